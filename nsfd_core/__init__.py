@@ -1,0 +1,1 @@
+"""Positive, conservative time-stepping for compartment models."""

@@ -1,0 +1,1 @@
+"""Equilibria, R0, stability, observed order and the audit."""

@@ -1,0 +1,1 @@
+"""Code generation, the kernel cache, the drivers and their results."""

@@ -1,0 +1,1 @@
+"""Data tables, likelihoods and intervals."""

@@ -1,0 +1,1 @@
+"""Expressions, flows, the Model and model files."""

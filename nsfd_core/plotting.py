@@ -1,0 +1,48 @@
+"""The one style that every figure shares. Import it late: matplotlib is slow to load."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from nsfd_core.errors import InputError
+from nsfd_core.storage import PathLike, check_writable, write_atomic
+
+# Okabe and Ito's colour-blind-safe set, then Tol's. Black is kept for references and data.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255", "#999933")
+FORMATS = ("png", "pdf", "svg")
+
+
+def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
+    """A figure, sized in inches, that needs no display and leaves pyplot's state alone."""
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def literal(text: str) -> str:
+    """Users' text as a label: matplotlib would typeset "$...$" and hide a leading underscore."""
+    return ("\u200a" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def check_figure_path(path: PathLike) -> str:
+    """The image format that `path` asks for, if it can be written."""
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in FORMATS:
+        raise InputError(f"cannot draw {path}: end the name in .png, .pdf or .svg.")
+    check_writable(path)
+    return kind
+
+
+def render(figure: Figure, kind: str = "png") -> bytes:
+    """The image, without the version stamp that would make equal figures differ."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, metadata={"Software": None} if kind == "png" else None)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    write_atomic(path, render(figure, check_figure_path(path)))

@@ -1,0 +1,78 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import os
+import stat
+from pathlib import Path
+
+from nsfd_core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    """A file of at most `limit` bytes in UTF-8, UTF-16 or Windows-1252, with line ends as newlines."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {_cause(error)}. Check the path.") from None
+    if len(data) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    for encoding in marked[:1] or ["utf-8-sig", "cp1252"]:
+        with contextlib.suppress(UnicodeDecodeError):
+            text = data.decode(encoding)
+            if "\0" not in text:
+                return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path} is not a text file. Save it as plain text in UTF-8.")
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse an output path before any time is spent on what goes into it."""
+    target = Path(os.path.realpath(path))
+    if os.path.isdir(target):
+        raise InputError(f"cannot write {path}: it is a folder. Give a file name.")
+    if not os.path.isdir(target.parent):
+        raise InputError(f"cannot write {path}: its folder does not exist. Create it or choose another.")
+    if not _is_stream(path) and not os.access(target.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: its folder is not writable. Choose another.")
+
+
+def write_atomic(path: PathLike, content: str | bytes) -> None:
+    """Replace the file in one move, so that an interruption leaves the old one whole."""
+    data = content.encode() if isinstance(content, str) else content
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{os.urandom(6).hex()}.tmp")
+    try:
+        if _is_stream(path):
+            Path(path).write_bytes(data)
+            return
+        draft.write_bytes(data)
+        if target.exists():
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        os.replace(draft, target)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {_cause(error)}. Choose another place.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def _is_stream(path: PathLike) -> bool:
+    """A pipe or a device is written to, never replaced."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _cause(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error).lower()
