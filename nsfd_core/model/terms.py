@@ -1,0 +1,146 @@
+"""Expressions as sums of terms, which is enough algebra to pair flows and find totals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from fractions import Fraction
+from typing import Any
+
+from nsfd_core.model.expr import ONE, ZERO, Expr, const, fold, where
+from nsfd_core.model.signs import nonnegative
+
+MAX_TERMS = 4000  # a product that would have more stays one factor
+
+
+class Product:
+    """Factors with whole exponents. They keep the order they were written in, but compare in any order."""
+
+    __slots__ = ("factors", "key")
+
+    def __init__(self, factors: Mapping[Expr, int] | None = None) -> None:
+        self.factors = {factor: n for factor, n in (factors or {}).items() if n}
+        self.key = frozenset(self.factors.items())
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Product) and self.key == other.key
+
+    def __mul__(self, other: Product) -> Product:
+        return Product(self.factors | {f: self.factors.get(f, 0) + n for f, n in other.factors.items()})
+
+    def split(self, chosen: Callable[[Expr], bool]) -> tuple[Product, Product]:
+        """The chosen factors, and the others."""
+        picked = {f: n for f, n in self.factors.items() if chosen(f)}
+        return Product(picked), Product({f: n for f, n in self.factors.items() if f not in picked})
+
+    def expr(self, number: Fraction | int = 1) -> Expr:
+        result = const(number)
+        for factor, n in self.factors.items():
+            result = result * factor**n if n > 0 else result
+        for factor, n in self.factors.items():
+            result = result / factor**-n if n < 0 else result
+        return result
+
+
+Terms = dict[Product, Fraction]
+UNIT = Product()
+
+
+def combine(parts: Iterable[tuple[Fraction | int, Terms]]) -> Terms:
+    """A weighted sum of sums."""
+    result: Terms = {}
+    for weight, terms in parts:
+        for product, number in terms.items():
+            number = number if weight == 1 else weight * number
+            result[product] = result[product] + number if product in result else number
+    return {product: number for product, number in result.items() if number}
+
+
+def to_expr(terms: Terms) -> Expr:
+    result = ZERO
+    for product, number in sorted(terms.items(), key=lambda term: term[1] < 0):
+        result = result + product.expr(number) if number > 0 else result - product.expr(-number)
+    return result
+
+
+def all_nonnegative(terms: Terms) -> bool:
+    return all(number > 0 and nonnegative(product.expr()) for product, number in terms.items())
+
+
+class Expander:
+    """Multiplies expressions out. Only results of the same Expander can be compared.
+
+    Given `variables`, it keeps whole any sum without them whose sign is not evident, such as 1 - p:
+    its terms would have the wrong signs for flows. Without, it expands all it can, to test identities.
+    """
+
+    def __init__(self, variables: Collection[Expr] | None = None) -> None:
+        self.keeps_signs = variables is not None
+        self._varies = dict.fromkeys(variables or (), True)
+        self._done: dict[Expr, Terms] = {}
+        self._factors: dict[Any, Expr] = {}
+
+    def __call__(self, root: Expr) -> Terms:
+        return fold([root], self._rule, self._done)[0]
+
+    def varies(self, node: Expr) -> bool:
+        """Whether `node` holds any of the variables."""
+        known = self._varies.get(node)
+        return known if known is not None else fold([node], lambda _, inner: any(inner), self._varies)[0]
+
+    def _factor(self, key: Any, node: Expr) -> Terms:
+        """`node` as one factor. Equal keys give the same one, so S + I and I + S agree as divisors."""
+        return {Product({self._factors.setdefault(key, node): 1}): Fraction(1)}
+
+    def _whole(self, node: Expr, terms: Terms) -> Terms:
+        return terms if len(terms) <= 1 else self._factor(frozenset(terms.items()), node)
+
+    def _operand(self, node: Expr, terms: Terms) -> Terms:
+        hides_sign = self.keeps_signs and len(terms) > 1 and not self.varies(node) and not nonnegative(node)
+        return self._whole(node, terms) if hides_sign else terms
+
+    def _rule(self, node: Expr, inner: list[Terms]) -> Terms:
+        match node.op:
+            case "const":
+                return {UNIT: node.value} if node.value else {}
+            case "add" | "sub":
+                return combine([(1, inner[0]), (1 if node.op == "add" else -1, inner[1])])
+            case "neg":
+                return combine([(-1, inner[0])])
+            case "mul" if len(inner[0]) * len(inner[1]) <= MAX_TERMS:
+                return _times(*map(self._operand, node.args, inner))
+            case "div" if inner[1]:
+                divisor = _raised(self._whole(node.args[1], inner[1]), -1)
+                return _times(self._operand(node.args[0], inner[0]), divisor)
+            case "pow" if inner[0] and (n := node.args[1].value) in (-4, -3, -2, -1, 2, 3, 4):
+                if n == 2 and not self.keeps_signs and len(inner[0]) ** 2 <= MAX_TERMS:
+                    return _times(inner[0], inner[0])
+                return _raised(self._whole(node.args[0], inner[0]), int(n))
+            case "where" if not self.keeps_signs:
+                holds = self._factor(frozenset(inner[0]), where(node.args[0], ONE, ZERO))
+                return combine([(1, inner[2]), (1, _times(holds, combine([(1, inner[1]), (-1, inner[2])])))])
+            case "where" if self.varies(node):
+                return self._branches(node.args[0], inner[1], inner[2])
+        return self._factor((node.op, node.value, *(frozenset(terms.items()) for terms in inner)), node)
+
+    def _branches(self, condition: Expr, then: Terms, otherwise: Terms) -> Terms:
+        """Each term under its own copy of the condition, unless both branches have it."""
+        shared = {product: number for product, number in then.items() if otherwise.get(product) == number}
+        parts: list[tuple[Fraction | int, Terms]] = [(1, shared)]
+        for holds, terms in ((True, then), (False, otherwise)):
+            for product, number in terms.items():
+                if product not in shared:
+                    pair = (product.expr(), ZERO) if holds else (ZERO, product.expr())
+                    parts.append((number, self._factor((condition, holds, product), where(condition, *pair))))
+        return combine(parts)
+
+
+def _times(left: Terms, right: Terms) -> Terms:
+    return combine((a, {p * q: b for q, b in right.items()}) for p, a in left.items())
+
+
+def _raised(single: Terms, n: int) -> Terms:
+    ((product, number),) = single.items()
+    return {Product({factor: k * n for factor, k in product.factors.items()}): const(number**n).value}
