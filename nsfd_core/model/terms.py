@@ -109,6 +109,8 @@ class Expander:
                 return combine([(1, inner[0]), (1 if node.op == "add" else -1, inner[1])])
             case "neg":
                 return combine([(-1, inner[0])])
+            case "mul" | "div" | "pow" if any(map(_outsized, inner)):
+                pass
             case "mul" if len(inner[0]) * len(inner[1]) <= MAX_TERMS:
                 return _times(*map(self._operand, node.args, inner))
             case "div" if inner[1]:
@@ -137,10 +139,18 @@ class Expander:
         return combine(parts)
 
 
+def _outsized(terms: Terms) -> bool:
+    """Named parts that square each other double their digits each time."""
+    return any(
+        max(abs(number.numerator), number.denominator) > 10**60 or any(abs(n) > 60 for n in p.factors.values())
+        for p, number in terms.items()
+    )
+
+
 def _times(left: Terms, right: Terms) -> Terms:
     return combine((a, {p * q: b for q, b in right.items()}) for p, a in left.items())
 
 
 def _raised(single: Terms, n: int) -> Terms:
     ((product, number),) = single.items()
-    return {Product({factor: k * n for factor, k in product.factors.items()}): const(number**n).value}
+    return {Product({factor: k * n for factor, k in product.factors.items()}): number**n}

@@ -1,0 +1,104 @@
+"""Model files, the catalog, and TOML as people type and paste it."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from nsfd_core.errors import InputError, located, quoted, unknown
+from nsfd_core.model.model import Model
+from nsfd_core.model.reading import TOP_KEYS, check_keys
+from nsfd_core.storage import PathLike, read_text
+
+FORMAT = 1
+MAX_BYTES = 2_000_000
+CATALOG = Path(__file__).parent.parent / "catalog"
+_KEYS = (*TOP_KEYS, "equations", "let", "parameters", "initial", "events")
+
+# Strings and comments come first, so that nothing inside them is touched.
+_PIECE = re.compile(
+    r'"""(?:\\.|[^\\])*?"""' r"|'''.*?'''" r'|"(?:\\.|[^"\\\n])*+"' r"|'[^'\n]*+'|#[^\n]*"
+    r'|[“„](?P<curly>[^“”"\n]*+)[”“]'
+    r"|(?P<word>[\w\u0300-\u036f]++)(?P<assigned>(?=[^\S\n]*=))?"
+    r"|(?P<minus>[−–])|(?P<space>[^\S\n\t ]|[\u200b\ufeff])",
+    re.DOTALL,
+)  # fmt: skip
+
+
+def load_model(source: PathLike) -> Model:
+    """The model with a catalog name, or the one in the model file at a path."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{quoted(source)} is not a model. Give a Model, a catalog name or a file's path.")
+    if isinstance(source, str) and source in catalog_names():
+        return _catalog_model(source)
+    if not os.path.lexists(source) and re.fullmatch(r"[\w -]*", str(source)):
+        raise InputError(f"{unknown('model', source, catalog_names())} Or give the path of a model file.")
+    return _read(source, str(source))
+
+
+def as_model(model: Model | PathLike) -> Model:
+    return model if isinstance(model, Model) else load_model(model)
+
+
+@functools.cache
+def catalog_names() -> list[str]:
+    return sorted(path.stem for path in CATALOG.glob("*.toml"))
+
+
+@functools.cache
+def _catalog_model(name: str) -> Model:
+    return _read(CATALOG / f"{name}.toml", name)
+
+
+def _read(path: PathLike, source: str) -> Model:
+    tables = read_toml(path, _KEYS)
+    with located(source):
+        model = Model(**{"name": Path(path).stem} | tables)
+    model.source = source
+    return model
+
+
+def read_toml(path: PathLike, keys: tuple[str, ...]) -> dict[str, Any]:
+    """A model or scheme file's tables, with its keys and its format checked."""
+    text = read_text(path, MAX_BYTES)
+    with located(str(path)):
+        try:
+            tables = tomllib.loads(_PIECE.sub(_standard, text))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(_explain(str(error), text)) from None
+        except (RecursionError, ValueError):
+            raise InputError("a value is too long or too deeply nested to read. Is it the right file?") from None
+        version = tables.pop("format", FORMAT)
+        if type(version) is not int or version != FORMAT:
+            raise InputError(f"format = {quoted(version)} is not known. This release reads format = {FORMAT}.")
+        check_keys(tables, keys)
+    return tables
+
+
+def _standard(piece: re.Match[str]) -> str:
+    if piece["curly"] is not None:
+        return f'"{piece["curly"]}"'
+    if piece["assigned"] is not None and not piece["word"].isascii():
+        return f'"{piece["word"]}"'
+    return "-" if piece["minus"] else " " if piece["space"] else piece[0]
+
+
+def _explain(message: str, text: str) -> str:
+    problem, _, place = message.partition(" (at ")
+    number = re.match(r"line (\d+)", place)
+    lines = text.rstrip("\n").split("\n")
+    k = min(int(number[1]), len(lines)) if number else len(lines)
+    line = lines[k - 1].strip()
+    if "overwrite" in problem or "twice" in problem:
+        remedy = "That name is given twice: keep one."
+    elif comma := re.search(r"=\s*(-?\d+),(\d+)", line[:200]):
+        remedy = f"Write a decimal point, not a comma: {comma[1]}.{comma[2]}."
+    elif "array" in problem:
+        remedy = "Put a comma after each item of a list, and close it with ]."
+    else:
+        remedy = 'Write a number as x = 0.5, and an expression in quotes, as x = "1/14".'
+    return f"line {k} ({quoted(line)}): {problem[:1].lower()}{problem[1:100]}. {remedy}"

@@ -1,0 +1,229 @@
+"""The equations of a Python right-hand side, found by calling it on symbols."""
+
+from __future__ import annotations
+
+import builtins
+import functools
+import math
+import numbers
+import types
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError
+from nsfd_core.model.expr import CONDITIONS, PI, TIME, Expr, call, const, exprel, where
+from nsfd_core.model.numeric import evaluate
+from nsfd_core.model.parse import as_number
+from nsfd_core.model.system import System
+
+MAX_PATHS = 256
+_REMEDY = (
+    "Use arithmetic, if, min, max, abs, and exp, log, sqrt, sin, cos or tanh from math or NumPy; "
+    "or write the model as equations."
+)
+
+
+class _Path:
+    """One run through the function's `if`s: the `forced` answers first, then yes to every new question."""
+
+    def __init__(self, forced: list[bool]) -> None:
+        self.forced = forced
+        self.answers: dict[Expr, bool] = {}
+
+    def decide(self, condition: Expr) -> bool:
+        k = len(self.answers)
+        if k > MAX_PATHS:
+            raise InputError(f"the function loops on a condition of the state. {_REMEDY}")
+        return self.answers.setdefault(condition, self.forced[k] if k < len(self.forced) else True)
+
+
+def _operator(build: Callable[..., Expr]) -> Callable[..., Any]:
+    def method(*operands: Any) -> Any:
+        if any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
+            boxed = [np.array(operand, dtype=object) for operand in operands]
+            return np.frompyfunc(method, len(operands), 1)(*boxed)
+        traced = [operand for operand in operands if isinstance(operand, _Traced)]
+        result = build(*(x.expr if isinstance(x, _Traced) else _constant(x) for x in operands))
+        return _Traced(result, traced[0].path) if traced else evaluate([result], {})[0]
+
+    return method
+
+
+def _constant(value: Any) -> Expr:
+    if isinstance(value, bool | np.bool_):
+        return const(int(value))
+    return PI if value == math.pi else const(as_number(value))
+
+
+def _number(x: Expr) -> Expr:
+    return where(x, 1, 0) if x.op in CONDITIONS else x
+
+
+def _truth(x: Expr) -> Expr:
+    return x if x.op in CONDITIONS else call("not", call("eq", x, 0))
+
+
+def _numeric(op: str, swapped: bool = False) -> Callable[..., Any]:
+    return _operator(lambda *args: call(op, *map(_number, args[::-1] if swapped else args)))
+
+
+def _logical(op: str) -> Callable[..., Any]:
+    return _operator(lambda *args: call(op, *map(_truth, args)))
+
+
+class _Traced:
+    """Stands in for a number, and records what is done to it."""
+
+    __array_priority__ = 100
+
+    def __init__(self, expr: Expr, path: _Path) -> None:
+        self.expr, self.path = expr, path
+
+    def __bool__(self) -> bool:
+        return self.path.decide(_truth(self.expr))
+
+    def __pos__(self) -> _Traced:
+        return self
+
+    __add__, __radd__ = _numeric("add"), _numeric("add", swapped=True)
+    __sub__, __rsub__ = _numeric("sub"), _numeric("sub", swapped=True)
+    __mul__, __rmul__ = _numeric("mul"), _numeric("mul", swapped=True)
+    __truediv__, __rtruediv__ = _numeric("div"), _numeric("div", swapped=True)
+    __pow__, __rpow__ = _numeric("pow"), _numeric("pow", swapped=True)
+    __lt__, __gt__ = _numeric("lt"), _numeric("lt", swapped=True)
+    __le__, __ge__ = _numeric("le"), _numeric("le", swapped=True)
+    __eq__, __ne__ = _numeric("eq"), _operator(lambda a, b: call("not", call("eq", a, b)))
+    __neg__, __abs__ = _numeric("neg"), _numeric("abs")
+    __and__ = __rand__ = _logical("and")
+    __or__ = __ror__ = _logical("or")
+    __invert__ = _logical("not")
+    # NumPy calls these on objects, where the function reaches it by a route that `_adapt` cannot see.
+    exp, log, log10, sqrt = _numeric("exp"), _numeric("log"), _numeric("log10"), _numeric("sqrt")
+    sin, cos, tanh = _numeric("sin"), _numeric("cos"), _numeric("tanh")
+
+
+def _extreme(op: str) -> Callable[..., Any]:
+    def pick(*args: Any, **options: Any) -> Any:
+        items = list(args[0]) if len(args) == 1 else args
+        if options or not any(isinstance(item, _Traced) for item in items):
+            return getattr(builtins, op)(items, **options)
+        return functools.reduce(_numeric(op), items)
+
+    return pick
+
+
+def _filled(number: float) -> Callable[..., Any]:
+    return lambda shape, *_, **__: np.full(shape, number, dtype=object)
+
+
+def _as_array(values: Any, dtype: Any = None, **options: Any) -> Any:
+    boxed = np.array(values, dtype=object)
+    return boxed if any(isinstance(x, _Traced) for x in boxed.flat) else np.array(values, dtype, **options)
+
+
+_SHARED = {name: _numeric(name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")} | {
+    "fabs": _numeric("abs"),
+    "expm1": _operator(lambda x: x * exprel(x)),
+}
+_STAND_INS: dict[types.ModuleType, dict[str, Callable[..., Any]]] = {
+    math: _SHARED | {"pow": _numeric("pow")},
+    np: _SHARED | {
+        "minimum": _numeric("min"), "maximum": _numeric("max"), "array": _as_array, "asarray": _as_array,
+        "where": _operator(lambda condition, a, b: where(_truth(condition), _number(a), _number(b))),
+        "clip": _operator(lambda x, low, high: call("min", call("max", x, low), high)),
+        "zeros": _filled(0.0), "empty": _filled(0.0), "ones": _filled(1.0),
+    },
+}  # fmt: skip
+_BY_IDENTITY = {id(getattr(module, name)): f for module, table in _STAND_INS.items() for name, f in table.items()}
+
+
+class _Module:
+    def __init__(self, module: types.ModuleType) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        return _STAND_INS[self._module].get(name) or getattr(self._module, name)
+
+
+def _adapt(value: Any, copies: dict[int, Any]) -> Any:
+    """A function as a copy that sees stand-ins for `math` and NumPy, which refuse symbols. Nothing is patched."""
+    if isinstance(value, types.ModuleType):
+        return _Module(value) if value in _STAND_INS else value
+    if id(value) in _BY_IDENTITY or id(value) in copies:
+        return _BY_IDENTITY.get(id(value)) or copies[id(value)]
+    if isinstance(value, functools.partial):
+        return functools.partial(_adapt(value.func, copies), *value.args, **value.keywords)
+    if isinstance(value, types.MethodType):
+        return types.MethodType(_adapt(value.__func__, copies), value.__self__)
+    if type(value).__module__.startswith("numba") and hasattr(value, "py_func"):
+        return _adapt(value.py_func, copies)
+    if not isinstance(value, types.FunctionType) or str(value.__module__).startswith(("numpy", "scipy")):
+        return value
+    names = {"min": _extreme("min"), "max": _extreme("max")} | value.__globals__
+    cells = tuple(types.CellType() for _ in value.__closure__ or ())
+    copy = copies[id(value)] = types.FunctionType(value.__code__, names, None, value.__defaults__, cells)
+    copy.__kwdefaults__ = value.__kwdefaults__
+    names |= {name: _adapt(names[name], copies) for name in _names_in(value.__code__) if name in names}
+    for cell, original in zip(cells, value.__closure__ or (), strict=True):
+        cell.cell_contents = _adapt(original.cell_contents, copies)
+    return copy
+
+
+def _names_in(code: types.CodeType) -> set[str]:
+    inner = [_names_in(item) for item in code.co_consts if isinstance(item, types.CodeType)]
+    return set(code.co_names).union(*inner)
+
+
+def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: Sequence[float]) -> list[Expr]:
+    """The right-hand sides of `function`, with both branches of every `if`."""
+    runs = 0
+
+    def explore(forced: list[bool]) -> list[Expr]:
+        nonlocal runs
+        if (runs := runs + 1) > MAX_PATHS:
+            raise InputError(f"the function has over {MAX_PATHS} ways through its conditions. Use np.where.")
+        path = _Path(forced)
+        y = np.array([_Traced(state, path) for state in system.y], dtype=object)
+        result = np.array(adapted(_Traced(TIME, path), y, *(_Traced(q, path) for q in system.p)), dtype=object)
+        if result.size != len(y) or not all(isinstance(x, _Traced | numbers.Real) for x in result.flat):
+            raise InputError(f"the function must return {len(y)} numbers, one for each state in initial.")
+        sides = [_number(x.expr) if isinstance(x, _Traced) else _constant(x) for x in result.flat]
+        conditions, answers = list(path.answers), list(path.answers.values())
+        for k in reversed(range(len(forced), len(conditions))):
+            others = explore([*answers[:k], False])
+            sides = [where(conditions[k], a, b) for a, b in zip(sides, others, strict=True)]
+        return sides
+
+    try:
+        adapted = _adapt(function, {})
+        sides = explore([])
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"the function cannot be called as f(t, y, *parameters) on symbols ({error}). {_REMEDY}"
+        ) from error
+    _verify(function, sides, system, y0, p)
+    return sides
+
+
+def _verify(
+    function: Callable[..., Any], sides: list[Expr], system: System, y0: Sequence[float], p: Sequence[float]
+) -> None:
+    random = np.random.default_rng(0)
+    for t in (0.0, 0.37, 4.1, 53.0, 610.0):
+        y = np.array(y0) + (t > 0) * random.uniform(0.01, 0.3, len(y0)) * (max(y0) or 1.0)
+        try:
+            with np.errstate(all="ignore"):
+                expected = np.ravel(np.array(function(t, y.copy(), *p), dtype=float))
+        except (ArithmeticError, ValueError):
+            continue  # outside the function's domain
+        found = evaluate(sides, {TIME: t} | dict(zip((*system.y, *system.p), (*y, *p), strict=True)))
+        scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+        if not np.allclose(found, expected, rtol=1e-8, atol=1e-12 * scale, equal_nan=True):
+            raise InputError(
+                f"at t = {t:g} the function gives other values on numbers than on symbols. "
+                f"Does it draw random numbers, keep state or test types? {_REMEDY}"
+            )
