@@ -43,7 +43,7 @@ def quoted(text: object, limit: int = 70) -> str:
     return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
 
 
-def listing(items: Iterable[str], limit: int = 24) -> str:
+def listing(items: Iterable[str], limit: int = 30) -> str:
     """A comma-separated list that stays short."""
     every = list(items)
     rest = f" and {len(every) - limit} more" if len(every) > limit else ""

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.model.expr import ZERO, Expr, const
@@ -24,7 +25,7 @@ class Flow:
     targets: Side
     rate: Expr
 
-    @property
+    @cached_property
     def change(self) -> dict[int, Fraction]:
         """What one unit of the flow does to each state; a catalyst does not appear."""
         net = dict(self.targets)
@@ -32,19 +33,13 @@ class Flow:
             net[i] = net.get(i, Fraction(0)) - count
         return {i: count for i, count in net.items() if count}
 
-    @property
+    @cached_property
     def losses(self) -> dict[int, Fraction]:
         return {i: -count for i, count in self.change.items() if count < 0}
 
-    @property
+    @cached_property
     def gains(self) -> dict[int, Fraction]:
         return {i: count for i, count in self.change.items() if count > 0}
-
-    @property
-    def is_reaction(self) -> bool:
-        """Whether it drains several states, or delivers more than it takes."""
-        losses = self.losses
-        return len(losses) > 1 or 0 < sum(losses.values()) < sum(self.gains.values())
 
     def arrow(self, states: Sequence[str]) -> str:
         sources, targets = (

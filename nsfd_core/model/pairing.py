@@ -29,7 +29,7 @@ def pair_terms(rhs: Sequence[Expr], y: Sequence[Expr], conserved: Sequence[Weigh
     pairing = _Pairing(y, conserved, {i for eqs in by_key.values() for i in eqs if min(eqs[i].values()) < 0})
     for key, equations in by_key.items():
         pairing.pair(key, equations)
-    return tuple(Flow(sources, targets, total(rates)) for (sources, targets), rates in pairing.rates.items())
+    return tuple(Flow(sources, targets, total(rates)) for (sources, targets, _), rates in pairing.rates.items())
 
 
 class _Pairing:
@@ -38,12 +38,17 @@ class _Pairing:
     def __init__(self, y: Sequence[Expr], conserved: Sequence[Weights], draining: set[int]) -> None:
         self.y, self.draining = y, draining
         self.in_a_total = {i for weights in conserved for i in weights}
-        self.rates: dict[tuple[Side, Side], list[Expr]] = {}
+        self.rates: dict[tuple[Side, Side, bool], list[Expr]] = {}
         self.expand = Expander()
 
     def add(self, source: int | None, target: int | None, rate: Expr) -> None:
         sources, targets = (() if i is None else ((i, _ONE),) for i in (source, target))
-        self.rates.setdefault((sources, targets), []).append(rate)
+        self.join(sources, targets, rate)
+
+    def join(self, sources: Side, targets: Side, rate: Expr) -> None:
+        """Rates along one arrow make one flow, but those that outlast their source are kept apart."""
+        stops = all(vanishes(rate, self.y[i]) for i, _ in sources)
+        self.rates.setdefault((sources, targets, stops), []).append(rate)
 
     def pair(self, key: Product, equations: dict[int, Terms]) -> None:
         columns: dict[Product, Column] = {}
@@ -80,7 +85,7 @@ class _Pairing:
             if consumed or not self.in_a_total.isdisjoint(losses):
                 unit = min(losses.values())
                 sides = (tuple((i, n / unit) for i, n in side.items()) for side in (losses, gains))
-                self.rates.setdefault((next(sides), next(sides)), []).append(term.expr(unit))
+                self.join(next(sides), next(sides), term.expr(unit))
                 column.clear()
                 return
         # A state that nothing ever leaves may only be counting, so it is served last.

@@ -84,8 +84,15 @@ class System:
         return pair_terms(self.rhs, self.y, self.conserved)
 
     @cached_property
+    def balanced_flows(self) -> tuple[Flow, ...]:
+        """The flows, paired afresh if a total is conserved only between them, as by births that equal deaths."""
+        changes = [flow.change for flow in self.flows]
+        leaky = any(sum(w[i] * n for i, n in c.items() if i in w) for w in self.conserved for c in changes)
+        return pair_terms(self.rhs, self.y, self.conserved) if leaky else self.flows
+
+    @cached_property
     def groups(self) -> list[tuple[int, ...]]:
-        return groups(self.flows, len(self.states))
+        return groups(self.balanced_flows, len(self.states))
 
     @cached_property
     def laws(self) -> list[Law]:

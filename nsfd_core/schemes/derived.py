@@ -1,0 +1,58 @@
+"""The nonstandard scheme that is derived from a model's flows."""
+
+from __future__ import annotations
+
+from nsfd_core.model.expr import PHI, ZERO, Expr, H, exprel, symbol, symbols_in
+from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.system import System
+from nsfd_core.model.totals import Law
+from nsfd_core.schemes.patankar import advance, negative_rates, routes
+from nsfd_core.schemes.step import Step, next_state
+
+
+def nsfd(system: System) -> Step:
+    """(X+ - X)/phi = gains - losses, each flow weighted by next/current of its source; after Mickens.
+
+    First order. Positive for every h, in floating point too, and keeps every conserved total.
+    A population with N' = inflow - mu N gets phi = (exp(mu h) - 1)/mu, which makes N exact; others get h.
+    """
+    all_routes = routes(system, system.balanced_flows)
+    phi, denominators = state_denominators(system)
+    updates, warnings = advance(system, system.y, {route: route.pace for route in all_routes}, phi)
+    paces = [(r.flow, pace) for r in all_routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])]
+    differences = None
+    if all(route.kind in ("inflow", "transfer") for route in all_routes):
+        following = next_state(system)
+        weighted = [
+            Flow(r.flow.sources, r.flow.targets, r.pace * following[min(r.shares)] if r.shares else r.pace)
+            for r in all_routes
+        ]
+        differences = right_hand_sides(weighted, len(phi))
+    errors = negative_rates(system, paces)
+    return Step(tuple(updates), denominators, differences, errors=errors, warnings=tuple(warnings))
+
+
+def exact_laws(system: System) -> list[Law]:
+    """The laws of changing totals that a denominator can make exact.
+
+    Where an inflow depends on the state, as births bN do, the exact phi turns negative for large h.
+    """
+    states = set(system.y)
+    fed = {
+        j
+        for flow in system.balanced_flows
+        if sum(flow.change.values()) > 0 and not states.isdisjoint(symbols_in(flow.rate))
+        for j in flow.gains
+    }
+    return [law for law in system.laws if law.rate is not ZERO and fed.isdisjoint(law.states)]
+
+
+def state_denominators(system: System) -> tuple[list[Expr], dict[Expr, Expr]]:
+    """The symbol of each state's denominator, and what each symbol stands for."""
+    values = [H] * len(system.states)
+    for law in exact_laws(system):
+        for i in law.states:
+            values[i] = H * exprel(law.rate * H)
+    distinct = list(dict.fromkeys(values))
+    symbols = {value: symbol(f"step.phi{k}") if distinct[1:] else PHI for k, value in enumerate(distinct, 1)}
+    return [symbols[value] for value in values], {phi: value for value, phi in symbols.items()}

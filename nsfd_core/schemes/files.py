@@ -1,0 +1,76 @@
+"""Scheme files: a user's own scheme, as differences or as updates."""
+
+from __future__ import annotations
+
+import functools
+import json
+from typing import Any
+
+from nsfd_core.errors import InputError, listing, located, quoted, unknown
+from nsfd_core.model.expr import PHI, Expr, substitute, symbols_in
+from nsfd_core.model.files import read_toml
+from nsfd_core.model.parse import Scope, parse, plain
+from nsfd_core.model.reading import resolve_lets, table
+from nsfd_core.model.system import System
+from nsfd_core.schemes.linear import from_differences
+from nsfd_core.schemes.step import Scheme, Step, next_state, step_scope
+from nsfd_core.storage import PathLike
+
+_KEYS = ("format", "name", "denominator", "let", "differences", "updates")
+
+
+def load_scheme(path: PathLike) -> Scheme:
+    tables = read_toml(path, _KEYS)
+    if ("differences" in tables) == ("updates" in tables):
+        raise InputError(f"{path}: a scheme file has either [differences] or [updates], and not both. Give one.")
+    return _scheme(str(path), json.dumps(tables, default=lambda value: [str(value)]))
+
+
+@functools.lru_cache(maxsize=64)
+def _scheme(name: str, content: str) -> Scheme:
+    """The same object for as long as the file says the same, so that its compiled code is found again."""
+    return Scheme(name, functools.partial(_build, json.loads(content)))
+
+
+def _build(tables: dict[str, Any], system: System) -> Step:
+    scope = step_scope(system)
+    texts = table(tables.get("let"), "let")
+    for name in texts:
+        if plain(name) in scope and name not in system.lets:
+            raise InputError(f"[let]: {quoted(name)} already has a meaning here. Choose another name.")
+    scope |= {plain(name): meaning for name, meaning in resolve_lets(texts, scope).items()}
+    following = next_state(system)
+
+    text = tables.get("denominator", "step.h")
+    with located(f"denominator {quoted(text)}"):
+        denominator = parse(text, scope)
+        if not symbols_in(denominator).isdisjoint((PHI, *following)):
+            raise InputError("it cannot use phi or the next state. Write it in h and the model's names.")
+
+    if "differences" in tables:
+        differences = _sides(tables, "differences", system, scope)
+        return from_differences(system, [differences[i] for i in range(len(following))], denominator)
+    known: dict[Expr, Expr] = {}
+    for i, update in _sides(tables, "updates", system, scope).items():
+        used = symbols_in(update)
+        if early := [name for name, x in zip(system.states, following, strict=True) if x in used and x not in known]:
+            raise InputError(
+                f"[updates] {system.states[i]} uses {early[0]}_next before it is known. "
+                "Put the lines in the order of their use, or write an implicit scheme under [differences]."
+            )
+        known[following[i]] = substitute([update], known)[0]
+    updates = tuple(known[x] for x in following)
+    return Step(updates, {PHI: denominator} if PHI in symbols_in(*updates) else {})
+
+
+def _sides(tables: dict[str, Any], title: str, system: System, scope: Scope) -> dict[int, Expr]:
+    place = {plain(name): i for i, name in enumerate(system.states)}
+    sides = {}
+    for name, text in table(tables[title], title).items():
+        with located(f"[{title}] {name} = {quoted(text)}"):
+            if plain(name) not in place:
+                raise unknown("state", name, place)
+            sides[place[plain(name)]] = parse(text, scope)
+    if missing := [name for name, i in place.items() if i not in sides]:
+        raise InputError(f"[{title}] has no line for {listing(missing)}. Give one for each state of the model.")
+    return sides

@@ -1,0 +1,91 @@
+"""The modified Patankar–Runge–Kutta schemes of Kopecz and Meister, with inflows and outflows.
+
+Both are positive for every h and keep what transfers keep. A reaction is split into transfers, so a
+total that it alone keeps drifts at the scheme's order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+from nsfd_core.model.expr import ONE, PHI, TIME, Expr, H, Operand, minimum, substitute, total, where
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.system import System
+from nsfd_core.schemes.patankar import Route, advance, negative_rates, routes
+from nsfd_core.schemes.step import Check, Step
+
+Stage = tuple[Sequence[Expr], list[Expr]]  # a state, and each route's pace there
+
+_LARGEST_RATIO = 1e100  # any weight keeps the signs and the totals; this one cannot overflow
+
+
+def mprk22(system: System) -> Step:
+    """MPRK22(1): Heun's method, with each flow weighted by next/predicted of its source. Second order."""
+    build = _Stages(system)
+    first = build.at(0, system.y)
+    predicted = build.combine([(1, first)], system.y)
+    second = build.at(1, predicted)
+    return build.step(build.combine([(0.5, first), (0.5, second)], predicted), embedded=predicted)
+
+
+def mprk43(system: System) -> Step:
+    """MPRK43I(1, 1/2): Shu and Osher's three stages, with MPRK22(1) as the last weights. Third order."""
+    build = _Stages(system)
+    first = build.at(0, system.y)
+    predicted = build.combine([(1, first)], system.y)
+    second = build.at(1, predicted)
+    third = build.at(0.5, build.combine([(0.25, first), (0.25, second)], predicted))
+    sigma = build.combine([(0.5, first), (0.5, second)], predicted)
+    sixth = Fraction(1, 6)
+    return build.step(build.combine([(sixth, first), (sixth, second), (4 * sixth, third)], sigma), embedded=sigma)
+
+
+class _Stages:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        whole = routes(system, system.balanced_flows)
+        self.routes = [part for r in whole for part in (_as_transfers(r) if r.kind == "reaction" else [r])]
+        self.paces: list[tuple[Flow, Expr]] = []
+        self.warnings: list[Check] = []
+
+    def at(self, share: float, state: Sequence[Expr]) -> Stage:
+        there = dict(zip(self.system.y, state, strict=True)) | {TIME: TIME + share * H}
+        paces = substitute([route.pace for route in self.routes], there)
+        self.paces += zip((route.flow for route in self.routes), paces, strict=True)
+        return state, paces
+
+    def combine(self, stages: Sequence[tuple[Operand, Stage]], reference: Sequence[Expr]) -> list[Expr]:
+        """A step at the weighted mean of the stages' rates, each transfer scaled by next/reference."""
+        means = {}
+        for k, route in enumerate(self.routes):
+            i = min(route.shares) if route.kind == "transfer" else None
+            means[route] = total(
+                weight * paces[k] * (ONE if i is None else _ratio(state[i], reference[i]))
+                for weight, (state, paces) in stages
+            )
+        result, self.warnings = advance(self.system, self.system.y, means, [PHI] * len(reference))
+        return result
+
+    def step(self, updates: Sequence[Expr], embedded: Sequence[Expr]) -> Step:
+        errors = negative_rates(self.system, self.paces)
+        return Step(tuple(updates), embedded=tuple(embedded), errors=errors, warnings=tuple(self.warnings))
+
+
+def _ratio(value: Expr, reference: Expr) -> Expr:
+    """value/reference; 1 for an empty compartment, whose flows are then simply implicit."""
+    return ONE if value is reference else where(reference > 0, minimum(value / reference, _LARGEST_RATIO), ONE)
+
+
+def _as_transfers(reaction: Route) -> Iterator[Route]:
+    """Each reactant supplies products for as long as it lasts; what is left over is an inflow."""
+    rate, wanted = reaction.flow.rate, dict(reaction.flow.gains)
+    for i, lost in reaction.flow.losses.items():
+        left, targets = lost, []
+        for j, count in wanted.items():
+            if given := min(left, count):
+                targets.append((j, given))
+                left, wanted[j] = left - given, count - given
+        yield Route(Flow(((i, lost),), tuple(targets), rate), "transfer", {i: reaction.shares[i]})
+    if rest := tuple((j, count) for j, count in wanted.items() if count):
+        yield Route(Flow((), rest, rate), "inflow", {})

@@ -1,0 +1,167 @@
+"""One positive step along a model's flows: the stage that `nsfd` and the Patankar–Runge–Kutta schemes share.
+
+Every amount that leaves a state is the amount that arrives, so the totals that each flow keeps are
+kept. No result is a difference that rounding could make negative.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from nsfd_core.errors import quoted
+from nsfd_core.model.expr import ONE, ZERO, Expr, maximum, minimum, total, where
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.signs import per_head
+from nsfd_core.model.system import System
+from nsfd_core.schemes.linear import solve_linear
+from nsfd_core.schemes.step import Check
+
+Kind = Literal["inflow", "transfer", "reaction", "capped"]
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """A flow, and how a positive step treats it.
+
+    inflow    has no source, and arrives in full.
+    transfer  is weighted by next/current of its one source.
+    reaction  drains several states or multiplies what it takes; it gets one weight for them all.
+    capped    does not stop when a source is empty; it takes its full amount, or what there is.
+    """
+
+    flow: Flow
+    kind: Kind
+    shares: dict[int, Expr]  # the rate per head of each source
+
+    @property
+    def pace(self) -> Expr:
+        """What `advance` needs to know of a flow that is not a reaction: per head for a transfer."""
+        return next(iter(self.shares.values())) if self.kind == "transfer" else self.flow.rate
+
+
+def routes(system: System, flows: Sequence[Flow]) -> list[Route]:
+    drained = {i for flow in flows for i in flow.losses}
+    found = []
+    for flow in flows:
+        cancelled = {i: per_head(flow.rate, system.y[i]) for i in flow.losses}
+        shares = {i: share for i, share in cancelled.items() if share is not None}
+        passed_on = sum(count for j, count in flow.gains.items() if j in drained)
+        kind: Kind = "transfer"
+        if not flow.losses:
+            kind = "inflow"
+        elif len(shares) < len(cancelled):
+            kind = "capped"
+        elif len(shares) > 1 or passed_on > sum(flow.losses.values()):
+            kind = "reaction"
+        found.append(Route(flow, kind, shares))
+    return found
+
+
+def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[Check, ...]:
+    messages: dict[Flow, str] = {}
+    checks = {}
+    for flow, pace in paces:
+        if flow not in messages:
+            messages[flow] = (
+                f"the rate of the flow {quoted(system.describe(flow))} is negative, and this method needs rates "
+                'of 0 or more. Write each direction as its own flow, or use the method "auto".'
+            )
+        checks.setdefault(pace, Check(pace < 0, messages[flow]))
+    return tuple(checks.values())
+
+
+def advance(
+    system: System, start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]
+) -> tuple[list[Expr], list[Check]]:
+    """The state a step after `start`, and a warning for each state that cannot supply its capped flows.
+
+    `phi` is each state's denominator; states joined by a flow have the same one.
+    """
+    amounts: dict[Kind, dict[Route, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
+    for route, pace in paces.items():
+        amounts[route.kind][route] = phi[next(iter(route.flow.change))] * pace
+    y = _react(start, amounts["reaction"], phi)
+    y = _deliver(y, amounts["inflow"])
+    y, owed = _withdraw(y, amounts["capped"])
+    y = _transfer(y, amounts["transfer"])
+    y, unmet = _withdraw(y, owed)  # from what the transfers have brought meanwhile
+    return y, [
+        Check(
+            amount > 1e-9 * amounts["capped"][route],
+            f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
+            "so it takes only what is there. The equations as written would go negative.",
+        )
+        for route, amount in unmet.items()
+    ]
+
+
+def _deliver(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:
+    result = list(y)
+    for route, amount in amounts.items():
+        for j, count in route.flow.gains.items():
+            result[j] = result[j] + count * amount
+    return result
+
+
+def _demands(amounts: Mapping[Route, Expr]) -> dict[int, dict[Route, Expr]]:
+    demands: dict[int, dict[Route, Expr]] = {}
+    for route, amount in amounts.items():
+        for i, count in route.flow.losses.items():
+            demands.setdefault(i, {})[route] = count * amount
+    return demands
+
+
+def _least(allowed: Mapping[int, Expr], route: Route) -> Expr:
+    return functools.reduce(minimum, (allowed[i] for i in route.flow.losses))
+
+
+def _react(y: Sequence[Expr], amounts: Mapping[Route, Expr], phi: Sequence[Expr]) -> list[Expr]:
+    """Each reaction runs at the least of y/(y + phi * loss rate of y) over its reactants."""
+    per_unit = {
+        i: {route: route.flow.losses[i] * phi[i] * route.shares[i] for route in wanted}
+        for i, wanted in _demands(amounts).items()
+    }
+    allowed = {i: 1 / (1 + total(wanted.values())) for i, wanted in per_unit.items()}
+    weights = {route: _least(allowed, route) for route in amounts}
+    result = list(y)
+    for i, wanted in per_unit.items():
+        result[i] = y[i] * total([allowed[i], *(part * (allowed[i] - weights[r]) for r, part in wanted.items())])
+    return _deliver(result, {route: amount * weights[route] for route, amount in amounts.items()})
+
+
+def _withdraw(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> tuple[list[Expr], dict[Route, Expr]]:
+    """The state after each amount is taken, pro rata where there is too little; and what is still owed."""
+    demands = _demands(amounts)
+    asked = {i: total(wanted.values()) for i, wanted in demands.items()}
+    allowed = {i: where(asked[i] > y[i], y[i] / asked[i], ONE) for i in asked if asked[i] is not ZERO}
+    weights = {route: _least(allowed, route) for route, amount in amounts.items() if amount is not ZERO}
+    result = list(y)
+    for i in allowed:
+        spared = (demands[i][r] * (allowed[i] - weight) for r, weight in weights.items() if r in demands[i])
+        result[i] = total([maximum(y[i], asked[i]) - asked[i], *spared])
+    taken = {route: amounts[route] * weight for route, weight in weights.items()}
+    return _deliver(result, taken), {route: amounts[route] * (1 - weight) for route, weight in weights.items()}
+
+
+def _transfer(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:
+    """Each amount is per head of its source at the end of the step."""
+    drained = {i for route in amounts for i in route.flow.losses}
+    leaving = [ONE] * len(y)
+    moves: dict[tuple[int, int], Expr] = {}
+    collected = []
+    for route, amount in amounts.items():
+        ((i, lost),) = route.flow.losses.items()
+        for j, count in route.flow.gains.items():
+            if j in drained:
+                moves[i, j] = moves.get((i, j), ZERO) + count * amount
+                lost -= count
+            else:  # nothing comes back from j, so it may receive any multiple
+                collected.append((i, j, count * amount))
+        leaving[i] = leaving[i] + lost * amount
+    result = solve_linear(leaving, moves, y, column_sums=True)
+    for i, j, amount in collected:
+        result[j] = result[j] + amount * result[i]
+    return result

@@ -1,0 +1,103 @@
+"""What a scheme is, and what it yields for a model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.model.expr import PHI, Expr, H, minimum, substitute, symbol
+from nsfd_core.model.parse import parse, plain
+from nsfd_core.model.reading import constants_only
+from nsfd_core.model.system import System
+
+# exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the
+# limit is reached to rounding, and products with rates are still finite.
+LARGEST_PHI = 1e200
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """A condition on one step, and what to tell the user when it holds."""
+
+    condition: Expr
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The next state, from t, h, the state, the parameters and the symbols that `denominators` defines.
+
+    `differences`, where the scheme is stated so, are the right sides of (X_next - X)/phi = ..., in the
+    symbols of `next_state`. If they are not linear in those, `updates` is None and the step is iterated.
+    """
+
+    updates: tuple[Expr, ...] | None
+    denominators: dict[Expr, Expr] = field(default_factory=lambda: {PHI: H})
+    differences: tuple[Expr, ...] | None = None
+    embedded: tuple[Expr, ...] | None = None  # a result of one order less, to estimate the error
+    errors: tuple[Check, ...] = ()
+    warnings: tuple[Check, ...] = ()
+
+    def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
+        """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""
+        written = {
+            phi: minimum(value, LARGEST_PHI) if bounded and value is not H else value
+            for phi, value in self.denominators.items()
+        }
+        return substitute(roots, written)
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """A recipe for a Step, with what it declares of itself; the tests try each declaration."""
+
+    name: str
+    build: Callable[[System], Step]
+    order: int | None = None
+    positive: bool = False  # for every h
+    conservative: bool = False  # keeps the totals that transfers keep
+    exact: bool = False
+    model: str | None = None  # the catalog model that it was published for
+
+    def step(self, system: System, denominator: str | None = None) -> Step:
+        """The scheme applied to `system`, with its own denominator or the one given."""
+
+        def make() -> Step:
+            if denominator is None:
+                with located(self.name):
+                    return self.build(system)
+            step = self.step(system)
+            if not step.denominators:
+                raise InputError(f"{self.name} has no denominator to replace. Leave the denominator out.")
+            with located(f"denominator {quoted(denominator)}"):
+                scope = step_scope(system, with_phi=False)
+                allowed = [*system.parameters, "h", "step.h"]
+                reason = "a denominator depends on h and the parameters alone."
+                phi = parse(denominator, {**constants_only(scope, allowed, reason), "h": scope["h"]})
+            return dataclasses.replace(step, denominators=dict.fromkeys(step.denominators, phi))
+
+        if not isinstance(denominator, str | None):
+            raise InputError('the denominator is an expression in h, as text, such as "h*exprel(mu*h)".')
+        return system.remembered(("step", self, denominator), make)
+
+
+def next_state(system: System) -> tuple[Expr, ...]:
+    return tuple(symbol(f"{name}.next") for name in system.states)
+
+
+def step_scope(system: System, with_phi: bool = True) -> dict[str, Expr | str]:
+    """The model's names, with h and phi; where the model has its own of those, the bare name is refused."""
+    scope: dict[str, Expr | str] = dict(system.scope)
+    for name, meaning in (("h", H), ("phi", PHI))[: 1 + with_phi]:
+        scope[f"step.{name}"] = meaning
+        scope[name] = meaning if name not in scope else (
+            f"the model has its own {quoted(name)}, so that name is ambiguous here. Write step.{name} for the "
+            "scheme's; for the model's, give it a second name under the model's [let]."
+        )  # fmt: skip
+    if with_phi:
+        for name, following in zip(system.states, next_state(system), strict=True):
+            key = f"{plain(name)}_next"
+            scope[key] = following if key not in scope else f"the model has its own {quoted(key)}. Rename that."
+    return scope
