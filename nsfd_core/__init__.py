@@ -1,1 +1,41 @@
-"""Positive, conservative time-stepping for compartment models."""
+"""Positive, conservative time-stepping for compartment models.
+
+The public surface is `__all__`. Everything in the subpackages is internal.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nsfd_core.errors import InputError, NsfdWarning, SolveError
+
+if TYPE_CHECKING:
+    from nsfd_core.engine.solution import Solution
+    from nsfd_core.engine.solve import solve
+    from nsfd_core.model.files import load_model
+    from nsfd_core.model.model import Model
+
+__all__ = ["InputError", "Model", "NsfdWarning", "Solution", "SolveError", "load_model", "solve"]
+
+# Each is imported on first use, so that a small job does not wait for SciPy or SymPy.
+_HOMES = {
+    "Model": "model.model",
+    "load_model": "model.files",
+    "Solution": "engine.solution",
+    "solve": "engine.solve",
+    "sweep": "engine.sweep",
+    "audit": "analysis.audit",
+    "fit": "fitting.fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,159 @@
+"""The fixed-step driver: the grid t0 + k h, cut at breakpoints, with outputs on it or between its points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsfd_core.engine.inputs import check_memory
+from nsfd_core.engine.stepper import Stepper
+from nsfd_core.engine.timeline import ROUNDING, Timeline, apply_events
+from nsfd_core.errors import InputError, SolveError
+from nsfd_core.model.model import Model
+from nsfd_core.model.numeric import Array
+
+MAX_STEPS = 1e11
+_MOST_OUTPUTS = 65_536  # in one call of a loop
+
+
+class Run(NamedTuple):
+    """What a driver returns: the outputs reached, why it stopped if it did, and one caveat if there is one."""
+
+    t: Array
+    y: Array
+    failure: SolveError | None
+    warning: str | None
+
+
+class Grid:
+    def __init__(self, t0: float, t1: float, h: float) -> None:
+        self.t0, self.t1, self.h = t0, t1, h
+        size = max(abs(t0), abs(t1))
+        if (t1 - t0) / h > MAX_STEPS or (t1 > t0 and h < 64 * ROUNDING * size):
+            least = max((t1 - t0) / MAX_STEPS, 64 * ROUNDING * size)
+            raise InputError(
+                f"h = {h:g} is too small for the span {t0:g} to {t1:g}: the limit is {MAX_STEPS:g} steps, each long "
+                f"enough to change t. Give an h of {least * 1.01:.3g} or more."
+            )
+        self.slack = ROUNDING * size + 1e-12 * min(h, t1 - t0)
+        whole, rest = self.locate(t1)
+        self.steps = int(whole) + bool(rest)
+
+    def locate(self, t: Any) -> tuple[Any, Any]:
+        """The grid point at or before each time, and how far past it the time is: 0 if by rounding alone."""
+        k = np.floor((t - self.t0 + self.slack) / self.h)
+        rest = t - (self.t0 + k * self.h)
+        return k.astype(np.int64), rest * (rest > self.slack)
+
+    def times(self) -> Array:
+        times = np.arange(self.steps + 1, dtype=float)
+        times *= self.h
+        times += self.t0
+        times[-1] = self.t1
+        return times
+
+    def legs(self, start: float, end: float) -> Iterator[tuple[float, float, int, int]]:
+        """Stretches of equal steps from start to end, each as (origin, h, first step, last step)."""
+        (first, past_first), (last, past_last) = self.locate(start), self.locate(end)
+        first, last = int(first), int(last)
+        if first == last:
+            if past_last > past_first:
+                yield start, end - start, 0, 1
+            return
+        if past_first:
+            first += 1
+            yield start, self.t0 + first * self.h - start, 0, 1
+        if last > first:
+            yield self.t0, self.h, first, last
+        if past_last:
+            yield self.t0 + last * self.h, float(past_last), 0, 1
+
+
+def run_fixed(model: Model, stepper: Stepper, timeline: Timeline, h: float, t_eval: Array | None) -> Run:
+    grid = Grid(timeline.edges[0], timeline.edges[-1], h)
+    count = grid.steps + 1 if t_eval is None else len(t_eval)
+    check_memory(count * (len(model.y0) + 1), "Ask for fewer times, with t_eval or --every, or use a larger h.")
+    driver = _Driver(model, stepper, grid, t_eval, grid.steps + len(timeline.edges) + count)
+    failure = None
+    try:
+        for k, edge in enumerate(timeline.edges):
+            if k in timeline.events:
+                driver.y[:] = apply_events(model.system, timeline.events[k], edge, driver.y.tolist(), model.p)
+            if k < len(timeline.parameters):
+                driver.p = np.array(timeline.parameters[k], dtype=float)
+                for leg in grid.legs(edge, timeline.edges[k + 1]):
+                    driver.cover(*leg)
+        driver.out[:, driver.done :] = driver.y[:, None]
+        driver.done = count
+    except SolveError as error:
+        failure = error
+    warning = stepper.step.warnings[driver.warned - 1].message if driver.warned else None
+    return Run(driver.t[: driver.done], driver.out[:, : driver.done], failure, warning)
+
+
+class _Driver:
+    def __init__(self, model: Model, stepper: Stepper, grid: Grid, t_eval: Array | None, work: int) -> None:
+        self.states, self.stepper, self.grid = model.states, stepper, grid
+        self.loops, self.chunk = stepper.loops(work)
+        self.dense = t_eval is None
+        self.t = grid.times() if t_eval is None else t_eval
+        self.out = np.empty((len(self.states), len(self.t)))
+        self.y, self.p = np.array(model.y0), np.empty(0)
+        self.done = self.warned = 0
+
+    def cover(self, origin: float, h: float, k: int, last: int) -> None:
+        """Take steps k to `last`, and store the outputs from the start of the first up to the end of the last."""
+        while k < last:
+            stop = min(last, k + self.chunk)
+            marks, rests = self._marks(origin, h, k, stop)
+            if len(marks) > _MOST_OUTPUTS and marks[_MOST_OUTPUTS] > k:
+                stop = int(marks[_MOST_OUTPUTS])
+                marks = marks[: np.searchsorted(marks, stop)]
+            k, stored, status, warned = self.loops.march(
+                self.y, self.p, origin, h, k, np.append(marks, stop), self.out, self.done
+            )
+            self.warned = self.warned or warned
+            if rests is not None:
+                if status:  # what lies inside the step that failed was not reached
+                    stored = int(np.count_nonzero((marks[:stored] < k) | (rests[:stored] == 0)))
+                self._between(origin + marks[:stored] * h, rests[:stored], h)
+            self.done += stored
+            if status:
+                raise self._failure(status, origin + k * h, self.y)
+
+    def _marks(self, origin: float, h: float, k: int, stop: int) -> tuple[Any, Array | None]:
+        """For each output before step `stop`: the step that it follows, and by how long."""
+        end = int(np.searchsorted(self.t, origin + stop * h - self.grid.slack))
+        if self.dense and stop - k > 1:
+            return np.arange(k, min(stop, k + _MOST_OUTPUTS + 1)), None
+        times = self.t[self.done : end]
+        marks = np.clip(np.floor((times - origin + self.grid.slack) / h), k, stop - 1).astype(np.int64)
+        rests = times - (origin + marks * h)
+        off_grid = rests > self.grid.slack
+        return marks, rests * off_grid if off_grid.any() else None
+
+    def _between(self, starts: Array, rests: Array, h: float) -> None:
+        """Reach each output between grid points by a shorter step of the scheme, which keeps its guarantees."""
+        (which,) = np.nonzero(rests)
+        starts, rests, columns = starts[which], rests[which], which + self.done
+        before = self.out[:, columns].T
+        states = before.copy(order="C")
+        reached, status, _ = self.loops.each(states, self.p, starts, rests)
+        if status:
+            self.done = int(columns[reached])
+            self.out[:, columns[:reached]] = states[:reached].T
+            raise self._failure(status, float(starts[reached]), before[reached])
+        if states.min(initial=0) < 0:
+            # A scheme that is not positive can dip between two non-negative steps: a straight line cannot.
+            (dips,) = np.nonzero((states.min(axis=1) < 0) & (before.min(axis=1) >= 0))
+            after = before[dips].copy(order="C")
+            self.loops.each(after, self.p, starts[dips], np.full(len(dips), h))
+            share = (rests[dips] / h)[:, None]
+            line = (1 - share) * before[dips] + share * after
+            states[dips] = np.where(after.min(axis=1, keepdims=True) >= 0, line, states[dips])
+        self.out[:, columns] = states.T
+
+    def _failure(self, status: int, t: float, y: Array) -> SolveError:
+        return SolveError(self.stepper.reason(status), float(t), dict(zip(self.states, y.tolist(), strict=True)))

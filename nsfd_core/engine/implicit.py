@@ -1,0 +1,88 @@
+"""Steps whose equations are not linear in the next state, solved by Newton's method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.engine.kernel import as_function
+from nsfd_core.model.calculus import jacobian
+from nsfd_core.model.expr import PHI, TIME, H
+from nsfd_core.model.numeric import Array
+from nsfd_core.model.system import System
+from nsfd_core.schemes.step import Step, next_state
+
+_MOST_TRIES = 400
+
+
+class ImplicitLoops:
+    """`march` and `each`, as a Stepper's generated loops have them."""
+
+    def __init__(self, system: System, step: Step, unsolved: int) -> None:
+        following = next_state(system)
+        differences = system.held(step.in_h(step.differences or ()))
+        slopes = {(j, i): s for j, row in enumerate(jacobian(differences, following)) for i, s in row.items()}
+        known = (TIME, H, *system.y, *system.piecewise.p)
+        self._entries = tuple(np.array(list(slopes), dtype=int).reshape(-1, 2).T)
+        self._values = as_function([*differences, *slopes.values()], (*known, *following))
+        self._phi = as_function(system.held(step.in_h([PHI])), known)
+        self._unsolved = unsolved
+
+    def march(self, y: Array, p: Array, t0: float, h: float, k: int, marks: Any, out: Array, column: int) -> Any:
+        for m, mark in enumerate(marks):
+            while k < mark:
+                if status := self._step(y, p, t0 + k * h, h):
+                    return k, m, status, 0
+                k += 1
+            if m < len(marks) - 1:
+                out[:, column + m] = y
+        return k, len(marks) - 1, 0, 0
+
+    def each(self, states: Array, p: Array, times: Array, sizes: Array) -> Any:
+        for m, y in enumerate(states):
+            if status := self._step(y, p, times[m], sizes[m]):
+                return m, status, 0
+        return len(states), 0, 0
+
+    def _step(self, y: Array, p: Array, t: float, h: float) -> int:
+        """Follow the root that is y at phi = 0 up to the whole phi: a long step has other roots too."""
+        known = (t, h, *y, *p)
+        (phi,) = self._phi(known)
+        if phi <= 0:
+            return self._unsolved + 1
+        root, reached, stride = y, 0.0, phi
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_TRIES):
+                goal = min(phi, reached + stride)
+                found = self._newton(known, y, root, goal)
+                if found is None:
+                    stride /= 4
+                elif goal == phi:
+                    y[:] = found
+                    return 0
+                else:
+                    root, reached, stride = found, goal, 4 * stride
+        return self._unsolved
+
+    def _newton(self, known: tuple[float, ...], y: Array, x: Array, phi: float) -> Array | None:
+        """The root near x, or None unless the iteration contracts from its first step."""
+        size, last = len(y), np.inf
+        for _ in range(60):
+            values = np.array(self._values((*known, *x)))
+            matrix = np.eye(size)
+            matrix[self._entries] -= phi * values[size:]
+            try:
+                # Along the branch from phi = 0 the determinant keeps its sign.
+                if not np.linalg.slogdet(matrix)[0] > 0:
+                    return None
+                change = np.linalg.solve(matrix, y + phi * values[:size] - x)
+            except np.linalg.LinAlgError:
+                return None
+            x, length = x + change, np.abs(change).max()
+            if (np.abs(change) <= 1e-13 * np.abs(x)).all():
+                return x
+            if not length < 0.4 * last:
+                return x if length <= 1e-11 * np.abs(x).max() else None  # stalled at rounding, or astray
+            last = length
+        return x

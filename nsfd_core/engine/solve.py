@@ -1,0 +1,65 @@
+"""`solve`: one run of a model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from nsfd_core.engine.fixed import run_fixed
+from nsfd_core.engine.inputs import check_rates, output_times, positive, time_span
+from nsfd_core.engine.solution import Solution
+from nsfd_core.engine.stepper import Stepper
+from nsfd_core.engine.timeline import plan
+from nsfd_core.engine.totals import lost_total
+from nsfd_core.errors import InputError, NsfdWarning, unknown
+from nsfd_core.model.files import as_model
+from nsfd_core.model.model import Model, Values
+from nsfd_core.schemes.table import find_scheme
+from nsfd_core.storage import PathLike
+
+
+def solve(
+    model: Model | PathLike,
+    t_span: Sequence[float],
+    method: PathLike = "auto",
+    *,
+    h: float | None = None,
+    t_eval: ArrayLike | None = None,
+    parameters: Values | None = None,
+    initial: Values | None = None,
+    denominator: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    on_failure: str = "raise",
+) -> Solution:
+    """Run `model` over `t_span` with a named `method`, or the scheme file at that path.
+
+    With `h` the steps are fixed, and `denominator`, an expression in h and the parameters, may replace
+    the scheme's own. Without it, "auto", "mprk22" and "mprk43" choose steps to meet `rtol` (1e-6 unless
+    given) in each state. Every step is returned, or only the times `t_eval`. `parameters` and `initial`
+    replace the model's values. A run that fails raises SolveError; with `on_failure="keep"` the part
+    computed is returned, with the error as its `failure`.
+    """
+    model = as_model(model).replace(parameters, initial)
+    t0, t1 = time_span(t_span)
+    times = None if t_eval is None else output_times(t_eval, t0, t1)
+    if on_failure not in ("raise", "keep"):
+        raise unknown("on_failure", on_failure, ("raise", "keep"))
+    check_rates(model, t0)
+    timeline = plan(model.system, model.p, t0, t1)
+    scheme = find_scheme(method)
+    stepper = Stepper.of(model.system, scheme, denominator)
+    if h is None:
+        raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
+    h = positive("h", h)
+    run = run_fixed(model, stepper, timeline, h, times)
+    notes = [run.warning, lost_total(model, scheme.name, timeline, run.t, run.y, (t1 - t0) / h)]
+    if rtol is not None or atol is not None:
+        notes.append("with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled.")
+    for note in filter(None, notes):
+        warnings.warn(note, NsfdWarning, stacklevel=2)
+    if run.failure and on_failure == "raise":
+        raise run.failure
+    return Solution(run.t, run.y, model, scheme.name, run.failure)
