@@ -6,6 +6,7 @@ import codecs
 import contextlib
 import os
 import stat
+from collections.abc import Iterable
 from pathlib import Path
 
 from nsfd_core.errors import InputError
@@ -49,19 +50,22 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"cannot write {path}: its folder is not writable. Choose another.")
 
 
-def write_atomic(path: PathLike, content: str | bytes) -> None:
+def write_atomic(path: PathLike, content: str | bytes | Iterable[str]) -> None:
     """Replace the file in one move, so that an interruption leaves the old one whole."""
-    data = content.encode() if isinstance(content, str) else content
+    pieces = [content] if isinstance(content, str | bytes) else content
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{os.urandom(6).hex()}.tmp")
     try:
-        if _is_stream(path):
-            Path(path).write_bytes(data)
+        stream = _is_stream(path)
+        with open(path if stream else draft, "wb") as file:
+            file.writelines(piece.encode() if isinstance(piece, str) else piece for piece in pieces)
+        if stream:
             return
-        draft.write_bytes(data)
         if target.exists():
             draft.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(draft, target)
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise InputError(f"cannot write {path}: {_cause(error)}. Choose another place.") from None
     finally:

@@ -25,7 +25,9 @@ _lock = threading.RLock()
 def cache_folder() -> Path:
     if chosen := os.environ.get("NSFD_CACHE_DIR"):
         return Path(chosen)
-    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    base = (
+        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    )
     return Path(base) / "nsfd"
 
 
@@ -50,7 +52,9 @@ def compile_source(source: str) -> types.ModuleType:
 
 def _name(source: str) -> str:
     """numba itself tells its versions and processors apart, within the folder of this name."""
-    return "nsfd_kernel_" + hashlib.sha256(f"{sys.version} {np.__version__} {source}".encode()).hexdigest()[:32]
+    return (
+        "nsfd_kernel_" + hashlib.sha256(f"{sys.version} {np.__version__} {source}".encode()).hexdigest()[:32]
+    )
 
 
 def _from_disk(name: str, source: str, folder: Path) -> None:
@@ -82,7 +86,13 @@ def _execute(name: str, source: str, path: Path | None) -> None:
         cache = path is not None and bool(signature)
         inner = {} if signature else {"no_cpython_wrapper": True}
         return numba.njit(
-            *signature, cache=cache, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **inner, **options
+            *signature,
+            cache=cache,
+            nogil=True,
+            error_model="numpy",
+            no_cfunc_wrapper=True,
+            **inner,
+            **options,
         )
 
     module = sys.modules[name] = types.ModuleType(name)  # numba finds cached code by its module

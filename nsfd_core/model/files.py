@@ -71,10 +71,14 @@ def read_toml(path: PathLike, keys: tuple[str, ...]) -> dict[str, Any]:
         except tomllib.TOMLDecodeError as error:
             raise InputError(_explain(str(error), text)) from None
         except (RecursionError, ValueError):
-            raise InputError("a value is too long or too deeply nested to read. Is it the right file?") from None
+            raise InputError(
+                "a value is too long or too deeply nested to read. Is it the right file?"
+            ) from None
         version = tables.pop("format", FORMAT)
         if type(version) is not int or version != FORMAT:
-            raise InputError(f"format = {quoted(version)} is not known. This release reads format = {FORMAT}.")
+            raise InputError(
+                f"format = {quoted(version)} is not known. This release reads format = {FORMAT}."
+            )
         check_keys(tables, keys)
     return tables
 

@@ -48,7 +48,14 @@ class Model:
         self.name = name
         initial, parameters = table(initial, "initial"), table(parameters, "parameters")
         self.system = read_system(
-            list(initial), list(parameters), table(let, "let"), flows, equations, events, infected, new_infections
+            list(initial),
+            list(parameters),
+            table(let, "let"),
+            flows,
+            equations,
+            events,
+            infected,
+            new_infections,
         )
         self.p, self.y0, self.starts = (0.0,) * len(parameters), (0.0,) * len(initial), {}
         self._assign(parameters, initial)
@@ -70,10 +77,17 @@ class Model:
         """
         from nsfd_core.model.tracing import trace
 
-        blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), initial=initial, parameters=parameters)
+        blank = cls(
+            equations=dict.fromkeys(table(initial, "initial"), 0), initial=initial, parameters=parameters
+        )
         equations = dict(zip(blank.states, trace(function, blank.system, blank.y0, blank.p), strict=True))
         return cls(
-            equations=equations, initial=initial, parameters=parameters, infected=infected, events=events, name=name
+            equations=equations,
+            initial=initial,
+            parameters=parameters,
+            infected=infected,
+            events=events,
+            name=name,
         )
 
     @property
@@ -104,7 +118,9 @@ class Model:
     def position(self, name: object, kind: str) -> int:
         """Where a "parameter" or a "state" stands in its list."""
         system = self.system
-        names, others = (system.states, system.parameters) if kind == "state" else (system.parameters, system.states)
+        names, others = (
+            (system.states, system.parameters) if kind == "state" else (system.parameters, system.states)
+        )
         if name in names:
             return names.index(name)
         for k, known in enumerate(names):
@@ -145,7 +161,10 @@ class Model:
 
     def _constants(self) -> list[str]:
         fixed = set(self.system.p)
-        return [*self.system.parameters, *(n for n, body in self.system.lets.items() if symbols_in(body) <= fixed)]
+        return [
+            *self.system.parameters,
+            *(n for n, body in self.system.lets.items() if symbols_in(body) <= fixed),
+        ]
 
     def _parameter(self, name: str, value: object) -> float:
         with located(f"parameter {name}"):
@@ -158,4 +177,6 @@ class Model:
 def _check_starts(states: Sequence[str], y0: Sequence[float]) -> None:
     for name, start in zip(states, y0, strict=True):
         if not 0 <= start < math.inf:
-            raise InputError(f"initial value of {name} is {start:g}. A state starts at a finite value, 0 or more.")
+            raise InputError(
+                f"initial value of {name} is {start:g}. A state starts at a finite value, 0 or more."
+            )

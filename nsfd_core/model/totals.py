@@ -76,7 +76,8 @@ def _toward_nonnegative(basis: list[Weights]) -> list[Weights]:
 
 def _in_whole_numbers(weights: Weights) -> Weights:
     scale = Fraction(
-        math.lcm(*(w.denominator for w in weights.values())), math.gcd(*(w.numerator for w in weights.values()))
+        math.lcm(*(w.denominator for w in weights.values())),
+        math.gcd(*(w.numerator for w in weights.values())),
     )
     scale = scale if scale < 10**6 else 1 / max(map(abs, weights.values()))
     return {i: w * scale for i, w in sorted(weights.items())}

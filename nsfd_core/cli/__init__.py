@@ -1,0 +1,42 @@
+"""The `nsfd` command. Each subcommand is a module here, with `add_arguments(parser)` and `run(args)`."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from nsfd_core.cli.common import guarded
+
+COMMANDS = {
+    "solve": "run a model, and print or save the result",
+    "analyse": "conserved totals, equilibria and their stability, R0",
+    "derive": "the positive scheme for a model, as text, LaTeX or Python",
+    "audit": "check a scheme on a model: order, positivity, conservation, fixed points, stability",
+    "sweep": "run a model for many parameter values or starts",
+    "fit": "estimate parameters from data",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    return guarded("nsfd", lambda: _run(words))
+
+
+def _run(words: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="nsfd",
+        description="Positive, conservative time-stepping for compartment models.",
+        epilog="Exit status: 0 done, 1 a check or a run failed, 2 bad input.",
+    )
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        # Without abbreviations, a new flag can never break a script.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words[:1] == [name]:  # only the chosen command pays for its imports
+            module = importlib.import_module(f"{__name__}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    args = parser.parse_args(words)
+    return args.run(args)

@@ -1,0 +1,3 @@
+from nsfd_core.cli import main
+
+raise SystemExit(main())

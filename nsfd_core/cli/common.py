@@ -1,0 +1,164 @@
+"""What the commands share: the model and its `--set` values, numbers, output, and how errors end a run."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from nsfd_core.errors import InputError, NsfdWarning, SolveError, located, quoted, unknown
+from nsfd_core.storage import check_writable, write_atomic
+
+if TYPE_CHECKING:
+    from nsfd_core.model.model import Model
+    from nsfd_core.model.numeric import Array
+
+_ROWS_AT_ONCE = 10_000
+
+
+def guarded(program: str, job: Callable[[], int]) -> int:
+    """The exit status of `job`, with its warnings and errors as plain lines on standard error."""
+
+    def say(kind: str, message: object) -> None:
+        print(f"{program}: {kind}: {message}", file=sys.stderr)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", NsfdWarning)
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        try:
+            status = job()
+            sys.stdout.flush()
+            return status
+        except InputError as error:
+            say("error", error)
+            return 2
+        except SolveError as error:
+            say("error", error)
+            return 1
+        except MemoryError:
+            say("error", "the memory ran out. Ask for a smaller output.")
+            return 2
+        except KeyboardInterrupt:
+            say("stopped", "interrupted; no file was left half written.")
+            return 130
+        except OSError as error:
+            # Python would meet the same error again when it flushes on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if isinstance(error, BrokenPipeError):  # the reader has enough, as `head` does
+                return 0
+            say("error", f"{error}. Check the disk and the place of the output.")
+            return 2
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a model file, or a catalog name such as rsv")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter or an initial value; repeatable",
+    )
+
+
+def chosen_model(args: argparse.Namespace) -> Model:
+    """The model of `add_model`'s arguments."""
+    from nsfd_core.model.files import load_model
+
+    model = load_model(args.model)
+    values: dict[str, dict[str, Any]] = {"parameter": {}, "state": {}}
+    for name, value in assignments("--set", args.set, "beta=0.5").items():
+        with located(f"--set {quoted(f'{name}={value}')}"):
+            values[kind_of(model, name)][name] = value
+    with located("--set"):
+        return model.replace(values["parameter"], values["state"])
+
+
+def kind_of(model: Model, name: str) -> str:
+    """Whether `name` is a "state" or a "parameter"."""
+    from nsfd_core.model.parse import plain
+
+    if plain(name) not in model.system.scope:
+        raise unknown("parameter or state", name, [*model.parameters, *model.states])
+    kind = "state" if plain(name) in map(plain, model.states) else "parameter"
+    model.position(name, kind)
+    return kind
+
+
+def assignments(flag: str, words: Iterable[str], example: str) -> dict[str, str]:
+    """The repeated `flag name=value`."""
+    pairs: dict[str, str] = {}
+    for word in words:
+        name, _, value = (part.strip() for part in word.partition("="))
+        if not (name and value):
+            raise InputError(
+                f"{flag} {quoted(word)} is not a name and a value. Write it like {flag} {example}."
+            )
+        if name in pairs:
+            raise InputError(f"{flag} gives {quoted(name)} twice. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def number(text: str) -> float:
+    """An argument type: a finite number, or a constant expression such as 1/365."""
+    from nsfd_core.model.numeric import evaluate
+    from nsfd_core.model.parse import as_number, parse
+
+    try:
+        special = text.strip().lstrip("+-").lower() in ("nan", "inf", "infinity")
+        return as_number(float(text) if special else evaluate([parse(text, {})], {})[0])
+    except InputError as error:
+        hint = "Give a number, such as 0.5 or 1/365." if "unknown name" in str(error) else error
+        raise argparse.ArgumentTypeError(f"{quoted(text)}: {hint}") from None
+
+
+def spaced_times(start: float, until: float, every: float) -> Array:
+    """start, start + every, ... and `until` itself."""
+    import numpy as np
+
+    from nsfd_core.engine.inputs import check_memory, positive, time_span
+
+    time_span((start, until))
+    count = (until - start) / positive("--every", every)
+    check_memory(2 * count, "Give a larger --every.")
+    return np.append(start + every * np.arange(math.ceil(count * (1 - 1e-12))), until)
+
+
+def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ()) -> None:
+    """Refuse, before any work, a file that cannot be written or would replace another of this command."""
+    taken = {os.path.realpath(path) for path in inputs if os.path.isfile(path)}
+    for path in (path for path in (out, plot) if path is not None):
+        if os.path.realpath(path) in taken:
+            raise InputError(
+                f"{path} is already used by this command, and would be lost. Choose another name."
+            )
+        taken.add(os.path.realpath(path))
+        check_writable(path)
+    if plot is not None:
+        from nsfd_core.plotting import check_figure_path
+
+        check_figure_path(plot)
+
+
+def csv_lines(header: Sequence[str], columns: Sequence[Array]) -> Iterator[str]:
+    """A table at full precision, in pieces. The header holds only identifiers, so nothing needs quoting."""
+    yield ",".join(header) + "\n"
+    for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
+        texts = [map(repr, column[first : first + _ROWS_AT_ONCE].tolist()) for column in columns]
+        yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
+
+
+def deliver(pieces: Iterable[str], out: str | None) -> None:
+    """To the file `out`, whole or not at all, or else to standard output."""
+    if out is None:
+        sys.stdout.writelines(pieces)
+    else:
+        write_atomic(out, pieces)
