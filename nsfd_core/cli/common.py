@@ -98,9 +98,7 @@ def assignments(flag: str, words: Iterable[str], example: str) -> dict[str, str]
     for word in words:
         name, _, value = (part.strip() for part in word.partition("="))
         if not (name and value):
-            raise InputError(
-                f"{flag} {quoted(word)} is not a name and a value. Write it like {flag} {example}."
-            )
+            raise InputError(f"{flag} {quoted(word)} is not a name and a value. Write it like {flag} {example}.")
         if name in pairs:
             raise InputError(f"{flag} gives {quoted(name)} twice. Keep one.")
         pairs[name] = value
@@ -137,9 +135,7 @@ def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ())
     taken = {os.path.realpath(path) for path in inputs if os.path.isfile(path)}
     for path in (path for path in (out, plot) if path is not None):
         if os.path.realpath(path) in taken:
-            raise InputError(
-                f"{path} is already used by this command, and would be lost. Choose another name."
-            )
+            raise InputError(f"{path} is already used by this command, and would be lost. Choose another name.")
         taken.add(os.path.realpath(path))
         check_writable(path)
     if plot is not None:

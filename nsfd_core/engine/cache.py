@@ -25,9 +25,7 @@ _lock = threading.RLock()
 def cache_folder() -> Path:
     if chosen := os.environ.get("NSFD_CACHE_DIR"):
         return Path(chosen)
-    base = (
-        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    )
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     return Path(base) / "nsfd"
 
 
@@ -52,9 +50,7 @@ def compile_source(source: str) -> types.ModuleType:
 
 def _name(source: str) -> str:
     """numba itself tells its versions and processors apart, within the folder of this name."""
-    return (
-        "nsfd_kernel_" + hashlib.sha256(f"{sys.version} {np.__version__} {source}".encode()).hexdigest()[:32]
-    )
+    return "nsfd_kernel_" + hashlib.sha256(f"{sys.version} {np.__version__} {source}".encode()).hexdigest()[:32]
 
 
 def _from_disk(name: str, source: str, folder: Path) -> None:
@@ -81,19 +77,11 @@ def _checksum(folder: Path) -> str:
 def _execute(name: str, source: str, path: Path | None) -> None:
     import numba
 
-    def jit(*signature: str, **options: Any) -> Callable[..., Any]:
+    def jit(signature: str | None = None, **options: Any) -> Callable[..., Any]:
         # A function without a signature is compiled into its callers, and cached with them.
-        cache = path is not None and bool(signature)
-        inner = {} if signature else {"no_cpython_wrapper": True}
-        return numba.njit(
-            *signature,
-            cache=cache,
-            nogil=True,
-            error_model="numpy",
-            no_cfunc_wrapper=True,
-            **inner,
-            **options,
-        )
+        options |= {"cache": path is not None} if signature else {"no_cpython_wrapper": True}
+        options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return numba.njit(signature, **options)
 
     module = sys.modules[name] = types.ModuleType(name)  # numba finds cached code by its module
     vars(module).update(jit=jit, math=math, np=np, __file__=str(path))

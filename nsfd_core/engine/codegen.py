@@ -29,9 +29,7 @@ class Writer:
     the rest goes to `lines`. Without `varying`, everything goes to `lines`.
     """
 
-    def __init__(
-        self, names: Mapping[Expr, str], varying: Iterable[Expr] | None = None, prefix: str = "v"
-    ) -> None:
+    def __init__(self, names: Mapping[Expr, str], varying: Iterable[Expr] | None = None, prefix: str = "v") -> None:
         self.names, self.prefix = dict(names), prefix
         self.varying = None if varying is None else set(varying)
         self.before: list[str] = []

@@ -74,9 +74,7 @@ class Grid:
 def run_fixed(model: Model, stepper: Stepper, timeline: Timeline, h: float, t_eval: Array | None) -> Run:
     grid = Grid(timeline.edges[0], timeline.edges[-1], h)
     count = grid.steps + 1 if t_eval is None else len(t_eval)
-    check_memory(
-        count * (len(model.y0) + 1), "Ask for fewer times, with t_eval or --every, or use a larger h."
-    )
+    check_memory(count * (len(model.y0) + 1), "Ask for fewer times, with t_eval or --every, or use a larger h.")
     driver = _Driver(model, stepper, grid, t_eval, grid.steps + len(timeline.edges) + count)
     failure = None
     try:
@@ -158,6 +156,4 @@ class _Driver:
         self.out[:, columns] = states.T
 
     def _failure(self, status: int, t: float, y: Array) -> SolveError:
-        return SolveError(
-            self.stepper.reason(status), float(t), dict(zip(self.states, y.tolist(), strict=True))
-        )
+        return SolveError(self.stepper.reason(status), float(t), dict(zip(self.states, y.tolist(), strict=True)))

@@ -29,9 +29,7 @@ class ImplicitLoops:
         self._phi = as_function(system.held(step.in_h([PHI])), known)
         self._unsolved = unsolved
 
-    def march(
-        self, y: Array, p: Array, t0: float, h: float, k: int, marks: Any, out: Array, column: int
-    ) -> Any:
+    def march(self, y: Array, p: Array, t0: float, h: float, k: int, marks: Any, out: Array, column: int) -> Any:
         for m, mark in enumerate(marks):
             while k < mark:
                 if status := self._step(y, p, t0 + k * h, h):

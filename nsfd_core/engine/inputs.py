@@ -20,18 +20,14 @@ from nsfd_core.model.parse import as_number
 
 def time_span(t_span: Any) -> tuple[float, float]:
     try:
-        first, last = () if isinstance(t_span, str) else t_span
+        first, last = [] if isinstance(t_span, str) else t_span
     except (TypeError, ValueError):
-        raise InputError(
-            f"the span {quoted(t_span)} is not a pair. Give (start, end), such as (0, 25)."
-        ) from None
+        raise InputError(f"the span {quoted(t_span)} is not a pair. Give (start, end), such as (0, 25).") from None
     with located("the time span"):
         t0, t1 = as_number(first), as_number(last)
         as_number(t1 - t0)
     if t1 < t0:
-        raise InputError(
-            f"the span ends at {t1:g}, before its start at {t0:g}. Give an end of {t0:g} or more."
-        )
+        raise InputError(f"the span ends at {t1:g}, before its start at {t0:g}. Give an end of {t0:g} or more.")
     return t0, t1
 
 
@@ -55,9 +51,7 @@ def output_times(t_eval: Any, t0: float, t1: float) -> Array:
     if not (times[0] >= t0 - slack and times[-1] <= t1 + slack and (times[1:] >= times[:-1]).all()):
         outside = times[~((times >= t0 - slack) & (times <= t1 + slack))]
         if outside.size:
-            raise InputError(
-                f"t_eval holds {outside[0]:.15g}. Keep its times within the span, {t0:g} to {t1:g}."
-            )
+            raise InputError(f"t_eval holds {outside[0]:.15g}. Keep its times within the span, {t0:g} to {t1:g}.")
         raise InputError("t_eval goes back in time. Sort it.")
     return times
 

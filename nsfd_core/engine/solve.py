@@ -57,9 +57,7 @@ def solve(
     run = run_fixed(model, stepper, timeline, h, times)
     notes = [run.warning, lost_total(model, scheme.name, timeline, run.t, run.y, (t1 - t0) / h)]
     if rtol is not None or atol is not None:
-        notes.append(
-            "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
-        )
+        notes.append("with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled.")
     for note in filter(None, notes):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     if run.failure and on_failure == "raise":

@@ -97,9 +97,7 @@ class Stepper:
             return writer.write(system.held(self.step.in_h(roots)))
 
         new = write(updates)
-        errors, warnings = (
-            write([c.condition for c in checks]) for checks in (self.errors, self.step.warnings)
-        )
+        errors, warnings = (write([c.condition for c in checks]) for checks in (self.errors, self.step.warnings))
         step = list(writer.lines)
         for number, condition in enumerate(errors):
             step += [f"if {condition}:", f"    status = {number + 2}", "    break"]
@@ -123,9 +121,7 @@ class _Interpreted:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
 
-    def march(
-        self, y: Array, p: Array, t0: float, h: float, k: int, marks: Any, out: Array, column: int
-    ) -> Any:
+    def march(self, y: Array, p: Array, t0: float, h: float, k: int, marks: Any, out: Array, column: int) -> Any:
         return self._either("march", y, [p, t0, h, k, marks], out, column)
 
     def each(self, states: Array, p: Array, times: Array, sizes: Array) -> Any:
@@ -140,6 +136,4 @@ class _Interpreted:
             return result
         except (ArithmeticError, ValueError):
             with np.errstate(all="ignore"):
-                return getattr(self.kernel.ieee, name)(
-                    changed, *(np.asarray(item)[()] for item in read), *rest
-                )
+                return getattr(self.kernel.ieee, name)(changed, *(np.asarray(item)[()] for item in read), *rest)

@@ -50,12 +50,8 @@ def plan(system: System, p: tuple[float, ...], t0: float, t1: float) -> Timeline
     if edges[-1] != t1 or len(edges) == 1:
         edges.append(t1)
     middles = np.array(edges[:-1]) + np.diff(edges) / 2
-    held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(
-        -1, len(middles)
-    )
-    return Timeline(
-        edges, [(*p, *row) for row in held.T.tolist()], {e: sorted(ks) for e, ks in events.items()}
-    )
+    held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
+    return Timeline(edges, [(*p, *row) for row in held.T.tolist()], {e: sorted(ks) for e, ks in events.items()})
 
 
 def same_time(a: float, b: float) -> bool:
@@ -73,9 +69,7 @@ def apply_events(
     state = list(y)
     for k in numbers:
         before = state.copy()
-        for i, value in zip(
-            system.events[k].changes, functions[k]((t, *before, *p[: len(system.p)])), strict=True
-        ):
+        for i, value in zip(system.events[k].changes, functions[k]((t, *before, *p[: len(system.p)])), strict=True):
             if not math.isfinite(value) or value < 0 <= min(before):
                 raise SolveError(
                     f"event {k + 1} sets {system.states[i]} to {value:.6g}. A state must stay finite and 0 or more: "
@@ -91,14 +85,8 @@ def _occurrences(k: int, event: Event, values: dict[Expr, float], t0: float, t1:
     at, every, until = (
         None if e is None else float(evaluate([e], values)[0]) for e in (event.at, event.every, event.until)
     )
-    if (
-        at is None
-        or not math.isfinite(at)
-        or (until is not None and not (until >= at or same_time(at, until)))
-    ):
-        raise InputError(
-            f"event {k + 1}: at is {at} and until is {until}. Give finite times, with at <= until."
-        )
+    if at is None or not math.isfinite(at) or (until is not None and not (until >= at or same_time(at, until))):
+        raise InputError(f"event {k + 1}: at is {at} and until is {until}. Give finite times, with at <= until.")
     last = t1 if until is None else min(t1, until)
     times = [at]
     if every is not None:
@@ -110,11 +98,7 @@ def _occurrences(k: int, event: Event, values: dict[Expr, float], t0: float, t1:
             )
         counts = range(max(0, math.floor((t0 - at) / every)), math.floor(max(last - at, -every) / every) + 2)
         times = [0.0 if same_time(-at, n * every) else at + n * every for n in counts]
-    return [
-        t
-        for t in times
-        if t0 <= t <= last or same_time(t, t0) and t0 <= last or same_time(t, last) and t0 <= last
-    ]
+    return [t for t in times if t0 <= t <= last or same_time(t, t0) and t0 <= last or same_time(t, last) and t0 <= last]
 
 
 def _changes(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -> list[float]:

@@ -268,9 +268,7 @@ def walk(roots: Iterable[Expr], done: Mapping[Expr, Any] | None = None) -> list[
     return order
 
 
-def fold(
-    roots: Iterable[Expr], rule: Callable[[Expr, list[T]], T], done: dict[Expr, T] | None = None
-) -> list[T]:
+def fold(roots: Iterable[Expr], rule: Callable[[Expr, list[T]], T], done: dict[Expr, T] | None = None) -> list[T]:
     """`rule(node, results of its arguments)` from the leaves up. `done` holds known results, and grows."""
     wanted = list(roots)
     results = done if done is not None else {}

@@ -56,8 +56,9 @@ def _catalog_model(name: str) -> Model:
 
 def _read(path: PathLike, source: str) -> Model:
     tables = read_toml(path, _KEYS)
+    tables.setdefault("name", Path(path).stem)
     with located(source):
-        model = Model(**{"name": Path(path).stem} | tables)
+        model = Model(**tables)
     model.source = source
     return model
 
@@ -71,14 +72,10 @@ def read_toml(path: PathLike, keys: tuple[str, ...]) -> dict[str, Any]:
         except tomllib.TOMLDecodeError as error:
             raise InputError(_explain(str(error), text)) from None
         except (RecursionError, ValueError):
-            raise InputError(
-                "a value is too long or too deeply nested to read. Is it the right file?"
-            ) from None
+            raise InputError("a value is too long or too deeply nested to read. Is it the right file?") from None
         version = tables.pop("format", FORMAT)
         if type(version) is not int or version != FORMAT:
-            raise InputError(
-                f"format = {quoted(version)} is not known. This release reads format = {FORMAT}."
-            )
+            raise InputError(f"format = {quoted(version)} is not known. This release reads format = {FORMAT}.")
         check_keys(tables, keys)
     return tables
 

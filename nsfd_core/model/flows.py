@@ -72,9 +72,7 @@ def _parse_side(text: str, states: Mapping[str, int]) -> Side:
         if not match or not (count := Fraction(match[1] or 1)):
             raise InputError(f'{quoted(member.strip())} is not a state. Write each side like "2 A + B".')
         if match[2] not in states:
-            raise InputError(
-                f"{unknown('state', match[2], states)} A new state needs a start under [initial]."
-            )
+            raise InputError(f"{unknown('state', match[2], states)} A new state needs a start under [initial].")
         counts[states[match[2]]] = counts.get(states[match[2]], 0) + count
     return tuple(counts.items())
 

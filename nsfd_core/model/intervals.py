@@ -49,13 +49,11 @@ def _rule(node: Expr, inner: list[Interval]) -> Interval:
         case "sub":
             return low - other_high, high - other_low
         case "lt" | "le":
-            return operation(high, other_low), ~np.less(other_high, low) & (
-                node.op == "le" or other_high != low
-            )
+            return operation(high, other_low), ~np.less(other_high, low) & (node.op == "le" or other_high != low)
         case "eq":
-            return np.equal(high, other_low) & np.equal(low, other_high), ~np.less(
-                high, other_low
-            ) & ~np.less(other_high, low)
+            return np.equal(high, other_low) & np.equal(low, other_high), ~np.less(high, other_low) & ~np.less(
+                other_high, low
+            )
         case "abs":
             return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
         case "where":
@@ -67,9 +65,7 @@ def _rule(node: Expr, inner: list[Interval]) -> Interval:
         case "sin" | "cos":
             least, most = _hull([operation(low), operation(high)])
             top = np.pi / 2 if node.op == "sin" else 0.0
-            return np.where(_meets(low, high, top + np.pi), -1.0, least), np.where(
-                _meets(low, high, top), 1.0, most
-            )
+            return np.where(_meets(low, high, top + np.pi), -1.0, least), np.where(_meets(low, high, top), 1.0, most)
     corners = [operation(a, b) for a in inner[0] for b in inner[1]]
     if node.op == "pow":  # a base that passes 0 has its extreme, or a pole, there
         corners += [operation(np.clip(zero, low, high), b) for zero in (0.0, -5e-324) for b in inner[1]]

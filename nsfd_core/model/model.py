@@ -77,9 +77,7 @@ class Model:
         """
         from nsfd_core.model.tracing import trace
 
-        blank = cls(
-            equations=dict.fromkeys(table(initial, "initial"), 0), initial=initial, parameters=parameters
-        )
+        blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), initial=initial, parameters=parameters)
         equations = dict(zip(blank.states, trace(function, blank.system, blank.y0, blank.p), strict=True))
         return cls(
             equations=equations,
@@ -118,9 +116,7 @@ class Model:
     def position(self, name: object, kind: str) -> int:
         """Where a "parameter" or a "state" stands in its list."""
         system = self.system
-        names, others = (
-            (system.states, system.parameters) if kind == "state" else (system.parameters, system.states)
-        )
+        names, others = (system.states, system.parameters) if kind == "state" else (system.parameters, system.states)
         if name in names:
             return names.index(name)
         for k, known in enumerate(names):
@@ -177,6 +173,4 @@ class Model:
 def _check_starts(states: Sequence[str], y0: Sequence[float]) -> None:
     for name, start in zip(states, y0, strict=True):
         if not 0 <= start < math.inf:
-            raise InputError(
-                f"initial value of {name} is {start:g}. A state starts at a finite value, 0 or more."
-            )
+            raise InputError(f"initial value of {name} is {start:g}. A state starts at a finite value, 0 or more.")

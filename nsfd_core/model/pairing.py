@@ -29,9 +29,7 @@ def pair_terms(rhs: Sequence[Expr], y: Sequence[Expr], conserved: Sequence[Weigh
     pairing = _Pairing(y, conserved, {i for eqs in by_key.values() for i in eqs if min(eqs[i].values()) < 0})
     for key, equations in by_key.items():
         pairing.pair(key, equations)
-    return tuple(
-        Flow(sources, targets, total(rates)) for (sources, targets, _), rates in pairing.rates.items()
-    )
+    return tuple(Flow(sources, targets, total(rates)) for (sources, targets, _), rates in pairing.rates.items())
 
 
 class _Pairing:
@@ -62,9 +60,7 @@ class _Pairing:
                 columns.setdefault(coefficient, {})[i] = number
         for coefficient, column in columns.items():
             self.pair_equal(coefficient * key, column)
-        left = [
-            (i, coefficient, n) for coefficient, column in columns.items() for i, n in column.items() if n
-        ]
+        left = [(i, coefficient, n) for coefficient, column in columns.items() for i, n in column.items() if n]
         gains = [(i, coefficient.expr(n)) for i, coefficient, n in left if n > 0]
         losses: dict[int, list[Expr]] = {}
         for i, coefficient, n in left:
@@ -114,7 +110,7 @@ class _Pairing:
             return
         share = None if nonnegative(rate) else per_head(rate, self.y[i])
         if share is None:
-            self.add(*((None, i) if gain else (i, None)), rate)
+            self.add(None if gain else i, i if gain else None, rate)
         else:  # (b - d)*X is an inflow or an outflow, as the values have it
             growth = share if gain else -share
             self.add(None, i, maximum(growth, 0) * self.y[i])

@@ -60,7 +60,7 @@ def parse(source: object, scope: Scope, functions: Functions | None = None) -> E
 def as_number(value: object) -> float:
     """A finite real number of any numeric type."""
     try:
-        if isinstance(value, bool | str | bytes | complex) or getattr(value, "ndim", 0):
+        if isinstance(value, bool | str | bytes | complex) or getattr(value, "ndim", 0) != 0:
             raise TypeError
         number = float(value)  # type: ignore[arg-type]
     except OverflowError:
@@ -173,18 +173,14 @@ class _Parser:
         if meaning is None and text in FUNCTIONS:
             raise InputError(f"{quoted(text)} is a function. Write {text}(x).")
         if meaning is None:
-            raise unknown(
-                "name", text, [name for name, known in self.scope.items() if isinstance(known, Expr)]
-            )
+            raise unknown("name", text, [name for name, known in self.scope.items() if isinstance(known, Expr)])
         if isinstance(meaning, str):
             raise InputError(meaning)
         return meaning
 
     def function(self, text: str) -> Expr:
         if text in self.scope and text not in self.functions:
-            raise InputError(
-                f'{quoted(text)} is a name here, not a function. To multiply, write "{text}*(...)".'
-            )
+            raise InputError(f'{quoted(text)} is a name here, not a function. To multiply, write "{text}*(...)".')
         if text not in FUNCTIONS and text not in self.functions:
             raise unknown("function", text, [*FUNCTIONS, *self.functions])
         args = [_value(self.nested(self.choice))]
@@ -216,9 +212,7 @@ class _Parser:
         if kind == "end":
             unclosed = self.text.count("(") > self.text.count(")")
             problem = 'a "(" is never closed' if unclosed else "the expression is incomplete"
-            raise InputError(
-                f"{problem}. Finish it." if self.at else "the expression is empty. Write one, or 0."
-            )
+            raise InputError(f"{problem}. Finish it." if self.at else "the expression is empty. Write one, or 0.")
         if text == "," and self.at and self.at_decimal_comma():
             after = self.tokens[self.at + 1][1]
             raise InputError(

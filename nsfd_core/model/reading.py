@@ -42,10 +42,7 @@ def check_keys(given: Iterable[object], known: Sequence[str]) -> None:
 def constants_only(scope: Scope, allowed: Iterable[str], reason: str) -> dict[str, Expr | str]:
     """`scope` with every name but the `allowed` ones refused for that `reason`."""
     kept = set(map(plain, allowed))
-    return {
-        name: scope[name] if name in kept else f"{quoted(name)} cannot be used here: {reason}"
-        for name in scope
-    }
+    return {name: scope[name] if name in kept else f"{quoted(name)} cannot be used here: {reason}" for name in scope}
 
 
 def resolve_lets(texts: Mapping[str, Any], scope: Scope) -> dict[str, Expr]:
@@ -123,9 +120,7 @@ def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
             if plain(name) == "t":
                 raise InputError(f'[{title}]: "t" is the time. Choose another name.')
             if plain(name) in seen:
-                raise InputError(
-                    f"{quoted(name)} is in [{seen[plain(name)]}] and again in [{title}]. Keep one."
-                )
+                raise InputError(f"{quoted(name)} is in [{seen[plain(name)]}] and again in [{title}]. Keep one.")
             seen[plain(name)] = title
 
 
@@ -145,9 +140,7 @@ def _position(name: object, place: Mapping[str, int]) -> int:
 def _equations(texts: Mapping[str, Any], place: Mapping[str, int], scope: Scope) -> tuple[Expr, ...]:
     for name in texts:
         if plain(name) not in place:
-            raise InputError(
-                f"{quoted(name)} has an equation but no start. Add {name} = ... under [initial]."
-            )
+            raise InputError(f"{quoted(name)} has an equation but no start. Add {name} = ... under [initial].")
     _check_distinct({"equations": texts})
     sides = {}
     for name, text in texts.items():

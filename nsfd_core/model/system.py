@@ -129,9 +129,7 @@ class System:
 
     def held(self, roots: Iterable[Expr]) -> list[Expr]:
         """`roots` with each switch read from a parameter of `piecewise`, which is 1 or 0."""
-        return substitute(
-            roots, {switch: symbol(f"switch.{k}") > 0 for k, switch in enumerate(self.switches)}
-        )
+        return substitute(roots, {switch: symbol(f"switch.{k}") > 0 for k, switch in enumerate(self.switches)})
 
     @cached_property
     def piecewise(self) -> System:
@@ -153,6 +151,4 @@ class System:
     def describe(self, flow: Flow) -> str:
         """A flow of this system or of `piecewise`, in the user's words."""
         shown = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(self.switches)}
-        return Flow(flow.sources, flow.targets, substitute([flow.rate], shown)[0]).text(
-            self.states, self.names
-        )
+        return Flow(flow.sources, flow.targets, substitute([flow.rate], shown)[0]).text(self.states, self.names)

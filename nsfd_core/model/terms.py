@@ -142,8 +142,7 @@ class Expander:
 def _outsized(terms: Terms) -> bool:
     """Named parts that square each other double their digits each time."""
     return any(
-        max(abs(number.numerator), number.denominator) > 10**60
-        or any(abs(n) > 60 for n in p.factors.values())
+        max(abs(number.numerator), number.denominator) > 10**60 or any(abs(n) > 60 for n in p.factors.values())
         for p, number in terms.items()
     )
 

@@ -136,9 +136,7 @@ _STAND_INS: dict[types.ModuleType, dict[str, Callable[..., Any]]] = {
         "zeros": _filled(0.0), "empty": _filled(0.0), "ones": _filled(1.0),
     },
 }  # fmt: skip
-_BY_IDENTITY = {
-    id(getattr(module, name)): f for module, table in _STAND_INS.items() for name, f in table.items()
-}
+_BY_IDENTITY = {id(getattr(module, name)): f for module, table in _STAND_INS.items() for name, f in table.items()}
 
 
 class _Module:
@@ -178,9 +176,7 @@ def _names_in(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def trace(
-    function: Callable[..., Any], system: System, y0: Sequence[float], p: Sequence[float]
-) -> list[Expr]:
+def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: Sequence[float]) -> list[Expr]:
     """The right-hand sides of `function`, with both branches of every `if`."""
     runs = 0
 
@@ -190,9 +186,7 @@ def trace(
             raise InputError(f"the function has over {MAX_PATHS} ways through its conditions. Use np.where.")
         path = _Path(forced)
         y = np.array([_Traced(state, path) for state in system.y], dtype=object)
-        result = np.array(
-            adapted(_Traced(TIME, path), y, *(_Traced(q, path) for q in system.p)), dtype=object
-        )
+        result = np.array(adapted(_Traced(TIME, path), y, *(_Traced(q, path) for q in system.p)), dtype=object)
         if result.size != len(y) or not all(isinstance(x, _Traced | numbers.Real) for x in result.flat):
             raise InputError(f"the function must return {len(y)} numbers, one for each state in initial.")
         sides = [_number(x.expr) if isinstance(x, _Traced) else _constant(x) for x in result.flat]

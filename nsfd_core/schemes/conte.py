@@ -14,9 +14,7 @@ def phi(p: Parameters, h: Expr) -> Expr:
 def conte_10(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
     """Eq. (10), in its explicit form (12). First order. Positive only while both numerators are."""
     alpha_k = p.alpha * p.k
-    S = (phi * (p.b - p.k) + (1 + phi * alpha_k * y.I) * y.S) / (
-        1 + phi * p.mu + phi * alpha_k * p.beta * y.I
-    )
+    S = (phi * (p.b - p.k) + (1 + phi * alpha_k * y.I) * y.S) / (1 + phi * p.mu + phi * alpha_k * p.beta * y.I)
     gained = phi * p.k + (1 - phi * alpha_k * y.S) * y.I + phi * alpha_k * p.beta * S * y.I
     I = gained / (1 + phi * (p.d0 + p.gamma + p.mu))
     R = (y.R + phi * p.gamma * I) / (1 + phi * p.mu)

@@ -19,11 +19,7 @@ def nsfd(system: System) -> Step:
     all_routes = routes(system, system.balanced_flows)
     phi, denominators = state_denominators(system)
     updates, warnings = advance(system, system.y, {route: route.pace for route in all_routes}, phi)
-    paces = [
-        (r.flow, pace)
-        for r in all_routes
-        for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])
-    ]
+    paces = [(r.flow, pace) for r in all_routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])]
     differences = None
     if all(route.kind in ("inflow", "transfer") for route in all_routes):
         following = next_state(system)

@@ -22,9 +22,7 @@ _KEYS = ("format", "name", "denominator", "let", "differences", "updates")
 def load_scheme(path: PathLike) -> Scheme:
     tables = read_toml(path, _KEYS)
     if ("differences" in tables) == ("updates" in tables):
-        raise InputError(
-            f"{path}: a scheme file has either [differences] or [updates], and not both. Give one."
-        )
+        raise InputError(f"{path}: a scheme file has either [differences] or [updates], and not both. Give one.")
     return _scheme(str(path), json.dumps(tables, default=lambda value: [str(value)]))
 
 
@@ -55,9 +53,7 @@ def _build(tables: dict[str, Any], system: System) -> Step:
     known: dict[Expr, Expr] = {}
     for i, update in _sides(tables, "updates", system, scope).items():
         used = symbols_in(update)
-        if early := [
-            name for name, x in zip(system.states, following, strict=True) if x in used and x not in known
-        ]:
+        if early := [name for name, x in zip(system.states, following, strict=True) if x in used and x not in known]:
             raise InputError(
                 f"[updates] {system.states[i]} uses {early[0]}_next before it is known. "
                 "Put the lines in the order of their use, or write an implicit scheme under [differences]."
@@ -76,7 +72,5 @@ def _sides(tables: dict[str, Any], title: str, system: System, scope: Scope) -> 
                 raise unknown("state", name, place)
             sides[place[plain(name)]] = parse(text, scope)
     if missing := [name for name, i in place.items() if i not in sides]:
-        raise InputError(
-            f"[{title}] has no line for {listing(missing)}. Give one for each state of the model."
-        )
+        raise InputError(f"[{title}] has no line for {listing(missing)}. Give one for each state of the model.")
     return sides

@@ -38,9 +38,7 @@ def mprk43(system: System) -> Step:
     third = build.at(0.5, build.combine([(0.25, first), (0.25, second)], predicted))
     sigma = build.combine([(0.5, first), (0.5, second)], predicted)
     sixth = Fraction(1, 6)
-    return build.step(
-        build.combine([(sixth, first), (sixth, second), (4 * sixth, third)], sigma), embedded=sigma
-    )
+    return build.step(build.combine([(sixth, first), (sixth, second), (4 * sixth, third)], sigma), embedded=sigma)
 
 
 class _Stages:
@@ -76,9 +74,7 @@ class _Stages:
 
 def _ratio(value: Expr, reference: Expr) -> Expr:
     """value/reference; 1 for an empty compartment, whose flows are then simply implicit."""
-    return (
-        ONE if value is reference else where(reference > 0, minimum(value / reference, _LARGEST_RATIO), ONE)
-    )
+    return ONE if value is reference else where(reference > 0, minimum(value / reference, _LARGEST_RATIO), ONE)
 
 
 def _as_transfers(reaction: Route) -> Iterator[Route]:

@@ -62,7 +62,7 @@ def routes(system: System, flows: Sequence[Flow]) -> list[Route]:
 
 def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[Check, ...]:
     messages: dict[Flow, str] = {}
-    checks = {}
+    checks: dict[Expr, Check] = {}
     for flow, pace in paces:
         if flow not in messages:
             messages[flow] = (
@@ -128,9 +128,7 @@ def _react(y: Sequence[Expr], amounts: Mapping[Route, Expr], phi: Sequence[Expr]
     weights = {route: _least(allowed, route) for route in amounts}
     result = list(y)
     for i, wanted in per_unit.items():
-        result[i] = y[i] * total(
-            [allowed[i], *(part * (allowed[i] - weights[r]) for r, part in wanted.items())]
-        )
+        result[i] = y[i] * total([allowed[i], *(part * (allowed[i] - weights[r]) for r, part in wanted.items())])
     return _deliver(result, {route: amount * weights[route] for route, amount in amounts.items()})
 
 
@@ -145,9 +143,7 @@ def _withdraw(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> tuple[list[Ex
         spared = (demands[i][r] * (allowed[i] - weight) for r, weight in weights.items() if r in demands[i])
         result[i] = total([maximum(y[i], asked[i]) - asked[i], *spared])
     taken = {route: amounts[route] * weight for route, weight in weights.items()}
-    return _deliver(result, taken), {
-        route: amounts[route] * (1 - weight) for route, weight in weights.items()
-    }
+    return _deliver(result, taken), {route: amounts[route] * (1 - weight) for route, weight in weights.items()}
 
 
 def _transfer(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:

@@ -57,9 +57,7 @@ def implicit(
 def _named(system: System, model: str) -> tuple[State, Parameters]:
     own = load_model(model).system
     expand = Expander()
-    if system.states != own.states or any(
-        expand(a) != expand(b) for a, b in zip(system.rhs, own.rhs, strict=True)
-    ):
+    if system.states != own.states or any(expand(a) != expand(b) for a, b in zip(system.rhs, own.rhs, strict=True)):
         raise InputError(
             f'the scheme is written for the equations of the catalog model "{model}", and this model has others. '
             f'Use it on "{model}" with your own values, or use "nsfd", which takes any model.'

@@ -99,7 +99,5 @@ def step_scope(system: System, with_phi: bool = True) -> dict[str, Expr | str]:
     if with_phi:
         for name, following in zip(system.states, next_state(system), strict=True):
             key = f"{plain(name)}_next"
-            scope[key] = (
-                following if key not in scope else f"the model has its own {quoted(key)}. Rename that."
-            )
+            scope[key] = following if key not in scope else f"the model has its own {quoted(key)}. Rename that."
     return scope

@@ -30,7 +30,9 @@ SCHEMES = {
         Scheme("matrix-3", matrix.matrix_3, order=1),
         Scheme("matrix-4", matrix.matrix_4, order=1),
         implicit("mickens-washington", "rsv", mw.mickens_washington, mw.phi, order=1, positive=True, conservative=True),
-        explicit("khalsaraei", "mseir", khalsaraei.khalsaraei, khalsaraei.phi, order=1, positive=True, conservative=True),
+        explicit(
+            "khalsaraei", "mseir", khalsaraei.khalsaraei, khalsaraei.phi, order=1, positive=True, conservative=True
+        ),
         explicit("conte-10", "covid-sir", conte.conte_10, conte.phi, order=1),
         explicit("conte-16", "covid-sir", conte.conte_16, conte.phi, order=1),
         Scheme("chapwanya-22", ch.chapwanya_22, exact=True, positive=True),
@@ -43,7 +45,7 @@ SCHEMES = {
         explicit("chapwanya-42", "mm-sir", ch.chapwanya_42, ch.phi_sir, order=1, positive=True, conservative=True),
         explicit("chapwanya-51", "mm-sir", ch.chapwanya_51, ch.phi_k, order=1, positive=True, conservative=True),
     ]
-}  # fmt: skip
+}
 
 
 def find_scheme(method: PathLike) -> Scheme:
