@@ -1,0 +1,45 @@
+"""Chapwanya, Lubuma and Mickens's schemes for u_t + d u_x = -a u/(1 + b u), their eq. (33).
+
+With dx = d h a characteristic runs from each grid point to the next, so each scheme is one for
+the kinetics alone, read at the upwind neighbour.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from nsfd_core.errors import InputError
+from nsfd_core.model.expr import H
+from nsfd_core.model.model import Model
+from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.schemes.table import SCHEMES
+
+# From the paper's number for an advection scheme to the scheme that it applies along the characteristics.
+KINETICS = {35: "chapwanya-28", 36: "chapwanya-30", 37: "chapwanya-23"}
+
+
+def advect(
+    equation: int, model: Model, start: Callable[[Array], Array], cells: range, *, d: float, h: float, steps: int
+) -> tuple[Array, Array]:
+    """The points x = m d h for m in `cells`, and u as times × points, from u(0, x) = `start(x)` on the whole line.
+
+    `model` is "michaelis-menten" with the values of a and b. (37) is exact, (35) and (36) are of first order,
+    and all keep u between 0 and its largest initial value for every h.
+    """
+    if equation not in KINETICS:
+        raise InputError(f"({equation}) is no advection scheme. Choose one of {', '.join(map(str, KINETICS))}.")
+    if not (0 < d < math.inf and 0 < h < math.inf and steps >= 0 and cells and cells.step == 1):
+        raise InputError("advection needs d and h finite and above 0, steps 0 or more, and a range of adjacent cells.")
+    step = SCHEMES[KINETICS[equation]].step(model.system)
+    update = step.in_h(step.updates or ())
+    # Starting `steps` cells upwind covers all that flows in, so no boundary value has to be made up.
+    x = np.arange(cells.start - steps, cells.stop) * (d * h)
+    rows = [np.asarray(start(x), dtype=float)]
+    if not np.all((rows[0] >= 0) & (rows[0] < math.inf)):
+        raise InputError("the initial profile must be finite and 0 or more at every point.")
+    for _ in range(steps):
+        rows += evaluate(update, model.bindings | {H: h, model.system.y[0]: rows[-1][:-1]})
+    return x[steps:], np.array([row[-len(cells) :] for row in rows])
