@@ -1,0 +1,88 @@
+"""Every scheme in the table has the order it states, and each guarantee it declares."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+from nsfd_core import Model, load_model, solve
+from nsfd_core.engine.kernel import as_function, forced
+from nsfd_core.model.expr import TIME
+from nsfd_core.schemes.table import SCHEMES
+
+DECAY = Model(["u -> : a*u"], parameters={"a": 0.7}, initial={"u": 2})
+# Values of one size, so that every term of a scheme shows in its error.
+VALUES = {
+    "rsv": ({"b0": 2, "b1": 0.5, "mu": 0.3, "nu": 0.7, "gamma": 0.4}, {"S": 0.6, "I": 0.3, "R": 0.1}),
+    "michaelis-menten": ({"a": 0.9, "b": 0.6}, {"u": 2}),
+    "mm-sir": ({"a": 2, "b": 0.6, "K": 1, "mu": 0.3, "gamma": 0.4}, {"S": 0.6, "I": 0.3, "R": 0.1}),
+    "mseir": (
+        {"d": 0.2, "q": 0.1, "beta": 2, "delta": 0.5, "epsilon": 0.7, "gamma": 0.4},
+        {"m": 0.1, "s": 0.4, "e": 0.15, "i": 0.25, "r": 0.1},
+    ),
+    "covid-sir": (
+        {"d0": 0.1, "mu": 0.2, "b": 0.9, "beta": 0.6, "k": 0.3, "alpha": 0.8, "gamma": 0.4},
+        {"S": 0.6, "I": 0.3, "R": 0.1},
+    ),
+}
+
+
+def model_for(scheme):
+    if scheme.exact and not scheme.model:
+        return DECAY
+    return load_model(scheme.model or "rsv").replace(*VALUES[scheme.model or "rsv"])
+
+
+def reference(model, end):
+    rhs = as_function(model.system.rhs, (TIME, *model.system.y, *model.system.p))
+    return solve_ivp(lambda t, y: rhs((t, *y, *model.p)), (0, end), model.y0, "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
+
+
+def those(chosen):
+    return pytest.mark.parametrize("scheme", filter(chosen, SCHEMES.values()), ids=lambda scheme: scheme.name)
+
+
+@pytest.fixture(autouse=True)
+def uncompiled():
+    with forced("python"):
+        yield
+
+
+@those(lambda scheme: not scheme.exact)
+def test_stated_order(scheme):
+    model = model_for(scheme)
+    exact = reference(model, 0.8)
+    coarse, fine = (abs(solve(model, (0, 0.8), scheme.name, h=h).y[:, -1] - exact).max() for h in (1 / 80, 1 / 160))
+    assert np.log2(coarse / fine) == pytest.approx(scheme.order, abs=0.15)
+
+
+@those(lambda scheme: scheme.exact)
+def test_exact(scheme):
+    model = model_for(scheme)
+    assert solve(model, (0, 5), scheme.name, h=2).y[:, -1] == pytest.approx(reference(model, 5), rel=1e-11)
+
+
+@those(lambda scheme: scheme.positive)
+@given(power=st.floats(-6, 6), start=st.lists(st.sampled_from([0, 1e-200, 1e-9, 0.4, 7, 1e6]), min_size=5, max_size=5))
+def test_positive(scheme, power, start):
+    model, h = model_for(scheme), 10**power
+    run = solve(model, (0, 3 * h), scheme.name, h=h, initial=dict(zip(model.states, start, strict=False)))
+    assert run.y.min() >= 0
+
+
+@those(lambda scheme: scheme.conservative)
+def test_conservative(scheme):
+    assert solve(model_for(scheme), (0, 2), scheme.name, h=0.5, parameters={} if scheme.model else {"mu": 0}).y.sum(
+        axis=0
+    ) == pytest.approx(1, abs=1e-14)
+
+
+@those(lambda scheme: True)
+def test_compiled_agrees_with_python(scheme):
+    def run():
+        return solve(model_for(scheme), (0, 2.1), scheme.name, h=0.25, t_eval=[0, 0.3, 1, 2.1]).y
+
+    expected = run()
+    with forced("compiled"):
+        np.testing.assert_allclose(run(), expected, rtol=1e-13)
