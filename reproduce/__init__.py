@@ -1,0 +1,1 @@
+"""Five papers on nonstandard finite differences, rebuilt claim by claim. Each module here is one paper."""

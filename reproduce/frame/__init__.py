@@ -1,0 +1,1 @@
+"""What every paper is written with, and the command that runs them."""

@@ -1,0 +1,26 @@
+"""The papers: every plain module of `reproduce`, so that adding one is adding a file."""
+
+from __future__ import annotations
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING
+
+import reproduce
+
+if TYPE_CHECKING:
+    from reproduce.frame.report import Report
+
+
+def names() -> list[str]:
+    modules = pkgutil.iter_modules(reproduce.__path__)
+    return sorted(module.name for module in modules if not module.ispkg and not module.name.startswith("_"))
+
+
+def compute(paper: str) -> Report:
+    """Its claims, tables and figures. Nothing is drawn, timed or written."""
+    from reproduce.frame.report import Report
+
+    report = Report(paper)
+    importlib.import_module(f"reproduce.{paper}").build(report)
+    return report

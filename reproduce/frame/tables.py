@@ -1,0 +1,54 @@
+"""A table, as CSV and as Markdown."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from reproduce.frame.numbers import DIGITS, shown
+
+Cell = str | int | float | None
+_PAGE_DIGITS = 6
+
+
+@dataclass(frozen=True)
+class Table:
+    """Floats are stored to `digits` significant digits: one count for all columns, or one for each."""
+
+    name: str
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    digits: int | Sequence[int] = DIGITS
+
+    def __post_init__(self) -> None:
+        if any(len(row) != len(self.header) for row in (*self.rows, self.column_digits)):
+            raise ValueError(f"table {self.name}: each row needs {len(self.header)} cells, as the header has.")
+
+    @property
+    def column_digits(self) -> Sequence[int]:
+        return [self.digits] * len(self.header) if isinstance(self.digits, int) else self.digits
+
+    def texts(self, most: int = DIGITS) -> list[list[str]]:
+        digits = [min(count, most) for count in self.column_digits]
+        return [list(map(_text, row, digits)) for row in self.rows]
+
+    def csv(self) -> str:
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows([self.header, *self.texts()])
+        return out.getvalue()
+
+    def markdown(self) -> str:
+        return markdown_table(self.header, self.texts(_PAGE_DIGITS))
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Unpadded, so that one changed cell changes one line."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines)
+
+
+def _text(cell: Cell, digits: int) -> str:
+    return "" if cell is None else shown(cell, digits) if isinstance(cell, float) else str(cell)
