@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -39,25 +40,25 @@ class Grid:
             )
         self.slack = ROUNDING * size + 1e-12 * min(h, t1 - t0)
         whole, rest = self.locate(t1)
-        self.steps = int(whole) + bool(rest)
+        self.steps = whole + bool(rest)
 
-    def locate(self, t: Any) -> tuple[Any, Any]:
-        """The grid point at or before each time, and how far past it the time is: 0 if by rounding alone."""
-        k = np.floor((t - self.t0 + self.slack) / self.h)
+    def locate(self, t: float) -> tuple[int, float]:
+        """The grid point at or before the time, and how far past it the time is: 0 if by rounding alone."""
+        k = math.floor((t - self.t0 + self.slack) / self.h)
         rest = t - (self.t0 + k * self.h)
-        return k.astype(np.int64), rest * (rest > self.slack)
+        return k, rest * (rest > self.slack)
 
     def times(self) -> Array:
         times = np.arange(self.steps + 1, dtype=float)
         times *= self.h
-        times += self.t0
+        if self.t0:
+            times += self.t0
         times[-1] = self.t1
         return times
 
     def legs(self, start: float, end: float) -> Iterator[tuple[float, float, int, int]]:
         """Stretches of equal steps from start to end, each as (origin, h, first step, last step)."""
         (first, past_first), (last, past_last) = self.locate(start), self.locate(end)
-        first, last = int(first), int(last)
         if first == last:
             if past_last > past_first:
                 yield start, end - start, 0, 1
@@ -68,7 +69,7 @@ class Grid:
         if last > first:
             yield self.t0, self.h, first, last
         if past_last:
-            yield self.t0 + last * self.h, float(past_last), 0, 1
+            yield self.t0 + last * self.h, past_last, 0, 1
 
 
 def run_fixed(model: Model, stepper: Stepper, timeline: Timeline, h: float, t_eval: Array | None) -> Run:
@@ -106,14 +107,8 @@ class _Driver:
     def cover(self, origin: float, h: float, k: int, last: int) -> None:
         """Take steps k to `last`, and store the outputs from the start of the first up to the end of the last."""
         while k < last:
-            stop = min(last, k + self.chunk)
-            marks, rests = self._marks(origin, h, k, stop)
-            if len(marks) > _MOST_OUTPUTS and marks[_MOST_OUTPUTS] > k:
-                stop = int(marks[_MOST_OUTPUTS])
-                marks = marks[: np.searchsorted(marks, stop)]
-            k, stored, status, warned = self.loops.march(
-                self.y, self.p, origin, h, k, np.append(marks, stop), self.out, self.done
-            )
+            marks, rests = self._marks(origin, h, k, min(last, k + self.chunk))
+            k, stored, status, warned = self.loops.march(self.y, self.p, origin, h, k, marks, self.out, self.done)
             self.warned = self.warned or warned
             if rests is not None:
                 if status:  # what lies inside the step that failed was not reached
@@ -124,15 +119,22 @@ class _Driver:
                 raise self._failure(status, origin + k * h, self.y)
 
     def _marks(self, origin: float, h: float, k: int, stop: int) -> tuple[Any, Array | None]:
-        """For each output before step `stop`: the step that it follows, and by how long."""
-        end = int(np.searchsorted(self.t, origin + stop * h - self.grid.slack))
+        """For each output before step `stop`: the step that it follows, and by how long.
+
+        One more mark says where to stop, which is sooner if the outputs are too many for one call.
+        """
         if self.dense and stop - k > 1:
-            return np.arange(k, min(stop, k + _MOST_OUTPUTS + 1)), None
-        times = self.t[self.done : end]
-        marks = np.clip(np.floor((times - origin + self.grid.slack) / h), k, stop - 1).astype(np.int64)
-        rests = times - (origin + marks * h)
-        off_grid = rests > self.grid.slack
-        return marks, rests * off_grid if off_grid.any() else None
+            return np.arange(k, min(stop, k + _MOST_OUTPUTS) + 1), None
+        slack = self.grid.slack
+        times = self.t[self.done : self.t.searchsorted(origin + stop * h - slack)]
+        steps = np.floor((times - origin + slack) / h).clip(k, stop - 1)
+        if len(steps) > _MOST_OUTPUTS and steps[_MOST_OUTPUTS] > k:
+            stop = int(steps[_MOST_OUTPUTS])
+            steps = steps[: steps.searchsorted(stop)]
+        rests = times[: len(steps)] - (origin + steps * h)
+        marks = np.empty(len(steps) + 1, np.int64)
+        marks[:-1], marks[-1] = steps, stop
+        return marks, rests * (rests > slack) if rests.max(initial=0) > slack else None
 
     def _between(self, starts: Array, rests: Array, h: float) -> None:
         """Reach each output between grid points by a shorter step of the scheme, which keeps its guarantees."""

@@ -6,44 +6,46 @@ for every h; only the first two keep linear totals.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.model.expr import Expr, H, total
+from nsfd_core.model.expr import ONE, PHI, ZERO, Expr, H, fold, rebuild, total
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import UNIT, Expander, Product, Terms, to_expr
-from nsfd_core.schemes.linear import from_differences
+from nsfd_core.model.terms import UNIT, Expander, Product, Terms, combine, to_expr
+from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Step, next_state
 
 
 def matrix_1(system: System) -> Step:
     """Eq. (12): z+ = z + phi (diag(z)Az + Bz + c)."""
-    return _step(system, by_A=system.y, by_B=system.y)
+    return _step(system, implicit_A=False, implicit_B=False)
 
 
 def matrix_2(system: System) -> Step:
     """Eq. (14): z+ = z + phi (diag(z)Az + Bz+ + c)."""
-    return _step(system, by_A=system.y, by_B=next_state(system))
+    return _step(system, implicit_A=False, implicit_B=True)
 
 
 def matrix_3(system: System) -> Step:
     """Eq. (16): z+ = z + phi (diag(z)Az+ + Bz + c)."""
-    return _step(system, by_A=next_state(system), by_B=system.y)
+    return _step(system, implicit_A=True, implicit_B=False)
 
 
 def matrix_4(system: System) -> Step:
     """Eq. (18): z+ = z + phi (diag(z)Az+ + Bz+ + c)."""
-    return _step(system, by_A=next_state(system), by_B=next_state(system))
+    return _step(system, implicit_A=True, implicit_B=True)
 
 
-def _step(system: System, by_A: Sequence[Expr], by_B: Sequence[Expr]) -> Step:
-    expand = Expander(system.y)
+class _Row(NamedTuple):
+    A: dict[int, Terms]
+    B: dict[int, Terms]
+    c: Terms
+
+
+def _rows(system: System, expand: Expander) -> list[_Row]:
     place = {Product({z: 1}): j for j, z in enumerate(system.y)}
-    differences = []
-    for name, z, side in zip(system.states, system.y, system.rhs, strict=True):
-        A: dict[int, Terms] = {}
-        B: dict[int, Terms] = {}
-        c: Terms = {}
+    rows = [_Row({}, {}, {}) for _ in system.y]
+    for name, z, side, (A, B, c) in zip(system.states, system.y, system.rhs, rows, strict=True):
         for product, number in expand(side).items():
             key, coefficient = product.split(expand.varies)
             if key == UNIT:
@@ -57,9 +59,56 @@ def _step(system: System, by_A: Sequence[Expr], by_B: Sequence[Expr]) -> Step:
                     f"the scheme needs a model of the form diag(z)Az + Bz + c, and the term {quoted(product.expr())} "
                     f'in the equation of {name} does not fit that. Use "nsfd", which takes any model.'
                 )
-        differences.append(to_expr(c) + _row(B, by_B) + z * _row(A, by_A))
-    return from_differences(system, differences, H)
+    return rows
 
 
-def _row(entries: dict[int, Terms], vector: Sequence[Expr]) -> Expr:
-    return total(to_expr(entry) * vector[j] for j, entry in entries.items())
+def _step(system: System, implicit_A: bool, implicit_B: bool) -> Step:
+    """Each step of a run waits for the one before. So phi joins the coefficients before any state does, and
+    a pivot without a state is inverted: that work is done ahead of the loop, and a step takes half as long.
+    """
+    z, expand = system.y, Expander(system.y)
+    rows = _rows(system, expand)
+    by_A, by_B = (next_state(system) if implicit else z for implicit in (implicit_A, implicit_B))
+    differences, right = [], []
+    moves: dict[tuple[int, int], Expr] = {}
+    for i, (A, B, c) in enumerate(rows):
+        differences.append(to_expr(c) + _times(B, by_B) + z[i] * _times(A, by_A))
+        linear = {j: PHI * to_expr(entry) for j, entry in B.items()}
+        bilinear = {j: PHI * to_expr(entry) * z[i] for j, entry in A.items()}
+        known = [PHI * to_expr(c), ZERO]
+        for k, (entries, implicit) in enumerate(((linear, implicit_B), (bilinear, implicit_A))):
+            for j, entry in entries.items():
+                if implicit:
+                    moves[j, i] = moves.get((j, i), ZERO) + entry
+                else:
+                    known[k] += entry * z[j]
+        right.append(z[i] + known[0] + known[1])
+
+    main = [ONE - moves.pop((i, i), ZERO) for i in range(len(z))]
+    losses = _losses(rows) if implicit_B and not (implicit_A and any(row.A for row in rows)) else None
+    if losses is not None:
+        main = [1 + PHI * to_expr(loss) for loss in losses]
+
+    def inverted(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "div" and expand.varies(args[0]) and not expand.varies(args[1]):
+            return args[0] * (1 / args[1])
+        return rebuild(node, args)
+
+    updates = fold(solve_linear(main, moves, right, column_sums=losses is not None), inverted)
+    return Step(tuple(updates), {PHI: H}, tuple(differences))
+
+
+def _losses(rows: list[_Row]) -> list[Terms] | None:
+    """Minus the column sums of B, if B only moves and removes: then I - phi B is solved without cancellation."""
+    columns: list[list[Terms]] = [[] for _ in rows]
+    gains = []
+    for i, row in enumerate(rows):
+        for j, entry in row.B.items():
+            columns[j].append(entry)
+            gains += [entry] * (i != j)
+    losses = [combine((-1, entry) for entry in column) for column in columns]
+    return losses if all(number > 0 for terms in (*losses, *gains) for number in terms.values()) else None
+
+
+def _times(row: dict[int, Terms], vector: tuple[Expr, ...]) -> Expr:
+    return total(to_expr(entry) * vector[j] for j, entry in row.items())
