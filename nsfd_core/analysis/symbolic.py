@@ -1,0 +1,258 @@
+"""Expressions to and from SymPy, node by node and never through text; their values in mpmath; a limit on the work."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import operator
+import threading
+import time
+from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
+from typing import Any, TypeVar
+
+import mpmath
+import sympy
+
+from nsfd_core.model.expr import ONE, PI, ZERO, Expr, call, const, fold, symbol, where
+
+T = TypeVar("T")
+
+
+def _mp_exprel(x: Any) -> Any:
+    return mpmath.expm1(x) / x if x else mpmath.mpf(1)
+
+
+def _mp_exprel_slope(x: Any) -> Any:
+    return mpmath.hyp1f1(2, 3, x) / 2
+
+
+def _mp_lambert_log(x: Any, s: Any) -> Any:
+    if not (x > -1 and s >= 0):
+        return mpmath.nan
+    # The two terms cancel to about s/(1 + x), so the bits that are lost are added first.
+    with mpmath.extraprec(30 + 2 * max(0, mpmath.mag(1 + abs(x))) + (max(0, -mpmath.mag(s)) if s else 0)):
+        v = s - x + mpmath.lambertw(x * mpmath.exp(x - s)).real if s else mpmath.mpf(0)
+    return +v
+
+
+class _Special(sympy.Function):
+    """A function that stays whole, since its closed form, `rewrite(sympy.exp)`, has a hole or cancels."""
+
+    numerically: Callable[..., Any]
+
+    def _eval_evalf(self, prec: int) -> Any:
+        if not all(arg.is_number for arg in self.args):
+            return None
+        with mpmath.workprec(prec + 10):
+            value = type(self).numerically(*(arg._to_mpmath(prec + 10) for arg in self.args))
+        return sympy.Expr._from_mpmath(value, prec)
+
+    def _eval_is_real(self) -> bool | None:
+        return all(arg.is_real for arg in self.args) or None
+
+
+class exprel(_Special):
+    numerically = _mp_exprel
+
+    @classmethod
+    def eval(cls, x: Any) -> Any:
+        return sympy.S.One if x.is_zero else None
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return exprel_slope(*self.args)
+
+    def _eval_is_positive(self) -> bool | None:
+        return self.is_real
+
+    def _eval_rewrite_as_exp(self, x: Any, **_: Any) -> Any:
+        return (sympy.exp(x) - 1) / x
+
+
+class exprel_slope(_Special):
+    numerically = _mp_exprel_slope
+
+    @classmethod
+    def eval(cls, x: Any) -> Any:
+        return sympy.S.Half if x.is_zero else None
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        (x,) = self.args
+        return sympy.Piecewise((sympy.Rational(1, 3), sympy.Eq(x, 0)), ((sympy.exp(x) - 2 * self) / x, True))
+
+    def _eval_is_positive(self) -> bool | None:
+        return self.is_real
+
+    def _eval_rewrite_as_exp(self, x: Any, **_: Any) -> Any:
+        return ((x - 1) * sympy.exp(x) + 1) / x**2
+
+
+class lambert_log(_Special):
+    numerically = _mp_lambert_log
+
+    @classmethod
+    def eval(cls, x: Any, s: Any) -> Any:
+        return s if x.is_zero or s.is_zero else None
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return (sympy.exp(-self) - 1 if argindex == 1 else 1) / (1 + self.args[0] * sympy.exp(-self))
+
+    def _eval_is_nonnegative(self) -> bool | None:
+        return all(arg.is_nonnegative for arg in self.args) or None
+
+    def _eval_rewrite_as_exp(self, x: Any, s: Any, **_: Any) -> Any:
+        return s - x + sympy.LambertW(x * sympy.exp(x - s))
+
+
+_ARITHMETIC = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
+_FUNCTIONS = {name: getattr(sympy, name) for name in ("exp", "log", "sin", "cos", "tanh")} | {
+    "pow": sympy.Pow, "abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max,
+    "lt": sympy.Lt, "le": sympy.Le, "eq": sympy.Eq, "and": sympy.And, "or": sympy.Or, "not": sympy.Not,
+    "exprel": exprel, "exprel_slope": exprel_slope, "lambert_log": lambert_log,
+}  # fmt: skip
+_TO_SYMPY = _ARITHMETIC | _FUNCTIONS | {
+    "div": operator.truediv, "sqrt": sympy.sqrt, "log10": lambda x: sympy.log(x, 10), "pi": lambda: sympy.pi,
+    "where": lambda condition, then, otherwise: sympy.Piecewise((then, condition), (otherwise, True)),
+}  # fmt: skip
+_FROM_SYMPY = {function: name for name, function in _FUNCTIONS.items()}
+_IN_MPMATH = (
+    _ARITHMETIC
+    | {name: getattr(mpmath, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")}
+    | {
+        "div": operator.truediv, "pow": mpmath.power, "abs": abs, "pi": lambda: +mpmath.pi,
+        "min": lambda a, b: a if a < b or mpmath.isnan(a) else b,
+        "max": lambda a, b: a if a > b or mpmath.isnan(a) else b,
+        "lt": operator.lt, "le": operator.le, "eq": operator.eq,
+        "and": operator.and_, "or": operator.or_, "not": operator.not_,
+        "where": lambda condition, then, otherwise: then if condition else otherwise,
+        "exprel": _mp_exprel, "exprel_slope": _mp_exprel_slope, "lambert_log": _mp_lambert_log,
+    }
+)  # fmt: skip
+
+
+def to_sympy(roots: Iterable[Expr], known: Mapping[Expr, Any] | None = None, **assumptions: bool) -> list[Any]:
+    """Each root in SymPy. `known` gives what stands for some parts; other symbols are real, with `assumptions`."""
+
+    def rule(node: Expr, args: list[Any]) -> Any:
+        if node.op == "symbol":
+            return sympy.Symbol(node.value, **{"real": True, **assumptions})
+        return rational(node.value) if node.op == "const" else _TO_SYMPY[node.op](*args)
+
+    given = {k: rational(v) if isinstance(v, int | float | Fraction) else v for k, v in (known or {}).items()}
+    return fold(roots, rule, given)
+
+
+def rational(number: float | Fraction) -> Any:
+    """A number exactly; a float counts as the decimal that it prints as."""
+    value = const(number).value
+    return sympy.Rational(value.numerator, value.denominator)
+
+
+def from_sympy(root: Any) -> Expr:
+    """The Expr of a SymPy expression, symbols going by name. ValueError if it holds what an Expr cannot."""
+
+    @functools.cache
+    def convert(node: Any) -> Expr:
+        if node.is_Symbol:
+            return symbol(node.name)
+        if node.is_Rational or node.is_Float:
+            return const(Fraction(node.p, node.q) if node.is_Rational else float(node))
+        if node in _CONSTANTS:
+            return _CONSTANTS[node]
+        if node.is_Add:
+            terms = sorted(node.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
+            return functools.reduce(operator.add, map(convert, terms))
+        if node.is_Mul and node.as_coeff_Mul()[0] < 0:
+            return -convert(-node) if len(node.args) > 2 or not node.args[1].is_Add else product(node)
+        if node.is_Mul or node.is_Pow:
+            return product(node)
+        if isinstance(node, sympy.Piecewise) and node.args[-1].cond == sympy.true:
+            result = convert(node.args[-1].expr)
+            for piece in node.args[-2::-1]:
+                result = where(convert(piece.cond), convert(piece.expr), result)
+            return result
+        if isinstance(node, sympy.Gt | sympy.Ge):
+            return convert(node.reversed)
+        if isinstance(node, sympy.Ne):
+            return call("not", call("eq", *map(convert, node.args)))
+        if isinstance(node, sympy.ITE):
+            return convert(node.to_nnf())
+        if node.func not in _FROM_SYMPY:
+            raise ValueError(f"an expression cannot hold {node.func.__name__}")
+        op, args = _FROM_SYMPY[node.func], [convert(arg) for arg in node.args]
+        return call(op, *args) if len(args) == 1 else functools.reduce(functools.partial(call, op), args)
+
+    def product(node: Any) -> Expr:
+        above, below = ONE, ONE
+        for factor in node.as_ordered_factors():
+            base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)
+            if factor.is_Rational:
+                above, below = above * factor.p, below * factor.q
+            elif exponent.is_Rational and exponent < 0:
+                below = below * raised(base, -exponent)
+            else:
+                above = above * raised(base, exponent)
+        return above / below
+
+    def raised(base: Any, exponent: Any) -> Expr:
+        return call("sqrt", convert(base)) if exponent == sympy.S.Half else convert(base) ** convert(exponent)
+
+    return convert(sympy.sympify(root, strict=True))
+
+
+_CONSTANTS = {sympy.pi: PI, sympy.E: call("exp", 1), sympy.true: ZERO < ONE, sympy.false: ONE < ZERO}
+
+
+def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
+    """The value of each root at mpmath's working precision; NaN where it is undefined or not real.
+
+    A float among the `values` counts as the decimal that it prints as.
+    """
+
+    def exactly(value: Any) -> Any:
+        if isinstance(value, Fraction):
+            return mpmath.mpf(value.numerator) / value.denominator
+        return mpmath.mpf(repr(float(value))) if isinstance(value, float) else mpmath.mpmathify(value)
+
+    def rule(node: Expr, args: list[Any]) -> Any:
+        if node.op == "symbol":
+            raise KeyError(node.value)
+        try:
+            value = exactly(node.value) if node.op == "const" else _IN_MPMATH[node.op](*args)
+        except (ArithmeticError, ValueError):
+            return mpmath.nan
+        return mpmath.nan if isinstance(value, mpmath.mpc) else value
+
+    return fold(roots, rule, {node: exactly(value) for node, value in values.items()})
+
+
+def within(seconds: float, job: Callable[[], T]) -> T | None:
+    """What `job` returns, or None if it needs more processor time than that, or too deep a recursion.
+
+    SymPy cannot be asked to stop, and signals reach only the main thread, so a watcher raises into this one.
+    """
+
+    class OutOfTime(BaseException):
+        """No `except Exception` catches it, and each call has its own, so limits can be nested."""
+
+    worker, deadline = ctypes.c_ulong(threading.get_ident()), time.process_time() + seconds
+    interrupt = ctypes.pythonapi.PyThreadState_SetAsyncExc
+    running, ended = [True], threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(0.05):
+            if time.process_time() > deadline and running:
+                interrupt(worker, ctypes.py_object(OutOfTime))
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    try:
+        try:
+            watcher.start()
+            return job() if seconds > 0 else None
+        finally:
+            running.clear()
+            ended.set()
+            watcher.join()
+    except (OutOfTime, RecursionError):
+        ended.set()
+        return None
