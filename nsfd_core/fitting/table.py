@@ -1,0 +1,197 @@
+"""The cells of the wanted columns, from a file as people save it, a mapping or a data frame."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import os
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nsfd_core.errors import InputError, listing, located, quoted, unknown
+from nsfd_core.storage import read_text
+
+MAX_BYTES = 20_000_000
+_TITLE_LINES = 200  # how far down the header may stand
+_SEPARATORS = ",;\t| "
+_IGNORED = re.compile(r"[\s_.-]+")
+_DIGIT = re.compile(r"\d")
+_NO_ROW = re.compile(r"\s*(?:```|#(?:\s|$)|[-:| ]*$)")  # a code fence, a comment, or the rule under a header
+_TIME_WORD = re.compile(r"t|(?:time|day|date|week|month|year|hour)s?")
+_ROW_NUMBERS = ("", "id", "index", "row", "unnamed:0")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass
+class Column:
+    """Cells as text or as Python's numbers, each with the row in which its owner would look for it."""
+
+    name: str
+    cells: list[Any]
+    rows: Sequence[int]
+
+    def place(self, k: int) -> str:
+        return f"row {self.rows[k]}, column {quoted(self.name)}"
+
+
+@dataclass
+class Table:
+    source: str
+    time: Column
+    observed: list[Column]
+    separator: str = ","
+    notes: list[str] = field(default_factory=list)
+
+
+def read_table(data: Any, wanted: Sequence[str], time: str | None) -> Table:
+    """The `wanted` columns of `data`, and its times: the column named `time`, or else the first."""
+    if not isinstance(data, str | os.PathLike):
+        with located("data"):
+            return _from_columns(data, wanted, time)
+    source = os.fspath(data)
+    if source.lower().endswith((".xlsx", ".xls", ".ods")):
+        raise InputError(f"{source} is a spreadsheet's own format. Save the sheet as CSV.")
+    lines = read_text(source, MAX_BYTES).split("\n")
+    with located(source):
+        return _from_lines(source, lines, wanted, time)
+
+
+def _key(name: object) -> str:
+    """What "In Bed", "in_bed" and "IN-BED" have in common."""
+    return _IGNORED.sub("", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def _position(name: str, header: Sequence[str]) -> int:
+    found = [k for k, title in enumerate(header) if title == name]
+    found = found or [k for k, title in enumerate(header) if _key(title) == _key(name)]
+    if len(found) > 1:
+        raise InputError(f"columns {listing(str(k + 1) for k in found)} are each called {quoted(name)}. Rename one.")
+    if not found:
+        raise unknown("column", name, [quoted(title)[1:-1] for title in header if title])
+    return found[0]
+
+
+def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str], time: str | None) -> list[int]:
+    """Where the time stands, and then each wanted column."""
+    places = [_position(name, header) for name in wanted]
+    if len(set(places)) < len(places):
+        raise InputError(f"one column is observed twice, among {listing(map(quoted, wanted))}. Keep one.")
+    others = [k for k in present if k not in places]
+    if time is not None:
+        others = [_position(time, header)]
+        if others[0] in places:
+            raise InputError(f"the column {quoted(time)} is both the time and observed. Name another with --time.")
+    elif not others:
+        raise InputError("there is no column of times beside the observed ones. Add one, as the first column.")
+    elif len(others) > 1 and present[0] in places:
+        timelike = [k for k in others if _TIME_WORD.fullmatch(_key(header[k]))]
+        if len(timelike) != 1:
+            raise _which_time("is observed", [header[k] for k in others])
+        others = timelike
+    elif len(others) > 1 and _key(header[others[0]]) in _ROW_NUMBERS:
+        raise _which_time("may only number the rows", [header[k] for k in others])
+    return [others[0], *places]
+
+
+def _which_time(cause: str, titles: Sequence[str]) -> InputError:
+    choices = listing(quoted(title) for title in titles if title)
+    return InputError(f"the first column {cause}. Name the column of times with --time: one of {choices}.")
+
+
+def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
+    titles = getattr(getattr(data, "dtype", None), "names", None) or getattr(data, "columns", None)
+    if titles is None and not hasattr(data, "keys"):
+        raise InputError('give a file\'s path, a data frame, or columns such as {"day": [1, 2], "cases": [3, 8]}.')
+    columns = [(str(title), data[title]) for title in (data.keys() if titles is None else titles)]
+    index = getattr(data, "index", None)
+    if getattr(index, "name", None) is not None or getattr(getattr(index, "dtype", None), "kind", "") == "M":
+        columns.insert(0, (str(getattr(index, "name", None) or "date"), index))
+    chosen = []
+    for k in _choose([title for title, _ in columns], range(len(columns)), wanted, time):
+        title, cells = columns[k]
+        if isinstance(cells, str | dict | set) or not hasattr(cells, "__len__") or getattr(cells, "ndim", 1) != 1:
+            raise InputError(f"the column {quoted(title)} is not a list of values. Give one value for each time.")
+        # tolist would turn NumPy's dates into counts of nanoseconds
+        plain = getattr(getattr(cells, "dtype", None), "kind", "O") in "fiu"
+        chosen.append(Column(title, cells.tolist() if plain else list(cells), range(1, len(cells) + 1)))
+    if len({len(column.cells) for column in chosen}) > 1:
+        sizes = listing(f"{quoted(column.name)} has {len(column.cells)}" for column in chosen)
+        raise InputError(f"the columns differ in length: {sizes}. Fill the gaps with None.")
+    return Table("data", chosen[0], chosen[1:])
+
+
+def _rows(lines: Sequence[str], separator: str, first: int = 0) -> Iterator[Row]:
+    """The rows that hold anything, from the line numbered `first` + 1 on."""
+    text = (line.expandtabs().strip() if separator == " " else line for line in lines[first:])
+    reader = csv.reader((line + "\n" for line in text), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                yield first + reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"row {first + reader.line_num}: {error}. Look for a quote that is never closed.") from None
+
+
+def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[str, Row]:
+    """The separator, and the last row with all the `names` before their numbers begin."""
+    top = [line.removeprefix("#") for line in lines[:_TITLE_LINES]]
+    if not any(line.strip(_SEPARATORS) for line in top):
+        raise InputError('the file is empty. It needs a row of column names, such as "day,cases", and rows of data.')
+    keys = {_key(name) for name in names}
+    lone = None
+    for separator in _SEPARATORS:
+        header, place = None, 0
+        for number, cells in _rows(top, separator):
+            if header and place < len(cells) and _DIGIT.match(cells[place]):
+                break
+            folded = [_key(cell) for cell in cells]
+            if keys.issubset(folded) and len(cells) > 1:
+                header, place = (number, cells), folded.index(_key(names[0]))
+            elif keys.issubset(folded):
+                lone = (number, cells)
+        if header:
+            return separator, header
+    return (",", lone) if lone else _likely_header(top)
+
+
+def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
+    """The widest row that stands just above numbers, so that a message can offer its names."""
+    options = []
+    for separator in _SEPARATORS:
+        rows = list(_rows(lines, separator))
+        titles = list(itertools.takewhile(lambda row: not any(_DIGIT.match(c) for c in row[1][:1]), rows))
+        if titles:
+            options.append((separator, titles[-1]))
+    if not options:
+        raise InputError('no row names the columns. Put the names above the data, such as "day,cases".')
+    return max(options, key=lambda option: len(option[1][1]) if option[0] != " " else min(len(option[1][1]), 1.5))
+
+
+def _from_lines(source: str, lines: Sequence[str], wanted: Sequence[str], time: str | None) -> Table:
+    separator, (top, header) = _find_header(lines, [*wanted, *filter(None, [time])])
+    rows = [row for row in _rows(lines, separator, top) if not _NO_ROW.match(lines[row[0] - 1])]
+    present = [k for k, title in enumerate(header) if title or any(k < len(c) and c[k] for _, c in rows)]
+    places = _choose(header, present, wanted, time)
+    notes = []
+    if rows and not _DIGIT.search("".join(rows[0][1])):
+        notes.append(f"{source}: row {rows.pop(0)[0]} holds no number, so it is taken for a row of units.")
+    named = max(k for k, title in enumerate(header) if title) + 1
+    for number, cells in rows:
+        if len(cells) != named:
+            _check_width(number, cells, header, named, separator)
+            cells += [""] * (len(header) - len(cells))
+    numbers = [number for number, _ in rows]
+    times, *observed = (Column(header[k] or str(k + 1), [cells[k] for _, cells in rows], numbers) for k in places)
+    return Table(source, times, observed, separator, notes)
+
+
+def _check_width(number: int, cells: Sequence[str], header: Sequence[str], named: int, separator: str) -> None:
+    """Refuse a row whose cells may have slipped into other columns."""
+    split = separator == "," and any(cell.isdigit() for cell in cells[named:])
+    if split or any(cells[len(header) :]) or separator == " ":
+        remedy = 'Put quotes round a number that holds a comma, as in "1,5".' if split else "Give each column one cell."
+        raise InputError(f"row {number} has {len(cells)} cells under {named} column names. {remedy}")
