@@ -58,6 +58,7 @@ class _Pairing:
                 terms = {Product({to_expr(terms): 1}): _ONE}  # g*I - p*g*I in R's equation is one gain
             for coefficient, number in terms.items():
                 columns.setdefault(coefficient, {})[i] = number
+        columns = dict(self.oriented(key, *item) for item in columns.items())
         for coefficient, column in columns.items():
             self.pair_equal(coefficient * key, column)
         left = [(i, coefficient, n) for coefficient, column in columns.items() for i, n in column.items() if n]
@@ -74,6 +75,13 @@ class _Pairing:
                 self.unpaired(i, _times(rest, key), gain=False)
         for i, gain in gains:
             self.unpaired(i, _times(gain, key), gain=True)
+
+    def oriented(self, key: Product, coefficient: Product, column: Column) -> tuple[Product, Column]:
+        """(p - 1)*k*E leaves E and enters A, whatever its written sign: it stops with E, not with A."""
+        doubtful = min(column.values()) < 0 < max(column.values()) and not nonnegative(coefficient.expr())
+        if doubtful and all((n > 0) == vanishes(key.expr(), self.y[i]) for i, n in column.items()):
+            return Product({-coefficient.expr(): 1}), {i: -n for i, n in column.items()}
+        return coefficient, column
 
     def pair_equal(self, term: Product, column: Column) -> None:
         """Pair one term among the equations that have it, and take what was paired out of `column`."""

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from nsfd_core.model.expr import COMPARISONS, TIME, Expr, fold, substitute, symbol, walk
-from nsfd_core.model.flows import Flow, groups
+from nsfd_core.model.expr import COMPARISONS, ONE, TIME, Expr, fold, substitute, symbol, walk
+from nsfd_core.model.flows import Flow, groups, right_hand_sides
 from nsfd_core.model.pairing import pair_terms
 from nsfd_core.model.parse import plain
 from nsfd_core.model.signs import vanishes
@@ -73,9 +73,20 @@ class System:
 
     @cached_property
     def conserved(self) -> list[Weights]:
-        """The linear totals that the equations hold constant, whatever the parameters."""
+        """The linear totals that stay constant whatever the parameters, also once a source has run empty."""
+        if self.written_flows is None or not self.overdrafts:
+            return self._conserved_by(self.rhs)
+        return self._conserved_by(self._slowed({flow for flow, _ in self.overdrafts}))
+
+    def _conserved_by(self, rhs: Iterable[Expr]) -> list[Weights]:
         expand = Expander()
-        return conserved_totals([expand(side) for side in self.rhs])
+        return conserved_totals([expand(side) for side in rhs])
+
+    def _slowed(self, chosen: Collection[Flow]) -> tuple[Expr, ...]:
+        """The right-hand sides with the chosen flows each scaled by an unknown that depends on its sources."""
+        scales = {flow: symbol(f"scale.{sorted(flow.losses)}") for flow in chosen}
+        scaled = (Flow(flow.sources, flow.targets, flow.rate * scales.get(flow, ONE)) for flow in self.flows)
+        return right_hand_sides(scaled, len(self.states))
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
@@ -86,9 +97,13 @@ class System:
     @cached_property
     def balanced_flows(self) -> tuple[Flow, ...]:
         """The flows, paired afresh if a total is conserved only between them, as by births that equal deaths."""
-        changes = [flow.change for flow in self.flows]
-        leaky = any(sum(w[i] * n for i, n in c.items() if i in w) for w in self.conserved for c in changes)
-        return pair_terms(self.rhs, self.y, self.conserved) if leaky else self.flows
+        if self.written_flows is None or not self.conserved:
+            return self.flows
+        if len(self._conserved_by(self._slowed(self.flows))) == len(self.conserved):
+            return self.flows
+        capped = dict.fromkeys(flow for flow, _ in self.overdrafts)
+        others = right_hand_sides((flow for flow in self.flows if flow not in capped), len(self.states))
+        return (*pair_terms(others, self.y, self.conserved), *capped)
 
     @cached_property
     def groups(self) -> list[tuple[int, ...]]:

@@ -95,11 +95,19 @@ class Expander:
         return {Product({self._factors.setdefault(key, node): 1}): Fraction(1)}
 
     def _whole(self, node: Expr, terms: Terms) -> Terms:
-        return terms if len(terms) <= 1 else self._factor(frozenset(terms.items()), node)
+        """A sum as one factor, the same one for 1 - p, p - 1 and -(1 - p)."""
+        if len(terms) <= 1:
+            return terms
+        opposite = combine([(-1, terms)])
+        if node.op == "neg" or frozenset(opposite.items()) in self._factors:
+            return combine([(-1, self._factor(frozenset(opposite.items()), -node))])
+        return self._factor(frozenset(terms.items()), node)
 
     def _operand(self, node: Expr, terms: Terms) -> Terms:
-        hides_sign = self.keeps_signs and len(terms) > 1 and not self.varies(node) and not nonnegative(node)
-        return self._whole(node, terms) if hides_sign else terms
+        if not self.keeps_signs or len(terms) <= 1 or self.varies(node):
+            return terms
+        evident = all_nonnegative(terms) or all_nonnegative(combine([(-1, terms)]))
+        return terms if evident else self._whole(node, terms)
 
     def _rule(self, node: Expr, inner: list[Terms]) -> Terms:
         match node.op:
@@ -134,8 +142,10 @@ class Expander:
         for holds, terms in ((True, then), (False, otherwise)):
             for product, number in terms.items():
                 if product not in shared:
-                    pair = (product.expr(), ZERO) if holds else (ZERO, product.expr())
-                    parts.append((number, self._factor((condition, holds, product), where(condition, *pair))))
+                    outside, inside = product.split(lambda f: self.varies(f) and not self.varies(condition))
+                    pair = (inside.expr(), ZERO) if holds else (ZERO, inside.expr())
+                    switched = self._factor((condition, holds, inside), where(condition, *pair))
+                    parts.append((number, _times(switched, {outside: Fraction(1)})))
         return combine(parts)
 
 

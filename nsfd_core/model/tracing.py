@@ -114,13 +114,18 @@ def _extreme(op: str) -> Callable[..., Any]:
     return pick
 
 
+class _Float(float):
+    def __new__(cls, value: Any = 0.0) -> Any:
+        return value if isinstance(value, _Traced) else float(value)
+
+
 def _filled(number: float) -> Callable[..., Any]:
     return lambda shape, *_, **__: np.full(shape, number, dtype=object)
 
 
 def _as_array(values: Any, dtype: Any = None, **options: Any) -> Any:
     boxed = np.array(values, dtype=object)
-    return boxed if any(isinstance(x, _Traced) for x in boxed.flat) else np.array(values, dtype, **options)
+    return boxed if any(isinstance(x, _Traced) for x in boxed.flat) else np.array(values, **options)
 
 
 _SHARED = {name: _numeric(name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")} | {
@@ -161,7 +166,7 @@ def _adapt(value: Any, copies: dict[int, Any]) -> Any:
         return _adapt(value.py_func, copies)
     if not isinstance(value, types.FunctionType) or str(value.__module__).startswith(("numpy", "scipy")):
         return value
-    names = {"min": _extreme("min"), "max": _extreme("max")} | value.__globals__
+    names = {"min": _extreme("min"), "max": _extreme("max"), "float": _Float} | value.__globals__
     cells = tuple(types.CellType() for _ in value.__closure__ or ())
     copy = copies[id(value)] = types.FunctionType(value.__code__, names, None, value.__defaults__, cells)
     copy.__kwdefaults__ = value.__kwdefaults__

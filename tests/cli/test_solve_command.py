@@ -40,10 +40,10 @@ def test_files(nsfd, tmp_path):
     ("words", "message"),
     [
         (["--set", "nuu=1"], 'Did you mean "nu"'), (["--set", "nu"], "--set beta=0.5"), (["--set", "nu=0,5"], "comma"),
-        (["--set", "nu=1", "--set", "nu=2"], "twice"), (["--set", "nu=-1"], "negative rate"), (["--h", "nan"], "finite"),
+        (["--set", "nu=1", "--set", "nu=2"], "twice"), (["--set", "nu=-1"], "negative rate"),
         (["--set", "beta=1"], "[let]"), (["--h", "0"], "above 0"), (["--h", "big"], "Give a number"),
         (["--every", "0"], "above 0"), (["--every", "1e-14"], "GB"), (["--out", "no/where.csv"], "does not exist"),
-        (["--plot", "a.xyz"], ".png"), (["--method", "conte-10"], "covid-sir"),
+        (["--h", "nan"], "finite"), (["--plot", "a.xyz"], ".png"), (["--method", "conte-10"], "covid-sir"),
     ],
     ids=str,
 )  # fmt: skip

@@ -23,6 +23,8 @@ def arrows(system):
         ({"E": "-k*E", "A": "(1 - p)*k*E", "I": "p*k*E"}, {"E -> A", "E -> I"}),
         ({"E": "-(k + a)*E", "A": "0.3*k*E", "I": "0.7*k*E"}, {"E -> A", "E -> I", "E ->"}),
         ({"I": "-k*I", "R": "k*I - p*k*I", "D": "p*k*I"}, {"I -> R", "I -> D"}),
+        ({"E": "-(1 - p)*k*E", "A": "k*(1 - p)*E"}, {"E -> A"}),
+        ({"E": "(p - 1)*k*E", "A": "k*(1 - p)*E"}, {"E -> A"}),
         ({"I": "-k*I", "R": "(1 - p)*k*I"}, {"I -> R", "I ->"}),
         ({"I": "-k*I", "V": "b*k*I - a*V"}, {"I ->", "-> V", "V ->"}),
         ({"X": "a*X*(1 - X/k)"}, {"-> X", "X ->"}),
@@ -36,7 +38,20 @@ def test_pairing(equations, expected):
     assert arrows(system_of(**equations)) == expected
 
 
-TERMS = ["a*X", "(1 - p)*a*X", "p*a*X", "b*X*Y", "2*b*X*Y", "k", "k*Z/(1 + Z)", "(a - b)*Y", "sin(t)*Z", "min(X, k)"]
+TERMS = [
+    "a*X",
+    "(1 - p)*a*X",
+    "p*a*X",
+    "b*X*Y",
+    "2*b*X*Y",
+    "k",
+    "k*Z/(1 + Z)",
+    "(a - b)*Y",
+    "(b - a)*Y",
+    "(a*X if t < 1 else Y)",
+    "sin(t)*Z",
+    "min(X, k)",
+]
 sides = st.lists(st.tuples(st.sampled_from("+-"), st.sampled_from(TERMS)).map(" ".join), min_size=1, max_size=5)
 
 

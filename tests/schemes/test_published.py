@@ -81,8 +81,8 @@ def test_a_denominator_replaces_the_schemes_own():
 
 @pytest.mark.parametrize(
     ("model", "method", "message"),
-    [("rsv", "conte-10", "covid-sir"), ("whooping-cough", "mickens-washington", '"rsv"'), ("mseir", "matrix-2", r"s\*i"),
-     ("mm-sir", "matrix-1", "diag"), ("michaelis-menten", "chapwanya-22", "linear decay")],
+    [("rsv", "conte-10", "covid-sir"), ("whooping-cough", "mickens-washington", '"rsv"'),
+     ("mseir", "matrix-2", r"s\*i"), ("mm-sir", "matrix-1", "diag"), ("michaelis-menten", "chapwanya-22", "linear decay")],
 )  # fmt: skip
 def test_a_scheme_refuses_a_model_that_it_does_not_fit(model, method, message):
     with pytest.raises(InputError, match=f"{method}: .*{message}"):
