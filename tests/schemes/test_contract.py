@@ -40,7 +40,7 @@ def reference(model, end):
 
 
 def those(chosen):
-    return pytest.mark.parametrize("scheme", filter(chosen, SCHEMES.values()), ids=lambda scheme: scheme.name)
+    return pytest.mark.parametrize("scheme", [s for s in SCHEMES.values() if chosen(s)], ids=lambda scheme: scheme.name)
 
 
 @pytest.fixture(autouse=True)
@@ -73,9 +73,8 @@ def test_positive(scheme, power, start):
 
 @those(lambda scheme: scheme.conservative)
 def test_conservative(scheme):
-    assert solve(model_for(scheme), (0, 2), scheme.name, h=0.5, parameters={} if scheme.model else {"mu": 0}).y.sum(
-        axis=0
-    ) == pytest.approx(1, abs=1e-14)
+    totals = solve(model_for(scheme), (0, 2), scheme.name, h=0.5).y.sum(axis=0)
+    assert totals == pytest.approx(1, abs=1e-14)
 
 
 @those(lambda scheme: True)

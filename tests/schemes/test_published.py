@@ -81,9 +81,14 @@ def test_a_denominator_replaces_the_schemes_own():
 
 @pytest.mark.parametrize(
     ("model", "method", "message"),
-    [("rsv", "conte-10", "covid-sir"), ("whooping-cough", "mickens-washington", '"rsv"'),
-     ("mseir", "matrix-2", r"s\*i"), ("mm-sir", "matrix-1", "diag"), ("michaelis-menten", "chapwanya-22", "linear decay")],
-)  # fmt: skip
+    [
+        ("rsv", "conte-10", "covid-sir"),
+        ("whooping-cough", "mickens-washington", '"rsv"'),
+        ("mseir", "matrix-2", r"s\*i"),
+        ("mm-sir", "matrix-1", "diag"),
+        ("michaelis-menten", "chapwanya-22", "linear decay"),
+    ],
+)
 def test_a_scheme_refuses_a_model_that_it_does_not_fit(model, method, message):
     with pytest.raises(InputError, match=f"{method}: .*{message}"):
         last(model, 1, method, 1)
