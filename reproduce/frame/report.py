@@ -26,6 +26,14 @@ class Finding(NamedTuple):
     text: str
     claims: tuple[Claim, ...]
 
+    @property
+    def evidence(self) -> str:
+        """Where its claims stand in the paper, with their verdicts."""
+        sources: dict[str, dict[str, None]] = {}
+        for claim in self.claims:
+            sources.setdefault(claim.verdict, {})[claim.source] = None
+        return "; ".join(f"{', '.join(places)}: {verdict}" for verdict, places in sources.items()) or "our comparison"
+
 
 class PrintedTable(NamedTuple):
     """A paper's table: a claim for each printed number, None for an empty cell."""

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from reproduce.frame.markdown import escaped, markdown_table
 from reproduce.frame.numbers import DIGITS, shown
 
 Cell = str | int | float | None
@@ -41,13 +42,8 @@ class Table:
         return out.getvalue()
 
     def markdown(self) -> str:
-        return markdown_table(self.header, self.texts(_PAGE_DIGITS))
-
-
-def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Unpadded, so that one changed cell changes one line."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines)
+        header, *rows = [list(map(escaped, line)) for line in (self.header, *self.texts(_PAGE_DIGITS))]
+        return markdown_table(header, rows)
 
 
 def _text(cell: Cell, digits: int) -> str:

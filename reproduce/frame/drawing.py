@@ -1,0 +1,119 @@
+"""Figures drawn. Each image carries a digest of what it shows, so it is redrawn only when that changes."""
+
+from __future__ import annotations
+
+import io
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
+
+from nsfd_core.plotting import new_figure, render
+from reproduce.frame.figures import Figure, Panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KEY = "Plotted"
+_UNSEEN = 1e-5  # of a curve's size: a far smaller change than one pixel
+_FARTHEST = 1e100  # matplotlib's own arithmetic overflows on a run that blows up
+
+
+def draw(figure: Figure) -> bytes:
+    """The PNG file."""
+    columns = figure.columns
+    rows = -(-len(figure.panels) // columns)
+    width, height = {1: (7.0, 4.0), 2: (4.9, 3.4)}.get(columns, (3.9, 3.1))
+    canvas = new_figure(width * columns, height * rows + 0.4)
+    shared = len(figure.panels) > 1 and _legends_agree(figure)
+    entries: dict[str, Any] = {}
+    for place, panel in enumerate(figure.panels, 1):
+        axes = canvas.add_subplot(rows, columns, place)
+        _fill(axes, panel)
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+        if labels and len(figure.panels) > 1 and not shared:
+            axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+    if entries and (shared or len(figure.panels) == 1):
+        across = max(1, min(len(entries), int(9 * width * columns / (max(map(len, entries)) + 9))))
+        canvas.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False)
+    notes = PngInfo()
+    notes.add_text(_KEY, json.dumps(digest(figure)), zip=True)
+    out = io.BytesIO()
+    Image.open(io.BytesIO(render(canvas))).convert("RGB").save(out, "png", pnginfo=notes)
+    return out.getvalue()
+
+
+def fault(figure: Figure, stored: bytes) -> str | None:
+    """Why the `stored` file is not this figure, if it is not."""
+    try:
+        image = Image.open(io.BytesIO(stored), formats=["png"])
+        words, numbers = json.loads(image.info[_KEY])
+        image.verify()
+    except (OSError, SyntaxError, ValueError, KeyError, TypeError):  # Pillow raises SyntaxError on a bad checksum
+        return "is damaged, or is no figure of this suite"
+    fresh_words, fresh_numbers = digest(figure)
+    if words != fresh_words or np.shape(numbers) != np.shape(fresh_numbers):
+        return "has other panels, labels or curves"
+    sizes = np.abs(fresh_numbers).max(axis=1, keepdims=True)
+    return "shows other data" if (np.abs(np.subtract(numbers, fresh_numbers)) > _UNSEEN * sizes).any() else None
+
+
+def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
+    """What must be equal in two drawings of a figure, and what must be close."""
+    words: list[Any] = [figure.columns]
+    numbers = []
+    for panel in figure.panels:
+        words.append([panel.title, panel.xlabel, panel.ylabel, panel.xscale, panel.yscale])
+        numbers += [_summary(panel.xlim or ()), _summary(panel.ylim or ())]
+        for curve, colour in zip(panel.curves, panel.colours(), strict=True):
+            words.append([curve.label, colour, curve.style])
+            if not curve.noisy:
+                numbers += [_summary(curve.x, panel.xscale, panel.xlim), _summary(curve.y, panel.yscale, panel.ylim)]
+        if panel.field:
+            words.append(panel.field.label)
+            numbers += map(_summary, (panel.field.x, panel.field.y, panel.field.z))
+    return words, numbers
+
+
+def _summary(values: ArrayLike, scale: str = "linear", limits: tuple[float, float] | None = None) -> list[float]:
+    """The extremes and three weighted means of the values as they are seen: on their scale, within their limits."""
+    seen = np.clip(np.ravel(values).astype(float), *sorted(limits or (-_FARTHEST, _FARTHEST)))
+    seen = np.log(seen[seen > 0]) if scale == "log" else seen[~np.isnan(seen)]
+    if not seen.size:
+        return [0.0] * 5
+    place = np.linspace(0, 1, seen.size)
+    found = [seen.min(), seen.max(), seen.mean(), (seen * place).mean(), (seen * np.cos(20 * place)).mean()]
+    return [float(f"{value:.7g}") for value in found]
+
+
+def _legends_agree(figure: Figure) -> bool:
+    """Whether one legend can serve every panel: each label has one look, and each look one label."""
+    pairs = {
+        (curve.label, (colour, curve.style))
+        for panel in figure.panels
+        for curve, colour in zip(panel.curves, panel.colours(), strict=True)
+        if curve.label
+    }
+    return len(pairs) == len({label for label, _ in pairs}) == len({look for _, look in pairs})
+
+
+def _fill(axes: Axes, panel: Panel) -> None:
+    axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel, xscale=panel.xscale, yscale=panel.yscale)
+    axes.set_title(panel.title, fontsize="medium")
+    if panel.field:
+        mesh = axes.pcolormesh(panel.field.x, panel.field.y, panel.field.z, shading="nearest", cmap="viridis")
+        axes.figure.colorbar(mesh, ax=axes, label=panel.field.label)
+    else:
+        axes.grid(color="#e8e8e8", linewidth=0.6)
+        axes.spines[["top", "right"]].set_visible(False)
+    for curve, colour in zip(panel.curves, panel.colours(), strict=True):
+        x, y = (np.clip(np.asarray(values, float), -_FARTHEST, _FARTHEST) for values in (curve.x, curve.y))
+        axes.plot(x, y, curve.style, color=colour, label=curve.label or None, linewidth=1.4, markersize=3.5)
+    if panel.xlim:
+        axes.set_xlim(panel.xlim)
+    if panel.ylim:
+        axes.set_ylim(panel.ylim)

@@ -1,0 +1,145 @@
+"""A paper's folder of results: how it differs from a fresh report, and what to write so that it does not."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from reproduce.frame import drawing
+from reproduce.frame.claims import Claim
+from reproduce.frame.numbers import same_number, same_text
+from reproduce.frame.pages import page, timing_file, timing_page
+from reproduce.frame.report import Report
+from reproduce.frame.stored import CLAIMS, FORMAT, PAGE, parse_claims, read_bytes, read_claims, read_text
+from reproduce.frame.tables import Cell, Table
+
+TIMINGS = "timing.md"
+_OWN_FILE = re.compile(r"[\w-]+(\.[\w-]+)*\.(csv|png)")
+
+
+def differences(report: Report, folder: Path) -> list[str]:
+    """Each way in which the stored results part from the report by more than rounding."""
+    found = [*_text_differences(report, folder), *_figure_faults(report, folder).values()]
+    if report.timings:
+        linked = re.findall(r"\]\((timing_[^)]+)\)", read_text(folder / TIMINGS) or "")
+        found += [] if linked else [f"{TIMINGS} is missing or damaged"]
+        found += [f"{name} is missing or empty" for name in linked if not read_bytes(folder / name)]
+    return found
+
+
+def changes(report: Report, folder: Path) -> dict[str, bytes | None]:
+    """The files to write, and as None those to remove. What differs by rounding alone is left as it is."""
+    texts: dict[str, str] = {}
+    if any(_text_differences(report, folder)):
+        texts = {f"{name}.csv": table.csv() for name, table in report.tables.items()}
+        texts |= {PAGE: page(report), CLAIMS: json.dumps(_record(report), indent=1, ensure_ascii=False) + "\n"}
+    if timings := [measure() for measure in report.timings]:
+        texts |= {timing_file(table): table.csv() for table in timings} | {TIMINGS: timing_page(report, timings)}
+    # Only a file that an earlier run listed is ever removed.
+    earlier = (read_claims(folder) or {}).get("files", [])
+    return {
+        **{name: None for name in earlier if name not in _files(report) and _OWN_FILE.fullmatch(name)},
+        **{f"{name}.png": drawing.draw(report.figures[name]) for name in _figure_faults(report, folder)},
+        **{name: text.encode() for name, text in texts.items()},
+    }
+
+
+def _files(report: Report) -> list[str]:
+    return [*(f"{name}.csv" for name in report.tables), *(f"{name}.png" for name in report.figures)]
+
+
+def _record(report: Report) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "paper": report.paper,
+        "authors": report.authors,
+        "title": report.title,
+        "subject": report.subject,
+        "findings": [f"{finding.text} ({finding.evidence})" for finding in report.findings],
+        "files": _files(report),
+        "claims": [claim.record() for claim in report.claims.values()],
+    }
+
+
+def _figure_faults(report: Report, folder: Path) -> dict[str, str]:
+    faults = {}
+    for name, figure in report.figures.items():
+        stored = read_bytes(folder / f"{name}.png")
+        if fault := "is missing" if stored is None else drawing.fault(figure, stored):
+            faults[name] = f"{name}.png {fault}"
+    return faults
+
+
+def _text_differences(report: Report, folder: Path) -> Iterator[str]:
+    for name in (CLAIMS, *(f"{name}.csv" for name in report.tables), PAGE):
+        stored = read_text(folder / name)
+        if stored is None:
+            found = iter(["is missing"])
+        elif name == CLAIMS:
+            found = _in_claims(report, stored)
+        elif name == PAGE:
+            found = _in_page(page(report), stored)
+        else:
+            found = _in_table(report.tables[name.removesuffix(".csv")], stored)
+        yield from (f"{name} {difference}" for difference in found)
+
+
+def _in_claims(report: Report, text: str) -> Iterator[str]:
+    stored, fresh = parse_claims(text), _record(report)
+    if stored is None:
+        yield f"is damaged, or is not of format {FORMAT}"
+        return
+    ids = [entry["id"] for entry in stored["claims"]]
+    yield from (f"lacks the claim {id}" for id in report.claims if id not in ids)
+    yield from (f"has the claim {id}, which the code does not" for id in ids if id not in report.claims)
+    if set(ids) == set(report.claims) and ids != list(report.claims):
+        yield "has its claims twice, or in another order"
+    for entry in stored["claims"]:
+        if entry["id"] in report.claims:
+            yield from _in_claim(report.claims[entry["id"]], entry)
+    for key in fresh:
+        if key != "claims" and not same_text(str(stored[key]), str(fresh[key])):
+            yield f'has other "{key}"'
+
+
+def _in_claim(claim: Claim, entry: dict[str, Any]) -> Iterator[str]:
+    for key, ours in claim.record().items():
+        theirs = entry.get(key, "(nothing)")
+        if key == "computed" and claim.computed is not None and type(theirs) in (int, float):
+            same = same_number(theirs, claim.computed, claim.digits)
+        else:
+            same = same_text(str(theirs), str(ours)) if key == "note" else theirs == ours
+        if not same:
+            yield f"has, for {claim.id}, the {key} {theirs!r}; the code gives {ours!r}"
+
+
+def _in_table(table: Table, text: str) -> Iterator[str]:
+    try:
+        header, *rows = csv.reader(io.StringIO(text))
+    except (csv.Error, ValueError):
+        header, rows = [], []
+    if header != list(table.header) or list(map(len, rows)) != list(map(len, table.rows)):
+        yield "is damaged, or has other rows or columns"
+        return
+    for line, (row, cells, texts) in enumerate(zip(rows, table.rows, table.texts(), strict=True), 2):
+        for column, theirs, cell, ours, digits in zip(header, row, cells, texts, table.column_digits, strict=True):
+            if theirs != ours and not _rounds_to(cell, theirs, digits):
+                yield f"has {theirs!r} in line {line}, column {column!r}; the code gives {ours!r}"
+
+
+def _rounds_to(cell: Cell, stored: str, digits: int) -> bool:
+    try:
+        return isinstance(cell, float) and same_number(float(stored), cell, digits)
+    except ValueError:
+        return False
+
+
+def _in_page(fresh: str, stored: str) -> Iterator[str]:
+    pairs = zip([*stored.splitlines(), "\0"], [*fresh.splitlines(), "\0"], strict=False)
+    if lines := [line for line, pair in enumerate(pairs, 1) if not same_text(*pair)]:
+        yield f"differs, first in line {lines[0]}"

@@ -1,0 +1,41 @@
+"""Stored results read back. They may be missing or damaged."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from reproduce.frame.claims import VERDICTS
+
+FORMAT = 1
+CLAIMS, PAGE = "claims.json", "README.md"
+
+
+def read_bytes(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return None
+
+
+def read_text(path: Path) -> str | None:
+    """With the line ends that git may have changed on Windows put back."""
+    data = read_bytes(path)
+    return None if data is None else data.decode("utf-8-sig", "replace").replace("\r\n", "\n")
+
+
+def read_claims(folder: Path) -> dict[str, Any] | None:
+    return parse_claims(read_text(folder / CLAIMS) or "")
+
+
+def parse_claims(text: str) -> dict[str, Any] | None:
+    """The content of a claims.json, if it has the shape that its readers rely on."""
+    try:
+        record = json.loads(text)
+        words = [record[key] for key in ("paper", "authors", "title", "subject")] + record["findings"] + record["files"]
+        words += [claim["id"] for claim in record["claims"]]
+        known = all(claim["verdict"] in VERDICTS for claim in record["claims"])
+        return record if record["format"] == FORMAT and known and all(type(word) is str for word in words) else None
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None

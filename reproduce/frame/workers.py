@@ -1,0 +1,64 @@
+"""Papers computed in worker processes, which Ctrl-C can end at once, even in the middle of compiling."""
+
+from __future__ import annotations
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from typing import TypeVar
+
+Result = TypeVar("Result")
+MOST_WORKERS = 2  # each holds numba, SciPy and matplotlib; two stay well under 1 GB
+
+
+@contextlib.contextmanager
+def in_workers(job: Callable[[str], Result], papers: Sequence[str]) -> Iterator[Iterator[tuple[str, Result]]]:
+    """Each paper with its `job(paper)`, as they finish. No worker outlives the block."""
+    others = set(multiprocessing.active_children())
+    count = min(MOST_WORKERS, len(papers), os.cpu_count() or 1)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+    try:
+        with uninterrupted():
+            futures = {pool.submit(job, paper): paper for paper in papers}
+        yield ((futures[future], future.result()) for future in as_completed(futures))
+    except BaseException:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.kill()
+        raise
+    finally:
+        pool.shutdown()
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C until the block is done. A process started inside never receives it."""
+    pressed: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
+    mask = getattr(signal, "pthread_sigmask", None)  # Windows has none
+    if mask:
+        mask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        if mask:
+            mask(signal.SIG_UNBLOCK, [signal.SIGINT])
+        signal.signal(signal.SIGINT, handler)
+    if pressed:
+        signal.raise_signal(signal.SIGINT)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle threads spin
+    threading.Thread(target=_follow_parent, daemon=True).start()
+
+
+def _follow_parent() -> None:
+    """A pool's workers would wait for ever on a parent that was killed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
