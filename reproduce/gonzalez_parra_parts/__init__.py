@@ -1,0 +1,1 @@
+"""The sections of reproduce/gonzalez_parra.py."""

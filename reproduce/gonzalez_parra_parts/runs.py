@@ -1,0 +1,113 @@
+"""The paper's two problems in each setting that we try, and its schemes run on them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.reference import peak_error, reference
+from nsfd_core import Model, Solution, load_model, solve
+from nsfd_core.model.numeric import Array
+from reproduce.frame.figures import Curve
+
+Settings = Mapping[str, Model]
+
+WHOOPING_COUGH, RSV = load_model("whooping-cough"), load_model("rsv")
+STARTS = {"start A": WHOOPING_COUGH, "start B": WHOOPING_COUGH.replace(initial={"S": 0.9, "I": 0.1, "R": 0})}
+REGIONS = {"Gambia": RSV, "Valencia": RSV.replace({"b0": 37, "b1": 0.31, "phase": 0.9, "mu": 0.009})}
+MATRIX_SCHEMES = ("matrix-1", "matrix-2", "matrix-3", "matrix-4")
+NAMES = {"euler": "Euler", "rk4": "RK4"} | {method: f"scheme {k}" for k, method in enumerate(MATRIX_SCHEMES, 1)}
+
+HORIZON = 25
+CLOSE = 0.1  # of the peak of I: where we draw the line between "similar" and "fails"
+TIME_AXIS, INFECTED_AXIS = "t (years)", "infected share I"
+_COMPARED, _DRAWN = 5e-4, 5e-3  # the least spacing of outputs; each step that the paper uses fits both
+
+
+class Run(NamedTuple):
+    """A scheme, its step, and the lambda of eq. (9); without one, phi = h."""
+
+    method: str
+    h: float
+    rate: float | None = None
+
+    def __str__(self) -> str:
+        return f"{NAMES[self.method]}, h = {self.h:g}" + (f", λ = {self.rate:g}" if self.rate else "")
+
+    @property
+    def denominator(self) -> str | None:
+        return f"h*exprel(-{self.rate}*h)" if self.rate else None
+
+    @property
+    def clock(self) -> float:
+        """phi/h: the share of each step by which the state moves on."""
+        return -math.expm1(-self.rate * self.h) / (self.rate * self.h) if self.rate else 1.0
+
+    def solve(self, model: Model, times: Array) -> Solution:
+        span = (0, times[-1])
+        return solve(model, span, self.method, h=self.h, t_eval=times, denominator=self.denominator, on_failure="keep")
+
+    def on(self, model: Model) -> Solution:
+        """The run over the horizon."""
+        return _solution(self, model)
+
+    def error(self, model: Model) -> float:
+        """The largest error in I over the horizon, as a share of its peak. Infinite if the run blows up."""
+        solution = self.on(model)
+        return math.inf if solution.failure else peak_error(solution["I"], _infected(model)[:: _stride(self.h)])
+
+    def errors(self, settings: Settings) -> str:
+        return " / ".join(error_text(self.error(model)) for model in settings.values())
+
+    def curve(self, model: Model, style: str = "-") -> Curve:
+        solution = self.on(model)
+        every = max(1, round(_DRAWN / max(self.h, _COMPARED)))
+        t, infected = solution.t[::every], solution["I"][::every]
+        # Far outside any axis, a run that blows up magnifies each machine's rounding.
+        return Curve(t, np.where(abs(infected) < 1e3, infected, math.nan), str(self), self.method, style)
+
+
+def reference_curve(model: Model) -> Curve:
+    return Curve(grid(_DRAWN), _infected(model)[:: _stride(_DRAWN)], "reference", "reference")
+
+
+def grid(spacing: float, until: float = HORIZON) -> Array:
+    return np.linspace(0, until, round(until / spacing) + 1)
+
+
+def error_text(error: float) -> str:
+    return "blows up" if math.isinf(error) else f"{error:.3g}"
+
+
+def error_note(settings: Settings, *runs: Run) -> str:
+    return f"Error in I, {' / '.join(settings)}: " + "; ".join(f"{run}: {run.errors(settings)}" for run in runs) + "."
+
+
+def all_close(settings: Settings, *runs: Run) -> dict[str, bool]:
+    return {name: all(run.error(model) <= CLOSE for run in runs) for name, model in settings.items()}
+
+
+def all_fail(settings: Settings, *runs: Run) -> dict[str, bool]:
+    return {name: all(run.error(model) > CLOSE for run in runs) for name, model in settings.items()}
+
+
+def beats(settings: Settings, run: Run, *others: Run) -> dict[str, bool]:
+    return {name: all(run.error(model) < other.error(model) for other in others) for name, model in settings.items()}
+
+
+def _stride(h: float) -> int:
+    return max(1, round(h / _COMPARED))
+
+
+@functools.cache
+def _solution(run: Run, model: Model) -> Solution:
+    return run.solve(model, grid(max(run.h, _COMPARED)))
+
+
+@functools.cache
+def _infected(model: Model) -> Array:
+    return reference(model, grid(_COMPARED))[1]
