@@ -96,6 +96,8 @@ def _explain(message: str, text: str) -> str:
     line = lines[k - 1].strip()
     if "overwrite" in problem or "twice" in problem:
         remedy = "That name is given twice: keep one."
+    elif line.startswith("```"):
+        remedy = "Delete the lines with ```: they belong to the page that this was copied from."
     elif comma := re.search(r"=\s*(-?\d+),(\d+)", line[:200]):
         remedy = f"Write a decimal point, not a comma: {comma[1]}.{comma[2]}."
     elif "array" in problem:

@@ -71,6 +71,9 @@ class _Pairing:
             rests = [self.pair_split(i, loss, gains, key) for loss in coefficients]
             if len(rests) > 1 and (rest := self.pair_split(i, total(rests), gains, key)) is not total(rests):
                 rests = [rest]
+            own = [gain for gain in gains if gain[0] == i]
+            if own and not all(map(nonnegative, rests)):  # 1 - sin(t) is one inflow: sin(t) alone is no outflow
+                gains[gains.index(own[0])], rests = (i, own[0][1] - total(rests)), []
             for rest in rests:
                 self.unpaired(i, _times(rest, key), gain=False)
         for i, gain in gains:

@@ -71,6 +71,7 @@ def test_any_identifier_is_a_name(load, name):
         ("[parameters]", "[paramters]", 'Did you mean "parameters"'),
         ("[parameters]", '[let]\na = "b"\nb = "2*a"\n[parameters]', "cycle: a needs b needs a"),
         ("[parameters]", '[equations]\nS = "0"\n[parameters]', "not both"),
+        ("flows", "```toml\nflows", "line 1 .*Delete the lines"),
         ("flows", "format = 2\nflows", "reads format = 1"),
         ("flows", 'infected = ["i"]\nflows', 'infected: unknown state "i"'),
         ("I -> R :", "I -> R", 'one "->", then ":"'),
