@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -171,6 +171,11 @@ class Report:
         _register(self.claims, claim.id, claim)
         self.blocks.append(claim)
         return claim
+
+
+def weakest(statuses: Iterable[str]) -> str:
+    """The audit's status for a theorem, from those of its parts."""
+    return max(statuses, key=list(_PROOFS).index)
 
 
 def slug(text: str) -> str:
