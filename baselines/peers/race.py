@@ -1,0 +1,130 @@
+"""Work against precision: each solver's cheapest run that meets each error, timed in turns with the others."""
+
+from __future__ import annotations
+
+import importlib
+import math
+import time
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from baselines.peers.solvers import SOLVERS, Entry, Job
+from baselines.peers.workloads import Workload
+
+TARGETS = (1e-3, 1e-6)
+_LOOSEST, _TIGHTEST = 1, 13  # tolerances, in decades below 1
+_HOPELESS = 1.7  # a setting this many times as slow as its solver's best is not refined
+
+
+@dataclass(eq=False)
+class Trial:
+    """One setting at one tolerance. `scale` is how many times its members go into the workload's."""
+
+    entry: Entry
+    tolerance: float
+    job: Job
+    error: float
+    smallest: float
+    scale: float
+    seconds: float
+
+    def time(self, budget: float) -> None:
+        """Repeat for about `budget` seconds, at least once, and keep the best time."""
+        end = time.perf_counter() + budget
+        while True:
+            self.seconds = min(self.seconds, self.scale * _timed(self.job)[1])
+            if time.perf_counter() > end:
+                return
+
+
+@dataclass(eq=False)
+class Standing:
+    """What one solver did on one workload, or in `absent` why it did not run."""
+
+    solver: str
+    absent: str = ""
+    setup: float = math.nan
+    trials: list[Trial] = field(default_factory=list)
+
+    def meeting(self, target: float) -> list[Trial]:
+        """The trials with at most that error, fastest first."""
+        return sorted((trial for trial in self.trials if trial.error <= target), key=lambda trial: trial.seconds)
+
+    def seconds(self, target: float) -> float:
+        return min((trial.seconds for trial in self.meeting(target)), default=math.inf)
+
+
+def race(work: Workload, solvers: Iterable[str] = SOLVERS, rounds: int = 7) -> list[Standing]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # at the loosest tolerances solvers complain, and the error shows it
+        standings = [_explore(work, solver) for solver in solvers]
+        finalists = {trial for s in standings for target in TARGETS for trial in s.meeting(target)[:2]}
+        for turn in range(rounds):
+            for trial in finalists:
+                if turn < 2 or trial.seconds / trial.scale < 0.3:
+                    trial.time(0.02)
+    return standings
+
+
+def lead(standings: list[Standing], target: float) -> tuple[float, str]:
+    """How many times as fast as the fastest peer nsfd is, and which peer that is."""
+    (ours,) = (s for s in standings if s.solver == "nsfd")
+    peer = min((s for s in standings if s is not ours), key=lambda s: s.seconds(target))
+    return peer.seconds(target) / ours.seconds(target), peer.solver
+
+
+def _explore(work: Workload, solver: str) -> Standing:
+    package, entries_for = SOLVERS[solver]
+    try:
+        importlib.import_module(package)
+    except ImportError:
+        return Standing(solver, "not installed")
+    entries, making = _timed(lambda: list(entries_for(work)))
+    if not entries:
+        return Standing(solver, "explicit, so not run")
+    first, preparing = _timed(lambda: entries[0].prepare(1e-6))
+    standing = Standing(solver, setup=making + preparing + max(0.0, _timed(first)[1] - _timed(first)[1]))
+
+    def attempt(entry: Entry, decades: float) -> Trial:
+        standing.trials.append(_trial(work, entry, 10.0**-decades))
+        return standing.trials[-1]
+
+    crossings: dict[tuple[Entry, float], tuple[int, Trial]] = {}
+    for entry in entries:
+        for decades in range(_LOOSEST, _TIGHTEST + 1):
+            trial = attempt(entry, decades)
+            for target in TARGETS:
+                if trial.error <= target:
+                    crossings.setdefault((entry, target), (decades, trial))
+            if trial.error <= min(TARGETS) or trial.seconds > 2 * _HOPELESS * standing.seconds(min(TARGETS)):
+                break
+    for (entry, target), (decades, trial) in crossings.items():
+        if decades > _LOOSEST and trial.seconds < _HOPELESS * standing.seconds(target):
+            meets = float(decades)
+            for stride in (1 / 2, 1 / 4, 1 / 8):
+                meets -= stride * (attempt(entry, meets - stride).error <= target)
+    return standing
+
+
+def _trial(work: Workload, entry: Entry, tolerance: float) -> Trial:
+    try:
+        job = entry.prepare(tolerance)
+        result, seconds = _timed(job)
+        y = entry.arrange(result)
+        error = work.error(y)
+    except (ValueError, RuntimeError):  # it refused the tolerance, gave up, or returned too few times
+        return Trial(entry, tolerance, lambda: None, math.inf, math.nan, 1.0, math.nan)
+    scale = len(work.p) / len(y)
+    trial = Trial(entry, tolerance, job, error, float(y.min()), scale, scale * seconds)
+    if seconds < 0.03:
+        trial.time(0.003)
+    return trial
+
+
+def _timed(job: Job) -> tuple[Any, float]:
+    """The lesser of the wall and processor times: other programs lengthen the one, idle threads the other."""
+    processor, wall = time.process_time(), time.perf_counter()
+    result = job()
+    return result, min(time.perf_counter() - wall, time.process_time() - processor)
