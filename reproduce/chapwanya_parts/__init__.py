@@ -1,0 +1,1 @@
+"""The tables, figures and theorems that reproduce/chapwanya.py lists."""

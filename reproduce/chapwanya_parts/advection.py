@@ -1,0 +1,82 @@
+"""The advection equation of Section 3: Figures 3 and 4, and Theorem 3."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from nsfd_core.model.numeric import Array
+from nsfd_core.schemes import advection
+from reproduce.chapwanya_parts.kinetics import KINETICS, STEP, shrinks
+from reproduce.frame.figures import Curve, Field, Panel
+from reproduce.frame.report import Report
+
+_SPEED, _STEPS, _CELLS = 0.1, 25, range(-15, 36)
+_TIMES = STEP * np.arange(_STEPS + 1)
+_ORIGIN = _CELLS.index(0)
+
+
+def figure_3(report: Report) -> None:
+    (x, u), (_, exact) = _run(35), _run(37)
+    curves = [
+        Curve(_TIMES, exact[:, _ORIGIN], "exact scheme (37)", "reference"),
+        Curve(_TIMES, u[:, _ORIGIN], "scheme (35)", advection.KINETICS[35], "o"),
+    ]
+    report.figure(
+        3,
+        "Scheme (35) with Δt = 2 and Δx = 0.2: at x = 0 beside the exact scheme (37), and everywhere.",
+        Panel("time t", "u at x = 0", curves, title="(a)"),
+        Panel("position x", "time t", field=Field(x, _TIMES, u, "u"), title="(b)"),
+    )
+    peaks = u.max(axis=1)
+    report.holds(
+        "figure3-bounded",
+        "Figure 3",
+        "Scheme (35) stays between 0 and 1, and its peak falls.",
+        u.min() >= 0 and peaks[0] <= 1 and np.all(np.diff(peaks) < 0),
+        computed=peaks[-1],
+        note=f"Over {_STEPS} steps the peak goes from {peaks[0]:g} to {peaks[-1]:.4g}.",
+    )
+
+
+def figure_4(report: Report) -> None:
+    x, exact = _run(37)
+    errors = {equation: np.abs(_run(equation)[1] - exact) for equation in (35, 36)}
+    curves = [
+        Curve(_TIMES, error.max(axis=1), f"scheme ({equation})", advection.KINETICS[equation], ".-")
+        for equation, error in errors.items()
+    ]
+    # The far tails differ by rounding alone, which is no error of the scheme.
+    field = Field(x, _TIMES, errors[35].round(12), "error of (35)")
+    report.figure(
+        4,
+        "The difference from the exact scheme (37): of (35) everywhere, and the largest of (35) and (36) at each time.",
+        Panel("position x", "time t", field=field),
+        Panel("time t", "largest error in u", curves),
+    )
+    report.holds(
+        "figure4-close",
+        "Figure 4",
+        "Scheme (35) agrees well with (37).",
+        errors[35].max() < 0.05,
+        computed=errors[35].max(),
+        note=f"Read as: within 5% of the initial peak. The largest difference is {errors[35].max():.1%}.",
+    )
+
+
+def theorem_3(report: Report) -> None:
+    for equation, method in advection.KINETICS.items():
+        report.theorem(
+            f"theorem3-scheme-{equation}",
+            "Theorem 3",
+            f"Scheme ({equation}) keeps 0 ≤ u ≤ M, and the supremum of u falls to 0.",
+            shrinks(method),
+            note=f"Each new value is one step of ({method[-2:]}) from the upwind neighbour. That step is continuous "
+            "and takes every u > 0 into (0, u), so it takes [0, M] into a shorter interval, and these shrink to 0.",
+        )
+
+
+@functools.cache
+def _run(equation: int) -> tuple[Array, Array]:
+    return advection.advect(equation, KINETICS, lambda x: np.exp(-(x**2)), _CELLS, d=_SPEED, h=STEP, steps=_STEPS)

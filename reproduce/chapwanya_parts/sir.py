@@ -1,0 +1,217 @@
+"""The experiments of Section 4: Table 2 and Figures 5 to 8."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import lambertw
+
+from baselines.reference import reference
+from nsfd_core import Model, load_model, solve
+from nsfd_core.model.numeric import Array
+from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.numbers import read_printed
+from reproduce.frame.points import endemic_point, in_brackets
+from reproduce.frame.report import Report
+
+STEP, UNTIL = 2.0, 200.0
+ENDEMIC = load_model("mm-sir")
+FADING = ENDEMIC.replace({"mu": 0.2, "gamma": 0.1})
+SETS = {"R0 > 1": ENDEMIC, "R0 < 1": FADING}
+SCHEMES = {"chapwanya-42": "scheme (42)", "chapwanya-51": "scheme (51)"}
+START = "the start (300, 500, 200)"
+
+_TIMES = np.arange(0, UNTIL + 1, 20)
+_COLUMNS = [(label, scheme) for label in SETS for scheme in SCHEMES]
+_TABLE_2 = [
+    ["500", "500", "500", "500"],
+    ["293.8048", "298.1990", "27.4599", "20.6642"],
+    ["217.8604", "225.2046", "2.1706", "1.2624"],
+    ["186.1466", "196.2524", "0.1785", "0.0627"],
+    ["172.8557", "185.7154", "0.0147", "0.0006"],
+    ["167.9855", "183.3749", "0.0012", "0.0000"],
+    ["166.9604", "184.3909", "0.0001", "0.0000"],
+    ["167.5036", "186.3452", "0.0000", "0.0000"],
+    ["168.4890", "188.1366", "0.0000", "0.0000"],
+    ["169.4146", "189.4034", "0.0000", "0.0000"],
+    ["170.1108", "190.1506", "0.0000", "0.0000"],
+]
+
+
+def start(report: Report) -> None:
+    """The table's first row gives I0. If the population starts at K, one more cell fixes S0."""
+    I0, cell = float(_TABLE_2[0][0]), float(_TABLE_2[1][0])
+    others = ENDEMIC.parameters["K"] - I0
+
+    def initial(S0: float) -> dict[str, float]:
+        return {"S": S0, "I": I0, "R": others - S0}
+
+    def miss(S0: float) -> float:
+        return solve(ENDEMIC, (0, _TIMES[1]), "chapwanya-42", h=STEP, initial=initial(S0))["I"][-1] - cell
+
+    fitted = brentq(miss, 0, others)
+    nearest = round(fitted)
+    rows = [[S0, miss(S0) + cell, _matches(_infected(initial(S0)))] for S0 in (nearest - 1, nearest, nearest + 1)]
+    report.table(
+        "start",
+        f"How the start is found. Table 2 gives I0 = {I0:g}, and we take S0 + I0 + R0 = K. Its first computed cell, "
+        f"{cell}, is then met by S0 = {fitted:.7g}. The other cells test that value.",
+        ["S0", "I(20) by scheme (42), R0 > 1", "numbers of Table 2 met, of 44"],
+        rows,
+        digits=7,
+    )
+
+
+def table_2(report: Report) -> None:
+    computed = _infected()
+    literal, overflow = _as_typed(FADING)
+
+    def cause(i: int, j: int) -> dict[str, str]:
+        printed = _TABLE_2[i][j]
+        if _COLUMNS[j] == ("R0 < 1", "chapwanya-51") and _meets(literal[i], printed) > _meets(computed[i, j], printed):
+            return {"note": f"The printed value comes back if x·exp(x) overflows, as it does from t = {overflow:g}."}
+        return {}
+
+    report.printed_table(
+        2,
+        "The infected, by both schemes and for both sets of parameters.",
+        "t",
+        [f"{t:g}" for t in _TIMES],
+        [f"I by {SCHEMES[scheme]}, {label}" for label, scheme in _COLUMNS],
+        _TABLE_2,
+        computed,
+        assuming=START,
+        options=cause,
+    )
+    report.table(
+        "overflow",
+        "The last column of Table 2 again. Scheme (51) takes W(x·exp(x)) with x = bS/(1 + bI + bR), and x nears 1000 "
+        f"as the disease fades. Typed as printed, x·exp(x) overflows in double precision from t = {overflow:g}. "
+        "If the infection term is lost from then on, every printed number comes back.",
+        ["t", "published", "with the overflow", "without"],
+        [
+            [t, row[-1], lost, right]
+            for t, row, lost, right in zip(_TIMES, _TABLE_2, literal, computed[:, -1], strict=True)
+        ],
+        digits=6,
+    )
+    report.table(
+        "table2-reference",
+        "The model's own I beside the schemes of Table 2. At Δt = 2 both lag well behind it.",
+        ["t", *(f"{what}, {label}" for label in SETS for what in ("reference", "(42)", "(51)"))],
+        np.column_stack(
+            [_TIMES, reference(ENDEMIC, _TIMES)[1], computed[:, :2], reference(FADING, _TIMES)[1], computed[:, 2:]]
+        ).tolist(),
+        digits=7,
+    )
+
+
+def figures_5_and_6(report: Report) -> None:
+    report.figure(5, "S and I by both schemes for R0 < 1.", *(_panel(FADING, state) for state in "SI"))
+    report.figure(6, "R by both schemes for R0 < 1.", _panel(FADING, "R"))
+    K = FADING.parameters["K"]
+    left = max(np.abs(_run(FADING, scheme)[:, -1] - (K, 0, 0)).max() for scheme in SCHEMES)
+    report.holds(
+        "figure5-disease-free",
+        "Figure 5",
+        "For R0 < 1 both schemes tend to the disease-free point (Figures 5 and 6).",
+        left < 1e-6 * K,
+        assuming=START,
+        note=f"At t = {UNTIL:g} no state is further from it than {left:.2g}.",
+    )
+    right = reference(FADING, _grid())[1]
+    first, second = (np.abs(_run(FADING, scheme)[1] - right).max() for scheme in SCHEMES)
+    report.holds(
+        "section4-51-fading",
+        "Section 4",
+        "Scheme (51) performs especially well for R0 < 1.",
+        second < first,
+        assuming=START,
+        note=f"Read as: it is nearer to the model than (42). Its largest error in I is {second:.3g}, against "
+        f"{first:.3g}. Table 2 overstates the lead from t = 60 on, through the overflow.",
+    )
+
+
+def figures_7_and_8(report: Report) -> None:
+    point = dict(zip(ENDEMIC.states, endemic_point(ENDEMIC), strict=True))
+    caption = "by both schemes for R0 > 1. The grey line is the endemic point."
+    report.figure(7, f"S and I {caption}", *(_panel(ENDEMIC, state, point[state]) for state in "SI"))
+    report.figure(8, f"R {caption}", _panel(ENDEMIC, "R", point["R"]))
+    for scheme, name in SCHEMES.items():
+        end = settled(ENDEMIC, scheme)
+        report.holds(
+            f"figure7-endemic-{scheme[-2:]}",
+            "Figure 7",
+            f"For R0 > 1 {name} tends to the endemic point (Figures 7 and 8).",
+            np.allclose(end, list(point.values()), rtol=1e-6),
+            assuming=START,
+            computed=end[1],
+            note=f"It settles on {in_brackets(end)}. The endemic point is {in_brackets(point.values())}.",
+        )
+
+
+def settled(model: Model, scheme: str) -> Array:
+    """Where the scheme is after 5000 steps."""
+    return solve(model, (0, 5000 * STEP), scheme, h=STEP, t_eval=[5000 * STEP]).y[:, -1]
+
+
+def _grid() -> Array:
+    return np.arange(0, UNTIL + 1, STEP)
+
+
+@functools.cache
+def _run(model: Model, scheme: str) -> Array:
+    return solve(model, (0, UNTIL), scheme, h=STEP).y
+
+
+def _panel(model: Model, state: str, level: float | None = None) -> Panel:
+    i, t = model.states.index(state), _grid()
+    curves = [Curve(t, reference(model, t)[i], "reference")]
+    curves += [
+        Curve(t, _run(model, scheme)[i], name, scheme, style)
+        for (scheme, name), style in zip(SCHEMES.items(), ("--", "-."), strict=True)
+    ]
+    if level is not None:
+        curves.append(Curve([0, UNTIL], [level, level], "endemic point", "guide"))
+    return Panel("time t", f"{state} (individuals)", curves)
+
+
+def _infected(initial: dict[str, float] | None = None) -> Array:
+    """Our Table 2."""
+    runs = [solve(SETS[s], (0, UNTIL), scheme, h=STEP, t_eval=_TIMES, initial=initial) for s, scheme in _COLUMNS]
+    return np.column_stack([run["I"] for run in runs])
+
+
+def _meets(value: float, printed: str) -> bool:
+    published, tolerance = read_printed(printed)
+    return bool(abs(value - published) <= tolerance)
+
+
+def _matches(table: Array) -> int:
+    return sum(map(_meets, table.ravel(), np.ravel(_TABLE_2)))
+
+
+def _as_typed(model: Model) -> tuple[Array, float]:
+    """I at the table's times from (51) with W taken of (46) itself, and the time of the first overflow.
+
+    This is no second copy of the scheme but a model of a fault: an overflow counts as no infection.
+    """
+    a, b, K, mu, gamma = (model.parameters[name] for name in ("a", "b", "K", "mu", "gamma"))
+    S, I, R = model.y0
+    infected, overflows = [I], []
+    for t in _grid()[:-1]:
+        D = 1 + b * I + b * R
+        x, c = b * S / D, a * I / D
+        phi = -np.expm1(-c * STEP) / c
+        with np.errstate(over="ignore"):
+            argument = x * np.exp(x) * np.exp(-c * STEP)
+        if np.isinf(argument):
+            overflows.append(t)
+        W = x if np.isinf(argument) else lambertw(argument).real
+        S = (mu * K * phi + D / b * W) / (1 + mu * phi)
+        I = (I + D / b * (x - W)) / (1 + (mu + gamma) * phi)
+        R = (R + gamma * phi * I) / (1 + mu * phi)
+        infected.append(I)
+    return np.interp(_TIMES, _grid(), infected), min(overflows)

@@ -1,0 +1,111 @@
+"""The SIR model (38) itself: the table of its equilibria, and Theorem 4."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nsfd_core.analysis.claims import check
+from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.reproduction import next_generation
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.model.calculus import derivative
+from nsfd_core.model.expr import ZERO, Expr, substitute, total
+from nsfd_core.schemes.published import Parameters
+from reproduce.chapwanya_parts.sir import ENDEMIC, SETS
+from reproduce.frame.points import endemic_point, in_brackets, resting_points
+from reproduce.frame.report import Report, slug
+
+_R0 = {"R0 < 1": "0.333", "R0 > 1": "1.427"}
+_DISEASE_FREE, _ENDEMIC = (1000, 0, 0), ("700.77", "170.97", "128.33")
+
+
+def threshold(p: Parameters) -> Expr:
+    """R0 as Theorem 4 gives it."""
+    return p.a * p.K / ((1 + p.b * p.K) * (p.mu + p.gamma))
+
+
+def endemic_formula(p: Parameters, R0: Expr) -> tuple[Expr, Expr, Expr]:
+    """The endemic point as Theorem 4 gives it."""
+    S, I = p.K / R0, p.mu * (1 + p.b * p.K) / p.a * (R0 - 1)
+    return S, I, p.K - S - I
+
+
+def equilibria_table(report: Report) -> None:
+    rows = []
+    for label, printed in _R0.items():
+        model, points = SETS[label], resting_points(SETS[label])
+        R0 = next_generation(model).r0
+        report.number(
+            slug(f"section4 r0 {label}"), "Section 4", f"The set with {label} has R0 = {printed}.", printed, R0
+        )
+        report.holds(
+            slug(f"section4 equilibria {label}"),
+            "Section 4",
+            f"With {label} the equilibria are {_DISEASE_FREE} and {'one endemic point' if R0 > 1 else 'no other'}.",
+            len(points) == 1 + (R0 > 1) and np.allclose(points[0], _DISEASE_FREE),
+            note=f"Found: {', '.join(map(in_brackets, points))}.",
+        )
+        endemic = in_brackets(points[1], 9) if points[1:] else "none"
+        rows.append([model.parameters["mu"], model.parameters["gamma"], R0, in_brackets(points[0]), endemic])
+    report.table("equilibria", "The paper's table of equilibria.", ["μ", "γ", "R0", "disease-free", "endemic"], rows)
+
+    S, I, _ = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))  # type: ignore[arg-type]
+    point = endemic_point(ENDEMIC)
+    causes = (
+        f"With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives {S:.2f}.",
+        f"With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives {I:.2f}.",
+        f"K less the right S and the printed I is {ENDEMIC.parameters['K'] - point[0] - float(_ENDEMIC[1]):.2f}.",
+    )
+    for state, printed, value, cause in zip(ENDEMIC.states, _ENDEMIC, point, causes, strict=True):
+        statement = f"The endemic point has {state} = {printed}."
+        report.number(f"section4-endemic-{state.lower()}", "Section 4", statement, printed, value, note=cause)
+
+
+def theorem_4(report: Report) -> None:
+    carrier = StepMap(ENDEMIC, "euler")  # the claims below are on the equations: no step enters them
+    p, y, rhs = carrier.names, carrier.y, ENDEMIC.system.rhs
+    R0, N = threshold(p), total(y)
+
+    def theorem(part: str, statement: str, claims: list[Expr], note: str, *given: Expr) -> None:
+        status = check(carrier, claims, Region(free="all", given=given)).status
+        report.theorem(f"theorem4-{part}", "Theorem 4", statement, status, note=note)
+
+    def at(point: tuple[Expr, ...], *roots: Expr) -> list[Expr]:
+        return substitute(roots, dict(zip(y, point, strict=True)))
+
+    theorem(
+        "1",
+        "(1) Solutions stay in the set where S, I, R ≥ 0 and S + I + R ≤ K.",
+        [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(y, rhs, strict=True)]
+        + [equal(total(rhs), p.mu * (p.K - N))],
+        "No empty compartment falls, and N′ = μ(K − N), which is (39).",
+    )
+    free, growth = (p.K, ZERO, ZERO), derivative(rhs[1], p.I)
+    theorem(
+        "2",
+        "(2) R0 = aK/((1 + bK)(μ + γ)), and the disease-free equilibrium is (K, 0, 0).",
+        [equal(rate, ZERO) for rate in at(free, *rhs)] + [equal(at(free, growth)[0], (p.mu + p.gamma) * (R0 - 1))],
+        "There all rates vanish and I grows at the rate (μ + γ)(R0 − 1), so the point is unstable for R0 > 1.",
+    )
+    theorem(
+        "3",
+        "(3) If R0 ≤ 1, the disease-free equilibrium is globally asymptotically stable.",
+        [rhs[1] < (p.mu + p.gamma) * (R0 - 1) * p.I],
+        "For I > 0 and N ≤ K, I′ < (μ + γ)(R0 − 1)I. So I falls to 0, and then R → 0 and S → K.",
+        p.I > 0,
+        N <= p.K,
+    )
+    endemic = endemic_formula(p, R0)
+    # Every solution tends to the plane N = K, so stability is decided in it.
+    plane = substitute(rhs[:2], {p.R: p.K - p.S - p.I})
+    A, B, C, D = at(endemic, *(derivative(rate, state) for rate in plane for state in y[:2]))
+    theorem(
+        "4",
+        "(4) If R0 > 1, the point given is the one endemic equilibrium, and is locally asymptotically stable.",
+        [equal(rate, ZERO) for rate in at(endemic, *rhs)]
+        + [equal(plane[1], (p.mu + p.gamma) * (p.S / endemic[0] - 1) * p.I)]
+        + [equal(A + D, -p.mu * R0), equal(A * D - B * C, p.mu * (p.mu + p.gamma) * (R0 - 1))],
+        "All rates vanish there. Equilibria have N = K, where I′ = 0 with I > 0 forces S = K/R0. In that plane the "
+        "Jacobian has the trace −μR0 and the determinant μ(μ + γ)(R0 − 1); across it the eigenvalue is −μ.",
+    )

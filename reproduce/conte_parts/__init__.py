@@ -1,0 +1,1 @@
+"""The tables, figures and theorems that reproduce/conte.py lists."""

@@ -1,0 +1,144 @@
+"""Section 4: what scheme (10) conserves, and when it is positive."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from nsfd_core import Model, solve
+from nsfd_core.analysis.claims import check
+from nsfd_core.analysis.positivity import positivity
+from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.model.expr import PHI, H, total
+from reproduce.conte_parts.model import BANGLADESH, SETS, values
+from reproduce.frame.points import in_brackets
+from reproduce.frame.report import Report
+
+_ANY = Region(free="all")
+_BOUNDS = {"Pakistan": "261.06", "Bangladesh": "119977.90"}
+_TRIED = (100, 1000)  # steps within each bound
+_MANY_INFECTED = {"Pakistan": None, "Bangladesh": {"I": 10}}
+
+
+def equations_11_and_12(report: Report) -> None:
+    step = StepMap(BANGLADESH, "conte-10")
+    p, (S, I, R) = step.names, step.next
+    report.theorem(
+        "equation11-denominator",
+        "Equation 11",
+        "φ is positive, at most h, and below 1/(αk).",
+        check(step, [PHI > 0, PHI <= H, p.alpha * p.k * PHI < 1], _ANY).status,
+        note="For all parameters and every h.",
+    )
+    exchange = p.k - p.k * p.alpha * p.S * p.I + p.alpha * p.k * p.beta * S * p.I
+    sides = (p.b - exchange - p.mu * S, exchange - (p.d0 + p.gamma + p.mu) * I, p.gamma * I - p.mu * R)
+    claims = [equal(new, old + PHI * side) for new, old, side in zip(step.next, step.y, sides, strict=True)]
+    report.theorem(
+        "equation12-solves-10",
+        "Equation 12",
+        "The explicit form (12) solves the scheme (10).",
+        check(step, claims, _ANY).status,
+        note="For all parameters, states and h.",
+    )
+
+
+def proposition_4_1(report: Report) -> None:
+    step = StepMap(BANGLADESH, "conte-10")
+    p, N = step.names, total(step.next)
+    report.theorem(
+        "proposition4.1",
+        "Proposition 4.1",
+        "Scheme (10) keeps a discrete form of the conservation law (7).",
+        check(step, [equal(N, total(step.y) + PHI * (p.b - p.mu * N - p.d0 * step.next[1]))], _ANY).status,
+        note="(N₊ − N)/φ = b − μN₊ − d0·I₊ for all parameters, states and h. It is a discrete law, not the exact one.",
+    )
+
+
+def theorem_4_2(report: Report) -> None:
+    step = StepMap(BANGLADESH, "conte-10", parameters={"beta": 100})  # the search starts within the hypotheses
+    p = step.names
+    report.theorem(
+        "theorem4.2",
+        "Theorem 4.2",
+        "Scheme (10) is positive for every h if b ≥ k and β ≥ 1 + μ/(αk).",
+        positivity(step, Region(free="all", given=[p.b >= p.k, p.beta >= 1 + p.mu / (p.alpha * p.k)])).status,
+        note="For all parameters that meet the two conditions.",
+    )
+    sets = [values(model) for model in SETS.values()]
+    needed = [1 + v.mu / (v.alpha * v.k) for v in sets]
+    report.holds(
+        "section4-hypotheses",
+        "Section 4",
+        "Both sets of parameters have b ≥ k, and neither has β ≥ 1 + μ/(αk).",
+        all(v.b >= v.k and v.beta < least for v, least in zip(sets, needed, strict=True)),
+        note=f"β is {sets[0].beta:g}, where {needed[0]:.4g} and {needed[1]:.4g} are needed. So Theorem 4.2 covers neither.",
+    )
+
+
+def remark_1(report: Report) -> None:
+    for country, model in SETS.items():
+        v, printed = values(model), _BOUNDS[country]
+        report.number(
+            f"remark1-bound-{country.lower()}",
+            "Remark 1",
+            f"For {country}, c0, c1 and c2 are non-negative for φ up to {printed}.",
+            printed,
+            _bound(model, v.b),
+            assuming="that αββk in the text stands for αbβk",
+            note=f"Read literally, the bound is {_bound(model, v.beta):.7g}.",
+        )
+    _direction(report)
+    for (country, model), h in zip(SETS.items(), _TRIED, strict=True):
+        step = StepMap(model, "conte-10")
+        run = solve(model, (0, 5 * h), "conte-10", h=h, initial=_MANY_INFECTED[country])
+        k = int(np.argmax(run["I"] < 0))
+        own = solve(model, (0, 100 * h), "conte-10", h=h, on_failure="keep").y.min() >= 0
+        report.theorem(
+            f"remark1-positive-{country.lower()}",
+            "Remark 1",
+            f"For {country}, scheme (10) is positive while φ ≤ {_BOUNDS[country]}.",
+            positivity(step, Region(given=[PHI <= float(_BOUNDS[country])])).status,
+            computed=run["I"][k],
+            note=f"With h = {h}, from {in_brackets(run.y[:, 0])}, step {k} gives I = {run['I'][k]:.9g}."
+            + " From the paper's own start it stays positive, but Definition 2.2 asks that of every start." * int(own),
+        )
+
+
+def _coefficients(v, phi, fourth):  # type: ignore[no-untyped-def]
+    """c0, c1 and c2, on polynomials in φ or on symbols. `fourth` is the factor that the text shows as a second β."""
+    contact, cubic = v.alpha * v.beta * v.k, v.alpha * fourth * v.beta * v.k * phi**2
+    c0 = 1 + phi * (
+        v.mu**2 * phi
+        + 2 * v.mu * (1 + contact * (-3 * v.b + 2 * v.k) * phi**2)
+        + contact * phi * (4 * v.k + v.b * (-6 + cubic))
+    )
+    c1 = 2 * v.alpha * v.k * phi * (-1 + v.beta - v.mu * phi) * (-3 - 3 * v.mu * phi + cubic)
+    return c0, c1, (v.alpha * v.k * phi * (1 - v.beta + v.mu * phi)) ** 2
+
+
+def _bound(model: Model, fourth: float) -> float:
+    """The least φ > 0 at which a coefficient changes its sign. c2 is a square."""
+    c0, c1, _ = _coefficients(values(model), Polynomial([0, 1]), fourth)
+    roots = np.concatenate([c0.roots(), c1.roots()])
+    return float(roots[(roots.imag == 0) & (roots.real > 1e-6)].real.min())
+
+
+def _direction(report: Report) -> None:
+    step = StepMap(BANGLADESH, "conte-10")
+    p = step.names
+    contact, survival = p.alpha * p.k * PHI, 1 + p.mu * PHI
+    A = contact * survival * (p.beta * PHI * (p.k - p.b) + p.S * (survival - p.beta))
+    B = survival - contact * (p.b * p.beta * PHI + (p.beta - survival) * p.S)
+    c0, c1, c2 = _coefficients(p, PHI, p.b)
+    polynomial = c0 + c1 * p.S + c2 * p.S**2
+    identity = check(step, [equal(polynomial, B**2 - 4 * A)], _ANY).status
+    report.theorem(
+        "remark1-criterion",
+        "Remark 1",
+        "The least value of I₊ over I is non-negative wherever p(S) ≥ 0.",
+        check(step, [step.next[1] >= 0], Region(given=[polynomial >= 0])).status,
+        note="That least value has the sign of 2√A − B, with A the radicand of (13). "
+        f"The printed p is B² − 4A ({identity.replace('-', ' ')}), so where B > 0 positivity needs p ≤ 0: the inequality is reversed.",
+    )
