@@ -1,0 +1,133 @@
+"""Proofs of identities and signs, in exact arithmetic and within a fixed amount of work."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from nsfd_core.analysis.algebra import HOLDS, Algebra, gap
+from nsfd_core.analysis.inequalities import ANY, NONNEGATIVE, NONPOSITIVE, Signs, unsettled
+from nsfd_core.analysis.polynomials import Budget, OutOfWork
+from nsfd_core.model.expr import COMPARISONS, Expr, Operand, call, const, symbols_in
+from nsfd_core.model.printing import to_text
+
+WORK = 2_000_000  # about a second
+DEFINED = "the formulas have a value: no divisor is 0, and no root or logarithm is of a negative number"
+_MOST_SPLITS = 10
+
+Facts = tuple[tuple[Expr, Signs], ...]
+
+
+@dataclass(frozen=True)
+class Proof:
+    """What was assumed: the ranges of the symbols, and the `conditions` beyond those."""
+
+    ranges: tuple[str, ...]
+    conditions: tuple[str, ...]
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.ranges + self.conditions
+
+
+def equal(a: Operand, b: Operand) -> Expr:
+    return call("eq", a, b)
+
+
+def as_claims(claims: Expr | Iterable[Expr]) -> list[Expr]:
+    listed = [claims] if isinstance(claims, Expr) else list(claims)
+    if not all(isinstance(claim, Expr) and claim.op in COMPARISONS for claim in listed):
+        raise TypeError("a claim is a comparison of expressions: a <= b, a < b or equal(a, b)")
+    return listed
+
+
+def prove(
+    claims: Expr | Iterable[Expr],
+    *,
+    values: Mapping[Expr, float | Fraction] | None = None,
+    nonnegative: Iterable[Expr] = (),
+    real: Iterable[Expr] = (),
+    given: Iterable[Expr] = (),
+    work: int = WORK,
+) -> Proof | None:
+    """A proof of all the `claims`, or None, which says nothing about their truth.
+
+    Every symbol is positive, unless it is among `nonnegative` or `real`, or has one of the `values`.
+    The comparisons in `given` are taken as true. A float counts as the decimal that it prints as.
+    """
+    claims, given = as_claims(claims), as_claims(given)
+    exact = {name: const(value).value for name, value in (values or {}).items()}
+    domains = dict.fromkeys(nonnegative, NONNEGATIVE) | dict.fromkeys(real, ANY)
+    prover = _Prover(exact, domains, tuple((gap(fact), HOLDS[fact.op]) for fact in given), Budget(work))
+    try:
+        if not prover.holds(claims, ()):
+            return None
+    except (OutOfWork, RecursionError):
+        return None
+    ranges: dict[str, list[str]] = {}
+    for name in sorted(symbols_in(*claims, *given), key=lambda name: name.value):
+        if name in exact:
+            ranges.setdefault("", []).append(f"{name.value} = {float(exact[name]):.12g}")
+        elif domains.get(name) != ANY:
+            ranges.setdefault(" >= 0" if name in domains else " > 0", []).append(name.value)
+    return Proof(
+        tuple((", ".join(names) + bound).replace("step.", "") for bound, names in ranges.items()),
+        (*(to_text(fact).replace("step.", "") for fact in given), *([] if prover.total else [DEFINED])),
+    )
+
+
+class _Prover:
+    def __init__(self, values: dict[Expr, Fraction], domains: dict[Expr, Signs], given: Facts, budget: Budget) -> None:
+        self.values, self.domains, self.given, self.budget = values, domains, given, budget
+        self.total = True
+
+    def holds(self, claims: Sequence[Expr], case: Facts) -> bool:
+        """Whether the claims hold in that case, which is split further where a choice stands in the way."""
+        algebra = Algebra(self.values, self.domains, self.budget)
+        algebra.assume(self.given)
+        for fact in case:
+            algebra.assume([fact])
+        for claim in claims:
+            difference, wanted = gap(claim), HOLDS[claim.op]
+            found = algebra.sign(difference)
+            if not found <= wanted:
+                found &= algebra.exact_sign(difference)
+            # Where the gap is a - a, the graph has already dropped a, which may have no value.
+            if not (found and all(algebra.sign(side) for side in claim.args)):
+                return False
+            if not found <= wanted:
+                parts = _choice(algebra, difference, claim.op == "le") if len(case) < _MOST_SPLITS else ()
+                if not (parts and all(self.holds([claim], (*case, part)) for part in parts)):
+                    return False
+            else:
+                self.total &= all(map(algebra.has_value, claim.args))
+        return True
+
+
+def _choice(algebra: Algebra, root: Expr, signs_suffice: bool) -> Facts:
+    """The two cases of the outermost undecided comparison, min, max or abs that `root` depends on."""
+    for skip_settled in (True, False) if signs_suffice else (False,):
+        stack, seen = [root], set()
+        while stack:
+            node = stack.pop()
+            if node in seen:
+                continue
+            seen.add(node)
+            algebra.ring.budget.spend(2)
+            if node.op in COMPARISONS:
+                if len(algebra.sign(node)) > 1:
+                    return (gap(node), HOLDS[node.op]), (gap(node), ANY - HOLDS[node.op])
+            elif node.op in ("and", "or", "not"):
+                stack += reversed(node.args)
+            elif skip_settled and not unsettled(algebra.sign(node)):
+                continue
+            elif node.op not in ("where", "min", "max", "abs"):
+                stack += reversed(node.args)
+            elif (branch := algebra.chosen(node)) is not None:
+                stack.append(branch)
+            elif node.op == "where":
+                stack.append(node.args[0])
+            else:
+                return (gap(node), NONNEGATIVE), (gap(node), NONPOSITIVE)
+    return ()

@@ -1,0 +1,217 @@
+"""One step of a scheme as a map of the state: in floating point, in mpmath, and differentiated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import mpmath
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsfd_core.analysis.symbolic import evaluate_mp
+from nsfd_core.engine.stepper import Stepper
+from nsfd_core.model.calculus import jacobian
+from nsfd_core.model.expr import PHI, TIME, ZERO, Expr, H, substitute, symbol, walk, where
+from nsfd_core.model.files import as_model
+from nsfd_core.model.model import Model, Values
+from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.schemes.step import Scheme, next_state
+from nsfd_core.schemes.table import find_scheme
+from nsfd_core.storage import PathLike
+
+Point = Mapping[Expr, Any]  # t, h, the states and the parameters, as numbers or as arrays of one shape
+
+_IMPLICIT_COST = 300  # how much dearer Newton's method in Python is, per point, than arithmetic on arrays
+
+
+class StepMap:
+    """The step from (t, y) to the next y that `solve` takes, for a step that crosses no breakpoint.
+
+    Its expressions are in t, h, the states, the parameters and the symbols of `denominators`.
+    """
+
+    def __init__(
+        self,
+        model: Model | PathLike,
+        method: PathLike | Scheme,
+        parameters: Values | None = None,
+        initial: Values | None = None,
+        denominator: str | None = None,
+    ) -> None:
+        self.model = as_model(model).replace(parameters, initial)
+        self.scheme = method if isinstance(method, Scheme) else find_scheme(method)
+        self.denominator = denominator
+        system = self.model.system
+        self._step = step = self.scheme.step(system.piecewise, denominator)
+        self.y, self.next, self.names = system.y, next_state(system), SimpleNamespace(**system.scope)
+
+        # As in a run, each condition on t is read inside the step.
+        self._held = [where(switch, 1, 0) for switch in substitute(system.switches, {TIME: TIME + H / 2})]
+        self.updates = None if step.updates is None else self._read(step.updates)
+        self.differences = None if step.differences is None else self._read(step.differences)
+        self.denominators = dict(zip(step.denominators, self._read(step.denominators.values()), strict=True))
+        self.errors = self._read(check.condition for check in step.errors)
+
+    def _read(self, roots: Iterable[Expr]) -> tuple[Expr, ...]:
+        system = self.model.system
+        flags = dict(zip(system.piecewise.p[len(system.p) :], self._held, strict=True))
+        conditions = {flag > 0: held.args[0] for flag, held in flags.items()}
+        return tuple(substitute(system.held(roots), flags | conditions))
+
+    def in_h(self, roots: Iterable[Expr], bounded: bool = False) -> list[Expr]:
+        """`roots` with each denominator written out; `bounded` as in floating point."""
+        phis = list(self.denominators)
+        return substitute(roots, dict(zip(phis, self._read(self._step.in_h(phis, bounded)), strict=True)))
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        return Stepper.of(self.model.system, self.scheme, self.denominator)
+
+    @cached_property
+    def formulas(self) -> list[Expr]:
+        """The next state as it is computed; if it is iterated, the residuals that it makes zero."""
+        if self.updates is not None:
+            return self.in_h(self.updates, bounded=True)
+        sides = zip(self.y, self.differences or (), self.next, strict=True)
+        return self.in_h((y + PHI * difference - x for y, difference, x in sides), bounded=True)
+
+    @cached_property
+    def slopes(self) -> list[list[Expr]]:
+        """The Jacobian of `updates`, with the denominators held constant."""
+        return [[row.get(j, ZERO) for j in range(len(self.y))] for row in jacobian(self.updates or (), self.y)]
+
+    @cached_property
+    def size(self) -> int:
+        return len(walk(self.formulas))
+
+    @property
+    def cost(self) -> int:
+        """The work of one step among many, in operations on arrays."""
+        return self.size if self.updates is not None else _IMPLICIT_COST * (self.size + 200)
+
+    def point(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> dict[Expr, Any]:
+        return {**self.model.bindings, **dict(zip(self.y, state, strict=True)), H: h, TIME: t}
+
+    def __call__(self, state: ArrayLike, h: ArrayLike, t: ArrayLike = 0.0) -> Array:
+        """The next state, or one column for each column of `state`; NaN where there is none."""
+        return self.advance(self.point(*(np.asarray(item, dtype=float) for item in (state, h, t))))
+
+    def advance(self, point: Point) -> Array:
+        shape = shape_of(point)
+        if self.updates is None:
+            return self._iterated(point, shape)
+        values = evaluate([*self.formulas, *self._refusals], point)
+        result = stacked(values[: len(self.y)], shape)
+        return np.where(stacked(values[len(self.y) :], shape).any(axis=0), np.nan, result)
+
+    def refuses(self, point: Point) -> Any:
+        """Whether a run would stop there with the scheme's own error, as for a denominator of 0 or less."""
+        return stacked(evaluate(self._refusals, point), shape_of(point)).any(axis=0)
+
+    @cached_property
+    def _refusals(self) -> list[Expr]:
+        return self.in_h([*self.errors, *(phi <= 0 for phi in self.denominators)], bounded=True)
+
+    def _iterated(self, point: Point, shape: tuple[int, ...]) -> Array:
+        inputs = evaluate([TIME, H, *self.y, *self.model.system.p, *self._held], point)
+        rows = np.array(stacked(inputs, shape).reshape(len(inputs), -1).T, order="C")
+        states, loops = rows[:, 2 : 2 + len(self.y)], self.stepper.loops(1)[0]
+        for row, state in zip(rows, states, strict=True):
+            if not np.isfinite(row).all() or loops.each(state[None], row[2 + len(self.y) :], row[:1], row[1:2])[1]:
+                state[:] = np.nan
+        return states.T.reshape(len(self.y), *shape)
+
+    def precise(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> list[Any]:
+        """The next state at mpmath's working precision."""
+        return self.advance_precisely(self.point(state, h, t))
+
+    def advance_precisely(self, point: Point) -> list[Any]:
+        if self.updates is not None:
+            return evaluate_mp(self.formulas, point)
+        # The engine says which root is meant, and Newton's method gives it more digits.
+        x = mpmath.matrix(self.advance({name: float(value) for name, value in point.items()}).tolist())
+        for _ in range(12 if all(map(mpmath.isfinite, x)) else 0):
+            there = {**point, **dict(zip(self.next, x, strict=True))}
+            try:
+                change = mpmath.lu_solve(self._by_next.precisely(there), evaluate_mp(self.formulas, there))
+            except (ZeroDivisionError, TypeError):  # how mpmath reports a singular matrix, and one with NaN
+                break
+            x -= change
+            if mpmath.norm(change) <= mpmath.eps**0.7 * mpmath.norm(x):
+                return list(x)
+        return [mpmath.nan] * len(self.y)
+
+    @cached_property
+    def _by_state(self) -> Tangent:
+        return Tangent(self.formulas, self.y)
+
+    @cached_property
+    def _by_next(self) -> Tangent:
+        return Tangent(self.formulas, self.next)
+
+    def jacobian(self, state: ArrayLike, h: ArrayLike, t: ArrayLike = 0.0, following: Array | None = None) -> Array:
+        """The derivative of the step, as (..., n, n). `following` saves an iteration, where it is known."""
+        point = self.point(*(np.asarray(item, dtype=float) for item in (state, h, t)))
+        if self.updates is not None:
+            return self._by_state(point)
+        point |= dict(zip(self.next, self.advance(point) if following is None else following, strict=True))
+        return -solved(self._by_next(point), self._by_state(point))
+
+    def precise_jacobian(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> Any:
+        point = self.point(state, h, t)
+        if self.updates is not None:
+            return self._by_state.precisely(point)
+        point |= dict(zip(self.next, self.advance_precisely(point), strict=True))
+        return -mpmath.inverse(self._by_next.precisely(point)) * self._by_state.precisely(point)
+
+    def spectral_radius(self, state: ArrayLike, h: ArrayLike, t: ArrayLike = 0.0) -> Any:
+        return np.abs(eigenvalues(self.jacobian(state, h, t))).max(axis=-1)[()]
+
+
+class Tangent:
+    """A Jacobian by one directional derivative, whose graph stays as small as the function's."""
+
+    def __init__(self, roots: Sequence[Expr], variables: Sequence[Expr]) -> None:
+        length = symbol("tangent.length")
+        self.directions = [symbol(f"tangent.{k}") for k in range(len(variables))]
+        moved = {x: x + length * v for x, v in zip(variables, self.directions, strict=True)}
+        rows = jacobian(substitute(roots, moved), [length])
+        self.slopes = substitute([row.get(0, ZERO) for row in rows], {length: ZERO})
+
+    def __call__(self, point: Point) -> Array:
+        values = {name: np.asarray(value)[..., None] for name, value in point.items()}
+        values |= dict(zip(self.directions, np.eye(len(self.directions)), strict=True))
+        return np.moveaxis(stacked(evaluate(self.slopes, values), shape_of(values)), 0, -2)
+
+    def precisely(self, point: Point) -> Any:
+        units = ({v: int(v is chosen) for v in self.directions} for chosen in self.directions)
+        return mpmath.matrix([evaluate_mp(self.slopes, {**point, **unit}) for unit in units]).T
+
+
+def eigenvalues(matrices: Array) -> Any:
+    """Those of each matrix in a stack; NaN for one that is not finite."""
+    finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
+    return np.where(finite, np.linalg.eigvals(np.where(finite[..., None], matrices, 0)), np.nan)
+
+
+def solved(matrices: Array, right: Array) -> Array:
+    """Each system of a stack solved; NaN for one that is singular or not finite."""
+    with np.errstate(all="ignore"):
+        regular = np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
+        return np.where(
+            regular, np.linalg.solve(np.where(regular, matrices, np.eye(matrices.shape[-1])), right), np.nan
+        )
+
+
+def shape_of(point: Point) -> tuple[int, ...]:
+    return np.broadcast_shapes(*{np.shape(value) for value in point.values()})
+
+
+def stacked(values: Sequence[Any], shape: tuple[int, ...]) -> Array:
+    result = np.empty((len(values), *shape))
+    for k, value in enumerate(values):
+        result[k] = value
+    return result
