@@ -60,8 +60,9 @@ def read_data(
         if holds_dates(clock):
             days, order = read_dates(clock, dates)
             origin = min(days, key=lambda day: elapsed(day, days[0])) if start is None else read_start(start, order)
+            origin = origin.replace(tzinfo=origin.tzinfo or days[0].tzinfo)
             t, t0 = [elapsed(day, origin) / UNITS[unit or "days"] for day in days], 0.0
-            label = f"{unit or 'days'} since {origin.isoformat(' ').removesuffix(' 00:00:00')}"
+            label = f"{unit or 'days'} since {origin.isoformat(' ')[:19].removesuffix(' 00:00:00')}"
             values = read_numbers(table.observed, decimal, table.separator)
         elif unit is not None:
             raise InputError(f"--unit is for dates, and {quoted(clock.name)} holds numbers: the model's own times.")

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.fitting.table import Column
 from nsfd_core.model.parse import plain
@@ -33,7 +35,7 @@ def readings(cell: Any) -> dict[str, float]:
     """What the cell means under each decimal mark that allows it: NaN if it is blank."""
     if isinstance(cell, str) and cell.isdecimal():
         return dict.fromkeys(MARKS, float(cell))
-    if isinstance(cell, Real) and not isinstance(cell, bool):
+    if isinstance(cell, Real) and not isinstance(cell, bool | np.timedelta64):
         return dict.fromkeys(MARKS, float(cell) if not abs(cell) > 1e308 else math.inf)
     if is_missing(cell):
         return dict.fromkeys(MARKS, math.nan)

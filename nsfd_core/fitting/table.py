@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import itertools
 import os
@@ -108,8 +109,8 @@ def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
         raise InputError('give a file\'s path, a data frame, or columns such as {"day": [1, 2], "cases": [3, 8]}.')
     columns = [(str(title), data[title]) for title in (data.keys() if titles is None else titles)]
     index = getattr(data, "index", None)
-    if getattr(index, "name", None) is not None or getattr(getattr(index, "dtype", None), "kind", "") == "M":
-        columns.insert(0, (str(getattr(index, "name", None) or "date"), index))
+    if getattr(index, "name", None) or str(getattr(index, "dtype", "")).startswith(("date", "period", "float")):
+        columns.insert(0, (str(getattr(index, "name", None) or "time"), index))
     chosen = []
     for k in _choose([title for title, _ in columns], range(len(columns)), wanted, time):
         title, cells = columns[k]
@@ -124,16 +125,20 @@ def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
     return Table("data", chosen[0], chosen[1:])
 
 
-def _rows(lines: Sequence[str], separator: str, first: int = 0) -> Iterator[Row]:
-    """The rows that hold anything, from the line numbered `first` + 1 on."""
-    text = (line.expandtabs().strip() if separator == " " else line for line in lines[first:])
-    reader = csv.reader((line + "\n" for line in text), delimiter=separator, skipinitialspace=True)
-    try:
+def _rows(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[Row]:
+    """The rows that hold anything, each with the line on which it begins."""
+    text = [line.expandtabs().strip() for line in lines] if separator == " " else lines
+    reader = csv.reader((line + "\n" for line in (*text, "")), delimiter=separator, skipinitialspace=True)
+    number = 1
+    with contextlib.suppress(csv.Error):  # a cell too long to be one
         for cells in reader:
+            if reader.line_num > len(lines):  # only an open quote takes a row into the added line
+                break
             if any(cells := [cell.strip() for cell in cells]):
-                yield first + reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"row {first + reader.line_num}: {error}. Look for a quote that is never closed.") from None
+                yield number, cells
+            number = reader.line_num + 1
+    if strict and number <= len(lines):
+        raise InputError(f"row {number} has a quote that is never closed, or a cell of no sensible length. Mend it.")
 
 
 def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[str, Row]:
@@ -144,13 +149,13 @@ def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[str, Row]:
     keys = {_key(name) for name in names}
     lone = None
     for separator in _SEPARATORS:
-        header, place = None, 0
+        header = None
         for number, cells in _rows(top, separator):
-            if header and place < len(cells) and _DIGIT.match(cells[place]):
+            if header and sum(bool(_DIGIT.search(cell)) for cell in cells) > 1:
                 break
             folded = [_key(cell) for cell in cells]
             if keys.issubset(folded) and len(cells) > 1:
-                header, place = (number, cells), folded.index(_key(names[0]))
+                header = (number, cells)
             elif keys.issubset(folded):
                 lone = (number, cells)
         if header:
@@ -173,25 +178,23 @@ def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
 
 def _from_lines(source: str, lines: Sequence[str], wanted: Sequence[str], time: str | None) -> Table:
     separator, (top, header) = _find_header(lines, [*wanted, *filter(None, [time])])
-    rows = [row for row in _rows(lines, separator, top) if not _NO_ROW.match(lines[row[0] - 1])]
+    rows = [row for row in _rows(lines, separator, strict=True) if row[0] > top and not _NO_ROW.match(lines[row[0] - 1])]
     present = [k for k, title in enumerate(header) if title or any(k < len(c) and c[k] for _, c in rows)]
     places = _choose(header, present, wanted, time)
     notes = []
     if rows and not _DIGIT.search("".join(rows[0][1])):
         notes.append(f"{source}: row {rows.pop(0)[0]} holds no number, so it is taken for a row of units.")
     named = max(k for k, title in enumerate(header) if title) + 1
+    usual = max(len(header), min((len(cells) for _, cells in rows), default=0))
     for number, cells in rows:
         if len(cells) != named:
-            _check_width(number, cells, header, named, separator)
+            # Cells may have slipped into other columns.
+            spare = cells[max(named - (len(cells) > usual), max(places) + 1) :]
+            split = separator == "," and any(cell.isdigit() for cell in spare)
+            if split or any(cells[len(header) :]) or separator == " ":
+                remedy = 'Put quotes round a number that holds a comma, as in "1,5".' if split else "Make them agree."
+                raise InputError(f"row {number} has {len(cells)} cells under {named} column names. {remedy}")
             cells += [""] * (len(header) - len(cells))
     numbers = [number for number, _ in rows]
     times, *observed = (Column(header[k] or str(k + 1), [cells[k] for _, cells in rows], numbers) for k in places)
     return Table(source, times, observed, separator, notes)
-
-
-def _check_width(number: int, cells: Sequence[str], header: Sequence[str], named: int, separator: str) -> None:
-    """Refuse a row whose cells may have slipped into other columns."""
-    split = separator == "," and any(cell.isdigit() for cell in cells[named:])
-    if split or any(cells[len(header) :]) or separator == " ":
-        remedy = 'Put quotes round a number that holds a comma, as in "1,5".' if split else "Give each column one cell."
-        raise InputError(f"row {number} has {len(cells)} cells under {named} column names. {remedy}")

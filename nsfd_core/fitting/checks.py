@@ -1,0 +1,154 @@
+"""What is wrong with the data for a loss, and what a reader of a fit should know before trusting it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.fitting.data import Data
+from nsfd_core.fitting.intervals import covariance
+from nsfd_core.fitting.losses import TINY
+from nsfd_core.fitting.observe import Observed
+from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.search import Point
+from nsfd_core.model.numeric import Array
+from nsfd_core.model.signs import nonnegative
+
+COUNTS = ("poisson", "negbin")
+
+
+def prepare(data: Data, observed: Observed, loss: str, free: int) -> list[str]:
+    """Refuse values that the loss cannot take, blank a flow over no time, and return the caveats."""
+    notes = list(data.notes)
+    for c, values in enumerate(data.values):
+        if observed.per_row[c]:
+            notes += _periods(data, c)
+        if loss != "squares" or (values < 0).any():
+            notes += _values(data, c, loss, nonnegative(observed.expressions[c]))
+    if (count := np.count_nonzero(data.values == data.values)) <= free + (loss == "negbin") * len(data.columns):
+        raise InputError(
+            f"{data.source}: {count} observations are too few to estimate {free} free values and the scatter. "
+            "Free fewer, or add data."
+        )
+    return notes
+
+
+def _periods(data: Data, c: int) -> Iterator[str]:
+    at_start = (data.t == data.start) & ~np.isnan(data.values[c])
+    if at_start.any():
+        data.values[c, at_start] = math.nan
+        if np.isnan(data.values[c]).all():
+            raise InputError(f"{data.place(c, 0)}: the only count is at the start. Give an earlier --start.")
+        yield (
+            f"{data.place(c, 0)} is left out: it counts a flow, and no time has passed since the start. "
+            "To use it, give as --start the time when its count began."
+        )
+    lengths = np.diff(data.t, prepend=data.start)
+    usual = np.median(lengths[lengths > 0])
+    (long,) = np.nonzero((lengths > 1.5 * usual) & ~np.isnan(data.values[c]))
+    if long.size:
+        others = f" The same holds for rows {listing((str(data.rows[k]) for k in long[1:]), 8)}." * (long.size > 1)
+        yield (
+            f"{data.place(c, long[0])} is taken to count all of a period of {lengths[long[0]]:g}, where most rows "
+            f"count {usual:g}.{others} If it does not, put a row with an empty cell where its count began."
+        )
+
+
+def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
+    values = data.values[c]
+
+    def first(wrong: Array) -> str:
+        k = int(wrong.argmax())
+        return f"{data.place(c, k)}: {values[k]:g}"
+
+    negative, fractional = values < 0, values % 1 > 0
+    if negative.any() and (loss != "squares" or (unsigned and not fractional.any())):
+        raise InputError(f"{first(negative)} is negative, and a count is 0 or more. Correct it, or empty the cell.")
+    if negative.any() and unsigned:
+        yield f"{first(negative)} is negative, which the model cannot be. It is fitted as measurement noise."
+    if loss == "lognormal" and (values == 0).any():
+        raise InputError(f"{first(values == 0)} has no logarithm. For counts use --loss negbin, or empty the cell.")
+    if loss in COUNTS and fractional.any():
+        yield (
+            f"{first(fractional)} is not a whole number. The intervals of the loss {loss} hold for raw counts, "
+            "not for rates or averages: for those use --loss lognormal."
+        )
+
+
+def convergence(problem: Problem, best: Point) -> str | None:
+    """Why `best` is no minimum, if one more Gauss-Newton step would still gain something that matters."""
+    space, uphill = problem.space, best.slopes @ best.residuals
+    loose = ~((best.x <= space.lower) & (uphill > 0) | (best.x >= space.upper) & (uphill < 0))
+    step = covariance(best.slopes[loose]) @ uphill[loose]
+    if step @ uphill[loose] <= 100 * problem.negligible(best.objective) or abs(step).max() < 1e-4:
+        return None
+    return (
+        "the fit did not converge: the loss was still falling where the search stopped. The model may fail to run "
+        "or change abruptly near these values. Give bounds, better first guesses or more --restarts."
+    )
+
+
+def caveats(problem: Problem, best: Point) -> Iterator[str]:
+    space = problem.space
+    inside = (space.lower < best.x) & (best.x < space.upper)
+    for axis, x, is_inside in zip(space.axes, best.x.tolist(), inside, strict=True):
+        if not is_inside and axis.value(x) in (axis.lower, axis.upper):
+            yield (
+                f"{axis.name} sits on its {'lower' if axis.value(x) == axis.lower else 'upper'} bound, "
+                f"{axis.value(x):g}: the data would take it further. Widen the bounds if that makes sense."
+            )
+        elif not is_inside:
+            yield f"{axis.name} grows without limit: the data set it no upper bound. Fix it, or give it bounds."
+    names = [name for name, kept in zip(space.names, inside, strict=True) if kept]
+    yield from _confounded(names, best.slopes[inside], problem.threshold(best.objective))
+    yield from _misfit(problem, best)
+
+
+def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterator[str]:
+    """A value is confounded if freeing the others widens its interval a great deal, and makes it wide."""
+    spread = covariance(slopes)
+    sizes = np.square(slopes).sum(axis=1).tolist()
+    suspects = []
+    for k, (size, variance) in enumerate(zip(sizes, spread.diagonal().tolist(), strict=True)):
+        if size <= 1e-14 * max(sizes) or size < 1e-12 * threshold:
+            yield f"the data say nothing about {names[k]}: near this fit it does not change what is observed. Fix it."
+        elif variance * size > 1e9 or (variance * size > 100 and variance * threshold > 1):
+            suspects.append(k)
+    while suspects:
+        first = suspects[0]
+        group = [k for k, v in enumerate(spread[first]) if v * v > 0.25 * spread[first, first] * spread[k, k]]
+        group = sorted({*group} if len(suspects) == 1 else {*group} & {*suspects} | {first})
+        suspects = [k for k in suspects if k not in group]
+        if len(group) > 1:
+            together = f"{listing(names[k] for k in group[:-1])} and {names[group[-1]]}"
+            yield (
+                f"{together} cannot be told apart by these data: a change in one is made up for by the "
+                f"{'other' if len(group) == 2 else 'others'}, so their estimates mean little alone. "
+                "Fix one of them, or observe something more."
+            )
+
+
+def _misfit(problem: Problem, best: Point) -> Iterator[str]:
+    loss, y = problem.loss, problem.loss.y
+    if loss.name != "squares" and (impossible := (best.mean < 0) | (best.mean <= TINY) & (y > 0)).any():
+        k = int(impossible.argmax())
+        raise InputError(
+            f"{problem.data.place(problem.columns[k], problem.rows[k])}: the best fit found gives {best.mean[k]:g} "
+            f"where {y[k]:g} was observed, which the loss {quoted(loss.name)} calls impossible. "
+            "Check the initial values and --start, or use --loss squares."
+        )
+    deviance, degrees = float(best.residuals @ best.residuals), len(y) - len(best.x)
+    if problem.unexplained(best.mean, best.shape) > 1:
+        yield (
+            "a level line fits the data better than the model does. Check what is observed, the initial values, "
+            "the start and the unit of time."
+        )
+    elif loss.name == "poisson" and deviance > 2 * degrees and special.chdtrc(degrees, deviance) < 1e-3:
+        yield (
+            f"the data scatter more than Poisson counts do (deviance {deviance:.4g} on {degrees} degrees of freedom), "
+            "so the intervals are too narrow. Use --loss negbin."
+        )

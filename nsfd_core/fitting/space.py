@@ -1,0 +1,110 @@
+"""The free values, and the coordinates in which they are searched.
+
+A value is scale*sinh(x). That is logarithmic in x over the decades that a rate may span, and yet reaches 0
+and negative values, so a bound at 0 is a bound like any other.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.model.numeric import Array
+from nsfd_core.model.parse import as_number
+
+MAX_FREE = 100
+_LINEAR_BELOW = 1e-3  # of the first guess
+_FARTHEST = 1e15  # times the scale: the search needs some limit where the user gives none
+
+Bounds = tuple[float | None, float | None]
+
+
+class Axis(NamedTuple):
+    name: str
+    guess: float
+    lower: float
+    upper: float
+    scale: float
+
+    def coordinate(self, value: float) -> float:
+        return math.asinh(max(-_FARTHEST, min(value / self.scale, _FARTHEST)))
+
+    def value(self, x: float) -> float:
+        """The bounds come back exactly as they were given."""
+        at_bound = (bound for bound in (self.lower, self.upper) if math.isfinite(bound) and x == self.coordinate(bound))
+        return next(at_bound, self.scale * math.sinh(x))
+
+
+def read_free(free: Any) -> dict[str, Bounds]:
+    """A name, a list of names, or a mapping from each name to its bounds or None."""
+    names = [free] if isinstance(free, str) else list(free) if isinstance(free, Iterable) else []
+    if not 1 <= len(names) <= MAX_FREE or not all(isinstance(name, str) for name in names):
+        raise InputError(f'free takes 1 to {MAX_FREE} names, as in ["beta", "gamma"] or {{"beta": (0, 5)}}.')
+    found: dict[str, Bounds] = {}
+    for name in names:
+        with located(f"free {quoted(name)}"):
+            if name in found:
+                raise InputError("it is given twice. Keep one.")
+            bounds = free[name] if isinstance(free, Mapping) else None
+            try:
+                lower, upper = (None, None) if bounds is None else [] if isinstance(bounds, str) else bounds
+            except (TypeError, ValueError):
+                raise InputError(f"{quoted(bounds)} is not a pair of bounds. Give (low, high), or None.") from None
+            found[name] = (_bound(lower), _bound(upper))
+    return found
+
+
+def _bound(value: Any) -> float | None:
+    return value if value is None or (isinstance(value, float) and math.isinf(value)) else as_number(value)
+
+
+def make_axis(name: str, bounds: Bounds, guess: float | None, is_state: bool) -> Axis:
+    """Without a lower bound a value stays at 0 or more, unless its guess or its upper bound says otherwise."""
+    lower, upper = bounds[0], math.inf if bounds[1] is None else bounds[1]
+    if lower is None:
+        lower = -math.inf if (guess or 0) < 0 or (upper <= 0 and not is_state) else 0.0
+    if not lower < upper or (is_state and lower < 0):
+        least = ", and 0 or more for an initial value" if is_state else ""
+        raise InputError(f"free {quoted(name)}: the bounds are {lower:g} and {upper:g}. Give low < high{least}.")
+    width = upper - lower
+    if guess is None or not lower <= guess <= upper:
+        guess = lower + width / 2 if width < math.inf else min(max(1.0 if guess is None else guess, lower), upper)
+    size = abs(guess) or min(width, 1.0)
+    if lower < 0 < upper:  # the sign is open, so there are no decades to span
+        return Axis(name, guess, lower, upper, max(size, width / 4 if width < math.inf else 0))
+    return Axis(name, guess, lower, upper, _LINEAR_BELOW * size)
+
+
+class Space:
+    def __init__(self, axes: list[Axis]) -> None:
+        self.axes = axes
+        self.names = [axis.name for axis in axes]
+        self.guess, self.lower, self.upper, self._scales, self._least, self._most = np.array(
+            [(*map(a.coordinate, (a.guess, a.lower, a.upper)), a.scale, a.lower, a.upper) for a in axes]
+        ).T.copy()
+
+    def values(self, points: Array) -> Array:
+        """Rounding alone must not carry a share past 1."""
+        return np.minimum(np.maximum(self._scales * np.sinh(points), self._least), self._most)
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def scatter(self, count: int, decades: float, generator: np.random.Generator) -> Array:
+        """A Latin hypercube: between the bounds where there are two, else that many decades round the guess."""
+        shares = generator.random((count, len(self.axes))).argsort(axis=0) + generator.random((count, len(self.axes)))
+        shares /= count
+        for k, axis in enumerate(self.axes):
+            column, low, high = shares[:, k], self.lower[k], self.upper[k]
+            if axis.upper - axis.lower < math.inf:  # even in the value for half of the points, and in x for the rest
+                column[::2] = np.arcsinh((axis.lower + column[::2] * (axis.upper - axis.lower)) / axis.scale)
+                column[1::2] = low + column[1::2] * (high - low)
+            else:
+                centre = self.guess[k] or (0 if axis.lower < 0 else axis.coordinate(1.0))
+                low, high = max(low, centre - decades * math.log(10)), min(high, centre + decades * math.log(10))
+                column[:] = low + column * (high - low)
+        return shares
