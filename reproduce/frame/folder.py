@@ -7,6 +7,7 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +84,7 @@ def _text_differences(report: Report, folder: Path) -> Iterator[str]:
         elif name == CLAIMS:
             found = _in_claims(report, stored)
         elif name == PAGE:
-            found = _in_page(page(report), stored)
+            found = _in_page(page(_with_stored_cells(report, folder)), stored)
         else:
             found = _in_table(report.tables[name.removesuffix(".csv")], stored)
         yield from (f"{name} {difference}" for difference in found)
@@ -137,6 +138,20 @@ def _rounds_to(cell: Cell, stored: str, digits: int) -> bool:
         return isinstance(cell, float) and same_number(float(stored), cell, digits)
     except ValueError:
         return False
+
+
+def _with_stored_cells(report: Report, folder: Path) -> Report:
+    """The report with each table rounded as it was stored, so that the page is held to its own CSV files."""
+
+    def as_stored(table: Table) -> Table:
+        text = read_text(folder / f"{table.name}.csv") or ""
+        if any(_in_table(table, text)):
+            return table
+        pairs = zip(list(csv.reader(io.StringIO(text)))[1:], table.rows, strict=True)
+        rows = [[float(a) if isinstance(b, float) else b for a, b in zip(*pair, strict=True)] for pair in pairs]
+        return replace(table, rows=rows)
+
+    return replace(report, blocks=[as_stored(block) if isinstance(block, Table) else block for block in report.blocks])
 
 
 def _in_page(fresh: str, stored: str) -> Iterator[str]:

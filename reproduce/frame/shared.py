@@ -15,7 +15,7 @@ from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 
-RESOLVED = 1e-9  # a smaller error would show the reference's own, and rounding
+RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
 _MOST_OUTPUTS = 1000
 _ERROR = "The error is the largest over states and output times, each state scaled by its peak."
 
