@@ -9,7 +9,7 @@ from typing import NamedTuple
 import mpmath
 import numpy as np
 
-from nsfd_core.analysis import search
+from nsfd_core.analysis.counterexamples import DIGITS, WORK, Claims, suspects
 from nsfd_core.analysis.finding import Finding, Witness, state_text
 from nsfd_core.analysis.proofs import as_claims, prove
 from nsfd_core.analysis.region import EVERYWHERE, REACHES, Reach, Region, Space
@@ -101,10 +101,10 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
 def refute(space: Space, claims: Sequence[Expr]) -> Failure | None:
     """A step that breaks a claim by more than rounding, in round numbers where those do."""
     hunt = _Hunt(space, claims)
-    points = search.WORK // (space.step.cost + len(symbols_in(*claims)))
+    points = WORK // (space.step.cost + len(symbols_in(*claims)))
     for reach in REACHES:
         share = points // 8 if reach == "start" else points // 3
-        for u in search.suspects(functools.partial(hunt.margins_within, reach), space.dimensions, share):
+        for u in suspects(functools.partial(hunt.margins_within, reach), space.dimensions, share):
             point = {name: float(value) for name, value in space.place(u, reach).items()}
             if failure := hunt.confirmed(point):
                 return hunt.confirmed(hunt.rounded(point, keep_state=reach == "start")) or failure
@@ -118,7 +118,7 @@ class _Hunt:
         everything = total(call("abs", x) for x in (*step.y, *step.next))
         before = substitute((c.args[1] - c.args[0] for c in written), dict(zip(step.next, step.y, strict=True)))
         sizes = [everything if claim.op == "eq" else size for claim, size in zip(claims, before, strict=True)]
-        self.claims = search.Claims(written, step.in_h(space.region.given, bounded=True), sizes)
+        self.claims = Claims(written, step.in_h(space.region.given, bounded=True), sizes)
 
     def _with_next(self, point: Point) -> Point:
         return {**point, **dict(zip(self.step.next, self.step.advance(point), strict=True))}
@@ -132,7 +132,7 @@ class _Hunt:
     def confirmed(self, point: dict[Expr, float]) -> Failure | None:
         if not self.space.admits(point):
             return None
-        with mpmath.workdps(search.DIGITS):
+        with mpmath.workdps(DIGITS):
             precise = dict(point)
             if self.space.level is not None:
                 state, value = self.space.balance(point)

@@ -6,9 +6,9 @@ import mpmath
 import numpy as np
 
 from nsfd_core.analysis.claims import Assumptions, establish, refute, solved
+from nsfd_core.analysis.counterexamples import DIGITS
 from nsfd_core.analysis.finding import Finding, Witness, state_text
 from nsfd_core.analysis.region import EVERYWHERE, Region, Space
-from nsfd_core.analysis.search import DIGITS
 from nsfd_core.analysis.stepmap import StepMap, stacked
 from nsfd_core.model.expr import ZERO, H, substitute, walk
 from nsfd_core.model.numeric import evaluate

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nsfd_core.analysis.search import between
+from nsfd_core.analysis.counterexamples import between
 from nsfd_core.analysis.stepmap import Point, StepMap, Tangent
 from nsfd_core.engine.inputs import check_rates
 from nsfd_core.engine.timeline import plan
