@@ -84,7 +84,7 @@ def fit(
     table = read_data(data, [column for column, _ in texts], **reading)
     notes = checks.prepare(table, observed, loss, len(bounds))
     check_rates(model, table.start)
-    runs = choose_runs(model.system, observed.tallies, table.start, method, h, rtol)
+    runs = choose_runs(model, observed.tallies, table.start, method, h, rtol)
     known = {name: value or 0.0 for name, value in extras.items()}
     problem = Problem(model, known, space, table, observed, LOSSES[loss], runs)
     with np.errstate(all="ignore"):

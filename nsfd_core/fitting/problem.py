@@ -80,6 +80,13 @@ class Problem:
         """Points × observations."""
         return self.curves(points, self.times, rough).reshape(len(points), -1).take(self._cells, axis=1)
 
+    def solver_warning(self, x: Array) -> str | None:
+        """What the solver has to say of the run at `x`, if it had anything to say of any."""
+        if self.runs.warning:
+            self.runs.warning = None
+            self.predict(x[None])
+        return self.runs.warning
+
     def threshold(self, objective: float) -> float:
         return self.loss.threshold(objective, len(self.space.axes))
 
