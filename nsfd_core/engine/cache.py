@@ -35,7 +35,11 @@ def is_cached(source: str) -> bool:
 
 
 def compile_source(source: str) -> types.ModuleType:
-    """The module of `source`, whose functions are marked `@jit(signature)`, or `@jit()` if only others call them."""
+    """The module of `source`, whose functions are marked `@jit(signature)`, or `@jit()` if only others call them.
+
+    `@inner` and `@inlined` also mark functions that only others call, typed by their annotations. They take
+    `pointer(array)` as `Floats` or `Ints`, which compiles and runs much faster than an array does.
+    """
     name = _name(source)
     with _lock:
         if not getattr(sys.modules.get(name), "ready", False):
@@ -83,7 +87,30 @@ def _execute(name: str, source: str, path: Path | None) -> None:
         options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         return numba.njit(signature, **options)
 
+    def typed(function: Callable[..., Any], inline: bool) -> Any:
+        kinds = {"float": numba.float64, "int": numba.int64, "bool": numba.boolean, "None": numba.void}
+        kinds |= {"Floats": numba.types.CPointer(numba.float64), "Ints": numba.types.CPointer(numba.int64)}
+        *arguments, result = (kinds[kind] for kind in function.__annotations__.values())
+        dispatcher = jit(forceinline=inline, _nrt=False, no_rewrites=True)(function)
+
+        # Compiled at its first use, which a cached caller never makes, and once, whatever constants it is given.
+        def template(args: Any, keywords: Any) -> Any:
+            dispatcher.compile(result(*arguments))
+            dispatcher.disable_compile()
+            return type(dispatcher).get_call_template(dispatcher, args, keywords)
+
+        dispatcher.get_call_template = lambda *call: (vars(dispatcher).pop("get_call_template"), template(*call))[1]
+        return dispatcher
+
+    @numba.extending.intrinsic
+    def pointer(_: Any, array: Any) -> Any:
+        def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return context.make_array(array)(context, builder, args[0]).data
+
+        return numba.types.CPointer(array.dtype)(array), build
+
     module = sys.modules[name] = types.ModuleType(name)  # numba finds cached code by its module
-    vars(module).update(jit=jit, math=math, np=np, __file__=str(path))
+    vars(module).update(jit=jit, math=math, np=np, pointer=pointer, __file__=str(path))
+    vars(module).update(inner=lambda f: typed(f, False), inlined=lambda f: typed(f, True))
     exec(compile(source, str(path or name), "exec"), vars(module))
     vars(module)["ready"] = True

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import sys
+import time
 import types
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -48,21 +49,44 @@ class Kernel:
     def __init__(self, source: str) -> None:
         self.source = helpers_for(source, "@jit()\n") + source
         self.size = self.source.count("\n")
-        self._spent = 0.0
+        self._spent = self._timed = 0.0
+        self._jobs = 0
 
     def worth_compiling(self, lines: float) -> bool:
         """Whether to use `compiled` for a job that executes about that many lines."""
+        stake = lines + _REPEATS * self._spent
+        if not (worth := self.repays(stake)):
+            self._spent += lines
+        return worth
+
+    def repays(self, lines: float) -> bool:
+        """Whether compiling costs less than executing that many lines in Python, with no thought of later jobs."""
         if _forced:
             return _forced[-1] == "compiled"
         if "compiled" in vars(self):
             return True
-        stake = lines * _PYTHON_PER_LINE + _REPEATS * self._spent
+        stake = lines * _PYTHON_PER_LINE
         price = _LOAD_CACHED + (0 if "numba" in sys.modules else _IMPORT_NUMBA)
         if stake > price and not is_cached(self.source):
             price += _COMPILE + _COMPILE_PER_LINE * self.size * (1 + self.size / 3000)
-        if stake <= price:
-            self._spent += lines * _PYTHON_PER_LINE
         return stake > price
+
+    def repeated(self) -> bool | None:
+        """Whether to compile for a job of unknown length: yes if it is not the first; None leaves it open."""
+        if _forced:
+            return _forced[-1] == "compiled"
+        self._jobs += 1
+        return self._jobs > 1 or None
+
+    def worth_finishing(self) -> bool:
+        """Whether such a job has run long enough, in `timed` Python, to finish it compiled."""
+        return self.repays(2 * self._timed / _PYTHON_PER_LINE)
+
+    @contextlib.contextmanager
+    def timed(self) -> Iterator[None]:
+        start = time.thread_time()
+        yield
+        self._timed += time.thread_time() - start
 
     @cached_property
     def compiled(self) -> types.ModuleType:
@@ -84,6 +108,7 @@ class Kernel:
 
     def _interpreted(self, functions: object) -> types.SimpleNamespace:
         names = {"math": functions, "np": np, "jit": lambda *_, **__: lambda function: function}
+        names |= dict.fromkeys(("inner", "inlined", "pointer"), lambda same: same)
         exec(self._code, names)
         return types.SimpleNamespace(**names)
 

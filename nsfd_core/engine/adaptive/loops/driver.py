@@ -1,0 +1,207 @@
+"""The loop that every adaptive method shares."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from nsfd_core.engine.adaptive.loops.generated import (
+    Floats, Ints, attempt, between, constants, gaps, inlined, inner, interpolant, jit, pointer, rates, survey, unsuited,
+)  # fmt: skip
+from nsfd_core.engine.adaptive.loops.judge import discount_rounding, error_ratio, first_crossing, kept_share
+from nsfd_core.engine.adaptive.slots import (
+    ALERT, BUSY, CHATTER, CHATTERING, CHECK, COLUMNS, CROSSED, DENSE, DONE, END, EVALUATIONS, FINISHED, FLOOR,
+    FLOOR_SHARE, FULL, GAP, GAPS, HAND_OVER, HANDOVERS, HORIZON, IDLE, INACCURATE, LAG, LAST, LEAST, LIMIT, LONGEST,
+    NEGATIVE, NEW, NEW_SLOPE, NOT_FINITE, ORDER, RECORD, REJECTED, RTOL, SCALE, SCHEME_ERROR, SLOPE, STALLED, STATUS,
+    STEPS, STOP, STREAK, TALLIES, UNDERFLOW, VOTES, WARNED, WHY, WISH, N, T, Y,
+)  # fmt: skip
+
+
+@inlined
+def report(w: Floats, times: Floats, out: Floats) -> bool:
+    """Store the state in each output that is now due. False if there is no room for it."""
+    done, last, columns = int(w[RECORD + DONE]), int(w[LAST]), int(w[COLUMNS])
+    if last < 0 and (done == 0 or w[T] > times[done - 1]):
+        if done == columns:
+            return False
+        times[done], last = w[T], done + 1
+    while done < last and (times[done] <= w[T] or w[T] >= w[END]):
+        for i in range(N):
+            out[i * columns + done] = w[Y + i]
+        for i in range(N - int(w[TALLIES]), N):
+            w[Y + i], w[FLOOR + i] = 0.0, w[RECORD + LEAST]
+        done += 1
+    w[RECORD + DONE] = done
+    return True
+
+
+@inlined
+def report_between(w: Floats, ix: Ints, times: Floats, out: Floats, h: float, reached: float) -> bool:
+    """Store the outputs inside the step. If one is negative, store none, and limit the step to end there."""
+    t, done, last, columns = w[T], int(w[RECORD + DONE]), int(w[LAST]), int(w[COLUMNS])
+    if done < last and times[done] < reached:
+        interpolant(w, ix, t, h)
+        lag, pace = w[RECORD + LAG], 1.0 / h
+        while done < last and times[done] < reached:
+            share = (times[done] - t - lag) * pace
+            for i in range(N):
+                value = between(w, i, share)
+                if not value >= UNDERFLOW:
+                    if not value > -UNDERFLOW:
+                        w[RECORD + LIMIT] = times[done] - t - lag
+                        return False
+                    value = 0.0
+                out[i * columns + done] = value
+            done += 1
+        w[RECORD + DONE] = done
+    return True
+
+
+@inlined
+def choose_first_step(w: Floats) -> None:
+    largest, smallest, h = 0.0, math.inf, w[HORIZON] - w[T]
+    for i in range(N):
+        if w[Y + i] > 0.0:
+            largest, smallest = max(largest, w[Y + i]), min(smallest, w[Y + i])
+            if h * abs(w[SLOPE + i]) > w[Y + i]:
+                h = w[Y + i] / abs(w[SLOPE + i])
+    w[RECORD + SCALE] = largest if largest > 0.0 else 1.0
+    w[RECORD + LEAST] = FLOOR_SHARE * min(smallest, w[RECORD + SCALE])
+    w[RECORD + WISH] = max(h * w[RTOL] ** (1.0 / ORDER), UNDERFLOW)
+    w[RECORD + CROSSED] = -math.inf
+
+
+@inlined
+def accept(w: Floats, h: float, share: float) -> None:
+    """Move to NEW; or, if a state runs empty a hair before, to the point on the line there where it does."""
+    moved = h > 1e-15 * abs(w[T]) + 1e3 * UNDERFLOW
+    if share < 1.0 or not moved:
+        for i in range(N):
+            change = w[NEW + i] - w[Y + i]
+            moved = moved or abs(change) > 1e-9 * w[Y + i]
+            if share < 1.0:
+                emptied = w[NEW + i] < 0.0 and w[Y + i] <= -change * (share + 4e-16)
+                w[NEW + i] = 0.0 if emptied else w[Y + i] + share * change
+    for i in range(N):
+        w[Y + i], w[SLOPE + i] = w[NEW + i], w[NEW_SLOPE + i]
+        w[FLOOR + i] = w[RECORD + LEAST] if w[Y + i] == 0.0 else 0.0 if w[Y + i] > w[FLOOR + i] else w[FLOOR + i]
+    if moved:
+        w[RECORD + IDLE] = 0.0
+    if w[RECORD + WARNED] == 0.0:
+        w[RECORD + WARNED] = w[RECORD + ALERT]
+    w[RECORD + STEPS] += 1
+
+
+@inner
+def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, attempts: int) -> int:
+    """Step towards END, never across one of the `stops`, and say why it returns."""
+    constants(w, ix, w[T], 0.0, Y, 0)
+    known = False  # whether the modes, rates and gaps are those of Y
+    for _ in range(attempts):
+        if not report(w, times, out):
+            return FULL
+        t, lag = w[T], w[RECORD + LAG]
+        if t >= w[END]:
+            return FINISHED
+        if w[RECORD + VOTES] > 4.0 + 2.0 * w[RECORD + HANDOVERS] ** 2:
+            return HAND_OVER
+        w[RECORD + IDLE] += 1
+        if w[RECORD + IDLE] > 120:
+            return STALLED
+        if not known:
+            if GAPS:
+                survey(w, ix, t, 0.0, Y, 0)
+            rates(w, ix, t, 0.0, Y, SLOPE)
+            w[RECORD + EVALUATIONS] += 1
+            if GAPS:
+                gaps(w, ix, t, 0.0, Y, GAP)
+            if w[RECORD + WISH] == 0.0:
+                choose_first_step(w)
+            for i in range(N):
+                if not abs(w[SLOPE + i]) < math.inf:
+                    w[RECORD + WHY] = NOT_FINITE
+                    return STALLED
+                if w[Y + i] == 0.0:
+                    w[FLOOR + i] = w[RECORD + LEAST]
+            known = True
+
+        while stops[int(w[RECORD + STOP])] <= t:
+            w[RECORD + STOP] += 1
+        target = min(w[END], stops[int(w[RECORD + STOP])])
+        if (not DENSE or w[TALLIES] > 0.0) and w[RECORD + DONE] < w[LAST]:
+            target = min(target, times[int(w[RECORD + DONE])])
+        wish = h = min(w[RECORD + WISH], w[RECORD + LONGEST], w[HORIZON] - t)
+        left = target - t - lag
+        if left <= 2.0 * h:
+            h = left if left <= 1.05 * h else 0.5 * left
+        if 0.0 < w[RECORD + LIMIT] < h:
+            h = w[RECORD + LIMIT]
+        w[RECORD + LIMIT] = 0.0
+
+        attempt(w, ix, t, h)
+        fine = 1e-6 * w[RTOL] * wish + 1e-14 * h  # how closely a crossing is located
+        error = share = 0.0
+        for forgiven in range(2):
+            error, share = error_ratio(w), kept_share(w)
+            if forgiven or (error <= 1.0 and share == 1.0) or error > 1e300:
+                break
+            discount_rounding(w, ix, t, h)
+        crossing = math.inf
+        if error <= 1.0:
+            rates(w, ix, t + (h + lag), h, NEW, NEW_SLOPE)
+            w[RECORD + EVALUATIONS] += 1
+            for i in range(N):
+                if not abs(w[NEW_SLOPE + i]) < math.inf and (GAPS or share == 1.0):
+                    error = math.inf
+            if GAPS:
+                crossing = first_crossing(w, ix, t, h, fine)
+        if crossing < h and error <= 1.0:
+            w[RECORD + LIMIT] = crossing
+            w[RECORD + REJECTED] += 1
+            continue
+
+        factor = 0.9 * (error + 1e-30) ** (-1.0 / ORDER)
+        negative = share < 1.0 and not (crossing == h and share > 0.0 and (1.0 - share) * h <= 2.0 * fine)
+        if error > 1.0 or negative or w[RECORD + CHECK] > 0.0:
+            why = NOT_FINITE if error == math.inf else INACCURATE if error > 1.0 else NEGATIVE
+            w[RECORD + WHY] = SCHEME_ERROR + w[RECORD + CHECK] - 1 if w[RECORD + CHECK] > 0.0 else why
+            # The error in a state that rises from 0 does not fall with h until it is under the floor: hurry there.
+            factor = min(max(factor, 0.2) if error > 1.0 else 0.5, 0.5 ** w[RECORD + STREAK])
+            w[RECORD + WISH] = max(h * factor, 1e-3 * UNDERFLOW)
+            w[RECORD + STREAK] += 1
+            w[RECORD + REJECTED] += 1
+            continue
+
+        passed = h * share + lag
+        arrived = h == left and share == 1.0
+        reached = target if arrived else min(t + passed, target)
+        votes = w[RECORD + VOTES] + (1.0 if unsuited(w, ix, t, wish if not DENSE else h) else -0.25)
+        if DENSE and not report_between(w, ix, times, out, h, reached):
+            w[RECORD + REJECTED] += 1
+            continue
+        accept(w, h, share)
+        w[T], w[RECORD + LAG] = reached, 0.0 if reached == target else passed - (reached - t)
+        w[RECORD + VOTES] = max(votes, 0.0)
+        grown = h * min(factor, 1.0 if w[RECORD + STREAK] > 0.0 else 10.0)
+        w[RECORD + WISH] = max(grown, wish) if h < wish and (factor > 1.0 or h < 0.5 * wish) else grown
+        w[RECORD + STREAK] = 0.0
+        if GAPS:
+            known = False
+            if crossing == h:
+                quick = reached - w[RECORD + CROSSED] < min(1e-3 * wish, 1e-6 * (w[HORIZON] - t))
+                w[RECORD + CROSSED], w[RECORD + CHATTER] = reached, w[RECORD + CHATTER] + 1 if quick else 0.0
+                if w[RECORD + CHATTER] > 200 + 4 * GAPS:
+                    w[RECORD + WHY] = CHATTERING
+                    return STALLED
+    return BUSY
+
+
+@jit("int64(float64[:, ::1], int64[::1], float64[::1], float64[:, ::1], float64[::1], int64)")
+def run(rows: Any, ix: Any, times: Any, out: Any, stops: Any, attempts: int) -> int:
+    """Advance the run in each row, into the same row of `out`. Returns the status of the last."""
+    status = FINISHED
+    for m in range(len(rows)):
+        w = pointer(rows[m])
+        status = advance(w, pointer(ix), pointer(times), pointer(out[m]), pointer(stops), attempts)
+        w[RECORD + STATUS] = status
+    return status

@@ -1,0 +1,84 @@
+"""One method on one system, assembled into a kernel."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.engine.adaptive import slots
+from nsfd_core.engine.adaptive.loops import part
+from nsfd_core.engine.adaptive.methods import Method
+from nsfd_core.engine.adaptive.modes import TOLERANCE, Modes, along
+from nsfd_core.engine.adaptive.programs import Layout, Program, Programs
+from nsfd_core.engine.kernel import Kernel
+from nsfd_core.model.expr import Expr, symbol
+from nsfd_core.model.numeric import Array
+from nsfd_core.model.system import System
+
+_SLOTS = {name: value for name, value in vars(slots).items() if name.isupper()}
+_DRIVER_WORK = 400
+
+_kernel = functools.lru_cache(maxsize=64)(Kernel)  # so that a model that is built afresh finds its compiled code
+
+
+class Machine:
+    """`blank` is a workspace for it. All machines of a system lay out the first `shared` floats alike."""
+
+    def __init__(self, system: System, modes: Modes | None, longest: Expr, build: Callable[[Layout], Method]) -> None:
+        n, gaps = len(system.y), modes.gaps if modes else []
+        layout = Layout(slots.P + len(system.p))
+        self.y = layout.reserve(n, "Y")
+        for name in ("SLOPE", "FLOOR"):
+            layout.reserve(n, name)
+        self.record = layout.reserve(slots.RECORD_SIZE, "RECORD")
+        self.shared = len(layout.floats)
+        for name in ("NEW", "NEW_SLOPE", "ERROR", "NOISE", "X"):
+            layout.reserve(n, name)
+        for name in ("GAP", "NEW_GAP"):
+            layout.reserve(3 * len(gaps), name)
+        held = {mode: layout.reserve(1) for mode in (modes.modes if modes else ())}
+        method = build(layout)
+        layout.names |= {"N": n, "GAPS": len(gaps), "ORDER": method.order}
+        layout.names |= {"DENSE": method.dense, "FLOOR_SHARE": method.floor}
+
+        speeds = [symbol(f"step.rate{i}") for i in range(n)]
+        slopes = along([gap for gap, _ in gaps], system.y, speeds) if gaps else []
+        survey = {k: mode for mode, k in held.items()} | ({self.record + slots.ALERT: modes.alert} if modes else {})
+        programs: dict[str, Program] = {
+            "constants": {self.record + slots.LONGEST: longest},
+            "rates": dict(enumerate(modes.rhs if modes else system.rhs)),
+            "survey": dict(zip(survey, modes.settled([*survey.values()]), strict=True)) if modes else {},
+            "gaps": dict(enumerate(x for (g, size), slope in zip(gaps, slopes, strict=True) for x in (g, slope, size))),
+            **method.programs,
+        }
+        fixed = {parameter: slots.P + k for k, parameter in enumerate(system.p)} | {TOLERANCE: slots.RTOL}
+        self._programs = Programs(layout, programs, [*system.y, *speeds], fixed, held)
+        self._tape = self._programs.tape() if self._programs.long else None
+        self._head = "".join(f"{name} = {value!r}\n" for name, value in (_SLOTS | layout.names).items())
+        self._tail = method.source + part("judge") + part("driver")
+        sizes = self._programs.sizes
+        self.work = _DRIVER_WORK + method.work + method.evaluations * sizes["rates"] + sum(sizes.values())
+        self.blank, self.ix = np.array([layout.floats]), np.array(layout.ints, dtype=np.int64)
+        self.kernel = _kernel(self._head + (self._tape or self._programs.source()) + self._tail)
+
+    @cached_property
+    def _plain(self) -> Kernel:
+        """Python runs straight-line source of any length, and much faster than a tape."""
+        return Kernel(self._head + self._programs.source() + self._tail) if self._tape else self.kernel
+
+    def interpret(self, rows: Array, times: Array, out: Array, stops: Array, attempts: int) -> int:
+        """What the compiled `run` does, on Python floats; redone in IEEE arithmetic where those raise."""
+        values: Any = rows.tolist()
+        try:
+            status = self._plain.python.run(
+                values, self.ix.tolist(), times.data, list(map(memoryview, out)), stops.data, attempts
+            )
+            rows[...] = values
+        except (ArithmeticError, ValueError):
+            with np.errstate(all="ignore"):
+                status = self._plain.ieee.run(rows, self.ix, times, out, stops, attempts)
+        return status

@@ -1,0 +1,135 @@
+"""A model's rates made smooth within a step: whatever could switch is held, and a gap shows when it should not be.
+
+Three kinds of mode are held. The side of each surface on which a condition, min, max or abs of the state changes.
+Whether an empty state is short of what its flows ask. And whether the state slides along a surface that the rates
+on both sides push it back to, as under a threshold policy; then they are mixed so that it stays there (Filippov).
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+from nsfd_core.engine.adaptive.overdrafts import Rationing, unguarded
+from nsfd_core.model.calculus import derivative
+from nsfd_core.model.expr import (
+    COMPARISONS, ONE, TIME, ZERO, Expr, call, fold, maximum, rebuild, substitute, symbol, where,
+)  # fmt: skip
+from nsfd_core.model.system import System
+
+TOLERANCE = symbol("step.rtol")
+_ALONG = symbol("step.along")
+
+Surface = tuple[Expr, Expr]  # where the two are equal
+
+
+class Modes:
+    """`rhs` in terms of the modes, how to find each mode, and the gaps with their magnitudes."""
+
+    def __init__(self, system: System) -> None:
+        self.y = system.y
+        self.modes: dict[Expr, Expr] = {}  # each is defined in terms of earlier ones
+        self.gaps: list[tuple[Expr, Expr]] = []
+        self._sides: dict[Surface, Expr] = {}
+        self._jumps: dict[Surface, None] = {}
+        self._held: dict[Expr, Expr] = {y: y for y in system.y}
+        self._moving = set(system.y)
+
+        rhs = list(system.rhs)
+        self.alert, self.warnings = ZERO, list[str]()
+        if system.overdrafts:
+            rates = fold([unguarded(flow, system.y) for flow in system.flows], self._hold, self._held)
+            rationing = Rationing(system, rates, self._mode)
+            self.alert, self.warnings = rationing.alert, rationing.warnings
+            self.gaps += [(gap, magnitude(gap)) for gap in rationing.gaps]
+            rhs = [rationing.rhs.get(i) or fold([side], self._hold, self._held)[0] for i, side in enumerate(rhs)]
+        else:
+            rhs = fold(rhs, self._hold, self._held)
+        self.rhs = rhs
+        for surface, side in self._sides.items():
+            gap, size = surface[0] - surface[1], magnitude(surface[0]) + magnitude(surface[1])
+            signed = where(call("eq", side, 0), -call("abs", gap), side * gap)
+            sliding = self._slide(rhs, gap, size, side) if surface in self._jumps else None
+            self.gaps.append((signed if sliding is None else where(sliding, ONE, signed), size))
+
+    def settled(self, roots: Sequence[Expr]) -> list[Expr]:
+        """`roots` with each mode as the state now has it, rather than as it is held."""
+        known: dict[Expr, Expr] = {}
+        for mode, definition in self.modes.items():
+            known[mode] = fold([definition], rebuild, known)[0]
+        return fold(roots, rebuild, known)
+
+    def _mode(self, definition: Expr) -> Expr:
+        mode = symbol(f"mode.{len(self.modes)}")
+        self.modes[mode] = definition
+        return mode
+
+    def _side(self, a: Expr, b: Expr, jumps: bool = False) -> Expr:
+        """The sign of a - b, held."""
+        surface = (b, a) if (b, a) in self._sides else (a, b)
+        if surface not in self._sides:
+            self._sides[surface] = self._mode(where(a < b, -1, where(a > b, 1, 0)))
+        if jumps:
+            self._jumps[surface] = None
+        return self._sides[surface] if surface[0] is a else -self._sides[surface]
+
+    def _hold(self, node: Expr, args: list[Expr]) -> Expr:
+        if self._moving.isdisjoint(node.args):
+            return node
+        self._moving.add(node)
+        if node.op in COMPARISONS:
+            return call(node.op, self._side(args[0], args[1], jumps=True), 0)
+        if node.op == "abs":
+            return where(self._side(args[0], ZERO) < 0, -args[0], args[0])
+        if node.op in ("min", "max"):
+            lower = self._side(*args) < 0
+            both = args[0] + args[1]  # NaN in either must not be lost
+            return where(call("eq", both, both), where(lower, *(args if node.op == "min" else args[::-1])), both)
+        held = rebuild(node, args)
+        if node.op == "where" and node.args[0] in self._moving:
+            # A branch may be undefined just past its own condition, where a step has to end.
+            return where(call("eq", held, held), held, where(node.args[0], args[1], args[2]))
+        return held
+
+    def _slide(self, rhs: Sequence[Expr], gap: Expr, size: Expr, side: Expr) -> Expr | None:
+        """Let `self.rhs` slide along gap = 0, and give the condition that it does; None if it never can."""
+        above, below = (substitute(rhs, {side: sign}) for sign in (ONE, -ONE))
+        from_above, from_below = (along([gap], self.y, rates)[0] for rates in (above, below))
+        if from_above is from_below:
+            return None
+        band = maximum(1e-2 * TOLERANCE, 1e-12) * size
+        attracts = functools.reduce(lambda a, b: call("and", a, b), [from_above < 0, from_below > 0])
+        sliding = self._mode(where(call("and", call("abs", gap) <= band, attracts), 1, 0)) > 0
+        share = from_below / where(sliding, from_below - from_above, 1)
+        self.rhs = [
+            now if up is down else where(sliding, share * up + (1 - share) * down + (now - held), now)
+            for now, held, up, down in zip(self.rhs, rhs, above, below, strict=True)
+        ]
+        pull = from_below - from_above
+        self.gaps += [(where(sliding, push, ONE), call("abs", pull)) for push in (from_below, -from_above)]
+        self.gaps.append((where(sliding, 2 * band - call("abs", gap), ONE), size))
+        return sliding
+
+
+def along(roots: Sequence[Expr], y: Sequence[Expr], rates: Sequence[Expr]) -> list[Expr]:
+    """How fast each root changes while the states change at those rates."""
+    speeds = [symbol(f"step.speed{i}") for i in range(len(y))]
+    moved = {state: state + _ALONG * speed for state, speed in zip(y, speeds, strict=True)} | {TIME: TIME + _ALONG}
+    slopes = [derivative(root, _ALONG) for root in substitute(roots, moved)]
+    return substitute(slopes, {_ALONG: ZERO, **dict(zip(speeds, rates, strict=True))})
+
+
+def magnitude(root: Expr) -> Expr:
+    """The size of the terms in `root`, to which its rounding error is proportional."""
+
+    def rule(node: Expr, inner: list[Expr]) -> Expr:
+        match node.op:
+            case "add" | "sub" | "mul":
+                return call("mul" if node.op == "mul" else "add", *inner)
+            case "neg":
+                return inner[0]
+            case "where":
+                return where(node.args[0], inner[1], inner[2])
+        return call("abs", node) if node.args or node.op != "const" else node if node.value >= 0 else -node
+
+    return fold([root], rule)[0]

@@ -1,0 +1,128 @@
+"""Expressions as functions on the workspace: straight-line source, or a tape where that would be slow to compile."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from nsfd_core.engine.codegen import Writer, block
+from nsfd_core.model.expr import CONDITIONS, TIME, Expr, H, symbol, walk
+
+_LONGEST_SOURCE = 2500  # operations; numba takes milliseconds over each, and the tape a nanosecond or two
+_HEAD = "def {}(w: Floats, ix: Ints, t: float, h: float, at: int, to: int) -> None:\n"
+_COMMON = ("mul", "add", "sub", "div")
+
+Program = Mapping[int, Expr]  # what to store at each distance from w[to]
+
+
+class Layout:
+    """The named constants of a kernel, and the first contents of its arrays `w` and `ix`."""
+
+    def __init__(self, taken: int) -> None:
+        self.names: dict[str, float] = {}
+        self.floats = [0.0] * taken
+        self.ints: list[int] = []
+
+    def reserve(self, size: int, name: str = "", value: float = 0.0) -> int:
+        start = len(self.floats)
+        self.floats += [value] * size
+        if name:
+            self.names[name] = start
+        return start
+
+    def table(self, values: Iterable[int], name: str = "") -> int:
+        start = len(self.ints)
+        self.ints += values
+        if name:
+            self.names[name] = start
+        return start
+
+
+class Programs:
+    """Functions that read `moving` from w[at] on, and the `fixed` and `held` symbols from their own places.
+
+    What depends on the `fixed` alone is worked out once, by the program "constants".
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        programs: Mapping[str, Program],
+        moving: Sequence[Expr],
+        fixed: Mapping[Expr, int],
+        held: Mapping[Expr, int],
+    ) -> None:
+        self.layout, self.moving, self.fixed = layout, moving, fixed
+        roots = [root for name, program in programs.items() if name != "constants" for root in program.values()]
+        varying, nodes = {TIME, H, *moving, *held}, walk(roots)
+        for node in nodes:
+            if node.op in CONDITIONS or not varying.isdisjoint(node.args):
+                varying.add(node)
+        used = dict.fromkeys([*roots, *(arg for node in nodes if node in varying for arg in node.args)])
+        hoisted = {node: layout.reserve(1) for node in used if node.args and node not in varying}
+        self.places = {**fixed, **held, **hoisted}
+        self.programs = {**programs, "constants": {**programs["constants"], **{k: n for n, k in hoisted.items()}}}
+        self.sizes = {name: len(walk(p.values(), self._known(name))) for name, p in self.programs.items()}
+        self.long = sum(self.sizes.values()) > _LONGEST_SOURCE
+
+    def _known(self, name: str) -> Mapping[Expr, int]:
+        return self.fixed if name == "constants" else self.places
+
+    def source(self) -> str:
+        return "".join(self._function(name, program) for name, program in self.programs.items())
+
+    def _function(self, name: str, program: Program) -> str:
+        inputs = {node: f"w[{k}]" for node, k in self._known(name).items()}
+        inputs |= {node: f"w[at + {k}]" for k, node in enumerate(self.moving)}
+        needed = [*program.values(), *(arg for node in walk(program.values(), inputs) for arg in node.args)]
+        names = {node: f"x{k}" for k, node in enumerate(dict.fromkeys(n for n in needed if n in inputs))}
+        writer = Writer(names | {TIME: "t", H: "h"})
+        results = writer.write(program.values())
+        lines = [f"{variable} = {inputs[node]}" for node, variable in names.items()] + writer.lines
+        lines += [f"w[to + {k}] = {value}" for k, value in zip(program, results, strict=True)]
+        decorator = "@inlined\n" if len(lines) < 80 else "@inner\n"
+        return decorator + _HEAD.format(name) + block(lines or ["pass"], 1) + "\n\n\n"
+
+    def tape(self) -> str:
+        """The same functions, as calls of one interpreter on instructions in `ix`."""
+        layout = self.layout
+        inputs = {node: layout.reserve(1) for node in (TIME, H, *self.moving)}
+        operations: dict[tuple[str, int], int] = {(op, 2): k for k, op in enumerate(_COMMON)}
+        functions = []
+        for name, program in self.programs.items():
+            places = {**self._known(name), **inputs}
+            code: list[int] = []
+            for node in walk(program.values(), places):
+                places[node] = layout.reserve(1, value=float(node.value) if node.op == "const" else 0.0)
+                if node.op != "const":
+                    number = operations.setdefault((node.op, len(node.args)), len(operations))
+                    code += [number, places[node], *[*(places[arg] for arg in node.args), 0, 0, 0][:3]]
+            first = layout.table(code)
+            results = layout.table(k for distance, root in program.items() for k in (distance, places[root]))
+            count = len(self.moving) if name == "gaps" else len(self.moving) // 2
+            call = f"play(w, ix, t, h, at, to, {count}, {first}, {results}, {len(layout.ints)})"
+            functions.append(f"@inlined\n{_HEAD.format(name)}    {call}\n\n\n")
+        return _interpreter(list(operations), inputs[TIME]) + "".join(functions)
+
+
+def _interpreter(operations: Sequence[tuple[str, int]], inputs: int) -> str:
+    a, b, c = map(symbol, "abc")
+    cases = []
+    for number, (op, count) in enumerate(operations):
+        writer = Writer({a: "a", b: "b", c: "w[ix[k + 4]]"}, prefix=f"v{number}_")
+        (value,) = writer.write([Expr(op, (a, b, c)[:count])])
+        value = f"1.0 if {value} else 0.0" if op in CONDITIONS else value
+        cases += [f"{'elif' if number else 'if'} op == {number}:", block([*writer.lines, f"value = {value}"], 1)]
+    return f"""@inner
+def play(w: Floats, ix: Ints, t: float, h: float, at: int, to: int, n: int, first: int, last: int, end: int) -> None:
+    w[{inputs}], w[{inputs + 1}] = t, h
+    for i in range(n):
+        w[{inputs + 2} + i] = w[at + i]
+    for k in range(first, last, 5):
+        op, a, b, value = ix[k], w[ix[k + 2]], w[ix[k + 3]], 0.0
+{block(cases, 2)}
+        w[ix[k + 1]] = value
+    for k in range(last, end, 2):
+        w[to + ix[k]] = w[ix[k + 1]]
+
+
+"""
