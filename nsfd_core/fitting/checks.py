@@ -14,7 +14,7 @@ from nsfd_core.fitting.intervals import covariance
 from nsfd_core.fitting.losses import TINY
 from nsfd_core.fitting.observe import Observed
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.fitting.search import Point
+from nsfd_core.fitting.search import DAMPING, Point
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.signs import nonnegative
 
@@ -81,9 +81,9 @@ def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
 
 def convergence(problem: Problem, best: Point) -> str | None:
     """Why `best` is no minimum, if one more Gauss-Newton step would still gain something that matters."""
-    space, uphill = problem.space, best.slopes @ best.residuals
-    loose = ~((best.x <= space.lower) & (uphill > 0) | (best.x >= space.upper) & (uphill < 0))
-    step = covariance(best.slopes[loose]) @ uphill[loose]
+    uphill = best.slopes @ best.residuals
+    loose = ~problem.space.blocked(best.x, uphill)
+    step = covariance(best.slopes[loose], DAMPING) @ uphill[loose]
     if step @ uphill[loose] <= 100 * problem.negligible(best.objective) or abs(step).max() < 1e-4:
         return None
     return (
@@ -93,35 +93,35 @@ def convergence(problem: Problem, best: Point) -> str | None:
 
 
 def caveats(problem: Problem, best: Point) -> Iterator[str]:
-    space = problem.space
-    inside = (space.lower < best.x) & (best.x < space.upper)
-    for axis, x, is_inside in zip(space.axes, best.x.tolist(), inside, strict=True):
-        if not is_inside and axis.value(x) in (axis.lower, axis.upper):
+    threshold, sizes = problem.threshold(best.objective), np.square(best.slopes).sum(axis=1).tolist()
+    inside = []
+    for k, (axis, x) in enumerate(zip(problem.space.axes, best.x.tolist(), strict=True)):
+        if sizes[k] <= max(1e-16 * max(sizes), 1e-12 * threshold):
+            yield f"the data say nothing about {axis.name}: near this fit it does not change what is observed. Fix it."
+        elif problem.space.lower[k] < x < problem.space.upper[k]:
+            inside.append(k)
+        elif axis.value(x) in (axis.lower, axis.upper):
             yield (
                 f"{axis.name} sits on its {'lower' if axis.value(x) == axis.lower else 'upper'} bound, "
                 f"{axis.value(x):g}: the data would take it further. Widen the bounds if that makes sense."
             )
-        elif not is_inside:
+        else:
             yield f"{axis.name} grows without limit: the data set it no upper bound. Fix it, or give it bounds."
-    names = [name for name, kept in zip(space.names, inside, strict=True) if kept]
-    yield from _confounded(names, best.slopes[inside], problem.threshold(best.objective))
+    yield from _confounded([problem.space.names[k] for k in inside], best.slopes[inside], threshold)
     yield from _misfit(problem, best)
 
 
 def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterator[str]:
     """A value is confounded if freeing the others widens its interval a great deal, and makes it wide."""
     spread = covariance(slopes)
-    sizes = np.square(slopes).sum(axis=1).tolist()
-    suspects = []
-    for k, (size, variance) in enumerate(zip(sizes, spread.diagonal().tolist(), strict=True)):
-        if size <= 1e-14 * max(sizes) or size < 1e-12 * threshold:
-            yield f"the data say nothing about {names[k]}: near this fit it does not change what is observed. Fix it."
-        elif variance * size > 1e9 or (variance * size > 100 and variance * threshold > 1):
-            suspects.append(k)
+    variances = spread.diagonal()
+    inflation = variances * np.square(slopes).sum(axis=1)
+    suspects = np.flatnonzero((inflation > 1e9) | (inflation > 100) & (variances * threshold > 1)).tolist()
     while suspects:
         first = suspects[0]
-        group = [k for k, v in enumerate(spread[first]) if v * v > 0.25 * spread[first, first] * spread[k, k]]
-        group = sorted({*group} if len(suspects) == 1 else {*group} & {*suspects} | {first})
+        linked = np.flatnonzero(spread[first] ** 2 > 0.1 * variances[first] * variances).tolist()
+        group = [k for k in linked if k in suspects]
+        group = group if len(group) > 1 else sorted({first, *linked})
         suspects = [k for k in suspects if k not in group]
         if len(group) > 1:
             together = f"{listing(names[k] for k in group[:-1])} and {names[group[-1]]}"

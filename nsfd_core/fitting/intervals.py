@@ -19,7 +19,8 @@ from nsfd_core.model.numeric import Array
 
 _OPEN = 1e6  # a value that may be this many times larger or smaller has no limit on that side
 _STIFFNESS = 30
-_MOST_STEPS = 60
+_MOST_STEPS = 80
+_LONGEST_STEP = 3.0
 
 
 class _Stop(NamedTuple):
@@ -31,11 +32,11 @@ class _Stop(NamedTuple):
     shape: Array | None
 
 
-def covariance(slopes: Array) -> Array:
+def covariance(slopes: Array, floor: float = 1e-6) -> Array:
     """The inverse of J'J, with a direction that the data do not see given a huge variance and not an infinite one."""
     sizes = np.maximum(np.sqrt(np.square(slopes).sum(axis=1)), 1e-100)[:, None]
     unit = slopes / sizes
-    return np.linalg.inv(unit @ unit.T + 1e-12 * np.eye(len(unit))) / sizes / sizes.T
+    return np.linalg.inv(unit @ unit.T + floor**2 * np.eye(len(unit))) / sizes / sizes.T
 
 
 class Profiler:
@@ -72,9 +73,11 @@ class Profiler:
             farthest = sign * _OPEN * max(abs(estimate), abs(axis.guess), axis.scale)
         limit, outer = axis.coordinate(farthest), None
         for _ in range(_MOST_STEPS):
-            if sign * (limit - inner.at) <= 1e-3 * abs(limit - centre) and outer is None:
+            if sign * (limit - inner.at) <= 1e-3 * abs(limit - centre):
                 return bound
-            target = inner.at + sign * min(abs(step), abs(limit - inner.at))
+            target = inner.at + sign * min(abs(step), abs(limit - inner.at), _LONGEST_STEP)
+            if target == inner.at:  # the interval is narrower than rounding
+                return axis.value(target)
             stop = self._visit(quantity, inner, target, way, abs(target - centre))
             gain = (stop.at - inner.at) / (target - inner.at)
             if abs(stop.height - 1) < 2e-3:
@@ -89,7 +92,11 @@ class Profiler:
                 way, inner = (stop.x - inner.x) / (stop.at - inner.at) if gain > 0.05 else way, stop
             if outer is not None:
                 if abs(outer.at - inner.at) < 1e-4 * abs(outer.at - centre):
-                    return axis.value(outer.at)
+                    # A jump in the profile, unless the search that set `outer` began too far away and got lost.
+                    if self._visit(quantity, inner, outer.at, way, abs(outer.at - centre)).height > 1:
+                        return axis.value(outer.at)
+                    outer, step = None, 0.1 * (outer.at - centre)
+                    continue
                 share = (1 - inner.height) / (outer.height - inner.height) if outer.height < 3 else 0.4
                 step = (outer.at - inner.at) * min(max(share, 0.02), 0.995)
         self.unsure.append(axis.name)
@@ -98,7 +105,8 @@ class Profiler:
     def _visit(self, quantity: Callable[[Array], Array], near: _Stop, target: float, way: Array, far: float) -> _Stop:
         """The point of the profile at `target`, which is `far` from the estimate."""
         pull = Pull(quantity, target, _STIFFNESS * math.sqrt(self.threshold) / min(far, 1))
-        ahead = self.problem.space.clip(near.x + np.clip(way * (target - near.at), -3, 3))
+        move = way * (target - near.at)
+        ahead = self.problem.space.clip(near.x + move / max(1, abs(move).max() / (3 * _LONGEST_STEP)))
         stops = []
         for x in (ahead, near.x):
             if found := descend(self.problem, x, near.shape, tolerance=self.tolerance, pull=pull):

@@ -16,6 +16,8 @@ from nsfd_core.model.numeric import Array
 _DIFFERENCE = 1e-7
 _FAILED = 1e140  # the residuals where the model cannot be run
 _ROUNDS = 12
+# Along a ridge, rounding in the slopes would send the search anywhere. This share of each slope holds it back.
+DAMPING = 1e-4
 _SAME_PLACE = 0.01
 
 
@@ -79,24 +81,24 @@ class _Round:
     def __init__(self, problem: Problem, x: Array, shape: Array | None, pull: Pull | None, known: Point | None):
         self.problem, self.start, self.shape, self.pull, self.known = problem, x, shape, pull, known
         self.steps = _DIFFERENCE * np.eye(len(x) + 1, len(x), -1)
+        self.damping = DAMPING / _DIFFERENCE * self.steps[1:]
         self.limits = problem.space.lower.tolist(), (problem.space.upper - _DIFFERENCE).tolist()
         self.seen: dict[bytes, tuple[Array, Array, Array, Array, bool]] = {}
         self.arrived = False
 
     def residuals(self, u: Array) -> Array:
-        return self.at(u)[2].copy()  # MINPACK writes into what it is given
+        return np.concatenate([self.at(u)[2], self.steps[0]])  # zeros, for the rows of the damping
 
     def slopes(self, u: Array) -> Array:
         x, _, residuals, slopes, _ = self.at(u)
         known, space = self.known, self.problem.space
         if known and abs(x - known.x).max() < _SAME_PLACE and residuals @ residuals > known.residuals @ known.residuals:
             self.arrived = True
-            return 0 * slopes  # which ends the search
-        if self._inside(x):
-            return slopes.copy()
-        uphill = slopes @ residuals
-        held = (x != self.start + (u - 1)) | (x <= space.lower) & (uphill > 0) | (x >= space.upper) & (uphill < 0)
-        return slopes * ~held[:, None]
+            slopes = 0 * slopes  # which ends the search
+        elif not self._inside(x):
+            held = (x != self.start + (u - 1)) | space.blocked(x, slopes @ residuals)
+            slopes = slopes * ~held[:, None]
+        return np.concatenate([slopes, self.damping * np.sqrt(np.square(slopes).sum(axis=1))], axis=1)
 
     def _inside(self, x: Array) -> bool:
         return all(low < value < high for low, high, value in zip(*self.limits, x.tolist(), strict=True))

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.model.numeric import Array
@@ -93,6 +94,10 @@ class Space:
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def blocked(self, x: Array, uphill: Array) -> NDArray[np.bool_]:
+        """Which values are on a bound that keeps them from going downhill."""
+        return (x <= self.lower) & (uphill > 0) | (x >= self.upper) & (uphill < 0)
 
     def scatter(self, count: int, decades: float, generator: np.random.Generator) -> Array:
         """A Latin hypercube: between the bounds where there are two, else that many decades round the guess."""
