@@ -1,22 +1,18 @@
-"""Expressions to and from SymPy, node by node and never through text; their values in mpmath; a limit on the work."""
+"""Expressions to and from SymPy, node by node and never through text; their values in mpmath."""
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import operator
-import threading
-import time
 from collections.abc import Callable, Iterable, Mapping
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any
 
 import mpmath
 import sympy
 
+from nsfd_core.analysis.limits import within as within
 from nsfd_core.model.expr import ONE, PI, ZERO, Expr, call, const, fold, symbol, where
-
-T = TypeVar("T")
 
 
 def _mp_exprel(x: Any) -> Any:
@@ -224,35 +220,3 @@ def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
         return mpmath.nan if isinstance(value, mpmath.mpc) else value
 
     return fold(roots, rule, {node: exactly(value) for node, value in values.items()})
-
-
-def within(seconds: float, job: Callable[[], T]) -> T | None:
-    """What `job` returns, or None if it needs more processor time than that, or too deep a recursion.
-
-    SymPy cannot be asked to stop, and signals reach only the main thread, so a watcher raises into this one.
-    """
-
-    class OutOfTime(BaseException):
-        """No `except Exception` catches it, and each call has its own, so limits can be nested."""
-
-    worker, deadline = ctypes.c_ulong(threading.get_ident()), time.process_time() + seconds
-    interrupt = ctypes.pythonapi.PyThreadState_SetAsyncExc
-    running, ended = [True], threading.Event()
-
-    def watch() -> None:
-        while not ended.wait(0.05):
-            if time.process_time() > deadline and running:
-                interrupt(worker, ctypes.py_object(OutOfTime))
-
-    watcher = threading.Thread(target=watch, daemon=True)
-    try:
-        try:
-            watcher.start()
-            return job() if seconds > 0 else None
-        finally:
-            running.clear()
-            ended.set()
-            watcher.join()
-    except (OutOfTime, RecursionError):
-        ended.set()
-        return None

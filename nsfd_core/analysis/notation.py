@@ -1,0 +1,93 @@
+"""A derivation written out as plain text. `latex.Latex` overrides each method."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+
+from nsfd_core.model.expr import Expr, H
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.parse import plain
+from nsfd_core.model.printing import to_text
+from nsfd_core.model.system import System
+
+WIDTH = 100
+
+
+def wrapped(text: str, indent: str = "  ", hang: str = "") -> str:
+    """Lines of at most WIDTH, broken only at spaces."""
+    return textwrap.fill(
+        text, WIDTH, initial_indent=indent, subsequent_indent=indent + hang, break_long_words=False,
+        break_on_hyphens=False,
+    )  # fmt: skip
+
+
+def printable(text: str) -> str:
+    """Users' text on one line, without control characters."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def unused(name: str, taken: set[str], mark: str = "_") -> str:
+    """`name`, marked until it is not in `taken`, which then holds it."""
+    while name in taken:
+        name += mark
+    taken.add(name)
+    return name
+
+
+class Plain:
+    """`names` holds how each symbol and each named part is written."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.names: dict[Expr, str] = dict(system.names)
+        self.taken = set(system.scope)
+        self.names[H] = "step.h" if "h" in self.taken else "h"
+
+    def name_denominator(self, phi: Expr, number: str) -> None:
+        self.names[phi] = f"step.phi{number}" if f"phi{number}" in self.taken else f"phi{number}"
+
+    def name_weight(self, weight: Expr, letter: str, index: str) -> None:
+        self.names[weight] = unused(f"{letter}_{index}", self.taken)
+
+    def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
+        """The states at the stage "next", "fed" or "mid" of a step."""
+        for node, state in zip(symbols, self.system.states, strict=True):
+            self.names[node] = unused(f"{plain(state)}_{stage}", self.taken)
+
+    def start_step(self) -> None:
+        """From here on, a state stands for its value at the start of a step."""
+
+    def math(self, root: Expr, names: Mapping[Expr, str] | None = None) -> str:
+        return to_text(root, self.names if names is None else names)
+
+    def inline(self, root: Expr) -> str:
+        return self.math(root)
+
+    def rate_of(self, root: Expr) -> str:
+        return f"({self.math(root)})'" if root.args else f"{self.math(root)}'"
+
+    def flow(self, flow: Flow) -> str:
+        return f'"{flow.text(self.system.states, self.names)}"'
+
+    def flows(self, flows: Iterable[Flow]) -> str:
+        return "\n".join(wrapped(flow.text(self.system.states, self.names), "    ", "    ") for flow in flows)
+
+    def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
+        """Each left side, as already written, equal to its expression; a named one is written out."""
+        return "\n".join(wrapped(f"{left} = {self.written_out(left, right)}", "    ", "    ") for left, right in rows)
+
+    def written_out(self, left: str, right: Expr) -> str:
+        """`right`, but not by the name `left`."""
+        if self.names.get(right) != left:
+            return self.math(right)
+        return self.math(right, {node: name for node, name in self.names.items() if node is not right})
+
+    def title(self, name: str) -> str:
+        return f"The derived scheme for: {printable(name)}" if printable(name) else "The derived scheme"
+
+    def heading(self, text: str) -> str:
+        return "\n" + text
+
+    def paragraph(self, text: str) -> str:
+        return wrapped(text)

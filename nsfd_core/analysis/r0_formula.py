@@ -1,0 +1,133 @@
+"""R0, F and V as formulas, where SymPy finds them in time. Each is checked against the number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import sympy
+
+from nsfd_core.analysis.limits import within
+from nsfd_core.analysis.reproduction import NextGeneration
+from nsfd_core.analysis.steady import put_in
+from nsfd_core.analysis.symbolic import from_sympy, to_sympy
+from nsfd_core.model.expr import ZERO, Expr, fold, rebuild, walk
+from nsfd_core.model.model import Model
+from nsfd_core.model.numeric import evaluate
+
+_SECONDS = 2.0  # for each of the three tasks
+_MOST_INFECTED = 30
+_LONGEST = 600  # operations in a formula that anyone would read
+
+
+class Formulas:
+    """`F`, `V` and `r0` in the parameters, and in those disease-free states that have no formula in `point`.
+
+    Any of the three is None if it was not found. `branched` tells that they hold only on one side of a condition.
+    """
+
+    def __init__(self, model: Model, found: NextGeneration) -> None:
+        self._found, self._system = found, found.split.system
+        self._values = model.bindings | dict(zip(self._system.y, found.point, strict=True))
+        self._symbols = {
+            node: sympy.Symbol(node.value, **{"positive" if value > 0 else "real": True})
+            for node, value in self._values.items()
+        }
+        self.branched = False
+        self.point: dict[int, Expr] = {}
+        self.F = self.V = self.r0 = None
+        if len(self._system.infected) > _MOST_INFECTED:
+            return
+        known = within(_SECONDS, self._solve_point) or {}
+        self.point = {i: from_sympy(known[y]) for i, y in enumerate(self._system.y) if y in known}
+        matrices = within(_SECONDS, lambda: self._matrices(known))
+        if matrices:
+            self.F, self.V = ([[from_sympy(entry) for entry in row] for row in m.tolist()] for m in matrices)
+            radius = within(_SECONDS, lambda: _spectral_radius(*matrices))
+            if radius is not None and sympy.count_ops(radius) <= _LONGEST and self._agrees(radius, found.r0):
+                self.r0 = from_sympy(radius)
+
+    def _agrees(self, formula: Any, number: float) -> bool:
+        try:
+            return math.isclose(evaluate([from_sympy(formula)], self._values)[0], number, rel_tol=1e-7)
+        except ValueError:
+            return False
+
+    def _converted(self, roots: Iterable[Expr], known: dict[Expr, Any]) -> list[Any]:
+        """`roots` without infection, each choice in them made as at the disease-free state."""
+
+        def rule(node: Expr, args: list[Expr]) -> Expr:
+            if node.op not in ("where", "min", "max"):
+                return rebuild(node, args) if ZERO not in args[1:] or node.op != "div" else node
+            self.branched = True
+            if node.op == "where":
+                return args[1] if values[node.args[0]] else args[2]
+            return args[0] if values[node] == values[node.args[0]] else args[1]
+
+        roots = put_in(roots, {self._system.y[i]: 0 for i in self._system.infected})
+        nodes = walk(roots)
+        values = dict(zip(nodes, evaluate(nodes, self._values), strict=True))
+        return to_sympy(fold(roots, rule), self._symbols | known)
+
+    def _solve_point(self) -> dict[Expr, Any]:
+        free = self._found.split.disease_free
+        empty = {y for i, y in enumerate(free.system.y) if i in free.homes and not self._values[y]}
+        moving = {y: side for y, side in zip(free.system.y, free.system.rhs, strict=True) if side is not ZERO}
+        unknowns = sorted(moving, key=self._values.__getitem__)  # so that the large ones are left free
+        equations = [sympy.together(e).as_numer_denom()[0] for e in self._converted(moving.values(), {})]
+        try:
+            solutions = sympy.solve(equations, [self._symbols[y] for y in unknowns], dict=True, check=False)
+        except (NotImplementedError, sympy.PolynomialError):
+            solutions = []
+        for solution in solutions:
+            known = {y: sympy.factor(solution[self._symbols[y]]) for y in unknowns if self._symbols[y] in solution}
+            if all(self._agrees(formula, self._values[y]) for y, formula in known.items()):
+                zeros = {self._symbols[y]: 0 for y in empty - known.keys()}
+                return {y: formula.subs(zeros) for y, formula in known.items()} | dict.fromkeys(empty - known.keys(), 0)
+        return dict.fromkeys(empty - moving.keys(), 0)
+
+    def _matrices(self, known: dict[Expr, Any]) -> list[Any] | None:
+        size, matrices = len(self._system.infected), []
+        for rows, numbers in ((self._found.split.F, self._found.F), (self._found.split.V, self._found.V)):
+            entries = self._converted([row.get(j, ZERO) for row in rows for j in range(size)], known)
+            entries = [min(sympy.factor(entry), entry, key=sympy.count_ops) for entry in entries]
+            if not all(map(self._agrees, entries, numbers.ravel())):
+                return None
+            matrices.append(sympy.Matrix(size, size, entries))
+        return matrices
+
+
+def _spectral_radius(F: Any, V: Any) -> Any:
+    """That of F V^-1, if each irreducible block has rank 1 or 2, or is one cycle; else None."""
+    entered = [i for i in range(F.rows) if any(F.row(i))]
+    if not entered:
+        return sympy.S.Zero
+    # Whole entries stand as letters meanwhile, which keeps the algebra small and the factors as they were written.
+    letters: dict[Any, Any] = {}
+
+    def letter(entry: Any) -> Any:
+        number, rest = entry.as_coeff_Mul()
+        factors = [f.as_base_exp() if f.is_Pow and f.exp.is_Integer else (f, 1) for f in sympy.Mul.make_args(rest)]
+        named = (letters.setdefault(base, sympy.Dummy(positive=True)) ** n for base, n in factors if base != 1)
+        return number * sympy.Mul(*named)
+
+    F, V = F.applyfunc(letter), V.applyfunc(letter)
+    K = (F[entered, :] * V.LUsolve(sympy.eye(V.rows)[:, entered])).applyfunc(sympy.factor)
+    radii = []  # each as a power of the radius, and which power
+    for block in K.strongly_connected_components():
+        _, *c = K[block, block].charpoly(sympy.Dummy(), simplify=sympy.factor).all_coeffs()
+        while c and c[-1] == 0:
+            c.pop()
+        if c and not any(c[:-1]):
+            radii.append((sympy.factor(-c[-1]), len(c)))
+        elif len(block) == 2 and c:
+            a, b, d, e = K[block, block]
+            radii.append(((a + e + sympy.sqrt((a - e) ** 2 + 4 * b * d)) / 2, 1))
+        elif len(c) == 2:
+            radii.append(((-c[0] + sympy.sqrt(c[0] ** 2 - 4 * c[1])) / 2, 1))
+        elif c:
+            return None
+    written = {dummy: base for base, dummy in letters.items()}
+    roots = [sympy.Pow(r.xreplace(written), sympy.Rational(1, n), evaluate=n == 1) for r, n in radii]
+    return sympy.Max(*roots, evaluate=False) if roots[1:] else roots[0] if roots else sympy.S.Zero
