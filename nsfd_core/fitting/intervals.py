@@ -81,7 +81,8 @@ class Profiler:
             stop = self._visit(quantity, inner, target, way, abs(target - centre))
             gain = (stop.at - inner.at) / (target - inner.at)
             if abs(stop.height - 1) < 2e-3:
-                return axis.value(centre + (stop.at - centre) / stop.height)
+                share = (1 - stop.height) / (stop.height - inner.height)
+                return min(max(axis.value(stop.at + share * (stop.at - inner.at)), axis.lower), axis.upper)
             if stop.height > 1:
                 outer = stop
             elif gain < 0.05 and outer is None:  # bounds on the free values let the quantity go no further

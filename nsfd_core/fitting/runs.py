@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from nsfd_core.engine.adaptive import ADAPTIVE, Solver, tolerances
 from nsfd_core.engine.fixed import Grid, run_fixed
 from nsfd_core.engine.inputs import check_memory, positive
 from nsfd_core.engine.stepper import Stepper
@@ -16,12 +18,16 @@ from nsfd_core.engine.timeline import plan
 from nsfd_core.errors import InputError, SolveError, quoted
 from nsfd_core.fitting.observe import Tally
 from nsfd_core.model.expr import TIME, Expr, total
+from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.model.system import System
+from nsfd_core.schemes.step import Scheme
 from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
+_ROUGH = 1e-3
+_MOST_ATTEMPTS = 1e6
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
 
@@ -39,13 +45,72 @@ class Runs:
 def choose_runs(
     model: Model, tallies: Sequence[Tally], t0: float, method: PathLike, h: float | None, rtol: float | None
 ) -> Runs:
-    if h is not None and rtol is not None:
-        raise InputError("with a fixed h, rtol has no effect. Leave out one of them.")
-    return FixedRuns(model, tallies, t0, method, positive("h", h))
+    if h is None and method in ADAPTIVE:
+        return AdaptiveRuns(model.system, tallies, t0, str(method), tolerances(rtol, None)[0])
+    scheme = find_scheme(method)
+    if h is None or rtol is not None:
+        raise InputError(f"{scheme.name} takes fixed steps here. Give their size h, above 0, and no rtol.")
+    return FixedRuns(model, tallies, t0, scheme, positive("h", h))
 
 
 def _rate(system: System, tally: Tally) -> Expr:
     return total(count * system.flows[k].rate for k, count in tally)
+
+
+def _with_counters(system: System, tallies: Sequence[Tally]) -> System:
+    """Each counter is one more target of its flows, so it gets what really passes when a source runs empty."""
+    flows = list(system.flows)
+    for i, tally in enumerate(tallies, len(system.y)):
+        for k, count in tally:
+            flows[k] = Flow(flows[k].sources, (*flows[k].targets, (i, count)), flows[k].rate)
+    return dataclasses.replace(
+        system,
+        states=(*system.states, *(f"counter.{k + 1}" for k in range(len(tallies)))),
+        rhs=(*system.rhs, *(_rate(system, tally) for tally in tallies)),
+        written_flows=tuple(flows),
+    )
+
+
+class AdaptiveRuns(Runs):
+    """The counters restart at each output, so a small count after a large total keeps all its digits."""
+
+    def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: str, rtol: float) -> None:
+        if tallies:
+            system = system.remembered(("counters", *tallies), functools.partial(_with_counters, system, tallies))
+        self.solver, self.counters, self.t0, self.rtol = Solver.of(system, method), len(tallies), t0, rtol
+        self.compiled = bool(self.solver.first.kernel.repeated())
+        self.steps, self.longest = 0, 0.0  # of all runs together, and of the longest that a search needed
+
+    def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
+        if self.counters:
+            y0 = np.concatenate([y0, np.zeros((len(y0), self.counters))], axis=1)
+        try:
+            if not y0.min() >= 0:
+                raise InputError("an initial value that follows the parameters is negative. Give those bounds.")
+            return self._batch(p, y0, times, rough)
+        except InputError as error:  # one member's values, such as an event's times, must not sink the others
+            self.failure = error
+            if len(p) == 1:
+                return np.full((1, y0.shape[1], len(times)), math.nan)
+            starts = y0[:, : y0.shape[1] - self.counters]
+            return np.concatenate([self.outputs(p[k, None], starts[k, None], times, rough) for k in range(len(p))])
+
+    def _batch(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
+        # A search that has gone on so long is likely to go on as long again, and its intervals as well.
+        self.compiled = self.compiled or self.solver.worth_compiling(3 * self.steps, 1)
+        # A wild trial point should fail soon, not crawl.
+        attempts = (1 if rough else 10) * (300 + 5 * self.longest) if self.longest else _MOST_ATTEMPTS
+        batch = self.solver.run_many(
+            p, y0, self.t0, float(times[-1]), times, max(self.rtol, _ROUGH * rough),
+            tallies=self.counters, attempts=attempts + 10 * len(times), compiled=self.compiled,
+        )  # fmt: skip
+        self.steps += batch.steps
+        if not (rough or batch.failures):
+            self.longest = max(self.longest, batch.steps / len(p))
+        for member, failure in batch.failures.items():
+            batch.y[member], self.failure = math.nan, failure
+        self.warning = next(iter(batch.warnings.values()), self.warning)
+        return batch.y
 
 
 class FixedRuns(Runs):
@@ -54,10 +119,10 @@ class FixedRuns(Runs):
     A tally is its rate, integrated along the scheme's own output by Gauss's two-point rule in each step.
     """
 
-    def __init__(self, model: Model, tallies: Sequence[Tally], t0: float, method: PathLike, h: float) -> None:
+    def __init__(self, model: Model, tallies: Sequence[Tally], t0: float, scheme: Scheme, h: float) -> None:
         system = model.system
         self.model, self.t0, self.h = model, t0, h
-        self.stepper = Stepper.of(system, find_scheme(method))
+        self.stepper = Stepper.of(system, scheme)
         self.rates = [_rate(system, tally) for tally in tallies]
         counted = [system.flows[k] for tally in tallies for k, _ in tally]
         for flow in (flow for flow, _ in (system.overdrafts if tallies else ()) if flow in counted):
