@@ -1,0 +1,126 @@
+"""Sections 2 and 3: the two models, their parameters, the denominator and the paper's reference."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from baselines.reference import peak_error, reference
+from nsfd_core import Model
+from nsfd_core.analysis.counterexamples import counterexample
+from nsfd_core.analysis.proofs import equal, prove
+from nsfd_core.analysis.reproduction import r0
+from nsfd_core.model.expr import ONE, ZERO, Expr, H, exp, substitute, symbol, symbols_in, total
+from nsfd_core.model.numeric import Array, evaluate
+from reproduce.frame.report import Report
+from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, STARTS, WHOOPING_COUGH, Run, grid
+
+_REFERENCE_ERROR = 1e-6
+
+
+def tables_1_and_2(report: Report) -> None:
+    values = WHOOPING_COUGH.parameters
+    report.table(1, "Whooping cough, per year.", ["Nβ", "μ", "ν"], [[values[name] for name in ("beta", "mu", "nu")]])
+    names = ("b0", "b1", "phase", "mu", "nu", "gamma")
+    rows = [[region, *(model.parameters[name] for name in names)] for region, model in REGIONS.items()]
+    report.table(2, "RSV, per year.", ["region", "b0", "b1", "phase", "μ", "ν", "γ"], rows)
+
+
+def matrix_form(report: Report) -> None:
+    for number, name, model in ((3, "whooping cough", WHOOPING_COUGH), (7, "RSV", RSV)):
+        v, z = _names(model), model.system.y
+        gamma = getattr(v, "gamma", ZERO)
+        A = [[0, -v.beta, 0], [v.beta, 0, 0], [0, 0, 0]]
+        B = [[-v.mu, 0, gamma], [0, -v.mu - v.nu, 0], [0, v.nu, -v.mu - gamma]]
+        c = [v.mu, 0, 0]
+        sides = [total((z[i] * A[i][j] + B[i][j]) * z[j] for j in range(3)) + c[i] for i in range(3)]
+        statement = f"With the matrices printed, diag(z)Az + Bz + c is the {name} model."
+        _identity(report, f"equation{number}", f"Equation {number}", statement, sides, list(model.system.rhs))
+
+
+def equation_5(report: Report) -> None:
+    changes = [
+        substitute([total(model.system.rhs)], {v.R: 1 - v.S - v.I})[0]
+        for model in (WHOOPING_COUGH, RSV)
+        for v in [_names(model)]
+    ]
+    _identity(report, "equation5", "Equation 5", "In both models S + I + R stays at 1.", changes, [ZERO, ZERO])
+
+
+def steady_states(report: Report) -> None:
+    system = WHOOPING_COUGH.system
+    ratio, endemic = _printed_equilibrium()
+    rates = [
+        rate
+        for point in ((ONE, ZERO, ZERO), endemic)
+        for rate in substitute(system.rhs, dict(zip(system.y, point, strict=True)))
+    ]
+    statement = "Whooping cough is at rest at (1, 0, 0) and at the endemic point printed."
+    note = f"With Table 1 the endemic point is ({', '.join(f'{x:.10f}' for x in endemic_point())})."
+    _identity(report, "steady-states", "Section 2", statement, rates, [ZERO] * len(rates), note)
+    printed, found = float(evaluate([ratio], WHOOPING_COUGH.bindings)[0]), r0(WHOOPING_COUGH)
+    report.holds(
+        "r0",
+        "Section 2",
+        "R0 = Nβ/(μ + ν), and it is above 1.",
+        found is not None and found > 1 and abs(found - printed) < 1e-12 * printed,
+        note="The formula is compared with the spectral radius of the next-generation matrix.",
+        computed=printed,
+    )
+
+
+def equation_9(report: Report) -> None:
+    rates = ONE, 1 + symbol("excess")
+    phis = [(1 - exp(-rate * H)) / rate for rate in rates]
+    report.theorem(
+        "equation9",
+        "Equation 9",
+        "The denominator (1 − exp(−λh))/λ lies between 0 and 1 for every h > 0.",
+        _status([claim for phi in phis for claim in (phi > 0, phi < 1)]),
+        assuming="λ ≥ 1, as in all the paper's runs",
+        note="It tends to 1/λ as h grows, so a smaller λ will not do.",
+    )
+
+
+def the_reference(report: Report) -> None:
+    rk4, times = Run("rk4", 0.0001), grid(0.025)
+    report.depends(
+        "reference",
+        "Section 4",
+        "RK4 at h = 0.0001 can stand for the true solution.",
+        {
+            name: peak_error(rk4.solve(model, times).y, reference(model, times)) < _REFERENCE_ERROR
+            for name, model in (STARTS | REGIONS).items()
+        },
+        note=f"We ask that each state be within {_REFERENCE_ERROR:g} of its peak of SciPy's LSODA, which is itself "
+        "checked against RK45. Errors on this page are taken against LSODA.",
+    )
+
+
+def endemic_point() -> Array:
+    return np.array(evaluate(_printed_equilibrium()[1], WHOOPING_COUGH.bindings), dtype=float)
+
+
+def _printed_equilibrium() -> tuple[Expr, list[Expr]]:
+    v = _names(WHOOPING_COUGH)
+    R0 = v.beta / (v.mu + v.nu)
+    return R0, [1 / R0, v.mu / (v.mu + v.nu) * (1 - 1 / R0), v.nu / (v.mu + v.nu) * (1 - 1 / R0)]
+
+
+def _names(model: Model) -> SimpleNamespace:
+    return SimpleNamespace(**model.system.scope)
+
+
+def _identity(
+    report: Report, id: str, source: str, statement: str, left: list[Expr], right: list[Expr], note: str = ""
+) -> None:
+    report.theorem(id, source, statement, _status([equal(a, b) for a, b in zip(left, right, strict=True)]), note=note)
+
+
+def _status(claims: list[Expr]) -> str:
+    """For all positive values of the symbols."""
+    if prove(claims):
+        return "proved"
+    ranges = dict.fromkeys(sorted(symbols_in(*claims), key=repr), (1e-3, 1e3))
+    return "fails" if counterexample(claims, ranges) else "no-counterexample"
