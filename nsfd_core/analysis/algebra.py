@@ -70,6 +70,17 @@ class Algebra:
         """None for what has no value anywhere."""
         return fold([node], self._quotient, self._quotients)[0]
 
+    def vanish_together(self, a: Expr, b: Expr) -> bool:
+        """Whether the numerators of `a` and `b` differ only by factors that are never 0."""
+        values = [self.quotient(a), self.quotient(b)]
+        tops = [Quotient(v.number, {f: n for f, n in v.factors.items() if n > 0}) for v in values if v is not None]
+        if len(tops) < 2 or not (tops[0].number and tops[1].number):
+            return [top.number for top in tops] == [0, 0]
+        with contextlib.suppress(TooLarge):
+            ratio = self.ring.reduced(self.ring.times(tops[0], self.ring.power(tops[1], -1)))
+            return all(0 not in self.ring.sign(Quotient(Fraction(1), {f: 1})) for f in ratio.factors)
+        return False
+
     def chosen(self, node: Expr) -> Expr | None:
         """The branch that a where, min, max or abs is known to take."""
         if node.op == "where":

@@ -22,6 +22,7 @@ from nsfd_core.model.totals import weighted_sum
 
 Assumptions = tuple[str, ...]
 
+ROOT = "the scheme's equations have a solution; of several, the one that continues from the state as phi grows from 0"
 _CLEAR = 0.01  # a margin that needs no closer look
 
 
@@ -60,11 +61,13 @@ def solved(step: StepMap, claims: Iterable[Expr]) -> list[Expr]:
 def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None) -> Assumptions | None:
     """What a proof of the claims throughout the space assumes, or None if none is found.
 
-    The states, or the symbols named instead, are 0 or more. A next state that is not named may be any number.
+    The symbols in `nonnegative`, by default the states, are 0 or more, and other states are above 0.
+    Any further symbol, such as a next state, may be any number.
     """
     step, region = space.step, space.region
     nonnegative = set(step.y if nonnegative is None else nonnegative)
-    real, given, notes = {TIME, *step.next} - nonnegative, list(region.given), []
+    signed = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
+    real, given, notes = (symbols_in(*claims) | {TIME}) - signed, list(region.given), []
     for name, limits in [*space.free.items(), *([(H, region.h)] if region.h else [])]:
         low = limits[0] if limits else step.model.bindings[name]
         if low <= 0 and name is not H:
@@ -103,11 +106,11 @@ def refute(space: Space, claims: Sequence[Expr]) -> Failure | None:
     hunt = _Hunt(space, claims)
     points = WORK // (space.step.cost + len(symbols_in(*claims)))
     for reach in REACHES:
-        share = points // 8 if reach == "start" else points // 3
+        share = points // (8 if reach == "start" else 4)
         for u in suspects(functools.partial(hunt.margins_within, reach), space.dimensions, share):
             point = {name: float(value) for name, value in space.place(u, reach).items()}
             if failure := hunt.confirmed(point):
-                return hunt.confirmed(hunt.rounded(point, keep_state=reach == "start")) or failure
+                return hunt.confirmed(hunt.rounded(point, reach)) or failure
     return None
 
 
@@ -141,18 +144,26 @@ class _Hunt:
             broken = self.claims.broken(self._with_next(point), precise)
         return Failure(Witness.at(self.step, point), *broken) if broken else None
 
-    def rounded(self, point: dict[Expr, float], keep_state: bool) -> dict[Expr, float]:
+    def _rest(self, point: Point, member: Expr) -> tuple[Expr, Expr]:
+        """The largest state of the member's population, and the value that keeps that at its starting size."""
+        y = self.step.y
+        group = next(group for group in self.step.model.system.groups if y.index(member) in group)
+        k = max(group, key=lambda i: point[y[i]])
+        return y[k], float(self.space.scales[k]) - total(y[i] for i in group if i != k)
+
+    def rounded(self, point: dict[Expr, float], reach: Reach) -> dict[Expr, float]:
         """The point with its values made plain, one by one, for as long as the failure stays as clear."""
         space = self.space
         needed = max(self.margins(point).min() / 2, -_CLEAR)
         first = {H: space.round_steps().tolist(), TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
-        states = () if keep_state or len(self.step.y) > 12 else self.step.y
+        states = () if reach == "start" or len(self.step.y) > 12 else self.step.y
         for name in (TIME, *space.free, H, *states):
             values = [*first.get(name, []), *(float(f"{point[name]:.{digits}g}") for digits in range(1, 7))]
             trials = point | {name: np.array(values)}
-            if space.level is not None:
-                state, value = space.balance(point)
-                trials[state] = evaluate([value], trials)[0]
+            if space.level is not None or (reach == "population" and name in states):
+                state, value = space.balance(point) if space.level is not None else self._rest(point, name)
+                balanced = np.broadcast_to(evaluate([value], trials)[0], len(values))
+                trials[state] = np.array([float(f"{x:.15g}") for x in balanced])
             clear = self.margins(trials).min(axis=0) <= needed
             for k in np.flatnonzero(clear):
                 trial = {x: float(np.broadcast_to(value, len(values))[k]) for x, value in trials.items()}

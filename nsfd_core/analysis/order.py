@@ -15,8 +15,8 @@ from nsfd_core.engine.fixed import run_fixed
 from nsfd_core.engine.timeline import plan
 from nsfd_core.model.numeric import Array
 
-_DIGITS = 250
-_SHORT = mpmath.ldexp(1, -70)  # so far below any model's time scale that only the leading error is left
+DIGITS = 250
+SHORT = mpmath.ldexp(1, -70)  # so far below any model's time scale that only the leading error is left
 
 
 class Convergence(NamedTuple):
@@ -60,15 +60,15 @@ def local_order(step: StepMap, state: Iterable[float], t: float = 0.0) -> float:
 
     One step and two of half the length differ by a multiple of the local error, so no reference is needed.
     """
-    with mpmath.workdps(_DIGITS):
+    with mpmath.workdps(DIGITS):
         y, start = [mpmath.mpf(float(value)) for value in state], mpmath.mpf(t)
-        whole, half, quarter = (step.precise(y, _SHORT / parts, start) for parts in (1, 2, 4))
+        whole, half, quarter = (step.precise(y, SHORT / parts, start) for parts in (1, 2, 4))
         defects = []
-        for h, one, first in ((_SHORT, whole, half), (_SHORT / 2, half, quarter)):
+        for h, one, first in ((SHORT, whole, half), (SHORT / 2, half, quarter)):
             two = step.precise(first, h / 2, start + h / 2)
             defects.append(mpmath.fsum(abs(a - b) for a, b in zip(one, two, strict=True)))
         if not all(map(mpmath.isfinite, defects)):
             return math.nan
-        if min(defects) <= mpmath.fsum(y) * mpmath.mpf(10) ** (40 - _DIGITS):
+        if min(defects) <= mpmath.fsum(y) * mpmath.mpf(10) ** (40 - DIGITS):
             return math.inf
         return float(mpmath.log(defects[0] / defects[1], 2)) - 1

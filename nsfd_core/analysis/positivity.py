@@ -5,15 +5,13 @@ from __future__ import annotations
 import mpmath
 import numpy as np
 
-from nsfd_core.analysis.claims import Assumptions, establish, refute, solved
+from nsfd_core.analysis.claims import ROOT, Assumptions, establish, refute, solved
 from nsfd_core.analysis.counterexamples import DIGITS
 from nsfd_core.analysis.finding import Finding, Witness, state_text
 from nsfd_core.analysis.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.stepmap import StepMap, stacked
 from nsfd_core.model.expr import ZERO, H, substitute, walk
 from nsfd_core.model.numeric import evaluate
-
-ROOT = "the equations have a root that continues from the state as phi grows from 0; a run takes that one"
 
 
 def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:

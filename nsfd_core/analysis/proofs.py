@@ -15,6 +15,7 @@ from nsfd_core.model.printing import to_text
 WORK = 2_000_000  # about a second
 DEFINED = "the formulas have a value: no divisor is 0, and no root or logarithm is of a negative number"
 _MOST_SPLITS = 10
+_SAME_ZEROS = "same_zeros"
 
 Facts = tuple[tuple[Expr, Signs], ...]
 
@@ -35,9 +36,14 @@ def equal(a: Operand, b: Operand) -> Expr:
     return call("eq", a, b)
 
 
+def same_zeros(a: Expr, b: Expr) -> Expr:
+    """The claim that a = 0 just where b = 0. It can be proved, but not searched."""
+    return Expr(_SAME_ZEROS, (a, b))
+
+
 def as_claims(claims: Expr | Iterable[Expr]) -> list[Expr]:
     listed = [claims] if isinstance(claims, Expr) else list(claims)
-    if not all(isinstance(claim, Expr) and claim.op in COMPARISONS for claim in listed):
+    if not all(isinstance(claim, Expr) and claim.op in (*COMPARISONS, _SAME_ZEROS) for claim in listed):
         raise TypeError("a claim is a comparison of expressions: a <= b, a < b or equal(a, b)")
     return listed
 
@@ -89,6 +95,11 @@ class _Prover:
         for fact in case:
             algebra.assume([fact])
         for claim in claims:
+            if claim.op == _SAME_ZEROS:
+                if not (all(map(algebra.sign, claim.args)) and algebra.vanish_together(*claim.args)):
+                    return False
+                self.total &= all(map(algebra.has_value, claim.args))
+                continue
             difference, wanted = gap(claim), HOLDS[claim.op]
             found = algebra.sign(difference)
             if not found <= wanted:

@@ -19,8 +19,14 @@ from nsfd_core.model.expr import TIME, Expr, H, Operand, walk, wrap
 from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.model.totals import Weights, weighted_sum
 
-Reach = Literal["start", "usual", "scaled", "wide"]
-REACHES: tuple[Reach, ...] = ("start", "usual", "scaled", "wide")  # the states that a user knows best come first
+Reach = Literal["start", "population", "usual", "scaled", "wide"]
+REACHES: tuple[Reach, ...] = (
+    "start",
+    "population",
+    "usual",
+    "scaled",
+    "wide",
+)  # the states that a user knows best come first
 
 _LATEST = 1e4
 
@@ -105,7 +111,10 @@ class Space:
         elif reach == "wide":
             states = scales * np.where(shares < 0.05, 0, between(shares, 1e-9, 1e6))
         else:
-            states = scales * between(shares, 0, 1) * (1 if reach == "usual" else between(u[2], 1e-3, 1e3))
+            states = scales * between(shares, 0, 1) * (between(u[2], 1e-3, 1e3) if reach == "scaled" else 1)
+        if reach == "population":
+            for group in map(list, self.model.system.groups):
+                states[group] *= scales[group] / np.maximum(states[group].sum(axis=0), 1e-30 * scales[group])
         point = self.step.point(states, *self._times(u[1], between(u[0], *self.steps)))
         for (name, limits), x in zip(self.free.items(), u[3 + size :], strict=True):
             own = self.model.bindings[name]

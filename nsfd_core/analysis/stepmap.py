@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.symbolic import evaluate_mp
-from nsfd_core.engine.stepper import Stepper
+from nsfd_core.engine.stepper import NOT_FINITE, Stepper
 from nsfd_core.model.calculus import jacobian
 from nsfd_core.model.expr import PHI, TIME, ZERO, Expr, H, substitute, symbol, walk, where
 from nsfd_core.model.files import as_model
@@ -100,9 +100,9 @@ class StepMap:
         return self.advance(self.point(*(np.asarray(item, dtype=float) for item in (state, h, t))))
 
     def advance(self, point: Point) -> Array:
-        shape = shape_of(point)
         if self.updates is None:
-            return self._iterated(point, shape)
+            return self._by_engine(point)[0]
+        shape = shape_of(point)
         values = evaluate([*self.formulas, *self._refusals], point)
         result = stacked(values[: len(self.y)], shape)
         return np.where(stacked(values[len(self.y) :], shape).any(axis=0), np.nan, result)
@@ -115,14 +115,19 @@ class StepMap:
     def _refusals(self) -> list[Expr]:
         return self.in_h([*self.errors, *(phi <= 0 for phi in self.denominators)], bounded=True)
 
-    def _iterated(self, point: Point, shape: tuple[int, ...]) -> Array:
+    def status(self, point: Point) -> int:
+        """What the engine reports for the step from one point: 0, or what `stepper.reason` explains."""
+        return int(self._by_engine(point)[1].item())
+
+    def _by_engine(self, point: Point) -> tuple[Array, Array]:
+        size, shape = len(self.y), shape_of(point)
         inputs = evaluate([TIME, H, *self.y, *self.model.system.p, *self._held], point)
         rows = np.array(stacked(inputs, shape).reshape(len(inputs), -1).T, order="C")
-        states, loops = rows[:, 2 : 2 + len(self.y)], self.stepper.loops(1)[0]
-        for row, state in zip(rows, states, strict=True):
-            if not np.isfinite(row).all() or loops.each(state[None], row[2 + len(self.y) :], row[:1], row[1:2])[1]:
-                state[:] = np.nan
-        return states.T.reshape(len(self.y), *shape)
+        loops, statuses = self.stepper.loops(1)[0], np.full(len(rows), NOT_FINITE)
+        for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
+            t, h, state, p = np.split(rows[k], [1, 2, 2 + size])
+            statuses[k] = loops.each(state[None], p, t, h)[1]
+        return np.where(statuses, np.nan, rows[:, 2 : 2 + size].T).reshape(size, *shape), statuses.reshape(shape)
 
     def precise(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> list[Any]:
         """The next state at mpmath's working precision."""
