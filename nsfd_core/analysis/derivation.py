@@ -52,21 +52,24 @@ class _Derivation:
         paired = piece.written_flows is None or piece.balanced_flows is not piece.flows
         yield write.heading("Flows")
         if piece.written_flows is None:
-            yield write.paragraph("The terms of the equations pair into these flows.")
+            origin = "The terms of the equations pair into these flows."
         elif paired:
-            yield write.paragraph(
+            origin = (
                 "The model conserves a total that its flows keep only together, as births that equal deaths do. "
                 "So the terms are paired afresh, into flows with the same equations."
             )
         else:
-            yield write.paragraph("As the model gives them.")
-        yield write.flows(flows)
+            origin = "As the model gives them."
+        alone = [flow for flow in flows if paired and not (flow.sources and flow.targets)]
+        if len(alone) < len(flows):
+            yield write.paragraph(origin)
+            yield write.flows(flow for flow in flows if flow not in alone)
+        if alone:
+            yield write.paragraph("These terms pair with no other, and are inflows or outflows.")
+            yield write.flows(alone)
         if used := [node for node in walk(flow.rate for flow in flows) if node in self.system.names]:
             yield write.paragraph("Here")
             yield self.define({node: node for node in used})
-        alone = [flow for flow in flows if not (flow.sources and flow.targets)]
-        if paired and alone:
-            yield write.paragraph(f"These terms pair with none, and are inflows or outflows: {self.named(alone)}.")
         for route in self.stages.capped:
             sources = listing(write.inline(piece.y[i]) for i in route.flow.losses if i not in route.shares)
             yield write.paragraph(

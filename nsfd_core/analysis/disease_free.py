@@ -96,7 +96,7 @@ class DiseaseFree:
         if not np.isfinite(both).all():
             return None
         rates = np.sort(np.linalg.eigvals(slopes).real)[: len(sides) - len(self._totals)]
-        if not len(rates) or rates[-1] > -1e-9 * np.abs(slopes).max():
+        if not len(rates) or rates[-1] >= -1e-9 * np.abs(slopes).max():
             return None
         state, old = start.copy(), start[self._moving]
         state[self._moving] = 0

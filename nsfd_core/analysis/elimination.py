@@ -93,7 +93,7 @@ def _eliminate(
 
 
 def _irreducible(rest: list[Polynomial], solved: Solved, reduced: bool) -> Iterator[tuple[list[Polynomial], Solved]]:
-    linear = [(k, p, *_by_power(p, k)) for p in rest for k in _variables(p) if p.degree(k) == 1]
+    linear: list[Any] = [(k, p, *_by_power(p, k)) for p in rest for k in _variables(p) if p.degree(k) == 1]
     if linear:
         k, chosen, b, a = min(linear, key=lambda c: (not _one_sign(c[3]), len(c[3]) * len(c[2]), max(c[1].degrees())))
         others = [p for p in rest if p is not chosen]

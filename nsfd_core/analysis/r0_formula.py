@@ -44,7 +44,8 @@ class Formulas:
         matrices = within(_SECONDS, lambda: self._matrices(known))
         if matrices:
             self.F, self.V = ([[from_sympy(entry) for entry in row] for row in m.tolist()] for m in matrices)
-            radius = within(_SECONDS, lambda: _spectral_radius(*matrices))
+            numbers = {self._symbols[node]: sympy.Float(value) for node, value in self._values.items()}
+            radius = within(_SECONDS, lambda: _spectral_radius(*matrices, numbers))
             if radius is not None and sympy.count_ops(radius) <= _LONGEST and self._agrees(radius, found.r0):
                 self.r0 = from_sympy(radius)
 
@@ -98,7 +99,7 @@ class Formulas:
         return matrices
 
 
-def _spectral_radius(F: Any, V: Any) -> Any:
+def _spectral_radius(F: Any, V: Any, numbers: dict[Any, Any]) -> Any:
     """That of F V^-1, if each irreducible block has rank 1 or 2, or is one cycle; else None."""
     entered = [i for i in range(F.rows) if any(F.row(i))]
     if not entered:
@@ -109,8 +110,10 @@ def _spectral_radius(F: Any, V: Any) -> Any:
     def letter(entry: Any) -> Any:
         number, rest = entry.as_coeff_Mul()
         factors = [f.as_base_exp() if f.is_Pow and f.exp.is_Integer else (f, 1) for f in sympy.Mul.make_args(rest)]
-        named = (letters.setdefault(base, sympy.Dummy(positive=True)) ** n for base, n in factors if base != 1)
-        return number * sympy.Mul(*named)
+        for base, n in factors:
+            sign = -1 if base.xreplace(numbers).is_negative else 1  # 1 - p, where SymPy has -(p - 1)
+            number *= 1 if base == 1 else (sign * letters.setdefault(sign * base, sympy.Dummy(positive=True))) ** n
+        return number
 
     F, V = F.applyfunc(letter), V.applyfunc(letter)
     K = (F[entered, :] * V.LUsolve(sympy.eye(V.rows)[:, entered])).applyfunc(sympy.factor)

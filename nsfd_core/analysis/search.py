@@ -93,7 +93,8 @@ class Balance:
         self._slopes(typical)  # built before the clock starts
         deadline = time.process_time() + _SECONDS
         faces: dict[bytes, Face] = {}
-        points, finished = [], True
+        points: list[Point] = []
+        finished = True
         with np.errstate(all="ignore"):
             for k, seed in enumerate([*seeds, y0 > 0, *_seeds(len(y0), random)]):
                 face = self._face(seed, guess(k % _STARTS), random)

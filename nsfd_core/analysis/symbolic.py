@@ -157,7 +157,8 @@ def from_sympy(root: Any) -> Expr:
             return _CONSTANTS[node]
         if node.is_Add:
             terms = sorted(node.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
-            return functools.reduce(operator.add, map(convert, terms))
+            first, *others = terms
+            return functools.reduce(plus, others, convert(first))
         if node.is_Mul and node.as_coeff_Mul()[0] < 0:
             return -convert(-node) if len(node.args) > 2 or not node.args[1].is_Add else product(node)
         if node.is_Mul or node.is_Pow:
@@ -177,6 +178,9 @@ def from_sympy(root: Any) -> Expr:
             raise ValueError(f"an expression cannot hold {node.func.__name__}")
         op, args = _FROM_SYMPY[node.func], [convert(arg) for arg in node.args]
         return call(op, *args) if len(args) == 1 else functools.reduce(functools.partial(call, op), args)
+
+    def plus(before: Expr, term: Any) -> Expr:
+        return before - convert(-term) if term.is_Number and term < 0 else before + convert(term)
 
     def product(node: Any) -> Expr:
         above, below = ONE, ONE

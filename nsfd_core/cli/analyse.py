@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -38,8 +39,12 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _item(text: str) -> str:
-    return wrapped(text, "    ", "    ")
+def _items(texts: list[str]) -> list[str]:
+    """An indented list that stays short."""
+    shown = [textwrap.shorten(text, 4 * WIDTH, placeholder=" ... (--json has it all)") for text in texts[:_MOST_LISTED]]
+    if len(texts) > len(shown):
+        shown.append(f"and {len(texts) - len(shown)} more; --json has them.")
+    return [wrapped(text, "    ", "    ") for text in shown]
 
 
 def _totals(report: Report) -> Iterator[str]:
@@ -108,10 +113,9 @@ def _reproduction(report: Report) -> Iterator[str]:
     if not found:
         return
     yield wrapped("It is the spectral radius of F V^-1 at the disease-free state")
-    yield _unbroken(_item(_state(found["point"], found["point_formulas"])))
+    yield _unbroken(wrapped(_state(found["point"], found["point_formulas"]), "    "))
     yield wrapped("with these new infections:")
-    new = [_item(f"{name}: {term}") for name, term in found["new_infections"].items() if term != "0"]
-    yield from new if sum(map(len, new)) < 20 * WIDTH else [_item("too many to show; --json has them.")]
+    yield from _items([f"{name}: {term}" for name, term in found["new_infections"].items() if term != "0"])
     for letter in "FV":
         yield _matrix(letter, found["infected"], found[letter], found[f"{letter}_formulas"])
 
@@ -128,20 +132,19 @@ def _matrix(letter: str, names: list[str], numbers: list[list[float]], formulas:
         if max(map(len, table)) <= WIDTH - 4:
             return "\n" + "\n".join("    " + line for line in table)
     entries = [
-        _item(f"{letter}[{names[i]}, {names[j]}] = {cell}")
+        f"{letter}[{names[i]}, {names[j]}] = {cell}"
         for i, row in enumerate(cells)
         for j, cell in enumerate(row)
         if cell != "0"
     ]
-    more = len(entries) - _MOST_LISTED
-    return "\n".join(["", *entries[:_MOST_LISTED], *[_item(f"and {more} more entries; --json has them.")] * (more > 0)])
+    return "\n".join(["", *_items(entries)])
 
 
 def _positivity(report: Report) -> Iterator[str]:
     yield "\nPositivity"
     if report["unpaired"]:
-        terms = listing(quoted(flow, 200) for flow in report["unpaired"])
-        yield wrapped(f"These terms pair with none, and are inflows or outflows: {terms}.")
+        yield wrapped("These terms pair with no other, and are inflows or outflows:")
+        yield from _items(report["unpaired"])
     for entry in report["overdrafts"]:
         yield wrapped(
             f"The flow {quoted(entry['flow'], 200)} does not stop when {entry['state']} is empty, so it drives the "

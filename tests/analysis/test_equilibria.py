@@ -1,0 +1,165 @@
+import math
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+from nsfd_core import Model, load_model
+from nsfd_core.analysis.equilibria import equilibria
+
+both_ways = pytest.mark.parametrize("seconds", [60, 0], ids=["algebra", "search"])
+
+
+def odes(start, parameters=None, **equations):
+    return Model(equations=equations, initial=dict(zip(equations, start, strict=True)), parameters=parameters)
+
+
+def assert_points(found, expected, rel=1e-9):
+    """`expected` maps each state to its stability."""
+    points = sorted(found.points, key=lambda point: point.state)
+    assert [point.state for point in points] == [pytest.approx(s, rel=rel, abs=0) for s in sorted(expected)]
+    assert [point.stability.stable for point in points] == [expected[state] for state in sorted(expected)]
+
+
+def reinfection(beta):
+    """I' = I (beta (1 + 4 I)(1 - I) - 1), which bifurcates backward at beta = 1 and folds at beta = 0.64."""
+    flows = ["S -> I : beta*(1 + 4*I)*S*I", "I -> S : I"]
+    return Model(flows, initial={"S": 0.9, "I": 0.1}, parameters={"beta": beta}, infected=["I"])
+
+
+LOW, HIGH = ((3 + sign * math.sqrt(5)) / 8 for sign in (-1, 1))
+RATIONAL = {
+    "whooping-cough": (
+        load_model("whooping-cough"),
+        {(1, 0, 0): False, (24.04 / 370, 0.04 / 24.04 - 0.04 / 370, 24 / 24.04 - 24 / 370): True},
+    ),
+    "mm-sir": (load_model("mm-sir"), {(1000, 0, 0): False, (700.7, 171.028571429, 128.271428571): True}),
+    "mm-sir below the threshold": (load_model("mm-sir").replace({"gamma": 0.061}), {(1000, 0, 0): True}),
+    "covid-sir": (load_model("covid-sir"), {(1.92427402361, 0.0082669711783, 1.37782852972): True}),
+    "logistic": (odes([1], x="2*x*(1 - x/50)"), {(0,): False, (50,): True}),
+    "Allee": (odes([1], x="x*(x/1e-6 - 1)*(1 - x/1e3)"), {(0,): True, (1e-6,): False, (1e3,): True}),
+    "backward": (reinfection(0.8), {(1, 0): True, (1 - LOW, LOW): False, (1 - HIGH, HIGH): True}),
+    "Lotka-Volterra": (odes([1, 1], x="1.1*x - 0.4*x*y", y="0.1*x*y - 0.4*y"), {(0, 0): False, (4, 2.75): None}),
+    "threshold": (load_model("whooping-cough").replace({"beta": 24.04}), {(1, 0, 0): None}),
+    "two strains": (
+        odes([1, 0.1, 0], S="1 - S - 4*S*A - 2*S*B", A="4*S*A - A", B="2*S*B - B"),
+        {(1, 0, 0): False, (0.25, 0.75, 0): True, (0.5, 0, 0.5): False},
+    ),
+    "virus": (
+        odes([1e6, 0, 1e-3], T="1e4 - 0.01*T - 2.4e-8*T*V", I="2.4e-8*T*V - I", V="3000*I - 23*V"),
+        {(1e6, 0, 0): False, (23 / 7.2e-5, 1e4 - 0.23 / 7.2e-5, (1e4 - 0.23 / 7.2e-5) * 3000 / 23): True},
+    ),
+    "sizes far apart": (odes([1, 1], x="1e-20 - x", y="1e40*x - y"), {(1e-20, 1e20): True}),
+    "rates far apart": (odes([1, 1], x="1e9*(y - x)", y="1e-9*(2 - y)"), {(2, 2): True}),
+    "Brusselator": (odes([1, 1], x="1 + x^2*y - 4*x", y="3*x - x^2*y"), {(1, 3): False}),
+    "no linear step": (
+        odes([1, 1], x="25 - x^2 - y^2", y="x^3 - y^3 + 37"),
+        {(3, 4): True},
+    ),
+    "births that happen to equal deaths": (
+        odes([3, 1], {"b": 0.1, "d": 0.1}, S="b*(S + I) - S*I - d*S", I="S*I - d*I"),
+        {(4, 0): False, (0.1, 3.9): True},
+    ),
+    "growth without end": (odes([1], x="1 + x"), {}),
+}
+
+
+@both_ways
+@pytest.mark.parametrize("name", RATIONAL)
+def test_known_equilibria(name, seconds):
+    model, expected = RATIONAL[name]
+    found = equilibria(model, seconds)
+    assert_points(found, expected)
+    assert found.complete == bool(seconds)
+    assert not any(point.dimension for point in found.points)
+
+
+@both_ways
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("seair", {(1e3, 0, 0, 0, 0): False, (291.836734694, 64.378478664, 42.918985776, 59.426287998, 511.726368869): True}),
+        ("robertson", {(0, 0, 1): None}),
+        ("enzyme", {(0, 100, 0, 301): True}),
+        ("doses", {}),
+    ],
+)  # fmt: skip
+def test_examples(examples, name, expected, seconds):
+    assert_points(equilibria(load_model(examples / f"{name}.toml"), seconds), expected)
+
+
+@both_ways
+def test_a_fold_is_one_point_and_undecided(seconds):
+    found = equilibria(reinfection(0.64), seconds)
+    assert_points(found, {(1, 0): True, (5 / 8, 3 / 8): None}, rel=1e-6)
+    assert not any(point.dimension for point in found.points)
+
+
+def test_rates_that_are_not_rational_are_searched():
+    gompertz, ricker = odes([1], x="x*log(50/x)"), odes([1], x="8*x*exp(-x/3) - 2*x")
+    assert_points(equilibria(gompertz), {(50,): True})
+    assert "undefined" in equilibria(gompertz).notes[0]
+    assert_points(equilibria(ricker), {(0,): False, (3 * math.log(4),): True})
+    assert not equilibria(ricker).complete
+    roots = [float(-mpmath.lambertw(-0.25, branch).real) for branch in (0, -1)]
+    assert_points(equilibria(odes([1], x="exp(x) - 4*x")), {(roots[0],): True, (roots[1],): False})
+
+
+def test_linearisation_is_not_trusted_at_a_corner_or_an_infinite_slope():
+    assert_points(equilibria(odes([1], x="sqrt(x) - x")), {(0,): None, (1,): True})
+    (corner,) = equilibria(odes([1], x="2 - x - min(x, 1)")).points
+    assert corner.state == pytest.approx((1,)) and corner.stability.stable is None
+    assert_points(equilibria(odes([1], x="3 - x - min(x, 1)")), {(2,): True})
+
+
+@both_ways
+def test_a_continuum_is_listed_once(examples, seconds):
+    (line,) = equilibria(load_model(examples / "school.toml"), seconds).points
+    assert (line.state, line.dimension, line.stability.stable) == (pytest.approx((763, 0, 0)), 1, False)
+    (curve,) = equilibria(odes([1, 1], x="2 - x*y", y="y*(2 - x*y)"), seconds).points
+    assert curve.dimension == 1 and curve.stability.stable is None
+    assert math.prod(curve.state) == pytest.approx(2)
+
+
+def test_eigenvalues_are_those_within_the_level_set():
+    model = Model(["A -> B : 2*A", "B -> A : 3*B"], initial={"A": 10, "B": 0})
+    (point,) = equilibria(model).points
+    assert point.state == pytest.approx((6, 4)) and point.stability.eigenvalues == pytest.approx([-5])
+
+
+def test_seasons_are_averaged_and_only_true_rest_is_constant():
+    found = equilibria(load_model("rsv"))
+    assert [point.constant for point in found.points] == [True, False]
+    assert found.points[1].state[0] == pytest.approx(36.041 / 60) and "mean" in found.notes[0]
+    assert all(point.constant for point in equilibria(load_model("rsv").replace({"b1": 0})).points)
+    culled = Model(equations={"x": "x*(1 - x)"}, initial={"x": 1}, events=[{"at": 1, "set": {"x": "x/2"}}])
+    assert [point.constant for point in equilibria(culled).points] == [True, False]
+
+
+def test_two_hundred_compartments():
+    stages = [f"I{k}" for k in range(199)]
+    flows = ["-> S : 1", "S -> : S", f"S -> I0 : 3*S*({' + '.join(stages)})"]
+    flows += [f"{a} -> {b} : 199*{a}" for a, b in zip(stages, [*stages[1:], ""], strict=True)]
+    found = equilibria(Model(flows, initial={"S": 1} | dict.fromkeys(stages, 0), infected=stages))
+    assert_points(found, {(1, *[0] * 199): False, (1 / 3, *[2 / 3 / 199] * 199): True})
+
+
+@given(st.lists(st.integers(1, 40), min_size=9, max_size=9))
+def test_competition_has_what_linear_algebra_and_scipy_find(numbers):
+    A = np.reshape(numbers, (3, 3)) / 10 + [[0.013, 0, 0.0007], [0.0011, 0.029, 0], [0, 0.0023, 0.041]]
+    rows = [f"{x}*(1 - {a!r}*x - {b!r}*y - {c!r}*z)" for x, (a, b, c) in zip("xyz", A.tolist(), strict=True)]
+    expected = []
+    for face in ((k >> np.arange(3)) % 2 == 1 for k in range(8)):
+        state = np.zeros(3)
+        state[face] = np.linalg.solve(A[face][:, face], np.ones(face.sum()))
+        expected += [tuple(state)] * bool((state[face] > 1e-12).all())
+    found = equilibria(odes([1, 1, 1], **dict(zip("xyz", rows, strict=True))), 60)
+    assert found.complete
+    assert sorted(p.state for p in found.points) == [pytest.approx(state) for state in sorted(expected)]
+    for point in found.points:
+        if point.stability.stable and point.stability.eigenvalues[0].real < -0.05:
+            run = solve_ivp(lambda t, y: y * (1 - A @ y), (0, 200), np.add(point.state, 1e-4), rtol=1e-8, atol=1e-10)
+            assert run.y[:, -1] == pytest.approx(point.state, abs=1e-6)
