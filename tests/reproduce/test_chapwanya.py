@@ -1,0 +1,133 @@
+"""The right values here were worked out from the paper's equations in 60-digit arithmetic."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+OVERFLOWED = {"60": (0.0627, 0.07525016078), "80": (0.0006, 0.004269189489), "100": (0.0, 0.0002401543892)}
+LAST_COLUMN = "table2-i-by-scheme-51-r0-lt-1-"
+REFUTED = {
+    *(LAST_COLUMN + t for t in OVERFLOWED),
+    *(f"section4-endemic-{state}" for state in "sir"),
+    *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
+    "equation27-bracket",
+    "equation31-sign",
+    "equation37-bracket",
+    "equation40-exact",
+    "equation44-display",
+    "equation48-mean-value",
+    "figure7-endemic-51",
+    "section3-large-step",
+}
+
+
+@pytest.fixture
+def report(paper):
+    return paper("chapwanya")
+
+
+def of(report, source):
+    return [claim for claim in report.claims.values() if claim.source == source]
+
+
+def test_these_claims_are_refuted_and_all_others_hold(report):
+    assert {id for id, claim in report.claims.items() if claim.verdict not in ("reproduced", "inferred")} == REFUTED
+    assert {report.claims[id].verdict for id in REFUTED} == {"refuted"}
+
+
+def test_every_other_published_number_is_within_its_tolerance(report):
+    for id, claim in report.claims.items():
+        if claim.published is not None and id not in REFUTED:
+            assert abs(claim.computed - claim.published) <= claim.tolerance, id
+
+
+def test_table_1(report):
+    claims = of(report, "Table 1")
+    assert len(claims) == 36
+    assert {(claim.verdict, claim.tolerance) for claim in claims} == {("reproduced", 0.005)}
+    decay, kinetics, _ = np.reshape([claim.computed for claim in claims], (12, 3)).T
+    assert decay == approx(np.repeat([10, 5, 1, 0.5], 3) * np.exp(-2), rel=1e-12)
+    assert kinetics == approx(np.repeat([8.19861932759, 3.38892511619, 0.278464542761, 0.100861345142], 3), rel=1e-10)
+
+
+def test_table_2(report):
+    verdicts = [claim.verdict for claim in of(report, "Table 2")]
+    assert (len(verdicts), verdicts.count("inferred"), verdicts.count("refuted")) == (44, 41, 3)
+    assert report.claims[LAST_COLUMN + "200"].computed == approx(1.348817698e-10, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("t", OVERFLOWED)
+def test_the_three_wrong_cells(report, t):
+    claim, (printed, right) = report.claims[LAST_COLUMN + t], OVERFLOWED[t]
+    assert claim.published == printed
+    assert claim.computed == approx(right, rel=1e-9)
+    assert abs(claim.computed - printed) > claim.tolerance == 5e-5
+    assert "overflows, as it does from t = 58" in claim.note
+
+
+def test_the_overflow_gives_back_the_whole_printed_column(report):
+    rows = report.tables["overflow"].rows
+    assert [row[2] for row in rows] == approx([float(row[1]) for row in rows], abs=5e-5)
+
+
+def test_one_cell_finds_the_start_and_its_neighbours_fail(report):
+    assert [(row[0], row[2] > 40, row[2] < 20) for row in report.tables["start"].rows] == [
+        (299, False, True),
+        (300, True, False),
+        (301, False, True),
+    ]
+
+
+def test_the_reference_stands_beside_table_2(report):
+    t, endemic, _, _, fading, _, _ = report.tables["table2-reference"].rows[1]
+    assert (t, endemic, fading) == approx((20, 276.334585, 6.133781), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("state", "printed", "right"), [("s", 700.77, 700.7), ("i", 170.97, 171.028571429), ("r", 128.33, 128.271428571)]
+)
+def test_the_endemic_point(report, state, printed, right):
+    claim = report.claims[f"section4-endemic-{state}"]
+    assert (claim.published, claim.computed) == approx((printed, right), rel=1e-10)
+    assert abs(claim.computed - printed) > claim.tolerance
+    assert f"{printed}." in claim.note  # the cause that the note names does give the printed number
+
+
+@pytest.mark.parametrize(
+    ("id", "right"),
+    [
+        ("theorem5-3-scheme-42", 171.028571429),
+        ("theorem5-3-scheme-51", 190.544459836),
+        ("figure7-endemic-42", 171.028571429),
+        ("figure7-endemic-51", 190.544459836),
+        ("theorem5-3.1-scheme-51", 10.5294560225),
+        ("equation40-exact", 623.969663896),
+        ("equation31-sign", 10 * np.exp(-0.2)),
+        ("section3-euler", 20),
+    ],
+)
+def test_the_evidence(report, id, right):
+    assert report.claims[id].computed == approx(right, rel=1e-7)
+
+
+def test_equation_40_is_exact_with_the_other_denominator(report):
+    assert report.claims["equation40-exact"].note.count("664.839977") == 2
+
+
+def test_each_theorem_that_holds_says_how_it_was_checked(report):
+    for number in range(1, 6):
+        claims = [claim for claim in of(report, f"Theorem {number}") if claim.id not in REFUTED]
+        assert claims
+        assert all(claim.note.startswith(("Proved symbolically", "Not proved")) for claim in claims)
+
+
+def test_the_figures(report):
+    assert {f"figure{number}" for number in range(1, 9)} <= set(report.figures)
+    at_20 = [curve.y[10] for curve in report.figures["figure2"].panels[0].curves]
+    assert at_20 == approx([8.19861932759, 8.04830146306, 8.01031495218, 8.36432769246], rel=1e-10)
+
+
+@pytest.mark.parametrize("name", ["kinetics", "endemic", "fading"])
+def test_the_schemes_are_of_first_order(report, name):
+    orders = [float(row[-1]) for row in report.tables[f"accuracy-{name}"].rows if row[0] != "chapwanya-23"]
+    assert orders == approx([1] * len(orders), abs=0.1)

@@ -1,0 +1,122 @@
+"""The right values here were worked out from the paper's equations in 60-digit arithmetic."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from reproduce.conte_parts.model import PAKISTAN
+from reproduce.frame.points import endemic_point
+
+REFUTED = {
+    "equation8-bangladesh",
+    "equation8-pakistan",
+    "equation9b-pakistan",
+    "figure3-euler",
+    "remark1-criterion",
+    "remark1-positive-bangladesh",
+    "remark1-positive-pakistan",
+    "section2-criterion",
+    "section3-r0-pakistan",
+    "section5-16-positive-pakistan",
+    "section5-lower-error",
+    "theorem4.3-lambda2-pakistan",
+    "theorem4.3-pakistan",
+    "theorem4.3-third-eigenvalue",
+}
+
+
+@pytest.fixture
+def report(paper):
+    return paper("conte")
+
+
+def of(report, source):
+    return [claim for claim in report.claims.values() if claim.source == source]
+
+
+def test_these_claims_are_refuted_and_all_others_hold(report):
+    assert {id for id, claim in report.claims.items() if claim.verdict not in ("reproduced", "inferred")} == REFUTED
+    assert {report.claims[id].verdict for id in REFUTED} == {"refuted"}
+
+
+def test_every_published_number_is_within_its_tolerance(report):
+    numbers = [claim for claim in report.claims.values() if claim.published is not None]
+    assert len(numbers) == 16 + 8 + 3 + 2  # the tables, E* and the bounds of Remark 1
+    for claim in numbers:
+        assert abs(claim.computed - claim.published) <= claim.tolerance, claim.id
+
+
+def test_table_2(report):
+    claims = of(report, "Table 2")
+    assert [(claim.verdict, claim.tolerance) for claim in claims] == [("reproduced", 5e-5)] * 16
+    assert [claim.computed for claim in claims[-4:]] == approx(
+        [2.68212243, 0.97886173, 6.36424486, 0.95860413], abs=1e-8
+    )
+
+
+def test_table_3_needs_a_norm_for_each_column(report):
+    claims = of(report, "Table 3")
+    assert [claim.verdict for claim in claims] == ["inferred"] * 8
+    theirs, ours = np.reshape([claim.computed for claim in claims], (4, 2)).T
+    assert theirs == approx([1.0412148e-4, 5.1485441e-5, 2.5599913e-5, 1.2764382e-5], rel=1e-6)
+    assert ours == approx([6.0581593e-5, 2.9955987e-5, 1.4894884e-5, 7.4267383e-6], rel=1e-6)
+
+
+def test_in_one_norm_scheme_10_has_no_lead(report):
+    errors = {(norm, scheme): np.array(row) for norm, scheme, *row in report.tables["norms"].rows}
+    assert errors["‖e‖∞/‖y‖∞", "scheme (10)"] == approx(
+        [1.0414355e-4, 5.1496216e-5, 2.5605237e-5, 1.2767028e-5], rel=1e-6
+    )
+    for norm, _ in errors:
+        assert errors[norm, "scheme (10)"] / errors[norm, "scheme (16)"] == approx(1.0005, abs=5e-4)
+
+
+def test_a_better_denominator(report):
+    assert report.tables["denominator"].rows[1][1] == approx(1.05e-8, abs=5e-11)
+
+
+@pytest.mark.parametrize(
+    ("id", "right", "rel"),
+    [
+        ("section5-endemic-s", 1.92427402361, 1e-10),
+        ("section5-endemic-i", 0.0082669711783, 1e-10),
+        ("section5-endemic-r", 1.37782852972, 1e-10),
+        ("section3-r0-bangladesh", 0.04189728, 1e-6),
+        ("section3-r0-pakistan", 18.89301283, 1e-9),
+        ("section5-euler-unstable", 2.17265997, 1e-8),
+        ("section5-rk4-unstable", 3.02574791, 1e-8),
+        ("theorem4.3-pakistan", 22.0876, 1e-5),
+        ("remark1-bound-pakistan", 261.058910543, 1e-10),
+        ("remark1-bound-bangladesh", 119977.904573, 1e-10),
+        ("remark1-positive-pakistan", -0.0272789085919, 1e-9),
+        ("equation8-bangladesh", 0.00761, 1e-12),
+        ("figure3-euler", 0.045, 0.02),
+    ],
+)
+def test_the_evidence(report, id, right, rel):
+    assert report.claims[id].computed == approx(right, rel=rel)
+
+
+def test_pakistan(report):
+    assert endemic_point(PAKISTAN) == approx([1725.57997677, 0.0529865666427, 0.00256386612787], rel=1e-10)
+    assert "-1.158538" in report.claims["theorem4.3-pakistan"].note
+
+
+def test_the_counterexample_for_bangladesh_is_negative(report):
+    assert report.claims["remark1-positive-bangladesh"].computed < 0
+
+
+@pytest.mark.parametrize("id", ["proposition4.1", "theorem4.2", "theorem4.3-fixed-points", "theorem4.3-jacobian"])
+def test_proved(report, id):
+    assert report.claims[id].note.startswith("Proved symbolically")
+
+
+def test_the_figures(report):
+    assert {f"figure{number}" for number in range(1, 8)} <= set(report.figures)
+    end = [panel.curves[0].y[-1] for panel in report.figures["figure1"].panels]
+    assert end == approx([1.927598291286, 0.008266969140, 1.377796758799], rel=1e-9)
+
+
+def test_the_observed_orders(report):
+    orders = {row[0]: float(row[-1]) for row in report.tables["accuracy"].rows}
+    assert orders == approx({"conte-10": 1, "conte-16": 1, "euler": 1, "rk4": 4}, abs=0.3)
