@@ -1,0 +1,1 @@
+"""Many members of one model at once: the machinery of `sweep`."""

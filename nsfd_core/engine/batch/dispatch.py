@@ -1,0 +1,146 @@
+"""A sweep cut into chunks, and handed to threads or to an executor."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import pickle
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.engine.batch.job import Job, Report
+from nsfd_core.engine.batch.members import Members
+from nsfd_core.model.numeric import Array
+
+_FEWEST = 64  # members in a chunk, unless that would leave a worker idle or take too much memory
+_MOST = 8192
+_CHUNK_SECONDS = 0.2
+_CHUNK_BYTES = 8_000_000  # of output, in a chunk that travels
+_IN_FLIGHT = 32
+_PATIENCE = 0.1  # seconds between two signs of life, in which Ctrl-C is heard on every system
+
+Finished = tuple[int, int, Report]  # a chunk's first member, its size and its report
+
+
+def on_threads(job: Job, members: Members, out: Array, workers: int) -> Iterator[Finished | None]:
+    """Each chunk as it is finished, and None now and then meanwhile. Closing the iterator stops the threads."""
+    results: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
+    stop, lock, taken = np.zeros(1, np.int64), threading.Lock(), 0
+
+    def work() -> None:
+        nonlocal taken
+        wanted = _FEWEST
+        try:
+            while not stop[0]:
+                with lock:  # ever smaller towards the end, so that all threads finish together
+                    start, left = taken, members.count - taken
+                    share = max(-(-left // workers), min(4 * _FEWEST, -(-members.count // workers)))
+                    size = min(wanted, _MOST, share, left)
+                    taken += size
+                if not size:
+                    return
+                began = time.perf_counter()
+                report = job.run(members.part(start, start + size), out[start : start + size], stop)
+                wanted = max(_FEWEST // 4, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
+                results.put((start, size, report))
+        except BaseException as error:
+            results.put(error)
+
+    threads = [threading.Thread(target=work, daemon=True) for _ in range(min(workers, members.count))]
+    finished = 0
+    try:
+        for thread in threads:
+            thread.start()
+        while finished < members.count:
+            result = _next(results)
+            if isinstance(result, BaseException):
+                raise result
+            finished += result[1] if result else 0
+            yield result
+    finally:
+        stop[0] = 1
+        if finished < members.count:
+            _interrupt(threads)
+
+
+def _interrupt(threads: list[threading.Thread]) -> None:
+    """The vector kernels watch the flag. A member on the scalar driver stops as `solve` does, by an exception."""
+    for thread in threads:
+        if thread.is_alive():
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+    deadline = time.monotonic() + 0.5
+    for thread in threads:
+        if thread.is_alive():
+            thread.join(max(0.0, deadline - time.monotonic()))
+
+
+def on_executor(job: Job, members: Members, out: Array, executor: Executor, workers: int) -> Iterator[Finished | None]:
+    """As `on_threads`. Few chunks are out at once, so memory stays bounded; one that is lost is run here."""
+    window = max(_IN_FLIGHT, 2 * workers)
+    size = min(_MOST, max(1, _CHUNK_BYTES // out[0].nbytes), -(-members.count // window))
+    starts, payload = iter(range(0, members.count, size)), pickle.dumps(job)
+    results: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    pending: dict[Future[Any], int] = {}
+
+    def part(start: int) -> Members:
+        return members.part(start, min(members.count, start + size))
+
+    try:
+        while True:
+            while len(pending) < window and (start := next(starts, None)) is not None:
+                future = _submit(executor, payload, part(start))
+                pending[future] = start
+                future.add_done_callback(results.put)
+            if not pending:
+                return
+            if (done := _next(results)) is None:
+                yield None
+                continue
+            start = pending.pop(done)
+            chunk = part(start)
+            rows = out[start : start + chunk.count]
+            if done.cancelled() or done.exception():
+                cause = "cancelled" if done.cancelled() else f"{type(done.exception()).__name__}: {done.exception()}"
+                lost = f"the executor lost work ({cause}), which was then done in this process."
+                yield start, 0, Report({}, {lost: (0, chunk.count)})
+                yield from (r and (start + r[0], r[1], r[2]) for r in on_threads(job, chunk, rows, 1))
+            else:
+                rows[...], report = done.result()
+                yield start, chunk.count, report
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _submit(executor: Executor, payload: bytes, members: Members) -> Future[Any]:
+    try:
+        return executor.submit(_run_elsewhere, payload, members)
+    except BrokenExecutor as error:
+        failed: Future[Any] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _run_elsewhere(payload: bytes, members: Members) -> tuple[Array, Report]:
+    job = _unpickled(payload)
+    out = np.empty((members.count, len(job.model.states), len(job.times)))
+    return out, job.run(members, out, np.zeros(1, np.int64))
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickled(payload: bytes) -> Job:
+    """Kept, so that a worker writes and loads the kernel once and not for each chunk."""
+    return pickle.loads(payload)
+
+
+def _next(results: queue.SimpleQueue[Any]) -> Any:
+    try:
+        return results.get(timeout=_PATIENCE)
+    except queue.Empty:
+        return None
