@@ -84,7 +84,8 @@ def convergence(problem: Problem, best: Point) -> str | None:
     uphill = best.slopes @ best.residuals
     loose = ~problem.space.blocked(best.x, uphill)
     step = covariance(best.slopes[loose], DAMPING) @ uphill[loose]
-    if step @ uphill[loose] <= 100 * problem.negligible(best.objective) or abs(step).max() < 1e-4:
+    gain = step @ uphill[loose]
+    if not best.at_edge and (gain <= 100 * problem.negligible(best.objective) or abs(step).max() < 1e-4):
         return None
     return (
         "the fit did not converge: the loss was still falling where the search stopped. The model may fail to run "
@@ -92,22 +93,33 @@ def convergence(problem: Problem, best: Point) -> str | None:
     )
 
 
-def caveats(problem: Problem, best: Point) -> Iterator[str]:
+def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[str]:
     threshold, sizes = problem.threshold(best.objective), np.square(best.slopes).sum(axis=1).tolist()
     inside = []
     for k, (axis, x) in enumerate(zip(problem.space.axes, best.x.tolist(), strict=True)):
-        if sizes[k] <= max(1e-16 * max(sizes), 1e-12 * threshold):
+        within = problem.space.lower[k] < x < problem.space.upper[k]
+        # A value without effect still moves the solver's steps, and so its error. At 0 every slope in x is small.
+        if sizes[k] <= max(1e-10 * max(sizes), 1e-8 * threshold) * (1 if within else 1e-8):
             yield f"the data say nothing about {axis.name}: near this fit it does not change what is observed. Fix it."
-        elif problem.space.lower[k] < x < problem.space.upper[k]:
+        elif within:
             inside.append(k)
         elif axis.value(x) in (axis.lower, axis.upper):
             yield (
                 f"{axis.name} sits on its {'lower' if axis.value(x) == axis.lower else 'upper'} bound, "
-                f"{axis.value(x):g}: the data would take it further. Widen the bounds if that makes sense."
+                f"{axis.value(x):g}. Widen the bounds if a value beyond makes sense."
             )
         else:
             yield f"{axis.name} grows without limit: the data set it no upper bound. Fix it, or give it bounds."
-    yield from _confounded([problem.space.names[k] for k in inside], best.slopes[inside], threshold)
+    ridges = list(_confounded([problem.space.names[k] for k in inside], best.slopes[inside], threshold))
+    yield from ridges
+    for rival in () if ridges else rivals:
+        # Far beyond the interval that the slopes here would give, and yet as good: it lies in another valley.
+        if np.square((rival.x - best.x) @ best.slopes).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
+            yield (
+                f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
+                "The intervals span both. Give bounds to choose one."
+            )
+            break
     yield from _misfit(problem, best)
 
 

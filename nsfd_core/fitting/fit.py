@@ -88,14 +88,15 @@ def fit(
     known = {name: value or 0.0 for name, value in extras.items()}
     problem = Problem(model, known, space, table, observed, LOSSES[loss], runs)
     with np.errstate(all="ignore"):
-        best = search(problem, restarts, seed)
-        if best is None:
+        minima = search(problem, restarts, seed)
+        if not minima:
             raise _failure(problem)
+        best = minima[0]
         stalled = checks.convergence(problem, best)
-        notes += filter(None, [stalled, *checks.caveats(problem, best), problem.solver_warning(best.x)])
+        notes += filter(None, [stalled, *checks.caveats(problem, *minima), problem.solver_warning(best.x)])
     for note in notes:
         warnings.warn(note, NsfdWarning, stacklevel=2)
-    return Fit(problem, best, not stalled, notes)
+    return Fit(problem, minima, not stalled, notes)
 
 
 def _check_count(name: str, value: Any, most: int) -> None:

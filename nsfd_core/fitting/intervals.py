@@ -34,19 +34,22 @@ class _Stop(NamedTuple):
 
 def covariance(slopes: Array, floor: float = 1e-6) -> Array:
     """The inverse of J'J, with a direction that the data do not see given a huge variance and not an infinite one."""
-    sizes = np.maximum(np.sqrt(np.square(slopes).sum(axis=1)), 1e-100)[:, None]
+    sizes = np.maximum(np.hypot.reduce(slopes, axis=1), 1e-100)[:, None]
     unit = slopes / sizes
     return np.linalg.inv(unit @ unit.T + floor**2 * np.eye(len(unit))) / sizes / sizes.T
 
 
 class Profiler:
-    """`lowest` is the best fit met on the way, and `unsure` names the intervals whose search did not settle."""
+    """An interval spans the `rivals` too: the other minima that the data cannot reject.
 
-    def __init__(self, problem: Problem, best: Point) -> None:
-        self.problem, self.best, self.lowest = problem, best, best
+    `lowest` is the best fit met on the way, and `unsure` names the intervals whose search did not settle.
+    """
+
+    def __init__(self, problem: Problem, best: Point, *rivals: Point) -> None:
+        self.problem, self.best, self.rivals, self.lowest = problem, best, rivals, best
         self.threshold = problem.threshold(best.objective)
         self.covariance = covariance(best.slopes) * self.threshold
-        self.tolerance = 1e-4 * self.threshold / max(float(best.residuals @ best.residuals), self.threshold, 1e-300)
+        self.tolerance = 1e-4 * self.threshold / max(float(best.residuals @ best.residuals), 1e-300, self.threshold)
         self.unsure: list[str] = []
 
     def interval(self, axis: Axis, quantity: Callable[[Array], Array]) -> tuple[float, float]:
@@ -59,9 +62,19 @@ class Profiler:
         if not variance > 0:  # the fit is exact, or the quantity does not depend on it
             return axis.value(centre), axis.value(centre)
         way = self.covariance @ gradient / variance
-        start = _Stop(centre, 0.0, x, self.best.shape)
-        low, high = (self._end(axis, quantity, start, sign * min(math.sqrt(variance), 0.5), way) for sign in (-1, 1))
-        return low, high
+        others = [self._stop(quantity, rival) for rival in self.rivals]
+        ends = []
+        for step in (sign * min(math.sqrt(variance), 0.5) for sign in (-1, 1)):
+            end = self._end(axis, quantity, _Stop(centre, 0.0, x, self.best.shape), step, way)
+            for other in others:
+                if step * (axis.value(other.at) - end) > 0:
+                    end = self._end(axis, quantity, other, step, 0 * way)
+            ends.append(float(end))
+        return ends[0], ends[1]
+
+    def _stop(self, quantity: Callable[[Array], Array], point: Point) -> _Stop:
+        height = math.sqrt(max(point.objective - self.best.objective, 0) / self.threshold)
+        return _Stop(float(quantity(point.x[None])[0]), height, point.x, point.shape)
 
     def _end(self, axis: Axis, quantity: Callable[[Array], Array], inner: _Stop, step: float, way: Array) -> float:
         """Walk from `inner` along `way`, the change of x with the quantity, until the height is 1."""
@@ -80,7 +93,7 @@ class Profiler:
                 return axis.value(target)
             stop = self._visit(quantity, inner, target, way, abs(target - centre))
             gain = (stop.at - inner.at) / (target - inner.at)
-            if abs(stop.height - 1) < 2e-3:
+            if abs(stop.height - 1) < 2e-3 and stop.height > inner.height:
                 share = (1 - stop.height) / (stop.height - inner.height)
                 return min(max(axis.value(stop.at + share * (stop.at - inner.at)), axis.lower), axis.upper)
             if stop.height > 1:
@@ -112,8 +125,7 @@ class Profiler:
         for x in (ahead, near.x):
             if found := descend(self.problem, x, near.shape, tolerance=self.tolerance, pull=pull):
                 self.lowest = min(self.lowest, found, key=lambda point: point.objective)
-                height = math.sqrt(max(found.objective - self.best.objective, 0) / self.threshold)
-                stops.append(_Stop(float(quantity(found.x[None])[0]), height, found.x, found.shape))
-                if height < 1.5:  # a much worse fit may only mean that the step left the valley
+                stops.append(self._stop(quantity, found))
+                if stops[-1].height < 1.5:  # a much worse fit may only mean that the step left the valley
                     break
         return min(stops, key=lambda stop: stop.height, default=_Stop(target, math.inf, near.x, near.shape))

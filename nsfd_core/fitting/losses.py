@@ -5,6 +5,7 @@ An `objective` is the sum of squares for the two normal losses, and -2 log likel
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -40,8 +41,7 @@ class Squares:
 
     def threshold(self, objective: float, free: int) -> float:
         """How far above its minimum the objective is at the end of an interval; exact for a linear model."""
-        degrees = len(self.y) - free
-        return objective * float(special.stdtrit(degrees, (1 + LEVEL) / 2)) ** 2 / degrees
+        return objective * _critical(len(self.y) - free) / (len(self.y) - free)
 
     def value(self, objective: float) -> float:
         """What is reported as the loss."""
@@ -84,7 +84,7 @@ class Poisson(Squares):
         return super().objective(mean)[0] + 2 * float(saturated.sum()), None
 
     def threshold(self, objective: float, free: int) -> float:
-        return float(special.ndtri((1 + LEVEL) / 2)) ** 2
+        return _critical(math.inf)
 
     def value(self, objective: float) -> float:
         return objective / 2
@@ -119,6 +119,11 @@ class NegativeBinomial(Poisson):
         most = 1e3 * (1 + y.max())  # as good as Poisson
         found = minimize_scalar(objective, bounds=(math.log(1e-3), math.log(most)), options={"xatol": 1e-4})
         return float(found.fun), math.exp(found.x)
+
+
+@functools.cache
+def _critical(degrees: float) -> float:
+    return float(special.stdtrit(degrees, (1 + LEVEL) / 2)) ** 2
 
 
 def _divergence(y: Any, mean: Array) -> Array:

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from nsfd_core.errors import listing
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import Point
 from nsfd_core.plotting import PALETTE, literal
@@ -15,7 +12,7 @@ from nsfd_core.plotting import PALETTE, literal
 _ACROSS = 3
 
 
-def draw(problem: Problem, best: Point, estimates: Mapping[str, float], figure: Figure | None) -> Figure:
+def draw(problem: Problem, best: Point, figure: Figure | None) -> Figure:
     if figure is None:
         from matplotlib import pyplot
 
@@ -45,6 +42,6 @@ def draw(problem: Problem, best: Point, estimates: Mapping[str, float], figure: 
         bottom.axhline(0, color=PALETTE[0], linewidth=1)
         bottom.plot(t, best.residuals[own], "o", color="black", markersize=size)
         bottom.set(xlabel=literal(data.time_label), ylabel=loss.residual_label)
-    values = listing((f"{name} = {value:.4g}" for name, value in estimates.items()), 6)
+    values = problem.space.describe(best.x)
     figure.suptitle(literal(f"{problem.model.name or 'Fit'} ({loss.name})\n{values}"), wrap=True)
     return figure

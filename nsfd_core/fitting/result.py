@@ -30,8 +30,9 @@ class Fit:
     more runs than the fit itself, so they are worked out when first asked for, and may add to `warnings`.
     """
 
-    def __init__(self, problem: Problem, best: Point, converged: bool, notes: list[str]) -> None:
-        self._problem, self._best = problem, best
+    def __init__(self, problem: Problem, minima: list[Point], converged: bool, notes: list[str]) -> None:
+        best = minima[0]
+        self._problem, self._minima, self._best = problem, minima, best
         axes = problem.space.axes
         self.estimates = {axis.name: axis.value(x) for axis, x in zip(axes, best.x.tolist(), strict=True)}
         self.loss = problem.loss.value(best.objective)
@@ -41,7 +42,7 @@ class Fit:
         self.converged, self.warnings = converged, notes
 
     def __repr__(self) -> str:
-        values = listing(f"{name} = {value:.6g}" for name, value in self.estimates.items())
+        values = self._problem.space.describe(self._best.x)
         return f"<Fit by {self._problem.loss.name}: {values}; loss {self.loss:.6g}>"
 
     @property
@@ -68,7 +69,7 @@ class Fit:
 
     @cached_property
     def intervals(self) -> dict[str, Interval]:
-        profiler = Profiler(self._problem, self._best)
+        profiler = Profiler(self._problem, *self._minima)
         with np.errstate(all="ignore"):
             found = {
                 axis.name: profiler.interval(axis, lambda points, k=k: points[:, k])  # type: ignore[misc]
@@ -117,7 +118,7 @@ class Fit:
                 value = None
             return math.nan if value is None else axis.coordinate(value)
 
-        profiler = Profiler(problem, self._best)
+        profiler = Profiler(problem, *self._minima)
         with np.errstate(all="ignore"):
             found = profiler.interval(axis, lambda points: np.array([coordinate(x) for x in points]))
         self._report(profiler)
@@ -127,7 +128,7 @@ class Fit:
         """Draw the data, the fit and the residuals: in `figure`, or in a new pyplot figure."""
         from nsfd_core.fitting.plot import draw
 
-        return draw(self._problem, self._best, self.estimates, figure)
+        return draw(self._problem, self._best, figure)
 
     def _report(self, profiler: Profiler) -> None:
         problem, lowest = self._problem, profiler.lowest
@@ -136,10 +137,9 @@ class Fit:
         gain, moved = self._best.objective - lowest.objective, abs(lowest.x - self._best.x).max()
         if self.converged and gain > 100 * problem.negligible(self._best.objective) and moved > 1e-4:
             self.converged = False
-            pairs = zip(problem.space.axes, lowest.x.tolist(), strict=True)
             self._warn(
                 "the fit did not converge to the best minimum: the search for intervals met a lower loss, at "
-                f"{listing(f'{axis.name} = {axis.value(x):.6g}' for axis, x in pairs)}. Fit again from those values."
+                f"{problem.space.describe(lowest.x)}. Fit again from those values."
             )
 
     def _warn(self, note: str) -> None:

@@ -14,11 +14,10 @@ from nsfd_core.model.numeric import Array
 
 # So short a difference almost never straddles a change in the solver's choice of steps.
 _DIFFERENCE = 1e-7
-_FAILED = 1e140  # the residuals where the model cannot be run
-_ROUNDS = 12
 # Along a ridge, rounding in the slopes would send the search anywhere. This share of each slope holds it back.
 DAMPING = 1e-4
-_SAME_PLACE = 0.01
+_FAILED = 1e140  # the residuals where the model cannot be run
+_ROUNDS = 12
 
 
 class Point(NamedTuple):
@@ -26,10 +25,11 @@ class Point(NamedTuple):
 
     x: Array
     objective: float
-    mean: Array
     shape: Array | None
+    mean: Array
     residuals: Array
     slopes: Array
+    at_edge: bool  # the model fails right beside it, so a slope is missing
 
 
 class Pull(NamedTuple):
@@ -38,6 +38,15 @@ class Pull(NamedTuple):
     quantity: Callable[[Array], Array]
     target: float
     weight: float
+
+
+class _Trial(NamedTuple):
+    x: Array
+    mean: Array
+    residuals: Array
+    slopes: Array
+    at_edge: bool
+    beyond: Array | None  # near a bound: how far past it MINPACK asked to go
 
 
 def descend(
@@ -54,23 +63,22 @@ def descend(
     MINPACK knows no bounds, so it sees a model that is constant beyond them, and begins again from the bound
     if it ends there. It begins again too while the estimate of the dispersion moves.
     """
-    last = None
+    last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
     for _ in range(_ROUNDS):
         round_ = _Round(problem, x, shape, pull, known)
-        ones = np.ones(len(x))  # MINPACK measures steps against the size of the start
-        end = leastsq(
-            round_.residuals, ones, Dfun=round_.slopes, col_deriv=True, full_output=True,
-            ftol=tolerance, xtol=1e-10, factor=1.0, diag=ones, maxfev=100 + 20 * len(x),
-        )[0]  # fmt: skip
+        u, _ = leastsq(
+            round_.residuals, ones, Dfun=round_.slopes, col_deriv=True,
+            ftol=tolerance, xtol=1e-10, gtol=1e-14, factor=1.0, diag=ones, maxfev=10**6,
+        )  # fmt: skip
         if round_.arrived:
             return known
-        x, mean, residuals, slopes, outside = round_.at(end)
+        x, mean, residuals, slopes, at_edge, beyond = round_.at(u)
         if residuals[0] == _FAILED:
-            return last
+            break
         objective, shape = problem.loss.objective(mean)
         moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * tolerance)
-        last = Point(x, objective, mean, shape, residuals, slopes)
-        if not (outside or moving):
+        last = Point(x, objective, shape, mean, residuals, slopes, at_edge)
+        if not (moving or (beyond is not None and beyond.any())):
             break
     return last
 
@@ -81,78 +89,93 @@ class _Round:
     def __init__(self, problem: Problem, x: Array, shape: Array | None, pull: Pull | None, known: Point | None):
         self.problem, self.start, self.shape, self.pull, self.known = problem, x, shape, pull, known
         self.steps = _DIFFERENCE * np.eye(len(x) + 1, len(x), -1)
-        self.damping = DAMPING / _DIFFERENCE * self.steps[1:]
+        self.zeros, self.damping = self.steps[0], DAMPING / _DIFFERENCE * self.steps[1:]
         self.limits = problem.space.lower.tolist(), (problem.space.upper - _DIFFERENCE).tolist()
-        self.seen: dict[bytes, tuple[Array, Array, Array, Array, bool]] = {}
+        self.latest: dict[bytes, _Trial] = {}
+        self.left = 100 + 20 * len(x)
         self.arrived = False
 
     def residuals(self, u: Array) -> Array:
-        return np.concatenate([self.at(u)[2], self.steps[0]])  # zeros, for the rows of the damping
+        return np.concatenate([self.at(u).residuals, self.zeros])
 
     def slopes(self, u: Array) -> Array:
-        x, _, residuals, slopes, _ = self.at(u)
-        known, space = self.known, self.problem.space
-        if known and abs(x - known.x).max() < _SAME_PLACE and residuals @ residuals > known.residuals @ known.residuals:
-            self.arrived = True
+        trial = self.at(u)
+        slopes = trial.slopes
+        self.arrived = self.known is not None and self._is_near(trial, self.known)
+        if self.arrived or self.left < 0:
             slopes = 0 * slopes  # which ends the search
-        elif not self._inside(x):
-            held = (x != self.start + (u - 1)) | space.blocked(x, slopes @ residuals)
+        elif trial.beyond is not None:
+            held = (trial.beyond != 0) | self.problem.space.blocked(trial.x, slopes @ trial.residuals)
             slopes = slopes * ~held[:, None]
-        return np.concatenate([slopes, self.damping * np.sqrt(np.square(slopes).sum(axis=1))], axis=1)
+        return np.concatenate([slopes, self.damping * np.hypot.reduce(slopes, axis=1)], axis=1)
 
-    def _inside(self, x: Array) -> bool:
-        return all(low < value < high for low, high, value in zip(*self.limits, x.tolist(), strict=True))
+    def _is_near(self, trial: _Trial, known: Point) -> bool:
+        """Both in the values and in the curve, since a small change of a period can make another minimum."""
+        distance = math.dist(trial.x.tolist(), known.x.tolist())
+        if distance > 0.1:
+            return False
+        own, other = self.problem.loss.residuals(trial.mean, known.shape), known.residuals
+        close = (own - other) @ (own - other) < self.problem.threshold(known.objective)
+        return distance < 1e-6 or bool(close and own @ own > other @ other)
 
-    def at(self, u: Array) -> tuple[Array, Array, Array, Array, bool]:
-        """The point, the means, the residuals, their slopes, and whether `u` is beyond a bound."""
+    def at(self, u: Array) -> _Trial:
         key = u.tobytes()
-        if key not in self.seen:
-            self.seen[key] = self._evaluate(self.start + (u - 1))
-        return self.seen[key]
+        if key not in self.latest:
+            if len(self.latest) > 3:
+                del self.latest[next(iter(self.latest))]
+            self.latest[key] = self._evaluate(self.start + (u - 1))
+            self.left -= 1
+        return self.latest[key]
 
-    def _evaluate(self, wanted: Array) -> tuple[Array, Array, Array, Array, bool]:
-        x, steps, sizes, outside = wanted, self.steps, np.array(_DIFFERENCE), False
-        if not self._inside(x):
+    def _evaluate(self, wanted: Array) -> _Trial:
+        x, steps, beyond = wanted, self.steps, None
+        if not all(low < value < high for low, high, value in zip(*self.limits, x.tolist(), strict=True)):
             x = self.problem.space.clip(wanted)
-            signs = np.where(x < self.limits[1], 1.0, -1.0)
-            steps, sizes, outside = steps * signs, sizes * signs[:, None], bool((x != wanted).any())
+            steps, beyond = np.where(x < self.limits[1], steps, -steps), wanted - x
         points = x + steps
         means = self.problem.predict(points)
         rows = self.problem.loss.residuals(means, self.shape)
         if self.pull:
             rows = np.column_stack([rows, self.pull.weight * (self.pull.quantity(points) - self.pull.target)])
-        slopes = (rows[1:] - rows[0]) / sizes
-        if not np.vdot(rows, rows) < _FAILED:
+        slopes = (rows[1:] - rows[0]) / (_DIFFERENCE if beyond is None else steps[1:].diagonal()[:, None])
+        if at_edge := not np.vdot(rows, rows) < _FAILED:
             slopes[~(abs(slopes).max(axis=1) < _FAILED)] = 0
             if not rows[0] @ rows[0] < _FAILED:
                 rows[0], slopes[:] = _FAILED, 0
-        return x, means[0], rows[0], slopes, outside
+        return _Trial(x, means[0], rows[0], slopes, at_edge, beyond)
 
 
-def search(problem: Problem, restarts: int | None, seed: int) -> Point | None:
-    """The best minimum from the first guess and from the most promising of many seeded points.
+def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
+    """The best minimum, then the others that the data cannot reject; nothing if the model never runs.
 
-    Unless told how many, it stops after a few restarts if they all lead to one good fit, and else looks wider.
+    It starts from the first guess and from the most promising of many seeded points. Unless told how many, it
+    stops after a few restarts if they all lead to one good fit, and else looks wider.
     """
     best = descend(problem, problem.space.guess)
+    found = [best] if best else []
     if restarts == 0:
-        return best
+        return found
     generator, free = np.random.default_rng(seed), len(problem.space.axes)
+
+    def restart(count: int, decades: float) -> None:
+        nonlocal best
+        points = problem.space.scatter(12 * count, decades, generator)
+        scores = np.square(problem.loss.residuals(problem.predict(points, rough=True))).sum(axis=1)
+        for x in points[scores.argsort()[:count]]:
+            if (point := descend(problem, x, known=best)) and point is not best:
+                found.append(point)
+                if best is None or point.objective < best.objective - problem.negligible(best.objective):
+                    best = point
+
     if restarts is None and best and problem.is_plain and problem.unexplained(best.mean, best.shape) < 0.5:
-        starts = _promising(problem, max(1, free - 1), 8 * free, 1, generator)
-        if len(starts) and all(descend(problem, x, best.shape, known=best) is best for x in starts):
-            return best
+        restart(max(1, 2 * free - 3), 1)
+        if len(found) == 1:
+            return found
     count = 8 + 4 * free if restarts is None else restarts
-    for decades, share in ((1, count // 2), (3, count - count // 2)):
-        for x in _promising(problem, share, 12 * share, decades, generator):
-            found = descend(problem, x, known=best)
-            if found and (best is None or found.objective < best.objective - problem.negligible(best.objective)):
-                best = found
-    return best
-
-
-def _promising(problem: Problem, count: int, among: int, decades: float, generator: np.random.Generator) -> Array:
-    points = problem.space.scatter(among, decades, generator)
-    scores = np.square(problem.loss.residuals(problem.predict(points, rough=True))).sum(axis=1)
-    order = scores.argsort()[:count]
-    return points[order[scores[order] < math.inf]]
+    restart(count - count // 2, 1)
+    if count > 1:
+        restart(count // 2, 3)
+    if best is None:
+        return []
+    level = best.objective + problem.threshold(best.objective)
+    return [best, *sorted((p for p in found if p is not best and p.objective < level), key=lambda p: p.objective)]

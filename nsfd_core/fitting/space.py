@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.parse import as_number
 
@@ -91,6 +91,9 @@ class Space:
     def values(self, points: Array) -> Array:
         """Rounding alone must not carry a share past 1."""
         return np.minimum(np.maximum(self._scales * np.sinh(points), self._least), self._most)
+
+    def describe(self, x: Array) -> str:
+        return listing((f"{name} = {value:.5g}" for name, value in zip(self.names, self.values(x), strict=True)), 12)
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)

@@ -175,12 +175,26 @@ def test_early_growth_does_not_tell_beta_from_gamma(fit_school):
     assert any(note.startswith("beta and gamma cannot be told apart") for note in found.warnings)
 
 
+def test_a_twin_minimum_is_reported_and_spanned(fit_school):
+    model = Model(
+        ["A -> B : fast*A", "B -> : slow*B"], initial={"A": 10, "B": 0}, parameters={"fast": 1, "slow": 0.3}
+    )
+    level = 12.5 * (np.exp(-0.2 * DAYS) - np.exp(-DAYS)) + 0.02 * np.cos(3 * DAYS)
+    options = {"model": model, "observe": "B", "data": {"day": DAYS, "in_bed": level}}
+    found = fit_school(["fast", "slow", "A"], **options)
+    assert "cannot tell this fit from another" in found.warnings[0]
+    one = fit_school({"fast": (0.5, 5), "slow": (0, 0.5), "A": None}, **options)
+    assert one.warnings == []
+    for name in ("fast", "slow"):  # the two rates can trade places
+        assert found.intervals[name] == pytest.approx((one.intervals["slow"][0], one.intervals["fast"][1]), rel=1e-3)
+
+
 def test_a_bound_is_reported_and_ends_the_interval(fit_school):
     found = fit_school({"beta": (0.5, 1.5), "gamma": None})
     held = optimize.minimize_scalar(lambda g: minus_log_likelihood("squares", 1.5, g), bounds=(0.1, 1))
     assert found.estimates == pytest.approx({"beta": 1.5, "gamma": held.x}, rel=1e-4)
     assert found.intervals["beta"][0] < found.intervals["beta"][1] == 1.5
-    assert found.converged and [note[:35] for note in found.warnings] == ["beta sits on its upper bound, 1.5: "]
+    assert found.converged and [note[:35] for note in found.warnings] == ["beta sits on its upper bound, 1.5. "]
 
 
 def test_r0_is_held_by_the_bounds_of_what_it_depends_on(fit_school):
@@ -202,7 +216,7 @@ def test_a_search_that_is_stopped_on_its_way_down_has_not_converged(fit_school):
         ({"observe": "S"}, "a level line fits the data better"),
         ({"loss": "negbin", "data": {"day": DAYS, "in_bed": IN_BED + 0.5}}, "row 1.*not a whole number"),
         ({"data": {"day": DAYS, "in_bed": IN_BED - 3.5}}, "row 1.*negative.*noise"),
-        ({"observe": "flow(S, I)", "start": 1}, "row 1.*left out"),
+        ({"observe": "flow(S, I)", "start": 1}, "row 2.*left out"),
         ({"observe": "flow(S, I)", "data": {"day": [1, 2, 3, 6], "in_bed": [3, 8, 26, 500]}}, "row 4.*period of 3"),
     ],
 )

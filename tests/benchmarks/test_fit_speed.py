@@ -1,0 +1,89 @@
+"""The fit of the school data, beside SciPy's least_squares over solve_ivp."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
+
+from nsfd_core import fit, load_model
+
+RIGHT = [1.669226, 0.443450, 4121.94]  # beta, gamma and the sum of squares
+DIGITS = 1e-4
+
+SCRIPT = """
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.optimize import least_squares
+day, in_bed = np.loadtxt("school.csv", delimiter=",", skiprows=1).T
+def sir(t, y, beta, gamma):
+    return [-beta*y[0]*y[1]/763, beta*y[0]*y[1]/763 - gamma*y[1], gamma*y[1]]
+found = least_squares(lambda p: solve_ivp(sir, (0, 14), [762, 1, 0], t_eval=day, args=p, rtol=1e-5).y[1] - in_bed, [1, 0.5])
+print([*found.x.tolist(), 2*float(found.cost)])
+"""  # noqa: E501
+
+
+def with_scipy(path, method, rtol):
+    day, in_bed = np.loadtxt(path, delimiter=",", skiprows=1).T
+
+    def sir(t, y, beta, gamma):
+        S, I, _ = y
+        return [-beta * S * I / 763, beta * S * I / 763 - gamma * I, gamma * I]
+
+    def residuals(p):
+        return solve_ivp(sir, (0, 14), [762, 1, 0], method, day, args=tuple(p), rtol=rtol).y[1] - in_bed
+
+    found = least_squares(residuals, [1, 0.5])
+    return [*found.x, 2 * found.cost]
+
+
+def loosest(path, method):
+    """SciPy is given the largest power of ten as rtol that reaches the digits."""
+    right = pytest.approx(RIGHT, rel=DIGITS)
+    return next(rtol for rtol in 10.0 ** -np.arange(3, 9) if with_scipy(path, method, rtol) == right)
+
+
+def test_warm(race, examples):
+    model, path = load_model(examples / "school.toml"), examples / "school.csv"
+
+    def ours(model=model, ask=(), **options):
+        found = fit(model, path, observe={"in_bed": "I"}, free=["beta", "gamma"], **options)
+        assert all(getattr(found, name) for name in ask)
+        return [*found.estimates.values(), found.loss]
+
+    rk45, lsoda = loosest(path, "RK45"), loosest(path, "LSODA")
+    fits = {
+        "fit": ours,
+        "fit from the model's path": lambda: ours(examples / "school.toml"),
+        "fit without restarts": lambda: ours(restarts=0),
+        "fit with intervals": lambda: ours(ask=["intervals"]),
+        "fit with intervals and R0's": lambda: ours(ask=["intervals", "r0_interval"]),
+    }
+    peers = {"RK45": lambda: with_scipy(path, "RK45", rk45), "LSODA": lambda: with_scipy(path, "LSODA", lsoda)}
+    best = race.run(fits | peers, repeats=25)
+    for name in fits:
+        assert race.results[name] == pytest.approx(RIGHT, rel=DIGITS)
+        race.ratio(f"SciPy (RK45) / {name}", best["RK45"] / best[name], at_least=20 if name == "fit" else None)
+    for name in ("fit", "fit without restarts"):
+        race.ratio(f"SciPy (LSODA) / {name}", best["LSODA"] / best[name])
+
+
+def test_cold(race, examples, tmp_path):
+    def process(*words):
+        cache = tmp_path / os.urandom(4).hex()
+        environment = os.environ | {"NSFD_CACHE_DIR": str(cache), "PYTHONPATH": str(examples.parent)}
+        done = subprocess.run([sys.executable, *words], cwd=examples, env=environment, capture_output=True, check=True)
+        return json.loads(done.stdout)
+
+    command = "-m nsfd_core.cli fit school.toml school.csv --observe in_bed=I --free beta --free gamma --json"
+    entrants = {"nsfd fit": lambda: process(*command.split()), "script": lambda: process("-c", SCRIPT)}
+    best = race.run(entrants, clock=time.perf_counter)
+    report = race.results["nsfd fit"]
+    assert [*report["estimates"].values(), report["loss"]] == pytest.approx(RIGHT, rel=DIGITS)
+    assert race.results["script"] == pytest.approx(RIGHT, rel=DIGITS)
+    race.ratio("cold nsfd fit, with all intervals / SciPy script", best["nsfd fit"] / best["script"], at_most=2)
