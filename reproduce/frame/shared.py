@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, solve
+from nsfd_core.analysis.order import observed_orders
+from nsfd_core.engine.adaptive import Solver
+from nsfd_core.engine.kernel import forced
 from nsfd_core.model.numeric import Array
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
@@ -17,6 +20,8 @@ from reproduce.frame.tables import Cell
 
 RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
 _MOST_OUTPUTS = 1000
+_STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "mprk43": 3, "rk4": 4}  # evaluations in a step; others take one
+_TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _ERROR = "The error is the largest over states and output times, each state scaled by its peak."
 
 
@@ -48,10 +53,7 @@ def accuracy(
         f"Error on {problem}, from t = 0 to {until:g}. {_ERROR} The order is read from the two smallest steps "
         f"whose errors exceed {RESOLVED:g}.",
         ["method", *(f"h = {h:g}" for h in steps), "order"],
-        [
-            [method, *map(_error_cell, errors), None if order is None else f"{order:.2f}"]
-            for method, (errors, order) in found.items()
-        ],
+        [[method, *map(_error_cell, errors), order] for method, (errors, order) in found.items()],
         digits=3,
     )
     curves = [
@@ -67,19 +69,51 @@ def accuracy(
 def same_cost(
     report: Report, model: Model, until: float, method: str, h: float, *, problem: str, name: str = "same-cost"
 ) -> dict[str, float]:
-    """The errors of `method` at the step `h`, and of `mprk43` with as many evaluations of the rates."""
-    budget = round(until / h)
+    """The error of `method` at the step `h`, and of `mprk43` and `auto` with as many evaluations of the rates."""
     times = _outputs(until, h)
     right = reference(model, times)
+    steps = round(times[-1] / h)
+    budget = steps * _STAGES.get(method, 1)
+    longer = max(1, budget // _STAGES["mprk43"])
+    h43 = times[-1] / longer
+    rtol, run = _auto_within(budget, model, times)
     errors = {
         method: _error(model, method, h, times, right),
-        "mprk43": _error(model, "mprk43", until / (budget // 3), times, right),
+        "mprk43": _error(model, "mprk43", h43, times, right),
+        "auto": peak_error(run.y, right),
     }
+    settings = [f"h = {h:g}", f"h = {h43:.4g}", f"rtol = {rtol:g}"]
+    # An adaptive run's cost moves a little with rounding, so it is stored as a rounded ratio.
+    costs = [1.0, longer * _STAGES["mprk43"] / budget, run.evaluations / budget]
     _heading(report, "What `auto` and `mprk43` reach at the same cost")
     report.table(
-        name, f"On {problem}. {_ERROR}", ["method", "error"], [[m, _error_cell(e)] for m, e in errors.items()], 3
+        name,
+        f"On {problem}, from t = 0 to {times[-1]:g}. Cost counts evaluations of the model's rates, as a share of the "
+        f"{budget:,} that `{method}` takes; it is not time, and leaves out linear algebra and output between steps. "
+        + (
+            "`auto` runs at the tightest power of ten within that cost. "
+            if run.evaluations <= budget
+            else "`auto` cannot run so cheaply, and is shown at its loosest tolerance. "
+        )
+        + _ERROR,
+        ["method", "setting", "cost", "error"],
+        list(zip(errors, settings, costs, map(_error_cell, errors.values()), strict=True)),
+        digits=2,
     )
     return errors
+
+
+def _auto_within(budget: int, model: Model, times: Array) -> tuple[float, Any]:
+    """The tightest tolerance whose run needs no more evaluations, or else the loosest, with that run."""
+    solver = Solver.of(model.system, "auto")
+    for rtol in _TOLERANCES:
+        with forced("python"):  # these runs take less time than compiling would
+            run = solver.run(model.p, model.y0, 0.0, times[-1], times, rtol, 0.0)
+        if run.failure:
+            raise run.failure
+        if run.evaluations <= budget:
+            break
+    return rtol, run
 
 
 def _heading(report: Report, title: str) -> None:
@@ -91,7 +125,7 @@ def _heading(report: Report, title: str) -> None:
 def _outputs(until: float, h: float) -> Array:
     """Points of the grid of `h`, so that no output is interpolated."""
     count = math.floor(until / h * (1 + 1e-12))
-    return h * np.arange(0, count + 1, math.ceil(count / _MOST_OUTPUTS), dtype=float)
+    return h * np.append(np.arange(0.0, count, math.ceil(count / _MOST_OUTPUTS)), count)
 
 
 def _error(model: Model, method: str, h: float, times: Array, right: Array) -> float:
@@ -105,7 +139,4 @@ def _error_cell(error: float) -> Cell:
 
 def _order(steps: Sequence[float], errors: Sequence[float]) -> float | None:
     resolved = [(h, error) for h, error in zip(steps, errors, strict=True) if RESOLVED < error < math.inf]
-    if len(resolved) < 2:
-        return None
-    (coarse, before), (fine, after) = resolved[-2:]
-    return math.log(before / after) / math.log(coarse / fine)
+    return float(observed_orders(*zip(*resolved, strict=True))[-1]) if len(resolved) > 1 else None

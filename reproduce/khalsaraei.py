@@ -1,0 +1,284 @@
+"""Mehdizadeh Khalsaraei, Davari Algoo and Shokri Jahandizi: an explicit positive scheme for the MSEIR model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from baselines.reference import peak_error, reference
+from nsfd_core import Solution, load_model, solve
+from nsfd_core.analysis.claims import check
+from nsfd_core.analysis.conservation import conservation
+from nsfd_core.analysis.positivity import positivity
+from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.model.expr import PHI, Expr, H, maximum
+from nsfd_core.model.numeric import evaluate
+from reproduce.frame.claims import Claim
+from reproduce.frame.command import run_alone
+from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.report import Report, weakest
+from reproduce.frame.shared import accuracy, same_cost
+
+METHOD = "khalsaraei"
+STEP, DAYS = 10.0, 1000.0
+RK2 = ("midpoint", "heun")
+STANDARD = ("euler", *RK2)
+NAMES = {"euler": "Euler's method", "midpoint": "the midpoint method", "heun": "Heun's method"}
+PROBLEM = "the paper's MSEIR problem"
+TIME_AXIS = "time (days)"
+
+ALL_PARAMETERS = Region(free="all")
+
+
+def build(report: Report) -> None:
+    report.about(
+        "Mehdizadeh Khalsaraei and co-authors",
+        "An explicit positivity preserving scheme: application to biological model",
+        "explicit MSEIR",
+    )
+    report.assume(f"The text gives no horizon. We run to t = {DAYS:g} days.")
+    report.assume('"RK2" is not specified. We run both the midpoint method and Heun\'s.')
+    report.assume("Figures 1–3 have one caption. We show m and s, then e and i, then r and the total.")
+    model = load_model("mseir")
+    step = StepMap(model, METHOD)
+    runs = {method: solve(model, (0, DAYS), method, h=STEP) for method in (METHOD, *STANDARD)}
+    the_scheme(report, step)
+    general, sufficient = theorem_1(report, step)
+    sound = propositions(report, step, sufficient)
+    report.section("The simulations")
+    figures_1_to_3(report, runs[METHOD])
+    negative = figures_4_and_5(report, runs)
+    accurate = positive_is_not_accurate(report, step, runs)
+    accuracy(report, model, DAYS, list(runs), [STEP, 5, 2.5, 1.25, 0.625, 0.3125, 0.15625], problem=PROBLEM)
+    same_cost(report, model, DAYS, METHOD, STEP, problem=PROBLEM)
+    report.finding(
+        "The condition for positivity holds for the paper's parameters, but not for all: it leaves out two rates.",
+        general,
+    )
+    report.finding(
+        "Positive is not accurate: at the paper's step its absolute error exceeds Euler's and RK2's, though its "
+        "error relative to each peak is smaller.",
+        accurate,
+    )
+    report.finding(
+        "With its own denominator it is positive and keeps the total, where Euler and RK2 go negative.",
+        sound,
+        *negative,
+    )
+
+
+def phi_at(step: StepMap, h: float) -> float:
+    return float(evaluate(step.in_h([PHI]), step.model.bindings | {H: h})[0])
+
+
+def the_scheme(report: Report, step: StepMap) -> None:
+    p, (m, s, e, i, r) = step.names, step.y
+    report.section("The model and the scheme")
+    b = p.d + p.q
+    equation_1 = [  # at N = 1
+        b * (1 - s) - (p.delta + p.d) * m,
+        b * s + p.delta * m - p.beta * s * i - p.d * s,
+        p.beta * s * i - (p.epsilon + p.d) * e,
+        p.epsilon * e - (p.gamma + p.d) * i,
+        p.gamma * i - p.d * r,
+    ]
+    shares = [rate - (b - p.d) * share for rate, share in zip(equation_1, step.y, strict=True)]
+    reduced = [equal(ours, printed) for ours, printed in zip(shares, step.model.system.rhs, strict=True)]
+    report.theorem(
+        "eq2-shares",
+        "Equation 2",
+        "Dividing (1) by N gives (2).",
+        check(step, reduced, Region(free="all", level=1)).status,
+        assuming="q = b − d, which the paper does not define",
+        note="The quotient rule on each line of (1) gives the line of (2).",
+    )
+    Q = maximum(p.delta, maximum(p.epsilon, p.gamma) + b)
+    gaps = [(h - phi_at(step, h)) / h**2 for h in (1e-3, 1e-4)]
+    half_q = float(evaluate([Q / 2], step.model.bindings)[0])
+    report.holds(
+        "eq6-denominator",
+        "Equation 6",
+        "The denominator of section 4 is h + O(h²).",
+        np.allclose(gaps, half_q, rtol=1e-3),
+        note=f"(h − φ)/h² tends to Q/2 = {half_q:.4g}. At the paper's step, φ({STEP:g}) = {phi_at(step, STEP):.7g}.",
+        computed=phi_at(step, STEP),
+    )
+    m1, s1 = step.next[:2]
+    equation_8 = [
+        b * (e + i + r) - p.delta / 2 * (m1 + m),
+        p.delta / 2 * (m1 + m) - p.beta * s1 * i,
+        p.beta * s1 * i - (p.epsilon + b) * e,
+        p.epsilon * e - (p.gamma + b) * i,
+        p.gamma * i - b * r,
+    ]
+    solved = [equal(new - old, PHI * rate) for new, old, rate in zip(step.next, step.y, equation_8, strict=True)]
+    report.theorem(
+        "eq9-solves-8",
+        "Equation 9",
+        "The explicit formulas (9) solve the equations (8).",
+        check(step, solved, ALL_PARAMETERS).status,
+        note="Putting (9) into (8) leaves nothing.",
+    )
+
+
+def conditions(step: StepMap, phi: Expr) -> tuple[Expr, ...]:
+    """Those in the proof of Theorem 1. The theorem keeps only the first."""
+    p = step.names
+    return phi * (p.gamma + p.d + p.q) <= 1, phi * (p.epsilon + p.d + p.q) <= 1, phi * p.delta <= 2
+
+
+def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
+    """The claim as stated, and the audit's status for the corrected one."""
+    p = step.names
+    any_phi = StepMap(step.model, METHOD, denominator="h")  # the theorem is about any φ, so let h stand for it
+    printed = conditions(step, H)[0]
+    sufficient = positivity(any_phi, Region(free="all", given=conditions(step, H))).status
+    statement = "Scheme (8) is positive if 0 ≤ φ ≤ 1/(γ + d + q)"
+    report.section("Theorem 1 and the propositions")
+    report.theorem(
+        "theorem1-paper-parameters",
+        "Theorem 1",
+        f"{statement}, for the parameters of section 4.",
+        positivity(any_phi, Region(given=(printed,))).status,
+        note="There γ + d + q is the largest of the rates in the proof.",
+    )
+    e1 = solve(step.model, (0, 5), METHOD, h=5, denominator="h", parameters={"epsilon": 0.5})["e"][1]
+    bound = float(evaluate([1 / (p.gamma + p.d + p.q)], step.model.bindings)[0])
+    general = report.theorem(
+        "theorem1",
+        "Theorem 1",
+        f"{statement}, for all parameters.",
+        positivity(any_phi, Region(free="all", given=(printed,))).status,
+        note=f"With ε = 1/2 and the paper's other values, φ = 5 is below the bound of {bound:.4g}, and the first step "
+        f"gives e = {e1:.7g}. The proof keeps only one of its four conditions, as if γ were the largest rate. "
+        "The right bound is 1/max(δ/2, ε + d + q, γ + d + q).",
+        computed=e1,
+    )
+    report.theorem(
+        "theorem1-right-bound",
+        "Theorem 1",
+        "The conditions in the proof suffice: φ ≤ 1/max(δ/2, ε + d + q, γ + d + q).",
+        sufficient,
+        note="This holds for all parameters.",
+    )
+    return general, sufficient
+
+
+def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
+    positive = weakest([sufficient, check(step, conditions(step, PHI), ALL_PARAMETERS).status])
+    kept = conservation(step, ALL_PARAMETERS).status
+    report.theorem(
+        "proposition1",
+        "Proposition 1",
+        "The scheme keeps m + s + e + i + r.",
+        kept,
+        note="This holds for all parameters and every step.",
+    )
+    report.theorem(
+        "proposition2",
+        "Proposition 2",
+        "The scheme is bounded: each share stays between 0 and 1.",
+        weakest([positive, kept]),
+        note="With the denominator of section 4, the shares are non-negative and add up to 1.",
+    )
+    return report.theorem(
+        "section4-positive",
+        "Section 4",
+        "With φ = (1 − exp(−Qh))/Q the scheme is positive.",
+        positive,
+        note="That φ is below the right bound for all parameters and every step.",
+    )
+
+
+def panel(name: str, runs: list[Solution], until: float = DAYS) -> Panel:
+    """One compartment, or the "total", beside the reference."""
+    model = runs[0].model
+
+    def part(y: np.ndarray) -> np.ndarray:
+        return y.sum(axis=0) if name == "total" else y[model.states.index(name)]
+
+    t = np.linspace(0, DAYS, 1001)
+    curves = [Curve(t[t <= until], part(reference(model, t))[t <= until], "reference")]
+    curves += [Curve(run.t[run.t <= until], part(run.y)[run.t <= until], run.method, style=".-") for run in runs]
+    if name == "total":
+        return Panel(TIME_AXIS, "m + s + e + i + r", curves, ylim=(0.99, 1.01))
+    return Panel(TIME_AXIS, f"share {name}", curves)
+
+
+def figures_1_to_3(report: Report, run: Solution) -> None:
+    for number, names in enumerate([("m", "s"), ("e", "i"), ("r", "total")], 1):
+        report.figure(number, f"The new scheme at h = {STEP:g}.", *(panel(name, [run]) for name in names))
+        report.holds(
+            f"figure{number}",
+            f"Figure {number}",
+            f"At h = {STEP:g} the new scheme gives no negative value.",
+            run.y.min() >= 0,
+            note=f"None of the five shares is negative in {len(run.t) - 1} steps.",
+        )
+
+
+def first_negative(run: Solution) -> tuple[float | None, str]:
+    """The value, and the same in words."""
+    steps, states = np.nonzero(run.y.T < 0)
+    if not steps.size:
+        return None, "No value is negative."
+    value = float(run.y[states[0], steps[0]])
+    return value, f"The first is {run.states[states[0]]} = {value:.7g}, at step {steps[0]}."
+
+
+def figures_4_and_5(report: Report, runs: dict[str, Solution]) -> list[Claim]:
+    claims = []
+    for number, name, methods in [(4, "Euler's method", ["euler"]), (5, "RK2", RK2)]:
+        panels = [panel(state, [runs[method] for method in methods], until=200) for state in "ei"]
+        report.figure(number, f"{name} at h = {STEP:g}: the first 200 days of the shares that go negative.", *panels)
+        for method in methods:
+            value, words = first_negative(runs[method])
+            claim = report.holds(
+                f"figure{number}-{method}",
+                f"Figure {number}",
+                f"At h = {STEP:g}, {name} gives negative values.",
+                value is not None,
+                assuming=f"that RK2 is {NAMES[method]}" if method in RK2 else "",
+                note=words,
+                computed=value,
+            )
+            claims.append(claim)
+    return claims
+
+
+def positive_is_not_accurate(report: Report, step: StepMap, runs: dict[str, Solution]) -> Claim:
+    right = reference(step.model, runs[METHOD].t)
+    largest = {method: float(np.abs(run.y - right).max()) for method, run in runs.items()}
+    scaled = {method: peak_error(run.y, right) for method, run in runs.items()}
+
+    def listed(errors: dict[str, float]) -> str:
+        others = ", ".join(f"{errors[method]:.3g} for {NAMES[method]}" for method in STANDARD)
+        return f"{errors[METHOD]:.3g}, against {others}"
+
+    claim = report.depends(
+        "section4-accuracy",
+        "Section 4",
+        "The comparison illustrates the scheme's accuracy. We read this as: no less accurate than Euler or RK2.",
+        {
+            measure: errors[METHOD] <= max(errors[method] for method in STANDARD)
+            for measure, errors in [("the largest absolute error", largest), ("errors scaled by each peak", scaled)]
+        },
+        note=f"The paper names no measure. The largest absolute error is {listed(largest)}. Scaled by each share's "
+        f"peak, which gives weight to e and i, it is {listed(scaled)}. A step of {STEP:g} days advances the scheme "
+        f"by φ = {phi_at(step, STEP):.3g} days, so its clock runs slow.",
+        computed=largest[METHOD],
+        digits=6,
+    )
+    report.table(
+        "errors",
+        f"Errors on [0, {DAYS:g}] at h = {STEP:g}.",
+        ["method", "largest absolute error", "largest error over each peak", "smallest value"],
+        [[method, largest[method], scaled[method], float(run.y.min())] for method, run in runs.items()],
+        digits=4,
+    )
+    return claim
+
+
+if __name__ == "__main__":
+    run_alone(__file__)

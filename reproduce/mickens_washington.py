@@ -1,0 +1,295 @@
+"""Mickens and Washington: a scheme for seasonal RSV that is positive, and exact in the total, for every step."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from baselines.reference import reference
+from nsfd_core import load_model, solve
+from nsfd_core.analysis.claims import check
+from nsfd_core.analysis.consistency import consistency
+from nsfd_core.analysis.positivity import positivity
+from nsfd_core.analysis.proofs import equal, prove
+from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.model.calculus import derivative
+from nsfd_core.model.expr import PHI, TIME, ZERO, Expr, H, exp, substitute, symbols_in, total, wrap
+from nsfd_core.model.numeric import evaluate
+from reproduce.frame.claims import Claim
+from reproduce.frame.command import run_alone
+from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.report import Report, weakest
+from reproduce.frame.shared import accuracy, same_cost
+
+METHOD = "mickens-washington"
+YEARS = 25.0
+PART_FILLED = {"S": 0.3, "I": 0.01, "R": 0.09}  # from a total of 1, any conservative scheme would pass for exact
+PROBLEM = "seasonal RSV in Gambia"
+
+
+def build(report: Report) -> None:
+    report.about(
+        "Mickens and Washington",
+        "A note on an NSFD scheme for a mathematical model of respiratory virus transmission",
+        "seasonal RSV",
+    )
+    report.assume(
+        "The paper has no tables, figures or parameter values. Its claims are checked for all positive parameters with b₁ ≤ 1, and the "
+        "figures are ours. Runs use González-Parra's values for Gambia, and start from (0.9988, 0.0012, 0) unless "
+        "the caption gives another start."
+    )
+    report.assume(
+        "The paper writes the season as cos(2πt + ϕ), and the catalog model `rsv` as cos(2π(t + phase)), so "
+        "ϕ = 2π·phase. No proof depends on which."
+    )
+    step = StepMap(load_model("rsv"), METHOD)
+    the_model(report, step)
+    exact_total = the_total(report, step)
+    closed, strict = the_closed_form(report, step)
+    positive = the_closing_claims(report, step)
+    order = accuracy(
+        report,
+        step.model,
+        YEARS,
+        [METHOD, "euler", "mprk22", "mprk43"],
+        [0.01, 0.005, 0.0025, 0.00125, 0.000625],
+        problem=PROBLEM,
+    )[METHOD].order
+    consistent = consistency(step)
+    report.holds(
+        "eq9-consistent",
+        "Equation 9",
+        "Scheme (9) is a discretisation of the model (1).",
+        consistent.status != "fails" and order is not None and abs(order - 1) < 0.1,
+        note=f"The audit finds it consistent. Its observed order against the reference is {order:.2f}.",
+        computed=order,
+        digits=3,
+    )
+    errors = same_cost(report, step.model, YEARS, METHOD, 0.01, problem=PROBLEM)
+    report.finding(
+        "The scheme is positive and bounded, and its total is exact, for every step.", positive, exact_total, closed
+    )
+    report.finding("One small slip: the inequalities need ≥ in place of > when nobody is infected.", strict)
+    report.finding(f"It is first order: at 100 steps a year its error is {errors[METHOD]:.0%} of a compartment's peak.")
+
+
+def everywhere(step: StepMap, *given: Expr) -> Region:
+    """All parameters that (2b) allows, every step, every non-negative state."""
+    return Region(free="all", given=(step.names.b1 <= 1, *given))
+
+
+def law(step: StepMap, start: Expr, time: Expr) -> Expr:
+    """Eq. (5)."""
+    return 1 + (start - 1) * exp(-step.names.mu * time)
+
+
+def the_model(report: Report, step: StepMap) -> None:
+    n, rhs, P = step.names, step.model.system.rhs, total(step.y)
+    inflows = [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(step.y, rhs, strict=True)]
+    solution = law(step, P, TIME)
+    report.section("The model")
+    report.theorem(
+        "eq3-positive",
+        "Equation 3",
+        "Solutions of (1) that start non-negative stay so.",
+        check(step, inflows, everywhere(step)).status,
+        note="No compartment has a negative rate of change while it is empty.",
+    )
+    report.theorem(
+        "eq4-law",
+        "Equation 4",
+        "The total P = S + I + R obeys P′ = μ(1 − P).",
+        check(step, [equal(total(rhs), n.mu * (1 - P))], everywhere(step)).status,
+        note="The right sides of (1) add up to it.",
+    )
+    report.theorem(
+        "eq5-solution",
+        "Equation 5",
+        "P(t) = 1 + (P₀ − 1)exp(−μt), which need not be constant.",
+        check(step, [equal(derivative(solution, TIME), n.mu * (1 - solution))], everywhere(step)).status,
+        note="It satisfies (4a).",
+    )
+    report.theorem(
+        "eq6-bounded",
+        "Equation 6",
+        "If P₀ ≤ 1, then S, I and R stay at most 1.",
+        check(step, [law(step, P, H) <= 1], everywhere(step, P <= 1)).status,
+        note="P(t) ≤ 1 by (5), and each compartment is at most P by (3).",
+    )
+
+
+def the_total(report: Report, step: StepMap) -> Claim:
+    mu, P = step.names.mu, total(step.y)
+    after = law(step, P, H)
+    report.section("The total")
+    report.theorem(
+        "eq7-exact",
+        "Equation 7",
+        "With φ from (8), scheme (7) is exact for the total.",
+        check(step, [equal((after - P) / PHI, mu * (1 - after))], everywhere(step)).status,
+        note="The solution (5) satisfies it.",
+    )
+    model, h = step.model.replace(initial=PART_FILLED), 5.0
+    own, plain = (solve(model, (0, 100), METHOD, h=h, denominator=phi) for phi in (None, "h"))
+    right = evaluate([law(step, wrap(sum(model.y0)), TIME)], model.bindings | {TIME: own.t})[0]
+    miss = float(np.abs(plain.y.sum(axis=0) - right).max())
+    (phi,) = step.in_h([PHI])
+    report.theorem(
+        "eq8-necessary",
+        "Equation 8",
+        "No other denominator makes the total exact.",
+        check(step, [equal((after - P) / (mu * (1 - after)), phi)], everywhere(step, P < 1)).status,
+        note=f"Solving (7) for φ gives (8). With φ = h = {h:g} the total in the figure is off by up to {miss:.3g}.",
+    )
+    exact = report.theorem(
+        "eq10-total",
+        "Equation 10",
+        "The total of scheme (9) is 1 + (P₀ − 1)exp(−μhN).",
+        check(step, [equal(total(step.next), after)], everywhere(step)).status,
+        note="Each step multiplies P − 1 by exp(−μh).",
+    )
+    curves = [
+        Curve(own.t, right, "exact, from (5)", "reference"),
+        Curve(own.t, own.y.sum(axis=0), "scheme (9), φ from (8)", METHOD, "o"),
+        Curve(plain.t, plain.y.sum(axis=0), "scheme (9), φ = h", "guide", "x"),
+    ]
+    caption = f"The total from (0.3, 0.01, 0.09), in steps of {h:g} years."
+    report.figure("total", caption, Panel("time (years)", "S + I + R", curves))
+    return exact
+
+
+def equation_12(step: StepMap) -> tuple[Expr, Expr, Expr, Expr]:
+    """A, B, C and D as printed."""
+    S, I, R = step.y
+    mu, nu, gamma, beta, phi = step.names.mu, step.names.nu, step.names.gamma, step.names.beta, PHI
+    one = 1 + mu * phi
+    A = (
+        exp(3 * mu * H)
+        + phi * ((nu + gamma) + beta * I) * exp(2 * mu * H)
+        + phi**2 * (gamma * nu + (nu + gamma) * beta * I) * exp(mu * H)
+    )
+    B = (
+        (mu * phi + S) * (one + nu * phi) * (one + gamma * phi)
+        + gamma * nu * phi**2 * I
+        + gamma * phi * (one + nu * phi) * R
+    )
+    C = (
+        (one + phi * beta * I) * (one + gamma * phi)
+        + phi**2 * gamma * beta * R
+        + phi * beta * (mu * phi + S) * (one + gamma * phi)
+    ) * I
+    D = (
+        (one + phi * beta * I) * (one + nu * phi) * R
+        + phi**2 * nu * beta * (mu * phi + S) * I
+        + nu * phi * (one + phi * beta * I) * I
+    )
+    return A, B, C, D
+
+
+def printed_at(step: StepMap, state: Sequence[float], h: float) -> list[float]:
+    """A, B, C and D in floating point, at t = 0."""
+    values = step.model.bindings | dict(zip(step.y, state, strict=True)) | {H: h, TIME: 0.0}
+    return [float(value) for value in evaluate(step.in_h(equation_12(step)), values)]
+
+
+def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
+    A, B, C, D = equation_12(step)
+    report.section("The closed form")
+    # With its exponentials written in φ, the identity is a rational one, and small enough to prove.
+    mu = step.names.mu
+    (in_phi,) = substitute([A], {exp(k * mu * H): (1 + mu * PHI) ** k for k in (1, 2, 3)})
+    parts = [equal(A, in_phi), *(equal(new * in_phi, top) for new, top in zip(step.next, (B, C, D), strict=True))]
+    closed = report.theorem(
+        "eq11-closed-form",
+        "Equation 11",
+        "The quotients (11), with (12), solve the equations (9).",
+        weakest(check(step, part, everywhere(step)).status for part in (parts[:1], parts[1:])),
+        note="They equal the step that the library gets from (9) by elimination.",
+    )
+    _, _, c, d = printed_at(step, (1.0, 0.0, 0.0), 1.0)
+    strict = report.holds(
+        "eq13-strict",
+        "Equation 13",
+        "A, B, C and D are above 0 for every step.",
+        min(c, d) > 0,
+        note=f"The start (1, 0, 0), which (1d) allows, gives C = {c:g} and D = {d:g}. No conclusion is affected.",
+        computed=c,
+    )
+    report.theorem(
+        "eq13-weak",
+        "Equation 13",
+        "Read with ≥: A is above 0, and B, C and D are not negative.",
+        check(step, [A > 0, B >= 0, C >= 0, D >= 0], everywhere(step)).status,
+        note="This is all that positivity needs.",
+    )
+    limit = math.log(sys.float_info.max) / 3
+    huge = [mu_h / step.model.parameters["mu"] for mu_h in (limit + 1, 1e3, 1e9)]
+    ends = np.array([solve(step.model, (0, 3 * h), METHOD, h=h).y for h in huge])
+    as_printed = printed_at(step, step.model.y0, huge[0])[0]
+    report.holds(
+        "eq12-any-step",
+        "Equation 12",
+        "The scheme places no limit on the step.",
+        ends.min() >= 0 and np.abs(ends.sum(axis=1) - 1).max() < 1e-12,
+        note=f"Solved by elimination, it stays non-negative and keeps the total up to μh = 1e9. The form (12a) is not "
+        f"for such steps: exp(3μh) overflows a double for μh > {limit:.2f}, and A there evaluates to {as_printed}.",
+        computed=limit,
+    )
+    return closed, strict
+
+
+def the_closing_claims(report: Report, step: StepMap) -> Claim:
+    n, system = step.names, step.model.system
+    (phi,) = step.in_h([PHI])
+    report.section("The three closing claims")
+    report.holds(
+        "closing-1-explicit",
+        "Section 1",
+        "(1) The next state follows from the present one, the step and the parameters.",
+        step.updates is not None and symbols_in(*step.in_h(step.updates)) <= {*step.y, *system.p, H, TIME},
+        note="The solved step holds no other symbol than these and the time, which enters through β with its phase.",
+    )
+    without_deaths = StepMap(step.model, METHOD, {"mu": 0})
+    limit = evaluate([phi], without_deaths.model.bindings | {H: 0.5})[0]
+    report.holds(
+        "closing-2-denominator",
+        "Section 1",
+        "(2) The denominator is explicitly determined.",
+        prove([equal(n.mu * phi, exp(n.mu * H) - 1), phi > 0]) is not None and limit == 0.5,
+        note="Proved symbolically to be (8), a positive function of μ and h alone. At μ = 0 it has the limit h.",
+    )
+    P = total(step.y)
+    bounded = [total(step.next) <= 1]
+    statuses = [
+        positivity(step, everywhere(step)).status,
+        check(step, bounded, everywhere(step, P <= 1)).status,
+        positivity(without_deaths).status,
+    ]
+    positive = report.theorem(
+        "closing-3-positive-bounded",
+        "Section 1",
+        "(3) For every h > 0 the solution stays non-negative, and at most 1 if P₀ ≤ 1.",
+        weakest(statuses),
+        note="One step keeps each compartment non-negative and the total at most 1. It stays non-negative at μ = 0.",
+    )
+    positive_figure(report, step)
+    return positive
+
+
+def positive_figure(report: Report, step: StepMap) -> None:
+    t = np.linspace(0, YEARS, 2501)
+    right = reference(step.model, t)[1]
+    panels = []
+    for h in (0.01, 0.05):
+        runs = [solve(step.model, (0, 5), method, h=h, on_failure="keep") for method in (METHOD, "euler")]
+        curves = [Curve(t[t <= 5], right[t <= 5], "reference"), *(Curve(r.t, r["I"], r.method) for r in runs)]
+        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.05, 0.2)))
+    report.figure("positive", "The scheme stays positive at a step where Euler's method does not.", *panels)
+
+
+if __name__ == "__main__":
+    run_alone(__file__)

@@ -1,0 +1,76 @@
+import pytest
+
+from nsfd_core import solve
+
+PROVED = [
+    "eq9-solves-8",
+    "theorem1-paper-parameters",
+    "theorem1-right-bound",
+    "proposition1",
+    "proposition2",
+    "section4-positive",
+]
+
+
+@pytest.fixture
+def report(paper):
+    return paper("khalsaraei")
+
+
+def test_the_verdicts(report):
+    assert {id: claim.verdict for id, claim in report.claims.items()} == {
+        **dict.fromkeys([*PROVED, "eq6-denominator", "figure1", "figure2", "figure3", "figure4-euler"], "reproduced"),
+        **dict.fromkeys(["eq2-shares", "figure5-midpoint", "figure5-heun"], "inferred"),
+        "theorem1": "refuted",
+        "section4-accuracy": "undetermined",
+    }
+
+
+@pytest.mark.parametrize("id", [*PROVED, "eq2-shares"])
+def test_it_is_proved_not_searched(report, id):
+    assert "Proved symbolically" in report.claims[id].note
+
+
+@pytest.mark.parametrize(
+    "id, value, words",
+    [
+        ("eq6-denominator", 5.32104017967, "φ(10) = 5.32104"),
+        ("theorem1", -0.015543647556, "1/max(δ/2, ε + d + q, γ + d + q)"),
+        ("figure4-euler", -3.4246575342e-5, "i = -3.424658e-05, at step 1."),
+        ("figure5-midpoint", -0.002170551222, "e = -0.002170551, at step 6."),
+        ("figure5-heun", -0.002589481440, "e = -0.002589481, at step 8."),
+    ],
+)
+def test_values_known_to_sixty_digits(report, id, value, words):
+    assert report.claims[id].computed == pytest.approx(value, rel=1e-9)
+    assert words in report.claims[id].note
+
+
+def test_positive_is_not_accurate(report):
+    errors = {method: error for method, error, *_ in report.tables["errors"].rows}
+    assert errors == pytest.approx(
+        {"khalsaraei": 0.0715, "euler": 0.0437, "midpoint": 0.0326, "heun": 0.0320}, abs=5e-5
+    )
+    assert "Fails for: the largest absolute error." in report.claims["section4-accuracy"].note
+
+
+def test_figures_1_to_3_show_the_scheme(report):
+    assert {f"figure{n}" for n in range(1, 6)} <= set(report.figures)
+    first_step = [panel.curves[1].y[1] for n in (1, 2, 3) for panel in report.figures[f"figure{n}"].panels]
+    right = [0.0485721935992, 0.84016316893, 0.0498806312548, 0.0233765763613, 0.0380074298548, 1]
+    assert first_step == pytest.approx(right, rel=1e-11)
+
+
+def test_observed_orders(report):
+    orders = {row[0]: row[-1] for row in report.tables["accuracy"].rows}
+    assert orders == pytest.approx({"khalsaraei": 1, "euler": 1, "midpoint": 2, "heun": 2}, abs=0.06)
+
+
+@pytest.mark.parametrize("state, rate, bound", [("m", "delta", 2), ("e", "epsilon", 1), ("i", "gamma", 1)])
+def test_each_part_of_the_right_bound_is_needed(state, rate, bound):
+    def after(phi):
+        start = dict.fromkeys("mseir", 0) | {state: 1}
+        values = {"parameters": {rate: 1, "d": 0}, "initial": start}
+        return solve("mseir", (0, phi), "khalsaraei", h=phi, denominator="h", **values)[state][1]
+
+    assert after(1.01 * bound) < 0 < after(0.99 * bound)
