@@ -231,7 +231,7 @@ def figures_4_and_5(report: Report, runs: dict[str, Solution]) -> list[Claim]:
     claims = []
     for number, name, methods in [(4, "Euler's method", ["euler"]), (5, "RK2", RK2)]:
         panels = [panel(state, [runs[method] for method in methods], until=200) for state in "ei"]
-        report.figure(number, f"{name} at h = {STEP:g}: the first 200 days of the shares that go negative.", *panels)
+        report.figure(number, f"{name} at h = {STEP:g}: e and i over the first 200 days.", *panels)
         for method in methods:
             value, words = first_negative(runs[method])
             claim = report.holds(

@@ -55,8 +55,8 @@ def build(report: Report) -> None:
         report,
         step.model,
         YEARS,
-        [METHOD, "euler", "mprk22", "mprk43"],
-        [0.01, 0.005, 0.0025, 0.00125, 0.000625],
+        [METHOD, "euler"],
+        [0.01, 0.005, 0.0025, 0.00125, 0.000625, 0.0003125],
         problem=PROBLEM,
     )[METHOD].order
     consistent = consistency(step)
@@ -284,10 +284,10 @@ def positive_figure(report: Report, step: StepMap) -> None:
     t = np.linspace(0, YEARS, 2501)
     right = reference(step.model, t)[1]
     panels = []
-    for h in (0.01, 0.05):
+    for h in (0.01, 0.1):
         runs = [solve(step.model, (0, 5), method, h=h, on_failure="keep") for method in (METHOD, "euler")]
         curves = [Curve(t[t <= 5], right[t <= 5], "reference"), *(Curve(r.t, r["I"], r.method) for r in runs)]
-        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.05, 0.2)))
+        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.05, 0.12)))
     report.figure("positive", "The scheme stays positive at a step where Euler's method does not.", *panels)
 
 

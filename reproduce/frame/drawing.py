@@ -38,7 +38,9 @@ def draw(figure: Figure) -> bytes:
         if labels and len(figure.panels) > 1 and not shared:
             axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
     if entries and (shared or len(figure.panels) == 1):
-        across = max(1, min(len(entries), int(9 * width * columns / (max(map(len, entries)) + 9))))
+        widths = [len(label) + 8 for label in entries]  # in letters, with the sample line
+        room = int(11 * width * columns)
+        across = len(widths) if sum(widths) <= room else max(1, room // max(widths))
         canvas.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False)
     notes = PngInfo()
     notes.add_text(_KEY, json.dumps(digest(figure)), zip=True)
@@ -117,3 +119,9 @@ def _fill(axes: Axes, panel: Panel) -> None:
         axes.set_xlim(panel.xlim)
     if panel.ylim:
         axes.set_ylim(panel.ylim)
+    if panel.xscale == "log" and axes.get_xlim()[1] < 150 * axes.get_xlim()[0]:  # powers of ten would be too few
+        from matplotlib import ticker
+
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())

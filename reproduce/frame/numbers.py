@@ -12,6 +12,10 @@ NOISE = 1e-8  # relative: far above what rounding adds over a million steps, far
 _DECIMAL = re.compile(r"(\d+\.\d+(?:e[-+]?\d+)?)")
 
 
+class Rough(float):
+    """A table cell from an adaptive run. Rounding can change its steps, so it is held only to a factor of 2."""
+
+
 def read_printed(text: str) -> tuple[float, float]:
     """A number as a paper prints it, and half a unit of its last digit."""
     printed = Decimal(text.replace("−", "-"))
@@ -26,6 +30,8 @@ def same_number(stored: float, value: float, digits: int) -> bool:
     """Whether another machine could have stored that, for a `value` rounded to `digits`."""
     if value == 0 or not math.isfinite(value):
         return shown(stored, digits) == shown(value, digits)
+    if isinstance(value, Rough):
+        return 0.5 <= stored / value <= 2
     unit = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits)
     return abs(stored - value) <= max(0.75 * unit, NOISE * abs(value))
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,15 @@ from nsfd_core.engine.adaptive import Solver
 from nsfd_core.engine.kernel import forced
 from nsfd_core.model.numeric import Array
 from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.numbers import Rough
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 
 RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
 _MOST_OUTPUTS = 1000
 _STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "mprk43": 3, "rk4": 4}  # evaluations in a step; others take one
-_TOLERANCES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+_TOLERANCES = (1e-2, 1e-3, 1e-6)
+_STYLES = ("o-", "s-", "^-", "x--", "+:")  # so that equal errors do not hide one another
 _ERROR = "The error is the largest over states and output times, each state scaled by its peak."
 
 
@@ -57,8 +60,8 @@ def accuracy(
         digits=3,
     )
     curves = [
-        Curve(steps, [error if RESOLVED < error < math.inf else math.nan for error in errors], method, style="o-")
-        for method, (errors, _) in found.items()
+        Curve(steps, [error if RESOLVED < error < math.inf else math.nan for error in errors], method, style=style)
+        for (method, (errors, _)), style in zip(found.items(), itertools.cycle(_STYLES))
         if any(RESOLVED < error < math.inf for error in errors)
     ]
     panel = Panel("step h", "error, as a share of the peak", curves, xscale="log", yscale="log")
@@ -69,51 +72,41 @@ def accuracy(
 def same_cost(
     report: Report, model: Model, until: float, method: str, h: float, *, problem: str, name: str = "same-cost"
 ) -> dict[str, float]:
-    """The error of `method` at the step `h`, and of `mprk43` and `auto` with as many evaluations of the rates."""
+    """The error of `method` at the step `h`, of `mprk43` at the same cost, and of `auto` at the nearest one."""
     times = _outputs(until, h)
     right = reference(model, times)
-    steps = round(times[-1] / h)
-    budget = steps * _STAGES.get(method, 1)
-    longer = max(1, budget // _STAGES["mprk43"])
-    h43 = times[-1] / longer
-    rtol, run = _auto_within(budget, model, times)
-    errors = {
-        method: _error(model, method, h, times, right),
-        "mprk43": _error(model, "mprk43", h43, times, right),
-        "auto": peak_error(run.y, right),
-    }
-    settings = [f"h = {h:g}", f"h = {h43:.4g}", f"rtol = {rtol:g}"]
-    # An adaptive run's cost moves a little with rounding, so it is stored as a rounded ratio.
-    costs = [1.0, longer * _STAGES["mprk43"] / budget, run.evaluations / budget]
+    budget = round(times[-1] / h) * _STAGES.get(method, 1)
+    steps = max(1, budget // _STAGES["mprk43"])
+    errors: dict[str, float] = {}
+    rows: list[list[Cell]] = []
+    for scheme, size, evaluations in [(method, h, budget), ("mprk43", times[-1] / steps, steps * _STAGES["mprk43"])]:
+        errors[scheme] = _error(model, scheme, size, times, right)
+        rows.append([scheme, f"h = {size:.4g}", evaluations / budget, _error_cell(errors[scheme])])
+    # Every tolerance is shown: which one just fits the budget could change with the machine's rounding.
+    runs = [_auto(model, rtol, times, right) for rtol in _TOLERANCES]
+    for rtol, (evaluations, error) in zip(_TOLERANCES, runs, strict=True):
+        rows.append(["auto", f"rtol = {rtol:g}", Rough(evaluations / budget), Rough(error)])
+    errors["auto"] = min(runs, key=lambda run: (max(run[0], budget), run[1]))[1]
     _heading(report, "What `auto` and `mprk43` reach at the same cost")
     report.table(
         name,
-        f"On {problem}, from t = 0 to {times[-1]:g}. Cost counts evaluations of the model's rates, as a share of the "
-        f"{budget:,} that `{method}` takes; it is not time, and leaves out linear algebra and output between steps. "
-        + (
-            "`auto` runs at the tightest power of ten within that cost. "
-            if run.evaluations <= budget
-            else "`auto` cannot run so cheaply, and is shown at its loosest tolerance. "
-        )
-        + _ERROR,
+        f"On {problem}, from t = 0 to {times[-1]:g}. A cost of 1 is the {budget:,} evaluations of the model's rates "
+        f"that `{method}` takes; linear algebra is not counted. `auto` chooses its own steps, so it is shown at "
+        f"several tolerances, and its figures move a little with the machine's rounding. {_ERROR}",
         ["method", "setting", "cost", "error"],
-        list(zip(errors, settings, costs, map(_error_cell, errors.values()), strict=True)),
+        rows,
         digits=2,
     )
     return errors
 
 
-def _auto_within(budget: int, model: Model, times: Array) -> tuple[float, Any]:
-    """The tightest tolerance whose run needs no more evaluations, or else the loosest, with that run."""
-    solver = Solver.of(model.system, "auto")
-    for rtol in _TOLERANCES:
-        with forced("python"):  # these runs take less time than compiling would
-            run = solver.run(model.p, model.y0, 0.0, times[-1], times, rtol, 0.0)
-        if run.failure:
-            raise run.failure
-        if run.evaluations <= budget:
-            break
-    return rtol, run
+def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, float]:
+    """Its evaluations of the rates, and its error."""
+    with forced("python"):  # these runs take less time than compiling would
+        run = Solver.of(model.system, "auto").run(model.p, model.y0, 0.0, times[-1], times, rtol, 0.0)
+    if run.failure:
+        raise run.failure
+    return run.evaluations, peak_error(run.y, right)
 
 
 def _heading(report: Report, title: str) -> None:
