@@ -6,7 +6,6 @@ import numpy as np
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Solution, load_model, solve
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.conservation import conservation
 from nsfd_core.analysis.positivity import positivity
 from nsfd_core.analysis.proofs import equal
@@ -19,6 +18,7 @@ from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
 from reproduce.frame.shared import accuracy, same_cost
+from reproduce.frame.theorems import decide
 
 METHOD = "khalsaraei"
 STEP, DAYS = 10.0, 1000.0
@@ -89,7 +89,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
         "eq2-shares",
         "Equation 2",
         "Dividing (1) by N gives (2).",
-        check(step, reduced, Region(free="all", level=1)).status,
+        decide(step, reduced, Region(free="all", level=1)),
         assuming="q = b − d, which the paper does not define",
         note="The quotient rule on each line of (1) gives the line of (2).",
     )
@@ -117,7 +117,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
         "eq9-solves-8",
         "Equation 9",
         "The explicit formulas (9) solve the equations (8).",
-        check(step, solved, ALL_PARAMETERS).status,
+        decide(step, solved, ALL_PARAMETERS),
         note="Putting (9) into (8) leaves nothing.",
     )
 
@@ -166,7 +166,7 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
 
 
 def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
-    positive = weakest([sufficient, check(step, conditions(step, PHI), ALL_PARAMETERS).status])
+    positive = weakest([sufficient, decide(step, conditions(step, PHI), ALL_PARAMETERS)])
     kept = conservation(step, ALL_PARAMETERS).status
     report.theorem(
         "proposition1",

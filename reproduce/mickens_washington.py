@@ -10,7 +10,6 @@ import numpy as np
 
 from baselines.reference import reference
 from nsfd_core import load_model, solve
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.consistency import consistency
 from nsfd_core.analysis.positivity import positivity
 from nsfd_core.analysis.proofs import equal, prove
@@ -24,6 +23,7 @@ from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
 from reproduce.frame.shared import accuracy, same_cost
+from reproduce.frame.theorems import decide
 
 METHOD = "mickens-washington"
 YEARS = 25.0
@@ -38,9 +38,9 @@ def build(report: Report) -> None:
         "seasonal RSV",
     )
     report.assume(
-        "The paper has no tables, figures or parameter values. Its claims are checked for all positive parameters with b₁ ≤ 1, and the "
-        "figures are ours. Runs use González-Parra's values for Gambia, and start from (0.9988, 0.0012, 0) unless "
-        "the caption gives another start."
+        "The paper has no tables, figures or parameter values. Its claims are checked for all positive parameters "
+        "with b₁ ≤ 1, and the figures are ours. Runs use González-Parra's values for Gambia, and start from "
+        "(0.9988, 0.0012, 0) unless the caption gives another start."
     )
     report.assume(
         "The paper writes the season as cos(2πt + ϕ), and the catalog model `rsv` as cos(2π(t + phase)), so "
@@ -96,28 +96,28 @@ def the_model(report: Report, step: StepMap) -> None:
         "eq3-positive",
         "Equation 3",
         "Solutions of (1) that start non-negative stay so.",
-        check(step, inflows, everywhere(step)).status,
+        decide(step, inflows, everywhere(step)),
         note="No compartment has a negative rate of change while it is empty.",
     )
     report.theorem(
         "eq4-law",
         "Equation 4",
         "The total P = S + I + R obeys P′ = μ(1 − P).",
-        check(step, [equal(total(rhs), n.mu * (1 - P))], everywhere(step)).status,
+        decide(step, [equal(total(rhs), n.mu * (1 - P))], everywhere(step)),
         note="The right sides of (1) add up to it.",
     )
     report.theorem(
         "eq5-solution",
         "Equation 5",
         "P(t) = 1 + (P₀ − 1)exp(−μt), which need not be constant.",
-        check(step, [equal(derivative(solution, TIME), n.mu * (1 - solution))], everywhere(step)).status,
+        decide(step, [equal(derivative(solution, TIME), n.mu * (1 - solution))], everywhere(step)),
         note="It satisfies (4a).",
     )
     report.theorem(
         "eq6-bounded",
         "Equation 6",
         "If P₀ ≤ 1, then S, I and R stay at most 1.",
-        check(step, [law(step, P, H) <= 1], everywhere(step, P <= 1)).status,
+        decide(step, [law(step, P, H) <= 1], everywhere(step, P <= 1)),
         note="P(t) ≤ 1 by (5), and each compartment is at most P by (3).",
     )
 
@@ -130,7 +130,7 @@ def the_total(report: Report, step: StepMap) -> Claim:
         "eq7-exact",
         "Equation 7",
         "With φ from (8), scheme (7) is exact for the total.",
-        check(step, [equal((after - P) / PHI, mu * (1 - after))], everywhere(step)).status,
+        decide(step, [equal((after - P) / PHI, mu * (1 - after))], everywhere(step)),
         note="The solution (5) satisfies it.",
     )
     model, h = step.model.replace(initial=PART_FILLED), 5.0
@@ -142,14 +142,14 @@ def the_total(report: Report, step: StepMap) -> Claim:
         "eq8-necessary",
         "Equation 8",
         "No other denominator makes the total exact.",
-        check(step, [equal((after - P) / (mu * (1 - after)), phi)], everywhere(step, P < 1)).status,
+        decide(step, [equal((after - P) / (mu * (1 - after)), phi)], everywhere(step, P < 1)),
         note=f"Solving (7) for φ gives (8). With φ = h = {h:g} the total in the figure is off by up to {miss:.3g}.",
     )
     exact = report.theorem(
         "eq10-total",
         "Equation 10",
         "The total of scheme (9) is 1 + (P₀ − 1)exp(−μhN).",
-        check(step, [equal(total(step.next), after)], everywhere(step)).status,
+        decide(step, [equal(total(step.next), after)], everywhere(step)),
         note="Each step multiplies P − 1 by exp(−μh).",
     )
     curves = [
@@ -166,11 +166,11 @@ def equation_12(step: StepMap) -> tuple[Expr, Expr, Expr, Expr]:
     """A, B, C and D as printed."""
     S, I, R = step.y
     mu, nu, gamma, beta, phi = step.names.mu, step.names.nu, step.names.gamma, step.names.beta, PHI
-    one = 1 + mu * phi
+    one, growth = 1 + mu * phi, exp(mu * H)
     A = (
-        exp(3 * mu * H)
-        + phi * ((nu + gamma) + beta * I) * exp(2 * mu * H)
-        + phi**2 * (gamma * nu + (nu + gamma) * beta * I) * exp(mu * H)
+        growth**3
+        + phi * ((nu + gamma) + beta * I) * growth**2
+        + phi**2 * (gamma * nu + (nu + gamma) * beta * I) * growth
     )
     B = (
         (mu * phi + S) * (one + nu * phi) * (one + gamma * phi)
@@ -199,15 +199,15 @@ def printed_at(step: StepMap, state: Sequence[float], h: float) -> list[float]:
 def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
     A, B, C, D = equation_12(step)
     report.section("The closed form")
-    # With its exponentials written in φ, the identity is a rational one, and small enough to prove.
-    mu = step.names.mu
-    (in_phi,) = substitute([A], {exp(k * mu * H): (1 + mu * PHI) ** k for k in (1, 2, 3)})
-    parts = [equal(A, in_phi), *(equal(new * in_phi, top) for new, top in zip(step.next, (B, C, D), strict=True))]
+    # With its exponential written in φ, the identity is a rational one, and small enough to prove.
+    growth, in_phi = exp(step.names.mu * H), 1 + step.names.mu * PHI
+    (rational,) = substitute([A], {growth: in_phi})
+    quotients = [equal(new, top / rational) for new, top in zip(step.next, (B, C, D), strict=True)]
     closed = report.theorem(
         "eq11-closed-form",
         "Equation 11",
         "The quotients (11), with (12), solve the equations (9).",
-        weakest(check(step, part, everywhere(step)).status for part in (parts[:1], parts[1:])),
+        weakest(decide(step, part, everywhere(step)) for part in ([equal(growth, in_phi)], quotients)),
         note="They equal the step that the library gets from (9) by elimination.",
     )
     _, _, c, d = printed_at(step, (1.0, 0.0, 0.0), 1.0)
@@ -223,7 +223,7 @@ def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
         "eq13-weak",
         "Equation 13",
         "Read with ≥: A is above 0, and B, C and D are not negative.",
-        check(step, [A > 0, B >= 0, C >= 0, D >= 0], everywhere(step)).status,
+        decide(step, [A > 0, B >= 0, C >= 0, D >= 0], everywhere(step)),
         note="This is all that positivity needs.",
     )
     limit = math.log(sys.float_info.max) / 3
@@ -266,7 +266,7 @@ def the_closing_claims(report: Report, step: StepMap) -> Claim:
     bounded = [total(step.next) <= 1]
     statuses = [
         positivity(step, everywhere(step)).status,
-        check(step, bounded, everywhere(step, P <= 1)).status,
+        decide(step, bounded, everywhere(step, P <= 1)),
         positivity(without_deaths).status,
     ]
     positive = report.theorem(
