@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import math
 import os
@@ -18,6 +19,9 @@ import numpy as np
 
 from nsfd_core.errors import InputError
 from nsfd_core.storage import write_atomic
+
+# Whether a function so marked is inlined, and whether it may round a*b + c once instead of twice.
+MARKS = {"inner": (False, True), "inlined": (True, True), "exact": (False, False), "exact_inlined": (True, False)}
 
 _lock = threading.RLock()
 
@@ -37,7 +41,7 @@ def is_cached(source: str) -> bool:
 def compile_source(source: str) -> types.ModuleType:
     """The module of `source`, whose functions are marked `@jit(signature)`, or `@jit()` if only others call them.
 
-    `@inner` and `@inlined` also mark functions that only others call, typed by their annotations. They take
+    The `MARKS` also mark functions that only others call, typed by their annotations. They take
     `pointer(array)` as `Floats` or `Ints`, which compiles and runs much faster than an array does.
     """
     name = _name(source)
@@ -87,11 +91,13 @@ def _execute(name: str, source: str, path: Path | None) -> None:
         options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         return numba.njit(signature, **options)
 
-    def typed(function: Callable[..., Any], inline: bool) -> Any:
+    def typed(function: Callable[..., Any], inline: bool, fused: bool) -> Any:
         kinds = {"float": numba.float64, "int": numba.int64, "bool": numba.boolean, "None": numba.void}
         kinds |= {"Floats": numba.types.CPointer(numba.float64), "Ints": numba.types.CPointer(numba.int64)}
         *arguments, result = (kinds[kind] for kind in function.__annotations__.values())
-        dispatcher = jit(forceinline=inline, _nrt=False, no_rewrites=True)(function)
+        dispatcher = jit(forceinline=inline, fastmath={"contract"} if fused else False, _nrt=False, no_rewrites=True)(
+            function
+        )
 
         # Compiled at its first use, which a cached caller never makes, and once, whatever constants it is given.
         def template(args: Any, keywords: Any) -> Any:
@@ -111,6 +117,6 @@ def _execute(name: str, source: str, path: Path | None) -> None:
 
     module = sys.modules[name] = types.ModuleType(name)  # numba finds cached code by its module
     vars(module).update(jit=jit, math=math, np=np, pointer=pointer, __file__=str(path))
-    vars(module).update(inner=lambda f: typed(f, False), inlined=lambda f: typed(f, True))
+    vars(module).update({mark: functools.partial(typed, inline=a, fused=b) for mark, (a, b) in MARKS.items()})
     exec(compile(source, str(path or name), "exec"), vars(module))
     vars(module)["ready"] = True

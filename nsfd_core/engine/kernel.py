@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nsfd_core.engine.cache import compile_source, is_cached
+from nsfd_core.engine.cache import MARKS, compile_source, is_cached
 from nsfd_core.engine.codegen import Writer, block, helpers_for, numbered, unpack
 from nsfd_core.model.expr import Expr
 
@@ -108,7 +108,7 @@ class Kernel:
 
     def _interpreted(self, functions: object) -> types.SimpleNamespace:
         names = {"math": functions, "np": np, "jit": lambda *_, **__: lambda function: function}
-        names |= dict.fromkeys(("inner", "inlined", "pointer"), lambda same: same)
+        names |= dict.fromkeys((*MARKS, "pointer"), lambda same: same)
         exec(self._code, names)
         return types.SimpleNamespace(**names)
 

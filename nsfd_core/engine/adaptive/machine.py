@@ -13,13 +13,12 @@ from nsfd_core.engine.adaptive import slots
 from nsfd_core.engine.adaptive.loops import part
 from nsfd_core.engine.adaptive.methods import Method
 from nsfd_core.engine.adaptive.modes import TOLERANCE, Modes, along
-from nsfd_core.engine.adaptive.programs import Layout, Program, Programs
+from nsfd_core.engine.adaptive.programs import Layout, Program, Programs, following
 from nsfd_core.engine.kernel import Kernel
-from nsfd_core.model.expr import Expr, symbol
+from nsfd_core.model.expr import Expr
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.system import System
 
-_SLOTS = {name: value for name, value in vars(slots).items() if name.isupper()}
 _DRIVER_WORK = 400
 
 _kernel = functools.lru_cache(maxsize=64)(Kernel)  # so that a model that is built afresh finds its compiled code
@@ -31,6 +30,7 @@ class Machine:
     def __init__(self, system: System, modes: Modes | None, longest: Expr, build: Callable[[Layout], Method]) -> None:
         n, gaps = len(system.y), modes.gaps if modes else []
         layout = Layout(slots.P + len(system.p))
+        layout.names |= {"N": n, "GAPS": len(gaps)}
         self.y = layout.reserve(n, "Y")
         for name in ("SLOPE", "FLOOR"):
             layout.reserve(n, name)
@@ -42,10 +42,9 @@ class Machine:
             layout.reserve(3 * len(gaps), name)
         held = {mode: layout.reserve(1) for mode in (modes.modes if modes else ())}
         method = build(layout)
-        layout.names |= {"N": n, "GAPS": len(gaps), "ORDER": method.order}
-        layout.names |= {"DENSE": method.dense, "FLOOR_SHARE": method.floor}
+        layout.names |= {"ORDER": method.order, "DENSE": method.dense, "FLOOR_SHARE": method.floor}
 
-        speeds = [symbol(f"step.rate{i}") for i in range(n)]
+        speeds = following(n)
         slopes = along([gap for gap, _ in gaps], system.y, speeds) if gaps else []
         survey = {k: mode for mode, k in held.items()} | ({self.record + slots.ALERT: modes.alert} if modes else {})
         programs: dict[str, Program] = {
@@ -58,7 +57,7 @@ class Machine:
         fixed = {parameter: slots.P + k for k, parameter in enumerate(system.p)} | {TOLERANCE: slots.RTOL}
         self._programs = Programs(layout, programs, [*system.y, *speeds], fixed, held)
         self._tape = self._programs.tape() if self._programs.long else None
-        self._head = "".join(f"{name} = {value!r}\n" for name, value in (_SLOTS | layout.names).items())
+        self._head = layout.constants()
         self._tail = method.source + part("judge") + part("driver")
         sizes = self._programs.sizes
         self.work = _DRIVER_WORK + method.work + method.evaluations * sizes["rates"] + sum(sizes.values())

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
+from nsfd_core.engine.adaptive import slots
+from nsfd_core.engine.adaptive.loops import part
 from nsfd_core.engine.codegen import Writer, block
-from nsfd_core.model.expr import CONDITIONS, TIME, Expr, H, symbol, walk
+from nsfd_core.model.expr import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
 
 _LONGEST_SOURCE = 2500  # operations; numba takes milliseconds over each, and the tape a nanosecond or two
 _HEAD = "def {}(w: Floats, ix: Ints, t: float, h: float, at: int, to: int) -> None:\n"
@@ -14,13 +17,21 @@ _COMMON = ("mul", "add", "sub", "div")
 Program = Mapping[int, Expr]  # what to store at each distance from w[to]
 
 
+def following(n: int) -> list[Expr]:
+    """What a program calls the n numbers after the state that it reads."""
+    return [symbol(f"step.following{i}") for i in range(n)]
+
+
 class Layout:
     """The named constants of a kernel, and the first contents of its arrays `w` and `ix`."""
 
     def __init__(self, taken: int) -> None:
-        self.names: dict[str, float] = {}
+        self.names: dict[str, float] = {name: value for name, value in vars(slots).items() if name.isupper()}
         self.floats = [0.0] * taken
         self.ints: list[int] = []
+
+    def constants(self) -> str:
+        return "".join(f"{name} = {value!r}\n" for name, value in self.names.items())
 
     def reserve(self, size: int, name: str = "", value: float = 0.0) -> int:
         start = len(self.floats)
@@ -28,6 +39,10 @@ class Layout:
         if name:
             self.names[name] = start
         return start
+
+    def floats_from(self, values: Sequence[float]) -> int:
+        self.floats += values
+        return len(self.floats) - len(values)
 
     def table(self, values: Iterable[int], name: str = "") -> int:
         start = len(self.ints)
@@ -68,7 +83,11 @@ class Programs:
         return self.fixed if name == "constants" else self.places
 
     def source(self) -> str:
-        return "".join(self._function(name, program) for name, program in self.programs.items())
+        source = "".join(self._function(name, program) for name, program in self.programs.items())
+        if "math.sin(" in source or "math.cos(" in source:
+            source = re.sub(r"math\.sin\((.*)\)", r"wave(\1, 0.0)", source)
+            return part("waves") + re.sub(r"math\.cos\((.*)\)", r"wave(\1, 0.5)", source)
+        return source
 
     def _function(self, name: str, program: Program) -> str:
         inputs = {node: f"w[{k}]" for node, k in self._known(name).items()}
@@ -79,7 +98,7 @@ class Programs:
         results = writer.write(program.values())
         lines = [f"{variable} = {inputs[node]}" for node, variable in names.items()] + writer.lines
         lines += [f"w[to + {k}] = {value}" for k, value in zip(program, results, strict=True)]
-        decorator = "@inlined\n" if len(lines) < 80 else "@inner\n"
+        decorator = "@exact_inlined\n" if len(lines) < 100 else "@exact\n"
         return decorator + _HEAD.format(name) + block(lines or ["pass"], 1) + "\n\n\n"
 
     def tape(self) -> str:
@@ -98,7 +117,8 @@ class Programs:
                     code += [number, places[node], *[*(places[arg] for arg in node.args), 0, 0, 0][:3]]
             first = layout.table(code)
             results = layout.table(k for distance, root in program.items() for k in (distance, places[root]))
-            count = len(self.moving) if name == "gaps" else len(self.moving) // 2
+            read = symbols_in(*program.values())
+            count = max((k + 1 for k, node in enumerate(self.moving) if node in read), default=0)
             call = f"play(w, ix, t, h, at, to, {count}, {first}, {results}, {len(layout.ints)})"
             functions.append(f"@inlined\n{_HEAD.format(name)}    {call}\n\n\n")
         return _interpreter(list(operations), inputs[TIME]) + "".join(functions)
@@ -112,7 +132,7 @@ def _interpreter(operations: Sequence[tuple[str, int]], inputs: int) -> str:
         (value,) = writer.write([Expr(op, (a, b, c)[:count])])
         value = f"1.0 if {value} else 0.0" if op in CONDITIONS else value
         cases += [f"{'elif' if number else 'if'} op == {number}:", block([*writer.lines, f"value = {value}"], 1)]
-    return f"""@inner
+    return f"""@exact
 def play(w: Floats, ix: Ints, t: float, h: float, at: int, to: int, n: int, first: int, last: int, end: int) -> None:
     w[{inputs}], w[{inputs + 1}] = t, h
     for i in range(n):

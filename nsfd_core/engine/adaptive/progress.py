@@ -72,11 +72,11 @@ class Progress:
         done, evaluations, steps, rejected, stiff_steps, warned = map(
             int, self.rows[0, machine.record + DONE : machine.record + slots.WARNED + 1].tolist()
         )
-        t, y = self.times, self.out.reshape(self.size, -1)
+        t, y = self.times, self.out.reshape(-1, self.size)
         if done < len(t):
-            t, y = t[:done].copy(), y[:, :done].copy()
+            t, y = t[:done].copy(), y[:done].copy()
         warning = self.solver.warnings[warned - 1] if warned else None
-        return Outcome(t, y, failure, warning, evaluations, steps, rejected, stiff_steps)
+        return Outcome(t, y.T, failure, warning, evaluations, steps, rejected, stiff_steps)
 
     def _jump(self, timeline: Timeline, k: int) -> None:
         w, record = self.rows[0], self.machine.record
@@ -123,9 +123,7 @@ class Progress:
     def _make_room(self) -> None:
         columns = 2 * len(self.times)
         check_memory(1.5 * columns * (self.size + 1), "Ask for fewer times, with t_eval or --every.")
-        out = np.empty((self.size, columns))
-        out[:, : len(self.times)] = self.out.reshape(self.size, -1)
-        self.times, self.out = np.concatenate([self.times, self.times]), out.reshape(1, -1)
+        self.times, self.out = np.tile(self.times, 2), np.tile(self.out, 2)
         self.rows[0, COLUMNS] = columns
 
     def _review(self) -> None:

@@ -15,7 +15,8 @@ P = 8  # the parameters; the state follows them
     STATUS, WHY, WHO,  # why the loop returned; the last reason for a rejection, and the state concerned
     DONE, EVALUATIONS, STEPS, REJECTED, STIFF_STEPS, WARNED,
     LAG,  # time that has passed but is too short to change T
-    WISH, LIMIT,  # the step that the error allows; a shorter one for the next attempt alone
+    ALLOWED,  # the step that the last error would have allowed
+    WISH, LIMIT,  # the step to try next; a shorter one for the next attempt alone
     STREAK, IDLE,  # rejections in a row; attempts since the run last got anywhere
     STOP,  # the next of the stops
     SCALE, LEAST,  # the largest start; the floor under a state that rises from 0
@@ -23,7 +24,7 @@ P = 8  # the parameters; the state follows them
     CROSSED, CHATTER,  # when a condition last changed; how many changes came in quick succession
     LONGEST, ALERT, CHECK,  # the model's own: a limit on steps; the warning and the error that a step would raise
     RECORD_SIZE,
-) = range(25)  # fmt: skip
+) = range(26)  # fmt: skip
 
 # STATUS and WHY. An error of the scheme's own is SCHEME_ERROR plus its number.
 BUSY, FINISHED, FULL, HAND_OVER, STALLED, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, SCHEME_ERROR = range(10)

@@ -68,7 +68,9 @@ class Solver:
         if method == "auto":
             self._modes = modes = Modes(piecewise)
             self.warnings, self.errors = modes.warnings, []
-            self.first = Machine(piecewise, modes, self.forcing.longest, lambda at: methods.dop853(at, len(system.y)))
+            self.first = Machine(
+                piecewise, modes, self.forcing.longest, lambda at: methods.dop853(at, modes.rhs, piecewise)
+            )
         else:
             scheme = SCHEMES[method]
             step, order = scheme.step(piecewise), scheme.order or 1
@@ -82,7 +84,7 @@ class Solver:
     @cached_property
     def stiff(self) -> Machine:
         system, modes = self.system.piecewise, self._modes
-        return Machine(system, modes, self.forcing.longest, lambda at: methods.rodas5p(at, modes.rhs, system.y))
+        return Machine(system, modes, self.forcing.longest, lambda at: methods.rodas5p(at, modes.rhs, system))
 
     def worth_compiling(self, runs: int, attempts: float = _TYPICAL_ATTEMPTS) -> bool:
         """What to pass as `compiled` for a job of that many runs, each of about that many attempts."""
@@ -142,7 +144,9 @@ class Solver:
                 rows[:, :P] = t0, t1, t1, rtol, atol, len(times), len(times), tallies
                 rows[:, P : machine.y], rows[:, machine.y : machine.y + y.shape[1]] = p[chosen], y0[chosen]
                 budget = int(min(attempts, math.ceil(2e9 / machine.work / len(rows))))
-                machine.kernel.compiled.run(rows, machine.ix, times, y[chosen].reshape(len(rows), -1), NO_STOPS, budget)
+                outputs = np.empty((len(rows), y[0].size))
+                machine.kernel.compiled.run(rows, machine.ix, times, outputs, NO_STOPS, budget)
+                y[chosen] = outputs.reshape(len(rows), len(times), -1).transpose(0, 2, 1)
                 record = rows[:, machine.record : machine.record + WARNED + 1]
                 plain = (record[:, STATUS] == FINISHED) & (record[:, WARNED] == 0)
                 if not plain.all():

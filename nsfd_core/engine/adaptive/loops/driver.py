@@ -10,7 +10,7 @@ from nsfd_core.engine.adaptive.loops.generated import (
 )  # fmt: skip
 from nsfd_core.engine.adaptive.loops.judge import discount_rounding, error_ratio, first_crossing, kept_share
 from nsfd_core.engine.adaptive.slots import (
-    ALERT, BUSY, CHATTER, CHATTERING, CHECK, COLUMNS, CROSSED, DENSE, DONE, END, EVALUATIONS, FINISHED, FLOOR,
+    ALERT, ALLOWED, BUSY, CHATTER, CHATTERING, CHECK, COLUMNS, CROSSED, DENSE, DONE, END, EVALUATIONS, FINISHED, FLOOR,
     FLOOR_SHARE, FULL, GAP, GAPS, HAND_OVER, HANDOVERS, HORIZON, IDLE, INACCURATE, LAG, LAST, LEAST, LIMIT, LONGEST,
     NEGATIVE, NEW, NEW_SLOPE, NOT_FINITE, ORDER, RECORD, REJECTED, RTOL, SCALE, SCHEME_ERROR, SLOPE, STALLED, STATUS,
     STEPS, STOP, STREAK, TALLIES, UNDERFLOW, VOTES, WARNED, WHY, WISH, N, T, Y,
@@ -27,7 +27,7 @@ def report(w: Floats, times: Floats, out: Floats) -> bool:
         times[done], last = w[T], done + 1
     while done < last and (times[done] <= w[T] or w[T] >= w[END]):
         for i in range(N):
-            out[i * columns + done] = w[Y + i]
+            out[done * N + i] = w[Y + i]
         for i in range(N - int(w[TALLIES]), N):
             w[Y + i], w[FLOOR + i] = 0.0, w[RECORD + LEAST]
         done += 1
@@ -38,20 +38,20 @@ def report(w: Floats, times: Floats, out: Floats) -> bool:
 @inlined
 def report_between(w: Floats, ix: Ints, times: Floats, out: Floats, h: float, reached: float) -> bool:
     """Store the outputs inside the step. If one is negative, store none, and limit the step to end there."""
-    t, done, last, columns = w[T], int(w[RECORD + DONE]), int(w[LAST]), int(w[COLUMNS])
+    t, done, last = w[T], int(w[RECORD + DONE]), int(w[LAST])
     if done < last and times[done] < reached:
         interpolant(w, ix, t, h)
         lag, pace = w[RECORD + LAG], 1.0 / h
         while done < last and times[done] < reached:
             share = (times[done] - t - lag) * pace
+            negative = False
             for i in range(N):
                 value = between(w, i, share)
-                if not value >= UNDERFLOW:
-                    if not value > -UNDERFLOW:
-                        w[RECORD + LIMIT] = times[done] - t - lag
-                        return False
-                    value = 0.0
-                out[i * columns + done] = value
+                negative |= value <= -UNDERFLOW
+                out[done * N + i] = value if value >= UNDERFLOW else 0.0
+            if negative:
+                w[RECORD + LIMIT] = times[done] - t - lag
+                return False
             done += 1
         w[RECORD + DONE] = done
     return True
@@ -72,8 +72,11 @@ def choose_first_step(w: Floats) -> None:
 
 
 @inlined
-def accept(w: Floats, h: float, share: float) -> None:
-    """Move to NEW; or, if a state runs empty a hair before, to the point on the line there where it does."""
+def accept(w: Floats, h: float, share: float) -> bool:
+    """Move to NEW; or, if a state runs empty a hair before, to the point on the line there where it does.
+
+    True if a state has come to 0, so that the rates must be worked out afresh.
+    """
     moved = h > 1e-15 * abs(w[T]) + 1e3 * UNDERFLOW
     if share < 1.0 or not moved:
         for i in range(N):
@@ -82,7 +85,9 @@ def accept(w: Floats, h: float, share: float) -> None:
             if share < 1.0:
                 emptied = w[NEW + i] < 0.0 and w[Y + i] <= -change * (share + 4e-16)
                 w[NEW + i] = 0.0 if emptied else w[Y + i] + share * change
+    afresh = False
     for i in range(N):
+        afresh |= (w[NEW + i] == 0.0) & (w[Y + i] > 0.0 or w[NEW_SLOPE + i] < 0.0)
         w[Y + i], w[SLOPE + i] = w[NEW + i], w[NEW_SLOPE + i]
         w[FLOOR + i] = w[RECORD + LEAST] if w[Y + i] == 0.0 else 0.0 if w[Y + i] > w[FLOOR + i] else w[FLOOR + i]
     if moved:
@@ -90,6 +95,7 @@ def accept(w: Floats, h: float, share: float) -> None:
     if w[RECORD + WARNED] == 0.0:
         w[RECORD + WARNED] = w[RECORD + ALERT]
     w[RECORD + STEPS] += 1
+    return afresh
 
 
 @inner
@@ -146,21 +152,15 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
             if forgiven or (error <= 1.0 and share == 1.0) or error > 1e300:
                 break
             discount_rounding(w, ix, t, h)
-        crossing = math.inf
-        if error <= 1.0:
-            rates(w, ix, t + (h + lag), h, NEW, NEW_SLOPE)
-            w[RECORD + EVALUATIONS] += 1
-            for i in range(N):
-                if not abs(w[NEW_SLOPE + i]) < math.inf and (GAPS or share == 1.0):
-                    error = math.inf
-            if GAPS:
-                crossing = first_crossing(w, ix, t, h, fine)
-        if crossing < h and error <= 1.0:
+        crossing = first_crossing(w, ix, t, h, fine) if GAPS and error <= 1.0 else math.inf
+        if crossing < h:
             w[RECORD + LIMIT] = crossing
             w[RECORD + REJECTED] += 1
             continue
 
-        factor = 0.9 * (error + 1e-30) ** (-1.0 / ORDER)
+        room = 1.0 / (error + 1e-30)
+        room = math.sqrt(math.sqrt(math.sqrt(room))) if ORDER == 8 else math.pow(room, 1.0 / ORDER)
+        factor = 0.85 * room
         negative = share < 1.0 and not (crossing == h and share > 0.0 and (1.0 - share) * h <= 2.0 * fine)
         if error > 1.0 or negative or w[RECORD + CHECK] > 0.0:
             why = NOT_FINITE if error == math.inf else INACCURATE if error > 1.0 else NEGATIVE
@@ -179,14 +179,19 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
         if DENSE and not report_between(w, ix, times, out, h, reached):
             w[RECORD + REJECTED] += 1
             continue
-        accept(w, h, share)
+        known = not (accept(w, h, share) or GAPS)
         w[T], w[RECORD + LAG] = reached, 0.0 if reached == target else passed - (reached - t)
         w[RECORD + VOTES] = max(votes, 0.0)
-        grown = h * min(factor, 1.0 if w[RECORD + STREAK] > 0.0 else 10.0)
-        w[RECORD + WISH] = max(grown, wish) if h < wish and (factor > 1.0 or h < 0.5 * wish) else grown
+        if h < 0.5 * wish:
+            w[RECORD + WISH], w[RECORD + ALLOWED] = wish, 0.0  # a step cut so short says little about the next
+        else:
+            # If the step that the error allows is shrinking, expect it to go on shrinking (Gustafsson).
+            if h * room < w[RECORD + ALLOWED]:
+                factor *= h * room / w[RECORD + ALLOWED]
+            w[RECORD + WISH] = h * max(0.2, min(factor, 1.0 if w[RECORD + STREAK] > 0.0 else 10.0))
+            w[RECORD + ALLOWED] = h * min(room, 100.0 ** (1.0 / ORDER))
         w[RECORD + STREAK] = 0.0
         if GAPS:
-            known = False
             if crossing == h:
                 quick = reached - w[RECORD + CROSSED] < min(1e-3 * wish, 1e-6 * (w[HORIZON] - t))
                 w[RECORD + CROSSED], w[RECORD + CHATTER] = reached, w[RECORD + CHATTER] + 1 if quick else 0.0

@@ -32,7 +32,7 @@ UNKNOWNS: int
 ENTRIES: int
 FACTORS: int
 ROW: int
-STIFFNESS: int
+SHIFT: int
 ELIMINATED: int
 STARTS: int
 PIVOTS: int

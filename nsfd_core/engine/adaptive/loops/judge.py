@@ -16,12 +16,14 @@ def error_ratio(w: Floats) -> float:
     """The largest error as a share of its tolerance; inf if anything is not finite."""
     rtol, atol = w[RTOL], w[ATOL] + RESOLUTION
     for i in range(N):
-        w[NOISE + i] = w[ERROR + i] / (rtol * max(w[Y + i], abs(w[NEW + i]), w[FLOOR + i]) + atol) + 0.0 * w[NEW + i]
+        w[NOISE + i] = w[ERROR + i] / (rtol * max(w[Y + i], abs(w[NEW + i]), w[FLOOR + i]) + atol)
+        w[NOISE + i] += 0.0 * (w[NEW + i] + w[NEW_SLOPE + i])
     worst = 0.0
+    finite = True
     for i in range(N):
-        if not w[NOISE + i] <= worst:
-            worst = w[NOISE + i] if w[NOISE + i] < math.inf else math.inf
-    return worst
+        worst = w[NOISE + i] if w[NOISE + i] > worst else worst
+        finite &= w[NOISE + i] == w[NOISE + i]
+    return worst if finite else math.inf
 
 
 @inlined

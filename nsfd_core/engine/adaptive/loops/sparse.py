@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-import math
-
 from nsfd_core.engine.adaptive.loops.generated import (
-    COLUMN, ELIMINATED, ENTRIES, FACTORS, PIVOTS, ROW, STARTS, STIFFNESS, UNKNOWNS, Floats, Ints, inner, linearise,
+    COLUMN, ELIMINATED, FACTORS, PIVOTS, ROW, SHIFT, STARTS, UNKNOWNS, Floats, Ints, inner,
 )  # fmt: skip
-from nsfd_core.engine.adaptive.slots import N, Y
+from nsfd_core.engine.adaptive.slots import N
 
 
 @inner
-def factorise(w: Floats, ix: Ints, t: float, shift: float) -> None:
-    """The factors of shift - Jacobian, with each pivot stored as its inverse."""
-    for e in range(ENTRIES):
-        w[FACTORS + e] = 0.0
-    linearise(w, ix, t, 0.0, Y, 0)
-    for e in range(ENTRIES + UNKNOWNS):  # the derivatives in time follow the factors
-        if not abs(w[FACTORS + e]) < math.inf:  # as for sqrt at 0; the error estimate still guards the step
-            w[FACTORS + e] = 0.0
-    w[STIFFNESS] = 0.0
+def factorise(w: Floats, ix: Ints, at: int) -> None:
+    """Replace the matrix by its factors, once SHIFT is on its diagonal. Each pivot is stored as its inverse."""
     for r in range(UNKNOWNS):
         i, first, pivot, last = ix[ELIMINATED + r], ix[STARTS + r], ix[PIVOTS + r], ix[STARTS + r + 1]
         for e in range(first, last):
             w[ROW + ix[COLUMN + e]] = w[FACTORS + e]
-        w[ROW + r] += shift if i < N else 1.0
+        w[ROW + r] += w[SHIFT] if i < N else 1.0
         for e in range(first, pivot):
             k = ix[COLUMN + e]
             multiple = w[ROW + k] = w[ROW + k] * w[FACTORS + ix[PIVOTS + k]]
             for other in range(ix[PIVOTS + k] + 1, ix[STARTS + k + 1]):
                 w[ROW + ix[COLUMN + other]] -= multiple * w[FACTORS + other]
-        if i < N:
-            w[STIFFNESS] = max(w[STIFFNESS], w[FACTORS + pivot], abs(w[ROW + r] - shift))
         for e in range(first, last):
             w[FACTORS + e] = w[ROW + ix[COLUMN + e]]
         w[FACTORS + pivot] = 1.0 / w[FACTORS + pivot]
