@@ -287,8 +287,8 @@ def positive_figure(report: Report, step: StepMap) -> None:
     for h in (0.01, 0.1):
         runs = [solve(step.model, (0, 5), method, h=h, on_failure="keep") for method in (METHOD, "euler")]
         curves = [Curve(t[t <= 5], right[t <= 5], "reference"), *(Curve(r.t, r["I"], r.method) for r in runs)]
-        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.05, 0.12)))
-    report.figure("positive", "The scheme stays positive at a step where Euler's method does not.", *panels)
+        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.015, 0.09)))
+    report.figure("positive", "At h = 0.1 the scheme stays positive and Euler's method does not. Neither follows the epidemic.", *panels)
 
 
 if __name__ == "__main__":

@@ -83,7 +83,8 @@ def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
 
 def _summary(values: ArrayLike, scale: str = "linear", limits: tuple[float, float] | None = None) -> list[float]:
     """The extremes and three weighted means of the values as they are seen: on their scale, within their limits."""
-    seen = np.clip(np.ravel(values).astype(float), *sorted(limits or (-_FARTHEST, _FARTHEST)))
+    low, high = sorted(limits or (-_FARTHEST, _FARTHEST))
+    seen = np.clip(np.ravel(values).astype(float), low, high)
     seen = np.log(seen[seen > 0]) if scale == "log" else seen[~np.isnan(seen)]
     if not seen.size:
         return [0.0] * 5
