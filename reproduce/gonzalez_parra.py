@@ -5,8 +5,10 @@ from __future__ import annotations
 from reproduce.frame.command import run_alone
 from reproduce.frame.report import Report
 from reproduce.frame.shared import accuracy, same_cost
-from reproduce.gonzalez_parra_parts import cost, models, rsv, stiff, whooping_cough
+from reproduce.gonzalez_parra_parts import cost, fitting, models, properties, rsv, stiff, whooping_cough
 from reproduce.gonzalez_parra_parts.runs import CLOSE, HORIZON, MATRIX_SCHEMES, RSV, WHOOPING_COUGH
+
+_COUGH, _GAMBIA = "whooping cough from start A", "RSV in Gambia"
 
 
 def build(report: Report) -> None:
@@ -27,12 +29,13 @@ def build(report: Report) -> None:
     )
     report.assume("The schemes take β(t) at the start of each step. Euler is scheme 1 with φ = h.")
 
-    report.section("The models and the denominator")
+    report.section("The models and the schemes")
     models.tables_1_and_2(report)
     models.matrix_form(report)
     models.equation_5(report)
     models.steady_states(report)
     models.equation_9(report)
+    properties.first_order(report)
     models.the_reference(report)
 
     report.section("Whooping cough", "I is drawn on a logarithmic axis, which shows the first wave and the late ones.")
@@ -41,7 +44,9 @@ def build(report: Report) -> None:
     whooping_cough.figures_3_to_6(report)
     best = whooping_cough.scheme_4_is_best(report)
 
-    report.section("Seasonal RSV")
+    report.section(
+        "Seasonal RSV", f"Figures 7 to 11 show the first {rsv.SHOWN} years; the errors are over all {HORIZON}."
+    )
     rsv.figure_7(report)
     rsv.figure_8(report)
     better = rsv.figure_9(report)
@@ -50,10 +55,18 @@ def build(report: Report) -> None:
     stiff.figure_12(report)
     stiff.figure_13(report)
 
+    report.section("What the schemes preserve")
+    kept = properties.essential_properties(report)
+    properties.single_steps(report)
+    properties.frequency(report)
+
     report.section("Cost")
     cost.timing_table(report, 3)
     cost.timing_table(report, 4)
     effort = cost.less_effort(report)
+
+    report.section("Fitting")
+    cheaper = fitting.bias_against_cost(report)
 
     methods, steps = [*MATRIX_SCHEMES, "rk4"], [0.004, 0.002, 0.001, 0.0005, 0.00025, 0.000125]
     accuracy(report, WHOOPING_COUGH, HORIZON, methods, steps, problem=_COUGH, name="accuracy-whooping-cough")
@@ -61,8 +74,26 @@ def build(report: Report) -> None:
     same_cost(report, WHOOPING_COUGH, HORIZON, "matrix-4", h=0.005, problem=_COUGH, name="same-cost-whooping-cough")
     same_cost(report, RSV, HORIZON, "matrix-2", h=0.001, problem=_GAMBIA, name="same-cost-rsv")
 
+    report.finding(
+        "None of the four schemes keeps the compartments from going negative, and schemes 3 and 4 do not keep the "
+        "population's total.",
+        *(kept[f"{method}-positivity"] for method in MATRIX_SCHEMES),
+        *(kept[f"{method}-conservation"] for method in MATRIX_SCHEMES[2:]),
+    )
+    report.finding(
+        f"Large steps do not make fitting cheaper: at h = 0.01 an estimate is off by {cheaper.computed:.0%} or more, "
+        "and RK4 is far more accurate for less work.",
+        cheaper,
+        effort,
+    )
+    report.finding(
+        "On RSV, plain Euler is more accurate than scheme 2, and the nonstandard denominator of Figure 11 makes it "
+        "worse.",
+        better,
+        improves,
+    )
+    report.finding("On whooping cough, scheme 4 is not the most accurate of the four.", best)
 
-_COUGH, _GAMBIA = "whooping cough from start A", "RSV in Gambia"
 
 if __name__ == "__main__":
     run_alone(__file__)

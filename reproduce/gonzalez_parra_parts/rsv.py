@@ -7,8 +7,10 @@ from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
     INFECTED_AXIS, MATRIX_SCHEMES, REGIONS, TIME_AXIS, Run,
-    all_close, all_fail, beats, error_note, reference_curve,
+    all_close, all_fail, beats, curves, error_note,
 )  # fmt: skip
+
+SHOWN = 5  # years
 
 
 def figure_7(report: Report) -> None:
@@ -29,8 +31,8 @@ def figure_9(report: Report) -> Claim:
     euler, second = Run("euler", 0.002), Run("matrix-2", 0.01)
     _figure(report, 9, "Euler at h = 0.002 and scheme 2 at h = 0.01.", euler, second)
     for id, statement, run in (
-        ("figure9-euler-fails", "Euler fails at h = 0.002.", euler),
-        ("figure9-scheme-2-fails", "Scheme 2 fails at h = 0.01.", second),
+        ("figure9-euler-fails", "Euler loses the solution at h = 0.002.", euler),
+        ("figure9-scheme-2-fails", "Scheme 2 loses the solution at h = 0.01.", second),
     ):
         report.depends(id, "Figure 9", statement, all_fail(REGIONS, run), note=error_note(REGIONS, run))
     pairs = [(second._replace(h=h), euler._replace(h=h)) for h in (euler.h, second.h)]
@@ -47,7 +49,7 @@ def figure_10(report: Report) -> None:
     runs = Run("matrix-3", 0.001), Run("matrix-4", 0.001)
     _figure(report, 10, "Schemes 3 and 4 at h = 0.001.", *runs)
     note = f'The text says "schemes 2 and 3"; we follow the caption. {error_note(REGIONS, *runs)}'
-    statement = "Schemes 3 and 4 fail already at h = 0.001."
+    statement = "Schemes 3 and 4 lose the solution already at h = 0.001."
     report.depends("figure10-fail", "Figure 10", statement, all_fail(REGIONS, *runs), note=note)
 
 
@@ -64,14 +66,6 @@ def figure_11(report: Report) -> Claim:
     )
 
 
-def _figure(report: Report, number: int, caption: str, first: Run, second: Run) -> None:
-    panels = [
-        Panel(
-            TIME_AXIS,
-            INFECTED_AXIS,
-            [reference_curve(model), first.curve(model, "--"), second.curve(model, "--")],
-            title=region,
-        )
-        for region, model in REGIONS.items()
-    ]
-    report.figure(number, caption, *panels, columns=1)
+def _figure(report: Report, number: int, caption: str, *runs: Run) -> None:
+    panels = [Panel(TIME_AXIS, INFECTED_AXIS, curves(m, runs, SHOWN), title=region) for region, m in REGIONS.items()]
+    report.figure(number, caption, *panels)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from baselines.reference import peak_error, reference
+from baselines.reference import reference
 from nsfd_core import Model, Solution, load_model, solve
 from nsfd_core.model.numeric import Array
 from reproduce.frame.figures import Curve
@@ -25,7 +25,8 @@ NAMES = {"euler": "Euler", "rk4": "RK4"} | {method: f"scheme {k}" for k, method 
 HORIZON = 25
 CLOSE = 0.1  # of the peak of I: where we draw the line between "similar" and "fails"
 TIME_AXIS, INFECTED_AXIS = "t (years)", "infected share I"
-_COMPARED, _DRAWN = 5e-4, 5e-3  # the least spacing of outputs; each step that the paper uses fits both
+_COMPARED = 5e-4  # the least spacing of outputs: each step that we take divides it or is a multiple of it
+_POINTS_DRAWN = 5000
 
 
 class Run(NamedTuple):
@@ -57,26 +58,34 @@ class Run(NamedTuple):
 
     def error(self, model: Model) -> float:
         """The largest error in I over the horizon, as a share of its peak. Infinite if the run blows up."""
-        solution = self.on(model)
-        return math.inf if solution.failure else peak_error(solution["I"], _infected(model)[:: _stride(self.h)])
+        return infected_error(self.on(model), _infected(model), _stride(self.h))
 
     def errors(self, settings: Settings) -> str:
         return " / ".join(error_text(self.error(model)) for model in settings.values())
 
-    def curve(self, model: Model, style: str = "-") -> Curve:
+    def curve(self, model: Model, style: str, until: float = HORIZON) -> Curve:
         solution = self.on(model)
-        every = max(1, round(_DRAWN / max(self.h, _COMPARED)))
-        t, infected = solution.t[::every], solution["I"][::every]
+        drawn = _drawn(solution.t, until)
+        t, infected = solution.t[drawn], solution["I"][drawn]
         # Far outside any axis, a run that blows up magnifies each machine's rounding.
         return Curve(t, np.where(abs(infected) < 1e3, infected, math.nan), str(self), self.method, style)
 
 
-def reference_curve(model: Model) -> Curve:
-    return Curve(grid(_DRAWN), _infected(model)[:: _stride(_DRAWN)], "reference", "reference")
+def curves(model: Model, runs: Sequence[Run], until: float = HORIZON) -> list[Curve]:
+    """I by the reference, and by one or two runs."""
+    t = grid(_COMPARED)
+    drawn = _drawn(t, until)
+    right = Curve(t[drawn], _infected(model)[drawn], "reference", "reference")
+    return [right, *(run.curve(model, style, until) for run, style in zip(runs, ("--", "-."), strict=False))]
 
 
 def grid(spacing: float, until: float = HORIZON) -> Array:
     return np.linspace(0, until, round(until / spacing) + 1)
+
+
+def infected_error(solution: Solution, right: Array, stride: int) -> float:
+    """`right` is on a grid `stride` times as fine as the solution's, which could miss the peak."""
+    return math.inf if solution.failure else float(abs(solution["I"] - right[::stride]).max() / right.max())
 
 
 def error_text(error: float) -> str:
@@ -97,6 +106,11 @@ def all_fail(settings: Settings, *runs: Run) -> dict[str, bool]:
 
 def beats(settings: Settings, run: Run, *others: Run) -> dict[str, bool]:
     return {name: all(run.error(model) < other.error(model) for other in others) for name, model in settings.items()}
+
+
+def _drawn(t: Array, until: float) -> slice:
+    end = int(t.searchsorted(until + _COMPARED / 2))
+    return slice(0, end, max(1, end // _POINTS_DRAWN))
 
 
 def _stride(h: float) -> int:

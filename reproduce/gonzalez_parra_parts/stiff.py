@@ -14,7 +14,9 @@ from nsfd_core.model.numeric import Array
 from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
-from reproduce.gonzalez_parra_parts.runs import HORIZON, INFECTED_AXIS, REGIONS, TIME_AXIS, Run, grid
+from reproduce.gonzalez_parra_parts.runs import (
+    HORIZON, INFECTED_AXIS, REGIONS, TIME_AXIS, Run, error_text, grid, infected_error,
+)  # fmt: skip
 
 SHOWN = 3  # years: the shorter span of Table 4
 TIMES = grid(0.001, SHOWN)
@@ -22,7 +24,17 @@ _PLAIN = Run("matrix-2", 0.01)
 
 
 def figure_12(report: Report) -> Claim:
-    return _figure(report, 12, _PLAIN._replace(rate=4500), printed={"b1": 1000}, reread={"b0": 1000})
+    printed = {"b1": 1000}
+    claim = _figure(report, 12, _PLAIN._replace(rate=4500), printed, reread={"b0": 1000})
+    models = {region: model.replace(printed) for region, model in REGIONS.items()}
+    report.depends(
+        "figure12-plain-fails",
+        "Figure 12",
+        f"With {_text(printed)}, scheme 2 with φ = h gives no solution.",
+        {region: _PLAIN.on(model).failure is not None for region, model in models.items()},
+        note=_fate(_PLAIN, models),
+    )
+    return claim
 
 
 def figure_13(report: Report) -> Claim:
@@ -62,35 +74,28 @@ def _figure(report: Report, number: int, run: Run, printed: Mapping[str, float],
     report.holds(
         f"figure{number}-contact-rate",
         source,
-        f"With {_text(printed)} the model is still (6), whose contact rate is never negative.",
+        f"With {_text(printed)} the model is still the RSV model (6).",
         least >= 0,
-        note=f"Section 2.2 asks for b1 ≤ 1. Here β falls to {least:.6g}.",
+        note=f"Section 2.2 asks for b1 ≤ 1, which keeps the contact rate from turning negative. Here it falls to "
+        f"{least:.6g}.",
         computed=least,
     )
     _reference_holds(report, number, stated)
-    report.depends(
-        f"figure{number}-plain-fails",
-        source,
-        f"With {_text(printed)}, scheme 2 with φ = h gives no solution.",
-        {region: _PLAIN.on(model).failure is not None for region, model in stated.items()},
-        note=_fate(_PLAIN, stated),
-    )
     claim = report.depends(
         f"figure{number}-gives-solution",
         source,
-        f"With {_text(printed)}, scheme 2 with λ = {run.rate:g} gives an approximate solution.",
+        f"With {_text(printed)}, scheme 2 with λ = {run.rate:g} gives a solution.",
         {region: run.on(model).failure is None for region, model in stated.items()},
         note=f"We ask only that the run stay finite. {_fate(run, stated)}",
     )
-    rescued = all(_PLAIN.on(model).failure and not run.on(model).failure for model in other.values())
-    errors = " / ".join(f"{_error(run, model):.2g}" for model in other.values())
+    errors = " / ".join(error_text(_error(run, model)) for model in other.values())
     report.holds(
         f"figure{number}-reread",
         source,
-        f"Scheme 2 blows up with φ = h, and stays finite with λ = {run.rate:g}.",
-        rescued,
-        assuming=f"that {_text(reread)} is meant, with b1 as in Table 2",
-        note=f"Finite is not accurate: φ/h = {run.clock:.3g} slows every rate to that share, and the error in I "
+        f"Scheme 2 gives a solution with λ = {run.rate:g}, and none with φ = h.",
+        all(_PLAIN.on(model).failure and not run.on(model).failure for model in other.values()),
+        assuming=f"that {_text(reread)} alone is meant, with b1 as in Table 2",
+        note=f"It is finite, not accurate: φ/h = {run.clock:.3g} cuts every rate to that share, and the error in I "
         f"over {SHOWN} years is {errors} of its peak ({' / '.join(other)}).",
     )
     return claim
@@ -99,7 +104,7 @@ def _figure(report: Report, number: int, run: Run, printed: Mapping[str, float],
 def _reference_holds(report: Report, number: int, models: Mapping[str, Model]) -> None:
     rk4 = Run("rk4", 0.0001)
     errors = {region: _error(rk4, model) for region, model in models.items()}
-    found = " / ".join("blows up" if math.isinf(error) else f"{error:.2g}" for error in errors.values())
+    found = " / ".join(map(error_text, errors.values()))
     report.depends(
         f"figure{number}-reference",
         f"Figure {number}",
@@ -112,10 +117,7 @@ def _reference_holds(report: Report, number: int, models: Mapping[str, Model]) -
 
 def _error(run: Run, model: Model) -> float:
     every = max(1, round(run.h / TIMES[1]))
-    solution = run.solve(model, TIMES[::every])
-    if solution.failure:
-        return math.inf
-    return float(abs(solution["I"] - infected(model)[::every]).max() / infected(model).max())
+    return infected_error(run.solve(model, TIMES[::every]), infected(model), every)
 
 
 def _fate(run: Run, models: Mapping[str, Model]) -> str:

@@ -12,7 +12,7 @@ from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.models import endemic_point
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE, INFECTED_AXIS, MATRIX_SCHEMES, NAMES, STARTS, TIME_AXIS, Run,
-    all_close, beats, error_note, reference_curve,
+    all_close, beats, curves, error_note,
 )  # fmt: skip
 
 CAPTIONED = {
@@ -38,7 +38,7 @@ def figure_2(report: Report) -> None:
     report.depends(
         "figure2-euler-fails",
         "Figure 2",
-        "At h = 0.01 Euler fails: it does not converge to the endemic point.",
+        "At h = 0.01 Euler does not converge to the endemic point.",
         {name: not converges(euler, model) for name, model in STARTS.items()},
         note=f"{_SETTLES} {error_note(STARTS, euler, fourth)}",
     )
@@ -113,7 +113,7 @@ def _figure(report: Report, number: int, caption: str, *columns: list[Run]) -> N
         Panel(
             TIME_AXIS,
             INFECTED_AXIS,
-            [reference_curve(model), *(run.curve(model, "--") for run in runs)],
+            curves(model, runs),
             title=start + "".join(f": {NAMES[run.method]} blows up" for run in runs if run.on(model).failure),
             yscale="log",
             ylim=(1e-5, 2),
