@@ -195,6 +195,8 @@ class Algebra:
                 return ring.power(a, n) if a.number or n >= 0 else None
             case "exp" | "exprel":
                 return self._exponential(node.op, a)
+            case "sqrt" if (root := ring.square_root(a)) is not None and not signs.unsettled(ring.sign(root)):
+                return root if ring.sign(root) <= NONNEGATIVE else -root
             case "min" | "max" | "abs" if (branch := self.chosen(node)) is not None:
                 return self.quotient(branch)
         possible = self._by_form(node, [self.sign(arg) for arg in node.args])

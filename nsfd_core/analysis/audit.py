@@ -50,7 +50,7 @@ def audit(
     if step.model.source is None and any(finding.witness for finding in checks.values()):
         notes.append("To replay a failure, save the model as a file and put its path in place of MODEL.")
     title = step.model.source or step.model.name or "the model"
-    return Audit(title, step.scheme.name, checks, exact_total(step), tuple(notes))
+    return Audit(title, step.scheme.name, step.model.parameters, checks, exact_total(step), tuple(notes))
 
 
 def _gaps(step: StepMap) -> list[str]:

@@ -15,6 +15,7 @@ from nsfd_core.analysis.proofs import as_claims, prove
 from nsfd_core.analysis.region import EVERYWHERE, REACHES, Reach, Region, Space
 from nsfd_core.analysis.stepmap import Point, StepMap
 from nsfd_core.analysis.symbolic import evaluate_mp
+from nsfd_core.errors import listing
 from nsfd_core.model.expr import TIME, Expr, H, call, substitute, symbols_in, total
 from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.model.printing import to_text
@@ -93,10 +94,14 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
         for written in (lambda roots: substitute(roots, plain), step.in_h)
     }
     for (wanted, facts), unstated in attempts.items():
-        if proof := prove(wanted, values=space.fixed, nonnegative=nonnegative, real=real, given=facts):
+        if proof := prove(
+            wanted, values=space.fixed, nonnegative=nonnegative, real=real, given=facts, budget=space.budget
+        ):
             stated = [to_text(fact, step.model.system.names).replace("step.", "") for fact in region.given]
             stated += proof.conditions[len(region.given) : len(given)] + proof.conditions[len(facts) :]
             stated += ["no flow has a negative rate: a run stops with an error there"] if unstated else []
+            if proof.values:
+                stated.append(listing(proof.values) if space.free else "the parameters have the values given")
             return (*proof.ranges, *notes, *stated)
     return None
 
@@ -156,7 +161,8 @@ class _Hunt:
         space = self.space
         needed = max(self.margins(point).min() / 2, -_CLEAR)
         first = {H: space.round_steps().tolist(), TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
-        states = () if reach == "start" or len(self.step.y) > 12 else self.step.y
+        at_start = tuple(point[y] for y in self.step.y) == space.model.y0
+        states = () if at_start or len(self.step.y) > 12 else self.step.y
         for name in (TIME, *space.free, H, *states):
             values = [*first.get(name, []), *(float(f"{point[name]:.{digits}g}") for digits in range(1, 7))]
             trials = point | {name: np.array(values)}

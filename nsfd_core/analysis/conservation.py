@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.analysis.totals import changing_totals, kept_totals
 from nsfd_core.errors import listing
 from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import Expr, H, exp, exprel, substitute
+from nsfd_core.model.expr import Expr, H, exp, exprel, fold, substitute, symbol, walk
 from nsfd_core.model.totals import Weights, weighted_sum
 
 _SMALL = 400  # operations in a step that is worth multiplying out before its differences are tried
@@ -36,8 +35,7 @@ def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         if level is None:
             aims.append(_Aim(f"{total}", space, weights, total))
         else:
-            on_level = Space(step, dataclasses.replace(region, level=level, weights=weights))
-            aims.append(_Aim(f"{total} = {level}", on_level, weights, total))
+            aims.append(_Aim(f"{total} = {level}", space.on_level(weights, level), weights, total))
     if not aims:
         return Finding("not-applicable", "No linear total was found that the model holds constant.")
     return _decided(aims, "keeps")
@@ -75,11 +73,24 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
 
 def _proof(aim: _Aim) -> Assumptions | None:
     step = aim.space.step
-    ways = [_by_updates, _by_differences]
-    for way in ways if step.size < _SMALL else ways[::-1]:
+    ways = [_by_updates, _by_differences] if step.size < _SMALL else [_by_differences, _by_updates]
+    for way in (_by_linear_part, *ways):
         if (assumptions := way(aim)) is not None:
             return assumptions
     return None
+
+
+def _by_linear_part(aim: _Aim) -> Assumptions | None:
+    """With each product of states left as one unknown. That suffices for any Runge–Kutta step."""
+    step = aim.space.step
+    if step.updates is None or any(node.op == "div" and node.args[1].op != "const" for node in walk(step.updates)):
+        return None
+    varies = dict.fromkeys(step.y, True)
+    fold(step.updates, lambda _, inner: any(inner), varies)
+    products = [node for node in varies if node.op == "mul" and all(varies[arg] for arg in node.args)]
+    (claim,) = solved(step, [equal(weighted_sum(aim.weights, step.next), aim.value)])
+    unknowns = {node: symbol(f"product.{k}") for k, node in enumerate(products)}
+    return establish(aim.space, substitute([claim], unknowns)) if unknowns else None
 
 
 def _by_updates(aim: _Aim) -> Assumptions | None:

@@ -43,11 +43,12 @@ class Claims:
         return np.where(np.isfinite(margins) & (margins != 0) & values[3 * count :].all(axis=0), margins, 1.0)
 
     def broken(self, point: Point, precise: Point) -> tuple[int, float, float] | None:
-        """The number and the two sides of the claim that is most clearly false, both in floats and in mpmath."""
+        """The number and the two sides of the claim that is furthest from true, both in floats and in mpmath."""
         if not all(evaluate_mp(self.given, precise)):
             return None
         margins, rounded, exact = self.margins(point), evaluate(self.sides, point), evaluate_mp(self.sides, precise)
-        for k in (int(k) for k in np.argsort(margins) if margins[k] < 0):
+        gaps = np.abs(np.subtract(rounded[::2], rounded[1::2]))
+        for k in (int(k) for k in np.argsort(-gaps) if margins[k] < 0):
             left, right = exact[2 * k : 2 * k + 2]
             if abs(right - left - float(rounded[2 * k + 1] - rounded[2 * k])) < abs(right - left) / 100:
                 return k, float(left), float(right)

@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 from typing import Any
 
 import mpmath
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsfd_core.analysis.claims import Assumptions, establish
 from nsfd_core.analysis.counterexamples import DIGITS, WORK
-from nsfd_core.analysis.equilibria import Equilibrium
 from nsfd_core.analysis.finding import Finding, Witness, state_text
-from nsfd_core.analysis.fixed_points import displacement, refined, rest_points, unsteady
 from nsfd_core.analysis.levels import Levels
-from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.region import EVERYWHERE, Region, Space
-from nsfd_core.analysis.schur import on_half_plane, routh_conditions
+from nsfd_core.analysis.rest import Rest, displacement, moving, rest_points, unsteady, variants
+from nsfd_core.analysis.schur import schur_conditions as schur_conditions
+from nsfd_core.analysis.schur import stability_proof
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
-from nsfd_core.analysis.symbolic import evaluate_mp
 from nsfd_core.engine.fixed import run_fixed
 from nsfd_core.engine.timeline import plan
-from nsfd_core.errors import InputError
-from nsfd_core.model.expr import CONDITIONS, TIME, ZERO, const, substitute, symbols_in, walk
 from nsfd_core.model.numeric import Array
 
 _NEUTRAL = 1e-9  # a spectral radius this close to 1 decides nothing
@@ -35,83 +30,65 @@ _LONGEST_TRIAL = 2000  # steps
 def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if reason := unsteady(step.model):
         return Finding("not-applicable", reason)
-    space, names, totals = Space(step, region), step.model.states, len(Levels.of(step.model).totals)
-    found = rest_points(step.model)
-    rests = [_Rest(space, point.state, totals + point.dimension) for point in found]
-    judged = {rest: v for rest, point in zip(rests, found, strict=True) if (v := rest.in_model(point)) is not None}
+    space, details = Space(step, region), dict[str, Any](h=None, changes=[])
+    rests = rest_points(space)
+    judged = [rest for rest in rests if rest.stable is not None]
+    others = ((variant, rest_points(variant, quickly=True)) for variant in variants(space))
+    for where, found in itertools.chain([(space, rests)], others):
+        if failure := _failure(where, found):
+            return failure
     if not judged:
         return Finding("not-applicable", "No equilibrium was found whose stability linearisation decides.")
-
-    changes, failures, partly = [], [], False
-    for rest, stable in judged.items():
-        state = dict(zip(names, rest.state.tolist(), strict=True))
-        words = ("unstable", "stable") if stable else ("stable", "unstable")
-        sizes, excess = rest.scan()
-        moved = displacement(space, rest.state, sizes) > 0
-        partly |= bool(moved.any())
-        for begins, ends, witness in rest.disagreements(stable, sizes, np.where(moved, np.nan, excess)):
-            changes.append({"state": state, "h": begins, "becomes": words[0]})
-            changes += [{"state": state, "h": ends, "becomes": words[1]}] if ends else []
-            when = f"turns {words[0]} at h = {begins:.6g}" if begins else f"is {words[0]} from the smallest h"
-            when += f", and {words[1]} again at h = {ends:.6g}" if ends else ""
-            place = state_text(names, rest.state)
-            failures.append((begins, f"The {words[1]} equilibrium {place} {when}.", witness))
-    details = {"h": min((h for h, _, _ in failures), default=None), "changes": changes}
-    if failures:
-        failures.sort(key=lambda failure: failure[0])
-        return Finding("fails", " ".join(text for _, text, _ in failures[:3]), (), failures[0][2], details)
-
-    if len(judged) == len(found) and not (partly or space.free or any(point.dimension for point in found)):
-        assumptions: dict[str, None] = {}
-        for rest, stable in judged.items():
-            if (assumed := rest.proof(stable)) is None:
-                break
-            assumptions |= dict.fromkeys(assumed)
-        else:
-            places = (f"{state_text(names, r.state)} ({'stable' if s else 'unstable'})" for r, s in judged.items())
-            listed = "the model's equilibria are " + "; ".join(places)
-            summary = "Each equilibrium is stable just when it is in the model, for every h."
-            return Finding("proved", summary, (*assumptions, listed), None, details)
-    summary = f"No change of stability was found for {space.steps_text}, at {len(judged)} of {len(found)} equilibria."
-    summary += " An equilibrium is not judged at an h for which it is no fixed point." if partly else ""
+    if len(judged) == len(rests) and not space.free and (assumptions := stability_proof(space, rests)) is not None:
+        summary = "Each equilibrium is stable just when it is in the model."
+        return Finding("proved", summary, assumptions, None, details)
+    summary = f"No change of stability was found for {space.steps_text}, at {len(judged)} of {len(rests)} equilibria."
+    if any((displacement(space, rest.state, space.round_steps()) > 0).any() for rest in judged):
+        summary += " An equilibrium is not judged at an h for which it is no fixed point."
     return Finding("no-counterexample", summary, details=details)
+
+
+def _failure(space: Space, rests: Sequence[Rest]) -> Finding | None:
+    names, changes, failures = space.model.states, [], []
+    for state, _, neutral, stable in (rest for rest in rests if rest.stable is not None):
+        named = dict(zip(names, state.tolist(), strict=True))
+        wrong, right = ("unstable", "stable") if stable else ("stable", "unstable")
+        for begins, ends, witness in _Spectrum(space, state, neutral).disagreements(bool(stable)):
+            changes.append({"state": named, "h": begins, "becomes": wrong})
+            changes += [{"state": named, "h": ends, "becomes": right}] if ends else []
+            when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} from the smallest h tried"
+            when += f", and {right} again at h = {ends:.6g}" if ends else ""
+            failures.append((begins, f"The {right} equilibrium {state_text(names, state)} {when}.", witness))
+    if not failures:
+        return None
+    failures.sort(key=lambda failure: failure[0])
+    first, _, witness = failures[0]
+    return Finding(
+        "fails", " ".join(text for _, text, _ in failures[:3]), (), witness, {"h": first, "changes": changes}
+    )
 
 
 def stability_changes(step: StepMap, state: Sequence[float], h: tuple[float, float] | None = None) -> list[float]:
     """Each step size at which the spectral radius at `state` crosses 1, the conserved totals aside."""
-    rest = _Rest(Space(step, Region(h=h)), state, len(Levels.of(step.model).totals))
-    sizes, excess = rest.scan()
+    spectrum = _Spectrum(Space(step, Region(h=h)), state, len(Levels.of(step.model).totals))
+    sizes, excess = spectrum.scan()
     sizes, above = sizes[np.abs(excess) > _NEUTRAL], excess[np.abs(excess) > _NEUTRAL] > 0
-    return [rest.crossing(sizes[k], sizes[k + 1]) for k in np.flatnonzero(above[:-1] != above[1:])]
+    return [spectrum.crossing(sizes[k], sizes[k + 1]) for k in np.flatnonzero(above[:-1] != above[1:])]
 
 
-class _Rest:
-    """An equilibrium, with that many `neutral` directions: across level sets, and along a continuum."""
+class _Spectrum:
+    """The eigenvalues of the step at one state as h varies, without that many `neutral` ones."""
 
-    def __init__(self, space: Space, state: Sequence[float], neutral: int) -> None:
+    def __init__(self, space: Space, state: ArrayLike, neutral: int) -> None:
         self.space, self.step, self.neutral = space, space.step, neutral
         self.state = np.array(state, dtype=float)
         # A Patankar step treats an empty state apart, and what counts is the slope just inside.
         self.inside = np.where(self.state > 0, self.state, 1e-40 * space.scales)
 
-    def _moving(self, values: Any, rest: float) -> Any:
-        """The positions of the eigenvalues, without those of the neutral directions."""
-        return np.argsort(np.abs(values - rest), axis=-1)[..., self.neutral :]
-
-    def in_model(self, point: Equilibrium) -> bool | None:
-        values = eigenvalues(self.space.slopes(self.step.point(self.state, 0.0)))
-        values = values[self._moving(values, 0)]
-        if not values.size:
-            return None
-        growth = values.real.max()
-        if point.stability.stable is not None:
-            return point.stability.stable if point.stability.stable == (growth < 0) else None
-        return True if point.dimension and growth < -1e-7 * np.abs(values).max() else None
-
     def excess(self, h: ArrayLike) -> Any:
         """The spectral radius less 1."""
         values = eigenvalues(self.step.jacobian(self.inside, h))
-        return np.abs(np.take_along_axis(values, self._moving(values, 1), axis=-1)).max(axis=-1, initial=0) - 1
+        return np.abs(np.take_along_axis(values, moving(values, 1, self.neutral), axis=-1)).max(axis=-1, initial=0) - 1
 
     def scan(self) -> tuple[Array, Array]:
         (low, high), n = self.space.steps, len(self.state)
@@ -126,8 +103,10 @@ class _Rest:
             low, high = (middle, high) if (self.excess(middle) > 0) == above else (low, middle)
         return float(high)
 
-    def disagreements(self, stable: bool, sizes: Array, excess: Array) -> Iterator[tuple[float, float | None, Witness]]:
+    def disagreements(self, stable: bool) -> Iterator[tuple[float, float | None, Witness]]:
         """Each range of h in which the scheme differs from the model. One from the smallest h begins at 0."""
+        sizes, excess = self.scan()
+        excess[displacement(self.space, self.state, sizes) > 0] = np.nan
         wrongness = excess if stable else -excess
         sizes, wrongness = sizes[np.abs(excess) > _NEUTRAL], wrongness[np.abs(excess) > _NEUTRAL]
         ends = np.flatnonzero(np.diff(np.concatenate([[False], wrongness > 0, [False]]))).reshape(-1, 2)
@@ -150,7 +129,7 @@ class _Rest:
         if not np.isfinite(slopes).all():
             return None
         values, vectors = np.linalg.eig(slopes)
-        k = max(self._moving(values, 1), key=lambda k: abs(values[k]))
+        k = max(moving(values, 1, self.neutral), key=lambda k: abs(values[k]))
         radius = float(abs(values[k]))
         if (radius - 1 if stable else 1 - radius) < _NEUTRAL:
             return None
@@ -166,43 +145,7 @@ class _Rest:
             grows = (np.abs(run.y.T - self.state) / room).max() > 1e-4
             if not (grows if stable else run.failure is None and moves[-1] < moves.max() / 10):
                 return None
-        elif _has_corners(step):  # there the slopes alone can mislead
+        elif step.has_corners:  # there the slopes alone can mislead
             return None
         point = step.point(start.tolist(), h)
         return Witness.at(step, point, steps) if self.space.admits(point) else None
-
-    def proof(self, stable: bool) -> Assumptions | None:
-        """By the criterion of Routh and Hurwitz, for a small smooth step at an equilibrium in fractions."""
-        step, rhs = self.step, self.step.model.system.rhs
-        if step.updates is None or len(step.y) > 6 or _has_corners(step):
-            return None
-        if not symbols_in(*step.denominators.values()).isdisjoint(step.y) or TIME in symbols_in(*step.formulas):
-            return None
-        with mpmath.workdps(DIGITS):
-            slopes = self.space.slopes(step.point(self.state, 0.0))
-            root = refined(lambda x: evaluate_mp(rhs, step.point(x, 0.0)), slopes, self.state, 300)
-            if root is None:
-                return None
-            fractions = [Fraction(str(x)).limit_denominator(10**120) for x in root]
-        exact = dict(zip(step.y, map(const, fractions), strict=True))
-        try:
-            claims = substitute([*(equal(f, 0) for f in rhs), *map(equal, step.updates, step.y)], exact)
-            coefficients = on_half_plane([substitute(row, exact) for row in step.slopes])
-        except InputError:  # a division by zero
-            return None
-        kept = len(coefficients) - self.neutral
-        claims += [equal(c, ZERO) for c in coefficients[kept:]]
-        if establish(self.space, claims) is None:
-            return None
-        options = (
-            [routh_conditions(coefficients[:kept])] if stable else [[c < 0] for c in coefficients[:kept][::-1][:2]]
-        )
-        proofs = (establish(self.space, claims + option) for option in options)
-        return next((proof for proof in proofs if proof is not None), None)
-
-
-def _has_corners(step: StepMap) -> bool:
-    """Whether the step chooses between branches by the state."""
-    nodes = walk(step.in_h(step.updates or step.differences or ()))
-    choices = [node for node in nodes if node.op in ("min", "max", "abs", *CONDITIONS)]
-    return not symbols_in(*choices).isdisjoint((*step.y, *step.next))

@@ -32,11 +32,15 @@ class TooLarge(Exception):
 
 
 class Budget:
-    def __init__(self, work: int) -> None:
-        self.left = work
+    """An amount of work. What is spent from it is also spent from the one that it is `part_of`."""
+
+    def __init__(self, work: int, part_of: Budget | None = None) -> None:
+        self.left, self.part_of = work, part_of
 
     def spend(self, work: int) -> None:
         self.left -= work
+        if self.part_of:
+            self.part_of.spend(work)
         if self.left < 0:
             raise OutOfWork
 
@@ -133,6 +137,37 @@ class Ring:
         for pairs, part in parts.items():
             result = self.plus(result, self.times(self.factored(part), self.power(square, pairs)))
         return result
+
+    def square_root(self, a: Quotient) -> Quotient | None:
+        """A quotient whose square is `a`, if each factor of `a` is a square."""
+        top, bottom = (math.isqrt(max(n, 0)) for n in a.number.as_integer_ratio())
+        result = constant(Fraction(top, bottom))
+        if result.number**2 != a.number:
+            return None
+        for factor, n in a.factors.items():
+            if n % 2 == 0:
+                result = self.times(result, Quotient(Fraction(1), {factor: n // 2}))
+            elif root := self._polynomial_root(dict(factor)):
+                result = self.times(result, self.power(self.factored(root), n))
+            else:
+                return None
+        return result
+
+    def _polynomial_root(self, p: Polynomial) -> Polynomial | None:
+        """Term by term, as a square root is taken by hand."""
+        lead, number = max(p) // 2, math.isqrt(p[max(p)])
+        if number**2 != p[max(p)] or any(n % 2 for _, n in exponents(max(p))):
+            return None
+        root, rest = {lead: number}, {m: c for m, c in p.items() if m != 2 * lead}
+        while rest:
+            top = max(rest)
+            if len(root) > len(p) or top & self._guards or not self.divides(lead, top) or rest[top] % (2 * number):
+                return None
+            monomial, c = top - lead, rest[top] // (2 * number)
+            self.accumulate(rest, root, -2 * c, monomial)
+            self.accumulate(rest, {monomial: c}, -c, monomial)
+            root[monomial] = c
+        return root
 
     def factored(self, p: Polynomial) -> Quotient:
         """`p` with its common number and its common variables taken out."""

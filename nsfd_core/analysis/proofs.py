@@ -9,10 +9,11 @@ from fractions import Fraction
 from nsfd_core.analysis.algebra import HOLDS, Algebra, gap
 from nsfd_core.analysis.inequalities import ANY, NONNEGATIVE, NONPOSITIVE, Signs, unsettled
 from nsfd_core.analysis.polynomials import Budget, OutOfWork
+from nsfd_core.errors import listing
 from nsfd_core.model.expr import COMPARISONS, Expr, Operand, call, const, symbols_in
 from nsfd_core.model.printing import to_text
 
-WORK = 2_000_000  # about a second
+WORK = 1_500_000  # about a second
 DEFINED = "the formulas have a value: no divisor is 0, and no root or logarithm is of a negative number"
 _MOST_SPLITS = 10
 _SAME_ZEROS = "same_zeros"
@@ -22,14 +23,15 @@ Facts = tuple[tuple[Expr, Signs], ...]
 
 @dataclass(frozen=True)
 class Proof:
-    """What was assumed: the ranges of the symbols, and the `conditions` beyond those."""
+    """What was assumed: the `values` of some symbols, the `ranges` of the others, and further `conditions`."""
 
+    values: tuple[str, ...]
     ranges: tuple[str, ...]
     conditions: tuple[str, ...]
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        return self.ranges + self.conditions
+        return self.values + self.ranges + self.conditions
 
 
 def equal(a: Operand, b: Operand) -> Expr:
@@ -55,7 +57,7 @@ def prove(
     nonnegative: Iterable[Expr] = (),
     real: Iterable[Expr] = (),
     given: Iterable[Expr] = (),
-    work: int = WORK,
+    budget: Budget | None = None,
 ) -> Proof | None:
     """A proof of all the `claims`, or None, which says nothing about their truth.
 
@@ -65,20 +67,20 @@ def prove(
     claims, given = as_claims(claims), as_claims(given)
     exact = {name: const(value).value for name, value in (values or {}).items()}
     domains = dict.fromkeys(nonnegative, NONNEGATIVE) | dict.fromkeys(real, ANY)
-    prover = _Prover(exact, domains, tuple((gap(fact), HOLDS[fact.op]) for fact in given), Budget(work))
+    prover = _Prover(exact, domains, tuple((gap(fact), HOLDS[fact.op]) for fact in given), Budget(WORK, budget))
     try:
         if not prover.holds(claims, ()):
             return None
     except (OutOfWork, RecursionError):
         return None
+    used = sorted(symbols_in(*claims, *given), key=lambda name: name.value)
     ranges: dict[str, list[str]] = {}
-    for name in sorted(symbols_in(*claims, *given), key=lambda name: name.value):
-        if name in exact:
-            ranges.setdefault("", []).append(f"{name.value} = {float(exact[name]):.12g}")
-        elif domains.get(name) != ANY:
+    for name in used:
+        if name not in exact and domains.get(name) != ANY:
             ranges.setdefault(" >= 0" if name in domains else " > 0", []).append(name.value)
     return Proof(
-        tuple((", ".join(names) + bound).replace("step.", "") for bound, names in ranges.items()),
+        tuple(f"{name.value} = {float(exact[name]):.12g}" for name in used if name in exact),
+        tuple((listing(names) + bound).replace("step.", "") for bound, names in ranges.items()),
         (*(to_text(fact).replace("step.", "") for fact in given), *([] if prover.total else [DEFINED])),
     )
 

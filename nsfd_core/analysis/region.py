@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from typing import Any, Literal
 import numpy as np
 
 from nsfd_core.analysis.counterexamples import between
+from nsfd_core.analysis.polynomials import Budget
+from nsfd_core.analysis.proofs import WORK
 from nsfd_core.analysis.stepmap import Point, StepMap, Tangent
 from nsfd_core.engine.inputs import check_rates
 from nsfd_core.engine.timeline import plan
@@ -48,7 +51,8 @@ EVERYWHERE = Region()
 class Space:
     """A Region for one scheme on one model, with a map onto it from the unit cube."""
 
-    def __init__(self, step: StepMap, region: Region) -> None:
+    def __init__(self, step: StepMap, region: Region, budget: Budget | None = None) -> None:
+        self.budget = budget or Budget(3 * WORK)  # for all the proofs of one check
         self.step, self.region, self.model = step, region, step.model
         system = self.model.system
         names = system.parameters if region.free == "all" else region.free
@@ -60,6 +64,9 @@ class Space:
         self.level = None if region.level is None else wrap(region.level)
         self.weights = region.weights or dict.fromkeys(range(len(step.y)), wrap(1).value)
         self.dimensions = 3 + len(step.y) + len(self.free)
+
+    def on_level(self, weights: Weights, level: Expr | None) -> Space:
+        return Space(self.step, dataclasses.replace(self.region, level=level, weights=weights), self.budget)
 
     @cached_property
     def scales(self) -> Array:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 from nsfd_core.analysis.finding import Finding
+from nsfd_core.errors import listing
 
 _WIDTH = 100
 
@@ -17,6 +19,7 @@ class Audit:
 
     model: str
     method: str
+    parameters: dict[str, float]
     checks: dict[str, Finding]
     exact_total: Finding
     notes: tuple[str, ...] = ()
@@ -36,6 +39,7 @@ class Audit:
             "format": 1,
             "model": self.model,
             "method": self.method,
+            "parameters": self.parameters,
             "passed": self.passed,
             "order": self.order,
             "checks": {name: finding.as_dict() for name, finding in self.checks.items()},
@@ -45,19 +49,29 @@ class Audit:
 
     def __repr__(self) -> str:
         lines = [f"{self.method} on {self.model}"]
+        if self.parameters:
+            lines.append(_wrapped("with " + listing(f"{name} = {x:.12g}" for name, x in self.parameters.items())))
         for name, finding in self.checks.items():
             lines += _section(name.replace("_", " "), finding)
         lines += _section("exact total (for information)", self.exact_total)
         failed = [name.replace("_", " ") for name, finding in self.checks.items() if finding.status == "fails"]
         searched = any(finding.status == "no-counterexample" for finding in self.checks.values())
         notes = [*self.notes, *(['"no-counterexample" is the result of a search, not a proof.'] if searched else [])]
-        lines += ["", *(textwrap.fill(note, _WIDTH) for note in notes)]
+        lines += ["", *(_wrapped(note) for note in notes)]
         lines.append(f"Failed: {', '.join(failed)}." if failed else "No check failed.")
         return "\n".join("".join(c if c.isprintable() or c == "\n" else " " for c in line) for line in lines)
 
 
 def _section(title: str, finding: Finding) -> list[str]:
     paragraphs = [finding.summary, *([f"Assumes: {'; '.join(finding.assumptions)}."] if finding.assumptions else [])]
-    lines = [textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent="  ") for text in paragraphs]
+    lines = [_wrapped(text, "  ") for text in paragraphs]
     replay = [f"  Replay: {finding.witness.replay}"] if finding.witness else []  # whole, so that it can be pasted
     return ["", f"{title}: {finding.status}", *lines, *replay]
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    """In lines that do not break beside an operator."""
+    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", text)
+    return textwrap.fill(
+        joined, _WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
+    ).replace("\0", " ")

@@ -1,12 +1,23 @@
-"""Conditions on a matrix of expressions for its eigenvalues to lie inside the unit circle."""
+"""Proofs that eigenvalues lie inside the unit circle, or that one does not, by the criterion of Routh and Hurwitz."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from fractions import Fraction
 
+import mpmath
 from numpy.polynomial.polynomial import polymul, polypow
 
-from nsfd_core.model.expr import ONE, ZERO, Expr, total
+from nsfd_core.analysis.claims import Assumptions, establish
+from nsfd_core.analysis.counterexamples import DIGITS
+from nsfd_core.analysis.finding import state_text
+from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.region import Space
+from nsfd_core.analysis.rest import Rest, precisely_at_rest
+from nsfd_core.errors import InputError
+from nsfd_core.model.expr import ONE, ZERO, Expr, const, substitute, symbols_in, total
+
+_MOST_STATES = 6
 
 Matrix = Sequence[Sequence[Expr]]
 
@@ -49,3 +60,39 @@ def routh_conditions(coefficients: Sequence[Expr]) -> list[Expr]:
 def schur_conditions(rows: Matrix) -> list[Expr]:
     """Claims that all hold just when every eigenvalue is inside the unit circle."""
     return routh_conditions(on_half_plane(rows))
+
+
+def stability_proof(space: Space, rests: Sequence[Rest]) -> Assumptions | None:
+    """For a small step with no corner, and isolated equilibria that are fractions."""
+    step = space.step
+    if step.updates is None or len(step.y) > _MOST_STATES or step.has_corners or not all(r.isolated for r in rests):
+        return None
+    if not symbols_in(*step.denominators.values()).isdisjoint(step.y):
+        return None
+    assumptions: dict[str, None] = {}
+    for rest in rests:
+        if (assumed := _proof_at(space, rest)) is None:
+            return None
+        assumptions |= dict.fromkeys(assumed)
+    places = (f"({state_text(step.model.states, r.state)}), {'stable' if r.stable else 'unstable'}" for r in rests)
+    return (*assumptions, "the model's equilibria are " + " and ".join(places))
+
+
+def _proof_at(space: Space, rest: Rest) -> Assumptions | None:
+    step = space.step
+    with mpmath.workdps(DIGITS):
+        if (root := precisely_at_rest(space, rest.state, 300)) is None:
+            return None
+        # A guess at the exact point, which the first claims then verify.
+        exact = {y: const(Fraction(str(x)).limit_denominator(10**120)) for y, x in zip(step.y, root, strict=True)}
+    fixed = [*(equal(side, 0) for side in step.model.system.rhs), *map(equal, step.updates or (), step.y)]
+    try:
+        claims = substitute(fixed, exact)
+        coefficients = on_half_plane([substitute(row, exact) for row in step.slopes])
+    except InputError:  # a division by zero
+        return None
+    kept = coefficients[: len(coefficients) - rest.neutral]
+    claims += [equal(c, ZERO) for c in coefficients[len(kept) :]]
+    options = [routh_conditions(kept)] if rest.stable else [[c < 0] for c in kept[::-1][:2]]
+    proofs = (establish(space, claims + option) for option in options)
+    return next((proof for proof in proofs if proof is not None), None)

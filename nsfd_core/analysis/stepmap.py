@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from nsfd_core.analysis.symbolic import evaluate_mp
 from nsfd_core.engine.stepper import NOT_FINITE, Stepper
 from nsfd_core.model.calculus import jacobian
-from nsfd_core.model.expr import PHI, TIME, ZERO, Expr, H, substitute, symbol, walk, where
+from nsfd_core.model.expr import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.model.numeric import Array, evaluate
@@ -86,6 +86,13 @@ class StepMap:
     @cached_property
     def size(self) -> int:
         return len(walk(self.formulas))
+
+    @cached_property
+    def has_corners(self) -> bool:
+        """Whether the step chooses between branches by the state."""
+        nodes = walk(self.in_h(self.updates or self.differences or ()))
+        choices = [node for node in nodes if node.op in ("min", "max", "abs", *CONDITIONS)]
+        return not symbols_in(*choices).isdisjoint((*self.y, *self.next))
 
     @property
     def cost(self) -> int:

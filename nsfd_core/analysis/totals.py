@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -101,9 +100,8 @@ def _levels(space: Space, weights: Weights) -> list[Expr]:
 
 def _follows(space: Space, weights: Weights, slope: Expr, level: Expr | None = None) -> bool:
     """Whether the model's total has exactly that slope: a scheme must not be blamed for a total nearly kept."""
-    region = dataclasses.replace(space.region, level=level, weights=weights)
     claim = equal(weighted_sum(weights, space.model.system.rhs), slope)
-    return establish(Space(space.step, region), [claim]) is not None
+    return establish(space.on_level(weights, level), [claim]) is not None
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:
