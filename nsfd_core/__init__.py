@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, Any
 from nsfd_core.errors import InputError, NsfdWarning, SolveError
 
 if TYPE_CHECKING:
+    from nsfd_core.analysis.audit import audit
     from nsfd_core.engine.solution import Solution
     from nsfd_core.engine.solve import solve
+    from nsfd_core.engine.sweep import sweep
+    from nsfd_core.fitting.fit import fit
     from nsfd_core.model.files import load_model
     from nsfd_core.model.model import Model
 
-__all__ = ["InputError", "Model", "NsfdWarning", "Solution", "SolveError", "load_model", "solve"]
+__all__ = ["InputError", "Model", "NsfdWarning", "Solution", "SolveError", "audit", "fit", "load_model", "solve", "sweep"]
 
 # Each is imported on first use, so that a small job does not wait for SciPy or SymPy.
 _HOMES = {

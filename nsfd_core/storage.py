@@ -13,6 +13,7 @@ from nsfd_core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_USUAL_SIZE = 65_536
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,7 +26,9 @@ def read_text(path: PathLike, limit: int) -> str:
     """A file of at most `limit` bytes in UTF-8, UTF-16 or Windows-1252, with line ends as newlines."""
     try:
         with open(path, "rb") as file:
-            data = file.read(limit + 1)
+            data = file.read(_USUAL_SIZE)  # a read allocates all that it asks for
+            if len(data) == _USUAL_SIZE:
+                data += file.read(limit + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {_cause(error)}. Check the path.") from None
     if len(data) > limit:

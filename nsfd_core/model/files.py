@@ -37,7 +37,7 @@ def load_model(source: PathLike) -> Model:
         return _catalog_model(source)
     if not os.path.lexists(source) and re.fullmatch(r"[\w -]*", str(source)):
         raise InputError(f"{unknown('model', source, catalog_names())} Or give the path of a model file.")
-    return _read(source, str(source))
+    return _model(read_text(source, MAX_BYTES), str(source))
 
 
 def as_model(model: Model | PathLike) -> Model:
@@ -51,32 +51,32 @@ def catalog_names() -> list[str]:
 
 @functools.cache
 def _catalog_model(name: str) -> Model:
-    return _read(CATALOG / f"{name}.toml", name)
+    return _model(read_text(CATALOG / f"{name}.toml", MAX_BYTES), name)
 
 
-def _read(path: PathLike, source: str) -> Model:
-    tables = read_toml(path, _KEYS)
-    tables.setdefault("name", Path(path).stem)
+@functools.lru_cache(maxsize=32)
+def _model(text: str, source: str) -> Model:
+    """The same object for as long as the file says the same, so that its generated code is found again."""
     with located(source):
+        tables = parse_toml(text, _KEYS)
+        tables.setdefault("name", Path(source).stem)
         model = Model(**tables)
     model.source = source
     return model
 
 
-def read_toml(path: PathLike, keys: tuple[str, ...]) -> dict[str, Any]:
+def parse_toml(text: str, keys: tuple[str, ...]) -> dict[str, Any]:
     """A model or scheme file's tables, with its keys and its format checked."""
-    text = read_text(path, MAX_BYTES)
-    with located(str(path)):
-        try:
-            tables = tomllib.loads(_PIECE.sub(_standard, text))
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(_explain(str(error), text)) from None
-        except (RecursionError, ValueError):
-            raise InputError("a value is too long or too deeply nested to read. Is it the right file?") from None
-        version = tables.pop("format", FORMAT)
-        if type(version) is not int or version != FORMAT:
-            raise InputError(f"format = {quoted(version)} is not known. This release reads format = {FORMAT}.")
-        check_keys(tables, keys)
+    try:
+        tables = tomllib.loads(_PIECE.sub(_standard, text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_explain(str(error), text)) from None
+    except (RecursionError, ValueError):
+        raise InputError("a value is too long or too deeply nested to read. Is it the right file?") from None
+    version = tables.pop("format", FORMAT)
+    if type(version) is not int or version != FORMAT:
+        raise InputError(f"format = {quoted(version)} is not known. This release reads format = {FORMAT}.")
+    check_keys(tables, keys)
     return tables
 
 

@@ -3,33 +3,33 @@
 from __future__ import annotations
 
 import functools
-import json
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
 from nsfd_core.model.expr import PHI, Expr, substitute, symbols_in
-from nsfd_core.model.files import read_toml
+from nsfd_core.model.files import MAX_BYTES, parse_toml
 from nsfd_core.model.parse import Scope, parse, plain
 from nsfd_core.model.reading import resolve_lets, table
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import from_differences
 from nsfd_core.schemes.step import Scheme, Step, next_state, step_scope
-from nsfd_core.storage import PathLike
+from nsfd_core.storage import PathLike, read_text
 
 _KEYS = ("format", "name", "denominator", "let", "differences", "updates")
 
 
 def load_scheme(path: PathLike) -> Scheme:
-    tables = read_toml(path, _KEYS)
-    if ("differences" in tables) == ("updates" in tables):
-        raise InputError(f"{path}: a scheme file has either [differences] or [updates], and not both. Give one.")
-    return _scheme(str(path), json.dumps(tables, default=lambda value: [str(value)]))
+    return _scheme(read_text(path, MAX_BYTES), str(path))
 
 
-@functools.lru_cache(maxsize=64)
-def _scheme(name: str, content: str) -> Scheme:
-    """The same object for as long as the file says the same, so that its compiled code is found again."""
-    return Scheme(name, functools.partial(_build, json.loads(content)))
+@functools.lru_cache(maxsize=32)
+def _scheme(text: str, name: str) -> Scheme:
+    """Remembered by the file's text, as models are."""
+    with located(name):
+        tables = parse_toml(text, _KEYS)
+        if ("differences" in tables) == ("updates" in tables):
+            raise InputError("a scheme file has either [differences] or [updates], and not both. Give one.")
+    return Scheme(name, functools.partial(_build, tables))
 
 
 def _build(tables: dict[str, Any], system: System) -> Step:

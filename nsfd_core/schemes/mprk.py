@@ -1,7 +1,7 @@
 """The modified Patankar–Runge–Kutta schemes of Kopecz and Meister, with inflows and outflows.
 
-Both are positive for every h and keep what transfers keep. A reaction is split into transfers, so a
-total that it alone keeps drifts at the scheme's order.
+Both are positive for every h and keep what transfers keep. A reaction is split into transfers and an
+inflow is not weighted, so a total that a reaction keeps, or a level N = K, drifts at the scheme's order.
 """
 
 from __future__ import annotations

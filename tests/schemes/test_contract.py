@@ -73,7 +73,8 @@ def test_positive(scheme, power, start):
 
 @those(lambda scheme: scheme.conservative)
 def test_conservative(scheme):
-    totals = solve(model_for(scheme), (0, 2), scheme.name, h=0.5).y.sum(axis=0)
+    closed = {} if scheme.model else {"mu": 0}
+    totals = solve(model_for(scheme), (0, 2), scheme.name, h=0.5, parameters=closed).y.sum(axis=0)
     assert totals == pytest.approx(1, abs=1e-14)
 
 
