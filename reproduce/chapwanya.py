@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from reproduce.chapwanya_parts import advection, kinetics, sir, sir_model, sir_schemes
+from reproduce.chapwanya_parts import advection, kinetics, sir, sir_model, sir_schemes, theorem_5
 from reproduce.frame.command import run_alone
 from reproduce.frame.report import Report
 from reproduce.frame.shared import accuracy, same_cost
@@ -51,7 +51,8 @@ def build(report: Report) -> None:
     sir_schemes.equation_40(report)
     sir_schemes.working_forms(report)
     sir_schemes.misprints(report)
-    sir_schemes.theorem_5(report)
+    theorem_5.theorem_5(report)
+    theorem_5.ghost_figure(report)
 
     steps = [2, 1, 0.5, 0.25, 0.125]
     scalar = ["chapwanya-23", *kinetics.NONSTANDARD, "euler"]

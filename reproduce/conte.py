@@ -66,7 +66,7 @@ def build(report: Report) -> None:
         claims["remark1-positive-pakistan"],
     )
     report.finding(
-        f"The paper's R0 is {claims['section3-r0-pakistan'].computed:.1f} for Pakistan, not below 1 as its proof assumes.",
+        f"The paper's R0 is {claims['section3-r0-pakistan'].computed:.1f} for Pakistan. Its proof takes it as below 1.",
         claims["section3-r0-pakistan"],
     )
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy.special import lambertw
 
@@ -13,9 +15,9 @@ from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import ZERO, H, exp, sqrt, substitute
+from nsfd_core.model.expr import PHI, ZERO, Expr, H, exp, sqrt, substitute
 from reproduce.frame.figures import Curve, Panel
-from reproduce.frame.report import Report
+from reproduce.frame.report import Report, weakest
 
 KINETICS = load_model("michaelis-menten")
 DECAY = Model(["u -> : a*u"], initial=KINETICS.initial, parameters={"a": KINETICS.parameters["a"]})
@@ -50,7 +52,7 @@ def table_1(report: Report) -> None:
 def figure_1(report: Report) -> None:
     kinetics, decay = solve(KINETICS, (0, 200), EXACT, h=STEP), solve(DECAY, (0, 200), "chapwanya-22", h=STEP)
     curves = [
-        Curve(kinetics.t, kinetics["u"], "Michaelis–Menten, (23)", EXACT, ".-"),
+        Curve(kinetics.t, kinetics["u"], "Michaelis–Menten, (23)", "reference", ".-"),
         Curve(decay.t, decay["u"], "decay, (22)", "chapwanya-22", "+-"),
     ]
     report.figure(1, "The two exact schemes from u = 10, with Δt = 2.", Panel("time t", "concentration u", curves))
@@ -87,17 +89,21 @@ def figure_2(report: Report) -> None:
 
 
 def exact_schemes(report: Report) -> None:
-    for model, method in ((KINETICS, EXACT), *((DECAY, f"chapwanya-{n}") for n in (22, 24, 25))):
-        step = StepMap(model, method)
-        (u,), (flow,) = step.y, step.in_h(step.updates or ())
-        (rate,), (start,) = substitute(model.system.rhs, {u: flow}), substitute([flow], {H: ZERO})
-        finding = check(step, [equal(derivative(flow, H), rate), equal(start, u)], _ANY)
+    report.theorem(
+        "equation23-exact",
+        "Equation 23",
+        "Scheme (23) is exact, and so (17) is the solution.",
+        _solves_the_equation(),
+        note="As a function of Δt, one step starts at u and satisfies the differential equation.",
+    )
+    for equation in (22, 24, 25):
+        step = StepMap(DECAY, f"chapwanya-{equation}")
         report.theorem(
-            f"equation{method[-2:]}-exact",
-            f"Equation {method[-2:]}",
-            f"Scheme ({method[-2:]}) is exact.",
-            finding.status,
-            note="As a function of Δt, one step starts at u and satisfies the differential equation.",
+            f"equation{equation}-exact",
+            f"Equation {equation}",
+            f"Scheme ({equation}) is exact for decay.",
+            check(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))], _ANY).status,
+            note="One step is u·exp(−aΔt).",
         )
 
 
@@ -120,9 +126,13 @@ def misprints(report: Report) -> None:
     step = StepMap(KINETICS, "chapwanya-29")
     y = step.names
     shifted = y.b * y.u - exp(y.a * H)
-    finding = check(step, [equal(step.next[0], (shifted + sqrt(shifted**2 + 4 * y.b * y.u)) / (2 * y.b))], _ANY)
+    root = (shifted + sqrt(shifted**2 + 4 * y.b * y.u)) / (2 * y.b)
     report.theorem(
-        "equation31-root", "Equation 31", "For b > 0, (31) solves (29).", finding.status, note="For all a, b, u and Δt."
+        "equation31-root",
+        "Equation 31",
+        "For b > 0, (31) solves (29).",
+        check(step, [equal(_before_29(step, root), y.u)], _ANY).status,
+        note="For all a, b, u and Δt.",
     )
     printed, right = u * np.exp(a * STEP), StepMap(KINETICS, "chapwanya-29", parameters={"b": 0})([u], STEP)[0]
     report.holds(
@@ -136,12 +146,26 @@ def misprints(report: Report) -> None:
 
 
 def theorem_1(report: Report) -> None:
-    _properties(report, 1, EXACT, "the solution", "The solution at time t is one step of (23) with Δt = t.")
+    report.theorem(
+        "theorem1",
+        "Theorem 1",
+        "The solution stays between the decay solution and u0, tends to the former as b → 0, and falls to 0.",
+        shrinks(EXACT),
+        note="For all a, b, u > 0 the rate lies in [−au, 0), and at b = 0 it is −au. "
+        "The rest follows by comparison, and by continuity in b.",
+    )
 
 
 def theorem_2(report: Report) -> None:
     for method in NONSTANDARD:
-        _properties(report, 2, method, f"scheme ({method[-2:]})", "Induction carries one step to all.")
+        report.theorem(
+            f"theorem2-scheme-{method[-2:]}",
+            "Theorem 2",
+            f"Scheme ({method[-2:]}) has the three properties of Theorem 1, for every Δt.",
+            shrinks(method),
+            note="For all a, b, u, Δt > 0 a step lies in [u·exp(−aΔt), u), and at b = 0 it is u·exp(−aΔt). "
+            "The rest follows by induction and continuity: a falling sequence can only end at a fixed point, so at 0.",
+        )
 
 
 def standard_scheme(report: Report) -> None:
@@ -171,29 +195,34 @@ def standard_scheme(report: Report) -> None:
     )
 
 
+@functools.cache
 def shrinks(method: str) -> str:
-    """The status of: for all a, b and Δt, a step from u > 0 lies in [u exp(-a Δt), u)."""
+    """The status of: a step from u > 0 lies in [u exp(-a Δt), u), and at the lower end if b = 0."""
     step = StepMap(KINETICS, method)
-    (u,), (following,) = step.y, step.next
-    claims = [u * exp(-step.names.a * H) <= following, following < u]
-    return check(step, claims, Region(free="all", given=[u > 0])).status
+    p, (following,) = step.names, step.updates or ()
+    region = Region(free="all", given=[p.u > 0])
+
+    def squeezed(lower: Expr, value: Expr, upper: Expr) -> list[Expr]:
+        return [lower <= value, value < upper, equal(*substitute([lower, value], {p.b: ZERO}))]
+
+    if method == EXACT:
+        rates = check(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), region)
+        return weakest([_solves_the_equation(), rates.status])
+    before, after, claims = p.u, following, []
+    if method == "chapwanya-29":  # read backwards, with u as the new value, the step has no square root
+        before, after = _before_29(step, p.u), p.u
+        claims = [following > 0, equal(_before_29(step, following), p.u)]
+    return check(step, step.in_h(claims + squeezed(before * exp(-p.a * H), after, before)), region).status
 
 
-def _properties(report: Report, theorem: int, method: str, subject: str, reason: str) -> None:
-    source, stem = f"Theorem {theorem}", f"theorem{theorem}-scheme-{method[-2:]}"
-    report.theorem(
-        f"{stem}-bounds",
-        source,
-        f"{subject.capitalize()} stays between the decay solution and u0, and falls to 0.",
-        shrinks(method),
-        note=f"For all a, b, u, Δt > 0, a step lies in [u·exp(−aΔt), u). {reason} "
-        "A falling sequence can only end at a fixed point, which leaves 0.",
-    )
-    step = StepMap(KINETICS, method, parameters={"b": 0})
-    report.theorem(
-        f"{stem}-limit",
-        source,
-        f"As b → 0, {subject} tends to the decay solution.",
-        check(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))], Region(free=["a"])).status,
-        note="At b = 0 a step is u·exp(−aΔt), and it is continuous in b there.",
-    )
+@functools.cache
+def _solves_the_equation() -> str:
+    step = StepMap(KINETICS, EXACT)
+    (u,), (flow,) = step.y, step.updates or ()
+    (rate,), (start,) = substitute(KINETICS.system.rhs, {u: flow}), substitute([flow], {H: ZERO})
+    return check(step, [equal(derivative(flow, H), rate), equal(start, u)], _ANY).status
+
+
+def _before_29(step: StepMap, new: Expr) -> Expr:
+    """Eq. (29), solved for the old value."""
+    return new + PHI * step.names.a * new / (1 + step.names.b * new)

@@ -152,9 +152,10 @@ def figures_7_and_8(report: Report) -> None:
         )
 
 
-def settled(model: Model, scheme: str) -> Array:
-    """Where the scheme is after 5000 steps."""
-    return solve(model, (0, 5000 * STEP), scheme, h=STEP, t_eval=[5000 * STEP]).y[:, -1]
+def settled(model: Model, scheme: str, h: float = STEP, until: float = 10_000) -> Array:
+    """Where the scheme is after whole steps of h, at about the time `until`."""
+    end = h * round(until / h)
+    return solve(model, (0, end), scheme, h=h, t_eval=[end]).y[:, -1]
 
 
 def _grid() -> Array:
@@ -168,7 +169,8 @@ def _run(model: Model, scheme: str) -> Array:
 
 def _panel(model: Model, state: str, level: float | None = None) -> Panel:
     i, t = model.states.index(state), _grid()
-    curves = [Curve(t, reference(model, t)[i], "reference")]
+    fine = np.linspace(0, UNTIL, 801)
+    curves = [Curve(fine, reference(model, fine)[i], "reference")]
     curves += [
         Curve(t, _run(model, scheme)[i], name, scheme, style)
         for (scheme, name), style in zip(SCHEMES.items(), ("--", "-."), strict=True)

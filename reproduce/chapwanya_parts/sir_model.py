@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from nsfd_core.analysis.claims import check
@@ -36,9 +38,7 @@ def equilibria_table(report: Report) -> None:
     for label, printed in _R0.items():
         model, points = SETS[label], resting_points(SETS[label])
         R0 = next_generation(model).r0
-        report.number(
-            slug(f"section4 r0 {label}"), "Section 4", f"The set with {label} has R0 = {printed}.", printed, R0
-        )
+        report.number(slug(f"section4 {label}"), "Section 4", f"The set with {label} has R0 = {printed}.", printed, R0)
         report.holds(
             slug(f"section4 equilibria {label}"),
             "Section 4",
@@ -62,6 +62,16 @@ def equilibria_table(report: Report) -> None:
         report.number(f"section4-endemic-{state.lower()}", "Section 4", statement, printed, value, note=cause)
 
 
+def fades(p: Parameters) -> list[Expr]:
+    """Claims, for I > 0 and S <= K, that together give I′ < (μ + γ)(R0 - 1)I."""
+    margin = p.a * p.b * p.K * p.I / ((1 + p.b * p.K) * (1 + p.b * p.N))
+    return [margin > 0, ENDEMIC.system.rhs[1] <= ((p.mu + p.gamma) * (threshold(p) - 1) - margin) * p.I]
+
+
+def at(point: Sequence[Expr], *roots: Expr) -> list[Expr]:
+    return substitute(roots, dict(zip(ENDEMIC.system.y, point, strict=True)))
+
+
 def theorem_4(report: Report) -> None:
     carrier = StepMap(ENDEMIC, "euler")  # the claims below are on the equations: no step enters them
     p, y, rhs = carrier.names, carrier.y, ENDEMIC.system.rhs
@@ -70,9 +80,6 @@ def theorem_4(report: Report) -> None:
     def theorem(part: str, statement: str, claims: list[Expr], note: str, *given: Expr) -> None:
         status = check(carrier, claims, Region(free="all", given=given)).status
         report.theorem(f"theorem4-{part}", "Theorem 4", statement, status, note=note)
-
-    def at(point: tuple[Expr, ...], *roots: Expr) -> list[Expr]:
-        return substitute(roots, dict(zip(y, point, strict=True)))
 
     theorem(
         "1",
@@ -91,10 +98,10 @@ def theorem_4(report: Report) -> None:
     theorem(
         "3",
         "(3) If R0 ≤ 1, the disease-free equilibrium is globally asymptotically stable.",
-        [rhs[1] < (p.mu + p.gamma) * (R0 - 1) * p.I],
-        "For I > 0 and N ≤ K, I′ < (μ + γ)(R0 − 1)I. So I falls to 0, and then R → 0 and S → K.",
+        fades(p),
+        "For I > 0 and S ≤ K, I′ < (μ + γ)(R0 − 1)I. So I falls to 0, and then R → 0 and S → K.",
         p.I > 0,
-        N <= p.K,
+        p.S <= p.K,
     )
     endemic = endemic_formula(p, R0)
     # Every solution tends to the plane N = K, so stability is decided in it.

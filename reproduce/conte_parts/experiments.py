@@ -156,7 +156,8 @@ def figure_3(report: Report) -> None:
         computed=euler,
         digits=4,
         note=f"Read as: its error in I exceeds half the peak. The error is at most {euler:.1%} of the peak, in a "
-        f"zigzag that dies out. It looks large in a plot because I itself varies by only {np.ptp(right) / right.max():.1%}.",
+        f"zigzag that dies out. It looks large in a plot because I itself varies by only "
+        f"{np.ptp(right) / right.max():.1%}.",
     )
     report.holds(
         "figure3-nonstandard",
@@ -211,14 +212,14 @@ def figure_7(report: Report) -> None:
 def large_steps(report: Report) -> None:
     steps = (10, 25, 100, 1000)
     for country, model in SETS.items():
-        lowest = {h: solve(model, (0, 100 * h), "conte-16", h=h, on_failure="keep").y for h in steps}
-        failures = [(h, int(np.argmax((y < 0).any(axis=0)))) for h, y in lowest.items() if y.min() < 0]
+        runs = {h: solve(model, (0, 200 * h), "conte-16", h=h, on_failure="keep").y for h in steps}
+        failures = [(h, int(np.argmax((y < 0).any(axis=0)))) for h, y in runs.items() if y.min() < 0]
         report.holds(
             f"section5-16-positive-{country.lower()}",
             "Section 5",
             f"Scheme (16) stays positive at very large steps for {country}.",
             not failures,
-            note=f"We ran 100 steps from the paper's start at h = {', '.join(map(str, steps))}. "
+            note=f"We ran 200 steps from the paper's start at h = {', '.join(map(str, steps))}. "
             + (" ".join(f"At h = {h} step {k} is negative." for h, k in failures) or "None was negative."),
         )
 
@@ -240,7 +241,10 @@ def _explosion(report: Report, figure: int, model: Model, method: str, assuming:
     shown = Solution(run.t[: last + 1], run.y[:, : last + 1], model, method)
     origin = f", from {assuming}" if assuming else ""
     caption = f"{NAMES[method]} at h = 4{origin}, until a state is 100 times the whole population."
-    report.figure(figure, caption, *_beside(shown, reference(model, shown.t)))
+    right = reference(model, shown.t)
+    error = Curve(shown.t[1:], np.abs(shown.y - right).max(axis=0)[1:], *_look(shown))
+    growth = Panel("time t (days)", "largest error (millions)", [error], yscale="log")
+    report.figure(figure, caption, *_beside(shown, right), growth)
     negative = run.t[(run.y < 0).any(axis=0)]
     report.holds(
         f"figure{figure}-explodes",

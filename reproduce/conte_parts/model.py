@@ -79,39 +79,18 @@ def equilibria(report: Report) -> None:
     for state, printed, value in zip("SIR", _ENDEMIC, endemic_point(BANGLADESH), strict=True):
         statement = f"For Bangladesh, E* has {state} = {printed}."
         report.number(f"section5-endemic-{state.lower()}", "Section 5", statement, printed, value)
+    _equation_8(report)
+    _equation_9b(report)
     for country, model in SETS.items():
-        p, point, E0, key = values(model), endemic_point(model), disease_free(model), country.lower()
-        rates = evaluate(model.system.rhs, model.bindings | dict(zip(model.system.y, E0, strict=True)))
+        found = stability(model, endemic_point(model))
         report.holds(
-            f"equation8-{key}",
-            "Equation 8",
-            f"E0 = (b/μ, 0, 0) is an equilibrium for {country}.",
-            np.allclose(rates, 0),
-            computed=rates[1],
-            note=f"At E0 = {in_brackets(E0)}, I′ = {rates[1]:.6g}, which is k. Section 3 offers E0 as an approximation; "
-            f"Theorem 4.3 takes it for a fixed point. The only non-negative equilibrium is {in_brackets(point)}.",
-        )
-        loss, contact = p.mu + p.d0 + p.gamma, p.k * p.alpha * (1 - p.beta)
-        roots = np.roots([contact * (loss - p.b), p.mu * loss, -p.k * p.mu])
-        nearest = roots[np.argmin(np.abs(roots - point[1]))].real
-        mended = p.k * p.mu / (contact * (p.b - loss * point[1]) + p.mu * loss)
-        report.holds(
-            f"equation9b-{key}",
-            "Equation 9",
-            f"(9b) gives I* for {country}, to the three digits with which Section 5 prints an I*.",
-            f"{nearest:.3g}" == f"{point[1]:.3g}",
-            computed=nearest,
-            note=f"Its nearest root is {nearest:.6g}, and I* = {point[1]:.6g}. With b − (μ + d0 + γ)I* in place of "
-            f"(μ + d0 + γ − b)I*, its right side at I* is {mended:.6g}.",
-        )
-        found = stability(model, point)
-        report.holds(
-            f"section3-stable-{key}",
+            f"section3-stable-{country.lower()}",
             "Section 3",
             f"E* is asymptotically stable for {country}.",
             bool(found.stable),
             computed=found.eigenvalues[0].real,
-            note=f"The real parts of the eigenvalues there are {in_brackets(found.eigenvalues.real, 4)}.",
+            note=f"At E* = {in_brackets(endemic_point(model), 9)} the eigenvalues have the real parts "
+            f"{in_brackets(found.eigenvalues.real, 4)}.",
         )
 
 
@@ -126,3 +105,42 @@ def reproduction_number(report: Report) -> None:
             computed=R0,
             note=f"The paper's formula, kα(1 − β)b/μ², gives {R0:.7g}.",
         )
+
+
+def _equation_8(report: Report) -> None:
+    rates, notes = [], []
+    for country, model in SETS.items():
+        E0 = disease_free(model)
+        rates.append(evaluate(model.system.rhs, model.bindings | dict(zip(model.system.y, E0, strict=True))))
+        notes.append(f"For {country}, E0 = {in_brackets(E0)} and E* = {in_brackets(endemic_point(model))}.")
+    report.holds(
+        "equation8-equilibrium",
+        "Equation 8",
+        "E0 = (b/μ, 0, 0) is an equilibrium.",
+        np.allclose(rates, 0),
+        computed=rates[0][1],
+        note=f"There I′ = k = {rates[0][1]:.6g}. Section 3 offers E0 as an approximation, and Theorem 4.3 takes it for "
+        f"a fixed point. The only non-negative equilibrium is E*. {' '.join(notes)}",
+    )
+
+
+def _equation_9b(report: Report) -> None:
+    misses, notes = [], []
+    for country, model in SETS.items():
+        p, I = values(model), endemic_point(model)[1]
+        loss, contact = p.mu + p.d0 + p.gamma, p.k * p.alpha * (1 - p.beta)
+        roots = np.roots([contact * (loss - p.b), p.mu * loss, -p.k * p.mu])
+        nearest = roots[np.argmin(np.abs(roots - I))].real
+        mended = p.k * p.mu / (contact * (p.b - loss * I) + p.mu * loss)
+        misses.append(abs(nearest / I - 1))
+        notes.append(
+            f"For {country}, I* = {I:.6g}; the nearest root of (9b) is {nearest:.6g}, and mended it gives {mended:.6g}."
+        )
+    report.holds(
+        "equation9b-endemic",
+        "Equation 9",
+        "(9b) gives I*, or a good approximation, for both sets.",
+        max(misses) < 0.05,
+        computed=max(misses),
+        note=f"Read as: within 5%. To mend (9b), put b − (μ + d0 + γ)I* for (μ + d0 + γ − b)I*. {' '.join(notes)}",
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import Polynomial
 
@@ -11,15 +13,15 @@ from nsfd_core.analysis.positivity import positivity
 from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import PHI, H, total
+from nsfd_core.model.expr import PHI, total
+from nsfd_core.schemes.published import Parameters
 from reproduce.conte_parts.model import BANGLADESH, SETS, values
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
 
 _ANY = Region(free="all")
 _BOUNDS = {"Pakistan": "261.06", "Bangladesh": "119977.90"}
-_TRIED = (100, 1000)  # steps within each bound
-_MANY_INFECTED = {"Pakistan": None, "Bangladesh": {"I": 10}}
+_WITNESSES = {"Pakistan": (100, None), "Bangladesh": (1000, {"I": 10})}  # a step within the bound, and a start
 
 
 def equations_11_and_12(report: Report) -> None:
@@ -28,8 +30,8 @@ def equations_11_and_12(report: Report) -> None:
     report.theorem(
         "equation11-denominator",
         "Equation 11",
-        "φ is positive, at most h, and below 1/(αk).",
-        check(step, [PHI > 0, PHI <= H, p.alpha * p.k * PHI < 1], _ANY).status,
+        "φ is positive and below 1/(αk).",
+        check(step, [PHI > 0, p.alpha * p.k * PHI < 1], _ANY).status,
         note="For all parameters and every h.",
     )
     exchange = p.k - p.k * p.alpha * p.S * p.I + p.alpha * p.k * p.beta * S * p.I
@@ -73,7 +75,8 @@ def theorem_4_2(report: Report) -> None:
         "Section 4",
         "Both sets of parameters have b ≥ k, and neither has β ≥ 1 + μ/(αk).",
         all(v.b >= v.k and v.beta < least for v, least in zip(sets, needed, strict=True)),
-        note=f"β is {sets[0].beta:g}, where {needed[0]:.4g} and {needed[1]:.4g} are needed. So Theorem 4.2 covers neither.",
+        note=f"β is {sets[0].beta:g}, where {needed[0]:.4g} and {needed[1]:.4g} are needed. "
+        "So Theorem 4.2 covers neither.",
     )
 
 
@@ -89,24 +92,24 @@ def remark_1(report: Report) -> None:
             assuming="that αββk in the text stands for αbβk",
             note=f"Read literally, the bound is {_bound(model, v.beta):.7g}.",
         )
-    _direction(report)
-    for (country, model), h in zip(SETS.items(), _TRIED, strict=True):
-        step = StepMap(model, "conte-10")
-        run = solve(model, (0, 5 * h), "conte-10", h=h, initial=_MANY_INFECTED[country])
+    _criterion(report)
+    for country, model in SETS.items():
+        step, (h, start) = StepMap(model, "conte-10"), _WITNESSES[country]
+        run = solve(model, (0, 5 * h), "conte-10", h=h, initial=start)
         k = int(np.argmax(run["I"] < 0))
         own = solve(model, (0, 100 * h), "conte-10", h=h, on_failure="keep").y.min() >= 0
         report.theorem(
             f"remark1-positive-{country.lower()}",
             "Remark 1",
             f"For {country}, scheme (10) is positive while φ ≤ {_BOUNDS[country]}.",
-            positivity(step, Region(given=[PHI <= float(_BOUNDS[country])])).status,
+            positivity(step, Region(given=[float(_BOUNDS[country]) >= PHI])).status,
             computed=run["I"][k],
             note=f"With h = {h}, from {in_brackets(run.y[:, 0])}, step {k} gives I = {run['I'][k]:.9g}."
             + " From the paper's own start it stays positive, but Definition 2.2 asks that of every start." * int(own),
         )
 
 
-def _coefficients(v, phi, fourth):  # type: ignore[no-untyped-def]
+def _coefficients(v: Parameters, phi: Any, fourth: Any) -> tuple[Any, Any, Any]:
     """c0, c1 and c2, on polynomials in φ or on symbols. `fourth` is the factor that the text shows as a second β."""
     contact, cubic = v.alpha * v.beta * v.k, v.alpha * fourth * v.beta * v.k * phi**2
     c0 = 1 + phi * (
@@ -125,7 +128,7 @@ def _bound(model: Model, fourth: float) -> float:
     return float(roots[(roots.imag == 0) & (roots.real > 1e-6)].real.min())
 
 
-def _direction(report: Report) -> None:
+def _criterion(report: Report) -> None:
     step = StepMap(BANGLADESH, "conte-10")
     p = step.names
     contact, survival = p.alpha * p.k * PHI, 1 + p.mu * PHI
@@ -133,12 +136,17 @@ def _direction(report: Report) -> None:
     B = survival - contact * (p.b * p.beta * PHI + (p.beta - survival) * p.S)
     c0, c1, c2 = _coefficients(p, PHI, p.b)
     polynomial = c0 + c1 * p.S + c2 * p.S**2
-    identity = check(step, [equal(polynomial, B**2 - 4 * A)], _ANY).status
+    # Up to a positive factor I₊ is r + A/r - B, whose least value over r > 0 is 2 sqrt(A) - B.
+    r = survival + contact * p.beta * p.I
+    scaled = step.next[1] * contact * p.beta * (1 + PHI * (p.d0 + p.gamma + p.mu))
+    cause = check(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)], _ANY).status == "proved"
     report.theorem(
         "remark1-criterion",
         "Remark 1",
-        "The least value of I₊ over I is non-negative wherever p(S) ≥ 0.",
+        "The next value of I is non-negative wherever p(S) ≥ 0.",
         check(step, [step.next[1] >= 0], Region(given=[polynomial >= 0])).status,
-        note="That least value has the sign of 2√A − B, with A the radicand of (13). "
-        f"The printed p is B² − 4A ({identity.replace('-', ' ')}), so where B > 0 positivity needs p ≤ 0: the inequality is reversed.",
+        note="Its least value has the sign of 2√A − B, with A the radicand of (13), so for B > 0 it needs 4A − B² ≥ 0. "
+        "The printed p is identically 4A + B², which is never negative where that least value exists."
+        if cause
+        else "",
     )

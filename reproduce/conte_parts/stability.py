@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from nsfd_core import Model
 from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.elementary import stability, stability_changes
 from nsfd_core.analysis.fixed_points import fixed_points
-from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.proofs import equal, prove
 from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.schur import schur_conditions
 from nsfd_core.analysis.stability import stability as model_stability
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.expr import PHI, ZERO, substitute
@@ -46,15 +49,24 @@ def theorem_4_3(report: Report) -> None:
         step, point = StepMap(model, "conte-10"), endemic_point(model)
         changes = stability_changes(step, point, h=_STEPS)
         lowest = np.linalg.eigvals(step.jacobian(point, 25.0)).real.min()
-        crossings = [f"The spectral radius at E* crosses 1 at h = {h:.6g}." for h in changes]
+        notes = [f"The spectral radius at E* crosses 1 at h = {h:.6g}." for h in changes]
+        notes.append(f"At h = 25 the least eigenvalue there is {lowest:.7g}.")
+        status = stability(step).status
+        if status == "no-counterexample":
+            # The third eigenvalue is 1/(1 + μφ). A box around E* spares the proof its square roots.
+            p, S, I = step.names, math.ceil(point[0]), math.ceil(100 * point[1]) / 100
+            inside = schur_conditions([row[:2] for row in step.slopes[:2]])
+            if prove(inside, values=model.bindings, given=[p.S <= S, p.I <= I, p.alpha * p.k * PHI <= 1]):
+                status = "proved"
+                notes.insert(0, f"The Schur conditions hold for every h wherever S ≤ {S} and I ≤ {I}.")
         report.theorem(
             f"theorem4.3-{country.lower()}",
             "Theorem 4.3",
             f"For {country}, E* is a stable fixed point of scheme (10) for every h.",
-            stability(step).status,
+            status,
             computed=min(changes, default=None),
             digits=8,
-            note=" ".join([*crossings, f"At h = 25 the least eigenvalue there is {lowest:.7g}."]),
+            note=" ".join(notes),
         )
         curves.append(Curve(steps, step.spectral_radius(point, steps), country))
     curves.append(Curve(steps[[0, -1]], [1, 1], "limit of stability", "guide", ":"))

@@ -4,6 +4,14 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from nsfd_core.analysis.claims import refute
+from nsfd_core.analysis.region import Region, Space
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.model.expr import H
+from nsfd_core.model.numeric import evaluate
+from reproduce.chapwanya_parts.sir_model import threshold
+from reproduce.chapwanya_parts.theorem_5 import slopes_in_plane
+
 OVERFLOWED = {"60": (0.0627, 0.07525016078), "80": (0.0006, 0.004269189489), "100": (0.0, 0.0002401543892)}
 LAST_COLUMN = "table2-i-by-scheme-51-r0-lt-1-"
 REFUTED = {
@@ -114,11 +122,27 @@ def test_equation_40_is_exact_with_the_other_denominator(report):
     assert report.claims["equation40-exact"].note.count("664.839977") == 2
 
 
-def test_each_theorem_that_holds_says_how_it_was_checked(report):
+def test_each_theorem_that_holds_is_proved(report):
     for number in range(1, 6):
         claims = [claim for claim in of(report, f"Theorem {number}") if claim.id not in REFUTED]
         assert claims
-        assert all(claim.note.startswith(("Proved symbolically", "Not proved")) for claim in claims)
+        assert all(claim.note.startswith("Proved symbolically") for claim in claims)
+
+
+@pytest.mark.parametrize(("scheme", "falls"), [("chapwanya-42", True), ("chapwanya-51", False)])
+def test_a_search_on_the_step_itself_agrees_with_the_argument_for_part_3_1(scheme, falls):
+    step = StepMap("mm-sir", scheme)
+    p = step.names
+    space = Space(step, Region(free="all", given=[threshold(p) <= 1, p.N <= p.K]))
+    assert (refute(space, [step.next[1] <= p.I]) is None) == falls
+
+
+def test_the_jacobian_in_the_proof_of_part_3_2_is_that_of_the_step():
+    step, point = StepMap("mm-sir", "chapwanya-42"), [700.7, 171.028571429, 128.271428571]
+    values = step.model.bindings | dict(zip(step.y, point, strict=True)) | {H: 2.0}
+    in_plane = [evaluate(step.in_h(row), values) for row in slopes_in_plane(step, "chapwanya-42")]
+    whole = step.jacobian(point, 2.0)
+    assert in_plane == approx(whole[:2, :2] - whole[:2, 2:], rel=1e-8)
 
 
 def test_the_figures(report):

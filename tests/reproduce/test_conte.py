@@ -8,9 +8,8 @@ from reproduce.conte_parts.model import PAKISTAN
 from reproduce.frame.points import endemic_point
 
 REFUTED = {
-    "equation8-bangladesh",
-    "equation8-pakistan",
-    "equation9b-pakistan",
+    "equation8-equilibrium",
+    "equation9b-endemic",
     "figure3-euler",
     "remark1-criterion",
     "remark1-positive-bangladesh",
@@ -89,7 +88,7 @@ def test_a_better_denominator(report):
         ("remark1-bound-pakistan", 261.058910543, 1e-10),
         ("remark1-bound-bangladesh", 119977.904573, 1e-10),
         ("remark1-positive-pakistan", -0.0272789085919, 1e-9),
-        ("equation8-bangladesh", 0.00761, 1e-12),
+        ("equation8-equilibrium", 0.00761, 1e-12),
         ("figure3-euler", 0.045, 0.02),
     ],
 )
@@ -106,9 +105,17 @@ def test_the_counterexample_for_bangladesh_is_negative(report):
     assert report.claims["remark1-positive-bangladesh"].computed < 0
 
 
-@pytest.mark.parametrize("id", ["proposition4.1", "theorem4.2", "theorem4.3-fixed-points", "theorem4.3-jacobian"])
+@pytest.mark.parametrize(
+    "id", ["proposition4.1", "theorem4.2", "theorem4.3-fixed-points", "theorem4.3-jacobian", "theorem4.3-bangladesh"]
+)
 def test_proved(report, id):
     assert report.claims[id].note.startswith("Proved symbolically")
+
+
+def test_the_causes_that_the_notes_name(report):
+    assert "identically 4A + B²" in report.claims["remark1-criterion"].note
+    note = report.claims["equation9b-endemic"].note
+    assert "mended it gives 0.0529866" in note and "mended it gives 0.00826697" in note
 
 
 def test_the_figures(report):

@@ -1,0 +1,149 @@
+"""Theorem 5, part by part, for each of the two SIR schemes.
+
+The square root in (42) is too much for a direct proof, so parts (3) to (3.2) argue from (41), which
+(42) is proved to solve.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from baselines.reference import reference
+from nsfd_core import solve
+from nsfd_core.analysis.claims import check
+from nsfd_core.analysis.elementary import stability
+from nsfd_core.analysis.fixed_points import fixed_points, fixed_points_at
+from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.reproduction import next_generation
+from nsfd_core.analysis.schur import schur_conditions
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.model.calculus import derivative
+from nsfd_core.model.expr import PHI, ZERO, Expr, substitute, total
+from reproduce.chapwanya_parts.sir import ENDEMIC, SCHEMES, STEP, settled
+from reproduce.chapwanya_parts.sir_model import at, endemic_formula, fades, threshold
+from reproduce.chapwanya_parts.sir_schemes import solves_stated_form, stated_form
+from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.points import endemic_point, in_brackets
+from reproduce.frame.report import Report, weakest
+
+NEAR_THRESHOLD = ENDEMIC.replace({"gamma": 0.061})
+
+
+def theorem_5(report: Report) -> None:
+    for scheme in SCHEMES:
+        parts = _Parts(report, scheme)
+        bounded = parts.law_and_bounds()
+        parts.ghosts()
+        parts.below_threshold(bounded)
+        parts.above_threshold()
+
+
+def ghost_figure(report: Report) -> None:
+    t, steps = np.arange(0, 4001, 20.0), np.linspace(0.5, 4, 8)
+    fading = [Curve(t, reference(NEAR_THRESHOLD, t)[1], "reference")]
+    resting = [Curve([0, steps[-1]], [endemic_point(ENDEMIC)[1]] * 2, "endemic point", "reference")]
+    for scheme, name in SCHEMES.items():
+        fading.append(Curve(t, solve(NEAR_THRESHOLD, (0, t[-1]), scheme, h=STEP, t_eval=t)["I"], name, scheme, "--"))
+        resting.append(Curve(steps, [settled(ENDEMIC, scheme, h, 1000)[1] for h in steps], name, scheme, "o"))
+    report.figure(
+        "ghosts",
+        "The ghost points of (51). Left: where each scheme comes to rest for R0 > 1. Right: γ = 0.061, so R0 < 1.",
+        Panel("step Δt", "I at rest (individuals)", resting, title="R0 > 1"),
+        Panel("time t", "I (individuals)", fading, title="R0 < 1, Δt = 2", yscale="log"),
+    )
+
+
+def slopes_in_plane(step: StepMap, scheme: str) -> list[list[Expr]]:
+    """The Jacobian of (S₊, I₊) at a fixed point in the plane N = K, by implicit differentiation."""
+    p, (S, I, _) = step.names, step.next
+    first, second = substitute(stated_form(step, scheme)[:2], {p.R: p.K - p.S - p.I})
+    of_S = [(int(x is p.S) + PHI * derivative(first, x)) / (1 - PHI * derivative(first, S)) for x in (p.S, p.I)]
+    of_I = [
+        (int(x is p.I) + PHI * (derivative(second, x) + derivative(second, S) * slope))
+        / (1 - PHI * derivative(second, I))
+        for x, slope in zip((p.S, p.I), of_S, strict=True)
+    ]
+    return [_at_rest(step, of_S), _at_rest(step, of_I)]
+
+
+def _at_rest(step: StepMap, roots: list[Expr]) -> list[Expr]:
+    return substitute(roots, dict(zip(step.next, step.y, strict=True)))
+
+
+class _Parts:
+    def __init__(self, report: Report, scheme: str) -> None:
+        self.report, self.scheme, self.step = report, scheme, StepMap(ENDEMIC, scheme)
+        self.p, self.sides = self.step.names, stated_form(self.step, scheme)
+
+    def law_and_bounds(self) -> str:
+        p, N = self.p, total(self.step.y)
+        by_40 = (N + p.mu * PHI * p.K) / (1 + p.mu * PHI)
+        law = self._check([equal(total(self.step.next), by_40)])
+        self._add("1", "satisfies the discrete law (40), with its own φ", law, "For all parameters.")
+        bounded = weakest([law, self._check([*(new >= 0 for new in self.step.next), by_40 <= p.K], N <= p.K)])
+        self._add("2", "keeps S, I, R ≥ 0 and N ≤ K", bounded, "For all parameters and every Δt.")
+        return bounded
+
+    def ghosts(self) -> None:
+        found = max(fixed_points_at(self.step, STEP), key=lambda point: point[1])
+        note = (
+            f"For R0 > 1 and Δt = 2 it rests at {in_brackets(found, 9)}. "
+            f"The model's endemic point is {in_brackets(endemic_point(ENDEMIC), 9)}."
+        )
+        status = fixed_points(self.step).status
+        if status != "fails":
+            status = self._by_stated_form(list(map(equal, _at_rest(self.step, self.sides), ENDEMIC.system.rhs)))
+            note = f"At rest, its right sides are the model's, for all parameters. {note}"
+        self._add("3", "has no ghost fixed points", status, note, computed=found[1])
+
+    def below_threshold(self, bounded: str) -> None:
+        p, statement = self.p, "has only the disease-free fixed point if R0 ≤ 1, and it attracts every start"
+        ghosts = sorted(y[1] for y in fixed_points_at(StepMap(NEAR_THRESHOLD, self.scheme), STEP) if y[1] > 0)
+        if ghosts:
+            end = settled(NEAR_THRESHOLD, self.scheme)[1]
+            note = (
+                f"With μ = 0.04 and γ = 0.061, R0 = {next_generation(NEAR_THRESHOLD).r0:.4f}. Yet at Δt = 2 there are "
+                f"fixed points with I = {' and '.join(f'{I:.6g}' for I in ghosts)}. "
+                f"From {in_brackets(ENDEMIC.y0)} the scheme settles on I = {end:.9g}, while the model's I dies out."
+            )
+            self._add("3.1", statement, "fails", note, computed=end)
+            return
+        # (I₊ - I)/φ is the model's I′ at (S₊, I, R), less (μ + γ)(I₊ - I). In `fades`, S stands for S₊ <= K.
+        S, I, _ = self.step.next
+        (rate,) = at((S, p.I, p.R), ENDEMIC.system.rhs[1])
+        falls = self._by_stated_form(
+            [equal(self.sides[1], rate - (p.mu + p.gamma) * (I - p.I)), *fades(p)], p.I > 0, p.S <= p.K
+        )
+        note = "For all parameters with R0 ≤ 1, I falls in every step while I > 0 and N ≤ K. Then R → 0 and S → K."
+        self._add("3.1", statement, weakest([bounded, falls]), note)
+
+    def above_threshold(self) -> None:
+        p, point = self.p, endemic_point(ENDEMIC)
+        statement = "has, if R0 > 1, an unstable disease-free point and the endemic point as a stable fixed point"
+        if not np.allclose(moved := self.step(point, STEP), point, rtol=1e-10):
+            note = f"The endemic point is not fixed: one step with Δt = 2 takes it to {in_brackets(moved)}."
+            self._add("3.2", statement, "fails", note)
+            return
+        R0, slopes = threshold(p), slopes_in_plane(self.step, self.scheme)
+        endemic = [at(endemic_formula(p, R0), *row) for row in slopes]
+        (growth,) = at((p.K, ZERO, ZERO), slopes[1][1])
+        status = stability(self.step).status
+        if status != "fails":
+            status = self._by_stated_form([growth > 1, *schur_conditions(endemic)], R0 > 1)
+        note = (
+            "For all parameters with R0 > 1 and every Δt, I grows near the disease-free point, and the Schur "
+            "conditions hold at the endemic point in the plane N = K, which attracts by (40)."
+        )
+        self._add("3.2", statement, status, note)
+
+    def _check(self, claims: list[Expr], *given: Expr) -> str:
+        return check(self.step, claims, Region(free="all", given=given)).status
+
+    def _by_stated_form(self, claims: list[Expr], *given: Expr) -> str:
+        return weakest([solves_stated_form(self.scheme), self._check(claims, *given)])
+
+    def _add(self, part: str, statement: str, status: str, note: str, **more: float) -> None:
+        id = f"theorem5-{part}-scheme-{self.scheme[-2:]}"
+        statement = f"({part}) {SCHEMES[self.scheme].capitalize()} {statement}."
+        self.report.theorem(id, "Theorem 5", statement, status, note=note, **more)
