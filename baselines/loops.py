@@ -64,14 +64,15 @@ def numpy_loop(
         for k in range((column - 1) * every, column * every):
             z = step(k * h, z)
         y[:, column] = z
-    return np.arange(y.shape[1]) * every * h, y
+    return np.linspace(0, (y.shape[1] - 1) * every * h, y.shape[1]), y
 
 
 def numba_loop(
     scheme: str, p: Mapping[str, float], start: Sequence[float], h: float, steps: int, every: int = 1
 ) -> tuple[Array, Array]:
     """The same schemes with their matrices multiplied out and inverted on paper. It checks nothing as it runs."""
-    rates = p.get("beta", p.get("b0")), p.get("b1", 0), p.get("phase", 0), p["mu"], p["nu"], p.get("gamma", 0)
+    contact = (p["beta"], 0, 0) if "beta" in p else (p["b0"], p["b1"], p["phase"])
+    rates = *contact, p["mu"], p["nu"], p.get("gamma", 0)
     # Arrays from NumPy, as the library's are: it asks for large pages, which numba's allocator does not.
     t, y = np.empty(steps // every + 1), np.empty((3, steps // every + 1))
     _compiled(scheme, "beta" not in p)(t, y, *map(float, (*start, *rates, h)), every)

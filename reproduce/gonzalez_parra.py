@@ -81,7 +81,7 @@ def build(report: Report) -> None:
         *(kept[f"{method}-conservation"] for method in MATRIX_SCHEMES[2:]),
     )
     report.finding(
-        f"Large steps do not make fitting cheaper: at h = 0.01 an estimate is off by {cheaper.computed:.0%} or more, "
+        f"Large steps are no saving in a fit: at h = 0.01 an estimate is off by {cheaper.computed:.0%} or more, "
         "and RK4 is far more accurate for less work.",
         cheaper,
         effort,

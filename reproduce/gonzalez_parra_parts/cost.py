@@ -20,8 +20,17 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.report import Report, slug
 from reproduce.frame.tables import Cell, Table
 from reproduce.gonzalez_parra_parts.runs import (
-    HORIZON, MATRIX_SCHEMES, NAMES, REGIONS, RSV, STARTS, WHOOPING_COUGH, Run, beats, error_note,
-)  # fmt: skip
+    HORIZON,
+    MATRIX_SCHEMES,
+    NAMES,
+    REGIONS,
+    RSV,
+    STARTS,
+    WHOOPING_COUGH,
+    Run,
+    beats,
+    error_note,
+)
 
 _SAMPLED_STEPS = 2000
 _RTOL, _ATOL = 1e-6, 1e-12
@@ -109,7 +118,7 @@ def _measure(number: int) -> Table:
                 error, compiled = peak_error(run(t_eval=times).y, right), best_seconds(run, 5)
             loop = per_step[scheme] * end / h
             rows.append([span, NAMES[scheme], seconds, loop, compiled, round(loop / max(compiled, 1e-6)), None, error])
-        rates = EQUATIONS[model.source](**parameters)
+        rates = EQUATIONS[str(model.source)](**parameters)
         for method in ("RK45", "LSODA"):
             scipy = functools.partial(solve_ivp, rates, (0, end), model.y0, method, times, rtol=_RTOL, atol=_ATOL)
             error = peak_error(scipy().y, right)

@@ -14,6 +14,7 @@ from nsfd_core.analysis.reproduction import r0
 from nsfd_core.model.expr import ONE, ZERO, Expr, H, exp, substitute, symbol, symbols_in, total
 from nsfd_core.model.numeric import Array, evaluate
 from reproduce.frame.report import Report
+from reproduce.frame.tables import Cell
 from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, STARTS, WHOOPING_COUGH, Run, grid
 
 _REFERENCE_ERROR = 1e-6
@@ -23,7 +24,9 @@ def tables_1_and_2(report: Report) -> None:
     values = WHOOPING_COUGH.parameters
     report.table(1, "Whooping cough, per year.", ["Nβ", "μ", "ν"], [[values[name] for name in ("beta", "mu", "nu")]])
     names = ("b0", "b1", "phase", "mu", "nu", "gamma")
-    rows = [[region, *(model.parameters[name] for name in names)] for region, model in REGIONS.items()]
+    rows: list[list[Cell]] = [
+        [region, *(model.parameters[name] for name in names)] for region, model in REGIONS.items()
+    ]
     report.table(2, "RSV, per year.", ["region", "b0", "b1", "phase", "μ", "ν", "γ"], rows)
 
 

@@ -64,7 +64,7 @@ def single_steps(report: Report) -> None:
 
 
 def frequency(report: Report) -> None:
-    point = endemic_point()
+    point = endemic_point().tolist()
     right = 2 * math.pi / abs(stability_of_model(WHOOPING_COUGH, point).eigenvalues.imag).max()
     rows: list[list[Cell]] = []
     gaps = []

@@ -6,9 +6,17 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
-    INFECTED_AXIS, MATRIX_SCHEMES, REGIONS, TIME_AXIS, Run,
-    all_close, all_fail, beats, curves, error_note,
-)  # fmt: skip
+    INFECTED_AXIS,
+    MATRIX_SCHEMES,
+    REGIONS,
+    TIME_AXIS,
+    Run,
+    all_close,
+    all_fail,
+    beats,
+    curves,
+    error_note,
+)
 
 SHOWN = 5  # years
 

@@ -15,8 +15,15 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
-    HORIZON, INFECTED_AXIS, REGIONS, TIME_AXIS, Run, error_text, grid, infected_error,
-)  # fmt: skip
+    HORIZON,
+    INFECTED_AXIS,
+    REGIONS,
+    TIME_AXIS,
+    Run,
+    error_text,
+    grid,
+    infected_error,
+)
 
 SHOWN = 3  # years: the shorter span of Table 4
 TIMES = grid(0.001, SHOWN)

@@ -11,9 +11,18 @@ from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.models import endemic_point
 from reproduce.gonzalez_parra_parts.runs import (
-    CLOSE, INFECTED_AXIS, MATRIX_SCHEMES, NAMES, STARTS, TIME_AXIS, Run,
-    all_close, beats, curves, error_note,
-)  # fmt: skip
+    CLOSE,
+    INFECTED_AXIS,
+    MATRIX_SCHEMES,
+    NAMES,
+    STARTS,
+    TIME_AXIS,
+    Run,
+    all_close,
+    beats,
+    curves,
+    error_note,
+)
 
 CAPTIONED = {
     3: Run("matrix-1", 0.01, 1),

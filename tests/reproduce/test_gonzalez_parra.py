@@ -1,0 +1,172 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+from baselines.loops import numpy_loop
+from baselines.reference import reference
+from nsfd_core import solve
+from reproduce.gonzalez_parra_parts import fitting, stiff
+from reproduce.gonzalez_parra_parts.models import endemic_point
+from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, STARTS, Run
+
+pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
+
+VERDICTS = {
+    "reproduced": """equation3 equation5 equation7 steady-states r0 frequency
+        matrix-1-consistency matrix-2-consistency matrix-3-consistency matrix-4-consistency
+        matrix-1-fixed-points matrix-2-fixed-points matrix-3-fixed-points matrix-4-fixed-points
+        matrix-1-conservation matrix-2-conservation matrix-2-stability matrix-3-stability matrix-4-stability""",
+    "inferred": """equation9 reference figure2-scheme-4-converges figure3-alike figure4-converges figure4-alike
+        figure5-converges figure6-converges figure6-alike figure7-similar figure8-agree figure9-scheme-2-fails
+        figure12-plain-fails figure12-reread figure13-reread""",
+    "undetermined": "figure1-similar figure2-euler-fails figure3-converges figure5-improves figure10-fail",
+    "refuted": """figure6-best figure9-euler-fails figure9-scheme-2-better figure11-improves
+        figure12-contact-rate figure12-reference figure12-gives-solution
+        figure13-contact-rate figure13-reference figure13-gives-solution
+        matrix-1-positivity matrix-2-positivity matrix-3-positivity matrix-4-positivity
+        matrix-3-conservation matrix-4-conservation matrix-1-stability less-effort fitting-cheaper""",
+}
+
+
+@pytest.fixture
+def report(paper):
+    return paper("gonzalez_parra")
+
+
+@pytest.mark.parametrize("verdict", VERDICTS)
+def test_verdicts(report, verdict):
+    assert {id for id, claim in report.claims.items() if claim.verdict == verdict} == set(VERDICTS[verdict].split())
+
+
+def test_what_is_reproduced_is_proved(report):
+    theorems = set(VERDICTS["reproduced"].split()) - {"r0", "frequency"}
+    assert [id for id in theorems if not report.claims[id].note.startswith("Proved symbolically")] == []
+
+
+def test_every_figure_has_the_reference_and_a_scheme(report):
+    for number in range(1, 14):
+        for panel in report.figures[f"figure{number}"].panels:
+            assert panel.curves[0].label == "reference" and len(panel.curves) > 1
+            assert all(np.isfinite(curve.y).sum() > 1 for curve in panel.curves)
+
+
+def test_tables_1_and_2(report):
+    assert report.tables["table1"].rows == [[370, 0.04, 24]]
+    assert report.tables["table2"].rows == [
+        ["Gambia", 60, 0.16, 0.15, 0.041, 36, 1.8],
+        ["Valencia", 37, 0.31, 0.9, 0.009, 36, 1.8],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("source", "printed"),
+    [
+        ("Table 3", [16.87, 16.84, 16.12, 16.26, 54.32, 73.9, 74.0, 77.2, 74.7, 240.3]),
+        ("Table 4", [37.9, 36.0, 40.5, 34.6, 93.9, 83.2, 100.4, 88.8, 88.9, 256.9]),
+    ],
+)
+def test_each_printed_time_is_a_claim_without_our_timing(report, source, printed):
+    found = [(c.published, c.computed, c.verdict) for c in report.claims.values() if c.source == source]
+    assert found == [(seconds, None, "measured") for seconds in printed]
+
+
+def test_the_timing_table_gives_each_method_its_error(report):
+    table = report.timings[1]()
+    errors = {row[1]: row[-1] for row in table.rows if row[0] == "[0, 25]"}
+    assert table.name == "table4" and "scaled" in table.caption
+    assert list(errors) == ["Euler", "scheme 2", "scheme 3", "scheme 4", "RK4", "RK45", "LSODA"]
+    assert errors["Euler"] == pytest.approx(0.0019, rel=0.02)
+    assert errors["RK4"] < 1e-9 and max(errors["RK45"], errors["LSODA"]) < 1e-4
+
+
+def test_r0_and_the_endemic_point(report):
+    assert report.claims["r0"].computed == pytest.approx(15.3910149750, abs=5e-11)
+    assert endemic_point() == pytest.approx([0.0649729730, 0.0015557854, 0.9334712416], abs=5e-11)
+
+
+def test_single_steps(report):
+    steps = {tuple(row[:3]): row[3:] for row in report.tables["single-steps"].rows}
+    from_A = [
+        (0.234088, 0.0115332, 0.7543788),
+        (0.2340903639, 0.01065462754, 0.7552550086),
+        (0.2302859341, 0.01128160569, 0.7543788),
+        (0.2310129218, 0.0104669741, 0.7552099898),
+    ]
+    for number, state in enumerate(from_A, 1):
+        assert steps["A", 0.01, f"scheme {number}"][:3] == pytest.approx(state, abs=5e-11)
+    assert steps["B", 0.01, "scheme 3"][3] == pytest.approx(0.497127548, abs=5e-10)
+    assert steps["B", 0.01, "scheme 4"][3] == pytest.approx(0.5341567981, abs=5e-11)
+    assert steps["B", 0.05, "scheme 1"][0] == pytest.approx(-0.7648, abs=1e-12)
+    assert steps["B", 0.05, "scheme 2"][0] == pytest.approx(-0.761477, abs=5e-7)
+
+
+@pytest.mark.parametrize("scheme", ["matrix-3", "matrix-4"])
+def test_the_papers_own_formula_goes_negative_at_its_own_step(scheme):
+    _, y = numpy_loop(scheme, dict(STARTS["start A"].parameters), (0.01, 0.99, 0), 0.005, 1)
+    assert y[0, 1] < 0
+
+
+def test_scheme_1_turns_unstable_where_its_jacobian_says(report):
+    """Euler's limit for a complex pair is minus the trace over the determinant."""
+    mu, nu, R0 = 0.04, 24, 370 / 24.04
+    limits = [row[3] for row in report.tables["endemic-point"].rows]
+    assert limits == [pytest.approx(R0 / ((mu + nu) * (R0 - 1)), rel=1e-6), "none", "none", "none"]
+
+
+def test_euler_blows_up_from_B_and_not_from_A():
+    assert [math.isinf(Run("euler", 0.01).error(model)) for model in STARTS.values()] == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("run", "printed"),
+    [
+        (Run("euler", 0.001), ("0.019", "0.010")),
+        (Run("euler", 0.002), ("0.040", "0.021")),
+        (Run("matrix-2", 0.001), ("0.089", "0.076")),
+        (Run("matrix-2", 0.01), ("0.58", "0.47")),
+        (Run("euler", 0.005), ("0.11", "0.051")),
+        (Run("matrix-1", 0.005, 100), ("0.58", "0.37")),
+    ],
+    ids=str,
+)
+def test_errors_on_rsv(run, printed):
+    for model, text in zip(REGIONS.values(), printed, strict=True):
+        assert f"{run.error(model):.{len(text) - 2}f}" == text
+
+
+@pytest.mark.parametrize(("h", "rate", "share"), [(0.005, 100, 0.787), (0.01, 4500, 0.0222), (0.01, 250, 0.367)])
+def test_the_denominator_slows_the_clock(h, rate, share):
+    run, model = Run("matrix-2", h, rate), STARTS["start A"]
+    assert run.clock == pytest.approx(share, rel=2e-3)
+    slowed = solve(model, (0, 10 * h * run.clock), "matrix-2", h=h * run.clock)
+    np.testing.assert_allclose(run.solve(model, np.array([10 * h])).y[:, 0], slowed.y[:, -1], rtol=1e-12)
+
+
+def test_the_contact_rate_turns_negative(report):
+    assert [report.claims[f"figure{n}-contact-rate"].computed for n in (12, 13)] == [60 * -999, 700 * -99]
+
+
+def test_the_reference_in_log_I():
+    mild, wild = RSV.replace({"b0": 700}), RSV.replace({"b1": 1000})
+    np.testing.assert_allclose(stiff.infected(mild), reference(mild, stiff.TIMES)[1], atol=1e-8)
+    np.testing.assert_allclose(stiff.infected(wild), stiff.infected(wild, "BDF"), atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["accuracy-whooping-cough", "accuracy-rsv"])
+def test_observed_orders(report, name):
+    assert [float(row[-1]) for row in report.tables[name].rows] == pytest.approx([1, 1, 1, 1, 4], abs=0.07)
+
+
+def test_a_fit_agrees_with_scipy_over_the_numpy_loop(report):
+    data = reference(RSV, fitting.TIMES)[1]
+
+    def residuals(x):
+        parameters = dict(RSV.parameters) | dict(zip(fitting.GUESS, x, strict=True))
+        return numpy_loop("matrix-4", parameters, RSV.y0, 0.01, 500, every=10)[1][1, 1:] - data
+
+    expected = least_squares(residuals, [70, 0.2, 0.15], x_scale="jac", xtol=1e-12, ftol=1e-12, gtol=1e-14).x
+    rows = {row[0]: row[1:] for row in report.tables["fitting"].rows}
+    assert rows["scheme 4, h = 0.01"] == pytest.approx([500, *expected, expected[1] / 0.16 - 1], rel=1e-4)
+    assert rows["auto"][1:4] == pytest.approx([60, 0.16, 0.15], rel=1e-5)
