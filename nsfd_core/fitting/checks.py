@@ -12,9 +12,10 @@ from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.intervals import covariance
 from nsfd_core.fitting.losses import TINY
-from nsfd_core.fitting.observe import Observed
+from nsfd_core.fitting.observe import Observed, influences
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import DAMPING, Point
+from nsfd_core.model.expr import symbol
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.signs import nonnegative
 
@@ -98,8 +99,11 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[str]:
     inside = []
     for k, (axis, x) in enumerate(zip(problem.space.axes, best.x.tolist(), strict=True)):
         within = problem.space.lower[k] < x < problem.space.upper[k]
-        # A value without effect still moves the solver's steps, and so its error. At 0 every slope in x is small.
-        if sizes[k] <= max(1e-10 * max(sizes), 1e-8 * threshold) * (1 if within else 1e-8):
+        # A value without effect still moves the solver's steps, and so its error: its slope is small, but not 0.
+        # On a bound at 0 any slope in x is small, so there the model's form decides.
+        faint = sizes[k] <= max(1e-10 * max(sizes), 1e-8 * threshold)
+        if faint if within else symbol(axis.name) not in influences(problem.model, problem.observed):
+            rivals = ()
             yield f"the data say nothing about {axis.name}: near this fit it does not change what is observed. Fix it."
         elif within:
             inside.append(k)

@@ -27,7 +27,7 @@ from nsfd_core.model.numeric import evaluate
 from nsfd_core.model.parse import as_number, parse, plain
 from nsfd_core.storage import PathLike
 
-MAX_RESTARTS = 10_000
+MAX_RESTARTS = 1000
 
 
 def fit(

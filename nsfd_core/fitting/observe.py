@@ -8,6 +8,7 @@ from fractions import Fraction
 
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.model.expr import ZERO, Expr, symbol, symbols_in
+from nsfd_core.model.model import Model
 from nsfd_core.model.parse import parse, plain
 from nsfd_core.model.system import System
 
@@ -40,6 +41,24 @@ def read_observed(system: System, texts: Sequence[tuple[str, str]], extras: Sequ
     per_row = tuple(not symbols_in(expression).isdisjoint(counters.values()) for expression in expressions)
     used = frozenset(symbols_in(*expressions))
     return Observed(tuple(expressions), tuple(counters), tuple(counters.values()), used, per_row)
+
+
+def influences(model: Model, observed: Observed) -> set[Expr]:
+    """The states and parameters that can change what is observed, by the form of the model."""
+    system = model.system
+    needs = {y: [side] for y, side in zip(system.y, system.rhs, strict=True)}
+    for counter, tally in zip(observed.counters, observed.tallies, strict=True):
+        needs[counter] = [system.flows[k].rate for k, _ in tally]
+    for i, start in model.starts.items():
+        needs[system.y[i]].append(start)
+    for event in system.events:
+        for i, change in event.changes.items():
+            needs[system.y[i]] += filter(None, [change, event.at, event.every, event.until])
+    # A flow that can empty its source depends on that source, though its rate does not show it.
+    found = {*observed.symbols, *(system.y[i] for _, i in system.overdrafts)}
+    while reached := [root for name in found for root in needs.pop(name, ())]:
+        found |= symbols_in(*reached)
+    return found
 
 
 def _tally(system: System, args: list[Expr]) -> Tally:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from nsfd_core.fitting.losses import Squares
 from nsfd_core.fitting.observe import Observed
 from nsfd_core.fitting.runs import Runs
 from nsfd_core.fitting.space import Space
-from nsfd_core.model.expr import TIME, symbol, symbols_in
+from nsfd_core.model.expr import TIME
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array, evaluate
 
@@ -35,12 +36,12 @@ class Problem:
         self._fixed = np.array([[*model.p, *model.y0, *extras.values()]])
         self._free = np.array([names.index(name) for name in space.names])
         self._p, self._y0 = slice(len(model.p)), slice(len(model.p), len(model.p) + len(model.y0))
-        follows = {i: start for i, start in model.starts.items() if system.states[i] not in space.names}
-        free = set(map(symbol, space.names))
-        self._starts = {len(model.p) + i: start for i, start in follows.items() if symbols_in(start) & free}
-        self._outputs = [(s, k) for k, s in enumerate((*system.y, *observed.counters)) if s in observed.symbols]
-        constants = [(symbol(name), k) for k, name in enumerate(names) if name not in system.states]
-        self._constants = [(s, k) for s, k in constants if s in observed.symbols]
+        self._starts = {len(model.p) + i: s for i, s in model.starts.items() if system.states[i] not in space.names}
+        outputs = {s: k for k, s in enumerate((*system.y, *observed.counters)) if s in observed.symbols}
+        self._outputs = outputs.items()
+        direct = all(expression in outputs for expression in observed.expressions)
+        self._plain_outputs = [outputs[expression] for expression in observed.expressions] if direct else None
+        self._constants = [(s, names.index(s.value)) for s in observed.symbols - {*outputs, TIME}]
 
         self.times = data.t if (data.t[1:] > data.t[:-1]).all() else np.unique(data.t)
         self.columns, self.rows = np.nonzero(~np.isnan(data.values))
@@ -61,20 +62,26 @@ class Problem:
     def model_at(self, x: Array) -> Model:
         own = self.model.system
         values = dict(zip(self.space.names, self.space.values(x).tolist(), strict=True))
-        parameters, initial = ({n: v for n, v in values.items() if n in names} for names in (own.parameters, own.states))
+        parameters, initial = (
+            {n: v for n, v in values.items() if n in names} for names in (own.parameters, own.states)
+        )
         return self.model.replace(parameters, initial)
 
     def curves(self, points: Array, times: Array, rough: bool = False) -> Array:
         """Points × columns × times; NaN where the model cannot be run."""
         inputs = self.inputs(points)
+        if self._starts and not (possible := inputs[:, self._y0].min(axis=1) >= 0).all():
+            curves = np.full((len(points), len(self.data.columns), len(times)), math.nan)
+            if possible.any():
+                curves[possible] = self.curves(points[possible], times, rough)
+            return curves
         outputs = self.runs.outputs(inputs[:, self._p], inputs[:, self._y0], times, rough)
         self.solves += len(points)
+        if self._plain_outputs:
+            return outputs.take(self._plain_outputs, axis=1)
         values = {s: outputs[:, k] for s, k in self._outputs} | {s: inputs[:, k, None] for s, k in self._constants}
-        expressions: Sequence = self.observed.expressions
-        curves = np.empty((len(points), len(expressions), len(times)))
-        for c, expression in enumerate(expressions):
-            curves[:, c] = values[expression] if expression in values else evaluate([expression], values | {TIME: times})[0]
-        return curves
+        blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
+        return np.stack([curve + blank for curve in evaluate(self.observed.expressions, values | {TIME: times})], 1)
 
     def predict(self, points: Array, rough: bool = False) -> Array:
         """Points × observations."""

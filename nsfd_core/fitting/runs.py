@@ -85,8 +85,6 @@ class AdaptiveRuns(Runs):
         if self.counters:
             y0 = np.concatenate([y0, np.zeros((len(y0), self.counters))], axis=1)
         try:
-            if not y0.min() >= 0:
-                raise InputError("an initial value that follows the parameters is negative. Give those bounds.")
             return self._batch(p, y0, times, rough)
         except InputError as error:  # one member's values, such as an event's times, must not sink the others
             self.failure = error
@@ -134,7 +132,7 @@ class FixedRuns(Runs):
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
         out = np.full((len(p), y0.shape[1] + len(self.rates), len(times)), math.nan)
         member = copy.copy(self.model)
-        for k in np.flatnonzero(y0.min(axis=1) >= 0):
+        for k in range(len(p)):
             member.p, member.y0 = tuple(p[k].tolist()), tuple(y0[k].tolist())
             try:
                 out[k] = self._run(member, times)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import leastsq
+from scipy.spatial import KDTree
 
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.model.numeric import Array
@@ -18,6 +19,8 @@ _DIFFERENCE = 1e-7
 DAMPING = 1e-4
 _FAILED = 1e140  # the residuals where the model cannot be run
 _ROUNDS = 12
+_NEIGHBOURS = 7
+_SCREENED = 24  # points tried roughly for each restart
 
 
 class Point(NamedTuple):
@@ -54,7 +57,7 @@ def descend(
     x: Array,
     shape: Array | None = None,
     *,
-    tolerance: float = 1e-9,
+    tolerance: float = 1e-7,
     pull: Pull | None = None,
     known: Point | None = None,
 ) -> Point | None:
@@ -110,13 +113,10 @@ class _Round:
         return np.concatenate([slopes, self.damping * np.hypot.reduce(slopes, axis=1)], axis=1)
 
     def _is_near(self, trial: _Trial, known: Point) -> bool:
-        """Both in the values and in the curve, since a small change of a period can make another minimum."""
-        distance = math.dist(trial.x.tolist(), known.x.tolist())
-        if distance > 0.1:
-            return False
-        own, other = self.problem.loss.residuals(trial.mean, known.shape), known.residuals
-        close = (own - other) @ (own - other) < self.problem.threshold(known.objective)
-        return distance < 1e-6 or bool(close and own @ own > other @ other)
+        """Whether the slopes at `known` still predict the residuals here, so that the next steps would lead there."""
+        linear = (trial.x - known.x) @ known.slopes
+        miss = self.problem.loss.residuals(trial.mean, known.shape) - known.residuals - linear
+        return bool(miss @ miss < 0.05 * (linear @ linear))
 
     def at(self, u: Array) -> _Trial:
         key = u.tobytes()
@@ -155,13 +155,11 @@ def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
     found = [best] if best else []
     if restarts == 0:
         return found
-    generator, free = np.random.default_rng(seed), len(problem.space.axes)
+    free = len(problem.space.axes)
 
     def restart(count: int, decades: float) -> None:
         nonlocal best
-        points = problem.space.scatter(12 * count, decades, generator)
-        scores = np.square(problem.loss.residuals(problem.predict(points, rough=True))).sum(axis=1)
-        for x in points[scores.argsort()[:count]]:
+        for x in _promising(problem, problem.space.scatter(_SCREENED * count, decades, seed), count):
             if (point := descend(problem, x, known=best)) and point is not best:
                 found.append(point)
                 if best is None or point.objective < best.objective - problem.negligible(best.objective):
@@ -179,3 +177,18 @@ def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
         return []
     level = best.objective + problem.threshold(best.objective)
     return [best, *sorted((p for p in found if p is not best and p.objective < level), key=lambda p: p.objective)]
+
+
+def _promising(problem: Problem, points: Array, count: int) -> Array:
+    """The best points, and first those that beat their neighbours: the very best often crowd in one valley."""
+    pieces = (points[k : k + 100] for k in range(0, len(points), 100))
+    residuals = (problem.loss.residuals(problem.predict(piece, rough=True)) for piece in pieces)
+    scores = np.concatenate([np.square(rows).sum(axis=1) for rows in residuals])
+    order = scores.argsort()  # NaN, a failure, comes last
+    if count > 1:
+        points = points[order]
+        unit = points / (points.std(axis=0) + 1e-12)
+        _, near = KDTree(unit).query(unit, _NEIGHBOURS)
+        beaten = (near < np.arange(len(order))[:, None]).sum(axis=1) + _NEIGHBOURS * np.isnan(scores[order])
+        order = beaten.argsort(kind="stable")
+    return points[order[:count]]

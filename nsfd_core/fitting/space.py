@@ -6,6 +6,7 @@ and negative values, so a bound at 0 is a bound like any other.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -102,10 +103,9 @@ class Space:
         """Which values are on a bound that keeps them from going downhill."""
         return (x <= self.lower) & (uphill > 0) | (x >= self.upper) & (uphill < 0)
 
-    def scatter(self, count: int, decades: float, generator: np.random.Generator) -> Array:
+    def scatter(self, count: int, decades: float, seed: int) -> Array:
         """A Latin hypercube: between the bounds where there are two, else that many decades round the guess."""
-        shares = generator.random((count, len(self.axes))).argsort(axis=0) + generator.random((count, len(self.axes)))
-        shares /= count
+        shares = _hypercube(count, len(self.axes), seed).copy()
         for k, axis in enumerate(self.axes):
             column, low, high = shares[:, k], self.lower[k], self.upper[k]
             if axis.upper - axis.lower < math.inf:  # even in the value for half of the points, and in x for the rest
@@ -116,3 +116,9 @@ class Space:
                 low, high = max(low, centre - decades * math.log(10)), min(high, centre + decades * math.log(10))
                 column[:] = low + column * (high - low)
         return shares
+
+
+@functools.lru_cache(maxsize=8)
+def _hypercube(count: int, size: int, seed: int) -> Array:
+    order, offset = np.random.default_rng([seed, count]).random((2, count, size))
+    return (order.argsort(axis=0) + offset) / count

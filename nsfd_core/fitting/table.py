@@ -178,7 +178,9 @@ def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
 
 def _from_lines(source: str, lines: Sequence[str], wanted: Sequence[str], time: str | None) -> Table:
     separator, (top, header) = _find_header(lines, [*wanted, *filter(None, [time])])
-    rows = [row for row in _rows(lines, separator, strict=True) if row[0] > top and not _NO_ROW.match(lines[row[0] - 1])]
+    rows = [
+        row for row in _rows(lines, separator, strict=True) if row[0] > top and not _NO_ROW.match(lines[row[0] - 1])
+    ]
     present = [k for k, title in enumerate(header) if title or any(k < len(c) and c[k] for _, c in rows)]
     places = _choose(header, present, wanted, time)
     notes = []

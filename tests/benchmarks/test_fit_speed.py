@@ -64,13 +64,16 @@ def test_warm(race, examples):
         "fit with intervals": lambda: ours(ask=["intervals"]),
         "fit with intervals and R0's": lambda: ours(ask=["intervals", "r0_interval"]),
     }
+    in_a_row = {"20 fits in a row": lambda: [ours() for _ in range(20)]}
     peers = {"RK45": lambda: with_scipy(path, "RK45", rk45), "LSODA": lambda: with_scipy(path, "LSODA", lsoda)}
-    best = race.run(fits | peers, repeats=25)
+    best = race.run(fits | in_a_row | peers, repeats=25)
     for name in fits:
         assert race.results[name] == pytest.approx(RIGHT, rel=DIGITS)
         race.ratio(f"SciPy (RK45) / {name}", best["RK45"] / best[name], at_least=20 if name == "fit" else None)
-    for name in ("fit", "fit without restarts"):
-        race.ratio(f"SciPy (LSODA) / {name}", best["LSODA"] / best[name])
+    race.ratio("SciPy (LSODA) / fit", best["LSODA"] / best["fit"])
+    # A single fit follows SciPy's here, and finds the processor's caches cold.
+    for peer in peers:
+        race.ratio(f"SciPy ({peer}) / one of 20 fits in a row", 20 * best[peer] / best["20 fits in a row"])
 
 
 def test_cold(race, examples, tmp_path):

@@ -45,7 +45,7 @@ def test_both_school_files_are_the_same_data(examples):
         "| day | cases |\n|---|---:|\n| 1 | 3 |\n| 2 | 8.5 |\n| 4 | 26 |\n",
         '```csv\n"Day", "CASES "\n"1", "3"\n\n"2", "8.5"\n"4", "2.6e1"\n```\n',
         "sep=;\nWeekly cases, by day;\nmeasure;cases\nyear;2020\n;\nday;cases\n1;3\n2;8,5\n4;26\n",
-        "2020 cases\n\nday,cases,note\n1,3\n2,8.5,\"late,\nvery\"\n4,26,\n",
+        '2020 cases\n\nday,cases,note\n1,3\n2,8.5,"late,\nvery"\n4,26,\n',
         ",,\n,day,cases,\n,1,3,\n,2,8.5,holiday\n,4,26,\n",
         "cases,day\n3,1\n8.5,2\n26,4\n",
         "cases,ward,day\n3,a,1\n8.5,b,2\n26,c,4\n",

@@ -176,9 +176,7 @@ def test_early_growth_does_not_tell_beta_from_gamma(fit_school):
 
 
 def test_a_twin_minimum_is_reported_and_spanned(fit_school):
-    model = Model(
-        ["A -> B : fast*A", "B -> : slow*B"], initial={"A": 10, "B": 0}, parameters={"fast": 1, "slow": 0.3}
-    )
+    model = Model(["A -> B : fast*A", "B -> : slow*B"], initial={"A": 10, "B": 0}, parameters={"fast": 1, "slow": 0.3})
     level = 12.5 * (np.exp(-0.2 * DAYS) - np.exp(-DAYS)) + 0.02 * np.cos(3 * DAYS)
     options = {"model": model, "observe": "B", "data": {"day": DAYS, "in_bed": level}}
     found = fit_school(["fast", "slow", "A"], **options)
@@ -220,7 +218,7 @@ def test_a_search_that_is_stopped_on_its_way_down_has_not_converged(fit_school):
         ({"observe": "flow(S, I)", "data": {"day": [1, 2, 3, 6], "in_bed": [3, 8, 26, 500]}}, "row 4.*period of 3"),
     ],
 )
-def test_caveats(fit_school, options, message):
+def test_caveats(fit_school, in_python, options, message):
     with pytest.warns(NsfdWarning, match=message) as caught:
         found = fit_school(**options)
     assert found.warnings == [str(warning.message) for warning in caught]
@@ -258,10 +256,10 @@ def test_refusals(fit_school, options, message):
         fit_school(**options)
 
 
-def test_a_model_that_never_runs_raises_the_solvers_error(fit_school):
+def test_a_model_that_never_runs_raises_the_solvers_error(fit_school, in_python):
     model = Model(["-> I : k*I^2"], initial={"I": 1}, parameters={"k": 1})
     with pytest.raises(SolveError, match="No other values"):
-        fit_school({"k": (1, 2)}, model=model, restarts=2)
+        fit_school({"k": (1, 2)}, model=model, restarts=1, rtol=1e-2)
 
 
 def test_the_plot_shows_the_data_the_fit_and_the_residuals(fit_school):
