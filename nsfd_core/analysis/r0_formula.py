@@ -132,5 +132,6 @@ def _spectral_radius(F: Any, V: Any, numbers: dict[Any, Any]) -> Any:
         elif c:
             return None
     written = {dummy: base for base, dummy in letters.items()}
+    radii = [(min(r, sympy.factor_terms(r), key=sympy.count_ops), n) for r, n in radii]
     roots = [sympy.Pow(r.xreplace(written), sympy.Rational(1, n), evaluate=n == 1) for r, n in radii]
     return sympy.Max(*roots, evaluate=False) if roots[1:] else roots[0] if roots else sympy.S.Zero

@@ -11,9 +11,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import mpmath
 import numpy as np
 from numpy.typing import NDArray
 
+from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.steady import matrix_function
 from nsfd_core.engine.kernel import as_function
 from nsfd_core.model.calculus import jacobian
@@ -25,6 +27,7 @@ Face = NDArray[np.bool_]  # which states are not empty
 Sides = tuple[Expr, Expr]
 
 _BALANCED = 1e-11  # gains and losses that agree to this share are equal
+_FLAT = 1e-10  # a singular value that counts as 0
 _STARTS, _SECONDS = 24, 10.0  # on each face; in all
 
 
@@ -94,6 +97,7 @@ class Balance:
         deadline = time.process_time() + _SECONDS
         faces: dict[bytes, Face] = {}
         points: list[Point] = []
+        confirmed: set[tuple[bytes, int]] = set()
         finished = True
         with np.errstate(all="ignore"):
             for k, seed in enumerate([*seeds, y0 > 0, *_seeds(len(y0), random)]):
@@ -108,8 +112,13 @@ class Balance:
                     if time.process_time() > deadline:
                         return points, False
                     state = self._newton(guess(attempt) * face, face)
-                    if state is not None:
-                        points.append(Point(state, self._dimension(state, face)))
+                    if state is None:
+                        continue
+                    flat = self._flat_directions(state, face)
+                    kind = face.tobytes(), len(flat)
+                    if not len(flat) or kind in confirmed or self._survives_more_digits(state, face):
+                        confirmed.add(kind)
+                        points.append(Point(state, len(flat) if self._extends(state, face, flat) else 0))
         return points, finished
 
     def _face(self, seed: Face, sample: Array, random: np.random.Generator) -> Face | None:
@@ -162,19 +171,32 @@ class Balance:
                 break
         return state if balanced else None
 
-    def _dimension(self, state: Array, face: Face) -> int:
-        """A singular matrix may mean a double root, so a continuum must also have a point further along."""
-        if not face.any():
-            return 0
+    def _flat_directions(self, state: Array, face: Face) -> Array:
         _, sizes, directions = np.linalg.svd(self._matrix(state, face), full_matrices=False)
-        flat = directions[sizes < 1e-10]
+        return directions[sizes < _FLAT]
+
+    def _survives_more_digits(self, state: Array, face: Face) -> bool:
+        """Far out, a small term that unbalances an equation is lost in rounding, and a continuum seems to be there."""
+        inverse = np.linalg.pinv(self._matrix(state, face), _FLAT)
+        with mpmath.workdps(60):
+            precise = np.array([mpmath.mpf(x) for x in state])
+            for _ in range(6):
+                sides = np.reshape(evaluate_mp(self._sides, dict(zip(self.y, precise, strict=True))), (2, -1))
+                residual = np.array([(a - b) / (a + b) * 2 if a != b else 0 for a, b in sides.T], dtype=float)
+                if np.abs(residual).max() < 1e-45:
+                    return True
+                precise[face] -= precise[face] * (inverse @ residual)
+        return False
+
+    def _extends(self, state: Array, face: Face, flat: Array) -> bool:
+        """A flat direction may mean a double root, so a continuum must also have a point further along."""
         for length in (0.02, -0.02) if len(flat) else ():
             moved = state.copy()
             moved[face] *= np.exp(length * flat[-1])
             other = self._newton(moved, face)
             if other is not None and np.linalg.norm(np.log(other[face] / state[face])) > 0.01:
-                return len(flat)
-        return 0
+                return True
+        return False
 
 
 def _seeds(size: int, random: np.random.Generator) -> Iterator[Face]:

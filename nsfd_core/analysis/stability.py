@@ -79,6 +79,7 @@ def _verdict(stack: Array) -> Stability:
         signs.append(np.sign(growth[0]) if abs(growth[0]) > doubt else 0)
         spectra.append(values[0])
     eigenvalues = np.sort(np.concatenate(spectra))[::-1]
+    eigenvalues.imag[np.abs(eigenvalues.imag) < 1e-10 * np.abs(eigenvalues)] = 0  # a repeated one, split by rounding
     if max(signs) > 0:
         return Stability(False, "an eigenvalue has a positive real part", eigenvalues)
     if max(signs) < 0:

@@ -1,10 +1,10 @@
-"""Expressions to and from SymPy, node by node and never through text; their values in mpmath."""
+"""Expressions to and from SymPy, node by node and never through text."""
 
 from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
@@ -12,36 +12,19 @@ import mpmath
 import sympy
 
 from nsfd_core.analysis.limits import within as within
+from nsfd_core.analysis.precise import OPERATIONS
+from nsfd_core.analysis.precise import evaluate_mp as evaluate_mp
 from nsfd_core.model.expr import ONE, PI, ZERO, Expr, call, const, fold, symbol, where
-
-
-def _mp_exprel(x: Any) -> Any:
-    return mpmath.expm1(x) / x if x else mpmath.mpf(1)
-
-
-def _mp_exprel_slope(x: Any) -> Any:
-    return mpmath.hyp1f1(2, 3, x) / 2
-
-
-def _mp_lambert_log(x: Any, s: Any) -> Any:
-    if not (x > -1 and s >= 0):
-        return mpmath.nan
-    # The two terms cancel to about s/(1 + x), so the bits that are lost are added first.
-    with mpmath.extraprec(30 + 2 * max(0, mpmath.mag(1 + abs(x))) + (max(0, -mpmath.mag(s)) if s else 0)):
-        v = s - x + mpmath.lambertw(x * mpmath.exp(x - s)).real if s else mpmath.mpf(0)
-    return +v
 
 
 class _Special(sympy.Function):
     """A function that stays whole, since its closed form, `rewrite(sympy.exp)`, has a hole or cancels."""
 
-    numerically: Callable[..., Any]
-
     def _eval_evalf(self, prec: int) -> Any:
         if not all(arg.is_number for arg in self.args):
             return None
         with mpmath.workprec(prec + 10):
-            value = type(self).numerically(*(arg._to_mpmath(prec + 10) for arg in self.args))
+            value = OPERATIONS[type(self).__name__](*(arg._to_mpmath(prec + 10) for arg in self.args))
         return sympy.Expr._from_mpmath(value, prec)
 
     def _eval_is_real(self) -> bool | None:
@@ -49,8 +32,6 @@ class _Special(sympy.Function):
 
 
 class exprel(_Special):
-    numerically = _mp_exprel
-
     @classmethod
     def eval(cls, x: Any) -> Any:
         return sympy.S.One if x.is_zero else None
@@ -66,8 +47,6 @@ class exprel(_Special):
 
 
 class exprel_slope(_Special):
-    numerically = _mp_exprel_slope
-
     @classmethod
     def eval(cls, x: Any) -> Any:
         return sympy.S.Half if x.is_zero else None
@@ -84,8 +63,6 @@ class exprel_slope(_Special):
 
 
 class lambert_log(_Special):
-    numerically = _mp_lambert_log
-
     @classmethod
     def eval(cls, x: Any, s: Any) -> Any:
         return s if x.is_zero or s.is_zero else None
@@ -111,19 +88,6 @@ _TO_SYMPY = _ARITHMETIC | _FUNCTIONS | {
     "where": lambda condition, then, otherwise: sympy.Piecewise((then, condition), (otherwise, True)),
 }  # fmt: skip
 _FROM_SYMPY = {function: name for name, function in _FUNCTIONS.items()}
-_IN_MPMATH = (
-    _ARITHMETIC
-    | {name: getattr(mpmath, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")}
-    | {
-        "div": operator.truediv, "pow": mpmath.power, "abs": abs, "pi": lambda: +mpmath.pi,
-        "min": lambda a, b: a if a < b or mpmath.isnan(a) else b,
-        "max": lambda a, b: a if a > b or mpmath.isnan(a) else b,
-        "lt": operator.lt, "le": operator.le, "eq": operator.eq,
-        "and": operator.and_, "or": operator.or_, "not": operator.not_,
-        "where": lambda condition, then, otherwise: then if condition else otherwise,
-        "exprel": _mp_exprel, "exprel_slope": _mp_exprel_slope, "lambert_log": _mp_lambert_log,
-    }
-)  # fmt: skip
 
 
 def to_sympy(roots: Iterable[Expr], known: Mapping[Expr, Any] | None = None, **assumptions: bool) -> list[Any]:
@@ -201,26 +165,3 @@ def from_sympy(root: Any) -> Expr:
 
 
 _CONSTANTS = {sympy.pi: PI, sympy.E: call("exp", 1), sympy.true: ZERO < ONE, sympy.false: ONE < ZERO}
-
-
-def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
-    """The value of each root at mpmath's working precision; NaN where it is undefined or not real.
-
-    A float among the `values` counts as the decimal that it prints as.
-    """
-
-    def exactly(value: Any) -> Any:
-        if isinstance(value, Fraction):
-            return mpmath.mpf(value.numerator) / value.denominator
-        return mpmath.mpf(repr(float(value))) if isinstance(value, float) else mpmath.mpmathify(value)
-
-    def rule(node: Expr, args: list[Any]) -> Any:
-        if node.op == "symbol":
-            raise KeyError(node.value)
-        try:
-            value = exactly(node.value) if node.op == "const" else _IN_MPMATH[node.op](*args)
-        except (ArithmeticError, ValueError):
-            return mpmath.nan
-        return mpmath.nan if isinstance(value, mpmath.mpc) else value
-
-    return fold(roots, rule, {node: exactly(value) for node, value in values.items()})

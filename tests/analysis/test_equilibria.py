@@ -31,7 +31,12 @@ def reinfection(beta):
 
 
 LOW, HIGH = ((3 + sign * math.sqrt(5)) / 8 for sign in (-1, 1))
+SEAIR = (291.836734694, 64.378478664, 42.918985776, 59.426287998, 511.726368869)
 RATIONAL = {
+    "covid-sir in Pakistan": (
+        load_model("covid-sir").replace({"d0": 0.02, "mu": 0.0062, "b": 10.7, "gamma": 0.0003}),
+        {(1725.57997677, 0.0529865666427, 0.00256386612787): True},
+    ),
     "whooping-cough": (
         load_model("whooping-cough"),
         {(1, 0, 0): False, (24.04 / 370, 0.04 / 24.04 - 0.04 / 370, 24 / 24.04 - 24 / 370): True},
@@ -81,12 +86,12 @@ def test_known_equilibria(name, seconds):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("seair", {(1e3, 0, 0, 0, 0): False, (291.836734694, 64.378478664, 42.918985776, 59.426287998, 511.726368869): True}),
+        ("seair", {(1e3, 0, 0, 0, 0): False, SEAIR: True}),
         ("robertson", {(0, 0, 1): None}),
         ("enzyme", {(0, 100, 0, 301): True}),
         ("doses", {}),
     ],
-)  # fmt: skip
+)
 def test_examples(examples, name, expected, seconds):
     assert_points(equilibria(load_model(examples / f"{name}.toml"), seconds), expected)
 
@@ -122,6 +127,12 @@ def test_a_continuum_is_listed_once(examples, seconds):
     (curve,) = equilibria(odes([1, 1], x="2 - x*y", y="y*(2 - x*y)"), seconds).points
     assert curve.dimension == 1 and curve.stability.stable is None
     assert math.prod(curve.state) == pytest.approx(2)
+
+
+def test_a_term_lost_in_rounding_makes_no_continuum():
+    # Near 0 the first-order terms balance along a line, and the second-order one rules it out.
+    model = odes([1e-14, 1e-14], x="y - x + x^2", y="x - y")
+    assert [point.state for point in equilibria(model, 0).points] == [(0, 0)]
 
 
 def test_eigenvalues_are_those_within_the_level_set():

@@ -20,7 +20,7 @@ VALUES = {"b": 0.3, "g": 0.2, "m": 0.05, "s": 2.0, "p": 0.6, "c": 7.0}
 
 
 def epidemic(rules, infected="I", start=None, **more):
-    initial = {name: 0 for name in "S E I R V T A B C".split() if name in str(rules)} | (start or {"S": 9, "I": 1})
+    initial = {name: 0 for name in "SEIRVTABC" if name in str(rules)} | (start or {"S": 9, "I": 1})
     given = {"equations": rules} if isinstance(rules, dict) else {"flows": rules}
     return Model(**given, initial=initial, parameters=VALUES, infected=infected.split(), **more)
 
@@ -61,7 +61,9 @@ KNOWN = {
         lambda b, g, s, m, p, c: math.sqrt(b * s / m * p / (g * (c + b * s / m))),
     ),
     "two strains": (
-        epidemic(["-> S : s", "S -> : m*S", "S -> A : b*S*A", "S -> B : p*S*B", "A -> : g*A", "B -> : c*B"], "A B", {"S": 1}),
+        epidemic(
+            ["-> S : s", "S -> : m*S", "S -> A : b*S*A", "S -> B : p*S*B", "A -> : g*A", "B -> : c*B"], "A B", {"S": 1}
+        ),
         lambda b, g, s, m, p, c: s / m * max(b / g, p / c),
     ),
     "fast and slow progress": (
@@ -84,7 +86,7 @@ KNOWN = {
         ),
         lambda b, g, s, m, p, c: max(np.linalg.eigvals([[2 * b / g, 2 * p / s], [3 * m / g, 3 * c / s]])),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", KNOWN)

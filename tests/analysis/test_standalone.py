@@ -61,7 +61,8 @@ def test_a_huge_step_does_not_overflow():
 
 
 def test_names_and_text_never_become_code():
-    names = "lambda math h y min max exprel exp ratio phi x1 S_next step None __debug__ warnings lambda_ ValueError β ｉｆ_ all"
+    names = "lambda math h y min max exprel exp "
+    names += "ratio phi x1 S_next step None __debug__ warnings lambda_ ValueError β ｉｆ_ all"
     parameters = {name: 0.1 + k / 50 for k, name in enumerate(names.split())}
     title = 'a """ \' \\ \n raise SystemExit\r\x00 #'
     model = Model(

@@ -1,0 +1,67 @@
+"""Expressions evaluated in mpmath, to any number of digits."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Any
+
+import mpmath
+
+from nsfd_core.model.expr import Expr, fold
+
+
+def _exprel(x: Any) -> Any:
+    return mpmath.expm1(x) / x if x else mpmath.mpf(1)
+
+
+def _exprel_slope(x: Any) -> Any:
+    return mpmath.hyp1f1(2, 3, x) / 2
+
+
+def _lambert_log(x: Any, s: Any) -> Any:
+    if not (x > -1 and s >= 0):
+        return mpmath.nan
+    # The two terms cancel to about s/(1 + x), so the bits that are lost are added first.
+    with mpmath.extraprec(30 + 2 * max(0, mpmath.mag(1 + abs(x))) + (max(0, -mpmath.mag(s)) if s else 0)):
+        v = s - x + mpmath.lambertw(x * mpmath.exp(x - s)).real if s else mpmath.mpf(0)
+    return +v
+
+
+OPERATIONS = (
+    {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
+    | {name: getattr(mpmath, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")}
+    | {
+        "div": operator.truediv, "pow": mpmath.power, "abs": abs, "pi": lambda: +mpmath.pi,
+        "min": lambda a, b: a if a < b or mpmath.isnan(a) else b,
+        "max": lambda a, b: a if a > b or mpmath.isnan(a) else b,
+        "lt": operator.lt, "le": operator.le, "eq": operator.eq,
+        "and": operator.and_, "or": operator.or_, "not": operator.not_,
+        "where": lambda condition, then, otherwise: then if condition else otherwise,
+        "exprel": _exprel, "exprel_slope": _exprel_slope, "lambert_log": _lambert_log,
+    }
+)  # fmt: skip
+
+
+def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
+    """The value of each root at mpmath's working precision; NaN where it is undefined or not real.
+
+    A float among the `values` counts as the decimal that it prints as.
+    """
+
+    def exactly(value: Any) -> Any:
+        if isinstance(value, Fraction):
+            return mpmath.mpf(value.numerator) / value.denominator
+        return mpmath.mpf(repr(float(value))) if isinstance(value, float) else mpmath.mpmathify(value)
+
+    def rule(node: Expr, args: list[Any]) -> Any:
+        if node.op == "symbol":
+            raise KeyError(node.value)
+        try:
+            value = exactly(node.value) if node.op == "const" else OPERATIONS[node.op](*args)
+        except (ArithmeticError, ValueError):
+            return mpmath.nan
+        return mpmath.nan if isinstance(value, mpmath.mpc) else value
+
+    return fold(roots, rule, {node: exactly(value) for node, value in values.items()})

@@ -1,0 +1,133 @@
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from nsfd_core import Model, load_model, solve
+from nsfd_core.analysis.derivation import derivation
+from nsfd_core.analysis.latex import Latex, name_to_latex, to_latex
+from nsfd_core.analysis.notation import Plain
+from nsfd_core.model.expr import symbol
+from nsfd_core.model.files import catalog_names
+from nsfd_core.model.parse import parse
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+SHIPPED = [*catalog_names(), *sorted(p for p in EXAMPLES.glob("*.toml") if "[initial]" in p.read_text("utf-8"))]
+AWKWARD = Model(
+    [
+        "S_1 -> S1 : (h if 1 < t < 2 else phi)*S_1^2",
+        "S1 + n -> 2 β : beta*w_1*S1*n/(1 + 1e-7*sqrt(n))",
+        "β -> : 2/3*a_b_c*abs(S_1_next - pi)*exprel(_x)",
+    ],
+    initial={"S_1": 1, "S1": 1, "n": 1, "β": 0},
+    parameters=dict.fromkeys(["h", "phi", "beta", "w_1", "a_b_c", "S_1_next", "_x"], 1),
+    events=[{"at": 1, "set": {"n": "0"}}],
+    name="50% of $5 & #1 \\input{x} ~^_ <β>\n\\end{document}",
+)
+
+
+def told(model, notation=Plain):
+    return " ".join(derivation(model.system, notation, model.name).split())
+
+
+def test_rsv_reads_as_mickens_and_washington(nsfd, tmp_path):
+    text = nsfd("derive", "rsv").out
+    assert "(S + I + R)' = mu - mu*(S + I + R)" in text
+    differences = "".join(f'{x} = "{side}"\n' for x, side in re.findall(r"\((\w)_next - \w\)/phi = (.*)", text))
+    path = tmp_path / "printed.toml"
+    path.write_text(f'denominator = "{re.search(r" phi = (.*)", text)[1]}"\n[differences]\n{differences}')
+    printed, published = (solve("rsv", (0, 3), method, h=0.1).y for method in (path, "mickens-washington"))
+    assert printed == pytest.approx(published, rel=1e-11)
+
+
+def test_each_population_has_its_own_denominator():
+    text = told(load_model(EXAMPLES / "vector_host.toml"))
+    for line in ("phi1 = (exp(muh*h) - 1)/muh", "phi2 = (exp(muv*h) - 1)/muv", "(Rh_next - Rh)/phi1", "Iv)/phi2"):
+        assert line in text
+
+
+def test_the_pairing_is_told():
+    assert "paired afresh" in told(load_model(EXAMPLES / "births.toml"))
+    assert "paired afresh" not in told(load_model("rsv"))
+    text = told(load_model("covid-sir"))
+    assert "inflows or outflows. -> S : b" in text and '"S -> I : k" does not stop when S is empty' in text
+
+
+def test_a_law_that_no_denominator_can_follow():
+    text = told(Model(["-> N : 2*N", "N -> : N"], initial={"N": 1}))
+    assert "would turn negative" in text and "phi = h" in text
+
+
+def test_the_scheme_takes_no_name_that_the_model_has():
+    text = told(AWKWARD)
+    for name in ("step.phi = step.h", "w_1_ = min(", "S_1_next_ =", "h if 1 < t and t < 2 else phi", "each event"):
+        assert name in text
+    names = Latex(AWKWARD.system).names
+    assert len(set(names.values())) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("name", "latex"),
+    [
+        ("beta", r"\beta"),
+        ("λ", r"\lambda"),
+        ("Λ2", r"\Lambda_{2}"),
+        ("b0", "b_{0}"),
+        ("muh", r"\mu_{h}"),
+        ("N_host", r"N_{\textit{host}}"),
+        ("k_beta", r"k_{\beta}"),
+        ("phase", r"\textit{phase}"),
+        ("dose2", r"\textit{dose}_{2}"),
+        ("_x", r"\textit{\_x}"),
+    ],
+)
+def test_names(name, latex):
+    assert name_to_latex(name) == latex
+
+
+@pytest.mark.parametrize(
+    ("text", "latex"),
+    [
+        ("a - (b - c)", r"a - \left(b - c\right)"),
+        ("-(a + b)*c", r"\left(-\left(a + b\right)\right)\,c"),
+        ("(a/b)^c", r"\left(\frac{a}{b}\right)^{c}"),
+        ("(a^b)^c", r"\left(a^{b}\right)^{c}"),
+        ("a*2*3e-7", r"a \cdot 2 \cdot 3 \cdot 10^{-7}"),
+        ("2*(a/3)", r"2\,\frac{a}{3}"),
+        ("a*(1/3)", r"a \cdot \tfrac{1}{3}"),
+    ],
+)
+def test_brackets_and_numbers(text, latex):
+    letters = {name: symbol(name) for name in "abc"}
+    assert to_latex(parse(text, letters), {node: name for name, node in letters.items()}) == latex
+
+
+def test_users_text_is_escaped():
+    title = derivation(AWKWARD.system, Latex, AWKWARD.name).splitlines()[1]
+    assert r"50\% of \$5 \& \#1 \textbackslash{}input\{x\}" in title and r"\end" not in title
+
+
+@pytest.mark.parametrize("source", SHIPPED, ids=lambda source: Path(source).stem)
+def test_every_state_has_its_equation(source, nsfd):
+    text, latex, python = (nsfd("derive", source, *flags).out for flags in ([], ["--latex"], ["--python"]))
+    for state in load_model(source).states:
+        assert re.search(rf"\({state}_(next|mid) - {state}\)/phi", text)
+        assert rf"\frac{{{name_to_latex(state)}^" in latex
+    assert "def step(" in python
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles(tmp_path):
+    body = "".join(derivation(m.system, Latex, m.name) for m in [*map(load_model, SHIPPED), AWKWARD])
+    document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{body}\\end{{document}}\n"
+    (tmp_path / "all.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-2000:]
+
+
+def test_one_form_at_a_time(nsfd):
+    assert nsfd("derive", "rsv", "--latex", "--python").status == 2
+    assert "b0=37.0" in nsfd("derive", "rsv", "--python", "--set", "b0=37").out

@@ -1,0 +1,92 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from nsfd_core import load_model
+from nsfd_core.analysis import summary
+from nsfd_core.model.expr import symbol
+from nsfd_core.model.files import catalog_names
+from nsfd_core.model.numeric import evaluate
+from nsfd_core.model.parse import parse
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+SHIPPED = [*catalog_names(), *sorted(p for p in EXAMPLES.glob("*.toml") if "[initial]" in p.read_text("utf-8"))]
+
+
+@pytest.fixture
+def report(nsfd):
+    def run(*words):
+        done = nsfd("analyse", *words, "--json")
+        assert done.status == 0, done.err
+        return json.loads(done.out, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+    return run
+
+
+@pytest.fixture
+def text(nsfd):
+    return lambda *words: " ".join(nsfd("analyse", *words).out.split())
+
+
+@pytest.mark.parametrize("source", SHIPPED, ids=lambda source: Path(source).stem)
+def test_the_printed_formula_gives_the_printed_number(source, report, text):
+    found, model = report(source), load_model(source)
+    assert all(list(point["state"]) == list(model.states) for point in found["equilibria"])
+    if found["r0_formula"] is None:
+        assert found["r0_notes"][0] in text(source) or found["r0"] is not None
+    else:
+        values = model.bindings | {symbol(name): x for name, x in found["next_generation"]["point"].items()}
+        assert evaluate([parse(found["r0_formula"], model.system.scope)], values)[0] == pytest.approx(found["r0"])
+        assert f"R0 = {found['r0_formula']} = {found['r0']:.12g}" in text(source)
+
+
+def test_seair(report):
+    found = report(EXAMPLES / "seair.toml")
+    free, endemic = found["equilibria"]
+    assert found["r0"] == pytest.approx(3.426573426573, abs=1e-12) and found["equilibria_complete"]
+    assert (free["stable"], endemic["stable"], free["disease_free"]) == (False, True, True)
+    right = (291.836734694, 64.378478664, 42.918985776, 59.426287998, 511.726368869)
+    assert list(endemic["state"].values()) == pytest.approx(right, abs=1e-9)
+    assert found["next_generation"]["F"][0] == pytest.approx([0, 0.3, 0.6])
+    assert [row[0] for row in found["next_generation"]["V"]] == pytest.approx([0.22, -0.08, -0.12])
+    assert "-> S : Lambda" in found["unpaired"]
+    assert report(EXAMPLES / "seair.toml", "--set", "beta=0.0001")["equilibria"][0]["stable"] is True
+
+
+def test_totals_and_laws(report):
+    totals = report(EXAMPLES / "enzyme.toml")["conserved"]
+    assert {entry["total"]: entry["value"] for entry in totals} == {"E + C": 100, "S + C + P": 301}
+    assert [law["limit"] for law in report(EXAMPLES / "vector_host.toml")["laws"]] == pytest.approx([1e7, 1e8])
+    (total,) = report("whooping-cough", "--set", "mu=0")["conserved"]
+    assert total["value"] == 1 and not total["for_all_parameters"]
+
+
+def test_a_seasonal_model_claims_no_stability(report, text):
+    found = report("rsv")
+    assert found["depends_on_time"] and found["r0"] == pytest.approx(60 / 36.041)
+    verdicts = [(p["stable"], p["stable_in_steady_model"], p["at_all_times"]) for p in found["equilibria"]]
+    assert verdicts == [(None, False, True), (None, True, False)]
+    assert "R0 of the model with cos(2*pi*(t + phase)) replaced by its mean" in text("rsv")
+
+
+def test_caveats_are_spoken(text):
+    closed, covid = text(EXAMPLES / "school.toml"), text("covid-sir")
+    assert "continuum of dimension 1" in closed and "taken from the start's totals" in closed
+    assert "no disease-free state" in covid and '"S -> I : k" does not stop when S is empty' in covid
+    assert "linearisation does not decide" in text(EXAMPLES / "robertson.toml")
+
+
+def test_running_out_of_time_is_said(report, monkeypatch):
+    monkeypatch.setattr(summary, "SECONDS", 0)
+    found = report("mm-sir")
+    assert (found["r0"], found["equilibria"], found["equilibria_complete"]) == (None, [], False)
+    assert "stopped" in found["r0_notes"][0] and "stopped" in found["equilibria_notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"), [("N=0", "divides by zero"), ("gamma=-1", "negative rate"), ("gama=1", '"gamma"')]
+)
+def test_bad_values(nsfd, setting, words):
+    done = nsfd("analyse", EXAMPLES / "school.toml", "--set", setting)
+    assert (done.status, done.out) == (2, "") and words in done.err
