@@ -45,6 +45,7 @@ def build(report: Report) -> None:
     sir.table_2(report)
     sir.figures_5_and_6(report)
     sir.figures_7_and_8(report)
+    sir.run_time(report)
 
     report.section("Theory of the SIR schemes")
     sir_model.theorem_4(report)

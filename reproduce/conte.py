@@ -48,6 +48,7 @@ def build(report: Report) -> None:
     experiments.figure_7(report)
     experiments.table_3(report)
     experiments.large_steps(report)
+    experiments.cost(report)
 
     problem, until = "the Bangladesh set", experiments.UNTIL
     methods = ["conte-10", "conte-16", "euler", "rk4"]

@@ -36,8 +36,8 @@ def advect(
     step = SCHEMES[KINETICS[equation]].step(model.system)
     update = step.in_h(step.updates or ())
     # Starting `steps` cells upwind covers all that flows in, so no boundary value has to be made up.
-    x = np.arange(cells.start - steps, cells.stop) * (d * h)
-    rows = [np.asarray(start(x), dtype=float)]
+    x: Array = np.arange(cells.start - steps, cells.stop, dtype=np.float64) * (d * h)
+    rows = [np.asarray(start(x), dtype=np.float64)]
     if not np.all((rows[0] >= 0) & (rows[0] < math.inf)):
         raise InputError("the initial profile must be finite and 0 or more at every point.")
     for _ in range(steps):

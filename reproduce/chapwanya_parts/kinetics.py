@@ -8,23 +8,21 @@ import numpy as np
 from scipy.special import lambertw
 
 from nsfd_core import Model, load_model, solve
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.elementary import stability_changes
 from nsfd_core.analysis.positivity import positivity
 from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import PHI, ZERO, Expr, H, exp, sqrt, substitute
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
+from reproduce.frame.theorems import decide
 
 KINETICS = load_model("michaelis-menten")
 DECAY = Model(["u -> : a*u"], initial=KINETICS.initial, parameters={"a": KINETICS.parameters["a"]})
 NONSTANDARD = ("chapwanya-28", "chapwanya-29", "chapwanya-30")
 EXACT, STEP = "chapwanya-23", 2.0
 
-_ANY = Region(free="all")
 _CASES = [(start, h) for start in (10, 5, 1, 0.5) for h in (2, 1, 0.5)]
 _TABLE_1 = {
     "u by (22)": "1.35 1.35 1.35 0.68 0.68 0.68 0.14 0.14 0.14 0.07 0.07 0.07",
@@ -102,7 +100,7 @@ def exact_schemes(report: Report) -> None:
             f"equation{equation}-exact",
             f"Equation {equation}",
             f"Scheme ({equation}) is exact for decay.",
-            check(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))], _ANY).status,
+            decide(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))]),
             note="One step is u·exp(−aΔt).",
         )
 
@@ -131,7 +129,7 @@ def misprints(report: Report) -> None:
         "equation31-root",
         "Equation 31",
         "For b > 0, (31) solves (29).",
-        check(step, [equal(_before_29(step, root), y.u)], _ANY).status,
+        decide(step, [equal(_before_29(step, root), y.u)]),
         note="For all a, b, u and Δt.",
     )
     printed, right = u * np.exp(a * STEP), StepMap(KINETICS, "chapwanya-29", parameters={"b": 0})([u], STEP)[0]
@@ -200,19 +198,18 @@ def shrinks(method: str) -> str:
     """The status of: a step from u > 0 lies in [u exp(-a Δt), u), and at the lower end if b = 0."""
     step = StepMap(KINETICS, method)
     p, (following,) = step.names, step.updates or ()
-    region = Region(free="all", given=[p.u > 0])
 
     def squeezed(lower: Expr, value: Expr, upper: Expr) -> list[Expr]:
         return [lower <= value, value < upper, equal(*substitute([lower, value], {p.b: ZERO}))]
 
     if method == EXACT:
-        rates = check(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), region)
-        return weakest([_solves_the_equation(), rates.status])
+        rates = decide(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), p.u > 0)
+        return weakest([_solves_the_equation(), rates])
     before, after, claims = p.u, following, []
     if method == "chapwanya-29":  # read backwards, with u as the new value, the step has no square root
         before, after = _before_29(step, p.u), p.u
         claims = [following > 0, equal(_before_29(step, following), p.u)]
-    return check(step, step.in_h(claims + squeezed(before * exp(-p.a * H), after, before)), region).status
+    return decide(step, step.in_h(claims + squeezed(before * exp(-p.a * H), after, before)), p.u > 0)
 
 
 @functools.cache
@@ -220,7 +217,7 @@ def _solves_the_equation() -> str:
     step = StepMap(KINETICS, EXACT)
     (u,), (flow,) = step.y, step.updates or ()
     (rate,), (start,) = substitute(KINETICS.system.rhs, {u: flow}), substitute([flow], {H: ZERO})
-    return check(step, [equal(derivative(flow, H), rate), equal(start, u)], _ANY).status
+    return decide(step, [equal(derivative(flow, H), rate), equal(start, u)])
 
 
 def _before_29(step: StepMap, new: Expr) -> Expr:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import time
+import timeit
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,6 +17,7 @@ from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.numbers import read_printed
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
+from reproduce.frame.tables import Table
 
 STEP, UNTIL = 2.0, 200.0
 ENDEMIC = load_model("mm-sir")
@@ -152,7 +155,19 @@ def figures_7_and_8(report: Report) -> None:
         )
 
 
-def settled(model: Model, scheme: str, h: float = STEP, until: float = 10_000) -> Array:
+def run_time(report: Report) -> None:
+    report.measured("section5-run-time", "Section 5", "A typical run takes less than 2 seconds.", published="2")
+
+    def seconds(scheme: str) -> float:
+        run = functools.partial(solve, ENDEMIC, (0, UNTIL), scheme, h=STEP)
+        return min(timeit.repeat(run, timer=time.process_time, repeat=3, number=1))
+
+    caption = "CPU seconds for one run of Table 2 through `solve`, the best of three."
+    header = ["scheme", "published", "ours"]
+    report.timing(lambda: Table("run", caption, header, [[name, "< 2", seconds(s)] for s, name in SCHEMES.items()], 2))
+
+
+def settled(model: Model, scheme: str, h: float = STEP, until: float = 1000) -> Array:
     """Where the scheme is after whole steps of h, at about the time `until`."""
     end = h * round(until / h)
     return solve(model, (0, end), scheme, h=h, t_eval=[end]).y[:, -1]

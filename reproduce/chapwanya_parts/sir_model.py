@@ -6,9 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.reproduction import next_generation
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
@@ -17,6 +15,8 @@ from nsfd_core.schemes.published import Parameters
 from reproduce.chapwanya_parts.sir import ENDEMIC, SETS
 from reproduce.frame.points import endemic_point, in_brackets, resting_points
 from reproduce.frame.report import Report, slug
+from reproduce.frame.tables import Cell
+from reproduce.frame.theorems import decide
 
 _R0 = {"R0 < 1": "0.333", "R0 > 1": "1.427"}
 _DISEASE_FREE, _ENDEMIC = (1000, 0, 0), ("700.77", "170.97", "128.33")
@@ -27,14 +27,14 @@ def threshold(p: Parameters) -> Expr:
     return p.a * p.K / ((1 + p.b * p.K) * (p.mu + p.gamma))
 
 
-def endemic_formula(p: Parameters, R0: Expr) -> tuple[Expr, Expr, Expr]:
+def endemic_formula(p: Parameters, R0: Expr | float) -> tuple[Expr, Expr, Expr]:
     """The endemic point as Theorem 4 gives it."""
     S, I = p.K / R0, p.mu * (1 + p.b * p.K) / p.a * (R0 - 1)
     return S, I, p.K - S - I
 
 
 def equilibria_table(report: Report) -> None:
-    rows = []
+    rows: list[list[Cell]] = []
     for label, printed in _R0.items():
         model, points = SETS[label], resting_points(SETS[label])
         R0 = next_generation(model).r0
@@ -50,7 +50,7 @@ def equilibria_table(report: Report) -> None:
         rows.append([model.parameters["mu"], model.parameters["gamma"], R0, in_brackets(points[0]), endemic])
     report.table("equilibria", "The paper's table of equilibria.", ["μ", "γ", "R0", "disease-free", "endemic"], rows)
 
-    S, I, _ = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))  # type: ignore[arg-type]
+    S, I, _ = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))
     point = endemic_point(ENDEMIC)
     causes = (
         f"With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives {S:.2f}.",
@@ -78,7 +78,7 @@ def theorem_4(report: Report) -> None:
     R0, N = threshold(p), total(y)
 
     def theorem(part: str, statement: str, claims: list[Expr], note: str, *given: Expr) -> None:
-        status = check(carrier, claims, Region(free="all", given=given)).status
+        status = decide(carrier, claims, *given)
         report.theorem(f"theorem4-{part}", "Theorem 4", statement, status, note=note)
 
     theorem(

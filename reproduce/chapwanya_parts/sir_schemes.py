@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import lambertw
 
 from baselines.reference import reference
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.conservation import exact_total
 from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.region import Region
@@ -17,6 +16,7 @@ from nsfd_core.model.expr import PHI, Expr, H, div, exp, lambert_log
 from reproduce.chapwanya_parts.sir import ENDEMIC, FADING, SCHEMES, STEP
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
+from reproduce.frame.theorems import decide
 
 _ANY = Region(free="all")
 
@@ -61,7 +61,7 @@ def solves_stated_form(scheme: str) -> str:
     # The first equation is cleared of its divisor, which keeps the square root of (42) in a numerator.
     claims = [equal(step.next[0] * (1 + p.mu * PHI) * divisor + PHI * gained, (p.S + PHI * p.mu * p.K) * divisor)]
     claims += [equal(step.next[i], step.y[i] + PHI * sides[i]) for i in (1, 2)]
-    return check(step, claims, _ANY).status
+    return decide(step, claims)
 
 
 def _infection(step: StepMap, scheme: str) -> tuple[Expr, Expr]:

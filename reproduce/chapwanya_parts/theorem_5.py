@@ -10,11 +10,9 @@ import numpy as np
 
 from baselines.reference import reference
 from nsfd_core import solve
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.elementary import stability
 from nsfd_core.analysis.fixed_points import fixed_points, fixed_points_at
 from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.reproduction import next_generation
 from nsfd_core.analysis.schur import schur_conditions
 from nsfd_core.analysis.stepmap import StepMap
@@ -26,6 +24,7 @@ from reproduce.chapwanya_parts.sir_schemes import solves_stated_form, stated_for
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report, weakest
+from reproduce.frame.theorems import decide
 
 NEAR_THRESHOLD = ENDEMIC.replace({"gamma": 0.061})
 
@@ -45,7 +44,7 @@ def ghost_figure(report: Report) -> None:
     resting = [Curve([0, steps[-1]], [endemic_point(ENDEMIC)[1]] * 2, "endemic point", "reference")]
     for scheme, name in SCHEMES.items():
         fading.append(Curve(t, solve(NEAR_THRESHOLD, (0, t[-1]), scheme, h=STEP, t_eval=t)["I"], name, scheme, "--"))
-        resting.append(Curve(steps, [settled(ENDEMIC, scheme, h, 1000)[1] for h in steps], name, scheme, "o"))
+        resting.append(Curve(steps, [settled(ENDEMIC, scheme, h)[1] for h in steps], name, scheme, "o"))
     report.figure(
         "ghosts",
         "The ghost points of (51). Left: where each scheme comes to rest for R0 > 1. Right: γ = 0.061, so R0 < 1.",
@@ -79,9 +78,9 @@ class _Parts:
     def law_and_bounds(self) -> str:
         p, N = self.p, total(self.step.y)
         by_40 = (N + p.mu * PHI * p.K) / (1 + p.mu * PHI)
-        law = self._check([equal(total(self.step.next), by_40)])
+        law = decide(self.step, [equal(total(self.step.next), by_40)])
         self._add("1", "satisfies the discrete law (40), with its own φ", law, "For all parameters.")
-        bounded = weakest([law, self._check([*(new >= 0 for new in self.step.next), by_40 <= p.K], N <= p.K)])
+        bounded = weakest([law, decide(self.step, [*(new >= 0 for new in self.step.next), by_40 <= p.K], N <= p.K)])
         self._add("2", "keeps S, I, R ≥ 0 and N ≤ K", bounded, "For all parameters and every Δt.")
         return bounded
 
@@ -91,7 +90,7 @@ class _Parts:
             f"For R0 > 1 and Δt = 2 it rests at {in_brackets(found, 9)}. "
             f"The model's endemic point is {in_brackets(endemic_point(ENDEMIC), 9)}."
         )
-        status = fixed_points(self.step).status
+        status: str = fixed_points(self.step).status
         if status != "fails":
             status = self._by_stated_form(list(map(equal, _at_rest(self.step, self.sides), ENDEMIC.system.rhs)))
             note = f"At rest, its right sides are the model's, for all parameters. {note}"
@@ -101,7 +100,7 @@ class _Parts:
         p, statement = self.p, "has only the disease-free fixed point if R0 ≤ 1, and it attracts every start"
         ghosts = sorted(y[1] for y in fixed_points_at(StepMap(NEAR_THRESHOLD, self.scheme), STEP) if y[1] > 0)
         if ghosts:
-            end = settled(NEAR_THRESHOLD, self.scheme)[1]
+            end = settled(NEAR_THRESHOLD, self.scheme, until=10_000)[1]
             note = (
                 f"With μ = 0.04 and γ = 0.061, R0 = {next_generation(NEAR_THRESHOLD).r0:.4f}. Yet at Δt = 2 there are "
                 f"fixed points with I = {' and '.join(f'{I:.6g}' for I in ghosts)}. "
@@ -128,7 +127,7 @@ class _Parts:
         R0, slopes = threshold(p), slopes_in_plane(self.step, self.scheme)
         endemic = [at(endemic_formula(p, R0), *row) for row in slopes]
         (growth,) = at((p.K, ZERO, ZERO), slopes[1][1])
-        status = stability(self.step).status
+        status: str = stability(self.step).status
         if status != "fails":
             status = self._by_stated_form([growth > 1, *schur_conditions(endemic)], R0 > 1)
         note = (
@@ -137,11 +136,8 @@ class _Parts:
         )
         self._add("3.2", statement, status, note)
 
-    def _check(self, claims: list[Expr], *given: Expr) -> str:
-        return check(self.step, claims, Region(free="all", given=given)).status
-
     def _by_stated_form(self, claims: list[Expr], *given: Expr) -> str:
-        return weakest([solves_stated_form(self.scheme), self._check(claims, *given)])
+        return weakest([solves_stated_form(self.scheme), decide(self.step, claims, *given)])
 
     def _add(self, part: str, statement: str, status: str, note: str, **more: float) -> None:
         id = f"theorem5-{part}-scheme-{self.scheme[-2:]}"

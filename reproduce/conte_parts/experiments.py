@@ -9,6 +9,7 @@ from nsfd_core import Model, Solution, solve
 from nsfd_core.analysis.elementary import stability_changes
 from nsfd_core.analysis.order import observed_orders
 from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.model.expr import symbols_in, walk
 from nsfd_core.model.numeric import Array
 from reproduce.conte_parts.model import BANGLADESH, SETS
 from reproduce.frame.figures import Curve, Panel
@@ -52,7 +53,7 @@ def table_2(report: Report) -> None:
         np.transpose(radii),
     )
     for method in ("euler", "rk4"):
-        changes = stability_changes(StepMap(BANGLADESH, method), point, h=(steps[0], steps[-1]))
+        changes = stability_changes(StepMap(BANGLADESH, method), point.tolist(), h=(steps[0], steps[-1]))
         report.holds(
             f"section5-{method}-unstable",
             "Section 5",
@@ -222,6 +223,24 @@ def large_steps(report: Report) -> None:
             note=f"We ran 200 steps from the paper's start at h = {', '.join(map(str, steps))}. "
             + (" ".join(f"At h = {h} step {k} is negative." for h, k in failures) or "None was negative."),
         )
+
+
+def cost(report: Report) -> None:
+    def operations(method: str) -> int:
+        step = StepMap(BANGLADESH, method)
+        nodes = walk(step.updates or ())
+        return sum(bool(node.args) and not symbols_in(node).isdisjoint(step.y) for node in nodes)
+
+    ours, euler, rk4 = map(operations, ("conte-10", "euler", "rk4"))
+    report.holds(
+        "section4-cost",
+        "Section 4",
+        "Scheme (10) is explicit, and costs the same as Euler.",
+        0 < ours < 1.5 * euler,
+        computed=ours / euler,
+        note="Read as: within half as much again. Leaving out what is the same in every step, a step takes "
+        f"{ours} arithmetic operations, against {euler} for Euler and {rk4} for RK4.",
+    )
 
 
 def _end_errors(method: str, h: float, denominator: str | None = None) -> dict[str, float]:

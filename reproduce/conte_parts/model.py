@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from nsfd_core import Model, load_model
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stability import stability
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import ZERO, Expr, substitute, total
+from nsfd_core.model.expr import ZERO, substitute, total
 from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.schemes.published import Parameters
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
+from reproduce.frame.tables import Cell
+from reproduce.frame.theorems import decide
 
 BANGLADESH = load_model("covid-sir")
 PAKISTAN = BANGLADESH.replace({"d0": 0.02, "mu": 0.0062, "b": 10.7, "gamma": 0.0003})
@@ -38,7 +38,9 @@ def threshold(p: Parameters) -> float:
 
 
 def table_1(report: Report) -> None:
-    rows = [[name, *(model.parameters[name] for model in SETS.values())] for name in BANGLADESH.parameters]
+    rows: list[list[Cell]] = [
+        [name, *(model.parameters[name] for model in SETS.values())] for name in BANGLADESH.parameters
+    ]
     report.table(1, "The parameters, as published.", ["parameter", *SETS], rows)
 
 
@@ -46,31 +48,30 @@ def properties(report: Report) -> None:
     carrier = StepMap(BANGLADESH, "euler")  # the claims below are on the equations: no step enters them
     p, y, rhs = carrier.names, carrier.y, BANGLADESH.system.rhs
 
-    def status(claims: list[Expr], *given: Expr) -> str:
-        return check(carrier, claims, Region(free="all", given=given)).status
-
     report.theorem(
         "equation7-law",
         "Equation 7",
         "The total obeys N′ = b − μN − d0·I.",
-        status([equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)]),
+        decide(carrier, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)]),
         note="For all parameters.",
     )
     report.theorem(
         "section3-positive",
         "Section 3",
         "The model's solutions stay non-negative.",
-        status([substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(y, rhs, strict=True)], p.b >= p.k),
+        decide(
+            carrier, [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(y, rhs, strict=True)], p.b >= p.k
+        ),
         assuming="b ≥ k, as in both sets",
         note="No empty compartment falls. At S = 0, S′ = b − k.",
     )
-    S, I = (p.b - (p.mu + p.d0 + p.gamma) * p.I) / p.mu, p.I
-    at_9a_and_9c = substitute([rhs[0] + rhs[1], rhs[2]], {p.S: S, p.R: p.gamma / p.mu * I})
+    S = (p.b - (p.mu + p.d0 + p.gamma) * p.I) / p.mu
+    at_9a_and_9c = substitute([rhs[0] + rhs[1], rhs[2]], {p.S: S, p.R: p.gamma / p.mu * p.I})
     report.theorem(
         "equation9-s-and-r",
         "Equation 9",
         "(9a) and (9c) give S* and R* from I*.",
-        status([equal(rate, ZERO) for rate in at_9a_and_9c]),
+        decide(carrier, [equal(rate, ZERO) for rate in at_9a_and_9c]),
         note="They make (S + I)′ and R′ vanish.",
     )
 
@@ -82,7 +83,7 @@ def equilibria(report: Report) -> None:
     _equation_8(report)
     _equation_9b(report)
     for country, model in SETS.items():
-        found = stability(model, endemic_point(model))
+        found = stability(model, endemic_point(model).tolist())
         report.holds(
             f"section3-stable-{country.lower()}",
             "Section 3",

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from nsfd_core import Model
-from nsfd_core.analysis.claims import check
 from nsfd_core.analysis.elementary import stability, stability_changes
 from nsfd_core.analysis.fixed_points import fixed_points
 from nsfd_core.analysis.proofs import equal, prove
@@ -20,6 +19,7 @@ from reproduce.conte_parts.model import BANGLADESH, SETS, disease_free, threshol
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
+from reproduce.frame.theorems import decide
 
 _STEPS = (1e-3, 1e6)  # beyond the last, φ has reached its limit 1/(αk) to rounding
 
@@ -47,7 +47,7 @@ def theorem_4_3(report: Report) -> None:
     steps, curves = np.geomspace(0.5, 2e4, 200), []
     for country, model in SETS.items():
         step, point = StepMap(model, "conte-10"), endemic_point(model)
-        changes = stability_changes(step, point, h=_STEPS)
+        changes = stability_changes(step, point.tolist(), h=_STEPS)
         lowest = np.linalg.eigvals(step.jacobian(point, 25.0)).real.min()
         notes = [f"The spectral radius at E* crosses 1 at h = {h:.6g}." for h in changes]
         notes.append(f"At h = 25 the least eigenvalue there is {lowest:.7g}.")
@@ -92,11 +92,11 @@ def proof_of_4_3(report: Report) -> None:
         "theorem4.3-jacobian",
         "Theorem 4.3",
         "In the proof, the Jacobian of (12) and its eigenvalue λ2 at E0 are as printed.",
-        check(step, [*entries, equal(at_E0, second)], Region(free="all")).status,
+        decide(step, [*entries, equal(at_E0, second)]),
         note="All nine entries, and λ2 in its form with R0.",
     )
     for country, model in SETS.items():
-        changes = stability_changes(StepMap(model, "conte-10"), disease_free(model), h=_STEPS)
+        changes = stability_changes(StepMap(model, "conte-10"), disease_free(model).tolist(), h=_STEPS)
         report.holds(
             f"theorem4.3-lambda2-{country.lower()}",
             "Theorem 4.3",

@@ -39,13 +39,13 @@ def of(report, source):
 
 
 def test_these_claims_are_refuted_and_all_others_hold(report):
-    assert {id for id, claim in report.claims.items() if claim.verdict not in ("reproduced", "inferred")} == REFUTED
+    assert {id for id, claim in report.claims.items() if claim.verdict in ("refuted", "undetermined")} == REFUTED
     assert {report.claims[id].verdict for id in REFUTED} == {"refuted"}
 
 
 def test_every_other_published_number_is_within_its_tolerance(report):
     for id, claim in report.claims.items():
-        if claim.published is not None and id not in REFUTED:
+        if claim.tolerance is not None and id not in REFUTED:
             assert abs(claim.computed - claim.published) <= claim.tolerance, id
 
 
