@@ -93,6 +93,7 @@ def _explore(work: Workload, solver: str) -> Standing:
 
     crossings: dict[tuple[Entry, float], tuple[int, Trial]] = {}
     for entry in entries:
+        entry.prepare(1e-6)()  # a setting may compile on its first run
         for decades in range(_LOOSEST, _TIGHTEST + 1):
             trial = attempt(entry, decades)
             for target in TARGETS:

@@ -18,7 +18,6 @@ from nsfd_core.model.numeric import Array
 
 Job = Callable[[], Any]
 SAMPLE = 50  # the members run by a solver that needs a Python call for each
-_MOST_STEPS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,11 @@ class Entry:
 
 def nsfd(work: Workload) -> Iterator[Entry]:
     def prepare(rtol: float) -> Job:
-        call = functools.partial(nsfd_core.sweep, parameters=work.varied, workers=1) if work.varied else nsfd_core.solve
+        call = (
+            functools.partial(nsfd_core.sweep, parameters=work.varied, workers=1, progress=False)
+            if work.varied
+            else nsfd_core.solve
+        )
         job = functools.partial(call, work.model, work.span, t_eval=work.times, rtol=rtol)
         with forced("compiled"):  # as it is after a few calls
             job()
@@ -88,7 +91,7 @@ def odeint(work: Workload) -> Iterator[Entry]:
     times = np.union1d(0.0, work.times)
 
     def prepare(floor: float, rtol: float) -> Job:
-        options = {"Dfun": jacobian, "rtol": rtol, "atol": floor * rtol, "tfirst": True, "mxstep": _MOST_STEPS}
+        options = {"Dfun": jacobian, "rtol": rtol, "atol": floor * rtol, "tfirst": True, "mxstep": work.most_steps}
         return lambda: [integrate.odeint(slope, work.y0, times, (p,), **options) for p in work.p[:SAMPLE]]
 
     def arrange(runs: list[Array]) -> Array:
@@ -103,6 +106,7 @@ def cyrk(work: Workload) -> Iterator[Entry]:
     import numba
     from CyRK.nb.numba_solver import cyjit_sig, nbsolve2_ivp
 
+    most = work.most_steps
     callback = numba.cfunc(cyjit_sig, fastmath=True, error_model="numpy")(work.equations(math))
 
     @numba.njit
@@ -111,7 +115,7 @@ def cyrk(work: Workload) -> Iterator[Entry]:
         for m in range(len(p)):
             result = nbsolve2_ivp(
                 address, (0.0, times[-1]), y0, method, times, args=p[m], rtol=rtol, atol=atol,
-                expected_size=len(times) + 1, max_num_steps=_MOST_STEPS, force_retain_solver=False,
+                expected_size=len(times) + 1, max_num_steps=most, force_retain_solver=False,
             )  # fmt: skip
             if result.success:
                 source, target = np.ascontiguousarray(result.y.T).ravel(), out[m].ravel()  # neither copies
@@ -150,7 +154,7 @@ def heyoka(work: Workload) -> Iterator[Entry]:
 
         def job() -> list[Array]:
             integrator.time, integrator.state[:] = 0.0, work.y0
-            return [integrator.propagate_grid(times, max_steps=_MOST_STEPS)[-1][..., None]]
+            return [integrator.propagate_grid(times, max_steps=work.most_steps)[-1][..., None]]
 
         return job
 
@@ -165,7 +169,7 @@ def heyoka(work: Workload) -> Iterator[Entry]:
             for p in batches:
                 integrator.set_time(0.0)
                 state[:], pars[:] = start, p
-                results.append(integrator.propagate_grid(grid, max_steps=_MOST_STEPS)[-1])
+                results.append(integrator.propagate_grid(grid, max_steps=work.most_steps)[-1])
             return results
 
         return job
@@ -201,7 +205,7 @@ def diffrax(work: Workload) -> Iterator[Entry]:
         def one(p: Any, rtol: float, atol: float) -> Any:
             return dx.diffeqsolve(
                 dx.ODETerm(slope), solver, *work.span, None, work.y0, p, saveat=dx.SaveAt(ts=work.times),
-                stepsize_controller=dx.PIDController(rtol, atol), max_steps=_MOST_STEPS, throw=False,
+                stepsize_controller=dx.PIDController(rtol, atol), max_steps=work.most_steps, throw=False,
                 adjoint=dx.ForwardMode(),
             ).ys.T  # fmt: skip
 

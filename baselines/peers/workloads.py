@@ -34,6 +34,11 @@ class Workload:
     def span(self) -> tuple[float, float]:
         return 0.0, float(self.times[-1])
 
+    @property
+    def most_steps(self) -> int:
+        """Many times what a member needs. At loose tolerances some solvers diverge, and would crawl on."""
+        return 500 if self.varied else 20_000
+
     @cached_property
     def y0(self) -> Array:
         return np.array(self.model.y0)

@@ -70,11 +70,12 @@ def report(own, y, terms, lane, times, done, out, at):
             value = fma(x, fma(rest, value, get(terms, 7 * i, lane)), get(y, i, lane))
             sound = sound & (value > -UNDERFLOW)
             store(out, at + i * out.shape[2] + done, where(value < UNDERFLOW, 0.0, value), due)
+            prefetch(out, at + i * out.shape[2] + done + 3 * RUN)
         if bits(sound) != bits(due):
             return -1
-        done += count(due)
-        if count(due) < RUN:
-            return done
+        if not times[done + RUN] < reached:  # sooner known than the count, so a wrong guess costs less
+            return done + count(due)
+        done += RUN
 
 
 @jit(
@@ -83,7 +84,7 @@ def report(own, y, terms, lane, times, done, out, at):
     no_rewrites=True,
 )
 def cover(members, parameters, states, sizes, statuses, out, stop, start, length, horizon, times, column, rtol, atol):
-    """Advance by `length`. `times` and `horizon` count from `start`; the times end with RUN infinities."""
+    """Advance by `length`. `times` and `horizon` count from `start`; the times end with RUN + 1 infinities."""
     own, p, terms = packs(8), packs({parameters}), packs({terms})
     y, x, new, floor = packs(N), packs(N), packs(N), packs(N)
 {slopes}
@@ -133,7 +134,7 @@ def cover(members, parameters, states, sizes, statuses, out, stop, start, length
 
         own[REACHED], own[PACE] = where(h == left, length, t + h), 1.0 / h
         passed = bits(sound & (error <= 1.0)) & live
-        if passed and len(times) > RUN:
+        if passed and len(times) > RUN + 1:
 {interpolant}
             lanes = passed
             while lanes:
@@ -174,7 +175,7 @@ def cover(members, parameters, states, sizes, statuses, out, stop, start, length
 '''
 # A stiff member stays if it needs under _EXPLICIT more steps; any other goes if, after _PATIENCE, it needs _MOST.
 _EXPLICIT, _PATIENCE, _MOST = 1e3, 2e3, 1e5
-_PADDING = np.full(8, np.inf)
+_PADDING = np.full(9, np.inf)  # simd.RUN + 1
 
 
 class AdaptiveLanes:

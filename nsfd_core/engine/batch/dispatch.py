@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import pickle
 import queue
 import threading
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Generator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
@@ -16,6 +18,7 @@ import numpy as np
 
 from nsfd_core.engine.batch.job import Job, Report
 from nsfd_core.engine.batch.members import Members
+from nsfd_core.errors import NsfdWarning, quoted
 from nsfd_core.model.numeric import Array
 
 _FEWEST = 64  # members in a chunk, unless that would leave a worker idle or take too much memory
@@ -26,9 +29,10 @@ _IN_FLIGHT = 32
 _PATIENCE = 0.1  # seconds between two signs of life, in which Ctrl-C is heard on every system
 
 Finished = tuple[int, int, Report]  # a chunk's first member, its size and its report
+Progress = Generator[Finished | None, None, None]
 
 
-def on_threads(job: Job, members: Members, out: Array, workers: int) -> Iterator[Finished | None]:
+def on_threads(job: Job, members: Members, out: Array, workers: int) -> Progress:
     """Each chunk as it is finished, and None now and then meanwhile. Closing the iterator stops the threads."""
     results: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
     stop, lock, taken = np.zeros(1, np.int64), threading.Lock(), 0
@@ -80,13 +84,14 @@ def _interrupt(threads: list[threading.Thread]) -> None:
             thread.join(max(0.0, deadline - time.monotonic()))
 
 
-def on_executor(job: Job, members: Members, out: Array, executor: Executor, workers: int) -> Iterator[Finished | None]:
+def on_executor(job: Job, members: Members, out: Array, executor: Executor, workers: int) -> Progress:
     """As `on_threads`. Few chunks are out at once, so memory stays bounded; one that is lost is run here."""
     window = max(_IN_FLIGHT, 2 * workers)
     size = min(_MOST, max(1, _CHUNK_BYTES // out[0].nbytes), -(-members.count // window))
     starts, payload = iter(range(0, members.count, size)), pickle.dumps(job)
     results: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
     pending: dict[Future[Any], int] = {}
+    lost, cause = 0, ""
 
     def part(start: int) -> Members:
         return members.part(start, min(members.count, start + size))
@@ -98,7 +103,7 @@ def on_executor(job: Job, members: Members, out: Array, executor: Executor, work
                 pending[future] = start
                 future.add_done_callback(results.put)
             if not pending:
-                return
+                break
             if (done := _next(results)) is None:
                 yield None
                 continue
@@ -106,16 +111,20 @@ def on_executor(job: Job, members: Members, out: Array, executor: Executor, work
             chunk = part(start)
             rows = out[start : start + chunk.count]
             if done.cancelled() or done.exception():
-                cause = "cancelled" if done.cancelled() else f"{type(done.exception()).__name__}: {done.exception()}"
-                lost = f"the executor lost work ({cause}), which was then done in this process."
-                yield start, 0, Report({}, {lost: (0, chunk.count)})
-                yield from (r and (start + r[0], r[1], r[2]) for r in on_threads(job, chunk, rows, 1))
+                cause, lost = cause or ("cancelled" if done.cancelled() else repr(done.exception())), lost + chunk.count
+                with contextlib.closing(on_threads(job, chunk, rows, 1)) as here:
+                    yield from (piece and (start + piece[0], *piece[1:]) for piece in here)
             else:
                 rows[...], report = done.result()
                 yield start, chunk.count, report
     finally:
         for future in pending:
             future.cancel()
+    if lost:
+        message = (
+            f"the executor lost work for {lost:,} members, which was done in this process instead: {quoted(cause, 200)}"
+        )
+        warnings.warn(message, NsfdWarning, stacklevel=4)
 
 
 def _submit(executor: Executor, payload: bytes, members: Members) -> Future[Any]:

@@ -88,12 +88,13 @@ def _spread(builder: Any, value: Any, width: int) -> Any:
     return builder.shuffle_vector(one, one, ir.VectorType(_INT32, width)(None))
 
 
+def _call(builder: Any, name: str, result: Any, arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
 def _llvm(builder: Any, name: str, *packs: Any) -> Any:
-    kind = packs[0].type
-    signature = ir.FunctionType(kind, [kind] * len(packs))
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{kind.count}f64"), packs
-    )
+    return _call(builder, f"llvm.{name}.v{packs[0].type.count}f64", packs[0].type, packs)
 
 
 def _integers(pack: Any) -> Any:
@@ -113,10 +114,14 @@ def _run(builder: Any, data: Any, index: Any) -> Any:
 
 
 def _store(builder: Any, data: Any, index: Any, pack: Any, mask: Any) -> None:
-    arguments = [pack, _run(builder, data, index), _INT32(8), mask]
-    signature = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-    name = f"llvm.masked.store.v{RUN}f64.p0"
-    builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+    _call(
+        builder, f"llvm.masked.store.v{RUN}f64.p0", ir.VoidType(), [pack, _run(builder, data, index), _INT32(8), mask]
+    )
+
+
+def _prefetch(builder: Any, data: Any, index: Any) -> None:
+    arguments = [_run(builder, data, index), _INT32(1), _INT32(3), _INT32(1)]  # to write, to keep near, as data
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), arguments)
 
 
 def _shifted(builder: Any, x: Any) -> Any:
@@ -174,5 +179,6 @@ put = _define("put", types.none, lambda b, rows, row, lane, x: b.store(x, _lane(
 # These index a contiguous array as if it were flat, and check no bounds.
 load = _define("load", Vector(RUN), lambda b, data, index: b.load(_run(b, data, index), align=8), spread=False)
 store = _define("store", types.none, _store, spread=False)
+prefetch = _define("prefetch", types.none, _prefetch, spread=False)
 # The first item of an int64 array that another thread may change.
 peek = _define("peek", types.int64, lambda b, data: b.load_atomic(data, "monotonic", 8))

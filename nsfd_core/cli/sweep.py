@@ -1,0 +1,159 @@
+"""`nsfd sweep`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import zipfile
+from collections.abc import Iterator
+from itertools import islice
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.cli.common import (
+    add_model,
+    assignments,
+    check_outputs,
+    chosen_model,
+    csv_lines,
+    deliver,
+    kind_of,
+    number,
+    spaced_times,
+)
+from nsfd_core.engine.batch.result import Sweep
+from nsfd_core.engine.inputs import check_memory
+from nsfd_core.engine.sweep import check_room, sweep
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.model.model import Model
+from nsfd_core.model.numeric import Array
+from nsfd_core.model.parse import plain
+from nsfd_core.storage import write_atomic
+
+_EXAMPLE = "beta=0.2:0.6:50"
+_ROWS_AT_ONCE = 100_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("--until", type=number, required=True, metavar="T", help="the end time")
+    parser.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=LO:HI:N",
+        help="N evenly spaced values of a parameter or a start; repeat it for every combination",
+    )
+    parser.add_argument("--start", type=number, default=0.0, metavar="T0", help="the start time (default 0)")
+    parser.add_argument("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
+    parser.add_argument("--h", type=number, metavar="H", help="the size of fixed steps")
+    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
+    parser.add_argument("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
+    parser.add_argument("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
+    parser.add_argument(
+        "--every", type=number, metavar="DT", help="the time between outputs (default H, or 1/100 of the span)"
+    )
+    parser.add_argument("--workers", type=int, metavar="W", help="the number of threads (default one per core)")
+    parser.add_argument("--out", metavar="F", help="write here instead of printing: arrays if F ends in .npz, else CSV")
+    parser.add_argument("--plot", metavar="F.png", help="draw each state against time (.png, .pdf or .svg)")
+
+
+def run(args: argparse.Namespace) -> int:
+    model = chosen_model(args)
+    check_outputs(args.out, args.plot, [args.model, args.method])
+    times = None if args.every is None else spaced_times(args.start, args.until, args.every)
+    varied = _grid(model, args, 1 if times is None else len(times))
+    result = sweep(
+        model,
+        (args.start, args.until),
+        args.method,
+        h=args.h,
+        t_eval=times,
+        parameters={name: values for name, values in varied.items() if name not in model.states},
+        initial={name: values for name, values in varied.items() if name in model.states},
+        denominator=args.denominator,
+        rtol=args.rtol,
+        atol=args.atol,
+        workers=args.workers,
+    )
+    # A start's column needs another name than the state's own.
+    columns = {f"{name}(0)" if name in model.states else name: values for name, values in varied.items()}
+    if args.plot:
+        from nsfd_core.engine.batch.figure import draw
+        from nsfd_core.plotting import save_figure
+
+        save_figure(draw(result, columns, model.name), args.plot)
+    if args.out is not None and args.out.lower().endswith(".npz"):
+        write_atomic(args.out, _archive(result, columns))
+    else:
+        deliver(_table(result, columns), args.out)
+    return 1 if result.failures else 0
+
+
+def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array]:
+    """Each member's value of each varied name. The last name changes fastest."""
+    own = {plain(name): name for name in (*model.states, *model.parameters)}
+    taken = set(map(plain, assignments("--set", args.set, "beta=0.5")))
+    ranges = {}
+    for name, text in assignments("--vary", args.vary, _EXAMPLE).items():
+        with located(f"--vary {quoted(f'{name}={text}')}"):
+            kind_of(model, name)
+            if plain(name) in taken:
+                raise InputError(f"{name} is also given by --set or another --vary. Keep one.")
+            taken.add(plain(name))
+            ranges[own[plain(name)]] = _range(text)
+    members = math.prod(count for _, _, count in ranges.values())
+    check_memory(min(members, 1e300) * len(ranges), "Give fewer values with --vary.")
+    check_room(model, members, times)
+    axes = np.meshgrid(*(np.linspace(*numbers) for numbers in ranges.values()), indexing="ij")
+    return {name: axis.ravel() for name, axis in zip(ranges, axes, strict=True)}
+
+
+def _range(text: str) -> tuple[float, float, int]:
+    if text.count(":") != 2:
+        raise InputError(f"give the lowest value, the highest and how many, like --vary {_EXAMPLE}.")
+    try:
+        low, high, count = map(number, text.split(":"))
+    except argparse.ArgumentTypeError as error:
+        raise InputError(str(error)) from None
+    if count != int(count) or count < (1 if low == high else 2):
+        raise InputError("the last number is how many values to take, not a step. Give a whole number, 2 or more.")
+    if not math.isfinite(high - low):
+        raise InputError("the range is too wide. Keep its length within 1.8e308.")
+    return low, high, int(count)
+
+
+def _table(result: Sweep, varied: dict[str, Array]) -> Iterator[str]:
+    """A row for each member and time, made a few members at a time."""
+    header, times = [*varied, "t", *result.states], len(result.t)
+    size = max(1, _ROWS_AT_ONCE // times)
+    for first in range(0, len(result.y), size):
+        y = result.y[first : first + size]
+        values = [np.repeat(column[first : first + size], times) for column in varied.values()]
+        states = [rows.ravel() for rows in y.swapaxes(0, 1)]
+        yield from islice(csv_lines(header, [*values, np.tile(result.t, len(y)), *states]), bool(first), None)
+
+
+def _archive(result: Sweep, varied: dict[str, Array]) -> Iterator[Any]:
+    """The bytes of an .npz file, in pieces: `numpy.savez` would need a second copy of the output in memory."""
+    arrays = {"format": 1, "t": result.t, "y": result.y, "states": result.states}
+    arrays |= {"varied": list(varied), "values": np.column_stack(list(varied.values()))}
+    pieces: list[bytes] = []
+
+    def write(data: bytes) -> int:
+        pieces.append(bytes(data))
+        return len(data)
+
+    sink: Any = SimpleNamespace(write=write, flush=lambda: None)
+    with zipfile.ZipFile(sink, "w") as archive:
+        for name, value in arrays.items():
+            array = np.asarray(value)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+                for first in range(0, array.size, _ROWS_AT_ONCE):
+                    file.write(array.ravel()[first : first + _ROWS_AT_ONCE].tobytes())
+                    yield from pieces
+                    pieces.clear()
+    yield from pieces

@@ -1,0 +1,67 @@
+"""How a sweep scales with threads and members, and what the vector kernels gain."""
+
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+from baselines.peers.workloads import sir_ensemble
+from nsfd_core import load_model, sweep
+from nsfd_core.engine.adaptive import Solver
+
+MILLION = """
+import resource, sys
+from baselines.peers.workloads import sir_ensemble
+from nsfd_core import sweep
+
+def peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+small, work = sir_ensemble(1000), sir_ensemble(1_000_000)
+options = {"t_eval": range(18, 181, 18), "progress": False}
+sweep(small.model, small.span, parameters=small.varied, **options)
+before = peak()
+result = sweep(small.model, work.span, parameters=work.varied, **options)
+print((peak() - before) / result.y.nbytes, len(result.failures))
+"""
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-7])
+def test_two_threads(race, rtol):
+    work = sir_ensemble()
+
+    def run(workers):
+        return lambda: sweep(
+            work.model, work.span, parameters=work.varied, t_eval=work.times, rtol=rtol, workers=workers
+        )
+
+    best = race.run({"two": run(2), "one": run(1)}, repeats=40, clock=time.perf_counter)
+    assert np.array_equal(race.results["one"].y, race.results["two"].y)
+    race.ratio("one thread / two", best["one"] / best["two"], at_least=1.7)
+
+
+def test_a_million_members_take_the_memory_of_their_output(race):
+    sweep(sir_ensemble(2).model, (0, 1))  # fills the cache, or the compiler's memory would hide the sweep's
+    command = [sys.executable, "-c", MILLION]
+    race.run({"million": lambda: subprocess.check_output(command, text=True)}, 1, time.perf_counter, warm_up=False)
+    growth, failures = map(float, race.results["million"].split())
+    assert not failures
+    race.ratio("growth of peak memory / output", growth, at_most=1.25)
+
+
+def test_vector_kernel_with_a_cosine(race):
+    model, times = load_model("rsv"), np.linspace(0, 25, 26)
+    b0 = np.linspace(50, 70, 1000)
+    p, y0 = np.tile(model.p, (len(b0), 1)), np.tile(model.y0, (len(b0), 1))
+    p[:, 0] = b0
+    solver = Solver.of(model.system)
+    best = race.run(
+        {
+            "vector": lambda: sweep(model, (0, 25), parameters={"b0": b0}, t_eval=times, workers=1, progress=False).y,
+            "scalar": lambda: solver.run_many(p, y0, 0.0, 25.0, times, compiled=True).y,
+        }
+    )
+    assert np.allclose(race.results["vector"], race.results["scalar"], atol=1e-3)
+    race.ratio("compiled loop over members / sweep", best["scalar"] / best["vector"], at_least=2)
