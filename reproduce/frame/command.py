@@ -116,7 +116,7 @@ def _progress(
 ) -> Generator[tuple[str, Result], None, None]:
     _say(f"{verb} {', '.join(chosen)}")
     start = time.monotonic()
-    with in_workers(job, chosen) as finished:
+    with in_workers(job, papers.longest_first(chosen)) as finished:
         for count, (paper, result) in enumerate(finished, 1):
             yield paper, result
             _say(f"[{count}/{len(chosen)}] {paper} done after {time.monotonic() - start:.1f} s")
