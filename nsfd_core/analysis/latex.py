@@ -29,7 +29,7 @@ _INFIX = {"lt": "<", "le": r"\le", "eq": "=", "and": r"\text{ and }", "or": r"\t
 _OPERATORS = {name: "\\" + name for name in ("exp", "sin", "cos", "tanh", "min", "max")} | {
     "log": r"\ln", "log10": r"\log_{10}", "not": r"\neg",
 }  # fmt: skip
-_LINE = 44  # signs that fit the right of an equation, roughly
+_LINE = 80  # characters on the right of an equation, a command or an index counting as one
 _LONGEST = 200_000
 
 
@@ -54,11 +54,8 @@ def _word(word: str) -> str:
 def name_to_latex(name: str) -> str:
     """beta, b0, muh, kB and N_host as a paper has them."""
     found = _NAME.fullmatch(plain(name))
-    return (
-        "_".join(f"{{{_word(part)}}}" if k else _word(part) for k, part in enumerate(filter(None, found.groups())))
-        if found
-        else _word(name)
-    )
+    head, *below = filter(None, found.groups()) if found else [name]
+    return _word(head) + "".join(f"_{{{_word(part)}}}" for part in below)
 
 
 def _number(value: Fraction) -> tuple[str, int]:
@@ -117,11 +114,8 @@ def _broken(text: str) -> str:
     """A long sum over several lines, broken only between its own terms."""
     lines, depth = [""], 0
     for piece in re.split(r"(?= [-+] )", text):
-        if (
-            not depth
-            and lines[-1]
-            and len(re.sub(r"\\[a-z]+|[_^]\{[^{}]*\}|[\\{}, ]", "x", lines[-1] + piece)) > 2 * _LINE
-        ):
+        width = len(re.sub(r"\\[a-z]+|[_^]\{[^{}]*\}", "x", lines[-1] + piece))
+        if not depth and lines[-1] and width > _LINE:
             lines.append("")
         lines[-1] += piece
         depth += len(re.findall(r"\{|\\left\b", piece)) - len(re.findall(r"\}|\\right\b", piece))
@@ -167,9 +161,8 @@ class Latex(Plain):
         return f"${self.math(root)}$"
 
     def rate_of(self, root: Expr) -> str:
-        return (
-            rf"\frac{{d}}{{dt}}\left({self.math(root)}\right)" if root.args else rf"\frac{{d{self.math(root)}}}{{dt}}"
-        )
+        text = self.math(root)
+        return rf"\frac{{d{text}}}{{dt}}" if self.is_named(root) else rf"\frac{{d}}{{dt}}\left({text}\right)"
 
     def _side(self, side: Side) -> str:
         return " + ".join(self.math(count * self.system.y[i]) for i, count in side) or r"\emptyset"

@@ -64,8 +64,11 @@ class Plain:
     def inline(self, root: Expr) -> str:
         return self.math(root)
 
+    def is_named(self, root: Expr) -> bool:
+        return root in self.names or not root.args
+
     def rate_of(self, root: Expr) -> str:
-        return f"({self.math(root)})'" if root.args else f"{self.math(root)}'"
+        return f"{self.math(root)}'" if self.is_named(root) else f"({self.math(root)})'"
 
     def flow(self, flow: Flow) -> str:
         return f'"{flow.text(self.system.states, self.names)}"'

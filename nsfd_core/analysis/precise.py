@@ -44,6 +44,25 @@ OPERATIONS = (
 )  # fmt: skip
 
 
+# The work for these grows with the size of the argument, or of the exponent.
+_GROWING = ("exp", "exprel", "exprel_slope", "lambert_log", "sin", "cos", "tanh", "pow")
+_HUGE = mpmath.mpf(2) ** 2000
+
+
+def _beyond(op: str, args: list[Any]) -> Any:
+    """The limit of one of those for a huge argument, or NaN."""
+    x = args[-1]
+    if op == "pow" and args[0] >= 0:
+        op, x = "exp", x * mpmath.log(args[0])
+    if mpmath.isnan(x) or op in ("sin", "cos", "lambert_log", "pow"):
+        return mpmath.nan
+    if op == "tanh":
+        return mpmath.sign(x)
+    if x < 0:
+        return {"exp": mpmath.mpf(0), "exprel": -1 / x, "exprel_slope": 1 / x**2}[op]
+    return mpmath.inf if x else mpmath.mpf(1)
+
+
 def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
     """The value of each root at mpmath's working precision; NaN where it is undefined or not real.
 
@@ -58,6 +77,8 @@ def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
     def rule(node: Expr, args: list[Any]) -> Any:
         if node.op == "symbol":
             raise KeyError(node.value)
+        if node.op in _GROWING and not all(abs(arg) < _HUGE for arg in args[node.op == "pow" :]):
+            return _beyond(node.op, args)
         try:
             value = exactly(node.value) if node.op == "const" else OPERATIONS[node.op](*args)
         except (ArithmeticError, ValueError):

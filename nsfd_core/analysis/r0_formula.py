@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import sympy
+from sympy.polys.polyerrors import BasePolynomialError
 
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.reproduction import NextGeneration
@@ -16,9 +17,19 @@ from nsfd_core.model.expr import ZERO, Expr, fold, rebuild, walk
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import evaluate
 
+T = TypeVar("T")
+
 _SECONDS = 2.0  # for each of the three tasks
 _MOST_INFECTED = 30
 _LONGEST = 600  # operations in a formula that anyone would read
+
+
+def _attempt(job: Callable[[], T]) -> T | None:
+    """The number stands without a formula, so what SymPy cannot do, or not in time, is only left out."""
+    try:
+        return within(_SECONDS, job)
+    except (NotImplementedError, TypeError, ValueError, BasePolynomialError):
+        return None
 
 
 class Formulas:
@@ -39,13 +50,13 @@ class Formulas:
         self.F = self.V = self.r0 = None
         if len(self._system.infected) > _MOST_INFECTED:
             return
-        known = within(_SECONDS, self._solve_point) or {}
+        known = _attempt(self._solve_point) or {}
         self.point = {i: from_sympy(known[y]) for i, y in enumerate(self._system.y) if y in known}
-        matrices = within(_SECONDS, lambda: self._matrices(known))
+        matrices = _attempt(lambda: self._matrices(known))
         if matrices:
             self.F, self.V = ([[from_sympy(entry) for entry in row] for row in m.tolist()] for m in matrices)
             numbers = {self._symbols[node]: sympy.Float(value) for node, value in self._values.items()}
-            radius = within(_SECONDS, lambda: _spectral_radius(*matrices, numbers))
+            radius = _attempt(lambda: _spectral_radius(*matrices, numbers))
             if radius is not None and sympy.count_ops(radius) <= _LONGEST and self._agrees(radius, found.r0):
                 self.r0 = from_sympy(radius)
 
@@ -60,7 +71,7 @@ class Formulas:
 
         def rule(node: Expr, args: list[Expr]) -> Expr:
             if node.op not in ("where", "min", "max"):
-                return rebuild(node, args) if ZERO not in args[1:] or node.op != "div" else node
+                return rebuild(node, args)
             self.branched = True
             if node.op == "where":
                 return args[1] if values[node.args[0]] else args[2]
@@ -77,11 +88,7 @@ class Formulas:
         moving = {y: side for y, side in zip(free.system.y, free.system.rhs, strict=True) if side is not ZERO}
         unknowns = sorted(moving, key=self._values.__getitem__)  # so that the large ones are left free
         equations = [sympy.together(e).as_numer_denom()[0] for e in self._converted(moving.values(), {})]
-        try:
-            solutions = sympy.solve(equations, [self._symbols[y] for y in unknowns], dict=True, check=False)
-        except (NotImplementedError, sympy.PolynomialError):
-            solutions = []
-        for solution in solutions:
+        for solution in sympy.solve(equations, [self._symbols[y] for y in unknowns], dict=True, check=False):
             known = {y: sympy.factor(solution[self._symbols[y]]) for y in unknowns if self._symbols[y] in solution}
             if all(self._agrees(formula, self._values[y]) for y, formula in known.items()):
                 zeros = {self._symbols[y]: 0 for y in empty - known.keys()}

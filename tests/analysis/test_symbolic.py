@@ -59,6 +59,13 @@ def test_what_is_undefined_is_nan_unless_its_branch_is_not_taken():
     assert all(map(math.isnan, undefined)) and guarded == 7
 
 
+def test_a_tower_of_powers_ends_at_once():
+    tower = call("exp", call("exp", call("exp", x)))
+    roots = [1 / tower, call("tanh", -tower), 0.5**tower, call("exprel", -tower), call("sin", call("exp", 10 * x))]
+    *limits, unknown = evaluate_mp(roots, {x: 700.0})
+    assert limits == [0, -1, 0, 0] and math.isnan(unknown)
+
+
 def test_foreign_functions_and_text_are_refused():
     for foreign in (sympy.gamma(sympy.Symbol("x")), sympy.I, sympy.oo, "x + 1"):
         with pytest.raises(ValueError):
