@@ -71,6 +71,21 @@ class Grid:
         if past_last:
             yield self.t0 + last * self.h, past_last, 0, 1
 
+    def marks(self, times: Array, origin: float, h: float, first: int, last: int) -> tuple[Any, Array]:
+        """For each of the sorted `times` before the end of a leg: the step that it follows, and by how long.
+
+        The marks end with one more, `last`. A rest that is rounding alone is 0.
+        """
+        times = times[: times.searchsorted(origin + last * h - self.slack)]
+        steps = np.floor((times - origin + self.slack) / h)
+        if len(steps) and not first <= steps[0] <= steps[-1] < last:
+            steps = steps.clip(first, last - 1)
+        rests = times - (origin + steps * h)
+        rests[rests <= self.slack] = 0
+        marks = np.empty(len(steps) + 1, np.int64)
+        marks[:-1], marks[-1] = steps, last
+        return marks, rests
+
 
 def run_fixed(model: Model, stepper: Stepper, timeline: Timeline, h: float, t_eval: Array | None) -> Run:
     grid = Grid(timeline.edges[0], timeline.edges[-1], h)
@@ -119,22 +134,13 @@ class _Driver:
                 raise self._failure(status, origin + k * h, self.y)
 
     def _marks(self, origin: float, h: float, k: int, stop: int) -> tuple[Any, Array | None]:
-        """For each output before step `stop`: the step that it follows, and by how long.
-
-        One more mark says where to stop, which is sooner if the outputs are too many for one call.
-        """
+        """As `Grid.marks`, stopping sooner if the outputs are too many for one call. Rests of 0 alone are None."""
         if self.dense and stop - k > 1:
             return np.arange(k, min(stop, k + _MOST_OUTPUTS) + 1), None
-        slack = self.grid.slack
-        times = self.t[self.done : self.t.searchsorted(origin + stop * h - slack)]
-        steps = np.floor((times - origin + slack) / h).clip(k, stop - 1)
-        if len(steps) > _MOST_OUTPUTS and steps[_MOST_OUTPUTS] > k:
-            stop = int(steps[_MOST_OUTPUTS])
-            steps = steps[: steps.searchsorted(stop)]
-        rests = times[: len(steps)] - (origin + steps * h)
-        marks = np.empty(len(steps) + 1, np.int64)
-        marks[:-1], marks[-1] = steps, stop
-        return marks, rests * (rests > slack) if rests.max(initial=0) > slack else None
+        if self.done + _MOST_OUTPUTS < len(self.t):
+            stop = min(stop, max(k + 1, math.floor((self.t[self.done + _MOST_OUTPUTS] - origin) / h)))
+        marks, rests = self.grid.marks(self.t[self.done :], origin, h, k, stop)
+        return marks, rests if np.count_nonzero(rests) else None
 
     def _between(self, starts: Array, rests: Array, h: float) -> None:
         """Reach each output between grid points by a shorter step of the scheme, which keeps its guarantees."""

@@ -68,7 +68,11 @@ class Stepper:
 
     @staticmethod
     def of(system: System, scheme: Scheme, denominator: str | None = None) -> Stepper:
-        step = scheme.step(system.piecewise, denominator)
+        return Stepper.of_step(system, scheme.step(system.piecewise, denominator))
+
+    @staticmethod
+    def of_step(system: System, step: Step) -> Stepper:
+        """`step` is one of `system.piecewise`."""
         return system.remembered(("stepper", step), lambda: Stepper(system, step))
 
     def loops(self, steps: float) -> tuple[Any, int]:
