@@ -16,9 +16,11 @@ from reproduce.frame.figures import Figure, Panel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 _KEY = "Plotted"
 _UNSEEN = 1e-5  # of a curve's size: a far smaller change than one pixel
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.95, 0.22, 0.55, 0.35  # inches around each panel
 _FARTHEST = 1e100  # matplotlib's own arithmetic overflows on a run that blows up
 
 
@@ -27,21 +29,24 @@ def draw(figure: Figure) -> bytes:
     columns = figure.columns
     rows = -(-len(figure.panels) // columns)
     width, height = {1: (7.0, 4.0), 2: (4.9, 3.4)}.get(columns, (3.9, 3.1))
-    canvas = new_figure(width * columns, height * rows + 0.4)
-    shared = len(figure.panels) > 1 and _legends_agree(figure)
-    entries: dict[str, Any] = {}
-    for place, panel in enumerate(figure.panels, 1):
-        axes = canvas.add_subplot(rows, columns, place)
+    labels = _shared_labels(figure)
+    letters, room = [len(label) + 8 for label in labels], int(11 * width * columns)  # with the sample line
+    across = max(1, len(labels) if sum(letters) <= room else room // max(letters))
+    band = 0.24 * -(-len(labels) // across) + 0.1
+    canvas = new_figure(width * columns, height * rows + band)
+    canvas.set_layout_engine(None)  # fixed margins halve the time of drawing
+    handles: dict[str, Any] = {}
+    for place, panel in enumerate(figure.panels):
+        x, y = place % columns * width, (rows - 1 - place // columns) * height + band
+        right = _RIGHT + (0.35 if panel.field else 0)
+        box = np.array([x + _LEFT, y + _BOTTOM, width - _LEFT - right, height - _BOTTOM - _TOP])
+        axes = canvas.add_axes(tuple(box / np.tile(canvas.get_size_inches(), 2)))
         _fill(axes, panel)
-        handles, labels = axes.get_legend_handles_labels()
-        entries.update(zip(labels, handles, strict=True))
-        if labels and len(figure.panels) > 1 and not shared:
+        handles |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+        if not labels and any(curve.label for curve in panel.curves):
             axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
-    if entries and (shared or len(figure.panels) == 1):
-        widths = [len(label) + 8 for label in entries]  # in letters, with the sample line
-        room = int(11 * width * columns)
-        across = len(widths) if sum(widths) <= room else max(1, room // max(widths))
-        canvas.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False)
+    if labels:
+        canvas.legend([handles[label] for label in labels], labels, loc="lower center", ncols=across, frameon=False)
     notes = PngInfo()
     notes.add_text(_KEY, json.dumps(digest(figure)), zip=True)
     out = io.BytesIO()
@@ -93,15 +98,17 @@ def _summary(values: ArrayLike, scale: str = "linear", limits: tuple[float, floa
     return [float(f"{value:.7g}") for value in found]
 
 
-def _legends_agree(figure: Figure) -> bool:
-    """Whether one legend can serve every panel: each label has one look, and each look one label."""
+def _shared_labels(figure: Figure) -> list[str]:
+    """The labels, if one legend can serve every panel: each label has one look, and each look one label."""
     pairs = {
-        (curve.label, (colour, curve.style))
+        (curve.label, (colour, curve.style)): None
         for panel in figure.panels
         for curve, colour in zip(panel.curves, panel.colours(), strict=True)
         if curve.label
     }
-    return len(pairs) == len({label for label, _ in pairs}) == len({look for _, look in pairs})
+    labels = list(dict.fromkeys(label for label, _ in pairs))
+    agree = len(pairs) == len(labels) == len({look for _, look in pairs})
+    return labels if agree or len(figure.panels) == 1 else []
 
 
 def _fill(axes: Axes, panel: Panel) -> None:
@@ -120,9 +127,16 @@ def _fill(axes: Axes, panel: Panel) -> None:
         axes.set_xlim(panel.xlim)
     if panel.ylim:
         axes.set_ylim(panel.ylim)
-    if panel.xscale == "log" and axes.get_xlim()[1] < 150 * axes.get_xlim()[0]:  # powers of ten would be too few
-        from matplotlib import ticker
+    axes.autoscale_view()
+    for axis in (axes.xaxis, axes.yaxis):
+        _set_ticks(axis)
 
-        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+def _set_ticks(axis: Axis) -> None:
+    from matplotlib import ticker
+
+    axis.set_minor_locator(ticker.NullLocator())
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log" and high < 150 * low:  # powers of ten would be too few
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
