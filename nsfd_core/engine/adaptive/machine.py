@@ -14,6 +14,7 @@ from nsfd_core.engine.adaptive.loops import part
 from nsfd_core.engine.adaptive.methods import Method
 from nsfd_core.engine.adaptive.modes import TOLERANCE, Modes, along
 from nsfd_core.engine.adaptive.programs import Layout, Program, Programs, following
+from nsfd_core.engine.adaptive.underflow import seeds
 from nsfd_core.engine.kernel import Kernel
 from nsfd_core.model.expr import Expr
 from nsfd_core.model.numeric import Array
@@ -27,8 +28,8 @@ _kernel = functools.lru_cache(maxsize=64)(Kernel)  # so that a model that is bui
 class Machine:
     """`blank` is a workspace for it. All machines of a system lay out the first `shared` floats alike."""
 
-    def __init__(self, system: System, modes: Modes | None, longest: Expr, build: Callable[[Layout], Method]) -> None:
-        n, gaps = len(system.y), modes.gaps if modes else []
+    def __init__(self, system: System, modes: Modes, longest: Expr, build: Callable[[Layout], Method]) -> None:
+        n, gaps = len(system.y), modes.gaps
         layout = Layout(slots.P + len(system.p))
         layout.names |= {"N": n, "GAPS": len(gaps)}
         self.y = layout.reserve(n, "Y")
@@ -40,17 +41,18 @@ class Machine:
             layout.reserve(n, name)
         for name in ("GAP", "NEW_GAP"):
             layout.reserve(3 * len(gaps), name)
-        held = {mode: layout.reserve(1) for mode in (modes.modes if modes else ())}
+        held = {mode: layout.reserve(1) for mode in modes.modes}
+        layout.table(map(int, system.remembered("seeds", lambda: seeds(system))), "SEEDS")
         method = build(layout)
         layout.names |= {"ORDER": method.order, "DENSE": method.dense, "FLOOR_SHARE": method.floor}
 
         speeds = following(n)
         slopes = along([gap for gap, _ in gaps], system.y, speeds) if gaps else []
-        survey = {k: mode for mode, k in held.items()} | ({self.record + slots.ALERT: modes.alert} if modes else {})
+        survey = {k: mode for mode, k in held.items()} | {self.record + slots.ALERT: modes.alert}
         programs: dict[str, Program] = {
             "constants": {self.record + slots.LONGEST: longest},
-            "rates": dict(enumerate(modes.rhs if modes else system.rhs)),
-            "survey": dict(zip(survey, modes.settled([*survey.values()]), strict=True)) if modes else {},
+            "rates": dict(enumerate(modes.rhs)),
+            "survey": dict(zip(survey, modes.settled([*survey.values()]), strict=True)),
             "gaps": dict(enumerate(x for (g, size), slope in zip(gaps, slopes, strict=True) for x in (g, slope, size))),
             **method.programs,
         }

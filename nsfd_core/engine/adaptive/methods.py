@@ -194,13 +194,13 @@ def patankar(layout: Layout, step: Step, order: int) -> Method:
     """A scheme with an embedded result. Its steps end on the outputs, which so keep all its guarantees."""
     assert step.updates is not None and step.embedded is not None
     new, error, record = (int(layout.names[name]) for name in ("NEW", "ERROR", "RECORD"))
-    program = {record + slots.CHECK: _first(step.errors), record + slots.ALERT: _first(step.warnings)}
+    program = {record + slots.CHECK: _first(step.errors)}
     for i, (update, embedded) in enumerate(zip(step.updates, step.embedded, strict=True)):
         program |= {new + i: update, error + i: call("abs", update - embedded)}
     attempt = ["scheme(w, ix, t, h, Y, 0)", "rates(w, ix, t + h, h, NEW, NEW_SLOPE)"]
     attempt.append(f"w[RECORD + EVALUATIONS] += {order + 1}")
-    # In a stiff step the noise in the rates overstates that in the result; it is needed only across a jump.
-    spread = [_EACH, "    w[NOISE + i] *= h if h < 1e-9 * abs(t) else 0.0"]
+    # In a very stiff step this overstates the noise in the result, so it is kept for where a step has no choice.
+    spread = [_EACH, "    w[NOISE + i] *= h if GAPS or h < 1e-9 * abs(t) else 0.0"]
     source = (
         _function("attempt", attempt)
         + _NO_DENSE_OUTPUT

@@ -11,10 +11,12 @@ import functools
 from collections.abc import Sequence
 
 from nsfd_core.engine.adaptive.overdrafts import Rationing, unguarded
+from nsfd_core.errors import InputError
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import (
     COMPARISONS, ONE, TIME, ZERO, Expr, call, fold, maximum, rebuild, substitute, symbol, where,
 )  # fmt: skip
+from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
 
 TOLERANCE = symbol("step.rtol")
@@ -26,8 +28,8 @@ Surface = tuple[Expr, Expr]  # where the two are equal
 class Modes:
     """`rhs` in terms of the modes, how to find each mode, and the gaps with their magnitudes."""
 
-    def __init__(self, system: System) -> None:
-        self.y = system.y
+    def __init__(self, system: System, with_flows: bool = False) -> None:
+        self.system, self.y = system, system.y
         self.modes: dict[Expr, Expr] = {}  # each is defined in terms of earlier ones
         self.gaps: list[tuple[Expr, Expr]] = []
         self._sides: dict[Surface, Expr] = {}
@@ -40,17 +42,37 @@ class Modes:
         if system.overdrafts:
             rates = fold([unguarded(flow, system.y) for flow in system.flows], self._hold, self._held)
             rationing = Rationing(system, rates, self._mode)
+            if with_flows and rationing.circular:
+                raise InputError(
+                    "flows that do not stop when their source is empty form a cycle, and the Patankar schemes cannot "
+                    'estimate their error there. Use the method "auto", or give h.'
+                )
             self.alert, self.warnings = rationing.alert, rationing.warnings
             self.gaps += [(gap, magnitude(gap)) for gap in rationing.gaps]
             rhs = [rationing.rhs.get(i) or fold([side], self._hold, self._held)[0] for i, side in enumerate(rhs)]
         else:
             rhs = fold(rhs, self._hold, self._held)
-        self.rhs = rhs
+        # A Patankar scheme finds its way round a corner, and rations for itself. It needs only the jumps held.
+        flows = system.balanced_flows if with_flows else ()
+        jumps = {node: held for node, held in self._held.items() if node.op == "where" and node.args[0] in self._moving}
+        unmixed = rhs + substitute([unguarded(flow, system.y) for flow in flows], jumps)
+        self._mixed = unmixed
         for surface, side in self._sides.items():
             gap, size = surface[0] - surface[1], magnitude(surface[0]) + magnitude(surface[1])
             signed = where(call("eq", side, 0), -call("abs", gap), side * gap)
-            sliding = self._slide(rhs, gap, size, side) if surface in self._jumps else None
+            sliding = self._slide(unmixed, gap, size, side) if surface in self._jumps else None
             self.gaps.append((signed if sliding is None else where(sliding, ONE, signed), size))
+        self.rhs = self._mixed[: len(rhs)]
+
+    def held_system(self) -> System:
+        """The system with the modes in its flows, as further parameters. It needs `with_flows`."""
+        system = self.system
+        pairs = zip(system.balanced_flows, self._mixed[len(self.rhs) :], strict=True)
+        flows = tuple(Flow(flow.sources, flow.targets, rate) for flow, rate in pairs)
+        if all(new.rate is old.rate for new, old in zip(flows, system.balanced_flows, strict=True)):
+            return system
+        parameters = (*system.parameters, *(mode.value for mode in self.modes))
+        return System(system.states, parameters, right_hand_sides(flows, len(self.y)), flows)
 
     def settled(self, roots: Sequence[Expr]) -> list[Expr]:
         """`roots` with each mode as the state now has it, rather than as it is held."""
@@ -92,18 +114,18 @@ class Modes:
         return held
 
     def _slide(self, rhs: Sequence[Expr], gap: Expr, size: Expr, side: Expr) -> Expr | None:
-        """Let `self.rhs` slide along gap = 0, and give the condition that it does; None if it never can."""
+        """Let the rates slide along gap = 0, and give the condition that they do; None if they never can."""
         above, below = (substitute(rhs, {side: sign}) for sign in (ONE, -ONE))
-        from_above, from_below = (along([gap], self.y, rates)[0] for rates in (above, below))
+        from_above, from_below = (along([gap], self.y, rates[: len(self.y)])[0] for rates in (above, below))
         if from_above is from_below:
             return None
         band = maximum(1e-2 * TOLERANCE, 1e-12) * size
         attracts = functools.reduce(lambda a, b: call("and", a, b), [from_above < 0, from_below > 0])
         sliding = self._mode(where(call("and", call("abs", gap) <= band, attracts), 1, 0)) > 0
         share = from_below / where(sliding, from_below - from_above, 1)
-        self.rhs = [
+        self._mixed = [
             now if up is down else where(sliding, share * up + (1 - share) * down + (now - held), now)
-            for now, held, up, down in zip(self.rhs, rhs, above, below, strict=True)
+            for now, held, up, down in zip(self._mixed, rhs, above, below, strict=True)
         ]
         pull = from_below - from_above
         self.gaps += [(where(sliding, push, ONE), call("abs", pull)) for push in (from_below, -from_above)]

@@ -47,12 +47,16 @@ class Rationing:
         self.met: dict[int, Expr] = {}  # the share of its claims that each source meets
         self.gaps: list[Expr] = []
         self.alert, self.warnings = ZERO, list[str]()
+        self.circular = False
         balance = {}
         for i in self._upstream_first():
             supply, demand = self._supply(i), self._demand(i)
             short = mode(where(call("and", self.y[i] <= 0, call("and", demand >= supply, supply >= 0)), 1, 0)) > 0
+            self.circular |= any(
+                j not in self.met for f in self.touching[i] if i in f.gains for j in self.limits.get(f, ())
+            )
             self.met[i] = where(short, supply / where(demand > 0, demand, 1), ONE)
-            self.gaps.append(where(short, demand - supply, self.y[i]))
+            self.gaps += [where(short, demand - supply, ONE), where(short, -self.y[i], self.y[i])]
             balance[i] = short, supply
             unasked = [flow for flow in self.claims[i] if unguarded(flow, self.y) is flow.rate]
             if unasked:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nsfd_core.engine.adaptive import slots
 from nsfd_core.engine.adaptive.slots import BUSY, COLUMNS, DONE, END, FINISHED, FULL, HAND_OVER, LAST, P, T
+from nsfd_core.engine.adaptive.underflow import lost_growth
 from nsfd_core.engine.inputs import check_memory
 from nsfd_core.engine.kernel import as_function
 from nsfd_core.engine.timeline import ROUNDING, Timeline, apply_events
@@ -69,13 +70,17 @@ class Progress:
                 self._cover(edges[-1], len(times), times)
         except SolveError as error:
             failure = error
-        done, evaluations, steps, rejected, stiff_steps, warned = map(
-            int, self.rows[0, machine.record + DONE : machine.record + slots.WARNED + 1].tolist()
+        done, evaluations, steps, rejected, stiff_steps, warned, lost = map(
+            int, self.rows[0, machine.record + DONE : machine.record + slots.LOST + 1].tolist()
         )
         t, y = self.times, self.out.reshape(-1, self.size)
         if done < len(t):
             t, y = t[:done].copy(), y[:done].copy()
-        warning = self.solver.warnings[warned - 1] if warned else None
+        warning = self.solver.modes.warnings[warned - 1] if warned else None
+        if lost:
+            system, w = self.solver.system, self.rows[0]
+            seen = np.append(t, w[T]), np.vstack([y, w[machine.y : machine.y + self.size]]).T
+            warning = lost_growth(system, timeline.parameters[0][: len(system.p)], *seen) or warning
         return Outcome(t, y.T, failure, warning, evaluations, steps, rejected, stiff_steps)
 
     def _jump(self, timeline: Timeline, k: int) -> None:
@@ -138,8 +143,8 @@ class Progress:
         if hopeless:
             remedy = "" if self.solver.method == "auto" else ', or the method "auto"'
             raise self._failure(
-                f"the steps are so short, about {w[record + slots.WISH]:.2g}, that the run would take over "
-                f"{self.attempts:.3g} of them. Try a shorter span, a larger rtol or an atol{remedy}."
+                f"the steps are so short that the run would take over {self.attempts:.3g} of them. "
+                f"Try a shorter span, a larger rtol or an atol{remedy}."
             )
 
     def _reason(self) -> str:
@@ -149,8 +154,8 @@ class Progress:
             return self.solver.errors[why - slots.SCHEME_ERROR]
         if why == slots.CHATTERING:
             return (
-                "conditions on the state switch back and forth without end. Give them a smooth form, such as "
-                "tanh((x - threshold)/width), or use fixed steps."
+                "conditions on the state, or flows out of empty states, switch on and off without end. Give them a "
+                "smooth form, such as tanh((x - threshold)/width) or x/(x + width), or use fixed steps."
             )
         if why == slots.NEGATIVE:
             return (

@@ -14,23 +14,26 @@ P = 8  # the parameters; the state follows them
 (
     STATUS, WHY, WHO,  # why the loop returned; the last reason for a rejection, and the state concerned
     DONE, EVALUATIONS, STEPS, REJECTED, STIFF_STEPS, WARNED,
+    LOST,  # whether a state that could grow back has faded
     LAG,  # time that has passed but is too short to change T
     ALLOWED,  # the step that the last error would have allowed
     WISH, LIMIT,  # the step to try next; a shorter one for the next attempt alone
     STREAK, IDLE,  # rejections in a row; attempts since the run last got anywhere
+    FROZEN,  # rejections since a step last changed T
     STOP,  # the next of the stops
     SCALE, LEAST,  # the largest start; the floor under a state that rises from 0
     VOTES, HANDOVERS,  # the evidence for changing method; how often that was done
     CROSSED, CHATTER,  # when a condition last changed; how many changes came in quick succession
     LONGEST, ALERT, CHECK,  # the model's own: a limit on steps; the warning and the error that a step would raise
     RECORD_SIZE,
-) = range(26)  # fmt: skip
+) = range(28)  # fmt: skip
 
 # STATUS and WHY. An error of the scheme's own is SCHEME_ERROR plus its number.
 BUSY, FINISHED, FULL, HAND_OVER, STALLED, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, SCHEME_ERROR = range(10)
 
 UNDERFLOW = 1e-300  # smaller values count as 0
 RESOLUTION = 1e-290  # and the error in a value is held to no less than this
+FADED = 1e-280  # so a value below this may have lost its digits
 
 N: int  # the number of states
 Y: int  # the state, followed by its rates
@@ -45,6 +48,7 @@ X: int  # a stage's state
 GAPS: int  # the number of gaps; each has a value, a slope and a magnitude
 GAP: int
 NEW_GAP: int
+SEEDS: int  # in `ix`: whether each state could grow back
 
 ORDER: int  # the power of h in the error estimate
 DENSE: bool  # whether the method gives outputs inside a step

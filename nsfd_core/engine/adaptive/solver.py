@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from nsfd_core.engine.adaptive.forcing import NO_STOPS, Forcing
 from nsfd_core.engine.adaptive.machine import Machine
 from nsfd_core.engine.adaptive.modes import Modes
 from nsfd_core.engine.adaptive.progress import MAX_ATTEMPTS, Outcome, Progress
-from nsfd_core.engine.adaptive.slots import EVALUATIONS, FINISHED, STATUS, STEPS, WARNED, P
+from nsfd_core.engine.adaptive.slots import EVALUATIONS, FINISHED, LOST, STATUS, STEPS, WARNED, P
 from nsfd_core.engine.timeline import Timeline, plan
 from nsfd_core.errors import InputError, SolveError, located
 from nsfd_core.model.numeric import Array
@@ -65,25 +65,24 @@ class Solver:
         piecewise = system.piecewise
         self.forcing = Forcing(piecewise)
         self.unbroken = not (system.events or system.switches or system.corners)
+        self.modes = modes = Modes(piecewise, with_flows=method != "auto")
+        self.errors: list[str] = []
         if method == "auto":
-            self._modes = modes = Modes(piecewise)
-            self.warnings, self.errors = modes.warnings, []
-            self.first = Machine(
-                piecewise, modes, self.forcing.longest, lambda at: methods.dop853(at, modes.rhs, piecewise)
-            )
+            build = functools.partial(methods.dop853, rhs=modes.rhs, system=piecewise)
         else:
             scheme = SCHEMES[method]
-            step, order = scheme.step(piecewise), scheme.order or 1
-            self.warnings, self.errors = ([c.message for c in checks] for checks in (step.warnings, step.errors))
-            self.first = Machine(piecewise, None, self.forcing.longest, lambda at: methods.patankar(at, step, order))
+            step = scheme.step(modes.held_system())
+            build = functools.partial(methods.patankar, step=step, order=scheme.order or 1)
+            self.errors = [check.message for check in step.errors]
+        self.first = Machine(piecewise, modes, self.forcing.longest, build)
 
     @staticmethod
     def of(system: System, method: str = "auto") -> Solver:
         return system.remembered(("solver", method), lambda: Solver(system, method))
 
-    @cached_property
+    @functools.cached_property
     def stiff(self) -> Machine:
-        system, modes = self.system.piecewise, self._modes
+        system, modes = self.system.piecewise, self.modes
         return Machine(system, modes, self.forcing.longest, lambda at: methods.rodas5p(at, modes.rhs, system))
 
     def worth_compiling(self, runs: int, attempts: float = _TYPICAL_ATTEMPTS) -> bool:
@@ -147,8 +146,8 @@ class Solver:
                 outputs = np.empty((len(rows), y[0].size))
                 machine.kernel.compiled.run(rows, machine.ix, times, outputs, NO_STOPS, budget)
                 y[chosen] = outputs.reshape(len(rows), len(times), -1).transpose(0, 2, 1)
-                record = rows[:, machine.record : machine.record + WARNED + 1]
-                plain = (record[:, STATUS] == FINISHED) & (record[:, WARNED] == 0)
+                record = rows[:, machine.record : machine.record + LOST + 1]
+                plain = (record[:, STATUS] == FINISHED) & (record[:, WARNED] + record[:, LOST] == 0)
                 if not plain.all():
                     left += (first + np.flatnonzero(~plain)).tolist()
                     record = record[plain]

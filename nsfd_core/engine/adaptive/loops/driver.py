@@ -11,7 +11,7 @@ from nsfd_core.engine.adaptive.loops.generated import (
 from nsfd_core.engine.adaptive.loops.judge import discount_rounding, error_ratio, first_crossing, kept_share
 from nsfd_core.engine.adaptive.slots import (
     ALERT, ALLOWED, BUSY, CHATTER, CHATTERING, CHECK, COLUMNS, CROSSED, DENSE, DONE, END, EVALUATIONS, FINISHED, FLOOR,
-    FLOOR_SHARE, FULL, GAP, GAPS, HAND_OVER, HANDOVERS, HORIZON, IDLE, INACCURATE, LAG, LAST, LEAST, LIMIT, LONGEST,
+    FLOOR_SHARE, FROZEN, FULL, GAP, GAPS, HAND_OVER, HANDOVERS, HORIZON, IDLE, INACCURATE, LAG, LAST, LEAST, LIMIT, LONGEST,
     NEGATIVE, NEW, NEW_SLOPE, NOT_FINITE, ORDER, RECORD, REJECTED, RTOL, SCALE, SCHEME_ERROR, SLOPE, STALLED, STATUS,
     STEPS, STOP, STREAK, TALLIES, UNDERFLOW, VOTES, WARNED, WHY, WISH, N, T, Y,
 )  # fmt: skip
@@ -78,6 +78,8 @@ def accept(w: Floats, h: float, share: float) -> bool:
     True if a state has come to 0, so that the rates must be worked out afresh.
     """
     moved = h > 1e-15 * abs(w[T]) + 1e3 * UNDERFLOW
+    if moved:
+        w[RECORD + FROZEN] = 0.0
     if share < 1.0 or not moved:
         for i in range(N):
             change = w[NEW + i] - w[Y + i]
@@ -112,7 +114,7 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
         if w[RECORD + VOTES] > 4.0 + 2.0 * w[RECORD + HANDOVERS] ** 2:
             return HAND_OVER
         w[RECORD + IDLE] += 1
-        if w[RECORD + IDLE] > 120:
+        if w[RECORD + IDLE] > 120 or w[RECORD + FROZEN] > 1000:
             return STALLED
         if not known:
             if GAPS:
@@ -148,7 +150,7 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
         fine = 1e-6 * w[RTOL] * wish + 1e-14 * h  # how closely a crossing is located
         error = share = 0.0
         for forgiven in range(2):
-            error, share = error_ratio(w), kept_share(w)
+            error, share = error_ratio(w), kept_share(w, ix)
             if forgiven or (error <= 1.0 and share == 1.0) or error > 1e300:
                 break
             discount_rounding(w, ix, t, h)
@@ -169,6 +171,7 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
             factor = min(max(factor, 0.2) if error > 1.0 else 0.5, 0.5 ** w[RECORD + STREAK])
             w[RECORD + WISH] = max(h * factor, 1e-3 * UNDERFLOW)
             w[RECORD + STREAK] += 1
+            w[RECORD + FROZEN] += 1
             w[RECORD + REJECTED] += 1
             continue
 
@@ -179,7 +182,8 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
         if DENSE and not report_between(w, ix, times, out, h, reached):
             w[RECORD + REJECTED] += 1
             continue
-        known = not (accept(w, h, share) or GAPS)
+        emptied = accept(w, h, share)
+        known = not (emptied or GAPS)
         w[T], w[RECORD + LAG] = reached, 0.0 if reached == target else passed - (reached - t)
         w[RECORD + VOTES] = max(votes, 0.0)
         if h < 0.5 * wish:
@@ -190,6 +194,8 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
                 factor *= h * room / w[RECORD + ALLOWED]
             w[RECORD + WISH] = h * max(0.2, min(factor, 1.0 if w[RECORD + STREAK] > 0.0 else 10.0))
             w[RECORD + ALLOWED] = h * min(room, 100.0 ** (1.0 / ORDER))
+        if emptied:  # the steps vanish towards the end of y' = -sqrt(y)
+            w[RECORD + WISH] = max(w[RECORD + WISH], 1e-14 * abs(t))
         w[RECORD + STREAK] = 0.0
         if GAPS:
             if crossing == h:

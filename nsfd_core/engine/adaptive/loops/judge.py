@@ -6,7 +6,7 @@ import math
 
 from nsfd_core.engine.adaptive.loops.generated import Floats, Ints, gaps, inlined, inner, rates, spread
 from nsfd_core.engine.adaptive.slots import (
-    ATOL, ERROR, EVALUATIONS, FLOOR, GAP, GAPS, NEW, NEW_GAP, NOISE, RECORD, RESOLUTION, RTOL, SCALE, SLOPE,
+    ATOL, ERROR, EVALUATIONS, FADED, FLOOR, GAP, GAPS, LOST, NEW, NEW_GAP, NOISE, RECORD, RESOLUTION, RTOL, SCALE, SEEDS, SLOPE,
     UNDERFLOW, WHO, N, X, Y,
 )  # fmt: skip
 
@@ -27,14 +27,16 @@ def error_ratio(w: Floats) -> float:
 
 
 @inlined
-def kept_share(w: Floats) -> float:
+def kept_share(w: Floats, ix: Ints) -> float:
     """How much of the straight line from Y to NEW has no negative state."""
     share = 1.0
     for i in range(N):
-        if w[NEW + i] < UNDERFLOW:
-            if w[NEW + i] > -UNDERFLOW:
+        if w[NEW + i] < FADED:
+            if ix[SEEDS + i] and w[FLOOR + i] == 0.0 and w[NEW + i] > 0.0:
+                w[RECORD + LOST] = 1.0
+            if abs(w[NEW + i]) < UNDERFLOW:
                 w[NEW + i] = 0.0
-            else:
+            elif w[NEW + i] < 0.0:
                 reach = min(w[Y + i] / (w[Y + i] - w[NEW + i]), 1.0 - 2e-16)
                 if reach < share:
                     share = reach
@@ -86,6 +88,8 @@ def first_crossing(w: Floats, ix: Ints, t: float, h: float, fine: float) -> floa
                 root = math.sqrt(max(b * b + 4.0 * a * (1.0 + b), 0.0))
                 guess = (b + root) / (2.0 + 2.0 * b) if b > 0.0 else 2.0 * a / (root - b + UNDERFLOW)
                 share = min(share, guess if 0.0 < guess < 1.0 else 0.5)
+        elif after == 0.0 < before and h > fine:  # a positive scheme stops there, at some time within the step
+            share = min(share, -0.99 * before / leaving if before < -leaving else 0.5)
         elif leaving < 0.0 < arriving and h > fine:
             # The gap narrows and widens again. It may have closed meanwhile if its tangents meet below 0.
             meeting = (after - arriving - before) / (leaving - arriving)
