@@ -106,8 +106,8 @@ class Stepper:
         for number, condition in enumerate(errors):
             step += [f"if {condition}:", f"    status = {number + 2}", "    break"]
         for first in range(0, len(new), 50):  # a longer sum is too deep for Python's compiler
-            sizes = " + ".join(f"abs({value})" for value in new[first : first + 50])
-            step += [f"if not {sizes} < math.inf:", f"    status = {NOT_FINITE}", "    break"]
+            added = " + ".join(new[first : first + 50])  # one value that is not finite spoils the sum
+            step += [f"if not abs({added}) < math.inf:", f"    status = {NOT_FINITE}", "    break"]
         for number, condition in enumerate(warnings, 1):
             step += [f"if {condition} and not warned:", f"    warned = {number}"]
         step += [f"n{i} = {value}" for i, value in enumerate(new)] + [f"y{i} = n{i}" for i in range(len(y))]
