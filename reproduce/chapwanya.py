@@ -19,6 +19,10 @@ def build(report: Report) -> None:
     report.assume(
         "The start of the SIR runs is not stated. We use (S, I, R) = (300, 500, 200), found from one cell of Table 2."
     )
+    report.assume(
+        "Where a theorem speaks of the long run, what is proved symbolically is the identity or inequality in its "
+        "note. The note gives the standard argument from there."
+    )
 
     report.section("Michaelis–Menten kinetics", "u′ = −au/(1 + bu), with a = 0.1 and b = 1. For b = 0 it is decay.")
     kinetics.table_1(report)

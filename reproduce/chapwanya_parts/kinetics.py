@@ -11,6 +11,7 @@ from nsfd_core import Model, load_model, solve
 from nsfd_core.analysis.elementary import stability_changes
 from nsfd_core.analysis.positivity import positivity
 from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import PHI, ZERO, Expr, H, exp, sqrt, substitute
@@ -29,6 +30,7 @@ _TABLE_1 = {
     "u by (23)": "8.20 8.20 8.20 3.39 3.39 3.39 0.28 0.28 0.28 0.10 0.10 0.10",
     "Difference": "6.85 6.85 6.85 2.71 2.71 2.71 0.14 0.14 0.14 0.03 0.03 0.03",
 }
+_ANY = Region(free="all")
 
 
 def table_1(report: Report) -> None:
@@ -80,6 +82,7 @@ def figure_2(report: Report) -> None:
         "Figure 2",
         "Schemes (28), (29) and (30) follow the exact scheme.",
         gaps[1] < 0.1 and gaps[0] < 1e-12,
+        assuming="the start u = 10 of Figure 1",
         computed=gaps[1],
         note="Read as: within 10% of the initial value for b = 1, and equal to rounding for b = 0. "
         f"For b = 1 the largest gap is {gaps[1]:.1%}.",
@@ -100,7 +103,7 @@ def exact_schemes(report: Report) -> None:
             f"equation{equation}-exact",
             f"Equation {equation}",
             f"Scheme ({equation}) is exact for decay.",
-            decide(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))]),
+            decide(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))], _ANY),
             note="One step is u·exp(−aΔt).",
         )
 
@@ -129,7 +132,7 @@ def misprints(report: Report) -> None:
         "equation31-root",
         "Equation 31",
         "For b > 0, (31) solves (29).",
-        decide(step, [equal(_before_29(step, root), y.u)]),
+        decide(step, [equal(_before_29(step, root), y.u)], _ANY),
         note="For all a, b, u and Δt.",
     )
     printed, right = u * np.exp(a * STEP), StepMap(KINETICS, "chapwanya-29", parameters={"b": 0})([u], STEP)[0]
@@ -203,13 +206,15 @@ def shrinks(method: str) -> str:
         return [lower <= value, value < upper, equal(*substitute([lower, value], {p.b: ZERO}))]
 
     if method == EXACT:
-        rates = decide(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), p.u > 0)
+        rates = decide(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), Region(free="all", given=[p.u > 0]))
         return weakest([_solves_the_equation(), rates])
     before, after, claims = p.u, following, []
     if method == "chapwanya-29":  # read backwards, with u as the new value, the step has no square root
         before, after = _before_29(step, p.u), p.u
         claims = [following > 0, equal(_before_29(step, following), p.u)]
-    return decide(step, step.in_h(claims + squeezed(before * exp(-p.a * H), after, before)), p.u > 0)
+    return decide(
+        step, step.in_h(claims + squeezed(before * exp(-p.a * H), after, before)), Region(free="all", given=[p.u > 0])
+    )
 
 
 @functools.cache
@@ -217,7 +222,7 @@ def _solves_the_equation() -> str:
     step = StepMap(KINETICS, EXACT)
     (u,), (flow,) = step.y, step.updates or ()
     (rate,), (start,) = substitute(KINETICS.system.rhs, {u: flow}), substitute([flow], {H: ZERO})
-    return decide(step, [equal(derivative(flow, H), rate), equal(start, u)])
+    return decide(step, [equal(derivative(flow, H), rate), equal(start, u)], _ANY)
 
 
 def _before_29(step: StepMap, new: Expr) -> Expr:

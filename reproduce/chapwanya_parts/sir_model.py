@@ -8,6 +8,7 @@ import numpy as np
 
 from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.reproduction import next_generation
+from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import ZERO, Expr, substitute, total
@@ -48,7 +49,12 @@ def equilibria_table(report: Report) -> None:
         )
         endemic = in_brackets(points[1], 9) if points[1:] else "none"
         rows.append([model.parameters["mu"], model.parameters["gamma"], R0, in_brackets(points[0]), endemic])
-    report.table("equilibria", "The paper's table of equilibria.", ["μ", "γ", "R0", "disease-free", "endemic"], rows)
+    report.table(
+        "equilibria",
+        "R0 and the equilibria of both sets, as computed.",
+        ["μ", "γ", "R0", "disease-free", "endemic"],
+        rows,
+    )
 
     S, I, _ = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))
     point = endemic_point(ENDEMIC)
@@ -78,7 +84,7 @@ def theorem_4(report: Report) -> None:
     R0, N = threshold(p), total(y)
 
     def theorem(part: str, statement: str, claims: list[Expr], note: str, *given: Expr) -> None:
-        status = decide(carrier, claims, *given)
+        status = decide(carrier, claims, Region(free="all", given=given))
         report.theorem(f"theorem4-{part}", "Theorem 4", statement, status, note=note)
 
     theorem(

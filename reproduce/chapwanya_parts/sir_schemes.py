@@ -19,6 +19,7 @@ from reproduce.frame.report import Report
 from reproduce.frame.theorems import decide
 
 _ANY = Region(free="all")
+_ANY = Region(free="all")
 
 
 def equation_40(report: Report) -> None:
@@ -61,7 +62,7 @@ def solves_stated_form(scheme: str) -> str:
     # The first equation is cleared of its divisor, which keeps the square root of (42) in a numerator.
     claims = [equal(step.next[0] * (1 + p.mu * PHI) * divisor + PHI * gained, (p.S + PHI * p.mu * p.K) * divisor)]
     claims += [equal(step.next[i], step.y[i] + PHI * sides[i]) for i in (1, 2)]
-    return decide(step, claims)
+    return decide(step, claims, _ANY)
 
 
 def _infection(step: StepMap, scheme: str) -> tuple[Expr, Expr]:
@@ -81,7 +82,7 @@ def misprints(report: Report) -> None:
     x, c = b * S / D, a * I / D
     phi = -np.expm1(-c * STEP) / c
     W = lambertw(x * np.exp(x - c * STEP * np.linspace(0, 1, 101))).real  # from θ = 0 to 1
-    printed, right = D / (b * phi) * W[-1], S + phi * D / (b * phi) * (W[-1] - x)
+    printed, right = D / (b * phi) * W[-1], S + D / b * (W[-1] - x)
     report.holds(
         "equation44-display",
         "Equation 44",

@@ -15,6 +15,7 @@ from nsfd_core.analysis.fixed_points import fixed_points, fixed_points_at
 from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.reproduction import next_generation
 from nsfd_core.analysis.schur import schur_conditions
+from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import PHI, ZERO, Expr, substitute, total
@@ -27,6 +28,7 @@ from reproduce.frame.report import Report, weakest
 from reproduce.frame.theorems import decide
 
 NEAR_THRESHOLD = ENDEMIC.replace({"gamma": 0.061})
+_ANY = Region(free="all")
 
 
 def theorem_5(report: Report) -> None:
@@ -78,9 +80,18 @@ class _Parts:
     def law_and_bounds(self) -> str:
         p, N = self.p, total(self.step.y)
         by_40 = (N + p.mu * PHI * p.K) / (1 + p.mu * PHI)
-        law = decide(self.step, [equal(total(self.step.next), by_40)])
+        law = decide(self.step, [equal(total(self.step.next), by_40)], _ANY)
         self._add("1", "satisfies the discrete law (40), with its own φ", law, "For all parameters.")
-        bounded = weakest([law, decide(self.step, [*(new >= 0 for new in self.step.next), by_40 <= p.K], N <= p.K)])
+        bounded = weakest(
+            [
+                law,
+                decide(
+                    self.step,
+                    [*(new >= 0 for new in self.step.next), by_40 <= p.K],
+                    Region(free="all", given=[N <= p.K]),
+                ),
+            ]
+        )
         self._add("2", "keeps S, I, R ≥ 0 and N ≤ K", bounded, "For all parameters and every Δt.")
         return bounded
 
@@ -137,7 +148,7 @@ class _Parts:
         self._add("3.2", statement, status, note)
 
     def _by_stated_form(self, claims: list[Expr], *given: Expr) -> str:
-        return weakest([solves_stated_form(self.scheme), decide(self.step, claims, *given)])
+        return weakest([solves_stated_form(self.scheme), decide(self.step, claims, Region(free="all", given=given))])
 
     def _add(self, part: str, statement: str, status: str, note: str, **more: float) -> None:
         id = f"theorem5-{part}-scheme-{self.scheme[-2:]}"

@@ -7,6 +7,7 @@ import numpy as np
 from nsfd_core import Model, load_model
 from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.stability import stability
+from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.expr import ZERO, substitute, total
 from nsfd_core.model.numeric import Array, evaluate
@@ -21,6 +22,7 @@ PAKISTAN = BANGLADESH.replace({"d0": 0.02, "mu": 0.0062, "b": 10.7, "gamma": 0.0
 SETS = {"Pakistan": PAKISTAN, "Bangladesh": BANGLADESH}
 
 _ENDEMIC = ("1.92427", "0.00827", "1.37783")
+_ANY = Region(free="all")
 
 
 def values(model: Model) -> Parameters:
@@ -52,7 +54,7 @@ def properties(report: Report) -> None:
         "equation7-law",
         "Equation 7",
         "The total obeys N′ = b − μN − d0·I.",
-        decide(carrier, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)]),
+        decide(carrier, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)], _ANY),
         note="For all parameters.",
     )
     report.theorem(
@@ -60,7 +62,9 @@ def properties(report: Report) -> None:
         "Section 3",
         "The model's solutions stay non-negative.",
         decide(
-            carrier, [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(y, rhs, strict=True)], p.b >= p.k
+            carrier,
+            [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(y, rhs, strict=True)],
+            Region(free="all", given=[p.b >= p.k]),
         ),
         assuming="b ≥ k, as in both sets",
         note="No empty compartment falls. At S = 0, S′ = b − k.",
@@ -71,7 +75,7 @@ def properties(report: Report) -> None:
         "equation9-s-and-r",
         "Equation 9",
         "(9a) and (9c) give S* and R* from I*.",
-        decide(carrier, [equal(rate, ZERO) for rate in at_9a_and_9c]),
+        decide(carrier, [equal(rate, ZERO) for rate in at_9a_and_9c], _ANY),
         note="They make (S + I)′ and R′ vanish.",
     )
 

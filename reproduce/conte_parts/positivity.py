@@ -22,6 +22,7 @@ from reproduce.frame.theorems import decide
 
 _BOUNDS = {"Pakistan": "261.06", "Bangladesh": "119977.90"}
 _WITNESSES = {"Pakistan": (100, None), "Bangladesh": (1000, {"I": 10})}  # a step within the bound, and a start
+_ANY = Region(free="all")
 
 
 def equations_11_and_12(report: Report) -> None:
@@ -31,7 +32,7 @@ def equations_11_and_12(report: Report) -> None:
         "equation11-denominator",
         "Equation 11",
         "φ is positive and below 1/(αk).",
-        decide(step, [PHI > 0, p.alpha * p.k * PHI < 1]),
+        decide(step, [PHI > 0, p.alpha * p.k * PHI < 1], _ANY),
         note="For all parameters and every h.",
     )
     exchange = p.k - p.k * p.alpha * p.S * p.I + p.alpha * p.k * p.beta * S * p.I
@@ -41,7 +42,7 @@ def equations_11_and_12(report: Report) -> None:
         "equation12-solves-10",
         "Equation 12",
         "The explicit form (12) solves the scheme (10).",
-        decide(step, claims),
+        decide(step, claims, _ANY),
         note="For all parameters, states and h.",
     )
 
@@ -53,7 +54,7 @@ def proposition_4_1(report: Report) -> None:
         "proposition4.1",
         "Proposition 4.1",
         "Scheme (10) keeps a discrete form of the conservation law (7).",
-        decide(step, [equal(N, total(step.y) + PHI * (p.b - p.mu * N - p.d0 * step.next[1]))]),
+        decide(step, [equal(N, total(step.y) + PHI * (p.b - p.mu * N - p.d0 * step.next[1]))], _ANY),
         note="(N₊ − N)/φ = b − μN₊ − d0·I₊ for all parameters, states and h. It is a discrete law, not the exact one.",
     )
 
@@ -139,7 +140,7 @@ def _criterion(report: Report) -> None:
     # Up to a positive factor I₊ is r + A/r - B, whose least value over r > 0 is 2 sqrt(A) - B.
     r = survival + contact * p.beta * p.I
     scaled = step.next[1] * contact * p.beta * (1 + PHI * (p.d0 + p.gamma + p.mu))
-    cause = decide(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)]) == "proved"
+    cause = decide(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)], _ANY) == "proved"
     report.theorem(
         "remark1-criterion",
         "Remark 1",

@@ -22,6 +22,7 @@ from reproduce.frame.report import Report
 from reproduce.frame.theorems import decide
 
 _STEPS = (1e-3, 1e6)  # beyond the last, φ has reached its limit 1/(αk) to rounding
+_ANY = Region(free="all")
 
 
 def criterion(report: Report) -> None:
@@ -92,7 +93,7 @@ def proof_of_4_3(report: Report) -> None:
         "theorem4.3-jacobian",
         "Theorem 4.3",
         "In the proof, the Jacobian of (12) and its eigenvalue λ2 at E0 are as printed.",
-        decide(step, [*entries, equal(at_E0, second)]),
+        decide(step, [*entries, equal(at_E0, second)], _ANY),
         note="All nine entries, and λ2 in its form with R0.",
     )
     for country, model in SETS.items():

@@ -1,4 +1,4 @@
-"""The audit's checks, in the order that suits a theorem."""
+"""A theorem's status, from the audit's machinery."""
 
 from __future__ import annotations
 
@@ -10,12 +10,8 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.expr import Expr
 
 
-def decide(step: StepMap, claims: Sequence[Expr], *given: Expr) -> str:
-    """The status of claims on one step, for all parameters, states and h that meet the `given` conditions.
-
-    Most theorems are true, and a proof that succeeds is far quicker than a search, so it is tried first.
-    """
-    region = Region(free="all", given=given)
+def decide(step: StepMap, claims: Sequence[Expr], region: Region) -> str:
+    """The status that `check` gives, with the proof tried first: most theorems are true, and a search is slow."""
     if establish(Space(step, region), solved(step, claims)) is not None:
         return "proved"
     return check(step, claims, region).status
