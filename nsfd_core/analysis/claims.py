@@ -9,12 +9,13 @@ from typing import NamedTuple
 import mpmath
 import numpy as np
 
+from nsfd_core.analysis import proofs
 from nsfd_core.analysis.counterexamples import DIGITS, WORK, Claims, suspects
 from nsfd_core.analysis.finding import Finding, Witness, state_text
+from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proofs import as_claims, prove
 from nsfd_core.analysis.region import EVERYWHERE, REACHES, Reach, Region, Space
 from nsfd_core.analysis.stepmap import Point, StepMap
-from nsfd_core.analysis.symbolic import evaluate_mp
 from nsfd_core.errors import listing
 from nsfd_core.model.expr import TIME, Expr, H, call, substitute, symbols_in, total
 from nsfd_core.model.numeric import Array, evaluate
@@ -93,7 +94,10 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
         for more in ([], no_errors)
         for written in (lambda roots: substitute(roots, plain), step.in_h)
     }
+    spent = space.budget.left - proofs.WORK  # each attempt is larger than the one before
     for (wanted, facts), unstated in attempts.items():
+        if space.budget.left < spent:
+            break
         if proof := prove(
             wanted, values=space.fixed, nonnegative=nonnegative, real=real, given=facts, budget=space.budget
         ):
@@ -106,10 +110,10 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     return None
 
 
-def refute(space: Space, claims: Sequence[Expr]) -> Failure | None:
+def refute(space: Space, claims: Sequence[Expr], work: int = WORK) -> Failure | None:
     """A step that breaks a claim by more than rounding, in round numbers where those do."""
     hunt = _Hunt(space, claims)
-    points = WORK // (space.step.cost + len(symbols_in(*claims)))
+    points = work // (space.step.cost + len(symbols_in(*claims)))
     for reach in REACHES:
         share = points // (8 if reach == "start" else 4)
         for u in suspects(functools.partial(hunt.margins_within, reach), space.dimensions, share):
@@ -160,7 +164,8 @@ class _Hunt:
         """The point with its values made plain, one by one, for as long as the failure stays as clear."""
         space = self.space
         needed = max(self.margins(point).min() / 2, -_CLEAR)
-        first = {H: space.round_steps().tolist(), TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
+        shorter = [h for h in space.round_steps().tolist() if h < 3 * point[H]]
+        first = {H: shorter, TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
         at_start = tuple(point[y] for y in self.step.y) == space.model.y0
         states = () if at_start or len(self.step.y) > 12 else self.step.y
         for name in (TIME, *space.free, H, *states):

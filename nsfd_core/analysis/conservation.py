@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nsfd_core.analysis.claims import ROOT, Assumptions, establish, refute, solved
+from nsfd_core.analysis.counterexamples import WORK
 from nsfd_core.analysis.finding import Finding
 from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.region import EVERYWHERE, Region, Space
@@ -16,7 +17,7 @@ from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import Expr, H, exp, exprel, fold, substitute, symbol, walk
 from nsfd_core.model.totals import Weights, weighted_sum
 
-_SMALL = 400  # operations in a step that is worth multiplying out before its differences are tried
+_SMALL = 150  # operations in a step that is worth multiplying out before its differences are tried
 
 
 class _Aim(NamedTuple):
@@ -56,7 +57,8 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
     details = {"totals": [aim.name for aim in aims]}
     names = listing(details["totals"], 6)
     for aim in aims:
-        if failure := refute(aim.space, [equal(weighted_sum(aim.weights, aim.space.step.next), aim.value)]):
+        claim = equal(weighted_sum(aim.weights, aim.space.step.next), aim.value)
+        if failure := refute(aim.space, [claim], WORK // len(aims)):
             total = weighted_sum(aim.weights, aim.space.step.y)
             digits = 6 if abs(failure.left - failure.right) > 1e-3 * abs(failure.right) else 15
             sides = f"{failure.left:.{digits}g} in place of {failure.right:.{digits}g}"

@@ -14,10 +14,10 @@ from nsfd_core.analysis.claims import ROOT, establish
 from nsfd_core.analysis.counterexamples import WORK, Claims, suspects
 from nsfd_core.analysis.finding import Finding, Witness, state_text
 from nsfd_core.analysis.order import DIGITS, SHORT, local_order
+from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.region import EVERYWHERE, Reach, Region, Space
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.analysis.symbolic import evaluate_mp
 from nsfd_core.model.calculus import jacobian
 from nsfd_core.model.expr import (
     COMPARISONS,

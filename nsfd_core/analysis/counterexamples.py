@@ -8,9 +8,9 @@ from typing import Any
 import mpmath
 import numpy as np
 
+from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proofs import as_claims
 from nsfd_core.analysis.stepmap import Point, shape_of, stacked
-from nsfd_core.analysis.symbolic import evaluate_mp
 from nsfd_core.model.expr import ZERO, Expr, walk
 from nsfd_core.model.numeric import Array, evaluate
 

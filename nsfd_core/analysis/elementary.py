@@ -16,7 +16,6 @@ from nsfd_core.analysis.finding import Finding, Witness, state_text
 from nsfd_core.analysis.levels import Levels
 from nsfd_core.analysis.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.rest import Rest, displacement, moving, rest_points, unsteady, variants
-from nsfd_core.analysis.schur import schur_conditions as schur_conditions
 from nsfd_core.analysis.schur import stability_proof
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
 from nsfd_core.engine.fixed import run_fixed
@@ -87,7 +86,12 @@ class _Spectrum:
 
     def excess(self, h: ArrayLike) -> Any:
         """The spectral radius less 1."""
-        values = eigenvalues(self.step.jacobian(self.inside, h))
+        following = None
+        if self.step.updates is None:  # the root that a run takes may be a distant one
+            following = self.step(self.inside, h)
+            near = (np.abs(following.T - self.inside) <= 1e-6 * self.space.scales).all(axis=-1)
+            following = np.where(near, following, np.nan)
+        values = eigenvalues(self.step.jacobian(self.inside, h, 0.0, following))
         return np.abs(np.take_along_axis(values, moving(values, 1, self.neutral), axis=-1)).max(axis=-1, initial=0) - 1
 
     def scan(self) -> tuple[Array, Array]:
@@ -142,8 +146,8 @@ class _Spectrum:
             run = run_fixed(model, step.stepper, plan(model.system, model.p, 0.0, steps * h), h, None)
             moves = np.abs(np.diff(run.y) / room[:, None]).max(axis=0)
             steps = min(steps, max(1, len(moves)))
-            grows = (np.abs(run.y.T - self.state) / room).max() > 1e-4
-            if not (grows if stable else run.failure is None and moves[-1] < moves.max() / 10):
+            leaves = (np.abs(run.y.T - self.state) / room).max() > 1e-4
+            if not (leaves if stable else not (leaves or run.failure) and moves[-1] < moves.max() / 10):
                 return None
         elif step.has_corners:  # there the slopes alone can mislead
             return None

@@ -121,12 +121,14 @@ def _candidates(space: Space, sizes: Array, rests: Sequence[Rest]) -> tuple[Arra
     else:
         residuals = [update - y for update, y in zip(step.formulas, step.y, strict=True)]
     known = [rest.state for rest in rests[:8]]
-    afford = max(4, 30 * WORK // (newton.STEPS * n * (4 * step.size + 10 * n * n)))
-    sizes = sizes[:: 1 + 4 * len(sizes) // afford]
+    afford = max(1, 30 * WORK // (newton.STEPS * n * (4 * step.size + 10 * n * n)))
+    stride = min(len(sizes), 1 + 4 * len(sizes) // afford)
+    sizes = sizes[stride // 2 :: stride]
     count = max(1, min(24, afford // len(sizes) - len(known) - 1))
     u = np.random.default_rng(0).random((space.dimensions, count))
     sampled = [space.place(u[:, k], "scaled" if k % 3 == 2 else "population") for k in range(count)]
     starts = np.array([step.model.y0, *known, *([point[y] for y in step.y] for point in sampled)], dtype=float).T
+    starts = starts[:, : max(2, afford)]
     hs, x = np.repeat(sizes, starts.shape[1]), np.tile(starts, len(sizes))
 
     if step.updates is not None:  # every other start first moves to where the scheme takes it

@@ -26,7 +26,7 @@ def roots(step: StepMap, residuals: Sequence[Expr], hs: Array, starts: Array, sc
             change = np.einsum("mij,jm->im", _inverse(tangent(point), scales), residual)
             size = np.abs(x[:, active]) + least
             done = (np.abs(change) <= 1e-11 * size).all(axis=0)
-            settled[active] = done & (np.abs(residual) <= 1e-8 * size).all(axis=0)
+            settled[active] = done & (np.abs(residual[: len(x)]) <= 1e-8 * size).all(axis=0)
             x[:, active] = np.maximum(x[:, active] - change, 0)
             active = active[~done & np.isfinite(change).all(axis=0)]
             if not active.size:
@@ -56,6 +56,7 @@ def refined(residual: Callable[[list[Any]], list[Any]], slopes: Array, state: Ar
 def _inverse(matrices: Array, scales: Array) -> Array:
     """The least-squares inverse of each, since a conserved total makes it singular."""
     with np.errstate(all="ignore"):
-        scaled = matrices * scales / scales[:, None]
+        rows = np.pad(scales, (0, matrices.shape[-2] - len(scales)), "maximum")  # further equations follow
+        scaled = matrices * scales / rows[:, None]
         finite = np.isfinite(scaled).all(axis=(-2, -1))[..., None, None]
-        return np.where(finite, np.linalg.pinv(np.where(finite, scaled, 0), 1e-11), np.nan) * scales[:, None] / scales
+        return np.where(finite, np.linalg.pinv(np.where(finite, scaled, 0), 1e-11), np.nan) * scales[:, None] / rows

@@ -13,7 +13,7 @@ from nsfd_core.errors import listing
 from nsfd_core.model.expr import COMPARISONS, Expr, Operand, call, const, symbols_in
 from nsfd_core.model.printing import to_text
 
-WORK = 1_500_000  # about a second
+WORK = 2_000_000  # about a second
 DEFINED = "the formulas have a value: no divisor is 0, and no root or logarithm is of a negative number"
 _MOST_SPLITS = 10
 _SAME_ZEROS = "same_zeros"
@@ -121,7 +121,7 @@ class _Prover:
 def _choice(algebra: Algebra, root: Expr, signs_suffice: bool) -> Facts:
     """The two cases of the outermost undecided comparison, min, max or abs that `root` depends on."""
     for skip_settled in (True, False) if signs_suffice else (False,):
-        stack, seen = [root], set()
+        stack, seen, corners = [root], set(), []
         while stack:
             node = stack.pop()
             if node in seen:
@@ -142,5 +142,8 @@ def _choice(algebra: Algebra, root: Expr, signs_suffice: bool) -> Facts:
             elif node.op == "where":
                 stack.append(node.args[0])
             else:
-                return (gap(node), NONNEGATIVE), (gap(node), NONPOSITIVE)
+                corners.append(gap(node))
+                stack += reversed(node.args)
+        if corners:  # only after the comparisons, whose cases do not overlap and may settle these too
+            return (corners[0], NONNEGATIVE), (corners[0], NONPOSITIVE)
     return ()

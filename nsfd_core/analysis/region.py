@@ -52,7 +52,7 @@ class Space:
     """A Region for one scheme on one model, with a map onto it from the unit cube."""
 
     def __init__(self, step: StepMap, region: Region, budget: Budget | None = None) -> None:
-        self.budget = budget or Budget(3 * WORK)  # for all the proofs of one check
+        self.budget = budget or Budget(2 * WORK)  # for all the proofs of one check
         self.step, self.region, self.model = step, region, step.model
         system = self.model.system
         names = system.parameters if region.free == "all" else region.free

@@ -13,10 +13,10 @@ import numpy as np
 from nsfd_core.analysis.equilibria import equilibria
 from nsfd_core.analysis.levels import Levels
 from nsfd_core.analysis.newton import refined, roots
+from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proofs import equal, prove
 from nsfd_core.analysis.region import Region, Space
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
-from nsfd_core.analysis.symbolic import evaluate_mp
 from nsfd_core.errors import InputError
 from nsfd_core.model.expr import TIME, substitute, symbol, symbols_in
 from nsfd_core.model.model import Model
@@ -49,12 +49,14 @@ def unsteady(model: Model) -> str | None:
 def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     """The equilibria on the level set of the start, with more points of any continuum: its stability varies."""
     found = (_equilibria(space.model, 0) if quickly else _equilibria(space.model)).points
-    totals = len(Levels.of(space.model).totals)
+    levels = Levels.of(space.model)
+    totals = len(levels.totals)
     rests = [_judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
     if dimension := max((point.dimension for point in found), default=0):
         step, u = space.step, np.random.default_rng(0).random((space.dimensions, _ALONG_CONTINUUM))
         sample = space.place(u, "population")
         slopes = [side / space.rates[1] for side in space.model.system.rhs]
+        slopes += levels.equations(step.y)[len(slopes) :]
         _, states = roots(step, slopes, np.ones(u.shape[1]), np.array([sample[y] for y in step.y]), space.scales)
         rests += [
             _judged(space, state, totals, dimension, None) for state in states.T if precisely_at_rest(space, state, 40)
@@ -92,14 +94,16 @@ def displacement(space: Space, state: Array, sizes: Array) -> Array:
     It is a share of the state's size, and NaN where the step is too sensitive to tell.
     """
     step = space.step
-    following = step(state, sizes)
+    following, rounding, shares = step(state, sizes), 1e-12 * state + 1e-14 * space.scales, np.zeros(len(sizes))
     with np.errstate(all="ignore"):
-        slopes = np.abs(step.jacobian(state, sizes, 0.0, following) - np.eye(len(state)))
-        slopes = np.where(state > 0, slopes, 0)  # an empty state is exact
-        error = (_STATE_ERROR * slopes + 1e-12 * np.eye(len(state))) @ state + 1e-14 * space.scales
         moved = np.abs(following.T - state)
-        share = np.where(moved <= error, 0, moved / (state + 1e-3 * space.scales)).max(axis=1)
-        return np.where((error <= 0.01 * (state + space.scales)).all(axis=1), share, np.nan)
+        (some,) = np.nonzero((moved > rounding).any(axis=1))
+        if some.size:
+            slopes = np.abs(step.jacobian(state, sizes[some], 0.0, following[:, some]) - np.eye(len(state)))
+            error = _STATE_ERROR * np.where(state > 0, slopes, 0) @ state + rounding  # an empty state is exact
+            share = np.where(moved[some] <= error, 0, moved[some] / (state + 1e-3 * space.scales)).max(axis=1)
+            shares[some] = np.where((error <= 0.01 * (state + space.scales)).all(axis=1), share, np.nan)
+    return shares
 
 
 def variants(space: Space) -> Iterator[Space]:

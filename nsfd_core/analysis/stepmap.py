@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ import mpmath
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsfd_core.analysis.symbolic import evaluate_mp
+from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.engine.stepper import NOT_FINITE, Stepper
 from nsfd_core.model.calculus import jacobian
 from nsfd_core.model.expr import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
@@ -24,6 +25,7 @@ from nsfd_core.storage import PathLike
 
 Point = Mapping[Expr, Any]  # t, h, the states and the parameters, as numbers or as arrays of one shape
 
+_MOST_NUMBERS = 10_000_000  # held at once, since every node keeps its array
 _IMPLICIT_COST = 300  # how much dearer Newton's method in Python is, per point, than arithmetic on arrays
 
 
@@ -192,11 +194,18 @@ class Tangent:
         moved = {x: x + length * v for x, v in zip(variables, self.directions, strict=True)}
         rows = jacobian(substitute(roots, moved), [length])
         self.slopes = substitute([row.get(0, ZERO) for row in rows], {length: ZERO})
+        self._at_once = 1 + _MOST_NUMBERS // (len(walk(self.slopes)) * len(variables))
 
     def __call__(self, point: Point) -> Array:
-        values = {name: np.asarray(value)[..., None] for name, value in point.items()}
-        values |= dict(zip(self.directions, np.eye(len(self.directions)), strict=True))
-        return np.moveaxis(stacked(evaluate(self.slopes, values), shape_of(values)), 0, -2)
+        shape, units = shape_of(point), dict(zip(self.directions, np.eye(len(self.directions)), strict=True))
+        columns = {name: np.broadcast_to(x, shape).reshape(-1, 1) for name, x in point.items() if np.ndim(x)}
+        result = np.empty((math.prod(shape), len(self.slopes), len(units)))
+        for first in range(0, len(result), self._at_once):
+            part = slice(first, first + self._at_once)
+            values = {**point, **units, **{name: column[part] for name, column in columns.items()}}
+            for i, slope in enumerate(evaluate(self.slopes, values)):
+                result[part, i] = slope
+        return result.reshape(*shape, *result.shape[1:])
 
     def precisely(self, point: Point) -> Any:
         units = ({v: int(v is chosen) for v in self.directions} for chosen in self.directions)
