@@ -42,18 +42,15 @@ def build(report: Report) -> None:
     whooping_cough.figure_1(report)
     whooping_cough.figure_2(report)
     whooping_cough.figures_3_to_6(report)
-    best = whooping_cough.scheme_4_is_best(report)
+    whooping_cough.scheme_4_is_best(report)
 
-    report.section(
-        "Seasonal RSV", f"Figures 7 to 11 show the first {rsv.SHOWN} years; the errors are over all {HORIZON}."
-    )
+    report.section("Seasonal RSV")
     rsv.figure_7(report)
     rsv.figure_8(report)
     better = rsv.figure_9(report)
     rsv.figure_10(report)
     improves = rsv.figure_11(report)
-    stiff.figure_12(report)
-    stiff.figure_13(report)
+    blown = stiff.figure_12(report), stiff.figure_13(report)
 
     report.section("What the schemes preserve")
     kept = properties.essential_properties(report)
@@ -92,7 +89,9 @@ def build(report: Report) -> None:
         better,
         improves,
     )
-    report.finding("On whooping cough, scheme 4 is not the most accurate of the four.", best)
+    report.finding(
+        "With the parameters printed for Figures 12 and 13, scheme 2 blows up with either denominator.", *blown
+    )
 
 
 if __name__ == "__main__":

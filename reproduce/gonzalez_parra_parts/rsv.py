@@ -6,6 +6,7 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
+    HORIZON,
     INFECTED_AXIS,
     MATRIX_SCHEMES,
     REGIONS,
@@ -18,7 +19,7 @@ from reproduce.gonzalez_parra_parts.runs import (
     error_note,
 )
 
-SHOWN = 5  # years
+_SHOWN = 4  # years
 
 
 def figure_7(report: Report) -> None:
@@ -75,5 +76,9 @@ def figure_11(report: Report) -> Claim:
 
 
 def _figure(report: Report, number: int, caption: str, *runs: Run) -> None:
-    panels = [Panel(TIME_AXIS, INFECTED_AXIS, curves(m, runs, SHOWN), title=region) for region, m in REGIONS.items()]
+    panels = [
+        Panel(TIME_AXIS, INFECTED_AXIS, curves(model, runs, span), title=f"{region}, the {which} {_SHOWN} years")
+        for region, model in REGIONS.items()
+        for which, span in (("first", (0, _SHOWN)), ("last", (HORIZON - _SHOWN, HORIZON)))
+    ]
     report.figure(number, caption, *panels)

@@ -15,6 +15,7 @@ from nsfd_core.model.numeric import Array
 from reproduce.frame.figures import Curve
 
 Settings = Mapping[str, Model]
+Span = tuple[float, float]
 
 WHOOPING_COUGH, RSV = load_model("whooping-cough"), load_model("rsv")
 STARTS = {"start A": WHOOPING_COUGH, "start B": WHOOPING_COUGH.replace(initial={"S": 0.9, "I": 0.1, "R": 0})}
@@ -56,44 +57,49 @@ class Run(NamedTuple):
         """The run over the horizon."""
         return _solution(self, model)
 
-    def error(self, model: Model) -> float:
-        """The largest error in I over the horizon, as a share of its peak. Infinite if the run blows up."""
-        return infected_error(self.on(model), _infected(model), _stride(self.h))
+    def error(self, model: Model, since: float = 0) -> float:
+        """The largest error in I from then to the horizon, as a share of its peak. Infinite if the run blows up."""
+        return infected_error(self.on(model), _infected(model), _stride(self.h), since)
 
-    def errors(self, settings: Settings) -> str:
-        return " / ".join(error_text(self.error(model)) for model in settings.values())
+    def errors(self, settings: Settings, since: float = 0) -> str:
+        return " / ".join(error_text(self.error(model, since)) for model in settings.values())
 
-    def curve(self, model: Model, style: str, until: float = HORIZON) -> Curve:
+    def curve(self, model: Model, style: str, span: Span) -> Curve:
         solution = self.on(model)
-        drawn = _drawn(solution.t, until)
+        drawn = _drawn(solution.t, span)
         t, infected = solution.t[drawn], solution["I"][drawn]
         # Far outside any axis, a run that blows up magnifies each machine's rounding.
         return Curve(t, np.where(abs(infected) < 1e3, infected, math.nan), str(self), self.method, style)
 
 
-def curves(model: Model, runs: Sequence[Run], until: float = HORIZON) -> list[Curve]:
+def curves(model: Model, runs: Sequence[Run], span: Span = (0, HORIZON)) -> list[Curve]:
     """I by the reference, and by one or two runs."""
     t = grid(_COMPARED)
-    drawn = _drawn(t, until)
+    drawn = _drawn(t, span)
     right = Curve(t[drawn], _infected(model)[drawn], "reference", "reference")
-    return [right, *(run.curve(model, style, until) for run, style in zip(runs, ("--", "-."), strict=False))]
+    return [right, *(run.curve(model, style, span) for run, style in zip(runs, ("--", "-."), strict=False))]
 
 
 def grid(spacing: float, until: float = HORIZON) -> Array:
     return np.linspace(0, until, round(until / spacing) + 1)
 
 
-def infected_error(solution: Solution, right: Array, stride: int) -> float:
+def infected_error(solution: Solution, right: Array, stride: int, since: float = 0) -> float:
     """`right` is on a grid `stride` times as fine as the solution's, which could miss the peak."""
-    return math.inf if solution.failure else float(abs(solution["I"] - right[::stride]).max() / right.max())
+    if solution.failure:
+        return math.inf
+    first = int(solution.t.searchsorted(since - _COMPARED / 2))
+    right = right[first * stride :]
+    return float(abs(solution["I"][first:] - right[::stride]).max() / right.max())
 
 
 def error_text(error: float) -> str:
     return "blows up" if math.isinf(error) else f"{error:.3g}"
 
 
-def error_note(settings: Settings, *runs: Run) -> str:
-    return f"Error in I, {' / '.join(settings)}: " + "; ".join(f"{run}: {run.errors(settings)}" for run in runs) + "."
+def error_note(settings: Settings, *runs: Run, since: float = 0) -> str:
+    errors = "; ".join(f"{run}: {run.errors(settings, since)}" for run in runs)
+    return f"Error in I{f' from t = {since:g} on' if since else ''}, {' / '.join(settings)}: {errors}."
 
 
 def all_close(settings: Settings, *runs: Run) -> dict[str, bool]:
@@ -104,13 +110,16 @@ def all_fail(settings: Settings, *runs: Run) -> dict[str, bool]:
     return {name: all(run.error(model) > CLOSE for run in runs) for name, model in settings.items()}
 
 
-def beats(settings: Settings, run: Run, *others: Run) -> dict[str, bool]:
-    return {name: all(run.error(model) < other.error(model) for other in others) for name, model in settings.items()}
+def beats(settings: Settings, run: Run, *others: Run, since: float = 0) -> dict[str, bool]:
+    return {
+        name: all(run.error(model, since) < other.error(model, since) for other in others)
+        for name, model in settings.items()
+    }
 
 
-def _drawn(t: Array, until: float) -> slice:
-    end = int(t.searchsorted(until + _COMPARED / 2))
-    return slice(0, end, max(1, end // _POINTS_DRAWN))
+def _drawn(t: Array, span: Span) -> slice:
+    first, end = t.searchsorted([span[0] - _COMPARED / 2, span[1] + _COMPARED / 2]).tolist()
+    return slice(first, end, max(1, (end - first) // _POINTS_DRAWN))
 
 
 def _stride(h: float) -> int:

@@ -6,7 +6,6 @@ import numpy as np
 
 from baselines.reference import peak_error
 from nsfd_core import Model
-from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.models import endemic_point
@@ -78,26 +77,32 @@ def figures_3_to_6(report: Report) -> None:
         )
         if number == 5:
             statement = "The nonstandard denominator makes scheme 3 more accurate."
-            note = error_note(STARTS, plain, run)
-            report.depends("figure5-improves", source, statement, beats(STARTS, run, plain), note=note)
+            _more_accurate(report, "figure5-improves", source, statement, run, plain)
         else:
             _denominators_alike(report, number, plain, run)
 
 
-def scheme_4_is_best(report: Report) -> Claim:
+def scheme_4_is_best(report: Report) -> None:
     *others, fourth = CAPTIONED.values()
-    return report.depends(
-        "figure6-best",
-        "Figure 6",
-        "Of Figures 3 to 6, scheme 4 gives the best approximation.",
-        beats(STARTS, fourth, *others),
-        note=error_note(STARTS, *others, fourth),
-    )
+    statement = "Of Figures 3 to 6, scheme 4 gives the best approximation."
+    _more_accurate(report, "figure6-best", "Figure 6", statement, fourth, *others)
 
 
 def converges(run: Run, model: Model) -> bool:
     solution = run.solve(model, np.array([float(_LATE)]))
     return not solution.failure and bool(abs(solution.y[:, -1] - endemic_point()).max() < _NEAR)
+
+
+def _more_accurate(report: Report, id: str, source: str, statement: str, run: Run, *others: Run) -> None:
+    """The first wave is so high that it hides the others' errors, and the paper may not have shown it."""
+    windows = {"all waves": 0, "without the first wave": 1}
+    outcomes = {
+        f"{start}, {window}": won
+        for window, since in windows.items()
+        for start, won in beats(STARTS, run, *others, since=since).items()
+    }
+    note = " ".join(error_note(STARTS, *others, run, since=since) for since in windows.values())
+    report.depends(id, source, statement, outcomes, note=note)
 
 
 def _denominators_alike(report: Report, number: int, plain: Run, run: Run) -> None:

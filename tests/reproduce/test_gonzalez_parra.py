@@ -21,8 +21,8 @@ VERDICTS = {
     "inferred": """equation9 reference figure2-scheme-4-converges figure3-alike figure4-converges figure4-alike
         figure5-converges figure6-converges figure6-alike figure7-similar figure8-agree figure9-scheme-2-fails
         figure12-plain-fails figure12-reread figure13-reread""",
-    "undetermined": "figure1-similar figure2-euler-fails figure3-converges figure5-improves figure10-fail",
-    "refuted": """figure6-best figure9-euler-fails figure9-scheme-2-better figure11-improves
+    "undetermined": "figure1-similar figure2-euler-fails figure3-converges figure5-improves figure6-best figure10-fail",
+    "refuted": """figure9-euler-fails figure9-scheme-2-better figure11-improves
         figure12-contact-rate figure12-reference figure12-gives-solution
         figure13-contact-rate figure13-reference figure13-gives-solution
         matrix-1-positivity matrix-2-positivity matrix-3-positivity matrix-4-positivity
@@ -113,6 +113,12 @@ def test_scheme_1_turns_unstable_where_its_jacobian_says(report):
     mu, nu, R0 = 0.04, 24, 370 / 24.04
     limits = [row[3] for row in report.tables["endemic-point"].rows]
     assert limits == [pytest.approx(R0 / ((mu + nu) * (R0 - 1)), rel=1e-6), "none", "none", "none"]
+
+
+def test_the_first_wave_decides_which_scheme_is_best():
+    second, fourth, model = Run("matrix-2", 0.005, 1), Run("matrix-4", 0.005, 1), STARTS["start B"]
+    assert second.error(model) < fourth.error(model)
+    assert fourth.error(model, since=1) < second.error(model, since=1) / 2
 
 
 def test_euler_blows_up_from_B_and_not_from_A():
