@@ -33,7 +33,7 @@ def all_solutions(equations: Sequence[Expr], y: Sequence[Expr], start: Sequence[
     def rule(node: Expr, args: list[Any]) -> Any:
         if node.op == "const":
             return field(sympy.QQ(node.value.numerator, node.value.denominator))
-        if node.op == "pow" and node.args[1].value in range(-20, 21):
+        if node.op == "pow" and node.args[1].value in range(-20, 21) and args[0]:
             return args[0] ** int(node.args[1].value)
         if node.op not in _OPERATIONS:
             raise _Unsolved

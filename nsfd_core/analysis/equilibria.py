@@ -61,6 +61,10 @@ def equilibria(model: Model, seconds: float = 4.0) -> Equilibria:
             f"No rate depends on {tallies}, which must stand still at an equilibrium too. "
             "Remove a state that only counts, to see where the others come to rest."
         )
+    if model.system.overdrafts:
+        notes.append(
+            "The equations are taken as written. A run caps a flow that outlasts its source, and may rest there."
+        )
     points = []
     for state, dimension in found:
         verdict = stability(held, state.tolist(), levels)

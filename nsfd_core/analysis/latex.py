@@ -154,8 +154,8 @@ class Latex(Plain):
             if not moving.isdisjoint(symbols_in(node)):
                 self.names[node] = _raised(name, self.index)
 
-    def math(self, root: Expr, names: Mapping[Expr, str] | None = None) -> str:
-        return to_latex(root, self.names if names is None else names)
+    def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
+        return to_latex(root, names)
 
     def inline(self, root: Expr) -> str:
         return f"${self.math(root)}$"

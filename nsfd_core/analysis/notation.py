@@ -1,11 +1,11 @@
-"""A derivation written out as plain text. `latex.Latex` overrides each method."""
+"""A derivation written out as plain text. `latex.Latex` overrides how each piece looks."""
 
 from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
-from nsfd_core.model.expr import Expr, H
+from nsfd_core.model.expr import Expr, H, walk
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.parse import plain
 from nsfd_core.model.printing import to_text
@@ -58,8 +58,13 @@ class Plain:
     def start_step(self) -> None:
         """From here on, a state stands for its value at the start of a step."""
 
-    def math(self, root: Expr, names: Mapping[Expr, str] | None = None) -> str:
-        return to_text(root, self.names if names is None else names)
+    def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
+        return to_text(root, names)
+
+    def math(self, root: Expr, by_name: bool = True) -> str:
+        """Without `by_name`, a named expression is written out."""
+        parts = [root] * by_name + [arg for node in (root, *walk(root.args, self.names)) for arg in node.args]
+        return self.render(root, {part: self.names[part] for part in parts if part in self.names})
 
     def inline(self, root: Expr) -> str:
         return self.math(root)
@@ -70,11 +75,14 @@ class Plain:
     def rate_of(self, root: Expr) -> str:
         return f"{self.math(root)}'" if self.is_named(root) else f"({self.math(root)})'"
 
+    def _flow(self, flow: Flow) -> str:
+        return f"{flow.arrow(self.system.states)} : {self.math(flow.rate)}"
+
     def flow(self, flow: Flow) -> str:
-        return f'"{flow.text(self.system.states, self.names)}"'
+        return f'"{self._flow(flow)}"'
 
     def flows(self, flows: Iterable[Flow]) -> str:
-        return "\n".join(wrapped(flow.text(self.system.states, self.names), "    ", "    ") for flow in flows)
+        return "\n".join(wrapped(self._flow(flow), "    ", "    ") for flow in flows)
 
     def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
         """Each left side, as already written, equal to its expression; a named one is written out."""
@@ -82,9 +90,7 @@ class Plain:
 
     def written_out(self, left: str, right: Expr) -> str:
         """`right`, but not by the name `left`."""
-        if self.names.get(right) != left:
-            return self.math(right)
-        return self.math(right, {node: name for node, name in self.names.items() if node is not right})
+        return self.math(right, by_name=self.names.get(right) != left)
 
     def title(self, name: str) -> str:
         return f"The derived scheme for: {printable(name)}" if printable(name) else "The derived scheme"

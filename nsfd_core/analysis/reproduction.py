@@ -73,6 +73,8 @@ class Split:
                 "even without new infections, the infected states do not empty, so V has no non-negative inverse. "
                 "Check that each has a way out, and list any other source of infection under new_infections."
             )
+        if not float(F.max()) * float(times.sum()) < 1e300:
+            raise NoR0("it is too large to compute. Check the sizes of the parameters.")
         return float(np.abs(np.linalg.eigvals(F @ stay)).max()), F, V, rest
 
 

@@ -221,6 +221,9 @@ def distinct(points: Iterable[Point], balance: Balance, start: Sequence[float]) 
         alike = wide.dimension == other.dimension and other.state[wide.state > 0].all()
         return bool(alike) or all(balance.holds(s * wide.state + (1 - s) * other.state) for s in (0.37, 0.81))
 
+    def distance(state: Array) -> tuple[float, int]:
+        return float(f"{np.abs(state - start).sum():.6g}"), int(np.count_nonzero(state))
+
     families: list[list[Point]] = []
     for point in sorted(points, key=lambda p: (-p.dimension, -np.count_nonzero(p.state))):
         home = next((family for family in families if joined(family[0], point)), None)
@@ -228,7 +231,5 @@ def distinct(points: Iterable[Point], balance: Balance, start: Sequence[float]) 
             families.append([point])
         elif home[0].dimension:
             home.append(point)
-    nearest = [
-        Point(min((p.state for p in f), key=lambda s: np.abs(s - start).sum()), f[0].dimension) for f in families
-    ]
+    nearest = [Point(min((p.state for p in family), key=distance), family[0].dimension) for family in families]
     return sorted(nearest, key=lambda p: (np.count_nonzero(p.state), tuple(-p.state)))

@@ -38,7 +38,7 @@ def stability(model: Model, state: Sequence[float], levels: Levels | None = None
     random = np.random.default_rng(0)
     centre = np.array([*state, *model.p])
     shifts = random.uniform(-1, 1, (_TRIALS, len(centre))) * centre
-    shifts *= np.where(np.arange(len(centre)) < len(state), _IN_STATE, _IN_PARAMETERS)
+    shifts *= [_IN_STATE] * len(state) + [_IN_PARAMETERS * bool(value % 1) for value in model.p]  # whole ones are exact
     nearby = np.vstack([centre + shifts, centre - shifts])
     stack = np.array([slopes(point) for point in (centre, *nearby)])
     if not np.isfinite(stack).all():

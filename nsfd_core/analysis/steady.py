@@ -19,6 +19,8 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.model.system import System
 
+INFINITY = Expr("pow", (ZERO, const(-1)))  # 1/0, in a form that generated code can evaluate
+
 
 def put_in(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
     """`roots` with those values, each part that they settle worked out. What is undefined stays, and gives NaN."""
@@ -31,7 +33,9 @@ def put_in(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
         try:
             result = rebuild(node, args)
         except InputError:
-            result = Expr(node.op, tuple(args))
+            result = (
+                Expr("mul", (args[0], INFINITY)) if node.op == "div" and args[1] is ZERO else Expr(node.op, (*args,))
+            )
         if result.op != "symbol" and settled.issuperset(result.args):
             if result.op not in ("const", *CONDITIONS) and result is not node:
                 value = float(evaluate([result], {})[0])

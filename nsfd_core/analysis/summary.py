@@ -11,7 +11,7 @@ from nsfd_core.analysis.levels import Levels
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.r0_formula import Formulas
 from nsfd_core.analysis.reproduction import next_generation
-from nsfd_core.analysis.steady import put_in, steady
+from nsfd_core.analysis.steady import INFINITY, put_in, steady
 from nsfd_core.engine.inputs import check_rates
 from nsfd_core.errors import InputError, located
 from nsfd_core.model.expr import Expr, symbols_in, total, walk
@@ -24,6 +24,7 @@ from nsfd_core.model.terms import Expander, combine
 from nsfd_core.model.totals import Weights, weighted_sum
 
 SECONDS = 30.0  # for the equilibria, and again for R0
+_LARGEST = 1e290
 
 
 def summary(model: Model) -> dict[str, Any]:
@@ -78,9 +79,11 @@ def unpaired(system: System) -> list[Flow]:
 
 
 def _check_defined(model: Model) -> None:
-    """Refuse parameter values that leave a rate undefined in every state."""
+    """Refuse values that leave a rate undefined in every state, and a start too large to add up."""
+    if sum(model.y0) > _LARGEST:
+        raise InputError(f"the initial values add up to more than {_LARGEST:g}. Use larger units.")
     for name, side in zip(model.states, put_in(model.system.rhs, model.bindings), strict=True):
-        if any(node.op == "div" and node.args[1].value == 0 for node in walk([side])):
+        if INFINITY in walk([side]):
             raise InputError(f"the equation of {name} divides by zero with these parameters. Change the divisor.")
 
 

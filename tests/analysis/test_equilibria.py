@@ -68,6 +68,7 @@ RATIONAL = {
         odes([3, 1], {"b": 0.1, "d": 0.1}, S="b*(S + I) - S*I - d*S", I="S*I - d*I"),
         {(4, 0): False, (0.1, 3.9): True},
     ),
+    "a parameter as exponent": (odes([1], {"p": 1}, x="3*x^p*(1 - x) - x"), {(0,): False, (2 / 3,): True}),
     "growth without end": (odes([1], x="1 + x"), {}),
 }
 
@@ -148,6 +149,11 @@ def test_seasons_are_averaged_and_only_true_rest_is_constant():
     assert all(point.constant for point in equilibria(load_model("rsv").replace({"b1": 0})).points)
     culled = Model(equations={"x": "x*(1 - x)"}, initial={"x": 1}, events=[{"at": 1, "set": {"x": "x/2"}}])
     assert [point.constant for point in equilibria(culled).points] == [True, False]
+
+
+def test_a_rate_that_is_undefined_at_the_start_of_time():
+    found = equilibria(odes([1], x="1/t - x"))
+    assert not found.points and not found.complete and "undefined" in found.notes[1]
 
 
 def test_two_hundred_compartments():

@@ -33,8 +33,8 @@ def text(nsfd):
 def test_the_printed_formula_gives_the_printed_number(source, report, text):
     found, model = report(source), load_model(source)
     assert all(list(point["state"]) == list(model.states) for point in found["equilibria"])
-    if found["r0_formula"] is None:
-        assert found["r0_notes"][0] in text(source) or found["r0"] is not None
+    if found["r0"] is None:
+        assert found["r0_notes"][0] in text(source)
     else:
         values = model.bindings | {symbol(name): x for name, x in found["next_generation"]["point"].items()}
         assert evaluate([parse(found["r0_formula"], model.system.scope)], values)[0] == pytest.approx(found["r0"])
@@ -85,7 +85,8 @@ def test_running_out_of_time_is_said(report, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("setting", "words"), [("N=0", "divides by zero"), ("gamma=-1", "negative rate"), ("gama=1", '"gamma"')]
+    ("setting", "words"),
+    [("N=0", "divides by zero"), ("gamma=-1", "negative rate"), ("R=1e308", "larger units"), ("gama=1", '"gamma"')],
 )
 def test_bad_values(nsfd, setting, words):
     done = nsfd("analyse", EXAMPLES / "school.toml", "--set", setting)
