@@ -95,17 +95,19 @@ def _execute(name: str, source: str, path: Path | None) -> None:
         kinds = {"float": numba.float64, "int": numba.int64, "bool": numba.boolean, "None": numba.void}
         kinds |= {"Floats": numba.types.CPointer(numba.float64), "Ints": numba.types.CPointer(numba.int64)}
         *arguments, result = (kinds[kind] for kind in function.__annotations__.values())
-        dispatcher = jit(forceinline=inline, fastmath={"contract"} if fused else False, _nrt=False, no_rewrites=True)(
-            function
-        )
+        options = {"forceinline": inline, "fastmath": {"contract"} if fused else False, "_nrt": False}
+        dispatcher = jit(no_rewrites=True, **options)(function)
+        template = dispatcher.get_call_template
 
-        # Compiled at its first use, which a cached caller never makes, and once, whatever constants it is given.
-        def template(args: Any, keywords: Any) -> Any:
-            dispatcher.compile(result(*arguments))
-            dispatcher.disable_compile()
-            return type(dispatcher).get_call_template(dispatcher, args, keywords)
+        def first_use(args: Any, keywords: Any) -> Any:
+            # A signature given up front would compile it even when its callers come from the cache. With none,
+            # numba would compile it anew for each constant that it is passed.
+            if not dispatcher.overloads:
+                dispatcher.compile(result(*arguments))
+                dispatcher.disable_compile()
+            return template(args, keywords)
 
-        dispatcher.get_call_template = lambda *call: (vars(dispatcher).pop("get_call_template"), template(*call))[1]
+        dispatcher.get_call_template = first_use
         return dispatcher
 
     @numba.extending.intrinsic

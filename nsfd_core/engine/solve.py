@@ -7,22 +7,20 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from nsfd_core.engine.adaptive import ADAPTIVE, Outcome, Solver, tolerances
+from nsfd_core.engine.adaptive import Outcome, Solver
 from nsfd_core.engine.fixed import Run, run_fixed
-from nsfd_core.engine.inputs import check_rates, output_times, positive, time_span
+from nsfd_core.engine.inputs import check_rates, output_times, time_span
+from nsfd_core.engine.method import choose_method
 from nsfd_core.engine.solution import Solution
 from nsfd_core.engine.stepper import Stepper
 from nsfd_core.engine.timeline import plan
 from nsfd_core.engine.totals import lost_total
-from nsfd_core.errors import InputError, NsfdWarning, unknown
+from nsfd_core.errors import NsfdWarning, unknown
 from nsfd_core.model.expr import total
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.model.signs import nonnegative
-from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
-
-_FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
 
 
 def solve(
@@ -55,33 +53,23 @@ def solve(
     if not _surely_forward(model, t0):
         check_rates(model, t0)
     timeline = plan(model.system, model.p, t0, t1)
+    chosen = choose_method(model.system, method, h, denominator, rtol, atol)
     run: Run | Outcome
-    if h is None and method in ADAPTIVE:
-        name = str(method)
-        if denominator is not None:
-            raise InputError(f"a denominator is for fixed steps, and {name} chooses its own here. {_FIXED}")
-        solver = Solver.of(model.system, name)
-        run = solver.run(model.p, model.y0, t0, t1, times, *tolerances(rtol, atol), timeline=timeline)
-        notes = [run.warning]
-        if name != "auto" or run.stiff_steps:  # an explicit step keeps every total by its form
-            notes.append(lost_total(model, name, timeline, run.t, run.y, run.steps))
+    if chosen.step is None:
+        solver = Solver.of(model.system, chosen.name)
+        run = solver.run(model.p, model.y0, t0, t1, times, chosen.rtol, chosen.atol, timeline=timeline)
+        steps: float = run.steps
     else:
-        if method == "auto":
-            raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")
-        scheme = find_scheme(method)
-        name, stepper = scheme.name, Stepper.of(model.system, scheme, denominator)
-        if h is None:
-            raise InputError(f"{name} takes fixed steps. Give their size h, above 0.")
-        h = positive("h", h)
-        run = run_fixed(model, stepper, timeline, h, times)
-        notes = [run.warning, lost_total(model, name, timeline, run.t, run.y, (t1 - t0) / h)]
-        if rtol is not None or atol is not None:
-            notes.append("with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled.")
+        run = run_fixed(model, Stepper.of_step(model.system, chosen.step), timeline, chosen.h, times)
+        steps = (t1 - t0) / chosen.h
+    notes = [run.warning, chosen.note]
+    if chosen.name != "auto" or isinstance(run, Outcome) and run.stiff_steps:  # an explicit step cannot lose a total
+        notes.append(lost_total(model, chosen.name, timeline, run.t, run.y, steps, chosen.rtol))
     for note in filter(None, notes):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     if run.failure and on_failure == "raise":
         raise run.failure
-    return Solution(run.t, run.y, model, name, run.failure)
+    return Solution(run.t, run.y, model, chosen.name, run.failure)
 
 
 def _surely_forward(model: Model, t0: float) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from nsfd_core.engine.adaptive import slots
 from nsfd_core.engine.adaptive.loops import part
-from nsfd_core.engine.adaptive.methods import Method
+from nsfd_core.engine.adaptive.method import Method
 from nsfd_core.engine.adaptive.modes import TOLERANCE, Modes, along
 from nsfd_core.engine.adaptive.programs import Layout, Program, Programs, following
 from nsfd_core.engine.adaptive.underflow import seeds
@@ -21,6 +21,12 @@ from nsfd_core.model.numeric import Array
 from nsfd_core.model.system import System
 
 _DRIVER_WORK = 400
+_NO_CROSSING = """@inlined
+def first_crossing(w: Floats, ix: Ints, t: float, h: float, fine: float) -> float:
+    return math.inf
+
+
+"""
 
 _kernel = functools.lru_cache(maxsize=64)(Kernel)  # so that a model that is built afresh finds its compiled code
 
@@ -60,7 +66,7 @@ class Machine:
         self._programs = Programs(layout, programs, [*system.y, *speeds], fixed, held)
         self._tape = self._programs.tape() if self._programs.long else None
         self._head = layout.constants()
-        self._tail = method.source + part("judge") + part("driver")
+        self._tail = method.source + part("judge") + (part("crossing") if gaps else _NO_CROSSING) + part("driver")
         sizes = self._programs.sizes
         self.work = _DRIVER_WORK + method.work + method.evaluations * sizes["rates"] + sum(sizes.values())
         self.blank, self.ix = np.array([layout.floats]), np.array(layout.ints, dtype=np.int64)

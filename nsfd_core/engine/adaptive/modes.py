@@ -14,7 +14,18 @@ from nsfd_core.engine.adaptive.overdrafts import Rationing, unguarded
 from nsfd_core.errors import InputError
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import (
-    COMPARISONS, ONE, TIME, ZERO, Expr, call, fold, maximum, rebuild, substitute, symbol, where,
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    call,
+    fold,
+    maximum,
+    rebuild,
+    substitute,
+    symbol,
+    where,
 )  # fmt: skip
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System

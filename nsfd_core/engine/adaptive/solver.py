@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.engine.adaptive import methods
+from nsfd_core.engine.adaptive.embedded import patankar
+from nsfd_core.engine.adaptive.explicit import dop853
 from nsfd_core.engine.adaptive.forcing import NO_STOPS, Forcing
 from nsfd_core.engine.adaptive.machine import Machine
 from nsfd_core.engine.adaptive.modes import Modes
 from nsfd_core.engine.adaptive.progress import MAX_ATTEMPTS, Outcome, Progress
+from nsfd_core.engine.adaptive.rosenbrock import rodas5p
 from nsfd_core.engine.adaptive.slots import EVALUATIONS, FINISHED, LOST, STATUS, STEPS, WARNED, P
 from nsfd_core.engine.timeline import Timeline, plan
 from nsfd_core.errors import InputError, SolveError, located
@@ -68,11 +70,11 @@ class Solver:
         self.modes = modes = Modes(piecewise, with_flows=method != "auto")
         self.errors: list[str] = []
         if method == "auto":
-            build = functools.partial(methods.dop853, rhs=modes.rhs, system=piecewise)
+            build = functools.partial(dop853, rhs=modes.rhs, system=piecewise)
         else:
             scheme = SCHEMES[method]
             step = scheme.step(modes.held_system())
-            build = functools.partial(methods.patankar, step=step, order=scheme.order or 1)
+            build = functools.partial(patankar, step=step, order=scheme.order or 1)
             self.errors = [check.message for check in step.errors]
         self.first = Machine(piecewise, modes, self.forcing.longest, build)
 
@@ -83,7 +85,7 @@ class Solver:
     @functools.cached_property
     def stiff(self) -> Machine:
         system, modes = self.system.piecewise, self.modes
-        return Machine(system, modes, self.forcing.longest, lambda at: methods.rodas5p(at, modes.rhs, system))
+        return Machine(system, modes, self.forcing.longest, lambda at: rodas5p(at, modes.rhs, system))
 
     def worth_compiling(self, runs: int, attempts: float = _TYPICAL_ATTEMPTS) -> bool:
         """What to pass as `compiled` for a job of that many runs, each of about that many attempts."""

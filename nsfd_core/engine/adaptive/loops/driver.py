@@ -1,14 +1,15 @@
 """The loop that every adaptive method shares."""
 
-from __future__ import annotations
+from __future__ import annotations  # noqa: I001 (one name to a line would take pages)
 
 import math
 from typing import Any
 
+from nsfd_core.engine.adaptive.loops.crossing import first_crossing
 from nsfd_core.engine.adaptive.loops.generated import (
     Floats, Ints, attempt, between, constants, gaps, inlined, inner, interpolant, jit, pointer, rates, survey, unsuited,
 )  # fmt: skip
-from nsfd_core.engine.adaptive.loops.judge import discount_rounding, error_ratio, first_crossing, kept_share
+from nsfd_core.engine.adaptive.loops.judge import discount_rounding, error_ratio, kept_share
 from nsfd_core.engine.adaptive.slots import (
     ALERT, ALLOWED, BUSY, CHATTER, CHATTERING, CHECK, COLUMNS, CROSSED, DENSE, DONE, END, EVALUATIONS, FINISHED, FLOOR,
     FLOOR_SHARE, FROZEN, FULL, GAP, GAPS, HAND_OVER, HANDOVERS, HORIZON, IDLE, INACCURATE, LAG, LAST, LEAST, LIMIT, LONGEST,

@@ -37,3 +37,10 @@ ELIMINATED: int
 STARTS: int
 PIVOTS: int
 COLUMN: int
+
+# The size of each state's own entry in the Jacobian; and the conserved totals, as a sparse matrix by rows.
+DIAGONAL: int
+TOTALS: int
+TOTAL_STARTS: int
+MEMBERS: int
+WEIGHTS: int

@@ -1,6 +1,6 @@
 """The Rosenbrock method's linear algebra: LU factors by rows, in a pattern that `sparsity` has worked out."""
 
-from __future__ import annotations
+from __future__ import annotations  # noqa: I001 (one name to a line would take pages)
 
 from nsfd_core.engine.adaptive.loops.generated import (
     COLUMN, ELIMINATED, FACTORS, PIVOTS, ROW, SHIFT, STARTS, UNKNOWNS, Floats, Ints, inner,

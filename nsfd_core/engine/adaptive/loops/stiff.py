@@ -1,11 +1,11 @@
 """The Rosenbrock method's matrix, and what it shows of stiffness."""
 
-from __future__ import annotations
+from __future__ import annotations  # noqa: I001 (one name to a line would take pages)
 
 import math
 
 from nsfd_core.engine.adaptive.loops.generated import (
-    ELIMINATED, ENTRIES, FACTORS, PIVOTS, SHIFT, UNKNOWNS, Floats, Ints, inlined, linearise,
+    DIAGONAL, ELIMINATED, ENTRIES, FACTORS, PIVOTS, SHIFT, UNKNOWNS, Floats, Ints, inlined, linearise,
 )  # fmt: skip
 from nsfd_core.engine.adaptive.slots import N, Y
 
@@ -19,6 +19,8 @@ def set_up(w: Floats, ix: Ints, t: float) -> None:
     for e in range(ENTRIES + UNKNOWNS):
         if not abs(w[FACTORS + e]) < math.inf:  # as for sqrt at 0; the error estimate still guards the step
             w[FACTORS + e] = 0.0
+    for r in range(UNKNOWNS):
+        w[DIAGONAL + ix[ELIMINATED + r]] = abs(w[FACTORS + ix[PIVOTS + r]])
 
 
 @inlined
