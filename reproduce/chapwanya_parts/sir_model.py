@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.reproduction import next_generation
 from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.reproduction import next_generation
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import ZERO, Expr, substitute, total

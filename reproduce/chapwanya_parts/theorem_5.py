@@ -13,9 +13,9 @@ from nsfd_core import solve
 from nsfd_core.analysis.elementary import stability
 from nsfd_core.analysis.fixed_points import fixed_points, fixed_points_at
 from nsfd_core.analysis.proofs import equal
+from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.reproduction import next_generation
 from nsfd_core.analysis.schur import schur_conditions
-from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import PHI, ZERO, Expr, substitute, total

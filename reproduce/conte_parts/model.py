@@ -6,8 +6,8 @@ import numpy as np
 
 from nsfd_core import Model, load_model
 from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.stability import stability
 from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.stability import stability
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.expr import ZERO, substitute, total
 from nsfd_core.model.numeric import Array, evaluate
