@@ -56,7 +56,7 @@ class Formulas:
         if matrices:
             self.F, self.V = ([[from_sympy(entry) for entry in row] for row in m.tolist()] for m in matrices)
             numbers = {self._symbols[node]: sympy.Float(value) for node, value in self._values.items()}
-            radius = _attempt(lambda: _spectral_radius(*matrices, numbers))
+            radius = _attempt(lambda: _spectral_radius(matrices[0], matrices[1], numbers))
             if radius is not None and sympy.count_ops(radius) <= _LONGEST and self._agrees(radius, found.r0):
                 self.r0 = from_sympy(radius)
 
