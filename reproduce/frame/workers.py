@@ -25,11 +25,10 @@ def in_workers(job: Callable[[str], Result], papers: Sequence[str]) -> Iterator[
         with uninterrupted():
             futures = {pool.submit(job, paper): paper for paper in papers}
         yield ((futures[future], future.result()) for future in as_completed(futures))
-    except BaseException:
+    finally:
+        # Workers write no results, so nothing is lost; and an orderly exit takes each a second.
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
-        raise
-    finally:
         pool.shutdown()
 
 
