@@ -19,7 +19,7 @@ def by_scipy(beta, gamma, start):
     def slope(t, y):
         return [-beta * y[0] * y[1] / 1000, beta * y[0] * y[1] / 1000 - gamma * y[1], gamma * y[1]]
 
-    return solve_ivp(slope, (0, 180), start, "DOP853", DAYS, rtol=1e-12, atol=1e-20).y
+    return solve_ivp(slope, (0, 180), start, "DOP853", DAYS, rtol=1e-12, atol=1e-40).y
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-9])
@@ -28,7 +28,7 @@ def test_each_member_follows_scipy_in_every_state(rtol):
     result = sweep(SIR, (0, 180), parameters={"beta": beta, "gamma": gamma}, t_eval=DAYS, rtol=rtol)
     right = [by_scipy(b, g, [999, 1, 0]) for b, g in zip(beta, gamma, strict=True)]
     assert result.y.shape == (19, 3, 181) and np.array_equal(result.t, DAYS) and not result.failures
-    np.testing.assert_allclose(result.y, right, rtol=100 * rtol)
+    np.testing.assert_allclose(result.y, right, rtol=20 * rtol)
 
 
 def test_single_values_are_shared_and_starts_follow_parameters():

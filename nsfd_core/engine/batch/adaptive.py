@@ -6,6 +6,7 @@ blows up, or has rates that drown in rounding) is handed back, and its lane goes
 
 from __future__ import annotations
 
+import math
 import types
 from collections.abc import Sequence
 
@@ -13,9 +14,10 @@ import numpy as np
 
 from nsfd_core.engine.adaptive import slots
 from nsfd_core.engine.adaptive.forcing import Forcing
-from nsfd_core.engine.adaptive.methods import Method
+from nsfd_core.engine.adaptive.method import Method
 from nsfd_core.engine.adaptive.modes import Modes
 from nsfd_core.engine.adaptive.tableaux import DOP853
+from nsfd_core.engine.adaptive.underflow import seeds
 from nsfd_core.engine.batch.lanes import HANDED_BACK, Chunk, Indices
 from nsfd_core.engine.batch.source import PackWriter, compile_packs, indexed, is_short
 from nsfd_core.engine.codegen import block
@@ -26,9 +28,10 @@ from nsfd_core.model.numeric import Array
 from nsfd_core.model.system import System
 
 _KERNEL = '''
-N, UNDERFLOW, RESOLUTION = {states}, {underflow}, {resolution}
+N, UNDERFLOW, RESOLUTION, FADED = {states}, {underflow}, {resolution}, {faded}
+SEEDS = np.array({seeds})
 # The rows of `own`. TIME counts from the start of the stretch; SHRINK halves with each rejection in a row.
-TIME, WISH, SHRINK, LEAST, VOTES, TRIES, REACHED, PACE = range(8)
+TIME, WISH, SHRINK, LEAST, VOTES, TRIES, ALLOWED, REACHED, PACE = range(9)
 
 
 @jit(forceinline={inline})
@@ -85,8 +88,8 @@ def report(own, y, terms, lane, times, done, out, at):
 )
 def cover(members, parameters, states, sizes, statuses, out, stop, start, length, horizon, times, column, rtol, atol):
     """Advance by `length`. `times` and `horizon` count from `start`; the times end with RUN + 1 infinities."""
-    own, p, terms = packs(8), packs({parameters}), packs({terms})
-    y, x, new, floor = packs(N), packs(N), packs(N), packs(N)
+    own, p, terms = packs(9), packs({parameters}), packs({terms})
+    y, x, other, new, floor = packs(N), packs(N), packs(N), packs(N), packs(N)
 {slopes}
     seated, done = np.zeros(WIDTH, np.int64), np.zeros(WIDTH, np.int64)
     waiting, live, vacant = 0, 0, 2**WIDTH - 1
@@ -102,7 +105,7 @@ def cover(members, parameters, states, sizes, statuses, out, stop, start, length
                 put(p, j, lane, parameters[member, j])
             for i in range(N):
                 put(y, i, lane, states[member, i])
-            for row in (TIME, VOTES, TRIES):
+            for row in (TIME, VOTES, TRIES, ALLOWED):
                 put(own, row, lane, 0.0)
             put(own, WISH, lane, sizes[member])
             put(own, SHRINK, lane, 1.0)
@@ -120,14 +123,11 @@ def cover(members, parameters, states, sizes, statuses, out, stop, start, length
         error = decay = size = pack(0.0)
         sound = h > 0.0
         for i in range(N):
-            sound = sound & (new[i] > -UNDERFLOW)
-            new[i] = where(new[i] < UNDERFLOW, 0.0, new[i])
-        rates(k12, new, p, now + h)
-        for i in range(N):
-            fifth, third = abs({fifth}), abs({third})
+            fifth, third, highest = abs({fifth}), abs({third}), h * ({highest})
+            terms[7 * i + 6] = highest
             weight = 1.0 / fma(larger(y[i], larger(new[i], floor[i])), rtol, atol + RESOLUTION)
-            share = h * fifth * (fifth / fma(third, 0.1, fifth + 1e-320)) * weight
-            sound = sound & (share + abs(k12[i]) + new[i] < math.inf)
+            share = larger(h * fifth * (fifth / fma(third, 0.1, fifth + 1e-320)), 1e-3 * abs(highest)) * weight
+            sound = sound & (new[i] > -UNDERFLOW) & (share + fifth + new[i] < math.inf)
             error = larger(share, error)
             apart = (new[i] - x[i]) * weight  # both are at t + h, so they show the decay rate that limits h
             decay, size = fma((k11[i] - k12[i]) * weight, apart, decay), fma(apart, apart, size)
@@ -146,23 +146,27 @@ def cover(members, parameters, states, sizes, statuses, out, stop, start, length
                 else:
                     done[lane] = after
 
-        taken = as_mask(passed)
+        taken, fading = as_mask(passed), as_mask(0)
         for i in range(N):
-            y[i] = where(taken, new[i], y[i])
+            if SEEDS[i]:  # the scalar driver warns if such a state underflows and would have grown back
+                fading = fading | taken & (floor[i] == 0.0) & (new[i] > 0.0) & (new[i] < FADED)
+            y[i] = where(taken, where(new[i] < UNDERFLOW, 0.0, new[i]), y[i])
             floor[i] = where(y[i] == 0.0, own[LEAST], where(y[i] > floor[i], 0.0, floor[i]))
-        factor = 0.9 / sqrt(sqrt(sqrt(error + 1e-30)))
-        grown = h * smaller(factor, where(own[SHRINK] < 1.0, 1.0, 10.0))
-        grown = where((h < wish) & ((factor > 1.0) | (h < 0.5 * wish)), larger(grown, wish), grown)
-        cut = h * smaller(where(error > 1.0, larger(factor, 0.2), 0.5), own[SHRINK])
-        t, wish = where(taken, own[REACHED], t), where(taken, grown, cut)
+        room = sqrt(sqrt(sqrt(1.0 / (error + 1e-30))))
+        factor = 0.85 * room * where(h * room < own[ALLOWED], h * room / own[ALLOWED], 1.0)  # Gustafsson's forecast
+        grown = h * larger(smaller(factor, where(own[SHRINK] < 1.0, 1.0, 10.0)), 0.2)
+        cut = h * smaller(where(error > 1.0, larger(0.85 * room, 0.2), 0.5), own[SHRINK])
+        short = h < 0.5 * wish  # such a step says little about the next
+        own[ALLOWED] = where(taken, where(short, 0.0, h * smaller(room, 100.0**0.125)), own[ALLOWED])
+        t, wish = where(taken, own[REACHED], t), where(taken, where(short, wish, grown), cut)
         stiff = (h * decay > 3.0 * size) & (horizon - t > {explicit} * h)
         own[VOTES] = where(taken, larger(own[VOTES] + where(stiff, 1.0, -0.25), 0.0), own[VOTES])
         own[TIME], own[WISH], own[TRIES] = t, wish, own[TRIES] + 1.0
         own[SHRINK] = where(taken, 1.0, 0.5 * own[SHRINK])
 
-        arrived = bits(t == length)
+        arrived = bits((t == length) & ~fading)
         crawling = (own[TRIES] > {patience}) & (horizon - t > {most} * wish)
-        vacant = lanes = (arrived | bits((own[VOTES] > 4.0) | crawling | ~(wish > 1e-13 * t + UNDERFLOW))) & live
+        vacant = lanes = (arrived | bits((own[VOTES] > 4.0) | crawling | fading | ~(wish > 1e-13 * t + UNDERFLOW))) & live
         live &= ~vacant
         while lanes:
             lane = first(lanes)
@@ -170,6 +174,8 @@ def cover(members, parameters, states, sizes, statuses, out, stop, start, length
             sizes[seated[lane]] = get(own, WISH, lane)
             for i in range(N):
                 states[seated[lane], i] = get(y, i, lane)
+                for k in range(done[lane], len(times) - RUN - 1):
+                    out[seated[lane], i, column + k] = get(y, i, lane)
             if not arrived >> lane & 1:
                 statuses[seated[lane]] = {back}
 '''
@@ -190,7 +196,7 @@ class AdaptiveLanes:
         """Whether the rates are smooth in the state: the scalar driver alone finds where a condition changes."""
         return system.remembered("smooth", lambda: not Modes(system.piecewise).gaps)
 
-    def cover(self, chunk: Chunk, members: Indices, start: float, end: float, done: int) -> int:
+    def cover(self, chunk: Chunk, members: Indices, start: float, end: float, done: int, final: bool) -> int:
         try:
             stops = self.forcing.stops(chunk.p[members[0]].tolist(), start, end)[:-1].tolist()
         except InputError:
@@ -199,7 +205,8 @@ class AdaptiveLanes:
         for stop in (*stops, end):
             members = members[chunk.status[members] == 0]
             if stop > start and members.size and not chunk.stop[0]:
-                last = max(done, int(self.times.searchsorted(stop - ROUNDING * abs(stop))))
+                before = math.inf if final and stop == end else stop - ROUNDING * abs(stop)
+                last = max(done, int(self.times.searchsorted(before)))
                 times = np.concatenate([np.maximum(self.times[done:last] - start, 0.0), _PADDING])
                 self.kernel.cover(
                     members, chunk.p, chunk.y, chunk.h, chunk.status, chunk.out, chunk.stop,
@@ -214,27 +221,26 @@ def _kernel(system: System, longest: Expr) -> types.ModuleType:
     rates, limit = PackWriter(names), PackWriter(names)
     slopes, (most,) = rates.write(system.rhs), limit.write([longest])
 
-    def stage(s: int, into: str = "x") -> list[str]:
-        return ["for i in range(N):", f"    {into}[i] = fma(h, {_sum(DOP853.a[s])}, y[i])"]
-
-    def stages(numbers: range) -> list[str]:
-        return [line for s in numbers for line in (*stage(s), f"rates(k{s}, x, p, fma(h, {DOP853.c[s]!r}, now))")]
-
+    attempt = []
+    for s in range(1, 16):
+        state = {11: "x", 12: "new"}.get(s, "other")
+        attempt += ["for i in range(N):", f"    {state}[i] = fma(h, {_sum(DOP853.a[s])}, y[i])"]
+        attempt += [f"rates(k{s}, {state}, p, fma(h, {DOP853.c[s]!r}, now))"]
     interpolant = [
-        *stages(range(13, 16)),
         "for i in range(N):",
         "    change = terms[7 * i] = new[i] - y[i]",
         "    terms[7 * i + 1] = h * k0[i] - change",
         "    terms[7 * i + 2] = 2.0 * change - h * (k0[i] + k12[i])",
-        *(f"    terms[7 * i + {k}] = h * ({_sum(row)})" for k, row in enumerate(DOP853.dense, 3)),
+        *(f"    terms[7 * i + {k}] = h * ({_sum(row)})" for k, row in enumerate(DOP853.dense[:3], 3)),
     ]
     source = _KERNEL.format(
         states=len(system.y), parameters=len(system.p), terms=7 * len(system.y), inline=is_short(rates.lines, 16),
         rates=block([*rates.lines, *(f"slope[{i}] = {slope}" for i, slope in enumerate(slopes))], 1),
         longest=block([*limit.lines, f"return {most}"], 1),
         slopes=block((f"k{s} = packs(N)" for s in range(16)), 1),
-        attempt=block([*stages(range(1, 12)), *stage(12, "new")], 2), interpolant=block(interpolant, 3),
-        fifth=_sum(DOP853.error5), third=_sum(DOP853.error3),
+        attempt=block(attempt, 2), interpolant=block(interpolant, 3),
+        fifth=_sum(DOP853.error5), third=_sum(DOP853.error3), highest=_sum(DOP853.dense[3]),
+        seeds=list(map(bool, seeds(system))), faded=slots.FADED,
         floor=Method.floor, underflow=slots.UNDERFLOW, resolution=slots.RESOLUTION,
         explicit=_EXPLICIT, patience=_PATIENCE, most=_MOST, back=HANDED_BACK,
     )  # fmt: skip

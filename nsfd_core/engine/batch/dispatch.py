@@ -21,9 +21,8 @@ from nsfd_core.engine.batch.members import Members
 from nsfd_core.errors import NsfdWarning, quoted
 from nsfd_core.model.numeric import Array
 
-_FEWEST = 64  # members in a chunk, unless that would leave a worker idle or take too much memory
-_MOST = 8192
-_CHUNK_SECONDS = 0.2
+_FEWEST, _FIRST, _MOST = 16, 64, 16_384  # members in a chunk
+_CHUNK_SECONDS = 0.15
 _CHUNK_BYTES = 8_000_000  # of output, in a chunk that travels
 _IN_FLIGHT = 32
 _PATIENCE = 0.1  # seconds between two signs of life, in which Ctrl-C is heard on every system
@@ -39,19 +38,18 @@ def on_threads(job: Job, members: Members, out: Array, workers: int) -> Progress
 
     def work() -> None:
         nonlocal taken
-        wanted = _FEWEST
+        # A small chunk shows the pace. The rest are few, since Python runs between them, on one thread at a time.
+        wanted, share = _FIRST, -(-members.count // workers)
         try:
             while not stop[0]:
-                with lock:  # ever smaller towards the end, so that all threads finish together
-                    start, left = taken, members.count - taken
-                    share = max(-(-left // workers), min(4 * _FEWEST, -(-members.count // workers)))
-                    size = min(wanted, _MOST, share, left)
-                    taken += size
+                with lock:
+                    start, size = taken, min(wanted, _MOST, share if share > 0 else wanted, members.count - taken)
+                    taken, share = taken + size, share - size
                 if not size:
                     return
                 began = time.perf_counter()
                 report = job.run(members.part(start, start + size), out[start : start + size], stop)
-                wanted = max(_FEWEST // 4, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
+                wanted = max(_FEWEST, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
                 results.put((start, size, report))
         except BaseException as error:
             results.put(error)

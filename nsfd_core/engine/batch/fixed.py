@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import types
 
-import numpy as np
-
 from nsfd_core.engine.batch.lanes import HANDED_BACK, Chunk, Indices
 from nsfd_core.engine.batch.source import PackWriter, compile_packs, indexed, is_short
 from nsfd_core.engine.codegen import block
@@ -71,17 +69,13 @@ class FixedLanes:
         self.grid, self.times, self.timing = grid, times, set[Expr]()
         self.kernel = system.remembered(("lanes", stepper), lambda: _kernel(system, stepper))
 
-    def cover(self, chunk: Chunk, members: Indices, start: float, end: float, done: int) -> int:
-        slack = self.grid.slack
+    def cover(self, chunk: Chunk, members: Indices, start: float, end: float, done: int, final: bool) -> int:
         for origin, h, first, last in self.grid.legs(start, end):
-            times = self.times[done : np.searchsorted(self.times, origin + last * h - slack)]
-            marks = np.clip(np.floor((times - origin + slack) / h), first, last - 1).astype(np.int64)
-            rests = times - (origin + marks * h)
+            marks, rests = self.grid.marks(self.times[done:], origin, h, first, last)
             self.kernel.march(
-                members, chunk.p, chunk.y, chunk.status, chunk.out, chunk.stop,
-                origin, h, first, np.append(marks, last), rests * (rests > slack), done,
-            )  # fmt: skip
-            done += len(times)
+                members, chunk.p, chunk.y, chunk.status, chunk.out, chunk.stop, origin, h, first, marks, rests, done
+            )
+            done += len(rests)
         return done
 
 

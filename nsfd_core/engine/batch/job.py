@@ -22,6 +22,7 @@ from nsfd_core.errors import InputError, SolveError
 from nsfd_core.model.expr import TIME, Expr, symbols_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.model.signs import nonnegative
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Step
 
@@ -65,7 +66,8 @@ class Job:
                 check_rates(members.one(self.model, member), self.span[0])
             except InputError as error:
                 report.fail(member, error)
-        left = np.delete(np.arange(members.count), list(report.failures))
+        left = np.arange(members.count)
+        left = np.delete(left, list(report.failures)) if report.failures else left
         if left.size and (driver := self._driver()):
             status = self._run_together(driver, left, p, y0, out, stop)
             for number, check in enumerate(self.method.step.warnings if self.method.step else (), 1):
@@ -87,7 +89,7 @@ class Job:
         if len(system.y) + len(system.p) > _MOST_PACKED:
             return None
         if method.step and method.step.updates:
-            return FixedLanes(system, _stepper(system, method.step), Grid(*self.span, method.h), self.times)
+            return FixedLanes(system, Stepper.of_step(system, method.step), Grid(*self.span, method.h), self.times)
         if not method.step and method.name == "auto" and AdaptiveLanes.suits(system):
             return AdaptiveLanes(system, self.span[1], self.times, method.rtol, method.atol)
         return None
@@ -109,7 +111,7 @@ class Job:
         return chunk.status
 
     def _run_fixed(self, step: Step, members: Members, chosen: Indices, out: Array, report: Report) -> None:
-        stepper = _stepper(self.model.system, step)
+        stepper = Stepper.of_step(self.model.system, step)
         for member in chosen.tolist():
             model = members.one(self.model, member)
             try:
@@ -149,6 +151,9 @@ class Job:
 
 def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
     """The members whose values `solve` might refuse, so that only those need its slow checks."""
+    forward = system.remembered("by form", lambda: all(nonnegative(flow.rate) for flow in system.written_flows or ()))
+    if forward and t0 >= 0 and all(table.min(initial=0) >= 0 and table.max(initial=0) < np.inf for table in (p, y0)):
+        return np.empty(0, np.int64)
     p, y0 = p.T.copy(), y0.T.copy()
     bad = ~(np.isfinite(p).all(axis=0) & ((y0 >= 0) & (y0 < np.inf)).all(axis=0))
     if system.written_flows is not None or (p < 0).any():
@@ -159,10 +164,6 @@ def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
         for rate in evaluate([flow.rate for flow in flows], values):
             bad |= rate < 0
     return np.flatnonzero(bad)
-
-
-def _stepper(system: System, step: Step) -> Stepper:
-    return system.remembered(("stepper", step), lambda: Stepper(system, step))
 
 
 def _by_timing(system: System, others: set[Expr], p: Array, members: Indices) -> list[Indices]:

@@ -34,10 +34,10 @@ class Chunk:
 class Driver(Protocol):
     timing: set[Expr]  # symbols on which the members of one call must agree, beside those that move a breakpoint
 
-    def cover(self, chunk: Chunk, members: Indices, start: float, end: float, done: int) -> int:
+    def cover(self, chunk: Chunk, members: Indices, start: float, end: float, done: int, final: bool) -> int:
         """Take `members` from start to end, storing the outputs before the end from number `done` on.
 
-        Returns how many outputs are then stored.
+        If it is `final`, nothing happens at the end, so those there may be stored too. Returns how many now are.
         """
 
 
@@ -53,8 +53,10 @@ def follow(driver: Driver, system: System, timeline: Timeline, chunk: Chunk, mem
         if k < len(timeline.parameters):
             if system.switches:
                 chunk.p[members, own:] = timeline.parameters[k][own:]
-            done = driver.cover(chunk, members, edge, timeline.edges[k + 1], done)
-    chunk.out[members, :, done:] = chunk.y[members, :, None]
+            final = k + 2 == len(timeline.edges) and k + 1 not in timeline.events
+            done = driver.cover(chunk, members, edge, timeline.edges[k + 1], done, final)
+    if done < chunk.out.shape[2]:
+        chunk.out[members, :, done:] = chunk.y[members, :, None]
 
 
 def _apply_event(system: System, number: int, t: float, chunk: Chunk, members: Indices) -> None:

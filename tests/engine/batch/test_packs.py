@@ -37,7 +37,7 @@ def run(x, y, out):
             out[k, lane] = get(results, k, lane)
 """)
     out, values = np.empty((len(roots), WIDTH)), np.array(SPECIAL)
-    for other in (0.0, 0.5, 2.0, -1.0, np.nan):
+    for other in (0.0, 0.25, 2.0, -1.0, np.nan):
         kernel.run(values, other, out)
         for root, ours, right in zip(roots, out, evaluate(roots, {x: values, y: other}), strict=True):
             np.testing.assert_allclose(ours, right, rtol=1e-14, err_msg=f"{root} at y = {other}")
