@@ -58,6 +58,8 @@ class ImplicitLoops:
                 found = self._newton(known, y, root, goal)
                 if found is None:
                     stride /= 4
+                    if stride < 1e-9 * reached:  # the branch folds back here
+                        break
                 elif goal == phi:
                     y[:] = found
                     return 0
@@ -72,11 +74,14 @@ class ImplicitLoops:
             values = np.array(self._values((*known, *x)))
             matrix = np.eye(size)
             matrix[self._entries] -= phi * values[size:]
+            residual = y + phi * values[:size] - x
+            if not residual.any():  # as at an equilibrium, where other branches may cross
+                return x
             try:
                 # Along the branch from phi = 0 the determinant keeps its sign.
                 if not np.linalg.slogdet(matrix)[0] > 0:
                     return None
-                change = np.linalg.solve(matrix, y + phi * values[:size] - x)
+                change = np.linalg.solve(matrix, residual)
             except np.linalg.LinAlgError:
                 return None
             x, length = x + change, np.abs(change).max()

@@ -8,15 +8,14 @@ from nsfd_core.schemes.published import Parameters, State
 
 def phi(p: Parameters, h: Expr) -> Expr:
     """(1 - exp(-Q h))/Q, with Q the fastest rate of the linear terms."""
-    Q = maximum(p.delta, maximum(p.epsilon, p.gamma) + p.d + p.q)
+    Q = maximum(p.delta, maximum(p.epsilon, p.gamma) + (p.d + p.q))
     return h * exprel(-Q * h)
 
 
 def khalsaraei(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
     """First order; keeps the total. Positive while phi <= 1/max(delta/2, epsilon + d + q, gamma + d + q).
 
-    Its own phi stays below that bound. As printed, the scheme subtracts: where phi is within
-    rounding of the bound, a result can be negative by rounding.
+    Its own phi stays within that bound.
     """
     birth = p.d + p.q
     m = (birth * (y.e + y.i + y.r) * phi + y.m * (1 - p.delta * phi / 2)) / (1 + p.delta * phi / 2)

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.model.expr import PHI, Expr, H, minimum, substitute, symbol
+from nsfd_core.model.expr import PHI, Expr, H, minimum, substitute, symbol, symbols_in, where
 from nsfd_core.model.parse import parse, plain
 from nsfd_core.model.reading import constants_only
+from nsfd_core.model.signs import per_head
 from nsfd_core.model.system import System
 
 # exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the
@@ -42,11 +43,18 @@ class Step:
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""
-        written = {
-            phi: minimum(value, LARGEST_PHI) if bounded and value is not H else value
-            for phi, value in self.denominators.items()
-        }
-        return substitute(roots, written)
+        return substitute(roots, {phi: _bounded(v) if bounded else v for phi, v in self.denominators.items()})
+
+
+def _bounded(phi: Expr) -> Expr:
+    """`phi` kept finite; and h exprel(-a h) kept from rounding past its limit 1/a, which would make 1 - a phi < 0."""
+    if phi is H:
+        return phi
+    if phi.op == "mul" and phi.args[0] is H and phi.args[1].op == "exprel":
+        slope = per_head(phi.args[1].args[0], H)
+        if slope is not None and slope.op == "neg" and H not in symbols_in(slope):
+            return minimum(phi, where(-slope > 0, 1 / -slope, LARGEST_PHI))
+    return minimum(phi, LARGEST_PHI)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,9 @@ from scipy.integrate import solve_ivp
 
 from nsfd_core import Model, load_model, solve
 from nsfd_core.engine.kernel import as_function, forced
-from nsfd_core.model.expr import TIME
+from nsfd_core.model.expr import PHI, TIME, H
+from nsfd_core.model.numeric import evaluate
+from nsfd_core.schemes.step import next_state
 from nsfd_core.schemes.table import SCHEMES
 
 DECAY = Model(["u -> : a*u"], parameters={"a": 0.7}, initial={"u": 2})
@@ -76,6 +78,16 @@ def test_conservative(scheme):
     closed = {} if scheme.model else {"mu": 0}
     totals = solve(model_for(scheme), (0, 2), scheme.name, h=0.5, parameters=closed).y.sum(axis=0)
     assert totals == pytest.approx(1, abs=1e-14)
+
+
+@those(lambda scheme: scheme.step(model_for(scheme).system).differences)
+def test_the_update_solves_the_stated_differences(scheme):
+    model = model_for(scheme)
+    system, step = model.system, scheme.step(model.system)
+    new = solve(model, (0, 0.3), scheme.name, h=0.3).y[:, 1]
+    states = dict(zip((*system.y, *next_state(system)), (*model.y0, *new), strict=True))
+    phi, *differences = evaluate(step.in_h([PHI, *step.differences]), model.bindings | states | {TIME: 0, H: 0.3})
+    assert (new - model.y0) / phi == pytest.approx(differences, rel=1e-12)
 
 
 @those(lambda scheme: True)

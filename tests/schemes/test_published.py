@@ -73,6 +73,18 @@ def test_mickens_and_washington(method):
     assert last("rsv", 5, method, 1, parameters={"mu": 0}).sum() == pytest.approx(1, abs=1e-15)
 
 
+@pytest.mark.parametrize("rate", [0.3, 0.7, 1.1, 1.9, 2.3])
+def test_a_denominator_at_its_limit_does_not_round_a_state_below_zero(rate):
+    for h in np.arange(200, 215):
+        assert last("michaelis-menten", h, "chapwanya-30", h, parameters={"a": rate, "b": 0}) >= 0
+        assert last("mseir", h, "khalsaraei", h, parameters={"epsilon": rate, "q": 0.1, "beta": 0}).min() >= 0
+
+
+def test_matrix_2_solves_linear_transfers_without_cancellation():
+    model = Model(["a -> b : a", "b -> a : 3*b"], initial={"a": 0, "b": 4})
+    assert last(model, 1e18, "matrix-2", 1e18) == pytest.approx([3, 1], rel=1e-14)
+
+
 def test_a_denominator_replaces_the_schemes_own():
     phi = -math.expm1(-100 * 0.01) / 100
     given = last("whooping-cough", 0.01, "matrix-2", 0.01, denominator="(1 - exp(-100*h))/100")

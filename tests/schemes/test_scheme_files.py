@@ -47,6 +47,11 @@ def test_a_nonlinear_scheme_without_a_root_fails(saved):
         solve(Model(equations={"u": "u^2"}, initial={"u": 1}), (0, 1), saved('[differences]\nu = "u_next^2"'), h=1)
 
 
+def test_a_nonlinear_scheme_stays_at_an_unstable_equilibrium(saved):
+    model = Model(equations={"u": "u*(1 - u)"}, initial={"u": 0})
+    assert solve(model, (0, 5), saved('[differences]\nu = "u_next*(1 - u_next)"'), h=5)["u"][1] == 0
+
+
 def test_a_models_own_h_must_be_told_from_the_step(saved):
     model = Model(["u -> : h*u"], let={"loss": "h"}, parameters={"h": 3}, initial={"u": 7})
     assert solve(model, (0, 2), saved('[updates]\nu = "u/(1 + step.h*loss)"'), h=2)["u"][1] == 1
