@@ -12,7 +12,7 @@ from baselines.reference import reference
 from nsfd_core import load_model, solve
 from nsfd_core.analysis.consistency import consistency
 from nsfd_core.analysis.positivity import positivity
-from nsfd_core.analysis.proofs import equal, prove
+from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.calculus import derivative
@@ -255,12 +255,13 @@ def the_closing_claims(report: Report, step: StepMap) -> Claim:
     )
     without_deaths = StepMap(step.model, METHOD, {"mu": 0})
     limit = evaluate([phi], without_deaths.model.bindings | {H: 0.5})[0]
-    report.holds(
+    explicit = decide(step, [equal(n.mu * PHI, exp(n.mu * H) - 1), PHI > 0], everywhere(step))
+    report.theorem(
         "closing-2-denominator",
         "Section 1",
         "(2) The denominator is explicitly determined.",
-        prove([equal(n.mu * phi, exp(n.mu * H) - 1), phi > 0]) is not None and limit == 0.5,
-        note="Proved symbolically to be (8), a positive function of μ and h alone. At μ = 0 it has the limit h.",
+        explicit if limit == 0.5 else "fails",
+        note="It is (8), a positive function of μ and h alone. At μ = 0 it has the limit h.",
     )
     P = total(step.y)
     bounded = [total(step.next) <= 1]
@@ -288,7 +289,11 @@ def positive_figure(report: Report, step: StepMap) -> None:
         runs = [solve(step.model, (0, 5), method, h=h, on_failure="keep") for method in (METHOD, "euler")]
         curves = [Curve(t[t <= 5], right[t <= 5], "reference"), *(Curve(r.t, r["I"], r.method) for r in runs)]
         panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.015, 0.09)))
-    report.figure("positive", "At h = 0.1 the scheme stays positive and Euler's method does not. Neither follows the epidemic.", *panels)
+    report.figure(
+        "positive",
+        "At h = 0.1 the scheme stays positive and Euler's method does not. Neither follows the epidemic.",
+        *panels,
+    )
 
 
 if __name__ == "__main__":

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from baselines.reference import peak_error, reference
-from nsfd_core import Model, solve
+from nsfd_core import Model, NsfdWarning, solve
 from nsfd_core.analysis.order import observed_orders
 from nsfd_core.engine.adaptive import Solver
 from nsfd_core.engine.kernel import forced
@@ -122,7 +123,8 @@ def _outputs(until: float, h: float) -> Array:
 
 
 def _error(model: Model, method: str, h: float, times: Array, right: Array) -> float:
-    run = solve(model, (0, times[-1]), method, h=h, t_eval=times, on_failure="keep")
+    with warnings.catch_warnings(action="ignore", category=NsfdWarning):  # a lost total is part of the error
+        run = solve(model, (0, times[-1]), method, h=h, t_eval=times, on_failure="keep")
     return math.inf if run.failure else peak_error(run.y, right)
 
 
