@@ -18,7 +18,7 @@ from nsfd_core.model.expr import COMPARISONS, CONDITIONS, Expr, fold
 
 HOLDS = {"lt": POSITIVE, "le": NONNEGATIVE, "eq": NULL}  # the signs of its gap for which a comparison is true
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg", "pow")
-_AT_ZERO = {
+_AT_ZERO: dict[str, Fraction | int] = {
     "exp": 1, "exprel": 1, "cos": 1, "exprel_slope": Fraction(1, 2), "sin": 0, "tanh": 0, "sqrt": 0, "lambert_log": 0,
 }  # fmt: skip
 _ONE = constant(1)

@@ -21,6 +21,7 @@ from nsfd_core.model.expr import TIME, Expr, H, call, substitute, symbols_in, to
 from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.model.printing import to_text
 from nsfd_core.model.totals import weighted_sum
+from nsfd_core.schemes.step import LARGEST_PHI
 
 Assumptions = tuple[str, ...]
 
@@ -126,11 +127,14 @@ def refute(space: Space, claims: Sequence[Expr], work: int = WORK) -> Failure | 
 class _Hunt:
     def __init__(self, space: Space, claims: Sequence[Expr]) -> None:
         self.space, self.step = space, space.step
-        step, written = space.step, space.step.in_h(claims, bounded=True)
+        step, written = space.step, space.step.in_h(claims)
         everything = total(call("abs", x) for x in (*step.y, *step.next))
         before = substitute((c.args[1] - c.args[0] for c in written), dict(zip(step.next, step.y, strict=True)))
         sizes = [everything if claim.op == "eq" else size for claim, size in zip(claims, before, strict=True)]
-        self.claims = Claims(written, step.in_h(space.region.given, bounded=True), sizes)
+        # A run caps a huge denominator, and past that a claim about the denominator itself is about another.
+        named = symbols_in(*claims, *space.region.given)
+        given = [*space.region.given, *(phi < LARGEST_PHI for phi in step.denominators if phi in named)]
+        self.claims = Claims(written, step.in_h(given), sizes)
 
     def _with_next(self, point: Point) -> Point:
         return {**point, **dict(zip(self.step.next, self.step.advance(point), strict=True))}

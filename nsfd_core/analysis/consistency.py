@@ -61,7 +61,7 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
 
     own = Space(step, EVERYWHERE)
     usual = (_inside(own, u, "population") for u in sample.T[: 1 + min(3, 5000 // step.size)])
-    orders = [local_order(step, [point[state] for state in y], float(point[TIME])) for point in usual]
+    orders = [local_order(step, [float(point[state]) for state in y], float(point[TIME])) for point in usual]
     order = min((round(order, 2) for order in orders if not math.isnan(order)), default=None)
     details = {"order": None if order == math.inf else order, "exact": order == math.inf}
     observed = "No order could be measured." if order is None else f"Observed order {order:g}."
@@ -101,41 +101,37 @@ def _suspects(space: Space, limits: list[Expr]) -> Iterator[dict[Expr, Array]]:
 
 
 def _wrong_slope(space: Space, point: dict[Expr, float]) -> Finding | None:
-    step, fastest = space.step, space.rates[1]
-    point[H] = float(f"{1e-6 / fastest:.0e}")
-    plain = point | {name: float(f"{point[name]:.2g}") for name in step.y} | {TIME: 0.0}
-    found = None
-    with mpmath.workdps(DIGITS):
-        for trial in (point, plain) if space.level is None else (point,):
-            y, wanted = evaluate_mp(step.y, trial), evaluate_mp(step.model.system.rhs, trial)
-            coarse, fine = (
-                [(new - old) / h for new, old in zip(step.advance_precisely(trial | {H: h}), y, strict=True)]
-                for h in (SHORT, SHORT / 2**20)
-            )
-            floor = 1e-15 * fastest * sum(y)  # constants written to 16 digits are not a fault
-            wrong = [
-                i
-                for i, (a, b, f) in enumerate(zip(coarse, fine, wanted, strict=True))
-                if abs(b - f) > max(0.9 * abs(a - f), 1e-9 * abs(f) + floor)
-            ]
-            if not (wrong and all(evaluate(space.region.given, trial))):
-                break
-            found = (
-                trial,
-                wrong[0],
-                float(fine[wrong[0]]),
-                float(wanted[wrong[0]]),
-                abs(fine[wrong[0]] / 2) > abs(coarse[wrong[0]]),
-            )
-    if found is None:
+    step = space.step
+    if (wrong := _slopes_apart(space, point)) is None:
         return None
-    point, i, slope, expected, diverges = found
-    point[H] = max(point[H], float(f"{1e-8 * point[TIME]:.0e}"))
+    plain = point | {name: float(f"{point[name]:.2g}") for name in step.y} | {TIME: 0.0}
+    if space.level is None and (still := _slopes_apart(space, plain)):
+        point, wrong = plain, still
+    i, slope, expected = wrong
+    h = float(f"{max(1e-6 / space.rates[1], 1e-8 * point[TIME]):.0e}")
     name, state = step.model.states[i], state_text(step.model.states, [point[state] for state in step.y])
-    limit = "has no limit" if diverges else f"tends to {slope:.10g}"
+    limit = "has no limit" if slope is None else f"tends to {slope:.10g}"
     summary = f"At {state}, ({name}_next - {name})/h {limit} as h tends to 0, but {name}' is {expected:.10g}."
-    details = {"order": 0.0, "exact": False, "state": name, "value": None if diverges else slope, "expected": expected}
-    return Finding("fails", summary, (), Witness.at(step, point), details)
+    details = {"order": 0.0, "exact": False, "state": name, "value": slope, "expected": expected}
+    return Finding("fails", summary, (), Witness.at(step, point | {H: h}), details)
+
+
+def _slopes_apart(space: Space, point: dict[Expr, float]) -> tuple[int, float | None, float] | None:
+    """A state whose slope comes no nearer to the model's as h shrinks, with its limit, if any, and the model's."""
+    step = space.step
+    with mpmath.workdps(DIGITS):
+        if not all(evaluate_mp(space.region.given, point)):
+            return None
+        y, wanted = evaluate_mp(step.y, point), evaluate_mp(step.model.system.rhs, point)
+        slopes = (
+            [(new - old) / h for new, old in zip(step.advance_precisely(point | {H: h}), y, strict=True)]
+            for h in (SHORT, SHORT / 2**20)
+        )
+        floor = 1e-15 * space.rates[1] * sum(y)  # a constant written to 16 digits is no fault
+        for i, (coarse, fine, f) in enumerate(zip(*slopes, wanted, strict=True)):
+            if abs(fine - f) > max(0.9 * abs(coarse - f), 1e-9 * abs(f) + floor):
+                return i, float(fine) if abs(fine) <= min(2 * abs(coarse), 1e300) else None, float(f)
+    return None
 
 
 def _untied(roots: list[Expr], points: dict[Expr, Array]) -> list[Expr]:

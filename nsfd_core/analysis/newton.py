@@ -58,5 +58,5 @@ def _inverse(matrices: Array, scales: Array) -> Array:
     with np.errstate(all="ignore"):
         rows = np.pad(scales, (0, matrices.shape[-2] - len(scales)), "maximum")  # further equations follow
         scaled = matrices * scales / rows[:, None]
-        finite = np.isfinite(scaled).all(axis=(-2, -1))[..., None, None]
+        finite = np.isfinite(scaled).all(axis=(-2, -1), keepdims=True)
         return np.where(finite, np.linalg.pinv(np.where(finite, scaled, 0), 1e-11), np.nan) * scales[:, None] / rows

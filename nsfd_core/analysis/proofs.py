@@ -14,7 +14,7 @@ from nsfd_core.model.expr import COMPARISONS, Expr, Operand, call, const, symbol
 from nsfd_core.model.printing import to_text
 
 WORK = 2_000_000  # about a second
-DEFINED = "the formulas have a value: no divisor is 0, and no root or logarithm is of a negative number"
+DEFINED = "the formulas have a value: no divisor is 0, and no function is outside its domain"
 _MOST_SPLITS = 10
 _SAME_ZEROS = "same_zeros"
 

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import re
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 from nsfd_core.analysis.finding import Finding
+from nsfd_core.analysis.notation import printable, wrapped
 from nsfd_core.errors import listing
-
-_WIDTH = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +46,7 @@ class Audit:
         }
 
     def __repr__(self) -> str:
-        lines = [f"{self.method} on {self.model}"]
+        lines = [printable(f"{self.method} on {self.model}")]
         if self.parameters:
             lines.append(_wrapped("with " + listing(f"{name} = {x:.12g}" for name, x in self.parameters.items())))
         for name, finding in self.checks.items():
@@ -59,7 +57,7 @@ class Audit:
         notes = [*self.notes, *(['"no-counterexample" is the result of a search, not a proof.'] if searched else [])]
         lines += ["", *(_wrapped(note) for note in notes)]
         lines.append(f"Failed: {', '.join(failed)}." if failed else "No check failed.")
-        return "\n".join("".join(c if c.isprintable() or c == "\n" else " " for c in line) for line in lines)
+        return "\n".join(lines)
 
 
 def _section(title: str, finding: Finding) -> list[str]:
@@ -71,7 +69,5 @@ def _section(title: str, finding: Finding) -> list[str]:
 
 def _wrapped(text: str, indent: str = "") -> str:
     """In lines that do not break beside an operator."""
-    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", text)
-    return textwrap.fill(
-        joined, _WIDTH, initial_indent=indent, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
-    ).replace("\0", " ")
+    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", printable(text))
+    return wrapped(joined, indent).replace("\0", " ")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import mpmath
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.analysis.equilibria import equilibria
 from nsfd_core.analysis.levels import Levels
@@ -83,7 +84,7 @@ def _judged(space: Space, state: Array, totals: int, dimension: int, stable: boo
     return Rest(state, not dimension, totals + dimension, stable)
 
 
-def moving(values: Array, rest: float, neutral: int) -> Array:
+def moving(values: Array, rest: float, neutral: int) -> NDArray[np.intp]:
     """The positions of the eigenvalues, without the `neutral` ones, which are those nearest to `rest`."""
     return np.argsort(np.abs(values - rest), axis=-1)[..., neutral:]
 

@@ -214,8 +214,8 @@ class Tangent:
 
 def eigenvalues(matrices: Array) -> Any:
     """Those of each matrix in a stack; NaN for one that is not finite."""
-    finite = np.isfinite(matrices).all(axis=(-2, -1))[..., None]
-    return np.where(finite, np.linalg.eigvals(np.where(finite[..., None], matrices, 0)), np.nan)
+    finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    return np.where(np.squeeze(finite, -1), np.linalg.eigvals(np.where(finite, matrices, 0)), np.nan)
 
 
 def solved(matrices: Array, right: Array) -> Array:
