@@ -13,6 +13,8 @@ from nsfd_core.model.numeric import evaluate
 from nsfd_core.schemes.step import next_state
 from nsfd_core.schemes.table import SCHEMES
 
+pytestmark = pytest.mark.filterwarnings("ignore:the model conserves")
+
 DECAY = Model(["u -> : a*u"], parameters={"a": 0.7}, initial={"u": 2})
 # Values of one size, so that every term of a scheme shows in its error.
 VALUES = {

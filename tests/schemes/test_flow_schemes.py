@@ -150,6 +150,7 @@ def test_a_fixed_demand_that_transfers_can_meet_is_met(method):
 
 
 @POSITIVE
+@pytest.mark.filterwarnings("ignore:the model conserves")
 def test_a_negative_rate_names_its_flow(method):
     with pytest.raises(SolveError, match=r'"S -> I : beta\*S\*I" is negative'):
         solve("rsv", (0, 1), method, h=0.01, parameters={"b1": 1.5})

@@ -7,6 +7,8 @@ import pytest
 
 from nsfd_core import InputError, Model, load_model, solve
 
+pytestmark = pytest.mark.filterwarnings("ignore:the model conserves")
+
 UNIT = {"mu": 1, "nu": 1, "gamma": 1, "b0": 1, "b1": 0}
 BELOW_THRESHOLD = {"mu": 0.2, "gamma": 0.1}
 
