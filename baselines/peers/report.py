@@ -34,28 +34,41 @@ nsfd's default method, `auto`, beside other solvers at equal error, on one threa
 
 {table}
 
-"Against nsfd" is the solver's time divided by nsfd's: below 1, nsfd loses. † is scaled up from the first {sample} members.
+"Against nsfd" is the solver's time divided by nsfd's: below 1, nsfd loses. † is scaled up from the first {sample}
+members.
 
 ## Workloads
 
 - (a) The catalog's `rsv`, for 25 years, with 1001 outputs.
 - (b) SIR from (0.999, 0.001, 0), with 180 daily outputs. Beta is drawn from [0.2, 0.6] and gamma from [0.05, 0.2].
 - (c) Robertson's stiff reaction, with 100 outputs evenly spaced in log t from 1e-5 to 1e11.
-- (d) SEIR in 16 age groups (64 states) with an invented, full contact matrix, daily for a year, from ten cases in one group.
+- (d) SEIR in 16 age groups (64 states) with an invented, full contact matrix, daily for a year, from ten cases in one
+  group.
 
 ## Method
 
-- **Error** is the largest over members, outputs and states, each state scaled by its own peak. The reference is SciPy's DOP853 at rtol 1e-13, and Radau at 1e-11 for (c).
-- **Time** is that of the fastest run whose measured error is within the bound. Each solver tries each of its settings at each power of ten of its tolerance, and the promising ones are refined to an eighth of a decade. The two fastest runs of every solver are then timed in turns, warm, and the best repeat counts. A repeat takes the lesser of its wall and processor times. [trials.csv](trials.csv) lists every run.
+- **Error** is the largest over members, outputs and states, each state scaled by its own peak. The reference is
+  SciPy's DOP853 at rtol 1e-13, and Radau at 1e-11 for (c).
+- **Time** is that of the fastest run whose measured error is within the bound. Each solver tries each of its settings
+  at each power of ten of its tolerance, and the promising ones are refined to an eighth of a decade. The two fastest
+  runs of every solver are then timed in turns, warm, and the best repeat counts. A repeat takes the lesser of its
+  wall and processor times. [trials.csv](trials.csv) lists every run.
 - **Smallest value** is the lowest output of the two runs in the row. Every true value is 0 or more.
-- **Set-up** is what the first result costs beyond a warm one: building and compiling with an empty cache, without imports. The workloads share a process, so what a library compiles once for all problems falls on (a). nsfd keeps its compiled code on disk, and runs a short first solve without compiling.
-- **nsfd** is timed through `solve`, and `sweep` for (b), with only `rtol` set. The others get the equations written out separately, and the better of two ratios of atol to rtol where they have both.
-- **SciPy** calls a right-hand side compiled by numba, and on (c) a compiled Jacobian. On (b), RK45 solves all members as one NumPy system, which is far faster than a loop over them.
-- **CyRK** runs `nbsolve2_ivp` on a C callback, from a compiled loop, with the best of its methods RK45, Tsit5, DOP853, Vern7 and Vern8, or on (c) LSODA, BDF and Radau.
+- **Set-up** is what the first result costs beyond a warm one: building and compiling with an empty cache, without
+  imports. The workloads share a process, so what a library compiles once for all problems falls on (a). nsfd keeps
+  its compiled code on disk, and runs a short first solve without compiling.
+- **nsfd** is timed through `solve`, and `sweep` for (b), with only `rtol` set. The others get the equations written
+  out separately, and the better of two ratios of atol to rtol where they have both.
+- **SciPy** calls a right-hand side compiled by numba, and on (c) a compiled Jacobian. On (b), RK45 solves all members
+  as one NumPy system, which is far faster than a loop over them.
+- **CyRK** runs `nbsolve2_ivp` on a C callback, from a compiled loop, with the best of its methods RK45, Tsit5,
+  DOP853, Vern7 and Vern8, or on (c) LSODA, BDF and Radau.
 - **heyoka** runs with fast maths; on (b) in batch mode, with the best of three batch sizes.
-- **diffrax** runs Tsit5 or Dopri8, or Kvaerno5 on (c), wholly under `jax.jit` in double precision; on (b) vectorised over batches of 100.
+- **diffrax** runs Tsit5 or Dopri8, or Kvaerno5 on (c), wholly under `jax.jit` in double precision; on (b) vectorised
+  over batches of 100.
 
-Measured on {machine}, with {versions}. The code is in `baselines/peers/`; `python -m baselines.peers b` runs one workload.
+Measured on {machine}, with {versions}. The code is in `baselines/peers/`; `python -m baselines.peers b` runs one
+workload.
 """
 
 

@@ -107,7 +107,7 @@ def cyrk(work: Workload) -> Iterator[Entry]:
     from CyRK.nb.numba_solver import cyjit_sig, nbsolve2_ivp
 
     most = work.most_steps
-    callback = numba.cfunc(cyjit_sig, fastmath=True, error_model="numpy")(work.equations(math))
+    callback: Any = numba.cfunc(cyjit_sig, fastmath=True, error_model="numpy")(work.equations(math))
 
     @numba.njit
     def run(address: int, method: str, y0: Array, p: Array, times: Array, rtol: float, atol: float) -> Array:
@@ -197,14 +197,14 @@ def diffrax(work: Workload) -> Iterator[Entry]:
     def slope(t: Any, y: Any, p: Any) -> Any:
         if work.on_arrays:
             return work.on_arrays(y, p, jax.numpy)
-        dy = [None] * len(y)
+        dy: list[Any] = [None] * len(y)
         fill(dy, t, y, p)
         return jax.numpy.stack(dy)
 
     def compiled(solver: Any) -> Any:
         def one(p: Any, rtol: float, atol: float) -> Any:
             return dx.diffeqsolve(
-                dx.ODETerm(slope), solver, *work.span, None, work.y0, p, saveat=dx.SaveAt(ts=work.times),
+                dx.ODETerm(slope), solver, *work.span, None, work.y0, p, saveat=dx.SaveAt(ts=jax.numpy.asarray(work.times)),
                 stepsize_controller=dx.PIDController(rtol, atol), max_steps=work.most_steps, throw=False,
                 adjoint=dx.ForwardMode(),
             ).ys.T  # fmt: skip

@@ -98,7 +98,7 @@ def _threads(workers: object) -> int:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or not 1 <= int(workers) <= MOST_WORKERS:
         raise InputError(
-            f"workers is {quoted(workers)}. Give a whole number from 1 to {MOST_WORKERS}, or leave it out for one per core."
+            f"workers is {quoted(workers)}. Give a whole number from 1 to {MOST_WORKERS}, or leave it out."
         )
     return int(workers)
 
@@ -137,14 +137,17 @@ def _notes(job: Job, members: Members, y: Array, report: Report) -> list[str | N
             f"{len(report.failures):,} of {members.count:,} members failed, and their outputs are NaN. "
             f"The first is {name(first)}: {report.failures[first]}"
         )
-    if job.method.name != "auto" and job.model.system.conserved:
-        # Whether a method keeps a total is a matter of its form, so a few members show it.
-        steps = (job.span[1] - job.span[0]) / job.method.h if job.method.step else 1e6
-        for member in np.unique(np.linspace(0, members.count - 1, _CHECKED_TOTALS).astype(int)).tolist():
-            if member not in report.failures:
-                one = members.one(job.model, member)
-                if lost := lost_total(
-                    one, job.method.name, plan(one.system, one.p, *job.span), job.times, y[member], steps
-                ):
-                    return [*notes, f"in {name(member)}, {lost}"]
-    return notes
+    return [*notes, None if job.method.name == "auto" else _lost_total(job, members, y, report)]
+
+
+def _lost_total(job: Job, members: Members, y: Array, report: Report) -> str | None:
+    """Whether a scheme keeps a total is a matter of its form, so a few members show it."""
+    method, (t0, t1) = job.method, job.span
+    steps = (t1 - t0) / method.h if method.step else 1e6
+    for member in np.unique(np.linspace(0, members.count - 1, _CHECKED_TOTALS).astype(int)).tolist():
+        if member not in report.failures:
+            model = members.one(job.model, member)
+            timeline = plan(model.system, model.p, t0, t1)
+            if lost := lost_total(model, method.name, timeline, job.times, y[member], steps, method.rtol):
+                return f"in {members.describe(job.model, member)}, {lost}"
+    return None

@@ -166,7 +166,8 @@ def cover(members, parameters, states, sizes, statuses, out, stop, start, length
 
         arrived = bits((t == length) & ~fading)
         crawling = (own[TRIES] > {patience}) & (horizon - t > {most} * wish)
-        vacant = lanes = (arrived | bits((own[VOTES] > 4.0) | crawling | fading | ~(wish > 1e-13 * t + UNDERFLOW))) & live
+        stalled = ~(wish > 1e-13 * t + UNDERFLOW)
+        vacant = lanes = (arrived | bits((own[VOTES] > 4.0) | crawling | fading | stalled)) & live
         live &= ~vacant
         while lanes:
             lane = first(lanes)

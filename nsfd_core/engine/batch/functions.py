@@ -23,7 +23,8 @@ from nsfd_core.engine.batch.simd import (
 )
 
 Pack = Any
-inlined = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Any = numba.njit(forceinline=True, **_INNER)
 
 # Taylor's coefficients, the highest power first.
 _EXP = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
@@ -76,7 +77,7 @@ def _wave(x: Pack, quarters: float) -> Pack:
     return value
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@numba.njit(**_INNER)
 def _far_wave(x: Pack, quarters: float) -> Pack:
     room = packs(1)
     room[0] = x

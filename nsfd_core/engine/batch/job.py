@@ -28,6 +28,7 @@ from nsfd_core.schemes.step import Step
 
 Failure = InputError | SolveError
 _MOST_PACKED = 1000  # states and parameters; their packs lie on a thread's stack
+_DRIFTED = "a total that the model conserves drifts, through rounding in its fastest rates."
 _AT_ONCE = 250_000  # outputs of the scalar driver
 
 
@@ -147,6 +148,17 @@ class Job:
                 report.fail(int(rows[k]), failure)
             for k in batch.warnings.keys() - batch.failures.keys():
                 report.warn(batch.warnings[k], int(rows[k]))
+            if method.name == "auto" and (drifted := _drifted(solver.system, y0[rows], batch.y[:, :, -1])).size:
+                report.warn(_DRIFTED, int(rows[drifted[0]]), drifted.size)
+
+
+def _drifted(system: System, start: Array, end: Array) -> Indices:
+    """The members in which a conserved total has changed by more than 1e-9 of its terms."""
+    drifted = np.zeros(len(start), bool)
+    for weights in () if system.events else system.conserved:
+        change = sum(float(weight) * (end[:, i] - start[:, i]) for i, weight in weights.items())
+        drifted |= np.abs(change) > 1e-9 * sum(abs(float(w)) * (start[:, i] + end[:, i]) for i, w in weights.items())
+    return np.flatnonzero(drifted)
 
 
 def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
@@ -173,6 +185,6 @@ def _by_timing(system: System, others: set[Expr], p: Array, members: Indices) ->
     columns = [k for k, symbol in enumerate(system.p) if symbol in timing]
     if not columns:
         return [members]
-    keys = p[np.ix_(members, columns)]
+    keys = p[members][:, columns]
     order = np.lexsort(keys.T)
     return np.split(members[order], 1 + np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)))

@@ -63,7 +63,7 @@ def _define(name: Any, result: Any, emit: Callable[..., Any], spread: bool = Tru
         return context.get_dummy_value() if result is types.none else outcome
 
     # numba reads the number of arguments from the typer's own signature.
-    typers = {
+    typers: dict[int, Any] = {
         1: lambda a: typer(a),
         2: lambda a, b: typer(a, b),
         3: lambda a, b, c: typer(a, b, c),
