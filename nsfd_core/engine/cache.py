@@ -95,7 +95,7 @@ def _execute(name: str, source: str, path: Path | None) -> None:
         kinds = {"float": numba.float64, "int": numba.int64, "bool": numba.boolean, "None": numba.void}
         kinds |= {"Floats": numba.types.CPointer(numba.float64), "Ints": numba.types.CPointer(numba.int64)}
         *arguments, result = (kinds[kind] for kind in function.__annotations__.values())
-        options = {"forceinline": inline, "fastmath": {"contract"} if fused else False, "_nrt": False}
+        options: dict[str, Any] = {"forceinline": inline, "fastmath": {"contract"} if fused else False, "_nrt": False}
         dispatcher = jit(no_rewrites=True, **options)(function)
         template = dispatcher.get_call_template
 

@@ -20,6 +20,7 @@ from nsfd_core.model.expr import Expr
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.system import System
 
+_DRIVER = ("judge", "control", "outputs", "driver")
 _DRIVER_WORK = 400
 _NO_CROSSING = """@inlined
 def first_crossing(w: Floats, ix: Ints, t: float, h: float, fine: float) -> float:
@@ -66,7 +67,7 @@ class Machine:
         self._programs = Programs(layout, programs, [*system.y, *speeds], fixed, held)
         self._tape = self._programs.tape() if self._programs.long else None
         self._head = layout.constants()
-        self._tail = method.source + part("judge") + (part("crossing") if gaps else _NO_CROSSING) + part("driver")
+        self._tail = method.source + (part("crossing") if gaps else _NO_CROSSING) + "".join(map(part, _DRIVER))
         sizes = self._programs.sizes
         self.work = _DRIVER_WORK + method.work + method.evaluations * sizes["rates"] + sum(sizes.values())
         self.blank, self.ix = np.array([layout.floats]), np.array(layout.ints, dtype=np.int64)
@@ -82,7 +83,7 @@ class Machine:
         values: Any = rows.tolist()
         try:
             status = self._plain.python.run(
-                values, self.ix.tolist(), times.data, list(map(memoryview, out)), stops.data, attempts
+                values, self.ix.tolist(), times.data, [row.data for row in out], stops.data, attempts
             )
             rows[...] = values
         except (ArithmeticError, ValueError):

@@ -115,7 +115,7 @@ class Modes:
         if node.op == "abs":
             return where(self._side(args[0], ZERO) < 0, -args[0], args[0])
         if node.op in ("min", "max"):
-            lower = self._side(*args) < 0
+            lower = self._side(args[0], args[1]) < 0
             both = args[0] + args[1]  # NaN in either must not be lost
             return where(call("eq", both, both), where(lower, *(args if node.op == "min" else args[::-1])), both)
         held = rebuild(node, args)

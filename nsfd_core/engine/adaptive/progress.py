@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from nsfd_core.engine.adaptive import slots
+from nsfd_core.engine.adaptive.forcing import NO_STOPS
 from nsfd_core.engine.adaptive.slots import BUSY, COLUMNS, DONE, END, FINISHED, FULL, HAND_OVER, LAST, P, T
 from nsfd_core.engine.adaptive.underflow import lost_growth
 from nsfd_core.engine.inputs import check_memory
@@ -57,7 +58,7 @@ class Progress:
             for k, p in enumerate(timeline.parameters):
                 if k:
                     self.rows[0, P : machine.y] = p
-                    self.rows[0, machine.record + slots.STOP] = 0
+                    self.rows[0, machine.record + slots.STOP] = self.rows[0, machine.record + slots.SETTLED] = 0
                 if k in timeline.events:
                     self._jump(timeline, k)
                 end = edges[k + 1]
@@ -67,7 +68,7 @@ class Progress:
                 self._cover(end, last, self.solver.forcing.stops(p, edges[k], end))
             if len(edges) - 1 in timeline.events:
                 self._jump(timeline, len(edges) - 1)
-                self._cover(edges[-1], len(times), times)
+                self._cover(edges[-1], len(times), NO_STOPS)
         except SolveError as error:
             failure = error
         done, evaluations, steps, rejected, stiff_steps, warned, lost = map(
@@ -165,7 +166,7 @@ class Progress:
         rates = as_function(system.rhs, (TIME, *system.p, *system.y))([w[T], *w[P : self.machine.y], *y])
         undefined = [name for name, rate in zip(system.states, rates, strict=True) if not math.isfinite(rate)]
         if y.max() > 1e50 * w[record + slots.SCALE] > 0:
-            return f"{system.states[int(y.argmax())]} grows without bound: the solution blows up here. End the span sooner."
+            return f"{system.states[int(y.argmax())]} blows up: it grows past every finite number. End the span sooner."
         if why == slots.NOT_FINITE:
             which = f"the rate of change of {undefined[0]} is" if undefined else "just after this, a rate is"
             return (

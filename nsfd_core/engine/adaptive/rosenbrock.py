@@ -15,7 +15,7 @@ from nsfd_core.engine.kernel import Kernel
 from nsfd_core.model.expr import Expr, symbol
 from nsfd_core.model.system import System
 
-_LONGEST_UNROLLED = 600
+_LONGEST_UNROLLED = 1000
 
 
 def rodas5p(layout: Layout, rhs: Sequence[Expr], system: System) -> Method:
@@ -73,7 +73,8 @@ def rodas5p(layout: Layout, rhs: Sequence[Expr], system: System) -> Method:
         EACH,
         f"    w[NOISE + i] = 10.0 * w[{at[0]} + i]",
     ]
-    algebra = 4 * sum(len(row) ** 2 for row in pattern)
+    beyond = [sum(k > r for k in row) for r, row in enumerate(pattern)]
+    algebra = 16 * starts[-1] + 4 * sum(beyond[k] for r, row in enumerate(pattern) for k in row if k < r)
     source = (
         part("stiff")
         + (part("sparse") if algebra > _LONGEST_UNROLLED else _unrolled(layout))
@@ -82,7 +83,7 @@ def rodas5p(layout: Layout, rhs: Sequence[Expr], system: System) -> Method:
         + NO_DENSE_OUTPUT
         + function("spread", spread)
     )
-    work = 200 * len(y) + 60 * starts[-1] + algebra
+    work = 200 * len(y) + 3 * algebra
     return Method(source, order=5, work=work, evaluations=8, programs={"linearise": linearise})
 
 

@@ -20,13 +20,14 @@ P = 8  # the parameters; the state follows them
     WISH, LIMIT,  # the step to try next; a shorter one for the next attempt alone
     STREAK, IDLE,  # rejections in a row; attempts since the run last got anywhere
     FROZEN,  # rejections since a step last changed T
+    SETTLED,  # 0 until the first step after the start, a breakpoint or a crossing
     STOP,  # the next of the stops
     SCALE, LEAST,  # the largest start; the floor under a state that rises from 0
     VOTES, HANDOVERS,  # the evidence for changing method; how often that was done
     CROSSED, CHATTER,  # when a condition last changed; how many changes came in quick succession
     LONGEST, ALERT, CHECK,  # the model's own: a limit on steps; the warning and the error that a step would raise
     RECORD_SIZE,
-) = range(28)  # fmt: skip
+) = range(29)  # fmt: skip
 
 # STATUS and WHY. An error of the scheme's own is SCHEME_ERROR plus its number.
 BUSY, FINISHED, FULL, HAND_OVER, STALLED, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, SCHEME_ERROR = range(10)

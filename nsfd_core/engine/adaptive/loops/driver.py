@@ -5,71 +5,18 @@ from __future__ import annotations  # noqa: I001 (one name to a line would take 
 import math
 from typing import Any
 
+from nsfd_core.engine.adaptive.loops.control import adapt, begin, reject
 from nsfd_core.engine.adaptive.loops.crossing import first_crossing
 from nsfd_core.engine.adaptive.loops.generated import (
-    Floats, Ints, attempt, between, constants, gaps, inlined, inner, interpolant, jit, pointer, rates, survey, unsuited,
+    Floats, Ints, attempt, constants, gaps, inlined, inner, jit, pointer, rates, survey, unsuited,
 )  # fmt: skip
 from nsfd_core.engine.adaptive.loops.judge import discount_rounding, error_ratio, kept_share
+from nsfd_core.engine.adaptive.loops.outputs import report, report_between
 from nsfd_core.engine.adaptive.slots import (
-    ALERT, ALLOWED, BUSY, CHATTER, CHATTERING, CHECK, COLUMNS, CROSSED, DENSE, DONE, END, EVALUATIONS, FINISHED, FLOOR,
-    FLOOR_SHARE, FROZEN, FULL, GAP, GAPS, HAND_OVER, HANDOVERS, HORIZON, IDLE, INACCURATE, LAG, LAST, LEAST, LIMIT, LONGEST,
-    NEGATIVE, NEW, NEW_SLOPE, NOT_FINITE, ORDER, RECORD, REJECTED, RTOL, SCALE, SCHEME_ERROR, SLOPE, STALLED, STATUS,
-    STEPS, STOP, STREAK, TALLIES, UNDERFLOW, VOTES, WARNED, WHY, WISH, N, T, Y,
+    ALERT, BUSY, CHATTER, CHATTERING, CHECK, CROSSED, DENSE, DONE, END, EVALUATIONS, FINISHED, FLOOR, FROZEN, FULL, GAP,
+    GAPS, HANDOVERS, HAND_OVER, HORIZON, IDLE, LAG, LAST, LEAST, LIMIT, LONGEST, N, NEW, NEW_SLOPE, NOT_FINITE, RECORD,
+    REJECTED, RTOL, SETTLED, SLOPE, STALLED, STATUS, STEPS, STOP, T, TALLIES, UNDERFLOW, VOTES, WARNED, WHY, WISH, Y,
 )  # fmt: skip
-
-
-@inlined
-def report(w: Floats, times: Floats, out: Floats) -> bool:
-    """Store the state in each output that is now due. False if there is no room for it."""
-    done, last, columns = int(w[RECORD + DONE]), int(w[LAST]), int(w[COLUMNS])
-    if last < 0 and (done == 0 or w[T] > times[done - 1]):
-        if done == columns:
-            return False
-        times[done], last = w[T], done + 1
-    while done < last and (times[done] <= w[T] or w[T] >= w[END]):
-        for i in range(N):
-            out[done * N + i] = w[Y + i]
-        for i in range(N - int(w[TALLIES]), N):
-            w[Y + i], w[FLOOR + i] = 0.0, w[RECORD + LEAST]
-        done += 1
-    w[RECORD + DONE] = done
-    return True
-
-
-@inlined
-def report_between(w: Floats, ix: Ints, times: Floats, out: Floats, h: float, reached: float) -> bool:
-    """Store the outputs inside the step. If one is negative, store none, and limit the step to end there."""
-    t, done, last = w[T], int(w[RECORD + DONE]), int(w[LAST])
-    if done < last and times[done] < reached:
-        interpolant(w, ix, t, h)
-        lag, pace = w[RECORD + LAG], 1.0 / h
-        while done < last and times[done] < reached:
-            share = (times[done] - t - lag) * pace
-            negative = False
-            for i in range(N):
-                value = between(w, i, share)
-                negative |= value <= -UNDERFLOW
-                out[done * N + i] = value if value >= UNDERFLOW else 0.0
-            if negative:
-                w[RECORD + LIMIT] = times[done] - t - lag
-                return False
-            done += 1
-        w[RECORD + DONE] = done
-    return True
-
-
-@inlined
-def choose_first_step(w: Floats) -> None:
-    largest, smallest, h = 0.0, math.inf, w[HORIZON] - w[T]
-    for i in range(N):
-        if w[Y + i] > 0.0:
-            largest, smallest = max(largest, w[Y + i]), min(smallest, w[Y + i])
-            if h * abs(w[SLOPE + i]) > w[Y + i]:
-                h = w[Y + i] / abs(w[SLOPE + i])
-    w[RECORD + SCALE] = largest if largest > 0.0 else 1.0
-    w[RECORD + LEAST] = FLOOR_SHARE * min(smallest, w[RECORD + SCALE])
-    w[RECORD + WISH] = max(h * w[RTOL] ** (1.0 / ORDER), UNDERFLOW)
-    w[RECORD + CROSSED] = -math.inf
 
 
 @inlined
@@ -112,7 +59,7 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
         t, lag = w[T], w[RECORD + LAG]
         if t >= w[END]:
             return FINISHED
-        if w[RECORD + VOTES] > 4.0 + 2.0 * w[RECORD + HANDOVERS] ** 2:
+        if w[RECORD + VOTES] > 4.0 + 2.0 * w[RECORD + HANDOVERS] * w[RECORD + HANDOVERS]:
             return HAND_OVER
         w[RECORD + IDLE] += 1
         if w[RECORD + IDLE] > 120 or w[RECORD + FROZEN] > 1000:
@@ -124,8 +71,8 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
             w[RECORD + EVALUATIONS] += 1
             if GAPS:
                 gaps(w, ix, t, 0.0, Y, GAP)
-            if w[RECORD + WISH] == 0.0:
-                choose_first_step(w)
+            if w[RECORD + SETTLED] == 0.0:
+                begin(w)
             for i in range(N):
                 if not abs(w[SLOPE + i]) < math.inf:
                     w[RECORD + WHY] = NOT_FINITE
@@ -161,18 +108,9 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
             w[RECORD + REJECTED] += 1
             continue
 
-        room = 1.0 / (error + 1e-30)
-        room = math.sqrt(math.sqrt(math.sqrt(room))) if ORDER == 8 else math.pow(room, 1.0 / ORDER)
-        factor = 0.85 * room
         negative = share < 1.0 and not (crossing == h and share > 0.0 and (1.0 - share) * h <= 2.0 * fine)
         if error > 1.0 or negative or w[RECORD + CHECK] > 0.0:
-            why = NOT_FINITE if error == math.inf else INACCURATE if error > 1.0 else NEGATIVE
-            w[RECORD + WHY] = SCHEME_ERROR + w[RECORD + CHECK] - 1 if w[RECORD + CHECK] > 0.0 else why
-            # The error in a state that rises from 0 does not fall with h until it is under the floor: hurry there.
-            factor = min(max(factor, 0.2) if error > 1.0 else 0.5, 0.5 ** w[RECORD + STREAK])
-            w[RECORD + WISH] = max(h * factor, 1e-3 * UNDERFLOW)
-            w[RECORD + STREAK] += 1
-            w[RECORD + FROZEN] += 1
+            reject(w, h, error)
             w[RECORD + REJECTED] += 1
             continue
 
@@ -187,24 +125,16 @@ def advance(w: Floats, ix: Ints, times: Floats, out: Floats, stops: Floats, atte
         known = not (emptied or GAPS)
         w[T], w[RECORD + LAG] = reached, 0.0 if reached == target else passed - (reached - t)
         w[RECORD + VOTES] = max(votes, 0.0)
-        if h < 0.5 * wish:
-            w[RECORD + WISH], w[RECORD + ALLOWED] = wish, 0.0  # a step cut so short says little about the next
-        else:
-            # If the step that the error allows is shrinking, expect it to go on shrinking (Gustafsson).
-            if h * room < w[RECORD + ALLOWED]:
-                factor *= h * room / w[RECORD + ALLOWED]
-            w[RECORD + WISH] = h * max(0.2, min(factor, 1.0 if w[RECORD + STREAK] > 0.0 else 10.0))
-            w[RECORD + ALLOWED] = h * min(room, 100.0 ** (1.0 / ORDER))
+        adapt(w, h, wish, error)
         if emptied:  # the steps vanish towards the end of y' = -sqrt(y)
             w[RECORD + WISH] = max(w[RECORD + WISH], 1e-14 * abs(t))
-        w[RECORD + STREAK] = 0.0
-        if GAPS:
-            if crossing == h:
-                quick = reached - w[RECORD + CROSSED] < min(1e-3 * wish, 1e-6 * (w[HORIZON] - t))
-                w[RECORD + CROSSED], w[RECORD + CHATTER] = reached, w[RECORD + CHATTER] + 1 if quick else 0.0
-                if w[RECORD + CHATTER] > 200 + 4 * GAPS:
-                    w[RECORD + WHY] = CHATTERING
-                    return STALLED
+        if crossing == h:
+            quick = reached - w[RECORD + CROSSED] < min(1e-3 * wish, 1e-6 * (w[HORIZON] - t))
+            w[RECORD + CROSSED], w[RECORD + CHATTER] = reached, w[RECORD + CHATTER] + 1 if quick else 0.0
+            w[RECORD + SETTLED] = 0.0
+            if w[RECORD + CHATTER] > 200 + 4 * GAPS:
+                w[RECORD + WHY] = CHATTERING
+                return STALLED
     return BUSY
 
 
