@@ -19,14 +19,18 @@ from nsfd_core.model.numeric import Array
 
 _OPEN = 1e6  # a value that may be this many times larger or smaller has no limit on that side
 _STIFFNESS = 30
-_MOST_STEPS = 80
+_MOST_STEPS = 50
 _LONGEST_STEP = 3.0
+_CLOSE = 2e-3
+
+Quantity = Callable[[Array], Array]
 
 
 class _Stop(NamedTuple):
     """A point of a profile. `height` is 0 at the best fit and 1 at the end of the interval, and nearly linear."""
 
-    at: float
+    target: float
+    at: float  # a little short of the target
     height: float
     x: Array
     shape: Array | None
@@ -50,82 +54,95 @@ class Profiler:
         self.threshold = problem.threshold(best.objective)
         self.covariance = covariance(best.slopes) * self.threshold
         self.tolerance = 1e-4 * self.threshold / max(float(best.residuals @ best.residuals), 1e-300, self.threshold)
-        self.unsure: list[str] = []
+        self.unsure: set[str] = set()
 
-    def interval(self, axis: Axis, quantity: Callable[[Array], Array]) -> tuple[float, float]:
+    def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
         """`quantity` gives the coordinate on `axis` for each row of points."""
         x, space = self.best.x, self.problem.space
         steps = np.where(x + 1e-6 < space.upper, 1e-6, -1e-6)
         centre, *near = quantity(np.vstack([x, x + np.diag(steps)]))
         gradient = np.nan_to_num((np.array(near) - centre) / steps, posinf=0, neginf=0)
         variance = float(gradient @ self.covariance @ gradient)
-        if not variance > 0:  # the fit is exact, or the quantity does not depend on it
+        if not variance > 1e-24:  # the fit is exact, or the quantity does not depend on it
             return axis.value(centre), axis.value(centre)
-        way = self.covariance @ gradient / variance
-        others = [self._stop(quantity, rival) for rival in self.rivals]
+        way, first = self.covariance @ gradient / variance, min(math.sqrt(variance), 0.5)
+        start, *others = (self.stop(quantity, point) for point in (self.best, *self.rivals))
         ends = []
-        for step in (sign * min(math.sqrt(variance), 0.5) for sign in (-1, 1)):
-            end = self._end(axis, quantity, _Stop(centre, 0.0, x, self.best.shape), step, way)
+        for step in (-first, first):
+            end = _Walk(self, axis, quantity, start, way).end(step)
             for other in others:
                 if step * (axis.value(other.at) - end) > 0:
-                    end = self._end(axis, quantity, other, step, 0 * way)
-            ends.append(float(end))
+                    end = _Walk(self, axis, quantity, other, 0 * way).end(step)
+            ends.append(min(max(float(end), axis.lower), axis.upper))
         return ends[0], ends[1]
 
-    def _stop(self, quantity: Callable[[Array], Array], point: Point) -> _Stop:
+    def stop(self, quantity: Quantity, point: Point, target: float | None = None) -> _Stop:
+        self.lowest = min(self.lowest, point, key=lambda known: known.objective)
         height = math.sqrt(max(point.objective - self.best.objective, 0) / self.threshold)
-        return _Stop(float(quantity(point.x[None])[0]), height, point.x, point.shape)
+        at = float(quantity(point.x[None])[0])
+        return _Stop(at if target is None else target, at, height, point.x, point.shape)
 
-    def _end(self, axis: Axis, quantity: Callable[[Array], Array], inner: _Stop, step: float, way: Array) -> float:
-        """Walk from `inner` along `way`, the change of x with the quantity, until the height is 1."""
-        centre, sign = inner.at, math.copysign(1, step)
-        bound = axis.upper if step > 0 else axis.lower
-        estimate = axis.value(centre)
+
+class _Walk:
+    """From a minimum along the profile. `inner` is the last stop below height 1, and `way` the change of x there."""
+
+    def __init__(self, profiler: Profiler, axis: Axis, quantity: Quantity, start: _Stop, way: Array) -> None:
+        self.profiler, self.axis, self.quantity, self.inner, self.way = profiler, axis, quantity, start, way
+        self.centre = start.at
+
+    def end(self, step: float) -> float:
+        """The value at which the height is 1, on the side of `step`."""
+        axis, sign = self.axis, math.copysign(1, step)
+        bound, estimate = axis.upper if step > 0 else axis.lower, axis.value(self.centre)
         farthest = estimate / _OPEN if bound == 0 else bound
         if math.isinf(bound):
             farthest = sign * _OPEN * max(abs(estimate), abs(axis.guess), axis.scale)
-        limit, outer = axis.coordinate(farthest), None
+        limit = axis.coordinate(farthest)
         for _ in range(_MOST_STEPS):
-            if sign * (limit - inner.at) <= 1e-3 * abs(limit - centre):
+            before = self.inner
+            if (room := sign * (limit - before.target)) < 1e-12:
                 return bound
-            target = inner.at + sign * min(abs(step), abs(limit - inner.at), _LONGEST_STEP)
-            if target == inner.at:  # the interval is narrower than rounding
-                return axis.value(target)
-            stop = self._visit(quantity, inner, target, way, abs(target - centre))
-            gain = (stop.at - inner.at) / (target - inner.at)
-            if abs(stop.height - 1) < 2e-3 and stop.height > inner.height:
-                share = (1 - stop.height) / (stop.height - inner.height)
-                return min(max(axis.value(stop.at + share * (stop.at - inner.at)), axis.lower), axis.upper)
-            if stop.height > 1:
-                outer = stop
-            elif gain < 0.05 and outer is None:  # bounds on the free values let the quantity go no further
-                return axis.value(stop.at if gain > 0 else inner.at)
+            stop = self._visit(before.target + sign * min(abs(step), room, _LONGEST_STEP))
+            if stop.height > 1 - _CLOSE:
+                if (crossing := self._cross(before, stop)) is not None:
+                    return axis.value(crossing)
+            elif abs(stop.target - stop.at) > 0.2 * self._reach(stop.target):
+                return axis.value(stop.at)  # bounds on the free values let the quantity go no further
             else:
-                rise = stop.height - inner.height
-                step = (stop.at - inner.at) * min(3, (1 - stop.height) / rise if rise > 0 else 3)
-                way, inner = (stop.x - inner.x) / (stop.at - inner.at) if gain > 0.05 else way, stop
-            if outer is not None:
-                if abs(outer.at - inner.at) < 1e-4 * abs(outer.at - centre):
-                    # A jump in the profile, unless the search that set `outer` began too far away and got lost.
-                    if self._visit(quantity, inner, outer.at, way, abs(outer.at - centre)).height > 1:
-                        return axis.value(outer.at)
-                    outer, step = None, 0.1 * (outer.at - centre)
-                    continue
-                share = (1 - inner.height) / (outer.height - inner.height) if outer.height < 3 else 0.4
-                step = (outer.at - inner.at) * min(max(share, 0.02), 0.995)
-        self.unsure.append(axis.name)
-        return axis.value(outer.at) if outer else bound
+                rise = stop.height - before.height
+                step = (stop.target - before.target) * min(3, (1 - stop.height) / rise if rise > 0 else 3)
+        self.profiler.unsure.add(axis.name)
+        return bound
 
-    def _visit(self, quantity: Callable[[Array], Array], near: _Stop, target: float, way: Array, far: float) -> _Stop:
-        """The point of the profile at `target`, which is `far` from the estimate."""
-        pull = Pull(quantity, target, _STIFFNESS * math.sqrt(self.threshold) / min(far, 1))
-        move = way * (target - near.at)
-        ahead = self.problem.space.clip(near.x + move / max(1, abs(move).max() / (3 * _LONGEST_STEP)))
-        stops = []
+    def _cross(self, inner: _Stop, outer: _Stop) -> float | None:
+        """Where the height is 1 between two stops; None if the search that gave `outer` had only got lost."""
+        latest = outer
+        for turn in range(_MOST_STEPS):
+            rise, gap = outer.height - inner.height, outer.target - inner.target
+            if abs(latest.height - 1) < _CLOSE and rise < math.inf:
+                return inner.at + (outer.at - inner.at) * (1 - inner.height) / rise if rise > 0 else outer.at
+            if abs(gap) < 1e-4 * abs(outer.target - self.centre):
+                break
+            # Halving now and then keeps the two closing in where the profile is far from straight.
+            share = (1 - inner.height) / rise if outer.height < 3 and turn % 3 < 2 else 0.5
+            latest = self._visit(inner.target + share * gap)
+            inner, outer = (latest, outer) if latest.height < 1 else (inner, latest)
+        return outer.at if self._visit(outer.target).height > 1 - _CLOSE else None
+
+    def _reach(self, target: float) -> float:
+        return min(abs(target - self.centre), 1)
+
+    def _visit(self, target: float) -> _Stop:
+        profiler, near = self.profiler, self.inner
+        pull = Pull(self.quantity, target, _STIFFNESS * math.sqrt(profiler.threshold) / self._reach(target))
+        move = self.way * (target - near.target)
+        ahead = profiler.problem.space.clip(near.x + move / max(1, abs(move).max() / (3 * _LONGEST_STEP)))
+        stop = _Stop(target, target, math.inf, near.x, near.shape)
         for x in (ahead, near.x):
-            if found := descend(self.problem, x, near.shape, tolerance=self.tolerance, pull=pull):
-                self.lowest = min(self.lowest, found, key=lambda point: point.objective)
-                stops.append(self._stop(quantity, found))
-                if stops[-1].height < 1.5:  # a much worse fit may only mean that the step left the valley
-                    break
-        return min(stops, key=lambda stop: stop.height, default=_Stop(target, math.inf, near.x, near.shape))
+            if found := descend(profiler.problem, x, near.shape, tolerance=profiler.tolerance, pull=pull):
+                stop = min(stop, profiler.stop(self.quantity, found, target), key=lambda known: known.height)
+            if stop.height < 1.5:  # a much worse fit may only mean that the step left the valley
+                break
+        if stop.height < 1 and target != near.target:
+            self.inner, self.way = stop, (stop.x - near.x) / (target - near.target)
+        return stop

@@ -99,6 +99,11 @@ class NegativeBinomial(Poisson):
     name = "negbin"
     _FIRST_K = 5.0
 
+    def threshold(self, objective: float, free: int) -> float:
+        """With the scatter estimated, chi-squared gives too narrow intervals. This is the normal case's exact level."""
+        degrees = len(self.y) - free
+        return len(self.y) * math.log1p(_critical(degrees) / degrees)
+
     def _half_deviance(self, mean: Array, shape: Any) -> Array:
         k = self._FIRST_K if shape is None else shape[self.columns]
         share = (self.y + k) / (mean + k)

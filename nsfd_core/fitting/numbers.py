@@ -36,7 +36,7 @@ def readings(cell: Any) -> dict[str, float]:
     if isinstance(cell, str) and cell.isdecimal():
         return dict.fromkeys(MARKS, float(cell))
     if isinstance(cell, Real) and not isinstance(cell, bool | np.timedelta64):
-        return dict.fromkeys(MARKS, float(cell) if not abs(cell) > 1e308 else math.inf)
+        return dict.fromkeys(MARKS, math.inf if isinstance(cell, int) and cell.bit_length() > 1023 else float(cell))
     if is_missing(cell):
         return dict.fromkeys(MARKS, math.nan)
     text = plain(str(cell)).strip()

@@ -133,7 +133,9 @@ class Fit:
     def _report(self, profiler: Profiler) -> None:
         problem, lowest = self._problem, profiler.lowest
         if profiler.unsure:
-            self._warn(f"the search for the interval of {listing(profiler.unsure)} did not converge: it is a guess.")
+            self._warn(
+                f"the search for the interval of {listing(sorted(profiler.unsure))} did not converge, so it is left open."
+            )
         gain, moved = self._best.objective - lowest.objective, abs(lowest.x - self._best.x).max()
         if self.converged and gain > 100 * problem.negligible(self._best.objective) and moved > 1e-4:
             self.converged = False

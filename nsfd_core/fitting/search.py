@@ -19,6 +19,7 @@ _DIFFERENCE = 1e-7
 DAMPING = 1e-4
 _FAILED = 1e140  # the residuals where the model cannot be run
 _ROUNDS = 12
+_FINEST = 1e-11
 _NEIGHBOURS = 7
 _SCREENED = 24  # points tried roughly for each restart
 
@@ -79,9 +80,12 @@ def descend(
         if residuals[0] == _FAILED:
             break
         objective, shape = problem.loss.objective(mean)
-        moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * tolerance)
+        moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * max(tolerance, 1e-10))
         last = Point(x, objective, shape, mean, residuals, slopes, at_edge)
-        if not (moving or (beyond is not None and beyond.any())):
+        # A loss that has settled can leave a weakly held value unsettled in its fourth digit.
+        if not pull and tolerance > _FINEST and round_.stride > 3e-5 and (not known or objective < known.objective):
+            tolerance = _FINEST
+        elif not (moving or (beyond is not None and beyond.any())):
             break
     return last
 
@@ -111,6 +115,12 @@ class _Round:
             held = (trial.beyond != 0) | self.problem.space.blocked(trial.x, slopes @ trial.residuals)
             slopes = slopes * ~held[:, None]
         return np.concatenate([slopes, self.damping * np.hypot.reduce(slopes, axis=1)], axis=1)
+
+    @property
+    def stride(self) -> float:
+        """The length of the last step tried."""
+        *_, before, last = [*self.latest.values()] * 2
+        return math.dist(before.x.tolist(), last.x.tolist())
 
     def _is_near(self, trial: _Trial, known: Point) -> bool:
         """Whether the slopes at `known` still predict the residuals here, so that the next steps would lead there."""
@@ -146,9 +156,19 @@ class _Round:
 
 
 def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
-    """The best minimum, then the others that the data cannot reject; nothing if the model never runs.
+    """The best minimum, then the others that the data cannot reject; nothing if the model never runs."""
+    minima = _from_many_starts(problem, restarts, seed)
+    for _ in range(3):
+        best = minima[0] if minima else None
+        if not (best and (space := problem.space.rescaled(best.x, best.slopes, problem.threshold(best.objective)))):
+            break
+        problem.space = space
+        minima = _from_many_starts(problem, restarts, seed)
+    return minima
 
-    It starts from the first guess and from the most promising of many seeded points. Unless told how many, it
+
+def _from_many_starts(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
+    """The search starts from the first guess and from the most promising of many seeded points. Unless told how many, it
     stops after a few restarts if they all lead to one good fit, and else looks wider.
     """
     best = descend(problem, problem.space.guess)

@@ -93,6 +93,18 @@ class Space:
         """Rounding alone must not carry a share past 1."""
         return np.minimum(np.maximum(self._scales * np.sinh(points), self._least), self._most)
 
+    def rescaled(self, x: Array, slopes: Array, threshold: float) -> Space | None:
+        """A space round `x`, if the data hold a value to a small part of the scale of its guess."""
+        small = [0 < abs(at) < 0.01 and at * at * (s @ s) > threshold for at, s in zip(x.tolist(), slopes, strict=True)]
+        if not any(small):
+            return None
+        return Space(
+            [
+                axis._replace(guess=value, scale=_LINEAR_BELOW * abs(value) if shrink else axis.scale)
+                for axis, value, shrink in zip(self.axes, self.values(x).tolist(), small, strict=True)
+            ]
+        )
+
     def describe(self, x: Array) -> str:
         return listing((f"{name} = {value:.5g}" for name, value in zip(self.names, self.values(x), strict=True)), 12)
 

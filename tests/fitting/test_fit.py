@@ -64,7 +64,7 @@ def test_likelihoods_are_those_of_scipy(fit_school, loss):
 def test_intervals_end_where_scipys_profile_crosses_the_level(fit_school, loss):
     found = fit_school(loss=loss)
     lowest = minus_log_likelihood(loss, **found.estimates)
-    level = stats.chi2.ppf(0.95, 1) if loss in ("poisson", "negbin") else 14 * math.log1p(stats.f.ppf(0.95, 1, 12) / 12)
+    level = stats.chi2.ppf(0.95, 1) if loss == "poisson" else 14 * math.log1p(stats.f.ppf(0.95, 1, 12) / 12)
 
     def rise(at):
         profile = optimize.minimize_scalar(lambda x: minus_log_likelihood(loss, *at(x)), bounds=(0.3, 0.9))
@@ -138,6 +138,13 @@ def test_the_times_of_a_switch_and_an_event_can_be_free(steps):
     free = {"stop": (0, 12), "when": (0, 12), "size": None}
     found = fit(model, {"t": t[1:], "y": np.diff(Y)}, observe={"y": "flow(X, Y)"}, free=free, **steps)
     assert found.estimates == pytest.approx({"stop": 3.4, "when": 7.3, "size": 5}, rel=1e-4)
+
+
+def test_a_guess_many_decades_too_large_costs_no_digits(fit_school):
+    found, plain = fit_school(["beta", "gamma", "k"], "1e11*k*I"), fit_school(["beta", "gamma", "k"], "k*I")
+    assert 1e11 * found.estimates["k"] == pytest.approx(plain.estimates["k"], rel=1e-4)
+    assert 1e11 * np.array(found.intervals["k"]) == pytest.approx(plain.intervals["k"], rel=1e-3)
+    assert found.warnings == []
 
 
 def test_a_value_may_be_negative_if_its_bounds_allow(fit_school):
