@@ -201,10 +201,12 @@ def diffrax(work: Workload) -> Iterator[Entry]:
         fill(dy, t, y, p)
         return jax.numpy.stack(dy)
 
+    outputs = dx.SaveAt(ts=jax.numpy.asarray(work.times))
+
     def compiled(solver: Any) -> Any:
         def one(p: Any, rtol: float, atol: float) -> Any:
             return dx.diffeqsolve(
-                dx.ODETerm(slope), solver, *work.span, None, work.y0, p, saveat=dx.SaveAt(ts=jax.numpy.asarray(work.times)),
+                dx.ODETerm(slope), solver, *work.span, None, work.y0, p, saveat=outputs,
                 stepsize_controller=dx.PIDController(rtol, atol), max_steps=work.most_steps, throw=False,
                 adjoint=dx.ForwardMode(),
             ).ys.T  # fmt: skip

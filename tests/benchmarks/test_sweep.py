@@ -1,7 +1,9 @@
 """How a sweep scales with threads and members, and what the vector kernels gain."""
 
+import _thread
 import subprocess
 import sys
+import threading
 import time
 
 import numpy as np
@@ -65,3 +67,22 @@ def test_vector_kernel_with_a_cosine(race):
     )
     assert np.allclose(race.results["vector"], race.results["scalar"], atol=1e-3)
     race.ratio("compiled loop over members / sweep", best["scalar"] / best["vector"], at_least=2)
+
+
+def test_ctrl_c(race):
+    model, many = load_model("rsv"), {"b0": np.full(100_000, 60.0)}
+    methods = [{}, {"method": "nsfd", "h": 1e-6}, {"method": "mprk22", "rtol": 1e-9}]
+
+    def longest_wait():
+        waits = []
+        for method in methods:
+            sweep(model, (0, 1e-4), t_eval=[1e-4], progress=False, **method)
+            threading.Timer(0.5, _thread.interrupt_main).start()
+            pressed = time.perf_counter() + 0.5
+            with pytest.raises(KeyboardInterrupt):
+                sweep(model, (0, 1000), parameters=many, t_eval=[1000], progress=False, **method)
+            waits.append(time.perf_counter() - pressed)
+        return max(waits)
+
+    race.run({"interrupted": longest_wait}, repeats=1, warm_up=False)
+    race.ratio("seconds to stop", race.results["interrupted"], at_most=1)

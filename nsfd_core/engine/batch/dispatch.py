@@ -76,7 +76,7 @@ def _interrupt(threads: list[threading.Thread]) -> None:
     for thread in threads:
         if thread.is_alive():
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
-    deadline = time.monotonic() + 0.5
+    deadline = time.monotonic() + 0.3
     for thread in threads:
         if thread.is_alive():
             thread.join(max(0.0, deadline - time.monotonic()))

@@ -85,3 +85,10 @@ def test_adaptive_patankar(examples):
     result = sweep(examples / "pulse.toml", (0, 10), "mprk22", initial={"n": [0, 1]}, t_eval=[6, 10], rtol=1e-5)
     alone = solve(examples / "pulse.toml", (0, 10), "mprk22", initial={"n": 1}, t_eval=[6, 10], rtol=1e-5)
     np.testing.assert_allclose(result["n"], [[0.43233235838, 0.00791844336], alone["n"]], rtol=1e-3)
+
+
+def test_a_state_that_underflows_and_would_grow_back_is_a_warning():
+    model = Model(equations={"I": "k*(t - 50)*I"}, initial={"I": 1}, parameters={"k": 1})
+    with pytest.warns(NsfdWarning, match=r"for 1 of 2 members, first member 1 \(k = 1\)"):
+        result = sweep(model, (0, 100), parameters={"k": [0.1, 1]}, t_eval=[100], rtol=1e-8)
+    assert result["I"][0, 0] == pytest.approx(1, rel=1e-5)
