@@ -93,14 +93,14 @@ class Algebra:
         return node.args[(order <= NONNEGATIVE) == (node.op == "max")]
 
     def has_value(self, root: Expr) -> bool:
-        """Whether `root`, whose sign has been asked for, surely has a value."""
+        """Whether `root` surely has a value."""
 
         def rule(node: Expr, inner: list[bool]) -> bool:
             if node.op == "where" and (branch := self.chosen(node)) is not None:
                 return inner[0] and inner[1 if branch is node.args[1] else 2]
             return all(inner) and node not in self.partial
 
-        return not self.partial or fold([root], rule)[0]
+        return bool(self.sign(root)) and (not self.partial or fold([root], rule)[0])
 
     def _sign(self, node: Expr, inner: list[Signs]) -> Signs:
         self.ring.budget.spend(5)

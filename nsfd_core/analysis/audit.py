@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from nsfd_core.analysis.conservation import conservation, exact_total
@@ -19,6 +21,7 @@ from nsfd_core.model.expr import TIME, H
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 
+_TRIED = 40
 CHECKS = {
     "consistency": consistency,
     "positivity": positivity,
@@ -54,18 +57,22 @@ def audit(
 
 
 def _gaps(step: StepMap) -> list[str]:
-    """A note if the scheme often has no step: a search that finds no fault where there is no step shows nothing."""
+    """Notes on the steps that a run would not take: a search that finds no fault there has shown nothing."""
     space = Space(step, EVERYWHERE)
-    points = space.place(np.random.default_rng(0).random((space.dimensions, 40)), "usual")
-    refused = step.refuses(points)
-    missing = refused | (np.isnan(step.advance(points)).any(axis=0) if step.updates is None else False)
-    if not missing.any():
-        return []
-    sizes = points[H]
-    k = np.flatnonzero(missing)[np.argmin(sizes[missing])]
-    h, t, state = float(sizes[k]), float(points[TIME][k]), np.array([points[y][k] for y in step.y])
-    reason = step.stepper.reason(step.status({name: float(np.broadcast_to(x, 40)[k]) for name, x in points.items()}))
-    example = f"with h = {h:.3g} at t = {t:.3g} from {state_text(step.model.states, state, 3)}, {reason}"
-    if missing.all():
-        raise InputError(f"{step.scheme.name} takes no step at any state tried: {example}")
-    return [f"The checks say nothing of {missing.mean():.0%} of the steps tried, where a run stops. For one, {example}"]
+    sample = space.place(np.random.default_rng(0).random((space.dimensions, _TRIED)), "usual")
+    points = [{name: float(np.broadcast_to(x, _TRIED)[k]) for name, x in sample.items()} for k in range(_TRIED)]
+    missing = step.refuses(sample) | (np.isnan(step.advance(sample)).any(axis=0) if step.updates is None else False)
+    notes = []
+    if missing.any():
+        point = min(itertools.compress(points, missing), key=lambda point: point[H])
+        state = state_text(step.model.states, [point[y] for y in step.y], 3)
+        reason = step.stepper.reason(step.status(point))
+        example = f"with h = {point[H]:.3g} at t = {point[TIME]:.3g} from {state}, {reason}"
+        if missing.all():
+            raise InputError(f"{step.scheme.name} takes no step at any state tried: {example}")
+        notes.append(
+            f"A run stops at {missing.mean():.0%} of the steps tried, which are not judged. For one, {example}"
+        )
+    elif not all(map(space.can_start, points)):
+        notes.append("Some flow has a negative rate at some of the states and times tried. No search starts there.")
+    return notes

@@ -70,7 +70,11 @@ def suspects(margins: Callable[[Array], Array], dimensions: int, points: int) ->
     choice = 4 * np.arange(count) + found.reshape(-1, count, 4)[claim, np.arange(count)].argmin(axis=1)
     places, heights = sample[:, choice], found[claim, choice]
     mobile = random.random(places.shape) < 0.75  # and some keep a coordinate, such as h, whose ends attract
-    for _ in range(rounds):
+    for turn in range(rounds):
+        if 2 * turn > rounds:  # toward the end, walkers join better ones that pursue the same claim
+            others = claim + len(found) * random.integers(0, max(1, count // len(found)), count)
+            (joins,) = np.nonzero((heights[others] < heights) & (random.random(count) < 0.5))
+            places[:, joins], heights[joins] = places[:, others[joins]], heights[others[joins]]
         moved = mobile & (random.random(places.shape) < 0.6)
         strides = random.normal(size=places.shape) * 10 ** random.uniform(-4, -0.3, count)
         trials = np.clip(places + moved * strides, 0, 1)

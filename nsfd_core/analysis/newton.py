@@ -37,7 +37,7 @@ def roots(step: StepMap, residuals: Sequence[Expr], hs: Array, starts: Array, sc
 
 
 def refined(residual: Callable[[list[Any]], list[Any]], slopes: Array, state: Array, digits: int) -> list[Any] | None:
-    """The root of `residual` that `state` is the rounding of, to that many digits; None if there is none."""
+    """The root of `residual` that `state` is the rounding of, to that many digits, or None. An empty state stays so."""
     size = state.max() or 1.0
     inverse, x = _inverse(slopes, state + 1e-3 * size), [mpmath.mpf(value) for value in state.tolist()]
     last = mpmath.inf
@@ -48,7 +48,7 @@ def refined(residual: Callable[[list[Any]], list[Any]], slopes: Array, state: Ar
             return x if np.allclose(np.array(x, dtype=float), state, 1e-6, 1e-12 * size) else None
         if not error < last / 100:
             break
-        last, changes = error, inverse @ np.array([float(e / error) for e in errors])
+        last, changes = error, (state > 0) * (inverse @ np.array([float(e / error) for e in errors]))
         x = [value - error * change for value, change in zip(x, changes.tolist(), strict=True)]
     return None
 

@@ -6,12 +6,15 @@ import mpmath
 import numpy as np
 
 from nsfd_core.analysis.claims import ROOT, Assumptions, establish, refute, solved
-from nsfd_core.analysis.counterexamples import DIGITS
+from nsfd_core.analysis.counterexamples import DIGITS, WORK
 from nsfd_core.analysis.finding import Finding, Witness, state_text
 from nsfd_core.analysis.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.stepmap import StepMap, stacked
+from nsfd_core.engine.fixed import run_fixed
 from nsfd_core.model.expr import ZERO, H, substitute, walk
 from nsfd_core.model.numeric import evaluate
+
+_LONGEST_RUN = 200  # steps
 
 
 def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
@@ -31,7 +34,30 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     assumptions = _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
     if assumptions is not None:
         return Finding("proved", "No step makes a state negative.", assumptions)
-    return Finding("no-counterexample", f"No step was found that makes a state negative, for {space.steps_text}.")
+    return _in_a_run(space) or Finding(
+        "no-counterexample", f"No step was found that makes a state negative, for {space.steps_text}."
+    )
+
+
+def _in_a_run(space: Space) -> Finding | None:
+    """A run may pass where none may start, such as where a rate has turned negative."""
+    step, model = space.step, space.model
+    if space.region.given or space.level is not None:
+        return None
+    count = min(_LONGEST_RUN, WORK // (50 * step.cost))
+    for h in space.round_steps().tolist() if count > 1 else ():
+        if (timeline := space.unbroken(step.point(model.y0, h), count * h)) is None:
+            break
+        run = run_fixed(model, step.stepper, timeline, h, None)
+        if k := int(np.argmax(run.y.min(axis=0) < 0)):
+            i = int(run.y[:, k].argmin())
+            with mpmath.workdps(DIGITS):
+                value = float(step.precise(run.y[:, k - 1].tolist(), h, float(run.t[k - 1]))[i])
+            if abs(value - run.y[i, k]) < -value / 100:
+                name, witness = model.states[i], Witness.at(step, step.point(model.y0, h), k)
+                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's start."
+                return Finding("fails", summary, (), witness, {"state": name, "value": value})
+    return None
 
 
 def _by_continuation(space: Space) -> Assumptions | None:

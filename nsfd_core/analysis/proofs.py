@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from nsfd_core.analysis.algebra import HOLDS, Algebra, gap
-from nsfd_core.analysis.inequalities import ANY, NONNEGATIVE, NONPOSITIVE, Signs, unsettled
+from nsfd_core.analysis.inequalities import ANY, NONNEGATIVE, NONPOSITIVE, NULL, Signs, unsettled
 from nsfd_core.analysis.polynomials import Budget, OutOfWork
 from nsfd_core.errors import listing
 from nsfd_core.model.expr import COMPARISONS, Expr, Operand, call, const, symbols_in
@@ -96,26 +96,33 @@ class _Prover:
         algebra.assume(self.given)
         for fact in case:
             algebra.assume([fact])
+        settled = []
         for claim in claims:
-            if claim.op == _SAME_ZEROS:
-                if not (all(map(algebra.sign, claim.args)) and algebra.vanish_together(*claim.args)):
-                    return False
-                self.total &= all(map(algebra.has_value, claim.args))
+            if _evident(algebra, claim):
+                settled.append(claim)
                 continue
-            difference, wanted = gap(claim), HOLDS[claim.op]
-            found = algebra.sign(difference)
-            if not found <= wanted:
-                found &= algebra.exact_sign(difference)
-            # Where the gap is a - a, the graph has already dropped a, which may have no value.
-            if not (found and all(algebra.sign(side) for side in claim.args)):
+            splits = claim.op != _SAME_ZEROS and len(case) < _MOST_SPLITS
+            parts = _choice(algebra, gap(claim), claim.op == "le") if splits else ()
+            if not (parts and all(self.holds([claim], (*case, part)) for part in parts)):
                 return False
-            if not found <= wanted:
-                parts = _choice(algebra, difference, claim.op == "le") if len(case) < _MOST_SPLITS else ()
-                if not (parts and all(self.holds([claim], (*case, part)) for part in parts)):
-                    return False
-            else:
-                self.total &= all(map(algebra.has_value, claim.args))
+        algebra.ring.budget = Budget(WORK // 20)  # dropping an assumption is not worth losing the proof
+        try:
+            self.total = self.total and all(algebra.has_value(side) for claim in settled for side in claim.args)
+        except OutOfWork:
+            self.total = False
         return True
+
+
+def _evident(algebra: Algebra, claim: Expr) -> bool:
+    if claim.op == _SAME_ZEROS:
+        return algebra.vanish_together(*claim.args)
+    # The sides are looked at too: where the gap is a - a, the graph has dropped an a that may have no value.
+    if claim.op == "eq":
+        return algebra.exact_sign(gap(claim)) == NULL and algebra.quotient(claim.args[0]) is not None
+    found = algebra.sign(gap(claim))
+    if not found <= HOLDS[claim.op]:
+        found &= algebra.exact_sign(gap(claim))
+    return bool(found and found <= HOLDS[claim.op] and all(map(algebra.sign, claim.args)))
 
 
 def _choice(algebra: Algebra, root: Expr, signs_suffice: bool) -> Facts:

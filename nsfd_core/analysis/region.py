@@ -16,7 +16,7 @@ from nsfd_core.analysis.polynomials import Budget
 from nsfd_core.analysis.proofs import WORK
 from nsfd_core.analysis.stepmap import Point, StepMap, Tangent
 from nsfd_core.engine.inputs import check_rates
-from nsfd_core.engine.timeline import plan
+from nsfd_core.engine.timeline import Timeline, plan
 from nsfd_core.errors import InputError
 from nsfd_core.model.expr import TIME, Expr, H, Operand, walk, wrap
 from nsfd_core.model.numeric import Array, evaluate
@@ -169,12 +169,23 @@ class Space:
         """Whether the point is in the region, and `solve` would take just this step from it."""
         h, t, (low, high) = point[H], point[TIME], self.region.h or (0, math.inf)
         inside = all(limits[0] <= point[name] <= limits[1] for name, limits in self.free.items() if limits)
-        if not (inside and low <= h <= high and h > 1e-9 * t):
-            return False
+        possible = inside and low <= h <= high and h > 1e-9 * t and self.can_start(point)
+        return possible and self.unbroken(point, h) is not None
+
+    def unbroken(self, point: Point, length: float) -> Timeline | None:
+        """The timeline of a run of that length from the point, unless it meets a breakpoint."""
+        system, t = self.model.system, point[TIME]
         try:
-            model = self.model.replace({p.value: point[p] for p in self.free}, {y.value: point[y] for y in self.step.y})
-            check_rates(model, t)
-            timeline = plan(model.system, model.p, t, t + h)
+            timeline = plan(system, tuple(point[p] for p in system.p), t, t + length)
+        except InputError:  # too many of them
+            return None
+        return timeline if len(timeline.edges) == 2 and not timeline.events else None
+
+    def can_start(self, point: Point) -> bool:
+        """Whether `solve` accepts those values: it refuses a negative state or rate."""
+        parameters, state = ({x.value: point[x] for x in names} for names in (self.free, self.step.y))
+        try:
+            check_rates(self.model.replace(parameters, state), point[TIME])
         except InputError:
             return False
-        return len(timeline.edges) == 2 and not timeline.events
+        return True

@@ -137,7 +137,8 @@ def test_mickens_and_washington_is_proved(examples):
 
 
 def test_a_proof_rests_on_the_parameters(replay):
-    assert replay(audit("rsv", "mickens-washington", parameters={"b1": 1.5}).checks["positivity"]).min() < 0
+    result = audit("rsv", "mickens-washington", parameters={"b1": 1.5})
+    assert replay(result.checks["positivity"])[-1].min() < 0 and "negative rate" in result.notes[0]
 
 
 @pytest.mark.parametrize("name", ["births", "doses", "enzyme", "pulse", "robertson", "school", "seair", "vector_host"])
@@ -228,7 +229,7 @@ def test_totals_with_weights_on_a_level_or_at_these_values_alone(equations, tota
 def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch, own, examples):
     searches = {
         consistency: ["_wrong_slope"],
-        positivity: ["refute", "_without_value"],
+        positivity: ["refute", "_without_value", "_in_a_run"],
         conservation: ["refute"],
         fixed_points: ["_failure"],
         elementary: ["_failure"],
