@@ -104,7 +104,7 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[str]:
         faint = sizes[k] <= max(1e-10 * max(sizes), 1e-8 * threshold)
         if faint if within else symbol(axis.name) not in influences(problem.model, problem.observed):
             rivals = ()
-            yield f"the data say nothing about {axis.name}: near this fit it does not change what is observed. Fix it."
+            yield f"the data say nothing about {axis.name}: near this fit it changes nothing observed. Hold it fixed."
         elif within:
             inside.append(k)
         elif axis.value(x) in (axis.lower, axis.upper):
@@ -113,7 +113,7 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[str]:
                 f"{axis.value(x):g}. Widen the bounds if a value beyond makes sense."
             )
         else:
-            yield f"{axis.name} grows without limit: the data set it no upper bound. Fix it, or give it bounds."
+            yield f"{axis.name} grows without limit: the data set it no upper bound. Hold it fixed, or bound it."
     ridges = list(_confounded([problem.space.names[k] for k in inside], best.slopes[inside], threshold))
     yield from ridges
     for rival in () if ridges else rivals:
@@ -144,7 +144,7 @@ def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterat
             yield (
                 f"{together} cannot be told apart by these data: a change in one is made up for by the "
                 f"{'other' if len(group) == 2 else 'others'}, so their estimates mean little alone. "
-                "Fix one of them, or observe something more."
+                "Hold one of them fixed, or observe something more."
             )
 
 

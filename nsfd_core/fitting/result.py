@@ -133,9 +133,7 @@ class Fit:
     def _report(self, profiler: Profiler) -> None:
         problem, lowest = self._problem, profiler.lowest
         if profiler.unsure:
-            self._warn(
-                f"the search for the interval of {listing(sorted(profiler.unsure))} did not converge, so it is left open."
-            )
+            self._warn(f"the interval of {listing(sorted(profiler.unsure))} is left open: its search did not converge.")
         gain, moved = self._best.objective - lowest.objective, abs(lowest.x - self._best.x).max()
         if self.converged and gain > 100 * problem.negligible(self._best.objective) and moved > 1e-4:
             self.converged = False

@@ -168,8 +168,9 @@ def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
 
 
 def _from_many_starts(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
-    """The search starts from the first guess and from the most promising of many seeded points. Unless told how many, it
-    stops after a few restarts if they all lead to one good fit, and else looks wider.
+    """From the first guess, and from the most promising of many seeded points.
+
+    Unless told how many, it stops after a few restarts if they all lead to one good fit, and else looks wider.
     """
     best = descend(problem, problem.space.guess)
     found = [best] if best else []
