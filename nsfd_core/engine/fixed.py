@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,6 +18,12 @@ from nsfd_core.model.numeric import Array
 
 MAX_STEPS = 1e11
 _MOST_OUTPUTS = 65_536  # in one call of a loop
+
+
+@functools.cache
+def _counts() -> Any:
+    """0, 1, 2, ..., kept because np.arange costs a twentieth of a compiled step for each."""
+    return np.arange(_MOST_OUTPUTS + 1)
 
 
 class Run(NamedTuple):
@@ -136,7 +143,8 @@ class _Driver:
     def _marks(self, origin: float, h: float, k: int, stop: int) -> tuple[Any, Array | None]:
         """As `Grid.marks`, stopping sooner if the outputs are too many for one call. Rests of 0 alone are None."""
         if self.dense and stop - k > 1:
-            return np.arange(k, min(stop, k + _MOST_OUTPUTS) + 1), None
+            counts = _counts()[: stop - k + 1]
+            return counts + k if k else counts, None
         if self.done + _MOST_OUTPUTS < len(self.t):
             stop = min(stop, max(k + 1, math.floor((self.t[self.done + _MOST_OUTPUTS] - origin) / h)))
         marks, rests = self.grid.marks(self.t[self.done :], origin, h, k, stop)

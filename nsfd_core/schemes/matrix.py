@@ -6,6 +6,7 @@ for every h; only the first two keep linear totals.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from nsfd_core.errors import InputError, quoted
@@ -63,8 +64,9 @@ def _rows(system: System, expand: Expander) -> list[_Row]:
 
 
 def _step(system: System, implicit_A: bool, implicit_B: bool) -> Step:
-    """Each step of a run waits for the one before. So phi joins the coefficients before any state does, and
-    a pivot without a state is inverted: that work is done ahead of the loop, and a step takes half as long.
+    """Each step of a run waits for the one before, so its longest chain of operations sets the speed.
+
+    That is why phi joins the coefficients before any state does: their product is made ahead of the loop.
     """
     z, expand = system.y, Expander(system.y)
     rows = _rows(system, expand)
@@ -88,14 +90,32 @@ def _step(system: System, implicit_A: bool, implicit_B: bool) -> Step:
     losses = _losses(rows) if implicit_B and not (implicit_A and any(row.A for row in rows)) else None
     if losses is not None:
         main = [1 + PHI * to_expr(loss) for loss in losses]
+    updates = solve_linear(main, moves, right, column_sums=losses is not None)
+    return Step(tuple(_divided_late(updates, expand.varies)), {PHI: H}, tuple(differences))
 
-    def inverted(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == "div" and expand.varies(args[0]) and not expand.varies(args[1]):
-            return args[0] * (1 / args[1])
+
+def _divided_late(roots: list[Expr], varies: Callable[[Expr], bool]) -> list[Expr]:
+    """The same values, with little left to do after each division.
+
+    The inverse of a pivot that holds no state joins the coefficients. That of any other is the last factor.
+    """
+
+    def scaled(node: Expr, factor: Expr, depth: int) -> Expr:
+        if not (depth and varies(node)) or node.op not in ("add", "sub", "mul"):
+            return node * factor
+        left, right = node.args
+        right = right if node.op == "mul" else scaled(right, factor, depth - 1)
+        return rebuild(node, [scaled(left, factor, depth - 1), right])
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "div" and varies(args[0]):
+            return args[0] * (1 / args[1]) if varies(args[1]) else scaled(args[0], 1 / args[1], 2)
+        if node.op == "mul" and node.args[1].op == "div" and varies(node.args[1].args[1]) and args[1].op == "mul":
+            numerator, inverse = args[1].args
+            return args[0] * numerator * inverse
         return rebuild(node, args)
 
-    updates = fold(solve_linear(main, moves, right, column_sums=losses is not None), inverted)
-    return Step(tuple(updates), {PHI: H}, tuple(differences))
+    return fold(roots, rule)
 
 
 def _losses(rows: list[_Row]) -> list[Terms] | None:

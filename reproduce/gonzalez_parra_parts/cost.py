@@ -30,6 +30,7 @@ from reproduce.gonzalez_parra_parts.runs import (
     Run,
     beats,
     error_note,
+    quietly,
 )
 
 _SAMPLED_STEPS = 2000
@@ -114,7 +115,7 @@ def _measure(number: int) -> Table:
         right = reference(model, times)
         for scheme, seconds in zip(SCHEMES, published, strict=True):
             run = functools.partial(solve, model, (0, end), scheme, h=h)
-            with forced("compiled"):
+            with forced("compiled"), quietly():
                 error, compiled = peak_error(run(t_eval=times).y, right), best_seconds(run, 5)
             loop = per_step[scheme] * end / h
             rows.append([span, NAMES[scheme], seconds, loop, compiled, round(loop / max(compiled, 1e-6)), None, error])

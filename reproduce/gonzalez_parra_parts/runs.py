@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from baselines.reference import reference
-from nsfd_core import Model, Solution, load_model, solve
+from nsfd_core import Model, NsfdWarning, Solution, load_model, solve
 from nsfd_core.model.numeric import Array
 from reproduce.frame.figures import Curve
 
@@ -28,6 +29,11 @@ CLOSE = 0.1  # of the peak of I: where we draw the line between "similar" and "f
 TIME_AXIS, INFECTED_AXIS = "t (years)", "infected share I"
 _COMPARED = 5e-4  # the least spacing of outputs: each step that we take divides it or is a multiple of it
 _POINTS_DRAWN = 5000
+
+
+def quietly() -> warnings.catch_warnings[None]:
+    """Schemes 3 and 4 lose the total in every run. The page says so once."""
+    return warnings.catch_warnings(action="ignore", category=NsfdWarning)
 
 
 class Run(NamedTuple):
@@ -51,7 +57,10 @@ class Run(NamedTuple):
 
     def solve(self, model: Model, times: Array) -> Solution:
         span = (0, times[-1])
-        return solve(model, span, self.method, h=self.h, t_eval=times, denominator=self.denominator, on_failure="keep")
+        with quietly():
+            return solve(
+                model, span, self.method, h=self.h, t_eval=times, denominator=self.denominator, on_failure="keep"
+            )
 
     def on(self, model: Model) -> Solution:
         """The run over the horizon."""
