@@ -54,10 +54,10 @@ def test_members_run_together_as_they_do_alone():
 def test_a_long_model_runs_from_a_tape():
     size = 600
     chain = Model(
-        [f"x{i} -> x{i + 1} : (1 + 0.5*cos(t))*min(x{i}, 2)" if i < 2 else f"x{i} -> x{i + 1} : r*x{i}" for i in range(size - 1)],
+        ["x0 -> x1 : r*min(x0, 2)", *(f"x{i} -> x{i + 1} : r*x{i}" for i in range(1, size - 1))],
         let={"r": "1 + 0.5*cos(t)"},
         initial={f"x{i}": float(i == 0) for i in range(size)},
-    )  # fmt: skip
+    )
     assert "def play(" in Solver.of(chain.system).first.kernel.source
     with forced("compiled"):
         y = solve(chain, (0, 100), t_eval=[100]).y[:, 0]

@@ -130,3 +130,14 @@ def observed_order(method, start):
 )
 def test_the_orders_that_the_manual_gives(method, start, order):
     assert observed_order(method, start) == pytest.approx(order, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "start, orders", [((0.97, 0.01, 0.01, 0.01), (1.99, 2.99)), ((0.99, 0, 0.01, 0), (1.99, 2.91))]
+)
+def test_the_orders_on_an_epidemic(start, orders):
+    model = Model(["S -> E : 3*S*I", "E -> I : 2*E", "I -> R : I"], initial=dict(zip("SEIR", start, strict=True)))
+    right = solve(model, (0, 1), rtol=1e-13).y[:, -1]
+    for method, order in zip(("mprk22", "mprk43"), orders, strict=True):
+        errors = [abs(solve(model, (0, 1), method, h=h).y[:, -1] - right).max() for h in (1 / 512, 1 / 1024)]
+        assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.03)

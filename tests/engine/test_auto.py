@@ -142,11 +142,13 @@ CONDITIONS = {
     "sliding": (equations({"x": "1 if x < 1 else -x"}, x=0), 1000, [1]),
     "sliding twice": (equations({"x": "2 if x < 1 + t/2 else -x", "y": "1 if y < 2 else -y"}, x=0, y=0), 100, [51, 2]),
     "leaving a slide": (equations({"x": "(2 - t if x < 1 else -1) + 0*x"}, x=0.5), 3, [0.5]),
-    "a branch that ends": (equations({"x": "-x", "y": "x*sqrt(x - 0.5) if x > 0.5 else 0"}, x=1, y=0), 1, [1 / math.e, 0.5**1.5 / 1.5]),
+    "a branch that ends": (
+        equations({"x": "-x", "y": "x*sqrt(x - 0.5) if x > 0.5 else 0"}, x=1, y=0), 1, [1 / math.e, 0.5**1.5 / 1.5],
+    ),
     "dying out in finite time": (flows("y -> z : sqrt(y)", y=1, z=0), 5, [0, 1]),
     "a guard on an empty source": (flows("-> S : 10", "S -> V : 30 if S > 0 else 0", S=100, V=0), 10, [0, 200]),
     "a flow that runs backwards": (
-        equations({"A": "2*(B - A)", "B": "2*(A - B)"}, A=0, B=1), 1, [0.5 - 0.5 * math.exp(-4), 0.5 + 0.5 * math.exp(-4)],
+        equations({"A": "2*(B - A)", "B": "2*(A - B)"}, A=0, B=1), 1, 0.5 + np.array([-0.5, 0.5]) * math.exp(-4),
     ),
 }  # fmt: skip
 

@@ -54,7 +54,7 @@ class Machine:
         layout.names |= {"ORDER": method.order, "DENSE": method.dense, "FLOOR_SHARE": method.floor}
 
         speeds = following(n)
-        slopes = along([gap for gap, _ in gaps], system.y, speeds) if gaps else []
+        slopes = along([gap for gap, _ in gaps], dict(zip(system.y, speeds, strict=True))) if gaps else []
         survey = {k: mode for mode, k in held.items()} | {self.record + slots.ALERT: modes.alert}
         programs: dict[str, Program] = {
             "constants": {self.record + slots.LONGEST: longest},

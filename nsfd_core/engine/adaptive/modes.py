@@ -7,12 +7,11 @@ on both sides push it back to, as under a threshold policy; then they are mixed 
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from nsfd_core.engine.adaptive.overdrafts import Rationing, unguarded
 from nsfd_core.errors import InputError
-from nsfd_core.model.calculus import derivative
+from nsfd_core.model.calculus import jacobian
 from nsfd_core.model.expr import (
     COMPARISONS,
     ONE,
@@ -25,6 +24,7 @@ from nsfd_core.model.expr import (
     rebuild,
     substitute,
     symbol,
+    symbols_in,
     where,
 )  # fmt: skip
 from nsfd_core.model.flows import Flow, right_hand_sides
@@ -47,6 +47,7 @@ class Modes:
         self._jumps: dict[Surface, None] = {}
         self._held: dict[Expr, Expr] = {y: y for y in system.y}
         self._moving = set(system.y)
+        self._place = {state: i for i, state in enumerate(system.y)}
 
         rhs = list(system.rhs)
         self.alert, self.warnings = ZERO, list[str]()
@@ -67,11 +68,16 @@ class Modes:
         flows = system.balanced_flows if with_flows else ()
         jumps = {node: held for node, held in self._held.items() if node.op == "where" and node.args[0] in self._moving}
         unmixed = rhs + substitute([unguarded(flow, system.y) for flow in flows], jumps)
-        self._mixed = unmixed
+        self._mixed = unmixed.copy()
+        reached: dict[Expr, list[int]] = {self._sides[surface]: [] for surface in self._jumps}
+        sides = {side: frozenset([side]) for side in reached}
+        for k, inside in enumerate(fold(unmixed, lambda _, inner: frozenset().union(*inner), sides) if sides else ()):
+            for side in inside:
+                reached[side].append(k)
         for surface, side in self._sides.items():
             gap, size = surface[0] - surface[1], magnitude(surface[0]) + magnitude(surface[1])
             signed = where(call("eq", side, 0), -call("abs", gap), side * gap)
-            sliding = self._slide(unmixed, gap, size, side) if surface in self._jumps else None
+            sliding = self._slide(unmixed, reached[side], gap, size, side) if side in reached else None
             self.gaps.append((signed if sliding is None else where(sliding, ONE, signed), size))
         self.rhs = self._mixed[: len(rhs)]
 
@@ -124,32 +130,39 @@ class Modes:
             return where(call("eq", held, held), held, where(node.args[0], args[1], args[2]))
         return held
 
-    def _slide(self, rhs: Sequence[Expr], gap: Expr, size: Expr, side: Expr) -> Expr | None:
-        """Let the rates slide along gap = 0, and give the condition that they do; None if they never can."""
-        above, below = (substitute(rhs, {side: sign}) for sign in (ONE, -ONE))
-        from_above, from_below = (along([gap], self.y, rates[: len(self.y)])[0] for rates in (above, below))
+    def _slide(self, rhs: Sequence[Expr], reached: Sequence[int], gap: Expr, size: Expr, side: Expr) -> Expr | None:
+        """Let the rates slide along gap = 0, and give the condition that they do; None if they never can.
+
+        `reached` are the places in `rhs` that depend on the side.
+        """
+        above, below = (
+            dict(zip(reached, substitute([rhs[k] for k in reached], {side: sign}), strict=True)) for sign in (ONE, -ONE)
+        )
+        speeds = {self._place[s]: s for s in symbols_in(gap) if s in self._place}
+        from_above, from_below = (
+            along([gap], {state: rates.get(i, rhs[i]) for i, state in speeds.items()})[0] for rates in (above, below)
+        )
         if from_above is from_below:
             return None
         band = maximum(1e-2 * TOLERANCE, 1e-12) * size
-        attracts = functools.reduce(lambda a, b: call("and", a, b), [from_above < 0, from_below > 0])
+        attracts = call("and", from_above < 0, from_below > 0)
         sliding = self._mode(where(call("and", call("abs", gap) <= band, attracts), 1, 0)) > 0
         share = from_below / where(sliding, from_below - from_above, 1)
-        self._mixed = [
-            now if up is down else where(sliding, share * up + (1 - share) * down + (now - held), now)
-            for now, held, up, down in zip(self._mixed, rhs, above, below, strict=True)
-        ]
+        for k in reached:
+            now = self._mixed[k]
+            self._mixed[k] = where(sliding, share * above[k] + (1 - share) * below[k] + (now - rhs[k]), now)
         pull = from_below - from_above
         self.gaps += [(where(sliding, push, ONE), call("abs", pull)) for push in (from_below, -from_above)]
         self.gaps.append((where(sliding, 2 * band - call("abs", gap), ONE), size))
         return sliding
 
 
-def along(roots: Sequence[Expr], y: Sequence[Expr], rates: Sequence[Expr]) -> list[Expr]:
-    """How fast each root changes while the states change at those rates."""
-    speeds = [symbol(f"step.speed{i}") for i in range(len(y))]
-    moved = {state: state + _ALONG * speed for state, speed in zip(y, speeds, strict=True)} | {TIME: TIME + _ALONG}
-    slopes = [derivative(root, _ALONG) for root in substitute(roots, moved)]
-    return substitute(slopes, {_ALONG: ZERO, **dict(zip(speeds, rates, strict=True))})
+def along(roots: Sequence[Expr], rates: Mapping[Expr, Expr]) -> list[Expr]:
+    """How fast each root changes while each state changes at its rate."""
+    speeds = {state: symbol(f"step.speed{k}") for k, state in enumerate(rates)}
+    moved = {state: state + _ALONG * speed for state, speed in speeds.items()} | {TIME: TIME + _ALONG}
+    slopes = [row.get(0, ZERO) for row in jacobian(substitute(roots, moved), [_ALONG])]
+    return substitute(slopes, {_ALONG: ZERO} | {speeds[state]: rate for state, rate in rates.items()})
 
 
 def magnitude(root: Expr) -> Expr:

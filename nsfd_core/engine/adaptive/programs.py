@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -12,7 +13,6 @@ from nsfd_core.model.expr import CONDITIONS, TIME, Expr, H, symbol, symbols_in, 
 
 _LONGEST_SOURCE = 1500  # operations; numba takes milliseconds over each, and the tape a nanosecond or two
 _HEAD = "def {}(w: Floats, ix: Ints, t: float, h: float, at: int, to: int) -> None:\n"
-_COMMON = ("mul", "add", "sub", "div")
 
 Program = Mapping[int, Expr]  # what to store at each distance from w[to]
 
@@ -105,17 +105,26 @@ class Programs:
         """The same functions, as calls of one interpreter on instructions in `ix`."""
         layout = self.layout
         inputs = {node: layout.reserve(1) for node in (TIME, H, *self.moving)}
-        operations: dict[tuple[str, int], int] = {(op, 2): k for k, op in enumerate(_COMMON)}
+        operations: dict[tuple[str, int], int] = {}
         functions = []
         for name, program in self.programs.items():
             places = {**self._known(name), **inputs}
-            code: list[int] = []
-            for node in walk(program.values(), places):
-                places[node] = layout.reserve(1, value=float(node.value) if node.op == "const" else 0.0)
-                if node.op != "const":
-                    number = operations.setdefault((node.op, len(node.args)), len(operations))
-                    code += [number, places[node], *[*(places[arg] for arg in node.args), 0, 0, 0][:3]]
-            first = layout.table(code)
+            nodes = walk(program.values(), places)
+            depth: dict[Expr, int] = {}
+            for node in nodes:
+                if node.op == "const":
+                    places[node] = layout.reserve(1, value=float(node.value))
+                else:
+                    depth[node] = 1 + max((depth.get(arg, 0) for arg in node.args), default=0)
+            first = len(layout.ints)
+            # Like operations come in runs, so that the interpreter seldom has to ask what is next.
+            in_order = sorted(depth, key=lambda node: (depth[node], node.op))
+            for operation, like in itertools.groupby(in_order, lambda node: (node.op, len(node.args))):
+                run = list(like)
+                start = layout.reserve(len(run))
+                places |= {node: start + k for k, node in enumerate(run)}
+                layout.table([operations.setdefault(operation, len(operations)), start, len(run)])
+                layout.table(places[arg] for node in run for arg in node.args)
             results = layout.table(k for distance, root in program.items() for k in (distance, places[root]))
             read = symbols_in(*program.values())
             count = max((k + 1 for k, node in enumerate(self.moving) if node in read), default=0)
@@ -125,24 +134,31 @@ class Programs:
 
 
 def _interpreter(operations: Sequence[tuple[str, int]], inputs: int) -> str:
-    a, b, c = map(symbol, "abc")
     cases = []
     for number, (op, count) in enumerate(operations):
-        writer = Writer({a: "a", b: "b", c: "w[ix[k + 4]]"}, prefix=f"v{number}_")
-        (value,) = writer.write([Expr(op, (a, b, c)[:count])])
+        args = {symbol(f"x{j}"): f"x{j}" for j in range(count)}
+        writer = Writer(args, prefix=f"v{number}_")
+        (value,) = writer.write([Expr(op, tuple(args))])
         value = f"1.0 if {value} else 0.0" if op in CONDITIONS else value
-        cases += [f"{'elif' if number else 'if'} op == {number}:", block([*writer.lines, f"value = {value}"], 1)]
+        body = [
+            *(f"x{j} = w[ix[k + {count} * i + {j}]]" for j in range(count)),
+            *writer.lines,
+            f"w[start + i] = {value}",
+        ]
+        loop = ["for i in range(size):", block(body, 1), f"k += {count} * size"]
+        cases += [f"{'elif' if number else 'if'} op == {number}:", block(loop, 1)]
     return f"""@exact
 def play(w: Floats, ix: Ints, t: float, h: float, at: int, to: int, n: int, first: int, last: int, end: int) -> None:
     w[{inputs}], w[{inputs + 1}] = t, h
     for i in range(n):
         w[{inputs + 2} + i] = w[at + i]
-    for k in range(first, last, 5):
-        op, a, b, value = ix[k], w[ix[k + 2]], w[ix[k + 3]], 0.0
+    k = first
+    while k < last:
+        op, start, size = ix[k], ix[k + 1], ix[k + 2]
+        k += 3
 {block(cases, 2)}
-        w[ix[k + 1]] = value
-    for k in range(last, end, 2):
-        w[to + ix[k]] = w[ix[k + 1]]
+    for e in range(last, end, 2):
+        w[to + ix[e]] = w[ix[e + 1]]
 
 
 """
