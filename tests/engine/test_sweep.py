@@ -102,6 +102,7 @@ def test_a_member_that_solve_refuses_fails_alone_with_one_warning():
         ({"parameters": [1, 2]}, "map names to values"),
         ({"parameters": {"beta": [1, 2], "gamma": -1}}, "negative rate"),
         ({"initial": {"I": [-1, -2]}}, "initial value of I is -1"),
+        ({"parameters": {"beta": range(10**12)}}, "fewer members"),
         ({"workers": 0}, "whole number from 1"),
         ({"workers": 1.5}, "whole number from 1"),
         ({"executor": "dask"}, "concurrent.futures"),

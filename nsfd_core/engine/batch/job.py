@@ -27,7 +27,7 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Step
 
 Failure = InputError | SolveError
-_MOST_PACKED = 1000  # states and parameters; their packs lie on a thread's stack
+_MOST_PACKED = 500  # states and parameters; their packs lie on a thread's stack
 _DRIFTED = "a total that the model conserves drifts, through rounding in its fastest rates."
 _AT_ONCE = 250_000  # outputs of the scalar driver
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.engine.inputs import check_rates
+from nsfd_core.engine.inputs import check_memory, check_rates
 from nsfd_core.engine.timeline import plan
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.model.expr import symbols_in
@@ -103,6 +103,7 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
 
 
 def _column(value: Any) -> Array:
+    check_memory(len(value) if getattr(value, "ndim", 1) else 1, "Sweep fewer members at a time.")
     try:
         column = np.asanyarray(value)
         if column.dtype.kind not in "iufO":
