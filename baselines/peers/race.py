@@ -60,6 +60,9 @@ def race(work: Workload, solvers: Iterable[str] = SOLVERS, rounds: int = 7) -> l
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # at the loosest tolerances solvers complain, and the error shows it
         standings = [_explore(work, solver) for solver in solvers]
+        for trial in 2 * [trial for standing in standings for trial in standing.trials if trial.error < 0.1]:
+            if trial.seconds / trial.scale < 0.03:  # again, so that a busy moment does not choose the finalists
+                trial.time(0.002)
         finalists = {trial for s in standings for target in TARGETS for trial in s.meeting(target)[:2]}
         for turn in range(rounds):
             for trial in finalists:

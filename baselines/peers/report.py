@@ -146,9 +146,11 @@ def _verdict(work: Workload, standings: list[Standing]) -> str:
             f"{_digits(ratio)} times as fast as" if ratio >= 1 else f"**slower**, at {_digits(ratio)} of the speed of"
         )
         parts.append(f"{outcome} {peer} at an error of {_power(target)}")
+    setup = {standing.solver: standing.setup for standing in standings}
+    cost = f" Its set-up takes {setup['nsfd']:.1f} s, and that of {peer} {setup[peer]:.1f} s."
     missing = [standing.solver for standing in standings if standing.absent == "not installed"]
     caveat = f" Not installed, so not compared: {', '.join(missing)}." if missing else ""
-    return f"- ({work.key}) {work.title}: against the fastest peer, nsfd is {', and '.join(parts)}.{caveat}"
+    return f"- ({work.key}) {work.title}: against the fastest peer, nsfd is {', and '.join(parts)}.{cost}{caveat}"
 
 
 def _csv(results: Results) -> str:
