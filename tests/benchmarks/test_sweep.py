@@ -1,10 +1,9 @@
 """How a sweep scales with threads and members, and what the vector kernels gain."""
 
 import _thread
-import subprocess
-import sys
 import threading
 import time
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -12,22 +11,6 @@ import pytest
 from baselines.peers.workloads import sir_ensemble
 from nsfd_core import load_model, sweep
 from nsfd_core.engine.adaptive import Solver
-
-MILLION = """
-import resource, sys
-from baselines.peers.workloads import sir_ensemble
-from nsfd_core import sweep
-
-def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-small, work = sir_ensemble(1000), sir_ensemble(1_000_000)
-options = {"t_eval": range(18, 181, 18), "progress": False}
-sweep(small.model, small.span, parameters=small.varied, **options)
-before = peak()
-result = sweep(small.model, work.span, parameters=work.varied, **options)
-print((peak() - before) / result.y.nbytes, len(result.failures))
-"""
 
 
 @pytest.mark.parametrize("rtol", [1e-4, 1e-7])
@@ -45,12 +28,18 @@ def test_two_threads(race, rtol):
 
 
 def test_a_million_members_take_the_memory_of_their_output(race):
-    sweep(sir_ensemble(2).model, (0, 1))  # fills the cache, or the compiler's memory would hide the sweep's
-    command = [sys.executable, "-c", MILLION]
-    race.run({"million": lambda: subprocess.check_output(command, text=True)}, 1, time.perf_counter, warm_up=False)
-    growth, failures = map(float, race.results["million"].split())
-    assert not failures
-    race.ratio("growth of peak memory / output", growth, at_most=1.25)
+    work = sir_ensemble(1_000_000)
+
+    def run():
+        return sweep(work.model, work.span, parameters=work.varied, t_eval=range(18, 181, 18), progress=False)
+
+    race.run({"million": run}, repeats=2)
+    tracemalloc.start()
+    result = run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert not result.failures
+    race.ratio("peak memory / output", peak / result.y.nbytes, at_least=1, at_most=1.25)
 
 
 def test_vector_kernel_with_a_cosine(race):
