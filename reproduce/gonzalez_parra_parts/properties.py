@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -41,7 +42,10 @@ def essential_properties(report: Report) -> dict[str, Claim]:
     for name, (check, keeps) in _PROPERTIES.items():
         for method in MATRIX_SCHEMES:
             statement = f"{NAMES[method].capitalize()} {keeps}, for every φ below 1."
-            claims.append(_claim(report, f"{method}-{name}", "Section 5", statement, check(_step(method), _ALLOWED)))
+            finding = check(_step(method), _ALLOWED)
+            if check is positivity and finding.status == "fails":
+                finding = dataclasses.replace(finding, summary=_at_the_peak(method))
+            claims.append(_claim(report, f"{method}-{name}", "Section 5", statement, finding))
     return {claim.id: claim for claim in claims}
 
 
@@ -89,6 +93,12 @@ def frequency(report: Report) -> None:
         note=f"At h = {LARGE:g} the periods of schemes 1 to 4 near the endemic point are off by "
         f"{', '.join(f'{gap:+.2%}' for gap in gaps)}.",
     )
+
+
+def _at_the_peak(method: str) -> str:
+    """One step that serves for all four schemes. The witness that a search ends on can turn on rounding."""
+    state, h = (0.01, 0.99, 0), 0.005
+    return f"At the paper's own h = {h:g}, one step from {state} gives S = {_step(method)(state, h)[0]:.6g}."
 
 
 def _step(method: str) -> StepMap:

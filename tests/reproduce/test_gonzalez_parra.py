@@ -102,10 +102,10 @@ def test_single_steps(report):
     assert steps["B", 0.05, "scheme 2"][0] == pytest.approx(-0.761477, abs=5e-7)
 
 
-@pytest.mark.parametrize("scheme", ["matrix-3", "matrix-4"])
-def test_the_papers_own_formula_goes_negative_at_its_own_step(scheme):
-    _, y = numpy_loop(scheme, dict(STARTS["start A"].parameters), (0.01, 0.99, 0), 0.005, 1)
-    assert y[0, 1] < 0
+@pytest.mark.parametrize(("number", "formula"), [(1, "euler"), (2, "matrix-2"), (3, "matrix-3"), (4, "matrix-4")])
+def test_the_papers_own_formula_goes_negative_at_its_own_step(report, number, formula):
+    S = numpy_loop(formula, dict(STARTS["start A"].parameters), (0.01, 0.99, 0), 0.005, 1)[1][0, 1]
+    assert S < 0 and f"S = {S:.6g}." in report.claims[f"matrix-{number}-positivity"].note
 
 
 def test_scheme_1_turns_unstable_where_its_jacobian_says(report):
