@@ -79,6 +79,13 @@ def test_reactions_converge(examples, method, order):
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.25)
 
 
+@POSITIVE
+@pytest.mark.filterwarnings("ignore:the model conserves")
+def test_a_reactant_never_passes_on_more_than_it_loses(method):
+    model = Model(["A -> B + C : A", "B -> A : B", "C -> A : 2*C"], initial={"A": 1, "B": 0, "C": 0})
+    assert solve(model, (0, 300), method, h=100).y.min() >= 0
+
+
 def test_a_method_that_loses_a_total_says_so(examples):
     with pytest.warns(NsfdWarning, match=r"conserves E \+ C, but mprk22 does not"):
         solve(examples / "enzyme.toml", (0, 100), "mprk22", h=10)

@@ -29,6 +29,12 @@ def test_updates_use_earlier_ones(saved):
     assert solve(Model(["b -> a : b"], initial={"a": 0, "b": 8}), (0, 3), path, h=1)["a"].tolist() == [0, 4, 6, 7]
 
 
+def test_linear_transfers_are_solved_without_cancellation(saved):
+    model = Model(["a -> b : a", "b -> a : 3*b"], initial={"a": 0, "b": 4})
+    path = saved('[differences]\na = "3*b_next - a_next"\nb = "a_next - 3*b_next"')
+    assert solve(model, (0, 1e18), path, h=1e18).y[:, 1] == pytest.approx([3, 1], rel=1e-14)
+
+
 def test_a_linear_system_with_mixed_signs(saved):
     model = Model(equations={"a": "b - a", "b": "-2*a + 3"}, initial={"a": 1, "b": 2})
     path = saved('[differences]\na = "b_next - a_next"\nb = "-2*a_next + 3"')
