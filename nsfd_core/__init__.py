@@ -19,7 +19,18 @@ if TYPE_CHECKING:
     from nsfd_core.model.files import load_model
     from nsfd_core.model.model import Model
 
-__all__ = ["InputError", "Model", "NsfdWarning", "Solution", "SolveError", "audit", "fit", "load_model", "solve", "sweep"]
+__all__ = [
+    "InputError",
+    "Model",
+    "NsfdWarning",
+    "Solution",
+    "SolveError",
+    "audit",
+    "fit",
+    "load_model",
+    "solve",
+    "sweep",
+]
 
 # Each is imported on first use, so that a small job does not wait for SciPy or SymPy.
 _HOMES = {

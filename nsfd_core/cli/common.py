@@ -68,6 +68,17 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_run(parser: argparse.ArgumentParser) -> None:
+    """The span, and how it is stepped through."""
+    parser.add_argument("--until", type=number, required=True, metavar="T", help="the end time")
+    parser.add_argument("--start", type=number, default=0.0, metavar="T0", help="the start time (default 0)")
+    parser.add_argument("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
+    parser.add_argument("--h", type=number, metavar="H", help="the size of fixed steps")
+    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
+    parser.add_argument("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
+    parser.add_argument("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
+
+
 def chosen_model(args: argparse.Namespace) -> Model:
     """The model of `add_model`'s arguments."""
     from nsfd_core.model.files import load_model

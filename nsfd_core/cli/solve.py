@@ -6,6 +6,7 @@ import argparse
 
 from nsfd_core.cli.common import (
     add_model,
+    add_run,
     check_outputs,
     chosen_model,
     csv_lines,
@@ -18,13 +19,7 @@ from nsfd_core.engine.solve import solve
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("--until", type=number, required=True, metavar="T", help="the end time")
-    parser.add_argument("--start", type=number, default=0.0, metavar="T0", help="the start time (default 0)")
-    parser.add_argument("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
-    parser.add_argument("--h", type=number, metavar="H", help="the size of fixed steps")
-    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
-    parser.add_argument("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
-    parser.add_argument("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
+    add_run(parser)
     parser.add_argument("--every", type=number, metavar="DT", help="the time between rows (default every step)")
     parser.add_argument("--out", metavar="F.csv", help="write the table here instead of printing it")
     parser.add_argument("--plot", metavar="F.png", help="draw the states against time (.png, .pdf or .svg)")

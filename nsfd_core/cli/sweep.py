@@ -14,6 +14,7 @@ import numpy as np
 
 from nsfd_core.cli.common import (
     add_model,
+    add_run,
     assignments,
     check_outputs,
     chosen_model,
@@ -38,7 +39,7 @@ _ROWS_AT_ONCE = 100_000
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("--until", type=number, required=True, metavar="T", help="the end time")
+    add_run(parser)
     parser.add_argument(
         "--vary",
         action="append",
@@ -46,12 +47,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=LO:HI:N",
         help="N evenly spaced values of a parameter or a start; repeat it for every combination",
     )
-    parser.add_argument("--start", type=number, default=0.0, metavar="T0", help="the start time (default 0)")
-    parser.add_argument("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
-    parser.add_argument("--h", type=number, metavar="H", help="the size of fixed steps")
-    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
-    parser.add_argument("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
-    parser.add_argument("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
     parser.add_argument(
         "--every", type=number, metavar="DT", help="the time between outputs (default H, or 1/100 of the span)"
     )

@@ -60,9 +60,9 @@ def lost_total(
     t, y = t[columns], y[:, columns]
     for total in totals:
         sums, start = total.row.dot(y), total.at(model.y0)
-        firsts = _since_events(timeline, t, sums, start) if timeline.events else start
+        firsts: Any = _since_events(timeline, t, sums, start) if timeline.events else start
         k = abs(sums - firsts).argmax()
-        first, worst = float(firsts[k] if timeline.events else start), float(sums[k])
+        first, worst = float(firsts[k] if timeline.events else firsts), float(sums[k])
         share = _DRIFT + 2e-16 * steps + rtol
         # The first test spares nearly every run the second.
         if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
@@ -80,7 +80,7 @@ def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bo
     return amount > max(total.size(start), sizes[sizes.argmax()])
 
 
-def _since_events(timeline: Timeline, t: Array, sums: Array, start: float) -> Any:
+def _since_events(timeline: Timeline, t: Array, sums: Array, start: float) -> Array:
     """For each time, the first of the `sums` since the last event before it."""
     events = [timeline.edges[k] for k in timeline.events]
     era = np.searchsorted(events, t + 1e-12 * np.abs(t), side="right")
