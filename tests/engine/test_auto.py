@@ -207,6 +207,12 @@ def test_it_warns_if_an_infection_underflows_and_would_come_back(examples):
     assert final(over, 2e4)[1] == 0
 
 
+def test_a_stiff_run_meets_the_tightest_tolerance(examples):
+    solution = solve(examples / "robertson.toml", (0, 1e11), rtol=1e-12)
+    assert_allclose(solution.y[:, -1], list(SAMPLES["robertson"][1].values()), rtol=1e-11)
+    assert len(solution.t) < 12_000
+
+
 def test_it_hands_over_to_the_stiff_method_and_back():
     rates = {"a": "77.27*(b + a*(1 - 8.375e-6*a - b))", "b": "(c - (1 + a)*b)/77.27", "c": "0.161*(a - c)"}
 

@@ -68,7 +68,8 @@ def dop853(layout: Layout, rhs: Sequence[Expr], system: System) -> Method:
         f"    apart = (w[NEW + i] - w[{last} + i]) * weight",
         f"    decay += (w[{at[11]} + i] - w[NEW_SLOPE + i]) * weight * apart",
         "    size += apart * apart",
-        "return h * decay > 3.0 * size",
+        # At a tight tolerance a fast decay shortens the steps well before it makes them unstable.
+        "return h * decay > (0.5 if w[RTOL] < 1e-9 and w[HORIZON] - t > 1e5 * h else 3.0) * size",
     ]
     source = (
         function("attempt", attempt)

@@ -58,7 +58,7 @@ def discount_rounding(w: Floats, ix: Ints, t: float, h: float) -> None:
     rates(w, ix, t + 4.5e-16 * abs(t), h, X, NOISE)
     w[RECORD + EVALUATIONS] += 1
     for i in range(N):
-        w[NOISE + i] = 4.0 * abs(w[NOISE + i] - w[SLOPE + i])
+        w[NOISE + i] = 4.0 * (w[NOISE + i] - w[SLOPE + i])
     spread(w, ix, t, h)
     for i in range(N):
         noise = abs(w[NOISE + i])
