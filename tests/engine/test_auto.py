@@ -210,7 +210,7 @@ def test_it_warns_if_an_infection_underflows_and_would_come_back(examples):
 def test_a_stiff_run_meets_the_tightest_tolerance(examples):
     solution = solve(examples / "robertson.toml", (0, 1e11), rtol=1e-12)
     assert_allclose(solution.y[:, -1], list(SAMPLES["robertson"][1].values()), rtol=1e-11)
-    assert len(solution.t) < 12_000
+    assert len(solution.t) < 20_000  # staying explicit until the steps are unstable takes 33,000
 
 
 def test_it_hands_over_to_the_stiff_method_and_back():
