@@ -55,7 +55,7 @@ def _failure(space: Space, rests: Sequence[Rest]) -> Finding | None:
         for begins, ends, witness in _Spectrum(space, state, neutral).disagreements(bool(stable)):
             changes.append({"state": named, "h": begins, "becomes": wrong})
             changes += [{"state": named, "h": ends, "becomes": right}] if ends else []
-            when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} from the smallest h tried"
+            when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} from the smallest h judged"
             when += f", and {right} again at h = {ends:.6g}" if ends else ""
             failures.append((begins, f"The {right} equilibrium {state_text(names, state)} {when}.", witness))
     if not failures:
@@ -110,7 +110,7 @@ class _Spectrum:
     def disagreements(self, stable: bool) -> Iterator[tuple[float, float | None, Witness]]:
         """Each range of h in which the scheme differs from the model. One from the smallest h begins at 0."""
         sizes, excess = self.scan()
-        excess[displacement(self.space, self.state, sizes) > 0] = np.nan
+        excess[displacement(self.space, self.state, sizes) != 0] = np.nan  # only a fixed point has a stability
         wrongness = excess if stable else -excess
         sizes, wrongness = sizes[np.abs(excess) > _NEUTRAL], wrongness[np.abs(excess) > _NEUTRAL]
         ends = np.flatnonzero(np.diff(np.concatenate([[False], wrongness > 0, [False]]))).reshape(-1, 2)

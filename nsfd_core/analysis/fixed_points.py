@@ -85,7 +85,7 @@ def _lost(space: Space, state: Array, sizes: Array) -> tuple[float, Array] | Non
 
 
 def _spurious(space: Space, sizes: Array, rests: Sequence[Rest]) -> list[tuple[float, Array]]:
-    """The most telling one, if there is any: one that attracts, well away from rest, at a small h."""
+    """The most telling one, if any: one that attracts, of a usual size, well away from rest, at a small h."""
     step = space.step
     hs, states = _candidates(space, sizes, rests)
     point = step.point(states, hs)
@@ -98,7 +98,8 @@ def _spurious(space: Space, sizes: Array, rests: Sequence[Rest]) -> list[tuple[f
     if not chosen.size:
         return []
     repels = ~_attracts(step, hs[chosen], states[:, chosen])
-    ranked = chosen[np.lexsort((hs[chosen], unrest[chosen] < 3e-3, repels))]
+    far = (states[:, chosen] > 2 * space.scales[:, None]).any(axis=0)
+    ranked = chosen[np.lexsort((hs[chosen], unrest[chosen] < 0.01, far, repels))]
     confirmed = _confirmed(step, hs[ranked], states[:, ranked])
     return next(([(h, y)] for h, y in confirmed if space.admits(step.point(y.tolist(), h))), [])
 

@@ -193,7 +193,7 @@ def test_a_step_with_no_value_at_an_empty_state(replay, own):
 
 def test_a_tower_of_exponentials_does_not_hang(own):
     scheme = own("updates", S="S/(1 + h*beta*I/N) + h^2/exp(exp(exp(h*S)))", I="I*exp(h*(beta*S/N - gamma))", R="R")
-    assert audit(*scheme).checks["conservation"].status == "fails"
+    assert statuses(audit(*scheme))[2:] == ["fails", "fails", "no-counterexample"]
 
 
 def test_steps_that_a_run_refuses_are_reported(own):
