@@ -82,8 +82,7 @@ def sweep(
         report = _gather(chunks, members.count, progress)
     for note in filter(None, [*_notes(job, members, y, report), chosen.note]):
         warnings.warn(note, NsfdWarning, stacklevel=2)
-    parameter_columns, starts = members.columns(model)
-    return Sweep(times, y, parameter_columns, starts, dict(sorted(report.failures.items())), chosen.name, model)
+    return Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members)
 
 
 def check_room(model: Model, members: int, times: int) -> None:

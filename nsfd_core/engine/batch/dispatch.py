@@ -36,10 +36,15 @@ def on_threads(job: Job, members: Members, out: Array, workers: int) -> Progress
     results: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
     stop, lock, taken = np.zeros(1, np.int64), threading.Lock(), 0
 
+    # Chunks are few, since Python runs between them, on one thread at a time. A small one shows how many members
+    # fit in _CHUNK_SECONDS, unless the last sweep of this model had the same task.
+    pace: dict[str, Any] = job.model.system.remembered("pace", dict)
+    task = job.method, job.span, len(job.times)
+
     def work() -> None:
         nonlocal taken
-        # A small chunk shows the pace. The rest are few, since Python runs between them, on one thread at a time.
-        wanted, share = _FIRST, -(-members.count // workers)
+        share = -(-members.count // workers)
+        wanted = pace["members"] if pace.get("task") == task else _FIRST
         try:
             while not stop[0]:
                 with lock:
@@ -50,6 +55,7 @@ def on_threads(job: Job, members: Members, out: Array, workers: int) -> Progress
                 began = time.perf_counter()
                 report = job.run(members.part(start, start + size), out[start : start + size], stop)
                 wanted = max(_FEWEST, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
+                pace.update(task=task, members=wanted)
                 results.put((start, size, report))
         except BaseException as error:
             results.put(error)

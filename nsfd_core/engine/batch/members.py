@@ -30,14 +30,6 @@ class Members:
         p, y0 = ({k: column[start:end] for k, column in columns.items()} for columns in (self.p, self.y0))
         return Members(end - start, p, y0)
 
-    def columns(self, model: Model) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Every parameter and every start by name, read-only. One that is shared takes no memory."""
-        parameters, initial = (
-            {name: np.broadcast_to(own.get(k, value), self.count) for k, (name, value) in enumerate(shared.items())}
-            for shared, own in ((model.parameters, self.p), (model.initial, self.y0))
-        )
-        return parameters, initial
-
     def tables(self, model: Model) -> tuple[Array, Array]:
         """Members × parameters, and members × starts."""
         p, y0 = np.empty((self.count, len(model.p))), np.empty((self.count, len(model.y0)))

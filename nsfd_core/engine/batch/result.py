@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nsfd_core.engine.batch.members import Members
 from nsfd_core.engine.solution import UnknownName
 from nsfd_core.errors import InputError, SolveError, unknown
 from nsfd_core.model.expr import TIME
@@ -24,11 +25,22 @@ class Sweep:
 
     t: Array
     y: Array
-    parameters: dict[str, Array]
-    initial: dict[str, Array]
     failures: dict[int, InputError | SolveError]
     method: str
     _model: Model
+    _members: Members
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        return self._by_name(self._model.parameters, self._members.p)
+
+    @property
+    def initial(self) -> dict[str, Array]:
+        return self._by_name(self._model.initial, self._members.y0)
+
+    def _by_name(self, shared: dict[str, float], own: dict[int, Array]) -> dict[str, Array]:
+        """Read-only views, so that a shared value takes no memory."""
+        return {name: np.broadcast_to(own.get(k, shared[name]), len(self.y)) for k, name in enumerate(shared)}
 
     @property
     def states(self) -> tuple[str, ...]:
