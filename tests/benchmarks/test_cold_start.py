@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from nsfd_core import Model, solve
+from nsfd_core.engine.adaptive import programs
 
 MODEL = """
 flows = ["S -> E : beta*S*I", "E -> I : 0.25*E", "I -> R : 0.1*I", "R -> S : 0.01*R"]
@@ -68,15 +69,17 @@ def patches(size, onset):
 
 @pytest.mark.parametrize("onset", [0.3, 1e5], ids=["smooth", "stiff"])
 def test_ten_times_the_compartments(race, onset, tmp_path, monkeypatch):
-    """Rates are machine code at 200 compartments, and read from a table, at about half the speed, at the others."""
+    """Rates are machine code at 200 compartments, and read from a slower tape at 2000; so 200 also runs from a tape."""
     monkeypatch.setenv("NSFD_CACHE_DIR", str(tmp_path))
-    sizes = (2000, 200, 4000, 400)
-    entrants = {size: functools.partial(solve, patches(size, onset), (0, 300), t_eval=[300]) for size in sizes}
+    entrants = {size: functools.partial(solve, patches(size, onset), (0, 300), t_eval=[300]) for size in (2000, 200)}
     first = {}
     for size, run in entrants.items():
         start = time.process_time()
         run(), run()
         first[size] = time.process_time() - start
+    monkeypatch.setattr(programs, "_LONGEST_SOURCE", 0)
+    entrants["tape"] = functools.partial(solve, patches(200, onset), (0, 300), t_eval=[300])
+    entrants["tape"]()
     seconds = race.run(entrants)
     np.testing.assert_allclose(race.results[2000].y[:200], race.results[200].y, rtol=1e-4)
     for size in (200, 2000):
@@ -84,4 +87,4 @@ def test_ten_times_the_compartments(race, onset, tmp_path, monkeypatch):
         race.ratio(f"{size} compartments, warm (ms)", 1e3 * seconds[size])
     race.ratio("2000 / 200, first two runs", first[2000] / first[200], at_most=15)
     race.ratio("2000 / 200, warm", seconds[2000] / seconds[200])
-    race.ratio("4000 / 400, warm", seconds[4000] / seconds[400], at_most=15)
+    race.ratio("2000 / 200 from a tape, warm", seconds[2000] / seconds["tape"], at_most=15)
