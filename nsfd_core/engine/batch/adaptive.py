@@ -204,7 +204,7 @@ class AdaptiveLanes:
             chunk.status[members] = HANDED_BACK
             return done
         for stop in (*stops, end):
-            members = members[chunk.status[members] == 0]
+            members = chunk.remaining(members)
             if stop > start and members.size and not chunk.stop[0]:
                 before = math.inf if final and stop == end else stop - ROUNDING * abs(stop)
                 last = max(done, int(self.times.searchsorted(before)))

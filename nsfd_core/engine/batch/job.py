@@ -80,7 +80,7 @@ class Job:
             if self.method.step:
                 self._run_fixed(self.method.step, members, left, out, report)
             else:
-                self._run_adaptive(left, p, y0, out, report)
+                self._run_adaptive(left, *members.tables(self.model), out, report)
         if report.failures:
             out[list(report.failures)] = np.nan
         return report
@@ -98,10 +98,10 @@ class Job:
     def _run_together(
         self, driver: Driver, members: Indices, p: Array, y0: Array, out: Array, stop: Indices
     ) -> Indices:
-        """The status of every member of the chunk."""
+        """The status of every member of the chunk. `y0` is overwritten."""
         system, count = self.model.system, len(y0)
         held = np.hstack([p, np.zeros((count, len(system.switches)))]) if system.switches else p
-        chunk = Chunk(held, y0.copy(), np.zeros(count), np.zeros(count, np.int64), out, stop)
+        chunk = Chunk(held, y0, np.zeros(count), np.zeros(count, np.int64), out, stop)
         for group in _by_timing(system, driver.timing, p, members):
             try:
                 timeline = plan(system, tuple(p[group[0]].tolist()), *self.span)

@@ -30,6 +30,10 @@ class Chunk:
     out: Array
     stop: Indices  # the kernels return as soon as its one item is not 0
 
+    def remaining(self, members: Indices) -> Indices:
+        """Those that are not handed back."""
+        return members[self.status[members] != HANDED_BACK] if self.status.any() else members
+
 
 class Driver(Protocol):
     timing: set[Expr]  # symbols on which the members of one call must agree, beside those that move a breakpoint
@@ -47,7 +51,7 @@ def follow(driver: Driver, system: System, timeline: Timeline, chunk: Chunk, mem
     for k, edge in enumerate(timeline.edges):
         for number in timeline.events.get(k, ()):
             _apply_event(system, number, edge, chunk, members)
-        members = members[chunk.status[members] != HANDED_BACK]
+        members = chunk.remaining(members)
         if chunk.stop[0] or not members.size:
             return
         if k < len(timeline.parameters):
