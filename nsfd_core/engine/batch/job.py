@@ -22,7 +22,6 @@ from nsfd_core.errors import InputError, SolveError
 from nsfd_core.model.expr import TIME, Expr, symbols_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array, evaluate
-from nsfd_core.model.signs import nonnegative
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Step
 
@@ -62,7 +61,7 @@ class Job:
         """Fill `out`. Which way a member takes, and what it gets there, depends on its own values alone."""
         system, report = self.model.system, Report({}, {})
         p, y0 = members.tables(self.model)
-        for member in _suspects(system, self.span[0], p, y0).tolist():
+        for member in () if members.valid else _suspects(system, self.span[0], p, y0).tolist():
             try:
                 check_rates(members.one(self.model, member), self.span[0])
             except InputError as error:
@@ -163,9 +162,6 @@ def _drifted(system: System, start: Array, end: Array) -> Indices:
 
 def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
     """The members whose values `solve` might refuse, so that only those need its slow checks."""
-    forward = system.remembered("by form", lambda: all(nonnegative(flow.rate) for flow in system.written_flows or ()))
-    if forward and t0 >= 0 and all(table.min(initial=0) >= 0 and table.max(initial=0) < np.inf for table in (p, y0)):
-        return np.empty(0, np.int64)
     p, y0 = p.T.copy(), y0.T.copy()
     bad = ~(np.isfinite(p).all(axis=0) & ((y0 >= 0) & (y0 < np.inf)).all(axis=0))
     if system.written_flows is not None or (p < 0).any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.model.expr import symbols_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.model.signs import nonnegative
 
 _TRIED = 64
 
@@ -25,10 +26,11 @@ class Members:
     count: int
     p: dict[int, Array]
     y0: dict[int, Array]
+    valid: bool = False  # whether it is known that `solve` would take the values of every member
 
     def part(self, start: int, end: int) -> Members:
         p, y0 = ({k: column[start:end] for k, column in columns.items()} for columns in (self.p, self.y0))
-        return Members(end - start, p, y0)
+        return Members(end - start, p, y0, self.valid)
 
     def tables(self, model: Model) -> tuple[Array, Array]:
         """Members × parameters, and members × starts."""
@@ -72,7 +74,12 @@ def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float,
     varied = {model.system.p[k]: column for k, column in members.p.items()}
     following = {i: start for i, start in model.starts.items() if not symbols_in(start).isdisjoint(varied)}
     members.y0.update(zip(following, evaluate(following.values(), model.bindings | varied), strict=True))
-    return model, members
+    system = model.system
+    forward = system.remembered("by form", lambda: all(nonnegative(flow.rate) for flow in system.written_flows or ()))
+    ordinary = all(
+        column.min() >= 0 and column.max() < np.inf for column in (*members.p.values(), *members.y0.values())
+    )
+    return model, replace(members, valid=forward and ordinary and min((span[0], *model.p)) >= 0)
 
 
 def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
