@@ -13,16 +13,16 @@ from nsfd_core import load_model, sweep
 from nsfd_core.engine.adaptive import Solver
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-6])  # the errors on this workload are just under rtol
-def test_two_threads(race, rtol):
-    work = sir_ensemble()
+@pytest.mark.parametrize(("members", "rtol"), [(10_000, 1e-3), (10_000, 1e-6), (100_000, 1e-3)])
+def test_two_threads(race, members, rtol):
+    work = sir_ensemble(members)  # its error is just under rtol
 
     def run(workers):
         return lambda: sweep(
             work.model, work.span, parameters=work.varied, t_eval=work.times, rtol=rtol, workers=workers
         )
 
-    best = race.run({"two": run(2), "one": run(1)}, repeats=100, clock=time.perf_counter)
+    best = race.run({"two": run(2), "one": run(1)}, repeats=1_000_000 // members, clock=time.perf_counter)
     assert np.array_equal(race.results["one"].y, race.results["two"].y)
     race.ratio("one thread / two", best["one"] / best["two"], at_least=1.7)
 
