@@ -101,7 +101,7 @@ def table(results: Results) -> str:
                     else ["not reached", ""]
                 )
             smallest = min((trial.smallest for trial in best if trial), default=math.nan)
-            rows.append([*row, f"{smallest:.2g}", f"{standing.setup:.1f}"])
+            rows.append([*row, f"{smallest:.2g}", f"{standing.setup:.2f}"])
     times = [text for target in TARGETS for text in (f"ms at {_power(target)}", "Against nsfd")]
     headers = ["Workload", "Solver", *times, "Smallest value", "Set-up, s"]
     rows = [row + [""] * (len(headers) - len(row)) for row in rows]
@@ -147,7 +147,7 @@ def _verdict(work: Workload, standings: list[Standing]) -> str:
         )
         parts.append(f"{outcome} {peer} at an error of {_power(target)}")
     setup = {standing.solver: standing.setup for standing in standings}
-    cost = f" Its set-up takes {setup['nsfd']:.1f} s, and that of {peer} {setup[peer]:.1f} s."
+    cost = f" Its set-up takes {setup['nsfd']:.2f} s, and that of {peer} {setup[peer]:.2f} s."
     missing = [standing.solver for standing in standings if standing.absent == "not installed"]
     caveat = f" Not installed, so not compared: {', '.join(missing)}." if missing else ""
     return f"- ({work.key}) {work.title}: against the fastest peer, nsfd is {', and '.join(parts)}.{cost}{caveat}"
