@@ -71,8 +71,9 @@ class Model:
         events: Iterable[Mapping[str, Any]] | None = None,
         name: str = "",
     ) -> Model:
-        """The model of `function(t, y, *parameters)`, as written for SciPy's `solve_ivp`.
+        """The model of `function(t, y, *parameters)`, as for SciPy's `solve_ivp`, or with (y, t) as for `odeint`.
 
+        `initial` is in the order of y. Parameters go to the arguments of their names, or else in order.
         The function is called on symbols, and the equations found are then checked against it on numbers.
         """
         from nsfd_core.model.tracing import trace

@@ -6,6 +6,7 @@ import builtins
 import functools
 import math
 import numbers
+import sys
 import types
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError
+from nsfd_core.model.calling import caller
 from nsfd_core.model.expr import CONDITIONS, PI, TIME, Expr, call, const, exprel, where
 from nsfd_core.model.numeric import evaluate
 from nsfd_core.model.parse import as_number
 from nsfd_core.model.system import System
 
 MAX_PATHS = 256
+_ADAPTED = "adapted for tracing"  # marks the globals of the copies that `_adapt` makes
 _REMEDY = (
     "Use arithmetic, if, min, max, abs, and exp, log, sqrt, sin, cos or tanh from math or NumPy; "
     "or write the model as equations."
@@ -166,7 +169,7 @@ def _adapt(value: Any, copies: dict[int, Any]) -> Any:
         return _adapt(value.py_func, copies)
     if not isinstance(value, types.FunctionType) or str(value.__module__).startswith(("numpy", "scipy")):
         return value
-    names = {"min": _extreme("min"), "max": _extreme("max"), "float": _Float} | value.__globals__
+    names = {"min": _extreme("min"), "max": _extreme("max"), "float": _Float} | value.__globals__ | {_ADAPTED: True}
     cells = tuple(types.CellType() for _ in value.__closure__ or ())
     copy = copies[id(value)] = types.FunctionType(value.__code__, names, None, value.__defaults__, cells)
     copy.__kwdefaults__ = value.__kwdefaults__
@@ -181,9 +184,29 @@ def _names_in(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
+def _hiding_nothing(function: Callable[..., Any], *args: Any) -> Any:
+    """Call it, and raise what an `except` in the user's code caught because it met a symbol in place of a number."""
+    caught: list[BaseException] = []
+
+    def watch(frame: types.FrameType, event: str, detail: Any) -> Any:
+        if event == "exception" and isinstance(detail[1], TypeError):
+            caught.append(detail[1])
+        return watch if _ADAPTED in frame.f_globals else None
+
+    before = sys.gettrace()
+    sys.settrace(watch)
+    try:
+        result = function(*args)
+    finally:
+        sys.settrace(before)
+    if caught:
+        raise caught[0]
+    return result
+
+
 def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: Sequence[float]) -> list[Expr]:
     """The right-hand sides of `function`, with both branches of every `if`."""
-    runs = 0
+    runs, invoke = 0, caller(function, system)
 
     def explore(forced: list[bool]) -> list[Expr]:
         nonlocal runs
@@ -191,7 +214,8 @@ def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: 
             raise InputError(f"the function has over {MAX_PATHS} ways through its conditions. Use np.where.")
         path = _Path(forced)
         y = np.array([_Traced(state, path) for state in system.y], dtype=object)
-        result = np.array(adapted(_Traced(TIME, path), y, *(_Traced(q, path) for q in system.p)), dtype=object)
+        symbols = [_Traced(q, path) for q in system.p]
+        result = np.array(_hiding_nothing(invoke, adapted, _Traced(TIME, path), y, symbols), dtype=object)
         if result.size != len(y) or not all(isinstance(x, _Traced | numbers.Real) for x in result.flat):
             raise InputError(f"the function must return {len(y)} numbers, one for each state in initial.")
         sides = [_number(x.expr) if isinstance(x, _Traced) else _constant(x) for x in result.flat]
@@ -210,7 +234,7 @@ def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: 
         raise InputError(
             f"the function cannot be called as f(t, y, *parameters) on symbols ({error}). {_REMEDY}"
         ) from error
-    _verify(function, sides, system, y0, p)
+    _verify(functools.partial(invoke, function), sides, system, y0, p)
     return sides
 
 
@@ -222,7 +246,7 @@ def _verify(
         y = np.array(y0) + (t > 0) * random.uniform(0.01, 0.3, len(y0)) * (max(y0) or 1.0)
         try:
             with np.errstate(all="ignore"):
-                expected = np.ravel(np.array(function(t, y.copy(), *p), dtype=float))
+                expected = np.ravel(np.array(function(t, y.copy(), p), dtype=float))
         except (ArithmeticError, ValueError):
             continue  # outside the function's domain
         found = evaluate(sides, {TIME: t} | dict(zip((*system.y, *system.p), (*y, *p), strict=True)))

@@ -65,3 +65,54 @@ def test_a_scipy_right_hand_side_gives_scipys_solution(function):
 def test_what_cannot_be_traced_is_refused(function, message):
     with pytest.raises(InputError, match=message):
         Model.from_function(function, initial={"u": 1})
+
+
+def with_defaults(t, y, beta=2, gamma=7):
+    return plain(t, y, beta, gamma)
+
+
+@pytest.mark.parametrize(
+    ("function", "parameters"),
+    [
+        (plain, {"gamma": 0.5, "beta": 2}),
+        (plain, {"b": 2, "g": 0.5}),
+        (plain, {"beta": 2, "gamma": 0.5, "I0": 0.1}),
+        (with_defaults, {"gamma": 0.5}),
+        (lambda t, y, *, gamma, beta: plain(t, y, beta, gamma), {"beta": 2, "gamma": 0.5}),
+        (lambda t, y, beta, *rest: plain(t, y, beta, *rest), {"beta": 2, "gamma": 0.5}),
+        (lambda y, t, beta, gamma: plain(t, y, beta, gamma), {"beta": 2, "gamma": 0.5}),
+    ],
+)
+def test_each_argument_gets_the_value_that_its_name_asks_for(function, parameters):
+    model = Model.from_function(function, initial={"S": 0.9, "I": 0.1}, parameters=parameters)
+    assert solve(model, (0, 1), "euler", h=1).y[:, -1] == pytest.approx([0.72, 0.23])
+
+
+def test_an_odeint_function_of_one_state_is_not_read_as_one_of_time():
+    model = Model.from_function(lambda y, t, k: -k * y, initial={"u": 1}, parameters={"k": 1})
+    assert solve(model, (0, 1), "rk4", h=0.01).y[0, -1] == pytest.approx(math.exp(-1))
+
+
+@pytest.mark.parametrize(
+    ("function", "initial", "parameters", "message"),
+    [
+        (plain, {"I": 0.1, "S": 0.9}, {"beta": 2, "gamma": 1}, "reads its state as S, I, but initial lists I, S"),
+        (plain, {"S": 0.9, "I": 0.1}, {"gamma": 1, "b": 2}, 'Give a parameter named "beta"'),
+        (with_defaults, {"S": 0.9, "I": 0.1}, {"gamma": 1, "betta": 2}, 'Give a parameter named "beta"'),
+    ],
+)
+def test_names_that_contradict_the_function_are_refused(function, initial, parameters, message):
+    with pytest.raises(InputError, match=message):
+        Model.from_function(function, initial=initial, parameters=parameters)
+
+
+def test_an_except_in_the_function_cannot_hide_a_look_up():
+    def weekly(t, y):
+        try:
+            rate = [1, 1, 5, 5][int(t / 50)]
+        except Exception:
+            rate = 1
+        return -rate * y
+
+    with pytest.raises(InputError, match="write the model as equations"):
+        Model.from_function(weekly, initial={"u": 1})
