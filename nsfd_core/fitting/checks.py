@@ -50,6 +50,11 @@ def _periods(data: Data, c: int) -> Iterator[str]:
         )
     lengths = np.diff(data.t, prepend=data.start)
     usual = np.median(lengths[lengths > 0])
+    if 0 < lengths[0] < usual / 1.5 and not np.isnan(data.values[c, 0]):
+        yield (
+            f"{data.place(c, 0)} is taken to count only the period of {lengths[0]:g} since the start, where most rows "
+            f"count {usual:g}. If it counts a whole period, give an earlier --start."
+        )
     (long,) = np.nonzero((lengths > 1.5 * usual) & ~np.isnan(data.values[c]))
     if long.size:
         others = f" The same holds for rows {listing((str(data.rows[k]) for k in long[1:]), 8)}." * (long.size > 1)

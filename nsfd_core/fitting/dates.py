@@ -17,6 +17,7 @@ UNITS = {"hours": timedelta(hours=1), "days": timedelta(1), "weeks": timedelta(7
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 _FIGURES = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-./]) ?(\d\d?) ?\2 ?(\d{1,4})\.?(?:[ T,]+(\d.*))?")
 _SPELLED = re.compile(r"(?i).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
+_SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
 
 
 def holds_dates(column: Column) -> bool:
@@ -28,6 +29,12 @@ def holds_dates(column: Column) -> bool:
 
 def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str | None]:
     """The dates, and the order in which they are written if only one fits them all."""
+    seasons = (_SEASON.fullmatch(plain(str(cell)).strip()) for cell in column.cells)
+    if all(season and (int(season[2]) - int(season[1])) % 100 == 1 for season in seasons):
+        raise InputError(
+            f"the times in {quoted(column.name)}, such as {quoted(column.cells[0])}, look like seasons of two years. "
+            "Write each as one year, or as a date in full."
+        )
     tried = {name: [_date(cell, name) for cell in column.cells] for name in ([order] if order else ORDERS)}
     fitting = {name: list(filter(None, dates)) for name, dates in tried.items() if all(dates)}
     if not fitting:
@@ -51,6 +58,10 @@ def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str |
     return chosen, None if others else name
 
 
+def is_date(cell: Any) -> bool:
+    return any(_date(cell, order) for order in ORDERS)
+
+
 def read_start(start: Any, order: str | None) -> datetime:
     """The date that --start gives, which may be written as the rows are."""
     found = {date for name in ([order] if order else ORDERS[:2]) if (date := _date(start, name))}
@@ -70,7 +81,7 @@ def _span(dates: list[datetime]) -> timedelta:
 
 def _date(cell: Any, order: str) -> datetime | None:
     """A cell that shows its own order, as 2020-01-31 and 31 Jan 2020 do, is read the same under each."""
-    text = plain(str(cell)).strip()
+    text = plain(str(getattr(cell, "start_time", cell))).strip()  # a period of pandas, such as a week
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(text)
     with contextlib.suppress(ValueError, OverflowError):

@@ -103,7 +103,22 @@ def _which_time(cause: str, titles: Sequence[str]) -> InputError:
     return InputError(f"the first column {cause}. Name the column of times with --time: one of {choices}.")
 
 
+def _passed_over(header: Sequence[str], places: Sequence[int], times: Column) -> list[str]:
+    """A caveat if the times only count the rows, under a title such as "No.", and another column is named for time."""
+    if _TIME_WORD.fullmatch(_key(times.name)):
+        return []
+    rivals = [title for k, title in enumerate(header) if k not in places and _TIME_WORD.fullmatch(_key(title))]
+    if not (rivals and any(all(str(c) == str(k) for k, c in enumerate(times.cells, first)) for first in (0, 1))):
+        return []
+    return [
+        f"the times are taken from {quoted(times.name)}, which may only number the rows, "
+        f"and not from {quoted(rivals[0])}. Name the column of times with --time."
+    ]
+
+
 def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
+    if hasattr(data, "to_frame") and not hasattr(data, "columns"):  # a series
+        data = data.to_frame()
     titles = getattr(getattr(data, "dtype", None), "names", None) or getattr(data, "columns", None)
     if titles is None and not hasattr(data, "keys"):
         raise InputError('give a file\'s path, a data frame, or columns such as {"day": [1, 2], "cases": [3, 8]}.')
@@ -111,8 +126,10 @@ def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
     index = getattr(data, "index", None)
     if getattr(index, "name", None) or str(getattr(index, "dtype", "")).startswith(("date", "period", "float")):
         columns.insert(0, (str(getattr(index, "name", None) or "time"), index))
-    chosen = []
-    for k in _choose([title for title, _ in columns], range(len(columns)), wanted, time):
+    elif len(columns) == len(wanted) and hasattr(index, "dtype"):
+        raise InputError('there is no column of times. If the index holds them, name it: data.rename_axis("t").')
+    header, chosen = [title for title, _ in columns], []
+    for k in (places := _choose(header, range(len(columns)), wanted, time)):
         title, cells = columns[k]
         if isinstance(cells, str | dict | set) or not hasattr(cells, "__len__") or getattr(cells, "ndim", 1) != 1:
             raise InputError(f"the column {quoted(title)} is not a list of values. Give one value for each time.")
@@ -122,7 +139,7 @@ def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
     if len({len(column.cells) for column in chosen}) > 1:
         sizes = listing(f"{quoted(column.name)} has {len(column.cells)}" for column in chosen)
         raise InputError(f"the columns differ in length: {sizes}. Fill the gaps with None.")
-    return Table("data", chosen[0], chosen[1:])
+    return Table("data", chosen[0], chosen[1:], notes=[] if time else _passed_over(header, places, chosen[0]))
 
 
 def _rows(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[Row]:
@@ -199,4 +216,5 @@ def _from_lines(source: str, lines: Sequence[str], wanted: Sequence[str], time: 
             cells += [""] * (len(header) - len(cells))
     numbers = [number for number, _ in rows]
     times, *observed = (Column(header[k] or str(k + 1), [cells[k] for _, cells in rows], numbers) for k in places)
+    notes += [] if time else [f"{source}: {note}" for note in _passed_over(header, places, times)]
     return Table(source, times, observed, separator, notes)

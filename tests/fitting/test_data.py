@@ -105,6 +105,7 @@ def test_numbers(read, separator, cells, options, values):
         (["31.12.68", "01.01.69"], {}, [0, 1]),
         (["28-Feb-20", "March 1, 2020"], {}, [0, 2]),
         (["Feb 2020", "2020-03"], {}, [0, 29]),
+        (["2001-02", "2001-03"], {}, [0, 28]),
         (["2020-W53", "2021-W01"], {"unit": "weeks"}, [0, 1]),
         (["2020-03-29T00:00+01:00", "2020-03-29T04:00+02:00"], {"unit": "hours", "start": "2020-03-29"}, [0, 3]),
         (["03/04/2020", "04/04/2020"], {"dates": "dmy"}, [0, 1]),
@@ -115,6 +116,25 @@ def test_numbers(read, separator, cells, options, values):
 )
 def test_times(read, cells, options, t):
     holds(read(f"when;cases\n{cells[0]};3\n{cells[1]};8\n", **options), t, [3, 8])
+
+
+def test_notes_under_the_data_are_skipped_and_blank_dates_are_kept(read):
+    data = read("date,cases\n1 Mar 2020,3\n2 Mar 2020,8\nMar 3 2020,\n\nSource: WHO\n* provisional,\n")
+    holds(data, [0, 1, 2], [3, 8, NAN])
+    assert len(data.notes) == 2 and "row 6" in data.notes[1]
+
+
+@pytest.mark.parametrize("title", ["No.", "X", "obs"])
+def test_a_column_that_counts_the_rows_is_not_silently_the_time(read, title):
+    text = f"{title},day,cases\n1,7,3\n2,14,8\n"
+    assert 'not from "day"' in read(text).notes[0]
+    assert 'not from "day"' in read_data({title: [0, 1], "day": [7, 14], "cases": [3, 8]}, ["cases"]).notes[0]
+    assert read(text, time=title).notes == read("day,date,cases\n1,7,3\n2,14,8\n").notes == []
+
+
+def test_weekly_periods_count_from_their_first_day():
+    frame = pd.DataFrame({"cases": [3, 8]}, index=pd.period_range("2020-01-06", periods=2, freq="W"))
+    holds(read_data(frame, ["cases"], start="2020-01-01"), [5, 12], [3, 8])
 
 
 def test_repeats(read):
@@ -164,6 +184,10 @@ def test_repeats(read):
         ("day,cases\n1,3\n2,8\n", {"start": 1.5}, "row 2.*before the start"),
         ("day,cases\n1,3\n2,8\n", {"unit": "weeks"}, "--unit is for dates"),
         ("day,cases\n1,3\n2,8\n", {"dates": "uk"}, "unknown --dates"),
+        ("season,cases\n2001-02,3\n2002-03,8\n", {}, "seasons of two years"),
+        ("season,cases\n2001/2002,3\n2002/2003,8\n", {}, "seasons of two years"),
+        ("day,cases\n1,3\n2,8\n3;9\n", {}, "row 4"),
+        ("day,cases\n1,3\nSource: WHO\n2,8\n", {}, "row 3"),
         ("year,cases\n1978,3\n1979,8\n", {}, "--start 1978"),
         ("week,cases\n202052,3\n202101,8\n", {"start": 202051}, "2020-W05"),
         (",day,cases\n0,1,3\n1,2,8\n", {}, "may only number the rows.*--time"),
@@ -190,6 +214,7 @@ DAYS = pd.to_datetime(["2020-01-01", "2020-01-02", "2020-01-04"])
         pd.DataFrame({"other": [5, 6, 7], "cases": [3, NAN, 26]}, index=DAYS),
         pd.DataFrame({"other": [5, 6, 7], "cases": [3, NAN, 26]}, index=DAYS.to_period("D")),
         pd.DataFrame({"other": [5, 6, 7], "day": [0, 1, 3], "cases": [3, NAN, 26]}).set_index("day"),
+        pd.Series([3, NAN, 26], index=DAYS, name="cases"),
     ],
 )
 def test_columns_in_python(data):
@@ -205,6 +230,7 @@ def test_columns_in_python(data):
         ({"day": [1, 2], "cases": [3, True]}, "row 2"),
         ({"day": [1, 2], "cases": [3, math.inf]}, "row 2"),
         ({"day": np.array([1, 2], dtype="m8[D]"), "cases": [3, 4]}, "row 1"),
+        (pd.DataFrame({"cases": [3, 8]}, index=[1, 2]), "rename_axis"),
         ("cases.xlsx", "Save the sheet as CSV"),
     ],
 )

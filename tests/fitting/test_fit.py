@@ -223,6 +223,7 @@ def test_a_search_that_is_stopped_on_its_way_down_has_not_converged(fit_school):
         ({"data": {"day": DAYS, "in_bed": IN_BED - 3.5}}, "row 1.*negative.*noise"),
         ({"observe": "flow(S, I)", "start": 1}, "row 2.*left out"),
         ({"observe": "flow(S, I)", "data": {"day": [1, 2, 3, 6], "in_bed": [3, 8, 26, 500]}}, "row 4.*period of 3"),
+        ({"observe": "flow(S, I)", "start": 0.5}, "row 2.*only the period of 0.5"),
     ],
 )
 def test_caveats(fit_school, in_python, options, message):
