@@ -11,7 +11,8 @@ from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.search import Balance, Point, distinct
 from nsfd_core.analysis.stability import Stability, stability
 from nsfd_core.analysis.steady import counters, put_in, steady
-from nsfd_core.errors import listing
+from nsfd_core.errors import listing, quoted
+from nsfd_core.model.expr import COMPARISONS, symbols_in, walk
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.terms import Expander
@@ -64,6 +65,12 @@ def equilibria(model: Model, seconds: float = 4.0) -> Equilibria:
     if model.system.overdrafts:
         notes.append(
             "The equations are taken as written. A run caps a flow that outlasts its source, and may rest there."
+        )
+    comparisons = [node for node in walk(system.rhs) if node.op in COMPARISONS]
+    if thresholds := listing(quoted(c) for c in comparisons if not symbols_in(c).isdisjoint(system.y)):
+        notes.append(
+            f"A run may also rest where {thresholds} changes, if the rates push it back from both sides. "
+            "Such a point is not listed."
         )
     points = []
     for state, dimension in found:

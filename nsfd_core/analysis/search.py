@@ -123,8 +123,8 @@ class Balance:
 
     def _face(self, seed: Face, sample: Array, random: np.random.Generator) -> Face | None:
         """`seed` with all that it fills, less what must be empty for each equation to have both sides or none."""
-        face, size = seed.copy(), len(seed)
-        while (filled := (self(sample * face)[0, :size] > 0) & ~face).any():
+        face = seed.copy()
+        while (filled := self._fed(sample * face) & ~face).any():
             face |= filled
         while True:
             present = self(sample * face) > 0
@@ -139,6 +139,11 @@ class Balance:
                 face &= ~causes[counts == 1].any(axis=0)
             else:
                 face[random.choice(np.flatnonzero(causes[counts.argmin()]))] = False
+
+    def _fed(self, state: Array) -> Face:
+        """Which states have a gain. One written as a difference, such as 1 - exp(-I), is none where its sides agree."""
+        gains, losses = self(state)[:, : len(state)]
+        return (gains > 0) & ~np.isclose(gains, losses, rtol=1e-15, atol=0)
 
     def _residual(self, state: Array) -> Array:
         gains, losses = self(state)

@@ -180,3 +180,17 @@ def test_competition_has_what_linear_algebra_and_scipy_find(numbers):
         if point.stability.stable and point.stability.eigenvalues[0].real < -0.05:
             run = solve_ivp(lambda t, y: y * (1 - A @ y), (0, 200), np.add(point.state, 1e-4), rtol=1e-8, atol=1e-10)
             assert run.y[:, -1] == pytest.approx(point.state, abs=1e-6)
+
+
+@pytest.mark.parametrize("force", ["1 - exp(-3*I)", "log(1 + 3*I)", "sin(3*I)", "1 - (1 + I)^-3.5"])
+def test_the_search_finds_an_empty_state_whose_gain_is_a_difference_that_vanishes(force):
+    model = odes([0.9, 0.1], S=f"1 - S - S*({force})", I=f"S*({force}) - I")
+    free, endemic = equilibria(model).points[:2]
+    assert free.state == pytest.approx((1, 0)) and free.stability.stable is False
+    assert endemic.state[1] > 0 and sum(endemic.state) == pytest.approx(1)
+
+
+def test_a_threshold_on_which_a_run_may_rest_is_named():
+    found = equilibria(odes([0.01], I="(1.5 if I < 0.1 else 0.75)*(1 - I)*I - I"))
+    assert [point.state for point in found.points] == [(0,)]
+    assert any('"I < 0.1"' in note for note in found.notes)
