@@ -46,7 +46,13 @@ class DiseaseFree:
         still = {*full.infected, *self.tallies}
         rhs = tuple(ZERO if i in still else side for i, side in enumerate(sides))
         self.system = System(full.states, full.parameters, rhs)
-        self.homes = _homes(full)
+        reached = _reached(full)
+        self.homes: dict[int, list[int]] = {}  # of each state that is entered by infection, the susceptible states
+        for susceptible, states in reached.items():
+            for i in states - reached.keys():
+                self.homes.setdefault(i, []).append(susceptible)
+        # Flows alone cannot tell partly immune people from a second susceptible group, so these keep their starts.
+        self.reinfected = sorted({j for i in reached for j in reached[i] & reached.keys() if i not in reached[j]})
 
         self._moving = [i for i, side in enumerate(rhs) if side is not ZERO]
         rows = jacobian([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
@@ -133,8 +139,8 @@ class DiseaseFree:
         return Rest(np.array(chosen.state), tuple(notes))
 
 
-def _homes(system: System) -> dict[int, list[int]]:
-    """For each state that is entered by way of infection, the susceptible states that it is entered from."""
+def _reached(system: System) -> dict[int, set[int]]:
+    """For each susceptible state, the states that its infected pass through, up to the next susceptible one."""
     onward: dict[int, set[int]] = {}
     entries: dict[int, set[int]] = {}
     for flow in system.flows:
@@ -146,12 +152,8 @@ def _homes(system: System) -> dict[int, list[int]]:
                 onward.setdefault(i, set()).update(targets)
             elif i not in system.infected:
                 entries.setdefault(i, set()).update(targets)
-    homes: dict[int, list[int]] = {}
-    for susceptible, waiting in entries.items():
-        seen = set(entries)
-        while waiting := waiting - seen:
+    for seen in entries.values():
+        waiting = seen
+        while waiting := set().union(*(onward.get(i, ()) for i in waiting - entries.keys())) - seen:
             seen |= waiting
-            for i in waiting:
-                homes.setdefault(i, []).append(susceptible)
-            waiting = set().union(*(onward.get(i, ()) for i in waiting))
-    return homes
+    return entries

@@ -91,7 +91,10 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     """R0 with what it was computed from, and all that its reader must be told. Raises NoR0."""
     held, how = steady(model, t0)
     system, split = held.system, Split.of(held.system)
-    number, F, V, rest = split.evaluate(held)
+    try:
+        number, F, V, rest = split.evaluate(held)
+    except NoR0 as reason:
+        raise NoR0(f"{reason} This is said of {how}." if how else str(reason)) from None
     notes = list(rest.notes)
     if how:
         notes.append(f"This is the R0 of {how}. The threshold of the model itself can differ.")
@@ -107,6 +110,12 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
         notes.append(
             "The equations leave the disease-free state open, so it is taken from the start's totals, with all "
             f"who are or were infected counted as susceptible: {listing(chosen, 8)}."
+        )
+    kept = listing(system.states[i] for i in free.reinfected if held.y0[i] and rest.state[i])
+    if chosen and kept:
+        notes.append(
+            f"Those who start in {kept} can be infected, so they are not moved. If they are recovered people, "
+            f"start {kept} at 0 for the basic number."
         )
     if free.tallies:
         notes.append(f"Left out, as only counting: {listing(system.states[i] for i in free.tallies)}.")

@@ -175,3 +175,16 @@ def test_the_number_needs_no_sympy():
         "assert r0(load_model('mseir').replace({'d': 0})) and 'sympy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_recovered_people_who_can_be_infected_again_are_said_to_keep_their_start():
+    flows = [*SIR, "R -> I : b/10*R*I"]
+    found = next_generation(epidemic(flows, start={"S": 6, "I": 0, "R": 4}))
+    assert found.r0 == pytest.approx(0.3 * 6.4 / 0.2)
+    assert any("start R at 0" in note for note in found.notes)
+    assert not any("at 0" in note for note in next_generation(epidemic(flows)).notes)
+
+
+def test_a_reason_for_no_r0_names_the_steady_model():
+    with pytest.raises(NoR0, match="held as they are at t = 0"):
+        next_generation(epidemic(["S -> I : b*sin(t)^2*S*I", "I -> S : g*I"]))
