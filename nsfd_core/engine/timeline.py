@@ -97,8 +97,14 @@ def _occurrences(k: int, event: Event, values: dict[Expr, float], t0: float, t1:
                 f"event {k + 1} would happen over {MAX_BREAKPOINTS:,} times. Space it out, or write it as a flow."
             )
         counts = range(max(0, math.floor((t0 - at) / every)), math.floor(max(last - at, -every) / every) + 2)
-        times = [0.0 if same_time(-at, n * every) else at + n * every for n in counts]
+        times = [0.0 if same_time(-at, n * every) else _as_written(at + n * every) for n in counts]
     return [t for t in times if t0 <= t <= last or same_time(t, t0) and t0 <= last or same_time(t, last) and t0 <= last]
+
+
+def _as_written(t: float) -> float:
+    """0.3 for 0.1 + 2*0.1, so that a condition such as t <= 0.3 in an event is read as it is meant."""
+    short = float(f"{t:.12g}")
+    return short if abs(short - t) <= 2 * math.ulp(t) else t
 
 
 def _changes(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -> list[float]:

@@ -153,3 +153,10 @@ def test_a_solution_has_its_named_expressions_and_a_plot():
     lines = run.plot().get_lines()
     assert [line.get_label() for line in lines] == ["S", "I", "R"]
     assert np.array_equal(lines[1].get_ydata(), run["I"])
+
+
+@pytest.mark.parametrize(("condition", "doses"), [("t <= 0.3", 3), ("t == 0.7", 1), ("t > 0.3", 7)])
+def test_a_repeated_event_reads_its_time_as_written(condition, doses):
+    event = {"at": 0.1, "every": 0.1, "set": {"A": f"A + (1 if {condition} else 0)"}}
+    model = Model(equations={"A": 0}, initial={"A": 0}, events=[event])
+    assert solve(model, (0, 1), "nsfd", h=0.1).y[0, -1] == doses
