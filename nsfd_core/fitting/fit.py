@@ -18,7 +18,7 @@ from nsfd_core.fitting.observe import read_observed
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.runs import choose_runs
-from nsfd_core.fitting.search import search
+from nsfd_core.fitting.search import polish, search
 from nsfd_core.fitting.space import Axis, Bounds, Space, make_axis, read_free
 from nsfd_core.model.expr import symbol
 from nsfd_core.model.files import as_model
@@ -91,8 +91,10 @@ def fit(
         minima = search(problem, restarts, seed)
         if not minima:
             raise _failure(problem)
+        if stalled := checks.convergence(problem, minima[0]):
+            minima[0] = polish(problem, minima[0])
+            stalled = checks.convergence(problem, minima[0])
         best = minima[0]
-        stalled = checks.convergence(problem, best)
         notes += filter(None, [stalled, *checks.caveats(problem, *minima), problem.solver_warning(best.x)])
     for note in notes:
         warnings.warn(note, NsfdWarning, stacklevel=2)

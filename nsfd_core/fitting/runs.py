@@ -27,6 +27,7 @@ from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
 _ROUGH = 1e-3
+_SHARP = 1e-10
 _MOST_ATTEMPTS = 1e6
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
@@ -40,6 +41,10 @@ class Runs:
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
         """Members × (states, then tallies) × times; NaN for a member that fails. `rough` is enough for ranking."""
         raise NotImplementedError
+
+    def sharpen(self) -> bool:
+        """Make the runs from now on far more accurate, and say whether that was possible."""
+        return False
 
 
 def choose_runs(
@@ -78,6 +83,7 @@ class AdaptiveRuns(Runs):
         if tallies:
             system = system.remembered(("counters", *tallies), functools.partial(_with_counters, system, tallies))
         self.solver, self.counters, self.t0, self.rtol = Solver.of(system, method), len(tallies), t0, rtol
+        self.sharpest = _SHARP if method == "auto" else rtol  # a low order would take too long
         self.compiled = bool(self.solver.first.kernel.repeated())
         self.steps, self.longest = 0, 0.0  # of all runs together, and of the longest that a search needed
 
@@ -92,6 +98,10 @@ class AdaptiveRuns(Runs):
                 return np.full((1, y0.shape[1], len(times)), math.nan)
             starts = y0[:, : y0.shape[1] - self.counters]
             return np.concatenate([self.outputs(p[k, None], starts[k, None], times, rough) for k in range(len(p))])
+
+    def sharpen(self) -> bool:
+        before, self.rtol = self.rtol, min(self.rtol, self.sharpest)
+        return self.rtol < before
 
     def _batch(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
         # A search that has gone on so long is likely to go on as long again, and its intervals as well.

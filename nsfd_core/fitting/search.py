@@ -20,6 +20,7 @@ DAMPING = 1e-4
 _FAILED = 1e140  # the residuals where the model cannot be run
 _ROUNDS = 12
 _FINEST = 1e-11
+_ON_BOUND = 1e-2
 _NEIGHBOURS = 7
 _SCREENED = 24  # points tried roughly for each restart
 
@@ -165,6 +166,21 @@ def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
         problem.space = space
         minima = _from_many_starts(problem, restarts, seed)
     return minima
+
+
+def polish(problem: Problem, best: Point) -> Point:
+    """Go on from where a search stalled, in case the solver's error had spoilt its slopes.
+
+    That happens where rounding decides the solver's steps: at times far from 0, and from a start barely above 0.
+    """
+    if not problem.runs.sharpen():
+        return best
+    best = descend(problem, best.x, best.shape) or best
+    space = problem.space
+    near = (abs(best.x - bound) < _ON_BOUND for bound in (space.lower, space.upper))
+    x = np.select(list(near), [space.lower, space.upper], best.x)
+    other = descend(problem, x, best.shape) if (x != best.x).any() else None
+    return other if other and other.objective < best.objective + problem.negligible(best.objective) else best
 
 
 def _from_many_starts(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
