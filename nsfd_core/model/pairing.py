@@ -6,8 +6,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
-from nsfd_core.model.expr import ZERO, Expr, maximum, total
+from nsfd_core.model.expr import ZERO, Expr, maximum, symbols_in, total
 from nsfd_core.model.flows import Flow, Side
+from nsfd_core.model.numeric import evaluate
 from nsfd_core.model.signs import nonnegative, per_head, vanishes
 from nsfd_core.model.terms import UNIT, Expander, Product, Terms, all_nonnegative, combine, to_expr
 from nsfd_core.model.totals import Weights
@@ -22,14 +23,36 @@ def pair_terms(rhs: Sequence[Expr], y: Sequence[Expr], conserved: Sequence[Weigh
     """Terms pair where the gains cannot exceed the loss, or where a conserved total needs them to."""
     expand = Expander(y)
     by_key: dict[Product, dict[int, Terms]] = {}
-    for i, side in enumerate(rhs):
-        for product, number in expand(side).items():
+    sides = [expand(side) for side in rhs]
+    if rewritten := _saturations(sides, expand):
+        sides = [combine((n, rewritten.get(p, {p: _ONE})) for p, n in side.items()) for side in sides]
+    for i, side in enumerate(sides):
+        for product, number in side.items():
             key, coefficient = product.split(expand.varies)
             by_key.setdefault(key, {}).setdefault(i, {})[coefficient] = number
     pairing = _Pairing(y, conserved, {i for eqs in by_key.values() for i in eqs if min(eqs[i].values()) < 0})
     for key, equations in by_key.items():
         pairing.pair(key, equations)
+    pairing.net_corrections()
     return tuple(Flow(sources, targets, total(rates)) for (sources, targets, _), rates in pairing.rates.items())
+
+
+def _saturations(sides: list[Terms], expand: Expander) -> dict[Product, Terms]:
+    """Where a side has S - S*exp(-I), S*exp(-I) as S - S*(1 - exp(-I)). Else two large flows would nearly cancel."""
+    found: dict[Product, Terms] = {}
+    for terms in sides:
+        for product, number in terms.items():
+            for factor, n in product.factors.items():
+                if n != 1 or factor.op not in ("exp", "pow") or not expand.varies(factor):
+                    continue
+                if factor.op == "pow" and factor.args[0].op not in ("add", "sub") and expand.varies(factor.args[0]):
+                    continue  # a power such as (N/K)^a is 0 with its state, not 1
+                rest = product * Product({factor: -1})
+                if terms.get(rest, 0) / number <= -1:
+                    small = evaluate([factor], dict.fromkeys(symbols_in(factor), 0.1))[0] < 1  # only picks the form
+                    whole = rest * Product({1 - factor if small else factor - 1: 1})
+                    found[product] = {rest: _ONE, whole: -_ONE if small else _ONE}
+    return found
 
 
 class _Pairing:
@@ -49,6 +72,18 @@ class _Pairing:
         """Rates along one arrow make one flow, but those that outlast their source are kept apart."""
         stops = all(vanishes(rate, self.y[i]) for i, _ in sources)
         self.rates.setdefault((sources, targets, stops), []).append(rate)
+
+    def net_corrections(self) -> None:
+        """In (1 - u)*S*I from S to E, u*S*I is no flow back: it stops with S, not with E. It lessens the flow."""
+        for sources, targets, stops in list(self.rates):
+            forward = self.rates.get((targets, sources, True))
+            if forward and sources and targets and not stops:
+                back = self.rates[sources, targets, stops]
+                lessening = [rate for rate in back if all(vanishes(rate, self.y[i]) for i, _ in targets)]
+                forward[:] = [total(forward) - total(lessening)]
+                back[:] = [rate for rate in back if rate not in lessening]
+                if not back:
+                    del self.rates[sources, targets, stops]
 
     def pair(self, key: Product, equations: dict[int, Terms]) -> None:
         columns: dict[Product, Column] = {}

@@ -52,6 +52,9 @@ TERMS = [
     "(a*X if t < 1 else Y)",
     "sin(t)*Z",
     "min(X, k)",
+    "X*(1 - exp(-b*Y))",
+    "X*exp(-b*Y)",
+    "X*Y*(1 - Z)",
 ]
 sides = st.lists(st.tuples(st.sampled_from("+-"), st.sampled_from(TERMS)).map(" ".join), min_size=1, max_size=5)
 
@@ -96,3 +99,24 @@ def test_equations_and_flows_give_the_same_solution(examples, method):
     ]  # fmt: skip
     twin = Model(flows, initial=equations.initial, parameters=equations.parameters)
     np.testing.assert_allclose(*(solve(m, (0, 100), method, h=2).y for m in (equations, twin)), rtol=1e-12)
+
+
+FORCES = ["1 - exp(-4*I)", "1 - exp(-4*I/(S + E + I))", "exp(3*I) - 1", "1 - 0.01^I", "1 - (1 + I/k)^(-3.5)"]
+
+
+@pytest.mark.parametrize("force", [*FORCES, "1 - 1/(1 + 4*I)", "4*I*(1 - S/2)", "(5 - 1/(1 + I))*I"])
+def test_a_force_written_as_a_difference_is_one_flow(force):
+    model = Model(
+        equations={"S": f"1 - S - S*({force})", "E": f"S*({force}) - 5*E", "I": "5*E - I"},
+        parameters={"k": 0.5},
+        initial={"S": 1, "E": 0, "I": 1e-6},
+    )
+    assert arrows(model.system) == {"-> S", "S ->", "S -> E", "E -> I", "I ->"}
+    expected = solve(model, (0, 2), "rk4", h=0.01).y[:, -1]
+    assert solve(model, (0, 2), "nsfd", h=0.002).y[:, -1] == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("force", FORCES)
+def test_a_saturating_force_is_split_among_its_gains(force):
+    sides = {"S": f"-S*({force} + a)", "E": f"p*S*({force})", "I": f"(1 - p)*S*({force})"}
+    assert arrows(system_of(**sides)) == {"S -> E", "S -> I", "S ->"}
