@@ -56,7 +56,7 @@ class ImplicitLoops:
             for _ in range(_MOST_TRIES):
                 goal = min(phi, reached + stride)
                 found = self._newton(known, y, root, goal)
-                if found is None:
+                if found is None or self._leapt(known, y, root, found, goal):
                     stride /= 4
                     if stride < 1e-9 * reached:  # the branch folds back here
                         break
@@ -66,6 +66,19 @@ class ImplicitLoops:
                 else:
                     root, reached, stride = found, goal, 4 * stride
         return self._unsolved
+
+    def _leapt(self, known: tuple[float, ...], y: Array, root: Array, found: Array, phi: float) -> bool:
+        """Whether the way from `root` to `found` passes over another root, or a pole.
+
+        A saturated rate looks constant, so Newton's method runs past 0, where the rate would have turned off.
+        Begun again from where the first state crosses 0, it must still come to `found`.
+        """
+        crossing = (root > 0) & (found < -1e-12 * root)
+        if not crossing.any():
+            return False
+        share = (root[crossing] / (root - found)[crossing]).min()
+        again = self._newton(known, y, root + share * (found - root), phi)
+        return again is None or not np.allclose(again, found, rtol=1e-6, atol=1e-9 * np.abs(found).max())
 
     def _newton(self, known: tuple[float, ...], y: Array, x: Array, phi: float) -> Array | None:
         """The root near x, or None unless the iteration contracts from its first step."""
