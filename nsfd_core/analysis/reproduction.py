@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,11 @@ from nsfd_core.analysis.steady import matrix_function, steady, with_system
 from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.model.calculus import jacobian
 from nsfd_core.model.expr import ZERO, Expr, symbols_in, total
-from nsfd_core.model.flows import right_hand_sides
+from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.printing import to_text
+from nsfd_core.model.signs import vanishes
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, Terms, combine, to_expr
 from nsfd_core.model.totals import weighted_sum
@@ -119,11 +121,12 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
         )
     if free.tallies:
         notes.append(f"Left out, as only counting: {listing(system.states[i] for i in free.tallies)}.")
-    infected = {system.y[i] for i in system.infected}
+    infected, used = {system.y[i] for i in system.infected}, symbols_in(*system.rhs)
     produced = [
         quoted(system.describe(flow))
         for flow in system.flows
-        if not (flow.losses or flow.gains.keys().isdisjoint(system.infected))
+        if not (infects(system, flow) or flow.gains.keys().isdisjoint(system.infected))
+        and sum(n for i, n in flow.gains.items() if system.y[i] in used) > sum(flow.losses.values())
         and not infected.isdisjoint(symbols_in(flow.rate))
     ]
     if produced and not system.new_infections:
@@ -135,11 +138,25 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
 
 
 def _from_flows(system: System) -> tuple[list[Expr], list[Expr]]:
-    infections = [flow for flow in system.flows if infects(system, flow)]
-    others = right_hand_sides([flow for flow in system.flows if not infects(system, flow)], len(system.y))
+    flows = list(_with_averted(system))
+    infections = [flow for flow in flows if infects(system, flow)]
+    others = right_hand_sides([flow for flow in flows if not infects(system, flow)], len(system.y))
     new = [total(f.gains[i] * f.rate for f in infections if i in f.gains) for i in system.infected]
     used_up = [total(f.losses[i] * f.rate for f in infections if i in f.losses) for i in system.infected]
     return new, [others[i] - lost for i, lost in zip(system.infected, used_up, strict=True)]
+
+
+def _with_averted(system: System) -> Iterator[Flow]:
+    """Pairing makes u*S*I in (1 - u)*S*I a flow from I to S. It stops with S: it is infection averted, not recovery."""
+    arrows = {(flow.sources, flow.targets) for flow in system.flows if infects(system, flow)}
+    for flow in system.flows:
+        if system.written_flows is not None or (flow.targets, flow.sources) not in arrows:
+            yield flow
+            continue
+        for product, number in Expander(system.y)(flow.rate).items():
+            rate = product.expr(number)
+            averted = all(vanishes(rate, system.y[i]) for i in flow.gains)
+            yield Flow(flow.targets, flow.sources, -rate) if averted else Flow(flow.sources, flow.targets, rate)
 
 
 def _listed(system: System) -> tuple[list[Expr], list[Expr]]:

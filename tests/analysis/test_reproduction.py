@@ -188,3 +188,15 @@ def test_recovered_people_who_can_be_infected_again_are_said_to_keep_their_start
 def test_a_reason_for_no_r0_names_the_steady_model():
     with pytest.raises(NoR0, match="held as they are at t = 0"):
         next_generation(epidemic(["S -> I : b*sin(t)^2*S*I", "I -> S : g*I"]))
+
+
+@pytest.mark.parametrize("recovery", ["R", "S"])
+def test_a_control_that_is_a_state_lessens_the_new_infections(recovery):
+    sides = {"S": "s - m*S - b*(1 - C)*S*I", "I": "b*(1 - C)*S*I - (g + m)*I", "R": "-m*R", "C": "0.25 - C"}
+    sides[recovery] += " + g*I"
+    assert r0(epidemic(sides)) == pytest.approx(0.3 * 0.75 * 40 / 0.25)
+
+
+def test_release_that_is_part_of_a_reaction_is_named():
+    found = next_generation(epidemic(["-> S : s", "S -> : m*S", "S -> I : b*S*V", "I -> 6 V : I", "V -> : V"], "I V"))
+    assert any("Counted in V" in note and "I -> 6 V" in note for note in found.notes)
