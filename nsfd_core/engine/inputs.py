@@ -16,6 +16,7 @@ from nsfd_core.model.expr import TIME
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.parse import as_number
+from nsfd_core.model.signs import nonnegative
 
 
 def time_span(t_span: Any) -> tuple[float, float]:
@@ -79,13 +80,20 @@ def _memory() -> float:
     return min((size for size in sizes if size > 0), default=16e9)
 
 
+def surely_forward(model: Model, t0: float) -> bool:
+    """Whether the form of the written flows shows that no rate is negative."""
+    flows = model.system.written_flows or ()
+    by_form = model.system.remembered("forward", lambda: all(nonnegative(flow.rate) for flow in flows))
+    return by_form and min(model.p, default=0) >= 0 and (t0 >= 0 or not flows)
+
+
 def check_rates(model: Model, t0: float) -> None:
     """Refuse values that make a flow run backwards from the start, as a negative rate constant does.
 
     The unpaired terms of equations may have either sign.
     """
     system = model.system
-    if system.written_flows is None and min(model.p, default=0) >= 0:
+    if surely_forward(model, t0):  # working out every rate can take as long as a compiled run
         return
 
     def prepare() -> Any:

@@ -16,10 +16,8 @@ from nsfd_core.engine.stepper import Stepper
 from nsfd_core.engine.timeline import plan
 from nsfd_core.engine.totals import lost_total
 from nsfd_core.errors import NsfdWarning, unknown
-from nsfd_core.model.expr import total
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
-from nsfd_core.model.signs import nonnegative
 from nsfd_core.storage import PathLike
 
 
@@ -50,8 +48,7 @@ def solve(
     times = None if t_eval is None else output_times(t_eval, t0, t1)
     if on_failure not in ("raise", "keep"):
         raise unknown("on_failure", on_failure, ("raise", "keep"))
-    if not _surely_forward(model, t0):
-        check_rates(model, t0)
+    check_rates(model, t0)
     timeline = plan(model.system, model.p, t0, t1)
     chosen = choose_method(model.system, method, h, denominator, rtol, atol)
     run: Run | Outcome
@@ -70,10 +67,3 @@ def solve(
     if run.failure and on_failure == "raise":
         raise run.failure
     return Solution(run.t, run.y, model, chosen.name, run.failure)
-
-
-def _surely_forward(model: Model, t0: float) -> bool:
-    """Whether no rate can be negative, by its form. Working them all out can take as long as a compiled run."""
-    system = model.system
-    by_form = system.remembered("forward", lambda: nonnegative(total(f.rate for f in system.written_flows or ())))
-    return by_form and t0 >= 0 and min(model.p, default=0) >= 0

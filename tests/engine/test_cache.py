@@ -15,7 +15,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-def in_a_new_session():
+def in_a_new_process():
     """The function, as a process that has not seen it would get it."""
     module = compile_source(SOURCE)
     del sys.modules[module.__name__]
@@ -23,10 +23,10 @@ def in_a_new_session():
     return module.f
 
 
-def test_a_second_session_loads_what_the_first_compiled(folder):
+def test_a_second_process_loads_what_the_first_compiled(folder):
     assert not is_cached(SOURCE)
-    assert not in_a_new_session().stats.cache_hits
-    assert is_cached(SOURCE) and in_a_new_session().stats.cache_hits
+    assert not in_a_new_process().stats.cache_hits
+    assert is_cached(SOURCE) and in_a_new_process().stats.cache_hits
 
 
 DAMAGE = {
@@ -39,17 +39,17 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize("pattern", ["kernel.py", "checksum", "*.nbi", "*.nbc"])
 def test_damage_is_repaired(folder, pattern, damage):
-    in_a_new_session()
+    in_a_new_process()
     (path,) = folder.rglob(pattern)
     path.write_bytes(DAMAGE[damage](path.read_bytes()))
-    assert not in_a_new_session().stats.cache_hits
-    in_a_new_session()
-    assert in_a_new_session().stats.cache_hits
+    assert not in_a_new_process().stats.cache_hits
+    in_a_new_process()
+    assert in_a_new_process().stats.cache_hits
 
 
 def test_it_does_without_a_folder_that_cannot_be_made(folder):
     folder.write_text("a file is in the way")
-    in_a_new_session()
+    in_a_new_process()
     assert folder.read_text() == "a file is in the way"
 
 

@@ -142,7 +142,7 @@ def test_a_denominator_must_be_above_zero():
 
 def test_a_tolerance_beside_a_fixed_step_is_not_dropped_silently():
     with pytest.warns(NsfdWarning, match="no effect"):
-        solve("rsv", (0, 1), "mprk22", h=0.1, rtol=1e-9)
+        solve(DECAY, (0, 1), "mprk22", h=0.1, rtol=1e-9)
 
 
 def test_a_solution_has_its_named_expressions_and_a_plot():

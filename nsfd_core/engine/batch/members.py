@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.engine.inputs import check_memory, check_rates
+from nsfd_core.engine.inputs import check_memory, check_rates, surely_forward
 from nsfd_core.engine.timeline import plan
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.model.expr import symbols_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array, evaluate
-from nsfd_core.model.signs import nonnegative
 
 _TRIED = 64
 
@@ -74,12 +73,10 @@ def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float,
     varied = {model.system.p[k]: column for k, column in members.p.items()}
     following = {i: start for i, start in model.starts.items() if not symbols_in(start).isdisjoint(varied)}
     members.y0.update(zip(following, evaluate(following.values(), model.bindings | varied), strict=True))
-    system = model.system
-    forward = system.remembered("by form", lambda: all(nonnegative(flow.rate) for flow in system.written_flows or ()))
     ordinary = all(
         column.min() >= 0 and column.max() < np.inf for column in (*members.p.values(), *members.y0.values())
     )
-    return model, replace(members, valid=forward and ordinary and min((span[0], *model.p)) >= 0)
+    return model, replace(members, valid=ordinary and surely_forward(model, span[0]))
 
 
 def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
