@@ -83,7 +83,7 @@ def test_a_denominator_at_its_limit_does_not_round_a_state_below_zero(rate):
 
 
 def test_matrix_2_solves_linear_transfers_without_cancellation():
-    model = Model(["a -> b : a", "b -> a : 3*b"], initial={"a": 0, "b": 4})
+    model = Model(["a -> b : a", "b -> a : 3*b", "a -> : 1e-18*a"], initial={"a": 0, "b": 7})
     assert last(model, 1e18, "matrix-2", 1e18) == pytest.approx([3, 1], rel=1e-14)
 
 

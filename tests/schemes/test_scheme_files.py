@@ -30,8 +30,8 @@ def test_updates_use_earlier_ones(saved):
 
 
 def test_linear_transfers_are_solved_without_cancellation(saved):
-    model = Model(["a -> b : a", "b -> a : 3*b"], initial={"a": 0, "b": 4})
-    path = saved('[differences]\na = "3*b_next - a_next"\nb = "a_next - 3*b_next"')
+    model = Model(["a -> b : a", "b -> a : 3*b", "a -> : 1e-18*a"], initial={"a": 0, "b": 7})
+    path = saved('[differences]\na = "3*b_next - a_next - 1e-18*a_next"\nb = "a_next - 3*b_next"')
     assert solve(model, (0, 1e18), path, h=1e18).y[:, 1] == pytest.approx([3, 1], rel=1e-14)
 
 
