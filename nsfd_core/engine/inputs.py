@@ -13,10 +13,14 @@ from nsfd_core.engine.kernel import as_function
 from nsfd_core.engine.timeline import ROUNDING
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.model.expr import TIME
+from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.numeric import Array
 from nsfd_core.model.parse import as_number
 from nsfd_core.model.signs import nonnegative
+from nsfd_core.model.system import System
+
+TRACE = 1e-30  # of the largest start; it stands in for an empty source, which would hide the sign of a rate
 
 
 def time_span(t_span: Any) -> tuple[float, float]:
@@ -87,21 +91,23 @@ def surely_forward(model: Model, t0: float) -> bool:
     return by_form and min(model.p, default=0) >= 0 and (t0 >= 0 or not flows)
 
 
-def check_rates(model: Model, t0: float) -> None:
-    """Refuse values that make a flow run backwards from the start, as a negative rate constant does.
+def one_way_flows(system: System) -> list[Flow]:
+    """The flows that may not start with a negative rate. The unpaired terms of equations may have either sign."""
+    return [flow for flow in system.flows if system.written_flows or (flow.sources and flow.targets)]
 
-    The unpaired terms of equations may have either sign.
-    """
+
+def check_rates(model: Model, t0: float) -> None:
+    """Refuse values that make a flow run backwards from the start, as a negative rate constant does."""
     system = model.system
     if surely_forward(model, t0):  # working out every rate can take as long as a compiled run
         return
 
     def prepare() -> Any:
-        flows = [f for f in system.flows if system.written_flows or (f.sources and f.targets)]
+        flows = one_way_flows(system)
         return flows, as_function([flow.rate for flow in flows], (TIME, *system.y, *system.p))
 
     flows, rates = system.remembered("rates", prepare)
-    trace = 1e-30 * (max(model.y0) or 1.0)  # an empty source would hide the sign
+    trace = TRACE * (max(model.y0) or 1.0)
     values = rates((t0, *[start or trace for start in model.y0], *model.p))
     for flow, rate in zip(flows, values, strict=True):
         if rate < 0:

@@ -13,7 +13,7 @@ from nsfd_core.engine.batch.fixed import FixedLanes
 from nsfd_core.engine.batch.lanes import HANDED_BACK, Chunk, Driver, Indices, follow
 from nsfd_core.engine.batch.members import Members
 from nsfd_core.engine.fixed import Grid, run_fixed
-from nsfd_core.engine.inputs import check_rates
+from nsfd_core.engine.inputs import TRACE, check_rates, one_way_flows
 from nsfd_core.engine.kernel import forced
 from nsfd_core.engine.method import Method
 from nsfd_core.engine.stepper import Stepper
@@ -166,10 +166,9 @@ def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
     bad = ~(np.isfinite(p).all(axis=0) & ((y0 >= 0) & (y0 < np.inf)).all(axis=0))
     if system.written_flows is not None or (p < 0).any():
         largest = y0.max(axis=0)
-        traces = np.where(y0 == 0, 1e-30 * np.where(largest > 0, largest, 1.0), y0)
+        traces = np.where(y0 == 0, TRACE * np.where(largest > 0, largest, 1.0), y0)
         values = dict(zip((TIME, *system.p, *system.y), (t0, *p, *traces), strict=True))
-        flows = [flow for flow in system.flows if system.written_flows or (flow.sources and flow.targets)]
-        for rate in evaluate([flow.rate for flow in flows], values):
+        for rate in evaluate([flow.rate for flow in one_way_flows(system)], values):
             bad |= rate < 0
     return np.flatnonzero(bad)
 
