@@ -11,8 +11,8 @@ from scipy.integrate import odeint, solve_ivp
 
 from baselines.equations import EQUATIONS, Rates
 from nsfd_core.errors import unknown
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
 
 LSODA_RTOL, RK45_RTOL = 1e-13, 1e-10
 ATOL = 1e-30  # an epidemic's troughs decide when its next wave comes, so they need relative accuracy

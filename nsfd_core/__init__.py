@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from nsfd_core.errors import InputError, NsfdWarning, SolveError
 
 if TYPE_CHECKING:
-    from nsfd_core.analysis.audit import audit
+    from nsfd_core.analysis.audit.checks import audit
     from nsfd_core.engine.solution import Solution
     from nsfd_core.engine.solve import solve
     from nsfd_core.engine.sweep import sweep
@@ -39,7 +39,7 @@ _HOMES = {
     "Solution": "engine.solution",
     "solve": "engine.solve",
     "sweep": "engine.sweep",
-    "audit": "analysis.audit",
+    "audit": "analysis.audit.checks",
     "fit": "fitting.fit",
 }
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Solution, load_model, solve
-from nsfd_core.analysis.conservation import conservation
-from nsfd_core.analysis.positivity import positivity
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.audit.conservation import conservation
+from nsfd_core.analysis.audit.positivity import positivity
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import PHI, Expr, H, maximum
-from nsfd_core.model.numeric import evaluate
+from nsfd_core.expr.graph import PHI, Expr, H, maximum
+from nsfd_core.expr.numeric import evaluate
 from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel

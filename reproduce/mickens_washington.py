@@ -10,14 +10,14 @@ import numpy as np
 
 from baselines.reference import reference
 from nsfd_core import load_model, solve
-from nsfd_core.analysis.consistency import consistency
-from nsfd_core.analysis.positivity import positivity
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.audit.consistency import consistency
+from nsfd_core.analysis.audit.positivity import positivity
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import PHI, TIME, ZERO, Expr, H, exp, substitute, symbols_in, total, wrap
-from nsfd_core.model.numeric import evaluate
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import PHI, TIME, ZERO, Expr, H, exp, substitute, symbols_in, total, wrap
+from nsfd_core.expr.numeric import evaluate
 from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel

@@ -14,7 +14,7 @@ import numpy as np
 import nsfd_core
 from baselines.peers.workloads import Workload
 from nsfd_core.engine.kernel import forced
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 
 Job = Callable[[], Any]
 SAMPLE = 50  # the members run by a solver that needs a Python call for each

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core import Model, load_model
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 
 # f(dy, t, y, p) fills dy. It runs on numbers, rows of members, pointers, and heyoka's and JAX's symbols.
 Equations = Callable[[Any, Any, Any, Any], None]

@@ -9,7 +9,7 @@ from typing import Any
 
 import mpmath
 
-from nsfd_core.model.expr import Expr, fold
+from nsfd_core.expr.graph import Expr, fold
 
 
 def _exprel(x: Any) -> Any:

@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.engine.stepper import NOT_FINITE, Stepper
-from nsfd_core.model.calculus import jacobian
-from nsfd_core.model.expr import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
-from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.schemes.step import Scheme, next_state
 from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike

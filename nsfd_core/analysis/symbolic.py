@@ -14,7 +14,7 @@ import sympy
 from nsfd_core.analysis.limits import within as within
 from nsfd_core.analysis.precise import OPERATIONS
 from nsfd_core.analysis.precise import evaluate_mp as evaluate_mp
-from nsfd_core.model.expr import ONE, PI, ZERO, Expr, call, const, fold, symbol, where
+from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, call, const, fold, symbol, where
 
 
 class _Special(sympy.Function):

@@ -10,7 +10,7 @@ from typing import Any
 
 from tabulate import tabulate
 
-from nsfd_core.analysis.notation import WIDTH, printable, wrapped
+from nsfd_core.analysis.derive.notation import WIDTH, printable, wrapped
 from nsfd_core.cli.common import add_model, chosen_model, deliver
 from nsfd_core.errors import listing, quoted
 
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     model = chosen_model(args)
-    from nsfd_core.analysis.summary import summary  # after the input is checked, since SymPy is slow to load
+    from nsfd_core.analysis.equilibria.summary import summary  # after the input is checked, since SymPy is slow to load
 
     report = summary(model)
     if args.json:

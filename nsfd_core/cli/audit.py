@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from nsfd_core.analysis.audit import audit
+    from nsfd_core.analysis.audit.checks import audit
 
     result = audit(chosen_model(args), args.method, denominator=args.denominator)
     print(json.dumps(result.as_dict(), indent=2, allow_nan=False) if args.json else result)

@@ -15,8 +15,8 @@ from nsfd_core.errors import InputError, NsfdWarning, SolveError, located, quote
 from nsfd_core.storage import check_writable, write_atomic
 
 if TYPE_CHECKING:
+    from nsfd_core.expr.numeric import Array
     from nsfd_core.model.model import Model
-    from nsfd_core.model.numeric import Array
 
 _ROWS_AT_ONCE = 10_000
 
@@ -94,7 +94,7 @@ def chosen_model(args: argparse.Namespace) -> Model:
 
 def kind_of(model: Model, name: str) -> str:
     """Whether `name` is a "state" or a "parameter"."""
-    from nsfd_core.model.parse import plain
+    from nsfd_core.expr.parser import plain
 
     if plain(name) not in model.system.scope:
         raise unknown("parameter or state", name, [*model.parameters, *model.states])
@@ -118,8 +118,8 @@ def assignments(flag: str, words: Iterable[str], example: str) -> dict[str, str]
 
 def number(text: str) -> float:
     """An argument type: a finite number, or a constant expression such as 1/365."""
-    from nsfd_core.model.numeric import evaluate
-    from nsfd_core.model.parse import as_number, parse
+    from nsfd_core.expr.numeric import evaluate
+    from nsfd_core.expr.parser import as_number, parse
 
     try:
         special = text.strip().lstrip("+-").lower() in ("nan", "inf", "infinity")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import argparse
 
-from nsfd_core.analysis.derivation import derivation
-from nsfd_core.analysis.latex import Latex
-from nsfd_core.analysis.notation import Plain
-from nsfd_core.analysis.standalone import python_source
+from nsfd_core.analysis.derive.derivation import derivation
+from nsfd_core.analysis.derive.latex import Latex
+from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.analysis.derive.standalone import python_source
 from nsfd_core.cli.common import add_model, chosen_model, deliver
 
 

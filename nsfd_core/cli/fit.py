@@ -10,15 +10,15 @@ from typing import Any
 
 from nsfd_core.cli.common import add_model, assignments, check_outputs, number
 from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.parser import plain
 from nsfd_core.fitting.data import REPEATS
-from nsfd_core.fitting.dates import ORDERS, UNITS
 from nsfd_core.fitting.fit import fit
 from nsfd_core.fitting.losses import LOSSES
-from nsfd_core.fitting.numbers import MARKS
 from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.space import Bounds
 from nsfd_core.model.files import load_model
-from nsfd_core.model.parse import plain
+from nsfd_core.tables.dates import ORDERS, UNITS
+from nsfd_core.tables.numbers import MARKS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -28,9 +28,9 @@ from nsfd_core.engine.batch.result import Sweep
 from nsfd_core.engine.inputs import check_memory
 from nsfd_core.engine.sweep import check_room, sweep
 from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import plain
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
-from nsfd_core.model.parse import plain
 from nsfd_core.storage import write_atomic
 
 _EXAMPLE = "beta=0.2:0.6:50"

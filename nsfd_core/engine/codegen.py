@@ -7,8 +7,8 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
-from nsfd_core.model import numeric
-from nsfd_core.model.expr import Expr, walk
+from nsfd_core.expr import numeric
+from nsfd_core.expr.graph import Expr, walk
 
 _FORMS = {
     "add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}", "neg": "-{0}",

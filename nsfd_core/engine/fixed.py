@@ -13,8 +13,8 @@ from nsfd_core.engine.inputs import check_memory
 from nsfd_core.engine.stepper import Stepper
 from nsfd_core.engine.timeline import ROUNDING, Timeline, apply_events
 from nsfd_core.errors import InputError, SolveError
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
 
 MAX_STEPS = 1e11
 _MOST_OUTPUTS = 65_536  # in one call of a loop

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.engine.kernel import as_function
-from nsfd_core.model.calculus import jacobian
-from nsfd_core.model.expr import PHI, TIME, H
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import PHI, TIME, H
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Step, next_state
 

@@ -12,12 +12,12 @@ import numpy as np
 from nsfd_core.engine.kernel import as_function
 from nsfd_core.engine.timeline import ROUNDING
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.model.expr import TIME
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import as_number
+from nsfd_core.expr.signs import nonnegative
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
-from nsfd_core.model.parse import as_number
-from nsfd_core.model.signs import nonnegative
 from nsfd_core.model.system import System
 
 TRACE = 1e-30  # of the largest start; it stands in for an empty source, which would hide the sign of a rate

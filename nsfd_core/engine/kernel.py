@@ -15,7 +15,7 @@ import numpy as np
 
 from nsfd_core.engine.cache import MARKS, compile_source, is_cached
 from nsfd_core.engine.codegen import Writer, block, helpers_for, numbered, unpack
-from nsfd_core.model.expr import Expr
+from nsfd_core.expr.graph import Expr
 
 Mode = Literal["python", "compiled"]
 

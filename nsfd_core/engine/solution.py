@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nsfd_core.errors import InputError, SolveError, unknown
-from nsfd_core.model.expr import TIME
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.parser import plain
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array, evaluate
-from nsfd_core.model.parse import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,8 +10,8 @@ import numpy as np
 from nsfd_core.engine.codegen import Writer, block, numbered, unpack
 from nsfd_core.engine.implicit import ImplicitLoops
 from nsfd_core.engine.kernel import Kernel
-from nsfd_core.model.expr import TIME, Expr, H
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.graph import TIME, Expr, H
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Check, Scheme, Step
 

@@ -26,9 +26,9 @@ from nsfd_core.engine.method import choose_method
 from nsfd_core.engine.timeline import plan
 from nsfd_core.engine.totals import lost_total
 from nsfd_core.errors import InputError, NsfdWarning, quoted
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
 from nsfd_core.storage import PathLike
 
 MOST_WORKERS = 1024

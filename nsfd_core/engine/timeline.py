@@ -10,10 +10,10 @@ import numpy as np
 
 from nsfd_core.engine.kernel import as_function
 from nsfd_core.errors import InputError, SolveError, quoted
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import CONDITIONS, TIME, Expr, walk
-from nsfd_core.model.intervals import bounds
-from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, walk
+from nsfd_core.expr.intervals import bounds
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.system import Event, System
 
 MAX_BREAKPOINTS = 1_000_000

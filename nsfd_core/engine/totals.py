@@ -14,8 +14,8 @@ import numpy as np
 
 from nsfd_core.engine.kernel import as_function
 from nsfd_core.engine.timeline import Timeline
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights, weighted_sum
 

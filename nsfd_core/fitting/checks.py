@@ -9,15 +9,15 @@ import numpy as np
 from scipy import special
 
 from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.expr.graph import symbol
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.signs import nonnegative
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.intervals import covariance
 from nsfd_core.fitting.losses import TINY
 from nsfd_core.fitting.observe import Observed, influences
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import DAMPING, Point
-from nsfd_core.model.expr import symbol
-from nsfd_core.model.numeric import Array
-from nsfd_core.model.signs import nonnegative
 
 COUNTS = ("poisson", "negbin")
 

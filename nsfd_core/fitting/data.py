@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted, unknown
-from nsfd_core.fitting.dates import ORDERS, UNITS, elapsed, holds_dates, is_date, read_dates, read_start
-from nsfd_core.fitting.numbers import MARKS, is_missing, read_numbers, readings
-from nsfd_core.fitting.table import Column, Table, read_table
-from nsfd_core.model.numeric import Array
-from nsfd_core.model.parse import as_number
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import as_number
+from nsfd_core.tables.dates import ORDERS, UNITS, elapsed, holds_dates, is_date, read_dates, read_start
+from nsfd_core.tables.numbers import MARKS, is_missing, read_numbers, readings
+from nsfd_core.tables.table import Column, Table, read_table
 
 REPEATS = ("keep", "sum")
 

@@ -11,6 +11,9 @@ import numpy as np
 
 from nsfd_core.engine.inputs import check_rates
 from nsfd_core.errors import InputError, NsfdWarning, SolveError, located, quoted, unknown
+from nsfd_core.expr.graph import symbol
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import as_number, parse, plain
 from nsfd_core.fitting import checks
 from nsfd_core.fitting.data import read_data
 from nsfd_core.fitting.losses import LOSSES
@@ -20,11 +23,8 @@ from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.runs import choose_runs
 from nsfd_core.fitting.search import polish, search
 from nsfd_core.fitting.space import Axis, Bounds, Space, make_axis, read_free
-from nsfd_core.model.expr import symbol
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
-from nsfd_core.model.numeric import evaluate
-from nsfd_core.model.parse import as_number, parse, plain
 from nsfd_core.storage import PathLike
 
 MAX_RESTARTS = 1000

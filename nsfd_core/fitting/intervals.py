@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import Point, Pull, descend
 from nsfd_core.fitting.space import Axis
-from nsfd_core.model.numeric import Array
 
 _OPEN = 1e6  # a value that may be this many times larger or smaller has no limit on that side
 _STIFFNESS = 30

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import special
 from scipy.optimize import minimize_scalar
 
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 
 LEVEL = 0.95
 TINY = 1e-290  # a mean of 0 is read as this, so that the search sees a very bad fit and not NaN

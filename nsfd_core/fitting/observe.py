@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.model.expr import ZERO, Expr, symbol, symbols_in
+from nsfd_core.expr.graph import ZERO, Expr, symbol, symbols_in
+from nsfd_core.expr.parser import parse, plain
 from nsfd_core.model.model import Model
-from nsfd_core.model.parse import parse, plain
 from nsfd_core.model.system import System
 
 Tally = tuple[tuple[int, Fraction], ...]  # (position of a flow in system.flows, how much one unit of it counts)

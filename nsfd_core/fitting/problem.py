@@ -7,14 +7,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.losses import Squares
 from nsfd_core.fitting.observe import Observed
 from nsfd_core.fitting.runs import Runs
 from nsfd_core.fitting.space import Space
-from nsfd_core.model.expr import TIME
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array, evaluate
 
 
 class Problem:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nsfd_core.errors import InputError, NsfdWarning, listing
+from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.intervals import Profiler
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import Point
 from nsfd_core.fitting.space import make_axis
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,8 +94,8 @@ class Fit:
     def _reproduction(self) -> tuple[float | None, list[str]]:
         if not self.model.system.infected:
             return None, []
-        from nsfd_core.analysis.disease_free import NoR0
-        from nsfd_core.analysis.reproduction import next_generation
+        from nsfd_core.analysis.equilibria.disease_free import NoR0
+        from nsfd_core.analysis.equilibria.next_generation import next_generation
 
         try:
             found = next_generation(self.model, self._problem.data.start)
@@ -107,7 +107,7 @@ class Fit:
     def r0_interval(self) -> Interval | None:
         if self.r0 is None:
             return None
-        from nsfd_core.analysis.reproduction import r0
+        from nsfd_core.analysis.equilibria.next_generation import r0
 
         problem, axis = self._problem, make_axis("R0", (None, None), self.r0, is_state=False)
 

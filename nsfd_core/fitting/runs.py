@@ -16,11 +16,11 @@ from nsfd_core.engine.inputs import check_memory, positive
 from nsfd_core.engine.stepper import Stepper
 from nsfd_core.engine.timeline import plan
 from nsfd_core.errors import InputError, SolveError, quoted
+from nsfd_core.expr.graph import TIME, Expr, total
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.fitting.observe import Tally
-from nsfd_core.model.expr import TIME, Expr, total
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Scheme
 from nsfd_core.schemes.table import find_scheme

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import leastsq
 from scipy.spatial import KDTree
 
+from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.model.numeric import Array
 
 # So short a difference almost never straddles a change in the solver's choice of steps.
 _DIFFERENCE = 1e-7

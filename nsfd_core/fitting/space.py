@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.model.numeric import Array
-from nsfd_core.model.parse import as_number
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import as_number
 
 MAX_FREE = 100
 _LINEAR_BELOW = 1e-3  # of the first guess

@@ -10,7 +10,7 @@ from inspect import Parameter
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, quoted
-from nsfd_core.model.parse import plain
+from nsfd_core.expr.parser import plain
 from nsfd_core.model.system import System
 
 Caller = Callable[[Callable[..., Any], Any, Any, Sequence[Any]], Any]  # of the function, t, y and the parameters

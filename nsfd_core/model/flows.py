@@ -9,9 +9,9 @@ from fractions import Fraction
 from functools import cached_property
 
 from nsfd_core.errors import InputError, quoted, unknown
-from nsfd_core.model.expr import ZERO, Expr, const
-from nsfd_core.model.parse import Scope, parse, plain
-from nsfd_core.model.printing import to_text
+from nsfd_core.expr.graph import ZERO, Expr, const
+from nsfd_core.expr.parser import Scope, parse, plain
+from nsfd_core.expr.printing import to_text
 
 Side = tuple[tuple[int, Fraction], ...]  # (position of a state, its coefficient)
 

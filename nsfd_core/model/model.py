@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.model.expr import Expr, symbols_in
-from nsfd_core.model.numeric import evaluate
-from nsfd_core.model.parse import as_number, parse, plain
+from nsfd_core.expr.graph import Expr, symbols_in
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import as_number, parse, plain
 from nsfd_core.model.reading import constants_only, read_system, table
 from nsfd_core.model.system import System
 

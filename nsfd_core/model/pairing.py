@@ -6,10 +6,10 @@ import itertools
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
-from nsfd_core.model.expr import ZERO, Expr, maximum, symbols_in, total
+from nsfd_core.expr.graph import ZERO, Expr, maximum, symbols_in, total
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.signs import nonnegative, per_head, vanishes
 from nsfd_core.model.flows import Flow, Side
-from nsfd_core.model.numeric import evaluate
-from nsfd_core.model.signs import nonnegative, per_head, vanishes
 from nsfd_core.model.terms import UNIT, Expander, Product, Terms, all_nonnegative, combine, to_expr
 from nsfd_core.model.totals import Weights
 

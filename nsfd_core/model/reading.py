@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.model.expr import TIME, Expr, fold, rebuild, symbol, walk
+from nsfd_core.expr.graph import TIME, Expr, fold, rebuild, symbol, walk
+from nsfd_core.expr.parser import Scope, parse, plain
 from nsfd_core.model.flows import parse_flow, right_hand_sides
-from nsfd_core.model.parse import Scope, parse, plain
 from nsfd_core.model.system import Event, System
 
 MAX_STATES = 2000

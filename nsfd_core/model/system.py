@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from nsfd_core.model.expr import COMPARISONS, ONE, TIME, Expr, fold, substitute, symbol, walk
+from nsfd_core.expr.graph import COMPARISONS, ONE, TIME, Expr, fold, substitute, symbol, walk
+from nsfd_core.expr.parser import plain
+from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
 from nsfd_core.model.pairing import pair_terms
-from nsfd_core.model.parse import plain
-from nsfd_core.model.signs import vanishes
 from nsfd_core.model.terms import Expander
 from nsfd_core.model.totals import Law, Weights, conserved_totals, laws
 

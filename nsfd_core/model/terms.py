@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
-from nsfd_core.model.expr import ONE, ZERO, Expr, const, fold, where
-from nsfd_core.model.signs import nonnegative
+from nsfd_core.expr.graph import ONE, ZERO, Expr, const, fold, where
+from nsfd_core.expr.signs import nonnegative
 
 MAX_TERMS = 4000  # a product that would have more stays one factor
 

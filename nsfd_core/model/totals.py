@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from nsfd_core.model.expr import TIME, ZERO, Expr, symbols_in, total
+from nsfd_core.expr.graph import TIME, ZERO, Expr, symbols_in, total
 from nsfd_core.model.terms import Expander, Product, Terms, combine, to_expr
 
 Weights = dict[int, Fraction]  # by position of the state; zeros are left out

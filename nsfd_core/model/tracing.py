@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import CONDITIONS, PI, TIME, Expr, call, const, exprel, where
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import as_number
 from nsfd_core.model.calling import caller
-from nsfd_core.model.expr import CONDITIONS, PI, TIME, Expr, call, const, exprel, where
-from nsfd_core.model.numeric import evaluate
-from nsfd_core.model.parse import as_number
 from nsfd_core.model.system import System
 
 MAX_PATHS = 256

@@ -12,9 +12,9 @@ from collections.abc import Callable
 import numpy as np
 
 from nsfd_core.errors import InputError
-from nsfd_core.model.expr import H
+from nsfd_core.expr.graph import H
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.schemes.table import SCHEMES
 
 # From the paper's number for an advection scheme to the scheme that it applies along the characteristics.

@@ -6,8 +6,8 @@ Their advection schemes (35), (36) and (37) are (28), (30) and (23), applied alo
 from __future__ import annotations
 
 from nsfd_core.errors import InputError
-from nsfd_core.model.expr import PHI, TIME, Expr, H, exp, exprel, lambert_log, sqrt, symbols_in, where
-from nsfd_core.model.signs import per_head
+from nsfd_core.expr.graph import PHI, TIME, Expr, H, exp, exprel, lambert_log, sqrt, symbols_in, where
+from nsfd_core.expr.signs import per_head
 from nsfd_core.model.system import System
 from nsfd_core.schemes.published import Parameters, State
 from nsfd_core.schemes.step import Step

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from nsfd_core.model.expr import PHI, TIME, Expr, H, substitute
+from nsfd_core.expr.graph import PHI, TIME, Expr, H, substitute
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Step
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from nsfd_core.model.expr import PHI, ZERO, Expr, H, exprel, symbol, symbols_in
+from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exprel, symbol, symbols_in
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Law

@@ -6,9 +6,9 @@ import functools
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.model.expr import PHI, Expr, substitute, symbols_in
+from nsfd_core.expr.graph import PHI, Expr, substitute, symbols_in
+from nsfd_core.expr.parser import Scope, parse, plain
 from nsfd_core.model.files import MAX_BYTES, parse_toml
-from nsfd_core.model.parse import Scope, parse, plain
 from nsfd_core.model.reading import resolve_lets, table
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import from_differences

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from nsfd_core.model.expr import Expr, exprel, maximum
+from nsfd_core.expr.graph import Expr, exprel, maximum
 from nsfd_core.schemes.published import Parameters, State
 
 

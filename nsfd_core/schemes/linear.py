@@ -5,8 +5,8 @@ from __future__ import annotations
 import heapq
 from collections.abc import Mapping, Sequence
 
-from nsfd_core.model.calculus import jacobian
-from nsfd_core.model.expr import CONDITIONS, PHI, ZERO, Expr, substitute, symbols_in, total, walk
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import CONDITIONS, PHI, ZERO, Expr, substitute, symbols_in, total, walk
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, combine, to_expr
 from nsfd_core.schemes.step import Step, next_state

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
-from nsfd_core.model.expr import ONE, PHI, TIME, Expr, H, Operand, minimum, substitute, total, where
+from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, Operand, minimum, substitute, total, where
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import Route, advance, negative_rates, routes

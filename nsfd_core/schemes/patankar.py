@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nsfd_core.errors import quoted
-from nsfd_core.model.expr import ONE, ZERO, Expr, maximum, minimum, total, where
+from nsfd_core.expr.graph import ONE, ZERO, Expr, maximum, minimum, total, where
+from nsfd_core.expr.signs import per_head
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.signs import per_head
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Check

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from nsfd_core.errors import InputError
-from nsfd_core.model.expr import PHI, Expr, H
+from nsfd_core.expr.graph import PHI, Expr, H
 from nsfd_core.model.files import load_model
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander

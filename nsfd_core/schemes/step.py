@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.model.expr import PHI, Expr, H, minimum, substitute, symbol, symbols_in, where
-from nsfd_core.model.parse import parse, plain
+from nsfd_core.expr.graph import PHI, Expr, H, minimum, substitute, symbol, symbols_in, where
+from nsfd_core.expr.parser import parse, plain
+from nsfd_core.expr.signs import per_head
 from nsfd_core.model.reading import constants_only
-from nsfd_core.model.signs import per_head
 from nsfd_core.model.system import System
 
 # exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the

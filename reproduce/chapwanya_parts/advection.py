@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 from nsfd_core.schemes import advection
 from reproduce.chapwanya_parts.kinetics import KINETICS, STEP, shrinks
 from reproduce.frame.figures import Curve, Field, Panel

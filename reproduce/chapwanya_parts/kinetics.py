@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import lambertw
 
 from nsfd_core import Model, load_model, solve
-from nsfd_core.analysis.elementary import stability_changes
-from nsfd_core.analysis.positivity import positivity
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.audit.elementary import stability_changes
+from nsfd_core.analysis.audit.positivity import positivity
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import PHI, ZERO, Expr, H, exp, sqrt, substitute
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exp, sqrt, substitute
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
 from reproduce.frame.theorems import decide

@@ -12,7 +12,7 @@ from scipy.special import lambertw
 
 from baselines.reference import reference
 from nsfd_core import Model, load_model, solve
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.numbers import read_printed
 from reproduce.frame.points import endemic_point, in_brackets

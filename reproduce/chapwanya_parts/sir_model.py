@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
-from nsfd_core.analysis.reproduction import next_generation
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.equilibria.next_generation import next_generation
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import ZERO, Expr, substitute, total
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import ZERO, Expr, substitute, total
 from nsfd_core.schemes.published import Parameters
 from reproduce.chapwanya_parts.sir import ENDEMIC, SETS
 from reproduce.frame.points import endemic_point, in_brackets, resting_points

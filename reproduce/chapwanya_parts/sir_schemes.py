@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import lambertw
 
 from baselines.reference import reference
-from nsfd_core.analysis.conservation import exact_total
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.audit.conservation import exact_total
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import PHI, Expr, H, div, exp, lambert_log
+from nsfd_core.expr.graph import PHI, Expr, H, div, exp, lambert_log
 from reproduce.chapwanya_parts.sir import ENDEMIC, FADING, SCHEMES, STEP
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report

@@ -10,15 +10,15 @@ import numpy as np
 
 from baselines.reference import reference
 from nsfd_core import solve
-from nsfd_core.analysis.elementary import stability
-from nsfd_core.analysis.fixed_points import fixed_points, fixed_points_at
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
-from nsfd_core.analysis.reproduction import next_generation
-from nsfd_core.analysis.schur import schur_conditions
+from nsfd_core.analysis.audit.elementary import stability
+from nsfd_core.analysis.audit.fixed_points import fixed_points, fixed_points_at
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.audit.schur import schur_conditions
+from nsfd_core.analysis.equilibria.next_generation import next_generation
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import PHI, ZERO, Expr, substitute, total
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import PHI, ZERO, Expr, substitute, total
 from reproduce.chapwanya_parts.sir import ENDEMIC, SCHEMES, STEP, settled
 from reproduce.chapwanya_parts.sir_model import at, endemic_formula, fades, threshold
 from reproduce.chapwanya_parts.sir_schemes import solves_stated_form, stated_form

@@ -6,11 +6,11 @@ import numpy as np
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, Solution, solve
-from nsfd_core.analysis.elementary import stability_changes
-from nsfd_core.analysis.order import observed_orders
+from nsfd_core.analysis.audit.elementary import stability_changes
+from nsfd_core.analysis.audit.order import observed_orders
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import symbols_in, walk
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.graph import symbols_in, walk
+from nsfd_core.expr.numeric import Array
 from reproduce.conte_parts.model import BANGLADESH, SETS
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from nsfd_core import Model, load_model
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
-from nsfd_core.analysis.stability import stability
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.equilibria.stability import stability
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import ZERO, substitute, total
-from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.expr.graph import ZERO, substitute, total
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.schemes.published import Parameters
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report

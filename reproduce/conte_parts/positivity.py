@@ -8,12 +8,12 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from nsfd_core import Model, solve
-from nsfd_core.analysis.claims import check
-from nsfd_core.analysis.positivity import positivity
-from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
+from nsfd_core.analysis.audit.claims import check
+from nsfd_core.analysis.audit.positivity import positivity
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import PHI, total
+from nsfd_core.expr.graph import PHI, total
 from nsfd_core.schemes.published import Parameters
 from reproduce.conte_parts.model import BANGLADESH, SETS, values
 from reproduce.frame.points import in_brackets

@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from nsfd_core import Model
-from nsfd_core.analysis.elementary import stability, stability_changes
-from nsfd_core.analysis.fixed_points import fixed_points
-from nsfd_core.analysis.proofs import equal, prove
-from nsfd_core.analysis.region import Region
-from nsfd_core.analysis.schur import schur_conditions
-from nsfd_core.analysis.stability import stability as model_stability
+from nsfd_core.analysis.audit.elementary import stability, stability_changes
+from nsfd_core.analysis.audit.fixed_points import fixed_points
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.audit.schur import schur_conditions
+from nsfd_core.analysis.equilibria.stability import stability as model_stability
+from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import PHI, ZERO, substitute
+from nsfd_core.expr.graph import PHI, ZERO, substitute
 from reproduce.conte_parts.model import BANGLADESH, SETS, disease_free, threshold
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point, in_brackets

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from nsfd_core import Model
-from nsfd_core.analysis.equilibria import equilibria
-from nsfd_core.model.numeric import Array
+from nsfd_core.analysis.equilibria.listing import equilibria
+from nsfd_core.expr.numeric import Array
 
 
 @functools.cache

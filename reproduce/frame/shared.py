@@ -12,10 +12,10 @@ import numpy as np
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, NsfdWarning, solve
-from nsfd_core.analysis.order import observed_orders
+from nsfd_core.analysis.audit.order import observed_orders
 from nsfd_core.engine.adaptive import Solver
 from nsfd_core.engine.kernel import forced
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.numbers import Rough
 from reproduce.frame.report import Report

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from nsfd_core.analysis.claims import check, establish, solved
-from nsfd_core.analysis.region import Region, Space
+from nsfd_core.analysis.audit.claims import check, establish, solved
+from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import Expr
+from nsfd_core.expr.graph import Expr
 
 
 def decide(step: StepMap, claims: Sequence[Expr], region: Region) -> str:

@@ -8,11 +8,11 @@ import numpy as np
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Model
-from nsfd_core.analysis.counterexamples import counterexample
-from nsfd_core.analysis.proofs import equal, prove
-from nsfd_core.analysis.reproduction import r0
-from nsfd_core.model.expr import ONE, ZERO, Expr, H, exp, substitute, symbol, symbols_in, total
-from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.analysis.audit.counterexamples import counterexample
+from nsfd_core.analysis.equilibria.next_generation import r0
+from nsfd_core.analysis.proof.proofs import equal, prove
+from nsfd_core.expr.graph import ONE, ZERO, Expr, H, exp, substitute, symbol, symbols_in, total
+from nsfd_core.expr.numeric import Array, evaluate
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, STARTS, WHOOPING_COUGH, Run, grid

@@ -7,14 +7,14 @@ import math
 
 import numpy as np
 
-from nsfd_core.analysis.conservation import conservation
-from nsfd_core.analysis.consistency import consistency
-from nsfd_core.analysis.elementary import stability, stability_changes
-from nsfd_core.analysis.finding import Finding
-from nsfd_core.analysis.fixed_points import fixed_points
-from nsfd_core.analysis.positivity import positivity
-from nsfd_core.analysis.region import Region
-from nsfd_core.analysis.stability import stability as stability_of_model
+from nsfd_core.analysis.audit.conservation import conservation
+from nsfd_core.analysis.audit.consistency import consistency
+from nsfd_core.analysis.audit.elementary import stability, stability_changes
+from nsfd_core.analysis.audit.finding import Finding
+from nsfd_core.analysis.audit.fixed_points import fixed_points
+from nsfd_core.analysis.audit.positivity import positivity
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.equilibria.stability import stability as stability_of_model
 from nsfd_core.analysis.stepmap import StepMap
 from reproduce.frame.claims import Claim
 from reproduce.frame.report import Report

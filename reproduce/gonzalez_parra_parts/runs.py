@@ -12,7 +12,7 @@ import numpy as np
 
 from baselines.reference import reference
 from nsfd_core import Model, NsfdWarning, Solution, load_model, solve
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 from reproduce.frame.figures import Curve
 
 Settings = Mapping[str, Model]

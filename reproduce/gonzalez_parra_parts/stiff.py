@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from nsfd_core import Model
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report

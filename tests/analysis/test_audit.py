@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from nsfd_core import InputError, Model, audit
-from nsfd_core.analysis import conservation, consistency, elementary, fixed_points, positivity
+from nsfd_core.analysis.audit import conservation, consistency, elementary, fixed_points, positivity
 from nsfd_core.analysis.stepmap import StepMap
 
 PAKISTAN = {"d0": 0.02, "mu": 0.0062, "b": 10.7, "gamma": 0.0003}

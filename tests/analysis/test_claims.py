@@ -5,16 +5,16 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from nsfd_core.analysis.claims import check
-from nsfd_core.analysis.counterexamples import counterexample
-from nsfd_core.analysis.elementary import stability, stability_changes
-from nsfd_core.analysis.fixed_points import fixed_points_at
-from nsfd_core.analysis.positivity import positivity
-from nsfd_core.analysis.proofs import equal, prove
-from nsfd_core.analysis.region import Region
-from nsfd_core.analysis.schur import schur_conditions
+from nsfd_core.analysis.audit.claims import check
+from nsfd_core.analysis.audit.counterexamples import counterexample
+from nsfd_core.analysis.audit.elementary import stability, stability_changes
+from nsfd_core.analysis.audit.fixed_points import fixed_points_at
+from nsfd_core.analysis.audit.positivity import positivity
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.audit.schur import schur_conditions
+from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import PHI, H, const, exp, symbol
+from nsfd_core.expr.graph import PHI, H, const, exp, symbol
 
 x, y = symbol("x"), symbol("y")
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 
 from nsfd_core import Model, load_model, solve
-from nsfd_core.analysis.derivation import derivation
-from nsfd_core.analysis.latex import Latex, name_to_latex, to_latex
-from nsfd_core.analysis.notation import Plain
-from nsfd_core.model.expr import symbol
+from nsfd_core.analysis.derive.derivation import derivation
+from nsfd_core.analysis.derive.latex import Latex, name_to_latex, to_latex
+from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.expr.graph import symbol
+from nsfd_core.expr.parser import parse
 from nsfd_core.model.files import catalog_names
-from nsfd_core.model.parse import parse
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SHIPPED = [*catalog_names(), *sorted(p for p in EXAMPLES.glob("*.toml") if "[initial]" in p.read_text("utf-8"))]

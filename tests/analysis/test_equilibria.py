@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from nsfd_core import Model, load_model
-from nsfd_core.analysis.equilibria import equilibria
+from nsfd_core.analysis.equilibria.listing import equilibria
 
 both_ways = pytest.mark.parametrize("seconds", [60, 0], ids=["algebra", "search"])
 

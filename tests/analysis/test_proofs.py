@@ -4,11 +4,11 @@ from fractions import Fraction
 import mpmath
 import pytest
 
-from nsfd_core.analysis.polynomials import Budget
 from nsfd_core.analysis.precise import evaluate_mp
-from nsfd_core.analysis.proofs import DEFINED, equal, prove, same_zeros
+from nsfd_core.analysis.proof.polynomials import Budget
+from nsfd_core.analysis.proof.proofs import DEFINED, equal, prove, same_zeros
 from nsfd_core.errors import InputError
-from nsfd_core.model.expr import (
+from nsfd_core.expr.graph import (
     call,
     const,
     exp,

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsfd_core import InputError, Model, load_model
-from nsfd_core.analysis.disease_free import NoR0
-from nsfd_core.analysis.r0_formula import Formulas
-from nsfd_core.analysis.reproduction import next_generation, r0
-from nsfd_core.model.expr import symbol
-from nsfd_core.model.numeric import evaluate
+from nsfd_core.analysis.equilibria.disease_free import NoR0
+from nsfd_core.analysis.equilibria.next_generation import next_generation, r0
+from nsfd_core.analysis.equilibria.r0_formula import Formulas
+from nsfd_core.expr.graph import symbol
+from nsfd_core.expr.numeric import evaluate
 
 SIR = ["S -> I : b*S*I", "I -> R : g*I"]
 VIRUS = {"T": "s - m*T - b*T*V", "I": "b*T*V - g*I", "V": "p*I - c*V - b*T*V"}
@@ -171,7 +171,7 @@ def test_age_groups(size, seed):
 
 def test_the_number_needs_no_sympy():
     code = (
-        "import sys; from nsfd_core import load_model; from nsfd_core.analysis.reproduction import r0\n"
+        "import sys; from nsfd_core import load_model; from nsfd_core.analysis.equilibria.next_generation import r0\n"
         "assert r0(load_model('mseir').replace({'d': 0})) and 'sympy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsfd_core import Model, load_model, solve
-from nsfd_core.analysis.stages import Stages
-from nsfd_core.analysis.standalone import python_source
-from nsfd_core.model.expr import TIME, H
+from nsfd_core.analysis.derive.stages import Stages
+from nsfd_core.analysis.derive.standalone import python_source
+from nsfd_core.expr.graph import TIME, H
+from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.files import catalog_names
-from nsfd_core.model.numeric import evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FILES = [

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from nsfd_core import Model, solve
-from nsfd_core.analysis.order import convergence, local_order, observed_orders
+from nsfd_core.analysis.audit.order import convergence, local_order, observed_orders
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.schemes.table import SCHEMES
 

@@ -6,9 +6,9 @@ import pytest
 import sympy
 
 from nsfd_core.analysis.symbolic import evaluate_mp, from_sympy, to_sympy, within
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import PI, call, lambert_log, symbol, walk, where
-from nsfd_core.model.numeric import OPERATIONS, evaluate
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import PI, call, lambert_log, symbol, walk, where
+from nsfd_core.expr.numeric import OPERATIONS, evaluate
 
 x, y = symbol("lambda"), symbol("I")
 UNARY = ("neg", "exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "abs", "exprel", "exprel_slope")

@@ -7,8 +7,8 @@ from scipy.integrate import odeint
 
 from baselines.peers import race, report, solvers
 from baselines.peers.workloads import WORKLOADS, robertson, sir_ensemble
-from nsfd_core.model.expr import TIME
-from nsfd_core.model.numeric import evaluate
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import evaluate
 
 
 @pytest.mark.parametrize("key", WORKLOADS)

@@ -11,8 +11,8 @@ from baselines import reference as module
 from baselines.equations import EQUATIONS
 from baselines.reference import UntrustedReference, disagreement, peak_error, reference
 from nsfd_core import InputError, Model, load_model
-from nsfd_core.model.expr import TIME
-from nsfd_core.model.numeric import evaluate
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import evaluate
 
 HORIZONS = {"rsv": 25, "whooping-cough": 10, "michaelis-menten": 200, "mm-sir": 200, "mseir": 1000, "covid-sir": 2000}
 

@@ -4,11 +4,11 @@ from pathlib import Path
 import pytest
 
 from nsfd_core import load_model
-from nsfd_core.analysis import summary
-from nsfd_core.model.expr import symbol
+from nsfd_core.analysis.equilibria import summary
+from nsfd_core.expr.graph import symbol
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import parse
 from nsfd_core.model.files import catalog_names
-from nsfd_core.model.numeric import evaluate
-from nsfd_core.model.parse import parse
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 SHIPPED = [*catalog_names(), *sorted(p for p in EXAMPLES.glob("*.toml") if "[initial]" in p.read_text("utf-8"))]

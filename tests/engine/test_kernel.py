@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nsfd_core.engine.kernel import Kernel, as_function, forced
-from nsfd_core.model.expr import call, exprel, minimum, symbol
+from nsfd_core.expr.graph import call, exprel, minimum, symbol
 
 SOURCE = """
 @inlined

@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 from nsfd_core import InputError
 from nsfd_core.engine.kernel import as_function
-from nsfd_core.model import numeric
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import lambert_log, symbol, total
-from nsfd_core.model.intervals import bounds
-from nsfd_core.model.numeric import evaluate
-from nsfd_core.model.parse import parse
-from nsfd_core.model.printing import to_text
-from nsfd_core.model.signs import nonnegative, per_head, vanishes
+from nsfd_core.expr import numeric
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import lambert_log, symbol, total
+from nsfd_core.expr.intervals import bounds
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import parse
+from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.signs import nonnegative, per_head, vanishes
 from nsfd_core.model.terms import Expander, to_expr
 
 X, Y = symbol("x"), symbol("y")

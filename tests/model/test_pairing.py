@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsfd_core import Model, load_model, solve
+from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.flows import right_hand_sides
-from nsfd_core.model.numeric import evaluate
 from nsfd_core.model.totals import weighted_sum
 
 

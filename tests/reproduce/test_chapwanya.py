@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nsfd_core.analysis.claims import refute
-from nsfd_core.analysis.region import Region, Space
+from nsfd_core.analysis.audit.claims import refute
+from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import H
-from nsfd_core.model.numeric import evaluate
+from nsfd_core.expr.graph import H
+from nsfd_core.expr.numeric import evaluate
 from reproduce.chapwanya_parts.sir_model import threshold
 from reproduce.chapwanya_parts.theorem_5 import slopes_in_plane
 

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 
 from nsfd_core import Model, load_model, solve
 from nsfd_core.engine.kernel import as_function, forced
-from nsfd_core.model.expr import PHI, TIME, H
-from nsfd_core.model.numeric import evaluate
+from nsfd_core.expr.graph import PHI, TIME, H
+from nsfd_core.expr.numeric import evaluate
 from nsfd_core.schemes.step import next_state
 from nsfd_core.schemes.table import SCHEMES
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from nsfd_core.engine.adaptive import slots
 from nsfd_core.engine.adaptive.method import EACH, NO_DENSE_OUTPUT, Method, function
 from nsfd_core.engine.adaptive.programs import Layout, Program
-from nsfd_core.model.expr import ZERO, Expr, call, where
+from nsfd_core.expr.graph import ZERO, Expr, call, where
 from nsfd_core.schemes.step import Check, Step
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from nsfd_core.engine.adaptive.method import EACH, Method, function, weighted
 from nsfd_core.engine.adaptive.programs import Layout, Program, following
 from nsfd_core.engine.adaptive.tableaux import DOP853
-from nsfd_core.model.expr import Expr, substitute
+from nsfd_core.expr.graph import Expr, substitute
 from nsfd_core.model.system import System
 
 

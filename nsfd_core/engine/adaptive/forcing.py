@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from nsfd_core.errors import InputError
-from nsfd_core.model.calculus import derivative
-from nsfd_core.model.expr import CONDITIONS, PI, TIME, ZERO, Expr, call, fold, maximum, symbols_in
-from nsfd_core.model.intervals import bounds
-from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import CONDITIONS, PI, TIME, ZERO, Expr, call, fold, maximum, symbols_in
+from nsfd_core.expr.intervals import bounds
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.system import System
 
 MAX_STOPS = 2_000_000

@@ -16,8 +16,8 @@ from nsfd_core.engine.adaptive.modes import TOLERANCE, Modes, along
 from nsfd_core.engine.adaptive.programs import Layout, Program, Programs, following
 from nsfd_core.engine.adaptive.underflow import seeds
 from nsfd_core.engine.kernel import Kernel
-from nsfd_core.model.expr import Expr
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.graph import Expr
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.system import System
 
 _DRIVER = ("judge", "control", "outputs", "driver")

@@ -11,8 +11,8 @@ from collections.abc import Mapping, Sequence
 
 from nsfd_core.engine.adaptive.overdrafts import Rationing, unguarded
 from nsfd_core.errors import InputError
-from nsfd_core.model.calculus import jacobian
-from nsfd_core.model.expr import (
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import (
     COMPARISONS,
     ONE,
     TIME,

@@ -6,9 +6,9 @@ import functools
 from collections.abc import Callable, Sequence
 
 from nsfd_core.errors import quoted
-from nsfd_core.model.expr import ONE, ZERO, Expr, call, fold, maximum, minimum, rebuild, total, where
+from nsfd_core.expr.graph import ONE, ZERO, Expr, call, fold, maximum, minimum, rebuild, total, where
+from nsfd_core.expr.signs import nonnegative
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.signs import nonnegative
 from nsfd_core.model.system import System
 
 

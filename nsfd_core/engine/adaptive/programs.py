@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from nsfd_core.engine.adaptive import slots
 from nsfd_core.engine.adaptive.loops import part
 from nsfd_core.engine.codegen import Writer, block
-from nsfd_core.model.expr import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
 
 _LONGEST_SOURCE = 1500  # operations; numba takes milliseconds over each, and the tape a nanosecond or two
 _HEAD = "def {}(w: Floats, ix: Ints, t: float, h: float, at: int, to: int) -> None:\n"

@@ -15,8 +15,8 @@ from nsfd_core.engine.inputs import check_memory
 from nsfd_core.engine.kernel import as_function
 from nsfd_core.engine.timeline import ROUNDING, Timeline, apply_events
 from nsfd_core.errors import SolveError
-from nsfd_core.model.expr import TIME
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array
 
 if TYPE_CHECKING:
     from nsfd_core.engine.adaptive.solver import Solver

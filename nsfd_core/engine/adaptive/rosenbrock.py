@@ -12,7 +12,7 @@ from nsfd_core.engine.adaptive.sparsity import elimination, linearised
 from nsfd_core.engine.adaptive.tableaux import RODAS5P
 from nsfd_core.engine.codegen import Writer, block
 from nsfd_core.engine.kernel import Kernel
-from nsfd_core.model.expr import Expr, symbol
+from nsfd_core.expr.graph import Expr, symbol
 from nsfd_core.model.system import System
 
 _LONGEST_UNROLLED = 1000

@@ -19,8 +19,8 @@ from nsfd_core.engine.adaptive.rosenbrock import rodas5p
 from nsfd_core.engine.adaptive.slots import EVALUATIONS, FINISHED, LOST, STATUS, STEPS, WARNED, P
 from nsfd_core.engine.timeline import Timeline, plan
 from nsfd_core.errors import InputError, SolveError, located
-from nsfd_core.model.numeric import Array
-from nsfd_core.model.parse import as_number
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import as_number
 from nsfd_core.model.system import System
 from nsfd_core.schemes.table import SCHEMES
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import heapq
 from collections.abc import Sequence
 
-from nsfd_core.model.calculus import jacobian
-from nsfd_core.model.expr import CONDITIONS, TIME, Expr, fold, rebuild, symbol
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, fold, rebuild, symbol
 
 _WIDEST = 16
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from nsfd_core.engine.adaptive.slots import FADED
 from nsfd_core.errors import listing
-from nsfd_core.model.calculus import jacobian
-from nsfd_core.model.expr import TIME, Expr, symbols_in
-from nsfd_core.model.numeric import Array, evaluate
-from nsfd_core.model.signs import per_head
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import TIME, Expr, symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.signs import per_head
 from nsfd_core.model.system import System
 
 _SAMPLES = 50

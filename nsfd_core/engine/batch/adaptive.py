@@ -23,8 +23,8 @@ from nsfd_core.engine.batch.source import PackWriter, compile_packs, indexed, is
 from nsfd_core.engine.codegen import block
 from nsfd_core.engine.timeline import ROUNDING
 from nsfd_core.errors import InputError
-from nsfd_core.model.expr import TIME, Expr, symbols_in
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.graph import TIME, Expr, symbols_in
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.system import System
 
 _KERNEL = '''

@@ -19,7 +19,7 @@ import numpy as np
 from nsfd_core.engine.batch.job import Job, Report
 from nsfd_core.engine.batch.members import Members
 from nsfd_core.errors import NsfdWarning, quoted
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 
 _FEWEST, _FIRST, _MOST = 16, 64, 16_384  # members in a chunk
 _CHUNK_SECONDS = 0.15

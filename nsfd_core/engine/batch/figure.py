@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from nsfd_core.engine.batch.result import Sweep
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.numeric import Array
 from nsfd_core.plotting import literal, new_figure
 
 _MOST_CURVES, _MOST_PANELS = 300, 12

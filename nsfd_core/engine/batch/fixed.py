@@ -9,8 +9,8 @@ from nsfd_core.engine.batch.source import PackWriter, compile_packs, indexed, is
 from nsfd_core.engine.codegen import block
 from nsfd_core.engine.fixed import Grid
 from nsfd_core.engine.stepper import Stepper
-from nsfd_core.model.expr import TIME, Expr, H
-from nsfd_core.model.numeric import Array
+from nsfd_core.expr.graph import TIME, Expr, H
+from nsfd_core.expr.numeric import Array
 from nsfd_core.model.system import System
 
 _KERNEL = '''

@@ -19,9 +19,9 @@ from nsfd_core.engine.method import Method
 from nsfd_core.engine.stepper import Stepper
 from nsfd_core.engine.timeline import plan
 from nsfd_core.errors import InputError, SolveError
-from nsfd_core.model.expr import TIME, Expr, symbols_in
+from nsfd_core.expr.graph import TIME, Expr, symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array, evaluate
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Step
 

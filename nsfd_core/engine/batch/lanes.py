@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nsfd_core.engine.timeline import Timeline
-from nsfd_core.model.expr import TIME, Expr
-from nsfd_core.model.numeric import Array, evaluate
+from nsfd_core.expr.graph import TIME, Expr
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.system import System
 
 Indices = NDArray[np.int64]

@@ -11,9 +11,9 @@ import numpy as np
 from nsfd_core.engine.inputs import check_memory, check_rates, surely_forward
 from nsfd_core.engine.timeline import plan
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.model.expr import symbols_in
+from nsfd_core.expr.graph import symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array, evaluate
 
 _TRIED = 64
 

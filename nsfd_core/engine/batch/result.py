@@ -9,10 +9,10 @@ import numpy as np
 from nsfd_core.engine.batch.members import Members
 from nsfd_core.engine.solution import UnknownName
 from nsfd_core.errors import InputError, SolveError, unknown
-from nsfd_core.model.expr import TIME
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.parser import plain
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array, evaluate
-from nsfd_core.model.parse import plain
 
 
 @dataclass(frozen=True, eq=False, repr=False)

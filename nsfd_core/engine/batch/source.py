@@ -10,7 +10,7 @@ from pathlib import Path
 
 from nsfd_core.engine.codegen import Writer
 from nsfd_core.engine.kernel import Kernel
-from nsfd_core.model.expr import Expr, walk
+from nsfd_core.expr.graph import Expr, walk
 
 # Where packs differ from plain numbers: lanes cannot branch, and `math` does not know them.
 _FORMS = {

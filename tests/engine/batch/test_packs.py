@@ -9,8 +9,8 @@ from nsfd_core.engine.batch import functions
 from nsfd_core.engine.batch.simd import WIDTH, get, packs, put
 from nsfd_core.engine.batch.source import PackWriter, compile_packs
 from nsfd_core.engine.codegen import block
-from nsfd_core.model import expr
-from nsfd_core.model.numeric import OPERATIONS, evaluate
+from nsfd_core.expr import graph as expr
+from nsfd_core.expr.numeric import OPERATIONS, evaluate
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, 2.0, 1e-310, 709.5, 710.0, -745.0, -800.0, 1e22, np.inf, -np.inf, np.nan, 3.0]
 

@@ -1,0 +1,1 @@
+"""The properties of a scheme on a model, proved or searched."""

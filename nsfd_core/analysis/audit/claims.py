@@ -1,0 +1,188 @@
+"""Any claim about one step, decided: first a search for a counterexample, then an attempt at a proof."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import mpmath
+import numpy as np
+
+from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK, Claims, suspects
+from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
+from nsfd_core.analysis.audit.region import EVERYWHERE, REACHES, Reach, Region, Space
+from nsfd_core.analysis.precise import evaluate_mp
+from nsfd_core.analysis.proof import proofs
+from nsfd_core.analysis.proof.proofs import as_claims, prove
+from nsfd_core.analysis.stepmap import Point, StepMap
+from nsfd_core.errors import listing
+from nsfd_core.expr.graph import TIME, Expr, H, call, substitute, symbols_in, total
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.printing import to_text
+from nsfd_core.model.totals import weighted_sum
+from nsfd_core.schemes.step import LARGEST_PHI
+
+Assumptions = tuple[str, ...]
+
+ROOT = "the scheme's equations have a solution; of several, the one that continues from the state as phi grows from 0"
+_CLEAR = 0.01  # a margin that needs no closer look
+
+
+class Failure(NamedTuple):
+    """The claim with that `number` is false at the witness, where its sides are `left` and `right`."""
+
+    witness: Witness
+    number: int
+    left: float
+    right: float
+
+    @property
+    def step_text(self) -> str:
+        witness = self.witness
+        when = f" at t = {witness.t:.6g}" if witness.t else ""
+        return f"one step of h = {witness.h:.6g} from {state_text(list(witness.state), witness.state.values())}{when}"
+
+
+def check(step: StepMap, claims: Expr | Iterable[Expr], region: Region = EVERYWHERE) -> Finding:
+    """The `claims` are in the states, `step.next`, the parameters, t, h and the denominators."""
+    claims, space = as_claims(claims), Space(step, region)
+    if failure := refute(space, claims):
+        sides = f"{failure.left:.12g} and {failure.right:.12g}"
+        details = {"claim": failure.number, "left": failure.left, "right": failure.right}
+        return Finding("fails", f"In {failure.step_text}, the two sides are {sides}.", (), failure.witness, details)
+    if step.updates is not None and (assumptions := establish(space, solved(step, claims))) is not None:
+        return Finding("proved", "It holds for every step.", assumptions)
+    return Finding("no-counterexample", f"No step was found that breaks it, for {space.steps_text}.")
+
+
+def solved(step: StepMap, claims: Iterable[Expr]) -> list[Expr]:
+    """The claims with the next state written out."""
+    return substitute(claims, dict(zip(step.next, step.updates or (), strict=True)))
+
+
+def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None) -> Assumptions | None:
+    """What a proof of the claims throughout the space assumes, or None if none is found.
+
+    The symbols in `nonnegative`, by default the states, are 0 or more, and other states are above 0.
+    Any further symbol, such as a next state, may be any number.
+    """
+    step, region = space.step, space.region
+    nonnegative = set(step.y if nonnegative is None else nonnegative)
+    signed = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
+    real, given, notes = (symbols_in(*claims) | {TIME}) - signed, list(region.given), []
+    for name, limits in [*space.free.items(), *([(H, region.h)] if region.h else [])]:
+        low = limits[0] if limits else step.model.bindings[name]
+        if low <= 0 and name is not H:
+            (real if low < 0 else nonnegative).add(name)
+        if limits:
+            given += [name <= limits[1], *([name >= low] if low else [])]
+    if space.level is not None:
+        amount = weighted_sum(space.weights, step.y)
+        notes.append(f"{to_text(amount)} = {to_text(space.level)}")
+        if all(claim.op == "eq" for claim in claims):
+            onto = dict([space.eliminated(min(space.weights))])
+        else:  # this way round, the states keep their signs
+            onto = {step.y[i]: step.y[i] * space.level / amount for i in space.weights}
+    else:
+        onto = {}
+
+    # A denominator left as a symbol makes a smaller problem, and a proof for any denominator.
+    plain = {phi: H for phi, value in step.denominators.items() if value is H}
+    no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt"]
+    attempts = {
+        (tuple(substitute(written(claims), onto)), tuple(substitute(written([*given, *more]), onto))): len(more)
+        for more in ([], no_errors)
+        for written in (lambda roots: substitute(roots, plain), step.in_h)
+    }
+    spent = space.budget.left - proofs.WORK  # each attempt is larger than the one before
+    for (wanted, facts), unstated in attempts.items():
+        if space.budget.left < spent:
+            break
+        if proof := prove(
+            wanted, values=space.fixed, nonnegative=nonnegative, real=real, given=facts, budget=space.budget
+        ):
+            stated = [to_text(fact, step.model.system.names).replace("step.", "") for fact in region.given]
+            stated += proof.conditions[len(region.given) : len(given)] + proof.conditions[len(facts) :]
+            stated += ["no flow has a negative rate: a run stops with an error there"] if unstated else []
+            if proof.values:
+                stated.append(listing(proof.values) if space.free else "the parameters have the values given")
+            return (*proof.ranges, *notes, *stated)
+    return None
+
+
+def refute(space: Space, claims: Sequence[Expr], work: int = WORK) -> Failure | None:
+    """A step that breaks a claim by more than rounding, in round numbers where those do."""
+    hunt = _Hunt(space, claims)
+    points = work // (space.step.cost + len(symbols_in(*claims)))
+    for reach in REACHES:
+        share = points // (8 if reach == "start" else 4)
+        for u in suspects(functools.partial(hunt.margins_within, reach), space.dimensions, share):
+            point = {name: float(value) for name, value in space.place(u, reach).items()}
+            if failure := hunt.confirmed(point):
+                return hunt.confirmed(hunt.rounded(point, reach)) or failure
+    return None
+
+
+class _Hunt:
+    def __init__(self, space: Space, claims: Sequence[Expr]) -> None:
+        self.space, self.step = space, space.step
+        step, written = space.step, space.step.in_h(claims)
+        everything = total(call("abs", x) for x in (*step.y, *step.next))
+        before = substitute((c.args[1] - c.args[0] for c in written), dict(zip(step.next, step.y, strict=True)))
+        sizes = [everything if claim.op == "eq" else size for claim, size in zip(claims, before, strict=True)]
+        # A run caps a huge denominator, and past that a claim about the denominator itself is about another.
+        named = symbols_in(*claims, *space.region.given)
+        given = [*space.region.given, *(phi < LARGEST_PHI for phi in step.denominators if phi in named)]
+        self.claims = Claims(written, step.in_h(given), sizes)
+
+    def _with_next(self, point: Point) -> Point:
+        return {**point, **dict(zip(self.step.next, self.step.advance(point), strict=True))}
+
+    def margins(self, point: Point) -> Array:
+        return self.claims.margins(self._with_next(point))
+
+    def margins_within(self, reach: Reach, u: Array) -> Array:
+        return self.margins(self.space.place(u, reach))
+
+    def confirmed(self, point: dict[Expr, float]) -> Failure | None:
+        if not self.space.admits(point):
+            return None
+        with mpmath.workdps(DIGITS):
+            precise = dict(point)
+            if self.space.level is not None:
+                state, value = self.space.balance(point)
+                precise[state] = evaluate_mp([value], point)[0]
+            precise |= dict(zip(self.step.next, self.step.advance_precisely(precise), strict=True))
+            broken = self.claims.broken(self._with_next(point), precise)
+        return Failure(Witness.at(self.step, point), *broken) if broken else None
+
+    def _rest(self, point: Point, member: Expr) -> tuple[Expr, Expr]:
+        """The largest state of the member's population, and the value that keeps that at its starting size."""
+        y = self.step.y
+        group = next(group for group in self.step.model.system.groups if y.index(member) in group)
+        k = max(group, key=lambda i: point[y[i]])
+        return y[k], float(self.space.scales[k]) - total(y[i] for i in group if i != k)
+
+    def rounded(self, point: dict[Expr, float], reach: Reach) -> dict[Expr, float]:
+        """The point with its values made plain, one by one, for as long as the failure stays as clear."""
+        space = self.space
+        needed = max(self.margins(point).min() / 2, -_CLEAR)
+        shorter = [h for h in space.round_steps().tolist() if h < 3 * point[H]]
+        first = {H: shorter, TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
+        at_start = tuple(point[y] for y in self.step.y) == space.model.y0
+        states = () if at_start or len(self.step.y) > 12 else self.step.y
+        for name in (TIME, *space.free, H, *states):
+            values = [*first.get(name, []), *(float(f"{point[name]:.{digits}g}") for digits in range(1, 7))]
+            trials = point | {name: np.array(values)}
+            if space.level is not None or (reach == "population" and name in states):
+                state, value = space.balance(point) if space.level is not None else self._rest(point, name)
+                balanced = np.broadcast_to(evaluate([value], trials)[0], len(values))
+                trials[state] = np.array([float(f"{x:.15g}") for x in balanced])
+            clear = self.margins(trials).min(axis=0) <= needed
+            for k in np.flatnonzero(clear):
+                trial = {x: float(np.broadcast_to(value, len(values))[k]) for x, value in trials.items()}
+                if space.admits(trial):
+                    point = trial
+                    break
+        return point

@@ -1,0 +1,119 @@
+"""Whether a scheme keeps the totals that its model keeps, and follows exactly those that change by a law."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish, refute, solved
+from nsfd_core.analysis.audit.counterexamples import WORK
+from nsfd_core.analysis.audit.finding import Finding
+from nsfd_core.analysis.audit.kept_totals import changing_totals, kept_totals
+from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.proof.proofs import equal
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import listing
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import Expr, H, exp, exprel, fold, substitute, symbol, walk
+from nsfd_core.model.totals import Weights, weighted_sum
+
+_SMALL = 150  # operations in a step that is worth multiplying out before its differences are tried
+
+
+class _Aim(NamedTuple):
+    """After a step within `space`, the total with those `weights` should be `value`."""
+
+    name: str
+    space: Space
+    weights: Weights
+    value: Expr
+
+
+def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
+    space, aims = Space(step, region), []
+    for weights, level in kept_totals(space):
+        total = weighted_sum(weights, step.y)
+        if level is None:
+            aims.append(_Aim(f"{total}", space, weights, total))
+        else:
+            aims.append(_Aim(f"{total} = {level}", space.on_level(weights, level), weights, total))
+    if not aims:
+        return Finding("not-applicable", "No linear total was found that the model holds constant.")
+    return _decided(aims, "keeps")
+
+
+def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
+    space, aims = Space(step, region), []
+    for weights, inflow, rate in changing_totals(space):
+        total = weighted_sum(weights, step.y)
+        exact = total * exp(-rate * H) + inflow * H * exprel(-rate * H)
+        aims.append(_Aim(f"the exact course of {total}", space, weights, exact))
+    if not aims:
+        return Finding("not-applicable", "No total changes by a law of the form N' = inflow - rate*N.")
+    return _decided(aims, "follows")
+
+
+def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
+    details = {"totals": [aim.name for aim in aims]}
+    names = listing(details["totals"], 6)
+    for aim in aims:
+        claim = equal(weighted_sum(aim.weights, aim.space.step.next), aim.value)
+        if failure := refute(aim.space, [claim], WORK // len(aims)):
+            total = weighted_sum(aim.weights, aim.space.step.y)
+            digits = 6 if abs(failure.left - failure.right) > 1e-3 * abs(failure.right) else 15
+            sides = f"{failure.left:.{digits}g} in place of {failure.right:.{digits}g}"
+            found = {"total": f"{total}", "value": failure.left, "expected": failure.right}
+            summary = f"{total} is {sides} after {failure.step_text}."
+            return Finding("fails", summary, (), failure.witness, details | found)
+    assumptions: dict[str, None] = {}
+    for aim in aims:
+        if (assumed := _proof(aim)) is None:
+            return Finding("no-counterexample", f"Every step tried {verb} {names}.", details=details)
+        assumptions |= dict.fromkeys(assumed)
+    return Finding("proved", f"Every step {verb} {names}.", tuple(assumptions), None, details)
+
+
+def _proof(aim: _Aim) -> Assumptions | None:
+    step = aim.space.step
+    ways = [_by_updates, _by_differences] if step.size < _SMALL else [_by_differences, _by_updates]
+    for way in (_by_linear_part, *ways):
+        if (assumptions := way(aim)) is not None:
+            return assumptions
+    return None
+
+
+def _by_linear_part(aim: _Aim) -> Assumptions | None:
+    """With each product of states left as one unknown. That suffices for any Runge–Kutta step."""
+    step = aim.space.step
+    if step.updates is None or any(node.op == "div" and node.args[1].op != "const" for node in walk(step.updates)):
+        return None
+    varies = dict.fromkeys(step.y, True)
+    fold(step.updates, lambda _, inner: any(inner), varies)
+    products = [node for node in varies if node.op == "mul" and all(varies[arg] for arg in node.args)]
+    (claim,) = solved(step, [equal(weighted_sum(aim.weights, step.next), aim.value)])
+    unknowns = {node: symbol(f"product.{k}") for k, node in enumerate(products)}
+    return establish(aim.space, substitute([claim], unknowns)) if unknowns else None
+
+
+def _by_updates(aim: _Aim) -> Assumptions | None:
+    step = aim.space.step
+    claim = equal(weighted_sum(aim.weights, step.next), aim.value)
+    return None if step.updates is None else establish(aim.space, solved(step, [claim]))
+
+
+def _by_differences(aim: _Aim) -> Assumptions | None:
+    """The summed equations, if they are N_next - N = phi*(slope - decay*(N_next - N)), give N_next unsolved."""
+    step = aim.space.step
+    if step.differences is None or len(step.denominators) != 1:
+        return None
+    (phi,), k = step.denominators, min(aim.weights)
+    before, after, summed = (weighted_sum(aim.weights, x) for x in (step.y, step.next, step.differences))
+    (slope,) = substitute([summed], dict(zip(step.next, step.y, strict=True)))
+    decay = -derivative(summed, step.next[k]) / aim.weights[k]
+    claims = [
+        equal(summed, slope - decay * (after - before)),
+        equal(phi * slope, (aim.value - before) * (1 + phi * decay)),
+        1 + phi * decay > 0,
+    ]
+    assumptions = establish(aim.space, claims)
+    return None if assumptions is None else (*assumptions, ROOT)

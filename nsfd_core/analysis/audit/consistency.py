@@ -1,0 +1,153 @@
+"""Whether a scheme tends to its model as h tends to 0, and at which order."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+
+import mpmath
+import numpy as np
+
+from nsfd_core.analysis.audit.claims import ROOT, establish
+from nsfd_core.analysis.audit.counterexamples import WORK, Claims, suspects
+from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
+from nsfd_core.analysis.audit.order import DIGITS, SHORT, local_order
+from nsfd_core.analysis.audit.region import EVERYWHERE, Reach, Region, Space
+from nsfd_core.analysis.precise import evaluate_mp
+from nsfd_core.analysis.proof.proofs import equal
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import (
+    COMPARISONS,
+    ONE,
+    PHI,
+    TIME,
+    ZERO,
+    Expr,
+    H,
+    fold,
+    rebuild,
+    substitute,
+    symbol,
+    symbols_in,
+    total,
+    walk,
+)  # fmt: skip
+from nsfd_core.expr.numeric import Array, evaluate
+
+# A zero that the graph does not fold away, so that 0/0 is seen to have no value.
+_NOUGHT = Expr("sub", (ONE, ONE))
+_KINKS = ("min", "max", "abs", *COMPARISONS)
+
+
+def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
+    """Judged where every state is above 0: a positive scheme may have to differ from its model at an empty one."""
+    given = [fact for fact in region.given if symbols_in(fact).isdisjoint((H, *step.denominators))]
+    space = Space(step, dataclasses.replace(region, h=None, given=given))
+    y, rhs = step.y, step.model.system.rhs
+    updates = step.updates
+    if updates is None:  # the same to first order in h
+        at_rest = substitute(step.differences or (), dict(zip(step.next, y, strict=True)))
+        updates = tuple(state + PHI * difference for state, difference in zip(y, at_rest, strict=True))
+    written = step.in_h(updates)
+
+    sample = np.random.default_rng(0).random((space.dimensions, 16))
+    points = [_inside(space, u, "usual") for u in sample.T[: 2 + min(6, 20_000 // step.size)]]
+    for point in itertools.chain(points, _suspects(space, _limits(written, y, rhs))):
+        if finding := _wrong_slope(space, {name: float(value) for name, value in point.items()}):
+            return finding
+
+    own = Space(step, EVERYWHERE)
+    usual = (_inside(own, u, "population") for u in sample.T[: 1 + min(3, 5000 // step.size)])
+    orders = [local_order(step, [float(point[state]) for state in y], float(point[TIME])) for point in usual]
+    order = min((round(order, 2) for order in orders if not math.isnan(order)), default=None)
+    details = {"order": None if order == math.inf else order, "exact": order == math.inf}
+    observed = "No order could be measured." if order is None else f"Observed order {order:g}."
+    observed = "It is exact at the states tried." if order == math.inf else observed
+
+    untied = _untied(written, _inside(space, sample, "usual"))
+    assumptions = establish(space, _limits(untied, y, rhs), nonnegative=())
+    if assumptions is None:
+        summary = f"The step's slope tends to the model's at every state tried. {observed}"
+        return Finding("no-counterexample", summary, details=details)
+    if any(node.op in _KINKS for node in walk(written)):
+        assumptions += ("the state is not one at which a condition, min, max or abs just switches",)
+    assumptions += (ROOT,) if step.updates is None else ()
+    summary = f"The step's slope tends to the model's as h tends to 0. {observed}"
+    return Finding("proved", summary, assumptions, None, details)
+
+
+def _limits(updates: list[Expr], y: tuple[Expr, ...], rhs: tuple[Expr, ...]) -> list[Expr]:
+    slopes = [row.get(0, ZERO) for row in jacobian(updates, [H])]
+    return list(map(equal, substitute([*updates, *slopes], {H: _NOUGHT}), (*y, *rhs)))
+
+
+def _inside(space: Space, u: Array, reach: Reach) -> dict[Expr, Array]:
+    filled = u.copy()
+    filled[3 : 3 + len(space.step.y)] = 0.25 + 0.75 * u[3 : 3 + len(space.step.y)]
+    return space.place(filled, reach)
+
+
+def _suspects(space: Space, limits: list[Expr]) -> Iterator[dict[Expr, Array]]:
+    """The points at which the limit, as the derivative in h gives it, is furthest from the model."""
+    size = total(space.step.y)
+    sizes = [size] * len(space.step.y) + [1e-3 * space.rates[1] * size] * len(space.step.y)
+    claims = Claims(limits, space.region.given, sizes)
+    points = WORK // len(walk(limits)) // 2
+    for u in suspects(lambda u: claims.margins(_inside(space, u, "scaled")), space.dimensions, points):
+        yield _inside(space, u, "scaled")
+
+
+def _wrong_slope(space: Space, point: dict[Expr, float]) -> Finding | None:
+    step = space.step
+    if (wrong := _slopes_apart(space, point)) is None:
+        return None
+    plain = point | {name: float(f"{point[name]:.2g}") for name in step.y} | {TIME: 0.0}
+    if space.level is None and (still := _slopes_apart(space, plain)):
+        point, wrong = plain, still
+    i, slope, expected = wrong
+    h = float(f"{max(1e-6 / space.rates[1], 1e-8 * point[TIME]):.0e}")
+    name, state = step.model.states[i], state_text(step.model.states, [point[state] for state in step.y])
+    limit = "has no limit" if slope is None else f"tends to {slope:.10g}"
+    summary = f"At {state}, ({name}_next - {name})/h {limit} as h tends to 0, but {name}' is {expected:.10g}."
+    details = {"order": 0.0, "exact": False, "state": name, "value": slope, "expected": expected}
+    return Finding("fails", summary, (), Witness.at(step, point | {H: h}), details)
+
+
+def _slopes_apart(space: Space, point: dict[Expr, float]) -> tuple[int, float | None, float] | None:
+    """A state whose slope comes no nearer to the model's as h shrinks, with its limit, if any, and the model's."""
+    step = space.step
+    with mpmath.workdps(DIGITS):
+        if not all(evaluate_mp(space.region.given, point)):
+            return None
+        y, wanted = evaluate_mp(step.y, point), evaluate_mp(step.model.system.rhs, point)
+        slopes = (
+            [(new - old) / h for new, old in zip(step.advance_precisely(point | {H: h}), y, strict=True)]
+            for h in (SHORT, SHORT / 2**20)
+        )
+        floor = 1e-15 * space.rates[1] * sum(y)  # a constant written to 16 digits is no fault
+        for i, (coarse, fine, f) in enumerate(zip(*slopes, wanted, strict=True)):
+            if abs(fine - f) > max(0.9 * abs(coarse - f), 1e-9 * abs(f) + floor):
+                return i, float(fine) if abs(fine) <= min(2 * abs(coarse), 1e300) else None, float(f)
+    return None
+
+
+def _untied(roots: list[Expr], points: dict[Expr, Array]) -> list[Expr]:
+    """`roots` with either branch allowed where two meet at h = 0, as in min(h, 2*h): a derivative would pick one."""
+    timed: dict[Expr, bool] = {H: True}
+    fold(roots, lambda _, inner: any(inner), timed)
+    kinks = [node for node in timed if node.op in _KINKS and timed[node]]
+    sides = evaluate([x for n in kinks for x in (*n.args, ZERO)[:2]], {**points, H: 0.0})
+    tied = [n for n, a, b in zip(kinks, sides[::2], sides[1::2], strict=True) if np.isclose(a, b, 1e-12, 0).any()]
+    shares = {node: symbol(f"tie.{k}") for k, node in enumerate(tied)}
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node not in shares:
+            return rebuild(node, args)
+        if node.op in COMPARISONS:
+            return shares[node] > 0
+        return shares[node] * args[0] if node.op == "abs" else args[1] + shares[node] * (args[0] - args[1])
+
+    return fold(roots, rule)

@@ -1,0 +1,155 @@
+"""Elementary stability: whether each equilibrium is stable in the scheme just when it is in the model."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import mpmath
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
+from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
+from nsfd_core.analysis.audit.model_equilibria import Rest, displacement, moving, rest_points, unsteady, variants
+from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.audit.schur import stability_proof
+from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.stepmap import StepMap, eigenvalues
+from nsfd_core.engine.fixed import run_fixed
+from nsfd_core.engine.timeline import plan
+from nsfd_core.expr.numeric import Array
+
+_NEUTRAL = 1e-9  # a spectral radius this close to 1 decides nothing
+_LONGEST_TRIAL = 2000  # steps
+
+
+def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
+    if reason := unsteady(step.model):
+        return Finding("not-applicable", reason)
+    space, details = Space(step, region), dict[str, Any](h=None, changes=[])
+    rests = rest_points(space)
+    judged = [rest for rest in rests if rest.stable is not None]
+    others = ((variant, rest_points(variant, quickly=True)) for variant in variants(space))
+    for where, found in itertools.chain([(space, rests)], others):
+        if failure := _failure(where, found):
+            return failure
+    if not judged:
+        return Finding("not-applicable", "No equilibrium was found whose stability linearisation decides.")
+    if len(judged) == len(rests) and not space.free and (assumptions := stability_proof(space, rests)) is not None:
+        summary = "Each equilibrium is stable just when it is in the model."
+        return Finding("proved", summary, assumptions, None, details)
+    summary = f"No change of stability was found for {space.steps_text}, at {len(judged)} of {len(rests)} equilibria."
+    if any((displacement(space, rest.state, space.round_steps()) > 0).any() for rest in judged):
+        summary += " An equilibrium is not judged at an h for which it is no fixed point."
+    return Finding("no-counterexample", summary, details=details)
+
+
+def _failure(space: Space, rests: Sequence[Rest]) -> Finding | None:
+    names, changes, failures = space.model.states, [], []
+    for state, _, neutral, stable in (rest for rest in rests if rest.stable is not None):
+        named = dict(zip(names, state.tolist(), strict=True))
+        wrong, right = ("unstable", "stable") if stable else ("stable", "unstable")
+        for begins, ends, witness in _Spectrum(space, state, neutral).disagreements(bool(stable)):
+            changes.append({"state": named, "h": begins, "becomes": wrong})
+            changes += [{"state": named, "h": ends, "becomes": right}] if ends else []
+            when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} from the smallest h judged"
+            when += f", and {right} again at h = {ends:.6g}" if ends else ""
+            failures.append((begins, f"The {right} equilibrium {state_text(names, state)} {when}.", witness))
+    if not failures:
+        return None
+    failures.sort(key=lambda failure: failure[0])
+    first, _, witness = failures[0]
+    return Finding(
+        "fails", " ".join(text for _, text, _ in failures[:3]), (), witness, {"h": first, "changes": changes}
+    )
+
+
+def stability_changes(step: StepMap, state: Sequence[float], h: tuple[float, float] | None = None) -> list[float]:
+    """Each step size at which the spectral radius at `state` crosses 1, the conserved totals aside."""
+    spectrum = _Spectrum(Space(step, Region(h=h)), state, len(Levels.of(step.model).totals))
+    sizes, excess = spectrum.scan()
+    sizes, above = sizes[np.abs(excess) > _NEUTRAL], excess[np.abs(excess) > _NEUTRAL] > 0
+    return [spectrum.crossing(sizes[k], sizes[k + 1]) for k in np.flatnonzero(above[:-1] != above[1:])]
+
+
+class _Spectrum:
+    """The eigenvalues of the step at one state as h varies, without that many `neutral` ones."""
+
+    def __init__(self, space: Space, state: ArrayLike, neutral: int) -> None:
+        self.space, self.step, self.neutral = space, space.step, neutral
+        self.state = np.array(state, dtype=float)
+        # A Patankar step treats an empty state apart, and what counts is the slope just inside.
+        self.inside = np.where(self.state > 0, self.state, 1e-40 * space.scales)
+
+    def excess(self, h: ArrayLike) -> Any:
+        """The spectral radius less 1."""
+        following = None
+        if self.step.updates is None:  # the root that a run takes may be a distant one
+            following = self.step(self.inside, h)
+            near = (np.abs(following.T - self.inside) <= 1e-6 * self.space.scales).all(axis=-1)
+            following = np.where(near, following, np.nan)
+        values = eigenvalues(self.step.jacobian(self.inside, h, 0.0, following))
+        return np.abs(np.take_along_axis(values, moving(values, 1, self.neutral), axis=-1)).max(axis=-1, initial=0) - 1
+
+    def scan(self) -> tuple[Array, Array]:
+        (low, high), n = self.space.steps, len(self.state)
+        afford = 2 * WORK // (self.step.cost + n * (self.step.size + n * n // 10))
+        sizes = np.geomspace(low, high, max(12, min(afford, 2 + int(40 * math.log10(high / low)))))
+        return sizes, np.where(self.step.refuses(self.step.point(self.state, sizes)), np.nan, self.excess(sizes))
+
+    def crossing(self, low: float, high: float) -> float:
+        above = self.excess(low) > 0
+        while high > low * (1 + 1e-12):
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if (self.excess(middle) > 0) == above else (low, middle)
+        return float(high)
+
+    def disagreements(self, stable: bool) -> Iterator[tuple[float, float | None, Witness]]:
+        """Each range of h in which the scheme differs from the model. One from the smallest h begins at 0."""
+        sizes, excess = self.scan()
+        excess[displacement(self.space, self.state, sizes) != 0] = np.nan  # only a fixed point has a stability
+        wrongness = excess if stable else -excess
+        sizes, wrongness = sizes[np.abs(excess) > _NEUTRAL], wrongness[np.abs(excess) > _NEUTRAL]
+        ends = np.flatnonzero(np.diff(np.concatenate([[False], wrongness > 0, [False]]))).reshape(-1, 2)
+        for first, last in ends[:4]:
+            part = wrongness[first:last]
+            h = float(sizes[first + np.argmax(part >= min(0.1, part.max() / 2))])
+            plain = [float(f"{h:.{digits}g}") for digits in (2, 4)]
+            clear = (x for x in plain if (1 if stable else -1) * self.excess(x) >= min(0.05, part.max() / 4))
+            if witness := self._witness(next((x for x in clear if x <= sizes[-1]), h), stable):
+                begins = self.crossing(*sizes[first - 1 : first + 1]) if first else 0.0
+                yield begins, self.crossing(*sizes[last - 1 : last + 1]) if last < len(sizes) else None, witness
+
+    def _witness(self, h: float, stable: bool) -> Witness | None:
+        """A run from beside the equilibrium that behaves as the model does not, if precise slopes say it should."""
+        step = self.step
+        slopes = step.jacobian(self.inside, h)
+        if len(self.state) * step.size < 100_000:
+            with mpmath.workdps(DIGITS):
+                slopes = np.array(step.precise_jacobian(self.inside, h).tolist(), dtype=float)
+        if not np.isfinite(slopes).all():
+            return None
+        values, vectors = np.linalg.eig(slopes)
+        k = max(moving(values, 1, self.neutral), key=lambda k: abs(values[k]))
+        radius = float(abs(values[k]))
+        if (radius - 1 if stable else 1 - radius) < _NEUTRAL:
+            return None
+        direction = vectors[:, k].real * (1 if vectors[self.state == 0, k].real.sum() >= 0 else -1)
+        room = np.where(self.state > 0, self.state, self.space.scales)
+        start = np.abs(self.state + 1e-6 * direction / np.abs(direction / room).max())
+        steps = max(3, math.ceil(math.log(1e4) / abs(math.log(max(radius, 0.1)))))
+        if steps <= _LONGEST_TRIAL:
+            model = step.model.replace(initial=dict(zip(step.model.states, start.tolist(), strict=True)))
+            run = run_fixed(model, step.stepper, plan(model.system, model.p, 0.0, steps * h), h, None)
+            moves = np.abs(np.diff(run.y) / room[:, None]).max(axis=0)
+            steps = min(steps, max(1, len(moves)))
+            leaves = (np.abs(run.y.T - self.state) / room).max() > 1e-4
+            if not (leaves if stable else not (leaves or run.failure) and moves[-1] < moves.max() / 10):
+                return None
+        elif step.has_corners:  # there the slopes alone can mislead
+            return None
+        point = step.point(start.tolist(), h)
+        return Witness.at(step, point, steps) if self.space.admits(point) else None

@@ -1,0 +1,123 @@
+"""The model's equilibria, as the checks of a scheme need them."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import mpmath
+import numpy as np
+from numpy.typing import NDArray
+
+from nsfd_core.analysis.audit.newton import refined, roots
+from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.listing import equilibria
+from nsfd_core.analysis.precise import evaluate_mp
+from nsfd_core.analysis.proof.proofs import equal, prove
+from nsfd_core.analysis.stepmap import StepMap, eigenvalues
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import TIME, substitute, symbol, symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.model.model import Model
+
+_STATE_ERROR = 1e-7  # of an equilibrium: a double root is found to only half the digits
+_ALONG_CONTINUUM, _VARIANTS = 6, 12
+
+_equilibria = functools.lru_cache(maxsize=64)(equilibria)
+
+
+class Rest(NamedTuple):
+    state: Array
+    isolated: bool
+    neutral: int  # the directions that neither grow nor decay: across level sets, and along a continuum
+    stable: bool | None  # in the other directions; None if linearisation does not decide
+
+
+def unsteady(model: Model) -> str | None:
+    """Why the model has no equilibria to compare with, if it has events or changes with time."""
+    system, other = model.system, symbol("t.other")
+    if system.events:
+        return "The model has events, so it does not come to rest."
+    same = map(equal, system.rhs, substitute(system.rhs, {TIME: other}))
+    if system.autonomous or prove(same, values=model.bindings, real=(TIME, other)):
+        return None
+    return "The model depends on time. To check this too, set its parameters so that it does not."
+
+
+def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
+    """The equilibria on the level set of the start, with more points of any continuum: its stability varies."""
+    found = (_equilibria(space.model, 0) if quickly else _equilibria(space.model)).points
+    levels = Levels.of(space.model)
+    totals = len(levels.totals)
+    rests = [_judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
+    if dimension := max((point.dimension for point in found), default=0):
+        step, u = space.step, np.random.default_rng(0).random((space.dimensions, _ALONG_CONTINUUM))
+        sample = space.place(u, "population")
+        slopes = [side / space.rates[1] for side in space.model.system.rhs]
+        slopes += levels.equations(step.y)[len(slopes) :]
+        _, states = roots(step, slopes, np.ones(u.shape[1]), np.array([sample[y] for y in step.y]), space.scales)
+        rests += [
+            _judged(space, state, totals, dimension, None) for state in states.T if precisely_at_rest(space, state, 40)
+        ]
+    return rests
+
+
+def precisely_at_rest(space: Space, state: Array, digits: int) -> list[Any] | None:
+    step, rhs = space.step, space.model.system.rhs
+    with mpmath.workdps(digits + 30):
+        return refined(
+            lambda x: evaluate_mp(rhs, step.point(x, 0.0)), space.slopes(step.point(state, 0.0)), state, digits
+        )
+
+
+def _judged(space: Space, state: Array, totals: int, dimension: int, stable: bool | None) -> Rest:
+    values = eigenvalues(space.slopes(space.step.point(state, 0.0)))
+    values = values[moving(values, 0, totals + dimension)]
+    growth = values.real.max(initial=-np.inf)
+    if not np.isfinite(growth) or (stable is not None and stable != (growth < 0)):
+        stable = None
+    elif dimension:
+        stable = bool(growth < 0) if abs(growth) > 1e-7 * np.abs(values).max() + 1e-12 * space.rates[1] else None
+    return Rest(state, not dimension, totals + dimension, stable)
+
+
+def moving(values: Array, rest: float, neutral: int) -> NDArray[np.intp]:
+    """The positions of the eigenvalues, without the `neutral` ones, which are those nearest to `rest`."""
+    return np.argsort(np.abs(values - rest), axis=-1)[..., neutral:]
+
+
+def displacement(space: Space, state: Array, sizes: Array) -> Array:
+    """For each h, how far a step moves an equilibrium beyond what its own error explains: 0 if not at all.
+
+    It is a share of the state's size, and NaN where the step is too sensitive to tell.
+    """
+    step = space.step
+    following, rounding, shares = step(state, sizes), 1e-12 * state + 1e-14 * space.scales, np.zeros(len(sizes))
+    with np.errstate(all="ignore"):
+        moved = np.abs(following.T - state)
+        (some,) = np.nonzero((moved > rounding).any(axis=1))
+        if some.size:
+            slopes = np.abs(step.jacobian(state, sizes[some], 0.0, following[:, some]) - np.eye(len(state)))
+            error = _STATE_ERROR * np.where(state > 0, slopes, 0) @ state + rounding  # an empty state is exact
+            share = np.where(moved[some] <= error, 0, moved[some] / (state + 1e-3 * space.scales)).max(axis=1)
+            shares[some] = np.where((error <= 0.01 * (state + space.scales)).all(axis=1), share, np.nan)
+    return shares
+
+
+def variants(space: Space) -> Iterator[Space]:
+    """The space at a few fixed values of its free parameters, since the equilibria move with those."""
+    step, known = space.step, set(space.model.system.p)
+    given = [fact for fact in space.region.given if symbols_in(fact) <= known]
+    count = 0
+    for u in np.random.default_rng(0).random((200 if space.free else 0, space.dimensions)):
+        point = space.place(u, "start")
+        if count < _VARIANTS and all(evaluate(given, point)):
+            count += 1
+            with contextlib.suppress(InputError):  # a start that follows the parameters may be negative
+                values = {name.value: float(point[name]) for name in space.free}
+                varied = StepMap(step.model, step.scheme, values, None, step.denominator)
+                if not unsteady(varied.model):
+                    yield Space(varied, Region(h=space.region.h))

@@ -1,0 +1,62 @@
+"""Roots with no negative state: from many starts at once in floats, then one at a time to many digits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import mpmath
+import numpy as np
+
+from nsfd_core.analysis.stepmap import StepMap, Tangent, stacked
+from nsfd_core.expr.graph import Expr
+from nsfd_core.expr.numeric import Array, evaluate
+
+STEPS = 30
+
+
+def roots(step: StepMap, residuals: Sequence[Expr], hs: Array, starts: Array, scales: Array) -> tuple[Array, Array]:
+    """The distinct pairs of h and state that seem to make the residuals 0, from one start for each h."""
+    tangent, x, least = Tangent(residuals, step.y), starts.copy(), 1e-3 * scales[:, None]
+    active, settled = np.arange(len(hs)), np.zeros(len(hs), dtype=bool)
+    with np.errstate(all="ignore"):
+        for _ in range(STEPS):
+            point = step.point(x[:, active], hs[active])
+            residual = stacked(evaluate(residuals, point), active.shape)
+            change = np.einsum("mij,jm->im", _inverse(tangent(point), scales), residual)
+            size = np.abs(x[:, active]) + least
+            done = (np.abs(change) <= 1e-11 * size).all(axis=0)
+            settled[active] = done & (np.abs(residual[: len(x)]) <= 1e-8 * size).all(axis=0)
+            x[:, active] = np.maximum(x[:, active] - change, 0)
+            active = active[~done & np.isfinite(change).all(axis=0)]
+            if not active.size:
+                break
+    hs, x = hs[settled], np.where(x < 1e-10 * least, 0, x)[:, settled]
+    _, first = np.unique(np.vstack([hs, np.round(np.log(x + 1e-6 * least), 5)]), axis=1, return_index=True)
+    return hs[first], x[:, first]
+
+
+def refined(residual: Callable[[list[Any]], list[Any]], slopes: Array, state: Array, digits: int) -> list[Any] | None:
+    """The root of `residual` that `state` is the rounding of, to that many digits, or None. An empty state stays so."""
+    size = state.max() or 1.0
+    inverse, x = _inverse(slopes, state + 1e-3 * size), [mpmath.mpf(value) for value in state.tolist()]
+    last = mpmath.inf
+    while np.isfinite(inverse).all():
+        errors = residual(x)
+        error = mpmath.fsum(map(abs, errors))
+        if error <= size * mpmath.mpf(10) ** -digits:
+            return x if np.allclose(np.array(x, dtype=float), state, 1e-6, 1e-12 * size) else None
+        if not error < last / 100:
+            break
+        last, changes = error, (state > 0) * (inverse @ np.array([float(e / error) for e in errors]))
+        x = [value - error * change for value, change in zip(x, changes.tolist(), strict=True)]
+    return None
+
+
+def _inverse(matrices: Array, scales: Array) -> Array:
+    """The least-squares inverse of each, since a conserved total makes it singular."""
+    with np.errstate(all="ignore"):
+        rows = np.pad(scales, (0, matrices.shape[-2] - len(scales)), "maximum")  # further equations follow
+        scaled = matrices * scales / rows[:, None]
+        finite = np.isfinite(scaled).all(axis=(-2, -1), keepdims=True)
+        return np.where(finite, np.linalg.pinv(np.where(finite, scaled, 0), 1e-11), np.nan) * scales[:, None] / rows

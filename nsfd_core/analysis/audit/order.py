@@ -1,0 +1,74 @@
+"""The order that a scheme is observed to have."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import mpmath
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.engine.fixed import run_fixed
+from nsfd_core.engine.timeline import plan
+from nsfd_core.expr.numeric import Array
+
+DIGITS = 250
+SHORT = mpmath.ldexp(1, -70)  # so far below any model's time scale that only the leading error is left
+
+
+class Convergence(NamedTuple):
+    h: Array
+    errors: Array
+    orders: Array  # between each h and the next
+
+    @property
+    def order(self) -> float:
+        return float(self.orders[-1])
+
+
+def observed_orders(hs: ArrayLike, errors: ArrayLike) -> Array:
+    with np.errstate(all="ignore"):
+        return np.diff(np.log(errors)) / np.diff(np.log(hs))
+
+
+def convergence(
+    step: StepMap,
+    t_span: Sequence[float],
+    hs: Sequence[float],
+    reference: ArrayLike | Callable[[Array], ArrayLike],
+    t_eval: ArrayLike | None = None,
+) -> Convergence:
+    """The largest error of a run at each h, against a `reference` of states × times. The default time is the end."""
+    model = step.model
+    times = np.array(t_span[1] if t_eval is None else t_eval, dtype=float, ndmin=1)
+    exact = np.reshape(reference(times) if callable(reference) else reference, (len(model.y0), len(times)))
+    timeline = plan(model.system, model.p, *map(float, t_span))
+    errors = []
+    for h in hs:
+        run = run_fixed(model, step.stepper, timeline, float(h), times)
+        if run.failure:
+            raise run.failure
+        errors.append(np.abs(run.y - exact).max())
+    return Convergence(np.array(hs, dtype=float), np.array(errors), observed_orders(hs, errors))
+
+
+def local_order(step: StepMap, state: Iterable[float], t: float = 0.0) -> float:
+    """The order of a consistent scheme at one state: inf if it is exact there, NaN if it has no step.
+
+    One step and two of half the length differ by a multiple of the local error, so no reference is needed.
+    """
+    with mpmath.workdps(DIGITS):
+        y, start = [mpmath.mpf(float(value)) for value in state], mpmath.mpf(t)
+        whole, half, quarter = (step.precise(y, SHORT / parts, start) for parts in (1, 2, 4))
+        defects = []
+        for h, one, first in ((SHORT, whole, half), (SHORT / 2, half, quarter)):
+            two = step.precise(first, h / 2, start + h / 2)
+            defects.append(mpmath.fsum(abs(a - b) for a, b in zip(one, two, strict=True)))
+        if not all(map(mpmath.isfinite, defects)):
+            return math.nan
+        if min(defects) <= mpmath.fsum(y) * mpmath.mpf(10) ** (40 - DIGITS):
+            return math.inf
+        return float(mpmath.log(defects[0] / defects[1], 2)) - 1

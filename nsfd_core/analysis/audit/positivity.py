@@ -1,0 +1,89 @@
+"""Whether a step from a state that is 0 or more always gives one that is."""
+
+from __future__ import annotations
+
+import mpmath
+import numpy as np
+
+from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish, refute, solved
+from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
+from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
+from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.stepmap import StepMap, stacked
+from nsfd_core.engine.fixed import run_fixed
+from nsfd_core.expr.graph import ZERO, H, substitute, walk
+from nsfd_core.expr.numeric import evaluate
+
+_LONGEST_RUN = 200  # steps
+
+
+def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
+    space, claims = Space(step, region), [x >= 0 for x in step.next]
+    if failure := refute(space, claims):
+        name, system = step.model.states[failure.number], step.model.system
+        summary = f"{name} becomes {failure.right:.6g} in {failure.step_text}."
+        if flows := [flow for flow, i in system.overdrafts if i == failure.number]:
+            point = step.point(failure.witness.state.values(), 0.0, failure.witness.t)
+            if evaluate([system.rhs[failure.number]], point | {step.y[failure.number]: 0.0})[0] < 0:
+                summary += f' The model itself can go negative, by the flow "{system.describe(flows[0])}".'
+        return Finding("fails", summary, (), failure.witness, {"state": name, "value": failure.right})
+    if step.updates is not None and (witness := _without_value(space)):
+        state = state_text(step.model.states, witness.state.values())
+        summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model has one there."
+        return Finding("fails", summary, (), witness)
+    assumptions = _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
+    if assumptions is not None:
+        return Finding("proved", "No step makes a state negative.", assumptions)
+    return _in_a_run(space) or Finding(
+        "no-counterexample", f"No step was found that makes a state negative, for {space.steps_text}."
+    )
+
+
+def _in_a_run(space: Space) -> Finding | None:
+    """A run may pass where none may start, such as where a rate has turned negative."""
+    step, model = space.step, space.model
+    if space.region.given or space.level is not None:
+        return None
+    count = min(_LONGEST_RUN, WORK // (50 * step.cost))
+    for h in space.round_steps().tolist() if count > 1 else ():
+        if (timeline := space.unbroken(step.point(model.y0, h), count * h)) is None:
+            break
+        run = run_fixed(model, step.stepper, timeline, h, None)
+        if k := int(np.argmax(run.y.min(axis=0) < 0)):
+            i = int(run.y[:, k].argmin())
+            with mpmath.workdps(DIGITS):
+                value = float(step.precise(run.y[:, k - 1].tolist(), h, float(run.t[k - 1]))[i])
+            if abs(value - run.y[i, k]) < -value / 100:
+                name, witness = model.states[i], Witness.at(step, step.point(model.y0, h), k)
+                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's start."
+                return Finding("fails", summary, (), witness, {"state": name, "value": value})
+    return None
+
+
+def _by_continuation(space: Space) -> Assumptions | None:
+    """As phi grows, X_next = X + phi*difference cannot reach 0 if the difference is 0 or more when X_next is 0."""
+    step = space.step
+    inward = [substitute([d], {x: ZERO})[0] >= 0 for d, x in zip(step.differences or (), step.next, strict=True)]
+    assumptions = establish(space, inward, nonnegative=(*step.y, *step.next))
+    return None if assumptions is None else (*assumptions, ROOT)
+
+
+def _without_value(space: Space) -> Witness | None:
+    """A step of moderate length that divides by 0 or leaves the real numbers, as one from an empty state may."""
+    step, count = space.step, max(8, min(1000, 1_000_000 // space.step.size))
+    u = np.random.default_rng(0).random((space.dimensions, count))
+    u[3 : 3 + len(step.y), ::2] -= 0.3  # more empty states
+    points = space.place(np.maximum(u, 0), "usual")
+    points[H] = np.minimum(points[H], max(float(f"{10 / space.rates[1]:.1g}"), space.steps[0]))
+    defined = np.isfinite(stacked(evaluate(step.model.system.rhs, points), (count,))).all(axis=0)
+    allowed = stacked(evaluate(step.in_h(space.region.given), points), (count,)).all(axis=0) & ~step.refuses(points)
+    for k in np.flatnonzero(defined & allowed & ~np.isfinite(step.advance(points)).all(axis=0))[:5]:
+        point = {name: float(np.broadcast_to(value, count)[k]) for name, value in points.items()}
+        # What has overflowed has a value, and mpmath could take for ever to find it.
+        growing = [node for node in walk(step.formulas) if node.op in ("exp", "exprel", "pow", "mul")]
+        huge = any(1e100 < abs(value) < np.inf for value in evaluate(growing, point))
+        huge |= any(value > 700 for value in evaluate([n.args[0] for n in growing if n.op[:3] == "exp"], point))
+        with mpmath.workdps(DIGITS):
+            if not huge and space.admits(point) and not all(map(mpmath.isfinite, step.advance_precisely(point))):
+                return Witness.at(step, point)
+    return None

@@ -1,0 +1,73 @@
+"""The result of an audit, as data and as text."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from nsfd_core.analysis.audit.finding import Finding
+from nsfd_core.analysis.derive.notation import printable, wrapped
+from nsfd_core.errors import listing
+
+
+@dataclass(frozen=True, repr=False)
+class Audit:
+    """`checks` holds a Finding for consistency, positivity, conservation, fixed_points and stability."""
+
+    model: str
+    method: str
+    parameters: dict[str, float]
+    checks: dict[str, Finding]
+    exact_total: Finding
+    notes: tuple[str, ...] = ()
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check fails. `exact_total` is no check: few schemes aim at it."""
+        return all(finding.status != "fails" for finding in self.checks.values())
+
+    @property
+    def order(self) -> float | None:
+        """The observed order: 0 for an inconsistent scheme, None for an exact one or if it could not be measured."""
+        return self.checks["consistency"].details["order"]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "format": 1,
+            "model": self.model,
+            "method": self.method,
+            "parameters": self.parameters,
+            "passed": self.passed,
+            "order": self.order,
+            "checks": {name: finding.as_dict() for name, finding in self.checks.items()},
+            "exact_total": self.exact_total.as_dict(),
+            "notes": list(self.notes),
+        }
+
+    def __repr__(self) -> str:
+        lines = [printable(f"{self.method} on {self.model}")]
+        if self.parameters:
+            lines.append(_wrapped("with " + listing(f"{name} = {x:.12g}" for name, x in self.parameters.items())))
+        for name, finding in self.checks.items():
+            lines += _section(name.replace("_", " "), finding)
+        lines += _section("exact total (for information)", self.exact_total)
+        failed = [name.replace("_", " ") for name, finding in self.checks.items() if finding.status == "fails"]
+        searched = any(finding.status == "no-counterexample" for finding in self.checks.values())
+        notes = [*self.notes, *(['"no-counterexample" is the result of a search, not a proof.'] if searched else [])]
+        lines += ["", *(_wrapped(note) for note in notes)]
+        lines.append(f"Failed: {', '.join(failed)}." if failed else "No check failed.")
+        return "\n".join(lines)
+
+
+def _section(title: str, finding: Finding) -> list[str]:
+    paragraphs = [finding.summary, *([f"Assumes: {'; '.join(finding.assumptions)}."] if finding.assumptions else [])]
+    lines = [_wrapped(text, "  ") for text in paragraphs]
+    replay = [f"  Replay: {finding.witness.replay}"] if finding.witness else []  # whole, so that it can be pasted
+    return ["", f"{title}: {finding.status}", *lines, *replay]
+
+
+def _wrapped(text: str, indent: str = "") -> str:
+    """In lines that do not break beside an operator."""
+    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", printable(text))
+    return wrapped(joined, indent).replace("\0", " ")

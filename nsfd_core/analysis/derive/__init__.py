@@ -1,0 +1,1 @@
+"""The derived scheme as text, LaTeX and Python."""

@@ -1,0 +1,155 @@
+"""The derived scheme, told from the flows to the difference equations, in either notation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.analysis.derive.stages import Stages
+from nsfd_core.errors import listing
+from nsfd_core.expr.graph import ZERO, Expr, H, exp, substitute, symbol, total, walk
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.system import System
+from nsfd_core.model.totals import weighted_sum
+from nsfd_core.schemes.derived import exact_laws
+
+
+def derivation(system: System, notation: type[Plain], name: str = "") -> str:
+    told = _Derivation(system, notation(system))
+    parts = [told.write.title(name), *told.flows(), *told.totals(), *told.scheme(), *told.breakpoints()]
+    return "\n".join(parts) + "\n"
+
+
+class _Derivation:
+    """It follows `system.piecewise`, as `solve` does, and shows each switch as the user wrote it."""
+
+    def __init__(self, system: System, write: Plain) -> None:
+        self.system, self.piece, self.write = system, system.piecewise, write
+        self.switches = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(system.switches)}
+        self.stages = stages = Stages(self.piece)
+        for k, phi in enumerate(stages.denominators, 1):
+            write.name_denominator(phi, str(k) if len(stages.denominators) > 1 else "")
+        for weight, (letter, index) in stages.weights.items():
+            write.name_weight(weight, letter, index)
+        for stage in ("next", "fed", "mid"):
+            write.name_stage(getattr(stages, stage), stage)
+
+    def shown(self, root: Expr) -> Expr:
+        return substitute([root], self.switches)[0]
+
+    def shown_flow(self, flow: Flow) -> Flow:
+        return Flow(flow.sources, flow.targets, self.shown(flow.rate))
+
+    def named(self, flows: Iterable[Flow]) -> str:
+        return listing(self.write.flow(self.shown_flow(flow)) for flow in flows)
+
+    def define(self, values: dict[Expr, Expr]) -> str:
+        return self.write.equations((self.write.math(left), self.shown(right)) for left, right in values.items())
+
+    def flows(self) -> Iterator[str]:
+        write, piece = self.write, self.piece
+        flows = [self.shown_flow(flow) for flow in piece.balanced_flows]
+        paired = piece.written_flows is None or piece.balanced_flows is not piece.flows
+        yield write.heading("Flows")
+        if piece.written_flows is None:
+            origin = "The terms of the equations pair into these flows."
+        elif paired:
+            origin = (
+                "The model conserves a total that its flows keep only together, as births that equal deaths do. "
+                "So the terms are paired afresh, into flows with the same equations."
+            )
+        else:
+            origin = "As the model gives them."
+        alone = [flow for flow in flows if paired and not (flow.sources and flow.targets)]
+        if len(alone) < len(flows):
+            yield write.paragraph(origin)
+            yield write.flows(flow for flow in flows if flow not in alone)
+        if alone:
+            yield write.paragraph("These terms pair with no other, and are inflows or outflows.")
+            yield write.flows(alone)
+        if used := [node for node in walk(flow.rate for flow in flows) if node in self.system.names]:
+            yield write.paragraph("Here")
+            yield self.define({node: node for node in used})
+        for route in self.stages.capped:
+            sources = listing(write.inline(piece.y[i]) for i in route.flow.losses if i not in route.shares)
+            yield write.paragraph(
+                f"The flow {self.named([route.flow])} does not stop when {sources} is empty, so it can drive the "
+                "model itself negative. The scheme takes only what is there."
+            )
+
+    def totals(self) -> Iterator[str]:
+        write, piece, stages = self.write, self.piece, self.stages
+        laws, exact = {law.states: law for law in piece.laws}, exact_laws(piece)
+        yield write.heading("Totals and denominators")
+        if piece.conserved:
+            yield write.paragraph("The model conserves these totals, and so does the scheme.")
+            yield write.equations((write.rate_of(weighted_sum(w, piece.y)), ZERO) for w in piece.conserved)
+        for states in piece.groups:
+            law, size, phi = laws.get(states), total(piece.y[i] for i in states), stages.phi[states[0]]
+            step = f"its denominator is the step itself, {write.inline(H)}."
+            if law is None or law.conserved:
+                has = "is constant" if law else "follows no linear law with constant coefficients"
+                yield write.paragraph(f"The population {write.inline(size)} {has}, so {step}")
+                continue
+            rate = self.shown(law.rate)
+            rows = [(write.rate_of(size), self.shown(law.inflow) - rate * size)]
+            if law in exact:
+                yield write.paragraph(
+                    "This population follows a linear law. Its denominator makes the total exact for every step "
+                    f"{write.inline(H)}, and is {write.inline(H)} in the limit where {write.inline(rate)} is 0."
+                )
+                rows.append((write.math(phi), (exp(rate * H) - 1) / rate))
+            elif law.rate is ZERO:
+                yield write.paragraph(f"This population changes at a constant rate, so {step}")
+            else:
+                yield write.paragraph(
+                    "This population follows a linear law, but an inflow depends on the state. A denominator that "
+                    f"made the total exact would turn negative for large steps, so {step}"
+                )
+            yield write.equations(rows)
+        if plain := {phi: value for phi, value in stages.denominators.items() if value is H}:
+            yield self.define(plain)
+
+    def scheme(self) -> Iterator[str]:
+        write, stages = self.write, self.stages
+        reactions, capped = (self.named(r.flow for r in chosen) for chosen in (stages.reactions, stages.capped))
+        write.start_step()
+        yield write.heading("Difference equations")
+        yield write.paragraph(
+            "Rates are read at the start of the step. An inflow arrives in full, and a flow out of one state is "
+            "weighted by the ratio of that state's new value to its old one."
+        )
+        if reactions:
+            yield write.paragraph(
+                "A reaction drains several states or multiplies what it takes. It has one weight, the least that "
+                f"its reactants allow, which keeps every total. In order, the reactions are: {reactions}."
+            )
+        if capped:
+            yield write.paragraph(
+                "A flow that does not stop takes at most what its source holds after reactions and inflows, shared "
+                f"pro rata. Its weight is 1 if it asks for nothing. In order, these flows are: {capped}."
+            )
+        if stages.before:
+            yield self.define(stages.before)
+            yield write.paragraph("With these weights,")
+        sides = zip(stages.solved, stages.y, stages.phi, stages.differences, strict=True)
+        yield write.equations((write.math((new - y) / phi), self.shown(side)) for new, y, phi, side in sides)
+        if stages.after:
+            yield write.paragraph("What such a flow is still owed, it then takes from what has arrived meanwhile.")
+            yield self.define(stages.after)
+        yield write.paragraph(
+            "The equations are linear in the new values. While no rate is negative, their solution is "
+            "non-negative for every step. The scheme is of first order."
+        )
+
+    def breakpoints(self) -> Iterator[str]:
+        system, write = self.system, self.write
+        if system.switches or system.corners or system.events:
+            yield write.heading("Switches and events")
+        if system.switches or system.corners:
+            yield write.paragraph(
+                "A step is cut where a condition on time changes or a rate has a corner in time. "
+                "Each such condition is read inside the step."
+            )
+        if system.events:
+            yield write.paragraph("A step is cut at each event, which then sets the states as the model says.")

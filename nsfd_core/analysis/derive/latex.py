@@ -1,0 +1,197 @@
+"""Expressions and derivations as LaTeX that needs only amsmath."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
+
+from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
+from nsfd_core.expr.graph import TIME, Expr, H, fold, symbols_in
+from nsfd_core.expr.parser import plain
+from nsfd_core.expr.printing import to_text
+from nsfd_core.model.flows import Flow, Side
+from nsfd_core.model.system import System
+
+_GREEK = (
+    "alpha|beta|gamma|delta|epsilon|varepsilon|zeta|eta|theta|vartheta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|"
+    "upsilon|phi|varphi|chi|psi|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Upsilon|Phi|Psi|Omega"
+)
+_LETTER = rf"{_GREEK}|[^\W\d_]"
+_NAME = re.compile(rf"({_GREEK})|({_LETTER})(?:_(\w+)|(\d+|[^\W_]\d*))?|([^\W\d_]+)(?:_(\w+)|(\d+))")
+_ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "—": "---", '"': "''",
+}  # fmt: skip
+_LOGIC, _SUM, _PRODUCT, _RAISED, _ATOM = range(5)  # how tightly each form binds
+_INFIX = {"lt": "<", "le": r"\le", "eq": "=", "and": r"\text{ and }", "or": r"\text{ or }"}
+_OPERATORS = {name: "\\" + name for name in ("exp", "sin", "cos", "tanh", "min", "max")} | {
+    "log": r"\ln", "log10": r"\log_{10}", "not": r"\neg",
+}  # fmt: skip
+_LINE = 80  # characters on the right of an equation, a command or an index counting as one
+_LONGEST = 200_000
+
+
+def _greek(word: str) -> str | None:
+    """The command for a Greek letter, given by name or as itself."""
+    if len(word) == 1 and (found := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(word, ""))):
+        word = found[2].replace("LAMDA", "LAMBDA")
+        word = word.lower() if found[1] == "SMALL" else word.title()
+    return "\\" + word if re.fullmatch(_GREEK, word) else None
+
+
+def escape(text: str) -> str:
+    return "".join(f"${g}$" if (g := _greek(c)) else _ESCAPES.get(c, c) for c in printable(text))
+
+
+def _word(word: str) -> str:
+    if word.isascii() and (word.isdigit() or len(word) == 1 and word.isalpha()):
+        return word
+    return _greek(word) or rf"\textit{{{escape(word)}}}"
+
+
+def name_to_latex(name: str) -> str:
+    """beta, b0, muh, kB and N_host as a paper has them."""
+    found = _NAME.fullmatch(plain(name))
+    head, *below = filter(None, found.groups()) if found else [name]
+    return _word(head) + "".join(f"_{{{_word(part)}}}" for part in below)
+
+
+def _number(value: Fraction) -> tuple[str, int]:
+    text = to_text(Expr("const", value=abs(value)))
+    level = _ATOM if re.fullmatch(r"[\d.]+", text) else _PRODUCT
+    text = re.sub(r"(\d+)/(\d+)", r"\\tfrac{\1}{\2}", text)
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", text).removeprefix(r"1 \cdot ")
+    return ("-" + text, _SUM) if value < 0 else (text, level)
+
+
+def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
+    """`root`, with `names` giving every symbol."""
+
+    def rule(node: Expr, parts: list[tuple[str, int]]) -> tuple[str, int]:
+        texts = [text if len(text) <= _LONGEST else r"\ldots" for text, _ in parts]
+
+        def part(k: int, least: int) -> str:
+            return texts[k] if parts[k][1] >= least else rf"\left({texts[k]}\right)"
+
+        match node.op:
+            case "const":
+                return _number(node.value)
+            case "pi":
+                return r"\pi", _ATOM
+            case "add" | "sub":
+                least = _SUM if node.op == "add" and not texts[1].startswith("-") else _PRODUCT
+                return f"{texts[0]} {'+' if node.op == 'add' else '-'} {part(1, least)}", _SUM
+            case "neg":
+                return "-" + part(0, _PRODUCT), _SUM
+            case "mul":
+                right = part(1, _PRODUCT)
+                sign = r" \cdot " if re.match(r"\d|\\tfrac", right) else r"\,"
+                return part(0, _PRODUCT) + sign + right, _PRODUCT
+            case "div":
+                return rf"\frac{{{texts[0]}}}{{{texts[1]}}}", _PRODUCT
+            case "pow":
+                return f"{part(0, _ATOM)}^{{{texts[1]}}}", _RAISED
+            case "sqrt":
+                return rf"\sqrt{{{texts[0]}}}", _RAISED
+            case "abs":
+                return rf"\left|{texts[0]}\right|", _ATOM
+            case "where":
+                cases = rf"{texts[1]} & \text{{if }} {texts[0]} \\ {texts[2]} & \text{{otherwise}}"
+                return rf"\left\{{\begin{{array}}{{ll}} {cases} \end{{array}}\right\}}", _ATOM
+            case op if op in _INFIX:
+                loose = op in ("and", "or")
+                return f"{part(0, _SUM)} {_INFIX[op]} {part(1, _SUM)}", _LOGIC if loose else _SUM
+        function = _OPERATORS.get(node.op, rf"\operatorname{{{escape(node.op)}}}")
+        return rf"{function}\left({', '.join(texts)}\right)", _RAISED
+
+    known = {node: (name, _RAISED if "^" in name else _ATOM) for node, name in names.items()}
+    return fold([root], rule, known)[0][0]
+
+
+def _broken(text: str) -> str:
+    """A long sum over several lines, broken only between its own terms."""
+    lines, depth = [""], 0
+    for piece in re.split(r"(?= [-+] )", text):
+        width = len(re.sub(r"\\[a-z]+|[_^]\{[^{}]*\}", "x", lines[-1] + piece))
+        if not depth and lines[-1] and width > _LINE:
+            lines.append("")
+        lines[-1] += piece
+        depth += len(re.findall(r"\{|\\left\b", piece)) - len(re.findall(r"\}|\\right\b", piece))
+    return " \\\\\n    &\\quad".join(lines)
+
+
+class Latex(Plain):
+    def __init__(self, system: System) -> None:
+        self.system, self.taken = system, {"t"}
+        self.names = {TIME: "t"}
+        named = [(node, node.value) for node in (*system.y, *system.p)] + list(system.names.items())
+        for node, name in sorted(named, key=lambda item: len(item[1])):  # b0 and b_0 must not look alike
+            self.names[node] = self._first_free(name_to_latex(name), rf"\textit{{{escape(name)}}}")
+        self.letters = dict(self.names)
+        self.names[H] = self._first_free("h", r"\Delta t")
+        self.index = self._first_free("n", "k", "m", "j", r"\ell")
+
+    def _first_free(self, *choices: str) -> str:
+        return unused(next((c for c in choices if c not in self.taken), choices[-1]), self.taken, r"{}^{\prime}")
+
+    def name_denominator(self, phi: Expr, number: str) -> None:
+        letters = (r"\psi", r"\Phi") if r"\phi" in self.taken else (r"\varphi", r"\psi", r"\Phi")
+        self.names[phi] = self._first_free(*(letter + (f"_{{{number}}}" if number else "") for letter in letters))
+
+    def name_weight(self, weight: Expr, letter: str, index: str) -> None:
+        self.names[weight] = self._first_free(f"{letter}_{{{index}}}", rf"\tilde{{{letter}}}_{{{index}}}")
+
+    def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
+        above = {"next": f"{self.index}+1", "fed": "*", "mid": "**"}[stage]
+        for node, y in zip(symbols, self.system.y, strict=True):
+            self.names[node] = _raised(self.letters[y], above)
+
+    def start_step(self) -> None:
+        moving = {TIME, *self.system.y}
+        for node, name in self.letters.items():
+            if not moving.isdisjoint(symbols_in(node)):
+                self.names[node] = _raised(name, self.index)
+
+    def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
+        return to_latex(root, names)
+
+    def inline(self, root: Expr) -> str:
+        return f"${self.math(root)}$"
+
+    def rate_of(self, root: Expr) -> str:
+        text = self.math(root)
+        return rf"\frac{{d{text}}}{{dt}}" if self.is_named(root) else rf"\frac{{d}}{{dt}}\left({text}\right)"
+
+    def _side(self, side: Side) -> str:
+        return " + ".join(self.math(count * self.system.y[i]) for i, count in side) or r"\emptyset"
+
+    def flow(self, flow: Flow) -> str:
+        return rf"${self._side(flow.sources)} \to {self._side(flow.targets)}$ at the rate {self.inline(flow.rate)}"
+
+    def flows(self, flows: Iterable[Flow]) -> str:
+        rows = (rf"{self._side(f.sources)} &\to {self._side(f.targets)} && {self.math(f.rate)}" for f in flows)
+        return _aligned("alignat*", "{2}", (row.replace("&&", r"&\qquad&", 1) for row in rows))
+
+    def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
+        return _aligned("align*", "", (f"{left} &= {_broken(self.written_out(left, right))}" for left, right in rows))
+
+    def title(self, name: str) -> str:
+        heading = "The derived scheme" + (f": {escape(name)}" if printable(name) else "")
+        return f"% Needs \\usepackage{{amsmath}}.\n\\subsection*{{{heading}}}"
+
+    def heading(self, text: str) -> str:
+        return f"\n\\paragraph{{{text}.}}"
+
+    def paragraph(self, text: str) -> str:
+        return wrapped(text, "")
+
+
+def _raised(name: str, above: str) -> str:
+    return f"{{{name}}}^{{{above}}}" if "^" in name else f"{name}^{{{above}}}"
+
+
+def _aligned(kind: str, columns: str, rows: Iterable[str]) -> str:
+    body = " \\\\\n  ".join(rows)
+    return f"{{\\allowdisplaybreaks\\begin{{{kind}}}{columns}\n  {body}\n\\end{{{kind}}}}}%"

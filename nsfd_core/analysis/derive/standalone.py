@@ -1,0 +1,191 @@
+"""The derived scheme as a Python module to read, change and run, with nothing but the standard library.
+
+Users' names enter it only as checked identifiers, and their other text only through `repr`.
+"""
+
+from __future__ import annotations
+
+import collections
+import keyword
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from nsfd_core.analysis.derive.notation import WIDTH, unused, wrapped
+from nsfd_core.engine.codegen import block, helpers_for
+from nsfd_core.expr.graph import TIME, Expr, H, fold, substitute, symbol, symbols_in, walk
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import plain
+from nsfd_core.expr.printing import to_text
+from nsfd_core.model.model import Model
+from nsfd_core.schemes.patankar import routes
+from nsfd_core.schemes.table import SCHEMES
+
+_RESERVED = {
+    *keyword.kwlist, "__debug__", "t", "y", "h", "math", "warnings", "abs", "min", "max", "all", "map", "exp",
+    "ratio", "exprel", "exprel_slope", "lambert_log", "ValueError", "ArithmeticError",
+}  # fmt: skip
+_IN_MATH = ("log", "log10", "sqrt", "sin", "cos", "tanh", "pi")
+_NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
+_LONG = 45  # a part longer than this gets a line of its own
+_HELPERS = {
+    "exp": "def exp(x):\n    return math.inf if x > 709.782712893384 else math.exp(x)\n\n\n",
+    "ratio": "def ratio(a, b):\n    return a / b if b else a * math.inf\n\n\n",
+}
+
+
+class _Body:
+    """The lines of one function. A part gets a variable if it has a name, is used twice, or is long."""
+
+    def __init__(
+        self, symbols: Mapping[Expr, str], wanted: Mapping[Expr, str], roots: Sequence[Expr], rates: Iterable[Expr]
+    ) -> None:
+        self.taken = _RESERVED | set(symbols.values())
+        self.wanted = wanted
+        self.lines: list[str] = []
+        nodes = walk(roots)
+        self.uses = collections.Counter([*roots, *(arg for node in nodes for arg in node.args)])
+        # A part of a branch that is not taken may be undefined, so it must not be worked out beforehand.
+        self.eager = set(roots)
+        for node in reversed(nodes):
+            if node in self.eager:
+                self.eager.update(node.args[:1] if node.op in ("where", "and", "or") else node.args)
+        # In K/S below a line or in an exponent, S = 0 often gives a finite rate, and so it does in `solve`.
+        outer = [node for node in walk(rates) if node.op in ("div", "exp", "tanh", "min", "max")]
+        self.limits = set(walk(arg for node in outer for arg in node.args[node.op == "div" :]))
+        self.forms: dict[Expr, Expr] = {node: symbol(name) for node, name in symbols.items()}
+        self.count = 0
+
+    def text(self, root: Expr) -> str:
+        """`root` as Python, once the lines that this adds have run."""
+        return to_text(fold([root], self._rule, self.forms)[0], power="**")
+
+    def _rule(self, node: Expr, args: list[Expr]) -> Expr:
+        op = node.op
+        if op in _IN_MATH or (op == "pow" and node.args[1].value not in range(1, 10)):
+            op = f"math.{op}"
+        elif op == "div" and node in self.limits and node.args[1].op != "const":
+            op = "ratio"
+        form = Expr(op, tuple(args), node.value)
+        text = to_text(form, power="**")
+        if node not in self.wanted and not (args and (self.uses[node] > 1 or len(text) > _LONG)):
+            return form
+        self.count += node not in self.wanted
+        name = unused(self.wanted.get(node, f"x{self.count}"), self.taken)
+        if node in self.eager or all(part.op in _NEVER_RAISE and "()" not in str(part.value) for part in walk([form])):
+            self.lines.append(f"{name} = {text}")
+            return symbol(name)
+        self.lines += [f"def {name}():", f"    return {text}"]
+        return symbol(f"{name}()")
+
+
+def python_source(model: Model) -> str:
+    system, piece = model.system, model.system.piecewise
+    taken = _RESERVED | {plain(name) for name in system.scope}
+    names = {TIME: "t", H: "h"}
+    for node in (*system.y, *system.p):
+        names[node] = unused(plain(node.value), taken) if plain(node.value) in _RESERVED else plain(node.value)
+    renamed = [f"{plain(n.value)} is called {names[n]}" for n in (*system.y, *system.p) if names[n] != plain(n.value)]
+    keywords = [f"{names[node]}={value!r}" for node, value in model.bindings.items()]
+    unpack = f"{_tuple(names[y] for y in system.y)} = y"
+
+    about = [
+        "The state at t + h, from the state y at t. Each parameter may be given by keyword.",
+        "First order, and never negative. A negative rate raises ValueError.",
+    ]
+    if renamed:
+        about.append(f"Here {', '.join(renamed)}.")
+    if system.switches or system.corners:
+        about.append(
+            "Conditions on time are read at t + h/2. End a step wherever one changes or a rate has a corner in time, "
+            "as nsfd solve does: this function does not cut its step."
+        )
+    if system.events:
+        about.append("Events are not applied here. End a step at each one, and call its function below.")
+    functions = [_function("step", ["t", "y", "h"], keywords, about, [unpack, *_step(model, names)])]
+
+    for number, event in enumerate(system.events, 1):
+        times = [("at t =", event.at), ("and then every", event.every), ("until", event.until)]
+        when = " ".join(f"{words} {to_text(time, names)}" for words, time in times if time is not None)
+        new = [event.changes.get(i, y) for i, y in enumerate(system.y)]
+        body = _Body(names, {}, new, new)
+        state = _tuple(map(body.text, new))
+        lines = [
+            unpack,
+            *body.lines,
+            f"y = {state}",
+            "if not all(map(math.isfinite, y)) or min(y) < 0:",
+            '    raise ValueError("the event leaves a state negative or not finite")',
+            "return y",
+        ]
+        about = [f"The state after the event that happens {when}."]
+        functions.append(_function(f"event_{number}", ["t", "y"], keywords, about, lines))
+
+    code = "\n\n\n".join(functions) + "\n"
+    helpers = "".join(source for name, source in _HELPERS.items() if re.search(rf"(?<![\w.]){name}\(", code))
+    imports = "import math\nimport warnings" if SCHEMES["nsfd"].step(piece).warnings else "import math"
+    return (
+        '"""A positive nonstandard finite difference scheme, written by `nsfd derive --python`."""\n\n'
+        f"{imports}\n\nNAME = {model.name!r}\nSTATES = {_tuple(map(repr, model.states))}\n"
+        f"START = {_tuple(map(repr, model.y0))}\n\n\n{helpers}{helpers_for(code)}{code}"
+    )
+
+
+def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
+    system, piece = model.system, model.system.piecewise
+    step = SCHEMES["nsfd"].step(piece)
+    middle = substitute(system.switches, {TIME: TIME + H / 2})
+    switches = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(middle)}
+
+    def final(roots: Iterable[Expr]) -> list[Expr]:
+        return substitute(step.in_h(roots), switches)
+
+    labels = {phi: phi.value.removeprefix("step.") for phi, value in step.denominators.items() if value is not H}
+    labels |= {node: plain(name) for node, name in piece.names.items()}
+    for route in routes(piece, piece.balanced_flows):
+        sources, targets = ("_".join(names[piece.y[i]] for i in side) for side in (route.flow.losses, route.flow.gains))
+        label = f"{sources}_to_{targets}" if sources and targets else f"into_{targets}" if targets else f"{sources}_out"
+        if route.pace.args:
+            labels.setdefault(route.pace, label + "_per_head" * (route.kind == "transfer"))
+    updates = final(step.updates or ())
+    wanted = {node: f"{names[y]}_next" for y, node in zip(system.y, updates, strict=True) if node.args}
+    wanted |= dict(zip(final(labels), labels.values(), strict=True))
+    errors, warnings = [c for c in step.errors if not _plainly_false(c.condition)], step.warnings
+    conditions = final(check.condition for check in (*errors, *warnings))
+    body = _Body(names, wanted, [*updates, *conditions], final(flow.rate for flow in piece.balanced_flows))
+
+    body.lines += ["if not 0 < h < math.inf:", '    raise ValueError("h must be finite and above 0")']
+    for check, condition in zip(errors, conditions, strict=False):
+        test = body.text(condition)
+        body.lines += [f"if {test}:", f"    raise ValueError({check.message.split(', and this')[0]!r})"]
+    body.lines += ["", "# The difference equations, solved without subtracting, so that rounding keeps them positive."]
+    state = _tuple(map(body.text, updates))
+    for check, condition in zip(warnings, conditions[len(errors) :], strict=True):
+        test = body.text(condition)
+        body.lines += [f"if {test}:", f"    warnings.warn({check.message!r})"]
+    return [
+        *body.lines,
+        f"y = {state}",
+        "if not all(map(math.isfinite, y)):",
+        '    raise ArithmeticError("the next state is not finite")',
+        "return y",
+    ]
+
+
+def _plainly_false(condition: Expr) -> bool:
+    return not symbols_in(condition) and not evaluate([condition], {})[0]
+
+
+def _tuple(items: Iterable[str]) -> str:
+    every = list(items)
+    return f"({every[0]},)" if len(every) == 1 else _bracketed(every)
+
+
+def _bracketed(items: Sequence[str]) -> str:
+    line = ", ".join(items)
+    return f"({line})" if len(line) < WIDTH - 20 else "(\n" + "".join(f"    {item},\n" for item in items) + ")"
+
+
+def _function(name: str, arguments: list[str], keywords: list[str], about: list[str], lines: list[str]) -> str:
+    signature = _bracketed(arguments + ["*", *keywords] * bool(keywords))
+    doc = "\n\n".join(wrapped(paragraph, "") for paragraph in about)
+    return f"def {name}{signature}:\n" + block([f'"""{doc}\n"""', *lines], 1)

@@ -1,0 +1,1 @@
+"""A model's equilibria, their stability, and R0."""

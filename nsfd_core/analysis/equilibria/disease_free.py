@@ -1,0 +1,159 @@
+"""The state into which an infection is introduced: where the model comes to rest without it."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.equilibria.frozen_model import counters, matrix_function, put_in, with_system
+from nsfd_core.analysis.equilibria.listing import equilibria
+from nsfd_core.engine.kernel import as_function
+from nsfd_core.errors import listing, quoted
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import ZERO, symbols_in
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.printing import to_text
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
+
+
+class NoR0(Exception):
+    """The model has no R0. The message gives the reason."""
+
+
+class Rest(NamedTuple):
+    state: Array
+    notes: tuple[str, ...] = ()
+
+
+def infects(system: System, flow: Flow) -> bool:
+    """Whether the flow leads from an uninfected state to an infected one."""
+    return not set(flow.losses) <= set(system.infected) and not flow.gains.keys().isdisjoint(system.infected)
+
+
+class DiseaseFree:
+    """A steady system with its infected states held empty."""
+
+    def __init__(self, full: System) -> None:
+        self.full = full
+        sides = put_in(full.rhs, {full.y[i]: 0 for i in full.infected})
+        self._arrivals = {i: sides[i] for i in full.infected if sides[i] is not ZERO}
+        self._arriving = as_function(list(self._arrivals.values()), (*full.y, *full.p))
+        self.tallies = [i for i in counters(full) if sides[i] is not ZERO]
+        still = {*full.infected, *self.tallies}
+        rhs = tuple(ZERO if i in still else side for i, side in enumerate(sides))
+        self.system = System(full.states, full.parameters, rhs)
+        reached = _reached(full)
+        self.homes: dict[int, list[int]] = {}  # of each state that is entered by infection, the susceptible states
+        for susceptible, states in reached.items():
+            for i in states - reached.keys():
+                self.homes.setdefault(i, []).append(susceptible)
+        # Flows alone cannot tell partly immune people from a second susceptible group, so these keep their starts.
+        self.reinfected = sorted({j for i in reached for j in reached[i] & reached.keys() if i not in reached[j]})
+
+        self._moving = [i for i, side in enumerate(rhs) if side is not ZERO]
+        rows = jacobian([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
+        self._linear = symbols_in(*(slope for row in rows for slope in row.values())).isdisjoint(full.y)
+        extended = [row | {len(rows): rhs[i]} for i, row in zip(self._moving, rows, strict=True)]
+        self._slopes_and_sides = matrix_function(extended, len(rows) + 1, (*full.y, *full.p))
+        totals = [weights for weights in self.system.conserved if not weights.keys().isdisjoint(self._moving)]
+        self._totals = np.array([[float(w.get(i, 0)) for i in self._moving] for w in totals])
+        used = symbols_in(*rhs)
+        self._used = [p in used for p in full.p]
+        self._searched = functools.lru_cache(maxsize=64)(self._search)
+
+    def rest(self, model: Model) -> Rest:
+        """Where `model` comes to rest, once all who are or were infected at its start are susceptible again."""
+        self._check_closed(model)
+        start = np.array(model.y0)
+        start[list(self.full.infected)] = 0
+        for i, homes in self.homes.items():
+            shares = [model.y0[j] for j in homes]
+            start[i] = 0
+            start[homes] += model.y0[i] * (np.divide(shares, sum(shares)) if any(shares) else 1 / len(homes))
+        state = self._solve(start, model.p) if self._linear else None
+        if state is not None:
+            return Rest(state)
+        p = tuple(value if used else 1.0 for value, used in zip(model.p, self._used, strict=True))
+        return self._searched(p, tuple(start.tolist()))
+
+    def _check_closed(self, model: Model) -> None:
+        full = self.full
+        anywhere = [(max(model.y0) or 1) / (2.3 + k) for k in range(len(full.y))] if self._arrivals else []
+        rates = self._arriving([*anywhere, *model.p]) if anywhere else []
+        for (i, side), rate in zip(self._arrivals.items(), rates, strict=True):
+            if rate:
+                others = listing(name for name, y in zip(full.states, full.y, strict=True) if y in symbols_in(side))
+                raise NoR0(
+                    f"with no infection present, {full.states[i]}' is {quoted(to_text(side, full.names))}, not 0, "
+                    "so the model has no disease-free state."
+                    + (f" If any of {others} carries the infection, add it to infected." if others else "")
+                )
+
+    def _solve(self, start: Array, p: tuple[float, ...]) -> Array | None:
+        """The limit of linear equations from `start`, if it is plain that they have one."""
+        both = self._slopes_and_sides([*start, *p])
+        slopes, sides = both[:, :-1], both[:, -1]
+        if not sides.any():
+            return start
+        if not np.isfinite(both).all():
+            return None
+        rates = np.sort(np.linalg.eigvals(slopes).real)[: len(sides) - len(self._totals)]
+        if not len(rates) or rates[-1] >= -1e-9 * np.abs(slopes).max():
+            return None
+        state, old = start.copy(), start[self._moving]
+        state[self._moving] = 0
+        inflows = self._slopes_and_sides([*state, *p])[:, -1]
+        if len(self._totals):  # a rate along each total moves its eigenvalue off 0, and leaves the limit as it is
+            pull = np.abs(slopes).max() * self._totals.T @ self._totals
+            slopes, inflows = slopes - pull, inflows + pull @ old
+        new = np.linalg.solve(slopes, -inflows)
+        if len(self._totals):
+            new[np.abs(new) < 1e-13 * np.abs(new).max()] = 0
+        state[self._moving] = new + 0.0
+        return state if state.min() >= 0 else None
+
+    def _search(self, p: tuple[float, ...], start: tuple[float, ...]) -> Rest:
+        model = with_system(Model.__new__(Model), self.system, start)
+        model.p = p
+        found = [point for point in equilibria(model, seconds=0).points if point.stability.stable is not False]
+        if not found:
+            raise NoR0(
+                "without infection, no non-negative state was found in which the model stays: "
+                "a population may grow or shrink for ever."
+            )
+        chosen = min(found, key=lambda e: (not any(e.state), np.abs(np.subtract(e.state, start)).sum()))
+        if chosen.dimension:
+            balanced = not self._slopes_and_sides([*start, *p])[:, -1].any()
+            if not balanced:
+                raise NoR0("the disease-free states form a continuum, and no conserved total singles one out.")
+            return Rest(np.array(start), ("The disease-free states form a continuum; this is the start's.",))
+        notes = []
+        if found[1:]:
+            notes.append("Several disease-free states can last; this is the inhabited one nearest to the start.")
+        if chosen.stability.stable is None:
+            notes.append("Linearisation does not show that this state attracts while there is no infection.")
+        return Rest(np.array(chosen.state), tuple(notes))
+
+
+def _reached(system: System) -> dict[int, set[int]]:
+    """For each susceptible state, the states that its infected pass through, up to the next susceptible one."""
+    onward: dict[int, set[int]] = {}
+    entries: dict[int, set[int]] = {}
+    for flow in system.flows:
+        targets = sorted(flow.gains, key=lambda j: j not in system.infected)
+        if sum(flow.gains.values()) > sum(flow.losses.values()):  # what is released or counted is nobody
+            targets = [j for j in targets if flow.gains[j] <= 1][:1]
+        for i in flow.losses:
+            if not infects(system, flow):
+                onward.setdefault(i, set()).update(targets)
+            elif i not in system.infected:
+                entries.setdefault(i, set()).update(targets)
+    for seen in entries.values():
+        waiting = seen
+        while waiting := set().union(*(onward.get(i, ()) for i in waiting - entries.keys())) - seen:
+            seen |= waiting
+    return entries

@@ -1,0 +1,126 @@
+"""A model with something held fixed: its parameters, some states, or the time."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.engine.kernel import as_function
+from nsfd_core.errors import InputError, listing
+from nsfd_core.expr.calculus import derivative, jacobian
+from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, const, fold, rebuild, symbols_in, walk
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
+
+INFINITY = Expr("pow", (ZERO, const(-1)))  # 1/0, in a form that generated code can evaluate
+
+
+def put_in(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
+    """`roots` with those values, each part that they settle worked out. What is undefined stays, and gives NaN."""
+    known = {node: const(value) for node, value in values.items()}
+    settled = set(known.values())
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "where" and args[0] in settled:
+            return args[1] if evaluate(args[:1], {})[0] else args[2]
+        try:
+            result = rebuild(node, args)
+        except InputError:
+            result = (
+                Expr("mul", (args[0], INFINITY)) if node.op == "div" and args[1] is ZERO else Expr(node.op, (*args,))
+            )
+        if result.op != "symbol" and settled.issuperset(result.args):
+            if result.op not in ("const", *CONDITIONS) and result is not node:
+                value = float(evaluate([result], {})[0])
+                result = const(value) if math.isfinite(value) else result
+            settled.add(result)
+        return result
+
+    return fold(roots, rule, known)
+
+
+def matrix_function(rows: Sequence[Mapping[int, Expr]], width: int, inputs: Sequence[Expr]) -> Callable[..., Array]:
+    """From the values of `inputs` to the matrix with those entries."""
+    places = [k * width + j for k, row in enumerate(rows) for j in row]
+    entries = as_function([entry for row in rows for entry in row.values()], inputs)
+    index = np.array(places, dtype=int)
+
+    def matrix(values: Sequence[float]) -> Array:
+        flat = np.zeros(len(rows) * width)
+        flat[index] = entries(values)
+        return flat.reshape(len(rows), width)
+
+    return matrix
+
+
+def with_system(model: Model, system: System, y0: Iterable[float] | None = None) -> Model:
+    """`model`'s values on other equations in the same states."""
+    changed = copy.copy(model)
+    changed.system = system
+    if y0 is not None:
+        changed.y0, changed.starts = tuple(y0), {}
+    return changed
+
+
+class Steady(NamedTuple):
+    model: Model
+    note: str | None  # what was done, as the end of a sentence; None if the model was steady already
+
+
+def steady(model: Model, t0: float = 0.0) -> Steady:
+    """The model without events or time: averaged over its seasons where that is exact, else as it is at `t0`."""
+    system = model.system
+    if system.autonomous and not system.events:
+        return Steady(model, None)
+    waves = system.remembered("waves", lambda: _waves(system))
+    turning = tuple(w for w, speed in zip(waves, evaluate(waves.values(), model.bindings), strict=True) if speed)
+    held, note = system.remembered(("steady", turning, t0), lambda: _hold(system, turning, t0))
+    return Steady(with_system(model, held), note)
+
+
+def _waves(system: System) -> dict[Expr, Expr]:
+    """Each sine or cosine of time with its frequency, if the equations are linear in them all."""
+    found = {n: derivative(n.args[0], TIME) for n in system.of_time_alone(system.rhs) if n.op in ("sin", "cos")}
+    found = {wave: speed for wave, speed in found.items() if TIME not in symbols_in(speed)}
+    slopes = [slope for row in jacobian(system.rhs, list(found)) for slope in row.values()]
+    conditions = [node for node in walk(system.rhs) if node.op in CONDITIONS]
+    return found if found.keys().isdisjoint(walk(slopes + conditions)) else {}
+
+
+def _hold(system: System, waves: Sequence[Expr], t0: float) -> tuple[System, str]:
+    means = dict.fromkeys(waves, 0.0)
+    done = [f"with {listing(map(repr, waves), 4)} replaced by its mean over time, 0"] if waves else []
+    if TIME in symbols_in(*put_in(system.rhs, means)):
+        done.append(f"with its rates held as they are at t = {t0:g}")
+    if system.events:
+        done.append("without its events")
+
+    def hold(roots: Iterable[Expr]) -> tuple[Expr, ...]:
+        return tuple(put_in(roots, means | {TIME: t0}))
+
+    flows = system.written_flows
+    if flows is not None:
+        rates = hold(flow.rate for flow in flows)
+        flows = tuple(Flow(f.sources, f.targets, rate) for f, rate in zip(flows, rates, strict=True))
+    held = dataclasses.replace(
+        system,
+        rhs=hold(system.rhs),
+        written_flows=flows,
+        lets={name: body for name, body in system.lets.items() if TIME not in symbols_in(body)},
+        events=(),
+        new_infections=system.new_infections and hold(system.new_infections),
+    )
+    return held, "the model " + " and ".join(done)
+
+
+def counters(system: System) -> list[int]:
+    """The states that only keep a tally: they change, but no rate depends on them and no total holds them."""
+    used, bound = symbols_in(*system.rhs), {i for weights in system.conserved for i in weights}
+    return [i for i, y in enumerate(system.y) if y not in used and i not in bound and system.rhs[i] is not ZERO]

@@ -1,0 +1,87 @@
+"""What linearisation says of an equilibrium, and when it says nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsfd_core.analysis.equilibria.frozen_model import matrix_function, steady
+from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.engine.kernel import as_function
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import COMPARISONS, walk
+from nsfd_core.expr.numeric import Array
+from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
+
+# A sign counts only if it survives errors of these relative sizes, ten times over.
+# A double root is found to half the digits, hence the first.
+_IN_STATE, _IN_PARAMETERS, _IN_ENTRIES = 1e-8, 1e-13, 1e-14
+_TRIALS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Stability:
+    stable: bool | None  # asymptotically, within the level set; None where linearisation does not decide
+    reason: str
+    eigenvalues: NDArray[np.complex128] = field(default_factory=lambda: np.empty(0, complex))
+
+
+def stability(model: Model, state: Sequence[float], levels: Levels | None = None) -> Stability:
+    """The stability of `state` in the steady model. `levels` saves working them out again."""
+    model = steady(model).model
+    slopes, conditions = model.system.remembered("slopes", lambda: _functions(model.system))
+    random = np.random.default_rng(0)
+    centre = np.array([*state, *model.p])
+    shifts = random.uniform(-1, 1, (_TRIALS, len(centre))) * centre
+    shifts *= [_IN_STATE] * len(state) + [_IN_PARAMETERS * bool(value % 1) for value in model.p]  # whole ones are exact
+    nearby = np.vstack([centre + shifts, centre - shifts])
+    stack = np.array([slopes(point) for point in (centre, *nearby)])
+    if not np.isfinite(stack).all():
+        return Stability(None, "a rate has no finite slope here, so linearisation does not decide")
+
+    inward = np.zeros_like(centre)
+    inward[: len(state)] = np.equal(state, 0) * 1e-30 * (max(state) or 1)
+    for point in nearby + inward * random.random(nearby.shape):
+        if conditions(point) != conditions(centre):
+            jump = np.abs(slopes(point) - stack[0]).max(axis=1)
+            if (jump > 1e-5 * np.abs(stack[0]).max(axis=1)).any():
+                return Stability(None, "a rate has a corner or a jump here, so linearisation does not decide")
+
+    stack[1:] *= 1 + _IN_ENTRIES * random.uniform(-1, 1, stack[1:].shape)
+    return _verdict((levels or Levels.of(model)).restrict(stack, state))
+
+
+def _functions(system: System) -> tuple[Callable[..., Array], Callable[..., list[Any]]]:
+    rows, inputs = jacobian(system.rhs, system.y), (*system.y, *system.p)
+    entries = [entry for row in rows for entry in row.values()]
+    conditions = [node for node in walk([*system.rhs, *entries]) if node.op in COMPARISONS]
+    return matrix_function(rows, len(rows), inputs), as_function(conditions, inputs)
+
+
+def _verdict(stack: Array) -> Stability:
+    """From the Jacobian, followed by slightly wrong copies of it."""
+    from scipy.sparse.csgraph import connected_components
+
+    if not stack.size:
+        return Stability(True, "the conserved totals leave no other state")
+    # Block by block, so that fast rates in one part cannot drown slow ones in another.
+    count, labels = connected_components(stack.any(axis=0), connection="strong")
+    signs, spectra = [], []
+    for block in (labels == k for k in range(count)):
+        values = np.linalg.eigvals(stack[:, block][:, :, block]).astype(complex)
+        growth = values.real.max(axis=1)
+        doubt = 10 * np.abs(growth - growth[0]).max()
+        signs.append(np.sign(growth[0]) if abs(growth[0]) > doubt else 0)
+        spectra.append(values[0])
+    eigenvalues = np.sort(np.concatenate(spectra))[::-1]
+    eigenvalues.imag[np.abs(eigenvalues.imag) < 1e-10 * np.abs(eigenvalues)] = 0  # a repeated one, split by rounding
+    if max(signs) > 0:
+        return Stability(False, "an eigenvalue has a positive real part", eigenvalues)
+    if max(signs) < 0:
+        return Stability(True, "every eigenvalue has a negative real part", eigenvalues)
+    return Stability(None, "the largest real part is 0 to rounding, so linearisation does not decide", eigenvalues)

@@ -1,0 +1,1 @@
+"""Exact algebra: proofs of identities and signs."""

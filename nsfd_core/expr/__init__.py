@@ -1,0 +1,1 @@
+"""Expressions: the graph, its parser, and what each operator means."""

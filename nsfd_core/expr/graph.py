@@ -1,0 +1,290 @@
+"""Expressions as one shared graph, so that solving a model never has to import a computer algebra system.
+
+Equal expressions are the same object. Constants are exact fractions. Operators build the
+expression as written, dropping only zeros and ones: its form decides how it rounds.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
+from typing import Any, TypeAlias, TypeVar
+
+from nsfd_core.errors import InputError
+
+T = TypeVar("T")
+Operand: TypeAlias = "Expr | int | float | Fraction"
+
+COMPARISONS = ("lt", "le", "eq")
+CONDITIONS = (*COMPARISONS, "and", "or", "not")
+_EXACT_BITS = 4096
+
+_known: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_lock = threading.RLock()
+
+
+class Expr:
+    """A node: `op` applied to `args`. A "const" holds a Fraction in `value`, a "symbol" its name.
+
+    Other ops: pi, add, sub, mul, div, neg, pow, exp, log, log10, sqrt, sin, cos, tanh, abs, min, max,
+    exprel, exprel_slope, lambert_log, where, and the CONDITIONS.
+    """
+
+    __slots__ = ("__weakref__", "args", "op", "value")
+    op: str
+    args: tuple[Expr, ...]
+    value: Any
+
+    def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+        key = (op, value, *map(id, args))
+        with _lock:
+            node = _known.get(key)
+            if node is None:
+                node = _known[key] = super().__new__(cls)
+                node.op, node.args, node.value = op, args, value
+            return node
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        nodes = walk([self])  # flat, since a long sum is too deep for pickle's recursion
+        place = {node: k for k, node in enumerate(nodes)}
+        return _unflatten, ([(n.op, [place[a] for a in n.args], n.value) for n in nodes],)
+
+    def __repr__(self) -> str:
+        from nsfd_core.expr.printing import to_text
+
+        return to_text(self)
+
+    def __add__(self, other: Operand) -> Expr:
+        return add(self, wrap(other))
+
+    def __radd__(self, other: Operand) -> Expr:
+        return add(wrap(other), self)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return sub(self, wrap(other))
+
+    def __rsub__(self, other: Operand) -> Expr:
+        return sub(wrap(other), self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return mul(self, wrap(other))
+
+    def __rmul__(self, other: Operand) -> Expr:
+        return mul(wrap(other), self)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return div(self, wrap(other))
+
+    def __rtruediv__(self, other: Operand) -> Expr:
+        return div(wrap(other), self)
+
+    def __pow__(self, other: Operand) -> Expr:
+        return power(self, wrap(other))
+
+    def __rpow__(self, other: Operand) -> Expr:
+        return power(wrap(other), self)
+
+    def __neg__(self) -> Expr:
+        return neg(self)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return call("lt", self, other)
+
+    def __le__(self, other: Operand) -> Expr:
+        return call("le", self, other)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return call("lt", other, self)
+
+    def __ge__(self, other: Operand) -> Expr:
+        return call("le", other, self)
+
+
+def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expr:
+    nodes: list[Expr] = []
+    for op, args, value in rows:
+        nodes.append(Expr(op, tuple(nodes[k] for k in args), value))
+    return nodes[-1]
+
+
+def symbol(name: str) -> Expr:
+    return Expr("symbol", value=name)
+
+
+def const(number: int | float | Fraction) -> Expr:
+    """A float counts as the decimal it prints as, so that 0.3 + 0.7 is exactly 1."""
+    try:
+        value = Fraction(repr(float(number))) if isinstance(number, float) else Fraction(number)
+        rounded = float(value)
+    except (OverflowError, ValueError):
+        raise InputError("a constant is not a finite number. Keep constants within ±1.8e308.") from None
+    if max(value.numerator.bit_length(), value.denominator.bit_length()) > _EXACT_BITS:
+        value = Fraction(rounded)
+    return Expr("const", value=value)
+
+
+def wrap(operand: Operand) -> Expr:
+    return operand if isinstance(operand, Expr) else const(operand)
+
+
+ZERO, ONE, PI = const(0), const(1), Expr("pi")
+TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
+
+
+def add(a: Expr, b: Expr) -> Expr:
+    if a.op == b.op == "const":
+        return const(a.value + b.value)
+    if a is ZERO or b is ZERO:
+        return b if a is ZERO else a
+    return sub(a, b.args[0]) if b.op == "neg" else Expr("add", (a, b))
+
+
+def sub(a: Expr, b: Expr) -> Expr:
+    if a.op == b.op == "const":
+        return const(a.value - b.value)
+    if a is ZERO or b is ZERO:
+        return neg(b) if a is ZERO else a
+    if a is b:
+        return ZERO
+    return add(a, b.args[0]) if b.op == "neg" else Expr("sub", (a, b))
+
+
+def neg(a: Expr) -> Expr:
+    if a.op == "const":
+        return const(-a.value)
+    return a.args[0] if a.op == "neg" else Expr("neg", (a,))
+
+
+def mul(a: Expr, b: Expr) -> Expr:
+    if a.op == b.op == "const":
+        return const(a.value * b.value)
+    for factor, other in ((a, b), (b, a)):
+        if factor.op == "const" and factor.value in (0, 1, -1):
+            return ZERO if factor is ZERO else other if factor is ONE else neg(other)
+    return Expr("mul", (a, b))
+
+
+def div(a: Expr, b: Expr) -> Expr:
+    if b is ZERO:
+        raise InputError("division by zero. Change the divisor.")
+    if a.op == b.op == "const":
+        return const(a.value / b.value)
+    return a if b is ONE or a is ZERO else Expr("div", (a, b))
+
+
+def power(a: Expr, b: Expr) -> Expr:
+    if b is ZERO or b is ONE or a is ONE:
+        return ONE if b is ZERO else a
+    if a.op == b.op == "const":
+        if b.value.denominator == 1 and abs(b.value) <= 400 and a is not ZERO:
+            return const(a.value**b.value.numerator)
+        try:
+            math.pow(a.value, b.value)
+        except (OverflowError, ValueError):
+            raise InputError(
+                f"{float(a.value):g} to the power {float(b.value):g} is not a finite real number. "
+                "Keep constants within ±1.8e308."
+            ) from None
+    return Expr("pow", (a, b))
+
+
+_ARITHMETIC: dict[str, Callable[..., Expr]] = {
+    "add": add, "sub": sub, "mul": mul, "div": div, "neg": neg, "pow": power,
+}  # fmt: skip
+_AT_ZERO = {"exp": ONE, "exprel": ONE, "cos": ONE, "sin": ZERO, "tanh": ZERO, "sqrt": ZERO, "abs": ZERO}
+
+
+def call(op: str, *operands: Operand) -> Expr:
+    """Any operation by name."""
+    args = tuple(map(wrap, operands))
+    if op in _ARITHMETIC:
+        return _ARITHMETIC[op](*args)
+    if op in _AT_ZERO and args[0] is ZERO:
+        return _AT_ZERO[op]
+    if op in ("where", "min", "max") and args[-1] is args[-2]:
+        return args[-1]
+    if op in ("min", "max") and args[0].op == args[1].op == "const":
+        return (min if op == "min" else max)(args, key=lambda node: node.value)
+    return Expr(op, args)
+
+
+def exp(x: Operand) -> Expr:
+    return call("exp", x)
+
+
+def sqrt(x: Operand) -> Expr:
+    return call("sqrt", x)
+
+
+def exprel(x: Operand) -> Expr:
+    """(exp(x) - 1)/x, and 1 at 0."""
+    return call("exprel", x)
+
+
+def lambert_log(x: Operand, s: Operand) -> Expr:
+    """The v with v + x(1 - exp(-v)) = s, for x, s >= 0.
+
+    Lambert's W(x exp(x - s)) is x exp(-v), and x - W is x v exprel(-v): neither overflows or cancels.
+    """
+    return call("lambert_log", x, s)
+
+
+def minimum(a: Operand, b: Operand) -> Expr:
+    return call("min", a, b)
+
+
+def maximum(a: Operand, b: Operand) -> Expr:
+    return call("max", a, b)
+
+
+def where(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
+    return call("where", condition, then, otherwise)
+
+
+def total(terms: Iterable[Operand]) -> Expr:
+    result = ZERO
+    for term in terms:
+        result = result + term
+    return result
+
+
+def walk(roots: Iterable[Expr], done: Mapping[Expr, Any] | None = None) -> list[Expr]:
+    """Every node under `roots` once, arguments first, without entering the nodes in `done`."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    skip = done if done is not None else {}
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen and node not in skip:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend([(arg, False) for arg in node.args[::-1]])
+    return order
+
+
+def fold(roots: Iterable[Expr], rule: Callable[[Expr, list[T]], T], done: dict[Expr, T] | None = None) -> list[T]:
+    """`rule(node, results of its arguments)` from the leaves up. `done` holds known results, and grows."""
+    wanted = list(roots)
+    results = done if done is not None else {}
+    for node in walk(wanted, results):
+        results[node] = rule(node, [results[arg] for arg in node.args])
+    return [results[root] for root in wanted]
+
+
+def symbols_in(*roots: Expr) -> set[Expr]:
+    return {node for node in walk(roots) if node.op == "symbol"}
+
+
+def rebuild(node: Expr, args: list[Expr]) -> Expr:
+    return node if all(a is b for a, b in zip(args, node.args, strict=True)) else call(node.op, *args)
+
+
+def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """All replacements at once; what is put in is not searched again."""
+    return fold(roots, rebuild, dict(replacements))

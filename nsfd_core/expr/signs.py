@@ -1,0 +1,77 @@
+"""What the form of an expression shows about it, given that states and parameters are not negative."""
+
+from __future__ import annotations
+
+from nsfd_core.expr.graph import ONE, ZERO, Expr, call, fold, rebuild, where
+
+
+def nonnegative(root: Expr) -> bool:
+    """True if `root` cannot be negative. False only means that its form does not show it."""
+
+    def rule(node: Expr, inner: list[bool]) -> bool:
+        match node.op:
+            case "const":
+                return bool(node.value >= 0)
+            case "symbol" | "pi" | "exp" | "sqrt" | "abs" | "exprel" | "exprel_slope" | "lambert_log":
+                return True
+            case "add" | "mul" | "div" | "min" | "tanh":
+                return all(inner)
+            case "max":
+                return any(inner)
+            case "where":
+                return inner[1] and inner[2]
+            case "pow":
+                return inner[0] or (node.args[1].op == "const" and node.args[1].value % 2 == 0)
+        return False
+
+    return fold([root], rule)[0]
+
+
+def vanishes(root: Expr, variable: Expr) -> bool:
+    """Whether `root` is zero wherever `variable` is."""
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op in ("div", "pow") and args[node.op == "div"] is ZERO:
+            finite = node.op == "pow" and nonnegative(args[1])
+            return ZERO if finite else node
+        if node.op == "min" and any(arg is ZERO for arg in args) and all(map(nonnegative, args)):
+            return ZERO
+        if node.op == "max" and any(arg is ZERO for arg in args):
+            other = args[args[0] is ZERO]
+            return ZERO if nonnegative(-other) else rebuild(node, args)
+        if node.op in ("log", "log10") and args[0] is ONE:
+            return ZERO
+        return rebuild(node, args)
+
+    return fold([root], rule, {variable: ZERO})[0] is ZERO
+
+
+def per_head(rate: Expr, source: Expr) -> Expr | None:
+    """`rate`/`source` in a form that an empty source can evaluate; None if the rate does not vanish with it."""
+
+    def rule(node: Expr, inner: list[Expr | None]) -> Expr | None:
+        if node is ZERO:
+            return ZERO
+        if not inner:
+            return None
+        first, last = inner[0], inner[-1]
+        match node.op:
+            case "mul" | "div" if first is not None:
+                return call(node.op, first, node.args[1])
+            case "mul" if last is not None:
+                return node.args[0] * last
+            case "pow" if first is not None and node.args[1].op == "const" and node.args[1].value >= 1:
+                return first * node.args[0] ** (node.args[1] - 1)
+            case "add" | "sub" | "min" | "max" if first is not None and last is not None:
+                return call(node.op, first, last)
+            case "neg" | "abs" if first is not None:
+                return call(node.op, first)
+            case "where" if inner[1] is not None and last is not None:
+                return where(node.args[0], inner[1], last)
+        return None
+
+    known: dict[Expr, Expr | None] = {source: ONE}
+    cancelled = fold([rate], rule, known)[0]
+    if cancelled is None and vanishes(rate, source):
+        return where(source > 0, rate / source, 0)
+    return cancelled

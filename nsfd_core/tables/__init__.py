@@ -1,0 +1,1 @@
+"""Tables as people publish them: their layout, numbers and dates."""

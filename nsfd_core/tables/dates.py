@@ -1,0 +1,112 @@
+"""A column of dates, all in one order of day, month and year."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from datetime import datetime, timedelta
+from typing import Any
+
+from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.parser import plain
+from nsfd_core.tables.numbers import readings
+from nsfd_core.tables.table import Column
+
+ORDERS = ("dmy", "mdy", "ymd")
+UNITS = {"hours": timedelta(hours=1), "days": timedelta(1), "weeks": timedelta(7), "years": timedelta(365.25)}
+_COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
+_FIGURES = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-./]) ?(\d\d?) ?\2 ?(\d{1,4})\.?(?:[ T,]+(\d.*))?")
+_SPELLED = re.compile(r"(?i).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
+_SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
+
+
+def holds_dates(column: Column) -> bool:
+    """Whether most cells are no numbers, or all are like 20200131."""
+    if all(_COMPACT.fullmatch(str(cell)) for cell in column.cells):
+        return True
+    return 2 * sum(not readings(cell) for cell in column.cells) > len(column.cells)
+
+
+def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str | None]:
+    """The dates, and the order in which they are written if only one fits them all."""
+    seasons = (_SEASON.fullmatch(plain(str(cell)).strip()) for cell in column.cells)
+    if all(season and (int(season[2]) - int(season[1])) % 100 == 1 for season in seasons):
+        raise InputError(
+            f"the times in {quoted(column.name)}, such as {quoted(column.cells[0])}, look like seasons of two years. "
+            "Write each as one year, or as a date in full."
+        )
+    tried = {name: [_date(cell, name) for cell in column.cells] for name in ([order] if order else ORDERS)}
+    fitting = {name: list(filter(None, dates)) for name, dates in tried.items() if all(dates)}
+    if not fitting:
+        name, dates = min(tried.items(), key=lambda item: item[1].count(None))
+        k = dates.index(None)
+        like = f" in the order {name}" if _FIGURES.fullmatch(str(column.cells[k])) else ""
+        raise InputError(
+            f"{column.place(k)}: {quoted(column.cells[k])} is not a date{like}, nor a number. Write dates in full, "
+            "such as 2020-01-31, or name another column of times with --time."
+        )
+    # 22/01/20, 23/01/20 could be a day of 2022 and one of 2023, but nobody means that.
+    if "ymd" in fitting and any(_span(dates) < _span(fitting["ymd"]) for dates in fitting.values()):
+        del fitting["ymd"]
+    (name, chosen), *others = fitting.items()
+    for other, rival in others:
+        for k in (k for k in range(len(chosen)) if chosen[k] != rival[k]):
+            raise InputError(
+                f"{column.place(k)}: {quoted(column.cells[k])} could be {chosen[k]:%d %B %Y} or {rival[k]:%d %B %Y}, "
+                f"and no other date tells which. Settle it with --dates {name} or --dates {other}."
+            )
+    return chosen, None if others else name
+
+
+def is_date(cell: Any) -> bool:
+    return any(_date(cell, order) for order in ORDERS)
+
+
+def read_start(start: Any, order: str | None) -> datetime:
+    """The date that --start gives, which may be written as the rows are."""
+    found = {date for name in ([order] if order else ORDERS[:2]) if (date := _date(start, name))}
+    if len(found) != 1:
+        raise InputError(f"the times are dates, and --start is {quoted(start)}. Write it as a date like 2020-01-31.")
+    return found.pop()
+
+
+def elapsed(date: datetime, origin: datetime) -> timedelta:
+    """A date without a time zone is taken to be in the zone of the other."""
+    return date.replace(tzinfo=date.tzinfo or origin.tzinfo) - origin.replace(tzinfo=origin.tzinfo or date.tzinfo)
+
+
+def _span(dates: list[datetime]) -> timedelta:
+    return abs(elapsed(dates[-1], dates[0]))
+
+
+def _date(cell: Any, order: str) -> datetime | None:
+    """A cell that shows its own order, as 2020-01-31 and 31 Jan 2020 do, is read the same under each."""
+    text = plain(str(getattr(cell, "start_time", cell))).strip()  # a period of pandas, such as a week
+    with contextlib.suppress(ValueError):
+        return datetime.fromisoformat(text)
+    with contextlib.suppress(ValueError, OverflowError):
+        if match := _FIGURES.fullmatch(text):
+            parts = dict(zip("ymd" if len(match[1]) == 4 else order, match.group(1, 3, 4), strict=True))
+            if len(parts["y"]) in (2, 4):
+                year = int(parts["y"]) if len(parts["y"]) == 4 else _full_year(int(parts["y"]))
+                day = datetime(year, int(parts["m"]), int(parts["d"]))
+                return _parse(f"{day.date()} {match[5]}") if match[5] else day
+        elif len(text) < 80 and _SPELLED.fullmatch(text):
+            date = _parse(text, yearfirst=order == "ymd" and not re.search(r"\d{4}", text))
+            return date if re.search(r"\d{4}", text) else date.replace(year=_full_year(date.year % 100))
+    return None
+
+
+def _full_year(digits: int) -> int:
+    """Data come from the past."""
+    return 2000 + digits if 2000 + digits <= datetime.now().year + 1 else 1900 + digits
+
+
+def _parse(text: str, yearfirst: bool = False) -> datetime:
+    from dateutil.parser import parse
+
+    # dateutil fills what is missing from the default, so two defaults show whether the year was given.
+    first, second = (parse(text, default=datetime(y, 1, 1), yearfirst=yearfirst) for y in (2000, 2004))
+    if first != second:
+        raise ValueError(text)
+    return first

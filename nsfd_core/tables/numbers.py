@@ -1,0 +1,84 @@
+"""A column of numbers, written with decimal points or decimal commas."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.parser import plain
+from nsfd_core.tables.table import Column
+
+MARKS = {"point": ".", "comma": ","}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "--"}
+
+
+def _form(mark: str, other: str) -> re.Pattern[str]:
+    # Groups of two before the last are India's: 12,34,567.
+    whole = rf"\d+|[1-9]\d{{0,2}}([{other}'’ ])(?:(?:\d{{3}}\1)*|(?:\d\d\1)+)\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+
+
+_FORMS = {"point": _form(".", ","), "comma": _form(",", ".")}
+
+
+def is_missing(cell: Any) -> bool:
+    return str(cell).strip().lower() in _MISSING
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """What the cell means under each decimal mark that allows it: NaN if it is blank."""
+    if isinstance(cell, str) and cell.isdecimal():
+        return dict.fromkeys(MARKS, float(cell))
+    if isinstance(cell, Real) and not isinstance(cell, bool | np.timedelta64):
+        return dict.fromkeys(MARKS, math.inf if isinstance(cell, int) and cell.bit_length() > 1023 else float(cell))
+    if is_missing(cell):
+        return dict.fromkeys(MARKS, math.nan)
+    text = plain(str(cell)).strip()
+    found = {}
+    for name, form in _FORMS.items():
+        if match := form.fullmatch(text):
+            found[name] = float((text.replace(match[1], "") if match[1] else text).replace(",", "."))
+    return found
+
+
+def read_numbers(columns: Sequence[Column], decimal: str | None, separator: str) -> list[list[float]]:
+    """The values, NaN where blank. Without `decimal`, the cells that allow one mark only settle the others."""
+    options = [[readings(cell) for cell in column.cells] for column in columns]
+    votes = [{next(iter(cell)): k for k, cell in enumerate(cells) if len(cell) == 1} for cells in options]
+    everywhere = set().union(*votes)
+    values = []
+    for column, cells, own in zip(columns, options, votes, strict=True):
+        if len(own) > 1 and not decimal:
+            both = " and ".join(f"{quoted(column.cells[k])} in row {column.rows[k]}" for k in sorted(own.values()))
+            raise InputError(f"column {quoted(column.name)} mixes decimal points and commas: {both}. Use one kind.")
+        settled = own or everywhere
+        mark = decimal or (next(iter(settled)) if len(settled) == 1 else _unsettled(column, cells, separator))
+        numbers = [cell.get(mark, math.inf) for cell in cells]
+        for k, number in enumerate(numbers):
+            if math.isinf(number):
+                what = f"a number with a decimal {mark}" if len(cells[k]) == 1 else "a finite number"
+                raise InputError(
+                    f"{column.place(k)}: {quoted(column.cells[k])} is not {what}. "
+                    "Correct it, or leave the cell empty if the value is not known."
+                )
+        values.append(numbers)
+    return values
+
+
+def _unsettled(column: Column, cells: Sequence[dict[str, float]], separator: str) -> str:
+    """A point, unless a cell would be a thousand times larger or smaller with the other mark."""
+    for k, cell in enumerate(cells):
+        # Where decimal commas are written, commas and spaces are not what parts the cells.
+        doubt = separator not in ", " or "," in str(column.cells[k])
+        if doubt and len(cell) == 2 and abs(cell["point"] - cell["comma"]) > 0:
+            raise InputError(
+                f"{column.place(k)}: {quoted(column.cells[k])} is {cell['point']:.10g} if decimals follow a point, "
+                f"and {cell['comma']:.10g} if they follow a comma. Settle it with --decimal point or --decimal comma."
+            )
+    return "point"
