@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import mpmath
 
 from nsfd_core.expr.graph import Expr, fold
+from nsfd_core.expr.operators import OPERATORS, in_library
 
 
 def _exprel(x: Any) -> Any:
@@ -29,23 +29,14 @@ def _lambert_log(x: Any, s: Any) -> Any:
     return +v
 
 
-OPERATIONS = (
-    {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
-    | {name: getattr(mpmath, name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")}
-    | {
-        "div": operator.truediv, "pow": mpmath.power, "abs": abs, "pi": lambda: +mpmath.pi,
-        "min": lambda a, b: a if a < b or mpmath.isnan(a) else b,
-        "max": lambda a, b: a if a > b or mpmath.isnan(a) else b,
-        "lt": operator.lt, "le": operator.le, "eq": operator.eq,
-        "and": operator.and_, "or": operator.or_, "not": operator.not_,
-        "where": lambda condition, then, otherwise: then if condition else otherwise,
-        "exprel": _exprel, "exprel_slope": _exprel_slope, "lambert_log": _lambert_log,
-    }
-)  # fmt: skip
-
+OPERATIONS: dict[str, Any] = {name: in_library(mpmath, op.mpmath) for name, op in OPERATORS.items() if op.mpmath} | {
+    "exprel": _exprel, "exprel_slope": _exprel_slope, "lambert_log": _lambert_log,
+}  # fmt: skip
 
 # The work for these grows with the size of the argument, or of the exponent.
-_GROWING = ("exp", "exprel", "exprel_slope", "lambert_log", "sin", "cos", "tanh", "pow")
+_GROWING = {"exprel", "exprel_slope", "lambert_log", "sin", "cos", "pow"} | {
+    name for name, op in OPERATORS.items() if op.asymptotes
+}
 _HUGE = mpmath.mpf(2) ** 2000
 
 
@@ -56,11 +47,11 @@ def _beyond(op: str, args: list[Any]) -> Any:
         op, x = "exp", x * mpmath.log(args[0])
     if mpmath.isnan(x) or op in ("sin", "cos", "lambert_log", "pow"):
         return mpmath.nan
-    if op == "tanh":
-        return mpmath.sign(x)
-    if x < 0:
-        return {"exp": mpmath.mpf(0), "exprel": -1 / x, "exprel_slope": 1 / x**2}[op]
-    return mpmath.inf if x else mpmath.mpf(1)
+    if not x:
+        return mpmath.mpf(1)
+    if asymptotes := OPERATORS[op].asymptotes:
+        return mpmath.mpf(asymptotes[x > 0])
+    return mpmath.inf if x > 0 else -1 / x if op == "exprel" else 1 / x**2
 
 
 def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:

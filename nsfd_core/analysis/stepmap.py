@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.engine.stepper import NOT_FINITE, Stepper
-from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.calculus import along, jacobian
 from nsfd_core.expr.graph import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.files import as_model
@@ -189,11 +189,8 @@ class Tangent:
     """A Jacobian by one directional derivative, whose graph stays as small as the function's."""
 
     def __init__(self, roots: Sequence[Expr], variables: Sequence[Expr]) -> None:
-        length = symbol("tangent.length")
         self.directions = [symbol(f"tangent.{k}") for k in range(len(variables))]
-        moved = {x: x + length * v for x, v in zip(variables, self.directions, strict=True)}
-        rows = jacobian(substitute(roots, moved), [length])
-        self.slopes = substitute([row.get(0, ZERO) for row in rows], {length: ZERO})
+        self.slopes = along(roots, dict(zip(variables, self.directions, strict=True)))
         self._at_once = 1 + _MOST_NUMBERS // (len(walk(self.slopes)) * len(variables))
 
     def __call__(self, point: Point) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
@@ -15,6 +14,7 @@ from nsfd_core.analysis.limits import within as within
 from nsfd_core.analysis.precise import OPERATIONS
 from nsfd_core.analysis.precise import evaluate_mp as evaluate_mp
 from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, call, const, fold, symbol, where
+from nsfd_core.expr.operators import OPERATORS, in_library
 
 
 class _Special(sympy.Function):
@@ -77,17 +77,10 @@ class lambert_log(_Special):
         return s - x + sympy.LambertW(x * sympy.exp(x - s))
 
 
-_ARITHMETIC = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")}
-_FUNCTIONS = {name: getattr(sympy, name) for name in ("exp", "log", "sin", "cos", "tanh")} | {
-    "pow": sympy.Pow, "abs": sympy.Abs, "min": sympy.Min, "max": sympy.Max,
-    "lt": sympy.Lt, "le": sympy.Le, "eq": sympy.Eq, "and": sympy.And, "or": sympy.Or, "not": sympy.Not,
-    "exprel": exprel, "exprel_slope": exprel_slope, "lambert_log": lambert_log,
-}  # fmt: skip
-_TO_SYMPY = _ARITHMETIC | _FUNCTIONS | {
-    "div": operator.truediv, "sqrt": sympy.sqrt, "log10": lambda x: sympy.log(x, 10), "pi": lambda: sympy.pi,
-    "where": lambda condition, then, otherwise: sympy.Piecewise((then, condition), (otherwise, True)),
-}  # fmt: skip
-_FROM_SYMPY = {function: name for name, function in _FUNCTIONS.items()}
+_TO_SYMPY = {name: in_library(sympy, op.sympy) for name, op in OPERATORS.items() if op.sympy} | {
+    special.__name__: special for special in (exprel, exprel_slope, lambert_log)
+}
+_FROM_SYMPY = {function: name for name, function in _TO_SYMPY.items()}
 
 
 def to_sympy(roots: Iterable[Expr], known: Mapping[Expr, Any] | None = None, **assumptions: bool) -> list[Any]:

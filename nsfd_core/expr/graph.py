@@ -29,8 +29,7 @@ _lock = threading.RLock()
 class Expr:
     """A node: `op` applied to `args`. A "const" holds a Fraction in `value`, a "symbol" its name.
 
-    Other ops: pi, add, sub, mul, div, neg, pow, exp, log, log10, sqrt, sin, cos, tanh, abs, min, max,
-    exprel, exprel_slope, lambert_log, where, and the CONDITIONS.
+    Every other op has its record in `operators.OPERATORS`.
     """
 
     __slots__ = ("__weakref__", "args", "op", "value")
@@ -130,7 +129,7 @@ def wrap(operand: Operand) -> Expr:
     return operand if isinstance(operand, Expr) else const(operand)
 
 
-ZERO, ONE, PI = const(0), const(1), Expr("pi")
+ZERO, ONE, PI, INF = const(0), const(1), Expr("pi"), Expr("inf")
 TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
 
 
@@ -194,7 +193,6 @@ def power(a: Expr, b: Expr) -> Expr:
 _ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "add": add, "sub": sub, "mul": mul, "div": div, "neg": neg, "pow": power,
 }  # fmt: skip
-_AT_ZERO = {"exp": ONE, "exprel": ONE, "cos": ONE, "sin": ZERO, "tanh": ZERO, "sqrt": ZERO, "abs": ZERO}
 
 
 def call(op: str, *operands: Operand) -> Expr:
@@ -202,8 +200,11 @@ def call(op: str, *operands: Operand) -> Expr:
     args = tuple(map(wrap, operands))
     if op in _ARITHMETIC:
         return _ARITHMETIC[op](*args)
-    if op in _AT_ZERO and args[0] is ZERO:
-        return _AT_ZERO[op]
+    if args == (ZERO,):
+        from nsfd_core.expr.operators import OPERATORS  # whose records are themselves written in expressions
+
+        if (value := OPERATORS[op].at_zero) is not None:
+            return const(value)
     if op in ("where", "min", "max") and args[-1] is args[-2]:
         return args[-1]
     if op in ("min", "max") and args[0].op == args[1].op == "const":

@@ -11,10 +11,11 @@ from typing import NoReturn
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.expr.graph import CONDITIONS, PI, Expr, call, const
+from nsfd_core.expr.operators import OPERATORS
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
-FUNCTIONS = ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "abs", "min", "max", "exprel")
+FUNCTIONS = tuple(name for name, operator in OPERATORS.items() if operator.for_users)
 
 # A name stands for an expression, or for the reason why it may not be used here.
 Scope = Mapping[str, Expr | str]

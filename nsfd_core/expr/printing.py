@@ -6,14 +6,8 @@ from collections.abc import Mapping
 from fractions import Fraction
 
 from nsfd_core.expr.graph import Expr, fold
+from nsfd_core.expr.operators import ATOM, CHOICE, OPERATORS, PRODUCT, SIGN
 
-# How tightly each form binds.
-_CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
-_INFIX = {
-    "add": (" + ", _SUM), "sub": (" - ", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT),
-    "lt": (" < ", _COMPARE), "le": (" <= ", _COMPARE), "eq": (" == ", _COMPARE),
-    "and": (" and ", _AND), "or": (" or ", _OR),
-}  # fmt: skip
 _LONGEST = 200_000  # shared parts are written out each time, which can grow without bound
 
 
@@ -28,26 +22,19 @@ def to_text(root: Expr, names: Mapping[Expr, str] | None = None, power: str = "^
 
         if node.op == "const":
             return _number(node.value)
-        if not node.args:
-            return node.value or node.op, _ATOM
-        if node.op in _INFIX:
-            sign, level = _INFIX[node.op]
-            return part(0, level) + sign + part(1, level + 1), level
-        if node.op == "neg":
-            return "-" + part(0, _PRODUCT), _SIGN if parts[0][1] != _PRODUCT else _PRODUCT
-        if node.op == "pow":
-            return part(0, _ATOM) + power + part(1, _POWER), _POWER
-        if node.op == "not":
-            return "not " + part(0, _NOT), _NOT
-        if node.op == "where":
-            return f"{part(1, _OR)} if {part(0, _OR)} else {part(2, _CHOICE)}", _CHOICE
-        return f"{node.op}({', '.join(part(k, _CHOICE) for k in range(len(parts)))})", _ATOM
+        if node.op == "symbol":
+            return node.value, ATOM
+        if node.op not in OPERATORS:  # a name or a call in printed code
+            return node.op + f"({', '.join(part(k, CHOICE) for k in range(len(parts)))})" * bool(parts), ATOM
+        form, binds, needs = OPERATORS[node.op].text
+        text = form.format(*[part(k, least) for k, least in enumerate(needs)], power=power)
+        return text, PRODUCT if node.op == "neg" and parts[0][1] == PRODUCT else binds
 
-    return fold([root], rule, {node: (name, _ATOM) for node, name in (names or {}).items()})[0][0]
+    return fold([root], rule, {node: (name, ATOM) for node, name in (names or {}).items()})[0][0]
 
 
 def _number(value: Fraction) -> tuple[str, int]:
     decimal = repr(float(value)).removesuffix(".0")
     if Fraction(decimal) != value and value.denominator < 10**9:
-        return str(value), _PRODUCT
-    return decimal, _SIGN if value < 0 else _ATOM
+        return str(value), PRODUCT
+    return decimal, SIGN if value < 0 else ATOM

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from nsfd_core.expr.graph import ONE, ZERO, Expr, call, fold, rebuild, where
+from nsfd_core.expr.operators import OPERATORS
 
 
 def nonnegative(root: Expr) -> bool:
@@ -12,17 +13,16 @@ def nonnegative(root: Expr) -> bool:
         match node.op:
             case "const":
                 return bool(node.value >= 0)
-            case "symbol" | "pi" | "exp" | "sqrt" | "abs" | "exprel" | "exprel_slope" | "lambert_log":
+            case "symbol":
                 return True
-            case "add" | "mul" | "div" | "min" | "tanh":
-                return all(inner)
-            case "max":
-                return any(inner)
             case "where":
                 return inner[1] and inner[2]
             case "pow":
                 return inner[0] or (node.args[1].op == "const" and node.args[1].value % 2 == 0)
-        return False
+        sign = OPERATORS[node.op].sign
+        if sign in ("positive", "nonnegative"):
+            return True
+        return sign != "unknown" and (any(inner) if sign == "any" else all(inner))
 
     return fold([root], rule)[0]
 

@@ -16,14 +16,16 @@ import numpy as np
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import CONDITIONS, PI, TIME, Expr, call, const, exprel, where
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import as_number
 from nsfd_core.model.calling import caller
 from nsfd_core.model.system import System
 
 MAX_PATHS = 256
 _ADAPTED = "adapted for tracing"  # marks the globals of the copies that `_adapt` makes
+_IN_MATH = [name for name, operator in OPERATORS.items() if operator.in_math and operator.arity]
 _REMEDY = (
-    "Use arithmetic, if, min, max, abs, and exp, log, sqrt, sin, cos or tanh from math or NumPy; "
+    f"Use arithmetic, if, min, max, abs, and {', '.join(_IN_MATH[:-1])} or {_IN_MATH[-1]} from math or NumPy; "
     "or write the model as equations."
 )
 
@@ -102,9 +104,11 @@ class _Traced:
     __and__ = __rand__ = _logical("and")
     __or__ = __ror__ = _logical("or")
     __invert__ = _logical("not")
-    # NumPy calls these on objects, where the function reaches it by a route that `_adapt` cannot see.
-    exp, log, log10, sqrt = _numeric("exp"), _numeric("log"), _numeric("log10"), _numeric("sqrt")
-    sin, cos, tanh = _numeric("sin"), _numeric("cos"), _numeric("tanh")
+
+
+# NumPy calls these on objects, where the function reaches it by a route that `_adapt` cannot see.
+for _name in _IN_MATH:
+    setattr(_Traced, _name, _numeric(_name))
 
 
 def _extreme(op: str) -> Callable[..., Any]:
@@ -131,7 +135,7 @@ def _as_array(values: Any, dtype: Any = None, **options: Any) -> Any:
     return boxed if any(isinstance(x, _Traced) for x in boxed.flat) else np.array(values, **options)
 
 
-_SHARED = {name: _numeric(name) for name in ("exp", "log", "log10", "sqrt", "sin", "cos", "tanh")} | {
+_SHARED = {name: _numeric(name) for name in _IN_MATH} | {
     "fabs": _numeric("abs"),
     "expm1": _operator(lambda x: x * exprel(x)),
 }

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
 from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
-from nsfd_core.expr.graph import TIME, Expr, H, fold, symbols_in
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, symbols_in
+from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.flows import Flow, Side
@@ -25,10 +26,6 @@ _ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {
     ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "—": "---", '"': "''",
 }  # fmt: skip
 _LOGIC, _SUM, _PRODUCT, _RAISED, _ATOM = range(5)  # how tightly each form binds
-_INFIX = {"lt": "<", "le": r"\le", "eq": "=", "and": r"\text{ and }", "or": r"\text{ or }"}
-_OPERATORS = {name: "\\" + name for name in ("exp", "sin", "cos", "tanh", "min", "max")} | {
-    "log": r"\ln", "log10": r"\log_{10}", "not": r"\neg",
-}  # fmt: skip
 _LINE = 80  # characters on the right of an equation, a command or an index counting as one
 _LONGEST = 200_000
 
@@ -78,8 +75,6 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
         match node.op:
             case "const":
                 return _number(node.value)
-            case "pi":
-                return r"\pi", _ATOM
             case "add" | "sub":
                 least = _SUM if node.op == "add" and not texts[1].startswith("-") else _PRODUCT
                 return f"{texts[0]} {'+' if node.op == 'add' else '-'} {part(1, least)}", _SUM
@@ -100,10 +95,11 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
             case "where":
                 cases = rf"{texts[1]} & \text{{if }} {texts[0]} \\ {texts[2]} & \text{{otherwise}}"
                 return rf"\left\{{\begin{{array}}{{ll}} {cases} \end{{array}}\right\}}", _ATOM
-            case op if op in _INFIX:
-                loose = op in ("and", "or")
-                return f"{part(0, _SUM)} {_INFIX[op]} {part(1, _SUM)}", _LOGIC if loose else _SUM
-        function = _OPERATORS.get(node.op, rf"\operatorname{{{escape(node.op)}}}")
+        function = OPERATORS[node.op].latex or rf"\operatorname{{{escape(node.op)}}}"
+        if not parts:
+            return function, _ATOM
+        if node.op in CONDITIONS and len(parts) == 2:
+            return f"{part(0, _SUM)} {function} {part(1, _SUM)}", _LOGIC if node.op in ("and", "or") else _SUM
         return rf"{function}\left({', '.join(texts)}\right)", _RAISED
 
     known = {node: (name, _RAISED if "^" in name else _ATOM) for node, name in names.items()}

@@ -6,14 +6,17 @@ Users' names enter it only as checked identifiers, and their other text only thr
 from __future__ import annotations
 
 import collections
+import inspect
 import keyword
 import re
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
 from nsfd_core.analysis.derive.notation import WIDTH, unused, wrapped
-from nsfd_core.engine.codegen import block, helpers_for
+from nsfd_core.expr import special
 from nsfd_core.expr.graph import TIME, Expr, H, fold, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.model import Model
@@ -24,13 +27,14 @@ _RESERVED = {
     *keyword.kwlist, "__debug__", "t", "y", "h", "math", "warnings", "abs", "min", "max", "all", "map", "exp",
     "ratio", "exprel", "exprel_slope", "lambert_log", "ValueError", "ArithmeticError",
 }  # fmt: skip
-_IN_MATH = ("log", "log10", "sqrt", "sin", "cos", "tanh", "pi")
+_IN_MATH = {name for name, operator in OPERATORS.items() if operator.in_math} - {"exp"}
+_FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERATORS.items() if operator.asymptotes}
 _NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
 _LONG = 45  # a part longer than this gets a line of its own
 _HELPERS = {
     "exp": "def exp(x):\n    return math.inf if x > 709.782712893384 else math.exp(x)\n\n\n",
     "ratio": "def ratio(a, b):\n    return a / b if b else a * math.inf\n\n\n",
-}
+} | {name: inspect.getsource(function) + "\n\n" for name, function in vars(special).items() if name in OPERATORS}
 
 
 class _Body:
@@ -50,7 +54,7 @@ class _Body:
             if node in self.eager:
                 self.eager.update(node.args[:1] if node.op in ("where", "and", "or") else node.args)
         # In K/S below a line or in an exponent, S = 0 often gives a finite rate, and so it does in `solve`.
-        outer = [node for node in walk(rates) if node.op in ("div", "exp", "tanh", "min", "max")]
+        outer = [node for node in walk(rates) if node.op in _FINITE_AT_INFINITY]
         self.limits = set(walk(arg for node in outer for arg in node.args[node.op == "div" :]))
         self.forms: dict[Expr, Expr] = {node: symbol(name) for node, name in symbols.items()}
         self.count = 0
@@ -126,7 +130,7 @@ def python_source(model: Model) -> str:
     return (
         '"""A positive nonstandard finite difference scheme, written by `nsfd derive --python`."""\n\n'
         f"{imports}\n\nNAME = {model.name!r}\nSTATES = {_tuple(map(repr, model.states))}\n"
-        f"START = {_tuple(map(repr, model.y0))}\n\n\n{helpers}{helpers_for(code)}{code}"
+        f"START = {_tuple(map(repr, model.y0))}\n\n\n{helpers}{code}"
     )
 
 
@@ -188,4 +192,4 @@ def _bracketed(items: Sequence[str]) -> str:
 def _function(name: str, arguments: list[str], keywords: list[str], about: list[str], lines: list[str]) -> str:
     signature = _bracketed(arguments + ["*", *keywords] * bool(keywords))
     doc = "\n\n".join(wrapped(paragraph, "") for paragraph in about)
-    return f"def {name}{signature}:\n" + block([f'"""{doc}\n"""', *lines], 1)
+    return f"def {name}{signature}:\n" + textwrap.indent("\n".join([f'"""{doc}\n"""', *lines]), "    ")

@@ -9,12 +9,12 @@ import numpy as np
 
 from nsfd_core.analysis.equilibria.frozen_model import counters, matrix_function, put_in, with_system
 from nsfd_core.analysis.equilibria.listing import equilibria
-from nsfd_core.engine.kernel import as_function
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.python import as_function
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System

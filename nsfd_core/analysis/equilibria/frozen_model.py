@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.engine.kernel import as_function
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.calculus import derivative, jacobian
 from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, const, fold, rebuild, symbols_in, walk
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.python import as_function
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System

@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from nsfd_core.analysis.equilibria.frozen_model import matrix_function
 from nsfd_core.analysis.precise import evaluate_mp
-from nsfd_core.engine.kernel import as_function
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, fold, maximum, where
 from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.python import as_function
 from nsfd_core.expr.signs import nonnegative
 
 Face = NDArray[np.bool_]  # which states are not empty

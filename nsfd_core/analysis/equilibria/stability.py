@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from nsfd_core.analysis.equilibria.frozen_model import matrix_function, steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.engine.kernel import as_function
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import COMPARISONS, walk
 from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.python import as_function
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 

@@ -8,6 +8,7 @@ expression has a value.
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 
@@ -24,13 +25,12 @@ from nsfd_core.analysis.proof.inequalities import (
 )
 from nsfd_core.analysis.proof.polynomials import Budget, Quotient, TooLarge, constant
 from nsfd_core.expr.graph import COMPARISONS, CONDITIONS, Expr, fold
+from nsfd_core.expr.operators import OPERATORS
 
 HOLDS = {"lt": POSITIVE, "le": NONNEGATIVE, "eq": NULL}  # the signs of its gap for which a comparison is true
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg", "pow")
-_AT_ZERO: dict[str, Fraction | int] = {
-    "exp": 1, "exprel": 1, "cos": 1, "exprel_slope": Fraction(1, 2), "sin": 0, "tanh": 0, "sqrt": 0, "lambert_log": 0,
-}  # fmt: skip
 _ONE = constant(1)
+_UNBOUNDED = (-math.inf, math.inf)
 
 
 def gap(node: Expr) -> Expr:
@@ -150,10 +150,6 @@ class Algebra:
             case "lambert_log":
                 self._needs(node, a | b <= NONNEGATIVE)
                 return b - NEGATIVE
-            case "exp" | "exprel" | "exprel_slope":
-                return POSITIVE
-            case "tanh":
-                return a
             case "abs":
                 return signs.raised(a, 2)
             case "min" | "max":
@@ -164,7 +160,10 @@ class Algebra:
                 return frozenset(1 - x for x in a)
             case op if op in COMPARISONS:
                 return frozenset(int(x in HOLDS[op]) for x in self.sign(gap(node)) or ANY)
-        return ANY
+        operator = OPERATORS[node.op]
+        if operator.start is not None:
+            self._needs(node, self.sign(node.args[0] - operator.start) == POSITIVE)
+        return {"positive": POSITIVE, "nonnegative": NONNEGATIVE, "same": a}.get(operator.sign, ANY)
 
     def _needs(self, node: Expr, in_domain: bool) -> None:
         if not in_domain:
@@ -189,8 +188,8 @@ class Algebra:
 
     def _applied(self, node: Expr, args: list[Quotient]) -> Quotient | None:
         ring, a, b = self.ring, args[0], args[-1]
-        if node.op in _AT_ZERO and not b.number:
-            return constant(_AT_ZERO[node.op])
+        if not b.number and (at_zero := OPERATORS[node.op].at_zero) is not None:
+            return constant(at_zero)
         match node.op:
             case "add" | "sub":
                 return ring.plus(a, b if node.op == "add" else -b)
@@ -226,8 +225,11 @@ class Algebra:
         value = ring.unknown(possible)
         if op in ("sqrt", "abs"):
             self._squares[ring.size - 1] = a if op == "sqrt" else ring.power(a, 2)
-        below = {"max": [a, b], "abs": [a, -a], "tanh": [-_ONE]}.get(op, [])
-        above = {"min": [a, b], "tanh": [_ONE]}.get(op, [])
+        low, high = (
+            [constant(Fraction(x))] if math.isfinite(x) else [] for x in OPERATORS[op].asymptotes or _UNBOUNDED
+        )
+        below = {"max": [a, b], "abs": [a, -a]}.get(op, low)
+        above = [a, b] if op == "min" else high
         for bounds, side in ((below, NONNEGATIVE), (above, NONPOSITIVE)):
             for bound in bounds:
                 ring.assume(ring.plus(value, -bound), side)

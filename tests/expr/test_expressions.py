@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nsfd_core import InputError
-from nsfd_core.engine.kernel import as_function
-from nsfd_core.expr import numeric
+from nsfd_core.expr import special
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import lambert_log, symbol, total
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import parse
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.python import as_function
 from nsfd_core.expr.signs import nonnegative, per_head, vanishes
 from nsfd_core.model.terms import Expander, to_expr
 
@@ -116,11 +116,11 @@ def test_first_and_second_derivatives(text):
 @pytest.mark.parametrize("x", [1e-12, 0.5, 703, 1e9])
 @pytest.mark.parametrize("s", [1e-14, 0.2, 500])
 def test_lambert_neither_overflows_nor_cancels(x, s):
-    v = numeric.lambert_log(x, s)
+    v = special.lambert_log(x, s)
     with mpmath.workdps(60):
         w = mpmath.lambertw(x * mpmath.exp(mpmath.mpf(x) - s))
         assert x * math.exp(-v) == pytest.approx(float(w), rel=1e-12, abs=0)
-        assert x * v * numeric.exprel(-v) == pytest.approx(float(x - w), rel=1e-12, abs=0)
+        assert x * v * special.exprel(-v) == pytest.approx(float(x - w), rel=1e-12, abs=0)
 
 
 def test_a_long_sum_pickles_to_the_same_object():

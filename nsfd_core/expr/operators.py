@@ -1,0 +1,156 @@
+"""What each operator means: one record apiece, from which everything else is computed.
+
+An ordinary function takes one record and nothing else:
+
+    _function("log1p", lambda f, x, d: d / (1 + x), sign="same", at_zero=0, start=-1,
+              sympy=lambda sympy, x: sympy.log(1 + x))
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from nsfd_core.expr import interval_rules as rules
+from nsfd_core.expr import special
+from nsfd_core.expr.graph import ONE, ZERO, Expr, call, exp, where
+
+# How tightly each form of text binds.
+CHOICE, OR, AND, NOT, COMPARE, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
+
+# "same" is the sign of the only argument; "all" and "any" are not negative if all, or any, of the arguments are not.
+Sign = Literal["positive", "nonnegative", "same", "all", "any", "unknown"]
+# A name in that library, or a function that takes the library's module and then the arguments.
+InLibrary = str | Callable[..., Any]
+
+
+class Text(NamedTuple):
+    """A format string, how tightly it binds, and how tightly each argument must bind to go without brackets."""
+
+    form: str
+    binds: int
+    needs: tuple[int, ...] = ()
+
+
+class Operator(NamedTuple):
+    name: str
+    arity: int
+    value: Callable[..., Any]  # on floats and arrays; NaN or inf where it is undefined
+    code: str  # a format string in plain Python, whose functions are those of `math` and `special`
+    text: Text  # as a model file has it
+    derivative: Callable[..., Expr] | None = None  # from the node, its arguments, then their derivatives
+    bounds: rules.Rule = rules.rising
+    sign: Sign = "unknown"
+    start: int | None = None  # it has no value below this argument
+    at_zero: Fraction | int | None = None  # its value where the last argument is 0
+    asymptotes: tuple[float, float] | None = None  # of a rising function, at -inf and inf, if either is finite
+    for_users: bool = False  # a model may call it by name
+    in_math: bool = False  # `math` and NumPy have it by this name, so that a Python function may use it
+    latex: str | None = None  # the command of a function, or the sign between two arguments
+    mpmath: InLibrary | None = None  # None for the special functions, which the analysis builds itself
+    sympy: InLibrary | None = None
+
+
+def _called(name: str, arity: int, value: Callable[..., Any], derivative: Any, **fields: Any) -> Operator:
+    form = f"{name}({', '.join(f'{{{k}}}' for k in range(arity))})"
+    code = fields.pop("code", form)
+    return Operator(name, arity, value, code, Text(form, ATOM, (CHOICE,) * arity), derivative, **fields)
+
+
+def _function(name: str, derivative: Callable[[Expr, Expr, Expr], Expr], **fields: Any) -> Operator:
+    """A function of one argument that goes by the same name everywhere. It rises, unless `bounds` says otherwise."""
+    usual = {"for_users": True, "in_math": True, "mpmath": name, "sympy": name}
+    return _called(name, 1, getattr(np, name), derivative, **(usual | fields))
+
+
+def _special(function: Callable[..., float], derivative: Callable[..., Expr], **fields: Any) -> Operator:
+    each = np.vectorize(function, otypes=[float])
+    return _called(function.__name__, function.__code__.co_argcount, lambda *x: each(*x)[()], derivative, **fields)
+
+
+def _infix(name: str, written: str, binds: int, value: Callable[..., Any], **fields: Any) -> Operator:
+    text = Text(f"{{0}}{written}{{1}}", binds, (binds, binds + 1))
+    return Operator(name, 2, value, f"{{0}} {written.strip()} {{1}}", text, **fields)
+
+
+def _arithmetic(function: Callable[..., Any]) -> dict[str, Any]:
+    """For what Python's own operator does in every library."""
+    return dict.fromkeys(("mpmath", "sympy"), lambda _, *args: function(*args))
+
+
+def _power_slope(f: Expr, a: Expr, b: Expr, da: Expr, db: Expr) -> Expr:
+    by_base = b * a ** (b - 1) * da
+    return by_base if db is ZERO else by_base + where(a > 0, f * call("log", a), 0) * db
+
+
+# fmt: off
+OPERATORS: dict[str, Operator] = {operator.name: operator for operator in (
+    Operator("pi", 0, lambda: math.pi, "pi", Text("pi", ATOM), sign="positive", in_math=True,
+             latex=r"\pi", mpmath=lambda mpmath: +mpmath.pi, sympy=lambda sympy: sympy.pi),
+    Operator("inf", 0, lambda: math.inf, "inf", Text("inf", ATOM), sign="positive", in_math=True,
+             latex=r"\infty", mpmath=lambda mpmath: mpmath.inf, sympy=lambda sympy: sympy.oo),
+
+    _infix("add", " + ", SUM, np.add, derivative=lambda f, a, b, da, db: da + db,
+           sign="all", **_arithmetic(lambda a, b: a + b)),
+    _infix("sub", " - ", SUM, np.subtract, derivative=lambda f, a, b, da, db: da - db,
+           bounds=rules.difference, **_arithmetic(lambda a, b: a - b)),
+    _infix("mul", "*", PRODUCT, np.multiply, derivative=lambda f, a, b, da, db: da * b + a * db,
+           bounds=rules.product, sign="all", **_arithmetic(lambda a, b: a * b)),
+    _infix("div", "/", PRODUCT, np.divide, derivative=lambda f, a, b, da, db: (da - f * db) / b,
+           bounds=rules.quotient, sign="all", **_arithmetic(lambda a, b: a / b)),
+    Operator("neg", 1, np.negative, "-{0}", Text("-{0}", SIGN, (PRODUCT,)), lambda f, x, d: -d,
+             bounds=rules.falling, **_arithmetic(lambda x: -x)),
+    Operator("pow", 2, np.power, "pow({0}, {1})", Text("{0}{power}{1}", POWER, (ATOM, POWER)), _power_slope,
+             bounds=rules.power, mpmath="power", sympy="Pow"),
+
+    _function("exp", lambda f, x, d: f * d, sign="positive", at_zero=1, asymptotes=(0, math.inf), latex=r"\exp"),
+    _function("log", lambda f, x, d: d / x, start=0, latex=r"\ln"),
+    _function("log10", lambda f, x, d: d / (x * call("log", 10)), start=0, latex=r"\log_{10}",
+              sympy=lambda sympy, x: sympy.log(x, 10)),
+    _function("sqrt", lambda f, x, d: d / (2 * f), sign="nonnegative", start=0, at_zero=0),
+    _function("sin", lambda f, x, d: call("cos", x) * d, bounds=rules.wave(lambda x: call("cos", x)),
+              at_zero=0, latex=r"\sin"),
+    _function("cos", lambda f, x, d: -(call("sin", x) * d), bounds=rules.wave(lambda x: -call("sin", x)),
+              at_zero=1, latex=r"\cos"),
+    _function("tanh", lambda f, x, d: (1 - f * f) * d, sign="same", at_zero=0, asymptotes=(-1, 1), latex=r"\tanh"),
+
+    _called("abs", 1, np.abs, lambda f, x, d: where(x < 0, -d, d), bounds=rules.absolute, sign="nonnegative",
+            at_zero=0, for_users=True, mpmath=lambda _, x: abs(x), sympy="Abs"),
+    # Python's own min and max would drop a NaN.
+    _called("min", 2, np.minimum, lambda f, a, b, da, db: where(a <= b, da, db), sign="all", for_users=True,
+            code="{0} if {0} < {1} or {0} != {0} else {1}", latex=r"\min",
+            mpmath=lambda mpmath, a, b: a if a < b or mpmath.isnan(a) else b, sympy="Min"),
+    _called("max", 2, np.maximum, lambda f, a, b, da, db: where(a >= b, da, db), sign="any", for_users=True,
+            code="{0} if {0} > {1} or {0} != {0} else {1}", latex=r"\max",
+            mpmath=lambda mpmath, a, b: a if a > b or mpmath.isnan(a) else b, sympy="Max"),
+
+    _special(special.exprel, lambda f, x, d: call("exprel_slope", x) * d, sign="positive", at_zero=1, for_users=True),
+    _special(special.exprel_slope,
+             lambda f, x, d: where(call("abs", x) < 1e-5, ONE / 3 + x / 4, (exp(x) - 2 * f) / x) * d,
+             sign="positive", at_zero=Fraction(1, 2)),
+    _special(special.lambert_log, lambda f, x, s, dx, ds: (ds - f * call("exprel", -f) * dx) / (1 + x * exp(-f)),
+             bounds=rules.lambert_log, sign="nonnegative", at_zero=0),
+
+    _infix("lt", " < ", COMPARE, np.less, bounds=rules.less, latex="<", mpmath=lambda _, a, b: a < b, sympy="Lt"),
+    _infix("le", " <= ", COMPARE, np.less_equal, bounds=rules.less, latex=r"\le",
+           mpmath=lambda _, a, b: a <= b, sympy="Le"),
+    _infix("eq", " == ", COMPARE, np.equal, bounds=rules.equal, latex="=", mpmath=lambda _, a, b: a == b, sympy="Eq"),
+    _infix("and", " and ", AND, np.logical_and, latex=r"\text{ and }", mpmath=lambda _, a, b: a & b, sympy="And"),
+    _infix("or", " or ", OR, np.logical_or, latex=r"\text{ or }", mpmath=lambda _, a, b: a | b, sympy="Or"),
+    Operator("not", 1, np.logical_not, "not {0}", Text("not {0}", NOT, (NOT,)), bounds=rules.falling,
+             latex=r"\neg", mpmath=lambda _, x: not x, sympy="Not"),
+    Operator("where", 3, lambda *args: np.where(*args)[()], "{1} if {0} else {2}",
+             Text("{1} if {0} else {2}", CHOICE, (OR, OR, CHOICE)), lambda f, c, a, b, dc, da, db: where(c, da, db),
+             bounds=rules.choice, mpmath=lambda _, c, a, b: a if c else b,
+             sympy=lambda sympy, c, a, b: sympy.Piecewise((a, c), (b, True))),
+)}
+# fmt: on
+
+
+def in_library(module: Any, entry: InLibrary) -> Callable[..., Any]:
+    """The function that a record's `mpmath` or `sympy` stands for."""
+    return getattr(module, entry) if isinstance(entry, str) else lambda *args: entry(module, *args)

@@ -1,0 +1,103 @@
+"""How large an expression's rounding error is, and sums that differ from 0 by no more than that."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Collection, Iterable
+
+from nsfd_core.expr.graph import ZERO, Expr, call, const, fold, minimum, rebuild, where
+from nsfd_core.expr.operators import OPERATORS
+
+_ROUNDING = const(4 * sys.float_info.epsilon)
+_LARGEST = const(sys.float_info.max)
+_SUMS = ("add", "sub", "neg")
+_PLUS, _MINUS, _BOTH = frozenset([1]), frozenset([-1]), frozenset([1, -1])
+
+
+def magnitude(root: Expr) -> Expr:
+    """The size of the terms in `root`, to which its rounding error is proportional."""
+    return fold([root], _magnitude)[0]
+
+
+def _magnitude(node: Expr, inner: list[Expr]) -> Expr:
+    match node.op:
+        case "add" | "sub" | "mul":
+            return call("mul" if node.op == "mul" else "add", *inner)
+        case "neg":
+            return inner[0]
+        case "where":
+            return where(node.args[0], inner[1], inner[2])
+        case "const":
+            return node if node.value >= 0 else -node
+    return call("abs", node)
+
+
+def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr]:
+    """`roots`, with each sum of `constants` and numbers made exactly 0 where it is within its own rounding of 0.
+
+    So 1 - p - q is 0 for 0.8 and 0.2, as it is on paper. Any other value is unchanged to the bit. A sum is left
+    alone if its terms have one sign, with the constants taken as positive, or if it is a plain a - b, which is exact.
+    """
+    signs = dict.fromkeys(constants, _PLUS)  # of the terms in each constant part
+    inexact: set[Expr] = set()
+    sizes: dict[Expr, Expr] = {}
+
+    def settled(old: Expr, new: Expr) -> Expr:
+        if old not in inexact:
+            return new
+        size = fold([new], _uncertain_size, sizes)[0]
+        return where(call("abs", new) < _ROUNDING * minimum(size, _LARGEST), 0, new)
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "symbol":
+            return node
+        if all(arg in signs for arg in node.args):
+            signs[node] = _signs(node, [signs[arg] for arg in node.args])
+            if node.op in _SUMS:
+                cancels = node.op != "neg" and signs[node] == _BOTH and not all(map(_is_plain, node.args))
+                if cancels or node.args[0] in inexact:
+                    inexact.add(node)
+                return rebuild(node, args)
+        return node if _is_settled(node) else rebuild(node, list(map(settled, node.args, args)))
+
+    wanted = list(roots)
+    return list(map(settled, wanted, fold(wanted, rule)))
+
+
+def _uncertain_size(node: Expr, inner: list[Expr]) -> Expr:
+    """Like `magnitude`, but a part that is exactly 0 hides nothing: a - b + c is c when a is b, however small c is."""
+    if node.op == "div":
+        return inner[0] / call("abs", node.args[1])
+    size = _magnitude(node, inner)
+    return where(call("eq", node, 0), 0, size) if node.op in ("add", "sub") else size
+
+
+def _signs(node: Expr, inner: list[frozenset[int]]) -> frozenset[int]:
+    match node.op:
+        case "const":
+            return _PLUS if node.value >= 0 else _MINUS
+        case "add":
+            return inner[0] | inner[1]
+        case "sub":
+            return inner[0] | {-sign for sign in inner[1]}
+        case "neg":
+            return frozenset(-sign for sign in inner[0])
+        case "mul" | "div":
+            return frozenset(a * b for a in inner[0] for b in inner[1])
+        case "pow":
+            return _PLUS if inner[0] == _PLUS else _BOTH
+        case "where":
+            return inner[1] | inner[2]
+    sign = OPERATORS[node.op].sign
+    return _PLUS if sign in ("positive", "nonnegative") else _BOTH if sign == "unknown" else inner[0] | inner[-1]
+
+
+def _is_plain(node: Expr) -> bool:
+    return not (node.args[0] if node.op == "neg" else node).args
+
+
+def _is_settled(node: Expr) -> bool:
+    """Whether `node` is one that `exact_zeros` wrote."""
+    if node.op != "where" or node.args[1] is not ZERO or node.args[0].op != "lt":
+        return False
+    return node.args[0].args[1].op == "mul" and node.args[0].args[1].args[0] is _ROUNDING
