@@ -17,6 +17,7 @@ from nsfd_core.engine.stepper import NOT_FINITE, Stepper
 from nsfd_core.expr.calculus import along, jacobian
 from nsfd_core.expr.graph import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.step import Scheme, next_state
@@ -75,6 +76,10 @@ class StepMap:
     @cached_property
     def formulas(self) -> list[Expr]:
         """The next state as it is computed; if it is iterated, the residuals that it makes zero."""
+        return exact_zeros(self._written, self.model.system.p)
+
+    @cached_property
+    def _written(self) -> list[Expr]:
         if self.updates is not None:
             return self.in_h(self.updates, bounded=True)
         sides = zip(self.y, self.differences or (), self.next, strict=True)
@@ -87,7 +92,7 @@ class StepMap:
 
     @cached_property
     def size(self) -> int:
-        return len(walk(self.formulas))
+        return len(walk(self._written))
 
     @cached_property
     def has_corners(self) -> bool:
@@ -122,7 +127,8 @@ class StepMap:
 
     @cached_property
     def _refusals(self) -> list[Expr]:
-        return self.in_h([*self.errors, *(phi <= 0 for phi in self.denominators)], bounded=True)
+        refusals = self.in_h([*self.errors, *(phi <= 0 for phi in self.denominators)], bounded=True)
+        return exact_zeros(refusals, self.model.system.p)
 
     def status(self, point: Point) -> int:
         """What the engine reports for the step from one point: 0, or what `stepper.reason` explains."""

@@ -11,7 +11,9 @@ from typing import NoReturn
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.expr.graph import CONDITIONS, PI, Expr, call, const
+from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
+from nsfd_core.expr.rounding import exact_zeros
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
@@ -56,6 +58,11 @@ def parse(source: object, scope: Scope, functions: Functions | None = None) -> E
     if len(source) > MAX_LENGTH:
         raise InputError(f"the expression has over {MAX_LENGTH:,} characters. Name parts of it under [let].")
     return _Parser(plain(source), scope, functions or {}).whole()
+
+
+def parse_number(source: object, scope: Scope) -> float:
+    """The value of a number, or of an expression in numbers alone."""
+    return as_number(evaluate(exact_zeros([parse(source, scope)], ()), {})[0])
 
 
 def as_number(value: object) -> float:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import sys
 from collections.abc import Collection, Iterable
 
-from nsfd_core.expr.graph import ZERO, Expr, call, const, fold, minimum, rebuild, where
+from nsfd_core.expr.graph import ZERO, Expr, call, const, fold, minimum, rebuild, total, where
 from nsfd_core.expr.operators import OPERATORS
 
-_ROUNDING = const(4 * sys.float_info.epsilon)
+ROUNDING = const(4 * sys.float_info.epsilon)
 _LARGEST = const(sys.float_info.max)
 _SUMS = ("add", "sub", "neg")
 _PLUS, _MINUS, _BOTH = frozenset([1]), frozenset([-1]), frozenset([1, -1])
@@ -45,8 +45,8 @@ def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr
     def settled(old: Expr, new: Expr) -> Expr:
         if old not in inexact:
             return new
-        size = fold([new], _uncertain_size, sizes)[0]
-        return where(call("abs", new) < _ROUNDING * minimum(size, _LARGEST), 0, new)
+        size = total(fold(new.args, _uncertain_size, sizes))
+        return where(call("abs", new) < ROUNDING * minimum(size, _LARGEST), 0, new)
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         if node.op == "symbol":
@@ -58,10 +58,10 @@ def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr
                 if cancels or node.args[0] in inexact:
                     inexact.add(node)
                 return rebuild(node, args)
-        return node if _is_settled(node) else rebuild(node, list(map(settled, node.args, args)))
+        return node if guarded_sum(node) else rebuild(node, list(map(settled, node.args, args)))
 
     wanted = list(roots)
-    return list(map(settled, wanted, fold(wanted, rule)))
+    return list(map(settled, wanted, fold(wanted, rule, {node: node for node in signs})))
 
 
 def _uncertain_size(node: Expr, inner: list[Expr]) -> Expr:
@@ -96,8 +96,10 @@ def _is_plain(node: Expr) -> bool:
     return not (node.args[0] if node.op == "neg" else node).args
 
 
-def _is_settled(node: Expr) -> bool:
-    """Whether `node` is one that `exact_zeros` wrote."""
+def guarded_sum(node: Expr) -> tuple[Expr, Expr] | None:
+    """The sum and the size of its terms, if `node` is one that `exact_zeros` wrote."""
     if node.op != "where" or node.args[1] is not ZERO or node.args[0].op != "lt":
-        return False
-    return node.args[0].args[1].op == "mul" and node.args[0].args[1].args[0] is _ROUNDING
+        return None
+    limit = node.args[0].args[1]
+    written = limit.op == "mul" and limit.args[0] is ROUNDING and limit.args[1].args[1:] == (_LARGEST,)
+    return (node.args[2], limit.args[1].args[0]) if written else None

@@ -12,8 +12,7 @@ import numpy as np
 from nsfd_core.engine.inputs import check_rates
 from nsfd_core.errors import InputError, NsfdWarning, SolveError, located, quoted, unknown
 from nsfd_core.expr.graph import symbol
-from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.parser import as_number, parse, plain
+from nsfd_core.expr.parser import parse_number, plain
 from nsfd_core.fitting import checks
 from nsfd_core.fitting.data import read_data
 from nsfd_core.fitting.losses import LOSSES
@@ -115,7 +114,7 @@ def _with_values(
     if isinstance(parameters, Mapping):
         for name in (name for name in parameters if plain(str(name)) not in scope):
             with located(f"parameter {name}"):
-                extras[str(name)] = as_number(evaluate([parse(parameters[name], {})], {})[0])
+                extras[str(name)] = parse_number(parameters[name], {})
         parameters = {name: value for name, value in parameters.items() if str(name) not in extras}
     return model.replace(parameters, initial), extras
 

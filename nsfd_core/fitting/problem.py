@@ -9,6 +9,7 @@ import numpy as np
 
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.losses import Squares
 from nsfd_core.fitting.observe import Observed
@@ -42,6 +43,7 @@ class Problem:
         direct = all(expression in outputs for expression in observed.expressions)
         self._plain_outputs = [outputs[expression] for expression in observed.expressions] if direct else None
         self._constants = [(s, names.index(s.value)) for s in observed.symbols - {*outputs, TIME}]
+        self._expressions = exact_zeros(observed.expressions, [s for s, _ in self._constants])
 
         self.times = data.t if (data.t[1:] > data.t[:-1]).all() else np.unique(data.t)
         self.columns, self.rows = np.nonzero(~np.isnan(data.values))
@@ -81,7 +83,7 @@ class Problem:
             return outputs.take(self._plain_outputs, axis=1)
         values = {s: outputs[:, k] for s, k in self._outputs} | {s: inputs[:, k, None] for s, k in self._constants}
         blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
-        return np.stack([curve + blank for curve in evaluate(self.observed.expressions, values | {TIME: times})], 1)
+        return np.stack([curve + blank for curve in evaluate(self._expressions, values | {TIME: times})], 1)
 
     def predict(self, points: Array, rough: bool = False) -> Array:
         """Points × observations."""

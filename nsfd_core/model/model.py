@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.expr.graph import Expr, symbols_in
+from nsfd_core.expr.graph import TIME, Expr, fold
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.parser import as_number, parse, plain
+from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.reading import constants_only, read_system, table
 from nsfd_core.model.system import System
 
@@ -106,6 +107,10 @@ class Model:
         """The parameters' values by symbol, for `evaluate`."""
         return dict(zip(self.system.p, self.p, strict=True))
 
+    def values_of(self, roots: Iterable[Expr]) -> list[Any]:
+        """The values of expressions in the parameters, with a sum such as 1 - p - q at 0 where it is so on paper."""
+        return evaluate(exact_zeros(roots, self.system.p), self.bindings)
+
     def replace(self, parameters: Values | None = None, initial: Values | None = None) -> Model:
         """This model with some values changed. A start given in terms of parameters follows them."""
         if parameters is None and initial is None:
@@ -118,11 +123,9 @@ class Model:
         """Where a "parameter" or a "state" stands in its list."""
         system = self.system
         names, others = (system.states, system.parameters) if kind == "state" else (system.parameters, system.states)
-        if name in names:
-            return names.index(name)
-        for k, known in enumerate(names):
-            if plain(known) == plain(str(name)):
-                return k
+        places = system.remembered(("places", kind), lambda: {plain(known): k for k, known in enumerate(names)})
+        if (k := places.get(str(name))) is not None or (k := places.get(plain(str(name)))) is not None:
+            return k
         if name in others:
             remedy = "parameters" if kind == "state" else "initial"
             raise InputError(f"{quoted(name)} is not a {kind}. Give its value under {remedy}.")
@@ -140,15 +143,19 @@ class Model:
         for name, value in parameters.items():
             k = self.position(name, "parameter")
             p[k] = value if type(value) is float and math.isfinite(value) else self._parameter(name, value)
+        written: dict[int, Expr] = {}
         for name, value in initial.items():
             i = self.position(name, "state")
             starts.pop(i, None)
+            written.pop(i, None)
             with located(f"initial value of {name}"):
                 if isinstance(value, str):
-                    reason = "a start depends on parameters alone."
-                    starts[i] = parse(value, constants_only(self.system.scope, self._constants(), reason))
+                    scope = self.system.remembered("scope of starts", self._scope_of_starts)
+                    written[i] = parse(value, scope)
                 else:
                     y0[i] = as_number(value)
+        if written:
+            starts.update(zip(written, exact_zeros(written.values(), self.system.p), strict=True))
         if starts:
             values = evaluate(starts.values(), dict(zip(self.system.p, p, strict=True)))
             for i, start in zip(starts, values, strict=True):
@@ -156,19 +163,19 @@ class Model:
         _check_starts(self.states, y0)
         self.p, self.y0, self.starts = tuple(p), tuple(y0), starts
 
-    def _constants(self) -> list[str]:
-        fixed = set(self.system.p)
-        return [
-            *self.system.parameters,
-            *(n for n, body in self.system.lets.items() if symbols_in(body) <= fixed),
-        ]
+    def _scope_of_starts(self) -> Scope:
+        system = self.system
+        moving = fold(system.lets.values(), lambda _, inner: any(inner), dict.fromkeys((*system.y, TIME), True))
+        fixed = [name for name, moves in zip(system.lets, moving, strict=True) if not moves]
+        return constants_only(system.scope, [*system.parameters, *fixed], "a start depends on parameters alone.")
 
     def _parameter(self, name: str, value: object) -> float:
         with located(f"parameter {name}"):
             if not isinstance(value, str):
                 return as_number(value)
             reason = "a parameter is a constant. Define what depends on other names under [let]."
-            return as_number(evaluate([parse(value, constants_only(self.system.scope, (), reason))], {})[0])
+            scope = self.system.remembered("scope of parameters", lambda: constants_only(self.system.scope, (), reason))
+            return parse_number(value, scope)
 
 
 def _check_starts(states: Sequence[str], y0: Sequence[float]) -> None:

@@ -40,7 +40,7 @@ def kept_totals(space: Space) -> list[Kept]:
     kept = [Kept(weights, None) for weights in conserved]
     laws = changing_totals(space)
     for law in laws:
-        inflow, rate = evaluate([law.inflow, law.rate], model.bindings)
+        inflow, rate = model.values_of([law.inflow, law.rate])
         if inflow * rate > 0:
             kept.append(Kept(law.weights, _quotient(law.inflow, law.rate)))
     for group in system.groups:
@@ -62,7 +62,7 @@ def changing_totals(space: Space) -> list[Changing]:
             if whole and _follows(space, law.weights, law.inflow - law.rate * weighted_sum(law.weights, system.y)):
                 laws.append(law)
                 covered |= members
-    return [law for law in laws if any(evaluate([law.inflow, law.rate], model.bindings))]
+    return [law for law in laws if any(model.values_of([law.inflow, law.rate]))]
 
 
 def _weighted_laws(space: Space) -> list[Changing]:

@@ -19,13 +19,14 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.rounding import ROUNDING, exact_zeros, guarded_sum
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.patankar import routes
 from nsfd_core.schemes.table import SCHEMES
 
 _RESERVED = {
     *keyword.kwlist, "__debug__", "t", "y", "h", "math", "warnings", "abs", "min", "max", "all", "map", "exp",
-    "ratio", "exprel", "exprel_slope", "lambert_log", "ValueError", "ArithmeticError",
+    "ratio", "net_sum", "exprel", "exprel_slope", "lambert_log", "ValueError", "ArithmeticError",
 }  # fmt: skip
 _IN_MATH = {name for name, operator in OPERATORS.items() if operator.in_math} - {"exp"}
 _FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERATORS.items() if operator.asymptotes}
@@ -34,6 +35,9 @@ _LONG = 45  # a part longer than this gets a line of its own
 _HELPERS = {
     "exp": "def exp(x):\n    return math.inf if x > 709.782712893384 else math.exp(x)\n\n\n",
     "ratio": "def ratio(a, b):\n    return a / b if b else a * math.inf\n\n\n",
+    "net_sum": "def net_sum(value, size):\n"
+    '    """A sum of terms of that size; 0 if it is within their rounding, as 1 - 0.8 - 0.2 is."""\n'
+    f"    return 0.0 if abs(value) < {float(ROUNDING.value)!r} * size < math.inf else value\n\n\n",
 } | {name: inspect.getsource(function) + "\n\n" for name, function in vars(special).items() if name in OPERATORS}
 
 
@@ -110,7 +114,7 @@ def python_source(model: Model) -> str:
     for number, event in enumerate(system.events, 1):
         times = [("at t =", event.at), ("and then every", event.every), ("until", event.until)]
         when = " ".join(f"{words} {to_text(time, names)}" for words, time in times if time is not None)
-        new = [event.changes.get(i, y) for i, y in enumerate(system.y)]
+        new = _with_net_sums([event.changes.get(i, y) for i, y in enumerate(system.y)], model)
         body = _Body(names, {}, new, new)
         state = _tuple(map(body.text, new))
         lines = [
@@ -141,7 +145,7 @@ def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
     switches = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(middle)}
 
     def final(roots: Iterable[Expr]) -> list[Expr]:
-        return substitute(step.in_h(roots), switches)
+        return _with_net_sums(substitute(step.in_h(roots), switches), model)
 
     labels = {phi: phi.value.removeprefix("step.") for phi, value in step.denominators.items() if value is not H}
     labels |= {node: plain(name) for node, name in piece.names.items()}
@@ -173,6 +177,16 @@ def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
         '    raise ArithmeticError("the next state is not finite")',
         "return y",
     ]
+
+
+def _with_net_sums(roots: Sequence[Expr], model: Model) -> list[Expr]:
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        built = Expr(node.op, tuple(args), node.value)
+        parts = guarded_sum(built)
+        return Expr("net_sum", parts) if parts else built
+
+    guarded = exact_zeros(roots, model.system.p)
+    return guarded if guarded == roots else fold(guarded, rule)
 
 
 def _plainly_false(condition: Expr) -> bool:

@@ -15,6 +15,7 @@ from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -41,7 +42,7 @@ class DiseaseFree:
         self.full = full
         sides = put_in(full.rhs, {full.y[i]: 0 for i in full.infected})
         self._arrivals = {i: sides[i] for i in full.infected if sides[i] is not ZERO}
-        self._arriving = as_function(list(self._arrivals.values()), (*full.y, *full.p))
+        self._arriving = as_function(exact_zeros(self._arrivals.values(), full.p), (*full.y, *full.p))
         self.tallies = [i for i in counters(full) if sides[i] is not ZERO]
         still = {*full.infected, *self.tallies}
         rhs = tuple(ZERO if i in still else side for i, side in enumerate(sides))
@@ -58,7 +59,7 @@ class DiseaseFree:
         rows = jacobian([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
         self._linear = symbols_in(*(slope for row in rows for slope in row.values())).isdisjoint(full.y)
         extended = [row | {len(rows): rhs[i]} for i, row in zip(self._moving, rows, strict=True)]
-        self._slopes_and_sides = matrix_function(extended, len(rows) + 1, (*full.y, *full.p))
+        self._slopes_and_sides = matrix_function(extended, len(rows) + 1, full.y, full.p)
         totals = [weights for weights in self.system.conserved if not weights.keys().isdisjoint(self._moving)]
         self._totals = np.array([[float(w.get(i, 0)) for i in self._moving] for w in totals])
         used = symbols_in(*rhs)

@@ -15,6 +15,7 @@ from nsfd_core.expr.calculus import derivative, jacobian
 from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, const, fold, rebuild, symbols_in, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.python import as_function
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -43,13 +44,15 @@ def put_in(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
             settled.add(result)
         return result
 
-    return fold(roots, rule, known)
+    return fold(exact_zeros(roots, values), rule, known)
 
 
-def matrix_function(rows: Sequence[Mapping[int, Expr]], width: int, inputs: Sequence[Expr]) -> Callable[..., Array]:
-    """From the values of `inputs` to the matrix with those entries."""
+def matrix_function(
+    rows: Sequence[Mapping[int, Expr]], width: int, y: Sequence[Expr], p: Sequence[Expr] = ()
+) -> Callable[..., Array]:
+    """From the values of the states `y` and then of the parameters `p`, to the matrix with those entries."""
     places = [k * width + j for k, row in enumerate(rows) for j in row]
-    entries = as_function([entry for row in rows for entry in row.values()], inputs)
+    entries = as_function(exact_zeros((entry for row in rows for entry in row.values()), p), (*y, *p))
     index = np.array(places, dtype=int)
 
     def matrix(values: Sequence[float]) -> Array:
@@ -80,7 +83,7 @@ def steady(model: Model, t0: float = 0.0) -> Steady:
     if system.autonomous and not system.events:
         return Steady(model, None)
     waves = system.remembered("waves", lambda: _waves(system))
-    turning = tuple(w for w, speed in zip(waves, evaluate(waves.values(), model.bindings), strict=True) if speed)
+    turning = tuple(w for w, speed in zip(waves, model.values_of(waves.values()), strict=True) if speed)
     held, note = system.remembered(("steady", turning, t0), lambda: _hold(system, turning, t0))
     return Steady(with_system(model, held), note)
 

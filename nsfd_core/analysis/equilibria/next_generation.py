@@ -43,7 +43,7 @@ class Split:
         self.new, rest = _listed(system) if system.new_infections else _from_flows(system)
         infected = [system.y[i] for i in system.infected]
         self.F, self.V = jacobian(self.new, infected), jacobian([-side for side in rest], infected)
-        self._matrices = matrix_function([*self.F, *self.V], len(infected), (*system.y, *system.p))
+        self._matrices = matrix_function([*self.F, *self.V], len(infected), system.y, system.p)
 
     @staticmethod
     def of(system: System) -> Split:

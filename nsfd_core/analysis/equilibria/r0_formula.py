@@ -15,6 +15,7 @@ from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.symbolic import from_sympy, to_sympy
 from nsfd_core.expr.graph import ZERO, Expr, fold, rebuild, walk
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.model import Model
 
 T = TypeVar("T")
@@ -62,7 +63,8 @@ class Formulas:
 
     def _agrees(self, formula: Any, number: float) -> bool:
         try:
-            return math.isclose(evaluate([from_sympy(formula)], self._values)[0], number, rel_tol=1e-7)
+            value = evaluate(exact_zeros([from_sympy(formula)], self._system.p), self._values)[0]
+            return math.isclose(value, number, rel_tol=1e-7)
         except ValueError:
             return False
 

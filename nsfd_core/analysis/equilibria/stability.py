@@ -60,7 +60,7 @@ def _functions(system: System) -> tuple[Callable[..., Array], Callable[..., list
     rows, inputs = jacobian(system.rhs, system.y), (*system.y, *system.p)
     entries = [entry for row in rows for entry in row.values()]
     conditions = [node for node in walk([*system.rhs, *entries]) if node.op in COMPARISONS]
-    return matrix_function(rows, len(rows), inputs), as_function(conditions, inputs)
+    return matrix_function(rows, len(rows), system.y, system.p), as_function(conditions, inputs)
 
 
 def _verdict(stack: Array) -> Stability:

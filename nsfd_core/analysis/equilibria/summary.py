@@ -15,7 +15,6 @@ from nsfd_core.analysis.limits import within
 from nsfd_core.engine.inputs import check_rates
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.graph import Expr, symbols_in, total, walk
-from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
@@ -93,7 +92,7 @@ def _always_conserved(system: System, weights: Weights) -> bool:
 
 
 def _limit(model: Model, inflow: Expr, rate: Expr) -> float | None:
-    gain, loss = evaluate([inflow, rate], model.bindings)
+    gain, loss = model.values_of([inflow, rate])
     return float(gain / loss) if loss > 0 and math.isfinite(gain / loss) else None
 
 
