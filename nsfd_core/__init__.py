@@ -12,10 +12,10 @@ from nsfd_core.errors import InputError, NsfdWarning, SolveError
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.audit.checks import audit
-    from nsfd_core.engine.solution import Solution
-    from nsfd_core.engine.solve import solve
-    from nsfd_core.engine.sweep import sweep
+    from nsfd_core.ensemble.sweep import sweep
     from nsfd_core.fitting.fit import fit
+    from nsfd_core.integrate.solution import Solution
+    from nsfd_core.integrate.solve import solve
     from nsfd_core.model.files import load_model
     from nsfd_core.model.model import Model
 
@@ -36,9 +36,9 @@ __all__ = [
 _HOMES = {
     "Model": "model.model",
     "load_model": "model.files",
-    "Solution": "engine.solution",
-    "solve": "engine.solve",
-    "sweep": "engine.sweep",
+    "Solution": "integrate.solution",
+    "solve": "integrate.solve",
+    "sweep": "ensemble.sweep",
     "audit": "analysis.audit.checks",
     "fit": "fitting.fit",
 }

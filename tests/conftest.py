@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from nsfd_core.cli import main
-from nsfd_core.engine.kernel import forced
+from nsfd_core.compiler.tiers import forced
 
 settings.register_profile(
     "seeded",
@@ -33,9 +33,9 @@ def examples():
     return Path(__file__).parent.parent / "examples"
 
 
-@pytest.fixture(params=["python", "compiled"])
+@pytest.fixture(params=["quick", "optimised"])
 def either_way(request):
-    """Runs a test twice: on plain Python, and compiled."""
+    """Runs a test twice: in each tier."""
     with forced(request.param):
         yield request.param
 

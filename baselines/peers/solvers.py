@@ -13,7 +13,7 @@ import numpy as np
 
 import nsfd_core
 from baselines.peers.workloads import Workload
-from nsfd_core.engine.kernel import forced
+from nsfd_core.compiler.tiers import forced
 from nsfd_core.expr.numeric import Array
 
 Job = Callable[[], Any]
@@ -37,7 +37,7 @@ def nsfd(work: Workload) -> Iterator[Entry]:
             else nsfd_core.solve
         )
         job = functools.partial(call, work.model, work.span, t_eval=work.times, rtol=rtol)
-        with forced("compiled"):  # as it is after a few calls
+        with forced("optimised"):  # as it is after a few calls
             job()
         return job
 

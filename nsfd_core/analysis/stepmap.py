@@ -13,11 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.precise import evaluate_mp
-from nsfd_core.engine.stepper import NOT_FINITE, Stepper
 from nsfd_core.expr.calculus import along, jacobian
 from nsfd_core.expr.graph import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.integrator import Integrator, Outcome
+from nsfd_core.integrate.methods.scheme import FixedScheme
+from nsfd_core.integrate.state import NOT_FINITE
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.step import Scheme, next_state
@@ -70,8 +73,13 @@ class StepMap:
         return substitute(roots, dict(zip(phis, self._read(self._step.in_h(phis, bounded)), strict=True)))
 
     @cached_property
-    def stepper(self) -> Stepper:
-        return Stepper.of(self.model.system, self.scheme, self.denominator)
+    def stepper(self) -> FixedScheme:
+        return FixedScheme(self.model.system, self._step)
+
+    def run(self, start: Iterable[float], span: tuple[float, float], h: float, times: Array | None = None) -> Outcome:
+        """As `solve` runs it."""
+        method = Method(self.scheme.name, self._step, h)
+        return Integrator.of(self.model.system, method).run(method, (*self.model.p, *start), span, times)
 
     @cached_property
     def formulas(self) -> list[Expr]:
@@ -138,10 +146,10 @@ class StepMap:
         size, shape = len(self.y), shape_of(point)
         inputs = evaluate([TIME, H, *self.y, *self.model.system.p, *self._held], point)
         rows = np.array(stacked(inputs, shape).reshape(len(inputs), -1).T, order="C")
-        loops, statuses = self.stepper.loops(1)[0], np.full(len(rows), NOT_FINITE)
+        statuses = np.full(len(rows), NOT_FINITE)
         for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
-            t, h, state, p = np.split(rows[k], [1, 2, 2 + size])
-            statuses[k] = loops.each(state[None], p, t, h)[1]
+            (t, h), state, p = np.split(rows[k], [2, 2 + size])
+            state[:], statuses[k] = self.stepper.once(state, p.tolist(), t, h)
         return np.where(statuses, np.nan, rows[:, 2 : 2 + size].T).reshape(size, *shape), statuses.reshape(shape)
 
     def precise(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> list[Any]:

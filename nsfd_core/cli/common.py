@@ -133,7 +133,7 @@ def spaced_times(start: float, until: float, every: float) -> Array:
     """start, start + every, ... and `until` itself."""
     import numpy as np
 
-    from nsfd_core.engine.inputs import check_memory, positive, time_span
+    from nsfd_core.integrate.inputs import check_memory, positive, time_span
 
     time_span((start, until))
     count = (until - start) / positive("--every", every)

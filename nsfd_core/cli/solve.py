@@ -14,7 +14,7 @@ from nsfd_core.cli.common import (
     number,
     spaced_times,
 )
-from nsfd_core.engine.solve import solve
+from nsfd_core.integrate.solve import solve
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

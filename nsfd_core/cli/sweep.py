@@ -24,12 +24,12 @@ from nsfd_core.cli.common import (
     number,
     spaced_times,
 )
-from nsfd_core.engine.batch.result import Sweep
-from nsfd_core.engine.inputs import check_memory
-from nsfd_core.engine.sweep import check_room, sweep
+from nsfd_core.ensemble.result import Sweep
+from nsfd_core.ensemble.sweep import check_room, sweep
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import plain
+from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.model.model import Model
 from nsfd_core.storage import write_atomic
 
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
     # A start's column needs another name than the state's own.
     columns = {f"{name}(0)" if name in model.states else name: values for name, values in varied.items()}
     if args.plot:
-        from nsfd_core.engine.batch.figure import draw
+        from nsfd_core.ensemble.figure import draw
         from nsfd_core.plotting import save_figure
 
         save_figure(draw(result, columns, model.name), args.plot)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.engine.inputs import check_rates
 from nsfd_core.errors import InputError, NsfdWarning, SolveError, located, quoted, unknown
 from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.parser import parse_number, plain
@@ -22,6 +21,7 @@ from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.runs import choose_runs
 from nsfd_core.fitting.search import polish, search
 from nsfd_core.fitting.space import Axis, Bounds, Space, make_axis, read_free
+from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
 import math
@@ -10,20 +9,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsfd_core.engine.adaptive import ADAPTIVE, Solver, tolerances
-from nsfd_core.engine.fixed import Grid, run_fixed
-from nsfd_core.engine.inputs import check_memory, positive
-from nsfd_core.engine.stepper import Stepper
-from nsfd_core.engine.timeline import plan
 from nsfd_core.errors import InputError, SolveError, quoted
 from nsfd_core.expr.graph import TIME, Expr, total
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.fitting.observe import Tally
+from nsfd_core.integrate.choice import Method, choose_method
+from nsfd_core.integrate.grid import Grid
+from nsfd_core.integrate.inputs import check_memory
+from nsfd_core.integrate.integrator import Integrator
+from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.schemes.step import Scheme
-from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
 _ROUGH = 1e-3
@@ -50,12 +47,10 @@ class Runs:
 def choose_runs(
     model: Model, tallies: Sequence[Tally], t0: float, method: PathLike, h: float | None, rtol: float | None
 ) -> Runs:
-    if h is None and method in ADAPTIVE:
-        return AdaptiveRuns(model.system, tallies, t0, str(method), tolerances(rtol, None)[0])
-    scheme = find_scheme(method)
-    if h is None or rtol is not None:
-        raise InputError(f"{scheme.name} takes fixed steps here. Give their size h, above 0, and no rtol.")
-    return FixedRuns(model, tallies, t0, scheme, positive("h", h))
+    chosen = choose_method(model.system, method, h, None, rtol, None)
+    if chosen.note:  # a tolerance that has no effect would pass for the accuracy of the estimates
+        raise InputError(f"{chosen.name} takes fixed steps here. Give their size h, above 0, and no rtol.")
+    return (FixedRuns if chosen.step else AdaptiveRuns)(model.system, tallies, t0, chosen)
 
 
 def _rate(system: System, tally: Tally) -> Expr:
@@ -79,46 +74,32 @@ def _with_counters(system: System, tallies: Sequence[Tally]) -> System:
 class AdaptiveRuns(Runs):
     """The counters restart at each output, so a small count after a large total keeps all its digits."""
 
-    def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: str, rtol: float) -> None:
+    def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: Method) -> None:
         if tallies:
             system = system.remembered(("counters", *tallies), functools.partial(_with_counters, system, tallies))
-        self.solver, self.counters, self.t0, self.rtol = Solver.of(system, method), len(tallies), t0, rtol
-        self.sharpest = _SHARP if method == "auto" else rtol  # a low order would take too long
-        self.compiled = bool(self.solver.first.kernel.repeated())
-        self.steps, self.longest = 0, 0.0  # of all runs together, and of the longest that a search needed
+        self.integrator, self.counters = Integrator.of(system, method, len(tallies)), len(tallies)
+        self.t0, self.method, self.rough = t0, method, method._replace(rtol=max(method.rtol, _ROUGH))
+        self.varied, self.blank = np.arange(len(system.p) + len(system.y) - len(tallies)), [0.0] * len(system.p + system.y)
+        self.longest = 0.0  # the steps of the longest run that a search needed
 
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
-        if self.counters:
-            y0 = np.concatenate([y0, np.zeros((len(y0), self.counters))], axis=1)
-        try:
-            return self._batch(p, y0, times, rough)
-        except InputError as error:  # one member's values, such as an event's times, must not sink the others
-            self.failure = error
-            if len(p) == 1:
-                return np.full((1, y0.shape[1], len(times)), math.nan)
-            starts = y0[:, : y0.shape[1] - self.counters]
-            return np.concatenate([self.outputs(p[k, None], starts[k, None], times, rough) for k in range(len(p))])
-
-    def sharpen(self) -> bool:
-        before, self.rtol = self.rtol, min(self.rtol, self.sharpest)
-        return self.rtol < before
-
-    def _batch(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
-        # A search that has gone on so long is likely to go on as long again, and its intervals as well.
-        self.compiled = self.compiled or self.solver.worth_compiling(3 * self.steps, 1)
         # A wild trial point should fail soon, not crawl.
         attempts = (1 if rough else 10) * (300 + 5 * self.longest) if self.longest else _MOST_ATTEMPTS
-        batch = self.solver.run_many(
-            p, y0, self.t0, float(times[-1]), times, max(self.rtol, _ROUGH * rough),
-            tallies=self.counters, attempts=attempts + 10 * len(times), compiled=self.compiled,
+        out, span = np.empty((len(p), y0.shape[1] + self.counters, len(times))), (self.t0, float(times[-1]))
+        batch = self.integrator.run_many(
+            self.rough if rough else self.method, self.blank, self.varied, np.concatenate([p, y0], axis=1), span,
+            np.ascontiguousarray(times, float), out, attempts=attempts + 10 * len(times),
         )  # fmt: skip
-        self.steps += batch.steps
         if not (rough or batch.failures):
             self.longest = max(self.longest, batch.steps / len(p))
-        for member, failure in batch.failures.items():
-            batch.y[member], self.failure = math.nan, failure
-        self.warning = next(iter(batch.warnings.values()), self.warning)
-        return batch.y
+        self.failure = next(reversed(batch.failures.values()), self.failure)
+        self.warning = next(iter(batch.warnings), self.warning)
+        return out
+
+    def sharpen(self) -> bool:
+        possible = self.method.name == "auto" and self.method.rtol > _SHARP  # a low order would take too long
+        self.method = self.method._replace(rtol=_SHARP) if possible else self.method
+        return possible
 
 
 class FixedRuns(Runs):
@@ -127,10 +108,8 @@ class FixedRuns(Runs):
     A tally is its rate, integrated along the scheme's own output by Gauss's two-point rule in each step.
     """
 
-    def __init__(self, model: Model, tallies: Sequence[Tally], t0: float, scheme: Scheme, h: float) -> None:
-        system = model.system
-        self.model, self.t0, self.h = model, t0, h
-        self.stepper = Stepper.of(system, scheme)
+    def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: Method) -> None:
+        self.system, self.t0, self.method, self.integrator = system, t0, method, Integrator.of(system, method)
         self.rates = [_rate(system, tally) for tally in tallies]
         counted = [system.flows[k] for tally in tallies for k, _ in tally]
         for flow in (flow for flow, _ in (system.overdrafts if tallies else ()) if flow in counted):
@@ -141,21 +120,18 @@ class FixedRuns(Runs):
 
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
         out = np.full((len(p), y0.shape[1] + len(self.rates), len(times)), math.nan)
-        member = copy.copy(self.model)
         for k in range(len(p)):
-            member.p, member.y0 = tuple(p[k].tolist()), tuple(y0[k].tolist())
             try:
-                out[k] = self._run(member, times)
+                out[k] = self._run(p[k].tolist(), y0[k].tolist(), times)
             except (SolveError, InputError) as error:
                 self.failure = error
         return out
 
-    def _run(self, model: Model, times: Array) -> Array:
-        system, t1 = model.system, float(times[-1])
-        timeline = plan(system, model.p, self.t0, t1)
+    def _run(self, p: list[float], y0: list[float], times: Array) -> Array:
+        system, t1 = self.system, float(times[-1])
 
         def states(at: Array) -> Array:
-            run = run_fixed(model, self.stepper, timeline, self.h, at)
+            run = self.integrator.run(self.method, p + y0, (self.t0, t1), np.ascontiguousarray(at, float))
             if run.failure:
                 raise run.failure
             self.warning = self.warning or run.warning
@@ -163,13 +139,13 @@ class FixedRuns(Runs):
 
         if not self.rates:
             return states(times)
-        grid = Grid(self.t0, t1, self.h)
+        grid = Grid(self.t0, t1, self.method.h)
         check_memory(10 * grid.steps * len(system.y), "Use a larger h.")
-        edges = np.unique(np.concatenate([grid.times(), times, timeline.edges]))
+        edges = np.unique(np.concatenate([grid.times(), times, plan(system, p, self.t0, t1).edges]))
         widths = np.diff(edges)
         nodes = np.append(edges[:-1, None] + widths[:, None] * np.append(0, _GAUSS), t1)
         y = states(nodes)
-        values = model.bindings | dict(zip(system.y, y, strict=True)) | {TIME: nodes}
+        values = dict(zip((TIME, *system.p, *system.y), (nodes, *p, *y), strict=True))
         rows = times.searchsorted(edges[1:])
         rates = (np.broadcast_to(rate, nodes.shape) for rate in evaluate(self.rates, values))
         passed = [np.bincount(rows, widths * (r[1::3] + r[2::3]) / 2, len(times)) for r in rates]

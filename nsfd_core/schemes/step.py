@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import PHI, Expr, H, minimum, substitute, symbol, symbols_in, where
+from nsfd_core.expr.graph import PHI, ZERO, Expr, H, minimum, substitute, symbol, symbols_in, where
 from nsfd_core.expr.parser import parse, plain
 from nsfd_core.expr.signs import per_head
 from nsfd_core.model.reading import constants_only
@@ -24,6 +24,13 @@ class Check:
 
     condition: Expr
     message: str
+
+
+def first_that_applies(checks: Sequence[Check], first: int = 1, otherwise: Expr = ZERO) -> Expr:
+    """Its number, counting from `first`."""
+    for number, check in reversed(list(enumerate(checks, first))):
+        otherwise = where(check.condition, number, otherwise)
+    return otherwise
 
 
 @dataclass(frozen=True, eq=False)

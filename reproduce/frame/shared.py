@@ -13,9 +13,8 @@ import numpy as np
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, NsfdWarning, solve
 from nsfd_core.analysis.audit.order import observed_orders
-from nsfd_core.engine.adaptive import Solver
-from nsfd_core.engine.kernel import forced
 from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.solve import run_with_costs
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.numbers import Rough
 from reproduce.frame.report import Report
@@ -103,8 +102,7 @@ def same_cost(
 
 def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, float]:
     """Its evaluations of the rates, and its error."""
-    with forced("python"):  # these runs take less time than compiling would
-        run = Solver.of(model.system, "auto").run(model.p, model.y0, 0.0, times[-1], times, rtol, 0.0)
+    run = run_with_costs(model, (0.0, times[-1]), times, rtol=rtol)
     if run.failure:
         raise run.failure
     return run.evaluations, peak_error(run.y, right)

@@ -15,7 +15,7 @@ from baselines.equations import EQUATIONS
 from baselines.loops import SCHEMES, numpy_loop
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, solve
-from nsfd_core.engine.kernel import forced
+from nsfd_core.compiler.tiers import forced
 from reproduce.frame.claims import Claim
 from reproduce.frame.report import Report, slug
 from reproduce.frame.tables import Cell, Table
@@ -115,7 +115,7 @@ def _measure(number: int) -> Table:
         right = reference(model, times)
         for scheme, seconds in zip(SCHEMES, published, strict=True):
             run = functools.partial(solve, model, (0, end), scheme, h=h)
-            with forced("compiled"), quietly():
+            with forced("optimised"), quietly():
                 error, compiled = peak_error(run(t_eval=times).y, right), best_seconds(run, 5)
             loop = per_step[scheme] * end / h
             rows.append([span, NAMES[scheme], seconds, loop, compiled, round(loop / max(compiled, 1e-6)), None, error])

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from baselines.reference import reference
-from nsfd_core.engine.adaptive import Solver, tolerances
 from nsfd_core.fitting.fit import fit
 from nsfd_core.fitting.result import Fit
+from nsfd_core.integrate.solve import run_with_costs
 from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.numbers import Rough
@@ -41,8 +41,7 @@ class Method(NamedTuple):
         """Of the rates, in one run at the true parameters. Unlike seconds, every machine counts the same."""
         if self.h:
             return round(YEARS / self.h) * (4 if self.name == "rk4" else 1)
-        solver = Solver.of(RSV.system, self.name)
-        return solver.run(RSV.p, RSV.y0, 0.0, float(YEARS), TIMES, *tolerances(None, None)).evaluations
+        return run_with_costs(RSV, (0.0, float(YEARS)), TIMES, self.name).evaluations
 
 
 MATRIX = [Method(name, h) for name in MATRIX_SCHEMES for h in (0.01, 0.005, 0.001, 0.0001)]

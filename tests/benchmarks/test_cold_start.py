@@ -9,9 +9,9 @@ import time
 
 import numpy as np
 import pytest
+from nsfd_core.engine.adaptive import programs
 
 from nsfd_core import Model, solve
-from nsfd_core.engine.adaptive import programs
 
 MODEL = """
 flows = ["S -> E : beta*S*I", "E -> I : 0.25*E", "I -> R : 0.1*I", "R -> S : 0.01*R"]

@@ -7,7 +7,7 @@ import pytest
 
 from baselines.loops import SCHEMES, numba_loop, numpy_loop
 from nsfd_core import load_model, solve
-from nsfd_core.engine.kernel import forced
+from nsfd_core.compiler.tiers import forced
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
 

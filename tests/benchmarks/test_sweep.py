@@ -7,10 +7,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from nsfd_core.engine.adaptive import Solver
 
 from baselines.peers.workloads import sir_ensemble
 from nsfd_core import load_model, sweep
-from nsfd_core.engine.adaptive import Solver
 
 
 @pytest.mark.parametrize(("members", "rtol"), [(10_000, 1e-3), (10_000, 1e-6), (100_000, 1e-3)])

@@ -3,14 +3,6 @@ import warnings
 import pytest
 
 from nsfd_core import NsfdWarning, fit, load_model
-from nsfd_core.engine.kernel import forced
-
-
-@pytest.fixture
-def in_python():
-    """For a model that only one test runs, and briefly: compiling would take longer."""
-    with forced("python"):
-        yield
 
 
 @pytest.fixture(scope="session")

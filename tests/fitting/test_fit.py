@@ -226,7 +226,7 @@ def test_a_search_that_is_stopped_on_its_way_down_has_not_converged(fit_school):
         ({"observe": "flow(S, I)", "start": 0.5}, "row 2.*only the period of 0.5"),
     ],
 )
-def test_caveats(fit_school, in_python, options, message):
+def test_caveats(fit_school, options, message):
     with pytest.warns(NsfdWarning, match=message) as caught:
         found = fit_school(**options)
     assert found.warnings == [str(warning.message) for warning in caught]
@@ -264,7 +264,7 @@ def test_refusals(fit_school, options, message):
         fit_school(**options)
 
 
-def test_a_model_that_never_runs_raises_the_solvers_error(fit_school, in_python):
+def test_a_model_that_never_runs_raises_the_solvers_error(fit_school):
     model = Model(["-> I : k*I^2"], initial={"I": 1}, parameters={"k": 1})
     with pytest.raises(SolveError, match="No other values"):
         fit_school({"k": (1, 2)}, model=model, restarts=1, rtol=1e-2)

@@ -16,7 +16,7 @@ def test_a_seasonal_fit_in_calendar_years_is_the_fit_from_zero():
     assert far.estimates == pytest.approx(near.estimates, rel=1e-5)
 
 
-def test_a_start_that_is_best_at_zero_ends_on_its_bound(in_python):
+def test_a_start_that_is_best_at_zero_ends_on_its_bound():
     model = Model(
         ["S -> E : beta*S*I/1e5", "E -> I : 0.25*E", "I -> R : 0.2*I"],
         parameters={"beta": 0.5},

@@ -7,8 +7,6 @@ from nsfd_core import InputError, Model, load_model
 from nsfd_core.fitting.observe import read_observed
 from nsfd_core.fitting.runs import choose_runs
 
-pytestmark = pytest.mark.usefixtures("in_python")
-
 
 def passed(model, text, times, method="auto", h=None):
     runs = choose_runs(model, read_observed(model.system, [("x", text)], []).tallies, 0.0, method, h, None)

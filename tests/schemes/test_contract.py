@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from nsfd_core import Model, load_model, solve
-from nsfd_core.engine.kernel import as_function, forced
+from nsfd_core.compiler.tiers import forced
 from nsfd_core.expr.graph import PHI, TIME, H
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.python import as_function
 from nsfd_core.schemes.step import next_state
 from nsfd_core.schemes.table import SCHEMES
 
@@ -45,12 +46,6 @@ def reference(model, end):
 
 def those(chosen):
     return pytest.mark.parametrize("scheme", [s for s in SCHEMES.values() if chosen(s)], ids=lambda scheme: scheme.name)
-
-
-@pytest.fixture(autouse=True)
-def uncompiled():
-    with forced("python"):
-        yield
 
 
 @those(lambda scheme: not scheme.exact)
@@ -97,6 +92,8 @@ def test_compiled_agrees_with_python(scheme):
     def run():
         return solve(model_for(scheme), (0, 2.1), scheme.name, h=0.25, t_eval=[0, 0.3, 1, 2.1]).y
 
-    expected = run()
-    with forced("compiled"):
-        np.testing.assert_allclose(run(), expected, rtol=1e-13)
+    with forced("interpreted"):
+        expected = run()
+    for tier in ("quick", "optimised"):
+        with forced(tier):
+            np.testing.assert_array_equal(run(), expected)

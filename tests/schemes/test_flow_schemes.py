@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm, null_space
 
 from nsfd_core import InputError, Model, NsfdWarning, SolveError, solve
-from nsfd_core.engine.kernel import forced
-from nsfd_core.engine.stepper import Stepper
+from nsfd_core.integrate.methods.scheme import FixedScheme
 from nsfd_core.schemes.table import SCHEMES
 
 POSITIVE = pytest.mark.parametrize("method", ["nsfd", "mprk22", "mprk43"])
@@ -43,8 +42,7 @@ def check_closed(flows, start, h, method):
         [f"{' + '.join(sources)} -> {' + '.join(targets)} : {rate}" for sources, targets, rate in flows],
         initial=dict(zip(NAMES, start, strict=True)),
     )
-    with forced("python"):
-        y = solve(model, (0, 4 * h), method, h=h, t_eval=h * np.array([0, 1, 1.5, 4])).y
+    y = solve(model, (0, 4 * h), method, h=h, t_eval=h * np.array([0, 1, 1.5, 4])).y
     totals = null_space([[targets.count(X) - sources.count(X) for X in NAMES] for sources, targets, _ in flows]).T @ y
     assert y.min() >= 0
     assert abs(totals - totals[:, :1]).max() <= 1e-13 * sum(start)
@@ -170,6 +168,6 @@ def test_the_size_of_a_step_follows_the_sparsity():
         ring = [f"x{i} -> x{(i + 1) % n} : x{i}" for i in range(n)] + [f"x{i} -> x0 : x{i}/2" for i in range(1, n)]
         model = Model(ring, initial={f"x{i}": i % 2 for i in range(n)})
         assert solve(model, (0, 2), "nsfd", h=1).y.sum(0) == pytest.approx(n / 2)
-        return Stepper.of(model.system, SCHEMES["nsfd"]).size
+        return FixedScheme(model.system, SCHEMES["nsfd"].step(model.system)).work
 
     assert size(200) < 11 * size(20)

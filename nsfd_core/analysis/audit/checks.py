@@ -15,9 +15,9 @@ from nsfd_core.analysis.audit.positivity import positivity
 from nsfd_core.analysis.audit.region import EVERYWHERE, Space
 from nsfd_core.analysis.audit.report import Audit
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.engine.inputs import check_rates
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, H
+from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 

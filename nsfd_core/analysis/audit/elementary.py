@@ -18,8 +18,6 @@ from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.audit.schur import stability_proof
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
-from nsfd_core.engine.fixed import run_fixed
-from nsfd_core.engine.timeline import plan
 from nsfd_core.expr.numeric import Array
 
 _NEUTRAL = 1e-9  # a spectral radius this close to 1 decides nothing
@@ -142,8 +140,7 @@ class _Spectrum:
         start = np.abs(self.state + 1e-6 * direction / np.abs(direction / room).max())
         steps = max(3, math.ceil(math.log(1e4) / abs(math.log(max(radius, 0.1)))))
         if steps <= _LONGEST_TRIAL:
-            model = step.model.replace(initial=dict(zip(step.model.states, start.tolist(), strict=True)))
-            run = run_fixed(model, step.stepper, plan(model.system, model.p, 0.0, steps * h), h, None)
+            run = step.run(start.tolist(), (0.0, steps * h), h)
             moves = np.abs(np.diff(run.y) / room[:, None]).max(axis=0)
             steps = min(steps, max(1, len(moves)))
             leaves = (np.abs(run.y.T - self.state) / room).max() > 1e-4

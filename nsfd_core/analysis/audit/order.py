@@ -11,8 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.engine.fixed import run_fixed
-from nsfd_core.engine.timeline import plan
 from nsfd_core.expr.numeric import Array
 
 DIGITS = 250
@@ -45,10 +43,9 @@ def convergence(
     model = step.model
     times = np.array(t_span[1] if t_eval is None else t_eval, dtype=float, ndmin=1)
     exact = np.reshape(reference(times) if callable(reference) else reference, (len(model.y0), len(times)))
-    timeline = plan(model.system, model.p, *map(float, t_span))
     errors = []
     for h in hs:
-        run = run_fixed(model, step.stepper, timeline, float(h), times)
+        run = step.run(model.y0, (float(t_span[0]), float(t_span[1])), float(h), times)
         if run.failure:
             raise run.failure
         errors.append(np.abs(run.y - exact).max())

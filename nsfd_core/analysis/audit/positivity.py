@@ -10,7 +10,6 @@ from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.stepmap import StepMap, stacked
-from nsfd_core.engine.fixed import run_fixed
 from nsfd_core.expr.graph import ZERO, H, substitute, walk
 from nsfd_core.expr.numeric import evaluate
 
@@ -46,9 +45,9 @@ def _in_a_run(space: Space) -> Finding | None:
         return None
     count = min(_LONGEST_RUN, WORK // (50 * step.cost))
     for h in space.round_steps().tolist() if count > 1 else ():
-        if (timeline := space.unbroken(step.point(model.y0, h), count * h)) is None:
+        if space.unbroken(step.point(model.y0, h), count * h) is None:
             break
-        run = run_fixed(model, step.stepper, timeline, h, None)
+        run = step.run(model.y0, (0.0, count * h), h)
         if k := int(np.argmax(run.y.min(axis=0) < 0)):
             i = int(run.y[:, k].argmin())
             with mpmath.workdps(DIGITS):

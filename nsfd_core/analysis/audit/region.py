@@ -15,11 +15,11 @@ from nsfd_core.analysis.audit.counterexamples import between
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import WORK
 from nsfd_core.analysis.stepmap import Point, StepMap, Tangent
-from nsfd_core.engine.inputs import check_rates
-from nsfd_core.engine.timeline import Timeline, plan
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, Expr, H, Operand, walk, wrap
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.integrate.inputs import check_rates
+from nsfd_core.integrate.timeline import Timeline, plan
 from nsfd_core.model.totals import Weights, weighted_sum
 
 Reach = Literal["start", "population", "usual", "scaled", "wide"]

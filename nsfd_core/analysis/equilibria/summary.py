@@ -12,10 +12,10 @@ from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium, equil
 from nsfd_core.analysis.equilibria.next_generation import next_generation
 from nsfd_core.analysis.equilibria.r0_formula import Formulas
 from nsfd_core.analysis.limits import within
-from nsfd_core.engine.inputs import check_rates
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.graph import Expr, symbols_in, total, walk
 from nsfd_core.expr.printing import to_text
+from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System

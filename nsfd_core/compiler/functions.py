@@ -1,0 +1,100 @@
+"""The mathematical functions of compiled code, which give the same bits for one number and for a pack.
+
+exp, sin and cos are written here, to about one unit in the last place, since the C library's take one number at a
+time. The others are the C library's, lane by lane.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.compiler.language import Real, apart, floor, fma, from_bits, rint, sqrt, to_bits
+from nsfd_core.expr import special
+
+# Taylor's coefficients, the highest power first.
+_EXP_EVEN, _EXP_ODD = (tuple(1 / math.factorial(k) for k in range(top, 1, -2)) for top in (12, 13))
+_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
+_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
+
+# log 2 and pi/2 as sums of floats.
+_LOG_2 = (0.6931471805599453, 2.3190468138462996e-17)
+_HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
+_WHOLE = 1.5 * 2.0**52  # adding it rounds to a whole number, and leaves that in the last bits
+
+
+def _polynomial(x: Real, coefficients: tuple[float, ...]) -> Real:
+    value = coefficients[0]
+    for coefficient in coefficients[1:]:
+        value = fma(value, x, coefficient)
+    return value
+
+
+def _power_of_two(n: Real) -> Real:
+    return from_bits(to_bits(n + (_WHOLE + 1023.0)) << 52)
+
+
+@apart
+def exp(x: Real) -> Real:
+    x = min(max(x, -746.0), 710.0)
+    n = rint(x * (1 / _LOG_2[0]))
+    rest = fma(n, -_LOG_2[1], fma(n, -_LOG_2[0], x))
+    square = rest * rest
+    tail = fma(rest, _polynomial(square, _EXP_ODD), _polynomial(square, _EXP_EVEN))
+    half = floor(0.5 * n)  # 2^n itself may be out of range
+    return (1.0 + fma(square, tail, rest)) * _power_of_two(half) * _power_of_two(n - half)
+
+
+def _wave(x: Real, quarters: int) -> Real:
+    """sin(x + quarters*pi/2). Past 1e15, where floats are a good part of a period apart, it only stays within 1."""
+    shifted = fma(x, 1 / _HALF_PI[0], _WHOLE)
+    n, quadrant = shifted - _WHOLE, to_bits(shifted) + quarters
+    rest = min(max(fma(n, -_HALF_PI[2], fma(n, -_HALF_PI[1], fma(n, -_HALF_PI[0], x))), -1.0), 1.0)
+    square = rest * rest
+    sine, cosine = fma(rest * square, _polynomial(square, _SIN), rest), fma(square, _polynomial(square, _COS), 1.0)
+    value = cosine if quadrant & 1 else sine
+    return -value if quadrant & 2 else value
+
+
+@apart
+def sin(x: Real) -> Real:
+    return _wave(x, 0)
+
+
+@apart
+def cos(x: Real) -> Real:
+    return _wave(x, 1)
+
+
+def rough_root(x: Real, order: int) -> Real:
+    """x^(-1/order) within 2%, for a positive x, in a few cycles. It has 7 bits, so it seldom notices rounding in x.
+
+    A float's bits, read as a whole number, are nearly its logarithm. Here they count in 4096ths of a doubling.
+    """
+    level = (to_bits(x) & (2**63 - 1)) >> 40
+    level = ((2047 << 12) - level & 2**24 - 1) * (2**16 // order) + ((1023 << 28) - (1024 << 12) * (2**16 // order)) >> 16
+    fraction = level & 4095
+    return from_bits(level - (fraction * (4096 - fraction) * 11 >> 17) >> 6 << 46)
+
+
+@functools.cache
+def named(name: str) -> Any:
+    """What a name means in the `code` of an operator."""
+    own = {"exp": exp, "sin": sin, "cos": cos, "sqrt": sqrt, "floor": floor, "abs": abs}
+    meaning = own.get(name) or getattr(special, name, None) or getattr(math, name)
+    return _in_each_lane(meaning) if callable(meaning) and name not in own else meaning
+
+
+def _in_each_lane(function: Callable[..., float]) -> Callable[..., float]:
+    def call(*arguments: float) -> float:
+        try:
+            return np.float64(function(*arguments))
+        except (ArithmeticError, ValueError):  # where C gives inf or NaN, as NumPy does
+            return getattr(np, function.__name__.replace("pow", "power"))(*arguments)
+
+    vars(call)["in_each_lane"] = function
+    return call

@@ -1,0 +1,105 @@
+"""Reading and writing the fields of records and the elements of arrays, in the lanes that are at work."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from nsfd_core.compiler.builder import Array, Builder, Module, Unsupported, Value, width_of
+from nsfd_core.compiler.records import INSIDE, PER_LANE, POINTED, SHARED, Record
+
+
+class Reference(NamedTuple):
+    """A record in compiled code. Only optimised code may depend on more of the `example` than its class."""
+
+    start: Value
+    example: Record
+
+
+class Table(NamedTuple):
+    first: Array
+    length: Any  # of a row, in slots
+
+
+class Wide(NamedTuple):
+    index: Any
+    width: int
+
+
+class Place(NamedTuple):
+    pointer: Value
+    kind: str
+    width: int
+
+
+class Memory(Builder):
+    """`mask` holds the lanes at work, if not all are; `current` is the one lane that is being run alone."""
+
+    def __init__(self, module: Module) -> None:
+        super().__init__(module)
+        self.mask: Value | None = None
+        self.current: Value | None = None
+
+    def member(self, record: Reference, name: str) -> Any:
+        """A Place for a number, or else what the field holds."""
+        example, optimised = record.example, self.module.optimised
+        kind, slot = example.fields[name]
+        if optimised and kind in ("Known", "Program"):
+            return getattr(example, name)
+        if kind in INSIDE:
+            start, length = example.layout[name] if optimised else (self._slot(record, slot, "i"), None)
+            first = Array(self.offset(record.start, start), "f", example.lanes)
+            return first if kind == "Reals" else Table(first, length if optimised else self._slot(record, slot + 1, "i"))
+        if kind in PER_LANE:
+            return self._in_lanes(self.offset(record.start, slot), PER_LANE[kind], example.lanes)
+        if kind in SHARED:
+            return Place(self.offset(record.start, slot), SHARED[kind], 1)
+        pointer = self._slot(record, slot, "p")
+        if kind == "Program":
+            return pointer
+        return Array(pointer, POINTED[kind], 1, getattr(example, name) if optimised and kind == "KnownInts" else None)
+
+    def _slot(self, record: Reference, slot: int, kind: str) -> Value:
+        return self.read(self.offset(record.start, slot), kind, 1)
+
+    def _in_lanes(self, pointer: Value, kind: str, lanes: int) -> Place:
+        if lanes > 1 and self.current:
+            return Place(self.offset(pointer, self.current), kind, 1)
+        return Place(pointer, kind, lanes)
+
+    def element(self, holder: Any, index: Any) -> Any:
+        """A Place in an array, a row of a table, or a constant."""
+        if isinstance(holder, Table):
+            return holder.first._replace(start=self.offset(holder.first.start, self.binary("mul", index, holder.length)))
+        if not isinstance(holder, Array):
+            if isinstance(index, Value | Wide):
+                raise Unsupported("an index into a tuple that is not constant")
+            return holder[index]
+        if holder.known is not None and type(index) is int:
+            return int(holder.known[index])
+        if isinstance(index, Wide):
+            if holder.lanes > 1:
+                raise Unsupported("a wide index into an array of packs")
+            return Place(self.offset(holder.start, index.index), holder.kind, index.width)
+        return self._in_lanes(self.tail(holder, index).start, holder.kind, holder.lanes)
+
+    def tail(self, array: Array, index: Any) -> Array:
+        return Array(self.offset(array.start, self.binary("mul", index, array.lanes)), array.kind, array.lanes)
+
+    def load(self, place: Any) -> Any:
+        if not isinstance(place, Place):
+            return place
+        if place.kind == "b":  # a flag is kept as 0 or -1, which is how vectors hold it
+            return self.compare("lt", self.read(place.pointer, "i", place.width), 0)
+        return self.read(*place)
+
+    def store(self, place: Any, value: Any) -> None:
+        if not isinstance(place, Place):
+            raise Unsupported("an assignment to something constant")
+        if place.width == 1 and (self.mask or width_of(value) > 1):
+            raise Unsupported("an assignment by some lanes to a number that all share, outside one_by_one()")
+        value = self.cast(value, place.kind, place.width)
+        if place.kind == "b":
+            value = self.select(value, -1, 0)
+        if self.mask:
+            value = self.select(self.mask, value, self.read(place.pointer, value.kind, place.width))
+        self.write(place.pointer, value)

@@ -1,0 +1,215 @@
+"""Expressions as functions that a kernel can call."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.compiler.builder import Array, Module, Value
+from nsfd_core.compiler.functions import named
+from nsfd_core.compiler.language import Real, Reals
+from nsfd_core.compiler.loops import FEWEST, Group, find_loops
+from nsfd_core.compiler.memory import Wide
+from nsfd_core.compiler.statements import Statements
+from nsfd_core.expr.graph import Expr, walk
+from nsfd_core.expr.python import code_of
+
+Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
+
+_INLINED = 64  # operations, in a program that is copied into each of its callers
+_OPTIMISED = 20_000  # past this the optimiser takes too long to repay
+_ON_STACK = 4096  # floats
+
+
+class Program:
+    """`program(out, values, x, t, h)` sets out[k] to each of the `outputs`, in every lane, at work or not.
+
+    `inputs` says where each symbol is, or any part that is already worked out. With `repeats`, the program runs that
+    many times, the r-th with x[r] for t and out[k + r] for out[k]. One that is `seldom` run is never optimised.
+    """
+
+    def __init__(
+        self, outputs: Mapping[int, Expr], inputs: Mapping[Expr, Input], repeats: int = 0, seldom: bool = False
+    ) -> None:
+        self.outputs, self.inputs, self.repeats, self.seldom = outputs, inputs, repeats, seldom
+        self.nodes = walk(outputs.values(), inputs)
+        self.address = 0  # of its quickly compiled code
+        self.code: object = None
+
+    @functools.cached_property
+    def groups(self) -> list[Group]:
+        return [] if self.repeats else find_loops(self.outputs, self.inputs, self.nodes)
+
+    @functools.cached_property
+    def length(self) -> int:
+        """The operations in its code."""
+        lengths = (len(g.shape) * (len(g.parts) if len(g.parts) < FEWEST else 2) for g in self.groups)
+        return sum(lengths) or len(self.nodes) + len(self.outputs)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        number = {node: k for k, node in enumerate(self.nodes)}
+        steps = [(n.op, str(n.value), [self.inputs.get(a) or number[a] for a in n.args]) for n in self.nodes]
+        results = [(k, self.inputs.get(node) or number[node]) for k, node in self.outputs.items()]
+        return hashlib.sha256(repr((steps, results, self.repeats, self.seldom)).encode()).hexdigest()
+
+    def __call__(self, out: Reals, values: Reals, x: Reals, t: Real, h: Real) -> None:
+        for r in range(self.repeats or 1):
+            given = {"values": values, "x": x, "t": [x[r] if self.repeats else t], "h": [h]}
+            found: dict[Expr, Any] = {}
+
+            def value(node: Expr, given: Any = given, found: Any = found) -> Any:
+                return np.float64(given[self.inputs[node][0]][self.inputs[node][1]]) if node in self.inputs else found[node]
+
+            for node in self.nodes:
+                constant = node.op == "const"
+                found[node] = np.float64(node.value) if constant else _operation(code_of(node))[1](*map(value, node.args))
+            for k, result in [(k, value(node)) for k, node in self.outputs.items()]:
+                out[k + r] = result
+
+    def compile_into(self, module: Module, export: str = "") -> str:
+        """The name of its function, once that is in the module."""
+        if self not in module.functions:
+            name = export or f"program.{len(module.functions)}"
+            module.functions[self] = f"@{name}"
+            plain = not module.optimised or self.seldom or self.length > _OPTIMISED
+            traits = "noinline optnone" if plain else "alwaysinline" if self.length <= _INLINED else ""
+            _Writer(module, self).write_function(name, traits + " export" * bool(export))
+        return module.functions[self]
+
+
+@functools.cache
+def _operation(code: str) -> tuple[ast.expr, Callable[..., Any], dict[str, Any]]:
+    """An operator's code as a tree, and as a Python function; and what its names mean."""
+    text = code.format("a", "b", "c")
+    tree = ast.parse(text, mode="eval").body
+    scope = {n.id: named(n.id) for n in ast.walk(tree) if isinstance(n, ast.Name) and n.id not in ("a", "b", "c")}
+    return tree, eval(f"lambda a=0, b=0, c=0: {text}", dict(scope)), scope
+
+
+class _Writer(Statements):
+    def __init__(self, module: Module, program: Program) -> None:
+        super().__init__(module)
+        lanes = module.lanes
+        self.program = program
+        self.arrays = {name: Array(Value(f"%{name}", "p"), "f", lanes) for name in ("out", "values", "x")}
+        self.numbers: dict[str, Any] = {name: Value(f"%{name}", "f", lanes) for name in ("t", "h")}
+        self.found: dict[Expr, Any] = {}
+        self.kept: dict[Expr, int] = {}  # where in the array "parts" a loop has left, or will find, a part
+        self.span = module.vector if lanes == 1 else 1
+
+    def write_function(self, name: str, traits: str) -> None:
+        arguments = [*(array.start for array in self.arrays.values()), *self.numbers.values()]
+        if self.program.repeats:
+            with self.counting(0, self.program.repeats, self.span) as (r, _, _):
+                self.numbers["t"] = self.load(self._run(self.arrays["x"], r))
+                self._in_line(lambda k: self._run(self.arrays["out"], self.binary("add", r, k)))
+        elif self.program.groups:
+            self._in_groups(self.program.groups)
+        else:
+            self._in_line(functools.partial(self.element, self.arrays["out"]))
+        self.finish(name, arguments, None, traits)
+
+    def _run(self, array: Array, first: Any) -> Any:
+        """The elements that one turn of a loop handles."""
+        return self.element(array, Wide(first, self.span) if self.span > 1 else first)
+
+    def _operate(self, node: Expr, operands: Sequence[Any]) -> Any:
+        tree, _, self.scope = _operation(code_of(node))
+        # As values, so that Python does not work out 1/0 for LLVM.
+        self.names = {n: self.cast(x, "f", 1) if type(x) is float else x for n, x in zip("abc", operands, strict=False)}
+        return self.value(tree)
+
+    def _leaf(self, node: Expr) -> Any:
+        if node in self.found:
+            return self.found[node]
+        if node in self.program.inputs:
+            name, index = self.program.inputs[node]
+            return self.numbers.get(name) or self.load(self.element(self.arrays[name], index))
+        if node in self.kept:
+            return self.load(self.element(self.arrays["parts"], self.kept[node]))
+        return float(node.value) if node.op == "const" else self._operate(node, ())
+
+    def _in_line(self, place: Callable[[int], Any]) -> None:
+        waiting: dict[Expr, list[int]] = {}
+        for k, node in self.program.outputs.items():
+            waiting.setdefault(node, []).append(k)
+        for node in self.program.nodes:
+            self.found[node] = self._operate(node, [self._leaf(a) for a in node.args]) if node.args else self._leaf(node)
+            for k in waiting.pop(node, ()):
+                self.store(place(k), self.found[node])
+        for node, indices in waiting.items():
+            for k in indices:
+                self.store(place(k), self._leaf(node))
+
+    def _tree(self, shape: Sequence[Expr | None], leaf: Callable[[int], Any]) -> Any:
+        stack, leaves = [], 0
+        for node in shape:
+            if node is None:
+                stack.append(leaf(leaves))
+                leaves += 1
+            else:
+                stack[-len(node.args) :] = [self._operate(node, stack[-len(node.args) :])]
+        return stack[0]
+
+    def _in_groups(self, groups: Sequence[Group]) -> None:
+        looped = [part for group in groups if len(group.parts) >= FEWEST for part in group.parts]
+        needed = {part.root for part in looped if part.index is None} | {leaf for part in looped for leaf in part.leaves}
+        kept = [part.root for group in groups for part in group.parts if part.index is None and part.root in needed]
+        self.kept = {node: k for k, node in enumerate(kept)}
+        size = max(1, len(kept) * self.module.lanes)
+        room = self.variable("f", 1, size) if size <= _ON_STACK else self.external("malloc", [self.cast(8 * size, "i", 1)], "p")
+        self.arrays["parts"] = Array(room, "f", self.module.lanes)
+        for group in groups:
+            if len(group.parts) >= FEWEST:
+                self._loop(group)
+                continue
+            for root, leaves, index in group.parts:
+                value = self._tree(group.shape, lambda k, leaves=leaves: self._leaf(leaves[k]))  # type: ignore[misc]
+                if index is not None:
+                    self.store(self.element(self.arrays["out"], index), value)
+                    continue
+                self.found[root] = value
+                if root in self.kept:
+                    self.store(self.element(self.arrays["parts"], self.kept[root]), value)
+        if size > _ON_STACK:
+            self.external("free", [room], None)
+
+    def _loop(self, group: Group) -> None:
+        parts, inputs = group.parts, self.program.inputs
+        columns = list(zip(*(part.leaves for part in parts), strict=True))
+        with self.counting(0, len(parts), self.span) as (turn, _, _):
+            # The last turn goes back over some parts rather than past the end.
+            first = self.apply(min, [turn, len(parts) - self.span]) if len(parts) % self.span else turn
+
+            @functools.cache
+            def column(leaves: tuple[Expr, ...]) -> Any:
+                if len(set(leaves)) == 1:
+                    return self._leaf(leaves[0])
+                if leaves[0].op == "const":
+                    return self.load(self._run(self.module.table([float(n.value) for n in leaves], "f"), first))
+                spots = [inputs.get(leaf) or ("parts", self.kept[leaf]) for leaf in leaves]
+                places = self._places(self.arrays[spots[0][0]], [index for _, index in spots], first)
+                return self.pack([self.load(place) for place in places])
+
+            value = self._tree(group.shape, lambda k: column(columns[k]))
+            indices = [self.kept[part.root] if part.index is None else part.index for part in parts]
+            places = self._places(self.arrays["parts" if parts[0].index is None else "out"], indices, first)
+            for k, place in enumerate(places):
+                self.store(place, value if len(places) == 1 else self.lane(value, k))
+
+    def _places(self, array: Array, indices: Sequence[int], first: Value) -> list[Any]:
+        """Where this turn's parts are in the array: in one run, or each in its own place."""
+        strides = {b - a for a, b in zip(indices, indices[1:], strict=False)}
+        if strides == {1}:
+            return [self._run(array, self.binary("add", first, indices[0]))]
+        if len(strides) == 1:
+            rest = self.tail(array, self.binary("add", self.binary("mul", first, min(strides)), indices[0]))
+            return [self.element(rest, k * min(strides)) for k in range(self.span)]
+        table = self.tail(self.module.table(indices, "i"), first)
+        return [self.element(array, self.load(self.element(table, k))) for k in range(self.span)]

@@ -1,0 +1,132 @@
+"""Records: named fields in one block of memory, which Python and machine code both read."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import inspect
+from typing import Any, NamedTuple
+
+import numpy as np
+
+PADDING = 8  # an array inside a record starts on a cache line and fills whole ones, so that vectors can cover it
+
+SHARED = {"float": "f", "int": "i", "Known": "i"}
+PER_LANE = {"Real": "f", "Whole": "i", "Flag": "b"}
+POINTED = {"Floats": "f", "Ints": "i", "KnownInts": "i"}
+INSIDE = ("Reals", "Rows")
+KNOWN = ("Known", "KnownInts", "Program")
+
+
+class Field(NamedTuple):
+    """`slot` counts in 8 bytes. For an array inside, it holds where that starts, and the next the length of a row."""
+
+    type: str
+    slot: int
+
+
+def padded(size: int) -> int:
+    return -(-size // PADDING) * PADDING
+
+
+def address(array: Any) -> int:
+    if not (array.flags.c_contiguous and array.itemsize == 8):
+        raise TypeError("a record can only point to a contiguous array of 8-byte numbers")
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of the time of the other way
+    except (TypeError, ValueError):
+        return array.ctypes.data
+
+
+@functools.cache
+def fields(kind: type, lanes: int) -> tuple[dict[str, Field], int]:
+    """The fields of a class of records, and the first slot after them."""
+    types = {name: text for base in reversed(kind.__mro__[:-2]) for name, text in inspect.get_annotations(base).items()}
+    found, slot = {}, 0
+    for name, text in sorted(types.items(), key=lambda item: item[1] not in PER_LANE):
+        if not text.startswith("ClassVar"):
+            found[name] = Field(text, slot)
+            slot += lanes if text in PER_LANE else 2 if text in INSIDE else 1
+    return found, padded(slot)
+
+
+class Record:
+    """A subclass declares its fields by the annotations of `language`, and may have constants and methods.
+
+    It is made with the length of each `Reals`, the shape of each `Rows`, and the value of any other field.
+    Numbers start at 0. With several lanes the arrays gain a last axis, and Python sees the first lane of a number.
+    """
+
+    def __init_subclass__(cls) -> None:
+        for name, text in inspect.get_annotations(cls).items():
+            if text in SHARED or text in PER_LANE:
+                setattr(cls, name, _number(name, text))
+            elif text in POINTED:
+                setattr(cls, name, _Pointer(name))
+            elif not (text in (*INSIDE, "Program") or text.startswith("ClassVar")):
+                raise TypeError(f"{cls.__name__}.{name}: a record cannot hold a {text}")
+
+    def __init__(self, lanes: int = 1, **given: Any) -> None:
+        self.lanes, self.linked = lanes, False
+        self.fields, end = fields(type(self), lanes)
+        self.slots = {name: field.slot for name, field in self.fields.items()}
+        self.layout: dict[str, tuple[int, int]] = {}
+        shapes = {}
+        for name, field in self.fields.items():
+            if field.type in INSIDE:
+                rows, size = shapes[name] = given.pop(name) if field.type == "Rows" else (1, given.pop(name))
+                self.layout[name] = end, padded(size) * lanes
+                end += rows * padded(size) * lanes
+        memory = np.zeros(end + PADDING)
+        skipped = -address(memory) // 8 % PADDING
+        self.floats = memory[skipped : skipped + end]
+        self.ints = self.floats.view(np.int64).data
+        self.address = address(self.floats)
+        for name, (start, length) in self.layout.items():
+            self.ints[self.slots[name]], self.ints[self.slots[name] + 1] = start, length
+            rows = shapes[name][0]
+            view = self.floats[start : start + rows * length].reshape(rows, length // lanes, lanes)
+            view = view if lanes > 1 else view[..., 0]
+            setattr(self, name, view if self.fields[name].type == "Rows" else view[0])
+        for name, value in given.items():
+            if name not in self.fields:
+                raise TypeError(f"{type(self).__name__} has no field {name}")
+            setattr(self, name, value)
+
+    def fill(self, name: str, value: int) -> None:
+        """Set a Whole in every lane."""
+        for slot in range(self.slots[name], self.slots[name] + self.lanes):
+            self.ints[slot] = value
+
+    def known(self) -> dict[str, Any]:
+        """The fields that optimised code takes as constants."""
+        return {name: getattr(self, name) for name, field in self.fields.items() if field.type in KNOWN}
+
+
+def _number(name: str, text: str) -> property:
+    def get_float(record: Record) -> Any:
+        return record.floats[record.slots[name]]  # NumPy's float, which divides by 0 as machine code does
+
+    def set_float(record: Record, value: float) -> None:
+        record.floats[record.slots[name]] = value
+
+    def get_int(record: Record) -> int:
+        return record.ints[record.slots[name]]
+
+    def set_int(record: Record, value: int) -> None:
+        record.ints[record.slots[name]] = value
+
+    if text == "Flag":
+        return property(lambda record: get_int(record) < 0, lambda record, flag: set_int(record, -bool(flag)))
+    return property(get_float, set_float) if text in ("float", "Real") else property(get_int, set_int)
+
+
+class _Pointer:
+    """Reading finds the array flat, in the record's own dictionary, which also keeps it alive."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __set__(self, record: Record, array: Any) -> None:
+        record.ints[record.slots[self.name]] = address(array)
+        record.__dict__[self.name] = array.ravel() if array.ndim > 1 else array

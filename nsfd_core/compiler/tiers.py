@@ -1,0 +1,161 @@
+"""Running a kernel: at once on quickly compiled code, and on optimised code when the time spent has earned it.
+
+The quick tier compiles a kernel once for records of any size, and only the programs for each. The optimised tier
+compiles it for one layout, with its known fields and its programs inside. Both give the interpreter's bits.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import hashlib
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from nsfd_core.compiler import cache, machine
+from nsfd_core.compiler.builder import Module, Value
+from nsfd_core.compiler.memory import Reference
+from nsfd_core.compiler.programs import Program
+from nsfd_core.compiler.records import Record
+from nsfd_core.compiler.statements import Statements
+
+Tier = Literal["interpreted", "quick", "optimised"]
+
+# Seconds in the quick tier. They only pick the faster way, never the result.
+_BEFORE_LOOKING = 0.004  # for optimised code in the cache
+_BEFORE_OPTIMISING, _PER_OPERATION = 0.1, 3e-5  # about a third of what optimising takes
+
+_forced: list[Tier] = []
+
+
+@contextlib.contextmanager
+def forced(tier: Tier) -> Iterator[None]:
+    """Take the choice away from every Kernel, for tests."""
+    _forced.append(tier)
+    try:
+        yield
+    finally:
+        _forced.pop()
+
+
+def forced_tier() -> Tier | None:
+    return _forced[-1] if _forced else None
+
+
+def pack_width() -> int:
+    """Two registers, so that one has work while the other waits for a result."""
+    return 2 * machine.processor().vector
+
+
+class Kernel:
+    """A function of records that gives an int. All its calls must have records of the same sizes and known fields."""
+
+    def __init__(self, function: Callable[..., int], interpreted: bool = False) -> None:
+        self.function, self.interpreted = function, interpreted
+        self.optimised: Any = None
+        self._quick: Any = None
+        self._spent, self._looked = 0.0, False
+
+    def __call__(self, *records: Record) -> int:
+        tier = _forced[-1] if _forced else None
+        if tier == "interpreted" or self.interpreted:
+            with np.errstate(all="ignore"):
+                return self.function(*records)
+        if tier != "quick" and (self.optimised or self.prepare(records, 0.0)):
+            return self.optimised(*[record.address for record in records])
+        self._quick = self._quick or _compiled(self.function, records, _key(self.function, records, False), False)
+        _link(records)
+        began = time.perf_counter()
+        result = self._quick(*[record.address for record in records])
+        self._spent += time.perf_counter() - began
+        return result
+
+    def prepare(self, records: Sequence[Record], expected: float) -> bool:
+        """Optimise, if that is worth it for a job of `expected` more seconds in the quick tier. Says whether it is."""
+        stake, tier = self._spent + expected, forced_tier()
+        if tier in ("interpreted", "quick"):
+            return False
+        if self.optimised or (stake < _BEFORE_LOOKING and not tier):
+            return bool(self.optimised)
+        length = sum(program.length for program in _programs(records) if not program.seldom)
+        worth = tier == "optimised" or stake > _BEFORE_OPTIMISING + _PER_OPERATION * length
+        if worth or not self._looked:
+            self._looked, key = True, _key(self.function, records, True)
+            if worth or key in _loaded or cache.read(key):
+                self.optimised = _compiled(self.function, records, key, True)
+        return bool(self.optimised)
+
+
+def translate(function: Callable[..., int], records: Sequence[Record], optimised: bool) -> str:
+    module = Module(max(record.lanes for record in records), machine.processor().vector, optimised)
+    body, pointers = Statements(module), [Value(f"%r{k}", "p") for k in range(len(records))]
+    result = body.invoke(function, [Reference(*pair) for pair in zip(pointers, records, strict=True)])
+    body.finish("kernel", pointers, body.cast(result, "i", 1), "export")
+    return module.text()
+
+
+_loaded: dict[str, Any] = {}
+_MOST_LOADED = 64
+
+
+def _compiled(function: Callable[..., int], records: Sequence[Record], key: str, optimised: bool) -> Any:
+    with machine.exclusive():
+        call = _loaded.pop(key, None)
+        if call is None:
+            if not (compiled := cache.read(key)):
+                cache.write(key, compiled := machine.assemble(translate(function, records, optimised), optimised))
+            code = machine.Code(compiled, ["kernel"])
+            call = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * len(records))(code.addresses[0])
+            vars(call)["code"] = code
+        _loaded[key] = call
+        if len(_loaded) > _MOST_LOADED:
+            del _loaded[next(iter(_loaded))]
+        return call
+
+
+def _key(function: Callable[..., int], records: Sequence[Record], optimised: bool) -> str:
+    """All that the code depends on. A kernel may use what is in its own folder, the compiler's and the operators'."""
+    here = Path(__file__).parent
+    folders = (here, here.with_name("expr"), Path(function.__code__.co_filename).parent)
+    facts: list[Any] = [*map(cache.sources, folders), machine.processor(), sys.platform, optimised]
+    facts += [function.__module__, function.__qualname__]
+    for record in records:
+        facts += [type(record).__module__, type(record).__qualname__, record.lanes]
+        if optimised:
+            known = record.known().values()
+            facts += [record.layout, *(x.digest if isinstance(x, Program) else np.asarray(x).tolist() for x in known)]
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:40]
+
+
+def _programs(records: Sequence[Record]) -> list[Program]:
+    return list(dict.fromkeys(x for record in records for x in record.known().values() if isinstance(x, Program)))
+
+
+def _link(records: Sequence[Record]) -> None:
+    """Give the records the addresses of their programs."""
+    if all(record.linked for record in records):
+        return
+    with machine.exclusive():
+        if missing := [program for program in _programs(records) if not program.address]:
+            module = Module(1, machine.processor().vector, False)
+            for k, program in enumerate(missing):
+                program.compile_into(module, f"program{k}")
+            code = _quickly(module.text(), len(missing))
+            for program, address in zip(missing, code.addresses, strict=True):
+                program.code, program.address = code, address
+        for record in records:
+            for name, program in record.known().items():
+                if isinstance(program, Program):
+                    record.ints[record.slots[name]] = program.address
+            record.linked = True
+
+
+@functools.lru_cache(maxsize=16)  # so that a model which is built afresh finds its code
+def _quickly(text: str, count: int) -> machine.Code:
+    return machine.Code(machine.assemble(text, False), [f"program{k}" for k in range(count)])

@@ -1,1 +1,0 @@
-"""Code generation, the kernel cache, the drivers and their results."""

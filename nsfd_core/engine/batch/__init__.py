@@ -1,1 +1,0 @@
-"""Many members of one model at once: the machinery of `sweep`."""

@@ -1,0 +1,145 @@
+"""A sweep cut into chunks, and handed to threads or to an executor."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import pickle
+import queue
+import threading
+import time
+import warnings
+from collections.abc import Generator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.ensemble.job import Job, Report
+from nsfd_core.ensemble.members import Members
+from nsfd_core.errors import NsfdWarning, quoted
+from nsfd_core.expr.numeric import Array
+
+_FEWEST, _FIRST, _MOST = 16, 64, 16_384  # members in a chunk
+_CHUNK_SECONDS = 0.15
+_CHUNK_BYTES = 8_000_000  # of output, in a chunk that travels
+_IN_FLIGHT = 32
+_PATIENCE = 0.1  # seconds between two signs of life, in which Ctrl-C is heard on every system
+
+Finished = tuple[int, int, Report]  # a chunk's first member, its size and its report
+Progress = Generator[Finished | None, None, None]
+
+
+def on_threads(job: Job, members: Members, out: Array, workers: int) -> Progress:
+    """Each chunk as it is finished, and None now and then meanwhile. Closing the iterator stops the threads."""
+    results: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
+    stop, lock, taken = threading.Event(), threading.Lock(), 0
+
+    # Chunks are few, since Python runs between them, on one thread at a time. A small one shows how many members
+    # fit in _CHUNK_SECONDS, unless the last sweep of this model had the same task.
+    pace: dict[str, Any] = job.model.system.remembered("pace", dict)
+    task = job.method, job.span, len(job.times)
+
+    def work() -> None:
+        nonlocal taken
+        share = -(-members.count // workers)
+        wanted = pace["members"] if pace.get("task") == task else _FIRST
+        try:
+            while not stop.is_set():
+                with lock:
+                    start, size = taken, min(wanted, _MOST, share if share > 0 else wanted, members.count - taken)
+                    taken, share = taken + size, share - size
+                if not size:
+                    return
+                began = time.perf_counter()
+                report = job.run(members.part(start, start + size), out[start : start + size], stop)
+                wanted = max(_FEWEST, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
+                pace.update(task=task, members=wanted)
+                results.put((start, size, report))
+        except BaseException as error:
+            results.put(error)
+
+    threads = [threading.Thread(target=work, daemon=True) for _ in range(min(workers, members.count))]
+    finished = 0
+    try:
+        for thread in threads:
+            thread.start()
+        while finished < members.count:
+            result = _next(results)
+            if isinstance(result, BaseException):
+                raise result
+            finished += result[1] if result else 0
+            yield result
+    finally:
+        stop.set()
+
+
+def on_executor(job: Job, members: Members, out: Array, executor: Executor, workers: int) -> Progress:
+    """As `on_threads`. Few chunks are out at once, so memory stays bounded; one that is lost is run here."""
+    window = max(_IN_FLIGHT, 2 * workers)
+    size = min(_MOST, max(1, _CHUNK_BYTES // out[0].nbytes), -(-members.count // window))
+    starts, payload = iter(range(0, members.count, size)), pickle.dumps(job)
+    results: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+    pending: dict[Future[Any], int] = {}
+    lost, cause = 0, ""
+
+    def part(start: int) -> Members:
+        return members.part(start, min(members.count, start + size))
+
+    try:
+        while True:
+            while len(pending) < window and (start := next(starts, None)) is not None:
+                future = _submit(executor, payload, part(start))
+                pending[future] = start
+                future.add_done_callback(results.put)
+            if not pending:
+                break
+            if (done := _next(results)) is None:
+                yield None
+                continue
+            start = pending.pop(done)
+            chunk = part(start)
+            rows = out[start : start + chunk.count]
+            if done.cancelled() or done.exception():
+                cause, lost = cause or ("cancelled" if done.cancelled() else repr(done.exception())), lost + chunk.count
+                with contextlib.closing(on_threads(job, chunk, rows, 1)) as here:
+                    yield from (piece and (start + piece[0], *piece[1:]) for piece in here)
+            else:
+                rows[...], report = done.result()
+                yield start, chunk.count, report
+    finally:
+        for future in pending:
+            future.cancel()
+    if lost:
+        message = (
+            f"the executor lost work for {lost:,} members, which was done in this process instead: {quoted(cause, 200)}"
+        )
+        warnings.warn(message, NsfdWarning, stacklevel=4)
+
+
+def _submit(executor: Executor, payload: bytes, members: Members) -> Future[Any]:
+    try:
+        return executor.submit(_run_elsewhere, payload, members)
+    except BrokenExecutor as error:
+        failed: Future[Any] = Future()
+        failed.set_exception(error)
+        return failed
+
+
+def _run_elsewhere(payload: bytes, members: Members) -> tuple[Array, Report]:
+    job = _unpickled(payload)
+    out = np.empty((members.count, len(job.model.states), len(job.times)))
+    return out, job.run(members, out)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpickled(payload: bytes) -> Job:
+    """Kept, so that a worker prepares the model once and not for each chunk."""
+    return pickle.loads(payload)
+
+
+def _next(results: queue.SimpleQueue[Any]) -> Any:
+    try:
+        return results.get(timeout=_PATIENCE)
+    except queue.Empty:
+        return None

@@ -1,0 +1,95 @@
+"""All that it takes to run any chunk of a sweep, here or on another machine."""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.ensemble.members import Members
+from nsfd_core.errors import InputError, SolveError
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.inputs import TRACE, check_rates, one_way_flows
+from nsfd_core.integrate.integrator import Indices, Integrator
+from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
+
+Failure = InputError | SolveError
+_DRIFTED = "a total that the model conserves drifts, through rounding in its fastest rates."
+
+
+class Report(NamedTuple):
+    """Why each failed member failed, and for each warning the first member that has it and how many do."""
+
+    failures: dict[int, Failure]
+    warnings: dict[str, tuple[int, int]]
+
+    def fail(self, member: int, error: Failure) -> None:
+        self.failures[member] = type(error)(*error.args)  # without the frames that its traceback holds
+
+    def warn(self, message: str, first: int, count: int = 1) -> None:
+        earliest, others = self.warnings.get(message, (first, 0))
+        self.warnings[message] = min(first, earliest), count + others
+
+    def absorb(self, other: Report, offset: int) -> None:
+        self.failures.update({offset + member: error for member, error in other.failures.items()})
+        for message, (first, count) in other.warnings.items():
+            self.warn(message, offset + first, count)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    model: Model
+    span: tuple[float, float]
+    times: Array
+    method: Method
+    count: int  # of all the members
+
+    def run(self, members: Members, out: Array, halt: threading.Event | None = None) -> Report:
+        """Fill `out`. What a member gets depends on its own values alone."""
+        model, method, report = self.model, self.method, Report({}, {})
+        for member in () if members.valid else _suspects(model.system, self.span[0], *members.tables(model)).tolist():
+            try:
+                check_rates(members.one(model, member), self.span[0])
+            except InputError as error:
+                report.fail(member, error)
+        left = np.delete(np.arange(members.count), list(report.failures)) if report.failures else None
+        batch = Integrator.of(model.system, method).run_many(
+            method, model.p + model.y0, *members.varied(model), self.span, self.times, out,
+            members=left, coming=self.count, halt=halt,
+        )  # fmt: skip
+        if report.failures:
+            out[list(report.failures)] = np.nan
+        for member, failure in batch.failures.items():
+            report.fail(member, failure)
+        for message, warned in batch.warnings.items():
+            report.warn(message, int(warned[0]), warned.size)
+        if batch.stiff and (drifted := _drifted(model.system, members.tables(model)[1], out[:, :, -1])).size:
+            report.warn(_DRIFTED, int(drifted[0]), drifted.size)
+        return report
+
+
+def _drifted(system: System, start: Array, end: Array) -> Indices:
+    """The members in which a conserved total has changed by more than 1e-9 of its terms."""
+    drifted = np.zeros(len(start), bool)
+    for weights in () if system.events else system.conserved:
+        change = sum(float(weight) * (end[:, i] - start[:, i]) for i, weight in weights.items())
+        drifted |= np.abs(change) > 1e-9 * sum(abs(float(w)) * (start[:, i] + end[:, i]) for i, w in weights.items())
+    return np.flatnonzero(drifted)
+
+
+def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
+    """The members whose values `solve` might refuse, so that only those need its slow checks."""
+    p, y0 = p.T.copy(), y0.T.copy()
+    bad = ~(np.isfinite(p).all(axis=0) & ((y0 >= 0) & (y0 < np.inf)).all(axis=0))
+    if system.written_flows is not None or (p < 0).any():
+        largest = y0.max(axis=0)
+        traces = np.where(y0 == 0, TRACE * np.where(largest > 0, largest, 1.0), y0)
+        values = dict(zip((TIME, *system.p, *system.y), (t0, *p, *traces), strict=True))
+        for rate in evaluate([flow.rate for flow in one_way_flows(system)], values):
+            bad |= rate < 0
+    return np.flatnonzero(bad)

@@ -1,0 +1,140 @@
+"""The values that differ between the members of a sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, listing, located, quoted
+from nsfd_core.expr.graph import symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.integrate.inputs import check_memory, check_rates, surely_forward
+from nsfd_core.integrate.timeline import plan
+from nsfd_core.model.model import Model
+
+_TRIED = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """A column of `count` values for each parameter and each start that varies, by position in the model."""
+
+    count: int
+    p: dict[int, Array]
+    y0: dict[int, Array]
+    valid: bool = False  # whether it is known that `solve` would take the values of every member
+
+    def part(self, start: int, end: int) -> Members:
+        p, y0 = ({k: column[start:end] for k, column in columns.items()} for columns in (self.p, self.y0))
+        return Members(end - start, p, y0, self.valid)
+
+    def tables(self, model: Model) -> tuple[Array, Array]:
+        """Members × parameters, and members × starts."""
+        p, y0 = np.empty((self.count, len(model.p))), np.empty((self.count, len(model.y0)))
+        for table, shared, own in ((p, model.p, self.p), (y0, model.y0, self.y0)):
+            for k, value in enumerate(shared):
+                table[:, k] = own.get(k, value)
+        return p, y0
+
+    def varied(self, model: Model) -> tuple[Any, Array]:
+        """The places that vary, among the parameters and then the starts; and members × those."""
+        columns = self.p | {len(model.p) + i: column for i, column in self.y0.items()}
+        table = np.empty((self.count, len(columns)))
+        for k, column in enumerate(columns.values()):
+            table[:, k] = column
+        return np.array(list(columns), np.int64), table
+
+    def describe(self, model: Model, member: int) -> str:
+        values = [f"{model.system.parameters[k]} = {column[member]:.6g}" for k, column in self.p.items()]
+        values += [f"{model.states[i]} = {own[member]:.6g}" for i, own in self.y0.items() if i not in model.starts]
+        return f"member {member} ({listing(values, 6)})" if values else f"member {member}"
+
+    def one(self, model: Model, member: int) -> Model:
+        """The model of one member; InputError where `solve` would refuse its values."""
+        parameters, initial = (
+            {names[k]: float(column[member]) for k, column in columns.items()}
+            for names, columns in ((model.system.parameters, self.p), (model.states, self.y0))
+        )
+        return model.replace(parameters, initial)
+
+
+def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float, float]) -> tuple[Model, Members]:
+    """A model with the values that all members share, and the values that they do not."""
+    shared_p, p = _split(model, parameters, "parameter")
+    shared_y0, y0 = _split(model, initial, "state")
+    lengths = {name: len(column) for name, column in (p | y0).items()}
+    if len(set(lengths.values())) > 1:
+        raise InputError(
+            f"the lists differ in length: {listing(f'{name} has {n:,}' for name, n in lengths.items())}. Give one "
+            "value for each member, or one for all. For every combination, flatten the arrays of numpy.meshgrid."
+        )
+    count = max(lengths.values(), default=1)
+    model = _first_valid(model, (shared_p, p), (shared_y0, y0), count, span)
+    members = Members(
+        count,
+        {model.position(name, "parameter"): column for name, column in p.items()},
+        {model.position(name, "state"): column for name, column in y0.items()},
+    )
+    varied = {model.system.p[k]: column for k, column in members.p.items()}
+    following = {i: start for i, start in model.starts.items() if not symbols_in(start).isdisjoint(varied)}
+    members.y0.update(zip(following, evaluate(following.values(), model.bindings | varied), strict=True))
+    ordinary = all(
+        column.min() >= 0 and column.max() < np.inf for column in (*members.p.values(), *members.y0.values())
+    )
+    return model, replace(members, valid=ordinary and surely_forward(model, span[0]))
+
+
+def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Single values, left for the Model to judge, and columns."""
+    if values is not None and not (isinstance(values, Mapping) or hasattr(values, "items")):
+        raise InputError('parameters and initial map names to values, such as {"beta": [0.3, 0.4, 0.5]}.')
+    shared, columns = {}, {}
+    for name, value in () if values is None else values.items():
+        model.position(name, kind)
+        if isinstance(value, str) or not hasattr(value, "__len__"):
+            shared[name] = value
+            continue
+        with located(f"{'parameter' if kind == 'parameter' else 'initial value of'} {name}"):
+            column = _column(value)
+        if column.size == 1:
+            shared[name] = column.item()
+        else:
+            columns[name] = column
+    return shared, columns
+
+
+def _column(value: Any) -> Array:
+    check_memory(len(value) if getattr(value, "ndim", 1) else 1, "Sweep fewer members at a time.")
+    try:
+        column = np.asanyarray(value)
+        if column.dtype.kind not in "iufO":
+            raise TypeError
+        column = np.ma.filled(column.astype(float), np.nan) if type(column) is not np.ndarray else column.astype(float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{quoted(value)} is not a list of real numbers. Give one number for each member.") from None
+    if column.ndim > 1:
+        raise InputError(f"the array has the shape {column.shape}. Give one number for each member: use .ravel().")
+    if not column.size:
+        raise InputError("the list is empty. Give one number for each member.")
+    return column
+
+
+def _first_valid(model: Model, parameters: Any, initial: Any, count: int, span: tuple[float, float]) -> Model:
+    """One bad member is a failed member. If those tried, from all over the sweep, are all bad, so is the input."""
+    errors = []
+    for member in range(0, count, -(-count // _TRIED)):
+        values = (
+            shared | {name: float(column[member]) for name, column in columns.items()}
+            for shared, columns in (parameters, initial)
+        )
+        try:
+            valid = model.replace(*values)
+            check_rates(valid, span[0])
+            plan(valid.system, valid.p, *span)
+            return valid
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]

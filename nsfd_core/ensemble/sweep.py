@@ -1,0 +1,153 @@
+"""`sweep`: one model, run for many parameter sets or starts."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import numbers
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsfd_core.ensemble.dispatch import Finished, on_executor, on_threads
+from nsfd_core.ensemble.job import Job, Report
+from nsfd_core.ensemble.members import Members, read_members
+from nsfd_core.ensemble.result import Sweep
+from nsfd_core.errors import InputError, NsfdWarning, quoted
+from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.choice import choose_method
+from nsfd_core.integrate.drift import lost_total
+from nsfd_core.integrate.grid import Grid
+from nsfd_core.integrate.inputs import check_memory, output_times, time_span
+from nsfd_core.integrate.timeline import plan
+from nsfd_core.model.files import as_model
+from nsfd_core.model.model import Model
+from nsfd_core.storage import PathLike
+
+MOST_WORKERS = 1024
+_DEFAULT_TIMES = 101
+_QUIET_SECONDS = 0.5
+_CHECKED_TOTALS = 8  # members
+
+
+def sweep(
+    model: Model | PathLike,
+    t_span: Sequence[float],
+    method: PathLike = "auto",
+    *,
+    h: float | None = None,
+    t_eval: ArrayLike | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
+    initial: Mapping[str, ArrayLike] | None = None,
+    denominator: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Sweep:
+    """Run `model` as `solve` does, once for each member. A list in `parameters` or `initial` has a value for each.
+
+    Without `t_eval` the outputs are every fixed step, or else 101 evenly spaced times. The work goes to `workers`
+    threads (one per core unless given), or to `executor`; the results are the same to the last bit. A member that
+    fails has NaN outputs and its error in the result's `failures`, and there is one warning for them all.
+    """
+    span = time_span(t_span)
+    model, members = read_members(as_model(model), parameters, initial, span)
+    threads = _threads(workers)
+    if not (executor is None or callable(getattr(executor, "submit", None))):
+        raise InputError(f"executor is {quoted(executor)}. Give a concurrent.futures executor, or leave it out.")
+    if hasattr(executor, "get_executor"):
+        raise InputError("executor is a Dask client. Give client.get_executor().")
+    chosen = choose_method(model.system, method, h, denominator, rtol, atol)
+    times = None if t_eval is None else output_times(t_eval, *span)
+    grid = Grid(*span, chosen.h) if chosen.step else None
+    count = len(times) if times is not None else grid.steps + 1 if grid else _DEFAULT_TIMES
+    check_room(model, members.count, count)
+    if times is None:
+        times = grid.times() if grid else np.linspace(*span, count if span[1] > span[0] else 1)
+
+    job = Job(model, span, times, chosen, members.count)
+    y = np.empty((members.count, len(model.states), len(times)))
+    chunks = (
+        on_threads(job, members, y, threads) if executor is None else on_executor(job, members, y, executor, threads)
+    )
+    with contextlib.closing(chunks):
+        report = _gather(chunks, members.count, progress)
+    for note in filter(None, [*_notes(job, members, y, report), chosen.note]):
+        warnings.warn(note, NsfdWarning, stacklevel=2)
+    return Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members)
+
+
+def check_room(model: Model, members: int, times: int) -> None:
+    check_memory(
+        float(members) * len(model.states) * times,
+        "Ask for fewer times, with t_eval or --every, or sweep the members in several parts.",
+    )
+
+
+def _threads(workers: object) -> int:
+    if workers is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral) or not 1 <= int(workers) <= MOST_WORKERS:
+        raise InputError(
+            f"workers is {quoted(workers)}. Give a whole number from 1 to {MOST_WORKERS}, or leave it out."
+        )
+    return int(workers)
+
+
+def _gather(chunks: Iterable[Finished | None], count: int, progress: bool) -> Report:
+    """The reports of all chunks as one, with a progress bar once the wait is long enough to want one."""
+    report, done, began = Report({}, {}), 0, time.monotonic()
+    bar: Any = None
+    with contextlib.ExitStack() as stack:
+        for chunk in chunks:
+            if chunk:
+                start, size, part = chunk
+                report.absorb(part, start)
+                done += size
+            if bar is None and progress and sys.stderr and time.monotonic() - began > _QUIET_SECONDS:
+                from tqdm import tqdm
+
+                interval = 0.1 if sys.stderr.isatty() else 2.0  # a log keeps every redrawing
+                bar = stack.enter_context(
+                    tqdm(total=count, initial=done, desc="sweep", unit=" members", mininterval=interval, miniters=0)
+                )
+            if bar is not None:
+                bar.update(done - bar.n)
+    return report
+
+
+def _notes(job: Job, members: Members, y: Array, report: Report) -> list[str | None]:
+    name = functools.partial(members.describe, job.model)
+    notes: list[str | None] = [
+        f"for {count:,} of {members.count:,} members, first {name(first)}: {message}"
+        for message, (first, count) in sorted(report.warnings.items(), key=lambda item: item[1])
+    ]
+    if report.failures:
+        first = min(report.failures)
+        notes.append(
+            f"{len(report.failures):,} of {members.count:,} members failed, and their outputs are NaN. "
+            f"The first is {name(first)}: {report.failures[first]}"
+        )
+    return [*notes, None if job.method.name == "auto" else _lost_total(job, members, y, report)]
+
+
+def _lost_total(job: Job, members: Members, y: Array, report: Report) -> str | None:
+    """Whether a scheme keeps a total is a matter of its form, so a few members show it."""
+    method, (t0, t1) = job.method, job.span
+    steps = (t1 - t0) / method.h if method.step else 1e6
+    for member in np.unique(np.linspace(0, members.count - 1, _CHECKED_TOTALS).astype(int)).tolist():
+        if member not in report.failures:
+            model = members.one(job.model, member)
+            timeline = plan(model.system, model.p, t0, t1)
+            if lost := lost_total(model, method.name, timeline, job.times, y[member], steps, method.rtol):
+                return f"in {members.describe(job.model, member)}, {lost}"
+    return None

@@ -1,0 +1,60 @@
+"""The arguments that say how to step, checked against one another."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from nsfd_core.errors import InputError, located
+from nsfd_core.expr.parser import as_number
+from nsfd_core.integrate.inputs import positive
+from nsfd_core.model.system import System
+from nsfd_core.schemes.step import Step
+from nsfd_core.schemes.table import find_scheme
+from nsfd_core.storage import PathLike
+
+ADAPTIVE = ("auto", "mprk22", "mprk43")
+RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
+_FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
+
+
+class Method(NamedTuple):
+    """With a `step`, fixed steps of size `h`; else an adaptive method. It names no file, so it can be sent anywhere."""
+
+    name: str
+    step: Step | None = None
+    h: float = 0.0
+    rtol: float = 0.0
+    atol: float = 0.0
+    note: str | None = None  # a warning for the user
+
+
+def choose_method(
+    system: System, method: PathLike, h: float | None, denominator: str | None, rtol: float | None, atol: float | None
+) -> Method:
+    if h is None and method in ADAPTIVE:
+        if denominator is not None:
+            raise InputError(f"a denominator is for fixed steps, and {method} chooses its own here. {_FIXED}")
+        return Method(str(method), None, 0.0, *tolerances(rtol, atol))
+    if method == "auto":
+        raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")
+    scheme = find_scheme(method)
+    step = scheme.step(system.piecewise, denominator)
+    if h is None:
+        raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
+    unused = "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
+    return Method(scheme.name, step, positive("h", h), note=None if rtol is None and atol is None else unused)
+
+
+def tolerances(rtol: object, atol: object) -> tuple[float, float]:
+    """rtol and atol, checked, or their defaults."""
+    if atol is None and (rtol is None or type(rtol) is float and LEAST_RTOL <= rtol <= MOST_RTOL):
+        return rtol or RTOL, 0.0
+    with located("rtol"):
+        relative = RTOL if rtol is None else as_number(rtol)
+    with located("atol"):
+        absolute = 0.0 if atol is None else as_number(atol)
+    if not LEAST_RTOL <= relative <= MOST_RTOL:
+        raise InputError(f"rtol is {relative:g}. Give a value from {LEAST_RTOL:g} to {MOST_RTOL:g}, such as {RTOL:g}.")
+    if absolute < 0:
+        raise InputError(f"atol is {absolute:g}. Give a value of 0 or more, or leave it out.")
+    return relative, absolute

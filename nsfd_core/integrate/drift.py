@@ -1,0 +1,105 @@
+"""Whether a run kept the totals that its model conserves.
+
+This follows every run, and a compiled run can be over in 0.2 ms: each call of NumPy here counts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from operator import mul
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.python import as_function
+from nsfd_core.integrate.timeline import Timeline
+from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
+from nsfd_core.model.totals import Weights, weighted_sum
+
+_SAMPLES = 50
+_DRIFT = 1e-9  # of the amounts involved: more than rounding gathers in any feasible run
+
+
+class Total(NamedTuple):
+    text: str
+    weights: list[float]  # one for every state
+    row: Array
+
+    @staticmethod
+    def of(system: System, weights: Weights) -> Total:
+        every = [float(weights.get(i, 0)) for i in range(len(system.y))]
+        return Total(str(weighted_sum(weights, system.y)), every, np.array(every))
+
+    def at(self, state: Sequence[float]) -> float:
+        return sum(map(mul, self.weights, state))
+
+    def size(self, state: Sequence[float]) -> float:
+        return sum(map(abs, map(mul, self.weights, state)))
+
+
+def lost_total(
+    model: Model, method: str, timeline: Timeline, t: Array, y: Array, steps: float, rtol: float = 0.0
+) -> str | None:
+    """A warning if a total that should hold has drifted by more than rounding, or than `rtol`.
+
+    Such a total is conserved, between events; or it starts on the level where its inflow matches its outflow.
+    """
+    system = model.system
+    totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in system.conserved])
+    if method == "auto":  # it keeps them by its form, so only rounding in a very stiff step is looked for
+        rtol = 0.0
+    elif not timeline.events:
+        totals = totals + _on_level(model)
+    if not (totals and len(t)):
+        return None
+    stride = len(t) // _SAMPLES or 1
+    columns = slice((len(t) - 1) % stride, None, stride)  # a level draws a strayed total back: the end will not do
+    t, y = t[columns], y[:, columns]
+    for total in totals:
+        sums, start = total.row.dot(y), total.at(model.y0)
+        firsts: Any = _since_events(timeline, t, sums, start) if timeline.events else start
+        k = abs(sums - firsts).argmax()
+        first, worst = float(firsts[k] if timeline.events else firsts), float(sums[k])
+        share = _DRIFT + 2e-16 * steps + rtol
+        # The first test spares nearly every run the second.
+        if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
+            remedy = "Rounding in its fastest rates is the cause." if method == "auto" else '"auto" and "nsfd" keep it.'
+            return (
+                f"the model conserves {total.text}, but {method} does not: it goes from "
+                f"{first:.9g} to {worst:.9g} by t = {t[k]:g}. {remedy}"
+            )
+    return None
+
+
+def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bool:
+    """Whether the terms of the total never add up to that amount in size."""
+    sizes = abs(total.row).dot(abs(y))
+    return amount > max(total.size(start), sizes[sizes.argmax()])
+
+
+def _since_events(timeline: Timeline, t: Array, sums: Array, start: float) -> Array:
+    """For each time, the first of the `sums` since the last event before it."""
+    events = [timeline.edges[k] for k in timeline.events]
+    era = np.searchsorted(events, t + 1e-12 * np.abs(t), side="right")
+    return np.where(era, sums[np.searchsorted(era, era)], start)
+
+
+def _on_level(model: Model) -> list[Total]:
+    """The populations with N' = inflow - rate*N that start at inflow/rate."""
+    system = model.system
+
+    def prepare() -> tuple[list[Total], Callable[[Sequence[float]], list[float]]]:
+        laws = [law for law in system.laws if not law.conserved]
+        totals = [Total.of(system, dict.fromkeys(law.states, Fraction(1))) for law in laws]
+        return totals, as_function([part for law in laws for part in (law.inflow, law.rate)], system.p)
+
+    totals, coefficients = system.remembered("levels", prepare)
+    values = coefficients(model.p)
+    return [
+        total
+        for total, inflow, rate in zip(totals, values[::2], values[1::2], strict=True)
+        if rate >= 0 and abs(inflow - rate * total.at(model.y0)) <= 1e-12 * inflow
+    ]

@@ -1,0 +1,79 @@
+"""A model's equations as the programs of an adaptive run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.compiler.programs import Program
+from nsfd_core.expr.calculus import along
+from nsfd_core.expr.graph import INF, ONE, TIME, Expr, H, symbol, symbols_in
+from nsfd_core.expr.intervals import enclose
+from nsfd_core.integrate.forcing import Forcing
+from nsfd_core.integrate.judge import jittered
+from nsfd_core.integrate.modes import Modes
+from nsfd_core.integrate.state import AdaptiveRun
+from nsfd_core.integrate.underflow import regrowing
+from nsfd_core.integrate.values import NOTHING, Values
+from nsfd_core.model.system import System
+
+_MOST_TERMS = 7
+
+
+class Equations:
+    """`others` are what the method will make programs of, so that their constant parts are worked out once too."""
+
+    def __init__(self, system: System, modes: Modes, tallies: int, others: Sequence[Expr] = ()) -> None:
+        self.system, self.modes = system, modes
+        values = self.values = Values(system, tallies)
+        rhs, n, held = modes.rhs, len(system.y), list(modes.modes)
+        forcing = self.forcing = Forcing([*rhs, *(gap.value for gap in modes.gaps)], [*system.y, *held])
+        first_mode, longest_at, alert_at = values.keep(held), values.reserve(), values.reserve()
+        decided = modes.settled([*held, modes.alert])
+        gaps = [gap.value for gap in modes.gaps] + [gap.size for gap in modes.gaps]
+        hidden = [forcing.hidden] if forcing.hidden else []
+        constants = values.hoist(
+            [*rhs, *decided, *gaps, *hidden, *others], [TIME, H, *system.y, *held], {longest_at: forcing.longest}
+        )
+
+        forcing_at = values.reserve(len(forcing.parts))
+        known = {part: ("values", k) for k, part in enumerate(forcing.parts, forcing_at)}
+        self.rates = Program(dict(enumerate(rhs)), values.inputs | known)
+        shaken = jittered(rhs, {node for node, (source, _) in values.inputs.items() if source == "values"})
+        read = symbols_in(*gaps)
+        watched = [i for i, state in enumerate(system.y) if state in read]
+        places = [*range(first_mode, first_mode + len(held)), alert_at]
+        self._fields: dict[str, Any] = {
+            "constants": constants, "rates": self.rates, "longest_at": longest_at, "alert_at": alert_at,
+            "jittered": self.rates if shaken == rhs else values.program(shaken, seldom=True),
+            "forced": len(known), "forcing_at": forcing_at, "forcing": values.program(forcing.parts) if known else NOTHING,
+            "pulses": len(hidden), "hidden": values.program(hidden) if hidden else NOTHING,
+            "gaps": len(modes.gaps), "watched": np.array(watched, np.int64), "watched_count": len(watched),
+            "modes": values.program(dict(zip(places, decided, strict=True))) if gaps else NOTHING,
+            "gap_values": values.program(gaps) if gaps else NOTHING,
+            "gap_bounds": self._gap_bounds(watched) if gaps else NOTHING,
+            "before": len(gaps), "after": len(gaps), "bounds": 3 * len(modes.gaps), "box": 4 * n * bool(gaps),
+            "powers": _MOST_TERMS + 1, "terms": (_MOST_TERMS, n),
+        }  # fmt: skip
+        self._fields |= dict.fromkeys(("slope", "new_slope", "x", "error", "noise", "floor", "regrows"), n)
+        self.work = 300 + 200 * n + 16 * len(self.rates.nodes) + 1000 * len(gaps)  # operations in an attempt, roughly
+
+    def _gap_bounds(self, watched: Sequence[int]) -> Program:
+        y, gaps = self.system.y, self.modes.gaps
+        inputs, speeds = dict(self.values.inputs), {y[i]: symbol(f"speed.{i}") for i in watched}
+        boxes = {TIME: (TIME, H)}
+        for i in watched:
+            ends = [symbol(f"box.{row * len(y) + i}") for row in range(4)]
+            inputs |= {end: ("x", row * len(y) + i) for row, end in enumerate(ends)}
+            boxes |= {y[i]: (ends[0], ends[1]), speeds[y[i]]: (ends[2], ends[3])}
+        values = [gap.value if gap.searched else INF for gap in gaps]
+        found = enclose([*values, *along(values, speeds | {TIME: ONE})], boxes)
+        lows, highs = zip(*found, strict=True)
+        return Program(dict(enumerate([*lows, *highs[len(gaps) :]])), inputs)
+
+    def new_run(self, lanes: int) -> AdaptiveRun:
+        run = AdaptiveRun(lanes, **self.values.fields(), **self._fields)
+        run.regrows.T[..., : run.size] = self.system.remembered("regrowing", lambda: regrowing(self.system))
+        return run

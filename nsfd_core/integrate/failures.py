@@ -1,0 +1,74 @@
+"""Why a run stopped, in the user's words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.python import as_function
+from nsfd_core.integrate.state import (
+    CHATTERING,
+    NEGATIVE,
+    NOT_FINITE,
+    PARAMETERS,
+    SCHEME_ERROR,
+    UNRESOLVED,
+    AdaptiveRun,
+    Run,
+)
+from nsfd_core.model.system import System
+
+
+def bad_event(system: System, run: Run) -> str:
+    new, number = run.new[: run.size], int(run.event)
+    i = next(i for i in sorted(system.events[number].changes, key=lambda i: math.isfinite(new[i])) if not 0 <= new[i] < math.inf)
+    return (
+        f"event {number + 1} sets {system.states[i]} to {new[i]:.6g}. A state must stay finite and 0 or more: "
+        "to take only what is there, use min."
+    )
+
+
+def too_long(method: str, attempts: float) -> str:
+    remedy = "" if method == "auto" else ', or the method "auto"'
+    return (
+        f"the steps are so short that the run would take over {attempts:.3g} of them. "
+        f"Try a shorter span, a larger rtol or an atol{remedy}."
+    )
+
+
+def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
+    """`errors` are the scheme's own."""
+    status, y, new = run.status, run.y[: run.size], run.new[: run.size]
+    if status >= SCHEME_ERROR:
+        return errors[status - SCHEME_ERROR]
+    if status == CHATTERING:
+        return (
+            "conditions on the state, or flows out of empty states, switch on and off without end. Give them a "
+            "smooth form, such as tanh((x - threshold)/width) or x/(x + width), or use fixed steps."
+        )
+    if status == UNRESOLVED:
+        return (
+            "no step from here is short enough to show whether a condition, min, max or abs changes within it. "
+            "Look there for a division by 0, or for two sides that are always equal."
+        )
+    if status == NEGATIVE:
+        with np.errstate(all="ignore"):
+            first = int(np.where(new < 0, y / (y - new), np.inf).argmin())
+        return (
+            f"{system.states[first]} is empty and still falling, so the equations themselves "
+            "go negative. Check the signs of its rates: none may run backwards into an empty state."
+        )
+    if y.max() > 1e50 * run.scale > 0:
+        return f"{system.states[int(y.argmax())]} blows up: it grows past every finite number. End the span sooner."
+    if status == NOT_FINITE:
+        rates = as_function(system.rhs, (TIME, *system.p, *system.y))([run.t, *run.values[PARAMETERS : run.starts], *y])
+        undefined = [name for name, rate in zip(system.states, rates, strict=True) if not math.isfinite(rate)]
+        which = f"the rate of change of {undefined[0]} is" if undefined else "just after this, a rate is"
+        return f"{which} not a finite number. Look for a division by 0, or the root or logarithm of a negative value."
+    return (
+        "no step from here is short enough to meet the tolerance: the solution blows up, or a rate has a pole "
+        "or a jump. Check the rates, or give an atol."
+    )

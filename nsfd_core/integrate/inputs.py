@@ -1,0 +1,119 @@
+"""The arguments of a run, checked."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import as_number
+from nsfd_core.expr.python import as_function
+from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.signs import nonnegative
+from nsfd_core.integrate.timeline import ROUNDING
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
+
+TRACE = 1e-30  # of the largest start; it stands in for an empty source, which would hide the sign of a rate
+
+
+def time_span(t_span: Any) -> tuple[float, float]:
+    try:
+        first, last = [] if isinstance(t_span, str) else t_span
+    except (TypeError, ValueError):
+        raise InputError(f"the span {quoted(t_span)} is not a pair. Give (start, end), such as (0, 25).") from None
+    with located("the time span"):
+        t0, t1 = as_number(first), as_number(last)
+        as_number(t1 - t0)
+    if t1 < t0:
+        raise InputError(f"the span ends at {t1:g}, before its start at {t0:g}. Give an end of {t0:g} or more.")
+    return t0, t1
+
+
+def positive(name: str, value: object) -> float:
+    with located(name):
+        number = as_number(value)
+    if number <= 0:
+        raise InputError(f"{name} is {number:g}. Give a value above 0.")
+    return number
+
+
+def output_times(t_eval: Any, t0: float, t1: float) -> Array:
+    """The times as a new array. One that misses the span by rounding alone is let through."""
+    try:
+        times = np.array(t_eval, dtype=float, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        times = np.empty(0)
+    if times.ndim != 1 or not times.size:
+        raise InputError("t_eval must be a list of one or more times, such as numpy.linspace(0, 25, 101).")
+    slack = 1e-12 * (t1 - t0) + ROUNDING * max(abs(t0), abs(t1))
+    if not (times[0] >= t0 - slack and times[-1] <= t1 + slack and (times[1:] >= times[:-1]).all()):
+        outside = times[~((times >= t0 - slack) & (times <= t1 + slack))]
+        if outside.size:
+            raise InputError(f"t_eval holds {outside[0]:.15g}. Keep its times within the span, {t0:g} to {t1:g}.")
+        raise InputError("t_eval goes back in time. Sort it.")
+    return times
+
+
+def check_memory(numbers: float, remedy: str) -> None:
+    """Refuse an output of that many floats if it would fill over half of the memory."""
+    if numbers > 1e6 and 8 * numbers > (limit := _memory() / 2):
+        raise InputError(
+            f"the output would take {8 * numbers / 1e9:.3g} GB, and the limit here is {limit / 1e9:.3g} GB, "
+            f"half of the memory. {remedy}"
+        )
+
+
+@functools.cache
+def _memory() -> float:
+    sizes = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError), open("/sys/fs/cgroup/memory.max") as container:
+        sizes.append(int(container.read()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min((size for size in sizes if size > 0), default=16e9)
+
+
+def surely_forward(model: Model, t0: float) -> bool:
+    """Whether the form of the written flows shows that no rate is negative."""
+    flows = model.system.written_flows or ()
+    by_form = model.system.remembered("forward", lambda: all(nonnegative(flow.rate) for flow in flows))
+    return by_form and min(model.p, default=0) >= 0 and (t0 >= 0 or not flows)
+
+
+def one_way_flows(system: System) -> list[Flow]:
+    """The flows that may not start with a negative rate. The unpaired terms of equations may have either sign."""
+    return [flow for flow in system.flows if system.written_flows or (flow.sources and flow.targets)]
+
+
+def check_rates(model: Model, t0: float) -> None:
+    """Refuse values that make a flow run backwards from the start, as a negative rate constant does."""
+    system = model.system
+    if surely_forward(model, t0):  # working out every rate can take as long as a compiled run
+        return
+
+    def prepare() -> Any:
+        flows = one_way_flows(system)
+        return flows, as_function(exact_zeros([flow.rate for flow in flows], system.p), (TIME, *system.y, *system.p))
+
+    flows, rates = system.remembered("rates", prepare)
+    trace = TRACE * (max(model.y0) or 1.0)
+    values = rates((t0, *[start or trace for start in model.y0], *model.p))
+    for flow, rate in zip(flows, values, strict=True):
+        if rate < 0:
+            raise InputError(
+                f"{model.source + ': ' if model.source else ''}the flow {quoted(system.describe(flow))} has a "
+                "negative rate at the start. Rates must be 0 or more: check the signs of its parameters, "
+                "or write each direction as its own flow."
+            )

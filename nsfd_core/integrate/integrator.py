@@ -1,0 +1,210 @@
+"""The entry for `solve`, `sweep` and `fit`: one run of a system, or many."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsfd_core.compiler.tiers import pack_width
+from nsfd_core.errors import InputError, SolveError
+from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.grid import Grid
+from nsfd_core.integrate.inputs import check_memory
+from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
+from nsfd_core.integrate.timeline import plan, timing
+from nsfd_core.integrate.underflow import lost_growth, sample_times
+from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, Workspace
+from nsfd_core.model.system import System
+
+Span = tuple[float, float]
+Indices = NDArray[np.int64]
+
+_FIRST_COLUMNS = 256
+_FEWEST_PACKED, _LARGEST_PACKED = 8, 200  # members; and states, past which one run fills the vectors by itself
+_TYPICAL_ATTEMPTS, _SECONDS_PER_WORK = 30, 1.5e-9  # before anything has been timed
+
+
+class Outcome(NamedTuple):
+    """The outputs reached, why the run stopped if it did, one caveat if there is one, and what it cost."""
+
+    t: Array
+    y: Array
+    failure: SolveError | None
+    warning: str | None
+    steps: int
+    evaluations: int  # of the rates, in an adaptive run
+    stiff_steps: int  # the attempts, accepted or not, that took a Jacobian
+
+
+class Batch(NamedTuple):
+    """By member: the errors of those that failed, whose outputs are NaN, and the caveats of the others."""
+
+    failures: dict[int, InputError | SolveError]
+    warnings: dict[str, Indices]
+    steps: int  # of all that finished
+    stiff: bool  # whether any took a Jacobian
+
+
+class Integrator:
+    """A method on a system. It takes its arguments as checked, and is safe in threads.
+
+    `values` are the parameters and then the start. The last `tallies` states restart from 0 after each output.
+    A result depends on the member's own values alone: not on the tier, nor on whether it ran in a pack.
+    """
+
+    def __init__(self, system: System, method: Method, tallies: int) -> None:
+        self.system, self.machinery = system, Machinery(system, method, tallies)
+        self._single: list[Workspace] = []
+        self._packs: list[Workspace] = []
+        self._unpacked_seconds = 0.0  # spent on members that packs could have run
+
+    @staticmethod
+    def of(system: System, method: Method, tallies: int = 0) -> Integrator:
+        key = "integrator", method.name, method.step, tallies
+        return system.remembered(key, lambda: Integrator(system, method, tallies))
+
+    def run(
+        self, method: Method, values: Sequence[float], span: Span, times: Array | None, attempts: float = MAX_ATTEMPTS
+    ) -> Outcome:
+        """With outputs at `times`, or at every step. A failure is returned, not raised."""
+        outcome, faded = self._run(method, values, span, times, attempts)
+        if faded and (warning := self._lost_growth(method, values, span)):
+            return outcome._replace(warning=warning)
+        return outcome
+
+    def _run(
+        self, method: Method, values: Sequence[float], span: Span, times: Array | None, attempts: float
+    ) -> tuple[Outcome, bool]:
+        n, stops = len(self.system.y), plan(self.system, values, *span).stops
+        if method.step:
+            grid = Grid(*span, method.h)
+            count = grid.steps + 1 if times is None else len(times)
+            check_memory(count * (n + 1), "Ask for fewer times, with t_eval or --every, or use a larger h.")
+            times = grid.times() if times is None else times
+        columns = _FIRST_COLUMNS if times is None else len(times)
+        check_memory(columns * (n + 1), "Ask for fewer times.")
+        space = _take(self._single) or Workspace(self.machinery, 1)
+        run, job = space.run, space.job
+        job.every_step = times is None
+        space.set_up(method, values, span, np.empty(columns) if times is None else times, np.empty((n, columns)), stops)
+        failure = space.drive(attempts).get(0)
+        t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
+        if done < len(t):
+            t, y = t[:done].copy(), y[:, :done].copy()
+        message = self.machinery.warnings[warning - 1] if warning else None
+        outcome = Outcome(t, y, failure, message, run.steps, run.evaluations, space.stiff_attempts)
+        if not failure:  # what is left in the padding of its arrays may not be finite
+            self._single.append(space.cleared())
+        return outcome, faded
+
+    def run_many(
+        self,
+        method: Method,
+        values: Sequence[float],
+        varied: Indices,
+        table: Array,
+        span: Span,
+        times: Array,
+        out: Array,
+        *,
+        members: Indices | None = None,
+        attempts: float = MAX_ATTEMPTS,
+        coming: int = 0,
+        halt: threading.Event | None = None,
+    ) -> Batch:
+        """Fill `out` for the `members`, or all. Each row of `table` replaces the values at the places `varied`.
+
+        `coming` is the number of members in the whole task, by which the tier is chosen. Setting `halt` gives up.
+        """
+        failures: dict[int, Any] = {}
+        members = np.arange(len(out)) if members is None else members
+        places, steps, stiff = varied + PARAMETERS, 0, False
+
+        def own(member: int) -> list[float]:
+            changed = np.array(values)
+            changed[varied] = table[member, : len(varied)]
+            return changed.tolist()
+
+        timed = [column for column, k in enumerate(varied.tolist()) if k in timing(self.system)]
+        if timed:
+            stops, firsts = self._stops_apart(table[:, timed], members, own, span, failures)
+            places, table = np.append(places, FIRST_STOP), np.column_stack([table, firsts])
+            members = np.setdiff1d(members, list(failures))
+        else:
+            stops = plan(self.system, values, *span).stops
+        notes, began = np.zeros(len(out), np.int64), time.perf_counter()
+        packable = self.machinery.packable and max(coming, len(members)) >= _FEWEST_PACKED
+        pack = self._pack(method, span, max(coming, len(members))) if packable else None
+        for pool in (self._packs, self._single)[not pack :]:
+            if members.size:
+                space = pack if pack and pool is self._packs else _take(pool) or Workspace(self.machinery, 1)
+                space.set_up(method, values, span, times, out, stops)
+                space.seat(members, places, table, notes)
+                failed = space.drive(attempts, halt)
+                failures |= failed
+                steps, stiff = steps + space.job.steps, stiff or bool(space.stiff_attempts)
+                members = np.flatnonzero(notes == HANDED_BACK) if space is pack else members
+                if not (failed or space is pack and members.size):
+                    pool.append(space.cleared())
+        if packable and not pack:
+            self._unpacked_seconds += time.perf_counter() - began
+        if failures:
+            out[list(failures)], notes[list(failures)] = np.nan, 0
+        return Batch(failures, self._warnings(notes, method, own, span, halt) if notes.any() else {}, steps, stiff)
+
+    def _pack(self, method: Method, span: Span, count: int) -> Workspace | None:
+        """A workspace for packs, if their code is there or is worth compiling for so many members."""
+        if len(self.system.y) > _LARGEST_PACKED:
+            return None
+        space = _take(self._packs) or Workspace(self.machinery, pack_width())
+        attempts = (span[1] - span[0]) / method.h if method.step else _TYPICAL_ATTEMPTS
+        expected = self._unpacked_seconds + count * attempts * self.machinery.work * _SECONDS_PER_WORK
+        if self.machinery.packed.prepare((space.stepper, space.run, space.job), expected):
+            return space
+        self._packs.append(space)
+        return None
+
+    def _stops_apart(self, keys: Array, members: Indices, own: Any, span: Span, failures: Any) -> tuple[Array, Array]:
+        """The stops of each timing that occurs, end to end, and where those of each member begin."""
+        found: dict[bytes, int | InputError] = {}
+        parts, length, firsts = [np.zeros(0)], 0, np.zeros(len(keys))
+        for member in members.tolist():
+            if (key := keys[member].tobytes()) not in found:
+                try:
+                    parts.append(plan(self.system, own(member), *span).stops)
+                    found[key], length = length, length + len(parts[-1])
+                except InputError as error:
+                    found[key] = error
+            if isinstance(first := found[key], InputError):
+                failures[member] = first
+            else:
+                firsts[member] = first
+        return np.concatenate(parts), firsts
+
+    def _warnings(self, notes: Indices, method: Method, own: Any, span: Span, halt: Any) -> dict[str, Indices]:
+        found: dict[str, list[int]] = {}
+        for member in np.flatnonzero(notes > 0).tolist():
+            number, faded = divmod(int(notes[member]), 2)
+            lost = faded and not (halt and halt.is_set()) and self._lost_growth(method, own(member), span)
+            if message := lost or number and self.machinery.warnings[number - 1]:
+                found.setdefault(message, []).append(member)
+        return {message: np.array(chosen) for message, chosen in found.items()}
+
+    def _lost_growth(self, method: Method, values: Sequence[float], span: Span) -> str | None:
+        """The outputs that were asked for may all miss the rise, so the run is looked at again throughout."""
+        times = sample_times(plan(self.system, values, *span))
+        again, _ = self._run(method, values, span, times, MAX_ATTEMPTS)
+        return lost_growth(self.system, values[: len(self.system.p)], again.t, again.y)
+
+
+def _take(pool: list[Workspace]) -> Workspace | None:
+    try:
+        return pool.pop()
+    except IndexError:
+        return None

@@ -1,0 +1,62 @@
+"""The step of adaptive "mprk22" and "mprk43", from the schemes' own definitions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import ClassVar
+
+from nsfd_core.compiler.language import Known, Real, Reals, across
+from nsfd_core.compiler.programs import Program
+from nsfd_core.compiler.records import padded
+from nsfd_core.expr.graph import Expr, call
+from nsfd_core.integrate.adaptive import Adaptive, rates_at
+from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.state import AdaptiveRun, Job
+from nsfd_core.schemes.step import Step, first_that_applies
+
+
+class Patankar(Adaptive):
+    """A scheme with an embedded result. Its steps end on the outputs, which so keep all its guarantees."""
+
+    DENSE: ClassVar[bool] = False
+    IMPLICIT: ClassVar[bool] = True
+    FLOOR: ClassVar[float] = 1e-30
+
+    scheme: Program
+    row: Known
+    results: Reals  # a row of the new state, a row of its errors, and the number of the check that fails
+
+    @staticmethod
+    def formulas(step: Step) -> list[Expr]:
+        assert step.updates is not None and step.embedded is not None
+        errors = (call("abs", a - b) for a, b in zip(step.updates, step.embedded, strict=True))
+        return step.in_h([*step.updates, *errors, first_that_applies(step.errors)])
+
+    @classmethod
+    def on(cls, equations: Equations, formulas: list[Expr]) -> Callable[[int], Patankar]:
+        n = len(equations.system.y)
+        row = padded(n)
+        scheme = equations.values.program({k // n * row + k % n: formula for k, formula in enumerate(formulas)})
+        return lambda lanes: cls(lanes, scheme=scheme, row=row, results=2 * row + 1)
+
+    def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
+        self.scheme(self.results, run.values, run.y, run.t, h)
+        for i in across(run.size):
+            run.new[i], run.error[i] = self.results[i], self.results[self.row + i]
+        rates_at(run, run.new_slope, run.new, run.t + h)
+        return self.results[2 * self.row]
+
+    def spread(self, run: AdaptiveRun, h: Real) -> None:
+        """In a very stiff step this overstates the noise in the result, so it is kept for where there is no choice."""
+        for i in across(run.size):
+            run.noise[i] *= h if run.gaps or h < 1e-9 * abs(run.t) else 0.0
+
+
+class Mprk22(Patankar):
+    ORDER: ClassVar[int] = 2
+    EVALUATIONS: ClassVar[int] = 3
+
+
+class Mprk43(Patankar):
+    ORDER: ClassVar[int] = 3
+    EVALUATIONS: ClassVar[int] = 4

@@ -1,0 +1,80 @@
+"""A scheme on a system as the programs of a run with fixed steps."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.compiler.records import padded
+from nsfd_core.expr.graph import INF, TIME, H, call, total, where
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.python import as_function
+from nsfd_core.integrate.methods.fixed import Fixed
+from nsfd_core.integrate.methods.implicit import Iteration
+from nsfd_core.integrate.state import NOT_FINITE, PARAMETERS, SCHEME_ERROR, Run
+from nsfd_core.integrate.values import NOTHING, Values
+from nsfd_core.model.system import System
+from nsfd_core.schemes.step import Check, Step, first_that_applies
+
+
+class FixedScheme:
+    """`step` is one of `system.piecewise`. One whose equations must be iterated runs in Python."""
+
+    def __init__(self, system: System, step: Step) -> None:
+        self.system, self.values, n = system, Values(system, 0), len(system.y)
+        checks = step.errors + tuple(
+            Check(phi <= 0, "the denominator is not above 0. Choose one that is, for this h.")
+            for phi, value in step.denominators.items()
+            if value is not H
+        )
+        self.errors = [check.message for check in checks]
+        self.warnings = [check.message for check in step.warnings]
+        self.iteration = None if step.updates else Iteration(system, step, NOT_FINITE, SCHEME_ERROR + len(step.errors))
+        self._fields: dict[str, Any] = {"verdict": padded(n), "results": padded(n) + 2, "between": n}
+        self._fields |= {"warns": len(step.warnings), "prepare": NOTHING, "scheme": self._iterate}
+        self._constants, self.work = NOTHING, 20_000
+        if step.updates is not None:
+            # One value that is not finite spoils the sum.
+            finite = where(call("abs", total(step.updates)) < INF, 0, NOT_FINITE)
+            status = first_that_applies(checks, SCHEME_ERROR, finite)
+            self._formulas = system.held(step.in_h([*step.updates, status, first_that_applies(step.warnings)]))
+            self._constants = self.values.hoist(self._formulas, [TIME, H, *system.y])
+            self._fields["prepare"] = self.values.hoist(self._formulas, [TIME, *system.y])
+            places = [*range(n), padded(n), padded(n) + 1]
+            scheme = self._fields["scheme"] = self.values.program(dict(zip(places, self._formulas, strict=True)))
+            self.work = 20 + len(scheme.nodes)
+
+    def new_run(self, lanes: int) -> Run:
+        return Run(lanes, constants=self._constants, **self.values.fields())
+
+    def new_stepper(self, lanes: int) -> Fixed:
+        return Fixed(lanes, **self._fields)
+
+    def once(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:
+        """One step in Python, with the parameters of `system.piecewise`: the next state, and a status or 0."""
+        if self.iteration:
+            return self.iteration.step(y, p, t, h)
+        *new, status, _ = self._function([t, h, *y, *p])
+        return np.array(new), int(status)
+
+    @functools.cached_property
+    def _function(self) -> Any:
+        return as_function(self._formulas, (TIME, H, *self.system.y, *self.system.piecewise.p))
+
+    def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
+        n, starts = len(self.system.y), PARAMETERS + len(self.system.p)
+        p = [*values[PARAMETERS:starts], *values[starts + n : starts + n + len(self.system.switches)]]
+        out[:n], out[padded(n)] = self.once(x[:n], p, t, h)
+
+    def reason(self, status: int) -> str:
+        if status >= SCHEME_ERROR:
+            return self.errors[status - SCHEME_ERROR]
+        if self.iteration:
+            return "the scheme's equations have no solution that continues from this state. Try a smaller h."
+        return (
+            "the next step is not finite: the solution or the scheme blows up, or a rate is undefined there. "
+            'Check the rates, or try a smaller h or the method "auto".'
+        )

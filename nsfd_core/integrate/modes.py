@@ -1,0 +1,165 @@
+"""A model's rates made smooth within a step: whatever could switch is held, and a gap shows when it should not be.
+
+Three kinds of mode are held. The side of each surface on which a condition, min, max or abs of the state changes.
+Whether an empty state is short of what its flows ask. And whether the state slides along a surface that the rates
+on both sides push it back to, as under a threshold policy; then they are mixed so that it stays there (Filippov).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nsfd_core.errors import InputError
+from nsfd_core.expr.calculus import along
+from nsfd_core.expr.graph import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    call,
+    fold,
+    maximum,
+    rebuild,
+    substitute,
+    symbol,
+    symbols_in,
+    where,
+)  # fmt: skip
+from nsfd_core.expr.rounding import magnitude
+from nsfd_core.integrate.rationing import Rationing, unguarded
+from nsfd_core.integrate.values import TOLERANCE
+from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.system import System
+
+Surface = tuple[Expr, Expr]  # where the two are equal
+
+
+class Gap(NamedTuple):
+    """It is 0 or more for as long as the modes are right. `size` is that of its terms."""
+
+    value: Expr
+    size: Expr
+    searched: bool = True  # inside a step, and not only looked at where that ends
+
+
+class Modes:
+    """`rhs` in terms of the modes, how to find each mode, and the gaps."""
+
+    def __init__(self, system: System, with_flows: bool = False) -> None:
+        self.system, self.y = system, system.y
+        self.modes: dict[Expr, Expr] = {}  # each is defined in terms of earlier ones
+        self.gaps: list[Gap] = []
+        self._sides: dict[Surface, Expr] = {}
+        self._jumps: dict[Surface, None] = {}
+        self._held: dict[Expr, Expr] = {y: y for y in system.y}
+        self._moving = set(system.y)
+        self._place = {state: i for i, state in enumerate(system.y)}
+
+        rhs = list(system.rhs)
+        self.alert, self.warnings = ZERO, list[str]()
+        if system.overdrafts:
+            rates = fold([unguarded(flow, system.y) for flow in system.flows], self._hold, self._held)
+            rationing = Rationing(system, rates, self._mode)
+            if with_flows and rationing.circular:
+                raise InputError(
+                    "flows that do not stop when their source is empty form a cycle, and the Patankar schemes cannot "
+                    'estimate their error there. Use the method "auto", or give h.'
+                )
+            self.alert, self.warnings = rationing.alert, rationing.warnings
+            self.gaps += [Gap(gap, magnitude(gap)) for gap in rationing.gaps]
+            rhs = [rationing.rhs.get(i) or fold([side], self._hold, self._held)[0] for i, side in enumerate(rhs)]
+        else:
+            rhs = fold(rhs, self._hold, self._held)
+        # A Patankar scheme finds its way round a corner, and rations for itself. It needs only the jumps held.
+        flows = system.balanced_flows if with_flows else ()
+        jumps = {node: held for node, held in self._held.items() if node.op == "where" and node.args[0] in self._moving}
+        unmixed = rhs + substitute([unguarded(flow, system.y) for flow in flows], jumps)
+        self._mixed = unmixed.copy()
+        reached: dict[Expr, list[int]] = {self._sides[surface]: [] for surface in self._jumps}
+        sides = {side: frozenset([side]) for side in reached}
+        for k, inside in enumerate(fold(unmixed, lambda _, inner: frozenset().union(*inner), sides) if sides else ()):
+            for side in inside:
+                reached[side].append(k)
+        for surface, side in self._sides.items():
+            gap, size = surface[0] - surface[1], magnitude(surface[0]) + magnitude(surface[1])
+            signed = where(call("eq", side, 0), -call("abs", gap), side * gap)
+            sliding = self._slide(unmixed, reached[side], gap, size, side) if side in reached else None
+            self.gaps.append(Gap(signed if sliding is None else where(sliding, ONE, signed), size))
+        self.rhs = self._mixed[: len(rhs)]
+
+    def held_system(self) -> System:
+        """The system with the modes in its flows, as further parameters. It needs `with_flows`."""
+        system = self.system
+        pairs = zip(system.balanced_flows, self._mixed[len(self.rhs) :], strict=True)
+        flows = tuple(Flow(flow.sources, flow.targets, rate) for flow, rate in pairs)
+        if all(new.rate is old.rate for new, old in zip(flows, system.balanced_flows, strict=True)):
+            return system
+        parameters = (*system.parameters, *(mode.value for mode in self.modes))
+        return System(system.states, parameters, right_hand_sides(flows, len(self.y)), flows)
+
+    def settled(self, roots: Sequence[Expr]) -> list[Expr]:
+        """`roots` with each mode as the state now has it, rather than as it is held."""
+        known: dict[Expr, Expr] = {}
+        for mode, definition in self.modes.items():
+            known[mode] = fold([definition], rebuild, known)[0]
+        return fold(roots, rebuild, known)
+
+    def _mode(self, definition: Expr) -> Expr:
+        mode = symbol(f"mode.{len(self.modes)}")
+        self.modes[mode] = definition
+        return mode
+
+    def _side(self, a: Expr, b: Expr, jumps: bool = False) -> Expr:
+        """The sign of a - b, held."""
+        surface = (b, a) if (b, a) in self._sides else (a, b)
+        if surface not in self._sides:
+            self._sides[surface] = self._mode(where(a < b, -1, where(a > b, 1, 0)))
+        if jumps:
+            self._jumps[surface] = None
+        return self._sides[surface] if surface[0] is a else -self._sides[surface]
+
+    def _hold(self, node: Expr, args: list[Expr]) -> Expr:
+        if self._moving.isdisjoint(node.args):
+            return node
+        self._moving.add(node)
+        if node.op in COMPARISONS:
+            return call(node.op, self._side(args[0], args[1], jumps=True), 0)
+        if node.op == "abs":
+            return where(self._side(args[0], ZERO) < 0, -args[0], args[0])
+        if node.op in ("min", "max"):
+            lower = self._side(args[0], args[1]) < 0
+            both = args[0] + args[1]  # NaN in either must not be lost
+            return where(call("eq", both, both), where(lower, *(args if node.op == "min" else args[::-1])), both)
+        held = rebuild(node, args)
+        if node.op == "where" and node.args[0] in self._moving:
+            # A branch may be undefined just past its own condition, where a step has to end.
+            return where(call("eq", held, held), held, where(node.args[0], args[1], args[2]))
+        return held
+
+    def _slide(self, rhs: Sequence[Expr], reached: Sequence[int], gap: Expr, size: Expr, side: Expr) -> Expr | None:
+        """Let the rates slide along gap = 0, and give the condition that they do; None if they never can.
+
+        `reached` are the places in `rhs` that depend on the side.
+        """
+        above, below = (
+            dict(zip(reached, substitute([rhs[k] for k in reached], {side: sign}), strict=True)) for sign in (ONE, -ONE)
+        )
+        speeds = {self._place[s]: s for s in symbols_in(gap) if s in self._place}
+        from_above, from_below = (
+            along([gap], {TIME: ONE} | {state: rates.get(i, rhs[i]) for i, state in speeds.items()})[0] for rates in (above, below)
+        )
+        if from_above is from_below:
+            return None
+        band = maximum(1e-2 * TOLERANCE, 1e-12) * size
+        attracts = call("and", from_above < 0, from_below > 0)
+        sliding = self._mode(where(call("and", call("abs", gap) <= band, attracts), 1, 0)) > 0
+        share = from_below / where(sliding, from_below - from_above, 1)
+        for k in reached:
+            now = self._mixed[k]
+            self._mixed[k] = where(sliding, share * above[k] + (1 - share) * below[k] + (now - rhs[k]), now)
+        pull = from_below - from_above
+        self.gaps += [Gap(where(sliding, push, ONE), call("abs", pull)) for push in (from_below, -from_above)]
+        self.gaps.append(Gap(where(sliding, 2 * band - call("abs", gap), ONE), size, searched=False))
+        return sliding

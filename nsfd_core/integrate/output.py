@@ -1,0 +1,90 @@
+"""Storing the outputs: the state itself, or values of a step's interpolant."""
+
+from __future__ import annotations
+
+import math
+
+from nsfd_core.compiler.language import Real, Reals, apart, count, fma, one_by_one, packed, wide, width
+from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run
+from nsfd_core.integrate.timeline import ROUNDING
+
+
+def _cutoff(run: Run) -> Real:
+    """An output at a stop follows its events, so from here on they wait."""
+    return run.stop - ROUNDING * abs(run.stop)
+
+
+def find_next_output(run: Run, job: Job) -> None:
+    """One lane at a time, as are the next three."""
+    time = job.times[run.done] if run.done < job.columns and not job.every_step else math.inf
+    run.next_output = time if time < _cutoff(run) else math.inf
+
+
+def store(run: Run, job: Job, state: Reals) -> None:
+    first = run.member * run.size * job.columns + run.done
+    for i in range(run.size):
+        job.out[first + i * job.columns] = state[i]
+    run.done += 1
+    find_next_output(run, job)
+
+
+def store_state(run: Run, job: Job) -> None:
+    store(run, job, run.y)
+    for i in range(run.size - run.tallies, run.size):
+        run.y[i] = 0.0
+
+
+@apart
+def store_step(run: Run, job: Job) -> None:
+    """Add this time to those of a run that keeps every step."""
+    if run.done == job.columns:
+        run.status = FULL
+    elif run.done == 0 or run.t > job.times[run.done - 1]:
+        job.times[run.done] = run.t
+        store_state(run, job)
+
+
+def store_rest(run: Run, job: Job) -> None:
+    if not packed() and job.every_step:
+        store_step(run, job)
+    else:
+        while run.done < job.columns:
+            store_state(run, job)
+
+
+def interpolate(run: AdaptiveRun, terms: int, i: int, x: Real) -> Real:
+    """A state at the share x of the step: y + x (T0 + (1 - x)(T1 + x (T2 + (1 - x)(T3 + ...))))."""
+    value = run.terms[terms - 1][i]
+    for k in range(terms - 2, -1, -1):
+        value = fma(x if k % 2 else 1.0 - x, value, run.terms[k][i])
+    return fma(x, value, run.y[i])
+
+
+def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real) -> None:
+    """Store the outputs inside a step. If one is negative, keep none and make it the `landing`."""
+    before, pace = min(reached, _cutoff(run)), 1.0 / h
+    with one_by_one():
+        done, due = run.done, True
+        while due and done + width() < job.columns:  # what it writes past the step, a later step writes again
+            inside = job.times[wide(done)] < before
+            if count(inside & _store_at(run, job, terms, wide(done), pace)):
+                break
+            due = job.times[done + width()] < before  # known sooner than the count, so a wrong guess costs less
+            done += width() if due else count(inside)
+        while due and done < job.columns and job.times[done] < before:
+            if _store_at(run, job, terms, done, pace):
+                run.landing, done = job.times[done], run.done
+                break
+            done += 1
+        run.done = done
+        find_next_output(run, job)
+
+
+def _store_at(run: AdaptiveRun, job: Job, terms: int, column: int, pace: float) -> bool:
+    """Whether a value there is negative."""
+    x, first, lowest = (job.times[column] - run.t - run.lag) * pace, run.member * run.size * job.columns, 0.0
+    for i in range(run.size):
+        value = interpolate(run, terms, i, x)
+        lowest = min(lowest, value)
+        job.out[first + i * job.columns + column] = value if value >= UNDERFLOW else 0.0
+    return lowest <= -UNDERFLOW

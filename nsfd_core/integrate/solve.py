@@ -1,0 +1,69 @@
+"""`solve`: one run of a model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from nsfd_core.errors import NsfdWarning, unknown
+from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.choice import choose_method
+from nsfd_core.integrate.drift import lost_total
+from nsfd_core.integrate.inputs import check_rates, output_times, time_span
+from nsfd_core.integrate.integrator import Integrator, Outcome, Span
+from nsfd_core.integrate.solution import Solution
+from nsfd_core.integrate.timeline import plan
+from nsfd_core.model.files import as_model
+from nsfd_core.model.model import Model, Values
+from nsfd_core.storage import PathLike
+
+
+def solve(
+    model: Model | PathLike,
+    t_span: Sequence[float],
+    method: PathLike = "auto",
+    *,
+    h: float | None = None,
+    t_eval: ArrayLike | None = None,
+    parameters: Values | None = None,
+    initial: Values | None = None,
+    denominator: str | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    on_failure: str = "raise",
+) -> Solution:
+    """Run `model` over `t_span` with a named `method`, or the scheme file at that path.
+
+    With `h` the steps are fixed, and `denominator`, an expression in h and the parameters, may replace
+    the scheme's own. Without it, "auto", "mprk22" and "mprk43" choose steps to meet `rtol` (1e-6 unless
+    given) in each state. Every step is returned, or only the times `t_eval`. `parameters` and `initial`
+    replace the model's values. A run that fails raises SolveError; with `on_failure="keep"` the part
+    computed is returned, with the error as its `failure`.
+    """
+    model = as_model(model).replace(parameters, initial)
+    t0, t1 = time_span(t_span)
+    times = None if t_eval is None else output_times(t_eval, t0, t1)
+    if on_failure not in ("raise", "keep"):
+        raise unknown("on_failure", on_failure, ("raise", "keep"))
+    check_rates(model, t0)
+    chosen = choose_method(model.system, method, h, denominator, rtol, atol)
+    run = Integrator.of(model.system, chosen).run(chosen, model.p + model.y0, (t0, t1), times)
+    notes = [run.warning, chosen.note]
+    if chosen.name != "auto" or run.stiff_steps:  # an explicit step cannot lose a total
+        timeline = plan(model.system, model.p, t0, t1)
+        notes.append(lost_total(model, chosen.name, timeline, run.t, run.y, run.steps, chosen.rtol))
+    for note in filter(None, notes):
+        warnings.warn(note, NsfdWarning, stacklevel=2)
+    if run.failure and on_failure == "raise":
+        raise run.failure
+    return Solution(run.t, run.y, model, chosen.name, run.failure)
+
+
+def run_with_costs(
+    model: Model, span: Span, times: Array | None = None, method: str = "auto", rtol: float | None = None
+) -> Outcome:
+    """An adaptive run with its counts of steps and evaluations, for those who compare methods."""
+    chosen = choose_method(model.system, method, None, None, rtol, None)
+    return Integrator.of(model.system, chosen).run(chosen, model.p + model.y0, span, times)

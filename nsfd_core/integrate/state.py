@@ -1,0 +1,145 @@
+"""All that a run holds, so that it can pause after any step and go on in another tier or with another method."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from nsfd_core.compiler.language import Flag, Floats, Ints, Known, Real, Reals, Rows, Whole
+from nsfd_core.compiler.programs import Program
+from nsfd_core.compiler.records import Record
+
+# A run's status. From HAND_OVER on it needs Python, and a pack hands it back to be run alone. An error of the
+# scheme's own is SCHEME_ERROR plus its number.
+(
+    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW,
+    BAD_EVENT, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, SCHEME_ERROR,
+) = range(-1, 13)  # fmt: skip
+
+# The first of a run's `values`. The parameters and the start follow them.
+RTOL, FIRST_STOP, PARAMETERS = range(3)
+HANDED_BACK = -1  # the note on a member that a pack could not finish
+
+UNDERFLOW = 1e-300  # smaller values count as 0
+RESOLUTION = 1e-290  # and the error in a value is held to no less than this
+FADED = 1e-280  # so a value below this may have lost its digits
+
+
+class Job(Record):
+    """What the members share, and where their results go."""
+
+    start: float
+    end: float
+    rtol: float
+    atol: float
+    h: float  # of fixed steps
+    slack: float  # how far a time may miss a fixed step by rounding alone
+    review: int  # the attempts after which a run first asks whether to go on
+    budget: int  # the attempts left in this call
+
+    stops: Floats  # see `Timeline.stops`
+    times: Floats
+    columns: int  # the number of times, or the room for them
+    every_step: int  # whether the times are to be filled in
+    out: Floats  # members × states × columns
+
+    members: Ints
+    count: int
+    seated: int
+    varied: Ints  # the places among a run's values in which members differ
+    varied_count: int
+    table: Floats  # members × varied
+    notes: Ints  # for each member: twice the number of its warning, and 1 more if a state faded
+    steps: int  # of the members that have finished
+
+
+class Run(Record):
+    size: Known
+    starts: Known  # where the start is among the values; the switches follow it
+    switches: Known
+    events: Known
+    tallies: Known  # the last so many states restart from 0 after each output
+    constants: Program  # works out the values that depend on the parameters alone
+    jump: Program  # the state after event number h
+
+    values: Reals
+    y: Reals
+    new: Reals
+    t: Real
+    status: Whole
+    member: Whole
+    restarted: Flag  # since the last step, by the start, a breakpoint or a crossing
+    steps: Whole
+    attempts: Whole
+    evaluations: Whole
+    warning: Whole
+    faded: Flag  # whether a state that could grow back has left the range of floats
+
+    row: Whole  # of the next stop
+    stop: Real
+    event: Real
+    done: Whole  # the outputs stored
+    next_output: Real  # inf if that has to wait for the stop
+
+
+class AdaptiveRun(Run):
+    forced: Known  # the number of parts of the rates that depend on t alone
+    forcing_at: Known
+    longest_at: Known
+    pulses: Known  # whether anything in t could hide between the stages of a step
+    forcing: Program
+    rates: Program  # reads the forcing from the values
+    jittered: Program  # the rates, rounded otherwise
+    hidden: Program  # whether a step from t by h could pass over a pulse
+
+    slope: Reals
+    new_slope: Reals
+    x: Reals  # a stage's state
+    error: Reals
+    noise: Reals
+    floor: Reals  # under the size that a state rising from 0 is taken to have
+    regrows: Reals  # 1 for a state that could grow back from a trace
+    terms: Rows  # of the interpolant
+
+    stale: Flag  # whether the modes and the slope are yet to be worked out
+    lag: Real  # time that has passed but is too short to change t
+    step: Real  # the size to try next
+    allowed: Real  # the size that the last error would have allowed
+    shrink: Real  # halves with each rejection in a row
+    landing: Real  # an output on which a step has to end
+    scale: Real  # the largest start
+    least: Real  # the floor under an empty state
+    stiffness: Real  # the evidence for the other method
+    patience: Real  # and how much of it is needed
+    review: Whole
+    idle: Whole  # attempts since the run last got anywhere
+    frozen: Whole  # rejections since a step last changed t
+    why: Whole  # the last rejection was for
+
+    gaps: Known
+    alert_at: Known
+    modes: Program
+    gap_values: Program  # each gap, then the size of the terms of each
+    gap_bounds: Program  # between the times t and h: the least of each gap, then the least and most of its slope
+    watched: Ints  # the states that the gaps read
+    watched_count: int
+    before: Reals
+    after: Reals
+    bounds: Reals
+    box: Reals  # the least and most of each state, then of its slope
+    powers: Reals
+    limit: Real  # on the next attempt alone
+    crossed: Real  # when a mode last changed
+    chatter: Whole  # how many changes have come in quick succession
+
+
+class Stepper(Record):
+    """A way of taking steps, with what it needs for them."""
+
+    FIRST: ClassVar[bool] = True  # whether runs start with it
+
+    def reset(self, run: Run) -> None:
+        """Make ready for a new member."""
+
+    def advance(self, run: Run, job: Job) -> None:
+        """Try to get nearer the next stop, in the lanes that are running and short of it, and charge the budget."""
+        raise NotImplementedError

@@ -1,0 +1,164 @@
+"""The times at which a run must stop: events, and the changes of conditions on t."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, symbols_in, walk
+from nsfd_core.expr.intervals import bounds
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.model.system import Event, System
+
+MAX_BREAKPOINTS = 1_000_000
+NO_EVENT, END = -1, -2
+ROUNDING = 16 * np.finfo(float).eps.item()  # times this close, relative to their size, are one time
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A span cut at its breakpoints.
+
+    From edges[k] to edges[k + 1] the switches have the values `switches[k]`. The events numbered in `events[k]`
+    happen at edges[k], the first and last included; an output there follows them.
+    """
+
+    edges: list[float]
+    switches: list[list[float]]
+    events: dict[int, list[int]]
+
+    @functools.cached_property
+    def stops(self) -> Array:
+        """As the driver reads it. Each stop is a time, an event's number or NO_EVENT or END, and the switches before."""
+        last, rows = len(self.edges) - 1, []
+        for k, edge in enumerate(self.edges):
+            for event in self.events.get(k, [NO_EVENT] * (0 < k < last)) + [END] * (k == last):
+                rows += [edge, event, *self.switches[max(k - 1, 0)]]
+        return np.array(rows, dtype=float)
+
+
+def timing(system: System) -> tuple[int, ...]:
+    """The positions of the parameters on which a breakpoint depends."""
+    return _planner(system)[0]
+
+
+def plan(system: System, p: Sequence[float], t0: float, t1: float) -> Timeline:
+    places, planned = _planner(system)
+    return planned(t0, t1, *[p[k] for k in places])
+
+
+def _planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
+    def make() -> Any:
+        moments = [e for event in system.events for e in (event.at, event.every, event.until) if e is not None]
+        used = symbols_in(*system.switches, *system.corners, *moments)
+        timed = {k: parameter for k, parameter in enumerate(system.p) if parameter in used}
+
+        @functools.lru_cache(maxsize=4)
+        def planned(t0: float, t1: float, *p: float) -> Timeline:
+            return _plan(system, dict(zip(timed.values(), p, strict=True)), t0, t1)
+
+        return tuple(timed), planned
+
+    return system.remembered("planner", make)
+
+
+def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Timeline:
+    if not (system.events or system.switches or system.corners):
+        return Timeline([t0, t1], [[]], {})
+    stops = [(t, NO_EVENT) for c in (*system.switches, *system.corners) for t in _changes(c, values, t0, t1)]
+    stops += [(t, k) for k, event in enumerate(system.events) for t in _occurrences(k, event, values, t0, t1)]
+    edges: list[float] = [t0]
+    events: dict[int, list[int]] = {}
+    for t, k in sorted(stops):
+        t = t1 if same_time(t, t1) else t
+        if not same_time(t, edges[-1]):
+            edges.append(t)
+        if k >= 0:
+            events.setdefault(len(edges) - 1, []).append(k)
+    if edges[-1] != t1 or len(edges) == 1:
+        edges.append(t1)
+    middles = np.array(edges[:-1]) + 0.4859 * np.diff(edges)  # off centre, where a curve may just touch its level
+    held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
+    return Timeline(edges, held.T.tolist(), {e: sorted(ks) for e, ks in events.items()})
+
+
+def same_time(a: float, b: float) -> bool:
+    return abs(a - b) <= ROUNDING * max(abs(a), abs(b))
+
+
+def _occurrences(k: int, event: Event, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
+    at, every, until = (
+        None if e is None else float(evaluate([e], values)[0]) for e in (event.at, event.every, event.until)
+    )
+    if at is None or not math.isfinite(at) or (until is not None and not (until >= at or same_time(at, until))):
+        raise InputError(f"event {k + 1}: at is {at} and until is {until}. Give finite times, with at <= until.")
+    last = t1 if until is None else min(t1, until)
+    times = [at]
+    if every is not None:
+        if not 0 < every < math.inf:
+            raise InputError(f"event {k + 1}: every is {every:g}. Give a time above 0.")
+        if (last - max(at, t0)) / every > MAX_BREAKPOINTS or (t0 - at) / every > 1e15:
+            raise InputError(
+                f"event {k + 1} would happen over {MAX_BREAKPOINTS:,} times. Space it out, or write it as a flow."
+            )
+        counts = range(max(0, math.floor((t0 - at) / every)), math.floor(max(last - at, -every) / every) + 2)
+        times = [0.0 if same_time(-at, n * every) else _as_written(at + n * every) for n in counts]
+    return [t for t in times if t0 <= t <= last or same_time(t, t0) and t0 <= last or same_time(t, last) and t0 <= last]
+
+
+def _as_written(t: float) -> float:
+    """0.3 for 0.1 + 2*0.1, so that a condition such as t <= 0.3 in an event is read as it is meant."""
+    short = float(f"{t:.12g}")
+    return short if abs(short - t) <= 2 * math.ulp(t) else t
+
+
+def _changes(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
+    """The times inside the span at which the comparison changes its answer."""
+    gap = comparison.args[0] - comparison.args[1]
+    slope = derivative(gap, TIME)
+    if TIME not in walk([slope]) and not any(node.op in CONDITIONS for node in walk([gap])):
+        offset, rise = evaluate([gap, slope], values | {TIME: 0.0})
+        roots = [float(-offset / rise)] if rise else []
+    else:
+        roots = _bisect(comparison, values, t0, t1).tolist()
+    return [t for t in roots if t0 < t < t1]
+
+
+def _bisect(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -> Array:
+    fixed = {symbol: (value, value) for symbol, value in values.items()}
+    low, high = np.array([t0]), np.array([t1])
+    brackets = []
+    while low.size:
+        surely, possibly = bounds([comparison], fixed | {TIME: (low, high)})[0]
+        undecided = np.broadcast_to(possibly & ~surely, low.shape)
+        low, high = low[undecided], high[undecided]
+        narrow = high - low <= np.maximum(1e-10 * np.maximum(-low, high), 1e-20 * (t1 - t0))
+        brackets.append((low[narrow], high[narrow]))
+        low, high = low[~narrow], high[~narrow]
+        if low.size > MAX_BREAKPOINTS:
+            raise InputError(
+                f"the condition {quoted(comparison)} changes too often to follow, or is undefined, between "
+                f"t = {t0:g} and {t1:g}. The limit is {MAX_BREAKPOINTS:,} changes: shorten the span or simplify it."
+            )
+        middle = low + (high - low) / 2
+        low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+
+    def holds(times: Array) -> Array:
+        return evaluate([comparison], values | {TIME: times})[0]
+
+    low, high = (np.concatenate(side) for side in zip(*brackets, strict=True))
+    changed = holds(low) != holds(high)
+    low, high = low[changed], high[changed]
+    before = holds(low)
+    for _ in range(24):
+        middle = low + (high - low) / 2
+        same = holds(middle) == before
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return high

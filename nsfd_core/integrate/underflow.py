@@ -1,0 +1,66 @@
+"""A state that falls out of floating point counts as 0. That is wrong if, like an infection, it would grow back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nsfd_core.errors import listing
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import TIME, Expr, symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.signs import per_head
+from nsfd_core.integrate.state import FADED
+from nsfd_core.integrate.timeline import Timeline
+from nsfd_core.model.system import System
+
+_SAMPLES, _MOST_SPECTRA = 200, 30
+
+
+def regrowing(system: System) -> list[bool]:
+    """For each state, whether it drives a flow that does more than move that state elsewhere."""
+    driving: list[Expr] = []
+    for flow in system.flows:
+        if flow.gains:
+            moves = len(flow.losses) == 1 and sum(flow.change.values()) <= 0
+            share = per_head(flow.rate, system.y[min(flow.losses)]) if moves else None
+            driving.append(flow.rate if share is None else share)
+    found = symbols_in(*driving)
+    return [state in found for state in system.y]
+
+
+def sample_times(timeline: Timeline) -> Array:
+    """Times all over the span that keep in step with no period, and some in each stretch between breakpoints."""
+    edges, shares = np.array(timeline.edges), np.arange(1, _SAMPLES) * (5**0.5 - 1) / 2 % 1
+    by_stretch = np.interp(shares * (len(edges) - 1), np.arange(len(edges)), edges)
+    return np.unique([*(edges[0] + shares * (edges[-1] - edges[0])), *by_stretch, edges[-1]])
+
+
+def lost_growth(system: System, p: Sequence[float], t: Array, y: Array) -> str | None:
+    """A warning if, at one of these times, the states that have faded would grow from any trace."""
+    faded = np.flatnonzero((y < FADED).any(axis=1))
+    rows = system.remembered(
+        ("among", faded.tobytes()), lambda: jacobian([system.rhs[i] for i in faded], [system.y[i] for i in faded])
+    )
+    values = dict(zip((TIME, *system.p, *system.y), (t, *p, *y), strict=True))
+    places = [(r, c) for r, row in enumerate(rows) for c in row]
+    if not places:
+        return None
+    row, column = np.array(places).T
+    gone = y[faded] < FADED
+    slopes = np.array(np.broadcast_arrays(t, *evaluate((rows[r][c] for r, c in places), values))[1:])
+    entries = np.nan_to_num(slopes) * gone[row] * gone[column]
+    margins, growth = 1e-9 * np.abs(entries).max(axis=0), np.zeros(gone.shape)
+    np.add.at(growth, column, entries)
+    (possible,) = np.nonzero(growth.max(axis=0) > margins)  # otherwise their total cannot grow
+    for k in possible[:: 1 + len(possible) * (len(faded) > 20) // _MOST_SPECTRA]:
+        matrix = np.zeros((len(faded), len(faded)))
+        matrix[row, column] = entries[:, k]
+        if np.linalg.eigvals(matrix).real.max() > margins[k]:
+            return (
+                f"{listing(system.states[i] for i in faded[gone[:, k]])} fell below {FADED:g}, too small to follow, "
+                f"but at t = {t[k]:g} any trace would grow. The exact solution may have a later wave that this run "
+                "lacks. A small inflow, such as imported cases, keeps it in range."
+            )
+    return None

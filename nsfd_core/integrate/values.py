@@ -1,0 +1,61 @@
+"""Where a run keeps each number that its programs read, and the programs themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from nsfd_core.compiler.programs import Input, Program
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, walk
+from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.integrate.events import after_event, start_of
+from nsfd_core.integrate.state import PARAMETERS, RTOL
+from nsfd_core.model.system import System
+
+TOLERANCE = symbol("step.rtol")
+NOTHING = Program({}, {})
+
+
+class Values:
+    """The parameters, the start and the switches, and then whatever is given a place."""
+
+    def __init__(self, system: System, tallies: int) -> None:
+        self.size, self._parameters = PARAMETERS, system.p
+        self.inputs: dict[Expr, Input] = {TIME: ("t", 0), H: ("h", 0), TOLERANCE: ("values", RTOL)}
+        self.inputs |= {state: ("x", i) for i, state in enumerate(system.y)}
+        own, n = len(system.p), len(system.y)
+        self.keep([*system.p, *map(start_of, range(n)), *system.piecewise.p[own:]])
+        jump = self.program(after_event(system), seldom=True) if system.events else NOTHING
+        self._fields = {
+            "size": n, "starts": PARAMETERS + own, "switches": len(system.switches), "events": len(system.events),
+            "tallies": tallies, "jump": jump, "y": n, "new": n,
+        }  # fmt: skip
+
+    def reserve(self, count: int = 1) -> int:
+        self.size += count
+        return self.size - count
+
+    def keep(self, nodes: Sequence[Expr]) -> int:
+        """Give these places of their own, from which later programs read them. Returns the first."""
+        first = self.reserve(len(nodes))
+        self.inputs = self.inputs | {node: ("values", k) for k, node in enumerate(nodes, first)}
+        return first
+
+    def hoist(self, roots: Iterable[Expr], varying: Iterable[Expr], also: Mapping[int, Expr] | None = None) -> Program:
+        """A program that works out the parts of `roots` that hold none of the `varying`, for later ones to read."""
+        wanted, moving, inputs = list(roots), set(varying), self.inputs
+        nodes = walk(wanted, inputs)
+        for node in nodes:
+            if node.op in CONDITIONS or not moving.isdisjoint(node.args):
+                moving.add(node)
+        used = dict.fromkeys([*wanted, *(argument for node in nodes if node in moving for argument in node.args)])
+        parts = [node for node in used if node.args and node not in moving and node not in inputs]
+        outputs = dict(enumerate(exact_zeros(parts, self._parameters), self.keep(parts))) | dict(also or {})
+        return Program(outputs, inputs) if outputs else NOTHING
+
+    def program(self, outputs: Sequence[Expr] | Mapping[int, Expr], seldom: bool = False) -> Program:
+        return Program(outputs if isinstance(outputs, Mapping) else dict(enumerate(outputs)), self.inputs, 0, seldom)
+
+    def fields(self) -> dict[str, Any]:
+        """Those of a Run, but for its constants."""
+        return self._fields | {"values": self.size}

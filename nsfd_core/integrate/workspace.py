@@ -1,0 +1,184 @@
+"""A method on a system, made ready to run: its kernels, the records they work in, and what Python does between calls."""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import numpy as np
+
+from nsfd_core.compiler.language import Ints
+from nsfd_core.compiler.tiers import Kernel
+from nsfd_core.errors import SolveError
+from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate import failures
+from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.driver import drive
+from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.grid import Grid
+from nsfd_core.integrate.inputs import check_memory
+from nsfd_core.integrate.methods.dop853 import Dop853
+from nsfd_core.integrate.methods.patankar import Mprk22, Mprk43, Patankar
+from nsfd_core.integrate.methods.rodas5p import Rodas5p
+from nsfd_core.integrate.methods.scheme import FixedScheme
+from nsfd_core.integrate.modes import Modes
+from nsfd_core.integrate.state import (
+    BAD_EVENT,
+    FULL,
+    HAND_OVER,
+    IDLE,
+    REVIEW,
+    RUNNING,
+    VACANT,
+    AdaptiveRun,
+    Job,
+    Run,
+    Stepper,
+)
+from nsfd_core.model.system import System
+from nsfd_core.schemes.table import SCHEMES
+
+MAX_ATTEMPTS = 1e9
+REVIEWED = 1_000_000  # the attempts between two looks at whether a run can finish
+_WORK = 3e7  # operations in one call of a kernel: some hundredths of a second at most, so that Ctrl-C is heard
+_PATANKAR: dict[str, type[Patankar]] = {"mprk22": Mprk22, "mprk43": Mprk43}
+
+
+class Machinery:
+    """What all runs of one method on one system share."""
+
+    new_run: Callable[[int], Run]
+    new_stepper: Callable[[int], Stepper]
+
+    def __init__(self, system: System, method: Method, tallies: int) -> None:
+        self.system, self.name, self.errors = system, method.name, list[str]()
+        self.scheme = FixedScheme(system, method.step) if method.step else None
+        if self.scheme:
+            self.new_run, self.new_stepper = self.scheme.new_run, self.scheme.new_stepper
+            self.work, self.warnings, self.packable = self.scheme.work, self.scheme.warnings, not self.scheme.iteration
+        else:
+            modes = Modes(system.piecewise, with_flows=method.name in _PATANKAR)
+            if kind := _PATANKAR.get(method.name):
+                step = SCHEMES[method.name].step(modes.held_system())
+                formulas, self.errors = kind.formulas(step), [check.message for check in step.errors]
+                self.equations = Equations(system, modes, tallies, formulas)
+                self.new_stepper = kind.on(self.equations, formulas)
+            else:
+                self.equations = Equations(system, modes, tallies)
+                self.new_stepper = Dop853.on(self.equations)
+            self.new_run, self.work = self.equations.new_run, self.equations.work
+            self.warnings, self.packable = modes.warnings, not modes.gaps
+        in_python = bool(self.scheme and self.scheme.iteration)
+        self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)
+
+    @functools.cached_property
+    def new_stiff_stepper(self) -> Callable[[int], Stepper]:
+        return Rodas5p.on(self.equations)
+
+
+class Workspace:
+    """The records of one thread. `stiff_attempts` counts those of the last job that took a Jacobian."""
+
+    def __init__(self, machinery: Machinery, lanes: int) -> None:
+        self.machinery, self.lanes = machinery, lanes
+        self.run, self.stepper, self.job = machinery.new_run(lanes), machinery.new_stepper(lanes), Job()
+        self.budget = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
+        self.stiff_attempts = 0
+        self._values = self.run.values.T[..., : self.run.starts + self.run.size]
+        self._settings: tuple[float, ...] = ()
+        self._alone = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(1, np.int64)
+        self.seat(*self._alone)
+
+    def set_up(
+        self, method: Method, values: Sequence[float], span: tuple[float, float], times: Array, out: Array, stops: Array
+    ) -> None:
+        job = self.job
+        self._values[...] = (method.rtol, 0.0, *values)
+        job.times, job.out, job.stops = times, out, stops
+        if self._settings != (settings := (method.h, method.rtol, method.atol, *span)):
+            job.h, job.rtol, job.atol, job.start, job.end = self._settings = settings
+            job.slack = Grid(*span, method.h).slack if method.step else 0.0
+        job.columns = len(times)
+
+    def seat(self, members: Ints, places: Ints, table: Array, notes: Ints) -> None:
+        job = self.job
+        job.members, job.varied, job.table, job.notes = members, places, table, notes
+        job.count, job.varied_count, job.every_step = len(members), len(places), 0
+
+    def cleared(self) -> Workspace:
+        """Ready for one member, and keeping no large array alive."""
+        del vars(self.job)["out"], vars(self.job)["times"]
+        if self.job.members is not self._alone[0]:
+            self.seat(*self._alone)
+        return self
+
+    @functools.cached_property
+    def stiff(self) -> Stepper:
+        return self.machinery.new_stiff_stepper(1)
+
+    def drive(self, attempts: float, halt: threading.Event | None = None) -> dict[int, SolveError]:
+        """Run the job's members, each for at most so many attempts, and give the errors of those that fail."""
+        machinery, run, job = self.machinery, self.run, self.job
+        first = machinery.alone if self.lanes == 1 else machinery.packed
+        kernel, stepper, failed = first, self.stepper, {}
+        run.fill("status", VACANT)
+        job.seated = job.steps = self.stiff_attempts = 0
+        job.review = REVIEWED if attempts > REVIEWED else int(attempts)
+        while not (halt and halt.is_set()):
+            job.budget = self.budget
+            if kernel is first:
+                status = kernel(stepper, run, job)
+            else:
+                self.stiff_attempts -= run.attempts
+                status = kernel(stepper, run, job)
+                self.stiff_attempts += run.attempts
+            if status == IDLE:
+                break
+            if status == HAND_OVER:
+                kernel, stepper = (machinery.stiff, self.stiff) if kernel is first else (first, self.stepper)
+                self._hand_over(cast(AdaptiveRun, run))
+            elif status == FULL:
+                self._make_room()
+            elif status == REVIEW and self._can_finish(cast(AdaptiveRun, run), attempts):
+                run.status = RUNNING
+            elif status != RUNNING:
+                if status != VACANT:
+                    failed[run.member] = self._failure(status, attempts)
+                kernel, stepper, run.status = first, self.stepper, VACANT
+        return failed
+
+    def _hand_over(self, run: AdaptiveRun) -> None:
+        """Each change of method asks more evidence of the next, so that the run cannot spend itself on them."""
+        run.patience = 4 + 2 * (math.sqrt(run.patience / 2 - 2) + 1) ** 2
+        run.stiffness, run.status = 0.0, RUNNING
+
+    def _make_room(self) -> None:
+        job, n = self.job, self.run.size
+        check_memory(3 * job.columns * (n + 1), "Ask for fewer times, with t_eval or --every.")
+        job.times, job.out = np.tile(job.times, 2), np.tile(job.out.reshape(n, -1), 2)
+        job.columns, self.run.status = 2 * job.columns, RUNNING
+
+    def _can_finish(self, run: AdaptiveRun, attempts: float) -> bool:
+        """False at the limit on attempts, or as soon as a steady pace shows that the run would reach it."""
+        if run.review == self.job.review:
+            self._reviewed = math.nan, math.inf  # the time and the pace at the last review
+        pace = (run.t - self._reviewed[0]) / REVIEWED
+        hopeless = pace <= 1.1 * self._reviewed[1] and pace * (attempts - run.attempts) < self.job.end - run.t
+        self._reviewed, run.review = (run.t, pace), int(min(attempts, run.attempts + REVIEWED))
+        return run.attempts < int(attempts) and not hopeless
+
+    def _failure(self, status: int, attempts: float) -> SolveError:
+        machinery, run, system = self.machinery, self.run, self.machinery.system
+        if status == BAD_EVENT:
+            reason = failures.bad_event(system, run)
+        elif machinery.scheme:
+            reason = machinery.scheme.reason(status)
+        elif status == REVIEW:
+            reason = failures.too_long(machinery.name, attempts)
+        else:
+            reason = failures.stalled(system, cast(AdaptiveRun, run), machinery.errors)
+        time = run.stop if status == BAD_EVENT else run.t
+        return SolveError(reason, float(time), dict(zip(system.states, run.y.tolist(), strict=False)))
