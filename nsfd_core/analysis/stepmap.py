@@ -12,7 +12,7 @@ import mpmath
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsfd_core.analysis.precise import evaluate_mp
+from nsfd_core.analysis.precise import evaluate_mp, refine
 from nsfd_core.engine.stepper import NOT_FINITE, Stepper
 from nsfd_core.expr.calculus import along, jacobian
 from nsfd_core.expr.graph import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
@@ -152,17 +152,20 @@ class StepMap:
         if self.updates is not None:
             return evaluate_mp(self.formulas, point)
         # The engine says which root is meant, and Newton's method gives it more digits.
-        x = mpmath.matrix(self.advance({name: float(value) for name, value in point.items()}).tolist())
-        for _ in range(12 if all(map(mpmath.isfinite, x)) else 0):
+        start = self.advance({name: float(value) for name, value in point.items()})
+        none = [mpmath.nan] * len(self.y)
+        if not np.isfinite(start).all():
+            return none
+
+        def newton_step(x: list[Any]) -> list[Any]:
             there = {**point, **dict(zip(self.next, x, strict=True))}
             try:
-                change = mpmath.lu_solve(self._by_next.precisely(there), evaluate_mp(self.formulas, there))
+                return list(mpmath.lu_solve(self._by_next.precisely(there), evaluate_mp(self.formulas, there)))
             except (ZeroDivisionError, TypeError):  # how mpmath reports a singular matrix, and one with NaN
-                break
-            x -= change
-            if mpmath.norm(change) <= mpmath.eps**0.7 * mpmath.norm(x):
-                return list(x)
-        return [mpmath.nan] * len(self.y)
+                return none
+
+        tolerance = mpmath.eps**0.7 * max(float(np.abs(start).max()), math.ulp(0))
+        return refine(newton_step, lambda _, change: change, start.tolist(), tolerance) or none
 
     @cached_property
     def _by_state(self) -> Tangent:

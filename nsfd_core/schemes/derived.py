@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exprel, symbol, symbols_in
-from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Law
-from nsfd_core.schemes.patankar import advance, negative_rates, routes
+from nsfd_core.schemes.patankar import advance, negative_rates, net_rates, routes
 from nsfd_core.schemes.step import Step, next_state
 
 
@@ -23,11 +22,7 @@ def nsfd(system: System) -> Step:
     differences = None
     if all(route.kind in ("inflow", "transfer") for route in all_routes):
         following = next_state(system)
-        weighted = [
-            Flow(r.flow.sources, r.flow.targets, r.pace * following[min(r.shares)] if r.shares else r.pace)
-            for r in all_routes
-        ]
-        differences = right_hand_sides(weighted, len(phi))
+        differences = net_rates({route: route.weighted(following) for route in all_routes}, len(phi))
     errors = negative_rates(system, paces)
     return Step(tuple(updates), denominators, differences, errors=errors, warnings=tuple(warnings))
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Mapping, Sequence
 
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import CONDITIONS, PHI, ZERO, Expr, substitute, symbols_in, total, walk
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, combine, to_expr
+from nsfd_core.schemes.pivots import elimination
 from nsfd_core.schemes.step import Step, next_state
 
 
@@ -27,16 +27,8 @@ def solve_linear(
     for (i, j), amount in moves.items():
         out[i][j], into[j][i] = amount, None
 
-    def fill(k: int) -> int:
-        return len(out[k]) * len(into[k])
-
-    waiting = [(fill(k), k) for k in range(len(main))]
-    heapq.heapify(waiting)
     eliminated: dict[int, tuple[Expr, dict[int, Expr]]] = {}
-    while waiting:
-        cost, k = heapq.heappop(waiting)
-        if k in eliminated or cost != fill(k):
-            continue
+    for k in elimination([row.keys() for row in into])[0]:
         pivot = total([main[k], *out[k].values()]) if column_sums else main[k]
         arrivals = {i: out[i].pop(k) for i in into[k]}
         for j, amount in out[k].items():
@@ -51,8 +43,6 @@ def solve_linear(
             for i, arriving in arrivals.items():
                 main[i] = main[i] + main[k] / pivot * arriving
         eliminated[k] = pivot, arrivals
-        for neighbour in (*arrivals, *out[k]):
-            heapq.heappush(waiting, (fill(neighbour), neighbour))
 
     x = [ZERO] * len(main)
     for k, (pivot, arrivals) in reversed(eliminated.items()):

@@ -14,7 +14,7 @@ from typing import Literal
 from nsfd_core.errors import quoted
 from nsfd_core.expr.graph import ONE, ZERO, Expr, maximum, minimum, total, where
 from nsfd_core.expr.signs import per_head
-from nsfd_core.model.flows import Flow
+from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Check
@@ -40,6 +40,10 @@ class Route:
     def pace(self) -> Expr:
         """What `advance` needs to know of a flow that is not a reaction: per head for a transfer."""
         return next(iter(self.shares.values())) if self.kind == "transfer" else self.flow.rate
+
+    def weighted(self, following: Sequence[Expr]) -> Expr:
+        """The rate of an inflow or a transfer in the difference equations, given the new states."""
+        return self.pace * following[min(self.shares)] if self.kind == "transfer" else self.pace
 
 
 def routes(system: System, flows: Sequence[Flow]) -> list[Route]:
@@ -106,7 +110,13 @@ def _deliver(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:
     return result
 
 
-def _demands(amounts: Mapping[Route, Expr]) -> dict[int, dict[Route, Expr]]:
+def net_rates(rates: Mapping[Route, Expr], size: int) -> tuple[Expr, ...]:
+    """How fast each state changes while the routes run at those rates."""
+    return right_hand_sides((Flow(r.flow.sources, r.flow.targets, rate) for r, rate in rates.items()), size)
+
+
+def demands_on(amounts: Mapping[Route, Expr]) -> dict[int, dict[Route, Expr]]:
+    """For each source, what each route asks of it."""
     demands: dict[int, dict[Route, Expr]] = {}
     for route, amount in amounts.items():
         for i, count in route.flow.losses.items():
@@ -114,18 +124,19 @@ def _demands(amounts: Mapping[Route, Expr]) -> dict[int, dict[Route, Expr]]:
     return demands
 
 
-def _least(allowed: Mapping[int, Expr], route: Route) -> Expr:
-    return functools.reduce(minimum, (allowed[i] for i in route.flow.losses))
+def least_allowed(allowed: Mapping[int, Expr], route: Route) -> Expr:
+    """A route's weight: the least share that its sources allow. One of which nothing is asked allows all."""
+    return functools.reduce(minimum, (allowed.get(i, ONE) for i in route.flow.losses))
 
 
 def _react(y: Sequence[Expr], amounts: Mapping[Route, Expr], phi: Sequence[Expr]) -> list[Expr]:
     """Each reaction runs at the least of y/(y + phi * loss rate of y) over its reactants."""
     per_unit = {
         i: {route: route.flow.losses[i] * phi[i] * route.shares[i] for route in wanted}
-        for i, wanted in _demands(amounts).items()
+        for i, wanted in demands_on(amounts).items()
     }
     allowed = {i: 1 / (1 + total(wanted.values())) for i, wanted in per_unit.items()}
-    weights = {route: _least(allowed, route) for route in amounts}
+    weights = {route: least_allowed(allowed, route) for route in amounts}
     result = list(y)
     for i, wanted in per_unit.items():
         result[i] = y[i] * total([allowed[i], *(part * (allowed[i] - weights[r]) for r, part in wanted.items())])
@@ -134,13 +145,13 @@ def _react(y: Sequence[Expr], amounts: Mapping[Route, Expr], phi: Sequence[Expr]
 
 def _withdraw(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> tuple[list[Expr], dict[Route, Expr]]:
     """The state after each amount is taken, pro rata where there is too little; and what is still owed."""
-    demands = _demands(amounts)
+    demands = demands_on(amounts)
     asked = {i: total(wanted.values()) for i, wanted in demands.items()}
     allowed = {i: where(asked[i] > y[i], y[i] / asked[i], ONE) for i in asked if asked[i] is not ZERO}
-    weights = {route: _least(allowed, route) for route, amount in amounts.items() if amount is not ZERO}
+    weights = {route: least_allowed(allowed, route) for route, amount in amounts.items() if amount is not ZERO}
     result = list(y)
     for i in allowed:
-        spared = (demands[i][r] * (allowed[i] - weight) for r, weight in weights.items() if r in demands[i])
+        spared = (part * (allowed[i] - weights[r]) for r, part in demands[i].items() if r in weights)
         result[i] = total([maximum(y[i], asked[i]) - asked[i], *spared])
     taken = {route: amounts[route] * weight for route, weight in weights.items()}
     return _deliver(result, taken), {route: amounts[route] * (1 - weight) for route, weight in weights.items()}

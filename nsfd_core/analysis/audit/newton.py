@@ -8,6 +8,7 @@ from typing import Any
 import mpmath
 import numpy as np
 
+from nsfd_core.analysis.precise import applied, refine
 from nsfd_core.analysis.stepmap import StepMap, Tangent, stacked
 from nsfd_core.expr.graph import Expr
 from nsfd_core.expr.numeric import Array, evaluate
@@ -39,18 +40,11 @@ def roots(step: StepMap, residuals: Sequence[Expr], hs: Array, starts: Array, sc
 def refined(residual: Callable[[list[Any]], list[Any]], slopes: Array, state: Array, digits: int) -> list[Any] | None:
     """The root of `residual` that `state` is the rounding of, to that many digits, or None. An empty state stays so."""
     size = state.max() or 1.0
-    inverse, x = _inverse(slopes, state + 1e-3 * size), [mpmath.mpf(value) for value in state.tolist()]
-    last = mpmath.inf
-    while np.isfinite(inverse).all():
-        errors = residual(x)
-        error = mpmath.fsum(map(abs, errors))
-        if error <= size * mpmath.mpf(10) ** -digits:
-            return x if np.allclose(np.array(x, dtype=float), state, 1e-6, 1e-12 * size) else None
-        if not error < last / 100:
-            break
-        last, changes = error, (state > 0) * (inverse @ np.array([float(e / error) for e in errors]))
-        x = [value - error * change for value, change in zip(x, changes.tolist(), strict=True)]
-    return None
+    inverse = (state > 0)[:, None] * _inverse(slopes, state + 1e-3 * size)
+    if not np.isfinite(inverse).all():
+        return None
+    x = refine(residual, lambda _, errors: applied(inverse, errors), state.tolist(), size * mpmath.mpf(10) ** -digits)
+    return x if x is not None and np.allclose(np.array(x, dtype=float), state, 1e-6, 1e-12 * size) else None
 
 
 def _inverse(matrices: Array, scales: Array) -> Array:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
 
-from nsfd_core.expr.graph import ONE, ZERO, Expr, minimum, symbol, total
-from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.expr.graph import ZERO, Expr, minimum, symbol, total
 from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import state_denominators
-from nsfd_core.schemes.patankar import Route, routes
+from nsfd_core.schemes.patankar import Route, demands_on, least_allowed, net_rates, routes
 from nsfd_core.schemes.step import next_state
 
 
@@ -32,47 +30,40 @@ class Stages:
 
         rates = {route: route.flow.rate for route in every if route.kind == "inflow"}
         allowed = {
-            i: 1 / (1 + self.phi[i] * total(r.flow.losses[i] * r.shares[i] for r in self.reactions if i in r.shares))
-            for route in self.reactions
-            for i in route.shares
+            i: 1 / (1 + self.phi[i] * total(r.flow.losses[i] * r.shares[i] for r in wanted))
+            for i, wanted in demands_on({route: route.flow.rate for route in self.reactions}).items()
         }
         for route, weight in self._weigh("w", self.reactions, allowed, self.before).items():
             rates[route] = weight * route.flow.rate
 
         asked = {route: route.flow.rate for route in self.capped}
-        supplied = self._sides(rates)
+        supplied = net_rates(rates, len(self.y))
         for i in sorted({i for route in self.capped for i in route.flow.losses}):
             self.before[self.fed[i]] = self.y[i] + self.phi[i] * supplied[i]
         first = self._weigh("u", self.capped, self._cover(self.fed, asked), self.before)
         rates |= {route: first[route] * rate for route, rate in asked.items()}
-        rates |= {r: r.pace * self.solved[min(r.shares)] for r in every if r.kind == "transfer"}
-        self.differences = self._sides({route: rates[route] for route in every})
+        rates |= {r: r.weighted(self.solved) for r in every if r.kind == "transfer"}
+        self.differences = net_rates({route: rates[route] for route in every}, len(self.y))
 
         if self.capped:
             owed = {route: (1 - first[route]) * rate for route, rate in asked.items()}
             second = self._weigh("v", self.capped, self._cover(self.mid, owed), self.after)
-            late = self._sides({route: second[route] * rate for route, rate in owed.items()})
+            late = net_rates({route: second[route] * rate for route, rate in owed.items()}, len(self.y))
             for following, y, phi, side in zip(self.next, self.mid, self.phi, late, strict=True):
                 self.after[following] = y + phi * side
 
-    def _sides(self, rates: Mapping[Route, Expr]) -> tuple[Expr, ...]:
-        return right_hand_sides((Flow(r.flow.sources, r.flow.targets, rate) for r, rate in rates.items()), len(self.y))
-
     def _cover(self, held: Sequence[Expr], rates: Mapping[Route, Expr]) -> dict[int, Expr]:
         """The share of what is asked of each source that it can give."""
-        asked: dict[int, Expr] = {}
-        for route, rate in rates.items():
-            for i, count in route.flow.losses.items():
-                asked[i] = asked.get(i, ZERO) + count * rate
+        asked = {i: total(wanted.values()) for i, wanted in demands_on(rates).items()}
         return {i: minimum(1, held[i] / (self.phi[i] * rate)) for i, rate in asked.items() if rate is not ZERO}
 
     def _weigh(
         self, letter: str, chosen: Sequence[Route], allowed: Mapping[int, Expr], definitions: dict[Expr, Expr]
     ) -> dict[Route, Expr]:
-        """A symbol for each route's weight: the least that its sources allow."""
+        """A symbol for each route's weight."""
         weights = {}
         for number, route in enumerate(chosen, 1):
             weight = weights[route] = symbol(f"{letter}.{number}")
             self.weights[weight] = letter, str(number)
-            definitions[weight] = functools.reduce(minimum, (allowed.get(i, ONE) for i in route.flow.losses))
+            definitions[weight] = least_allowed(allowed, route)
         return weights

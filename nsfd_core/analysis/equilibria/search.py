@@ -9,14 +9,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import mpmath
 import numpy as np
 from numpy.typing import NDArray
 
 from nsfd_core.analysis.equilibria.frozen_model import matrix_function
-from nsfd_core.analysis.precise import evaluate_mp
+from nsfd_core.analysis.precise import applied, evaluate_mp, refine
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, fold, maximum, where
 from nsfd_core.expr.numeric import Array
@@ -182,16 +182,18 @@ class Balance:
 
     def _survives_more_digits(self, state: Array, face: Face) -> bool:
         """Far out, a small term that unbalances an equation is lost in rounding, and a continuum seems to be there."""
-        inverse = np.linalg.pinv(self._matrix(state, face), _FLAT)
+        inverse = np.zeros((len(state), len(self._sides) // 2))
+        inverse[face] = np.linalg.pinv(self._matrix(state, face), _FLAT)
+
+        def residual(x: list[Any]) -> list[Any]:
+            sides = np.reshape(evaluate_mp(self._sides, dict(zip(self.y, x, strict=True))), (2, -1))
+            return [(a - b) / (a + b) * 2 if a != b else 0 for a, b in sides.T]
+
+        def correction(x: list[Any], errors: Sequence[Any]) -> list[Any]:
+            return [value * share for value, share in zip(x, applied(inverse, errors), strict=True)]
+
         with mpmath.workdps(60):
-            precise = np.array([mpmath.mpf(x) for x in state])
-            for _ in range(6):
-                sides = np.reshape(evaluate_mp(self._sides, dict(zip(self.y, precise, strict=True))), (2, -1))
-                residual = np.array([(a - b) / (a + b) * 2 if a != b else 0 for a, b in sides.T], dtype=float)
-                if np.abs(residual).max() < 1e-45:
-                    return True
-                precise[face] -= precise[face] * (inverse @ residual)
-        return False
+            return refine(residual, correction, state.tolist(), 1e-45) is not None
 
     def _extends(self, state: Array, face: Face, flat: Array) -> bool:
         """A flat direction may mean a double root, so a continuum must also have a point further along."""
