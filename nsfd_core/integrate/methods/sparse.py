@@ -10,7 +10,7 @@ import numpy as np
 
 from nsfd_core.compiler.language import Known, KnownInts, Reals, fma
 from nsfd_core.compiler.records import Record
-from nsfd_core.integrate.methods.sparsity import elimination
+from nsfd_core.schemes.pivots import elimination
 
 
 class Factors(Record):
