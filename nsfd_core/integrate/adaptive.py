@@ -27,12 +27,13 @@ from nsfd_core.integrate.state import (
 
 
 class Adaptive(Stepper):
-    """A method gives `attempt`, and overrides whichever of the next four it must."""
+    """A method gives `attempt`, and overrides whichever of the next five it must."""
 
     ORDER: ClassVar[int]  # the power of h in its error estimate
     EVALUATIONS: ClassVar[int]  # of the rates in an attempt
     TERMS: ClassVar[int] = 3  # in its interpolant
     DENSE: ClassVar[bool] = True  # whether that is good enough for outputs
+    PROBED: ClassVar[bool] = False  # whether `error` says nothing of it, so that it has to be tried
     IMPLICIT: ClassVar[bool] = False
     FLOOR: ClassVar[float] = 1e-100  # rising from 0 through each power of ten costs steps, and many at a low order
 
@@ -42,6 +43,10 @@ class Adaptive(Stepper):
 
     def interpolant(self, run: AdaptiveRun, h: Real) -> None:
         hermite(run, h)
+
+    def interpolant_error(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
+        """As a share of the tolerance."""
+        return 0.0
 
     def spread(self, run: AdaptiveRun, h: Real) -> None:
         """Turn `noise` from an error in the rates into one in the step."""
@@ -62,7 +67,8 @@ class Adaptive(Stepper):
         run.least = self.FLOOR * min(smallest, run.scale)
         run.lag = run.step = run.allowed = run.stiffness = 0.0
         run.attempts = run.evaluations = run.review = run.idle = run.frozen = 0
-        run.shrink, run.landing, run.patience, run.why = 1.0, math.inf, 4.0, INACCURATE
+        run.landing = run.reach = math.inf
+        run.shrink, run.patience, run.why = 1.0, 4.0, INACCURATE
         if run.gaps:
             run.limit, run.crossed, run.chatter = math.inf, -math.inf, 0
 
@@ -76,10 +82,15 @@ class Adaptive(Stepper):
         if not packed() and not live:
             return
 
-        target = min(run.stop, run.landing if self.DENSE and not run.tallies else run.next_output)
+        target = min(run.stop, run.landing, math.inf if self.DENSE and not run.tallies else run.next_output)
         wanted = min(run.step, run.values[run.longest_at], job.end - run.t)
+        longest = math.inf
+        if self.PROBED and max(run.reach, run.next_output - run.t) < 1.05 * wanted:
+            # The step would hold an output, and be too long for the interpolant. End on it, if that gets as far.
+            far = run.next_output - run.t > 0.8 * run.reach
+            target, longest = (min(target, run.next_output) if far else target), (math.inf if far else run.reach)
         left = target - run.t - run.lag
-        h = controller.fit_to(left, wanted)
+        h = min(controller.fit_to(left, wanted), longest)
         if run.pulses:
             h = resolved_step(run, job, h)
         if run.gaps:
@@ -105,11 +116,21 @@ class Adaptive(Stepper):
         reached = target if h == left and share == 1.0 else min(run.t + passed, target)
         good = error <= 1.0 and not negative and not refused
         taken = live and good and share > 0.0
+        if self.DENSE and run.exposed_count and taken and judge.may_dip(run, h):
+            self.interpolant(run, h)
+            run.landing = min(run.landing, judge.find_dip(run, job, self.TERMS, h))
+            taken = run.landing >= reached
         if self.DENSE and taken and run.next_output < reached:
             if not run.gaps:
                 self.interpolant(run, h)
-            store_within(run, job, self.TERMS, h, reached)
-            taken = run.landing >= reached
+            if self.PROBED and not run.gaps:
+                missed = self.interpolant_error(run, job, h)
+                run.reach, taken = controller.reach(h, missed, self.ORDER), missed <= 1.0
+            if taken:
+                store_within(run, job, self.TERMS, h, reached)
+                taken = run.landing >= reached
+        elif self.PROBED:
+            run.reach *= 1.2  # so that it is tried again
 
         room = rough_root(error + 1e-30, self.ORDER)
         if taken:
@@ -173,6 +194,9 @@ def _refresh(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
         run.status = NOT_FINITE
     if run.step == 0.0:
         run.step, run.review = controller.first_step(run, job, method.ORDER), job.review
+        for k in range(run.exposed_count):  # a short step shows which way such a state sets out
+            if run.y[run.exposed[k]] == 0.0 and run.slope[run.exposed[k]] == 0.0:
+                run.step = min(run.step, 1e-15 * (job.end - run.t) + UNDERFLOW)
     elif method.IMPLICIT and run.restarted:  # a very long step would damp a growth that has just set in, unseen
         run.step = min(run.step, controller.time_scale(run, job))
     run.evaluations += 1

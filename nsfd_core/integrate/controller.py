@@ -28,6 +28,10 @@ def fit_to(left: Real, h: Real) -> Real:
     return left if left <= 1.05 * h else min(h, 0.5 * left)
 
 
+def reach(h: Real, error: Real, order: int) -> Real:
+    return h * min(max(SAFETY * rough_root(error + 1e-30, order), LEAST_FACTOR), MOST_FACTOR)
+
+
 def after_rejection(run: AdaptiveRun, h: Real, error: Real, room: Real) -> None:
     """`room` is the factor on h that would just meet the tolerance.
 

@@ -42,7 +42,7 @@ def cut_at_crossing(method: Adaptive, run: AdaptiveRun, job: Job, h: float, want
     # Near the start of a step, or anywhere but at the end of a rough one, the interpolant may be too far off.
     if share < (0.01 if method.DENSE else 0.999):
         if h > fine:
-            run.limit = max(share * h * (2.0 if method.DENSE else 1.0005), 0.5 * fine)
+            run.limit = h * (0.02 if method.DENSE else max(1.0005 * share, 0.1))
             return 0.0
         lowest = 0.0
         for i in range(run.size):

@@ -11,6 +11,7 @@ from nsfd_core.compiler.programs import Program
 from nsfd_core.expr.calculus import along
 from nsfd_core.expr.graph import INF, ONE, TIME, Expr, H, symbol, symbols_in
 from nsfd_core.expr.intervals import enclose
+from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.integrate.forcing import Forcing
 from nsfd_core.integrate.judge import jittered
 from nsfd_core.integrate.modes import Modes
@@ -44,12 +45,15 @@ class Equations:
         shaken = jittered(rhs, {node for node, (source, _) in values.inputs.items() if source == "values"})
         read = symbols_in(*gaps)
         watched = [i for i, state in enumerate(system.y) if state in read]
+        unsure = (flow for flow in system.flows if not nonnegative(flow.rate))
+        exposed = sorted({i for flow in unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])})
         places = [*range(first_mode, first_mode + len(held)), alert_at]
         self._fields: dict[str, Any] = {
             "constants": constants, "rates": self.rates, "longest_at": longest_at, "alert_at": alert_at,
             "jittered": self.rates if shaken == rhs else values.program(shaken, seldom=True),
             "forced": len(known), "forcing_at": forcing_at, "forcing": values.program(forcing.parts) if known else NOTHING,
             "pulses": len(hidden), "hidden": values.program(hidden) if hidden else NOTHING,
+            "exposed": np.array(exposed, np.int64), "exposed_count": len(exposed),
             "gaps": len(modes.gaps), "watched": np.array(watched, np.int64), "watched_count": len(watched),
             "modes": values.program(dict(zip(places, decided, strict=True))) if gaps else NOTHING,
             "gap_values": values.program(gaps) if gaps else NOTHING,

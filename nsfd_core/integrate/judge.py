@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from nsfd_core.compiler.language import Flag, Real, across, apart
 from nsfd_core.expr.graph import CONDITIONS, Expr, const, fold, rebuild
+from nsfd_core.integrate.output import interpolate
 from nsfd_core.integrate.state import FADED, RESOLUTION, UNDERFLOW, AdaptiveRun, Job
 
 if TYPE_CHECKING:
@@ -48,6 +49,26 @@ def falls_from_empty(run: AdaptiveRun) -> Flag:
     for i in across(run.size):
         falls |= (run.y[i] == 0.0) & (run.slope[i] < 0.0) & (run.new[i] <= -UNDERFLOW)
     return falls
+
+
+def may_dip(run: AdaptiveRun, h: Real) -> Flag:
+    """Whether an exposed state falls steeply enough to reach 0, and has turned by the end of the step."""
+    dips = False
+    for k in range(run.exposed_count):
+        i = run.exposed[k]
+        dips |= (run.y[i] + h * run.slope[i] < 0.0) & (run.new_slope[i] > 0.0)
+    return dips
+
+
+def find_dip(run: AdaptiveRun, job: Job, terms: int, h: Real) -> Real:
+    """A time in the step at which one is below 0 by far more than its error, or inf."""
+    time = math.inf
+    for k in range(run.exposed_count):
+        i = run.exposed[k]
+        for point in range(1, 32):
+            if interpolate(run, terms, i, point / 32) < -100.0 * tolerance(run, job, i):
+                time = min(time, run.t + point / 32 * h)
+    return time
 
 
 def settle_near_zero(run: AdaptiveRun) -> Flag:

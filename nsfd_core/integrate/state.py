@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-from nsfd_core.compiler.language import Flag, Floats, Ints, Known, Real, Reals, Rows, Whole
+from nsfd_core.compiler.language import Flag, Floats, Ints, Known, KnownInts, Real, Reals, Rows, Whole
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 
@@ -86,6 +86,8 @@ class AdaptiveRun(Run):
     forcing_at: Known
     longest_at: Known
     pulses: Known  # whether anything in t could hide between the stages of a step
+    exposed: KnownInts  # the states that a flow which runs backwards could take below 0
+    exposed_count: Known
     forcing: Program
     rates: Program  # reads the forcing from the values
     jittered: Program  # the rates, rounded otherwise
@@ -105,7 +107,8 @@ class AdaptiveRun(Run):
     step: Real  # the size to try next
     allowed: Real  # the size that the last error would have allowed
     shrink: Real  # halves with each rejection in a row
-    landing: Real  # an output on which a step has to end
+    landing: Real  # a time on which a step has to end
+    reach: Real  # the longest step for which the interpolant should be good enough
     scale: Real  # the largest start
     least: Real  # the floor under an empty state
     stiffness: Real  # the evidence for the other method

@@ -14,6 +14,7 @@ from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.integrate.adaptive import Adaptive, rates_at
 from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.judge import tolerance
 from nsfd_core.integrate.methods.sparse import Factors, factorise, plan_factors, substitute
 from nsfd_core.integrate.methods.sparsity import linearised
 from nsfd_core.integrate.methods.tableaux import RODAS5P
@@ -28,12 +29,13 @@ class Rodas5p(Adaptive, Factors):
     """Steinebach's L-stable Rosenbrock method of order 5, with its dense output of order 4.
 
     A stiff state is right at the end of a step however long that is, so the usual estimate says nothing of the
-    outputs between. The interpolant's own error is found from how far it misses the equations, and is held too.
+    outputs between. The interpolant's own error is found from how far it misses the equations.
     """
 
     ORDER: ClassVar[int] = 5
-    EVALUATIONS: ClassVar[int] = 9
+    EVALUATIONS: ClassVar[int] = 8
     TERMS: ClassVar[int] = 4
+    PROBED: ClassVar[bool] = True
     IMPLICIT: ClassVar[bool] = True
     FIRST: ClassVar[bool] = False
 
@@ -112,7 +114,11 @@ class Rodas5p(Adaptive, Factors):
         if self.totals:
             _restore_totals(self, run)
         rates_at(run, run.new_slope, run.new, run.t + h)
-        self.try_interpolant(run, h, pace)
+        if run.gaps:  # they are searched along it in every step
+            self.interpolant(run, h)
+            _find_defect(self, run, h)
+            for i in across(run.size):
+                run.error[i] = max(abs(self.k[0][i]), run.error[i])
         return 0.0
 
     def set_up(self, run: AdaptiveRun, shift: Real) -> None:
@@ -128,21 +134,13 @@ class Rodas5p(Adaptive, Factors):
         self.shift = shift
         factorise(self)
 
-    def try_interpolant(self, run: AdaptiveRun, h: Real, pace: Real) -> None:
-        x, defect = _PROBE, self.k[0]
+    def interpolant_error(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
+        _find_defect(self, run, h)
+        worst, finite = 0.0, True
         for i in across(run.size):
-            run.terms[0][i] = run.new[i] - run.y[i]
-            run.x[i] = interpolate(run, self.TERMS, i, x)
-        rates_at(run, run.noise, run.x, fma(h, x, run.t))
-        for i in across(run.size):
-            slope = fma(1 - 2 * x, run.terms[1][i], run.terms[0][i])
-            slope = fma(2 * x * (1 - x) * (1 - 2 * x), run.terms[3][i], fma(x * (2 - 3 * x), run.terms[2][i], slope))
-            defect[i] = fma(pace, slope, -run.noise[i])
-        for i in range(self.further, self.length):
-            defect[i] = 0.0
-        self.solve(defect)
-        for i in across(run.size):
-            run.error[i] = max(abs(defect[i]), run.error[i])
+            worst = max(worst, abs(self.k[0][i]) / tolerance(run, job, i))
+            finite &= abs(self.k[0][i]) < math.inf
+        return worst if finite else math.inf
 
     def interpolant(self, run: AdaptiveRun, h: Real) -> None:
         for i in across(run.size):
@@ -162,6 +160,21 @@ class Rodas5p(Adaptive, Factors):
             inverse = self.entries[self.pivots[r]]
             stable &= self.places[r] >= run.size or wanted * abs(1.0 - self.shift * inverse) <= 1.5 * abs(inverse)
         return stable
+
+
+def _find_defect(method: Rodas5p, run: AdaptiveRun, h: Real) -> None:
+    """Set k[0] to the error of the interpolant: its slope less the rates there, passed through the step's matrix."""
+    x, defect = _PROBE, method.k[0]
+    for i in across(run.size):
+        run.x[i] = interpolate(run, method.TERMS, i, x)
+    rates_at(run, run.noise, run.x, fma(h, x, run.t))
+    run.evaluations += 1
+    for i in across(run.size):
+        slope = fma(x * (2 - 3 * x), run.terms[2][i], fma(1 - 2 * x, run.terms[1][i], run.terms[0][i]))
+        defect[i] = fma(1.0 / h, fma(2 * x * (1 - x) * (1 - 2 * x), run.terms[3][i], slope), -run.noise[i])
+    for i in range(method.further, method.length):
+        defect[i] = 0.0
+    method.solve(defect)
 
 
 @apart
