@@ -6,10 +6,13 @@ expression as written, dropping only zeros and ones: its form decides how it rou
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import gc
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from fractions import Fraction
 from typing import Any, TypeAlias, TypeVar
 
@@ -20,6 +23,7 @@ Operand: TypeAlias = "Expr | int | float | Fraction"
 
 COMPARISONS = ("lt", "le", "eq")
 CONDITIONS = (*COMPARISONS, "and", "or", "not")
+LONG = 32  # terms in a sum, beyond which it must not be gone through again for each of its uses
 _EXACT_BITS = 4096
 
 _known: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
@@ -109,10 +113,23 @@ def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expr:
     return nodes[-1]
 
 
+@contextlib.contextmanager
+def building() -> Iterator[None]:
+    """Pause Python's search for cycles. Expressions have none, and searching a growing graph adds a third."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def symbol(name: str) -> Expr:
     return Expr("symbol", value=name)
 
 
+@functools.lru_cache(maxsize=1024, typed=True)
 def const(number: int | float | Fraction) -> Expr:
     """A float counts as the decimal it prints as, so that 0.3 + 0.7 is exactly 1."""
     try:
@@ -130,6 +147,7 @@ def wrap(operand: Operand) -> Expr:
 
 
 ZERO, ONE, PI, INF = const(0), const(1), Expr("pi"), Expr("inf")
+_MINUS_ONE = const(-1)
 TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
 
 
@@ -161,7 +179,7 @@ def mul(a: Expr, b: Expr) -> Expr:
     if a.op == b.op == "const":
         return const(a.value * b.value)
     for factor, other in ((a, b), (b, a)):
-        if factor.op == "const" and factor.value in (0, 1, -1):
+        if factor is ZERO or factor is ONE or factor is _MINUS_ONE:
             return ZERO if factor is ZERO else other if factor is ONE else neg(other)
     return Expr("mul", (a, b))
 
@@ -257,15 +275,21 @@ def walk(roots: Iterable[Expr], done: Mapping[Expr, Any] | None = None) -> list[
     order: list[Expr] = []
     seen: set[Expr] = set()
     skip = done if done is not None else {}
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen and node not in skip:
-            seen.add(node)
-            stack.append((node, True))
-            stack.extend([(arg, False) for arg in node.args[::-1]])
+    path: list[Expr] = []
+    waiting = [iter(list(roots))]  # the arguments still to visit, of the roots and of each node on the path
+    while waiting:
+        for node in waiting[-1]:
+            if node not in seen and node not in skip:
+                seen.add(node)
+                if node.args:
+                    path.append(node)
+                    waiting.append(iter(node.args))
+                    break
+                order.append(node)
+        else:
+            waiting.pop()
+            if path:
+                order.append(path.pop())
     return order
 
 
@@ -282,10 +306,16 @@ def symbols_in(*roots: Expr) -> set[Expr]:
     return {node for node in walk(roots) if node.op == "symbol"}
 
 
+def variation(variables: Iterable[Expr]) -> Callable[[Expr], bool]:
+    """A test of whether an expression holds any of the `variables`, which goes through each part only once."""
+    known = dict.fromkeys(variables, True)
+    return lambda node: known[node] if node in known else fold([node], lambda _, inner: any(inner), known)[0]
+
+
 def rebuild(node: Expr, args: list[Expr]) -> Expr:
     return node if all(a is b for a, b in zip(args, node.args, strict=True)) else call(node.op, *args)
 
 
 def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
     """All replacements at once; what is put in is not searched again."""
-    return fold(roots, rebuild, dict(replacements))
+    return fold(roots, rebuild, dict(replacements)) if replacements else list(roots)

@@ -45,6 +45,8 @@ _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 def plain(text: str) -> str:
     """Pasted mathematics in plain signs, with look-alike letters (µ and μ) made one."""
+    if text.isascii():
+        return text
     text = _RAISED.sub(lambda raised: f"^({raised[0]})", text)
     return unicodedata.normalize("NFKC", text).translate(_PASTED)
 

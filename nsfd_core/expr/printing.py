@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from fractions import Fraction
 
-from nsfd_core.expr.graph import Expr, fold
+from nsfd_core.expr.graph import Expr, fold, walk
 from nsfd_core.expr.operators import ATOM, CHOICE, OPERATORS, PRODUCT, SIGN
 
 _LONGEST = 200_000  # shared parts are written out each time, which can grow without bound
@@ -30,7 +30,9 @@ def to_text(root: Expr, names: Mapping[Expr, str] | None = None, power: str = "^
         text = form.format(*[part(k, least) for k, least in enumerate(needs)], power=power)
         return text, PRODUCT if node.op == "neg" and parts[0][1] == PRODUCT else binds
 
-    return fold([root], rule, {node: (name, ATOM) for node, name in (names or {}).items()})[0][0]
+    names = names or {}
+    named = {arg: (names[arg], ATOM) for node in walk([root], names) for arg in node.args if arg in names}
+    return names[root] if root in names else fold([root], rule, named)[0][0]
 
 
 def _number(value: Fraction) -> tuple[str, int]:

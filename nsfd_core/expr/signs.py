@@ -2,29 +2,58 @@
 
 from __future__ import annotations
 
-from nsfd_core.expr.graph import ONE, ZERO, Expr, call, fold, rebuild, where
+import functools
+
+from nsfd_core.expr.graph import LONG, ONE, ZERO, Expr, call, fold, rebuild, symbols_in, where
 from nsfd_core.expr.operators import OPERATORS
 
 
 def nonnegative(root: Expr) -> bool:
     """True if `root` cannot be negative. False only means that its form does not show it."""
+    return fold([root], _nonnegative, {node: _long_nonnegative(node) for node in _long_sums(root)})[0]
 
-    def rule(node: Expr, inner: list[bool]) -> bool:
-        match node.op:
-            case "const":
-                return bool(node.value >= 0)
-            case "symbol":
-                return True
-            case "where":
-                return inner[1] and inner[2]
-            case "pow":
-                return inner[0] or (node.args[1].op == "const" and node.args[1].value % 2 == 0)
-        sign = OPERATORS[node.op].sign
-        if sign in ("positive", "nonnegative"):
+
+@functools.lru_cache(maxsize=256)
+def _long_nonnegative(root: Expr) -> bool:
+    return fold([root], _nonnegative)[0]
+
+
+def _nonnegative(node: Expr, inner: list[bool]) -> bool:
+    match node.op:
+        case "const":
+            return bool(node.value >= 0)
+        case "symbol":
             return True
-        return sign != "unknown" and (any(inner) if sign == "any" else all(inner))
+        case "where":
+            return inner[1] and inner[2]
+        case "pow":
+            return inner[0] or (node.args[1].op == "const" and node.args[1].value % 2 == 0)
+    sign = OPERATORS[node.op].sign
+    if sign in ("positive", "nonnegative"):
+        return True
+    return sign != "unknown" and (any(inner) if sign == "any" else all(inner))
 
-    return fold([root], rule)[0]
+
+def _long_sums(root: Expr) -> list[Expr]:
+    """The outermost ones in `root`. A population's total may stand in every rate, too often to go through each time."""
+    found, seen, waiting = [], {root}, [root]
+    while waiting:
+        node = first = waiting.pop()
+        terms = 1
+        while first.op == "add" and terms <= LONG:
+            first, terms = first.args[0], terms + 1
+        if terms > LONG:
+            found.append(node)
+        else:
+            waiting += [arg for arg in node.args if arg.args and arg not in seen]
+            seen.update(node.args)
+    return found
+
+
+def _sums_outlasting(root: Expr, variable: Expr) -> list[Expr]:
+    """The long sums in `root` of which one of the last two terms shows that they do not vanish with `variable`."""
+    sums = _long_sums(root)
+    return [s for s in sums if any(variable not in symbols_in(part.args[1]) for part in (s, s.args[0]))]
 
 
 def vanishes(root: Expr, variable: Expr) -> bool:
@@ -43,7 +72,7 @@ def vanishes(root: Expr, variable: Expr) -> bool:
             return ZERO
         return rebuild(node, args)
 
-    return fold([root], rule, {variable: ZERO})[0] is ZERO
+    return fold([root], rule, {s: s for s in _sums_outlasting(root, variable)} | {variable: ZERO})[0] is ZERO
 
 
 def per_head(rate: Expr, source: Expr) -> Expr | None:
@@ -70,7 +99,7 @@ def per_head(rate: Expr, source: Expr) -> Expr | None:
                 return where(node.args[0], inner[1], last)
         return None
 
-    known: dict[Expr, Expr | None] = {source: ONE}
+    known: dict[Expr, Expr | None] = {**dict.fromkeys(_sums_outlasting(rate, source)), source: ONE}
     cancelled = fold([rate], rule, known)[0]
     if cancelled is None and vanishes(rate, source):
         return where(source > 0, rate / source, 0)

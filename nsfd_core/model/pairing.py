@@ -10,6 +10,7 @@ from nsfd_core.expr.graph import ZERO, Expr, maximum, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.signs import nonnegative, per_head, vanishes
 from nsfd_core.model.flows import Flow, Side
+from nsfd_core.model.shared_sums import expand_sides
 from nsfd_core.model.terms import UNIT, Expander, Product, Terms, all_nonnegative, combine, to_expr
 from nsfd_core.model.totals import Weights
 
@@ -21,9 +22,8 @@ Column = dict[int, Fraction]  # how much of one term each equation has
 
 def pair_terms(rhs: Sequence[Expr], y: Sequence[Expr], conserved: Sequence[Weights]) -> tuple[Flow, ...]:
     """Terms pair where the gains cannot exceed the loss, or where a conserved total needs them to."""
-    expand = Expander(y)
+    sides, expand = expand_sides(rhs, y, keeps_signs=True)
     by_key: dict[Product, dict[int, Terms]] = {}
-    sides = [expand(side) for side in rhs]
     if rewritten := _saturations(sides, expand):
         sides = [combine((n, rewritten.get(p, {p: _ONE})) for p, n in side.items()) for side in sides]
     for i, side in enumerate(sides):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.expr.graph import TIME, Expr, fold, rebuild, symbol, walk
+from nsfd_core.expr.graph import TIME, Expr, building, fold, rebuild, symbol, walk
 from nsfd_core.expr.parser import Scope, parse, plain
 from nsfd_core.model.flows import parse_flow, right_hand_sides
 from nsfd_core.model.system import Event, System
@@ -67,6 +67,7 @@ def resolve_lets(texts: Mapping[str, Any], scope: Scope) -> dict[str, Expr]:
     return {name: done[mark] for name, mark in marks.items()}
 
 
+@building()
 def read_system(
     states: Sequence[str],
     parameters: Sequence[str],
@@ -101,9 +102,9 @@ def read_system(
             raise InputError('flows is empty. Add one, such as "S -> I : beta*S*I".')
         written, rhs = tuple(parsed), right_hand_sides(parsed, len(states))
 
-    timing = constants_only(scope, parameters, "the times of an event depend on parameters alone.")
-    happenings = []
-    for k, entry in enumerate(_items(events, "events"), 1):
+    entries, happenings = _items(events, "events"), []
+    timing = constants_only(scope, parameters, "the times of an event depend on parameters alone.") if entries else {}
+    for k, entry in enumerate(entries, 1):
         with located(f"event {k}"):
             happenings.append(_event(entry, place, scope, timing))
     with located("infected"):

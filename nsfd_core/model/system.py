@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
-from nsfd_core.expr.graph import COMPARISONS, ONE, TIME, Expr, fold, substitute, symbol, walk
+from nsfd_core.expr.graph import COMPARISONS, ONE, TIME, Expr, building, fold, rebuild, substitute, symbol, walk
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
 from nsfd_core.model.pairing import pair_terms
-from nsfd_core.model.terms import Expander
+from nsfd_core.model.shared_sums import expand_sides
+from nsfd_core.model.terms import Terms
 from nsfd_core.model.totals import Law, Weights, conserved_totals, laws
 
 T = TypeVar("T")
@@ -72,15 +73,19 @@ class System:
         return {meaning: name for name, meaning in self.lets.items() if meaning.args}
 
     @cached_property
+    @building()
     def conserved(self) -> list[Weights]:
         """The linear totals that stay constant whatever the parameters, also once a source has run empty."""
         if self.written_flows is None or not self.overdrafts:
-            return self._conserved_by(self.rhs)
+            return conserved_totals(self._terms)
         return self._conserved_by(self._slowed({flow for flow, _ in self.overdrafts}))
 
-    def _conserved_by(self, rhs: Iterable[Expr]) -> list[Weights]:
-        expand = Expander()
-        return conserved_totals([expand(side) for side in rhs])
+    @cached_property
+    def _terms(self) -> list[Terms]:
+        return expand_sides(self.rhs, self.y)[0]
+
+    def _conserved_by(self, rhs: Sequence[Expr]) -> list[Weights]:
+        return conserved_totals(expand_sides(rhs, self.y)[0])
 
     def _slowed(self, chosen: Collection[Flow]) -> tuple[Expr, ...]:
         """The right-hand sides with the chosen flows each scaled by an unknown that depends on its sources."""
@@ -89,12 +94,14 @@ class System:
         return right_hand_sides(scaled, len(self.states))
 
     @cached_property
+    @building()
     def flows(self) -> tuple[Flow, ...]:
         if self.written_flows is not None:
             return self.written_flows
         return pair_terms(self.rhs, self.y, self.conserved)
 
     @cached_property
+    @building()
     def balanced_flows(self) -> tuple[Flow, ...]:
         """The flows, paired afresh if a total is conserved only between them, as by births that equal deaths."""
         if self.written_flows is None or not self.conserved:
@@ -110,8 +117,9 @@ class System:
         return groups(self.balanced_flows, len(self.states))
 
     @cached_property
+    @building()
     def laws(self) -> list[Law]:
-        return laws(self.rhs, self.y, self.groups)
+        return laws(self._terms, self.y, self.groups)
 
     @cached_property
     def overdrafts(self) -> list[tuple[Flow, int]]:
@@ -163,7 +171,14 @@ class System:
             lets=dict(zip(self.lets, self.held(self.lets.values()), strict=True)),
         )
 
+    def shown(self, root: Expr) -> Expr:
+        """An expression of `piecewise`, with each switch as the user wrote it."""
+        return fold([root], rebuild, self._shown)[0] if self.switches else root
+
+    @cached_property
+    def _shown(self) -> dict[Expr, Expr]:
+        return {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(self.switches)}
+
     def describe(self, flow: Flow) -> str:
         """A flow of this system or of `piecewise`, in the user's words."""
-        shown = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(self.switches)}
-        return Flow(flow.sources, flow.targets, substitute([flow.rate], shown)[0]).text(self.states, self.names)
+        return Flow(flow.sources, flow.targets, self.shown(flow.rate)).text(self.states, self.names)

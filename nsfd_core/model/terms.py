@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
-from nsfd_core.expr.graph import ONE, ZERO, Expr, const, fold, where
+from nsfd_core.expr.graph import ONE, ZERO, Expr, const, variation, where
 from nsfd_core.expr.signs import nonnegative
 
 MAX_TERMS = 4000  # a product that would have more stays one factor
@@ -29,6 +29,9 @@ class Product:
 
     def __mul__(self, other: Product) -> Product:
         return Product(self.factors | {f: self.factors.get(f, 0) + n for f, n in other.factors.items()})
+
+    def __truediv__(self, other: Product) -> Product:
+        return Product(self.factors | {f: self.factors.get(f, 0) - n for f, n in other.factors.items()})
 
     def split(self, chosen: Callable[[Expr], bool]) -> tuple[Product, Product]:
         """The chosen factors, and the others."""
@@ -78,17 +81,41 @@ class Expander:
 
     def __init__(self, variables: Collection[Expr] | None = None) -> None:
         self.keeps_signs = variables is not None
-        self._varies = dict.fromkeys(variables or (), True)
+        self.varies = variation(variables or ())
         self._done: dict[Expr, Terms] = {}
         self._factors: dict[Any, Expr] = {}
 
     def __call__(self, root: Expr) -> Terms:
-        return fold([root], self._rule, self._done)[0]
+        done, waiting = self._done, [root]
+        while waiting:
+            node = waiting[-1]
+            if node in done:
+                waiting.pop()
+                continue
+            signs, parts = self._parts(node)
+            if missing := [part for part in parts if part not in done]:
+                waiting += reversed(missing)
+            else:
+                inner = [done[part] for part in parts]
+                done[node] = _summed(signs, inner) if signs else self._rule(node, inner)
+        return done[root]
 
-    def varies(self, node: Expr) -> bool:
-        """Whether `node` holds any of the variables."""
-        known = self._varies.get(node)
-        return known if known is not None else fold([node], lambda _, inner: any(inner), self._varies)[0]
+    def keep_whole(self, node: Expr) -> Expr:
+        """From now on, take this sum as one factor, which is returned. Its terms must be positive."""
+        self._done[node] = self._factor(frozenset(self(node).items()), node)
+        return next(iter(next(iter(self._done[node])).factors))
+
+    def _parts(self, node: Expr) -> tuple[list[bool], Sequence[Expr]]:
+        """Whether each term of a sum is added, and those terms; or the arguments of anything else.
+
+        A sum is taken at once, since keeping each partial sum would cost the square of its length.
+        """
+        added, terms = [], []
+        while node.op in ("add", "sub") and node not in self._done:
+            added.append(node.op == "add")
+            terms.append(node.args[1])
+            node = node.args[0]
+        return ([True, *added[::-1]], [node, *terms[::-1]]) if terms else ([], node.args)
 
     def _factor(self, key: Any, node: Expr) -> Terms:
         """`node` as one factor. Equal keys give the same one, so S + I and I + S agree as divisors."""
@@ -113,8 +140,6 @@ class Expander:
         match node.op:
             case "const":
                 return {UNIT: node.value} if node.value else {}
-            case "add" | "sub":
-                return combine([(1, inner[0]), (1 if node.op == "add" else -1, inner[1])])
             case "neg":
                 return combine([(-1, inner[0])])
             case "mul" | "div" | "pow" if any(map(_outsized, inner)):
@@ -149,6 +174,18 @@ class Expander:
         return combine(parts)
 
 
+def _summed(added: Sequence[bool], parts: Sequence[Terms]) -> Terms:
+    result: Terms = {}
+    for adds, terms in zip(added, parts, strict=True):
+        for product, number in terms.items():
+            number = number if adds else -number
+            if product not in result or (number := result[product] + number):
+                result[product] = number
+            else:
+                del result[product]
+    return result
+
+
 def _outsized(terms: Terms) -> bool:
     """Named parts that square each other double their digits each time."""
     return any(
@@ -158,6 +195,9 @@ def _outsized(terms: Terms) -> bool:
 
 
 def _times(left: Terms, right: Terms) -> Terms:
+    if len(left) == len(right) == 1:
+        ((p, a),), ((q, b),) = left.items(), right.items()
+        return {p * q: b if a == 1 else a if b == 1 else a * b}
     return combine((a, {p * q: b for q, b in right.items()}) for p, a in left.items())
 
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from nsfd_core.expr.graph import TIME, ZERO, Expr, symbols_in, total
-from nsfd_core.model.terms import Expander, Product, Terms, combine, to_expr
+from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, total, variation
+from nsfd_core.model.terms import Product, Terms, combine, to_expr
 
 Weights = dict[int, Fraction]  # by position of the state; zeros are left out
+Row = dict[int, Fraction]  # an equation, by the number of each term
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,21 +34,103 @@ def weighted_sum(weights: Weights, y: Sequence[Expr]) -> Expr:
 
 def conserved_totals(rhs: Sequence[Terms]) -> list[Weights]:
     """A basis of the w with w·rhs = 0 identically: whole numbers, non-negative where that is easily had."""
-    # Eliminate among the equations, tracking each as a combination of the original ones.
-    pivots: dict[Product, tuple[int, Terms, Weights]] = {}
-    basis = []
-    for i, terms in enumerate(rhs):
-        weights = {i: Fraction(1)}
-        while known := [product for product in terms if product in pivots]:
-            product = min(known, key=lambda p: pivots[p][0])
-            _, row, row_weights = pivots[product]
-            factor = -terms[product] / row[product]
-            terms, weights = combine([(1, terms), (factor, row)]), _plus(weights, factor, row_weights)
-        if terms:
-            pivots[next(reversed(terms))] = (i, terms, weights)
-        else:
-            basis.append(weights)
+    numbers: dict[Product, int] = {}
+    rows = [{numbers.setdefault(product, len(numbers)): n for product, n in terms.items()} for terms in rhs]
+    classes = _alike(rows)
+    merged: list[Row] = [{} for _ in classes]
+    for row, members in zip(merged, classes, strict=True):
+        for i in members:
+            _add(row, rows[i])
+    basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in _dependences(merged)]
     return [_in_whole_numbers(weights) for weights in _toward_nonnegative(basis)]
+
+
+def _alike(rows: Sequence[Row]) -> list[list[int]]:
+    """The states in classes that every total weighs alike, as far as the graph of the flows shows; by last member.
+
+    A term that leaves one state and arrives in full in others makes the weight of the first a mean of theirs. Where
+    such terms lead from each state of a population to every other, the largest weight is shared by all. That settles
+    a grid of cells, on which elimination would fill the rows with ever longer fractions.
+    """
+    if len(rows) <= LONG:
+        return [[i] for i in range(len(rows))]
+    columns: dict[int, Row] = {}
+    for i, row in enumerate(rows):
+        for term, number in row.items():
+            columns.setdefault(term, {})[i] = number
+    onward: list[list[int]] = [[] for _ in rows]
+    back: list[list[int]] = [[] for _ in rows]
+    for column in columns.values():
+        sources = [i for i, number in column.items() if number.numerator < 0]
+        if len(sources) == 1 and not sum(column.values()):
+            for j in column:
+                for a, b in [(sources[0], j), (j, sources[0])][: 1 + (len(column) == 2)]:
+                    onward[a].append(b)
+                    back[b].append(a)
+    classes, placed = [], set[int]()
+    for i in range(len(rows)):
+        if i not in placed:
+            joined = _reached(i, onward, back)
+            placed |= joined
+            connected = len(joined) > LONG and len(joined) == len(_reached(i, onward)) == len(_reached(i, back))
+            classes += [sorted(joined)] if connected else [[j] for j in joined]
+    return sorted(classes, key=lambda members: members[-1])
+
+
+def _reached(start: int, *graphs: list[list[int]]) -> set[int]:
+    seen = edge = {start}
+    while edge := {j for i in edge for graph in graphs for j in graph[i] if j not in seen}:
+        seen |= edge
+    return seen
+
+
+def _dependences(rows: Sequence[Row]) -> list[Weights]:
+    """For each row that depends on earlier ones, the weights that cancel it. The rows are reduced in place."""
+    pivots: dict[int, int] = {}  # the row that eliminates each term
+    steps: list[Weights] = []  # the multiples of earlier reduced rows that each row was given
+    found = []
+    for i, row in enumerate(rows):
+        steps.append({})
+        waiting = sorted((pivots[term], term) for term in row if term in pivots)
+        while waiting:
+            k, term = heapq.heappop(waiting)
+            if term in row:
+                for new in rows[k]:
+                    if new in pivots and new not in row:
+                        heapq.heappush(waiting, (pivots[new], new))
+                steps[i][k] = -row[term] / rows[k][term]
+                _add(row, {other: steps[i][k] * number for other, number in rows[k].items()})
+        if row:
+            pivots[next(reversed(row))] = i
+        else:
+            found.append(_in_first_rows(i, steps))
+    return found
+
+
+def _in_first_rows(last: int, steps: Sequence[Weights]) -> Weights:
+    """A reduced row in the rows as they first were. Tracking that for every row would cost the square of the size."""
+    weights, waiting = {last: Fraction(1)}, [-last]
+    while waiting:
+        i = -heapq.heappop(waiting)
+        for k, factor in steps[i].items() if weights[i] else ():
+            if k not in weights:
+                heapq.heappush(waiting, -k)
+            weights[k] = weights.get(k, 0) + weights[i] * factor
+    # In the order in which the elimination met them, which settles ties in `_toward_nonnegative`.
+    ordered, waiting = dict[int, Fraction](), [last]
+    while waiting:
+        if (i := waiting.pop()) in weights:
+            ordered[i] = weights.pop(i)
+            waiting += reversed(steps[i])
+    return {i: w for i, w in ordered.items() if w}
+
+
+def _add(row: Row, other: Row) -> None:
+    for term, number in other.items():
+        if number := row[term] + number if term in row else number:
+            row[term] = number
+        else:
+            del row[term]
 
 
 def _plus(a: Weights, factor: Fraction, b: Weights) -> Weights:
@@ -83,14 +167,14 @@ def _in_whole_numbers(weights: Weights) -> Weights:
     return {i: w * scale for i, w in sorted(weights.items())}
 
 
-def laws(rhs: Sequence[Expr], y: Sequence[Expr], populations: Iterable[tuple[int, ...]]) -> list[Law]:
+def laws(rhs: Sequence[Terms], y: Sequence[Expr], populations: Iterable[tuple[int, ...]]) -> list[Law]:
     """The law of each population that has one."""
-    expand, moving = Expander(), {*y, TIME}
+    moves = variation([*y, TIME])
     found = []
     for states in populations:
         by_key: dict[Product, Terms] = {}
-        for product, number in combine((1, expand(rhs[i])) for i in states).items():
-            key, coefficient = product.split(lambda factor: not moving.isdisjoint(symbols_in(factor)))
+        for product, number in combine((1, rhs[i]) for i in states).items():
+            key, coefficient = product.split(moves)
             by_key.setdefault(key, {})[coefficient] = number
         inflow = by_key.pop(Product(), {})
         slopes = [by_key.pop(Product({y[i]: 1}), {}) for i in states]

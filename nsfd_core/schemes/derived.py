@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exprel, symbol, symbols_in
+from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exprel, symbol, variation
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Law
 from nsfd_core.schemes.patankar import advance, negative_rates, net_rates, routes
@@ -32,11 +32,11 @@ def exact_laws(system: System) -> list[Law]:
 
     Where an inflow depends on the state, as births bN do, the exact phi turns negative for large h.
     """
-    states = set(system.y)
+    holds_a_state = variation(system.y)
     fed = {
         j
         for flow in system.balanced_flows
-        if sum(flow.change.values()) > 0 and not states.isdisjoint(symbols_in(flow.rate))
+        if sum(flow.change.values()) > 0 and holds_a_state(flow.rate)
         for j in flow.gains
     }
     return [law for law in system.laws if law.rate is not ZERO and fed.isdisjoint(law.states)]

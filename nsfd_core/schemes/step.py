@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import PHI, Expr, H, minimum, substitute, symbol, symbols_in, where
+from nsfd_core.expr.graph import PHI, Expr, H, building, minimum, substitute, symbol, symbols_in, where
 from nsfd_core.expr.parser import parse, plain
 from nsfd_core.expr.signs import per_head
 from nsfd_core.model.reading import constants_only
@@ -74,7 +74,7 @@ class Scheme:
 
         def make() -> Step:
             if denominator is None:
-                with located(self.name):
+                with located(self.name), building():
                     return self.build(system)
             step = self.step(system)
             if not step.denominators:

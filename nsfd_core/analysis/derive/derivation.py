@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import ZERO, Expr, H, exp, substitute, symbol, total, walk
+from nsfd_core.expr.graph import ZERO, Expr, H, building, exp, total, walk
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import weighted_sum
 from nsfd_core.schemes.derived import exact_laws
 
 
+@building()
 def derivation(system: System, notation: type[Plain], name: str = "") -> str:
     told = _Derivation(system, notation(system))
     parts = [told.write.title(name), *told.flows(), *told.totals(), *told.scheme(), *told.breakpoints()]
@@ -25,7 +26,7 @@ class _Derivation:
 
     def __init__(self, system: System, write: Plain) -> None:
         self.system, self.piece, self.write = system, system.piecewise, write
-        self.switches = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(system.switches)}
+        self.shown = system.shown
         self.stages = stages = Stages(self.piece)
         for k, phi in enumerate(stages.denominators, 1):
             write.name_denominator(phi, str(k) if len(stages.denominators) > 1 else "")
@@ -33,9 +34,6 @@ class _Derivation:
             write.name_weight(weight, letter, index)
         for stage in ("next", "fed", "mid"):
             write.name_stage(getattr(stages, stage), stage)
-
-    def shown(self, root: Expr) -> Expr:
-        return substitute([root], self.switches)[0]
 
     def shown_flow(self, flow: Flow) -> Flow:
         return Flow(flow.sources, flow.targets, self.shown(flow.rate))
@@ -60,7 +58,7 @@ class _Derivation:
             )
         else:
             origin = "As the model gives them."
-        alone = [flow for flow in flows if paired and not (flow.sources and flow.targets)]
+        alone = dict.fromkeys(flow for flow in flows if paired and not (flow.sources and flow.targets))
         if len(alone) < len(flows):
             yield write.paragraph(origin)
             yield write.flows(flow for flow in flows if flow not in alone)
@@ -79,7 +77,7 @@ class _Derivation:
 
     def totals(self) -> Iterator[str]:
         write, piece, stages = self.write, self.piece, self.stages
-        laws, exact = {law.states: law for law in piece.laws}, exact_laws(piece)
+        laws, exact = {law.states: law for law in piece.laws}, set(exact_laws(piece))
         yield write.heading("Totals and denominators")
         if piece.conserved:
             yield write.paragraph("The model conserves these totals, and so does the scheme.")

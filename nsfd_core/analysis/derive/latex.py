@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
 from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, symbols_in
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, variation
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
@@ -145,9 +145,9 @@ class Latex(Plain):
             self.names[node] = _raised(self.letters[y], above)
 
     def start_step(self) -> None:
-        moving = {TIME, *self.system.y}
+        moves = variation([TIME, *self.system.y])
         for node, name in self.letters.items():
-            if not moving.isdisjoint(symbols_in(node)):
+            if moves(node):
                 self.names[node] = _raised(name, self.index)
 
     def render(self, root: Expr, names: Mapping[Expr, str]) -> str:

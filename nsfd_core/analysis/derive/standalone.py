@@ -14,7 +14,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from nsfd_core.analysis.derive.notation import WIDTH, unused, wrapped
 from nsfd_core.expr import special
-from nsfd_core.expr.graph import TIME, Expr, H, fold, substitute, symbol, symbols_in, walk
+from nsfd_core.expr.graph import TIME, Expr, H, building, fold, substitute, symbol, symbols_in, variation, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
@@ -86,6 +86,7 @@ class _Body:
         return symbol(f"{name}()")
 
 
+@building()
 def python_source(model: Model) -> str:
     system, piece = model.system, model.system.piecewise
     taken = _RESERVED | {plain(name) for name in system.scope}
@@ -157,7 +158,9 @@ def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
     updates = final(step.updates or ())
     wanted = {node: f"{names[y]}_next" for y, node in zip(system.y, updates, strict=True) if node.args}
     wanted |= dict(zip(final(labels), labels.values(), strict=True))
-    errors, warnings = [c for c in step.errors if not _plainly_false(c.condition)], step.warnings
+    is_open = variation(symbols_in(*(check.condition for check in step.errors)))
+    errors = [check for check in step.errors if is_open(check.condition) or evaluate([check.condition], {})[0]]
+    warnings = step.warnings
     conditions = final(check.condition for check in (*errors, *warnings))
     body = _Body(names, wanted, [*updates, *conditions], final(flow.rate for flow in piece.balanced_flows))
 
@@ -187,10 +190,6 @@ def _with_net_sums(roots: Sequence[Expr], model: Model) -> list[Expr]:
 
     guarded = exact_zeros(roots, model.system.p)
     return guarded if guarded == roots else fold(guarded, rule)
-
-
-def _plainly_false(condition: Expr) -> bool:
-    return not symbols_in(condition) and not evaluate([condition], {})[0]
 
 
 def _tuple(items: Iterable[str]) -> str:
