@@ -17,9 +17,8 @@ from nsfd_core.fitting import checks
 from nsfd_core.fitting.data import read_data
 from nsfd_core.fitting.losses import LOSSES
 from nsfd_core.fitting.observe import read_observed
-from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.problem import Problem, Solving
 from nsfd_core.fitting.result import Fit
-from nsfd_core.fitting.runs import choose_runs
 from nsfd_core.fitting.search import polish, search
 from nsfd_core.fitting.space import Axis, Bounds, Space, make_axis, read_free
 from nsfd_core.model.files import as_model
@@ -83,9 +82,8 @@ def fit(
     table = read_data(data, [column for column, _ in texts], **reading)
     notes = checks.prepare(table, observed, loss, len(bounds))
     check_rates(model, table.start)
-    runs = choose_runs(model, observed.tallies, table.start, method, h, rtol)
     known = {name: value or 0.0 for name, value in extras.items()}
-    problem = Problem(model, known, space, table, observed, LOSSES[loss], runs)
+    problem = Problem(model, known, space, table, observed, LOSSES[loss], Solving(method, h, rtol))
     with np.errstate(all="ignore"):
         minima = search(problem, restarts, seed)
         if not minima:

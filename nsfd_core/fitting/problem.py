@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +15,19 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.losses import Squares
 from nsfd_core.fitting.observe import Observed
-from nsfd_core.fitting.runs import Runs
+from nsfd_core.fitting.runs import Runs, choose_runs
 from nsfd_core.fitting.space import Space
 from nsfd_core.model.model import Model
+from nsfd_core.schemes.table import pinned
+from nsfd_core.storage import PathLike
+
+
+class Solving(NamedTuple):
+    """The arguments of `fit` that say how to run the model."""
+
+    method: PathLike
+    h: float | None
+    rtol: float | None
 
 
 class Problem:
@@ -29,9 +41,13 @@ class Problem:
         data: Data,
         observed: Observed,
         loss: type[Squares],
-        runs: Runs,
+        solving: Solving,
     ) -> None:
-        self.model, self.space, self.data, self.observed, self.runs = model, space, data, observed, runs
+        self.model, self.space, self.data, self.observed, self.solving = model, space, data, observed, solving
+        self._sharpened = False
+        self.runs = self._choose_runs()
+        if solving.h is not None:
+            self.solving = solving._replace(method=pinned(solving.method))
         system = model.system
         names = [*system.parameters, *system.states, *extras]
         self._fixed = np.array([[*model.p, *model.y0, *extras.values()]])
@@ -39,7 +55,7 @@ class Problem:
         self._p, self._y0 = slice(len(model.p)), slice(len(model.p), len(model.p) + len(model.y0))
         self._starts = {len(model.p) + i: s for i, s in model.starts.items() if system.states[i] not in space.names}
         outputs = {s: k for k, s in enumerate((*system.y, *observed.counters)) if s in observed.symbols}
-        self._outputs = outputs.items()
+        self._outputs = list(outputs.items())
         direct = all(expression in outputs for expression in observed.expressions)
         self._plain_outputs = [outputs[expression] for expression in observed.expressions] if direct else None
         self._constants = [(s, names.index(s.value)) for s in observed.symbols - {*outputs, TIME}]
@@ -51,6 +67,25 @@ class Problem:
         self.loss = loss(data.values[self.columns, self.rows], self.columns)
         self.is_plain = system.autonomous and not system.events  # seasons and pulses bring many minima
         self.solves = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The runs hold compiled code, so they are left out, and made again if a loaded fit needs them."""
+        return {name: value for name, value in vars(self).items() if name != "runs"}
+
+    @cached_property
+    def runs(self) -> Runs:
+        return self._choose_runs()
+
+    def _choose_runs(self) -> Runs:
+        runs = choose_runs(self.model, self.observed.tallies, self.data.start, *self.solving)
+        if self._sharpened:
+            runs.sharpen()
+        return runs
+
+    def sharpen(self) -> bool:
+        """Make the runs from now on far more accurate, and say whether that was possible."""
+        self._sharpened = True
+        return self.runs.sharpen()
 
     def inputs(self, points: Array) -> Array:
         inputs = self._fixed.repeat(len(points), axis=0)

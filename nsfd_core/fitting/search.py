@@ -173,7 +173,7 @@ def polish(problem: Problem, best: Point) -> Point:
 
     That happens where rounding decides the solver's steps: at times far from 0, and from a start barely above 0.
     """
-    if not problem.runs.sharpen():
+    if not problem.sharpen():
         return best
     best = descend(problem, best.x, best.shape) or best
     space = problem.space

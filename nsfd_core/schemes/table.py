@@ -48,10 +48,27 @@ SCHEMES = {
 }
 
 
+class _ReadFile(str):
+    """The path of a scheme file, with the scheme that it held when it was read."""
+
+    scheme: Scheme
+
+
+def pinned(method: PathLike) -> PathLike:
+    """`method` in a form that keeps its meaning, and pickles, whatever then becomes of a scheme file."""
+    if isinstance(method, str) and method in SCHEMES:
+        return method
+    path = _ReadFile(method)
+    path.scheme = find_scheme(method)
+    return path
+
+
 def find_scheme(method: PathLike) -> Scheme:
     """The scheme with that name, or the one in the scheme file at that path."""
     if not isinstance(method, str | os.PathLike):
         raise InputError(f"{quoted(method)} is not a method. Give a method's name or a scheme file's path.")
+    if isinstance(method, _ReadFile):
+        return method.scheme
     if isinstance(method, str) and method in SCHEMES:
         return SCHEMES[method]
     if method == "auto":

@@ -18,7 +18,7 @@ PATCHES = {
     "migration": {"S{i}": "-S{i}*I{i}", "I{i}": "S{i}*I{i} + b*(all/40 - I{i})"},
     "exchange": {"S{i}": "-S{i}*all", "I{i}": "I{i}*rest"},
     "divisor": {"S{i}": "-S{i}*I{i}/(all + rest)", "I{i}": "S{i}*I{i}/(all + rest)"},
-    "square": {"S{i}": "-S{i}*all*all", "I{i}": "S{i}*all*all"},
+    "cancelling": {"S{i}": "-S{i}*all/I{i}", "I{i}": "S{i}*all/I{i}"},
     "threshold": {"S{i}": "0", "I{i}": "b*(all/40 - I{i}) if S0 > 0 else 0"},
 }
 
