@@ -1,8 +1,12 @@
-"""Reference solutions of the catalog models: SciPy's LSODA, accepted only where its RK45 agrees."""
+"""Reference solutions: SciPy's LSODA, accepted only where its RK45 agrees.
+
+A catalog model's equations are those of `equations.py`, written apart from the library. Any other model's are its own.
+"""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +14,11 @@ from numpy.typing import ArrayLike
 from scipy.integrate import odeint, solve_ivp
 
 from baselines.equations import EQUATIONS, Rates
-from nsfd_core.errors import unknown
+from nsfd_core.errors import InputError
+from nsfd_core.model.expr import TIME, walk
 from nsfd_core.model.model import Model
-from nsfd_core.model.numeric import Array
+from nsfd_core.model.numeric import OPERATIONS, Array
+from nsfd_core.model.system import System
 
 LSODA_RTOL, RK45_RTOL = 1e-13, 1e-10
 ATOL = 1e-30  # an epidemic's troughs decide when its next wave comes, so they need relative accuracy
@@ -25,6 +31,7 @@ class UntrustedReference(RuntimeError):
 
 class _Problem(NamedTuple):
     name: str
+    system: System
     parameters: tuple[tuple[str, float], ...]
     start: tuple[float, ...]
 
@@ -34,7 +41,7 @@ def reference(model: Model, times: ArrayLike) -> Array:
     times = np.array(times, dtype=float, ndmin=1)
     gap = disagreement(model, float(times[-1]))
     if not gap <= AGREEMENT:
-        raise UntrustedReference(f"on {model.source}, RK45 and LSODA differ by {gap:.2g} of a state's peak.")
+        raise UntrustedReference(f"on {_problem(model).name}, RK45 and LSODA differ by {gap:.2g} of a state's peak.")
     return _lsoda(_problem(model), times)
 
 
@@ -49,15 +56,44 @@ def peak_error(y: Array, right: Array) -> float:
     return float((np.abs(y - right) / np.where(peaks > 0, peaks, 1.0)).max())
 
 
+def right_hand_side(model: Model) -> Rates:
+    """f(t, y) as SciPy wants it, for an array y."""
+    return _rates(_problem(model))
+
+
 def _problem(model: Model) -> _Problem:
-    if model.source not in EQUATIONS:
-        raise unknown("model in baselines/equations.py", model.source, EQUATIONS)
-    return _Problem(model.source, tuple(model.parameters.items()), model.y0)
+    name = model.source if model.source in EQUATIONS else f'"{model.name or "the model"}"'
+    if model.system.events or model.system.switches:
+        raise InputError(
+            f"{name} has events or conditions on t, which SciPy's solvers would step over. "
+            "Take a reference for each smooth piece, as a model of its own."
+        )
+    return _Problem(str(name), model.system, tuple(model.parameters.items()), model.y0)
 
 
 def _rates(problem: _Problem) -> Rates:
-    rates = EQUATIONS[problem.name](**dict(problem.parameters))
+    rates = EQUATIONS[problem.name](**dict(problem.parameters)) if problem.name in EQUATIONS else _interpreted(problem)
     return lambda t, y: rates(t, y.tolist())  # type: ignore[attr-defined]  # Python's floats are the faster here
+
+
+def _interpreted(problem: _Problem) -> Rates:
+    """The model's own expressions, one operation at a time, so that no generated code of the library takes part."""
+    system = problem.system
+    nodes = walk(system.rhs)
+    constants = [node for node in nodes if node.op == "const"]
+    operations = [node for node in nodes if node.op not in ("const", "symbol")]
+    place = {node: k for k, node in enumerate((TIME, *system.y, *system.p, *constants, *operations))}
+    known = [*(value for _, value in problem.parameters), *(float(node.value) for node in constants)]
+    program = [(OPERATIONS[node.op], [place[arg] for arg in node.args]) for node in operations]
+
+    def rates(t: float, y: Sequence[float]) -> list[float]:
+        values = [t, *y, *known]
+        with np.errstate(all="ignore"):  # the branch of a condition that is not taken may be undefined
+            for operation, args in program:
+                values.append(operation(*[values[k] for k in args]))
+        return [values[place[rate]] for rate in system.rhs]
+
+    return rates
 
 
 @functools.cache

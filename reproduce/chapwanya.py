@@ -2,10 +2,21 @@
 
 from __future__ import annotations
 
-from reproduce.chapwanya_parts import advection, kinetics, sir, sir_model, sir_schemes, theorem_5
+from reproduce.chapwanya_parts import (
+    advection,
+    efficiency,
+    enzyme,
+    equations,
+    kinetics,
+    sir,
+    sir_model,
+    sir_schemes,
+    theorem_5,
+)
 from reproduce.frame.command import run_alone
+from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
-from reproduce.frame.shared import accuracy, same_cost
+from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
 
 
 def build(report: Report) -> None:
@@ -14,15 +25,24 @@ def build(report: Report) -> None:
         "From Enzyme Kinetics to Epidemiological Models with Michaelis-Menten Contact Rate: "
         "Design of Nonstandard Finite Difference Schemes",
         "Michaelis–Menten kinetics and SIR",
+        citation="M. Chapwanya, J. M-S Lubuma and R. E. Mickens. Our copy names no journal or year, and thanks the "
+        "BIOMATH 2011 conference.",
+        read=TRANSCRIPTION,
     )
+    equations.show(report)
     report.assume("The figures follow the captions and the text. Their time spans and layouts are ours.")
     report.assume(
-        "The start of the SIR runs is not stated. We use (S, I, R) = (300, 500, 200), found from one cell of Table 2."
+        "The start of the SIR runs is not stated. We use (S, I, R) = (300, 500, 200), found from one cell of Table 2 "
+        "and borne out by the others. That cell and the first row are inputs, and count as no evidence."
     )
     report.assume(
         "Where a theorem speaks of the long run, what is proved symbolically is the identity or inequality in its "
         "note. The note gives the standard argument from there."
     )
+
+    report.section("The enzyme system", "The paper gives no values for (1)–(4), so all values here are ours.")
+    enzyme.reductions(report)
+    enzyme.when_it_holds(report)
 
     report.section("Michaelis–Menten kinetics", "u′ = −au/(1 + bu), with a = 0.1 and b = 1. For b = 0 it is decay.")
     kinetics.table_1(report)
@@ -49,38 +69,94 @@ def build(report: Report) -> None:
     sir.table_2(report)
     sir.figures_5_and_6(report)
     sir.figures_7_and_8(report)
-    sir.run_time(report)
 
     report.section("Theory of the SIR schemes")
     sir_model.theorem_4(report)
     sir_schemes.equation_40(report)
     sir_schemes.working_forms(report)
     sir_schemes.misprints(report)
+    sir_schemes.equation_49(report)
     theorem_5.theorem_5(report)
     theorem_5.ghost_figure(report)
 
-    steps = [2, 1, 0.5, 0.25, 0.125]
-    scalar = ["chapwanya-23", *kinetics.NONSTANDARD, "euler"]
-    accuracy(
-        report, kinetics.KINETICS, 200, scalar, steps, problem="the kinetics from u = 10", name="accuracy-kinetics"
-    )
-    for name, label in (("endemic", "R0 > 1"), ("fading", "R0 < 1")):
-        problem = f"the SIR model with {label}"
-        accuracy(report, sir.SETS[label], 200, [*sir.SCHEMES, "euler"], steps, problem=problem, name=f"accuracy-{name}")
-    same_cost(report, sir.ENDEMIC, 200, "chapwanya-42", h=2, problem="the SIR model with R0 > 1")
+    report.section("Efficiency")
+    efficiency.closing_claims(report)
+    sir.run_time(report)
 
-    claims = report.claims
+    steps = [2, 1, 0.5, 0.25, 0.125]
+    problems = {
+        "kinetics": ("the kinetics from u = 10", kinetics.KINETICS, [kinetics.EXACT, *kinetics.NONSTANDARD]),
+        "endemic": ("SIR with R0 > 1", sir.ENDEMIC, list(sir.SCHEMES)),
+        "fading": ("SIR with R0 < 1", sir.FADING, list(sir.SCHEMES)),
+    }
+    for name, (problem, model, methods) in problems.items():
+        rest = resting_points(model)[-1]
+        accuracy(report, model, 200, [*methods, "euler"], steps, problem=problem, name=f"accuracy-{name}", rest=rest)
+    same_cost(report, sir.ENDEMIC, 200, "chapwanya-42", h=2, problem="SIR with R0 > 1")
+    _findings(report)
+
+
+def _findings(report: Report) -> None:
+    def of(*sources: str, holding: bool = True) -> list[str]:
+        return [id for id, c in report.claims.items() if c.source in sources and all(c.outcomes) == holding]
+
     report.finding(
-        "Theorem 5 fails for scheme (51): it settles on a point that is no equilibrium, and can keep a disease "
-        "alive with R0 < 1.",
-        claims["theorem5-3-scheme-51"],
-        claims["theorem5-3.1-scheme-51"],
+        "Theorems 1 to 4 hold, and so does all of Theorem 5 for scheme (42).",
+        *(id for id in report.claims if id.startswith("theorem") and not id.endswith("scheme-51")),
+        kind="theorem",
+    )
+    cells, missed = of("Table 2"), of("Table 2", holding=False)
+    report.finding(
+        f"Table 1 comes back, and so do {len(cells)} of the {len(cells) + len(missed)} results in Table 2.",
+        *of("Table 1"),
+        *cells,
+        kind="number",
     )
     report.finding(
-        "Three numbers of Table 2 are too small. They come back when an overflow drops the infection term.",
-        *(claim for claim in claims.values() if claim.source == "Table 2" and claim.verdict == "refuted"),
+        "Part (3) of Theorem 5 fails for scheme (51): it rests at a point that is no equilibrium, and can keep a "
+        "disease alive with R0 < 1.",
+        *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
+        "figure7-endemic-51",
+        kind="theorem",
     )
-    report.finding("Scheme (40) for the total is not exact with the denominator printed.", claims["equation40-exact"])
+    report.finding(
+        "Scheme (40) for the total is exact with φ = (exp(μΔt) − 1)/μ, and not with the φ that is printed and used.",
+        "equation40-exact",
+        kind="theorem",
+    )
+    report.finding(
+        "The mean-value relation (48) needs a factor in S*, and Δt in place of φ.",
+        "equation48-mean-value",
+        kind="theorem",
+    )
+    report.finding(
+        f"In Table 2, {len(missed)} numbers are too small. They come back when an overflow drops the infection term.",
+        *missed,
+        kind="number",
+    )
+    report.finding(
+        "The endemic point is off in its fourth digit, as from R0 rounded to 1.427.",
+        *(f"section4-endemic-{state}" for state in "sir"),
+        kind="number",
+    )
+    report.finding(
+        "With much enzyme the reduction (7) fails in most of our settings, but not where Km is larger still.",
+        "equation9-high-enzyme",
+        kind="theorem",
+    )
+    report.finding(
+        "The schemes allow far larger steps than Euler, though at Δt = 2 Euler's error is mostly the smaller.",
+        "section5-efficient",
+        kind="number",
+    )
+    report.finding(
+        "A bracket in (27) and (37) is out of place, where our copy looks damaged.",
+        "equation27-bracket",
+        "equation37-bracket",
+        kind="misprint",
+    )
+    report.finding("In (31), for b = 0, the exponent lacks its minus sign.", "equation31-sign", kind="misprint")
+    report.finding("The display before (44) has a stray φ.", "equation44-display", kind="misprint")
 
 
 if __name__ == "__main__":

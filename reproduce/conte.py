@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from reproduce.conte_parts import experiments, model, positivity, stability
+from reproduce.conte_parts import equations, experiments, model, positivity, stability
 from reproduce.frame.command import run_alone
+from reproduce.frame.points import endemic_point
 from reproduce.frame.report import Report
-from reproduce.frame.shared import accuracy, same_cost
+from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
 
 
 def build(report: Report) -> None:
@@ -13,12 +14,15 @@ def build(report: Report) -> None:
         "Conte and co-authors",
         "Positivity-preserving and elementary stable nonstandard method for a COVID-19 SIR model",
         "COVID-19 SIR",
+        citation="D. Conte, N. Guarino, G. Pagano and B. Paternoster. Our copy names no journal or year.",
+        read=TRANSCRIPTION,
     )
+    equations.show(report)
     report.assume("The figures follow the captions and the text. They run to t = 2000, the time of Table 3.")
     report.assume("Table 3 names no norm. We tried four, and say which gives each column.")
     report.assume("Scheme (16) is given no denominator of its own. We use (11).")
-    report.assume("Figures 6 and 7 start close to E*. We start 1% above it in each state.")
-    report.assume("The paper gives one start, (164.7, 0.0078, 0.0003). We use it for Pakistan too.")
+    report.assume("Figures 6 and 7 start close to E*. We draw a start 1% above it, and try a spread within 10%.")
+    report.assume("The paper gives one start, (164.7, 0.0078, 0.0003). For Pakistan we try it and a spread.")
 
     report.section("The model")
     model.table_1(report)
@@ -36,6 +40,8 @@ def build(report: Report) -> None:
     stability.criterion(report)
     stability.theorem_4_3(report)
     stability.proof_of_4_3(report)
+    stability.jacobian_at_endemic(report)
+    stability.scheme_16(report)
     experiments.table_2(report)
 
     report.section("Experiments", "With the values for Bangladesh, unless said otherwise.")
@@ -52,24 +58,78 @@ def build(report: Report) -> None:
 
     problem, until = "the Bangladesh set", experiments.UNTIL
     methods = ["conte-10", "conte-16", "euler", "rk4"]
-    accuracy(report, model.BANGLADESH, until, methods, [2, 1, 0.5, 0.25, 0.125], problem=problem)
+    accuracy(
+        report,
+        model.BANGLADESH,
+        until,
+        methods,
+        [2, 1, 0.5, 0.25, 0.125],
+        problem=problem,
+        rest=endemic_point(model.BANGLADESH),
+    )
     same_cost(report, model.BANGLADESH, until, "conte-10", h=2, problem=problem)
+    _findings(report)
 
+
+def _findings(report: Report) -> None:
     claims = report.claims
     report.finding(
-        "The lead of scheme (10) in Table 3 is a change of norm. In one norm its error is no lower than that of (16).",
-        claims["section5-lower-error"],
+        "Proposition 4.1 and Theorem 4.2 hold. For Bangladesh, the set that the paper runs, scheme (10) is "
+        "elementary stable.",
+        "proposition4.1",
+        "theorem4.2",
+        "theorem4.3-fixed-points",
+        "theorem4.3-bangladesh",
+        kind="theorem",
     )
     report.finding(
-        f"For Pakistan, scheme (10) turns unstable at h = {claims['theorem4.3-pakistan'].computed:.2f}, and goes "
-        "negative at steps that Remark 1 calls safe.",
-        claims["theorem4.3-pakistan"],
-        claims["remark1-positive-pakistan"],
+        "Tables 2 and 3 come back, the latter with a norm for each column.",
+        *(claim for claim in claims.values() if claim.source in ("Table 2", "Table 3")),
+        kind="number",
     )
     report.finding(
-        f"The paper's R0 is {claims['section3-r0-pakistan'].computed:.1f} for Pakistan. Its proof takes it as below 1.",
-        claims["section3-r0-pakistan"],
+        "Our runs bear out what the text says of Figures 2 to 7: at h = 4 Euler and RK4 explode, and (10) does not.",
+        *(claim for claim in claims.values() if claim.source.startswith("Figure")),
+        kind="figure",
     )
+    report.finding(
+        f"Theorem 4.3 fails for Pakistan: E* turns unstable at h = {claims['theorem4.3-pakistan'].computed:.2f}. "
+        f"The proof takes R0 as below 1, where its formula gives {claims['section3-r0-pakistan'].computed:.1f}.",
+        "theorem4.3-pakistan",
+        "theorem4.3-lambda2-pakistan",
+        "section3-r0-pakistan",
+        kind="theorem",
+    )
+    report.finding(
+        "The criterion of Remark 1 has a wrong sign, and scheme (10) can go negative at steps that it calls safe.",
+        "remark1-criterion",
+        "remark1-positive-pakistan",
+        "remark1-positive-bangladesh",
+        kind="theorem",
+    )
+    report.finding(
+        "The proof of Theorem 4.3 takes E0 for an equilibrium. Section 3 offers it only as an approximation.",
+        "equation8-equilibrium",
+        kind="theorem",
+    )
+    report.finding(
+        "Equation (9b) for I* is close for Bangladesh, and has no real solution for Pakistan.",
+        "equation9b-endemic",
+        kind="number",
+    )
+    report.finding(
+        "The lead of scheme (10) in Table 3 is a change of norm. In no state is its error lower than that of (16).",
+        "section5-lower-error",
+        kind="number",
+    )
+    report.finding(
+        'For Pakistan, scheme (16) stays positive at the steps that the paper runs. "Very large" ones are not named, '
+        "and some fail.",
+        "section5-16-positive-pakistan",
+        kind="number",
+    )
+    report.finding("Section 2 has |Re λ| ≤ 1 for Re λ < 0.", "section2-criterion", kind="misprint")
+    report.finding("The proof of Theorem 4.3 has a5* for a9*.", "theorem4.3-third-eigenvalue", kind="misprint")
 
 
 if __name__ == "__main__":

@@ -17,8 +17,9 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.shared import accuracy, same_cost
-from reproduce.frame.theorems import decide
+from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
+from reproduce.khalsaraei_parts import open_questions
 
 METHOD = "khalsaraei"
 STEP, DAYS = 10.0, 1000.0
@@ -28,15 +29,28 @@ NAMES = {"euler": "Euler's method", "midpoint": "the midpoint method", "heun": "
 PROBLEM = "the paper's MSEIR problem"
 TIME_AXIS = "time (days)"
 
-ALL_PARAMETERS = Region(free="all")
-
 
 def build(report: Report) -> None:
     report.about(
         "Mehdizadeh Khalsaraei and co-authors",
-        "An explicit positivity preserving scheme: application to biological model",
+        "An Explicit Positivity Preserving Scheme: Application to Biological Model",
         "explicit MSEIR",
+        citation="M. Mehdizadeh Khalsaraei, L. Davari Algoo and R. Shokri Jahandizi. "
+        "Our copy names no journal or year.",
+        read=TRANSCRIPTION,
     )
+    report.scheme(
+        METHOD,
+        "scheme (8)",
+        r"(m^{k+1}-m^k)/\phi &= (d+q)(e^k+i^k+r^k) - \tfrac{\delta}{2}(m^{k+1}+m^k)",
+        r"(s^{k+1}-s^k)/\phi &= \tfrac{\delta}{2}(m^{k+1}+m^k) - \beta s^{k+1}i^k",
+        r"(e^{k+1}-e^k)/\phi &= \beta s^{k+1}i^k - (\varepsilon+d+q)e^k",
+        r"(i^{k+1}-i^k)/\phi &= \varepsilon e^k - (\gamma+d+q)i^k",
+        r"(r^{k+1}-r^k)/\phi &= \gamma i^k - (d+q)r^k",
+        r"\phi &= (1-e^{-Qh})/Q, \qquad Q = \max\{\delta,\ \varepsilon+d+q,\ \gamma+d+q\}",
+    )
+    report.scheme("midpoint", "RK2 (midpoint)")
+    report.scheme("heun", "RK2 (Heun)")
     report.assume(f"The text gives no horizon. We run to t = {DAYS:g} days.")
     report.assume('"RK2" is not specified. We run both the midpoint method and Heun\'s.')
     report.assume("Figures 1–3 have one caption. We show m and s, then e and i, then r and the total.")
@@ -49,23 +63,37 @@ def build(report: Report) -> None:
     report.section("The simulations")
     figures_1_to_3(report, runs[METHOD])
     negative = figures_4_and_5(report, runs)
-    accurate = positive_is_not_accurate(report, step, runs)
-    accuracy(report, model, DAYS, list(runs), [STEP, 5, 2.5, 1.25, 0.625, 0.3125, 0.15625], problem=PROBLEM)
+    accurate = errors_at_the_step(report, step, runs)
+    report.section("The paper's two open questions", "Section 5 leaves them for future work, so they have no verdict.")
+    needed = open_questions.necessity(report, model)
+    stable = open_questions.stability(report, model)
+    steps = [STEP, 5, 2.5, 1.25, 0.625, 0.3125, 0.15625]
+    accuracy(report, model, DAYS, list(runs), steps, problem=PROBLEM, rest=open_questions.DISEASE_FREE)
     same_cost(report, model, DAYS, METHOD, STEP, problem=PROBLEM)
     report.finding(
-        "The condition for positivity holds for the paper's parameters, but not for all: it leaves out two rates.",
-        general,
-    )
-    report.finding(
-        "Positive is not accurate: at the paper's step its absolute error exceeds Euler's and RK2's, though its "
-        "error relative to each peak is smaller.",
-        accurate,
-    )
-    report.finding(
-        "With its own denominator it is positive and keeps the total, where Euler and RK2 go negative.",
+        "With its own denominator the scheme is positive and bounded, and keeps the total, for all parameters.",
         sound,
-        *negative,
+        "proposition1",
+        "proposition2",
+        kind="theorem",
     )
+    report.finding(
+        "At h = 10 it stays positive where Euler and RK2 go negative.",
+        *(f"figure{number}" for number in (1, 2, 3)),
+        *negative,
+        kind="figure",
+    )
+    report.finding(
+        "Theorem 1 holds for the paper's parameters, but not for all: its bound on φ leaves out two rates.",
+        general,
+        kind="theorem",
+    )
+    report.finding(
+        "Whether it is more accurate than Euler and RK2 at h = 10 depends on the measure, which the paper leaves open.",
+        accurate,
+        kind="figure",
+    )
+    report.finding(f"On its open questions: {needed}, and {stable}.")
 
 
 def phi_at(step: StepMap, h: float) -> float:
@@ -92,6 +120,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
         decide(step, reduced, Region(free="all", level=1)),
         assuming="q = b − d, which the paper does not define",
         note="The quotient rule on each line of (1) gives the line of (2).",
+        quote="This reduces to the following equivalent system for the MSEIR",
     )
     Q = maximum(p.delta, maximum(p.epsilon, p.gamma) + b)
     gaps = [(h - phi_at(step, h)) / h**2 for h in (1e-3, 1e-4)]
@@ -103,6 +132,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
         np.allclose(gaps, half_q, rtol=1e-3),
         note=f"(h − φ)/h² tends to Q/2 = {half_q:.4g}. At the paper's step, φ({STEP:g}) = {phi_at(step, STEP):.7g}.",
         computed=phi_at(step, STEP),
+        quote="complex analytic function of Δt in the denominator with the condition that",
     )
     m1, s1 = step.next[:2]
     equation_8 = [
@@ -119,6 +149,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
         "The explicit formulas (9) solve the equations (8).",
         decide(step, solved, ALL_PARAMETERS),
         note="Putting (9) into (8) leaves nothing.",
+        quote="after simplifying the equations we have",
     )
 
 
@@ -133,7 +164,7 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
     p = step.names
     any_phi = StepMap(step.model, METHOD, denominator="h")  # the theorem is about any φ, so let h stand for it
     printed = conditions(step, H)[0]
-    sufficient = positivity(any_phi, Region(free="all", given=conditions(step, H))).status
+    sufficient = audited(positivity, any_phi, Region(free="all", given=conditions(step, H)))
     statement = "Scheme (8) is positive if 0 ≤ φ ≤ 1/(γ + d + q)"
     report.section("Theorem 1 and the propositions")
     report.theorem(
@@ -142,6 +173,7 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
         f"{statement}, for the parameters of section 4.",
         positivity(any_phi, Region(given=(printed,))).status,
         note="There γ + d + q is the largest of the rates in the proof.",
+        quote="Sufficient condition for scheme (8) to be positive is",
     )
     e1 = solve(step.model, (0, 5), METHOD, h=5, denominator="h", parameters={"epsilon": 0.5})["e"][1]
     bound = float(evaluate([1 / (p.gamma + p.d + p.q)], step.model.bindings)[0])
@@ -152,8 +184,9 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
         positivity(any_phi, Region(free="all", given=(printed,))).status,
         note=f"With ε = 1/2 and the paper's other values, φ = 5 is below the bound of {bound:.4g}, and the first step "
         f"gives e = {e1:.7g}. The proof keeps only one of its four conditions, as if γ were the largest rate. "
-        "The right bound is 1/max(δ/2, ε + d + q, γ + d + q).",
+        "The right bound is 1/max(δ/2, ε + d + q, γ + d + q). The theorem puts no condition on the parameters.",
         computed=e1,
+        quote="Sufficient condition for scheme (8) to be positive is",
     )
     report.theorem(
         "theorem1-right-bound",
@@ -161,19 +194,21 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
         "The conditions in the proof suffice: φ ≤ 1/max(δ/2, ε + d + q, γ + d + q).",
         sufficient,
         note="This holds for all parameters.",
+        quote="for positivity of scheme it is enough to show that",
     )
     return general, sufficient
 
 
 def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
     positive = weakest([sufficient, decide(step, conditions(step, PHI), ALL_PARAMETERS)])
-    kept = conservation(step, ALL_PARAMETERS).status
+    kept = audited(conservation, step, ALL_PARAMETERS)
     report.theorem(
         "proposition1",
         "Proposition 1",
         "The scheme keeps m + s + e + i + r.",
         kept,
         note="This holds for all parameters and every step.",
+        quote="The new scheme preserves the conservation law",
     )
     report.theorem(
         "proposition2",
@@ -181,13 +216,15 @@ def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
         "The scheme is bounded: each share stays between 0 and 1.",
         weakest([positive, kept]),
         note="With the denominator of section 4, the shares are non-negative and add up to 1.",
+        quote="The scheme (8) is boundedness",
     )
     return report.theorem(
         "section4-positive",
-        "Section 4",
+        "Section 5",
         "With φ = (1 − exp(−Qh))/Q the scheme is positive.",
         positive,
         note="That φ is below the right bound for all parameters and every step.",
+        quote="We show that the proposed scheme is boundedness and positivity preserving",
     )
 
 
@@ -198,12 +235,14 @@ def panel(name: str, runs: list[Solution], until: float = DAYS) -> Panel:
     def part(y: np.ndarray) -> np.ndarray:
         return y.sum(axis=0) if name == "total" else y[model.states.index(name)]
 
-    t = np.linspace(0, DAYS, 1001)
+    t, styled = np.linspace(0, DAYS, 1001), zip(runs, (".-", "x--"), strict=False)
     curves = [Curve(t[t <= until], part(reference(model, t))[t <= until], "reference")]
-    curves += [Curve(run.t[run.t <= until], part(run.y)[run.t <= until], run.method, style=".-") for run in runs]
+    curves += [
+        Curve(run.t[run.t <= until], part(run.y)[run.t <= until], run.method, style=style) for run, style in styled
+    ]
     if name == "total":
         return Panel(TIME_AXIS, "m + s + e + i + r", curves, ylim=(0.99, 1.01))
-    return Panel(TIME_AXIS, f"share {name}", curves)
+    return Panel(TIME_AXIS, f"share {name}", curves, zero=name in "eir")
 
 
 def figures_1_to_3(report: Report, run: Solution) -> None:
@@ -215,6 +254,7 @@ def figures_1_to_3(report: Report, run: Solution) -> None:
             f"At h = {STEP:g} the new scheme gives no negative value.",
             run.y.min() >= 0,
             note=f"None of the five shares is negative in {len(run.t) - 1} steps.",
+            quote="we see the new scheme preserves the positivity property",
         )
 
 
@@ -242,12 +282,13 @@ def figures_4_and_5(report: Report, runs: dict[str, Solution]) -> list[Claim]:
                 assuming=f"that RK2 is {NAMES[method]}" if method in RK2 else "",
                 note=words,
                 computed=value,
+                quote="the Euler method and the second-order Runge-Kutta method (RK2) give negative values",
             )
             claims.append(claim)
     return claims
 
 
-def positive_is_not_accurate(report: Report, step: StepMap, runs: dict[str, Solution]) -> Claim:
+def errors_at_the_step(report: Report, step: StepMap, runs: dict[str, Solution]) -> Claim:
     right = reference(step.model, runs[METHOD].t)
     largest = {method: float(np.abs(run.y - right).max()) for method, run in runs.items()}
     scaled = {method: peak_error(run.y, right) for method, run in runs.items()}
@@ -258,8 +299,8 @@ def positive_is_not_accurate(report: Report, step: StepMap, runs: dict[str, Solu
 
     claim = report.depends(
         "section4-accuracy",
-        "Section 4",
-        "The comparison illustrates the scheme's accuracy. We read this as: no less accurate than Euler or RK2.",
+        "Abstract",
+        "At h = 10 the scheme is no less accurate than the worst of Euler and RK2.",
         {
             measure: errors[METHOD] <= max(errors[method] for method in STANDARD)
             for measure, errors in [("the largest absolute error", largest), ("errors scaled by each peak", scaled)]
@@ -269,12 +310,13 @@ def positive_is_not_accurate(report: Report, step: StepMap, runs: dict[str, Solu
         f"by φ = {phi_at(step, STEP):.3g} days, so its clock runs slow.",
         computed=largest[METHOD],
         digits=6,
+        quote="In order to illustrate the accuracy of the new scheme",
     )
     report.table(
         "errors",
         f"Errors on [0, {DAYS:g}] at h = {STEP:g}.",
         ["method", "largest absolute error", "largest error over each peak", "smallest value"],
-        [[method, largest[method], scaled[method], float(run.y.min())] for method, run in runs.items()],
+        [[report.label(method), largest[method], scaled[method], float(run.y.min())] for method, run in runs.items()],
         digits=4,
     )
     return claim

@@ -22,8 +22,9 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.shared import accuracy, same_cost
-from reproduce.frame.theorems import decide
+from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.status import General, in_words
+from reproduce.frame.theorems import audited, decide
 
 METHOD = "mickens-washington"
 YEARS = 25.0
@@ -36,6 +37,17 @@ def build(report: Report) -> None:
         "Mickens and Washington",
         "A note on an NSFD scheme for a mathematical model of respiratory virus transmission",
         "seasonal RSV",
+        citation="R. E. Mickens and T. M. Washington. Our copy is a preprint, for the Journal of Difference Equations "
+        "and Applications.",
+        read=TRANSCRIPTION,
+    )
+    report.scheme(
+        METHOD,
+        "scheme (9)",
+        r"(S_{N+1}-S_N)/\phi &= \mu - \mu S_{N+1} - \beta_N S_{N+1}I_N + \gamma R_{N+1}",
+        r"(I_{N+1}-I_N)/\phi &= \beta_N S_{N+1}I_N - (\nu+\mu)I_{N+1}",
+        r"(R_{N+1}-R_N)/\phi &= \nu I_{N+1} - (\gamma+\mu)R_{N+1}",
+        r"\phi &= (e^{\mu h}-1)/\mu && (8)",
     )
     report.assume(
         "The paper has no tables, figures or parameter values. Its claims are checked for all positive parameters "
@@ -59,22 +71,26 @@ def build(report: Report) -> None:
         [0.01, 0.005, 0.0025, 0.00125, 0.000625, 0.0003125],
         problem=PROBLEM,
     )[METHOD].order
-    consistent = consistency(step)
-    report.holds(
+    report.theorem(
         "eq9-consistent",
         "Equation 9",
-        "Scheme (9) is a discretisation of the model (1).",
-        consistent.status != "fails" and order is not None and abs(order - 1) < 0.1,
-        note=f"The audit finds it consistent. Its observed order against the reference is {order:.2f}.",
+        "Scheme (9) is consistent with the model (1).",
+        audited(consistency, step),
+        quote="the NSFD scheme for the three original differential equations, must take the form",
+        note=f"In our runs its observed order is {order:.2f}.",
         computed=order,
         digits=3,
     )
     errors = same_cost(report, step.model, YEARS, METHOD, 0.01, problem=PROBLEM)
+    text = "The scheme is positive and bounded, and its total is exact, for every step."
+    report.finding(text, positive, exact_total, closed, kind="theorem")
     report.finding(
-        "The scheme is positive and bounded, and its total is exact, for every step.", positive, exact_total, closed
+        "In (13), > should be ≥ when nobody is infected. No conclusion is affected.", strict, kind="misprint"
     )
-    report.finding("One small slip: the inequalities need ≥ in place of > when nobody is infected.", strict)
-    report.finding(f"It is first order: at 100 steps a year its error is {errors[METHOD]:.0%} of a compartment's peak.")
+    report.finding(
+        f"The paper claims no accuracy. The scheme is first order: in our run, at 100 steps a year, its error is "
+        f"{errors[METHOD]:.0%} of a compartment's peak."
+    )
 
 
 def everywhere(step: StepMap, *given: Expr) -> Region:
@@ -98,6 +114,7 @@ def the_model(report: Report, step: StepMap) -> None:
         "Solutions of (1) that start non-negative stay so.",
         decide(step, inflows, everywhere(step)),
         note="No compartment has a negative rate of change while it is empty.",
+        quote="We call this the “positivity condition.”",
     )
     report.theorem(
         "eq4-law",
@@ -105,6 +122,7 @@ def the_model(report: Report, step: StepMap) -> None:
         "The total P = S + I + R obeys P′ = μ(1 − P).",
         decide(step, [equal(total(rhs), n.mu * (1 - P))], everywhere(step)),
         note="The right sides of (1) add up to it.",
+        quote="Adding Equations (1a), (1b), and (1c) gives",
     )
     report.theorem(
         "eq5-solution",
@@ -112,6 +130,7 @@ def the_model(report: Report, step: StepMap) -> None:
         "P(t) = 1 + (P₀ − 1)exp(−μt), which need not be constant.",
         decide(step, [equal(derivative(solution, TIME), n.mu * (1 - solution))], everywhere(step)),
         note="It satisfies (4a).",
+        quote="The solution to Equation (4a) is",
     )
     report.theorem(
         "eq6-bounded",
@@ -119,6 +138,7 @@ def the_model(report: Report, step: StepMap) -> None:
         "If P₀ ≤ 1, then S, I and R stay at most 1.",
         decide(step, [law(step, P, H) <= 1], everywhere(step, P <= 1)),
         note="P(t) ≤ 1 by (5), and each compartment is at most P by (3).",
+        quote="we not only have positivity, but also boundedness of the solutions",
     )
 
 
@@ -132,6 +152,7 @@ def the_total(report: Report, step: StepMap) -> Claim:
         "With φ from (8), scheme (7) is exact for the total.",
         decide(step, [equal((after - P) / PHI, mu * (1 - after))], everywhere(step)),
         note="The solution (5) satisfies it.",
+        quote="Equation (4a) has the following exact finite difference scheme",
     )
     model, h = step.model.replace(initial=PART_FILLED), 5.0
     own, plain = (solve(model, (0, 100), METHOD, h=h, denominator=phi) for phi in (None, "h"))
@@ -144,6 +165,7 @@ def the_total(report: Report, step: StepMap) -> Claim:
         "No other denominator makes the total exact.",
         decide(step, [equal((after - P) / (mu * (1 - after)), phi)], everywhere(step, P < 1)),
         note=f"Solving (7) for φ gives (8). With φ = h = {h:g} the total in the figure is off by up to {miss:.3g}.",
+        quote="this denominator function must be used … otherwise, the exact NSFD scheme … will not hold",
     )
     exact = report.theorem(
         "eq10-total",
@@ -151,6 +173,7 @@ def the_total(report: Report, step: StepMap) -> Claim:
         "The total of scheme (9) is 1 + (P₀ − 1)exp(−μhN).",
         decide(step, [equal(total(step.next), after)], everywhere(step)),
         note="Each step multiplies P − 1 by exp(−μh).",
+        quote="which is the exact finite scheme for the conservation law",
     )
     curves = [
         Curve(own.t, right, "exact, from (5)", "reference"),
@@ -209,6 +232,7 @@ def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
         "The quotients (11), with (12), solve the equations (9).",
         weakest(decide(step, part, everywhere(step)) for part in ([equal(growth, in_phi)], quotients)),
         note="They equal the step that the library gets from (9) by elimination.",
+        quote="a rather long but elementary calculation gives",
     )
     _, _, c, d = printed_at(step, (1.0, 0.0, 0.0), 1.0)
     strict = report.holds(
@@ -218,26 +242,25 @@ def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
         min(c, d) > 0,
         note=f"The start (1, 0, 0), which (1d) allows, gives C = {c:g} and D = {d:g}. No conclusion is affected.",
         computed=c,
+        quote="Inspection of Equations (12) shows that … and for all step-sizes",
     )
-    report.theorem(
-        "eq13-weak",
-        "Equation 13",
-        "Read with ≥: A is above 0, and B, C and D are not negative.",
-        decide(step, [A > 0, B >= 0, C >= 0, D >= 0], everywhere(step)),
-        note="This is all that positivity needs.",
-    )
+    weak = decide(step, [A > 0, B >= 0, C >= 0, D >= 0], everywhere(step))
+    outcome = "That does not hold." if weak == "fails" else in_words(weak)
+    text = f"Positivity needs only that A is above 0, and that B, C and D are not negative. {outcome}"
+    report.note("eq13-weak", "Equation 13", text)
     limit = math.log(sys.float_info.max) / 3
     huge = [mu_h / step.model.parameters["mu"] for mu_h in (limit + 1, 1e3, 1e9)]
     ends = np.array([solve(step.model, (0, 3 * h), METHOD, h=h).y for h in huge])
     as_printed = printed_at(step, step.model.y0, huge[0])[0]
     report.holds(
         "eq12-any-step",
-        "Equation 12",
+        "Equation 13",
         "The scheme places no limit on the step.",
         ends.min() >= 0 and np.abs(ends.sum(axis=1) - 1).max() < 1e-12,
         note=f"Solved by elimination, it stays non-negative and keeps the total up to μh = 1e9. The form (12a) is not "
         f"for such steps: exp(3μh) overflows a double for μh > {limit:.2f}, and A there evaluates to {as_printed}.",
         computed=limit,
+        quote="places no limitation on the step-size",
     )
     return closed, strict
 
@@ -252,6 +275,7 @@ def the_closing_claims(report: Report, step: StepMap) -> Claim:
         "(1) The next state follows from the present one, the step and the parameters.",
         step.updates is not None and symbols_in(*step.in_h(step.updates)) <= {*step.y, *system.p, H, TIME},
         note="The solved step holds no other symbol than these and the time, which enters through β with its phase.",
+        quote="are determined only by … the step size h, and the non-negative parameters",
     )
     without_deaths = StepMap(step.model, METHOD, {"mu": 0})
     limit = evaluate([phi], without_deaths.model.bindings | {H: 0.5})[0]
@@ -262,13 +286,14 @@ def the_closing_claims(report: Report, step: StepMap) -> Claim:
         "(2) The denominator is explicitly determined.",
         explicit if limit == 0.5 else "fails",
         note="It is (8), a positive function of μ and h alone. At μ = 0 it has the limit h.",
+        quote="The denominator function is explicitly determined",
     )
     P = total(step.y)
-    bounded = [total(step.next) <= 1]
+    bounded, others = [total(step.next) <= 1], [name for name in system.parameters if name != "mu"]
     statuses = [
-        positivity(step, everywhere(step)).status,
+        audited(positivity, step, everywhere(step)),
         decide(step, bounded, everywhere(step, P <= 1)),
-        positivity(without_deaths).status,
+        General(positivity(without_deaths, Region(free=others, given=[n.b1 <= 1])).status),
     ]
     positive = report.theorem(
         "closing-3-positive-bounded",
@@ -276,6 +301,8 @@ def the_closing_claims(report: Report, step: StepMap) -> Claim:
         "(3) For every h > 0 the solution stays non-negative, and at most 1 if P₀ ≤ 1.",
         weakest(statuses),
         note="One step keeps each compartment non-negative and the total at most 1. It stays non-negative at μ = 0.",
+        quote="satisfies the positivity requirement, the appropriate boundedness conditions, "
+        "and maintains these properties for all h > 0",
     )
     positive_figure(report, step)
     return positive
@@ -287,8 +314,11 @@ def positive_figure(report: Report, step: StepMap) -> None:
     panels = []
     for h in (0.01, 0.1):
         runs = [solve(step.model, (0, 5), method, h=h, on_failure="keep") for method in (METHOD, "euler")]
-        curves = [Curve(t[t <= 5], right[t <= 5], "reference"), *(Curve(r.t, r["I"], r.method) for r in runs)]
-        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.015, 0.09)))
+        curves = [
+            Curve(t[t <= 5], right[t <= 5], "reference"),
+            *(Curve(r.t, r["I"], r.method, style=s) for r, s in zip(runs, ("-", "--"), strict=True)),
+        ]
+        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.015, 0.09), zero=True))
     report.figure(
         "positive",
         "At h = 0.1 the scheme stays positive and Euler's method does not. Neither follows the epidemic.",

@@ -5,15 +5,18 @@ from __future__ import annotations
 import functools
 
 import numpy as np
+from scipy.special import lambertw
 
 from nsfd_core.model.numeric import Array
 from nsfd_core.schemes import advection
 from reproduce.chapwanya_parts.kinetics import KINETICS, STEP, shrinks
 from reproduce.frame.figures import Curve, Field, Panel
 from reproduce.frame.report import Report
+from reproduce.frame.spread import spread
 
 _SPEED, _STEPS, _CELLS = 0.1, 25, range(-15, 36)
 _TIMES = STEP * np.arange(_STEPS + 1)
+_TRIALS = spread({"a": (0.01, 1), "b": (0.1, 10), "d": (0.1, 10), "h": (0.1, 10), "M": (0.1, 10)}, 6)
 _ORIGIN = _CELLS.index(0)
 
 
@@ -37,6 +40,7 @@ def figure_3(report: Report) -> None:
         u.min() >= 0 and peaks[0] <= 1 and np.all(np.diff(peaks) < 0),
         computed=peaks[-1],
         note=f"Over {_STEPS} steps the peak goes from {peaks[0]:g} to {peaks[-1]:.4g}.",
+        quote="Figure 3 illustrates the positivity and boundedness properties in Theorem 3",
     )
 
 
@@ -61,7 +65,10 @@ def figure_4(report: Report) -> None:
         "Scheme (35) agrees well with (37).",
         errors[35].max() < 0.05,
         computed=errors[35].max(),
-        note=f"Read as: within 5% of the initial peak. The largest difference is {errors[35].max():.1%}.",
+        threshold="within 5% of the initial peak",
+        rival=("decay in place of the kinetics", np.abs(_run(37, b=0)[1] - exact).max() < 0.05),
+        note=f"The largest difference is {errors[35].max():.1%}.",
+        quote="The results compare nicely with the exact scheme-related method (37)",
     )
 
 
@@ -71,12 +78,35 @@ def theorem_3(report: Report) -> None:
             f"theorem3-scheme-{equation}",
             "Theorem 3",
             f"Scheme ({equation}) keeps 0 ≤ u ≤ M, and the supremum of u falls to 0.",
-            shrinks(method),
+            shrinks(method) if all(runs_as_printed(equation, **values) for values in _TRIALS) else "fails",
+            quote="All these NSFD schemes preserve the positivity and boundedness properties",
             note=f"Each new value is one step of ({method[-2:]}) from the upwind neighbour. That step is continuous "
-            "and takes every u > 0 into (0, u), so it takes [0, M] into a shorter interval, and these shrink to 0.",
+            "and takes every u > 0 into (0, u), so it takes [0, M] into a shorter interval, and these shrink to 0. "
+            f"In {len(_TRIALS)} runs from a rough profile, with a spread of a, b, d, Δt and M, the advection code "
+            "meets the scheme's equation at every point, and its supremum falls in every step.",
         )
 
 
+def runs_as_printed(equation: int, a: float, b: float, d: float, h: float, M: float) -> bool:
+    """Whether a run solves that equation, (37) with −bu outside W, and does what Theorem 3 says."""
+
+    def rough(x: Array) -> Array:
+        cell = np.rint(x / (d * h))
+        return np.where(abs(cell) <= 10, M * (cell * 7 % 5) / 4, 0)
+
+    _, u = advection.advect(equation, KINETICS.replace({"a": a, "b": b}), rough, _CELLS, d=d, h=h, steps=10)
+    new, upwind = u[1:, 1:], u[:-1, :-1]
+    change = {
+        35: -np.expm1(a * h) * new / (1 + b * upwind),
+        36: np.expm1(-a * h) * upwind / (1 + b * upwind),
+        37: (lambertw(b * upwind * np.exp(b * upwind - a * h)).real - b * upwind) / b,
+    }[equation]
+    peaks = u.max(axis=1)
+    bounded = u.min() >= 0 and peaks[0] <= M and np.all(np.diff(peaks) < 0)
+    return bool(bounded and np.allclose(new - upwind, change, rtol=1e-9, atol=1e-12 * M))
+
+
 @functools.cache
-def _run(equation: int) -> tuple[Array, Array]:
-    return advection.advect(equation, KINETICS, lambda x: np.exp(-(x**2)), _CELLS, d=_SPEED, h=STEP, steps=_STEPS)
+def _run(equation: int, b: float = KINETICS.parameters["b"]) -> tuple[Array, Array]:
+    model = KINETICS.replace({"b": b})
+    return advection.advect(equation, model, lambda x: np.exp(-(x**2)), _CELLS, d=_SPEED, h=STEP, steps=_STEPS)

@@ -17,7 +17,8 @@ from nsfd_core.model.calculus import derivative
 from nsfd_core.model.expr import PHI, ZERO, Expr, H, exp, sqrt, substitute
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.theorems import decide
+from reproduce.frame.spread import spread
+from reproduce.frame.theorems import ALL_PARAMETERS, decide
 
 KINETICS = load_model("michaelis-menten")
 DECAY = Model(["u -> : a*u"], initial=KINETICS.initial, parameters={"a": KINETICS.parameters["a"]})
@@ -30,7 +31,6 @@ _TABLE_1 = {
     "u by (23)": "8.20 8.20 8.20 3.39 3.39 3.39 0.28 0.28 0.28 0.10 0.10 0.10",
     "Difference": "6.85 6.85 6.85 2.71 2.71 2.71 0.14 0.14 0.14 0.03 0.03 0.03",
 }
-_ANY = Region(free="all")
 
 
 def table_1(report: Report) -> None:
@@ -46,13 +46,14 @@ def table_1(report: Report) -> None:
         list(_TABLE_1),
         list(zip(*(line.split() for line in _TABLE_1.values()), strict=True)),
         np.column_stack([decay, kinetics, kinetics - decay]),
+        quote="Error between solutions of M-M and decay equations",
     )
 
 
 def figure_1(report: Report) -> None:
     kinetics, decay = solve(KINETICS, (0, 200), EXACT, h=STEP), solve(DECAY, (0, 200), "chapwanya-22", h=STEP)
     curves = [
-        Curve(kinetics.t, kinetics["u"], "Michaelis–Menten, (23)", "reference", ".-"),
+        Curve(kinetics.t, kinetics["u"], "Michaelis–Menten, (23)", "reference"),
         Curve(decay.t, decay["u"], "decay, (22)", "chapwanya-22", "+-"),
     ]
     report.figure(1, "The two exact schemes from u = 10, with Δt = 2.", Panel("time t", "concentration u", curves))
@@ -63,29 +64,41 @@ def figure_1(report: Report) -> None:
         "Far from 0, decay is a poor stand-in for the kinetics.",
         gap > KINETICS.y0[0] / 2,
         computed=gap,
-        note=f"Read as: they part by more than half the initial value. From u = 10 they part by up to {gap:.4g}.",
+        threshold="they part by more than half the initial value",
+        note=f"From u = 10 they part by up to {gap:.4g}.",
+        quote="the decay equation is not a good approximation of the M-M whenever the initial value "
+        "… is far away from the fixed-point",
     )
 
 
 def figure_2(report: Report) -> None:
-    panels, gaps = [], {}
+    panels = []
     for b, until in ((1, 200), (0, 60)):
         exact, *runs = (solve(KINETICS, (0, until), m, h=STEP, parameters={"b": b}) for m in (EXACT, *NONSTANDARD))
         curves = [Curve(exact.t, exact["u"], "exact scheme (23)", "reference")]
-        for run, style in zip(runs, ("--", ":", "-.") if b else ("o", "x", "+"), strict=True):
-            curves.append(Curve(run.t, run["u"], f"scheme ({run.method[-2:]})", run.method, style))
+        for run, style in zip(runs, ("--", ":", "-.") if b else ("s", "o", "+"), strict=True):
+            curves.append(Curve(run.t, run["u"], run.method, style=style))
         panels.append(Panel("time t", "concentration u", curves, title=f"b = {b}"))
-        gaps[b] = max(np.abs(run["u"] - exact["u"]).max() for run in runs) / KINETICS.y0[0]
     report.figure(2, "The nonstandard schemes beside the exact one, from u = 10 with Δt = 2.", *panels)
-    report.holds(
+
+    def gap(start: float, b: float, *others: tuple[Model, str]) -> float:
+        model = KINETICS.replace({"b": b})
+        runs = [(model, EXACT), *(others or [(model, method) for method in NONSTANDARD])]
+        exact, *found = (solve(m, (0, 200), method, h=STEP, initial={"u": start})["u"] for m, method in runs)
+        return float(np.abs(np.subtract(found, exact)).max() / start)
+
+    starts = [10.0, *(values["u"] for values in spread({"u": (0.5, 10)}, 8))]
+    gaps = {start: gap(start, 1) for start in starts}
+    report.depends(
         "figure2-close",
         "Figure 2",
         "Schemes (28), (29) and (30) follow the exact scheme.",
-        gaps[1] < 0.1 and gaps[0] < 1e-12,
-        assuming="the start u = 10 of Figure 1",
-        computed=gaps[1],
-        note="Read as: within 10% of the initial value for b = 1, and equal to rounding for b = 0. "
-        f"For b = 1 the largest gap is {gaps[1]:.1%}.",
+        {f"u0 = {start:g}": size < 0.1 and gap(start, 0) < 1e-12 for start, size in gaps.items()},
+        quote="the NSFD schemes (28), (29) and (30) perform as excellently as (23) or (27)",
+        threshold="within 10% of the start for b = 1, and equal to rounding for b = 0",
+        rival=("the decay equation from u = 10", gap(10, 1, (DECAY, "chapwanya-22")) < 0.1),
+        computed=gaps[10],
+        note=f"The starts span those of Table 1. For b = 1 the largest gap is {max(gaps.values()):.1%}.",
     )
 
 
@@ -96,6 +109,7 @@ def exact_schemes(report: Report) -> None:
         "Scheme (23) is exact, and so (17) is the solution.",
         _solves_the_equation(),
         note="As a function of Δt, one step starts at u and satisfies the differential equation.",
+        quote="the exact schemes of the decay and M-M equations are",
     )
     for equation in (22, 24, 25):
         step = StepMap(DECAY, f"chapwanya-{equation}")
@@ -103,8 +117,11 @@ def exact_schemes(report: Report) -> None:
             f"equation{equation}-exact",
             f"Equation {equation}",
             f"Scheme ({equation}) is exact for decay.",
-            decide(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))], _ANY),
+            decide(step, [equal(step.next[0], step.y[0] * exp(-step.names.a * H))], ALL_PARAMETERS),
             note="One step is u·exp(−aΔt).",
+            quote="the exact schemes of the decay and M-M equations are"
+            if equation == 22
+            else "The exact scheme (22) … is equivalent to",
         )
 
 
@@ -113,14 +130,19 @@ def misprints(report: Report) -> None:
     right = StepMap(KINETICS, EXACT)([u], STEP)[0]
     printed = u + lambertw(b * u * np.exp(b * u - a * STEP) - b * u).real / b
     mended = u + (lambertw(b * u * np.exp(b * u - a * STEP)).real - b * u) / b
-    for equation, what in ((27, "the exact scheme (23)"), (37, "the exact scheme (23) along a characteristic")):
+    for equation, what, quote in (
+        (27, "the exact scheme (23)", "the equivalent form … is useful for the exact scheme (23)"),
+        (37, "the exact scheme (23) along a characteristic", "the exact scheme-related method (37)"),
+    ):
         report.holds(
             f"equation{equation}-bracket",
             f"Equation {equation}",
             f"As printed, ({equation}) is {what}.",
             np.isclose(printed, right),
             computed=printed,
-            note=f"A misprint: the bracket of W closes after −bu. One step from u = {u:g} then gives {printed:.6g}, "
+            quote=quote,
+            damaged="it doubles the bracket after W in (17) and (23) too",
+            note=f"In our copy the bracket of W closes after −bu. One step from u = {u:g} then gives {printed:.6g}, "
             f"for {right:.6g}. With −bu outside W it gives {mended:.6g}.",
         )
 
@@ -132,8 +154,9 @@ def misprints(report: Report) -> None:
         "equation31-root",
         "Equation 31",
         "For b > 0, (31) solves (29).",
-        decide(step, [equal(_before_29(step, root), y.u)], _ANY),
+        decide(step, [equal(_before_29(step, root), y.u)], ALL_PARAMETERS),
         note="For all a, b, u and Δt.",
+        quote="with a unique nonnegative root given by",
     )
     printed, right = u * np.exp(a * STEP), StepMap(KINETICS, "chapwanya-29", parameters={"b": 0})([u], STEP)[0]
     report.holds(
@@ -142,7 +165,8 @@ def misprints(report: Report) -> None:
         "For b = 0, the solution of (29) is u·exp(aΔt).",
         np.isclose(printed, right),
         computed=right,
-        note=f"A misprint: the exponent is −aΔt. One step from u = {u:g} gives {right:.6g}, not {printed:.6g}.",
+        note=f"The exponent should be −aΔt. One step from u = {u:g} gives {right:.6g}, not {printed:.6g}.",
+        quote="with a unique nonnegative root given by",
     )
 
 
@@ -154,6 +178,7 @@ def theorem_1(report: Report) -> None:
         shrinks(EXACT),
         note="For all a, b, u > 0 the rate lies in [−au, 0), and at b = 0 it is −au. "
         "The rest follows by comparison, and by continuity in b.",
+        quote="decreases monotonically to the hyperbolic fixed-point 0",
     )
 
 
@@ -166,6 +191,7 @@ def theorem_2(report: Report) -> None:
             shrinks(method),
             note="For all a, b, u, Δt > 0 a step lies in [u·exp(−aΔt), u), and at b = 0 it is u·exp(−aΔt). "
             "The rest follows by induction and continuity: a falling sequence can only end at a fixed point, so at 0.",
+            quote="are dynamically consistent with all the properties stated in Theorem 1",
         )
 
 
@@ -181,17 +207,15 @@ def standard_scheme(report: Report) -> None:
         digits=8,
         note=f"From u = 1 with Δt = 30 it gives {euler([1.0], 30)[0]:.4g}. "
         + " ".join(f"The fixed point 0 turns unstable at Δt = {h:.6g}." for h in changes),
+        quote="fails to have positive solutions … and to be elementary stable",
     )
     exact, *runs = (solve(KINETICS, (0, 200), method, h=STEP)["u"] for method in (EXACT, "euler", *NONSTANDARD))
     standard, *others = (np.abs(run - exact).max() for run in runs)
-    report.holds(
+    report.note(
         "section3-large-step",
         "Section 3",
-        "With a = 0.1, Δt = 2 is a large step for standard schemes.",
-        runs[0].min() < 0 or euler.spectral_radius([0.0], STEP) >= 1 or standard > min(others),
-        computed=standard,
-        note="Read as: at this step Euler goes negative, is unstable, or is less accurate than a nonstandard scheme. "
-        f"From u = 10 its largest error is {standard:.3g}, against {', '.join(f'{e:.3g}' for e in others)} "
+        "The paper remarks that Δt = 2 is considered large for standard schemes. On this problem, from u = 10, "
+        f"Euler's largest error is {standard:.3g}, against {', '.join(f'{e:.3g}' for e in others)} "
         "for (28), (29) and (30).",
     )
 
@@ -222,7 +246,7 @@ def _solves_the_equation() -> str:
     step = StepMap(KINETICS, EXACT)
     (u,), (flow,) = step.y, step.updates or ()
     (rate,), (start,) = substitute(KINETICS.system.rhs, {u: flow}), substitute([flow], {H: ZERO})
-    return decide(step, [equal(derivative(flow, H), rate), equal(start, u)], _ANY)
+    return decide(step, [equal(derivative(flow, H), rate), equal(start, u)], ALL_PARAMETERS)
 
 
 def _before_29(step: StepMap, new: Expr) -> Expr:

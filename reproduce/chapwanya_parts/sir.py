@@ -12,11 +12,14 @@ from scipy.special import lambertw
 
 from baselines.reference import reference
 from nsfd_core import Model, load_model, solve
+from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.numeric import Array
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.numbers import read_printed
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
+from reproduce.frame.shared import rests_at
+from reproduce.frame.spread import spread
 from reproduce.frame.tables import Table
 
 STEP, UNTIL = 2.0, 200.0
@@ -26,6 +29,7 @@ SETS = {"R0 > 1": ENDEMIC, "R0 < 1": FADING}
 SCHEMES = {"chapwanya-42": "scheme (42)", "chapwanya-51": "scheme (51)"}
 START = "the start (300, 500, 200)"
 
+_ILLUSTRATE = "Figures 5, 6, 7 and 8 illustrate Theorem 5"
 _TIMES = np.arange(0, UNTIL + 1, 20)
 _COLUMNS = [(label, scheme) for label in SETS for scheme in SCHEMES]
 _TABLE_2 = [
@@ -41,6 +45,7 @@ _TABLE_2 = [
     ["169.4146", "189.4034", "0.0000", "0.0000"],
     ["170.1108", "190.1506", "0.0000", "0.0000"],
 ]
+_INPUTS = {(0, 0), (0, 1), (0, 2), (0, 3), (1, 0)}  # the start, and the cell that S0 is found from
 
 
 def start(report: Report) -> None:
@@ -61,7 +66,7 @@ def start(report: Report) -> None:
         "start",
         f"How the start is found. Table 2 gives I0 = {I0:g}, and we take S0 + I0 + R0 = K. Its first computed cell, "
         f"{cell}, is then met by S0 = {fitted:.7g}. The other cells test that value.",
-        ["S0", "I(20) by scheme (42), R0 > 1", "numbers of Table 2 met, of 44"],
+        ["S0", "I(20) by scheme (42), R0 > 1", f"other numbers of Table 2 met, of {np.size(_TABLE_2) - len(_INPUTS)}"],
         rows,
         digits=7,
     )
@@ -87,6 +92,8 @@ def table_2(report: Report) -> None:
         computed,
         assuming=START,
         options=cause,
+        inputs=_INPUTS,
+        quote="solution for large k",
     )
     report.table(
         "overflow",
@@ -112,17 +119,22 @@ def table_2(report: Report) -> None:
 
 
 def figures_5_and_6(report: Report) -> None:
-    report.figure(5, "S and I by both schemes for R0 < 1.", *(_panel(FADING, state) for state in "SI"))
+    report.figure(
+        5, "S and I by both schemes for R0 < 1, until they level off.", *(_panel(FADING, state) for state in "SI")
+    )
     report.figure(6, "R by both schemes for R0 < 1.", _panel(FADING, "R"))
     K = FADING.parameters["K"]
-    left = max(np.abs(_run(FADING, scheme)[:, -1] - (K, 0, 0)).max() for scheme in SCHEMES)
-    report.holds(
+    left = {
+        name: max(np.abs(_run(model, scheme)[:, -1] - (K, 0, 0)).max() for scheme in SCHEMES)
+        for name, model in _starts(FADING).items()
+    }
+    report.depends(
         "figure5-disease-free",
         "Figure 5",
         "For R0 < 1 both schemes tend to the disease-free point (Figures 5 and 6).",
-        left < 1e-6 * K,
-        assuming=START,
-        note=f"At t = {UNTIL:g} no state is further from it than {left:.2g}.",
+        {name: distance < 1e-6 * K for name, distance in left.items()},
+        quote=_ILLUSTRATE,
+        note=f"At t = {UNTIL:g} no state is further from it than {max(left.values()):.2g}.",
     )
     right = reference(FADING, _grid())[1]
     first, second = (np.abs(_run(FADING, scheme)[1] - right).max() for scheme in SCHEMES)
@@ -130,10 +142,14 @@ def figures_5_and_6(report: Report) -> None:
         "section4-51-fading",
         "Section 4",
         "Scheme (51) performs especially well for R0 < 1.",
-        second < first,
+        _nearer(FADING),
+        quote="The performance of the exact related scheme (51) seems to be excellent when",
         assuming=START,
-        note=f"Read as: it is nearer to the model than (42). Its largest error in I is {second:.3g}, against "
-        f"{first:.3g}. Table 2 overstates the lead from t = 60 on, through the overflow.",
+        confirmed_by=[claim for claim in report.claims.values() if claim.source == "Table 2"],
+        threshold="it is nearer to the model than (42)",
+        rival=("(51) for R0 > 1, which the paper does not praise", _nearer(ENDEMIC)),
+        note=f"Its largest error in I is {second:.3g}, against {first:.3g}. "
+        "Table 2 overstates the lead from t = 60 on.",
     )
 
 
@@ -143,20 +159,26 @@ def figures_7_and_8(report: Report) -> None:
     report.figure(7, f"S and I {caption}", *(_panel(ENDEMIC, state, point[state]) for state in "SI"))
     report.figure(8, f"R {caption}", _panel(ENDEMIC, "R", point["R"]))
     for scheme, name in SCHEMES.items():
-        end = settled(ENDEMIC, scheme)
-        report.holds(
-            f"figure7-endemic-{scheme[-2:]}",
-            "Figure 7",
-            f"For R0 > 1 {name} tends to the endemic point (Figures 7 and 8).",
-            np.allclose(end, list(point.values()), rtol=1e-6),
-            assuming=START,
-            computed=end[1],
-            note=f"It settles on {in_brackets(end)}. The endemic point is {in_brackets(point.values())}.",
-        )
+        id, end, rest = f"figure7-endemic-{scheme[-2:]}", settled(ENDEMIC, scheme), endemic_point(ENDEMIC)
+        statement = f"For R0 > 1 {name} tends to the endemic point (Figures 7 and 8)."
+        quote = f"{_ILLUSTRATE} when the schemes (41) and (50) are used"
+        note = f"From {in_brackets(ENDEMIC.y0)} it settles on {in_brackets(end)}; the point is {in_brackets(rest)}."
+        if fixed := rests_at(StepMap(ENDEMIC, scheme), rest, STEP):
+            outcomes = {s: np.allclose(settled(m, scheme), rest, rtol=1e-6) for s, m in _starts(ENDEMIC).items()}
+            report.depends(id, "Figure 7", statement, outcomes, quote=quote, computed=end[1], note=note)
+        else:
+            note = f"No start can: the endemic point is not fixed at Δt = 2. {note}"
+            report.holds(id, "Figure 7", statement, fixed, quote=quote, computed=end[1], note=note)
 
 
 def run_time(report: Report) -> None:
-    report.measured("section5-run-time", "Section 5", "A typical run takes less than 2 seconds.", published="2")
+    report.measured(
+        "section5-run-time",
+        "Section 5",
+        "A typical run takes less than 2 seconds.",
+        published="2",
+        quote="a typical run requiring less than 2 seconds of computation time",
+    )
 
     def seconds(scheme: str) -> float:
         run = functools.partial(solve, ENDEMIC, (0, UNTIL), scheme, h=STEP)
@@ -171,6 +193,18 @@ def settled(model: Model, scheme: str, h: float = STEP, until: float = 1000) -> 
     """Where the scheme is after whole steps of h, at about the time `until`."""
     end = h * round(until / h)
     return solve(model, (0, end), scheme, h=h, t_eval=[end]).y[:, -1]
+
+
+def _starts(model: Model) -> dict[str, Model]:
+    """That of Table 2, and a spread within the feasible set."""
+    others = spread({"S": (10, 500), "I": (1, 300), "R": (1, 200)}, 8)
+    return {f"the start {in_brackets(m.y0)}": m for m in (model, *(model.replace(initial=start) for start in others))}
+
+
+def _nearer(model: Model) -> bool:
+    """Whether (51) is nearer to the model's I than (42)."""
+    first, second = (np.abs(_run(model, scheme)[1] - reference(model, _grid())[1]).max() for scheme in SCHEMES)
+    return bool(second < first)
 
 
 def _grid() -> Array:
@@ -192,7 +226,7 @@ def _panel(model: Model, state: str, level: float | None = None) -> Panel:
     ]
     if level is not None:
         curves.append(Curve([0, UNTIL], [level, level], "endemic point", "guide"))
-    return Panel("time t", f"{state} (individuals)", curves)
+    return Panel("time t", f"{state} (individuals)", curves, xlim=None if level else (0, 60))
 
 
 def _infected(initial: dict[str, float] | None = None) -> Array:
@@ -207,7 +241,7 @@ def _meets(value: float, printed: str) -> bool:
 
 
 def _matches(table: Array) -> int:
-    return sum(map(_meets, table.ravel(), np.ravel(_TABLE_2)))
+    return sum(_meets(table.item(i, j), _TABLE_2[i][j]) for i, j in np.ndindex(table.shape) if (i, j) not in _INPUTS)
 
 
 def _as_typed(model: Model) -> tuple[Array, float]:

@@ -19,6 +19,13 @@ from reproduce.frame.report import Report, slug
 from reproduce.frame.tables import Cell
 from reproduce.frame.theorems import decide
 
+_DATA = "together with the following set of data"
+_THEOREM_4 = {
+    "1": "is a dynamical system on the following biologically feasible compact set",
+    "2": "The basic reproduction number and the disease-free equilibrium of the model are",
+    "3": "is globally asymptotically stable (GAS)",
+    "4": "there exists a unique endemic equilibrium … which is locally asymptotically stable",
+}
 _R0 = {"R0 < 1": "0.333", "R0 > 1": "1.427"}
 _DISEASE_FREE, _ENDEMIC = (1000, 0, 0), ("700.77", "170.97", "128.33")
 
@@ -39,13 +46,21 @@ def equilibria_table(report: Report) -> None:
     for label, printed in _R0.items():
         model, points = SETS[label], resting_points(SETS[label])
         R0 = next_generation(model).r0
-        report.number(slug(f"section4 {label}"), "Section 4", f"The set with {label} has R0 = {printed}.", printed, R0)
+        report.number(
+            slug(f"section4 {label}"),
+            "Section 4",
+            f"The set with {label} has R0 = {printed}.",
+            printed,
+            R0,
+            quote=_DATA,
+        )
         report.holds(
             slug(f"section4 equilibria {label}"),
             "Section 4",
             f"With {label} the equilibria are {_DISEASE_FREE} and {'one endemic point' if R0 > 1 else 'no other'}.",
             len(points) == 1 + (R0 > 1) and np.allclose(points[0], _DISEASE_FREE),
             note=f"Found: {', '.join(map(in_brackets, points))}.",
+            quote=_DATA,
         )
         endemic = in_brackets(points[1], 9) if points[1:] else "none"
         rows.append([model.parameters["mu"], model.parameters["gamma"], R0, in_brackets(points[0]), endemic])
@@ -65,7 +80,9 @@ def equilibria_table(report: Report) -> None:
     )
     for state, printed, value, cause in zip(ENDEMIC.states, _ENDEMIC, point, causes, strict=True):
         statement = f"The endemic point has {state} = {printed}."
-        report.number(f"section4-endemic-{state.lower()}", "Section 4", statement, printed, value, note=cause)
+        report.number(
+            f"section4-endemic-{state.lower()}", "Section 4", statement, printed, value, note=cause, quote=_DATA
+        )
 
 
 def fades(p: Parameters) -> list[Expr]:
@@ -85,7 +102,7 @@ def theorem_4(report: Report) -> None:
 
     def theorem(part: str, statement: str, claims: list[Expr], note: str, *given: Expr) -> None:
         status = decide(carrier, claims, Region(free="all", given=given))
-        report.theorem(f"theorem4-{part}", "Theorem 4", statement, status, note=note)
+        report.theorem(f"theorem4-{part}", "Theorem 4", statement, status, note=note, quote=_THEOREM_4[part])
 
     theorem(
         "1",

@@ -10,16 +10,12 @@ from scipy.special import lambertw
 from baselines.reference import reference
 from nsfd_core.analysis.conservation import exact_total
 from nsfd_core.analysis.proofs import equal
-from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.expr import PHI, Expr, H, div, exp, lambert_log
 from reproduce.chapwanya_parts.sir import ENDEMIC, FADING, SCHEMES, STEP
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.theorems import decide
-
-_ANY = Region(free="all")
-_ANY = Region(free="all")
+from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
 
 
 def equation_40(report: Report) -> None:
@@ -30,10 +26,12 @@ def equation_40(report: Report) -> None:
         "equation40-exact",
         "Equation 40",
         "With φ = (1 − exp(−μΔt))/μ, (40) is the exact scheme of the conservation law (39).",
-        exact_total(printed, _ANY).status,
+        audited(exact_total, printed, ALL_PARAMETERS),
         computed=got,
         note=f"With μ = 0.2, Δt = 2 and K = 1000 it takes N = 500 to {got:.9g}, where the law gives {right:.9g}. "
-        f"With φ = (exp(μΔt) − 1)/μ it gives {mended(half.y0, STEP).sum():.9g}.",
+        f"With φ = (exp(μΔt) − 1)/μ it gives {mended(half.y0, STEP).sum():.9g}. "
+        "Table 2 comes back with the φ printed, so this is no slip of our copy.",
+        quote="we obtain the conservation law … which has the exact scheme",
     )
 
 
@@ -45,7 +43,22 @@ def working_forms(report: Report) -> None:
             f"The working form ({scheme[-2:]}) solves the scheme ({stated}).",
             solves_stated_form(scheme),
             note="For all parameters, states and Δt.",
+            quote="the implementation of (41) is done via the Gauss-Seidel structure"
+            if stated == 41
+            else "we use its equivalent formulation",
         )
+
+
+def equation_49(report: Report) -> None:
+    step = StepMap(ENDEMIC, "chapwanya-51")
+    report.theorem(
+        "equation49-sign",
+        "Equation 49",
+        "W(S(k, 0)) − W(S(k, Δt)) ≥ 0 for non-negative S, I and R.",
+        decide(step, [_infection(step, "chapwanya-51")[0] >= 0], ALL_PARAMETERS),
+        quote="it is important to observe that … are nonnegative",
+        note="The second argument is the first times exp(−aIΔt/(1 + bI + bR)), and W rises.",
+    )
 
 
 def stated_form(step: StepMap, scheme: str) -> list[Expr]:
@@ -62,7 +75,7 @@ def solves_stated_form(scheme: str) -> str:
     # The first equation is cleared of its divisor, which keeps the square root of (42) in a numerator.
     claims = [equal(step.next[0] * (1 + p.mu * PHI) * divisor + PHI * gained, (p.S + PHI * p.mu * p.K) * divisor)]
     claims += [equal(step.next[i], step.y[i] + PHI * sides[i]) for i in (1, 2)]
-    return decide(step, claims, _ANY)
+    return decide(step, claims, ALL_PARAMETERS)
 
 
 def _infection(step: StepMap, scheme: str) -> tuple[Expr, Expr]:
@@ -89,8 +102,9 @@ def misprints(report: Report) -> None:
         "The display before (44) is equivalent to (44).",
         np.isclose(printed, right),
         computed=printed,
-        note=f"A misprint: it has a stray φ in its denominator. From {in_brackets(ENDEMIC.y0)} with Δt = 2 it gives "
+        note=f"It has a stray φ in its denominator. From {in_brackets(ENDEMIC.y0)} with Δt = 2 it gives "
         f"S = {printed:.6g}, where (44) gives {right:.6g}.",
+        quote="consider the scheme … or equivalently",
     )
     left = D * (W[-1] - x) / (b * phi)
     as_printed, rescaled = (-a * I * star / (D + b * star) for star in (W, D / b * W))
@@ -105,4 +119,5 @@ def misprints(report: Report) -> None:
         f"runs from {rescaled[0]:.4g} to {rescaled[-1]:.4g}, and the left side, times φ/Δt, is "
         f"{left * phi / STEP:.4g}: "
         "the mean-value theorem gives the relation with Δt in place of φ. The proof of Theorem 5 rests on (48).",
+        quote="it is easy to check by the mean-value theorem",
     )

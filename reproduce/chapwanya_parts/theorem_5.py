@@ -25,10 +25,16 @@ from reproduce.chapwanya_parts.sir_schemes import solves_stated_form, stated_for
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.theorems import decide
+from reproduce.frame.theorems import ALL_PARAMETERS, decide
 
 NEAR_THRESHOLD = ENDEMIC.replace({"gamma": 0.061})
-_ANY = Region(free="all")
+_WORDS = {
+    "1": "The first scheme satisfies the discrete conservation law (40) and the second scheme satisfies a similar law",
+    "2": "are both dynamically consistent with the properties of the SIR model stated in Theorem 4",
+    "3": "The NSFD schemes have no ghost fixed points",
+    "3.1": "is the only fixed point of the discrete system and this fixed-point is globally asymptotically stable",
+    "3.2": "is the only additional fixed-point of the discrete scheme and … is locally asymptotically stable",
+}
 
 
 def theorem_5(report: Report) -> None:
@@ -80,7 +86,7 @@ class _Parts:
     def law_and_bounds(self) -> str:
         p, N = self.p, total(self.step.y)
         by_40 = (N + p.mu * PHI * p.K) / (1 + p.mu * PHI)
-        law = decide(self.step, [equal(total(self.step.next), by_40)], _ANY)
+        law = decide(self.step, [equal(total(self.step.next), by_40)], ALL_PARAMETERS)
         self._add("1", "satisfies the discrete law (40), with its own φ", law, "For all parameters.")
         bounded = weakest(
             [
@@ -153,4 +159,4 @@ class _Parts:
     def _add(self, part: str, statement: str, status: str, note: str, **more: float) -> None:
         id = f"theorem5-{part}-scheme-{self.scheme[-2:]}"
         statement = f"({part}) {SCHEMES[self.scheme].capitalize()} {statement}."
-        self.report.theorem(id, "Theorem 5", statement, status, note=note, **more)
+        self.report.theorem(id, "Theorem 5", statement, status, note=note, quote=_WORDS[part], **more)

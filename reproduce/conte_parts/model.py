@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from nsfd_core import Model, load_model
@@ -15,14 +17,13 @@ from nsfd_core.schemes.published import Parameters
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
-from reproduce.frame.theorems import decide
+from reproduce.frame.theorems import ALL_PARAMETERS, decide
 
 BANGLADESH = load_model("covid-sir")
 PAKISTAN = BANGLADESH.replace({"d0": 0.02, "mu": 0.0062, "b": 10.7, "gamma": 0.0003})
 SETS = {"Pakistan": PAKISTAN, "Bangladesh": BANGLADESH}
 
 _ENDEMIC = ("1.92427", "0.00827", "1.37783")
-_ANY = Region(free="all")
 
 
 def values(model: Model) -> Parameters:
@@ -54,8 +55,9 @@ def properties(report: Report) -> None:
         "equation7-law",
         "Equation 7",
         "The total obeys N′ = b − μN − d0·I.",
-        decide(carrier, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)], _ANY),
+        decide(carrier, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)], ALL_PARAMETERS),
         note="For all parameters.",
+        quote="adding the equations (6a), (6b) and (6c) gives the conservation law",
     )
     report.theorem(
         "section3-positive",
@@ -68,6 +70,7 @@ def properties(report: Report) -> None:
         ),
         assuming="b ≥ k, as in both sets",
         note="No empty compartment falls. At S = 0, S′ = b − k.",
+        quote="is positive over the interval … starting from non-negative initial conditions",
     )
     S = (p.b - (p.mu + p.d0 + p.gamma) * p.I) / p.mu
     at_9a_and_9c = substitute([rhs[0] + rhs[1], rhs[2]], {p.S: S, p.R: p.gamma / p.mu * p.I})
@@ -75,15 +78,23 @@ def properties(report: Report) -> None:
         "equation9-s-and-r",
         "Equation 9",
         "(9a) and (9c) give S* and R* from I*.",
-        decide(carrier, [equal(rate, ZERO) for rate in at_9a_and_9c], _ANY),
+        decide(carrier, [equal(rate, ZERO) for rate in at_9a_and_9c], ALL_PARAMETERS),
         note="They make (S + I)′ and R′ vanish.",
+        quote="Endemic Equilibrium (EE), denoted with",
     )
 
 
 def equilibria(report: Report) -> None:
     for state, printed, value in zip("SIR", _ENDEMIC, endemic_point(BANGLADESH), strict=True):
         statement = f"For Bangladesh, E* has {state} = {printed}."
-        report.number(f"section5-endemic-{state.lower()}", "Section 5", statement, printed, value)
+        report.number(
+            f"section5-endemic-{state.lower()}",
+            "Section 5",
+            statement,
+            printed,
+            value,
+            quote="with respect to the equilibrium point",
+        )
     _equation_8(report)
     _equation_9b(report)
     for country, model in SETS.items():
@@ -96,6 +107,7 @@ def equilibria(report: Report) -> None:
             computed=found.eigenvalues[0].real,
             note=f"At E* = {in_brackets(endemic_point(model), 9)} the eigenvalues have the real parts "
             f"{in_brackets(found.eigenvalues.real, 4)}.",
+            quote="they result asymptotically stable [19] for both the pairs of parameters in Table 1",
         )
 
 
@@ -109,6 +121,7 @@ def reproduction_number(report: Report) -> None:
             R0 < 1,
             computed=R0,
             note=f"The paper's formula, kα(1 − β)b/μ², gives {R0:.7g}.",
+            quote="For both the pairs of parameters reported in Table 1, it easy to note that it holds R0 < 1",
         )
 
 
@@ -120,32 +133,42 @@ def _equation_8(report: Report) -> None:
         notes.append(f"For {country}, E0 = {in_brackets(E0)} and E* = {in_brackets(endemic_point(model))}.")
     report.holds(
         "equation8-equilibrium",
-        "Equation 8",
-        "E0 = (b/μ, 0, 0) is an equilibrium.",
+        "Theorem 4.3",
+        "In the proof, E0 = (b/μ, 0, 0) of (8) is an equilibrium.",
         np.allclose(rates, 0),
         computed=rates[0][1],
         note=f"There I′ = k = {rates[0][1]:.6g}. Section 3 offers E0 as an approximation, and Theorem 4.3 takes it for "
         f"a fixed point. The only non-negative equilibrium is E*. {' '.join(notes)}",
+        quote="We have to prove that the equilibrium points E0 (8) and E* (9) are linearly stable",
     )
 
 
+def radicand(p: Parameters) -> Any:
+    """That of c0 in the proof of Theorem 4.3. It is the discriminant of (9b), as a quadratic in I*."""
+    loss = p.d0 + p.gamma + p.mu
+    return p.mu * (4 * p.alpha * (-1 + p.beta) * p.k**2 * (p.b - loss) + p.mu * loss**2)
+
+
 def _equation_9b(report: Report) -> None:
-    misses, notes = [], []
+    notes = []
     for country, model in SETS.items():
         p, I = values(model), endemic_point(model)[1]
         loss, contact = p.mu + p.d0 + p.gamma, p.k * p.alpha * (1 - p.beta)
-        roots = np.roots([contact * (loss - p.b), p.mu * loss, -p.k * p.mu])
-        nearest = roots[np.argmin(np.abs(roots - I))].real
         mended = p.k * p.mu / (contact * (p.b - loss * I) + p.mu * loss)
-        misses.append(abs(nearest / I - 1))
-        notes.append(
-            f"For {country}, I* = {I:.6g}; the nearest root of (9b) is {nearest:.6g}, and mended it gives {mended:.6g}."
-        )
+        found = f"has no real solution, as its discriminant is {radicand(p):.4g}"
+        if radicand(p) >= 0:
+            found = f"gives {2 * p.k * p.mu / (p.mu * loss + np.sqrt(radicand(p))):.6g}"
+        notes.append(f"For {country}, I* = {I:.6g}; (9b) {found}, and mended it gives {mended:.6g}.")
+    least = min(radicand(values(model)) for model in SETS.values())
     report.holds(
         "equation9b-endemic",
-        "Equation 9",
-        "(9b) gives I*, or a good approximation, for both sets.",
-        max(misses) < 0.05,
-        computed=max(misses),
-        note=f"Read as: within 5%. To mend (9b), put b − (μ + d0 + γ)I* for (μ + d0 + γ − b)I*. {' '.join(notes)}",
+        "Equation 9b",
+        "(9b) gives a value of I* for both sets.",
+        least >= 0,
+        quote="such as those proposed in [19] and also the ones used there, good approximations of the equilibrium "
+        "points are the following",
+        any_threshold="without a real solution there is nothing to compare",
+        computed=least,
+        note=f"{' '.join(notes)} To mend it, put b − (μ + d0 + γ)I* for (μ + d0 + γ − b)I*. The c0 in the proof of "
+        "Theorem 4.3 is that of (9b) as printed, so this is no slip of our copy.",
     )

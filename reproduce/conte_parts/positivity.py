@@ -18,11 +18,10 @@ from nsfd_core.schemes.published import Parameters
 from reproduce.conte_parts.model import BANGLADESH, SETS, values
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.theorems import decide
+from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
 
 _BOUNDS = {"Pakistan": "261.06", "Bangladesh": "119977.90"}
 _WITNESSES = {"Pakistan": (100, None), "Bangladesh": (1000, {"I": 10})}  # a step within the bound, and a start
-_ANY = Region(free="all")
 
 
 def equations_11_and_12(report: Report) -> None:
@@ -32,8 +31,9 @@ def equations_11_and_12(report: Report) -> None:
         "equation11-denominator",
         "Equation 11",
         "φ is positive and below 1/(αk).",
-        decide(step, [PHI > 0, p.alpha * p.k * PHI < 1], _ANY),
+        decide(step, [PHI > 0, p.alpha * p.k * PHI < 1], ALL_PARAMETERS),
         note="For all parameters and every h.",
+        quote="it is non-negative",
     )
     exchange = p.k - p.k * p.alpha * p.S * p.I + p.alpha * p.k * p.beta * S * p.I
     sides = (p.b - exchange - p.mu * S, exchange - (p.d0 + p.gamma + p.mu) * I, p.gamma * I - p.mu * R)
@@ -42,8 +42,9 @@ def equations_11_and_12(report: Report) -> None:
         "equation12-solves-10",
         "Equation 12",
         "The explicit form (12) solves the scheme (10).",
-        decide(step, claims, _ANY),
+        decide(step, claims, ALL_PARAMETERS),
         note="For all parameters, states and h.",
+        quote="the method (10) can be formulated as",
     )
 
 
@@ -54,8 +55,9 @@ def proposition_4_1(report: Report) -> None:
         "proposition4.1",
         "Proposition 4.1",
         "Scheme (10) keeps a discrete form of the conservation law (7).",
-        decide(step, [equal(N, total(step.y) + PHI * (p.b - p.mu * N - p.d0 * step.next[1]))], _ANY),
+        decide(step, [equal(N, total(step.y) + PHI * (p.b - p.mu * N - p.d0 * step.next[1]))], ALL_PARAMETERS),
         note="(N₊ − N)/φ = b − μN₊ − d0·I₊ for all parameters, states and h. It is a discrete law, not the exact one.",
+        quote="The NSFD scheme (10) preserves the conservation law (7)",
     )
 
 
@@ -66,8 +68,9 @@ def theorem_4_2(report: Report) -> None:
         "theorem4.2",
         "Theorem 4.2",
         "Scheme (10) is positive for every h if b ≥ k and β ≥ 1 + μ/(αk).",
-        positivity(step, Region(free="all", given=[p.b >= p.k, p.beta >= 1 + p.mu / (p.alpha * p.k)])).status,
+        audited(positivity, step, Region(free="all", given=[p.b >= p.k, p.beta >= 1 + p.mu / (p.alpha * p.k)])),
         note="For all parameters that meet the two conditions.",
+        quote="The NSFD scheme (10) preserves the positivity of the model (6) for each h > 0, if",
     )
     sets = [values(model) for model in SETS.values()]
     needed = [1 + v.mu / (v.alpha * v.k) for v in sets]
@@ -78,6 +81,8 @@ def theorem_4_2(report: Report) -> None:
         all(v.b >= v.k and v.beta < least for v, least in zip(sets, needed, strict=True)),
         note=f"β is {sets[0].beta:g}, where {needed[0]:.4g} and {needed[1]:.4g} are needed. "
         "So Theorem 4.2 covers neither.",
+        quote="for both pairs of parameters of Table 1, the hypothesis … is true, "
+        "while the hypothesis … is not satisfied",
     )
 
 
@@ -92,12 +97,13 @@ def remark_1(report: Report) -> None:
             _bound(model, v.b),
             assuming="that αββk in the text stands for αbβk",
             note=f"Read literally, the bound is {_bound(model, v.beta):.7g}.",
+            quote="By requesting, for example … we get",
         )
     _criterion(report)
     for country, model in SETS.items():
         step, (h, start) = StepMap(model, "conte-10"), _WITNESSES[country]
         run = solve(model, (0, 5 * h), "conte-10", h=h, initial=start)
-        k = int(np.argmax(run["I"] < 0))
+        k, rate = int(np.argmax(run["I"] < 0)), model.parameters["alpha"] * model.parameters["k"]
         own = solve(model, (0, 100 * h), "conte-10", h=h, on_failure="keep").y.min() >= 0
         report.theorem(
             f"remark1-positive-{country.lower()}",
@@ -106,7 +112,10 @@ def remark_1(report: Report) -> None:
             positivity(step, Region(given=[float(_BOUNDS[country]) >= PHI])).status,
             computed=run["I"][k],
             note=f"With h = {h}, from {in_brackets(run.y[:, 0])}, step {k} gives I = {run['I'][k]:.9g}."
-            + " From the paper's own start it stays positive, but Definition 2.2 asks that of every start." * int(own),
+            + " From the paper's own start it stays positive." * int(own)
+            + f" Here φ = {-np.expm1(-rate * h) / rate:.5g}, and Definition 2.2 speaks of every non-negative start.",
+            quote="being sure that the nonstandard method (10) still preserves the positivity, "
+            "for both pairs of parameters in Table 1",
         )
 
 
@@ -140,7 +149,7 @@ def _criterion(report: Report) -> None:
     # Up to a positive factor I₊ is r + A/r - B, whose least value over r > 0 is 2 sqrt(A) - B.
     r = survival + contact * p.beta * p.I
     scaled = step.next[1] * contact * p.beta * (1 + PHI * (p.d0 + p.gamma + p.mu))
-    cause = decide(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)], _ANY) == "proved"
+    cause = decide(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)], ALL_PARAMETERS) == "proved"
     report.theorem(
         "remark1-criterion",
         "Remark 1",
@@ -150,4 +159,5 @@ def _criterion(report: Report) -> None:
         "The printed p is identically 4A + B², which is never negative where that least value exists."
         if cause
         else "",
+        quote="This quantity is always non-negative if the polynomial",
     )

@@ -10,19 +10,18 @@ from nsfd_core import Model
 from nsfd_core.analysis.elementary import stability, stability_changes
 from nsfd_core.analysis.fixed_points import fixed_points
 from nsfd_core.analysis.proofs import equal, prove
-from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.schur import schur_conditions
 from nsfd_core.analysis.stability import stability as model_stability
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.model.expr import PHI, ZERO, substitute
-from reproduce.conte_parts.model import BANGLADESH, SETS, disease_free, threshold
+from nsfd_core.model.expr import PHI, ZERO, substitute, symbol
+from nsfd_core.model.numeric import Array
+from reproduce.conte_parts.model import BANGLADESH, SETS, disease_free, radicand, threshold
 from reproduce.frame.figures import Curve, Panel
-from reproduce.frame.points import endemic_point, in_brackets
-from reproduce.frame.report import Report
-from reproduce.frame.theorems import decide
+from reproduce.frame.points import endemic_point
+from reproduce.frame.report import Report, weakest
+from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide, for_positive_symbols
 
 _STEPS = (1e-3, 1e6)  # beyond the last, φ has reached its limit 1/(αk) to rounding
-_ANY = Region(free="all")
 
 
 def criterion(report: Report) -> None:
@@ -33,7 +32,8 @@ def criterion(report: Report) -> None:
         "Section 2",
         "An equilibrium of a differential equation is linearly stable iff |Re λ| ≤ 1 for each eigenvalue.",
         found.stable == (abs(real) <= 1),
-        note=f"A misprint: the condition is Re λ < 0. For y′ = y/2, λ = {real:g} and solutions leave 0.",
+        note=f"The condition should be Re λ < 0. For y′ = y/2, λ = {real:g} and solutions leave 0.",
+        quote="A fixed-point is linearly stable iff",
     )
 
 
@@ -42,8 +42,9 @@ def theorem_4_3(report: Report) -> None:
         "theorem4.3-fixed-points",
         "Theorem 4.3",
         "The fixed points of scheme (10) are the equilibria of the model.",
-        fixed_points(StepMap(BANGLADESH, "conte-10"), Region(free="all")).status,
+        audited(fixed_points, StepMap(BANGLADESH, "conte-10"), ALL_PARAMETERS),
         note="This is the first half of elementary stability.",
+        quote="The NSFD scheme (10) is elementary stable",
     )
     steps, curves = np.geomspace(0.5, 2e4, 200), []
     for country, model in SETS.items():
@@ -52,14 +53,7 @@ def theorem_4_3(report: Report) -> None:
         lowest = np.linalg.eigvals(step.jacobian(point, 25.0)).real.min()
         notes = [f"The spectral radius at E* crosses 1 at h = {h:.6g}." for h in changes]
         notes.append(f"At h = 25 the least eigenvalue there is {lowest:.7g}.")
-        status = stability(step).status
-        if status == "no-counterexample":
-            # The third eigenvalue is 1/(1 + μφ). A box around E* spares the proof its square roots.
-            p, S, I = step.names, math.ceil(point[0]), math.ceil(100 * point[1]) / 100
-            inside = schur_conditions([row[:2] for row in step.slopes[:2]])
-            if prove(inside, values=model.bindings, given=[p.S <= S, p.I <= I, p.alpha * p.k * PHI <= 1]):
-                status = "proved"
-                notes.insert(0, f"The Schur conditions hold for every h wherever S ≤ {S} and I ≤ {I}.")
+        status, why = _stable_at(step, point)
         report.theorem(
             f"theorem4.3-{country.lower()}",
             "Theorem 4.3",
@@ -67,7 +61,8 @@ def theorem_4_3(report: Report) -> None:
             status,
             computed=min(changes, default=None),
             digits=8,
-            note=" ".join(notes),
+            note=" ".join([why, *notes]).strip(),
+            quote="The NSFD scheme (10) is elementary stable",
         )
         curves.append(Curve(steps, step.spectral_radius(point, steps), country))
     curves.append(Curve(steps[[0, -1]], [1, 1], "limit of stability", "guide", ":"))
@@ -93,8 +88,9 @@ def proof_of_4_3(report: Report) -> None:
         "theorem4.3-jacobian",
         "Theorem 4.3",
         "In the proof, the Jacobian of (12) and its eigenvalue λ2 at E0 are as printed.",
-        decide(step, [*entries, equal(at_E0, second)], _ANY),
+        decide(step, [*entries, equal(at_E0, second)], ALL_PARAMETERS),
         note="All nine entries, and λ2 in its form with R0.",
+        quote="has the following entrances",
     )
     for country, model in SETS.items():
         changes = stability_changes(StepMap(model, "conte-10"), disease_free(model).tolist(), h=_STEPS)
@@ -107,15 +103,80 @@ def proof_of_4_3(report: Report) -> None:
             digits=8,
             note=" ".join(f"It crosses 1 at h = {h:.6g}." for h in changes)
             or f"A search of h from {_STEPS[0]:g} to {_STEPS[1]:g} found no crossing.",
+            quote="for the two pairs of parameters in Table 1 … it is easily shown that it is also true that",
         )
     matrix = step.jacobian(endemic_point(BANGLADESH), 4.0)
-    eigenvalues = np.sort(np.linalg.eigvals(matrix).real)
+    determinant = -matrix[0, 1] * matrix[1, 0] * (matrix[2, 2] - matrix[1, 1])  # of J − a5*·I, without cancellation
     report.holds(
         "theorem4.3-third-eigenvalue",
         "Theorem 4.3",
         "In the proof, the entry a5* is an eigenvalue of the Jacobian at E*.",
-        np.isclose(eigenvalues, matrix[1, 1], rtol=1e-9, atol=0).any(),
+        determinant == 0,
         computed=matrix[1, 1],
-        note=f"A misprint for a9*. For Bangladesh at h = 4 the eigenvalues are {in_brackets(eigenvalues, 7)}, "
-        f"a5* = {matrix[1, 1]:.7g} and a9* = {matrix[2, 2]:.7g}.",
+        note="It should be a9*, which stands alone in its column. At λ = a5* the characteristic polynomial is "
+        f"−a2*·a4*·(a9* − a5*): for Bangladesh at h = 4 that is {determinant:.3g}, small but not 0. "
+        "No conclusion is affected.",
+        quote="also for E* one eigenvalue is",
     )
+
+
+def jacobian_at_endemic(report: Report) -> None:
+    step = StepMap(BANGLADESH, "conte-10")
+    p, c0 = step.names, symbol("c0")
+    loss, survival = p.d0 + p.gamma + p.mu, 1 + PHI * p.mu
+    I = 2 * p.k * p.mu / (p.mu * loss + c0)
+    c1 = p.mu * (loss + 2 * p.alpha * p.beta * p.k**2 * PHI + p.mu * loss * PHI) + c0 + p.mu * PHI * c0
+    c2 = p.S + p.mu * PHI * p.S - p.beta * (2 * I + p.b * PHI - p.k * PHI + p.S)
+    divisor = (survival + PHI * p.alpha * p.k * p.beta * I) ** 2
+    a1 = (p.mu * (loss + 2 * p.alpha * p.k**2 * PHI) + c0) / c1
+    a2 = PHI * p.k * p.alpha * (p.S * (survival - p.beta) + PHI * p.beta * (p.k - p.b)) / divisor
+    a4 = 2 * p.alpha * p.k**2 * p.mu * PHI * (-1 + p.beta - p.mu * PHI) / (c1 * (1 + loss * PHI))
+    a5 = ((p.alpha * p.beta * I * p.k * PHI) ** 2 + survival**2 - p.alpha * p.k * PHI * survival * c2) / (
+        divisor * (1 + loss * PHI)
+    )
+    a7 = 2 * p.alpha * p.gamma * p.k**2 * p.mu * PHI**2 * (p.beta - survival) / (c1 * survival * (1 + loss * PHI))
+    printed = [a1, a2, ZERO, a4, a5, ZERO, a7, PHI * p.gamma / survival * a5, 1 / survival]
+    ours = substitute([slope for row in step.slopes for slope in row], {p.I: I})
+    # What (9b) leaves over at that I is a multiple of c0² less its radicand.
+    left = I * (p.k * p.alpha * (1 - p.beta) * (loss - p.b) * I + p.mu * loss) - p.k * p.mu
+    solves = equal(left * (p.mu * loss + c0) ** 2, p.k * p.mu * (radicand(p) - c0**2))
+    claims = [solves, *map(equal, ours, printed)]
+    report.theorem(
+        "theorem4.3-jacobian-endemic",
+        "Theorem 4.3",
+        "In the proof, the nine entries of J(E*) are as printed, with I* from (9b).",
+        for_positive_symbols(claims),
+        quote="we need to evaluate the Jacobian in correspondence of it",
+        note="(9b) is solved by I* = 2kμ/(μ(d0 + γ + μ) + c0). For Pakistan c0 is not real.",
+    )
+
+
+def scheme_16(report: Report) -> None:
+    step = StepMap(BANGLADESH, "conte-16")
+    status, why = _stable_at(step, endemic_point(BANGLADESH))
+    report.theorem(
+        "section5-16-equilibria",
+        "Section 5",
+        "For Bangladesh, the fixed points of scheme (16) are the equilibria, and E* is stable for every h.",
+        weakest([audited(fixed_points, step, ALL_PARAMETERS), status]),
+        quote="the method (16) preserves the positivity and equilibrium point properties for very large values of h",
+        threshold='"very large" is every h',
+        note=f"The sentence is of the set that Section 5 runs. {why}".strip(),
+    )
+    model = SETS["Pakistan"]
+    changes = stability_changes(StepMap(model, "conte-16"), endemic_point(model).tolist(), h=_STEPS)
+    crossings = " and ".join(f"h = {h:.6g}" for h in changes) or "no h"
+    text = f"For Pakistan, the spectral radius of scheme (16) at E* crosses 1 at {crossings}."
+    report.comparison("section5-16-equilibria-pakistan", "Section 5", text)
+
+
+def _stable_at(step: StepMap, point: Array) -> tuple[str, str]:
+    """The status of: that equilibrium is stable for every h. And the reason, if it is proved here."""
+    status = stability(step).status
+    if status == "no-counterexample":
+        # The third eigenvalue is 1/(1 + μφ). A box around E* spares the proof its square roots.
+        p, S, I = step.names, math.ceil(point[0]), math.ceil(100 * point[1]) / 100
+        inside = schur_conditions([row[:2] for row in step.slopes[:2]])
+        if prove(inside, values=step.model.bindings, given=[p.S <= S, p.I <= I, p.alpha * p.k * PHI <= 1]):
+            return "proved", f"The Schur conditions hold for every h wherever S ≤ {S} and I ≤ {I}."
+    return status, ""

@@ -5,18 +5,27 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from nsfd_core.errors import InputError, quoted
 from reproduce.frame.numbers import DIGITS, shown
 
 VERDICTS = {
     "reproduced": "holds from what the paper states",
-    "inferred": "holds once a setting that the paper omits is supplied",
-    "refuted": "does not hold; the note gives the right value or a counterexample",
-    "undetermined": "depends on something unstated, and goes both ways",
+    "inferred": "holds once we supply a setting or a threshold that the paper omits",
+    "refuted": "does not hold under the paper's own hypotheses; the note gives the right value or a counterexample",
+    "undetermined": "turns on something that the paper leaves open, or that our copy may have damaged",
     "measured": "depends on the machine; our timings stand beside the paper's",
 }
-_SOURCE = re.compile(r"(Table|Figure|Theorem|Proposition|Remark|Equation|Section) \d+(\.\d+)*")
+_PLACES = ("Table", "Figure", "Theorem", "Proposition", "Lemma", "Corollary", "Remark", "Equation", "Section")
+_SOURCE = re.compile(rf"Abstract|({'|'.join(_PLACES)}) ([A-Z]\.?)?\d+(\.\d+)*[a-z]?")
+
+
+class Rival(NamedTuple):
+    """What the paper calls inaccurate, and whether it too passes our test of "accurate"."""
+
+    name: str
+    passes: bool
 
 
 @dataclass(frozen=True)
@@ -31,28 +40,36 @@ class Claim:
     tolerance: float | None = None
     note: str = ""
     digits: int = DIGITS
+    quote: str = ""  # a few of the paper's own words
+    assuming: str = ""
+    confirmed: bool = False  # whether the paper's other numbers show our setting to be its own
+    threshold: str = ""  # the line that we drew for a word of degree
+    any_threshold: str = ""  # why it fails wherever that line is drawn
+    rival: Rival | None = None
+    damaged: str = ""  # why our copy cannot be trusted here
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"[a-z0-9][a-z0-9.-]*", self.id):
-            raise ValueError(f"claim id {self.id!r}: use lower-case letters, digits, points and hyphens.")
-        if not _SOURCE.fullmatch(self.source):
-            raise ValueError(f"claim {self.id}: the source {self.source!r} is not like 'Table 2' or 'Section 4.1'.")
+        check_label(self.id, self.source)
         if not all(value is None or math.isfinite(value) for value in (self.published, self.computed)):
-            raise ValueError(f"claim {self.id}: its values must be finite. Describe a blow-up in the note.")
+            raise InputError(f"claim {self.id}: its values must be finite. Describe a blow-up in the note.")
 
     @property
     def verdict(self) -> str:
         if not self.outcomes:
             return "measured"
         if all(self.outcomes):
-            return "inferred" if self.assumed else "reproduced"
-        return "undetermined" if any(self.outcomes) else "refuted"
+            if self.rival and self.rival.passes:
+                return "undetermined"
+            return "inferred" if self.assumed or self.threshold else "reproduced"
+        ours = self.threshold or self.damaged or (self.assumed and not self.confirmed)
+        return "undetermined" if ours or any(self.outcomes) else "refuted"
 
     def record(self) -> dict[str, Any]:
         """Its entry in claims.json."""
         return {
             "id": self.id,
             "source": self.source,
+            "quote": self.quote,
             "statement": self.statement,
             "published": self.published,
             "computed": None if self.computed is None else float(shown(self.computed, self.digits)),
@@ -60,3 +77,13 @@ class Claim:
             "verdict": self.verdict,
             "note": self.note,
         }
+
+
+def check_label(id: str, source: str) -> None:
+    if not (isinstance(id, str) and re.fullmatch(r"[a-z0-9][a-z0-9.-]*", id)):
+        raise InputError(f"claim id {quoted(id)}: use lower-case letters, digits, points and hyphens.")
+    if not (isinstance(source, str) and _SOURCE.fullmatch(source)):
+        raise InputError(
+            f'claim {id}: the source {quoted(source)} is not like "Table 2", "Section 4.1" or "Equation 9b". '
+            f'Write "Abstract", or one of {", ".join(_PLACES)} with its number.'
+        )

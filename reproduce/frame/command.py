@@ -17,12 +17,15 @@ from typing import NoReturn
 from nsfd_core.cli.common import guarded
 from nsfd_core.errors import InputError, unknown
 from nsfd_core.storage import check_writable, write_atomic
+from nsfd_core.storage import read_text as read_input
 from reproduce.frame import papers
-from reproduce.frame.scoreboard import TITLE, Scoreboard
+from reproduce.frame.ownership import is_scoreboard, refuse_foreign
+from reproduce.frame.scoreboard import Scoreboard
 from reproduce.frame.stored import CLAIMS, PAGE, read_text
 from reproduce.frame.workers import Result, in_workers, uninterrupted
 
-_MOST_SHOWN = 20  # differences for each paper
+_MOST_SHOWN = 20  # differences, and breaches of the rules, for each paper
+_LONGEST_TEXT = 5_000_000  # bytes
 
 
 def main(argv: Sequence[str] | None = None, paper: str | None = None) -> int:
@@ -45,16 +48,27 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
     if paper is None:
         offer = f"all, or one of {', '.join(known)}; or check, to recompute and compare with the stored results"
         parser.add_argument("what", metavar="all|PAPER|check", help=offer)
+        parser.add_argument("papers", nargs="*", metavar="PAPER", help="with check: these papers alone")
+        parser.add_argument("--texts", metavar="DIR", help="with check: look up each quotation in DIR/PAPER.txt")
+    else:
+        parser.set_defaults(papers=[], texts=None)
     parser.add_argument("--out", default="results", metavar="DIR", help="the folder of results (default: results)")
-    args = parser.parse_args(argv)
+    args = parser.parse_intermixed_args(argv)
     what = paper or args.what
     if what not in ("all", "check", *known):
         raise unknown("paper", what, [*known, "all", "check"])
+    if what != "check" and (args.papers or args.texts is not None):
+        raise InputError("only check takes further papers or --texts. Build one paper at a time, or all.")
+    if strangers := [name for name in args.papers if name not in ("all", *known)]:
+        raise unknown("paper", strangers[0], known)
     if not args.out:
         raise InputError("--out is empty. Give a folder, such as --out results.")
     out = Path(args.out).expanduser()
     try:
-        return _check(known, out) if what == "check" else _build(known if what == "all" else [what], out)
+        if what == "check":
+            chosen = [name for name in known if name in args.papers or "all" in args.papers]
+            return _check(chosen or known, out, args.texts)
+        return _build(known if what == "all" else [what], out)
     except BrokenExecutor:
         _say("reproduce: error: a worker process died, perhaps for lack of memory. Earlier results are whole.")
         return 1
@@ -63,7 +77,9 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
 def _build(chosen: Sequence[str], out: Path) -> int:
     _prepare(chosen, out)
     with closing(_progress("building", functools.partial(_changes, out), chosen)) as finished:
-        for paper, files in finished:
+        for paper, (files, breaches) in finished:
+            for line in _first(f"reproduce: warning: {paper}: ", breaches):
+                _say(line)
             with uninterrupted():  # a paper's files and the scoreboard change together
                 (out / paper).mkdir(exist_ok=True)
                 for name, content in files.items():
@@ -73,34 +89,46 @@ def _build(chosen: Sequence[str], out: Path) -> int:
                         write_atomic(out / paper / name, content)
                 if (page := Scoreboard(out).page()) != read_text(out / PAGE):
                     write_atomic(out / PAGE, page)
-    print(f"\n{Scoreboard(out).terminal()}\n\nThe pages start at {out / PAGE}")
+    print(f"\n{Scoreboard(out).terminal(chosen)}\n\nThe pages start at {out / PAGE}")
     return 0
 
 
-def _check(known: Sequence[str], out: Path) -> int:
-    remedy = "python -m reproduce all" + ("" if out == Path("results") else f" --out {out}")
+def _check(chosen: Sequence[str], out: Path, folder_of_texts: str | None) -> int:
+    remedy = f"python -m reproduce {chosen[0] if len(chosen) == 1 else 'all'}"
+    remedy += "" if out == Path("results") else f" --out {out}"
     if not os.path.isdir(out):
         raise InputError(f"there is no folder {out} to check. Name it with --out, or make it with: {remedy}")
-    found = dict(_progress("checking", functools.partial(_differences, out), known))
-    lines = []
-    for paper in known:
-        lines += [f"{out / paper}{os.sep}{difference}" for difference in found[paper][:_MOST_SHOWN]]
-        if len(found[paper]) > _MOST_SHOWN:
-            lines.append(f"{out / paper} differs in {len(found[paper]) - _MOST_SHOWN} more ways")
+    texts = {}
+    if folder_of_texts is not None:
+        texts = {name: read_input(Path(folder_of_texts).expanduser() / f"{name}.txt", _LONGEST_TEXT) for name in chosen}
+    found = dict(_progress("checking", functools.partial(_faults, out, texts), chosen))
+    differences = [line for paper in chosen for line in _first(f"{out / paper}{os.sep}", found[paper][0])]
+    breaches = [line for paper in chosen for line in _first(f"{paper}: ", found[paper][1])]
     if Scoreboard(out).page() != read_text(out / PAGE):
-        lines.append(f"{out / PAGE} is missing, or is not the scoreboard of the stored claims")
-    if lines:
-        print(*lines, f"\nThe stored results and the code differ. If the code is right, run: {remedy}", sep="\n")
+        differences.append(f"{out / PAGE} is missing, or is not the scoreboard of the stored claims")
+    if differences:
+        print(*differences, f"\nThe stored results and the code differ. If the code is right, run: {remedy}", sep="\n")
+    if breaches:
+        print(*breaches, "\nThe code breaks the rules of a fair verdict, which docs/reproduce.md gives.", sep="\n")
+    if differences or breaches:
         return 1
-    print(f"\n{Scoreboard(out).terminal()}\n\nThe results in {out} agree with the code.")
+    which = "" if list(chosen) == papers.names() else f" for {', '.join(chosen)}"
+    print(f"\n{Scoreboard(out).terminal(chosen)}\n\nThe results in {out}{which} agree with the code.")
     return 0
+
+
+def _first(prefix: str, faults: Sequence[str]) -> list[str]:
+    rest = [f"... and {len(faults) - _MOST_SHOWN} more"] if len(faults) > _MOST_SHOWN else []
+    return [prefix + fault for fault in (*faults[:_MOST_SHOWN], *rest)]
 
 
 def _prepare(chosen: Sequence[str], out: Path) -> None:
-    """Refuse, before any work, a place that cannot be written or holds a README of someone else's."""
-    page = read_text(out / PAGE)
-    if page and not page.startswith(TITLE) and not any(os.path.isfile(out / p / CLAIMS) for p in papers.names()):
-        raise InputError(f"{out / PAGE} is not a scoreboard, and would be lost. Choose another folder with --out.")
+    """Refuse, before any work, a place that cannot be written or holds a page of someone else's."""
+    if not is_scoreboard(out / PAGE):
+        raise InputError(
+            f"{out / PAGE} is not a scoreboard, and would be lost (an edited one counts as yours). "
+            "Move it, or choose another folder with --out."
+        )
     for folder in [out, *(out / paper for paper in chosen if os.path.lexists(out / paper))]:
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -109,6 +137,9 @@ def _prepare(chosen: Sequence[str], out: Path) -> None:
             cause = "it is a file" if isinstance(error, FileExistsError) else str(error.strerror).lower()
             raise InputError(f"cannot write in {folder}: {cause}. Choose another folder with --out.") from None
         check_writable(folder / PAGE)
+    for paper in chosen:
+        if not os.path.lexists(out / paper / CLAIMS):  # else the page may need no rewriting, which shows only later
+            refuse_foreign(out / paper, {PAGE: b""})
 
 
 def _progress(
@@ -126,13 +157,17 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _changes(out: Path, paper: str) -> dict[str, bytes | None]:
+def _changes(out: Path, paper: str) -> tuple[dict[str, bytes | None], list[str]]:
     from reproduce.frame.folder import changes
+    from reproduce.frame.rules import breaches
 
-    return changes(papers.compute(paper), out / paper)
+    report = papers.compute(paper)
+    return changes(report, out / paper), breaches(report)
 
 
-def _differences(out: Path, paper: str) -> list[str]:
+def _faults(out: Path, texts: dict[str, str], paper: str) -> tuple[list[str], list[str]]:
     from reproduce.frame.folder import differences
+    from reproduce.frame.rules import breaches
 
-    return differences(papers.compute(paper), out / paper)
+    report = papers.compute(paper)
+    return differences(report, out / paper), breaches(report, texts.get(paper))

@@ -13,12 +13,13 @@ from PIL.PngImagePlugin import PngInfo
 
 from nsfd_core.plotting import new_figure, render
 from reproduce.frame.figures import Figure, Panel
+from reproduce.frame.ownership import FIGURE_KEY
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_KEY = "Plotted"
+
 _UNSEEN = 1e-5  # of a curve's size: a far smaller change than one pixel
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.95, 0.22, 0.55, 0.35  # inches around each panel
 _FARTHEST = 1e100  # matplotlib's own arithmetic overflows on a run that blows up
@@ -48,7 +49,7 @@ def draw(figure: Figure) -> bytes:
     if labels:
         canvas.legend([handles[label] for label in labels], labels, loc="lower center", ncols=across, frameon=False)
     notes = PngInfo()
-    notes.add_text(_KEY, json.dumps(digest(figure)), zip=True)
+    notes.add_text(FIGURE_KEY, json.dumps(digest(figure)), zip=True)
     out = io.BytesIO()
     Image.open(io.BytesIO(render(canvas))).convert("RGB").save(out, "png", pnginfo=notes)
     return out.getvalue()
@@ -58,7 +59,7 @@ def fault(figure: Figure, stored: bytes) -> str | None:
     """Why the `stored` file is not this figure, if it is not."""
     try:
         image = Image.open(io.BytesIO(stored), formats=["png"])
-        words, numbers = json.loads(image.info[_KEY])
+        words, numbers = json.loads(image.info[FIGURE_KEY])
         image.verify()
     except (OSError, SyntaxError, ValueError, KeyError, TypeError):  # Pillow raises SyntaxError on a bad checksum
         return "is damaged, or is no figure of this suite"
@@ -74,7 +75,7 @@ def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
     words: list[Any] = [figure.columns]
     numbers = []
     for panel in figure.panels:
-        words.append([panel.title, panel.xlabel, panel.ylabel, panel.xscale, panel.yscale])
+        words.append([panel.title, panel.xlabel, panel.ylabel, panel.xscale, panel.yscale, panel.zero])
         numbers += [_summary(panel.xlim or ()), _summary(panel.ylim or ())]
         for curve, colour in zip(panel.curves, panel.colours(), strict=True):
             words.append([curve.label, colour, curve.style])
@@ -120,9 +121,19 @@ def _fill(axes: Axes, panel: Panel) -> None:
     else:
         axes.grid(color="#e8e8e8", linewidth=0.6)
         axes.spines[["top", "right"]].set_visible(False)
+    if panel.zero:
+        axes.axhline(0, color="#444444", linewidth=0.8)
+    marked = [curve for curve in panel.curves if set(curve.style) & set("osD^v")]
     for curve, colour in zip(panel.curves, panel.colours(), strict=True):
         x, y = (np.clip(np.asarray(values, float), -_FARTHEST, _FARTHEST) for values in (curve.x, curve.y))
-        axes.plot(x, y, curve.style, color=colour, label=curve.label or None, linewidth=1.4, markersize=3.5)
+        # A wide reference, and hollow marks that shrink, stay in sight under a curve that agrees with them.
+        look: dict[str, Any] = {"linewidth": 2.8 if colour == "black" and len(panel.curves) > 1 else 1.4}
+        look["markersize"] = 4.5
+        if curve in marked:
+            look |= {"markerfacecolor": "none", "markersize": 4.5 + 1.3 * marked[::-1].index(curve)}
+        axes.plot(x, y, curve.style, color=colour, label=curve.label or None, **look)
+    if panel.yscale == "symlog":
+        axes.set_yscale("symlog", linthresh=1, linscale=2)
     if panel.xlim:
         axes.set_xlim(panel.xlim)
     if panel.ylim:

@@ -76,6 +76,7 @@ class Panel:
     xlim: tuple[float, float] | None = None
     ylim: tuple[float, float] | None = None
     field: Field | None = None
+    zero: bool = False  # a line at y = 0, where the sign is the point
 
     def colours(self) -> list[str]:
         keys = [curve.label if curve.colour is None else curve.colour for curve in self.curves]

@@ -13,13 +13,14 @@ from typing import Any
 
 from reproduce.frame import drawing
 from reproduce.frame.claims import Claim
+from reproduce.frame.findings import by_weight
 from reproduce.frame.numbers import same_number, same_text
+from reproduce.frame.ownership import digest, is_own, refuse_foreign
 from reproduce.frame.pages import page, timing_file, timing_page
 from reproduce.frame.report import Report
-from reproduce.frame.stored import CLAIMS, FORMAT, PAGE, parse_claims, read_bytes, read_claims, read_text
+from reproduce.frame.stored import CLAIMS, FORMAT, PAGE, TIMINGS, parse_claims, read_bytes, read_claims, read_text
 from reproduce.frame.tables import Cell, Table
 
-TIMINGS = "timing.md"
 _OWN_FILE = re.compile(r"[\w-]+(\.[\w-]+)*\.(csv|png)")
 
 
@@ -34,20 +35,26 @@ def differences(report: Report, folder: Path) -> list[str]:
 
 
 def changes(report: Report, folder: Path) -> dict[str, bytes | None]:
-    """The files to write, and as None those to remove. What differs by rounding alone is left as it is."""
+    """The files to write, and as None those to remove. What differs by rounding alone is left as it is.
+
+    It is an error if one of them would take the place of a file that this program did not write.
+    """
     texts: dict[str, str] = {}
     if any(_text_differences(report, folder)):
         texts = {f"{name}.csv": table.csv() for name, table in report.tables.items()}
-        texts |= {PAGE: page(report), CLAIMS: json.dumps(_record(report), indent=1, ensure_ascii=False) + "\n"}
+        texts[PAGE] = page(report)
+        record = _record(report) | {"digests": {name: digest(text) for name, text in texts.items()}}
+        texts[CLAIMS] = json.dumps(record, indent=1, ensure_ascii=False) + "\n"
     if timings := [measure() for measure in report.timings]:
         texts |= {timing_file(table): table.csv() for table in timings} | {TIMINGS: timing_page(report, timings)}
-    # Only a file that an earlier run listed is ever removed.
-    earlier = (read_claims(folder) or {}).get("files", [])
-    return {
-        **{name: None for name in earlier if name not in _files(report) and _OWN_FILE.fullmatch(name)},
+    dropped = [name for name in (read_claims(folder) or {}).get("files", []) if name not in _files(report)]
+    files = {
+        **{name: None for name in dropped if _OWN_FILE.fullmatch(name) and is_own(folder, name)},
         **{f"{name}.png": drawing.draw(report.figures[name]) for name in _figure_faults(report, folder)},
         **{name: text.encode() for name, text in texts.items()},
     }
+    refuse_foreign(folder, files)
+    return files
 
 
 def _files(report: Report) -> list[str]:
@@ -61,7 +68,11 @@ def _record(report: Report) -> dict[str, Any]:
         "authors": report.authors,
         "title": report.title,
         "subject": report.subject,
-        "findings": [f"{finding.text} ({finding.evidence})" for finding in report.findings],
+        "citation": report.citation,
+        "read": report.read,
+        "findings": [f"{finding.text} ({finding.evidence})" for finding in by_weight(report.findings)],
+        "groups": [finding.record() for finding in by_weight(report.findings)],
+        "remarks": [remark._asdict() for remark in report.remarks.values()],
         "files": _files(report),
         "claims": [claim.record() for claim in report.claims.values()],
     }
@@ -104,7 +115,7 @@ def _in_claims(report: Report, text: str) -> Iterator[str]:
         if entry["id"] in report.claims:
             yield from _in_claim(report.claims[entry["id"]], entry)
     for key in fresh:
-        if key != "claims" and not same_text(str(stored[key]), str(fresh[key])):
+        if key != "claims" and not same_text(str(stored.get(key)), str(fresh[key])):
             yield f'has other "{key}"'
 
 
@@ -124,10 +135,11 @@ def _in_table(table: Table, text: str) -> Iterator[str]:
         header, *rows = csv.reader(io.StringIO(text))
     except (csv.Error, ValueError):
         header, rows = [], []
-    if header != list(table.header) or list(map(len, rows)) != list(map(len, table.rows)):
+    names, *fields = table.fields()
+    if header != names or list(map(len, rows)) != list(map(len, table.rows)):
         yield "is damaged, or has other rows or columns"
         return
-    for line, (row, cells, texts) in enumerate(zip(rows, table.rows, table.texts(), strict=True), 2):
+    for line, (row, cells, texts) in enumerate(zip(rows, table.rows, fields, strict=True), 2):
         for column, theirs, cell, ours, digits in zip(header, row, cells, texts, table.column_digits, strict=True):
             if theirs != ours and not _rounds_to(cell, theirs, digits):
                 yield f"has {theirs!r} in line {line}, column {column!r}; the code gives {ours!r}"
@@ -151,7 +163,9 @@ def _with_stored_cells(report: Report, folder: Path) -> Report:
         rows = [[float(a) if isinstance(b, float) else b for a, b in zip(*pair, strict=True)] for pair in pairs]
         return replace(table, rows=rows)
 
-    return replace(report, blocks=[as_stored(block) if isinstance(block, Table) else block for block in report.blocks])
+    tables = {name: as_stored(table) for name, table in report.tables.items()}
+    blocks = [tables[block.name] if isinstance(block, Table) else block for block in report.blocks]
+    return replace(report, blocks=blocks, tables=tables)
 
 
 def _in_page(fresh: str, stored: str) -> Iterator[str]:

@@ -8,13 +8,24 @@ from collections.abc import Iterable, Sequence
 
 def escaped(text: str) -> str:
     """Plain text that stays so: "E* and I*" would otherwise turn to italics."""
-    return re.sub(r"[\\*`$~]|<(?=[A-Za-z/])|(?<!\w)_|\](?=\()", r"\\\g<0>", text)
+    return re.sub(r"[\\*`$~]|<(?=[A-Za-z/!?])|(?<!\w)_|\](?=\()", r"\\\g<0>", text)
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Unpadded, so that one changed cell changes one line."""
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines)
+    cells = [[str(cell).replace("|", r"\|").replace("\n", " ") for cell in line] for line in lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def fenced(language: str, text: str) -> str:
+    """A block that nothing in the text can close."""
+    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+    return f"{fence}{language}\n{text.strip()}\n{fence}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def verdict_word(verdict: str) -> str:

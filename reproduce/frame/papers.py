@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import importlib
 import pkgutil
+import traceback
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import reproduce
+from nsfd_core.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from reproduce.frame.report import Report
@@ -34,5 +36,36 @@ def compute(paper: str) -> Report:
     from reproduce.frame.report import Report
 
     report = Report(paper)
-    importlib.import_module(f"reproduce.{paper}").build(report)
+    try:
+        build = getattr(importlib.import_module(f"reproduce.{paper}"), "build", None)
+        if not callable(build):
+            raise InputError(
+                "it has no function build(report). Add one, or start the file's name with _ if it is no paper."
+            )
+        build(report)
+        if not (report.authors and report.title):
+            raise InputError("it does not say which paper it is. Call report.about(authors, title, subject).")
+    except (SolveError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{_place(paper, error)}: {_fault(error)}") from error
     return report
+
+
+def _place(paper: str, error: Exception) -> str:
+    """The last line of the paper's own files that the error passed through."""
+    home = Path(reproduce.__path__[0])
+    places = [(Path(frame.filename), frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
+    if isinstance(error, SyntaxError) and error.filename:
+        places.append((Path(error.filename), error.lineno))
+    for file, line in reversed(places):
+        if file.is_relative_to(home) and not file.is_relative_to(home / "frame"):
+            return f"{file.relative_to(home.parent).as_posix()}, line {line}"
+    return f"reproduce/{paper}.py"
+
+
+def _fault(error: Exception) -> str:
+    if isinstance(error, InputError):
+        return str(error)
+    words = error.msg if isinstance(error, SyntaxError) else str(error)
+    return f"{type(error).__name__}: {words.rstrip('.')}. Mend the paper's code there."

@@ -2,41 +2,40 @@
 
 from __future__ import annotations
 
+import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reproduce.frame.claims import Claim
-from reproduce.frame.figures import Figure, Panel
+from nsfd_core.errors import InputError, quoted, unknown
+from nsfd_core.storage import PathLike, read_text
+from reproduce.frame.claims import Claim, check_label
+from reproduce.frame.evidence import Outcome, compared, sentences, share, tested
+from reproduce.frame.figures import COLOURS, Curve, Figure, Panel
+from reproduce.frame.findings import KINDS, Finding, Remark
+from reproduce.frame.markdown import escaped, fenced
 from reproduce.frame.numbers import DIGITS, read_printed
+from reproduce.frame.status import in_words, weakest
 from reproduce.frame.tables import Cell, Table
 
-_PROOFS = {
-    "proved": "Proved symbolically.",
-    "no-counterexample": "Not proved: it survived a search for counterexamples.",
-    "fails": "",
-}
+__all__ = ["PrintedTable", "Report", "Section", "slug", "weakest"]
+
+_STANDARD = {"euler": "Euler", "rk4": "RK4", "heun": "Heun"}
+_LONGEST_FILE = 20_000  # bytes of a model or scheme file that a page shows
 
 
-class Finding(NamedTuple):
+class Section(NamedTuple):
+    title: str
     text: str
-    claims: tuple[Claim, ...]
-
-    @property
-    def evidence(self) -> str:
-        """Where its claims stand in the paper, with their verdicts."""
-        sources: dict[str, dict[str, None]] = {}
-        for claim in self.claims:
-            sources.setdefault(claim.verdict, {})[claim.source] = None
-        return "; ".join(f"{', '.join(places)}: {verdict}" for verdict, places in sources.items()) or "our comparison"
 
 
 class PrintedTable(NamedTuple):
-    """A paper's table: a claim for each printed number, None for an empty cell."""
+    """A paper's table: a claim for each printed number, None for a cell that is empty or an input."""
 
     table: Table
     corner: str
@@ -48,23 +47,50 @@ class PrintedTable(NamedTuple):
 
 @dataclass
 class Report:
+    """Every method that makes a claim takes `quote`, and the keywords of `evidence.tested`."""
+
     paper: str
     authors: str = ""
     title: str = ""
     subject: str = ""
-    blocks: list[str | Claim | Figure | Table | PrintedTable] = field(default_factory=list)
+    blocks: list[str | Section | Claim | Remark | Figure | Table | PrintedTable] = field(default_factory=list)
     claims: dict[str, Claim] = field(default_factory=dict)
     figures: dict[str, Figure] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     timings: list[Callable[[], Table]] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
+    citation: str = ""
+    read: str = ""
+    remarks: dict[str, Remark] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)  # what the paper calls each method
+    formulas: list[str] = field(default_factory=list)
 
-    def about(self, authors: str, title: str, subject: str) -> None:
-        self.authors, self.title, self.subject = authors, title, subject
+    def about(self, authors: str, title: str, subject: str, *, citation: str = "", read: str = "") -> None:
+        """`read` completes "We read ...": which version, and what it lacks."""
+        self.authors, self.title, self.subject, self.citation, self.read = authors, title, subject, citation, read
+
+    def equations(self, title: str, *lines: str | Path) -> None:
+        """For the page's section of equations: lines of TeX, aligned at &, or a model or scheme file as it is."""
+        tex = " \\\\\n".join(line for line in lines if isinstance(line, str))
+        files = [fenced("toml", read_text(line, _LONGEST_FILE)) for line in lines if isinstance(line, Path)]
+        aligned = [fenced("math", f"\\begin{{aligned}}\n{tex}\n\\end{{aligned}}")] if tex else []
+        self.formulas += [f"**{escaped(title)}**", *aligned, *files]
+
+    def scheme(self, method: PathLike, name: str, *lines: str) -> None:
+        """The paper's name for a method, for tables and legends; and its equations, which a scheme file has itself."""
+        self.names[str(method)] = name
+        if written := lines or ([Path(method)] if _is_file(str(method)) else []):
+            self.equations(name[:1].upper() + name[1:], *written)
+
+    def label(self, method: PathLike) -> str:
+        """The paper's name for a method; else its own, and for a scheme file without its folder."""
+        return (_STANDARD | self.names).get(str(method)) or (
+            Path(method).stem if _is_file(str(method)) else str(method)
+        )
 
     def section(self, title: str, text: str = "") -> None:
-        self.text(f"## {title}\n\n{text}")
+        self.blocks.append(Section(title, text.strip()))
 
     def text(self, markdown: str) -> None:
         self.blocks.append(markdown.strip())
@@ -73,41 +99,49 @@ class Report:
         """A setting that the paper omits, and what stands in for it."""
         self.assumptions.append(text)
 
-    def finding(self, text: str, *claims: Claim) -> None:
-        """A headline for the scoreboard, in plain words. It is shown with the verdicts of its `claims`."""
-        self.findings.append(Finding(text, claims))
+    def finding(self, text: str, *claims: Claim | str, kind: str | None = None) -> None:
+        """One cause, in plain words, with the claims that it decides or their ids. Without any it is our comparison."""
+        if kind not in (None, *KINDS):
+            raise unknown("kind of finding", kind, KINDS)
+        ids = [claim if isinstance(claim, str) else claim.id for claim in claims]
+        if missing := [id for id in ids if id not in self.claims]:
+            raise unknown("claim", missing[0], self.claims)
+        self.findings.append(Finding(text, tuple(self.claims[id] for id in ids), kind))
+
+    def note(self, id: str, source: str, text: str) -> None:
+        """What a reader should know of a place in the paper, where the paper makes no claim."""
+        self._remark(Remark(id, "note", source, text))
+
+    def comparison(self, id: str, source: str, text: str) -> None:
+        """An experiment or a proof that we add. It has no verdict."""
+        self._remark(Remark(id, "comparison", source, text))
 
     def number(self, id: str, source: str, statement: str, published: str, computed: float, **more: Any) -> Claim:
-        """A printed number, given as printed. It takes `tolerance`, `assuming`, `note` and `digits`."""
-        return self._add(_number(id, source, statement, published, computed, **more))
+        """A printed number, given as printed. It also takes `tolerance` and `digits`."""
+        return self._add(compared(id, source, statement, published, computed, **more))
 
-    def holds(self, id: str, source: str, statement: str, holds: bool | np.bool_, *, note: str, **more: Any) -> Claim:
-        """A statement that was tested as the `note` says. It takes `assuming`, `computed`, `published` and `digits`."""
-        return self._add(_claim(id, source, statement, [holds], note=note, **more))
+    def holds(self, id: str, source: str, statement: str, holds: Outcome, *, note: str, **more: Any) -> Claim:
+        """A statement that was tested as the `note` says. It also takes `computed`, `published` and `digits`."""
+        return self._add(tested(id, source, statement, [holds], note=note, **more))
 
-    def depends(
-        self, id: str, source: str, statement: str, outcomes: Mapping[str, bool | np.bool_], **more: Any
-    ) -> Claim:
+    def depends(self, id: str, source: str, statement: str, outcomes: Mapping[str, Outcome], **more: Any) -> Claim:
         """A statement that needs a setting which the paper omits: whether it holds in each one tried."""
         if not outcomes:
-            raise ValueError(f"claim {id}: try at least one setting.")
-        sides = {
-            "Holds": [setting for setting, holds in outcomes.items() if holds],
-            "Fails": [setting for setting, holds in outcomes.items() if not holds],
-        }
-        tried = [f"{side} for: {'; '.join(settings)}." for side, settings in sides.items() if settings]
-        note = _sentences(*tried, more.pop("note", ""))
-        return self._add(_claim(id, source, statement, list(outcomes.values()), assumed=True, note=note, **more))
+            raise InputError(f"claim {id}: try at least one setting.")
+        note = sentences(share(outcomes), more.pop("note", ""))
+        return self._add(tested(id, source, statement, list(outcomes.values()), assumed=True, note=note, **more))
 
     def theorem(self, id: str, source: str, statement: str, status: str, *, note: str, **more: Any) -> Claim:
         """A theorem, with the audit's `status` for it: "proved", "no-counterexample" or "fails"."""
-        return self.holds(id, source, statement, status != "fails", note=_sentences(_PROOFS[status], note), **more)
+        return self.holds(id, source, statement, status != "fails", note=sentences(in_words(status), note), **more)
 
-    def measured(self, id: str, source: str, statement: str, *, published: str | None = None, note: str = "") -> Claim:
+    def measured(
+        self, id: str, source: str, statement: str, *, published: str | None = None, note: str = "", quote: str = ""
+    ) -> Claim:
         """A claim about speed. Our side of it is in the timing files, so that this record never changes."""
         value = None if published is None else read_printed(published)[0]
-        note = _sentences(note, "Our timings are in timing.md.")
-        return self._add(_claim(id, source, statement, [], published=value, note=note))
+        note = sentences(note, "Our timings are in timing.md.")
+        return self._add(tested(id, source, statement, [], published=value, note=note, quote=quote))
 
     def printed_table(
         self,
@@ -120,20 +154,34 @@ class Report:
         computed: ArrayLike,
         *,
         options: Callable[[int, int], Mapping[str, Any]] = lambda row, column: {},
+        inputs: Collection[tuple[int, int]] = (),
         **more: Any,
     ) -> list[list[Claim | None]]:
-        """A table of the paper. The keywords of `number` apply to every cell, or by `options` to one."""
-        name, source = f"table{number}", f"Table {number}"
+        """A table of the paper. The keywords of `number` apply to every cell, or by `options` to one.
+
+        The cells in `inputs`, as (row, column), went into our run, so they are no evidence and make no claim.
+        """
+        name, source, values = f"table{number}", f"Table {number}", np.asarray(computed, float)
+        shape = len(rows), len(columns)
+        if values.shape != shape or [len(line) for line in published] != [shape[1]] * shape[0]:
+            raise InputError(f"{source}: the printed and the computed cells each need {shape[0]} rows of {shape[1]}.")
+        printed = {(i, j): text for i, j in np.ndindex(shape) if (text := published[i][j]) and (i, j) not in inputs}
+
+        def judged(i: int, j: int, **support: Any) -> Claim:
+            id, text = slug(f"{name} {columns[j]} {rows[i]}"), printed[i, j]
+            statement = f"{columns[j]} at {corner} = {rows[i]} is {text}."
+            return compared(id, source, statement, text, values[i, j], **{**support, **more, **options(i, j)})
+
+        alone = {cell: judged(*cell) for cell in printed}
         claims: list[list[Claim | None]] = [[None] * len(columns) for _ in rows]
         lines: list[list[Cell]] = []
-        for i, (row, texts, values) in enumerate(zip(rows, published, np.asarray(computed, float), strict=True)):
-            for j, (column, text, value) in enumerate(zip(columns, texts, values, strict=True)):
-                if text is not None:
-                    id, statement = slug(f"{name} {column} {row}"), f"{column} at {corner} = {row} is {text}."
-                    claim = claims[i][j] = _number(id, source, statement, text, value, **{**more, **options(i, j)})
-                    _register(self.claims, id, claim)
-                    lines.append([row, column, text, claim.computed, claim.verdict])
-        digits = min(claim.digits for line in claims for claim in line if claim)
+        for (i, j), first in alone.items():
+            claim = claims[i][j] = judged(
+                i, j, confirmed_by=[c for c in alone.values() if c.assuming == first.assuming]
+            )
+            self._enter(claim)
+            lines.append([rows[i], columns[j], printed[i, j], claim.computed, claim.verdict])
+        digits = min((claim.digits for claim in alone.values()), default=DIGITS)
         header = [corner, "column", "published", "computed", "verdict"]
         table = Table(name, f"**{source}.** {caption}", header, lines, digits)
         _register(self.tables, name, table)
@@ -158,6 +206,7 @@ class Report:
     def figure(self, name: int | str, caption: str, *panels: Panel, columns: int | None = None) -> Figure:
         """The paper's figure, by its number, or one of ours, by a name."""
         stem, title = _names("Figure", name)
+        panels = tuple(replace(panel, curves=[*map(self._named, panel.curves)]) for panel in panels)
         figure = Figure(stem, title, caption, panels, columns or (2 if len(panels) == 4 else min(len(panels), 3)))
         _register(self.figures, stem, figure)
         self.blocks.append(figure)
@@ -167,15 +216,23 @@ class Report:
         """A table that depends on the machine. It is measured only when results are written."""
         self.timings.append(measure)
 
+    def _named(self, curve: Curve) -> Curve:
+        """A curve that is labelled with a method keeps that method's colour."""
+        colour = curve.label if curve.colour is None and curve.label in COLOURS else curve.colour
+        return replace(curve, label=self.label(curve.label), colour=colour)
+
     def _add(self, claim: Claim) -> Claim:
-        _register(self.claims, claim.id, claim)
+        self._enter(claim)
         self.blocks.append(claim)
         return claim
 
+    def _enter(self, claim: Claim) -> None:
+        _register(self.claims, claim.id, claim, taken=self.remarks)
 
-def weakest(statuses: Iterable[str]) -> str:
-    """The audit's status for a theorem, from those of its parts."""
-    return max(statuses, key=list(_PROOFS).index)
+    def _remark(self, remark: Remark) -> None:
+        check_label(remark.id, remark.source)
+        _register(self.remarks, remark.id, remark, taken=self.claims)
+        self.blocks.append(remark)
 
 
 def slug(text: str) -> str:
@@ -184,57 +241,20 @@ def slug(text: str) -> str:
     return "-".join(re.findall(r"[a-z0-9]+(?:\.[0-9]+)?", spelled))
 
 
-def _claim(
-    id: str,
-    source: str,
-    statement: str,
-    outcomes: Sequence[bool | np.bool_],
-    *,
-    assumed: bool = False,
-    assuming: str = "",
-    note: str = "",
-    computed: float | None = None,
-    **more: Any,
-) -> Claim:
-    if not all(isinstance(outcome, bool | np.bool_) for outcome in outcomes):
-        raise TypeError(f"claim {id}: an outcome is True or False, not {outcomes}.")
-    return Claim(
-        id,
-        source,
-        statement,
-        tuple(map(bool, outcomes)),
-        assumed=assumed or bool(assuming),
-        computed=None if computed is None else float(computed),
-        note=_sentences(assuming and f"Assuming {assuming}.", note),
-        **more,
-    )
-
-
-def _number(
-    id: str, source: str, statement: str, published: str, computed: float, tolerance: float | None = None, **more: Any
-) -> Claim:
-    value, half_unit = read_printed(published)
-    if tolerance is None:
-        tolerance = half_unit
-    elif not more.get("note"):
-        raise ValueError(f"claim {id}: a tolerance other than the printed digits' needs a note that argues it.")
-    # The margin lets a value that lies exactly half way, such as 0.125 printed as 0.13, pass on every machine.
-    holds = bool(abs(computed - value) <= tolerance * (1 + 1e-9))
-    if not holds:
-        more["note"] = _sentences(f"The right value is {computed:.{more.get('digits', 7)}g}.", more.get("note", ""))
-    return _claim(id, source, statement, [holds], published=value, computed=computed, tolerance=tolerance, **more)
+def _is_file(method: str) -> bool:
+    return method.endswith(".toml") or os.path.isabs(method) and os.path.isfile(method)
 
 
 def _names(kind: str, name: int | str) -> tuple[str, str]:
     """The file's stem and the title."""
-    return (f"{kind.lower()}{name}", f"{kind} {name}") if isinstance(name, int) else (name, f"Our {kind.lower()}")
+    if isinstance(name, int):
+        return f"{kind.lower()}{name}", f"{kind} {name}"
+    if not re.fullmatch(r"[\w-]+(\.[\w-]+)*", name):
+        raise InputError(f"{quoted(name)} cannot name a {kind.lower()}'s file. Use letters, digits and hyphens.")
+    return name, f"Our {kind.lower()}"
 
 
-def _register(known: dict[str, Any], name: str, item: object) -> None:
-    if name in known:
-        raise ValueError(f"{name!r} is used twice in one paper.")
+def _register(known: dict[str, Any], name: str, item: object, taken: Collection[str] = ()) -> None:
+    if name in known or name in taken:
+        raise InputError(f"{quoted(name)} is used twice in one paper. Give one of them another name.")
     known[name] = item
-
-
-def _sentences(*parts: str) -> str:
-    return " ".join(filter(None, parts))

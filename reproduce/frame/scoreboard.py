@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,28 @@ from tabulate import tabulate
 
 from reproduce.frame import papers
 from reproduce.frame.claims import VERDICTS
+from reproduce.frame.findings import KINDS, STANDINGS
 from reproduce.frame.markdown import escaped, markdown_table
+from reproduce.frame.ownership import sealed
 from reproduce.frame.stored import PAGE, read_claims
 
 TITLE = "# Scoreboard"
+_COLUMNS = {
+    "holds": "hold",
+    "theorem": "theorem fails",
+    "number": "number differs",
+    "figure": "figure differs",
+    "open": "left open",
+    "misprint": "misprint in our copy",
+}
+_RULES = (
+    "A claim carries the paper's words, and its test is of what they say. What we add has no verdict.",
+    "A setting that we supply cannot refute. We try a spread, and give the share in which the claim holds.",
+    'A threshold that we choose cannot refute a word such as "fails" or "accurate".',
+    "A slip of one symbol is a misprint in our copy. Where the copy looks damaged, the claim is undetermined.",
+    "One cause is one finding, however many claims it decides.",
+)
+Record = dict[str, Any]
 
 
 class Scoreboard:
@@ -25,37 +44,85 @@ class Scoreboard:
         self.absent = [paper for paper in found if paper not in self.records]
 
     def page(self) -> str:
-        links = {paper: f"[{record['authors']}]({paper}/{PAGE})" for paper, record in self.records.items()}
-        labels = [f"{links[paper]}: {record['subject']}" for paper, record in self.records.items()]
+        links = {paper: f"[{escaped(record['authors'])}]({paper}/{PAGE})" for paper, record in self.records.items()}
+        labels = [f"{links[paper]}: {escaped(record['subject'])}" for paper, record in self.records.items()]
+        readings = dict.fromkeys(escaped(str(r["read"])) for r in self.records.values() if r.get("read"))
         parts = [
             TITLE,
             "Papers on nonstandard finite difference schemes, rebuilt from their printed equations by "
-            "`python -m reproduce all`. Each printed number, figure and theorem is a claim, and each verdict is "
-            "computed. The findings concern the texts that we read, some of them preprints.",
-            markdown_table(["paper", "claims", *VERDICTS], self._rows(labels)),
+            f"`python -m reproduce all`. {self._summary()}",
+            "**The authors have not been asked.** The findings concern our copies, which may differ from the "
+            "published versions." + (f" We read {'; or '.join(readings)}." if readings else ""),
+            markdown_table(["findings", *_COLUMNS.values()], _rows(labels, self.records, _findings, _COLUMNS)),
             *self._absences(),
-            "## Main findings",
         ]
-        for paper, record in self.records.items():
-            parts += [f"**{links[paper]}**", "\n".join(f"- {escaped(finding)}" for finding in record["findings"])]
-        parts += ["## Verdicts", "\n".join(f"- **{verdict}**: {meaning}." for verdict, meaning in VERDICTS.items())]
+        for standing, title in STANDINGS.items():
+            lists = {links[paper]: _lines(record, standing) for paper, record in self.records.items()}
+            parts += _grouped(title, lists)
+        earlier = {links[paper]: r["findings"] for paper, r in self.records.items() if "groups" not in r}
+        parts += [
+            *_grouped("Stored before the rules below, and not counted above", earlier),
+            "## The claims under the findings",
+            markdown_table(["paper", "claims", *VERDICTS], self._claim_rows(labels, self.records)),
+            "\n".join(f"- **{verdict}**: {meaning}." for verdict, meaning in VERDICTS.items()),
+            "## Rules",
+            "\n".join(f"{number}. {rule}" for number, rule in enumerate(_RULES, 1)),
+        ]
         if (self.out / "benchmark" / PAGE).is_file():
             parts += ["## Speed", f"[The benchmark](benchmark/{PAGE}) sets the library's solvers beside others."]
-        return "\n\n".join(filter(None, parts)) + "\n"
+        return sealed("\n\n".join(filter(None, parts)) + "\n")
 
-    def terminal(self) -> str:
-        parts = [tabulate(self._rows(list(self.records)), ["paper", "claims", *VERDICTS]), *self._absences()]
-        for record in self.records.values():
+    def terminal(self, chosen: Collection[str] | None = None) -> str:
+        """The counts of all papers, and the findings of the `chosen` ones."""
+        names = list(self.records)
+        parts = [
+            tabulate(_rows(names, self.records, _findings, _COLUMNS), ["findings", *_COLUMNS]),
+            tabulate(self._claim_rows(names, self.records), ["paper", "claims", *VERDICTS]),
+            *self._absences(),
+        ]
+        for paper, record in self.records.items():
             lines = [
                 textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in record["findings"]
             ]
-            parts.append("\n".join([f"{record['authors']}: {record['subject']}", *lines]))
+            if chosen is None or paper in chosen:
+                parts.append("\n".join([f"{record['authors']}: {record['subject']}", *lines]))
         return "\n\n".join(parts)
 
-    def _rows(self, labels: list[str]) -> list[list[Any]]:
-        counts = [Counter(claim["verdict"] for claim in record["claims"]) for record in self.records.values()]
-        pairs = zip([*labels, "all"], [*counts, sum(counts, Counter())], strict=True)
-        return [[label, count.total(), *(count[verdict] for verdict in VERDICTS)] for label, count in pairs]
+    def _summary(self) -> str:
+        claims = Counter(verdict for record in self.records.values() for verdict in _verdicts(record))
+        judged, held = claims.total() - claims["measured"], claims["reproduced"] + claims["inferred"]
+        return f"Of the {judged} claims that can be judged apart from a machine's speed, {held} hold."
+
+    @staticmethod
+    def _claim_rows(labels: Sequence[str], records: dict[str, Record]) -> list[list[Any]]:
+        return [[label, sum(counts), *counts] for label, *counts in _rows(labels, records, _verdicts, VERDICTS)]
 
     def _absences(self) -> list[str]:
         return [f"No results yet for: {', '.join(self.absent)}."] if self.absent else []
+
+
+def _verdicts(record: Record) -> Iterator[str]:
+    return (claim["verdict"] for claim in record["claims"])
+
+
+def _findings(record: Record) -> Iterator[str]:
+    """The column of each. A failure of no stated kind counts as the weightiest."""
+    return ((g["kind"] or KINDS[0]) if g["standing"] == "fails" else g["standing"] for g in record.get("groups", []))
+
+
+def _rows(
+    labels: Sequence[str], records: dict[str, Record], keys: Callable[[Record], Iterator[str]], columns: Collection[str]
+) -> list[list[Any]]:
+    counts = [Counter(keys(record)) for record in records.values()]
+    pairs = zip([*labels, "all"], [*counts, sum(counts, Counter())], strict=True)
+    return [[label, *(count[column] for column in columns)] for label, count in pairs]
+
+
+def _lines(record: Record, standing: str) -> list[str]:
+    groups = [group for group in record.get("groups", []) if group["standing"] == standing]
+    return [group["text"] + (f" ({group['evidence']})" if group["claims"] else "") for group in groups]
+
+
+def _grouped(title: str, lists: dict[str, list[str]]) -> list[str]:
+    parts = [f"**{link}**\n\n" + "\n".join(f"- {escaped(x)}" for x in lines) for link, lines in lists.items() if lines]
+    return [f"## {title}", *parts] if parts else []

@@ -6,26 +6,34 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, NsfdWarning, solve
+from nsfd_core.analysis.levels import Levels
 from nsfd_core.analysis.order import observed_orders
+from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.engine.adaptive import Solver
 from nsfd_core.engine.kernel import forced
+from nsfd_core.model.expr import symbols_in, walk
 from nsfd_core.model.numeric import Array
+from nsfd_core.storage import PathLike
 from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.markdown import escaped
 from reproduce.frame.numbers import Rough
-from reproduce.frame.report import Report
-from reproduce.frame.tables import Cell
+from reproduce.frame.pages import CARD
+from reproduce.frame.report import Report, Section
+from reproduce.frame.tables import Cell, Table
 
+TRANSCRIPTION = "a machine transcription of the text, without the figures"
 RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
 _MOST_OUTPUTS = 1000
 _STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "mprk43": 3, "rk4": 4}  # evaluations in a step; others take one
 _TOLERANCES = (1e-2, 1e-3, 1e-6)
-_STYLES = ("o-", "s-", "^-", "x--", "+:")  # so that equal errors do not hide one another
+_STYLES = ("o-", "s--", "^-.", "x--", "+:")  # so that equal errors do not hide one another
 _ERROR = "The error is the largest over states and output times, each state scaled by its peak."
 
 
@@ -38,26 +46,33 @@ def accuracy(
     report: Report,
     model: Model,
     until: float,
-    methods: Sequence[str],
+    methods: Sequence[PathLike],
     steps: Sequence[float],
     *,
     problem: str,
     name: str = "accuracy",
+    h: float | None = None,
+    rest: ArrayLike | None = None,
 ) -> dict[str, Accuracy]:
-    """Each method's error against the reference at the `steps`, largest first, and its observed order."""
+    """Each method's error against the reference at the `steps`, largest first, and its observed order.
+
+    Each method also gets a row of the table that opens the page: at the paper's step `h`, by default the largest,
+    and with its spectral radius at the equilibrium `rest`.
+    """
     times = _outputs(until, steps[0])
     right = reference(model, times)
     found: dict[str, Accuracy] = {}
-    for method in methods:
-        errors = [_error(model, method, h, times, right) for h in steps]
+    for method in map(str, methods):
+        errors = [_error(model, method, size, times, right) for size in steps]
         found[method] = Accuracy(errors, _order(steps, errors))
+    _add_to_card(report, model, until, found, h or steps[0], rest, problem)
     _heading(report, "Error against the reference, and observed order")
     report.table(
         name,
         f"Error on {problem}, from t = 0 to {until:g}. {_ERROR} The order is read from the two smallest steps "
         f"whose errors exceed {RESOLVED:g}.",
         ["method", *(f"h = {h:g}" for h in steps), "order"],
-        [[method, *map(_error_cell, errors), order] for method, (errors, order) in found.items()],
+        [[report.label(method), *map(_error_cell, errors), order] for method, (errors, order) in found.items()],
         digits=3,
     )
     curves = [
@@ -71,18 +86,30 @@ def accuracy(
 
 
 def same_cost(
-    report: Report, model: Model, until: float, method: str, h: float, *, problem: str, name: str = "same-cost"
+    report: Report,
+    model: Model,
+    until: float,
+    method: PathLike,
+    h: float,
+    *,
+    problem: str,
+    name: str = "same-cost",
+    stages: int | None = None,
 ) -> dict[str, float]:
-    """The error of `method` at the step `h`, of `mprk43` at the same cost, and of `auto` at the nearest one."""
+    """The error of `method` at the step `h`, of `mprk43` at the same cost, and of `auto` at the nearest one.
+
+    `stages` is how often a step evaluates the rates, for a scheme file that does so more than once.
+    """
+    method = str(method)
     times = _outputs(until, h)
     right = reference(model, times)
-    budget = round(times[-1] / h) * _STAGES.get(method, 1)
+    budget = round(times[-1] / h) * (stages or _STAGES.get(method, 1))
     steps = max(1, budget // _STAGES["mprk43"])
     errors: dict[str, float] = {}
     rows: list[list[Cell]] = []
     for scheme, size, evaluations in [(method, h, budget), ("mprk43", times[-1] / steps, steps * _STAGES["mprk43"])]:
         errors[scheme] = _error(model, scheme, size, times, right)
-        rows.append([scheme, f"h = {size:.4g}", evaluations / budget, _error_cell(errors[scheme])])
+        rows.append([report.label(scheme), f"h = {size:.4g}", evaluations / budget, _error_cell(errors[scheme])])
     # Every tolerance is shown: which one just fits the budget could change with the machine's rounding.
     runs = [_auto(model, rtol, times, right) for rtol in _TOLERANCES]
     for rtol, (evaluations, error) in zip(_TOLERANCES, runs, strict=True):
@@ -92,13 +119,60 @@ def same_cost(
     report.table(
         name,
         f"On {problem}, from t = 0 to {times[-1]:g}. A cost of 1 is the {budget:,} evaluations of the model's rates "
-        f"that `{method}` takes; linear algebra is not counted. `auto` chooses its own steps, so it is shown at "
-        f"several tolerances, and its figures move a little with the machine's rounding. {_ERROR}",
+        f"that {escaped(report.label(method))} takes; linear algebra is not counted. `auto` chooses its own steps, so "
+        "it is shown at several tolerances, and its figures move a little with the machine's rounding. " + _ERROR,
         ["method", "setting", "cost", "error"],
         rows,
         digits=2,
     )
     return errors
+
+
+def operations(model: Model, method: PathLike) -> int:
+    """The arithmetic operations of one step, leaving out what is the same in every step."""
+    step = StepMap(model, method)
+    return sum(bool(node.args) and not symbols_in(node).isdisjoint(step.y) for node in walk(step.updates or ()))
+
+
+def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
+    """Whether the point is a fixed point of the step."""
+    return bool(np.allclose(step(point, h), point, rtol=1e-10, atol=1e-12 * np.max(point)))
+
+
+def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:
+    """The spectral radius of a step of each size h, without the eigenvalue 1 of each total that the model keeps."""
+    values = np.linalg.eigvals(step.jacobian(point, h))
+    moving = np.argsort(np.abs(values - 1), axis=-1)[..., len(Levels.of(step.model).totals) :]
+    return np.abs(np.take_along_axis(values, moving, axis=-1)).max(axis=-1, initial=0)[()]
+
+
+def _add_to_card(
+    report: Report,
+    model: Model,
+    until: float,
+    found: dict[str, Accuracy],
+    h: float,
+    rest: ArrayLike | None,
+    problem: str,
+) -> None:
+    times = _outputs(until, h)
+    right = reference(model, times)
+    rows = list(report.tables[CARD].rows) if CARD in report.tables else []
+    for k, (method, (_, order)) in enumerate(found.items()):
+        error = _error_cell(_error(model, method, h, times, right))
+        with warnings.catch_warnings(action="ignore", category=NsfdWarning):
+            negative = solve(model, (0, times[-1]), method, h=h, on_failure="keep").y.min() < 0
+        step = StepMap(model, method)
+        at_rest = None if rest is None else radius(step, rest, h) if rests_at(step, rest, h) else "rests elsewhere"
+        where = "" if k else f"{problem}, h = {h:g}"
+        rows.append([where, report.label(method), error, order, "yes" if negative else "no", at_rest])
+    report.tables[CARD] = Table(
+        CARD,
+        f"Our runs. {_ERROR} The order is observed as h falls. The spectral radius is at the stable equilibrium.",
+        ["problem", "method", "error", "order", "goes negative", "spectral radius"],
+        rows,
+        digits=[3, 3, 3, 3, 3, 5],
+    )
 
 
 def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, float]:
@@ -112,7 +186,7 @@ def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, f
 
 def _heading(report: Report, title: str) -> None:
     """A paper with two problems has both under one heading."""
-    if f"## {title}" not in report.blocks:
+    if Section(title, "") not in report.blocks:
         report.section(title)
 
 

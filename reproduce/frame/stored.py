@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from reproduce.frame.claims import VERDICTS
+from reproduce.frame.findings import KINDS, STANDINGS
 
 FORMAT = 1
-CLAIMS, PAGE = "claims.json", "README.md"
+CLAIMS, PAGE, TIMINGS = "claims.json", "README.md", "timing.md"
+TIMINGS_INTRO = "These figures depend on the machine and change with every run."
 
 
 def read_bytes(path: Path) -> bytes | None:
@@ -30,12 +32,19 @@ def read_claims(folder: Path) -> dict[str, Any] | None:
 
 
 def parse_claims(text: str) -> dict[str, Any] | None:
-    """The content of a claims.json, if it has the shape that its readers rely on."""
+    """The content of a claims.json, if it has the shape that its readers rely on.
+
+    Keys are only ever added to the format. A file from before the five rules has no "groups", "remarks" or "digests".
+    """
     try:
         record = json.loads(text)
         words = [record[key] for key in ("paper", "authors", "title", "subject")] + record["findings"] + record["files"]
         words += [claim["id"] for claim in record["claims"]]
         known = all(claim["verdict"] in VERDICTS for claim in record["claims"])
+        for group in record.get("groups", []):
+            words += [group["text"], group["evidence"], *group["claims"]]
+            known &= group["standing"] in STANDINGS and group["kind"] in (*KINDS, None)
+        words += record.get("digests", {}).values()
         return record if record["format"] == FORMAT and known and all(type(word) is str for word in words) else None
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None

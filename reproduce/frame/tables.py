@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from nsfd_core.errors import InputError
 from reproduce.frame.markdown import escaped, markdown_table
 from reproduce.frame.numbers import DIGITS, shown
 
 Cell = str | int | float | None
 _PAGE_DIGITS = 6
+_FORMULA = re.compile(r"[=@\t\r]|[-+](?!([\d.]+(e[-+]?\d+)?|inf)$)")
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Table:
 
     def __post_init__(self) -> None:
         if any(len(row) != len(self.header) for row in (*self.rows, self.column_digits)):
-            raise ValueError(f"table {self.name}: each row needs {len(self.header)} cells, as the header has.")
+            raise InputError(f"table {self.name}: each row needs {len(self.header)} cells, as the header has.")
 
     @property
     def column_digits(self) -> Sequence[int]:
@@ -36,9 +39,14 @@ class Table:
         digits = [min(count, most) for count in self.column_digits]
         return [list(map(_text, row, digits)) for row in self.rows]
 
+    def fields(self) -> list[list[str]]:
+        """The header and the rows of the CSV file. A spreadsheet reads none of them as a formula."""
+        lines = (self.header, *self.texts())
+        return [[f"'{text}" if _FORMULA.match(text) else text for text in line] for line in lines]
+
     def csv(self) -> str:
         out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows([self.header, *self.texts()])
+        csv.writer(out, lineterminator="\n").writerows(self.fields())
         return out.getvalue()
 
     def markdown(self) -> str:

@@ -16,23 +16,23 @@ from baselines.loops import SCHEMES, numpy_loop
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, solve
 from nsfd_core.engine.kernel import forced
-from reproduce.frame.claims import Claim
+from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report, slug
+from reproduce.frame.shared import operations
 from reproduce.frame.tables import Cell, Table
 from reproduce.gonzalez_parra_parts.runs import (
+    COUGH,
     HORIZON,
     MATRIX_SCHEMES,
     NAMES,
-    REGIONS,
     RSV,
-    STARTS,
+    SEASONAL,
     WHOOPING_COUGH,
     Run,
-    beats,
-    error_note,
     quietly,
 )
 
+_MODELS = {"whooping cough": WHOOPING_COUGH, "RSV": RSV}
 _SAMPLED_STEPS = 2000
 _RTOL, _ATOL = 1e-6, 1e-12
 
@@ -65,7 +65,13 @@ def timing_table(report: Report, number: int) -> None:
     for end, row in workload.printed.items():
         for scheme, seconds in zip(SCHEMES, row, strict=True):
             statement = f"Over [0, {end}], {NAMES[scheme]} takes {seconds} s."
-            report.measured(slug(f"table{number} {scheme} {end}"), source, statement, published=seconds)
+            report.measured(
+                slug(f"table{number} {scheme} {end}"),
+                source,
+                statement,
+                published=seconds,
+                quote="Comparison of the computation time",
+            )
     (short, long), printed = workload.printed, np.array([*workload.printed.values()], dtype=float)
     dearer, growth = printed[:, -1:] / printed[:, :-1], printed[1] / printed[0]
     report.measured(
@@ -73,22 +79,29 @@ def timing_table(report: Report, number: int) -> None:
         "Section 4",
         f"On {workload.problem}, at the same step, Euler and the matrix schemes take less time than RK4.",
         note=f"In {source} RK4 takes {dearer.min():.1f} to {dearer.max():.1f} times as long as the others. "
-        f"There, {long / short:.2g} times the steps take {growth.min():.1f} to {growth.max():.1f} times as long, "
-        "so those times do not measure the steps alone.",
+        f"There, {long / short:.2g} times the steps take {growth.min():.1f} to {growth.max():.1f} times as long.",
+        quote="the matrix NSFD schemes and Euler are less expensive in computational time "
+        "than the 4-th order Runge-Kutta",
     )
     report.timing(lambda: _measure(number))
 
 
-def less_effort(report: Report) -> Claim:
-    settings, rival, h = STARTS | REGIONS, Run("rk4", 0.004), 0.001
-    runs = [Run(method, h) for method in MATRIX_SCHEMES]
-    return report.depends(
+def less_effort(report: Report) -> None:
+    rival, runs = Run("rk4", 0.004), [Run(method, 0.001) for method in MATRIX_SCHEMES]
+    work = {name: [operations(m, method) for method in (*MATRIX_SCHEMES, "rk4")] for name, m in _MODELS.items()}
+    settings = {**COUGH, **SEASONAL}
+    wins = [any(run.error(*setting) < rival.error(*setting) for run in runs) for setting in settings.values()]
+    report.depends(
         "less-effort",
-        "Section 5",
-        "The schemes are competitive: they solve these models with less effort.",
-        {name: any(beats(settings, run, rival)[name] for run in runs) for name in settings},
-        note=f"We ask that one of the four be more accurate than RK4 when each evaluates the rates "
-        f"{round(HORIZON / h):,} times, and charge nothing for linear systems. {error_note(settings, *runs, rival)}",
+        "Abstract",
+        "The schemes solve these models with less effort than RK4.",
+        {f"equal steps, on {name}": max(counts[:-1]) < counts[-1] for name, counts in work.items()}
+        | {"equal accuracy": all(wins)},
+        quote="solve numerically systems describing epidemics with less computational effort",
+        note="Equal steps are the paper's evidence: a step of schemes 1 to 4 and of RK4 takes "
+        f"{' and '.join(f'{in_brackets(counts)} operations on {name}' for name, counts in work.items())}. "
+        f"Equal accuracy is our reading: with {round(HORIZON / runs[0].h):,} evaluations of the rates each, one of the "
+        f"four is more accurate than RK4 in {sum(wins)} of {len(wins)} settings.",
     )
 
 

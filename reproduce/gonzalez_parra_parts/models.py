@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from types import SimpleNamespace
 
 import numpy as np
 
 from baselines.reference import peak_error, reference
 from nsfd_core import Model
-from nsfd_core.analysis.counterexamples import counterexample
-from nsfd_core.analysis.proofs import equal, prove
+from nsfd_core.analysis.proofs import equal
 from nsfd_core.analysis.reproduction import r0
-from nsfd_core.model.expr import ONE, ZERO, Expr, H, exp, substitute, symbol, symbols_in, total
+from nsfd_core.model.expr import ONE, ZERO, Expr, H, exp, substitute, symbol, total
 from nsfd_core.model.numeric import Array, evaluate
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
-from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, STARTS, WHOOPING_COUGH, Run, grid
+from reproduce.frame.theorems import for_positive_symbols
+from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, STARTS, TRUE, WHOOPING_COUGH, grid
 
 _REFERENCE_ERROR = 1e-6
 
@@ -38,8 +39,11 @@ def matrix_form(report: Report) -> None:
         B = [[-v.mu, 0, gamma], [0, -v.mu - v.nu, 0], [0, v.nu, -v.mu - gamma]]
         c = [v.mu, 0, 0]
         sides = [total((z[i] * A[i][j] + B[i][j]) * z[j] for j in range(3)) + c[i] for i in range(3)]
+        quote = (
+            "can be written in the following general matrix form" if number == 7 else "in the general matrix form (3)"
+        )
         statement = f"With the matrices printed, diag(z)Az + Bz + c is the {name} model."
-        _identity(report, f"equation{number}", f"Equation {number}", statement, sides, list(model.system.rhs))
+        _identity(report, f"equation{number}", f"Equation {number}", statement, sides, list(model.system.rhs), quote)
 
 
 def equation_5(report: Report) -> None:
@@ -48,7 +52,15 @@ def equation_5(report: Report) -> None:
         for model in (WHOOPING_COUGH, RSV)
         for v in [_names(model)]
     ]
-    _identity(report, "equation5", "Equation 5", "In both models S + I + R stays at 1.", changes, [ZERO, ZERO])
+    _identity(
+        report,
+        "equation5",
+        "Equation 5",
+        "In both models S + I + R stays at 1.",
+        changes,
+        [ZERO, ZERO],
+        "the population is assumed constant and have been normalized to unit",
+    )
 
 
 def steady_states(report: Report) -> None:
@@ -61,7 +73,16 @@ def steady_states(report: Report) -> None:
     ]
     statement = "Whooping cough is at rest at (1, 0, 0) and at the endemic point printed."
     note = f"With Table 1 the endemic point is ({', '.join(f'{x:.10f}' for x in endemic_point())})."
-    _identity(report, "steady-states", "Section 2", statement, rates, [ZERO] * len(rates), note)
+    _identity(
+        report,
+        "steady-states",
+        "Section 2",
+        statement,
+        rates,
+        [ZERO] * len(rates),
+        "the steady state of (4) is given by the following points",
+        note,
+    )
     printed, found = float(evaluate([ratio], WHOOPING_COUGH.bindings)[0]), r0(WHOOPING_COUGH)
     report.holds(
         "r0",
@@ -70,6 +91,7 @@ def steady_states(report: Report) -> None:
         found is not None and found > 1 and abs(found - printed) < 1e-12 * printed,
         note="The formula is compared with the spectral radius of the next-generation matrix.",
         computed=printed,
+        quote="is the basic reproductive number associated with the model",
     )
 
 
@@ -80,27 +102,31 @@ def equation_9(report: Report) -> None:
         "equation9",
         "Equation 9",
         "The denominator (1 − exp(−λh))/λ lies between 0 and 1 for every h > 0.",
-        _status([claim for phi in phis for claim in (phi > 0, phi < 1)]),
+        for_positive_symbols([claim for phi in phis for claim in (phi > 0, phi < 1)]),
         assuming="λ ≥ 1, as in all the paper's runs",
         note="It tends to 1/λ as h grows, so a smaller λ will not do.",
+        quote="called denominator function that satisfies the following properties",
     )
 
 
 def the_reference(report: Report) -> None:
-    rk4, times = Run("rk4", 0.0001), grid(0.025)
+    times = grid(0.025)
+    models = STARTS | {name: RSV_NAMED[name] for name in ("Gambia from start C", "Valencia from start A")}
     report.depends(
         "reference",
         "Section 4",
         "RK4 at h = 0.0001 can stand for the true solution.",
         {
-            name: peak_error(rk4.solve(model, times).y, reference(model, times)) < _REFERENCE_ERROR
-            for name, model in (STARTS | REGIONS).items()
+            name: peak_error(TRUE.solve(m, times).y, reference(m, times)) < _REFERENCE_ERROR
+            for name, m in models.items()
         },
-        note=f"We ask that each state be within {_REFERENCE_ERROR:g} of its peak of SciPy's LSODA, which is itself "
-        "checked against RK45. Errors on this page are taken against LSODA.",
+        quote="as the true solution the computational expensive 4-th order Runge-Kutta scheme",
+        threshold=f"each state within {_REFERENCE_ERROR:g} of its peak of SciPy's LSODA, itself checked against RK45",
+        note="So it is our reference for Figures 1 to 11 too. In every setting it must agree with RK4 at h = 0.0005.",
     )
 
 
+@functools.cache
 def endemic_point() -> Array:
     return np.array(evaluate(_printed_equilibrium()[1], WHOOPING_COUGH.bindings), dtype=float)
 
@@ -116,14 +142,14 @@ def _names(model: Model) -> SimpleNamespace:
 
 
 def _identity(
-    report: Report, id: str, source: str, statement: str, left: list[Expr], right: list[Expr], note: str = ""
+    report: Report,
+    id: str,
+    source: str,
+    statement: str,
+    left: list[Expr],
+    right: list[Expr],
+    quote: str,
+    note: str = "",
 ) -> None:
-    report.theorem(id, source, statement, _status([equal(a, b) for a, b in zip(left, right, strict=True)]), note=note)
-
-
-def _status(claims: list[Expr]) -> str:
-    """For all positive values of the symbols."""
-    if prove(claims):
-        return "proved"
-    ranges = dict.fromkeys(sorted(symbols_in(*claims), key=repr), (1e-3, 1e3))
-    return "fails" if counterexample(claims, ranges) else "no-counterexample"
+    status = for_positive_symbols([equal(a, b) for a, b in zip(left, right, strict=True)])
+    report.theorem(id, source, statement, status, quote=quote, note=note)

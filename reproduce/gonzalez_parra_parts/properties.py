@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 
 import numpy as np
@@ -10,50 +9,65 @@ import numpy as np
 from nsfd_core.analysis.conservation import conservation
 from nsfd_core.analysis.consistency import consistency
 from nsfd_core.analysis.elementary import stability, stability_changes
-from nsfd_core.analysis.finding import Finding
 from nsfd_core.analysis.fixed_points import fixed_points
 from nsfd_core.analysis.positivity import positivity
 from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stability import stability as stability_of_model
 from nsfd_core.analysis.stepmap import StepMap
-from reproduce.frame.claims import Claim
 from reproduce.frame.report import Report
+from reproduce.frame.status import in_words
 from reproduce.frame.tables import Cell
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES, STARTS, WHOOPING_COUGH
+from reproduce.gonzalez_parra_parts.runs import COUGH_MODELS, MATRIX_SCHEMES, NAMES, STARTS, WHOOPING_COUGH, Run
 
-LARGE = 0.01  # the paper's large step
-_ALLOWED = Region(h=(0, 1), level=1)  # condition (b) of its Section 3, and eq. (5)
-_PROPERTIES = {
-    "positivity": (positivity, "keeps S, I and R from turning negative"),
-    "conservation": (conservation, "keeps S + I + R = 1"),
-    "fixed-points": (fixed_points, "has the model's equilibria, and no others"),
-    "stability": (stability, "keeps the stability of each equilibrium"),
-}
+LARGE, USUAL = 0.01, 0.005  # the paper's large step, and that of its Figures 4 to 6
+_USED = Region(h=(0, LARGE), level=1)  # eq. (5)
+_ALLOWED = Region(h=(0, 1), level=1)  # condition (b) of its Section 3
+_PRESERVE = "preserve essential properties of the continuous epidemic models"
+_POSITIVE = "to transfer essential properties of the continuous models to the discrete schemes … need to be positive"
+_SHIFT = 0.01  # of the period
 
 
-def essential_properties(report: Report) -> dict[str, Claim]:
+def essential_properties(report: Report) -> None:
     report.text(
-        'The paper concludes that its schemes "preserve essential properties". Each is audited on whooping cough with '
-        "Table 1's parameters, from every state with S + I + R = 1. The paper allows any denominator below 1, and a "
-        "step of this model depends on h through φ alone; so below, h stands for φ and is at most 1."
+        'The paper concludes that its schemes "preserve essential properties" of the models. Section 3 names '
+        "positivity, and Section 2 gives the total (5) and the equilibria. Each is audited on whooping cough with "
+        f"Table 1's parameters, from every state with S + I + R = 1, at steps up to the paper's own h = {LARGE:g}."
     )
-    claims = []
-    for name, (check, keeps) in _PROPERTIES.items():
+    properties = {
+        "positivity": (positivity, "keeps S, I and R from turning negative", "Section 3", _POSITIVE, _goes_negative),
+        "conservation": (conservation, "keeps S + I + R = 1, which is (5)", "Section 5", _PRESERVE, _loses_total),
+        "fixed-points": (fixed_points, "has the model's equilibria, and no others", "Section 5", _PRESERVE, None),
+    }
+    for name, (check, keeps, source, quote, witness) in properties.items():
         for method in MATRIX_SCHEMES:
-            statement = f"{NAMES[method].capitalize()} {keeps}, for every φ below 1."
-            finding = check(_step(method), _ALLOWED)
-            if check is positivity and finding.status == "fails":
-                finding = dataclasses.replace(finding, summary=_at_the_peak(method))
-            claims.append(_claim(report, f"{method}-{name}", "Section 5", statement, finding))
-    return {claim.id: claim for claim in claims}
+            found = check(_step(method), _USED)
+            note = witness(method) if witness and found.status == "fails" else found.summary
+            statement = f"{NAMES[method].capitalize()} {keeps}, at steps up to h = {LARGE:g}."
+            report.theorem(f"{method}-{name}", source, statement, found.status, quote=quote, note=note)
+
+
+def stability_beyond(report: Report) -> None:
+    """The paper claims convergence at its own steps, and not stability at every step."""
+    first, *others = ((method, stability(_step(method), _ALLOWED)) for method in MATRIX_SCHEMES)
+    text = f"The paper does not say that scheme 1 is stable at every step. {first[1].summary}"
+    report.note("matrix-1-stability", "Section 5", text)
+    for method, found in others:
+        text = f"{NAMES[method].capitalize()}, for every φ below 1: {found.summary} {in_words(found.status)}"
+        report.comparison(f"{method}-stability", "Section 5", text)
 
 
 def first_order(report: Report) -> None:
     for method, equation in zip(MATRIX_SCHEMES, (12, 14, 16, 18), strict=True):
-        step = StepMap(WHOOPING_COUGH, method, denominator="h*exprel(-h)")
-        statement = f"{NAMES[method].capitalize()}, with λ = 1, is consistent with the model."
-        _claim(report, f"{method}-consistency", f"Equation {equation}", statement, consistency(step))
+        found = consistency(StepMap(WHOOPING_COUGH, method, denominator="h*exprel(-h)"))
+        report.theorem(
+            f"{method}-consistency",
+            f"Equation {equation}",
+            f"{NAMES[method].capitalize()}, with λ = 1, is consistent with the model.",
+            found.status,
+            quote="a generalized forward scheme of first order",
+            note=found.summary,
+        )
 
 
 def single_steps(report: Report) -> None:
@@ -72,7 +86,7 @@ def frequency(report: Report) -> None:
     right = 2 * math.pi / abs(stability_of_model(WHOOPING_COUGH, point).eigenvalues.imag).max()
     rows: list[list[Cell]] = []
     gaps = []
-    for method in MATRIX_SCHEMES:
+    for method in (*MATRIX_SCHEMES, "rk4"):
         step = _step(method)
         period = 2 * math.pi * LARGE / abs(np.angle(np.linalg.eigvals(step.jacobian(point, LARGE)))).max()
         changes = stability_changes(step, point, h=(1e-6, 1))
@@ -85,25 +99,40 @@ def frequency(report: Report) -> None:
         rows,
         digits=6,
     )
+    *shifts, of_rk4 = gaps
     report.holds(
         "frequency",
         "Section 5",
-        "At large steps the schemes do not reproduce the frequency of the waves exactly.",
-        all(abs(gap) > 1e-9 for gap in gaps),
-        note=f"At h = {LARGE:g} the periods of schemes 1 to 4 near the endemic point are off by "
-        f"{', '.join(f'{gap:+.2%}' for gap in gaps)}.",
+        f"At h = {LARGE:g} some of the schemes shift the period of the waves.",
+        max(map(abs, shifts)) > _SHIFT,
+        quote="the frequency of the true solution is not reproduced exactly when large time step sizes are used with "
+        "some matrix NSFD schemes",
+        threshold=f"a shift of more than {_SHIFT:.0%}",
+        rival=("RK4 at that step", abs(of_rk4) > _SHIFT),
+        note="Near the endemic point the periods of schemes 1 to 4 are off by "
+        f"{', '.join(f'{gap:+.2%}' for gap in shifts)}.",
     )
 
 
-def _at_the_peak(method: str) -> str:
+def _goes_negative(method: str) -> str:
     """One step that serves for all four schemes. The witness that a search ends on can turn on rounding."""
-    state, h = (0.01, 0.99, 0), 0.005
-    return f"At the paper's own h = {h:g}, one step from {state} gives S = {_step(method)(state, h)[0]:.6g}."
+    state = (0.01, 0.99, 0)
+    runs = {name: Run(method, USUAL).on(model) for name, model in COUGH_MODELS.items()}
+    positive = [name for name, run in runs.items() if not run.failure and run.y.min() >= 0]
+    return (
+        f"At the paper's own h = {USUAL:g}, one step from {state} gives S = {_step(method)(state, USUAL)[0]:.6g}. "
+        f"That state is extreme. At this step the scheme stays positive from {len(positive)} of our {len(runs)} starts."
+    )
+
+
+def _loses_total(method: str) -> str:
+    lows = {name: Run(method, USUAL).on(model).y.sum(axis=0).min() for name, model in STARTS.items()}
+    return (
+        f"At the paper's own h = {USUAL:g}, the total falls from 1 to "
+        f"{' and '.join(f'{low:.3g} from {name}' for name, low in lows.items())}, and comes back only by births. "
+        "The paper does not list the properties that it means; (5) is the law that it states for both models."
+    )
 
 
 def _step(method: str) -> StepMap:
     return StepMap(WHOOPING_COUGH, method)
-
-
-def _claim(report: Report, id: str, source: str, statement: str, finding: Finding) -> Claim:
-    return report.theorem(id, source, statement, finding.status, note=finding.summary)

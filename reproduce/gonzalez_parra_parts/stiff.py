@@ -11,41 +11,46 @@ from scipy.integrate import solve_ivp
 
 from nsfd_core import Model
 from nsfd_core.model.numeric import Array
-from reproduce.frame.claims import Claim
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
     HORIZON,
     INFECTED_AXIS,
-    REGIONS,
+    RSV_MODELS,
+    RSV_NAMED,
+    SHORT_HORIZON,
     TIME_AXIS,
+    TRUE,
     Run,
     error_text,
     grid,
     infected_error,
+    over,
 )
 
-SHOWN = 3  # years: the shorter span of Table 4
-TIMES = grid(0.001, SHOWN)
+TIMES = grid(0.001, SHORT_HORIZON)
 _PLAIN = Run("matrix-2", 0.01)
+_SHOWN = ("Gambia from start A", "Gambia from start C")
+_OPENING = 0.14  # years, by when the runs that blow up at once have done so
 
 
-def figure_12(report: Report) -> Claim:
+def figure_12(report: Report) -> None:
     printed = {"b1": 1000}
-    claim = _figure(report, 12, _PLAIN._replace(rate=4500), printed, reread={"b0": 1000})
-    models = {region: model.replace(printed) for region, model in REGIONS.items()}
+    quote = "this same NSFD scheme with nontraditional derivative at least gives an approximate solution"
+    _experiment(report, 12, _PLAIN._replace(rate=4500), printed, quote, reread={"b0": 1000})
     report.depends(
         "figure12-plain-fails",
         "Figure 12",
-        f"With {_text(printed)}, scheme 2 with φ = h gives no solution.",
-        {region: _PLAIN.on(model).failure is not None for region, model in models.items()},
-        note=_fate(_PLAIN, models),
+        f"With {_text(printed)}, scheme 2 with φ = h overflows.",
+        {name: not finite for name, finite in _finite(_PLAIN, printed).items()},
+        quote="the NSFD scheme 2 with traditional derivative fails to give a solution for a time step size h = 0.01",
+        note=_fate(_PLAIN, printed),
     )
-    return claim
 
 
-def figure_13(report: Report) -> Claim:
-    return _figure(report, 13, _PLAIN._replace(rate=250), printed={"b0": 700, "b1": 100}, reread={"b0": 700})
+def figure_13(report: Report) -> None:
+    quote = "in Fig. 13 it can be observed the solutions when b0 is increased to 700"
+    _experiment(report, 13, _PLAIN._replace(rate=250), {"b0": 700, "b1": 100}, quote, reread={"b0": 700})
 
 
 @functools.cache
@@ -58,91 +63,104 @@ def infected(model: Model, method: str = "LSODA") -> Array:
         beta = b0 * (1 + b1 * math.cos(2 * math.pi * (t + phase)))
         return [mu - mu * S - beta * S * I + gamma * (1 - S - I), beta * S - nu - mu]
 
-    run = solve_ivp(rates, (0, SHOWN), [model.y0[0], math.log(model.y0[1])], method, TIMES, rtol=1e-12, atol=1e-14)
+    run = solve_ivp(
+        rates, (0, SHORT_HORIZON), [model.y0[0], math.log(model.y0[1])], method, TIMES, rtol=1e-12, atol=1e-14
+    )
     if not run.success:
         raise RuntimeError(f"the reference for the stiff RSV model failed: {run.message}")
     return np.exp(run.y[1])
 
 
-def _figure(report: Report, number: int, run: Run, printed: Mapping[str, float], reread: Mapping[str, float]) -> Claim:
+def _experiment(
+    report: Report, number: int, run: Run, printed: Mapping[str, float], quote: str, reread: Mapping[str, float]
+) -> None:
     source = f"Figure {number}"
-    stated, other = ({region: m.replace(values) for region, m in REGIONS.items()} for values in (printed, reread))
+    stated, other = ({name: m.replace(values) for name, m in RSV_NAMED.items()} for values in (printed, reread))
     report.figure(
         number,
-        f"Scheme 2 at h = 0.01, with φ = h and with λ = {run.rate:g}. Left: {_text(printed)}, as printed. "
-        f"Right: {_text(reread)} alone. A curve ends where its run blows up.",
-        *(
-            _panel(models[region], run, f"{region}, {_text(values)}")
-            for region in REGIONS
-            for models, values in ((stated, printed), (other, reread))
-        ),
+        f"Scheme 2 at h = 0.01, with φ = h and with λ = {run.rate:g}, for {_text(printed)}. Left: the first steps, on "
+        "an axis that is linear from −1 to 1 and logarithmic beyond. Right: a curve ends where its run blows up.",
+        *(panel for name in _SHOWN for panel in _panels(stated[name], run, name)),
     )
     least = min(model.parameters["b0"] * (1 - model.parameters["b1"]) for model in stated.values())
-    report.holds(
+    report.note(
         f"figure{number}-contact-rate",
         source,
-        f"With {_text(printed)} the model is still the RSV model (6).",
-        least >= 0,
-        note=f"Section 2.2 asks for b1 ≤ 1, which keeps the contact rate from turning negative. Here it falls to "
-        f"{least:.6g}.",
-        computed=least,
+        f"Section 2.2 has b1 ≤ 1, which keeps the contact rate from turning negative. With {_text(printed)} it falls "
+        f"to {least:.6g}. The paper raises b1 to make the model stiff, and does not say that it still describes RSV.",
     )
     _reference_holds(report, number, stated)
-    claim = report.depends(
+    report.depends(
         f"figure{number}-gives-solution",
         source,
-        f"With {_text(printed)}, scheme 2 with λ = {run.rate:g} gives a solution.",
-        {region: run.on(model).failure is None for region, model in stated.items()},
-        note=f"We ask only that the run stay finite. {_fate(run, stated)}",
+        f"With {_text(printed)}, scheme 2 with λ = {run.rate:g} stays finite.",
+        _finite(run, printed),
+        quote=quote,
+        note=_fate(run, printed),
     )
-    errors = " / ".join(error_text(_error(run, model)) for model in other.values())
-    report.holds(
+    fates = [[not each.on(model).failure for model in other.values()] for each in (run, _PLAIN)]
+    errors = [_error(run, model) for model in other.values()]
+    report.comparison(
         f"figure{number}-reread",
         source,
-        f"Scheme 2 gives a solution with λ = {run.rate:g}, and none with φ = h.",
-        all(_PLAIN.on(model).failure and not run.on(model).failure for model in other.values()),
-        assuming=f"that {_text(reread)} alone is meant, with b1 as in Table 2",
-        note=f"It is finite, not accurate: φ/h = {run.clock:.3g} cuts every rate to that share, and the error in I "
-        f"over {SHOWN} years is {errors} of its peak ({' / '.join(other)}).",
+        f"With {_text(reread)} alone and b1 as in Table 2, which is not what the paper prints, the run with "
+        f"λ = {run.rate:g} stays finite in {sum(fates[0])} of {len(other)} settings, and that with φ = h in "
+        f"{sum(fates[1])}. As φ/h = {run.clock:.3g} cuts every rate to that share, the error in I over "
+        f"{SHORT_HORIZON} years is {error_text(min(errors))} to {error_text(max(errors))} of its peak.",
     )
-    return claim
 
 
 def _reference_holds(report: Report, number: int, models: Mapping[str, Model]) -> None:
-    rk4 = Run("rk4", 0.0001)
-    errors = {region: _error(rk4, model) for region, model in models.items()}
-    found = " / ".join(map(error_text, errors.values()))
+    errors = {name: _error(TRUE, model) for name, model in models.items()}
     report.depends(
         f"figure{number}-reference",
         f"Figure {number}",
         "RK4 at h = 0.0001 can stand for the true solution here too.",
-        {region: error < 0.01 for region, error in errors.items()},
-        note=f"Its error in I over {SHOWN} years, as a share of the peak: {found}. We allow 0.01. Between waves "
-        "I is too small for floating point, so our reference integrates log I.",
+        {name: error < 0.01 for name, error in errors.items()},
+        quote="with a very small time step size h = 0.0001 as the exact solution of the seasonal RSV model",
+        threshold=f"an error in I of 0.01 of its peak, over {SHORT_HORIZON} years",
+        note=f"The errors: {' / '.join(map(error_text, errors.values()))}. Between waves I is too small for floating "
+        "point, so our reference integrates log I.",
     )
 
 
 def _error(run: Run, model: Model) -> float:
     every = max(1, round(run.h / TIMES[1]))
-    return infected_error(run.solve(model, TIMES[::every]), infected(model), every)
+    return infected_error(run.solve(model, TIMES[::every]), infected(model), every, (0, SHORT_HORIZON))
 
 
-def _fate(run: Run, models: Mapping[str, Model]) -> str:
-    failures = {region: run.on(model).failure for region, model in models.items()}
+def _end(run: Run, model: Model) -> float:
+    """When the run overflows, if it does within the horizon."""
+    failure = run.solve(model, np.array([float(HORIZON)])).failure
+    return failure.t if failure else math.inf
+
+
+def _finite(run: Run, values: Mapping[str, float]) -> dict[str, bool]:
+    settings = over(RSV_MODELS, (0, SHORT_HORIZON))
+    return {name: _end(run, model.replace(values)) > window[1] for name, (model, window) in settings.items()}
+
+
+def _fate(run: Run, values: Mapping[str, float]) -> str:
+    ends = {name: _end(run, RSV_MODELS[name].replace(values)) for name in _SHOWN}
     return " ".join(
-        f"In {region} it {'overflows' if failure else 'is finite'} at t = {failure.t if failure else HORIZON:.3g}."
-        for region, failure in failures.items()
+        f"In {name} it {f'is finite at t = {HORIZON}' if math.isinf(end) else f'overflows at t = {end:.3g}'}."
+        for name, end in ends.items()
     )
 
 
-def _panel(model: Model, run: Run, title: str) -> Panel:
-    # The waves are so steep that their samples magnify the solver's own error.
-    curves = [Curve(TIMES, infected(model), "reference", "reference", noisy=True)]
-    for each, colour in ((_PLAIN, "guide"), (run, run.method)):
-        solution = each.solve(model, grid(each.h, SHOWN))
-        drawn = np.cumsum(abs(solution["I"]) > 1e3) == 0
-        curves.append(Curve(solution.t[drawn], solution["I"][drawn], str(each), colour, "--"))
-    return Panel(TIME_AXIS, INFECTED_AXIS, curves, title=title, ylim=(-0.2, 1.2))
+def _panels(model: Model, run: Run, title: str) -> list[Panel]:
+    panels = []
+    for until, largest in ((_OPENING, 1e12), (SHORT_HORIZON, 1e3)):
+        # The waves are so steep that their samples magnify the solver's own error.
+        curves = [Curve(TIMES[TIMES <= until], infected(model)[TIMES <= until], "reference", "reference", noisy=True)]
+        for each, colour, style in ((_PLAIN, "euler", "x--"), (run, run.method, ".-")):
+            solution = each.solve(model, grid(each.h, until))
+            drawn = np.cumsum(abs(solution["I"]) > largest) == 0
+            curves.append(Curve(solution.t[drawn], solution["I"][drawn], str(each), colour, style))
+        opening = until == _OPENING
+        scale, limits = ("symlog", (-1e6, 1e6)) if opening else ("linear", (-0.3, 1.2))
+        panels.append(Panel(TIME_AXIS, INFECTED_AXIS, curves, title, yscale=scale, ylim=limits, zero=True))
+    return panels
 
 
 def _text(values: Mapping[str, float]) -> str:

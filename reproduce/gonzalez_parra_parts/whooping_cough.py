@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from dataclasses import replace
+
 import numpy as np
 
 from baselines.reference import peak_error
@@ -11,7 +14,11 @@ from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.models import endemic_point
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE,
+    COUGH,
+    COUGH_MODELS,
+    HORIZON,
     INFECTED_AXIS,
+    LINE,
     MATRIX_SCHEMES,
     NAMES,
     STARTS,
@@ -21,6 +28,7 @@ from reproduce.gonzalez_parra_parts.runs import (
     beats,
     curves,
     error_note,
+    over,
 )
 
 CAPTIONED = {
@@ -30,40 +38,54 @@ CAPTIONED = {
     6: Run("matrix-4", 0.005, 1),
 }
 _LATE, _NEAR = 500, 1e-6  # a lost total comes back only at the rate of births, 0.04 a year
-_SETTLES = f"To converge is to be within {_NEAR:g} of the endemic point at t = {_LATE}."
+_SETTLES = f"to converge is to be within {_NEAR:g} of the endemic point at t = {_LATE}"
+_FIRST_WAVE = {"start A": 0.3, "start B": 0.12}  # years
+_LATER = (2, 14)
 
 
 def figure_1(report: Report) -> None:
     runs = [Run(method, 0.0005) for method in ("euler", *MATRIX_SCHEMES[1:])]
-    _figure(report, 1, "Euler and scheme 4 at h = 0.0005.", [runs[0], runs[-1]])
-    statement = "At h = 0.0005 all the schemes give similar solutions."
-    report.depends("figure1-similar", "Figure 1", statement, all_close(STARTS, *runs), note=error_note(STARTS, *runs))
+    _figure(report, 1, "Euler and scheme 4 at h = 0.0005.", runs[0], runs[-1])
+    report.depends(
+        "figure1-similar",
+        "Figure 1",
+        "At h = 0.0005 all the schemes give similar solutions.",
+        all_close(COUGH, *runs),
+        quote="these results show that they are similar for a time step size h = 0.0005",
+        threshold=LINE,
+        note=error_note(COUGH, *runs),
+    )
 
 
 def figure_2(report: Report) -> None:
     euler, fourth = Run("euler", 0.01), Run("matrix-4", 0.01, 1)
-    _figure(report, 2, "Euler, and scheme 4 with λ = 1, at h = 0.01.", [euler, fourth])
+    _figure(report, 2, "Euler, and scheme 4 with λ = 1, at h = 0.01.", euler, fourth)
     report.depends(
         "figure2-euler-fails",
         "Figure 2",
-        "At h = 0.01 Euler does not converge to the endemic point.",
-        {name: not converges(euler, model) for name, model in STARTS.items()},
-        note=f"{_SETTLES} {error_note(STARTS, euler, fourth)}",
+        "At h = 0.01 Euler loses the solution.",
+        {name: euler.error(*setting) > CLOSE for name, setting in COUGH.items()},
+        quote="the Euler classical scheme solution fails to represent the infected I(t) population",
+        threshold=LINE,
+        note=f"{error_note(COUGH, euler, fourth)} From {sum(converges(euler, m) for m in COUGH_MODELS.values())} of "
+        "the starts Euler still converges to the endemic point.",
     )
     report.depends(
         "figure2-scheme-4-converges",
         "Figure 2",
         "At h = 0.01 scheme 4 with λ = 1 converges to the endemic point.",
-        {name: converges(fourth, model) for name, model in STARTS.items()},
-        note=_SETTLES,
+        {name: converges(fourth, model) for name, model in COUGH_MODELS.items()},
+        quote="the NSFD scheme 4 with λ = 1 converges to the correct endemic equilibrium point",
+        threshold=_SETTLES,
     )
 
 
 def figures_3_to_6(report: Report) -> None:
     for number, run in CAPTIONED.items():
         plain, source, name = run._replace(rate=None), f"Figure {number}", NAMES[run.method]
-        caption = f"{name.capitalize()} at h = {run.h:g}: φ = h on the left, λ = {run.rate:g} on the right."
-        _figure(report, number, caption, [plain], [run])
+        _figure(
+            report, number, f"{name.capitalize()} at h = {run.h:g}, with φ = h and with λ = {run.rate:g}.", plain, run
+        )
         steps = sorted({run.h, 0.01})
         report.depends(
             f"figure{number}-converges",
@@ -71,13 +93,17 @@ def figures_3_to_6(report: Report) -> None:
             f"Despite the large step, {name} converges to the endemic point, with either denominator.",
             {
                 start: all(converges(each._replace(h=h), model) for each in (plain, run) for h in steps)
-                for start, model in STARTS.items()
+                for start, model in COUGH_MODELS.items()
             },
-            note=_SETTLES + " Tried at the caption's h = 0.005 and at the text's h = 0.01." * (len(steps) > 1),
+            quote="despite the use of a large time step size h = 0.01, the NSFD schemes converge to the correct "
+            "equilibrium point",
+            threshold=_SETTLES,
+            note="Tried at the caption's h = 0.005 and at the text's h = 0.01." * (len(steps) > 1),
         )
         if number == 5:
             statement = "The nonstandard denominator makes scheme 3 more accurate."
-            _more_accurate(report, "figure5-improves", source, statement, run, plain)
+            quote = "the accuracy of NSFD scheme 3 improves with the nonstandard derivative"
+            _more_accurate(report, "figure5-improves", source, statement, quote, run, plain)
         else:
             _denominators_alike(report, number, plain, run)
 
@@ -85,54 +111,55 @@ def figures_3_to_6(report: Report) -> None:
 def scheme_4_is_best(report: Report) -> None:
     *others, fourth = CAPTIONED.values()
     statement = "Of Figures 3 to 6, scheme 4 gives the best approximation."
-    _more_accurate(report, "figure6-best", "Figure 6", statement, fourth, *others)
+    quote = "the NSFD scheme 4 produces the best approximation"
+    _more_accurate(report, "figure6-best", "Figure 6", statement, quote, fourth, *others)
 
 
+@functools.cache
 def converges(run: Run, model: Model) -> bool:
     solution = run.solve(model, np.array([float(_LATE)]))
     return not solution.failure and bool(abs(solution.y[:, -1] - endemic_point()).max() < _NEAR)
 
 
-def _more_accurate(report: Report, id: str, source: str, statement: str, run: Run, *others: Run) -> None:
+def _more_accurate(report: Report, id: str, source: str, statement: str, quote: str, run: Run, *others: Run) -> None:
     """The first wave is so high that it hides the others' errors, and the paper may not have shown it."""
-    windows = {"all waves": 0, "without the first wave": 1}
-    outcomes = {
-        f"{start}, {window}": won
-        for window, since in windows.items()
-        for start, won in beats(STARTS, run, *others, since=since).items()
-    }
-    note = " ".join(error_note(STARTS, *others, run, since=since) for since in windows.values())
-    report.depends(id, source, statement, outcomes, note=note)
+    settings = over(COUGH_MODELS, (1, HORIZON))
+    note = error_note(settings, *others, run)
+    report.depends(id, source, statement, beats(settings, run, *others), quote=quote, note=note)
 
 
 def _denominators_alike(report: Report, number: int, plain: Run, run: Run) -> None:
+    pairs = {start: (run.on(model), plain.on(model)) for start, model in COUGH_MODELS.items()}
     gaps = {
-        start: peak_error(run.on(model)["I"], plain.on(model)["I"])
-        for start, model in STARTS.items()
-        if not (run.on(model).failure and plain.on(model).failure)
+        start: np.inf if first.failure or second.failure else peak_error(first["I"], second["I"])
+        for start, (first, second) in pairs.items()
+        if not (first.failure and second.failure)
     }
-    sizes = ", ".join(f"{gap:.2g} from {start}" for start, gap in gaps.items())
+    lost = len(pairs) - len(gaps)
     report.depends(
         f"figure{number}-alike",
         f"Figure {number}",
         f"The two denominators give {NAMES[run.method]} much the same solution.",
         {start: gap <= CLOSE for start, gap in gaps.items()},
-        note=f"Here φ/h = {run.clock:.4f}. As a share of the peak, I differs by at most {sizes}."
-        + "".join(f" From {start} both blow up." for start in STARTS if start not in gaps),
+        quote="obtained using nontraditional derivative do not differ greatly from the ones of the left hand side",
+        threshold=f"a difference in I of {CLOSE:g} of its peak",
+        note=f"Here φ/h = {run.clock:.4f}, and the largest difference is {max(gaps.values()):.2g}."
+        + f" From {lost} further starts both blow up." * bool(lost),
     )
 
 
-def _figure(report: Report, number: int, caption: str, *columns: list[Run]) -> None:
-    panels = [
-        Panel(
-            TIME_AXIS,
-            INFECTED_AXIS,
-            curves(model, runs),
-            title=start + "".join(f": {NAMES[run.method]} blows up" for run in runs if run.on(model).failure),
-            yscale="log",
-            ylim=(1e-5, 2),
-        )
-        for start, model in STARTS.items()
-        for runs in columns
-    ]
+def _figure(report: Report, number: int, caption: str, first: Run, second: Run) -> None:
+    panels = []
+    for start, model in STARTS.items():
+        blown = any(run.on(model).failure for run in (first, second))
+        for title, span in (("the first wave", (0, _FIRST_WAVE[start])), ("later waves", _LATER)):
+            early = span != _LATER
+            right, one, other = curves(model, (first, second), span, ("--", "-."))
+            if first.method == second.method:
+                one = replace(one, colour="euler", style="-")
+            limits = (-0.6, 1.6) if blown and early else None
+            title = f"{start}: {title}" + f" ({NAMES[first.method]} has blown up)" * (blown and not early)
+            panels.append(
+                Panel(TIME_AXIS, INFECTED_AXIS, [right, one, other], title, ylim=limits, zero=blown and early)
+            )
     report.figure(number, caption, *panels)

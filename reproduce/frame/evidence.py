@@ -1,0 +1,104 @@
+"""Claims made from evidence, with a note that says all that was ours to choose."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError
+from reproduce.frame.claims import Claim, Rival
+from reproduce.frame.numbers import read_printed
+
+Outcome = bool | np.bool_
+_MOST_NAMED = 6  # settings in a note
+_FEWEST_CONFIRMING = 3  # printed numbers
+
+
+def tested(
+    id: str,
+    source: str,
+    statement: str,
+    outcomes: Sequence[Outcome],
+    *,
+    assumed: bool = False,
+    assuming: str = "",
+    confirmed_by: Iterable[Claim | None] = (),
+    threshold: str = "",
+    any_threshold: str = "",
+    rival: tuple[str, Outcome] | None = None,
+    damaged: str = "",
+    note: str = "",
+    computed: float | None = None,
+    **more: Any,
+) -> Claim:
+    if not all(isinstance(outcome, Outcome) for outcome in outcomes):
+        raise TypeError(f"claim {id}: an outcome is True or False, not {outcomes}.")
+    others = [all(c.outcomes) for c in confirmed_by if c and c.assumed and c.tolerance is not None and c.published]
+    confirmed = sum(others) >= max(_FEWEST_CONFIRMING, (len(others) + 1) / 2)
+    support = f", under which {sum(others)} printed numbers come back" if confirmed and not all(outcomes) else ""
+    control = None if rival is None else Rival(rival[0], bool(rival[1]))
+    words = sentences(
+        assuming and f"Assuming {assuming}{support}.",
+        threshold and f"Our threshold: {threshold}.",
+        note,
+        f"The same test {'also passes' if control.passes else 'rejects'} {control.name}." if control else "",
+        any_threshold and f"No threshold enters: {any_threshold}.",
+        damaged and f"Our copy looks damaged: {damaged}.",
+    )
+    return Claim(
+        id,
+        source,
+        statement,
+        tuple(map(bool, outcomes)),
+        assumed=assumed or bool(assuming),
+        computed=None if computed is None else float(computed),
+        note=words,
+        assuming=assuming,
+        confirmed=confirmed,
+        threshold=threshold,
+        any_threshold=any_threshold,
+        rival=control,
+        damaged=damaged,
+        **more,
+    )
+
+
+def compared(
+    id: str, source: str, statement: str, published: str, computed: float, tolerance: float | None = None, **more: Any
+) -> Claim:
+    """A printed number against ours."""
+    try:
+        value, half_unit = read_printed(published)
+    except (ArithmeticError, AttributeError, ValueError):
+        raise InputError(f'claim {id}: give the number as printed, in quotes, such as "8.20".') from None
+    if tolerance is None:
+        tolerance = half_unit
+    elif not more.get("note"):
+        raise InputError(f"claim {id}: a tolerance other than the printed digits' needs a note that argues it.")
+    # The margin lets a value that lies exactly half way, such as 0.125 printed as 0.13, pass on every machine.
+    holds = bool(abs(computed - value) <= tolerance * (1 + 1e-9))
+    more |= {"published": value, "computed": computed, "tolerance": tolerance}
+    if not holds:
+        refuted = tested(id, source, statement, [holds], **more).verdict == "refuted"
+        ours = f"{'The right value is' if refuted else 'We get'} {computed:.{more.get('digits', 7)}g}."
+        more["note"] = sentences(ours, more.get("note", ""))
+    return tested(id, source, statement, [holds], **more)
+
+
+def share(outcomes: Mapping[str, Outcome]) -> str:
+    """In how many of the settings a claim holds, and which they are if they are few."""
+    sides = {
+        "Holds": [setting for setting, holds in outcomes.items() if holds],
+        "Fails": [setting for setting, holds in outcomes.items() if not holds],
+    }
+    if len(outcomes) <= _MOST_NAMED:
+        return " ".join(f"{side} for: {'; '.join(settings)}." for side, settings in sides.items() if settings)
+    held, failed = sides.values()
+    example = f" It holds for {held[0]}, and fails for {failed[0]}." if held and failed else ""
+    return f"Holds in {len(held)} of the {len(outcomes)} settings tried.{example}"
+
+
+def sentences(*parts: str) -> str:
+    return " ".join(filter(None, parts))

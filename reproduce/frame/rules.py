@@ -1,0 +1,72 @@
+"""The five rules of a fair verdict, as far as a program can hold a paper's report to them.
+
+A Claim itself sees to it that nothing of our choosing refutes. What is left is what a report fails to declare.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from reproduce.frame.claims import Claim
+from reproduce.frame.findings import KINDS
+from reproduce.frame.report import Report
+
+MOST_WORDS = 30  # in a quotation
+_ACCURATE = re.compile(r"\b(accurate|accurately|excellent|excellently|very well)\b", re.IGNORECASE)
+_DEGREE = re.compile(
+    r"\b(fails?|inaccurate|very|similar|good|poor|totally|greatly|nicely|efficient|competitive)\b", re.IGNORECASE
+)
+_SETTING = re.compile(r"\b(start|initial|horizon|region)", re.IGNORECASE)
+
+
+def breaches(report: Report, text: str | None = None) -> list[str]:
+    """Each with its rule and its remedy. Given the paper's `text`, every quotation is looked up in it."""
+    letters = None if text is None else _letters(text)
+    found = [f"claim {id} {breach}" for id, claim in report.claims.items() for breach in _of_claim(claim, letters)]
+    if not report.read:
+        found.append("does not say what was read (rule 4). Pass read= to report.about.")
+    return [*found, *_of_findings(report)]
+
+
+def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
+    if not _letters(claim.quote):
+        yield "has none of the paper's words (rule 1). Pass quote=, or make it a note or a comparison."
+    elif len(claim.quote.split()) > MOST_WORDS:
+        yield f"quotes more than {MOST_WORDS} words (rule 1). Leave some out, with … in their place."
+    elif letters is not None and not _occurs(claim.quote, letters):
+        yield "quotes words that the paper's text does not have (rule 1). Copy them as they stand."
+    single = claim.assumed and len(claim.outcomes) == 1 and not claim.confirmed
+    if single and (not claim.assuming or _SETTING.search(claim.assuming)):
+        yield "rests on one setting of ours (rule 2). Try a spread of them, with report.depends."
+    word = _DEGREE.search(claim.quote) or _ACCURATE.search(claim.quote)
+    if word and claim.verdict == "refuted" and not claim.any_threshold:
+        yield f'refutes the word "{word[0]}" (rule 3). State your threshold=, or say by any_threshold= why none enters.'
+    if claim.rival and claim.rival.passes and all(claim.outcomes):
+        yield f"has a test that {claim.rival.name} passes too (rule 3). Tighten it."
+    if (word := _ACCURATE.search(claim.quote)) and claim.verdict in ("reproduced", "inferred") and not claim.rival:
+        yield f'confirms the word "{word[0]}" (rule 3). Show by rival= that the test can fail.'
+
+
+def _of_findings(report: Report) -> Iterator[str]:
+    homes = Counter(claim.id for finding in report.findings for claim in finding.claims)
+    for id, claim in report.claims.items():
+        if claim.verdict in ("refuted", "undetermined") and homes[id] != 1:
+            yield f"claim {id} is {claim.verdict}, and under {homes[id]} findings (rule 5). Put it under one."
+    for finding in report.findings:
+        name, verdicts = f'the finding "{finding.text[:40]}…"', {claim.verdict for claim in finding.claims}
+        if finding.claims and finding.kind is None:
+            yield f"{name} has no kind (rule 5). Pass kind=, one of {', '.join(KINDS)}."
+        if len(verdicts) > 1 and verdicts & {"refuted", "undetermined"}:
+            yield f"{name} mixes claims that are {' and '.join(sorted(verdicts))} (rule 5). Split it."
+
+
+def _occurs(quote: str, letters: str) -> bool:
+    """Whether its pieces, which … divides, follow one another closely in the text."""
+    return bool(re.search(".{0,400}?".join(map(_letters, quote.split("…"))), letters))
+
+
+def _letters(text: str) -> str:
+    """Without spacing, marks and TeX's commands, in which copies of one paper differ."""
+    return re.sub(r"\\[a-zA-Z]+|[^a-zA-Z0-9]", "", text).lower()
