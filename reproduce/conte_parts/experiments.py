@@ -199,7 +199,9 @@ def figure_4(report: Report) -> None:
 def figure_5(report: Report) -> None:
     run = solve(BANGLADESH, (0, UNTIL), "conte-10", h=4)
     right = reference(BANGLADESH, run.t)
-    report.figure(5, "Scheme (10) at h = 4.", *_beside(run, right))
+    gaps = np.abs(run.y - right).max(axis=0)
+    growth = Panel("time t (days)", "largest error (millions)", [Curve(run.t, gaps, *_look(run))])
+    report.figure(5, "Scheme (10) at h = 4.", *_beside(run, right), growth)
     error = peak_error(run.y, right)
 
     def follows(other: Solution) -> bool:
@@ -226,7 +228,9 @@ def figure_6(report: Report) -> None:
 def figure_7(report: Report) -> None:
     model, point = _near_endemic(), endemic_point(BANGLADESH)
     run = solve(model, (0, UNTIL), "conte-10", h=4)
-    report.figure(7, f"Scheme (10) at h = 4, from {_NEAR}.", *_beside(run, reference(model, run.t), point))
+    distance = Curve(run.t, np.abs(run.y.T / point - 1).max(axis=1), *_look(run))
+    decay = Panel("time t (days)", "largest relative distance from E*", [distance], yscale="log")
+    report.figure(7, f"Scheme (10) at h = 4, from {_NEAR}.", *_beside(run, reference(model, run.t), point), decay)
     left = {
         name: np.abs(solve(near, (0, 2 * UNTIL), "conte-10", h=4).y[:, -1] / point - 1).max()
         for name, near in _starts_near_endemic().items()
@@ -235,7 +239,7 @@ def figure_7(report: Report) -> None:
         "figure7-converges",
         "Figure 7",
         "From near E*, scheme (10) at h = 4 tends to E*.",
-        {name: distance < 1e-6 for name, distance in left.items()},
+        {name: gap < 1e-6 for name, gap in left.items()},
         quote="by doing the same thing with our NSFD method, the numerical solution tends exactly to E*",
         threshold=f"by t = {2 * UNTIL:g} each state is within 1e-6 of its value at E*",
     )

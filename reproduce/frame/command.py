@@ -21,7 +21,7 @@ from nsfd_core.storage import read_text as read_input
 from reproduce.frame import papers
 from reproduce.frame.ownership import is_scoreboard, refuse_foreign
 from reproduce.frame.scoreboard import Scoreboard
-from reproduce.frame.stored import CLAIMS, PAGE, read_text
+from reproduce.frame.stored import PAGE, PAGE_MARK, read_text
 from reproduce.frame.workers import Result, in_workers, uninterrupted
 
 _MOST_SHOWN = 20  # differences, and breaches of the rules, for each paper
@@ -138,8 +138,8 @@ def _prepare(chosen: Sequence[str], out: Path) -> None:
             raise InputError(f"cannot write in {folder}: {cause}. Choose another folder with --out.") from None
         check_writable(folder / PAGE)
     for paper in chosen:
-        if not os.path.lexists(out / paper / CLAIMS):  # else the page may need no rewriting, which shows only later
-            refuse_foreign(out / paper, {PAGE: b""})
+        if PAGE_MARK not in (read_text(out / paper / PAGE) or ""):  # other files can be judged only after the work
+            refuse_foreign(out / paper, {PAGE: PAGE_MARK.encode()})
 
 
 def _progress(
@@ -162,7 +162,8 @@ def _changes(out: Path, paper: str) -> tuple[dict[str, bytes | None], list[str]]
     from reproduce.frame.rules import breaches
 
     report = papers.compute(paper)
-    return changes(report, out / paper), breaches(report)
+    with papers.blamed(paper, unless=InputError):  # its figures are drawn, and its timings run, only now
+        return changes(report, out / paper), breaches(report)
 
 
 def _faults(out: Path, texts: dict[str, str], paper: str) -> tuple[list[str], list[str]]:
@@ -170,4 +171,5 @@ def _faults(out: Path, texts: dict[str, str], paper: str) -> tuple[list[str], li
     from reproduce.frame.rules import breaches
 
     report = papers.compute(paper)
-    return differences(report, out / paper), breaches(report, texts.get(paper))
+    with papers.blamed(paper):
+        return differences(report, out / paper), breaches(report, texts.get(paper))

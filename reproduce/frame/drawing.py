@@ -78,7 +78,7 @@ def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
         words.append([panel.title, panel.xlabel, panel.ylabel, panel.xscale, panel.yscale, panel.zero])
         numbers += [_summary(panel.xlim or ()), _summary(panel.ylim or ())]
         for curve, colour in zip(panel.curves, panel.colours(), strict=True):
-            words.append([curve.label, colour, curve.style])
+            words.append([curve.label, colour, curve.style, curve.pale])
             if not curve.noisy:
                 numbers += [_summary(curve.x, panel.xscale, panel.xlim), _summary(curve.y, panel.yscale, panel.ylim)]
         if panel.field:
@@ -129,6 +129,8 @@ def _fill(axes: Axes, panel: Panel) -> None:
         # A wide reference, and hollow marks that shrink, stay in sight under a curve that agrees with them.
         look: dict[str, Any] = {"linewidth": 2.8 if colour == "black" and len(panel.curves) > 1 else 1.4}
         look["markersize"] = 4.5
+        if curve.pale:
+            look |= {"linewidth": 5, "alpha": 0.35}
         if curve in marked:
             look |= {"markerfacecolor": "none", "markersize": 4.5 + 1.3 * marked[::-1].index(curve)}
         axes.plot(x, y, curve.style, color=colour, label=curve.label or None, **look)

@@ -53,6 +53,7 @@ class Curve:
     colour: str | int | None = None
     style: str = "-"  # as in matplotlib: "--", ":", "o", "s-"
     noisy: bool = False  # rounding errors or chaos, which differ between machines
+    pale: bool = False  # a broad band, for a curve that a later one would hide
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from nsfd_core.errors import InputError, listing
 from reproduce.frame.markdown import escaped, markdown_table
-from reproduce.frame.stored import CLAIMS, PAGE, TIMINGS, TIMINGS_INTRO, read_bytes, read_claims, read_text
+from reproduce.frame.stored import CLAIMS, PAGE, PAGE_MARK, TIMINGS, TIMINGS_INTRO, read_bytes, read_claims, read_text
 
 FIGURE_KEY = "Plotted"
 _SEAL = "\n<!-- digest: {} -->\n"
@@ -65,7 +65,7 @@ def is_own(folder: Path, name: str) -> bool:
     if "digests" in record:
         return bool(record["digests"].get(name) == digest(text))
     if name == PAGE:
-        return text.startswith(f"# {record['authors']}: {record['subject']}\n") and "` writes this page." in text
+        return text.startswith(f"# {record['authors']}: {record['subject']}\n") and PAGE_MARK in text
     return name in record["files"] and _shown_in(read_text(folder / PAGE) or "", name, text)
 
 

@@ -12,7 +12,7 @@ from reproduce.frame.findings import STANDINGS, Finding, Remark, by_weight
 from reproduce.frame.markdown import counted, escaped, markdown_table, verdict_word
 from reproduce.frame.numbers import shown
 from reproduce.frame.report import PrintedTable, Report, Section
-from reproduce.frame.stored import TIMINGS_INTRO
+from reproduce.frame.stored import PAGE_MARK, TIMINGS_INTRO
 from reproduce.frame.tables import Table
 
 CARD = "card"  # the name of the table that opens a page
@@ -116,7 +116,7 @@ def _all_claims(report: Report, findings: Sequence[Finding]) -> Iterator[str]:
     tally = ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS if counts[verdict])
     yield (
         f"{counted(len(report.claims), 'claim')}: {tally or 'none'}. [claims.json](claims.json) holds each. "
-        f"`python -m reproduce {report.paper}` writes this page."
+        f"`python -m reproduce {report.paper}{PAGE_MARK}"
     )
     cells = {claim.id for block in report.blocks if isinstance(block, PrintedTable) for claim in _cells(block)}
     for number, finding in enumerate(findings, 1):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import pkgutil
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,7 +37,7 @@ def compute(paper: str) -> Report:
     from reproduce.frame.report import Report
 
     report = Report(paper)
-    try:
+    with blamed(paper):
         build = getattr(importlib.import_module(f"reproduce.{paper}"), "build", None)
         if not callable(build):
             raise InputError(
@@ -45,11 +46,18 @@ def compute(paper: str) -> Report:
         build(report)
         if not (report.authors and report.title):
             raise InputError("it does not say which paper it is. Call report.about(authors, title, subject).")
-    except (SolveError, MemoryError):
+    return report
+
+
+@contextlib.contextmanager
+def blamed(paper: str, unless: type[Exception] = SolveError) -> Iterator[None]:
+    """A fault in a paper's source as bad input: one line, with its place."""
+    try:
+        yield
+    except (unless, SolveError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"{_place(paper, error)}: {_fault(error)}") from error
-    return report
+        raise InputError(f"{_place(paper, error)}: {_fault(paper, error)}") from error
 
 
 def _place(paper: str, error: Exception) -> str:
@@ -64,8 +72,9 @@ def _place(paper: str, error: Exception) -> str:
     return f"reproduce/{paper}.py"
 
 
-def _fault(error: Exception) -> str:
+def _fault(paper: str, error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
     words = error.msg if isinstance(error, SyntaxError) else str(error)
-    return f"{type(error).__name__}: {words.rstrip('.')}. Mend the paper's code there."
+    remedy = f'Mend it there; reproduce.frame.papers.compute("{paper}") runs the paper in your own Python.'
+    return f"{type(error).__name__}: {words.rstrip('.')}. {remedy}"

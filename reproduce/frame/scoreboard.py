@@ -20,7 +20,7 @@ from reproduce.frame.stored import PAGE, read_claims
 TITLE = "# Scoreboard"
 _COLUMNS = {
     "holds": "hold",
-    "theorem": "theorem fails",
+    "theorem": "theorem or property fails",
     "number": "number differs",
     "figure": "figure differs",
     "open": "left open",

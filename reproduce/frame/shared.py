@@ -166,13 +166,14 @@ def _add_to_card(
         at_rest = None if rest is None else radius(step, rest, h) if rests_at(step, rest, h) else "rests elsewhere"
         where = "" if k else f"{problem}, h = {h:g}"
         rows.append([where, report.label(method), error, order, "yes" if negative else "no", at_rest])
-    report.tables[CARD] = Table(
-        CARD,
-        f"Our runs. {_ERROR} The order is observed as h falls. The spectral radius is at the stable equilibrium.",
-        ["problem", "method", "error", "order", "goes negative", "spectral radius"],
-        rows,
-        digits=[3, 3, 3, 3, 3, 5],
-    )
+    header = ["problem", "method", "error", "order", "goes negative", "spectral radius"]
+    caption = f"Our runs. {_ERROR} The order is observed as h falls."
+    rows = [[*row, None][: len(header)] for row in rows]
+    if any(row[-1] is not None for row in rows):
+        caption += " The spectral radius is at the stable equilibrium."
+    else:
+        header, rows = header[:-1], [row[:-1] for row in rows]
+    report.tables[CARD] = Table(CARD, caption, header, rows, digits=[3, 3, 3, 3, 3, 5][: len(header)])
 
 
 def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, float]:

@@ -11,6 +11,7 @@ from reproduce.frame.findings import KINDS, STANDINGS
 
 FORMAT = 1
 CLAIMS, PAGE, TIMINGS = "claims.json", "README.md", "timing.md"
+PAGE_MARK = "` writes this page."
 TIMINGS_INTRO = "These figures depend on the machine and change with every run."
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
@@ -21,7 +23,7 @@ from reproduce.gonzalez_parra_parts.runs import (
 )
 
 _SHOWN = ("Gambia from start C", "Valencia from start A")
-_FIRST, _LAST = (0, 6), (HORIZON - 3, HORIZON)
+_LAST = (HORIZON - 3, HORIZON)
 _FAILING = Run("matrix-2", 0.01)  # by the paper's account
 
 
@@ -111,10 +113,13 @@ def _figure(report: Report, number: int, caption: str, *runs: Run) -> None:
     panels = []
     for name in _SHOWN:
         model = RSV_MODELS[name]
-        gaps = [run.curve(model, style, _FIRST, True) for run, style in zip(runs, ("--", "-."), strict=True)]
+        (right,) = curves(model, [])
+        year = int(np.asarray(right.x)[np.argmax(right.y)])
+        waves = (year, year + 3)
+        gaps = [run.curve(model, style, waves, True) for run, style in zip(runs, ("--", "-."), strict=True)]
         panels += [
-            Panel(TIME_AXIS, INFECTED_AXIS, curves(model, runs, _FIRST), name),
+            Panel(TIME_AXIS, INFECTED_AXIS, curves(model, runs, waves), name),
             Panel(TIME_AXIS, "I less the reference", gaps, "its error", zero=True),
             Panel(TIME_AXIS, INFECTED_AXIS, curves(model, runs, _LAST), "the last years"),
         ]
-    report.figure(number, caption, *panels)
+    report.figure(number, f"{caption} Left: the three years from the highest wave on.", *panels)

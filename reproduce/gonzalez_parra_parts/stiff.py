@@ -151,12 +151,14 @@ def _fate(run: Run, values: Mapping[str, float]) -> str:
 def _panels(model: Model, run: Run, title: str) -> list[Panel]:
     panels = []
     for until, largest in ((_OPENING, 1e12), (SHORT_HORIZON, 1e3)):
-        # The waves are so steep that their samples magnify the solver's own error.
+        # The steep waves magnify the reference's own error, and a run that stays finite jumps about erratically.
         curves = [Curve(TIMES[TIMES <= until], infected(model)[TIMES <= until], "reference", "reference", noisy=True)]
         for each, colour, style in ((_PLAIN, "euler", "x--"), (run, run.method, ".-")):
             solution = each.solve(model, grid(each.h, until))
             drawn = np.cumsum(abs(solution["I"]) > largest) == 0
-            curves.append(Curve(solution.t[drawn], solution["I"][drawn], str(each), colour, style))
+            curves.append(
+                Curve(solution.t[drawn], solution["I"][drawn], str(each), colour, style, noisy=until > _OPENING)
+            )
         opening = until == _OPENING
         scale, limits = ("symlog", (-1e6, 1e6)) if opening else ("linear", (-0.3, 1.2))
         panels.append(Panel(TIME_AXIS, INFECTED_AXIS, curves, title, yscale=scale, ylim=limits, zero=True))

@@ -156,7 +156,7 @@ def _figure(report: Report, number: int, caption: str, first: Run, second: Run) 
             early = span != _LATER
             right, one, other = curves(model, (first, second), span, ("--", "-."))
             if first.method == second.method:
-                one = replace(one, colour="euler", style="-")
+                one = replace(one, style="-", pale=True)
             limits = (-0.6, 1.6) if blown and early else None
             title = f"{start}: {title}" + f" ({NAMES[first.method]} has blown up)" * (blown and not early)
             panels.append(

@@ -22,6 +22,7 @@ from reproduce.frame.theorems import ALL_PARAMETERS, decide
 DISEASE_FREE = (0.0, 1.0, 0.0, 0.0, 0.0)
 _RANGES = {"R0": (1.1, 30), "d": (2e-5, 1e-2), "delta": (2e-3, 0.5), "epsilon": (0.02, 1), "gamma": (0.02, 1)}
 _SETS = 100
+_SHOWN = (0.999, 1.001)  # the slowest rate is d, so the radius stays close to 1
 _SHARES = (0.25, 0.5, 0.75, 1.0)  # of 1/Q, which the paper's φ tends to as h grows
 
 
@@ -87,13 +88,14 @@ def stability(report: Report, model: Model) -> str:
         f"If R0 > 1, the endemic point is stable at φ = 1/Q and at three smaller values in {_SETS - len(unstable)} of "
         f"{_SETS} sets of parameters: a spread with R0 from {_RANGES['R0'][0]:g} to {_RANGES['R0'][1]:g}.{example}",
     )
-    sizes = np.linspace(0.1, 1.15 * limit, 200)
+    sizes = np.linspace(0.1, 1.05 * limit, 200)
     curves = [
         Curve(sizes, _radii(model, DISEASE_FREE, sizes), "khalsaraei"),
-        Curve([1 / _fastest(model)] * 2, [0.98, 1.3], "1/Q, the bound of the paper's φ", "guide", ":"),
+        Curve([1 / _fastest(model)] * 2, _SHOWN, "1/Q, the bound of the paper's φ", "guide", "--"),
+        Curve(sizes[[0, -1]], [1, 1], "limit of stability", "guide", ":"),
     ]
     caption = "The spectral radius at the disease-free point, without the eigenvalue 1 of the total."
-    report.figure("radius", caption, Panel("φ (days)", "spectral radius", curves))
+    report.figure("radius", caption, Panel("φ (days)", "spectral radius", curves, ylim=_SHOWN))
     return "within it the disease-free point is " + ("not always stable" if status == "fails" else "stable if R0 < 1")
 
 

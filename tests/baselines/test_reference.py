@@ -64,9 +64,19 @@ def test_solvers_that_disagree_give_no_reference(monkeypatch):
         reference(load_model("rsv").replace({"b0": 61}), [5])
 
 
-def test_a_model_without_equations_is_refused():
-    with pytest.raises(InputError, match="baselines/equations.py"):
-        reference(Model(["A -> : A"], initial={"A": 1}), [1])
+def test_any_other_model_is_solved_from_its_own_equations():
+    model = Model(["A -> B : k*A^2*(1 + cos(pi*t))"], initial={"A": 1, "B": 0}, parameters={"k": 3})
+    A = 1 / (1 + 3 * (2.5 + 1 / math.pi))
+    assert reference(model, [2.5])[:, 0] == pytest.approx([A, 1 - A], rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [{"flows": ["A -> : A if 5 < t < 5.01 else 0"]}, {"flows": ["A -> : A"], "events": [{"at": 1, "set": {"A": 2}}]}],
+)
+def test_a_jump_that_scipy_would_miss_is_refused(more):
+    with pytest.raises(InputError, match="events or conditions on t"):
+        reference(Model(initial={"A": 1}, **more), [10])
 
 
 def test_peak_error_scales_each_state():

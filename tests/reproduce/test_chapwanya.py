@@ -1,16 +1,21 @@
 """The right values here were worked out from the paper's equations in 60-digit arithmetic."""
 
+import mpmath
 import numpy as np
 import pytest
 from pytest import approx
 
+from baselines.reference import reference
 from nsfd_core.analysis.claims import refute
 from nsfd_core.analysis.region import Region, Space
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.expr import H
 from nsfd_core.model.numeric import evaluate
+from nsfd_core.schemes import advection as advection_code
+from reproduce.chapwanya_parts import advection, enzyme
 from reproduce.chapwanya_parts.sir_model import threshold
 from reproduce.chapwanya_parts.theorem_5 import slopes_in_plane
+from reproduce.frame.report import Report
 
 OVERFLOWED = {"60": (0.0627, 0.07525016078), "80": (0.0006, 0.004269189489), "100": (0.0, 0.0002401543892)}
 LAST_COLUMN = "table2-i-by-scheme-51-r0-lt-1-"
@@ -18,15 +23,13 @@ REFUTED = {
     *(LAST_COLUMN + t for t in OVERFLOWED),
     *(f"section4-endemic-{state}" for state in "sir"),
     *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
-    "equation27-bracket",
     "equation31-sign",
-    "equation37-bracket",
     "equation40-exact",
     "equation44-display",
     "equation48-mean-value",
     "figure7-endemic-51",
-    "section3-large-step",
 }
+OPEN = {"equation27-bracket", "equation37-bracket", "equation9-high-enzyme", "section5-efficient"}
 
 
 @pytest.fixture
@@ -39,8 +42,9 @@ def of(report, source):
 
 
 def test_these_claims_are_refuted_and_all_others_hold(report):
-    assert {id for id, claim in report.claims.items() if claim.verdict in ("refuted", "undetermined")} == REFUTED
-    assert {report.claims[id].verdict for id in REFUTED} == {"refuted"}
+    assert {id for id, claim in report.claims.items() if claim.verdict == "refuted"} == REFUTED
+    assert {id for id, claim in report.claims.items() if claim.verdict == "undetermined"} == OPEN
+    assert report.remarks["section3-large-step"].kind == "note"
 
 
 def test_every_other_published_number_is_within_its_tolerance(report):
@@ -60,7 +64,7 @@ def test_table_1(report):
 
 def test_table_2(report):
     verdicts = [claim.verdict for claim in of(report, "Table 2")]
-    assert (len(verdicts), verdicts.count("inferred"), verdicts.count("refuted")) == (44, 41, 3)
+    assert (len(verdicts), verdicts.count("inferred"), verdicts.count("refuted")) == (39, 36, 3)
     assert report.claims[LAST_COLUMN + "200"].computed == approx(1.348817698e-10, rel=1e-8, abs=0)
 
 
@@ -79,7 +83,7 @@ def test_the_overflow_gives_back_the_whole_printed_column(report):
 
 
 def test_one_cell_finds_the_start_and_its_neighbours_fail(report):
-    assert [(row[0], row[2] > 40, row[2] < 20) for row in report.tables["start"].rows] == [
+    assert [(row[0], row[2] > 35, row[2] < 20) for row in report.tables["start"].rows] == [
         (299, False, True),
         (300, True, False),
         (301, False, True),
@@ -153,5 +157,44 @@ def test_the_figures(report):
 
 @pytest.mark.parametrize("name", ["kinetics", "endemic", "fading"])
 def test_the_schemes_are_of_first_order(report, name):
-    orders = [float(row[-1]) for row in report.tables[f"accuracy-{name}"].rows if row[0] != "chapwanya-23"]
+    orders = [float(row[-1]) for row in report.tables[f"accuracy-{name}"].rows if row[0] != "scheme (23)"]
     assert orders == approx([1] * len(orders), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "fault", [lambda u: np.array([np.roll(row, -k) for k, row in enumerate(u)]), lambda u: u**1.01]
+)
+def test_theorem_3_fails_with_the_advection_code(monkeypatch, fault):
+    def faulty(*args, advect=advection_code.advect, **more):
+        x, u = advect(*args, **more)
+        return x, fault(u)
+
+    monkeypatch.setattr(advection_code, "advect", faulty)
+    report = Report("changed")
+    advection.theorem_3(report)
+    assert [claim.verdict for claim in report.claims.values()] == ["refuted"] * 3
+
+
+@pytest.mark.parametrize("ratio", [enzyme.LITTLE, enzyme.MUCH])
+def test_the_enzyme_system_and_its_reduction(ratio):
+    model = enzyme.at_ratio(ratio)
+    t, whole, reduced = enzyme.substrate(model)
+    assert whole == approx(reference(model, t)[0], abs=1e-7)
+    exact = [float(mpmath.lambertw(10 * mpmath.exp(10 - 0.5 * 10 * ratio * time)).real) for time in t[::50]]
+    assert reduced[::50] == approx(exact, rel=1e-10)
+
+
+def test_with_little_enzyme_the_gap_is_the_substrate_that_the_complex_holds():
+    """At first, [ES] = [E]0·[S]0/([S]0 + Km)."""
+    assert enzyme.gap(enzyme.at_ratio(1e-3)) == approx(1e-3 * 10 / 11, rel=0.05)
+
+
+def test_eulers_permissible_step_is_two_over_the_fastest_rate(report):
+    limits = {(row[0], row[1]): row[-1] for row in report.tables["efficiency"].rows}
+    assert [limits[problem, "Euler"] for problem in ("the kinetics", "SIR with R0 < 1")] == approx([20, 10], rel=1e-3)
+    assert limits["SIR with R0 > 1", "scheme (51)"] == "rests elsewhere"
+
+
+@pytest.mark.parametrize("id", ["equation7-quasi-steady", "equation10-reduced", "equation49-sign"])
+def test_proved_for_all_parameters(report, id):
+    assert "Proved symbolically, with the parameters left free" in report.claims[id].note

@@ -10,13 +10,11 @@ from reproduce.frame.points import endemic_point
 REFUTED = {
     "equation8-equilibrium",
     "equation9b-endemic",
-    "figure3-euler",
     "remark1-criterion",
     "remark1-positive-bangladesh",
     "remark1-positive-pakistan",
     "section2-criterion",
     "section3-r0-pakistan",
-    "section5-16-positive-pakistan",
     "section5-lower-error",
     "theorem4.3-lambda2-pakistan",
     "theorem4.3-pakistan",
@@ -34,8 +32,9 @@ def of(report, source):
 
 
 def test_these_claims_are_refuted_and_all_others_hold(report):
-    assert {id for id, claim in report.claims.items() if claim.verdict not in ("reproduced", "inferred")} == REFUTED
-    assert {report.claims[id].verdict for id in REFUTED} == {"refuted"}
+    assert {id for id, claim in report.claims.items() if claim.verdict == "refuted"} == REFUTED
+    assert [id for id, c in report.claims.items() if c.verdict == "undetermined"] == ["section5-16-positive-pakistan"]
+    assert report.claims["equation8-equilibrium"].source == "Theorem 4.3"
 
 
 def test_every_published_number_is_within_its_tolerance(report):
@@ -89,7 +88,8 @@ def test_a_better_denominator(report):
         ("remark1-bound-bangladesh", 119977.904573, 1e-10),
         ("remark1-positive-pakistan", -0.0272789085919, 1e-9),
         ("equation8-equilibrium", 0.00761, 1e-12),
-        ("figure3-euler", 0.045, 0.02),
+        ("figure3-euler", 0.80, 0.01),
+        ("figure3-nonstandard", 0.15, 0.03),
     ],
 )
 def test_the_evidence(report, id, right, rel):
@@ -106,10 +106,11 @@ def test_the_counterexample_for_bangladesh_is_negative(report):
 
 
 @pytest.mark.parametrize(
-    "id", ["proposition4.1", "theorem4.2", "theorem4.3-fixed-points", "theorem4.3-jacobian", "theorem4.3-bangladesh"]
+    "id",
+    ["proposition4.1", "theorem4.2", "theorem4.3-fixed-points", "theorem4.3-jacobian", "theorem4.3-jacobian-endemic"],
 )
 def test_proved(report, id):
-    assert report.claims[id].note.startswith("Proved symbolically")
+    assert report.claims[id].note.startswith("Proved symbolically, with the parameters left free")
 
 
 def test_the_causes_that_the_notes_name(report):
@@ -126,4 +127,30 @@ def test_the_figures(report):
 
 def test_the_observed_orders(report):
     orders = {row[0]: float(row[-1]) for row in report.tables["accuracy"].rows}
-    assert orders == approx({"conte-10": 1, "conte-16": 1, "euler": 1, "rk4": 4}, abs=0.3)
+    assert orders == approx({"scheme (10)": 1, "scheme (16)": 1, "Euler": 1, "RK4": 4}, abs=0.3)
+
+
+@pytest.mark.parametrize("id", ["theorem4.3-bangladesh", "section5-16-equilibria"])
+def test_a_proof_for_bangladesh_alone_says_so(report, id):
+    assert "Proved symbolically, for one set of parameters" in report.claims[id].note
+
+
+def test_9b_has_no_real_root_for_pakistan(report):
+    loss = 0.0062 + 0.02 + 0.0003
+    a, b, c = 0.00761 * 0.009 * 0.991 * (loss - 10.7), 0.0062 * loss, -0.00761 * 0.0062
+    assert np.iscomplex(np.roots([a, b, c])).all()
+    assert report.claims["equation9b-endemic"].computed == approx(b * b - 4 * a * c, rel=1e-12)
+
+
+def test_scheme_16_for_pakistan_as_the_paper_writes_it(report):
+    def least(h):
+        (S, I, _), rate = PAKISTAN.y0, 0.009 * 0.00761
+        phi, contact, lowest = -np.expm1(-rate * h) / rate, rate * (0.009 - 1), 1
+        for _ in range(200):
+            S = (S + phi * (10.7 - 0.00761)) / (1 + phi * (0.0062 + contact * I))
+            I = (I + phi * (contact * I * S + 0.00761)) / (1 + phi * 0.0265)
+            lowest = min(lowest, S, I)
+        return lowest
+
+    assert [least(h) > 0 for h in (8, 20, 25)] == [True, True, False]
+    assert "Every run is positive at h = 8, 20." in report.claims["section5-16-positive-pakistan"].note

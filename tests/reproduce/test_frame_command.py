@@ -1,6 +1,8 @@
 """The command, on a copy of the frame with two toy papers in place of the real ones."""
 
+import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -10,9 +12,12 @@ from pathlib import Path
 import pytest
 
 from reproduce.frame import command
+from reproduce.frame.ownership import is_own
+from reproduce.frame.stored import read_claims
 from reproduce.frame.workers import uninterrupted
 
 ROOT = Path(__file__).parents[2]
+RELEASED = Path(__file__).with_name("released")  # the example of release 74db6c2's manual, and what that wrote for it
 TOY = """
 import os, sys, time
 from reproduce.frame.command import run_alone
@@ -23,8 +28,9 @@ def build(report):
         time.sleep(600)
     if os.environ.get("TOY") == "dies":
         os._exit(1)
-    report.about("NAME and co-authors", "Title", "toys")
-    report.finding("NAME is off.", report.number("x", "Table 1", "x is 1.0.", "1.0", 2.0))
+    report.about("NAME and co-authors", "Title", "toys", read="a preprint")
+    claim = report.number("x", "Table 1", "x is 1.0.", "1.0", 2.0, quote="the value of x")
+    report.finding("NAME is off.", claim, kind="number")
 
 if __name__ == "__main__":
     run_alone(__file__)
@@ -70,6 +76,7 @@ def test_progress_then_the_scoreboard(built):
     assert ["all", "2", "0", "0", "2", "0", "0"] in [line.split() for line in out.splitlines()]
     page = (home / "results" / "README.md").read_text(encoding="utf-8")
     assert "| [beta and co-authors](beta/README.md): toys | 1 | 0 | 0 | 1 | 0 | 0 |" in page
+    assert "| all | 0 | 0 | 2 | 0 | 0 | 0 |" in page and "The authors have not been asked" in page
     assert "- alpha is off. (Table 1: refuted)" in page
     assert "benchmark" not in page
 
@@ -142,6 +149,9 @@ def test_ctrl_c_waits_for_the_end_of_a_write():
         (["khalsaraei", "--out", "blocked"], "it is a file"),
         (["all", "--out", "."], "is not a scoreboard, and would be lost"),
         (["all", "--out", ""], "--out is empty"),
+        (["check", "khalsarei"], 'Did you mean "khalsaraei"?'),
+        (["conte", "khalsaraei"], "only check takes further papers"),
+        (["check", "conte", "--out", ".", "--texts", "blocked"], "conte.txt: no such file"),
         (["check"], "there is no folder results"),
     ],
 )
@@ -154,3 +164,94 @@ def test_bad_input_is_refused_before_any_work(words, message, tmp_path, monkeypa
     assert command.main(words) == 2
     assert message in capsys.readouterr().err
     assert sorted(os.listdir()) == ["README.md", "blocked"]
+
+
+def test_check_of_one_paper(home):
+    (home / "reproduce" / "beta.py").write_text("this is no Python")
+    status, out, err = run(home, "reproduce", "check", "alpha")
+    assert status == 0 and "for alpha agree" in out and "beta" not in err and "warning" not in err
+
+
+def test_check_holds_a_paper_to_the_rules_and_a_run_only_warns(home):
+    (home / "reproduce" / "beta.py").write_text(TOY.replace("NAME", "beta").replace(', quote="the value of x"', ""))
+    status, _, err = run(home, "reproduce", "beta")
+    assert status == 0 and "warning: beta: claim x has none of the paper's words (rule 1)" in err
+    status, out, _ = run(home, "reproduce", "check", "beta")
+    assert status == 1 and "(rule 1)" in out and "differ" not in out
+
+
+def test_check_looks_up_the_quotations(home):
+    (home / "alpha.txt").write_text("Here the value\nof $x$ is one.")
+    (home / "beta.txt").write_text("Here the value of y is one.")
+    status, out, _ = run(home, "reproduce", "check", "--texts", ".")
+    assert status == 1 and "beta: claim x quotes words" in out and "alpha" not in out
+
+
+@pytest.mark.parametrize(
+    "old, new, message",
+    [
+        ('"Table 1"', '"Tab. 1"', 'reproduce/beta.py, line 12: claim x: the source "Tab. 1" is not like "Table 2"'),
+        ("def build(report):", "def build(report)", "reproduce/beta.py, line 5: SyntaxError: expected ':'"),
+        ("2.0", "two", "reproduce/beta.py, line 12: NameError: name 'two' is not defined"),
+        ("def build", "def make", "reproduce/beta.py: it has no function build(report)"),
+        ("import os,", "import absent, os,", "line 2: ModuleNotFoundError"),
+        ("    claim =", "    report.timing(lambda: 1 / 0)\n    claim =", "line 12: ZeroDivisionError"),
+    ],
+)
+def test_a_malformed_paper_is_bad_input(home, old, new, message):
+    before = contents(home)
+    (home / "reproduce" / "beta.py").write_text(TOY.replace(old, new))
+    status, _, err = run(home, "reproduce", "beta")
+    assert status == 2 and message in err and "Traceback" not in err
+    assert contents(home) == before
+
+
+@pytest.mark.parametrize("name", ["README.md", "alpha/README.md", "alpha/claims.json"])
+@pytest.mark.parametrize("edit", ["replaced", "added to"])
+def test_a_users_text_among_the_results_is_kept(home, name, edit):
+    path = home / "results" / name
+    path.write_bytes(path.read_bytes() * (edit == "added to") + b"\nMy own notes.\n")
+    before = contents(home)
+    status, _, err = run(home, "reproduce", "alpha")
+    assert status == 2 and path.name in err and "--out" in err
+    assert contents(home) == before
+
+
+def test_a_new_paper_is_one_file_with_its_model_and_scheme_beside_it(home, tmp_path):
+    guide = (ROOT / "docs" / "reproduce.md").read_text(encoding="utf-8")
+    for name, text in re.findall(r"```(?:toml|python)\n# (?:reproduce/)?(\w+\.\w+)\n(.*?)```", guide, re.DOTALL):
+        (home / "reproduce" / name).write_text(text, encoding="utf-8")
+    status, _, err = run(home, "reproduce", "example")
+    assert status == 0 and "warning" not in err
+    page = (home / "results" / "example" / "README.md").read_text(encoding="utf-8")
+    assert "Proved symbolically, for one set of parameters." in page and "[differences]" in page
+    assert str(home) not in page and ".toml" not in page
+    assert run(home.rename(tmp_path / "moved"), "reproduce", "check", "example")[0] == 0
+
+
+def test_results_of_the_first_release_open_whole_and_count_as_its_own(home):
+    shutil.rmtree(home / "results")
+    shutil.copytree(RELEASED / "results", home / "results")
+    shutil.copy(RELEASED / "example.txt", home / "reproduce" / "example.py")
+    before = contents(home)
+    stored = json.loads(before[home / "results" / "example" / "claims.json"])
+    assert read_claims(home / "results" / "example") == stored
+
+    assert run(home, "reproduce", "alpha")[0] == 0
+    page = (home / "results" / "README.md").read_text(encoding="utf-8")
+    assert "Michaelis–Menten | 2 | 1 | 0 | 1 | 0 | 0 |" in page and f"- {stored['findings'][0]}" in page
+    assert all(path.read_bytes() == content for path, content in before.items() if path.parent.name == "example")
+
+    assert run(home, "reproduce", "example")[0] == 0
+    fresh = read_claims(home / "results" / "example")
+    kept = ("id", "source", "statement", "published", "computed", "tolerance", "verdict")
+    assert [[c[key] for key in kept] for c in fresh["claims"]] == [[c[key] for key in kept] for c in stored["claims"]]
+    assert fresh["findings"] == stored["findings"] and "groups" in fresh
+
+
+@pytest.mark.parametrize("name", ["README.md", "accuracy.csv", "figure1.png"])
+def test_a_users_file_among_those_of_the_first_release_is_kept(tmp_path, name):
+    folder = shutil.copytree(RELEASED / "results" / "example", tmp_path / "example")
+    assert is_own(folder, name)
+    (folder / name).write_text("mine,too\n1,2\n")
+    assert not is_own(folder, name)

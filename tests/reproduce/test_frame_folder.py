@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from nsfd_core import InputError
 from reproduce.frame.drawing import draw, fault
 from reproduce.frame.figures import Curve, Field, Panel
 from reproduce.frame.folder import changes, differences
 from reproduce.frame.report import Report
+from reproduce.frame.stored import read_claims
 from reproduce.frame.tables import Table
 
 
@@ -47,6 +49,7 @@ def test_what_a_paper_writes(files):
     assert record["claims"][0] == {
         "id": "x",
         "source": "Table 1",
+        "quote": "",
         "statement": "x is 1.23.",
         "published": 1.23,
         "computed": 1.23456789,
@@ -100,12 +103,18 @@ def test_changed_code_shows_in_every_file(folder):
         ("README.md", "Caption.\n", "Caption.\n\nMore.\n", "differs, first in line"),
     ],
 )
-def test_an_edit_is_found_and_repaired(folder, name, old, new, message):
+def test_an_edit_is_found_and_repaired_without_loss(folder, name, old, new, message):
     text = (folder / name).read_text(encoding="utf-8")
     assert old in text
     (folder / name).write_text(text.replace(old, new), encoding="utf-8")
     assert any(line.startswith(name) and message in line for line in differences(toy(), folder))
-    assert name in changes(toy(), folder)
+    if name == "claims.json" and read_claims(folder):
+        assert name in changes(toy(), folder)
+    else:
+        with pytest.raises(InputError, match=f"holds {name}, which this program did not write"):
+            changes(toy(1 - 1e-13), folder)
+        (folder / name).unlink()
+        assert name in changes(toy(1 - 1e-13), folder)
 
 
 @pytest.mark.parametrize("name", ["README.md", "claims.json", "ours.csv", "figure1.png", "timing.md"])
@@ -144,3 +153,25 @@ def test_every_kind_of_panel_is_drawn_and_recognised():
     assert fault(figure(noise=-3e-16), stored) is None
     assert fault(figure(tiny=1e-29), stored) == fault(figure(height=1.01), stored) == "shows other data"
     assert fault(figure(label="c"), stored) == "has other panels, labels or curves"
+
+
+@pytest.mark.parametrize("earlier", [False, True], ids=["in a new folder", "among results"])
+@pytest.mark.parametrize(
+    "name", ["README.md", "claims.json", "ours.csv", "figure1.png", "timing.md", "timing_table3.csv"]
+)
+def test_a_file_of_the_users_is_never_replaced(folder, tmp_path_factory, name, earlier):
+    place = folder if earlier else tmp_path_factory.mktemp("new")
+    (place / name).write_text("name,value\nmine,1\n")
+    with pytest.raises(InputError, match=name):
+        changes(toy(1.1), place)
+
+
+def test_its_own_files_are_replaced_whatever_their_line_ends(folder, files):
+    for name in files.keys() - {"figure1.png"}:
+        (folder / name).write_bytes(files[name].replace(b"\n", b"\r\n"))
+    assert set(changes(toy(1.1, seconds=2.0), folder)) == set(files)
+
+
+def test_an_edited_table_is_not_removed(folder):
+    (folder / "ours.csv").write_text("name,value\nmine,1\n")
+    assert None not in changes(toy(table="renamed"), folder).values()

@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from reproduce.frame.markdown import escaped
 from reproduce.frame.numbers import read_printed, same_number, same_text, shown
 from reproduce.frame.pages import page
 from reproduce.frame.report import Report, slug, weakest
+from reproduce.frame.status import General
 
 ABOUT = ("id", "Section 1", "A statement.")
 
@@ -29,7 +31,13 @@ def test_the_tolerance_is_half_the_last_printed_digit(text, value, tolerance):
 
 @pytest.mark.parametrize(
     "computed, assuming, verdict",
-    [(0.134, "", "reproduced"), (0.125, "", "reproduced"), (0.134, "x", "inferred"), (0.1351, "x", "refuted")],
+    [
+        (0.134, "", "reproduced"),
+        (0.125, "", "reproduced"),
+        (0.134, "x", "inferred"),
+        (0.1351, "", "refuted"),
+        (0.1351, "x", "undetermined"),
+    ],
 )
 def test_a_number_is_judged_by_comparison(report, computed, assuming, verdict):
     claim = report.number(*ABOUT, "0.13", computed, assuming=assuming)
@@ -43,7 +51,7 @@ def test_a_number_is_judged_by_comparison(report, computed, assuming, verdict):
     [
         (True, True, "inferred", "Holds for: A; B."),
         (True, np.False_, "undetermined", "Holds for: A. Fails for: B."),
-        (False, False, "refuted", "Fails for: A; B."),
+        (False, False, "undetermined", "Fails for: A; B."),
     ],
 )
 def test_an_unstated_setting(report, a, b, verdict, note):
@@ -54,7 +62,8 @@ def test_an_unstated_setting(report, a, b, verdict, note):
 @pytest.mark.parametrize(
     "parts, verdict, note",
     [
-        (["proved", "proved"], "reproduced", "Proved symbolically. Why."),
+        ([General("proved")] * 2, "reproduced", "Proved symbolically, with the parameters left free. Why."),
+        ([General("proved"), "proved"], "reproduced", "Proved symbolically, for one set of parameters. Why."),
         (["proved", "no-counterexample"], "reproduced", "Not proved: it survived a search for counterexamples. Why."),
         (["no-counterexample", "fails", "proved"], "refuted", "Why."),
     ],
@@ -101,6 +110,14 @@ def test_a_printed_table_has_a_claim_for_each_number(report):
         (lambda r: r.number(*ABOUT, "1.0", 1.2, tolerance=0.3), "needs a note"),
         (lambda r: r.holds(*ABOUT, "fails", note=""), "True or False"),
         (lambda r: r.depends(*ABOUT, {}), "at least one"),
+        (lambda r: [r.measured(*ABOUT), r.note(*ABOUT)], "used twice"),
+        (lambda r: r.note("id", "Eq. 3", ""), "Write .Abstract., or one of Table"),
+        (lambda r: r.number(*ABOUT, 1.0, 1.0), "as printed"),
+        (lambda r: r.theorem(*ABOUT, "not-applicable", note=""), "decides no theorem"),
+        (lambda r: r.finding("Text.", kind="typo"), "Choose from: theorem, number, figure, misprint"),
+        (lambda r: r.finding("Text.", "absent"), "unknown claim"),
+        (lambda r: r.table("../t", "", ["a"], [[1.0]]), "cannot name"),
+        (lambda r: r.printed_table(1, "", "t", ["1"], ["a"], [["1", "2"]], [[1.0]]), "1 rows of 1"),
         (lambda r: r.table("t", "", ["a", "b"], [[1.0]]), "needs 2 cells"),
     ],
 )
@@ -144,3 +161,30 @@ def test_a_scheme_keeps_its_colour_and_others_take_free_ones():
 def test_plain_text_stays_plain():
     assert escaped("E* and I* < 1, <b>, x_1") == r"E\* and I\* < 1, \<b>, x_1"
     assert slug("Table 2: h = 0.25, (51)") == "table-2-h-0.25-51"
+
+
+def test_text_stays_text_in_a_page_and_in_a_csv_file(report):
+    report.about("<script>", "[a](b)", "*toys*")
+    report.holds(*ABOUT, True, note="a | b\nc", quote="<img src=x>")
+    table = report.table("t", "Caption.", ["=a", "b"], [["@sum", -1.5e-7], ["-2+3", "-0.5"]])
+    assert table.csv() == "'=a,b\n'@sum,-1.5e-07\n'-2+3,-0.5\n"
+    assert not re.search(r"(?<!\\)(<script|<img|\]\(b|\*toys)", page(report))
+    assert r"| a \| b c |" in page(report)
+
+
+def test_the_order_of_a_page(report):
+    report.about("Authors", "Title", "toys", citation="A journal.", read="a preprint")
+    report.section("Runs")
+    kinds = ("misprint", "figure", "theorem", "number")
+    for kind in kinds:
+        report.finding(f"A wrong {kind}.", report.holds(kind, "Section 1", "So.", False, note="No."), kind=kind)
+    report.finding("A good one.", report.holds(*ABOUT, True, note="Yes."), kind="figure")
+    report.figure(1, "Caption.", Panel("t", "y"))
+    report.scheme("euler", "scheme (3)", "y_{n+1} = y_n")
+    text = page(report)
+    landmarks = ["A journal.", "We read a preprint. The authors have not been asked.", "1. A good one."]
+    landmarks += ["2. A wrong theorem", "3. A wrong number", "4. A wrong figure", "Misprints in our copy"]
+    landmarks += ["5. A wrong misprint", "y_{n+1} = y_n", "![Figure 1]", "## Claims", "### Finding 5", "| So. |"]
+    places = [text.rindex(words) if words == "| So. |" else text.index(words) for words in landmarks]
+    assert places == sorted(places)
+    assert text.index("| So. |") > text.index("## Claims")

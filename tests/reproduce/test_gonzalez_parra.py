@@ -9,24 +9,24 @@ from baselines.reference import reference
 from nsfd_core import solve
 from reproduce.gonzalez_parra_parts import fitting, stiff
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, STARTS, Run
+from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_MODELS, STARTS, Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
 
 VERDICTS = {
-    "reproduced": """equation3 equation5 equation7 steady-states r0 frequency
+    "reproduced": """equation3 equation5 equation7 steady-states r0
         matrix-1-consistency matrix-2-consistency matrix-3-consistency matrix-4-consistency
         matrix-1-fixed-points matrix-2-fixed-points matrix-3-fixed-points matrix-4-fixed-points
-        matrix-1-conservation matrix-2-conservation matrix-2-stability matrix-3-stability matrix-4-stability""",
+        matrix-1-conservation matrix-2-conservation""",
     "inferred": """equation9 reference figure2-scheme-4-converges figure3-alike figure4-converges figure4-alike
-        figure5-converges figure6-converges figure6-alike figure7-similar figure8-agree figure9-scheme-2-fails
-        figure12-plain-fails figure12-reread figure13-reread""",
-    "undetermined": "figure1-similar figure2-euler-fails figure3-converges figure5-improves figure6-best figure10-fail",
-    "refuted": """figure9-euler-fails figure9-scheme-2-better figure11-improves
-        figure12-contact-rate figure12-reference figure12-gives-solution
-        figure13-contact-rate figure13-reference figure13-gives-solution
-        matrix-1-positivity matrix-2-positivity matrix-3-positivity matrix-4-positivity
-        matrix-3-conservation matrix-4-conservation matrix-1-stability less-effort fitting-cheaper""",
+        figure5-converges figure6-converges figure6-alike figure7-similar figure12-plain-fails frequency
+        other-models""",
+    "undetermined": """figure1-similar figure2-euler-fails figure3-converges figure5-improves figure6-best
+        figure8-agree figure9-euler-fails figure9-scheme-2-fails figure9-scheme-2-better figure10-fail
+        figure11-improves figure12-reference figure12-gives-solution figure13-reference figure13-gives-solution
+        less-effort""",
+    "refuted": """matrix-1-positivity matrix-2-positivity matrix-3-positivity matrix-4-positivity
+        matrix-3-conservation matrix-4-conservation""",
 }
 
 
@@ -41,15 +41,67 @@ def test_verdicts(report, verdict):
 
 
 def test_what_is_reproduced_is_proved(report):
-    theorems = set(VERDICTS["reproduced"].split()) - {"r0", "frequency"}
+    theorems = set(VERDICTS["reproduced"].split()) - {"r0"}
     assert [id for id in theorems if not report.claims[id].note.startswith("Proved symbolically")] == []
 
 
-def test_every_figure_has_the_reference_and_a_scheme(report):
+def test_every_figure_has_the_reference_and_both_runs(report):
     for number in range(1, 14):
-        for panel in report.figures[f"figure{number}"].panels:
-            assert panel.curves[0].label == "reference" and len(panel.curves) > 1
-            assert all(np.isfinite(curve.y).sum() > 1 for curve in panel.curves)
+        first = report.figures[f"figure{number}"].panels[0]
+        assert first.curves[0].label == "reference" and len(first.curves) == 3
+        assert all(np.isfinite(curve.y).sum() > 3 for curve in first.curves)
+
+
+@pytest.mark.parametrize("number", range(1, 7))
+def test_the_first_wave_fills_its_panel(report, number):
+    for panel in report.figures[f"figure{number}"].panels[::2]:
+        y = panel.curves[0].y
+        assert 0.1 < np.argmax(y) / len(y) < 0.5 and y[-1] < y.max() / 5
+
+
+@pytest.mark.parametrize("number", [12, 13])
+def test_the_blow_up_is_drawn(report, number):
+    panel = report.figures[f"figure{number}"].panels[0]
+    assert panel.zero and panel.yscale == "symlog" and min(panel.curves[1].y) < -1e3
+
+
+def test_what_the_paper_does_not_say_has_no_verdict(report):
+    notes = ["matrix-1-stability", "figure12-contact-rate", "figure13-contact-rate"]
+    assert {report.remarks[id].kind for id in notes} == {"note"}
+    assert {report.remarks[id].kind for id in ("fitting-cheaper", "figure12-reread", "figure13-reread")} == {
+        "comparison"
+    }
+
+
+def test_every_start_of_rsv_is_one_that_the_paper_allows():
+    starts = np.array([model.y0 for model in RSV_MODELS.values()])
+    assert len(starts) == 36 and starts.min() > 0 and starts.sum(axis=1) == pytest.approx(1)
+
+
+def test_from_start_A_in_valencia_figure_9_is_as_the_paper_says():
+    model = RSV_MODELS["Valencia from start A"]
+    right = reference(model, np.linspace(0, 25, 12501))[1]
+    looped = numpy_loop("euler", model.parameters, model.y0, 0.002, 12500)[1][1]
+    assert abs(looped - right).max() / right.max() == pytest.approx(0.216, abs=5e-4)
+    runs = Run("euler", 0.002), Run("matrix-2", 0.01), Run("euler", 0.01)
+    assert [run.error(model) for run in runs] == pytest.approx([0.216, 0.534, 0.600], abs=5e-4)
+
+
+@pytest.mark.parametrize("nudge", [0, 2e-16, -1e-14, 1e-12])
+def test_the_share_for_figure_12_does_not_hang_on_rounding(report, nudge):
+    run, times = Run("matrix-2", 0.01, 4500), np.array([25.0])
+    failures = [run.solve(m.replace({"b1": 1000 * (1 + nudge)}), times).failure for m in RSV_MODELS.values()]
+    finite = [not failure or failure.t > until for failure in failures for until in (25, 3)]
+    assert tuple(finite) == report.claims["figure12-gives-solution"].outcomes
+
+
+@pytest.mark.parametrize("method", ["matrix-3", "matrix-4"])
+def test_the_total_falls_at_the_papers_own_step(report, method):
+    model = STARTS["start A"]
+    low = numpy_loop(method, model.parameters, model.y0, 0.005, 200)[1].sum(axis=0).min()
+    assert low == pytest.approx(0.96, abs=0.005)
+    assert f"{low:.3g} from start A" in report.claims[f"{method}-conservation"].note
+    assert "positive from 18 of our 18 starts" in report.claims[f"{method}-positivity"].note
 
 
 def test_tables_1_and_2(report):
@@ -111,14 +163,14 @@ def test_the_papers_own_formula_goes_negative_at_its_own_step(report, number, fo
 def test_scheme_1_turns_unstable_where_its_jacobian_says(report):
     """Euler's limit for a complex pair is minus the trace over the determinant."""
     mu, nu, R0 = 0.04, 24, 370 / 24.04
-    limits = [row[3] for row in report.tables["endemic-point"].rows]
+    limits = [row[3] for row in report.tables["endemic-point"].rows[:4]]
     assert limits == [pytest.approx(R0 / ((mu + nu) * (R0 - 1)), rel=1e-6), "none", "none", "none"]
 
 
 def test_the_first_wave_decides_which_scheme_is_best():
     second, fourth, model = Run("matrix-2", 0.005, 1), Run("matrix-4", 0.005, 1), STARTS["start B"]
     assert second.error(model) < fourth.error(model)
-    assert fourth.error(model, since=1) < second.error(model, since=1) / 2
+    assert fourth.error(model, (1, 25)) < second.error(model, (1, 25)) / 2
 
 
 def test_euler_blows_up_from_B_and_not_from_A():
@@ -151,7 +203,8 @@ def test_the_denominator_slows_the_clock(h, rate, share):
 
 
 def test_the_contact_rate_turns_negative(report):
-    assert [report.claims[f"figure{n}-contact-rate"].computed for n in (12, 13)] == [60 * -999, 700 * -99]
+    assert f"falls to {60 * -999}." in report.remarks["figure12-contact-rate"].text
+    assert f"falls to {700 * -99}." in report.remarks["figure13-contact-rate"].text
 
 
 def test_the_reference_in_log_I():

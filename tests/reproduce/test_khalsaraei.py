@@ -1,7 +1,9 @@
 import pytest
 
-from nsfd_core import solve
+from nsfd_core import load_model, solve
+from reproduce.khalsaraei_parts.open_questions import stability_limit
 
+NAMES = ["scheme (8)", "Euler", "RK2 (midpoint)", "RK2 (Heun)"]
 PROVED = [
     "eq9-solves-8",
     "theorem1-paper-parameters",
@@ -46,11 +48,9 @@ def test_values_known_to_sixty_digits(report, id, value, words):
     assert words in report.claims[id].note
 
 
-def test_positive_is_not_accurate(report):
+def test_accuracy_depends_on_the_measure(report):
     errors = {method: error for method, error, *_ in report.tables["errors"].rows}
-    assert errors == pytest.approx(
-        {"khalsaraei": 0.0715, "euler": 0.0437, "midpoint": 0.0326, "heun": 0.0320}, abs=5e-5
-    )
+    assert errors == pytest.approx(dict(zip(NAMES, [0.0715, 0.0437, 0.0326, 0.0320], strict=True)), abs=5e-5)
     assert "Fails for: the largest absolute error." in report.claims["section4-accuracy"].note
 
 
@@ -63,7 +63,7 @@ def test_figures_1_to_3_show_the_scheme(report):
 
 def test_observed_orders(report):
     orders = {row[0]: row[-1] for row in report.tables["accuracy"].rows}
-    assert orders == pytest.approx({"khalsaraei": 1, "euler": 1, "midpoint": 2, "heun": 2}, abs=0.06)
+    assert orders == pytest.approx(dict(zip(NAMES, [1, 1, 2, 2], strict=True)), abs=0.06)
 
 
 @pytest.mark.parametrize("state, rate, bound", [("m", "delta", 2), ("e", "epsilon", 1), ("i", "gamma", 1)])
@@ -74,3 +74,23 @@ def test_each_part_of_the_right_bound_is_needed(state, rate, bound):
         return solve("mseir", (0, phi), "khalsaraei", h=phi, denominator="h", **values)[state][1]
 
     assert after(1.01 * bound) < 0 < after(0.99 * bound)
+
+
+def test_theorem_1_for_the_papers_parameters_says_so(report):
+    assert "for one set of parameters" in report.claims["theorem1-paper-parameters"].note
+
+
+def test_the_open_questions_are_answered_without_a_verdict(report):
+    assert all(
+        "Proved symbolically, with" in report.remarks[id].text for id in ("bound-necessary", "stable-disease-free")
+    )
+    assert "100 of 100" in report.remarks["stable-endemic"].text
+    assert report.findings[-1].standing == "ours"
+
+
+@pytest.mark.parametrize("factor, grows", [(0.99, False), (1.01, True)])
+def test_runs_leave_the_disease_free_point_past_the_limit(factor, grows):
+    phi = factor * stability_limit(load_model("mseir"))
+    start = {"m": 0, "s": 1 - 1e-9, "e": 0, "i": 1e-9, "r": 0}
+    run = solve("mseir", (0, 400 * phi), "khalsaraei", h=phi, denominator="h", initial=start)
+    assert (abs(run["i"][-1]) > 1e-9) == grows

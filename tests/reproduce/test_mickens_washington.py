@@ -17,7 +17,6 @@ PROVED = [
     "eq8-necessary",
     "eq10-total",
     "eq11-closed-form",
-    "eq13-weak",
     "closing-2-denominator",
     "closing-3-positive-bounded",
 ]
@@ -39,7 +38,11 @@ def test_all_holds_but_the_strict_inequality(claims):
 
 @pytest.mark.parametrize("id", PROVED)
 def test_it_is_proved_not_searched(claims, id):
-    assert claims[id].note.startswith("Proved symbolically")
+    assert claims[id].note.startswith("Proved symbolically, with the parameters left free")
+
+
+def test_the_weak_inequalities_are_a_note(paper):
+    assert "Proved symbolically" in paper("mickens_washington").remarks["eq13-weak"].text
 
 
 def test_the_order_and_the_overflow(claims):
