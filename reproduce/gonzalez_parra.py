@@ -134,7 +134,8 @@ def _findings(report: Report, bias: float) -> None:
         return f"{sum(outcomes)} of {len(outcomes)}"
 
     report.finding(
-        "All four schemes are consistent, have just the model's equilibria, and serve other models of the form (3).",
+        "On whooping cough all four schemes are consistent and have just the model's equilibria. They serve other "
+        "models of the form (3) too.",
         *(f"{method}-{name}" for name in ("consistency", "fixed-points") for method in MATRIX_SCHEMES),
         "other-models",
         kind="theorem",
@@ -147,7 +148,7 @@ def _findings(report: Report, bias: float) -> None:
     )
     report.finding(
         "None of the four schemes is positive from every state, even at the paper's steps. From our starts, "
-        "schemes 3 and 4 do stay positive.",
+        "at h = 0.005, schemes 3 and 4 do stay positive.",
         *(f"{method}-positivity" for method in MATRIX_SCHEMES),
         kind="theorem",
     )
@@ -162,7 +163,7 @@ def _findings(report: Report, bias: float) -> None:
         kind="number",
     )
     report.finding(
-        "Which scheme does best on whooping cough (Figures 1 to 6) turns on the start, which is not stated.",
+        "Which runs agree, fail or do best on whooping cough (Figures 1 to 6) turns on the unstated start.",
         *("figure1-similar", "figure2-euler-fails", "figure3-converges", "figure5-improves", "figure6-best"),
         kind="figure",
     )
@@ -173,7 +174,7 @@ def _findings(report: Report, bias: float) -> None:
     )
     report.finding(
         f"The denominator of Figure 11 improves on Euler in {held('figure11-improves')} settings that we tried. "
-        "The paper's own is not stated.",
+        "The paper's start and region are not stated.",
         "figure11-improves",
         kind="figure",
     )

@@ -93,7 +93,7 @@ def table_2(report: Report) -> None:
         assuming=START,
         options=cause,
         inputs=_INPUTS,
-        quote="solution for large k",
+        quote="Table of Ik solution for large k",
     )
     report.table(
         "overflow",

@@ -62,8 +62,8 @@ def first_order(report: Report) -> None:
         found = consistency(StepMap(WHOOPING_COUGH, method, denominator="h*exprel(-h)"))
         report.theorem(
             f"{method}-consistency",
-            f"Equation {equation}",
-            f"{NAMES[method].capitalize()}, with λ = 1, is consistent with the model.",
+            "Equation 10",
+            f"{NAMES[method].capitalize()}, which is ({equation}), with λ = 1, is consistent with the model.",
             found.status,
             quote="a generalized forward scheme of first order",
             note=found.summary,

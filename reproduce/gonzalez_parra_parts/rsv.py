@@ -114,7 +114,8 @@ def _figure(report: Report, number: int, caption: str, *runs: Run) -> None:
     for name in _SHOWN:
         model = RSV_MODELS[name]
         (right,) = curves(model, [])
-        year = int(np.asarray(right.x)[np.argmax(right.y)])
+        t, infected = np.asarray(right.x), np.asarray(right.y)
+        year = int(t[1:][np.argmax(infected[1:] * (np.diff(infected) > 0))])  # the start itself is no wave
         waves = (year, year + 3)
         gaps = [run.curve(model, style, waves, True) for run, style in zip(runs, ("--", "-."), strict=True)]
         panels += [

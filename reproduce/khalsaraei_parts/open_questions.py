@@ -22,7 +22,7 @@ from reproduce.frame.theorems import ALL_PARAMETERS, decide
 DISEASE_FREE = (0.0, 1.0, 0.0, 0.0, 0.0)
 _RANGES = {"R0": (1.1, 30), "d": (2e-5, 1e-2), "delta": (2e-3, 0.5), "epsilon": (0.02, 1), "gamma": (0.02, 1)}
 _SETS = 100
-_SHOWN = (0.999, 1.001)  # the slowest rate is d, so the radius stays close to 1
+_SHOWN = (0.999, 1.003)  # the slowest rate is d, so the radius stays close to 1
 _SHARES = (0.25, 0.5, 0.75, 1.0)  # of 1/Q, which the paper's φ tends to as h grows
 
 
