@@ -106,8 +106,8 @@ def _figure(report: Report, gaps: dict[float, list[float]]) -> None:
         curves = [Curve(t, whole, "system (1)–(4)", "reference"), Curve(t, reduced, "reduction (7)", 1, "--")]
         panels.append(Panel("time t", "substrate [S]", curves, f"[E]0/[S]0 = {ratio:g}"))
     sizes = np.array([v["S"] / (v["S"] + (v["km1"] + v["k2"]) / v["k1"]) for v in _SETTINGS])
-    dots = [
-        Curve(ratio * sizes, gaps[ratio], f"[E]0/[S]0 = {ratio:g}", colour, style)
+    dots = [  # the smallest gaps show the solver's own error
+        Curve(ratio * sizes, gaps[ratio], f"[E]0/[S]0 = {ratio:g}", colour, style, noisy=True)
         for ratio, colour, style in ((LITTLE, 0, "o"), (MUCH, 2, "x"))
     ]
     panels.append(Panel("[E]0/([S]0 + Km)", "largest gap over [S]0", dots, "our spread", "log", "log"))

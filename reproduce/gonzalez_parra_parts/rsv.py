@@ -115,7 +115,8 @@ def _figure(report: Report, number: int, caption: str, *runs: Run) -> None:
         model = RSV_MODELS[name]
         (right,) = curves(model, [])
         t, infected = np.asarray(right.x), np.asarray(right.y)
-        year = int(t[1:][np.argmax(infected[1:] * (np.diff(infected) > 0))])  # the start itself is no wave
+        rising = infected[1:] * (np.diff(infected) > 0)  # the start itself is no wave
+        year = int(t[np.argmax(rising > rising.max() / 4)])
         waves = (year, year + 3)
         gaps = [run.curve(model, style, waves, True) for run, style in zip(runs, ("--", "-."), strict=True)]
         panels += [
@@ -123,4 +124,4 @@ def _figure(report: Report, number: int, caption: str, *runs: Run) -> None:
             Panel(TIME_AXIS, "I less the reference", gaps, "its error", zero=True),
             Panel(TIME_AXIS, INFECTED_AXIS, curves(model, runs, _LAST), "the last years"),
         ]
-    report.figure(number, f"{caption} Left: the three years from the highest wave on.", *panels)
+    report.figure(number, f"{caption} Left: the three years from the first large wave on.", *panels)
