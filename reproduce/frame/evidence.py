@@ -37,10 +37,10 @@ def tested(
         raise TypeError(f"claim {id}: an outcome is True or False, not {outcomes}.")
     others = [all(c.outcomes) for c in confirmed_by if c and c.assumed and c.tolerance is not None and c.published]
     confirmed = sum(others) >= max(_FEWEST_CONFIRMING, (len(others) + 1) / 2)
-    support = f", under which {sum(others)} printed numbers come back" if confirmed and not all(outcomes) else ""
+    support = f", under which {sum(others)} non-zero printed numbers come back"
     control = None if rival is None else Rival(rival[0], bool(rival[1]))
     words = sentences(
-        assuming and f"Assuming {assuming}{support}.",
+        assuming and f"Assuming {assuming}{support if confirmed and not all(outcomes) else ''}.",
         threshold and f"Our threshold: {threshold}.",
         note,
         f"The same test {'also passes' if control.passes else 'rejects'} {control.name}." if control else "",

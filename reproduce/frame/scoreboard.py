@@ -30,7 +30,8 @@ _RULES = (
     "A claim carries the paper's words, and its test is of what they say. What we add has no verdict.",
     "A setting that we supply cannot refute. We try a spread, and give the share in which the claim holds.",
     'A threshold that we choose cannot refute a word such as "fails" or "accurate".',
-    "A slip of one symbol is a misprint in our copy. Where the copy looks damaged, the claim is undetermined.",
+    'A slip of one symbol is a misprint "in our copy", which says where we saw it and not where it arose. '
+    "Where the copy looks damaged, the claim is undetermined.",
     "One cause is one finding, however many claims it decides.",
 )
 Record = dict[str, Any]
@@ -89,9 +90,12 @@ class Scoreboard:
         return "\n\n".join(parts)
 
     def _summary(self) -> str:
-        claims = Counter(verdict for record in self.records.values() for verdict in _verdicts(record))
-        judged, held = claims.total() - claims["measured"], claims["reproduced"] + claims["inferred"]
-        return f"Of the {judged} claims that can be judged apart from a machine's speed, {held} hold."
+        judged = [c for record in self.records.values() for c in record["claims"] if c["verdict"] != "measured"]
+        cells = [c for c in judged if str(c.get("source")).startswith("Table") and c.get("published") is not None]
+        return (
+            f"Of the {len(judged)} claims that can be judged apart from a machine's speed, {_tally(judged)}. "
+            f"Table cells make up {len(cells)} of these claims: {_tally(cells)}."
+        )
 
     @staticmethod
     def _claim_rows(labels: Sequence[str], records: dict[str, Record]) -> list[list[Any]]:
@@ -99,6 +103,12 @@ class Scoreboard:
 
     def _absences(self) -> list[str]:
         return [f"No results yet for: {', '.join(self.absent)}."] if self.absent else []
+
+
+def _tally(claims: Sequence[Record]) -> str:
+    count = Counter(claim["verdict"] for claim in claims)
+    held = count["reproduced"] + count["inferred"]
+    return f"{held} hold, {count['refuted']} are refuted and {count['undetermined']} are undetermined"
 
 
 def _verdicts(record: Record) -> Iterator[str]:

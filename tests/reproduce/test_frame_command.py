@@ -78,6 +78,7 @@ def test_progress_then_the_scoreboard(built):
     assert "| [beta and co-authors](beta/README.md): toys | 1 | 0 | 0 | 1 | 0 | 0 |" in page
     assert "| all | 0 | 0 | 2 | 0 | 0 | 0 |" in page and "The authors have not been asked" in page
     assert "- alpha is off. (Table 1: refuted)" in page
+    assert "speed, 0 hold, 2 are refuted and 0 are undetermined. Table cells make up 2 of" in page
     assert "benchmark" not in page
 
 
