@@ -147,13 +147,14 @@ def _findings(report: Report, bias: float) -> None:
         kind="figure",
     )
     report.finding(
-        "None of the four schemes is positive from every state, even at the paper's steps. From our starts, "
-        "at h = 0.005, schemes 3 and 4 do stay positive.",
+        "Positivity, which the paper gives as an aim, turns on the start. At h = 0.005 schemes 3 and 4 stay positive "
+        "from all our usual starts, and schemes 1 and 2 from most. From an extreme state of ours, none does.",
         *(f"{method}-positivity" for method in MATRIX_SCHEMES),
         kind="theorem",
     )
     report.finding(
-        "Schemes 3 and 4 do not keep the total S + I + R = 1.",
+        "Schemes 3 and 4 do not keep the total S + I + R = 1. The paper does not say whether that is among the "
+        '"essential properties" that they preserve.',
         *(f"{method}-conservation" for method in MATRIX_SCHEMES[2:]),
         kind="theorem",
     )
@@ -163,7 +164,8 @@ def _findings(report: Report, bias: float) -> None:
         kind="number",
     )
     report.finding(
-        "Which runs agree, fail or do best on whooping cough (Figures 1 to 6) turns on the unstated start.",
+        "Which runs agree, fail or do best on whooping cough (Figures 1 to 6) turns on the unstated start and, for "
+        "Figures 5 and 6, on whether the time window takes in the first wave.",
         *("figure1-similar", "figure2-euler-fails", "figure3-converges", "figure5-improves", "figure6-best"),
         kind="figure",
     )
@@ -179,9 +181,9 @@ def _findings(report: Report, bias: float) -> None:
         kind="figure",
     )
     report.finding(
-        f"The stiff run with the nonstandard denominator stays finite in {held('figure12-gives-solution')} settings "
-        f"for Figure 12, and in {held('figure13-gives-solution')} for Figure 13.",
-        *(f"figure{number}-gives-solution" for number in (12, 13)),
+        f"The stiff run of Figure 12 with the nonstandard denominator stays finite in "
+        f"{held('figure12-gives-solution')} settings that we tried. The paper's start and region are not stated.",
+        "figure12-gives-solution",
         kind="figure",
     )
     report.finding(

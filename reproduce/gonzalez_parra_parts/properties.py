@@ -10,7 +10,6 @@ from nsfd_core.analysis.conservation import conservation
 from nsfd_core.analysis.consistency import consistency
 from nsfd_core.analysis.elementary import stability, stability_changes
 from nsfd_core.analysis.fixed_points import fixed_points
-from nsfd_core.analysis.positivity import positivity
 from nsfd_core.analysis.region import Region
 from nsfd_core.analysis.stability import stability as stability_of_model
 from nsfd_core.analysis.stepmap import StepMap
@@ -24,27 +23,36 @@ LARGE, USUAL = 0.01, 0.005  # the paper's large step, and that of its Figures 4 
 _USED = Region(h=(0, LARGE), level=1)  # eq. (5)
 _ALLOWED = Region(h=(0, 1), level=1)  # condition (b) of its Section 3
 _PRESERVE = "preserve essential properties of the continuous epidemic models"
-_POSITIVE = "to transfer essential properties of the continuous models to the discrete schemes … need to be positive"
+_POSITIVE = "The approximated solution of the variables representing the subpopulations … need to be positive"
+_EXTREME = (0.01, 0.99, 0)  # one step from it turns S negative in all four schemes
 _SHIFT = 0.01  # of the period
 
 
 def essential_properties(report: Report) -> None:
     report.text(
-        'The paper concludes that its schemes "preserve essential properties" of the models. Section 3 names '
-        "positivity, and Section 2 gives the total (5) and the equilibria. Each is audited on whooping cough with "
-        f"Table 1's parameters, from every state with S + I + R = 1, at steps up to the paper's own h = {LARGE:g}."
+        'The paper concludes that its schemes "preserve essential properties" of the models, and does not list them. '
+        "Section 3 gives positivity as an aim, with no theorem and no range of starts. The total (5) and the "
+        "equilibria are our choice, from what Section 2 says of the models. These two are audited on whooping cough "
+        f"with Table 1's parameters, from every state with S + I + R = 1, at steps up to the paper's own h = {LARGE:g}."
     )
+    for method in MATRIX_SCHEMES:
+        _stays_positive(report, method)
     properties = {
-        "positivity": (positivity, "keeps S, I and R from turning negative", "Section 3", _POSITIVE, _goes_negative),
-        "conservation": (conservation, "keeps S + I + R = 1, which is (5)", "Section 5", _PRESERVE, _loses_total),
-        "fixed-points": (fixed_points, "has the model's equilibria, and no others", "Section 5", _PRESERVE, None),
+        "conservation": (conservation, "keeps S + I + R = 1", "the total (5) is", _loses_total),
+        "fixed-points": (fixed_points, "has the model's equilibria, and no others", "the equilibria are", None),
     }
-    for name, (check, keeps, source, quote, witness) in properties.items():
+    for name, (check, keeps, meant, witness) in properties.items():
         for method in MATRIX_SCHEMES:
             found = check(_step(method), _USED)
-            note = witness(method) if witness and found.status == "fails" else found.summary
-            statement = f"{NAMES[method].capitalize()} {keeps}, at steps up to h = {LARGE:g}."
-            report.theorem(f"{method}-{name}", source, statement, found.status, quote=quote, note=note)
+            report.theorem(
+                f"{method}-{name}",
+                "Section 5",
+                f"{NAMES[method].capitalize()} {keeps}, at steps up to h = {LARGE:g}.",
+                found.status,
+                quote=_PRESERVE,
+                assuming=f"that {meant} among the properties meant",
+                note=witness(method) if witness and found.status == "fails" else found.summary,
+            )
 
 
 def stability_beyond(report: Report) -> None:
@@ -114,14 +122,19 @@ def frequency(report: Report) -> None:
     )
 
 
-def _goes_negative(method: str) -> str:
-    """One step that serves for all four schemes. The witness that a search ends on can turn on rounding."""
-    state = (0.01, 0.99, 0)
+def _stays_positive(report: Report, method: str) -> None:
     runs = {name: Run(method, USUAL).on(model) for name, model in COUGH_MODELS.items()}
-    positive = [name for name, run in runs.items() if not run.failure and run.y.min() >= 0]
-    return (
-        f"At the paper's own h = {USUAL:g}, one step from {state} gives S = {_step(method)(state, USUAL)[0]:.6g}. "
-        f"That state is extreme. At this step the scheme stays positive from {len(positive)} of our {len(runs)} starts."
+    positive = {name: not run.failure and bool(run.y.min() >= 0) for name, run in runs.items()}
+    after = _step(method)(_EXTREME, USUAL)
+    report.depends(
+        f"{method}-positivity",
+        "Section 3",
+        f"{NAMES[method].capitalize()} keeps S, I and R from turning negative, at the paper's h = {USUAL:g}.",
+        positive | {f"the extreme state {_EXTREME}": after.min() >= 0},
+        quote=_POSITIVE,
+        note=f"It stays positive from {sum(positive.values())} of our {len(runs)} starts. The last setting is an "
+        f"extreme state of ours, {_EXTREME}, from which one step gives S = {after[0]:.6g}. The paper states an aim, "
+        "and does not say that it is met from every start.",
     )
 
 
@@ -130,7 +143,7 @@ def _loses_total(method: str) -> str:
     return (
         f"At the paper's own h = {USUAL:g}, the total falls from 1 to "
         f"{' and '.join(f'{low:.3g} from {name}' for name, low in lows.items())}, and comes back only by births. "
-        "The paper does not list the properties that it means; (5) is the law that it states for both models."
+        "The paper states (5) of the model, and does not say that the schemes keep it."
     )
 
 

@@ -45,7 +45,8 @@ def figure_8(report: Report) -> None:
 
 def figure_9(report: Report) -> None:
     euler, second = Run("euler", 0.002), _FAILING
-    _figure(report, 9, "Euler at h = 0.002 and scheme 2 at h = 0.01.", euler, second)
+    point = "Scheme 2 flattens the waves in both settings. Euler is close in Gambia, and too low at first in Valencia."
+    _figure(report, 9, f"Euler at h = 0.002 and scheme 2 at h = 0.01. {point}", euler, second)
     quote = "these schemes fails when the time step size is increased to h = 0.002 for the Euler scheme and h = 0.01"
     for id, statement, run in (
         ("figure9-euler-fails", "Euler loses the solution at h = 0.002.", euler),
@@ -104,7 +105,8 @@ def _agree(report: Report, id: str, source: str, statement: str, quote: str, *ru
         quote=quote,
         threshold=LINE,
         rival=(f"{_FAILING}, in those settings", not telling),
-        note=f"We leave out {len(SEASONAL) - len(settings)} more, in which the run that fails in Figure 9 passes. "
+        note=f"That share leaves out {len(SEASONAL) - len(settings)} settings in which even the run that fails in "
+        f"Figure 9 passes. With them it is {sum(all_close(SEASONAL, *runs).values())} of {len(SEASONAL)}. "
         + error_note(settings, *runs),
     )
 

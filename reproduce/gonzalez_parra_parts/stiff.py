@@ -31,13 +31,22 @@ from reproduce.gonzalez_parra_parts.runs import (
 TIMES = grid(0.001, SHORT_HORIZON)
 _PLAIN = Run("matrix-2", 0.01)
 _SHOWN = ("Gambia from start A", "Gambia from start C")
-_OPENING = 0.14  # years, by when the runs that blow up at once have done so
+_OPENING = 0.08  # years, by when the runs that blow up at once have left the axis
 
 
 def figure_12(report: Report) -> None:
     printed = {"b1": 1000}
-    quote = "this same NSFD scheme with nontraditional derivative at least gives an approximate solution"
-    _experiment(report, 12, _PLAIN._replace(rate=4500), printed, quote, reread={"b0": 1000})
+    run = _PLAIN._replace(rate=4500)
+    point = "With φ = h it blows up at once. With λ it stays finite from start A, whose longer run is in the middle."
+    _experiment(report, 12, run, printed, point, reread={"b0": 1000})
+    report.depends(
+        "figure12-gives-solution",
+        "Figure 12",
+        f"With {_text(printed)}, scheme 2 with λ = {run.rate:g} stays finite.",
+        _finite(run, printed),
+        quote="this same NSFD scheme with nontraditional derivative at least gives an approximate solution",
+        note=_fate(run, printed),
+    )
     report.depends(
         "figure12-plain-fails",
         "Figure 12",
@@ -49,8 +58,15 @@ def figure_12(report: Report) -> None:
 
 
 def figure_13(report: Report) -> None:
-    quote = "in Fig. 13 it can be observed the solutions when b0 is increased to 700"
-    _experiment(report, 13, _PLAIN._replace(rate=250), {"b0": 700, "b1": 100}, quote, reread={"b0": 700})
+    run, printed = _PLAIN._replace(rate=250), {"b0": 700, "b1": 100}
+    _experiment(report, 13, run, printed, "From these starts both runs blow up at once.", reread={"b0": 700})
+    finite = _finite(run, printed)
+    report.comparison(
+        "figure13-gives-solution",
+        "Figure 13",
+        f"The text does not say how the runs of this figure end. With {_text(printed)}, our run with λ = {run.rate:g} "
+        f"stays finite in {sum(finite.values())} of {len(finite)} settings. {_fate(run, printed)}",
+    )
 
 
 @functools.cache
@@ -72,14 +88,14 @@ def infected(model: Model, method: str = "LSODA") -> Array:
 
 
 def _experiment(
-    report: Report, number: int, run: Run, printed: Mapping[str, float], quote: str, reread: Mapping[str, float]
+    report: Report, number: int, run: Run, printed: Mapping[str, float], point: str, reread: Mapping[str, float]
 ) -> None:
     source = f"Figure {number}"
     stated, other = ({name: m.replace(values) for name, m in RSV_NAMED.items()} for values in (printed, reread))
     report.figure(
         number,
-        f"Scheme 2 at h = 0.01, with φ = h and with λ = {run.rate:g}, for {_text(printed)}. Left: the first steps, on "
-        "an axis that is linear from −1 to 1 and logarithmic beyond. Right: a curve ends where its run blows up.",
+        f"Scheme 2 at h = 0.01, with φ = h and with λ = {run.rate:g}, for {_text(printed)}. {point} The first steps "
+        "are on an axis that is linear from −1 to 1 and logarithmic beyond.",
         *(panel for name in _SHOWN for panel in _panels(stated[name], run, name)),
     )
     least = min(model.parameters["b0"] * (1 - model.parameters["b1"]) for model in stated.values())
@@ -90,14 +106,6 @@ def _experiment(
         f"to {least:.6g}. The paper raises b1 to make the model stiff, and does not say that it still describes RSV.",
     )
     _reference_holds(report, number, stated)
-    report.depends(
-        f"figure{number}-gives-solution",
-        source,
-        f"With {_text(printed)}, scheme 2 with λ = {run.rate:g} stays finite.",
-        _finite(run, printed),
-        quote=quote,
-        note=_fate(run, printed),
-    )
     fates = [[not each.on(model).failure for model in other.values()] for each in (run, _PLAIN)]
     errors = [_error(run, model) for model in other.values()]
     report.comparison(
@@ -149,8 +157,10 @@ def _fate(run: Run, values: Mapping[str, float]) -> str:
 
 
 def _panels(model: Model, run: Run, title: str) -> list[Panel]:
+    """The first steps; and the longer run, if there is one to show."""
     panels = []
-    for until, largest in ((_OPENING, 1e12), (SHORT_HORIZON, 1e3)):
+    lasts = _end(run, model) > SHORT_HORIZON
+    for until, largest in [(_OPENING, 1e12)] + [(SHORT_HORIZON, 1e3)] * lasts:
         # The steep waves magnify the reference's own error, and a run that stays finite jumps about erratically.
         curves = [Curve(TIMES[TIMES <= until], infected(model)[TIMES <= until], "reference", "reference", noisy=True)]
         for each, colour, style in ((_PLAIN, "euler", "x--"), (run, run.method, ".-")):
@@ -160,8 +170,9 @@ def _panels(model: Model, run: Run, title: str) -> list[Panel]:
                 Curve(solution.t[drawn], solution["I"][drawn], str(each), colour, style, noisy=until > _OPENING)
             )
         opening = until == _OPENING
-        scale, limits = ("symlog", (-1e6, 1e6)) if opening else ("linear", (-0.3, 1.2))
-        panels.append(Panel(TIME_AXIS, INFECTED_AXIS, curves, title, yscale=scale, ylim=limits, zero=True))
+        scale, limits = ("symlog", (-1e3, 1e3)) if opening else ("linear", (-0.3, 1.2))
+        name = f"{title}: {'the first steps' if opening else f'{until} years'}"
+        panels.append(Panel(TIME_AXIS, INFECTED_AXIS, curves, name, yscale=scale, ylim=limits, zero=True))
     return panels
 
 

@@ -37,6 +37,15 @@ CAPTIONED = {
     5: Run("matrix-3", 0.005, 10),
     6: Run("matrix-4", 0.005, 1),
 }
+_POINTS = {
+    1: "Both follow the reference, but for scheme 4 in the first wave from start B, which is too low.",
+    2: "Euler's waves are late and too high from start A, and it blows up from start B. Scheme 4 stays finite, with "
+    "a first wave that is too low.",
+    3: "The two denominators give nearly the same run: late waves from start A, and a blow-up from start B.",
+    4: "The two denominators give nearly the same run, whose waves come a little late.",
+    5: "With either denominator the first wave is too low. The two differ mainly in the timing of the later waves.",
+    6: "The two denominators give nearly the same run. Its first wave is too low, and its later waves keep time well.",
+}
 _LATE, _NEAR = 500, 1e-6  # a lost total comes back only at the rate of births, 0.04 a year
 _SETTLES = f"to converge is to be within {_NEAR:g} of the endemic point at t = {_LATE}"
 _FIRST_WAVE = {"start A": 0.3, "start B": 0.12}  # years
@@ -162,4 +171,4 @@ def _figure(report: Report, number: int, caption: str, first: Run, second: Run) 
             panels.append(
                 Panel(TIME_AXIS, INFECTED_AXIS, [right, one, other], title, ylim=limits, zero=blown and early)
             )
-    report.figure(number, caption, *panels)
+    report.figure(number, f"{caption} {_POINTS[number]}", *panels)

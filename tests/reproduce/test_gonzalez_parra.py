@@ -15,18 +15,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
 
 VERDICTS = {
     "reproduced": """equation3 equation5 equation7 steady-states r0
-        matrix-1-consistency matrix-2-consistency matrix-3-consistency matrix-4-consistency
-        matrix-1-fixed-points matrix-2-fixed-points matrix-3-fixed-points matrix-4-fixed-points
-        matrix-1-conservation matrix-2-conservation""",
+        matrix-1-consistency matrix-2-consistency matrix-3-consistency matrix-4-consistency""",
     "inferred": """equation9 reference figure2-scheme-4-converges figure3-alike figure4-converges figure4-alike
         figure5-converges figure6-converges figure6-alike figure7-similar figure12-plain-fails frequency
-        other-models""",
+        other-models matrix-1-fixed-points matrix-2-fixed-points matrix-3-fixed-points matrix-4-fixed-points
+        matrix-1-conservation matrix-2-conservation""",
     "undetermined": """figure1-similar figure2-euler-fails figure3-converges figure5-improves figure6-best
         figure8-agree figure9-euler-fails figure9-scheme-2-fails figure9-scheme-2-better figure10-fail
-        figure11-improves figure12-reference figure12-gives-solution figure13-reference figure13-gives-solution
-        less-effort""",
-    "refuted": """matrix-1-positivity matrix-2-positivity matrix-3-positivity matrix-4-positivity
+        figure11-improves figure12-reference figure12-gives-solution figure13-reference
+        less-effort matrix-1-positivity matrix-2-positivity matrix-3-positivity matrix-4-positivity
         matrix-3-conservation matrix-4-conservation""",
+    "refuted": "",
 }
 
 
@@ -68,9 +67,19 @@ def test_the_blow_up_is_drawn(report, number):
 def test_what_the_paper_does_not_say_has_no_verdict(report):
     notes = ["matrix-1-stability", "figure12-contact-rate", "figure13-contact-rate"]
     assert {report.remarks[id].kind for id in notes} == {"note"}
-    assert {report.remarks[id].kind for id in ("fitting-cheaper", "figure12-reread", "figure13-reread")} == {
-        "comparison"
-    }
+    ours = ["fitting-cheaper", "figure12-reread", "figure13-reread", "figure13-gives-solution"]
+    assert {report.remarks[id].kind for id in ours} == {"comparison"}
+
+
+def test_the_findings_on_positivity_and_the_window(report):
+    usual = [sum(report.claims[f"matrix-{number}-positivity"].outcomes[:-1]) for number in range(1, 5)]
+    assert all(9 < count < 18 for count in usual[:2]) and usual[2:] == [18, 18]
+    assert report.claims["figure5-improves"].outcomes[:2] == (False, True)  # one start, two windows
+
+
+def test_a_stiff_run_has_a_long_panel_only_if_it_lasts(report):
+    scales = [[panel.yscale for panel in report.figures[f"figure{number}"].panels] for number in (12, 13)]
+    assert scales == [["symlog", "linear", "symlog"], ["symlog", "symlog"]]
 
 
 def test_every_start_of_rsv_is_one_that_the_paper_allows():
