@@ -74,8 +74,8 @@ def build(report: Report) -> None:
 def _findings(report: Report) -> None:
     claims = report.claims
     report.finding(
-        "Proposition 4.1 and Theorem 4.2 hold. For Bangladesh, the set that the paper runs, scheme (10) is "
-        "elementary stable.",
+        "Proposition 4.1 and Theorem 4.2 hold, though the theorem covers neither set of parameters, as the paper "
+        "says. For Bangladesh, the set that the paper runs, scheme (10) is elementary stable.",
         "proposition4.1",
         "theorem4.2",
         "theorem4.3-fixed-points",
@@ -108,17 +108,12 @@ def _findings(report: Report) -> None:
         kind="theorem",
     )
     report.finding(
-        "The proof of Theorem 4.3 takes E0 for an equilibrium. Section 3 offers it only as an approximation.",
-        "equation8-equilibrium",
-        kind="theorem",
-    )
-    report.finding(
         "Equation (9b) for I* is close for Bangladesh, and has no real solution for Pakistan.",
         "equation9b-endemic",
         kind="number",
     )
     report.finding(
-        "The lead of scheme (10) in Table 3 is a change of norm. In no state is its error lower than that of (16).",
+        "The two columns of Table 3 come back in different norms. In any one norm, scheme (10) has no lead over (16).",
         "section5-lower-error",
         kind="number",
     )
@@ -128,8 +123,16 @@ def _findings(report: Report) -> None:
         "section5-16-positive-pakistan",
         kind="number",
     )
-    report.finding("Section 2 has |Re λ| ≤ 1 for Re λ < 0.", "section2-criterion", kind="misprint")
-    report.finding("The proof of Theorem 4.3 has a5* for a9*.", "theorem4.3-third-eigenvalue", kind="misprint")
+    report.finding(
+        "Section 2 has |Re λ| ≤ 1 for Re λ < 0. Nothing points to the transcription as the cause.",
+        "section2-criterion",
+        kind="misprint",
+    )
+    report.finding(
+        "The proof of Theorem 4.3 has a5* for a9*, in a copy that has other damaged symbols.",
+        "theorem4.3-third-eigenvalue",
+        kind="misprint",
+    )
 
 
 if __name__ == "__main__":

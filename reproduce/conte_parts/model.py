@@ -131,15 +131,12 @@ def _equation_8(report: Report) -> None:
         E0 = disease_free(model)
         rates.append(evaluate(model.system.rhs, model.bindings | dict(zip(model.system.y, E0, strict=True))))
         notes.append(f"For {country}, E0 = {in_brackets(E0)} and E* = {in_brackets(endemic_point(model))}.")
-    report.holds(
+    report.note(
         "equation8-equilibrium",
-        "Theorem 4.3",
-        "In the proof, E0 = (b/μ, 0, 0) of (8) is an equilibrium.",
-        np.allclose(rates, 0),
-        computed=rates[0][1],
-        note=f"There I′ = k = {rates[0][1]:.6g}. Section 3 offers E0 as an approximation, and Theorem 4.3 takes it for "
-        f"a fixed point. The only non-negative equilibrium is E*. {' '.join(notes)}",
-        quote="We have to prove that the equilibrium points E0 (8) and E* (9) are linearly stable",
+        "Equation 8",
+        "Section 3 offers E0 = (b/μ, 0, 0) as an approximation of an equilibrium, and the proof of Theorem 4.3 "
+        f"linearises there. It is not an exact one: at E0, I′ = k = {rates[0][1]:.6g}. The only non-negative "
+        f"equilibrium is E*. {' '.join(notes)}",
     )
 
 

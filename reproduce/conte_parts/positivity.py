@@ -155,8 +155,9 @@ def _criterion(report: Report) -> None:
         "Remark 1",
         "The next value of I is non-negative wherever p(S) ≥ 0.",
         check(step, [step.next[1] >= 0], Region(given=[polynomial >= 0])).status,
-        note="Its least value has the sign of 2√A − B, with A the radicand of (13), so for B > 0 it needs 4A − B² ≥ 0. "
-        "The printed p is identically 4A + B², which is never negative where that least value exists."
+        note="We read αββk in our copy as αbβk, with which both printed bounds on φ come back. The least value of the "
+        "next I has the sign of 2√A − B, with A the radicand of (13), so for B > 0 it needs 4A − B² ≥ 0. "
+        "So read, p is identically 4A + B², which is never negative where that least value exists."
         if cause
         else "",
         quote="This quantity is always non-negative if the polynomial",

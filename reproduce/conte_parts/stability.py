@@ -117,6 +117,7 @@ def proof_of_4_3(report: Report) -> None:
         f"−a2*·a4*·(a9* − a5*): for Bangladesh at h = 4 that is {determinant:.3g}, small but not 0. "
         "No conclusion is affected.",
         quote="also for E* one eigenvalue is",
+        damaged="this is one subscript, and the copy also has αββk in Remark 1 and a broken tableau for RK4",
     )
 
 

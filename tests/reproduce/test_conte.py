@@ -8,7 +8,6 @@ from reproduce.conte_parts.model import PAKISTAN
 from reproduce.frame.points import endemic_point
 
 REFUTED = {
-    "equation8-equilibrium",
     "equation9b-endemic",
     "remark1-criterion",
     "remark1-positive-bangladesh",
@@ -18,7 +17,6 @@ REFUTED = {
     "section5-lower-error",
     "theorem4.3-lambda2-pakistan",
     "theorem4.3-pakistan",
-    "theorem4.3-third-eigenvalue",
 }
 
 
@@ -33,8 +31,9 @@ def of(report, source):
 
 def test_these_claims_are_refuted_and_all_others_hold(report):
     assert {id for id, claim in report.claims.items() if claim.verdict == "refuted"} == REFUTED
-    assert [id for id, c in report.claims.items() if c.verdict == "undetermined"] == ["section5-16-positive-pakistan"]
-    assert report.claims["equation8-equilibrium"].source == "Theorem 4.3"
+    undetermined = {id for id, claim in report.claims.items() if claim.verdict == "undetermined"}
+    assert undetermined == {"section5-16-positive-pakistan", "theorem4.3-third-eigenvalue"}
+    assert "I′ = k = 0.00761." in report.remarks["equation8-equilibrium"].text
 
 
 def test_every_published_number_is_within_its_tolerance(report):
@@ -87,7 +86,6 @@ def test_a_better_denominator(report):
         ("remark1-bound-pakistan", 261.058910543, 1e-10),
         ("remark1-bound-bangladesh", 119977.904573, 1e-10),
         ("remark1-positive-pakistan", -0.0272789085919, 1e-9),
-        ("equation8-equilibrium", 0.00761, 1e-12),
         ("figure3-euler", 0.80, 0.01),
         ("figure3-nonstandard", 0.15, 0.03),
     ],
@@ -115,6 +113,7 @@ def test_proved(report, id):
 
 def test_the_causes_that_the_notes_name(report):
     assert "identically 4A + B²" in report.claims["remark1-criterion"].note
+    assert "αββk in our copy as αbβk" in report.claims["remark1-criterion"].note
     note = report.claims["equation9b-endemic"].note
     assert "mended it gives 0.0529866" in note and "mended it gives 0.00826697" in note
 
