@@ -116,7 +116,6 @@ def _findings(report: Report) -> None:
         "Part (3) of Theorem 5 fails for scheme (51): it rests at a point that is no equilibrium, and can keep a "
         "disease alive with R0 < 1.",
         *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
-        "figure7-endemic-51",
         kind="theorem",
     )
     report.finding(
@@ -130,13 +129,17 @@ def _findings(report: Report) -> None:
         kind="theorem",
     )
     report.finding(
-        f"In Table 2, {len(missed)} numbers are too small. They come back when an overflow drops the infection term.",
+        f"In Table 2, {len(missed)} numbers are too small. They come back under two guesses of ours: that a term "
+        "overflows, and that the infection is then dropped.",
         *missed,
         kind="number",
     )
+    point = [report.claims[f"section4-endemic-{state}"] for state in "sir"]
+    S, I, R = (abs(c.published - c.computed) for c in point if c.published is not None and c.computed is not None)
     report.finding(
-        "The endemic point is off in its fourth digit, as from R0 rounded to 1.427.",
-        *(f"section4-endemic-{state}" for state in "sir"),
+        f"The printed endemic point is slightly off: by {S:.2f} in S, {I:.2f} in I and {R:.2f} in R, in a population "
+        "of 1000. Its S and I, though not its R, come back with R0 rounded to 1.427.",
+        *point,
         kind="number",
     )
     report.finding(

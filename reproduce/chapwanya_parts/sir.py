@@ -12,13 +12,11 @@ from scipy.special import lambertw
 
 from baselines.reference import reference
 from nsfd_core import Model, load_model, solve
-from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.numeric import Array
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.numbers import read_printed
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.shared import rests_at
 from reproduce.frame.spread import spread
 from reproduce.frame.tables import Table
 
@@ -79,7 +77,10 @@ def table_2(report: Report) -> None:
     def cause(i: int, j: int) -> dict[str, str]:
         printed = _TABLE_2[i][j]
         if _COLUMNS[j] == ("R0 < 1", "chapwanya-51") and _meets(literal[i], printed) > _meets(computed[i, j], printed):
-            return {"note": f"The printed value comes back if x·exp(x) overflows, as it does from t = {overflow:g}."}
+            return {
+                "note": f"The printed value comes back if x·exp(x) overflows, as it does from t = {overflow:g}, and "
+                "the infection term is then dropped. Both are guesses of ours."
+            }
         return {}
 
     report.printed_table(
@@ -99,7 +100,7 @@ def table_2(report: Report) -> None:
         "overflow",
         "The last column of Table 2 again. Scheme (51) takes W(x·exp(x)) with x = bS/(1 + bI + bR), and x nears 1000 "
         f"as the disease fades. Typed as printed, x·exp(x) overflows in double precision from t = {overflow:g}. "
-        "If the infection term is lost from then on, every printed number comes back.",
+        "If, as a further guess, the infection term is dropped from then on, every printed number comes back.",
         ["t", "published", "with the overflow", "without"],
         [
             [t, row[-1], lost, right]
@@ -158,17 +159,17 @@ def figures_7_and_8(report: Report) -> None:
     caption = "by both schemes for R0 > 1. The grey line is the endemic point."
     report.figure(7, f"S and I {caption}", *(_panel(ENDEMIC, state, point[state]) for state in "SI"))
     report.figure(8, f"R {caption}", _panel(ENDEMIC, "R", point["R"]))
-    for scheme, name in SCHEMES.items():
-        id, end, rest = f"figure7-endemic-{scheme[-2:]}", settled(ENDEMIC, scheme), endemic_point(ENDEMIC)
-        statement = f"For R0 > 1 {name} tends to the endemic point (Figures 7 and 8)."
-        quote = f"{_ILLUSTRATE} when the schemes (41) and (50) are used"
-        note = f"From {in_brackets(ENDEMIC.y0)} it settles on {in_brackets(end)}; the point is {in_brackets(rest)}."
-        if fixed := rests_at(StepMap(ENDEMIC, scheme), rest, STEP):
-            outcomes = {s: np.allclose(settled(m, scheme), rest, rtol=1e-6) for s, m in _starts(ENDEMIC).items()}
-            report.depends(id, "Figure 7", statement, outcomes, quote=quote, computed=end[1], note=note)
-        else:
-            note = f"No start can: the endemic point is not fixed at Δt = 2. {note}"
-            report.holds(id, "Figure 7", statement, fixed, quote=quote, computed=end[1], note=note)
+    scheme, rest = "chapwanya-42", endemic_point(ENDEMIC)  # for (51), see part (3.2) of Theorem 5
+    end = settled(ENDEMIC, scheme)
+    report.depends(
+        "figure7-endemic-42",
+        "Figure 7",
+        f"For R0 > 1 {SCHEMES[scheme]} tends to the endemic point (Figures 7 and 8).",
+        {name: np.allclose(settled(model, scheme), rest, rtol=1e-6) for name, model in _starts(ENDEMIC).items()},
+        quote=f"{_ILLUSTRATE} when the schemes (41) and (50) are used",
+        computed=end[1],
+        note=f"From {in_brackets(ENDEMIC.y0)} it settles on {in_brackets(end)}; the point is {in_brackets(rest)}.",
+    )
 
 
 def run_time(report: Report) -> None:

@@ -71,11 +71,12 @@ def equilibria_table(report: Report) -> None:
         rows,
     )
 
-    S, I, _ = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))
+    S, I, R = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))
     point = endemic_point(ENDEMIC)
     causes = (
         f"With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives {S:.2f}.",
         f"With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives {I:.2f}.",
+        f"With R0 rounded, Theorem 4 gives {R:.2f}, which is not the printed value. "
         f"K less the right S and the printed I is {ENDEMIC.parameters['K'] - point[0] - float(_ENDEMIC[1]):.2f}.",
     )
     for state, printed, value, cause in zip(ENDEMIC.states, _ENDEMIC, point, causes, strict=True):

@@ -118,6 +118,7 @@ def misprints(report: Report) -> None:
         f"{as_printed[0]:.4g} to {as_printed[-1]:.4g}. S* lacks the factor (1 + bI + bR)/b. With it the right side "
         f"runs from {rescaled[0]:.4g} to {rescaled[-1]:.4g}, and the left side, times φ/Δt, is "
         f"{left * phi / STEP:.4g}: "
-        "the mean-value theorem gives the relation with Δt in place of φ. The proof of Theorem 5 rests on (48).",
+        "the mean-value theorem gives the relation with Δt in place of φ. The proof of Theorem 5 uses (48) only for "
+        "the global attractivity of the disease-free point under (50).",
         quote="it is easy to check by the mean-value theorem",
     )

@@ -138,8 +138,13 @@ class _Parts:
         p, point = self.p, endemic_point(ENDEMIC)
         statement = "has, if R0 > 1, an unstable disease-free point and the endemic point as a stable fixed point"
         if not np.allclose(moved := self.step(point, STEP), point, rtol=1e-10):
-            note = f"The endemic point is not fixed: one step with Δt = 2 takes it to {in_brackets(moved)}."
-            self._add("3.2", statement, "fails", note)
+            end = settled(ENDEMIC, self.scheme)
+            note = (
+                f"The endemic point is not fixed: one step with Δt = 2 takes it to {in_brackets(moved)}. From "
+                f"{in_brackets(ENDEMIC.y0)} the scheme settles on {in_brackets(end)}, as in our Figures 7 and 8; the "
+                f"point is {in_brackets(point)}."
+            )
+            self._add("3.2", statement, "fails", note, computed=end[1])
             return
         R0, slopes = threshold(p), slopes_in_plane(self.step, self.scheme)
         endemic = [at(endemic_formula(p, R0), *row) for row in slopes]

@@ -27,7 +27,6 @@ REFUTED = {
     "equation40-exact",
     "equation44-display",
     "equation48-mean-value",
-    "figure7-endemic-51",
 }
 OPEN = {"equation27-bracket", "equation37-bracket", "equation9-high-enzyme", "section5-efficient"}
 
@@ -111,7 +110,7 @@ def test_the_endemic_point(report, state, printed, right):
         ("theorem5-3-scheme-42", 171.028571429),
         ("theorem5-3-scheme-51", 190.544459836),
         ("figure7-endemic-42", 171.028571429),
-        ("figure7-endemic-51", 190.544459836),
+        ("theorem5-3.2-scheme-51", 190.544459836),
         ("theorem5-3.1-scheme-51", 10.5294560225),
         ("equation40-exact", 623.969663896),
         ("equation31-sign", 10 * np.exp(-0.2)),
