@@ -79,7 +79,7 @@ def build(report: Report) -> None:
     )
     report.finding(
         "At h = 10 it stays positive where Euler and RK2 go negative.",
-        *(f"figure{number}" for number in (1, 2, 3)),
+        "figure1",
         *negative,
         kind="figure",
     )
@@ -248,14 +248,14 @@ def panel(name: str, runs: list[Solution], until: float = DAYS) -> Panel:
 def figures_1_to_3(report: Report, run: Solution) -> None:
     for number, names in enumerate([("m", "s"), ("e", "i"), ("r", "total")], 1):
         report.figure(number, f"The new scheme at h = {STEP:g}.", *(panel(name, [run]) for name in names))
-        report.holds(
-            f"figure{number}",
-            f"Figure {number}",
-            f"At h = {STEP:g} the new scheme gives no negative value.",
-            run.y.min() >= 0,
-            note=f"None of the five shares is negative in {len(run.t) - 1} steps.",
-            quote="we see the new scheme preserves the positivity property",
-        )
+    report.holds(
+        "figure1",
+        "Figure 1",
+        f"At h = {STEP:g} the new scheme gives no negative value (Figures 1 to 3).",
+        run.y.min() >= 0,
+        note=f"The three figures show one run. None of its five shares is negative in {len(run.t) - 1} steps.",
+        quote="we see the new scheme preserves the positivity property",
+    )
 
 
 def first_negative(run: Solution) -> tuple[float | None, str]:

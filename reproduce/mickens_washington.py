@@ -81,15 +81,18 @@ def build(report: Report) -> None:
         computed=order,
         digits=3,
     )
-    errors = same_cost(report, step.model, YEARS, METHOD, 0.01, problem=PROBLEM)
+    same_cost(report, step.model, YEARS, METHOD, 0.01, problem=PROBLEM)
     text = "The scheme is positive and bounded, and its total is exact, for every step."
     report.finding(text, positive, exact_total, closed, kind="theorem")
     report.finding(
-        "In (13), > should be ≥ when nobody is infected. No conclusion is affected.", strict, kind="misprint"
+        "In (13), > should be ≥ when nobody is infected. No conclusion is affected, and nothing points to the "
+        "transcription as the cause.",
+        strict,
+        kind="misprint",
     )
     report.finding(
-        f"The paper claims no accuracy. The scheme is first order: in our run, at 100 steps a year, its error is "
-        f"{errors[METHOD]:.0%} of a compartment's peak."
+        "The paper claims no accuracy and gives no parameter values. With values borrowed from González-Parra, "
+        f"the scheme's observed order is {order:.1f}."
     )
 
 
@@ -318,10 +321,13 @@ def positive_figure(report: Report, step: StepMap) -> None:
             Curve(t[t <= 5], right[t <= 5], "reference"),
             *(Curve(r.t, r["I"], r.method, style=s) for r, s in zip(runs, ("-", "--"), strict=True)),
         ]
-        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.015, 0.09), zero=True))
+        if h == 0.1:  # Euler's first peak is two steps of nearly one height, which would look cut off
+            curves.append(Curve(runs[1].t, runs[1]["I"], colour="euler", style="x"))
+        panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.015, 0.1), zero=True))
     report.figure(
         "positive",
-        "At h = 0.1 the scheme stays positive and Euler's method does not. Neither follows the epidemic.",
+        "At h = 0.1 the scheme stays positive and Euler's method does not. Neither follows the epidemic. "
+        "Crosses mark Euler's steps.",
         *panels,
     )
 

@@ -21,7 +21,7 @@ def report(paper):
 
 def test_the_verdicts(report):
     assert {id: claim.verdict for id, claim in report.claims.items()} == {
-        **dict.fromkeys([*PROVED, "eq6-denominator", "figure1", "figure2", "figure3", "figure4-euler"], "reproduced"),
+        **dict.fromkeys([*PROVED, "eq6-denominator", "figure1", "figure4-euler"], "reproduced"),
         **dict.fromkeys(["eq2-shares", "figure5-midpoint", "figure5-heun"], "inferred"),
         "theorem1": "refuted",
         "section4-accuracy": "undetermined",

@@ -65,8 +65,9 @@ def test_the_figures_show_what_their_captions_say(paper):
     exact = [1 - 0.6 * math.exp(-0.041 * t) for t in own.x]
     assert own.y == pytest.approx(exact, rel=1e-13)
     assert plain.y != pytest.approx(exact, rel=1e-2)
-    _, scheme, euler = figures["positive"].panels[1].curves
+    _, scheme, euler, _ = figures["positive"].panels[1].curves
     assert min(euler.y) < 0 < min(scheme.y)
+    assert all(max(curve.y) < panel.ylim[1] for panel in figures["positive"].panels for curve in panel.curves)
 
 
 def test_the_checks_fail_on_another_denominator():
