@@ -21,8 +21,13 @@ def magnitude(root: Expr) -> Expr:
 
 def _magnitude(node: Expr, inner: list[Expr]) -> Expr:
     match node.op:
-        case "add" | "sub" | "mul":
-            return call("mul" if node.op == "mul" else "add", *inner)
+        case "add" | "sub":
+            return call("add", *inner)
+        case "mul" if all(arg.args for arg in node.args):  # the error of each factor, times the other's value
+            a, b = (call("abs", arg) for arg in node.args)
+            return call("max", a * inner[1], inner[0] * b)
+        case "mul":
+            return call("mul", *inner)
         case "neg":
             return inner[0]
         case "where":

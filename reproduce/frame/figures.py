@@ -53,6 +53,7 @@ class Curve:
     colour: str | int | None = None
     style: str = "-"  # as in matplotlib: "--", ":", "o", "s-"
     noisy: bool = False  # rounding errors or chaos, which differ between machines
+    pale: bool = False  # a broad band, for a curve that a later one would hide
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,7 @@ class Panel:
     xlim: tuple[float, float] | None = None
     ylim: tuple[float, float] | None = None
     field: Field | None = None
+    zero: bool = False  # a line at y = 0, where the sign is the point
 
     def colours(self) -> list[str]:
         keys = [curve.label if curve.colour is None else curve.colour for curve in self.curves]

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from typing import TypeVar
 
 Result = TypeVar("Result")
-MOST_WORKERS = 2  # each holds numba, SciPy and matplotlib; two stay well under 1 GB
+MOST_WORKERS = 2  # each holds LLVM, SciPy and matplotlib; two stay well under 1 GB
 
 
 @contextlib.contextmanager

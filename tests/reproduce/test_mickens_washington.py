@@ -17,7 +17,6 @@ PROVED = [
     "eq8-necessary",
     "eq10-total",
     "eq11-closed-form",
-    "eq13-weak",
     "closing-2-denominator",
     "closing-3-positive-bounded",
 ]
@@ -39,7 +38,11 @@ def test_all_holds_but_the_strict_inequality(claims):
 
 @pytest.mark.parametrize("id", PROVED)
 def test_it_is_proved_not_searched(claims, id):
-    assert claims[id].note.startswith("Proved symbolically")
+    assert claims[id].note.startswith("Proved symbolically, with the parameters left free")
+
+
+def test_the_weak_inequalities_are_a_note(paper):
+    assert "Proved symbolically" in paper("mickens_washington").remarks["eq13-weak"].text
 
 
 def test_the_order_and_the_overflow(claims):
@@ -62,8 +65,9 @@ def test_the_figures_show_what_their_captions_say(paper):
     exact = [1 - 0.6 * math.exp(-0.041 * t) for t in own.x]
     assert own.y == pytest.approx(exact, rel=1e-13)
     assert plain.y != pytest.approx(exact, rel=1e-2)
-    _, scheme, euler = figures["positive"].panels[1].curves
+    _, scheme, euler, _ = figures["positive"].panels[1].curves
     assert min(euler.y) < 0 < min(scheme.y)
+    assert all(max(curve.y) < panel.ylim[1] for panel in figures["positive"].panels for curve in panel.curves)
 
 
 def test_the_checks_fail_on_another_denominator():
