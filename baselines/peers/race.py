@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import importlib
 import math
 import time
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
-from baselines.peers.solvers import SOLVERS, Entry, Job
-from baselines.peers.workloads import Workload
+from baselines.peers.answers import new_model
+from baselines.peers.solvers import SOLVERS
+from baselines.peers.solvers.entry import Entry
+from baselines.peers.timing import Job, Series, settle, timed
+from baselines.peers.workload import Workload
 
 TARGETS = (1e-3, 1e-6)
 _LOOSEST, _TIGHTEST = 1, 13  # tolerances, in decades below 1
@@ -34,19 +35,32 @@ class Trial:
         """Repeat for about `budget` seconds, at least once, and keep the best time."""
         end = time.perf_counter() + budget
         while True:
-            self.seconds = min(self.seconds, self.scale * _timed(self.job)[1])
+            self.seconds = min(self.seconds, self.scale * timed(self.job)[1])
             if time.perf_counter() > end:
                 return
 
 
 @dataclass(eq=False)
 class Standing:
-    """What one solver did on one workload, or in `absent` why it did not run."""
+    """What one solver did on one workload, or in `absent` why it did not run.
+
+    `fresh` is its fastest run at the tighter error, made again in a new process, and `plain` the same on a
+    right-hand side in plain Python.
+    """
 
     solver: str
     absent: str = ""
-    setup: float = math.nan
     trials: list[Trial] = field(default_factory=list)
+    fresh: Series | None = None
+    plain: Series | None = None
+
+    @property
+    def setup(self) -> float:
+        return self.fresh.setup if self.fresh else math.nan
+
+    def soonest(self, answers: int) -> Series | None:
+        """The quicker way from a new model to that many answers."""
+        return min(filter(None, (self.fresh, self.plain)), key=lambda series: series.total(answers), default=None)
 
     def meeting(self, target: float) -> list[Trial]:
         """The trials with at most that error, fastest first."""
@@ -54,6 +68,9 @@ class Standing:
 
     def seconds(self, target: float) -> float:
         return min((trial.seconds for trial in self.meeting(target)), default=math.inf)
+
+
+Results = dict[Workload, list[Standing]]
 
 
 def race(work: Workload, solvers: Iterable[str] = SOLVERS, rounds: int = 7) -> list[Standing]:
@@ -68,6 +85,11 @@ def race(work: Workload, solvers: Iterable[str] = SOLVERS, rounds: int = 7) -> l
             for trial in finalists:
                 if turn < 2 or trial.seconds / trial.scale < 0.3:
                     trial.time(0.02)
+    for standing in standings:
+        for best in standing.meeting(min(TARGETS))[:1]:
+            standing.fresh = _afresh(work, standing.solver, best)
+            if SOLVERS[standing.solver].plain:
+                standing.plain = _afresh(work, standing.solver, best, plain=True)
     return standings
 
 
@@ -78,17 +100,23 @@ def lead(standings: list[Standing], target: float) -> tuple[float, str]:
     return peer.seconds(target) / ours.seconds(target), peer.solver
 
 
-def _explore(work: Workload, solver: str) -> Standing:
-    package, entries_for = SOLVERS[solver]
+def _afresh(work: Workload, solver: str, trial: Trial, plain: bool = False) -> Series:
+    series, y = new_model(work, solver, trial.entry.setting, trial.tolerance, plain)
+    if (error := work.error(y)) > 10 * min(TARGETS):  # other rounding may change the steps, and the error a little
+        raise RuntimeError(f"in a new process, {solver}'s error on ({work.key}) is {error:.1e}, not {trial.error:.1e}")
+    return series
+
+
+def _explore(work: Workload, name: str) -> Standing:
+    solver = SOLVERS[name]
     try:
-        importlib.import_module(package)
+        solver.load()
     except ImportError:
-        return Standing(solver, "not installed")
-    entries, making = _timed(lambda: list(entries_for(work)))
+        return Standing(name, "not installed")
+    entries = list(solver.entries(work))
     if not entries:
-        return Standing(solver, "explicit, so not run")
-    first, preparing = _timed(lambda: entries[0].prepare(1e-6))
-    standing = Standing(solver, setup=making + preparing + max(0.0, _timed(first)[1] - _timed(first)[1]))
+        return Standing(name, "explicit, so not run")
+    standing = Standing(name)
 
     def attempt(entry: Entry, decades: float) -> Trial:
         standing.trials.append(_trial(work, entry, 10.0**-decades))
@@ -96,7 +124,10 @@ def _explore(work: Workload, solver: str) -> Standing:
 
     crossings: dict[tuple[Entry, float], tuple[int, Trial]] = {}
     for entry in entries:
-        entry.prepare(1e-6)()  # a setting may compile on its first run
+        job = entry.prepare(1e-6)
+        job()  # a setting may compile on its first run
+        if solver.tiered:
+            settle(job)
         for decades in range(_LOOSEST, _TIGHTEST + 1):
             trial = attempt(entry, decades)
             for target in TARGETS:
@@ -115,7 +146,7 @@ def _explore(work: Workload, solver: str) -> Standing:
 def _trial(work: Workload, entry: Entry, tolerance: float) -> Trial:
     try:
         job = entry.prepare(tolerance)
-        result, seconds = _timed(job)
+        result, seconds = timed(job)
         y = entry.arrange(result)
         error = work.error(y)
     except (ValueError, RuntimeError):  # it refused the tolerance, gave up, or returned too few times
@@ -125,10 +156,3 @@ def _trial(work: Workload, entry: Entry, tolerance: float) -> Trial:
     if seconds < 0.03:
         trial.time(0.003)
     return trial
-
-
-def _timed(job: Job) -> tuple[Any, float]:
-    """The lesser of the wall and processor times: other programs lengthen the one, idle threads the other."""
-    processor, wall = time.process_time(), time.perf_counter()
-    result = job()
-    return result, min(time.perf_counter() - wall, time.process_time() - processor)

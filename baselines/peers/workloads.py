@@ -1,86 +1,17 @@
-"""The four problems of the benchmark: each as a Model, and written out separately for the other solvers."""
+"""The six problems of the benchmark."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from baselines.loops import Array
+from baselines.peers import network
+from baselines.peers.workload import Equations, Workload
 from nsfd_core import Model, load_model
-from nsfd_core.expr.numeric import Array
-
-# f(dy, t, y, p) fills dy. It runs on numbers, rows of members, pointers, and heyoka's and JAX's symbols.
-Equations = Callable[[Any, Any, Any, Any], None]
-
-
-@dataclass(frozen=True, eq=False)
-class Workload:
-    key: str
-    title: str
-    model: Model
-    times: Array
-    equations: Callable[[Any], Equations]  # given the module that supplies `cos`
-    varied: dict[str, Array] = dataclasses.field(default_factory=dict)
-    floors: tuple[float, ...] = (1e-3, 1e-6)  # the ratios atol/rtol that each peer may choose from
-    jacobian: Callable[[float, Array, Array], Array] | None = None  # given if the problem is stiff
-    on_arrays: Callable[[Any, Any, Any], Any] | None = None  # (y, p, numpy) to dy, where that suits JAX better
-
-    @property
-    def span(self) -> tuple[float, float]:
-        return 0.0, float(self.times[-1])
-
-    @property
-    def most_steps(self) -> int:
-        """Many times what a member needs. At loose tolerances some solvers diverge, and would crawl on."""
-        return 500 if self.varied else 20_000
-
-    @cached_property
-    def y0(self) -> Array:
-        return np.array(self.model.y0)
-
-    @cached_property
-    def p(self) -> Array:
-        """Members × parameters."""
-        columns = np.broadcast_arrays(*(self.model.parameters | self.varied).values())
-        return np.column_stack(columns).astype(float)
-
-    def stacked(self) -> Callable[[float, Array], Array]:
-        """All members as one system for SciPy, state by state."""
-        equations, p = self.equations(math), self.p.T.copy()
-
-        def slope(t: float, y: Array) -> Array:
-            rows = y.reshape(len(self.y0), -1)
-            dy = np.empty_like(rows)
-            equations(*((dy, t, rows, p) if self.varied else (dy[:, 0], t, y.tolist(), p[:, 0].tolist())))
-            return dy.ravel()
-
-        return slope
-
-    @cached_property
-    def reference(self) -> Array:
-        """Members × states × times, by SciPy at a tolerance far below the errors compared."""
-        from scipy.integrate import solve_ivp
-
-        method, rtol = ("Radau", 1e-11) if self.jacobian else ("DOP853", 1e-13)
-        start = np.repeat(self.y0, len(self.p))
-        run = solve_ivp(self.stacked(), self.span, start, method, self.times, rtol=rtol, atol=1e-22)
-        return run.y.reshape(len(self.y0), len(self.p), -1).transpose(1, 0, 2).copy()
-
-    @cached_property
-    def _peaks(self) -> Array:
-        return self.reference.max(axis=2)
-
-    def error(self, y: Array) -> float:
-        """The largest error of the first len(y) members, each state of each member scaled by its own peak."""
-        with np.errstate(all="ignore"):
-            gaps = y - self.reference[: len(y)]
-            error = (np.abs(gaps, out=gaps).max(axis=2) / self._peaks[: len(y)]).max()
-        return float(error) if np.isfinite(error) else math.inf
 
 
 def seasonal_rsv() -> Workload:
@@ -96,7 +27,7 @@ def seasonal_rsv() -> Workload:
 
         return f
 
-    return Workload("a", "seasonal RSV, 25 years", load_model("rsv"), np.linspace(0, 25, 1001), equations)
+    return Workload("a", "seasonal RSV, 25 years", partial(load_model, "rsv"), np.linspace(0, 25, 1001), equations)
 
 
 def sir_ensemble(members: int = 10_000) -> Workload:
@@ -106,7 +37,8 @@ def sir_ensemble(members: int = 10_000) -> Workload:
         dy[1] = infections - recoveries
         dy[2] = recoveries
 
-    model = Model(
+    model = partial(
+        Model,
         ["S -> I : beta*S*I", "I -> R : gamma*I"],
         initial={"S": 0.999, "I": 0.001, "R": 0},
         parameters={"beta": 0.4, "gamma": 0.1},
@@ -127,7 +59,8 @@ def robertson() -> Workload:
         by_b, by_c, onward = p[1] * y[2], p[1] * y[1], 2 * p[2] * y[1]
         return np.array(((-p[0], by_b, by_c), (p[0], -by_b - onward, -by_c), (0.0, onward, 0.0)))
 
-    model = Model(
+    model = partial(
+        Model,
         ["A -> B : k1*A", "B -> A : k2*B*C", "B -> C : k3*B^2"],
         initial={"A": 1, "B": 0, "C": 0},
         parameters={"k1": 0.04, "k2": 1e4, "k3": 3e7},
@@ -164,7 +97,8 @@ def seir_by_age() -> Workload:
     start[2, 5] = 10
     start[0] = sizes - start[2]
     steps = ("S{0} -> E{0} : beta*force{0}*S{0}", "E{0} -> I{0} : sigma*E{0}", "I{0} -> R{0} : gamma*I{0}")
-    model = Model(
+    model = partial(
+        Model,
         [step.format(i) for step in steps for i in range(n)],
         initial={f"{kind}{i}": float(start[k, i]) for k, kind in enumerate("SEIR") for i in range(n)},
         parameters={"beta": 0.03, "sigma": 0.25, "gamma": 0.2},
@@ -174,4 +108,57 @@ def seir_by_age() -> Workload:
     return Workload("d", "SEIR in 16 age groups", model, times, lambda _: f, floors=(1e1, 1e-3), on_arrays=on_arrays)
 
 
-WORKLOADS = {"a": seasonal_rsv, "b": sir_ensemble, "c": robertson, "d": seir_by_age}
+def reaction_network() -> Workload:
+    start, reactions = network.cascade()
+    f, jacobian = network.written_out(list(start), reactions)
+    flows = [
+        f"{' + '.join(r.reactants)} -> {' + '.join(r.products)} : k{k}*{'*'.join(r.reactants)}"
+        for k, r in enumerate(reactions)
+    ]
+    model = partial(Model, flows, initial=start, parameters={f"k{k}": r.constant for k, r in enumerate(reactions)})
+    return Workload(
+        "e", f"stiff network of {len(start)} species", model, np.linspace(0, 150, 301), lambda _: f,
+        floors=(1e-1, 1e-3), jacobian=jacobian, on_arrays=network.on_arrays(list(start), reactions),
+    )  # fmt: skip
+
+
+def fisher_wave(n: int = 2000) -> Workload:
+    """u_t = 0.005 u_xx + u(1 - u) on [0, 1] with closed ends, in n cells."""
+
+    def f(dy: Any, t: Any, y: Any, p: Any) -> None:
+        hop, growth = p[0], p[1]
+        dy[0] = growth * y[0] * (1.0 - y[0]) - hop * (y[0] - y[1])
+        for i in range(1, n - 1):
+            dy[i] = growth * y[i] * (1.0 - y[i]) + hop * (y[i - 1] - y[i]) - hop * (y[i] - y[i + 1])
+        dy[n - 1] = growth * y[n - 1] * (1.0 - y[n - 1]) + hop * (y[n - 2] - y[n - 1])
+
+    def on_arrays(y: Any, p: Any, numpy: Any) -> Any:
+        padded = numpy.concatenate([y[:1], y, y[-1:]])
+        return p[1] * y * (1.0 - y) + p[0] * ((padded[:-2] - y) - (y - padded[2:]))
+
+    def jacobian(t: float, y: Array, p: Array) -> Array:
+        diagonals = np.full((3, n), p[0])
+        diagonals[1] = p[1] * (1.0 - 2.0 * y) - 2.0 * p[0]
+        diagonals[1, 0] += p[0]
+        diagonals[1, n - 1] += p[0]
+        return diagonals
+
+    x = (np.arange(n) + 0.5) / n
+    flows = [f"u{a} -> u{b} : hop*u{a}" for i in range(n - 1) for a, b in ((i, i + 1), (i + 1, i))]
+    flows += [flow for i in range(n) for flow in (f"-> u{i} : growth*u{i}", f"u{i} -> : growth*u{i}^2")]
+    start = {f"u{i}": u for i, u in enumerate((1e-4 + 0.9 * np.exp(-((x / 0.05) ** 2))).tolist())}
+    model = partial(Model, flows, initial=start, parameters={"hop": 0.005 * n**2, "growth": 1})
+    return Workload(
+        "f", f"stiff diffusion on {n:,} cells", model, np.linspace(0, 10, 101), lambda _: f,
+        floors=(1e-1, 1e-3), jacobian=jacobian, tridiagonal=True, on_arrays=on_arrays,
+    )  # fmt: skip
+
+
+WORKLOADS = {
+    "a": seasonal_rsv,
+    "b": sir_ensemble,
+    "c": robertson,
+    "d": seir_by_age,
+    "e": reaction_network,
+    "f": fisher_wave,
+}

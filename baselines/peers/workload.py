@@ -1,0 +1,111 @@
+"""A problem of the benchmark: as a Model, and written out separately for the other solvers."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from baselines.loops import Array
+from baselines.peers import sbml
+from nsfd_core import Model
+
+# f(dy, t, y, p) fills dy. It runs on numbers, rows of members, pointers, and the peers' symbols.
+Equations = Callable[[Any, Any, Any, Any], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    key: str
+    title: str
+    build: Callable[[], Model]  # not yet called, because making the model counts towards nsfd's first answer
+    times: Array
+    equations: Callable[[Any], Equations]  # given the module that supplies `cos`
+    varied: dict[str, Array] = dataclasses.field(default_factory=dict)
+    floors: tuple[float, ...] = (1e-3, 1e-6)  # the ratios atol/rtol that each peer may choose from
+    jacobian: Callable[[float, Array, Array], Array] | None = None  # given if the problem is stiff
+    tridiagonal: bool = False  # then `jacobian` gives the upper, main and lower diagonals, as LAPACK packs them
+    on_arrays: Callable[[Any, Any, Any], Any] | None = None  # (y, p, numpy) to dy, where that suits JAX and NumPy
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return 0.0, float(self.times[-1])
+
+    @property
+    def most_steps(self) -> int:
+        """Many times what a member needs. At loose tolerances some solvers diverge, and would crawl on."""
+        return 500 if self.varied else 20_000
+
+    @property
+    def band(self) -> dict[str, int]:
+        """The options that tell LSODA of the Jacobian's band."""
+        return {"lband": 1, "uband": 1} if self.tridiagonal else {}
+
+    @cached_property
+    def model(self) -> Model:
+        return self.build()
+
+    @cached_property
+    def y0(self) -> Array:
+        return np.array(list(self.model.initial.values()), float)
+
+    @cached_property
+    def p(self) -> Array:
+        """Members × parameters."""
+        columns = np.broadcast_arrays(*(self.model.parameters | self.varied).values())
+        return np.column_stack(columns).astype(float)
+
+    @cached_property
+    def sbml(self) -> str:
+        return sbml.document(self.equations, self.y0.tolist(), self.p[0].tolist())
+
+    def slope(self) -> Callable[[float, Array, Array], Array]:
+        """One member's right-hand side in plain Python, on whole arrays or on floats, whichever is faster."""
+        equations, on_arrays = self.equations(math), self.on_arrays
+
+        def on_floats(t: float, y: Array, p: Array) -> Array:
+            dy = np.empty(len(y))
+            equations(dy, t, y.tolist(), p.tolist())
+            return dy
+
+        return (lambda t, y, p: on_arrays(y, p, np)) if on_arrays else on_floats
+
+    def stacked(self) -> Callable[[float, Array], Array]:
+        """All members as one system for SciPy, state by state."""
+        equations, slope, p = self.equations(math), self.slope(), self.p.T.copy()
+
+        def on_rows(t: float, y: Array) -> Array:
+            rows = y.reshape(len(self.y0), -1)
+            dy = np.empty_like(rows)
+            equations(dy, t, rows, p)
+            return dy.ravel()
+
+        return on_rows if self.varied else lambda t, y: slope(t, y, self.p[0])
+
+    @cached_property
+    def reference(self) -> Array:
+        """Members × states × times, by SciPy at a tolerance far below the errors compared."""
+        from scipy.integrate import solve_ivp
+
+        options: dict[str, Any] = {"method": "DOP853", "rtol": 1e-13}
+        if jacobian := self.jacobian:
+            options = {"method": "LSODA", "rtol": 1e-12, "jac": lambda t, y: jacobian(t, y, self.p[0])} | self.band
+        start = np.repeat(self.y0, len(self.p))
+        run = solve_ivp(self.stacked(), self.span, start, t_eval=self.times, atol=1e-22, **options)
+        return run.y.reshape(len(self.y0), len(self.p), -1).transpose(1, 0, 2).copy()
+
+    @cached_property
+    def _peaks(self) -> Array:
+        return self.reference.max(axis=2)
+
+    def error(self, y: Array) -> float:
+        """The largest error of the first len(y) members, each state of each member scaled by its own peak."""
+        with np.errstate(all="ignore"):
+            gaps = y - self.reference[: len(y)]
+            error = (np.abs(gaps, out=gaps).max(axis=2) / self._peaks[: len(y)]).max()
+        return float(error) if np.isfinite(error) else math.inf
