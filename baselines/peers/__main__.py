@@ -2,7 +2,7 @@
 
 import argparse
 
-from baselines.peers.race import TARGETS, lead, race
+from baselines.peers.race import TARGETS, lead, race_apart
 from baselines.peers.solvers import SOLVERS
 from baselines.peers.workloads import WORKLOADS
 
@@ -11,7 +11,7 @@ parser.add_argument("workload", choices=WORKLOADS)
 parser.add_argument("solvers", nargs="*", help="parts of names, such as nsfd cyrk (default: all)")
 args = parser.parse_args()
 chosen = [name for name in SOLVERS if not args.solvers or any(part.lower() in name.lower() for part in args.solvers)]
-standings = race(WORKLOADS[args.workload](), chosen)
+standings = race_apart(args.workload, chosen)
 for target in TARGETS:
     print(f"error at most {target:g}")
     for standing in standings:
@@ -19,7 +19,7 @@ for target in TARGETS:
         for best in standing.meeting(target)[:1]:
             line = (
                 f"{1e3 * best.seconds:9.3f} ms  error {best.error:.1e}  smallest {best.smallest:8.1e}  "
-                f"set-up {standing.setup:5.2f} s  tolerance {best.tolerance:.1e}, {best.entry.setting}"
+                f"set-up {standing.setup:5.2f} s  tolerance {best.tolerance:.1e}, {best.setting}"
             )
         print(f"  {standing.solver:13}{line}")
     if "nsfd" in chosen and len(chosen) > 1:

@@ -1,4 +1,4 @@
-"""Call a function in a new process whose caches are empty."""
+"""Call a function in a new process, with empty caches and one thread for linear algebra."""
 
 from __future__ import annotations
 
@@ -16,13 +16,16 @@ from baselines.release import ROOT
 
 T = TypeVar("T")
 
+# On a busy machine BLAS's threads wait for each other, and SciPy takes ten times as long.
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+
 
 def in_fresh_process(function: Callable[..., T], *arguments: Any, library: Path = ROOT) -> T:
     """`function(*arguments)`, with the `nsfd_core` that is in the folder `library`."""
     with tempfile.TemporaryDirectory(prefix="nsfd-fresh-") as name:
         folder = Path(name)
         caches = {key: str(folder / key) for key in ("NSFD_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
-        environment = os.environ | caches | {"PYTHONPATH": os.pathsep.join(map(str, (library, ROOT)))}
+        environment = os.environ | caches | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, (library, ROOT)))}
         call = pickle.dumps((function, arguments))
         subprocess.run([sys.executable, "-m", __name__], input=call, cwd=folder, env=environment, check=True)
         source, result = pickle.loads((folder / "result").read_bytes())

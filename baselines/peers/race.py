@@ -9,10 +9,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from baselines.peers.answers import new_model
+from baselines.peers.fresh import in_fresh_process
 from baselines.peers.solvers import SOLVERS
 from baselines.peers.solvers.entry import Entry
 from baselines.peers.timing import Job, Series, settle, timed
 from baselines.peers.workload import Workload
+from baselines.peers.workloads import WORKLOADS
 
 TARGETS = (1e-3, 1e-6)
 _LOOSEST, _TIGHTEST = 1, 13  # tolerances, in decades below 1
@@ -23,13 +25,16 @@ _HOPELESS = 1.7  # a setting this many times as slow as its solver's best is not
 class Trial:
     """One setting at one tolerance. `scale` is how many times its members go into the workload's."""
 
-    entry: Entry
+    setting: str
     tolerance: float
     job: Job
     error: float
     smallest: float
     scale: float
     seconds: float
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"job": None}  # compiled code stays in its process
 
     def time(self, budget: float) -> None:
         """Repeat for about `budget` seconds, at least once, and keep the best time."""
@@ -73,6 +78,15 @@ class Standing:
 Results = dict[Workload, list[Standing]]
 
 
+def race_apart(key: str, solvers: Iterable[str] = SOLVERS) -> list[Standing]:
+    """The race on that workload in a process of its own, where nothing that ran before can touch the times."""
+    return in_fresh_process(_race_on, key, list(solvers))
+
+
+def _race_on(key: str, solvers: list[str]) -> list[Standing]:
+    return race(WORKLOADS[key](), solvers)
+
+
 def race(work: Workload, solvers: Iterable[str] = SOLVERS, rounds: int = 7) -> list[Standing]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # at the loosest tolerances solvers complain, and the error shows it
@@ -101,7 +115,7 @@ def lead(standings: list[Standing], target: float) -> tuple[float, str]:
 
 
 def _afresh(work: Workload, solver: str, trial: Trial, plain: bool = False) -> Series:
-    series, y = new_model(work, solver, trial.entry.setting, trial.tolerance, plain)
+    series, y = new_model(work, solver, trial.setting, trial.tolerance, plain)
     if (error := work.error(y)) > 10 * min(TARGETS):  # other rounding may change the steps, and the error a little
         raise RuntimeError(f"in a new process, {solver}'s error on ({work.key}) is {error:.1e}, not {trial.error:.1e}")
     return series
@@ -150,9 +164,9 @@ def _trial(work: Workload, entry: Entry, tolerance: float) -> Trial:
         y = entry.arrange(result)
         error = work.error(y)
     except (ValueError, RuntimeError):  # it refused the tolerance, gave up, or returned too few times
-        return Trial(entry, tolerance, lambda: None, math.inf, math.nan, 1.0, math.nan)
+        return Trial(entry.setting, tolerance, lambda: None, math.inf, math.nan, 1.0, math.nan)
     scale = len(work.p) / len(y)
-    trial = Trial(entry, tolerance, job, error, float(y.min()), scale, scale * seconds)
+    trial = Trial(entry.setting, tolerance, job, error, float(y.min()), scale, scale * seconds)
     if seconds < 0.03:
         trial.time(0.003)
     return trial

@@ -184,9 +184,9 @@ def _csv(results: Results) -> str:
     writer.writerow(["workload", "solver", "setting", "tolerance", "error", "seconds", "smallest"])
     for work, standings in results.items():
         for standing in standings:
-            for trial in sorted(standing.trials, key=lambda trial: (trial.entry.setting, -trial.tolerance)):
+            for trial in sorted(standing.trials, key=lambda trial: (trial.setting, -trial.tolerance)):
                 numbers = (f"{x:.3g}" for x in (trial.tolerance, trial.error, trial.seconds, trial.smallest))
-                writer.writerow([work.key, standing.solver, trial.entry.setting, *numbers])
+                writer.writerow([work.key, standing.solver, trial.setting, *numbers])
     return text.getvalue()
 
 

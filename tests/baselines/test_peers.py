@@ -1,5 +1,6 @@
 import math
 import os
+import pickle
 import sys
 from xml.etree import ElementTree
 
@@ -133,7 +134,7 @@ def test_the_report_shows_a_loss_and_a_missing_peer(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "heyoka", None)
     standings = race.race(work, ["nsfd", "CyRK", "heyoka"], rounds=1)
     assert standings[0].seconds(1e-3) == pytest.approx(4e-3)
-    report.write({work: standings}, tmp_path)
+    report.write({work: pickle.loads(pickle.dumps(standings))}, tmp_path)
     page = (tmp_path / "README.md").read_text()
     assert "**slower**, at 0.25 of the speed of CyRK at an error of 1e-6" in page and "not compared: heyoka" in page
     assert "b,CyRK,only,0.001,0.00099,0.001," in (tmp_path / "trials.csv").read_text()

@@ -1,5 +1,6 @@
-"""nsfd beside other solvers at equal error. A run of all four workloads rewrites results/benchmark/."""
+"""nsfd beside other solvers at equal error. A run of all six workloads rewrites results/benchmark/."""
 
+import time
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,7 @@ from baselines.peers import race as peers
 from baselines.peers import report
 from baselines.peers.workloads import WORKLOADS
 
-LEADS = {"a": 1, "b": 5, "c": 1, "d": 1}
+LEADS = {"a": 1.3, "b": 5, "c": 1, "d": 1, "e": 1, "f": None}
 
 
 @pytest.fixture(scope="module")
@@ -21,12 +22,12 @@ def results():
 
 @pytest.mark.parametrize("key", WORKLOADS)
 def test_against_peers(key, race, results):
-    work = WORKLOADS[key]()
-    standings = results[work] = peers.race(work)
+    race.run({"all": lambda: peers.race_apart(key)}, repeats=1, clock=time.perf_counter, warm_up=False)
+    standings = results[WORKLOADS[key]()] = race.results["all"]
     by_name = {standing.solver: standing for standing in standings}
     ours = by_name["nsfd"]
-    race.run({"nsfd": ours.meeting(min(peers.TARGETS))[0].job})
     assert not any(trial.smallest < 0 for trial in ours.trials)
+    race.ratio("nsfd's set-up (s)", ours.setup)
     for target in peers.TARGETS:
         ratio, peer = peers.lead(standings, target)
         race.ratio(f"fastest peer ({peer}) / nsfd at {target:g}", ratio, at_least=LEADS[key])
