@@ -1,31 +1,33 @@
 """The fixed-step engine, through `solve`, on the workloads of González-Parra's Tables 3 and 4."""
 
+import functools
 import tracemalloc
 
 import numpy as np
 import pytest
 
 from baselines.loops import SCHEMES, numba_loop, numpy_loop
+from baselines.peers.timing import settle
 from nsfd_core import load_model, solve
-from nsfd_core.engine.kernel import forced
 
-pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
 
 WORKLOADS = [("whooping-cough", 25, 5e-4), ("whooping-cough", 50, 5e-4), ("rsv", 3, 1e-4), ("rsv", 25, 1e-4)]
 
 
-@pytest.fixture(autouse=True)
-def compiled():
-    """The engine would take a few short runs in plain Python before it compiles."""
-    with forced("compiled"):
-        yield
+@functools.cache
+def warmed(name, scheme):
+    """The model, after enough runs with and without `t_eval` for the scheme to be at full speed on it."""
+    model = load_model(name)
+    settle(lambda: [solve(model, (0, 25), scheme, h=1e-4, t_eval=times) for times in (None, range(26))])
+    return model
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(("name", "end", "h"), WORKLOADS)
 def test_against_loops(race, name, end, h, scheme):
-    model, steps = load_model(name), round(end / h)
-    job = scheme, dict(model.parameters), model.y0, h, steps
+    model, steps = warmed(name, scheme), round(end / h)
+    job = scheme, dict(model.parameters), list(model.initial.values()), h, steps
     times = np.linspace(0, end, 1001)
     entrants = {
         "solve": lambda: solve(model, (0, end), scheme, h=h).y,
@@ -58,7 +60,7 @@ def peak_memory(run):
 
 @pytest.mark.parametrize("scheme", ["euler", "matrix-4", "rk4"])
 def test_ten_times_the_steps(race, scheme):
-    model, times = load_model("rsv"), np.linspace(0, 25, 1001)
+    model, times = warmed("rsv", scheme), np.linspace(0, 25, 1001)
 
     def run(h, t_eval=times):
         return lambda: solve(model, (0, 25), scheme, h=h, t_eval=t_eval)

@@ -8,20 +8,21 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from baselines.peers.timing import settle
 from baselines.peers.workloads import sir_ensemble
-from nsfd_core import load_model, sweep
-from nsfd_core.engine.adaptive import Solver
+from nsfd_core import load_model, solve, sweep
 
 
-@pytest.mark.parametrize(("members", "rtol"), [(10_000, 1e-3), (10_000, 1e-6), (100_000, 1e-3)])
-def test_two_threads(race, members, rtol):
-    work = sir_ensemble(members)  # its error is just under rtol
+@pytest.mark.parametrize(
+    ("members", "rtol", "outputs"), [(100_000, 1e-6, 3), (10_000, 1e-3, 180), (10_000, 1e-6, 180), (100_000, 1e-3, 180)]
+)
+def test_two_threads(race, members, rtol, outputs):
+    work, times = sir_ensemble(members), np.linspace(0, 180, outputs + 1)[1:]  # its error is just under rtol
 
     def run(workers):
-        return lambda: sweep(
-            work.model, work.span, parameters=work.varied, t_eval=work.times, rtol=rtol, workers=workers
-        )
+        return lambda: sweep(work.model, work.span, parameters=work.varied, t_eval=times, rtol=rtol, workers=workers)
 
+    settle(run(1))
     best = race.run({"two": run(2), "one": run(1)}, repeats=1_000_000 // members, clock=time.perf_counter)
     assert np.array_equal(race.results["one"].y, race.results["two"].y)
     race.ratio("one thread / two", best["one"] / best["two"], at_least=1.7)
@@ -45,17 +46,19 @@ def test_a_million_members_take_the_memory_of_their_output(race):
 def test_vector_kernel_with_a_cosine(race):
     model, times = load_model("rsv"), np.linspace(0, 25, 26)
     b0 = np.linspace(50, 70, 1000)
-    p, y0 = np.tile(model.p, (len(b0), 1)), np.tile(model.y0, (len(b0), 1))
-    p[:, 0] = b0
-    solver = Solver.of(model.system)
-    best = race.run(
-        {
-            "vector": lambda: sweep(model, (0, 25), parameters={"b0": b0}, t_eval=times, workers=1, progress=False).y,
-            "scalar": lambda: solver.run_many(p, y0, 0.0, 25.0, times, compiled=True).y,
-        }
-    )
+
+    def one_by_one(times):
+        return [solve(model, (0, times[-1]), parameters={"b0": value}, t_eval=times).y for value in b0]
+
+    entrants = {
+        "vector": lambda: sweep(model, (0, 25), parameters={"b0": b0}, t_eval=times, workers=1, progress=False).y,
+        "scalar": lambda: one_by_one(times),
+        "calls": lambda: one_by_one(1e-9 * times),  # too short a span to cost more than the calls themselves
+    }
+    settle(entrants["vector"]), settle(entrants["scalar"])
+    best = race.run(entrants)
     assert np.allclose(race.results["vector"], race.results["scalar"], atol=1e-3)
-    race.ratio("compiled loop over members / sweep", best["scalar"] / best["vector"], at_least=2)
+    race.ratio("solves, less their calls / sweep", (best["scalar"] - best["calls"]) / best["vector"], at_least=2)
 
 
 def test_ctrl_c(race):
