@@ -35,6 +35,19 @@ class Value:
         return f"{type_of(self.kind, self.width)} {self.text}"
 
 
+class _Offset(Value):
+    """A pointer whose instruction is written where it is used."""
+
+    __slots__ = ("base", "builder", "distance")
+
+    def __init__(self, builder: Builder, base: Value, distance: int) -> None:
+        self.builder, self.base, self.distance, self.kind, self.width = builder, base, distance, "p", 1
+
+    @property
+    def text(self) -> str:  # type: ignore[override]
+        return self.builder.address(self.base, self.distance)
+
+
 class Array(NamedTuple):
     """Elements of one kind, each of which is a pack if there are several `lanes`."""
 
@@ -108,6 +121,7 @@ class Builder:
         self.entry: list[str] = []
         self.lines: list[str] = []
         self._names = 0
+        self._addresses: dict[str, str] = {}
 
     def finish(self, name: str, arguments: Sequence[Value], result: Value | None, traits: str) -> None:
         """Add it to the module. `traits` are LLVM's attributes; "export" lets it be called from outside."""
@@ -115,7 +129,9 @@ class Builder:
         returned = type_of(result.kind, result.width) if result else "void"
         head = f"define {'' if 'export' in traits else 'internal '}{returned} @{name}({listed}) nounwind"
         ending = f"ret {result.typed if result else 'void'}\n}}"
-        self.module.parts.append("\n".join([f"{head} {traits.replace('export', '')} {{", *self.entry, *self.lines, ending]))
+        self.module.parts.append(
+            "\n".join([f"{head} {traits.replace('export', '')} {{", *self.entry, *self.lines, ending])
+        )
 
     def fresh(self) -> str:
         self._names += 1
@@ -158,9 +174,21 @@ class Builder:
         return Value(name, "p")
 
     def offset(self, pointer: Value, slots: Any) -> Value:
-        if type(slots) is int and not slots:
-            return pointer
-        return self.op(f"getelementptr inbounds double, {pointer.typed}, {self.cast(slots, 'i', 1).typed}", "p")
+        """A constant distance is only noted, so that a chain of them takes one instruction."""
+        base, distance = (pointer.base, pointer.distance) if type(pointer) is _Offset else (pointer, 0)
+        if type(slots) is int:
+            return _Offset(self, base, distance + slots) if distance + slots else base
+        moved = self.op(f"getelementptr inbounds double, {base.typed}, {self.cast(slots, 'i', 1).typed}", "p")
+        return self.offset(moved, distance)
+
+    def address(self, base: Value, distance: int) -> str:
+        text = f"getelementptr inbounds double, ptr {base.text}, i64 {distance}"
+        if not (self.module.optimised and base.text[1] != "v"):
+            return self.op(text, "p").text
+        if text not in self._addresses:  # from an argument, so one instruction at the entry serves all its uses
+            self._addresses[text] = self.fresh()
+            self.entry.append(f"{self._addresses[text]} = {text}")
+        return self._addresses[text]
 
     def read(self, pointer: Value, kind: str, width: int) -> Value:
         return self.op(f"load {type_of(kind, width)}, ptr {pointer.text}{', align 8' * (kind != 'b')}", kind, width)

@@ -129,7 +129,7 @@ class Expressions(Memory):
                 result = self.truth(self.value(side))
                 continue
             if self._must_branch(result, [side]):
-                ways = [lambda side=side: self.truth(self.value(side)), lambda: decisive]
+                ways: list[Any] = [lambda side=side: self.truth(self.value(side)), lambda: decisive]
                 result = self._either(result, *(ways[::-1] if decisive else ways))
                 continue
             more = self.truth(self.value(side))

@@ -71,14 +71,16 @@ def cos(x: Real) -> Real:
 
 
 def rough_root(x: Real, order: int) -> Real:
-    """x^(-1/order) within 2%, for a positive x, in a few cycles. It has 7 bits, so it seldom notices rounding in x.
+    """x^(-1/order) within 4%, for a positive x, in a few cycles. It has 7 bits, so it seldom notices rounding in x.
 
     A float's bits, read as a whole number, are nearly its logarithm. Here they count in 4096ths of a doubling.
     """
-    level = (to_bits(x) & (2**63 - 1)) >> 40
-    level = ((2047 << 12) - level & 2**24 - 1) * (2**16 // order) + ((1023 << 28) - (1024 << 12) * (2**16 // order)) >> 16
+    one, share = 1023 << 12, 2**16 // order
+    logarithm = (to_bits(x) & (2**63 - 1)) >> 40
+    level = (((one << 16) + one * share - logarithm * share) >> 16) & (2**23 - 1)
     fraction = level & 4095
-    return from_bits(level - (fraction * (4096 - fraction) * 11 >> 17) >> 6 << 46)
+    bend = (fraction * (4096 - fraction) * 11) >> 17  # of 2^fraction, below the straight line from 1 to 2
+    return from_bits(((level - bend) >> 6) << 46)
 
 
 @functools.cache

@@ -16,11 +16,11 @@ FEWEST = 8  # parts in a loop
 
 
 class Part(NamedTuple):
-    """A tree of operations on its `leaves`. It goes to the outputs at `index`, or else other parts read it."""
+    """A tree of operations on its `leaves`. It goes to the outputs at that place, or else other parts read it."""
 
     root: Expr
     leaves: list[Expr]
-    index: int | None
+    output: int | None
 
 
 class Group(NamedTuple):
@@ -42,8 +42,9 @@ def find_loops(outputs: Mapping[int, Expr], inputs: Mapping[Expr, Any], nodes: S
     depth: dict[Expr, int] = {}
     groups: dict[Any, Group] = {}
     for root, index in [*((node, None) for node in nodes if node in shared), *((n, k) for k, n in outputs.items())]:
-        shape, leaves, key = [], [], []
-        waiting = [root]
+        shape: list[Expr | None] = []
+        key: list[Any] = []
+        leaves, waiting = [], [root]
         while waiting:
             node = waiting.pop()
             if node in inputs or not node.args or node in shared and (node is not root or index is not None):

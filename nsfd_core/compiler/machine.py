@@ -85,7 +85,10 @@ def assemble(text: str, optimise: bool) -> bytes:
                     # Kernels write out their own vectors and short loops.
                     options.loop_vectorization = options.slp_vectorization = False
                     options.loop_unrolling = options.loop_interleaving = False
-                    with llvm.create_pass_builder(machine, options) as builder, builder.getModulePassManager() as passes:
+                    with (
+                        llvm.create_pass_builder(machine, options) as builder,
+                        builder.getModulePassManager() as passes,
+                    ):
                         passes.run(module, builder)
             return machine.emit_object(module)
 

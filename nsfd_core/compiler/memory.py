@@ -48,7 +48,9 @@ class Memory(Builder):
         if kind in INSIDE:
             start, length = example.layout[name] if optimised else (self._slot(record, slot, "i"), None)
             first = Array(self.offset(record.start, start), "f", example.lanes)
-            return first if kind == "Reals" else Table(first, length if optimised else self._slot(record, slot + 1, "i"))
+            return (
+                first if kind == "Reals" else Table(first, length if optimised else self._slot(record, slot + 1, "i"))
+            )
         if kind in PER_LANE:
             return self._in_lanes(self.offset(record.start, slot), PER_LANE[kind], example.lanes)
         if kind in SHARED:
@@ -69,7 +71,9 @@ class Memory(Builder):
     def element(self, holder: Any, index: Any) -> Any:
         """A Place in an array, a row of a table, or a constant."""
         if isinstance(holder, Table):
-            return holder.first._replace(start=self.offset(holder.first.start, self.binary("mul", index, holder.length)))
+            return holder.first._replace(
+                start=self.offset(holder.first.start, self.binary("mul", index, holder.length))
+            )
         if not isinstance(holder, Array):
             if isinstance(index, Value | Wide):
                 raise Unsupported("an index into a tuple that is not constant")

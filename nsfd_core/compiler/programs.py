@@ -60,17 +60,18 @@ class Program:
 
     def __call__(self, out: Reals, values: Reals, x: Reals, t: Real, h: Real) -> None:
         for r in range(self.repeats or 1):
-            given = {"values": values, "x": x, "t": [x[r] if self.repeats else t], "h": [h]}
-            found: dict[Expr, Any] = {}
-
-            def value(node: Expr, given: Any = given, found: Any = found) -> Any:
-                return np.float64(given[self.inputs[node][0]][self.inputs[node][1]]) if node in self.inputs else found[node]
-
+            given: dict[str, Any] = {"values": values, "x": x, "t": [x[r] if self.repeats else t], "h": [h]}
+            found = {node: np.float64(given[name][k]) for node, (name, k) in self._read.items()}
             for node in self.nodes:
-                constant = node.op == "const"
-                found[node] = np.float64(node.value) if constant else _operation(code_of(node))[1](*map(value, node.args))
-            for k, result in [(k, value(node)) for k, node in self.outputs.items()]:
-                out[k + r] = result
+                operands = [found[argument] for argument in node.args]
+                found[node] = np.float64(node.value) if node.op == "const" else _operation(code_of(node))[1](*operands)
+            for k, node in self.outputs.items():
+                out[k + r] = found[node]
+
+    @functools.cached_property
+    def _read(self) -> dict[Expr, Input]:
+        used = [*self.outputs.values(), *(argument for node in self.nodes for argument in node.args)]
+        return {node: self.inputs[node] for node in used if node in self.inputs}
 
     def compile_into(self, module: Module, export: str = "") -> str:
         """The name of its function, once that is in the module."""
@@ -140,7 +141,9 @@ class _Writer(Statements):
         for k, node in self.program.outputs.items():
             waiting.setdefault(node, []).append(k)
         for node in self.program.nodes:
-            self.found[node] = self._operate(node, [self._leaf(a) for a in node.args]) if node.args else self._leaf(node)
+            self.found[node] = (
+                self._operate(node, [self._leaf(a) for a in node.args]) if node.args else self._leaf(node)
+            )
             for k in waiting.pop(node, ()):
                 self.store(place(k), self.found[node])
         for node, indices in waiting.items():
@@ -159,11 +162,17 @@ class _Writer(Statements):
 
     def _in_groups(self, groups: Sequence[Group]) -> None:
         looped = [part for group in groups if len(group.parts) >= FEWEST for part in group.parts]
-        needed = {part.root for part in looped if part.index is None} | {leaf for part in looped for leaf in part.leaves}
-        kept = [part.root for group in groups for part in group.parts if part.index is None and part.root in needed]
+        needed = {part.root for part in looped if part.output is None} | {
+            leaf for part in looped for leaf in part.leaves
+        }
+        kept = [part.root for group in groups for part in group.parts if part.output is None and part.root in needed]
         self.kept = {node: k for k, node in enumerate(kept)}
         size = max(1, len(kept) * self.module.lanes)
-        room = self.variable("f", 1, size) if size <= _ON_STACK else self.external("malloc", [self.cast(8 * size, "i", 1)], "p")
+        room = (
+            self.variable("f", 1, size)
+            if size <= _ON_STACK
+            else self.external("malloc", [self.cast(8 * size, "i", 1)], "p")
+        )
         self.arrays["parts"] = Array(room, "f", self.module.lanes)
         for group in groups:
             if len(group.parts) >= FEWEST:
@@ -198,8 +207,8 @@ class _Writer(Statements):
                 return self.pack([self.load(place) for place in places])
 
             value = self._tree(group.shape, lambda k: column(columns[k]))
-            indices = [self.kept[part.root] if part.index is None else part.index for part in parts]
-            places = self._places(self.arrays["parts" if parts[0].index is None else "out"], indices, first)
+            indices = [self.kept[part.root] if part.output is None else part.output for part in parts]
+            places = self._places(self.arrays["parts" if parts[0].output is None else "out"], indices, first)
             for k, place in enumerate(places):
                 self.store(place, value if len(places) == 1 else self.lane(value, k))
 

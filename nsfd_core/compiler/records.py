@@ -39,9 +39,9 @@ def address(array: Any) -> int:
 
 
 @functools.cache
-def fields(kind: type, lanes: int) -> tuple[dict[str, Field], int]:
-    """The fields of a class of records, and the first slot after them."""
-    types = {name: text for base in reversed(kind.__mro__[:-2]) for name, text in inspect.get_annotations(base).items()}
+def fields(classes: tuple[type, ...], lanes: int) -> tuple[dict[str, Field], int]:
+    """The fields of a class of records, given with its bases, and the first slot after them."""
+    types = {name: text for base in reversed(classes[:-2]) for name, text in inspect.get_annotations(base).items()}
     found, slot = {}, 0
     for name, text in sorted(types.items(), key=lambda item: item[1] not in PER_LANE):
         if not text.startswith("ClassVar"):
@@ -68,7 +68,7 @@ class Record:
 
     def __init__(self, lanes: int = 1, **given: Any) -> None:
         self.lanes, self.linked = lanes, False
-        self.fields, end = fields(type(self), lanes)
+        self.fields, end = fields(self.__class__.__mro__, lanes)
         self.slots = {name: field.slot for name, field in self.fields.items()}
         self.layout: dict[str, tuple[int, int]] = {}
         shapes = {}

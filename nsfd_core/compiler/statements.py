@@ -62,16 +62,15 @@ class Statements(Expressions):
         self.call(name, [out.start, values.start, x.start, self.cast(t, "f", lanes), self.cast(h, "f", lanes)], None)
 
     def _outlined(self, function: types.FunctionType, arguments: list[Any]) -> Any:
-        passed, inner, formal, key = [], [], [], [function]
+        passed, inner, formal, key = [], [], [], list[Any]([function])
         for k, x in enumerate(arguments):
-            x = self.cast(x, kind_of(x), width_of(x)) if is_number(x) else x
-            value = x.start if isinstance(x, Array | Reference) else x
-            if type(value) is not Value:
+            if not (is_number(x) or isinstance(x, Array | Reference)):
                 raise Unsupported(f"a {type(x).__name__} as the argument of a function that is compiled apart")
+            value = self.cast(x, kind_of(x), width_of(x)) if is_number(x) else x.start
             passed.append(value)
             formal.append(Value(f"%a{k}", value.kind, value.width))
-            inner.append(formal[-1] if x is value else x._replace(start=formal[-1]))
-            key.append((x.kind, x.width) if x is value else x[1:3])  # type: ignore[arg-type]
+            inner.append(formal[-1] if is_number(x) else x._replace(start=formal[-1]))
+            key.append((value.kind, value.width) if is_number(x) else x[1:3])
         if tuple(key) not in self.module.functions:
             body = Statements(self.module)
             result = body.inline(function, inner)
@@ -163,7 +162,8 @@ class Statements(Expressions):
     def _Break(self, node: ast.Break | ast.Continue) -> bool:
         if not self.frame.loops or self.frame.loops[-1][2] is not self.mask:
             raise Unsupported("`break` or `continue` in a loop over a tuple, or by only some lanes")
-        self.jump(self.frame.loops[-1][isinstance(node, ast.Break)])
+        again, end, _ = self.frame.loops[-1]
+        self.jump(end if isinstance(node, ast.Break) else again)
         return True
 
     _Continue = _Break

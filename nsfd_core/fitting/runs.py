@@ -79,7 +79,8 @@ class AdaptiveRuns(Runs):
             system = system.remembered(("counters", *tallies), functools.partial(_with_counters, system, tallies))
         self.integrator, self.counters = Integrator.of(system, method, len(tallies)), len(tallies)
         self.t0, self.method, self.rough = t0, method, method._replace(rtol=max(method.rtol, _ROUGH))
-        self.varied, self.blank = np.arange(len(system.p) + len(system.y) - len(tallies)), [0.0] * len(system.p + system.y)
+        self.blank = [0.0] * len(system.p + system.y)
+        self.varied = np.arange(len(self.blank) - len(tallies))
         self.longest = 0.0  # the steps of the longest run that a search needed
 
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:

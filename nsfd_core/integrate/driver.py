@@ -18,7 +18,7 @@ from nsfd_core.integrate.state import (
 
 
 def drive(stepper: Stepper, run: Run, job: Job) -> int:
-    """Run the job's members. Gives IDLE when all are done, RUNNING when the budget is, or else what Python must see to."""
+    """Gives IDLE when all the members are done, RUNNING when the budget is spent, or what Python must see to."""
     while job.budget > 0:
         while run.status == RUNNING and run.t >= run.stop:
             pass_stop(run, job)

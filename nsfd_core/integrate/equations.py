@@ -51,7 +51,8 @@ class Equations:
         self._fields: dict[str, Any] = {
             "constants": constants, "rates": self.rates, "longest_at": longest_at, "alert_at": alert_at,
             "jittered": self.rates if shaken == rhs else values.program(shaken, seldom=True),
-            "forced": len(known), "forcing_at": forcing_at, "forcing": values.program(forcing.parts) if known else NOTHING,
+            "forced": len(known), "forcing_at": forcing_at,
+            "forcing": values.program(forcing.parts) if known else NOTHING,
             "pulses": len(hidden), "hidden": values.program(hidden) if hidden else NOTHING,
             "exposed": np.array(exposed, np.int64), "exposed_count": len(exposed),
             "gaps": len(modes.gaps), "watched": np.array(watched, np.int64), "watched_count": len(watched),

@@ -24,7 +24,7 @@ from nsfd_core.model.system import System
 
 def bad_event(system: System, run: Run) -> str:
     new, number = run.new[: run.size], int(run.event)
-    i = next(i for i in sorted(system.events[number].changes, key=lambda i: math.isfinite(new[i])) if not 0 <= new[i] < math.inf)
+    i = min(system.events[number].changes, key=lambda i: (math.isfinite(new[i]), new[i] >= 0))
     return (
         f"event {number + 1} sets {system.states[i]} to {new[i]:.6g}. A state must stay finite and 0 or more: "
         "to take only what is there, use min."

@@ -55,7 +55,7 @@ class Forcing:
         used = [*rates, *(argument for node in nodes if node in bound for argument in node.args)]
         self.parts = [n for n in dict.fromkeys(used) if n in costly and n not in bound and n.op not in CONDITIONS]
 
-        self._timed, fastest, watched = timed, ZERO, []
+        self._timed, fastest, watched = timed, ZERO, list[tuple[str, Expr]]()
         for node in (node for node in nodes if node in timed and node.args and node.op not in _PLAIN):
             if node.op in ("sin", "cos") and node not in bound:
                 (pace,) = along(node.args, {TIME: ONE})

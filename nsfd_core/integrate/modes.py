@@ -148,7 +148,8 @@ class Modes:
         )
         speeds = {self._place[s]: s for s in symbols_in(gap) if s in self._place}
         from_above, from_below = (
-            along([gap], {TIME: ONE} | {state: rates.get(i, rhs[i]) for i, state in speeds.items()})[0] for rates in (above, below)
+            along([gap], {TIME: ONE} | {state: rates.get(i, rhs[i]) for i, state in speeds.items()})[0]
+            for rates in (above, below)
         )
         if from_above is from_below:
             return None

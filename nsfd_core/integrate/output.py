@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from nsfd_core.compiler.language import Real, Reals, apart, count, fma, one_by_one, packed, wide, width
+from nsfd_core.compiler.language import Floats, Real, Reals, apart, count, fma, one_by_one, packed, wide, width
 from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run
 from nsfd_core.integrate.timeline import ROUNDING
 
@@ -64,27 +64,31 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
     """Store the outputs inside a step. If one is negative, keep none and make it the `landing`."""
     before, pace = min(reached, _cutoff(run)), 1.0 / h
     with one_by_one():
-        done, due = run.done, True
-        while due and done + width() < job.columns:  # what it writes past the step, a later step writes again
-            inside = job.times[wide(done)] < before
-            if count(inside & _store_at(run, job, terms, wide(done), pace)):
+        done, due, times, columns, out = run.done, True, job.times, job.columns, job.out
+        out, t, rate, late = out[run.member * run.size * columns :], run.t, pace, -run.lag * pace
+        while done + width() < columns:  # what it writes past the step, a later step writes again
+            at = times[wide(done)]
+            x = fma(at - t, rate, late)
+            if count((at < before) & _store_at(run, out, columns, terms, wide(done), x)):
                 break
-            due = job.times[done + width()] < before  # known sooner than the count, so a wrong guess costs less
-            done += width() if due else count(inside)
-        while due and done < job.columns and job.times[done] < before:
-            if _store_at(run, job, terms, done, pace):
-                run.landing, done = job.times[done], run.done
+            if not times[done + width()] < before:  # known sooner than the count, so a wrong guess costs less
+                done, due = done + count(at < before), False
+                break
+            done += width()
+        while due and done < columns and times[done] < before:
+            if _store_at(run, out, columns, terms, done, fma(times[done] - t, rate, late)):
+                run.landing, done = times[done], run.done
                 break
             done += 1
         run.done = done
         find_next_output(run, job)
 
 
-def _store_at(run: AdaptiveRun, job: Job, terms: int, column: int, pace: float) -> bool:
-    """Whether a value there is negative."""
-    x, first, lowest = (job.times[column] - run.t - run.lag) * pace, run.member * run.size * job.columns, 0.0
+def _store_at(run: AdaptiveRun, out: Floats, columns: int, terms: int, column: int, x: float) -> bool:
+    """Whether a value there is negative by more than an underflow."""
+    lowest = math.inf
     for i in range(run.size):
         value = interpolate(run, terms, i, x)
-        lowest = min(lowest, value)
-        job.out[first + i * job.columns + column] = value if value >= UNDERFLOW else 0.0
+        lowest = min(value, lowest)
+        out[i * columns + column] = max(0.0, value)
     return lowest <= -UNDERFLOW

@@ -36,7 +36,7 @@ class Timeline:
 
     @functools.cached_property
     def stops(self) -> Array:
-        """As the driver reads it. Each stop is a time, an event's number or NO_EVENT or END, and the switches before."""
+        """For the driver. Each stop is a time; an event's number, NO_EVENT or END; and the switches before it."""
         last, rows = len(self.edges) - 1, []
         for k, edge in enumerate(self.edges):
             for event in self.events.get(k, [NO_EVENT] * (0 < k < last)) + [END] * (k == last):

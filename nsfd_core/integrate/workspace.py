@@ -1,4 +1,4 @@
-"""A method on a system, made ready to run: its kernels, the records they work in, and what Python does between calls."""
+"""A method on a system: its kernels, the records that they work in, and what Python does between their calls."""
 
 from __future__ import annotations
 

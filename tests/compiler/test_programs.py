@@ -68,7 +68,9 @@ def test_parts_of_one_shape_run_as_loops(every_way, size):
     u, order = [symbol(f"u{i}") for i in range(size)], np.random.default_rng(0).permutation(size).tolist()
     mean = total(u[:50]) / 50
     flux = [(1 + i / 7) * x * call("exp", -u[order[i]]) * mean for i, x in enumerate(u)]
-    roots = [r for i in range(size) for r in (flux[i - 1] - flux[i], where(u[i] < mean, flux[i] ** 2, 1), u[i], flux[i])]
+    roots = [
+        r for i in range(size) for r in (flux[i - 1] - flux[i], where(u[i] < mean, flux[i] ** 2, 1), u[i], flux[i])
+    ]
     assert Program(dict(enumerate(roots)), {x: ("x", i) for i, x in enumerate(u)}).length < 400
     rows = np.random.default_rng(1).random((2, size))
     right = evaluate(roots, dict(zip(u, rows.T, strict=True)))

@@ -106,7 +106,9 @@ def test_only_work_that_repays_it_is_optimised(folder, monkeypatch):
 def run_script(text, folder):
     head = "import os, signal, threading, time\nfrom nsfd_core import solve\nfrom nsfd_core.compiler import machine\n"
     env = os.environ | {"NSFD_CACHE_DIR": str(folder)}
-    done = subprocess.run([sys.executable, "-c", head + textwrap.dedent(text)], env=env, capture_output=True, timeout=120)
+    done = subprocess.run(
+        [sys.executable, "-c", head + textwrap.dedent(text)], env=env, capture_output=True, timeout=120
+    )
     assert done.returncode == 0, done.stderr.decode()
     return done.stdout.decode().split()
 

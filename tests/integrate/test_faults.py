@@ -87,10 +87,14 @@ def test_members_with_their_own_pulses():
     model = Model([f"-> y : {bumps}"], initial={"y": 1}, parameters={"a": 1, "shift": 0})
     a, shift = np.random.default_rng(0).uniform(0.5, 3, (2, 20))
     result = sweep(model, (0, 310), parameters={"a": a, "shift": shift}, t_eval=[301.5, 310], rtol=1e-8)
-    assert_allclose(result["y"].T, 1 + 0.1 * math.sqrt(math.pi) * a * [29.5 + erf((1.5 - shift) / 0.1) / 2, [30] * 20], 1e-6)
+    assert_allclose(
+        result["y"].T, 1 + 0.1 * math.sqrt(math.pi) * a * [29.5 + erf((1.5 - shift) / 0.1) / 2, [30] * 20], 1e-6
+    )
 
 
-@pytest.mark.parametrize("lost", ["1 - 1/(1 + A^4)", "1 - exp(-A^4)", "log(1 + A^4)", "1 - cos(A^2)", "sqrt(1 + A^4) - 1"])
+@pytest.mark.parametrize(
+    "lost", ["1 - 1/(1 + A^4)", "1 - exp(-A^4)", "log(1 + A^4)", "1 - cos(A^2)", "sqrt(1 + A^4) - 1"]
+)
 def test_a_rate_that_cancels_to_nothing_at_first(lost):
     model = Model(["-> A : 1", f"-> B : {lost}", "B -> C : B", "C -> D : C"], initial=dict.fromkeys("ABCD", 0))
     assert final(model, 1) == pytest.approx(final(model, 1, "rk4", h=1e-3), rel=1e-6)
@@ -125,7 +129,9 @@ def test_shares_that_add_up_to_one(written, method, h):
 
 def test_a_guarded_root_runs_dry_and_stays_so():
     t = np.linspace(0, 20, 41)
-    assert_allclose(solve(sample("guarded_root"), (0, 20), t_eval=t)["tank"], np.maximum(2 - t / 4, 0) ** 2, 1e-5, 1e-12)
+    assert_allclose(
+        solve(sample("guarded_root"), (0, 20), t_eval=t)["tank"], np.maximum(2 - t / 4, 0) ** 2, 1e-5, 1e-12
+    )
 
 
 @pytest.mark.parametrize("amount", [1, 0.3, 7e5])

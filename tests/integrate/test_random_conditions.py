@@ -6,9 +6,7 @@ from hypothesis import strategies as st
 
 from nsfd_core import Model, solve
 
-WAVES = st.builds(
-    "{}({:.3f}*(t - {:.2f}))".format, st.sampled_from(["sin", "cos"]), st.floats(0.3, 8), st.floats(0, 5)
-)
+WAVES = st.builds("{}({:.3f}*(t - {:.2f}))".format, st.sampled_from(["sin", "cos"]), st.floats(0.3, 8), st.floats(0, 5))
 STATES = st.sampled_from("ABC")
 SIGNALS = st.one_of(
     st.builds("{}*{}".format, STATES, WAVES),

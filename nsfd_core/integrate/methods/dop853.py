@@ -91,7 +91,8 @@ class Dop853(Adaptive):
             for i in range(run.size):
                 weight = 1.0 / tolerance(run, job, i)
                 apart = (run.new[i] - self.last[i]) * weight
-                decay, size = fma((self.k[_RESULT - 1][i] - run.new_slope[i]) * weight, apart, decay), fma(apart, apart, size)
+                decay = fma((self.k[_RESULT - 1][i] - run.new_slope[i]) * weight, apart, decay)
+                size = fma(apart, apart, size)
             # At a tight tolerance a fast decay shortens the steps well before it makes them unstable.
             stiff = h * decay > (0.5 if job.end - run.t > 1e5 * h and job.rtol < 1e-9 else 3.0) * size
         return stiff

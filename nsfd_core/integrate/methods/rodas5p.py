@@ -110,7 +110,8 @@ class Rodas5p(Adaptive, Factors):
         for i in across(run.size):
             run.new[i], run.error[i] = run.x[i] + self.k[7][i], abs(self.k[7][i])
             first, second = self.weighted(RODAS5P.dense[1], i), self.weighted(RODAS5P.dense[2], i)
-            run.terms[1][i], run.terms[2][i], run.terms[3][i] = self.weighted(RODAS5P.dense[0], i), first + second, -second
+            run.terms[1][i] = self.weighted(RODAS5P.dense[0], i)
+            run.terms[2][i], run.terms[3][i] = first + second, -second
         if self.totals:
             _restore_totals(self, run)
         rates_at(run, run.new_slope, run.new, run.t + h)

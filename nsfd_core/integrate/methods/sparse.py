@@ -25,7 +25,9 @@ class Factors(Record):
     row: Reals
 
 
-def plan_factors(pattern: Sequence[set[int]], places: Sequence[int]) -> tuple[dict[str, Any], dict[tuple[int, int], int]]:
+def plan_factors(
+    pattern: Sequence[set[int]], places: Sequence[int]
+) -> tuple[dict[str, Any], dict[tuple[int, int], int]]:
     """The fields of Factors but for the entries, and where each row and column of the matrix is among those."""
     order, rows = elimination(pattern)
     starts = [0, *itertools.accumulate(map(len, rows))]
@@ -36,7 +38,8 @@ def plan_factors(pattern: Sequence[set[int]], places: Sequence[int]) -> tuple[di
         "pivots": [entry[i, i] for i in order],
         "columns": list(itertools.chain(*rows)),
     }
-    return {name: np.array(table, np.int64) for name, table in tables.items()} | dict.fromkeys(("unknowns", "row"), len(rows)), entry
+    arrays = {name: np.array(table, np.int64) for name, table in tables.items()}
+    return {"unknowns": len(rows), "row": len(rows), **arrays}, entry
 
 
 def factorise(lu: Factors) -> None:
