@@ -18,7 +18,7 @@ def reloaded(result):
     [{}, {"method": "nsfd", "h": 0.1}, {"observe": "I + flow(S, I)/10", "loss": "negbin"}],
     ids=["auto", "fixed", "flow"],
 )
-def test_a_loaded_fit_goes_on_as_the_first_does(fit_school, options, in_python):
+def test_a_loaded_fit_goes_on_as_the_first_does(fit_school, options):
     found = fit_school(**options)
     early = reloaded(found)
     intervals, r0 = found.intervals, found.r0_interval
@@ -32,7 +32,7 @@ def test_a_loaded_fit_goes_on_as_the_first_does(fit_school, options, in_python):
         np.testing.assert_array_equal(*drawn)
 
 
-def test_a_loaded_fit_keeps_its_sharper_runs(fit_school, in_python):
+def test_a_loaded_fit_keeps_its_sharper_runs(fit_school):
     found = fit_school()
     before = reloaded(found).fitted["in_bed"]
     assert found._problem.sharpen()
