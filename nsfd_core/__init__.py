@@ -6,9 +6,11 @@ The public surface is `__all__`. Everything in the subpackages is internal.
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.errors import InputError, NsfdWarning, SolveError
+from nsfd_core.moved import Moved
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.audit.checks import audit
@@ -31,6 +33,8 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+sys.meta_path.append(Moved())
 
 # Each is imported on first use, so that a small job does not wait for SciPy or SymPy.
 _HOMES = {

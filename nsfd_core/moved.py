@@ -1,0 +1,32 @@
+"""The modules that pickles of release 74db6c2 name, so that its saved models and results still load."""
+
+from __future__ import annotations
+
+import importlib
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_HOMES = {
+    "nsfd_core.analysis.finding": "nsfd_core.analysis.audit.finding",
+    "nsfd_core.analysis.report": "nsfd_core.analysis.audit.report",
+    "nsfd_core.engine": None,
+    "nsfd_core.engine.batch": None,
+    "nsfd_core.engine.batch.members": "nsfd_core.ensemble.members",
+    "nsfd_core.engine.batch.result": "nsfd_core.ensemble.result",
+    "nsfd_core.engine.solution": "nsfd_core.integrate.solution",
+    "nsfd_core.model.expr": "nsfd_core.expr.graph",
+}
+
+
+class Moved:
+    """A finder and loader for `sys.meta_path`."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self, is_package=_HOMES[name] is None) if name in _HOMES else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if home := _HOMES[module.__name__]:
+            vars(module).update({k: v for k, v in vars(importlib.import_module(home)).items() if k[:2] != "__"})
