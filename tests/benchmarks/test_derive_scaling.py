@@ -1,6 +1,6 @@
 """How the work on a model's structure grows with its size: ten times the states may cost twelve times as much."""
 
-import functools
+import collections
 import gc
 import math
 import time
@@ -41,32 +41,44 @@ def tables(shape, size, form):
     return {form: written[form], "let": lets, "parameters": {"k": 0.3}, "initial": dict.fromkeys(sides, 1.0)}
 
 
-JOBS = {
+STAGES = {
     "Model": lambda model: model,
     "conserved": lambda model: model.system.conserved,
     "flows and overdrafts": lambda model: model.system.overdrafts,
     "laws": lambda model: model.system.laws,
     "nsfd step": lambda model: SCHEMES["nsfd"].step(model.system),
+}
+DERIVE = {
     "derive": lambda model: derivation(model.system, Plain),
     "derive --latex": lambda model: derivation(model.system, Latex),
     "derive --python": python_source,
 }
 
 
+def seconds_until(jobs, given):
+    """The time from a model's text to the end of each job, done in turn."""
+    gc.collect()  # the model before, whose expressions this one would find ready
+    start = time.process_time()
+    model, found = Model(**given), {}
+    for name, job in jobs.items():
+        job(model)
+        found[name] = time.process_time() - start
+    return found
+
+
 @pytest.mark.parametrize("form", ["flows", "equations"])
 @pytest.mark.parametrize("shape", [patches, chain, diffusion])
 def test_ten_times_the_states(race, shape, form):
-    """Each job is timed from the model's text, so that it pays for all that it needs."""
-    best = {}
+    """A small model is timed as a mean of three, since one short run may fall in a lull that no long run can."""
+    best = collections.defaultdict(lambda: math.inf)
 
-    def run(size):
+    def run(size, count):
         given = tables(shape, size, form)
-        for name, job in JOBS.items():
-            gc.collect()  # of the model before, whose expressions the next would find ready
-            start = time.process_time()
-            job(Model(**given))
-            best[name, size] = min(best.get((name, size), math.inf), time.process_time() - start)
+        for jobs in (STAGES, *({name: job} for name, job in DERIVE.items())):
+            laps = [seconds_until(jobs, given) for _ in range(count)]
+            for name in jobs:
+                best[name, size] = min(best[name, size], sum(lap[name] for lap in laps) / count)
 
-    race.run({size: functools.partial(run, size) for size in (2000, 200)}, repeats=3, warm_up=False)
-    for name in JOBS:
+    race.run({2000: lambda: run(2000, 1), 200: lambda: run(200, 3)}, repeats=3, warm_up=False)
+    for name in STAGES | DERIVE:
         race.ratio(f"{name}, 2000 / 200", best[name, 2000] / best[name, 200], at_most=12)

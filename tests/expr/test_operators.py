@@ -59,3 +59,34 @@ def test_a_directional_derivative_matches_differences(op):
 def test_the_records_load_no_algebra_system():
     code = "import sys, nsfd_core.expr.operators; print({'sympy', 'mpmath'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
+
+
+NEW_FUNCTION = """
+import math, textwrap
+from nsfd_core.expr import operators
+
+record = eval(textwrap.dedent(operators.__doc__.split(":", 2)[2]).strip(), vars(operators))
+operators.OPERATORS[record.name] = record
+
+from nsfd_core import Model
+from nsfd_core.analysis.derive.standalone import python_source
+from nsfd_core.analysis.symbolic import evaluate_mp, to_sympy
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.intervals import bounds
+from nsfd_core.expr.python import as_function
+
+model = Model.from_function(lambda t, y: [math.log1p(y[0])], initial={"x": 3})
+(x,), (f,), printed = model.system.y, model.system.rhs, {}
+assert f is Model(["-> x : log1p(x)"], initial={"x": 3}).system.rhs[0] and repr(f) == "log1p(x)"
+exec(python_source(model), printed)
+low, high = bounds([f], {x: (-2.0, 3.0)})[0]
+slope, value = as_function([derivative(f, x), f], [x])([3])
+assert (low, slope) == (-math.inf, 0.25)
+for found in (value, high, evaluate_mp([f], {x: 3})[0], to_sympy([f], {x: 3})[0], printed["step"](0, [3], 1)[0] - 3):
+    assert math.isclose(found, math.log(4), rel_tol=1e-14)
+"""
+
+
+def test_the_record_in_the_docstring_is_all_that_a_new_function_needs():
+    done = subprocess.run([sys.executable, "-c", NEW_FUNCTION], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
