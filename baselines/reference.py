@@ -16,7 +16,8 @@ from scipy.integrate import odeint, solve_ivp
 from baselines.equations import EQUATIONS, Rates
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, walk
-from nsfd_core.expr.numeric import OPERATIONS, Array
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -84,7 +85,7 @@ def _interpreted(problem: _Problem) -> Rates:
     operations = [node for node in nodes if node.op not in ("const", "symbol")]
     place = {node: k for k, node in enumerate((TIME, *system.y, *system.p, *constants, *operations))}
     known = [*(value for _, value in problem.parameters), *(float(node.value) for node in constants)]
-    program = [(OPERATIONS[node.op], [place[arg] for arg in node.args]) for node in operations]
+    program = [(OPERATORS[node.op].value, [place[arg] for arg in node.args]) for node in operations]
 
     def rates(t: float, y: Sequence[float]) -> list[float]:
         values = [t, *y, *known]

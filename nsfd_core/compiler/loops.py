@@ -39,6 +39,8 @@ def find_loops(outputs: Mapping[int, Expr], inputs: Mapping[Expr, Any], nodes: S
         for argument in node.args:  # a condition is no float, so each of its users works it out again
             uses[argument] += uses[node] if node.op in CONDITIONS else 1
     shared = {node for node in nodes if node.args and uses[node] > 1 and node.op not in CONDITIONS}
+    # Nor is a plain product worth keeping. Two rows of a matrix may share one by chance, and would lose their shape.
+    shared -= {node for node in shared if node.op == "mul" and all(a in inputs or not a.args for a in node.args)}
     depth: dict[Expr, int] = {}
     groups: dict[Any, Group] = {}
     for root, index in [*((node, None) for node in nodes if node in shared), *((n, k) for k, n in outputs.items())]:

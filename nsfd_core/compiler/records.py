@@ -16,6 +16,7 @@ PER_LANE = {"Real": "f", "Whole": "i", "Flag": "b"}
 POINTED = {"Floats": "f", "Ints": "i", "KnownInts": "i"}
 INSIDE = ("Reals", "Rows")
 KNOWN = ("Known", "KnownInts", "Program")
+_from_buffer = ctypes.c_char.from_buffer
 
 
 class Field(NamedTuple):
@@ -30,11 +31,11 @@ def padded(size: int) -> int:
 
 
 def address(array: Any) -> int:
-    if not (array.flags.c_contiguous and array.itemsize == 8):
-        raise TypeError("a record can only point to a contiguous array of 8-byte numbers")
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # a third of the time of the other way
-    except (TypeError, ValueError):
+        return ctypes.addressof(_from_buffer(array))  # a third of the time of the other way
+    except (TypeError, ValueError):  # it is empty, read-only or scattered
+        if not array.flags.c_contiguous:
+            raise TypeError("a record can only point to a contiguous array") from None
         return array.ctypes.data
 
 

@@ -11,6 +11,7 @@ from nsfd_core.errors import InputError, SolveError, unknown
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import plain
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.solution import UnknownName
 from nsfd_core.model.model import Model
 
@@ -54,7 +55,8 @@ class Sweep:
             raise UnknownName(str(unknown("name", name, [*system.states, *system.lets])))
         values = {p: column[:, None] for p, column in zip(system.p, self.parameters.values(), strict=True)}
         values |= dict(zip(system.y, self.y.swapaxes(0, 1), strict=True)) | {TIME: self.t}
-        result = np.array(np.broadcast_to(evaluate([system.scope[plain(name)]], values)[0], self.y[:, 0].shape), float)
+        (found,) = evaluate(exact_zeros([system.scope[plain(name)]], system.p), values)
+        result = np.array(np.broadcast_to(found, self.y[:, 0].shape), float)
         result[list(self.failures)] = np.nan
         return result
 

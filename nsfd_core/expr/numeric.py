@@ -10,13 +10,8 @@ from numpy.typing import NDArray
 
 from nsfd_core.expr.graph import Expr, fold
 from nsfd_core.expr.operators import OPERATORS
-from nsfd_core.expr.special import exprel as exprel
-from nsfd_core.expr.special import exprel_slope as exprel_slope
-from nsfd_core.expr.special import lambert_log as lambert_log
 
 Array = NDArray[np.float64]
-
-OPERATIONS = {name: operator.value for name, operator in OPERATORS.items() if name != "inf"}
 
 
 def evaluate(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:

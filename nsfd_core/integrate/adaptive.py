@@ -65,10 +65,10 @@ class Adaptive(Stepper):
             smallest = min(smallest, run.y[i] if run.y[i] > 0.0 else math.inf)
         run.scale = largest if largest > 0.0 else 1.0
         run.least = self.FLOOR * min(smallest, run.scale)
-        run.lag = run.step = run.allowed = run.stiffness = 0.0
+        run.lag = run.step = run.allowed = run.stiffness = run.changes = 0.0
         run.attempts = run.evaluations = run.review = run.idle = run.frozen = 0
         run.landing = run.reach = math.inf
-        run.shrink, run.patience, run.why = 1.0, 4.0, INACCURATE
+        run.shrink, run.why = 1.0, INACCURATE
         if run.gaps:
             run.limit, run.crossed, run.chatter = math.inf, -math.inf, 0
 
@@ -231,5 +231,7 @@ def _count_attempt(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
     run.idle += 1
     if run.status == RUNNING and run.t < job.end:
         stalled = run.idle > 120 or run.frozen > 1000
-        other = HAND_OVER if run.stiffness > run.patience else REVIEW if run.attempts >= run.review else RUNNING
-        run.status = run.why if stalled else other
+        run.status = run.why if stalled else REVIEW if run.attempts >= run.review else RUNNING
+        # Each change of method asks more evidence of the next, so that the run cannot spend itself on them.
+        if run.status == RUNNING and run.stiffness > 4.0 + 2.0 * run.changes * run.changes:
+            run.status, run.stiffness, run.changes = HAND_OVER, 0.0, run.changes + 1.0

@@ -21,6 +21,7 @@ from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
+_PLAIN = (int, float)
 TRACE = 1e-30  # of the largest start; it stands in for an empty source, which would hide the sign of a rate
 
 
@@ -29,6 +30,8 @@ def time_span(t_span: Any) -> tuple[float, float]:
         first, last = [] if isinstance(t_span, str) else t_span
     except (TypeError, ValueError):
         raise InputError(f"the span {quoted(t_span)} is not a pair. Give (start, end), such as (0, 25).") from None
+    if type(first) in _PLAIN and type(last) in _PLAIN and -1e300 < first <= last < 1e300:
+        return float(first), float(last)  # the checks below take a tenth of the time of a short run
     with located("the time span"):
         t0, t1 = as_number(first), as_number(last)
         as_number(t1 - t0)
@@ -54,7 +57,8 @@ def output_times(t_eval: Any, t0: float, t1: float) -> Array:
     if times.ndim != 1 or not times.size:
         raise InputError("t_eval must be a list of one or more times, such as numpy.linspace(0, 25, 101).")
     slack = 1e-12 * (t1 - t0) + ROUNDING * max(abs(t0), abs(t1))
-    if not (times[0] >= t0 - slack and times[-1] <= t1 + slack and (times[1:] >= times[:-1]).all()):
+    in_order = np.count_nonzero(times[1:] >= times[:-1]) == len(times) - 1
+    if not (in_order and times.item(0) >= t0 - slack and times.item(-1) <= t1 + slack):
         outside = times[~((times >= t0 - slack) & (times <= t1 + slack))]
         if outside.size:
             raise InputError(f"t_eval holds {outside[0]:.15g}. Keep its times within the span, {t0:g} to {t1:g}.")

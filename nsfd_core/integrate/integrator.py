@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nsfd_core.compiler.tiers import pack_width
 from nsfd_core.errors import InputError, SolveError
+from nsfd_core.expr.graph import building
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.grid import Grid
@@ -59,7 +60,8 @@ class Integrator:
     """
 
     def __init__(self, system: System, method: Method, tallies: int) -> None:
-        self.system, self.machinery = system, Machinery(system, method, tallies)
+        with building():
+            self.system, self.machinery = system, Machinery(system, method, tallies)
         self._single: list[Workspace] = []
         self._packs: list[Workspace] = []
         self._unpacked_seconds = 0.0  # spent on members that packs could have run

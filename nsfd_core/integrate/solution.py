@@ -11,6 +11,7 @@ from nsfd_core.errors import InputError, SolveError, unknown
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import plain
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.model import Model
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Solution:
         if plain(str(name)) not in system.scope:
             raise UnknownName(str(unknown("name", name, [*system.states, *system.lets])))
         values = self.model.bindings | dict(zip(system.y, self.y, strict=True)) | {TIME: self.t}
-        return np.array(np.broadcast_to(evaluate([system.scope[plain(name)]], values)[0], self.t.shape))
+        return np.array(np.broadcast_to(evaluate(exact_zeros([system.scope[plain(name)]], system.p), values)[0], self.t.shape))
 
     def __repr__(self) -> str:
         ending = ", stopped early" if self.failure else ""

@@ -112,7 +112,7 @@ class AdaptiveRun(Run):
     scale: Real  # the largest start
     least: Real  # the floor under an empty state
     stiffness: Real  # the evidence for the other method
-    patience: Real  # and how much of it is needed
+    changes: Real  # of method
     review: Whole
     idle: Whole  # attempts since the run last got anywhere
     frozen: Whole  # rejections since a step last changed t

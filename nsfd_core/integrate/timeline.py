@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -51,22 +50,23 @@ def timing(system: System) -> tuple[int, ...]:
 
 def plan(system: System, p: Sequence[float], t0: float, t1: float) -> Timeline:
     places, planned = _planner(system)
-    return planned(t0, t1, *[p[k] for k in places])
+    return planned(t0, t1, *[p[k] for k in places]) if places else planned(t0, t1)
 
 
 def _planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
-    def make() -> Any:
-        moments = [e for event in system.events for e in (event.at, event.every, event.until) if e is not None]
-        used = symbols_in(*system.switches, *system.corners, *moments)
-        timed = {k: parameter for k, parameter in enumerate(system.p) if parameter in used}
+    return system.remembered("planner", lambda: _new_planner(system))
 
-        @functools.lru_cache(maxsize=4)
-        def planned(t0: float, t1: float, *p: float) -> Timeline:
-            return _plan(system, dict(zip(timed.values(), p, strict=True)), t0, t1)
 
-        return tuple(timed), planned
+def _new_planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
+    moments = [e for event in system.events for e in (event.at, event.every, event.until) if e is not None]
+    used = symbols_in(*system.switches, *system.corners, *moments)
+    timed = {k: parameter for k, parameter in enumerate(system.p) if parameter in used}
 
-    return system.remembered("planner", make)
+    @functools.lru_cache(maxsize=4)
+    def planned(t0: float, t1: float, *p: float) -> Timeline:
+        return _plan(system, dict(zip(timed.values(), p, strict=True)), t0, t1)
+
+    return tuple(timed), planned
 
 
 def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Timeline:

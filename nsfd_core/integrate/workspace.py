@@ -88,6 +88,7 @@ class Workspace:
         self.budget = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
         self.stiff_attempts = 0
         self._values = self.run.values.T[..., : self.run.starts + self.run.size]
+        self._stops: Array | None = None
         self._settings: tuple[float, ...] = ()
         self._alone = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(1, np.int64)
         self.seat(*self._alone)
@@ -97,7 +98,9 @@ class Workspace:
     ) -> None:
         job = self.job
         self._values[...] = (method.rtol, 0.0, *values)
-        job.times, job.out, job.stops = times, out, stops
+        job.times, job.out = times, out
+        if stops is not self._stops:
+            job.stops = self._stops = stops
         if self._settings != (settings := (method.h, method.rtol, method.atol, *span)):
             job.h, job.rtol, job.atol, job.start, job.end = self._settings = settings
             job.slack = Grid(*span, method.h).slack if method.step else 0.0
@@ -139,7 +142,7 @@ class Workspace:
                 break
             if status == HAND_OVER:
                 kernel, stepper = (machinery.stiff, self.stiff) if kernel is first else (first, self.stepper)
-                self._hand_over(cast(AdaptiveRun, run))
+                run.status = RUNNING
             elif status == FULL:
                 self._make_room()
             elif status == REVIEW and self._can_finish(cast(AdaptiveRun, run), attempts):
@@ -149,11 +152,6 @@ class Workspace:
                     failed[run.member] = self._failure(status, attempts)
                 kernel, stepper, run.status = first, self.stepper, VACANT
         return failed
-
-    def _hand_over(self, run: AdaptiveRun) -> None:
-        """Each change of method asks more evidence of the next, so that the run cannot spend itself on them."""
-        run.patience = 4 + 2 * (math.sqrt(run.patience / 2 - 2) + 1) ** 2
-        run.stiffness, run.status = 0.0, RUNNING
 
     def _make_room(self) -> None:
         job, n = self.job, self.run.size

@@ -48,10 +48,15 @@ class System:
 
     def remembered(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` gives, worked out once for this system."""
-        memory = self.__dict__.setdefault("_memory", {})
-        if key not in memory:
-            memory[key] = make()
-        return memory[key]
+        try:
+            return self._memory[key]
+        except KeyError:
+            pass
+        return self._memory.setdefault(key, make())
+
+    @cached_property
+    def _memory(self) -> dict[Hashable, Any]:
+        return {}
 
     @cached_property
     def y(self) -> tuple[Expr, ...]:
