@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from nsfd_core.compiler import language
 from nsfd_core.compiler.builder import Array, Module, Unsupported, Value, is_number, kind_of, width_of
-from nsfd_core.compiler.memory import Memory, Reference, Wide
+from nsfd_core.compiler.memory import Memory, Place, Reference, Wide
 
 OPERATORS = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv", ast.Mod: "mod",
@@ -48,14 +48,14 @@ class Expressions(Memory):
         raise NotImplementedError
 
     def value(self, node: ast.expr) -> Any:
-        return self.load(self.target(node))
+        found = self.target(node)
+        return self.load(found) if type(found) is Place else found
 
     def target(self, node: ast.expr) -> Any:
         """As `value`, but a number in memory is given as its Place."""
-        rule = getattr(self, "_" + type(node).__name__, None)
-        if rule is None:
+        if type(node) not in _RULES:
             raise Unsupported(f"the expression `{ast.unparse(node)}`")
-        return rule(node)
+        return _RULES[type(node)](self, node)
 
     def _Constant(self, node: ast.Constant) -> Any:
         return node.value
@@ -214,6 +214,9 @@ class Expressions(Memory):
         raise Unsupported(f"{word.__name__}() in this place")
 
 
+_RULES = {kind: rule for kind in ast.expr.__subclasses__() if (rule := vars(Expressions).get("_" + kind.__name__))}
+
+
 class Outer(NamedTuple):
     """A pack, as a block that runs its lanes one by one sees it."""
 
@@ -221,10 +224,11 @@ class Outer(NamedTuple):
 
 
 def _reads_or_calls(node: ast.expr) -> bool:
-    def costly(part: ast.AST) -> bool:
-        plain = isinstance(part, ast.Call) and getattr(part.func, "id", "") in ("min", "max", "abs")
-        return isinstance(part, ast.Subscript | ast.Call) and not plain
-
-    if "costly" not in vars(node):
-        vars(node)["costly"] = any(map(costly, ast.walk(node)))
-    return vars(node)["costly"]
+    match node:
+        case ast.Name() | ast.Constant() | ast.Attribute():
+            return False
+        case ast.Call(func=ast.Name(id="min" | "max" | "abs")):
+            return any(map(_reads_or_calls, node.args))
+        case ast.Subscript() | ast.Call():
+            return True
+    return any(_reads_or_calls(part) for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr))

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 _lock = threading.RLock()
 _unused: list[Any] = []  # libraries that nothing can reach any more
+_SHORT = 2000  # lines
 _numbers = itertools.count()
 
 if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM half-way through something
@@ -81,16 +82,24 @@ def assemble(text: str, optimise: bool) -> bytes:
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = machine.triple, _layout()
             if optimise:
-                with llvm.create_pipeline_tuning_options(speed_level=2) as options:
-                    # Kernels write out their own vectors and short loops.
-                    options.loop_vectorization = options.slp_vectorization = False
-                    options.loop_unrolling = options.loop_interleaving = False
-                    with (
-                        llvm.create_pass_builder(machine, options) as builder,
-                        builder.getModulePassManager() as passes,
-                    ):
-                        passes.run(module, builder)
+                _optimise(module, machine, text.count("\n") <= _SHORT)
             return machine.emit_object(module)
+
+
+def _optimise(module: Any, machine: Any, thoroughly: bool) -> None:
+    """Kernels come with their vectors and short loops written out, so a few passes do nearly all that can be done.
+
+    LLVM's usual pipeline takes three times as long. It is kept for short kernels, whose loops it moves to registers.
+    """
+    llvm = _llvm()
+    with llvm.create_pipeline_tuning_options(speed_level=2) as options:
+        options.loop_vectorization = options.slp_vectorization = False
+        options.loop_unrolling = options.loop_interleaving = False
+        with llvm.create_pass_builder(machine, options) as builder:
+            with builder.getModulePassManager() if thoroughly else llvm.create_new_module_pass_manager() as passes:
+                for name in () if thoroughly else ("always_inliner", "sroa", "simplify_cfg"):
+                    getattr(passes, f"add_{name}_pass")()
+                passes.run(module, builder)
 
 
 @functools.cache

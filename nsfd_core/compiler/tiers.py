@@ -50,7 +50,7 @@ def forced_tier() -> Tier | None:
 
 def pack_width() -> int:
     """Two registers, so that one has work while the other waits for a result."""
-    return 2 * machine.processor().vector
+    return 1 * machine.processor().vector
 
 
 class Kernel:

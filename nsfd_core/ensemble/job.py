@@ -68,7 +68,7 @@ class Job:
             report.fail(member, failure)
         for message, warned in batch.warnings.items():
             report.warn(message, int(warned[0]), warned.size)
-        if batch.stiff and (drifted := _drifted(model.system, members.tables(model)[1], out[:, :, -1])).size:
+        if batch.suspect and (drifted := _drifted(model.system, members.tables(model)[1], out[:, :, -1])).size:
             report.warn(_DRIFTED, int(drifted[0]), drifted.size)
         return report
 

@@ -27,7 +27,7 @@ from nsfd_core.integrate.state import (
 
 
 class Adaptive(Stepper):
-    """A method gives `attempt`, and overrides whichever of the next five it must."""
+    """A method gives `attempt`, and overrides whichever of the others it must."""
 
     ORDER: ClassVar[int]  # the power of h in its error estimate
     EVALUATIONS: ClassVar[int]  # of the rates in an attempt
@@ -47,6 +47,9 @@ class Adaptive(Stepper):
     def interpolant_error(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         """As a share of the tolerance."""
         return 0.0
+
+    def restart(self, run: AdaptiveRun) -> None:
+        """The state may have changed by other means than this method's steps."""
 
     def spread(self, run: AdaptiveRun, h: Real) -> None:
         """Turn `noise` from an error in the rates into one in the step."""
@@ -75,7 +78,7 @@ class Adaptive(Stepper):
     def advance(self, run: AdaptiveRun, job: Job) -> None:  # type: ignore[override]
         job.budget -= 1
         if run.status == RUNNING and run.t < run.stop:
-            _store_due(run, job)
+            _store_due(self, run, job)
             if run.status == RUNNING and (run.stale or run.restarted):
                 _refresh(self, run, job)
         live = run.status == RUNNING and run.t < run.stop
@@ -107,7 +110,8 @@ class Adaptive(Stepper):
 
         share, crossed = 1.0, False
         if run.gaps and error <= 1.0 and not refused:
-            self.interpolant(run, h)
+            if not self.PROBED:
+                self.interpolant(run, h)
             share = cut_at_crossing(self, run, job, h, wanted)
             crossed, share = share <= 1.0, min(share, 1.0)
             low, negative = True, judge.goes_negative(run)
@@ -117,7 +121,8 @@ class Adaptive(Stepper):
         good = error <= 1.0 and not negative and not refused
         taken = live and good and share > 0.0
         if self.DENSE and run.exposed_count and taken and judge.may_dip(run, h):
-            self.interpolant(run, h)
+            if not run.gaps:
+                self.interpolant(run, h)
             run.landing = min(run.landing, judge.find_dip(run, job, self.TERMS, h))
             taken = run.landing >= reached
         if self.DENSE and taken and run.next_output < reached:
@@ -168,7 +173,7 @@ def rates_at(run: AdaptiveRun, out: Reals, x: Reals, t: Real) -> None:
     run.rates(out, run.values, x, t, 0.0)
 
 
-def _store_due(run: AdaptiveRun, job: Job) -> None:
+def _store_due(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
     if not packed() and job.every_step:
         store_step(run, job)
     while run.next_output <= run.t:
@@ -176,12 +181,15 @@ def _store_due(run: AdaptiveRun, job: Job) -> None:
             store_state(run, job)
         for i in range(run.size - run.tallies, run.size):
             run.floor[i] = run.least
+        if run.tallies:
+            method.restart(run)
 
 
 def _refresh(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
     """Work out the modes and the slope where the last step has not left them."""
     if run.restarted:
         run.constants(run.values, run.values, run.y, run.t, 0.0)
+        method.restart(run)
     if run.gaps:
         run.modes(run.values, run.values, run.y, run.t, 0.0)
     rates_at(run, run.new_slope, run.y, run.t)
@@ -235,3 +243,4 @@ def _count_attempt(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
         # Each change of method asks more evidence of the next, so that the run cannot spend itself on them.
         if run.status == RUNNING and run.stiffness > 4.0 + 2.0 * run.changes * run.changes:
             run.status, run.stiffness, run.changes = HAND_OVER, 0.0, run.changes + 1.0
+            run.restarted = True

@@ -5,7 +5,6 @@ This follows every run, and a compiled run can be over in 0.2 ms: each call of N
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from operator import mul
@@ -56,10 +55,6 @@ def lost_total(
         totals = totals + _on_level(model)
     if not (totals and len(t)):
         return None
-    if method == "auto" and not timeline.events:  # what rounding has gathered is still there at the end
-        end = y[:, -1].tolist()
-        if all(math.isclose(total.at(end), total.at(model.y0), rel_tol=_DRIFT) for total in totals):
-            return None
     stride = len(t) // _SAMPLES or 1
     columns = slice((len(t) - 1) % stride, None, stride)  # a level draws a strayed total back: the end will not do
     t, y = t[columns], y[:, columns]

@@ -41,6 +41,7 @@ class Outcome(NamedTuple):
     steps: int
     evaluations: int  # of the rates, in an adaptive run
     stiff_steps: int  # the attempts, accepted or not, that took a Jacobian
+    suspect: bool  # whether rounding in those may have moved a total
 
 
 class Batch(NamedTuple):
@@ -49,7 +50,7 @@ class Batch(NamedTuple):
     failures: dict[int, InputError | SolveError]
     warnings: dict[str, Indices]
     steps: int  # of all that finished
-    stiff: bool  # whether any took a Jacobian
+    suspect: bool  # as for one run
 
 
 class Integrator:
@@ -100,7 +101,8 @@ class Integrator:
         if done < len(t):
             t, y = t[:done].copy(), y[:, :done].copy()
         message = self.machinery.warnings[warning - 1] if warning else None
-        outcome = Outcome(t, y, failure, message, run.steps, run.evaluations, space.stiff_attempts)
+        costs = run.steps, run.evaluations, space.stiff_attempts
+        outcome = Outcome(t, y, failure, message, *costs, space.may_have_drifted())
         if not failure:  # what is left in the padding of its arrays may not be finite
             self._single.append(space.cleared())
         return outcome, faded
@@ -126,7 +128,7 @@ class Integrator:
         """
         failures: dict[int, Any] = {}
         members = np.arange(len(out)) if members is None else members
-        places, steps, stiff = varied + PARAMETERS, 0, False
+        places, steps, suspect = varied + PARAMETERS, 0, False
 
         def own(member: int) -> list[float]:
             changed = np.array(values)
@@ -150,7 +152,7 @@ class Integrator:
                 space.seat(members, places, table, notes)
                 failed = space.drive(attempts, halt)
                 failures |= failed
-                steps, stiff = steps + space.job.steps, stiff or bool(space.stiff_attempts)
+                steps, suspect = steps + space.job.steps, space.may_have_drifted() or suspect
                 members = np.flatnonzero(notes == HANDED_BACK) if space is pack else members
                 if not (failed or space is pack and members.size):
                     pool.append(space.cleared())
@@ -158,7 +160,7 @@ class Integrator:
             self._unpacked_seconds += time.perf_counter() - began
         if failures:
             out[list(failures)], notes[list(failures)] = np.nan, 0
-        return Batch(failures, self._warnings(notes, method, own, span, halt) if notes.any() else {}, steps, stiff)
+        return Batch(failures, self._warnings(notes, method, own, span, halt) if notes.any() else {}, steps, suspect)
 
     def _pack(self, method: Method, span: Span, count: int) -> Workspace | None:
         """A workspace for packs, if their code is there or is worth compiling for so many members."""

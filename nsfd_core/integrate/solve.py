@@ -51,7 +51,7 @@ def solve(
     chosen = choose_method(model.system, method, h, denominator, rtol, atol)
     run = Integrator.of(model.system, chosen).run(chosen, model.p + model.y0, (t0, t1), times)
     notes = [run.warning, chosen.note]
-    if chosen.name != "auto" or run.stiff_steps:  # an explicit step cannot lose a total
+    if chosen.name != "auto" or run.suspect:
         timeline = plan(model.system, model.p, t0, t1)
         notes.append(lost_total(model, chosen.name, timeline, run.t, run.y, run.steps, chosen.rtol))
     for note in filter(None, notes):

@@ -75,7 +75,7 @@ class Machinery:
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)
 
     @functools.cached_property
-    def new_stiff_stepper(self) -> Callable[[int], Stepper]:
+    def new_stiff_stepper(self) -> Callable[[int], Rodas5p]:
         return Rodas5p.on(self.equations)
 
 
@@ -119,8 +119,15 @@ class Workspace:
         return self
 
     @functools.cached_property
-    def stiff(self) -> Stepper:
+    def stiff(self) -> Rodas5p:
         return self.machinery.new_stiff_stepper(1)
+
+    def may_have_drifted(self) -> bool:
+        """Whether a stiff step of the last job could not keep a total. An explicit one cannot lose it."""
+        if not (self.stiff_attempts and self.stiff.failed):
+            return False
+        self.stiff.failed = 0
+        return True
 
     def drive(self, attempts: float, halt: threading.Event | None = None) -> dict[int, SolveError]:
         """Run the job's members, each for at most so many attempts, and give the errors of those that fail."""

@@ -3,70 +3,125 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from nsfd_core.compiler.language import Known, KnownInts, Reals, fma
+from nsfd_core.compiler.language import Ints, Known, Reals, apart
+from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import Record
+from nsfd_core.expr.graph import ZERO, Expr, symbol
+from nsfd_core.integrate.values import NOTHING
 from nsfd_core.schemes.pivots import elimination
+
+_MOST_WRITTEN_OUT = 2500  # operations
 
 
 class Factors(Record):
-    """Rows and columns are numbered in the order of elimination. `places` says where each is in a right-hand side."""
+    """Rows and columns are numbered in the order of elimination. `places` says where each is in a right-hand side.
+
+    A small system has the two loops below written out as programs, which run several times as fast.
+    """
 
     unknowns: Known
-    places: KnownInts
-    starts: KnownInts  # of each row among the entries
-    pivots: KnownInts
-    columns: KnownInts
-    entries: Reals
+    written_out: Known
+    factors_of: Program
+    solution_of: Program
+    places: Ints
+    starts: Ints  # of each row among the entries
+    pivots: Ints
+    columns: Ints
+    matrix: Reals
+    entries: Reals  # of its factors; each pivot is stored as its inverse
     row: Reals
+    right: Reals
+
+    def factorise(self) -> None:
+        if self.written_out:
+            self.factors_of(self.entries, self.row, self.matrix, 0.0, 0.0)
+        else:
+            _factorise(self)
+
+    def solve(self, out: Reals) -> None:
+        if self.written_out:
+            self.solution_of(out, self.entries, self.right, 0.0, 0.0)
+        else:
+            _substitute(self, out)
 
 
-def plan_factors(
-    pattern: Sequence[set[int]], places: Sequence[int]
-) -> tuple[dict[str, Any], dict[tuple[int, int], int]]:
-    """The fields of Factors but for the entries, and where each row and column of the matrix is among those."""
-    order, rows = elimination(pattern)
-    starts = [0, *itertools.accumulate(map(len, rows))]
-    entry = {(order[r], order[k]): starts[r] + e for r, row in enumerate(rows) for e, k in enumerate(row)}
-    tables = {
-        "places": [places[i] for i in order],
-        "starts": starts,
-        "pivots": [entry[i, i] for i in order],
-        "columns": list(itertools.chain(*rows)),
-    }
-    arrays = {name: np.array(table, np.int64) for name, table in tables.items()}
-    return {"unknowns": len(rows), "row": len(rows), **arrays}, entry
-
-
-def factorise(lu: Factors) -> None:
-    """Replace the matrix by its factors. Each pivot is stored as its inverse."""
+def _factorise(lu: Factors) -> None:
     for r in range(lu.unknowns):
         first, pivot, last = lu.starts[r], lu.pivots[r], lu.starts[r + 1]
         for e in range(first, last):
-            lu.row[lu.columns[e]] = lu.entries[e]
+            lu.row[lu.columns[e]] = lu.matrix[e]
         for e in range(first, pivot):
             k = lu.columns[e]
             multiple = lu.entries[e] = lu.row[k] * lu.entries[lu.pivots[k]]
             for other in range(lu.pivots[k] + 1, lu.starts[k + 1]):
-                lu.row[lu.columns[other]] = fma(-multiple, lu.entries[other], lu.row[lu.columns[other]])
+                lu.row[lu.columns[other]] -= multiple * lu.entries[other]
         lu.entries[pivot] = 1.0 / lu.row[r]
         for e in range(pivot + 1, last):
             lu.entries[e] = lu.row[lu.columns[e]]
 
 
-def substitute(lu: Factors, right: Reals) -> None:
-    """Replace the right-hand side by the solution."""
+@apart
+def _substitute(lu: Factors, out: Reals) -> None:
     for r in range(lu.unknowns):
-        value = right[lu.places[r]]
+        value = lu.right[lu.places[r]]
         for e in range(lu.starts[r], lu.pivots[r]):
-            value = fma(-lu.entries[e], lu.row[lu.columns[e]], value)
+            value -= lu.entries[e] * lu.row[lu.columns[e]]
         lu.row[r] = value
     for r in range(lu.unknowns - 1, -1, -1):
         value = lu.row[r]
         for e in range(lu.starts[r + 1] - 1, lu.pivots[r], -1):
-            value = fma(-lu.entries[e], lu.row[lu.columns[e]], value)
-        lu.row[r] = right[lu.places[r]] = value * lu.entries[lu.pivots[r]]
+            value -= lu.entries[e] * lu.row[lu.columns[e]]
+        lu.row[r] = out[lu.places[r]] = value * lu.entries[lu.pivots[r]]
+
+
+class Pattern:
+    """`entry` says where each row and column of the matrix is among the entries."""
+
+    def __init__(self, columns: Sequence[Set[int]], places: Sequence[int]) -> None:
+        order, rows = elimination(columns)
+        starts = [0, *itertools.accumulate(map(len, rows))]
+        self.entry = {(order[r], order[k]): starts[r] + e for r, row in enumerate(rows) for e, k in enumerate(row)}
+        self._given = {self.entry[i, j] for i, row in enumerate(columns) for j in {i, *row}}
+        self._tables = {
+            "places": [places[i] for i in order],
+            "starts": starts,
+            "pivots": [self.entry[i, i] for i in order],
+            "columns": list(itertools.chain(*rows)),
+        }
+        beyond = [len(row) - row.index(r) for r, row in enumerate(rows)]
+        self.operations = starts[-1] + sum(beyond[k] for r, row in enumerate(rows) for k in row if k < r)
+
+    def _on_expressions(self, **given: Any) -> Any:
+        size = len(self._tables["pivots"])
+        return SimpleNamespace(unknowns=size, row={}, **self._tables, **given)
+
+    def factors(self, matrix: Mapping[int, Expr]) -> dict[int, Expr]:
+        lu = self._on_expressions(matrix=[matrix.get(e, ZERO) for e in range(len(self.entry))], entries={})
+        _factorise(lu)
+        return lu.entries
+
+    def solution(self, entries: Mapping[int, Expr], right: Mapping[int, Expr]) -> dict[int, Expr]:
+        out: Any = {}
+        _substitute(self._on_expressions(entries=entries, right=right), out)
+        return out
+
+    def fields(self, spare: int) -> dict[str, Any]:
+        """Those of Factors, with that much more room after the matrix."""
+        places, size = self._tables["places"], len(self.entry)
+        found: dict[str, Any] = {name: np.array(table, np.int64) for name, table in self._tables.items()}
+        found |= {"unknowns": len(places), "row": len(places), "right": max(places) + 1, "entries": size}
+        found |= {"matrix": size + spare, "factors_of": NOTHING, "solution_of": NOTHING}
+        if self.operations <= _MOST_WRITTEN_OUT:
+            x = {k: symbol(f"lu.x{k}") for k in {*self._given, *places}}
+            entries = {e: symbol(f"lu.entry{e}") for e in range(size)}
+            inputs: dict[Expr, Input] = {node: ("x", k) for k, node in x.items()}
+            inputs |= {node: ("values", e) for e, node in entries.items()}
+            found["factors_of"] = Program(self.factors({e: x[e] for e in self._given}), inputs)
+            found["solution_of"], found["written_out"] = Program(self.solution(entries, x), inputs), 1
+        return found
