@@ -197,7 +197,7 @@ class Expressions(Memory):
         return self.pack([function(*(self.cast(self.lane(x, k), "f", 1) for x in given)) for k in lanes])
 
     def _word(self, word: Any, x: Any = None) -> Any:
-        span = self.module.vector if self.module.lanes == 1 else min(8, 2 * self.module.vector)
+        span = self.module.vector if self.module.lanes == 1 else 8
         match word:
             case language.to_bits | language.from_bits:
                 return self.reinterpret(x, "i" if word is language.to_bits else "f")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from nsfd_core.compiler.builder import Array, Builder, Module, Unsupported, Value, width_of
+from nsfd_core.compiler.builder import Array, Builder, Module, Unsupported, Value, type_of, width_of
 from nsfd_core.compiler.records import INSIDE, PER_LANE, POINTED, SHARED, Record
 
 
@@ -105,5 +105,7 @@ class Memory(Builder):
         if place.kind == "b":
             value = self.select(value, -1, 0)
         if self.mask:
-            value = self.select(self.mask, value, self.read(place.pointer, value.kind, place.width))
+            # Volatile, or LLVM would make it a masked store, which takes AMD's processors twenty times as long.
+            old = f"load volatile {type_of(value.kind, place.width)}, ptr {place.pointer.text}, align 8"
+            value = self.select(self.mask, value, self.op(old, value.kind, place.width))
         self.write(place.pointer, value)

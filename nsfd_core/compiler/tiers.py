@@ -49,8 +49,8 @@ def forced_tier() -> Tier | None:
 
 
 def pack_width() -> int:
-    """Two registers, so that one has work while the other waits for a result."""
-    return 1 * machine.processor().vector
+    """One register. With two, converting the masks costs as much as the second one gains."""
+    return machine.processor().vector
 
 
 class Kernel:

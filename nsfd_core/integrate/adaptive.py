@@ -6,7 +6,7 @@ import math
 from typing import ClassVar
 
 from nsfd_core.compiler.functions import rough_root
-from nsfd_core.compiler.language import Flag, Real, Reals, across, one_by_one, packed
+from nsfd_core.compiler.language import Flag, Real, Reals, across, any_lane, one_by_one, packed
 from nsfd_core.integrate import controller, judge
 from nsfd_core.integrate.crossing import count_chatter, cut_at_crossing
 from nsfd_core.integrate.forcing import resolved_step
@@ -120,14 +120,13 @@ class Adaptive(Stepper):
         reached = target if h == left and share == 1.0 else min(run.t + passed, target)
         good = error <= 1.0 and not negative and not refused
         taken = live and good and share > 0.0
-        if self.DENSE and run.exposed_count and taken and judge.may_dip(run, h):
-            if not run.gaps:
-                self.interpolant(run, h)
+        dips = self.DENSE and run.exposed_count and taken and judge.may_dip(run, h)
+        if self.DENSE and not run.gaps and any_lane(dips or taken and run.next_output < reached):
+            self.interpolant(run, h)
+        if dips:
             run.landing = min(run.landing, judge.find_dip(run, job, self.TERMS, h))
             taken = run.landing >= reached
         if self.DENSE and taken and run.next_output < reached:
-            if not run.gaps:
-                self.interpolant(run, h)
             if self.PROBED and not run.gaps:
                 missed = self.interpolant_error(run, job, h)
                 run.reach, taken = controller.reach(h, missed, self.ORDER), missed <= 1.0
