@@ -187,7 +187,7 @@ class Expressions(Memory):
             return self.intrinsic(_INTRINSICS[function], *given)
         if getattr(function, "__module__", "") == "math":
             return self.by_lane(lambda *x: self.external(function.__name__, x, "f"), given)
-        if getattr(function, "__module__", "") == language.__name__:
+        if getattr(function, "__module__", "") == language.__name__ and function is not language.packed:
             return self._word(function, *given)
         return self.invoke(function, given)
 
@@ -196,7 +196,7 @@ class Expressions(Memory):
         lanes = range(width_of(*given))
         return self.pack([function(*(self.cast(self.lane(x, k), "f", 1) for x in given)) for k in lanes])
 
-    def _word(self, word: Any, x: Any = None) -> Any:
+    def _word(self, word: Any, x: Any = None, index: Any = None) -> Any:
         span = self.module.vector if self.module.lanes == 1 else 8
         match word:
             case language.to_bits | language.from_bits:
@@ -207,8 +207,12 @@ class Expressions(Memory):
                 return span
             case language.count:
                 return self.external("llvm.ctpop.i64", [self.bits(x)], "i")
-            case language.packed:
-                return self.module.lanes > 1
+            case language.prefetch:
+                place = self.op(f"getelementptr double, {x.start.typed}, {self.cast(index, 'i', 1).typed}", "p")
+                self.module.declared["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+                return self.lines.append(f"call void @llvm.prefetch.p0({place.typed}, i32 1, i32 3, i32 1)")
+            case language.lanes:
+                return self.module.lanes
             case language.any_lane if is_number(x):
                 return self.any(self.binary("and_", self.mask, self.truth(x)) if self.mask else x)
         raise Unsupported(f"{word.__name__}() in this place")

@@ -55,14 +55,21 @@ def width() -> int:
     return 1
 
 
+def prefetch(array: Floats, index: int) -> None:
+    """Say that this element will soon be written. It need not exist."""
+
+
 def count(flags: bool) -> int:
     """How many of the elements read by a `wide` index pass a test."""
     return int(flags)
 
 
+def lanes() -> int:
+    return 1
+
+
 def packed() -> bool:
-    """Whether there are several lanes."""
-    return False
+    return lanes() > 1
 
 
 def any_lane(flag: bool) -> bool:

@@ -20,6 +20,7 @@ from nsfd_core.ensemble.dispatch import Finished, on_executor, on_threads
 from nsfd_core.ensemble.job import Job, Report
 from nsfd_core.ensemble.members import Members, read_members
 from nsfd_core.ensemble.result import Sweep
+from nsfd_core.ensemble.room import new_output
 from nsfd_core.errors import InputError, NsfdWarning, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.choice import choose_method
@@ -75,7 +76,7 @@ def sweep(
         times = grid.times() if grid else np.linspace(*span, count if span[1] > span[0] else 1)
 
     job = Job(model, span, times, chosen, members.count)
-    y = np.empty((members.count, len(model.states), len(times)))
+    y = new_output(members.count, len(model.states), len(times))
     chunks = (
         on_threads(job, members, y, threads) if executor is None else on_executor(job, members, y, executor, threads)
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from nsfd_core.compiler.language import Floats, Real, Reals, apart, count, fma, one_by_one, packed, wide, width
+from nsfd_core.compiler.language import Real, Reals, any_lane, apart, count, fma, lanes, one_by_one, packed, prefetch, wide, width
 from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run
 from nsfd_core.integrate.timeline import ROUNDING
 
@@ -64,31 +64,29 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
     """Store the outputs inside a step. If one is negative, keep none and make it the `landing`."""
     before, pace = min(reached, _cutoff(run)), 1.0 / h
     with one_by_one():
-        done, due, times, columns, out = run.done, True, job.times, job.columns, job.out
-        out, t, rate, late = out[run.member * run.size * columns :], run.t, pace, -run.lag * pace
+        done, due, times, columns = run.done, True, job.times, job.columns
+        out, t, rate, late = job.out[run.member * run.size * columns :], run.t, pace, -run.lag * pace
         while done + width() < columns:  # what it writes past the step, a later step writes again
-            at = times[wide(done)]
-            x = fma(at - t, rate, late)
-            if count((at < before) & _store_at(run, out, columns, terms, wide(done), x)):
+            at, lowest = times[wide(done)], math.inf
+            for i in range(run.size):
+                value = out[i * columns + wide(done)] = interpolate(run, terms, i, fma(at - t, rate, late))
+                lowest = min(value, lowest)
+                if packed():  # for a member that is about to be seated
+                    prefetch(out, (lanes() * run.size + i) * columns + done)
+            if any_lane((at < before) & (lowest < 0.0)):
                 break
             if not times[done + width()] < before:  # known sooner than the count, so a wrong guess costs less
                 done, due = done + count(at < before), False
                 break
             done += width()
         while due and done < columns and times[done] < before:
-            if _store_at(run, out, columns, terms, done, fma(times[done] - t, rate, late)):
+            lowest = 0.0
+            for i in range(run.size):
+                value = interpolate(run, terms, i, fma(times[done] - t, rate, late))
+                out[i * columns + done], lowest = (0.0 if value < 0.0 else value), min(value, lowest)
+            if lowest <= -UNDERFLOW:
                 run.landing, done = times[done], run.done
                 break
             done += 1
         run.done = done
         find_next_output(run, job)
-
-
-def _store_at(run: AdaptiveRun, out: Floats, columns: int, terms: int, column: int, x: float) -> bool:
-    """Whether a value there is negative by more than an underflow."""
-    lowest = math.inf
-    for i in range(run.size):
-        value = interpolate(run, terms, i, x)
-        lowest = min(value, lowest)
-        out[i * columns + column] = max(0.0, value)
-    return lowest <= -UNDERFLOW

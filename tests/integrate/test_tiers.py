@@ -1,5 +1,6 @@
 """Results do not depend on the tier, to the last bit."""
 
+import pickle
 import subprocess
 import sys
 import warnings
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import poisson
 
 from nsfd_core import Model, NsfdWarning, load_model, solve, sweep
+from nsfd_core.compiler import machine
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.integrate.solve import run_with_costs
 
@@ -98,3 +100,15 @@ def test_a_run_needs_neither_numba_nor_sympy_nor_scipy():
     )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert printed.split() == ["False"] * 3
+
+
+def test_wider_vectors_give_the_same_bits(monkeypatch):
+    """LLVM splits what the processor lacks, so both widths run anywhere."""
+    here, results = machine.processor(), []
+    for vector in (4, 8):
+        monkeypatch.setattr(machine, "processor", lambda vector=vector: here._replace(vector=vector))
+        model = pickle.loads(pickle.dumps(PATCHES))  # without its compiled code
+        with forced("optimised"):
+            swept = sweep(model, (0, 9), parameters={"k": np.geomspace(0.1, 1e5, 19)}, t_eval=np.linspace(0, 9, 40))
+        results.append(swept.y.tobytes())
+    assert results[0] == results[1]
