@@ -51,6 +51,8 @@ def _llvm() -> Any:
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
+    # Past 100 uses of a record, LLVM would take each output for a possible write to it, and load its fields again.
+    binding.set_option("nsfd", "-capture-tracking-max-uses-to-explore=2000")
     return binding
 
 

@@ -41,6 +41,8 @@ def time_span(t_span: Any) -> tuple[float, float]:
 
 
 def positive(name: str, value: object) -> float:
+    if type(value) is float and 0 < value < 1e300:
+        return value
     with located(name):
         number = as_number(value)
     if number <= 0:
