@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.compiler.language import Real, apart, floor, fma, from_bits, rint, sqrt, to_bits
+from nsfd_core.compiler.language import Floats, Real, apart, floor, fma, from_bits, rint, sqrt, to_bits
 from nsfd_core.expr import special
+from nsfd_core.expr.operators import OPERATORS
 
 # Taylor's coefficients, the highest power first.
 _EXP_EVEN, _EXP_ODD = (tuple(1 / math.factorial(k) for k in range(top, 1, -2)) for top in (12, 13))
@@ -83,10 +84,22 @@ def rough_root(x: Real, order: int) -> Real:
     return from_bits(((level - bend) >> 6) << 46)
 
 
+def entry(numbers: Floats, count: int, k: Real) -> Real:
+    return numbers[int(min(k, count - 1.0) if k > 0.0 else 0.0)]
+
+
+def rank(numbers: Floats, count: int, x: Real) -> Real:
+    low, high = 0, count
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1 if numbers[middle] <= x else low), (high if numbers[middle] <= x else middle)
+    return float(low)
+
+
 @functools.cache
 def named(name: str) -> Any:
     """What a name means in the `code` of an operator."""
-    own = {"exp": exp, "sin": sin, "cos": cos, "sqrt": sqrt, "floor": floor, "abs": abs}
+    own = {"exp": exp, "sin": sin, "cos": cos, "sqrt": sqrt, "round_down": floor, "blend": special.blend, "abs": abs}
     meaning = own.get(name) or getattr(special, name, None) or getattr(math, name)
     return _in_each_lane(meaning) if callable(meaning) and name not in own else meaning
 
@@ -96,7 +109,7 @@ def _in_each_lane(function: Callable[..., float]) -> Callable[..., float]:
         try:
             return np.float64(function(*arguments))
         except (ArithmeticError, ValueError):  # where C gives inf or NaN, as NumPy does
-            return getattr(np, function.__name__.replace("pow", "power"))(*arguments)
+            return OPERATORS[function.__name__].value(*arguments)
 
     vars(call)["in_each_lane"] = function
     return call

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from nsfd_core.compiler import functions
 from nsfd_core.compiler.builder import Array, Module, Value
-from nsfd_core.compiler.functions import named
 from nsfd_core.compiler.language import Real, Reals
 from nsfd_core.compiler.loops import FEWEST, Group, find_loops
 from nsfd_core.compiler.memory import Wide
 from nsfd_core.compiler.statements import Statements
-from nsfd_core.expr.graph import Expr, walk
+from nsfd_core.expr.graph import Expr, Tabled, walk
 from nsfd_core.expr.python import code_of
 
 Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
@@ -64,7 +64,7 @@ class Program:
             found = {node: np.float64(given[name][k]) for node, (name, k) in self._read.items()}
             for node in self.nodes:
                 operands = [found[argument] for argument in node.args]
-                found[node] = np.float64(node.value) if node.op == "const" else _operation(code_of(node))[1](*operands)
+                found[node] = np.float64(node.value) if node.op == "const" else _interpreted(node)(*operands)
             for k, node in self.outputs.items():
                 out[k + r] = found[node]
 
@@ -84,12 +84,20 @@ class Program:
         return module.functions[self]
 
 
+def _interpreted(node: Expr) -> Callable[..., Any]:
+    if type(node.op) is Tabled:
+        look_up = functools.partial(getattr(functions, node.op.kind), node.op.numbers, len(node.op.numbers))
+        return lambda x: np.float64(look_up(x))
+    return _operation(code_of(node))[1]
+
+
 @functools.cache
 def _operation(code: str) -> tuple[ast.expr, Callable[..., Any], dict[str, Any]]:
     """An operator's code as a tree, and as a Python function; and what its names mean."""
     text = code.format("a", "b", "c")
     tree = ast.parse(text, mode="eval").body
-    scope = {n.id: named(n.id) for n in ast.walk(tree) if isinstance(n, ast.Name) and n.id not in ("a", "b", "c")}
+    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    scope = {name: functions.named(name) for name in names - {"a", "b", "c"}}
     return tree, eval(f"lambda a=0, b=0, c=0: {text}", dict(scope)), scope
 
 
@@ -121,6 +129,10 @@ class _Writer(Statements):
         return self.element(array, Wide(first, self.span) if self.span > 1 else first)
 
     def _operate(self, node: Expr, operands: Sequence[Any]) -> Any:
+        if type(node.op) is Tabled:
+            table = [self.module.table(node.op.numbers.tolist(), "f"), len(node.op.numbers)]
+            look_up = getattr(functions, node.op.kind)
+            return self.by_lane(lambda x: self.inline(look_up, [*table, x]), operands)
         tree, _, self.scope = _operation(code_of(node))
         # As values, so that Python does not work out 1/0 for LLVM.
         self.names = {n: self.cast(x, "f", 1) if type(x) is float else x for n, x in zip("abc", operands, strict=False)}

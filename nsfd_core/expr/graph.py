@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import hashlib
 import math
 import threading
 import weakref
@@ -30,6 +31,31 @@ _known: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDi
 _lock = threading.RLock()
 
 
+class Signed(str):
+    """The name of something that may be negative. Every other symbol is taken to be 0 or more."""
+
+
+class Tabled(str):
+    """The name of an operator that carries its own `numbers`.
+
+    A "rank" counts those that are at most its argument, and an "entry" is the one at that place, from 0.
+    """
+
+    kind: str
+    numbers: Any
+
+    @staticmethod
+    def of(kind: str, numbers: Any) -> Tabled:
+        op = Tabled(f"{kind}_{hashlib.sha256(numbers.tobytes()).hexdigest()[:24]}")
+        op.kind, op.numbers = kind, numbers
+        return op
+
+
+def is_stair(node: Expr) -> bool:
+    """Whether it is a whole number that changes by jumps."""
+    return node.op in ("floor", "ceil") or type(node.op) is Tabled and node.op.kind == "rank"
+
+
 class Expr:
     """A node: `op` applied to `args`. A "const" holds a Fraction in `value`, a "symbol" its name.
 
@@ -42,7 +68,7 @@ class Expr:
     value: Any
 
     def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
-        key = (op, value, *map(id, args))
+        key = (op, *map(id, args)) if value is None else (op, value, type(value), *args)
         with _lock:
             node = _known.get(key)
             if node is None:
@@ -223,7 +249,7 @@ def call(op: str, *operands: Operand) -> Expr:
 
         if (value := OPERATORS[op].at_zero) is not None:
             return const(value)
-    if op in ("where", "min", "max") and args[-1] is args[-2]:
+    if op in ("where", "blend", "min", "max") and args[-1] is args[-2]:
         return args[-1]
     if op in ("min", "max") and args[0].op == args[1].op == "const":
         return (min if op == "min" else max)(args, key=lambda node: node.value)

@@ -91,6 +91,35 @@ def wave(slope: Callable[[Expr], Expr]) -> Rule:
     return rule
 
 
+def even(node: Expr, x: Box) -> Box:
+    """For what rises with the size of its argument."""
+    return rising(node, absolute(node, x))
+
+
+def tangent(node: Expr, x: Box) -> Box:
+    low, high = rising(node, x)
+    pole = call("or", x[1] - x[0] >= PI, call("cos", x[0]) * call("cos", x[1]) < 0)
+    return where(pole, -INF, low), where(pole, INF, high)
+
+
+def modulo(node: Expr, a: Box, b: Box) -> Box:
+    first, last = (call("floor", end) for end in quotient(node, a, b))
+    taken, smooth = _hull(end * first for end in b), call("eq", first, last)
+    low, high = minimum(b[0], 0), maximum(b[1], 0)
+    inner = [minimum(maximum(end, low), high) for end in difference(node, a, taken)]
+    return where(smooth, inner[0], low), where(smooth, inner[1], high)
+
+
+def blend(_: Expr, s: Box, a: Box, b: Box) -> Box:
+    low, high = (_hull(call("blend", share, a[k], b[k]) for share in s)[k] for k in (0, 1))
+    return low, high
+
+
+def entry(node: Expr, k: Box) -> Box:
+    numbers, one, value = node.op.numbers, call("eq", *k), call(node.op, k[0])  # type: ignore[attr-defined]
+    return where(one, value, float(numbers.min())), where(one, value, float(numbers.max()))
+
+
 def lambert_log(node: Expr, x: Box, s: Box) -> Box:
     x, s = from_start(x, math.nextafter(-1, 0)), from_start(s, 0)
     return call(node.op, x[1], s[0]), call(node.op, x[0], s[1])
@@ -119,6 +148,10 @@ def choice(_: Expr, condition: Box, then: Box, otherwise: Box) -> Box:
 def from_start(x: Box, start: Operand) -> Box:
     """The part of `x` at or above `start`. If there is none, both ends stay below, where a function gives NaN."""
     return x if x[0] is x[1] else (minimum(maximum(x[0], start), x[1]), x[1])
+
+
+def up_to_end(x: Box, end: Operand) -> Box:
+    return x if x[0] is x[1] else (x[0], maximum(minimum(x[1], end), x[0]))
 
 
 def _fixed_sign(x: Box) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nsfd_core.expr.graph import Expr, fold, symbol
-from nsfd_core.expr.interval_rules import Box, from_start
+from nsfd_core.expr.interval_rules import Box, from_start, up_to_end
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 
@@ -28,6 +28,8 @@ def enclose(roots: Iterable[Expr], boxes: Mapping[Expr, Box]) -> list[Box]:
         operator = OPERATORS[node.op]
         if operator.start is not None:
             inner = [from_start(inner[0], operator.start)]
+        if operator.end is not None:
+            inner = [up_to_end(inner[0], operator.end)]
         return operator.bounds(node, *inner)
 
     return fold(roots, rule, dict(boxes))

@@ -2,8 +2,8 @@
 
 An ordinary function takes one record and nothing else:
 
-    _function("log1p", lambda f, x, d: d / (1 + x), sign="same", at_zero=0, start=-1,
-              sympy=lambda sympy, x: sympy.log(1 + x))
+    _function("cbrt", lambda f, x, d: d / (3 * f**2), sign="same", at_zero=0,
+              sympy=lambda sympy, x: sympy.real_root(x, 3))
 """
 
 from __future__ import annotations
@@ -17,13 +17,14 @@ import numpy as np
 
 from nsfd_core.expr import interval_rules as rules
 from nsfd_core.expr import special
-from nsfd_core.expr.graph import ONE, ZERO, Expr, call, exp, where
+from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, Tabled, call, exp, sqrt, where
 
 # How tightly each form of text binds.
 CHOICE, OR, AND, NOT, COMPARE, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
 
-# "same" is the sign of the only argument; "all" and "any" are not negative if all, or any, of the arguments are not.
-Sign = Literal["positive", "nonnegative", "same", "all", "any", "unknown"]
+# "same" is the sign of the only argument; "all" and "any" are not negative if all, or any, of the arguments are not;
+# "branches" is like "all", but for the first argument.
+Sign = Literal["positive", "nonnegative", "same", "all", "any", "branches", "unknown"]
 # A name in that library, or a function that takes the library's module and then the arguments.
 InLibrary = str | Callable[..., Any]
 
@@ -46,6 +47,7 @@ class Operator(NamedTuple):
     bounds: rules.Rule = rules.rising
     sign: Sign = "unknown"
     start: int | None = None  # it has no value below this argument
+    end: int | None = None  # nor above this one
     at_zero: Fraction | int | None = None  # its value where the last argument is 0
     asymptotes: tuple[float, float] | None = None  # of a rising function, at -inf and inf, if either is finite
     for_users: bool = False  # a model may call it by name
@@ -64,12 +66,22 @@ def _called(name: str, arity: int, value: Callable[..., Any], derivative: Any, *
 def _function(name: str, derivative: Callable[[Expr, Expr, Expr], Expr], **fields: Any) -> Operator:
     """A function of one argument that goes by the same name everywhere. It rises, unless `bounds` says otherwise."""
     usual = {"for_users": True, "in_math": True, "mpmath": name, "sympy": name}
-    return _called(name, 1, getattr(np, name), derivative, **(usual | fields))
+    value = fields.pop("value", None) or getattr(np, name)
+    return _called(name, 1, value, derivative, **(usual | fields))
+
+
+def _stair(name: str, code: str, sympy: str) -> Operator:
+    return _function(name, lambda f, x, d: ZERO, sign="all", at_zero=0, code=code, sympy=sympy)
+
+
+def _each(function: Callable[..., float]) -> Callable[..., Any]:
+    on_arrays = np.vectorize(function, otypes=[float])
+    return lambda *x: on_arrays(*x)[()]
 
 
 def _special(function: Callable[..., float], derivative: Callable[..., Expr], **fields: Any) -> Operator:
-    each = np.vectorize(function, otypes=[float])
-    return _called(function.__name__, function.__code__.co_argcount, lambda *x: each(*x)[()], derivative, **fields)
+    value = fields.pop("value", None) or _each(function)
+    return _called(function.__name__, function.__code__.co_argcount, value, derivative, **fields)
 
 
 def _infix(name: str, written: str, binds: int, value: Callable[..., Any], **fields: Any) -> Operator:
@@ -87,8 +99,30 @@ def _power_slope(f: Expr, a: Expr, b: Expr, da: Expr, db: Expr) -> Expr:
     return by_base if db is ZERO else by_base + where(a > 0, f * call("log", a), 0) * db
 
 
+def _blend(s: Any, a: Any, b: Any) -> Any:
+    share = np.clip(s, 0.0, 1.0)
+    return (1.0 - share) * a + share * b
+
+
+class _Records(dict[str, Operator]):
+    def __missing__(self, op: Tabled) -> Operator:
+        """A table's own record. It is not kept, since tables come and go."""
+        if type(op) is not Tabled:
+            raise KeyError(op)
+        numbers = op.numbers
+        if op.kind == "rank":
+            value: Any = lambda x: numbers.searchsorted(np.fmax(x, -np.inf), "right") + 0.0  # noqa: E731
+            bounds, sign = rules.rising, True
+        else:
+            value = lambda k: numbers.take(np.fmin(np.fmax(k, 0), len(numbers) - 1).astype(int))  # noqa: E731
+            bounds, sign = rules.entry, numbers.min() >= 0
+        return _called(op, 1, value, lambda f, x, d: ZERO, bounds=bounds, sign="nonnegative" if sign else "unknown",
+                       mpmath=lambda mpmath, x: mpmath.mpf(float(value(float(x)))),
+                       sympy=lambda sympy, x: sympy.Function(str(op), real=True)(x))  # fmt: skip
+
+
 # fmt: off
-OPERATORS: dict[str, Operator] = {operator.name: operator for operator in (
+OPERATORS = _Records({operator.name: operator for operator in (
     Operator("pi", 0, lambda: math.pi, "pi", Text("pi", ATOM), sign="positive", in_math=True,
              latex=r"\pi", mpmath=lambda mpmath: +mpmath.pi, sympy=lambda sympy: sympy.pi),
     Operator("inf", 0, lambda: math.inf, "inf", Text("inf", ATOM), sign="positive", in_math=True,
@@ -117,6 +151,37 @@ OPERATORS: dict[str, Operator] = {operator.name: operator for operator in (
     _function("cos", lambda f, x, d: -(call("sin", x) * d), bounds=rules.wave(lambda x: -call("sin", x)),
               at_zero=1, latex=r"\cos"),
     _function("tanh", lambda f, x, d: (1 - f * f) * d, sign="same", at_zero=0, asymptotes=(-1, 1), latex=r"\tanh"),
+    _function("tan", lambda f, x, d: (1 + f * f) * d, bounds=rules.tangent, at_zero=0, latex=r"\tan"),
+    _function("sinh", lambda f, x, d: call("cosh", x) * d, sign="same", at_zero=0, latex=r"\sinh"),
+    _function("cosh", lambda f, x, d: call("sinh", x) * d, bounds=rules.even, sign="positive", at_zero=1,
+              latex=r"\cosh"),
+    _function("asin", lambda f, x, d: d / sqrt(1 - x * x), value=np.arcsin, sign="same", at_zero=0, start=-1, end=1,
+              latex=r"\arcsin"),
+    _function("acos", lambda f, x, d: -d / sqrt(1 - x * x), value=np.arccos, bounds=rules.falling,
+              sign="nonnegative", start=-1, end=1, latex=r"\arccos"),
+    _function("atan", lambda f, x, d: d / (1 + x * x), value=np.arctan, sign="same", at_zero=0,
+              asymptotes=(-math.pi / 2, math.pi / 2), latex=r"\arctan"),
+    _function("asinh", lambda f, x, d: d / sqrt(x * x + 1), value=np.arcsinh, sign="same", at_zero=0),
+    _function("acosh", lambda f, x, d: d / sqrt(x * x - 1), value=np.arccosh, sign="nonnegative", start=1),
+    _function("atanh", lambda f, x, d: d / (1 - x * x), value=np.arctanh, sign="same", at_zero=0, start=-1, end=1),
+    _function("log2", lambda f, x, d: d / (x * call("log", 2)), start=0, latex=r"\log_{2}",
+              mpmath=lambda mpmath, x: mpmath.log(x, 2), sympy=lambda sympy, x: sympy.log(x, 2)),
+    _function("log1p", lambda f, x, d: d / (1 + x), sign="same", at_zero=0, start=-1,
+              sympy=lambda sympy, x: sympy.log(1 + x)),
+    _function("expm1", lambda f, x, d: exp(x) * d, sign="same", at_zero=0, asymptotes=(-1, math.inf),
+              sympy=lambda sympy, x: sympy.exp(x) - 1),
+    _function("erf", lambda f, x, d: 2 / sqrt(PI) * exp(-(x * x)) * d, value=_each(math.erf), sign="same", at_zero=0,
+              asymptotes=(-1, 1)),
+
+    # Python's own floor and ceil give ints, and refuse inf and NaN.
+    _stair("floor", "round_down({0})", "floor"),
+    _stair("ceil", "-round_down(-{0})", "ceiling"),
+    Operator("mod", 2, np.mod, "modulo({0}, {1})", Text("{0} % {1}", PRODUCT, (PRODUCT, SIGN)),
+             lambda f, a, b, da, db: da - call("floor", a / b) * db, bounds=rules.modulo, sign="branches",
+             latex=r"\bmod", mpmath=lambda mpmath, a, b: a - b * mpmath.floor(a / b), sympy="Mod"),
+    # From a at s = 0 to b at s = 1. Only rounding takes s outside those.
+    _special(special.blend, lambda f, s, a, b, ds, da, db: (b - a) * ds + call("blend", s, da, db), value=_blend,
+             bounds=rules.blend, sign="branches", **_arithmetic(lambda s, a, b: (1 - s) * a + s * b)),
 
     _called("abs", 1, np.abs, lambda f, x, d: where(x < 0, -d, d), bounds=rules.absolute, sign="nonnegative",
             at_zero=0, for_users=True, mpmath=lambda _, x: abs(x), sympy="Abs"),
@@ -145,9 +210,9 @@ OPERATORS: dict[str, Operator] = {operator.name: operator for operator in (
              latex=r"\neg", mpmath=lambda _, x: not x, sympy="Not"),
     Operator("where", 3, lambda *args: np.where(*args)[()], "{1} if {0} else {2}",
              Text("{1} if {0} else {2}", CHOICE, (OR, OR, CHOICE)), lambda f, c, a, b, dc, da, db: where(c, da, db),
-             bounds=rules.choice, mpmath=lambda _, c, a, b: a if c else b,
+             bounds=rules.choice, sign="branches", mpmath=lambda _, c, a, b: a if c else b,
              sympy=lambda sympy, c, a, b: sympy.Piecewise((a, c), (b, True))),
-)}
+)})
 # fmt: on
 
 

@@ -5,34 +5,36 @@ from __future__ import annotations
 import functools
 import math
 import re
-import unicodedata
-from collections.abc import Callable, Mapping
-from typing import NoReturn
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NoReturn
 
 from nsfd_core.errors import InputError, quoted, unknown
-from nsfd_core.expr.graph import CONDITIONS, PI, Expr, call, const
+from nsfd_core.expr.graph import CONDITIONS, PI, ZERO, Expr, call, const, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import BRACKETS, Family, Index, Item, Pick, Stratum, read_items, usual_form
+from nsfd_core.expr.templates import expand, free_indices, meant
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
-FUNCTIONS = tuple(name for name, operator in OPERATORS.items() if operator.for_users)
 
-# A name stands for an expression, or for the reason why it may not be used here.
-Scope = Mapping[str, Expr | str]
+# A name stands for an expression, a Family or a Stratum, or for the reason why it may not be used here. Under DATES
+# there may be a function from the text of a date to its time, or to None if it is no date.
+Scope = Mapping[str, Any]
+DATES = "calendar."
 Functions = Mapping[str, Callable[[list[Expr]], Expr]]
 
-_PASTED = str.maketrans(
-    dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | dict.fromkeys("\u200b\u2060\ufeff", " ")
-    | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "→": "->", "⟶": "->"}
-)  # fmt: skip
-_RAISED = re.compile("⁻?[⁰¹²³⁴-⁹]+")
+ISO_DATE = r"[0-9]{4}-[0-9][0-9]?-[0-9][0-9]?(?:[T ][0-9][0-9]:[0-9][0-9](?::[0-9][0-9])?)?(?![\w.])"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>step\.(?:h|phi)\b|[^\W\d][\w\u0300-\u036f]*)"
-    r"|(?P<sign>\*\*|[<>=!]=|[-+*/^(),<>])|(?P<other>\S)"
+    rf"|(?P<sign>\*\*|[<>=!]=|[-+*/%^(),<>])|(?P<brackets>{BRACKETS})|(?P<other>\S)"
 )
+_DATE = re.compile(ISO_DATE)
+_PRODUCTS = {"*": "mul", "/": "div", "%": "mod"}
 _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": lambda a, b: a < b,
     "<=": lambda a, b: a <= b,
@@ -41,25 +43,52 @@ _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
     "==": lambda a, b: call("eq", a, b),
     "!=": lambda a, b: call("not", call("eq", a, b)),
 }
-
-
-def plain(text: str) -> str:
-    """Pasted mathematics in plain signs, with look-alike letters (µ and μ) made one."""
-    if text.isascii():
-        return text
-    text = _RAISED.sub(lambda raised: f"^({raised[0]})", text)
-    return unicodedata.normalize("NFKC", text).translate(_PASTED)
+_IN_OTHER_TERMS: dict[str, Callable[..., Expr]] = {
+    "sign": lambda x: where(x < 0, -1, where(x > 0, 1, 0)),
+    "round": lambda x: call("floor", x + 0.5),
+}
+FUNCTIONS = (*(name for name, operator in OPERATORS.items() if operator.for_users), *_IN_OTHER_TERMS, "pow", "mod", "sum")
 
 
 def parse(source: object, scope: Scope, functions: Functions | None = None) -> Expr:
     """A number, or an expression over the names in `scope`, whose keys are `plain`."""
-    if isinstance(source, Expr):
-        return source
     if not isinstance(source, str):
-        return const(as_number(source))
-    if len(source) > MAX_LENGTH:
-        raise InputError(f"the expression has over {MAX_LENGTH:,} characters. Name parts of it under [let].")
-    return _Parser(plain(source), scope, functions or {}).whole()
+        return template(source, scope)
+    parser = _Parser(source, scope, functions or {}, {})
+    found = _value(parser.whole())
+    return meant(expand(found, (), scope)[()]) if parser.indexed else found
+
+
+def template(
+    source: object, scope: Scope, functions: Functions | None = None, bound: Mapping[str, Stratum] | None = None
+) -> Expr:
+    """As `parse`, but with the indices left in. `bound` are those that a `for` elsewhere has named."""
+    if not isinstance(source, str):
+        return source if isinstance(source, Expr) else const(as_number(source))
+    return _value(_Parser(source, scope, functions or {}, dict(bound or {})).whole())
+
+
+def condition_template(source: object, scope: Scope) -> Expr:
+    found = _Parser(source, scope, {}, {}).whole() if isinstance(source, str) else source
+    if not (isinstance(found, Expr) and found.op in CONDITIONS):
+        raise InputError(f'{quoted(source)} is not a condition. Write one such as "H > 300".')
+    return found
+
+
+def rate_template(source: str, scope: Scope) -> tuple[Expr, dict[str, Stratum]]:
+    """One that may end in "for a in patch for b in patch", and those indices."""
+    parser = _Parser(source, scope, {}, {})
+    with parser.binding() as indices:
+        found = parser.repeated()
+    if parser.tokens[parser.at][0] != "end":
+        parser.refuse()
+    return found, {index.name: index.stratum for index in indices}
+
+
+def names_in(source: object) -> list[str]:
+    """The names that the text may read."""
+    words = [m[0] for m in _TOKEN.finditer(plain(source)) if m.lastgroup == "name"] if isinstance(source, str) else []
+    return [word for k, word in enumerate(words) if words[k - 1 : k + 2] != ["for", word, "in"]]
 
 
 def parse_number(source: object, scope: Scope) -> float:
@@ -85,17 +114,30 @@ def as_number(value: object) -> float:
 class _Parser:
     """Recursive descent with Python's precedence; each method reads one level of it."""
 
-    def __init__(self, text: str, scope: Scope, functions: Functions) -> None:
-        self.text, self.scope, self.functions = text, scope, functions
-        self.tokens = [(m.lastgroup, m[0], m.start()) for m in _TOKEN.finditer(text)]
-        self.tokens.append(("end", "", len(text)))
+    def __init__(self, source: str, scope: Scope, functions: Functions, bound: dict[str, Stratum]) -> None:
+        if len(source) > MAX_LENGTH:
+            raise InputError(f"the expression has over {MAX_LENGTH:,} characters. Name parts of it under [let].")
+        self.text, self.scope, self.functions, self.bound = plain(source), scope, functions, bound
+        self.dates: dict[str, Expr] = {}
+        self.tokens = [*self.read_tokens(), ("end", "", len(self.text))]
         self.at = self.depth = 0
+        self.indexed = False
+        self.whole_names: tuple[int, list[Index]] | None = None  # inside sum(I): its depth, and what it adds over
+
+    def read_tokens(self) -> Iterator[tuple[str | None, str, int]]:
+        at, time_of = 0, self.scope.get(DATES)
+        while match := _TOKEN.search(self.text, at):
+            kind, date = match.lastgroup, time_of and _DATE.match(self.text, match.start())
+            if date and (time := time_of(date[0])) is not None:
+                kind, match, self.dates[date[0]] = "date", date, time
+            yield kind, match[0], match.start()
+            at = match.end()
 
     def whole(self) -> Expr:
         result = self.choice()
         if self.tokens[self.at][0] != "end":
             self.refuse()
-        return _value(result)
+        return result
 
     def take(self, *texts: str) -> str | None:
         text = self.tokens[self.at][1]
@@ -139,7 +181,7 @@ class _Parser:
         left, links = self.sum(), []
         while sign := self.take(*_COMPARE):
             right = self.sum()
-            links.append(_COMPARE[sign](_value(left), _value(right)))
+            links.append(_COMPARE[sign](*_comparable(left, right)))
             left = right
         return functools.reduce(functools.partial(call, "and"), links) if links else left
 
@@ -151,8 +193,8 @@ class _Parser:
 
     def product(self) -> Expr:
         result = self.factor()
-        while sign := self.take("*", "/"):
-            result = call("mul" if sign == "*" else "div", _value(result), _value(self.factor()))
+        while sign := self.take(*_PRODUCTS):
+            result = _checked(_PRODUCTS[sign], _value(result), _value(self.factor()))
         return result
 
     def factor(self) -> Expr:
@@ -166,11 +208,11 @@ class _Parser:
         kind, text, _ = self.tokens[self.at]
         if self.take("("):
             return self.closed(self.nested(self.choice))
-        if kind not in ("number", "name"):
+        if kind not in ("number", "date", "name"):
             self.refuse()
         self.at += 1
-        if kind == "number":
-            return const(as_number(float(text)))
+        if kind != "name":
+            return self.dates[text] if kind == "date" else const(as_number(float(text)))
         return self.function(text) if self.take("(") else self.name(text)
 
     def closed(self, result: Expr) -> Expr:
@@ -180,38 +222,134 @@ class _Parser:
 
     def name(self, text: str) -> Expr:
         meaning = self.scope.get(text, PI if text in ("pi", "π") else None)
-        if meaning is None and text in FUNCTIONS:
-            raise InputError(f"{quoted(text)} is a function. Write {text}(x).")
-        if meaning is None:
-            raise unknown("name", text, [name for name, known in self.scope.items() if isinstance(known, Expr)])
+        brackets = self.tokens[self.at][1] if self.tokens[self.at][0] == "brackets" else ""
+        if text in self.bound and not brackets:
+            if isinstance(meaning, Expr | Family) and text in self.scope:
+                raise InputError(f"{quoted(text)} is both an index and a name of the model. Give the index another.")
+            return self.index(Index(text, self.bound[text]))
+        if isinstance(meaning, Expr) and not brackets:
+            return meaning
+        if isinstance(meaning, Family):
+            self.at += bool(brackets)
+            return self.pick(text, meaning, brackets)
         if isinstance(meaning, str):
             raise InputError(meaning)
-        return meaning
+        if meaning is not None and brackets:
+            raise InputError(
+                f"{quoted(text)} has no strata, so it takes no brackets. To give it some, write its key as "
+                f"{quoted(text + brackets)}. To group terms, use round brackets."
+            )
+        if isinstance(meaning, Stratum):
+            return self.index(meaning.index)
+        if any(isinstance(known, Stratum) and text in known.places for known in self.scope.values()):
+            return Expr("label", value=text)
+        if text in FUNCTIONS:
+            raise InputError(f"{quoted(text)} is a function. Write {text}(x).")
+        raise unknown("name", text, [name for name, known in self.scope.items() if isinstance(known, Expr | Family)])
+
+    def index(self, index: Index) -> Expr:
+        self.indexed = True
+        return Expr("index" if index.stratum.numbered else "place", value=index)
+
+    def pick(self, text: str, family: Family, brackets: str) -> Expr:
+        axes, self.indexed = family.axes, True
+        items = read_items(text, axes, brackets, self.bound) if brackets else []
+        for k, stratum in list(enumerate(axes))[len(items) :]:
+            index = stratum.index
+            if self.whole_names:
+                index = Index(stratum.name + "'" * (self.whole_names[0] + axes[:k].count(stratum)), stratum)
+                self.whole_names[1].append(index)
+            elif not stratum.cells:
+                raise InputError(f"{quoted(text)} has strata. Write {usual_form(text, axes)}, or sum({text}) for all.")
+            items.append(Item(index))
+        return Expr("pick", value=Pick(text, axes, tuple(items)))
+
+    def at_for(self, at: int) -> bool:
+        return [token[1] for token in self.tokens[at : at + 4 : 2]] == ["for", "in"] and at + 4 < len(self.tokens)
+
+    @contextmanager
+    def binding(self) -> Iterator[list[Index]]:
+        """Look ahead for each "for a in age" before the closing bracket, and know those indices meanwhile."""
+        indices, outer, depth = list[Index](), self.bound, 0
+        for at in range(self.at, len(self.tokens)):
+            if (depth := depth + (self.tokens[at][1] == "(") - (self.tokens[at][1] == ")")) < 0:
+                break
+            if not depth and self.tokens[at][1] == "for" and self.at_for(at):
+                indices.append(self.new_index(self.tokens[at + 1][1], self.tokens[at + 3][1], indices))
+        self.bound = outer | {index.name: index.stratum for index in indices}
+        yield indices
+        self.bound = outer
+
+    def new_index(self, name: str, over: str, beside: list[Index]) -> Index:
+        strata = {key: known for key, known in self.scope.items() if isinstance(known, Stratum)}
+        strata |= {f.axes[0].name: f.axes[0] for f in [self.scope.get("x")] if type(f) is Family and f.axes[0].cells}
+        if over not in strata:
+            raise unknown("stratum", over, strata)
+        for key, stratum in strata.items():
+            if name in stratum.places or name == key != over:
+                what = f"a label of {key}" if name != key else "another stratum"
+                raise InputError(f"the index {quoted(name)} has the name of {what}. Choose another.")
+        if not name.isidentifier() or any(index.name == name for index in beside):
+            raise InputError(f'{quoted(name)} cannot be an index here. Give each "for" a name of its own, such as b.')
+        return Index(name, strata[over])
+
+    def repeated(self) -> Expr:
+        """An expression, and then each "for a in age", with any "if" that follows it."""
+        result = _value(self.nested(self.choice))
+        while self.at_for(self.at):
+            self.at += 4
+            if self.take("if"):
+                result = where(_condition(self.either()), result, 0)
+        return result
+
+    def added(self) -> Expr:
+        outer, self.indexed = self.whole_names, True
+        with self.binding() as indices:
+            self.whole_names = outer if indices else (2 * self.depth + 1, indices)
+            result = self.closed(self.repeated())
+        self.whole_names = outer
+        if not indices and (free := free_indices(result)):
+            raise InputError(f"this sum adds over nothing. Write sum(I), or sum(I[b] for b in {free[0].stratum.name}).")
+        for index in reversed(dict.fromkeys(indices)):
+            result = Expr("sum", (result,), index)
+        return result
 
     def function(self, text: str) -> Expr:
         if text in self.scope and text not in self.functions:
             raise InputError(f'{quoted(text)} is a name here, not a function. To multiply, write "{text}*(...)".')
         if text not in FUNCTIONS and text not in self.functions:
             raise unknown("function", text, [*FUNCTIONS, *self.functions])
-        args = [_value(self.nested(self.choice))]
+        if text == "sum":
+            return self.added()
+        outer = self.whole_names
+        if text in self.functions:  # flow(E, I) is of all of E and I
+            self.whole_names = 2 * self.depth + 1, []
+        args, doubtful = [_value(self.nested(self.choice))], []
         while self.tokens[self.at][1] == ",":
-            if self.at_decimal_comma():
-                self.refuse()
+            doubtful += [self.at] * self.at_decimal_comma()
             self.at += 1
             args.append(_value(self.nested(self.choice)))
+        # In "min(0,5*S, 1)" the first comma could be either kind. In "max(0,1-x)" it can only part the arguments.
+        if doubtful and (len(args) > 2 or text not in ("min", "max", "pow", "mod", *self.functions)):
+            self.at = doubtful[0]
+            self.refuse()
         self.closed(args[0])
+        self.whole_names = outer
         if text in self.functions:
             return self.functions[text](args)
         if text in ("min", "max"):
             if len(args) < 2:
                 raise InputError(f"{text} takes two or more arguments. Write {text}(a, b).")
             return functools.reduce(functools.partial(call, text), args)
+        if text in ("pow", "mod"):
+            if len(args) != 2:
+                raise InputError(f"{text} takes two arguments, not {len(args)}. Write {text}(a, b).")
+            return _checked(text, *args)
         if len(args) != 1:
             raise InputError(f"{text} takes one argument, not {len(args)}. Write {text}(x).")
-        return call(text, args[0])
+        return _IN_OTHER_TERMS[text](*args) if text in _IN_OTHER_TERMS else call(text, args[0])
 
     def at_decimal_comma(self) -> bool:
-        """In "min(0,5*S, 1)" the first comma could be either kind, so it is never taken as a separator."""
         before, comma, after = self.tokens[self.at - 1 : self.at + 2]
         whole = before[1].isdigit() and after[0] == "number" and "." not in after[1]
         return whole and before[2] + len(before[1]) == comma[2] == after[2] - 1
@@ -229,21 +367,46 @@ class _Parser:
                 f"{quoted(f'{before},{after}')} looks like a decimal comma. Write {quoted(f'{before}.{after}')}, "
                 "or put a space after a comma that parts two arguments."
             )
-        if kind in ("name", "number") or text == "(":
+        if self.at_for(self.at):
+            raise InputError('"for" stands at the end of a sum or of a flow, as in sum(I[b] for b in age).')
+        if kind in ("name", "number", "date") or text == "(":
             raise InputError(
                 f"no operator stands between {quoted(before)} and {quoted(text)}. "
                 f"To multiply, write {quoted(f'{before}*{text}')}."
             )
         raise InputError(
             f"unexpected {quoted(text)} at character {start + 1}. "
-            'Use numbers, names, + - * / ^, round brackets, functions and "a if x < y else b".'
+            'Use numbers, names, + - * / % ^, round brackets, functions and "a if x < y else b".'
         )
 
 
 def _value(node: Expr) -> Expr:
     if node.op in CONDITIONS:
         raise InputError('a comparison is not a number. Write "(1 if t < 5 else 0)".')
+    if node.op == "label":
+        raise InputError(f"{quoted(node.value)} is a label. It stands in brackets, or is compared with an index.")
+    if node.op == "place":
+        raise InputError(
+            f"the labels of {node.value.stratum.name} are not numbers, so {quoted(node.value.name)} can only be "
+            "compared with a label or an index. Give the numbers in a list, as a parameter."
+        )
     return node
+
+
+def _comparable(a: Expr, b: Expr) -> list[Expr]:
+    """Labels compare by their order."""
+    strata = {side.value.stratum for side in (a, b) if side.op == "place"}
+    if len(strata) != 1 or not all(side.op in ("place", "label") for side in (a, b)):
+        return [_value(a), _value(b)]
+    (stratum,) = strata
+    for side in (a, b):
+        if side.op == "label" and side.value not in stratum.places:
+            raise unknown(f"label of {stratum.name}", side.value, stratum.labels)
+    return [const(stratum.places[side.value]) if side.op == "label" else side for side in (a, b)]
+
+
+def _checked(op: str, a: Expr, b: Expr) -> Expr:
+    return call("div" if op == "mod" and b is ZERO else op, a, b)
 
 
 def _condition(node: Expr) -> Expr:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.expr import special
-from nsfd_core.expr.graph import Expr, walk
+from nsfd_core.expr.graph import Expr, Tabled, walk
 from nsfd_core.expr.operators import OPERATORS
 
 # `math` raises where compiled code gives inf or NaN. NumPy's functions, on NumPy's floats, go on as it does.
 _PLAIN = vars(math) | vars(special)
-_IEEE = {name: op.value if op.arity else np.float64(op.value()) for name, op in OPERATORS.items()}
+_IEEE = vars(special) | {name: op.value if op.arity else np.float64(op.value()) for name, op in OPERATORS.items()}
 
 
 def code_of(node: Expr) -> str:
@@ -29,7 +29,7 @@ def code_of(node: Expr) -> str:
 def as_function(roots: Sequence[Expr], inputs: Sequence[Expr]) -> Callable[[Sequence[float]], list[Any]]:
     """A plain Python function from the values of `inputs` to those of `roots`; inf or NaN where undefined."""
     names = {node: f"x{k}" for k, node in enumerate(inputs)}
-    lines, constants = [], {}
+    lines, constants, tables = [], {}, {}
     for node in walk(roots, names):
         if node.op == "symbol":
             raise KeyError(node.value)
@@ -38,6 +38,8 @@ def as_function(roots: Sequence[Expr], inputs: Sequence[Expr]) -> Callable[[Sequ
             constants[name] = float(node.value)
         else:
             lines.append(f"{name} = {code_of(node).format(*[names[arg] for arg in node.args])}")
+        if type(node.op) is Tabled:
+            tables[node.op] = OPERATORS[node.op].value
         names[node] = name
     lines.append(f"return [{', '.join(names[root] for root in roots)}]")
     size = len(inputs)
@@ -45,9 +47,9 @@ def as_function(roots: Sequence[Expr], inputs: Sequence[Expr]) -> Callable[[Sequ
 
     @functools.cache
     def versions() -> tuple[Callable[..., list[Any]], Callable[..., list[Any]]]:
-        scope: dict[str, Any] = _PLAIN | constants
+        scope: dict[str, Any] = _PLAIN | tables | constants
         exec(compile(source, "<nsfd expressions>", "exec"), scope)
-        careful = _IEEE | {name: np.float64(value) for name, value in constants.items()}
+        careful = _IEEE | tables | {name: np.float64(value) for name, value in constants.items()}
         return scope["values"], types.FunctionType(scope["values"].__code__, careful)
 
     def values(x: Sequence[float]) -> list[Any]:

@@ -91,9 +91,9 @@ def _signs(node: Expr, inner: list[frozenset[int]]) -> frozenset[int]:
             return frozenset(a * b for a in inner[0] for b in inner[1])
         case "pow":
             return _PLUS if inner[0] == _PLUS else _BOTH
-        case "where":
-            return inner[1] | inner[2]
     sign = OPERATORS[node.op].sign
+    if sign == "branches":
+        return inner[1] | inner[-1]
     return _PLUS if sign in ("positive", "nonnegative") else _BOTH if sign == "unknown" else inner[0] | inner[-1]
 
 

@@ -1,10 +1,10 @@
-"""What the form of an expression shows about it, given that states and parameters are not negative."""
+"""What the form of an expression shows about it, given that only `Signed` names can be negative."""
 
 from __future__ import annotations
 
 import functools
 
-from nsfd_core.expr.graph import LONG, ONE, ZERO, Expr, call, fold, rebuild, symbols_in, where
+from nsfd_core.expr.graph import LONG, ONE, ZERO, Expr, Signed, call, fold, rebuild, symbols_in, where
 from nsfd_core.expr.operators import OPERATORS
 
 
@@ -23,15 +23,13 @@ def _nonnegative(node: Expr, inner: list[bool]) -> bool:
         case "const":
             return bool(node.value >= 0)
         case "symbol":
-            return True
-        case "where":
-            return inner[1] and inner[2]
+            return type(node.value) is not Signed
         case "pow":
             return inner[0] or (node.args[1].op == "const" and node.args[1].value % 2 == 0)
     sign = OPERATORS[node.op].sign
     if sign in ("positive", "nonnegative"):
         return True
-    return sign != "unknown" and (any(inner) if sign == "any" else all(inner))
+    return sign != "unknown" and (any(inner) if sign == "any" else all(inner[sign == "branches" :]))
 
 
 def _long_sums(root: Expr) -> list[Expr]:
@@ -68,7 +66,7 @@ def vanishes(root: Expr, variable: Expr) -> bool:
         if node.op == "max" and any(arg is ZERO for arg in args):
             other = args[args[0] is ZERO]
             return ZERO if nonnegative(-other) else rebuild(node, args)
-        if node.op in ("log", "log10") and args[0] is ONE:
+        if node.op in ("log", "log2", "log10") and args[0] is ONE:
             return ZERO
         return rebuild(node, args)
 

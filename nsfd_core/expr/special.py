@@ -31,3 +31,19 @@ def lambert_log(x: float, s: float) -> float:
         if not (change if x >= 0.0 else -change) > 1e-16 * v:
             break
     return v
+
+
+def round_down(x: float) -> float:
+    return float(math.floor(x)) if math.isfinite(x) else x
+
+
+def modulo(a: float, b: float) -> float:
+    if b == 0.0 or not abs(a) < math.inf:
+        return math.nan
+    rest = math.fmod(a, b)
+    return rest + b if rest != 0.0 and (rest < 0.0) != (b < 0.0) else rest
+
+
+def blend(s: float, a: float, b: float) -> float:
+    share = 0.0 if s < 0.0 else 1.0 if s > 1.0 else s
+    return (1.0 - share) * a + share * b

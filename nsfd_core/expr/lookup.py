@@ -1,0 +1,45 @@
+"""Functions that are given by a table: steps, or straight lines between its points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import ONE, ZERO, Expr, Tabled, call, where, wrap
+
+MOST_POINTS, MOST_WRITTEN_OUT = 100_000, 1000
+
+
+def interpolated(x: Expr, at: Sequence[Expr | float], values: Sequence[Expr | float], linear: bool) -> Expr:
+    """The function with those `values` `at` those rising points, and with its end values beyond them."""
+    numeric = all(not isinstance(entry, Expr) or entry.op == "const" for entry in (*at, *values))
+    if len(at) > (limit := MOST_POINTS if numeric else MOST_WRITTEN_OUT):
+        kind = "numbers" if numeric else "expressions"
+        raise InputError(f"there are {len(at):,} points, and the limit for {kind} is {limit:,}. Use fewer.")
+    if len(at) == 1:
+        return wrap(values[0])
+    if numeric:
+        knots, levels = (np.array([float(getattr(e, "value", e)) for e in column]) for column in (at, values))
+        if not linear:
+            return call(Tabled.of("entry", levels), call(Tabled.of("rank", knots[1:]), x))
+        rank = call(Tabled.of("rank", knots), x)
+        rows = np.r_[knots[0], knots], np.r_[1, np.diff(knots), 1], np.r_[levels[0], levels], np.r_[levels, levels[-1]]
+        start, width, left, right = (call(Tabled.of("entry", row), rank) for row in rows)
+    else:
+        points, heights = list(map(wrap, at)), list(map(wrap, values))
+        if not linear:
+            return _chosen(x, points[1:], heights)
+        widths = [ONE, *(b - a for a, b in zip(points, points[1:], strict=False)), ONE]
+        columns = [ZERO, *points], widths, [heights[0], *heights], [*heights, heights[-1]]
+        start, width, left, right = (_chosen(x, points, column) for column in columns)
+    return call("blend", (x - start) / width, left, right)
+
+
+def _chosen(x: Expr, borders: Sequence[Expr], pieces: Sequence[Expr]) -> Expr:
+    if not borders:
+        return pieces[0]
+    k = len(borders) // 2
+    below, above = _chosen(x, borders[:k], pieces[: k + 1]), _chosen(x, borders[k + 1 :], pieces[k + 1 :])
+    return where(x < borders[k], below, above)
