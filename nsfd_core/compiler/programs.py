@@ -18,6 +18,7 @@ from nsfd_core.compiler.memory import Wide
 from nsfd_core.compiler.statements import Statements
 from nsfd_core.expr.graph import Expr, walk
 from nsfd_core.expr.python import code_of
+from nsfd_core.lazy import lazy
 
 Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
 
@@ -41,17 +42,17 @@ class Program:
         self.address = 0  # of its quickly compiled code
         self.code: object = None
 
-    @functools.cached_property
+    @lazy
     def groups(self) -> list[Group]:
         return [] if self.repeats else find_loops(self.outputs, self.inputs, self.nodes)
 
-    @functools.cached_property
+    @lazy
     def length(self) -> int:
         """The operations in its code."""
         lengths = (len(g.shape) * (len(g.parts) if len(g.parts) < FEWEST else 2) for g in self.groups)
         return sum(lengths) or len(self.nodes) + len(self.outputs)
 
-    @functools.cached_property
+    @lazy
     def digest(self) -> str:
         number = {node: k for k, node in enumerate(self.nodes)}
         steps = [(n.op, str(n.value), [self.inputs.get(a) or number[a] for a in n.args]) for n in self.nodes]
@@ -68,7 +69,7 @@ class Program:
             for k, node in self.outputs.items():
                 out[k + r] = found[node]
 
-    @functools.cached_property
+    @lazy
     def _read(self) -> dict[Expr, Input]:
         used = [*self.outputs.values(), *(argument for node in self.nodes for argument in node.args)]
         return {node: self.inputs[node] for node in used if node in self.inputs}

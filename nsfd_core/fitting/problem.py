@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from nsfd_core.fitting.losses import Squares
 from nsfd_core.fitting.observe import Observed
 from nsfd_core.fitting.runs import Runs, choose_runs
 from nsfd_core.fitting.space import Space
+from nsfd_core.lazy import lazy
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.table import pinned
 from nsfd_core.storage import PathLike
@@ -72,7 +72,7 @@ class Problem:
         """The runs hold compiled code, so they are left out, and made again if a loaded fit needs them."""
         return {name: value for name, value in vars(self).items() if name != "runs"}
 
-    @cached_property
+    @lazy
     def runs(self) -> Runs:
         return self._choose_runs()
 

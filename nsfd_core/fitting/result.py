@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +14,7 @@ from nsfd_core.fitting.intervals import Profiler
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import Point
 from nsfd_core.fitting.space import make_axis
+from nsfd_core.lazy import lazy
 from nsfd_core.model.model import Model
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class Fit:
         """How many times the model has been run for this fit."""
         return self._problem.solves
 
-    @cached_property
+    @lazy
     def model(self) -> Model:
         """The model with the estimates put in."""
         return self._problem.model_at(self._best.x)
@@ -60,14 +60,14 @@ class Fit:
         """The time of each row of the data, in order, on the model's clock."""
         return self._problem.data.t
 
-    @cached_property
+    @lazy
     def fitted(self) -> dict[str, Array]:
         """For each observed column, what the model gives at the times `t`."""
         problem = self._problem
         curves = problem.curves(self._best.x[None], problem.times)[0][:, problem.times.searchsorted(self.t)]
         return dict(zip(problem.data.columns, curves, strict=True))
 
-    @cached_property
+    @lazy
     def intervals(self) -> dict[str, Interval]:
         profiler = Profiler(self._problem, *self._minima)
         with np.errstate(all="ignore"):
@@ -90,7 +90,7 @@ class Fit:
         """What `r0` assumes, or why there is none although the model names its infected states."""
         return self._reproduction[1]
 
-    @cached_property
+    @lazy
     def _reproduction(self) -> tuple[float | None, list[str]]:
         if not self.model.system.infected:
             return None, []
@@ -103,7 +103,7 @@ class Fit:
             return None, [f"There is none: {reason}"]
         return found.r0, found.notes
 
-    @cached_property
+    @lazy
     def r0_interval(self) -> Interval | None:
         if self.r0 is None:
             return None

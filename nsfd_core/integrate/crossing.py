@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-14  # of the terms of a gap
 _FINEST = 1e-15  # share of a step
+_FEW = 16  # pieces before two sides are taken to stay level with one another
 _STRICT, _MOST = 300, 3000  # pieces before a dip far inside the tolerance is let pass; before the step is cut
 
 
@@ -72,14 +73,16 @@ def _first_crossing(method: Adaptive, run: AdaptiveRun, job: Job, h: float) -> f
         high = min(low + width, 1.0)
         _survey(method, run, h, high)
         _bound(method, run, h, low, high)
+        job.budget -= 1
         slack = _ROUNDING if piece < _STRICT else max(1e-2 * job.rtol, 1e-10)
+        level = 0.0 if piece < _FEW else min(max(job.rtol, 1e-7), 1e-5)
         closes, certain = False, True
         for k in range(run.gaps):
             if _is_closed(run, k, False):
                 closes = True
-                certain &= run.bounds[2 * run.gaps + k] <= 0.0
+                certain &= run.bounds[2 * run.gaps + k] <= 0.0 and run.bounds[k] != -math.inf
             else:
-                certain &= _stays_open(run, k, h * (high - low), slack)
+                certain &= _stays_open(run, k, h * (high - low), slack, level)
         if not certain and high - low > _FINEST:
             width = 0.5 * (high - low)
         elif closes:
@@ -113,12 +116,19 @@ def _is_closed(run: AdaptiveRun, k: int, exactly: bool) -> bool:
     return after < -margin or after != after and before == before
 
 
-def _stays_open(run: AdaptiveRun, k: int, length: float, slack: float) -> bool:
-    """By its bounds, by its slope keeping one sign, or by where its steepest lines from the two ends meet."""
-    before, after = run.before[k], run.after[k]
+def _stays_open(run: AdaptiveRun, k: int, length: float, slack: float, level: float) -> bool:
+    """By its bounds, by its slope keeping one sign, or by where its steepest lines from the two ends meet.
+
+    Bounds cannot show that two sides which move together, as twin patches do, never cross. So where a gap is within
+    `level` of 0 at both ends, they need only show that nothing large hides between.
+    """
+    before, after, least = run.before[k], run.after[k], run.bounds[k]
+    if after != after:  # it may have a value in between
+        return least != least
     falls, rises = -length * run.bounds[run.gaps + k], length * run.bounds[2 * run.gaps + k]
-    margin = slack * min(run.before[run.gaps + k], run.after[run.gaps + k], 1e300) + UNDERFLOW
-    if run.bounds[k] >= min(before, after, 0.0) - margin or falls <= 0.0 or rises <= 0.0 or after != after:
+    size = min(run.before[run.gaps + k], run.after[run.gaps + k], 1e300)
+    margin = (1e-3 if max(abs(before), abs(after)) < level * size else slack) * size + UNDERFLOW
+    if least >= min(before, after, 0.0) - margin or (falls <= 0.0 or rises <= 0.0) and least != -math.inf:
         return True
     return (before * rises + after * falls - falls * rises) / (falls + rises) >= -margin
 

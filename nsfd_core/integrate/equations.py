@@ -9,7 +9,7 @@ import numpy as np
 
 from nsfd_core.compiler.programs import Program
 from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import INF, ONE, TIME, Expr, H, symbol, symbols_in
+from nsfd_core.expr.graph import INF, ONE, TIME, Expr, H, call, fold, maximum, rebuild, symbol, symbols_in
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.integrate.forcing import Forcing
@@ -29,7 +29,7 @@ class Equations:
     def __init__(self, system: System, modes: Modes, tallies: int, others: Sequence[Expr] = ()) -> None:
         self.system, self.modes = system, modes
         values = self.values = Values(system, tallies)
-        rhs, n, held = modes.rhs, len(system.y), list(modes.modes)
+        rhs, n, held = _beyond_zero(modes.rhs, system.y), len(system.y), list(modes.modes)
         forcing = self.forcing = Forcing([*rhs, *(gap.value for gap in modes.gaps)], [*system.y, *held])
         first_mode, longest_at, alert_at = values.keep(held), values.reserve(), values.reserve()
         decided = modes.settled([*held, modes.alert])
@@ -82,3 +82,14 @@ class Equations:
         run = AdaptiveRun(lanes, **self.values.fields(), **self._fields)
         run.regrows.T[..., : run.size] = self.system.remembered("regrowing", lambda: regrowing(self.system))
         return run
+
+
+def _beyond_zero(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
+    """With each root of a state 0 below 0, where a stage may stray however short the step. No result is kept there."""
+    states = set(y)
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        rooted = node.op == "sqrt" or node.op == "pow" and getattr(args[1].value, "denominator", 0) != 1
+        return call(node.op, maximum(args[0], 0), *args[1:]) if rooted and args[0] in states else rebuild(node, args)
+
+    return fold(rhs, rule)

@@ -21,6 +21,7 @@ from nsfd_core.expr.graph import (
     Expr,
     H,
     call,
+    fold,
     maximum,
     minimum,
     substitute,
@@ -55,6 +56,7 @@ class Forcing:
         used = [*rates, *(argument for node in nodes if node in bound for argument in node.args)]
         self.parts = [n for n in dict.fromkeys(used) if n in costly and n not in bound and n.op not in CONDITIONS]
 
+        self._degrees: dict[Expr, float] = {}
         self._timed, fastest, watched = timed, ZERO, list[tuple[str, Expr]]()
         for node in (node for node in nodes if node in timed and node.args and node.op not in _PLAIN):
             if node.op in ("sin", "cos") and node not in bound:
@@ -66,13 +68,23 @@ class Forcing:
         self.longest = INF if fastest is ZERO else PI / maximum(fastest, 1e-300)
         self.hidden = _any_hidden(list(dict.fromkeys(watched))) if watched else None
 
+    def _degree(self, root: Expr) -> float:
+        """As a polynomial in t and its functions, but for plain products: powers of powers make narrow pulses too."""
+
+        def rule(node: Expr, inner: list[float]) -> float:
+            if node.op == "pow" and node.args[1].op == "const":
+                return max(inner[0], 1) * min(abs(node.args[1].value), 1e6)
+            return max(inner) if node in self._timed and node.op in (*_PLAIN, "div") else 1
+
+        return fold([root], rule, self._degrees)[0]
+
     def _watch(self, node: Expr) -> Iterator[tuple[str, Expr]]:
         """The quantities that show whether a step resolves this function, each with the rule for it."""
         argument, exponent = node.args[node.op == "div"], node.args[-1]
         if node.op in ("sin", "cos"):
             yield "angle", argument
             return
-        if node.op == "pow" and not (exponent.op == "const" and abs(exponent.value) <= _HIGHEST_PLAIN_POWER):
+        if node.op == "pow" and (exponent.op != "const" or self._degree(node) > _HIGHEST_PLAIN_POWER):
             logarithm = exponent * call("log", call("abs", argument))
             yield from (("peak", logarithm), ("turn", call("abs", logarithm)))
         if argument not in self._timed or node.op == "pow" and exponent.value in range(_HIGHEST_PLAIN_POWER + 1):

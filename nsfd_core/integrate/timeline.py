@@ -14,6 +14,7 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, symbols_in, walk
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.lazy import lazy
 from nsfd_core.model.system import Event, System
 
 MAX_BREAKPOINTS = 1_000_000
@@ -33,7 +34,7 @@ class Timeline:
     switches: list[list[float]]
     events: dict[int, list[int]]
 
-    @functools.cached_property
+    @lazy
     def stops(self) -> Array:
         """For the driver. Each stop is a time; an event's number, NO_EVENT or END; and the switches before it."""
         last, rows = len(self.edges) - 1, []

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -38,6 +37,7 @@ from nsfd_core.integrate.state import (
     Run,
     Stepper,
 )
+from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
 from nsfd_core.schemes.table import SCHEMES
 
@@ -74,7 +74,7 @@ class Machinery:
         in_python = bool(self.scheme and self.scheme.iteration)
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)
 
-    @functools.cached_property
+    @lazy
     def new_stiff_stepper(self) -> Callable[[int], Rodas5p]:
         return Rodas5p.on(self.equations)
 
@@ -118,7 +118,7 @@ class Workspace:
             self.seat(*self._alone)
         return self
 
-    @functools.cached_property
+    @lazy
     def stiff(self) -> Rodas5p:
         return self.machinery.new_stiff_stepper(1)
 

@@ -6,12 +6,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.expr.graph import ZERO, Expr, const
 from nsfd_core.expr.parser import Scope, parse, plain
 from nsfd_core.expr.printing import to_text
+from nsfd_core.lazy import lazy
 
 Side = tuple[tuple[int, Fraction], ...]  # (position of a state, its coefficient)
 
@@ -25,7 +25,7 @@ class Flow:
     targets: Side
     rate: Expr
 
-    @cached_property
+    @lazy
     def change(self) -> dict[int, Fraction]:
         """What one unit of the flow does to each state; a catalyst does not appear."""
         net = dict(self.targets)
@@ -33,11 +33,11 @@ class Flow:
             net[i] = net.get(i, Fraction(0)) - count
         return {i: count for i, count in net.items() if count}
 
-    @cached_property
+    @lazy
     def losses(self) -> dict[int, Fraction]:
         return {i: -count for i, count in self.change.items() if count < 0}
 
-    @cached_property
+    @lazy
     def gains(self) -> dict[int, Fraction]:
         return {i: count for i, count in self.change.items() if count > 0}
 

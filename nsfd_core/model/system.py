@@ -5,12 +5,12 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, TypeVar
 
 from nsfd_core.expr.graph import COMPARISONS, ONE, TIME, Expr, building, fold, rebuild, substitute, symbol, walk
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.signs import vanishes
+from nsfd_core.lazy import lazy
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
 from nsfd_core.model.pairing import pair_terms
 from nsfd_core.model.shared_sums import expand_sides
@@ -54,30 +54,30 @@ class System:
             pass
         return self._memory.setdefault(key, make())
 
-    @cached_property
+    @lazy
     def _memory(self) -> dict[Hashable, Any]:
         return {}
 
-    @cached_property
+    @lazy
     def y(self) -> tuple[Expr, ...]:
         return tuple(map(symbol, self.states))
 
-    @cached_property
+    @lazy
     def p(self) -> tuple[Expr, ...]:
         return tuple(map(symbol, self.parameters))
 
-    @cached_property
+    @lazy
     def scope(self) -> dict[str, Expr]:
         """What each name means in users' expressions."""
         named = {name: symbol(name) for name in (*self.states, *self.parameters)} | self.lets
         return {plain(name): meaning for name, meaning in named.items()} | {"t": TIME}
 
-    @cached_property
+    @lazy
     def names(self) -> dict[Expr, str]:
         """The parts that have a name under [let], for printing."""
         return {meaning: name for name, meaning in self.lets.items() if meaning.args}
 
-    @cached_property
+    @lazy
     @building()
     def conserved(self) -> list[Weights]:
         """The linear totals that stay constant whatever the parameters, also once a source has run empty."""
@@ -85,7 +85,7 @@ class System:
             return conserved_totals(self._terms)
         return self._conserved_by(self._slowed({flow for flow, _ in self.overdrafts}))
 
-    @cached_property
+    @lazy
     def _terms(self) -> list[Terms]:
         return expand_sides(self.rhs, self.y)[0]
 
@@ -98,14 +98,14 @@ class System:
         scaled = (Flow(flow.sources, flow.targets, flow.rate * scales.get(flow, ONE)) for flow in self.flows)
         return right_hand_sides(scaled, len(self.states))
 
-    @cached_property
+    @lazy
     @building()
     def flows(self) -> tuple[Flow, ...]:
         if self.written_flows is not None:
             return self.written_flows
         return pair_terms(self.rhs, self.y, self.conserved)
 
-    @cached_property
+    @lazy
     @building()
     def balanced_flows(self) -> tuple[Flow, ...]:
         """The flows, paired afresh if a total is conserved only between them, as by births that equal deaths."""
@@ -117,30 +117,30 @@ class System:
         others = right_hand_sides((flow for flow in self.flows if flow not in capped), len(self.states))
         return (*pair_terms(others, self.y, self.conserved), *capped)
 
-    @cached_property
+    @lazy
     def groups(self) -> list[tuple[int, ...]]:
         return groups(self.balanced_flows, len(self.states))
 
-    @cached_property
+    @lazy
     @building()
     def laws(self) -> list[Law]:
         return laws(self._terms, self.y, self.groups)
 
-    @cached_property
+    @lazy
     def overdrafts(self) -> list[tuple[Flow, int]]:
         """Each flow that goes on when a source is empty, with that source: there the model can go negative."""
         return [(f, i) for f in self.flows for i in f.losses if not vanishes(f.rate, self.y[i])]
 
-    @cached_property
+    @lazy
     def autonomous(self) -> bool:
         return TIME not in walk(self.rhs)
 
-    @cached_property
+    @lazy
     def switches(self) -> tuple[Expr, ...]:
         """The comparisons that depend on t but on no state."""
         return tuple(node for node in self.of_time_alone(self._rates()) if node.op in COMPARISONS)
 
-    @cached_property
+    @lazy
     def corners(self) -> tuple[Expr, ...]:
         """Comparisons that change where a min, max or abs of t has its corner."""
         nodes = [node for node in self.of_time_alone(self._rates()) if node.op in ("min", "max", "abs")]
@@ -159,7 +159,7 @@ class System:
         """`roots` with each switch read from a parameter of `piecewise`, which is 1 or 0."""
         return substitute(roots, {switch: symbol(f"switch.{k}") > 0 for k, switch in enumerate(self.switches)})
 
-    @cached_property
+    @lazy
     def piecewise(self) -> System:
         """The system between two breakpoints: each switch is one more parameter, after the model's own."""
         if not self.switches:
@@ -180,7 +180,7 @@ class System:
         """An expression of `piecewise`, with each switch as the user wrote it."""
         return fold([root], rebuild, self._shown)[0] if self.switches else root
 
-    @cached_property
+    @lazy
     def _shown(self) -> dict[Expr, Expr]:
         return {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(self.switches)}
 

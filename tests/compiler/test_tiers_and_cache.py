@@ -149,3 +149,30 @@ def test_a_fork_during_a_compile(folder):
         thread.join()
     """
     assert run_script(script, folder) == ["1.0", "2.0", "0"]
+
+
+FORK_WHILE_PREPARING = """
+import os, signal, threading
+from nsfd_core import Model, solve
+from nsfd_core.integrate.methods import rodas5p
+
+def stiff():
+    solve(Model(["A -> B : 1e6*A", "B -> A : 1e6*B"], initial={"A": 1, "B": 0}), (0, 1000))
+
+inside, forked, linearised = threading.Event(), threading.Event(), rodas5p.linearised
+rodas5p.linearised = lambda *args: (inside.set(), forked.wait(), linearised(*args))[-1]
+threading.Thread(target=stiff).start()
+inside.wait()
+child = os.fork()
+forked.set()
+if not child:
+    signal.alarm(60)
+    stiff()
+    os._exit(0)
+assert os.waitpid(child, 0)[1] == 0
+"""
+
+
+def test_a_fork_while_another_thread_prepares_a_model():
+    done = subprocess.run([sys.executable, "-c", FORK_WHILE_PREPARING], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -183,3 +183,44 @@ def test_smooth_forcing_does_not_dictate_the_steps():
 
     (plain, _), (nested, total) = steps("1 + sin(t)"), steps("exp(sin(t))*(1 + cos(t)/2)")
     assert nested < 1.5 * plain and total == pytest.approx(200 * math.pi * i0(1), rel=0.05)
+
+
+@pytest.mark.parametrize("outputs", [20, 500])
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6])
+@pytest.mark.parametrize("form", ["2 + tanh(x)", "1 + exp(-x^2)"])
+def test_a_stiff_state_follows_its_forcing_between_the_steps(form, rtol, outputs):
+    lets = {"x": "(t - centre)/width", "g": form}
+    model = Model(["-> y : 1e9*g", "y -> : 1e9*y"], let=lets, parameters={"centre": 0, "width": 1}, initial={"y": 1})
+    for centre, width in np.random.default_rng(0).uniform((10, 0.4), (40, 5), (40, 2)):
+        values = {"centre": centre, "width": width}
+        run = solve(model, (0, 50), t_eval=np.linspace(0.1, 50, outputs), parameters=values, rtol=rtol)
+        assert_allclose(run["y"], run["g"], rtol=4 * rtol)
+
+
+@pytest.mark.parametrize(
+    ("rate", "gain"),
+    [
+        ("1 if (x - 5.3)^-1 > 100 else 0", 0.01),
+        ("1 if sqrt(1 - (x - 5.3)^2) > 0.6 else 0", 1.6),
+        ("1 if log(1e-4 - (x - 5.3)^2) > -12 else 0", 2 * math.sqrt(1e-4 - math.exp(-12))),
+        ("((((1 - (t - 5.3)^2/100)^8)^8)^8)^8", quad(lambda s: (1 - s * s / 100) ** 4096, -2, 2)[0]),
+    ],
+)
+def test_a_pole_a_gap_in_a_domain_or_a_power_of_powers_hides_nothing(rate, gain):
+    run = solve(Model(["-> x : 1", f"-> y : {rate}"], initial={"x": 1, "y": 1}), (0, 10))
+    assert run["y"][-1] - 1 == pytest.approx(gain, rel=1e-4)
+
+
+def test_two_sides_that_stay_equal_do_not_shorten_the_steps():
+    def steps(exchange):
+        flows = [f"-> {x} : {x}*(2 + sin(t))" for x in "IJ"] + [f"{x} -> : {x}^2" for x in "IJ"] + exchange
+        return run_with_costs(Model(flows, initial={"I": 0.1, "J": 0.1}), (0, 30), rtol=1e-10).steps
+
+    assert steps(["I -> J : max(0, I - J)"]) == steps([])
+
+
+@pytest.mark.parametrize("power", [0.5, 1.5])
+def test_a_root_of_a_state_that_rounding_first_lifts_from_zero(power):
+    model = Model(["-> x : 1", "-> y : 1 - exp(-x)", f"z -> : z*y^{power}"], initial={"x": 0, "y": 0, "z": 1})
+    exact = math.exp(-quad(lambda t: (t + math.expm1(-t)) ** power, 0, 2)[0])
+    assert solve(model, (0, 2))["z"][-1] == pytest.approx(exact, rel=1e-5)

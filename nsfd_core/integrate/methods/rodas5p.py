@@ -20,7 +20,7 @@ from nsfd_core.integrate.methods.tableaux import RODAS5P
 from nsfd_core.integrate.output import interpolate
 from nsfd_core.integrate.state import AdaptiveRun, Job
 
-_PROBE = 0.3  # the share of the step at which the interpolant is tried
+_PROBES = 3  # the most points of a step at which the interpolant is tried
 _STAGES = tuple(zip(range(8), RODAS5P.c, RODAS5P.d, RODAS5P.a, RODAS5P.coupling, strict=True))
 
 
@@ -42,6 +42,7 @@ class Rodas5p(Adaptive, Refined):
     diagonal: Known  # where the size of each state's own entry in the Jacobian is
     in_time: Known  # where the rates' derivatives in time are, or 0
     further: Known  # where in a right-hand side the unknowns beyond the states begin
+    probes: int
     shift: Real
     k: Rows
 
@@ -64,7 +65,7 @@ class Rodas5p(Adaptive, Refined):
             outputs |= {in_time + places[i]: slopes[size]} if size in slopes else {}
         fields = pattern.fields(8 + further + padded(length)) | refinement_fields(system.conserved, n, length)
         fields |= {"linearise": equations.values.program(outputs), "diagonal": diagonal, "in_time": in_time}
-        return lambda lanes: cls(lanes, further=further, k=(len(_STAGES), length), **fields)
+        return lambda lanes: cls(lanes, probes=_PROBES, further=further, k=(len(_STAGES), length), **fields)
 
     def weighted(self, weights: tuple[float, ...], i: int) -> Real:
         total = self.k[0][i] * weights[0]
@@ -98,9 +99,10 @@ class Rodas5p(Adaptive, Refined):
         rates_at(run, run.new_slope, run.new, run.t + h)
         if run.gaps:  # they are searched along the interpolant in every step
             self.interpolant(run, h)
-            self.find_defect(run, h)
-            for i in across(run.size):
-                run.error[i] = max(abs(self.correction[i]), run.error[i])
+            for k in range(self.probes):
+                self.find_defect(run, h, _spread(k))
+                for i in across(run.size):
+                    run.error[i] = max(abs(self.correction[i]), run.error[i])
         return 0.0
 
     def keep_totals(self, run: AdaptiveRun, values: Reals, level: float) -> None:
@@ -121,9 +123,8 @@ class Rodas5p(Adaptive, Refined):
         for k in range(1, self.TERMS if self.totals else 0):
             self.keep_totals(run, run.terms[k], 0.0)
 
-    def find_defect(self, run: AdaptiveRun, h: Real) -> None:
+    def find_defect(self, run: AdaptiveRun, h: Real, x: Real) -> None:
         """Set `correction` to the interpolant's error: its slope less the rates there, through the step's matrix."""
-        x = _PROBE
         for i in across(run.size):
             run.x[i] = interpolate(run, self.TERMS, i, x)
         rates_at(run, run.noise, run.x, fma(h, x, run.t))
@@ -141,11 +142,16 @@ class Rodas5p(Adaptive, Refined):
         self.solve(self.correction)
 
     def interpolant_error(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
-        self.find_defect(run, h)
+        """At the outputs themselves, if they are few. One other point would not do: the error may be 0 just there."""
+        outputs = 1
+        while outputs < _PROBES and run.done + outputs < job.columns and job.times[run.done + outputs] < run.t + h:
+            outputs += 1
         worst, finite = 0.0, True
-        for i in across(run.size):
-            worst = max(worst, abs(self.correction[i]) / tolerance(run, job, i))
-            finite &= abs(self.correction[i]) < math.inf
+        for k in range(outputs):
+            self.find_defect(run, h, _spread(k) if outputs == _PROBES else (job.times[run.done + k] - run.t) / h)
+            for i in across(run.size):
+                worst = max(worst, abs(self.correction[i]) / tolerance(run, job, i))
+                finite &= abs(self.correction[i]) < math.inf
         return worst if finite else math.inf
 
     def spread(self, run: AdaptiveRun, h: Real) -> None:
@@ -160,6 +166,10 @@ class Rodas5p(Adaptive, Refined):
             if self.places[r] < run.size and wanted * abs(1.0 - self.shift * inverse) > 1.5 * abs(inverse):
                 return False
         return True
+
+
+def _spread(k: int) -> float:
+    return 0.2 + 0.3 * k
 
 
 def _finite(slope: Expr, polynomial: dict[Expr, bool]) -> Expr:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ from nsfd_core.integrate.methods.fixed import Fixed
 from nsfd_core.integrate.methods.implicit import Iteration
 from nsfd_core.integrate.state import NOT_FINITE, PARAMETERS, SCHEME_ERROR, Run
 from nsfd_core.integrate.values import NOTHING, Values
+from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Check, Step, first_that_applies
 
@@ -60,7 +60,7 @@ class FixedScheme:
         *new, status, _ = self._function([t, h, *y, *p])
         return np.array(new), int(status)
 
-    @functools.cached_property
+    @lazy
     def _function(self) -> Any:
         return as_function(self._formulas, (TIME, H, *self.system.y, *self.system.piecewise.p))
 
