@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 
@@ -48,6 +48,12 @@ def listing(items: Iterable[str], limit: int = 30) -> str:
     every = list(items)
     rest = f" and {len(every) - limit} more" if len(every) > limit else ""
     return ", ".join(every[:limit]) + rest
+
+
+def check_keys(given: Iterable[object], known: Sequence[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise unknown("key", key, known)
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

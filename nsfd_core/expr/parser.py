@@ -257,7 +257,7 @@ class _Parser:
         for k, stratum in list(enumerate(axes))[len(items) :]:
             index = stratum.index
             if self.whole_names:
-                index = Index(stratum.name + "'" * (self.whole_names[0] + axes[:k].count(stratum)), stratum)
+                index = Index(index.name + "'" * (self.whole_names[0] + axes[:k].count(stratum)), stratum)
                 self.whole_names[1].append(index)
             elif not stratum.cells:
                 raise InputError(f"{quoted(text)} has strata. Write {usual_form(text, axes)}, or sum({text}) for all.")
@@ -295,7 +295,7 @@ class _Parser:
 
     def repeated(self) -> Expr:
         """An expression, and then each "for a in age", with any "if" that follows it."""
-        result = _value(self.nested(self.choice))
+        result = _value(self.choice())
         while self.at_for(self.at):
             self.at += 4
             if self.take("if"):
@@ -306,7 +306,7 @@ class _Parser:
         outer, self.indexed = self.whole_names, True
         with self.binding() as indices:
             self.whole_names = outer if indices else (2 * self.depth + 1, indices)
-            result = self.closed(self.repeated())
+            result = self.closed(self.nested(self.repeated))
         self.whole_names = outer
         if not indices and (free := free_indices(result)):
             raise InputError(f"this sum adds over nothing. Write sum(I), or sum(I[b] for b in {free[0].stratum.name}).")

@@ -32,6 +32,32 @@ def _nonnegative(node: Expr, inner: list[bool]) -> bool:
     return sign != "unknown" and (any(inner) if sign == "any" else all(inner[sign == "branches" :]))
 
 
+def by_sign(root: Expr) -> tuple[Expr, Expr] | None:
+    """Two expressions that cannot be negative and whose difference it is, if its form shows any."""
+
+    def rule(node: Expr, inner: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
+        if signs[node] or node.op == "const":
+            return (node, ZERO) if signs[node] else (ZERO, -node)
+        if not (inner and (a := inner[0]) and (b := inner[-1])):
+            return None
+        match node.op:
+            case "add":
+                return a[0] + b[0], a[1] + b[1]
+            case "sub":
+                return a[0] + b[1], a[1] + b[0]
+            case "neg":
+                return a[1], a[0]
+            case "mul":
+                return a[0] * b[0] + a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+            case "div" if b[1] is ZERO:
+                return a[0] / b[0], a[1] / b[0]
+        return None
+
+    signs: dict[Expr, bool] = {}
+    fold([root], _nonnegative, signs)
+    return fold([root], rule)[0]
+
+
 def _long_sums(root: Expr) -> list[Expr]:
     """The outermost ones in `root`. A population's total may stand in every rate, too often to go through each time."""
     found, seen, waiting = [], {root}, [root]

@@ -6,7 +6,6 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from nsfd_core.errors import InputError, listing, quoted, unknown
 from nsfd_core.expr.graph import Expr
 from nsfd_core.expr.spelling import plain
+from nsfd_core.lazy import lazy
 
 Exprs = NDArray[Any]
 
@@ -35,17 +35,17 @@ class Stratum:
     def __len__(self) -> int:
         return len(self.labels)
 
-    @cached_property
+    @lazy
     def places(self) -> dict[str, int]:
         return {plain(label): k for k, label in enumerate(self.labels)}
 
-    @cached_property
+    @lazy
     def numbered(self) -> bool:
         return all(map(_NUMBER.fullmatch, self.labels))
 
     @property
     def index(self) -> Index:
-        return Index(self.name, self)
+        return Index(plain(self.name), self)
 
 
 Axes = tuple[Stratum, ...]

@@ -21,6 +21,7 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.strata import Exprs, Family, Index, Pick
 
 MAX_TERMS = 1_000_000
+TERMS = "terms."  # in a scope: a list that holds how many have been made in it so far
 _MOST_INDICES = 16
 INDEXED = ("pick", "index", "place", "sum")
 
@@ -41,7 +42,7 @@ def terms_in(template: Expr) -> int:
     """About how many operations it expands to."""
     free: dict[Expr, tuple[Index, ...]] = {}
     fold([_factored(template)], _free, free)
-    spans = (free[node.args[0] if node.op == "sum" else node] for node in free if node.args)
+    spans = (free[node.args[0] if node.op == "sum" else node] for node in free if node.args and (free[node] or node.op == "sum"))
     return sum(math.prod(len(index.stratum) for index in span) for span in spans)
 
 
@@ -52,10 +53,14 @@ def check_size(count: int, limit: int, what: str) -> None:
 
 def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> Exprs:
     """An array with an axis for each of the indices `over`. Where it has no meaning, it holds an InputError."""
+    if not over and not any(node.op in INDEXED for node in walk([template])):
+        return np.array(template, object)
     for index in free_indices(template):
         if index not in over:
             raise InputError(_unbound(index, template))
-    check_size(terms_in(template), MAX_TERMS, "terms")
+    spent = scope.get(TERMS) or [0]
+    spent[0] += terms_in(template)
+    check_size(spent[0], MAX_TERMS, "terms")
     template = _factored(template)
     order = list(dict.fromkeys([*over, *(node.value for node in walk([template]) if node.op == "sum")]))
     check_size(len(order), _MOST_INDICES, "indices in one expression")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -13,9 +13,10 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
-from nsfd_core.tables.dates import ORDERS, UNITS, elapsed, holds_dates, is_date, read_dates, read_start
-from nsfd_core.tables.numbers import MARKS, is_missing, read_numbers, readings
-from nsfd_core.tables.table import Column, Table, read_table
+from nsfd_core.tables.dates import ORDERS, UNITS, elapsed, holds_dates, read_dates, read_start
+from nsfd_core.tables.notes import drop_blank_rows
+from nsfd_core.tables.numbers import MARKS, read_numbers
+from nsfd_core.tables.table import Column, read_table
 
 REPEATS = ("keep", "sum")
 
@@ -55,7 +56,7 @@ def read_data(
             raise unknown(flag, choice, known)
     table = read_table(data, columns, time)
     with located(table.source):
-        _drop_blank_rows(table)
+        drop_blank_rows(table)
         clock, origin, label = table.time, None, table.time.name
         if holds_dates(clock):
             days, order = read_dates(clock, dates)
@@ -83,35 +84,6 @@ def read_data(
         if t != sorted(set(t)):
             _put_in_order(found, clock, repeats)
     return found
-
-
-def _drop_blank_rows(table: Table) -> None:
-    blank = {k for k, cell in enumerate(table.time.cells) if is_missing(cell)}
-    for k in sorted(blank):
-        if not all(is_missing(column.cells[k]) for column in table.observed):
-            raise InputError(f"{table.time.place(k)}: the row has a value but no time. Add it, or remove the row.")
-    blank.update(_footnotes(table))
-    for column in (table.time, *table.observed) if blank else ():
-        column.rows = [row for k, row in enumerate(column.rows) if k not in blank]
-        column.cells = [cell for k, cell in enumerate(column.cells) if k not in blank]
-    if not table.time.cells:
-        raise InputError(f"there are no rows of data under {quoted(table.observed[0].name)}. Add one for each time.")
-
-
-def _footnotes(table: Table) -> Iterator[int]:
-    """The rows under the data that hold neither a time nor a value, such as "Source: WHO"."""
-    for k, cell in reversed(list(enumerate(table.time.cells))):
-        if not all(is_missing(column.cells[k]) for column in table.observed):
-            return
-        if is_missing(cell):
-            continue
-        # A row parted by the wrong separator also leaves its values blank, but begins with a figure.
-        if str(cell)[0].isdigit() or readings(cell) or is_date(cell):
-            return
-        table.notes.append(
-            f"{table.source}: row {table.time.rows[k]} holds no time or value, so it is taken for a note."
-        )
-        yield k
 
 
 def _numeric_start(start: Any, t: Sequence[float], clock: Column) -> float:

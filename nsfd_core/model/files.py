@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import hashlib
 import os
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nsfd_core.errors import InputError, located, quoted, unknown
+from nsfd_core.errors import InputError, check_keys, located, quoted, unknown
+from nsfd_core.model.keys import TOP_KEYS
 from nsfd_core.model.model import Model
-from nsfd_core.model.reading import TOP_KEYS, check_keys
 from nsfd_core.storage import PathLike, read_text
+from nsfd_core.tables import table
 
 FORMAT = 1
 MAX_BYTES = 2_000_000
 CATALOG = Path(__file__).parent.parent / "catalog"
-_KEYS = (*TOP_KEYS, "equations", "let", "parameters", "initial", "events")
+_KEYS = (*TOP_KEYS, "equations", "let", "parameters", "initial", "events", "strata", "space", "series", "calendar")
 
 # Strings and comments come first, so that nothing inside them is touched.
 _PIECE = re.compile(
     r'"""(?:\\.|[^\\])*?"""' r"|'''.*?'''" r'|"(?:\\.|[^"\\\n])*+"' r"|'[^'\n]*+'|#[^\n]*"
     r'|[“„](?P<curly>[^“”"\n]*+)[”“]'
-    r"|(?P<word>[\w\u0300-\u036f]++)(?P<assigned>(?=[^\S\n]*=))?"
+    r"|(?P<word>[\w\u0300-\u036f]++(?:\[[^\]\n\"\\]*+\](?=[^\S\n]*=))?)(?P<assigned>(?=[^\S\n]*=))?"
     r"|(?P<minus>[−–])|(?P<space>[^\S\n\t ]|[\u200b\ufeff])",
     re.DOTALL,
 )  # fmt: skip
@@ -37,7 +41,8 @@ def load_model(source: PathLike) -> Model:
         return _catalog_model(source)
     if not os.path.lexists(source) and re.fullmatch(r"[\w -]*", str(source)):
         raise InputError(f"{unknown('model', source, catalog_names())} Or give the path of a model file.")
-    return _model(read_text(source, MAX_BYTES), str(source))
+    text = read_text(source, MAX_BYTES)
+    return _model(text, str(source), _beside(text, str(source)) if "file" in text else ())
 
 
 def as_model(model: Model | PathLike) -> Model:
@@ -55,14 +60,39 @@ def _catalog_model(name: str) -> Model:
 
 
 @functools.lru_cache(maxsize=32)
-def _model(text: str, source: str) -> Model:
-    """The same object for as long as the file says the same, so that its generated code is found again."""
+def _model(text: str, source: str, others: tuple[object, ...] = ()) -> Model:
+    """The same object for as long as the file and the `others` say the same, so that its code is found again."""
     with located(source):
         tables = parse_toml(text, _KEYS)
         tables.setdefault("name", Path(source).stem)
+        for spec in _with_files(tables):
+            spec["file"] = os.path.join(os.path.dirname(source), spec["file"])
         model = Model(**tables)
     model.source = source
     return model
+
+
+def _with_files(tables: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The inner tables that name a file. Those at the top hold names, one of which may be "file"."""
+    outer = [item for item in tables.values() if isinstance(item, dict)]
+    for inner in (item for own in outer for item in own.values() if isinstance(item, dict)):
+        yield from [inner] if isinstance(inner.get("file"), str) else _with_files({"": inner})
+
+
+def _beside(text: str, source: str) -> tuple[object, ...]:
+    """What the files that a model names hold."""
+    found: list[object] = []
+    for name in _files_named(text, source):
+        with contextlib.suppress(InputError):  # the model will say so, with the place
+            held = read_text(os.path.join(os.path.dirname(source), name), table.MAX_BYTES)
+            found += name, hashlib.sha256(held.encode()).digest()
+    return tuple(found)
+
+
+@functools.lru_cache(maxsize=32)
+def _files_named(text: str, source: str) -> list[str]:
+    with located(source):
+        return sorted({spec["file"] for spec in _with_files(parse_toml(text, _KEYS))})
 
 
 def parse_toml(text: str, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -83,7 +113,7 @@ def parse_toml(text: str, keys: tuple[str, ...]) -> dict[str, Any]:
 def _standard(piece: re.Match[str]) -> str:
     if piece["curly"] is not None:
         return f'"{piece["curly"]}"'
-    if piece["assigned"] is not None and not piece["word"].isascii():
+    if piece["assigned"] is not None and (piece["word"].endswith("]") or not piece["word"].isascii()):
         return f'"{piece["word"]}"'
     return "-" if piece["minus"] else " " if piece["space"] else piece[0]
 

@@ -2,44 +2,55 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from nsfd_core.errors import InputError, quoted, unknown
-from nsfd_core.expr.graph import ZERO, Expr, const
-from nsfd_core.expr.parser import Scope, parse, plain
+from nsfd_core.expr.graph import ZERO, Expr, add, const, sub
 from nsfd_core.expr.printing import to_text
 from nsfd_core.lazy import lazy
 
 Side = tuple[tuple[int, Fraction], ...]  # (position of a state, its coefficient)
 
-_MEMBER = re.compile(r"(?:([0-9]{1,9}(?:\.[0-9]{1,17})?)\s*\*?\s*)?([^\W\d]\S*)")
-_FORM = 'Write "S -> I : beta*S*I", leaving one side empty for an inflow or an outflow.'
+ONE_UNIT, _LESS_ONE = Fraction(1), Fraction(-1)  # the usual counts, which a large model must not work out each time
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
+    """`signed` are those of its states that may be negative. A `reversible` one is all or half of a net rate."""
+
     sources: Side
     targets: Side
     rate: Expr
+    signed: frozenset[int] = frozenset()
+    reversible: bool = False
+
+    def at_rate(self, rate: Expr) -> Flow:
+        return Flow(self.sources, self.targets, rate, self.signed, self.reversible)
 
     @lazy
     def change(self) -> dict[int, Fraction]:
         """What one unit of the flow does to each state; a catalyst does not appear."""
         net = dict(self.targets)
         for i, count in self.sources:
-            net[i] = net.get(i, Fraction(0)) - count
-        return {i: count for i, count in net.items() if count}
+            net[i] = net[i] - count if i in net else _LESS_ONE if count is ONE_UNIT else -count
+        return {i: count for i, count in net.items() if count.numerator}
 
     @lazy
     def losses(self) -> dict[int, Fraction]:
-        return {i: -count for i, count in self.change.items() if count < 0}
+        """Of the states that can run empty."""
+        taken = ((i, count) for i, count in self.change.items() if count.numerator < 0 and i not in self.signed)
+        return {i: ONE_UNIT if count is _LESS_ONE else -count for i, count in taken}
 
     @lazy
     def gains(self) -> dict[int, Fraction]:
-        return {i: count for i, count in self.change.items() if count > 0}
+        """All other changes. Only that of a signed state can be negative."""
+        return {i: count for i, count in self.change.items() if count.numerator > 0 or i in self.signed}
+
+    @property
+    def either_way(self) -> bool:
+        """Whether it changes signed states alone, so that its rate may have any sign."""
+        return bool(self.signed) and self.signed.issuperset(self.change)
 
     def arrow(self, states: Sequence[str]) -> str:
         sources, targets = (
@@ -52,36 +63,12 @@ class Flow:
         return f"{self.arrow(states)} : {to_text(self.rate, names)}"
 
 
-def parse_flow(text: object, states: Mapping[str, int], scope: Scope) -> Flow:
-    if not isinstance(text, str):
-        raise InputError(f"a flow is text. {_FORM}")
-    sides, colon, rate = plain(text).partition(":")
-    if not colon or sides.count("->") != 1 or "<" in sides:
-        raise InputError(f'a flow has one "->", then ":" and its rate. {_FORM}')
-    sources, targets = (_parse_side(side, states) for side in sides.split("->"))
-    flow = Flow(sources, targets, parse(rate, scope))
-    if not flow.change:
-        raise InputError(f"the flow changes nothing. {_FORM}")
-    return flow
-
-
-def _parse_side(text: str, states: Mapping[str, int]) -> Side:
-    counts: dict[int, Fraction] = {}
-    for member in text.split("+") if text.strip() not in ("", "0", "∅") else ():
-        match = _MEMBER.fullmatch(member.strip())
-        if not match or not (count := Fraction(match[1] or 1)):
-            raise InputError(f'{quoted(member.strip())} is not a state. Write each side like "2 A + B".')
-        if match[2] not in states:
-            raise InputError(f"{unknown('state', match[2], states)} A new state needs a start under [initial].")
-        counts[states[match[2]]] = counts.get(states[match[2]], 0) + count
-    return tuple(counts.items())
-
-
-def right_hand_sides(flows: Iterable[Flow], size: int) -> tuple[Expr, ...]:
-    sides = [ZERO] * size
+def right_hand_sides(flows: Iterable[Flow], size: int, besides: Sequence[Expr] | None = None) -> tuple[Expr, ...]:
+    sides = [ZERO] * size if besides is None else list(besides)
     for flow in flows:
         for i, count in flow.change.items():
-            sides[i] = sides[i] + count * flow.rate if count > 0 else sides[i] - -count * flow.rate
+            rate = flow.rate if count is ONE_UNIT or count is _LESS_ONE else abs(count) * flow.rate
+            sides[i] = add(sides[i], rate) if count.numerator > 0 else sub(sides[i], rate)
     return tuple(sides)
 
 

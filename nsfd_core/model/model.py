@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.expr.graph import TIME, Expr, fold
-from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain
-from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.model.reading import constants_only, read_system, table
-from nsfd_core.model.system import System
+import numpy as np
 
-Values = Mapping[str, float | str]
+from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.expr.graph import Expr, building
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.strata import usual_form
+from nsfd_core.model.assigning import assign_parameters, assign_starts
+from nsfd_core.model.keys import items, table
+from nsfd_core.model.lets import check_whole
+from nsfd_core.model.reading import read_system
+from nsfd_core.model.system import System
+from nsfd_core.storage import PathLike
+
+Values = Mapping[str, Any]
 
 
 class Model:
@@ -30,6 +36,9 @@ class Model:
     y0: tuple[float, ...]
     starts: dict[int, Expr]  # the initial values that follow the parameters
     source: str | None = None  # the catalog name or the path that it was loaded from
+    tables: dict[str, Any] | None = None  # as they were given, but for the values
+    given_starts: Values = {}  # the keys of [initial] that still count, with their values, in order
+    _packed: tuple[Any, ...] = (None, None, None)
 
     def __init__(
         self,
@@ -43,23 +52,26 @@ class Model:
         infected: Iterable[str] | None = None,
         new_infections: Iterable[str] | None = None,
         name: str = "",
+        strata: Mapping[str, Any] | None = None,
+        space: Mapping[str, Any] | None = None,
+        series: Mapping[str, Mapping[str, Any]] | None = None,
+        calendar: Mapping[str, Any] | None = None,
+        signed: Iterable[str] | None = None,
     ) -> None:
         if not isinstance(name, str):
             raise InputError('name must be text, such as name = "SIR".')
         self.name = name
-        initial, parameters = table(initial, "initial"), table(parameters, "parameters")
-        self.system = read_system(
-            list(initial),
-            list(parameters),
-            table(let, "let"),
-            flows,
-            equations,
-            events,
-            infected,
-            new_infections,
-        )
-        self.p, self.y0, self.starts = (0.0,) * len(parameters), (0.0,) * len(initial), {}
-        self._assign(parameters, initial)
+        values = {"initial": table(initial, "initial"), "parameters": table(parameters, "parameters")}
+        lists = {"events": events, "infected": infected, "new_infections": new_infections, "signed": signed}
+        tables = {title: items(value, title) for title, value in lists.items()} | {
+            "flows": None if flows is None else items(flows, "flows"),
+            "equations": None if equations is None else table(equations, "equations"),
+            "let": table(let, "let"), "strata": strata, "space": space, "calendar": calendar,
+        }  # fmt: skip
+        self.system = read_system(tables | values | {"series": table(series, "series")})
+        self.tables = _copied(tables)
+        self.p, self.y0, self.starts = (math.nan,) * len(self.system.p), (math.nan,) * len(self.system.y), {}
+        self._assign(values["parameters"], values["initial"])
 
     @classmethod
     def from_function(
@@ -71,6 +83,8 @@ class Model:
         infected: Iterable[str] | None = None,
         events: Iterable[Mapping[str, Any]] | None = None,
         name: str = "",
+        calendar: Mapping[str, Any] | None = None,
+        signed: Iterable[str] | None = None,
     ) -> Model:
         """The model of `function(t, y, *parameters)`, as for SciPy's `solve_ivp`, or with (y, t) as for `odeint`.
 
@@ -79,16 +93,11 @@ class Model:
         """
         from nsfd_core.model.tracing import trace
 
-        blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), initial=initial, parameters=parameters)
+        own: dict[str, Any] = {"initial": initial, "parameters": parameters, "calendar": calendar}
+        own["signed"] = items(signed, "signed")
+        blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), **own)
         equations = dict(zip(blank.states, trace(function, blank.system, blank.y0, blank.p), strict=True))
-        return cls(
-            equations=equations,
-            initial=initial,
-            parameters=parameters,
-            infected=infected,
-            events=events,
-            name=name,
-        )
+        return cls(equations=equations, infected=infected, events=events, name=name, **own)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -107,6 +116,13 @@ class Model:
         """The parameters' values by symbol, for `evaluate`."""
         return dict(zip(self.system.p, self.p, strict=True))
 
+    @property
+    def values(self) -> Array:
+        """The parameters and then the start, as a run takes them."""
+        if self._packed[0] is not self.p or self._packed[1] is not self.y0:
+            self._packed = self.p, self.y0, np.array(self.p + self.y0)
+        return self._packed[2]
+
     def values_of(self, roots: Iterable[Expr]) -> list[Any]:
         """The values of expressions in the parameters, with a sum such as 1 - p - q at 0 where it is so on paper."""
         return evaluate(exact_zeros(roots, self.system.p), self.bindings)
@@ -119,66 +135,57 @@ class Model:
         changed._assign({} if parameters is None else parameters, {} if initial is None else initial)
         return changed
 
+    def save(self, path: PathLike) -> None:
+        """Write a model file with these values. It needs no other file."""
+        from nsfd_core.model.saving import save
+
+        save(self, path)
+
     def position(self, name: object, kind: str) -> int:
-        """Where a "parameter" or a "state" stands in its list."""
-        system = self.system
-        names, others = (system.states, system.parameters) if kind == "state" else (system.parameters, system.states)
-        places = system.remembered(("places", kind), lambda: {plain(known): k for k, known in enumerate(names)})
-        if (k := places.get(str(name))) is not None or (k := places.get(plain(str(name)))) is not None:
-            return k
-        if name in others:
-            remedy = "parameters" if kind == "state" else "initial"
-            raise InputError(f"{quoted(name)} is not a {kind}. Give its value under {remedy}.")
-        if name in system.lets:
-            raise InputError(f"{quoted(name)} is worked out under [let]. Set one of: {listing(names)}.")
-        raise unknown(kind, name, names)
+        """Where one "parameter" or one "state" stands in its list."""
+        indices, places = self.system.naming.locate(name, kind)
+        if indices:
+            first = (self.states if kind == "state" else self.system.parameters)[places.flat[0]]
+            raise InputError(f"{quoted(name)} stands for {places.size:,} values. Name one, such as {first}.")
+        return int(places)
 
     def __repr__(self) -> str:
-        return f"<Model {quoted(self.name)}: states {listing(self.states)}; parameters {listing(self.parameters)}>"
+        system, blocks = self.system, self.system.naming.blocks
+        states, parameters = ([usual_form(n, system.arrays.get(n, ())) for n in own] for own in blocks.values())
+        sizes = [f"{len(stratum):,} of {stratum.name}" for stratum in system.strata]
+        sizes += [f"{len(system.space.cells):,} cells"] if system.space else []
+        parts = {"states": states, "parameters": parameters, "over": sizes}
+        shown = "; ".join(f"{title} {listing(names, 8)}" for title, names in parts.items() if names)
+        return f"<Model{' ' + quoted(self.name, 40) if self.name else ''}: {shown}>"
 
+    @building()
     def _assign(self, parameters: Values, initial: Values) -> None:
         if not (isinstance(parameters, Mapping) and isinstance(initial, Mapping)):
             raise InputError('parameters and initial map names to values, such as {"beta": 0.5}.')
-        p, y0, starts = list(self.p), list(self.y0), dict(self.starts)
-        for name, value in parameters.items():
-            k = self.position(name, "parameter")
-            p[k] = value if type(value) is float and math.isfinite(value) else self._parameter(name, value)
-        written: dict[int, Expr] = {}
-        for name, value in initial.items():
-            i = self.position(name, "state")
-            starts.pop(i, None)
-            written.pop(i, None)
-            with located(f"initial value of {name}"):
-                if isinstance(value, str):
-                    scope = self.system.remembered("scope of starts", self._scope_of_starts)
-                    written[i] = parse(value, scope)
-                else:
-                    y0[i] = as_number(value)
-        if written:
-            starts.update(zip(written, exact_zeros(written.values(), self.system.p), strict=True))
+        system, p, y0, starts = self.system, list(self.p), list(self.y0), self.starts
+        assign_parameters(system, parameters, p)
+        if initial:
+            starts = dict(starts)
+            given = assign_starts(system, initial, y0, starts)
+            self.given_starts = {key: v for key, v in self.given_starts.items() if key not in given} | given
+        if math.isnan(self.y0[0]):  # it is new
+            check_whole(system.parameters, map(math.isfinite, p), "parameters")
+            check_whole(system.states, (i in starts or math.isfinite(v) for i, v in enumerate(y0)), "initial")
         if starts:
-            values = evaluate(starts.values(), dict(zip(self.system.p, p, strict=True)))
-            for i, start in zip(starts, values, strict=True):
+            for i, start in zip(starts, evaluate(starts.values(), dict(zip(system.p, p, strict=True))), strict=True):
                 y0[i] = float(start)
-        _check_starts(self.states, y0)
+        for i, start in enumerate(y0):
+            if not 0 <= start < math.inf and not (i in system.signed and math.isfinite(start)):
+                remedy = " If it may be negative, list it under signed." if -math.inf < start < 0 else ""
+                raise InputError(
+                    f"initial value of {system.states[i]} is {start:g}. "
+                    f"A state starts at a finite value, 0 or more.{remedy}"
+                )
         self.p, self.y0, self.starts = tuple(p), tuple(y0), starts
 
-    def _scope_of_starts(self) -> Scope:
-        system = self.system
-        moving = fold(system.lets.values(), lambda _, inner: any(inner), dict.fromkeys((*system.y, TIME), True))
-        fixed = [name for name, moves in zip(system.lets, moving, strict=True) if not moves]
-        return constants_only(system.scope, [*system.parameters, *fixed], "a start depends on parameters alone.")
 
-    def _parameter(self, name: str, value: object) -> float:
-        with located(f"parameter {name}"):
-            if not isinstance(value, str):
-                return as_number(value)
-            reason = "a parameter is a constant. Define what depends on other names under [let]."
-            scope = self.system.remembered("scope of parameters", lambda: constants_only(self.system.scope, (), reason))
-            return parse_number(value, scope)
-
-
-def _check_starts(states: Sequence[str], y0: Sequence[float]) -> None:
-    for name, start in zip(states, y0, strict=True):
-        if not 0 <= start < math.inf:
-            raise InputError(f"initial value of {name} is {start:g}. A state starts at a finite value, 0 or more.")
+def _copied(value: Any) -> Any:
+    """So that the caller may go on changing its own."""
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    return list(map(_copied, value)) if isinstance(value, list | tuple) else value

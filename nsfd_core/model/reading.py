@@ -2,116 +2,89 @@
 
 from __future__ import annotations
 
-import graphlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.expr.graph import TIME, Expr, building, fold, rebuild, symbol, walk
-from nsfd_core.expr.parser import Scope, parse, plain
-from nsfd_core.model.flows import parse_flow, right_hand_sides
-from nsfd_core.model.system import Event, System
+from nsfd_core.expr.graph import Expr, Signed, building, symbol
+from nsfd_core.expr.parser import DATES, template
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import Axes, Stratum, member_names
+from nsfd_core.expr.templates import TERMS, check_size, free_indices, meant
+from nsfd_core.model.arrays import for_each, unchecked
+from nsfd_core.model.arrows import flows_of, one_way, read_arrow
+from nsfd_core.model.calendar import Calendar, as_date, dates_in, no_calendar, read_calendar
+from nsfd_core.model.events import read_events
+from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.keys import declared, read_key, read_strata, size_of, split_key
+from nsfd_core.model.lets import check_whole, define_lets
+from nsfd_core.model.names import Names, constants_only
+from nsfd_core.model.series import Series, read_series
+from nsfd_core.model.space import read_space, transport
+from nsfd_core.model.system import System
 
-MAX_STATES = 2000
-TOP_KEYS = ("format", "name", "infected", "new_infections", "flows")
-_EVENT_KEYS = ("at", "every", "until", "set")
-
-
-def table(value: object, title: str) -> dict[str, Any]:
-    """A table whose keys are names."""
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping):
-        raise InputError(f"[{title}] must be a table of names and values, such as x = 1.")
-    for name, entry in value.items():
-        if not (isinstance(name, str) and plain(name).isidentifier()):
-            raise InputError(
-                f"[{title}]: {quoted(name)} is not a name. Use letters, digits and _, beginning with a letter."
-            )
-        if name in TOP_KEYS and isinstance(entry, list):
-            raise InputError(f"{quoted(name)} stands under [{title}]. Move it above the first [table].")
-    return dict(value)
-
-
-def check_keys(given: Iterable[object], known: Sequence[str]) -> None:
-    for key in given:
-        if key not in known:
-            raise unknown("key", key, known)
-
-
-def constants_only(scope: Scope, allowed: Iterable[str], reason: str) -> dict[str, Expr | str]:
-    """`scope` with every name but the `allowed` ones refused for that `reason`."""
-    kept = set(map(plain, allowed))
-    return {name: scope[name] if name in kept else f"{quoted(name)} cannot be used here: {reason}" for name in scope}
-
-
-def resolve_lets(texts: Mapping[str, Any], scope: Scope) -> dict[str, Expr]:
-    """Named expressions that may use each other, in any order, with those uses put in."""
-    marks = {name: symbol(f"let.{name}") for name in texts}
-    inner = {**scope, **{plain(name): mark for name, mark in marks.items()}}
-    written = {}
-    for name, text in texts.items():
-        with located(f"[let] {name} = {quoted(text)}"):
-            written[name] = parse(text, inner)
-    named = {mark: name for name, mark in marks.items()}
-    needs = {name: [named[node] for node in walk([body]) if node in named] for name, body in written.items()}
-    try:
-        order = list(graphlib.TopologicalSorter(needs).static_order())
-    except graphlib.CycleError as error:
-        cycle = " needs ".join(error.args[1][::-1][:12])
-        raise InputError(f"[let] has a cycle: {cycle}. Define one of them without the others.") from None
-    done: dict[Expr, Expr] = {}
-    for name in order:
-        with located(f"[let] {name}"):
-            done[marks[name]] = fold([written[name]], rebuild, done)[0]
-    return {name: done[mark] for name, mark in marks.items()}
+MAX_STATES, MAX_PARAMETERS, MAX_FLOWS = 10_000, 250_000, 250_000
+_NAMING = ("initial", "parameters", "series", "let")
 
 
 @building()
-def read_system(
-    states: Sequence[str],
-    parameters: Sequence[str],
-    lets: Mapping[str, Any],
-    flows: object,
-    equations: object,
-    events: object,
-    infected: object,
-    new_infections: object,
-) -> System:
-    if not 1 <= len(states) <= MAX_STATES:
-        raise InputError(
-            f"[initial] lists {len(states)} states. List 1 to {MAX_STATES}, each with its start, such as S = 990."
-        )
-    _check_distinct({"initial": states, "parameters": parameters, "let": lets})
-    scope = {plain(name): symbol(name) for name in (*states, *parameters)} | {"t": TIME}
-    resolved = resolve_lets(lets, scope)
-    scope |= {plain(name): meaning for name, meaning in resolved.items()}
-    place = {plain(name): i for i, name in enumerate(states)}
+def read_system(tables: Mapping[str, Any]) -> System:
+    """`tables` has every table of a model file, as a dict, a list or None."""
+    with located("[calendar]"):
+        calendar = read_calendar(tables["calendar"])
+    system = _read(tables, calendar, calendar and calendar.time_in_text)
+    texts = [tables[title] for title in ("flows", "equations", "let", "events", "space")]
+    if not calendar and (dates := dates_in(texts)):  # read as subtractions so far, which they may be
+        marked = _read(tables, None, lambda text: as_date(text) and symbol(text))
+        for text in (text for text in dates if marked.is_a_time(symbol(text))):
+            place = next(_places_of(text, tables))
+            raise InputError(f"{place}: {no_calendar(text)}")
+    return system
 
-    if (flows is None) == (equations is None):
+
+def _places_of(date: str, tables: Mapping[str, Any]) -> Iterable[str]:
+    for title, word in (("let", "[let] "), ("equations", "equation of "), ("space", "[space] ")):
+        yield from (word + key for key, value in (tables[title] or {}).items() if date in dates_in(value))
+    for title in ("events", "flows"):
+        yield from (f"{title[:-1]} {k}" for k, value in enumerate(tables[title] or (), 1) if date in dates_in(value))
+
+
+def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: Any) -> System:
+    strata = read_strata(tables["strata"])
+    with located("[space]"):
+        space = read_space(tables["space"])
+    cells = (space.cells,) if space else ()
+    axes = {title: declared(tables[title], strata | {"x": c for c in cells}, title) for title in _NAMING}
+    axes["initial"] = {name: own if cells == own[-1:] else own + cells for name, own in axes["initial"].items()}
+    _check_distinct({"space": ["x"] * len(cells), "strata": tables["strata"] or (), **axes})
+    names = _names(axes, strata, tables["signed"])
+    names.scope |= {DATES: time_in_text, TERMS: [0]}
+    if space:
+        names.define_array("x", cells, space.centres)
+    series = _define_series(tables["series"], axes["series"], names, calendar)
+    define_lets(tables["let"], axes["let"], names, space and space.cells)
+
+    if (tables["flows"] is None) == (tables["equations"] is None):
         raise InputError('give either flows, such as ["S -> I : beta*S*I"], or [equations], and not both.')
-    written = None
-    if flows is None:
-        rhs = _equations(table(equations, "equations"), place, scope)
-    else:
-        parsed = []
-        for k, text in enumerate(_items(flows, "flows"), 1):
-            with located(f"flow {k} ({quoted(text)})"):
-                parsed.append(parse_flow(text, place, scope))
-        if not parsed:
-            raise InputError('flows is empty. Add one, such as "S -> I : beta*S*I".')
-        written, rhs = tuple(parsed), right_hand_sides(parsed, len(states))
-
-    entries, happenings = _items(events, "events"), []
-    timing = constants_only(scope, parameters, "the times of an event depend on parameters alone.") if entries else {}
-    for k, entry in enumerate(entries, 1):
-        with located(f"event {k}"):
-            happenings.append(_event(entry, place, scope, timing))
+    flows = _flows(tables["flows"] or [], names)
+    with located("[space]"):
+        flows += transport(space, tables["space"], names) if space else ()
+    if tables["flows"] == [] and not (flows or tables["events"]):
+        raise InputError('flows is empty. Add one, such as "S -> I : beta*S*I".')
+    own = None if tables["equations"] is None else _equations(tables["equations"], names)
     with located("infected"):
-        ill = tuple(dict.fromkeys(_position(name, place) for name in _items(infected, "it")))
+        ill = tuple(dict.fromkeys(i for key in tables["infected"] for i in _states(key, names)))
     with located("new_infections"):
-        terms = tuple(parse(text, scope) for text in _items(new_infections, "it")) or None
-    return System(tuple(states), tuple(parameters), rhs, written, resolved, tuple(happenings), ill, terms)
+        written = [template(text, names.scope) for text in tables["new_infections"]]
+        terms = tuple(term for own in written for term in for_each(own, free_indices(own), names.scope).flat)
+    return System(
+        tuple(names.states), tuple(names.parameters), right_hand_sides(flows, len(names.y), own),
+        tuple(way for flow in flows for way in one_way(flow)) if own is None else None,
+        names.lets, read_events(tables["events"], names, calendar), ill, terms or None,
+        names.arrays, tuple(strata.values()), space, calendar, series,
+    )  # fmt: skip
 
 
 def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
@@ -120,53 +93,84 @@ def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
         for name in names:
             if plain(name) == "t":
                 raise InputError(f'[{title}]: "t" is the time. Choose another name.')
+            if seen.get(plain(name)) == "space":
+                raise InputError(f'[{title}]: "x" is the position in [space]. Choose another name.')
             if plain(name) in seen:
                 raise InputError(f"{quoted(name)} is in [{seen[plain(name)]}] and again in [{title}]. Keep one.")
             seen[plain(name)] = title
 
 
-def _items(value: object, title: str) -> list[Any]:
-    if value is not None and (isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable)):
-        remedy = "Head each one [[events]]." if title == "events" else 'Write it as ["...", "..."].'
-        raise InputError(f"{title} must be a list. {remedy}")
-    return list(value or ())
+def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum], signed: list[Any]) -> Names:
+    counts = {title: sum(map(size_of, own.values())) for title, own in axes.items()}
+    if not 1 <= counts["initial"] <= MAX_STATES:
+        made = "expands to" if any(axes["initial"].values()) else "lists"
+        raise InputError(
+            f"[initial] {made} {counts['initial']:,} states. "
+            f"List 1 to {MAX_STATES:,}, each with its start, such as S = 990."
+        )
+    for title in _NAMING[1:]:
+        with located(f"[{title}]"):
+            check_size(counts[title], MAX_STATES if title == "series" else MAX_PARAMETERS, "values")
+    states, parameters = ([m for pair in axes[title].items() for m in member_names(*pair)] for title in _NAMING[:2])
+    if len({*map(plain, states + parameters)}) < len(states) + len(parameters):
+        raise InputError("[strata]: commas in the labels give two members one name. Change those labels.")
+    arrays = {name: own for title in _NAMING[:2] for name, own in axes[title].items() if own}
+    names = Names(states, parameters, arrays, strata.values())
+    if not signed:
+        return names
+    with located("signed"):
+        for i in (i for key in signed for i in _states(key, names)):
+            states[i] = Signed(states[i])
+    return Names(states, parameters, arrays, strata.values())
 
 
-def _position(name: object, place: Mapping[str, int]) -> int:
-    if not isinstance(name, str) or plain(name) not in place:
-        raise unknown("state", name, place)
-    return place[plain(name)]
+def _states(key: object, names: Names) -> list[int]:
+    if not isinstance(key, str) or names.kind(key) != "state":
+        raise unknown("state", key, names.blocks["state"])
+    return names.locate(key, "state").places.ravel().tolist()
 
 
-def _equations(texts: Mapping[str, Any], place: Mapping[str, int], scope: Scope) -> tuple[Expr, ...]:
-    for name in texts:
-        if plain(name) not in place:
-            raise InputError(f"{quoted(name)} has an equation but no start. Add {name} = ... under [initial].")
+def _define_series(
+    specs: Mapping[str, Any], axes_of: Mapping[str, Axes], names: Names, calendar: Calendar | None
+) -> tuple[Series, ...]:
+    scope = constants_only(names.scope, names.blocks["parameter"], "a series depends on parameters alone.")
+    found = {name: np.full(size_of(axes), None, object) for name, axes in axes_of.items()}
+    for key, spec in specs.items():
+        name = split_key(key)[0]
+        with located(f"[series] {key}"):
+            members = member_names(name, axes_of[name])
+            indices, places = read_key(key, axes_of[name])
+            for k in places.ravel().tolist():
+                column = members[k][len(name) + 1 : -1] if indices else name
+                found[name][k] = read_series(members[k], column, spec, scope, calendar)
+    for name, own in found.items():
+        check_whole(member_names(name, axes_of[name]), own, "series")
+        with located(f"[series] {name}"):
+            names.define_array(name, axes_of[name], [series.function() for series in own])
+    return tuple(series for own in found.values() for series in own)
+
+
+def _flows(texts: list[Any], names: Names) -> list[Flow]:
+    flows: list[Flow] = []
+    for k, text in enumerate(texts, 1):
+        with located(f"flow {k} ({quoted(text)})"):
+            arrow = read_arrow(text, names)
+            check_size(len(flows) + size_of(tuple(index.stratum for index in arrow.indices)), MAX_FLOWS, "flows")
+            flows += flows_of(arrow, names)
+    return flows
+
+
+def _equations(texts: Mapping[str, Any], names: Names) -> list[Expr]:
+    """A later key overrides an earlier one, so only what is left of that need have a meaning."""
     _check_distinct({"equations": texts})
-    sides = {}
-    for name, text in texts.items():
-        with located(f"equation of {name} ({quoted(text)})"):
-            sides[plain(name)] = parse(text, scope)
-    if missing := [name for name in place if name not in sides]:
+    sides: dict[int, Expr] = {}
+    for key, text in reversed(texts.items()):
+        if names.kind(key) != "state":
+            raise InputError(f"{quoted(key)} has an equation but no start. Add {key} = ... under [initial].")
+        with located(f"equation of {key} ({quoted(text)})"):
+            indices, places = names.locate(key, "state")
+            found = zip(places.ravel().tolist(), unchecked(template(text, names.scope), indices, names.scope).flat, strict=True)
+            sides.update({i: meant(side) for i, side in found if i not in sides})
+    if missing := [name for i, name in enumerate(names.states) if i not in sides]:
         raise InputError(f'[equations] has none for {listing(missing)}. Add one; "0" keeps a state constant.')
-    return tuple(sides[name] for name in place)
-
-
-def _event(entry: object, place: Mapping[str, int], scope: Scope, timing: Scope) -> Event:
-    if not isinstance(entry, Mapping):
-        raise InputError('an event is a table, with at = 5 and set = { S = "0.8*S" }.')
-    check_keys(entry, _EVENT_KEYS)
-    if entry.get("at") is None or not entry.get("set"):
-        raise InputError('an event needs its time and its effect, such as at = 5 and set = { S = "0.8*S" }.')
-    if "until" in entry and "every" not in entry:
-        raise InputError('"until" ends a repeated event. Add "every", or remove "until".')
-    times = {}
-    for key in _EVENT_KEYS[:3]:
-        if entry.get(key) is not None:
-            with located(key):
-                times[key] = parse(entry[key], timing)
-    changes = {}
-    for name, text in table(entry["set"], "set").items():
-        with located(f"set {name}"):
-            changes[_position(name, place)] = parse(text, scope)
-    return Event(times["at"], times.get("every"), times.get("until"), changes)
+    return [sides[i] for i in range(len(sides))]

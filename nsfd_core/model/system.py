@@ -7,27 +7,39 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from nsfd_core.expr.graph import COMPARISONS, ONE, TIME, Expr, building, fold, rebuild, substitute, symbol, walk
-from nsfd_core.expr.parser import plain
-from nsfd_core.expr.signs import vanishes
+from nsfd_core.expr.graph import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    Expr,
+    Signed,
+    building,
+    call,
+    fold,
+    is_stair,
+    maximum,
+    rebuild,
+    substitute,
+    symbol,
+    walk,
+    where,
+)
+from nsfd_core.expr.parser import DATES
+from nsfd_core.expr.signs import nonnegative, vanishes
+from nsfd_core.expr.strata import Axes, Stratum
 from nsfd_core.lazy import lazy
+from nsfd_core.model.calendar import Calendar, is_a_time
+from nsfd_core.model.events import Event
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
+from nsfd_core.model.names import Names
 from nsfd_core.model.pairing import pair_terms
+from nsfd_core.model.series import Series
 from nsfd_core.model.shared_sums import expand_sides
+from nsfd_core.model.space import Space
 from nsfd_core.model.terms import Terms
 from nsfd_core.model.totals import Law, Weights, conserved_totals, laws
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Event:
-    """At the times at, at + every, ... up to until, the states take new values, all read from the old."""
-
-    at: Expr
-    every: Expr | None
-    until: Expr | None
-    changes: dict[int, Expr]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +54,11 @@ class System:
     events: tuple[Event, ...] = ()
     infected: tuple[int, ...] = ()
     new_infections: tuple[Expr, ...] | None = None
+    arrays: dict[str, Axes] = field(default_factory=dict)  # the strata of each name that has any
+    strata: tuple[Stratum, ...] = ()
+    space: Space | None = None
+    calendar: Calendar | None = None
+    series: tuple[Series, ...] = ()  # each is among the `lets` too
 
     def __reduce__(self) -> tuple[Any, ...]:
         return System, tuple(getattr(self, item.name) for item in dataclasses.fields(self))
@@ -67,10 +84,32 @@ class System:
         return tuple(map(symbol, self.parameters))
 
     @lazy
-    def scope(self) -> dict[str, Expr]:
+    def signed(self) -> frozenset[int]:
+        """The states that may be negative. Their names, and so their symbols, are `Signed`."""
+        return frozenset(i for i, name in enumerate(self.states) if type(name) is Signed)
+
+    @lazy
+    def settable(self) -> tuple[int, ...]:
+        """The parameters that events set."""
+        return tuple(sorted({k for event in self.events for k, _ in event.sets}))
+
+    @lazy
+    def naming(self) -> Names:
+        names = Names(self.states, self.parameters, self.arrays, self.strata)
+        names.define(self.lets)
+        if self.calendar:
+            names.scope[DATES] = self.calendar.time_in_text
+        return names
+
+    @property
+    def scope(self) -> dict[str, Any]:
         """What each name means in users' expressions."""
-        named = {name: symbol(name) for name in (*self.states, *self.parameters)} | self.lets
-        return {plain(name): meaning for name, meaning in named.items()} | {"t": TIME}
+        return self.naming.scope
+
+    def is_a_time(self, name: Expr) -> bool:
+        formulas = [formula for event in self.events for formula in event.formulas]
+        moments = [moment for event in self.events for moment in event.moments]
+        return is_a_time(name, [*self._rates(), *self.lets.values(), *formulas], moments)
 
     @lazy
     def names(self) -> dict[Expr, str]:
@@ -95,7 +134,7 @@ class System:
     def _slowed(self, chosen: Collection[Flow]) -> tuple[Expr, ...]:
         """The right-hand sides with the chosen flows each scaled by an unknown that depends on its sources."""
         scales = {flow: symbol(f"scale.{sorted(flow.losses)}") for flow in chosen}
-        scaled = (Flow(flow.sources, flow.targets, flow.rate * scales.get(flow, ONE)) for flow in self.flows)
+        scaled = (flow.at_rate(flow.rate * scales.get(flow, ONE)) for flow in self.flows)
         return right_hand_sides(scaled, len(self.states))
 
     @lazy
@@ -103,7 +142,13 @@ class System:
     def flows(self) -> tuple[Flow, ...]:
         if self.written_flows is not None:
             return self.written_flows
-        return pair_terms(self.rhs, self.y, self.conserved)
+        return self._paired(self.rhs)
+
+    def _paired(self, rhs: Sequence[Expr]) -> tuple[Flow, ...]:
+        flows = pair_terms(rhs, self.y, self.conserved)
+        if not self.signed:
+            return flows
+        return tuple(Flow(f.sources, f.targets, f.rate, self.signed.intersection(f.change)) for f in flows)
 
     @lazy
     @building()
@@ -115,7 +160,7 @@ class System:
             return self.flows
         capped = dict.fromkeys(flow for flow, _ in self.overdrafts)
         others = right_hand_sides((flow for flow in self.flows if flow not in capped), len(self.states))
-        return (*pair_terms(others, self.y, self.conserved), *capped)
+        return (*self._paired(others), *capped)
 
     @lazy
     def groups(self) -> list[tuple[int, ...]]:
@@ -136,28 +181,48 @@ class System:
         return TIME not in walk(self.rhs)
 
     @lazy
+    def _timed(self) -> list[Expr]:
+        """The parts of the rates and the triggers that depend on t, but on nothing else that changes in a run."""
+        roots = [*self._rates(), *(event.when for event in self.events if event.when)]
+        if TIME not in walk(roots):
+            return []
+        holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable)], 2) | {TIME: 1}
+        fold(roots, lambda _, inner: max(inner, default=0), holds)
+        return [node for node, kind in holds.items() if kind == 1]
+
+    @lazy
     def switches(self) -> tuple[Expr, ...]:
-        """The comparisons that depend on t but on no state."""
-        return tuple(node for node in self.of_time_alone(self._rates()) if node.op in COMPARISONS)
+        """What jumps at times that are known beforehand: comparisons, and whole numbers such as floor(t)."""
+        parts = (_quotient(node) if node.op == "mod" else node for node in self._timed)
+        return tuple(dict.fromkeys(node for node in parts if node.op in COMPARISONS or is_stair(node)))
 
     @lazy
     def corners(self) -> tuple[Expr, ...]:
         """Comparisons that change where a min, max or abs of t has its corner."""
-        nodes = [node for node in self.of_time_alone(self._rates()) if node.op in ("min", "max", "abs")]
+        nodes = [node for node in self._timed if node.op in ("min", "max", "abs")]
         return tuple(node.args[0] < (0 if node.op == "abs" else node.args[1]) for node in nodes)
 
     def _rates(self) -> list[Expr]:
         return [*self.rhs, *(flow.rate for flow in self.written_flows or ())]
 
-    def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
-        """The parts of `roots` that depend on t but on no state."""
-        holds = dict.fromkeys(self.y, 2) | {TIME: 1}
-        fold(roots, lambda _, inner: max(inner, default=0), holds)
-        return [node for node, kind in holds.items() if kind == 1]
+    @lazy
+    def _switch_symbols(self) -> list[Expr]:
+        kinds = (str if switch.op in COMPARISONS or nonnegative(switch) else Signed for switch in self.switches)
+        return [symbol(kind(f"switch.{k}")) for k, kind in enumerate(kinds)]
+
+    @lazy
+    def _holding(self) -> dict[Expr, Expr]:
+        pairs = zip(self.switches, self._switch_symbols, strict=True)
+        known = {switch: held > 0 if switch.op in COMPARISONS else held for switch, held in pairs}
+        for node in (node for node in self._timed if node.op == "mod"):
+            a, b = substitute(node.args, known)
+            rest = a - b * known[_quotient(node)]  # rounding alone can give it the wrong sign, at a breakpoint
+            known[node] = maximum(rest, 0) if b.op == "const" and b.value > 0 else where(b * rest < 0, 0, rest)
+        return known
 
     def held(self, roots: Iterable[Expr]) -> list[Expr]:
-        """`roots` with each switch read from a parameter of `piecewise`, which is 1 or 0."""
-        return substitute(roots, {switch: symbol(f"switch.{k}") > 0 for k, switch in enumerate(self.switches)})
+        """`roots` with each switch read from a parameter of `piecewise`, which for a comparison is 1 or 0."""
+        return substitute(roots, self._holding)
 
     @lazy
     def piecewise(self) -> System:
@@ -167,10 +232,10 @@ class System:
         flows = self.written_flows
         if flows is not None:
             rates = self.held(flow.rate for flow in flows)
-            flows = tuple(Flow(f.sources, f.targets, rate) for f, rate in zip(flows, rates, strict=True))
+            flows = tuple(f.at_rate(rate) for f, rate in zip(flows, rates, strict=True))
         return dataclasses.replace(
             self,
-            parameters=(*self.parameters, *(f"switch.{k}" for k in range(len(self.switches)))),
+            parameters=(*self.parameters, *(held.value for held in self._switch_symbols)),
             rhs=tuple(self.held(self.rhs)),
             written_flows=flows,
             lets=dict(zip(self.lets, self.held(self.lets.values()), strict=True)),
@@ -182,8 +247,12 @@ class System:
 
     @lazy
     def _shown(self) -> dict[Expr, Expr]:
-        return {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(self.switches)}
+        return {held: part for part, held in self._holding.items()}
 
     def describe(self, flow: Flow) -> str:
         """A flow of this system or of `piecewise`, in the user's words."""
-        return Flow(flow.sources, flow.targets, self.shown(flow.rate)).text(self.states, self.names)
+        return flow.at_rate(self.shown(flow.rate)).text(self.states, self.names)
+
+
+def _quotient(remainder: Expr) -> Expr:
+    return call("floor", remainder.args[0] / remainder.args[1])

@@ -9,7 +9,8 @@ from nsfd_core.errors import InputError, listing, located, quoted, unknown
 from nsfd_core.expr.graph import PHI, Expr, substitute, symbols_in
 from nsfd_core.expr.parser import Scope, parse, plain
 from nsfd_core.model.files import MAX_BYTES, parse_toml
-from nsfd_core.model.reading import resolve_lets, table
+from nsfd_core.model.keys import table
+from nsfd_core.model.lets import resolve_lets
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import from_differences
 from nsfd_core.schemes.step import Scheme, Step, next_state, step_scope

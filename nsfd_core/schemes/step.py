@@ -10,7 +10,7 @@ from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, minimum, substitute, symbol, symbols_in, where
 from nsfd_core.expr.parser import parse, plain
 from nsfd_core.expr.signs import per_head
-from nsfd_core.model.reading import constants_only
+from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
 
 # exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the

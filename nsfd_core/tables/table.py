@@ -20,7 +20,7 @@ _TITLE_LINES = 200  # how far down the header may stand
 _SEPARATORS = ",;\t| "
 _IGNORED = re.compile(r"[\s_.-]+")
 _DIGIT = re.compile(r"\d")
-_NO_ROW = re.compile(r"\s*(?:```|#(?:\s|$)|[-:| ]*$)")  # a code fence, a comment, or the rule under a header
+NO_ROW = re.compile(r"\s*(?:```|#(?:\s|$)|[-:| ]*$)")  # a code fence, a comment, or the rule under a header
 _TIME_WORD = re.compile(r"t|(?:time|day|date|week|month|year|hour)s?")
 _ROW_NUMBERS = ("", "id", "index", "row", "unnamed:0")
 
@@ -66,7 +66,7 @@ def _key(name: object) -> str:
     return _IGNORED.sub("", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
-def _position(name: str, header: Sequence[str]) -> int:
+def position(name: str, header: Sequence[str]) -> int:
     found = [k for k, title in enumerate(header) if title == name]
     found = found or [k for k, title in enumerate(header) if _key(title) == _key(name)]
     if len(found) > 1:
@@ -78,12 +78,12 @@ def _position(name: str, header: Sequence[str]) -> int:
 
 def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str], time: str | None) -> list[int]:
     """Where the time stands, and then each wanted column."""
-    places = [_position(name, header) for name in wanted]
+    places = [position(name, header) for name in wanted]
     if len(set(places)) < len(places):
         raise InputError(f"one column is observed twice, among {listing(map(quoted, wanted))}. Keep one.")
     others = [k for k in present if k not in places]
     if time is not None:
-        others = [_position(time, header)]
+        others = [position(time, header)]
         if others[0] in places:
             raise InputError(f"the column {quoted(time)} is both the time and observed. Name another with --time.")
     elif not others:
@@ -142,7 +142,7 @@ def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
     return Table("data", chosen[0], chosen[1:], notes=[] if time else _passed_over(header, places, chosen[0]))
 
 
-def _rows(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[Row]:
+def split_rows(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[Row]:
     """The rows that hold anything, each with the line on which it begins."""
     text = [line.expandtabs().strip() for line in lines] if separator == " " else lines
     reader = csv.reader((line + "\n" for line in (*text, "")), delimiter=separator, skipinitialspace=True)
@@ -167,7 +167,7 @@ def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[str, Row]:
     lone = None
     for separator in _SEPARATORS:
         header = None
-        for number, cells in _rows(top, separator):
+        for number, cells in split_rows(top, separator):
             if header and sum(bool(_DIGIT.search(cell)) for cell in cells) > 1:
                 break
             folded = [_key(cell) for cell in cells]
@@ -184,7 +184,7 @@ def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
     """The widest row that stands just above numbers, so that a message can offer its names."""
     options = []
     for separator in _SEPARATORS:
-        rows = list(_rows(lines, separator))
+        rows = list(split_rows(lines, separator))
         titles = list(itertools.takewhile(lambda row: not any(_DIGIT.match(c) for c in row[1][:1]), rows))
         if titles:
             options.append((separator, titles[-1]))
@@ -196,7 +196,7 @@ def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
 def _from_lines(source: str, lines: Sequence[str], wanted: Sequence[str], time: str | None) -> Table:
     separator, (top, header) = _find_header(lines, [*wanted, *filter(None, [time])])
     rows = [
-        row for row in _rows(lines, separator, strict=True) if row[0] > top and not _NO_ROW.match(lines[row[0] - 1])
+        row for row in split_rows(lines, separator, strict=True) if row[0] > top and not NO_ROW.match(lines[row[0] - 1])
     ]
     present = [k for k, title in enumerate(header) if title or any(k < len(c) and c[k] for _, c in rows)]
     places = _choose(header, present, wanted, time)

@@ -1,0 +1,112 @@
+"""The value of a key with strata: one for all, a list, values by label, or a file."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, check_keys, located, quoted, unknown
+from nsfd_core.expr.graph import Expr
+from nsfd_core.expr.parser import Scope, template
+from nsfd_core.expr.strata import Exprs, Index, Stratum, shape_of
+from nsfd_core.expr.templates import expand, free_indices, meant
+from nsfd_core.storage import read_text
+from nsfd_core.tables.grid import order_of, read_grid
+from nsfd_core.tables.numbers import MARKS
+from nsfd_core.tables.table import MAX_BYTES
+
+
+def is_single(value: object) -> bool:
+    return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
+
+
+def expanded(text: object, indices: Sequence[Index], scope: Scope) -> Exprs:
+    """The expression for each member of a key."""
+    return for_each(template(text, scope), indices, scope)
+
+
+def for_each(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
+    return np.asarray(np.frompyfunc(meant, 1, 1)(unchecked(written, indices, scope)), object)
+
+
+def unchecked(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
+    """With an InputError for a member that it has no meaning for, as a later key may override that."""
+    twice = [index.stratum for index in indices if index.name.endswith("'")]
+    if twice and twice[0].index in free_indices(written):
+        raise InputError(f"{twice[0].name} stands twice in the key, so it is no index here. Give a list or a file.")
+    return expand(written, indices, scope)
+
+
+def as_array(value: Any, axes: Sequence[Stratum]) -> Any:
+    """An array in the shape of the `axes`: of floats, or of what a list held. The cells may be left out."""
+    if isinstance(value, Mapping) and "file" in value and not (axes and "file" in axes[0].places):
+        array = _from_file(value, axes)
+    else:
+        array = _labelled(value, axes)
+    shape = shape_of(axes)
+    if axes and axes[-1].cells and array.shape == shape[:-1]:
+        return np.broadcast_to(array[..., None], shape)
+    if array.shape != shape:
+        have = " × ".join(map(str, array.shape)) if array.shape else "1"
+        want = f"{' × '.join(map(str, shape))}, for {' and '.join(s.name for s in axes)}" if axes else "one"
+        raise InputError(f"it has {have} values. Give {want}.")
+    return array
+
+
+def _labelled(value: Any, axes: Sequence[Stratum]) -> Any:
+    """Labels are matched: those of a mapping, or of a series or frame of pandas, unless they only count from 0."""
+    if isinstance(value, Mapping) and axes:
+        entries = list(value.values())
+        rows = [entries[k] for k in order_of(list(value), axes[0], "the table")]
+        value = [row if is_single(row) else _labelled(row, axes[1:]) for row in rows]
+    elif hasattr(value, "iloc") and value.ndim == len(axes):
+        for k, (labels, stratum) in enumerate(zip(value.axes, axes, strict=True)):
+            if list(labels) != list(range(len(labels))) or "0" in stratum.places:
+                value = value.take(order_of(list(labels), stratum, ("the index", "the header")[k]), axis=k)
+    if getattr(getattr(value, "dtype", None), "kind", "O") in "fiu":
+        return np.ma.filled(np.ma.asarray(value, float), np.nan)
+    try:
+        array = np.array(value, object)
+    except ValueError:
+        array = np.array([value, ()], object)
+    if set(map(type, array.flat)) <= {float}:
+        return array.astype(float)
+    if not all(map(is_single, array.flat)):
+        raise InputError("its rows differ in length. Give each row as many values.")
+    return array
+
+
+def _from_file(spec: Mapping[str, Any], axes: Sequence[Stratum]) -> Any:
+    check_keys(spec, ("file", "column", "decimal"))
+    if not axes:
+        raise InputError('a file is for a key with strata, such as "N[age]". For values in time, use [series].')
+    text = read_text(file_of(spec), MAX_BYTES)
+    with located(os.fspath(spec["file"])), keys_for_flags():
+        return read_grid(text, axes, option(spec, "column"), option(spec, "decimal", MARKS))
+
+
+def file_of(spec: Mapping[str, Any]) -> str:
+    if not isinstance(spec["file"], str | os.PathLike):
+        raise InputError(f'file is {quoted(spec["file"])}. Give a path in quotes, such as "contacts.csv".')
+    return os.fspath(spec["file"])
+
+
+def option(spec: Mapping[str, Any], key: str, choices: Any = None) -> str | None:
+    if choices and spec.get(key) not in (None, *choices):
+        raise unknown(key, spec[key], choices)
+    return None if spec.get(key) is None else str(spec[key])
+
+
+@contextmanager
+def keys_for_flags() -> Iterator[None]:
+    """The readers of data name the flags of `nsfd fit`. In a model those are keys beside `file`."""
+    try:
+        yield
+    except InputError as error:
+        message = re.sub(r"--(dates|decimal) (\w+)", r'\1 = "\2"', str(error))
+        raise InputError(message.replace("--time", 'time = "..."')) from None

@@ -1,0 +1,97 @@
+"""Values for a model's parameters and its start, as numbers, expressions, dates, arrays or files."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import located
+from nsfd_core.expr.graph import TIME, Expr, fold
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import Scope, as_number, parse
+from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.model.arrays import as_array, expanded, is_single
+from nsfd_core.model.calendar import as_time, dates_in, no_calendar
+from nsfd_core.model.keys import Key
+from nsfd_core.model.names import constants_only
+from nsfd_core.model.system import System
+
+
+def assign_parameters(system: System, given: Mapping[str, Any], p: list[float]) -> None:
+    names = system.naming
+    for name, value in given.items():
+        if type(value) is float and math.isfinite(value) and (k := names.members["parameter"].get(name)) is not None:
+            p[k] = value
+            continue
+        key, written = names.locate(name, "parameter"), dict[int, Expr]()
+        with located(f"parameter {name}"):
+            for text in () if system.calendar or isinstance(value, Mapping) else dates_in(value)[:1]:
+                if any(system.is_a_time(system.p[k]) for k in key.places.ravel()[:20].tolist()):
+                    raise no_calendar(text)
+            for k, entry in _entries(system, key, _resolved(value, key), _scope_of_parameters):
+                if type(entry) is Expr:
+                    written[k] = entry
+                else:
+                    p[k] = entry
+            for k, number in zip(written, evaluate(exact_zeros(written.values(), ()), {}), strict=True):
+                p[k] = as_number(number)
+
+
+def assign_starts(system: System, given: Mapping[str, Any], y0: list[float], starts: dict[int, Expr]) -> dict[str, Any]:
+    """Those that are expressions go to `starts`. Returns what was given, with files read and labels matched."""
+    written: dict[int, Expr] = {}
+    resolved = {}
+    for name, value in given.items():
+        key = system.naming.locate(name, "state")
+        with located(f"initial value of {name}"):
+            resolved[name] = _resolved(value, key)
+            for i, entry in _entries(system, key, resolved[name], _scope_of_starts):
+                starts.pop(i, None)
+                written.pop(i, None)
+                if type(entry) is Expr:
+                    written[i] = entry
+                else:
+                    y0[i] = entry
+    if written:
+        starts.update(zip(written, exact_zeros(written.values(), system.p), strict=True))
+    return resolved
+
+
+def _resolved(value: Any, key: Key) -> Any:
+    if is_single(value) or not (key.indices or isinstance(value, Mapping)):
+        return value
+    return np.array(as_array(value, [index.stratum for index in key.indices]))
+
+
+def _entries(system: System, key: Key, value: Any, make_scope: Any) -> Iterator[tuple[int, Any]]:
+    """Each place, with its float or its expression."""
+
+    def entry(item: Any) -> Any:
+        if isinstance(item, str):
+            return parse(item, system.remembered(make_scope, lambda: make_scope(system)))
+        return as_time(item, system.calendar) if isinstance(item, date | np.datetime64) else as_number(item)
+
+    places = key.places.ravel().tolist()
+    if not key.indices or not isinstance(value, str | np.ndarray) or getattr(value, "ndim", 1) == 0:
+        return zip(places, [entry(value)] * len(places), strict=True)
+    if isinstance(value, str):
+        return zip(places, expanded(value, key.indices, system.remembered(make_scope, lambda: make_scope(system))).flat, strict=True)
+    ready = value.dtype == float and np.isfinite(value).all()
+    return zip(places, value.ravel().tolist() if ready else map(entry, value.flat), strict=True)
+
+
+def _scope_of_starts(system: System) -> Scope:
+    moving = fold(system.lets.values(), lambda _, inner: any(inner), dict.fromkeys((*system.y, TIME), True))
+    families = [name.partition("[")[0] for name in system.lets]
+    fixed = set(families) - {name for name, moves in zip(families, moving, strict=True) if moves}
+    allowed = [*system.naming.blocks["parameter"], *fixed]
+    return constants_only(system.scope, allowed, "a start depends on parameters alone.")
+
+
+def _scope_of_parameters(system: System) -> Scope:
+    reason = "a parameter is a constant. Define what depends on other names under [let]."
+    return constants_only(system.scope, ["x"] * bool(system.space), reason)

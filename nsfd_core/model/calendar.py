@@ -1,0 +1,117 @@
+"""The calendar, by which a date stands for a time; and dates that stand where there is none."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, check_keys, quoted, unknown
+from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, const, fold
+from nsfd_core.expr.parser import ISO_DATE, as_number
+from nsfd_core.expr.spelling import plain
+from nsfd_core.tables.dates import UNITS, elapsed
+
+_ISO = re.compile(rf"(?<![\w.]){ISO_DATE}")
+_PADDED = re.compile(r"\d{4}-\d\d-\d\d.*")
+_IN_PLACE = ("add", "sub", "neg", "min", "max", "where")  # a time is still a time after these
+
+
+@dataclass(frozen=True)
+class Calendar:
+    start: datetime  # of t = 0
+    unit: str = "days"
+
+    def time(self, moment: datetime) -> float:
+        return elapsed(moment, self.start) / UNITS[self.unit]
+
+    def time_in_text(self, text: str) -> Expr | None:
+        """For the parser."""
+        moment = as_date(text)
+        if moment is None and _PADDED.fullmatch(text):
+            raise InputError(f"there is no date {quoted(text)}. Write year-month-day, or put spaces in a subtraction.")
+        return None if moment is None else const(self.time(moment))
+
+    def dates(self, t: Any) -> Any:
+        """To the second, or as days if they all are; NaT beyond the year 9999."""
+        seconds = np.rint(np.asarray(t, float) * UNITS[self.unit].total_seconds())
+        moments = np.datetime64(self.start, "s") + np.where(abs(seconds) < 4e11, seconds, np.nan).astype("m8[s]")
+        days = moments.astype("M8[D]")
+        return days if np.array_equal(days, moments) else moments
+
+
+def read_calendar(table: object) -> Calendar | None:
+    if table is None:
+        return None
+    if not isinstance(table, Mapping) or (start := as_date(table.get("start"))) is None:
+        raise InputError("it needs the date of t = 0, such as start = 2020-03-01.")
+    check_keys(table, ("start", "unit"))
+    if (unit := table.get("unit", "days")) not in tuple(UNITS):
+        raise unknown("unit", unit, UNITS)
+    return Calendar(start.replace(tzinfo=None, microsecond=0), unit)
+
+
+def as_date(value: object) -> datetime | None:
+    """A date of Python's, NumPy's or pandas's, or text that is a whole ISO date."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("M8[us]").item()
+    if isinstance(value, date) and value == value:
+        return value if isinstance(value, datetime) else datetime(value.year, value.month, value.day)
+    if isinstance(value, str) and _ISO.fullmatch(text := plain(value).strip()):
+        try:
+            return datetime(*map(int, re.findall(r"\d+", text)))  # type: ignore[arg-type]
+        except ValueError:
+            pass
+    return None
+
+
+def as_time(value: object, calendar: Calendar | None) -> float:
+    """A number, or a date."""
+    if (moment := as_date(value)) is None:
+        return as_number(value)
+    if calendar is None:
+        raise no_calendar(moment.isoformat().removesuffix("T00:00:00"))
+    return calendar.time(moment)
+
+
+def as_times(values: Any, calendar: Calendar | None) -> Any:
+    """`values` with its dates as times, if it holds any."""
+    if isinstance(values, range) or getattr(getattr(values, "dtype", None), "kind", "O") in "fiu":
+        return values
+    items = np.array(values, object if not isinstance(values, np.ndarray) else None)
+    if all(type(item) in (float, int) or as_date(item) is None for item in items.flat):
+        return values
+    return np.reshape([as_time(item, calendar) for item in items.flat], items.shape)
+
+
+def no_calendar(text: str) -> InputError:
+    return InputError(
+        f"{quoted(text)} is a date, and the model has no calendar. Give the date of t = 0, as in [calendar] "
+        "start = 2020-03-01, or write the time as a number."
+    )
+
+
+def dates_in(value: object) -> list[str]:
+    """The real dates in a text, or in any table or list of texts."""
+    if isinstance(value, str):
+        return [text for text in _ISO.findall(plain(value)) if as_date(text)]
+    items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
+    return [text for item in items for text in dates_in(item)]
+
+
+def is_a_time(name: Expr, roots: Iterable[Expr], moments: Iterable[Expr]) -> bool:
+    """Whether that symbol is one of the `moments`, or is compared with t or taken from it in the `roots`."""
+    met = False
+
+    def rule(node: Expr, inner: list[int]) -> int:
+        nonlocal met
+        met |= node.op in (*COMPARISONS, "sub", "min", "max") and {1, 2} == {kind & 1 or kind for kind in inner}
+        return inner[0] | inner[-1] | inner[len(inner) // 2] if node.op in _IN_PLACE else 0
+
+    kinds = {name: 2, TIME: 1}
+    fold(roots, rule, kinds)
+    return any(kind & 2 for kind in fold(moments, rule, kinds)) or met

@@ -1,0 +1,153 @@
+"""Events: at given times, or when a condition turns true."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, check_keys, located, quoted
+from nsfd_core.expr.graph import ZERO, Expr, const, symbols_in
+from nsfd_core.expr.parser import Scope, condition_template, template
+from nsfd_core.expr.strata import Index
+from nsfd_core.expr.templates import check_size, free_indices
+from nsfd_core.model.arrays import for_each, is_single, option
+from nsfd_core.model.calendar import Calendar, as_time
+from nsfd_core.model.keys import size_of, table
+from nsfd_core.model.names import Names, constants_only
+
+MAX_EVENTS, _MOST_TIMES = 10_000, 100_000
+_FLAGS = {"once": False, "stop": False, "at_start": True, "persistent": True}
+_KEYS = ("at", "every", "until", "when", "set", "delay", "priority", "read_at", *_FLAGS)
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """The states in `changes` and the parameters in `sets` take new values, all read from the old.
+
+    That happens at the times at, at + every, ... up to until, and likewise from each of `also_at`; or else each time
+    that `when` turns true. The other fields are those of a model file.
+    """
+
+    at: Expr | None
+    every: Expr | None
+    until: Expr | None
+    changes: dict[int, Expr]
+    sets: tuple[tuple[int, Expr], ...] = ()
+    also_at: tuple[Expr, ...] = ()
+    when: Expr | None = None
+    delay: Expr = ZERO
+    priority: Expr = ZERO
+    once: bool = False
+    stop: bool = False
+    at_start: bool = True
+    persistent: bool = True
+    read_at_trigger: bool = False
+    listed: int | None = None  # its number in the model, where strata make several events of one
+
+    @property
+    def moments(self) -> list[Expr]:
+        """What its times depend on."""
+        return [part for part in (self.at, *self.also_at, self.every, self.until) if part is not None]
+
+    @property
+    def formulas(self) -> list[Expr]:
+        """All else that it reads."""
+        own = [*self.changes.values(), *(value for _, value in self.sets), self.delay, self.priority]
+        return own + [self.when] * (self.when is not None)  # type: ignore[list-item]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is known before a run when it takes effect, and in which order."""
+        return self.when is None and self.delay is self.priority is ZERO and not (self.once or self.stop)
+
+
+def read_events(entries: Sequence[Any], names: Names, calendar: Calendar | None) -> tuple[Event, ...]:
+    reason = "the times of an event depend on parameters alone. For other times, use when."
+    timing = constants_only(names.scope, names.blocks["parameter"], reason) if entries else {}
+    events: list[Event] = []
+    for k, entry in enumerate(entries):
+        with located(f"event {k + 1}"):
+            events += _read(k, entry, names, timing, calendar)
+            check_size(len(events), max(MAX_EVENTS, len(entries)), "events")
+    changing = {names.p[k] for event in events for k, _ in event.sets}
+    for event in events if changing else ():
+        for name in changing & symbols_in(*event.moments):
+            raise InputError(
+                f"event {(event.listed or 0) + 1}: its times depend on {name}, which an event sets. "
+                f'Write when = "t >= {name}" instead.'
+            )
+    return tuple(events)
+
+
+def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calendar | None) -> Iterator[Event]:
+    """One for each label, if its times or its condition hold a stratum."""
+    if not isinstance(entry, Mapping):
+        raise InputError('an event is a table, with at = 5 and set = { S = "0.8*S" }.')
+    given = {key: value for key, value in entry.items() if value is not None}
+    _check(entry, given)
+
+    def formula(value: Any, scope: Scope) -> Expr:
+        dated = isinstance(value, date | np.datetime64)
+        return const(as_time(value, calendar)) if dated else template(value, scope)
+
+    parts: dict[str, list[Expr]] = {}
+    for key in (key for key in ("at", "every", "until", "when", "delay", "priority") if key in given):
+        with located(key):
+            listed = list(given[key]) if key == "at" and not is_single(given[key]) else [given[key]]
+            if not 1 <= len(listed) <= _MOST_TIMES:
+                raise InputError(f"it lists {len(listed):,} times. Give 1 to {_MOST_TIMES:,}.")
+            scope = timing if key in ("at", "every", "until") else names.scope
+            parts[key] = [condition_template(v, scope) if key == "when" else formula(v, scope) for v in listed]
+    outer = [i for i in free_indices(*(part for own in parts.values() for part in own)) if not i.stratum.cells]
+    check_size(count := size_of(tuple(index.stratum for index in outer)), MAX_EVENTS, "events")
+    each = {}
+    for key, own in parts.items():
+        with located(key):
+            each[key] = [for_each(part, outer, names.scope).ravel() for part in own]
+
+    effects: list[dict[str, dict[int, Expr]]] = [{"state": {}, "parameter": {}} for _ in range(count)]
+    for key, text in table(given.get("set"), "set").items():
+        with located(f"set {key}"):
+            kind = names.kind(key) or "state"
+            indices, places = names.locate(key, kind)
+            over = [*outer, *(index for index in indices if index not in outer)]
+            values = for_each(formula(text, names.scope), over, names.scope)
+            targets = np.broadcast_to(_aligned(places, indices, over), values.shape).reshape(count, -1).tolist()
+            for effect, row, own in zip(effects, targets, values.reshape(count, -1).tolist(), strict=True):
+                effect[kind].update(zip(row, own, strict=True))
+    flags = {key: bool(given.get(key, usual)) for key, usual in _FLAGS.items()}
+    for k, effect in enumerate(effects):
+        fields: dict[str, Any] = {"at": None, "every": None, "until": None} | {key: own[0][k] for key, own in each.items()}
+        yield Event(
+            changes=effect["state"], sets=tuple(effect["parameter"].items()), listed=number,
+            also_at=tuple(times[k] for times in each.get("at", [])[1:]),
+            read_at_trigger=given.get("read_at") == "trigger", **fields, **flags,
+        )  # fmt: skip
+
+
+def _aligned(places: Any, indices: Sequence[Index], over: Sequence[Index]) -> Any:
+    moved = places.transpose(sorted(range(len(indices)), key=lambda k: over.index(indices[k])))
+    return moved.reshape([len(index.stratum) if index in indices else 1 for index in over])
+
+
+def _check(entry: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    check_keys(entry, _KEYS)
+    if "at" in given and "when" in given:
+        raise InputError('an event has "at" or "when", and not both. A condition may hold t, as in "t >= 5 and I > 9".')
+    if not ("when" in given or "at" in given and (given.get("set") or given.get("stop"))):
+        raise InputError(
+            'an event needs its time and its effect, such as at = 5 or when = "I > 9", and set = { S = "0.8*S" }.'
+        )
+    if "until" in given and "every" not in given:
+        raise InputError('"until" ends a repeated event. Add "every", or remove "until".')
+    for key in ("every",) if "when" in given else ("at_start", "persistent"):
+        if key in given:
+            raise InputError(f'"{key}" is for an event with "{"at" if "when" in given else "when"}". Remove it.')
+    for key in _FLAGS:
+        if not isinstance(given.get(key, True), bool | np.bool_):
+            raise InputError(f"{key} is {quoted(given[key])}. Give true or false, without quotes.")
+    option(given, "read_at", ("trigger", "effect"))

@@ -1,0 +1,105 @@
+"""Functions of t that are given as values at some times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nsfd_core.errors import InputError, check_keys, located, quoted
+from nsfd_core.expr.graph import TIME, Expr
+from nsfd_core.expr.lookup import interpolated
+from nsfd_core.expr.parser import Scope, as_number, parse
+from nsfd_core.model.arrays import file_of, is_single, keys_for_flags, option
+from nsfd_core.model.calendar import Calendar, as_date, as_time, dates_in, no_calendar
+from nsfd_core.tables.dates import ORDERS, holds_dates, read_dates
+from nsfd_core.tables.notes import drop_blank_rows
+from nsfd_core.tables.numbers import MARKS, read_numbers
+from nsfd_core.tables.table import read_table
+
+_FORM = 'Write { file = "f.csv", column = "name" }, or { at = [0, 30], values = [0.4, 0.1] }.'
+
+
+class Series(NamedTuple):
+    """`at` and `values` hold floats, or expressions of the parameters."""
+
+    name: str
+    at: tuple[Any, ...]
+    values: tuple[Any, ...]
+    linear: bool
+    file: str | None
+
+    def function(self) -> Expr:
+        return interpolated(TIME, self.at, self.values, self.linear)
+
+    def overrun(self, t0: float, t1: float, margin: float | None = None) -> str | None:
+        """A warning if a run goes far past the times of its file, or else past that `margin`."""
+        if self.file is None or len(self.at) < 2:
+            return None
+        first, last = self.at[0], self.at[-1]
+        if margin is None:
+            margin = max(2 * (last - first) / (len(self.at) - 1), 0.1 * (last - first))
+        if first - margin <= t0 and t1 <= last + margin:
+            return None
+        return (
+            f"the series {self.name} has values in {self.file} from t = {first:g} to {last:g}, and the run goes from "
+            f"{t0:g} to {t1:g}. Its end values are held beyond those times."
+        )
+
+
+def read_series(name: str, column: str, spec: Any, scope: Scope, calendar: Calendar | None) -> Series:
+    """`column` is the one to read from a file, unless `spec` names another."""
+    if not isinstance(spec, Mapping) or ("file" in spec) == ("at" in spec or "values" in spec):
+        raise InputError(f"a series has a file, or its times and values. {_FORM}")
+    check_keys(spec, ("file", "column", "time", "dates", "decimal", "between", "at", "values"))
+    linear = option(spec, "between", ("step", "linear")) == "linear"
+    if "file" in spec:
+        with keys_for_flags():
+            return Series(name, *_from_file(spec, column, calendar), linear, file_of(spec))
+    if is_single(spec.get("at")) or is_single(spec.get("values")) or not len(spec["at"]):
+        raise InputError(f"at and values are lists. {_FORM}")
+    if len(spec["at"]) != len(spec["values"]):
+        raise InputError(f"at has {len(spec['at'])} times and values has {len(spec['values'])}. Give as many of each.")
+    with located("at"):
+        written = list(spec["at"])
+        for text in () if calendar else dates_in(written):
+            raise no_calendar(text)
+        at = [_entry(as_time(t, calendar) if as_date(t) else t, scope) for t in written]
+        if (k := out_of_order([t for t in at if type(t) is float])) is not None:
+            raise _disorder(*[w for w, t in zip(written, at, strict=True) if type(t) is float][k - 1 : k + 1])
+    with located("values"):
+        return Series(name, tuple(at), tuple(_entry(value, scope) for value in spec["values"]), linear, None)
+
+
+def out_of_order(times: Sequence[float]) -> int | None:
+    return next((k for k in range(1, len(times)) if not times[k - 1] < times[k]), None)
+
+
+def _disorder(before: object, time: object) -> InputError:
+    return InputError(f"{quoted(time)} follows {quoted(before)}, out of order. Each time must be later than the last.")
+
+
+def _entry(value: object, scope: Scope) -> Any:
+    if not isinstance(value, str):
+        return as_number(value)
+    return float(found.value) if (found := parse(value, scope)).op == "const" else found
+
+
+def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) -> tuple[Any, Any]:
+    table = read_table(file_of(spec), [option(spec, "column") or column], option(spec, "time"))
+    with located(table.source):
+        drop_blank_rows(table)
+        clock, decimal = table.time, option(spec, "decimal", MARKS)
+        if not holds_dates(clock):
+            at, values = read_numbers([clock, *table.observed], decimal, table.separator)
+        else:
+            days = read_dates(clock, option(spec, "dates", ORDERS))[0]
+            if calendar is None:
+                raise InputError(f"{clock.place(0)}: {no_calendar(clock.cells[0])}")
+            at, (values,) = list(map(calendar.time, days)), read_numbers(table.observed, decimal, table.separator)
+        if (k := out_of_order(at)) is not None:
+            raise InputError(f"{clock.place(k)}: {_disorder(*clock.cells[k - 1 : k + 1])}")
+        known = [k for k, value in enumerate(values) if not math.isnan(value)]
+        for k in sorted(set(range(known[0], known[-1]) if known else [0]) - set(known))[:1]:
+            raise InputError(f"{table.observed[0].place(k)} holds no value. Fill it, or remove the row.")
+    return tuple(at[known[0] : known[-1] + 1]), tuple(values[known[0] : known[-1] + 1])

@@ -1,0 +1,142 @@
+"""A vector or a matrix from a file, with or without its labels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nsfd_core.errors import InputError, listing, quoted, unknown
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import Stratum, shape_of
+from nsfd_core.tables.numbers import read_numbers, readings
+from nsfd_core.tables.table import NO_ROW, Column, Row, position, split_rows
+
+
+def read_grid(text: str, axes: Sequence[Stratum], column: str | None, decimal: str | None) -> Array:
+    """A matrix, or one row, or a table with a column of labels for each axis and a `column` of values."""
+    separator, rows = _cells(text.split("\n"))
+    shape, width = shape_of(axes), len(rows[-1][1])
+    listed = len(axes) > 2 or len(axes) == 2 and min(shape) > 1 and math.prod(shape) <= len(rows) > shape[0] + 1
+    if column is not None or listed and width > len(axes):
+        places, cells = _listed(rows, axes, column)
+    elif len(axes) == 2:
+        places, cells = _matrix(rows, *axes)
+    elif len(rows) <= 2 and _runs_across(rows, axes[0]):
+        places, cells = _matrix(rows, None, axes[0])
+    else:
+        places, cells = _listed(rows, axes, None)
+    values = np.concatenate(read_numbers(cells, decimal, separator))
+    for k in np.flatnonzero(np.isnan(values))[:1]:
+        raise InputError(f"{cells[k // len(cells[0].cells)].place(k % len(cells[0].cells))} holds no number. Fill it.")
+    found = np.empty(len(values))
+    found[places] = values
+    return found.reshape(shape)
+
+
+def _cells(lines: list[str]) -> tuple[str, list[Row]]:
+    lines = ["" if NO_ROW.match(line) else line for line in lines]
+    for separator in ";\t|, ,":
+        rows = list(split_rows(lines, separator, strict=True))
+        if 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows):
+            break
+    if not rows:
+        raise InputError("the file is empty. It needs a number for each label.")
+    used = [k for k in range(max(len(cells) for _, cells in rows)) if any(any(c[k : k + 1]) for _, c in rows)]
+    rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
+    width = len(rows[-1][1])
+    if len(rows[0][1]) == width - 1 and not _all_numbers(rows[0][1]) or [*rows[0][1][-1:], len(rows) > 1] == ["", True]:
+        rows[0] = rows[0][0], ["", *rows[0][1][: width - 1]]  # a header without its corner, as R writes it
+    for number, cells in rows:
+        if len(cells) != width:
+            raise InputError(f"row {number} has {len(cells)} cells, and row {rows[-1][0]} has {width}. Make them agree.")
+    return separator, rows
+
+
+def _all_numbers(cells: Sequence[str]) -> bool:
+    return all(cell and readings(cell) for cell in cells)
+
+
+def _runs_across(rows: Sequence[Row], stratum: Stratum) -> bool:
+    first = rows[0][1]
+    if len(rows) == 1 or len(first) > 2:
+        return len(first) > 1
+    down = all(plain(cells[0]) in stratum.places for _, cells in rows)
+    return len(first) == len(stratum) == 2 and not down
+
+
+def _columns(rows: Sequence[Row], names: Sequence[str], first: int) -> list[Column]:
+    numbers = [number for number, _ in rows]
+    return [Column(name, [cells[k] for _, cells in rows], numbers) for k, name in enumerate(names, first)]
+
+
+def _matrix(rows: Sequence[Row], down: Stratum | None, across: Stratum) -> tuple[list[int], list[Column]]:
+    n, m, width = len(down) if down else 1, len(across), len(rows[0][1])
+    top, left = len(rows) - n, width - m
+    headed = not _all_numbers(rows[0][1][1:] or rows[0][1])
+    if not (headed <= top <= 1 and (not _all_numbers(rows[-1][1][:1])) <= left <= 1):
+        raise _wrong_shape(len(rows) - headed, width - (not _all_numbers(rows[-1][1][:1])), down, across)
+    names = rows[0][1][left:] if top else [str(k + 1) for k in range(left, width)]
+    try:
+        columns = _order(names, across, f"row {rows[0][0]}") if top else range(m)
+        lines = _order([cells[0] for _, cells in rows[top:]], down, "column 1") if left and down else range(n)
+        if left and not down and _all_numbers(rows[-1][1]) and not top:
+            raise InputError
+    except InputError:
+        if all(_all_numbers(cells) for _, cells in rows):
+            raise _wrong_shape(len(rows), width, down, across) from None
+        raise
+    return [i * m + j for j in columns for i in lines], _columns(rows[top:], names, left)
+
+
+def _wrong_shape(n: int, m: int, down: Stratum | None, across: Stratum) -> InputError:
+    wanted = f"{len(down)} × {len(across)}, for {down.name} and " if down else f"{len(across)}, for "
+    return InputError(f"it holds {n} × {m} numbers. Give {wanted}{across.name}, with or without their labels.")
+
+
+def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) -> tuple[list[int], list[Column]]:
+    header, count = rows[0][1], math.prod(shape_of(axes))
+    headed = column is not None or not readings(header[-1]) or not header[-1]
+    labelled = len(axes) if len(header) > len(axes) else 0
+    if column is None and len(header) > labelled + 1:
+        raise InputError(f"it has {len(header)} columns. Name the one that holds the values, as in column = \"people\".")
+    k, rows = len(header) - 1 if column is None else position(column, header), rows[headed:]
+    if len(rows) != count or not labelled and len(axes) > 1:
+        names = " and ".join(stratum.name for stratum in axes)
+        raise InputError(f"it has {len(rows)} rows of numbers. Give {count}: one for each label of {names}.")
+    named = [j for stratum in axes for j, title in enumerate(header) if headed and title == stratum.name]
+    where = named if len(set(named)) == len(named) == len(axes) else [j for j in range(len(header)) if j != k]
+    labels = [[plain(cells[j]) for _, cells in rows] for j in where[:labelled]]
+    if len(axes) == 1:
+        places = _order(labels[0], axes[0], f"column {where[0] + 1}") if labels else list(range(count))
+    else:
+        found = [[_place(label, stratum, "a row") for label in own] for own, stratum in zip(labels, axes, strict=True)]
+        places = np.ravel_multi_index(found, shape_of(axes)).tolist()
+        if len(set(places)) < count:
+            twice = next(i for i, place in enumerate(places) if place in places[:i])
+            raise InputError(f"row {rows[twice][0]} repeats the labels of an earlier row. Give each once.")
+    return places, _columns(rows, [header[k] if headed else str(k + 1)], k)
+
+
+def _place(label: str, stratum: Stratum, where: str) -> int:
+    if plain(label) not in stratum.places:
+        raise InputError(f"{where}: {unknown(f'label of {stratum.name}', label, stratum.labels)}")
+    return stratum.places[plain(label)]
+
+
+def _order(labels: Sequence[str], stratum: Stratum, where: str) -> list[int]:
+    places = [_place(label, stratum, where) for label in labels]
+    if missing := set(range(len(stratum))) - set(places):
+        lacking = listing(quoted(stratum.labels[k]) for k in sorted(missing))
+        raise InputError(f"{where} lacks {lacking}. Give each label of {stratum.name} once.")
+    return places
+
+
+def order_of(labels: Sequence[object], stratum: Stratum, where: str) -> list[int]:
+    """For each label of the stratum, where it stands among these, which must be just its labels."""
+    places = _order([str(label).strip() for label in labels], stratum, where)
+    if len(places) > len(stratum):
+        raise InputError(f"{where} repeats a label. Give each label of {stratum.name} once.")
+    return np.argsort(places).tolist()
