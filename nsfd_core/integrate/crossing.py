@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 _ROUNDING = 1e-14  # of the terms of a gap
 _FINEST = 1e-15  # share of a step
-_FEW = 16  # pieces before two sides are taken to stay level with one another
+# Bounds cannot show that two sides which move together, as twin patches do, never cross. If they have been level at
+# the ends of the step and of that many pieces, it is enough that no more than this share of them hides between.
+_FEW, _LEVEL = 16, 1e-3
 _STRICT, _MOST = 300, 3000  # pieces before a dip far inside the tolerance is let pass; before the step is cut
 
 
@@ -75,14 +77,15 @@ def _first_crossing(method: Adaptive, run: AdaptiveRun, job: Job, h: float) -> f
         _bound(method, run, h, low, high)
         job.budget -= 1
         slack = _ROUNDING if piece < _STRICT else max(1e-2 * job.rtol, 1e-10)
-        level = 0.0 if piece < _FEW else min(max(job.rtol, 1e-7), 1e-5)
         closes, certain = False, True
         for k in range(run.gaps):
+            level = max(abs(run.before[k]), abs(run.after[k])) < min(max(job.rtol, 1e-7), 1e-5) * _size(run, k)
+            run.level[k] = 1.0 if level and (piece == 0 or run.level[k]) else 0.0
             if _is_closed(run, k, False):
                 closes = True
                 certain &= run.bounds[2 * run.gaps + k] <= 0.0 and run.bounds[k] != -math.inf
             else:
-                certain &= _stays_open(run, k, h * (high - low), slack, level)
+                certain &= _stays_open(run, k, h * (high - low), _LEVEL if piece >= _FEW and run.level[k] else slack)
         if not certain and high - low > _FINEST:
             width = 0.5 * (high - low)
         elif closes:
@@ -116,18 +119,17 @@ def _is_closed(run: AdaptiveRun, k: int, exactly: bool) -> bool:
     return after < -margin or after != after and before == before
 
 
-def _stays_open(run: AdaptiveRun, k: int, length: float, slack: float, level: float) -> bool:
-    """By its bounds, by its slope keeping one sign, or by where its steepest lines from the two ends meet.
+def _size(run: AdaptiveRun, k: int) -> float:
+    return min(run.before[run.gaps + k], run.after[run.gaps + k], 1e300)
 
-    Bounds cannot show that two sides which move together, as twin patches do, never cross. So where a gap is within
-    `level` of 0 at both ends, they need only show that nothing large hides between.
-    """
+
+def _stays_open(run: AdaptiveRun, k: int, length: float, slack: float) -> bool:
+    """By its bounds, by its slope keeping one sign, or by where its steepest lines from the two ends meet."""
     before, after, least = run.before[k], run.after[k], run.bounds[k]
     if after != after:  # it may have a value in between
         return least != least
     falls, rises = -length * run.bounds[run.gaps + k], length * run.bounds[2 * run.gaps + k]
-    size = min(run.before[run.gaps + k], run.after[run.gaps + k], 1e300)
-    margin = (1e-3 if max(abs(before), abs(after)) < level * size else slack) * size + UNDERFLOW
+    margin = slack * _size(run, k) + UNDERFLOW
     if least >= min(before, after, 0.0) - margin or (falls <= 0.0 or rises <= 0.0) and least != -math.inf:
         return True
     return (before * rises + after * falls - falls * rises) / (falls + rises) >= -margin

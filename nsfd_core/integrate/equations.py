@@ -60,7 +60,7 @@ class Equations:
             "gap_values": values.program(gaps) if gaps else NOTHING,
             "gap_bounds": self._gap_bounds(watched) if gaps else NOTHING,
             "before": len(gaps), "after": len(gaps), "bounds": 3 * len(modes.gaps), "box": 4 * n * bool(gaps),
-            "powers": _MOST_TERMS + 1, "terms": (_MOST_TERMS, n),
+            "level": len(modes.gaps), "powers": _MOST_TERMS + 1, "terms": (_MOST_TERMS, n),
         }  # fmt: skip
         self._fields |= dict.fromkeys(("slope", "new_slope", "x", "error", "noise", "floor", "regrows"), n)
         self.work = 300 + 200 * n + 16 * len(self.rates.nodes) + 1000 * len(gaps)  # operations in an attempt, roughly

@@ -128,6 +128,7 @@ class AdaptiveRun(Run):
     before: Reals
     after: Reals
     bounds: Reals
+    level: Reals  # 1 for a gap that has stayed at 0, to the tolerance, in this step
     box: Reals  # the least and most of each state, then of its slope
     powers: Reals
     limit: Real  # on the next attempt alone
