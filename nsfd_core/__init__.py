@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from nsfd_core.model.files import load_model
     from nsfd_core.model.model import Model
 
+__version__ = "0.2.0"
+
 __all__ = [
     "InputError",
     "Model",
@@ -56,4 +58,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*__all__, "__version__"])

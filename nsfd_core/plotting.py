@@ -4,12 +4,19 @@ from __future__ import annotations
 
 import io
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from nsfd_core.errors import InputError
 from nsfd_core.storage import PathLike, check_writable, write_atomic
+
+if TYPE_CHECKING:
+    from nsfd_core.model.calendar import Calendar
 
 # Okabe and Ito's colour-blind-safe set, then Tol's. Black is kept for references and data.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255", "#999933")
@@ -26,6 +33,22 @@ def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
 def literal(text: str) -> str:
     """Users' text as a label: matplotlib would typeset "$...$" and hide a leading underscore."""
     return ("\u200a" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def time_axis(ax: Axes, t: Any, calendar: Calendar | None) -> Any:
+    """Label the horizontal axis, and give the times as it takes them: dates, if there is a calendar."""
+    dates = calendar and calendar.dates(t)
+    if dates is None or np.isnat(dates).any() or (dates < np.datetime64("0001-01-02")).any():
+        ax.set_xlabel("time t")
+        return t
+    ax.xaxis.set_major_locator(locator := AutoDateLocator())
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    ax.set_xlabel("date")
+    return date2num(dates)
+
+
+def time_text(t: float, calendar: Calendar | None) -> str:
+    return str(calendar.dates(t)).replace("T", " ") if calendar else f"t = {t:.4g}"
 
 
 def check_figure_path(path: PathLike) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import contextlib
 import os
+import re
 import stat
 from collections.abc import Iterable
 from pathlib import Path
@@ -51,6 +52,17 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"cannot write {path}: its folder does not exist. Create it or choose another.")
     if not _is_stream(path) and not os.access(target.parent, os.W_OK):
         raise InputError(f"cannot write {path}: its folder is not writable. Choose another.")
+    _check_not_protected(path)
+
+
+def _check_not_protected(path: PathLike) -> None:
+    """Replacing a file needs only its folder's permission, and root needs none. Its owner's wish still holds."""
+    if (
+        os.path.isfile(path)
+        and not _is_stream(path)
+        and not (os.stat(path).st_mode & 0o222 and os.access(path, os.W_OK))
+    ):
+        raise InputError(f"cannot write {path}: it is read-only. Choose another name, or make it writable.")
 
 
 def write_atomic(path: PathLike, content: str | bytes | Iterable[str]) -> None:
@@ -58,17 +70,18 @@ def write_atomic(path: PathLike, content: str | bytes | Iterable[str]) -> None:
     pieces = [content] if isinstance(content, str | bytes) else content
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{os.urandom(6).hex()}.tmp")
+    _check_not_protected(path)
     try:
-        stream = _is_stream(path)
-        with open(path if stream else draft, "wb") as file:
+        stream, descriptor = _is_stream(path), _descriptor(path)
+        with open(os.dup(descriptor) if descriptor else path if stream else draft, "wb") as file:
             file.writelines(piece.encode() if isinstance(piece, str) else piece for piece in pieces)
         if stream:
             return
         if target.exists():
             draft.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(draft, target)
-    except BrokenPipeError:
-        raise
+    except BrokenPipeError:  # its reader has enough
+        pass
     except OSError as error:
         raise InputError(f"cannot write {path}: {_cause(error)}. Choose another place.") from None
     finally:
@@ -77,8 +90,20 @@ def write_atomic(path: PathLike, content: str | bytes | Iterable[str]) -> None:
 
 
 def _is_stream(path: PathLike) -> bool:
-    """A pipe or a device is written to, never replaced."""
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+    """A pipe, a device or an open descriptor is written to, never replaced."""
+    return bool(_descriptor(path)) or os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def _descriptor(path: PathLike) -> int | None:
+    """The number behind a name such as /dev/stdout. Opening that anew would empty the file that it leads to."""
+    name = os.path.abspath(path)
+    for _ in range(40):
+        if found := re.fullmatch(r"/(?:dev|proc/(?:self|thread-self|\d+))/fd/(\d+)", name):
+            return int(found[1])
+        if not os.path.islink(name):
+            break
+        name = os.path.abspath(os.path.join(os.path.dirname(name), os.readlink(name)))
+    return None
 
 
 def _cause(error: Exception) -> str:

@@ -7,6 +7,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 
+from nsfd_core import __version__
 from nsfd_core.cli.common import guarded
 
 COMMANDS = {
@@ -30,6 +31,7 @@ def _run(words: list[str]) -> int:
         description="Positive, conservative time-stepping for compartment models.",
         epilog="Exit status: 0 done, 1 a check or a run failed, 2 bad input.",
     )
+    parser.add_argument("--version", action="version", version=f"nsfd {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         # Without abbreviations, a new flag can never break a script.

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import io
+import itertools
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,7 +21,38 @@ if TYPE_CHECKING:
     from nsfd_core.expr.numeric import Array
     from nsfd_core.model.model import Model
 
-_ROWS_AT_ONCE = 10_000
+_CELLS_AT_ONCE = 100_000
+_NAMED = re.compile(r"\s*[^\W\d]\w*\s*(\[.*?\])?\s*=(?!=)")
+_KEYED = re.compile(r"([^=\[]*\[.*?\]\s*)=(.*)", re.DOTALL)
+
+
+class _Lenient:
+    """Standard output whose reader may leave when it has enough, as `head` does. The exit status stays the job's."""
+
+    def __init__(self, stream: Any) -> None:
+        self.stream, self.left = stream, stream is None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+    def _try(self, action: str, *text: str) -> None:
+        try:
+            if not self.left:
+                getattr(self.stream, action)(*text)
+        except BrokenPipeError:
+            self.left = True
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())
+
+    def write(self, text: str) -> int:
+        self._try("write", text)
+        return len(text)
+
+    def writelines(self, pieces: Iterable[str]) -> None:
+        for piece in itertools.takewhile(lambda _: not self.left, pieces):
+            self.write(piece)
+
+    def flush(self) -> None:
+        self._try("flush")
 
 
 def guarded(program: str, job: Callable[[], int]) -> int:
@@ -29,7 +63,7 @@ def guarded(program: str, job: Callable[[], int]) -> int:
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.redirect_stdout(_Lenient(sys.stdout)):
         warnings.simplefilter("default", NsfdWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
@@ -51,8 +85,6 @@ def guarded(program: str, job: Callable[[], int]) -> int:
         except OSError as error:
             # Python would meet the same error again when it flushes on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            if isinstance(error, BrokenPipeError):  # the reader has enough, as `head` does
-                return 0
             say("error", f"{error}. Check the disk and the place of the output.")
             return 2
 
@@ -70,13 +102,32 @@ def add_model(parser: argparse.ArgumentParser) -> None:
 
 def add_run(parser: argparse.ArgumentParser) -> None:
     """The span, and how it is stepped through."""
-    parser.add_argument("--until", type=number, required=True, metavar="T", help="the end time")
-    parser.add_argument("--start", type=number, default=0.0, metavar="T0", help="the start time (default 0)")
+    parser.add_argument("--until", type=time, required=True, metavar="T", help="the end time, or date")
+    parser.add_argument("--start", type=time, default=0.0, metavar="T0", help="the start time (default 0)")
     parser.add_argument("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
     parser.add_argument("--h", type=number, metavar="H", help="the size of fixed steps")
     parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
     parser.add_argument("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
     parser.add_argument("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
+    parser.add_argument(
+        "--show",
+        action="append",
+        default=[],
+        metavar="NAME[=EXPRESSION]",
+        help="one more column, such as Rt or cases='flow(S, I)'; repeatable",
+    )
+
+
+def chosen_span(args: argparse.Namespace, model: Model) -> tuple[float, float]:
+    from nsfd_core.integrate.inputs import time_span
+
+    return time_span((args.start, args.until), model.system.calendar)
+
+
+def chosen_outputs(args: argparse.Namespace) -> dict[str, str] | None:
+    named = assignments("--show", (word for word in args.show if _NAMED.match(word)), "cases='flow(S, I)'")
+    pairs = (word.partition("=") if _NAMED.match(word) else (word, "", word) for word in args.show)
+    return {name.strip(): named.get(name.strip(), text.strip()) for name, _, text in pairs} or None
 
 
 def chosen_model(args: argparse.Namespace) -> Model:
@@ -87,19 +138,30 @@ def chosen_model(args: argparse.Namespace) -> Model:
     values: dict[str, dict[str, Any]] = {"parameter": {}, "state": {}}
     for name, value in assignments("--set", args.set, "beta=0.5").items():
         with located(f"--set {quoted(f'{name}={value}')}"):
-            values[kind_of(model, name)][name] = value
+            values[kind_of(model, name)][name] = listed(value)
     with located("--set"):
         return model.replace(values["parameter"], values["state"])
 
 
+def listed(text: str) -> Any:
+    """ "[1, 2, 3]" as a list, for a name with strata; any other text as it is."""
+    if not text.startswith("["):
+        return text
+    from nsfd_core.model.files import parse_toml
+
+    return parse_toml(f"value = {text}", ("value",))["value"]
+
+
 def kind_of(model: Model, name: str) -> str:
     """Whether `name` is a "state" or a "parameter"."""
-    from nsfd_core.expr.parser import plain
+    from nsfd_core.expr.spelling import plain
+    from nsfd_core.model.keys import split_key
 
-    if plain(name) not in model.system.scope:
-        raise unknown("parameter or state", name, [*model.parameters, *model.states])
-    kind = "state" if plain(name) in map(plain, model.states) else "parameter"
-    model.position(name, kind)
+    names = model.system.naming
+    if plain(split_key(name)[0]) not in names.scope:
+        raise unknown("parameter or state", name, [*names.blocks["parameter"], *names.blocks["state"]])
+    kind = names.kind(name) or "parameter"
+    names.locate(name, kind)
     return kind
 
 
@@ -107,7 +169,8 @@ def assignments(flag: str, words: Iterable[str], example: str) -> dict[str, str]
     """The repeated `flag name=value`."""
     pairs: dict[str, str] = {}
     for word in words:
-        name, _, value = (part.strip() for part in word.partition("="))
+        keyed = _KEYED.fullmatch(word)  # a label may hold a "="
+        name, value = (part.strip() for part in (keyed.groups() if keyed else word.partition("=")[::2]))
         if not (name and value):
             raise InputError(f"{flag} {quoted(word)} is not a name and a value. Write it like {flag} {example}.")
         if name in pairs:
@@ -129,6 +192,15 @@ def number(text: str) -> float:
         raise argparse.ArgumentTypeError(f"{quoted(text)}: {hint}") from None
 
 
+def time(text: str) -> float | str:
+    """An argument type: a number, or a date, which stays text until the model's calendar is known."""
+    from nsfd_core.model.calendar import as_date
+
+    if re.fullmatch(r"\s*\d{4}-\d\d-\d\d\s*", text) and not as_date(text):
+        raise argparse.ArgumentTypeError(f"there is no date {quoted(text)}. Write year-month-day.")
+    return text if as_date(text) else number(text)
+
+
 def spaced_times(start: float, until: float, every: float) -> Array:
     """start, start + every, ... and `until` itself."""
     import numpy as np
@@ -139,6 +211,11 @@ def spaced_times(start: float, until: float, every: float) -> Array:
     count = (until - start) / positive("--every", every)
     check_memory(2 * count, "Give a larger --every.")
     return np.append(start + every * np.arange(math.ceil(count * (1 - 1e-12))), until)
+
+
+def files_of(model: Model) -> list[str]:
+    """Those that it was read from."""
+    return [*filter(None, [model.source]), *model.files]
 
 
 def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ()) -> None:
@@ -156,10 +233,13 @@ def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ())
 
 
 def csv_lines(header: Sequence[str], columns: Sequence[Array]) -> Iterator[str]:
-    """A table at full precision, in pieces. The header holds only identifiers, so nothing needs quoting."""
-    yield ",".join(header) + "\n"
-    for first in range(0, len(columns[0]), _ROWS_AT_ONCE):
-        texts = [map(repr, column[first : first + _ROWS_AT_ONCE].tolist()) for column in columns]
+    """A table at full precision, in pieces. A spreadsheet takes each name in the header as text."""
+    names = ["'" + name if name[:1] in tuple("=+-@\t\r") else name for name in header]
+    yield ",".join('"' + n.replace('"', '""') + '"' if re.search('[,"\n;]', n) else n for n in names) + "\n"
+    rows = max(1, _CELLS_AT_ONCE // len(columns))
+    for first in range(0, len(columns[0]), rows):
+        parts = (column[first : first + rows] for column in columns)
+        texts = [part.astype(str) if part.dtype.kind == "M" else map(repr, part.tolist()) for part in parts]
         yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
 
 

@@ -8,9 +8,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from nsfd_core.cli.common import add_model, assignments, check_outputs, number
+from nsfd_core.cli.common import add_model, assignments, check_outputs, files_of, listed, number, time
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.parser import plain
 from nsfd_core.fitting.data import REPEATS
 from nsfd_core.fitting.fit import fit
 from nsfd_core.fitting.losses import LOSSES
@@ -48,10 +47,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     model = load_model(args.model)
-    check_outputs(None, args.plot, [args.model, args.data, args.method])
+    check_outputs(None, args.plot, [*files_of(model), args.data, args.method])
     # `fit` checks these names, since one that only --observe uses need not be in the model.
-    values = assignments("--set", args.set, "beta=0.5")
-    initial = {name: values.pop(name) for name in list(values) if plain(name) in map(plain, model.states)}
+    values = {name: listed(text) for name, text in assignments("--set", args.set, "beta=0.5").items()}
+    initial = {name: values.pop(name) for name in list(values) if model.system.naming.kind(name) == "state"}
     passed = ("loss", "time", "start", "unit", "dates", "decimal", "repeats", "method", "h", "rtol", "restarts", "seed")
     result = fit(
         model,
@@ -84,10 +83,10 @@ def _free(words: Sequence[str]) -> dict[str, Bounds]:
     return free
 
 
-def _bound(text: str) -> float | None:
+def _bound(text: str) -> Any:
     if not text.strip():
         return None
-    return float(text) if text.strip().lstrip("+-") == "inf" else number(text)
+    return float(text) if text.strip().lstrip("+-") == "inf" else time(text)
 
 
 def _as_json(result: Fit) -> str:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import sys
 
 from nsfd_core.cli.common import (
     add_model,
     add_run,
     check_outputs,
     chosen_model,
+    chosen_outputs,
+    chosen_span,
     csv_lines,
     deliver,
+    files_of,
     number,
     spaced_times,
 )
@@ -22,27 +26,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run(parser)
     parser.add_argument("--every", type=number, metavar="DT", help="the time between rows (default every step)")
     parser.add_argument("--out", metavar="F.csv", help="write the table here instead of printing it")
-    parser.add_argument("--plot", metavar="F.png", help="draw the states against time (.png, .pdf or .svg)")
+    parser.add_argument(
+        "--plot", metavar="F.png", help="draw the states, or else what --show adds (.png, .pdf or .svg)"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     model = chosen_model(args)
-    check_outputs(args.out, args.plot, [args.model, args.method])
+    check_outputs(args.out, args.plot, [*files_of(model), args.method])
+    span, outputs = chosen_span(args, model), chosen_outputs(args)
     solution = solve(
         model,
-        (args.start, args.until),
+        span,
         args.method,
         h=args.h,
-        t_eval=None if args.every is None else spaced_times(args.start, args.until, args.every),
+        t_eval=None if args.every is None else spaced_times(*span, args.every),
         denominator=args.denominator,
         rtol=args.rtol,
         atol=args.atol,
+        outputs=outputs,
     )
+    stopping = {model.system.number_of(k) for k, event in enumerate(model.system.events) if event.stop}
+    for t, k in [event for event in solution.events if event[1] in stopping][:1]:
+        print(f"nsfd: event {k + 1} ended the run at t = {t:.10g}.", file=sys.stderr)
     if args.plot:
+        from nsfd_core.integrate.figure import draw
         from nsfd_core.plotting import new_figure, save_figure
 
-        figure = new_figure()
-        solution.plot(ax=figure.add_subplot())
+        draw(solution, list(solution._outputs.named) if solution._outputs else [], None, figure := new_figure())
         save_figure(figure, args.plot)
-    deliver(csv_lines(["t", *model.states], [solution.t, *solution.y]), args.out)
+    columns = solution._columns()
+    deliver(csv_lines(list(columns), list(columns.values())), args.out)
     return 0

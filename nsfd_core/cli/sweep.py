@@ -18,11 +18,15 @@ from nsfd_core.cli.common import (
     assignments,
     check_outputs,
     chosen_model,
+    chosen_outputs,
+    chosen_span,
     csv_lines,
     deliver,
+    files_of,
     kind_of,
     number,
     spaced_times,
+    time,
 )
 from nsfd_core.ensemble.result import Sweep
 from nsfd_core.ensemble.sweep import check_room, sweep
@@ -30,6 +34,7 @@ from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import plain
 from nsfd_core.integrate.inputs import check_memory
+from nsfd_core.model.calendar import as_time
 from nsfd_core.model.model import Model
 from nsfd_core.storage import write_atomic
 
@@ -57,24 +62,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     model = chosen_model(args)
-    check_outputs(args.out, args.plot, [args.model, args.method])
-    times = None if args.every is None else spaced_times(args.start, args.until, args.every)
+    check_outputs(args.out, args.plot, [*files_of(model), args.method])
+    span = chosen_span(args, model)
+    times = None if args.every is None else spaced_times(*span, args.every)
     varied = _grid(model, args, 1 if times is None else len(times))
     result = sweep(
         model,
-        (args.start, args.until),
+        span,
         args.method,
         h=args.h,
         t_eval=times,
-        parameters={name: values for name, values in varied.items() if name not in model.states},
-        initial={name: values for name, values in varied.items() if name in model.states},
+        parameters=_of_kind(model, varied, "parameter"),
+        initial=_of_kind(model, varied, "state"),
+        outputs=chosen_outputs(args),
         denominator=args.denominator,
         rtol=args.rtol,
         atol=args.atol,
         workers=args.workers,
     )
     # A start's column needs another name than the state's own.
-    columns = {f"{name}(0)" if name in model.states else name: values for name, values in varied.items()}
+    columns = {f"{name}(0)" if kind_of(model, name) == "state" else name: values for name, values in varied.items()}
     if args.plot:
         from nsfd_core.ensemble.figure import draw
         from nsfd_core.plotting import save_figure
@@ -85,6 +92,14 @@ def run(args: argparse.Namespace) -> int:
     else:
         deliver(_table(result, columns), args.out)
     return 1 if result.failures else 0
+
+
+def _of_kind(model: Model, varied: dict[str, Array], kind: str) -> dict[str, Array]:
+    """A name with strata gives all its members the one value."""
+    shapes = {
+        name: model.system.naming.locate(name, kind).places.shape for name in varied if kind_of(model, name) == kind
+    }
+    return {name: np.multiply.outer(varied[name], np.ones(shape)) for name, shape in shapes.items()}
 
 
 def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array]:
@@ -98,19 +113,20 @@ def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array
             if plain(name) in taken:
                 raise InputError(f"{name} is also given by --set or another --vary. Keep one.")
             taken.add(plain(name))
-            ranges[own[plain(name)]] = _range(text)
+            ranges[own.get(plain(name), name)] = _range(text, model)
     members = math.prod(count for _, _, count in ranges.values())
     check_memory(min(members, 1e300) * len(ranges), "Give fewer values with --vary.")
-    check_room(model, members, times)
+    check_room(model.system, members, times)
     axes = np.meshgrid(*(np.linspace(*numbers) for numbers in ranges.values()), indexing="ij")
     return {name: axis.ravel() for name, axis in zip(ranges, axes, strict=True)}
 
 
-def _range(text: str) -> tuple[float, float, int]:
+def _range(text: str, model: Model) -> tuple[float, float, int]:
     if text.count(":") != 2:
         raise InputError(f"give the lowest value, the highest and how many, like --vary {_EXAMPLE}.")
     try:
-        low, high, count = map(number, text.split(":"))
+        *ends, last = text.split(":")
+        (low, high), count = (as_time(time(end), model.system.calendar) for end in ends), number(last)
     except argparse.ArgumentTypeError as error:
         raise InputError(str(error)) from None
     if count != int(count) or count < (1 if low == high else 2):
@@ -122,19 +138,23 @@ def _range(text: str) -> tuple[float, float, int]:
 
 def _table(result: Sweep, varied: dict[str, Array]) -> Iterator[str]:
     """A row for each member and time, made a few members at a time."""
-    header, times = [*varied, "t", *result.states], len(result.t)
-    size = max(1, _ROWS_AT_ONCE // times)
-    for first in range(0, len(result.y), size):
-        y = result.y[first : first + size]
-        values = [np.repeat(column[first : first + size], times) for column in varied.values()]
-        states = [rows.ravel() for rows in y.swapaxes(0, 1)]
-        yield from islice(csv_lines(header, [*values, np.tile(result.t, len(y)), *states]), bool(first), None)
+    columns, (members, _, times) = result._columns(), result.y.shape
+    every = [column[:, None] for column in varied.values()] + list(columns.values())
+    size = max(1, _ROWS_AT_ONCE // times // len(every))
+    for first in range(0, members, size):
+        parts = [np.broadcast_to(column, (members, times))[first : first + size].ravel() for column in every]
+        yield from islice(csv_lines([*varied, *columns], parts), bool(first), None)
 
 
 def _archive(result: Sweep, varied: dict[str, Array]) -> Iterator[Any]:
     """The bytes of an .npz file, in pieces: `numpy.savez` would need a second copy of the output in memory."""
     arrays = {"format": 1, "t": result.t, "y": result.y, "states": result.states}
     arrays |= {"varied": list(varied), "values": np.column_stack(list(varied.values()))}
+    columns = result._columns()
+    if shown := list(columns)[1 + len(result.states) + result._is_date("date") :]:
+        arrays |= {"shown": shown, "outputs": np.stack([columns[name] for name in shown], axis=1)}
+    arrays |= {"date": columns["date"]} if result._is_date("date") else {}
+    arrays |= {"x": result.x} if result._system.space else {}
     pieces: list[bytes] = []
 
     def write(data: bytes) -> int:
@@ -144,7 +164,7 @@ def _archive(result: Sweep, varied: dict[str, Array]) -> Iterator[Any]:
     sink: Any = SimpleNamespace(write=write, flush=lambda: None)
     with zipfile.ZipFile(sink, "w") as archive:
         for name, value in arrays.items():
-            array = np.asarray(value)
+            array = np.asarray(value, order="C")
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
                 for first in range(0, array.size, _ROWS_AT_ONCE):

@@ -97,11 +97,13 @@ def _optimise(module: Any, machine: Any, thoroughly: bool) -> None:
     with llvm.create_pipeline_tuning_options(speed_level=2) as options:
         options.loop_vectorization = options.slp_vectorization = False
         options.loop_unrolling = options.loop_interleaving = False
-        with llvm.create_pass_builder(machine, options) as builder:
-            with builder.getModulePassManager() if thoroughly else llvm.create_new_module_pass_manager() as passes:
-                for name in () if thoroughly else ("always_inliner", "sroa", "simplify_cfg"):
-                    getattr(passes, f"add_{name}_pass")()
-                passes.run(module, builder)
+        with (
+            llvm.create_pass_builder(machine, options) as builder,
+            builder.getModulePassManager() if thoroughly else llvm.create_new_module_pass_manager() as passes,
+        ):
+            for name in () if thoroughly else ("always_inliner", "sroa", "simplify_cfg"):
+                getattr(passes, f"add_{name}_pass")()
+            passes.run(module, builder)
 
 
 @functools.cache

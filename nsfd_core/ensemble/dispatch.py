@@ -128,7 +128,7 @@ def _submit(executor: Executor, payload: bytes, members: Members) -> Future[Any]
 
 def _run_elsewhere(payload: bytes, members: Members) -> tuple[Array, Report]:
     job = _unpickled(payload)
-    out = np.empty((members.count, len(job.model.states), len(job.times)))
+    out = np.empty((members.count, job.rows, len(job.times)))
     return out, job.run(members, out)
 
 

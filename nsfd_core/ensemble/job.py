@@ -48,6 +48,11 @@ class Job:
     times: Array
     method: Method
     count: int  # of all the members
+    system: System  # the model's, with any counters
+
+    @property
+    def rows(self) -> int:
+        return len(self.system.y) + len(self.system.settable)
 
     def run(self, members: Members, out: Array, halt: threading.Event | None = None) -> Report:
         """Fill `out`. What a member gets depends on its own values alone."""
@@ -58,8 +63,9 @@ class Job:
             except InputError as error:
                 report.fail(member, error)
         left = np.delete(np.arange(members.count), list(report.failures)) if report.failures else None
-        batch = Integrator.of(model.system, method).run_many(
-            method, model.p + model.y0, *members.varied(model), self.span, self.times, out,
+        values = np.append(model.values, [0.0] * self.system.counters)
+        batch = Integrator.of(self.system, method).run_many(
+            method, values, *members.varied(model), self.span, self.times, out,
             members=left, coming=self.count, halt=halt,
         )  # fmt: skip
         if report.failures:
@@ -78,13 +84,16 @@ def _drifted(system: System, start: Array, end: Array) -> Indices:
     drifted = np.zeros(len(start), bool)
     for weights in () if system.events else system.conserved:
         change = sum(float(weight) * (end[:, i] - start[:, i]) for i, weight in weights.items())
-        drifted |= np.abs(change) > 1e-9 * sum(abs(float(w)) * (start[:, i] + end[:, i]) for i, w in weights.items())
+        drifted |= np.abs(change) > 1e-9 * sum(
+            abs(float(w)) * (abs(start[:, i]) + abs(end[:, i])) for i, w in weights.items()
+        )
     return np.flatnonzero(drifted)
 
 
 def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
     """The members whose values `solve` might refuse, so that only those need its slow checks."""
     p, y0 = p.T.copy(), y0.T.copy()
+    y0[sorted(system.signed)] = abs(y0[sorted(system.signed)])
     bad = ~(np.isfinite(p).all(axis=0) & ((y0 >= 0) & (y0 < np.inf)).all(axis=0))
     if system.written_flows is not None or (p < 0).any():
         largest = y0.max(axis=0)

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.expr.graph import symbols_in
+from nsfd_core.expr.graph import variation
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.inputs import check_memory, check_rates, surely_forward
 from nsfd_core.integrate.timeline import plan
+from nsfd_core.model.arrays import is_single
+from nsfd_core.model.calendar import as_times
 from nsfd_core.model.model import Model
 
 _TRIED = 64
@@ -35,8 +37,9 @@ class Members:
         """Members × parameters, and members × starts."""
         p, y0 = np.empty((self.count, len(model.p))), np.empty((self.count, len(model.y0)))
         for table, shared, own in ((p, model.p, self.p), (y0, model.y0, self.y0)):
-            for k, value in enumerate(shared):
-                table[:, k] = own.get(k, value)
+            table[:] = shared
+            for k, column in own.items():
+                table[:, k] = column
         return p, y0
 
     def varied(self, model: Model) -> tuple[Any, Array]:
@@ -79,8 +82,10 @@ def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float,
         {model.position(name, "state"): column for name, column in y0.items()},
     )
     varied = {model.system.p[k]: column for k, column in members.p.items()}
-    following = {i: start for i, start in model.starts.items() if not symbols_in(start).isdisjoint(varied)}
-    members.y0.update(zip(following, evaluate(following.values(), model.bindings | varied), strict=True))
+    varies = variation(varied)
+    following = {i: start for i, start in model.starts.items() if varies(start)}
+    if following:
+        members.y0.update(zip(following, evaluate(following.values(), model.bindings | varied), strict=True))
     ordinary = all(
         column.min() >= 0 and column.max() < np.inf for column in (*members.p.values(), *members.y0.values())
     )
@@ -92,21 +97,39 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
     if values is not None and not (isinstance(values, Mapping) or hasattr(values, "items")):
         raise InputError('parameters and initial map names to values, such as {"beta": [0.3, 0.4, 0.5]}.')
     shared, columns = {}, {}
+    system = model.system
+    names = system.states if kind == "state" else system.parameters
     for name, value in () if values is None else values.items():
-        model.position(name, kind)
-        if isinstance(value, str) or not hasattr(value, "__len__"):
-            shared[name] = value
-            continue
+        indices, places = system.naming.locate(name, kind)
+        own = [names[k] for k in places.ravel().tolist()] if columns or not indices else []
+        for member in own:
+            columns.pop(member, None)
+        spatial = bool(indices) and indices[-1].stratum.cells
         with located(f"{'parameter' if kind == 'parameter' else 'initial value of'} {name}"):
-            column = _column(value)
-        if column.size == 1:
-            shared[name] = column.item()
+            if is_single(value) or indices and not _has_members(value, places.shape, spatial):
+                shared[name] = value
+                continue
+            table = _column(as_times(value, system.calendar), places.shape)
+        if len(table) == 1:
+            shared[name] = table[0] if indices else table.item()
         else:
-            columns[name] = column
+            columns |= dict(zip((names[k] for k in places.flat), table.reshape(len(table), -1).T.copy(), strict=True))
     return shared, columns
 
 
-def _column(value: Any) -> Array:
+def _has_members(value: Any, shape: tuple[int, ...], spatial: bool) -> bool:
+    """Whether it has one more axis than the strata."""
+    try:
+        own = () if isinstance(value, Mapping) else np.shape(value)
+    except ValueError:
+        return False
+    if len(own) == 1 and own != shape and not (spatial and own == shape[:-1]):
+        wanted = " × ".join(map(str, shape))
+        raise InputError(f"it has {own[0]} values. Give {wanted} for all members, or an array of members × {wanted}.")
+    return len(own) > len(shape)
+
+
+def _column(value: Any, shape: tuple[int, ...]) -> Array:
     check_memory(len(value) if getattr(value, "ndim", 1) else 1, "Sweep fewer members at a time.")
     try:
         column = np.asanyarray(value)
@@ -115,7 +138,9 @@ def _column(value: Any) -> Array:
         column = np.ma.filled(column.astype(float), np.nan) if type(column) is not np.ndarray else column.astype(float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{quoted(value)} is not a list of real numbers. Give one number for each member.") from None
-    if column.ndim > 1:
+    if shape and column.shape[1:] != shape:
+        raise InputError(f"the array has the shape {column.shape}. Give members × {' × '.join(map(str, shape))}.")
+    if column.ndim > 1 + len(shape):
         raise InputError(f"the array has the shape {column.shape}. Give one number for each member: use .ravel().")
     if not column.size:
         raise InputError("the list is empty. Give one number for each member.")

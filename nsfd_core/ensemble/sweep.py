@@ -23,13 +23,15 @@ from nsfd_core.ensemble.result import Sweep
 from nsfd_core.ensemble.room import new_output
 from nsfd_core.errors import InputError, NsfdWarning, quoted
 from nsfd_core.expr.numeric import Array
-from nsfd_core.integrate.choice import choose_method
+from nsfd_core.integrate.choice import choose_method, counting
 from nsfd_core.integrate.drift import lost_total
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, output_times, time_span
 from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model
+from nsfd_core.model.outputs import Outputs
+from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
 
 MOST_WORKERS = 1024
@@ -40,7 +42,7 @@ _CHECKED_TOTALS = 8  # members
 
 def sweep(
     model: Model | PathLike,
-    t_span: Sequence[float],
+    t_span: Sequence[Any],
     method: PathLike = "auto",
     *,
     h: float | None = None,
@@ -53,43 +55,50 @@ def sweep(
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
+    outputs: Mapping[str, str] | None = None,
 ) -> Sweep:
     """Run `model` as `solve` does, once for each member. A list in `parameters` or `initial` has a value for each.
 
     Without `t_eval` the outputs are every fixed step, or else 101 evenly spaced times. The work goes to `workers`
     threads (one per core unless given), or to `executor`; the results are the same to the last bit. A member that
-    fails has NaN outputs and its error in the result's `failures`, and there is one warning for them all.
+    fails has NaN outputs and its error in the result's `failures`, and there is one warning for them all. After
+    an event has ended a member's run, its outputs are NaN too.
     """
-    span = time_span(t_span)
-    model, members = read_members(as_model(model), parameters, initial, span)
+    model = as_model(model)
+    span, n = time_span(t_span, model.system.calendar), len(model.y0)
+    model, members = read_members(model, parameters, initial, span)
     threads = _threads(workers)
     if not (executor is None or callable(getattr(executor, "submit", None))):
         raise InputError(f"executor is {quoted(executor)}. Give a concurrent.futures executor, or leave it out.")
     if hasattr(executor, "get_executor"):
         raise InputError("executor is a Dask client. Give client.get_executor().")
-    chosen = choose_method(model.system, method, h, denominator, rtol, atol)
-    times = None if t_eval is None else output_times(t_eval, *span)
+    shown = None if outputs is None else Outputs(model.system, outputs)
+    system = counting(model.system, shown.tallies if shown else (), method, h)
+    chosen = choose_method(system, method, h, denominator, rtol, atol)
+    times = None if t_eval is None else output_times(t_eval, *span, system.calendar)
     grid = Grid(*span, chosen.h) if chosen.step else None
     count = len(times) if times is not None else grid.steps + 1 if grid else _DEFAULT_TIMES
-    check_room(model, members.count, count)
+    check_room(system, members.count, count)
     if times is None:
         times = grid.times() if grid else np.linspace(*span, count if span[1] > span[0] else 1)
 
-    job = Job(model, span, times, chosen, members.count)
-    y = new_output(members.count, len(model.states), len(times))
+    job = Job(model, span, times, chosen, members.count, system)
+    y = new_output(members.count, job.rows, len(times))
     chunks = (
         on_threads(job, members, y, threads) if executor is None else on_executor(job, members, y, executor, threads)
     )
     with contextlib.closing(chunks):
         report = _gather(chunks, members.count, progress)
-    for note in filter(None, [*_notes(job, members, y, report), chosen.note]):
+    y, more = (y, None) if job.rows == n else (y[:, :n], y[:, n:])
+    overruns = [series.overrun(*span) for series in system.series]
+    for note in filter(None, [*_notes(job, members, y, report), chosen.note, *overruns]):
         warnings.warn(note, NsfdWarning, stacklevel=2)
-    return Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members)
+    return Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members, more, shown)
 
 
-def check_room(model: Model, members: int, times: int) -> None:
+def check_room(system: System, members: int, times: int) -> None:
     check_memory(
-        float(members) * len(model.states) * times,
+        float(members) * (len(system.y) + len(system.settable)) * times,
         "Ask for fewer times, with t_eval or --every, or sweep the members in several parts.",
     )
 
@@ -144,11 +153,13 @@ def _notes(job: Job, members: Members, y: Array, report: Report) -> list[str | N
 def _lost_total(job: Job, members: Members, y: Array, report: Report) -> str | None:
     """Whether a scheme keeps a total is a matter of its form, so a few members show it."""
     method, (t0, t1) = job.method, job.span
+    if not all(event.is_plain for event in job.system.events):  # their times are not kept
+        return None
     steps = (t1 - t0) / method.h if method.step else 1e6
     for member in np.unique(np.linspace(0, members.count - 1, _CHECKED_TOTALS).astype(int)).tolist():
         if member not in report.failures:
             model = members.one(job.model, member)
-            timeline = plan(model.system, model.p, t0, t1)
-            if lost := lost_total(model, method.name, timeline, job.times, y[member], steps, method.rtol):
+            events = plan(model.system, model.p, t0, t1).happenings
+            if lost := lost_total(model, method.name, events, job.times, y[member], steps, method.rtol):
                 return f"in {members.describe(job.model, member)}, {lost}"
     return None

@@ -47,7 +47,13 @@ _IN_OTHER_TERMS: dict[str, Callable[..., Expr]] = {
     "sign": lambda x: where(x < 0, -1, where(x > 0, 1, 0)),
     "round": lambda x: call("floor", x + 0.5),
 }
-FUNCTIONS = (*(name for name, operator in OPERATORS.items() if operator.for_users), *_IN_OTHER_TERMS, "pow", "mod", "sum")
+FUNCTIONS = (
+    *(name for name, operator in OPERATORS.items() if operator.for_users),
+    *_IN_OTHER_TERMS,
+    "pow",
+    "mod",
+    "sum",
+)
 
 
 def parse(source: object, scope: Scope, functions: Functions | None = None) -> Expr:

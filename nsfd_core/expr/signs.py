@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 
 from nsfd_core.expr.graph import LONG, ONE, ZERO, Expr, Signed, call, fold, rebuild, symbols_in, where
 from nsfd_core.expr.operators import OPERATORS
@@ -11,6 +12,11 @@ from nsfd_core.expr.operators import OPERATORS
 def nonnegative(root: Expr) -> bool:
     """True if `root` cannot be negative. False only means that its form does not show it."""
     return fold([root], _nonnegative, {node: _long_nonnegative(node) for node in _long_sums(root)})[0]
+
+
+def all_nonnegative(roots: Iterable[Expr]) -> list[bool]:
+    """The same for each of many, in one pass."""
+    return fold(roots, _nonnegative)
 
 
 @functools.lru_cache(maxsize=256)

@@ -42,7 +42,11 @@ def terms_in(template: Expr) -> int:
     """About how many operations it expands to."""
     free: dict[Expr, tuple[Index, ...]] = {}
     fold([_factored(template)], _free, free)
-    spans = (free[node.args[0] if node.op == "sum" else node] for node in free if node.args and (free[node] or node.op == "sum"))
+    spans = (
+        free[node.args[0] if node.op == "sum" else node]
+        for node in free
+        if node.args and (free[node] or node.op == "sum")
+    )
     return sum(math.prod(len(index.stratum) for index in span) for span in spans)
 
 
@@ -141,7 +145,7 @@ def _each(op: str, arity: int) -> np.ufunc:
 
 
 def _settled(op: str, args: Sequence[Any]) -> Any:
-    """Where an argument is an error, or a condition on the indices alone. A branch that is not taken may be an error."""
+    """Where an argument is an error, or a condition on the indices alone. A branch not taken may be an error."""
     if op == "where" and type(args[0]) is bool:
         return args[1] if args[0] else args[2]
     if op in ("and", "or") and any(arg is (op == "or") for arg in args):

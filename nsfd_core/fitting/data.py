@@ -13,7 +13,8 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
-from nsfd_core.tables.dates import ORDERS, UNITS, elapsed, holds_dates, read_dates, read_start
+from nsfd_core.model.calendar import Calendar
+from nsfd_core.tables.dates import ORDERS, UNITS, elapsed, holds_dates, is_date, read_dates, read_start
 from nsfd_core.tables.notes import drop_blank_rows
 from nsfd_core.tables.numbers import MARKS, read_numbers
 from nsfd_core.tables.table import Column, read_table
@@ -49,11 +50,14 @@ def read_data(
     dates: str | None = None,
     decimal: str | None = None,
     repeats: str | None = None,
+    calendar: Calendar | None = None,
 ) -> Data:
     choices = (("--unit", unit, UNITS), ("--dates", dates, ORDERS), ("--decimal", decimal, MARKS))
     for flag, choice, known in (*choices, ("--repeats", repeats, REPEATS)):
         if choice is not None and choice not in tuple(known):
             raise unknown(flag, choice, known)
+    if calendar:
+        start, unit = _by_calendar(calendar, start, unit)
     table = read_table(data, columns, time)
     with located(table.source):
         drop_blank_rows(table)
@@ -65,6 +69,8 @@ def read_data(
             t, t0 = [elapsed(day, origin) / UNITS[unit or "days"] for day in days], 0.0
             label = f"{unit or 'days'} since {origin.isoformat(' ')[:19].removesuffix(' 00:00:00')}"
             values = read_numbers(table.observed, decimal, table.separator)
+        elif calendar:
+            (t, *values), t0 = read_numbers([clock, *table.observed], decimal, table.separator), 0.0
         elif unit is not None:
             raise InputError(f"--unit is for dates, and {quoted(clock.name)} holds numbers: the model's own times.")
         else:
@@ -74,7 +80,7 @@ def read_data(
             k = t.index(first)
             raise InputError(
                 f"{clock.place(k)}: {quoted(clock.cells[k])} is before the start, when the initial values hold. "
-                "Give an earlier --start, or remove the row."
+                f"Give an earlier {'start in the calendar' if calendar else '--start'}, or remove the row."
             )
         for column, numbers in zip(table.observed, values, strict=True):
             if all(map(math.isnan, numbers)):
@@ -84,6 +90,17 @@ def read_data(
         if t != sorted(set(t)):
             _put_in_order(found, clock, repeats)
     return found
+
+
+def _by_calendar(calendar: Calendar, start: Any, unit: str | None) -> tuple[datetime, str]:
+    if unit not in (None, calendar.unit):
+        raise InputError(f"the model's calendar counts in {calendar.unit}, and --unit cannot move t. Leave it out.")
+    if str(start) not in ("None", "0", "0.0") and not (is_date(start) and read_start(start, None) == calendar.start):
+        raise InputError(
+            f"the model's calendar puts t = 0 on {calendar.dates(0)}, when the initial values hold, and --start "
+            "cannot move t. Leave it out, or change the calendar."
+        )
+    return calendar.start, calendar.unit
 
 
 def _numeric_start(start: Any, t: Sequence[float], clock: Column) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Integral
@@ -19,9 +20,10 @@ from nsfd_core.fitting.observe import read_observed
 from nsfd_core.fitting.problem import Problem, Solving
 from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.search import polish, search
-from nsfd_core.fitting.space import Axis, Bounds, Space, make_axis, read_free
+from nsfd_core.fitting.space import MAX_FREE, Axis, Bounds, Space, make_axis, read_free
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
+from nsfd_core.model.keys import split_key
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 
@@ -67,8 +69,9 @@ def fit(
         raise InputError('observe maps each column to an expression, such as {"cases": "flow(S, I)"}.')
     _check_count("restarts", restarts or 0, MAX_RESTARTS)
     _check_count("seed", seed, 2**63)
-    bounds = read_free(free)
-    model, extras = _with_values(as_model(model), parameters, initial, bounds)
+    model = as_model(model)
+    bounds = _by_member(model, read_free(free, model.system.calendar))
+    model, extras = _with_values(model, parameters, initial, bounds)
     texts = [(str(column), text) for column, text in observe.items()]
     observed = read_observed(model.system, texts, list(extras))
     for name in extras:
@@ -79,9 +82,10 @@ def fit(
         raise InputError("free gives one name in two spellings. Keep one.")
 
     reading = {"time": time, "start": start, "unit": unit, "dates": dates, "decimal": decimal, "repeats": repeats}
-    table = read_data(data, [column for column, _ in texts], **reading)
+    table = read_data(data, [column for column, _ in texts], calendar=model.system.calendar, **reading)
     notes = checks.prepare(table, observed, loss, len(bounds))
     check_rates(model, table.start)
+    notes += filter(None, (series.overrun(table.start, table.t[-1]) for series in model.system.series))
     known = {name: value or 0.0 for name, value in extras.items()}
     problem = Problem(model, known, space, table, observed, LOSSES[loss], Solving(method, h, rtol))
     with np.errstate(all="ignore"):
@@ -103,14 +107,29 @@ def _check_count(name: str, value: Any, most: int) -> None:
         raise InputError(f"{name} is {quoted(value)}. Give a whole number from 0 to {most:,}.")
 
 
+def _by_member(model: Model, bounds: dict[str, Bounds]) -> dict[str, Bounds]:
+    """A name with strata frees each of its members. A later key gives one of them other bounds."""
+    found, names = {}, model.system.naming
+    for name, pair in bounds.items():
+        kind = names.kind(name)
+        if kind and plain(split_key(name)[0]) in names.arrays:
+            every = names.states if kind == "state" else names.parameters
+            found |= {every[k]: pair for k in names.locate(name, kind).places.flat}
+        else:
+            found[name] = pair
+    if len(found) > MAX_FREE:
+        raise InputError(f"free stands for {len(found):,} values, and the limit is {MAX_FREE}. Free fewer.")
+    return found
+
+
 def _with_values(
     model: Model, parameters: Values | None, initial: Values | None, free: Iterable[str]
 ) -> tuple[Model, dict[str, float | None]]:
     """The model with its own values put in, and the names that it lacks, each with its value if it has one."""
     scope = model.system.scope
-    extras: dict[str, float | None] = {name: None for name in free if plain(name) not in scope}
+    extras: dict[str, float | None] = {name: None for name in free if plain(split_key(name)[0]) not in scope}
     if isinstance(parameters, Mapping):
-        for name in (name for name in parameters if plain(str(name)) not in scope):
+        for name in (name for name in parameters if plain(split_key(name)[0]) not in scope):
             with located(f"parameter {name}"):
                 extras[str(name)] = parse_number(parameters[name], {})
         parameters = {name: value for name, value in parameters.items() if str(name) not in extras}
@@ -120,10 +139,12 @@ def _with_values(
 def _axis(model: Model, extras: Mapping[str, float | None], name: str, bounds: Bounds) -> Axis:
     if name in extras:
         return make_axis(name, bounds, extras[name], is_state=False)
-    is_state = plain(name) in map(plain, model.states)
+    is_state = model.system.naming.kind(name) == "state"
     k = model.position(name, "state" if is_state else "parameter")
     names, values = (model.states, model.y0) if is_state else (model.system.parameters, model.p)
-    return make_axis(names[k], bounds, values[k], is_state)
+    if is_state and k in model.system.signed and bounds[0] is None:
+        bounds = -math.inf, bounds[1]
+    return make_axis(names[k], bounds, values[k], is_state and k not in model.system.signed)
 
 
 def _failure(problem: Problem) -> Exception:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.graph import TIME, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.fitting.data import Data
@@ -18,6 +18,8 @@ from nsfd_core.fitting.runs import Runs, choose_runs
 from nsfd_core.fitting.space import Space
 from nsfd_core.lazy import lazy
 from nsfd_core.model.model import Model
+from nsfd_core.model.outputs import RT
+from nsfd_core.model.reproduction import effective_number
 from nsfd_core.schemes.table import pinned
 from nsfd_core.storage import PathLike
 
@@ -51,14 +53,18 @@ class Problem:
         system = model.system
         names = [*system.parameters, *system.states, *extras]
         self._fixed = np.array([[*model.p, *model.y0, *extras.values()]])
-        self._free = np.array([names.index(name) for name in space.names])
+        place = {name: k for k, name in enumerate(names)}
+        self._free = np.array([place[name] for name in space.names])
         self._p, self._y0 = slice(len(model.p)), slice(len(model.p), len(model.p) + len(model.y0))
         self._starts = {len(model.p) + i: s for i, s in model.starts.items() if system.states[i] not in space.names}
-        outputs = {s: k for k, s in enumerate((*system.y, *observed.counters)) if s in observed.symbols}
+        rows = (*system.y, *observed.counters, *(system.p[k] for k in system.settable))
+        outputs = {s: k for k, s in enumerate(rows) if s in observed.symbols}
         self._outputs = list(outputs.items())
         direct = all(expression in outputs for expression in observed.expressions)
         self._plain_outputs = [outputs[expression] for expression in observed.expressions] if direct else None
-        self._constants = [(s, names.index(s.value)) for s in observed.symbols - {*outputs, TIME}]
+        self._constants = [(s, place[s.value]) for s in observed.symbols - {*outputs, TIME}]
+        self._reads_rt = RT in symbols_in(*observed.expressions)
+        self._unsigned = [k for i, k in enumerate(range(self._y0.start, self._y0.stop)) if i not in system.signed]
         self._expressions = exact_zeros(observed.expressions, [s for s, _ in self._constants])
 
         self.times = data.t if (data.t[1:] > data.t[:-1]).all() else np.unique(data.t)
@@ -107,7 +113,7 @@ class Problem:
     def curves(self, points: Array, times: Array, rough: bool = False) -> Array:
         """Points × columns × times; NaN where the model cannot be run."""
         inputs = self.inputs(points)
-        if self._starts and not (possible := inputs[:, self._y0].min(axis=1) >= 0).all():
+        if self._starts and not (possible := inputs[:, self._unsigned].min(axis=1, initial=0) >= 0).all():
             curves = np.full((len(points), len(self.data.columns), len(times)), math.nan)
             if possible.any():
                 curves[possible] = self.curves(points[possible], times, rough)
@@ -118,7 +124,10 @@ class Problem:
             return outputs.take(self._plain_outputs, axis=1)
         values = {s: outputs[:, k] for s, k in self._outputs} | {s: inputs[:, k, None] for s, k in self._constants}
         blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
-        return np.stack([curve + blank for curve in evaluate(self._expressions, values | {TIME: times})], 1)
+        values[TIME] = times
+        if self._reads_rt:
+            values[RT] = effective_number(self.model.system, values)
+        return np.stack([curve + blank for curve in evaluate(self._expressions, values)], 1)
 
     def predict(self, points: Array, rough: bool = False) -> Array:
         """Points × observations."""

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from nsfd_core.errors import InputError, SolveError, quoted
-from nsfd_core.expr.graph import TIME, Expr, total
+from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.fitting.observe import Tally
-from nsfd_core.integrate.choice import Method, choose_method
+from nsfd_core.integrate.choice import Method, choose_method, counts_flows
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.timeline import plan
-from nsfd_core.model.flows import Flow
+from nsfd_core.model.counting import Tally, rate_of, with_counters
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
@@ -36,7 +33,10 @@ class Runs:
     warning: str | None = None
 
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
-        """Members × (states, then tallies) × times; NaN for a member that fails. `rough` is enough for ranking."""
+        """Members × (states, tallies, then the parameters that events set) × times; NaN for a member that fails.
+
+        `rough` is enough for ranking.
+        """
         raise NotImplementedError
 
     def sharpen(self) -> bool:
@@ -47,52 +47,37 @@ class Runs:
 def choose_runs(
     model: Model, tallies: Sequence[Tally], t0: float, method: PathLike, h: float | None, rtol: float | None
 ) -> Runs:
-    chosen = choose_method(model.system, method, h, None, rtol, None)
+    counted = counts_flows(method)
+    system = with_counters(model.system, tallies, h is not None) if counted else model.system
+    chosen = choose_method(system, method, h, None, rtol, None)
     if chosen.note:  # a tolerance that has no effect would pass for the accuracy of the estimates
         raise InputError(f"{chosen.name} takes fixed steps here. Give their size h, above 0, and no rtol.")
-    return (FixedRuns if chosen.step else AdaptiveRuns)(model.system, tallies, t0, chosen)
+    return CountedRuns(system, t0, chosen) if counted else IntegratedRuns(system, tallies, t0, chosen)
 
 
-def _rate(system: System, tally: Tally) -> Expr:
-    return total(count * system.flows[k].rate for k, count in tally)
-
-
-def _with_counters(system: System, tallies: Sequence[Tally]) -> System:
-    """Each counter is one more target of its flows, so it gets what really passes when a source runs empty."""
-    flows = list(system.flows)
-    for i, tally in enumerate(tallies, len(system.y)):
-        for k, count in tally:
-            flows[k] = Flow(flows[k].sources, (*flows[k].targets, (i, count)), flows[k].rate)
-    return dataclasses.replace(
-        system,
-        states=(*system.states, *(f"counter.{k + 1}" for k in range(len(tallies)))),
-        rhs=(*system.rhs, *(_rate(system, tally) for tally in tallies)),
-        written_flows=tuple(flows),
-    )
-
-
-class AdaptiveRuns(Runs):
+class CountedRuns(Runs):
     """The counters restart at each output, so a small count after a large total keeps all its digits."""
 
-    def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: Method) -> None:
-        if tallies:
-            system = system.remembered(("counters", *tallies), functools.partial(_with_counters, system, tallies))
-        self.integrator, self.counters = Integrator.of(system, method, len(tallies)), len(tallies)
+    def __init__(self, system: System, t0: float, method: Method) -> None:
+        self.integrator = Integrator.of(system, method)
         self.t0, self.method, self.rough = t0, method, method._replace(rtol=max(method.rtol, _ROUGH))
-        self.blank = [0.0] * len(system.p + system.y)
-        self.varied = np.arange(len(self.blank) - len(tallies))
+        self.blank = np.zeros(len(system.p + system.y))
+        self.varied = np.arange(len(self.blank) - system.counters)
+        self.stops = any(event.stop for event in system.events)
         self.longest = 0.0  # the steps of the longest run that a search needed
 
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
         # A wild trial point should fail soon, not crawl.
         attempts = (1 if rough else 10) * (300 + 5 * self.longest) if self.longest else _MOST_ATTEMPTS
-        out, span = np.empty((len(p), y0.shape[1] + self.counters, len(times))), (self.t0, float(times[-1]))
+        out, span = np.empty((len(p), self.integrator.rows, len(times))), (self.t0, float(times[-1]))
         batch = self.integrator.run_many(
             self.rough if rough else self.method, self.blank, self.varied, np.concatenate([p, y0], axis=1), span,
             np.ascontiguousarray(times, float), out, attempts=attempts + 10 * len(times),
         )  # fmt: skip
         if not (rough or batch.failures):
             self.longest = max(self.longest, batch.steps / len(p))
+        if self.stops and np.isnan(out[:, 0, -1]).any():
+            self.failure = InputError("an event with stop = true ends the run before the last row of data. Remove one.")
         self.failure = next(reversed(batch.failures.values()), self.failure)
         self.warning = next(iter(batch.warnings), self.warning)
         return out
@@ -103,15 +88,15 @@ class AdaptiveRuns(Runs):
         return possible
 
 
-class FixedRuns(Runs):
-    """The scheme runs on the model as it is, since most published schemes would not take one with counters.
+class IntegratedRuns(Runs):
+    """The scheme runs on the model as it is, since a published scheme would not take one with counters.
 
     A tally is its rate, integrated along the scheme's own output by Gauss's two-point rule in each step.
     """
 
     def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: Method) -> None:
         self.system, self.t0, self.method, self.integrator = system, t0, method, Integrator.of(system, method)
-        self.rates = [_rate(system, tally) for tally in tallies]
+        self.rates = [rate_of(system, tally) for tally in tallies]
         counted = [system.flows[k] for tally in tallies for k, _ in tally]
         for flow in (flow for flow, _ in (system.overdrafts if tallies else ()) if flow in counted):
             raise InputError(
@@ -120,7 +105,7 @@ class FixedRuns(Runs):
             )
 
     def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
-        out = np.full((len(p), y0.shape[1] + len(self.rates), len(times)), math.nan)
+        out = np.full((len(p), self.integrator.rows + len(self.rates), len(times)), math.nan)
         for k in range(len(p)):
             try:
                 out[k] = self._run(p[k].tolist(), y0[k].tolist(), times)
@@ -132,11 +117,11 @@ class FixedRuns(Runs):
         system, t1 = self.system, float(times[-1])
 
         def states(at: Array) -> Array:
-            run = self.integrator.run(self.method, p + y0, (self.t0, t1), np.ascontiguousarray(at, float))
+            run = self.integrator.run(self.method, np.array(p + y0), (self.t0, t1), np.ascontiguousarray(at, float))
             if run.failure:
                 raise run.failure
             self.warning = self.warning or run.warning
-            return run.y
+            return np.pad(run.y, ((0, 0), (0, len(at) - len(run.t))), constant_values=math.nan)
 
         if not self.rates:
             return states(times)
@@ -146,8 +131,10 @@ class FixedRuns(Runs):
         widths = np.diff(edges)
         nodes = np.append(edges[:-1, None] + widths[:, None] * np.append(0, _GAUSS), t1)
         y = states(nodes)
-        values = dict(zip((TIME, *system.p, *system.y), (nodes, *p, *y), strict=True))
+        names = (TIME, *system.p, *system.y, *(system.p[k] for k in system.settable))
+        values = dict(zip(names, (nodes, *p, *y), strict=True))
         rows = times.searchsorted(edges[1:])
         rates = (np.broadcast_to(rate, nodes.shape) for rate in evaluate(self.rates, values))
         passed = [np.bincount(rows, widths * (r[1::3] + r[2::3]) / 2, len(times)) for r in rates]
-        return np.vstack([y[:, 3 * edges.searchsorted(times)], *passed])
+        y, n = y[:, 3 * edges.searchsorted(times)], len(system.y)
+        return np.vstack([y[:n], *passed, y[n:]])

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.numeric import Array
-from nsfd_core.expr.parser import as_number
+from nsfd_core.model.calendar import Calendar, as_time
 
 MAX_FREE = 100
 _LINEAR_BELOW = 1e-3  # of the first guess
@@ -41,7 +41,7 @@ class Axis(NamedTuple):
         return next(at_bound, self.scale * math.sinh(x))
 
 
-def read_free(free: Any) -> dict[str, Bounds]:
+def read_free(free: Any, calendar: Calendar | None = None) -> dict[str, Bounds]:
     """A name, a list of names, or a mapping from each name to its bounds or None."""
     names = [free] if isinstance(free, str) else list(free) if isinstance(free, Iterable) else []
     if not 1 <= len(names) <= MAX_FREE or not all(isinstance(name, str) for name in names):
@@ -56,12 +56,12 @@ def read_free(free: Any) -> dict[str, Bounds]:
                 lower, upper = (None, None) if bounds is None else [] if isinstance(bounds, str) else bounds
             except (TypeError, ValueError):
                 raise InputError(f"{quoted(bounds)} is not a pair of bounds. Give (low, high), or None.") from None
-            found[name] = (_bound(lower), _bound(upper))
+            found[name] = (_bound(lower, calendar), _bound(upper, calendar))
     return found
 
 
-def _bound(value: Any) -> float | None:
-    return value if value is None or (isinstance(value, float) and math.isinf(value)) else as_number(value)
+def _bound(value: Any, calendar: Calendar | None) -> float | None:
+    return value if value is None or (isinstance(value, float) and math.isinf(value)) else as_time(value, calendar)
 
 
 def make_axis(name: str, bounds: Bounds, guess: float | None, is_state: bool) -> Axis:

@@ -64,8 +64,8 @@ class Adaptive(Stepper):
         largest, smallest = 0.0, math.inf
         for i in across(run.size):
             run.floor[i] = 0.0
-            largest = max(largest, run.y[i])
-            smallest = min(smallest, run.y[i] if run.y[i] > 0.0 else math.inf)
+            largest = max(largest, abs(run.y[i]))
+            smallest = min(smallest, abs(run.y[i]) if run.y[i] != 0.0 else math.inf)
         run.scale = largest if largest > 0.0 else 1.0
         run.least = self.FLOOR * min(smallest, run.scale)
         run.lag = run.step = run.allowed = run.stiffness = run.changes = 0.0
@@ -220,11 +220,11 @@ def _accept(run: AdaptiveRun, h: Real, low: Flag) -> None:
     else:
         moved = False
         for i in across(run.size):
-            moved |= abs(run.new[i] - run.y[i]) > 1e-9 * run.y[i]
+            moved |= abs(run.new[i] - run.y[i]) > 1e-9 * abs(run.y[i])
         run.idle = 0 if moved else run.idle
     for i in across(run.size):
         run.y[i], run.slope[i] = run.new[i], run.new_slope[i]
-        run.floor[i] = run.least if run.y[i] == 0.0 else 0.0 if run.y[i] > run.floor[i] else run.floor[i]
+        run.floor[i] = run.least if run.y[i] == 0.0 else 0.0 if abs(run.y[i]) > run.floor[i] else run.floor[i]
     if run.gaps:
         run.stale = True
         if run.warning == 0 and h > 1e-11 * abs(run.t):  # a source that lasts to the end, up to rounding, was enough

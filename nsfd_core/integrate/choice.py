@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.parser import as_number
 from nsfd_core.integrate.inputs import positive
+from nsfd_core.model.counting import Tally, with_counters
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Step
 from nsfd_core.schemes.table import find_scheme
@@ -43,6 +45,20 @@ def choose_method(
         raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
     unused = "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
     return Method(scheme.name, step, positive("h", h), note=None if rtol is None and atol is None else unused)
+
+
+def counts_flows(method: PathLike) -> bool:
+    """Whether a method takes a system with counters: it is for any model, and they change nothing else."""
+    return isinstance(method, str) and method in (*ADAPTIVE, "nsfd", "euler", "midpoint", "heun", "rk4")
+
+
+def counting(system: System, tallies: Sequence[Tally], method: PathLike, h: float | None) -> System:
+    if tallies and not counts_flows(method):
+        raise InputError(
+            f"{find_scheme(method).name} gives the next state, but not how much passed along each flow. "
+            'For flow(...), use "auto", "nsfd" or a Runge–Kutta method, or count with a state of the model.'
+        )
+    return with_counters(system, tallies, h is not None)
 
 
 def tolerances(rtol: object, atol: object) -> tuple[float, float]:

@@ -15,7 +15,7 @@ def time_scale(run: AdaptiveRun, job: Job) -> Real:
     """The shortest time in which a state would change by its own size."""
     shortest = job.end - run.t
     for i in across(run.size):
-        shortest = min(shortest, run.y[i] / abs(run.slope[i]) if run.y[i] > 0.0 else math.inf)
+        shortest = min(shortest, abs(run.y[i] / run.slope[i]) if run.y[i] != 0.0 else math.inf)
     return max(shortest, UNDERFLOW)
 
 

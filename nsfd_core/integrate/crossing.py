@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from nsfd_core.compiler.language import apart
 from nsfd_core.integrate.output import interpolate
-from nsfd_core.integrate.state import CHATTERING, UNDERFLOW, UNRESOLVED, AdaptiveRun, Job
+from nsfd_core.integrate.state import CHATTERING, UNDERFLOW, UNRESOLVED, AdaptiveRun, Job, amount
 
 if TYPE_CHECKING:
     from nsfd_core.integrate.adaptive import Adaptive
@@ -49,13 +49,13 @@ def cut_at_crossing(method: Adaptive, run: AdaptiveRun, job: Job, h: float, want
             return 0.0
         lowest = 0.0
         for i in range(run.size):
-            lowest = min(lowest, run.new[i])
+            lowest = min(lowest, amount(run, i, run.new[i]))
         if lowest == 0.0:
             return 1.0
     if share < 1.0:
         for i in range(run.size):
             value = interpolate(run, method.TERMS, i, share)
-            emptied = -_ROUNDING * (run.y[i] + abs(run.terms[0][i])) < value < 0.0
+            emptied = -_ROUNDING * (abs(run.y[i]) + abs(run.terms[0][i])) < amount(run, i, value) < 0.0
             run.new[i] = 0.0 if emptied else value
     return share
 

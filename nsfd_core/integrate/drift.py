@@ -14,7 +14,6 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
-from nsfd_core.integrate.timeline import Timeline
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights, weighted_sum
@@ -41,7 +40,7 @@ class Total(NamedTuple):
 
 
 def lost_total(
-    model: Model, method: str, timeline: Timeline, t: Array, y: Array, steps: float, rtol: float = 0.0
+    model: Model, method: str, events: Sequence[tuple[float, int]], t: Array, y: Array, steps: float, rtol: float = 0.0
 ) -> str | None:
     """A warning if a total that should hold has drifted by more than rounding, or than `rtol`.
 
@@ -51,7 +50,7 @@ def lost_total(
     totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in system.conserved])
     if method == "auto":  # it keeps them by its form, so only rounding in a very stiff step is looked for
         rtol = 0.0
-    elif not timeline.events:
+    elif not events:
         totals = totals + _on_level(model)
     if not (totals and len(t)):
         return None
@@ -60,9 +59,9 @@ def lost_total(
     t, y = t[columns], y[:, columns]
     for total in totals:
         sums, start = total.row.dot(y), total.at(model.y0)
-        firsts: Any = _since_events(timeline, t, sums, start) if timeline.events else start
+        firsts: Any = _since_events([time for time, _ in events], t, sums, start) if events else start
         k = abs(sums - firsts).argmax()
-        first, worst = float(firsts[k] if timeline.events else firsts), float(sums[k])
+        first, worst = float(firsts[k] if events else firsts), float(sums[k])
         share = _DRIFT + 2e-16 * steps + rtol
         # The first test spares nearly every run the second.
         if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
@@ -80,9 +79,8 @@ def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bo
     return amount > max(total.size(start), sizes[sizes.argmax()])
 
 
-def _since_events(timeline: Timeline, t: Array, sums: Array, start: float) -> Array:
+def _since_events(events: list[float], t: Array, sums: Array, start: float) -> Array:
     """For each time, the first of the `sums` since the last event before it."""
-    events = [timeline.edges[k] for k in timeline.events]
     era = np.searchsorted(events, t + 1e-12 * np.abs(t), side="right")
     return np.where(era, sums[np.searchsorted(era, era)], start)
 

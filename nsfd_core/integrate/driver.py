@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from nsfd_core.compiler.language import any_lane, one_by_one, packed
+from nsfd_core.integrate.agenda import follow_agenda, open_agenda
 from nsfd_core.integrate.events import pass_stop, read_stop
 from nsfd_core.integrate.state import (
     FINISHED,
@@ -20,8 +21,9 @@ from nsfd_core.integrate.state import (
 def drive(stepper: Stepper, run: Run, job: Job) -> int:
     """Gives IDLE when all the members are done, RUNNING when the budget is spent, or what Python must see to."""
     while job.budget > 0:
-        while run.status == RUNNING and run.t >= run.stop:
-            pass_stop(run, job)
+        if not job.AGENDA:
+            while run.status == RUNNING and run.t >= run.stop:
+                pass_stop(run, job)
         if any_lane(run.status > RUNNING):
             if not packed() and run.status > FINISHED:
                 return run.status
@@ -31,6 +33,8 @@ def drive(stepper: Stepper, run: Run, job: Job) -> int:
                 return run.status
             if packed() and not any_lane(run.status == RUNNING):
                 return IDLE
+        if job.AGENDA and run.status == RUNNING:
+            follow_agenda(stepper, run, job)  # type: ignore[arg-type]
         if any_lane(run.status == RUNNING and run.t < run.stop):
             stepper.advance(run, job)
         else:
@@ -58,4 +62,8 @@ def _change_member(stepper: Stepper, run: Run, job: Job) -> None:
         for i in range(run.size):
             run.y[i] = run.values[run.starts + i]
         run.t, run.restarted, run.steps, run.warning, run.faded = job.start, True, 0, 0, False
+        for k in range(run.settable):
+            run.values[run.settable_at + k] = run.values[run.origins[k]]
         stepper.reset(run)
+        if job.AGENDA:
+            open_agenda(run, job)  # type: ignore[arg-type]

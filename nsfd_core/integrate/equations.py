@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ class Equations:
     def __init__(self, system: System, modes: Modes, tallies: int, others: Sequence[Expr] = ()) -> None:
         self.system, self.modes = system, modes
         values = self.values = Values(system, tallies)
-        rhs, n, held = _beyond_zero(modes.rhs, system.y), len(system.y), list(modes.modes)
+        rhs, n, held = _beyond_zero(modes.rhs, filter(nonnegative, system.y)), len(system.y), list(modes.modes)
         forcing = self.forcing = Forcing([*rhs, *(gap.value for gap in modes.gaps)], [*system.y, *held])
         first_mode, longest_at, alert_at = values.keep(held), values.reserve(), values.reserve()
         decided = modes.settled([*held, modes.alert])
@@ -46,7 +46,9 @@ class Equations:
         read = symbols_in(*gaps)
         watched = [i for i, state in enumerate(system.y) if state in read]
         unsure = (flow for flow in system.flows if not nonnegative(flow.rate))
-        exposed = sorted({i for flow in unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])})
+        exposed = sorted(
+            {i for flow in unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])} - system.signed
+        )
         places = [*range(first_mode, first_mode + len(held)), alert_at]
         self._fields: dict[str, Any] = {
             "constants": constants, "rates": self.rates, "longest_at": longest_at, "alert_at": alert_at,
@@ -79,12 +81,12 @@ class Equations:
         return Program(dict(enumerate([*lows, *highs[len(gaps) :]])), inputs)
 
     def new_run(self, lanes: int) -> AdaptiveRun:
-        run = AdaptiveRun(lanes, **self.values.fields(), **self._fields)
+        run = self.values.new_run(AdaptiveRun, lanes, **self._fields)
         run.regrows.T[..., : run.size] = self.system.remembered("regrowing", lambda: regrowing(self.system))
         return run
 
 
-def _beyond_zero(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
+def _beyond_zero(rhs: Sequence[Expr], y: Iterable[Expr]) -> list[Expr]:
     """With each root of a state 0 below 0, where a stage may stray however short the step. No result is kept there."""
     states = set(y)
 

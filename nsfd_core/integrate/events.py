@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 
 from nsfd_core.compiler.language import across, one_by_one
+from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import Expr, H, call, symbol, where
 from nsfd_core.expr.rounding import exact_zeros, magnitude
 from nsfd_core.integrate.output import find_next_output, store_rest
-from nsfd_core.integrate.state import BAD_EVENT, FINISHED, RUNNING, Job, Run
+from nsfd_core.integrate.state import BAD_EVENT, FINISHED, RUNNING, Job, Run, amount
 from nsfd_core.integrate.timeline import END
 from nsfd_core.model.system import System
 
@@ -17,17 +18,20 @@ def start_of(i: int) -> Expr:
     return symbol(f"start.{i}")
 
 
-def after_event(system: System) -> list[Expr]:
-    """The state after the event whose number is h.
+def after_event(system: System) -> dict[int, Expr]:
+    """The state after the event whose number is h; and past its padding, the parameters that events set.
 
     A value that is below 0 by no more than the rounding of its terms, and of earlier events on its start, is 0.
     """
-    state = list(system.y)
+    place = {k: j for j, k in enumerate(system.settable, padded(len(system.y)))}
+    new = dict(enumerate(system.y)) | {j: system.p[k] for k, j in place.items()}
     for number, event in enumerate(system.events):
-        for i, value in zip(event.changes, exact_zeros(event.changes.values(), system.p), strict=True):
-            emptied = call("and", value < 0, -value < 1e-12 * (magnitude(value) + start_of(i)))
-            state[i] = where(call("eq", H, number), where(emptied, 0, value), state[i])
-    return state
+        changes = event.changes | {place[k]: value for k, value in event.sets}
+        for i, value in zip(changes, exact_zeros(changes.values(), system.p), strict=True):
+            if i in event.changes and i not in system.signed:
+                value = where(call("and", value < 0, -value < 1e-12 * (magnitude(value) + start_of(i))), 0, value)
+            new[i] = where(call("eq", H, number), value, new[i])
+    return new
 
 
 def read_stop(run: Run, job: Job) -> None:
@@ -40,7 +44,8 @@ def read_stop(run: Run, job: Job) -> None:
 
 def pass_stop(run: Run, job: Job) -> None:
     if run.events and run.event >= 0.0:
-        _apply_event(run, job)
+        run.jump(run.new, run.values, run.y, run.stop, run.event)
+        take_effect(run, job)
     run.restarted = True
     with one_by_one():
         if run.event == END:
@@ -51,18 +56,22 @@ def pass_stop(run: Run, job: Job) -> None:
             read_stop(run, job)
 
 
-def _apply_event(run: Run, job: Job) -> None:
-    run.jump(run.new, run.values, run.y, run.stop, run.event)
+def take_effect(run: Run, job: Job) -> None:
+    """Of an event that has left its results in `new`."""
     finite, negative, was_negative = True, False, False  # a scheme that is not positive may have made it so
     for i in across(run.size):
         finite &= abs(run.new[i]) < math.inf
-        negative |= run.new[i] < 0.0
-        was_negative |= run.y[i] < 0.0
+        negative |= amount(run, i, run.new[i]) < 0.0
+        was_negative |= amount(run, i, run.y[i]) < 0.0
+    for k in range(run.settable):
+        finite &= abs(run.new[run.set_at + k]) < math.inf
     if not finite or negative and not was_negative:
         run.status = BAD_EVENT
     else:
         for i in across(run.size):
             run.y[i] = run.new[i]
+        for k in range(run.settable):
+            run.values[run.settable_at + k] = run.new[run.set_at + k]
         if job.every_step and run.done > 0:
             with one_by_one():
                 run.done -= job.times[run.done - 1] == run.t  # an output at an event shows the state after it

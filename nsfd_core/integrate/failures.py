@@ -7,10 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nsfd_core.errors import listing
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.python import as_function
+from nsfd_core.integrate.agenda import MOST_FIRED, MOST_WAITING, Agenda
 from nsfd_core.integrate.state import (
+    BAD_DELAY,
     CHATTERING,
+    CROWDED,
     NEGATIVE,
     NOT_FINITE,
     PARAMETERS,
@@ -22,13 +26,30 @@ from nsfd_core.integrate.state import (
 from nsfd_core.model.system import System
 
 
-def bad_event(system: System, run: Run) -> str:
-    new, number = run.new[: run.size], int(run.event)
-    i = min(system.events[number].changes, key=lambda i: (math.isfinite(new[i]), new[i] >= 0))
+def bad_event(system: System, run: Run, k: int) -> str:
+    event, number = system.events[k], system.number_of(k) + 1
+    for j, own in enumerate(system.settable):
+        if not math.isfinite(value := run.new[run.set_at + j]):
+            return f"event {number} sets {system.parameters[own]} to {value:.6g}. A parameter must stay finite."
+    i = min(event.changes, key=lambda i: (math.isfinite(run.new[i]), run.new[i] >= 0 or i in system.signed))
     return (
-        f"event {number + 1} sets {system.states[i]} to {new[i]:.6g}. A state must stay finite and 0 or more: "
+        f"event {number} sets {system.states[i]} to {run.new[i]:.6g}. A state must stay finite and 0 or more: "
         "to take only what is there, use min."
     )
+
+
+def stuck_events(system: System, status: int, agenda: Agenda) -> str:
+    number = system.number_of(agenda.culprit) + 1
+    if status == BAD_DELAY:
+        return f"the delay of event {number} is {agenda.numbers[agenda.culprit]:.6g}. Give a time of 0 or more."
+    if status == CROWDED:
+        return (
+            f"event {number} joins {MOST_WAITING:,} that wait for their time, which is the limit. Shorten the delays."
+        )
+    latest = sorted({system.number_of(int(k)) + 1 for k in agenda.log[1 : 2 * agenda.fired : 2][-100:]})
+    which = f"events {listing(map(str, latest))} fire each other" if latest[1:] else f"event {number} fires"
+    limit = f", or more than the limit of {MOST_FIRED:,} times" * (agenda.fired == MOST_FIRED)
+    return f"{which} for ever{limit}. Leave a gap between their conditions, or give one a delay or once = true."
 
 
 def too_long(method: str, attempts: float) -> str:
@@ -56,15 +77,20 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
         )
     if status == NEGATIVE:
         with np.errstate(all="ignore"):
-            first = int(np.where(new < 0, y / (y - new), np.inf).argmin())
+            first = int(np.where((new < 0) & (run.signs[: run.size] == 0), y / (y - new), np.inf).argmin())
         return (
             f"{system.states[first]} is empty and still falling, so the equations themselves "
-            "go negative. Check the signs of its rates: none may run backwards into an empty state."
+            "go negative. Check the signs of its rates: none may run backwards into an empty state. "
+            "If it may be negative, list it under signed."
         )
-    if y.max() > 1e50 * run.scale > 0:
-        return f"{system.states[int(y.argmax())]} blows up: it grows past every finite number. End the span sooner."
+    if abs(y).max() > 1e50 * run.scale > 0:
+        return (
+            f"{system.states[int(abs(y).argmax())]} blows up: it grows past every finite number. End the span sooner."
+        )
     if status == NOT_FINITE:
-        rates = as_function(system.rhs, (TIME, *system.p, *system.y))([run.t, *run.values[PARAMETERS : run.starts], *y])
+        p = run.values[PARAMETERS : run.starts].copy()
+        p[list(system.settable)] = run.values[run.settable_at :][: run.settable]
+        rates = as_function(system.rhs, (TIME, *system.p, *system.y))([run.t, *p, *y])
         undefined = [name for name, rate in zip(system.states, rates, strict=True) if not math.isfinite(rate)]
         which = f"the rate of change of {undefined[0]} is" if undefined else "just after this, a rate is"
         return f"{which} not a finite number. Look for a division by 0, or the root or logarithm of a negative value."

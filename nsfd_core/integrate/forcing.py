@@ -20,6 +20,7 @@ from nsfd_core.expr.graph import (
     ZERO,
     Expr,
     H,
+    Tabled,
     call,
     fold,
     maximum,
@@ -31,7 +32,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.integrate.state import AdaptiveRun, Job
 
-_PLAIN = (*CONDITIONS, "add", "sub", "neg", "mul", "where", "min", "max", "abs")
+_PLAIN = (*CONDITIONS, "add", "sub", "neg", "mul", "where", "min", "max", "abs", "blend", "floor", "ceil", "mod")
 _SMALL, _LARGE = 0.2, 5  # a step may not take a quantity from the one to the other, in comparison with 1
 _HIGHEST_PLAIN_POWER = 8
 
@@ -58,7 +59,7 @@ class Forcing:
 
         self._degrees: dict[Expr, float] = {}
         self._timed, fastest, watched = timed, ZERO, list[tuple[str, Expr]]()
-        for node in (node for node in nodes if node in timed and node.args and node.op not in _PLAIN):
+        for node in (n for n in nodes if n in timed and n.args and n.op not in _PLAIN and type(n.op) is not Tabled):
             if node.op in ("sin", "cos") and node not in bound:
                 (pace,) = along(node.args, {TIME: ONE})
                 if TIME not in walk([pace]):
@@ -81,7 +82,7 @@ class Forcing:
     def _watch(self, node: Expr) -> Iterator[tuple[str, Expr]]:
         """The quantities that show whether a step resolves this function, each with the rule for it."""
         argument, exponent = node.args[node.op == "div"], node.args[-1]
-        if node.op in ("sin", "cos"):
+        if node.op in ("sin", "cos", "tan"):
             yield "angle", argument
             return
         if node.op == "pow" and (exponent.op != "const" or self._degree(node) > _HIGHEST_PLAIN_POWER):

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.graph import TIME, variation
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.signs import nonnegative
+from nsfd_core.expr.signs import all_nonnegative
 from nsfd_core.integrate.timeline import ROUNDING
+from nsfd_core.model.calendar import Calendar, as_time, as_times
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -25,7 +26,7 @@ _PLAIN = (int, float)
 TRACE = 1e-30  # of the largest start; it stands in for an empty source, which would hide the sign of a rate
 
 
-def time_span(t_span: Any) -> tuple[float, float]:
+def time_span(t_span: Any, calendar: Calendar | None = None) -> tuple[float, float]:
     try:
         first, last = [] if isinstance(t_span, str) else t_span
     except (TypeError, ValueError):
@@ -33,7 +34,7 @@ def time_span(t_span: Any) -> tuple[float, float]:
     if type(first) in _PLAIN and type(last) in _PLAIN and -1e300 < first <= last < 1e300:
         return float(first), float(last)  # the checks below take a tenth of the time of a short run
     with located("the time span"):
-        t0, t1 = as_number(first), as_number(last)
+        t0, t1 = as_time(first, calendar), as_time(last, calendar)
         as_number(t1 - t0)
     if t1 < t0:
         raise InputError(f"the span ends at {t1:g}, before its start at {t0:g}. Give an end of {t0:g} or more.")
@@ -50,8 +51,11 @@ def positive(name: str, value: object) -> float:
     return number
 
 
-def output_times(t_eval: Any, t0: float, t1: float) -> Array:
+def output_times(t_eval: Any, t0: float, t1: float, calendar: Calendar | None = None) -> Array:
     """The times as a new array. One that misses the span by rounding alone is let through."""
+    if type(t_eval) is not np.ndarray or t_eval.dtype != float:
+        with located("t_eval"):
+            t_eval = as_times(t_eval, calendar)
     try:
         times = np.array(t_eval, dtype=float, ndmin=1)
     except (TypeError, ValueError, OverflowError):
@@ -93,14 +97,22 @@ def _memory() -> float:
 
 def surely_forward(model: Model, t0: float) -> bool:
     """Whether the form of the written flows shows that no rate is negative."""
-    flows = model.system.written_flows or ()
-    by_form = model.system.remembered("forward", lambda: all(nonnegative(flow.rate) for flow in flows))
-    return by_form and min(model.p, default=0) >= 0 and (t0 >= 0 or not flows)
+    system, p = model.system, model.p
+    flows = system.written_flows or ()
+    by_form = system.remembered(
+        "forward", lambda: not flows or all(all_nonnegative(f.rate for f in one_way_flows(system)))
+    )
+    least = min(p, default=0) if len(p) < 100 else model.values[: len(p)].min()
+    return by_form and least >= 0 and (t0 >= 0 or not flows)
 
 
 def one_way_flows(system: System) -> list[Flow]:
     """The flows that may not start with a negative rate. The unpaired terms of equations may have either sign."""
-    return [flow for flow in system.flows if system.written_flows or (flow.sources and flow.targets)]
+    flows = [flow for flow in system.flows if system.written_flows or (flow.sources and flow.targets)]
+    if not system.signed:
+        return flows
+    reads_signed = variation(system.y[i] for i in system.signed)
+    return [flow for flow in flows if not (flow.either_way or reads_signed(flow.rate))]
 
 
 def check_rates(model: Model, t0: float) -> None:
@@ -121,5 +133,5 @@ def check_rates(model: Model, t0: float) -> None:
             raise InputError(
                 f"{model.source + ': ' if model.source else ''}the flow {quoted(system.describe(flow))} has a "
                 "negative rate at the start. Rates must be 0 or more: check the signs of its parameters, "
-                "or write each direction as its own flow."
+                'or write it with "<->" if it may run either way.'
             )

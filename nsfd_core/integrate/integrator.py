@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +41,7 @@ class Outcome(NamedTuple):
     evaluations: int  # of the rates, in an adaptive run
     stiff_steps: int  # the attempts, accepted or not, that took a Jacobian
     suspect: bool  # whether rounding in those may have moved a total
+    events: list[tuple[float, int]]  # when each took effect, and its place among the system's
 
 
 class Batch(NamedTuple):
@@ -56,24 +56,26 @@ class Batch(NamedTuple):
 class Integrator:
     """A method on a system. It takes its arguments as checked, and is safe in threads.
 
-    `values` are the parameters and then the start. The last `tallies` states restart from 0 after each output.
+    `values` are the parameters and then the start. The system's counters restart from 0 after each output.
+    An output has `rows`: the states, and then the parameters that events set.
     A result depends on the member's own values alone: not on the tier, nor on whether it ran in a pack.
     """
 
-    def __init__(self, system: System, method: Method, tallies: int) -> None:
+    def __init__(self, system: System, method: Method) -> None:
         with building():
-            self.system, self.machinery = system, Machinery(system, method, tallies)
+            self.system, self.machinery = system, Machinery(system, method, system.counters)
+        self.rows = len(system.y) + len(system.settable)
         self._single: list[Workspace] = []
         self._packs: list[Workspace] = []
         self._unpacked_seconds = 0.0  # spent on members that packs could have run
 
     @staticmethod
-    def of(system: System, method: Method, tallies: int = 0) -> Integrator:
-        key = "integrator", method.name, method.step, tallies
-        return system.remembered(key, lambda: Integrator(system, method, tallies))
+    def of(system: System, method: Method) -> Integrator:
+        key = "integrator", method.name, method.step
+        return system.remembered(key, lambda: Integrator(system, method))
 
     def run(
-        self, method: Method, values: Sequence[float], span: Span, times: Array | None, attempts: float = MAX_ATTEMPTS
+        self, method: Method, values: Array, span: Span, times: Array | None, attempts: float = MAX_ATTEMPTS
     ) -> Outcome:
         """With outputs at `times`, or at every step. A failure is returned, not raised."""
         outcome, faded = self._run(method, values, span, times, attempts)
@@ -82,9 +84,9 @@ class Integrator:
         return outcome
 
     def _run(
-        self, method: Method, values: Sequence[float], span: Span, times: Array | None, attempts: float
+        self, method: Method, values: Array, span: Span, times: Array | None, attempts: float
     ) -> tuple[Outcome, bool]:
-        n, stops = len(self.system.y), plan(self.system, values, *span).stops
+        n, timeline = self.rows, plan(self.system, values, *span)
         if method.step:
             grid = Grid(*span, method.h)
             count = grid.steps + 1 if times is None else len(times)
@@ -95,14 +97,19 @@ class Integrator:
         space = _take(self._single) or Workspace(self.machinery, 1)
         run, job = space.run, space.job
         job.every_step = times is None
-        space.set_up(method, values, span, np.empty(columns) if times is None else times, np.empty((n, columns)), stops)
+        space.set_up(
+            method, values, span, np.empty(columns) if times is None else times, np.empty((n, columns)), timeline.stops
+        )
         failure = space.drive(attempts).get(0)
         t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
         if done < len(t):
             t, y = t[:done].copy(), y[:, :done].copy()
         message = self.machinery.warnings[warning - 1] if warning else None
         costs = run.steps, run.evaluations, space.stiff_attempts
-        outcome = Outcome(t, y, failure, message, *costs, space.may_have_drifted())
+        events = space.fired() if job.AGENDA else timeline.happenings
+        if failure and not job.AGENDA:
+            events = [event for event in events if event[0] < failure.t]
+        outcome = Outcome(t, y, failure, message, *costs, space.may_have_drifted(), events)
         if not failure:  # what is left in the padding of its arrays may not be finite
             self._single.append(space.cleared())
         return outcome, faded
@@ -110,7 +117,7 @@ class Integrator:
     def run_many(
         self,
         method: Method,
-        values: Sequence[float],
+        values: Array,
         varied: Indices,
         table: Array,
         span: Span,
@@ -130,10 +137,10 @@ class Integrator:
         members = np.arange(len(out)) if members is None else members
         places, steps, suspect = varied + PARAMETERS, 0, False
 
-        def own(member: int) -> list[float]:
+        def own(member: int) -> Array:
             changed = np.array(values)
             changed[varied] = table[member, : len(varied)]
-            return changed.tolist()
+            return changed
 
         timed = [column for column, k in enumerate(varied.tolist()) if k in timing(self.system)]
         if timed:
@@ -200,11 +207,13 @@ class Integrator:
                 found.setdefault(message, []).append(member)
         return {message: np.array(chosen) for message, chosen in found.items()}
 
-    def _lost_growth(self, method: Method, values: Sequence[float], span: Span) -> str | None:
+    def _lost_growth(self, method: Method, values: Array, span: Span) -> str | None:
         """The outputs that were asked for may all miss the rise, so the run is looked at again throughout."""
         times = sample_times(plan(self.system, values, *span))
         again, _ = self._run(method, values, span, times, MAX_ATTEMPTS)
-        return lost_growth(self.system, values[: len(self.system.p)], again.t, again.y)
+        system, n = self.system, len(self.system.y)
+        p = dict(enumerate(values[: len(system.p)])) | dict(zip(system.settable, again.y[n:], strict=True))
+        return lost_growth(system, list(p.values()), again.t, again.y[:n])
 
 
 def _take(pool: list[Workspace]) -> Workspace | None:

@@ -8,9 +8,9 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from nsfd_core.compiler.language import Flag, Real, across, apart
-from nsfd_core.expr.graph import CONDITIONS, Expr, const, fold, rebuild
+from nsfd_core.expr.graph import CONDITIONS, Expr, Tabled, const, fold, rebuild
 from nsfd_core.integrate.output import interpolate
-from nsfd_core.integrate.state import FADED, RESOLUTION, UNDERFLOW, AdaptiveRun, Job
+from nsfd_core.integrate.state import FADED, RESOLUTION, UNDERFLOW, AdaptiveRun, Job, amount
 
 if TYPE_CHECKING:
     from nsfd_core.integrate.adaptive import Adaptive
@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 _JITTER = 4.5e-16  # two units in the last place
 _NOISE = 1e-13  # of the largest state; more than this is no rounding, but a pole
 _FACTORS = [const(1 + k * _JITTER) for k in (1, -2, 3, -1, 2)]
-_PLAIN = ("add", "sub", "mul", "neg", "where", "min", "max", "abs")
+_PLAIN = ("add", "sub", "mul", "neg", "where", "min", "max", "abs", "floor", "ceil", "mod")
 
 
 def tolerance(run: AdaptiveRun, job: Job, i: int) -> Real:
-    return job.rtol * max(run.y[i], abs(run.new[i]), run.floor[i]) + (job.atol + RESOLUTION)
+    return job.rtol * max(amount(run, i, run.y[i]), abs(run.new[i]), run.floor[i]) + (job.atol + RESOLUTION)
 
 
 def error_norm(run: AdaptiveRun, job: Job) -> tuple[Real, Flag]:
@@ -32,14 +32,14 @@ def error_norm(run: AdaptiveRun, job: Job) -> tuple[Real, Flag]:
         share = run.error[i] / tolerance(run, job, i)
         worst = max(worst, share)
         finite &= abs(run.error[i] + run.new[i] + run.new_slope[i]) < math.inf
-        low |= (run.new[i] < FADED) & (max(run.y[i], abs(run.new[i]), -run.new_slope[i]) > 0.0)
+        low |= (amount(run, i, run.new[i]) < FADED) & (max(run.y[i], abs(run.new[i]), -run.new_slope[i]) > 0.0)
     return worst if finite else math.inf, low
 
 
 def goes_negative(run: AdaptiveRun) -> Flag:
     negative = False
     for i in across(run.size):
-        negative |= run.new[i] <= -UNDERFLOW
+        negative |= amount(run, i, run.new[i]) <= -UNDERFLOW
     return negative
 
 
@@ -47,7 +47,7 @@ def falls_from_empty(run: AdaptiveRun) -> Flag:
     """Then the equations themselves go negative, and no shorter step would help."""
     falls = False
     for i in across(run.size):
-        falls |= (run.y[i] == 0.0) & (run.slope[i] < 0.0) & (run.new[i] <= -UNDERFLOW)
+        falls |= (run.y[i] == 0.0) & (run.slope[i] < 0.0) & (amount(run, i, run.new[i]) <= -UNDERFLOW)
     return falls
 
 
@@ -76,7 +76,7 @@ def settle_near_zero(run: AdaptiveRun) -> Flag:
     faded, emptied = False, False
     for i in across(run.size):
         faded |= (run.regrows[i] > run.floor[i]) & (run.floor[i] == 0.0) & (run.new[i] > 0.0) & (run.new[i] < FADED)
-        run.new[i] = 0.0 if run.new[i] < UNDERFLOW else run.new[i]
+        run.new[i] = 0.0 if amount(run, i, run.new[i]) < UNDERFLOW else run.new[i]
         emptied |= (run.new[i] == 0.0) & (max(run.y[i], -run.new_slope[i]) > 0.0)
     run.faded |= faded
     return emptied
@@ -93,7 +93,13 @@ def jittered(rates: Sequence[Expr], steady: Collection[Expr]) -> list[Expr]:
         if node.op in CONDITIONS or not args:
             return node
         scaled = node.op == "div" and (node.args[1] in steady or node.args[1].op == "const")
-        if node.op in _PLAIN or scaled or node.op == "pow" and node.args[1].value in (2, 3, 4):
+        if (
+            node.op in _PLAIN
+            or scaled
+            or type(node.op) is Tabled
+            or node.op == "pow"
+            and node.args[1].value in (2, 3, 4)
+        ):
             return rebuild(node, args)
         if node.op.startswith("log"):  # near 1, the rounding of its argument is all of it
             return rebuild(node, [args[0] * next(factors)])
@@ -106,14 +112,14 @@ def may_be_rounding(run: AdaptiveRun, job: Job) -> Flag:
     """Whether all that is wrong with a step is small enough to be rounding."""
     excess = 0.0
     for i in across(run.size):
-        excess = max(excess, run.error[i] - tolerance(run, job, i), 0.0 if run.gaps else -run.new[i])
+        excess = max(excess, run.error[i] - tolerance(run, job, i), 0.0 if run.gaps else -amount(run, i, run.new[i]))
     return excess < _NOISE * _largest(run)
 
 
 def _largest(run: AdaptiveRun) -> Real:
     largest = run.scale
     for i in across(run.size):
-        largest = max(largest, run.y[i])
+        largest = max(largest, abs(run.y[i]))
     return largest
 
 
@@ -139,8 +145,8 @@ def discount_rounding(method: Adaptive, run: AdaptiveRun, job: Job, h: Real) -> 
         more = False
         for i in across(run.size):
             noise = abs(run.noise[i]) if abs(run.noise[i]) < most else 0.0
-            swamped = noise > 1e-9 * max(run.y[i], abs(run.new[i])) + tolerance(run, job, i)
-            unmoved = abs(run.x[i] - run.y[i]) <= 1e-14 * run.y[i]
+            swamped = noise > 1e-9 * max(abs(run.y[i]), abs(run.new[i])) + tolerance(run, job, i)
+            unmoved = abs(run.x[i] - run.y[i]) <= 1e-14 * abs(run.y[i])
             run.x[i] = run.y[i] + noise if swamped & unmoved else run.x[i]
             more |= swamped & unmoved
             run.noise[i] = noise
@@ -148,4 +154,4 @@ def discount_rounding(method: Adaptive, run: AdaptiveRun, job: Job, h: Real) -> 
         if not more:
             for i in across(run.size):
                 run.error[i] -= min(run.noise[i], run.error[i])
-                run.new[i] = 0.0 if (-run.noise[i] < run.new[i]) & (run.new[i] < 0.0) else run.new[i]
+                run.new[i] = 0.0 if (-run.noise[i] < run.new[i]) & (amount(run, i, run.new[i]) < 0.0) else run.new[i]

@@ -8,7 +8,7 @@ on both sides push it back to, as under a threshold policy; then they are mixed 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import along
@@ -19,18 +19,21 @@ from nsfd_core.expr.graph import (
     ZERO,
     Expr,
     call,
+    const,
     fold,
+    is_stair,
     maximum,
     rebuild,
     substitute,
     symbol,
     symbols_in,
+    total,
     where,
 )  # fmt: skip
 from nsfd_core.expr.rounding import magnitude
 from nsfd_core.integrate.rationing import Rationing, unguarded
 from nsfd_core.integrate.values import TOLERANCE
-from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.flows import right_hand_sides
 from nsfd_core.model.system import System
 
 Surface = tuple[Expr, Expr]  # where the two are equal
@@ -45,16 +48,18 @@ class Gap(NamedTuple):
 
 
 class Modes:
-    """`rhs` in terms of the modes, how to find each mode, and the gaps."""
+    """`rhs` in terms of the modes, how to find each mode, and the gaps. Those show where the `triggers` change, too."""
 
-    def __init__(self, system: System, with_flows: bool = False) -> None:
+    def __init__(self, system: System, with_flows: bool = False, triggers: Sequence[Expr] = ()) -> None:
         self.system, self.y = system, system.y
         self.modes: dict[Expr, Expr] = {}  # each is defined in terms of earlier ones
         self.gaps: list[Gap] = []
         self._sides: dict[Surface, Expr] = {}
+        self._nearest: dict[Expr, Expr] = {}
         self._jumps: dict[Surface, None] = {}
         self._held: dict[Expr, Expr] = {y: y for y in system.y}
         self._moving = set(system.y)
+        self._timed, self._set = {TIME}, {system.p[k] for k in system.settable}
         self._place = {state: i for i, state in enumerate(system.y)}
 
         rhs = list(system.rhs)
@@ -72,9 +77,10 @@ class Modes:
             rhs = [rationing.rhs.get(i) or fold([side], self._hold, self._held)[0] for i, side in enumerate(rhs)]
         else:
             rhs = fold(rhs, self._hold, self._held)
+        fold(triggers, self._hold, self._held)
         # A Patankar scheme finds its way round a corner, and rations for itself. It needs only the jumps held.
         flows = system.balanced_flows if with_flows else ()
-        jumps = {node: held for node, held in self._held.items() if node.op == "where" and node.args[0] in self._moving}
+        jumps = {node: held for node, held in self._held.items() if self._jumps_there(node)}
         unmixed = rhs + substitute([unguarded(flow, system.y) for flow in flows], jumps)
         self._mixed = unmixed.copy()
         reached: dict[Expr, list[int]] = {self._sides[surface]: [] for surface in self._jumps}
@@ -89,11 +95,15 @@ class Modes:
             self.gaps.append(Gap(signed if sliding is None else where(sliding, ONE, signed), size))
         self.rhs = self._mixed[: len(rhs)]
 
+    def _jumps_there(self, node: Expr) -> bool:
+        stepped = node.op == "mod" or is_stair(node)
+        return node in self._moving if stepped else node.op == "where" and node.args[0] in self._moving
+
     def held_system(self) -> System:
         """The system with the modes in its flows, as further parameters. It needs `with_flows`."""
         system = self.system
         pairs = zip(system.balanced_flows, self._mixed[len(self.rhs) :], strict=True)
-        flows = tuple(Flow(flow.sources, flow.targets, rate) for flow, rate in pairs)
+        flows = tuple(flow.at_rate(rate) for flow, rate in pairs)
         if all(new.rate is old.rate for new, old in zip(flows, system.balanced_flows, strict=True)):
             return system
         parameters = (*system.parameters, *(mode.value for mode in self.modes))
@@ -120,10 +130,27 @@ class Modes:
             self._jumps[surface] = None
         return self._sides[surface] if surface[0] is a else -self._sides[surface]
 
+    def _stair(self, op: Any, x: Expr) -> Expr:
+        """In terms of the side of each jump: for floor and ceil, of the nearest whole number, which is held too."""
+        if op not in ("floor", "ceil"):
+            return total(where(self._side(x, const(knot), True) < 0, 0, 1) for knot in op.numbers.tolist())
+        if x not in self._nearest:
+            self._nearest[x] = self._mode(call("floor", x + 0.5))
+            self.gaps.append(Gap(0.75 - call("abs", x - self._nearest[x]), magnitude(x) + 1))
+        side = self._side(x, self._nearest[x], jumps=True)
+        return self._nearest[x] + (where(side < 0, -1, 0) if op == "floor" else where(side > 0, 1, 0))
+
     def _hold(self, node: Expr, args: list[Expr]) -> Expr:
-        if self._moving.isdisjoint(node.args):
+        for group in (self._timed, self._set) if self._set else ():
+            if not group.isdisjoint(node.args):
+                group.add(node)
+        if self._moving.isdisjoint(node.args) and not (node in self._set and node in self._timed):
             return node
         self._moving.add(node)
+        if node.op == "mod":
+            return args[0] - args[1] * self._stair("floor", args[0] / args[1])
+        if is_stair(node):
+            return self._stair(node.op, args[0])
         if node.op in COMPARISONS:
             return call(node.op, self._side(args[0], args[1], jumps=True), 0)
         if node.op == "abs":

@@ -4,8 +4,21 @@ from __future__ import annotations
 
 import math
 
-from nsfd_core.compiler.language import Real, Reals, any_lane, apart, count, fma, lanes, one_by_one, packed, prefetch, wide, width
-from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run
+from nsfd_core.compiler.language import (
+    Real,
+    Reals,
+    any_lane,
+    apart,
+    count,
+    fma,
+    lanes,
+    one_by_one,
+    packed,
+    prefetch,
+    wide,
+    width,
+)
+from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run, amount
 from nsfd_core.integrate.timeline import ROUNDING
 
 
@@ -21,9 +34,11 @@ def find_next_output(run: Run, job: Job) -> None:
 
 
 def store(run: Run, job: Job, state: Reals) -> None:
-    first = run.member * run.size * job.columns + run.done
+    first = run.member * run.rows * job.columns + run.done
     for i in range(run.size):
         job.out[first + i * job.columns] = state[i]
+    for k in range(run.settable):
+        job.out[first + (run.size + k) * job.columns] = run.values[run.settable_at + k]
     run.done += 1
     find_next_output(run, job)
 
@@ -65,14 +80,14 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
     before, pace = min(reached, _cutoff(run)), 1.0 / h
     with one_by_one():
         done, due, times, columns = run.done, True, job.times, job.columns
-        out, t, rate, late = job.out[run.member * run.size * columns :], run.t, pace, -run.lag * pace
+        out, t, rate, late = job.out[run.member * run.rows * columns :], run.t, pace, -run.lag * pace
         while done + width() < columns:  # what it writes past the step, a later step writes again
             at, lowest = times[wide(done)], math.inf
             for i in range(run.size):
                 value = out[i * columns + wide(done)] = interpolate(run, terms, i, fma(at - t, rate, late))
-                lowest = min(value, lowest)
+                lowest = min(amount(run, i, value), lowest)
                 if packed():  # for a member that is about to be seated
-                    prefetch(out, (lanes() * run.size + i) * columns + done)
+                    prefetch(out, (lanes() * run.rows + i) * columns + done)
             if any_lane((at < before) & (lowest < 0.0)):
                 break
             if not times[done + width()] < before:  # known sooner than the count, so a wrong guess costs less
@@ -83,10 +98,14 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
             lowest = 0.0
             for i in range(run.size):
                 value = interpolate(run, terms, i, fma(times[done] - t, rate, late))
-                out[i * columns + done], lowest = (0.0 if value < 0.0 else value), min(value, lowest)
+                size = amount(run, i, value)
+                out[i * columns + done], lowest = (0.0 if size < 0.0 else value), min(size, lowest)
             if lowest <= -UNDERFLOW:
                 run.landing, done = times[done], run.done
                 break
             done += 1
+        for k in range(run.settable):
+            for column in range(run.done, done):
+                out[(run.size + k) * columns + column] = run.values[run.settable_at + k]
         run.done = done
         find_next_output(run, job)

@@ -2,33 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from nsfd_core.errors import InputError, SolveError, unknown
-from nsfd_core.expr.graph import TIME
-from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.expr.parser import plain
-from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.errors import SolveError
+from nsfd_core.expr.graph import Expr
+from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.results import Results, data_frame
 from nsfd_core.model.model import Model
+from nsfd_core.model.outputs import Outputs
+from nsfd_core.model.system import System
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELS = 18
-
-
-class UnknownName(InputError, KeyError):
-    """A name that a result does not have."""
-
-    __str__ = InputError.__str__
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
-    """The times `t`, and `y` as states × times. `solution["I"]` is a state, or a name under [let].
+class Solution(Results):
+    """The times `t`, and `y` as states × times. `solution["I"]` is a state, an output, or another name of the model.
 
     `model` holds the values that were used. `failure` is None unless a failed run was kept.
     """
@@ -38,39 +30,39 @@ class Solution:
     model: Model
     method: str
     failure: SolveError | None = None
+    _more: Array | None = None
+    _outputs: Outputs | None = None
+    _events: tuple[tuple[float, int], ...] = ()
 
     @property
-    def states(self) -> tuple[str, ...]:
-        return self.model.states
+    def _system(self) -> System:
+        return self.model.system
 
-    def __getitem__(self, name: str) -> Array:
-        system = self.model.system
-        if name in system.states:
-            return self.y[system.states.index(name)]
-        if plain(str(name)) not in system.scope:
-            raise UnknownName(str(unknown("name", name, [*system.states, *system.lets])))
-        values = self.model.bindings | dict(zip(system.y, self.y, strict=True)) | {TIME: self.t}
-        return np.array(np.broadcast_to(evaluate(exact_zeros([system.scope[plain(name)]], system.p), values)[0], self.t.shape))
+    def _parameters(self) -> Mapping[Expr, Any]:
+        return self.model.bindings
+
+    @property
+    def events(self) -> list[tuple[float, int]]:
+        """The time at which each took effect, and its number in the model, from 0."""
+        return list(self._events)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each time."""
+        return data_frame(self._columns())
 
     def __repr__(self) -> str:
+        span = f", {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else ""
+        events = f"; {len(self._events):,} event{'s' * (len(self._events) > 1)}" if self._events else ""
         ending = ", stopped early" if self.failure else ""
-        return f"<Solution by {self.method}: {len(self.states)} states at {len(self.t)} times{ending}>"
+        return (
+            f"<Solution by {self.method}: {len(self.states):,} states at {len(self.t):,} times{span}{events}{ending}>"
+        )
 
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:
-        """Draw the `names`, or all states, against time: on `ax`, or in a new pyplot figure."""
-        from nsfd_core.plotting import PALETTE, literal
+        """Draw the `names`, or all states, against time: on `ax`, or in a new pyplot figure.
 
-        curves = {name: self[name] for name in names or self.states}
-        if ax is None:
-            from matplotlib import pyplot
+        In space each has its profiles and a map of x against t; `ax` takes the map of one name.
+        """
+        from nsfd_core.integrate.figure import draw
 
-            ax = pyplot.figure(figsize=(7, 4.2), layout="constrained").add_subplot()
-        for k, (name, values) in enumerate(curves.items()):
-            style = ("-", "--", ":")[k // len(PALETTE) % 3]
-            ax.plot(self.t, values, style, color=PALETTE[k % len(PALETTE)], label=literal(name))
-        title = f"{self.model.name} ({self.method})" if self.model.name else self.method
-        ax.set(xlabel="time t", ylabel=literal(next(iter(curves))) if len(curves) == 1 else "amount")
-        ax.set_title(literal(title), wrap=True)
-        if 1 < len(curves) <= _MOST_LABELS:
-            ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-        return ax
+        return draw(self, names, ax)

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.errors import NsfdWarning, unknown
 from nsfd_core.expr.numeric import Array
-from nsfd_core.integrate.choice import choose_method
+from nsfd_core.integrate.choice import choose_method, counting
 from nsfd_core.integrate.drift import lost_total
 from nsfd_core.integrate.inputs import check_rates, output_times, time_span
 from nsfd_core.integrate.integrator import Integrator, Outcome, Span
 from nsfd_core.integrate.solution import Solution
-from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
+from nsfd_core.model.outputs import Outputs
 from nsfd_core.storage import PathLike
 
 
 def solve(
     model: Model | PathLike,
-    t_span: Sequence[float],
+    t_span: Sequence[Any],
     method: PathLike = "auto",
     *,
     h: float | None = None,
@@ -33,6 +35,7 @@ def solve(
     rtol: float | None = None,
     atol: float | None = None,
     on_failure: str = "raise",
+    outputs: Mapping[str, str] | None = None,
 ) -> Solution:
     """Run `model` over `t_span` with a named `method`, or the scheme file at that path.
 
@@ -40,25 +43,34 @@ def solve(
     the scheme's own. Without it, "auto", "mprk22" and "mprk43" choose steps to meet `rtol` (1e-6 unless
     given) in each state. Every step is returned, or only the times `t_eval`. `parameters` and `initial`
     replace the model's values. A run that fails raises SolveError; with `on_failure="keep"` the part
-    computed is returned, with the error as its `failure`.
+    computed is returned, with the error as its `failure`. `outputs` names further results, such as
+    {"cases": "flow(S, I)"}. If the model has a calendar, a date may stand for any time.
     """
     model = as_model(model).replace(parameters, initial)
-    t0, t1 = time_span(t_span)
-    times = None if t_eval is None else output_times(t_eval, t0, t1)
+    system, n = model.system, len(model.y0)
+    t0, t1 = time_span(t_span, system.calendar)
+    times = None if t_eval is None else output_times(t_eval, t0, t1, system.calendar)
     if on_failure not in ("raise", "keep"):
         raise unknown("on_failure", on_failure, ("raise", "keep"))
     check_rates(model, t0)
-    chosen = choose_method(model.system, method, h, denominator, rtol, atol)
-    run = Integrator.of(model.system, chosen).run(chosen, model.p + model.y0, (t0, t1), times)
+    shown, running, values = None, system, model.values
+    if outputs is not None:
+        shown = Outputs(system, outputs)
+        running, values = counting(system, shown.tallies, method, h), np.pad(values, (0, len(shown.tallies)))
+    chosen = choose_method(running, method, h, denominator, rtol, atol)
+    run = Integrator.of(running, chosen).run(chosen, values, (t0, t1), times)
+    y, more = (run.y, None) if len(run.y) == n else (run.y[:n], run.y[n:])
     notes = [run.warning, chosen.note]
     if chosen.name != "auto" or run.suspect:
-        timeline = plan(model.system, model.p, t0, t1)
-        notes.append(lost_total(model, chosen.name, timeline, run.t, run.y, run.steps, chosen.rtol))
+        notes.append(lost_total(model, chosen.name, run.events, run.t, y, run.steps, chosen.rtol))
+    if system.series and len(run.t):
+        notes += [series.overrun(t0, run.t[-1]) for series in system.series]
     for note in filter(None, notes):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     if run.failure and on_failure == "raise":
         raise run.failure
-    return Solution(run.t, run.y, model, chosen.name, run.failure)
+    events = tuple((t, system.number_of(k)) for t, k in run.events) if run.events else ()
+    return Solution(run.t, y, model, chosen.name, run.failure, more, shown, events)
 
 
 def run_with_costs(
@@ -66,4 +78,4 @@ def run_with_costs(
 ) -> Outcome:
     """An adaptive run with its counts of steps and evaluations, for those who compare methods."""
     chosen = choose_method(model.system, method, None, None, rtol, None)
-    return Integrator.of(model.system, chosen).run(chosen, model.p + model.y0, span, times)
+    return Integrator.of(model.system, chosen).run(chosen, model.values, span, times)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+import math
+from typing import Any, ClassVar
 
 from nsfd_core.compiler.language import Flag, Floats, Ints, Known, KnownInts, Real, Reals, Rows, Whole
 from nsfd_core.compiler.programs import Program
@@ -12,8 +13,8 @@ from nsfd_core.compiler.records import Record
 # scheme's own is SCHEME_ERROR plus its number.
 (
     IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW,
-    BAD_EVENT, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, SCHEME_ERROR,
-) = range(-1, 13)  # fmt: skip
+    BAD_EVENT, BAD_DELAY, CROWDED, ENDLESS, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, SCHEME_ERROR,
+) = range(-1, 16)  # fmt: skip
 
 # The first of a run's `values`. The parameters and the start follow them.
 RTOL, FIRST_STOP, PARAMETERS = range(3)
@@ -26,6 +27,8 @@ FADED = 1e-280  # so a value below this may have lost its digits
 
 class Job(Record):
     """What the members share, and where their results go."""
+
+    AGENDA: ClassVar[bool] = False  # whether it is an Agenda
 
     start: float
     end: float
@@ -40,7 +43,7 @@ class Job(Record):
     times: Floats
     columns: int  # the number of times, or the room for them
     every_step: int  # whether the times are to be filled in
-    out: Floats  # members × states × columns
+    out: Floats  # members × a run's rows × columns
 
     members: Ints
     count: int
@@ -58,12 +61,19 @@ class Run(Record):
     switches: Known
     events: Known
     tallies: Known  # the last so many states restart from 0 after each output
+    settable: Known  # the parameters that events set. A run reads its own copies of them
+    settable_at: Known
+    origins: KnownInts  # of those copies
+    set_at: Known  # where in `new` an event leaves them
+    rows: Known  # of an output: the states, and then those
+    signed: Known  # whether any state may be negative
     constants: Program  # works out the values that depend on the parameters alone
     jump: Program  # the state after event number h
 
     values: Reals
     y: Reals
     new: Reals
+    signs: Reals  # 1 for a state that may be negative
     t: Real
     status: Whole
     member: Whole
@@ -79,6 +89,11 @@ class Run(Record):
     event: Real
     done: Whole  # the outputs stored
     next_output: Real  # inf if that has to wait for the stop
+
+
+def amount(run: Run, i: int, value: Real) -> Real:
+    """A value of that state as the rules on signs see it: its size, if it may be negative."""
+    return (abs(value) if run.signs[i] > 0.0 else value) if run.signed else value
 
 
 class AdaptiveRun(Run):
@@ -143,6 +158,10 @@ class Stepper(Record):
 
     def reset(self, run: Run) -> None:
         """Make ready for a new member."""
+
+    def foresee(self, run: Run, job: Any) -> float:
+        """A time to stop at for the sake of an Agenda's conditions, unless the steps find their changes themselves."""
+        return math.inf
 
     def advance(self, run: Run, job: Job) -> None:
         """Try to get nearer the next stop, in the lanes that are running and short of it, and charge the budget."""

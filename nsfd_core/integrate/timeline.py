@@ -11,13 +11,15 @@ import numpy as np
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, symbols_in, walk
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, is_stair, symbols_in, walk
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.lazy import lazy
-from nsfd_core.model.system import Event, System
+from nsfd_core.model.events import Event
+from nsfd_core.model.system import System
 
 MAX_BREAKPOINTS = 1_000_000
+_MOST_HELD = 50_000_000
 NO_EVENT, END = -1, -2
 ROUNDING = 16 * np.finfo(float).eps.item()  # times this close, relative to their size, are one time
 
@@ -35,6 +37,10 @@ class Timeline:
     events: dict[int, list[int]]
 
     @lazy
+    def happenings(self) -> list[tuple[float, int]]:
+        return [(self.edges[k], event) for k, own in self.events.items() for event in own]
+
+    @lazy
     def stops(self) -> Array:
         """For the driver. Each stop is a time; an event's number, NO_EVENT or END; and the switches before it."""
         last, rows = len(self.edges) - 1, []
@@ -49,9 +55,9 @@ def timing(system: System) -> tuple[int, ...]:
     return _planner(system)[0]
 
 
-def plan(system: System, p: Sequence[float], t0: float, t1: float) -> Timeline:
+def plan(system: System, p: Sequence[float] | Array, t0: float, t1: float) -> Timeline:
     places, planned = _planner(system)
-    return planned(t0, t1, *[p[k] for k in places]) if places else planned(t0, t1)
+    return planned(t0, t1, *[float(p[k]) for k in places]) if places else planned(t0, t1)
 
 
 def _planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
@@ -59,7 +65,8 @@ def _planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
 
 
 def _new_planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
-    moments = [e for event in system.events for e in (event.at, event.every, event.until) if e is not None]
+    moments = [moment for event in system.events for moment in event.moments]
+    moments += [at for series in system.series if not series.file for at in series.at if type(at) is Expr]
     used = symbols_in(*system.switches, *system.corners, *moments)
     timed = {k: parameter for k, parameter in enumerate(system.p) if parameter in used}
 
@@ -73,8 +80,12 @@ def _new_planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timelin
 def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Timeline:
     if not (system.events or system.switches or system.corners):
         return Timeline([t0, t1], [[]], {})
+    for series in system.series:
+        series.check_order(values)
     stops = [(t, NO_EVENT) for c in (*system.switches, *system.corners) for t in _changes(c, values, t0, t1)]
-    stops += [(t, k) for k, event in enumerate(system.events) for t in _occurrences(k, event, values, t0, t1)]
+    for k, event in enumerate(system.events):
+        for at in (event.at, *event.also_at) if event.at else ():
+            stops += [(t, k) for t in _occurrences(system.number_of(k), at, event, values, t0, t1)]
     edges: list[float] = [t0]
     events: dict[int, list[int]] = {}
     for t, k in sorted(stops):
@@ -85,6 +96,11 @@ def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Ti
             events.setdefault(len(edges) - 1, []).append(k)
     if edges[-1] != t1 or len(edges) == 1:
         edges.append(t1)
+    if len(edges) * len(system.switches) > _MOST_HELD:
+        raise InputError(
+            f"{len(system.switches):,} conditions on t, with {len(edges):,} breakpoints, are too many: the limit is "
+            f"{_MOST_HELD:,} for the product. Shorten the span, or give the values as a series of numbers."
+        )
     middles = np.array(edges[:-1]) + 0.4859 * np.diff(edges)  # off centre, where a curve may just touch its level
     held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
     return Timeline(edges, held.T.tolist(), {e: sorted(ks) for e, ks in events.items()})
@@ -94,9 +110,9 @@ def same_time(a: float, b: float) -> bool:
     return abs(a - b) <= ROUNDING * max(abs(a), abs(b))
 
 
-def _occurrences(k: int, event: Event, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
+def _occurrences(k: int, first: Expr, event: Event, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
     at, every, until = (
-        None if e is None else float(evaluate([e], values)[0]) for e in (event.at, event.every, event.until)
+        None if e is None else float(evaluate([e], values)[0]) for e in (first, event.every, event.until)
     )
     if at is None or not math.isfinite(at) or (until is not None and not (until >= at or same_time(at, until))):
         raise InputError(f"event {k + 1}: at is {at} and until is {until}. Give finite times, with at <= until.")
@@ -120,16 +136,32 @@ def _as_written(t: float) -> float:
     return short if abs(short - t) <= 2 * math.ulp(t) else t
 
 
-def _changes(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
-    """The times inside the span at which the comparison changes its answer."""
-    gap = comparison.args[0] - comparison.args[1]
+def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
+    """The times inside the span at which a comparison changes its answer, or a stair its number."""
+    gap = switch.args[0] if is_stair(switch) else switch.args[0] - switch.args[1]
     slope = derivative(gap, TIME)
-    if TIME not in walk([slope]) and not any(node.op in CONDITIONS for node in walk([gap])):
-        offset, rise = evaluate([gap, slope], values | {TIME: 0.0})
-        roots = [float(-offset / rise)] if rise else []
-    else:
-        roots = _bisect(comparison, values, t0, t1).tolist()
-    return [t for t in roots if t0 < t < t1]
+    if TIME in walk([slope]) or any(n.op in (*CONDITIONS, "mod") or is_stair(n) for n in walk([gap])):
+        return [t for t in _bisect(switch, values, t0, t1).tolist() if t0 < t < t1]
+    offset, rise = evaluate([gap, slope], values | {TIME: 0.0})
+    levels = getattr(switch.op, "numbers", np.zeros(1))
+    if switch.op in ("floor", "ceil"):
+        low, high = sorted([offset + rise * t0, offset + rise * t1])
+        if not high - low <= MAX_BREAKPOINTS:
+            raise _too_often(switch, t0, t1)
+        levels = np.arange(math.floor(low), math.floor(high) + 2.0)
+    if not rise:
+        return []
+    roots = (levels - offset) / rise
+    roots = roots[(t0 < roots) & (roots < t1)].tolist()
+    return list(map(_as_written, roots)) if switch.op in ("floor", "ceil") else roots
+
+
+def _too_often(switch: Expr, t0: float, t1: float) -> InputError:
+    return InputError(
+        f"the {'term' if is_stair(switch) else 'condition'} {quoted(switch)} changes too often to follow, or is "
+        f"undefined, between t = {t0:g} and {t1:g}. The limit is {MAX_BREAKPOINTS:,} changes: shorten the span or "
+        "simplify it."
+    )
 
 
 def _bisect(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -> Array:
@@ -138,16 +170,13 @@ def _bisect(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -
     brackets = []
     while low.size:
         surely, possibly = bounds([comparison], fixed | {TIME: (low, high)})[0]
-        undecided = np.broadcast_to(possibly & ~surely, low.shape)
+        undecided = np.broadcast_to(possibly != surely, low.shape)
         low, high = low[undecided], high[undecided]
         narrow = high - low <= np.maximum(1e-10 * np.maximum(-low, high), 1e-20 * (t1 - t0))
         brackets.append((low[narrow], high[narrow]))
         low, high = low[~narrow], high[~narrow]
         if low.size > MAX_BREAKPOINTS:
-            raise InputError(
-                f"the condition {quoted(comparison)} changes too often to follow, or is undefined, between "
-                f"t = {t0:g} and {t1:g}. The limit is {MAX_BREAKPOINTS:,} changes: shorten the span or simplify it."
-            )
+            raise _too_often(comparison, t0, t1)
         middle = low + (high - low) / 2
         low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
 

@@ -39,7 +39,7 @@ def sample_times(timeline: Timeline) -> Array:
 
 def lost_growth(system: System, p: Sequence[float], t: Array, y: Array) -> str | None:
     """A warning if, at one of these times, the states that have faded would grow from any trace."""
-    faded = np.flatnonzero((y < FADED).any(axis=1))
+    faded = np.flatnonzero((abs(y) < FADED).any(axis=1))
     rows = system.remembered(
         ("among", faded.tobytes()), lambda: jacobian([system.rhs[i] for i in faded], [system.y[i] for i in faded])
     )
@@ -48,7 +48,7 @@ def lost_growth(system: System, p: Sequence[float], t: Array, y: Array) -> str |
     if not places:
         return None
     row, column = np.array(places).T
-    gone = y[faded] < FADED
+    gone = abs(y[faded]) < FADED
     slopes = np.array(np.broadcast_arrays(t, *evaluate((rows[r][c] for r, c in places), values))[1:])
     entries = np.nan_to_num(slopes) * gone[row] * gone[column]
     margins, growth = 1e-9 * np.abs(entries).max(axis=0), np.zeros(gone.shape)

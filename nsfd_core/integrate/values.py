@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
 
 from nsfd_core.compiler.programs import Input, Program
+from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, walk
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.events import after_event, start_of
-from nsfd_core.integrate.state import PARAMETERS, RTOL
+from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
 from nsfd_core.model.system import System
+
+R = TypeVar("R", bound=Run)
 
 TOLERANCE = symbol("step.rtol")
 NOTHING = Program({}, {})
@@ -25,10 +30,15 @@ class Values:
         self.inputs |= {state: ("x", i) for i, state in enumerate(system.y)}
         own, n = len(system.p), len(system.y)
         self.keep([*system.p, *map(start_of, range(n)), *system.piecewise.p[own:]])
+        origins, settable_at = [PARAMETERS + k for k in system.settable], self.size
+        self.keep([system.p[k] for k in system.settable])
+        self.given, self.signed = self.inputs, sorted(system.signed)
         jump = self.program(after_event(system), seldom=True) if system.events else NOTHING
         self._fields = {
             "size": n, "starts": PARAMETERS + own, "switches": len(system.switches), "events": len(system.events),
-            "tallies": tallies, "jump": jump, "y": n, "new": n,
+            "tallies": tallies, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
+            "settable": len(origins), "settable_at": settable_at, "origins": np.array(origins, np.int64),
+            "rows": n + len(origins), "signed": len(self.signed), "signs": n,
         }  # fmt: skip
 
     def reserve(self, count: int = 1) -> int:
@@ -46,9 +56,14 @@ class Values:
         wanted, moving, inputs = list(roots), set(varying), self.inputs
         nodes = walk(wanted, inputs)
         for node in nodes:
-            if node.op in CONDITIONS or not moving.isdisjoint(node.args):
+            if not moving.isdisjoint(node.args):
                 moving.add(node)
-        used = dict.fromkeys([*wanted, *(argument for node in nodes if node in moving for argument in node.args)])
+        reading = [*wanted, *(argument for node in nodes if node in moving for argument in node.args)]
+        for node in reading:  # a condition is no float, so its sides are kept instead
+            if node.op in CONDITIONS and node not in moving:
+                moving.add(node)
+                reading += node.args
+        used = dict.fromkeys(reading)
         parts = [node for node in used if node.args and node not in moving and node not in inputs]
         outputs = dict(enumerate(exact_zeros(parts, self._parameters), self.keep(parts))) | dict(also or {})
         return Program(outputs, inputs) if outputs else NOTHING
@@ -56,6 +71,7 @@ class Values:
     def program(self, outputs: Sequence[Expr] | Mapping[int, Expr], seldom: bool = False) -> Program:
         return Program(outputs if isinstance(outputs, Mapping) else dict(enumerate(outputs)), self.inputs, 0, seldom)
 
-    def fields(self) -> dict[str, Any]:
-        """Those of a Run, but for its constants."""
-        return self._fields | {"values": self.size}
+    def new_run(self, kind: type[R], lanes: int, **fields: Any) -> R:
+        run = kind(lanes, values=self.size, **self._fields, **fields)
+        run.signs[self.signed] = 1.0
+        return run

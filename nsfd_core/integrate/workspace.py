@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from nsfd_core.compiler.tiers import Kernel
 from nsfd_core.errors import SolveError
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate import failures
+from nsfd_core.integrate.agenda import Agenda
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.driver import drive
 from nsfd_core.integrate.equations import Equations
@@ -25,10 +26,15 @@ from nsfd_core.integrate.methods.rodas5p import Rodas5p
 from nsfd_core.integrate.methods.scheme import FixedScheme
 from nsfd_core.integrate.modes import Modes
 from nsfd_core.integrate.state import (
+    BAD_DELAY,
     BAD_EVENT,
+    CHATTERING,
+    CROWDED,
+    ENDLESS,
     FULL,
     HAND_OVER,
     IDLE,
+    PARAMETERS,
     REVIEW,
     RUNNING,
     VACANT,
@@ -37,6 +43,7 @@ from nsfd_core.integrate.state import (
     Run,
     Stepper,
 )
+from nsfd_core.integrate.triggers import agenda_of
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
 from nsfd_core.schemes.table import SCHEMES
@@ -55,12 +62,12 @@ class Machinery:
 
     def __init__(self, system: System, method: Method, tallies: int) -> None:
         self.system, self.name, self.errors = system, method.name, list[str]()
-        self.scheme = FixedScheme(system, method.step) if method.step else None
+        self.scheme = FixedScheme(system, method.step, tallies) if method.step else None
         if self.scheme:
             self.new_run, self.new_stepper = self.scheme.new_run, self.scheme.new_stepper
             self.work, self.warnings, self.packable = self.scheme.work, self.scheme.warnings, not self.scheme.iteration
         else:
-            modes = Modes(system.piecewise, with_flows=method.name in _PATANKAR)
+            modes = Modes(system.piecewise, method.name in _PATANKAR, system.held(system.triggers))
             if kind := _PATANKAR.get(method.name):
                 step = SCHEMES[method.name].step(modes.held_system())
                 formulas, self.errors = kind.formulas(step), [check.message for check in step.errors]
@@ -71,6 +78,10 @@ class Machinery:
                 self.new_stepper = Dop853.on(self.equations)
             self.new_run, self.work = self.equations.new_run, self.equations.work
             self.warnings, self.packable = modes.warnings, not modes.gaps
+        self.new_job: Callable[[], Job] = Job
+        if not all(event.is_plain for event in system.events):
+            self.new_job, self.packable = agenda_of(system, (self.scheme or self.equations).values), False
+            self.work *= 3
         in_python = bool(self.scheme and self.scheme.iteration)
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)
 
@@ -84,20 +95,21 @@ class Workspace:
 
     def __init__(self, machinery: Machinery, lanes: int) -> None:
         self.machinery, self.lanes = machinery, lanes
-        self.run, self.stepper, self.job = machinery.new_run(lanes), machinery.new_stepper(lanes), Job()
+        self.run, self.stepper, self.job = machinery.new_run(lanes), machinery.new_stepper(lanes), machinery.new_job()
         self.budget = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
         self.stiff_attempts = 0
-        self._values = self.run.values.T[..., : self.run.starts + self.run.size]
+        self._first = self.run.values.T[..., :PARAMETERS]
+        self._values = self.run.values.T[..., PARAMETERS : self.run.starts + self.run.size]
         self._stops: Array | None = None
         self._settings: tuple[float, ...] = ()
         self._alone = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(1, np.int64)
         self.seat(*self._alone)
 
     def set_up(
-        self, method: Method, values: Sequence[float], span: tuple[float, float], times: Array, out: Array, stops: Array
+        self, method: Method, values: Array, span: tuple[float, float], times: Array, out: Array, stops: Array
     ) -> None:
         job = self.job
-        self._values[...] = (method.rtol, 0.0, *values)
+        self._values[...], self._first[...] = values, (method.rtol, 0.0)
         job.times, job.out = times, out
         if stops is not self._stops:
             job.stops = self._stops = stops
@@ -121,6 +133,11 @@ class Workspace:
     @lazy
     def stiff(self) -> Rodas5p:
         return self.machinery.new_stiff_stepper(1)
+
+    def fired(self) -> list[tuple[float, int]]:
+        """The events of an Agenda's last member."""
+        job = cast(Agenda, self.job)
+        return [(t, int(k)) for t, k in job.log[: 2 * job.fired].reshape(-1, 2).tolist()]
 
     def may_have_drifted(self) -> bool:
         """Whether a stiff step of the last job could not keep a total. An explicit one cannot lose it."""
@@ -161,7 +178,7 @@ class Workspace:
         return failed
 
     def _make_room(self) -> None:
-        job, n = self.job, self.run.size
+        job, n = self.job, self.run.rows
         check_memory(3 * job.columns * (n + 1), "Ask for fewer times, with t_eval or --every.")
         job.times, job.out = np.tile(job.times, 2), np.tile(job.out.reshape(n, -1), 2)
         job.columns, self.run.status = 2 * job.columns, RUNNING
@@ -177,13 +194,18 @@ class Workspace:
 
     def _failure(self, status: int, attempts: float) -> SolveError:
         machinery, run, system = self.machinery, self.run, self.machinery.system
+        agenda = self.job if isinstance(self.job, Agenda) else None
         if status == BAD_EVENT:
-            reason = failures.bad_event(system, run)
+            reason = failures.bad_event(system, run, agenda.culprit if agenda else int(run.event))
+        elif agenda and (status in (BAD_DELAY, CROWDED, ENDLESS) or status == CHATTERING and agenda.fired > 100):
+            reason = failures.stuck_events(system, status, agenda)
         elif machinery.scheme:
             reason = machinery.scheme.reason(status)
         elif status == REVIEW:
             reason = failures.too_long(machinery.name, attempts)
         else:
             reason = failures.stalled(system, cast(AdaptiveRun, run), machinery.errors)
-        time = run.stop if status == BAD_EVENT else run.t
-        return SolveError(reason, float(time), dict(zip(system.states, run.y.tolist(), strict=False)))
+        time = run.stop if status == BAD_EVENT and not agenda else run.t
+        return SolveError(
+            reason, float(time), dict(zip(system.states[: run.size - run.tallies], run.y.tolist(), strict=False))
+        )

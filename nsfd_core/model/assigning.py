@@ -79,7 +79,11 @@ def _entries(system: System, key: Key, value: Any, make_scope: Any) -> Iterator[
     if not key.indices or not isinstance(value, str | np.ndarray) or getattr(value, "ndim", 1) == 0:
         return zip(places, [entry(value)] * len(places), strict=True)
     if isinstance(value, str):
-        return zip(places, expanded(value, key.indices, system.remembered(make_scope, lambda: make_scope(system))).flat, strict=True)
+        return zip(
+            places,
+            expanded(value, key.indices, system.remembered(make_scope, lambda: make_scope(system))).flat,
+            strict=True,
+        )
     ready = value.dtype == float and np.isfinite(value).all()
     return zip(places, value.ravel().tolist() if ready else map(entry, value.flat), strict=True)
 

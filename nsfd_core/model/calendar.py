@@ -37,9 +37,9 @@ class Calendar:
         return None if moment is None else const(self.time(moment))
 
     def dates(self, t: Any) -> Any:
-        """To the second, or as days if they all are; NaT beyond the year 9999."""
+        """To the second, or as days if they all are; NaT if six thousand years away."""
         seconds = np.rint(np.asarray(t, float) * UNITS[self.unit].total_seconds())
-        moments = np.datetime64(self.start, "s") + np.where(abs(seconds) < 4e11, seconds, np.nan).astype("m8[s]")
+        moments = np.datetime64(self.start, "s") + np.where(abs(seconds) < 2e11, seconds, np.nan).astype("m8[s]")
         days = moments.astype("M8[D]")
         return days if np.array_equal(days, moments) else moments
 
@@ -82,7 +82,10 @@ def as_times(values: Any, calendar: Calendar | None) -> Any:
     """`values` with its dates as times, if it holds any."""
     if isinstance(values, range) or getattr(getattr(values, "dtype", None), "kind", "O") in "fiu":
         return values
-    items = np.array(values, object if not isinstance(values, np.ndarray) else None)
+    try:
+        items = np.array(values, object if not isinstance(values, np.ndarray) else None)
+    except ValueError:
+        return values
     if all(type(item) in (float, int) or as_date(item) is None for item in items.flat):
         return values
     return np.reshape([as_time(item, calendar) for item in items.flat], items.shape)

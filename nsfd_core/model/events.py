@@ -121,7 +121,9 @@ def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calend
                 effect[kind].update(zip(row, own, strict=True))
     flags = {key: bool(given.get(key, usual)) for key, usual in _FLAGS.items()}
     for k, effect in enumerate(effects):
-        fields: dict[str, Any] = {"at": None, "every": None, "until": None} | {key: own[0][k] for key, own in each.items()}
+        fields: dict[str, Any] = {"at": None, "every": None, "until": None} | {
+            key: own[0][k] for key, own in each.items()
+        }
         yield Event(
             changes=effect["state"], sets=tuple(effect["parameter"].items()), listed=number,
             also_at=tuple(times[k] for times in each.get("at", [])[1:]),

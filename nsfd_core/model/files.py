@@ -68,7 +68,7 @@ def _model(text: str, source: str, others: tuple[object, ...] = ()) -> Model:
         for spec in _with_files(tables):
             spec["file"] = os.path.join(os.path.dirname(source), spec["file"])
         model = Model(**tables)
-    model.source = source
+    model.source, model.files = source, tuple(spec["file"] for spec in _with_files(tables))
     return model
 
 

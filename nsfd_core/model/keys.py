@@ -110,7 +110,9 @@ def _axes(keys: list[str], strata: Mapping[str, Stratum], title: str) -> Axes:
                     "Say which is meant by a first key with the stratum's name."
                 )
             if not fitting:
-                known = f"The strata are: {listing(strata)}." if strata else 'Add [strata], as in age = ["young", "old"].'
+                known = (
+                    f"The strata are: {listing(strata)}." if strata else 'Add [strata], as in age = ["young", "old"].'
+                )
                 raise InputError(f"{quoted(texts[0])} is neither a stratum nor a label. {known}")
             axes += fitting
         if any(stratum.cells for stratum in axes[:-1]):

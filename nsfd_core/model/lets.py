@@ -78,4 +78,6 @@ def define_lets(texts: Mapping[str, Any], axes_of: Mapping[str, Axes], names: Na
 
 def check_whole(names: Sequence[str], given: Iterable[object], title: str) -> None:
     if missing := [name for name, has in zip(names, given, strict=True) if not has]:
-        raise InputError(f"[{title}] has nothing for {listing(missing, 8)}. Add a key for all labels, above the others.")
+        raise InputError(
+            f"[{title}] has nothing for {listing(missing, 8)}. Add a key for all labels, above the others."
+        )

@@ -36,6 +36,7 @@ class Model:
     y0: tuple[float, ...]
     starts: dict[int, Expr]  # the initial values that follow the parameters
     source: str | None = None  # the catalog name or the path that it was loaded from
+    files: tuple[str, ...] = ()  # that its file names
     tables: dict[str, Any] | None = None  # as they were given, but for the values
     given_starts: Values = {}  # the keys of [initial] that still count, with their values, in order
     _packed: tuple[Any, ...] = (None, None, None)

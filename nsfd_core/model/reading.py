@@ -56,7 +56,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
     with located("[space]"):
         space = read_space(tables["space"])
     cells = (space.cells,) if space else ()
-    axes = {title: declared(tables[title], strata | {"x": c for c in cells}, title) for title in _NAMING}
+    axes = {title: declared(tables[title], strata | {c.name: c for c in cells}, title) for title in _NAMING}
     axes["initial"] = {name: own if cells == own[-1:] else own + cells for name, own in axes["initial"].items()}
     _check_distinct({"space": ["x"] * len(cells), "strata": tables["strata"] or (), **axes})
     names = _names(axes, strata, tables["signed"])
@@ -169,7 +169,9 @@ def _equations(texts: Mapping[str, Any], names: Names) -> list[Expr]:
             raise InputError(f"{quoted(key)} has an equation but no start. Add {key} = ... under [initial].")
         with located(f"equation of {key} ({quoted(text)})"):
             indices, places = names.locate(key, "state")
-            found = zip(places.ravel().tolist(), unchecked(template(text, names.scope), indices, names.scope).flat, strict=True)
+            found = zip(
+                places.ravel().tolist(), unchecked(template(text, names.scope), indices, names.scope).flat, strict=True
+            )
             sides.update({i: meant(side) for i, side in found if i not in sides})
     if missing := [name for i, name in enumerate(names.states) if i not in sides]:
         raise InputError(f'[equations] has none for {listing(missing)}. Add one; "0" keeps a state constant.')

@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nsfd_core.errors import InputError, check_keys, located, quoted
-from nsfd_core.expr.graph import TIME, Expr
+from nsfd_core.expr.graph import TIME, Expr, wrap
 from nsfd_core.expr.lookup import interpolated
+from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse
 from nsfd_core.model.arrays import file_of, is_single, keys_for_flags, option
 from nsfd_core.model.calendar import Calendar, as_date, as_time, dates_in, no_calendar
@@ -31,6 +32,13 @@ class Series(NamedTuple):
 
     def function(self) -> Expr:
         return interpolated(TIME, self.at, self.values, self.linear)
+
+    def check_order(self, parameters: Mapping[Expr, float]) -> None:
+        """Of times that depend on the parameters."""
+        if not self.file and Expr in map(type, self.at):
+            times = evaluate(map(wrap, self.at), parameters)
+            if (k := out_of_order(times)) is not None:
+                raise InputError(f"[series] {self.name}: at: {_disorder(f'{times[k - 1]:g}', f'{times[k]:g}')}")
 
     def overrun(self, t0: float, t1: float, margin: float | None = None) -> str | None:
         """A warning if a run goes far past the times of its file, or else past that `margin`."""

@@ -61,7 +61,7 @@ class System:
     series: tuple[Series, ...] = ()  # each is among the `lets` too
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return System, tuple(getattr(self, item.name) for item in dataclasses.fields(self))
+        return type(self), tuple(getattr(self, item.name) for item in dataclasses.fields(self))
 
     def remembered(self, key: Hashable, make: Callable[[], T]) -> T:
         """What `make` gives, worked out once for this system."""
@@ -92,6 +92,27 @@ class System:
     def settable(self) -> tuple[int, ...]:
         """The parameters that events set."""
         return tuple(sorted({k for event in self.events for k, _ in event.sets}))
+
+    @property
+    def counters(self) -> int:
+        """How many of the last states only count what passes along the flows."""
+        return 0
+
+    def number_of(self, k: int) -> int:
+        """The number in the model of one of the `events`."""
+        listed = self.events[k].listed
+        return k if listed is None else listed
+
+    @lazy
+    def equalities(self) -> list[Expr]:
+        """Those in the events' conditions."""
+        return [node for node in walk(event.when for event in self.events if event.when) if node.op == "eq"]
+
+    @lazy
+    def triggers(self) -> list[Expr]:
+        """The conditions whose changes a run must find for its events."""
+        own = [event.when for event in self.events if event.when]
+        return own + [node.args[0] < node.args[1] for node in self.equalities]
 
     @lazy
     def naming(self) -> Names:
@@ -183,7 +204,7 @@ class System:
     @lazy
     def _timed(self) -> list[Expr]:
         """The parts of the rates and the triggers that depend on t, but on nothing else that changes in a run."""
-        roots = [*self._rates(), *(event.when for event in self.events if event.when)]
+        roots = [*self._rates(), *self.triggers]
         if TIME not in walk(roots):
             return []
         holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable)], 2) | {TIME: 1}
@@ -211,7 +232,8 @@ class System:
         return [symbol(kind(f"switch.{k}")) for k, kind in enumerate(kinds)]
 
     @lazy
-    def _holding(self) -> dict[Expr, Expr]:
+    def holding(self) -> dict[Expr, Expr]:
+        """What stands for each part that jumps, between two breakpoints."""
         pairs = zip(self.switches, self._switch_symbols, strict=True)
         known = {switch: held > 0 if switch.op in COMPARISONS else held for switch, held in pairs}
         for node in (node for node in self._timed if node.op == "mod"):
@@ -222,7 +244,7 @@ class System:
 
     def held(self, roots: Iterable[Expr]) -> list[Expr]:
         """`roots` with each switch read from a parameter of `piecewise`, which for a comparison is 1 or 0."""
-        return substitute(roots, self._holding)
+        return substitute(roots, self.holding)
 
     @lazy
     def piecewise(self) -> System:
@@ -238,6 +260,7 @@ class System:
             parameters=(*self.parameters, *(held.value for held in self._switch_symbols)),
             rhs=tuple(self.held(self.rhs)),
             written_flows=flows,
+            events=tuple(dataclasses.replace(e, when=None) if e.when else e for e in self.events),
             lets=dict(zip(self.lets, self.held(self.lets.values()), strict=True)),
         )
 
@@ -247,7 +270,7 @@ class System:
 
     @lazy
     def _shown(self) -> dict[Expr, Expr]:
-        return {held: part for part, held in self._holding.items()}
+        return {held: part for part, held in self.holding.items()}
 
     def describe(self, flow: Flow) -> str:
         """A flow of this system or of `piecewise`, in the user's words."""

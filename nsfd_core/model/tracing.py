@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import CONDITIONS, PI, TIME, Expr, call, const, exprel, where
+from nsfd_core.expr.graph import CONDITIONS, PI, TIME, Expr, call, const, where
+from nsfd_core.expr.lookup import interpolated
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import as_number
@@ -25,9 +26,13 @@ MAX_PATHS = 256
 _ADAPTED = "adapted for tracing"  # marks the globals of the copies that `_adapt` makes
 _IN_MATH = [name for name, operator in OPERATORS.items() if operator.in_math and operator.arity]
 _REMEDY = (
-    f"Use arithmetic, if, min, max, abs, and {', '.join(_IN_MATH[:-1])} or {_IN_MATH[-1]} from math or NumPy; "
+    "Use arithmetic, if, min, max, abs, np.interp, and the usual functions of math or NumPy; "
     "or write the model as equations."
 )
+
+
+def _in_numpy(name: str) -> str:
+    return "arc" + name[1:] if name.startswith(("asin", "acos", "atan")) else name
 
 
 class _Path:
@@ -96,6 +101,10 @@ class _Traced:
     __sub__, __rsub__ = _numeric("sub"), _numeric("sub", swapped=True)
     __mul__, __rmul__ = _numeric("mul"), _numeric("mul", swapped=True)
     __truediv__, __rtruediv__ = _numeric("div"), _numeric("div", swapped=True)
+    __mod__, __rmod__ = _numeric("mod"), _numeric("mod", swapped=True)
+    __floordiv__ = _operator(lambda a, b: call("floor", _number(a) / _number(b)))
+    __rfloordiv__ = _operator(lambda b, a: call("floor", _number(a) / _number(b)))
+    __floor__, __ceil__ = _numeric("floor"), _numeric("ceil")
     __pow__, __rpow__ = _numeric("pow"), _numeric("pow", swapped=True)
     __lt__, __gt__ = _numeric("lt"), _numeric("lt", swapped=True)
     __le__, __ge__ = _numeric("le"), _numeric("le", swapped=True)
@@ -108,7 +117,7 @@ class _Traced:
 
 # NumPy calls these on objects, where the function reaches it by a route that `_adapt` cannot see.
 for _name in _IN_MATH:
-    setattr(_Traced, _name, _numeric(_name))
+    setattr(_Traced, _in_numpy(_name), _numeric(_name))
 
 
 def _extreme(op: str) -> Callable[..., Any]:
@@ -135,13 +144,31 @@ def _as_array(values: Any, dtype: Any = None, **options: Any) -> Any:
     return boxed if any(isinstance(x, _Traced) for x in boxed.flat) else np.array(values, **options)
 
 
-_SHARED = {name: _numeric(name) for name in _IN_MATH} | {
-    "fabs": _numeric("abs"),
-    "expm1": _operator(lambda x: x * exprel(x)),
-}
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    if not any(isinstance(item, _Traced) for item in (*np.ravel(x), *xp, *fp)):
+        return np.interp(x, xp, fp, left, right, period)
+    if (
+        period is not None
+        or len(xp) != len(fp)
+        or not all(isinstance(b, _Traced) or isinstance(a, _Traced) or a < b for a, b in zip(xp, xp[1:], strict=False))
+    ):
+        raise InputError("np.interp needs as many values as points, the points rising, and no period: use t % period.")
+
+    def build(at: Expr, *parts: Expr) -> Expr:
+        points, (*values, before, after) = parts[: len(xp)], parts[len(xp) :]
+        inside = interpolated(at, points, values, linear=True)
+        inside = inside if left is None else where(at < points[0], before, inside)
+        return inside if right is None else where(at > points[-1], after, inside)
+
+    table = (*xp, *fp, 0 if left is None else left, 0 if right is None else right)
+    return np.frompyfunc(lambda at: _operator(build)(at, *table), 1, 1)(np.array(x, dtype=object))
+
+
+_SHARED = {name: _numeric(name) for name in _IN_MATH} | {"fabs": _numeric("abs")}
 _STAND_INS: dict[types.ModuleType, dict[str, Callable[..., Any]]] = {
     math: _SHARED | {"pow": _numeric("pow")},
-    np: _SHARED | {
+    np: {_in_numpy(name): f for name, f in _SHARED.items() if hasattr(np, _in_numpy(name))} | {
+        "mod": _numeric("mod"), "interp": _interp,
         "minimum": _numeric("min"), "maximum": _numeric("max"), "array": _as_array, "asarray": _as_array,
         "where": _operator(lambda condition, a, b: where(_truth(condition), _number(a), _number(b))),
         "clip": _operator(lambda x, low, high: call("min", call("max", x, low), high)),

@@ -32,13 +32,13 @@ def exact_laws(system: System) -> list[Law]:
 
     Where an inflow depends on the state, as births bN do, the exact phi turns negative for large h.
     """
-    holds_a_state = variation(system.y)
+    holds_a_state, size = variation(system.y), len(system.y) - system.counters
     fed = {
         j
         for flow in system.balanced_flows
-        if sum(flow.change.values()) > 0 and holds_a_state(flow.rate)
+        if sum(n for i, n in flow.change.items() if i < size) > 0 and holds_a_state(flow.rate)
         for j in flow.gains
-    }
+    } | system.signed  # which are stepped explicitly
     return [law for law in system.laws if law.rate is not ZERO and fed.isdisjoint(law.states)]
 
 

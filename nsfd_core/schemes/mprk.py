@@ -79,13 +79,13 @@ def _ratio(value: Expr, reference: Expr) -> Expr:
 
 def _as_transfers(reaction: Route) -> Iterator[Route]:
     """Each reactant supplies products for as long as it lasts; what is left over is an inflow."""
-    rate, wanted = reaction.flow.rate, dict(reaction.flow.gains)
+    rate, wanted, signed = reaction.flow.rate, dict(reaction.flow.gains), reaction.flow.signed
     for i, lost in reaction.flow.losses.items():
         left, targets = lost, []
         for j, count in wanted.items():
-            if given := min(left, count):
+            if given := count if j in signed else min(left, count):
                 targets.append((j, given))
-                left, wanted[j] = left - given, count - given
-        yield Route(Flow(((i, lost),), tuple(targets), rate), "transfer", {i: reaction.shares[i]})
+                left, wanted[j] = left if j in signed else left - given, count - given
+        yield Route(Flow(((i, lost),), tuple(targets), rate, signed), "transfer", {i: reaction.shares[i]})
     if rest := tuple((j, count) for j, count in wanted.items() if count):
         yield Route(Flow((), rest, rate), "inflow", {})

@@ -26,7 +26,7 @@ Kind = Literal["inflow", "transfer", "reaction", "capped"]
 class Route:
     """A flow, and how a positive step treats it.
 
-    inflow    has no source, and arrives in full.
+    inflow    has no source that can run empty, and arrives in full.
     transfer  is weighted by next/current of its one source.
     reaction  drains several states or multiplies what it takes; it gets one weight for them all.
     capped    does not stop when a source is empty; it takes its full amount, or what there is.
@@ -68,6 +68,8 @@ def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[
     messages: dict[Flow, str] = {}
     checks: dict[Expr, Check] = {}
     for flow, pace in paces:
+        if flow.either_way:
+            continue
         if flow not in messages:
             messages[flow] = (
                 f"the rate of the flow {quoted(system.describe(flow))} is negative, and this method needs rates "
@@ -86,7 +88,7 @@ def advance(
     """
     amounts: dict[Kind, dict[Route, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
     for route, pace in paces.items():
-        amounts[route.kind][route] = phi[next(iter(route.flow.change))] * pace
+        amounts[route.kind][route] = phi[min(route.flow.change)] * pace
     y = _react(start, amounts["reaction"], phi)
     y = _deliver(y, amounts["inflow"])
     y, owed = _withdraw(y, amounts["capped"])
@@ -112,7 +114,7 @@ def _deliver(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:
 
 def net_rates(rates: Mapping[Route, Expr], size: int) -> tuple[Expr, ...]:
     """How fast each state changes while the routes run at those rates."""
-    return right_hand_sides((Flow(r.flow.sources, r.flow.targets, rate) for r, rate in rates.items()), size)
+    return right_hand_sides((r.flow.at_rate(rate) for r, rate in rates.items()), size)
 
 
 def demands_on(amounts: Mapping[Route, Expr]) -> dict[int, dict[Route, Expr]]:

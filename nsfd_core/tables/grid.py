@@ -51,7 +51,9 @@ def _cells(lines: list[str]) -> tuple[str, list[Row]]:
         rows[0] = rows[0][0], ["", *rows[0][1][: width - 1]]  # a header without its corner, as R writes it
     for number, cells in rows:
         if len(cells) != width:
-            raise InputError(f"row {number} has {len(cells)} cells, and row {rows[-1][0]} has {width}. Make them agree.")
+            raise InputError(
+                f"row {number} has {len(cells)} cells, and row {rows[-1][0]} has {width}. Make them agree."
+            )
     return separator, rows
 
 
@@ -101,7 +103,7 @@ def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) ->
     headed = column is not None or not readings(header[-1]) or not header[-1]
     labelled = len(axes) if len(header) > len(axes) else 0
     if column is None and len(header) > labelled + 1:
-        raise InputError(f"it has {len(header)} columns. Name the one that holds the values, as in column = \"people\".")
+        raise InputError(f'it has {len(header)} columns. Name the one that holds the values, as in column = "people".')
     k, rows = len(header) - 1 if column is None else position(column, header), rows[headed:]
     if len(rows) != count or not labelled and len(axes) > 1:
         names = " and ".join(stratum.name for stratum in axes)

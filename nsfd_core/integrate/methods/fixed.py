@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from nsfd_core.compiler.language import Known, Real, Reals, across, any_lane, apart, floor, one_by_one
 from nsfd_core.compiler.programs import Program
+from nsfd_core.integrate.agenda import Agenda, turns
 from nsfd_core.integrate.output import store, store_state
-from nsfd_core.integrate.state import RUNNING, Job, Run, Stepper
+from nsfd_core.integrate.state import RUNNING, Job, Run, Stepper, amount
 
 
 class Fixed(Stepper):
@@ -34,6 +35,21 @@ class Fixed(Stepper):
             run.steps += int(k - first)
             if run.status == RUNNING and k < last:
                 _store_between(self, run, job, h, origin + (k + 1.0) * h - job.slack)
+
+    def foresee(self, run: Run, job: Agenda) -> float:
+        """The end of the next step; or if a condition has turned true by then, of the shortest in which it has."""
+        if run.restarted:
+            run.constants(run.values, run.values, run.y, run.t, 0.0)
+            run.restarted = False
+        end = job.start + (_locate(job, run.t)[0] + 1.0) * job.h
+        end = run.stop if end > run.stop - job.slack else end
+        low, high, trial = run.t + 4.0 * job.slack, end, end
+        while high - low > job.slack:
+            _try_step(self, run, trial - run.t)
+            turned = not self.results[self.verdict] and turns(run, job, self.results, trial)
+            low, high = (low if turned else trial), (trial if turned else high)
+            trial = 0.5 * (low + high)
+        return high
 
     def march(self, run: Run, job: Job, origin: Real, h: Real, k: Real, last: Real) -> Real:
         """Steps k to `last`, as far as the budget goes, and up to one that has an output inside it."""
@@ -77,7 +93,7 @@ def _store_between(method: Fixed, run: Run, job: Job, h: Real, limit: Real) -> N
         before = 0.0
         for i in across(run.size):
             method.between[i] = method.results[i]
-            before = min(before, run.y[i])
+            before = min(before, amount(run, i, run.y[i]))
         # A scheme that is not positive can dip between two non-negative steps: a straight line cannot.
         if lowest < 0.0 and before == 0.0:
             sound = _try_step(method, run, h) == 0.0 and not method.results[method.verdict]
@@ -87,6 +103,8 @@ def _store_between(method: Fixed, run: Run, job: Job, h: Real, limit: Real) -> N
         if run.status == RUNNING:
             with one_by_one():
                 store(run, job, method.between)
+            for i in range(run.size - run.tallies, run.size):
+                run.y[i] -= method.between[i]
 
 
 @apart
@@ -96,5 +114,5 @@ def _try_step(method: Fixed, run: Run, h: Real) -> Real:
     method.scheme(method.results, run.values, run.y, run.t, h)
     lowest = 0.0
     for i in across(run.size):
-        lowest = min(lowest, method.results[i])
+        lowest = min(lowest, amount(run, i, method.results[i]))
     return lowest

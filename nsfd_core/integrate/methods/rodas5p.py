@@ -18,7 +18,7 @@ from nsfd_core.integrate.methods.sparse import Pattern
 from nsfd_core.integrate.methods.sparsity import linearised
 from nsfd_core.integrate.methods.tableaux import RODAS5P
 from nsfd_core.integrate.output import interpolate
-from nsfd_core.integrate.state import AdaptiveRun, Job
+from nsfd_core.integrate.state import AdaptiveRun, Job, amount
 
 _PROBES = 3  # the most points of a step at which the interpolant is tried
 _STAGES = tuple(zip(range(8), RODAS5P.c, RODAS5P.d, RODAS5P.a, RODAS5P.coupling, strict=True))
@@ -93,8 +93,8 @@ class Rodas5p(Adaptive, Refined):
             run.new[i], run.error[i] = run.x[i] + self.k[7][i], abs(self.k[7][i])
         if self.totals:
             for i in across(run.size):
-                terms = (self.shift + self.matrix[self.diagonal + i]) * max(min(run.y[i], run.new[i]), 0.0)
-                self.work[1][i], self.work[2][i] = run.y[i], terms
+                size = max(min(abs(run.y[i]), amount(run, i, run.new[i])), 0.0)
+                self.work[1][i], self.work[2][i] = abs(run.y[i]), (self.shift + self.matrix[self.diagonal + i]) * size
             self.keep_totals(run, run.new, 1.0)
         rates_at(run, run.new_slope, run.new, run.t + h)
         if run.gaps:  # they are searched along the interpolant in every step

@@ -13,7 +13,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.methods.fixed import Fixed
 from nsfd_core.integrate.methods.implicit import Iteration
-from nsfd_core.integrate.state import NOT_FINITE, PARAMETERS, SCHEME_ERROR, Run
+from nsfd_core.integrate.state import NOT_FINITE, SCHEME_ERROR, Run
 from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
@@ -23,8 +23,8 @@ from nsfd_core.schemes.step import Check, Step, first_that_applies
 class FixedScheme:
     """`step` is one of `system.piecewise`. One whose equations must be iterated runs in Python."""
 
-    def __init__(self, system: System, step: Step) -> None:
-        self.system, self.values, n = system, Values(system, 0), len(system.y)
+    def __init__(self, system: System, step: Step, tallies: int = 0) -> None:
+        self.system, self.values, n = system, Values(system, tallies), len(system.y)
         checks = step.errors + tuple(
             Check(phi <= 0, "the denominator is not above 0. Choose one that is, for this h.")
             for phi, value in step.denominators.items()
@@ -48,7 +48,7 @@ class FixedScheme:
             self.work = 20 + len(scheme.nodes)
 
     def new_run(self, lanes: int) -> Run:
-        return Run(lanes, constants=self._constants, **self.values.fields())
+        return self.values.new_run(Run, lanes, constants=self._constants)
 
     def new_stepper(self, lanes: int) -> Fixed:
         return Fixed(lanes, **self._fields)
@@ -65,8 +65,8 @@ class FixedScheme:
         return as_function(self._formulas, (TIME, H, *self.system.y, *self.system.piecewise.p))
 
     def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
-        n, starts = len(self.system.y), PARAMETERS + len(self.system.p)
-        p = [*values[PARAMETERS:starts], *values[starts + n : starts + n + len(self.system.switches)]]
+        n = len(self.system.y)
+        p = [values[self.values.given[name][1]] for name in self.system.piecewise.p]
         out[:n], out[padded(n)] = self.once(x[:n], p, t, h)
 
     def reason(self, status: int) -> str:

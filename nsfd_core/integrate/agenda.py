@@ -1,0 +1,188 @@
+"""Events whose times or order only the run can tell: triggers, delays and priorities. One run at a time.
+
+The rules are SBML's. An event is queued when its condition turns true. Of those that are due, the one of highest
+priority takes effect, and then every condition is looked at again.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+from nsfd_core.compiler.language import Floats, Ints, Reals, apart
+from nsfd_core.compiler.programs import Program
+from nsfd_core.integrate.events import read_stop, take_effect
+from nsfd_core.integrate.output import find_next_output, store_state, store_step
+from nsfd_core.integrate.state import BAD_DELAY, CROWDED, ENDLESS, FINISHED, RUNNING, Job, Run, Stepper
+from nsfd_core.integrate.timeline import END, ROUNDING
+
+ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER = 1, 2, 4, 8, 16
+MOST_WAITING, MOST_FIRED = 20_000, 1_000_000
+_HELD, _AT_STOP = 0.0, 1.0  # how a condition on t is read: as in the stretch ahead, or at this very time
+
+
+class Agenda(Job):
+    AGENDA: ClassVar[bool] = True
+
+    conditions: Program  # 1 or 0 for each event; then the difference between the sides of each equality
+    details: Program  # the delay of each event; then the priority of each
+    events: int
+    equalities: int
+    before_at: int  # where among a run's values those differences are, as they last were
+    traits: Ints
+    firsts: Ints  # of each event's own among the `targets`
+    targets: Ints  # places in a run's `new`
+
+    now: Reals
+    was: Reals
+    spent: Reals
+    numbers: Reals
+    queue: Floats  # for each that waits: its time, its number, and what it has read
+    width: int
+    waiting: int
+    log: Floats  # the time and the number of each that has taken effect
+    fired: int
+    culprit: int  # of a failure
+    seen_steps: int  # when the conditions were last looked at; -1 before the start
+    seen_time: float
+    ended: int
+
+
+def open_agenda(run: Run, job: Agenda) -> None:
+    job.waiting, job.fired, job.ended, job.seen_steps = 0, 0, 0, -1
+    for e in range(job.events):
+        job.was[e], job.spent[e] = 0.0 if job.traits[e] & AT_START else 1.0, 0.0
+    for j in range(job.equalities):
+        run.values[job.before_at + j] = 0.0
+
+
+def follow_agenda(stepper: Stepper, run: Run, job: Agenda) -> None:
+    """Do all that is due at this time, and then set the stop to head for."""
+    read_stop(run, job)
+    at_stop = job.seen_steps < 0
+    while run.status == RUNNING and run.t >= run.stop and run.event != END:
+        if run.event >= 0.0:
+            _enqueue(run, job, int(run.event))
+        run.row += 2 + run.switches
+        read_stop(run, job)
+        at_stop = run.restarted = True
+    if at_stop or run.steps != job.seen_steps or run.t != job.seen_time:
+        job.seen_steps, job.seen_time = run.steps, run.t
+        if at_stop or run.t >= run.stop:
+            _cascade(run, job, _AT_STOP)
+        if run.t < run.stop:
+            _cascade(run, job, _HELD)
+    if run.status == RUNNING and (job.ended or run.t >= run.stop):
+        _finish(run, job)
+    elif run.status == RUNNING:
+        planned = run.stop
+        for k in range(job.waiting):
+            if job.queue[k * job.width] < planned - ROUNDING * abs(planned):
+                run.stop = min(run.stop, job.queue[k * job.width])
+        run.stop = min(run.stop, stepper.foresee(run, job))
+        find_next_output(run, job)
+
+
+def turns(run: Run, job: Agenda, state: Reals, t: float) -> bool:
+    """Whether a condition would change, or an equality be passed, on the way to that state."""
+    job.conditions(job.now, run.values, state, t, _HELD)
+    changed = False
+    for e in range(job.events):
+        changed |= job.now[e] > job.was[e] and not job.spent[e]
+    for j in range(job.equalities):
+        changed |= job.now[job.events + j] * run.values[job.before_at + j] < 0.0
+    return changed
+
+
+@apart
+def _cascade(run: Run, job: Agenda, reading: float) -> None:
+    fired = 0
+    while run.status == RUNNING:
+        _look(run, job, reading)
+        k = _most_urgent(run, job)
+        if k < 0 or run.status != RUNNING:
+            return
+        _fire(run, job, k)
+        fired += 1
+        if run.status == RUNNING and (fired > 2 * MOST_WAITING or job.fired == MOST_FIRED):
+            run.status = ENDLESS
+
+
+def _look(run: Run, job: Agenda, reading: float) -> None:
+    job.conditions(job.now, run.values, run.y, run.t, reading)
+    for j in range(job.equalities):
+        run.values[job.before_at + j] = job.now[job.events + j]
+    for e in range(job.events):
+        if job.now[e] > job.was[e]:
+            _enqueue(run, job, e)
+        elif job.now[e] < job.was[e] and not job.traits[e] & PERSISTENT:
+            for k in range(job.waiting - 1, -1, -1):
+                if job.queue[k * job.width + 1] == e:
+                    _remove(job, k)
+                    job.spent[e] = 0.0
+        job.was[e] = job.now[e]
+
+
+@apart
+def _enqueue(run: Run, job: Agenda, e: int) -> None:
+    if job.spent[e] or run.status != RUNNING:
+        return
+    job.details(job.numbers, run.values, run.y, run.t, 0.0)
+    if job.waiting == MOST_WAITING or not job.numbers[e] >= 0.0:
+        run.status, job.culprit = CROWDED if job.waiting == MOST_WAITING else BAD_DELAY, e
+        return
+    entry = job.queue[job.waiting * job.width :]
+    entry[0], entry[1] = run.t + job.numbers[e], e
+    if job.traits[e] & READ_AT_TRIGGER:
+        run.jump(run.new, run.values, run.y, run.t, float(e))
+        for j in range(job.firsts[e], job.firsts[e + 1]):
+            entry[2 + j - job.firsts[e]] = run.new[job.targets[j]]
+    job.spent[e] = job.traits[e] & ONCE
+    job.waiting += 1
+
+
+def _most_urgent(run: Run, job: Agenda) -> int:
+    best, highest, first = -1, 0.0, 0
+    for k in range(job.waiting):
+        if job.queue[k * job.width] <= run.t + ROUNDING * abs(run.t):
+            if best < 0:
+                job.details(job.numbers, run.values, run.y, run.t, 0.0)
+            e = int(job.queue[k * job.width + 1])
+            priority = job.numbers[job.events + e]
+            if best < 0 or priority > highest or priority == highest and e < first:
+                best, highest, first = k, priority, e
+    return best
+
+
+def _fire(run: Run, job: Agenda, k: int) -> None:
+    entry = job.queue[k * job.width :]
+    e = job.culprit = int(entry[1])
+    run.jump(run.new, run.values, run.y, run.t, float(e))
+    if job.traits[e] & READ_AT_TRIGGER:
+        for j in range(job.firsts[e], job.firsts[e + 1]):
+            run.new[job.targets[j]] = entry[2 + j - job.firsts[e]]
+    _remove(job, k)
+    take_effect(run, job)
+    if run.status == RUNNING:
+        job.log[2 * job.fired], job.log[2 * job.fired + 1] = run.t, e
+        job.fired, job.ended, run.restarted = job.fired + 1, job.ended | job.traits[e] & STOP, True
+
+
+def _remove(job: Agenda, k: int) -> None:
+    job.waiting -= 1
+    for j in range(k * job.width, job.waiting * job.width):
+        job.queue[j] = job.queue[j + job.width]
+
+
+def _finish(run: Run, job: Agenda) -> None:
+    """The outputs after an event that ends the run are NaN, and do not count as done."""
+    run.status = FINISHED
+    if job.every_step:
+        store_step(run, job)
+        return
+    last = math.inf if run.t >= run.stop else run.t + max(job.slack, ROUNDING * abs(run.t))
+    while run.done < job.columns and job.times[run.done] <= last:
+        store_state(run, job)
+    for i in range(run.member * run.rows, (run.member + 1) * run.rows):
+        for column in range(run.done, job.columns):
+            job.out[i * job.columns + column] = math.nan

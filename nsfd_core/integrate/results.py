@@ -1,0 +1,118 @@
+"""What the results of one run and of a sweep share: reading them by name, and as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, unknown
+from nsfd_core.expr.graph import TIME, Expr
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import Family, member_names
+from nsfd_core.model.keys import read_key, split_key
+from nsfd_core.model.outputs import Formulas, Outputs, worked_out
+from nsfd_core.model.system import System
+
+
+class UnknownName(InputError, KeyError):
+    """A name that a result does not have."""
+
+    __str__ = InputError.__str__
+
+
+class Results:
+    """The last axis of `y` is the time, and the one before it the states."""
+
+    t: Array
+    y: Array
+    _more: Array | None  # like y: the counters of the outputs, and then the parameters that events set
+    _outputs: Outputs | None
+
+    @property
+    def _system(self) -> System:
+        raise NotImplementedError
+
+    def _parameters(self) -> Mapping[Expr, Any]:
+        raise NotImplementedError
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._system.states
+
+    @property
+    def x(self) -> Array:
+        """The centres of the cells."""
+        if not self._system.space:
+            raise AttributeError("the model has no [space], so its results have no x.")
+        return self._system.space.x
+
+    def __contains__(self, name: object) -> bool:
+        try:
+            return self._is_date(name) or self._family(name) is not None
+        except InputError:
+            return False
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self.states, *(self._outputs.named if self._outputs else ())])
+
+    def __getitem__(self, name: str) -> Array:
+        """Any strata are the axes before the time."""
+        if self._is_date(name):
+            return self._system.calendar.dates(self.t)  # type: ignore[union-attr]
+        members, place = self._family(name).members, self._system.naming.place
+        rows = [place.get(member, -1) for member in members.flat]
+        if min(rows) < 0:
+            found = self._worked_out(members.ravel().tolist())
+        else:
+            found = self.y[..., slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows, :]
+        return found.reshape(*self.y.shape[:-2], *members.shape, len(self.t))
+
+    def _is_date(self, name: object) -> bool:
+        return name == "date" and self._system.calendar is not None and "date" not in self._system.scope
+
+    def _family(self, key: object) -> Family:
+        system, named = self._system, self._outputs.named if self._outputs else {}
+        name = split_key(key)[0]
+        try:
+            if str(key) in named:
+                return named[str(key)]
+            if name in named:
+                indices, places = read_key(key, named[name].axes)
+                return Family(name, tuple(i.stratum for i in indices), named[name].members.ravel()[places, ...])
+            if (i := system.naming.members["state"].get(plain(str(key)))) is not None:
+                return Family.of(name, (), [system.y[i]])
+            if name == "Rt" or isinstance(system.scope.get(plain(name)), Expr | Family):
+                return Formulas(system).read(key)
+        except InputError as error:
+            raise UnknownName(str(error)) from None
+        lets = (own.partition("[")[0] for own in system.lets)
+        raise UnknownName(str(unknown("name", key, dict.fromkeys([*system.naming.blocks["state"], *lets, *named]))))
+
+    def _worked_out(self, roots: list[Expr]) -> Array:
+        system, shape = self._system, (*self.y.shape[:-2], len(self.t))
+        values = {**self._parameters(), TIME: self.t} | dict(zip(system.y, np.moveaxis(self.y, -2, 0), strict=True))
+        if self._more is not None:
+            more = [*(self._outputs.counters if self._outputs else ()), *(system.p[k] for k in system.settable)]
+            values |= dict(zip(more, np.moveaxis(self._more, -2, 0), strict=True))
+        found = np.stack([np.broadcast_to(own, shape) for own in worked_out(system, roots, values)], -2, dtype=float)
+        return np.where(np.isnan(self.y[..., :1, :]), np.nan, found)
+
+    def _columns(self) -> dict[str, Array]:
+        """t, any date, the states and the outputs."""
+        found = {"t": self.t} | ({"date": self["date"]} if self._is_date("date") else {})
+        found |= dict(zip(self.states, np.moveaxis(self.y, -2, 0), strict=True))
+        for name, family in self._outputs.named.items() if self._outputs else ():
+            rows = np.moveaxis(self[name].reshape(*self.y.shape[:-2], family.members.size, len(self.t)), -2, 0)
+            found |= dict(zip(member_names(name, family.axes), rows, strict=True))
+        return found
+
+
+def data_frame(columns: Mapping[str, Any]) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise InputError("to_frame needs pandas. Install it, with: pip install pandas") from None
+    return pandas.DataFrame(columns)

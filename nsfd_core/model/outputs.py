@@ -1,0 +1,131 @@
+"""What is worked out from a run: any expression in the model's names, flow(source, target) and Rt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, listing, located, quoted
+from nsfd_core.expr.graph import TIME, ZERO, Expr, symbol, walk
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.parser import template
+from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import Family, Item, Pick, Stratum
+from nsfd_core.expr.templates import check_size, free_indices
+from nsfd_core.model.arrays import for_each
+from nsfd_core.model.counting import Tally, tally
+from nsfd_core.model.keys import read_key, split_key
+from nsfd_core.model.system import System
+
+RT = symbol("output.Rt")
+_MOST_COUNTERS = 10_000
+
+
+class Formulas:
+    """Reads expressions, and gathers the `tallies` that they need. `extras` are further parameters."""
+
+    def __init__(self, system: System, extras: Iterable[str] = ()) -> None:
+        self.system = system
+        self.scope = {"Rt": RT if system.infected else _NO_RT} | system.scope | {plain(n): symbol(n) for n in extras}
+        self._counters: dict[Tally, Expr] = {}
+
+    @property
+    def tallies(self) -> tuple[Tally, ...]:
+        return tuple(self._counters)
+
+    @property
+    def counters(self) -> tuple[Expr, ...]:
+        """The symbol for what each tally has counted since the output before."""
+        return tuple(self._counters.values())
+
+    def read(self, text: object) -> Family:
+        """With an axis for each stratum that the text leaves open. A name alone is all its members."""
+        name, brackets = split_key(text)
+        if isinstance(whole := self.scope.get(plain(name.strip())), Family) and str(text).count("[") <= 1:
+            indices, places = read_key(text, whole.axes)
+            return Family(name, tuple(index.stratum for index in indices), whole.members.ravel()[places, ...])
+        if not isinstance(text, str):
+            raise InputError('give an expression as text, such as "flow(S, I)".')
+        written = template(text, self.scope, {"flow": self._flow})
+        order = [*self.system.strata, *([self.system.space.cells] if self.system.space else [])]
+        indices = sorted(free_indices(written), key=lambda index: order.index(index.stratum))
+        return Family(text, tuple(index.stratum for index in indices), for_each(written, indices, self.scope))
+
+    def _flow(self, args: list[Expr]) -> Expr:
+        indices = free_indices(*args)
+        open_ones = [index for index in indices if not index.name.endswith("'")]
+        sides, place = [], self.system.naming.place
+        for arg in args:
+            added = [index for index in free_indices(arg) if index not in open_ones]
+            members = for_each(arg, open_ones + added, self.scope)
+            sides.append(members.reshape(-1, np.prod(members.shape[len(open_ones) :], dtype=int)).tolist())
+        states = [state for side in sides for row in side for state in row]
+        if len(args) != 2 or not all(s is ZERO or s in place for s in states) or len(set(states)) == 1:
+            raise InputError(
+                "flow takes two states, as in flow(S, I), or a state and 0 for the outside, as in flow(I, 0)."
+            )
+        check_size(len(sides[0]) + len(self._counters), _MOST_COUNTERS, "flows to count")
+        pairs = zip(*sides, strict=True)
+        tallies = [tally(self.system, *({place[s] for s in row if s is not ZERO} for row in pair)) for pair in pairs]
+        if not any(tallies):
+            raise _nothing_flows(self.system, *(arg.value.name if arg.op == "pick" else arg for arg in args))
+        counters = [self._counters.setdefault(t, symbol(f"flow.{len(self._counters)}")) if t else ZERO for t in tallies]
+        if not open_ones:
+            return counters[0]
+        name, axes = f"flow.{len(self.scope)}", tuple(index.stratum for index in open_ones)
+        self.scope[name] = Family.of(name, axes, counters)
+        return Expr("pick", value=Pick(name, axes, tuple(map(Item, open_ones))))
+
+
+_NO_RT = 'Rt needs to know which states are infected. Add a line such as infected = ["E", "I"] to the model.'
+
+
+def _nothing_flows(system: System, source: object, target: object) -> InputError:
+    arrows = listing(dict.fromkeys(flow.arrow(system.states) for flow in system.flows[:200]))
+    found = "" if system.written_flows else " These were found in its equations; write it as flows to choose them."
+    return InputError(f"nothing flows from {source} to {target}. The model's flows are: {arrows}.{found}")
+
+
+class Outputs:
+    """The `outputs` of `solve` and `sweep`, by name."""
+
+    def __init__(self, system: System, texts: Any) -> None:
+        if isinstance(texts, list | tuple | str):
+            texts = {text: text for text in ([texts] if isinstance(texts, str) else map(str, texts))}
+        if not isinstance(texts, Mapping):
+            raise InputError('outputs maps names to expressions, such as {"cases": "flow(S, I)"}.')
+        formulas, self.named = Formulas(system), dict[str, Family]()
+        for key, text in texts.items():
+            name, brackets = (str(key).strip(), "") if key == text else split_key(key)
+            with located(f"output {quoted(name if key == text else f'{key}={text}')}"):
+                found = formulas.read(text)
+                if key != text and not plain(name).isidentifier():
+                    raise InputError("that is not a name. Use letters, digits and _, beginning with a letter.")
+                if key != text and (plain(name) in system.scope or name == "date" and system.calendar):
+                    raise InputError("the model already has that name. Choose another.")
+                self.named[name] = Family(name, *_as_keyed(found, brackets))
+        self.tallies, self.counters = formulas.tallies, formulas.counters
+
+
+def _as_keyed(found: Family, brackets: str) -> tuple[tuple[Stratum, ...], Any]:
+    """In the order of the strata in the key, if it has any."""
+    wanted = [part.strip() for part in brackets[1:-1].split(",")] if brackets else []
+    have = [plain(stratum.name) for stratum in found.axes]
+    if wanted and sorted(wanted) not in (sorted(have), sorted(set(have) - {"x"})):
+        raise InputError(f"its expression runs over {listing(have) or 'no stratum'}. Put just that in the brackets.")
+    order = sorted(range(len(have)), key=lambda k: (wanted + have).index(have[k]))
+    return tuple(found.axes[k] for k in order), found.members.transpose(order)
+
+
+def worked_out(system: System, roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
+    """`values` has the time, the states, the parameters and the counters, as arrays that broadcast."""
+    constants = [name for name in values if name is not TIME and name.value in system.naming.members["parameter"]]
+    roots = exact_zeros(roots, constants)
+    if RT in walk(roots):
+        from nsfd_core.model.reproduction import effective_number
+
+        values = {**values, RT: effective_number(system, values)}
+    return evaluate(roots, values)

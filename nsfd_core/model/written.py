@@ -1,0 +1,89 @@
+"""The tables of a system without strata that was not read from text, as one traced from a function is."""
+
+from __future__ import annotations
+
+import collections
+from typing import Any
+
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, Tabled, walk
+from nsfd_core.expr.printing import to_text
+from nsfd_core.model.events import Event
+from nsfd_core.model.system import System
+
+_LONGEST, _DEEPEST = 300, 30  # nodes and levels in one line, well within what the parser takes
+
+
+def written_out(system: System) -> dict[str, Any]:
+    """All but the values. Parts that are long, or long enough and shared, get names under [let]."""
+    formulas = [formula for event in system.events for formula in event.formulas]
+    roots = [*system.lets.values(), *system.rhs, *(flow.rate for flow in system.written_flows or ()), *formulas]
+    lets, series, names = dict(system.lets), dict[str, Any](), dict(system.names)
+    nodes = walk(roots)
+    uses = collections.Counter(argument for node in nodes for argument in node.args)
+    sizes: dict[Expr, tuple[int, int]] = {}
+
+    def fresh(stem: str) -> str:
+        return next(name for k in range(len(names) + 1, 10**9) if (name := f"{stem}{k}") not in system.scope)
+
+    for node in nodes:
+        inner = [sizes[argument] for argument in node.args]
+        size = 1 + sum(own for own, _ in inner)
+        depth = max(
+            (own + (k > 0 or node.args[0].op != node.op or len(inner) == 1) for k, (_, own) in enumerate(inner)),
+            default=0,
+        )
+        long = size > _LONGEST or depth > _DEEPEST or size > 20 and uses[node] > 1
+        if node not in names and node.op == "blend":
+            names[node] = fresh("series")
+            series[names[node]] = _as_series(node)
+        elif node not in names and long and node.op not in CONDITIONS and not _in_a_series(node):
+            names[node] = fresh("part")
+            lets[names[node]] = node
+        sizes[node] = (1, 0) if node in names else (size, depth)
+
+    def text(root: Expr) -> str:
+        return to_text(root, names)
+
+    def body(root: Expr) -> str:
+        return to_text(root, {node: name for node, name in names.items() if node is not root})
+
+    flows = system.written_flows
+    return {
+        "flows": flows and [flow.text(system.states, names) for flow in flows],
+        "equations": None if flows else dict(zip(system.states, map(text, system.rhs), strict=True)),
+        "let": {name: body(root) for name, root in lets.items()},
+        "series": series,
+        "infected": [system.states[i] for i in system.infected],
+        "new_infections": list(map(text, system.new_infections or ())),
+        "signed": [system.states[i] for i in sorted(system.signed)],
+        "events": [_event(event, system, text) for event in system.events],
+    }
+
+
+def _in_a_series(node: Expr) -> bool:
+    return any(type(part.op) is Tabled for part in (node, *node.args, *(b for a in node.args for b in a.args)))
+
+
+def _as_series(blend: Expr) -> dict[str, Any]:
+    left: Any = blend.args[1]
+    if type(left.op) is not Tabled or left.args[0].args != (TIME,):
+        raise InputError(
+            "the model interpolates in something other than t, or between values that are not numbers, and a model "
+            "file cannot say that. Write the table as a [series] or with min and max, or pickle the model."
+        )
+    return {"at": left.args[0].op.numbers, "values": left.op.numbers[1:], "between": "linear"}
+
+
+def _event(event: Event, system: System, text: Any) -> dict[str, Any]:
+    parts = {"every": event.every, "until": event.until, "when": event.when}
+    parts |= {key: part for key, part in (("delay", event.delay), ("priority", event.priority)) if part is not ZERO}
+    found: dict[str, Any] = {
+        "at": [*map(text, (event.at, *event.also_at))] if event.also_at else event.at and text(event.at)
+    }
+    found |= {key: part and text(part) for key, part in parts.items()}
+    found["set"] = {system.states[i]: text(value) for i, value in event.changes.items()}
+    found["set"] |= {system.parameters[k]: text(value) for k, value in event.sets}
+    found |= {key: True for key in ("once", "stop") if getattr(event, key)}
+    found |= {key: False for key in ("at_start", "persistent") if not getattr(event, key)}
+    return found | ({"read_at": "trigger"} if event.read_at_trigger else {})
