@@ -37,7 +37,7 @@ def literal(text: str) -> str:
 
 def time_axis(ax: Axes, t: Any, calendar: Calendar | None) -> Any:
     """Label the horizontal axis, and give the times as it takes them: dates, if there is a calendar."""
-    dates = calendar and calendar.dates(t)
+    dates = calendar.dates(t) if calendar else None
     if dates is None or np.isnat(dates).any() or (dates < np.datetime64("0001-01-02")).any():
         ax.set_xlabel("time t")
         return t

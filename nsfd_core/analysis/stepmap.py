@@ -79,7 +79,9 @@ class StepMap:
     def run(self, start: Iterable[float], span: tuple[float, float], h: float, times: Array | None = None) -> Outcome:
         """As `solve` runs it."""
         method = Method(self.scheme.name, self._step, h)
-        return Integrator.of(self.model.system, method).run(method, (*self.model.p, *start), span, times)
+        return Integrator.of(self.model.system, method).run(
+            method, np.array((*self.model.p, *start), float), span, times
+        )
 
     @cached_property
     def formulas(self) -> list[Expr]:

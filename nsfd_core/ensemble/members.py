@@ -96,7 +96,7 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
     """Single values, left for the Model to judge, and columns."""
     if values is not None and not (isinstance(values, Mapping) or hasattr(values, "items")):
         raise InputError('parameters and initial map names to values, such as {"beta": [0.3, 0.4, 0.5]}.')
-    shared, columns = {}, {}
+    shared, columns = dict[str, Any](), dict[str, Array]()
     system = model.system
     names = system.states if kind == "state" else system.parameters
     for name, value in () if values is None else values.items():
@@ -120,7 +120,7 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
 def _has_members(value: Any, shape: tuple[int, ...], spatial: bool) -> bool:
     """Whether it has one more axis than the strata."""
     try:
-        own = () if isinstance(value, Mapping) else np.shape(value)
+        own: tuple[int, ...] = () if isinstance(value, Mapping) else np.shape(value)
     except ValueError:
         return False
     if len(own) == 1 and own != shape and not (spatial and own == shape[:-1]):

@@ -21,7 +21,9 @@ def interpolated(x: Expr, at: Sequence[Expr | float], values: Sequence[Expr | fl
     if len(at) == 1:
         return wrap(values[0])
     if numeric:
-        knots, levels = (np.array([float(getattr(e, "value", e)) for e in column]) for column in (at, values))
+        knots, levels = (
+            np.array([float(e.value if isinstance(e, Expr) else e) for e in column]) for column in (at, values)
+        )
         if not linear:
             return call(Tabled.of("entry", levels), call(Tabled.of("rank", knots[1:]), x))
         rank = call(Tabled.of("rank", knots), x)

@@ -112,7 +112,8 @@ class _Records(dict[str, Operator]):
         numbers = op.numbers
         if op.kind == "rank":
             value: Any = lambda x: numbers.searchsorted(np.fmax(x, -np.inf), "right") + 0.0  # noqa: E731
-            bounds, sign = rules.rising, True
+            bounds: rules.Rule = rules.rising
+            sign = True
         else:
             value = lambda k: numbers.take(np.fmin(np.fmax(k, 0), len(numbers) - 1).astype(int))  # noqa: E731
             bounds, sign = rules.entry, numbers.min() >= 0

@@ -131,7 +131,8 @@ class _Parser:
         self.whole_names: tuple[int, list[Index]] | None = None  # inside sum(I): its depth, and what it adds over
 
     def read_tokens(self) -> Iterator[tuple[str | None, str, int]]:
-        at, time_of = 0, self.scope.get(DATES)
+        at = 0
+        time_of: Any = self.scope.get(DATES)
         while match := _TOKEN.search(self.text, at):
             kind, date = match.lastgroup, time_of and _DATE.match(self.text, match.start())
             if date and (time := time_of(date[0])) is not None:

@@ -57,9 +57,9 @@ class Index(NamedTuple):
 
 
 class Item(NamedTuple):
-    """One place in brackets: the label `shift` after that of the `index`; without an index, label number `shift`."""
+    """One place in brackets: the label `shift` after that `of` an index; without an index, label number `shift`."""
 
-    index: Index | None
+    of: Index | None
     shift: int = 0
 
 
@@ -72,7 +72,7 @@ class Pick(NamedTuple):
 
     @property
     def indices(self) -> list[Index]:
-        return list(dict.fromkeys(item.index for item in self.items if item.index))
+        return list(dict.fromkeys(item.of for item in self.items if item.of))
 
     def __str__(self) -> str:
         texts = []

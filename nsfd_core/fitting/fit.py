@@ -109,7 +109,7 @@ def _check_count(name: str, value: Any, most: int) -> None:
 
 def _by_member(model: Model, bounds: dict[str, Bounds]) -> dict[str, Bounds]:
     """A name with strata frees each of its members. A later key gives one of them other bounds."""
-    found, names = {}, model.system.naming
+    found, names = dict[str, Bounds](), model.system.naming
     for name, pair in bounds.items():
         kind = names.kind(name)
         if kind and plain(split_key(name)[0]) in names.arrays:

@@ -35,7 +35,7 @@ def read_observed(system: System, texts: Sequence[tuple[str, str]], extras: Sequ
                     f"it has a value for each {found.axes[0].name}, and a column holds one. "
                     "Pick one in brackets, or add them with sum(...)."
                 )
-            expressions.append(found.members[()])
+            expressions.append(found.members.item())
     per_row = tuple(not symbols_in(expression).isdisjoint(formulas.counters) for expression in expressions)
     used = symbols_in(*expressions)
     used = used - {RT} | {TIME, *system.y, *system.p} if RT in used else used

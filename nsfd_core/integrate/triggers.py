@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
     targets = [[*event.changes, *(place[k] for k, _ in event.sets)] for event in events]
     flags = [(e.once, e.stop, e.at_start, e.persistent, e.read_at_trigger) for e in events]
     width = 2 + max(len(own) * event.read_at_trigger for own, event in zip(targets, events, strict=True))
-    fields = {
+    fields: dict[str, Any] = {
         "conditions": Program(dict(enumerate(conditions)), inputs), "now": len(conditions),
         "details": Program(dict(enumerate(details)), inputs, seldom=True), "numbers": len(details),
         "events": len(events), "was": len(events), "spent": len(events), "width": width,

@@ -41,7 +41,7 @@ def read_arrow(text: object, names: Names) -> Arrow:
     reversible = len(_split(sides, "<->")) > 1
     parts = _split(sides, "<->" if reversible else "->")
     if not rate or len(parts) != 2 or any(len(_split(part, sign)) > 1 for part in parts for sign in "<>"):
-        raise InputError(f'a flow has one "->" or "<->", then ":" and its rate. {_FORM}')
+        raise InputError(f'a flow has one "->", then ":" and its rate; or "<->" and a net rate. {_FORM}')
     pace, bound = rate_template(":".join(rate), names.scope)
     sources, targets = (_read_side(part, names, bound) for part in parts)
     if not names.indexed:

@@ -87,7 +87,7 @@ def with_counters(system: System, tallies: Sequence[Tally], fixed: bool) -> Syst
     """
 
     def make() -> System:
-        flows, names = list(system.flows), []
+        flows, names = list(system.flows), list[str]()
         for i, counted in enumerate(tallies, len(system.y)):
             signed = fixed or any(count < 0 or system.flows[k].signed for k, count in counted)
             names.append((Signed if signed else str)(f"counter.{len(names)}"))
@@ -98,6 +98,7 @@ def with_counters(system: System, tallies: Sequence[Tally], fixed: bool) -> Syst
                 )
         fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)}
         fields |= {"states": (*system.states, *names), "written_flows": tuple(flows), "base": system}
-        return Counting(**fields | {"rhs": (*system.rhs, *(rate_of(system, counted) for counted in tallies))})
+        fields["rhs"] = (*system.rhs, *(rate_of(system, counted) for counted in tallies))
+        return Counting(**fields)
 
     return system.remembered(("counters", fixed, *tallies), make) if tallies else system

@@ -119,7 +119,7 @@ def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calend
             targets = np.broadcast_to(_aligned(places, indices, over), values.shape).reshape(count, -1).tolist()
             for effect, row, own in zip(effects, targets, values.reshape(count, -1).tolist(), strict=True):
                 effect[kind].update(zip(row, own, strict=True))
-    flags = {key: bool(given.get(key, usual)) for key, usual in _FLAGS.items()}
+    flags: dict[str, Any] = {key: bool(given.get(key, usual)) for key, usual in _FLAGS.items()}
     for k, effect in enumerate(effects):
         fields: dict[str, Any] = {"at": None, "every": None, "until": None} | {
             key: own[0][k] for key, own in each.items()

@@ -132,9 +132,9 @@ def read_key(key: object, axes: Axes) -> Key:
     given = read_items(name, axes, brackets, {}) if brackets else []
     indices, chosen = list[Index](), list[Any]()
     for k, stratum in enumerate(axes):
-        if k < len(given) and given[k].index and given[k].shift:
+        if k < len(given) and given[k].of and given[k].shift:
             raise InputError("a key takes a stratum or a label, with nothing added.")
-        chosen.append(given[k].shift if k < len(given) and not given[k].index else slice(None))
+        chosen.append(given[k].shift if k < len(given) and not given[k].of else slice(None))
         if type(chosen[-1]) is slice:
             primes = "'" * sum(index.stratum is stratum for index in indices)
             indices.append(Index(plain(stratum.name) + primes, stratum))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def read_system(tables: Mapping[str, Any]) -> System:
     return system
 
 
-def _places_of(date: str, tables: Mapping[str, Any]) -> Iterable[str]:
+def _places_of(date: str, tables: Mapping[str, Any]) -> Iterator[str]:
     for title, word in (("let", "[let] "), ("equations", "equation of "), ("space", "[space] ")):
         yield from (word + key for key, value in (tables[title] or {}).items() if date in dates_in(value))
     for title in ("events", "flows"):
@@ -64,7 +64,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
     if space:
         names.define_array("x", cells, space.centres)
     series = _define_series(tables["series"], axes["series"], names, calendar)
-    define_lets(tables["let"], axes["let"], names, space and space.cells)
+    define_lets(tables["let"], axes["let"], names, space.cells if space else None)
 
     if (tables["flows"] is None) == (tables["equations"] is None):
         raise InputError('give either flows, such as ["S -> I : beta*S*I"], or [equations], and not both.')
@@ -164,7 +164,7 @@ def _equations(texts: Mapping[str, Any], names: Names) -> list[Expr]:
     """A later key overrides an earlier one, so only what is left of that need have a meaning."""
     _check_distinct({"equations": texts})
     sides: dict[int, Expr] = {}
-    for key, text in reversed(texts.items()):
+    for key, text in reversed([*texts.items()]):
         if names.kind(key) != "state":
             raise InputError(f"{quoted(key)} has an equation but no start. Add {key} = ... under [initial].")
         with located(f"equation of {key} ({quoted(text)})"):

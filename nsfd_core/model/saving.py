@@ -98,7 +98,7 @@ def _initial(model: Model) -> dict[str, Any]:
     given: dict[str, dict[str, Any]] = {}
     for key, value in model.given_starts.items():
         given.setdefault(plain(split_key(key)[0]), {})[key] = value
-    found = {}
+    found: dict[str, Any] = {}
     for name, values in _blocks(model, "state"):
         whole = _key(name, model, cells=False)
         own = {whole: model.starts.get(model.system.naming.blocks["state"][plain(name)], values)}
@@ -136,6 +136,6 @@ def _value(value: Any) -> str:
         return str(bool(value)).lower()
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_name(key)} = {_value(item)}" for key, item in value.items()) + " }"
-    if hasattr(value, "__len__") and getattr(value, "ndim", 1):
+    if hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0:
         return f"[{', '.join(map(_value, value))}]"
     return str(int(value)) if isinstance(value, numbers.Integral) else repr(float(value))

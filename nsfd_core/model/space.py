@@ -83,7 +83,7 @@ def transport(space: Space, given: Mapping[str, Any], names: Names) -> Iterator[
                 if both == (ZERO, ZERO):
                     raise InputError(f"ends: {names.states[first + k]} does not move. Give it diffusion or drift.")
                 flows = (sides[k], (), both[outward] * y[k]), ((), sides[k], both[1 - outward] * fixed[first + k])
-                yield from (Flow(*flow, own) for flow in flows if flow[2] is not ZERO)
+                yield from (Flow(source, target, rate, own) for source, target, rate in flows if rate is not ZERO)
 
 
 def _mean(a: Expr, b: Expr) -> Expr:

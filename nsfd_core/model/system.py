@@ -203,10 +203,11 @@ class System:
 
     @lazy
     def _timed(self) -> list[Expr]:
-        """The parts of the rates and the triggers that depend on t, but on nothing else that changes in a run."""
         roots = [*self._rates(), *self.triggers]
-        if TIME not in walk(roots):
-            return []
+        return self.of_time_alone(roots) if TIME in walk(roots) else []
+
+    def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
+        """The parts of `roots` that depend on t, but on nothing else that changes in a run."""
         holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable)], 2) | {TIME: 1}
         fold(roots, lambda _, inner: max(inner, default=0), holds)
         return [node for node, kind in holds.items() if kind == 1]

@@ -21,7 +21,7 @@ def applied(name, a=X, b=Y):
     if name in ("and", "or", "not", "where"):
         node = Expr(name, {"not": (a < 1,), "where": (a < 1, a, b)}.get(name, (a < 1, b < 1)))
     else:
-        node = Expr(name, (a, b)[: OPERATORS[name].arity])
+        node = Expr(name, (a, b, a * b)[: OPERATORS[name].arity])
     return where(node, 1, 2) if name in CONDITIONS else node
 
 

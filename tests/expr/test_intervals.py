@@ -15,7 +15,7 @@ inf, nan = math.inf, math.nan
 
 NUMERIC = [op for op in OPERATORS.values() if op.name not in ("and", "or", "not", "where")]
 CASES = [
-    *(call(op.name, *(x, y)[: op.arity]) for op in NUMERIC if op.arity),
+    *(call(op.name, *(x, y, x * y)[: op.arity]) for op in NUMERIC if op.arity),
     *(x**n for n in (2, 3, 4, 7, -1, -2, -3, 0.5, 2.5, -0.5)),
     x * x, 3 * x, x * -3, 2 * PI * x, x / -7, 2 / x, 2**x, 0.5**x,
     call("and", x < 1, y <= 0), call("or", x < 1, y <= 0), call("not", x < y), where(x < 0, y, 5),
@@ -54,7 +54,9 @@ def test_bounds_hold_every_value_of_each_operator(root, point):
 
 @pytest.mark.parametrize("root", [root for root in CASES if y not in walk([root])], ids=repr)
 def test_bounds_of_one_operator_are_reached(root):
-    box = random_boxes(np.random.default_rng(2), 200)
+    box = np.array(random_boxes(np.random.default_rng(2), 200)) / (
+        4 if root.op == "atanh" else 1
+    )  # it has values only within 1
     least, most = bounds([root], {x: tuple(box)})[0]
     values = evaluate([root], {x: inside(box, 600)})[0]
     values[np.isinf(values)] = nan  # a pole itself has no value

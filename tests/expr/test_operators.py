@@ -19,7 +19,7 @@ NUMERIC = [op for op in OPERATORS.values() if op.derivative and op.name != "wher
 
 def node_of(op):
     truths = {"and": (x < 1, y < 1), "or": (x < 1, y < 1), "not": (x < 1,), "where": (x < 1, x, y)}
-    return Expr(op.name, truths.get(op.name, (x, y)[: op.arity]))
+    return Expr(op.name, truths.get(op.name, (x, y, y * y)[: op.arity]))
 
 
 @pytest.mark.parametrize("root", [*map(node_of, OPERATORS.values()), x**3, 1 / where(x < 1, 0, 2), -INF * x], ids=repr)
@@ -36,12 +36,15 @@ def test_what_a_record_declares_is_true(op):
     value = evaluate([node_of(op)], {x: a, y: b})[0]
     holds = {
         "positive": value > 0, "nonnegative": value >= 0, "same": np.sign(value) == np.sign(a), "unknown": True,
+        "branches": (value >= 0) | (b < 0),
         "all": (value >= 0) | (np.min(args, axis=0) < 0), "any": (value >= 0) | (np.max(args, axis=0) < 0),
     }  # fmt: skip
     assert np.all(holds[op.sign] | np.isnan(value))
     assert op.at_zero is None or op.value(*[0.7, 0.0][-op.arity :]) == op.at_zero
     assert op.asymptotes is None or (op.value(-math.inf), op.value(math.inf)) == op.asymptotes
-    assert op.arity > 1 or np.array_equal(np.isnan(value), a < (-math.inf if op.start is None else op.start))
+    assert op.arity > 1 or np.array_equal(
+        np.isnan(value), (a < (-math.inf if op.start is None else op.start)) | (a > (op.end or math.inf))
+    )
 
 
 @pytest.mark.parametrize("op", NUMERIC, ids=lambda op: op.name)
@@ -49,7 +52,7 @@ def test_a_directional_derivative_matches_differences(op):
     root = node_of(op) * call("sin", TIME)
 
     def at(s):
-        return {x: 0.7 + 1.3 * s, y: 1.3 - 2 * s, TIME: 0.4 + s}
+        return {x: 0.7 + (op.start == 1) + 1.3 * s, y: 1.3 - 2 * s, TIME: 0.4 + s}
 
     slope = along([root], {x: y, y: ZERO - 2, TIME: ZERO + 1})
     difference = (evaluate([root], at(1e-6))[0] - evaluate([root], at(-1e-6))[0]) / 2e-6
@@ -75,15 +78,15 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.python import as_function
 
-model = Model.from_function(lambda t, y: [math.log1p(y[0])], initial={"x": 3})
+model = Model.from_function(lambda t, y: [math.cbrt(y[0])], initial={"x": 8})
 (x,), (f,), printed = model.system.y, model.system.rhs, {}
-assert f is Model(["-> x : log1p(x)"], initial={"x": 3}).system.rhs[0] and repr(f) == "log1p(x)"
+assert f is Model(["-> x : cbrt(x)"], initial={"x": 8}).system.rhs[0] and repr(f) == "cbrt(x)"
 exec(python_source(model), printed)
-low, high = bounds([f], {x: (-2.0, 3.0)})[0]
-slope, value = as_function([derivative(f, x), f], [x])([3])
-assert (low, slope) == (-math.inf, 0.25)
-for found in (value, high, evaluate_mp([f], {x: 3})[0], to_sympy([f], {x: 3})[0], printed["step"](0, [3], 1)[0] - 3):
-    assert math.isclose(found, math.log(4), rel_tol=1e-14)
+low, high = bounds([f], {x: (-1.0, 8.0)})[0]
+slope, value = as_function([derivative(f, x), f], [x])([8])
+assert (low, slope) == (-1, 1 / 12)
+for found in (value, high, evaluate_mp([f], {x: 8})[0], to_sympy([f], {x: 8})[0], printed["step"](0, [8], 1)[0] - 8):
+    assert math.isclose(found, 2, rel_tol=1e-14)
 """
 
 

@@ -32,8 +32,9 @@ def test_inflows_outflows_and_coefficients(text, rate, method, h):
 def test_a_flow_that_empties_its_source_counts_only_what_was_there(examples):
     doses = load_model(examples / "doses.toml")
     assert passed(doses, "flow(S, V)", [20, 40, 50]) == pytest.approx([600, 400, 0], abs=1e-3)
+    assert passed(doses, "flow(S, V)", [20, 40, 50], "nsfd", 0.1) == pytest.approx([600, 400, 0], abs=1e-9)
     with pytest.raises(InputError, match="does not stop when its source is empty"):
-        passed(doses, "flow(S, V)", [20], "nsfd", 0.1)
+        passed(doses, "flow(S, V)", [20], "matrix-1", 0.1)
 
 
 @pytest.mark.parametrize("method", ["matrix-3", "mickens-washington"])

@@ -298,6 +298,5 @@ def test_random_closed_networks_agree_with_scipy(network):
 def test_tallies_restart_at_each_output():
     model = flows("A -> B : A", A=1, B=0)
     t = np.arange(1.0, 60)
-    method = Method("auto", rtol=1e-6)
-    run = Integrator.of(model.system, method, tallies=1).run(method, model.y0, (0.0, 59.0), t)
-    assert_allclose(run.y[1], np.exp(-t) * (math.e - 1), rtol=1e-4)
+    run = solve(model, (0, 59), t_eval=t, outputs={"passed": "flow(A, B)"})
+    assert_allclose(run["passed"], np.exp(-t) * (math.e - 1), rtol=1e-4)

@@ -75,7 +75,7 @@ def test_any_identifier_is_a_name(load, name):
         ("flows", "format = 2\nflows", "reads format = 1"),
         ("flows", 'infected = ["i"]\nflows', 'infected: unknown state "i"'),
         ("I -> R :", "I -> R", 'one "->", then ":"'),
-        ("I -> R", "I <-> R", 'one "->"'),
+        ("I -> R", "I <- R", 'one "->"'),
         ("I -> R", "I -> I", "changes nothing"),
         ("R = 0", "R = 0\n[[events]]\nat = 1", "event 1: .*its effect"),
         ("R = 0", 'R = 0\n[[events]]\nat = "S"\nset = {S = 1}', "event 1: at: .*parameters alone"),

@@ -58,7 +58,7 @@ def test_a_scipy_right_hand_side_gives_scipys_solution(function):
         (lambda t, y: [y[0], y[0]], "must return 1 number"),
         (lambda t, y: None, "must return 1 number"),
         (lambda y: y, r"f\(t, y, \*parameters\)"),
-        (lambda t, y: [np.interp(t, [0, 1], [1, 2])], "write the model as equations"),
+        (lambda t, y: [[1, 2][int(t)]], "write the model as equations"),
         (lambda t, y: [random.random() * y[0]], "other values on numbers"),
     ],
 )

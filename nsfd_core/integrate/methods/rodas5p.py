@@ -56,7 +56,7 @@ class Rodas5p(Adaptive, Refined):
         pattern, length = Pattern([row.keys() - {size} for row in rows], places), places[-1] + 1
         diagonal = padded(len(pattern.entry))
         in_time = (diagonal + further) * any(size in row for row in rows)
-        outputs, polynomial = {}, dict.fromkeys(equations.values.inputs, True)
+        outputs, polynomial = dict[int, Expr](), dict.fromkeys(equations.values.inputs, True)
         for i, row in enumerate(rows):
             slopes = {j: _finite(slope, polynomial) for j, slope in row.items()}
             outputs |= {pattern.entry[i, j]: -slope for j, slope in slopes.items() if j < size}
