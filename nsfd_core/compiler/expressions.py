@@ -203,6 +203,8 @@ class Expressions(Memory):
                 return self.reinterpret(x, "i" if word is language.to_bits else "f")
             case language.wide:
                 return Wide(x, span)
+            case language.flat:
+                return Array(x.start, x.kind)
             case language.width:
                 return span
             case language.count:

@@ -51,6 +51,11 @@ def wide(index: int) -> int:
     return index
 
 
+def flat(array: Reals) -> Floats:
+    """Its memory as plain numbers, which all lanes share: element k of `array` is lanes() of them."""
+    return array
+
+
 def width() -> int:
     return 1
 

@@ -29,38 +29,46 @@ class Group(NamedTuple):
     shape: list[Expr | None]
     parts: list[Part]
 
+    @property
+    def columns(self) -> list[tuple[Expr, ...]]:
+        """For each leaf of the shape, that of every part."""
+        return list(zip(*(part.leaves for part in self.parts), strict=True))
+
 
 def find_loops(outputs: Mapping[int, Expr], inputs: Mapping[Expr, Any], nodes: Sequence[Expr]) -> list[Group]:
     """Groups in an order in which they can be run; none if no loop is worth having. `nodes` are all but the inputs."""
     if len(nodes) < 4 * FEWEST:
         return []
-    uses = Counter(outputs.values())
-    for node in reversed(nodes):
+    uses = Counter([*outputs.values(), *(argument for node in nodes for argument in node.args)])
+    for node in reversed([node for node in nodes if node.op in CONDITIONS]):
         for argument in node.args:  # a condition is no float, so each of its users works it out again
-            uses[argument] += uses[node] if node.op in CONDITIONS else 1
-    shared = {node for node in nodes if node.args and uses[node] > 1 and node.op not in CONDITIONS}
+            uses[argument] += uses[node] - 1
+    shared = [node for node in nodes if uses[node] > 1 and node.args and node.op not in CONDITIONS]
     # Nor is a plain product worth keeping. Two rows of a matrix may share one by chance, and would lose their shape.
-    shared -= {node for node in shared if node.op == "mul" and all(a in inputs or not a.args for a in node.args)}
+    shared = [n for n in shared if n.op != "mul" or any(a.args and a not in inputs for a in n.args)]
+    kinds = {node: node.op for node in nodes if not node.args} | dict.fromkeys(shared, "part")
+    kinds |= {node: inputs[node][0] for node in uses if node in inputs}
     depth: dict[Expr, int] = {}
     groups: dict[Any, Group] = {}
-    for root, index in [*((node, None) for node in nodes if node in shared), *((n, k) for k, n in outputs.items())]:
-        shape: list[Expr | None] = []
-        key: list[Any] = []
-        leaves, waiting = [], [root]
+    for root, index in [*((node, None) for node in shared), *((n, k) for k, n in outputs.items())]:
+        opened = index is None
+        seen, leaves, waiting = [root] * opened, list[Expr](), list(root.args) if opened else [root]
         while waiting:
-            node = waiting.pop()
-            if node in inputs or not node.args or node in shared and (node is not root or index is not None):
-                shape.append(None)
+            seen.append(node := waiting.pop())
+            if node in kinds:
                 leaves.append(node)
-                key.append(inputs[node][0] if node in inputs else "part" if node.args else node.op)
             else:
-                shape.append(node)
-                key.append((node.op, node.args[1].value) if node.op == "pow" else (node.op,))
                 waiting += node.args
-        level = 1 + max(depth.get(leaf, 0) for leaf in leaves)
-        if index is None:
+        key: list[Any] = [
+            kinds.get(node) or (node.op if node.op != "pow" else ("pow", node.args[1].value)) for node in seen[opened:]
+        ]
+        level = 1 + max([depth.get(leaf, 0) for leaf in leaves])
+        if opened:
             depth[root] = level
-        group = groups.setdefault((level, index is None, *key), Group(shape[::-1], []))
+            key.append((root.op, root.args[1].value if root.op == "pow" else None))
+        if (group := groups.get(whole := (level, opened, *key))) is None:
+            shape = [None if node in kinds and (k or not opened) else node for k, node in enumerate(seen)]
+            group = groups[whole] = Group(shape[::-1], [])
         group.parts.append(Part(root, leaves[::-1], index))
     looped = sum(len(group.parts) * len(group.shape) for group in groups.values() if len(group.parts) >= FEWEST)
     return [groups[key] for key in sorted(groups, key=lambda key: key[0])] if looped > len(nodes) / 2 else []

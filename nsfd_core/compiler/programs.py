@@ -5,7 +5,8 @@ from __future__ import annotations
 import ast
 import functools
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ class Program:
     ) -> None:
         self.outputs, self.inputs, self.repeats, self.seldom = outputs, inputs, repeats, seldom
         self.nodes = walk(outputs.values(), inputs)
+        self.laid_out: dict[tuple[Expr, ...], int] = {}  # for some columns of its loops, where in "values" a copy is
+        self.common_at = 0  # if the lanes of a pack share those copies, where they begin
         self.address = 0  # of its quickly compiled code
         self.code: object = None
 
@@ -54,10 +57,22 @@ class Program:
 
     @lazy
     def digest(self) -> str:
-        number = {node: k for k, node in enumerate(self.nodes)}
-        steps = [(n.op, str(n.value), [self.inputs.get(a) or number[a] for a in n.args]) for n in self.nodes]
-        results = [(k, self.inputs.get(node) or number[node]) for k, node in self.outputs.items()]
-        return hashlib.sha256(repr((steps, results, self.repeats, self.seldom)).encode()).hexdigest()
+        number: dict[Expr, object] = {**self.inputs, **dict(zip(self.nodes, itertools.count()))}
+        steps = [node.op if node.args else str(node.value) + node.op for node in self.nodes]
+        operands = [number[argument] for node in self.nodes for argument in node.args]
+        results = [*self.outputs, *map(number.get, self.outputs.values())]
+        facts = " ".join(steps), operands, results, self.repeats, self.seldom, self.common_at, [*self.laid_out.values()]
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+    def scattered(self, among: Container[Expr]) -> list[tuple[Expr, ...]]:
+        """The columns of its loops that read those inputs, but not in one run: a matrix across its rows, say."""
+        found: dict[tuple[Expr, ...], None] = {}
+        for group in (group for group in self.groups if len(group.parts) >= FEWEST):
+            for leaves in (own for own in group.columns if own[0] in among and own[0] is not own[-1]):
+                if all(leaf in among for leaf in leaves):
+                    places = [self.inputs[leaf][1] for leaf in leaves]
+                    found |= {leaves: None} if places != [*range(places[0], places[0] + len(places))] else {}
+        return list(found)
 
     def __call__(self, out: Reals, values: Reals, x: Reals, t: Real, h: Real) -> None:
         for r in range(self.repeats or 1):
@@ -204,7 +219,7 @@ class _Writer(Statements):
 
     def _loop(self, group: Group) -> None:
         parts, inputs = group.parts, self.program.inputs
-        columns = list(zip(*(part.leaves for part in parts), strict=True))
+        columns = group.columns
         with self.counting(0, len(parts), self.span) as (turn, _, _):
             # The last turn goes back over some parts rather than past the end.
             first = self.apply(min, [turn, len(parts) - self.span]) if len(parts) % self.span else turn
@@ -215,6 +230,12 @@ class _Writer(Statements):
                     return self._leaf(leaves[0])
                 if leaves[0].op == "const":
                     return self.load(self._run(self.module.table([float(n.value) for n in leaves], "f"), first))
+                if leaves in self.program.laid_out:
+                    values, start = self.arrays["values"], self.program.laid_out[leaves]
+                    if self.program.common_at:
+                        values = Array(self.tail(values, self.program.common_at).start, "f")
+                        start -= self.program.common_at
+                    return self.load(self._run(values, self.binary("add", first, start)))
                 spots = [inputs.get(leaf) or ("parts", self.kept[leaf]) for leaf in leaves]
                 places = self._places(self.arrays[spots[0][0]], [index for _, index in spots], first)
                 return self.pack([self.load(place) for place in places])

@@ -24,6 +24,7 @@ from nsfd_core.compiler.memory import Reference
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 from nsfd_core.compiler.statements import Statements
+from nsfd_core.expr.graph import building
 
 Tier = Literal["interpreted", "quick", "optimised"]
 
@@ -60,7 +61,7 @@ class Kernel:
         self.function, self.interpreted = function, interpreted
         self.optimised: Any = None
         self._quick: Any = None
-        self._spent, self._looked = 0.0, False
+        self._spent, self._looked, self._length = 0.0, False, 0
 
     def __call__(self, *records: Record) -> int:
         tier = _forced[-1] if _forced else None
@@ -83,7 +84,7 @@ class Kernel:
             return False
         if self.optimised or (stake < _BEFORE_LOOKING and not tier):
             return bool(self.optimised)
-        length = sum(program.length for program in _programs(records) if not program.seldom)
+        self._length = length = self._length or sum(own.length for own in _programs(records) if not own.seldom)
         worth = tier == "optimised" or stake > _BEFORE_OPTIMISING + _PER_OPERATION * length
         if worth or not self._looked:
             self._looked, key = True, _key(self.function, records, True)
@@ -104,6 +105,7 @@ _loaded: dict[str, Any] = {}
 _MOST_LOADED = 64
 
 
+@building()
 def _compiled(function: Callable[..., int], records: Sequence[Record], key: str, optimised: bool) -> Any:
     with machine.exclusive():
         call = _loaded.pop(key, None)
@@ -119,6 +121,7 @@ def _compiled(function: Callable[..., int], records: Sequence[Record], key: str,
         return call
 
 
+@building()
 def _key(function: Callable[..., int], records: Sequence[Record], optimised: bool) -> str:
     """All that the code depends on. A kernel may use what is in its own folder, the compiler's and the operators'."""
     here = Path(__file__).parent
@@ -141,7 +144,7 @@ def _link(records: Sequence[Record]) -> None:
     """Give the records the addresses of their programs."""
     if all(record.linked for record in records):
         return
-    with machine.exclusive():
+    with machine.exclusive(), building():
         if missing := [program for program in _programs(records) if not program.address]:
             module = Module(1, machine.processor().vector, False)
             for k, program in enumerate(missing):

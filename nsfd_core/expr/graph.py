@@ -6,6 +6,7 @@ expression as written, dropping only zeros and ones: its form decides how it rou
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import functools
 import gc
@@ -28,7 +29,22 @@ CONDITIONS = (*COMPARISONS, "and", "or", "not")
 LONG = 32  # terms in a sum, beyond which it must not be gone through again for each of its uses
 _EXACT_BITS = 4096
 
-_known: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+
+class _Entry(weakref.ref["Expr"]):
+    """Of the table of nodes. A WeakValueDictionary would double the time that it takes to make one."""
+
+    __slots__ = ("key",)
+    key: tuple[Any, ...]
+
+
+def _forget(entry: _Entry) -> None:
+    with _lock:
+        if _known.get(entry.key) is entry:
+            del _known[entry.key]
+
+
+_known: dict[tuple[Any, ...], _Entry] = {}
+atexit.register(_known.clear)  # at once, and not node by node
 _lock = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
@@ -74,11 +90,13 @@ class Expr:
     def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
         key = (op, *map(id, args)) if value is None else (op, value, type(value), *args)
         with _lock:
-            node = _known.get(key)
-            if node is None:
-                node = _known[key] = super().__new__(cls)
+            entry = _known.get(key)
+            if entry is None or (node := entry()) is None:
+                node = object.__new__(cls)
                 node.op, node.args, node.value = op, args, value
-            return node
+                entry = _known[key] = _Entry(node, _forget)
+                entry.key = key
+        return node
 
     def __reduce__(self) -> tuple[Any, ...]:
         nodes = walk([self])  # flat, since a long sum is too deep for pickle's recursion
@@ -208,9 +226,9 @@ def neg(a: Expr) -> Expr:
 def mul(a: Expr, b: Expr) -> Expr:
     if a.op == b.op == "const":
         return const(a.value * b.value)
-    for factor, other in ((a, b), (b, a)):
-        if factor is ZERO or factor is ONE or factor is _MINUS_ONE:
-            return ZERO if factor is ZERO else other if factor is ONE else neg(other)
+    factor, other = (a, b) if a.op == "const" else (b, a)
+    if factor is ZERO or factor is ONE or factor is _MINUS_ONE:
+        return ZERO if factor is ZERO else other if factor is ONE else neg(other)
     return Expr("mul", (a, b))
 
 
@@ -245,9 +263,9 @@ _ARITHMETIC: dict[str, Callable[..., Expr]] = {
 
 def call(op: str, *operands: Operand) -> Expr:
     """Any operation by name."""
-    args = tuple(map(wrap, operands))
     if op in _ARITHMETIC:
-        return _ARITHMETIC[op](*args)
+        return _ARITHMETIC[op](*map(wrap, operands))
+    args = tuple(map(wrap, operands))
     if args == (ZERO,):
         from nsfd_core.expr.operators import OPERATORS  # whose records are themselves written in expressions
 
@@ -328,7 +346,10 @@ def fold(roots: Iterable[Expr], rule: Callable[[Expr, list[T]], T], done: dict[E
     wanted = list(roots)
     results = done if done is not None else {}
     for node in walk(wanted, results):
-        results[node] = rule(node, [results[arg] for arg in node.args])
+        args = node.args
+        results[node] = rule(
+            node, [results[args[0]], results[args[1]]] if len(args) == 2 else [results[a] for a in args]
+        )
     return [results[root] for root in wanted]
 
 
@@ -343,7 +364,7 @@ def variation(variables: Iterable[Expr]) -> Callable[[Expr], bool]:
 
 
 def rebuild(node: Expr, args: list[Expr]) -> Expr:
-    return node if all(a is b for a, b in zip(args, node.args, strict=True)) else call(node.op, *args)
+    return node if tuple(args) == node.args else call(node.op, *args)
 
 
 def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:

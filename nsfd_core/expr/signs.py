@@ -26,8 +26,10 @@ def _long_nonnegative(root: Expr) -> bool:
 
 def _nonnegative(node: Expr, inner: list[bool]) -> bool:
     match node.op:
+        case "add" | "mul" | "div":
+            return inner[0] and inner[1]
         case "const":
-            return bool(node.value >= 0)
+            return bool(node.value.numerator >= 0)
         case "symbol":
             return type(node.value) is not Signed
         case "pow":
@@ -86,8 +88,21 @@ def _sums_outlasting(root: Expr, variable: Expr) -> list[Expr]:
     return [s for s in sums if any(variable not in symbols_in(part.args[1]) for part in (s, s.args[0]))]
 
 
+def _is_factor(variable: Expr, root: Expr) -> bool:
+    """Whether it plainly is, as in nearly every rate, and of no divisor."""
+    while root.op in ("mul", "div"):
+        if root.op == "mul" and root.args[1] is variable:
+            return True
+        if root.op == "div" and root.args[1].op != "const" and vanishes(root.args[1], variable):
+            return False
+        root = root.args[0]
+    return root is variable
+
+
 def vanishes(root: Expr, variable: Expr) -> bool:
     """Whether `root` is zero wherever `variable` is."""
+    if _is_factor(variable, root):
+        return True
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         if node.op in ("div", "pow") and args[node.op == "div"] is ZERO:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.graph import COMPARISONS, ONE, Expr, add, call, const, fold, rebuild, walk
+from nsfd_core.expr.graph import COMPARISONS, LONG, ONE, Expr, add, call, const, fold, rebuild, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.strata import Exprs, Family, Index, Pick
 
@@ -81,7 +81,9 @@ def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> E
         if node.op == "sum":
             axis = order.index(node.value)
             terms = np.broadcast_arrays(args[0], along(node.value))[0]
-            return _each("add", 2).reduce(terms, axis, keepdims=True)
+            # A row of a matrix is added in four parts, none of which waits for another.
+            blocks = np.array_split(terms, 4 if terms.size > terms.shape[axis] > LONG else 1, axis)
+            return functools.reduce(_each("add", 2), [_each("add", 2).reduce(b, axis, keepdims=True) for b in blocks])
         return _each(node.op, len(args))(*args) if args else np.full([1] * len(order), node, object)
 
     plain_parts = {node: np.full([1] * len(order), node, object) for node in _without_indices(template)}

@@ -23,6 +23,7 @@ from nsfd_core.integrate.state import (
     AdaptiveRun,
     Job,
     Stepper,
+    work_out_constants,
 )
 
 
@@ -187,7 +188,7 @@ def _store_due(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
 def _refresh(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
     """Work out the modes and the slope where the last step has not left them."""
     if run.restarted:
-        run.constants(run.values, run.values, run.y, run.t, 0.0)
+        work_out_constants(run)
         method.restart(run)
     if run.gaps:
         run.modes(run.values, run.values, run.y, run.t, 0.0)

@@ -21,6 +21,7 @@ from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.model.system import System
 
 _MOST_TERMS = 7
+_MOST_JITTERED = 10_000  # operations. A larger model is spared a second program, unless a rate holds a difference
 
 
 class Equations:
@@ -29,8 +30,11 @@ class Equations:
     def __init__(self, system: System, modes: Modes, tallies: int, others: Sequence[Expr] = ()) -> None:
         self.system, self.modes = system, modes
         values = self.values = Values(system, tallies)
-        rhs, n, held = _beyond_zero(modes.rhs, filter(nonnegative, system.y)), len(system.y), list(modes.modes)
-        forcing = self.forcing = Forcing([*rhs, *(gap.value for gap in modes.gaps)], [*system.y, *held])
+        rhs, n, held = modes.rhs, len(system.y), list(modes.modes)
+        if any(node.op in ("sqrt", "pow") for node in system.nodes):
+            rhs = _beyond_zero(rhs, filter(nonnegative, system.y))
+        timed = [*(() if system.autonomous else rhs), *(gap.value for gap in modes.gaps)]
+        forcing = self.forcing = Forcing(timed, [*system.y, *held])
         first_mode, longest_at, alert_at = values.keep(held), values.reserve(), values.reserve()
         decided = modes.settled([*held, modes.alert])
         gaps = [gap.value for gap in modes.gaps] + [gap.size for gap in modes.gaps]
@@ -42,12 +46,15 @@ class Equations:
         forcing_at = values.reserve(len(forcing.parts))
         known = {part: ("values", k) for k, part in enumerate(forcing.parts, forcing_at)}
         self.rates = Program(dict(enumerate(rhs)), values.inputs | known)
-        shaken = jittered(rhs, {node for node, (source, _) in values.inputs.items() if source == "values"})
+        steady = {node for node, (source, _) in values.inputs.items() if source == "values"}
+        values.lay_out(self.rates, steady - {*held})
+        shaken = rhs
+        if len(system.nodes) < _MOST_JITTERED or system.unsure:
+            shaken = jittered(rhs, steady)
         read = symbols_in(*gaps)
         watched = [i for i, state in enumerate(system.y) if state in read]
-        unsure = (flow for flow in system.flows if not nonnegative(flow.rate))
         exposed = sorted(
-            {i for flow in unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])} - system.signed
+            {i for flow in system.unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])} - system.signed
         )
         places = [*range(first_mode, first_mode + len(held)), alert_at]
         self._fields: dict[str, Any] = {

@@ -15,7 +15,6 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.signs import all_nonnegative
 from nsfd_core.integrate.timeline import ROUNDING
 from nsfd_core.model.calendar import Calendar, as_time, as_times
 from nsfd_core.model.flows import Flow
@@ -99,9 +98,7 @@ def surely_forward(model: Model, t0: float) -> bool:
     """Whether the form of the written flows shows that no rate is negative."""
     system, p = model.system, model.p
     flows = system.written_flows or ()
-    by_form = system.remembered(
-        "forward", lambda: not flows or all(all_nonnegative(f.rate for f in one_way_flows(system)))
-    )
+    by_form = system.remembered("forward", lambda: not flows or set(system.unsure).isdisjoint(one_way_flows(system)))
     least = min(p, default=0) if len(p) < 100 else model.values[: len(p)].min()
     return by_form and least >= 0 and (t0 >= 0 or not flows)
 

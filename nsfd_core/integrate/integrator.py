@@ -27,6 +27,7 @@ Indices = NDArray[np.int64]
 
 _FIRST_COLUMNS = 256
 _FEWEST_PACKED, _LARGEST_PACKED = 8, 200  # members; and states, past which one run fills the vectors by itself
+_LARGEST_SHARING = 1000  # states, if a pack reads a large matrix once for all its members
 _TYPICAL_ATTEMPTS, _SECONDS_PER_WORK = 30, 1.5e-9  # before anything has been timed
 
 
@@ -150,7 +151,7 @@ class Integrator:
         else:
             stops = plan(self.system, values, *span).stops
         notes, began = np.zeros(len(out), np.int64), time.perf_counter()
-        packable = self.machinery.packable and max(coming, len(members)) >= _FEWEST_PACKED
+        packable = self._fits_packs(places) and max(coming, len(members)) >= _FEWEST_PACKED
         pack = self._pack(method, span, max(coming, len(members))) if packable else None
         for pool in (self._packs, self._single)[not pack :]:
             if members.size:
@@ -169,10 +170,13 @@ class Integrator:
             out[list(failures)], notes[list(failures)] = np.nan, 0
         return Batch(failures, self._warnings(notes, method, own, span, halt) if notes.any() else {}, steps, suspect)
 
+    def _fits_packs(self, varied: Indices) -> bool:
+        common = self.machinery.values.common
+        largest = _LARGEST_SHARING if common else _LARGEST_PACKED
+        return self.machinery.packable and len(self.system.y) <= largest and common.isdisjoint(varied.tolist())
+
     def _pack(self, method: Method, span: Span, count: int) -> Workspace | None:
         """A workspace for packs, if their code is there or is worth compiling for so many members."""
-        if len(self.system.y) > _LARGEST_PACKED:
-            return None
         space = _take(self._packs) or Workspace(self.machinery, pack_width())
         attempts = (span[1] - span[0]) / method.h if method.step else _TYPICAL_ATTEMPTS
         expected = self._unpacked_seconds + count * attempts * self.machinery.work * _SECONDS_PER_WORK

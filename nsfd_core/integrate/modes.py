@@ -18,6 +18,7 @@ from nsfd_core.expr.graph import (
     TIME,
     ZERO,
     Expr,
+    Tabled,
     call,
     const,
     fold,
@@ -28,6 +29,7 @@ from nsfd_core.expr.graph import (
     symbol,
     symbols_in,
     total,
+    variation,
     where,
 )  # fmt: skip
 from nsfd_core.expr.rounding import magnitude
@@ -36,6 +38,7 @@ from nsfd_core.integrate.values import TOLERANCE
 from nsfd_core.model.flows import right_hand_sides
 from nsfd_core.model.system import System
 
+_SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
 Surface = tuple[Expr, Expr]  # where the two are equal
 
 
@@ -75,7 +78,7 @@ class Modes:
             self.alert, self.warnings = rationing.alert, rationing.warnings
             self.gaps += [Gap(gap, magnitude(gap)) for gap in rationing.gaps]
             rhs = [rationing.rhs.get(i) or fold([side], self._hold, self._held)[0] for i, side in enumerate(rhs)]
-        else:
+        elif with_flows or self._switching(system.nodes):
             rhs = fold(rhs, self._hold, self._held)
         fold(triggers, self._hold, self._held)
         # A Patankar scheme finds its way round a corner, and rations for itself. It needs only the jumps held.
@@ -94,6 +97,11 @@ class Modes:
             sliding = self._slide(unmixed, reached[side], gap, size, side) if side in reached else None
             self.gaps.append(Gap(signed if sliding is None else where(sliding, ONE, signed), size))
         self.rhs = self._mixed[: len(rhs)]
+
+    def _switching(self, nodes: Sequence[Expr]) -> bool:
+        """Whether any of them may have to be held."""
+        moves = variation([*self.y, *self._set])
+        return any(moves(node) for node in nodes if node.op in _SWITCHING or type(node.op) is Tabled)
 
     def _jumps_there(self, node: Expr) -> bool:
         stepped = node.op == "mod" or is_stair(node)

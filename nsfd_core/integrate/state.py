@@ -5,7 +5,20 @@ from __future__ import annotations
 import math
 from typing import Any, ClassVar
 
-from nsfd_core.compiler.language import Flag, Floats, Ints, Known, KnownInts, Real, Reals, Rows, Whole
+from nsfd_core.compiler.language import (
+    Flag,
+    Floats,
+    Ints,
+    Known,
+    KnownInts,
+    Real,
+    Reals,
+    Rows,
+    Whole,
+    flat,
+    one_by_one,
+    packed,
+)
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 
@@ -68,6 +81,9 @@ class Run(Record):
     rows: Known  # of an output: the states, and then those
     signed: Known  # whether any state may be negative
     constants: Program  # works out the values that depend on the parameters alone
+    copied: Known  # how many of those are needed in a second place
+    copies: Ints  # from where and to where
+    common_at: Known  # if the lanes share those places, where they begin
     jump: Program  # the state after event number h
 
     values: Reals
@@ -89,6 +105,17 @@ class Run(Record):
     event: Real
     done: Whole  # the outputs stored
     next_output: Real  # inf if that has to wait for the stop
+
+
+def work_out_constants(run: Run) -> None:
+    run.constants(run.values, run.values, run.y, run.t, 0.0)
+    if packed() and run.common_at:
+        with one_by_one():
+            for k in range(run.copied):
+                flat(run.values[run.common_at :])[run.copies[2 * k + 1] - run.common_at] = run.values[run.copies[2 * k]]
+    else:
+        for k in range(run.copied):
+            run.values[run.copies[2 * k + 1]] = run.values[run.copies[2 * k]]
 
 
 def amount(run: Run, i: int, value: Real) -> Real:

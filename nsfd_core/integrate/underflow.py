@@ -23,9 +23,13 @@ def regrowing(system: System) -> list[bool]:
     driving: list[Expr] = []
     for flow in system.flows:
         if flow.gains:
-            moves = len(flow.losses) == 1 and sum(flow.change.values()) <= 0
-            share = per_head(flow.rate, system.y[min(flow.losses)]) if moves else None
-            driving.append(flow.rate if share is None else share)
+            share, rate = None, flow.rate
+            if len(flow.losses) == 1 and (
+                [*flow.gains.values()] == [*flow.losses.values()] or sum(flow.change.values()) <= 0
+            ):
+                source = system.y[min(flow.losses)]
+                share = rate.args[0] if rate.op == "mul" and rate.args[1] is source else per_head(rate, source)
+            driving.append(rate if share is None else share)
     found = symbols_in(*driving)
     return [state in found for state in system.y]
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, walk
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.events import after_event, start_of
 from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
@@ -19,6 +19,7 @@ R = TypeVar("R", bound=Run)
 
 TOLERANCE = symbol("step.rtol")
 NOTHING = Program({}, {})
+_FEWEST_COMMON = 2000  # values. From there on one run by itself is as fast as a pack that does not share them
 
 
 class Values:
@@ -26,6 +27,8 @@ class Values:
 
     def __init__(self, system: System, tallies: int) -> None:
         self.size, self._parameters = PARAMETERS, system.p
+        self._copies: list[int] = []
+        self.common: set[int] = set()
         self.inputs: dict[Expr, Input] = {TIME: ("t", 0), H: ("h", 0), TOLERANCE: ("values", RTOL)}
         self.inputs |= {state: ("x", i) for i, state in enumerate(system.y)}
         own, n = len(system.p), len(system.y)
@@ -34,7 +37,7 @@ class Values:
         self.keep([system.p[k] for k in system.settable])
         self.given, self.signed = self.inputs, sorted(system.signed)
         jump = self.program(after_event(system), seldom=True) if system.events else NOTHING
-        self._fields = {
+        self._fields: dict[str, Any] = {
             "size": n, "starts": PARAMETERS + own, "switches": len(system.switches), "events": len(system.events),
             "tallies": tallies, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
             "settable": len(origins), "settable_at": settable_at, "origins": np.array(origins, np.int64),
@@ -68,10 +71,28 @@ class Values:
         outputs = dict(enumerate(exact_zeros(parts, self._parameters), self.keep(parts))) | dict(also or {})
         return Program(outputs, inputs) if outputs else NOTHING
 
+    def lay_out(self, program: Program, steady: Container[Expr]) -> None:
+        """Have a run copy the `steady` values that the program's loops read into the order in which they read them.
+
+        The lanes of a pack would each need a large matrix, and it would not stay in the cache. So they share one,
+        if nothing in a run changes it. `common` then holds the places of the values that members must agree on.
+        """
+        columns, self.size = program.scattered(steady), padded(self.size)
+        if sum(map(len, columns)) >= _FEWEST_COMMON:
+            read = symbols_in(*(leaf for leaves in columns for leaf in leaves))
+            places = {self.given[name][1] for name in read}
+            if max(places) < self._fields["starts"]:
+                self.common, program.common_at = places, self.size
+                self._fields["common_at"] = self.size
+        for leaves in columns:
+            program.laid_out[leaves] = first = self.reserve(padded(len(leaves)))
+            self._copies += [pair for k, leaf in enumerate(leaves, first) for pair in (self.inputs[leaf][1], k)]
+
     def program(self, outputs: Sequence[Expr] | Mapping[int, Expr], seldom: bool = False) -> Program:
         return Program(outputs if isinstance(outputs, Mapping) else dict(enumerate(outputs)), self.inputs, 0, seldom)
 
     def new_run(self, kind: type[R], lanes: int, **fields: Any) -> R:
+        fields |= {"copied": len(self._copies) // 2, "copies": np.array(self._copies, np.int64)}
         run = kind(lanes, values=self.size, **self._fields, **fields)
         run.signs[self.signed] = 1.0
         return run

@@ -78,9 +78,10 @@ class Machinery:
                 self.new_stepper = Dop853.on(self.equations)
             self.new_run, self.work = self.equations.new_run, self.equations.work
             self.warnings, self.packable = modes.warnings, not modes.gaps
+        self.values = (self.scheme or self.equations).values
         self.new_job: Callable[[], Job] = Job
         if not all(event.is_plain for event in system.events):
-            self.new_job, self.packable = agenda_of(system, (self.scheme or self.equations).values), False
+            self.new_job, self.packable = agenda_of(system, self.values), False
             self.work *= 3
         in_python = bool(self.scheme and self.scheme.iteration)
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)

@@ -25,7 +25,7 @@ from nsfd_core.expr.graph import (
     where,
 )
 from nsfd_core.expr.parser import DATES
-from nsfd_core.expr.signs import nonnegative, vanishes
+from nsfd_core.expr.signs import all_nonnegative, nonnegative, vanishes
 from nsfd_core.expr.strata import Axes, Stratum
 from nsfd_core.lazy import lazy
 from nsfd_core.model.calendar import Calendar, is_a_time
@@ -198,13 +198,25 @@ class System:
         return [(f, i) for f in self.flows for i in f.losses if not vanishes(f.rate, self.y[i])]
 
     @lazy
+    def unsure(self) -> list[Flow]:
+        """The flows whose form does not show that their rates are 0 or more."""
+        signs = all_nonnegative(flow.rate for flow in self.flows)
+        return [flow for flow, sure in zip(self.flows, signs, strict=True) if not sure]
+
+    @lazy
+    def nodes(self) -> list[Expr]:
+        """Those of the right-hand sides, for a look at what they hold."""
+        return walk(self.rhs)
+
+    @lazy
     def autonomous(self) -> bool:
-        return TIME not in walk(self.rhs)
+        return TIME not in self.nodes
 
     @lazy
     def _timed(self) -> list[Expr]:
         roots = [*self._rates(), *self.triggers]
-        return self.of_time_alone(roots) if TIME in walk(roots) else []
+        timed = not self.autonomous or TIME in walk(roots, dict.fromkeys(self.nodes))
+        return self.of_time_alone(roots) if timed else []
 
     def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
         """The parts of `roots` that depend on t, but on nothing else that changes in a run."""

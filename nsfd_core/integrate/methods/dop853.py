@@ -86,7 +86,9 @@ class Dop853(Adaptive):
     def unsuited(self, run: AdaptiveRun, job: Job, h: Real, wanted: Real) -> Flag:
         """The last stage and the result are both at t + h, so their difference shows the decay rate that limits h."""
         stiff = False
-        if job.end - run.t > 400.0 * h:
+        if (
+            job.end - run.t > min(max(run.size, 400), 4000) * h
+        ):  # the other method takes long to prepare for a large model
             decay, size = 0.0, 0.0
             for i in range(run.size):
                 weight = 1.0 / tolerance(run, job, i)
