@@ -28,10 +28,11 @@ class Refined(Factors):
     totals: Known
     length: Known  # of a right-hand side
     levels_of: Program
-    excess_of: Program  # over 0 if a total has drifted
+    excess_of: Program  # for each total, over 0 if it has drifted
     residual_of: Program
     failed: int  # whether a total has resisted it
     levels: Reals
+    excess: Reals
     work: Rows  # what is refined; the state; the size of the terms in each state's equation
     correction: Reals
 
@@ -47,9 +48,10 @@ def refinement_fields(totals: Sequence[Weights], n: int, length: int) -> dict[st
     allowed = _DRIFT * (10 - 9 * H)  # a term of the interpolant gathers no drift from step to step
     excess = [call("abs", drift) - allowed * size for drift, size in zip(drifts, sizes, strict=True)]
     return {
-        "length": length, "totals": len(totals), "levels": len(totals), "work": (3, n), "correction": length,
+        "length": length, "totals": len(totals), "levels": len(totals), "excess": len(totals),
+        "work": (3, n), "correction": length,
         "levels_of": Program(dict(enumerate(sums)), inputs, seldom=True),
-        "excess_of": Program({0: functools.reduce(maximum, excess)} if totals else {}, inputs),
+        "excess_of": Program(dict(enumerate(excess)), inputs),
         "residual_of": Program(_least_change(totals, terms, drifts), inputs),
     }  # fmt: skip
 
@@ -82,8 +84,11 @@ def set_levels(lu: Refined, y: Reals) -> None:
 def refine(lu: Refined, size: int, shift: Real, level: float) -> None:
     """Bring the totals of work[0] to their levels times `level`."""
     for _ in range(4):
-        lu.excess_of(lu.correction, lu.levels, lu.work[0], 0.0, level)
-        if not lu.correction[0] > 0.0:
+        lu.excess_of(lu.excess, lu.levels, lu.work[0], 0.0, level)
+        drifted = False
+        for j in across(lu.totals):
+            drifted |= lu.excess[j] > 0.0
+        if not drifted:
             return
         for i in across(lu.length):
             lu.right[i] = 0.0
