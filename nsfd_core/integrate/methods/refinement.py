@@ -7,14 +7,13 @@ equations of its states; it is put back in proportion to the size of their terms
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 from nsfd_core.compiler.language import Known, Real, Reals, Rows, across, apart
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import Expr, H, call, maximum, symbol, total
+from nsfd_core.expr.graph import Expr, H, call, symbol, total
 from nsfd_core.integrate.methods.sparse import Factors, Pattern
 from nsfd_core.model.totals import Weights
 
@@ -26,7 +25,6 @@ class Refined(Factors):
     """The programs read the totals' `levels`, times h, and the rows of `work`."""
 
     totals: Known
-    length: Known  # of a right-hand side
     levels_of: Program
     excess_of: Program  # for each total, over 0 if it has drifted
     residual_of: Program
@@ -48,7 +46,7 @@ def refinement_fields(totals: Sequence[Weights], n: int, length: int) -> dict[st
     allowed = _DRIFT * (10 - 9 * H)  # a term of the interpolant gathers no drift from step to step
     excess = [call("abs", drift) - allowed * size for drift, size in zip(drifts, sizes, strict=True)]
     return {
-        "length": length, "totals": len(totals), "levels": len(totals), "excess": len(totals),
+        "totals": len(totals), "levels": len(totals), "excess": len(totals),
         "work": (3, n), "correction": length,
         "levels_of": Program(dict(enumerate(sums)), inputs, seldom=True),
         "excess_of": Program(dict(enumerate(excess)), inputs),

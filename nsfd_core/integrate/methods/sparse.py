@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.compiler.language import Ints, Known, Reals, apart
+from nsfd_core.compiler.language import Ints, Known, Reals, across, apart
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import Record
 from nsfd_core.expr.graph import ZERO, Expr, symbol
@@ -17,6 +17,8 @@ from nsfd_core.integrate.values import NOTHING
 from nsfd_core.schemes.pivots import elimination
 
 _MOST_WRITTEN_OUT = 2500  # operations
+_LOW = 2**32 - 1
+_SHORT_ROWS = 6  # entries, on average
 
 
 class Factors(Record):
@@ -26,6 +28,7 @@ class Factors(Record):
     """
 
     unknowns: Known
+    length: Known  # of a right-hand side
     written_out: Known
     factors_of: Program
     solution_of: Program
@@ -33,8 +36,14 @@ class Factors(Record):
     starts: Ints  # of each row among the entries
     pivots: Ints
     columns: Ints
+    listed: Known  # where rows are short: the entries off the diagonal, those of L first
+    lower: Known
+    order: Ints  # the place of each among the entries
+    terms: Ints  # and those of its row and its column in a right-hand side, in the high and the low bits
+    in_order: Reals
     matrix: Reals
     entries: Reals  # of its factors; each pivot is stored as its inverse
+    inverses: Reals  # of the pivots, by place
     row: Reals
     right: Reals
 
@@ -43,10 +52,14 @@ class Factors(Record):
             self.factors_of(self.entries, self.row, self.matrix, 0.0, 0.0)
         else:
             _factorise(self)
+            if self.listed:
+                _list_entries(self)
 
     def solve(self, out: Reals) -> None:
         if self.written_out:
             self.solution_of(out, self.entries, self.right, 0.0, 0.0)
+        elif self.listed:
+            _substitute_by_list(self, out)
         else:
             _substitute(self, out)
 
@@ -78,6 +91,42 @@ def _substitute(lu: Factors, out: Reals) -> None:
         for e in range(lu.starts[r + 1] - 1, lu.pivots[r], -1):
             value -= lu.entries[e] * lu.row[lu.columns[e]]
         lu.row[r] = out[lu.places[r]] = value * lu.entries[lu.pivots[r]]
+
+
+@apart
+def _substitute_by_list(lu: Factors, out: Reals) -> None:
+    """The same, without a loop for each row: starting one takes longer than a short row does."""
+    for i in across(lu.length):
+        out[i] = lu.right[i]
+    _subtract(lu, out, 0, lu.lower)
+    for i in across(lu.length):
+        out[i] *= lu.inverses[i]
+    _subtract(lu, out, lu.lower, lu.listed)
+
+
+def _subtract(lu: Factors, out: Reals, first: int, last: int) -> None:
+    for k in range(first, last):
+        out[lu.terms[k] >> 32] -= lu.in_order[k] * out[lu.terms[k] & _LOW]
+
+
+def _list_entries(lu: Factors) -> None:
+    """Each row of U is divided by its pivot."""
+    for r in range(lu.unknowns):
+        lu.inverses[lu.places[r]] = lu.entries[lu.pivots[r]]
+    for k in range(lu.lower):
+        lu.in_order[k] = lu.entries[lu.order[k]]
+    for k in range(lu.lower, lu.listed):
+        lu.in_order[k] = lu.entries[lu.order[k]] * lu.inverses[lu.terms[k] >> 32]
+
+
+def _soonest_first(rows: Ints, columns: Ints) -> Ints:
+    """An order of the terms of a substitution in which each seldom waits for the one before. A row keeps its own."""
+    ready: dict[int, int] = {}
+    times = []
+    for r, c in zip(rows.tolist(), columns.tolist(), strict=True):
+        ready[r] = max(ready.get(r, 0), ready.get(c, 0)) + 1
+        times.append(ready[r])
+    return np.argsort(times, kind="stable")
 
 
 class Pattern:
@@ -116,6 +165,7 @@ class Pattern:
         places, size = self._tables["places"], len(self.entry)
         found: dict[str, Any] = {name: np.array(table, np.int64) for name, table in self._tables.items()}
         found |= {"unknowns": len(places), "row": len(places), "right": max(places) + 1, "entries": size}
+        found |= {"length": max(places) + 1, "inverses": max(places) + 1, "in_order": 0}
         found |= {"matrix": size + spare, "factors_of": NOTHING, "solution_of": NOTHING}
         if self.operations <= _MOST_WRITTEN_OUT:
             x = {k: symbol(f"lu.x{k}") for k in {*self._given, *places}}
@@ -124,4 +174,10 @@ class Pattern:
             inputs |= {node: ("values", e) for e, node in entries.items()}
             found["factors_of"] = Program(self.factors({e: x[e] for e in self._given}), inputs)
             found["solution_of"], found["written_out"] = Program(self.solution(entries, x), inputs), 1
+        elif size <= _SHORT_ROWS * len(places):
+            rows = np.repeat(np.arange(len(places)), np.diff(found["starts"]))
+            lower, upper = np.flatnonzero(found["columns"] < rows), np.flatnonzero(found["columns"] > rows)[::-1]
+            order = np.concatenate([own[_soonest_first(rows[own], found["columns"][own])] for own in (lower, upper)])
+            terms = found["places"][rows[order]] << 32 | found["places"][found["columns"][order]]
+            found |= {"order": order, "terms": terms, "lower": len(lower), "listed": len(order), "in_order": len(order)}
         return found

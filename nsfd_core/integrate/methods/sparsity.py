@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, fold, rebuild, symbol
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, fold, rebuild, symbol, walk
 
 _WIDEST = 16
 
@@ -16,6 +17,7 @@ def linearised(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[dict[int, Expr]]:
     A part that depends on many states, such as a population's total, would fill every row that uses it. It
     becomes a further unknown instead, with a row of its own after the rates'.
     """
+    uses = Counter(argument for node in walk(rhs) for argument in node.args)
     reach = {state: frozenset([state]) for state in y}
     parts: dict[Expr, Expr] = {}
     meanings: dict[Expr, Expr] = {}
@@ -25,7 +27,7 @@ def linearised(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[dict[int, Expr]]:
             return node
         built = rebuild(node, args)
         inputs = frozenset[Expr]().union(*(reach.get(arg, ()) for arg in args))
-        if len(inputs) <= _WIDEST:
+        if len(inputs) <= (_WIDEST if uses[node] <= _WIDEST else 1):
             reach.setdefault(built, inputs)
             return built
         unknown = symbol(f"part.{len(parts)}")
