@@ -14,7 +14,21 @@ from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.precise import evaluate_mp, refine
 from nsfd_core.expr.calculus import along, jacobian
-from nsfd_core.expr.graph import CONDITIONS, PHI, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, walk, where
+from nsfd_core.expr.graph import (
+    CONDITIONS,
+    PHI,
+    TIME,
+    ZERO,
+    Expr,
+    H,
+    const,
+    substitute,
+    symbol,
+    symbols_in,
+    walk,
+    where,
+)
+from nsfd_core.expr.matrices import eigenvalues, solved
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.choice import Method
@@ -23,7 +37,7 @@ from nsfd_core.integrate.methods.scheme import FixedScheme
 from nsfd_core.integrate.state import NOT_FINITE
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
-from nsfd_core.schemes.step import Scheme, next_state
+from nsfd_core.schemes.step import TUNED, Scheme, next_state
 from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
@@ -53,6 +67,8 @@ class StepMap:
         system = self.model.system
         self._step = step = self.scheme.step(system.piecewise, denominator)
         self.y, self.next, self.names = system.y, next_state(system), SimpleNamespace(**system.scope)
+        values = np.array([self.model.p + self.model.y0])
+        self.tuned = {TUNED: float(step.tuning(system, values)[0])} if step.tuning else {}
 
         # As in a run, each condition on t is read inside the step.
         self._held = [where(switch, 1, 0) for switch in substitute(system.switches, {TIME: TIME + H / 2})]
@@ -65,7 +81,8 @@ class StepMap:
         system = self.model.system
         flags = dict(zip(system.piecewise.p[len(system.p) :], self._held, strict=True))
         conditions = {flag > 0: held.args[0] for flag, held in flags.items()}
-        return tuple(substitute(system.held(roots), flags | conditions))
+        tuned = {name: const(value) for name, value in self.tuned.items()}
+        return tuple(substitute(system.held(roots), flags | conditions | tuned))
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = False) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` as in floating point."""
@@ -149,7 +166,7 @@ class StepMap:
         statuses = np.full(len(rows), NOT_FINITE)
         for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
             (t, h), state, p = np.split(rows[k], [2, 2 + size])
-            state[:], statuses[k] = self.stepper.once(state, p.tolist(), t, h)
+            state[:], statuses[k] = self.stepper.once(state, [*p.tolist(), *self.tuned.values()], t, h)
         return np.where(statuses, np.nan, rows[:, 2 : 2 + size].T).reshape(size, *shape), statuses.reshape(shape)
 
     def precise(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> list[Any]:
@@ -224,21 +241,6 @@ class Tangent:
     def precisely(self, point: Point) -> Any:
         units = ({v: int(v is chosen) for v in self.directions} for chosen in self.directions)
         return mpmath.matrix([evaluate_mp(self.slopes, {**point, **unit}) for unit in units]).T
-
-
-def eigenvalues(matrices: Array) -> Any:
-    """Those of each matrix in a stack; NaN for one that is not finite."""
-    finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
-    return np.where(np.squeeze(finite, -1), np.linalg.eigvals(np.where(finite, matrices, 0)), np.nan)
-
-
-def solved(matrices: Array, right: Array) -> Array:
-    """Each system of a stack solved; NaN for one that is singular or not finite."""
-    with np.errstate(all="ignore"):
-        regular = np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
-        return np.where(
-            regular, np.linalg.solve(np.where(regular, matrices, np.eye(matrices.shape[-1])), right), np.nan
-        )
 
 
 def shape_of(point: Point) -> tuple[int, ...]:

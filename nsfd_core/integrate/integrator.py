@@ -96,6 +96,8 @@ class Integrator:
         run, job = space.run, space.job
         job.every_step = times is None
         space.set_up(method, values, span, np.empty(columns) if times is None else times, np.empty((n, columns)), stops)
+        if (scheme := self.machinery.scheme) and scheme.tuning:
+            run.values[scheme.tuned] = scheme.tuning(self.system, np.array([values]))[0]
         failure = space.drive(attempts).get(0)
         t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
         if done < len(t):
@@ -142,6 +144,10 @@ class Integrator:
             members = np.setdiff1d(members, list(failures))
         else:
             stops = plan(self.system, values, *span).stops
+        if (scheme := self.machinery.scheme) and scheme.tuning:
+            tuned = np.zeros(len(table))
+            tuned[members] = scheme.tuning(self.system, np.array([own(member) for member in members.tolist()]))
+            places, table = np.append(places, scheme.tuned), np.column_stack([table, tuned])
         notes, began = np.zeros(len(out), np.int64), time.perf_counter()
         packable = self.machinery.packable and max(coming, len(members)) >= _FEWEST_PACKED
         pack = self._pack(method, span, max(coming, len(members))) if packable else None

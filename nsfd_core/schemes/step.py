@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, minimum, substitute, symbol, symbols_in, where
+from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import parse, plain
 from nsfd_core.expr.signs import per_head
 from nsfd_core.model.reading import constants_only
@@ -16,6 +17,7 @@ from nsfd_core.model.system import System
 # exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the
 # limit is reached to rounding, and products with rates are still finite.
 LARGEST_PHI = 1e200
+TUNED = symbol("step.q")  # a number that no formula gives: see `Step.tuning`
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class Step:
 
     `differences`, where the scheme is stated so, are the right sides of (X_next - X)/phi = ..., in the
     symbols of `next_state`. If they are not linear in those, `updates` is None and the step is iterated.
+    A denominator may use those before it. `tuning` gives the value of TUNED for the model's own system and each row
+    of a table of parameters and then starts; it is called before a run.
     """
 
     updates: tuple[Expr, ...] | None
@@ -47,10 +51,15 @@ class Step:
     embedded: tuple[Expr, ...] | None = None  # a result of one order less, to estimate the error
     errors: tuple[Check, ...] = ()
     warnings: tuple[Check, ...] = ()
+    tuning: Callable[[System, Array], Array] | None = None
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""
-        return substitute(roots, {phi: _bounded(v) if bounded else v for phi, v in self.denominators.items()})
+        written: dict[Expr, Expr] = {}
+        for phi, value in self.denominators.items():
+            (value,) = substitute([value], written)
+            written[phi] = _bounded(value) if bounded else value
+        return substitute(roots, written)
 
 
 def _bounded(phi: Expr) -> Expr:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import os
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.schemes import chapwanya as ch
-from nsfd_core.schemes import classical, conte, derived, khalsaraei, matrix, mprk
+from nsfd_core.schemes import classical, conte, derived, khalsaraei, matrix, mprk, pesn
 from nsfd_core.schemes import mickens_washington as mw
 from nsfd_core.schemes.files import load_scheme
 from nsfd_core.schemes.published import explicit, implicit
@@ -19,6 +20,10 @@ SCHEMES = {
     scheme.name: scheme
     for scheme in [
         Scheme("nsfd", derived.nsfd, order=1, positive=True, conservative=True),
+        *(
+            Scheme(f"pesn{order}", functools.partial(pesn.pesn, order), order, positive=True, conservative=True)
+            for order in pesn.STAGES
+        ),
         Scheme("mprk22", mprk.mprk22, order=2, positive=True, conservative=True),
         Scheme("mprk43", mprk.mprk43, order=3, positive=True, conservative=True),
         Scheme("euler", classical.euler, order=1, conservative=True),

@@ -17,7 +17,7 @@ from nsfd_core.integrate.methods.implicit import Iteration
 from nsfd_core.integrate.state import NOT_FINITE, PARAMETERS, SCHEME_ERROR, Run
 from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.model.system import System
-from nsfd_core.schemes.step import Check, Step, first_that_applies
+from nsfd_core.schemes.step import TUNED, Check, Step, first_that_applies
 
 
 class FixedScheme:
@@ -25,6 +25,7 @@ class FixedScheme:
 
     def __init__(self, system: System, step: Step) -> None:
         self.system, self.values, n = system, Values(system, 0), len(system.y)
+        self.tuning, self.tuned = step.tuning, self.values.keep([TUNED] if step.tuning else [])  # and its place
         checks = step.errors + tuple(
             Check(phi <= 0, "the denominator is not above 0. Choose one that is, for this h.")
             for phi, value in step.denominators.items()
@@ -54,7 +55,7 @@ class FixedScheme:
         return Fixed(lanes, **self._fields)
 
     def once(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:
-        """One step in Python, with the parameters of `system.piecewise`: the next state, and a status or 0."""
+        """One step in Python, with the parameters of `system.piecewise`, then any TUNED: the next state, a status."""
         if self.iteration:
             return self.iteration.step(y, p, t, h)
         *new, status, _ = self._function([t, h, *y, *p])
@@ -62,7 +63,8 @@ class FixedScheme:
 
     @functools.cached_property
     def _function(self) -> Any:
-        return as_function(self._formulas, (TIME, H, *self.system.y, *self.system.piecewise.p))
+        tuned = [TUNED] if self.tuning else []
+        return as_function(self._formulas, (TIME, H, *self.system.y, *self.system.piecewise.p, *tuned))
 
     def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
         n, starts = len(self.system.y), PARAMETERS + len(self.system.p)

@@ -1,0 +1,28 @@
+"""Linear algebra on stacks of matrices, where one bad matrix does not spoil the others."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.expr.numeric import Array
+
+
+def eigenvalues(matrices: Array) -> Any:
+    """Those of each matrix in a stack; NaN for one that is not finite."""
+    finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    return np.where(np.squeeze(finite, -1), np.linalg.eigvals(np.where(finite, matrices, 0)), np.nan)
+
+
+def solved(matrices: Array, right: Array) -> Array:
+    """Each system of a stack solved; NaN for one that is singular or not finite."""
+    with np.errstate(all="ignore"):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if np.isfinite(matrices).all():
+                return np.linalg.solve(matrices, right)
+        regular = np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
+        return np.where(
+            regular, np.linalg.solve(np.where(regular, matrices, np.eye(matrices.shape[-1])), right), np.nan
+        )

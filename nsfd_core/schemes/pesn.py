@@ -1,0 +1,146 @@
+"""Positive and elementary stable nonstandard schemes, for any model whose equations keep it non-negative.
+
+Each is a convex combination of Euler steps y + phi f(y). All states share phi, so every linear invariant is kept, and
+phi is below 1/Q. Q is the largest of each state's net loss per head, which keeps the step positive; of a number q from
+the eigenvalues at the equilibria, which keeps their stability; and of a measure of the Jacobian's diagonal, without
+which orders 2 and 3 have fixed points that are no equilibria.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import (
+    INF,
+    PHI,
+    TIME,
+    ZERO,
+    Expr,
+    H,
+    call,
+    exprel,
+    maximum,
+    minimum,
+    sqrt,
+    substitute,
+    symbol,
+    total,
+    where,
+)
+from nsfd_core.expr.signs import nonnegative, vanishes
+from nsfd_core.model.flows import Flow
+from nsfd_core.model.system import System
+from nsfd_core.schemes.spectral_bound import spectral_bound
+from nsfd_core.schemes.step import TUNED, Check, Step
+
+MARGIN = Fraction(101, 100)  # on the loss per head, so that rounding cannot take a state past 0
+WIDEST = 4  # the diagonal's sum counts up to this many times its largest entry: Q must not grow with the model's size
+SLOW = Fraction(9, 10)  # of h; a shorter denominator gets a warning
+_SATURATED = 1e20  # Q h, past which phi is 1/Q to rounding, and its powers could overflow
+
+
+class Stage(NamedTuple):
+    """(old y + new E)/(old + new), where E is an Euler step from the stage before, with the rates at t + time h."""
+
+    time: Fraction
+    old: int
+    new: int
+
+
+_EULER = Stage(Fraction(0), 0, 1)
+STAGES = {
+    1: (_EULER,),
+    2: (_EULER, Stage(Fraction(1), 1, 1)),  # Heun
+    3: (_EULER, Stage(Fraction(1), 3, 1), Stage(Fraction(1, 2), 1, 2)),  # Shu and Osher
+}
+
+
+def pesn(order: int, system: System) -> Step:
+    """Of that order. For every h it is positive, in floating point too, keeps every linear invariant, has the model's
+    equilibria as fixed points, and is stable where the model is, centres aside. Order 1 has no other fixed point.
+    """
+    bounded = [i for i in range(len(system.y)) if i not in getattr(system, "signed", ())]
+    stiffness = maximum(TUNED, _diagonal(system))
+    losses = (where(system.y[i] > 0, -system.rhs[i] / system.y[i], 0) for i in bounded)
+    phi = denominator(order, maximum(stiffness, MARGIN * _largest(losses)))
+    checks = _overdrafts(system, bounded, denominator(order, stiffness))
+
+    y, denominators, errors = system.y, dict[Expr, Expr](), list[Check]()
+    for k, (time, old, new) in enumerate(STAGES[order], 1):
+        there = dict(zip(system.y, y, strict=True)) | {TIME: TIME + time * H}
+        length, *rest = substitute([phi, *system.rhs, *(check.condition for check in checks)], there)
+        slopes, conditions = rest[: len(y)], rest[len(y) :]
+        name = PHI if order == 1 else symbol(f"step.phi{k}")
+        denominators[name] = length
+        errors += [Check(condition, check.message) for condition, check in zip(conditions, checks, strict=True)]
+        y = tuple((old * a + new * (b + name * f)) / (old + new) for a, b, f in zip(system.y, y, slopes, strict=True))
+    slow = Check(
+        functools.reduce(minimum, denominators) < SLOW * H,
+        f"the clock of pesn{order} runs slow at this h: some step covers less than {float(SLOW):.0%} of its time, so "
+        "the run lags behind the model. Its signs, totals and equilibria hold. For the timing, use a smaller h.",
+    )
+    tuning = functools.partial(spectral_bound, order)
+    return Step(y, denominators, system.rhs if order == 1 else None, None, tuple(errors), (slow,), tuning)
+
+
+def denominator(order: int, Q: Expr) -> Expr:
+    """h + O(h^(order + 1)), and below 1/Q."""
+    x = Q * H
+    if order == 1:
+        return H * exprel(-x)
+    return where(x > _SATURATED, 1 / Q, H / sqrt(1 + x**2 if order == 2 else sqrt(1 + x**4)))
+
+
+def _largest(terms: Iterable[Expr]) -> Expr:
+    """By halves, so that the comparisons of a large model need not wait for one another."""
+    level = list(dict.fromkeys(terms)) or [ZERO]
+    while len(level) > 1:
+        level = [*map(maximum, level[::2], level[1::2]), *level[len(level) // 2 * 2 :]]
+    return level[0]
+
+
+def _diagonal(system: System) -> Expr:
+    """An infinite slope, as that of a square root at 0, is left out: it would stop the clock."""
+    sizes = [call("abs", row[i]) for i, row in enumerate(jacobian(system.rhs, system.y)) if i in row]
+    finite = [where(size < INF, size, 0) for size in sizes]
+    return total(finite) if len(finite) <= WIDEST else minimum(total(finite), WIDEST * _largest(finite))
+
+
+def _overdrafts(system: System, bounded: Sequence[int], phi: Expr) -> list[Check]:
+    """For each state, whether the flows that go on when it is empty would empty it within a step of `phi`.
+
+    The model then leaves the orthant. The loss per head would grow without bound, and stop the clock of every state.
+    """
+    lasting: dict[int, list[Flow]] = {i: [] for i in bounded}
+    for flow in system.flows:
+        for i in flow.change:
+            if i in lasting and not vanishes(flow.rate, system.y[i]):
+                lasting[i].append(flow)
+    checks = []
+    for i, flows in lasting.items():
+        if flows:
+            state, name = system.y[i], system.states[i]
+            when_empty = total(flow.change[i] * _when_empty(flow, i, state) for flow in flows)
+            blamed = [flow for flow in flows if i in flow.losses or not nonnegative(flow.rate)] or flows
+            message = (
+                f"{name} would go negative by the flow {listing((quoted(system.describe(f)) for f in blamed), 3)}, "
+                f"which does not stop when {name} is empty. This method needs equations that keep each state at 0 or "
+                f'more. Make the rate vanish with {name}, or use "auto" or "nsfd", which take only what is there.'
+            )
+            checks.append(Check(state + phi * maximum(system.rhs[i], when_empty) < 0, message))
+    return checks
+
+
+def _when_empty(flow: Flow, i: int, state: Expr) -> Expr:
+    """A plain gain is left as it is, which spares a copy of each rate and comes to the same as the state empties."""
+    if i in flow.gains and nonnegative(flow.rate):
+        return flow.rate
+    try:
+        return substitute([flow.rate], {state: ZERO})[0]
+    except InputError:  # it divides by the state
+        return flow.rate

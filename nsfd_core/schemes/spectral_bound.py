@@ -1,0 +1,66 @@
+"""The number q of the pesn schemes: with a denominator below 1/q, each equilibrium keeps its stability."""
+
+from __future__ import annotations
+
+import functools
+import graphlib
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.matrices import eigenvalues
+from nsfd_core.expr.numeric import Array
+from nsfd_core.model.system import System
+from nsfd_core.schemes.homotopy import Homotopy, fastest_rate
+
+_CENTRE = 1e-9  # a real part below this share of the fastest rate counts as 0
+_MOST_NUMBERS = 500_000  # in the Jacobians that are held at once
+
+
+def needed_by(values: ArrayLike, order: int, zero: ArrayLike = 0.0) -> Array:
+    """For each eigenvalue, a q such that |R(phi λ)| - 1 has the sign of Re λ while phi <= 1/q, with room to spare.
+
+    R is the exponential's series up to that order. With s = phi |λ| <= 1 and d = |Re λ|/|λ|, a mode that decays
+    needs s < 2d at order 1 and s³ < 4d at order 2, and nothing more at order 3. A mode that grows is at risk only at
+    order 3, and only for d < 1/20; it needs s³ < 24d. No step suits a centre, whose real part is within `zero`.
+    """
+    size, real = np.abs(values), np.real(values)
+    with np.errstate(all="ignore"):
+        d = np.where(np.abs(real) > zero, np.abs(real) / size, 1.0)
+    decaying = size / {1: d, 2: np.cbrt(d), 3: 1.0}[order]
+    return np.where(real > zero, np.where((order == 3) & (d < 1 / 20), size / np.cbrt(d), 0.0), decaying)
+
+
+def spectral_bound(order: int, system: System, table: Array) -> Array:
+    """q for each row of `table`, which holds the parameters and then the start."""
+    homotopy = system.remembered("homotopy", lambda: Homotopy(system) if _has_feedback(system) else None)
+    if homotopy is None:
+        return np.zeros(len(table))
+    if len(table) == 1:
+        return np.array([_of_one(order, homotopy, tuple(table[0].tolist()))])
+    count = max(1, _MOST_NUMBERS // (homotopy.anchors * homotopy.size**2))
+    parts = (_of_many(order, homotopy, table[first : first + count]) for first in range(0, len(table), count))
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def _has_feedback(system: System) -> bool:
+    """Without a loop through two states, the eigenvalues are the Jacobian's diagonal, which the step reads itself."""
+    rows = jacobian(system.rhs, system.y)
+    try:
+        graphlib.TopologicalSorter({i: row.keys() - {i} for i, row in enumerate(rows)}).prepare()
+    except graphlib.CycleError:
+        return True
+    return False
+
+
+@functools.lru_cache(maxsize=64)
+def _of_one(order: int, homotopy: Homotopy, values: tuple[float, ...]) -> float:
+    return float(_of_many(order, homotopy, np.array([values]))[0])
+
+
+def _of_many(order: int, homotopy: Homotopy, table: Array) -> Array:
+    slopes = homotopy.jacobians(table[:, : -homotopy.size], table[:, -homotopy.size :])
+    with np.errstate(all="ignore"):
+        needed = needed_by(eigenvalues(slopes), order, _CENTRE * fastest_rate(slopes)[..., None])
+    return np.where(np.isfinite(needed), needed, 0.0).max(axis=(1, 2))
