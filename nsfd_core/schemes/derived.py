@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exprel, symbol, variation
+from nsfd_core.expr.graph import ZERO, Expr, H, exprel, variation
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Law
 from nsfd_core.schemes.patankar import advance, negative_rates, net_rates, routes
-from nsfd_core.schemes.step import Step, next_state
+from nsfd_core.schemes.step import Step, denominator_symbols, next_state
 
 
 def nsfd(system: System) -> Step:
@@ -48,6 +48,4 @@ def state_denominators(system: System) -> tuple[list[Expr], dict[Expr, Expr]]:
     for law in exact_laws(system):
         for i in law.states:
             values[i] = H * exprel(law.rate * H)
-    distinct = list(dict.fromkeys(values))
-    symbols = {value: symbol(f"step.phi{k}") if distinct[1:] else PHI for k, value in enumerate(distinct, 1)}
-    return [symbols[value] for value in values], {phi: value for value, phi in symbols.items()}
+    return denominator_symbols(values)

@@ -6,16 +6,16 @@ import functools
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.expr.graph import PHI, Expr, substitute, symbols_in
-from nsfd_core.expr.parser import Scope, parse, plain
+from nsfd_core.expr.graph import PHI, Expr, H, const, substitute, symbols_in
+from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain
 from nsfd_core.model.files import MAX_BYTES, parse_toml
 from nsfd_core.model.reading import resolve_lets, table
 from nsfd_core.model.system import System
-from nsfd_core.schemes.linear import from_differences
-from nsfd_core.schemes.step import Scheme, Step, next_state, step_scope
+from nsfd_core.schemes.differences import from_differences
+from nsfd_core.schemes.step import Scheme, Step, denominator_symbols, next_state, step_scope
 from nsfd_core.storage import PathLike, read_text
 
-_KEYS = ("format", "name", "denominator", "let", "differences", "updates")
+_KEYS = ("format", "name", "denominator", "parameters", "let", "differences", "updates")
 
 
 def load_scheme(path: PathLike) -> Scheme:
@@ -29,27 +29,31 @@ def _scheme(text: str, name: str) -> Scheme:
         tables = parse_toml(text, _KEYS)
         if ("differences" in tables) == ("updates" in tables):
             raise InputError("a scheme file has either [differences] or [updates], and not both. Give one.")
-    return Scheme(name, functools.partial(_build, tables))
+        own = {key: _value(key, value) for key, value in table(tables.get("parameters"), "parameters").items()}
+    return Scheme(name, functools.partial(_build, tables, own), parameters=own)
 
 
-def _build(tables: dict[str, Any], system: System) -> Step:
-    scope = step_scope(system)
+def _value(name: str, value: object) -> float:
+    with located(f"[parameters] {name}"):
+        if plain(name) in ("t", "h", "phi") or plain(name).endswith("_next"):
+            raise InputError("that name already has a meaning in a scheme. Choose another.")
+        return parse_number(value, {}) if isinstance(value, str) else as_number(value)
+
+
+def _build(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:
+    scope = {plain(name): const(value) for name, value in own.items()} | step_scope(system)
     texts = table(tables.get("let"), "let")
     for name in texts:
         if plain(name) in scope and name not in system.lets:
             raise InputError(f"[let]: {quoted(name)} already has a meaning here. Choose another name.")
     scope |= {plain(name): meaning for name, meaning in resolve_lets(texts, scope).items()}
     following = next_state(system)
-
-    text = tables.get("denominator", "step.h")
-    with located(f"denominator {quoted(text)}"):
-        denominator = parse(text, scope)
-        if not symbols_in(denominator).isdisjoint((PHI, *following)):
-            raise InputError("it cannot use phi or the next state. Write it in h and the model's names.")
+    denominators = _denominators(tables.get("denominator", "step.h"), system, scope)
 
     if "differences" in tables:
         differences = _sides(tables, "differences", system, scope)
-        return from_differences(system, [differences[i] for i in range(len(following))], denominator)
+        return from_differences(system, [differences[i] for i in range(len(following))], denominators)
+    phi, meanings = denominator_symbols(denominators)
     known: dict[Expr, Expr] = {}
     for i, update in _sides(tables, "updates", system, scope).items():
         used = symbols_in(update)
@@ -58,19 +62,43 @@ def _build(tables: dict[str, Any], system: System) -> Step:
                 f"[updates] {system.states[i]} uses {early[0]}_next before it is known. "
                 "Put the lines in the order of their use, or write an implicit scheme under [differences]."
             )
-        known[following[i]] = substitute([update], known)[0]
+        known[following[i]] = substitute([update], known | {PHI: phi[i]})[0]
     updates = tuple(known[x] for x in following)
-    return Step(updates, {PHI: denominator} if PHI in symbols_in(*updates) else {})
+    used = symbols_in(*updates)
+    return Step(updates, {name: value for name, value in meanings.items() if name in used})
+
+
+def _denominators(written: object, system: System, scope: Scope) -> list[Expr]:
+    """One for all states, or a table by state, in which a state that is left out gets h."""
+    if isinstance(written, dict):
+        lines = _lines(written, "denominator", system, scope)
+        found = [lines.get(i, H) for i in range(len(system.y))]
+    else:
+        with located(f"denominator {quoted(written)}"):
+            found = [parse(written, scope)] * len(system.y)
+    forbidden = {PHI, *next_state(system)}
+    for value in dict.fromkeys(found):
+        if not symbols_in(value).isdisjoint(forbidden):
+            which = f"of {system.states[found.index(value)]}" if isinstance(written, dict) else quoted(written)
+            raise InputError(
+                f"denominator {which}: it cannot use phi or the next state. Write it in h and the model's names."
+            )
+    return found
 
 
 def _sides(tables: dict[str, Any], title: str, system: System, scope: Scope) -> dict[int, Expr]:
+    sides = _lines(tables[title], title, system, scope)
+    if missing := [name for i, name in enumerate(system.states) if i not in sides]:
+        raise InputError(f"[{title}] has no line for {listing(missing)}. Give one for each state of the model.")
+    return sides
+
+
+def _lines(written: object, title: str, system: System, scope: Scope) -> dict[int, Expr]:
     place = {plain(name): i for i, name in enumerate(system.states)}
-    sides = {}
-    for name, text in table(tables[title], title).items():
+    lines = {}
+    for name, text in table(written, title).items():
         with located(f"[{title}] {name} = {quoted(text)}"):
             if plain(name) not in place:
                 raise unknown("state", name, place)
-            sides[place[plain(name)]] = parse(text, scope)
-    if missing := [name for name, i in place.items() if i not in sides]:
-        raise InputError(f"[{title}] has no line for {listing(missing)}. Give one for each state of the model.")
-    return sides
+            lines[place[plain(name)]] = parse(text, scope)
+    return lines

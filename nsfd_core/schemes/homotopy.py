@@ -89,7 +89,7 @@ class Homotopy:
         f, slopes = self._linearised(p, y)
         pull, polished = 3 * fastest_rate(slopes), np.zeros(len(y), int)
         pull[pull == 0] = 1.0
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(1, _MOST_ITERATIONS):
             new = self._newton(y, f + pull[:, None] * (c - y), slopes, pull)
             room = np.abs(new) + np.where(self._signed, 1e-3 * np.abs(c), 0) + 1e-30 * np.abs(c).max(axis=1)[:, None]
             moved = (np.abs(new - y) / (room + 1e-300)).max(axis=1)
@@ -97,7 +97,8 @@ class Homotopy:
             # Anchored to itself, the root loses what is left of the pull: a centre must be told from a slow focus.
             polished += (polished > 0) | (weak & (moved < 1e-3))
             c = np.where(polished[:, None] > 0, new, c)
-            pull = np.where(~weak & (moved < 0.5) & (polished == 0), pull / _EASING, pull)
+            ready = (moved < 0.5) | (iteration % 6 == 0)  # past a fold there is no root nearby to wait for
+            pull = np.where(ready & ~weak & (polished == 0), pull / _EASING, pull)
             done = polished > _POLISHES
             ends[active[done]] = new[done]
             going = ~done & (moved < np.inf)

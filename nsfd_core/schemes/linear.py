@@ -4,12 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import CONDITIONS, PHI, ZERO, Expr, substitute, symbols_in, total, walk
-from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, combine, to_expr
+from nsfd_core.expr.graph import ZERO, Expr, total
 from nsfd_core.schemes.pivots import elimination
-from nsfd_core.schemes.step import Step, next_state
 
 
 def solve_linear(
@@ -48,29 +44,3 @@ def solve_linear(
     for k, (pivot, arrivals) in reversed(eliminated.items()):
         x[k] = total([right[k], *(arriving * x[i] for i, arriving in arrivals.items())]) / pivot
     return x
-
-
-def from_differences(system: System, differences: Sequence[Expr], denominator: Expr) -> Step:
-    """The step (X_next - X)/phi = differences, solved for the next state if they are linear in it."""
-    following = next_state(system)
-    slopes = jacobian(differences, following)
-    conditions = [node for node in walk(differences) if node.op in CONDITIONS]
-    if not symbols_in(*conditions, *(s for row in slopes for s in row.values())).isdisjoint(following):
-        return Step(None, {PHI: denominator}, tuple(differences))
-
-    explicit = substitute(differences, dict.fromkeys(following, ZERO))
-    right = [y + PHI * part for y, part in zip(system.y, explicit, strict=True)]
-    moves = {(i, j): slope for j, row in enumerate(slopes) for i, slope in row.items() if i != j}
-    expand = Expander(system.y)
-    columns: list[list[Expr]] = [[] for _ in following]
-    for row in slopes:
-        for i, slope in row.items():
-            columns[i].append(slope)
-    leaving = [combine((-1, expand(slope)) for slope in column) for column in columns]
-    transfers = all(n > 0 for terms in (*leaving, *map(expand, moves.values())) for n in terms.values())
-    if transfers:
-        main = [1 + PHI * to_expr(terms) for terms in leaving]
-    else:
-        main = [1 - PHI * row.get(j, ZERO) for j, row in enumerate(slopes)]
-    updates = solve_linear(main, {pair: PHI * slope for pair, slope in moves.items()}, right, transfers)
-    return Step(tuple(updates), {PHI: denominator}, tuple(differences))

@@ -11,7 +11,7 @@ from nsfd_core.expr.graph import PHI, Expr, H
 from nsfd_core.model.files import load_model
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander
-from nsfd_core.schemes.linear import from_differences
+from nsfd_core.schemes.differences import from_differences
 from nsfd_core.schemes.step import Scheme, Step, next_state
 
 State = SimpleNamespace  # the states by name: y.S
@@ -49,7 +49,7 @@ def implicit(
     def build(system: System) -> Step:
         y, p = _named(system, model)
         following = State(**dict(zip(system.states, next_state(system), strict=True)))
-        return from_differences(system, formula(y, following, p), denominator(p, H))
+        return from_differences(system, formula(y, following, p), [denominator(p, H)] * len(system.y))
 
     return Scheme(name, build, model=model, **declared)
 

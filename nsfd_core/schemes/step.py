@@ -84,6 +84,7 @@ class Scheme:
     conservative: bool = False  # keeps the totals that transfers keep
     exact: bool = False
     model: str | None = None  # the catalog model that it was published for
+    parameters: dict[str, float] = field(default_factory=dict)  # its own, with their values unless the model sets them
 
     def step(self, system: System, denominator: str | None = None) -> Step:
         """The scheme applied to `system`, with its own denominator or the one given."""
@@ -109,6 +110,13 @@ class Scheme:
 
 def next_state(system: System) -> tuple[Expr, ...]:
     return tuple(symbol(f"{name}.next") for name in system.states)
+
+
+def denominator_symbols(values: Sequence[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
+    """A symbol for each of those denominators, shared by equal ones, and what each symbol stands for."""
+    distinct = list(dict.fromkeys(values))
+    symbols = {value: symbol(f"step.phi{k}") if distinct[1:] else PHI for k, value in enumerate(distinct, 1)}
+    return [symbols[value] for value in values], {phi: value for value, phi in symbols.items()}
 
 
 def step_scope(system: System, with_phi: bool = True) -> dict[str, Expr | str]:

@@ -26,14 +26,14 @@ class Iteration:
         known = (TIME, H, *system.y, *system.piecewise.p)
         self._entries = tuple(np.array(list(slopes), dtype=int).reshape(-1, 2).T)
         self._values = as_function([*differences, *slopes.values()], (*known, *following))
-        self._phi = as_function(system.held(step.in_h([PHI])), known)
+        self._phi = as_function(system.held(step.in_h([PHI, *step.denominators])), known)
         self._unsolved, self._refused = unsolved, refused
 
     def step(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:
         """Follow the root that is y at phi = 0 up to the whole phi: a long step has other roots too."""
         known = (t, h, *y, *p)
-        (phi,) = self._phi(known)
-        if phi <= 0:
+        phi, *every = self._phi(known)
+        if min(every) <= 0:
             return y, self._refused
         root, reached, stride = y, 0.0, phi
         with np.errstate(all="ignore"):
