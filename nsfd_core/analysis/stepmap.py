@@ -37,6 +37,7 @@ from nsfd_core.integrate.methods.scheme import FixedScheme
 from nsfd_core.integrate.state import NOT_FINITE
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.schemes.step import TUNED, Scheme, next_state
 from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
@@ -61,7 +62,7 @@ class StepMap:
         initial: Values | None = None,
         denominator: str | None = None,
     ) -> None:
-        self.model = as_model(model).replace(parameters, initial)
+        self.model = with_own_parameters(as_model(model), method).replace(parameters, initial)
         self.scheme = method if isinstance(method, Scheme) else find_scheme(method)
         self.denominator = denominator
         system = self.model.system

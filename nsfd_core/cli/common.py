@@ -82,10 +82,13 @@ def add_run(parser: argparse.ArgumentParser) -> None:
 def chosen_model(args: argparse.Namespace) -> Model:
     """The model of `add_model`'s arguments."""
     from nsfd_core.model.files import load_model
+    from nsfd_core.schemes.own_parameters import with_own_parameters
 
-    model = load_model(args.model)
+    model, settings = load_model(args.model), assignments("--set", args.set, "beta=0.5")
+    for method in getattr(args, "methods", [getattr(args, "method", "auto")]):
+        model = with_own_parameters(model, method, settings)
     values: dict[str, dict[str, Any]] = {"parameter": {}, "state": {}}
-    for name, value in assignments("--set", args.set, "beta=0.5").items():
+    for name, value in settings.items():
         with located(f"--set {quoted(f'{name}={value}')}"):
             values[kind_of(model, name)][name] = value
     with located("--set"):

@@ -30,6 +30,7 @@ from nsfd_core.integrate.inputs import check_memory, output_times, time_span
 from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 
 MOST_WORKERS = 1024
@@ -61,7 +62,7 @@ def sweep(
     fails has NaN outputs and its error in the result's `failures`, and there is one warning for them all.
     """
     span = time_span(t_span)
-    model, members = read_members(as_model(model), parameters, initial, span)
+    model, members = read_members(with_own_parameters(as_model(model), method), parameters, initial, span)
     threads = _threads(workers)
     if not (executor is None or callable(getattr(executor, "submit", None))):
         raise InputError(f"executor is {quoted(executor)}. Give a concurrent.futures executor, or leave it out.")

@@ -23,6 +23,7 @@ from nsfd_core.fitting.space import Axis, Bounds, Space, make_axis, read_free
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 
 MAX_RESTARTS = 1000
@@ -68,7 +69,7 @@ def fit(
     _check_count("restarts", restarts or 0, MAX_RESTARTS)
     _check_count("seed", seed, 2**63)
     bounds = read_free(free)
-    model, extras = _with_values(as_model(model), parameters, initial, bounds)
+    model, extras = _with_values(with_own_parameters(as_model(model), method), parameters, initial, bounds)
     texts = [(str(column), text) for column, text in observe.items()]
     observed = read_observed(model.system, texts, list(extras))
     for name in extras:

@@ -17,6 +17,7 @@ from nsfd_core.integrate.solution import Solution
 from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 
 
@@ -42,7 +43,7 @@ def solve(
     replace the model's values. A run that fails raises SolveError; with `on_failure="keep"` the part
     computed is returned, with the error as its `failure`.
     """
-    model = as_model(model).replace(parameters, initial)
+    model = with_own_parameters(as_model(model), method).replace(parameters, initial)
     t0, t1 = time_span(t_span)
     times = None if t_eval is None else output_times(t_eval, t0, t1)
     if on_failure not in ("raise", "keep"):

@@ -30,6 +30,7 @@ class Model:
     y0: tuple[float, ...]
     starts: dict[int, Expr]  # the initial values that follow the parameters
     source: str | None = None  # the catalog name or the path that it was loaded from
+    borrowed: tuple[str, ...] = ()  # the parameters that a scheme file has added
 
     def __init__(
         self,
