@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.integrate import odeint, solve_ivp
 
 from baselines.equations import EQUATIONS, Rates
+from nsfd_core.analysis.compare.reference import peak_error as peak_error
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, walk
 from nsfd_core.expr.numeric import Array
@@ -49,12 +50,6 @@ def reference(model: Model, times: ArrayLike) -> Array:
 def disagreement(model: Model, until: float) -> float:
     """The `peak_error` between the two solvers over RK45's steps. Solver noise: compare it, never store it."""
     return _disagreement(_problem(model), until)
-
-
-def peak_error(y: Array, right: Array) -> float:
-    """The largest error over states and times, each state scaled by its peak."""
-    peaks = np.abs(right).max(axis=-1, keepdims=True)
-    return float((np.abs(y - right) / np.where(peaks > 0, peaks, 1.0)).max())
 
 
 def right_hand_side(model: Model) -> Rates:

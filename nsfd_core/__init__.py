@@ -14,6 +14,8 @@ from nsfd_core.moved import Moved
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.audit.checks import audit
+    from nsfd_core.analysis.compare.comparison import compare
+    from nsfd_core.analysis.derive.result import derive
     from nsfd_core.ensemble.sweep import sweep
     from nsfd_core.fitting.fit import fit
     from nsfd_core.integrate.solution import Solution
@@ -28,6 +30,8 @@ __all__ = [
     "Solution",
     "SolveError",
     "audit",
+    "compare",
+    "derive",
     "fit",
     "load_model",
     "solve",
@@ -44,6 +48,8 @@ _HOMES = {
     "solve": "integrate.solve",
     "sweep": "ensemble.sweep",
     "audit": "analysis.audit.checks",
+    "compare": "analysis.compare.comparison",
+    "derive": "analysis.derive.result",
     "fit": "fitting.fit",
 }
 

@@ -16,7 +16,7 @@ from reproduce.chapwanya_parts import (
 from reproduce.frame.command import run_alone
 from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
-from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
 
 
 def build(report: Report) -> None:
@@ -90,8 +90,8 @@ def build(report: Report) -> None:
         "fading": ("SIR with R0 < 1", sir.FADING, list(sir.SCHEMES)),
     }
     for name, (problem, model, methods) in problems.items():
-        rest = resting_points(model)[-1]
-        accuracy(report, model, 200, [*methods, "euler"], steps, problem=problem, name=f"accuracy-{name}", rest=rest)
+        rest, shown = resting_points(model)[-1], [*methods, "euler", *PESN]
+        accuracy(report, model, 200, shown, steps, problem=problem, name=f"accuracy-{name}", rest=rest)
     same_cost(report, sir.ENDEMIC, 200, "chapwanya-42", h=2, problem="SIR with R0 > 1")
     _findings(report)
 

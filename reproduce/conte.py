@@ -6,7 +6,7 @@ from reproduce.conte_parts import equations, experiments, model, positivity, sta
 from reproduce.frame.command import run_alone
 from reproduce.frame.points import endemic_point
 from reproduce.frame.report import Report
-from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
 
 
 def build(report: Report) -> None:
@@ -57,7 +57,7 @@ def build(report: Report) -> None:
     experiments.cost(report)
 
     problem, until = "the Bangladesh set", experiments.UNTIL
-    methods = ["conte-10", "conte-16", "euler", "rk4"]
+    methods = ["conte-10", "conte-16", "euler", "rk4", *PESN]
     accuracy(
         report,
         model.BANGLADESH,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from reproduce.frame.command import run_alone
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
 from reproduce.gonzalez_parra_parts import cost, fitting, models, other_models, properties, rsv, stiff, whooping_cough
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE,
@@ -90,7 +90,7 @@ def build(report: Report) -> None:
     report.section("Fitting")
     bias = fitting.bias_against_cost(report)
 
-    methods, steps = [*MATRIX_SCHEMES, "rk4"], [0.004, 0.002, 0.001, 0.0005, 0.00025, 0.000125]
+    methods, steps = [*MATRIX_SCHEMES, "rk4", *PESN], [0.004, 0.002, 0.001, 0.0005, 0.00025, 0.000125]
     accuracy(
         report,
         WHOOPING_COUGH,

@@ -17,7 +17,7 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
 from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
 from reproduce.khalsaraei_parts import open_questions
 
@@ -68,7 +68,7 @@ def build(report: Report) -> None:
     needed = open_questions.necessity(report, model)
     stable = open_questions.stability(report, model)
     steps = [STEP, 5, 2.5, 1.25, 0.625, 0.3125, 0.15625]
-    accuracy(report, model, DAYS, list(runs), steps, problem=PROBLEM, rest=open_questions.DISEASE_FREE)
+    accuracy(report, model, DAYS, [*runs, *PESN], steps, problem=PROBLEM, rest=open_questions.DISEASE_FREE)
     same_cost(report, model, DAYS, METHOD, STEP, problem=PROBLEM)
     report.finding(
         "With its own denominator the scheme is positive and bounded, and keeps the total, for all parameters.",

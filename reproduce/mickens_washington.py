@@ -22,7 +22,7 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.shared import TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
 from reproduce.frame.status import General, in_words
 from reproduce.frame.theorems import audited, decide
 
@@ -67,7 +67,7 @@ def build(report: Report) -> None:
         report,
         step.model,
         YEARS,
-        [METHOD, "euler"],
+        [METHOD, "euler", *PESN],
         [0.01, 0.005, 0.0025, 0.00125, 0.000625, 0.0003125],
         problem=PROBLEM,
     )[METHOD].order

@@ -14,6 +14,7 @@ COMMANDS = {
     "analyse": "conserved totals, equilibria and their stability, R0",
     "derive": "the positive scheme for a model, as text, LaTeX or Python",
     "audit": "check a scheme on a model: order, positivity, conservation, fixed points, stability",
+    "compare": "errors, orders and spectral radii of schemes on a model, as tables and plots",
     "sweep": "run a model for many parameter values or starts",
     "fit": "estimate parameters from data",
 }

@@ -74,6 +74,11 @@ def lost_total(
     return None
 
 
+def held_totals(model: Model) -> list[Total]:
+    """Those that hold in a run without events."""
+    return [Total.of(model.system, weights) for weights in model.system.conserved] + _on_level(model)
+
+
 def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bool:
     """Whether the terms of the total never add up to that amount in size."""
     sizes = abs(total.row).dot(abs(y))

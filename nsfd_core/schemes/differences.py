@@ -27,7 +27,8 @@ def from_differences(system: System, differences: Sequence[Expr], denominators: 
             if len(meanings) == 1:
                 return Step(None, meanings, differences)
             # Newton's method follows the root along one denominator, so each of the others is a share of that.
-            return Step(None, {PHI: H} | meanings, tuple(own / PHI * d for own, d in zip(phi, differences, strict=True)))
+            scaled = tuple(own / PHI * side for own, side in zip(phi, differences, strict=True))
+            return Step(None, {PHI: H} | meanings, scaled)
         known.update(zip([following[i] for i in block], substitute(updates, known), strict=True))
     return Step(tuple(known[x] for x in following), meanings, differences)
 

@@ -9,7 +9,7 @@ which orders 2 and 3 have fixed points that are no equilibria.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -64,11 +64,8 @@ def pesn(order: int, system: System) -> Step:
     """Of that order. For every h it is positive, in floating point too, keeps every linear invariant, has the model's
     equilibria as fixed points, and is stable where the model is, centres aside. Order 1 has no other fixed point.
     """
-    bounded = [i for i in range(len(system.y)) if i not in getattr(system, "signed", ())]
-    stiffness = maximum(TUNED, _diagonal(system))
-    losses = (where(system.y[i] > 0, -system.rhs[i] / system.y[i], 0) for i in bounded)
-    phi = denominator(order, maximum(stiffness, MARGIN * _largest(losses)))
-    checks = _overdrafts(system, bounded, denominator(order, stiffness))
+    stiffness, Q = bounds(system)
+    phi, checks = denominator(order, Q), _overdrafts(system, denominator(order, stiffness))
 
     y, denominators, errors = system.y, dict[Expr, Expr](), list[Check]()
     for k, (time, old, new) in enumerate(STAGES[order], 1):
@@ -88,6 +85,24 @@ def pesn(order: int, system: System) -> Step:
     return Step(y, denominators, system.rhs if order == 1 else None, None, tuple(errors), (slow,), tuning)
 
 
+def bounded(system: System) -> list[int]:
+    """The states that must stay at 0 or more."""
+    return [i for i in range(len(system.y)) if i not in getattr(system, "signed", ())]
+
+
+def diagonal(system: System) -> dict[int, Expr]:
+    return {i: row[i] for i, row in enumerate(jacobian(system.rhs, system.y)) if i in row}
+
+
+def bounds(system: System) -> tuple[Expr, Expr]:
+    """Q without the loss per head, and Q. An infinite slope, as a square root has at 0, would stop the clock."""
+    sizes = [where(call("abs", slope) < INF, call("abs", slope), 0) for slope in diagonal(system).values()]
+    summed = total(sizes) if len(sizes) <= WIDEST else minimum(total(sizes), WIDEST * _largest(sizes))
+    losses = (where(system.y[i] > 0, -system.rhs[i] / system.y[i], 0) for i in bounded(system))
+    stiffness = maximum(TUNED, summed)
+    return stiffness, maximum(stiffness, MARGIN * _largest(losses))
+
+
 def denominator(order: int, Q: Expr) -> Expr:
     """h + O(h^(order + 1)), and below 1/Q."""
     x = Q * H
@@ -104,19 +119,12 @@ def _largest(terms: Iterable[Expr]) -> Expr:
     return level[0]
 
 
-def _diagonal(system: System) -> Expr:
-    """An infinite slope, as that of a square root at 0, is left out: it would stop the clock."""
-    sizes = [call("abs", row[i]) for i, row in enumerate(jacobian(system.rhs, system.y)) if i in row]
-    finite = [where(size < INF, size, 0) for size in sizes]
-    return total(finite) if len(finite) <= WIDEST else minimum(total(finite), WIDEST * _largest(finite))
-
-
-def _overdrafts(system: System, bounded: Sequence[int], phi: Expr) -> list[Check]:
+def _overdrafts(system: System, phi: Expr) -> list[Check]:
     """For each state, whether the flows that go on when it is empty would empty it within a step of `phi`.
 
     The model then leaves the orthant. The loss per head would grow without bound, and stop the clock of every state.
     """
-    lasting: dict[int, list[Flow]] = {i: [] for i in bounded}
+    lasting: dict[int, list[Flow]] = {i: [] for i in bounded(system)}
     for flow in system.flows:
         for i in flow.change:
             if i in lasting and not vanishes(flow.rate, system.y[i]):

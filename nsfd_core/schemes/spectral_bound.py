@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import symbols_in
 from nsfd_core.expr.matrices import eigenvalues
 from nsfd_core.expr.numeric import Array
 from nsfd_core.model.system import System
@@ -34,7 +35,7 @@ def needed_by(values: ArrayLike, order: int, zero: ArrayLike = 0.0) -> Array:
 
 def spectral_bound(order: int, system: System, table: Array) -> Array:
     """q for each row of `table`, which holds the parameters and then the start."""
-    homotopy = system.remembered("homotopy", lambda: Homotopy(system) if _has_feedback(system) else None)
+    homotopy = system.remembered("homotopy", lambda: None if _diagonal_suffices(system) else Homotopy(system))
     if homotopy is None:
         return np.zeros(len(table))
     if len(table) == 1:
@@ -44,14 +45,14 @@ def spectral_bound(order: int, system: System, table: Array) -> Array:
     return np.concatenate([np.zeros(0), *parts])
 
 
-def _has_feedback(system: System) -> bool:
-    """Without a loop through two states, the eigenvalues are the Jacobian's diagonal, which the step reads itself."""
+def _diagonal_suffices(system: System) -> bool:
+    """Whether the eigenvalues are the Jacobian's diagonal, the same at every state, which the step reads itself."""
     rows = jacobian(system.rhs, system.y)
     try:
         graphlib.TopologicalSorter({i: row.keys() - {i} for i, row in enumerate(rows)}).prepare()
     except graphlib.CycleError:
-        return True
-    return False
+        return False
+    return symbols_in(*(row[i] for i, row in enumerate(rows) if i in row)).isdisjoint(system.y)
 
 
 @functools.lru_cache(maxsize=64)

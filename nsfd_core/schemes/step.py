@@ -96,16 +96,20 @@ class Scheme:
             step = self.step(system)
             if not step.denominators:
                 raise InputError(f"{self.name} has no denominator to replace. Leave the denominator out.")
-            with located(f"denominator {quoted(denominator)}"):
-                scope = step_scope(system, with_phi=False)
-                allowed = [*system.parameters, "h", "step.h"]
-                reason = "a denominator depends on h and the parameters alone."
-                phi = parse(denominator, {**constants_only(scope, allowed, reason), "h": scope["h"]})
+            phi = given_denominator(system, denominator)
             return dataclasses.replace(step, denominators=dict.fromkeys(step.denominators, phi))
 
         if not isinstance(denominator, str | None):
             raise InputError('the denominator is an expression in h, as text, such as "h*exprel(mu*h)".')
         return system.remembered(("step", self, denominator), make)
+
+
+def given_denominator(system: System, text: str) -> Expr:
+    with located(f"denominator {quoted(text)}"):
+        scope = step_scope(system, with_phi=False)
+        allowed = [*system.parameters, "h", "step.h"]
+        reason = "a denominator depends on h and the parameters alone."
+        return parse(text, {**constants_only(scope, allowed, reason), "h": scope["h"]})
 
 
 def next_state(system: System) -> tuple[Expr, ...]:

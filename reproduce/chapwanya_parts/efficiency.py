@@ -7,12 +7,13 @@ import numpy as np
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, solve
 from nsfd_core.analysis.audit.elementary import stability_changes
+from nsfd_core.analysis.compare.radius import rests_at
 from nsfd_core.analysis.stepmap import StepMap
 from reproduce.chapwanya_parts.kinetics import KINETICS, NONSTANDARD
 from reproduce.chapwanya_parts.sir import SETS, STEP, UNTIL
 from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
-from reproduce.frame.shared import operations, rests_at
+from reproduce.frame.shared import operations
 from reproduce.frame.tables import Cell
 
 _STEPS = (0.01, 1000.0)

@@ -17,7 +17,7 @@ from reproduce.conte_parts.model import BANGLADESH, SETS
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.shared import operations
+from reproduce.frame.shared import operations, trial
 from reproduce.frame.spread import spread
 
 UNTIL = 2000.0
@@ -46,7 +46,10 @@ _NEAR = "a start 1% above E* in each state"
 
 def table_2(report: Report) -> None:
     point, steps = endemic_point(BANGLADESH), np.array([float(h) for h in _TABLE_2])
-    radii = [StepMap(BANGLADESH, method).spectral_radius(point, steps) for method in ("euler", "conte-10")]
+    radii = [
+        [row.radius for row in trial(BANGLADESH, method, UNTIL, point).rows(steps.tolist())]
+        for method in ("euler", "conte-10")
+    ]
     report.printed_table(
         2,
         "The spectral radius of one step's Jacobian at E*.",
@@ -54,7 +57,7 @@ def table_2(report: Report) -> None:
         list(_TABLE_2),
         ["Radius of Euler", "Radius of scheme (10)"],
         list(_TABLE_2.values()),
-        np.transpose(radii),
+        np.array(radii, dtype=float).T,
         quote="Spectral radius … of the Jacobian matrix with respect to the equilibrium point",
     )
     for method in ("euler", "rk4"):

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
-import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.reference import peak_error, reference
-from nsfd_core import Model, NsfdWarning, solve
-from nsfd_core.analysis.audit.order import observed_orders
-from nsfd_core.analysis.equilibria.levels import Levels
+from baselines.reference import reference
+from nsfd_core import Model
+from nsfd_core.analysis.compare.reference import Truth, peak_error
+from nsfd_core.analysis.compare.rows import BLOWN_UP, Row, Trial, order_between
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import symbols_in, walk
 from nsfd_core.expr.numeric import Array
@@ -28,11 +27,17 @@ from reproduce.frame.report import Report, Section
 from reproduce.frame.tables import Cell, Table
 
 TRANSCRIPTION = "a machine transcription of the text, without the figures"
+PESN = ("pesn1", "pesn2", "pesn3")
 RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
 _MOST_OUTPUTS = 1000
-_STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "mprk43": 3, "rk4": 4}  # evaluations in a step; others take one
+# The evaluations in a step; other schemes take one.
+_STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "pesn2": 2, "mprk43": 3, "pesn3": 3, "rk4": 4}
 _TOLERANCES = (1e-2, 1e-3, 1e-6)
-_STYLES = ("o-", "s--", "^-.", "x--", "+:")  # so that equal errors do not hide one another
+_STYLES = ("o-", "s--", "^-.", "x--", "+:", "v-", "d--", "1-.")  # so that equal errors do not hide one another
+_SLOW_CLOCK = (
+    " The pesn schemes are this library's, not the paper's. They are positive and elementary stable at every step, "
+    "and pay for it with a slow clock at large ones."
+)
 _ERROR = "The error is the largest over states and output times, each state scaled by its peak."
 
 
@@ -59,17 +64,17 @@ def accuracy(
     and with its spectral radius at the equilibrium `rest`.
     """
     times = _outputs(until, steps[0])
-    right = reference(model, times)
     found: dict[str, Accuracy] = {}
     for method in map(str, methods):
-        errors = [_error(model, method, size, times, right) for size in steps]
-        found[method] = Accuracy(errors, _order(steps, errors))
+        rows = trial(model, method, times[-1], times=times).rows(steps)
+        resolved = [row for row in rows if row.resolved and row.status == "ok"]
+        found[method] = Accuracy(list(map(_error, rows)), order_between(*resolved[-2:]) if resolved[1:] else None)
     _add_to_card(report, model, until, found, h or steps[0], rest, problem)
     _heading(report, "Error against the reference, and observed order")
     report.table(
         name,
         f"Error on {problem}, from t = 0 to {until:g}. {_ERROR} The order is read from the two smallest steps "
-        f"whose errors exceed {RESOLVED:g}.",
+        f"whose errors exceed {RESOLVED:g}.{_SLOW_CLOCK * any(method in PESN for method in found)}",
         ["method", *(f"h = {h:g}" for h in steps), "order"],
         [[report.label(method), *map(_error_cell, errors), order] for method, (errors, order) in found.items()],
         digits=3,
@@ -107,7 +112,7 @@ def same_cost(
     errors: dict[str, float] = {}
     rows: list[list[Cell]] = []
     for scheme, size, evaluations in [(method, h, budget), ("mprk43", times[-1] / steps, steps * _STAGES["mprk43"])]:
-        errors[scheme] = _error(model, scheme, size, times, right)
+        errors[scheme] = _error(*trial(model, scheme, times[-1], times=times).rows([size]))
         rows.append([report.label(scheme), f"h = {size:.4g}", evaluations / budget, _error_cell(errors[scheme])])
     # Every tolerance is shown: which one just fits the budget could change with the machine's rounding.
     runs = [_auto(model, rtol, times, right) for rtol in _TOLERANCES]
@@ -133,16 +138,12 @@ def operations(model: Model, method: PathLike) -> int:
     return sum(bool(node.args) and not symbols_in(node).isdisjoint(step.y) for node in walk(step.updates or ()))
 
 
-def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
-    """Whether the point is a fixed point of the step."""
-    return bool(np.allclose(step(point, h), point, rtol=1e-10, atol=1e-12 * np.max(point)))
-
-
-def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:
-    """The spectral radius of a step of each size h, without the eigenvalue 1 of each total that the model keeps."""
-    values = np.linalg.eigvals(step.jacobian(point, h))
-    moving = np.argsort(np.abs(values - 1), axis=-1)[..., len(Levels.of(step.model).totals) :]
-    return np.abs(np.take_along_axis(values, moving, axis=-1)).max(axis=-1, initial=0)[()]
+def trial(
+    model: Model, method: PathLike, until: float, rest: ArrayLike | None = None, times: Array | None = None
+) -> Trial:
+    """What `nsfd compare` measures, with SciPy's solution as the reference."""
+    point = None if rest is None else np.array(rest, dtype=float)
+    return Trial(StepMap(model, method), (0.0, until), lambda t: Truth(reference(model, t), RESOLVED), point, times)
 
 
 def _add_to_card(
@@ -155,23 +156,21 @@ def _add_to_card(
     problem: str,
 ) -> None:
     times = _outputs(until, h)
-    right = reference(model, times)
     rows = list(report.tables[CARD].rows) if CARD in report.tables else []
     for k, (method, (_, order)) in enumerate(found.items()):
-        error = _error_cell(_error(model, method, h, times, right))
-        with warnings.catch_warnings(action="ignore", category=NsfdWarning):
-            negative = solve(model, (0, times[-1]), method, h=h, on_failure="keep").y.min() < 0
-        step = StepMap(model, method)
-        at_rest = None if rest is None else radius(step, rest, h) if rests_at(step, rest, h) else "rests elsewhere"
+        runs = trial(model, method, times[-1], rest, times)
+        (row,), negative = runs.rows([h]), runs.run(h)[0].y.min() < 0
+        error, at_rest = _error_cell(_error(row)), "rests elsewhere" if row.rests_elsewhere else row.radius
         where = "" if k else f"{problem}, h = {h:g}"
         rows.append([where, report.label(method), error, order, "yes" if negative else "no", at_rest])
     header = ["problem", "method", "error", "order", "goes negative", "spectral radius"]
     caption = f"Our runs. {_ERROR} The order is observed as h falls."
-    rows = [[*row, None][: len(header)] for row in rows]
-    if any(row[-1] is not None for row in rows):
+    rows = [[*cells, None][: len(header)] for cells in rows]
+    if any(cells[-1] is not None for cells in rows):
         caption += " The spectral radius is at the stable equilibrium."
     else:
-        header, rows = header[:-1], [row[:-1] for row in rows]
+        header, rows = header[:-1], [cells[:-1] for cells in rows]
+    caption += _SLOW_CLOCK * any(cells[1] in PESN for cells in rows)
     report.tables[CARD] = Table(CARD, caption, header, rows, digits=[3, 3, 3, 3, 3, 5][: len(header)])
 
 
@@ -195,16 +194,9 @@ def _outputs(until: float, h: float) -> Array:
     return h * np.append(np.arange(0.0, count, math.ceil(count / _MOST_OUTPUTS)), count)
 
 
-def _error(model: Model, method: str, h: float, times: Array, right: Array) -> float:
-    with warnings.catch_warnings(action="ignore", category=NsfdWarning):  # a lost total is part of the error
-        run = solve(model, (0, times[-1]), method, h=h, t_eval=times, on_failure="keep")
-    return math.inf if run.failure else peak_error(run.y, right)
+def _error(row: Row) -> float:
+    return math.inf if row.error is None else row.error
 
 
 def _error_cell(error: float) -> Cell:
-    return "blows up" if error > 1e3 else f"< {RESOLVED:g}" if error <= RESOLVED else error
-
-
-def _order(steps: Sequence[float], errors: Sequence[float]) -> float | None:
-    resolved = [(h, error) for h, error in zip(steps, errors, strict=True) if RESOLVED < error < math.inf]
-    return float(observed_orders(*zip(*resolved, strict=True))[-1]) if len(resolved) > 1 else None
+    return "blows up" if error > BLOWN_UP else f"< {RESOLVED:g}" if error <= RESOLVED else error

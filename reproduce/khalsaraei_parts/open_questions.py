@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from nsfd_core import Model, solve
 from nsfd_core.analysis.audit.region import Region
 from nsfd_core.analysis.audit.schur import schur_conditions
+from nsfd_core.analysis.compare.radius import radius, rests_at
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, substitute
 from nsfd_core.expr.numeric import Array
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
-from reproduce.frame.shared import radius, rests_at
 from reproduce.frame.spread import described, spread
 from reproduce.frame.status import in_words
 from reproduce.frame.theorems import ALL_PARAMETERS, decide

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import mpmath
 import numpy as np
@@ -17,39 +16,9 @@ DIGITS = 250
 SHORT = mpmath.ldexp(1, -70)  # so far below any model's time scale that only the leading error is left
 
 
-class Convergence(NamedTuple):
-    h: Array
-    errors: Array
-    orders: Array  # between each h and the next
-
-    @property
-    def order(self) -> float:
-        return float(self.orders[-1])
-
-
 def observed_orders(hs: ArrayLike, errors: ArrayLike) -> Array:
     with np.errstate(all="ignore"):
         return np.diff(np.log(errors)) / np.diff(np.log(hs))
-
-
-def convergence(
-    step: StepMap,
-    t_span: Sequence[float],
-    hs: Sequence[float],
-    reference: ArrayLike | Callable[[Array], ArrayLike],
-    t_eval: ArrayLike | None = None,
-) -> Convergence:
-    """The largest error of a run at each h, against a `reference` of states × times. The default time is the end."""
-    model = step.model
-    times = np.array(t_span[1] if t_eval is None else t_eval, dtype=float, ndmin=1)
-    exact = np.reshape(reference(times) if callable(reference) else reference, (len(model.y0), len(times)))
-    errors = []
-    for h in hs:
-        run = step.run(model.y0, (float(t_span[0]), float(t_span[1])), float(h), times)
-        if run.failure:
-            raise run.failure
-        errors.append(np.abs(run.y - exact).max())
-    return Convergence(np.array(hs, dtype=float), np.array(errors), observed_orders(hs, errors))
 
 
 def local_order(step: StepMap, state: Iterable[float], t: float = 0.0) -> float:

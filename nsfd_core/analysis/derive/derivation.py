@@ -1,4 +1,4 @@
-"""The derived scheme, told from the flows to the difference equations, in either notation."""
+"""The scheme nsfd, told from the flows to the difference equations, in either notation."""
 
 from __future__ import annotations
 
@@ -15,19 +15,19 @@ from nsfd_core.schemes.derived import exact_laws
 
 
 @building()
-def derivation(system: System, notation: type[Plain], name: str = "") -> str:
-    told = _Derivation(system, notation(system))
-    parts = [told.write.title(name), *told.flows(), *told.totals(), *told.scheme(), *told.breakpoints()]
-    return "\n".join(parts) + "\n"
+def flow_scheme(system: System, write: Plain, given: Expr | None = None) -> list[str]:
+    """`given` is a denominator that replaces the scheme's own."""
+    told = _Derivation(system, write, given)
+    return [*told.flows(), *told.totals(), *told.scheme()]
 
 
 class _Derivation:
     """It follows `system.piecewise`, as `solve` does, and shows each switch as the user wrote it."""
 
-    def __init__(self, system: System, write: Plain) -> None:
+    def __init__(self, system: System, write: Plain, given: Expr | None) -> None:
         self.system, self.piece, self.write = system, system.piecewise, write
-        self.shown = system.shown
-        self.stages = stages = Stages(self.piece)
+        self.shown, self.given = system.shown, given
+        self.stages = stages = Stages(self.piece, given)
         for k, phi in enumerate(stages.denominators, 1):
             write.name_denominator(phi, str(k) if len(stages.denominators) > 1 else "")
         for weight, (letter, index) in stages.weights.items():
@@ -82,6 +82,10 @@ class _Derivation:
         if piece.conserved:
             yield write.paragraph("The model conserves these totals, and so does the scheme.")
             yield write.equations((write.rate_of(weighted_sum(w, piece.y)), ZERO) for w in piece.conserved)
+        if self.given is not None:
+            yield write.paragraph("Every population has the denominator that was given.")
+            yield self.define(stages.denominators)
+            return
         for states in piece.groups:
             law, size, phi = laws.get(states), total(piece.y[i] for i in states), stages.phi[states[0]]
             step = f"its denominator is the step itself, {write.inline(H)}."
@@ -137,17 +141,18 @@ class _Derivation:
             yield self.define(stages.after)
         yield write.paragraph(
             "The equations are linear in the new values. While no rate is negative, their solution is "
-            "non-negative for every step. The scheme is of first order."
+            "non-negative for every step. The scheme is of first order"
+            + ("." if self.given is None else ", if the denominator is the step to first order.")
         )
 
-    def breakpoints(self) -> Iterator[str]:
-        system, write = self.system, self.write
-        if system.switches or system.corners or system.events:
-            yield write.heading("Switches and events")
-        if system.switches or system.corners:
-            yield write.paragraph(
-                "A step is cut where a condition on time changes or a rate has a corner in time. "
-                "Each such condition is read inside the step."
-            )
-        if system.events:
-            yield write.paragraph("A step is cut at each event, which then sets the states as the model says.")
+
+def breakpoints(system: System, write: Plain) -> Iterator[str]:
+    if system.switches or system.corners or system.events:
+        yield write.heading("Switches and events")
+    if system.switches or system.corners:
+        yield write.paragraph(
+            "A step is cut where a condition on time changes or a rate has a corner in time. "
+            "Each such condition is read inside the step."
+        )
+    if system.events:
+        yield write.paragraph("A step is cut at each event, which then sets the states as the model says.")

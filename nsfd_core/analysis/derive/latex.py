@@ -137,7 +137,8 @@ class Latex(Plain):
         self.names[phi] = self._first_free(*(letter + (f"_{{{number}}}" if number else "") for letter in letters))
 
     def name_weight(self, weight: Expr, letter: str, index: str) -> None:
-        self.names[weight] = self._first_free(f"{letter}_{{{index}}}", rf"\tilde{{{letter}}}_{{{index}}}")
+        below = f"_{{{index}}}" if index else ""
+        self.names[weight] = self._first_free(letter + below, rf"\tilde{{{letter}}}{below}")
 
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
         above = {"next": f"{self.index}+1", "fed": "*", "mid": "**"}[stage]
@@ -173,8 +174,8 @@ class Latex(Plain):
     def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
         return _aligned("align*", "", (f"{left} &= {_broken(self.written_out(left, right))}" for left, right in rows))
 
-    def title(self, name: str) -> str:
-        heading = "The derived scheme" + (f": {escape(name)}" if printable(name) else "")
+    def title(self, name: str, scheme: str = "The derived scheme") -> str:
+        heading = scheme + (f": {escape(name)}" if printable(name) else "")
         return f"% Needs \\usepackage{{amsmath}}.\n\\subsection*{{{heading}}}"
 
     def heading(self, text: str) -> str:
@@ -182,6 +183,9 @@ class Latex(Plain):
 
     def paragraph(self, text: str) -> str:
         return wrapped(text, "")
+
+    def item(self, text: str) -> str:
+        return wrapped(escape(text), "") + r"\par"
 
 
 def _raised(name: str, above: str) -> str:

@@ -48,7 +48,7 @@ class Plain:
         self.names[phi] = f"step.phi{number}" if f"phi{number}" in self.taken else f"phi{number}"
 
     def name_weight(self, weight: Expr, letter: str, index: str) -> None:
-        self.names[weight] = unused(f"{letter}_{index}", self.taken)
+        self.names[weight] = unused(f"{letter}_{index}" if index else letter, self.taken)
 
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
         """The states at the stage "next", "fed" or "mid" of a step."""
@@ -92,11 +92,15 @@ class Plain:
         """`right`, but not by the name `left`."""
         return self.math(right, by_name=self.names.get(right) != left)
 
-    def title(self, name: str) -> str:
-        return f"The derived scheme for: {printable(name)}" if printable(name) else "The derived scheme"
+    def title(self, name: str, scheme: str = "The derived scheme") -> str:
+        return f"{scheme} for: {printable(name)}" if printable(name) else scheme
 
     def heading(self, text: str) -> str:
         return "\n" + text
 
     def paragraph(self, text: str) -> str:
         return wrapped(text)
+
+    def item(self, text: str) -> str:
+        """A paragraph of its own, whose text is not yet in this notation."""
+        return wrapped(printable(text), hang="  ")

@@ -8,7 +8,7 @@ from nsfd_core.expr.graph import ZERO, Expr, minimum, symbol, total
 from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import state_denominators
 from nsfd_core.schemes.patankar import Route, demands_on, least_allowed, net_rates, routes
-from nsfd_core.schemes.step import next_state
+from nsfd_core.schemes.step import denominator_symbols, next_state
 
 
 class Stages:
@@ -17,8 +17,9 @@ class Stages:
     `solved` is the next state itself, and `after` is empty, unless some flows are capped.
     """
 
-    def __init__(self, system: System) -> None:
-        self.y, (self.phi, self.denominators) = system.y, state_denominators(system)
+    def __init__(self, system: System, given: Expr | None = None) -> None:
+        named = state_denominators(system) if given is None else denominator_symbols([given] * len(system.y))
+        self.y, (self.phi, self.denominators) = system.y, named
         every = routes(system, system.balanced_flows)
         self.reactions, self.capped = ([r for r in every if r.kind == kind] for kind in ("reaction", "capped"))
         self.next = next_state(system)

@@ -1,4 +1,4 @@
-"""The derived scheme as a Python module to read, change and run, with nothing but the standard library.
+"""A derived scheme as a Python module to read, change and run, with nothing but the standard library.
 
 Users' names enter it only as checked identifiers, and their other text only through `repr`.
 """
@@ -12,6 +12,8 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from nsfd_core.analysis.derive.notation import WIDTH, unused, wrapped
 from nsfd_core.expr import special
 from nsfd_core.expr.graph import TIME, Expr, H, building, fold, substitute, symbol, symbols_in, variation, walk
@@ -22,6 +24,7 @@ from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.rounding import ROUNDING, exact_zeros, guarded_sum
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.patankar import routes
+from nsfd_core.schemes.step import TUNED, Step
 from nsfd_core.schemes.table import SCHEMES
 
 _RESERVED = {
@@ -31,6 +34,10 @@ _RESERVED = {
 _IN_MATH = {name for name, operator in OPERATORS.items() if operator.in_math} - {"exp"}
 _FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERATORS.items() if operator.asymptotes}
 _NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
+_GUARANTEES = (
+    "First order, and never negative. A negative rate raises ValueError.",
+    "Of order {}, never negative, and stable where the model is. At a large h its clock runs slow, and it warns.",
+)
 _LONG = 45  # a part longer than this gets a line of its own
 _HELPERS = {
     "exp": "def exp(x):\n    return math.inf if x > 709.782712893384 else math.exp(x)\n\n\n",
@@ -87,8 +94,8 @@ class _Body:
 
 
 @building()
-def python_source(model: Model) -> str:
-    system, piece = model.system, model.system.piecewise
+def python_source(model: Model, method: str = "nsfd", denominator: str | None = None) -> str:
+    system, step = model.system, SCHEMES[method].step(model.system.piecewise, denominator)
     taken = _RESERVED | {plain(name) for name in system.scope}
     names = {TIME: "t", H: "h"}
     for node in (*system.y, *system.p):
@@ -99,8 +106,18 @@ def python_source(model: Model) -> str:
 
     about = [
         "The state at t + h, from the state y at t. Each parameter may be given by keyword.",
-        "First order, and never negative. A negative rate raises ValueError.",
+        _GUARANTEES[method != "nsfd"].format(SCHEMES[method].order),
     ]
+    tuned = []
+    if step.tuning:
+        names[TUNED] = unused("q", taken)
+        tuned = [f"{names[TUNED]}={float(step.tuning(system, np.array([model.p + model.y0]))[0])!r}"]
+        about.append(
+            f"The default of {names[TUNED]} keeps the stability of the equilibria for these parameters and the totals "
+            "of START. For others, give the q that nsfd derive prints for them."
+        )
+    if denominator is not None:
+        about.append("The scheme's own denominator is replaced, which may cost it these properties.")
     if renamed:
         about.append(f"Here {', '.join(renamed)}.")
     if system.switches or system.corners:
@@ -110,7 +127,7 @@ def python_source(model: Model) -> str:
         )
     if system.events:
         about.append("Events are not applied here. End a step at each one, and call its function below.")
-    functions = [_function("step", ["t", "y", "h"], keywords, about, [unpack, *_step(model, names)])]
+    functions = [_function("step", ["t", "y", "h"], keywords + tuned, about, [unpack, *_step(model, step, names)])]
 
     for number, event in enumerate(system.events, 1):
         times = [("at t =", event.at), ("and then every", event.every), ("until", event.until)]
@@ -131,7 +148,7 @@ def python_source(model: Model) -> str:
 
     code = "\n\n\n".join(functions) + "\n"
     helpers = "".join(source for name, source in _HELPERS.items() if re.search(rf"(?<![\w.]){name}\(", code))
-    imports = "import math\nimport warnings" if SCHEMES["nsfd"].step(piece).warnings else "import math"
+    imports = "import math\nimport warnings" if step.warnings else "import math"
     return (
         '"""A positive nonstandard finite difference scheme, written by `nsfd derive --python`."""\n\n'
         f"{imports}\n\nNAME = {model.name!r}\nSTATES = {_tuple(map(repr, model.states))}\n"
@@ -139,9 +156,8 @@ def python_source(model: Model) -> str:
     )
 
 
-def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
+def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     system, piece = model.system, model.system.piecewise
-    step = SCHEMES["nsfd"].step(piece)
     middle = substitute(system.switches, {TIME: TIME + H / 2})
     switches = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(middle)}
 
@@ -150,7 +166,7 @@ def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
 
     labels = {phi: phi.value.removeprefix("step.") for phi, value in step.denominators.items() if value is not H}
     labels |= {node: plain(name) for node, name in piece.names.items()}
-    for route in routes(piece, piece.balanced_flows):
+    for route in () if step.tuning else routes(piece, piece.balanced_flows):
         sources, targets = ("_".join(names[piece.y[i]] for i in side) for side in (route.flow.losses, route.flow.gains))
         label = f"{sources}_to_{targets}" if sources and targets else f"into_{targets}" if targets else f"{sources}_out"
         if route.pace.args:
@@ -162,13 +178,15 @@ def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
     errors = [check for check in step.errors if is_open(check.condition) or evaluate([check.condition], {})[0]]
     warnings = step.warnings
     conditions = final(check.condition for check in (*errors, *warnings))
-    body = _Body(names, wanted, [*updates, *conditions], final(flow.rate for flow in piece.balanced_flows))
+    rates = step.denominators if step.tuning else [flow.rate for flow in piece.balanced_flows]
+    body = _Body(names, wanted, [*updates, *conditions], final(rates))
 
     body.lines += ["if not 0 < h < math.inf:", '    raise ValueError("h must be finite and above 0")']
     for check, condition in zip(errors, conditions, strict=False):
         test = body.text(condition)
         body.lines += [f"if {test}:", f"    raise ValueError({check.message.split(', and this')[0]!r})"]
-    body.lines += ["", "# The difference equations, solved without subtracting, so that rounding keeps them positive."]
+    how = "." if step.tuning else ", solved without subtracting, so that rounding keeps them positive."
+    body.lines += ["", f"# The difference equations{how}"]
     state = _tuple(map(body.text, updates))
     for check, condition in zip(warnings, conditions[len(errors) :], strict=True):
         test = body.text(condition)

@@ -1,0 +1,1 @@
+"""`compare`: the errors, orders and spectral radii of schemes on a model, as tables and a figure."""

@@ -1,0 +1,165 @@
+"""`compare`, and its result."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from nsfd_core.analysis.audit.finding import state_text
+from nsfd_core.analysis.compare import radius, tables
+from nsfd_core.analysis.compare.reference import RTOL, checked_auto
+from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.grid import Grid
+from nsfd_core.integrate.inputs import check_memory, check_rates, positive, time_span
+from nsfd_core.integrate.integrator import Span
+from nsfd_core.model.files import as_model
+from nsfd_core.model.model import Model, Values
+from nsfd_core.schemes.own_parameters import with_own_parameters
+from nsfd_core.storage import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEYS = ("method", "h", "status", "error", "end_error", "order", "smallest", "drift", "radius", "seconds", "note")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """`rows` has one for each method and h, with the keys of `as_dict()["rows"]` as its attributes."""
+
+    model: Model
+    span: Span
+    rows: list[Row]
+    equilibrium: dict[str, float] | None
+    notes: list[str]
+    _trials: Mapping[str, Trial]
+
+    @property
+    def _name(self) -> str:
+        return self.model.source or self.model.name or "the model"
+
+    @property
+    def _title(self) -> str:
+        extrapolated = ", with Richardson's extrapolation" if self.rows[0].plain else ""
+        return f"{self._name} from t = {self.span[0]:g} to {self.span[1]:g}{extrapolated}"
+
+    def as_dict(self) -> dict[str, Any]:
+        rows = [{key: getattr(row, key) for key in _KEYS} for row in self.rows]
+        for record, row in zip(rows, self.rows, strict=True):
+            if row.plain:
+                record |= {f"plain_{key}": getattr(row.plain, key) for key in ("error", "end_error", "order")}
+        return {
+            "format": 1,
+            "model": self._name,
+            "parameters": self.model.parameters,
+            "t_span": list(self.span),
+            "richardson": self.rows[0].plain is not None,
+            "resolution": max(row.resolution for row in self.rows),
+            "equilibrium": self.equilibrium,
+            "rows": rows,
+            "notes": self.notes,
+        }
+
+    def __repr__(self) -> str:
+        return tables.as_text(self._title, self.rows, self.notes)
+
+    def csv(self) -> str:
+        return tables.as_csv(self.as_dict()["rows"])
+
+    def latex(self) -> str:
+        """A table for \\input, which needs no package."""
+        return tables.as_latex(self._title, self.rows, self.notes)
+
+    def plot(self, phase: Sequence[str] | None = None) -> Figure:
+        """Error and radius against h; then the solutions, or with `phase` one state against another."""
+        from nsfd_core.analysis.compare.figure import draw
+
+        return draw(self._title, self._trials, self.rows, None if phase is None else phase_axes(self.model, phase))
+
+
+def phase_axes(model: Model, names: Sequence[str]) -> list[int]:
+    if isinstance(names, str) or len(names) != 2 or names[0] == names[1]:
+        raise InputError(f"a phase portrait takes two different states, from: {', '.join(model.states[:12])}.")
+    return [model.position(name, "state") for name in names]
+
+
+def compare(
+    model: Model | PathLike,
+    t_span: Sequence[float],
+    methods: PathLike | Iterable[PathLike],
+    h: float | Iterable[float],
+    *,
+    parameters: Values | None = None,
+    initial: Values | None = None,
+    denominator: str | None = None,
+    richardson: bool = False,
+) -> Comparison:
+    """Run each of the fixed-step `methods`, named or in scheme files, at each step size `h`, against a reference.
+
+    With `richardson`, each run is extrapolated with one at h/2. The other keywords are those of `solve`.
+    Print the result to read it.
+    """
+    names = _distinct("methods", methods)
+    sizes = [positive("h", size) for size in _distinct("h", h)]
+    model, span = as_model(model), time_span(t_span)
+    for method in names:
+        model = with_own_parameters(model, method, parameters if isinstance(parameters, Mapping) else ())
+    model = model.replace(parameters, initial)
+    if span[0] == span[1]:
+        raise InputError(f"the span begins and ends at {span[0]:g}, so there is nothing to compare. Give a later end.")
+    check_rates(model, span[0])
+    numbers = sum(Grid(*span, size / (1 + richardson)).steps for size in sizes) * (len(model.states) + 1)
+    check_memory(6 * numbers, "Every step is compared: use a larger h or a shorter span.")
+    steps = [StepMap(model, method, denominator=denominator) for method in names]
+
+    small = len(model.states) <= radius.MOST_STATES
+    rest, reference = radius.limit(model, span[1] - span[0]) if small else None, checked_auto(model, span)
+    trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
+    rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
+    notes = _notes(model, span, rows, rest, reference(Grid(*span, max(sizes)).times()).warning)
+    equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))
+    return Comparison(model, span, rows, equilibrium, notes, trials)
+
+
+def _distinct(title: str, given: Any) -> list[Any]:
+    one = isinstance(given, str | os.PathLike) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0
+    items = [given] if one else list(given)
+    with located(title):
+        if not items:
+            raise InputError("the list is empty. Give one or more.")
+        texts = list(map(str, items))
+        for text in (text for k, text in enumerate(texts) if text in texts[:k]):
+            raise InputError(f"{quoted(text)} is given twice. Keep one.")
+    return items
+
+
+def _notes(model: Model, span: Span, rows: Sequence[Row], rest: Array | None, warning: str | None) -> list[str]:
+    notes = [
+        "The error is the largest over steps and states, each as a share of its peak. The end error is the largest "
+        f"absolute one at t = {span[1]:g}. The order is that of the error, from the row above."
+    ]
+    if rows[0].plain:
+        notes.append("Each run is extrapolated with one at h/2. The plain errors and the radius are those without.")
+    if (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
+        notes.append(
+            "The reference cannot be trusted over this span, so errors are left out: two runs of auto at tight "
+            "tolerances come apart. Use a shorter span."
+        )
+    elif resolution:
+        notes.append(f"The reference is auto at rtol = {RTOL:g}; by a second run it resolves {resolution:.0e}.")
+    if warning:
+        notes.append(f"In the reference, {warning}")
+    if any(row.drift is not None for row in rows):
+        notes.append("The drift is the largest relative change in a total that the model holds constant.")
+    if rest is not None:
+        notes.append(f"The spectral radius is at {state_text(model.states, rest)}, where the model comes to rest.")
+    elif len(model.states) > radius.MOST_STATES:
+        notes.append(f"No spectral radius is given for more than {radius.MOST_STATES} states.")
+    else:
+        notes.append("No spectral radius is given: the model was not seen to settle on an isolated stable equilibrium.")
+    return notes

@@ -1,0 +1,59 @@
+"""The equilibrium that a model tends to, and the spectral radius of a scheme there."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nsfd_core.analysis.audit.model_equilibria import moving, unsteady
+from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.stability import stability
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.expr.matrices import eigenvalues
+from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.choice import choose_method
+from nsfd_core.integrate.integrator import Integrator
+from nsfd_core.model.model import Model
+
+MOST_STATES = 500  # the eigenvalues of a larger step take longer than its runs
+_LEGS, _ATTEMPTS = 14, 1e5  # each leg is ten times as long as the one before
+_SETTLED, _EMPTY = 1e-10, 1e-20  # shares of the largest value that a state has had
+
+
+def limit(model: Model, length: float) -> Array | None:
+    """The asymptotically stable equilibrium at which a run comes to rest, if any. `length` is a first span to try."""
+    if unsteady(model):
+        return None
+    method = choose_method(model.system, "auto", None, None, 1e-12, None)
+    integrator, state = Integrator.of(model.system, method), np.array(model.y0)
+    peaks = np.abs(state)
+    for end in length * 10.0 ** np.arange(_LEGS):
+        run = integrator.run(method, (*model.p, *state.tolist()), (0.0, end), np.linspace(end / 8, end, 8), _ATTEMPTS)
+        if run.failure:
+            return None
+        state, peaks = run.y[:, -1], np.maximum(peaks, np.abs(run.y).max(axis=1))
+        point = np.where(np.abs(state) > _EMPTY * peaks, state, 0.0)
+        # A run may linger beside an unstable equilibrium, and then leave it.
+        settled = (np.abs(run.y[:, 0] - state) <= _SETTLED * np.where(point, np.abs(point), _EMPTY * peaks)).all()
+        if settled and stability(model, point.tolist()).stable:
+            return point
+    return None
+
+
+def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
+    """Whether the point is a fixed point of the step, as far as its own error lets one tell."""
+    size = np.abs(point)
+    with np.errstate(all="ignore"):
+        magnified = np.nan_to_num(np.abs(step.jacobian(point, h)) @ size, posinf=0)
+        return bool((np.abs(step(point, h) - point) <= 1e-10 * (size + magnified) + 1e-12 * size.max()).all())
+
+
+def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:
+    """The spectral radius of a step of each size h, without the eigenvalue 1 of each total that the model keeps."""
+    # A Patankar step treats an empty state apart, and what counts is the slope just inside.
+    inside = np.where(np.equal(point, 0), 1e-40 * (np.abs(point).max() or 1), point)
+    values = eigenvalues(step.jacobian(inside, h))
+    chosen = moving(values, 1, len(Levels.of(step.model).totals))
+    return np.abs(np.take_along_axis(values, chosen, axis=-1)).max(axis=-1, initial=0)[()]

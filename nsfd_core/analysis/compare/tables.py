@@ -1,0 +1,96 @@
+"""The rows of a comparison as text, CSV and LaTeX."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from nsfd_core.analysis.compare.rows import Row
+from nsfd_core.analysis.derive.latex import escape
+from nsfd_core.analysis.derive.notation import printable, wrapped
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
+
+
+def _error(row: Row) -> str:
+    if row.status != "ok" or row.error is None:
+        return "" if row.status == "ok" else row.status
+    return f"{row.error:.4e}" if row.resolved else f"< {row.resolution:.0e}"
+
+
+def _end_error(row: Row) -> str:
+    return _shown(row.end_error, ".4e") if row.status == "ok" and row.resolved else ""
+
+
+def _radius(row: Row) -> str:
+    return "rests elsewhere" if row.rests_elsewhere else _shown(row.radius, ".6f" if (row.radius or 0) < 1e4 else ".4e")
+
+
+_COLUMNS: dict[str, Callable[[Row], str]] = {
+    "h": lambda row: f"{row.h:g}",
+    "plain error": lambda row: _error(row.plain) if row.plain else "",
+    "plain end error": lambda row: _end_error(row.plain) if row.plain else "",
+    "error": _error,
+    "end error": _end_error,
+    "order": lambda row: _shown(row.order, ".2f"),
+    "smallest": lambda row: _shown(row.smallest, ".3g"),
+    "drift": lambda row: _shown(row.drift, ".1e"),
+    "radius": _radius,
+    "seconds": lambda row: f"{row.seconds:.1e}",
+}
+
+
+def _cells(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[str]], list[str]]:
+    """The header and the body, without the columns that are empty; and the notes that the last column numbers."""
+    notes = list(dict.fromkeys(row.note for row in rows if row.note))
+    columns = {"method": [printable(row.method) for row in rows]}
+    columns |= {title: list(map(cell, rows)) for title, cell in _COLUMNS.items() if title not in omit}
+    columns["note"] = [f"({notes.index(row.note) + 1})" if row.note else "" for row in rows]
+    table = zip(*([title, *cells] for title, cells in columns.items() if any(cells)), strict=True)
+    return list(map(list, table)), [f"({k}) {note[0].upper()}{note[1:]}" for k, note in enumerate(notes, 1)]
+
+
+def as_text(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
+    table, notes = _cells(rows)
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in table]
+    below = (wrapped(printable(text), "", "  ") for text in (*remarks, *notes))
+    return "\n".join([printable(title), "", *lines, "", *below])
+
+
+def as_latex(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
+    """Without the seconds, which are not the same twice."""
+    (header, *body), notes = _cells(rows, omit=["seconds"])
+    lines = [" & ".join("$h$" if name == "h" else name for name in header) + r" \\"]
+    for k, (name, *cells) in enumerate(body):
+        new = k == 0 or name != body[k - 1][0]
+        lines += [r"\hline"] * new + [" & ".join([f"{{{escape(name)}}}" * new, *map(_in_math, cells)]) + r" \\"]
+    caption = wrapped(escape(" ".join([f"{title}.", *remarks, *notes])), "")
+    return "\n".join([
+        r"\begin{table}", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}", f"\\caption{{{caption}}}",
+        rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\hline", *lines, r"\hline", r"\end{tabular}",
+        r"\end{table}", "",
+    ])  # fmt: skip
+
+
+def _in_math(cell: str) -> str:
+    if not re.fullmatch(r"[-+<\d.e ]+", cell):
+        return cell
+    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", cell.removesuffix("e+00")) + "$"
+
+
+def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
+    """At full precision. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
+
+    def cell(value: Any) -> Any:
+        return re.sub(r"^(?=[-=+@])", "'", printable(value)) if isinstance(value, str) else value
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([records[0].keys(), *(map(cell, record.values()) for record in records)])
+    return text.getvalue()

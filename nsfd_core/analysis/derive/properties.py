@@ -1,0 +1,98 @@
+"""Which properties of a derived scheme hold on its model, from which h the others fail, and what to use then."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.audit.checks import CHECKS
+from nsfd_core.analysis.audit.model_equilibria import rest_points, unsteady
+from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
+from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import InputError, listing
+from nsfd_core.expr.matrices import eigenvalues
+
+MOST_STATES = 30  # the checks of a larger model take long enough to be asked for
+_BY_CONSTRUCTION = ("consistency", "positivity")  # unless the denominator is replaced
+_VERDICTS = {"proved": "proved", "no-counterexample": "no failure found", "not-applicable": "not judged"}
+
+
+class Property(NamedTuple):
+    """`status` is that of the audit. A failure begins at `h`, which is 0 for every step, or None if not known."""
+
+    status: str
+    summary: str
+    h: float | None = None
+
+
+class Verdict(NamedTuple):
+    properties: dict[str, Property]
+    advice: str | None
+
+    def parts(self, write: Plain) -> Iterator[str]:
+        yield write.heading("On this model, at its values")
+        for name, (status, summary, h) in self.properties.items():
+            onset = "" if h is None else f" from h = {h:.6g}" if h else " from the smallest h tried"
+            verdict = _VERDICTS.get(status, f"fails{onset}")
+            yield write.item(f"{name.replace('_', ' ').capitalize()}: {verdict}. {summary}")
+        if self.advice:
+            yield write.item(self.advice)
+
+
+def judge(step: StepMap) -> Verdict:
+    if len(step.y) > MOST_STATES:
+        return Verdict({}, f"Not checked, since it has more than {MOST_STATES} states. Use nsfd audit for that.")
+    names = [name for name in CHECKS if step.denominator is not None or name not in _BY_CONSTRUCTION]
+    properties = {name: _property(step, name) for name in names}
+    return Verdict(properties, _advice(step, {name: p for name, p in properties.items() if p.status == "fails"}))
+
+
+def _property(step: StepMap, name: str) -> Property:
+    try:
+        finding = CHECKS[name](step)
+    except InputError as error:  # the scheme can still be read
+        return Property("not-applicable", f"The check could not run: {error}")
+    if finding.status != "fails" or name == "stability":
+        return Property(finding.status, finding.summary, finding.details.get("h"))
+    low = Space(step, EVERYWHERE).steps[0]
+    always = CHECKS[name](step, Region(h=(low, 10 * low))).status == "fails"
+    return Property("fails", finding.summary, 0.0 if always else None)
+
+
+def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
+    if centre := _has_centre(step):
+        failed.pop("stability", None)
+    sentences = []
+    if failed:
+        if all(onsets := [p.h or 0.0 for p in failed.values()]):
+            sentences.append(f"Keep h below {min(onsets):.6g}.")
+        own = step.scheme.name != "nsfd"
+        if own and step.denominator is not None:
+            sentences.append("The scheme's own denominator keeps its bound: leave yours out.")
+        elif own:
+            sentences.append("The scheme's own bound does not suffice here: give a smaller denominator.")
+        else:
+            sentences.append(
+                f"For {listing(name.replace('_', ' ') for name in failed)} at every h, use the method pesn1, "
+                "or pesn2 or pesn3 for a higher order."
+            )
+    if centre:
+        sentences.append(
+            "The model has a centre, which neither nsfd nor a pesn scheme is built to keep: closed orbits can turn "
+            "into spirals at every h. Use auto, or a scheme written for this model."
+        )
+    return " ".join(sentences) or None
+
+
+def _has_centre(step: StepMap) -> bool:
+    """Whether some equilibrium has a pair of eigenvalues on the imaginary axis, and none to the right of it."""
+    space = Space(step, EVERYWHERE)
+    for rest in [] if unsteady(step.model) else rest_points(space):
+        values = eigenvalues(space.slopes(step.point(rest.state, 0.0)))
+        zero = 1e-9 * np.abs(values).max()
+        if values.real.max() <= zero and ((values.real >= -zero) & (values.imag > 1e3 * zero)).any():
+            return True
+    return False

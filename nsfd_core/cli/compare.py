@@ -1,0 +1,54 @@
+"""`nsfd compare`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import re
+from typing import Any
+
+from nsfd_core.cli.common import add_model, check_outputs, chosen_model, deliver, number
+from nsfd_core.errors import InputError, located
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("--until", type=number, required=True, metavar="T", help="the end time")
+    parser.add_argument("--start", type=number, default=0.0, metavar="T0", help="the start time (default 0)")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend", "required": True}
+    parser.add_argument("--method", dest="methods", metavar="M", help="fixed-step methods or scheme files", **several)
+    parser.add_argument("--h", type=number, metavar="H", help="the step sizes", **several)
+    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces each scheme's own")
+    parser.add_argument("--richardson", action="store_true", help="extrapolate each run with one at h/2")
+    parser.add_argument("--plot", metavar="F.png", help="draw errors, radii and solutions (.png, .pdf or .svg)")
+    parser.add_argument("--phase", metavar="X,Y", help="in the plot, the state Y against X in place of the solutions")
+    parser.add_argument("--out", metavar="F.csv", help="also write the rows here, at full precision")
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--latex", action="store_true", help="print the table as LaTeX")
+    form.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    from nsfd_core.analysis.compare.comparison import compare, phase_axes
+
+    model, phase = chosen_model(args), None
+    check_outputs(args.out, args.plot, [args.model, *args.methods])
+    if args.phase is not None:
+        with located("--phase"):
+            if args.plot is None:
+                raise InputError("a phase portrait needs a file. Add --plot, such as --plot phase.png.")
+            phase = [name.strip() for name in re.split(r",(?![^\[]*\])", args.phase)]  # a state may be S[child,north]
+            phase_axes(model, phase)
+    span = args.start, args.until
+    result = compare(model, span, args.methods, args.h, denominator=args.denominator, richardson=args.richardson)
+    if args.plot:
+        from nsfd_core.plotting import save_figure
+
+        save_figure(result.plot(phase), args.plot)
+    if args.out:
+        deliver([result.csv()], args.out)
+    if args.json:
+        print(json.dumps(result.as_dict(), indent=2, allow_nan=False))
+    else:
+        deliver([result.latex() if args.latex else f"{result}\n"], None)
+    return 0
