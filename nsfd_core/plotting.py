@@ -13,6 +13,41 @@ from nsfd_core.storage import PathLike, check_writable, write_atomic
 
 # Okabe and Ito's colour-blind-safe set, then Tol's. Black is kept for references and data.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255", "#999933")
+BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, INDIGO, WINE, OLIVE = PALETTE
+
+# There are more schemes than safe colours, so schemes that seldom share a figure share a colour.
+COLOURS = {
+    "reference": "black",
+    "guide": "#888888",
+    "euler": VERMILION,
+    "midpoint": SKY,
+    "heun": PINK,
+    "rk4": OLIVE,
+    "auto": WINE,
+    "mprk43": INDIGO,
+    "mprk22": SKY,
+    "nsfd": GREEN,
+    "pesn1": ORANGE,
+    "pesn2": WINE,
+    "pesn3": INDIGO,
+    "mickens-washington": BLUE,
+    "khalsaraei": BLUE,
+    "matrix-1": SKY,
+    "matrix-2": BLUE,
+    "matrix-3": GREEN,
+    "matrix-4": PINK,
+    "conte-10": BLUE,
+    "conte-16": GREEN,
+    "chapwanya-22": BLUE,
+    "chapwanya-23": SKY,
+    "chapwanya-24": GREEN,
+    "chapwanya-25": PINK,
+    "chapwanya-28": BLUE,
+    "chapwanya-29": GREEN,
+    "chapwanya-30": PINK,
+    "chapwanya-42": BLUE,
+    "chapwanya-51": GREEN,
+}
 FORMATS = ("png", "pdf", "svg")
 
 

@@ -82,7 +82,8 @@ class StepMap:
         system = self.model.system
         flags = dict(zip(system.piecewise.p[len(system.p) :], self._held, strict=True))
         conditions = {flag > 0: held.args[0] for flag, held in flags.items()}
-        tuned = {name: const(value) for name, value in self.tuned.items()}
+        # A plain 0 would be folded into a division by it, in a branch that is never taken.
+        tuned = {name: const(value) if value else Expr("sub", (ONE, ONE)) for name, value in self.tuned.items()}
         return tuple(substitute(system.held(roots), flags | conditions | tuned))
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = False) -> list[Expr]:

@@ -7,43 +7,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from nsfd_core.plotting import PALETTE
-
-BLUE, VERMILION, GREEN, PINK, ORANGE, SKY, INDIGO, WINE, OLIVE = PALETTE
-
-# There are more schemes than safe colours, so schemes that never share a figure share a colour.
-COLOURS = {
-    "reference": "black",
-    "guide": "#888888",
-    "euler": VERMILION,
-    "midpoint": ORANGE,
-    "heun": PINK,
-    "rk4": OLIVE,
-    "auto": WINE,
-    "mprk43": INDIGO,
-    "mprk22": SKY,
-    "nsfd": GREEN,
-    "pesn1": "#8C6D31",
-    "pesn2": WINE,
-    "pesn3": INDIGO,
-    "mickens-washington": BLUE,
-    "khalsaraei": BLUE,
-    "matrix-1": SKY,
-    "matrix-2": BLUE,
-    "matrix-3": GREEN,
-    "matrix-4": PINK,
-    "conte-10": BLUE,
-    "conte-16": GREEN,
-    "chapwanya-22": BLUE,
-    "chapwanya-23": SKY,
-    "chapwanya-24": GREEN,
-    "chapwanya-25": PINK,
-    "chapwanya-28": BLUE,
-    "chapwanya-29": GREEN,
-    "chapwanya-30": PINK,
-    "chapwanya-42": BLUE,
-    "chapwanya-51": GREEN,
-}
+from nsfd_core.plotting import COLOURS, PALETTE
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.errors import InputError, quoted, unknown
+from nsfd_core.plotting import COLOURS
 from nsfd_core.storage import PathLike, read_text
 from reproduce.frame.claims import Claim, check_label
 from reproduce.frame.evidence import Outcome, compared, sentences, share, tested
-from reproduce.frame.figures import COLOURS, Curve, Figure, Panel
+from reproduce.frame.figures import Curve, Figure, Panel
 from reproduce.frame.findings import KINDS, Finding, Remark
 from reproduce.frame.markdown import escaped, fenced
 from reproduce.frame.numbers import DIGITS, read_printed

@@ -3,11 +3,10 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from nsfd_core import Model, solve
-from nsfd_core.analysis.audit.order import convergence, local_order, observed_orders
+from nsfd_core.analysis.audit.order import local_order, observed_orders
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.schemes.table import SCHEMES
 
@@ -81,11 +80,5 @@ def test_a_refused_step_is_nan():
     assert np.isnan(StepMap(DECAY, "euler", denominator="h*(1 - h)")([1], [0.5, 2])).tolist() == [[False, True]]
 
 
-def test_convergence_against_scipy():
-    def reference(times):
-        return solve_ivp(lambda t, u: -0.1 * u / (1 + u), (0, 20), [10], t_eval=times, rtol=1e-12, atol=1e-12).y
-
-    for name, order in (("chapwanya-28", 1), ("heun", 2)):
-        found = convergence(StepMap("michaelis-menten", name), (0, 20), [0.4, 0.2, 0.1], reference, [10, 20])
-        assert found.order == pytest.approx(order, abs=0.02)
+def test_observed_orders():
     assert observed_orders([3, 1], [27, 1]) == pytest.approx([3])

@@ -1,7 +1,12 @@
+import json
+import shlex
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from nsfd_core import InputError, Model, NsfdWarning, SolveError, solve
+from nsfd_core import InputError, Model, NsfdWarning, SolveError, audit, solve, sweep
+from nsfd_core.analysis.stepmap import StepMap
 
 
 @pytest.fixture
@@ -81,3 +86,94 @@ def test_a_models_own_h_must_be_told_from_the_step(saved):
 def test_bad_scheme_files(saved, text, message):
     with pytest.raises(InputError, match=rf"mine\.toml: .*{message}"):
         solve("michaelis-menten", (0, 1), saved(text), h=1)
+
+
+MODELS = Path(__file__).parent / "models"
+LOTKA = MODELS / "lotka.toml"
+
+
+def mickens_map(x, y, phi, psi):
+    x = x * (1 + 2 * phi) / (1 + phi + phi * y)
+    return x, y * (1 + 2 * psi * x) / (1 + psi + psi * x)
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+@pytest.mark.parametrize(
+    ("denominator", "phi", "psi"),
+    [("", 0.3, 0.3), ('denominator = { x = "sin(h)", y = "h/(1 + h)" }', np.sin(0.3), 0.3 / 1.3)]
+    + [('[denominator]\ny = "2*h"', 0.3, 0.6)],
+)
+def test_a_triangular_system_is_solved_in_order(saved, backwards, denominator, phi, psi):
+    title, *lines = (MODELS / "lotka_mickens_scheme.toml").read_text().splitlines()
+    path = saved("\n".join([denominator, title, *(lines[::-1] if backwards else lines)]))
+    assert StepMap(LOTKA, path).updates is not None  # no iteration
+    state = 2, 1
+    for _ in range(50):
+        state = mickens_map(*state, phi, psi)
+    assert solve(LOTKA, (0, 15), path, h=0.3).y[:, -1] == pytest.approx(state, rel=1e-12)
+
+
+def test_its_positivity_is_proved_outright():
+    found = audit(LOTKA, MODELS / "lotka_mickens_scheme.toml").checks["positivity"]
+    assert found.status == "proved" and not any("next" in text or "solution" in text for text in found.assumptions)
+
+
+def test_a_linear_block_may_follow_another_with_its_own_denominators(saved):
+    model = Model(equations={"a": "b - a*c", "b": "a - 2*b", "c": "-c"}, initial={"a": 1, "b": 2, "c": 6})
+    lines = 'a = "b_next - a_next*c_next"\nb = "a_next - 2*b_next"\nc = "-c_next"'
+    path = saved(f'denominator = {{ a = "2*h", b = "3*h" }}\n[differences]\n{lines}')
+    expected = [*np.linalg.solve([[1 + 2 * 3, -2], [-3, 1 + 3 * 2]], [1, 2]), 3]
+    assert solve(model, (0, 1), path, h=1).y[:, 1] == pytest.approx(expected)
+
+
+def test_newtons_method_takes_a_denominator_for_each_state(saved):
+    model = Model(equations={"a": "-a^2", "b": "-b^2"}, initial={"a": 6, "b": 10})
+    path = saved('denominator = { b = "h*(3 - h)" }\n[differences]\na = "-a_next^2"\nb = "-b_next^2"')
+    assert solve(model, (0, 1), path, h=1).y[:, 1] == pytest.approx([2, 2])
+    assert audit(model, path).checks["positivity"].status != "fails"
+    with pytest.raises(SolveError, match="denominator is not above 0"):
+        solve(model, (0, 4), path, h=4)
+
+
+def test_phi_in_an_update_is_that_of_its_state(saved):
+    path = saved('denominator = { x = "2*h", y = "3*h" }\n[updates]\nx = "x + phi"\ny = "y + phi*x_next"')
+    assert solve(LOTKA, (0, 1), path, h=1).y[:, 1].tolist() == [4, 13]
+    assert solve(LOTKA, (0, 1), path, h=1, denominator="h").y[:, 1].tolist() == [3, 4]
+
+
+THETA = '[parameters]\ntheta = "1/2"\n[differences]\nu = "-a*(theta*u_next + (1 - theta)*u)"'
+DECAY = Model(["u -> : a*u"], parameters={"a": 1}, initial={"u": 1})
+
+
+def test_a_scheme_has_its_own_parameters(saved):
+    path = saved(THETA)
+    assert solve(DECAY, (0, 1), path, h=1)["u"][1] == pytest.approx(1 / 3)
+    assert solve(DECAY, (0, 1), path, h=1, parameters={"theta": 1})["u"][1] == pytest.approx(1 / 2)
+    runs = sweep(DECAY, (0, 1), path, h=1, parameters={"theta": [0, 0.5, 1]}, progress=False)
+    assert runs["u"][:, 1] == pytest.approx([0, 1 / 3, 1 / 2])
+    assert (audit(DECAY, path).order, audit(DECAY, path, parameters={"theta": 1}).order) == (2, 1)
+    assert DECAY.parameters == {"a": 1}
+
+
+def test_the_command_sets_them_and_a_witness_replays_them(saved, nsfd):
+    done = nsfd("audit", "michaelis-menten", "--method", saved(THETA), "--set", "b=0", "--set", "theta=0.25", "--json")
+    words = shlex.split(json.loads(done.out)["checks"]["positivity"]["witness"]["replay"])
+    assert "theta=0.25" in words and float(nsfd(*words[1:]).out.split(",")[-1]) < 0
+
+
+@pytest.mark.parametrize(
+    ("head", "message"),
+    [
+        ("[parameters]\na = 1", 'the model has its own "a"'),
+        ("[parameters]\nphi = 1", "already has a meaning"),
+        ('[parameters]\nw = "u"', 'unknown name "u"'),
+        ("[parameters]\nw = nan", "finite"),
+        ("parameters = 3", "must be a table"),
+        ('[parameters]\nw = 1\n[let]\nw = "2"', "already has a meaning"),
+        ('denominator = { v = "h" }', 'unknown state "v"'),
+        ('denominator = { u = "u_next" }', "denominator of u: it cannot use"),
+    ],
+)
+def test_bad_parameters_and_denominators(saved, head, message):
+    with pytest.raises(InputError, match=rf"mine\.toml: .*{message}"):
+        solve("michaelis-menten", (0, 1), saved(f'{head}\n[differences]\nu = "0"'), h=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,14 @@ from matplotlib.lines import Line2D
 
 from nsfd_core.analysis.compare.rows import Row, Trial
 from nsfd_core.expr.numeric import Array
-from nsfd_core.plotting import PALETTE, literal, new_figure
+from nsfd_core.plotting import COLOURS, PALETTE, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_PANELS, _ACROSS = 4, 3  # of states; and of panels in a line
+_LEGEND_WIDTH = 46  # characters below one panel
 _MOST_POINTS, _MOST_MARKED = 4000, 60
 _MARKERS, _DASHES = "os^Dv<>", ("-", "--", "-.", ":")
 
@@ -30,9 +32,9 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Se
     right = first.reference(times).y
     runs = {name: _thinned(*trial.run(h)[0][:2]) for name, trial in trials.items()}
     looks = {
-        name: {"color": PALETTE[k % len(PALETTE)], "marker": _MARKERS[k % len(_MARKERS)], "markersize": 4.5,
+        name: {"color": colour, "marker": _MARKERS[k % len(_MARKERS)], "markersize": 4.5,
                "linestyle": _DASHES[k % len(_DASHES)], "markerfacecolor": "none", "linewidth": 1.3}
-        for k, name in enumerate(trials)
+        for k, (name, colour) in enumerate(_colours(list(trials)).items())
     }  # fmt: skip
     shown = np.unique(np.linspace(0, len(states) - 1, _MOST_PANELS).round().astype(int)).tolist()
     pairs = [(phase[0], phase[1])] if phase else [(None, i) for i in shown]
@@ -59,9 +61,17 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Se
         axes.set_title(f"h = {h:g}", fontsize="medium")
     handles = [Line2D([], [], color="black", linewidth=2.4), *(Line2D([], [], **look) for look in looks.values())]
     labels = ["reference", *map(literal, trials)]
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 2 * across), frameon=False)
+    columns = max(1, _LEGEND_WIDTH * across // (max(map(len, labels)) + 8))
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     figure.suptitle(literal(title), wrap=True)
     return figure
+
+
+def _colours(names: Sequence[str]) -> dict[str, str]:
+    """Each scheme's usual one, unless an earlier scheme has it."""
+    usual = {COLOURS[name]: name for name in reversed(names) if name in COLOURS}
+    free = itertools.cycle([colour for colour in PALETTE if colour not in usual] or PALETTE)
+    return {name: COLOURS[name] if name in usual.values() else next(free) for name in names}
 
 
 def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
