@@ -16,6 +16,7 @@ from nsfd_core.analysis.precise import evaluate_mp, refine
 from nsfd_core.expr.calculus import along, jacobian
 from nsfd_core.expr.graph import (
     CONDITIONS,
+    ONE,
     PHI,
     TIME,
     ZERO,

@@ -23,6 +23,7 @@ from nsfd_core.expr.graph import (
     Expr,
     H,
     call,
+    exp,
     exprel,
     maximum,
     minimum,
@@ -79,7 +80,7 @@ def pesn(order: int, system: System) -> Step:
     slow = Check(
         functools.reduce(minimum, denominators) < SLOW * H,
         f"the clock of pesn{order} runs slow at this h: some step covers less than {float(SLOW):.0%} of its time, so "
-        "the run lags behind the model. Its signs, totals and equilibria hold. For the timing, use a smaller h.",
+        "the run lags behind the model. Where the timing matters, use a smaller h.",
     )
     tuning = functools.partial(spectral_bound, order)
     return Step(y, denominators, system.rhs if order == 1 else None, None, tuple(errors), (slow,), tuning)
@@ -105,10 +106,15 @@ def bounds(system: System) -> tuple[Expr, Expr]:
 
 def denominator(order: int, Q: Expr) -> Expr:
     """h + O(h^(order + 1)), and below 1/Q."""
-    x = Q * H
     if order == 1:
-        return H * exprel(-x)
-    return where(x > _SATURATED, 1 / Q, H / sqrt(1 + x**2 if order == 2 else sqrt(1 + x**4)))
+        return H * exprel(-(Q * H))
+    return where(Q * H > _SATURATED, 1 / Q, on_paper(order, Q))
+
+
+def on_paper(order: int, Q: Expr) -> Expr:
+    """The denominator, without its guards for floating point."""
+    x = Q * H
+    return (1 - exp(-x)) / Q if order == 1 else H / (sqrt(1 + x**2) if order == 2 else (1 + x**3) ** Fraction(1, 3))
 
 
 def _largest(terms: Iterable[Expr]) -> Expr:

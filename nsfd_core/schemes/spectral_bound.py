@@ -23,14 +23,15 @@ def needed_by(values: ArrayLike, order: int, zero: ArrayLike = 0.0) -> Array:
     """For each eigenvalue, a q such that |R(phi λ)| - 1 has the sign of Re λ while phi <= 1/q, with room to spare.
 
     R is the exponential's series up to that order. With s = phi |λ| <= 1 and d = |Re λ|/|λ|, a mode that decays
-    needs s < 2d at order 1 and s³ < 4d at order 2, and nothing more at order 3. A mode that grows is at risk only at
-    order 3, and only for d < 1/20; it needs s³ < 24d. No step suits a centre, whose real part is within `zero`.
+    needs s < 2d at order 1 and s³ < 4d at order 2. Order 3 needs nothing more, but is held to the same: with longer
+    steps it can circle a weak focus for ever. A mode that grows is at risk only at order 3, and only for d < 1/20;
+    it needs s³ < 24d. No step suits a centre, whose real part is within `zero`.
     """
     size, real = np.abs(values), np.real(values)
     with np.errstate(all="ignore"):
         d = np.where(np.abs(real) > zero, np.abs(real) / size, 1.0)
-    decaying = size / {1: d, 2: np.cbrt(d), 3: 1.0}[order]
-    return np.where(real > zero, np.where((order == 3) & (d < 1 / 20), size / np.cbrt(d), 0.0), decaying)
+    at_risk = (real <= zero) | ((order == 3) & (d < 1 / 20))
+    return np.where(at_risk, size / (d if order == 1 else np.cbrt(d)), 0.0)
 
 
 def spectral_bound(order: int, system: System, table: Array) -> Array:

@@ -36,7 +36,7 @@ _TOLERANCES = (1e-2, 1e-3, 1e-6)
 _STYLES = ("o-", "s--", "^-.", "x--", "+:", "v-", "d--", "1-.")  # so that equal errors do not hide one another
 _SLOW_CLOCK = (
     " The pesn schemes are this library's, not the paper's. They are positive and elementary stable at every step, "
-    "and pay for it with a slow clock at large ones. Where that lag is most of its error, pesn3 shows order 4."
+    "and pay for it with a slow clock at large ones."
 )
 _ERROR = "The error is the largest over states and output times, each state scaled by its peak."
 

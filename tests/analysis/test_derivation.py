@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from nsfd_core import Model, load_model, solve
-from nsfd_core.analysis.derive.derivation import derivation
+from nsfd_core import Model, derive, load_model, solve
+from nsfd_core.analysis.derive.derivation import breakpoints, flow_scheme
 from nsfd_core.analysis.derive.latex import Latex, name_to_latex, to_latex
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.expr.graph import symbol
@@ -29,7 +29,9 @@ AWKWARD = Model(
 
 
 def told(model, notation=Plain):
-    return " ".join(derivation(model.system, notation, model.name).split())
+    write = notation(model.system)
+    parts = [write.title(model.name), *flow_scheme(model.system, write), *breakpoints(model.system, write)]
+    return " ".join(" ".join(parts).split())
 
 
 def test_rsv_reads_as_mickens_and_washington(nsfd, tmp_path):
@@ -105,7 +107,7 @@ def test_brackets_and_numbers(text, latex):
 
 
 def test_users_text_is_escaped():
-    title = derivation(AWKWARD.system, Latex, AWKWARD.name).splitlines()[1]
+    title = derive(AWKWARD).latex().splitlines()[1]
     assert r"50\% of \$5 \& \#1 \textbackslash{}input\{x\}" in title and r"\end" not in title
 
 
@@ -120,7 +122,9 @@ def test_every_state_has_its_equation(source, nsfd):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles(tmp_path):
-    body = "".join(derivation(m.system, Latex, m.name) for m in [*map(load_model, SHIPPED), AWKWARD])
+    body = "".join(derive(model).latex() for model in [*SHIPPED, AWKWARD])
+    body += "".join(derive(model, f"pesn{k}").latex() for model in ("covid-sir", AWKWARD) for k in (1, 2, 3))
+    body += derive("covid-sir", "pesn1", denominator="2*h").latex()
     document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{body}\\end{{document}}\n"
     (tmp_path / "all.tex").write_text(document, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]

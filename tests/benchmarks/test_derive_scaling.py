@@ -7,10 +7,7 @@ import time
 
 import pytest
 
-from nsfd_core import Model
-from nsfd_core.analysis.derive.derivation import derivation
-from nsfd_core.analysis.derive.latex import Latex
-from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core import Model, derive
 from nsfd_core.analysis.derive.standalone import python_source
 from nsfd_core.schemes.table import SCHEMES
 
@@ -49,8 +46,8 @@ STAGES = {
     "nsfd step": lambda model: SCHEMES["nsfd"].step(model.system),
 }
 DERIVE = {
-    "derive": lambda model: derivation(model.system, Plain),
-    "derive --latex": lambda model: derivation(model.system, Latex),
+    "derive": lambda model: str(derive(model)),
+    "derive --latex": lambda model: derive(model).latex(),
     "derive --python": python_source,
 }
 

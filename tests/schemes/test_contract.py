@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from nsfd_core import Model, load_model, solve
+from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.expr.graph import PHI, TIME, H
 from nsfd_core.expr.numeric import evaluate
@@ -14,7 +15,7 @@ from nsfd_core.expr.python import as_function
 from nsfd_core.schemes.step import next_state
 from nsfd_core.schemes.table import SCHEMES
 
-pytestmark = pytest.mark.filterwarnings("ignore:the model conserves")
+pytestmark = pytest.mark.filterwarnings("ignore:the model conserves", "ignore:the clock of pesn")
 
 DECAY = Model(["u -> : a*u"], parameters={"a": 0.7}, initial={"u": 2})
 # Values of one size, so that every term of a scheme shows in its error.
@@ -83,7 +84,8 @@ def test_the_update_solves_the_stated_differences(scheme):
     system, step = model.system, scheme.step(model.system)
     new = solve(model, (0, 0.3), scheme.name, h=0.3).y[:, 1]
     states = dict(zip((*system.y, *next_state(system)), (*model.y0, *new), strict=True))
-    phi, *differences = evaluate(step.in_h([PHI, *step.differences]), model.bindings | states | {TIME: 0, H: 0.3})
+    values = model.bindings | states | {TIME: 0, H: 0.3} | StepMap(model, scheme).tuned
+    phi, *differences = evaluate(step.in_h([PHI, *step.differences]), values)
     assert (new - model.y0) / phi == pytest.approx(differences, rel=1e-12)
 
 

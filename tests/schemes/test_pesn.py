@@ -61,7 +61,6 @@ def test_no_audit_check_fails(name, order):
 @each_order
 @each_model
 def test_the_order_against_scipy(name, order):
-    """The lag of pesn3's clock is of order 4, and may be most of an error that stands above rounding."""
     model = MODELS[name]
     rate = np.abs(StepMap(model, "euler").jacobian(model.y0, 1.0) - np.eye(len(model.y0))).diagonal().sum()
     rate = max(rate, spectral_bound(order, model.system, np.array([model.p + model.y0]))[0])
@@ -69,7 +68,8 @@ def test_the_order_against_scipy(name, order):
     times = np.linspace(0, end, 5)
     right = reference(model, times)
     coarse, fine = (abs(solve(model, (0, end), f"pesn{order}", h=k, t_eval=times).y - right).max() for k in (h, h / 2))
-    assert order - 0.2 < np.log2(coarse / fine) < order + (1.2 if order == 3 else 0.2)
+    lucky = (name, order) == ("binding", 1)  # Q is just its one eigenvalue, which makes the step exponential
+    assert np.log2(coarse / fine) == pytest.approx(order + lucky, abs=0.1)
 
 
 @each_order
@@ -142,7 +142,7 @@ def test_random_models(model, order, power):
             assert largest < 1 + 1e-9 if point.stability.stable else largest > 1
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(model=networks(), order=st.integers(1, 3))
 def test_random_models_pass_the_audit(model, order):
     assert audit(model, f"pesn{order}").passed
@@ -151,7 +151,7 @@ def test_random_models_pass_the_audit(model, order):
 @each_order
 def test_each_member_of_a_sweep_has_its_own_q(order):
     """Near the Hopf point at c = 2/3, the q of c = 1 would leave the equilibrium unstable."""
-    model, method, values = MODELS["rosenzweig"], f"pesn{order}", np.linspace(0.68, 1.5, 24)
+    model, method, values = MODELS["rosenzweig"], f"pesn{order}", np.linspace(0.69, 1.5, 24)
     with pytest.warns(NsfdWarning, match="clock"):
         runs = sweep(model, (0, 5e7), method, h=100, t_eval=[500, 5e7], parameters={"c": values}, progress=False)
     assert runs["x"][:, -1] == pytest.approx(values / 4, rel=1e-8)

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, exp, maximum, sqrt, symbol, walk
+from nsfd_core.expr.graph import PHI, TIME, Expr, H, maximum, symbol, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.model import Model
 from nsfd_core.schemes import pesn
 from nsfd_core.schemes.step import TUNED, next_state
 
 _q, _Q, _LOSS, _SLOPE = TUNED, symbol("step.Q"), symbol("step.L"), symbol("step.D")
-_PHI = {1: (1 - exp(-(_Q * H))) / _Q, 2: H / sqrt(1 + (_Q * H) ** 2), 3: H / (1 + (_Q * H) ** 4) ** (ONE / 4)}
 _METHODS = {2: "Heun's method", 3: "Shu and Osher's method"}
 
 
@@ -55,7 +54,8 @@ class Convex:
         yield write.heading("The denominator and its bound")
         yield write.paragraph(f"All states share one denominator, which must stay below {inline(1 / _Q)}.")
         bound = maximum(maximum(_q, _SLOPE), pesn.MARGIN * _LOSS)
-        yield write.equations([(write.math(PHI), self.given or _PHI[self.order]), (write.math(_Q), bound)])
+        phi = self.given or pesn.on_paper(self.order, _Q)
+        yield write.equations([(write.math(PHI), phi), (write.math(_Q), bound)])
         signed = " A signed state has none." * (len(pesn.bounded(self.system)) < len(self.system.y))
         yield write.paragraph(
             f"{inline(_LOSS)} gives positivity. It is the largest net loss per head: the rate at which a state falls, "

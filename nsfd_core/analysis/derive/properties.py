@@ -66,6 +66,8 @@ def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
     if centre := _has_centre(step):
         failed.pop("stability", None)
     sentences = []
+    if failed.pop("consistency", None):
+        sentences.append("Give a denominator that is h + O(h^2).")
     if failed:
         if all(onsets := [p.h or 0.0 for p in failed.values()]):
             sentences.append(f"Keep h below {min(onsets):.6g}.")

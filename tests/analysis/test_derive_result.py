@@ -1,0 +1,105 @@
+"""What `derive` says of a scheme on its model, and the pesn schemes as it writes them."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nsfd_core import InputError, Model, derive, load_model, solve
+
+pytestmark = pytest.mark.filterwarnings("ignore:the clock of pesn")
+MODELS = Path(__file__).parents[1] / "schemes" / "models"
+
+
+def words(result):
+    return " ".join(str(result).split())
+
+
+@pytest.mark.parametrize(
+    ("name", "failing", "h", "said"),
+    [
+        ("beddington", "stability", 0.05, "Stability: fails from h = 0.05."),
+        ("rosenzweig", "stability", 1, "Keep h below 1."),
+        ("binding", "fixed_points", 0, "Fixed points: fails from the smallest h"),
+        ("chemostat", "conservation", 0, "S + 2*x"),
+    ],
+)
+def test_it_says_what_nsfd_loses_and_its_advice_is_good(name, failing, h, said):
+    def failures(result):
+        return {key: found["h"] for key, found in result.as_dict()["properties"].items() if found["status"] == "fails"}
+
+    result = derive(MODELS / f"{name}.toml")
+    assert failures(result) == {failing: pytest.approx(h)}
+    assert said in words(result) and "use the method pesn1" in words(result) and "pesn1" in result.latex()
+    assert failures(derive(MODELS / f"{name}.toml", "pesn1")) == {}
+
+
+def test_no_advice_where_nothing_fails_and_no_false_hope_at_a_centre():
+    assert derive(MODELS / "logistic.toml").as_dict()["advice"] is None
+    advice = derive(MODELS / "lotka.toml").as_dict()["advice"]
+    assert "has a centre" in advice and "use the method" not in advice
+
+
+def test_a_large_model_is_written_but_not_checked():
+    chain = Model([f"x{i} -> x{i + 1} : x{i}" for i in range(40)], initial={f"x{i}": 1 for i in range(41)})
+    assert "Not checked" in str(derive(chain)) and "(x40_next - x40)/phi" in str(derive(chain, "pesn1"))
+
+
+def test_the_printed_pesn1_is_the_one_that_runs(tmp_path):
+    model, path = load_model(MODELS / "rosenzweig.toml"), tmp_path / "printed.toml"
+    result = derive(model, "pesn1", parameters={"c": 2})
+    lets = dict(re.findall(r"^    (\w+) = (.*)", str(result), re.MULTILINE))
+    sides = dict(re.findall(r"\((\w)_next - \w\)/phi = (.*)", str(result)))
+    phi = lets.pop("phi")
+    lets |= {"q": result.as_dict()["q"], "D": "abs(d_x) + abs(d_y)", "L": "max(-({x})/x, -({y})/y)".format(**sides)}
+    tables = (f"[{title}]\n" + "".join(f'{k} = "{v}"\n' for k, v in lines.items())
+              for title, lines in (("let", lets), ("differences", sides)))  # fmt: skip
+    path.write_text(f'denominator = "{phi}"\n' + "".join(tables))
+    runs = (solve(model, (0, 60), method, h=3, parameters={"c": 2}, initial={"y": 3}).y for method in (path, "pesn1"))
+    np.testing.assert_allclose(*runs, rtol=1e-11)
+
+
+def test_the_bound_on_phi():
+    """At (4, 1) the eigenvalues have the real part -1/12 and the square 5/6 in size."""
+    found = derive(MODELS / "beddington.toml", "pesn1").as_dict()
+    assert (found["q"], found["phi_bound"], found["order"]) == pytest.approx((10, 0.1, 1))
+    assert "the bound on phi is 0.1." in words(found["text"]) and "slow clock" in words(found["text"])
+
+
+@pytest.mark.parametrize(
+    ("method", "denominator"), [("pesn1", None), ("pesn2", None), ("pesn3", None), ("pesn2", "h/4"), ("nsfd", "h/4")]
+)
+@pytest.mark.parametrize(
+    "model", ["rsv", "covid-sir", Model(equations={"q": "1 - sqrt(q)"}, initial={"q": 0})], ids=["rsv", "covid", "root"]
+)
+def test_the_python_module_agrees_with_solve(model, method, denominator):
+    module = {}
+    exec(derive(model, method, denominator=denominator).python(), module)
+    y = module["START"]
+    for k in range(20):
+        y = module["step"](k * 0.05, y, 0.05)
+    assert y == pytest.approx(solve(model, (0, 1), method, h=0.05, denominator=denominator).y[:, -1], rel=1e-12)
+
+
+def test_a_given_denominator_is_written_and_judged():
+    path, phi = MODELS / "beddington.toml", "(1 - exp(-25*h))/25"
+    result = derive(path, denominator=phi)
+    assert f"phi = {phi}" in str(result) and result.as_dict()["advice"] is None
+    found = derive(path, "pesn1", denominator="h").as_dict()
+    assert found["properties"]["positivity"]["status"] == "fails" and "leave yours out" in found["advice"]
+    assert found["properties"]["stability"]["h"] == pytest.approx(0.2)
+    assert "h + O(h^2)" in derive(path, denominator="2*h").as_dict()["advice"]
+
+
+def test_the_command_prints_what_the_function_gives(nsfd):
+    result, line = derive("mm-sir", "pesn2", parameters={"a": 0.2}), "derive mm-sir --method pesn2 --set a=0.2".split()
+    assert nsfd(*line).out == f"{result}\n" and json.loads(nsfd(*line, "--json").out) == result.as_dict()
+
+
+def test_bad_input(nsfd):
+    assert 'Did you mean "pesn' in nsfd("derive", "rsv", "--method", "pesn4").err
+    assert nsfd("derive", "rsv", "--denominator", "h*S").status == 2
+    with pytest.raises(InputError, match="use audit"):
+        derive("rsv", "euler")
