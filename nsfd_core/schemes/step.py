@@ -17,6 +17,7 @@ from nsfd_core.model.system import System
 # exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the
 # limit is reached to rounding, and products with rates are still finite.
 LARGEST_PHI = 1e200
+_AS_TEXT = 'the denominator is an expression in h, as text, such as "h*exprel(mu*h)".'
 TUNED = symbol("step.q")  # a number that no formula gives: see `Step.tuning`
 
 
@@ -100,11 +101,13 @@ class Scheme:
             return dataclasses.replace(step, denominators=dict.fromkeys(step.denominators, phi))
 
         if not isinstance(denominator, str | None):
-            raise InputError('the denominator is an expression in h, as text, such as "h*exprel(mu*h)".')
+            raise InputError(_AS_TEXT)
         return system.remembered(("step", self, denominator), make)
 
 
 def given_denominator(system: System, text: str) -> Expr:
+    if not isinstance(text, str):
+        raise InputError(_AS_TEXT)
     with located(f"denominator {quoted(text)}"):
         scope = step_scope(system, with_phi=False)
         allowed = [*system.parameters, "h", "step.h"]

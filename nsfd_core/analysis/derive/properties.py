@@ -14,6 +14,7 @@ from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.matrices import eigenvalues
+from nsfd_core.model.model import Model
 
 MOST_STATES = 30  # the checks of a larger model take long enough to be asked for
 _BY_CONSTRUCTION = ("consistency", "positivity")  # unless the denominator is replaced
@@ -42,9 +43,10 @@ class Verdict(NamedTuple):
             yield write.item(self.advice)
 
 
-def judge(step: StepMap) -> Verdict:
-    if len(step.y) > MOST_STATES:
+def judge(model: Model, method: str, denominator: str | None) -> Verdict:
+    if len(model.states) > MOST_STATES:
         return Verdict({}, f"Not checked, since it has more than {MOST_STATES} states. Use nsfd audit for that.")
+    step = StepMap(model, method, denominator=denominator)
     names = [name for name in CHECKS if step.denominator is not None or name not in _BY_CONSTRUCTION]
     properties = {name: _property(step, name) for name in names}
     return Verdict(properties, _advice(step, {name: p for name, p in properties.items() if p.status == "fails"}))

@@ -178,7 +178,8 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     errors = [check for check in step.errors if is_open(check.condition) or evaluate([check.condition], {})[0]]
     warnings = step.warnings
     conditions = final(check.condition for check in (*errors, *warnings))
-    rates = step.denominators if step.tuning else [flow.rate for flow in piece.balanced_flows]
+    rates = [flow.rate for flow in piece.balanced_flows]
+    rates += [*step.denominators, *(check.condition for check in errors)] if step.tuning else []  # they hold slopes
     body = _Body(names, wanted, [*updates, *conditions], final(rates))
 
     body.lines += ["if not 0 < h < math.inf:", '    raise ValueError("h must be finite and above 0")']
