@@ -21,7 +21,7 @@ def solved(matrices: Array, right: Array) -> Array:
     with np.errstate(all="ignore"):
         with contextlib.suppress(np.linalg.LinAlgError):
             if np.isfinite(matrices).all():
-                return np.linalg.solve(matrices, right)
+                return np.linalg.solve(matrices, right).astype(float, copy=False)
         regular = np.isfinite(np.linalg.slogdet(matrices)[1])[..., None, None]
         return np.where(
             regular, np.linalg.solve(np.where(regular, matrices, np.eye(matrices.shape[-1])), right), np.nan

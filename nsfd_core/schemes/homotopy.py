@@ -7,6 +7,8 @@ So no face of the orthant needs a search of its own. Every other equilibrium has
 
 from __future__ import annotations
 
+from fractions import Fraction
+
 import numpy as np
 
 from nsfd_core.expr.calculus import jacobian
@@ -42,7 +44,7 @@ class Homotopy:
         self._groups = [list(group) for group in system.groups]
 
         # A population with a linear law has one limit, or keeps its size at some values: other sizes add nothing.
-        kept = [*system.conserved, *(dict.fromkeys(law.states, 1) for law in system.laws if not law.conserved)]
+        kept = system.conserved + [dict.fromkeys(law.states, Fraction(1)) for law in system.laws if not law.conserved]
         self._totals = np.array([[float(weights.get(i, 0)) for i in range(n)] for weights in kept]).reshape(-1, n)
 
         self.anchors = int(np.clip(_WORK // n**3, _FEWEST_ANCHORS, _MOST_ANCHORS))

@@ -20,7 +20,26 @@ DECAY = Model(["u -> v : a*u"], parameters={"a": 1}, initial={"u": 2, "v": 0})
 
 
 def test_one_line_prints_contes_table_2(nsfd):
-    done = nsfd(*["compare", "covid-sir", "--until", "2000", "--method", "euler", "conte-10", "--h", "0.0625", "0.125", "0.25", "0.5", "1", "2", "4", "8"])
+    done = nsfd(
+        *[
+            "compare",
+            "covid-sir",
+            "--until",
+            "2000",
+            "--method",
+            "euler",
+            "conte-10",
+            "--h",
+            "0.0625",
+            "0.125",
+            "0.25",
+            "0.5",
+            "1",
+            "2",
+            "4",
+            "8",
+        ]
+    )
     lines = [line.split() for line in done.out.splitlines() if line.startswith(("euler", "conte-10"))]
     radii = [f"{float(line[-3 if line[-1] == '(1)' else -2]):.4f}" for line in lines]
     assert done.status == 0
@@ -30,7 +49,9 @@ def test_one_line_prints_contes_table_2(nsfd):
 
 
 def test_one_line_prints_the_errors_on_the_logistic_equation(nsfd):
-    text = nsfd("compare", LOGISTIC, *["--until", "1", "--method", "nsfd", "--h", "0.1", "0.05", "0.025", "--richardson"]).out
+    text = nsfd(
+        "compare", LOGISTIC, *["--until", "1", "--method", "nsfd", "--h", "0.1", "0.05", "0.025", "--richardson"]
+    ).out
     for error in ("4.3280e-01", "2.3099e-01", "1.1951e-01", "2.9179e-02", "8.0230e-03", "2.1068e-03"):
         assert error in text
 

@@ -94,7 +94,10 @@ def test_a_given_denominator_is_written_and_judged():
 
 
 def test_the_command_prints_what_the_function_gives(nsfd):
-    result, line = derive("mm-sir", "pesn2", parameters={"a": 0.2}), ["derive", "mm-sir", "--method", "pesn2", "--set", "a=0.2"]
+    result, line = (
+        derive("mm-sir", "pesn2", parameters={"a": 0.2}),
+        ["derive", "mm-sir", "--method", "pesn2", "--set", "a=0.2"],
+    )
     assert nsfd(*line).out == f"{result}\n" and json.loads(nsfd(*line, "--json").out) == result.as_dict()
 
 

@@ -31,7 +31,7 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Se
     states, times = first.step.model.states, np.linspace(*first.span, _MOST_POINTS)
     right = first.reference(times).y
     runs = {name: _thinned(*trial.run(h)[0][:2]) for name, trial in trials.items()}
-    looks = {
+    looks: dict[str, dict[str, Any]] = {
         name: {"color": colour, "marker": _MARKERS[k % len(_MARKERS)], "markersize": 4.5,
                "linestyle": _DASHES[k % len(_DASHES)], "markerfacecolor": "none", "linewidth": 1.3}
         for k, (name, colour) in enumerate(_colours(list(trials)).items())
@@ -108,6 +108,5 @@ def _solutions(
         drawable = np.abs(values) < 1e100  # matplotlib's own arithmetic would overflow
         marks = {} if values.shape[1] <= _MOST_MARKED else {"marker": ""}
         axes.plot(*np.where(drawable, values, np.nan), **looks[name] | marks)
-    seen = axes.dataLim.get_points().T
-    for limit, least, most, width, (a, b) in zip((axes.set_xlim, axes.set_ylim), low, high, reach, seen, strict=True):
-        limit(max(a, (least - width).item()) - 0.04 * width.item(), min(b, (most + width).item()) + 0.04 * width.item())
+    seen = np.clip(axes.dataLim.get_points().T, low - reach, high + reach) + 0.04 * reach * [-1, 1]
+    axes.set(xlim=seen[0], ylim=seen[1])

@@ -47,7 +47,7 @@ def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
     size = np.abs(point)
     with np.errstate(all="ignore"):
         magnified = np.nan_to_num(np.abs(step.jacobian(point, h)) @ size, posinf=0)
-        return bool((np.abs(step(point, h) - point) <= 1e-10 * (size + magnified) + 1e-12 * size.max()).all())
+        return bool((np.abs(np.subtract(step(point, h), point)) <= 1e-10 * (size + magnified) + 1e-12 * size.max()).all())
 
 
 def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:
