@@ -4,20 +4,7 @@ from __future__ import annotations
 
 import math
 
-from nsfd_core.compiler.language import (
-    Real,
-    Reals,
-    any_lane,
-    apart,
-    count,
-    fma,
-    lanes,
-    one_by_one,
-    packed,
-    prefetch,
-    wide,
-    width,
-)
+from nsfd_core.compiler.language import Real, Reals, any_lane, apart, count, fma, lanes, one_by_one, packed, prefetch, wide, width
 from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run
 from nsfd_core.integrate.timeline import ROUNDING
 

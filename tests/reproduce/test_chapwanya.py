@@ -155,9 +155,9 @@ def test_the_figures(report):
 
 
 @pytest.mark.parametrize("name", ["kinetics", "endemic", "fading"])
-def test_the_schemes_are_of_first_order(report, name):
+def test_the_papers_schemes_are_of_first_order_and_ours_follow(report, name):
     orders = [float(row[-1]) for row in report.tables[f"accuracy-{name}"].rows if row[0] != "scheme (23)"]
-    assert orders == approx([1] * len(orders), abs=0.1)
+    assert orders == approx([1] * (len(orders) - 3) + [1, 2, 3], abs=0.1)
 
 
 @pytest.mark.parametrize(

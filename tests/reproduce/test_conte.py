@@ -126,6 +126,7 @@ def test_the_figures(report):
 
 def test_the_observed_orders(report):
     orders = {row[0]: float(row[-1]) for row in report.tables["accuracy"].rows}
+    assert [orders.pop(f"pesn{k}") for k in (1, 2, 3)] == approx([1, 2, 3], abs=0.05)
     assert orders == approx({"scheme (10)": 1, "scheme (16)": 1, "Euler": 1, "RK4": 4}, abs=0.3)
 
 

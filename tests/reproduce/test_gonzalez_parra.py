@@ -224,7 +224,8 @@ def test_the_reference_in_log_I():
 
 @pytest.mark.parametrize("name", ["accuracy-whooping-cough", "accuracy-rsv"])
 def test_observed_orders(report, name):
-    assert [float(row[-1]) for row in report.tables[name].rows] == pytest.approx([1, 1, 1, 1, 4], abs=0.07)
+    orders = [float(row[-1]) for row in report.tables[name].rows]
+    assert orders == pytest.approx([1, 1, 1, 1, 4, 1, 2, 3], abs=0.07)
 
 
 def test_a_fit_agrees_with_scipy_over_the_numpy_loop(report):

@@ -63,6 +63,7 @@ def test_figures_1_to_3_show_the_scheme(report):
 
 def test_observed_orders(report):
     orders = {row[0]: row[-1] for row in report.tables["accuracy"].rows}
+    assert [orders.pop(f"pesn{k}") for k in (1, 2, 3)] == pytest.approx([1, 2, 3], abs=0.06)
     assert orders == pytest.approx(dict(zip(NAMES, [1, 1, 2, 2], strict=True)), abs=0.06)
 
 
