@@ -1,16 +1,22 @@
-"""What the form of an expression shows about it, given that states and parameters are not negative."""
+"""What the form of an expression shows about it, given that only `Signed` names can be negative."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 
-from nsfd_core.expr.graph import LONG, ONE, ZERO, Expr, call, fold, rebuild, symbols_in, where
+from nsfd_core.expr.graph import LONG, ONE, ZERO, Expr, Signed, call, fold, rebuild, symbols_in, where
 from nsfd_core.expr.operators import OPERATORS
 
 
 def nonnegative(root: Expr) -> bool:
     """True if `root` cannot be negative. False only means that its form does not show it."""
     return fold([root], _nonnegative, {node: _long_nonnegative(node) for node in _long_sums(root)})[0]
+
+
+def all_nonnegative(roots: Iterable[Expr]) -> list[bool]:
+    """The same for each of many, in one pass."""
+    return fold(roots, _nonnegative)
 
 
 @functools.lru_cache(maxsize=256)
@@ -23,15 +29,39 @@ def _nonnegative(node: Expr, inner: list[bool]) -> bool:
         case "const":
             return bool(node.value >= 0)
         case "symbol":
-            return True
-        case "where":
-            return inner[1] and inner[2]
+            return type(node.value) is not Signed
         case "pow":
             return inner[0] or (node.args[1].op == "const" and node.args[1].value % 2 == 0)
     sign = OPERATORS[node.op].sign
     if sign in ("positive", "nonnegative"):
         return True
-    return sign != "unknown" and (any(inner) if sign == "any" else all(inner))
+    return sign != "unknown" and (any(inner) if sign == "any" else all(inner[sign == "branches" :]))
+
+
+def by_sign(root: Expr) -> tuple[Expr, Expr] | None:
+    """Two expressions that cannot be negative and whose difference it is, if its form shows any."""
+
+    def rule(node: Expr, inner: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
+        if signs[node] or node.op == "const":
+            return (node, ZERO) if signs[node] else (ZERO, -node)
+        if not (inner and (a := inner[0]) and (b := inner[-1])):
+            return None
+        match node.op:
+            case "add":
+                return a[0] + b[0], a[1] + b[1]
+            case "sub":
+                return a[0] + b[1], a[1] + b[0]
+            case "neg":
+                return a[1], a[0]
+            case "mul":
+                return a[0] * b[0] + a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+            case "div" if b[1] is ZERO:
+                return a[0] / b[0], a[1] / b[0]
+        return None
+
+    signs: dict[Expr, bool] = {}
+    fold([root], _nonnegative, signs)
+    return fold([root], rule)[0]
 
 
 def _long_sums(root: Expr) -> list[Expr]:
@@ -68,7 +98,7 @@ def vanishes(root: Expr, variable: Expr) -> bool:
         if node.op == "max" and any(arg is ZERO for arg in args):
             other = args[args[0] is ZERO]
             return ZERO if nonnegative(-other) else rebuild(node, args)
-        if node.op in ("log", "log10") and args[0] is ONE:
+        if node.op in ("log", "log2", "log10") and args[0] is ONE:
             return ZERO
         return rebuild(node, args)
 
