@@ -99,7 +99,8 @@ class StepMap:
     def run(self, start: Iterable[float], span: tuple[float, float], h: float, times: Array | None = None) -> Outcome:
         """As `solve` runs it."""
         method = Method(self.scheme.name, self._step, h)
-        return Integrator.of(self.model.system, method).run(method, (*self.model.p, *start), span, times)
+        run = Integrator.of(self.model.system, method).run(method, np.array([*self.model.p, *start]), span, times)
+        return run._replace(y=run.y[: len(self.y)])
 
     @cached_property
     def formulas(self) -> list[Expr]:

@@ -7,14 +7,14 @@ import json
 import re
 from typing import Any
 
-from nsfd_core.cli.common import add_model, check_outputs, chosen_model, deliver, number
+from nsfd_core.cli.common import add_model, check_outputs, chosen_model, deliver, files_of, number, time
 from nsfd_core.errors import InputError, located
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("--until", type=number, required=True, metavar="T", help="the end time")
-    parser.add_argument("--start", type=number, default=0.0, metavar="T0", help="the start time (default 0)")
+    parser.add_argument("--until", type=time, required=True, metavar="T", help="the end time, or date")
+    parser.add_argument("--start", type=time, default=0.0, metavar="T0", help="the start time (default 0)")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "required": True}
     parser.add_argument("--method", dest="methods", metavar="M", help="fixed-step methods or scheme files", **several)
     parser.add_argument("--h", type=number, metavar="H", help="the step sizes", **several)
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> int:
     from nsfd_core.analysis.compare.comparison import compare, phase_axes
 
     model, phase = chosen_model(args), None
-    check_outputs(args.out, args.plot, [args.model, *args.methods])
+    check_outputs(args.out, args.plot, [*files_of(model), *args.methods])
     if args.phase is not None:
         with located("--phase"):
             if args.plot is None:

@@ -15,6 +15,7 @@ from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
 ADAPTIVE = ("auto", "mprk22", "mprk43")
+_COUNTING = ("nsfd", "pesn1", "pesn2", "pesn3", "euler", "midpoint", "heun", "rk4")
 RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
 
@@ -49,7 +50,7 @@ def choose_method(
 
 def counts_flows(method: PathLike) -> bool:
     """Whether a method takes a system with counters: it is for any model, and they change nothing else."""
-    return isinstance(method, str) and method in (*ADAPTIVE, "nsfd", "euler", "midpoint", "heun", "rk4")
+    return isinstance(method, str) and method in (*ADAPTIVE, *_COUNTING)
 
 
 def counting(system: System, tallies: Sequence[Tally], method: PathLike, h: float | None) -> System:

@@ -26,6 +26,7 @@ Span = tuple[float, float]
 Indices = NDArray[np.int64]
 
 _FIRST_COLUMNS = 256
+_TUNED_AT_ONCE = 10_000  # values of members, between two looks at whether to halt
 _FEWEST_PACKED, _LARGEST_PACKED = 8, 200  # members; and states, past which one run fills the vectors by itself
 _TYPICAL_ATTEMPTS, _SECONDS_PER_WORK = 30, 1.5e-9  # before anything has been timed
 
@@ -151,9 +152,11 @@ class Integrator:
             members = np.setdiff1d(members, list(failures))
         else:
             stops = plan(self.system, values, *span).stops
-        if (scheme := self.machinery.scheme) and scheme.tuning:
+        if (scheme := self.machinery.scheme) and scheme.tuning and members.size:
             tuned = np.zeros(len(table))
-            tuned[members] = scheme.tuning(self.system, np.array([own(member) for member in members.tolist()]))
+            for part in np.array_split(members, 1 + len(members) * len(values) // _TUNED_AT_ONCE):
+                if part.size and not (halt and halt.is_set()):
+                    tuned[part] = scheme.tuning(self.system, np.array(list(map(own, part.tolist()))))
             places, table = np.append(places, scheme.tuned), np.column_stack([table, tuned])
         notes, began = np.zeros(len(out), np.int64), time.perf_counter()
         packable = self.machinery.packable and max(coming, len(members)) >= _FEWEST_PACKED

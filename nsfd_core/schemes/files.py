@@ -8,6 +8,7 @@ from typing import Any
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
 from nsfd_core.expr.graph import PHI, Expr, H, const, substitute, symbols_in
 from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain
+from nsfd_core.model.arrays import expanded
 from nsfd_core.model.files import MAX_BYTES, parse_toml
 from nsfd_core.model.keys import table
 from nsfd_core.model.lets import resolve_lets
@@ -36,6 +37,8 @@ def _scheme(text: str, name: str) -> Scheme:
 
 def _value(name: str, value: object) -> float:
     with located(f"[parameters] {name}"):
+        if not plain(name).isidentifier():
+            raise InputError("a scheme's own parameter is one number. Leave out the brackets.")
         if plain(name) in ("t", "h", "phi") or plain(name).endswith("_next"):
             raise InputError("that name already has a meaning in a scheme. Choose another.")
         return parse_number(value, {}) if isinstance(value, str) else as_number(value)
@@ -95,11 +98,12 @@ def _sides(tables: dict[str, Any], title: str, system: System, scope: Scope) -> 
 
 
 def _lines(written: object, title: str, system: System, scope: Scope) -> dict[int, Expr]:
-    place = {plain(name): i for i, name in enumerate(system.states)}
-    lines = {}
-    for name, text in table(written, title).items():
-        with located(f"[{title}] {name} = {quoted(text)}"):
-            if plain(name) not in place:
-                raise unknown("state", name, place)
-            lines[place[plain(name)]] = parse(text, scope)
+    """By state, in the order written. A key with strata stands for all its members, unless a later one is given."""
+    lines: dict[int, Expr] = {}
+    for key, text in table(written, title).items():
+        with located(f"[{title}] {key} = {quoted(text)}"):
+            if system.naming.kind(key) != "state":
+                raise unknown("state", key, system.naming.blocks["state"])
+            indices, places = system.naming.locate(key, "state")
+            lines.update(zip(places.ravel().tolist(), expanded(text, indices, scope).flat, strict=True))
     return lines

@@ -40,7 +40,7 @@ class Homotopy:
         self._places = [i * n + j for i, row in enumerate(rows) for j in row]
         roots = exact_zeros([*system.rhs, *(slope for row in rows for slope in row.values())], system.p)
         self._values = evaluator(roots, (TIME, *system.p, *system.y))
-        self._signed = np.isin(np.arange(n), getattr(system, "signed", ()))
+        self._signed = np.isin(np.arange(n), list(system.signed))
         self._groups = [list(group) for group in system.groups]
 
         # A population with a linear law has one limit, or keeps its size at some values: other sizes add nothing.

@@ -88,7 +88,7 @@ def pesn(order: int, system: System) -> Step:
 
 def bounded(system: System) -> list[int]:
     """The states that must stay at 0 or more."""
-    return [i for i in range(len(system.y)) if i not in getattr(system, "signed", ())]
+    return [i for i in range(len(system.y)) if i not in system.signed]
 
 
 def diagonal(system: System) -> dict[int, Expr]:

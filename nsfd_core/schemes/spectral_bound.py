@@ -12,6 +12,7 @@ from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import symbols_in
 from nsfd_core.expr.matrices import eigenvalues
 from nsfd_core.expr.numeric import Array
+from nsfd_core.model.counting import Counting
 from nsfd_core.model.system import System
 from nsfd_core.schemes.homotopy import Homotopy, fastest_rate
 
@@ -25,17 +26,20 @@ def needed_by(values: ArrayLike, order: int, zero: ArrayLike = 0.0) -> Array:
     R is the exponential's series up to that order. With s = phi |λ| <= 1 and d = |Re λ|/|λ|, a mode that decays
     needs s < 2d at order 1 and s³ < 4d at order 2. Order 3 needs nothing more, but is held to the same: with longer
     steps it can circle a weak focus for ever. A mode that grows is at risk only at order 3, and only for d < 1/20;
-    it needs s³ < 24d. No step suits a centre, whose real part is within `zero`.
+    it needs s³ < 24d. No step suits a centre, whose real part is within `zero`. No mode turns by more than about a
+    radian in a step, so that a cycle round an unstable focus is still followed.
     """
     size, real = np.abs(values), np.real(values)
     with np.errstate(all="ignore"):
         d = np.where(np.abs(real) > zero, np.abs(real) / size, 1.0)
     at_risk = (real <= zero) | ((order == 3) & (d < 1 / 20))
-    return np.where(at_risk, size / (d if order == 1 else np.cbrt(d)), 0.0)
+    return np.where(at_risk, size / (d if order == 1 else np.cbrt(d)), np.abs(np.imag(values)))
 
 
 def spectral_bound(order: int, system: System, table: Array) -> Array:
     """q for each row of `table`, which holds the parameters and then the start."""
+    if isinstance(system, Counting):  # counting a flow must not change the run
+        return spectral_bound(order, system.base, table[:, : -system.counters])
     homotopy = system.remembered("homotopy", lambda: None if _diagonal_suffices(system) else Homotopy(system))
     if homotopy is None:
         return np.zeros(len(table))

@@ -5,12 +5,15 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, minimum, substitute, symbol, symbols_in, where
 from nsfd_core.expr.numeric import Array
-from nsfd_core.expr.parser import parse, plain
+from nsfd_core.expr.parser import parse
 from nsfd_core.expr.signs import per_head
+from nsfd_core.expr.strata import Family
+from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
 
@@ -126,9 +129,9 @@ def denominator_symbols(values: Sequence[Expr]) -> tuple[list[Expr], dict[Expr, 
     return [symbols[value] for value in values], {phi: value for value, phi in symbols.items()}
 
 
-def step_scope(system: System, with_phi: bool = True) -> dict[str, Expr | str]:
+def step_scope(system: System, with_phi: bool = True) -> dict[str, Any]:
     """The model's names, with h and phi; where the model has its own of those, the bare name is refused."""
-    scope: dict[str, Expr | str] = dict(system.scope)
+    scope: dict[str, Any] = dict(system.scope)
     for name, meaning in (("h", H), ("phi", PHI))[: 1 + with_phi]:
         scope[f"step.{name}"] = meaning
         scope[name] = meaning if name not in scope else (
@@ -136,7 +139,9 @@ def step_scope(system: System, with_phi: bool = True) -> dict[str, Expr | str]:
             "scheme's; for the model's, give it a second name under the model's [let]."
         )  # fmt: skip
     if with_phi:
-        for name, following in zip(system.states, next_state(system), strict=True):
-            key = f"{plain(name)}_next"
-            scope[key] = following if key not in scope else f"the model has its own {quoted(key)}. Rename that."
+        following = next_state(system)
+        for name, first in system.naming.blocks["state"].items():
+            key, axes = f"{name}_next", system.naming.arrays.get(name, ())
+            own = Family.of(key, axes, following[first : first + size_of(axes)]) if axes else following[first]
+            scope[key] = own if key not in scope else f"the model has its own {quoted(key)}. Rename that."
     return scope

@@ -90,7 +90,7 @@ def phase_axes(model: Model, names: Sequence[str]) -> list[int]:
 
 def compare(
     model: Model | PathLike,
-    t_span: Sequence[float],
+    t_span: Sequence[Any],
     methods: PathLike | Iterable[PathLike],
     h: float | Iterable[float],
     *,
@@ -106,7 +106,13 @@ def compare(
     """
     names = _distinct("methods", methods)
     sizes = [positive("h", size) for size in _distinct("h", h)]
-    model, span = as_model(model), time_span(t_span)
+    model = as_model(model)
+    span = time_span(t_span, model.system.calendar)
+    if any(event.stop for event in model.system.events):
+        raise InputError(
+            "an event of this model stops the run, so the schemes would end at different times. "
+            "Remove stop = true, and end the span before that event."
+        )
     for method in names:
         model = with_own_parameters(model, method, parameters if isinstance(parameters, Mapping) else ())
     model = model.replace(parameters, initial)

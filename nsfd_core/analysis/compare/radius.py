@@ -30,7 +30,7 @@ def limit(model: Model, length: float) -> Array | None:
     integrator, state = Integrator.of(model.system, method), np.array(model.y0)
     peaks = np.abs(state)
     for end in length * 10.0 ** np.arange(_LEGS):
-        run = integrator.run(method, (*model.p, *state.tolist()), (0.0, end), np.linspace(end / 8, end, 8), _ATTEMPTS)
+        run = integrator.run(method, np.append(model.p, state), (0.0, end), np.linspace(end / 8, end, 8), _ATTEMPTS)
         if run.failure:
             return None
         state, peaks = run.y[:, -1], np.maximum(peaks, np.abs(run.y).max(axis=1))
@@ -47,7 +47,8 @@ def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
     size = np.abs(point)
     with np.errstate(all="ignore"):
         magnified = np.nan_to_num(np.abs(step.jacobian(point, h)) @ size, posinf=0)
-        return bool((np.abs(np.subtract(step(point, h), point)) <= 1e-10 * (size + magnified) + 1e-12 * size.max()).all())
+        moved = np.abs(np.subtract(step(point, h), point))
+        return bool((moved <= 1e-10 * (size + magnified) + 1e-12 * size.max()).all())
 
 
 def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:

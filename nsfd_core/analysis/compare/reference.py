@@ -42,7 +42,8 @@ def checked_auto(model: Model, span: Span) -> Reference:
             for failure in (run.failure for run in runs if run.failure):
                 reason = f"there is no reference to compare with from here, since {failure.reason}"
                 raise SolveError(reason, failure.t, failure.state)
-            known[key] = Truth(tight.y, _SAFETY * max(peak_error(loose.y, tight.y), RTOL), tight.warning)
+            right, other = (run.y[: len(model.y0)] for run in runs)  # the parameters that events set follow
+            known[key] = Truth(right, _SAFETY * max(peak_error(other, right), RTOL), tight.warning)
         return known[key]
 
     return solution

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from nsfd_core.analysis.derive.derivation import definitions
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.expr.graph import PHI, TIME, Expr, H, maximum, symbol, walk
+from nsfd_core.expr.graph import PHI, TIME, Expr, H, maximum, symbol
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.model import Model
 from nsfd_core.schemes import pesn
@@ -45,9 +46,7 @@ class Convex:
         write, system = self.write, self.system
         yield write.heading("The model")
         yield write.equations((write.rate_of(y), side) for y, side in zip(system.y, system.rhs, strict=True))
-        if used := [node for node in walk(system.rhs) if node in system.names]:
-            yield write.paragraph("Here")
-            yield write.equations((write.math(node), node) for node in used)
+        yield from definitions(system, write, system.rhs)
 
     def denominator(self) -> Iterator[str]:
         write, inline = self.write, self.write.inline
@@ -115,8 +114,9 @@ class Convex:
                 "It may also lower the order. Only while it keeps that bound:"
             )
         others = "it has no other" if self.order == 1 else "that it has no other is searched, not proved"
+        unless = " unless it is signed" * bool(self.system.signed)
         yield write.paragraph(
-            "No state goes negative, and every linear invariant is kept. Each equilibrium is a fixed point; "
+            f"No state goes negative{unless}, and every linear invariant is kept. Each equilibrium is a fixed point; "
             f"{others}. An equilibrium with no eigenvalue on the imaginary axis is stable just when it is in the "
             "model. A centre is not kept."
         )

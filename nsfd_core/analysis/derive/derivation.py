@@ -65,9 +65,7 @@ class _Derivation:
         if alone:
             yield write.paragraph("These terms pair with no other, and are inflows or outflows.")
             yield write.flows(alone)
-        if used := [node for node in walk(flow.rate for flow in flows) if node in self.system.names]:
-            yield write.paragraph("Here")
-            yield self.define({node: node for node in used})
+        yield from definitions(self.system, write, [flow.rate for flow in flows])
         for route in self.stages.capped:
             sources = listing(write.inline(piece.y[i]) for i in route.flow.losses if i not in route.shares)
             yield write.paragraph(
@@ -121,6 +119,8 @@ class _Derivation:
             "Rates are read at the start of the step. An inflow arrives in full, and a flow out of one state is "
             "weighted by the ratio of that state's new value to its old one."
         )
+        if self.system.signed:
+            yield write.paragraph("A signed state may be negative, so no flow is weighted by it.")
         if reactions:
             yield write.paragraph(
                 "A reaction drains several states or multiplies what it takes. It has one weight, the least that "
@@ -144,6 +144,16 @@ class _Derivation:
             "non-negative for every step. The scheme is of first order"
             + ("." if self.given is None else ", if the denominator is the step to first order.")
         )
+
+
+def definitions(system: System, write: Plain, roots: Iterable[Expr]) -> Iterator[str]:
+    """Of the names that `roots` use. A series is data, and is only named."""
+    series = dict.fromkeys(system.lets[own.name] for own in system.series)
+    if used := [node for node in walk(roots, series) if node in system.names]:
+        yield write.paragraph("Here")
+        yield write.equations((write.math(node), node) for node in used)
+    if series:
+        yield write.paragraph(f"The model gives these as series in time: {listing(map(write.inline, series))}.")
 
 
 def breakpoints(system: System, write: Plain) -> Iterator[str]:

@@ -15,14 +15,28 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from nsfd_core.analysis.derive.notation import WIDTH, unused, wrapped
+from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr import special
-from nsfd_core.expr.graph import TIME, Expr, H, building, fold, substitute, symbol, symbols_in, variation, walk
+from nsfd_core.expr.graph import (
+    COMPARISONS,
+    TIME,
+    Expr,
+    H,
+    building,
+    fold,
+    substitute,
+    symbol,
+    symbols_in,
+    variation,
+    walk,
+)
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.rounding import ROUNDING, exact_zeros, guarded_sum
 from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import routes
 from nsfd_core.schemes.step import TUNED, Step
 from nsfd_core.schemes.table import SCHEMES
@@ -96,11 +110,13 @@ class _Body:
 @building()
 def python_source(model: Model, method: str = "nsfd", denominator: str | None = None) -> str:
     system, step = model.system, SCHEMES[method].step(model.system.piecewise, denominator)
+    _check_writable(system)
     taken = _RESERVED | {plain(name) for name in system.scope}
     names = {TIME: "t", H: "h"}
     for node in (*system.y, *system.p):
-        names[node] = unused(plain(node.value), taken) if plain(node.value) in _RESERVED else plain(node.value)
-    renamed = [f"{plain(n.value)} is called {names[n]}" for n in (*system.y, *system.p) if names[n] != plain(n.value)]
+        own = plain(node.value)
+        names[node] = own if own.isidentifier() and own not in _RESERVED else unused(_identifier(own), taken)
+    renamed = [f"{own} is called {names[n]}" for n in (*system.y, *system.p) if (own := plain(n.value)) in _RESERVED]
     keywords = [f"{names[node]}={value!r}" for node, value in model.bindings.items()]
     unpack = f"{_tuple(names[y] for y in system.y)} = y"
 
@@ -120,6 +136,10 @@ def python_source(model: Model, method: str = "nsfd", denominator: str | None = 
         about.append("The scheme's own denominator is replaced, which may cost it these properties.")
     if renamed:
         about.append(f"Here {', '.join(renamed)}.")
+    if system.arrays:
+        about.append("Each member of a name with strata has a name of its own. STATES gives the order of y.")
+    if system.signed:
+        about.append("A signed state may be negative.")
     if system.switches or system.corners:
         about.append(
             "Conditions on time are read at t + h/2. End a step wherever one changes or a rate has a corner in time, "
@@ -130,16 +150,19 @@ def python_source(model: Model, method: str = "nsfd", denominator: str | None = 
     functions = [_function("step", ["t", "y", "h"], keywords + tuned, about, [unpack, *_step(model, step, names)])]
 
     for number, event in enumerate(system.events, 1):
-        times = [("at t =", event.at), ("and then every", event.every), ("until", event.until)]
+        times = [("at t =", event.at), *(("and at", time) for time in event.also_at)]
+        times += [("and then every", event.every), ("until", event.until)]
         when = " ".join(f"{words} {to_text(time, names)}" for words, time in times if time is not None)
         new = _with_net_sums([event.changes.get(i, y) for i, y in enumerate(system.y)], model)
         body = _Body(names, {}, new, new)
         state = _tuple(map(body.text, new))
+        bounded = [f"y[{i}]" for i in range(len(new)) if i not in system.signed]
+        lowest = f"min([{', '.join(bounded)}], default=0)" if system.signed else "min(y)"
         lines = [
             unpack,
             *body.lines,
             f"y = {state}",
-            "if not all(map(math.isfinite, y)) or min(y) < 0:",
+            f"if not all(map(math.isfinite, y)) or {lowest} < 0:",
             '    raise ValueError("the event leaves a state negative or not finite")',
             "return y",
         ]
@@ -156,16 +179,30 @@ def python_source(model: Model, method: str = "nsfd", denominator: str | None = 
     )
 
 
+def _check_writable(system: System) -> None:
+    remedy = "Take the scheme as text or LaTeX, or run it with solve."
+    if system.series:
+        raise InputError(f"the Python module cannot hold the series {quoted(system.series[0].name)}. {remedy}")
+    if not all(event.is_plain and not event.sets for event in system.events):
+        raise InputError(f"the Python module can only hold events that set states at given times. {remedy}")
+
+
+def _identifier(name: str) -> str:
+    """S[child,north] as S_child_north. A label may be any text."""
+    return "_".join("".join(c if f"_{c}".isidentifier() else " " for c in plain(name)).split())
+
+
 def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     system, piece = model.system, model.system.piecewise
     middle = substitute(system.switches, {TIME: TIME + H / 2})
-    switches = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(middle)}
+    flags = zip(piece.p[len(system.p) :], middle, strict=True)
+    switches = {flag > 0 if switch.op in COMPARISONS else flag: switch for flag, switch in flags}
 
     def final(roots: Iterable[Expr]) -> list[Expr]:
         return _with_net_sums(substitute(step.in_h(roots), switches), model)
 
     labels = {phi: phi.value.removeprefix("step.") for phi, value in step.denominators.items() if value is not H}
-    labels |= {node: plain(name) for node, name in piece.names.items()}
+    labels |= {node: _identifier(name) for node, name in piece.names.items()}
     for route in () if step.tuning else routes(piece, piece.balanced_flows):
         sources, targets = ("_".join(names[piece.y[i]] for i in side) for side in (route.flow.losses, route.flow.gains))
         label = f"{sources}_to_{targets}" if sources and targets else f"into_{targets}" if targets else f"{sources}_out"
