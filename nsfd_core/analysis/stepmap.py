@@ -99,8 +99,9 @@ class StepMap:
     def run(self, start: Iterable[float], span: tuple[float, float], h: float, times: Array | None = None) -> Outcome:
         """As `solve` runs it."""
         method = Method(self.scheme.name, self._step, h)
-        run = Integrator.of(self.model.system, method).run(method, np.array([*self.model.p, *start]), span, times)
-        return run._replace(y=run.y[: len(self.y)])
+        values = np.array((*self.model.p, *start), float)
+        run = Integrator.of(self.model.system, method).run(method, values, span, times)
+        return run._replace(y=run.y[: len(self.y)])  # without the parameters that events set
 
     @cached_property
     def formulas(self) -> list[Expr]:

@@ -62,7 +62,7 @@ def test_counting_a_flow_changes_nothing_else():
 def test_compare_with_a_trigger_a_series_and_dates(nsfd, tmp_path):
     assert compare(LOCKDOWN, (0, 2), "pesn2", [0.002, 0.001]).rows[1].order == pytest.approx(2, abs=0.05)
     WEEKLY.save(tmp_path / "weekly.toml")
-    done = nsfd("compare", tmp_path / "weekly.toml", *"--until 2021-03-03 --method euler --h 0.25".split())
+    done = nsfd("compare", tmp_path / "weekly.toml", "--until", "2021-03-03", "--method", "euler", "--h", 0.25)
     assert f"{np.exp(-3) - 0.75**4 * 0.5**4:.4e}" in done.out
 
 
