@@ -6,7 +6,6 @@ A catalog model's equations are those of `equations.py`, written apart from the 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +15,8 @@ from scipy.integrate import odeint, solve_ivp
 from baselines.equations import EQUATIONS, Rates
 from nsfd_core.analysis.compare.reference import peak_error as peak_error
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import TIME, walk
-from nsfd_core.expr.numeric import Array
-from nsfd_core.expr.operators import OPERATORS
+from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -74,22 +72,9 @@ def _rates(problem: _Problem) -> Rates:
 
 def _interpreted(problem: _Problem) -> Rates:
     """The model's own expressions, one operation at a time, so that no generated code of the library takes part."""
-    system = problem.system
-    nodes = walk(system.rhs)
-    constants = [node for node in nodes if node.op == "const"]
-    operations = [node for node in nodes if node.op not in ("const", "symbol")]
-    place = {node: k for k, node in enumerate((TIME, *system.y, *system.p, *constants, *operations))}
-    known = [*(value for _, value in problem.parameters), *(float(node.value) for node in constants)]
-    program = [(OPERATORS[node.op].value, [place[arg] for arg in node.args]) for node in operations]
-
-    def rates(t: float, y: Sequence[float]) -> list[float]:
-        values = [t, *y, *known]
-        with np.errstate(all="ignore"):  # the branch of a condition that is not taken may be undefined
-            for operation, args in program:
-                values.append(operation(*[values[k] for k in args]))
-        return [values[place[rate]] for rate in system.rhs]
-
-    return rates
+    system, p = problem.system, [value for _, value in problem.parameters]
+    rates = evaluator(system.rhs, (TIME, *system.y, *system.p))
+    return lambda t, y: rates([t, *y, *p])
 
 
 @functools.cache
