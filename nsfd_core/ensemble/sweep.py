@@ -32,6 +32,7 @@ from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model
 from nsfd_core.model.outputs import Outputs
 from nsfd_core.model.system import System
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 
 MOST_WORKERS = 1024
@@ -64,7 +65,7 @@ def sweep(
     fails has NaN outputs and its error in the result's `failures`, and there is one warning for them all. After
     an event has ended a member's run, its outputs are NaN too.
     """
-    model = as_model(model)
+    model = with_own_parameters(as_model(model), method)
     span, n = time_span(t_span, model.system.calendar), len(model.y0)
     model, members = read_members(model, parameters, initial, span)
     threads = _threads(workers)

@@ -25,6 +25,7 @@ from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
 from nsfd_core.model.keys import split_key
 from nsfd_core.model.model import Model, Values
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 
 MAX_RESTARTS = 1000
@@ -69,7 +70,7 @@ def fit(
         raise InputError('observe maps each column to an expression, such as {"cases": "flow(S, I)"}.')
     _check_count("restarts", restarts or 0, MAX_RESTARTS)
     _check_count("seed", seed, 2**63)
-    model = as_model(model)
+    model = with_own_parameters(as_model(model), method)
     bounds = _by_member(model, read_free(free, model.system.calendar))
     model, extras = _with_values(model, parameters, initial, bounds)
     texts = [(str(column), text) for column, text in observe.items()]

@@ -26,6 +26,7 @@ Span = tuple[float, float]
 Indices = NDArray[np.int64]
 
 _FIRST_COLUMNS = 256
+_TUNED_AT_ONCE = 10_000  # values of members, between two looks at whether to halt
 _FEWEST_PACKED, _LARGEST_PACKED = 8, 200  # members; and states, past which one run fills the vectors by itself
 _LARGEST_SHARING = 1000  # states, if a pack reads a large matrix once for all its members
 _TYPICAL_ATTEMPTS, _SECONDS_PER_WORK = 30, 1.5e-9  # before anything has been timed
@@ -101,6 +102,8 @@ class Integrator:
         space.set_up(
             method, values, span, np.empty(columns) if times is None else times, np.empty((n, columns)), timeline.stops
         )
+        if (scheme := self.machinery.scheme) and scheme.tuning:
+            run.values[scheme.tuned] = scheme.tuning(self.system, np.array([values]))[0]
         failure = space.drive(attempts).get(0)
         t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
         if done < len(t):
@@ -150,6 +153,12 @@ class Integrator:
             members = np.setdiff1d(members, list(failures))
         else:
             stops = plan(self.system, values, *span).stops
+        if (scheme := self.machinery.scheme) and scheme.tuning and members.size:
+            tuned = np.zeros(len(table))
+            for part in np.array_split(members, 1 + len(members) * len(values) // _TUNED_AT_ONCE):
+                if part.size and not (halt and halt.is_set()):
+                    tuned[part] = scheme.tuning(self.system, np.array(list(map(own, part.tolist()))))
+            places, table = np.append(places, scheme.tuned), np.column_stack([table, tuned])
         notes, began = np.zeros(len(out), np.int64), time.perf_counter()
         packable = self._fits_packs(places) and max(coming, len(members)) >= _FEWEST_PACKED
         pack = self._pack(method, span, max(coming, len(members))) if packable else None

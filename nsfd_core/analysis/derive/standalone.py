@@ -1,4 +1,4 @@
-"""The derived scheme as a Python module to read, change and run, with nothing but the standard library.
+"""A derived scheme as a Python module to read, change and run, with nothing but the standard library.
 
 Users' names enter it only as checked identifiers, and their other text only through `repr`.
 """
@@ -12,16 +12,33 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
 from nsfd_core.analysis.derive.notation import WIDTH, unused, wrapped
+from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr import special
-from nsfd_core.expr.graph import TIME, Expr, H, building, fold, substitute, symbol, symbols_in, variation, walk
+from nsfd_core.expr.graph import (
+    COMPARISONS,
+    TIME,
+    Expr,
+    H,
+    building,
+    fold,
+    substitute,
+    symbol,
+    symbols_in,
+    variation,
+    walk,
+)
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.rounding import ROUNDING, exact_zeros, guarded_sum
 from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import routes
+from nsfd_core.schemes.step import TUNED, Step
 from nsfd_core.schemes.table import SCHEMES
 
 _RESERVED = {
@@ -31,6 +48,10 @@ _RESERVED = {
 _IN_MATH = {name for name, operator in OPERATORS.items() if operator.in_math} - {"exp"}
 _FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERATORS.items() if operator.asymptotes}
 _NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
+_GUARANTEES = (
+    "First order, and never negative. A negative rate raises ValueError.",
+    "Of order {}, never negative, and stable where the model is. At a large h its clock runs slow, and it warns.",
+)
 _LONG = 45  # a part longer than this gets a line of its own
 _HELPERS = {
     "exp": "def exp(x):\n    return math.inf if x > 709.782712893384 else math.exp(x)\n\n\n",
@@ -87,22 +108,38 @@ class _Body:
 
 
 @building()
-def python_source(model: Model) -> str:
-    system, piece = model.system, model.system.piecewise
+def python_source(model: Model, method: str = "nsfd", denominator: str | None = None) -> str:
+    system, step = model.system, SCHEMES[method].step(model.system.piecewise, denominator)
+    _check_writable(system)
     taken = _RESERVED | {plain(name) for name in system.scope}
     names = {TIME: "t", H: "h"}
     for node in (*system.y, *system.p):
-        names[node] = unused(plain(node.value), taken) if plain(node.value) in _RESERVED else plain(node.value)
-    renamed = [f"{plain(n.value)} is called {names[n]}" for n in (*system.y, *system.p) if names[n] != plain(n.value)]
+        own = plain(node.value)
+        names[node] = own if own.isidentifier() and own not in _RESERVED else unused(_identifier(own), taken)
+    renamed = [f"{own} is called {names[n]}" for n in (*system.y, *system.p) if (own := plain(n.value)) in _RESERVED]
     keywords = [f"{names[node]}={value!r}" for node, value in model.bindings.items()]
     unpack = f"{_tuple(names[y] for y in system.y)} = y"
 
     about = [
         "The state at t + h, from the state y at t. Each parameter may be given by keyword.",
-        "First order, and never negative. A negative rate raises ValueError.",
+        _GUARANTEES[method != "nsfd"].format(SCHEMES[method].order),
     ]
+    tuned = []
+    if step.tuning:
+        names[TUNED] = unused("q", taken)
+        tuned = [f"{names[TUNED]}={float(step.tuning(system, np.array([model.p + model.y0]))[0])!r}"]
+        about.append(
+            f"The default of {names[TUNED]} keeps the stability of the equilibria for these parameters and the totals "
+            "of START. For others, give the q that nsfd derive prints for them."
+        )
+    if denominator is not None:
+        about.append("The scheme's own denominator is replaced, which may cost it these properties.")
     if renamed:
         about.append(f"Here {', '.join(renamed)}.")
+    if system.arrays:
+        about.append("Each member of a name with strata has a name of its own. STATES gives the order of y.")
+    if system.signed:
+        about.append("A signed state may be negative.")
     if system.switches or system.corners:
         about.append(
             "Conditions on time are read at t + h/2. End a step wherever one changes or a rate has a corner in time, "
@@ -110,19 +147,22 @@ def python_source(model: Model) -> str:
         )
     if system.events:
         about.append("Events are not applied here. End a step at each one, and call its function below.")
-    functions = [_function("step", ["t", "y", "h"], keywords, about, [unpack, *_step(model, names)])]
+    functions = [_function("step", ["t", "y", "h"], keywords + tuned, about, [unpack, *_step(model, step, names)])]
 
     for number, event in enumerate(system.events, 1):
-        times = [("at t =", event.at), ("and then every", event.every), ("until", event.until)]
+        times = [("at t =", event.at), *(("and at", time) for time in event.also_at)]
+        times += [("and then every", event.every), ("until", event.until)]
         when = " ".join(f"{words} {to_text(time, names)}" for words, time in times if time is not None)
         new = _with_net_sums([event.changes.get(i, y) for i, y in enumerate(system.y)], model)
         body = _Body(names, {}, new, new)
         state = _tuple(map(body.text, new))
+        bounded = [f"y[{i}]" for i in range(len(new)) if i not in system.signed]
+        lowest = f"min([{', '.join(bounded)}], default=0)" if system.signed else "min(y)"
         lines = [
             unpack,
             *body.lines,
             f"y = {state}",
-            "if not all(map(math.isfinite, y)) or min(y) < 0:",
+            f"if not all(map(math.isfinite, y)) or {lowest} < 0:",
             '    raise ValueError("the event leaves a state negative or not finite")',
             "return y",
         ]
@@ -131,7 +171,7 @@ def python_source(model: Model) -> str:
 
     code = "\n\n\n".join(functions) + "\n"
     helpers = "".join(source for name, source in _HELPERS.items() if re.search(rf"(?<![\w.]){name}\(", code))
-    imports = "import math\nimport warnings" if SCHEMES["nsfd"].step(piece).warnings else "import math"
+    imports = "import math\nimport warnings" if step.warnings else "import math"
     return (
         '"""A positive nonstandard finite difference scheme, written by `nsfd derive --python`."""\n\n'
         f"{imports}\n\nNAME = {model.name!r}\nSTATES = {_tuple(map(repr, model.states))}\n"
@@ -139,18 +179,31 @@ def python_source(model: Model) -> str:
     )
 
 
-def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
+def _check_writable(system: System) -> None:
+    remedy = "Take the scheme as text or LaTeX, or run it with solve."
+    if system.series:
+        raise InputError(f"the Python module cannot hold the series {quoted(system.series[0].name)}. {remedy}")
+    if not all(event.is_plain and not event.sets for event in system.events):
+        raise InputError(f"the Python module can only hold events that set states at given times. {remedy}")
+
+
+def _identifier(name: str) -> str:
+    """S[child,north] as S_child_north. A label may be any text."""
+    return "_".join("".join(c if f"_{c}".isidentifier() else " " for c in plain(name)).split())
+
+
+def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     system, piece = model.system, model.system.piecewise
-    step = SCHEMES["nsfd"].step(piece)
     middle = substitute(system.switches, {TIME: TIME + H / 2})
-    switches = {symbol(f"switch.{k}") > 0: switch for k, switch in enumerate(middle)}
+    flags = zip(piece.p[len(system.p) :], middle, strict=True)
+    switches = {flag > 0 if switch.op in COMPARISONS else flag: switch for flag, switch in flags}
 
     def final(roots: Iterable[Expr]) -> list[Expr]:
         return _with_net_sums(substitute(step.in_h(roots), switches), model)
 
     labels = {phi: phi.value.removeprefix("step.") for phi, value in step.denominators.items() if value is not H}
-    labels |= {node: plain(name) for node, name in piece.names.items()}
-    for route in routes(piece, piece.balanced_flows):
+    labels |= {node: _identifier(name) for node, name in piece.names.items()}
+    for route in () if step.tuning else routes(piece, piece.balanced_flows):
         sources, targets = ("_".join(names[piece.y[i]] for i in side) for side in (route.flow.losses, route.flow.gains))
         label = f"{sources}_to_{targets}" if sources and targets else f"into_{targets}" if targets else f"{sources}_out"
         if route.pace.args:
@@ -162,13 +215,16 @@ def _step(model: Model, names: Mapping[Expr, str]) -> list[str]:
     errors = [check for check in step.errors if is_open(check.condition) or evaluate([check.condition], {})[0]]
     warnings = step.warnings
     conditions = final(check.condition for check in (*errors, *warnings))
-    body = _Body(names, wanted, [*updates, *conditions], final(flow.rate for flow in piece.balanced_flows))
+    rates = [flow.rate for flow in piece.balanced_flows]
+    rates += [*step.denominators, *(check.condition for check in errors)] if step.tuning else []  # they hold slopes
+    body = _Body(names, wanted, [*updates, *conditions], final(rates))
 
     body.lines += ["if not 0 < h < math.inf:", '    raise ValueError("h must be finite and above 0")']
     for check, condition in zip(errors, conditions, strict=False):
         test = body.text(condition)
         body.lines += [f"if {test}:", f"    raise ValueError({check.message.split(', and this')[0]!r})"]
-    body.lines += ["", "# The difference equations, solved without subtracting, so that rounding keeps them positive."]
+    how = "." if step.tuning else ", solved without subtracting, so that rounding keeps them positive."
+    body.lines += ["", f"# The difference equations{how}"]
     state = _tuple(map(body.text, updates))
     for check, condition in zip(warnings, conditions[len(errors) :], strict=True):
         test = body.text(condition)
