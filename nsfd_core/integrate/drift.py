@@ -16,7 +16,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Weights, weighted_sum
+from nsfd_core.model.totals import Weights
 
 _SAMPLES = 50
 _DRIFT = 1e-9  # of the amounts involved: more than rounding gathers in any feasible run
@@ -30,7 +30,7 @@ class Total(NamedTuple):
     @staticmethod
     def of(system: System, weights: Weights) -> Total:
         every = [float(weights.get(i, 0)) for i in range(len(system.y))]
-        return Total(str(weighted_sum(weights, system.y)), every, np.array(every))
+        return Total(system.sum_text(weights), every, np.array(every))
 
     def at(self, state: Sequence[float]) -> float:
         return sum(map(mul, self.weights, state))

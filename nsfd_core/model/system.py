@@ -31,15 +31,17 @@ from nsfd_core.lazy import lazy
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
+from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import Names
 from nsfd_core.model.pairing import pair_terms
 from nsfd_core.model.series import Series
 from nsfd_core.model.shared_sums import expand_sides
 from nsfd_core.model.space import Space
 from nsfd_core.model.terms import Terms
-from nsfd_core.model.totals import Law, Weights, conserved_totals, laws
+from nsfd_core.model.totals import Law, Weights, conserved_totals, laws, weighted_sum
 
 T = TypeVar("T")
+_MOST_SHOWN = 40  # terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,6 +286,18 @@ class System:
     @lazy
     def _shown(self) -> dict[Expr, Expr]:
         return {held: part for part, held in self.holding.items()}
+
+    def sum_text(self, weights: Weights) -> str:
+        """A total in the user's words, with sum(S) where it weighs all of S alike."""
+        terms, left = {}, dict(weights)
+        for name, first in self.naming.blocks["state"].items():
+            members = range(first, first + size_of(self.arrays.get(name, ())))
+            if len(members) > 1 and first in left and all(left.get(i) == left[first] for i in members):
+                terms[first] = symbol(f"sum({name})")
+                left = {i: w for i, w in left.items() if i not in members[1:]}
+        shown = dict(sorted(left.items())[:_MOST_SHOWN])
+        text = str(weighted_sum(shown, [terms.get(i, state) for i, state in enumerate(self.y)]))
+        return text + f" + {len(left) - len(shown):,} more" * (len(left) > len(shown))
 
     def describe(self, flow: Flow) -> str:
         """A flow of this system or of `piecewise`, in the user's words."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from nsfd_core.expr.graph import ZERO, Expr, total
-from nsfd_core.schemes.pivots import elimination
+from nsfd_core.schemes.pivots import LARGE, blocks, elimination
 
 
 def solve_linear(
@@ -17,6 +17,24 @@ def solve_linear(
     is the elimination of Grassmann, Taksar and Heyman: it never subtracts, so non-negative data give
     a non-negative result in floating point too, however large the moves are.
     """
+    if len(main) <= LARGE:
+        return _eliminate(main, moves, right, column_sums)
+    out, into = ([dict[int, Expr]() for _ in main] for _ in range(2))
+    for (i, j), amount in moves.items():
+        out[i][j] = into[j][i] = amount
+    x: dict[int, Expr] = {}
+    for block in blocks(out, into):  # one at a time, or the moves between them would fill the rows
+        place = {i: k for k, i in enumerate(block)}
+        inner = {(k, place[j]): amount for i, k in place.items() for j, amount in out[i].items() if j in place}
+        own = [total([main[i], *(a for j, a in out[i].items() if column_sums and j not in place)]) for i in block]
+        given = [total([right[j], *(a * x[i] for i, a in into[j].items() if i not in place)]) for j in block]
+        x.update(zip(block, _eliminate(own, inner, given, column_sums), strict=True))
+    return [x[i] for i in range(len(main))]
+
+
+def _eliminate(
+    main: Sequence[Expr], moves: Mapping[tuple[int, int], Expr], right: Sequence[Expr], column_sums: bool
+) -> list[Expr]:
     main, right = list(main), list(right)
     out: list[dict[int, Expr]] = [{} for _ in main]
     into: list[dict[int, None]] = [{} for _ in main]

@@ -68,14 +68,14 @@ def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[
     messages: dict[Flow, str] = {}
     checks: dict[Expr, Check] = {}
     for flow, pace in paces:
-        if flow.either_way:
+        if flow.either_way or pace in checks:
             continue
         if flow not in messages:
             messages[flow] = (
                 f"the rate of the flow {quoted(system.describe(flow))} is negative, and this method needs rates "
                 'of 0 or more. Write each direction as its own flow, or use the method "auto".'
             )
-        checks.setdefault(pace, Check(pace < 0, messages[flow]))
+        checks[pace] = Check(pace < 0, messages[flow])
     return tuple(checks.values())
 
 

@@ -20,9 +20,7 @@ AGES = Model(
     initial={"S[age]": [0.4, 0.5], "I[age]": 0.05, "R[age]": 0},
 )
 SPRING = Model(equations={"x": "v", "v": "-1 - x - 0.1*v"}, initial={"x": 1, "v": -1}, signed=["x", "v"])
-LOCKDOWN = Model(
-    ["-> x : k*x"], parameters={"k": 1}, initial={"x": 1}, events=[{"when": "x > 2", "set": {"k": "0.5"}}]
-)
+LOCKDOWN = Model(["-> x : k*x"], parameters={"k": 1}, initial={"x": 1}, events=[{"when": "x > 2", "set": {"k": "0.5"}}])
 WEEKLY = Model(
     ["x -> : k*x"], series={"k": {"at": [0, 1], "values": [1, 2]}}, initial={"x": 1}, calendar={"start": "2021-03-01"}
 )

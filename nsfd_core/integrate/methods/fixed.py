@@ -13,6 +13,7 @@ class Fixed(Stepper):
     prepare: Program  # works out the values that depend on h and the parameters alone
     scheme: Program
     verdict: Known  # where `results` holds the status after the step, and next the number of its warning
+    further: Known  # statuses after those two, of which the first that is not 0 counts
     warns: Known
     results: Reals
     between: Reals
@@ -35,6 +36,13 @@ class Fixed(Stepper):
             run.steps += int(k - first)
             if run.status == RUNNING and k < last:
                 _store_between(self, run, job, h, origin + (k + 1.0) * h - job.slack)
+
+    def step(self, run: Run, t: Real, h: Real) -> None:
+        self.scheme(self.results, run.values, run.y, t, h)
+        status = self.results[self.verdict]
+        for k in range(self.verdict + 2, self.verdict + 2 + self.further):
+            status = status if status else self.results[k]
+        self.results[self.verdict] = status
 
     def foresee(self, run: Run, job: Agenda) -> float:
         """The end of the next step; or if a condition has turned true by then, of the shortest in which it has."""
@@ -63,7 +71,7 @@ class Fixed(Stepper):
                     with one_by_one():
                         store_state(run, job)
                 last = k if run.next_output < limit else last
-            self.scheme(self.results, run.values, run.y, t, h)
+            self.step(run, t, h)
             if k < last:
                 if self.results[self.verdict]:
                     run.status, last = int(self.results[self.verdict]), k
@@ -111,7 +119,7 @@ def _store_between(method: Fixed, run: Run, job: Job, h: Real, limit: Real) -> N
 def _try_step(method: Fixed, run: Run, h: Real) -> Real:
     """The lowest of the results, or 0."""
     method.prepare(run.values, run.values, run.y, run.t, h)
-    method.scheme(method.results, run.values, run.y, run.t, h)
+    method.step(run, run.t, h)
     lowest = 0.0
     for i in across(run.size):
         lowest = min(lowest, amount(run, i, method.results[i]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import INF, TIME, H, call, total, where
+from nsfd_core.expr.graph import INF, TIME, Expr, H, call, total, where
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.methods.fixed import Fixed
@@ -17,6 +17,7 @@ from nsfd_core.integrate.state import NOT_FINITE, SCHEME_ERROR, Run
 from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
+from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.schemes.step import TUNED, Check, Step, first_that_applies
 
 
@@ -38,13 +39,14 @@ class FixedScheme:
         self._fields |= {"warns": len(step.warnings), "prepare": NOTHING, "scheme": self._iterate}
         self._constants, self.work = NOTHING, 20_000
         if step.updates is not None:
-            # One value that is not finite spoils the sum.
-            finite = where(call("abs", total(step.updates)) < INF, 0, NOT_FINITE)
-            status = first_that_applies(checks, SCHEME_ERROR, finite)
-            self._formulas = system.held(step.in_h([*step.updates, status, first_that_applies(step.warnings)]))
+            status, *further = _verdicts(checks, step.updates)
+            self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further)}
+            self._formulas = system.held(
+                step.in_h([*step.updates, status, first_that_applies(step.warnings), *further])
+            )
             self._constants = self.values.hoist(self._formulas, [TIME, H, *system.y])
             self._fields["prepare"] = self.values.hoist(self._formulas, [TIME, *system.y])
-            places = [*range(n), padded(n), padded(n) + 1]
+            places = [*range(n), *range(padded(n), self._fields["results"])]
             scheme = self._fields["scheme"] = self.values.program(dict(zip(places, self._formulas, strict=True)))
             self.work = 20 + len(scheme.nodes)
 
@@ -58,8 +60,8 @@ class FixedScheme:
         """One step in Python, with the parameters of `system.piecewise`, then any TUNED: the next state, a status."""
         if self.iteration:
             return self.iteration.step(y, p, t, h)
-        *new, status, _ = self._function([t, h, *y, *p])
-        return np.array(new), int(status)
+        found, n = self._function([t, h, *y, *p]), len(self.system.y)
+        return np.array(found[:n]), int(next(filter(None, [found[n], *found[n + 2 :]]), 0))
 
     @lazy
     def _function(self) -> Any:
@@ -80,3 +82,15 @@ class FixedScheme:
             "the next step is not finite: the solution or the scheme blows up, or a rate is undefined there. "
             'Check the rates, or try a smaller h or the method "auto".'
         )
+
+
+def _verdicts(checks: Sequence[Check], updates: Sequence[Expr]) -> list[Expr]:
+    """The first of these that is not 0 is the status. Those of a large system are short and alike, for a loop."""
+
+    def finite(values: Sequence[Expr]) -> Expr:
+        return where(call("abs", total(values)) < INF, 0, NOT_FINITE)  # one value that is not spoils the sum
+
+    if len(updates) <= LARGE:
+        return [first_that_applies(checks, SCHEME_ERROR, finite(updates))]
+    own = [first_that_applies(checks[k : k + 8], SCHEME_ERROR + k) for k in range(0, len(checks), 8)]
+    return own + [finite(updates[k : k + 8]) for k in range(0, len(updates), 8)]
