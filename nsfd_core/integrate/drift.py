@@ -57,9 +57,13 @@ def lost_total(
     stride = len(t) // _SAMPLES or 1
     columns = slice((len(t) - 1) % stride, None, stride)  # a level draws a strayed total back: the end will not do
     t, y = t[columns], y[:, columns]
+    if events:  # at the time of one, rounding may decide which side an output shows
+        moments = np.array([time for time, _ in events])
+        clear = moments.searchsorted(t - 1e-9 * abs(t)) == moments.searchsorted(t + 1e-9 * abs(t), "right")
+        t, y, totals = t[clear], y[:, clear], totals * bool(clear.any())
     for total in totals:
         sums, start = total.row.dot(y), total.at(model.y0)
-        firsts: Any = _since_events([time for time, _ in events], t, sums, start) if events else start
+        firsts: Any = _since_events(moments, t, sums, start) if events else start
         k = abs(sums - firsts).argmax()
         first, worst = float(firsts[k] if events else firsts), float(sums[k])
         share = _DRIFT + 2e-16 * steps + rtol
@@ -84,9 +88,9 @@ def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bo
     return amount > max(total.size(start), sizes[sizes.argmax()])
 
 
-def _since_events(events: list[float], t: Array, sums: Array, start: float) -> Array:
+def _since_events(events: Array, t: Array, sums: Array, start: float) -> Array:
     """For each time, the first of the `sums` since the last event before it."""
-    era = np.searchsorted(events, t + 1e-12 * np.abs(t), side="right")
+    era = np.searchsorted(events, t)
     return np.where(era, sums[np.searchsorted(era, era)], start)
 
 

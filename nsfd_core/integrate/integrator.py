@@ -108,6 +108,9 @@ class Integrator:
         t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
         if done < len(t):
             t, y = t[:done].copy(), y[:, :done].copy()
+        if times is None and job.AGENDA and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
+            last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
+            t, y = np.append(t, run.t), np.column_stack([y, last])
         message = self.machinery.warnings[warning - 1] if warning else None
         costs = run.steps, run.evaluations, space.stiff_attempts
         events = space.fired() if job.AGENDA else timeline.happenings

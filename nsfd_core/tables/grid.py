@@ -47,8 +47,9 @@ def _cells(lines: list[str]) -> tuple[str, list[Row]]:
     used = [k for k in range(max(len(cells) for _, cells in rows)) if any(any(c[k : k + 1]) for _, c in rows)]
     rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
     width = len(rows[-1][1])
-    if len(rows[0][1]) == width - 1 and not _all_numbers(rows[0][1]) or [*rows[0][1][-1:], len(rows) > 1] == ["", True]:
-        rows[0] = rows[0][0], ["", *rows[0][1][: width - 1]]  # a header without its corner, as R writes it
+    number, names = rows[0][0], rows[0][1][: width - 1]
+    if len(rows) > 1 and not any(rows[0][1][width - 1 :]) and not _all_numbers(names):
+        rows[0] = number, ["", *names]  # a header without its corner, as R writes it
     for number, cells in rows:
         if len(cells) != width:
             raise InputError(

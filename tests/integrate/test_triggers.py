@@ -1,0 +1,187 @@
+"""Triggered events and signed states, against exact solutions."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from nsfd_core import InputError, Model, SolveError, fit, solve, sweep
+from nsfd_core.compiler.tiers import forced
+
+pytestmark = pytest.mark.filterwarnings("error::nsfd_core.NsfdWarning")
+each_method = pytest.mark.parametrize(
+    "how", [{}, {"method": "mprk43"}, {"method": "nsfd", "h": 0.7}, {"method": "rk4", "h": 0.25}], ids=str
+)
+
+
+def clock(*events, **more):
+    """x is the time, and y stands still."""
+    return Model(equations={"x": "k", "y": 0}, parameters={"k": 1}, initial={"x": 0, "y": 0}, events=events, **more)
+
+
+def fired(run):
+    return [(round(t, 5), k) for t, k in run.events]
+
+
+@pytest.mark.parametrize("how", [{}, {"method": "rk4", "h": 0.1}], ids=str)
+def test_a_lockdown_switches_on_and_off(examples, how):
+    run = solve(examples / "lockdown.toml", (0, 500), t_eval=range(501), **how)
+    assert [k for _, k in run.events] == [0, 1] * 6
+    assert_allclose(
+        [run.events[0][0], run.events[-1][0], run["R"][-1]], [52.3411089, 482.277690, 368990.630], rtol=1e-7
+    )
+    assert run["beta"][[0, 52, 53, 500]].tolist() == [0.5, 0.5, 0.14, 0.5]
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("events", "times", "y"),
+    [
+        ([{"when": "x > 3", "set": {"x": 0, "y": "y + 1"}}], [(3, 0), (6, 0), (9, 0)], 3),
+        ([{"when": "x > 3", "set": {"x": 0}, "once": True}], [(3, 0)], 0),
+        ([{"when": "x < 1", "set": {"y": 1}}], [(0, 0)], 1),
+        ([{"when": "x < 1", "set": {"y": 1}, "at_start": False}], [], 0),
+        ([{"when": "t > 0", "set": {"y": 1}, "at_start": False}], [(0, 0)], 1),
+        ([{"when": "t >= 10", "set": {"y": 1}}, {"when": "t > 10", "set": {"y": 2}}], [(10, 0)], 1),
+        (
+            [{"when": "x == 2.2", "set": {"y": "x"}}, {"when": "t % 4 == 3", "set": {"k": 1}}],
+            [(2.2, 0), (3, 1), (7, 1)],
+            2.2,
+        ),
+        ([{"when": "x > 2", "delay": 1.5, "set": {"y": "x"}}], [(3.5, 0)], 3.5),
+        ([{"when": "x > 2", "delay": "x", "read_at": "trigger", "set": {"y": "x"}}], [(4, 0)], 2),
+        ([{"when": "2 < x < 3", "delay": 1.5, "persistent": False, "set": {"y": 1}}], [], 0),
+        ([{"when": "t % 2 > 1", "delay": 4.5, "set": {"y": "y + 1"}}], [(5.5, 0), (7.5, 0), (9.5, 0)], 3),
+        ([{"when": "x > 2", "set": {"y": 1}}, {"when": "x > 2", "set": {"y": "3*y"}}], [(2, 0), (2, 1)], 3),
+        ([{"at": 2, "set": {"y": 1}}, {"at": 2, "priority": 1, "set": {"y": "3*y"}}], [(2, 1), (2, 0)], 1),
+        ([{"when": "y > 0", "set": {"y": 5}}, {"at": [4, 2], "set": {"y": "y + 1"}}], [(2, 1), (2, 0), (4, 1)], 6),
+        (
+            [{"when": "x > 2", "once": True, "set": {"k": 4}}, {"when": "t > k + 2", "set": {"y": "x"}}],
+            [(2, 0), (6, 1)],
+            18,
+        ),
+        ([{"at": [1, 3], "set": {"k": "2*k", "y": "x"}}], [(1, 0), (3, 0)], 5),
+    ],
+)
+def test_the_rules(events, times, y, how):
+    for outputs in (None, [0, 3.3, 10]):
+        run = solve(clock(*events), (0, 10), t_eval=outputs, **how)
+        assert fired(run) == times and run["y"][-1] == pytest.approx(y, rel=1e-6) and run.t[-1] == 10
+
+
+def test_a_brief_trigger_is_found_and_its_time_is_an_output():
+    run = solve(clock({"when": "abs(x - 5.3) < 1e-6", "set": {"y": 1}}), (0, 100))
+    ((t, _),) = run.events
+    assert t == pytest.approx(5.3 - 1e-6, abs=1e-12) and run["y"][run.t == t].tolist() == [1]
+
+
+@each_method
+def test_an_event_can_end_the_run(how):
+    model = clock({"when": "x > 2.6", "stop": True, "set": {"y": 1}})
+    run = solve(model, (0, 10), t_eval=range(11), **how)
+    assert run.t.tolist() == [0, 1, 2] and run.failure is None and fired(run) == [(2.6, 0)]
+    run = solve(model, (0, 10), **how)
+    assert run.t[-1] == pytest.approx(2.6) and run["y"][-1] == 1
+    result = sweep(model, (0, 10), parameters={"k": [1, 0.1]}, t_eval=[2, 10], **how)
+    assert_allclose(result["x"], [[2, np.nan], [0.2, 1]])
+    assert not result.failures
+
+
+def test_each_label_has_its_own_trigger():
+    event = {"when": "X[patch] > 1", "set": {"k[patch]": 0}}
+    model = Model(
+        ["-> X[patch] : k[patch]"],
+        strata={"patch": 2},
+        parameters={"k[patch]": [1, 4]},
+        initial={"X[patch]": 0},
+        events=[event],
+    )
+    run = solve(model, (0, 2))
+    assert fired(run) == [(0.25, 0), (1, 0)] and run["k"][:, 0].tolist() == [1, 4]
+    assert_allclose(run["X"][:, -1], 1)
+
+
+@pytest.mark.parametrize("how", [{}, {"method": "nsfd", "h": 0.3}], ids=str)
+@pytest.mark.parametrize("event", [{"at": "day"}, {"when": "X > day"}], ids=str)
+def test_every_tier_and_every_member_gives_the_same(event, how):
+    events, days = [event | {"set": {"k": "k/3"}}], np.linspace(1.1, 3, 9)
+    model = Model(equations={"X": "k*X"}, parameters={"k": 0.5, "day": 2}, initial={"X": 1}, events=events)
+    with forced("optimised"):
+        result = sweep(model, (0, 4), parameters={"day": days}, t_eval=range(5), workers=1, **how)
+    for tier, k in (("interpreted", 3), ("quick", 8)):
+        with forced(tier):
+            run = solve(model, (0, 4), parameters={"day": days[k]}, t_eval=range(5), **how)
+        assert np.array_equal(run.y, result.y[k]) and np.array_equal(run["k"], result["k"][k])
+
+
+def test_a_threshold_can_be_fitted():
+    model = Model(
+        ["-> x : k"], parameters={"k": 1, "level": 2}, initial={"x": 0}, events=[{"when": "x > level", "set": {"k": 3}}]
+    )
+    t = np.arange(1.0, 8)
+    found = fit(model, {"t": t, "x": t + 2 * np.maximum(t - 3.4, 0)}, observe={"x": "x"}, free=["level"])
+    assert found.estimates["level"] == pytest.approx(3.4, rel=1e-5)
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("events", "message"),
+    [
+        (
+            [{"when": "y < 1 and x > 2", "set": {"y": 2}}, {"when": "y > 1", "set": {"y": 0}}],
+            "events 1, 2 fire each other for ever",
+        ),
+        ([{"when": "x > 2", "delay": "1 - x", "set": {"y": 1}}], "the delay of event 1 is -1"),
+        ([{"when": "x > 2", "set": {"y": "1 - x"}}], "event 1 sets y to -1"),
+        ([{"at": 2, "set": {"k": "1/y"}}], "event 1 sets k to inf"),
+    ],
+)
+def test_events_that_cannot_be_followed(events, message, how):
+    with pytest.raises(SolveError, match=message) as caught:
+        solve(clock(*events), (0, 10), **how)
+    assert caught.value.t == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize("how", [{}, {"method": "rk4", "h": 0.1}], ids=str)
+def test_a_bouncing_ball(how):
+    bounce = {"when": "z < 0", "set": {"v": "-v/2", "z": 0}}
+    model = Model(equations={"z": "v", "v": -2}, signed=["z", "v"], initial={"z": 1, "v": 0}, events=[bounce])
+    assert_allclose([t for t, _ in solve(model, (0, 2.8), **how).events], [1, 2, 2.5, 2.75])
+
+
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        ({"when": "x", "set": {"y": 1}}, "when: .* is not a condition"),
+        ({"when": "x > 1", "at": 1, "set": {"y": 1}}, "and not both"),
+        ({"when": "x > 1", "every": 1, "set": {"y": 1}}, '"every" is for an event with "at"'),
+        ({"when": "x > 1", "once": "yes"}, "true or false"),
+        ({"at": "k", "set": {"k": 2}}, "which an event sets"),
+    ],
+)
+def test_bad_events(event, message):
+    with pytest.raises(InputError, match=f"event 1: .*{message}"):
+        clock(event)
+
+
+def test_signed_and_reversible_samples(examples):
+    assert_allclose(solve(examples / "neuron.toml", (0, 100)).y[:, -1], [-0.4996639386, -0.2110703761], rtol=1e-5)
+    run = solve(Path(__file__).parent / "models" / "reversible.toml", (0, 1), t_eval=[1], outputs={"net": "flow(A, B)"})
+    assert run["A"][0] == pytest.approx(4 / 3 - math.exp(-3) / 3) and run["net"][0] == pytest.approx(1 - run["A"][0])
+
+
+@pytest.mark.parametrize(("method", "order"), [("nsfd", 1), ("mprk22", 2), ("mprk43", 3), ("rk4", 4)])
+def test_positive_schemes_keep_their_order_beside_signed_states(method, order):
+    flows = ["-> u : v", "-> v : -u", "A + B -> v : u^2*A*B", "A <-> B : (A - 2*B)*(2 + u)"]
+    model = Model(flows, signed=["u", "v"], initial={"u": 1, "v": 0, "A": 1, "B": 2})
+    exact = solve(model, (0, 4), rtol=1e-13).y[:, -1]
+    errors = [abs(solve(model, (0, 4), method, h=h).y[:, -1] - exact).max() for h in (0.004, 0.002)]
+    assert math.log2(errors[0] / errors[1]) > order - 0.3 and exact[0] < 0
+
+
+def test_a_stiff_signed_state():
+    model = Model(equations={"v": "1e6*(cos(t) - v) - sin(t)", "w": "-v"}, signed=["v", "w"], initial={"v": 1, "w": 0})
+    run = solve(model, (0, 20), t_eval=np.linspace(0, 20, 201))
+    assert_allclose(run.y, [np.cos(run.t), -np.sin(run.t)], atol=2e-6)
