@@ -78,6 +78,33 @@ KNOWN = {
         epidemic({"I": "b*(c - I)*I - g*I"}, start={"I": 1}, new_infections=["b*(c - I)*I"]),
         lambda b, g, c, **_: b * c / g,
     ),
+    "susceptibles without a state": (
+        epidemic({"I": "b*(c - I)*I - g*I"}, start={"I": 1}),
+        lambda b, g, c, **_: b * c / g,
+    ),
+    "the same multiplied out": (
+        epidemic({"I": "b*I - b*I^2/c - g*I"}, start={"I": 1}),
+        lambda b, g, **_: b / g,
+    ),
+    "the same with latent and recovered people": (
+        epidemic({"E": "b*(c - E - I - R)*I - p*E", "I": "p*E - g*I", "R": "g*I"}, "E I", {"I": 1, "R": 2}),
+        lambda b, g, c, **_: b * c / g,
+    ),
+    "Ross": (
+        epidemic({"A": "b*B*(1 - A) - g*A", "B": "p*A*(1 - B) - c*B"}, "A B", {"A": 0.1}),
+        lambda b, g, p, c, **_: math.sqrt(b * p / (g * c)),
+    ),
+    "Ross, with susceptible hosts written out": (
+        epidemic(["S -> A : b*S*B", "A -> S : g*A", "-> B : p*A*(s - B)", "B -> : c*B"], "A B", {"S": 3}),
+        lambda b, g, p, c, s, **_: math.sqrt(3 * b * p * s / (g * c)),
+    ),
+    "a pathogen's own growth is no infection": (
+        epidemic(["S -> I : b*S*B", "I -> S : g*I", "-> B : p*I + m*B*(1 - B)", "B -> : c*B"], "I B", {"S": 3}),
+        lambda b, g, p, c, m, **_: 3 * b * p / (g * (c - m)),
+    ),
+    "vaccination for life, closed": (epidemic([*SIR, "S -> V : m*S"]), lambda b, g, **_: 10 * b / g),
+    "so many doses a day": (epidemic([*SIR, "S -> V : m"]), lambda b, g, **_: 10 * b / g),
+    "deaths without births": (epidemic([*SIR, "S -> : m*S"]), lambda b, g, **_: 10 * b / g),
     "two groups": (
         epidemic(
             ["S -> A : S*(b*A + p*B)", "T -> B : T*(m*A + c*B)", "A -> S : g*A", "B -> T : s*B"],
@@ -140,7 +167,8 @@ def test_what_is_done_about_time_is_said(rate, expected, words):
         (epidemic(SIR, "I R"), "do not empty"),
         (epidemic([*SIR, "-> S : s"]), "grow or shrink"),
         (epidemic([*SIR, "-> S : m*S"]), "grow or shrink"),
-        (epidemic({"I": "b*(c - I)*I - g*I"}, start={"I": 1}), "new_infections"),
+        (epidemic({"I": "b*I - g*I"}, start={"I": 1}), "new_infections"),
+        (epidemic({"I": "0.3*I - 0.1*I - I^2"}, start={"I": 1}), "new_infections"),
         (epidemic(["S -> I : b*S*sqrt(I)", "I -> R : g*I"]), "no finite slope"),
         (epidemic(["S -> I : (b - 1)*S*I", "I -> R : g*I"]), "negative"),
     ],

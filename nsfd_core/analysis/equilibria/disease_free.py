@@ -16,7 +16,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.model.flows import Flow
+from nsfd_core.model.infections import infects, unlisted_infections
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -28,11 +28,8 @@ class NoR0(Exception):
 class Rest(NamedTuple):
     state: Array
     notes: tuple[str, ...] = ()
-
-
-def infects(system: System, flow: Flow) -> bool:
-    """Whether the flow leads from an uninfected state to an infected one."""
-    return not set(flow.losses) <= set(system.infected) and not flow.gains.keys().isdisjoint(system.infected)
+    emptied: tuple[int, ...] = ()  # the susceptible states that one-way flows drain; `state` is then the start
+    in_the_end: Array | None = None  # and this is where they lead, if that was found
 
 
 class DiseaseFree:
@@ -47,7 +44,8 @@ class DiseaseFree:
         still = {*full.infected, *self.tallies}
         rhs = tuple(ZERO if i in still else side for i, side in enumerate(sides))
         self.system = System(full.states, full.parameters, rhs)
-        reached = _reached(full)
+        reached, self.cleared = _reached(full)
+        self._susceptible = list(reached)
         self.homes: dict[int, list[int]] = {}  # of each state that is entered by infection, the susceptible states
         for susceptible, states in reached.items():
             for i in states - reached.keys():
@@ -67,19 +65,49 @@ class DiseaseFree:
         self._searched = functools.lru_cache(maxsize=64)(self._search)
 
     def rest(self, model: Model) -> Rest:
-        """Where `model` comes to rest, once all who are or were infected at its start are susceptible again."""
+        """Where `model` comes to rest, once all who are or were infected at its start are susceptible again.
+
+        If that leaves a closed population without some of its susceptibles, the infection meets the start instead.
+        """
         self._check_closed(model)
         start = np.array(model.y0)
-        start[list(self.full.infected)] = 0
+        start[self.cleared] = 0
         for i, homes in self.homes.items():
             shares = [model.y0[j] for j in homes]
             start[i] = 0
             start[homes] += model.y0[i] * (np.divide(shares, sum(shares)) if any(shares) else 1 / len(homes))
-        state = self._solve(start, model.p) if self._linear else None
+        try:
+            rest = self._limit(start, model.p)
+        except NoR0:
+            if emptied := self._drained(start, model.p, self._susceptible, strictly=True):
+                return Rest(start, (), emptied)
+            raise
+        gone = [i for i in self._susceptible if start[i] and not rest.state[i]]
+        if gone and (emptied := self._drained(start, model.p, gone)):
+            return Rest(start, (), emptied, rest.state)
+        return rest
+
+    def _limit(self, start: Array, p: tuple[float, ...]) -> Rest:
+        state = self._solve(start, p) if self._linear else None
         if state is not None:
             return Rest(state)
-        p = tuple(value if used else 1.0 for value, used in zip(model.p, self._used, strict=True))
+        p = tuple(value if used else 1.0 for value, used in zip(p, self._used, strict=True))
         return self._searched(p, tuple(start.tolist()))
+
+    def _drained(
+        self, start: Array, p: tuple[float, ...], states: list[int], strictly: bool = False
+    ) -> tuple[int, ...]:
+        """Those of the `states` whose population has no inflow; `strictly`, also with a flow out and none in."""
+        full = self.full
+        filled = np.where(start > 0, start, 1e-3 * start.max())
+        filled[list(full.infected)] = 0
+        rates = full.remembered("rates of flows", lambda: as_function([f.rate for f in full.flows], (*full.y, *full.p)))
+        active = [flow for flow, rate in zip(full.flows, rates([*filled, *p]), strict=True) if rate > 0]
+        born = {i for flow in active if not flow.losses for i in flow.gains}
+        closed = {i for group in full.groups if born.isdisjoint(group) for i in group}
+        if strictly:
+            closed &= {i for flow in active for i in flow.losses} - {i for flow in active for i in flow.gains}
+        return tuple(i for i in states if i in closed and start[i])
 
     def _check_closed(self, model: Model) -> None:
         full = self.full
@@ -140,21 +168,26 @@ class DiseaseFree:
         return Rest(np.array(chosen.state), tuple(notes))
 
 
-def _reached(system: System) -> dict[int, set[int]]:
-    """For each susceptible state, the states that its infected pass through, up to the next susceptible one."""
+def _reached(system: System) -> tuple[dict[int, set[int]], list[int]]:
+    """For each susceptible state, the states that its infected pass through, up to the next susceptible one.
+
+    Then the states that start empty: the infected, and those beyond them whose susceptibles have no state.
+    """
+    infected = set(system.infected)
     onward: dict[int, set[int]] = {}
     entries: dict[int, set[int]] = {}
     for flow in system.flows:
-        targets = sorted(flow.gains, key=lambda j: j not in system.infected)
+        targets = sorted(flow.gains, key=lambda j: j not in infected)
         if sum(flow.gains.values()) > sum(flow.losses.values()):  # what is released or counted is nobody
             targets = [j for j in targets if flow.gains[j] <= 1][:1]
         for i in flow.losses:
             if not infects(system, flow):
                 onward.setdefault(i, set()).update(targets)
-            elif i not in system.infected:
+            elif i not in infected:
                 entries.setdefault(i, set()).update(targets)
-    for seen in entries.values():
+    unlisted = set(unlisted_infections(system))
+    for seen in (*entries.values(), unlisted):
         waiting = seen
         while waiting := set().union(*(onward.get(i, ()) for i in waiting - entries.keys())) - seen:
             seen |= waiting
-    return entries
+    return entries, sorted(infected | (unlisted - entries.keys()))

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, NoR0, Rest, infects
+from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, NoR0, Rest
 from nsfd_core.analysis.equilibria.frozen_model import matrix_function, steady, with_system
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import ZERO, Expr, symbols_in, total
+from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
-from nsfd_core.expr.signs import vanishes
-from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.infections import infects, split_infections, unlisted_infections
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, Terms, combine, to_expr
 from nsfd_core.model.totals import weighted_sum
 
 
@@ -40,7 +37,7 @@ class Split:
         if not system.infected:
             raise NoR0('the model does not say which states are infected. Add a line such as infected = ["E", "I"].')
         self.system, self.disease_free = system, DiseaseFree(system)
-        self.new, rest = _listed(system) if system.new_infections else _from_flows(system)
+        self.new, rest = split_infections(system)
         infected = [system.y[i] for i in system.infected]
         self.F, self.V = jacobian(self.new, infected), jacobian([-side for side in rest], infected)
         self._matrices = matrix_function([*self.F, *self.V], len(infected), system.y, system.p)
@@ -122,10 +119,17 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     if free.tallies:
         notes.append(f"Left out, as only counting: {listing(system.states[i] for i in free.tallies)}.")
     infected, used = {system.y[i] for i in system.infected}, symbols_in(*system.rhs)
+    unlisted = {} if system.new_infections else unlisted_infections(system)
+    if unlisted:
+        terms = listing((quoted(to_text(term, system.names)) for term in unlisted.values()), 8)
+        notes.append(
+            f"Counted as new infections, since they fall as the infected state fills, like a pool of susceptibles "
+            f"that has no state of its own: {terms}. To choose otherwise, list the terms under new_infections."
+        )
     produced = [
         quoted(system.describe(flow))
         for flow in system.flows
-        if not (infects(system, flow) or flow.gains.keys().isdisjoint(system.infected))
+        if not (infects(system, flow) or all(i in unlisted or system.y[i] not in infected for i in flow.gains))
         and sum(n for i, n in flow.gains.items() if system.y[i] in used) > sum(flow.losses.values())
         and not infected.isdisjoint(symbols_in(flow.rate))
     ]
@@ -135,52 +139,3 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
             "To count them as new infections, list all such terms under new_infections."
         )
     return NextGeneration(number, F, V, tuple(rest.state.tolist()), notes, split)
-
-
-def _from_flows(system: System) -> tuple[list[Expr], list[Expr]]:
-    flows = list(_with_averted(system))
-    infections = [flow for flow in flows if infects(system, flow)]
-    others = right_hand_sides([flow for flow in flows if not infects(system, flow)], len(system.y))
-    new = [total(f.gains[i] * f.rate for f in infections if i in f.gains) for i in system.infected]
-    used_up = [total(f.losses[i] * f.rate for f in infections if i in f.losses) for i in system.infected]
-    return new, [others[i] - lost for i, lost in zip(system.infected, used_up, strict=True)]
-
-
-def _with_averted(system: System) -> Iterator[Flow]:
-    """Pairing makes u*S*I in (1 - u)*S*I a flow from I to S. It stops with S: it is infection averted, not recovery."""
-    arrows = {(flow.sources, flow.targets) for flow in system.flows if infects(system, flow)}
-    for flow in system.flows:
-        if system.written_flows is not None or (flow.targets, flow.sources) not in arrows:
-            yield flow
-            continue
-        for product, number in Expander(system.y)(flow.rate).items():
-            rate = product.expr(number)
-            averted = all(vanishes(rate, system.y[i]) for i in flow.gains)
-            yield Flow(flow.targets, flow.sources, -rate) if averted else Flow(flow.sources, flow.targets, rate)
-
-
-def _listed(system: System) -> tuple[list[Expr], list[Expr]]:
-    """Each term goes to the equations that have just it, or else to the only one that has it and more."""
-    expand = Expander()
-    left = [expand(system.rhs[i]) for i in system.infected]
-    new = [ZERO] * len(left)
-    for term in dict.fromkeys(system.new_infections or ()):
-        wanted = expand(term)
-        flows = [flow for flow in system.flows if wanted and expand(flow.rate) == wanted]
-        counts = [sum(flow.gains.get(i, 0) for flow in flows) for i in system.infected]
-        if not any(counts):
-            counts = [int(all(side.get(p) == c for p, c in wanted.items())) for side in left]
-        if not any(counts):
-            counts = [int(_holds(side, wanted)) for side in left]
-            if sum(counts) != 1:
-                raise InputError(
-                    f"new_infections: {quoted(to_text(term, system.names))} is not a gain of an infected state. "
-                    "Write each term in full, as it stands in its flow or equation."
-                )
-        for k, count in enumerate(counts):
-            new[k], left[k] = new[k] + count * term, combine([(1, left[k]), (-count, wanted)])
-    return new, [to_expr(terms) for terms in left]
-
-
-def _holds(side: Terms, part: Terms) -> bool:
-    return all(side.get(product, 0) / number >= 1 for product, number in part.items())
