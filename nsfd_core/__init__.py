@@ -14,6 +14,7 @@ from nsfd_core.moved import Moved
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.audit.checks import audit
+    from nsfd_core.analysis.equilibria.analysis import analyse
     from nsfd_core.ensemble.sweep import sweep
     from nsfd_core.fitting.fit import fit
     from nsfd_core.integrate.solution import Solution
@@ -27,6 +28,7 @@ __all__ = [
     "NsfdWarning",
     "Solution",
     "SolveError",
+    "analyse",
     "audit",
     "fit",
     "load_model",
@@ -43,6 +45,7 @@ _HOMES = {
     "Solution": "integrate.solution",
     "solve": "integrate.solve",
     "sweep": "ensemble.sweep",
+    "analyse": "analysis.equilibria.analysis",
     "audit": "analysis.audit.checks",
     "fit": "fitting.fit",
 }

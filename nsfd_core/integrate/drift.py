@@ -15,6 +15,7 @@ import numpy as np
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.timeline import Timeline
+from nsfd_core.integrate.watched import totals_by_value
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights, weighted_sum
@@ -49,10 +50,12 @@ def lost_total(
     """
     system = model.system
     totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in system.conserved])
+    general = totals
     if method == "auto":  # it keeps them by its form, so only rounding in a very stiff step is looked for
         rtol = 0.0
     elif not timeline.events:
-        totals = totals + _on_level(model)
+        general = totals + _on_level(model)
+        totals = general + [Total.of(system, weights) for weights in totals_by_value(model, method)]
     if not (totals and len(t)):
         return None
     stride = len(t) // _SAMPLES or 1
@@ -67,6 +70,7 @@ def lost_total(
         # The first test spares nearly every run the second.
         if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
             remedy = "Rounding in its fastest rates is the cause." if method == "auto" else '"auto" and "nsfd" keep it.'
+            remedy = remedy if any(total is known for known in general) else '"auto" keeps it.'
             return (
                 f"the model conserves {total.text}, but {method} does not: it goes from "
                 f"{first:.9g} to {worst:.9g} by t = {t[k]:g}. {remedy}"

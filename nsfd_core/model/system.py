@@ -42,6 +42,7 @@ class System:
     events: tuple[Event, ...] = ()
     infected: tuple[int, ...] = ()
     new_infections: tuple[Expr, ...] | None = None
+    signed: tuple[int, ...] = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return System, tuple(getattr(self, item.name) for item in dataclasses.fields(self))

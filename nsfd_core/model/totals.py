@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import heapq
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
-from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, total, variation
+from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, const, total, variation
+from nsfd_core.model.plain_sums import Weights as Weights
+from nsfd_core.model.plain_sums import plainest
 from nsfd_core.model.terms import Product, Terms, combine, to_expr
 
-Weights = dict[int, Fraction]  # by position of the state; zeros are left out
 Row = dict[int, Fraction]  # an equation, by the number of each term
 
 
@@ -32,8 +32,18 @@ def weighted_sum(weights: Weights, y: Sequence[Expr]) -> Expr:
     return total(w * y[i] if w > 0 else -(-w * y[i]) for i, w in sorted(weights.items()))
 
 
+def sum_text(weights: Weights, states: Sequence[str]) -> str:
+    """The text of `weighted_sum`, in time that does not grow with the square of its length."""
+    terms = (
+        ("+ " if w > 0 else "- ") + (states[i] if abs(w) == 1 else f"{const(abs(w))}*{states[i]}")
+        for i, w in sorted(weights.items())
+    )
+    text = " ".join(terms)
+    return text[2:] if text[0] == "+" else "-" + text[2:]
+
+
 def conserved_totals(rhs: Sequence[Terms]) -> list[Weights]:
-    """A basis of the w with w·rhs = 0 identically: whole numbers, non-negative where that is easily had."""
+    """A basis of the w with w·rhs = 0 identically, in its plainest form."""
     numbers: dict[Product, int] = {}
     rows = [{numbers.setdefault(product, len(numbers)): n for product, n in terms.items()} for terms in rhs]
     classes = _alike(rows)
@@ -42,7 +52,7 @@ def conserved_totals(rhs: Sequence[Terms]) -> list[Weights]:
         for i in members:
             _add(row, rows[i])
     basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in _dependences(merged)]
-    return [_in_whole_numbers(weights) for weights in _toward_nonnegative(basis)]
+    return plainest(basis)
 
 
 def _alike(rows: Sequence[Row]) -> list[list[int]]:
@@ -116,13 +126,7 @@ def _in_first_rows(last: int, steps: Sequence[Weights]) -> Weights:
             if k not in weights:
                 heapq.heappush(waiting, -k)
             weights[k] = weights.get(k, 0) + weights[i] * factor
-    # In the order in which the elimination met them, which settles ties in `_toward_nonnegative`.
-    ordered, waiting = dict[int, Fraction](), [last]
-    while waiting:
-        if (i := waiting.pop()) in weights:
-            ordered[i] = weights.pop(i)
-            waiting += reversed(steps[i])
-    return {i: w for i, w in ordered.items() if w}
+    return {i: w for i, w in weights.items() if w}
 
 
 def _add(row: Row, other: Row) -> None:
@@ -131,40 +135,6 @@ def _add(row: Row, other: Row) -> None:
             row[term] = number
         else:
             del row[term]
-
-
-def _plus(a: Weights, factor: Fraction, b: Weights) -> Weights:
-    summed = a | {i: a.get(i, 0) + factor * w for i, w in b.items()}
-    return {i: w for i, w in summed.items() if w}
-
-
-def _toward_nonnegative(basis: list[Weights]) -> list[Weights]:
-    def negatives(weights: Weights) -> list[int]:
-        return [i for i, w in weights.items() if w < 0]
-
-    improved = True
-    while improved:
-        improved = False
-        for k, weights in enumerate(basis):
-            trials = (
-                _plus(weights, -weights[i] / other[i], other)
-                for i in negatives(weights)
-                for other in basis
-                if other is not weights and i in other
-            )
-            better = next((w for w in trials if len(negatives(w)) < len(negatives(weights))), None)
-            if better:
-                basis[k], improved = better, True
-    return basis
-
-
-def _in_whole_numbers(weights: Weights) -> Weights:
-    scale = Fraction(
-        math.lcm(*(w.denominator for w in weights.values())),
-        math.gcd(*(w.numerator for w in weights.values())),
-    )
-    scale = scale if scale < 10**6 else 1 / max(map(abs, weights.values()))
-    return {i: w * scale for i, w in sorted(weights.items())}
 
 
 def laws(rhs: Sequence[Terms], y: Sequence[Expr], populations: Iterable[tuple[int, ...]]) -> list[Law]:

@@ -229,7 +229,7 @@ def test_totals_with_weights_on_a_level_or_at_these_values_alone(equations, tota
 def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch, own, examples):
     searches = {
         consistency: ["_wrong_slope"],
-        positivity: ["refute", "_without_value", "_in_a_run"],
+        positivity: ["refute", "_without_value", "in_a_run"],
         conservation: ["refute"],
         fixed_points: ["_failure"],
         elementary: ["_failure"],

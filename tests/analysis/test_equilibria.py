@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from nsfd_core import Model, load_model
 from nsfd_core.analysis.equilibria.listing import equilibria
 
-both_ways = pytest.mark.parametrize("seconds", [60, 0], ids=["algebra", "search"])
+both_ways = pytest.mark.parametrize("exact", [True, False], ids=["algebra", "search"])
 
 
 def odes(start, parameters=None, **equations):
@@ -75,11 +75,11 @@ RATIONAL = {
 
 @both_ways
 @pytest.mark.parametrize("name", RATIONAL)
-def test_known_equilibria(name, seconds):
+def test_known_equilibria(name, exact):
     model, expected = RATIONAL[name]
-    found = equilibria(model, seconds)
+    found = equilibria(model, exact)
     assert_points(found, expected)
-    assert found.complete == bool(seconds)
+    assert found.complete == exact
     assert not any(point.dimension for point in found.points)
 
 
@@ -93,13 +93,13 @@ def test_known_equilibria(name, seconds):
         ("doses", {}),
     ],
 )
-def test_examples(examples, name, expected, seconds):
-    assert_points(equilibria(load_model(examples / f"{name}.toml"), seconds), expected)
+def test_examples(examples, name, expected, exact):
+    assert_points(equilibria(load_model(examples / f"{name}.toml"), exact), expected)
 
 
 @both_ways
-def test_a_fold_is_one_point_and_undecided(seconds):
-    found = equilibria(reinfection(0.64), seconds)
+def test_a_fold_is_one_point_and_undecided(exact):
+    found = equilibria(reinfection(0.64), exact)
     assert_points(found, {(1, 0): True, (5 / 8, 3 / 8): None}, rel=1e-6)
     assert not any(point.dimension for point in found.points)
 
@@ -122,10 +122,10 @@ def test_linearisation_is_not_trusted_at_a_corner_or_an_infinite_slope():
 
 
 @both_ways
-def test_a_continuum_is_listed_once(examples, seconds):
-    (line,) = equilibria(load_model(examples / "school.toml"), seconds).points
+def test_a_continuum_is_listed_once(examples, exact):
+    (line,) = equilibria(load_model(examples / "school.toml"), exact).points
     assert (line.state, line.dimension, line.stability.stable) == (pytest.approx((763, 0, 0)), 1, False)
-    (curve,) = equilibria(odes([1, 1], x="2 - x*y", y="y*(2 - x*y)"), seconds).points
+    (curve,) = equilibria(odes([1, 1], x="2 - x*y", y="y*(2 - x*y)"), exact).points
     assert curve.dimension == 1 and curve.stability.stable is None
     assert math.prod(curve.state) == pytest.approx(2)
 
@@ -133,7 +133,7 @@ def test_a_continuum_is_listed_once(examples, seconds):
 def test_a_term_lost_in_rounding_makes_no_continuum():
     # Near 0 the first-order terms balance along a line, and the second-order one rules it out.
     model = odes([1e-14, 1e-14], x="y - x + x^2", y="x - y")
-    assert [point.state for point in equilibria(model, 0).points] == [(0, 0)]
+    assert [point.state for point in equilibria(model, exact=False).points] == [(0, 0)]
 
 
 def test_eigenvalues_are_those_within_the_level_set():
@@ -173,7 +173,7 @@ def test_competition_has_what_linear_algebra_and_scipy_find(numbers):
         state = np.zeros(3)
         state[face] = np.linalg.solve(A[face][:, face], np.ones(face.sum()))
         expected += [tuple(state)] * bool((state[face] > 1e-12).all())
-    found = equilibria(odes([1, 1, 1], **dict(zip("xyz", rows, strict=True))), 60)
+    found = equilibria(odes([1, 1, 1], **dict(zip("xyz", rows, strict=True))))
     assert found.complete
     assert sorted(p.state for p in found.points) == [pytest.approx(state) for state in sorted(expected)]
     for point in found.points:

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from nsfd_core.analysis.audit.assumptions import assumed
 from nsfd_core.analysis.audit.conservation import conservation, exact_total
 from nsfd_core.analysis.audit.consistency import consistency
 from nsfd_core.analysis.audit.elementary import stability
-from nsfd_core.analysis.audit.finding import state_text
+from nsfd_core.analysis.audit.finding import Finding, state_text
 from nsfd_core.analysis.audit.fixed_points import fixed_points
+from nsfd_core.analysis.audit.for_all import Check, for_all_parameters
 from nsfd_core.analysis.audit.positivity import positivity
-from nsfd_core.analysis.audit.region import EVERYWHERE, Space
+from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.audit.report import Audit
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.errors import InputError
+from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import TIME, H
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 
 _TRIED = 40
-CHECKS = {
+CHECKS: dict[str, Check] = {
     "consistency": consistency,
     "positivity": positivity,
     "conservation": conservation,
@@ -38,27 +41,67 @@ def audit(
     parameters: Values | None = None,
     initial: Values | None = None,
     denominator: str | None = None,
+    for_all: bool = False,
+    assume: str | Iterable[str] = (),
 ) -> Audit:
     """Check a named `method`, or the scheme file at that path, on `model`. The keywords are those of `solve`.
 
-    The parameters are held fixed, while h, t and the state vary. Each check is "proved", "fails" with
-    a witness, has "no-counterexample" after a search, or is "not-applicable". Print the result to read it.
+    The parameters are held fixed, while h, t and the state vary; `for_all` varies them too, over all positive values.
+    `assume` narrows that by comparisons such as "b1 <= 1". Each check is "proved", "fails" with a witness, has
+    "no-counterexample" after a search, or is "not-applicable". Print the result to read it.
     """
-    step = StepMap(model, method, parameters, initial, denominator)
-    check_rates(step.model, 0.0)
-    notes = _gaps(step)
-    checks = {name: check(step) for name, check in CHECKS.items()}
+    if not isinstance(assume, Iterable):
+        raise InputError('assume is a list of comparisons, such as ["b1 <= 1"].')
+    texts = (assume,) if isinstance(assume, str) else tuple(assume)
+    own = StepMap(model, method, parameters, initial, denominator)
+    check_rates(own.model, 0.0)
+    step, region = assumed(own, texts, for_all)
+
+    def decided(check: Check) -> Finding:
+        return for_all_parameters(check, step, region) if region.free else check(step, region)
+
+    notes = _gaps(step, region)
+    checks = {name: decided(check) for name, check in CHECKS.items()}
+    if region.free:
+        notes += _on_parameters(step.model, own.model)
     if step.model.system.events:
         notes.append("Only steps between events are checked, not the events themselves.")
     if step.model.source is None and any(finding.witness for finding in checks.values()):
         notes.append("To replay a failure, save the model as a file and put its path in place of MODEL.")
-    title = step.model.source or step.model.name or "the model"
-    return Audit(title, step.scheme.name, step.model.parameters, checks, exact_total(step), tuple(notes))
+    return Audit(
+        step.model.source or step.model.name or "the model",
+        step.scheme.name,
+        step.model.parameters,
+        checks,
+        decided(exact_total),
+        tuple(notes),
+        tuple(_not_judged(checks)),
+        bool(region.free),
+        texts,
+    )
 
 
-def _gaps(step: StepMap) -> list[str]:
+def _not_judged(checks: dict[str, Finding]) -> Iterator[str]:
+    for name, finding in checks.items():
+        if finding.status == "not-applicable":
+            yield name.replace("_", " ")
+        elif places := finding.details.get("not_judged"):
+            yield f"{name} at {listing((f'({place})' for place in places), 3)}"
+
+
+def _on_parameters(model: Model, own: Model) -> Iterator[str]:
+    """Notes on what "all parameters" stands for."""
+    if moved := listing(f"{name} = {x:.12g}" for name, x in model.parameters.items() if x != own.parameters[name]):
+        yield f"The model's own values do not meet the assumptions, so the searches begin at {moved}."
+    if zero := listing(name for name, x in model.parameters.items() if x == 0):
+        yield f"What is 0 in the model may be 0 here too: {zero}."
+    if negative := listing(name for name, x in model.parameters.items() if x < 0):
+        yield f"What is negative in the model may have either sign in a proof, and is negative in a search: {negative}."
+
+
+def _gaps(step: StepMap, region: Region) -> list[str]:
     """Notes on the steps that a run would not take: a search that finds no fault there has shown nothing."""
-    space = Space(step, EVERYWHERE)
+    space = Space(step, Region(h=region.h))
     sample = space.place(np.random.default_rng(0).random((space.dimensions, _TRIED)), "usual")
     points = [{name: float(np.broadcast_to(x, _TRIED)[k]) for name, x in sample.items()} for k in range(_TRIED)]
     missing = step.refuses(sample) | (np.isnan(step.advance(sample)).any(axis=0) if step.updates is None else False)

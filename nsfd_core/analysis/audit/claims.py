@@ -65,12 +65,14 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     """What a proof of the claims throughout the space assumes, or None if none is found.
 
     The symbols in `nonnegative`, by default the states, are 0 or more, and other states are above 0.
-    Any further symbol, such as a next state, may be any number.
+    A signed state, and any further symbol, such as a next state, may be any number.
     """
     step, region = space.step, space.region
-    nonnegative = set(step.y if nonnegative is None else nonnegative)
-    signed = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
-    real, given, notes = (symbols_in(*claims) | {TIME}) - signed, list(region.given), []
+    either = {*space.signed, *(step.next[i] for i in step.model.system.signed)}
+    nonnegative = set(step.y if nonnegative is None else nonnegative) - either
+    known = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
+    real, given = ((symbols_in(*claims) | {TIME}) - known) | either, list(region.given)
+    notes = [f"{name} = {value}" for name, value in region.tied.items()]
     for name, limits in [*space.free.items(), *([(H, region.h)] if region.h else [])]:
         low = limits[0] if limits else step.model.bindings[name]
         if low <= 0 and name is not H:
@@ -80,12 +82,13 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     if space.level is not None:
         amount = weighted_sum(space.weights, step.y)
         notes.append(f"{to_text(amount)} = {to_text(space.level)}")
-        if all(claim.op == "eq" for claim in claims):
+        if all(claim.op == "eq" for claim in claims) or space.signed:
             onto = dict([space.eliminated(min(space.weights))])
         else:  # this way round, the states keep their signs
             onto = {step.y[i]: step.y[i] * space.level / amount for i in space.weights}
     else:
         onto = {}
+    onto = dict(zip(onto, substitute(onto.values(), region.tied), strict=True)) | dict(region.tied)
 
     # A denominator left as a symbol makes a smaller problem, and a proof for any denominator.
     plain = {phi: H for phi, value in step.denominators.items() if value is H}
@@ -100,7 +103,13 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
         if space.budget.left < spent:
             break
         if proof := prove(
-            wanted, values=space.fixed, nonnegative=nonnegative, real=real, given=facts, budget=space.budget
+            wanted,
+            values=space.fixed,
+            nonnegative=nonnegative,
+            real=real,
+            given=facts,
+            budget=space.budget,
+            unlisted=step.next,
         ):
             stated = [to_text(fact, step.model.system.names).replace("step.", "") for fact in region.given]
             stated += proof.conditions[len(region.given) : len(given)] + proof.conditions[len(facts) :]
@@ -149,10 +158,11 @@ class _Hunt:
         if not self.space.admits(point):
             return None
         with mpmath.workdps(DIGITS):
-            precise = dict(point)
+            tied = self.space.region.tied
+            precise = point | dict(zip(tied, evaluate_mp(tied.values(), point), strict=True))
             if self.space.level is not None:
                 state, value = self.space.balance(point)
-                precise[state] = evaluate_mp([value], point)[0]
+                precise[state] = evaluate_mp([value], precise)[0]
             precise |= dict(zip(self.step.next, self.step.advance_precisely(precise), strict=True))
             broken = self.claims.broken(self._with_next(point), precise)
         return Failure(Witness.at(self.step, point), *broken) if broken else None
@@ -174,8 +184,8 @@ class _Hunt:
         states = () if at_start or len(self.step.y) > 12 else self.step.y
         for name in (TIME, *space.free, H, *states):
             values = [*first.get(name, []), *(float(f"{point[name]:.{digits}g}") for digits in range(1, 7))]
-            trials = point | {name: np.array(values)}
-            if space.level is not None or (reach == "population" and name in states):
+            trials = space.tie(point | {name: np.array(values)})
+            if space.level is not None or (reach == "population" and name in states and not space.signed):
                 state, value = space.balance(point) if space.level is not None else self._rest(point, name)
                 balanced = np.broadcast_to(evaluate([value], trials)[0], len(values))
                 trials[state] = np.array([float(f"{x:.15g}") for x in balanced])

@@ -27,6 +27,7 @@ from nsfd_core.expr.graph import (
     ZERO,
     Expr,
     H,
+    call,
     fold,
     rebuild,
     substitute,
@@ -60,7 +61,7 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
             return finding
 
     own = Space(step, EVERYWHERE)
-    usual = (_inside(own, u, "population") for u in sample.T[: 1 + min(3, 5000 // step.size)])
+    usual = (_inside(own, u[: own.dimensions], "population") for u in sample.T[: 1 + min(3, 5000 // step.size)])
     orders = [local_order(step, [float(point[state]) for state in y], float(point[TIME])) for point in usual]
     order = min((round(order, 2) for order in orders if not math.isnan(order)), default=None)
     details = {"order": None if order == math.inf else order, "exact": order == math.inf}
@@ -86,13 +87,14 @@ def _limits(updates: list[Expr], y: tuple[Expr, ...], rhs: tuple[Expr, ...]) -> 
 
 def _inside(space: Space, u: Array, reach: Reach) -> dict[Expr, Array]:
     filled = u.copy()
-    filled[3 : 3 + len(space.step.y)] = 0.25 + 0.75 * u[3 : 3 + len(space.step.y)]
+    amounts = 3 + np.flatnonzero(space.unsigned)
+    filled[amounts] = 0.25 + 0.75 * u[amounts]
     return space.place(filled, reach)
 
 
 def _suspects(space: Space, limits: list[Expr]) -> Iterator[dict[Expr, Array]]:
     """The points at which the limit, as the derivative in h gives it, is furthest from the model."""
-    size = total(space.step.y)
+    size = total(call("abs", y) if y in space.signed else y for y in space.step.y)
     sizes = [size] * len(space.step.y) + [1e-3 * space.rates[1] * size] * len(space.step.y)
     claims = Claims(limits, space.region.given, sizes)
     points = WORK // len(walk(limits)) // 2
@@ -127,7 +129,7 @@ def _slopes_apart(space: Space, point: dict[Expr, float]) -> tuple[int, float | 
             [(new - old) / h for new, old in zip(step.advance_precisely(point | {H: h}), y, strict=True)]
             for h in (SHORT, SHORT / 2**20)
         )
-        floor = 1e-15 * space.rates[1] * sum(y)  # a constant written to 16 digits is no fault
+        floor = 1e-15 * space.rates[1] * sum(map(abs, y))  # a constant written to 16 digits is no fault
         for i, (coarse, fine, f) in enumerate(zip(*slopes, wanted, strict=True)):
             if abs(fine - f) > max(0.9 * abs(coarse - f), 1e-9 * abs(f) + floor):
                 return i, float(fine) if abs(fine) <= min(2 * abs(coarse), 1e300) else None, float(f)

@@ -13,7 +13,15 @@ from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
-from nsfd_core.analysis.audit.model_equilibria import Rest, displacement, moving, rest_points, unsteady, variants
+from nsfd_core.analysis.audit.model_equilibria import (
+    Rest,
+    displacement,
+    moving,
+    precisely_at_rest,
+    rest_points,
+    unsteady,
+    variants,
+)
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.audit.schur import stability_proof
 from nsfd_core.analysis.equilibria.levels import Levels
@@ -21,6 +29,8 @@ from nsfd_core.analysis.stepmap import StepMap, eigenvalues
 from nsfd_core.expr.numeric import Array
 
 _NEUTRAL = 1e-9  # a spectral radius this close to 1 decides nothing
+_OFF_CIRCLE = 1e-6  # at a centre, where two eigenvalues may nearly meet and lose half their digits
+_MOST_PRECISE = 12  # states
 _LONGEST_TRIAL = 2000  # steps
 
 
@@ -29,8 +39,10 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         return Finding("not-applicable", reason)
     space, details = Space(step, region), dict[str, Any](h=None, changes=[])
     rests = rest_points(space)
-    judged = [rest for rest in rests if rest.stable is not None]
-    others = ((variant, rest_points(variant, quickly=True)) for variant in variants(space))
+    judged = [rest for rest in rests if rest.kind]
+    if left := [state_text(step.model.states, rest.state) for rest in rests if not rest.kind]:
+        details["not_judged"] = left
+    others = ((v, rest_points(v, quickly=True)) for v in variants(space) if not unsteady(v.model))
     for where, found in itertools.chain([(space, rests)], others):
         if failure := _failure(where, found):
             return failure
@@ -38,6 +50,7 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         return Finding("not-applicable", "No equilibrium was found whose stability linearisation decides.")
     if len(judged) == len(rests) and not space.free and (assumptions := stability_proof(space, rests)) is not None:
         summary = "Each equilibrium is stable just when it is in the model."
+        summary += " At a centre the spectral radius is 1." if any(rest.centre for rest in rests) else ""
         return Finding("proved", summary, assumptions, None, details)
     summary = f"No change of stability was found for {space.steps_text}, at {len(judged)} of {len(rests)} equilibria."
     if any((displacement(space, rest.state, space.round_steps()) > 0).any() for rest in judged):
@@ -47,15 +60,23 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
 
 def _failure(space: Space, rests: Sequence[Rest]) -> Finding | None:
     names, changes, failures = space.model.states, [], []
-    for state, _, neutral, stable in (rest for rest in rests if rest.stable is not None):
-        named = dict(zip(names, state.tolist(), strict=True))
-        wrong, right = ("unstable", "stable") if stable else ("stable", "unstable")
-        for begins, ends, witness in _Spectrum(space, state, neutral).disagreements(bool(stable)):
-            changes.append({"state": named, "h": begins, "becomes": wrong})
-            changes += [{"state": named, "h": ends, "becomes": right}] if ends else []
-            when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} from the smallest h judged"
-            when += f", and {right} again at h = {ends:.6g}" if ends else ""
-            failures.append((begins, f"The {right} equilibrium {state_text(names, state)} {when}.", witness))
+    for rest in (rest for rest in rests if rest.kind):
+        named = dict(zip(names, rest.state.tolist(), strict=True))
+        right = "neutral" if rest.centre else rest.kind
+        title = "centre" if rest.centre else f"{right} equilibrium"
+        spectrum = (_Centre if rest.centre else _Spectrum)(space, rest.state, rest.neutral)
+        for grows in (True, False) if rest.centre else (bool(rest.stable),):
+            wrong = "unstable" if grows else "stable"
+            for begins, ends, witness in spectrum.disagreements(grows):
+                changes.append({"state": named, "h": begins, "becomes": wrong})
+                when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} from the smallest h judged"
+                if rest.centre:
+                    radius = 1 + spectrum.excess(witness.h)
+                    when += f": at h = {witness.h:g} the spectral radius is {radius:.9g} in place of 1"
+                elif ends:
+                    changes.append({"state": named, "h": ends, "becomes": right})
+                    when += f", and {right} again at h = {ends:.6g}"
+                failures.append((begins, f"The {title} {state_text(names, rest.state)} {when}.", witness))
     if not failures:
         return None
     failures.sort(key=lambda failure: failure[0])
@@ -80,7 +101,7 @@ class _Spectrum:
         self.space, self.step, self.neutral = space, space.step, neutral
         self.state = np.array(state, dtype=float)
         # A Patankar step treats an empty state apart, and what counts is the slope just inside.
-        self.inside = np.where(self.state > 0, self.state, 1e-40 * space.scales)
+        self.inside = np.where(self.state != 0, self.state, 1e-40 * space.scales)
 
     def excess(self, h: ArrayLike) -> Any:
         """The spectral radius less 1."""
@@ -96,13 +117,14 @@ class _Spectrum:
         (low, high), n = self.space.steps, len(self.state)
         afford = 2 * WORK // (self.step.cost + n * (self.step.size + n * n // 10))
         sizes = np.geomspace(low, high, max(12, min(afford, 2 + int(40 * math.log10(high / low)))))
-        return sizes, np.where(self.step.refuses(self.step.point(self.state, sizes)), np.nan, self.excess(sizes))
+        point = self.step.point(self.state, sizes)
+        return sizes, np.where(self.step.refuses(point) | ~self.space.meets(point), np.nan, self.excess(sizes))
 
-    def crossing(self, low: float, high: float) -> float:
-        above = self.excess(low) > 0
+    def crossing(self, low: float, high: float, level: float = 0.0) -> float:
+        above = self.excess(low) > level
         while high > low * (1 + 1e-12):
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if (self.excess(middle) > 0) == above else (low, middle)
+            low, high = (middle, high) if (self.excess(middle) > level) == above else (low, middle)
         return float(high)
 
     def disagreements(self, stable: bool) -> Iterator[tuple[float, float | None, Witness]]:
@@ -135,9 +157,11 @@ class _Spectrum:
         radius = float(abs(values[k]))
         if (radius - 1 if stable else 1 - radius) < _NEUTRAL:
             return None
-        direction = vectors[:, k].real * (1 if vectors[self.state == 0, k].real.sum() >= 0 else -1)
-        room = np.where(self.state > 0, self.state, self.space.scales)
-        start = np.abs(self.state + 1e-6 * direction / np.abs(direction / room).max())
+        unsigned = self.space.unsigned
+        direction = vectors[:, k].real * (1 if vectors[(self.state == 0) & unsigned, k].real.sum() >= 0 else -1)
+        room = np.where(self.state != 0, np.abs(self.state), self.space.scales)
+        start = self.state + 1e-6 * direction / np.abs(direction / room).max()
+        start[unsigned] = np.abs(start[unsigned])
         steps = max(3, math.ceil(math.log(1e4) / abs(math.log(max(radius, 0.1)))))
         if steps <= _LONGEST_TRIAL:
             run = step.run(start.tolist(), (0.0, steps * h), h)
@@ -150,3 +174,39 @@ class _Spectrum:
             return None
         point = step.point(start.tolist(), h)
         return Witness.at(step, point, steps) if self.space.admits(point) else None
+
+
+class _Centre(_Spectrum):
+    """Where the model's linearisation neither grows nor decays, the spectral radius must be 1."""
+
+    def disagreements(self, stable: bool) -> Iterator[tuple[float, float | None, Witness]]:
+        """The first range of h in which the radius is above 1, or, if not `stable`, below it."""
+        sign = 1 if stable else -1
+        sizes, excess = self.scan()
+        wrongness = np.where(displacement(self.space, self.state, sizes) == 0, sign * excess, np.nan)
+        (wrong,) = np.nonzero(wrongness > _OFF_CIRCLE)
+        if not wrong.size:
+            return
+        clear = wrong[wrongness[wrong] >= min(0.1, wrongness[wrong].max() / 2)]
+        trials = (h for k in clear[:: 1 + len(clear) // 4] for h in (float(f"{sizes[k]:.2g}"), float(sizes[k])))
+        witnesses = (self._witness(h, stable) for h in trials if self._precisely_off(h, sign))
+        if witness := next(filter(None, witnesses), None):
+            begins = self.crossing(*sizes[wrong[0] - 1 : wrong[0] + 1], sign * _OFF_CIRCLE) if wrong[0] else 0.0
+            # An error that grows as a power of h has been there all along.
+            gradual = begins and sign * self.excess(0.9 * begins) > _OFF_CIRCLE / 20
+            yield 0.0 if gradual else begins, None, witness
+
+    def _precisely_off(self, h: float, sign: int) -> bool:
+        """At a long step, the rounding of the centre itself can move the radius."""
+        if not sign * self.excess(h) > _OFF_CIRCLE:
+            return False
+        if len(self.state) > _MOST_PRECISE:
+            return True
+        if (root := precisely_at_rest(self.space, self.state, 40)) is None:
+            return False
+        with mpmath.workdps(70):
+            slopes = self.step.precise_jacobian([x or tiny for x, tiny in zip(root, self.inside, strict=True)], h)
+            if not all(map(mpmath.isfinite, slopes)):
+                return False
+            values = np.array(mpmath.eig(slopes, right=False), dtype=complex)
+        return bool(sign * (np.abs(values[moving(values, 1, self.neutral)]).max() - 1) > _OFF_CIRCLE / 2)

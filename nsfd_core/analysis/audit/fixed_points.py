@@ -34,7 +34,7 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if (assumptions := _proof(space)) is not None:
         return Finding("proved", "The fixed points are just the model's equilibria.", assumptions, None, details)
     for variant in variants(space):
-        if failure := _failure(variant, rest_points(variant, quickly=True)):
+        if not unsteady(variant.model) and (failure := _failure(variant, rest_points(variant, quickly=True))):
             return failure
     summary = f"No equilibrium is lost (of {len(rests)} found) and no other fixed point was found, for "
     return Finding("no-counterexample", f"{summary}{space.steps_text}.", details=details)
@@ -75,7 +75,7 @@ def _proof(space: Space) -> Assumptions | None:
 
 
 def _lost(space: Space, state: Array, sizes: Array) -> tuple[float, Array] | None:
-    moved = np.nan_to_num(displacement(space, state, sizes))
+    moved = np.nan_to_num(displacement(space, state, sizes)) * space.meets(space.step.point(state, sizes))
     for h in sizes[(moved > 0) & (moved >= min(1e-3, moved.max() / 2))][:3].tolist():
         with mpmath.workdps(DIGITS):
             exact = np.array(space.step.precise(state, h), dtype=float)
@@ -91,14 +91,16 @@ def _spurious(space: Space, sizes: Array, rests: Sequence[Rest]) -> list[tuple[f
     point = step.point(states, hs)
     slopes = stacked(evaluate(step.model.system.rhs, point), hs.shape)
     with np.errstate(all="ignore"):
-        gross = np.einsum("mij,jm->im", np.abs(space.slopes(point)), states + 1e-3 * space.scales[:, None])
+        gross = np.einsum("mij,jm->im", np.abs(space.slopes(point)), np.abs(states) + 1e-3 * space.scales[:, None])
         unrest = (np.abs(slopes) / (np.where(np.isfinite(gross), gross, 0) + np.abs(slopes) + 1e-300)).max(axis=0)
     # Where the model itself would go negative, a positive scheme has to stand still.
-    chosen = np.flatnonzero((unrest > 1e-6) & ~((states == 0) & (slopes < 0)).any(axis=0))
+    chosen = np.flatnonzero(
+        (unrest > 1e-6) & ~((states == 0) & (slopes < 0))[space.unsigned].any(axis=0) & space.meets(point)
+    )
     if not chosen.size:
         return []
     repels = ~_attracts(step, hs[chosen], states[:, chosen])
-    far = (states[:, chosen] > 2 * space.scales[:, None]).any(axis=0)
+    far = (np.abs(states[:, chosen]) > 2 * space.scales[:, None]).any(axis=0)
     ranked = chosen[np.lexsort((hs[chosen], unrest[chosen] < 0.01, far, repels))]
     confirmed = _confirmed(step, hs[ranked], states[:, ranked])
     return next(([(h, y)] for h, y in confirmed if space.admits(step.point(y.tolist(), h))), [])
@@ -135,7 +137,8 @@ def _candidates(space: Space, sizes: Array, rests: Sequence[Rest]) -> tuple[Arra
     if step.updates is not None:  # every other start first moves to where the scheme takes it
         for _ in range(min(100, 50_000 // step.size)):
             moved = step(x[:, ::2], hs[::2])
-            x[:, ::2] = np.where(((moved >= 0) & (moved < 1e6 * scales)).all(axis=0), moved, x[:, ::2])
+            allowed = ((moved >= 0) | ~space.unsigned[:, None]) & (np.abs(moved) < 1e6 * scales)
+            x[:, ::2] = np.where(allowed.all(axis=0), moved, x[:, ::2])
     return newton.roots(step, residuals, hs, x, space.scales)
 
 
@@ -148,4 +151,4 @@ def _confirmed(step: StepMap, hs: Array, states: Array) -> Iterator[tuple[float,
         with mpmath.workdps(DIGITS):
             root = newton.refined(functools.partial(residual, h), slopes, state, 60)
         if root is not None and not step.refuses(step.point(state, h)):
-            yield h, np.where(state > 0, np.array(root, dtype=float), 0)
+            yield h, np.where(state != 0, np.array(root, dtype=float), 0)

@@ -21,9 +21,11 @@ from nsfd_core.analysis.stepmap import StepMap, eigenvalues
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model
 
 _STATE_ERROR = 1e-7  # of an equilibrium: a double root is found to only half the digits
+_UNDAMPED = 1e-13  # a real part that is 0, as a share of its eigenvalue
 _ALONG_CONTINUUM, _VARIANTS = 6, 12
 
 _equilibria = functools.lru_cache(maxsize=64)(equilibria)
@@ -34,6 +36,11 @@ class Rest(NamedTuple):
     isolated: bool
     neutral: int  # the directions that neither grow nor decay: across level sets, and along a continuum
     stable: bool | None  # in the other directions; None if linearisation does not decide
+    centre: bool = False  # none of those grows, and the ones that do not decay turn
+
+    @property
+    def kind(self) -> str | None:
+        return "a centre" if self.centre else {True: "stable", False: "unstable", None: None}[self.stable]
 
 
 def unsteady(model: Model) -> str | None:
@@ -42,14 +49,16 @@ def unsteady(model: Model) -> str | None:
     if system.events:
         return "The model has events, so it does not come to rest."
     same = map(equal, system.rhs, substitute(system.rhs, {TIME: other}))
-    if system.autonomous or prove(same, values=model.bindings, real=(TIME, other)):
+    if system.autonomous or prove(
+        same, values=model.bindings, real=(TIME, other, *(system.y[i] for i in system.signed))
+    ):
         return None
     return "The model depends on time. To check this too, set its parameters so that it does not."
 
 
 def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     """The equilibria on the level set of the start, with more points of any continuum: its stability varies."""
-    found = (_equilibria(space.model, 0) if quickly else _equilibria(space.model)).points
+    found = (_equilibria(space.model, exact=False, share=0.2) if quickly else _equilibria(space.model)).points
     levels = Levels.of(space.model)
     totals = len(levels.totals)
     rests = [_judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
@@ -77,6 +86,11 @@ def _judged(space: Space, state: Array, totals: int, dimension: int, stable: boo
     values = eigenvalues(space.slopes(space.step.point(state, 0.0)))
     values = values[moving(values, 0, totals + dimension)]
     growth = values.real.max(initial=-np.inf)
+    undamped = values[values.real > -_UNDAMPED * np.abs(values)]
+    turns = len(undamped) > 0 and (np.abs(undamped.real) < _UNDAMPED * np.abs(undamped.imag)).all()
+    # A double eigenvalue of 0 is split by rounding, and may then seem to turn slowly.
+    if stable is None and turns and np.abs(values).min() > 1e-6 * space.rates[1]:
+        return Rest(state, not dimension, totals + dimension, None, True)
     if not np.isfinite(growth) or (stable is not None and stable != (growth < 0)):
         stable = None
     elif dimension:
@@ -94,16 +108,16 @@ def displacement(space: Space, state: Array, sizes: Array) -> Array:
 
     It is a share of the state's size, and NaN where the step is too sensitive to tell.
     """
-    step = space.step
-    following, rounding, shares = step(state, sizes), 1e-12 * state + 1e-14 * space.scales, np.zeros(len(sizes))
+    step, size = space.step, np.abs(state)
+    following, rounding, shares = step(state, sizes), 1e-12 * size + 1e-14 * space.scales, np.zeros(len(sizes))
     with np.errstate(all="ignore"):
         moved = np.abs(following.T - state)
         (some,) = np.nonzero((moved > rounding).any(axis=1))
         if some.size:
             slopes = np.abs(step.jacobian(state, sizes[some], 0.0, following[:, some]) - np.eye(len(state)))
-            error = _STATE_ERROR * np.where(state > 0, slopes, 0) @ state + rounding  # an empty state is exact
-            share = np.where(moved[some] <= error, 0, moved[some] / (state + 1e-3 * space.scales)).max(axis=1)
-            shares[some] = np.where((error <= 0.01 * (state + space.scales)).all(axis=1), share, np.nan)
+            error = _STATE_ERROR * np.where(size > 0, slopes, 0) @ size + rounding  # an empty state is exact
+            share = np.where(moved[some] <= error, 0, moved[some] / (size + 1e-3 * space.scales)).max(axis=1)
+            shares[some] = np.where((error <= 0.01 * (size + space.scales)).all(axis=1), share, np.nan)
     return shares
 
 
@@ -119,5 +133,5 @@ def variants(space: Space) -> Iterator[Space]:
             with contextlib.suppress(InputError):  # a start that follows the parameters may be negative
                 values = {name.value: float(point[name]) for name in space.free}
                 varied = StepMap(step.model, step.scheme, values, None, step.denominator)
-                if not unsteady(varied.model):
-                    yield Space(varied, Region(h=space.region.h))
+                check_rates(varied.model, 0.0)
+                yield Space(varied, Region(h=space.region.h, given=[f for f in space.region.given if f not in given]))

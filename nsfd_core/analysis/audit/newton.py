@@ -1,4 +1,4 @@
-"""Roots with no negative state: from many starts at once in floats, then one at a time to many digits."""
+"""Roots that the model allows: from many starts at once in floats, then one at a time to many digits."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ def roots(step: StepMap, residuals: Sequence[Expr], hs: Array, starts: Array, sc
     """The distinct pairs of h and state that seem to make the residuals 0, from one start for each h."""
     tangent, x, least = Tangent(residuals, step.y), starts.copy(), 1e-3 * scales[:, None]
     active, settled = np.arange(len(hs)), np.zeros(len(hs), dtype=bool)
+    lowest = np.zeros_like(least)
+    lowest[list(step.model.system.signed)] = -np.inf
     with np.errstate(all="ignore"):
         for _ in range(STEPS):
             point = step.point(x[:, active], hs[active])
@@ -28,19 +30,20 @@ def roots(step: StepMap, residuals: Sequence[Expr], hs: Array, starts: Array, sc
             size = np.abs(x[:, active]) + least
             done = (np.abs(change) <= 1e-11 * size).all(axis=0)
             settled[active] = done & (np.abs(residual[: len(x)]) <= 1e-8 * size).all(axis=0)
-            x[:, active] = np.maximum(x[:, active] - change, 0)
+            x[:, active] = np.maximum(x[:, active] - change, lowest)
             active = active[~done & np.isfinite(change).all(axis=0)]
             if not active.size:
                 break
-    hs, x = hs[settled], np.where(x < 1e-10 * least, 0, x)[:, settled]
-    _, first = np.unique(np.vstack([hs, np.round(np.log(x + 1e-6 * least), 5)]), axis=1, return_index=True)
+    hs, x = hs[settled], np.where(np.abs(x) < 1e-10 * least, 0, x)[:, settled]
+    rounded = np.round(np.log(np.abs(x) + 1e-6 * least), 5)
+    _, first = np.unique(np.vstack([hs, rounded, x < 0]), axis=1, return_index=True)
     return hs[first], x[:, first]
 
 
 def refined(residual: Callable[[list[Any]], list[Any]], slopes: Array, state: Array, digits: int) -> list[Any] | None:
     """The root of `residual` that `state` is the rounding of, to that many digits, or None. An empty state stays so."""
-    size = state.max() or 1.0
-    inverse = (state > 0)[:, None] * _inverse(slopes, state + 1e-3 * size)
+    size = np.abs(state).max() or 1.0
+    inverse = (state != 0)[:, None] * _inverse(slopes, np.abs(state) + 1e-3 * size)
     if not np.isfinite(inverse).all():
         return None
     x = refine(residual, lambda _, errors: applied(inverse, errors), state.tolist(), size * mpmath.mpf(10) ** -digits)

@@ -66,6 +66,6 @@ def local_order(step: StepMap, state: Iterable[float], t: float = 0.0) -> float:
             defects.append(mpmath.fsum(abs(a - b) for a, b in zip(one, two, strict=True)))
         if not all(map(mpmath.isfinite, defects)):
             return math.nan
-        if min(defects) <= mpmath.fsum(y) * mpmath.mpf(10) ** (40 - DIGITS):
+        if min(defects) <= mpmath.fsum(y, absolute=True) * mpmath.mpf(10) ** (40 - DIGITS):
             return math.inf
         return float(mpmath.log(defects[0] / defects[1], 2)) - 1

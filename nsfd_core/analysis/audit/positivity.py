@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import mpmath
 import numpy as np
 
@@ -17,13 +19,19 @@ _LONGEST_RUN = 200  # steps
 
 
 def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
-    space, claims = Space(step, region), [x >= 0 for x in step.next]
+    space = Space(step, region)
+    amounts = np.flatnonzero(space.unsigned).tolist()
+    if not amounts:
+        return Finding("not-applicable", "Every state is signed, and may be negative.")
+    claims = [step.next[i] >= 0 for i in amounts]
     if failure := refute(space, claims):
-        name, system = step.model.states[failure.number], step.model.system
+        k, system = amounts[failure.number], step.model.system
+        name = system.states[k]
         summary = f"{name} becomes {failure.right:.6g} in {failure.step_text}."
-        if flows := [flow for flow, i in system.overdrafts if i == failure.number]:
+        if flows := [flow for flow, i in system.overdrafts if i == k]:
             point = step.point(failure.witness.state.values(), 0.0, failure.witness.t)
-            if evaluate([system.rhs[failure.number]], point | {step.y[failure.number]: 0.0})[0] < 0:
+            point |= dict(zip(system.p, failure.witness.parameters.values(), strict=True))
+            if evaluate([system.rhs[k]], point | {step.y[k]: 0.0})[0] < 0:
                 summary += f' The model itself can go negative, by the flow "{system.describe(flows[0])}".'
         return Finding("fails", summary, (), failure.witness, {"state": name, "value": failure.right})
     if step.updates is not None and (witness := _without_value(space)):
@@ -31,25 +39,27 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model has one there."
         return Finding("fails", summary, (), witness)
     assumptions = _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
+    which = "a state that is not signed" if space.signed else "a state"
     if assumptions is not None:
-        return Finding("proved", "No step makes a state negative.", assumptions)
-    return _in_a_run(space) or Finding(
-        "no-counterexample", f"No step was found that makes a state negative, for {space.steps_text}."
+        return Finding("proved", f"No step makes {which} negative.", assumptions)
+    return in_a_run(space) or Finding(
+        "no-counterexample", f"No step was found that makes {which} negative, for {space.steps_text}."
     )
 
 
-def _in_a_run(space: Space) -> Finding | None:
+def in_a_run(space: Space) -> Finding | None:
     """A run may pass where none may start, such as where a rate has turned negative."""
     step, model = space.step, space.model
-    if space.region.given or space.level is not None:
+    if space.level is not None or not set(space.region.given) <= set(space.region.steered):
         return None
     count = min(_LONGEST_RUN, WORK // (50 * step.cost))
     for h in space.round_steps().tolist() if count > 1 else ():
         if space.unbroken(step.point(model.y0, h), count * h) is None:
             break
         run = step.run(model.y0, (0.0, count * h), h)
-        if k := int(np.argmax(run.y.min(axis=0) < 0)):
-            i = int(run.y[:, k].argmin())
+        amounts = np.where(space.unsigned[:, None], run.y, 0)
+        if k := int(np.argmax(amounts.min(axis=0) < 0)):
+            i = int(amounts[:, k].argmin())
             with mpmath.workdps(DIGITS):
                 value = float(step.precise(run.y[:, k - 1].tolist(), h, float(run.t[k - 1]))[i])
             if abs(value - run.y[i, k]) < -value / 100:
@@ -60,9 +70,13 @@ def _in_a_run(space: Space) -> Finding | None:
 
 
 def _by_continuation(space: Space) -> Assumptions | None:
-    """As phi grows, X_next = X + phi*difference cannot reach 0 if the difference is 0 or more when X_next is 0."""
+    """As phi grows, X_next = X + phi*difference cannot reach 0 if the difference is 0 or more when X_next is 0.
+
+    The first state to do so would find the others 0 or more, so their signs are no assumption.
+    """
     step = space.step
-    inward = [substitute([d], {x: ZERO})[0] >= 0 for d, x in zip(step.differences or (), step.next, strict=True)]
+    pairs = itertools.compress(zip(step.differences or (), step.next, strict=True), space.unsigned)
+    inward = [substitute([d], {x: ZERO})[0] >= 0 for d, x in pairs]
     assumptions = establish(space, inward, nonnegative=(*step.y, *step.next))
     return None if assumptions is None else (*assumptions, ROOT)
 
@@ -75,7 +89,7 @@ def _without_value(space: Space) -> Witness | None:
     points = space.place(np.maximum(u, 0), "usual")
     points[H] = np.minimum(points[H], max(float(f"{10 / space.rates[1]:.1g}"), space.steps[0]))
     defined = np.isfinite(stacked(evaluate(step.model.system.rhs, points), (count,))).all(axis=0)
-    allowed = stacked(evaluate(step.in_h(space.region.given), points), (count,)).all(axis=0) & ~step.refuses(points)
+    allowed = space.meets(points) & ~step.refuses(points)
     for k in np.flatnonzero(defined & allowed & ~np.isfinite(step.advance(points)).all(axis=0))[:5]:
         point = {name: float(np.broadcast_to(value, count)[k]) for name, value in points.items()}
         # What has overflowed has a value, and mpmath could take for ever to find it.

@@ -14,9 +14,9 @@ import numpy as np
 from nsfd_core.analysis.audit.counterexamples import between
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import WORK
-from nsfd_core.analysis.stepmap import Point, StepMap, Tangent
+from nsfd_core.analysis.stepmap import Point, StepMap, Tangent, shape_of, stacked
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import TIME, Expr, H, Operand, walk, wrap
+from nsfd_core.expr.graph import TIME, Expr, H, Operand, substitute, symbols_in, walk, wrap
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.integrate.timeline import Timeline, plan
@@ -32,17 +32,20 @@ REACHES: tuple[Reach, ...] = (
 )  # the states that a user knows best come first
 
 _LATEST = 1e4
+_PULLS = 40
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """By default: the model's own parameter values, any h above 0, any t, any state that is 0 or more."""
+    """By default: the model's own parameter values, any h above 0, any t, any state that the model allows."""
 
     free: Iterable[str] | Mapping[str, tuple[float, float]] = ()  # the parameters that vary too, or "all"
     h: tuple[float, float] | None = None
     given: Sequence[Expr] = ()
     level: Operand | None = None  # what the sum of the states equals
     weights: Weights | None = None  # of that sum, if they are not all 1
+    tied: Mapping[Expr, Expr] = dataclasses.field(default_factory=dict)  # free parameters that follow from others
+    steered: Sequence[Expr] = ()  # those of `given` on the parameters alone that the model's own values meet
 
 
 EVERYWHERE = Region()
@@ -63,6 +66,8 @@ class Space:
         self.fixed = {name: value for name, value in self.model.bindings.items() if name not in self.free}
         self.level = None if region.level is None else wrap(region.level)
         self.weights = region.weights or dict.fromkeys(range(len(step.y)), wrap(1).value)
+        self.signed = [step.y[i] for i in system.signed]
+        self.unsigned = np.isin(np.arange(len(step.y)), list(system.signed), invert=True)
         self.dimensions = 3 + len(step.y) + len(self.free)
 
     def on_level(self, weights: Weights, level: Expr | None) -> Space:
@@ -71,7 +76,7 @@ class Space:
     @cached_property
     def scales(self) -> Array:
         """For each state, the size of its population at the start."""
-        start = np.array(self.model.y0)
+        start = np.abs(self.model.y0)
         scales = np.empty(len(start))
         for group in map(list, self.model.system.groups):
             scales[group] = start[group].sum() or start.sum() or 1.0
@@ -113,6 +118,10 @@ class Space:
         """The points for the columns of `u`, or the one point of a vector."""
         size = len(self.step.y)
         shares, scales = u[3 : 3 + size], self.scales.reshape(size, *[1] * (u.ndim - 1))
+        signs = np.ones_like(shares)
+        if self.signed and reach != "start":  # the lower half of such a coordinate mirrors the upper
+            shares, mirrored = shares.copy(), 2 * shares[~self.unsigned] - 1
+            signs[~self.unsigned], shares[~self.unsigned] = np.sign(mirrored), np.abs(mirrored)
         if reach == "start":
             states = np.reshape(self.model.y0, scales.shape) * np.ones_like(shares)
         elif reach == "wide":
@@ -122,15 +131,42 @@ class Space:
         if reach == "population":
             for group in map(list, self.model.system.groups):
                 states[group] *= scales[group] / np.maximum(states[group].sum(axis=0), 1e-30 * scales[group])
-        point = self.step.point(states, *self._times(u[1], between(u[0], *self.steps)))
+        point = self.step.point(states * signs + 0.0, *self._times(u[1], between(u[0], *self.steps)))
         for (name, limits), x in zip(self.free.items(), u[3 + size :], strict=True):
             own = self.model.bindings[name]
             point[name] = between(x, *limits) if limits else own * between(x, 1e-3, 1e3) if own else between(x, 0, 1)
+        point = self._steered(self.tie(point))
         if self.level is not None:
             level, total = evaluate([self.level, weighted_sum(self.weights, self.step.y)], point)
             with np.errstate(all="ignore"):
                 point |= {self.step.y[i]: point[self.step.y[i]] * np.divide(level, total) for i in self.weights}
         return point
+
+    def tie(self, point: Point) -> dict[Expr, Any]:
+        tied = self.region.tied
+        return {**point, **dict(zip(tied, evaluate(tied.values(), point), strict=True))}
+
+    def _steered(self, point: dict[Expr, Any]) -> dict[Expr, Any]:
+        """Parameters that break a condition are drawn toward the model's own: few samples fall in a narrow region."""
+        facts = self.region.steered
+        for _ in range(_PULLS if facts else 0):
+            broken = [np.logical_not(holds) for holds in evaluate(facts, point)]
+            if not any(map(np.any, broken)):
+                break
+            for fact, outside in zip(facts, broken, strict=True):
+                for name in symbols_in(*substitute([fact], self.region.tied)) & self.free.keys():
+                    own, value = self.model.bindings[name], point[name]
+                    point[name] = np.where(outside, own * np.abs(value / own) ** 0.6 if own else value / 4, value)[()]
+            point = self.tie(point)
+        return point
+
+    def meets(self, point: Point) -> Any:
+        """Whether each point meets the region's conditions."""
+        return stacked(evaluate(self._given, point), shape_of(point)).all(axis=0)
+
+    @cached_property
+    def _given(self) -> list[Expr]:
+        return self.step.in_h(self.region.given)
 
     def _times(self, u: Any, h: Any) -> tuple[Any, Any]:
         """h and t, for a step that stays between two breakpoints."""
@@ -169,7 +205,7 @@ class Space:
         """Whether the point is in the region, and `solve` would take just this step from it."""
         h, t, (low, high) = point[H], point[TIME], self.region.h or (0, math.inf)
         inside = all(limits[0] <= point[name] <= limits[1] for name, limits in self.free.items() if limits)
-        possible = inside and low <= h <= high and h > 1e-9 * t and self.can_start(point)
+        possible = inside and low <= h <= high and h > 1e-9 * t and bool(self.meets(point)) and self.can_start(point)
         return possible and self.unbroken(point, h) is not None
 
     def unbroken(self, point: Point, length: float) -> Timeline | None:

@@ -21,6 +21,9 @@ class Audit:
     checks: dict[str, Finding]
     exact_total: Finding
     notes: tuple[str, ...] = ()
+    not_judged: tuple[str, ...] = ()  # whole checks, and the parts of others
+    for_all: bool = False  # `parameters` are then only where the search begins
+    assume: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -38,7 +41,10 @@ class Audit:
             "model": self.model,
             "method": self.method,
             "parameters": self.parameters,
+            "for_all": self.for_all,
+            "assume": list(self.assume),
             "passed": self.passed,
+            "not_judged": list(self.not_judged),
             "order": self.order,
             "checks": {name: finding.as_dict() for name, finding in self.checks.items()},
             "exact_total": self.exact_total.as_dict(),
@@ -47,8 +53,12 @@ class Audit:
 
     def __repr__(self) -> str:
         lines = [printable(f"{self.method} on {self.model}")]
-        if self.parameters:
+        if self.for_all:
+            lines.append(_wrapped("for all positive values of " + listing(self.parameters)))
+        elif self.parameters:
             lines.append(_wrapped("with " + listing(f"{name} = {x:.12g}" for name, x in self.parameters.items())))
+        if self.assume:
+            lines.append(_wrapped("assuming " + "; ".join(self.assume)))
         for name, finding in self.checks.items():
             lines += _section(name.replace("_", " "), finding)
         lines += _section("exact total (for information)", self.exact_total)
@@ -56,7 +66,12 @@ class Audit:
         searched = any(finding.status == "no-counterexample" for finding in self.checks.values())
         notes = [*self.notes, *(['"no-counterexample" is the result of a search, not a proof.'] if searched else [])]
         lines += ["", *(_wrapped(note) for note in notes)]
-        lines.append(f"Failed: {', '.join(failed)}." if failed else "No check failed.")
+        verdict = [f"Failed: {', '.join(failed)}."] if failed else []
+        if self.not_judged:
+            verdict.append(f"Not judged: {'; '.join(self.not_judged)}.")
+        if not failed:
+            verdict.append("Of what was judged, nothing failed." if self.not_judged else "No check failed.")
+        lines.append(printable(" ".join(verdict)))
         return "\n".join(lines)
 
 

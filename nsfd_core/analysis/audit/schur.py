@@ -74,7 +74,7 @@ def stability_proof(space: Space, rests: Sequence[Rest]) -> Assumptions | None:
         if (assumed := _proof_at(space, rest)) is None:
             return None
         assumptions |= dict.fromkeys(assumed)
-    places = (f"({state_text(step.model.states, r.state)}), {'stable' if r.stable else 'unstable'}" for r in rests)
+    places = (f"({state_text(step.model.states, r.state)}), {r.kind}" for r in rests)
     return (*assumptions, "the model's equilibria are " + " and ".join(places))
 
 
@@ -94,5 +94,7 @@ def _proof_at(space: Space, rest: Rest) -> Assumptions | None:
     kept = coefficients[: len(coefficients) - rest.neutral]
     claims += [equal(c, ZERO) for c in coefficients[len(kept) :]]
     options = [routh_conditions(kept)] if rest.stable else [[c < 0] for c in kept[::-1][:2]]
+    if rest.centre:  # a w^2 + c, whose roots are imaginary
+        options = [[kept[0] > 0, equal(kept[1], ZERO), kept[2] > 0]] if len(kept) == 3 else []
     proofs = (establish(space, claims + option) for option in options)
     return next((proof for proof in proofs if proof is not None), None)

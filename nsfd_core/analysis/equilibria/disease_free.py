@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.frozen_model import counters, matrix_function, put_in, with_system
+from nsfd_core.analysis.equilibria.frozen_model import counters, with_system
 from nsfd_core.analysis.equilibria.listing import equilibria
+from nsfd_core.analysis.equilibria.matrices import matrix_function, slopes_of
 from nsfd_core.errors import listing, quoted
-from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.settling import put_in
 from nsfd_core.model.infections import infects, unlisted_infections
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -43,7 +44,7 @@ class DiseaseFree:
         self.tallies = [i for i in counters(full) if sides[i] is not ZERO]
         still = {*full.infected, *self.tallies}
         rhs = tuple(ZERO if i in still else side for i, side in enumerate(sides))
-        self.system = System(full.states, full.parameters, rhs)
+        self.system = System(full.states, full.parameters, rhs, signed=full.signed)
         reached, self.cleared = _reached(full)
         self._susceptible = list(reached)
         self.homes: dict[int, list[int]] = {}  # of each state that is entered by infection, the susceptible states
@@ -54,7 +55,7 @@ class DiseaseFree:
         self.reinfected = sorted({j for i in reached for j in reached[i] & reached.keys() if i not in reached[j]})
 
         self._moving = [i for i, side in enumerate(rhs) if side is not ZERO]
-        rows = jacobian([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
+        rows = slopes_of([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
         self._linear = symbols_in(*(slope for row in rows for slope in row.values())).isdisjoint(full.y)
         extended = [row | {len(rows): rhs[i]} for i, row in zip(self._moving, rows, strict=True)]
         self._slopes_and_sides = matrix_function(extended, len(rows) + 1, full.y, full.p)
@@ -143,12 +144,12 @@ class DiseaseFree:
         if len(self._totals):
             new[np.abs(new) < 1e-13 * np.abs(new).max()] = 0
         state[self._moving] = new + 0.0
-        return state if state.min() >= 0 else None
+        return state if np.delete(state, list(self.full.signed)).min() >= 0 else None
 
     def _search(self, p: tuple[float, ...], start: tuple[float, ...]) -> Rest:
         model = with_system(Model.__new__(Model), self.system, start)
         model.p = p
-        found = [point for point in equilibria(model, seconds=0).points if point.stability.stable is not False]
+        found = [point for point in equilibria(model, exact=False).points if point.stability.stable is not False]
         if not found:
             raise NoR0(
                 "without infection, no non-negative state was found in which the model stays: "

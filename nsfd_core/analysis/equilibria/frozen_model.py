@@ -4,63 +4,16 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from nsfd_core.errors import InputError, listing
+from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import derivative, jacobian
-from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, const, fold, rebuild, symbols_in, walk
-from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.expr.python import as_function
-from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, symbols_in, walk
+from nsfd_core.expr.settling import put_in
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-
-INFINITY = Expr("pow", (ZERO, const(-1)))  # 1/0, in a form that generated code can evaluate
-
-
-def put_in(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
-    """`roots` with those values, each part that they settle worked out. What is undefined stays, and gives NaN."""
-    known = {node: const(value) for node, value in values.items()}
-    settled = set(known.values())
-
-    def rule(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == "where" and args[0] in settled:
-            return args[1] if evaluate(args[:1], {})[0] else args[2]
-        try:
-            result = rebuild(node, args)
-        except InputError:
-            result = (
-                Expr("mul", (args[0], INFINITY)) if node.op == "div" and args[1] is ZERO else Expr(node.op, (*args,))
-            )
-        if result.op != "symbol" and settled.issuperset(result.args):
-            if result.op not in ("const", *CONDITIONS) and result is not node:
-                value = float(evaluate([result], {})[0])
-                result = const(value) if math.isfinite(value) else result
-            settled.add(result)
-        return result
-
-    return fold(exact_zeros(roots, values), rule, known)
-
-
-def matrix_function(
-    rows: Sequence[Mapping[int, Expr]], width: int, y: Sequence[Expr], p: Sequence[Expr] = ()
-) -> Callable[..., Array]:
-    """From the values of the states `y` and then of the parameters `p`, to the matrix with those entries."""
-    places = [k * width + j for k, row in enumerate(rows) for j in row]
-    entries = as_function(exact_zeros((entry for row in rows for entry in row.values()), p), (*y, *p))
-    index = np.array(places, dtype=int)
-
-    def matrix(values: Sequence[float]) -> Array:
-        flat = np.zeros(len(rows) * width)
-        flat[index] = entries(values)
-        return flat.reshape(len(rows), width)
-
-    return matrix
 
 
 def with_system(model: Model, system: System, y0: Iterable[float] | None = None) -> Model:

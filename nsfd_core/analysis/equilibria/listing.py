@@ -1,23 +1,25 @@
-"""A model's non-negative equilibria, on the level set of its start."""
+"""The equilibria that a model's states allow, on the level set of its start."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.frozen_model import counters, put_in, steady
+from nsfd_core.analysis.equilibria.balance import Balance, Point
+from nsfd_core.analysis.equilibria.frozen_model import counters, steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.search import Balance, Point, distinct
+from nsfd_core.analysis.equilibria.search import distinct, search
 from nsfd_core.analysis.equilibria.stability import Stability, stability
-from nsfd_core.analysis.limits import within
 from nsfd_core.errors import listing, quoted
-from nsfd_core.expr.graph import COMPARISONS, symbols_in, walk
+from nsfd_core.expr.graph import COMPARISONS, Expr, building, symbols_in, walk
 from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.terms import Expander
 
-_MOST_EXACT = 30  # states; elimination hardly ever ends in time beyond that
+_MOST_EXACT = 30  # states; elimination hardly ever ends within its limit beyond that
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +37,49 @@ class Equilibria:
     notes: list[str]
 
 
-def equilibria(model: Model, seconds: float = 4.0) -> Equilibria:
-    """Those of the steady model: all of them if that takes under `seconds` of algebra, else what a search finds."""
-    held, how = steady(model)
-    system, levels = held.system, Levels.of(held)
-    equations = levels.equations(system.y)
-    balance = Balance(equations, system.y)
-    notes = [f"The model depends on time. These are the equilibria of {how}."] if how else []
+class Found(NamedTuple):
+    points: list[Point]
+    complete: bool
+    finished: bool  # whether a search tried all that it planned to
 
-    found: list[Point] | None = None
-    if seconds > 0 and len(system.y) <= _MOST_EXACT:
+
+def usual_sizes(model: Model) -> dict[Expr, float]:
+    """Of each signed state."""
+    system = model.system
+    largest = max((abs(model.y0[i]) for i in system.signed), default=0)
+    return {
+        system.y[i]: max(abs(model.y0[i]), 1e-3 * largest) if model.y0[i] else largest or 1.0 for i in system.signed
+    }
+
+
+def zeros(model: Model, equations: list[Expr], balance: Balance, exact: bool, share: float) -> Found:
+    """Those of a steady model's `equations`, of which `balance` is made."""
+    system, found, finished = model.system, None, True
+    if exact and len(system.y) <= _MOST_EXACT:
         from nsfd_core.analysis.equilibria.elimination import all_solutions
 
-        found = within(seconds, lambda: all_solutions(equations, system.y, model.y0))
+        found = all_solutions(equations, system.y, model.y0, system.signed, share)
     complete = found is not None
     if found is None:
         uninfected = ~np.isin(np.arange(len(system.y)), system.infected)
-        found, finished = balance.search(model.y0, [uninfected, uninfected & np.greater(model.y0, 0)])
-        notes += [] if finished else ["The search was cut short by its time limit."]
-    found = distinct([point for point in found if balance.holds(point.state)], balance, model.y0)
+        found, finished = search(balance, model.y0, [uninfected, uninfected & np.greater(model.y0, 0)], share)
+    holding = [point for point in found if balance.holds(point.state)]
+    return Found(distinct(holding, balance, model.y0), complete, finished)
+
+
+@building()
+def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibria:
+    """Those of the steady model: all of them if `exact` algebra is within its limit, else what a search finds.
+
+    `share` scales the work that either may do.
+    """
+    held, how = steady(model)
+    system, levels = held.system, Levels.of(held)
+    equations = levels.equations(system.y)
+    balance = Balance(equations, system.y, usual_sizes(held))
+    notes = [f"The model depends on time. These are the equilibria of {how}."] if how else []
+    found, complete, finished = zeros(held, equations, balance, exact, share)
+    notes += [] if finished else ["The search was cut short by its limit on work."]
 
     if not np.isfinite(balance(np.zeros(len(system.y)))).all() and not any(levels.values):
         notes.append("A rate is undefined where every state is empty, so that point is not counted.")
@@ -86,7 +112,7 @@ def equilibria(model: Model, seconds: float = 4.0) -> Equilibria:
 def _always_at_rest(model: Model, state: Array, gains: Array) -> bool:
     """Whether the coefficient of each function of time is 0 there, and no event moves it."""
     system = model.system
-    moves = [(change - system.y[i], state[i]) for event in system.events for i, change in event.changes.items()]
+    moves = [(change - system.y[i], abs(state[i])) for event in system.events for i, change in event.changes.items()]
     roots, sizes = zip(*zip(system.rhs, gains, strict=False), *moves, strict=True)
     values = model.bindings | dict(zip(system.y, state.tolist(), strict=True))
     expanded = map(Expander(), put_in(roots, values))

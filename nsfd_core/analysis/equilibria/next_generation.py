@@ -2,32 +2,35 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, NoR0, Rest
-from nsfd_core.analysis.equilibria.frozen_model import matrix_function, steady, with_system
+from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
 from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.matrices import LARGE, Matrix, entries_of, matrix_function, slopes_of, solver
 from nsfd_core.errors import listing, quoted
-from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.infections import infects, split_infections, unlisted_infections
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import weighted_sum
+from nsfd_core.model.totals import sum_text
 
 
 @dataclass(frozen=True, eq=False)
 class NextGeneration:
     r0: float
-    F: Array  # rows and columns in the order of `infected`
-    V: Array
+    F: Matrix  # rows and columns in the order of `infected`
+    V: Matrix
     point: tuple[float, ...]
     notes: list[str]
     split: Split
+    long_run: float | None = None  # if R0 is taken at the start: the number where one-way flows lead
 
 
 class Split:
@@ -39,42 +42,53 @@ class Split:
         self.system, self.disease_free = system, DiseaseFree(system)
         self.new, rest = split_infections(system)
         infected = [system.y[i] for i in system.infected]
-        self.F, self.V = jacobian(self.new, infected), jacobian([-side for side in rest], infected)
-        self._matrices = matrix_function([*self.F, *self.V], len(infected), system.y, system.p)
+        self.F, self.V = slopes_of(self.new, infected), slopes_of([-side for side in rest], infected)
+        self._matrices = matrix_function([*self.F, *self.V], len(infected), system.y, system.p, len(infected) > LARGE)
+        self.entered = [k for k, row in enumerate(self.F) if row]
 
     @staticmethod
     def of(system: System) -> Split:
         return system.remembered("next generation", lambda: Split(system))
 
-    def evaluate(self, model: Model) -> tuple[float, Array, Array, Rest]:
+    def evaluate(self, model: Model) -> tuple[float, Matrix, Matrix, Rest]:
         rest = self.disease_free.rest(model)
+        return (*self.at(rest.state, model.p), rest)
+
+    def at(self, state: Array, p: Sequence[float]) -> tuple[float, Matrix, Matrix]:
+        """The spectral radius, F and V at a disease-free state."""
         if all(term is ZERO for term in self.new):
             raise NoR0(
                 "no flow leads from an uninfected state to an infected one. "
                 'List the terms that are new infections, such as new_infections = ["beta*S*I"].'
             )
-        both = self._matrices([*rest.state, *model.p]) + 0.0
-        F, V = both[: len(self.F)], both[len(self.F) :]
-        if not np.isfinite(both).all():
+        both = self._matrices([*state, *p])
+        entries_of(both)[...] += 0.0
+        size = len(self.F)
+        F, V = both[:size], both[size:]
+        if not np.isfinite(entries_of(both)).all():
             raise NoR0("a rate is undefined at the disease-free state, or has no finite slope there.")
-        if F.min() < 0 or (V - np.diag(V.diagonal())).max() > 0:
+        if F.min() < 0 or (V > 0).sum() > (V.diagonal() > 0).sum():
             raise NoR0(
                 "at the disease-free state a new infection or a transition between infected states has a "
                 "negative rate. Check the signs of the parameters, and new_infections."
             )
-        try:
-            stay = np.linalg.inv(V)
-        except np.linalg.LinAlgError:
-            stay = np.zeros_like(V)
-        times = stay.sum(axis=1)
-        if not (times.min() > 0 and (np.abs(V) @ times).max() < 1e13):
+        stay = solver(V) or np.zeros_like
+        times = stay(np.ones(size))
+        if not (times.min() > 0 and (abs(V) @ times).max() < 1e13):
             raise NoR0(
                 "even without new infections, the infected states do not empty, so V has no non-negative inverse. "
                 "Check that each has a way out, and list any other source of infection under new_infections."
             )
         if not float(F.max()) * float(times.sum()) < 1e300:
             raise NoR0("it is too large to compute. Check the sizes of the parameters.")
-        return float(np.abs(np.linalg.eigvals(F @ stay)).max()), F, V, rest
+        return float(np.abs(np.linalg.eigvals(self.generations(F, stay)[0])).max(initial=0)), F, V
+
+    def generations(self, F: Matrix, stay: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """F V^-1 among the states that new infections enter, and the columns of V^-1 for those."""
+        entering = np.zeros((len(self.F), len(self.entered)))
+        entering[self.entered, range(len(self.entered))] = 1
+        times = stay(entering)
+        return F[self.entered] @ times, times
 
 
 def r0(model: Model, t0: float = 0.0) -> float | None:
@@ -101,17 +115,27 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     free = split.disease_free
     levels = Levels.of(with_system(held, free.system, rest.state.tolist()))
     chosen = [
-        f"{weighted_sum(weights, system.y)} = {float(value):.10g}"
+        f"{sum_text(weights, system.states)} = {float(value):.10g}"
         for weights, value in zip(levels.totals, levels.values, strict=True)
         if value and weights.keys().isdisjoint(free.tallies)
     ]
-    if chosen:
+    long_run = None
+    if rest.emptied:
+        if rest.in_the_end is not None:
+            with contextlib.suppress(NoR0):
+                long_run = split.at(rest.in_the_end, held.p)[0]
+        notes.append(
+            f"Even without infection, one-way flows empty {listing((system.states[i] for i in rest.emptied), 8)}. "
+            "So R0 is taken at the start, with all who are or were infected counted as susceptible."
+            + ("" if long_run is None else f" In the long run the number is {long_run:.10g}.")
+        )
+    elif chosen:
         notes.append(
             "The equations leave the disease-free state open, so it is taken from the start's totals, with all "
             f"who are or were infected counted as susceptible: {listing(chosen, 8)}."
         )
     kept = listing(system.states[i] for i in free.reinfected if held.y0[i] and rest.state[i])
-    if chosen and kept:
+    if (chosen or rest.emptied) and kept:
         notes.append(
             f"Those who start in {kept} can be infected, so they are not moved. If they are recovered people, "
             f"start {kept} at 0 for the basic number."
@@ -138,4 +162,4 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
             f"Counted in V, since no uninfected state loses them: {listing(produced, 8)}. "
             "To count them as new infections, list all such terms under new_infections."
         )
-    return NextGeneration(number, F, V, tuple(rest.state.tolist()), notes, split)
+    return NextGeneration(number, F, V, tuple(rest.state.tolist()), notes, split, long_run)

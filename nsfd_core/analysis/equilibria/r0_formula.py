@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import sympy
 from sympy.polys.polyerrors import BasePolynomialError
 
-from nsfd_core.analysis.equilibria.frozen_model import put_in
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.symbolic import from_sympy, to_sympy
 from nsfd_core.expr.graph import ZERO, Expr, fold, rebuild, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
 
 T = TypeVar("T")

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.analysis.equilibria.frozen_model import matrix_function, steady
+from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.large_spectra import MOST_DENSE, growth_rates
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.expr.calculus import jacobian
+from nsfd_core.analysis.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
 from nsfd_core.expr.graph import COMPARISONS, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
@@ -37,30 +38,35 @@ def stability(model: Model, state: Sequence[float], levels: Levels | None = None
     slopes, conditions = model.system.remembered("slopes", lambda: _functions(model.system))
     random = np.random.default_rng(0)
     centre = np.array([*state, *model.p])
-    shifts = random.uniform(-1, 1, (_TRIALS, len(centre))) * centre
+    large = len(state) > LARGE
+    shifts = random.uniform(-1, 1, (1 if large else _TRIALS, len(centre))) * centre
     shifts *= [_IN_STATE] * len(state) + [_IN_PARAMETERS * bool(value % 1) for value in model.p]  # whole ones are exact
     nearby = np.vstack([centre + shifts, centre - shifts])
-    stack = np.array([slopes(point) for point in (centre, *nearby)])
-    if not np.isfinite(stack).all():
+    stack = [slopes(point) for point in (centre, *nearby)]
+    if not all(np.isfinite(entries_of(matrix)).all() for matrix in stack):
         return Stability(None, "a rate has no finite slope here, so linearisation does not decide")
 
     inward = np.zeros_like(centre)
-    inward[: len(state)] = np.equal(state, 0) * 1e-30 * (max(state) or 1)
-    for point in nearby + inward * random.random(nearby.shape):
+    inward[: len(state)] = np.equal(state, 0) * 1e-30 * (max(map(abs, state)) or 1)
+    offsets = inward * random.random(nearby.shape)
+    offsets[::2, list(model.system.signed)] *= -1
+    for point in nearby + offsets:
         if conditions(point) != conditions(centre):
-            jump = np.abs(slopes(point) - stack[0]).max(axis=1)
-            if (jump > 1e-5 * np.abs(stack[0]).max(axis=1)).any():
+            jump, size = (dense(abs(matrix).max(axis=1)) for matrix in (slopes(point) - stack[0], stack[0]))
+            if (jump > 1e-5 * size).any():
                 return Stability(None, "a rate has a corner or a jump here, so linearisation does not decide")
 
-    stack[1:] *= 1 + _IN_ENTRIES * random.uniform(-1, 1, stack[1:].shape)
-    return _verdict((levels or Levels.of(model)).restrict(stack, state))
+    for entries in map(entries_of, stack[1:]):
+        entries *= 1 + _IN_ENTRIES * random.uniform(-1, 1, entries.shape)
+    levels = levels or Levels.of(model)
+    return _large_verdict(stack, levels) if large else _verdict(levels.restrict(np.array(stack), state))
 
 
-def _functions(system: System) -> tuple[Callable[..., Array], Callable[..., list[Any]]]:
-    rows, inputs = jacobian(system.rhs, system.y), (*system.y, *system.p)
+def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., list[Any]]]:
+    rows, inputs = slopes_of(system.rhs, system.y), (*system.y, *system.p)
     entries = [entry for row in rows for entry in row.values()]
     conditions = [node for node in walk([*system.rhs, *entries]) if node.op in COMPARISONS]
-    return matrix_function(rows, len(rows), system.y, system.p), as_function(conditions, inputs)
+    return matrix_function(rows, len(rows), system.y, system.p, len(rows) > LARGE), as_function(conditions, inputs)
 
 
 def _verdict(stack: Array) -> Stability:
@@ -78,10 +84,30 @@ def _verdict(stack: Array) -> Stability:
         doubt = 10 * np.abs(growth - growth[0]).max()
         signs.append(np.sign(growth[0]) if abs(growth[0]) > doubt else 0)
         spectra.append(values[0])
-    eigenvalues = np.sort(np.concatenate(spectra))[::-1]
+    return _by_sign(max(signs), np.concatenate(spectra))
+
+
+def _large_verdict(stack: Sequence[Matrix], levels: Levels) -> Stability:
+    """Restricting would fill a sparse matrix, so an eigenvalue of 0 is left out for each total instead."""
+    empty, totals = levels.constraints
+    kept = np.delete(np.arange(stack[0].shape[0]), empty)
+    values, doubts, bounded = growth_rates([matrix[kept][:, kept] for matrix in stack])
+    zeros = np.argsort(np.abs(values), kind="stable")[: len(totals)]
+    if (np.abs(values[zeros]) > doubts[zeros]).any():  # totals that have become alike, or zeros that were not seen
+        zeros = zeros[np.abs(values[zeros]) <= doubts[zeros]]
+    values, doubts = np.delete(values, zeros), np.delete(doubts, zeros)
+    sign = np.where(np.abs(values.real) > doubts, np.sign(values.real), 0).max(initial=-1)
+    if sign < 0 and not bounded:
+        reason = f"over {MOST_DENSE:,} states act on each other, too many for all their eigenvalues to be found"
+        return Stability(None, reason, np.sort(values)[::-1])
+    return _by_sign(sign, values)
+
+
+def _by_sign(sign: float, values: NDArray[np.complex128]) -> Stability:
+    eigenvalues = np.sort(values)[::-1]
     eigenvalues.imag[np.abs(eigenvalues.imag) < 1e-10 * np.abs(eigenvalues)] = 0  # a repeated one, split by rounding
-    if max(signs) > 0:
+    if sign > 0:
         return Stability(False, "an eigenvalue has a positive real part", eigenvalues)
-    if max(signs) < 0:
+    if sign < 0:
         return Stability(True, "every eigenvalue has a negative real part", eigenvalues)
     return Stability(None, "the largest real part is 0 to rounding, so linearisation does not decide", eigenvalues)

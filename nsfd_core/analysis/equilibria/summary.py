@@ -1,74 +1,120 @@
-"""All that `nsfd analyse` reports, as data that strict JSON can hold."""
+"""The parts of what `nsfd analyse` reports, as data that strict JSON can hold."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from nsfd_core.analysis.equilibria.disease_free import NoR0
-from nsfd_core.analysis.equilibria.frozen_model import INFINITY, put_in, steady
+from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium, equilibria
-from nsfd_core.analysis.equilibria.next_generation import next_generation
-from nsfd_core.analysis.equilibria.r0_formula import Formulas
-from nsfd_core.analysis.limits import within
-from nsfd_core.errors import InputError, located
-from nsfd_core.expr.graph import Expr, symbols_in, total, walk
+from nsfd_core.analysis.equilibria.listing import Equilibrium, equilibria
+from nsfd_core.analysis.equilibria.matrices import Matrix, dense
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration
+from nsfd_core.expr.graph import Expr, symbols_in
 from nsfd_core.expr.printing import to_text
-from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.flows import Flow
+from nsfd_core.model.kept import Kept
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, combine
-from nsfd_core.model.totals import Weights, weighted_sum
+from nsfd_core.model.totals import Weights, sum_text
 
-SECONDS = 30.0  # for the equilibria, and again for R0
-_LARGEST = 1e290
+if TYPE_CHECKING:
+    from nsfd_core.analysis.equilibria.diagram import Diagram
+
+Part = dict[str, Any]
+
+_MOST_DENSE = 500  # infected states for which F and V are written out in full
 
 
-def summary(model: Model) -> dict[str, Any]:
-    system, steady_note = model.system, steady(model).note
-    check_rates(model, 0.0)
-    levels = Levels.of(model)
-    with located(model.source or "the model"):
-        _check_defined(model)
-        reproduction = within(SECONDS, lambda: _reproduction(model))
-    late = f"the work was stopped after {SECONDS:g} s. The model is too large for it."
-    found = within(SECONDS, lambda: equilibria(model)) or Equilibria([], False, [f"None is listed: {late}"])
+def of_model(model: Model) -> Part:
+    system = model.system
     return {
         "format": 1,
         "name": model.name,
         "parameters": model.parameters,
         "initial": model.initial,
+        "signed": [system.states[i] for i in system.signed],
         "depends_on_time": not system.autonomous,
         "has_events": bool(system.events),
-        "steady_model": steady_note,
+        "steady_model": steady(model).note,
+    }
+
+
+def of_totals(model: Model) -> Part:
+    system, levels, kept = model.system, Levels.of(model), Kept.of(model.system, model.p)
+
+    def named(weights: Weights) -> Part:
+        return {
+            "total": sum_text(weights, system.states),
+            "weights": {system.states[i]: float(w) for i, w in weights.items()},
+        }
+
+    return {
         "conserved": [
-            {
-                "total": to_text(weighted_sum(weights, system.y)),
-                "weights": {system.states[i]: float(w) for i, w in weights.items()},
-                "value": float(value),
-                "for_all_parameters": _always_conserved(system, weights),
-            }
+            named(weights) | {"value": float(value), "for_all_parameters": _always_conserved(system, weights)}
             for weights, value in zip(levels.totals, levels.values, strict=True)
         ],
         "laws": [
-            {
-                "states": [system.states[i] for i in law.states],
+            named(law.weights)
+            | {
+                "states": [system.states[i] for i in law.weights],
                 "inflow": to_text(law.inflow, system.names),
                 "rate": to_text(law.rate, system.names),
-                "change": to_text(law.inflow - law.rate * total(system.y[i] for i in law.states), system.names),
+                "change": to_text(law.change(system), system.names),
                 "limit": _limit(model, law.inflow, law.rate),
+                "for_all_parameters": law.general or not system.p,
             }
-            for law in system.laws
-            if not law.conserved
+            for law in kept.laws
         ],
-        "equilibria": [_equilibrium(model, point, steady_note is None) for point in found.points],
+        "levels": [
+            named(weights) | {"level": to_text(level), "value": float(model.values_of([level])[0])}
+            for weights, level in kept.levels(model.y0)
+            if len(weights) > 1  # that of a single state is an equilibrium
+        ],
+    }
+
+
+def of_equilibria(model: Model) -> Part:
+    found, is_steady = equilibria(model), steady(model).note is None
+    return {
+        "equilibria": [_equilibrium(model, point, is_steady) for point in found.points],
         "equilibria_complete": found.complete,
         "equilibria_notes": found.notes,
-        **(reproduction or _no_r0(late)),
+    }
+
+
+def of_positivity(system: System) -> Part:
+    return {
         "unpaired": [system.describe(flow) for flow in unpaired(system)],
         "overdrafts": [{"flow": system.describe(f), "state": system.states[i]} for f, i in system.overdrafts],
+    }
+
+
+def of_diagram(model: Model, found: Diagram | None) -> Part:
+    if found is None:
+        return {"bifurcations": None, "diagram": None}
+
+    def named(state: Any) -> dict[str, float]:
+        return dict(zip(model.states, state.tolist(), strict=False))
+
+    return {
+        "bifurcations": [
+            {
+                "kind": b.kind,
+                "value": float(b.point[-1]),
+                "state": named(b.point),
+                "direction": b.direction,
+                "period": b.frequency and 2 * math.pi / b.frequency,
+            }
+            for b in found.bifurcations
+        ],
+        "diagram": {
+            "parameter": found.name,
+            "values": found.values,
+            "equilibria": [[{"state": named(y), "stable": stable} for y, stable in row] for row in found.equilibria],
+            "notes": found.notes,
+        },
     }
 
 
@@ -77,16 +123,9 @@ def unpaired(system: System) -> list[Flow]:
     return [] if system.written_flows else [flow for flow in system.flows if not (flow.sources and flow.targets)]
 
 
-def _check_defined(model: Model) -> None:
-    """Refuse values that leave a rate undefined in every state, and a start too large to add up."""
-    if sum(model.y0) > _LARGEST:
-        raise InputError(f"the initial values add up to more than {_LARGEST:g}. Use larger units.")
-    for name, side in zip(model.states, put_in(model.system.rhs, model.bindings), strict=True):
-        if INFINITY in walk([side]):
-            raise InputError(f"the equation of {name} divides by zero with these parameters. Change the divisor.")
-
-
 def _always_conserved(system: System, weights: Weights) -> bool:
+    if weights in system.conserved:
+        return True
     expand = system.remembered("expander", Expander)
     return not combine((w, expand(system.rhs[i])) for i, w in weights.items())
 
@@ -110,15 +149,13 @@ def _equilibrium(model: Model, point: Equilibrium, is_steady: bool) -> dict[str,
     }
 
 
-def _no_r0(reason: str) -> dict[str, Any]:
-    return {"r0": None, "r0_formula": None, "r0_notes": [f"There is no R0: {reason}"], "next_generation": None}
+def of_r0(model: Model, found: NextGeneration | str) -> Part:
+    """From what was found, or the reason why there is nothing."""
+    if isinstance(found, str):
+        none = dict.fromkeys(["r0", "r0_long_run", "r0_formula", "next_generation"])
+        return none | {"r0_notes": [f"There is no R0: {found}"]}
+    from nsfd_core.analysis.equilibria.r0_formula import Formulas  # SymPy is slow to load
 
-
-def _reproduction(model: Model) -> dict[str, Any]:
-    try:
-        found = next_generation(model)
-    except NoR0 as reason:
-        return _no_r0(str(reason))
     system, formulas = found.split.system, Formulas(model, found)
     notes = list(found.notes)
     if formulas.r0 is None:
@@ -132,8 +169,17 @@ def _reproduction(model: Model) -> dict[str, Any]:
         return None if matrix is None else [[to_text(entry) for entry in row] for row in matrix]
 
     infected = [system.states[i] for i in system.infected]
+
+    def numbers(letter: str, matrix: Matrix) -> Part:
+        if len(infected) <= _MOST_DENSE:
+            return {letter: dense(matrix).tolist()}
+        cells = matrix.tocoo()
+        entries = zip(cells.row.tolist(), cells.col.tolist(), cells.data.tolist(), strict=True)
+        return {letter: None, f"{letter}_entries": [[i, j, x] for i, j, x in entries if x]}
+
     return {
         "r0": found.r0,
+        "r0_long_run": found.long_run,
         "r0_formula": None if formulas.r0 is None else to_text(formulas.r0),
         "r0_notes": notes,
         "next_generation": {
@@ -141,8 +187,8 @@ def _reproduction(model: Model) -> dict[str, Any]:
             "new_infections": {n: to_text(e, system.names) for n, e in zip(infected, found.split.new, strict=True)},
             "point": dict(zip(system.states, found.point, strict=True)),
             "point_formulas": {system.states[i]: to_text(formula) for i, formula in formulas.point.items()},
-            "F": found.F.tolist(),
-            "V": found.V.tolist(),
+            **numbers("F", found.F),
+            **numbers("V", found.V),
             "F_formulas": texts(formulas.F),
             "V_formulas": texts(formulas.V),
         },

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -58,11 +58,13 @@ def prove(
     real: Iterable[Expr] = (),
     given: Iterable[Expr] = (),
     budget: Budget | None = None,
+    unlisted: Collection[Expr] = (),
 ) -> Proof | None:
     """A proof of all the `claims`, or None, which says nothing about their truth.
 
     Every symbol is positive, unless it is among `nonnegative` or `real`, or has one of the `values`.
     The comparisons in `given` are taken as true. A float counts as the decimal that it prints as.
+    The signs of the `unlisted` symbols are the caller's to justify, and are not named as assumptions.
     """
     claims, given = as_claims(claims), as_claims(given)
     exact = {name: const(value).value for name, value in (values or {}).items()}
@@ -76,7 +78,7 @@ def prove(
     used = sorted(symbols_in(*claims, *given), key=lambda name: name.value)
     ranges: dict[str, list[str]] = {}
     for name in used:
-        if name not in exact and domains.get(name) != ANY:
+        if name not in exact and name not in unlisted and domains.get(name) != ANY:
             ranges.setdefault(" >= 0" if name in domains else " > 0", []).append(name.value)
     return Proof(
         tuple(f"{name.value} = {float(exact[name]):.12g}" for name in used if name in exact),

@@ -1,0 +1,176 @@
+"""What a user assumes in an audit, as a region to check and parameter values that lie in it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.analysis.audit.counterexamples import between, suspects
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.proof.proofs import prove
+from nsfd_core.analysis.stepmap import StepMap, shape_of, stacked
+from nsfd_core.errors import InputError, listing, located, quoted
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import COMPARISONS, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.parser import parse
+from nsfd_core.integrate.inputs import check_rates
+from nsfd_core.schemes.step import step_scope
+
+_FORM = 'Write a comparison, such as "b1 <= 1" or "h < 1/mu"; join several with "and".'
+_SPREADS = (10.0, 1e3, 1e12, 1e100)  # how far from the model's own values others are looked for, in turn
+
+
+def assumed(step: StepMap, texts: Sequence[str], for_all: bool) -> tuple[StepMap, Region]:
+    """The region that the assumptions leave, and the step at parameter values within it.
+
+    An assumption on the parameters alone implies `for_all`: at fixed values it would say nothing.
+    """
+    system = step.model.system
+    facts = [fact for text in texts for fact in _facts(step, text)]
+    parameters = set(system.p)
+    free = bool(parameters) and (for_all or any(symbols_in(fact) <= parameters for fact in facts))
+    tied = _ties([fact for fact in facts if fact.op == "eq"], system.p)
+    own = step.model.bindings
+    given = [fact for fact in facts if fact.op != "eq"]
+    for name, value in tied.items():
+        if own[name] >= 0 and not prove(value >= 0, real=[p for p in system.p if own[p] < 0]):
+            given.append(value > 0)
+    if facts:
+        values = _meeting(step, given, tied, free)
+        if values is None:
+            raise _unmet(step, texts, substitute(given, tied), free)
+        if changed := {name.value: values[name] for name in system.p if values[name] != own[name]}:
+            with located(
+                f"at {listing(f'{name} = {x:g}' for name, x in changed.items())}, which meets the assumptions"
+            ):
+                step = StepMap(step.model, step.scheme, changed, None, step.denominator)
+                check_rates(step.model, 0.0)
+    steered = [fact for fact in given if symbols_in(fact) <= parameters]
+    return step, Region("all" if free else (), _steps(given), given, tied=tied, steered=steered)
+
+
+def _facts(step: StepMap, text: str) -> Iterator[Expr]:
+    with located(f"assumption {quoted(text)}"):
+        if not isinstance(text, str):
+            raise InputError(f"it is not text. {_FORM}")
+        scope = step_scope(step.model.system)
+        later = "an assumption is about the start of a step, not the next state."
+        scope |= {name: later for name, meaning in scope.items() if any(meaning is x for x in step.next)}
+        waiting = [_condition(text, scope)]
+        while waiting:
+            fact = waiting.pop()
+            if fact.op == "and":
+                waiting += fact.args[::-1]
+            elif fact.op == "not" and fact.args[0].op in ("lt", "le"):
+                waiting.append(call("le" if fact.args[0].op == "lt" else "lt", *fact.args[0].args[::-1]))
+            elif fact.op not in COMPARISONS:
+                raise InputError(f'"or" and "!=" cannot be assumed: audit each case by itself. {_FORM}')
+            elif PHI in symbols_in(fact) and PHI not in step.denominators:
+                raise InputError(f"{step.scheme.name} has no single denominator phi. Write the assumption in h.")
+            else:
+                yield fact
+
+
+def _condition(text: str, scope: Mapping[str, Expr | str]) -> Expr:
+    if not any(sign in text for sign in ("<", ">", "==", "!=", "≤", "≥", "≠")):
+        raise InputError(f"it compares nothing. {_FORM} Equality is written ==.")
+    choice = parse(f"1 if ({text}) else 0", scope)
+    if choice.op != "where":
+        raise InputError(f"it is not a condition. {_FORM}")
+    return choice.args[0]
+
+
+def _ties(equalities: Sequence[Expr], parameters: Sequence[Expr]) -> dict[Expr, Expr]:
+    """Each equality solved for one parameter, since no search would hit it by chance."""
+    tied: dict[Expr, Expr] = {}
+    for fact in equalities:
+        left, right = substitute(fact.args, tied)
+        if (gap := left - right) is ZERO:
+            continue
+        if gap.op == "const":
+            raise InputError(f"nothing meets the assumptions: {quoted(fact)} contradicts them. Drop or weaken one.")
+        names = [p for side in (left, right) for p in parameters if p in symbols_in(side)]
+        linear = [p for p in names if p not in symbols_in(slope := derivative(gap, p)) and slope is not ZERO]
+        if not (linear and symbols_in(gap) <= set(parameters)):
+            raise InputError(
+                f"assumption {quoted(fact)}: an equality must be in the parameters alone, and linear in one of them. "
+                "Solve it for a parameter, or assume an inequality."
+            )
+        name = linear[0]
+        value = -substitute([gap], {name: ZERO})[0] / derivative(gap, name)
+        tied = dict(zip(tied, substitute(tied.values(), {name: value}), strict=True)) | {name: value}
+    return tied
+
+
+def _steps(given: Sequence[Expr]) -> tuple[float, float] | None:
+    """The range of h between the bounds that are plain numbers."""
+    bounds = [fact.args for fact in given if symbols_in(fact) == {H}]
+    lows = [float(evaluate([a], {})[0]) for a, b in bounds if b is H and not symbols_in(a)]
+    highs = [float(evaluate([b], {})[0]) for a, b in bounds if a is H and not symbols_in(b)]
+    low = max([0.0, *lows])
+    return (low, min(highs, default=max(1e6, 1e4 * low))) if low or highs else None
+
+
+def _meeting(step: StepMap, given: Sequence[Expr], tied: Mapping[Expr, Expr], free: bool) -> dict[Expr, float] | None:
+    """A point at which every assumption holds, with as many of the model's own values as can stay."""
+    system = step.model.system
+    facts = substitute(step.in_h(given), tied)
+    own = step.point(step.model.y0, 1.0)
+    used = symbols_in(*facts)
+    names = [name for name in own if name in used and (free or name not in system.p)]
+    signed = {system.y[i] for i in system.signed}
+
+    def holds(point: Mapping[Expr, Any]) -> bool:
+        return all(evaluate(facts, point))
+
+    def place(u: Array, spread: float) -> dict[Expr, Any]:
+        point = dict(own)
+        for name, x in zip(names, u, strict=True):
+            sign, x = (np.sign(2 * x - 1), np.abs(2 * x - 1)) if name in signed else (1, x)
+            point[name] = sign * (own[name] or 1.0) * between(x, 1 / spread, spread)
+        return point
+
+    def shortfall(point: Mapping[Expr, Any]) -> Array:
+        sides = stacked(evaluate([side for fact in facts for side in fact.args], point), shape_of(point))
+        with np.errstate(all="ignore"):
+            gaps = np.nan_to_num((sides[::2] - sides[1::2]) / (np.abs(sides[::2]) + np.abs(sides[1::2])), nan=1)
+        return np.where(gaps.max(axis=0) < 0, gaps.max(axis=0), np.maximum(gaps, 0).sum(axis=0))[None]
+
+    def trials() -> Iterator[dict[Expr, Any]]:
+        yield own
+        for fact in facts:  # on a bound itself: there may be no room beside it
+            for name, bound in (fact.args, fact.args[::-1]):
+                if name in names and (value := evaluate([bound], own)[0]) * (own[name] or 1) > 0:
+                    yield own | {name: value}
+        for spread in _SPREADS if names else ():
+            for u in suspects(lambda u, spread=spread: shortfall(place(u, spread)), len(names), 20_000):  # type: ignore[misc]
+                yield place(u, spread)
+
+    if (point := next(filter(holds, trials()), None)) is None:
+        return None
+    for name in names:
+        plain = [own[name], *(float(f"{point[name]:.{digits}g}") for digits in range(1, 12))]
+        point = next(filter(holds, (point | {name: value} for value in plain)), point)
+    point |= dict(zip(tied, evaluate(tied.values(), point), strict=True))
+    return {name: float(value) for name, value in point.items()} if all(map(math.isfinite, point.values())) else None
+
+
+def _unmet(step: StepMap, texts: Sequence[str], given: Sequence[Expr], free: bool) -> InputError:
+    system, own = step.model.system, step.model.bindings
+    signs: dict[str, Any] = {
+        "values": None if free else own,
+        "nonnegative": [*step.y, *(p for p in system.p if not own[p])],
+        "real": [TIME, *(system.y[i] for i in system.signed), *(p for p in system.p if own[p] < 0)],
+    }
+    opposites = (call("le" if fact.op == "lt" else "lt", *fact.args[::-1]) for fact in given)
+    impossible = any(prove(claim, given=[*given[:k], *given[k + 1 :]], **signs) for k, claim in enumerate(opposites))
+    what = "nothing meets" if impossible else "a search found nothing that meets"
+    among = "Each parameter keeps the sign that it has in the model" if free else "The parameters are held fixed"
+    return InputError(
+        f"{what} the assumptions {listing(map(quoted, texts))}. {among}. Drop or weaken one"
+        + ("." if impossible else ", or set the parameters to values that meet them.")
+    )

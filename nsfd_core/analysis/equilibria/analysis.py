@@ -1,0 +1,165 @@
+"""`analyse`: a model's totals, R0, equilibria and bifurcations."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from nsfd_core.analysis.derive.notation import printable
+from nsfd_core.analysis.equilibria import report, summary
+from nsfd_core.analysis.equilibria.diagram import Diagram, Range, diagram
+from nsfd_core.analysis.equilibria.disease_free import NoR0
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
+from nsfd_core.analysis.equilibria.sensitivity import elasticities
+from nsfd_core.analysis.equilibria.summary import Part
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.expr.graph import building, walk
+from nsfd_core.expr.settling import INFINITY
+from nsfd_core.integrate.inputs import check_rates
+from nsfd_core.model.files import as_model
+from nsfd_core.model.kept import Kept
+from nsfd_core.model.model import Model, Values
+from nsfd_core.storage import PathLike
+
+_LARGEST = 1e290
+
+
+def analyse(
+    model: Model | PathLike,
+    *,
+    parameters: Values | None = None,
+    initial: Values | None = None,
+    sensitivity: bool = False,
+    vary: Mapping[str, Sequence[float]] | None = None,
+) -> Analysis:
+    """The totals, R0 and equilibria of `model`. Print the result to read it.
+
+    `sensitivity` adds the elasticities of R0. `vary={"beta": (low, high, count)}` adds the equilibria at that many
+    values of one parameter, and the bifurcations between.
+    """
+    model = as_model(model).replace(parameters, initial)
+    return Analysis(model, sensitivity, None if vary is None else _range(model, vary))
+
+
+def _range(model: Model, vary: Mapping[str, Sequence[float]]) -> Range:
+    try:
+        ((name, (low, high, size)),) = vary.items()
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(
+            'vary gives one parameter its low end, its high end and a count: {"beta": (1, 9, 100)}.'
+        ) from None
+    with located(f"vary {quoted(name)}"):
+        return Range.of(model, name, low, high, size)
+
+
+class Analysis:
+    """Each part is worked out when it is first read, so that `r0` does not wait for the equilibria."""
+
+    def __init__(self, model: Model, sensitivity: bool, varied: Range | None) -> None:
+        self.model, self._sensitivity, self._varied = model, sensitivity, varied
+        with building():
+            check_rates(model, 0.0)
+            with located(model.source or "the model"):
+                _check_defined(model)
+                self._next_generation = _next_generation(model)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Analysis, (self.model, self._sensitivity, self._varied)
+
+    @property
+    def r0(self) -> float | None:
+        return None if isinstance(self._next_generation, str) else self._next_generation.r0
+
+    @property
+    def r0_sensitivity(self) -> dict[str, float | None] | None:
+        """Each parameter's elasticity; None if there is no R0."""
+        return copy.copy(self._elasticities["r0_sensitivity"])
+
+    @property
+    def equilibria(self) -> list[Part]:
+        return copy.deepcopy(self._equilibria["equilibria"])
+
+    @property
+    def bifurcations(self) -> list[Part] | None:
+        """None unless a parameter was varied."""
+        return summary.of_diagram(self.model, self._diagram)["bifurcations"]
+
+    def as_dict(self) -> Part:
+        """What `nsfd analyse --json` prints."""
+        indices = self._elasticities if self._sensitivity else {"r0_sensitivity": None, "r0_sensitivity_notes": []}
+        kept = copy.deepcopy(self._equilibria | self._reproduction | indices)
+        model = self.model
+        return (
+            summary.of_model(model)
+            | summary.of_totals(model)
+            | kept
+            | summary.of_diagram(model, self._diagram)
+            | summary.of_positivity(model.system)
+        )
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the bifurcation diagram to a .png, .pdf or .svg file."""
+        from nsfd_core.analysis.equilibria.figure import draw
+        from nsfd_core.plotting import check_figure_path, save_figure
+
+        check_figure_path(path)
+        if self._diagram is None:
+            raise InputError('the plot is a bifurcation diagram. Give a parameter to vary: vary={"beta": (1, 9, 100)}.')
+        model = self.model
+        save_figure(draw(self._diagram, model.states, model.system.infected, printable(model.name)), path)
+
+    def sections(self) -> Iterator[str]:
+        """The report, in the order in which its parts are ready."""
+        model = self.model
+        facts = summary.of_model(model) | summary.of_totals(model)
+        yield "\n".join([printable(model.name or model.source or "the model"), *report.totals(facts)])
+        yield "\n".join(report.reproduction(self._reproduction))
+        if self._sensitivity:
+            yield "\n".join(report.sensitivity(facts | self._elasticities))
+        yield "\n".join(report.equilibria(facts | self._equilibria))
+        if self._varied:
+            yield "\n".join(report.bifurcations(summary.of_diagram(model, self._diagram)))
+        yield "\n".join(report.positivity(facts | summary.of_positivity(model.system)))
+
+    def __repr__(self) -> str:
+        return "\n".join(self.sections())
+
+    @cached_property
+    def _reproduction(self) -> Part:
+        return summary.of_r0(self.model, self._next_generation)
+
+    @cached_property
+    def _elasticities(self) -> Part:
+        found = self._next_generation
+        if isinstance(found, str):
+            return {"r0_sensitivity": None, "r0_sensitivity_notes": ["There is no R0, and so no sensitivity of it."]}
+        values, notes = elasticities(self.model, found)
+        notes += [] if values else ["The model has no parameters. Name its numbers under [parameters]."]
+        return {"r0_sensitivity": values, "r0_sensitivity_notes": notes}
+
+    @cached_property
+    def _equilibria(self) -> Part:
+        return summary.of_equilibria(self.model)
+
+    @cached_property
+    def _diagram(self) -> Diagram | None:
+        return None if self._varied is None else diagram(self.model, self._varied)
+
+
+def _next_generation(model: Model) -> NextGeneration | str:
+    try:
+        return next_generation(model)
+    except NoR0 as reason:
+        return str(reason)
+
+
+def _check_defined(model: Model) -> None:
+    """Refuse values that leave a rate undefined in every state, and a start too large to add up."""
+    if sum(map(abs, model.y0)) > _LARGEST:
+        raise InputError(f"the initial values add up to more than {_LARGEST:g}. Use larger units.")
+    sides = Kept.of(model.system, model.p).rhs
+    if INFINITY in walk(sides):
+        name = next(name for name, side in zip(model.states, sides, strict=True) if INFINITY in walk([side]))
+        raise InputError(f"the equation of {name} divides by zero with these parameters. Change the divisor.")

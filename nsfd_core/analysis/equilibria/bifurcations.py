@@ -1,0 +1,138 @@
+"""Where along a curve of equilibria an eigenvalue crosses the imaginary axis, and what happens there."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.equilibria.continuation import Family
+from nsfd_core.expr.numeric import Array
+
+Kind = Literal["fold", "transcritical", "pitchfork", "hopf"]
+
+_NOISE = 1e-11  # a real part below this share of the largest eigenvalue has no sign
+_NEARBY = 1e-4  # in the logarithms
+
+
+class Bifurcation(NamedTuple):
+    kind: Kind
+    point: Array  # the states, and last the parameter
+    frequency: float | None = None  # at a Hopf point, in radians per unit of time
+    invasion: Array | None = None  # where a curve leaves a face: a small step toward it, which fills empty states
+    direction: Literal["forward", "backward"] | None = None
+
+
+class _Broken(Exception):
+    """There is no smooth curve between two points."""
+
+
+class Judged:
+    """A curve with the stability of its points, its bifurcations, and the `jumps` of stability that are none."""
+
+    def __init__(self, family: Family, points: Sequence[Array]) -> None:
+        self._family = family
+        self._basis = family.levels.basis(len(points[0]) - 1, points[len(points) // 2][:-1])
+        self.bifurcations: list[Bifurcation] = []
+        self.jumps: list[float] = []
+        values = family.spectra(points, self._basis)
+        self._usual = float(np.median(np.nan_to_num(np.abs(values)).max(axis=1, initial=0)))
+        signs = self._signs(values)
+        inserted: dict[int, list[Array]] = {}
+        for rank, column in enumerate(signs.T):
+            for first, last in itertools.pairwise(np.flatnonzero(np.abs(column) == 1).tolist()):
+                if column[first] != column[last] and last - first <= 2:
+                    inserted.setdefault(first, []).extend(self._located(points[first], points[last], rank))
+        known = {id(point): row for point, row in zip(points, signs, strict=True)}
+        merged = [points[0]]
+        for k, end in enumerate(points[1:]):
+            distance = {id(p): np.abs(family.balance.between(points[k], p)).max() for p in (end, *inserted.get(k, ()))}
+            # One that lies at the next point, or beyond it, is marked by that point's own lack of a sign.
+            inside = (p for p in inserted.get(k, ()) if distance[id(p)] < distance[id(end)] and not family.same(p, end))
+            for point in sorted(inside, key=lambda p: distance[id(p)]):
+                known[id(point)] = np.maximum(signs[k], signs[k + 1]) * (signs[k] == signs[k + 1])
+                merged.append(point)
+            merged.append(end)
+        self.points = list(family.filled(merged))
+        rows = [
+            known[id(p)] if id(p) in known else self._signs(family.spectra([p], self._basis))[0] for p in self.points
+        ]
+        self.stable = [{-1: True, 1: False}.get(row.max(initial=-1)) for row in rows]
+
+    def _signs(self, values: Array) -> Array:
+        noise = _NOISE * np.maximum(np.abs(values).max(axis=1, initial=0, keepdims=True), self._usual)
+        return np.where(np.abs(values.real) > noise, np.sign(values.real), 0)
+
+    def _located(self, start: Array, end: Array, rank: int) -> list[Array]:
+        """The bifurcation at which the eigenvalue of that rank changes sign, if it is a new one."""
+        from scipy.optimize import brentq
+
+        family = self._family
+
+        def point_at(share: float) -> Array:
+            # Where two curves cross, the corrector may fail at the very point.
+            for shift in (0, 1e-9, -1e-7):
+                if (point := family.part_way(start, end, share + shift)) is not None:
+                    return point
+            raise _Broken
+
+        def eigenvalue(share: float) -> complex:
+            return complex(family.spectra([point_at(share)], self._basis)[0, rank])
+
+        try:
+            share = brentq(lambda share: eigenvalue(share).real, 0, 1, xtol=1e-13, disp=False)
+            point, value, ends = point_at(share), eigenvalue(share), [eigenvalue(0), eigenvalue(1)]
+            swing = abs(ends[0].real - ends[1].real)
+            if not abs(value.real) < 1e-4 * swing:
+                raise _Broken
+            if any(family.same(point, other.point) for other in self.bifurcations):
+                return []
+            found: Bifurcation | None
+            if abs(value.imag) > 1e-3 * swing + 1e-7 * self._usual:
+                found = Bifurcation("hopf", point, abs(value.imag))
+            else:
+                reach = _NEARBY / np.abs(family.balance.between(start, end)).max()
+                before, after = (point_at(share + side * reach)[-1] - point[-1] for side in (-1, 1))
+                found = Bifurcation("fold", point) if before * after > 0 else self._crossing(point)
+        except (_Broken, ValueError):  # the latter if an eigenvalue is NaN
+            self.jumps.append(float(start[-1] + end[-1]) / 2)
+            return []
+        self.bifurcations += [found] if found else []
+        return [point]
+
+    def _crossing(self, point: Array) -> Bifurcation | None:
+        """Where another curve crosses this one; None if that has negative states on both sides.
+
+        With v and w the right and left null vectors, the sign of w·f''(v, v) says to which side the new curve leaves
+        (Castillo-Chavez and Song, 2004).
+        """
+        family, (free, columns) = self._family, self._basis
+        at_rest = family.jacobian(point.tolist())
+        values, vectors = np.linalg.eig(at_rest[free] @ columns)
+        right = vectors[:, np.abs(values).argmin()].real
+        values, vectors = np.linalg.eig((at_rest[free] @ columns).T)
+        left = vectors[:, np.abs(values).argmin()].real
+        v, empty, widths = columns @ right, ~family.face(point)[:-1], family.balance.widths(point)[:-1]
+        v[empty & (np.abs(v) < 1e-10 * np.abs(v).max())] = 0
+        v *= -1 if v[empty].sum() < 0 else 1
+        if (v[empty] < 0).any():
+            return None
+        v *= _NEARBY / np.abs(v / np.where(empty, widths.max() or family.scale, widths)).max()
+        left *= 1 if left @ v[free] > 0 else -1
+
+        def bend(share: float) -> Array:
+            return (family.jacobian((point + np.append(share * v, 0)).tolist()) - at_rest)[free] / share
+
+        far, near = bend(1), bend(0.5)
+        quadratic = left @ (2 * near - far) @ v
+        flat = abs(quadratic) <= 1e-6 * (np.abs(left) @ np.abs(far) @ np.abs(v))
+        if not v[empty].any():
+            return Bifurcation("pitchfork" if flat else "transcritical", point)
+        cubic = left @ (far - near) @ v
+        if flat and abs(cubic) > 1e-7 * (np.abs(left) @ np.abs(far) @ np.abs(v)):
+            return Bifurcation("pitchfork", point, None, v, "backward" if cubic > 0 else "forward")
+        return Bifurcation(
+            "transcritical", point, None, v, None if flat else "backward" if quadratic > 0 else "forward"
+        )

@@ -1,0 +1,159 @@
+"""Curves of equilibria as one parameter varies, followed by predictor and corrector.
+
+Each step holds fixed the unknown that moves fastest (Rheinboldt's local parametrisation), so a curve is followed round
+a fold. The unknowns are those of `Balance`, so a curve nears a face of the orthant without ever jumping onto it.
+"""
+
+from __future__ import annotations
+
+import bisect
+import collections
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsfd_core.analysis.equilibria.balance import Balance, Face
+from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.listing import usual_sizes
+from nsfd_core.analysis.equilibria.matrices import matrix_function, slopes_of
+from nsfd_core.expr.graph import const, total
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.settling import put_in
+from nsfd_core.model.model import Model
+from nsfd_core.model.shared_sums import expand_sides
+from nsfd_core.model.totals import conserved_totals, weighted_sum
+
+# "edge": the parameter comes to a stand while a state goes to 0 or to infinity. "lost": no further step succeeded.
+Ending = Literal["range", "joined", "edge", "lost"]
+
+_FIRST, _LONGEST, _SHORTEST, _AT_A_CORNER = 0.1, 0.7, 1e-8, 1e-5  # steps, in the logarithms
+_STANDS = 1e-7  # the parameter's change in a step, as a share of its range
+_MOST_STEPS = 1500  # on one curve, beside those to the stops
+
+
+class Curve(NamedTuple):
+    points: list[Array]  # the states, and last the parameter
+    endings: tuple[Ending, Ending]
+
+
+class Family:
+    """The equilibria of a steady model, with the parameter at position `k` as one more unknown.
+
+    Every curve has a point at each of the `stops` that it passes. The first and the last bound the range.
+    """
+
+    def __init__(self, model: Model, k: int, stops: Sequence[float]) -> None:
+        system, self.stops = model.system, stops
+        self.span, unknowns = stops[-1] - stops[0], (*system.y, system.p[k])
+        others = {name: value for name, value in model.bindings.items() if name is not system.p[k]}
+        rhs = put_in(system.rhs, others)
+        totals = max(system.conserved, conserved_totals(expand_sides(rhs, system.y)[0]), key=len)
+        starts = put_in((model.starts.get(i, const(start)) for i, start in enumerate(model.y0)), others)
+        equations = rhs + [weighted_sum(w, system.y) - total(n * starts[i] for i, n in w.items()) for w in totals]
+        signed = usual_sizes(model) | ({} if stops[0] > 0 else {system.p[k]: 1e-3 * self.span})
+        self.balance = Balance(equations, unknowns, signed)
+        values = [sum(n * const(model.y0[i]).value for i, n in w.items()) for w in totals]
+        self.levels = Levels(rhs, totals, values, system.signed)
+        self.jacobian = matrix_function(slopes_of(rhs, system.y), len(rhs), unknowns)
+        self.scale = max(map(abs, model.y0)) or 1.0
+        self._visited: dict[float, list[Array]] = collections.defaultdict(list)
+
+    def face(self, point: Array) -> Face:
+        return (point != 0) | self.balance.signed
+
+    def corrected(self, guess: Array, held: int) -> Array | None:
+        """The equilibrium near `guess`, on its face, with that one unknown as it is."""
+        moving = self.face(guess)
+        moving[held] = False
+        found = self.balance.newton(guess, moving, 12)
+        if found is not None:
+            found[held] = guess[held]
+        return found
+
+    def part_way(self, start: Array, end: Array, share: float) -> Array | None:
+        """The point of a curve at that share of the way between two neighbours."""
+        step = self.balance.between(start, end)
+        return self.corrected(self.balance.moved(start, share * step), int(np.abs(step).argmax()))
+
+    def same(self, a: Array, b: Array) -> bool:
+        return bool((np.abs(a - b) <= 1e-6 * self.balance.widths(a)).all())
+
+    def is_known(self, point: Array) -> bool:
+        """Whether a curve has passed through this point at a stop."""
+        return any(self.same(point, other) for other in self._visited.get(point[-1], ()))
+
+    def curve_through(self, point: Array) -> Curve | None:
+        """None where the equilibria beside it form no single curve."""
+        face = self.face(point)
+        flat = self.balance.linearised(point, face).flat_directions()
+        if len(flat) != 1 or not self.balance.holds(point):
+            return None
+        direction = np.zeros(len(point))
+        direction[face] = flat[0] * (1 if flat[0, -1] >= 0 else -1)
+        self._visited[point[-1]].append(point)
+        ahead, last = self._follow(point, direction)
+        closed = len(ahead) > 1 and last == "joined" and self.same(ahead[-1], point)
+        behind, first = ([], last) if closed else self._follow(point, -direction)
+        return Curve([*behind[::-1], point, *ahead], (first, last))
+
+    def _follow(self, point: Array, direction: Array) -> tuple[list[Array], Ending]:
+        balance, stops, points = self.balance, self.stops, []
+        length, pace, standing = _FIRST, 0.0, 0
+        for _ in range(_MOST_STEPS + 8 * len(stops)):
+            fastest = int(np.abs(direction).argmax())
+            direction = direction / abs(direction[fastest])
+            k = bisect.bisect_right(stops, point[-1]) if direction[-1] > 0 else bisect.bisect_left(stops, point[-1]) - 1
+            if not 0 <= k < len(stops):
+                return points, "range"
+            to_stop = abs(balance.between(point, np.append(point[:-1], stops[k]))[-1] / direction[-1])
+            size = min(length, to_stop)
+            guess = balance.moved(point, size * direction)
+            if to_stop <= length:
+                guess[-1], fastest = stops[k], -1
+            found = self.corrected(guess, fastest)
+            allowed = 0.15 * size if size > _AT_A_CORNER else 100 * _AT_A_CORNER
+            inside = found is not None and stops[0] <= found[-1] <= stops[-1]
+            if found is None or not inside or np.abs(balance.between(guess, found)).max() > allowed:
+                length = size / 2
+                if length < _SHORTEST:
+                    return points, "edge" if standing else "lost"
+                continue
+            before, pace = pace, abs(found[-1] - point[-1]) / size
+            stands = pace <= max(before, 1e-15 * abs(found[-1]) / size)
+            standing = standing + 1 if stands and pace <= _STANDS * min(self.span, balance.widths(found)[-1]) else 0
+            direction = balance.between(point, found) if size > 100 * _SHORTEST else direction
+            point, length = found, min(_LONGEST, max(length, 2 * size))
+            points.append(point)
+            if point[-1] == stops[k]:
+                if self.is_known(point):
+                    return points, "joined"
+                self._visited[point[-1]].append(point)
+            if standing > 2:
+                return points, "edge"
+        return points, "lost"
+
+    def filled(self, points: Sequence[Array]) -> Iterator[Array]:
+        """The points of a curve, with those at the stops that it has stepped over."""
+        yield points[0]
+        for start, end in itertools.pairwise(points):
+            low, high = sorted((start[-1], end[-1]))
+            passed = self.stops[bisect.bisect_right(self.stops, low) : bisect.bisect_left(self.stops, high)]
+            for stop in passed if start[-1] < end[-1] else passed[::-1]:
+                guess = start + (end - start) * (stop - start[-1]) / (end[-1] - start[-1])
+                guess[-1] = stop
+                if (found := self.corrected(guess, -1)) is not None:
+                    self._visited[stop].append(found)
+                    yield found
+            yield end
+
+    def spectra(self, points: Sequence[Array], basis: tuple[Face, Array]) -> NDArray[np.complex128]:
+        """For each point its eigenvalues within the totals, from right to left; NaN where a slope is not finite."""
+        free, columns = basis
+        values = np.full((len(points), columns.shape[1]), np.nan, dtype=complex)
+        for k, point in enumerate(points):
+            if np.isfinite(matrix := self.jacobian(point.tolist())).all():
+                values[k] = np.linalg.eigvals(matrix[free] @ columns)
+        return np.sort(values, axis=1)[:, ::-1]

@@ -1,0 +1,56 @@
+"""The picture of a bifurcation diagram."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nsfd_core.analysis.equilibria.diagram import Diagram
+from nsfd_core.plotting import PALETTE, literal, new_figure
+
+_MOST_PANELS = 6
+_LINES = {
+    True: {"label": "stable", "color": PALETTE[0], "linestyle": "-", "linewidth": 2.0, "zorder": 3},
+    False: {"label": "unstable", "color": PALETTE[1], "linestyle": "--", "linewidth": 1.6},
+    None: {"label": "undecided", "color": "0.45", "linestyle": ":", "linewidth": 1.6},
+}
+_MARKERS = {"fold": "o", "transcritical": "s", "pitchfork": "^", "hopf": "D"}
+
+
+def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: str) -> Figure:
+    """A panel for each state against the parameter; of many states, the infected come first."""
+    shown = sorted(list(dict.fromkeys([*infected, *range(len(states))]))[:_MOST_PANELS])
+    columns = len(shown) if len(shown) < 4 else 2 if len(shown) == 4 else 3
+    rows = math.ceil(len(shown) / columns)
+    figure = new_figure(max(6.5, 0.8 + 3.5 * columns), 1.3 + 2.7 * rows)
+    for k, i in enumerate(shown, 1):
+        _panel(figure.add_subplot(rows, columns, k, xlabel=literal(found.name), ylabel=literal(states[i])), found, i)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False)
+    title = f"Equilibria of {name}" if name else "Equilibria"
+    title += f" ({len(shown)} of {len(states)} states)" if len(shown) < len(states) else ""
+    figure.suptitle(literal(title if found.branches else f"{title}: no curve was found"), wrap=True)
+    return figure
+
+
+def _panel(ax: Axes, found: Diagram, i: int) -> None:
+    for points, stable in found.branches:
+        kinds = [b if a is None else a for a, b in itertools.pairwise(stable)]
+        for kind, run in itertools.groupby(range(len(kinds)), kinds.__getitem__):
+            part = points[(places := list(run))[0] : places[-1] + 2]
+            if kind is not None or np.ptp(part[:, -1]) > 1e-4 * np.ptp(found.values):
+                ax.plot(part[:, -1], part[:, i], **_LINES[kind])  # type: ignore[arg-type]
+    for kind, point, *_ in found.bifurcations:
+        label = "Hopf" if kind == "hopf" else kind
+        ax.plot(point[-1], point[i], _MARKERS[kind], color="black", markerfacecolor="white", label=label, zorder=4)
+    ax.set_xlim(found.values[0], found.values[-1])
+    # A curve that leaves for infinity between two values must not flatten the others.
+    heights = [state[i] for row in found.equilibria for state, _ in row] + [b.point[i] for b in found.bifurcations]
+    if heights and 0 < 3 * np.ptp(heights) < np.ptp(ax.get_ylim()):
+        ax.set_ylim(min(heights) - 0.05 * np.ptp(heights), max(heights) + 0.05 * np.ptp(heights))

@@ -1,0 +1,139 @@
+"""The totals that a model keeps at its own parameter values. `solve`, `analyse` and `audit` all read them here."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from functools import cached_property
+from typing import NamedTuple
+
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import ONE, Expr, building, const, substitute, symbols_in, total
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.settling import put_in
+from nsfd_core.model.shared_sums import expand_sides
+from nsfd_core.model.system import System
+from nsfd_core.model.terms import UNIT, Expander, Product, Terms, combine
+from nsfd_core.model.totals import Weights, conserved_totals, weighted_sum
+
+_MOST_RATES = 20
+_MOST_WEIGHED = 200  # states; in a larger model, laws with weights and levels are not looked for
+_MOST_LEVELS = 8
+
+
+class Changing(NamedTuple):
+    """N' = inflow - rate*N, for the total N with those weights. `general` if that holds whatever the parameters."""
+
+    weights: Weights
+    inflow: Expr
+    rate: Expr
+    general: bool
+
+    def change(self, system: System) -> Expr:
+        return self.inflow - self.rate * weighted_sum(self.weights, system.y)
+
+
+class Level(NamedTuple):
+    """A total that stays at `value` once it is there."""
+
+    weights: Weights
+    value: Expr
+
+
+class Kept:
+    def __init__(self, system: System, p: tuple[float, ...]) -> None:
+        self._system, self._bindings = system, dict(zip(system.p, p, strict=True))
+
+    @staticmethod
+    def of(system: System, p: tuple[float, ...]) -> Kept:
+        return system.remembered("kept", lambda: functools.lru_cache(16)(functools.partial(Kept, system)))(p)
+
+    @cached_property
+    def rhs(self) -> list[Expr]:
+        """With the parameters' values put in."""
+        return put_in(self._system.rhs, self._bindings)
+
+    @cached_property
+    @building()
+    def _terms(self) -> list[Terms]:
+        return expand_sides(self.rhs, self._system.y)[0]
+
+    @cached_property
+    def conserved(self) -> list[Weights]:
+        """Also those that hold for these values alone: births may happen to equal deaths."""
+        return max(self._system.conserved, conserved_totals(self._terms), key=len)
+
+    @cached_property
+    def laws(self) -> list[Changing]:
+        """The law of each population that has one, also with weights, as in a chemostat."""
+        system = self._system
+        laws = general_laws(system)
+        covered = {i for law in system.laws for i in law.states}
+        if len(covered) < len(system.y) <= _MOST_WEIGHED:
+            for law in self._weighted_laws():
+                members = law.weights.keys()
+                if covered.isdisjoint(members) and any(members >= set(group) for group in system.groups):
+                    laws.append(law)
+                    covered |= members
+        return laws
+
+    def _weighted_laws(self) -> Iterator[Changing]:
+        """A total that decays at the rate r is one that the equations conserve once r*y is added to them."""
+        sides = [dict(side) for side in self._terms]
+        inflows = [side.pop(UNIT, Fraction(0)) for side in sides]
+        own = [Product({state: 1}) for state in self._system.y]
+        rates = [-sum(side.get(state, 0) for side in sides) for state in own]
+        rates += [-side.get(state, 0) for side, state in zip(sides, own, strict=True)]
+        for rate in list(dict.fromkeys(rates))[:_MOST_RATES]:
+            shifted = [combine([(1, side), (rate, {y: Fraction(1)})]) for side, y in zip(sides, own, strict=True)]
+            for weights in conserved_totals(shifted):
+                inflow = sum(w * inflows[i] for i, w in weights.items())
+                if min(weights.values()) > 0 and (inflow or rate):
+                    yield Changing(weights, const(inflow), const(rate), False)
+
+    def levels(self, y0: Sequence[float]) -> list[Level]:
+        """For each population with neither a constant total nor a law, the levels that it stays on, such as N = K.
+
+        Those tried are the parameters, 1 and its total in `y0`.
+        """
+        system = self._system
+        known = {i for weights in [*self.conserved, *(law.weights for law in self.laws)] for i in weights}
+        found = []
+        for group in system.groups if len(system.y) <= _MOST_WEIGHED else ():
+            if not known.issuperset(group):
+                start = const(sum(const(y0[i]).value for i in group))
+                found += [Level(dict.fromkeys(group, Fraction(1)), value) for value in self._levels(group, start)]
+        return found
+
+    def _levels(self, group: Sequence[int], start: Expr) -> list[Expr]:
+        system = self._system
+        change, by_value = (total(rhs[i] for i in group) for rhs in (system.rhs, self.rhs))
+        first, *others = (system.y[i] for i in group)
+
+        def stays(slope: Expr, level: Expr) -> bool:
+            try:
+                return not Expander()(*substitute([slope], {first: level - total(others)}))
+            except InputError:  # a division by zero
+                return False
+
+        used = symbols_in(change)
+        candidates = [*(p for p in system.p if p in used), ONE, start]
+        values = dict(zip(candidates, map(float, evaluate(candidates, self._bindings)), strict=True))
+        found = []
+        for value in dict.fromkeys(values.values()):
+            alike = [level for level in candidates if values[level] == value]
+            number = alike[-1] if alike[-1].op == "const" else const(value)
+            if value > 0 and len(found) < _MOST_LEVELS and stays(by_value, number):
+                # A parameter names the level only if the level moves with it, not because their values agree.
+                found.append(next((level for level in alike if stays(change, level)), number))
+        return found
+
+
+def general_laws(system: System) -> list[Changing]:
+    """The laws of changing totals that hold whatever the parameters."""
+    return [
+        Changing(dict.fromkeys(law.states, Fraction(1)), law.inflow, law.rate, True)
+        for law in system.laws
+        if not law.conserved
+    ]
