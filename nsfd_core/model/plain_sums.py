@@ -31,7 +31,12 @@ def plainest(basis: Sequence[Weights]) -> list[Weights]:
 
 def _awkwardness(weights: Weights) -> tuple[int, Fraction, Fraction, list[int]]:
     sizes = [abs(w) for w in weights.values()]
-    return sum(w < 0 for w in weights.values()), max(sizes) / min(*sizes, Fraction(1)), sum(sizes, Fraction()), list(weights)
+    return (
+        sum(w < 0 for w in weights.values()),
+        max(sizes) / min(*sizes, Fraction(1)),
+        sum(sizes, Fraction()),
+        list(weights),
+    )
 
 
 def _linked(basis: Sequence[Weights]) -> Iterator[list[Weights]]:

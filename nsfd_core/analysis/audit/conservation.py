@@ -44,7 +44,7 @@ def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
 
 def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     space, aims = Space(step, region), []
-    for weights, inflow, rate in changing_totals(space):
+    for weights, inflow, rate, _ in changing_totals(space):
         total = weighted_sum(weights, step.y)
         exact = total * exp(-rate * H) + inflow * H * exprel(-rate * H)
         aims.append(_Aim(f"the exact course of {total}", space, weights, exact))

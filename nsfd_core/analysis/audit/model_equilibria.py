@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import mpmath
@@ -19,7 +18,7 @@ from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import TIME, substitute, symbol, symbols_in
+from nsfd_core.expr.graph import TIME, Expr, substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model
@@ -123,15 +122,29 @@ def displacement(space: Space, state: Array, sizes: Array) -> Array:
 
 def variants(space: Space) -> Iterator[Space]:
     """The space at a few fixed values of its free parameters, since the equilibria move with those."""
-    step, known = space.step, set(space.model.system.p)
-    given = [fact for fact in space.region.given if symbols_in(fact) <= known]
     count = 0
     for u in np.random.default_rng(0).random((200 if space.free else 0, space.dimensions)):
         point = space.place(u, "start")
-        if count < _VARIANTS and all(evaluate(given, point)):
-            count += 1
-            with contextlib.suppress(InputError):  # a start that follows the parameters may be negative
-                values = {name.value: float(point[name]) for name in space.free}
-                varied = StepMap(step.model, step.scheme, values, None, step.denominator)
-                check_rates(varied.model, 0.0)
-                yield Space(varied, Region(h=space.region.h, given=[f for f in space.region.given if f not in given]))
+        plain = ({name: float(f"{point[name]:.{digits}g}") for name in space.free} for digits in (2, 17))
+        if varied := next(filter(None, (at_values(space, values) for values in plain)), None):
+            yield varied
+            if (count := count + 1) == _VARIANTS:
+                return
+
+
+def at_values(space: Space, values: Mapping[Expr, float]) -> Space | None:
+    """The space with its free parameters fixed at those values; None if it, or the model, does not allow them."""
+    step, region = space.step, space.region
+    point = space.tie({**space.model.bindings, **values})
+    settled = [fact for fact in region.given if symbols_in(fact) <= point.keys()]
+    inside = all(limits[0] <= point[name] <= limits[1] for name, limits in space.free.items() if limits)
+    if not (inside and all(evaluate(settled, point))):
+        return None
+    try:
+        varied = StepMap(
+            step.model, step.scheme, {p.value: float(point[p]) for p in space.free}, None, step.denominator
+        )
+        check_rates(varied.model, 0.0)
+    except InputError:  # a start that follows the parameters, or a rate, is negative
+        return None
+    return Space(varied, Region(h=region.h, given=[fact for fact in region.given if fact not in settled]))

@@ -25,7 +25,9 @@ from nsfd_core.model.model import Model
 
 MOST_STATES, MOST_VALUES = 300, 10_000
 _LEAST_STOPS = 50
-_ANCHORS = (0.5, 0.0, 1.0, 0.23, 0.77)  # where in the range the equilibria are sought afresh
+# Where in the range the equilibria are sought afresh: at the first by exact algebra, if that can be had.
+_ANCHORS = (0.5, 0.0, 1.0, 0.17, 0.34, 0.67, 0.84)
+_SHARE = 0.15  # of the work of a plain analysis, at each
 _MOST_CURVES = 100
 
 
@@ -99,7 +101,6 @@ class _Tracer:
         self.lost: list[float] = []
         self.continua: list[float] = []
         self._anchored: set[float] = set()
-        self._exact = True
 
     def run(self) -> None:
         stops = self.stops
@@ -130,9 +131,8 @@ class _Tracer:
         with contextlib.suppress(InputError):  # a start that follows the parameter may be negative there
             model = self.model.replace({self.name: value})
             equations = Levels.of(model).equations(model.system.y)
-            found = zeros(model, equations, Balance(equations, model.system.y, usual_sizes(model)), self._exact, 0.2)
-            self._exact = found.complete or (self._exact and len(self._anchored) > 1)
-            return found.points
+            balance = Balance(equations, model.system.y, usual_sizes(model))
+            return zeros(model, equations, balance, len(self._anchored) == 1, _SHARE).points
         return []
 
     def _trace(self, point: Array) -> bool:

@@ -20,7 +20,7 @@ from nsfd_core.expr.graph import Expr, fold
 Polynomial: TypeAlias = Any  # an element of a SymPy ring over the rationals
 Solved = tuple[tuple[int, Polynomial, Polynomial], ...]  # (k, a, b): the state k is -b/a
 
-WORK = 3_000_000  # a few seconds
+WORK = 8_000_000  # a few seconds
 _DIGITS = 100
 _OPERATIONS = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")} | {"div": operator.truediv}
 
