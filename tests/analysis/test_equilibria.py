@@ -3,12 +3,16 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given
+import sympy
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from sympy.polys.groebnertools import groebner
 
 from nsfd_core import Model, load_model
+from nsfd_core.analysis.equilibria.elimination import _groebner
 from nsfd_core.analysis.equilibria.listing import equilibria
+from nsfd_core.analysis.proof.polynomials import Budget
 
 both_ways = pytest.mark.parametrize("exact", [True, False], ids=["algebra", "search"])
 
@@ -194,3 +198,50 @@ def test_a_threshold_on_which_a_run_may_rest_is_named():
     found = equilibria(odes([0.01], I="(1.5 if I < 0.1 else 0.75)*(1 - I)*I - I"))
     assert [point.state for point in found.points] == [(0,)]
     assert any('"I < 0.1"' in note for note in found.notes)
+
+
+def line(size):
+    """States that pass their content on, and a little more slowly back."""
+    flows = [
+        text for i in range(size - 1) for text in (f"X{i} -> X{i + 1} : 1.01*X{i}", f"X{i + 1} -> X{i} : X{i + 1}")
+    ]
+    return Model(flows, initial={f"X{i}": float(i == 0) for i in range(size)})
+
+
+@pytest.mark.parametrize("size", [120, 700])
+def test_a_long_line_of_cells(size):
+    shares = 1.01 ** np.arange(size)
+    assert_points(equilibria(line(size)), {tuple(shares / shares.sum()): True}, rel=1e-7)
+
+
+def test_a_large_model_has_the_eigenvalues_of_a_dense_computation():
+    (point,) = equilibria(line(120)).points
+    rates = 2 * math.sqrt(1.01) * np.cos(np.arange(1, 120) * math.pi / 120) - 2.01
+    assert point.stability.eigenvalues == pytest.approx(rates)
+
+
+@pytest.mark.parametrize(("gain", "stable"), [(1.02, True), (1.04, False)])
+def test_a_large_loop_of_negative_feedback(gain, stable):
+    """By the secant condition, a loop of 151 equal stages is stable while its gain is below 1.0332."""
+    sides = {"X0": f"1 + {gain}*(1 - X150) - X0"} | {f"X{i}": f"X{i - 1} - X{i}" for i in range(1, 151)}
+    assert_points(equilibria(odes([2] * 151, **sides)), {(1,) * 151: stable})
+
+
+def test_a_chain_of_two_thousand_states():
+    flows = [f"X{i} -> X{i + 1} : X{i}" for i in range(1999)]
+    model = Model(flows, initial={f"X{i}": 1 for i in range(2000)})
+    assert_points(equilibria(model), {(*[0] * 1999, 2000): True})
+
+
+def test_a_large_continuum():
+    flows = [text for i in range(60) for text in (f"S{i} -> I{i} : S{i}*I{i}", f"I{i} -> R{i} : 2*I{i}")]
+    model = Model(flows, initial={f"{x}{i}": 1 for x in "SIR" for i in range(60)})
+    assert [point.dimension for point in equilibria(model).points] == [60]
+
+
+@settings(max_examples=10)
+@given(st.lists(st.integers(-4, 4).filter(bool), min_size=6, max_size=6))
+def test_the_counted_groebner_basis_is_sympys(c):
+    ring, x, y, z = sympy.ring("x y z", sympy.QQ)
+    system = [x**2 + c[0] * y * z + c[1], y**2 + c[2] * x * z + c[3] * z, z**2 + c[4] * x * y + c[5]]
+    assert _groebner(system, Budget(10**7)) == groebner(system, ring)

@@ -65,7 +65,9 @@ def test_a_hundred_values(race, name, vary):
     path, (parameter, low, high) = MODELS / f"{name}.toml", vary
 
     def command(*words):
-        subprocess.run([sys.executable, "-m", "nsfd_core.cli", "analyse", path, *words], check=True, capture_output=True)
+        subprocess.run(
+            [sys.executable, "-m", "nsfd_core.cli", "analyse", path, *words], check=True, capture_output=True
+        )
 
     entrants = {
         "command, varied": lambda: command("--vary", f"{parameter}={low}:{high}:100"),

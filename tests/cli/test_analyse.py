@@ -1,10 +1,13 @@
+import itertools
 import json
+import pickle
+import time
 from pathlib import Path
 
 import pytest
 
-from nsfd_core import load_model
-from nsfd_core.analysis.equilibria import summary
+from nsfd_core import Model, analyse, load_model
+from nsfd_core.analysis.equilibria import elimination, search, summary
 from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import parse
@@ -77,11 +80,41 @@ def test_caveats_are_spoken(text):
     assert "linearisation does not decide" in text(EXAMPLES / "robertson.toml")
 
 
-def test_running_out_of_time_is_said(report, monkeypatch):
-    monkeypatch.setattr(summary, "SECONDS", 0)
+def test_running_out_of_work_is_said_and_r0_stands(report, monkeypatch):
+    for module in (elimination, search):
+        monkeypatch.setattr(module, "WORK", 1)
     found = report("mm-sir")
-    assert (found["r0"], found["equilibria"], found["equilibria_complete"]) == (None, [], False)
-    assert "stopped" in found["r0_notes"][0] and "stopped" in found["equilibria_notes"][0]
+    assert (found["equilibria"], found["equilibria_complete"]) == ([], False)
+    assert "cut short" in found["equilibria_notes"][0] and found["r0"] == pytest.approx(100 / 1001 / 0.07)
+
+
+def test_r0_does_not_wait_for_the_equilibria(nsfd, monkeypatch):
+    def interrupted(model):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(summary, "equilibria", interrupted)
+    assert analyse("mm-sir").r0 == pytest.approx(100 / 1001 / 0.07)
+    done = nsfd("analyse", "mm-sir")
+    assert done.status == 130 and "R0 = " in done.out
+
+
+def test_the_equilibria_do_not_depend_on_the_clock(monkeypatch):
+    model = Model(equations={"x": "8*x*exp(-x/3) - 2*x"}, initial={"x": 1})
+    before = [analyse(source).equilibria for source in (model, "mm-sir")]
+    for name in ("process_time", "monotonic", "perf_counter"):
+        monkeypatch.setattr(time, name, itertools.count(step=1000).__next__)
+    assert [analyse(source).equilibria for source in (model, "mm-sir")] == before
+
+
+def test_an_analysis_can_be_pickled():
+    result = analyse("whooping-cough", sensitivity=True)
+    assert pickle.loads(pickle.dumps(result)).as_dict() == result.as_dict()
+
+
+def test_vaccination_for_life(report, text):
+    path = Path(__file__).parents[1] / "analysis" / "models" / "vaccination.toml"
+    assert (report(path)["r0"], report(path)["r0_long_run"]) == (pytest.approx(3), 0)
+    assert "taken at the start" in text(path) and "In the long run the number is 0" in text(path)
 
 
 @pytest.mark.parametrize(

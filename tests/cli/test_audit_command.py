@@ -20,7 +20,7 @@ def test_json(nsfd):
 def test_an_inexact_total_is_no_failure(nsfd):
     done = nsfd("audit", "rsv", "--method", "mickens-washington", "--denominator", "h")
     assert done.status == 0 and "exact total (for information): fails" in done.out
-    assert "positivity: proved" in done.out and done.out.endswith("No check failed.\n")
+    assert "positivity: proved" in done.out and "Not judged: fixed points; stability." in done.out.splitlines()[-1]
 
 
 def test_the_printed_line_runs_in_a_shell_and_is_the_same_in_any_process(nsfd, tmp_path):

@@ -14,7 +14,7 @@ import mpmath
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.analysis.equilibria.matrices import FLAT, LARGE, LeastSquares, Matrix, matrix_function, slopes_of
+from nsfd_core.analysis.equilibria.matrices import FLAT, LARGE, LeastSquares, Matrix, matrix_function, slopes_of, solver
 from nsfd_core.analysis.precise import evaluate_mp, refine
 from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, fold, maximum, variation, walk, where
 from nsfd_core.expr.numeric import Array
@@ -27,6 +27,8 @@ Sides = tuple[Expr, Expr]
 
 _BALANCED = 1e-11  # gains and losses that agree to this share are equal
 _CALL = 600  # what a call and its few small arrays cost, in operations
+_RELAXING = 50  # steps
+_HOPELESS = 500  # a step in the logarithms, of which only a hundredth could be taken
 _PRECISELY = 80  # how much dearer an operation is in mpmath
 
 
@@ -152,6 +154,8 @@ class Balance:
                 balanced = True
             if longest < 1e-15:
                 break
+            if self.large and longest > _HOPELESS:
+                return None
             share = 5 / max(longest, 5)
             for _ in range(1 if balanced else 6):
                 trial = self.moved(state, share * step)
@@ -163,6 +167,31 @@ class Balance:
             else:
                 break
         return np.where(np.abs(state) < 1e-14 * self.usual, 0, state) if balanced else None
+
+    def relaxed(self, state: Array, face: Face) -> Array:
+        """Where implicit Euler steps of growing length lead from `state`, in a large model.
+
+        Newton's method alone stalls on a long line of cells, where a small imbalance asks for a huge step.
+        """
+        from scipy.sparse import eye_array
+
+        k, half, length = np.flatnonzero(face), len(self._sides) // 2, 0.0
+        for _ in range(_RELAXING if k.size else 0):
+            slopes, (gains, losses) = self.slopes(state), self(state)
+            jacobian = (slopes[k] - slopes[half + k])[:, k]
+            self.work += 40_000 + 20 * jacobian.nnz
+            fastest = abs(jacobian).max()
+            length = length or 1 / fastest
+            solve = solver(eye_array(k.size) / length - jacobian) if 0 < length * fastest < 1e11 else None
+            if solve is None:
+                break
+            trial = state.copy()
+            trial[k] += solve((gains - losses)[k])
+            if np.isfinite(trial).all() and (trial > 0)[face & ~self.signed].all():
+                state, length = trial, 5 * length
+            else:
+                length /= 4
+        return state
 
     def survives_more_digits(self, state: Array, face: Face) -> bool:
         """Far out, a small term that unbalances an equation is lost in rounding, and a continuum seems to be there."""

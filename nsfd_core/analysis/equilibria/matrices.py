@@ -81,12 +81,17 @@ def solver(matrix: Matrix) -> Callable[[Array], Array] | None:
             return np.linalg.inv(matrix).dot
         except np.linalg.LinAlgError:
             return None
+    from scipy.sparse import diags_array
     from scipy.sparse.linalg import splu
 
+    # A full row, such as a total's, would fill the factors if it became a pivot early. Scaled down, it comes last.
+    matrix = matrix.tocsr()
+    shrink = diags_array(np.where(np.diff(matrix.indptr) > max(LARGE, matrix.shape[1] // 5), 2.0**-60, 1.0))
     try:
-        return splu(matrix.tocsc()).solve
+        factors = splu((shrink @ matrix).tocsc())
     except RuntimeError:
         return None
+    return lambda right: factors.solve(shrink @ right)
 
 
 class LeastSquares:
@@ -128,14 +133,9 @@ class LeastSquares:
     def _damped(self) -> Callable[[Array], Array]:
         """Solves for the residual and x together, which does not square the condition as the normal equations do."""
         from scipy.sparse import block_array, eye_array
-        from scipy.sparse.linalg import splu
 
         upper, lower = _DAMPING * eye_array(self.rows), -_DAMPING * eye_array(self.columns)
-        both = block_array([[upper, self._matrix], [self._matrix.T, lower]], format="csc")
-        try:
-            return splu(both, diag_pivot_thresh=0.01).solve
-        except RuntimeError:  # singular to rounding
-            return np.zeros_like
+        return solver(block_array([[upper, self._matrix], [self._matrix.T, lower]])) or np.zeros_like
 
 
 def _null_rows(matrix: Array) -> Array:

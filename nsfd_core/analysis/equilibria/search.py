@@ -50,7 +50,10 @@ def search(
             for face in faces.values():
                 if balance.work > limit:
                     return points, False
-                state = balance.newton(guess(attempt) * face, face)
+                first = guess(attempt) * face
+                state = balance.newton(
+                    balance.relaxed(first, face) if balance.large and attempt % 2 == 0 else first, face
+                )
                 if state is None:
                     continue
                 flat = balance.linearised(state, face).flat_directions()

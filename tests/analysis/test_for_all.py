@@ -1,0 +1,159 @@
+"""Audits over all parameter values, under assumptions, and at centres."""
+
+import io
+import json
+import shlex
+
+import numpy as np
+import pytest
+
+from nsfd_core import InputError, Model, audit
+from nsfd_core.analysis.audit.consistency import consistency
+from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.stepmap import StepMap
+
+DECAY = Model(["u -> : (a + b)*u"], initial={"u": 1}, parameters={"a": 0.1, "b": 0.2})
+
+
+def replayed(nsfd, finding):
+    done = nsfd(*shlex.split(finding.witness.replay)[1:])
+    return np.loadtxt(io.StringIO(done.out), delimiter=",", skiprows=1)[:, 1:]
+
+
+@pytest.fixture
+def scheme(tmp_path):
+    def write(**updates):
+        path = tmp_path / "scheme.toml"
+        path.write_text("[updates]\n" + "".join(f'{name} = "{text}"\n' for name, text in updates.items()))
+        return path
+
+    return write
+
+
+def test_a_proof_for_all_parameters(models, nsfd):
+    done = nsfd("audit", models / "hbv.toml", "--method", models / "hbv_scheme.toml", "--for-all", "--json")
+    result = json.loads(done.out)
+    assert done.status == 0 and result["for_all"] and result["checks"]["positivity"]["status"] == "proved"
+    assert "a, b, beta, c, d, delta, k, lam, h > 0" in result["checks"]["positivity"]["assumptions"]
+    assert result["checks"]["stability"]["status"] == "no-counterexample"
+
+
+def test_a_witness_carries_its_parameters(nsfd):
+    finding = audit("covid-sir", "conte-10", for_all=True).checks["positivity"]
+    assert min(finding.witness.parameters.values()) > 0 and "The parameters there are" in finding.summary
+    assert replayed(nsfd, finding).min() < 0
+
+
+def test_mickens_and_washington_need_a_contact_rate_that_stays_positive(nsfd):
+    finding = audit("rsv", "mickens-washington", for_all=True).checks["positivity"]
+    assert finding.witness.parameters["b1"] > 1 and replayed(nsfd, finding).min() < 0
+    finding = audit("rsv", "mickens-washington", for_all=True, assume=["b1 <= 1"]).checks["positivity"]
+    assert finding.status == "proved" and "b1 <= 1" in finding.assumptions
+
+
+def test_consistency_can_be_checked_for_all_parameters():
+    assert consistency(StepMap("rsv", "nsfd"), Region(free="all")).status == "proved"
+
+
+def test_a_scheme_that_is_right_at_the_models_values_alone(scheme):
+    path = scheme(u="u/(1 + 3*h*a)")
+    assert audit(DECAY, path).checks["consistency"].status == "proved"
+    assert audit(DECAY, path, for_all=True).checks["consistency"].status == "fails"
+    tied = audit(DECAY, path, assume="b == 2*a")
+    assert tied.for_all and tied.passed and tied.checks["consistency"].status == "proved"
+    witness = audit(DECAY, path, assume="a + b == 1").checks["consistency"].witness
+    assert sum(witness.parameters.values()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("assume", "positivity", "stability"),
+    [
+        (["h*(a + b) <= 1"], "proved", False),
+        (["h <= 3"], "proved", False),
+        (["h <= 4"], "fails", False),
+        (["h <= 7"], "fails", True),
+        (["phi <= 1e-9"], "proved", False),
+        (["h <= 1", "a < 0.5 and b < 0.5"], "proved", False),
+        (["h <= 1", "a < 0.5 and b < 0.6"], "fails", False),
+    ],
+)
+def test_eulers_method_under_a_bound_on_the_step(assume, positivity, stability):
+    checks = audit(DECAY, "euler", assume=assume).checks
+    assert (checks["positivity"].status, checks["stability"].status == "fails") == (positivity, stability)
+
+
+def test_every_witness_meets_assumptions_that_the_model_does_not():
+    result = audit("whooping-cough", "euler", assume=["1e7 < beta < 1.001e7", "nu > 2*beta"])
+    witnesses = [finding.witness.parameters for finding in result.checks.values() if finding.witness]
+    assert len(witnesses) == 2 and all(1e7 < p["beta"] < 1.001e7 and p["nu"] > 2 * p["beta"] for p in witnesses)
+    assert any("do not meet" in note for note in result.notes)
+
+
+def test_a_total_whose_weights_are_parameters_is_not_proved_for_all(models):
+    assert audit(models / "chemostat.toml", "euler").checks["conservation"].status == "proved"
+    assert audit(models / "chemostat.toml", "euler", for_all=True).checks["conservation"].status == "no-counterexample"
+    assert audit(models / "chemostat.toml", "nsfd", for_all=True).checks["conservation"].status == "fails"
+
+
+@pytest.mark.parametrize(
+    ("assume", "message"),
+    [
+        (["b2 <= 1"], 'unknown name "b2"'),
+        (["b1 < 0"], "nothing meets"),
+        (["b1 < 1", "b1 > 2"], "nothing meets"),
+        (["b1 == 1", "b1 == 2"], "nothing meets"),
+        (["b1 + mu == -1"], "nothing meets"),
+        (["1 > 2"], "nothing meets"),
+        (["h > 2", "h < 1"], "nothing meets"),
+        (["log(1 + b1) > b1"], "nothing that meets"),
+        (["b1"], "compares nothing"),
+        (["b1 = 1"], "=="),
+        (["b1 < 1 or mu < 1"], "each case"),
+        (["S_next > 0"], "next state"),
+        (["S == 1"], "parameters alone"),
+        (["__import__('os') > 1"], "assumption"),
+    ],
+)
+def test_bad_assumptions(nsfd, assume, message):
+    done = nsfd("audit", "rsv", "--method", "nsfd", "--for-all", "--assume", *assume)
+    assert (done.status, done.out) == (2, "") and message in done.err
+
+
+def test_assumptions_are_text():
+    with pytest.raises(InputError, match="comparison"):
+        audit(DECAY, "euler", assume=[1])
+
+
+def test_a_centre_that_turns_into_a_spiral(models, nsfd):
+    finding = audit(models / "lotka.toml", models / "lotka_naive_scheme.toml").checks["stability"]
+    h = finding.witness.h
+    assert finding.details["h"] == 0 and f"{np.sqrt(1 + h**2 / (1 + h) ** 2):.7g}" in finding.summary
+    distance = np.abs(replayed(nsfd, finding) - 1).max(axis=1)
+    assert distance[-1] > 1000 * distance[0]
+
+
+def test_a_centre_that_is_kept(models, scheme):
+    checks = audit(models / "lotka.toml", models / "lotka_mickens_scheme.toml").checks
+    assert "at 2 of 2" in checks["stability"].summary or checks["stability"].status == "proved"
+    assert checks["positivity"].status == "proved" and "next" not in " ".join(checks["positivity"].assumptions)
+    solved = scheme(x="x*(1 + 2*h)/(1 + h + h*y)", y="y*(1 + 2*h*x_next)/(1 + h + h*x_next)")
+    assert audit(models / "lotka.toml", solved).checks["stability"].status == "proved"
+
+
+def test_a_centre_that_is_kept_only_for_short_steps(models, scheme):
+    """The symplectic Euler method in the logarithms has the trace 2 - h^2 and the determinant 1."""
+    path = scheme(x="x*exp(h*(1 - y))", y="y*exp(h*(x_next - 1))")
+    assert audit(models / "lotka.toml", path).checks["stability"].details["h"] == pytest.approx(2, rel=1e-6)
+
+
+def test_a_centre_that_is_damped(models):
+    changes = audit(models / "lotka.toml", "rk4").checks["stability"].details["changes"]
+    at_centre = {change["becomes"]: change["h"] for change in changes if change["state"] == {"x": 1, "y": 1}}
+    assert at_centre == {"stable": 0, "unstable": pytest.approx(8**0.5, rel=1e-5)}
+
+
+def test_the_last_line_says_what_was_not_judged():
+    result = audit(Model(equations={"u": "u^2*(1 - u)"}, initial={"u": 0.5}), "nsfd", assume="h < 0.1")
+    assert result.not_judged == ("stability at (u = 0)",) and result.passed
+    assert str(result).endswith("Not judged: stability at (u = 0). Of what was judged, nothing failed.")
+    assert str(audit("mm-sir", "chapwanya-42")).endswith("\nNo check failed.")
