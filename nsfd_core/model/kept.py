@@ -120,7 +120,7 @@ class Kept:
         used = symbols_in(change)
         candidates = [*(p for p in system.p if p in used), ONE, start]
         values = dict(zip(candidates, map(float, evaluate(candidates, self._bindings)), strict=True))
-        found = []
+        found: list[Expr] = []
         for value in dict.fromkeys(values.values()):
             alike = [level for level in candidates if values[level] == value]
             number = alike[-1] if alike[-1].op == "const" else const(value)

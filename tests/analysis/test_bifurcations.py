@@ -50,8 +50,8 @@ def tb_fold():
 
 
 @pytest.mark.parametrize("span", [(6, 10, 100), (0, 20, 2), (7.4, 8.5, 12), (0.01, 1000, 7)])
-def test_the_backward_bifurcation_of_tuberculosis(models, span):
-    report = varied(models / "tb.toml", "beta", *span)
+def test_the_backward_bifurcation_of_tuberculosis(examples, span):
+    report = varied(examples / "reinfection.toml", "beta", *span)
     assert_points(report, ("fold", tb_fold()), ("transcritical", 0.021 * 2.016 / 0.005))
     assert report["bifurcations"][1]["direction"] == "backward" and not report["diagram"]["notes"]
     assert report["bifurcations"][1]["state"] == pytest.approx({"S": 25000, "E": 0, "I": 0, "T": 0})
@@ -116,9 +116,12 @@ def test_what_is_not_followed_is_said(examples):
     assert not corner["bifurcations"] and "corner" in corner["diagram"]["notes"][0]
 
 
-def test_the_command_and_the_function_agree(nsfd, models, tmp_path):
-    words, figure = ["analyse", models / "tb.toml", "--vary", "beta=6:10:9", "--sensitivity"], tmp_path / "tb.svg"
-    result = analyse(models / "tb.toml", sensitivity=True, vary={"beta": (6, 10, 9)})
+def test_the_command_and_the_function_agree(nsfd, examples, tmp_path):
+    words, figure = (
+        ["analyse", examples / "reinfection.toml", "--vary", "beta=6:10:9", "--sensitivity"],
+        tmp_path / "tb.svg",
+    )
+    result = analyse(examples / "reinfection.toml", sensitivity=True, vary={"beta": (6, 10, 9)})
     assert json.loads(nsfd(*words, "--json").out) == result.as_dict()
     assert nsfd(*words, "--plot", figure).out == f"{result}\n" and "transcritical" in figure.read_text()
     assert "beta = 8.4672: a backward transcritical point" in str(result)
@@ -140,8 +143,8 @@ def test_the_command_and_the_function_agree(nsfd, models, tmp_path):
         (["--vary", "beta=5:6:9", "--plot", "tb.gif"], ".png"),
     ],
 )
-def test_bad_input(nsfd, models, words, message):
-    done = nsfd("analyse", models / "tb.toml", *words)
+def test_bad_input(nsfd, examples, words, message):
+    done = nsfd("analyse", examples / "reinfection.toml", *words)
     assert (done.status, done.out) == (2, "") and message in done.err
 
 
@@ -151,6 +154,6 @@ def test_a_range_in_which_a_flow_runs_backwards():
 
 
 @pytest.mark.parametrize("vary", ["beta", {}, {"beta": (1, 2)}, {"beta": 3}, {"beta": ("a", 2, 3)}])
-def test_bad_arguments(models, vary):
+def test_bad_arguments(examples, vary):
     with pytest.raises(InputError, match="vary"):
-        analyse(models / "tb.toml", vary=vary)
+        analyse(examples / "reinfection.toml", vary=vary)

@@ -11,7 +11,8 @@ import pytest
 
 from nsfd_core import Model, analyse
 
-MODELS = Path(__file__).parents[1] / "analysis" / "models"
+TB = Path(__file__).parents[2] / "examples" / "reinfection.toml"
+ROSENZWEIG = Path(__file__).parents[1] / "analysis" / "models" / "rosenzweig.toml"
 
 
 def links(size, rate="k"):
@@ -60,9 +61,9 @@ def test_a_chain_ten_times_as_long(race, shape):
     race.ratio("memory, 2000 / 200", peak_memory(shape, 2000) / peak_memory(shape, 200), at_most=12)
 
 
-@pytest.mark.parametrize(("name", "vary"), [("tb", ("beta", 6, 10)), ("rosenzweig", ("c", 0.1, 2))])
-def test_a_hundred_values(race, name, vary):
-    path, (parameter, low, high) = MODELS / f"{name}.toml", vary
+@pytest.mark.parametrize(("path", "vary"), [(TB, ("beta", 6, 10)), (ROSENZWEIG, ("c", 0.1, 2))], ids=["tb", "prey"])
+def test_a_hundred_values(race, path, vary):
+    parameter, low, high = vary
 
     def command(*words):
         subprocess.run(

@@ -191,7 +191,8 @@ class _Centre(_Spectrum):
         trials = (h for k in clear[:: 1 + len(clear) // 4] for h in (float(f"{sizes[k]:.2g}"), float(sizes[k])))
         witnesses = (self._witness(h, stable) for h in trials if self._precisely_off(h, sign))
         if witness := next(filter(None, witnesses), None):
-            begins = self.crossing(*sizes[wrong[0] - 1 : wrong[0] + 1], sign * _OFF_CIRCLE) if wrong[0] else 0.0
+            first = wrong[0]
+            begins = self.crossing(sizes[first - 1], sizes[first], sign * _OFF_CIRCLE) if first else 0.0
             # An error that grows as a power of h has been there all along.
             gradual = begins and sign * self.excess(0.9 * begins) > _OFF_CIRCLE / 20
             yield 0.0 if gradual else begins, None, witness

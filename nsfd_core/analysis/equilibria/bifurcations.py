@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.analysis.equilibria.continuation import Family
 from nsfd_core.expr.numeric import Array
@@ -61,7 +62,7 @@ class Judged:
         ]
         self.stable = [{-1: True, 1: False}.get(row.max(initial=-1)) for row in rows]
 
-    def _signs(self, values: Array) -> Array:
+    def _signs(self, values: NDArray[np.complex128]) -> Array:
         noise = _NOISE * np.maximum(np.abs(values).max(axis=1, initial=0, keepdims=True), self._usual)
         return np.where(np.abs(values.real) > noise, np.sign(values.real), 0)
 

@@ -10,6 +10,7 @@ import bisect
 import collections
 import itertools
 from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ class Family:
         equations = rhs + [weighted_sum(w, system.y) - total(n * starts[i] for i, n in w.items()) for w in totals]
         signed = usual_sizes(model) | ({} if stops[0] > 0 else {system.p[k]: 1e-3 * self.span})
         self.balance = Balance(equations, unknowns, signed)
-        values = [sum(n * const(model.y0[i]).value for i, n in w.items()) for w in totals]
+        values = [sum((n * const(model.y0[i]).value for i, n in w.items()), Fraction()) for w in totals]
         self.levels = Levels(rhs, totals, values, system.signed)
         self.jacobian = matrix_function(slopes_of(rhs, system.y), len(rhs), unknowns)
         self.scale = max(map(abs, model.y0)) or 1.0
@@ -100,7 +101,7 @@ class Family:
         return Curve([*behind[::-1], point, *ahead], (first, last))
 
     def _follow(self, point: Array, direction: Array) -> tuple[list[Array], Ending]:
-        balance, stops, points = self.balance, self.stops, []
+        balance, stops, points = self.balance, self.stops, list[Array]()
         length, pace, standing = _FIRST, 0.0, 0
         for _ in range(_MOST_STEPS + 8 * len(stops)):
             fastest = int(np.abs(direction).argmax())

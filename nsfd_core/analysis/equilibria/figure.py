@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from nsfd_core.analysis.equilibria.diagram import Diagram
 from nsfd_core.plotting import PALETTE, literal, new_figure
 
 _MOST_PANELS = 6
-_LINES = {
+_LINES: dict[bool | None, dict[str, Any]] = {
     True: {"label": "stable", "color": PALETTE[0], "linestyle": "-", "linewidth": 2.0, "zorder": 3},
     False: {"label": "unstable", "color": PALETTE[1], "linestyle": "--", "linewidth": 1.6},
     None: {"label": "undecided", "color": "0.45", "linestyle": ":", "linewidth": 1.6},
@@ -31,7 +32,8 @@ def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: s
     for k, i in enumerate(shown, 1):
         _panel(figure.add_subplot(rows, columns, k, xlabel=literal(found.name), ylabel=literal(states[i])), found, i)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    if entries := dict(zip(labels, handles, strict=True)):
+    order = [*(line["label"] for line in _LINES.values()), *labels]
+    if entries := {label: handles[labels.index(label)] for label in order if label in labels}:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False)
     title = f"Equilibria of {name}" if name else "Equilibria"
     title += f" ({len(shown)} of {len(states)} states)" if len(shown) < len(states) else ""
@@ -45,10 +47,10 @@ def _panel(ax: Axes, found: Diagram, i: int) -> None:
         for kind, run in itertools.groupby(range(len(kinds)), kinds.__getitem__):
             part = points[(places := list(run))[0] : places[-1] + 2]
             if kind is not None or np.ptp(part[:, -1]) > 1e-4 * np.ptp(found.values):
-                ax.plot(part[:, -1], part[:, i], **_LINES[kind])  # type: ignore[arg-type]
-    for kind, point, *_ in found.bifurcations:
-        label = "Hopf" if kind == "hopf" else kind
-        ax.plot(point[-1], point[i], _MARKERS[kind], color="black", markerfacecolor="white", label=label, zorder=4)
+                ax.plot(part[:, -1], part[:, i], **_LINES[kind])
+    for name, point, *_ in found.bifurcations:
+        label = "Hopf" if name == "hopf" else name
+        ax.plot(point[-1], point[i], _MARKERS[name], color="black", markerfacecolor="white", label=label, zorder=4)
     ax.set_xlim(found.values[0], found.values[-1])
     # A curve that leaves for infinity between two values must not flatten the others.
     heights = [state[i] for row in found.equilibria for state, _ in row] + [b.point[i] for b in found.bifurcations]

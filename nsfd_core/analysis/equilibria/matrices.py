@@ -100,7 +100,7 @@ class LeastSquares:
     def __init__(self, matrix: Matrix) -> None:
         self.rows, self.columns = matrix.shape
         self._is_dense = isinstance(matrix, np.ndarray) or self.columns <= LARGE
-        self._matrix = dense(matrix) if self._is_dense else matrix
+        self._matrix: Matrix = dense(matrix) if self._is_dense else matrix
 
     @property
     def cost(self) -> int:
@@ -110,7 +110,7 @@ class LeastSquares:
     def solve(self, right: Array, flat: float = 1e-14) -> Array:
         """The shortest x that comes nearest to `matrix` @ x = `right`."""
         if self._is_dense:
-            return np.linalg.lstsq(self._matrix, right, rcond=flat)[0]
+            return np.asarray(np.linalg.lstsq(self._matrix, right, rcond=flat)[0])
         return self._damped(np.concatenate([right, np.zeros(self.columns)]))[self.rows :]
 
     def flat_directions(self) -> Array:
