@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.balance import Balance, Point
+from nsfd_core.analysis.equilibria.balance import Balance
 from nsfd_core.analysis.equilibria.bifurcations import Bifurcation, Judged
 from nsfd_core.analysis.equilibria.continuation import Family
 from nsfd_core.analysis.equilibria.frozen_model import steady
@@ -100,12 +99,15 @@ class _Tracer:
         self.apart: list[Array] = []  # isolated at their own value, but on no curve
         self.lost: list[float] = []
         self.continua: list[float] = []
+        self.singular: set[float] = set()  # where more is conserved, so that the curves lead off the level set
         self._anchored: set[float] = set()
 
     def run(self) -> None:
         stops = self.stops
         for share in _ANCHORS:
             self._anchor(stops[round(share * (len(stops) - 1))])
+        if 0 in stops:
+            self._anchor(0.0)
         done = edges = 0
         while (done < len(self.curves) or edges < len(self.edges)) and len(self.curves) < _MOST_CURVES:
             if edges < len(self.edges):
@@ -120,20 +122,21 @@ class _Tracer:
         if value in self._anchored:
             return
         self._anchored.add(value)
-        for state, dimension in self._equilibria(value):
-            point = np.append(state, value)
-            if dimension:
-                self.continua.append(value)
-            elif not (self.family.is_known(point) or self._trace(point)):
-                self.apart.append(point)
-
-    def _equilibria(self, value: float) -> list[Point]:
-        with contextlib.suppress(InputError):  # a start that follows the parameter may be negative there
+        try:
             model = self.model.replace({self.name: value})
-            equations = Levels.of(model).equations(model.system.y)
-            balance = Balance(equations, model.system.y, usual_sizes(model))
-            return zeros(model, equations, balance, len(self._anchored) == 1, _SHARE).points
-        return []
+        except InputError:  # a start that follows the parameter is negative there
+            return
+        levels = Levels.of(model)
+        equations = levels.equations(model.system.y)
+        balance = Balance(equations, model.system.y, usual_sizes(model))
+        found = zeros(model, equations, balance, len(self._anchored) == 1, _SHARE).points
+        points = [np.append(state, value) for state, dimension in found if not dimension]
+        self.continua += [value] * (len(points) < len(found))
+        if len(levels.totals) > len(self.family.levels.totals):  # as where a rate is 0
+            self.singular.add(value)
+            self.apart += points
+        else:
+            self.apart += [point for point in points if not (self.family.is_known(point) or self._trace(point))]
 
     def _trace(self, point: Array) -> bool:
         curve = self.family.curve_through(point) if len(self.curves) < _MOST_CURVES else None
@@ -191,16 +194,21 @@ class _Tracer:
 
     def at(self, values: Array) -> list[list[tuple[Array, bool | None]]]:
         rows: dict[float, list[tuple[Array, bool | None]]] = {value: [] for value in values.tolist()}
-        for point, stable in self._every_point():
+        for point, stable in sorted(self._every_point(), key=lambda p: (np.count_nonzero(p[0][:-1]), tuple(-p[0]))):
             row = rows.get(point[-1])
-            if row is not None and not any(self.family.same(point, other) for other, _ in row):
+            if row is not None and not any(self._coincide(point, *other) for other in row):
                 row.append((point, stable))
-        order = lambda entry: (np.count_nonzero(entry[0][:-1]), tuple(-entry[0]))  # noqa: E731
-        return [[(point[:-1], stable) for point, stable in sorted(row, key=order)] for row in rows.values()]
+        return [[(point[:-1], stable) for point, stable in row] for row in rows.values()]
+
+    def _coincide(self, point: Array, other: Array, stable: bool | None) -> bool:
+        """Where curves meet, a point is found to half the digits, and an empty state may be left with a trace."""
+        size = np.abs(other[:-1]).max() or self.family.scale
+        return self.family.same(point, other) or (stable is None and np.abs(point - other).max() < 1e-6 * size)
 
     def _every_point(self) -> Iterator[tuple[Array, bool | None]]:
         for curve in self.curves:
-            yield from zip(curve.points, curve.stable, strict=True)
+            pairs = zip(curve.points, curve.stable, strict=True)
+            yield from ((point, stable) for point, stable in pairs if point[-1] not in self.singular)
         for point in self.apart:
             yield point, stability(self.model.replace({self.name: float(point[-1])}), point[:-1].tolist()).stable
 
