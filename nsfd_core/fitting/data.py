@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -13,9 +13,11 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
+from nsfd_core.model.calendar import Calendar
 from nsfd_core.tables.dates import ORDERS, UNITS, elapsed, holds_dates, is_date, read_dates, read_start
-from nsfd_core.tables.numbers import MARKS, is_missing, read_numbers, readings
-from nsfd_core.tables.table import Column, Table, read_table
+from nsfd_core.tables.notes import drop_blank_rows
+from nsfd_core.tables.numbers import MARKS, read_numbers
+from nsfd_core.tables.table import Column, read_table
 
 REPEATS = ("keep", "sum")
 
@@ -48,14 +50,17 @@ def read_data(
     dates: str | None = None,
     decimal: str | None = None,
     repeats: str | None = None,
+    calendar: Calendar | None = None,
 ) -> Data:
     choices = (("--unit", unit, UNITS), ("--dates", dates, ORDERS), ("--decimal", decimal, MARKS))
     for flag, choice, known in (*choices, ("--repeats", repeats, REPEATS)):
         if choice is not None and choice not in tuple(known):
             raise unknown(flag, choice, known)
+    if calendar:
+        start, unit = _by_calendar(calendar, start, unit)
     table = read_table(data, columns, time)
     with located(table.source):
-        _drop_blank_rows(table)
+        drop_blank_rows(table)
         clock, origin, label = table.time, None, table.time.name
         if holds_dates(clock):
             days, order = read_dates(clock, dates)
@@ -64,6 +69,8 @@ def read_data(
             t, t0 = [elapsed(day, origin) / UNITS[unit or "days"] for day in days], 0.0
             label = f"{unit or 'days'} since {origin.isoformat(' ')[:19].removesuffix(' 00:00:00')}"
             values = read_numbers(table.observed, decimal, table.separator)
+        elif calendar:
+            (t, *values), t0 = read_numbers([clock, *table.observed], decimal, table.separator), 0.0
         elif unit is not None:
             raise InputError(f"--unit is for dates, and {quoted(clock.name)} holds numbers: the model's own times.")
         else:
@@ -73,7 +80,7 @@ def read_data(
             k = t.index(first)
             raise InputError(
                 f"{clock.place(k)}: {quoted(clock.cells[k])} is before the start, when the initial values hold. "
-                "Give an earlier --start, or remove the row."
+                f"Give an earlier {'start in the calendar' if calendar else '--start'}, or remove the row."
             )
         for column, numbers in zip(table.observed, values, strict=True):
             if all(map(math.isnan, numbers)):
@@ -85,33 +92,15 @@ def read_data(
     return found
 
 
-def _drop_blank_rows(table: Table) -> None:
-    blank = {k for k, cell in enumerate(table.time.cells) if is_missing(cell)}
-    for k in sorted(blank):
-        if not all(is_missing(column.cells[k]) for column in table.observed):
-            raise InputError(f"{table.time.place(k)}: the row has a value but no time. Add it, or remove the row.")
-    blank.update(_footnotes(table))
-    for column in (table.time, *table.observed) if blank else ():
-        column.rows = [row for k, row in enumerate(column.rows) if k not in blank]
-        column.cells = [cell for k, cell in enumerate(column.cells) if k not in blank]
-    if not table.time.cells:
-        raise InputError(f"there are no rows of data under {quoted(table.observed[0].name)}. Add one for each time.")
-
-
-def _footnotes(table: Table) -> Iterator[int]:
-    """The rows under the data that hold neither a time nor a value, such as "Source: WHO"."""
-    for k, cell in reversed(list(enumerate(table.time.cells))):
-        if not all(is_missing(column.cells[k]) for column in table.observed):
-            return
-        if is_missing(cell):
-            continue
-        # A row parted by the wrong separator also leaves its values blank, but begins with a figure.
-        if str(cell)[0].isdigit() or readings(cell) or is_date(cell):
-            return
-        table.notes.append(
-            f"{table.source}: row {table.time.rows[k]} holds no time or value, so it is taken for a note."
+def _by_calendar(calendar: Calendar, start: Any, unit: str | None) -> tuple[datetime, str]:
+    if unit not in (None, calendar.unit):
+        raise InputError(f"the model's calendar counts in {calendar.unit}, and --unit cannot move t. Leave it out.")
+    if str(start) not in ("None", "0", "0.0") and not (is_date(start) and read_start(start, None) == calendar.start):
+        raise InputError(
+            f"the model's calendar puts t = 0 on {calendar.dates(0)}, when the initial values hold, and --start "
+            "cannot move t. Leave it out, or change the calendar."
         )
-        yield k
+    return calendar.start, calendar.unit
 
 
 def _numeric_start(start: Any, t: Sequence[float], clock: Column) -> float:

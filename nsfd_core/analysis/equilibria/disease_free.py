@@ -44,7 +44,7 @@ class DiseaseFree:
         self.tallies = [i for i in counters(full) if sides[i] is not ZERO]
         still = {*full.infected, *self.tallies}
         rhs = tuple(ZERO if i in still else side for i, side in enumerate(sides))
-        self.system = System(full.states, full.parameters, rhs, signed=full.signed)
+        self.system = System(full.states, full.parameters, rhs)
         reached, self.cleared = _reached(full)
         self._susceptible = list(reached)
         self.homes: dict[int, list[int]] = {}  # of each state that is entered by infection, the susceptible states
