@@ -69,7 +69,7 @@ def lost_total(
         # The first test spares nearly every run the second.
         if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
             remedy = "Rounding in its fastest rates is the cause." if method == "auto" else '"auto" and "nsfd" keep it.'
-            remedy = remedy if any(total is known for known in general) else '"auto" keeps it.'
+            remedy = remedy if any(total is known for known in general) else '"auto" and "pesn1" keep it.'
             return (
                 f"the model conserves {total.text}, but {method} does not: it goes from "
                 f"{first:.9g} to {worst:.9g} by t = {t[k]:g}. {remedy}"
@@ -77,9 +77,10 @@ def lost_total(
     return None
 
 
-def held_totals(model: Model) -> list[Total]:
+def held_totals(model: Model, method: str) -> list[Total]:
     """Those that hold in a run without events."""
-    return [Total.of(model.system, weights) for weights in model.system.conserved] + _on_level(model)
+    kept = [*model.system.conserved, *totals_by_value(model, method)]
+    return [Total.of(model.system, weights) for weights in kept] + _on_level(model)
 
 
 def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bool:

@@ -136,6 +136,11 @@ def test_a_lost_total_shows_as_drift(examples):
     assert row.drift == pytest.approx(abs(totals / 763 - 1).max())
 
 
+def test_the_chemostats_weighted_total_is_lost_by_nsfd_and_kept_by_pesn():
+    theirs, ours = compare(MODELS / "chemostat.toml", (0, 40), ["nsfd", "pesn1"], 2, initial={"S": 3, "x": 0.5}).rows
+    assert theirs.drift > 1 and ours.drift < 1e-14
+
+
 def test_events_and_a_late_start():
     model = Model(["x -> : x"], initial={"x": 1}, events=[{"at": 1.55, "set": {"x": "x + 1"}}])
     assert compare(model, (1, 3), "heun", [0.02, 0.01]).rows[1].order == pytest.approx(2, abs=0.05)

@@ -120,7 +120,7 @@ class Trial:
     def _drift(self, y: Array) -> float | None:
         """The largest change in a total that the model holds, as a share of its terms at the start."""
         model = self.step.model
-        totals = [] if model.system.events else held_totals(model)
+        totals = [] if model.system.events else held_totals(model, self.step.scheme.name)
         shares = [np.abs(total.row @ y - total.at(model.y0)).max() / (total.size(model.y0) or 1) for total in totals]
         return finite(max(shares)) if shares else None
 

@@ -5,15 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from nsfd_core.analysis.audit.checks import CHECKS
 from nsfd_core.analysis.audit.model_equilibria import rest_points, unsteady
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
-from nsfd_core.expr.matrices import eigenvalues
 from nsfd_core.model.model import Model
 
 MOST_STATES = 30  # the checks of a larger model take long enough to be asked for
@@ -92,11 +89,4 @@ def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
 
 
 def _has_centre(step: StepMap) -> bool:
-    """Whether some equilibrium has a pair of eigenvalues on the imaginary axis, and none to the right of it."""
-    space = Space(step, EVERYWHERE)
-    for rest in [] if unsteady(step.model) else rest_points(space):
-        values = eigenvalues(space.slopes(step.point(rest.state, 0.0)))
-        zero = 1e-9 * np.abs(values).max()
-        if values.real.max() <= zero and ((values.real >= -zero) & (values.imag > 1e3 * zero)).any():
-            return True
-    return False
+    return not unsteady(step.model) and any(rest.centre for rest in rest_points(Space(step, EVERYWHERE)))
