@@ -51,7 +51,7 @@ def judge(model: Model, method: str, denominator: str | None) -> Verdict:
 
 def _property(step: StepMap, name: str) -> Property:
     try:
-        finding = CHECKS[name](step)
+        finding = CHECKS[name](step, EVERYWHERE)
     except InputError as error:  # the scheme can still be read
         return Property("not-applicable", f"The check could not run: {error}")
     if finding.status != "fails" or name == "stability":
