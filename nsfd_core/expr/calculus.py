@@ -14,6 +14,8 @@ def jacobian(roots: Iterable[Expr], variables: Sequence[Expr]) -> list[dict[int,
     def rule(node: Expr, inner: list[dict[int, Expr]]) -> dict[int, Expr]:
         if node.op in CONDITIONS:
             return {}
+        if node.op == "add" and inner[0].keys().isdisjoint(inner[1]):  # most of a long sum
+            return dict(sorted((inner[0] | inner[1]).items()))
         slopes = {k: _chain(node, [d.get(k, ZERO) for d in inner]) for k in sorted(set().union(*inner))}
         return {k: slope for k, slope in slopes.items() if slope is not ZERO}
 

@@ -51,8 +51,9 @@ class Kept:
 
     @cached_property
     def rhs(self) -> list[Expr]:
-        """With the parameters' values put in."""
-        return put_in(self._system.rhs, self._bindings)
+        """With the parameters' values put in, but for those that events set."""
+        changing = {self._system.p[k] for k in self._system.settable}
+        return put_in(self._system.rhs, {name: x for name, x in self._bindings.items() if name not in changing})
 
     @cached_property
     @building()

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 
 from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, const, total, variation
+from nsfd_core.model.dependences import Row, add_to, dependences
 from nsfd_core.model.plain_sums import Weights as Weights
 from nsfd_core.model.plain_sums import plainest
 from nsfd_core.model.terms import Product, Terms, combine, to_expr
-
-Row = dict[int, Fraction]  # an equation, by the number of each term
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +47,8 @@ def conserved_totals(rhs: Sequence[Terms]) -> list[Weights]:
     merged: list[Row] = [{} for _ in classes]
     for row, members in zip(merged, classes, strict=True):
         for i in members:
-            _add(row, rows[i])
-    basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in _dependences(merged)]
+            add_to(row, rows[i])
+    basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in dependences(merged)]
     return plainest(basis)
 
 
@@ -92,49 +89,6 @@ def _reached(start: int, *graphs: list[list[int]]) -> set[int]:
     while edge := {j for i in edge for graph in graphs for j in graph[i] if j not in seen}:
         seen |= edge
     return seen
-
-
-def _dependences(rows: Sequence[Row]) -> list[Weights]:
-    """For each row that depends on earlier ones, the weights that cancel it. The rows are reduced in place."""
-    pivots: dict[int, int] = {}  # the row that eliminates each term
-    steps: list[Weights] = []  # the multiples of earlier reduced rows that each row was given
-    found = []
-    for i, row in enumerate(rows):
-        steps.append({})
-        waiting = sorted((pivots[term], term) for term in row if term in pivots)
-        while waiting:
-            k, term = heapq.heappop(waiting)
-            if term in row:
-                for new in rows[k]:
-                    if new in pivots and new not in row:
-                        heapq.heappush(waiting, (pivots[new], new))
-                steps[i][k] = -row[term] / rows[k][term]
-                _add(row, {other: steps[i][k] * number for other, number in rows[k].items()})
-        if row:
-            pivots[next(reversed(row))] = i
-        else:
-            found.append(_in_first_rows(i, steps))
-    return found
-
-
-def _in_first_rows(last: int, steps: Sequence[Weights]) -> Weights:
-    """A reduced row in the rows as they first were. Tracking that for every row would cost the square of the size."""
-    weights, waiting = {last: Fraction(1)}, [-last]
-    while waiting:
-        i = -heapq.heappop(waiting)
-        for k, factor in steps[i].items() if weights[i] else ():
-            if k not in weights:
-                heapq.heappush(waiting, -k)
-            weights[k] = weights.get(k, 0) + weights[i] * factor
-    return {i: w for i, w in weights.items() if w}
-
-
-def _add(row: Row, other: Row) -> None:
-    for term, number in other.items():
-        if number := row[term] + number if term in row else number:
-            row[term] = number
-        else:
-            del row[term]
 
 
 def laws(rhs: Sequence[Terms], y: Sequence[Expr], populations: Iterable[tuple[int, ...]]) -> list[Law]:

@@ -16,7 +16,8 @@ from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import COMPARISONS, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.expr.parser import parse
+from nsfd_core.expr.parser import condition_template
+from nsfd_core.expr.templates import expand, meant
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.schemes.step import step_scope
 
@@ -75,13 +76,10 @@ def _facts(step: StepMap, text: str) -> Iterator[Expr]:
                 yield fact
 
 
-def _condition(text: str, scope: Mapping[str, Expr | str]) -> Expr:
+def _condition(text: str, scope: Mapping[str, Any]) -> Expr:
     if not any(sign in text for sign in ("<", ">", "==", "!=", "≤", "≥", "≠")):
         raise InputError(f"it compares nothing. {_FORM} Equality is written ==.")
-    choice = parse(f"1 if ({text}) else 0", scope)
-    if choice.op != "where":
-        raise InputError(f"it is not a condition. {_FORM}")
-    return choice.args[0]
+    return meant(expand(condition_template(text, scope), (), scope)[()])
 
 
 def _ties(equalities: Sequence[Expr], parameters: Sequence[Expr]) -> dict[Expr, Expr]:

@@ -66,6 +66,8 @@ def audit(
         notes += _on_parameters(step.model, own.model)
     if step.model.system.events:
         notes.append("Only steps between events are checked, not the events themselves.")
+    if not region.free and (changing := listing(step.model.system.parameters[k] for k in step.model.system.settable)):
+        notes.append(f"Events change {changing}. Only the starting values are checked; --for-all checks the others.")
     if step.model.source is None and any(finding.witness for finding in checks.values()):
         notes.append("To replay a failure, save the model as a file and put its path in place of MODEL.")
     return Audit(

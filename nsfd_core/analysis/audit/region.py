@@ -66,7 +66,7 @@ class Space:
         self.fixed = {name: value for name, value in self.model.bindings.items() if name not in self.free}
         self.level = None if region.level is None else wrap(region.level)
         self.weights = region.weights or dict.fromkeys(range(len(step.y)), wrap(1).value)
-        self.signed = [step.y[i] for i in system.signed]
+        self.signed = [step.y[i] for i in sorted(system.signed)]
         self.unsigned = np.isin(np.arange(len(step.y)), list(system.signed), invert=True)
         self.dimensions = 3 + len(step.y) + len(self.free)
 

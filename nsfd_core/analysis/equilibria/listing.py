@@ -114,6 +114,9 @@ def _always_at_rest(model: Model, state: Array, gains: Array) -> bool:
     system = model.system
     moves = [(change - system.y[i], abs(state[i])) for event in system.events for i, change in event.changes.items()]
     roots, sizes = zip(*zip(system.rhs, gains, strict=False), *moves, strict=True)
-    values = model.bindings | dict(zip(system.y, state.tolist(), strict=True))
+    changing = {system.p[k] for k in system.settable}
+    values = {name: x for name, x in model.bindings.items() if name not in changing} | dict(
+        zip(system.y, state.tolist(), strict=True)
+    )
     expanded = map(Expander(), put_in(roots, values))
     return all(abs(c) <= 1e-10 * size for terms, size in zip(expanded, sizes, strict=True) for c in terms.values())

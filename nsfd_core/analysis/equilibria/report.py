@@ -14,6 +14,7 @@ from nsfd_core.errors import listing, quoted
 
 _MOST_LISTED = 40  # states of a point, or entries of a matrix; --json has them all
 _MOST_TERMS = 24  # of a total
+_FEW = 6  # lines that stand for a list which is too long
 _VERDICTS = {True: "Stable", False: "Unstable", None: "Undecided"}
 
 Report = Mapping[str, Any]
@@ -21,9 +22,13 @@ Report = Mapping[str, Any]
 
 def _items(texts: list[str]) -> list[str]:
     """An indented list that stays short."""
-    shown = [textwrap.shorten(text, 4 * WIDTH, placeholder=" ... (--json has it all)") for text in texts[:_MOST_LISTED]]
+    shown, room = [], _MOST_LISTED if len(texts) <= _MOST_LISTED else _FEW
+    for text in texts:
+        if room > 0:
+            shown.append(textwrap.shorten(text[: 5 * WIDTH], 4 * WIDTH, placeholder=" ... (--json has it all)"))
+            room -= 1 + len(shown[-1]) // WIDTH
     if len(texts) > len(shown):
-        shown.append(f"and {len(texts) - len(shown)} more; --json has them.")
+        shown.append(f"and {len(texts) - len(shown):,} more; --json has them.")
     return [wrapped(text, "    ", "    ") for text in shown]
 
 
@@ -49,12 +54,23 @@ def totals(report: Report) -> Iterator[str]:
         limit = "" if law["limit"] is None or report["has_events"] else f", so it tends to {law['limit']:.10g}"
         said.append(f"{_short(law['total'])} changes at the rate {_short(law['change'])}{when}{limit}.")
     said += [f"{_short(entry['total'])} stays at {entry['level']} once it is there." for entry in report["levels"]]
-    yield from map(wrapped, said[:_MOST_TERMS])
-    if len(said) > _MOST_TERMS:
-        yield wrapped(f"And {len(said) - _MOST_TERMS} more; --json has them.")
+    shown = said if len(said) <= _MOST_TERMS else said[:_FEW]
+    yield from map(wrapped, shown)
+    if len(said) > len(shown):
+        yield wrapped(f"And {len(said) - len(shown):,} more; --json has them.")
+
+
+def _families(values: Mapping[str, float]) -> dict[str, list[float]]:
+    """The values of S[1], S[2], ... under the one name S."""
+    families: dict[str, list[float]] = {}
+    for name, value in values.items():
+        families.setdefault(name.partition("[")[0], []).append(value)
+    return families
 
 
 def _state(state: Mapping[str, float], formulas: Mapping[str, str]) -> str:
+    if len(state) > _MOST_TERMS and len(families := _families(state)) < len(state):
+        return listing((_family(name, values) for name, values in families.items()), _MOST_LISTED)
     shown = []
     for name, value in state.items():
         number = f"{value:.10g}"
@@ -62,6 +78,13 @@ def _state(state: Mapping[str, float], formulas: Mapping[str, str]) -> str:
             shown.append("\0=\0".join(dict.fromkeys([name, formulas.get(name, number), number])))
     rest = "" if len(shown) == len(state) else "; the others are 0" if shown else "every state is 0"
     return listing(shown, _MOST_LISTED) + rest
+
+
+def _family(name: str, values: list[float]) -> str:
+    low, high = f"{min(values):.10g}", f"{max(values):.10g}"
+    if low == high:
+        return f"{'each ' * (len(values) > 1)}{name}\0=\0{low}"
+    return f"{name} from {min(values):.6g} to {max(values):.6g} (in all {sum(values):.10g})"
 
 
 def _unbroken(text: str) -> str:
@@ -112,13 +135,12 @@ def reproduction(report: Report) -> Iterator[str]:
     yield _unbroken(wrapped(_state(found["point"], found["point_formulas"]), "    "))
     yield wrapped("with these new infections:")
     yield from _items([f"{name}: {term}" for name, term in found["new_infections"].items() if term != "0"])
-    for letter in "FV":
-        if len(found["infected"]) > _MOST_LISTED:
-            yield wrapped(
-                f"{letter} has a row for each of the {len(found['infected']):,} infected states; --json has it."
-            )
-        else:
-            yield _matrix(letter, found["infected"], found[letter], found[f"{letter}_formulas"])
+    if len(found["infected"]) > _MOST_LISTED:
+        yield wrapped(
+            f"F and V have a row for each of the {len(found['infected']):,} infected states; --json has them."
+        )
+    else:
+        yield from (_matrix(letter, found["infected"], found[letter], found[f"{letter}_formulas"]) for letter in "FV")
 
 
 def _matrix(letter: str, names: list[str], numbers: list[list[float]], formulas: list[list[str]] | None) -> str:
@@ -164,15 +186,15 @@ def sensitivity(report: Report) -> Iterator[str]:
     known = {name: x for name, x in (report["r0_sensitivity"] or {}).items() if x is not None}
     if known:
         yield wrapped("The elasticity (p/R0) dR0/dp: by how many percent R0 changes for 1% more of the parameter.")
-        ranked = sorted(known, key=lambda name: -abs(known[name]))
-        rows = [
-            [name, f"{report['parameters'][name]:.6g}", f"{known[name]:+.6g}" if known[name] else "0"]
-            for name in ranked[:_MOST_LISTED]
-        ]
-        table = tabulate(rows, ["parameter", "value", "elasticity"], disable_numparse=True)
-        yield textwrap.indent(table, "    ")
-        if len(ranked) > len(rows):
-            yield f"    and {len(ranked) - len(rows)} smaller ones; --json has them."
+        rows = [(name, f"{report['parameters'][name]:.6g}", x) for name, x in known.items()]
+        if len(known) == len(report["parameters"]):  # 1% more of every entry of an array
+            rows += [(name, f"all {len(x):,}", round(sum(x), 8)) for name, x in _families(known).items() if x[1:]]
+        rows.sort(key=lambda row: -abs(row[2]))
+        shown = rows if len(rows) <= _MOST_LISTED else rows[: 2 * _FEW]
+        cells = [[name, value, f"{x:+.6g}" if x else "0"] for name, value, x in shown]
+        yield textwrap.indent(tabulate(cells, ["parameter", "value", "elasticity"], disable_numparse=True), "    ")
+        if len(rows) > len(shown):
+            yield f"    and {len(rows) - len(shown):,} that are no larger; --json has them."
 
 
 def bifurcations(report: Report) -> Iterator[str]:

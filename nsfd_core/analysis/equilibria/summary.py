@@ -34,7 +34,7 @@ def of_model(model: Model) -> Part:
         "name": model.name,
         "parameters": model.parameters,
         "initial": model.initial,
-        "signed": [system.states[i] for i in system.signed],
+        "signed": [system.states[i] for i in sorted(system.signed)],
         "depends_on_time": not system.autonomous,
         "has_events": bool(system.events),
         "steady_model": steady(model).note,
@@ -120,7 +120,8 @@ def of_diagram(model: Model, found: Diagram | None) -> Part:
 
 def unpaired(system: System) -> list[Flow]:
     """The terms of a model given as equations that stand alone, as inflows and outflows."""
-    return [] if system.written_flows else [flow for flow in system.flows if not (flow.sources and flow.targets)]
+    alone = [] if system.written_flows else [flow for flow in system.flows if not (flow.sources and flow.targets)]
+    return [flow for flow in alone if not system.signed.issuperset(flow.change)]
 
 
 def _always_conserved(system: System, weights: Weights) -> bool:
