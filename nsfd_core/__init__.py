@@ -14,6 +14,8 @@ from nsfd_core.moved import Moved
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.audit.checks import audit
+    from nsfd_core.analysis.compare.comparison import compare
+    from nsfd_core.analysis.derive.result import derive
     from nsfd_core.analysis.equilibria.analysis import analyse
     from nsfd_core.ensemble.sweep import sweep
     from nsfd_core.fitting.fit import fit
@@ -32,6 +34,8 @@ __all__ = [
     "SolveError",
     "analyse",
     "audit",
+    "compare",
+    "derive",
     "fit",
     "load_model",
     "solve",
@@ -49,6 +53,8 @@ _HOMES = {
     "sweep": "ensemble.sweep",
     "analyse": "analysis.equilibria.analysis",
     "audit": "analysis.audit.checks",
+    "compare": "analysis.compare.comparison",
+    "derive": "analysis.derive.result",
     "fit": "fitting.fit",
 }
 

@@ -19,6 +19,7 @@ from nsfd_core.integrate.solution import Solution
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.model.outputs import Outputs
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 
 
@@ -46,7 +47,7 @@ def solve(
     computed is returned, with the error as its `failure`. `outputs` names further results, such as
     {"cases": "flow(S, I)"}. If the model has a calendar, a date may stand for any time.
     """
-    model = as_model(model).replace(parameters, initial)
+    model = with_own_parameters(as_model(model), method).replace(parameters, initial)
     system, n = model.system, len(model.y0)
     t0, t1 = time_span(t_span, system.calendar)
     times = None if t_eval is None else output_times(t_eval, t0, t1, system.calendar)
