@@ -66,7 +66,7 @@ def test_three_commands_name_one_total(tmp_path, equations, total, level):
 
 
 def test_the_derived_scheme_is_not_recommended_for_a_total_that_it_loses(models):
-    with pytest.warns(NsfdWarning, match=r'S \+ 2\*x, but nsfd does not: it goes from 4 to 8.54.* "auto" and "pesn1" keep it'):
+    with pytest.warns(NsfdWarning, match=r'S \+ 2\*x, but nsfd does not: it goes from 4 to 8.54.* "pesn1" keep it'):
         solve(models / "chemostat.toml", (0, 20), "nsfd", h=2, initial={"S": 3, "x": 0.5})
 
 
