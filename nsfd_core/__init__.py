@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from nsfd_core.analysis.audit.checks import audit
     from nsfd_core.analysis.compare.comparison import compare
     from nsfd_core.analysis.derive.result import derive
+    from nsfd_core.analysis.equilibria.analysis import analyse
     from nsfd_core.ensemble.sweep import sweep
     from nsfd_core.fitting.fit import fit
     from nsfd_core.integrate.solution import Solution
@@ -31,6 +32,7 @@ __all__ = [
     "NsfdWarning",
     "Solution",
     "SolveError",
+    "analyse",
     "audit",
     "compare",
     "derive",
@@ -49,6 +51,7 @@ _HOMES = {
     "Solution": "integrate.solution",
     "solve": "integrate.solve",
     "sweep": "ensemble.sweep",
+    "analyse": "analysis.equilibria.analysis",
     "audit": "analysis.audit.checks",
     "compare": "analysis.compare.comparison",
     "derive": "analysis.derive.result",

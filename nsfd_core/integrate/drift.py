@@ -14,6 +14,7 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
+from nsfd_core.integrate.watched import totals_by_value
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights
@@ -48,10 +49,12 @@ def lost_total(
     """
     system = model.system
     totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in system.conserved])
+    general = totals
     if method == "auto":  # it keeps them by its form, so only rounding in a very stiff step is looked for
         rtol = 0.0
     elif not events:
-        totals = totals + _on_level(model)
+        general = totals + _on_level(model)
+        totals = general + [Total.of(system, weights) for weights in totals_by_value(model, method)]
     if not (totals and len(t)):
         return None
     stride = len(t) // _SAMPLES or 1
@@ -70,6 +73,7 @@ def lost_total(
         # The first test spares nearly every run the second.
         if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
             remedy = "Rounding in its fastest rates is the cause." if method == "auto" else '"auto" and "nsfd" keep it.'
+            remedy = remedy if any(total is known for known in general) else '"auto" and "pesn1" keep it.'
             return (
                 f"the model conserves {total.text}, but {method} does not: it goes from "
                 f"{first:.9g} to {worst:.9g} by t = {t[k]:g}. {remedy}"
@@ -77,9 +81,10 @@ def lost_total(
     return None
 
 
-def held_totals(model: Model) -> list[Total]:
+def held_totals(model: Model, method: str) -> list[Total]:
     """Those that hold in a run without events."""
-    return [Total.of(model.system, weights) for weights in model.system.conserved] + _on_level(model)
+    kept = [*model.system.conserved, *totals_by_value(model, method)]
+    return [Total.of(model.system, weights) for weights in kept] + _on_level(model)
 
 
 def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bool:
