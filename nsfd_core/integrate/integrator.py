@@ -88,7 +88,7 @@ class Integrator:
     def _run(
         self, method: Method, values: Array, span: Span, times: Array | None, attempts: float
     ) -> tuple[Outcome, bool]:
-        n, timeline = self.rows, plan(self.system, values, *span)
+        n, timeline, every_step = self.rows, plan(self.system, values, *span), times is None
         if method.step:
             grid = Grid(*span, method.h)
             count = grid.steps + 1 if times is None else len(times)
@@ -108,7 +108,7 @@ class Integrator:
         t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
         if done < len(t):
             t, y = t[:done].copy(), y[:, :done].copy()
-        if times is None and job.AGENDA and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
+        if every_step and job.AGENDA and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
             last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
             t, y = np.append(t, run.t), np.column_stack([y, last])
         message = self.machinery.warnings[warning - 1] if warning else None
