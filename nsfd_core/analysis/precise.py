@@ -35,10 +35,14 @@ OPERATIONS: dict[str, Any] = {name: in_library(mpmath, op.mpmath) for name, op i
 }  # fmt: skip
 
 # The work for these grows with the size of the argument, or of the exponent.
-_GROWING = {"exprel", "exprel_slope", "lambert_log", "sin", "cos", "pow"} | {
-    name for name, op in OPERATORS.items() if op.asymptotes
-}
+_NO_LIMIT = ("sin", "cos", "tan", "sinh", "cosh", "lambert_log", "pow")
+_GROWING = {"exprel", "exprel_slope", *_NO_LIMIT} | {name for name, op in OPERATORS.items() if op.asymptotes}
 _HUGE = mpmath.mpf(2) ** 2000
+
+
+def _operation(op: str) -> Any:
+    """A table's own operator is made as it is needed."""
+    return OPERATIONS.get(op) or in_library(mpmath, OPERATORS[op].mpmath or op)
 
 
 def _beyond(op: str, args: list[Any]) -> Any:
@@ -46,7 +50,7 @@ def _beyond(op: str, args: list[Any]) -> Any:
     x = args[-1]
     if op == "pow" and args[0] >= 0:
         op, x = "exp", x * mpmath.log(args[0])
-    if mpmath.isnan(x) or op in ("sin", "cos", "lambert_log", "pow"):
+    if mpmath.isnan(x) or op in _NO_LIMIT:
         return mpmath.nan
     if not x:
         return mpmath.mpf(1)
@@ -72,7 +76,7 @@ def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
         if node.op in _GROWING and not all(abs(arg) < _HUGE for arg in args[node.op == "pow" :]):
             return _beyond(node.op, args)
         try:
-            value = exactly(node.value) if node.op == "const" else OPERATIONS[node.op](*args)
+            value = exactly(node.value) if node.op == "const" else _operation(node.op)(*args)
         except (ArithmeticError, ValueError):
             return mpmath.nan
         return mpmath.nan if isinstance(value, mpmath.mpc) else value

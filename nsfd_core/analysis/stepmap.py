@@ -23,6 +23,7 @@ from nsfd_core.expr.graph import (
     Expr,
     H,
     const,
+    is_stair,
     substitute,
     symbol,
     symbols_in,
@@ -52,7 +53,8 @@ _IMPLICIT_COST = 300  # how much dearer Newton's method in Python is, per point,
 class StepMap:
     """The step from (t, y) to the next y that `solve` takes, for a step that crosses no breakpoint.
 
-    Its expressions are in t, h, the states, the parameters and the symbols of `denominators`.
+    Its expressions are in t, h, the states, the parameters and the symbols of `denominators`. With `any_tuning`,
+    the number that a scheme works out from the parameters stays a symbol too, so that a proof covers all its values.
     """
 
     def __init__(
@@ -62,10 +64,11 @@ class StepMap:
         parameters: Values | None = None,
         initial: Values | None = None,
         denominator: str | None = None,
+        any_tuning: bool = False,
     ) -> None:
         self.model = with_own_parameters(as_model(model), method).replace(parameters, initial)
         self.scheme = method if isinstance(method, Scheme) else find_scheme(method)
-        self.denominator = denominator
+        self.denominator, self._any_tuning = denominator, any_tuning
         system = self.model.system
         self._step = step = self.scheme.step(system.piecewise, denominator)
         self.y, self.next, self.names = system.y, next_state(system), SimpleNamespace(**system.scope)
@@ -73,7 +76,8 @@ class StepMap:
         self.tuned = {TUNED: float(step.tuning(system, values)[0])} if step.tuning else {}
 
         # As in a run, each condition on t is read inside the step.
-        self._held = [where(switch, 1, 0) for switch in substitute(system.switches, {TIME: TIME + H / 2})]
+        inside = substitute(system.switches, {TIME: TIME + H / 2})
+        self._held = [where(switch, 1, 0) if switch.op in CONDITIONS else switch for switch in inside]
         self.updates = None if step.updates is None else self._read(step.updates)
         self.differences = None if step.differences is None else self._read(step.differences)
         self.denominators = dict(zip(step.denominators, self._read(step.denominators.values()), strict=True))
@@ -82,10 +86,10 @@ class StepMap:
     def _read(self, roots: Iterable[Expr]) -> tuple[Expr, ...]:
         system = self.model.system
         flags = dict(zip(system.piecewise.p[len(system.p) :], self._held, strict=True))
-        conditions = {flag > 0: held.args[0] for flag, held in flags.items()}
+        conditions = {flag > 0: held.args[0] for flag, held in flags.items() if held.op == "where"}
         # A plain 0 would be folded into a division by it, in a branch that is never taken.
         tuned = {name: const(value) if value else Expr("sub", (ONE, ONE)) for name, value in self.tuned.items()}
-        return tuple(substitute(system.held(roots), flags | conditions | tuned))
+        return tuple(substitute(system.held(roots), flags | conditions | ({} if self._any_tuning else tuned)))
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = False) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` as in floating point."""
@@ -128,7 +132,7 @@ class StepMap:
     def has_corners(self) -> bool:
         """Whether the step chooses between branches by the state."""
         nodes = walk(self.in_h(self.updates or self.differences or ()))
-        choices = [node for node in nodes if node.op in ("min", "max", "abs", *CONDITIONS)]
+        choices = [node for node in nodes if node.op in ("min", "max", "abs", "mod", *CONDITIONS) or is_stair(node)]
         return not symbols_in(*choices).isdisjoint((*self.y, *self.next))
 
     @property
@@ -137,7 +141,7 @@ class StepMap:
         return self.size if self.updates is not None else _IMPLICIT_COST * (self.size + 200)
 
     def point(self, state: Iterable[Any], h: Any, t: Any = 0.0) -> dict[Expr, Any]:
-        return {**self.model.bindings, **dict(zip(self.y, state, strict=True)), H: h, TIME: t}
+        return {**self.model.bindings, **self.tuned, **dict(zip(self.y, state, strict=True)), H: h, TIME: t}
 
     def __call__(self, state: ArrayLike, h: ArrayLike, t: ArrayLike = 0.0) -> Array:
         """The next state, or one column for each column of `state`; NaN where there is none."""

@@ -89,7 +89,9 @@ def to_sympy(roots: Iterable[Expr], known: Mapping[Expr, Any] | None = None, **a
     def rule(node: Expr, args: list[Any]) -> Any:
         if node.op == "symbol":
             return sympy.Symbol(node.value, **{"real": True, **assumptions})
-        return rational(node.value) if node.op == "const" else _TO_SYMPY[node.op](*args)
+        if node.op == "const":
+            return rational(node.value)
+        return (_TO_SYMPY.get(node.op) or in_library(sympy, OPERATORS[node.op].sympy or node.op))(*args)
 
     given = {k: rational(v) if isinstance(v, int | float | Fraction) else v for k, v in (known or {}).items()}
     return fold(roots, rule, given)

@@ -157,3 +157,8 @@ def test_the_last_line_says_what_was_not_judged():
     assert result.not_judged == ("stability at (u = 0)",) and result.passed
     assert str(result).endswith("Not judged: stability at (u = 0). Of what was judged, nothing failed.")
     assert str(audit("mm-sir", "chapwanya-42")).endswith("\nNo check failed.")
+
+
+def test_a_scheme_that_is_tuned_to_the_parameters_is_not_blamed_for_the_tuning_of_others(models):
+    result = audit(models / "rosenzweig.toml", "pesn1", for_all=True)
+    assert result.passed and result.checks["consistency"].status != "not-applicable"

@@ -19,7 +19,7 @@ from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.audit.report import Audit
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
-from nsfd_core.expr.graph import TIME, H
+from nsfd_core.expr.graph import TIME, H, building
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
@@ -34,6 +34,7 @@ CHECKS: dict[str, Check] = {
 }
 
 
+@building()
 def audit(
     model: Model | PathLike,
     method: PathLike,
@@ -56,6 +57,9 @@ def audit(
     own = StepMap(model, method, parameters, initial, denominator)
     check_rates(own.model, 0.0)
     step, region = assumed(own, texts, for_all)
+
+    if region.free and step.tuned:
+        step = StepMap(step.model, step.scheme, None, None, denominator, any_tuning=True)
 
     def decided(check: Check) -> Finding:
         return for_all_parameters(check, step, region) if region.free else check(step, region)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from nsfd_core.schemes.step import LARGEST_PHI
 Assumptions = tuple[str, ...]
 
 ROOT = "the scheme's equations have a solution; of several, the one that continues from the state as phi grows from 0"
+_MOST_ROUNDED = 40  # parameters
 _CLEAR = 0.01  # a margin that needs no closer look
 
 
@@ -69,7 +71,7 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     """
     step, region = space.step, space.region
     either = {*space.signed, *(step.next[i] for i in step.model.system.signed)}
-    nonnegative = set(step.y if nonnegative is None else nonnegative) - either
+    nonnegative = set(step.y if nonnegative is None else nonnegative) - either | set(step.tuned)
     known = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
     real, given = ((symbols_in(*claims) | {TIME}) - known) | either, list(region.given)
     notes = [f"{name} = {value}" for name, value in region.tied.items()]
@@ -93,15 +95,15 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     # A denominator left as a symbol makes a smaller problem, and a proof for any denominator.
     plain = {phi: H for phi, value in step.denominators.items() if value is H}
     no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt"]
-    attempts = {
-        (tuple(substitute(written(claims), onto)), tuple(substitute(written([*given, *more]), onto))): len(more)
-        for more in ([], no_errors)
-        for written in (lambda roots: substitute(roots, plain), step.in_h)
-    }
     spent = space.budget.left - proofs.WORK  # each attempt is larger than the one before
-    for (wanted, facts), unstated in attempts.items():
-        if space.budget.left < spent:
+    tried = set()
+    for unstated, written in itertools.product(([], no_errors), (lambda roots: substitute(roots, plain), step.in_h)):
+        if space.budget.left < spent or space.budget.left <= 0:
             break
+        wanted, facts = (tuple(substitute(written(roots), onto)) for roots in (claims, [*given, *unstated]))
+        if (wanted, facts) in tried:
+            continue
+        tried.add((wanted, facts))
         if proof := prove(
             wanted,
             values=space.fixed,
@@ -182,7 +184,7 @@ class _Hunt:
         first = {H: shorter, TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
         at_start = tuple(point[y] for y in self.step.y) == space.model.y0
         states = () if at_start or len(self.step.y) > 12 else self.step.y
-        for name in (TIME, *space.free, H, *states):
+        for name in (TIME, *(space.free if len(space.free) <= _MOST_ROUNDED else ()), H, *states):
             values = [*first.get(name, []), *(float(f"{point[name]:.{digits}g}") for digits in range(1, 7))]
             trials = space.tie(point | {name: np.array(values)})
             if space.level is not None or (reach == "population" and name in states and not space.signed):

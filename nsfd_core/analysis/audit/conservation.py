@@ -17,6 +17,7 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import Expr, H, exp, exprel, fold, substitute, symbol, walk
 from nsfd_core.model.totals import Weights, weighted_sum
 
+_FEW, _SEARCHED = 6, 300_000  # totals that each get a search; and beyond them, operations in all their steps
 _SMALL = 150  # operations in a step that is worth multiplying out before its differences are tried
 
 
@@ -56,9 +57,15 @@ def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
 def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
     details = {"totals": [aim.name for aim in aims]}
     names = listing(details["totals"], 6)
-    for aim in aims:
-        claim = equal(weighted_sum(aim.weights, aim.space.step.next), aim.value)
-        if failure := refute(aim.space, [claim], WORK // len(aims)):
+    groups = [[aim] for aim in aims]
+    if len(aims) > _FEW:  # those in one space are searched together
+        groups = [[aim for aim in aims if aim.space is space] for space in dict.fromkeys(aim.space for aim in aims)]
+    searched = groups[:: 1 + len(groups) // max(_FEW + 1, _SEARCHED // aims[0].space.step.size)]
+    for group in searched:
+        space = group[0].space
+        claims = [equal(weighted_sum(aim.weights, space.step.next), aim.value) for aim in group]
+        if failure := refute(space, claims, WORK // len(searched)):
+            aim = group[failure.number]
             total = weighted_sum(aim.weights, aim.space.step.y)
             digits = 6 if abs(failure.left - failure.right) > 1e-3 * abs(failure.right) else 15
             sides = f"{failure.left:.{digits}g} in place of {failure.right:.{digits}g}"
@@ -68,7 +75,10 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
     assumptions: dict[str, None] = {}
     for aim in aims:
         if (assumed := _proof(aim)) is None:
-            return Finding("no-counterexample", f"Every step tried {verb} {names}.", details=details)
+            tried = [aim.name for group in searched for aim in group]
+            if len(tried) < len(aims):
+                details["not_judged"] = [name for name in details["totals"] if name not in tried]
+            return Finding("no-counterexample", f"Every step tried {verb} {listing(tried, 6)}.", details=details)
         assumptions |= dict.fromkeys(assumed)
     return Finding("proved", f"Every step {verb} {names}.", tuple(assumptions), None, details)
 

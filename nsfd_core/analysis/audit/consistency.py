@@ -29,6 +29,7 @@ from nsfd_core.expr.graph import (
     H,
     call,
     fold,
+    is_stair,
     rebuild,
     substitute,
     symbol,
@@ -75,6 +76,8 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         return Finding("no-counterexample", summary, details=details)
     if any(node.op in _KINKS for node in walk(written)):
         assumptions += ("the state is not one at which a condition, min, max or abs just switches",)
+    if any(node.op == "mod" or is_stair(node) for node in walk(written)):
+        assumptions += ("the step does not start on a jump of floor, ceil, % or a table",)
     assumptions += (ROOT,) if step.updates is None else ()
     summary = f"The step's slope tends to the model's as h tends to 0. {observed}"
     return Finding("proved", summary, assumptions, None, details)

@@ -19,6 +19,7 @@ from nsfd_core.analysis.audit.model_equilibria import (
     moving,
     precisely_at_rest,
     rest_points,
+    too_large,
     unsteady,
     variants,
 )
@@ -35,7 +36,7 @@ _LONGEST_TRIAL = 2000  # steps
 
 
 def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
-    if reason := unsteady(step.model):
+    if reason := unsteady(step.model) or too_large(step):
         return Finding("not-applicable", reason)
     space, details = Space(step, region), dict[str, Any](h=None, changes=[])
     rests = rest_points(space)

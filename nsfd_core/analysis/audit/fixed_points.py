@@ -13,7 +13,7 @@ from nsfd_core.analysis.audit import newton
 from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
-from nsfd_core.analysis.audit.model_equilibria import Rest, displacement, rest_points, unsteady, variants
+from nsfd_core.analysis.audit.model_equilibria import Rest, displacement, rest_points, too_large, unsteady, variants
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.proof.proofs import same_zeros
 from nsfd_core.analysis.stepmap import StepMap, stacked
@@ -28,11 +28,14 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if reason := unsteady(step.model):
         return Finding("not-applicable", reason)
     space, details = Space(step, region), dict[str, Any](spurious=[], lost=[])
-    rests = rest_points(space)
-    if failure := _failure(space, rests):
+    reason = too_large(step)
+    rests = [] if reason else rest_points(space)
+    if not reason and (failure := _failure(space, rests)):
         return failure
     if (assumptions := _proof(space)) is not None:
         return Finding("proved", "The fixed points are just the model's equilibria.", assumptions, None, details)
+    if reason:
+        return Finding("not-applicable", f"No proof was found, and no search was made. {reason}")
     for variant in variants(space):
         if not unsteady(variant.model) and (failure := _failure(variant, rest_points(variant, quickly=True))):
             return failure

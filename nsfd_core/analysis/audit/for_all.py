@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from nsfd_core.analysis.audit.conservation import conservation, exact_total
 from nsfd_core.analysis.audit.elementary import stability
-from nsfd_core.analysis.audit.finding import Finding, state_text
+from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
 from nsfd_core.analysis.audit.fixed_points import fixed_points
 from nsfd_core.analysis.audit.kept_totals import changing_totals, kept_totals
 from nsfd_core.analysis.audit.model_equilibria import at_values, unsteady, variants
@@ -25,6 +25,8 @@ _BY_VALUE = 3  # sets of values at which totals with weights that depend on them
 
 def for_all_parameters(check: Check, step: StepMap, region: Region) -> Finding:
     finding, space = check(step, region), Space(step, region)
+    if step.tuned and finding.witness and check not in (fixed_points, stability):
+        finding = _retuned(check, finding.witness, space)
     if check is positivity and finding.status == "no-counterexample":
         finding = _in_some_run(space) or finding
     elif check in (conservation, exact_total) and finding.status != "fails":
@@ -38,6 +40,17 @@ def for_all_parameters(check: Check, step: StepMap, region: Region) -> Finding:
         return finding
     values = state_text(list(finding.witness.parameters), finding.witness.parameters.values())
     return dataclasses.replace(finding, summary=f"{finding.summary} The parameters there are {values}.")
+
+
+def _retuned(check: Check, witness: Witness, space: Space) -> Finding:
+    """The search held the scheme's tuning fixed while the parameters moved. A run would tune it afresh."""
+    there = at_values(space, {name: witness.parameters[name.value] for name in space.free})
+    if there and (finding := check(there.step, there.region)).status == "fails":
+        return finding
+    finding = check(space.step, Region(h=space.region.h, given=space.region.given))
+    if finding.status != "proved":
+        return finding
+    return Finding("no-counterexample", f"At the model's own values: {finding.summary}", details=finding.details)
 
 
 def _in_some_run(space: Space) -> Finding | None:

@@ -25,6 +25,7 @@ from nsfd_core.model.model import Model
 
 _STATE_ERROR = 1e-7  # of an equilibrium: a double root is found to only half the digits
 _UNDAMPED = 1e-13  # a real part that is 0, as a share of its eigenvalue
+_LARGEST_JACOBIAN = 10_000_000  # states times operations
 _ALONG_CONTINUUM, _VARIANTS = 6, 12
 
 _equilibria = functools.lru_cache(maxsize=64)(equilibria)
@@ -53,6 +54,16 @@ def unsteady(model: Model) -> str | None:
     ):
         return None
     return "The model depends on time. To check this too, set its parameters so that it does not."
+
+
+def too_large(step: StepMap) -> str | None:
+    """Why the Jacobian of the step is not worked out, if it would take minutes and gigabytes."""
+    if len(step.y) * step.size <= _LARGEST_JACOBIAN:
+        return None
+    return (
+        f"The step has {step.size:,} operations in {len(step.y):,} states, too many to follow its Jacobian through "
+        "every h. Audit the model with fewer strata or cells."
+    )
 
 
 def rest_points(space: Space, quickly: bool = False) -> list[Rest]:

@@ -12,11 +12,12 @@ from typing import Any, Literal
 import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import between
+from nsfd_core.analysis.equilibria.matrices import slopes_of
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import WORK
 from nsfd_core.analysis.stepmap import Point, StepMap, Tangent, shape_of, stacked
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import TIME, Expr, H, Operand, substitute, symbols_in, walk, wrap
+from nsfd_core.expr.graph import TIME, ZERO, Expr, H, Operand, substitute, symbols_in, walk, wrap
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.integrate.timeline import Timeline, plan
@@ -90,7 +91,11 @@ class Space:
     def rates(self) -> tuple[float, float]:
         """The slowest and the fastest rate of the model, at its start and with every state filled."""
         states = np.column_stack([self.model.y0, self.scales / len(self.scales)])
-        found = np.abs(np.diagonal(self.slopes(self.step.point(states, 0.0)), axis1=-2, axis2=-1))
+        system = self.model.system
+        diagonal = system.remembered(
+            "diagonal slopes", lambda: [row.get(i, ZERO) for i, row in enumerate(slopes_of(system.rhs, system.y))]
+        )
+        found = np.abs(stacked(evaluate(diagonal, self.step.point(states, 0.0)), (2,)))
         found = found[(found > 1e-15) & (found < 1e15)]
         return (float(found.min()), float(found.max())) if found.size else (1.0, 1.0)
 

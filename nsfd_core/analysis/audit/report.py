@@ -6,9 +6,12 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from nsfd_core.analysis.abridging import abridged
 from nsfd_core.analysis.audit.finding import Finding
 from nsfd_core.analysis.derive.notation import printable, wrapped
 from nsfd_core.errors import listing
+
+_LONGEST_LINE, _MOST_ASSUMPTIONS = 2000, 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,18 +74,27 @@ class Audit:
             verdict.append(f"Not judged: {'; '.join(self.not_judged)}.")
         if not failed:
             verdict.append("Of what was judged, nothing failed." if self.not_judged else "No check failed.")
-        lines.append(printable(" ".join(verdict)))
+        lines.append(abridged(printable(" ".join(verdict))))
         return "\n".join(lines)
 
 
 def _section(title: str, finding: Finding) -> list[str]:
-    paragraphs = [finding.summary, *([f"Assumes: {'; '.join(finding.assumptions)}."] if finding.assumptions else [])]
+    paragraphs = [finding.summary, *([f"Assumes: {_joined(finding.assumptions)}."] if finding.assumptions else [])]
     lines = [_wrapped(text, "  ") for text in paragraphs]
-    replay = [f"  Replay: {finding.witness.replay}"] if finding.witness else []  # whole, so that it can be pasted
-    return ["", f"{title}: {finding.status}", *lines, *replay]
+    if finding.witness:
+        replay = finding.witness.replay  # on one line, so that it can be pasted
+        lines.append(
+            f"  Replay: {replay}" if len(replay) <= _LONGEST_LINE else "  --json has the line that replays it."
+        )
+    return ["", f"{title}: {finding.status}", *lines]
+
+
+def _joined(assumptions: tuple[str, ...]) -> str:
+    shown = assumptions if len(assumptions) <= _MOST_ASSUMPTIONS else assumptions[:6]
+    return "; ".join(shown) + (f"; and {len(assumptions) - 6} more, which --json has" if shown != assumptions else "")
 
 
 def _wrapped(text: str, indent: str = "") -> str:
     """In lines that do not break beside an operator."""
-    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", printable(text))
+    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", abridged(printable(text)))
     return wrapped(joined, indent).replace("\0", " ")

@@ -13,7 +13,7 @@ from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.search import distinct, search
 from nsfd_core.analysis.equilibria.stability import Stability, stability
 from nsfd_core.errors import listing, quoted
-from nsfd_core.expr.graph import COMPARISONS, Expr, building, symbols_in, walk
+from nsfd_core.expr.graph import COMPARISONS, Expr, building, is_stair, symbols_in, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
@@ -92,7 +92,7 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
         notes.append(
             "The equations are taken as written. A run caps a flow that outlasts its source, and may rest there."
         )
-    comparisons = [node for node in walk(system.rhs) if node.op in COMPARISONS]
+    comparisons = [node for node in walk(system.rhs) if node.op in (*COMPARISONS, "mod") or is_stair(node)]
     if thresholds := listing(quoted(c) for c in comparisons if not symbols_in(c).isdisjoint(system.y)):
         notes.append(
             f"A run may also rest where {thresholds} changes, if the rates push it back from both sides. "

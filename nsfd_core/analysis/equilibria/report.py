@@ -9,11 +9,12 @@ from typing import Any
 
 from tabulate import tabulate
 
+from nsfd_core.analysis.abridging import abridged
 from nsfd_core.analysis.derive.notation import WIDTH, wrapped
 from nsfd_core.errors import listing, quoted
 
 _MOST_LISTED = 40  # states of a point, or entries of a matrix; --json has them all
-_MOST_TERMS = 24  # of a total
+_MOST_LINES = 24
 _FEW = 6  # lines that stand for a list which is too long
 _VERDICTS = {True: "Stable", False: "Unstable", None: "Undecided"}
 
@@ -32,29 +33,21 @@ def _items(texts: list[str]) -> list[str]:
     return [wrapped(text, "    ", "    ") for text in shown]
 
 
-def _short(text: str) -> str:
-    """A long sum without its middle."""
-    terms = text.split(" + ")
-    if len(terms) <= _MOST_TERMS:
-        return text
-    return " + ".join([*terms[:3], f"... ({len(terms) - 4:,} more)", terms[-1]])
-
-
 def totals(report: Report) -> Iterator[str]:
     yield "\nTotals"
     said = []
     for entry in report["conserved"]:
         when = "" if entry["for_all_parameters"] else " for these parameter values"
         between = ", between events" if report["has_events"] else ""
-        said.append(f"{_short(entry['total'])} = {entry['value']:.10g} is conserved{when}{between}.")
+        said.append(f"{abridged(entry['total'])} = {entry['value']:.10g} is conserved{when}{between}.")
     if not report["conserved"]:
         said.append("No linear total is conserved.")
     for law in report["laws"]:
         when = "" if law["for_all_parameters"] else " for these parameter values"
         limit = "" if law["limit"] is None or report["has_events"] else f", so it tends to {law['limit']:.10g}"
-        said.append(f"{_short(law['total'])} changes at the rate {_short(law['change'])}{when}{limit}.")
-    said += [f"{_short(entry['total'])} stays at {entry['level']} once it is there." for entry in report["levels"]]
-    shown = said if len(said) <= _MOST_TERMS else said[:_FEW]
+        said.append(f"{abridged(law['total'])} changes at the rate {abridged(law['change'])}{when}{limit}.")
+    said += [f"{abridged(entry['total'])} stays at {entry['level']} once it is there." for entry in report["levels"]]
+    shown = said if len(said) <= _MOST_LINES else said[:_FEW]
     yield from map(wrapped, shown)
     if len(said) > len(shown):
         yield wrapped(f"And {len(said) - len(shown):,} more; --json has them.")
@@ -69,7 +62,7 @@ def _families(values: Mapping[str, float]) -> dict[str, list[float]]:
 
 
 def _state(state: Mapping[str, float], formulas: Mapping[str, str]) -> str:
-    if len(state) > _MOST_TERMS and len(families := _families(state)) < len(state):
+    if len(state) > _MOST_LINES and len(families := _families(state)) < len(state):
         return listing((_family(name, values) for name, values in families.items()), _MOST_LISTED)
     shown = []
     for name, value in state.items():

@@ -89,6 +89,8 @@ def _at_corners(roots: list[Expr], point: dict[Expr, float]) -> set[Expr]:
     choices = [node for node in walk(roots) if node.op in (*COMPARISONS, "min", "max")]
     sides = evaluate([side for node in choices for side in node.args], point)
     tied = [node.args[0] - node.args[1] for node, a, b in zip(choices, sides[::2], sides[1::2], strict=True) if a == b]
+    stairs = [node.args[0] for node in walk(roots) if node.op in ("floor", "ceil")]
+    tied += [inner for inner, value in zip(stairs, evaluate(stairs, point), strict=True) if not value % 1]
     names = list(symbols_in(*tied))
     rows = slopes_of(tied, names)
     return {names[k] for row in rows for k, slope in row.items() if evaluate([slope], point)[0] and point[names[k]]}

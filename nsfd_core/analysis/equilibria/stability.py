@@ -13,7 +13,7 @@ from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.large_spectra import MOST_DENSE, growth_rates
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
-from nsfd_core.expr.graph import COMPARISONS, walk
+from nsfd_core.expr.graph import COMPARISONS, call, is_stair, variation, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.model.model import Model
@@ -35,7 +35,7 @@ class Stability:
 def stability(model: Model, state: Sequence[float], levels: Levels | None = None) -> Stability:
     """The stability of `state` in the steady model. `levels` saves working them out again."""
     model = steady(model).model
-    slopes, conditions = model.system.remembered("slopes", lambda: _functions(model.system))
+    slopes, conditions, stairs = model.system.remembered("slopes", lambda: _functions(model.system))
     random = np.random.default_rng(0)
     centre = np.array([*state, *model.p])
     large = len(state) > LARGE
@@ -51,10 +51,12 @@ def stability(model: Model, state: Sequence[float], levels: Levels | None = None
     offsets = inward * random.random(nearby.shape)
     offsets[::2, list(model.system.signed)] *= -1
     for point in nearby + offsets:
+        broken = stairs(point) != stairs(centre)
         if conditions(point) != conditions(centre):
             jump, size = (dense(abs(matrix).max(axis=1)) for matrix in (slopes(point) - stack[0], stack[0]))
-            if (jump > 1e-5 * size).any():
-                return Stability(None, "a rate has a corner or a jump here, so linearisation does not decide")
+            broken |= bool((jump > 1e-5 * size).any())
+        if broken:
+            return Stability(None, "a rate has a corner or a jump here, so linearisation does not decide")
 
     for entries in map(entries_of, stack[1:]):
         entries *= 1 + _IN_ENTRIES * random.uniform(-1, 1, entries.shape)
@@ -62,11 +64,18 @@ def stability(model: Model, state: Sequence[float], levels: Levels | None = None
     return _large_verdict(stack, levels) if large else _verdict(levels.restrict(np.array(stack), state))
 
 
-def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., list[Any]]]:
+def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., list[Any]], Callable[..., list[Any]]]:
     rows, inputs = slopes_of(system.rhs, system.y), (*system.y, *system.p)
     entries = [entry for row in rows for entry in row.values()]
-    conditions = [node for node in walk([*system.rhs, *entries]) if node.op in COMPARISONS]
-    return matrix_function(rows, len(rows), system.y, system.p, len(rows) > LARGE), as_function(conditions, inputs)
+    nodes, varies = walk([*system.rhs, *entries]), variation(system.y)
+    conditions = [node for node in nodes if node.op in COMPARISONS]
+    stairs = [node for node in nodes if is_stair(node)]
+    stairs += [call("floor", node.args[0] / node.args[1]) for node in nodes if node.op == "mod"]
+    return (
+        matrix_function(rows, len(rows), system.y, system.p, len(rows) > LARGE),
+        as_function(conditions, inputs),
+        as_function(list(filter(varies, stairs)), inputs),
+    )
 
 
 def _verdict(stack: Array) -> Stability:

@@ -152,6 +152,13 @@ class Algebra:
                 return b - NEGATIVE
             case "abs":
                 return signs.raised(a, 2)
+            case "floor" | "ceil":
+                return a | NULL
+            case "mod":
+                self._needs(node, 0 not in b)
+                return b | NULL
+            case "blend":
+                return ANY if signs.unsettled(inner[1] | b) else inner[1] | b
             case "min" | "max":
                 return signs.extreme(min if node.op == "min" else max, a, b)
             case "and" | "or":
@@ -163,6 +170,8 @@ class Algebra:
         operator = OPERATORS[node.op]
         if operator.start is not None:
             self._needs(node, self.sign(node.args[0] - operator.start) == POSITIVE)
+        if operator.end is not None:
+            self._needs(node, self.sign(operator.end - node.args[0]) == POSITIVE)
         return {"positive": POSITIVE, "nonnegative": NONNEGATIVE, "same": a}.get(operator.sign, ANY)
 
     def _needs(self, node: Expr, in_domain: bool) -> None:
@@ -225,8 +234,9 @@ class Algebra:
         value = ring.unknown(possible)
         if op in ("sqrt", "abs"):
             self._squares[ring.size - 1] = a if op == "sqrt" else ring.power(a, 2)
-        low, high = (
-            [constant(Fraction(x))] if math.isfinite(x) else [] for x in OPERATORS[op].asymptotes or _UNBOUNDED
+        low, high = (  # pi/2 is rounded outward
+            [constant(Fraction(math.nextafter(x, side) if x % 1 else x))] if math.isfinite(x) else []
+            for x, side in zip(OPERATORS[op].asymptotes or _UNBOUNDED, _UNBOUNDED, strict=True)
         )
         below = {"max": [a, b], "abs": [a, -a]}.get(op, low)
         above = [a, b] if op == "min" else high

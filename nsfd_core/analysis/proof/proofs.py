@@ -82,7 +82,10 @@ def prove(
             ranges.setdefault(" >= 0" if name in domains else " > 0", []).append(name.value)
     return Proof(
         tuple(f"{name.value} = {float(exact[name]):.12g}" for name in used if name in exact),
-        tuple((listing(names) + bound).replace("step.", "") for bound, names in ranges.items()),
+        tuple(
+            (listing(names, 30 if len(names) <= 30 else 6) + bound).replace("step.", "")
+            for bound, names in ranges.items()
+        ),
         (*(to_text(fact).replace("step.", "") for fact in given), *([] if prover.total else [DEFINED])),
     )
 
