@@ -5,4 +5,4 @@ import pytest
 
 @pytest.fixture(scope="session")
 def models():
-    return Path(__file__).with_name("models")
+    return Path(__file__).parents[1] / "schemes" / "models"

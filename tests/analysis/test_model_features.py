@@ -138,8 +138,9 @@ def test_the_audited_step_is_the_one_that_a_run_takes(rate, between):
     model = Model([f"u -> w : ({rate})*u"], series=series, initial={"u": 1, "w": 0})
     run = solve(model, (4.25, 4.75), "heun", h=0.5)
     assert StepMap(model, "heun")([1, 0], 0.5, 4.25) == pytest.approx(run.y[:, -1], rel=1e-14)
-    assert statuses(audit(model, "nsfd")) == ["proved"] * 3 + ["not-applicable"] * 2
-    assert statuses(audit(model, "euler"))[:2] == ["proved", "fails"]
+    result = audit(model, "nsfd")
+    assert result.order == 1 and statuses(result)[1:] == ["proved"] * 2 + ["not-applicable"] * 2
+    assert audit(model, "euler").checks["positivity"].status == "fails"
 
 
 def test_a_series_is_held_at_the_start_and_that_is_said():

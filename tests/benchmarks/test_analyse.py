@@ -12,7 +12,7 @@ import pytest
 from nsfd_core import Model, analyse
 
 TB = Path(__file__).parents[2] / "examples" / "reinfection.toml"
-ROSENZWEIG = Path(__file__).parents[1] / "analysis" / "models" / "rosenzweig.toml"
+ROSENZWEIG = Path(__file__).parents[1] / "schemes" / "models" / "rosenzweig.toml"
 
 
 def links(size, rate="k"):

@@ -112,7 +112,7 @@ def test_an_analysis_can_be_pickled():
 
 
 def test_vaccination_for_life(report, text):
-    path = Path(__file__).parents[1] / "analysis" / "models" / "vaccination.toml"
+    path = Path(__file__).parents[1] / "schemes" / "models" / "vaccination.toml"
     assert (report(path)["r0"], report(path)["r0_long_run"]) == (pytest.approx(3), 0)
     assert "taken at the start" in text(path) and "In the long run the number is 0" in text(path)
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import mpmath
 import numpy as np
 
-from nsfd_core.analysis.audit.counterexamples import between, suspects
+from nsfd_core.analysis.audit.counterexamples import DIGITS, between, suspects
 from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof.proofs import prove
 from nsfd_core.analysis.stepmap import StepMap, shape_of, stacked
 from nsfd_core.errors import InputError, listing, located, quoted
@@ -123,7 +126,8 @@ def _meeting(step: StepMap, given: Sequence[Expr], tied: Mapping[Expr, Expr], fr
     signed = {system.y[i] for i in system.signed}
 
     def holds(point: Mapping[Expr, Any]) -> bool:
-        return all(evaluate(facts, point))
+        with mpmath.workdps(DIGITS):  # not by rounding alone
+            return all(evaluate(facts, point)) and all(evaluate_mp(facts, {x: float(point[x]) for x in used}))
 
     def place(u: Array, spread: float) -> dict[Expr, Any]:
         point = dict(own)
@@ -132,7 +136,8 @@ def _meeting(step: StepMap, given: Sequence[Expr], tied: Mapping[Expr, Expr], fr
             point[name] = sign * (own[name] or 1.0) * between(x, 1 / spread, spread)
         return point
 
-    def shortfall(point: Mapping[Expr, Any]) -> Array:
+    def shortfall(spread: float, u: Array) -> Array:
+        point = place(u, spread)
         sides = stacked(evaluate([side for fact in facts for side in fact.args], point), shape_of(point))
         with np.errstate(all="ignore"):
             gaps = np.nan_to_num((sides[::2] - sides[1::2]) / (np.abs(sides[::2]) + np.abs(sides[1::2])), nan=1)
@@ -145,7 +150,7 @@ def _meeting(step: StepMap, given: Sequence[Expr], tied: Mapping[Expr, Expr], fr
                 if name in names and (value := evaluate([bound], own)[0]) * (own[name] or 1) > 0:
                     yield own | {name: value}
         for spread in _SPREADS if names else ():
-            for u in suspects(lambda u, spread=spread: shortfall(place(u, spread)), len(names), 20_000):  # type: ignore[misc]
+            for u in suspects(functools.partial(shortfall, spread), len(names), 20_000):
                 yield place(u, spread)
 
     if (point := next(filter(holds, trials()), None)) is None:
