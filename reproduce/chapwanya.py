@@ -11,6 +11,7 @@ from reproduce.chapwanya_parts import (
     sir,
     sir_model,
     sir_schemes,
+    space,
     theorem_5,
 )
 from reproduce.frame.command import run_alone
@@ -78,6 +79,15 @@ def build(report: Report) -> None:
     sir_schemes.equation_49(report)
     theorem_5.theorem_5(report)
     theorem_5.ghost_figure(report)
+
+    report.section(
+        "Spread in space",
+        "The paper closes with (52) as future work, and gives no values for it. Ours are the set with R0 > 1, d = 0.1, "
+        "and a ring −20 ≤ x < 20 that starts from I = 100 exp(−x²/4), S = K − I and R = 0. The reference is Fourier's "
+        "method with 256 modes, integrated by SciPy's DOP853.",
+    )
+    space.without_diffusion(report)
+    space.with_diffusion(report)
 
     report.section("Efficiency")
     efficiency.closing_claims(report)

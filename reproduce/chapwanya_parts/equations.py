@@ -29,5 +29,11 @@ def show(report: Report) -> None:
         r"F_k &= \frac{D_k}{b\phi}\Big(x - W\big(xe^{x-c\Delta t}\big)\Big), \qquad \phi = \frac{1-e^{-c\Delta t}}{c},"
         r" \qquad x = \frac{bS_k}{D_k}, \qquad c = \frac{aI_k}{D_k} && (50)",
     )
+    report.equations(
+        "The system (52) for u = (S, I, R), with f from (38); and our reading of its recipe for c = 0, with G one step "
+        "of (42) or (51)",
+        r"u_t + d\,u_x &= f(u) + c\,u_{xx} && (52)",
+        r"u_m^{k+1} &= G(u_{m-1}^k), \qquad \Delta x = d\,\Delta t",
+    )
     for equation in (22, 23, 28, 29, 30, 42, 51):
         report.scheme(f"chapwanya-{equation}", f"scheme ({equation})")
