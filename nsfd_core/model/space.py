@@ -66,9 +66,9 @@ def transport(space: Space, given: Mapping[str, Any], names: Names) -> Iterator[
     n, ends = len(space.cells), given.get("ends", "closed")
     if not (isinstance(ends, Mapping) or ends in ("closed", "periodic")):
         raise InputError(f'ends is {quoted(ends)}. Give "closed", "periodic", or fixed values, as in {{ u = [1, 0] }}.')
-    diffusion, drift = (_coefficients(given.get(title), title, names) for title in ("diffusion", "drift"))
+    diffusion, drift = (coefficients(given.get(title), title, names) for title in ("diffusion", "drift"))
     fixed = _fixed_ends(ends, space, names) if isinstance(ends, Mapping) else {}
-    paces = functools.cache(functools.partial(_paces, space.width))
+    paces = functools.cache(functools.partial(paces_across, space.width))
     for first in range(0, len(names.y), n):
         y, sides = names.y[first : first + n], [((i, ONE_UNIT),) for i in range(first, first + n)]
         c, d = ([own.get(i, ZERO) for i in range(first, first + n)] for own in (diffusion, drift))
@@ -90,7 +90,7 @@ def _mean(a: Expr, b: Expr) -> Expr:
     return a if a is b else (a + b) / 2
 
 
-def _paces(width: Fraction, c: Expr, d: Expr, nearness: int) -> tuple[Expr, Expr]:
+def paces_across(width: Fraction | Expr, c: Expr, d: Expr, nearness: int) -> tuple[Expr, Expr]:
     """The share of itself that a cell gives in unit time to the right, and to the left."""
     spread = c * (nearness / width**2)
     upwind = maximum(d, 0) / width, maximum(-d, 0) / width
@@ -103,7 +103,7 @@ def _paces(width: Fraction, c: Expr, d: Expr, nearness: int) -> tuple[Expr, Expr
     return where(call("eq", c, 0), upwind[0], right), where(call("eq", c, 0), upwind[1], left)
 
 
-def _coefficients(given: object, title: str, names: Names) -> dict[int, Expr]:
+def coefficients(given: object, title: str, names: Names) -> dict[int, Expr]:
     found: dict[int, Expr] = {}
     for key, value in table(given, title).items():
         with located(f"{title} of {key}"):

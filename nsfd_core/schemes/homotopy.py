@@ -7,6 +7,7 @@ So no face of the orthant needs a search of its own. Every other equilibrium has
 
 from __future__ import annotations
 
+import contextlib
 from fractions import Fraction
 
 import numpy as np
@@ -20,6 +21,7 @@ from nsfd_core.model.system import System
 
 _MOST_ANCHORS, _FEWEST_ANCHORS = 12, 2
 _WORK = 2e7  # the anchors times the cube of the number of states
+_MOST_DENSE = 100  # states
 _MOST_ITERATIONS, _POLISHES = 100, 3
 _WEAKEST = 1e-8  # pull, as a share of the fastest rate; rounding moves a total by 1e-16 over this
 _EASING = 30  # the factor by which the pull weakens
@@ -29,6 +31,20 @@ _REACH = 100  # the largest factor by which one iteration changes a state
 def fastest_rate(slopes: Array) -> Array:
     """A rate for each Jacobian of a stack that does not depend on the units of the states."""
     return np.sqrt(np.abs(slopes * slopes.swapaxes(-1, -2)).max(axis=(-2, -1)))
+
+
+def _newton_solved(matrices: Array, right: Array) -> Array:
+    """As `solved`. The Jacobian of a large model is mostly zeros."""
+    if matrices.shape[-1] <= _MOST_DENSE:
+        return solved(matrices, right)
+    from scipy.sparse import csc_array
+    from scipy.sparse.linalg import splu
+
+    found = np.full_like(right, np.nan)
+    for k in np.flatnonzero(np.isfinite(matrices).all(axis=(1, 2))):
+        with contextlib.suppress(RuntimeError):  # it is singular
+            found[k] = splu(csc_array(matrices[k])).solve(right[k])
+    return found
 
 
 class Homotopy:
@@ -113,10 +129,10 @@ class Homotopy:
     def _newton(self, y: Array, residual: Array, slopes: Array, pull: Array) -> Array:
         identity = np.eye(self.size)
         matrix = pull[:, None, None] * identity - slopes
-        new = y + solved(matrix, residual[..., None])[..., 0]
+        new = y + _newton_solved(matrix, residual[..., None])[..., 0]
         # A small state that grows is sent to the root below 0. Its growth per head turns the step round.
         growing = (residual > 0) & (y > 0) & ~self._signed
         if (astray := (growing & (new < 0)).any(axis=1)).any():
             turned = matrix + np.where(growing, 2 * residual / y, 0)[:, None] * identity
-            new[astray] = y[astray] + solved(turned[astray], residual[astray, :, None])[..., 0]
+            new[astray] = y[astray] + _newton_solved(turned[astray], residual[astray, :, None])[..., 0]
         return np.where(self._signed, new, np.maximum(new, y / _REACH))

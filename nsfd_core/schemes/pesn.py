@@ -36,7 +36,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.spectral_bound import spectral_bound
+from nsfd_core.schemes.spectral_bound import shortfall, spectral_bound
 from nsfd_core.schemes.step import TUNED, Check, Step
 
 MARGIN = Fraction(101, 100)  # on the loss per head, so that rounding cannot take a state past 0
@@ -82,8 +82,11 @@ def pesn(order: int, system: System) -> Step:
         f"the clock of pesn{order} runs slow at this h: some step covers less than {float(SLOW):.0%} of its time, so "
         "the run lags behind the model. Where the timing matters, use a smaller h.",
     )
+    warnings = [slow]
+    if gap := shortfall(system):  # a run reports one warning, so the first must say both
+        warnings = [Check(slow.condition, f"{slow.message} Also, {gap}"), Check(H > 0, f"under pesn{order}, {gap}")]
     tuning = functools.partial(spectral_bound, order)
-    return Step(y, denominators, system.rhs if order == 1 else None, None, tuple(errors), (slow,), tuning)
+    return Step(y, denominators, system.rhs if order == 1 else None, None, tuple(errors), tuple(warnings), tuning)
 
 
 def bounded(system: System) -> list[int]:

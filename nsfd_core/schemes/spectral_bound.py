@@ -8,6 +8,7 @@ import graphlib
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import symbols_in
 from nsfd_core.expr.matrices import eigenvalues
@@ -16,6 +17,7 @@ from nsfd_core.model.counting import Counting
 from nsfd_core.model.system import System
 from nsfd_core.schemes.homotopy import Homotopy, fastest_rate
 
+MOST_STATES = 600  # all eigenvalues are needed, and their cost grows with the cube of this
 _CENTRE = 1e-9  # a real part below this share of the fastest rate counts as 0
 _MOST_NUMBERS = 500_000  # in the Jacobians that are held at once
 
@@ -40,7 +42,7 @@ def spectral_bound(order: int, system: System, table: Array) -> Array:
     """q for each row of `table`, which holds the parameters and then the start."""
     if isinstance(system, Counting):  # counting a flow must not change the run
         return spectral_bound(order, system.base, table[:, : -system.counters])
-    homotopy = system.remembered("homotopy", lambda: None if _diagonal_suffices(system) else Homotopy(system))
+    homotopy = system.remembered("homotopy", lambda: Homotopy(system) if _needs_search(system) else None)
     if homotopy is None:
         return np.zeros(len(table))
     if len(table) == 1:
@@ -50,8 +52,39 @@ def spectral_bound(order: int, system: System, table: Array) -> Array:
     return np.concatenate([np.zeros(0), *parts])
 
 
+def is_searched(system: System) -> bool:
+    """Whether q is what stability needs, and not just taken as 0."""
+    return len(system.y) - system.counters <= MOST_STATES or _diagonal_suffices(system)
+
+
+def shortfall(system: System) -> str | None:
+    """Why q may not keep the stability of this system's equilibria."""
+    if not is_searched(system):
+        return (
+            f"the equilibria of a model of more than {MOST_STATES} states are not searched, so their stability is not "
+            "guaranteed at every h. Positivity, the invariants and the order hold. Check the long run at a smaller h."
+        )
+    changed = [system.parameters[k] for k in system.settable if system.p[k] in system.nodes]
+    if changed and not _diagonal_suffices(system):
+        return (
+            f"the bound for stability is worked out from the parameters at the start, and events set {listing(changed, 5)}. "
+            "After those, stability is not guaranteed at every h. Check the long run at a smaller h."
+        )
+    return None
+
+
+def _needs_search(system: System) -> bool:
+    return len(system.y) <= MOST_STATES and not _diagonal_suffices(system)
+
+
 def _diagonal_suffices(system: System) -> bool:
     """Whether the eigenvalues are the Jacobian's diagonal, the same at every state, which the step reads itself."""
+    if isinstance(system, Counting):
+        return _diagonal_suffices(system.base)
+    return system.remembered("triangular", lambda: _is_triangular(system))
+
+
+def _is_triangular(system: System) -> bool:
     rows = jacobian(system.rhs, system.y)
     try:
         graphlib.TopologicalSorter({i: row.keys() - {i} for i, row in enumerate(rows)}).prepare()

@@ -10,6 +10,7 @@ from nsfd_core.expr.graph import PHI, TIME, Expr, H, maximum, symbol
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.model import Model
 from nsfd_core.schemes import pesn
+from nsfd_core.schemes.spectral_bound import is_searched, shortfall
 from nsfd_core.schemes.step import TUNED, next_state
 
 _q, _Q, _LOSS, _SLOPE = TUNED, symbol("step.Q"), symbol("step.L"), symbol("step.D")
@@ -31,7 +32,10 @@ class Convex:
         write.name_denominator(PHI, "")
         for node, letter in ((_q, "q"), (_Q, "Q"), (_LOSS, "L"), (_SLOPE, "D")):
             write.name_weight(node, letter, "")
-        write.name_stage(next_state(self.system), "next")
+        self.name_states()
+
+    def name_states(self) -> None:
+        self.write.name_stage(next_state(self.system), "next")
 
     def named(self, letter: str, index: str = "") -> Expr:
         node = symbol(f"step.{letter}.{index}")
@@ -63,29 +67,40 @@ class Convex:
         yield write.paragraph(
             f"{inline(_q)} gives stability. It comes from the eigenvalues at the equilibria, and is {self.q:.6g} for "
             "these parameters and this start. A run works it out for its own."
+            if is_searched(self.system)
+            else f"{inline(_q)} would give stability, but is taken as 0: see the guarantees."
         )
         slopes = pesn.diagonal(self.system)
         widest = f", but at most {pesn.WIDEST} times the largest" * (len(slopes) > pesn.WIDEST)
         yield write.paragraph(
             f"{inline(_SLOPE)} keeps a step from overshooting. It is the sum of the absolute values on the Jacobian's "
-            f"diagonal{widest}. An entry that is infinite is left out." + " The entries are" * bool(slopes)
+            f"diagonal{widest}. An entry that is infinite is left out."
         )
         if slopes:
-            entries = {self.named("d", write.math(self.system.y[i])): slope for i, slope in slopes.items()}
-            yield write.equations((write.math(entry), slope) for entry, slope in entries.items())
+            yield from self.slopes(slopes)
         if (start := bound_at_start(self.model, self.q)) > 0:
             yield write.paragraph(
                 f"At the start {inline(_Q)} is {start:.6g}, so the bound on {inline(PHI)} is {1 / start:.6g}."
             )
 
+    def slopes(self, slopes: dict[int, Expr]) -> Iterator[str]:
+        write = self.write
+        entries = {self.named("d", write.math(self.system.y[i])): slope for i, slope in slopes.items()}
+        yield write.paragraph("The entries are")
+        yield write.equations((write.math(entry), slope) for entry, slope in entries.items())
+
+    def euler_step(self) -> str:
+        write, system = self.write, self.system
+        write.start_step()
+        sides = zip(next_state(system), system.y, system.rhs, strict=True)
+        return write.equations((write.math((new - y) / PHI), side) for new, y, side in sides)
+
     def scheme(self) -> Iterator[str]:
-        write, system, inline = self.write, self.system, self.write.inline
+        write, inline = self.write, self.write.inline
         yield write.heading("Difference equations")
         if self.order == 1:
-            write.start_step()
             yield write.paragraph(f"The rates and {inline(_Q)} are read at the start of the step.")
-            sides = zip(next_state(system), system.y, system.rhs, strict=True)
-            yield write.equations((write.math((new - y) / PHI), side) for new, y, side in sides)
+            yield self.euler_step()
             return
         stages = pesn.STAGES[self.order]
         y = [self.named("y", str(k)) for k in range(len(stages) + 1)]
@@ -115,11 +130,16 @@ class Convex:
             )
         others = "it has no other" if self.order == 1 else "that it has no other is searched, not proved"
         unless = " unless it is signed" * bool(self.system.signed)
+        stable = (
+            " An equilibrium with no eigenvalue on the imaginary axis is stable just when it is in the model. "
+            "A centre is not kept."
+        )
         yield write.paragraph(
             f"No state goes negative{unless}, and every linear invariant is kept. Each equilibrium is a fixed point; "
-            f"{others}. An equilibrium with no eigenvalue on the imaginary axis is stable just when it is in the "
-            "model. A centre is not kept."
+            f"{others}.{stable * is_searched(self.system)}"
         )
+        if gap := shortfall(self.system):
+            yield write.item(f"However, {gap}")
         if not self.system.autonomous or self.system.events:
             yield write.paragraph("While the model changes with time or by events, the claims on equilibria lapse.")
         for flow in dict.fromkeys(flow for flow, _ in self.system.overdrafts):

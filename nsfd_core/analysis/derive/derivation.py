@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ZERO, Expr, H, building, exp, total, walk
 from nsfd_core.model.flows import Flow
+from nsfd_core.model.keys import split_key
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import weighted_sum
 from nsfd_core.schemes.derived import exact_laws
+
+OWED = "What such a flow is still owed, it then takes from what has arrived meanwhile."
+TWO_WAYS = "A reversible flow is one flow in each direction."
 
 
 @building()
@@ -57,7 +61,9 @@ class _Derivation:
                 "So the terms are paired afresh, into flows with the same equations."
             )
         else:
-            origin = "As the model gives them."
+            origin = "As the model gives them." + f" {TWO_WAYS}" * any(
+                flow.reversible and not flow.either_way for flow in piece.flows
+            )
         alone = dict.fromkeys(flow for flow in flows if paired and not (flow.sources and flow.targets))
         if len(alone) < len(flows):
             yield write.paragraph(origin)
@@ -115,35 +121,59 @@ class _Derivation:
         reactions, capped = (self.named(r.flow for r in chosen) for chosen in (stages.reactions, stages.capped))
         write.start_step()
         yield write.heading("Difference equations")
-        yield write.paragraph(
-            "Rates are read at the start of the step. An inflow arrives in full, and a flow out of one state is "
-            "weighted by the ratio of that state's new value to its old one."
-        )
-        if self.system.signed:
-            yield write.paragraph("A signed state may be negative, so no flow is weighted by it.")
+        yield from weighting_rules(self.system, write, bool(reactions), bool(capped))
         if reactions:
-            yield write.paragraph(
-                "A reaction drains several states or multiplies what it takes. It has one weight, the least that "
-                f"its reactants allow, which keeps every total. In order, the reactions are: {reactions}."
-            )
+            yield write.paragraph(f"In order, the reactions are: {reactions}.")
         if capped:
-            yield write.paragraph(
-                "A flow that does not stop takes at most what its source holds after reactions and inflows, shared "
-                f"pro rata. Its weight is 1 if it asks for nothing. In order, these flows are: {capped}."
-            )
+            yield write.paragraph(f"In order, the flows that do not stop are: {capped}.")
         if stages.before:
             yield self.define(stages.before)
             yield write.paragraph("With these weights,")
         sides = zip(stages.solved, stages.y, stages.phi, stages.differences, strict=True)
         yield write.equations((write.math((new - y) / phi), self.shown(side)) for new, y, phi, side in sides)
         if stages.after:
-            yield write.paragraph("What such a flow is still owed, it then takes from what has arrived meanwhile.")
+            yield write.paragraph(OWED)
             yield self.define(stages.after)
-        yield write.paragraph(
-            "The equations are linear in the new values. While no rate is negative, their solution is "
-            "non-negative for every step. The scheme is of first order"
-            + ("." if self.given is None else ", if the denominator is the step to first order.")
+        yield write.paragraph(linear_note(self.system, self.given))
+
+
+def weighting_rules(system: System, write: Plain, reactions: bool, capped: bool) -> Iterator[str]:
+    yield write.paragraph(
+        "Rates are read at the start of the step. An inflow arrives in full, and a flow out of one state is "
+        "weighted by the ratio of that state's new value to its old one."
+    )
+    if system.signed:
+        names = dict.fromkeys(split_key(system.states[i])[0] for i in sorted(system.signed))
+        yield write.item(
+            f"A signed state may be negative, so no flow is weighted by it: it is stepped explicitly, and nothing "
+            f"keeps it positive or stable. Signed here: {listing(names)}."
         )
+    if reactions:
+        yield write.paragraph(
+            "A reaction drains several states or multiplies what it takes. It has one weight, the least that "
+            "its reactants allow, which keeps every total."
+        )
+    if capped:
+        yield write.paragraph(
+            "A flow that does not stop takes at most what its source holds after reactions and inflows, shared "
+            "pro rata. Its weight is 1 if it asks for nothing."
+        )
+
+
+def linear_note(system: System, given: Expr | None) -> str:
+    positive = f" While no rate is negative, their solution is non-negative for every step{_but_signed(system)}."
+    order = "." if given is None else ", if the denominator is the step to first order."
+    positive *= len(system.signed) < len(system.y)
+    return f"The equations are linear in the new values.{positive} The scheme is of first order{order}"
+
+
+def _but_signed(system: System) -> str:
+    return ", signed states aside" * bool(system.signed)
+
+
+def series_note(write: Plain, series: Collection[Expr]) -> Iterator[str]:
+    if series:
+        yield write.paragraph(f"The model gives these as series in time: {listing(map(write.inline, series))}.")
 
 
 def definitions(system: System, write: Plain, roots: Iterable[Expr]) -> Iterator[str]:
@@ -152,8 +182,7 @@ def definitions(system: System, write: Plain, roots: Iterable[Expr]) -> Iterator
     if used := [node for node in walk(roots, series) if node in system.names]:
         yield write.paragraph("Here")
         yield write.equations((write.math(node), node) for node in used)
-    if series:
-        yield write.paragraph(f"The model gives these as series in time: {listing(map(write.inline, series))}.")
+    yield from series_note(write, series)
 
 
 def breakpoints(system: System, write: Plain) -> Iterator[str]:
@@ -165,4 +194,10 @@ def breakpoints(system: System, write: Plain) -> Iterator[str]:
             "Each such condition is read inside the step."
         )
     if system.events:
-        yield write.paragraph("A step is cut at each event, which then sets the states as the model says.")
+        what = "states and parameters" if system.settable else "states"
+        yield write.paragraph(f"A step is cut at each event, which then sets the {what} as the model says.")
+    if numbers := sorted({system.number_of(k) + 1 for k, event in enumerate(system.events) if event.when}):
+        yield write.paragraph(
+            f"These events have a trigger: {listing(map(str, numbers))}. Where its condition turns true within a step, "
+            "the scheme takes a shorter step that ends there."
+        )

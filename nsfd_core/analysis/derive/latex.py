@@ -6,12 +6,14 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from typing import Any
 
 from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, variation
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, symbol, variation
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.strata import Index, Stratum
 from nsfd_core.model.flows import Flow, Side
 from nsfd_core.model.system import System
 
@@ -25,6 +27,8 @@ _ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "—": "---", '"': "''",
 }  # fmt: skip
+_ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
+_COEFFICIENTS = {"dx": r"\Delta x", "cf": r"\bar{c}", "df": r"\bar{d}", "re": r"\hat{r}", "le": r"\hat{l}"}
 _LOGIC, _SUM, _PRODUCT, _RAISED, _ATOM = range(5)  # how tightly each form binds
 _LINE = 80  # characters on the right of an equation, a command or an index counting as one
 _LONGEST = 200_000
@@ -39,7 +43,14 @@ def _greek(word: str) -> str | None:
 
 
 def escape(text: str) -> str:
-    return "".join(f"${g}$" if (g := _greek(c)) else _ESCAPES.get(c, c) for c in printable(text))
+    return "".join(f"${g}$" if (g := _greek(c)) else _ESCAPES.get(c) or _character(c) for c in printable(text))
+
+
+def _character(c: str) -> str:
+    """One that pdfLaTeX may lack is itself under a Unicode engine, and else its code."""
+    if c.isascii() or c in "ßæøœłÆØŒŁ" or c < "\u017f" and _ACCENTED.fullmatch(unicodedata.normalize("NFD", c)):
+        return c
+    return rf"\ifdefined\Umathcode{{}}{c}\else[U+{ord(c):04X}]\fi{{}}"
 
 
 def _word(word: str) -> str:
@@ -92,6 +103,12 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
                 return rf"\sqrt{{{texts[0]}}}", _RAISED
             case "abs":
                 return rf"\left|{texts[0]}\right|", _ATOM
+            case "floor" | "ceil":
+                return rf"\left\l{node.op} {texts[0]}\right\r{node.op}", _ATOM
+            case "mod":
+                return rf"\left({part(0, _PRODUCT)} \bmod {part(1, _RAISED)}\right)", _ATOM
+            case "not" if node.args[0].op == "eq":
+                return " \\ne ".join(to_latex(side, names) for side in node.args[0].args), _SUM
             case "where":
                 cases = rf"{texts[1]} & \text{{if }} {texts[0]} \\ {texts[2]} & \text{{otherwise}}"
                 return rf"\left\{{\begin{{array}}{{ll}} {cases} \end{{array}}\right\}}", _ATOM
@@ -128,6 +145,27 @@ class Latex(Plain):
         self.letters = dict(self.names)
         self.names[H] = self._first_free("h", r"\Delta t")
         self.index = self._first_free("n", "k", "m", "j", r"\ell")
+        self.indices = {}
+
+    def name_strata(self, strata: Iterable[Stratum]) -> None:
+        for stratum in strata:
+            if stratum.cells:
+                self.names[symbol("x")] = self._first_free("x")
+                self.indices[stratum.index] = self._first_free("j", "i", "m")
+
+    def index_text(self, index: Index) -> str:
+        name = self.index_name(index)
+        return name if index == index.stratum.index and index.stratum.cells else name_to_latex(name)
+
+    def label(self, text: str) -> str:
+        return rf"\text{{{escape(text)}}}"
+
+    def member(self, head: str, items: Sequence[str]) -> str:
+        return (f"{{{head}}}" if "_" in head else head) + f"_{{{', '.join(items)}}}"
+
+    def sum_over(self, index: Index, term: str) -> str:
+        over = "" if index.stratum.cells else rf" \in {self.label(index.stratum.name)}"
+        return rf"\left(\sum_{{{self.index_text(index)}{over}}} {term}\right)"
 
     def _first_free(self, *choices: str) -> str:
         return unused(next((c for c in choices if c not in self.taken), choices[-1]), self.taken, r"{}^{\prime}")
@@ -137,7 +175,7 @@ class Latex(Plain):
         self.names[phi] = self._first_free(*(letter + (f"_{{{number}}}" if number else "") for letter in letters))
 
     def name_weight(self, weight: Expr, letter: str, index: str) -> None:
-        below = f"_{{{index}}}" if index else ""
+        letter, below = _COEFFICIENTS.get(letter, letter), f"_{{{index}}}" if index else ""
         self.names[weight] = self._first_free(letter + below, rf"\tilde{{{letter}}}{below}")
 
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
@@ -145,8 +183,8 @@ class Latex(Plain):
         for node, y in zip(symbols, self.system.y, strict=True):
             self.names[node] = _raised(self.letters[y], above)
 
-    def start_step(self) -> None:
-        moves = variation([TIME, *self.system.y])
+    def start_step(self, moving: Iterable[Expr] = ()) -> None:
+        moves = variation([TIME, *self.system.y, *moving])
         for node, name in self.letters.items():
             if moves(node):
                 self.names[node] = _raised(name, self.index)
@@ -170,6 +208,15 @@ class Latex(Plain):
     def flows(self, flows: Iterable[Flow]) -> str:
         rows = (rf"{self._side(f.sources)} &\to {self._side(f.targets)} && {self.math(f.rate)}" for f in flows)
         return _aligned("alignat*", "{2}", (row.replace("&&", r"&\qquad&", 1) for row in rows))
+
+    def arrows(self, rows: Iterable[tuple[Any, ...]]) -> str:
+        empty = r"\emptyset"
+        lines = (
+            rf"{sources or empty} &\to {targets or empty} &\qquad& {self.math(rate)}"
+            + rf", \quad {self._all(tests)}" * bool(tests)
+            for sources, targets, rate, tests in rows
+        )
+        return _aligned("alignat*", "{2}", lines)
 
     def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
         return _aligned("align*", "", (f"{left} &= {_broken(self.written_out(left, right))}" for left, right in rows))

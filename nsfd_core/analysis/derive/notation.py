@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from nsfd_core.expr.graph import Expr, H, walk
+from nsfd_core.analysis.derive.indices import atoms
+from nsfd_core.expr.graph import COMPARISONS, Expr, H, call, substitute, symbol, walk
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.strata import Index, Item, Pick, Stratum
+from nsfd_core.expr.templates import INDEXED
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 
@@ -43,6 +50,61 @@ class Plain:
         self.names: dict[Expr, str] = dict(system.names)
         self.taken = set(system.scope)
         self.names[H] = "step.h" if "h" in self.taken else "h"
+        self.indices: dict[Index, str] = {}
+
+    def name_strata(self, strata: Iterable[Stratum]) -> None:
+        for stratum in strata:
+            self.taken |= {stratum.name, *stratum.labels}
+            if stratum.cells:
+                self.indices[stratum.index] = unused("j", self.taken)
+
+    def index_name(self, index: Index) -> str:
+        """One that the model leaves unnamed, as in sum(I), is numbered after its stratum."""
+        if index not in self.indices:
+            name = index.name.rstrip("'")
+            stem = self.indices[index.stratum.index] if index.stratum.cells and name == "x" else name
+            spare = (f"{stem}{k}" for k in itertools.count(2) if f"{stem}{k}" not in self.taken)
+            self.indices[index] = unused(next(spare), self.taken) if name != index.name else name
+        return self.indices[index]
+
+    def index_text(self, index: Index) -> str:
+        return self.index_name(index)
+
+    def label(self, text: str) -> str:
+        return text if re.fullmatch(r"[^\W\d]\w*|[\d.]+", text) else repr(text)
+
+    def item_text(self, item: Item, stratum: Stratum) -> str:
+        if not item.of:
+            return self.label(stratum.labels[item.shift])
+        return self.index_text(item.of) + f" {'+' if item.shift > 0 else '-'} {abs(item.shift)}" * bool(item.shift)
+
+    def member(self, head: str, items: Sequence[str]) -> str:
+        return f"{head}[{', '.join(items)}]"
+
+    def sum_over(self, index: Index, term: str) -> str:
+        over = f"1..{len(index.stratum)}" if index.stratum.cells else index.stratum.name
+        return f"sum({term} for {self.index_text(index)} in {over})"
+
+    def _indexed(self, node: Expr) -> str:
+        if node.op == "sum":
+            return self.sum_over(node.value, self.math(node.args[0]))
+        if node.op != "pick":
+            return self.index_text(node.value)
+        own: Pick = node.value
+        return self.member(self.math(symbol(own.name)), list(map(self.item_text, own.items, own.axes)))
+
+    def _with_indices(self, root: Expr) -> Expr:
+        """Each part that holds an index gets its text, and a place that is compared with an index its label."""
+        kept = {atom: atom for atom in atoms(root) if atom.op in INDEXED}
+        self.names |= {atom: self._indexed(atom) for atom in kept}
+        for node in walk([root], kept) if kept else ():
+            sides = [arg.args[0] if arg.op in ("add", "sub") else arg for arg in node.args]
+            strata = [side.value.stratum for side in sides if side.op == "place"]
+            if node.op in COMPARISONS and strata and any(arg.op == "const" for arg in node.args):
+                labels = {arg: Expr("label", value=(strata[0], arg)) for arg in node.args if arg.op == "const"}
+                self.names |= {new: self.label(strata[0].labels[int(arg.value)]) for arg, new in labels.items()}
+                kept[node] = call(node.op, *(labels.get(arg, arg) for arg in node.args))
+        return substitute([root], kept)[0]
 
     def name_denominator(self, phi: Expr, number: str) -> None:
         self.names[phi] = f"step.phi{number}" if f"phi{number}" in self.taken else f"phi{number}"
@@ -55,15 +117,16 @@ class Plain:
         for node, state in zip(symbols, self.system.states, strict=True):
             self.names[node] = unused(f"{plain(state)}_{stage}", self.taken)
 
-    def start_step(self) -> None:
-        """From here on, a state stands for its value at the start of a step."""
+    def start_step(self, moving: Iterable[Expr] = ()) -> None:
+        """From here on a state, and each name that is `moving`, stands for its value at the start of a step."""
 
     def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
         return to_text(root, names)
 
     def math(self, root: Expr, by_name: bool = True) -> str:
         """Without `by_name`, a named expression is written out."""
-        parts = [root] * by_name + [arg for node in (root, *walk(root.args, self.names)) for arg in node.args]
+        root = self._with_indices(root)
+        parts = [root] * (by_name or root.op in INDEXED) + [arg for node in (root, *walk(root.args, self.names)) for arg in node.args]
         return self.render(root, {part: self.names[part] for part in parts if part in self.names})
 
     def inline(self, root: Expr) -> str:
@@ -83,6 +146,17 @@ class Plain:
 
     def flows(self, flows: Iterable[Flow]) -> str:
         return "\n".join(wrapped(self._flow(flow), "    ", "    ") for flow in flows)
+
+    def arrows(self, rows: Iterable[tuple[Any, ...]]) -> str:
+        """Flows with indices: the two sides as already written, the rate, and the conditions on the indices."""
+        lines = (
+            f"{sources} -> {targets}".strip() + f" : {self.math(rate)}" + f", where {self._all(tests)}" * bool(tests)
+            for sources, targets, rate, tests in rows
+        )
+        return "\n".join(wrapped(line, "    ", "    ") for line in lines)
+
+    def _all(self, conditions: Sequence[Expr]) -> str:
+        return self.math(functools.reduce(functools.partial(call, "and"), conditions)) if conditions else ""
 
     def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
         """Each left side, as already written, equal to its expression; a named one is written out."""

@@ -8,9 +8,13 @@ import numpy as np
 
 from nsfd_core.analysis.derive.convex import Convex, bound_at_start
 from nsfd_core.analysis.derive.derivation import breakpoints, flow_scheme
+from nsfd_core.analysis.derive.indexed import Indexed, IndexedConvex
+from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
+from nsfd_core.analysis.derive.indices import Uneven
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.properties import Verdict, judge
+from nsfd_core.analysis.derive.outline import Outline
+from nsfd_core.analysis.derive.properties import MOST_STATES, Verdict, judge
 from nsfd_core.analysis.derive.standalone import python_source
 from nsfd_core.errors import InputError, unknown
 from nsfd_core.expr.graph import building
@@ -71,15 +75,32 @@ class Derivation:
         }
 
     def _told(self, notation: type[Plain]) -> str:
-        system, given, verdict = self.model.system, self._given, self._verdict
-        write = notation(system)
+        model, system, given, verdict = self.model, self.model.system, self._given, self._verdict
         with building():
-            if self._q is None:
-                parts = [write.title(self.model.name), *flow_scheme(system, write, given)]
+            balance, stages = self._with_indices
+            write = notation(balance.outline.heads if balance else system)
+            told = balance and Indexed(balance, write)
+            if self._q is not None:
+                own = self._order, self._q, given
+                parts = (IndexedConvex(model, told, *own) if told else Convex(model, write, *own)).parts()
+            elif told:
+                parts = list(told.flow_scheme(stages, given) if stages else told.rules_only(given))
             else:
-                scheme = Convex(self.model, write, self._order, self._q, given)
-                parts = [write.title(self.model.name, f"The scheme {self.method}"), *scheme.parts()]
-        return "\n".join([*parts, *breakpoints(system, write), *verdict.parts(write)])
+                parts = flow_scheme(system, write, given)
+        title = write.title(model.name, "The derived scheme" if self._q is None else f"The scheme {self.method}")
+        return "\n".join([title, *parts, *breakpoints(system, write), *verdict.parts(write)])
+
+    @lazy
+    def _with_indices(self) -> tuple[Balance | None, IndexedStages | None]:
+        """The model and the scheme nsfd, as far as they can be told with indices; neither, to list every member."""
+        system, balance = self.model.system, None
+        if not system.arrays:
+            return None, None
+        try:
+            balance = Balance(Outline(self.model))
+            return balance, IndexedStages(balance, self._given) if self.method == "nsfd" else None
+        except Uneven:
+            return balance if len(system.y) > MOST_STATES else None, None
 
 
 def derive(

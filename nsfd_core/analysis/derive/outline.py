@@ -1,0 +1,188 @@
+"""A model with strata or cells as it was written: each name, flow and equation once, with its indices."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.derive.indices import Uneven, atoms, items_of, key_pick, mapped, name_of, pick, read_at
+from nsfd_core.analysis.derive.notation import unused
+from nsfd_core.expr.graph import TIME, ZERO, Expr, Signed, substitute, symbol, walk
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.parser import template
+from nsfd_core.expr.signs import all_nonnegative, by_sign, nonnegative, per_head
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import Family, Item
+from nsfd_core.expr.templates import TERMS, expand, free_indices
+from nsfd_core.model.arrays import is_single
+from nsfd_core.model.arrows import read_arrow
+from nsfd_core.model.keys import split_key
+from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
+
+_SAMPLES = 12
+
+
+class Row(NamedTuple):
+    """`left` = `right`, for every label of the indices of `left`."""
+
+    left: Expr
+    right: Expr
+
+
+class Outline:
+    """Here a name under [let] or [series] is a symbol or a pick, and is not put in.
+
+    `heads` is a system with one state or parameter for each name, from which a notation takes its letters.
+    """
+
+    def __init__(self, model: Model) -> None:
+        system, tables = model.system, model.tables
+        if tables is None:
+            raise Uneven
+        self.system, self.tables = system, tables
+        self.scope: dict[str, Any] = {name: known for name, known in system.scope.items() if name != TERMS}
+        self.taken = set(self.scope)
+        named = list(dict.fromkeys(plain(split_key(name)[0]) for name in system.lets))
+        self.meanings = {symbol(name): self.scope[name] for name in named if isinstance(self.scope[name], Expr)}
+        self.naming = copy.copy(system.naming)
+        self.naming.scope = self.scope | {node.value: node for node in self.meanings}
+
+        self.states = [self.whole(name) for name in system.naming.blocks["state"]]
+        self.series = [self.whole(name) for name in dict.fromkeys(split_key(own.name)[0] for own in system.series)]
+        self.listed: list[Expr] = []  # what the model gives as lists
+        self.lets = self.rows(tables["let"])
+        self.equations = self.rows(tables["equations"] or {})
+        self.arrows = [read_arrow(text, self.naming) for text in tables["flows"] or ()]
+        others = [*system.naming.blocks["parameter"], *named]
+        self.heads = System(tuple(map(name_of, self.states)), tuple(name_of(self.whole(n)) for n in others), ())
+        self._random, self._values = np.random.default_rng(0), dict[Expr, Any]()
+        self._values[TIME] = np.geomspace(0.07, 700, _SAMPLES)
+
+    def whole(self, key: str) -> Expr:
+        """What a key stands for."""
+        known = self.naming.scope[plain(split_key(key)[0])]
+        return key_pick(plain(key), known.axes) if isinstance(known, Family) else known
+
+    def parse(self, text: object) -> Expr:
+        return template(text, self.naming.scope)
+
+    def rows(self, table: dict[str, Any]) -> list[Row]:
+        self.listed += [self.whole(key) for key, value in table.items() if not is_single(value)]
+        return [Row(self.whole(key), self.parse(value)) for key, value in table.items() if is_single(value)]
+
+    def members(self, root: Expr, left: Expr | None = None) -> list[Any]:
+        """The model's own expression for each label of `left`, or an error where it has none."""
+        meant = mapped(root, lambda atom: self.meanings.get(atom, atom))
+        return list(expand(meant, free_indices(left or root), self.scope).flat)
+
+    def places(self, state: Expr) -> list[int]:
+        return [self.system.naming.place[member] for member in self.members(state) if isinstance(member, Expr)]
+
+    def is_state(self, atom: Expr) -> bool:
+        return atom.op in ("symbol", "pick") and plain(name_of(atom)) in self.system.naming.blocks["state"]
+
+    def is_signed(self, state: Expr) -> bool:
+        return bool(self.system.signed) and self.system.signed.issuperset(self.places(state))
+
+    def declare(self, name: str, like: Expr, members: Sequence[Any]) -> Expr:
+        """A new name with the free indices of `like`. It holds a dot, as no name of the model does."""
+        indices = sorted(free_indices(like), key=lambda index: index.stratum.cells)
+        name, axes = unused(name, self.taken, "."), tuple(index.stratum for index in indices)
+        if not axes:
+            self.meanings[symbol(name)] = members[0]
+            return symbol(name)
+        self.scope[name] = Family.of(name, axes, members)
+        return pick(name, axes, map(Item, indices))
+
+    def define(self, name: str, right: Expr) -> Row:
+        indices = sorted(free_indices(right), key=lambda index: index.stratum.cells)
+        like = pick(name, tuple(index.stratum for index in indices), map(Item, indices))
+        return Row(self.declare(name, like, self.members(right, like)), right)
+
+    def inlined(self, root: Expr) -> Expr:
+        """With each name put in that has one formula for all its labels."""
+        names = [*(name_of(row.left) for row in self.lets), *map(name_of, self.listed)]
+        single = {name_of(row.left): row for row in self.lets if names.count(name_of(row.left)) == 1}
+
+        def change(atom: Expr) -> Expr:
+            row = single.get(name_of(atom)) if atom.op in ("symbol", "pick") else None
+            return self.inlined(read_at(row.right, row.left, atom)) if row else atom
+
+        return mapped(root, change)
+
+    def hidden(self, *roots: Expr) -> tuple[list[Expr], dict[Expr, Expr]]:
+        """With a symbol of the right sign for each atom, so that scalar algebra applies; and the way back."""
+        every = dict.fromkeys(atom for root in roots for atom in atoms(root))
+        masks = {atom: symbol((str if self._nonnegative(atom) else Signed)(f".{k}")) for k, atom in enumerate(every)}
+        return substitute(roots, masks), {mask: atom for atom, mask in masks.items()}
+
+    def _nonnegative(self, atom: Expr) -> bool:
+        if atom.op == "sum":
+            return nonnegative(self.hidden(atom.args[0])[0][0])
+        return all(all_nonnegative(member for member in self.members(atom) if isinstance(member, Expr)))
+
+    def per_head(self, rate: Expr, source: Expr) -> Expr | None:
+        for form in (rate, self.inlined(rate)):
+            masked, back = self.hidden(form, source)
+            if (share := per_head(*masked)) is not None:
+                return substitute([share], back)[0]
+        return None
+
+    def by_sign(self, rate: Expr) -> list[Expr] | None:
+        for form in (rate, self.inlined(rate)):
+            (masked,), back = self.hidden(form)
+            if ways := by_sign(masked):
+                return substitute(ways, back)
+        return None
+
+    def with_picks(self, root: Expr, state: Expr, member: int) -> Expr:
+        """An expression of the expanded model, with the labels of that member of `state` turned into its indices."""
+        axes = state.value.axes if state.op == "pick" else ()
+        labels = np.unravel_index(member, [len(axis) for axis in axes]) if axes else ()
+        own = {(axis, int(k)): item for axis, k, item in zip(axes, labels, items_of(state), strict=True)}
+
+        def change(atom: Expr) -> Expr:
+            family = self.scope.get(plain(split_key(atom.value)[0]))
+            if not isinstance(family, Family):
+                return atom
+            at = np.unravel_index(list(family.members.flat).index(atom), family.members.shape)
+            pairs = zip(family.axes, map(int, at), strict=True)
+            return pick(family.name, family.axes, (own.get(pair, Item(None, pair[1])) for pair in pairs))
+
+        return mapped(root, change)
+
+    def sampled(self, roots: Iterable[Any]) -> Array:
+        """Expressions of the expanded model at a few random values of all their symbols; NaN for an error."""
+        every = list(roots)
+        meant = [root if isinstance(root, Expr) else ZERO for root in every]
+        for node in walk(meant, self._values):
+            if node.op == "symbol":
+                self._values[node] = 10 ** self._random.uniform(-1.5, 0.5, _SAMPLES)
+        found = np.empty((len(every), _SAMPLES))
+        for k, value in enumerate(evaluate(meant, self._values)):
+            found[k] = value if isinstance(every[k], Expr) else np.nan
+        return found
+
+    def ruling(self, rows: Sequence[Row]) -> list[dict[int, int]]:
+        """For each row of states, from each state that no later row overrides to its place among the row's."""
+        owner = {i: (n, k) for n, row in enumerate(rows) for k, i in enumerate(self.places(row.left))}
+        return [{i: k for i, (own, k) in owner.items() if own == n} for n in range(len(rows))]
+
+    def check(self, rows: Sequence[Row], right: Sequence[Expr]) -> None:
+        """That rows for the states say what the expanded model has for them."""
+        for row, ruled in zip(rows, self.ruling(rows), strict=True):
+            members = self.members(row.right, row.left)
+            if not agree(self.sampled(members[k] for k in ruled.values()), self.sampled(right[i] for i in ruled)):
+                raise Uneven
+
+
+def agree(ours: Array, theirs: Array) -> bool:
+    """To rounding, wherever the model's own are defined."""
+    defined = np.isfinite(theirs)
+    with np.errstate(all="ignore"):
+        scale = np.where(defined, np.abs(theirs), 0).max(axis=1, keepdims=True)
+        return bool((np.abs(ours - theirs) <= 1e-9 * scale + 1e-13)[defined].all())
