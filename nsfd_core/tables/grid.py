@@ -78,7 +78,7 @@ def _columns(rows: Sequence[Row], names: Sequence[str], first: int) -> list[Colu
 def _matrix(rows: Sequence[Row], down: Stratum | None, across: Stratum) -> tuple[list[int], list[Column]]:
     n, m, width = len(down) if down else 1, len(across), len(rows[0][1])
     top, left = len(rows) - n, width - m
-    headed = not _all_numbers(rows[0][1][1:] or rows[0][1])
+    headed = not all(map(readings, rows[0][1][1:] or rows[0][1]))
     if not (headed <= top <= 1 and (not _all_numbers(rows[-1][1][:1])) <= left <= 1):
         raise _wrong_shape(len(rows) - headed, width - (not _all_numbers(rows[-1][1][:1])), down, across)
     names = rows[0][1][left:] if top else [str(k + 1) for k in range(left, width)]
