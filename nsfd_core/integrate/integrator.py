@@ -111,7 +111,7 @@ class Integrator:
         if every_step and job.AGENDA and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
             last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
             t, y = np.append(t, run.t), np.column_stack([y, last])
-        message = self.machinery.warnings[warning - 1] if warning else None
+        message = self.machinery.warnings[warning - 1] if warning else self._caveat
         costs = run.steps, run.evaluations, space.stiff_attempts
         events = space.fired() if job.AGENDA else timeline.happenings
         if failure and not job.AGENDA:
@@ -216,12 +216,16 @@ class Integrator:
 
     def _warnings(self, notes: Indices, method: Method, own: Any, span: Span, halt: Any) -> dict[str, Indices]:
         found: dict[str, list[int]] = {}
-        for member in np.flatnonzero(notes > 0).tolist():
+        for member in np.flatnonzero(notes >= (0 if self._caveat else 1)).tolist():
             number, faded = divmod(int(notes[member]), 2)
             lost = faded and not (halt and halt.is_set()) and self._lost_growth(method, own(member), span)
-            if message := lost or number and self.machinery.warnings[number - 1]:
+            if message := lost or number and self.machinery.warnings[number - 1] or self._caveat:
                 found.setdefault(message, []).append(member)
         return {message: np.array(chosen) for message, chosen in found.items()}
+
+    @property
+    def _caveat(self) -> str | None:
+        return self.machinery.scheme.caveat if self.machinery.scheme else None
 
     def _lost_growth(self, method: Method, values: Array, span: Span) -> str | None:
         """The outputs that were asked for may all miss the rise, so the run is looked at again throughout."""

@@ -82,11 +82,11 @@ def pesn(order: int, system: System) -> Step:
         f"the clock of pesn{order} runs slow at this h: some step covers less than {float(SLOW):.0%} of its time, so "
         "the run lags behind the model. Where the timing matters, use a smaller h.",
     )
-    warnings = [slow]
-    if gap := shortfall(system):  # a run reports one warning, so the first must say both
-        warnings = [Check(slow.condition, f"{slow.message} Also, {gap}"), Check(H > 0, f"under pesn{order}, {gap}")]
+    if gap := shortfall(system):  # a run has one warning, so this must say both
+        slow = Check(slow.condition, f"{slow.message} Also, {gap}")
     tuning = functools.partial(spectral_bound, order)
-    return Step(y, denominators, system.rhs if order == 1 else None, None, tuple(errors), tuple(warnings), tuning)
+    differences, caveat = system.rhs if order == 1 else None, gap and f"under pesn{order}, {gap}"
+    return Step(y, denominators, differences, None, tuple(errors), (slow,), tuning, caveat)
 
 
 def bounded(system: System) -> list[int]:

@@ -56,6 +56,7 @@ class Step:
     errors: tuple[Check, ...] = ()
     warnings: tuple[Check, ...] = ()
     tuning: Callable[[System, Array], Array] | None = None
+    caveat: str | None = None  # the warning of a run that has no other
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""

@@ -154,8 +154,8 @@ def with_diffusion(report: Report) -> None:
     report.comparison(
         "equation52-derived",
         "Equation 52",
-        "For c > 0 the paper gives no scheme. Ours is `nsfd`, with the fluxes of Scharfetter and Gummel between cells, "
-        "and ties Δx to no Δt. The last halving of Δx, with a quarter of Δt, divides its error by "
+        "For c > 0 the paper gives no scheme. Ours is the derived scheme, nsfd, with the fluxes of Scharfetter and Gummel between cells, "
+        "for any Δx and Δt. The last halving of Δx, with a quarter of Δt, divides its error by "
         f"{rows[-2][-1] / rows[-1][-1]:.1f}. From the rough profile, at Δt = {', '.join(f'{h:g}' for h in _LARGE_STEPS)}"
         f", no state is negative and S + I + R ≤ K in every cell in {sum(kept)} of {len(kept)} runs of 20 steps.",
     )

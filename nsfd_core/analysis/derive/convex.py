@@ -118,6 +118,9 @@ class Convex:
         yield write.equations(rows)
         yield write.paragraph(f"Each stage reads the right-hand sides and the denominator afresh: {'; '.join(times)}.")
 
+    def lasting_flows(self) -> list[str]:
+        return [f"The flow {self.write.flow(flow)}" for flow in dict.fromkeys(f for f, _ in self.system.overdrafts)]
+
     def guarantees(self) -> Iterator[str]:
         write, inline = self.write, self.write.inline
         yield write.heading("Guarantees")
@@ -142,9 +145,9 @@ class Convex:
             yield write.item(f"However, {gap}")
         if not self.system.autonomous or self.system.events:
             yield write.paragraph("While the model changes with time or by events, the claims on equilibria lapse.")
-        for flow in dict.fromkeys(flow for flow, _ in self.system.overdrafts):
+        for flow in self.lasting_flows():
             yield write.paragraph(
-                f"The flow {write.flow(flow)} does not stop when its source is empty. A run stops with an error "
+                f"{flow} does not stop when its source is empty. A run stops with an error "
                 "where it would drive the model negative."
             )
         yield write.paragraph(

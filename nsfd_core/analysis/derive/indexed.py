@@ -10,7 +10,7 @@ from nsfd_core.analysis.derive.derivation import OWED, TWO_WAYS, linear_note, se
 from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages, at_stage
 from nsfd_core.analysis.derive.indices import name_of, read_at
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.outline import Outline, Row
+from nsfd_core.analysis.derive.outline import Row
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, const, exprel, symbol, total, variation, walk
 from nsfd_core.expr.strata import Family
@@ -121,7 +121,8 @@ class Indexed:
         yield from self.indices()
         if self.outline.equations:
             yield write.heading("The model")
-            yield write.paragraph("The terms of these equations pair into flows." + " Transport adds to them." * bool(balance.moves))
+            more = " Transport adds to them." * bool(balance.moves)
+            yield write.paragraph(f"The terms of these equations pair into flows.{more}")
             yield write.equations((write.rate_of(y), side) for y, side in balance.local)
         elif balance.flows:
             yield write.heading("Flows")
@@ -187,8 +188,7 @@ class Indexed:
 
 class IndexedConvex(Convex):
     def __init__(self, model: Model, told: Indexed, order: int, q: float, given: Expr | None) -> None:
-        outline: Outline = told.outline
-        super().__init__(model, told.write, order, q, given and outline.with_picks(given, H, 0))
+        super().__init__(model, told.write, order, q, given and told.outline.with_picks(given, H, 0))
         self.told = told
 
     def name_states(self) -> None:
@@ -199,6 +199,9 @@ class IndexedConvex(Convex):
 
     def slopes(self, slopes: dict[int, Expr]) -> Iterator[str]:
         yield self.write.paragraph("The diagonal has an entry for each member of each state.")
+
+    def lasting_flows(self) -> list[str]:
+        return ["At least one flow"] * bool(self.system.overdrafts)
 
     def euler_step(self) -> str:
         self.told.start_step()

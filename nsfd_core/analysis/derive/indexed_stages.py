@@ -67,7 +67,7 @@ class IndexedStages:
         self.outline = outline = balance.outline
         system, self.states = outline.system, outline.states
         expanded = Stages(system.piecewise, given)
-        for stage in ("next", "fed", "mid"):
+        for stage in ("next", "mid"):
             self._declare(stage, getattr(expanded, stage))
         self.denominators: dict[Expr, Expr] = {}
         self.phi = {name_of(state): self._denominator(state, given) for state in self.states}
@@ -99,11 +99,7 @@ class IndexedStages:
 
     def _declare(self, stage: str, symbols: Sequence[Expr]) -> None:
         for state in self.states:
-            name, members = f"{name_of(state)}.{stage}", [symbols[i] for i in self.outline.places(state)]
-            if state.op == "pick":
-                self.outline.scope[name] = Family.of(name, state.value.axes, members)
-            else:
-                self.outline.meanings[symbol(name)] = members[0]
+            self._put(at_stage(state, stage), [symbols[i] for i in self.outline.places(state)])
 
     @functools.cached_property
     def _law_rates(self) -> dict[int, Expr]:
@@ -184,7 +180,8 @@ class IndexedStages:
                 end = at_stage(state, "mid") + self.phi[name_of(state)] * net_rate(state, late)
                 self.after.append(Row(at_stage(state, "next"), end))
         factors = {"reaction": iter(weights), "capped": iter(first)}
-        return [(r.arrow, next(factors[r.kind]) * r.arrow.rate if r.kind in factors else self._plainly(r)) for r in routes]
+        rates = (next(factors[r.kind]) * r.arrow.rate if r.kind in factors else self._plainly(r) for r in routes)
+        return list(zip(arrows, rates, strict=True))
 
     def _put(self, left: Expr, members: Sequence[Expr]) -> None:
         if left.op == "pick":

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.derive.indices import Uneven, atoms, items_of, key_pick, mapped, name_of, pick, read_at
+from nsfd_core.analysis.derive.indices import Uneven, atoms, guarded, items_of, key_pick, mapped, name_of, pick, read_at, within
 from nsfd_core.analysis.derive.notation import unused
 from nsfd_core.expr.graph import TIME, ZERO, Expr, Signed, substitute, symbol, walk
 from nsfd_core.expr.numeric import Array, evaluate
@@ -104,13 +104,19 @@ class Outline:
         return Row(self.declare(name, like, self.members(right, like)), right)
 
     def inlined(self, root: Expr) -> Expr:
-        """With each name put in that has one formula for all its labels."""
-        names = [*(name_of(row.left) for row in self.lets), *map(name_of, self.listed)]
-        single = {name_of(row.left): row for row in self.lets if names.count(name_of(row.left)) == 1}
+        """With each name of [let] put in, unless it is given by a list."""
 
         def change(atom: Expr) -> Expr:
-            row = single.get(name_of(atom)) if atom.op in ("symbol", "pick") else None
-            return self.inlined(read_at(row.right, row.left, atom)) if row else atom
+            name = name_of(atom) if atom.op in ("symbol", "pick") else None
+            rows = [row for row in self.lets if name_of(row.left) == name]
+            if not (name and rows) or name in map(name_of, self.listed):
+                return atom
+            whole, value = self.whole(name), ZERO
+            for left, right in rows:
+                pairs = [(own.of, item) for own, item in zip(items_of(whole), items_of(left), strict=True) if own.of]
+                chosen = [test for own, item in pairs if not item.of for test in within(own, item.shift, item.shift)]
+                value = guarded(read_at(right, left, whole), chosen, value)
+            return self.inlined(read_at(value, whole, atom))
 
         return mapped(root, change)
 

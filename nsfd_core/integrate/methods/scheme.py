@@ -33,7 +33,7 @@ class FixedScheme:
             if value is not H
         )
         self.errors = [check.message for check in checks]
-        self.warnings = [check.message for check in step.warnings]
+        self.warnings, self.caveat = [check.message for check in step.warnings], step.caveat
         self.iteration = None if step.updates else Iteration(system, step, NOT_FINITE, SCHEME_ERROR + len(step.errors))
         self._fields: dict[str, Any] = {"verdict": padded(n), "results": padded(n) + 2, "between": n}
         self._fields |= {"warns": len(step.warnings), "prepare": NOTHING, "scheme": self._iterate}

@@ -1,0 +1,267 @@
+"""A scheme told with indices. The printed text is read back by an evaluator of this file's own, and stepped."""
+
+import itertools
+import math
+import re
+import shutil
+import subprocess
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nsfd_core import Model, derive, load_model, solve
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+H = 0.7
+
+
+def ages(n):
+    return Model(
+        [
+            "-> S[age] : 2",
+            "S[age] -> I[age] : S[age]*force[age]",
+            *(f"{X}[age] -> : mu[age]*{X}[age]" for X in "SI"),
+        ],
+        strata={"age": n},
+        let={"force[age]": "sum(C[age, b]*I[b] for b in age)/N", "N": "sum(S) + sum(I)"},
+        parameters={"C[age, age]": np.random.default_rng(1).random((n, n)), "mu[age]": np.linspace(0.1, 0.3, n)},
+        initial={"S[age]": "age", "I[age]": 1},
+    )
+
+
+def line(cells=5, flows=("u -> : k*u^2", "-> u : u"), equations=None, **space):
+    return Model(
+        None if equations else flows,
+        equations=equations,
+        space={"x": [0, 2], "cells": cells, "diffusion": {"u": "c"}} | space,
+        parameters={"c": 0.3, "d": 0.4, "k": 1},
+        initial={"u": "1 + x"},
+    )
+
+
+def patches(*flows, **more):
+    return Model(
+        flows or None,
+        strata={"patch": ["north", "mid", "south"]},
+        parameters={"m[patch, patch]": np.arange(9).reshape(3, 3) / 9, "k": 0.6},
+        initial={"A[patch]": [1, 2, 3], "B[patch]": [0.5, 0, 2]},
+        **more,
+    )
+
+
+MODELS = {
+    "ages": ages(4),
+    "example ages": load_model(EXAMPLES / "ages.toml"),
+    "stages": load_model(EXAMPLES / "stages.toml"),
+    "patches": patches("A[a] -> A[b] : m[a, b]*A[a] for a in patch for b in patch", "A[patch] -> B[north] : A[patch]"),
+    "reactions": patches("A[a] + B[b] -> : m[a, b]*A[a]*B[b] for a in patch for b in patch"),
+    "doses": patches("A[patch] -> A[patch + 1] : 2.5", "B[patch] -> A[patch] : k*B[patch]", "-> B[mid] : 1"),
+    "reversible": patches("A[patch] <-> B[patch] : k*A[patch] - 2*B[patch]"),
+    "signed": patches("A[patch] -> B[patch] : k*A[patch]", "B[patch] -> : 3*B[patch]", signed=["B"]),
+    "named rate": patches("A[patch] -> B[patch] : f[patch]", let={"f[patch]": "k*A[patch]", "f[mid]": "A[mid]^2"}),
+    "births": patches(
+        "-> A[patch] : k*N[patch]", "A[patch] -> : k*A[patch]", "B[patch] -> : k*B[patch]",
+        "A[patch] -> B[patch] : A[patch]*sum(B)", let={"N[patch]": "A[patch] + B[patch]"},
+    ),
+    "equations": patches(equations={
+        "A[patch]": "sum(m[b, patch]*A[b] - m[patch, b]*A[patch] for b in patch) - k*A[patch]*sum(B)",
+        "B[patch]": "k*A[patch]*sum(B) - B[patch]",
+    }),
+    "overriding": Model(
+        equations={"E[s]": "k*E[s - 1] - k*E[s]", "E[1]": "1 - k*E[1]"},
+        strata={"s": 4}, parameters={"k": 2}, initial={"E[s]": 1},
+    ),
+    "guarded": Model(
+        equations={"E[s]": "(k*E[s - 1] if s > 1 else 0) - k*E[s]"},
+        strata={"s": 4}, parameters={"k": 2}, initial={"E[s]": 1},
+    ),
+    "two strata": Model(
+        ["X[age, p] -> X[age + 1, p] : age*X[age, p]", "X[age, a] -> X[age, b] : X[age, a]/2 for a in p for b in p"],
+        strata={"age": 3, "p": ["east", "west"]}, initial={"X[age, p]": [[1, 2], [3, 4], [5, 6]]},
+    ),
+    "closed": line(drift={"u": "d"}),
+    "periodic": line(ends="periodic", diffusion={"u": "c*(1 + x)"}, drift={"u": "d*cos(x)"}),
+    "fixed": line(ends={"u": ["2 + x", 1]}, drift={"u": "d"}),
+    "Fisher": line(equations={"u": "k*u*(1 - u)"}, ends={"u": [1, "closed"]}),
+    "Fisher in numbers": line(equations={"u": "u*(1 - u)"}, diffusion={"u": 1}),
+    "strata in space": Model(
+        ["u[p] -> u[p + 1] : u[p]"], strata={"p": ["young", "old"]}, initial={"u[p]": "1 + x"},
+        space={"x": [0, 1], "cells": 3, "diffusion": {"u": 0.1, "u[old]": "0.3*x"}},
+    ),
+}  # fmt: skip
+
+
+class Reader:
+    """Labels are their places, from 1. Each name is a number, or a dict by those places."""
+
+    def __init__(self, model, text, phi=None):
+        system = model.system
+        self.sizes = {stratum.name: len(stratum) for stratum in system.strata}
+        self.places = {label: k for stratum in system.strata for k, label in enumerate(stratum.labels, 1)}
+        self.names = {"h": H, "exprel": lambda z: math.expm1(z) / z if z else 1, "cos": math.cos} | self.places
+        if system.space:
+            self.sizes["j"], self.names["x"] = len(system.space.x), dict(enumerate(system.space.x, 1))
+        self.states = [self.place(name) for name in model.states]
+        for name, value in (model.parameters | model.initial).items():
+            self.put(*self.place(name), value)
+        body = re.sub(r"\n {8}", " ", text.split("On this model")[0])
+        self.rows = [row.split(" = ", 1) for row in re.findall(r"^ {4}(\S.* = .*)", body, re.M) if "->" not in row]
+        self.rows = [(left, right) for left, right in self.rows if "'" not in left and not (phi and left in "phi Q")]
+        self.names |= {"phi": phi} if phi else {}
+
+    def place(self, member):
+        name, _, labels = member.rstrip("]").partition("[")
+        return name, tuple(self.places.get(label) or int(label) for label in labels.split(",") if label)
+
+    def put(self, name, at, value):
+        if at:
+            self.names.setdefault(name, {})[at if len(at) > 1 else at[0]] = value
+        else:
+            self.names[name] = value
+
+    def value(self, text, indices):
+        text = re.sub(r" in (\w+)\)", lambda m: f" in range(1, {self.sizes[m[1]] + 1}))", text).replace("^", "**")
+        return eval(text, self.names | indices)
+
+    def each(self, left):
+        """The name on the left, and each of its members with the values of the indices."""
+        name, brackets = re.match(r"\(?(\w+)(?:\[(.*?)\])?", left).groups()
+        items = brackets.split(", ") if brackets else []
+        free = [item for item in items if item not in self.places and not item.isdigit()]
+        sizes = [self.sizes.get(item) or next(iter(self.sizes.values())) for item in free]
+        for values in itertools.product(*(range(1, size + 1) for size in sizes)):
+            indices = dict(zip(free, values, strict=True))
+            yield name, tuple(self.value(item, indices) for item in items), indices
+
+    def define(self, rows):
+        for left, right in rows * 2:  # a name may come before those that it uses
+            for name, at, indices in self.each(left):
+                try:
+                    self.put(name, at, self.value(right, indices))
+                except (KeyError, NameError):
+                    continue
+
+    def step(self):
+        differences = [row for row in self.rows if row[0].startswith("(")]
+        first = self.rows.index(differences[0])
+        self.define(self.rows[:first])
+        stage = re.match(r"\(\w+_(next|mid)", differences[0][0])[1]
+
+        def residuals(new):
+            for (name, at), value in zip(self.states, new, strict=True):
+                self.put(f"{name}_{stage}", at, value)
+            last = {(n, at): (row, indices) for row in differences for n, at, indices in self.each(row[0])}
+            return np.array([self.value(f"{a} - ({b})", indices) for (a, b), indices in last.values()])
+
+        constant = residuals(np.zeros(len(self.states)))
+        matrix = np.array([residuals(unit) - constant for unit in np.eye(len(self.states))]).T
+        residuals(np.linalg.solve(matrix, -constant))
+        self.define(self.rows[first + len(differences) :])
+        return [self.value(f"{name}_next" + str(list(at)) * bool(at), {}) for name, at in self.states]
+
+
+@pytest.fixture(autouse=True)
+def unjudged(monkeypatch):
+    """The audit's checks have tests of their own."""
+    monkeypatch.setattr("nsfd_core.analysis.derive.properties.MOST_STATES", 0)
+
+
+def one_step(model, method, **more):
+    with warnings.catch_warnings(action="ignore"):
+        return solve(model, (0, H), method, h=H, **more).y[:, -1]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_printed_scheme_is_the_one_that_runs(name):
+    text = str(derive(MODELS[name]))
+    assert "\nIndices\n" in text
+    assert Reader(MODELS[name], text).step() == pytest.approx(one_step(MODELS[name], "nsfd"), rel=1e-8, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "doses"])
+def test_so_is_pesn1(name):
+    result = derive(MODELS[name], "pesn1")
+    bound = result.as_dict()["phi_bound"]
+    stepped = Reader(MODELS[name], str(result), -math.expm1(-H / bound) * bound).step()
+    assert stepped == pytest.approx(one_step(MODELS[name], "pesn1"), rel=1e-8, abs=1e-12)
+
+
+def test_a_given_denominator():
+    model, given = MODELS["patches"], "h/(1 + m[north, mid]*h)"
+    stepped = Reader(model, str(derive(model, denominator=given))).step()
+    assert stepped == pytest.approx(one_step(model, "nsfd", denominator=given))
+
+
+@pytest.mark.parametrize("method", ["nsfd", "pesn3"])
+@pytest.mark.parametrize("make", [ages, line])
+def test_the_size_does_not_grow(make, method):
+    small, large = (derive(make(n), method) for n in (6, 40))
+    assert len(str(large)) < len(str(small)) + 60
+    assert len(large.latex()) < len(small.latex()) + 60
+
+
+@pytest.mark.parametrize("name", ["signed", "periodic", "fixed", "strata in space"])
+def test_the_python_module(name):
+    module = {}
+    exec(derive(MODELS[name]).python(), module)
+    assert module["step"](0, module["START"], H) == pytest.approx(one_step(MODELS[name], "nsfd"), rel=1e-12)
+
+
+def test_a_scheme_that_differs_by_label_is_not_told_as_one():
+    def model(n):
+        return Model(
+            ["A[s] -> B[s] : f[s]"], strata={"s": n}, let={"f[s]": "A[s]", "f[2]": 1}, initial={"A[s]": 1, "B[s]": 0}
+        )
+
+    assert "A[2] -> B[2] : 1" in str(derive(model(3)))
+    assert "Indices" not in str(derive(model(3)))
+    assert "No one formula was found" in str(derive(model(40)))
+
+
+@pytest.mark.parametrize("method", ["nsfd", "pesn1", "pesn2"])
+def test_series_keep_their_names(method):
+    series = {"k[patch]": {"at": [0, 1, 3], "values": [1, 2, 0.5], "between": "linear"}}
+    stratified = Model(["A[patch] -> : k[patch]*A[patch]"], strata={"patch": 2}, series=series, initial={"A[patch]": 1})
+    for model, name in ((stratified, "k[patch]"), (EXAMPLES / "mobility.toml", "beta")):
+        result = derive(model, method)
+        assert f"series in time: {name}." in str(result)
+        assert not re.search(r"entry|rank|blend", re.sub(r"[Aa]n entry", "", str(result) + result.latex()))
+
+
+def test_what_is_said_of_signed_states_triggers_and_reversible_flows():
+    def said(model):
+        return " ".join(str(derive(model)).split())
+
+    assert "stepped explicitly" in said(EXAMPLES / "neuron.toml")
+    assert "non-negative" not in said(EXAMPLES / "neuron.toml")
+    assert "These events have a trigger: 1, 2." in said(EXAMPLES / "lockdown.toml")
+    assert "A[patch] -> B[patch] : k*A[patch] B[patch] -> A[patch] : 2*B[patch]" in said(MODELS["reversible"])
+
+
+LABELS = ["75+", "$a_b$", r"\input{x}", "50%", "Zürich", "北京", "Łódź ą", "β#"]
+STAIRS = Model(["A -> : (t % 7 + floor(t) + ceil(t/2) + log1p(t))*A"], initial={"A": 1})
+
+
+def awkward(label):
+    flows = [f"A['{label}'] -> B : A['{label}']", "A[p] -> A[p + 1] : A[p]"]
+    return Model(flows, strata={"p": [label, "other"]}, initial={"A[p]": 1, "B": 0})
+
+
+def test_labels_stay_text_and_functions_have_their_signs():
+    assert r"\input" not in derive(awkward(r"\input{x}")).latex()
+    assert r"A_{\text{50\%}}" in derive(awkward("50%")).latex()
+    assert r"t^{n} \bmod 7" in derive(STAIRS).latex()
+    assert r"\left\lfloor t\right\rfloor" in derive(STAIRS).latex()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles(tmp_path):
+    models = [*MODELS.values(), *map(awkward, LABELS), STAIRS, EXAMPLES / "mobility.toml"]
+    body = "".join(derive(model, method).latex() for model in models for method in ("nsfd", "pesn1"))
+    document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{body}\\end{{document}}\n"
+    (tmp_path / "all.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-2000:]
