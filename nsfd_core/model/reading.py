@@ -70,7 +70,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
         raise InputError('give either flows, such as ["S -> I : beta*S*I"], or [equations], and not both.')
     flows = _flows(tables["flows"] or [], names)
     with located("[space]"):
-        flows += transport(space, tables["space"], names) if space else ()
+        flows += (moves := tuple(transport(space, tables["space"], names)) if space else ())
     if tables["flows"] == [] and not (flows or tables["events"]):
         raise InputError('flows is empty. Add one, such as "S -> I : beta*S*I".')
     own = None if tables["equations"] is None else _equations(tables["equations"], names)
@@ -83,7 +83,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
         tuple(names.states), tuple(names.parameters), right_hand_sides(flows, len(names.y), own),
         tuple(way for flow in flows for way in one_way(flow)) if own is None else None,
         names.lets, read_events(tables["events"], names, calendar), ill, terms or None,
-        names.arrays, tuple(strata.values()), space, calendar, series,
+        names.arrays, tuple(strata.values()), space, calendar, series, moves,
     )  # fmt: skip
 
 

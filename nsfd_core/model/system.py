@@ -61,6 +61,7 @@ class System:
     space: Space | None = None
     calendar: Calendar | None = None
     series: tuple[Series, ...] = ()  # each is among the `lets` too
+    transport: tuple[Flow, ...] = ()  # between cells; these stay as they are when terms are paired
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, item.name) for item in dataclasses.fields(self))
@@ -168,7 +169,8 @@ class System:
         return self._paired(self.rhs)
 
     def _paired(self, rhs: Sequence[Expr]) -> tuple[Flow, ...]:
-        flows = pair_terms(rhs, self.y, self.conserved)
+        local = right_hand_sides((flow.at_rate(-flow.rate) for flow in self.transport), len(rhs), rhs)
+        flows = (*pair_terms(local, self.y, self.conserved), *self.transport)
         if not self.signed:
             return flows
         return tuple(Flow(f.sources, f.targets, f.rate, self.signed.intersection(f.change)) for f in flows)
@@ -275,6 +277,7 @@ class System:
             parameters=(*self.parameters, *(held.value for held in self._switch_symbols)),
             rhs=tuple(self.held(self.rhs)),
             written_flows=flows,
+            transport=tuple(map(Flow.at_rate, self.transport, self.held(flow.rate for flow in self.transport))),
             events=tuple(dataclasses.replace(e, when=None) if e.when else e for e in self.events),
             lets=dict(zip(self.lets, self.held(self.lets.values()), strict=True)),
         )

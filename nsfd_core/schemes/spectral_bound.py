@@ -67,8 +67,9 @@ def shortfall(system: System) -> str | None:
     changed = [system.parameters[k] for k in system.settable if system.p[k] in system.nodes]
     if changed and not _diagonal_suffices(system):
         return (
-            f"the bound for stability is worked out from the parameters at the start, and events set {listing(changed, 5)}. "
-            "After those, stability is not guaranteed at every h. Check the long run at a smaller h."
+            f"the bound for stability is worked out from the parameters at the start, and events set "
+            f"{listing(changed, 5)}. After those, stability is not guaranteed at every h. Check the long run at a "
+            "smaller h."
         )
     return None
 

@@ -77,7 +77,7 @@ def _bounded(y: Array) -> bool:
 
 
 def without_diffusion(report: Report) -> None:
-    errors, curves = {method: list[float]() for method in SCHEMES}, []
+    errors, curves = {method: list[float]() for method in SCHEMES}, list[Curve]()
     for h in _STEPS:
         x = np.linspace(-LENGTH / 2, LENGTH / 2, round(LENGTH / (SPEED * h)), endpoint=False)
         right = fourier(x, 0)[1]
@@ -135,10 +135,11 @@ def with_diffusion(report: Report) -> None:
         x = LENGTH * ((np.arange(cells) + 0.5) / cells - 0.5)
         right = fourier(x, DIFFUSION)[1]
         rows.append([cells, LENGTH / cells, h, float(np.abs(run["I"][:, -1] - right).max())])
+    curves = [Curve(x, right, "reference"), Curve(x, run["I"][:, -1], "nsfd", style="--")]
     report.figure(
         "space-derived",
         f"The derived scheme for c = {DIFFUSION}, on {cells} cells with Δt = {h}: at t = {UNTIL}, and throughout.",
-        Panel("position x", "infected I", [Curve(x, right, "reference"), Curve(x, run["I"][:, -1], "nsfd", None, "--")]),
+        Panel("position x", "infected I", curves),
         Panel("position x", "time t", field=Field(x, run.t[::8], run["I"].T[::8].round(6), "infected I")),
     )
     report.table(
@@ -151,11 +152,12 @@ def with_diffusion(report: Report) -> None:
     rough = model.replace(initial=dict(zip("SIR", _rough(cells), strict=True)))
     runs = (solve(rough, (0, 20 * h), "nsfd", h=h) for h in _LARGE_STEPS)
     kept = [_bounded(np.stack([run[state] for state in "SIR"], axis=1)) for run in runs]
+    steps = ", ".join(f"{h:g}" for h in _LARGE_STEPS)
     report.comparison(
         "equation52-derived",
         "Equation 52",
-        "For c > 0 the paper gives no scheme. Ours is the derived scheme, nsfd, with the fluxes of Scharfetter and Gummel between cells, "
-        "for any Δx and Δt. The last halving of Δx, with a quarter of Δt, divides its error by "
-        f"{rows[-2][-1] / rows[-1][-1]:.1f}. From the rough profile, at Δt = {', '.join(f'{h:g}' for h in _LARGE_STEPS)}"
-        f", no state is negative and S + I + R ≤ K in every cell in {sum(kept)} of {len(kept)} runs of 20 steps.",
+        "For c > 0 the paper gives no scheme. Ours is the derived one, nsfd, with the fluxes of Scharfetter and Gummel "
+        "between cells, for any Δx and Δt. The last halving of Δx, with a quarter of Δt, divides its error by "
+        f"{rows[-2][-1] / rows[-1][-1]:.1f}. From the rough profile, at Δt = {steps}, no state is negative and "
+        f"S + I + R ≤ K in every cell in {sum(kept)} of {len(kept)} runs of 20 steps.",
     )

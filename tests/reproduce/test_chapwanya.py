@@ -12,7 +12,8 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import H
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.schemes import advection as advection_code
-from reproduce.chapwanya_parts import advection, enzyme
+from reproduce.chapwanya_parts import advection, enzyme, space
+from reproduce.chapwanya_parts.sir import ENDEMIC
 from reproduce.chapwanya_parts.sir_model import threshold
 from reproduce.chapwanya_parts.theorem_5 import slopes_in_plane
 from reproduce.frame.report import Report
@@ -197,3 +198,25 @@ def test_eulers_permissible_step_is_two_over_the_fastest_rate(report):
 @pytest.mark.parametrize("id", ["equation7-quasi-steady", "equation10-reduced", "equation49-sign"])
 def test_proved_for_all_parameters(report, id):
     assert "Proved symbolically, with the parameters left free" in report.claims[id].note
+
+
+def test_the_reference_for_52():
+    x = np.arange(-20, 20, 0.25)
+    I = space.fourier(x, space.DIFFUSION)[1]
+    assert (I[x == 5][0], I.sum() * 0.25) == approx((124.292684, 935.990384), rel=1e-7)
+
+
+def test_the_recipe_for_52_is_41_from_the_upwind_point():
+    start = np.array([[300, 0, 900], [500, 1000, 0], [200, 0, 50.0]])
+    (S, I, R), (S0, I0, R0) = space.recipe("chapwanya-42", ENDEMIC, start, 2, 1)[1], start[:, [2, 0, 1]]
+    phi, F = -np.expm1(-0.04 * 2) / 0.04, 0.1 * S * I0 / (1 + I0 + R0 + S)
+    changes = np.array([S - S0, I - I0, R - R0]) / phi
+    assert changes == approx(np.array([40 - F - 0.04 * S, F - 0.07 * I, 0.03 * I - 0.04 * R]), abs=1e-10)
+
+
+def test_the_schemes_for_52_converge_and_keep_their_bounds(report):
+    assert report.claims["equation52-recipe"].verdict == "inferred"
+    assert "24 of 24" in report.remarks["equation52-recipe-bounds"].text
+    assert "3 of 3" in report.remarks["equation52-derived"].text
+    errors = [float(row[-1]) for row in report.tables["space-derived"].rows]
+    assert errors[-2] / errors[-1] == approx(4, rel=0.15)

@@ -106,6 +106,19 @@ def read_at(formula: Expr, left: Expr, there: Expr) -> Expr:
     return renamed(formula, {own.of: item for own, item in pairs if own.of})
 
 
+def unlabelled(root: Expr, labels: Mapping[Index, int]) -> Expr:
+    """With each of those indices in place of the label that it is known to be at."""
+    known = {(index.stratum, Item(None, k)): Item(index) for index, k in labels.items()}
+
+    def change(atom: Expr) -> Expr:
+        if atom.op != "pick":
+            return atom
+        name, axes, items = atom.value
+        return pick(name, axes, (known.get(pair, pair[1]) for pair in zip(axes, items, strict=True)))
+
+    return mapped(root, change)
+
+
 def within(index: Index, low: int, high: int) -> list[Expr]:
     """The conditions under which an index is at one of those places."""
     at, last = place(Item(index)), len(index.stratum) - 1

@@ -8,7 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.derive.indices import Uneven, atoms, guarded, items_of, key_pick, mapped, name_of, pick, read_at, within
+from nsfd_core.analysis.derive.indices import (
+    Uneven,
+    atoms,
+    guarded,
+    items_of,
+    key_pick,
+    mapped,
+    name_of,
+    pick,
+    read_at,
+    unlabelled,
+    within,
+)
 from nsfd_core.analysis.derive.notation import unused
 from nsfd_core.expr.graph import TIME, ZERO, Expr, Signed, substitute, symbol, walk
 from nsfd_core.expr.numeric import Array, evaluate
@@ -114,8 +126,9 @@ class Outline:
             whole, value = self.whole(name), ZERO
             for left, right in rows:
                 pairs = [(own.of, item) for own, item in zip(items_of(whole), items_of(left), strict=True) if own.of]
-                chosen = [test for own, item in pairs if not item.of for test in within(own, item.shift, item.shift)]
-                value = guarded(read_at(right, left, whole), chosen, value)
+                labels = {own: item.shift for own, item in pairs if not item.of}
+                chosen = [test for own, k in labels.items() for test in within(own, k, k)]
+                value = guarded(unlabelled(read_at(right, left, whole), labels), chosen, value)
             return self.inlined(read_at(value, whole, atom))
 
         return mapped(root, change)

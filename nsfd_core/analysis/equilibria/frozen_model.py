@@ -67,6 +67,7 @@ def _hold(system: System, waves: Sequence[Expr], t0: float) -> tuple[System, str
         flows = tuple(Flow(f.sources, f.targets, rate) for f, rate in zip(flows, rates, strict=True))
     held = dataclasses.replace(
         system,
+        transport=(),
         rhs=hold(system.rhs),
         written_flows=flows,
         lets={name: body for name, body in system.lets.items() if TIME not in symbols_in(body)},
