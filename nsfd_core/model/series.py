@@ -100,6 +100,11 @@ def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) 
         clock, decimal = table.time, option(spec, "decimal", MARKS)
         if not holds_dates(clock):
             at, values = read_numbers([clock, *table.observed], decimal, table.separator)
+            if at[0] > max(10_000, at[-1] - at[0]) and (calendar or "date" in clock.name.lower()):
+                raise InputError(
+                    f"{clock.place(0)}: {quoted(clock.cells[0])} looks like a spreadsheet's number for a date. "
+                    "Write dates such as 2020-01-31, or times that count from the model's t = 0."
+                )
         else:
             days = read_dates(clock, option(spec, "dates", ORDERS))[0]
             if calendar is None:
@@ -107,7 +112,6 @@ def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) 
             at, (values,) = list(map(calendar.time, days)), read_numbers(table.observed, decimal, table.separator)
         if (k := out_of_order(at)) is not None:
             raise InputError(f"{clock.place(k)}: {_disorder(*clock.cells[k - 1 : k + 1])}")
-        known = [k for k, value in enumerate(values) if not math.isnan(value)]
-        for k in sorted(set(range(known[0], known[-1]) if known else [0]) - set(known))[:1]:
+        for k in [k for k, value in enumerate(values) if math.isnan(value)][:1]:
             raise InputError(f"{table.observed[0].place(k)} holds no value. Fill it, or remove the row.")
-    return tuple(at[known[0] : known[-1] + 1]), tuple(values[known[0] : known[-1] + 1])
+    return tuple(at), tuple(values)

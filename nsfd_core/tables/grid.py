@@ -37,13 +37,15 @@ def read_grid(text: str, axes: Sequence[Stratum], column: str | None, decimal: s
 
 
 def _cells(lines: list[str]) -> tuple[str, list[Row]]:
-    lines = ["" if NO_ROW.match(line) else line for line in lines]
+    lines = ["" if NO_ROW.match(line) or line.startswith("sep=") else line for line in lines]
     for separator in ";\t|, ,":
         rows = list(split_rows(lines, separator, strict=True))
         if 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows):
             break
     if not rows:
         raise InputError("the file is empty. It needs a number for each label.")
+    while len(rows[-1][1]) > 1 < len(rows) and not any(rows[0][1][1:]) and not readings(rows[0][1][0]):
+        del rows[0]  # a title
     used = [k for k in range(max(len(cells) for _, cells in rows)) if any(any(c[k : k + 1]) for _, c in rows)]
     rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
     width = len(rows[-1][1])
@@ -101,11 +103,13 @@ def _wrong_shape(n: int, m: int, down: Stratum | None, across: Stratum) -> Input
 
 def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) -> tuple[list[int], list[Column]]:
     header, count = rows[0][1], math.prod(shape_of(axes))
-    headed = column is not None or not readings(header[-1]) or not header[-1]
+    numeric = [j for j, cell in enumerate(rows[-1][1]) if readings(cell)]
+    k = position(column, header) if column is not None else (numeric or [len(header) - 1])[-1]
+    headed = column is not None or not readings(header[k]) or not header[k]
     labelled = len(axes) if len(header) > len(axes) else 0
-    if column is None and len(header) > labelled + 1:
+    if column is None and len(header) > labelled + 1 and len(numeric) != 1:
         raise InputError(f'it has {len(header)} columns. Name the one that holds the values, as in column = "people".')
-    k, rows = len(header) - 1 if column is None else position(column, header), rows[headed:]
+    rows = rows[headed:]
     if len(rows) != count or not labelled and len(axes) > 1:
         names = " and ".join(stratum.name for stratum in axes)
         raise InputError(f"it has {len(rows)} rows of numbers. Give {count}: one for each label of {names}.")
@@ -125,6 +129,9 @@ def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) ->
 
 def _place(label: str, stratum: Stratum, where: str) -> int:
     if plain(label) not in stratum.places:
+        alike = [k for own, k in stratum.places.items() if own.casefold() == plain(label).casefold()]
+        if len(alike) == 1:
+            return alike[0]
         raise InputError(f"{where}: {unknown(f'label of {stratum.name}', label, stratum.labels)}")
     return stratum.places[plain(label)]
 

@@ -76,6 +76,7 @@ def test_a_file_has_a_column_for_each_label(tmp_path):
         ("t,f\n0,1\n0,2", "out of order"),
         ("t,f\n0,1\n1,\n2,1", 'row 3, column "f" holds no value'),
         ("t,f\n2020-03-01,1\n2020-03-02,1", "row 2.*the model has no calendar"),
+        ("date,f\n43892,1\n43893,1", "a spreadsheet's number for a date"),
         ("t,g\n0,1", 'unknown column "f"'),
     ],
 )

@@ -210,6 +210,7 @@ def from_file(tmp_path, text, key="C[age, age]", strata=AGE, **more):
         "1,2,3\n4,5,6\n7,8,9.5",
         "# per day\n1 2 3\n4 5 6\n7 8 9.5\n\n",
         "child,adult,old\n1,2,3\n4,5,6\n7,8,9.5",
+        "Contacts a day,,,\n,CHILD,Adult,old\nchild,1,2,3\nadult,4,5,6\nold,7,8,9.5",
         "old,7,8,9.5\nchild,1,2,3\nadult,4,5,6",
         "age;old;child;adult\nadult;6;4;5\nchild;3;1;2\nold;9,5;7;8",
         '"child" "adult" "old"\n"child" 1 2 3\n"adult" 4 5 6\n"old" 7 8 9.5',
@@ -227,7 +228,15 @@ def test_matrix_files(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "text", ["1\n2\n3", "1,2,3", "people\n1\n2\n3", "age,n\nold,3\nchild,1\nadult,2", "old,child,adult\n3,1,2"]
+    "text",
+    [
+        "1\n2\n3",
+        "1,2,3",
+        "n,age\n3,old\n1,child\n2,adult",
+        "people\n1\n2\n3",
+        "age,n\nold,3\nchild,1\nadult,2",
+        "old,child,adult\n3,1,2",
+    ],
 )
 def test_vector_files(tmp_path, text):
     assert from_file(tmp_path, text, "N[age]") == [1, 2, 3]

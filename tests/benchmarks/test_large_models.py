@@ -1,0 +1,83 @@
+"""Strata and space, beside the SciPy scripts that people write for them."""
+
+import functools
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from baselines.peers.timing import settle
+from nsfd_core import load_model, solve, sweep
+
+large = runpy.run_path(str(Path(__file__).with_name("large.py")))
+DAYS = np.arange(366.0)
+
+
+@pytest.mark.parametrize("target", [1e-3, 1e-6])
+def test_ages_warm(race, tmp_path, monkeypatch, target):
+    monkeypatch.chdir(tmp_path)
+    model = load_model(large["write_ages"](tmp_path))
+    (tmp_path / "script.py").write_text(large["AGES_IN_SCIPY"])
+    script = runpy.run_path("script.py")["run"]
+    exact = script(1e-12, 1e-9)
+
+    def loosest(run):
+        for rtol in 10 ** -np.arange(2, 10, 0.25):
+            if (abs(run(rtol) - exact).max(axis=1) / exact.max(axis=1)).max() <= target:
+                return functools.partial(run, rtol)
+
+    entrants = {"nsfd": loosest(lambda rtol: solve(model, (0, 365), t_eval=DAYS, rtol=rtol).y)}
+    entrants |= {floor: loosest(lambda rtol, floor=floor: script(rtol, floor * rtol)) for floor in (1, 1e2, 1e4)}
+    settle(entrants["nsfd"])
+    best = race.run(entrants)
+    race.ratio("nsfd (ms)", 1e3 * best["nsfd"])
+    race.ratio("odeint / nsfd", min(best[floor] for floor in (1, 1e2, 1e4)) / best["nsfd"], at_least=5)
+
+
+def test_ages_in_packs(race, tmp_path):
+    model, q = load_model(large["write_ages"](tmp_path)), np.linspace(0.03, 0.05, 128)
+    entrants = {
+        "sweep": lambda: sweep(model, (0, 365), parameters={"q": q}, t_eval=[365], workers=1, progress=False),
+        "solves": lambda: [solve(model, (0, 365), parameters={"q": own}, t_eval=[365]) for own in q.tolist()],
+    }
+    settle(entrants["sweep"], 3), settle(entrants["solves"], 3)
+    best = race.run(entrants, repeats=3)
+    race.ratio("solves / sweep", best["solves"] / best["sweep"], at_least=1)
+
+
+@pytest.mark.parametrize("which", ["ages", "spread"])
+def test_cold(race, tmp_path, which):
+    path, end = (large["write_ages"](tmp_path), 365) if which == "ages" else (large["write_spread"](tmp_path, 1000), 50)
+    (tmp_path / "script.py").write_text(large[f"{which.upper()}_IN_SCIPY"] + "run()\n")
+
+    def process(*words):
+        own = {"NSFD_CACHE_DIR": tempfile.mkdtemp(dir=tmp_path), "PYTHONPATH": str(Path(__file__).parents[2])}
+        subprocess.run([sys.executable, *words], cwd=tmp_path, env=os.environ | own, check=True, capture_output=True)
+
+    words = "-m", "nsfd_core.cli", "solve", path.name, "--until", str(end), "--every", str(end)
+    best = race.run({"nsfd": lambda: process(*words), "SciPy": lambda: process("script.py")}, 3, time.perf_counter)
+    race.ratio("nsfd (s)", best["nsfd"])
+    race.ratio("nsfd / SciPy script", best["nsfd"] / best["SciPy"], at_most=3)
+
+
+@pytest.mark.parametrize("method", ["nsfd", "rk4"])
+def test_ten_times_the_cells(race, tmp_path, method):
+    entrants, memory = {}, {}
+    for cells in (1000, 100):
+        tracemalloc.start()
+        model = load_model(large["write_spread"](tmp_path, cells))
+        entrants[cells] = functools.partial(solve, model, (0, 1), method, h=1e-3, t_eval=[1])
+        entrants[cells]()
+        memory[cells] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        settle(entrants[cells], 3)
+    best = race.run(entrants)
+    race.ratio("time for each step", best[1000] / best[100], at_most=12)
+    race.ratio("memory, with making the model", memory[1000] / memory[100], at_most=12)
