@@ -38,6 +38,8 @@ def test_the_printed_formula_gives_the_printed_number(source, report, text):
     assert all(list(point["state"]) == list(model.states) for point in found["equilibria"])
     if found["r0"] is None:
         assert found["r0_notes"][0] in text(source)
+    elif found["r0_formula"] is None:
+        assert f"R0 = {found['r0']:.12g}" in text(source) and "No short formula" in text(source)
     else:
         values = model.bindings | {symbol(name): x for name, x in found["next_generation"]["point"].items()}
         assert evaluate([parse(found["r0_formula"], model.system.scope)], values)[0] == pytest.approx(found["r0"])
