@@ -8,7 +8,8 @@ import sympy
 from nsfd_core.analysis.symbolic import evaluate_mp, from_sympy, to_sympy, within
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import PI, call, lambert_log, symbol, walk, where
-from nsfd_core.expr.numeric import OPERATIONS, evaluate
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.operators import OPERATORS
 
 x, y = symbol("lambda"), symbol("I")
 UNARY = ("neg", "exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "abs", "exprel", "exprel_slope")
@@ -20,10 +21,24 @@ CASES = [
     where(call("or", x >= 2, y <= 1), x / 3, where(x > y, 1 - x, -2 / y**2)),
     -(x + y) / (3 * call("sqrt", x)) - 2 * (x - y) * x,
 ]
+FURTHER = [
+    *(call(op, x * y) for op in ["tan", "sinh", "cosh", "asin", "acos", "atan", "asinh", "atanh", "log2", "log1p", "expm1", "erf", "floor", "ceil"]),
+    call("acosh", y),
+    call("mod", y, x),
+    call("blend", x, y, x * y),
+]
 
 
 def test_the_cases_hold_every_operation():
-    assert {node.op for node in walk(CASES)} >= set(OPERATIONS)
+    assert {node.op for node in walk([*CASES, *FURTHER])} >= set(OPERATORS) - {"inf"}
+
+
+@pytest.mark.parametrize("root", FURTHER, ids=repr)
+def test_further_functions_have_one_value_in_every_form(root):
+    values = {x: 0.3, y: 1.7}
+    (value,) = evaluate([root], values)
+    assert float(to_sympy([root], values)[0]) == pytest.approx(value, rel=1e-13)
+    assert float(evaluate_mp([root], values)[0]) == pytest.approx(value, rel=1e-13)
 
 
 @pytest.mark.parametrize("root", CASES, ids=repr)

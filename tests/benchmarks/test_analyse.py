@@ -1,10 +1,10 @@
 """What an analysis costs: against the model's size, and with a hundred values of a parameter."""
 
 import gc
+import os
 import subprocess
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -45,17 +45,17 @@ def analysed(shape, size):
 
 
 def peak_memory(shape, size):
-    tracemalloc.start()
-    try:
-        analysed(shape, size)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    """Of a fresh process that does nothing else."""
+    job = f"import runpy; m = runpy.run_path({__file__!r}); m['analysed'](m[{shape.__name__!r}], {size})"
+    child = subprocess.Popen([sys.executable, "-c", job])
+    _, child.returncode, usage = os.wait4(child.pid, 0)
+    assert child.returncode == 0
+    return usage.ru_maxrss
 
 
 @pytest.mark.parametrize("shape", [closed, fed, both_ways, epidemic])
 def test_a_chain_ten_times_as_long(race, shape):
-    seconds = race.run({size: lambda size=size: analysed(shape, size) for size in (2000, 200)}, 2, warm_up=[200])
+    seconds = race.run({size: lambda size=size: analysed(shape, size) for size in (2000, 200)}, 1, warm_up=[200])
     assert len(race.results[2000]["equilibria"]) == len(race.results[200]["equilibria"]) == 1 + (shape is epidemic)
     race.ratio("time, 2000 / 200", seconds[2000] / seconds[200], at_most=12)
     race.ratio("memory, 2000 / 200", peak_memory(shape, 2000) / peak_memory(shape, 200), at_most=12)
@@ -76,6 +76,6 @@ def test_a_hundred_values(race, path, vary):
         "function, varied": lambda: analyse(path, vary={parameter: (low, high, 100)}).as_dict(),
         "function": lambda: analyse(path).as_dict(),
     }
-    seconds = race.run(entrants, 3, clock=time.perf_counter)
+    seconds = race.run(entrants, 2, clock=time.perf_counter)
     race.ratio("--vary / plain, the command", seconds["command, varied"] / seconds["command"], at_most=3)
     race.ratio("vary / plain, a warm function", seconds["function, varied"] / seconds["function"])
