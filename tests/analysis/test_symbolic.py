@@ -22,7 +22,8 @@ CASES = [
     -(x + y) / (3 * call("sqrt", x)) - 2 * (x - y) * x,
 ]
 FURTHER = [
-    *(call(op, x * y) for op in ["tan", "sinh", "cosh", "asin", "acos", "atan", "asinh", "atanh", "log2", "log1p", "expm1", "erf", "floor", "ceil"]),
+    *(call(op, x * y) for op in ("tan", "sinh", "cosh", "asin", "acos", "atan", "asinh", "atanh")),
+    *(call(op, x * y) for op in ("log2", "log1p", "expm1", "erf", "floor", "ceil")),
     call("acosh", y),
     call("mod", y, x),
     call("blend", x, y, x * y),

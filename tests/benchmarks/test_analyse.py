@@ -1,7 +1,6 @@
 """What an analysis costs: against the model's size, and with a hundred values of a parameter."""
 
 import gc
-import os
 import subprocess
 import sys
 import time
@@ -11,6 +10,7 @@ import pytest
 
 from nsfd_core import Model, analyse
 
+STATUS = Path("/proc/self/status")
 TB = Path(__file__).parents[2] / "examples" / "reinfection.toml"
 ROSENZWEIG = Path(__file__).parents[1] / "schemes" / "models" / "rosenzweig.toml"
 
@@ -45,12 +45,10 @@ def analysed(shape, size):
 
 
 def peak_memory(shape, size):
-    """Of a fresh process that does nothing else."""
-    job = f"import runpy; m = runpy.run_path({__file__!r}); m['analysed'](m[{shape.__name__!r}], {size})"
-    child = subprocess.Popen([sys.executable, "-c", job])
-    _, child.returncode, usage = os.wait4(child.pid, 0)
-    assert child.returncode == 0
-    return usage.ru_maxrss
+    """Of a fresh process. Its rusage would count the peak of this one too."""
+    job = f"import runpy; m = runpy.run_path({__file__!r}); m['analysed'](m[{shape.__name__!r}], {size})\n"
+    job += f"print(open({str(STATUS)!r}).read().split('VmHWM:')[1].split()[0])"
+    return int(subprocess.run([sys.executable, "-c", job], check=True, capture_output=True).stdout)
 
 
 @pytest.mark.parametrize("shape", [closed, fed, both_ways, epidemic])
@@ -58,7 +56,8 @@ def test_a_chain_ten_times_as_long(race, shape):
     seconds = race.run({size: lambda size=size: analysed(shape, size) for size in (2000, 200)}, 1, warm_up=[200])
     assert len(race.results[2000]["equilibria"]) == len(race.results[200]["equilibria"]) == 1 + (shape is epidemic)
     race.ratio("time, 2000 / 200", seconds[2000] / seconds[200], at_most=12)
-    race.ratio("memory, 2000 / 200", peak_memory(shape, 2000) / peak_memory(shape, 200), at_most=12)
+    if STATUS.exists():
+        race.ratio("memory, 2000 / 200", peak_memory(shape, 2000) / peak_memory(shape, 200), at_most=12)
 
 
 @pytest.mark.parametrize(("path", "vary"), [(TB, ("beta", 6, 10)), (ROSENZWEIG, ("c", 0.1, 2))], ids=["tb", "prey"])
