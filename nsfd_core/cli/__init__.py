@@ -17,6 +17,7 @@ COMMANDS = {
     "audit": "check a scheme on a model: order, positivity, conservation, fixed points, stability",
     "sweep": "run a model for many parameter values or starts",
     "fit": "estimate parameters from data",
+    "convert": "write an SBML file as a model file",
 }
 
 

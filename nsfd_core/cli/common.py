@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _CELLS_AT_ONCE = 100_000
 _NAMED = re.compile(r"\s*[^\W\d]\w*\s*(\[.*?\])?\s*=(?!=)")
+_MEMBER = re.compile(r"[^,\s](?:\[[^\]]*\]|[^,])*")
 _KEYED = re.compile(r"([^=\[]*\[.*?\]\s*)=(.*)", re.DOTALL)
 
 
@@ -90,7 +91,8 @@ def guarded(program: str, job: Callable[[], int]) -> int:
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a model file, or a catalog name such as rsv")
+    parser.add_argument("model", metavar="MODEL", help="a model file, an SBML file, or a catalog name such as rsv")
+    parser.add_argument("--infected", action="append", metavar="E,I", help="the infected states, for R0 and Rt")
     parser.add_argument(
         "--set",
         action="append",
@@ -130,11 +132,19 @@ def chosen_outputs(args: argparse.Namespace) -> dict[str, str] | None:
     return {name.strip(): named.get(name.strip(), text.strip()) for name, _, text in pairs} or None
 
 
-def chosen_model(args: argparse.Namespace) -> Model:
-    """The model of `add_model`'s arguments."""
+def named_model(args: argparse.Namespace) -> Model:
+    """The model of `add_model`'s arguments, before `--set`."""
     from nsfd_core.model.files import load_model
 
-    model = load_model(args.model)
+    names = [name.strip() for word in args.infected or () for name in _MEMBER.findall(word)]
+    if args.infected and not names:
+        raise InputError("--infected names no state. Write it like --infected E,I.")
+    return load_model(args.model, names or None)
+
+
+def chosen_model(args: argparse.Namespace) -> Model:
+    """The model of `add_model`'s arguments."""
+    model = named_model(args)
     values: dict[str, dict[str, Any]] = {"parameter": {}, "state": {}}
     for name, value in assignments("--set", args.set, "beta=0.5").items():
         with located(f"--set {quoted(f'{name}={value}')}"):

@@ -8,14 +8,13 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from nsfd_core.cli.common import add_model, assignments, check_outputs, files_of, listed, number, time
+from nsfd_core.cli.common import add_model, assignments, check_outputs, files_of, listed, named_model, number, time
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.fitting.data import REPEATS
 from nsfd_core.fitting.fit import fit
 from nsfd_core.fitting.losses import LOSSES
 from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.space import Bounds
-from nsfd_core.model.files import load_model
 from nsfd_core.tables.dates import ORDERS, UNITS
 from nsfd_core.tables.numbers import MARKS
 
@@ -46,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    model = load_model(args.model)
+    model = named_model(args)
     check_outputs(None, args.plot, [*files_of(model), args.data, args.method])
     # `fit` checks these names, since one that only --observe uses need not be in the model.
     values = {name: listed(text) for name, text in assignments("--set", args.set, "beta=0.5").items()}

@@ -16,6 +16,7 @@ from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.arrays import is_single
 from nsfd_core.model.calendar import as_times
 from nsfd_core.model.model import Model
+from nsfd_core.model.routing import routed
 
 _TRIED = 64
 
@@ -66,6 +67,7 @@ class Members:
 
 def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float, float]) -> tuple[Model, Members]:
     """A model with the values that all members share, and the values that they do not."""
+    parameters, initial = routed(model.system, model.p, parameters, initial)
     shared_p, p = _split(model, parameters, "parameter")
     shared_y0, y0 = _split(model, initial, "state")
     lengths = {name: len(column) for name, column in (p | y0).items()}

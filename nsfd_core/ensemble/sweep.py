@@ -23,6 +23,7 @@ from nsfd_core.ensemble.result import Sweep
 from nsfd_core.ensemble.room import new_output
 from nsfd_core.errors import InputError, NsfdWarning, quoted
 from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.caveats import caveats
 from nsfd_core.integrate.choice import choose_method, counting
 from nsfd_core.integrate.drift import lost_total
 from nsfd_core.integrate.grid import Grid
@@ -91,9 +92,11 @@ def sweep(
         report = _gather(chunks, members.count, progress)
     y, more = (y, None) if job.rows == n else (y[:, :n], y[:, n:])
     overruns = [series.overrun(*span) for series in system.series]
-    for note in filter(None, [*_notes(job, members, y, report), chosen.note, *overruns]):
+    result = Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members, more, shown)
+    broken = caveats(model.system, times, y, result._worked_out)
+    for note in filter(None, [*_notes(job, members, y, report), chosen.note, *overruns, *broken]):
         warnings.warn(note, NsfdWarning, stacklevel=2)
-    return Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members, more, shown)
+    return result
 
 
 def check_room(system: System, members: int, times: int) -> None:

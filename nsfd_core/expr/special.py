@@ -33,6 +33,15 @@ def lambert_log(x: float, s: float) -> float:
     return v
 
 
+def factorial(x: float) -> float:
+    if not x >= 0.0 or x < math.inf and math.fmod(x, 1.0) != 0.0:
+        return math.nan
+    result, factor = 1.0, 2.0
+    while factor <= x and result < math.inf:
+        result, factor = result * factor, factor + 1.0
+    return result
+
+
 def round_down(x: float) -> float:
     return float(math.floor(x)) if math.isfinite(x) else x
 

@@ -11,13 +11,15 @@ from typing import ClassVar
 
 from nsfd_core.compiler.language import Floats, Ints, Reals, apart
 from nsfd_core.compiler.programs import Program
+from nsfd_core.expr.special import modulo
 from nsfd_core.integrate.events import read_stop, take_effect
 from nsfd_core.integrate.output import find_next_output, store_state, store_step
 from nsfd_core.integrate.state import BAD_DELAY, CROWDED, ENDLESS, FINISHED, RUNNING, Job, Run, Stepper
 from nsfd_core.integrate.timeline import END, ROUNDING
 
-ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER = 1, 2, 4, 8, 16
+ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER, RANDOM_TIES = 1, 2, 4, 8, 16, 32
 MOST_WAITING, MOST_FIRED = 20_000, 1_000_000
+_SEED, _MULTIPLIER, _MODULUS = 123_456_789.0, 48_271.0, 2.0**31 - 1  # Park and Miller's; exact in floats
 _HELD, _AT_STOP = 0.0, 1.0  # how a condition on t is read: as in the stretch ahead, or at this very time
 
 
@@ -46,10 +48,11 @@ class Agenda(Job):
     seen_steps: int  # when the conditions were last looked at; -1 before the start
     seen_time: float
     ended: int
+    drawn: float  # the last random number. Each run has the same sequence
 
 
 def open_agenda(run: Run, job: Agenda) -> None:
-    job.waiting, job.fired, job.ended, job.seen_steps = 0, 0, 0, -1
+    job.waiting, job.fired, job.ended, job.seen_steps, job.drawn = 0, 0, 0, -1, _SEED
     for e in range(job.events):
         job.was[e], job.spent[e] = 0.0 if job.traits[e] & AT_START else 1.0, 0.0
     for j in range(job.equalities):
@@ -142,15 +145,22 @@ def _enqueue(run: Run, job: Agenda, e: int) -> None:
 
 
 def _most_urgent(run: Run, job: Agenda) -> int:
-    best, highest, first = -1, 0.0, 0
+    best, highest, first, tied = -1, 0.0, 0, 1
     for k in range(job.waiting):
         if job.queue[k * job.width] <= run.t + ROUNDING * abs(run.t):
             if best < 0:
                 job.details(job.numbers, run.values, run.y, run.t, 0.0)
             e = int(job.queue[k * job.width + 1])
             priority = job.numbers[job.events + e]
-            if best < 0 or priority > highest or priority == highest and e < first:
-                best, highest, first = k, priority, e
+            if best < 0 or priority > highest:
+                best, highest, first, tied = k, priority, e, 1
+            elif priority == highest and e != first:
+                wins = e < first
+                if job.traits[e] & job.traits[first] & RANDOM_TIES:
+                    job.drawn, tied = modulo(job.drawn * _MULTIPLIER, _MODULUS), tied + 1
+                    wins = job.drawn * tied < _MODULUS
+                if wins:
+                    best, first = k, e
     return best
 
 

@@ -75,6 +75,8 @@ class Results:
 
     def _family(self, key: object) -> Family:
         system, named = self._system, self._outputs.named if self._outputs else {}
+        if system.imported:
+            key = system.imported.renamed.get(str(key), key)
         name = split_key(key)[0]
         try:
             if str(key) in named:

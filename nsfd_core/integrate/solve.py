@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from nsfd_core.errors import NsfdWarning, unknown
 from nsfd_core.expr.numeric import Array
+from nsfd_core.integrate.caveats import caveats
 from nsfd_core.integrate.choice import choose_method, counting
 from nsfd_core.integrate.drift import lost_total
 from nsfd_core.integrate.inputs import check_rates, output_times, time_span
@@ -65,12 +66,15 @@ def solve(
         notes.append(lost_total(model, chosen.name, run.events, run.t, y, run.steps, chosen.rtol))
     if system.series and len(run.t):
         notes += [series.overrun(t0, run.t[-1]) for series in system.series]
+    events = tuple((t, system.number_of(k)) for t, k in run.events) if run.events else ()
+    solution = Solution(run.t, y, model, chosen.name, run.failure, more, shown, events)
+    if system.imported:
+        notes += caveats(system, run.t, y, solution._worked_out)
     for note in filter(None, notes):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     if run.failure and on_failure == "raise":
         raise run.failure
-    events = tuple((t, system.number_of(k)) for t, k in run.events) if run.events else ()
-    return Solution(run.t, y, model, chosen.name, run.failure, more, shown, events)
+    return solution
 
 
 def run_with_costs(

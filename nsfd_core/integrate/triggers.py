@@ -26,7 +26,7 @@ def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
     details = exact_zeros([*(event.delay for event in events), *(event.priority for event in events)], system.p)
     place = {k: padded(n) + j for j, k in enumerate(system.settable)}
     targets = [[*event.changes, *(place[k] for k, _ in event.sets)] for event in events]
-    flags = [(e.once, e.stop, e.at_start, e.persistent, e.read_at_trigger) for e in events]
+    flags = [(e.once, e.stop, e.at_start, e.persistent, e.read_at_trigger, e.random_ties) for e in events]
     width = 2 + max(len(own) * event.read_at_trigger for own, event in zip(targets, events, strict=True))
     fields: dict[str, Any] = {
         "conditions": Program(dict(enumerate(conditions)), inputs), "now": len(conditions),

@@ -71,6 +71,8 @@ def _entries(system: System, key: Key, value: Any, make_scope: Any) -> Iterator[
     """Each place, with its float or its expression."""
 
     def entry(item: Any) -> Any:
+        if isinstance(item, Expr):
+            return item
         if isinstance(item, str):
             return parse(item, system.remembered(make_scope, lambda: make_scope(system)))
         return as_time(item, system.calendar) if isinstance(item, date | np.datetime64) else as_number(item)

@@ -20,7 +20,7 @@ from nsfd_core.model.keys import size_of, table
 from nsfd_core.model.names import Names, constants_only
 
 MAX_EVENTS, _MOST_TIMES = 10_000, 100_000
-_FLAGS = {"once": False, "stop": False, "at_start": True, "persistent": True}
+_FLAGS = {"once": False, "stop": False, "at_start": True, "persistent": True, "random_ties": False}
 _KEYS = ("at", "every", "until", "when", "set", "delay", "priority", "read_at", *_FLAGS)
 
 
@@ -46,6 +46,7 @@ class Event:
     at_start: bool = True
     persistent: bool = True
     read_at_trigger: bool = False
+    random_ties: bool = False
     listed: int | None = None  # its number in the model, where strata make several events of one
 
     @property
@@ -62,7 +63,8 @@ class Event:
     @property
     def is_plain(self) -> bool:
         """Whether it is known before a run when it takes effect, and in which order."""
-        return self.when is None and self.delay is self.priority is ZERO and not (self.once or self.stop)
+        unusual = self.once or self.stop or self.random_ties
+        return self.when is None and self.delay is self.priority is ZERO and not unusual
 
 
 def read_events(entries: Sequence[Any], names: Names, calendar: Calendar | None) -> tuple[Event, ...]:

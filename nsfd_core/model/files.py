@@ -8,12 +8,12 @@ import hashlib
 import os
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from nsfd_core.errors import InputError, check_keys, located, quoted, unknown
-from nsfd_core.model.keys import TOP_KEYS
+from nsfd_core.model.keys import TOP_KEYS, items
 from nsfd_core.model.model import Model
 from nsfd_core.storage import PathLike, read_text
 from nsfd_core.tables import table
@@ -33,16 +33,30 @@ _PIECE = re.compile(
 )  # fmt: skip
 
 
-def load_model(source: PathLike) -> Model:
-    """The model with a catalog name, or the one in the model file at a path."""
+def load_model(source: PathLike, infected: Iterable[str] | None = None) -> Model:
+    """The model with a catalog name, or the one in the model file or the SBML file at a path.
+
+    `infected` names the infected states, in place of any that the file names.
+    """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{quoted(source)} is not a model. Give a Model, a catalog name or a file's path.")
+    ill = None if infected is None else tuple(map(str, items(infected, "infected")))
     if isinstance(source, str) and source in catalog_names():
-        return _catalog_model(source)
+        return _catalog_model(source, ill)
+    if is_sbml(source):
+        from nsfd_core.model.sbml.building import load_sbml
+
+        return load_sbml(str(source), ill or ())
     if not os.path.lexists(source) and re.fullmatch(r"[\w -]*", str(source)):
         raise InputError(f"{unknown('model', source, catalog_names())} Or give the path of a model file.")
     text = read_text(source, MAX_BYTES)
-    return _model(text, str(source), _beside(text, str(source)) if "file" in text else ())
+    if text.lstrip().startswith("<"):
+        raise InputError(f"{source}: this is XML, not a model file. If it is SBML, end its name in .xml or .sbml.")
+    return _model(text, str(source), _beside(text, str(source)) if "file" in text else (), ill)
+
+
+def is_sbml(path: PathLike) -> bool:
+    return str(path).lower().endswith((".xml", ".sbml"))
 
 
 def as_model(model: Model | PathLike) -> Model:
@@ -55,15 +69,15 @@ def catalog_names() -> list[str]:
 
 
 @functools.cache
-def _catalog_model(name: str) -> Model:
-    return _model(read_text(CATALOG / f"{name}.toml", MAX_BYTES), name)
+def _catalog_model(name: str, infected: tuple[str, ...] | None) -> Model:
+    return _model(read_text(CATALOG / f"{name}.toml", MAX_BYTES), name, (), infected)
 
 
 @functools.lru_cache(maxsize=32)
-def _model(text: str, source: str, others: tuple[object, ...] = ()) -> Model:
+def _model(text: str, source: str, others: tuple[object, ...], infected: tuple[str, ...] | None) -> Model:
     """The same object for as long as the file and the `others` say the same, so that its code is found again."""
     with located(source):
-        tables = parse_toml(text, _KEYS)
+        tables = parse_toml(text, _KEYS) | ({} if infected is None else {"infected": infected})
         tables.setdefault("name", Path(source).stem)
         for spec in _with_files(tables):
             spec["file"] = os.path.join(os.path.dirname(source), spec["file"])

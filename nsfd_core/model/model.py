@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, listing, quoted
-from nsfd_core.expr.graph import Expr, building
+from nsfd_core.expr.graph import ONE, Expr, building
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.strata import usual_form
@@ -18,6 +18,7 @@ from nsfd_core.model.assigning import assign_parameters, assign_starts
 from nsfd_core.model.keys import items, table
 from nsfd_core.model.lets import check_whole
 from nsfd_core.model.reading import read_system
+from nsfd_core.model.routing import routed
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
 
@@ -69,10 +70,20 @@ class Model:
             "equations": None if equations is None else table(equations, "equations"),
             "let": table(let, "let"), "strata": strata, "space": space, "calendar": calendar,
         }  # fmt: skip
-        self.system = read_system(tables | values | {"series": table(series, "series")})
+        self._begin(read_system(tables | values | {"series": table(series, "series")}), **values)
         self.tables = _copied(tables)
-        self.p, self.y0, self.starts = (math.nan,) * len(self.system.p), (math.nan,) * len(self.system.y), {}
-        self._assign(values["parameters"], values["initial"])
+
+    @classmethod
+    def _of_system(cls, system: System, parameters: Values, initial: Values, name: str) -> Model:
+        model = cls.__new__(cls)
+        model.name = name
+        model._begin(system, parameters, initial)
+        return model
+
+    def _begin(self, system: System, parameters: Values, initial: Values) -> None:
+        self.system = system
+        self.p, self.y0, self.starts = (math.nan,) * len(system.p), (math.nan,) * len(system.y), {}
+        self._assign(parameters, initial)
 
     @classmethod
     def from_function(
@@ -133,6 +144,7 @@ class Model:
         if parameters is None and initial is None:
             return self
         changed = copy.copy(self)
+        parameters, initial = routed(self.system, self.p, parameters, initial)
         changed._assign({} if parameters is None else parameters, {} if initial is None else initial)
         return changed
 
@@ -145,6 +157,9 @@ class Model:
     def position(self, name: object, kind: str) -> int:
         """Where one "parameter" or one "state" stands in its list."""
         indices, places = self.system.naming.locate(name, kind)
+        route = self.system.naming.routes.get(str(name))
+        if route and route.factor is not ONE and (kind == "parameter" or name not in self.states):
+            raise InputError(f"{quoted(name)} is held in other units, as {route.target}. Name that instead.")
         if indices:
             first = (self.states if kind == "state" else self.system.parameters)[places.flat[0]]
             raise InputError(f"{quoted(name)} stands for {places.size:,} values. Name one, such as {first}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,25 @@ from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Family, Stratum, member_names
 from nsfd_core.lazy import lazy
 from nsfd_core.model.keys import Key, read_key, size_of, split_key
+
+
+class Route(NamedTuple):
+    """Where a value goes that is given for an SBML id, and times what. None if it cannot be given."""
+
+    target: str | None
+    factor: Expr
+
+
+def followed(name: Any, routes: Mapping[str, Route]) -> Any:
+    """The state or the parameter that takes a value given for `name`."""
+    if not isinstance(name, str) or name not in routes:
+        return name
+    if routes[name].target is None:
+        raise InputError(
+            f"the start of {quoted(name)} comes from an initial assignment, and other values follow from it. "
+            "Set what that assignment reads, or convert the model and edit it."
+        )
+    return routes[name].target
 
 
 class Names:
@@ -33,6 +52,7 @@ class Names:
             self.blocks[kind] = self.add([member.value for member in members], members)
         self.scope |= {plain(stratum.name): stratum for stratum in strata} | {"t": TIME}
         self.lets: dict[str, Expr] = {}
+        self.routes: Mapping[str, Route] = {}
 
     def add(self, names: Sequence[str], members: Sequence[Expr]) -> dict[str, int]:
         """Put them in the scope, the members of each array as one Family."""
@@ -68,12 +88,12 @@ class Names:
 
     def kind(self, key: object) -> str | None:
         """Whether it names a "state", a "parameter", or neither."""
-        name = plain(split_key(key)[0])
+        name = plain(split_key(followed(key, self.routes))[0])
         return next((kind for kind, firsts in self.blocks.items() if name in firsts), None)
 
     def locate(self, key: object, kind: str) -> Key:
         """The positions of the states, or of the parameters, that a key names."""
-        name, brackets = split_key(key)
+        name, brackets = split_key(key if str(key) in self.blocks[kind] else followed(key, self.routes))
         name, firsts = plain(name), self.blocks[kind]
         if name in firsts:
             if brackets and (k := self.members[kind].get(plain(str(key)))) is not None:

@@ -119,8 +119,10 @@ def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum]
     if not signed:
         return names
     with located("signed"):
-        for i in (i for key in signed for i in _states(key, names)):
-            states[i] = Signed(states[i])
+        for key in signed:
+            own = parameters if isinstance(key, str) and names.kind(key) == "parameter" else states
+            for i in _states(key, names) if own is states else names.locate(key, "parameter").places.flat:
+                own[i] = Signed(own[i])
     return Names(states, parameters, arrays, strata.values())
 
 

@@ -20,7 +20,7 @@ from nsfd_core.model.calendar import as_date
 from nsfd_core.model.files import FORMAT, MAX_BYTES
 from nsfd_core.model.keys import size_of, split_key
 from nsfd_core.model.model import Model
-from nsfd_core.model.written import written_out
+from nsfd_core.model.written import remarks, written_out
 from nsfd_core.storage import PathLike, check_writable, write_atomic
 
 _TOP = ("infected", "new_infections", "signed", "flows")
@@ -48,7 +48,7 @@ def model_text(model: Model) -> str:
     tables = tables | {"series": _declared(series, model), "parameters": _parameters(model), "initial": _initial(model)}
     if system.calendar:
         tables["calendar"] = {"start": system.calendar.start, "unit": system.calendar.unit}
-    lines = [f"format = {FORMAT}", f"name = {_value(model.name)}"]
+    lines = [*(f"# {remark}" for remark in remarks(system)), f"format = {FORMAT}", f"name = {_value(model.name)}"]
     lines += [
         _line(title, tables[title])
         for title in _TOP

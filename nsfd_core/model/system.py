@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from nsfd_core.expr.graph import (
     COMPARISONS,
@@ -31,7 +31,7 @@ from nsfd_core.lazy import lazy
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
-from nsfd_core.model.names import Names
+from nsfd_core.model.names import Names, Route
 from nsfd_core.model.pairing import pair_terms
 from nsfd_core.model.series import Series
 from nsfd_core.model.shared_sums import expand_sides
@@ -40,6 +40,16 @@ from nsfd_core.model.terms import Terms
 from nsfd_core.model.totals import Law, Weights, conserved_totals, laws
 
 T = TypeVar("T")
+
+
+class Imported(NamedTuple):
+    """What a system keeps of the SBML file that it came from."""
+
+    flows: tuple[Flow, ...]  # with their net rates
+    renamed: dict[str, str]  # the ids that mean something else here, such as t
+    routes: dict[str, Route]
+    signed_species: list[int]
+    constraints: tuple[Expr, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +69,7 @@ class System:
     space: Space | None = None
     calendar: Calendar | None = None
     series: tuple[Series, ...] = ()  # each is among the `lets` too
+    imported: Imported | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, item.name) for item in dataclasses.fields(self))
@@ -118,6 +129,8 @@ class System:
     def naming(self) -> Names:
         names = Names(self.states, self.parameters, self.arrays, self.strata)
         names.define(self.lets)
+        if self.imported:
+            names.routes = self.imported.routes
         if self.calendar:
             names.scope[DATES] = self.calendar.time_in_text
         return names

@@ -1,4 +1,4 @@
-"""The tables of a system without strata that was not read from text, as one traced from a function is."""
+"""The tables of a system without strata that was not read from text, but traced, or read from SBML."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import collections
 from typing import Any
 
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, Tabled, walk
+from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, Signed, Tabled, walk
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.events import Event
+from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 
 _LONGEST, _DEEPEST = 300, 30  # nodes and levels in one line, well within what the parser takes
@@ -17,7 +18,8 @@ _LONGEST, _DEEPEST = 300, 30  # nodes and levels in one line, well within what t
 def written_out(system: System) -> dict[str, Any]:
     """All but the values. Parts that are long, or long enough and shared, get names under [let]."""
     formulas = [formula for event in system.events for formula in event.formulas]
-    roots = [*system.lets.values(), *system.rhs, *(flow.rate for flow in system.written_flows or ()), *formulas]
+    flows = system.imported.flows if system.imported else system.written_flows
+    roots = [*system.lets.values(), *([flow.rate for flow in flows] if flows else system.rhs), *formulas]
     lets, series, names = dict(system.lets), dict[str, Any](), dict(system.names)
     nodes = walk(roots)
     uses = collections.Counter(argument for node in nodes for argument in node.args)
@@ -48,17 +50,28 @@ def written_out(system: System) -> dict[str, Any]:
     def body(root: Expr) -> str:
         return to_text(root, {node: name for node, name in names.items() if node is not root})
 
-    flows = system.written_flows
+    def line(flow: Flow) -> str:
+        own = flow.text(system.states, names)
+        return own.replace("->", "<->", 1) if flow.reversible and system.imported else own
+
     return {
-        "flows": flows and [flow.text(system.states, names) for flow in flows],
+        "flows": [*map(line, flows)] if flows else None,
         "equations": None if flows else dict(zip(system.states, map(text, system.rhs), strict=True)),
         "let": {name: body(root) for name, root in lets.items()},
         "series": series,
         "infected": [system.states[i] for i in system.infected],
         "new_infections": list(map(text, system.new_infections or ())),
-        "signed": [system.states[i] for i in sorted(system.signed)],
+        "signed": [name for name in (*system.states, *system.parameters) if type(name) is Signed],
         "events": [_event(event, system, text) for event in system.events],
     }
+
+
+def remarks(system: System) -> list[str]:
+    """What an SBML file has that a model file has no place for."""
+    if not system.imported:
+        return []
+    found = [f"The id {old} of the SBML file is {new} here." for old, new in system.imported.renamed.items()]
+    return found + [f"A constraint, not checked: {to_text(own, system.names)}" for own in system.imported.constraints]
 
 
 def _in_a_series(node: Expr) -> bool:
@@ -84,6 +97,6 @@ def _event(event: Event, system: System, text: Any) -> dict[str, Any]:
     found |= {key: part and text(part) for key, part in parts.items()}
     found["set"] = {system.states[i]: text(value) for i, value in event.changes.items()}
     found["set"] |= {system.parameters[k]: text(value) for k, value in event.sets}
-    found |= {key: True for key in ("once", "stop") if getattr(event, key)}
+    found |= {key: True for key in ("once", "stop", "random_ties") if getattr(event, key)}
     found |= {key: False for key in ("at_start", "persistent") if not getattr(event, key)}
     return found | ({"read_at": "trigger"} if event.read_at_trigger else {})

@@ -1,0 +1,43 @@
+"""What an SBML file expects of a run, and the run may not keep to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from nsfd_core.errors import listing, quoted
+from nsfd_core.expr.graph import Expr, where
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.printing import to_text
+from nsfd_core.model.system import System
+
+_NOISE = 1e-6  # of a species' peak
+
+
+def caveats(system: System, t: Array, y: Array, worked_out: Callable[[list[Expr]], Array]) -> Iterator[str]:
+    """At the outputs `y`, of one run or of members."""
+    if not system.imported or not y.size:
+        return
+    species, constraints = system.imported.signed_species, system.imported.constraints
+    if species and not y.min() >= 0:
+        own = y[..., species, :]
+        below = own < -_NOISE * np.fmax.reduce(own, -1, initial=0.0, keepdims=True)
+        if below.any():
+            rows = below.any(-1).reshape(-1, len(species)).any(0)
+            yield (
+                f"the species {listing((system.states[i] for i in np.compress(rows, species)), 8)} went below 0, "
+                f"by t = {_first(t, below):.6g}. The file's equations are followed as written: check its rates."
+            )
+    if constraints:
+        broken = worked_out([where(constraint, 0, 1) for constraint in constraints]) > 0
+        for k, constraint in enumerate(constraints):
+            if broken[..., k, :].any():
+                yield (
+                    f"constraint {k + 1} of the file, {quoted(to_text(constraint, system.names))}, fails by "
+                    f"t = {_first(t, broken[..., k, :]):.6g}. By SBML's rules the results are not valid from there."
+                )
+
+
+def _first(t: Array, found: Array) -> float:
+    return t[found.reshape(-1, len(t)).any(0).argmax()]

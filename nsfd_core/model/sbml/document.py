@@ -1,0 +1,113 @@
+"""libsbml's document of a screened file, with any hierarchy flattened."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Sequence
+from typing import Any
+
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.model.sbml.screening import MAX_BYTES, File
+
+MAX_SUBMODELS, _DEEPEST = 2_000, 50
+# Faults in notes, annotations, metaids and SBO terms, by libsbml's numbers. None bears on the mathematics.
+_HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806)}
+
+
+def library() -> Any:
+    try:
+        import libsbml
+    except ImportError:
+        raise InputError(
+            "reading SBML needs python-libsbml, the extra sbml. Install it, with: pip install python-libsbml"
+        ) from None
+    return libsbml
+
+
+def flat_document(files: Sequence[File]) -> Any:
+    """Of the first of the files. It owns its parts, so it must outlive them."""
+    documents = {files[0].path: _read(files[0].text)}
+    document = documents[files[0].path]
+    if document.getModel() is None:
+        raise InputError("the file holds no model. Export it again.")
+    if document.getPlugin("comp") is None:
+        return document
+    for file in files[1:]:
+        with located(os.path.basename(file.path)):
+            documents[file.path] = _read(file.text)
+    _check_expansion(files, documents)
+    # libsbml would look for a source in other places too, so it is given screened copies by their full paths.
+    with tempfile.TemporaryDirectory() as folder:
+        copies = {file.path: os.path.join(folder, f"{k}.xml") for k, file in enumerate(files)}
+        for file in files:
+            for external in _externals(documents[file.path]):
+                external.setSource(copies[dict(file.sources)[external.getSource()]])
+                external.unsetMd5()
+        for path in {path for file in files for _, path in file.sources}:
+            library().writeSBMLToFile(documents[path], copies[path])
+        _flatten(document)
+    return document
+
+
+def _read(text: str) -> Any:
+    document = library().readSBMLFromString(text)
+    _check_log(document, "this is not valid SBML")
+    return document
+
+
+def _check_log(document: Any, what: str) -> None:
+    for error in map(document.getError, range(document.getNumErrors())):
+        if (error.isError() or error.isFatal()) and error.getErrorId() not in _HARMLESS:
+            detail = error.getMessage().strip().rpartition("\n")[2].strip()
+            said = quoted(f"{error.getShortMessage()}. {detail}", 400)
+            raise InputError(f"line {error.getLine()}: {what}. libsbml says: {said} Mend that, or export it again.")
+
+
+def _externals(document: Any) -> list[Any]:
+    plugin = document.getPlugin("comp")
+    return list(plugin.getListOfExternalModelDefinitions()) if plugin else []
+
+
+def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
+    """Count what the submodels come to, since each may hold several more."""
+    sources = {file.path: dict(file.sources) for file in files}
+    known: dict[tuple[str, str], tuple[int, int]] = {}
+
+    def size(path: str, name: str, depth: int) -> tuple[int, int]:
+        if depth > _DEEPEST:
+            raise InputError(f"the submodel {quoted(name)} holds itself, or lies over {_DEEPEST} deep. Mend that.")
+        if (path, name) in known:
+            return known[path, name]
+        document = documents[path]
+        model, plugin = document.getModel(), document.getPlugin("comp")
+        if plugin and name and (external := plugin.getExternalModelDefinition(name)):
+            return size(sources[path][external.getSource()], external.getModelRef(), depth + 1)
+        if model is None or name not in ("", model.getId()):
+            model = plugin and plugin.getModelDefinition(name)
+        if model is None:
+            raise InputError(f"a submodel needs the model {quoted(name)}, which is not defined. Add it.")
+        parts = model.getPlugin("comp").getListOfSubmodels() if model.getPlugin("comp") else ()
+        inner = [size(path, part.getModelRef(), depth + 1) for part in parts]
+        known[path, name] = sum(1 + n for n, _ in inner), len(model.toSBML()) + sum(length for _, length in inner)
+        return known[path, name]
+
+    count, length = size(files[0].path, "", 0)
+    if count > MAX_SUBMODELS or count and length > MAX_BYTES:
+        raise InputError(
+            f"its submodels expand to {count:,}, in {length:,} bytes. The limits are {MAX_SUBMODELS:,} and "
+            f"{MAX_BYTES:,}. Use fewer."
+        )
+
+
+def _flatten(document: Any) -> None:
+    libsbml = library()
+    options = libsbml.ConversionProperties()
+    options.addOption("flatten comp", True)
+    options.addOption("performValidation", False)
+    options.addOption("abortIfUnflattenable", "none")  # screening has let in only packages without mathematics
+    document.getErrorLog().clearLog()
+    status = document.convert(options)
+    _check_log(document, "its submodels cannot be flattened")
+    if status != libsbml.LIBSBML_OPERATION_SUCCESS:
+        raise InputError("its submodels cannot be flattened, and libsbml gives no reason. Validate the file.")

@@ -1,0 +1,147 @@
+"""What is checked of a file before libsbml sees it, and of the files that it names."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+from typing import NamedTuple
+from urllib.parse import unquote
+from xml.parsers import expat
+
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.storage import read_text
+
+MAX_BYTES, MAX_FILES = 20_000_000, 100
+MAX_DEPTH, MAX_OPERANDS = 400, 5_000  # libsbml recurses once for each level, and for each term of a sum
+
+_CORE = re.compile(r"http://www\.sbml\.org/sbml/level(\d)(?:/version\d)?(?:/core)?")
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
+_FOLLOWED = ("comp", "l3v2extendedmath")
+_WITHOUT_MATHEMATICS = ("layout", "render", "groups")
+_MATHML = "http://www.w3.org/1998/Math/MathML"
+_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+
+
+class File(NamedTuple):
+    """`sources` are the files that it names, each as it is written and as a real path."""
+
+    path: str
+    text: str
+    sources: tuple[tuple[str, str], ...]
+
+
+def screened(path: str) -> tuple[File, ...]:
+    """The file, and then all that it needs."""
+    first = os.path.realpath(path)
+    folder = os.path.realpath(os.path.dirname(path))
+    texts, files = [(first, read_text(path, MAX_BYTES))], []
+    for own, text in texts:
+        with located(path if own == first else f"{path}: {os.path.relpath(own, folder)}"):
+            text, named = _checked(text)
+            beside = folder if own == first else os.path.dirname(own)
+            files.append(File(own, text, tuple((name, _inside(name, beside, folder)) for name in named)))
+            for _, other in files[-1].sources:
+                if all(other != known for known, _ in texts):
+                    texts.append((other, read_text(other, MAX_BYTES)))
+                if len(texts) > MAX_FILES or sum(len(held) for _, held in texts) > MAX_BYTES:
+                    raise InputError(f"the model's files pass the limit of {MAX_FILES}, or {MAX_BYTES:,} bytes in all.")
+    return tuple(files)
+
+
+def _inside(source: str, beside: str, folder: str) -> str:
+    name = unquote(re.sub(r"^file:(?!//)", "", source))
+    addressed = re.match(r"[A-Za-z][\w+.-]*:|//|\\\\", name) or "\0" in name
+    path = "" if addressed else os.path.realpath(os.path.join(beside, name))
+    if addressed or os.path.commonpath([path, folder]) != folder:
+        raise InputError(
+            f"the externalModelDefinition {quoted(source)} is outside the model's own folder, and is not opened. "
+            "Put that file beside the model, and give its name as the source."
+        )
+    if not os.path.isfile(path):
+        raise InputError(f"the externalModelDefinition {quoted(source)} is no file. Put it beside the model.")
+    return path
+
+
+@functools.lru_cache(maxsize=8)
+def _checked(text: str) -> tuple[str, tuple[str, ...]]:
+    """The text as libsbml should have it, with its lines where they were, and the sources that it names."""
+    if declared := _DECLARATION.match(text):
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + text
+    scan, parser = _Scan(), expat.ParserCreate(namespace_separator=" ")
+    parser.StartDoctypeDeclHandler = _refuse_doctype
+    parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
+    try:
+        parser.Parse(text, True)
+    except expat.ExpatError as error:
+        what = "the XML is damaged" if scan.begun else "this is not SBML, nor any XML"
+        raise InputError(
+            f"line {error.lineno}: {what}: {expat.ErrorString(error.code)}. Fetch or export the file again."
+        ) from None
+    return text, tuple(dict.fromkeys(scan.sources))
+
+
+def _refuse_doctype(*_: object) -> None:
+    raise InputError("it has a DOCTYPE, which SBML does not use, and whose entities are never expanded. Remove it.")
+
+
+class _Scan:
+    def __init__(self) -> None:
+        self.begun, self.sources = False, list[str]()
+        self.open: list[int] = []  # for each element, the operands so far
+        self.operands = 0  # in all of those
+        self.aside = 0  # the depth of the notes or the annotation that is open, if one is
+        self.core = ""
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        self.open.append(0)
+        if len(self.open) > MAX_DEPTH:
+            raise InputError(f"its elements are nested over {MAX_DEPTH} deep. Name parts of the formula by rules.")
+        if self.aside:
+            return
+        space, _, name = tag.rpartition(" ")
+        if not self.begun:
+            self.begun, self.core = True, space
+            _check_root(space, name, attributes)
+        elif name in ("notes", "annotation", "annotation-xml", "message"):
+            self.aside = len(self.open)
+        elif space == _MATHML:
+            self.open[-2] += 1
+            self.operands += 1
+            if self.operands > MAX_OPERANDS:
+                raise InputError(f"a formula has over {MAX_OPERANDS:,} terms in a row. Name parts of it by rules.")
+        elif space != self.core and _package(space) not in (*_FOLLOWED, *_WITHOUT_MATHEMATICS):
+            raise _lacking(space) if space else InputError(f"the element {quoted(name)} is not SBML's. Remove it.")
+        elif name == "externalModelDefinition":
+            self.sources += [value for key, value in attributes.items() if key.rpartition(" ")[2] == "source"]
+
+    def end(self, _: str) -> None:
+        if self.aside == len(self.open):
+            self.aside = 0
+        self.operands -= self.open.pop()
+
+
+def _check_root(space: str, name: str, attributes: dict[str, str]) -> None:
+    level = _CORE.fullmatch(space)
+    if name != "sbml" or not level:
+        found = f"its first element is {quoted(name)}" if name != "sbml" else f"its namespace is {quoted(space)}"
+        raise InputError(f"this is not SBML: {found}. Give an SBML file of Level 2 or 3.")
+    if level[1] not in "23":
+        raise InputError(f"SBML Level {level[1]} is not read. Convert the file to Level 2 or 3.")
+    for key, value in attributes.items():
+        own, _, attribute = key.rpartition(" ")
+        needed = attribute == "required" and value.strip() in ("true", "1")
+        if needed and _package(own) not in (*_FOLLOWED, *_WITHOUT_MATHEMATICS):
+            raise _lacking(own)
+
+
+def _package(space: str) -> str:
+    return found[1] if (found := _PACKAGE.fullmatch(space)) else space
+
+
+def _lacking(space: str) -> InputError:
+    return InputError(
+        f"the SBML package {quoted(_package(space))} is not supported. Export the model without it: "
+        "only the core and comp are followed."
+    )
