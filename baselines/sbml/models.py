@@ -49,6 +49,7 @@ class Pair:
         document = flat_document(screened(str(path)))
         variables = read_contents(document.getModel()).variables
         moving = {n: v for n, v in variables.items() if v.kind == "species" or v.rate or v.assigned}
+        moving = moving or {name: own for name, own in variables.items() if own.rule}
         self.names = list(moving)
         self.selections = [f"[{name}]" if own.per_size else name for name, own in moving.items()]
 

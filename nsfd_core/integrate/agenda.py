@@ -73,6 +73,11 @@ def follow_agenda(stepper: Stepper, run: Run, job: Agenda) -> None:
         job.seen_steps, job.seen_time = run.steps, run.t
         if at_stop or run.t >= run.stop:
             _cascade(run, job, _AT_STOP)
+            # At t = 5 itself, t > 5 does not hold yet.
+            while run.status == RUNNING and not job.every_step and run.done < job.columns:
+                if job.times[run.done] > run.t:
+                    break
+                store_state(run, job)
         if run.t < run.stop:
             _cascade(run, job, _HELD)
     if run.status == RUNNING and (job.ended or run.t >= run.stop):

@@ -20,7 +20,7 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.reading import MAX_FLOWS, MAX_PARAMETERS, MAX_STATES
 from nsfd_core.model.sbml.contents import Contents, Trigger, read_contents
 from nsfd_core.model.sbml.document import flat_document
-from nsfd_core.model.sbml.mathml import reapplied, value_of
+from nsfd_core.model.sbml.mathml import reapplied
 from nsfd_core.model.sbml.quantities import Quantities
 from nsfd_core.model.sbml.reactions import Signs, reaction_flows
 from nsfd_core.model.sbml.screening import File, screened
@@ -130,37 +130,32 @@ def _infected(quantities: Quantities, ids: Sequence[str]) -> list[str]:
 def _triggers(quantities: Quantities) -> list[Trigger]:
     """The events, in the states and the parameters.
 
-    An event that gives a concentration sets the amount, by the size of the compartment when it takes effect. If the
-    concentration was read before then, it waits in a parameter for one more event, which comes before any other.
+    An event that gives a concentration sets the amount, by the size that the compartment has just before the event
+    takes effect. If its values were read at another size, they wait in parameters for one more event, which comes
+    before any other.
     """
-    events, variables = quantities.contents.events, quantities.variables
+    events, variables, now = quantities.contents.events, quantities.variables, quantities.now
 
-    def waits(name: str, event: Trigger) -> bool:
-        if name not in quantities.amounts or not event.read_at_trigger:
-            return False
-        room = variables[variables[name].compartment]
-        jumps = room.assigned or room.rule is not None
-        return jumps and len(events) > 1 or (jumps or room.rate is not None) and event.delay is not ZERO
+    def waits(event: Trigger) -> bool:
+        rooms = [variables[variables[name].compartment] for name in event.sets if name in quantities.amounts]
+        jumps = any(room.assigned or room.rule is not None for room in rooms)
+        changes = jumps or any(room.rate is not None for room in rooms)
+        return event.read_at_trigger and (jumps and len(events) > 1 or changes and event.delay is not ZERO)
 
-    deferred = {name: quantities.defer(name) for event in events for name in event.sets if waits(name, event)}
-    now, found = quantities.now, []
-    for event in events:
-        sets = {}
-        for name, value in event.sets.items():
-            if waits(name, event):
-                sets |= dict(zip(deferred[name], (now(value), ONE), strict=True))
-            else:
-                sets[quantities.holders[name]] = now(value * quantities.size(name))
-        after = {symbol(holder): value for holder, value in sets.items()}
-        for name in (name for name in event.sets if name in quantities.amounts and not waits(name, event)):
-            size = fold([now(quantities.size(name))], reapplied, dict(after))[0]
-            sets[quantities.holders[name]] = now(event.sets[name]) * size
+    deferred = {k: quantities.defer(event.sets) for k, event in enumerate(events) if waits(event)}
+    found, later = [], []
+    for k, event in enumerate(events):
+        if k in deferred:
+            flag, held = deferred[k]
+            sizes = fold(map(now, map(quantities.size, held)), reapplied, {symbol(flag): ZERO})
+            sets = {quantities.holders[n]: symbol(held[n]) * size for n, size in zip(held, sizes, strict=True)}
+            later.append(Trigger(symbol(flag) > 0, ZERO, _FIRST, sets | {flag: ZERO}, True, True, False))
+            sets = {held[name]: now(value) for name, value in event.sets.items()} | {flag: ONE}
+        else:
+            sets = {quantities.holders[name]: now(value * quantities.size(name)) for name, value in event.sets.items()}
         priority = event.priority and now(event.priority)
         found.append(event._replace(when=now(event.when), delay=now(event.delay), priority=priority, sets=sets))
-    for name, (_, flag) in deferred.items():
-        sets = {quantities.holders[name]: now(value_of(name) * quantities.size(name)), flag: ZERO}
-        found.append(Trigger(symbol(flag) > 0, ZERO, _FIRST, sets, True, True, False))
-    return found
+    return found + later
 
 
 def _event(

@@ -52,7 +52,6 @@ class Quantities:
         self.starts: dict[str, Expr] = {}  # of the states
         self.routes: dict[str, Route] = {}
         self.holders: dict[str, str] = {}  # by id, the state or the parameter that changes with it
-        self.pending: dict[str, tuple[str, str]] = {}  # by id, see `building._events`
         self.changes: dict[str, list[Expr]] = {}
         for reaction, changes in contents.reactions.items():
             for species, sign, count in changes:
@@ -177,13 +176,13 @@ class Quantities:
         elif self._moves(own):
             self.routes[name] = Route(None if read else self.holders[name], self.at_start(size))
 
-    def defer(self, name: str) -> tuple[str, str]:
-        """Two parameters: a concentration that an event has given, and 1 until the amount has been made to fit."""
-        if name not in self.pending:
-            value, flag = self.pending[name] = self.contents.fresh(f"{name}_new"), self.contents.fresh(f"{name}_is_new")
-            self.parameters |= {value: 0.0, flag: 0.0}
-            self._meanings[name] = where(symbol(flag) > 0, symbol(value), self._meanings[name])
-        return self.pending[name]
+    def defer(self, names: Iterable[str]) -> tuple[str, dict[str, str]]:
+        """A new parameter as a flag, and one for each of the ids, which means that one while the flag is 1."""
+        flag, held = self.contents.fresh("just_set"), {name: self.contents.fresh(f"{name}_new") for name in names}
+        self.parameters |= dict.fromkeys([flag, *held.values()], 0.0)
+        for name, parameter in held.items():
+            self._meanings[name] = where(symbol(flag) > 0, symbol(parameter), self._meanings[name])
+        return flag, held
 
     def _now(self, node: Expr) -> Expr:
         name = id_in(node)

@@ -18,7 +18,9 @@ MAX_DEPTH, MAX_OPERANDS = 400, 5_000  # libsbml recurses once for each level, an
 _CORE = re.compile(r"http://www\.sbml\.org/sbml/level(\d)(?:/version\d)?(?:/core)?")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 _FOLLOWED = ("comp", "l3v2extendedmath")
-_WITHOUT_MATHEMATICS = ("layout", "render", "groups")
+_DRAWINGS = ("layout", "render")
+_WITHOUT_MATHEMATICS = (*_DRAWINGS, "groups")
+_REMARKS = ("notes", "annotation", "annotation-xml", "message")
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 
@@ -65,21 +67,26 @@ def _inside(source: str, beside: str, folder: str) -> str:
 
 @functools.lru_cache(maxsize=8)
 def _checked(text: str) -> tuple[str, tuple[str, ...]]:
-    """The text as libsbml should have it, with its lines where they were, and the sources that it names."""
+    """The text as libsbml should have it, and the sources that it names. Notes, annotations and drawings are cut out."""
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    text = '<?xml version="1.0" encoding="UTF-8"?>' + text
-    scan, parser = _Scan(), expat.ParserCreate(namespace_separator=" ")
+    data = b'<?xml version="1.0" encoding="UTF-8"?>' + text.encode()
+    scan = _Scan(parser := expat.ParserCreate(namespace_separator=" "))
     parser.StartDoctypeDeclHandler = _refuse_doctype
     parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
     try:
-        parser.Parse(text, True)
+        parser.Parse(data, True)
     except expat.ExpatError as error:
         what = "the XML is damaged" if scan.begun else "this is not SBML, nor any XML"
         raise InputError(
             f"line {error.lineno}: {what}: {expat.ErrorString(error.code)}. Fetch or export the file again."
         ) from None
-    return text, tuple(dict.fromkeys(scan.sources))
+    pieces, at = list[bytes](), 0
+    for first, last in scan.cuts:
+        end = data.index(b">", last) + 1
+        pieces += data[at:first], b"\n" * data.count(b"\n", first, end)  # the lines keep their numbers
+        at = end
+    return b"".join([*pieces, data[at:]]).decode(), tuple(dict.fromkeys(scan.sources))
 
 
 def _refuse_doctype(*_: object) -> None:
@@ -87,11 +94,13 @@ def _refuse_doctype(*_: object) -> None:
 
 
 class _Scan:
-    def __init__(self) -> None:
-        self.begun, self.sources = False, list[str]()
+    def __init__(self, parser: expat.XMLParserType) -> None:
+        self.parser, self.begun, self.sources = parser, False, list[str]()
+        self.cuts: list[tuple[int, int]] = []  # where the first and the last tag of each begin
+        self.aside_at, self.filled = 0, False
         self.open: list[int] = []  # for each element, the operands so far
         self.operands = 0  # in all of those
-        self.aside = 0  # the depth of the notes or the annotation that is open, if one is
+        self.aside = 0  # the depth of the element without mathematics that is open, if one is
         self.core = ""
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
@@ -99,13 +108,14 @@ class _Scan:
         if len(self.open) > MAX_DEPTH:
             raise InputError(f"its elements are nested over {MAX_DEPTH} deep. Name parts of the formula by rules.")
         if self.aside:
+            self.filled = True
             return
         space, _, name = tag.rpartition(" ")
         if not self.begun:
             self.begun, self.core = True, space
             _check_root(space, name, attributes)
-        elif name in ("notes", "annotation", "annotation-xml", "message"):
-            self.aside = len(self.open)
+        elif space not in (self.core, _MATHML) and _package(space) in _DRAWINGS or name in _REMARKS:
+            self.aside, self.aside_at, self.filled = len(self.open), self.parser.CurrentByteIndex, False
         elif space == _MATHML:
             self.open[-2] += 1
             self.operands += 1
@@ -119,6 +129,8 @@ class _Scan:
     def end(self, _: str) -> None:
         if self.aside == len(self.open):
             self.aside = 0
+            if self.filled:
+                self.cuts.append((self.aside_at, self.parser.CurrentByteIndex))
         self.operands -= self.open.pop()
 
 
