@@ -58,7 +58,7 @@ def _read(text: str) -> Any:
 
 def _check_log(document: Any, what: str) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
-        drawing = error.getPackage() in ("layout", "render") or "The L3 package 'layout'" in error.getMessage()
+        drawing = error.getPackage() in ("layout", "render") or "L3 package 'layout" in error.getMessage()
         if (error.isError() or error.isFatal()) and not (drawing or error.getErrorId() in _HARMLESS):
             detail = error.getMessage().strip().rpartition("\n")[2].strip()
             said = quoted(f"{error.getShortMessage()}. {detail}", 400)
