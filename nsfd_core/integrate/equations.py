@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from nsfd_core.compiler.programs import Program
 from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import INF, ONE, TIME, Expr, H, call, fold, maximum, rebuild, symbol, symbols_in
+from nsfd_core.expr.graph import INF, ONE, TIME, ZERO, Expr, H, call, fold, maximum, rebuild, symbol, symbols_in, where
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.expr.signs import nonnegative, vanishes
+from nsfd_core.integrate.events import start_of
 from nsfd_core.integrate.forcing import Forcing
-from nsfd_core.integrate.judge import jittered
+from nsfd_core.integrate.judge import NOISE, jittered
 from nsfd_core.integrate.modes import Modes
 from nsfd_core.integrate.state import AdaptiveRun
 from nsfd_core.integrate.underflow import regrowing
@@ -29,7 +31,7 @@ class Equations:
     def __init__(self, system: System, modes: Modes, tallies: int, others: Sequence[Expr] = ()) -> None:
         self.system, self.modes = system, modes
         values = self.values = Values(system, tallies)
-        rhs, n, held = _beyond_zero(modes.rhs, filter(nonnegative, system.y)), len(system.y), list(modes.modes)
+        rhs, n, held = _beyond_zero(modes.rhs, system.y), len(system.y), list(modes.modes)
         forcing = self.forcing = Forcing([*rhs, *(gap.value for gap in modes.gaps)], [*system.y, *held])
         first_mode, longest_at, alert_at = values.keep(held), values.reserve(), values.reserve()
         decided = modes.settled([*held, modes.alert])
@@ -86,12 +88,24 @@ class Equations:
         return run
 
 
-def _beyond_zero(rhs: Sequence[Expr], y: Iterable[Expr]) -> list[Expr]:
-    """With each root of a state 0 below 0, where a stage may stray however short the step. No result is kept there."""
+def _beyond_zero(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
+    """With each root of a state 0 below 0, where a stage may stray however short the step. No result is kept there.
+
+    A signed state may really be negative, so its root is 0 only as far below as rounding reaches.
+    """
     states = set(y)
+    starts = (call("abs", start_of(i)) for i in range(len(y)))
+    reach = ZERO if all(map(nonnegative, y)) else -NOISE * functools.reduce(maximum, starts)
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         rooted = node.op == "sqrt" or node.op == "pow" and getattr(args[1].value, "denominator", 0) != 1
-        return call(node.op, maximum(args[0], 0), *args[1:]) if rooted and args[0] in states else rebuild(node, args)
+        if not (rooted and args[0] in states):
+            return rebuild(node, args)
+        if nonnegative(args[0]):
+            return call(node.op, maximum(args[0], 0), *args[1:])
+        stray = call("and", args[0] < 0, args[0] >= reach)
+        if node.op == "pow":  # a whole power has a value there
+            stray = call("and", stray, call("floor", args[1]) < args[1])
+        return call(node.op, where(stray, 0, args[0]), *args[1:])
 
     return fold(rhs, rule)

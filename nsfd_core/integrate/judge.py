@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from nsfd_core.integrate.adaptive import Adaptive
 
 _JITTER = 4.5e-16  # two units in the last place
-_NOISE = 1e-13  # of the largest state; more than this is no rounding, but a pole
+NOISE = 1e-13  # of the largest state; more than this is no rounding, but a pole
 _FACTORS = [const(1 + k * _JITTER) for k in (1, -2, 3, -1, 2)]
 _PLAIN = ("add", "sub", "mul", "neg", "where", "min", "max", "abs", "floor", "ceil", "mod")
 
@@ -113,7 +113,7 @@ def may_be_rounding(run: AdaptiveRun, job: Job) -> Flag:
     excess = 0.0
     for i in across(run.size):
         excess = max(excess, run.error[i] - tolerance(run, job, i), 0.0 if run.gaps else -amount(run, i, run.new[i]))
-    return excess < _NOISE * _largest(run)
+    return excess < NOISE * _largest(run)
 
 
 def _largest(run: AdaptiveRun) -> Real:
@@ -131,7 +131,7 @@ def discount_rounding(method: Adaptive, run: AdaptiveRun, job: Job, h: Real) -> 
     measured by moving t and each state by a few units in the last place. A state that this swamps is then moved by
     as much, since its noise passes on to those that it feeds.
     """
-    most, units = _NOISE * _largest(run), 1.0
+    most, units = NOISE * _largest(run), 1.0
     for i in range(run.size):
         run.x[i] = run.y[i] * (1.0 + math.copysign(_JITTER * units, run.slope[i]))
         units = units + 5.0 if units < 3.0 else units - 2.0
