@@ -1,0 +1,140 @@
+"""What is not followed is refused by name, and what is not a model is refused before libsbml reads it."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from nsfd_core import InputError, load_model, solve
+from nsfd_core.cli import main
+from nsfd_core.model.sbml import screening
+
+PACKAGES = "http://www.sbml.org/sbml/level3/version1"
+COMP = f'xmlns:comp="{PACKAGES}/comp/version1" comp:required="true"'
+
+
+def submodels(reference, *names):
+    parts = "".join(f'<comp:submodel comp:id="{name}" comp:modelRef="{reference}"/>' for name in names)
+    return f"<comp:listOfSubmodels>{parts}</comp:listOfSubmodels>"
+
+
+def including(w, source, file=None):
+    external = f'<comp:externalModelDefinition comp:id="other" comp:source="{source}" comp:modelRef="m"/>'
+    after = f"<comp:listOfExternalModelDefinitions>{external}</comp:listOfExternalModelDefinitions>"
+    return w(root=COMP, inside=submodels("other", "one"), after=after, file=file)
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        (lambda w: [w.rule("algebraic", "", "A - 1")], "algebraic rule"),
+        (lambda w: [w.reaction("Q", ["A"], [], "delay(A, 1)")], 'reaction "Q": the csymbol delay'),
+        (lambda w: [w.reaction("Q", ["A"], [], None)], "no kinetic law"),
+        (lambda w: [w.reaction("Q", ["A"], [], "kk")], 'unknown id "kk"'),
+        (lambda w: [w.parameter("q"), w.reaction("Q", ["A"], [], "q")], 'parameter "q" has no value'),
+        (lambda w: [w.parameter("A", 1)], "used twice"),
+        (lambda w: [w.rule("rate", "k", "1")], '"k" is constant'),
+        (lambda w: [w.rule("rate", "A", "1")], "has a rule"),
+        (lambda w: [w.initial("A", "INF")], "infinite or undefined"),
+        (lambda w: [w.initial("A", "B"), w.initial("B", "A")], "cycle"),
+        (lambda w: [w.function("f", "lambda(x, f(x))"), w.initial("A", "f(1)")], "calls itself"),
+    ],
+)
+def test_constructs(w, decay, parts, message):
+    with pytest.raises(InputError, match=message):
+        load_model(w(*decay, *parts(w)))
+
+
+def test_a_fast_reaction(w, decay):
+    path = w(*decay)
+    text = path.read_text().replace("version2", "version1").replace('version="2"', 'version="1"')
+    path.write_text(text.replace("reversible=", 'fast="true" reversible='))
+    with pytest.raises(InputError, match="fast reaction"):
+        load_model(path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:-30], "the XML is damaged"),
+        (lambda text: "t,y\n0,1\n", "not SBML"),
+        (lambda text: "", "not SBML"),
+        (lambda text: "<html><p/></html>", 'not SBML: its first element is "html"'),
+        (lambda text: '<!DOCTYPE sbml [<!ENTITY a "b">]>' + text, "DOCTYPE"),
+        (lambda text: text.replace("level3/version2/core", "level1"), "Level 1"),
+        (lambda text: text.replace("kineticLaw", "kineticLow"), "not valid SBML"),
+        (lambda text: text.replace('value="0.5"', 'value="0,5"'), "not valid SBML"),
+        (lambda text: text.replace("<times/>", "<gcd/>"), "not valid SBML|not supported"),
+        (lambda text: text.replace("<ci> k </ci>", "<apply><minus/>" * 500 + "</apply>" * 500), "nested over"),
+        (lambda text: text.replace("<ci> k </ci>", "<ci>k</ci>" * 6000), "terms in a row"),
+    ],
+)
+def test_damage(w, decay, capsys, damage, message):
+    path = w(*decay)
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(InputError, match=message):
+        load_model(path)
+    assert main(["solve", str(path), "--until", "1"]) == 2
+    assert path.name in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "iso-8859-1"])
+def test_encodings(w, decay, encoding):
+    path = w(*decay, name="Müller")
+    declaration = f'<?xml version="1.0" encoding="{encoding.removesuffix("-sig")}"?>\r\n'
+    path.write_bytes((declaration + path.read_text(encoding="utf-8")).encode(encoding))
+    assert load_model(path).name == "Müller"
+
+
+def test_size(w, decay):
+    with pytest.raises(InputError, match="larger than the limit"):
+        load_model(w(*decay, inside=" " * screening.MAX_BYTES))
+
+
+@pytest.mark.parametrize(("package", "required"), [("qual", "true"), ("unheard", "true"), ("fbc", "false")])
+def test_packages(w, decay, package, required):
+    root = f'xmlns:p="{PACKAGES}/{package}/version1" p:required="{required}"'
+    with pytest.raises(InputError, match=f'package "{package}" is not supported'):
+        load_model(w(*decay, root=root, inside="<p:listOfObjectives/>" * (required == "false")))
+
+
+def test_drawings_and_notes_are_passed_over(w, decay):
+    root = f'xmlns:layout="{PACKAGES}/layout/version1" layout:required="false"'
+    inside = "<layout:listOfLayouts><layout:odd/></layout:listOfLayouts><notes><p>é</p></notes><annotation/>"
+    assert load_model(w(*decay, root=root, inside=inside)).states == ("A", "B")
+
+
+def test_without_the_extra(w, decay, monkeypatch):
+    path = w(*decay)
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    with pytest.raises(InputError, match="pip install python-libsbml"):
+        load_model(path)
+
+
+def test_a_submodel_from_the_same_folder(w, decay):
+    inner = w(*decay, file="inner.xml")
+    outer = including(w, "inner.xml")
+    assert solve(outer, (0, 2))["one__A"][-1] == pytest.approx(3 / np.e, rel=1e-5)
+    inner.write_text(inner.read_text().replace("0.5", "0.25"))
+    assert load_model(outer).parameters["one__k"] == 0.25
+
+
+@pytest.mark.parametrize(
+    "source", ["../outside.xml", "link.xml", "{whole}", "file://{whole}", "urn:miriam:x", "near.xml"]
+)
+def test_no_file_outside_the_folder(w, decay, tmp_path, source):
+    outside = w(*decay, file="outside.xml")
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own" / "link.xml").symlink_to(outside)
+    including(w, "../outside.xml", "own/near.xml")
+    with pytest.raises(InputError, match="outside the model's own folder"):
+        load_model(including(w, source.format(whole=outside), "own/model.xml"))
+
+
+def test_submodels_without_end(w):
+    with pytest.raises(InputError, match="holds itself"):
+        load_model(including(w, "self.xml", "self.xml"))
+    levels = (w.tag("comp:modelDefinition", submodels(f"d{k + 1}", "a", "b") * (k < 30), id=f"d{k}") for k in range(31))
+    after = w.tag("comp:listOfModelDefinitions", "".join(levels))
+    with pytest.raises(InputError, match="submodels expand to"):
+        load_model(w(root=COMP, inside=submodels("d0", "top"), after=after))
