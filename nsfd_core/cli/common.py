@@ -144,9 +144,13 @@ def named_model(args: argparse.Namespace) -> Model:
 
 def chosen_model(args: argparse.Namespace) -> Model:
     """The model of `add_model`'s arguments."""
-    model = named_model(args)
+    from nsfd_core.schemes.own_parameters import with_own_parameters
+
+    model, settings = named_model(args), assignments("--set", args.set, "beta=0.5")
+    for method in getattr(args, "methods", [getattr(args, "method", "auto")]):
+        model = with_own_parameters(model, method, settings)
     values: dict[str, dict[str, Any]] = {"parameter": {}, "state": {}}
-    for name, value in assignments("--set", args.set, "beta=0.5").items():
+    for name, value in settings.items():
         with located(f"--set {quoted(f'{name}={value}')}"):
             values[kind_of(model, name)][name] = listed(value)
     with located("--set"):

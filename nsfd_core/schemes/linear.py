@@ -4,12 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import CONDITIONS, PHI, ZERO, Expr, substitute, symbols_in, total, walk
-from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, combine, to_expr
-from nsfd_core.schemes.pivots import elimination
-from nsfd_core.schemes.step import Step, next_state
+from nsfd_core.expr.graph import ZERO, Expr, total
+from nsfd_core.schemes.pivots import LARGE, blocks, elimination
 
 
 def solve_linear(
@@ -21,6 +17,24 @@ def solve_linear(
     is the elimination of Grassmann, Taksar and Heyman: it never subtracts, so non-negative data give
     a non-negative result in floating point too, however large the moves are.
     """
+    if len(main) <= LARGE:
+        return _eliminate(main, moves, right, column_sums)
+    out, into = ([dict[int, Expr]() for _ in main] for _ in range(2))
+    for (i, j), amount in moves.items():
+        out[i][j] = into[j][i] = amount
+    x: dict[int, Expr] = {}
+    for block in blocks(out, into):  # one at a time, or the moves between them would fill the rows
+        place = {i: k for k, i in enumerate(block)}
+        inner = {(k, place[j]): amount for i, k in place.items() for j, amount in out[i].items() if j in place}
+        own = [total([main[i], *(a for j, a in out[i].items() if column_sums and j not in place)]) for i in block]
+        given = [total([right[j], *(a * x[i] for i, a in into[j].items() if i not in place)]) for j in block]
+        x.update(zip(block, _eliminate(own, inner, given, column_sums), strict=True))
+    return [x[i] for i in range(len(main))]
+
+
+def _eliminate(
+    main: Sequence[Expr], moves: Mapping[tuple[int, int], Expr], right: Sequence[Expr], column_sums: bool
+) -> list[Expr]:
     main, right = list(main), list(right)
     out: list[dict[int, Expr]] = [{} for _ in main]
     into: list[dict[int, None]] = [{} for _ in main]
@@ -48,29 +62,3 @@ def solve_linear(
     for k, (pivot, arrivals) in reversed(eliminated.items()):
         x[k] = total([right[k], *(arriving * x[i] for i, arriving in arrivals.items())]) / pivot
     return x
-
-
-def from_differences(system: System, differences: Sequence[Expr], denominator: Expr) -> Step:
-    """The step (X_next - X)/phi = differences, solved for the next state if they are linear in it."""
-    following = next_state(system)
-    slopes = jacobian(differences, following)
-    conditions = [node for node in walk(differences) if node.op in CONDITIONS]
-    if not symbols_in(*conditions, *(s for row in slopes for s in row.values())).isdisjoint(following):
-        return Step(None, {PHI: denominator}, tuple(differences))
-
-    explicit = substitute(differences, dict.fromkeys(following, ZERO))
-    right = [y + PHI * part for y, part in zip(system.y, explicit, strict=True)]
-    moves = {(i, j): slope for j, row in enumerate(slopes) for i, slope in row.items() if i != j}
-    expand = Expander(system.y)
-    columns: list[list[Expr]] = [[] for _ in following]
-    for row in slopes:
-        for i, slope in row.items():
-            columns[i].append(slope)
-    leaving = [combine((-1, expand(slope)) for slope in column) for column in columns]
-    transfers = all(n > 0 for terms in (*leaving, *map(expand, moves.values())) for n in terms.values())
-    if transfers:
-        main = [1 + PHI * to_expr(terms) for terms in leaving]
-    else:
-        main = [1 - PHI * row.get(j, ZERO) for j, row in enumerate(slopes)]
-    updates = solve_linear(main, {pair: PHI * slope for pair, slope in moves.items()}, right, transfers)
-    return Step(tuple(updates), {PHI: denominator}, tuple(differences))

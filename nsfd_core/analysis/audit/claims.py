@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ from nsfd_core.schemes.step import LARGEST_PHI
 Assumptions = tuple[str, ...]
 
 ROOT = "the scheme's equations have a solution; of several, the one that continues from the state as phi grows from 0"
+_MOST_ROUNDED = 40  # parameters
 _CLEAR = 0.01  # a margin that needs no closer look
 
 
@@ -65,12 +67,14 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     """What a proof of the claims throughout the space assumes, or None if none is found.
 
     The symbols in `nonnegative`, by default the states, are 0 or more, and other states are above 0.
-    Any further symbol, such as a next state, may be any number.
+    A signed state, and any further symbol, such as a next state, may be any number.
     """
     step, region = space.step, space.region
-    nonnegative = set(step.y if nonnegative is None else nonnegative)
-    signed = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
-    real, given, notes = (symbols_in(*claims) | {TIME}) - signed, list(region.given), []
+    either = {*space.signed, *(step.next[i] for i in step.model.system.signed)}
+    nonnegative = set(step.y if nonnegative is None else nonnegative) - either | set(step.tuned)
+    known = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
+    real, given = ((symbols_in(*claims) | {TIME}) - known) | either, list(region.given)
+    notes = [f"{name} = {value}" for name, value in region.tied.items()]
     for name, limits in [*space.free.items(), *([(H, region.h)] if region.h else [])]:
         low = limits[0] if limits else step.model.bindings[name]
         if low <= 0 and name is not H:
@@ -80,27 +84,34 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     if space.level is not None:
         amount = weighted_sum(space.weights, step.y)
         notes.append(f"{to_text(amount)} = {to_text(space.level)}")
-        if all(claim.op == "eq" for claim in claims):
+        if all(claim.op == "eq" for claim in claims) or space.signed:
             onto = dict([space.eliminated(min(space.weights))])
         else:  # this way round, the states keep their signs
             onto = {step.y[i]: step.y[i] * space.level / amount for i in space.weights}
     else:
         onto = {}
+    onto = dict(zip(onto, substitute(onto.values(), region.tied), strict=True)) | dict(region.tied)
 
     # A denominator left as a symbol makes a smaller problem, and a proof for any denominator.
     plain = {phi: H for phi, value in step.denominators.items() if value is H}
     no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt"]
-    attempts = {
-        (tuple(substitute(written(claims), onto)), tuple(substitute(written([*given, *more]), onto))): len(more)
-        for more in ([], no_errors)
-        for written in (lambda roots: substitute(roots, plain), step.in_h)
-    }
     spent = space.budget.left - proofs.WORK  # each attempt is larger than the one before
-    for (wanted, facts), unstated in attempts.items():
-        if space.budget.left < spent:
+    tried = set()
+    for unstated, written in itertools.product(([], no_errors), (lambda roots: substitute(roots, plain), step.in_h)):
+        if space.budget.left < spent or space.budget.left <= 0:
             break
+        wanted, facts = (tuple(substitute(written(roots), onto)) for roots in (claims, [*given, *unstated]))
+        if (wanted, facts) in tried:
+            continue
+        tried.add((wanted, facts))
         if proof := prove(
-            wanted, values=space.fixed, nonnegative=nonnegative, real=real, given=facts, budget=space.budget
+            wanted,
+            values=space.fixed,
+            nonnegative=nonnegative,
+            real=real,
+            given=facts,
+            budget=space.budget,
+            unlisted=step.next,
         ):
             stated = [to_text(fact, step.model.system.names).replace("step.", "") for fact in region.given]
             stated += proof.conditions[len(region.given) : len(given)] + proof.conditions[len(facts) :]
@@ -149,10 +160,11 @@ class _Hunt:
         if not self.space.admits(point):
             return None
         with mpmath.workdps(DIGITS):
-            precise = dict(point)
+            tied = self.space.region.tied
+            precise = point | dict(zip(tied, evaluate_mp(tied.values(), point), strict=True))
             if self.space.level is not None:
                 state, value = self.space.balance(point)
-                precise[state] = evaluate_mp([value], point)[0]
+                precise[state] = evaluate_mp([value], precise)[0]
             precise |= dict(zip(self.step.next, self.step.advance_precisely(precise), strict=True))
             broken = self.claims.broken(self._with_next(point), precise)
         return Failure(Witness.at(self.step, point), *broken) if broken else None
@@ -172,10 +184,10 @@ class _Hunt:
         first = {H: shorter, TIME: [0.0]} | {p: [space.model.bindings[p]] for p in space.free}
         at_start = tuple(point[y] for y in self.step.y) == space.model.y0
         states = () if at_start or len(self.step.y) > 12 else self.step.y
-        for name in (TIME, *space.free, H, *states):
+        for name in (TIME, *(space.free if len(space.free) <= _MOST_ROUNDED else ()), H, *states):
             values = [*first.get(name, []), *(float(f"{point[name]:.{digits}g}") for digits in range(1, 7))]
-            trials = point | {name: np.array(values)}
-            if space.level is not None or (reach == "population" and name in states):
+            trials = space.tie(point | {name: np.array(values)})
+            if space.level is not None or (reach == "population" and name in states and not space.signed):
                 state, value = space.balance(point) if space.level is not None else self._rest(point, name)
                 balanced = np.broadcast_to(evaluate([value], trials)[0], len(values))
                 trials[state] = np.array([float(f"{x:.15g}") for x in balanced])

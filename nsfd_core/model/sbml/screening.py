@@ -67,7 +67,7 @@ def _inside(source: str, beside: str, folder: str) -> str:
 
 @functools.lru_cache(maxsize=8)
 def _checked(text: str) -> tuple[str, tuple[str, ...]]:
-    """The text as libsbml should have it, and the sources that it names. Notes, annotations and drawings are cut out."""
+    """The text as libsbml should have it, and the sources that it names. What has no mathematics is cut out."""
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     data = b'<?xml version="1.0" encoding="UTF-8"?>' + text.encode()
