@@ -47,6 +47,15 @@ class Flow:
         """All other changes. Only that of a signed state can be negative."""
         return {i: count for i, count in self.change.items() if count.numerator > 0 or i in self.signed}
 
+    @lazy
+    def taken(self) -> dict[int, Fraction]:
+        """What it uses up, of signed states too."""
+        return {i: -count for i, count in self.change.items() if count < 0} if self.signed else self.losses
+
+    @lazy
+    def given(self) -> dict[int, Fraction]:
+        return {i: count for i, count in self.change.items() if count > 0} if self.signed else self.gains
+
     @property
     def either_way(self) -> bool:
         """Whether it changes signed states alone, so that its rate may have any sign."""

@@ -32,7 +32,7 @@ def split_infections(system: System) -> tuple[list[Expr], list[Expr]]:
 def infects(system: System, flow: Flow) -> bool:
     """Whether the flow leads from an uninfected state to an infected one."""
     infected = system.remembered("infected", lambda: frozenset(system.infected))
-    return not infected.issuperset(flow.losses) and not infected.isdisjoint(flow.gains)
+    return not infected.issuperset(flow.taken) and not infected.isdisjoint(flow.given)
 
 
 def unlisted_infections(system: System) -> dict[int, Expr]:
@@ -41,7 +41,7 @@ def unlisted_infections(system: System) -> dict[int, Expr]:
 
 
 def _unlisted(system: System) -> dict[int, Expr]:
-    entered = {i for flow in system.flows if infects(system, flow) for i in flow.gains}
+    entered = {i for flow in system.flows if infects(system, flow) for i in flow.given}
     infected, varies, expand = {system.y[i] for i in system.infected}, variation(system.y), Expander()
 
     def is_room(factor: Expr, own: Expr) -> bool:
@@ -117,7 +117,7 @@ def _from_flows(system: System) -> tuple[list[Expr], list[Expr]]:
     others = right_hand_sides([flow for flow in flows if not infects(system, flow)], len(system.y))
     new, used_up = [ZERO] * len(system.y), [ZERO] * len(system.y)
     for flow in infections:
-        for sums, counts in ((new, flow.gains), (used_up, flow.losses)):
+        for sums, counts in ((new, flow.given), (used_up, flow.taken)):
             for i, count in counts.items():
                 sums[i] = sums[i] + count * flow.rate
     return [new[i] for i in system.infected], [others[i] - used_up[i] for i in system.infected]
@@ -132,7 +132,7 @@ def _with_averted(system: System) -> Iterator[Flow]:
             continue
         for product, number in Expander(system.y)(flow.rate).items():
             rate = product.expr(number)
-            averted = all(vanishes(rate, system.y[i]) for i in flow.gains)
+            averted = all(vanishes(rate, system.y[i]) for i in flow.given)
             yield Flow(flow.targets, flow.sources, -rate) if averted else Flow(flow.sources, flow.targets, rate)
 
 
@@ -144,7 +144,7 @@ def _listed(system: System) -> tuple[list[Expr], list[Expr]]:
     for term in dict.fromkeys(system.new_infections or ()):
         wanted = expand(term)
         flows = [flow for flow in system.flows if wanted and expand(flow.rate) == wanted]
-        counts = [sum(flow.gains.get(i, 0) for flow in flows) for i in system.infected]
+        counts = [sum(flow.given.get(i, 0) for flow in flows) for i in system.infected]
         if not any(counts):
             counts = [int(all(side.get(p) == c for p, c in wanted.items())) for side in left]
         if not any(counts):

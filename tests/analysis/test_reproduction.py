@@ -228,3 +228,10 @@ def test_a_control_that_is_a_state_lessens_the_new_infections(recovery):
 def test_release_that_is_part_of_a_reaction_is_named():
     found = next_generation(epidemic(["-> S : s", "S -> : m*S", "S -> I : b*S*V", "I -> 6 V : I", "V -> : V"], "I V"))
     assert any("Counted in V" in note and "I -> 6 V" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("signed", [["S"], ["V"], ["S", "V", "E", "I"]])
+def test_r0_counts_the_flows_of_signed_states(signed):
+    flows = ["S -> E : 2*S*I", "V -> E : V*I", "E -> I : E", "I -> : I/4"]
+    model = Model(flows, initial={"S": 1, "V": 3, "E": 0, "I": 0}, infected=["E", "I"], signed=signed)
+    assert r0(model) == pytest.approx(4 * (2 + 3))

@@ -104,10 +104,10 @@ class DiseaseFree:
         filled[list(full.infected)] = 0
         rates = full.remembered("rates of flows", lambda: as_function([f.rate for f in full.flows], (*full.y, *full.p)))
         active = [flow for flow, rate in zip(full.flows, rates([*filled, *p]), strict=True) if rate > 0]
-        born = {i for flow in active if not flow.losses for i in flow.gains}
+        born = {i for flow in active if not flow.taken for i in flow.given}
         closed = {i for group in full.groups if born.isdisjoint(group) for i in group}
         if strictly:
-            closed &= {i for flow in active for i in flow.losses} - {i for flow in active for i in flow.gains}
+            closed &= {i for flow in active for i in flow.taken} - {i for flow in active for i in flow.given}
         return tuple(i for i in states if i in closed and start[i])
 
     def _check_closed(self, model: Model) -> None:
@@ -178,10 +178,10 @@ def _reached(system: System) -> tuple[dict[int, set[int]], list[int]]:
     onward: dict[int, set[int]] = {}
     entries: dict[int, set[int]] = {}
     for flow in system.flows:
-        targets = sorted(flow.gains, key=lambda j: j not in infected)
-        if sum(flow.gains.values()) > sum(flow.losses.values()):  # what is released or counted is nobody
-            targets = [j for j in targets if flow.gains[j] <= 1][:1]
-        for i in flow.losses:
+        targets = sorted(flow.given, key=lambda j: j not in infected)
+        if sum(flow.given.values()) > sum(flow.taken.values()):  # what is released or counted is nobody
+            targets = [j for j in targets if flow.given[j] <= 1][:1]
+        for i in flow.taken:
             if not infects(system, flow):
                 onward.setdefault(i, set()).update(targets)
             elif i not in infected:

@@ -153,8 +153,8 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     produced = [
         quoted(system.describe(flow))
         for flow in system.flows
-        if not (infects(system, flow) or all(i in unlisted or system.y[i] not in infected for i in flow.gains))
-        and sum(n for i, n in flow.gains.items() if system.y[i] in used) > sum(flow.losses.values())
+        if not (infects(system, flow) or all(i in unlisted or system.y[i] not in infected for i in flow.given))
+        and sum(n for i, n in flow.given.items() if system.y[i] in used) > sum(flow.taken.values())
         and not infected.isdisjoint(symbols_in(flow.rate))
     ]
     if produced and not system.new_infections:
