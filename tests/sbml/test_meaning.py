@@ -159,7 +159,7 @@ def test_priorities_and_the_start(w):
 
 
 def test_equal_priorities_take_turns_at_random(w):
-    events = [w.event("time >= due", {"due": "due + 0.01", own: f"{own} + 1"}, priority="1", persistent=False)
+    events = [w.event("time >= due", {"due": "due + 0.01", own: f"{own} + 1"}, priority="1", initially=False, persistent=False)
               for own in "ab"]  # fmt: skip
     found = run(w(*(w.parameter(name, 0, False) for name in ("a", "b", "due")), *events))
     a, b = found["a"][-1], found["b"][-1]

@@ -9,10 +9,11 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from nsfd_core.errors import InputError, located, quoted, unknown
-from nsfd_core.expr.graph import ONE, ZERO, Expr, building, const, fold, symbol, walk
+from nsfd_core.expr.graph import ONE, ZERO, Expr, building, const, fold, symbol, symbols_in, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.arrows import one_way
 from nsfd_core.model.events import MAX_EVENTS, Event
 from nsfd_core.model.flows import ONE_UNIT, Flow, right_hand_sides
@@ -58,6 +59,7 @@ def _built(contents: Contents, infected: Sequence[str], title: str) -> Model:
     ill = _infected(quantities, infected)
     # Where an infection is not one reaction, it can be found only by pairing the terms of the equations.
     scattered = {states[i] for own in by_reaction if own[1:] for flow in own for i in flow.change} | set(rules)
+    scattered |= {states[i] for flow in flows if ill and _infects_from_outside(flow, states, ill) for i in flow.given}
     sides: dict[str, Expr] = {}
     if not flows or not scattered.isdisjoint(ill):
         besides = [rules.get(name, ZERO) for name in states]
@@ -125,6 +127,14 @@ def _infected(quantities: Quantities, ids: Sequence[str]) -> list[str]:
         for name in (name for name in ids if name not in states and name not in quantities.starts):
             raise unknown("state", name, states)
     return list(dict.fromkeys(states.get(name, name) for name in ids))
+
+
+def _infects_from_outside(flow: Flow, states: Sequence[str], ill: Sequence[str]) -> bool:
+    """As "-> I : beta*S*I" does, where another reaction takes as much from S."""
+    if flow.taken:
+        return False
+    read = {own.value for own in symbols_in(flow.rate)}
+    return not read.isdisjoint(ill) and any(vanishes(flow.rate, symbol(s)) for s in read.intersection(states) - {*ill})
 
 
 def _triggers(quantities: Quantities) -> list[Trigger]:

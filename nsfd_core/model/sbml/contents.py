@@ -116,7 +116,7 @@ class _Reader:
         for reaction in reactions:
             self.add(reaction.getId(), Variable("reaction"))
             for _, own in _references(reaction):
-                if own.isSetId():
+                if own.isSetId() and self.model.getLevel() > 2:  # in Level 2 it is only a label
                     self.add(own.getId(), Variable("stoichiometry", _count(own), own.getConstant()))
 
     def value(self, holder: Any, scope: Scope | None = None) -> Expr | None:
@@ -211,8 +211,7 @@ class _Reader:
         for sign, own in _references(reaction):
             species = self.find(own.getSpecies(), "species")
             count = self.value(own.getStoichiometryMath())
-            if own.isSetId():
-                self.variables[own.getId()].rule = count or self.variables[own.getId()].rule
+            if own.isSetId() and self.model.getLevel() > 2:
                 count = value_of(own.getId())
             if species.boundary:
                 continue
