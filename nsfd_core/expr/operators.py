@@ -181,6 +181,7 @@ OPERATORS = _Records({operator.name: operator for operator in (
              lambda f, a, b, da, db: da - call("floor", a / b) * db, bounds=rules.modulo, sign="branches",
              latex=r"\bmod", mpmath=lambda mpmath, a, b: a - b * mpmath.floor(a / b), sympy="Mod"),
     _special(special.factorial, lambda f, x, d: ZERO, sign="positive", start=0, at_zero=1, for_users=True,
+             bounds=lambda f, x: (call("factorial", call("floor", x[0])), call("factorial", call("ceil", x[1]))),
              mpmath="factorial", sympy="factorial"),
     # From a at s = 0 to b at s = 1. Only rounding takes s outside those.
     _special(special.blend, lambda f, s, a, b, ds, da, db: (b - a) * ds + call("blend", s, da, db), value=_blend,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.graph import Expr, where
@@ -39,5 +40,5 @@ def caveats(system: System, t: Array, y: Array, worked_out: Callable[[list[Expr]
                 )
 
 
-def _first(t: Array, found: Array) -> float:
+def _first(t: Array, found: NDArray[np.bool_]) -> float:
     return t[found.reshape(-1, len(t)).any(0).argmax()]

@@ -77,7 +77,9 @@ def _catalog_model(name: str, infected: tuple[str, ...] | None) -> Model:
 def _model(text: str, source: str, others: tuple[object, ...], infected: tuple[str, ...] | None) -> Model:
     """The same object for as long as the file and the `others` say the same, so that its code is found again."""
     with located(source):
-        tables = parse_toml(text, _KEYS) | ({} if infected is None else {"infected": infected})
+        tables = parse_toml(text, _KEYS)
+        if infected is not None:
+            tables["infected"] = infected
         tables.setdefault("name", Path(source).stem)
         for spec in _with_files(tables):
             spec["file"] = os.path.join(os.path.dirname(source), spec["file"])

@@ -18,7 +18,7 @@ from nsfd_core.model.system import System
 
 def routed(system: System, p: tuple[float, ...], parameters: Any, initial: Any) -> tuple[Any, Any]:
     """An id may stand in either table. A value may be a list, with one for each member of a sweep."""
-    given = [{} if table is None else table for table in (parameters, initial)]
+    given: list[Any] = [{} if table is None else table for table in (parameters, initial)]
     if not system.imported or not all(hasattr(table, "items") for table in given):
         return parameters, initial
     routes, names = system.imported.routes, system.naming

@@ -7,7 +7,7 @@ import pickle
 import numpy as np
 import pytest
 
-from nsfd_core import InputError, NsfdWarning, load_model, solve, sweep
+from nsfd_core import InputError, NsfdWarning, fit, load_model, solve, sweep
 from nsfd_core.cli import main
 
 T = np.linspace(0, 4, 9)
@@ -200,3 +200,11 @@ def test_convert_keeps_values_and_names_as_text(w, decay, tmp_path):
     assert main(["convert", str(w(*decay, name=name)), "--set", "k=2", "--infected", "A,B", "--out", str(out)]) == 0
     model = load_model(out)
     assert (model.name, model.parameters["k"], model.system.infected) == (name, 2, (0, 1))
+
+
+def test_a_fit_frees_a_start_that_others_follow(w, decay, tmp_path):
+    path = w(*decay, w.initial("B", "2*A"))
+    rows = "".join(f"{t},{15 - 5 * math.exp(-t / 2)}\n" for t in T)
+    (tmp_path / "data.csv").write_text("t,b\n" + rows)
+    found = fit(path, tmp_path / "data.csv", observe={"b": "B"}, free=["A"])
+    assert solve(found.model, (0, 0))["A"][0] == pytest.approx(5, rel=1e-4)

@@ -45,6 +45,12 @@ def test_constructs(w, decay, parts, message):
         load_model(w(*decay, *parts(w)))
 
 
+def test_functions_that_double_at_each_call(w, decay):
+    doubling = [w.function(f"f{k + 1}", f"lambda(x, f{k}(x + 1)*f{k}(2*x))") for k in range(60)]
+    with pytest.raises(InputError, match="functions expand to over"):
+        load_model(w(*decay, w.function("f0", "lambda(x, sin(x))"), *doubling, w.initial("A", "f60(k)")))
+
+
 def test_a_fast_reaction(w, decay):
     path = w(*decay)
     text = path.read_text().replace("version2", "version1").replace('version="2"', 'version="1"')
@@ -64,6 +70,8 @@ def test_a_fast_reaction(w, decay):
         (lambda text: text.replace("level3/version2/core", "level1"), "Level 1"),
         (lambda text: text.replace("kineticLaw", "kineticLow"), "not valid SBML"),
         (lambda text: text.replace('value="0.5"', 'value="0,5"'), "not valid SBML"),
+        (lambda text: text.replace("<ci> k </ci>", "<cn>1,5</cn>"), 'cn "1,5" is not a number'),
+        (lambda text: text.replace("<ci> k </ci>", '<cn type="integer" base="2">101</cn>'), "in base 10"),
         (lambda text: text.replace("<times/>", "<gcd/>"), "not valid SBML|not supported"),
         (lambda text: text.replace("<ci> k </ci>", "<apply><minus/>" * 500 + "</apply>" * 500), "nested over"),
         (lambda text: text.replace("<ci> k </ci>", "<ci>k</ci>" * 6000), "terms in a row"),

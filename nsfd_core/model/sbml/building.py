@@ -96,7 +96,7 @@ def _renamed(contents: Contents) -> dict[str, str]:
     if clashing:
         parts = [part for own in contents.variables.values() for part in (own.value, own.initial, own.rule, own.rate)]
         parts += [part for own in contents.events for part in (own.when, own.delay, own.priority, *own.sets.values())]
-        parts += [change.count for changes in contents.reactions.values() for change in changes]
+        parts += [change.units for changes in contents.reactions.values() for change in changes]
         used = {node.op for node in walk(filter(None, parts))}
         clashing = [name for name in clashing if name in used and OPERATORS[name].text.form.startswith(name)]
     return {name: contents.fresh(name) for name in [*clashing, "t"] if name in contents.variables}

@@ -35,7 +35,7 @@ class Change(NamedTuple):
 
     species: str
     sign: int
-    count: Expr
+    units: Expr
 
 
 class Trigger(NamedTuple):
@@ -75,11 +75,19 @@ def _each(items: Any) -> list[Any]:
     return [items.get(k) for k in range(items.size())]
 
 
+def _by_id(items: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for own in _each(items):
+        if found.setdefault(own.getId(), own) is not own:
+            raise InputError(f"the {own.getElementName()} id {quoted(own.getId())} is used twice. Keep one.")
+    return found
+
+
 class _Reader:
     def __init__(self, model: Any) -> None:
         self.model, self.contents = model, Contents(model.getName() or model.getId())
         self.variables = self.contents.variables
-        self.translate = Translator({own.getId(): own for own in _each(model.getListOfFunctionDefinitions())})
+        self.translate = Translator(_by_id(model.getListOfFunctionDefinitions()))
         reactions = _each(model.getListOfReactions())
         self.declare(reactions)
         self.scope = {name: value_of(name) for name in self.variables}
@@ -202,7 +210,8 @@ class _Reader:
         if law is None or not law.isSetMath():
             raise InputError("it has no kinetic law (kineticLaw), so its rate is not known. Give it one.")
         hidden = {}
-        for own in _each(law.getListOfParameters() if self.model.getLevel() == 2 else law.getListOfLocalParameters()):
+        listed = law.getListOfParameters() if self.model.getLevel() == 2 else law.getListOfLocalParameters()
+        for own in _by_id(listed).values():
             local = self.contents.fresh(f"{name}_{own.getId()}")
             self.add(local, Variable("local parameter", number(own.getValue()) if own.isSetValue() else None, True))
             hidden[own.getId()] = value_of(local)

@@ -14,7 +14,7 @@ from nsfd_core.expr.graph import CONDITIONS, ONE, PI, TIME, ZERO, Expr, call, co
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.sbml.document import library
 
-MAX_TERMS = 2_000_000
+MAX_TERMS = 1_000_000
 TRUE, FALSE = ZERO < ONE, ONE < ZERO
 INFINITE, UNDEFINED = call("exp", 1000), call("sqrt", -1)  # in forms that a model file can hold
 _NOT_FINITE = {INFINITE, -INFINITE, UNDEFINED}
@@ -198,8 +198,8 @@ class Translator:
 
     def __init__(self, functions: Mapping[str, Any]) -> None:
         self.functions, self.terms = functions, 0
-        self.calls: dict[tuple[Any, ...], Expr] = {}
-        self.calling: list[str] = []
+        self.sizes: dict[str, int] = {}
+        self.depth = 0  # of the calls that are being expanded
 
     def __call__(self, root: Any, scope: Scope) -> Expr:
         """Without recursion, since libsbml nests a long sum."""
@@ -210,7 +210,6 @@ class Translator:
                 args = [results.pop() for _ in range(count)][::-1]
                 results.append(self._operator(node, kind, args))
                 continue
-            self.terms += 1
             if (kind := kinds.get(node.getType(), "")) == "NAME":
                 if (name := node.getName()) not in scope:
                     raise unknown("id", name, scope)
@@ -220,8 +219,6 @@ class Translator:
             else:
                 waiting.append((node, kind, count := node.getNumChildren()))
                 waiting += [(node.getChild(k), "", -1) for k in range(count - 1, -1, -1)]
-        if self.terms > MAX_TERMS:
-            raise InputError(f"the formulas expand to over {MAX_TERMS:,} terms, which is the limit. Simplify them.")
         return results[0]
 
     def _operator(self, node: Any, kind: str, args: list[Expr]) -> Expr:
@@ -245,18 +242,30 @@ class Translator:
         return meaning(*map(taken, args))
 
     def _called(self, name: str, args: list[Expr]) -> Expr:
-        if (name, *args) in self.calls:
-            return self.calls[name, *args]
-        if name not in self.functions:
-            raise unknown("functionDefinition", name, self.functions)
+        self.terms += 0 if self.depth else self._size(name, ())
+        if self.terms > MAX_TERMS:
+            raise InputError(f"the functions expand to over {MAX_TERMS:,} terms, which is the limit. Simplify them.")
         function = self.functions[name]
-        if function.getBody() is None:
-            raise InputError(f"the functionDefinition {quoted(name)} has no math. Give it some.")
-        if name in self.calling or len(self.calling) > 100:
-            raise InputError(f"the functionDefinition {quoted(name)} calls itself, or lies over 100 deep. Mend that.")
         if (count := function.getNumArguments()) != len(args):
             raise InputError(f"the functionDefinition {quoted(name)} takes {count} arguments, not {len(args)}.")
-        self.calling.append(name)
-        scope = {function.getArgument(k).getName(): arg for k, arg in enumerate(args)}
-        self.calls[name, *args] = self(function.getBody(), scope)
-        return self.calls[self.calling.pop(), *args]
+        self.depth += 1
+        found = self(function.getBody(), {function.getArgument(k).getName(): arg for k, arg in enumerate(args)})
+        self.depth -= 1
+        return found
+
+    def _size(self, name: str, callers: tuple[str, ...]) -> int:
+        """The terms that a call expands to, counted before it is expanded."""
+        if name in self.sizes:
+            return self.sizes[name]
+        if name not in self.functions:
+            raise unknown("functionDefinition", name, self.functions)
+        if self.functions[name].getBody() is None:
+            raise InputError(f"the functionDefinition {quoted(name)} has no math. Give it some.")
+        if name in callers or len(callers) > 100:
+            raise InputError(f"the functionDefinition {quoted(name)} calls itself, or lies over 100 deep. Mend that.")
+        nodes = [self.functions[name].getBody()]
+        for node in nodes:
+            nodes += map(node.getChild, range(node.getNumChildren()))
+        called = [node.getName() for node in nodes if _kinds().get(node.getType()) == "FUNCTION"]
+        self.sizes[name] = len(nodes) + sum(self._size(own, (*callers, name)) for own in called)
+        return self.sizes[name]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -72,11 +73,15 @@ class Signs:
         self._behind: dict[Expr, Expr] = {}
         trace = _TRACE * (max((values[name] for name in states), default=0.0) or 1.0)
         self._start = self.values | {symbol(name): values[name] or trace for name in states} | {TIME: 0.0}
-        self._renew()
+        self._marks: dict[Expr, Expr] = {}
 
     def marked(self, root: Expr) -> Expr:
         """With the signed names as such."""
-        return fold([root], reapplied, self._marks)[0] if self.signed else root
+
+        def rule(node: Expr, args: list[Expr]) -> Expr:
+            return symbol(self.name(node.value)) if node.op == "symbol" else reapplied(node, args)
+
+        return fold([root], rule, self._marks)[0] if self.signed else root
 
     def name(self, name: str) -> str:
         return Signed(name) if name in self.signed else name
@@ -86,14 +91,16 @@ class Signs:
     ) -> list[Flow]:
         """The flows with their directions. `sides` are whole equations, and `assignments` those of events."""
         roots = [*(flow.rate for flow in flows), *sides.values(), *(value for _, value in assignments)]
-        reads = [{node.value for node in symbols_in(root)} for root in roots]
-        for own, flow in zip(reads, flows, strict=False):
-            own.update(self.states[i] for i in flow.change)
+        readers = collections.defaultdict(set)
+        for k, root in enumerate(roots):
+            changed = [self.states[i] for i in flows[k].change] if k < len(flows) else []
+            for name in [*changed, *(node.value for node in symbols_in(root))]:
+                readers[name].add(k)
         others = [*((name, side, True) for name, side in sides.items()), *((*pair, False) for pair in assignments)]
         directed: dict[int, list[Flow]] = {}
         due: Sequence[int] = range(len(roots))
         while due:
-            found = set()
+            found = set[str]()
             for k in due:
                 if k < len(flows):
                     directed[k], unsafe = self._direct(flows[k])
@@ -101,12 +108,8 @@ class Signs:
                 elif (other := others[k - len(flows)])[0] not in self.signed and not self._keeps(*other):
                     found.add(other[0])
             self.signed |= found
-            self._renew()
-            due = [k for k, own in enumerate(reads) if not found.isdisjoint(own)]
+            self._marks, due = {}, sorted({k for name in found for k in readers[name]})
         return [flow for k in range(len(flows)) for flow in directed[k]]
-
-    def _renew(self) -> None:
-        self._marks = {symbol(name): symbol(Signed(name)) for name in self.signed}
 
     def _keeps(self, name: str, formula: Expr, is_rate: bool) -> bool:
         masked = self.marked(self._mask(formula))
@@ -139,8 +142,7 @@ class Signs:
         def rule(node: Expr, args: list[Expr]) -> Expr:
             self._steady[node] = self._steady.get(node, node.op != "symbol" and all(map(self._steady.get, node.args)))
             own = reapplied(node, args)
-            doubtful = node.op in ("sub", "add", "log", "log10", "sin", "cos", "mul", "div", "pow")
-            if not (self._steady[node] and doubtful) or nonnegative(self.marked(own)) or node.op in CONDITIONS:
+            if not (self._steady[node] and args) or node.op in CONDITIONS or nonnegative(self.marked(own)):
                 return own
             if TIME in symbols_in(node):
                 least = bounds([node], self._fixed)[0][0]

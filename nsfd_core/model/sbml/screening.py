@@ -22,6 +22,14 @@ _DRAWINGS = ("layout", "render")
 _WITHOUT_MATHEMATICS = (*_DRAWINGS, "groups")
 _REMARKS = ("notes", "annotation", "annotation-xml", "message")
 _MATHML = "http://www.w3.org/1998/Math/MathML"
+_WHOLE, _REAL = r"[-+]?[0-9]+", r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+# By type and base, with | for a sep. libsbml would read as much as it could of any other, such as the 1 of 1,5.
+_NUMBERS = {
+    "real10": re.compile(rf"{_REAL}|(?i:[-+]?inf|nan)"),
+    "integer10": re.compile(rf"{_WHOLE}(\.0*)?"),
+    "e-notation10": re.compile(rf"{_REAL}\s*\|\s*{_WHOLE}"),
+    "rational10": re.compile(rf"{_WHOLE}\s*\|\s*{_WHOLE}"),
+}
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 
 
@@ -102,6 +110,7 @@ class _Scan:
         self.operands = 0  # in all of those
         self.aside = 0  # the depth of the element without mathematics that is open, if one is
         self.core = ""
+        self.number: tuple[str, list[str]] | None = None  # the type of the cn that is open, and its text
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         self.open.append(0)
@@ -117,6 +126,11 @@ class _Scan:
         elif space not in (self.core, _MATHML) and _package(space) in _DRAWINGS or name in _REMARKS:
             self.aside, self.aside_at, self.filled = len(self.open), self.parser.CurrentByteIndex, False
         elif space == _MATHML:
+            if name == "cn":
+                self.number = attributes.get("type", "real") + attributes.get("base", "10"), []
+                self.parser.CharacterDataHandler = self.number[1].append
+            elif self.number:
+                self.number[1].append("|")
             self.open[-2] += 1
             self.operands += 1
             if self.operands > MAX_OPERANDS:
@@ -126,7 +140,15 @@ class _Scan:
         elif name == "externalModelDefinition":
             self.sources += [value for key, value in attributes.items() if key.rpartition(" ")[2] == "source"]
 
-    def end(self, _: str) -> None:
+    def end(self, tag: str) -> None:
+        if self.number and tag.endswith(" cn"):
+            kind, text = self.number[0], "".join(self.number[1]).strip()
+            if kind not in _NUMBERS or not _NUMBERS[kind].fullmatch(text):
+                raise InputError(
+                    f"line {self.parser.CurrentLineNumber}: the cn {quoted(text)} is not a number of its type in "
+                    "base 10. Write one such as <cn>1.5</cn>."
+                )
+            self.number = self.parser.CharacterDataHandler = None
         if self.aside == len(self.open):
             self.aside = 0
             if self.filled:
