@@ -33,8 +33,8 @@ def lambert_log(x: float, s: float) -> float:
     return v
 
 
-def factorial(x: float) -> float:
-    if not x >= 0.0 or x < math.inf and math.fmod(x, 1.0) != 0.0:
+def floor_factorial(x: float) -> float:
+    if not x >= 0.0:
         return math.nan
     result, factor = 1.0, 2.0
     while factor <= x and result < math.inf:

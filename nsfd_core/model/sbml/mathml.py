@@ -110,6 +110,12 @@ def _quotient(a: Expr, b: Expr) -> Expr:
     return applied("where", applied("lt", x, ZERO), applied("ceil", x), applied("floor", x))
 
 
+def _factorial(x: Expr) -> Expr:
+    """Of whole numbers only."""
+    whole = x if x.op in ("floor", "ceil") else applied("floor", x)
+    return applied("where", TRUE if whole is x else applied("eq", whole, x), applied("floor_factorial", whole), UNDEFINED)
+
+
 def _root(*args: Expr) -> Expr:
     degree = args[0] if args[1:] else const(2)
     return applied("sqrt", args[-1]) if degree is const(2) else applied("pow", args[-1], _over(ONE, degree))
@@ -137,14 +143,14 @@ def _of_reciprocal(op: str) -> Callable[[Expr], Expr]:
 
 _MANY = math.inf
 _UNARY: dict[str, Callable[..., Expr]] = {
-    **{name.upper(): _op(name) for name in ("abs", "exp", "floor", "factorial")},
+    **{name.upper(): _op(name) for name in ("abs", "exp", "floor")},
     **{name.upper(): _op(name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"ARC{name.upper()}": _op(f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"{name}{h.upper()}": _reciprocal(op + h) for name, op in (("SEC", "cos"), ("CSC", "sin"), ("COT", "tan"))
        for h in ("", "h")},
     **{f"ARC{name}{h.upper()}": _of_reciprocal(f"a{op}{h}") for name, op in
        (("SEC", "cos"), ("CSC", "sin"), ("COT", "tan")) for h in ("", "h")},
-    "CEILING": _op("ceil"), "LN": _op("log"),
+    "CEILING": _op("ceil"), "LN": _op("log"), "FACTORIAL": _factorial,
 }  # fmt: skip
 # By libsbml's name: the fewest and the most arguments, what each is taken as, and the meaning.
 _OPERATORS: dict[str, tuple[int, float, Callable[[Expr], Expr], Callable[..., Expr]]] = {
