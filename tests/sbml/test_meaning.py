@@ -85,7 +85,8 @@ def test_a_constant_reads_the_start_of_what_an_event_changes(w):
 def test_conversion_factors_stoichiometries_and_boundary_species(w):
     path = w(
         w.compartment("V", 1), w.species("X", 2, boundaryCondition=True), w.parameter("c", 3),
-        w.species("A", 0, conversionFactor="c"), w.species("B", 0), w.species("C", 0), w.rule("assignment", "m", "time"),
+        w.species("A", 0, conversionFactor="c"), w.species("B", 0), w.species("C", 0),
+        w.rule("assignment", "m", "time"),
         w.reaction("R", ["X"], ["A", {"species": "B", "id": "n", "stoichiometry": 4},
                                 {"species": "C", "id": "m", "constant": False}], "X"),
     )  # fmt: skip
@@ -159,8 +160,8 @@ def test_priorities_and_the_start(w):
 
 
 def test_equal_priorities_take_turns_at_random(w):
-    events = [w.event("time >= due", {"due": "due + 0.01", own: f"{own} + 1"}, priority="1", initially=False, persistent=False)
-              for own in "ab"]  # fmt: skip
+    alike = {"priority": "1", "initially": False, "persistent": False}
+    events = [w.event("time >= due", {"due": "due + 0.01", own: f"{own} + 1"}, **alike) for own in "ab"]
     found = run(w(*(w.parameter(name, 0, False) for name in ("a", "b", "due")), *events))
     a, b = found["a"][-1], found["b"][-1]
     assert 400 <= a + b <= 401 and abs(a - b) < 80  # four standard deviations

@@ -113,7 +113,9 @@ def _quotient(a: Expr, b: Expr) -> Expr:
 def _factorial(x: Expr) -> Expr:
     """Of whole numbers only."""
     whole = x if x.op in ("floor", "ceil") else applied("floor", x)
-    return applied("where", TRUE if whole is x else applied("eq", whole, x), applied("floor_factorial", whole), UNDEFINED)
+    return applied(
+        "where", TRUE if whole is x else applied("eq", whole, x), applied("floor_factorial", whole), UNDEFINED
+    )
 
 
 def _root(*args: Expr) -> Expr:
