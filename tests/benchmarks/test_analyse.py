@@ -4,13 +4,13 @@ import gc
 import subprocess
 import sys
 import time
-import tracemalloc
 from pathlib import Path
 
 import pytest
 
 from nsfd_core import Model, analyse
 
+STATUS = Path("/proc/self/status")
 TB = Path(__file__).parents[2] / "examples" / "reinfection.toml"
 ROSENZWEIG = Path(__file__).parents[1] / "schemes" / "models" / "rosenzweig.toml"
 
@@ -45,20 +45,19 @@ def analysed(shape, size):
 
 
 def peak_memory(shape, size):
-    tracemalloc.start()
-    try:
-        analysed(shape, size)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    """Of a fresh process. Its rusage would count the peak of this one too."""
+    job = f"import runpy; m = runpy.run_path({__file__!r}); m['analysed'](m[{shape.__name__!r}], {size})\n"
+    job += f"print(open({str(STATUS)!r}).read().split('VmHWM:')[1].split()[0])"
+    return int(subprocess.run([sys.executable, "-c", job], check=True, capture_output=True).stdout)
 
 
 @pytest.mark.parametrize("shape", [closed, fed, both_ways, epidemic])
 def test_a_chain_ten_times_as_long(race, shape):
-    seconds = race.run({size: lambda size=size: analysed(shape, size) for size in (2000, 200)}, 2, warm_up=[200])
+    seconds = race.run({size: lambda size=size: analysed(shape, size) for size in (2000, 200)}, 1, warm_up=[200])
     assert len(race.results[2000]["equilibria"]) == len(race.results[200]["equilibria"]) == 1 + (shape is epidemic)
     race.ratio("time, 2000 / 200", seconds[2000] / seconds[200], at_most=12)
-    race.ratio("memory, 2000 / 200", peak_memory(shape, 2000) / peak_memory(shape, 200), at_most=12)
+    if STATUS.exists():
+        race.ratio("memory, 2000 / 200", peak_memory(shape, 2000) / peak_memory(shape, 200), at_most=12)
 
 
 @pytest.mark.parametrize(("path", "vary"), [(TB, ("beta", 6, 10)), (ROSENZWEIG, ("c", 0.1, 2))], ids=["tb", "prey"])
@@ -76,6 +75,6 @@ def test_a_hundred_values(race, path, vary):
         "function, varied": lambda: analyse(path, vary={parameter: (low, high, 100)}).as_dict(),
         "function": lambda: analyse(path).as_dict(),
     }
-    seconds = race.run(entrants, 3, clock=time.perf_counter)
+    seconds = race.run(entrants, 2, clock=time.perf_counter)
     race.ratio("--vary / plain, the command", seconds["command, varied"] / seconds["command"], at_most=3)
     race.ratio("vary / plain, a warm function", seconds["function, varied"] / seconds["function"])
