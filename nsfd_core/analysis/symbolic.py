@@ -13,7 +13,7 @@ import sympy
 from nsfd_core.analysis.limits import within as within
 from nsfd_core.analysis.precise import OPERATIONS
 from nsfd_core.analysis.precise import evaluate_mp as evaluate_mp
-from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, call, const, fold, symbol, where
+from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, Signed, call, const, fold, symbol, where
 from nsfd_core.expr.operators import OPERATORS, in_library
 
 
@@ -88,7 +88,9 @@ def to_sympy(roots: Iterable[Expr], known: Mapping[Expr, Any] | None = None, **a
 
     def rule(node: Expr, args: list[Any]) -> Any:
         if node.op == "symbol":
-            return sympy.Symbol(node.value, **{"real": True, **assumptions})
+            # SymPy shares equal symbols, and would hand a signed name to a model that has the plain one.
+            marks = {"signed": True} if type(node.value) is Signed else {}
+            return sympy.Symbol(node.value, **{"real": True, **assumptions, **marks})
         if node.op == "const":
             return rational(node.value)
         return (_TO_SYMPY.get(node.op) or in_library(sympy, OPERATORS[node.op].sympy or node.op))(*args)

@@ -7,7 +7,7 @@ import sympy
 
 from nsfd_core.analysis.symbolic import evaluate_mp, from_sympy, to_sympy, within
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import PI, call, lambert_log, symbol, walk, where
+from nsfd_core.expr.graph import PI, Signed, call, lambert_log, symbol, walk, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 
@@ -106,3 +106,8 @@ def test_limits_stop_endless_work_in_any_thread_and_nest():
     assert within(0.05, lambda: (within(60, endless), "went on")) is None
     with pytest.raises(ZeroDivisionError):
         within(60, lambda: 1 / 0)
+
+
+def test_a_signed_name_and_the_plain_one_stay_apart():
+    both = [symbol("twin"), symbol(Signed("twin"))]
+    assert [from_sympy(own) for own in to_sympy(both)] == both
