@@ -13,7 +13,7 @@ from nsfd_core.expr.graph import variation
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.inputs import check_memory, check_rates, surely_forward
 from nsfd_core.integrate.timeline import plan
-from nsfd_core.model.arrays import is_single
+from nsfd_core.model.arrays import by_member, is_single
 from nsfd_core.model.calendar import as_times
 from nsfd_core.model.model import Model
 from nsfd_core.model.routing import routed
@@ -111,6 +111,7 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
             if is_single(value) or indices and not _has_members(value, places.shape, spatial):
                 shared[name] = value
                 continue
+            value = by_member(value, [index.stratum for index in indices])
             table = _column(as_times(value, system.calendar), places.shape)
         if len(table) == 1:
             shared[name] = table[0] if indices else table.item()
@@ -121,6 +122,8 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
 
 def _has_members(value: Any, shape: tuple[int, ...], spatial: bool) -> bool:
     """Whether it has one more axis than the strata."""
+    if isinstance(value, list | tuple) and value and all(isinstance(row, Mapping) for row in value):
+        return len(shape) == 1 or not is_single(next(iter(value[0].values()), 0))
     try:
         own: tuple[int, ...] = () if isinstance(value, Mapping) else np.shape(value)
     except ValueError:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
@@ -66,12 +66,21 @@ def parse(source: object, scope: Scope, functions: Functions | None = None) -> E
 
 
 def template(
-    source: object, scope: Scope, functions: Functions | None = None, bound: Mapping[str, Stratum] | None = None
+    source: object,
+    scope: Scope,
+    functions: Functions | None = None,
+    bound: Mapping[str, Stratum] | None = None,
+    alike: Sequence[Index] = (),
 ) -> Expr:
-    """As `parse`, but with the indices left in. `bound` are those that a `for` elsewhere has named."""
+    """As `parse`, but with the indices left in. `bound` are those that a `for` elsewhere has named.
+
+    A family over the same strata as the indices `alike` takes those if it stands without brackets.
+    """
     if not isinstance(source, str):
         return source if isinstance(source, Expr) else const(as_number(source))
-    return _value(_Parser(source, scope, functions or {}, dict(bound or {})).whole())
+    parser = _Parser(source, scope, functions or {}, dict(bound or {}))
+    parser.alike = alike
+    return _value(parser.whole())
 
 
 def condition_template(source: object, scope: Scope) -> Expr:
@@ -128,6 +137,7 @@ class _Parser:
         self.tokens = [*self.read_tokens(), ("end", "", len(self.text))]
         self.at = self.depth = 0
         self.indexed = False
+        self.alike: Sequence[Index] = ()
         self.whole_names: tuple[int, list[Index]] | None = None  # inside sum(I): its depth, and what it adds over
 
     def read_tokens(self) -> Iterator[tuple[str | None, str, int]]:
@@ -261,6 +271,8 @@ class _Parser:
     def pick(self, text: str, family: Family, brackets: str) -> Expr:
         axes, self.indexed = family.axes, True
         items = read_items(text, axes, brackets, self.bound) if brackets else []
+        if not (brackets or self.whole_names) and axes == tuple(index.stratum for index in self.alike):
+            items = list(map(Item, self.alike))
         for k, stratum in list(enumerate(axes))[len(items) :]:
             index = stratum.index
             if self.whole_names:
@@ -272,7 +284,8 @@ class _Parser:
         return Expr("pick", value=Pick(text, axes, tuple(items)))
 
     def at_for(self, at: int) -> bool:
-        return [token[1] for token in self.tokens[at : at + 4 : 2]] == ["for", "in"] and at + 4 < len(self.tokens)
+        words = [text for kind, text, _ in self.tokens[at : at + 4] if kind == "name"]
+        return len(words) == 4 and words[::2] == ["for", "in"]
 
     @contextmanager
     def binding(self) -> Iterator[list[Index]]:

@@ -48,7 +48,7 @@ def choose_runs(
     model: Model, tallies: Sequence[Tally], t0: float, method: PathLike, h: float | None, rtol: float | None
 ) -> Runs:
     counted = counts_flows(method)
-    system = with_counters(model.system, tallies, h is not None) if counted else model.system
+    system = with_counters(model.system, tallies if counted else (), h is not None)
     chosen = choose_method(system, method, h, None, rtol, None)
     if chosen.note:  # a tolerance that has no effect would pass for the accuracy of the estimates
         raise InputError(f"{chosen.name} takes fixed steps here. Give their size h, above 0, and no rtol.")

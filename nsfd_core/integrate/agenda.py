@@ -14,10 +14,10 @@ from nsfd_core.compiler.programs import Program
 from nsfd_core.expr.special import modulo
 from nsfd_core.integrate.events import read_stop, take_effect
 from nsfd_core.integrate.output import find_next_output, store_state, store_step
-from nsfd_core.integrate.state import BAD_DELAY, CROWDED, ENDLESS, FINISHED, RUNNING, Job, Run, Stepper
+from nsfd_core.integrate.state import BAD_DELAY, CROWDED, ENDLESS, FINISHED, REPLAN, RUNNING, Job, Run, Stepper
 from nsfd_core.integrate.timeline import END, ROUNDING
 
-ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER, RANDOM_TIES = 1, 2, 4, 8, 16, 32
+ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER, RANDOM_TIES, MOVES_STOPS = 1, 2, 4, 8, 16, 32, 64
 MOST_WAITING, MOST_FIRED = 20_000, 1_000_000
 _SEED, _MULTIPLIER, _MODULUS = 123_456_789.0, 48_271.0, 2.0**31 - 1  # Park and Miller's; exact in floats
 _HELD, _AT_STOP = 0.0, 1.0  # how a condition on t is read: as in the stretch ahead, or at this very time
@@ -119,7 +119,8 @@ def _cascade(run: Run, job: Agenda, reading: float) -> None:
 def _look(run: Run, job: Agenda, reading: float) -> None:
     job.conditions(job.now, run.values, run.y, run.t, reading)
     for j in range(job.equalities):
-        run.values[job.before_at + j] = job.now[job.events + j]
+        gap, fading = job.now[job.events + j], 0.1 * run.values[job.before_at + j]  # a step may end right beside 0
+        run.values[job.before_at + j] = fading if gap * fading > gap * gap else gap
     for e in range(job.events):
         if job.now[e] > job.was[e]:
             _enqueue(run, job, e)
@@ -181,6 +182,8 @@ def _fire(run: Run, job: Agenda, k: int) -> None:
     if run.status == RUNNING:
         job.log[2 * job.fired], job.log[2 * job.fired + 1] = run.t, e
         job.fired, job.ended, run.restarted = job.fired + 1, job.ended | job.traits[e] & STOP, True
+        if job.traits[e] & MOVES_STOPS:
+            run.status, job.seen_time = REPLAN, math.nan
 
 
 def _remove(job: Agenda, k: int) -> None:

@@ -67,7 +67,7 @@ class Results:
         if min(rows) < 0:
             found = self._worked_out(members.ravel().tolist())
         else:
-            found = self.y[..., slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows, :]
+            found = self.y[..., slice(rows[0], rows[-1] + 1) if rows == [*range(rows[0], rows[-1] + 1)] else rows, :]
         return found.reshape(*self.y.shape[:-2], *members.shape, len(self.t))
 
     def _is_date(self, name: object) -> bool:

@@ -25,9 +25,9 @@ from nsfd_core.compiler.records import Record
 # A run's status. From HAND_OVER on it needs Python, and a pack hands it back to be run alone. An error of the
 # scheme's own is SCHEME_ERROR plus its number.
 (
-    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW,
+    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW, REPLAN,
     BAD_EVENT, BAD_DELAY, CROWDED, ENDLESS, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, SCHEME_ERROR,
-) = range(-1, 16)  # fmt: skip
+) = range(-1, 17)  # fmt: skip
 
 # The first of a run's `values`. The parameters and the start follow them.
 RTOL, FIRST_STOP, PARAMETERS = range(3)

@@ -13,6 +13,7 @@ from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, fold, rebuild, symbol, where
 from nsfd_core.expr.rounding import exact_zeros, magnitude
 from nsfd_core.integrate.agenda import MOST_FIRED, MOST_WAITING, Agenda
+from nsfd_core.integrate.timeline import timing
 from nsfd_core.integrate.values import Values
 from nsfd_core.model.system import System
 
@@ -26,7 +27,19 @@ def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
     details = exact_zeros([*(event.delay for event in events), *(event.priority for event in events)], system.p)
     place = {k: padded(n) + j for j, k in enumerate(system.settable)}
     targets = [[*event.changes, *(place[k] for k, _ in event.sets)] for event in events]
-    flags = [(e.once, e.stop, e.at_start, e.persistent, e.read_at_trigger, e.random_ties) for e in events]
+    moving = set(timing(system) if system.replans else ())
+    flags = [
+        (
+            e.once,
+            e.stop,
+            e.at_start,
+            e.persistent,
+            e.read_at_trigger,
+            e.random_ties,
+            not moving.isdisjoint(dict(e.sets)),
+        )
+        for e in events
+    ]
     width = 2 + max(len(own) * event.read_at_trigger for own, event in zip(targets, events, strict=True))
     fields: dict[str, Any] = {
         "conditions": Program(dict(enumerate(conditions)), inputs), "now": len(conditions),

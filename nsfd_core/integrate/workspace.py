@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import threading
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from nsfd_core.compiler.language import Ints
 from nsfd_core.compiler.tiers import Kernel
-from nsfd_core.errors import SolveError
+from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate import failures
 from nsfd_core.integrate.agenda import Agenda
@@ -35,6 +36,7 @@ from nsfd_core.integrate.state import (
     HAND_OVER,
     IDLE,
     PARAMETERS,
+    REPLAN,
     REVIEW,
     RUNNING,
     VACANT,
@@ -43,6 +45,7 @@ from nsfd_core.integrate.state import (
     Run,
     Stepper,
 )
+from nsfd_core.integrate.timeline import plan, same_time
 from nsfd_core.integrate.triggers import agenda_of
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
@@ -80,7 +83,7 @@ class Machinery:
             self.warnings, self.packable = modes.warnings, not modes.gaps
         self.values = (self.scheme or self.equations).values
         self.new_job: Callable[[], Job] = Job
-        if not all(event.is_plain for event in system.events):
+        if system.replans or not all(event.is_plain for event in system.events):
             self.new_job, self.packable = agenda_of(system, self.values), False
             self.work *= 3
         in_python = bool(self.scheme and self.scheme.iteration)
@@ -101,7 +104,7 @@ class Workspace:
         self.stiff_attempts = 0
         self._first = self.run.values.T[..., :PARAMETERS]
         self._values = self.run.values.T[..., PARAMETERS : self.run.starts + self.run.size]
-        self._stops: Array | None = None
+        self._stops = np.zeros(0)
         self._settings: tuple[float, ...] = ()
         self._alone = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(1, np.int64)
         self.seat(*self._alone)
@@ -168,6 +171,10 @@ class Workspace:
             if status == HAND_OVER:
                 kernel, stepper = (machinery.stiff, self.stiff) if kernel is first else (first, self.stepper)
                 run.status = RUNNING
+            elif status == REPLAN and not (refusal := self._plan_again()):
+                run.status = RUNNING
+            elif status == REPLAN:
+                failed[run.member], run.status = refusal, VACANT
             elif status == FULL:
                 self._make_room()
             elif status == REVIEW and self._can_finish(cast(AdaptiveRun, run), attempts):
@@ -177,6 +184,19 @@ class Workspace:
                     failed[run.member] = self._failure(status, attempts)
                 kernel, stepper, run.status = first, self.stepper, VACANT
         return failed
+
+    def _plan_again(self) -> Any:
+        """Give the run the breakpoints that its parameters now have, after those that all members set out with."""
+        system, run, job = self.machinery.system, self.run, self.job
+        p = [run.values[self.machinery.values.given[name][1]] for name in system.p]
+        try:
+            ahead = plan(system, p, float(run.t), float(job.end))
+        except InputError as error:
+            return SolveError(str(error), float(run.t), dict(zip(system.states, run.y.tolist(), strict=False)))
+        done = (0, 1) if same_time(run.t, job.end) else (0,)  # the events at this time are already on the agenda
+        ahead = dataclasses.replace(ahead, events={k: own for k, own in ahead.events.items() if k not in done})
+        job.stops, run.row = np.concatenate([self._stops, ahead.stops]), len(self._stops)
+        return None
 
     def _make_room(self) -> None:
         job, n = self.job, self.run.rows
@@ -193,12 +213,19 @@ class Workspace:
         self._reviewed, run.review = (run.t, pace), int(min(attempts, run.attempts + REVIEWED))
         return run.attempts < int(attempts) and not hopeless
 
+    def _is_swamped(self, agenda: Agenda) -> bool:
+        return agenda.fired > 100 and self.run.t - agenda.log[2 * (agenda.fired - 100)] < 1e-3 * (
+            agenda.end - agenda.start
+        )
+
     def _failure(self, status: int, attempts: float) -> SolveError:
         machinery, run, system = self.machinery, self.run, self.machinery.system
         agenda = self.job if isinstance(self.job, Agenda) else None
         if status == BAD_EVENT:
             reason = failures.bad_event(system, run, agenda.culprit if agenda else int(run.event))
-        elif agenda and (status in (BAD_DELAY, CROWDED, ENDLESS) or status == CHATTERING and agenda.fired > 100):
+        elif agenda and (
+            status in (BAD_DELAY, CROWDED, ENDLESS) or status in (CHATTERING, REVIEW) and self._is_swamped(agenda)
+        ):
             reason = failures.stuck_events(system, status, agenda)
         elif machinery.scheme:
             reason = machinery.scheme.reason(status)

@@ -25,9 +25,19 @@ def is_single(value: object) -> bool:
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
+def keyed(text: object, indices: Sequence[Index], scope: Scope) -> tuple[Expr, Sequence[Index]]:
+    """The template of a key's value, and what to expand it over. For C[age, age], a like matrix may stand bare."""
+    strata = [index.stratum for index in indices]
+    if len(set(strata)) == len(strata):
+        return template(text, scope), indices
+    places = [Index(f"{index.name}.{k}", index.stratum) for k, index in enumerate(indices)]
+    written = template(text, scope, alike=places)
+    return written, places if set(free_indices(written)) <= set(places) else indices
+
+
 def expanded(text: object, indices: Sequence[Index], scope: Scope) -> Exprs:
     """The expression for each member of a key."""
-    return for_each(template(text, scope), indices, scope)
+    return for_each(*keyed(text, indices, scope), scope)
 
 
 def for_each(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
@@ -38,7 +48,10 @@ def unchecked(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
     """With an InputError for a member that it has no meaning for, as a later key may override that."""
     twice = [index.stratum for index in indices if index.name.endswith("'")]
     if twice and twice[0].index in free_indices(written):
-        raise InputError(f"{twice[0].name} stands twice in the key, so it is no index here. Give a list or a file.")
+        raise InputError(
+            f"{twice[0].name} stands twice in the key, so it is no index here. "
+            "Give one value, a list, a file, or an expression in whole matrices, such as C/2."
+        )
     return expand(written, indices, scope)
 
 
@@ -58,20 +71,35 @@ def as_array(value: Any, axes: Sequence[Stratum]) -> Any:
     return array
 
 
+def by_member(value: Any, axes: Sequence[Stratum]) -> Any:
+    """As `_labelled`, behind one more axis."""
+    if hasattr(value, "iloc") and value.ndim == 2 and len(axes) == 1:
+        return _in_order(value, 1, axes[0])
+    plain_array = isinstance(value, np.ndarray) and value.dtype != object
+    return value if plain_array or not axes else [as_array(own, axes) for own in value]
+
+
+def _in_order(value: Any, axis: int, stratum: Stratum) -> Any:
+    labels = list(value.axes[axis])
+    if labels == list(range(len(labels))) and "0" not in stratum.places:
+        return value
+    return value.take(order_of(labels, stratum, ("the index", "the header")[axis]), axis=axis)
+
+
 def _labelled(value: Any, axes: Sequence[Stratum]) -> Any:
     """Labels are matched: those of a mapping, or of a series or frame of pandas, unless they only count from 0."""
     if isinstance(value, Mapping) and axes:
         entries = list(value.values())
-        rows = [entries[k] for k in order_of(list(value), axes[0], "the table")]
-        value = [row if is_single(row) else _labelled(row, axes[1:]) for row in rows]
+        value = [entries[k] for k in order_of(list(value), axes[0], "the table")]
     elif hasattr(value, "iloc") and value.ndim == len(axes):
-        for k, (labels, stratum) in enumerate(zip(value.axes, axes, strict=True)):
-            if list(labels) != list(range(len(labels))) or "0" in stratum.places:
-                value = value.take(order_of(list(labels), stratum, ("the index", "the header")[k]), axis=k)
-    if getattr(getattr(value, "dtype", None), "kind", "O") in "fiu":
+        for k, stratum in enumerate(axes):
+            value = _in_order(value, k, stratum)
+    if isinstance(value, list | tuple) and len(axes) > 1:
+        value = [row if is_single(row) else _labelled(row, axes[1:]) for row in value]
+    if (kind := getattr(getattr(value, "dtype", None), "kind", "O")) in "fiu":
         return np.ma.filled(np.ma.asarray(value, float), np.nan)
     try:
-        array = np.array(value, object)
+        array = np.array(np.asarray(value, "M8[us]") if kind == "M" else value, object)
     except ValueError:
         array = np.array([value, ()], object)
     if set(map(type, array.flat)) <= {float}:

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.errors import located
+from nsfd_core.errors import InputError, located
 from nsfd_core.expr.graph import TIME, Expr, fold
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.model.arrays import as_array, expanded, is_single
+from nsfd_core.expr.templates import meant
+from nsfd_core.model.arrays import as_array, is_single, keyed, unchecked
 from nsfd_core.model.calendar import as_time, dates_in, no_calendar
 from nsfd_core.model.keys import Key
 from nsfd_core.model.names import constants_only
@@ -29,10 +30,13 @@ def assign_parameters(system: System, given: Mapping[str, Any], p: list[float]) 
             continue
         key, written = names.locate(name, "parameter"), dict[int, Expr]()
         with located(f"parameter {name}"):
-            for text in () if system.calendar or isinstance(value, Mapping) else dates_in(value)[:1]:
+            value = _resolved(value, key)
+            for text in () if system.calendar else dates_in(value)[:1]:
                 if any(system.is_a_time(system.p[k]) for k in key.places.ravel()[:20].tolist()):
                     raise no_calendar(text)
-            for k, entry in _entries(system, key, _resolved(value, key), _scope_of_parameters):
+            for k, entry in _entries(system, key, value, _scope_of_parameters):
+                if isinstance(entry, InputError):
+                    raise entry
                 if type(entry) is Expr:
                     written[k] = entry
                 else:
@@ -43,7 +47,7 @@ def assign_parameters(system: System, given: Mapping[str, Any], p: list[float]) 
 
 def assign_starts(system: System, given: Mapping[str, Any], y0: list[float], starts: dict[int, Expr]) -> dict[str, Any]:
     """Those that are expressions go to `starts`. Returns what was given, with files read and labels matched."""
-    written: dict[int, Expr] = {}
+    written: dict[int, Any] = {}
     resolved = {}
     for name, value in given.items():
         key = system.naming.locate(name, "state")
@@ -52,12 +56,14 @@ def assign_starts(system: System, given: Mapping[str, Any], y0: list[float], sta
             for i, entry in _entries(system, key, resolved[name], _scope_of_starts):
                 starts.pop(i, None)
                 written.pop(i, None)
-                if type(entry) is Expr:
+                if isinstance(entry, InputError):  # unless a later key overrides it
+                    entry = InputError(f"initial value of {name}: {entry}")
+                if isinstance(entry, Expr | InputError):
                     written[i] = entry
                 else:
                     y0[i] = entry
     if written:
-        starts.update(zip(written, exact_zeros(written.values(), system.p), strict=True))
+        starts.update(zip(written, exact_zeros(map(meant, written.values()), system.p), strict=True))
     return resolved
 
 
@@ -81,11 +87,8 @@ def _entries(system: System, key: Key, value: Any, make_scope: Any) -> Iterator[
     if not key.indices or not isinstance(value, str | np.ndarray) or getattr(value, "ndim", 1) == 0:
         return zip(places, [entry(value)] * len(places), strict=True)
     if isinstance(value, str):
-        return zip(
-            places,
-            expanded(value, key.indices, system.remembered(make_scope, lambda: make_scope(system))).flat,
-            strict=True,
-        )
+        scope = system.remembered(make_scope, lambda: make_scope(system))
+        return zip(places, unchecked(*keyed(value, key.indices, scope), scope).flat, strict=True)
     ready = value.dtype == float and np.isfinite(value).all()
     return zip(places, value.ravel().tolist() if ready else map(entry, value.flat), strict=True)
 

@@ -14,11 +14,12 @@ from nsfd_core.errors import InputError, check_keys, quoted, unknown
 from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, const, fold
 from nsfd_core.expr.parser import ISO_DATE, as_number
 from nsfd_core.expr.spelling import plain
+from nsfd_core.model.keys import texts_in
 from nsfd_core.tables.dates import UNITS, elapsed
 
 _ISO = re.compile(rf"(?<![\w.]){ISO_DATE}")
 _PADDED = re.compile(r"\d{4}-\d\d-\d\d.*")
-_IN_PLACE = ("add", "sub", "neg", "min", "max", "where")  # a time is still a time after these
+_IN_PLACE = ("add", "sub", "neg", "min", "max", "where", "floor", "ceil")  # a time is still a time after these
 
 
 @dataclass(frozen=True)
@@ -102,8 +103,7 @@ def dates_in(value: object) -> list[str]:
     """The real dates in a text, or in any table or list of texts."""
     if isinstance(value, str):
         return [text for text in _ISO.findall(plain(value)) if as_date(text)]
-    items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
-    return [text for item in items for text in dates_in(item)]
+    return [text for item in texts_in(value) for text in dates_in(item)]
 
 
 def is_a_time(name: Expr, roots: Iterable[Expr], moments: Iterable[Expr]) -> bool:

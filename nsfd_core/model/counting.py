@@ -86,6 +86,8 @@ def with_counters(system: System, tallies: Sequence[Tally], fixed: bool) -> Syst
     With `fixed` steps, an output between two steps leaves its counter below 0 until the step is taken.
     """
 
+    system = system.in_fixed_steps if fixed else system
+
     def make() -> System:
         flows, names = list(system.flows), list[str]()
         for i, counted in enumerate(tallies, len(system.y)):

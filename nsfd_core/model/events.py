@@ -13,8 +13,8 @@ from nsfd_core.errors import InputError, check_keys, located, quoted
 from nsfd_core.expr.graph import ZERO, Expr, const, symbols_in
 from nsfd_core.expr.parser import Scope, condition_template, template
 from nsfd_core.expr.strata import Index
-from nsfd_core.expr.templates import check_size, free_indices
-from nsfd_core.model.arrays import for_each, is_single, option
+from nsfd_core.expr.templates import check_size, free_indices, meant
+from nsfd_core.model.arrays import for_each, is_single, keyed, option, unchecked
 from nsfd_core.model.calendar import Calendar, as_time
 from nsfd_core.model.keys import size_of, table
 from nsfd_core.model.names import Names, constants_only
@@ -106,6 +106,7 @@ def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calend
             parts[key] = [condition_template(v, scope) if key == "when" else formula(v, scope) for v in listed]
     outer = [i for i in free_indices(*(part for own in parts.values() for part in own)) if not i.stratum.cells]
     check_size(count := size_of(tuple(index.stratum for index in outer)), MAX_EVENTS, "events")
+    check_size(count * len(parts.get("at", ())), 10 * _MOST_TIMES, "times")
     each = {}
     for key, own in parts.items():
         with located(key):
@@ -117,12 +118,17 @@ def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calend
             kind = names.kind(key) or "state"
             indices, places = names.locate(key, kind)
             over = [*outer, *(index for index in indices if index not in outer)]
-            values = for_each(formula(text, names.scope), over, names.scope)
+            if isinstance(text, str) and not outer:
+                values = unchecked(*keyed(text, indices, names.scope), names.scope)
+            else:
+                values = unchecked(formula(text, names.scope), over, names.scope)
             targets = np.broadcast_to(_aligned(places, indices, over), values.shape).reshape(count, -1).tolist()
             for effect, row, own in zip(effects, targets, values.reshape(count, -1).tolist(), strict=True):
                 effect[kind].update(zip(row, own, strict=True))
     flags: dict[str, Any] = {key: bool(given.get(key, usual)) for key, usual in _FLAGS.items()}
     for k, effect in enumerate(effects):
+        with located("set"):  # only now, since a later key may override what has no meaning
+            effect = {kind: {i: meant(value) for i, value in own.items()} for kind, own in effect.items()}
         fields: dict[str, Any] = {"at": None, "every": None, "until": None} | {
             key: own[0][k] for key, own in each.items()
         }

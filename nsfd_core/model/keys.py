@@ -55,6 +55,15 @@ def items(value: object, title: str) -> list[Any]:
     return [] if value is None else list(value)
 
 
+def texts_in(value: Any) -> list[str]:
+    """All that a text, or a table, list or array of anything, holds of text."""
+    if isinstance(value, Mapping | list | tuple):
+        return [text for item in (value.values() if isinstance(value, Mapping) else value) for text in texts_in(item)]
+    if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "OU" and not isinstance(value, str):
+        return [str(item) for item in np.asarray(value).flat if isinstance(item, str)]
+    return [value] if isinstance(value, str) else []
+
+
 def read_strata(given: object) -> dict[str, Stratum]:
     strata = {}
     for name, labels in table(given, "strata").items():
@@ -79,6 +88,8 @@ def _labels(given: Any) -> tuple[str, ...]:
         text = str(label).strip()
         if not (isinstance(label, str | numbers.Real) and text.isprintable() and 0 < len(text) <= 100):
             raise InputError(f"{quoted(label)} is no label. Give a number, or up to 100 characters on one line.")
+        if "'" in text and '"' in text:
+            raise InputError(f"the label {quoted(text)} holds both kinds of quote, so no key could name it. Drop one.")
         if plain(text) in seen:
             raise InputError(f"the label {quoted(text)} is given twice. Keep one.")
         labels.append(text)
@@ -100,10 +111,14 @@ def _axes(keys: list[str], strata: Mapping[str, Stratum], title: str) -> Axes:
     rows = [[b[1:-1]] if b in whole else [text for text, _ in split_brackets(b)] for b in bracketed.values()]
     axes = []
     with located(f"[{title}] {quoted(next(iter(bracketed), keys[0]))}"):
-        for k in range(max(map(len, rows), default=0)):
+        for k in range(depth := max(map(len, rows), default=0)):
             texts = [row[k] for row in rows if k < len(row)]
             fitting = [strata[text] for text in texts if text in strata][:1]
-            fitting = fitting or [s for s in strata.values() if texts[0] in s.places and not s.cells]
+            fitting = fitting or [
+                s
+                for s in strata.values()
+                if texts[0] in s.places and (not s.cells or len(texts) < len(keys) and k == depth - 1)
+            ]
             if len(fitting) > 1:
                 raise InputError(
                     f"{quoted(texts[0])} is a label of {listing(s.name for s in fitting)}. "

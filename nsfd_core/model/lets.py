@@ -14,8 +14,8 @@ from nsfd_core.expr.parser import Scope, names_in, parse, template
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Stratum, member_names
 from nsfd_core.expr.templates import free_indices, meant
-from nsfd_core.model.arrays import as_array, is_single, unchecked
-from nsfd_core.model.keys import read_key, size_of, split_key
+from nsfd_core.model.arrays import as_array, is_single, keyed, unchecked
+from nsfd_core.model.keys import read_key, size_of, split_key, texts_in
 from nsfd_core.model.names import Names
 
 
@@ -27,7 +27,7 @@ def _in_order(texts: Mapping[str, Any]) -> Iterator[tuple[str, list[str]]]:
     written = {plain(name): name for name in keys}
 
     def used(name: str) -> list[str]:
-        own = (text for key in keys[name] for text in np.array(texts[key], object).flat)
+        own = (text for key in keys[name] for text in texts_in(texts[key]))
         return [written[word] for text in own for word in names_in(text) if word in written]
 
     try:
@@ -49,16 +49,21 @@ def resolve_lets(texts: Mapping[str, Any], scope: Scope) -> dict[str, Expr]:
     return {name: inner[plain(name)] for name in texts}
 
 
-def define_lets(texts: Mapping[str, Any], axes_of: Mapping[str, Axes], names: Names, cells: Stratum | None) -> None:
-    """Add them to `names`. One that depends on the cell has a member for each."""
+def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names, cells: Stratum | None) -> None:
+    """Add them to `names`. One that depends on the cell has a member for each.
+
+    What `texts` gives by label or by a file is replaced by its array.
+    """
     names.scope |= {plain(name): symbol(name) for name in axes_of}  # for a message to offer
     for name, keys in _in_order(texts):
-        axes, written = axes_of[name], {}
+        axes, written, over = axes_of[name], {}, {}
         for key in keys:
             with located(f"[let] {key} = {quoted(texts[key])}"):
-                given = texts[key]
-                if not is_single(given):
-                    given = as_array(given, [index.stratum for index in read_key(key, axes).indices])
+                given, indices = texts[key], read_key(key, axes).indices
+                if is_single(given):
+                    given, over[key] = keyed(given, indices, names.scope)
+                else:
+                    given = texts[key] = as_array(given, [index.stratum for index in indices])
                 written[key] = np.asarray(np.frompyfunc(lambda text: template(text, names.scope), 1, 1)(given), object)
         every = [one for own in written.values() for one in own.flat]
         if cells and cells not in axes and cells.index in free_indices(*every):
@@ -67,6 +72,7 @@ def define_lets(texts: Mapping[str, Any], axes_of: Mapping[str, Axes], names: Na
         for key, templates in written.items():
             with located(f"[let] {key} = {quoted(texts[key])}"):
                 indices, places = read_key(key, axes)
+                indices[: len(over.get(key, ()))] = over.get(key, ())
                 for at, own in np.ndenumerate(templates):
                     members[places[at]] = unchecked(own, indices[len(at) :], names.scope)[()]
         check_whole(member_names(name, axes), (member is not None for member in members), "let")

@@ -69,7 +69,7 @@ class Model:
         tables = {title: items(value, title) for title, value in lists.items()} | {
             "flows": None if flows is None else items(flows, "flows"),
             "equations": None if equations is None else table(equations, "equations"),
-            "let": table(let, "let"), "strata": strata, "space": space, "calendar": calendar,
+            "let": table(let, "let"), "strata": strata, "space": _copied(space), "calendar": calendar,
         }  # fmt: skip
         self._begin(read_system(tables | values | {"series": table(series, "series")}), **values)
         self.tables = _copied(tables)

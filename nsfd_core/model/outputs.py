@@ -10,12 +10,13 @@ import numpy as np
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.graph import TIME, ZERO, Expr, symbol, walk
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.parser import template
+from nsfd_core.expr.parser import DATES, template
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Family, Item, Pick, Stratum
 from nsfd_core.expr.templates import check_size, free_indices
 from nsfd_core.model.arrays import for_each
+from nsfd_core.model.calendar import as_date, dates_in, no_calendar
 from nsfd_core.model.counting import Tally, tally
 from nsfd_core.model.keys import read_key, split_key
 from nsfd_core.model.system import System
@@ -49,6 +50,10 @@ class Formulas:
             return Family(name, tuple(index.stratum for index in indices), whole.members.ravel()[places, ...])
         if not isinstance(text, str):
             raise InputError('give an expression as text, such as "flow(S, I)".')
+        for date in () if self.system.calendar else dates_in(text):
+            marked = self.scope | {DATES: lambda own: as_date(own) and symbol(own)}
+            if self.system.is_a_time(symbol(date), template(text, marked, {"flow": lambda _: RT})):
+                raise no_calendar(date)
         written = template(text, self.scope, {"flow": self._flow})
         order = [*self.system.strata, *([self.system.space.cells] if self.system.space else [])]
         indices = sorted(free_indices(written), key=lambda index: order.index(index.stratum))

@@ -13,12 +13,26 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import ZERO, Expr, call, fold, rebuild, substitute, symbol, total, variation, where
+from nsfd_core.expr.graph import (
+    ZERO,
+    Expr,
+    call,
+    fold,
+    rebuild,
+    substitute,
+    symbol,
+    symbols_in,
+    total,
+    variation,
+    where,
+)
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.infections import split_infections
 from nsfd_core.model.system import System
 
+_FEW = 8  # infected states in a term
 _AT_ONCE = 4_000_000  # entries of matrices
 
 
@@ -52,25 +66,54 @@ def _matrices(system: System) -> tuple[list[tuple[int, int]], list[Expr], list[i
     """The entries of F above V, and the rows of F that have any."""
     new, rest = split_infections(system)
     infected = [system.y[i] for i in system.infected]
-    F, V = _per_head(new, infected), _per_head([-side for side in rest], infected)
-    for row, rate in zip(F, new, strict=True):  # a force that is not linear, such as 1 - exp(-I)
-        linear = total(slope * infected[j] for j, slope in row.items())
-        share = where(call("abs", linear) > 1e-8 * call("abs", rate) + 1e-290, rate / linear, 1) if row else ZERO
-        row |= {j: slope * where(share > 0, share, where(rate > 0, share, 1)) for j, slope in row.items()}
+    own = _PerHead(infected)
+    F = [own.row(rate, None) for rate in new]
+    V = [own.row(-side, i) for i, side in enumerate(rest)]
     places = [(i, j) for i, row in enumerate(F + V) for j in row]
     entries = exact_zeros((entry for row in F + V for entry in row.values()), system.p)
     return places, entries, [i for i, row in enumerate(F) if row]
 
 
-def _per_head(rates: Sequence[Expr], infected: Sequence[Expr]) -> list[dict[int, Expr]]:
-    """The derivatives with each divisor held."""
-    varies, held = variation(infected), dict[Expr, Expr]()
+class _PerHead:
+    """A rate as a sum of the infected states, each times a rate per head. Imports, which need none, are left out."""
 
-    def rule(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == "div" and varies(node.args[1]):
-            return args[0] / held.setdefault(node.args[1], symbol(f"divisor.{len(held)}"))
-        return rebuild(node, args)
+    def __init__(self, infected: Sequence[Expr]) -> None:
+        self.infected, self.varies = infected, variation(infected)
+        self.place = {state: j for j, state in enumerate(infected)}
 
-    rows = jacobian(fold(rates, rule), infected)
-    slopes = iter(substitute([slope for row in rows for slope in row.values()], {v: k for k, v in held.items()}))
-    return [{j: next(slopes) for j in row} for row in rows]
+    def row(self, rate: Expr, own: int | None) -> dict[int, Expr]:
+        found: dict[int, Expr] = {}
+        waiting = [(rate, 1)]
+        for term, sign in waiting:
+            if term.op in ("add", "sub", "neg"):
+                waiting += zip(
+                    term.args, {"add": (sign, sign), "sub": (sign, -sign), "neg": (-sign,)}[term.op], strict=True
+                )
+            elif self.varies(term):
+                for j, share in self._shares(term, own).items():
+                    found[j] = found.get(j, ZERO) + sign * share
+        return found
+
+    def _shares(self, term: Expr, own: int | None) -> dict[int, Expr]:
+        """All to the state with which it vanishes; else by its derivatives, with each divisor held."""
+        held: dict[Expr, Expr] = {}
+
+        def rule(node: Expr, args: list[Expr]) -> Expr:
+            if node.op == "div" and self.varies(node.args[1]):
+                return args[0] / held.setdefault(node.args[1], symbol(f"divisor.{len(held)}"))
+            return rebuild(node, args)
+
+        (frozen,) = fold([term], rule)
+        read = sorted((self.place[s] for s in symbols_in(frozen) if s in self.place), key=lambda j: (j != own, j))
+        (slopes,) = jacobian([frozen], [self.infected[j] for j in read])
+        tried = (k for k, j in enumerate(read) if j == own or len(read) <= _FEW)
+        if (k := next((k for k in tried if vanishes(frozen, self.infected[read[k]])), None)) is not None:
+            state = self.infected[read[k]]
+            shares = {read[k]: where(state > 1e-290, frozen / state, slopes.get(k, ZERO))}
+        else:
+            (idle,) = substitute([frozen], {self.infected[j]: ZERO for j in read})
+            linear = total(slope * self.infected[read[k]] for k, slope in slopes.items())
+            clear = call("abs", linear) > 1e-7 * (call("abs", frozen) + call("abs", idle)) + 1e-290
+            scale = where(clear, (frozen - idle) / linear, 1) if slopes else ZERO
+            shares = {read[k]: slope * scale for k, slope in slopes.items()}
+        return dict(zip(shares, substitute(shares.values(), {v: k for k, v in held.items()}), strict=True))

@@ -100,7 +100,7 @@ def _initial(model: Model) -> dict[str, Any]:
         given.setdefault(plain(split_key(key)[0]), {})[key] = value
     found: dict[str, Any] = {}
     for name, values in _blocks(model, "state"):
-        whole = _key(name, model, cells=False)
+        whole = _key(name, model, cells=len(given.get(plain(name), ())) > 1)
         own = {whole: model.starts.get(model.system.naming.blocks["state"][plain(name)], values)}
         own = own if plain(name) not in given else {whole: 0}
         for key, value in given.get(plain(name), {}).items():

@@ -14,7 +14,7 @@ import numpy as np
 from nsfd_core.errors import InputError, check_keys, located, quoted
 from nsfd_core.expr.graph import ZERO, Expr, call, const, exprel, maximum, where
 from nsfd_core.expr.numeric import Array
-from nsfd_core.expr.parser import Scope, parse_number, template
+from nsfd_core.expr.parser import Scope, parse, parse_number, template
 from nsfd_core.expr.strata import Family, Stratum
 from nsfd_core.lazy import lazy
 from nsfd_core.model.arrays import as_array, expanded, for_each, is_single
@@ -103,7 +103,7 @@ def _paces(width: Fraction, c: Expr, d: Expr, nearness: int) -> tuple[Expr, Expr
     return where(call("eq", c, 0), upwind[0], right), where(call("eq", c, 0), upwind[1], left)
 
 
-def _coefficients(given: object, title: str, names: Names) -> dict[int, Expr]:
+def _coefficients(given: Any, title: str, names: Names) -> dict[int, Expr]:
     found: dict[int, Expr] = {}
     for key, value in table(given, title).items():
         with located(f"{title} of {key}"):
@@ -111,8 +111,8 @@ def _coefficients(given: object, title: str, names: Names) -> dict[int, Expr]:
             if is_single(value):
                 entries = expanded(value, indices, names.scope)
             else:
-                listed = as_array(value, [index.stratum for index in indices])
-                entries = np.frompyfunc(lambda item: expanded(item, (), names.scope)[()], 1, 1)(listed)
+                listed = given[key] = as_array(value, [index.stratum for index in indices])
+                entries = np.frompyfunc(lambda item: parse(item, names.scope), 1, 1)(listed)
             found.update(zip(places.ravel().tolist(), entries.flat, strict=True))
             if title == "diffusion" and any(entry.op == "const" and entry.value < 0 for entry in entries.flat):
                 raise InputError("it is negative. Give a value of 0 or more.")

@@ -71,6 +71,7 @@ class System:
     space: Space | None = None
     calendar: Calendar | None = None
     series: tuple[Series, ...] = ()  # each is among the `lets` too
+    replans: bool = False  # whether a run finds its breakpoints afresh when an event has set a parameter
     imported: Imported | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -142,10 +143,13 @@ class System:
         """What each name means in users' expressions."""
         return self.naming.scope
 
-    def is_a_time(self, name: Expr) -> bool:
+    def is_a_time(self, name: Expr, *also: Expr) -> bool:
         formulas = [formula for event in self.events for formula in event.formulas]
         moments = [moment for event in self.events for moment in event.moments]
-        return is_a_time(name, [*self._rates(), *self.lets.values(), *formulas], moments)
+        roots = [*self._rates(), *self.lets.values(), *formulas, *also]
+        for k, value in (pair for event in self.events for pair in event.sets):
+            moments += [value] if name in walk([value]) and is_a_time(self.p[k], roots, moments) else []
+        return is_a_time(name, roots, moments)
 
     @lazy
     def names(self) -> dict[Expr, str]:
@@ -233,9 +237,15 @@ class System:
         timed = not self.autonomous or TIME in walk(roots, dict.fromkeys(self.nodes))
         return self.of_time_alone(roots) if timed else []
 
+    @lazy
+    def in_fixed_steps(self) -> System:
+        """Fixed steps locate no condition, so one on t and on a parameter that events set must be a breakpoint too."""
+        other = dataclasses.replace(self, replans=True) if self.settable else self
+        return self if (other.switches, other.corners) == (self.switches, self.corners) else other
+
     def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
         """The parts of `roots` that depend on t, but on nothing else that changes in a run."""
-        holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable)], 2) | {TIME: 1}
+        holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable if not self.replans)], 2) | {TIME: 1}
         fold(roots, lambda _, inner: max(inner, default=0), holds)
         return [node for node, kind in holds.items() if kind == 1]
 

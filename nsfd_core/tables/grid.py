@@ -17,11 +17,13 @@ from nsfd_core.tables.table import NO_ROW, Column, Row, position, split_rows
 
 def read_grid(text: str, axes: Sequence[Stratum], column: str | None, decimal: str | None) -> Array:
     """A matrix, or one row, or a table with a column of labels for each axis and a `column` of values."""
-    separator, rows = _cells(text.split("\n"))
+    separator, rows = _cells(text.split("\n"), ";\t| ;" if decimal == "comma" else ";\t|, ,")
     shape, width = shape_of(axes), len(rows[-1][1])
     listed = len(axes) > 2 or len(axes) == 2 and min(shape) > 1 and math.prod(shape) <= len(rows) > shape[0] + 1
     if column is not None or listed and width > len(axes):
         places, cells = _listed(rows, axes, column)
+    elif len(axes) == 2 and axes[0] is not axes[1] and _is_title(rows[0][1][0], axes[1]):  # its rows are of the second
+        return read_grid(text, axes[::-1], column, decimal).T
     elif len(axes) == 2:
         places, cells = _matrix(rows, *axes)
     elif len(rows) <= 2 and _runs_across(rows, axes[0]):
@@ -36,9 +38,9 @@ def read_grid(text: str, axes: Sequence[Stratum], column: str | None, decimal: s
     return found.reshape(shape)
 
 
-def _cells(lines: list[str]) -> tuple[str, list[Row]]:
+def _cells(lines: list[str], separators: str) -> tuple[str, list[Row]]:
     lines = ["" if NO_ROW.match(line) or line.startswith("sep=") else line for line in lines]
-    for separator in ";\t|, ,":
+    for separator in separators:
         rows = list(split_rows(lines, separator, strict=True))
         if 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows):
             break
@@ -58,6 +60,10 @@ def _cells(lines: list[str]) -> tuple[str, list[Row]]:
                 f"row {number} has {len(cells)} cells, and row {rows[-1][0]} has {width}. Make them agree."
             )
     return separator, rows
+
+
+def _is_title(text: str, stratum: Stratum) -> bool:
+    return plain(text).casefold().removesuffix("s") == plain(stratum.name).casefold().removesuffix("s")
 
 
 def _all_numbers(cells: Sequence[str]) -> bool:
@@ -105,17 +111,15 @@ def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) ->
     header, count = rows[0][1], math.prod(shape_of(axes))
     numeric = [j for j, cell in enumerate(rows[-1][1]) if readings(cell)]
     k = position(column, header) if column is not None else (numeric or [len(header) - 1])[-1]
-    headed = column is not None or not readings(header[k]) or not header[k]
-    labelled = len(axes) if len(header) > len(axes) else 0
-    if column is None and len(header) > labelled + 1 and len(numeric) != 1:
-        raise InputError(f'it has {len(header)} columns. Name the one that holds the values, as in column = "people".')
+    headed = column is not None or not readings(header[k]) or not (header[k] and header[0])
     rows = rows[headed:]
-    if len(rows) != count or not labelled and len(axes) > 1:
+    if len(rows) != count:
         names = " and ".join(stratum.name for stratum in axes)
         raise InputError(f"it has {len(rows)} rows of numbers. Give {count}: one for each label of {names}.")
-    named = [j for stratum in axes for j, title in enumerate(header) if headed and title == stratum.name]
-    where = named if len(set(named)) == len(named) == len(axes) else [j for j in range(len(header)) if j != k]
-    labels = [[plain(cells[j]) for _, cells in rows] for j in where[:labelled]]
+    where = _label_columns(rows, header if headed else [""] * len(header), k, axes)
+    if column is None and [j for j in numeric if j != k and j not in where and (header[j] or j)]:
+        raise InputError(f'it has {len(header)} columns. Name the one that holds the values, as in column = "people".')
+    labels = [[plain(cells[j]) for _, cells in rows] for j in where]
     if len(axes) == 1:
         places = _order(labels[0], axes[0], f"column {where[0] + 1}") if labels else list(range(count))
     else:
@@ -125,6 +129,30 @@ def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) ->
             twice = next(i for i, place in enumerate(places) if place in places[:i])
             raise InputError(f"row {rows[twice][0]} repeats the labels of an earlier row. Give each once.")
     return places, _columns(rows, [header[k] if headed else str(k + 1)], k)
+
+
+def _label_columns(rows: Sequence[Row], titles: Sequence[str], values: int, axes: Sequence[Stratum]) -> list[int]:
+    """For each stratum, by its title or else by what the column holds. Numbers alone do not show a label."""
+    others = {j: [plain(cells[j]) for _, cells in rows] for j in range(len(titles)) if j != values}
+    found: dict[int, int] = {}
+    for k, stratum in enumerate(axes):
+        for j in [j for j in others if _is_title(titles[j], stratum) and j not in found.values()][:1]:
+            found[k] = j
+    for k, stratum in ((k, stratum) for k, stratum in enumerate(axes) if k not in found):
+        free = {j: cells for j, cells in others.items() if j not in found.values()}
+        fitting = [j for j, cells in free.items() if set(cells) == stratum.places.keys()]
+        if len(axes) == 1 and stratum.numbered and any(titles):
+            for j in (j for j in fitting if free[j] != list(stratum.places) and (titles[j] or fitting[1:])):
+                raise InputError(
+                    f"column {j + 1} may hold the labels of {stratum.name}. "
+                    f"If so, head it {stratum.name}; if not, remove it."
+                )
+        worded = [j for j, cells in free.items() if not _all_numbers(cells) or not any(titles)]
+        if fitting or worded:
+            found[k] = (fitting or worded)[0]
+        elif len(axes) > 1:
+            raise InputError(f"no column holds the labels of {stratum.name}. Add one, headed {stratum.name}.")
+    return [found[k] for k in sorted(found)]
 
 
 def _place(label: str, stratum: Stratum, where: str) -> int:

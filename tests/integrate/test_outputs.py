@@ -105,3 +105,27 @@ def test_plots(nsfd, examples, tmp_path, name):
             (tmp_path / "p.png").unlink(missing_ok=True)
             nsfd(*command, examples / f"{name}.toml", "--until", "5", "--every", "1", "--plot", tmp_path / "p.png")
             assert (tmp_path / "p.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("leaving", ["0.5*I + I*I", "0.1*(S + I)*I", "min(I, 0.3) + 0.5*I", "I/(1 + I) + 0.2*I"])
+def test_rt_is_one_at_rest_however_the_infected_leave(leaving):
+    model = Model(
+        ["-> S : 1", "S -> I : S*I", "S -> : 0.1*S", f"I -> : {leaving}"], initial={"S": 1, "I": 1}, infected=["I"]
+    )
+    assert solve(model, (0, 2000), t_eval=[2000])["Rt"][0] == pytest.approx(1, rel=1e-5)
+
+
+def test_imported_infections_are_no_part_of_rt():
+    model = Model(["S -> I : 0.4*S*(I + 5)/1e4", "I -> : 0.2*I"], initial={"S": 1e4, "I": 0}, infected=["I"])
+    run = solve(model, (0, 30), t_eval=[0, 0.01, 1, 30])
+    assert_allclose(run["Rt"], 2e-4 * run["S"])
+
+
+def test_an_output_may_reorder_the_states():
+    model = Model(
+        ["X[a, b] -> : 0*X[a, b]", "X[1, 1] -> : X[1, 1]"],
+        strata={"a": 2, "b": 2},
+        initial={"X[a, b]": [[1, 2], [3, 4]]},
+    )
+    run = solve(model, (0, 0), outputs={"K[b, a]": "X[a, b]"})
+    assert run["K"][..., 0].tolist() == [[1, 3], [2, 4]] and run.to_frame()["K[1,2]"][0] == 3

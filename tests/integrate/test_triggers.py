@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nsfd_core import InputError, Model, SolveError, fit, solve, sweep
+from nsfd_core import InputError, Model, NsfdWarning, SolveError, fit, solve, sweep
 from nsfd_core.compiler.tiers import forced
 
 pytestmark = pytest.mark.filterwarnings("error::nsfd_core.NsfdWarning")
@@ -185,3 +185,32 @@ def test_a_stiff_signed_state():
     model = Model(equations={"v": "1e6*(cos(t) - v) - sin(t)", "w": "-v"}, signed=["v", "w"], initial={"v": 1, "w": 0})
     run = solve(model, (0, 20), t_eval=np.linspace(0, 20, 201))
     assert_allclose(run.y, [np.cos(run.t), -np.sin(run.t)], atol=2e-6)
+
+
+@each_method
+def test_a_time_that_an_event_sets_is_a_breakpoint(how):
+    events = [{"when": "x > 1", "set": {"on": "t + 3", "x": 0}, "once": True}, {"at": 6, "set": {"on": 8.01}}]
+    equations = {"x": 1, "y": "1 if on <= t < on + 0.05 else 0"}
+    model = Model(equations=equations, parameters={"on": 99}, initial={"x": 0, "y": 0}, events=events)
+    result = sweep(model, (0, 10), initial={"x": [0, 0.5, 0]}, t_eval=[3.9, 10], workers=1, **how)
+    assert_allclose(result["y"], [[0, 0.1], [0.05, 0.1], [0, 0.1]], atol=1e-7)
+    assert fired(solve(model, (0, 10), **how)) == [(1, 0), (6, 1)]
+
+
+def test_an_equality_that_a_fixed_step_ends_beside():
+    model = Model(["I -> : 1"], initial={"I": 1}, events=[{"when": "I == 0", "set": {"I": 2}}])
+    assert fired(solve(model, (0, 12), "rk4", h=0.3)) == [(t, 0) for t in range(1, 12, 2)]
+
+
+def test_endless_bounces_are_not_passed_over_in_silence():
+    bounce = {"when": "z < 0", "set": {"v": "-0.7*v"}}
+    model = Model(equations={"z": "v", "v": -2}, signed=["z", "v"], initial={"z": 1, "v": 0}, events=[bounce])
+    with pytest.warns(NsfdWarning, match="event 1 fires ever faster towards t = 5.6666"):
+        solve(model, (0, 10))
+
+
+def test_an_event_ages_a_stratum_and_scales_a_matrix():
+    event = {"at": 1, "set": {"S[a]": "S[a - 1]", "S[1]": 0, "C": "C/2"}}
+    values = {"parameters": {"C[a, a]": np.eye(3, k=1)}, "initial": {"S[a]": "a"}, "let": {"D[a, a]": "C + C"}}
+    run = solve(Model([], strata={"a": 3}, events=[event], **values), (0, 2), t_eval=[2])
+    assert run["S"][:, 0].tolist() == [0, 1, 2] and np.array_equal(run["D"][..., 0], np.eye(3, k=1))

@@ -90,6 +90,14 @@ def test_bad_series_files(tmp_path, text, message):
     ("rate", "more", "place"),
     [
         ("1 if t < 2020-03-23 else 0", {}, "equation of y"),
+        ("1 if floor(t) < 2020-03-23 else 0", {}, "equation of y"),
+        ("1 if t < c else 0", {"parameters": {"c": 1}, "events": [{"at": 1, "set": {"c": "2020-03-23"}}]}, "event 1"),
+        (
+            "1 if t < c[1] else 0",
+            {"strata": {"a": 1}, "parameters": {"c[a]": {"1": "2020-03-23"}}},
+            r"parameter c\[a\]",
+        ),
+        ("c[1]", {"strata": {"a": 1}, "parameters": {"c[a]": np.array(["2020-03-23"], "M8[ns]")}}, r"parameter c\[a\]"),
         ("exp(-(t - 2020-03-23))", {}, "equation of y"),
         ("1 if t < day + 7 else 0", {"let": {"day": "2020-3-23"}}, r"\[let\] day"),
         ("1 if t < day else 0", {"parameters": {"day": "2020-03-23"}}, "parameter day"),

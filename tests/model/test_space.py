@@ -85,3 +85,9 @@ def test_strata_and_signed_states_in_space():
 def test_bad_space(space, more, message):
     with pytest.raises(InputError, match=message):
         Model(["u -> : u"], space={"x": [0, 1], "cells": 4} | space, initial={"u": 1}, **more)
+
+
+def test_one_cell_can_be_seeded_and_saved(tmp_path):
+    model = Model(["u -> : u"], space={"x": [0, 1], "cells": 4}, initial={"u": 0, "u[3]": 1})
+    model.replace(initial={"u[1]": 2}).save(tmp_path / "m.toml")
+    assert load_model(tmp_path / "m.toml").y0 == (2, 0, 1, 0)

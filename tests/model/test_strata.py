@@ -152,7 +152,9 @@ def test_labels_are_any_text(labels, tmp_path):
 
 
 def test_a_declared_name_wins_over_a_new_word():
-    model = Model(["-> date : sum*floor + for"], parameters={"sum": 2, "floor": 3, "for": 1}, initial={"date": 0})
+    model = Model(
+        ["-> date : sum*floor + for*in*1"], parameters={"sum": 2, "floor": 3, "for": 1, "in": 1}, initial={"date": 0}
+    )
     assert solve(model, (0, 1))["date"][-1] == pytest.approx(7)
 
 
@@ -274,3 +276,33 @@ def test_a_changed_file_is_read_again_and_a_loaded_model_needs_none(examples, tm
     after = load_model(tmp_path / "ages.toml")
     (tmp_path / "contacts.csv").unlink()
     assert [own.replace({"q": 1}).parameters["C[child,child]"] for own in (before, after)] == [8, 1]
+
+
+def test_labels_are_matched_in_a_sweep_and_kept_when_saved(tmp_path):
+    values = {"parameters": {"k[age]": 1}, "initial": {"X[age]": 1}}
+    row = pd.Series({"old": 3.0, "child": 1.0, "adult": 2.0})
+    model = Model(["X[age] -> : w[age]*k[age]*X[age]"], strata=AGE, let={"w[age]": row}, **values)
+    model.save(tmp_path / "m.toml")
+    for members in (pd.DataFrame([row, 2 * row]), [row, 2 * row], [dict(row), dict(2 * row)]):
+        result = sweep(tmp_path / "m.toml", (0, 0.1), parameters={"k": members}, t_eval=[0.1])
+        assert_allclose(result["X"][1, :, 0], np.exp([-0.2, -0.8, -1.8]), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "more", "right"),
+    [
+        ('"","Age","people"\n"1",2,20\n"2",1,10', "N[age]", {"column": "people"}, [10, 20]),
+        (",0\n2,20\n1,10", "N[age]", {}, [10, 20]),
+        ("men,women\n10,7\n20,8", "N[age]", {"column": "men"}, [10, 20]),
+        ("1,5\n2,25", "N[age]", {"decimal": "comma"}, [1.5, 2.25]),
+        (",Town,Age,n\n0,1,1,11\n1,2,1,12\n2,1,2,21\n3,2,2,22", "g[age, town]", {}, [11, 12, 21, 22]),
+        ("town,1,2\n1,11,21\n2,12,22", "g[age, town]", {}, [11, 12, 21, 22]),
+    ],
+)
+def test_files_for_strata_that_are_counts(tmp_path, text, key, more, right):
+    assert from_file(tmp_path, text, key, {"age": 2, "town": 2}, **more) == right
+
+
+def test_numbers_that_may_or_may_not_be_labels_are_refused(tmp_path):
+    with pytest.raises(InputError, match="may hold the labels of age"):
+        from_file(tmp_path, "people,risk\n10,3\n20,1\n30,2", "N[age]", {"age": 3}, column="people")

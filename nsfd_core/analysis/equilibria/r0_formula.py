@@ -43,7 +43,7 @@ class Formulas:
         self._found, self._system = found, found.split.system
         self._values = model.bindings | dict(zip(self._system.y, found.point, strict=True))
         self._symbols = {
-            node: to_sympy([node], **{"positive" if value > 0 else "real": True})[0]
+            node: to_sympy([node], None, **{"positive" if value > 0 else "real": True})[0]
             for node, value in self._values.items()
         }
         self.branched = False
