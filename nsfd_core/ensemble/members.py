@@ -13,9 +13,10 @@ from nsfd_core.expr.graph import variation
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.inputs import check_memory, check_rates, surely_forward
 from nsfd_core.integrate.timeline import plan
-from nsfd_core.model.arrays import is_single
+from nsfd_core.model.arrays import by_member, is_single
 from nsfd_core.model.calendar import as_times
 from nsfd_core.model.model import Model
+from nsfd_core.model.routing import routed
 
 _TRIED = 64
 
@@ -66,6 +67,7 @@ class Members:
 
 def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float, float]) -> tuple[Model, Members]:
     """A model with the values that all members share, and the values that they do not."""
+    parameters, initial = routed(model.system, model.p, parameters, initial)
     shared_p, p = _split(model, parameters, "parameter")
     shared_y0, y0 = _split(model, initial, "state")
     lengths = {name: len(column) for name, column in (p | y0).items()}
@@ -109,6 +111,7 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
             if is_single(value) or indices and not _has_members(value, places.shape, spatial):
                 shared[name] = value
                 continue
+            value = by_member(value, [index.stratum for index in indices])
             table = _column(as_times(value, system.calendar), places.shape)
         if len(table) == 1:
             shared[name] = table[0] if indices else table.item()
@@ -119,6 +122,8 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
 
 def _has_members(value: Any, shape: tuple[int, ...], spatial: bool) -> bool:
     """Whether it has one more axis than the strata."""
+    if isinstance(value, list | tuple) and value and all(isinstance(row, Mapping) for row in value):
+        return len(shape) == 1 or not is_single(next(iter(value[0].values()), 0))
     try:
         own: tuple[int, ...] = () if isinstance(value, Mapping) else np.shape(value)
     except ValueError:

@@ -180,7 +180,8 @@ class Integrator:
             self._unpacked_seconds += time.perf_counter() - began
         if failures:
             out[list(failures)], notes[list(failures)] = np.nan, 0
-        return Batch(failures, self._warnings(notes, method, own, span, halt) if notes.any() else {}, steps, suspect)
+        warned = self._warnings(notes, method, own, span, halt) if self._caveat or notes.any() else {}
+        return Batch(failures, warned, steps, suspect)
 
     def _fits_packs(self, varied: Indices) -> bool:
         common = self.machinery.values.common

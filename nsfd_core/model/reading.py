@@ -83,7 +83,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
         tuple(names.states), tuple(names.parameters), right_hand_sides(flows, len(names.y), own),
         tuple(way for flow in flows for way in one_way(flow)) if own is None else None,
         names.lets, read_events(tables["events"], names, calendar), ill, terms or None,
-        names.arrays, tuple(strata.values()), space, calendar, series, moves,
+        names.arrays, tuple(strata.values()), space, calendar, series, transport=moves,
     )  # fmt: skip
 
 
@@ -119,8 +119,10 @@ def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum]
     if not signed:
         return names
     with located("signed"):
-        for i in (i for key in signed for i in _states(key, names)):
-            states[i] = Signed(states[i])
+        for key in signed:
+            own = parameters if isinstance(key, str) and names.kind(key) == "parameter" else states
+            for i in _states(key, names) if own is states else names.locate(key, "parameter").places.flat:
+                own[i] = Signed(own[i])
     return Names(states, parameters, arrays, strata.values())
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from nsfd_core.expr.graph import (
     COMPARISONS,
@@ -32,7 +32,7 @@ from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
 from nsfd_core.model.keys import size_of
-from nsfd_core.model.names import Names
+from nsfd_core.model.names import Names, Route
 from nsfd_core.model.pairing import pair_terms
 from nsfd_core.model.series import Series
 from nsfd_core.model.shared_sums import expand_sides
@@ -42,6 +42,16 @@ from nsfd_core.model.totals import Law, Weights, conserved_totals, laws, weighte
 
 T = TypeVar("T")
 _MOST_SHOWN = 40  # terms
+
+
+class Imported(NamedTuple):
+    """What a system keeps of the SBML file that it came from."""
+
+    flows: tuple[Flow, ...]  # with their net rates
+    renamed: dict[str, str]  # the ids that mean something else here, such as t
+    routes: dict[str, Route]
+    signed_species: list[int]
+    constraints: tuple[Expr, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +71,8 @@ class System:
     space: Space | None = None
     calendar: Calendar | None = None
     series: tuple[Series, ...] = ()  # each is among the `lets` too
+    replans: bool = False  # whether a run finds its breakpoints afresh when an event has set a parameter
+    imported: Imported | None = None
     transport: tuple[Flow, ...] = ()  # between cells; these stay as they are when terms are paired
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -121,6 +133,8 @@ class System:
     def naming(self) -> Names:
         names = Names(self.states, self.parameters, self.arrays, self.strata)
         names.define(self.lets)
+        if self.imported:
+            names.routes = self.imported.routes
         if self.calendar:
             names.scope[DATES] = self.calendar.time_in_text
         return names
@@ -130,10 +144,13 @@ class System:
         """What each name means in users' expressions."""
         return self.naming.scope
 
-    def is_a_time(self, name: Expr) -> bool:
+    def is_a_time(self, name: Expr, *also: Expr) -> bool:
         formulas = [formula for event in self.events for formula in event.formulas]
         moments = [moment for event in self.events for moment in event.moments]
-        return is_a_time(name, [*self._rates(), *self.lets.values(), *formulas], moments)
+        roots = [*self._rates(), *self.lets.values(), *formulas, *also]
+        for k, value in (pair for event in self.events for pair in event.sets):
+            moments += [value] if name in walk([value]) and is_a_time(self.p[k], roots, moments) else []
+        return is_a_time(name, roots, moments)
 
     @lazy
     def names(self) -> dict[Expr, str]:
@@ -222,9 +239,15 @@ class System:
         timed = not self.autonomous or TIME in walk(roots, dict.fromkeys(self.nodes))
         return self.of_time_alone(roots) if timed else []
 
+    @lazy
+    def in_fixed_steps(self) -> System:
+        """Fixed steps locate no condition, so one on t and on a parameter that events set must be a breakpoint too."""
+        other = dataclasses.replace(self, replans=True) if self.settable else self
+        return self if (other.switches, other.corners) == (self.switches, self.corners) else other
+
     def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
         """The parts of `roots` that depend on t, but on nothing else that changes in a run."""
-        holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable)], 2) | {TIME: 1}
+        holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable if not self.replans)], 2) | {TIME: 1}
         fold(roots, lambda _, inner: max(inner, default=0), holds)
         return [node for node, kind in holds.items() if kind == 1]
 

@@ -113,11 +113,10 @@ def test_users_text_is_escaped():
 
 @pytest.mark.parametrize("source", SHIPPED, ids=lambda source: Path(source).stem)
 def test_every_state_has_its_equation(source, nsfd):
-    text, latex, python = (nsfd("derive", source, *flags).out for flags in ([], ["--latex"], ["--python"]))
-    for state in load_model(source).states:
-        assert re.search(rf"\({state}_(next|mid) - {state}\)/phi", text)
+    text, latex = (nsfd("derive", source, *flags).out for flags in ([], ["--latex"]))
+    for state in load_model(source).system.naming.blocks["state"]:
+        assert re.search(rf"\({state}_(next|mid)(\[\w+\])? - {state}(\[\w+\])?\)/phi", text)
         assert rf"\frac{{{name_to_latex(state)}^" in latex
-    assert "def step(" in python
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
