@@ -57,6 +57,7 @@ class Homotopy:
         roots = exact_zeros([*system.rhs, *(slope for row in rows for slope in row.values())], system.p)
         self._values = evaluator(roots, (TIME, *system.p, *system.y))
         self._signed = np.isin(np.arange(n), list(system.signed))
+        self._read = np.isin(np.arange(n), [j for row in rows for j in row])
         self._groups = [list(group) for group in system.groups]
 
         # A population with a linear law has one limit, or keeps its size at some values: other sizes add nothing.
@@ -75,8 +76,11 @@ class Homotopy:
             anchors = self._anchors(y0).reshape(-1, self.size)
             p = np.repeat(p, self.anchors, axis=0)
             y = self._follow(p, anchors)
-            slopes = self._linearised(p, y)[1]
-        slopes[np.isnan(y).any(axis=1)] = np.nan
+            f, slopes = self._linearised(p, y)
+            # A state that grows for ever only ends far away. That is harmless if it is a count, which nothing reads.
+            terms = (np.abs(slopes) @ (np.abs(y) + 1e-3 * np.abs(anchors))[..., None])[..., 0]
+            restless = (np.abs(f) > 0.1 * terms) & (np.abs(y) > 1e3 * np.abs(anchors)) & self._read
+        slopes[(np.isnan(y) | restless).any(axis=1)] = np.nan
         return slopes.reshape(len(y0), self.anchors, self.size, self.size)
 
     def _anchors(self, y0: Array) -> Array:

@@ -235,3 +235,9 @@ def test_a_slow_clock_is_said(h, slow):
 def test_a_denominator_replaces_its_own():
     runs = (solve("mseir", (0, 20), method, h=1, denominator="h*exprel(-h/5)").y for method in ("pesn2", "heun"))
     np.testing.assert_allclose(*runs, rtol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["pesn1", "pesn2", "pesn3"])
+def test_a_model_without_an_equilibrium_keeps_its_clock(method):
+    model = Model(equations={"v": "1", "X": "-v*X"}, initial={"v": 0, "X": 1})
+    assert solve(model, (0, 2), method, h=0.001).y[:, -1] == pytest.approx([2, np.exp(-2)], rel=5e-3)
