@@ -24,6 +24,8 @@ def blocks(page, *kinds):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python", "sh")], ids=lambda page: page.name)
 def test_examples_run(page, examples, tmp_path):
+    if page.name == "sbml.md":
+        pytest.importorskip("libsbml")
     shutil.copytree(examples, tmp_path / "examples")
     for text in blocks(page, "toml", "csv"):
         if named := re.match(r"# (\w+\.(?:toml|csv))\n", text):

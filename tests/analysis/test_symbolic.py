@@ -25,6 +25,7 @@ FURTHER = [
     *(call(op, x * y) for op in ("tan", "sinh", "cosh", "asin", "acos", "atan", "asinh", "atanh")),
     *(call(op, x * y) for op in ("log2", "log1p", "expm1", "erf", "floor", "ceil")),
     call("acosh", y),
+    call("floor_factorial", 3 * y),
     call("mod", y, x),
     call("blend", x, y, x * y),
 ]
