@@ -8,65 +8,129 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from nsfd_core.cli.common import add_model, assignments, check_outputs, files_of, listed, number, time
+from nsfd_core.cli.common import (
+    add_model,
+    assignments,
+    check_outputs,
+    chosen_outputs,
+    csv_lines,
+    deliver,
+    files_of,
+    listed,
+    number,
+    time,
+)
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.fitting.data import REPEATS
 from nsfd_core.fitting.fit import fit
-from nsfd_core.fitting.losses import LOSSES
+from nsfd_core.fitting.forecast import as_columns, forecast_times
+from nsfd_core.fitting.losses import LEVEL, LOSSES
 from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.space import Bounds
 from nsfd_core.model.files import load_model
-from nsfd_core.tables.dates import ORDERS, UNITS
+from nsfd_core.tables.dates import FORMS, UNITS
 from nsfd_core.tables.numbers import MARKS
+
+_PASSED = (
+    "time", "start", "unit", "dates", "decimal", "repeats", "sheet", "first", "last", "cumulative", "before_events",
+    "method", "h", "rtol", "restarts", "seed",
+)  # fmt: skip
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV or TSV file, with a column of times")
+    add("data", metavar="DATA", help="a CSV or TSV file or a workbook, with a column of times or a row of dates")
     repeated: dict[str, Any] = {"action": "append", "required": True}
+    many: dict[str, Any] = {"action": "append", "default": []}
     add("--observe", **repeated, metavar="COLUMN=EXPRESSION", help="such as cases='rho*flow(S, I)'; repeatable")
     add("--free", **repeated, metavar="NAME[=LO:HI]", help="a parameter or initial value to estimate; repeatable")
-    add("--loss", choices=LOSSES, default="squares", help="how the data scatter (default squares)")
+    add("--loss", **many, metavar="[COLUMN=]NAME", help=f"how the data scatter: {', '.join(LOSSES)} (default squares)")
     add("--json", action="store_true", help="print the result as JSON")
-    add("--plot", metavar="F.png", help="draw the data, the fit and the residuals (.png, .pdf or .svg)")
+    add("--plot", metavar="F.png", help="draw the fit and its residuals, or the forecast (.png, .pdf or .svg)")
+    add = parser.add_argument_group("the forecast").add_argument
+    add("--forecast", type=time, metavar="SPAN", help="95%% bands over the data and so much more time, or to a date")
+    add("--show", **many, metavar="NAME[=EXPRESSION]", help="one more band, such as Rt; repeatable")
+    add("--out", metavar="F.csv", help="write the bands here (default standard output)")
     add = parser.add_argument_group("reading the data").add_argument
+    add("--where", **many, metavar="COLUMN=VALUE", help="only the rows with that value; repeatable")
+    add("--first", metavar="T", help="only the rows from this time or date")
+    add("--last", metavar="T", help="only the rows up to this time or date")
+    add("--cumulative", action="append", metavar="COLUMN", help="a running total: fit its increases; repeatable")
+    add("--before-events", action=argparse.BooleanOptionalAction, help="a row at an event sees the state before it")
+    add("--sheet", metavar="NAME", help="the sheet of an .xlsx, .xls or .ods file")
     add("--time", metavar="COLUMN", help="the column of times (default the first)")
     add("--start", metavar="T0", help="when the initial values hold (default 0, or the first date)")
     add("--unit", choices=UNITS, help="the model's unit of time, where the times are dates (default days)")
-    add("--dates", choices=ORDERS, help="the order of day, month and year in dates like 03/04/2020")
+    add(
+        "--dates", choices=FORMS, help="the order of day, month and year in dates like 03/04/2020; yw for year and week"
+    )
     add("--decimal", choices=MARKS, help="the decimal mark in numbers like 1,234")
     add("--repeats", choices=REPEATS, help="whether rows of one time are separate measurements or parts of a sum")
     add = parser.add_argument_group("the search").add_argument
     add("--restarts", type=int, metavar="N", help="the searches beyond the first (default as many as seem needed)")
-    add("--seed", type=int, default=0, metavar="N", help="the seed of their starting points (default 0)")
+    add("--seed", type=int, default=0, metavar="N", help="the seed of their starts, and of a forecast (default 0)")
     add("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
     add("--h", type=number, metavar="H", help="the size of fixed steps")
-    add("--rtol", type=number, metavar="R", help="the solver's relative tolerance (default 1e-6)")
+    add("--rtol", type=number, metavar="R", help="the solver's relative tolerance (default 1e-8 for auto)")
 
 
 def run(args: argparse.Namespace) -> int:
     model = load_model(args.model)
-    check_outputs(None, args.plot, [*files_of(model), args.data, args.method])
+    check_outputs(args.out, args.plot, [*files_of(model), args.data, args.method])
     # `fit` checks these names, since one that only --observe uses need not be in the model.
     values = {name: listed(text) for name, text in assignments("--set", args.set, "beta=0.5").items()}
     initial = {name: values.pop(name) for name in list(values) if model.system.naming.kind(name) == "state"}
-    passed = ("loss", "time", "start", "unit", "dates", "decimal", "repeats", "method", "h", "rtol", "restarts", "seed")
+    observe, outputs = assignments("--observe", args.observe, "in_bed=I"), chosen_outputs(args)
     result = fit(
         model,
         args.data,
-        observe=assignments("--observe", args.observe, "in_bed=I"),
+        observe=observe,
         free=_free(args.free),
+        loss=_loss(args.loss, list(observe)),
+        where=_where(args.where),
         parameters=values,
         initial=initial,
-        **{name: getattr(args, name) for name in passed},
+        **{name: getattr(args, name) for name in _PASSED},
     )
-    print(_as_json(result) if args.json else "\n".join(_as_text(result, args.loss)))
+    problem, table = result._problem, None
+    banded = args.forecast is not None or outputs or args.out
+    times = forecast_times(problem.data, args.forecast or 0) if banded else None
+    while True:  # each of these may come upon a better fit, which voids the others
+        estimates = result.estimates
+        bands = {} if times is None else result._bands(times, LEVEL, outputs, args.seed)
+        if (result.intervals, result.r0_interval) and result.estimates is estimates:
+            break
+    if times is not None:
+        table = as_columns(problem.data, times, bands)
+    print(_as_json(result, table) if args.json else "\n".join(_as_text(result)))
+    if table and (args.out or not args.json):
+        print(end="" if args.out else "\n")
+        deliver(csv_lines(list(table), list(table.values())), args.out)
     if args.plot:
+        from nsfd_core.fitting.plot import draw_forecast
         from nsfd_core.plotting import new_figure, save_figure
 
-        save_figure(result.plot(new_figure()), args.plot)
+        figure = result.plot(new_figure()) if times is None else draw_forecast(problem, times, bands, new_figure())
+        save_figure(figure, args.plot)
     return 0
+
+
+def _loss(words: Sequence[str], columns: Sequence[str]) -> str | dict[str, str]:
+    """A name alone is for the columns that have none of their own."""
+    usual = ["squares", *(word for word in words if "=" not in word)][-1]
+    own = assignments("--loss", (word for word in words if "=" in word), "cases=negbin")
+    return dict.fromkeys(columns, usual) | own if own else usual
+
+
+def _where(words: Sequence[str]) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for word in words:
+        column, equals, value = word.partition("=")
+        if not (equals and column.strip()):
+            raise InputError(f"--where {quoted(word)} is not a column and a value. Write it like --where region=North.")
+        found.setdefault(column.strip(), []).append(value)
+    return found
 
 
 def _free(words: Sequence[str]) -> dict[str, Bounds]:
@@ -89,11 +153,11 @@ def _bound(text: str) -> Any:
     return float(text) if text.strip().lstrip("+-") == "inf" else time(text)
 
 
-def _as_json(result: Fit) -> str:
+def _as_json(result: Fit, table: dict[str, Any] | None) -> str:
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
-    report = {
+    report: dict[str, Any] = {
         "format": 1,
         "estimates": result.estimates,
         "intervals": {name: [finite(end) for end in ends] for name, ends in result.intervals.items()},
@@ -106,10 +170,15 @@ def _as_json(result: Fit) -> str:
         "converged": result.converged,
         "warnings": result.warnings,
     }
+    if table:
+        report["forecast"] = {
+            name: own.astype(str).tolist() if own.dtype.kind == "M" else list(map(finite, own.tolist()))
+            for name, own in table.items()
+        }
     return json.dumps(report, indent=2, ensure_ascii=False, allow_nan=False)
 
 
-def _as_text(result: Fit, loss: str) -> Iterator[str]:
+def _as_text(result: Fit) -> Iterator[str]:
     rows = [(name, value, result.intervals[name]) for name, value in result.estimates.items()]
     if result.r0 is not None and result.r0_interval:
         rows.append(("R0", result.r0, result.r0_interval))
@@ -118,9 +187,16 @@ def _as_text(result: Fit, loss: str) -> Iterator[str]:
     for name, value, (low, high) in rows:
         yield f"{name:{width}}  {value:<12.6g}  {low:.5g} to {high:.5g}"
     yield ""
-    yield f"{LOSSES[loss].title}: {result.loss:.6g}"
-    if result.sigma is not None:
-        yield f"standard deviation of the {'logarithm' if loss == 'lognormal' else 'data'}: {result.sigma:.4g}"
+    loss, data = result._problem.loss, result._problem.data
+    yield f"{loss.title}: {result.loss:.6g}"
+    for c, column in enumerate(data.columns):
+        logarithm = loss.of(c).name == "lognormal"
+        if isinstance(result.sigma, dict) and column in result.sigma:
+            yield f"standard deviation of {'the logarithm of ' * logarithm}{quoted(column)}: {result.sigma[column]:.4g}"
+        elif isinstance(result.sigma, float) and c == 0:
+            yield f"standard deviation of the {'logarithm' if logarithm else 'data'}: {result.sigma:.4g}"
     for column, k in (result.dispersion or {}).items():
         yield f"dispersion k of {quoted(column)}: {k:.4g}"
+    if data.calendar and len(data.earlier):
+        yield f"t counts {data.time_label}, when the initial values hold"
     yield from (f"R0: {note}" for note in result.r0_notes)

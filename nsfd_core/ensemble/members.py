@@ -64,8 +64,15 @@ class Members:
         return model.replace(parameters, initial)
 
 
+class Draws(dict[str, Array]):
+    """A fit's sample, which is given as `parameters` although some of its names may be those of states."""
+
+
 def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float, float]) -> tuple[Model, Members]:
     """A model with the values that all members share, and the values that they do not."""
+    if isinstance(parameters, Draws) and (initial is None or isinstance(initial, Mapping)):
+        initial = {name: own for name, own in parameters.items() if name in model.states} | dict(initial or {})
+        parameters = {name: own for name, own in parameters.items() if name not in model.states}
     shared_p, p = _split(model, parameters, "parameter")
     shared_y0, y0 = _split(model, initial, "state")
     lengths = {name: len(column) for name, column in (p | y0).items()}

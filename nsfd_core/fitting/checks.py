@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
+from itertools import cycle
 
 import numpy as np
 from scipy import special
@@ -13,24 +15,24 @@ from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.signs import nonnegative
 from nsfd_core.fitting.data import Data
-from nsfd_core.fitting.intervals import covariance
+from nsfd_core.fitting.descent import Point, covariance, next_step
 from nsfd_core.fitting.losses import TINY
 from nsfd_core.fitting.observe import Observed, influences
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.fitting.search import DAMPING, Point
 
 COUNTS = ("poisson", "negbin")
 
 
-def prepare(data: Data, observed: Observed, loss: str, free: int) -> list[str]:
+def prepare(data: Data, observed: Observed, losses: Sequence[str], free: int) -> list[str]:
     """Refuse values that the loss cannot take, blank a flow over no time, and return the caveats."""
     notes = list(data.notes)
-    for c, values in enumerate(data.values):
+    for c, (values, loss) in enumerate(zip(data.values, cycle(losses))):
         if observed.per_row[c]:
             notes += _periods(data, c)
         if loss != "squares" or (values < 0).any():
             notes += _values(data, c, loss, nonnegative(observed.expressions[c]))
-    if (count := np.count_nonzero(data.values == data.values)) <= free + (loss == "negbin") * len(data.columns):
+    scatters = sum(loss != "poisson" for loss in losses) if len(losses) > 1 else ("negbin" in losses) * len(data.values)
+    if (count := np.count_nonzero(data.values == data.values)) <= free + scatters:
         raise InputError(
             f"{data.source}: {count} observations are too few to estimate {free} free values and the scatter. "
             "Free fewer, or add data."
@@ -39,16 +41,23 @@ def prepare(data: Data, observed: Observed, loss: str, free: int) -> list[str]:
 
 
 def _periods(data: Data, c: int) -> Iterator[str]:
-    at_start = (data.t == data.start) & ~np.isnan(data.values[c])
-    if at_start.any():
-        data.values[c, at_start] = math.nan
+    since = None if data.since is None or np.isnan(data.since[c]).all() else data.since[c]
+    before = data.earlier[-1] if len(data.earlier) else data.start
+    early = (data.t == (data.t[0] if before < data.start else data.start)) if since is None else since < data.start
+    if (early := early & ~np.isnan(data.values[c])).any():
+        data.values[c, early], k = math.nan, int(early.argmax())
         if np.isnan(data.values[c]).all():
-            raise InputError(f"{data.place(c, 0)}: the only count is at the start. Give an earlier --start.")
+            raise InputError(f"{data.place(c, k)}: the only count is at the start. Give an earlier --start.")
+        cause = (
+            "no time has passed since the start" if data.t[k] == data.start else "its period begins before the start"
+        )
         yield (
-            f"{data.place(c, 0)} is left out: it counts a flow, and no time has passed since the start. "
+            f"{data.place(c, k)} is left out: it counts a flow, and {cause}. "
             "To use it, give as --start the time when its count began."
         )
-    lengths = np.diff(data.t, prepend=data.start)
+    if since is not None:  # an increase is over its own period, however long
+        return
+    lengths = np.diff(data.t, prepend=before)
     usual = np.median(lengths[lengths > 0])
     if 0 < lengths[0] < usual / 1.5 and not np.isnan(data.values[c, 0]):
         yield (
@@ -87,10 +96,7 @@ def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
 
 def convergence(problem: Problem, best: Point) -> str | None:
     """Why `best` is no minimum, if one more Gauss-Newton step would still gain something that matters."""
-    uphill = best.slopes @ best.residuals
-    loose = ~problem.space.blocked(best.x, uphill)
-    step = covariance(best.slopes[loose], DAMPING) @ uphill[loose]
-    gain = step @ uphill[loose]
+    step, gain = next_step(problem, best)
     if not best.at_edge and (gain <= 100 * problem.negligible(best.objective) or abs(step).max() < 1e-4):
         return None
     return (
@@ -99,7 +105,25 @@ def convergence(problem: Problem, best: Point) -> str | None:
     )
 
 
-def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[str]:
+def at_events(problem: Problem, best: Point) -> Iterator[str]:
+    """A warning if a row is at the time of an event which changes what it observes."""
+    if not problem.model.system.events:
+        return
+    before = copy.copy(problem)
+    before.runs, before.solving = copy.copy(problem.runs), problem.solving._replace(before_events=True)
+    mean, share = before.predict(best.x[None])[0], max(1e-4, 30 * problem.runs.error)
+    (moved,) = np.nonzero(abs(mean - best.mean) > share * (abs(best.mean) + 1e-3 * abs(best.mean).max()))
+    if moved.size:
+        k, more = moved[0], f", as are {moved.size - 1} more" * (moved.size > 1)
+        yield (
+            f"{problem.data.place(problem.columns[k], problem.rows[k])} is at the time of an event{more}, and is "
+            "compared with the state after it. If it was sampled just before, as a trough is before a dose, give "
+            "--before-events; --no-before-events confirms that it was not."
+        )
+
+
+def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str, bool]]:
+    """Each with whether it also casts doubt on a sample of the free values."""
     threshold, sizes = problem.threshold(best.objective), np.square(best.slopes).sum(axis=1).tolist()
     inside = []
     for k, (axis, x) in enumerate(zip(problem.space.axes, best.x.tolist(), strict=True)):
@@ -109,27 +133,36 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[str]:
         faint = sizes[k] <= max(1e-10 * max(sizes), 1e-8 * threshold)
         if faint if within else symbol(axis.name) not in influences(problem.model, problem.observed):
             rivals = ()
-            yield f"the data say nothing about {axis.name}: near this fit it changes nothing observed. Hold it fixed."
+            yield (
+                f"the data say nothing about {axis.name}: near this fit it changes nothing observed. Hold it fixed.",
+                True,
+            )
         elif within:
             inside.append(k)
         elif axis.value(x) in (axis.lower, axis.upper):
             yield (
-                f"{axis.name} sits on its {'lower' if axis.value(x) == axis.lower else 'upper'} bound, "
-                f"{axis.value(x):g}. Widen the bounds if a value beyond makes sense."
+                (
+                    f"{axis.name} sits on its {'lower' if axis.value(x) == axis.lower else 'upper'} bound, "
+                    f"{axis.value(x):g}. Widen the bounds if a value beyond makes sense."
+                ),
+                False,
             )
         else:
-            yield f"{axis.name} grows without limit: the data set it no upper bound. Hold it fixed, or bound it."
+            yield f"{axis.name} grows without limit: the data set it no upper bound. Hold it fixed, or bound it.", True
     ridges = list(_confounded([problem.space.names[k] for k in inside], best.slopes[inside], threshold))
-    yield from ridges
+    yield from ((note, True) for note in ridges)
     for rival in () if ridges else rivals:
         # Far beyond the interval that the slopes here would give, and yet as good: it lies in another valley.
         if np.square((rival.x - best.x) @ best.slopes).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
             yield (
-                f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
-                "The intervals span both. Give bounds to choose one."
+                (
+                    f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
+                    "The intervals span both. Give bounds to choose one."
+                ),
+                True,
             )
             break
-    yield from _misfit(problem, best)
+    yield from ((note, True) for note in _misfit(problem, best))
 
 
 def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterator[str]:
@@ -155,21 +188,25 @@ def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterat
 
 def _misfit(problem: Problem, best: Point) -> Iterator[str]:
     loss, y = problem.loss, problem.loss.y
-    if loss.name != "squares" and (impossible := (best.mean < 0) | (best.mean <= TINY) & (y > 0)).any():
+    names = [loss.of(c).name for c in range(len(problem.data.columns))]
+    strict = set(names) != {"squares"} and np.array([name != "squares" for name in names])[problem.columns]
+    if strict is not False and (impossible := strict & ((best.mean < 0) | (best.mean <= TINY) & (y > 0))).any():
         k = int(impossible.argmax())
         raise InputError(
             f"{problem.data.place(problem.columns[k], problem.rows[k])}: the best fit found gives {best.mean[k]:g} "
-            f"where {y[k]:g} was observed, which the loss {quoted(loss.name)} calls impossible. "
+            f"where {y[k]:g} was observed, which the loss {quoted(names[problem.columns[k]])} calls impossible. "
             "Check the initial values and --start, or use --loss squares."
         )
-    deviance, degrees = float(best.residuals @ best.residuals), len(y) - len(best.x)
     if problem.unexplained(best.mean, best.shape) > 1:
         yield (
             "a level line fits the data better than the model does. Check what is observed, the initial values, "
             "the start and the unit of time."
         )
-    elif loss.name == "poisson" and deviance > 2 * degrees and special.chdtrc(degrees, deviance) < 1e-3:
-        yield (
-            f"the data scatter more than Poisson counts do (deviance {deviance:.4g} on {degrees} degrees of freedom), "
-            "so the intervals are too narrow. Use --loss negbin."
-        )
+    elif "poisson" in names:
+        own = best.residuals[np.array([name == "poisson" for name in names])[problem.columns]]
+        deviance, degrees = float(own @ own), max(len(own) - len(best.x), 1)
+        if deviance > 2 * degrees and special.chdtrc(degrees, deviance) < 1e-3:
+            yield (
+                f"the data scatter more than Poisson counts do (deviance {deviance:.4g} on {degrees} degrees of "
+                "freedom), so the intervals are too narrow. Use --loss negbin."
+            )

@@ -1,29 +1,27 @@
 """Profile-likelihood intervals, for a free value or for any quantity that depends on them.
 
 The quantity is pulled towards a target while everything is fitted again. Wherever that search ends, it is the
-best fit with the quantity at the value reached, so it is a point of the profile.
+best fit with the quantity at the value reached, so it is a point of the profile. A search that stalls gives a loss
+that is too high: that can show a value to be inside the interval, but never outside.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.descent import Point, Pull, Quantity, covariance, descend, gradient, next_step
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.fitting.search import Point, Pull, descend
 from nsfd_core.fitting.space import Axis
 
-_OPEN = 1e6  # a value that may be this many times larger or smaller has no limit on that side
+OPEN = 1e6  # a value that may be this many times larger or smaller has no limit on that side
 _STIFFNESS = 30
-_MOST_STEPS = 50
+_MOST_STEPS, _MOST_STALLS = 50, 12
 _LONGEST_STEP = 3.0
 _CLOSE = 2e-3
-
-Quantity = Callable[[Array], Array]
 
 
 class _Stop(NamedTuple):
@@ -34,23 +32,24 @@ class _Stop(NamedTuple):
     height: float
     x: Array
     shape: Array | None
+    settled: bool = True  # whether no further search could bring the height under 1
 
 
-def covariance(slopes: Array, floor: float = 1e-6) -> Array:
-    """The inverse of J'J, with a direction that the data do not see given a huge variance and not an infinite one."""
-    sizes = np.maximum(np.hypot.reduce(slopes, axis=1), 1e-100)[:, None]
-    unit = slopes / sizes
-    return np.linalg.inv(unit @ unit.T + floor**2 * np.eye(len(unit))) / sizes / sizes.T
+class BetterFit(Exception):
+    """A profile has passed below the best fit, so all that was measured from there is void."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
 
 
 class Profiler:
     """An interval spans the `rivals` too: the other minima that the data cannot reject.
 
-    `lowest` is the best fit met on the way, and `unsure` names the intervals whose search did not settle.
+    `unsure` names the intervals whose search did not settle. If `watchful`, a better fit raises BetterFit.
     """
 
-    def __init__(self, problem: Problem, best: Point, *rivals: Point) -> None:
-        self.problem, self.best, self.rivals, self.lowest = problem, best, rivals, best
+    def __init__(self, problem: Problem, best: Point, *rivals: Point, watchful: bool = True) -> None:
+        self.problem, self.best, self.rivals, self.watchful = problem, best, rivals, watchful
         self.threshold = problem.threshold(best.objective)
         self.covariance = covariance(best.slopes) * self.threshold
         self.tolerance = 1e-4 * self.threshold / max(float(best.residuals @ best.residuals), 1e-300, self.threshold)
@@ -58,14 +57,11 @@ class Profiler:
 
     def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
         """`quantity` gives the coordinate on `axis` for each row of points."""
-        x, space = self.best.x, self.problem.space
-        steps = np.where(x + 1e-6 < space.upper, 1e-6, -1e-6)
-        centre, *near = quantity(np.vstack([x, x + np.diag(steps)]))
-        gradient = np.nan_to_num((np.array(near) - centre) / steps, posinf=0, neginf=0)
-        variance = float(gradient @ self.covariance @ gradient)
+        centre, slopes = gradient(self.problem, quantity, self.best.x)
+        variance = float(slopes @ self.covariance @ slopes)
         if not variance > 1e-24:  # the fit is exact, or the quantity does not depend on it
             return axis.value(centre), axis.value(centre)
-        way, first = self.covariance @ gradient / variance, min(math.sqrt(variance), 0.5)
+        way, first = self.covariance @ slopes / variance, min(math.sqrt(variance), 0.5)
         start, *others = (self.stop(quantity, point) for point in (self.best, *self.rivals))
         ends = []
         for step in (-first, first):
@@ -77,10 +73,15 @@ class Profiler:
         return ends[0], ends[1]
 
     def stop(self, quantity: Quantity, point: Point, target: float | None = None) -> _Stop:
-        self.lowest = min(self.lowest, point, key=lambda known: known.objective)
-        height = math.sqrt(max(point.objective - self.best.objective, 0) / self.threshold)
+        rise = point.objective - self.best.objective
+        if self.watchful and -rise > 1e-3 * self.threshold and abs(point.x - self.best.x).max() > 1e-4:
+            raise BetterFit(point)
+        height = math.sqrt(max(rise, 0) / self.threshold)
         at = float(quantity(point.x[None])[0])
-        return _Stop(at if target is None else target, at, height, point.x, point.shape)
+        settled = height < 1 - _CLOSE or next_step(self.problem, point)[1] < max(
+            _CLOSE * rise, (rise - self.threshold) / 4
+        )
+        return _Stop(at if target is None else target, at, height, point.x, point.shape, settled)
 
 
 class _Walk:
@@ -88,22 +89,26 @@ class _Walk:
 
     def __init__(self, profiler: Profiler, axis: Axis, quantity: Quantity, start: _Stop, way: Array) -> None:
         self.profiler, self.axis, self.quantity, self.inner, self.way = profiler, axis, quantity, start, way
-        self.centre = start.at
+        self.centre, self.behind, self.stalls = start.at, start, 0
 
     def end(self, step: float) -> float:
         """The value at which the height is 1, on the side of `step`."""
         axis, sign = self.axis, math.copysign(1, step)
         bound, estimate = axis.upper if step > 0 else axis.lower, axis.value(self.centre)
-        farthest = estimate / _OPEN if bound == 0 else bound
+        farthest = estimate / OPEN if bound == 0 else bound
         if math.isinf(bound):
-            farthest = sign * _OPEN * max(abs(estimate), abs(axis.guess), axis.scale)
+            farthest = sign * OPEN * max(abs(estimate), abs(axis.guess), axis.scale)
         limit = axis.coordinate(farthest)
         for _ in range(_MOST_STEPS):
+            if self.stalls > _MOST_STALLS:
+                break
             before = self.inner
             if (room := sign * (limit - before.target)) < 1e-12:
                 return bound
             stop = self._visit(before.target + sign * min(abs(step), room, _LONGEST_STEP))
-            if stop.height > 1 - _CLOSE:
+            if stop.height > 1 - _CLOSE and not stop.settled:
+                step = (stop.target - before.target) / 3
+            elif stop.height > 1 - _CLOSE:
                 if (crossing := self._cross(before, stop)) is not None:
                     return axis.value(crossing)
             elif abs(stop.target - stop.at) > 0.2 * self._reach(stop.target):
@@ -119,7 +124,7 @@ class _Walk:
         latest = outer
         for turn in range(_MOST_STEPS):
             rise, gap = outer.height - inner.height, outer.target - inner.target
-            if abs(latest.height - 1) < _CLOSE and rise < math.inf:
+            if abs(latest.height - 1) < _CLOSE and latest.settled and rise < math.inf:
                 return inner.at + (outer.at - inner.at) * (1 - inner.height) / rise if rise > 0 else outer.at
             if abs(gap) < 1e-4 * abs(outer.target - self.centre):
                 break
@@ -127,7 +132,12 @@ class _Walk:
             share = (1 - inner.height) / rise if outer.height < 3 and turn % 3 < 2 else 0.5
             latest = self._visit(inner.target + share * gap)
             inner, outer = (latest, outer) if latest.height < 1 else (inner, latest)
-        return outer.at if self._visit(outer.target).height > 1 - _CLOSE else None
+        # The height jumps here. Unless the model changes abruptly or fails, that is the search's doing.
+        again = self._visit(outer.target)
+        if again.height > 1 - _CLOSE and (again.settled or self.inner.height > 0.98):
+            return outer.at
+        self.stalls += _MOST_STALLS // 2
+        return None
 
     def _reach(self, target: float) -> float:
         return min(abs(target - self.centre), 1)
@@ -135,14 +145,33 @@ class _Walk:
     def _visit(self, target: float) -> _Stop:
         profiler, near = self.profiler, self.inner
         pull = Pull(self.quantity, target, _STIFFNESS * math.sqrt(profiler.threshold) / self._reach(target))
-        move = self.way * (target - near.target)
-        ahead = profiler.problem.space.clip(near.x + move / max(1, abs(move).max() / (3 * _LONGEST_STEP)))
         stop = _Stop(target, target, math.inf, near.x, near.shape)
-        for x in (ahead, near.x):
-            if found := descend(profiler.problem, x, near.shape, tolerance=profiler.tolerance, pull=pull):
-                stop = min(stop, profiler.stop(self.quantity, found, target), key=lambda known: known.height)
-            if stop.height < 1.5:  # a much worse fit may only mean that the step left the valley
+        for x in (self._ahead(target), near.x):
+            for tolerance in (profiler.tolerance, 1e-3 * profiler.tolerance):
+                if not (found := descend(profiler.problem, x, near.shape, tolerance=tolerance, pull=pull)):
+                    break
+                x, reached = found.x, profiler.stop(self.quantity, found, target)
+                stop = min(reached, stop, key=lambda known: known.height)
+                if reached.settled:
+                    break
+            if stop.height < 1.5 and stop.settled:  # a much worse fit may only mean that the step left the valley
                 break
+        self.stalls += not stop.settled
         if stop.height < 1 and target != near.target:
-            self.inner, self.way = stop, (stop.x - near.x) / (target - near.target)
+            self.behind, self.inner, self.way = near, stop, (stop.x - near.x) / (target - near.target)
         return stop
+
+    def _ahead(self, target: float) -> Array:
+        """Where the valley should be. It may be straight in x; or in the values that grow, as beta - gamma is."""
+        problem, near, behind = self.profiler.problem, self.inner, self.behind
+        move = self.way * (target - near.target)
+        straight = problem.space.clip(near.x + move / max(1, abs(move).max() / (3 * _LONGEST_STEP)))
+        if near.target == behind.target or abs(move).max() < 0.1:
+            return straight
+        now, then = np.sinh(near.x), np.sinh(behind.x)
+        share = (math.sinh(target) - math.sinh(near.at)) / (math.sinh(near.at) - math.sinh(behind.at) or math.inf)
+        shrunk = now * (now / then) ** ((target - near.target) / (near.target - behind.target))
+        bent = np.where(abs(now) < abs(then), shrunk, now + share * (now - then))
+        points = np.array([straight, problem.space.clip(np.where(np.isfinite(bent), np.arcsinh(bent), straight))])
+        misfits = np.square(problem.loss.residuals(problem.predict(points), near.shape)).sum(axis=1)
+        return points[int(misfits[1] < misfits[0])]

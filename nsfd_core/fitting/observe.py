@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import TIME, Expr, symbols_in
+from nsfd_core.expr.strata import member_names
 from nsfd_core.model.counting import Tally
 from nsfd_core.model.model import Model
-from nsfd_core.model.outputs import RT, Formulas
+from nsfd_core.model.outputs import RT, Formulas, Outputs
 from nsfd_core.model.system import System
 
 
@@ -24,22 +28,46 @@ class Observed:
     per_row: tuple[bool, ...]  # whether each expression holds a flow
 
 
-def read_observed(system: System, texts: Sequence[tuple[str, str]], extras: Sequence[str]) -> Observed:
-    """From each column's name and text. The `extras` are parameters that the model lacks, such as a reporting rate."""
-    formulas, expressions = Formulas(system, extras), []
+def read_observed(system: System, texts: Sequence[tuple[str, str]]) -> Observed:
+    """From each column's name and text."""
+    formulas, expressions = Formulas(system), []
     for column, text in texts:
-        with located(f"observe {quoted(f'{column}={text}')}"):
+        try:
             found = formulas.read(text)
             if found.axes:
                 raise InputError(
                     f"it has a value for each {found.axes[0].name}, and a column holds one. "
                     "Pick one in brackets, or add them with sum(...)."
                 )
-            expressions.append(found.members.item())
-    per_row = tuple(not symbols_in(expression).isdisjoint(formulas.counters) for expression in expressions)
-    used = symbols_in(*expressions)
+        except InputError as error:
+            raise InputError(f"observe {quoted(f'{column}={text}')}: {error}") from None
+        expressions.append(found.members.item())
+    return _observed(system, expressions, formulas)
+
+
+def read_shown(system: System, texts: Any) -> tuple[list[str], Observed]:
+    """The `outputs` of a forecast, which are as in `solve`, with a name for each member of their strata."""
+    outputs = Outputs(system, texts)
+    names = [member for name, family in outputs.named.items() for member in member_names(name, family.axes)]
+    return names, _observed(system, [e for family in outputs.named.values() for e in family.members.flat], outputs)
+
+
+def _observed(system: System, expressions: Sequence[Expr], counted: Formulas | Outputs) -> Observed:
+    symbols = [symbols_in(expression) for expression in expressions]
+    per_row, used = tuple(not own.isdisjoint(counted.counters) for own in symbols), set[Expr]().union(*symbols)
     used = used - {RT} | {TIME, *system.y, *system.p} if RT in used else used
-    return Observed(tuple(expressions), formulas.tallies, formulas.counters, frozenset(used), per_row)
+    return Observed(tuple(expressions), counted.tallies, counted.counters, frozenset(used), per_row)
+
+
+def with_parameters(model: Model, extras: Mapping[str, float]) -> Model:
+    """The model with further parameters, which only what is observed uses, such as a reporting rate."""
+    if not extras:
+        return model
+    system, wider = model.system, copy.copy(model)
+    names = (*system.parameters, *extras)
+    wider.system = system.remembered(("wider", *extras), lambda: dataclasses.replace(system, parameters=names))
+    wider.p = (*model.p, *extras.values())
+    return wider
 
 
 def influences(model: Model, observed: Observed) -> set[Expr]:

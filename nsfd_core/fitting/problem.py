@@ -2,136 +2,67 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from nsfd_core.expr.graph import TIME, symbols_in
-from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.curves import Curves, Solving
 from nsfd_core.fitting.data import Data
-from nsfd_core.fitting.losses import Squares
+from nsfd_core.fitting.losses import make_loss
 from nsfd_core.fitting.observe import Observed
-from nsfd_core.fitting.runs import Runs, choose_runs
+from nsfd_core.fitting.progress import Progress
 from nsfd_core.fitting.space import Space
-from nsfd_core.lazy import lazy
 from nsfd_core.model.model import Model
-from nsfd_core.model.outputs import RT
-from nsfd_core.model.reproduction import effective_number
-from nsfd_core.schemes.table import pinned
-from nsfd_core.storage import PathLike
 
 
-class Solving(NamedTuple):
-    """The arguments of `fit` that say how to run the model."""
-
-    method: PathLike
-    h: float | None
-    rtol: float | None
-
-
-class Problem:
-    """A row of inputs holds the model's parameters, then its initial values, then the `extras`."""
+class Problem(Curves):
+    """The observations are in one row, column after column. `losses` names one loss, or one for each column."""
 
     def __init__(
         self,
         model: Model,
-        extras: Mapping[str, float],
         space: Space,
         data: Data,
         observed: Observed,
-        loss: type[Squares],
+        losses: Sequence[str],
         solving: Solving,
+        progress: bool = False,
     ) -> None:
-        self.model, self.space, self.data, self.observed, self.solving = model, space, data, observed, solving
-        self._sharpened = False
-        self.runs = self._choose_runs()
-        if solving.h is not None:
-            self.solving = solving._replace(method=pinned(solving.method))
-        system = model.system
-        names = [*system.parameters, *system.states, *extras]
-        self._fixed = np.array([[*model.p, *model.y0, *extras.values()]])
-        place = {name: k for k, name in enumerate(names)}
-        self._free = np.array([place[name] for name in space.names])
-        self._p, self._y0 = slice(len(model.p)), slice(len(model.p), len(model.p) + len(model.y0))
-        self._starts = {len(model.p) + i: s for i, s in model.starts.items() if system.states[i] not in space.names}
-        rows = (*system.y, *observed.counters, *(system.p[k] for k in system.settable))
-        outputs = {s: k for k, s in enumerate(rows) if s in observed.symbols}
-        self._outputs = list(outputs.items())
-        direct = all(expression in outputs for expression in observed.expressions)
-        self._plain_outputs = [outputs[expression] for expression in observed.expressions] if direct else None
-        self._constants = [(s, place[s.value]) for s in observed.symbols - {*outputs, TIME}]
-        self._reads_rt = RT in symbols_in(*observed.expressions)
-        self._unsigned = [k for i, k in enumerate(range(self._y0.start, self._y0.stop)) if i not in system.signed]
-        self._expressions = exact_zeros(observed.expressions, [s for s, _ in self._constants])
-
+        super().__init__(model, space, observed, data.start, solving)
+        self.data, self.progress = data, Progress(progress)
         self.times = data.t if (data.t[1:] > data.t[:-1]).all() else np.unique(data.t)
-        self.columns, self.rows = np.nonzero(~np.isnan(data.values))
+        if len(data.earlier):
+            self.times = np.union1d(data.earlier[data.earlier > data.start], self.times)
+        self.columns, self.rows = np.nonzero(data.values == data.values)
         self._cells = self.columns * len(self.times) + self.times.searchsorted(data.t[self.rows])
-        self.loss = loss(data.values[self.columns, self.rows], self.columns)
-        self.is_plain = system.autonomous and not system.events  # seasons and pulses bring many minima
-        self.solves = 0
+        self.firsts = self._cells
+        self._periods: Array | None = None
+        if data.since is not None:  # an increase of a running total may span several rows
+            since = data.since[self.columns, self.rows]
+            firsts = self.columns * len(self.times) + self.times.searchsorted(since, "right")
+            self.sum_from(np.where(np.isnan(since), self._cells, firsts))
+        self.loss = make_loss(losses, data.values[self.columns, self.rows], self.columns)
+        self.is_plain = model.system.autonomous and not model.system.events  # seasons and pulses bring many minima
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The runs hold compiled code, so they are left out, and made again if a loaded fit needs them."""
-        return {name: value for name, value in vars(self).items() if name != "runs"}
+    def sum_from(self, firsts: Array) -> None:
+        """Let each observation be the sum of the cells from one of the `firsts` to its own."""
+        self.firsts, self._periods = firsts, np.column_stack([firsts, self._cells + 1]).ravel()
 
-    @lazy
-    def runs(self) -> Runs:
-        return self._choose_runs()
-
-    def _choose_runs(self) -> Runs:
-        runs = choose_runs(self.model, self.observed.tallies, self.data.start, *self.solving)
-        if self._sharpened:
-            runs.sharpen()
-        return runs
-
-    def sharpen(self) -> bool:
-        """Make the runs from now on far more accurate, and say whether that was possible."""
-        self._sharpened = True
-        return self.runs.sharpen()
-
-    def inputs(self, points: Array) -> Array:
-        inputs = self._fixed.repeat(len(points), axis=0)
-        inputs[:, self._free] = self.space.values(points)
-        if self._starts:
-            values = evaluate(self._starts.values(), dict(zip(self.model.system.p, inputs.T, strict=False)))
-            for k, start in zip(self._starts, values, strict=True):
-                inputs[:, k] = start
-        return inputs
-
-    def model_at(self, x: Array) -> Model:
-        own = self.model.system
-        values = dict(zip(self.space.names, self.space.values(x).tolist(), strict=True))
-        parameters, initial = (
-            {n: v for n, v in values.items() if n in names} for names in (own.parameters, own.states)
-        )
-        return self.model.replace(parameters, initial)
-
-    def curves(self, points: Array, times: Array, rough: bool = False) -> Array:
-        """Points × columns × times; NaN where the model cannot be run."""
-        inputs = self.inputs(points)
-        if self._starts and not (possible := inputs[:, self._unsigned].min(axis=1, initial=0) >= 0).all():
-            curves = np.full((len(points), len(self.data.columns), len(times)), math.nan)
-            if possible.any():
-                curves[possible] = self.curves(points[possible], times, rough)
-            return curves
-        outputs = self.runs.outputs(inputs[:, self._p], inputs[:, self._y0], times, rough)
-        self.solves += len(points)
-        if self._plain_outputs:
-            return outputs.take(self._plain_outputs, axis=1)
-        values = {s: outputs[:, k] for s, k in self._outputs} | {s: inputs[:, k, None] for s, k in self._constants}
-        blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
-        values[TIME] = times
-        if self._reads_rt:
-            values[RT] = effective_number(self.model.system, values)
-        return np.stack([curve + blank for curve in evaluate(self._expressions, values)], 1)
+    @property
+    def last_shares(self) -> Array:
+        """For each observation, the share of its period that lies after the row before."""
+        edges, count = np.append(self.start, self.times), len(self.times)
+        ends, own, whole = edges[self._cells % count + 1], edges[self._cells % count], edges[self.firsts % count]
+        return np.divide(ends - own, ends - whole, out=np.ones(len(ends)), where=own > whole)
 
     def predict(self, points: Array, rough: bool = False) -> Array:
         """Points × observations."""
-        return self.curves(points, self.times, rough).reshape(len(points), -1).take(self._cells, axis=1)
+        self.progress.beat(self.solves)
+        cells = self.curves(points, self.times, rough).reshape(len(points), -1)
+        if self._periods is None:
+            return cells.take(self._cells, axis=1)
+        return np.add.reduceat(np.column_stack([cells, cells[:, 0]]), self._periods, axis=1)[:, ::2]
 
     def solver_warning(self, x: Array) -> str | None:
         """What the solver has to say of the run at `x`, if it had anything to say of any."""

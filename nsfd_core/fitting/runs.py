@@ -21,7 +21,7 @@ from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
 
 _ROUGH = 1e-3
-_SHARP = 1e-10
+_USUAL, _SHARP = 1e-8, 1e-11  # for auto, whose high order makes them cheap
 _MOST_ATTEMPTS = 1e6
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
@@ -31,11 +31,12 @@ class Runs:
 
     failure: SolveError | InputError | None = None
     warning: str | None = None
+    error = 1e-13  # the share by which two runs of nearly the same values may differ
 
-    def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
+    def outputs(self, inputs: Array, times: Array, rough: bool) -> Array:
         """Members × (states, tallies, then the parameters that events set) × times; NaN for a member that fails.
 
-        `rough` is enough for ranking.
+        A row of `inputs` holds the parameters and then the start. `rough` is enough for ranking.
         """
         raise NotImplementedError
 
@@ -49,7 +50,8 @@ def choose_runs(
 ) -> Runs:
     counted = counts_flows(method)
     system = with_counters(model.system, tallies, h is not None) if counted else model.system
-    chosen = choose_method(system, method, h, None, rtol, None)
+    usual = _USUAL if method == "auto" and h is None else None
+    chosen = choose_method(system, method, h, None, usual if rtol is None else rtol, None)
     if chosen.note:  # a tolerance that has no effect would pass for the accuracy of the estimates
         raise InputError(f"{chosen.name} takes fixed steps here. Give their size h, above 0, and no rtol.")
     return CountedRuns(system, t0, chosen) if counted else IntegratedRuns(system, tallies, t0, chosen)
@@ -64,27 +66,33 @@ class CountedRuns(Runs):
         self.blank = np.zeros(len(system.p + system.y))
         self.varied = np.arange(len(self.blank) - system.counters)
         self.stops = any(event.stop for event in system.events)
+        self.error = max(method.rtol, self.error)
+        self.members = 0  # so far: a fit that has needed many runs will need many more
         self.longest = 0.0  # the steps of the longest run that a search needed
 
-    def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
+    def outputs(self, inputs: Array, times: Array, rough: bool) -> Array:
         # A wild trial point should fail soon, not crawl.
         attempts = (1 if rough else 10) * (300 + 5 * self.longest) if self.longest else _MOST_ATTEMPTS
-        out, span = np.empty((len(p), self.integrator.rows, len(times))), (self.t0, float(times[-1]))
+        out, span = np.empty((len(inputs), self.integrator.rows, len(times))), (self.t0, float(times[-1]))
         batch = self.integrator.run_many(
-            self.rough if rough else self.method, self.blank, self.varied, np.concatenate([p, y0], axis=1), span,
+            self.rough if rough else self.method, self.blank, self.varied, inputs, span,
             np.ascontiguousarray(times, float), out, attempts=attempts + 10 * len(times),
+            coming=self.members if len(inputs) > 6 else 0,
         )  # fmt: skip
+        self.members += len(inputs)
         if not (rough or batch.failures):
-            self.longest = max(self.longest, batch.steps / len(p))
+            self.longest = max(self.longest, batch.steps / len(inputs))
         if self.stops and np.isnan(out[:, 0, -1]).any():
             self.failure = InputError("an event with stop = true ends the run before the last row of data. Remove one.")
-        self.failure = next(reversed(batch.failures.values()), self.failure)
-        self.warning = next(iter(batch.warnings), self.warning)
+        if batch.failures or batch.warnings:
+            self.failure = next(reversed(batch.failures.values()), self.failure)
+            self.warning = next(iter(batch.warnings), self.warning)
         return out
 
     def sharpen(self) -> bool:
         possible = self.method.name == "auto" and self.method.rtol > _SHARP  # a low order would take too long
-        self.method = self.method._replace(rtol=_SHARP) if possible else self.method
+        if possible:
+            self.method, self.error = self.method._replace(rtol=_SHARP), _SHARP
         return possible
 
 
@@ -104,11 +112,12 @@ class IntegratedRuns(Runs):
                 'cannot count what passed. Leave out h, and use the method "auto".'
             )
 
-    def outputs(self, p: Array, y0: Array, times: Array, rough: bool) -> Array:
-        out = np.full((len(p), self.integrator.rows + len(self.rates), len(times)), math.nan)
-        for k in range(len(p)):
+    def outputs(self, inputs: Array, times: Array, rough: bool) -> Array:
+        n = len(self.system.p)
+        out = np.full((len(inputs), self.integrator.rows + len(self.rates), len(times)), math.nan)
+        for k, row in enumerate(inputs.tolist()):
             try:
-                out[k] = self._run(p[k].tolist(), y0[k].tolist(), times)
+                out[k] = self._run(row[:n], row[n:], times)
             except (SolveError, InputError) as error:
                 self.failure = error
         return out

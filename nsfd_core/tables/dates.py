@@ -9,33 +9,47 @@ from typing import Any
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.parser import plain
+from nsfd_core.tables.columns import Column
 from nsfd_core.tables.numbers import readings
-from nsfd_core.tables.table import Column
 
 ORDERS = ("dmy", "mdy", "ymd")
+WEEKS = "yw"
+FORMS = (*ORDERS, WEEKS)
 UNITS = {"hours": timedelta(hours=1), "days": timedelta(1), "weeks": timedelta(7), "years": timedelta(365.25)}
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 _FIGURES = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-./]) ?(\d\d?) ?\2 ?(\d{1,4})\.?(?:[ T,]+(\d.*))?")
 _SPELLED = re.compile(r"(?i).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
 _SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
+_WEEK = re.compile(r"(?i)(\d{4})(?:[-/_. ]*(?:week|wk|kw|w)[-_ ]*|[-/_ ]|(?=\d\d$))(\d\d?)")
+_WEEK_TITLE = re.compile(r"(?i)week|wk|woche|sema[in]|settiman|(?<![a-z])(?:kw|yw)(?![a-z])")
+_MONTH_TITLE = re.compile(r"(?i)mon|mois|mes")
 
 
 def holds_dates(column: Column) -> bool:
     """Whether most cells are no numbers, or all are like 20200131."""
     if all(_COMPACT.fullmatch(str(cell)) for cell in column.cells):
         return True
-    return 2 * sum(not readings(cell) for cell in column.cells) > len(column.cells)
+    return 2 * sum(not (type(cell) is str and cell.isdecimal() or readings(cell)) for cell in column.cells) > len(
+        column.cells
+    )
 
 
 def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str | None]:
     """The dates, and the order in which they are written if only one fits them all."""
+    if order == WEEKS:
+        return [_monday(column, k) for k in range(len(column.cells))], order
     seasons = (_SEASON.fullmatch(plain(str(cell)).strip()) for cell in column.cells)
     if all(season and (int(season[2]) - int(season[1])) % 100 == 1 for season in seasons):
         raise InputError(
             f"the times in {quoted(column.name)}, such as {quoted(column.cells[0])}, look like seasons of two years. "
             "Write each as one year, or as a date in full."
         )
-    tried = {name: [_date(cell, name) for cell in column.cells] for name in ([order] if order else ORDERS)}
+    if not order and (weeks := _bare_weeks(column)) and (max(weeks) > 12 or _WEEK_TITLE.search(column.name)):
+        raise InputError(
+            f"the times in {quoted(column.name)}, such as {quoted(column.cells[weeks.index(max(weeks))])}, look like "
+            "a year and a week. If they are, give --dates yw; for a year and a month, give --dates ymd."
+        )
+    tried = {name: _dates(column.cells, name) for name in ([order] if order else ORDERS)}
     fitting = {name: list(filter(None, dates)) for name, dates in tried.items() if all(dates)}
     if not fitting:
         name, dates = min(tried.items(), key=lambda item: item[1].count(None))
@@ -58,15 +72,54 @@ def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str |
     return chosen, None if others else name
 
 
+def _dates(cells: list[Any], order: str) -> list[datetime | None]:
+    """A long table has each date many times."""
+    known: dict[str, datetime | None] = {}
+    return [known[text] if (text := str(c)) in known else known.setdefault(text, _date(c, order)) for c in cells]
+
+
+def year_and_week(cell: Any) -> tuple[int, int] | None:
+    match = _WEEK.fullmatch(plain(str(cell)).strip())
+    return (int(match[1]), int(match[2])) if match and 1 <= int(match[2]) <= 53 else None
+
+
+def _bare_weeks(column: Column) -> list[int]:
+    """The weeks, if each cell could be a year and a week, and is not one as ISO 8601 writes it."""
+    if not year_and_week(column.cells[0]) or re.fullmatch(r"\d{4}-?W\d\d", str(column.cells[0])):
+        return []
+    found = [year_and_week(cell) for cell in column.cells]
+    return [pair[1] for pair in found if pair] if all(found) else []
+
+
+def may_be_weeks(column: Column) -> bool:
+    """Whether times that were read as months show nothing of being so: no such title, and no turn of the year."""
+    if not _bare_weeks(column) or _MONTH_TITLE.search(column.name):
+        return False
+    return len({str(cell).strip()[:4] for cell in column.cells}) == 1
+
+
+def _monday(column: Column, k: int) -> datetime:
+    if not (date := _date(column.cells[k], WEEKS)):
+        pair = year_and_week(column.cells[k])
+        cause = f"is no week of ISO 8601, by which {pair[0]} has 52" if pair else "is not a year and a week"
+        raise InputError(
+            f"{column.place(k)}: {quoted(column.cells[k])} {cause}. Write it like 2021-05 or 2021-W05, or write dates "
+            "and leave out --dates yw."
+        )
+    return date
+
+
 def is_date(cell: Any) -> bool:
     return any(_date(cell, order) for order in ORDERS)
 
 
-def read_start(start: Any, order: str | None) -> datetime:
-    """The date that --start gives, which may be written as the rows are."""
+def read_start(start: Any, order: str | None, flag: str = "--start") -> datetime:
+    """The date that a flag gives, which may be written as the rows are."""
     found = {date for name in ([order] if order else ORDERS[:2]) if (date := _date(start, name))}
+    if order == WEEKS and not found:
+        return read_start(start, None, flag)
     if len(found) != 1:
-        raise InputError(f"the times are dates, and --start is {quoted(start)}. Write it as a date like 2020-01-31.")
+        raise InputError(f"the times are dates, and {flag} is {quoted(start)}. Write it as a date like 2020-01-31.")
     return found.pop()
 
 
@@ -81,6 +134,10 @@ def _span(dates: list[datetime]) -> timedelta:
 
 def _date(cell: Any, order: str) -> datetime | None:
     """A cell that shows its own order, as 2020-01-31 and 31 Jan 2020 do, is read the same under each."""
+    if order == WEEKS:
+        with contextlib.suppress(ValueError):
+            return datetime.fromisocalendar(*pair, 1) if (pair := year_and_week(cell)) else None
+        return None
     text = plain(str(getattr(cell, "start_time", cell))).strip()  # a period of pandas, such as a week
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(text)

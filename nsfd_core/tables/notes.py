@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from nsfd_core.errors import InputError, quoted
+from nsfd_core.tables.columns import Table
 from nsfd_core.tables.dates import is_date
 from nsfd_core.tables.numbers import is_missing, readings
-from nsfd_core.tables.table import Table
 
 
 def drop_blank_rows(table: Table) -> None:
@@ -16,9 +16,8 @@ def drop_blank_rows(table: Table) -> None:
         if not all(is_missing(column.cells[k]) for column in table.observed):
             raise InputError(f"{table.time.place(k)}: the row has a value but no time. Add it, or remove the row.")
     blank.update(_footnotes(table))
-    for column in (table.time, *table.observed) if blank else ():
-        column.rows = [row for k, row in enumerate(column.rows) if k not in blank]
-        column.cells = [cell for k, cell in enumerate(column.cells) if k not in blank]
+    if blank:
+        table.keep([k for k in range(len(table.time.cells)) if k not in blank])
     if not table.time.cells:
         raise InputError(f"there are no rows of data under {quoted(table.observed[0].name)}. Add one for each time.")
 

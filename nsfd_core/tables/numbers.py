@@ -12,10 +12,10 @@ import numpy as np
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.parser import plain
-from nsfd_core.tables.table import Column
+from nsfd_core.tables.columns import Column, Typed
 
 MARKS = {"point": ".", "comma": ","}
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "--"}
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "--", "."}
 
 
 def _form(mark: str, other: str) -> re.Pattern[str]:
@@ -33,7 +33,7 @@ def is_missing(cell: Any) -> bool:
 
 def readings(cell: Any) -> dict[str, float]:
     """What the cell means under each decimal mark that allows it: NaN if it is blank."""
-    if isinstance(cell, str) and cell.isdecimal():
+    if isinstance(cell, str) and cell.isdecimal() or type(cell) is Typed:
         return dict.fromkeys(MARKS, float(cell))
     if isinstance(cell, Real) and not isinstance(cell, bool | np.timedelta64):
         return dict.fromkeys(MARKS, math.inf if isinstance(cell, int) and cell.bit_length() > 1023 else float(cell))
@@ -49,6 +49,8 @@ def readings(cell: Any) -> dict[str, float]:
 
 def read_numbers(columns: Sequence[Column], decimal: str | None, separator: str) -> list[list[float]]:
     """The values, NaN where blank. Without `decimal`, the cells that allow one mark only settle the others."""
+    if all(type(cell) is str and cell.isdecimal() and len(cell) < 300 for column in columns for cell in column.cells):
+        return [list(map(float, column.cells)) for column in columns]
     options = [[readings(cell) for cell in column.cells] for column in columns]
     votes = [{next(iter(cell)): k for k, cell in enumerate(cells) if len(cell) == 1} for cells in options]
     everywhere = set().union(*votes)

@@ -1,4 +1,4 @@
-"""The cells of the wanted columns, from a file as people save it, a mapping or a data frame."""
+"""The cells of the wanted columns, from a file as people save it, a workbook, a mapping or a data frame."""
 
 from __future__ import annotations
 
@@ -7,73 +7,46 @@ import csv
 import itertools
 import os
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from nsfd_core.errors import InputError, listing, located, quoted, unknown
+from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.storage import read_text
+from nsfd_core.tables.columns import Column, Request, Row, Table, Typed, key, label, picked, position
+from nsfd_core.tables.dates import WEEKS
+from nsfd_core.tables.wide import runs_across, turned
 
 MAX_BYTES = 20_000_000
 _TITLE_LINES = 200  # how far down the header may stand
 _SEPARATORS = ",;\t| "
-_IGNORED = re.compile(r"[\s_.-]+")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _DIGIT = re.compile(r"\d")
 NO_ROW = re.compile(r"\s*(?:```|#(?:\s|$)|[-:| ]*$)")  # a code fence, a comment, or the rule under a header
 _TIME_WORD = re.compile(r"t|(?:time|day|date|week|month|year|hour)s?")
 _ROW_NUMBERS = ("", "id", "index", "row", "unnamed:0")
 
-Row = tuple[int, list[str]]
 
-
-@dataclass
-class Column:
-    """Cells as text or as Python's numbers, each with the row in which its owner would look for it."""
-
-    name: str
-    cells: list[Any]
-    rows: Sequence[int]
-
-    def place(self, k: int) -> str:
-        return f"row {self.rows[k]}, column {quoted(self.name)}"
-
-
-@dataclass
-class Table:
-    source: str
-    time: Column
-    observed: list[Column]
-    separator: str = ","
-    notes: list[str] = field(default_factory=list)
-
-
-def read_table(data: Any, wanted: Sequence[str], time: str | None) -> Table:
+def read_table(
+    data: Any,
+    wanted: Sequence[str],
+    time: str | None,
+    where: Mapping[str, Sequence[Any]] | None = None,
+    sheet: str | None = None,
+    dates: str | None = None,
+) -> Table:
     """The `wanted` columns of `data`, and its times: the column named `time`, or else the first."""
-    if not isinstance(data, str | os.PathLike):
+    request = Request(wanted, time, where or {}, dates)
+    source = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+    if source and source.lower().endswith(_WORKBOOKS):
+        return _from_workbook(source, sheet, request)
+    if sheet is not None:
+        raise InputError(f"--sheet is for a workbook, whose name ends in {listing(_WORKBOOKS)}. Leave it out.")
+    if source is None:
         with located("data"):
-            return _from_columns(data, wanted, time)
-    source = os.fspath(data)
-    if source.lower().endswith((".xlsx", ".xls", ".ods")):
-        raise InputError(f"{source} is a spreadsheet's own format. Save the sheet as CSV.")
+            return _from_columns(data, request)
     lines = read_text(source, MAX_BYTES).split("\n")
     with located(source):
-        return _from_lines(source, lines, wanted, time)
-
-
-def _key(name: object) -> str:
-    """What "In Bed", "in_bed" and "IN-BED" have in common."""
-    return _IGNORED.sub("", unicodedata.normalize("NFKC", str(name)).casefold())
-
-
-def position(name: str, header: Sequence[str]) -> int:
-    found = [k for k, title in enumerate(header) if title == name]
-    found = found or [k for k, title in enumerate(header) if _key(title) == _key(name)]
-    if len(found) > 1:
-        raise InputError(f"columns {listing(str(k + 1) for k in found)} are each called {quoted(name)}. Rename one.")
-    if not found:
-        raise unknown("column", name, [quoted(title)[1:-1] for title in header if title])
-    return found[0]
+        return _from_lines(source, lines, request)
 
 
 def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str], time: str | None) -> list[int]:
@@ -89,11 +62,11 @@ def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str]
     elif not others:
         raise InputError("there is no column of times beside the observed ones. Add one, as the first column.")
     elif len(others) > 1 and present[0] in places:
-        timelike = [k for k in others if _TIME_WORD.fullmatch(_key(header[k]))]
+        timelike = [k for k in others if _TIME_WORD.fullmatch(key(header[k]))]
         if len(timelike) != 1:
             raise _which_time("is observed", [header[k] for k in others])
         others = timelike
-    elif len(others) > 1 and _key(header[others[0]]) in _ROW_NUMBERS:
+    elif len(others) > 1 and key(header[others[0]]) in _ROW_NUMBERS:
         raise _which_time("may only number the rows", [header[k] for k in others])
     return [others[0], *places]
 
@@ -105,9 +78,9 @@ def _which_time(cause: str, titles: Sequence[str]) -> InputError:
 
 def _passed_over(header: Sequence[str], places: Sequence[int], times: Column) -> list[str]:
     """A caveat if the times only count the rows, under a title such as "No.", and another column is named for time."""
-    if _TIME_WORD.fullmatch(_key(times.name)):
+    if _TIME_WORD.fullmatch(key(times.name)):
         return []
-    rivals = [title for k, title in enumerate(header) if k not in places and _TIME_WORD.fullmatch(_key(title))]
+    rivals = [title for k, title in enumerate(header) if k not in places and _TIME_WORD.fullmatch(key(title))]
     if not (rivals and any(all(str(c) == str(k) for k, c in enumerate(times.cells, first)) for first in (0, 1))):
         return []
     return [
@@ -116,7 +89,28 @@ def _passed_over(header: Sequence[str], places: Sequence[int], times: Column) ->
     ]
 
 
-def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
+def _assembled(
+    source: str, header: list[str], present: Sequence[int], column: Callable[[int], Column], request: Request
+) -> Table:
+    """The table of the chosen columns and rows."""
+    keys, time = list(map(key, header)), request.time
+    apart = request.dates == WEEKS and {"year", "week"} <= set(keys) and key(str(time or "week")) in ("year", "week")
+    filters = [position(name, header) for name in request.where]
+    present = [k for k in present if k not in filters]
+    places = _choose(header, present, request.wanted, header[keys.index("week")] if apart else time)
+    times, *observed = map(column, places)
+    if apart and all(str(cell).isdecimal() and len(str(cell)) < 3 for cell in times.cells[:1]):
+        years = column(keys.index("year")).cells
+        times.cells = [f"{year}-{week}" if week != "" else year for year, week in zip(years, times.cells, strict=True)]
+    table = Table(source, times, observed, others=lambda: [column(k) for k in present if k not in places])
+    if request.where:
+        table.keep(picked(header, lambda k: column(k).cells, request.where))
+    if not (time or apart):
+        table.notes += [f"{source}: {note}" for note in _passed_over(header, places, table.time)]
+    return table
+
+
+def _from_columns(data: Any, request: Request) -> Table:
     if hasattr(data, "to_frame") and not hasattr(data, "columns"):  # a series
         data = data.to_frame()
     titles = getattr(getattr(data, "dtype", None), "names", None) or getattr(data, "columns", None)
@@ -126,20 +120,62 @@ def _from_columns(data: Any, wanted: Sequence[str], time: str | None) -> Table:
     index = getattr(data, "index", None)
     if getattr(index, "name", None) or str(getattr(index, "dtype", "")).startswith(("date", "period", "float")):
         columns.insert(0, (str(getattr(index, "name", None) or "time"), index))
-    elif len(columns) == len(wanted) and hasattr(index, "dtype"):
+    elif len(columns) == len(request.wanted) and hasattr(index, "dtype"):
         raise InputError('there is no column of times. If the index holds them, name it: data.rename_axis("t").')
-    header, chosen = [title for title, _ in columns], []
-    for k in (places := _choose(header, range(len(columns)), wanted, time)):
+    sizes: dict[str, int] = {}
+
+    def column(k: int) -> Column:
         title, cells = columns[k]
         if isinstance(cells, str | dict | set) or not hasattr(cells, "__len__") or getattr(cells, "ndim", 1) != 1:
             raise InputError(f"the column {quoted(title)} is not a list of values. Give one value for each time.")
+        sizes[title] = len(cells)
+        if len(set(sizes.values())) > 1:
+            lengths = listing(f"{quoted(name)} has {size}" for name, size in sizes.items())
+            raise InputError(f"the columns differ in length: {lengths}. Fill the gaps with None.")
         # tolist would turn NumPy's dates into counts of nanoseconds
         plain = getattr(getattr(cells, "dtype", None), "kind", "O") in "fiu"
-        chosen.append(Column(title, cells.tolist() if plain else list(cells), range(1, len(cells) + 1)))
-    if len({len(column.cells) for column in chosen}) > 1:
-        sizes = listing(f"{quoted(column.name)} has {len(column.cells)}" for column in chosen)
-        raise InputError(f"the columns differ in length: {sizes}. Fill the gaps with None.")
-    return Table("data", chosen[0], chosen[1:], notes=[] if time else _passed_over(header, places, chosen[0]))
+        return Column(title, cells.tolist() if plain else list(cells), range(1, len(cells) + 1))
+
+    header = [title for title, _ in columns]
+    if not set(map(key, request.wanted)) <= set(map(key, header)) and header and runs_across(header):
+        body = zip(*(column(k).cells for k in range(len(header))), strict=True)
+        rows = [(number, list(map(_as_text, cells))) for number, cells in enumerate(body, 1)]
+        return turned("data", header, rows, request, ",")
+    table = _assembled("data", header, range(len(columns)), column, request)
+    others = table.others
+
+    def usable() -> list[Column]:
+        with contextlib.suppress(InputError):  # what is not asked for may be anything, such as a title
+            return others()
+        return []
+
+    table.others = usable
+    return table
+
+
+def _as_text(cell: Any) -> str:
+    return Typed(label(cell).removesuffix(".0")) if type(cell) is float and cell == cell else label(cell)
+
+
+def _from_workbook(source: str, sheet: str | None, request: Request) -> Table:
+    from nsfd_core.tables.workbook import read_sheets
+
+    with located(source):
+        sheets = read_sheets(source, sheet, MAX_BYTES)
+        headers = {name: _header_among(rows[:_TITLE_LINES], request) for name, rows in sheets.items()}
+        fitting = [name for name, header in headers.items() if header] or list(sheets)
+        if len(fitting) > 1:
+            which = "several sheets have" if any(headers.values()) else "no sheet has"
+            raise InputError(
+                f"{which} the columns {listing(map(quoted, request.wanted))}. "
+                f"Name one with --sheet: {listing(map(quoted, fitting))}."
+            )
+    rows, source = sheets[fitting[0]], f"{source}, sheet {quoted(fitting[0])}"
+    with located(source):
+        top, header = headers[fitting[0]] or max(rows[:_TITLE_LINES], key=lambda row: sum(map(bool, row[1])))
+        body = [row for row in rows if row[0] > top and not row[1][0].startswith("# ")]
+        # Its text may have been typed with either decimal mark, as between semicolons.
+        return _from_rows(source, header, body, request, ";")
 
 
 def split_rows(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[Row]:
@@ -158,26 +194,28 @@ def split_rows(lines: Sequence[str], separator: str, strict: bool = False) -> It
         raise InputError(f"row {number} has a quote that is never closed, or a cell of no sensible length. Mend it.")
 
 
-def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[str, Row]:
-    """The separator, and the last row with all the `names` before their numbers begin."""
+def _header_among(rows: Iterable[Row], request: Request) -> Row | None:
+    """The last row with all the names before their numbers begin, or the first that is a row of dates."""
+    keys, header = {key(str(name)) for name in [*request.wanted, *filter(None, [request.time])]}, None
+    for number, cells in rows:
+        figures = sum(bool(_DIGIT.search(cell)) for cell in cells)
+        if header and figures > 1:
+            break
+        if len(cells) > 1 and keys.issubset(map(key, cells)) or figures > 2 and runs_across(cells):
+            header = (number, cells)
+    return header
+
+
+def _find_header(lines: Sequence[str], request: Request) -> tuple[str, Row]:
+    """With the separator."""
     top = [line.removeprefix("#") for line in lines[:_TITLE_LINES]]
     if not any(line.strip(_SEPARATORS) for line in top):
         raise InputError('the file is empty. It needs a row of column names, such as "day,cases", and rows of data.')
-    keys = {_key(name) for name in names}
-    lone = None
     for separator in _SEPARATORS:
-        header = None
-        for number, cells in split_rows(top, separator):
-            if header and sum(bool(_DIGIT.search(cell)) for cell in cells) > 1:
-                break
-            folded = [_key(cell) for cell in cells]
-            if keys.issubset(folded) and len(cells) > 1:
-                header = (number, cells)
-            elif keys.issubset(folded):
-                lone = (number, cells)
-        if header:
+        if header := _header_among(split_rows(top, separator), request):
             return separator, header
-    return (",", lone) if lone else _likely_header(top)
+    lone = [row for row in split_rows(top, ",") if list(map(key, row[1])) == list(map(key, request.wanted))]
+    return (",", lone[-1]) if lone and not request.time else _likely_header(top)
 
 
 def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
@@ -193,13 +231,19 @@ def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
     return max(options, key=lambda option: len(option[1][1]) if option[0] != " " else min(len(option[1][1]), 1.5))
 
 
-def _from_lines(source: str, lines: Sequence[str], wanted: Sequence[str], time: str | None) -> Table:
-    separator, (top, header) = _find_header(lines, [*wanted, *filter(None, [time])])
+def _from_lines(source: str, lines: Sequence[str], request: Request) -> Table:
+    separator, (top, header) = _find_header(lines, request)
     rows = [
         row for row in split_rows(lines, separator, strict=True) if row[0] > top and not NO_ROW.match(lines[row[0] - 1])
     ]
+    return _from_rows(source, header, rows, request, separator)
+
+
+def _from_rows(source: str, header: list[str], rows: list[Row], request: Request, separator: str) -> Table:
+    if len(header) > 3 and runs_across(header) and not set(map(key, request.wanted)) <= set(map(key, header)):
+        return turned(source, header, rows, request, separator)
     present = [k for k, title in enumerate(header) if title or any(k < len(c) and c[k] for _, c in rows)]
-    places = _choose(header, present, wanted, time)
+    last = max(position(name, header) for name in [*request.wanted, *request.where, *filter(None, [request.time])])
     notes = []
     if rows and not _DIGIT.search("".join(rows[0][1])):
         notes.append(f"{source}: row {rows.pop(0)[0]} holds no number, so it is taken for a row of units.")
@@ -208,13 +252,17 @@ def _from_lines(source: str, lines: Sequence[str], wanted: Sequence[str], time: 
     for number, cells in rows:
         if len(cells) != named:
             # Cells may have slipped into other columns.
-            spare = cells[max(named - (len(cells) > usual), max(places) + 1) :]
+            spare = cells[max(named - (len(cells) > usual), last + 1) :]
             split = separator == "," and any(cell.isdigit() for cell in spare)
             if split or any(cells[len(header) :]) or separator == " ":
                 remedy = 'Put quotes round a number that holds a comma, as in "1,5".' if split else "Make them agree."
                 raise InputError(f"row {number} has {len(cells)} cells under {named} column names. {remedy}")
             cells += [""] * (len(header) - len(cells))
     numbers = [number for number, _ in rows]
-    times, *observed = (Column(header[k] or str(k + 1), [cells[k] for _, cells in rows], numbers) for k in places)
-    notes += [] if time else [f"{source}: {note}" for note in _passed_over(header, places, times)]
-    return Table(source, times, observed, separator, notes)
+
+    def column(k: int) -> Column:
+        return Column(header[k] or str(k + 1), [cells[k] if k < len(cells) else "" for _, cells in rows], numbers)
+
+    table = _assembled(source, header, present, column, request)
+    table.separator, table.notes = separator, notes + table.notes
+    return table

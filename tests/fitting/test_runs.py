@@ -9,8 +9,8 @@ from nsfd_core.fitting.runs import choose_runs
 
 
 def passed(model, text, times, method="auto", h=None):
-    runs = choose_runs(model, read_observed(model.system, [("x", text)], []).tallies, 0.0, method, h, None)
-    return runs.outputs(np.array([model.p]), np.array([model.y0]), np.array(times, dtype=float), rough=False)[0, -1]
+    runs = choose_runs(model, read_observed(model.system, [("x", text)]).tallies, 0.0, method, h, None)
+    return runs.outputs(model.values[None], np.array(times, dtype=float), rough=False)[0, -1]
 
 
 @pytest.mark.parametrize(("method", "h"), [("auto", None), ("rk4", 0.02)])
@@ -48,5 +48,5 @@ def test_a_member_that_fails_leaves_the_others():
     event = {"at": 0, "every": "gap", "set": {"X": "X"}}
     model = Model(["-> X : k*X^2"], initial={"X": 1}, parameters={"k": 0, "gap": 5}, events=[event])
     runs = choose_runs(model, (), 0.0, "auto", None, None)
-    found = runs.outputs(np.array([[0.25, 5], [1, 5], [0.25, 0]]), np.ones((3, 1)), np.array([0.5, 2]), rough=False)
+    found = runs.outputs(np.array([[0.25, 5, 1], [1, 5, 1], [0.25, 0, 1]]), np.array([0.5, 2]), rough=False)
     np.testing.assert_allclose(found[:, 0], [[8 / 7, 2], [np.nan] * 2, [np.nan] * 2], rtol=1e-5)

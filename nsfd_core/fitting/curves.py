@@ -1,0 +1,121 @@
+"""Some expressions of a model, as a function of the points of a search."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsfd_core.expr.graph import TIME, symbols_in
+from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.fitting.observe import Observed
+from nsfd_core.fitting.runs import Runs, choose_runs
+from nsfd_core.fitting.space import Space
+from nsfd_core.lazy import lazy
+from nsfd_core.model.model import Model
+from nsfd_core.model.outputs import RT
+from nsfd_core.model.reproduction import effective_number
+from nsfd_core.schemes.table import pinned
+from nsfd_core.storage import PathLike
+
+
+class Solving(NamedTuple):
+    """The arguments of `fit` that say how to run the model."""
+
+    method: PathLike
+    h: float | None
+    rtol: float | None
+    before_events: bool = False
+
+
+class Curves:
+    """A row of inputs holds the model's parameters, and then its initial values."""
+
+    def __init__(self, model: Model, space: Space, observed: Observed, start: float, solving: Solving) -> None:
+        self.model, self.space, self.observed, self.start, self.solving = model, space, observed, start, solving
+        self._sharpened = False
+        self.runs = self._choose_runs()
+        if solving.h is not None:
+            self.solving = solving._replace(method=pinned(solving.method))
+        system, n = model.system, len(model.p)
+        place = {name: k for k, name in enumerate([*system.parameters, *system.states])}
+        self._fixed, self._free = model.values[None], np.array([place[name] for name in space.names])
+        self._starts = {n + i: start for i, start in model.starts.items() if system.states[i] not in space.names}
+        rows = (*system.y, *observed.counters, *(system.p[k] for k in system.settable))
+        outputs = {s: k for k, s in enumerate(rows) if s in observed.symbols}
+        self._outputs = list(outputs.items())
+        direct = all(expression in outputs for expression in observed.expressions)
+        self._plain_outputs = np.array([outputs[e] for e in observed.expressions]) if direct else None
+        self._constants = [(s, place[s.value]) for s in observed.symbols - {*outputs, TIME}]
+        self._reads_rt = not direct and RT in symbols_in(*observed.expressions)
+        self._unsigned = [k for k in self._starts if k - n not in system.signed]
+        self._expressions = [] if direct else exact_zeros(observed.expressions, [s for s, _ in self._constants])
+        self.solves = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The runs hold compiled code, so they are left out, and made again if a loaded fit needs them."""
+        return {name: value for name, value in vars(self).items() if name != "runs"}
+
+    @lazy
+    def runs(self) -> Runs:
+        return self._choose_runs()
+
+    def _choose_runs(self) -> Runs:
+        runs = choose_runs(self.model, self.observed.tallies, self.start, *self.solving[:3])
+        if self._sharpened:
+            runs.sharpen()
+        return runs
+
+    def sharpen(self) -> bool:
+        """Make the runs from now on far more accurate, and say whether that was possible."""
+        self._sharpened = True
+        return self.runs.sharpen()
+
+    def inputs(self, points: Array) -> Array:
+        inputs = self._fixed.repeat(len(points), axis=0)
+        inputs[:, self._free] = self.space.values(points)
+        if self._starts:
+            values = evaluate(self._starts.values(), dict(zip(self.model.system.p, inputs.T, strict=False)))
+            for k, start in zip(self._starts, values, strict=True):
+                inputs[:, k] = start
+        return inputs
+
+    def model_at(self, x: Array) -> Model:
+        own = self.model.system
+        values = dict(zip(self.space.names, self.space.values(x).tolist(), strict=True))
+        parameters, initial = (
+            {n: v for n, v in values.items() if n in names} for names in (own.parameters, own.states)
+        )
+        return self.model.replace(parameters, initial)
+
+    def curves(self, points: Array, times: Array, rough: bool = False) -> Array:
+        """Points × expressions × times; NaN where the model cannot be run."""
+        inputs = self.inputs(points)
+        if self._unsigned and not (possible := inputs[:, self._unsigned].min(axis=1) >= 0).all():
+            curves = np.full((len(points), len(self.observed.expressions), len(times)), math.nan)
+            if possible.any():
+                curves[possible] = self.curves(points[possible], times, rough)
+            return curves
+        run = self._before_events if self.solving.before_events else self.runs.outputs
+        outputs = run(inputs, times, rough)
+        self.solves += len(points)
+        if self._plain_outputs is not None:
+            return outputs.take(self._plain_outputs, axis=1)
+        values = {s: outputs[:, k] for s, k in self._outputs} | {s: inputs[:, k, None] for s, k in self._constants}
+        blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
+        values[TIME] = times
+        if self._reads_rt:
+            values[RT] = effective_number(self.model.system, values)
+        return np.stack([curve + blank for curve in evaluate(self._expressions, values)], 1)
+
+    def _before_events(self, inputs: Array, times: Array, rough: bool) -> Array:
+        """The outputs a moment earlier: by more than the rounding within which a run takes two times for one."""
+        moment = 1e-13 * abs(times) + 1e-10 * (times[-1] - self.start)
+        outputs = self.runs.outputs(inputs, np.maximum(times - moment, self.start), rough)
+        system, first = self.model.system, times - moment <= self.start
+        outputs[:, : len(system.y), first] = inputs[:, len(system.p) :, None]
+        for row, k in enumerate(system.settable, -len(system.settable)):
+            outputs[:, row, first] = inputs[:, k, None]
+        return outputs

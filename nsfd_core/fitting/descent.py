@@ -1,0 +1,197 @@
+"""From one point to the nearest minimum, by MINPACK's Levenberg-Marquardt method.
+
+It is called through `leastsq`, with the bounds forced on it. `least_squares` has bounds, but its methods for them are
+written in Python, and their own work in an iteration costs several times a small model's batch of runs. Its default
+also stays strictly inside the bounds, where a fit has to say that a value is on one.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import leastsq
+
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.slopes import FAILED, Differences, Linear
+
+# Along a ridge, the error in the slopes would send the search anywhere. This share of each slope holds it back.
+DAMPING = 1e-4
+_ROUNDS = 12
+_FINEST = 1e-11
+
+Quantity = Callable[[Array], Array]  # of each row of points, worked out without a run
+
+
+class Point(NamedTuple):
+    """Where a search ended. `slopes` are those of the `residuals`, one row for each free value."""
+
+    x: Array
+    objective: float
+    shape: Array | None
+    mean: Array
+    residuals: Array
+    slopes: Array
+    at_edge: bool  # the model fails right beside it, so a slope is missing
+
+
+class Pull(NamedTuple):
+    """One more residual, weight*(quantity(x) - target), which holds a quantity near a target."""
+
+    quantity: Quantity
+    target: float
+    weight: float
+
+
+def covariance(slopes: Array, floor: float = 1e-6) -> Array:
+    """The inverse of J'J, with a direction that the data do not see given a huge variance and not an infinite one."""
+    sizes = np.maximum(np.hypot.reduce(slopes, axis=1), 1e-100)[:, None]
+    unit = slopes / sizes
+    return np.linalg.inv(unit @ unit.T + floor**2 * np.eye(len(unit))) / sizes / sizes.T
+
+
+def gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Array]:
+    """The quantity at `x`, and its slopes."""
+    steps = np.where(x + 1e-6 < problem.space.upper, 1e-6, -1e-6)
+    values = quantity(x + np.eye(len(x) + 1, len(x), -1) * steps)
+    slopes = (values[1:] - values[0]) / steps
+    return float(values[0]), np.where(np.isfinite(slopes), slopes, 0)
+
+
+def next_step(problem: Problem, point: Point) -> tuple[Array, float]:
+    """One more Gauss-Newton step, and what it would gain."""
+    uphill = point.slopes @ point.residuals
+    loose, step = ~problem.space.blocked(point.x, uphill), np.zeros(len(uphill))
+    step[loose] = -covariance(point.slopes[loose], DAMPING) @ uphill[loose]
+    return step, -float(step @ uphill)
+
+
+def descend(
+    problem: Problem,
+    x: Array,
+    shape: Array | None = None,
+    *,
+    tolerance: float = 1e-7,
+    pull: Pull | None = None,
+    known: Point | None = None,
+) -> Point | None:
+    """The nearest minimum; `known` if the search leads there; None if the model cannot be run at `x`.
+
+    MINPACK knows no bounds, so it sees a model that is constant beyond them, and begins again from the bound
+    if it ends there. It begins again too while the estimate of the scatter moves.
+    """
+    last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
+    widths = None
+    for _ in range(_ROUNDS):
+        round_ = _Round(problem, x, shape, pull, known, widths)
+        u, _ = leastsq(
+            round_.residuals, ones, Dfun=round_.slopes, col_deriv=True,
+            ftol=tolerance, xtol=1e-10, gtol=1e-14, factor=1.0, diag=ones, maxfev=10**6,
+        )  # fmt: skip
+        if round_.arrived:
+            return known
+        x, (mean, residuals, slopes, at_edge, widths, _), beyond = round_.refined(u)
+        if residuals[0] == FAILED:
+            break
+        objective, shape = problem.loss.objective(mean)
+        moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * max(tolerance, 1e-10))
+        last = Point(x, objective, shape, mean, residuals, slopes, at_edge)
+        # A loss that has settled can leave a weakly held value unsettled in its fourth digit.
+        if not pull and tolerance > _FINEST and round_.stride > 3e-5 and (not known or objective < known.objective):
+            tolerance = _FINEST
+        elif not (moving or (beyond is not None and beyond.any())):
+            break
+    return last
+
+
+class _Trial(NamedTuple):
+    x: Array
+    linear: Linear
+    beyond: Array | None  # on a bound: how far past it MINPACK asked to go
+
+
+class _Round:
+    """MINPACK's two functions. One batch of runs gives both, since most steps are accepted."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        x: Array,
+        shape: Array | None,
+        pull: Pull | None,
+        known: Point | None,
+        widths: list[float] | None,
+    ) -> None:
+        self.problem, self.start, self.pull, self.known = problem, x, pull, known
+        self.differences = Differences(problem, shape)
+        self.widths = widths or self.differences.first_widths
+        self.zeros, self.damping = np.zeros(len(x)), problem.space.identity * DAMPING
+        self.limits = problem.space.lower.tolist(), problem.space.upper.tolist()
+        self.latest: dict[bytes, _Trial] = {}
+        self.left = 100 + 20 * len(x)
+        self.arrived = False
+
+    def residuals(self, u: Array) -> Array:
+        return np.concatenate([self.at(u).linear.residuals, self.zeros])
+
+    def slopes(self, u: Array) -> Array:
+        x, linear, beyond = self.refined(u)
+        slopes = linear.slopes
+        self.arrived = self.known is not None and self._is_near(x, linear.mean, self.known)
+        if self.arrived or self.left < 0:
+            slopes = 0 * slopes  # which ends the search
+        elif beyond is not None:
+            held = (beyond != 0) | self.problem.space.blocked(x, slopes @ linear.residuals)
+            slopes = slopes * ~held[:, None]
+        return np.concatenate([slopes, self.damping * np.hypot.reduce(slopes, axis=1)], axis=1)
+
+    @property
+    def stride(self) -> float:
+        """The length of the last step tried."""
+        *_, before, last = [*self.latest.values()] * 2
+        return math.dist(before.x.tolist(), last.x.tolist())
+
+    def _is_near(self, x: Array, mean: Array, known: Point) -> bool:
+        """Whether the slopes at `known` still predict the residuals here, so that the next steps would lead there."""
+        linear = (x - known.x).dot(known.slopes)
+        miss = self.problem.loss.residuals(mean, known.shape) - known.residuals - linear
+        return bool(miss.dot(miss) < 0.05 * linear.dot(linear))
+
+    def at(self, u: Array) -> _Trial:
+        key = u.tobytes()
+        if key not in self.latest:
+            if len(self.latest) > 3:
+                del self.latest[next(iter(self.latest))]
+            x, beyond = self.start + (u - 1), None
+            if not all(low < value < high for low, high, value in zip(*self.limits, x.tolist(), strict=True)):
+                beyond = x - self.problem.space.clip(x)
+                x = self.problem.space.clip(x)
+            self.latest[key] = _Trial(x, self._linear(x), beyond)
+            self.left -= 1
+        return self.latest[key]
+
+    def refined(self, u: Array) -> _Trial:
+        """With slopes that are fit for use. A step that is rejected needs none."""
+        trial = self.at(u)
+        if trial.linear.crude:
+            linear = trial.linear
+            for _ in range(4):
+                if linear.crude:
+                    self.widths = linear.widths
+                    linear = self._linear(trial.x)
+            trial = self.latest[u.tobytes()] = trial._replace(linear=linear._replace(crude=False))
+        self.widths = trial.linear.widths
+        return trial
+
+    def _linear(self, x: Array) -> Linear:
+        linear = self.differences.at(x, self.widths)
+        if not self.pull:
+            return linear
+        value, slopes = gradient(self.problem, self.pull.quantity, x)
+        residuals = np.append(linear.residuals, self.pull.weight * (value - self.pull.target))
+        if not math.isfinite(value):
+            residuals[:] = FAILED
+        return linear._replace(residuals=residuals, slopes=np.column_stack([linear.slopes, self.pull.weight * slopes]))

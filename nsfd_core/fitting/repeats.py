@@ -1,0 +1,99 @@
+"""Rows that share a time, and what in the table tells them apart."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.expr.numeric import Array
+from nsfd_core.tables.columns import Column, Table, key, label, where_flag
+from nsfd_core.tables.numbers import is_missing, readings
+
+_DOSES = ("evid", "mdv", "amt")  # the marks of a dose row in a drug study: the first two say so outright
+
+
+def repeated(table: Table, t: Sequence[float]) -> InputError:
+    clock, seen = table.time, dict[float, int]()
+    second = next(k for k, time in enumerate(t) if seen.setdefault(time, k) != k)
+    first = seen[t[second]]
+    what = f"rows {clock.rows[first]} and {clock.rows[second]}" if not clock.across else "several rows"
+    advice, parting = "Give", _parting(table, t)
+    if {"year", "week"} <= {key(column.name) for column in (clock, *parting)}:
+        advice = "If the times are a year and a week, give --dates yw. Otherwise give"
+    elif parting:
+        values = [list(dict.fromkeys(map(label, column.cells))) for column in parting]
+        flags = " ".join(where_flag(c.name, _example(c, own)) for c, own in zip(parting, values, strict=True))
+        told = " and ".join(
+            f"{quoted(c.name)} ({listing(map(quoted, own), 8)})" for c, own in zip(parting, values, strict=True)
+        )
+        advice = f"The rows are told apart by {told}: pick some, as with {flags}. To use them all, give"
+    return InputError(
+        f"{what} repeat the time {quoted(clock.cells[second])}. {advice} --repeats sum if they are parts of one "
+        "count, or --repeats keep if they are separate measurements."
+    )
+
+
+def _example(column: Column, values: list[str]) -> str:
+    plain = [value for value in values if not _is_set(value)] if key(column.name) in _DOSES else []
+    return (plain or values)[0]
+
+
+def _parting(table: Table, t: Sequence[float]) -> list[Column]:
+    """The fewest columns that tell the rows of one time apart. A label takes few values, and a measurement many."""
+    others = [(column, list(map(label, column.cells))) for column in table.others() if column.name]
+    others = [(column, labels) for column, labels in others if len(set(labels)) <= max(2, len(t) // 2)]
+    chosen: list[Column] = []
+    groups: list[object] = list(t)
+    while others and len(chosen) < 3 and (count := len(set(groups))) < len(t):
+        gains = [len(set(zip(groups, labels, strict=True))) for _, labels in others]
+        most = max(gains)
+        if most == count:
+            break
+        # Of those that do about as well, a name comes before a number.
+        best = min(
+            (k for k, gain in enumerate(gains) if gain - count >= 0.9 * (most - count)),
+            key=lambda k: (key(others[k][0].name) not in _DOSES[:2], _numeric(others[k][1]), -gains[k]),
+        )
+        column, labels = others.pop(best)
+        chosen.append(column)
+        groups = list(zip(groups, labels, strict=True))
+    return chosen
+
+
+def _numeric(labels: Sequence[str]) -> bool:
+    return all(map(readings, set(labels)))
+
+
+def total_among_parts(table: Table, t: Sequence[float], values: Array) -> Iterator[str]:
+    """Before rows are summed: a warning if, at each time, one of them is the sum of the others already."""
+    _, group, sizes = np.unique(t, return_inverse=True, return_counts=True)
+    for column in _parting(table, t)[:1] if sizes.max() > 2 else ():
+        own, labels = np.nan_to_num(values[0]), np.array(list(map(label, column.cells)))
+        sums = np.bincount(group, own)[group]
+        halves = (abs(2 * own - sums) <= 0.02 * sums) & (sums > 0)
+        for name in dict.fromkeys(labels[halves].tolist()):
+            if halves[(labels == name) & (sums > 0)].mean() > 0.8:
+                yield (
+                    f"{table.source}: the rows of {quoted(name)} hold the sum of the others, so --repeats sum counts "
+                    f"everything twice. Pick them alone, with {where_flag(column.name, name)}."
+                )
+
+
+def dose_rows(table: Table) -> Iterator[str]:
+    """A warning if rows that record a dose have a value, which would be taken for a measurement."""
+    marks = {key(column.name): column for column in table.others()}
+    for column in [marks[name] for name in _DOSES if name in marks][:1]:
+        doses = [k for k, cell in enumerate(column.cells) if _is_set(cell)]
+        valued = [k for k in doses if not all(is_missing(own.cells[k]) for own in table.observed)]
+        if valued and len(doses) < len(column.cells):
+            flag = where_flag(column.name, _example(column, list(map(label, column.cells))))
+            yield (
+                f"{table.source}: {column.place(valued[0])} marks a dose, and the row is fitted as a measurement. "
+                f"Leave such rows out, with {flag}."
+            )
+
+
+def _is_set(cell: object) -> bool:
+    return not is_missing(cell) and 0 not in readings(cell).values()

@@ -1,0 +1,86 @@
+"""The slopes of the residuals, by differences of second order, from one batch of runs.
+
+Two runs may take different steps however close their values are, and then they differ by the solver's error. So each
+value is moved until the fit changes by about the cube root of that error. What the error can do to a slope is then
+about its power 2/3, and so is what curvature does, whichever steps the solver takes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.problem import Problem
+
+FAILED = 1e140  # the residuals where the model cannot be run
+_NARROWEST = 1e-12
+_BEND = 0.01  # the most that a second difference should be of the first
+
+
+class Linear(NamedTuple):
+    """The residuals at a point, with one row of `slopes` for each free value."""
+
+    mean: Array
+    residuals: Array
+    slopes: Array
+    at_edge: bool  # the model fails right beside the point, so a slope is missing
+    widths: list[float]  # that would suit the point
+    crude: bool  # those that were used were far from them
+
+
+class Differences:
+    """A width is a move in x. It is made along the value, which is not bent near 0 as x is."""
+
+    def __init__(self, problem: Problem, shape: Array | None) -> None:
+        self.problem, self.shape, p = problem, shape, len(problem.space.axes)
+        self.error = problem.runs.error
+        self.change = 0.3 * self.error ** (1 / 3)
+        self.first_widths = [self.change / 4] * p
+        self.size = problem.loss.size(shape)
+        self.moved = np.arange(p, p + 2 * p * p, p) + np.arange(2 * p) % p
+        self.central = problem.space.central
+
+    def at(self, x: Array, widths: list[float]) -> Linear:
+        p, ahead, behind, used, widest, sided = len(x), [], [], [], [], []
+        for k, (at, width, (low, high, usual)) in enumerate(
+            zip(x.tolist(), widths, self.problem.space.ranges, strict=True)
+        ):
+            u, stretch = math.sinh(at), math.cosh(at)
+            widest.append(min(0.01 * max(stretch, usual), (high - low) / 4) / stretch)
+            used.append(min(width, widest[k]))
+            move = used[k] * stretch
+            if low <= u - move and u + move <= high:
+                first, second = move, -move
+            else:
+                first = move if u - move < low else -move
+                second = 2 * first
+                sided.append((k, math.copysign(1, first)))
+            ahead.append(math.asinh(u + first))
+            behind.append(math.asinh(u + second))
+        points = x[None].repeat(2 * p + 1, axis=0)
+        points.put(self.moved, ahead + behind)
+        means = self.problem.predict(points)
+        rows = self.problem.loss.residuals(means, self.shape)
+        if not (misfit := float(rows[0].dot(rows[0]))) < FAILED:
+            return Linear(means[0], np.full(rows.shape[1], FAILED), np.zeros((p, rows.shape[1])), True, widths, False)
+        changes = rows[1:] - rows[0]
+        broken = [] if np.vdot(changes, changes) < FAILED else np.flatnonzero(~(abs(changes).max(axis=1) < 1e70)) % p
+        for k in broken:
+            changes[[k, p + k]] = 0
+        both = self.central.dot(changes)  # the first differences, and then the second
+        for k, sign in sided:
+            both[p + k] = changes[p + k] - 2 * changes[k]
+            both[k] = sign * (changes[k] - both[p + k] / 2)
+        size, norms = self.size + math.sqrt(misfit), np.hypot.reduce(both, axis=1).tolist()
+        better, crude = [], False
+        for k, (width, first, second) in enumerate(zip(used, norms, norms[p:], strict=False)):
+            factor = self.change * size / first if first else math.inf
+            if second > 100 * self.error * size:
+                factor = min(factor, max(_BEND * first / second, 0.01))
+            factor = 1e-3 if k in broken else min(factor, 1e3)
+            better.append(min(max(width * factor, _NARROWEST), widest[k]))
+            crude = crude or not 0.05 * width < better[k] < 100 * width
+        return Linear(means[0], rows[0], both[:p] / np.array(used)[:, None], len(broken) > 0, better, crude)

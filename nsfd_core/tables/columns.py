@@ -1,0 +1,138 @@
+"""Columns of cells, found by their names, and the rows that are picked from them."""
+
+from __future__ import annotations
+
+import functools
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from nsfd_core.errors import InputError, listing, quoted, unknown
+
+_IGNORED = re.compile(r"[\s_.-]+")
+
+Row = tuple[int, list[str]]
+
+
+class Typed(str):
+    """A cell that a workbook holds as a number, so that its decimal mark is in no doubt."""
+
+
+@dataclass
+class Column:
+    """Cells as text or as Python's numbers, each with the row in which its owner would look for it.
+
+    If it lies `across` the file, it is a row there, and its `rows` are columns.
+    """
+
+    name: str
+    cells: list[Any]
+    rows: Sequence[int]
+    across: bool = False
+
+    def place(self, k: int) -> str:
+        return place(self.rows[k], self.name, self.across)
+
+    def part(self, kept: Sequence[int]) -> Column:
+        return Column(self.name, [self.cells[k] for k in kept], [self.rows[k] for k in kept], self.across)
+
+
+@dataclass
+class Table:
+    """`others` gives the columns that were not asked for, which only messages need."""
+
+    source: str
+    time: Column
+    observed: list[Column]
+    separator: str = ","
+    notes: list[str] = field(default_factory=list)
+    others: Callable[[], list[Column]] = list
+
+    def keep(self, kept: Sequence[int]) -> None:
+        self.time, *self.observed = (column.part(kept) for column in (self.time, *self.observed))
+        others = self.others
+        self.others = lambda: [column.part(kept) for column in others()]
+
+
+class Request(NamedTuple):
+    """What is asked of a table. `where` has the values that pick its rows."""
+
+    wanted: Sequence[str]
+    time: str | None
+    where: Mapping[str, Sequence[Any]]
+    dates: str | None
+
+
+def place(row: int, column: str, across: bool) -> str:
+    return f"column {row}, row {quoted(column)}" if across else f"row {row}, column {quoted(column)}"
+
+
+@functools.lru_cache(maxsize=1024)
+def key(name: str) -> str:
+    """What "In Bed", "in_bed" and "IN-BED" have in common."""
+    return _IGNORED.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def position(name: str, header: Sequence[str]) -> int:
+    found = [k for k, title in enumerate(header) if title == name]
+    found = found or [k for k, title in enumerate(header) if key(title) == key(str(name))]
+    if len(found) > 1:
+        raise InputError(f"columns {listing(str(k + 1) for k in found)} are each called {quoted(name)}. Rename one.")
+    if not found:
+        raise unknown("column", name, [quoted(title)[1:-1] for title in header if title])
+    return found[0]
+
+
+def read_where(where: Any) -> dict[str, list[Any]]:
+    if where is None:
+        return {}
+    if not isinstance(where, Mapping):
+        raise InputError('where maps columns to the values that pick the rows, such as {"region": "North"}.')
+    many = (list, tuple, set)
+    return {str(name): list(values) if isinstance(values, many) else [values] for name, values in where.items()}
+
+
+def label(cell: Any) -> str:
+    text = "" if cell is None else str(cell).strip()
+    return "" if text in ("nan", "<NA>") else text
+
+
+def matching(labels: Iterable[str], value: Any) -> set[str]:
+    """The label that is `value`; or else those that are that number, or that text but for its case and spaces."""
+    text, known = label(value), set(labels)
+    return {text} if text in known else {own for own in known if _loosely(own) == _loosely(text)}
+
+
+def _loosely(text: str) -> object:
+    try:
+        return float(text)
+    except ValueError:
+        return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold())
+
+
+def picked(header: Sequence[str], cells: Callable[[int], Sequence[Any]], where: Mapping[str, Any]) -> list[int]:
+    """The rows that have, in each column of `where`, one of its values."""
+    kept: list[int] | None = None
+    for name, values in where.items():
+        labels = list(map(label, cells(position(name, header))))
+        rows = range(len(labels)) if kept is None else kept
+        there, chosen = dict.fromkeys(labels[k] for k in rows), set[str]()
+        for value in values or [None]:
+            if not (found := matching(there, value)):
+                among = "" if kept is None else " of those picked so far"
+                shown = [quoted(own)[1:-1] or '""' for own in there]
+                raise InputError(
+                    f"--where {quoted(f'{name}={label(value)}')} matches no row{among}: "
+                    f"{unknown('value', label(value), shown)}"
+                )
+            chosen |= found
+        kept = [k for k in rows if labels[k] in chosen]
+    return kept or []
+
+
+def where_flag(name: str, value: str) -> str:
+    """As it is typed in a shell."""
+    text = quoted(f"{name}={value}")
+    return f"--where {text[1:-1] if re.fullmatch(r'[-+=./A-Za-z0-9_]+', text[1:-1]) else text}"

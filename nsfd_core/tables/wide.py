@@ -1,0 +1,64 @@
+"""A table whose dates run across, with a row for each place or subject."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from nsfd_core.errors import InputError, listing, quoted, unknown
+from nsfd_core.tables.columns import Column, Request, Row, Table, matching, picked, where_flag
+from nsfd_core.tables.dates import is_date, year_and_week
+from nsfd_core.tables.numbers import readings
+
+_FEWEST = 3
+
+
+def runs_across(cells: Sequence[str]) -> bool:
+    """Whether a row is the header of such a table: some names, and then mostly dates."""
+    tail = [cell for cell in cells[1:] if cell][-12:]
+    dated = "".join("d" if _is_time(cell) else "-" for cell in tail)
+    return "d" * _FEWEST in dated and not _is_time(cells[0]) and not any(map(_is_number, cells[:1]))
+
+
+def _is_time(cell: str) -> bool:
+    return any(map(str.isdigit, cell)) and (is_date(cell) or year_and_week(cell) is not None and not cell.isdigit())
+
+
+def _is_number(cell: str) -> bool:
+    return bool(cell and readings(cell))
+
+
+def turned(source: str, header: list[str], rows: Sequence[Row], request: Request, separator: str) -> Table:
+    """Each wanted name is the label of a row. Several rows of one label repeat its times."""
+    dated = [k for k, title in enumerate(header) if _is_time(title)]
+    places, named = range(dated[0], dated[-1] + 1), range(dated[0])
+    for number, cells in rows:
+        if any(cells[len(header) :]) or dated[0] < len(cells) <= dated[-1]:
+            raise InputError(f"row {number} has {len(cells)} cells under {len(header)} column names. Make them agree.")
+    body = [cells for _, cells in rows if len(cells) > dated[-1]]
+    if request.where:
+        body = [body[k] for k in picked(header[: dated[0]], lambda j: [cells[j] for cells in body], request.where)]
+    found = [_rows_of(name, body, named) for name in request.wanted]
+    for name, own in zip(request.wanted, found, strict=True):
+        if len(own) > 1 < len(found):
+            j = max(named, key=lambda j: len({cells[j] for cells in own}))  # noqa: B023
+            raise InputError(
+                f"{len(own)} rows have the label {quoted(name)}. Pick one, as with {where_flag(header[j], own[0][j])}."
+            )
+    numbers = [k + 1 for k in places] * len(found[0])
+    time = Column("dates", [header[k] for k in places] * len(found[0]), numbers, True)
+    observed = [
+        Column(name, [cells[k] for cells in own for k in places], numbers, True)
+        for name, own in zip(request.wanted, found, strict=True)
+    ]
+    others = [Column(header[j], [cells[j] for cells in found[0] for _ in places], numbers, True) for j in named]
+    return Table(source, time, observed, separator, [], lambda: others)
+
+
+def _rows_of(name: str, body: Sequence[list[str]], named: range) -> list[list[str]]:
+    labels = dict.fromkeys(cells[j] for j in named for cells in body if cells[j])
+    if not (chosen := matching(labels, name)):
+        words = [quoted(own)[1:-1] for own in labels if not readings(own)] or [listing(labels)]
+        raise InputError(
+            f"the dates run across, so --observe names a row, which --where may pick: {unknown('label', name, words)}"
+        )
+    return [cells for cells in body if not chosen.isdisjoint(cells[: len(named)])]
