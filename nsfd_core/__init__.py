@@ -14,6 +14,9 @@ from nsfd_core.moved import Moved
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.audit.checks import audit
+    from nsfd_core.analysis.compare.comparison import compare
+    from nsfd_core.analysis.derive.result import derive
+    from nsfd_core.analysis.equilibria.analysis import analyse
     from nsfd_core.ensemble.sweep import sweep
     from nsfd_core.fitting.fit import fit
     from nsfd_core.integrate.solution import Solution
@@ -29,7 +32,10 @@ __all__ = [
     "NsfdWarning",
     "Solution",
     "SolveError",
+    "analyse",
     "audit",
+    "compare",
+    "derive",
     "fit",
     "load_model",
     "solve",
@@ -45,7 +51,10 @@ _HOMES = {
     "Solution": "integrate.solution",
     "solve": "integrate.solve",
     "sweep": "ensemble.sweep",
+    "analyse": "analysis.equilibria.analysis",
     "audit": "analysis.audit.checks",
+    "compare": "analysis.compare.comparison",
+    "derive": "analysis.derive.result",
     "fit": "fitting.fit",
 }
 

@@ -25,6 +25,7 @@ from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
 from nsfd_core.model.keys import split_key
 from nsfd_core.model.model import Model, Values
+from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 from nsfd_core.tables.columns import position
 
@@ -83,7 +84,7 @@ def fit(
         raise InputError(f"before_events is {quoted(before_events)}. Give True or False.")
     columns = list(map(str, observe))
     losses = _losses(loss, columns)
-    model = as_model(model)
+    model = with_own_parameters(as_model(model), method)
     bounds = _by_member(model, read_free(free, model.system.calendar))
     model, extras = _with_values(model, parameters, initial, bounds)
     space = Space([_axis(model, extras, name, pair) for name, pair in bounds.items()])

@@ -14,9 +14,10 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
+from nsfd_core.integrate.watched import totals_by_value
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Weights, weighted_sum
+from nsfd_core.model.totals import Weights
 
 _SAMPLES = 50
 _DRIFT = 1e-9  # of the amounts involved: more than rounding gathers in any feasible run
@@ -30,7 +31,7 @@ class Total(NamedTuple):
     @staticmethod
     def of(system: System, weights: Weights) -> Total:
         every = [float(weights.get(i, 0)) for i in range(len(system.y))]
-        return Total(str(weighted_sum(weights, system.y)), every, np.array(every))
+        return Total(system.sum_text(weights), every, np.array(every))
 
     def at(self, state: Sequence[float]) -> float:
         return sum(map(mul, self.weights, state))
@@ -48,29 +49,42 @@ def lost_total(
     """
     system = model.system
     totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in system.conserved])
+    general = totals
     if method == "auto":  # it keeps them by its form, so only rounding in a very stiff step is looked for
         rtol = 0.0
     elif not events:
-        totals = totals + _on_level(model)
+        general = totals + _on_level(model)
+        totals = general + [Total.of(system, weights) for weights in totals_by_value(model, method)]
     if not (totals and len(t)):
         return None
     stride = len(t) // _SAMPLES or 1
     columns = slice((len(t) - 1) % stride, None, stride)  # a level draws a strayed total back: the end will not do
     t, y = t[columns], y[:, columns]
+    if events:  # at the time of one, rounding may decide which side an output shows
+        moments = np.array([time for time, _ in events])
+        clear = moments.searchsorted(t - 1e-9 * abs(t)) == moments.searchsorted(t + 1e-9 * abs(t), "right")
+        t, y, totals = t[clear], y[:, clear], totals * bool(clear.any())
     for total in totals:
         sums, start = total.row.dot(y), total.at(model.y0)
-        firsts: Any = _since_events([time for time, _ in events], t, sums, start) if events else start
+        firsts: Any = _since_events(moments, t, sums, start) if events else start
         k = abs(sums - firsts).argmax()
         first, worst = float(firsts[k] if events else firsts), float(sums[k])
         share = _DRIFT + 2e-16 * steps + rtol
         # The first test spares nearly every run the second.
         if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
             remedy = "Rounding in its fastest rates is the cause." if method == "auto" else '"auto" and "nsfd" keep it.'
+            remedy = remedy if any(total is known for known in general) else '"auto" and "pesn1" keep it.'
             return (
                 f"the model conserves {total.text}, but {method} does not: it goes from "
                 f"{first:.9g} to {worst:.9g} by t = {t[k]:g}. {remedy}"
             )
     return None
+
+
+def held_totals(model: Model, method: str) -> list[Total]:
+    """Those that hold in a run without events."""
+    kept = [*model.system.conserved, *totals_by_value(model, method)]
+    return [Total.of(model.system, weights) for weights in kept] + _on_level(model)
 
 
 def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bool:
@@ -79,9 +93,9 @@ def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bo
     return amount > max(total.size(start), sizes[sizes.argmax()])
 
 
-def _since_events(events: list[float], t: Array, sums: Array, start: float) -> Array:
+def _since_events(events: Array, t: Array, sums: Array, start: float) -> Array:
     """For each time, the first of the `sums` since the last event before it."""
-    era = np.searchsorted(events, t + 1e-12 * np.abs(t), side="right")
+    era = np.searchsorted(events, t)
     return np.where(era, sums[np.searchsorted(era, era)], start)
 
 

@@ -26,7 +26,9 @@ Span = tuple[float, float]
 Indices = NDArray[np.int64]
 
 _FIRST_COLUMNS = 256
+_TUNED_AT_ONCE = 10_000  # values of members, between two looks at whether to halt
 _FEWEST_PACKED, _LARGEST_PACKED = 8, 200  # members; and states, past which one run fills the vectors by itself
+_LARGEST_SHARING = 1000  # states, if a pack reads a large matrix once for all its members
 _TYPICAL_ATTEMPTS, _SECONDS_PER_WORK = 30, 1.5e-9  # before anything has been timed
 
 
@@ -86,7 +88,7 @@ class Integrator:
     def _run(
         self, method: Method, values: Array, span: Span, times: Array | None, attempts: float
     ) -> tuple[Outcome, bool]:
-        n, timeline = self.rows, plan(self.system, values, *span)
+        n, timeline, every_step = self.rows, plan(self.system, values, *span), times is None
         if method.step:
             grid = Grid(*span, method.h)
             count = grid.steps + 1 if times is None else len(times)
@@ -100,10 +102,15 @@ class Integrator:
         space.set_up(
             method, values, span, np.empty(columns) if times is None else times, np.empty((n, columns)), timeline.stops
         )
+        if (scheme := self.machinery.scheme) and scheme.tuning:
+            run.values[scheme.tuned] = scheme.tuning(self.system, np.array([values]))[0]
         failure = space.drive(attempts).get(0)
         t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
         if done < len(t):
             t, y = t[:done].copy(), y[:, :done].copy()
+        if every_step and job.AGENDA and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
+            last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
+            t, y = np.append(t, run.t), np.column_stack([y, last])
         message = self.machinery.warnings[warning - 1] if warning else None
         costs = run.steps, run.evaluations, space.stiff_attempts
         events = space.fired() if job.AGENDA else timeline.happenings
@@ -149,8 +156,14 @@ class Integrator:
             members = np.setdiff1d(members, list(failures))
         else:
             stops = plan(self.system, values, *span).stops
+        if (scheme := self.machinery.scheme) and scheme.tuning and members.size:
+            tuned = np.zeros(len(table))
+            for part in np.array_split(members, 1 + len(members) * len(values) // _TUNED_AT_ONCE):
+                if part.size and not (halt and halt.is_set()):
+                    tuned[part] = scheme.tuning(self.system, np.array(list(map(own, part.tolist()))))
+            places, table = np.append(places, scheme.tuned), np.column_stack([table, tuned])
         notes, began = np.zeros(len(out), np.int64), time.perf_counter()
-        packable = self.machinery.packable and max(coming, len(members)) >= _FEWEST_PACKED
+        packable = self._fits_packs(places) and max(coming, len(members)) >= _FEWEST_PACKED
         pack = self._pack(method, span, max(coming, len(members))) if packable else None
         for pool in (self._packs, self._single)[not pack :]:
             if members.size:
@@ -169,10 +182,13 @@ class Integrator:
             out[list(failures)], notes[list(failures)] = np.nan, 0
         return Batch(failures, self._warnings(notes, method, own, span, halt) if notes.any() else {}, steps, suspect)
 
+    def _fits_packs(self, varied: Indices) -> bool:
+        common = self.machinery.values.common
+        largest = _LARGEST_SHARING if common else _LARGEST_PACKED
+        return self.machinery.packable and len(self.system.y) <= largest and common.isdisjoint(varied.tolist())
+
     def _pack(self, method: Method, span: Span, count: int) -> Workspace | None:
         """A workspace for packs, if their code is there or is worth compiling for so many members."""
-        if len(self.system.y) > _LARGEST_PACKED:
-            return None
         space = _take(self._packs) or Workspace(self.machinery, pack_width())
         attempts = (span[1] - span[0]) / method.h if method.step else _TYPICAL_ATTEMPTS
         expected = self._unpacked_seconds + count * attempts * self.machinery.work * _SECONDS_PER_WORK

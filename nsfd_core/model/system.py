@@ -25,21 +25,23 @@ from nsfd_core.expr.graph import (
     where,
 )
 from nsfd_core.expr.parser import DATES
-from nsfd_core.expr.signs import nonnegative, vanishes
+from nsfd_core.expr.signs import all_nonnegative, nonnegative, vanishes
 from nsfd_core.expr.strata import Axes, Stratum
 from nsfd_core.lazy import lazy
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
 from nsfd_core.model.flows import Flow, groups, right_hand_sides
+from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import Names
 from nsfd_core.model.pairing import pair_terms
 from nsfd_core.model.series import Series
 from nsfd_core.model.shared_sums import expand_sides
 from nsfd_core.model.space import Space
 from nsfd_core.model.terms import Terms
-from nsfd_core.model.totals import Law, Weights, conserved_totals, laws
+from nsfd_core.model.totals import Law, Weights, conserved_totals, laws, weighted_sum
 
 T = TypeVar("T")
+_MOST_SHOWN = 40  # terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,13 +200,25 @@ class System:
         return [(f, i) for f in self.flows for i in f.losses if not vanishes(f.rate, self.y[i])]
 
     @lazy
+    def unsure(self) -> list[Flow]:
+        """The flows whose form does not show that their rates are 0 or more."""
+        signs = all_nonnegative(flow.rate for flow in self.flows)
+        return [flow for flow, sure in zip(self.flows, signs, strict=True) if not sure]
+
+    @lazy
+    def nodes(self) -> list[Expr]:
+        """Those of the right-hand sides, for a look at what they hold."""
+        return walk(self.rhs)
+
+    @lazy
     def autonomous(self) -> bool:
-        return TIME not in walk(self.rhs)
+        return TIME not in self.nodes
 
     @lazy
     def _timed(self) -> list[Expr]:
         roots = [*self._rates(), *self.triggers]
-        return self.of_time_alone(roots) if TIME in walk(roots) else []
+        timed = not self.autonomous or TIME in walk(roots, dict.fromkeys(self.nodes))
+        return self.of_time_alone(roots) if timed else []
 
     def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
         """The parts of `roots` that depend on t, but on nothing else that changes in a run."""
@@ -272,6 +286,18 @@ class System:
     @lazy
     def _shown(self) -> dict[Expr, Expr]:
         return {held: part for part, held in self.holding.items()}
+
+    def sum_text(self, weights: Weights) -> str:
+        """A total in the user's words, with sum(S) where it weighs all of S alike."""
+        terms, left = {}, dict(weights)
+        for name, first in self.naming.blocks["state"].items():
+            members = range(first, first + size_of(self.arrays.get(name, ())))
+            if len(members) > 1 and first in left and all(left.get(i) == left[first] for i in members):
+                terms[first] = symbol(f"sum({name})")
+                left = {i: w for i, w in left.items() if i not in members[1:]}
+        shown = dict(sorted(left.items())[:_MOST_SHOWN])
+        text = str(weighted_sum(shown, [terms.get(i, state) for i, state in enumerate(self.y)]))
+        return text + f" + {len(left) - len(shown):,} more" * (len(left) > len(shown))
 
     def describe(self, flow: Flow) -> str:
         """A flow of this system or of `piecewise`, in the user's words."""

@@ -5,17 +5,23 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, minimum, substitute, symbol, symbols_in, where
-from nsfd_core.expr.parser import parse, plain
+from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import parse
 from nsfd_core.expr.signs import per_head
+from nsfd_core.expr.strata import Family
+from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
 
 # exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the
 # limit is reached to rounding, and products with rates are still finite.
 LARGEST_PHI = 1e200
+_AS_TEXT = 'the denominator is an expression in h, as text, such as "h*exprel(mu*h)".'
+TUNED = symbol("step.q")  # a number that no formula gives: see `Step.tuning`
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,8 @@ class Step:
 
     `differences`, where the scheme is stated so, are the right sides of (X_next - X)/phi = ..., in the
     symbols of `next_state`. If they are not linear in those, `updates` is None and the step is iterated.
+    A denominator may use those before it. `tuning` gives the value of TUNED for the model's own system and each row
+    of a table of parameters and then starts; it is called before a run.
     """
 
     updates: tuple[Expr, ...] | None
@@ -47,10 +55,15 @@ class Step:
     embedded: tuple[Expr, ...] | None = None  # a result of one order less, to estimate the error
     errors: tuple[Check, ...] = ()
     warnings: tuple[Check, ...] = ()
+    tuning: Callable[[System, Array], Array] | None = None
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""
-        return substitute(roots, {phi: _bounded(v) if bounded else v for phi, v in self.denominators.items()})
+        written: dict[Expr, Expr] = {}
+        for phi, value in self.denominators.items():
+            (value,) = substitute([value], written)
+            written[phi] = _bounded(value) if bounded else value
+        return substitute(roots, written)
 
 
 def _bounded(phi: Expr) -> Expr:
@@ -75,6 +88,7 @@ class Scheme:
     conservative: bool = False  # keeps the totals that transfers keep
     exact: bool = False
     model: str | None = None  # the catalog model that it was published for
+    parameters: dict[str, float] = field(default_factory=dict)  # its own, with their values unless the model sets them
 
     def step(self, system: System, denominator: str | None = None) -> Step:
         """The scheme applied to `system`, with its own denominator or the one given."""
@@ -86,25 +100,38 @@ class Scheme:
             step = self.step(system)
             if not step.denominators:
                 raise InputError(f"{self.name} has no denominator to replace. Leave the denominator out.")
-            with located(f"denominator {quoted(denominator)}"):
-                scope = step_scope(system, with_phi=False)
-                allowed = [*system.parameters, "h", "step.h"]
-                reason = "a denominator depends on h and the parameters alone."
-                phi = parse(denominator, {**constants_only(scope, allowed, reason), "h": scope["h"]})
+            phi = given_denominator(system, denominator)
             return dataclasses.replace(step, denominators=dict.fromkeys(step.denominators, phi))
 
         if not isinstance(denominator, str | None):
-            raise InputError('the denominator is an expression in h, as text, such as "h*exprel(mu*h)".')
+            raise InputError(_AS_TEXT)
         return system.remembered(("step", self, denominator), make)
+
+
+def given_denominator(system: System, text: str) -> Expr:
+    if not isinstance(text, str):
+        raise InputError(_AS_TEXT)
+    with located(f"denominator {quoted(text)}"):
+        scope = step_scope(system, with_phi=False)
+        allowed = [*system.parameters, "h", "step.h"]
+        reason = "a denominator depends on h and the parameters alone."
+        return parse(text, {**constants_only(scope, allowed, reason), "h": scope["h"]})
 
 
 def next_state(system: System) -> tuple[Expr, ...]:
     return tuple(symbol(f"{name}.next") for name in system.states)
 
 
-def step_scope(system: System, with_phi: bool = True) -> dict[str, Expr | str]:
+def denominator_symbols(values: Sequence[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
+    """A symbol for each of those denominators, shared by equal ones, and what each symbol stands for."""
+    distinct = list(dict.fromkeys(values))
+    symbols = {value: symbol(f"step.phi{k}") if distinct[1:] else PHI for k, value in enumerate(distinct, 1)}
+    return [symbols[value] for value in values], {phi: value for value, phi in symbols.items()}
+
+
+def step_scope(system: System, with_phi: bool = True) -> dict[str, Any]:
     """The model's names, with h and phi; where the model has its own of those, the bare name is refused."""
-    scope: dict[str, Expr | str] = dict(system.scope)
+    scope: dict[str, Any] = dict(system.scope)
     for name, meaning in (("h", H), ("phi", PHI))[: 1 + with_phi]:
         scope[f"step.{name}"] = meaning
         scope[name] = meaning if name not in scope else (
@@ -112,7 +139,9 @@ def step_scope(system: System, with_phi: bool = True) -> dict[str, Expr | str]:
             "scheme's; for the model's, give it a second name under the model's [let]."
         )  # fmt: skip
     if with_phi:
-        for name, following in zip(system.states, next_state(system), strict=True):
-            key = f"{plain(name)}_next"
-            scope[key] = following if key not in scope else f"the model has its own {quoted(key)}. Rename that."
+        following = next_state(system)
+        for name, first in system.naming.blocks["state"].items():
+            key, axes = f"{name}_next", system.naming.arrays.get(name, ())
+            own = Family.of(key, axes, following[first : first + size_of(axes)]) if axes else following[first]
+            scope[key] = own if key not in scope else f"the model has its own {quoted(key)}. Rename that."
     return scope

@@ -47,8 +47,9 @@ def _cells(lines: list[str]) -> tuple[str, list[Row]]:
     used = [k for k in range(max(len(cells) for _, cells in rows)) if any(any(c[k : k + 1]) for _, c in rows)]
     rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
     width = len(rows[-1][1])
-    if len(rows[0][1]) == width - 1 and not _all_numbers(rows[0][1]) or [*rows[0][1][-1:], len(rows) > 1] == ["", True]:
-        rows[0] = rows[0][0], ["", *rows[0][1][: width - 1]]  # a header without its corner, as R writes it
+    number, names = rows[0][0], rows[0][1][: width - 1]
+    if len(rows) > 1 and not any(rows[0][1][width - 1 :]) and not _all_numbers(names):
+        rows[0] = number, ["", *names]  # a header without its corner, as R writes it
     for number, cells in rows:
         if len(cells) != width:
             raise InputError(
@@ -77,7 +78,7 @@ def _columns(rows: Sequence[Row], names: Sequence[str], first: int) -> list[Colu
 def _matrix(rows: Sequence[Row], down: Stratum | None, across: Stratum) -> tuple[list[int], list[Column]]:
     n, m, width = len(down) if down else 1, len(across), len(rows[0][1])
     top, left = len(rows) - n, width - m
-    headed = not _all_numbers(rows[0][1][1:] or rows[0][1])
+    headed = not all(map(readings, rows[0][1][1:] or rows[0][1]))
     if not (headed <= top <= 1 and (not _all_numbers(rows[-1][1][:1])) <= left <= 1):
         raise _wrong_shape(len(rows) - headed, width - (not _all_numbers(rows[-1][1][:1])), down, across)
     names = rows[0][1][left:] if top else [str(k + 1) for k in range(left, width)]

@@ -6,9 +6,12 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from nsfd_core.analysis.abridging import abridged
 from nsfd_core.analysis.audit.finding import Finding
 from nsfd_core.analysis.derive.notation import printable, wrapped
 from nsfd_core.errors import listing
+
+_LONGEST_LINE, _MOST_ASSUMPTIONS = 2000, 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +24,9 @@ class Audit:
     checks: dict[str, Finding]
     exact_total: Finding
     notes: tuple[str, ...] = ()
+    not_judged: tuple[str, ...] = ()  # whole checks, and the parts of others
+    for_all: bool = False  # `parameters` are then only where the search begins
+    assume: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -38,7 +44,10 @@ class Audit:
             "model": self.model,
             "method": self.method,
             "parameters": self.parameters,
+            "for_all": self.for_all,
+            "assume": list(self.assume),
             "passed": self.passed,
+            "not_judged": list(self.not_judged),
             "order": self.order,
             "checks": {name: finding.as_dict() for name, finding in self.checks.items()},
             "exact_total": self.exact_total.as_dict(),
@@ -47,8 +56,12 @@ class Audit:
 
     def __repr__(self) -> str:
         lines = [printable(f"{self.method} on {self.model}")]
-        if self.parameters:
+        if self.for_all:
+            lines.append(_wrapped("for all positive values of " + listing(self.parameters)))
+        elif self.parameters:
             lines.append(_wrapped("with " + listing(f"{name} = {x:.12g}" for name, x in self.parameters.items())))
+        if self.assume:
+            lines.append(_wrapped("assuming " + "; ".join(self.assume)))
         for name, finding in self.checks.items():
             lines += _section(name.replace("_", " "), finding)
         lines += _section("exact total (for information)", self.exact_total)
@@ -56,18 +69,32 @@ class Audit:
         searched = any(finding.status == "no-counterexample" for finding in self.checks.values())
         notes = [*self.notes, *(['"no-counterexample" is the result of a search, not a proof.'] if searched else [])]
         lines += ["", *(_wrapped(note) for note in notes)]
-        lines.append(f"Failed: {', '.join(failed)}." if failed else "No check failed.")
+        verdict = [f"Failed: {', '.join(failed)}."] if failed else []
+        if self.not_judged:
+            verdict.append(f"Not judged: {'; '.join(self.not_judged)}.")
+        if not failed:
+            verdict.append("Of what was judged, nothing failed." if self.not_judged else "No check failed.")
+        lines.append(abridged(printable(" ".join(verdict))))
         return "\n".join(lines)
 
 
 def _section(title: str, finding: Finding) -> list[str]:
-    paragraphs = [finding.summary, *([f"Assumes: {'; '.join(finding.assumptions)}."] if finding.assumptions else [])]
+    paragraphs = [finding.summary, *([f"Assumes: {_joined(finding.assumptions)}."] if finding.assumptions else [])]
     lines = [_wrapped(text, "  ") for text in paragraphs]
-    replay = [f"  Replay: {finding.witness.replay}"] if finding.witness else []  # whole, so that it can be pasted
-    return ["", f"{title}: {finding.status}", *lines, *replay]
+    if finding.witness:
+        replay = finding.witness.replay  # on one line, so that it can be pasted
+        lines.append(
+            f"  Replay: {replay}" if len(replay) <= _LONGEST_LINE else "  --json has the line that replays it."
+        )
+    return ["", f"{title}: {finding.status}", *lines]
+
+
+def _joined(assumptions: tuple[str, ...]) -> str:
+    shown = assumptions if len(assumptions) <= _MOST_ASSUMPTIONS else assumptions[:6]
+    return "; ".join(shown) + (f"; and {len(assumptions) - 6} more, which --json has" if shown != assumptions else "")
 
 
 def _wrapped(text: str, indent: str = "") -> str:
     """In lines that do not break beside an operator."""
-    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", printable(text))
+    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", abridged(printable(text)))
     return wrapped(joined, indent).replace("\0", " ")
