@@ -215,10 +215,9 @@ def _take_increases(data: Data, totals: Sequence[int], first: float) -> None:
             elif total < peak and time >= first:
                 fallen.append(k)
         if fallen:
-            more = f" So it is in {len(fallen) - 1} more." * (len(fallen) > 1)
-            lost = " It has not recovered by the last row, so the last ones are left out." * (
-                data.t[fallen[-1]] > since
-            )
+            more = f" So it is in {len(fallen) - 1} more rows." * (len(fallen) > 1)
+            ending = " It has not recovered by the last row, so the last ones are left out."
+            lost = ending if data.t[fallen[-1]] > since else ""
             data.notes.append(
                 f"{data.place(c, fallen[0])}: the running total is below an earlier one.{more} Such a period joins "
                 f"the next ones, until the total has recovered.{lost}"

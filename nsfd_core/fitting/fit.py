@@ -119,6 +119,7 @@ def fit(
             notes += undeclared(problem, minima[0])
         if before_events is None:
             notes += checks.at_events(problem, minima[0])
+    with np.errstate(all="ignore"):
         return Fit(problem, minima, notes)
 
 

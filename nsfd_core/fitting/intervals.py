@@ -74,7 +74,7 @@ class Profiler:
 
     def stop(self, quantity: Quantity, point: Point, target: float | None = None) -> _Stop:
         rise = point.objective - self.best.objective
-        if self.watchful and -rise > 1e-3 * self.threshold and abs(point.x - self.best.x).max() > 1e-4:
+        if self.watchful and -rise > 1e-5 * self.threshold and abs(point.x - self.best.x).max() > 1e-4:
             raise BetterFit(point)
         height = math.sqrt(max(rise, 0) / self.threshold)
         at = float(quantity(point.x[None])[0])

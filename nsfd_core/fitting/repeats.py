@@ -20,7 +20,7 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
     first = seen[t[second]]
     what = f"rows {clock.rows[first]} and {clock.rows[second]}" if not clock.across else "several rows"
     advice, parting = "Give", _parting(table, t)
-    if {"year", "week"} <= {key(column.name) for column in (clock, *parting)}:
+    if {"year", "week"} <= {key(column.name) for column in (clock, *table.others())} and key(clock.name) == "year":
         advice = "If the times are a year and a week, give --dates yw. Otherwise give"
     elif parting:
         values = [list(dict.fromkeys(map(label, column.cells))) for column in parting]

@@ -89,17 +89,18 @@ class Fit:
                     better = descend(problem, met.point.x, met.point.shape)
                 if not (better and better.objective < self._best.objective):
                     return work(False)
-                before, notable = (
-                    self.loss,
-                    self._best.objective - better.objective > 100 * problem.negligible(better.objective),
+                old, close = (
+                    self._best,
+                    self._best.objective - better.objective < 100 * problem.negligible(better.objective),
                 )
                 for name in _DERIVED:
                     vars(self).pop(name, None)
-                self._settle(plausible(problem, better, self._minima[not notable :]))
-                if notable:
+                self._settle(plausible(problem, better, self._minima[close:]))
+                if not close or abs(self._best.x - old.x).max() > 1e-2:
                     self._warn(
-                        f"a better fit met on the way replaces the estimates: the loss falls from {before:.7g} "
-                        f"to {self.loss:.7g}, at {problem.space.describe(self._best.x)}."
+                        f"a better fit met on the way replaces the estimates: the loss is {self.loss:.7g} "
+                        f"at {problem.space.describe(self._best.x)}.",
+                        passing=True,
                     )
             self.converged = False
             self._warn("the fit did not converge: better fits keep turning up. Give bounds, or more --restarts.")

@@ -52,7 +52,8 @@ def _only_gains(problem: Problem, c: int) -> bool:
     system, used = problem.model.system, symbols_in(problem.observed.expressions[c])
     drained = {system.y[i] for flow in system.flows for i in flow.losses}
     filled = {system.y[i] for flow in system.flows for i in flow.change if i not in flow.losses}
-    return not used.isdisjoint(system.y) and (used.isdisjoint(drained) or used.isdisjoint(filled))
+    states = used.intersection(system.y)
+    return bool(states - drained or states and states.isdisjoint(filled))
 
 
 def _fits_as_total(problem: Problem, best: Point, c: int) -> bool:

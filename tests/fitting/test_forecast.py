@@ -49,12 +49,14 @@ def test_a_loss_for_each_column_and_a_name_that_only_observe_uses():
 
 
 def test_a_better_fit_met_by_the_intervals_replaces_the_estimate():
-    observe = {"x": "5 + 0.25*cos(6*a) + 0.1*a"}
+    observe = {"x": "5 + (a - 1)^2*(a - 2)^2*t + (a - 1)/10"}
     data = {"t": T, "x": 4 + 2 * np.cos(3 * T)}
     with pytest.warns(NsfdWarning):
-        found = fit(STEADY, data, observe=observe, free={"a": (0, 2)}, parameters={"a": 1.6}, restarts=0)
-        assert found.estimates["a"] > 1.4 and found.intervals
-    assert found.estimates["a"] == pytest.approx((np.pi - np.arcsin(1 / 15)) / 6, abs=0.01)
+        found = fit(STEADY, data, observe=observe, free={"a": (0, 3)}, parameters={"a": 1.99}, restarts=0)
+    assert found.estimates["a"] > 1.9
+    with pytest.warns(NsfdWarning, match="replaces the estimates"):
+        low, high = found.intervals["a"]
+    assert low < found.estimates["a"] < 1.01 and high > 2
     assert found.model.parameters == pytest.approx(found.estimates)
 
 
