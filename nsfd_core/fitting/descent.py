@@ -7,6 +7,7 @@ also stays strictly inside the bounds, where a fit has to say that a value is on
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -77,16 +78,18 @@ def descend(
     tolerance: float = 1e-7,
     pull: Pull | None = None,
     known: Point | None = None,
+    until: float = math.inf,
 ) -> Point | None:
     """The nearest minimum; `known` if the search leads there; None if the model cannot be run at `x`.
 
     MINPACK knows no bounds, so it sees a model that is constant beyond them, and begins again from the bound
-    if it ends there. It begins again too while the estimate of the scatter moves.
+    if it ends there. It begins again too while the estimate of the scatter moves. It gives up for `known` if it is
+    still above that when the problem has had `until` runs.
     """
     last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
     widths = None
     for _ in range(_ROUNDS):
-        round_ = _Round(problem, x, shape, pull, known, widths)
+        round_ = _Round(problem, x, shape, pull, known, widths, until)
         u, _ = leastsq(
             round_.residuals, ones, Dfun=round_.slopes, col_deriv=True,
             ftol=tolerance, xtol=1e-10, gtol=1e-14, factor=1.0, diag=ones, maxfev=10**6,
@@ -107,6 +110,11 @@ def descend(
     return last
 
 
+@functools.cache
+def _damping(size: int) -> Array:
+    return DAMPING * np.eye(size)
+
+
 class _Trial(NamedTuple):
     x: Array
     linear: Linear
@@ -124,15 +132,16 @@ class _Round:
         pull: Pull | None,
         known: Point | None,
         widths: list[float] | None,
+        until: float,
     ) -> None:
         self.problem, self.start, self.pull, self.known = problem, x, pull, known
         self.differences = Differences(problem, shape)
         self.widths = widths or self.differences.first_widths
-        self.zeros, self.damping = np.zeros(len(x)), problem.space.identity * DAMPING
+        self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
         self.limits = problem.space.lower.tolist(), problem.space.upper.tolist()
         self.latest: dict[bytes, _Trial] = {}
         self.left = 100 + 20 * len(x)
-        self.arrived = False
+        self.until, self.arrived = until, False
 
     def residuals(self, u: Array) -> Array:
         return np.concatenate([self.at(u).linear.residuals, self.zeros])
@@ -141,6 +150,8 @@ class _Round:
         x, linear, beyond = self.refined(u)
         slopes = linear.slopes
         self.arrived = self.known is not None and self._is_near(x, linear.mean, self.known)
+        if self.known and self.problem.solves > self.until and not self.arrived:
+            self.arrived = self.problem.loss.objective(linear.mean)[0] > self.known.objective
         if self.arrived or self.left < 0:
             slopes = 0 * slopes  # which ends the search
         elif beyond is not None:

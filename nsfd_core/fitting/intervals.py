@@ -157,6 +157,10 @@ class _Walk:
             if stop.height < 1.5 and stop.settled:  # a much worse fit may only mean that the step left the valley
                 break
         self.stalls += not stop.settled
+        # If the pull is holding the fit back, and not dragging it on, the profile has come over a hill.
+        over = stop.height < math.inf and (stop.at - target) * (target - self.centre) > 1e-5 * self._reach(target) ** 2
+        if over and profiler.watchful and (valley := descend(profiler.problem, stop.x, stop.shape)):
+            profiler.stop(self.quantity, valley)
         if stop.height < 1 and target != near.target:
             self.behind, self.inner, self.way = near, stop, (stop.x - near.x) / (target - near.target)
         return stop

@@ -125,7 +125,7 @@ class Poisson(Squares):
 
     def log_density(self, means: Array, k: Array) -> Array:
         means = np.maximum(means, TINY)
-        return np.log(means) @ self.y - means.sum(axis=1)
+        return (np.log(means) * self.y - means).sum(axis=1)
 
     def scatter(self, column: int, means: Array, k: Array, random: np.random.Generator) -> Array:
         return k[:, column]

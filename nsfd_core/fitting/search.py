@@ -16,7 +16,9 @@ from nsfd_core.fitting.problem import Problem
 _ON_BOUND = 1e-2
 _NEIGHBOURS = 7
 _SCREENED = 24  # points tried roughly for each restart
-_PATIENCE, _LEAST_PATIENCE = 6, 10_000  # runs without a better fit: in those of the first search, and at least
+_PATIENCE = 6  # runs without a better fit, in those of the first search
+_CHEAP = 500_000  # predicted observations: so many are spent on restarts however short the first search was
+_MOST_RESTARTS = 32
 
 
 def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
@@ -50,14 +52,14 @@ def _from_many_starts(problem: Problem, restarts: int | None, seed: int) -> list
     until that has long been of no help.
     """
     free, progress, began = len(problem.space.axes), problem.progress, problem.solves
-    count = 8 + 4 * free if restarts is None else restarts
+    count = min(8 + 4 * free, _MOST_RESTARTS) if restarts is None else restarts
     progress.total = progress.done + 1 + count
     best = descend(problem, problem.space.guess)
     found, helped = [best] if best else [], problem.solves
     progress.done += 1
     if restarts == 0:
         return found
-    patience = max(_PATIENCE * (helped - began), _LEAST_PATIENCE) if restarts is None else math.inf
+    patience = max(_PATIENCE * (helped - began), _CHEAP / len(problem.rows)) if restarts is None else math.inf
 
     def starts(count: int, decades: float) -> Array:
         return _promising(problem, problem.space.scatter(_SCREENED * count, decades, seed), count)
@@ -66,7 +68,7 @@ def _from_many_starts(problem: Problem, restarts: int | None, seed: int) -> list
         nonlocal best, helped
         for x in points:
             progress.note = f"loss {problem.loss.value(best.objective):.6g}, " if best else ""
-            if (point := descend(problem, x, known=best)) and point is not best:
+            if (point := descend(problem, x, known=best, until=helped + patience)) and point is not best:
                 found.append(point)
                 if best is None or point.objective < best.objective - problem.negligible(best.objective):
                     if best is None or point.objective < best.objective - 100 * problem.negligible(best.objective):

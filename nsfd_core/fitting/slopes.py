@@ -41,7 +41,6 @@ class Differences:
         self.first_widths = [self.change / 4] * p
         self.size = problem.loss.size(shape)
         self.moved = np.arange(p, p + 2 * p * p, p) + np.arange(2 * p) % p
-        self.central = problem.space.central
 
     def at(self, x: Array, widths: list[float]) -> Linear:
         p, ahead, behind, used, widest, sided = len(x), [], [], [], [], []
@@ -67,14 +66,15 @@ class Differences:
         if not (misfit := float(rows[0].dot(rows[0]))) < FAILED:
             return Linear(means[0], np.full(rows.shape[1], FAILED), np.zeros((p, rows.shape[1])), True, widths, False)
         changes = rows[1:] - rows[0]
-        broken = [] if np.vdot(changes, changes) < FAILED else np.flatnonzero(~(abs(changes).max(axis=1) < 1e70)) % p
+        broken = [] if abs(changes).max() < 1e70 else (np.flatnonzero(~(abs(changes).max(axis=1) < 1e70)) % p).tolist()
         for k in broken:
             changes[[k, p + k]] = 0
-        both = self.central.dot(changes)  # the first differences, and then the second
+        # The first differences, and then the second. No matrix product: BLAS would wake its threads for it.
+        both = np.concatenate([0.5 * (changes[:p] - changes[p:]), changes[:p] + changes[p:]])
         for k, sign in sided:
             both[p + k] = changes[p + k] - 2 * changes[k]
             both[k] = sign * (changes[k] - both[p + k] / 2)
-        size, norms = self.size + math.sqrt(misfit), np.hypot.reduce(both, axis=1).tolist()
+        size, norms = self.size + math.sqrt(misfit), np.sqrt((both * both).sum(axis=1)).tolist()
         better, crude = [], False
         for k, (width, first, second) in enumerate(zip(used, norms, norms[p:], strict=False)):
             factor = self.change * size / first if first else math.inf

@@ -88,7 +88,6 @@ class Space:
         self.guess, self.lower, self.upper, self._scales, self._least, self._most = np.array(
             [(*map(a.coordinate, (a.guess, a.lower, a.upper)), a.scale, a.lower, a.upper) for a in axes]
         ).T.copy()
-        self.identity, self.central = _matrices(len(axes))
         # In units of each scale: the limits of the search, and the size of the first guess.
         self.ranges = [
             (math.sinh(low), math.sinh(high), 1.0 if axis.lower < 0 < axis.upper else 1 / _LINEAR_BELOW)
@@ -134,12 +133,6 @@ class Space:
                 low, high = max(low, centre - decades * math.log(10)), min(high, centre + decades * math.log(10))
                 column[:] = low + column * (high - low)
         return shares
-
-
-@functools.cache
-def _matrices(size: int) -> tuple[Array, Array]:
-    """The identity, and what turns the changes on two sides of a point into first and second differences."""
-    return np.eye(size), np.kron([[0.5, -0.5], [1, 1]], np.eye(size))
 
 
 @functools.lru_cache(maxsize=8)

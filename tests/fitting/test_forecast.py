@@ -51,8 +51,7 @@ def test_a_loss_for_each_column_and_a_name_that_only_observe_uses():
 def test_a_better_fit_met_by_the_intervals_replaces_the_estimate():
     observe = {"x": "5 + (a - 1)^2*(a - 2)^2*t + (a - 1)/10"}
     data = {"t": T, "x": 4 + 2 * np.cos(3 * T)}
-    with pytest.warns(NsfdWarning):
-        found = fit(STEADY, data, observe=observe, free={"a": (0, 3)}, parameters={"a": 1.99}, restarts=0)
+    found = fit(STEADY, data, observe=observe, free={"a": (0, 3)}, parameters={"a": 1.99}, restarts=0)
     assert found.estimates["a"] > 1.9
     with pytest.warns(NsfdWarning, match="replaces the estimates"):
         low, high = found.intervals["a"]
