@@ -30,6 +30,14 @@ class Observed:
 
 def read_observed(system: System, texts: Sequence[tuple[str, str]]) -> Observed:
     """From each column's name and text."""
+    latest: dict[tuple[tuple[str, str], ...], Observed] = system.remembered("observed", dict)
+    if (found := latest.get(key := tuple(texts))) is None:  # fits in a loop ask for the same again
+        latest.clear()
+        found = latest[key] = _read_observed(system, texts)
+    return found
+
+
+def _read_observed(system: System, texts: Sequence[tuple[str, str]]) -> Observed:
     formulas, expressions = Formulas(system), []
     for column, text in texts:
         try:
