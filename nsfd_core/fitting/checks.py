@@ -97,7 +97,7 @@ def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
 def convergence(problem: Problem, best: Point) -> str | None:
     """Why `best` is no minimum, if one more Gauss-Newton step would still gain something that matters."""
     step, gain = next_step(problem, best)
-    if not best.at_edge and (gain <= 100 * problem.negligible(best.objective) or abs(step).max() < 1e-4):
+    if not best.at_edge and (gain <= 100 * problem.negligible(best.objective) or step < 1e-4):
         return None
     return (
         "the fit did not converge: the loss was still falling where the search stopped. The model may fail to run "

@@ -51,7 +51,9 @@ def covariance(slopes: Array, floor: float = 1e-6) -> Array:
     """The inverse of J'J, with a direction that the data do not see given a huge variance and not an infinite one."""
     sizes = np.maximum(np.hypot.reduce(slopes, axis=1), 1e-100)[:, None]
     unit = slopes / sizes
-    return np.linalg.inv(unit @ unit.T + floor**2 * np.eye(len(unit))) / sizes / sizes.T
+    products = unit.dot(unit.T)
+    products.flat[:: len(unit) + 1] += floor**2
+    return np.linalg.inv(products) / sizes / sizes.T
 
 
 def gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Array]:
@@ -62,12 +64,14 @@ def gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Arr
     return float(values[0]), np.where(np.isfinite(slopes), slopes, 0)
 
 
-def next_step(problem: Problem, point: Point) -> tuple[Array, float]:
-    """One more Gauss-Newton step, and what it would gain."""
-    uphill = point.slopes @ point.residuals
-    loose, step = ~problem.space.blocked(point.x, uphill), np.zeros(len(uphill))
-    step[loose] = -covariance(point.slopes[loose], DAMPING) @ uphill[loose]
-    return step, -float(step @ uphill)
+def next_step(problem: Problem, point: Point) -> tuple[float, float]:
+    """The longest move in one more Gauss-Newton step, and what it would gain."""
+    slopes, uphill = point.slopes, point.slopes.dot(point.residuals)
+    if not problem.space.holds(point.x):
+        loose = ~problem.space.blocked(point.x, uphill)
+        slopes, uphill = slopes[loose], uphill[loose]
+    step = covariance(slopes, DAMPING).dot(uphill)
+    return max(map(abs, step.tolist()), default=0.0), float(step.dot(uphill))
 
 
 def descend(
@@ -138,7 +142,6 @@ class _Round:
         self.differences = Differences(problem, shape)
         self.widths = widths or self.differences.first_widths
         self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
-        self.limits = problem.space.lower.tolist(), problem.space.upper.tolist()
         self.latest: dict[bytes, _Trial] = {}
         self.left = 100 + 20 * len(x)
         self.until, self.arrived = until, False
@@ -177,7 +180,7 @@ class _Round:
             if len(self.latest) > 3:
                 del self.latest[next(iter(self.latest))]
             x, beyond = self.start + (u - 1), None
-            if not all(low < value < high for low, high, value in zip(*self.limits, x.tolist(), strict=True)):
+            if not self.problem.space.holds(x):
                 beyond = x - self.problem.space.clip(x)
                 x = self.problem.space.clip(x)
             self.latest[key] = _Trial(x, self._linear(x), beyond)

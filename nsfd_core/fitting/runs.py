@@ -10,11 +10,12 @@ import numpy as np
 from nsfd_core.errors import InputError, SolveError, quoted
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.fitting.repeating import RepeatedBatch
 from nsfd_core.integrate.choice import Method, choose_method, counts_flows
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.integrator import Integrator
-from nsfd_core.integrate.timeline import plan
+from nsfd_core.integrate.timeline import plan, timing
 from nsfd_core.model.counting import Tally, rate_of, with_counters
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -23,6 +24,7 @@ from nsfd_core.storage import PathLike
 _ROUGH = 1e-3
 _USUAL, _SHARP = 1e-8, 1e-11  # for auto, whose high order makes them cheap
 _MOST_ATTEMPTS = 1e6
+_LARGEST_UNPACKED = 6  # members
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
 
@@ -67,17 +69,22 @@ class CountedRuns(Runs):
         self.varied = np.arange(len(self.blank) - system.counters)
         self.stops = any(event.stop for event in system.events)
         self.error = max(method.rtol, self.error)
+        self.repeats = not (method.step or self.stops or timing(system))
         self.members = 0  # so far: a fit that has needed many runs will need many more
         self.longest = 0.0  # the steps of the longest run that a search needed
 
     def outputs(self, inputs: Array, times: Array, rough: bool) -> Array:
         # A wild trial point should fail soon, not crawl.
         attempts = (1 if rough else 10) * (300 + 5 * self.longest) if self.longest else _MOST_ATTEMPTS
+        if self.repeats and not rough and 1 < len(inputs) <= _LARGEST_UNPACKED:
+            if (found := self._repeated(inputs, times, attempts + 10 * len(times))) is not None:
+                return found
+            self.repeats = False
         out, span = np.empty((len(inputs), self.integrator.rows, len(times))), (self.t0, float(times[-1]))
         batch = self.integrator.run_many(
             self.rough if rough else self.method, self.blank, self.varied, inputs, span,
             np.ascontiguousarray(times, float), out, attempts=attempts + 10 * len(times),
-            coming=self.members if len(inputs) > 6 else 0,
+            coming=self.members if len(inputs) > _LARGEST_UNPACKED else 0,
         )  # fmt: skip
         self.members += len(inputs)
         if not (rough or batch.failures):
@@ -88,6 +95,18 @@ class CountedRuns(Runs):
             self.failure = next(reversed(batch.failures.values()), self.failure)
             self.warning = next(iter(batch.warnings), self.warning)
         return out
+
+    def _repeated(self, inputs: Array, times: Array, attempts: float) -> Array | None:
+        # The system keeps one for the next fit. It is taken out while it runs, so that no two threads share it.
+        kept: dict[object, RepeatedBatch] = self.integrator.system.remembered("repeated", dict)
+        key = self.method, self.t0, inputs.shape, times.tobytes()
+        if (batch := kept.pop(key, None)) is None:
+            kept.clear()
+            batch = RepeatedBatch(self.integrator, self.method, inputs.shape, (self.t0, float(times[-1])), times)
+        if (found := batch.run(inputs, attempts)) is not None:
+            self.longest = max(self.longest, batch.space.job.steps / len(inputs))
+            kept[key] = batch
+        return found
 
     def sharpen(self) -> bool:
         possible = self.method.name == "auto" and self.method.rtol > _SHARP  # a low order would take too long

@@ -40,7 +40,7 @@ class Differences:
         self.change = 0.3 * self.error ** (1 / 3)
         self.first_widths = [self.change / 4] * p
         self.size = problem.loss.size(shape)
-        self.moved = np.arange(p, p + 2 * p * p, p) + np.arange(2 * p) % p
+        self.moved = np.array([p + row * p + row % p for row in range(2 * p)])
 
     def at(self, x: Array, widths: list[float]) -> Linear:
         p, ahead, behind, used, widest, sided = len(x), [], [], [], [], []
@@ -65,22 +65,23 @@ class Differences:
         rows = self.problem.loss.residuals(means, self.shape)
         if not (misfit := float(rows[0].dot(rows[0]))) < FAILED:
             return Linear(means[0], np.full(rows.shape[1], FAILED), np.zeros((p, rows.shape[1])), True, widths, False)
+        # Twice the first differences, and then the second. No matrix product: BLAS would wake its threads for it.
         changes = rows[1:] - rows[0]
-        broken = [] if abs(changes).max() < 1e70 else (np.flatnonzero(~(abs(changes).max(axis=1) < 1e70)) % p).tolist()
-        for k in broken:
-            changes[[k, p + k]] = 0
-        # The first differences, and then the second. No matrix product: BLAS would wake its threads for it.
-        both = np.concatenate([0.5 * (changes[:p] - changes[p:]), changes[:p] + changes[p:]])
+        both = np.concatenate([changes[:p] - changes[p:], changes[:p] + changes[p:]])
         for k, sign in sided:
-            both[p + k] = changes[p + k] - 2 * changes[k]
-            both[k] = sign * (changes[k] - both[p + k] / 2)
-        size, norms = self.size + math.sqrt(misfit), np.sqrt((both * both).sum(axis=1)).tolist()
+            both[k], both[p + k] = sign * (4 * changes[k] - changes[p + k]), changes[p + k] - 2 * changes[k]
+        size, squares, broken = self.size + math.sqrt(misfit), np.add.reduce(both * both, 1).tolist(), []
+        if not sum(squares) < FAILED:
+            broken = [k for k in range(p) if not squares[k] + squares[p + k] < FAILED]
+            both[broken] = 0
         better, crude = [], False
-        for k, (width, first, second) in enumerate(zip(used, norms, norms[p:], strict=False)):
+        for k, width in enumerate(used):
+            first, second = math.sqrt(squares[k]) / 2, math.sqrt(squares[p + k])
             factor = self.change * size / first if first else math.inf
             if second > 100 * self.error * size:
                 factor = min(factor, max(_BEND * first / second, 0.01))
             factor = 1e-3 if k in broken else min(factor, 1e3)
             better.append(min(max(width * factor, _NARROWEST), widest[k]))
             crude = crude or not 0.05 * width < better[k] < 100 * width
-        return Linear(means[0], rows[0], both[:p] / np.array(used)[:, None], len(broken) > 0, better, crude)
+        slopes = both[:p] / np.array([[2 * width] for width in used])
+        return Linear(means[0], rows[0], slopes, len(broken) > 0, better, crude)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -88,10 +89,11 @@ class Space:
         self.guess, self.lower, self.upper, self._scales, self._least, self._most = np.array(
             [(*map(a.coordinate, (a.guess, a.lower, a.upper)), a.scale, a.lower, a.upper) for a in axes]
         ).T.copy()
+        self._limits = self.lower.tolist(), self.upper.tolist()
         # In units of each scale: the limits of the search, and the size of the first guess.
         self.ranges = [
             (math.sinh(low), math.sinh(high), 1.0 if axis.lower < 0 < axis.upper else 1 / _LINEAR_BELOW)
-            for axis, low, high in zip(axes, self.lower.tolist(), self.upper.tolist(), strict=True)
+            for axis, low, high in zip(axes, *self._limits, strict=True)
         ]
 
     def values(self, points: Array) -> Array:
@@ -112,6 +114,11 @@ class Space:
 
     def describe(self, x: Array) -> str:
         return listing((f"{name} = {value:.5g}" for name, value in zip(self.names, self.values(x), strict=True)), 12)
+
+    def holds(self, x: Array) -> bool:
+        """Whether the point is on no bound, and beyond none."""
+        at = x.tolist()
+        return all(map(operator.lt, self._limits[0], at)) and all(map(operator.lt, at, self._limits[1]))
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)

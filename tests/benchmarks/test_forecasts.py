@@ -98,11 +98,12 @@ def race_fortnights(race, counts):
         deviance = counts * np.log(counts / mean) - (counts + k) * np.log((counts + k) / (mean + k))
         return np.sign(counts - mean) * np.sqrt(2 * abs(deviance))
 
-    def theirs():
-        mean = fortnights(least_squares(residuals, guess, ftol=1e-5).x)
+    def theirs(ftol):
+        mean = fortnights(least_squares(residuals, guess, ftol=ftol, diff_step=1e-5).x)
         return -stats.nbinom.logpmf(counts, k, k / (k + mean)).sum()
 
-    entrants = {"one": lambda: ours(0), "default": lambda: ours(None), "scipy": theirs}
+    loosest = next(ftol for ftol in 10.0 ** -np.arange(2, 9) if theirs(ftol) < ours(0).loss + 0.01)
+    entrants = {"one": lambda: ours(0), "default": lambda: ours(None), "scipy": lambda: theirs(loosest)}
     best = race.run(entrants, {"one": 5, "default": 3, "scipy": 2}, warm_up=["default"])
     assert race.results["one"].loss == pytest.approx(race.results["scipy"], abs=0.01)
     race.ratio("least_squares over odeint / restarts=0", best["scipy"] / best["one"], at_least=20)

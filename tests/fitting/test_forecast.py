@@ -69,7 +69,22 @@ def test_slopes_are_exact_from_a_start_barely_above_zero(start):
 
 
 def test_the_table_of_a_forecast(nsfd, examples, tmp_path):
-    words = "--observe in_bed=I --free beta --free gamma --loss negbin --forecast 3 --show Rt --show S".split()
+    words = [
+        "--observe",
+        "in_bed=I",
+        "--free",
+        "beta",
+        "--free",
+        "gamma",
+        "--loss",
+        "negbin",
+        "--forecast",
+        "3",
+        "--show",
+        "Rt",
+        "--show",
+        "S",
+    ]
     files = ["--out", tmp_path / "f.csv", "--plot", tmp_path / "f.png"]
     assert nsfd("fit", examples / "school.toml", examples / "school.csv", *words, *files).status == 0
     table = np.genfromtxt(tmp_path / "f.csv", delimiter=",", names=True)

@@ -44,6 +44,17 @@ def test_schemes_that_take_no_counter_converge_to_the_adaptive_count(method):
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.05)
 
 
+def test_a_repeated_batch_gives_the_bits_of_single_runs(school):
+    runs, times = (
+        choose_runs(school, read_observed(school.system, [("x", "flow(S, I)")]).tallies, 0.0, "auto", None, None),
+        np.arange(1.0, 9),
+    )
+    for inputs in school.values * np.random.default_rng(0).uniform(0.5, 2, (3, 5, 6)):
+        alone = [runs.outputs(row[None], times, rough=False)[0] for row in inputs]
+        np.testing.assert_array_equal(runs.outputs(inputs, times, rough=False), alone)
+    assert runs.repeats
+
+
 def test_a_member_that_fails_leaves_the_others():
     event = {"at": 0, "every": "gap", "set": {"X": "X"}}
     model = Model(["-> X : k*X^2"], initial={"X": 1}, parameters={"k": 0, "gap": 5}, events=[event])
