@@ -85,7 +85,11 @@ def _from_many_starts(problem: Problem, restarts: int | None, seed: int) -> list
         progress.total, helped = progress.done + count, problem.solves
     near, far = starts(count - count // 2, 1), starts(count // 2, 3) if count > 1 else []
     restart(x for pair in itertools.zip_longest(near, far) for x in pair if x is not None)
-    return plausible(problem, best, found) if best else []
+    if best is None:
+        return []
+    # A search from far away may have spent its steps just short of the minimum, where the others then arrived.
+    again = descend(problem, best.x, best.shape)
+    return plausible(problem, again if again and again.objective < best.objective else best, found)
 
 
 def plausible(problem: Problem, best: Point, found: list[Point]) -> list[Point]:

@@ -10,7 +10,7 @@ from typing import Any
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.parser import plain
 from nsfd_core.tables.columns import Column
-from nsfd_core.tables.numbers import readings
+from nsfd_core.tables.numbers import is_plain, readings
 
 ORDERS = ("dmy", "mdy", "ymd")
 WEEKS = "yw"
@@ -29,7 +29,7 @@ def holds_dates(column: Column) -> bool:
     """Whether most cells are no numbers, or all are like 20200131."""
     if all(_COMPACT.fullmatch(str(cell)) for cell in column.cells):
         return True
-    return 2 * sum(not (type(cell) is str and cell.isdecimal() or readings(cell)) for cell in column.cells) > len(
+    return 2 * sum(not (is_plain(cell) or readings(cell)) for cell in column.cells) > len(
         column.cells
     )
 

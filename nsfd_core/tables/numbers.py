@@ -49,7 +49,7 @@ def readings(cell: Any) -> dict[str, float]:
 
 def read_numbers(columns: Sequence[Column], decimal: str | None, separator: str) -> list[list[float]]:
     """The values, NaN where blank. Without `decimal`, the cells that allow one mark only settle the others."""
-    if all(type(cell) is str and cell.isdecimal() and len(cell) < 300 for column in columns for cell in column.cells):
+    if all(is_plain(cell) for column in columns for cell in column.cells):
         return [list(map(float, column.cells)) for column in columns]
     options = [[readings(cell) for cell in column.cells] for column in columns]
     votes = [{next(iter(cell)): k for k, cell in enumerate(cells) if len(cell) == 1} for cells in options]
@@ -71,6 +71,13 @@ def read_numbers(columns: Sequence[Column], decimal: str | None, separator: str)
                 )
         values.append(numbers)
     return values
+
+
+def is_plain(cell: Any) -> bool:
+    """Whether `float` reads it as `readings` would, and finds it finite or blank."""
+    if type(cell) is str:
+        return cell.isdecimal() and len(cell) < 300
+    return type(cell) in (int, float) and not abs(cell) > 1e300
 
 
 def _unsettled(column: Column, cells: Sequence[dict[str, float]], separator: str) -> str:
