@@ -18,6 +18,7 @@ COMMANDS = {
     "compare": "errors, orders and spectral radii of schemes on a model, as tables and plots",
     "sweep": "run a model for many parameter values or starts",
     "fit": "estimate parameters from data",
+    "convert": "write an SBML file as a model file",
 }
 
 

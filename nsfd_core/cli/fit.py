@@ -17,6 +17,7 @@ from nsfd_core.cli.common import (
     deliver,
     files_of,
     listed,
+    named_model,
     number,
     time,
 )
@@ -27,7 +28,6 @@ from nsfd_core.fitting.forecast import as_columns, forecast_times
 from nsfd_core.fitting.losses import LEVEL, LOSSES
 from nsfd_core.fitting.result import Fit
 from nsfd_core.fitting.space import Bounds
-from nsfd_core.model.files import load_model
 from nsfd_core.tables.dates import FORMS, UNITS
 from nsfd_core.tables.numbers import MARKS
 
@@ -76,7 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    model = load_model(args.model)
+    model = named_model(args)
     check_outputs(args.out, args.plot, [*files_of(model), args.data, args.method])
     # `fit` checks these names, since one that only --observe uses need not be in the model.
     values = {name: listed(text) for name, text in assignments("--set", args.set, "beta=0.5").items()}
