@@ -109,11 +109,13 @@ def _loosely(text: str) -> object:
     try:
         return float(text)
     except ValueError:
-        return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold())
+        return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", text).casefold()).rstrip(".")
 
 
-def picked(header: Sequence[str], cells: Callable[[int], Sequence[Any]], where: Mapping[str, Any]) -> list[int]:
-    """The rows that have, in each column of `where`, one of its values."""
+def picked(
+    header: Sequence[str], cells: Callable[[int], Sequence[Any]], where: Mapping[str, Any], times: Sequence[Any] = ()
+) -> list[int]:
+    """The rows that have, in each column of `where`, one of its values; or another spelling of it, at other `times`."""
     kept: list[int] | None = None
     for name, values in where.items():
         labels = list(map(label, cells(position(name, header))))
@@ -127,6 +129,9 @@ def picked(header: Sequence[str], cells: Callable[[int], Sequence[Any]], where: 
                     f"--where {quoted(f'{name}={label(value)}')} matches no row{among}: "
                     f"{unknown('value', label(value), shown)}"
                 )
+            if times and (alike := {own for own in there if _loosely(own) == _loosely(label(value))} - found):
+                taken = {str(times[k]) for k in rows if labels[k] in found}
+                found |= alike - {labels[k] for k in rows if str(times[k]) in taken}
             chosen |= found
         kept = [k for k in rows if labels[k] in chosen]
     return kept or []

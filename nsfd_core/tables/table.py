@@ -13,7 +13,7 @@ from typing import Any
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.storage import read_text
 from nsfd_core.tables.columns import Column, Request, Row, Table, Typed, key, label, picked, position
-from nsfd_core.tables.dates import WEEKS
+from nsfd_core.tables.dates import WEEKS, holds_dates
 from nsfd_core.tables.wide import runs_across, turned
 
 MAX_BYTES = 20_000_000
@@ -77,14 +77,14 @@ def _which_time(cause: str, titles: Sequence[str]) -> InputError:
 
 
 def _passed_over(header: Sequence[str], places: Sequence[int], times: Column) -> list[str]:
-    """A caveat if the times only count the rows, under a title such as "No.", and another column is named for time."""
+    """A caveat if the times are numbers, under a title such as "No.", and another column is named for time."""
     if _TIME_WORD.fullmatch(key(times.name)):
         return []
     rivals = [title for k, title in enumerate(header) if k not in places and _TIME_WORD.fullmatch(key(title))]
-    if not (rivals and any(all(str(c) == str(k) for k, c in enumerate(times.cells, first)) for first in (0, 1))):
+    if not rivals or holds_dates(times):
         return []
     return [
-        f"the times are taken from {quoted(times.name)}, which may only number the rows, "
+        f"the times are taken from {quoted(times.name)}, which is only the first column, "
         f"and not from {quoted(rivals[0])}. Name the column of times with --time."
     ]
 
@@ -104,7 +104,7 @@ def _assembled(
         times.cells = [f"{year}-{week}" if week != "" else year for year, week in zip(years, times.cells, strict=True)]
     table = Table(source, times, observed, others=lambda: [column(k) for k in present if k not in places])
     if request.where:
-        table.keep(picked(header, lambda k: column(k).cells, request.where))
+        table.keep(picked(header, lambda k: column(k).cells, request.where, times.cells))
     if not (time or apart):
         table.notes += [f"{source}: {note}" for note in _passed_over(header, places, table.time)]
     return table

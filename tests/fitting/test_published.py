@@ -109,6 +109,12 @@ def test_a_ridge_is_open_and_its_sample_comes_with_a_warning(nsfd):
     assert report["loss"] < 2439.75 and "cannot be trusted" in done.err
 
 
+def test_a_label_in_two_spellings_is_one_unless_their_times_clash():
+    table = {"day": [1, 2, 3, 1], "arm": ["a", "A.", "a", "A"], "n": [1, 2, 3, 4]}
+    assert read_data(table, ["n"], where={"arm": "a"}).values.tolist() == [[1, 2, 3]]
+    assert "--time" in read_data({"total": [1, 5], "day": [1, 2], "n": [1, 4]}, ["n"]).notes[0]
+
+
 def test_dose_rows_and_weeks_in_two_columns():
     study = {"TIME": [0, 1, 12, 12, 13], "DV": [".", 7, 3, ".", 9], "EVID": [1, 0, 0, 1, 0]}
     with pytest.raises(InputError, match="--where EVID=0"):
