@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 from scipy.optimize import brentq
 
@@ -162,7 +163,7 @@ class _Population:
                 return True
         return False
 
-    def _try(self, new: Array, correction: Array | float) -> Array:
+    def _try(self, new: Array, correction: Array | float) -> NDArray[np.bool_]:
         density = self.posterior.log_density(new)
         gain = self.power * (density - self.density) + correction
         if self.power < 1:

@@ -83,7 +83,7 @@ def _from_many_starts(problem: Problem, restarts: int | None, seed: int) -> list
         if len(found) == 1:
             return found
         progress.total, helped = progress.done + count, problem.solves
-    near, far = starts(count - count // 2, 1), starts(count // 2, 3) if count > 1 else []
+    near, far = starts(count - count // 2, 1), starts(count // 2, 3) if count > 1 else np.empty((0, free))
     restart(x for pair in itertools.zip_longest(near, far) for x in pair if x is not None)
     if best is None:
         return []
