@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.curves import Curves, Solving
@@ -37,7 +38,7 @@ class Problem(Curves):
         self.columns, self.rows = np.nonzero(data.values == data.values)
         self._cells = self.columns * len(self.times) + self.times.searchsorted(data.t[self.rows])
         self.firsts = self._cells
-        self._periods: Array | None = None
+        self._periods: NDArray[np.intp] | None = None
         if data.since is not None:  # an increase of a running total may span several rows
             since = data.since[self.columns, self.rows]
             firsts = self.columns * len(self.times) + self.times.searchsorted(since, "right")
@@ -45,7 +46,7 @@ class Problem(Curves):
         self.loss = make_loss(losses, data.values[self.columns, self.rows], self.columns)
         self.is_plain = model.system.autonomous and not model.system.events  # seasons and pulses bring many minima
 
-    def sum_from(self, firsts: Array) -> None:
+    def sum_from(self, firsts: NDArray[np.intp]) -> None:
         """Let each observation be the sum of the cells from one of the `firsts` to its own."""
         self.firsts, self._periods = firsts, np.column_stack([firsts, self._cells + 1]).ravel()
 
