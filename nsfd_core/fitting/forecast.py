@@ -78,8 +78,8 @@ def predict(
         if lost := int(np.isnan(found).any(axis=(0, 1)).sum()):
             cause = f" One reason: {source.runs.failure}" if failed.any() and source.runs.failure else ""
             notes.append(
-                f"{lost:,} of {len(sample.points):,} draws give no number at some times, and the bands there leave them out, "
-                f"so they may be too narrow.{cause}"
+                f"{lost:,} of {len(sample.points):,} draws give no number at some times, and the bands there "
+                f"leave them out, so they may be too narrow.{cause}"
             )
         notes.extend(filter(None, [source.runs.warning]))
         return found
