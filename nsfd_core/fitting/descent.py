@@ -23,6 +23,7 @@ from nsfd_core.fitting.slopes import FAILED, Differences, Linear
 DAMPING = 1e-4
 _ROUNDS = 12
 _FINEST = 1e-11
+_MANY, _COARSE = 6, 1e-4  # free values for which the first round takes coarse slopes; and its tolerance
 
 Quantity = Callable[[Array], Array]  # of each row of points, worked out without a run
 
@@ -92,11 +93,12 @@ def descend(
     """
     last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
     widths = None
-    for _ in range(_ROUNDS):
-        round_ = _Round(problem, x, shape, pull, known, widths, until)
+    for turn in range(_ROUNDS):
+        coarse = turn == 0 and len(x) >= _MANY and not pull
+        round_ = _Round(problem, x, shape, pull, known, widths, until, coarse)
         u, _ = leastsq(
             round_.residuals, ones, Dfun=round_.slopes, col_deriv=True,
-            ftol=tolerance, xtol=1e-10, gtol=1e-14, factor=1.0, diag=ones, maxfev=10**6,
+            ftol=max(tolerance, _COARSE * coarse), xtol=1e-10, gtol=1e-14, factor=1.0, diag=ones, maxfev=10**6,
         )  # fmt: skip
         if round_.arrived:
             return known
@@ -106,6 +108,8 @@ def descend(
         objective, shape = problem.loss.objective(mean)
         moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * max(tolerance, 1e-10))
         last = Point(x, objective, shape, mean, residuals, slopes, at_edge)
+        if coarse:
+            continue
         # A loss that has settled can leave a weakly held value unsettled in its fourth digit.
         if not pull and tolerance > _FINEST and round_.stride > 3e-5 and (not known or objective < known.objective):
             tolerance = _FINEST
@@ -137,9 +141,10 @@ class _Round:
         known: Point | None,
         widths: list[float] | None,
         until: float,
+        coarse: bool,
     ) -> None:
         self.problem, self.start, self.pull, self.known = problem, x, pull, known
-        self.differences = Differences(problem, shape)
+        self.differences = Differences(problem, shape, coarse)
         self.widths = widths or self.differences.first_widths
         self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
         self.latest: dict[bytes, _Trial] = {}

@@ -32,10 +32,14 @@ class Linear(NamedTuple):
 
 
 class Differences:
-    """A width is a move in x. It is made along the value, which is not bent near 0 as x is."""
+    """A width is a move in x. It is made along the value, which is not bent near 0 as x is.
 
-    def __init__(self, problem: Problem, shape: Array | None) -> None:
+    `coarse` differences are of first order, which takes half the runs and is enough to get near a minimum.
+    """
+
+    def __init__(self, problem: Problem, shape: Array | None, coarse: bool = False) -> None:
         self.problem, self.shape, p = problem, shape, len(problem.space.axes)
+        self.coarse = coarse
         self.error = problem.runs.error
         self.change = 0.3 * self.error ** (1 / 3)
         self.first_widths = [self.change / 4] * p
@@ -61,15 +65,20 @@ class Differences:
             behind.append(math.asinh(u + second))
         points = x[None].repeat(2 * p + 1, axis=0)
         points.put(self.moved, ahead + behind)
-        means = self.problem.predict(points)
+        means = self.problem.predict(points[: p + 1] if self.coarse else points)
         rows = self.problem.loss.residuals(means, self.shape)
         if not (misfit := float(rows[0].dot(rows[0]))) < FAILED:
             return Linear(means[0], np.full(rows.shape[1], FAILED), np.zeros((p, rows.shape[1])), True, widths, False)
         # Twice the first differences, and then the second. No matrix product: BLAS would wake its threads for it.
         changes = rows[1:] - rows[0]
-        both = np.concatenate([changes[:p] - changes[p:], changes[:p] + changes[p:]])
-        for k, sign in sided:
-            both[k], both[p + k] = sign * (4 * changes[k] - changes[p + k]), changes[p + k] - 2 * changes[k]
+        if self.coarse:
+            both = np.concatenate([2 * changes, np.zeros_like(changes)])
+            for k, sign in sided:
+                both[k] *= sign
+        else:
+            both = np.concatenate([changes[:p] - changes[p:], changes[:p] + changes[p:]])
+            for k, sign in sided:
+                both[k], both[p + k] = sign * (4 * changes[k] - changes[p + k]), changes[p + k] - 2 * changes[k]
         size, squares, broken = self.size + math.sqrt(misfit), np.add.reduce(both * both, 1).tolist(), []
         if not sum(squares) < FAILED:
             broken = [k for k in range(p) if not squares[k] + squares[p + k] < FAILED]
