@@ -47,6 +47,7 @@ from nsfd_core.storage import PathLike
 Point = Mapping[Expr, Any]  # t, h, the states and the parameters, as numbers or as arrays of one shape
 
 _MOST_NUMBERS = 10_000_000  # held at once, since every node keeps its array
+_SHORT_STEP = 1e-15
 _IMPLICIT_COST = 300  # how much dearer Newton's method in Python is, per point, than arithmetic on arrays
 
 
@@ -186,7 +187,10 @@ class StepMap:
         if self.updates is not None:
             return evaluate_mp(self.formulas, point)
         # The engine says which root is meant, and Newton's method gives it more digits.
-        start = self.advance({name: float(value) for name, value in point.items()})
+        rounded = {name: float(value) for name, value in point.items()}
+        start = self.advance(rounded)
+        if not np.isfinite(start).all() and self._too_short_for_floats(point, rounded):
+            start = np.array([rounded[y] for y in self.y])
         none = [mpmath.nan] * len(self.y)
         if not np.isfinite(start).all():
             return none
@@ -200,6 +204,12 @@ class StepMap:
 
         tolerance = mpmath.eps**0.7 * max(float(np.abs(start).max()), math.ulp(0))
         return refine(newton_step, lambda _, change: change, start.tolist(), tolerance) or none
+
+    def _too_short_for_floats(self, point: Point, rounded: Point) -> bool:
+        """Whether a denominator such as 1 - exp(-h) is 0 by rounding alone. The root is then beside the state."""
+        phis = self.in_h(self.denominators)
+        lost = 0 < rounded[H] < _SHORT_STEP and min(evaluate(phis, rounded)) <= 0
+        return bool(lost and all(phi > 0 for phi in evaluate_mp(phis, point)))
 
     @cached_property
     def _by_state(self) -> Tangent:

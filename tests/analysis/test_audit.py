@@ -248,3 +248,20 @@ def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch,
                 assert blind.status == "no-counterexample", (case, name)
                 failed.add(name)
     assert len(failed) == 5
+
+
+@pytest.mark.parametrize(
+    ("denominator", "status", "order"),
+    [
+        ('"1 - exp(-h)"', "proved", 1),
+        ('"1 - exp(-2*h)"', "fails", 0),
+        ('{x = "exp(h) - 1", y = "h/(1 + h*x)"}', "proved", 1),
+        ('{y = "(exp(3*h) - 1)/2"}', "fails", 0),
+    ],
+)
+def test_an_iterated_scheme_whose_denominator_rounds_to_zero_at_a_short_step(tmp_path, denominator, status, order):
+    path = tmp_path / "implicit.toml"
+    path.write_text(f'denominator = {denominator}\n[differences]\nx = "1 - x_next*y_next"\ny = "(x_next - 1)*y_next"')
+    model = Model(equations={"x": "1 - x*y", "y": "x*y - y"}, initial={"x": 2, "y": 1})
+    finding = consistency.consistency(StepMap(model, path))
+    assert (finding.status, finding.details["order"]) == (status, order)

@@ -52,7 +52,9 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     updates = step.updates
     if updates is None:  # the same to first order in h
         at_rest = substitute(step.differences or (), dict(zip(step.next, y, strict=True)))
-        updates = tuple(state + PHI * difference for state, difference in zip(y, at_rest, strict=True))
+        # With a denominator for each state, a difference holds its own as a share of PHI, which is 0/0 at h = 0.
+        moves = substitute(at_rest, {PHI: ONE}) if len(step.denominators) > 1 else [PHI * side for side in at_rest]
+        updates = tuple(state + move for state, move in zip(y, moves, strict=True))
     written = step.in_h(updates)
 
     sample = np.random.default_rng(0).random((space.dimensions, 16))
