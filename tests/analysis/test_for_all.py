@@ -162,3 +162,17 @@ def test_the_last_line_says_what_was_not_judged():
 def test_a_scheme_that_is_tuned_to_the_parameters_is_not_blamed_for_the_tuning_of_others(models):
     result = audit(models / "rosenzweig.toml", "pesn1", for_all=True)
     assert result.passed and result.checks["consistency"].status != "not-applicable"
+
+
+def test_steps_at_which_a_run_stops_are_named_as_not_judged():
+    model = Model(["u <-> v : a*(u - v)"], initial={"u": 1, "v": 0}, parameters={"a": 2})
+    result = audit(model, "euler", denominator="h*(1 - a*h)")
+    assert result.not_judged == ("the steps at which a run stops",) and "No check failed" not in str(result)
+    assert not audit(model, "euler", denominator="h*(1 - a*h)", assume="a*h < 1").not_judged
+
+
+def test_a_parameter_that_is_zero_is_searched_beyond_one(scheme):
+    model = Model(equations={"u": "1 - u"}, initial={"u": 2}, parameters={"e": 0})
+    method = scheme(u="(u + h + h^2*(5 - e)/5)/(1 + h + h^2)")
+    finding = audit(model, method, for_all=True).checks["positivity"]
+    assert finding.status == "fails" and finding.witness.parameters["e"] > 5

@@ -64,7 +64,7 @@ def audit(
     def decided(check: Check) -> Finding:
         return for_all_parameters(check, step, region) if region.free else check(step, region)
 
-    notes = _gaps(step, region)
+    notes, stops = _gaps(step, region)
     checks = {name: decided(check) for name, check in CHECKS.items()}
     if region.free:
         notes += _on_parameters(step.model, own.model)
@@ -81,7 +81,7 @@ def audit(
         checks,
         decided(exact_total),
         tuple(notes),
-        tuple(_not_judged(checks)),
+        (*_not_judged(checks), *(["the steps at which a run stops"] if stops else [])),
         bool(region.free),
         texts,
     )
@@ -105,12 +105,14 @@ def _on_parameters(model: Model, own: Model) -> Iterator[str]:
         yield f"What is negative in the model may have either sign in a proof, and is negative in a search: {negative}."
 
 
-def _gaps(step: StepMap, region: Region) -> list[str]:
-    """Notes on the steps that a run would not take: a search that finds no fault there has shown nothing."""
+def _gaps(step: StepMap, region: Region) -> tuple[list[str], bool]:
+    """Notes on the steps that a run would not take, where a search has shown nothing; and whether it stops at any."""
     space = Space(step, Region(h=region.h))
     sample = space.place(np.random.default_rng(0).random((space.dimensions, _TRIED)), "usual")
     points = [{name: float(np.broadcast_to(x, _TRIED)[k]) for name, x in sample.items()} for k in range(_TRIED)]
     missing = step.refuses(sample) | (np.isnan(step.advance(sample)).any(axis=0) if step.updates is None else False)
+    if not missing.all():  # a step that the assumptions rule out is no gap
+        missing &= Space(step, region).meets(sample)
     notes = []
     if missing.any():
         point = min(itertools.compress(points, missing), key=lambda point: point[H])
@@ -124,4 +126,4 @@ def _gaps(step: StepMap, region: Region) -> list[str]:
         )
     elif not all(map(space.can_start, points)):
         notes.append("Some flow has a negative rate at some of the states and times tried. No search starts there.")
-    return notes
+    return notes, bool(missing.any())

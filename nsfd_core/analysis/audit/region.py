@@ -139,7 +139,7 @@ class Space:
         point = self.step.point(states * signs + 0.0, *self._times(u[1], between(u[0], *self.steps)))
         for (name, limits), x in zip(self.free.items(), u[3 + size :], strict=True):
             own = self.model.bindings[name]
-            point[name] = between(x, *limits) if limits else own * between(x, 1e-3, 1e3) if own else between(x, 0, 1)
+            point[name] = between(x, *limits) if limits else (own or (x >= 0.05)) * between(x, 1e-3, 1e3)
         point = self._steered(self.tie(point))
         if self.level is not None:
             level, total = evaluate([self.level, weighted_sum(self.weights, self.step.y)], point)
