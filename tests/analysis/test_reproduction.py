@@ -228,3 +228,11 @@ def test_a_control_that_is_a_state_lessens_the_new_infections(recovery):
 def test_release_that_is_part_of_a_reaction_is_named():
     found = next_generation(epidemic(["-> S : s", "S -> : m*S", "S -> I : b*S*V", "I -> 6 V : I", "V -> : V"], "I V"))
     assert any("Counted in V" in note and "I -> 6 V" in note for note in found.notes)
+
+
+def test_vaccination_empties_susceptibles_who_have_no_state():
+    rules = {"I": "b*(1 - I - V)*I - g*I", "V": "m*(1 - I - V)"}
+    found = next_generation(epidemic(rules, start={"I": 0.1, "V": 0.2}))
+    assert found.r0 == pytest.approx(0.8 * 0.3 / 0.2) and found.long_run == pytest.approx(0, abs=1e-12)
+    waning = next_generation(epidemic(rules | {"V": "m*(1 - I - V) - m*V"}, start={"I": 0.1, "V": 0.2}))
+    assert waning.r0 == pytest.approx(0.5 * 0.3 / 0.2) and waning.long_run is None

@@ -9,7 +9,7 @@ import numpy as np
 
 from nsfd_core.analysis.equilibria.frozen_model import counters, with_system
 from nsfd_core.analysis.equilibria.listing import equilibria
-from nsfd_core.analysis.equilibria.matrices import matrix_function, slopes_of
+from nsfd_core.analysis.equilibria.matrices import LARGE, matrix_function, slopes_of
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array
@@ -29,7 +29,8 @@ class NoR0(Exception):
 class Rest(NamedTuple):
     state: Array
     notes: tuple[str, ...] = ()
-    emptied: tuple[int, ...] = ()  # the susceptible states that one-way flows drain; `state` is then the start
+    # The susceptible states that one-way flows drain; for those who have no state, the infected one that they enter.
+    emptied: tuple[int, ...] = ()  # if there are any, `state` is the start
     in_the_end: Array | None = None  # and this is where they lead, if that was found
 
 
@@ -53,6 +54,11 @@ class DiseaseFree:
                 self.homes.setdefault(i, []).append(susceptible)
         # Flows alone cannot tell partly immune people from a second susceptible group, so these keep their starts.
         self.reinfected = sorted({j for i in reached for j in reached[i] & reached.keys() if i not in reached[j]})
+
+        self._unlisted, infected = unlisted_infections(full), [full.y[i] for i in full.infected]
+        if self._unlisted:
+            slopes = slopes_of(self._unlisted.values(), infected)
+            self._unlisted_slopes = matrix_function(slopes, len(infected), full.y, full.p, len(infected) > LARGE)
 
         self._moving = [i for i, side in enumerate(rhs) if side is not ZERO]
         rows = slopes_of([rhs[i] for i in self._moving], [full.y[i] for i in self._moving])
@@ -84,7 +90,8 @@ class DiseaseFree:
                 return Rest(start, (), emptied)
             raise
         gone = [i for i in self._susceptible if start[i] and not rest.state[i]]
-        if gone and (emptied := self._drained(start, model.p, gone)):
+        emptied = self._drained(start, model.p, gone) if gone else ()
+        if emptied := emptied + self._without_room(start, rest.state, model.p):
             return Rest(start, (), emptied, rest.state)
         return rest
 
@@ -109,6 +116,13 @@ class DiseaseFree:
         if strictly:
             closed &= {i for flow in active for i in flow.losses} - {i for flow in active for i in flow.gains}
         return tuple(i for i in states if i in closed and start[i])
+
+    def _without_room(self, start: Array, end: Array, p: tuple[float, ...]) -> tuple[int, ...]:
+        """The infected states whose susceptibles have no state, as in (1 - I - V), and are gone in the end."""
+        if not self._unlisted:
+            return ()
+        before, after = (abs(self._unlisted_slopes([*state, *p])).sum(axis=1) for state in (start, end))
+        return tuple(i for i, old, new in zip(self._unlisted, before, after, strict=True) if new < 1e-12 * old)
 
     def _check_closed(self, model: Model) -> None:
         full = self.full

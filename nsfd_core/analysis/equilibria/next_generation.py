@@ -124,8 +124,9 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
         if rest.in_the_end is not None:
             with contextlib.suppress(NoR0):
                 long_run = split.at(rest.in_the_end, held.p)[0]
+        pools = ("the pool that feeds " * (i in system.infected) + system.states[i] for i in rest.emptied)
         notes.append(
-            f"Even without infection, one-way flows empty {listing((system.states[i] for i in rest.emptied), 8)}. "
+            f"Even without infection, one-way flows empty {listing(pools, 8)}. "
             "So R0 is taken at the start, with all who are or were infected counted as susceptible."
             + ("" if long_run is None else f" In the long run the number is {long_run:.10g}.")
         )
