@@ -157,3 +157,24 @@ def test_a_range_in_which_a_flow_runs_backwards():
 def test_bad_arguments(examples, vary):
     with pytest.raises(InputError, match="vary"):
         analyse(examples / "reinfection.toml", vary=vary)
+
+
+@pytest.mark.parametrize(("size", "rival"), [(1, 3), (1e6, 2.3), (0.01, 4.1)])
+def test_one_strain_replaces_another_neither_forward_nor_backward(size, rival):
+    values = {"a": 2, "b": rival, "N": size}
+    model = odes(values, size, S="0.1*(N - S) - (a*I + b*J)*S/N", I="a*S*I/N - I", J="b*S*J/N - J")
+    report = varied(model, "a", 0.5, 5, 50)
+    assert_points(report, ("transcritical", 1), ("transcritical", rival), ("transcritical", rival))
+    assert [point["direction"] for point in report["bifurcations"]] == ["forward", None, None]
+    assert "continuum" in report["diagram"]["notes"][0]
+
+
+def test_a_virus_with_a_huge_burst_still_has_a_direction():
+    model = odes({"b": 1e-9}, T="1000 - T - b*T*V", I="b*T*V - I", V="1e7*I - V")
+    (point,) = varied(model, "b", 2e-11, 1e-9)["bifurcations"]
+    assert point["value"] == pytest.approx(1e-10, rel=1e-7, abs=0) and point["direction"] == "forward"
+
+
+def test_a_value_that_falls_on_a_fold_is_undecided():
+    rows = varied(odes({"H": 0.1}, u="u*(1 - u) - H"), "H", 0, 1, 5)["diagram"]["equilibria"]
+    assert [(point["state"]["u"], point["stable"]) for point in rows[1]] == [(pytest.approx(0.5), None)]

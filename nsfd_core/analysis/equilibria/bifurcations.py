@@ -16,6 +16,7 @@ Kind = Literal["fold", "transcritical", "pitchfork", "hopf"]
 
 _NOISE = 1e-11  # a real part below this share of the largest eigenvalue has no sign
 _NEARBY = 1e-4  # in the logarithms
+_UNSURE = 1e-10  # the error in a null vector, as a share of its length
 
 
 class Bifurcation(NamedTuple):
@@ -61,6 +62,12 @@ class Judged:
             known[id(p)] if id(p) in known else self._signs(family.spectra([p], self._basis))[0] for p in self.points
         ]
         self.stable = [{-1: True, 1: False}.get(row.max(initial=-1)) for row in rows]
+        # At a fold a point is found to half the digits, which leaves its eigenvalue of 0 with a sign.
+        for fold in (found.point for found in self.bifurcations if found.kind == "fold"):
+            for k in (k for k, point in enumerate(self.points) if family.same(fold, point)):
+                others = family.spectra([fold], self._basis)
+                others[0, np.abs(others).argmin()] = 0
+                self.stable[k] = False if self._signs(others).max() > 0 else None
 
     def _signs(self, values: NDArray[np.complex128]) -> Array:
         noise = _NOISE * np.maximum(np.abs(values).max(axis=1, initial=0, keepdims=True), self._usual)
@@ -128,11 +135,13 @@ class Judged:
 
         far, near = bend(1), bend(0.5)
         quadratic = left @ (2 * near - far) @ v
-        flat = abs(quadratic) <= 1e-6 * (np.abs(left) @ np.abs(far) @ np.abs(v))
+        # Where one strain replaces another, the terms of the sum are themselves no more than the error in v.
+        size, noise = (np.abs(left) @ np.abs(far) @ x for x in (np.abs(v), _UNSURE * _NEARBY * widths))
+        flat = abs(quadratic) <= 1e-6 * size + noise
         if not v[empty].any():
             return Bifurcation("pitchfork" if flat else "transcritical", point)
         cubic = left @ (far - near) @ v
-        if flat and abs(cubic) > 1e-7 * (np.abs(left) @ np.abs(far) @ np.abs(v)):
+        if flat and abs(cubic) > 1e-7 * size + noise:
             return Bifurcation("pitchfork", point, None, v, "backward" if cubic > 0 else "forward")
         return Bifurcation(
             "transcritical", point, None, v, None if flat else "backward" if quadratic > 0 else "forward"
