@@ -226,3 +226,14 @@ def test_bad_input(nsfd, words, message, tmp_path, monkeypatch):
 def test_bad_arguments(methods, h):
     with pytest.raises(InputError):
         compare(DECAY, (0, 1), methods, h)
+
+
+def test_an_end_error_that_the_reference_does_not_resolve_prints_as_a_bound():
+    result = compare(LOGISTIC, (0, 100), "nsfd", 1)
+    (line,) = (line for line in str(result).splitlines() if line.startswith("nsfd"))
+    assert result.rows[0].error > 0.3 and result.rows[0].end_error < 1e-13 and "< " in line
+
+
+def test_a_step_that_does_not_divide_the_span_is_named():
+    assert "steps of h = 3, 0.3. The last step" in " ".join(compare(LOGISTIC, (0, 1), "nsfd", [3, 0.3, 0.1]).notes)
+    assert "last step" not in " ".join(compare(LOGISTIC, (0, 0.3), "nsfd", [0.1, 0.05]).notes)

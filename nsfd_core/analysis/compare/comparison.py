@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from nsfd_core.analysis.compare import radius, tables
 from nsfd_core.analysis.compare.reference import RTOL, checked_auto
 from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, check_rates, positive, time_span
@@ -151,6 +152,13 @@ def _notes(model: Model, span: Span, rows: Sequence[Row], rest: Array | None, wa
     ]
     if rows[0].plain:
         notes.append("Each run is extrapolated with one at h/2. The plain errors and the radius are those without.")
+    steps = {row.h: (span[1] - span[0]) / row.h for row in rows}
+    if uneven := [f"{h:g}" for h, count in steps.items() if not math.isclose(count, round(count))]:
+        notes.append(
+            f"The span is no whole number of steps of h = {listing(uneven)}. The last step is shorter"
+            + (", and not halved for the extrapolation" if rows[0].plain else "")
+            + ", which can distort the order."
+        )
     if (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
         notes.append(
             "The reference cannot be trusted over this span, so errors are left out: two runs of auto at tight "

@@ -39,6 +39,7 @@ class Row:
     seconds: float = 0.0
     note: str | None = None
     resolution: float = 0.0
+    end_resolution: float = 0.0  # the same for `end_error`, which is absolute
     rests_elsewhere: bool = False  # the model's equilibrium is no fixed point of the step
     plain: Row | None = field(default=None, repr=False)  # the row before extrapolation
 
@@ -111,6 +112,7 @@ class Trial:
         with np.errstate(all="ignore"):
             error, end_error = peak_error(run.y, truth.y), float(np.abs(run.y[:, -1] - truth.y[:, -1]).max())
             row = replace(row, drift=self._drift(run.y), resolution=truth.resolution)
+            row = replace(row, end_resolution=truth.resolution * float(np.abs(truth.y[:, -1]).max()))
         if truth.resolution > UNTRUSTED:
             return row
         # On a coarse grid the reference may miss a state's peak, so a scheme must outgrow the whole model too.

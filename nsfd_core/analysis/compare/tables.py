@@ -24,7 +24,9 @@ def _error(row: Row) -> str:
 
 
 def _end_error(row: Row) -> str:
-    return _shown(row.end_error, ".4e") if row.status == "ok" and row.resolved else ""
+    if row.status != "ok" or row.end_error is None or not row.resolved:
+        return ""
+    return f"< {row.end_resolution:.0e}" if row.end_error < row.end_resolution else f"{row.end_error:.4e}"
 
 
 def _radius(row: Row) -> str:
