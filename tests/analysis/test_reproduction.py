@@ -236,3 +236,10 @@ def test_vaccination_empties_susceptibles_who_have_no_state():
     assert found.r0 == pytest.approx(0.8 * 0.3 / 0.2) and found.long_run == pytest.approx(0, abs=1e-12)
     waning = next_generation(epidemic(rules | {"V": "m*(1 - I - V) - m*V"}, start={"I": 0.1, "V": 0.2}))
     assert waning.r0 == pytest.approx(0.5 * 0.3 / 0.2) and waning.long_run is None
+
+
+@pytest.mark.parametrize("signed", [["S"], ["V"], ["S", "V", "E", "I"]])
+def test_r0_counts_the_flows_of_signed_states(signed):
+    flows = ["S -> E : 2*S*I", "V -> E : V*I", "E -> I : E", "I -> : I/4"]
+    model = Model(flows, initial={"S": 1, "V": 3, "E": 0, "I": 0}, infected=["E", "I"], signed=signed)
+    assert r0(model) == pytest.approx(4 * (2 + 3))
