@@ -71,7 +71,7 @@ def test_warm(race, examples):
     best = race.run(fits | in_a_row | peers, repeats=25)
     for name in fits:
         assert race.results[name] == pytest.approx(RIGHT, rel=DIGITS)
-        race.ratio(f"SciPy (RK45) / {name}", best["RK45"] / best[name], at_least=20 if name == "fit" else None)
+        race.ratio(f"SciPy (RK45) / {name}", best["RK45"] / best[name], at_least=25 if name == "fit" else None)
     race.ratio("SciPy (LSODA) / fit", best["LSODA"] / best["fit"])
     # A single fit follows SciPy's here, and finds the processor's caches cold.
     for peer in peers:
