@@ -1,5 +1,6 @@
 """What is not followed is refused by name, and what is not a model is refused before libsbml reads it."""
 
+import re
 import sys
 
 import numpy as np
@@ -72,6 +73,8 @@ def test_a_fast_reaction(w, decay):
         (lambda text: text.replace('value="0.5"', 'value="0,5"'), "not valid SBML"),
         (lambda text: text.replace("<ci> k </ci>", "<cn>1,5</cn>"), 'cn "1,5" is not a number'),
         (lambda text: text.replace("<ci> k </ci>", '<cn type="integer" base="2">101</cn>'), "in base 10"),
+        (lambda text: text.replace("<times/>", "<times/> 5"), 'text "5" in a formula'),
+        (lambda text: re.sub(r"<math (.*)>\s*<apply>", r"<apply \1>", text).replace("</math>", ""), "inside a math"),
         (lambda text: text.replace("<times/>", "<gcd/>"), "not valid SBML|not supported"),
         (lambda text: text.replace("<ci> k </ci>", "<apply><minus/>" * 500 + "</apply>" * 500), "nested over"),
         (lambda text: text.replace("<ci> k </ci>", "<ci>k</ci>" * 6000), "terms in a row"),
@@ -137,6 +140,41 @@ def test_no_file_outside_the_folder(w, decay, tmp_path, source):
     including(w, "../outside.xml", "own/near.xml")
     with pytest.raises(InputError, match="outside the model's own folder"):
         load_model(including(w, source.format(whole=outside), "own/model.xml"))
+
+
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda text: re.sub(r"\bcomp(?=[:=])", "c", text),
+        lambda text: re.sub(r"<(/?)(sbml|model)\b", r"<\1s:\2", text).replace("xmlns=", "xmlns:s="),
+        lambda text: text.replace("xmlns:comp", f'xmlns:c="{PACKAGES}/comp/version1" xmlns:comp'),
+    ],
+)
+def test_submodels_under_any_prefix(w, decay, respell):
+    w(*decay, file="inner.xml")
+    outer = including(w, "inner.xml")
+    outer.write_text(respell(outer.read_text()).replace('name="test"', 'name="a &amp; &lt;b&gt; &quot;c\'"'))
+    assert solve(outer, (0, 2))["one__A"][-1] == pytest.approx(3 / np.e, rel=1e-5)
+    assert load_model(outer).name == "a & <b> \"c'"
+
+
+@pytest.mark.parametrize("declared", [COMP.replace("comp/version1", "comp/version2").replace("true", "false"), ""])
+def test_submodels_that_libsbml_would_pass_over(w, decay, declared):
+    inside = submodels("other", "one").replace(">", ">" if declared else f" {COMP.split()[0]}>", 1)
+    with pytest.raises(InputError, match='package "comp" is read only as'):
+        load_model(w(*decay, root=declared, inside=inside))
+
+
+def test_an_external_model_of_another_version(w, decay):
+    inner = w(*decay[:-1], file="inner.xml")
+    inner.write_text(inner.read_text().replace("version2/core", "version1/core").replace('version="2"', 'version="1"'))
+    with pytest.raises(InputError, match=r'"inner\.xml" is Level 3 Version 1'):
+        load_model(including(w, "inner.xml"))
+
+
+def test_a_function_with_two_arguments_of_one_name(w, decay):
+    with pytest.raises(InputError, match="two arguments of one name"):
+        load_model(w(*decay, w.function("f", "lambda(a, a, a)"), w.initial("A", "f(1, 2)")))
 
 
 def test_submodels_without_end(w):

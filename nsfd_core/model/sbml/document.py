@@ -13,6 +13,7 @@ from nsfd_core.model.sbml.screening import MAX_BYTES, File
 MAX_SUBMODELS, _DEEPEST = 2_000, 50
 # Faults in notes, annotations, metaids and SBO terms, by libsbml's numbers. None bears on the mathematics.
 _HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806)}
+_REASONS_FOLLOW = 1090104
 
 
 def library() -> Any:
@@ -59,7 +60,8 @@ def _read(text: str) -> Any:
 def _check_log(document: Any, what: str) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         drawing = error.getPackage() in ("layout", "render") or "L3 package 'layout" in error.getMessage()
-        if (error.isError() or error.isFatal()) and not (drawing or error.getErrorId() in _HARMLESS):
+        passed = drawing or error.getErrorId() in _HARMLESS or error.getErrorId() == _REASONS_FOLLOW
+        if (error.isError() or error.isFatal()) and not passed:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()
             said = quoted(f"{error.getShortMessage()}. {detail}", 400)
             raise InputError(f"line {error.getLine()}: {what}. libsbml says: {said} Mend that, or export it again.")
@@ -68,6 +70,10 @@ def _check_log(document: Any, what: str) -> None:
 def _externals(document: Any) -> list[Any]:
     plugin = document.getPlugin("comp")
     return list(plugin.getListOfExternalModelDefinitions()) if plugin else []
+
+
+def _edition(document: Any) -> str:
+    return f"Level {document.getLevel()} Version {document.getVersion()}"
 
 
 def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
@@ -83,7 +89,13 @@ def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
         document = documents[path]
         model, plugin = document.getModel(), document.getPlugin("comp")
         if plugin and name and (external := plugin.getExternalModelDefinition(name)):
-            return size(sources[path][external.getSource()], external.getModelRef(), depth + 1)
+            other = sources[path][external.getSource()]
+            if _edition(documents[other]) != _edition(document):
+                raise InputError(
+                    f"the externalModelDefinition {quoted(external.getSource())} is {_edition(documents[other])}, and "
+                    f"cannot be flattened into {_edition(document)}. Convert it to that."
+                )
+            return size(other, external.getModelRef(), depth + 1)
         if model is None or name not in ("", model.getId()):
             model = plugin and plugin.getModelDefinition(name)
         if model is None:

@@ -256,8 +256,11 @@ class Translator:
         function = self.functions[name]
         if (count := function.getNumArguments()) != len(args):
             raise InputError(f"the functionDefinition {quoted(name)} takes {count} arguments, not {len(args)}.")
+        scope = {function.getArgument(k).getName(): arg for k, arg in enumerate(args)}
+        if len(scope) < count:
+            raise InputError(f"the functionDefinition {quoted(name)} has two arguments of one name. Change one.")
         self.depth += 1
-        found = self(function.getBody(), {function.getArgument(k).getName(): arg for k, arg in enumerate(args)})
+        found = self(function.getBody(), scope)
         self.depth -= 1
         return found
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import html
 import os
 import re
 from typing import NamedTuple
@@ -17,9 +18,9 @@ MAX_DEPTH, MAX_OPERANDS = 400, 5_000  # libsbml recurses once for each level, an
 
 _CORE = re.compile(r"http://www\.sbml\.org/sbml/level(\d)(?:/version\d)?(?:/core)?")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
+_COMP = "http://www.sbml.org/sbml/level3/version1/comp/version1"
 _FOLLOWED = ("comp", "l3v2extendedmath")
-_DRAWINGS = ("layout", "render")
-_WITHOUT_MATHEMATICS = (*_DRAWINGS, "groups")
+_WITHOUT_MATHEMATICS = ("layout", "render", "groups")
 _REMARKS = ("notes", "annotation", "annotation-xml", "message")
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _WHOLE, _REAL = r"[-+]?[0-9]+", r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
@@ -30,6 +31,7 @@ _NUMBERS = {
     "e-notation10": re.compile(rf"{_REAL}\s*\|\s*{_WHOLE}"),
     "rational10": re.compile(rf"{_WHOLE}\s*\|\s*{_WHOLE}"),
 }
+_UTF8 = '<?xml version="1.0" encoding="UTF-8"?>'
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 
 
@@ -78,10 +80,11 @@ def _checked(text: str) -> tuple[str, tuple[str, ...]]:
     """The text as libsbml should have it, and the sources that it names. What has no mathematics is cut out."""
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    data = b'<?xml version="1.0" encoding="UTF-8"?>' + text.encode()
+    data = (_UTF8 + text).encode()
     scan = _Scan(parser := expat.ParserCreate(namespace_separator=" "))
     parser.StartDoctypeDeclHandler = _refuse_doctype
     parser.StartElementHandler, parser.EndElementHandler = scan.start, scan.end
+    parser.CharacterDataHandler, parser.buffer_text = scan.text, True
     try:
         parser.Parse(data, True)
     except expat.ExpatError as error:
@@ -94,7 +97,39 @@ def _checked(text: str) -> tuple[str, tuple[str, ...]]:
         end = data.index(b">", last) + 1
         pieces += data[at:first], b"\n" * data.count(b"\n", first, end)  # the lines keep their numbers
         at = end
-    return b"".join([*pieces, data[at:]]).decode(), tuple(dict.fromkeys(scan.sources))
+    text = b"".join([*pieces, data[at:]]).decode()
+    return _with_usual_prefixes(text, scan.core) if scan.has_comp else text, tuple(dict.fromkeys(scan.sources))
+
+
+def _with_usual_prefixes(text: str, core: str) -> str:
+    """The same document, line for line. With other prefixes libsbml's flattening crashes."""
+    parser, pieces, line = expat.ParserCreate(namespace_separator=" "), list[str](), 1
+
+    def spelled(name: str) -> str | None:
+        """None for what is of a package without mathematics: by now only attributes, and empty elements."""
+        space, _, own = name.rpartition(" ")
+        if space in ("", core, _MATHML):
+            return own
+        return f"{_package(space)}:{own}" if _package(space) in _FOLLOWED else None
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal line
+        given = {own: value for key, value in attributes.items() if (own := spelled(key)) and key != f"{core} units"}
+        if not pieces:
+            spaces = (key.rpartition(" ")[0] for key in attributes)
+            given |= {"xmlns": core} | {f"xmlns:{_package(own)}": own for own in spaces if _package(own) in _FOLLOWED}
+        elif tag == f"{_MATHML} math":
+            given["xmlns"] = _MATHML
+        if name := spelled(tag):
+            written = "".join(f' {key}="{html.escape(value)}"' for key, value in given.items())
+            pieces.append("\n" * (parser.CurrentLineNumber - line) + f"<{name}{written}>")
+            line = parser.CurrentLineNumber
+
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda tag: pieces.append(f"</{name}>" if (name := spelled(tag)) else "")
+    parser.CharacterDataHandler = lambda own: pieces.append(html.escape(own.replace("\n", " ")))
+    parser.Parse(text, True)
+    return _UTF8 + "".join(pieces)
 
 
 def _refuse_doctype(*_: object) -> None:
@@ -109,7 +144,8 @@ class _Scan:
         self.open: list[int] = []  # for each element, the operands so far
         self.operands = 0  # in all of those
         self.aside = 0  # the depth of the element without mathematics that is open, if one is
-        self.core = ""
+        self.core, self.has_comp = "", False
+        self.math: list[str] = []  # the MathML elements that are open
         self.number: tuple[str, list[str]] | None = None  # the type of the cn that is open, and its text
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
@@ -121,34 +157,51 @@ class _Scan:
             return
         space, _, name = tag.rpartition(" ")
         if not self.begun:
-            self.begun, self.core = True, space
+            self.begun, self.core, self.has_comp = True, space, f"{_COMP} required" in attributes
             _check_root(space, name, attributes)
-        elif space not in (self.core, _MATHML) and _package(space) in _DRAWINGS or name in _REMARKS:
+        elif space not in (self.core, _MATHML) and _package(space) in _WITHOUT_MATHEMATICS or name in _REMARKS:
             self.aside, self.aside_at, self.filled = len(self.open), self.parser.CurrentByteIndex, False
         elif space == _MATHML:
+            if not self.math and name != "math":
+                raise self.fault(f"the MathML {quoted(name)} is not inside a math element. Put one round it.")
+            self.math.append(name)
             if name == "cn":
                 self.number = attributes.get("type", "real") + attributes.get("base", "10"), []
-                self.parser.CharacterDataHandler = self.number[1].append
             elif self.number:
                 self.number[1].append("|")
             self.open[-2] += 1
             self.operands += 1
             if self.operands > MAX_OPERANDS:
                 raise InputError(f"a formula has over {MAX_OPERANDS:,} terms in a row. Name parts of it by rules.")
-        elif space != self.core and _package(space) not in (*_FOLLOWED, *_WITHOUT_MATHEMATICS):
+        elif space != self.core and _package(space) not in _FOLLOWED:
             raise _lacking(space) if space else InputError(f"the element {quoted(name)} is not SBML's. Remove it.")
+        elif space != self.core and _package(space) == "comp" and not (space == _COMP and self.has_comp):
+            raise self.fault(
+                f'the SBML package "comp" is read only as {_COMP}, declared in the sbml element with '
+                'comp:required="true". Declare it so.'
+            )
         elif name == "externalModelDefinition":
             self.sources += [value for key, value in attributes.items() if key.rpartition(" ")[2] == "source"]
+
+    def text(self, text: str) -> None:
+        if self.number:
+            self.number[1].append(text)
+        elif self.math and not (text.isspace() or self.aside or self.math[-1] in ("ci", "csymbol")):
+            raise self.fault(f"the text {quoted(text.strip())} in a formula is not MathML. Put it in a ci or a cn.")
+
+    def fault(self, message: str) -> InputError:
+        return InputError(f"line {self.parser.CurrentLineNumber}: {message}")
 
     def end(self, tag: str) -> None:
         if self.number and tag.endswith(" cn"):
             kind, text = self.number[0], "".join(self.number[1]).strip()
             if kind not in _NUMBERS or not _NUMBERS[kind].fullmatch(text):
-                raise InputError(
-                    f"line {self.parser.CurrentLineNumber}: the cn {quoted(text)} is not a number of its type in "
-                    "base 10. Write one such as <cn>1.5</cn>."
+                raise self.fault(
+                    f"the cn {quoted(text)} is not a number of its type in base 10. Write one such as <cn>1.5</cn>."
                 )
-            self.number = self.parser.CharacterDataHandler = None
+            self.number = None
+        if not self.aside and tag.startswith(_MATHML):
+            self.math.pop()
         if self.aside == len(self.open):
             self.aside = 0
             if self.filled:
