@@ -68,6 +68,24 @@ def test_a_growing_compartment_dilutes(w):
     close(found["slope"], -2 / (1 + T) ** 2)
 
 
+@pytest.mark.parametrize("size", ["2*A", "time", "1 + floor(time)"])
+def test_a_rate_rule_gives_the_concentration_whatever_rule_the_size_has(w, size):
+    parts = w.compartment("V", 1, False), w.species("A", 1), w.rule("rate", "A", "1"), w.rule("assignment", "V", size)
+    close(run(w(*parts))["A"], 1 + T)
+
+
+def test_an_event_dilutes_by_way_of_a_rule_for_the_size(w):
+    parts = w.compartment("V", 1, False), w.species("A", 1), w.rule("rate", "A", "1"), w.rule("assignment", "V", "2*p")
+    found = run(w(*parts, w.parameter("p", 1, False), w.event("time > 1.2", {"p": "2"})))
+    close(found["A"], np.where(T < 1.2, 1 + T, T - 0.1))
+
+
+def test_an_id_that_a_rate_of_change_needs_for_a_function(w):
+    values = w.parameter("cos", 2), w.parameter("Y", None, False), w.parameter("Z", None, False)
+    rules = w.rule("assignment", "Y", "sin(time)"), w.rule("assignment", "Z", "cos*rateOf(Y)")
+    close(run(w(*values, *rules))["Z"], 2 * np.cos(T))
+
+
 def test_initial_assignments_follow_what_is_set(w, decay):
     path = w(*decay, w.parameter("N"), w.initial("N", "A + B + R"), w.initial("B", "2*A"))
     close(run(path)["N"], 3 + 6 + 3)

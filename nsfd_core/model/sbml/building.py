@@ -21,7 +21,7 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.reading import MAX_FLOWS, MAX_PARAMETERS, MAX_STATES
 from nsfd_core.model.sbml.contents import Contents, Trigger, read_contents
 from nsfd_core.model.sbml.document import flat_document
-from nsfd_core.model.sbml.mathml import reapplied
+from nsfd_core.model.sbml.mathml import id_in, is_id, rate_of, reapplied
 from nsfd_core.model.sbml.quantities import Quantities
 from nsfd_core.model.sbml.reactions import Signs, reaction_flows
 from nsfd_core.model.sbml.screening import File, screened
@@ -97,7 +97,9 @@ def _renamed(contents: Contents) -> dict[str, str]:
         parts = [part for own in contents.variables.values() for part in (own.value, own.initial, own.rule, own.rate)]
         parts += [part for own in contents.events for part in (own.when, own.delay, own.priority, *own.sets.values())]
         parts += [change.units for changes in contents.reactions.values() for change in changes]
-        used = {node.op for node in walk(filter(None, parts))}
+        nodes = walk(filter(None, parts))
+        derived = any(is_id(node) and node is rate_of(id_in(node)) for node in nodes)  # that may bring in any function
+        used = set(OPERATORS) if derived else {node.op for node in nodes}
         clashing = [name for name in clashing if name in used and OPERATORS[name].text.form.startswith(name)]
     return {name: contents.fresh(name) for name in [*clashing, "t"] if name in contents.variables}
 

@@ -2,6 +2,7 @@
 
 A species is held as what its id means, unless its compartment changes size or a reaction links it to another
 compartment. Then the state is its amount, which is what the reactions conserve, and the id is worked out from that.
+A rate rule gives the concentration itself, so with one the amount is needed only where an event changes the size.
 """
 
 from __future__ import annotations
@@ -100,13 +101,26 @@ class Quantities:
         reacts = own.kind == "species" and not (own.boundary or own.constant)
         return reacts or own.assigned or own.rate is not None
 
+    def _moved_by_events(self) -> set[str]:
+        """The ids that an event sets, and those that follow from them."""
+        waiting = [name for name, own in self.variables.items() if own.assigned]
+        found, readers = set(), dict[str, list[str]]()
+        for name, own in self.variables.items() if waiting else ():
+            read = map(id_in, _ids(own.rule)) if own.rule is not None else [own.compartment] * own.per_size
+            for other in read:
+                readers.setdefault(other, []).append(name)
+        while waiting:
+            found.add(name := waiting.pop())
+            waiting += readers.pop(name, ())
+        return found
+
     def _held_as_amounts(self) -> set[str]:
-        found, linked = set(), dict[str, list[list[str]]]()
+        found, linked, jumping = set(), dict[str, list[list[str]]](), self._moved_by_events()
         for name, own in self.variables.items():
             if own.per_size and own.rule is None:
                 room = self.variables[own.compartment]
-                jumps = room.assigned or room.rule is not None
-                if jumps or room.rate is not None and own.rate is None:
+                changes = room.rule is not None or room.rate is not None
+                if own.rate is None and changes or own.compartment in jumping:
                     found.add(name)
         waiting = list(found)
         for changes in self.contents.reactions.values():
