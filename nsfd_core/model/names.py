@@ -106,7 +106,8 @@ class Names:
             remedy = "parameters" if kind == "state" else "initial"
             raise InputError(f"{quoted(key)} is not a {kind}. Give its value under {remedy}.")
         if name != "t" and isinstance(self.scope.get(name), Expr | Family):
-            raise InputError(f"{quoted(key)} is worked out under [let]. Set one of: {listing(firsts)}.")
+            remedy = f"Set one of: {listing(firsts)}" if firsts else "Change it in the model"
+            raise InputError(f"{quoted(key)} is worked out under [let]. {remedy}.")
         raise unknown(kind, key, firsts)
 
 

@@ -85,7 +85,7 @@ class Formulas:
         return Expr("pick", value=Pick(name, axes, tuple(map(Item, open_ones))))
 
 
-_NO_RT = 'Rt needs to know which states are infected. Add a line such as infected = ["E", "I"] to the model.'
+_NO_RT = 'Rt needs to know which states are infected. Give --infected E,I, or infected = ["E", "I"] in the model.'
 
 
 def _nothing_flows(system: System, source: object, target: object) -> InputError:

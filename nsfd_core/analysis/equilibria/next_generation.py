@@ -38,7 +38,10 @@ class Split:
 
     def __init__(self, system: System) -> None:
         if not system.infected:
-            raise NoR0('the model does not say which states are infected. Add a line such as infected = ["E", "I"].')
+            raise NoR0(
+                "the model does not say which states are infected. "
+                'Give --infected E,I, or infected = ["E", "I"] in the model.'
+            )
         self.system, self.disease_free = system, DiseaseFree(system)
         self.new, rest = split_infections(system)
         infected = [system.y[i] for i in system.infected]
