@@ -13,6 +13,7 @@ from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 
 _LONGEST, _DEEPEST = 300, 30  # nodes and levels in one line, well within what the parser takes
+_LONGEST_CONDITION = 600
 
 
 def written_out(system: System) -> dict[str, Any]:
@@ -42,13 +43,17 @@ def written_out(system: System) -> dict[str, Any]:
         elif node not in names and long and node.op not in CONDITIONS and not _in_a_series(node):
             names[node] = fresh("part")
             lets[names[node]] = node
+        elif node not in names and node.op in CONDITIONS and size > _LONGEST_CONDITION:  # a name holds only a number
+            lets[name := fresh("part")] = node
+            names[node] = f"({name} > 0)"
         sizes[node] = (1, 0) if node in names else (size, depth)
 
     def text(root: Expr) -> str:
         return to_text(root, names)
 
     def body(root: Expr) -> str:
-        return to_text(root, {node: name for node, name in names.items() if node is not root})
+        own = to_text(root, {node: name for node, name in names.items() if node is not root})
+        return f"1 if {own} else 0" if root.op in CONDITIONS else own
 
     def line(flow: Flow) -> str:
         own = flow.text(system.states, names)

@@ -86,6 +86,11 @@ def test_an_id_that_a_rate_of_change_needs_for_a_function(w):
     close(run(w(*values, *rules))["Z"], 2 * np.cos(T))
 
 
+def test_a_long_xor(w):
+    odd = f"piecewise(1, xor({', '.join(f'time > {k}.25' for k in range(60))}), 0)"
+    close(run(w(w.parameter("Z", None, False), w.rule("assignment", "Z", odd)))["Z"], np.ceil(T - 0.25) % 2)
+
+
 def test_initial_assignments_follow_what_is_set(w, decay):
     path = w(*decay, w.parameter("N"), w.initial("N", "A + B + R"), w.initial("B", "2*A"))
     close(run(path)["N"], 3 + 6 + 3)

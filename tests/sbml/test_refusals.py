@@ -52,6 +52,12 @@ def test_functions_that_double_at_each_call(w, decay):
         load_model(w(*decay, w.function("f0", "lambda(x, sin(x))"), *doubling, w.initial("A", "f60(k)")))
 
 
+def test_functions_that_go_deeper_at_each_use(w, decay):
+    parts = [w.function(f"f{k}", f"lambda(a, f{k - 1}(a))" if k else "lambda(a, a)") for k in range(501)]
+    with pytest.raises(InputError, match="over 100 deep"):
+        load_model(w(*decay, *parts, w.initial("A", " + ".join(f"f{k}(1)" for k in range(0, 501, 50)))))
+
+
 def test_a_fast_reaction(w, decay):
     path = w(*decay)
     text = path.read_text().replace("version2", "version1").replace('version="2"', 'version="1"')

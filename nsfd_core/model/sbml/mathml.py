@@ -14,7 +14,7 @@ from nsfd_core.expr.graph import CONDITIONS, ONE, PI, TIME, ZERO, Expr, call, co
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.sbml.document import library
 
-MAX_TERMS = 1_000_000
+MAX_TERMS, _DEEPEST = 1_000_000, 100
 TRUE, FALSE = ZERO < ONE, ONE < ZERO
 INFINITE, UNDEFINED = call("exp", 1000), call("sqrt", -1)  # in forms that a model file can hold
 _NOT_FINITE = {INFINITE, -INFINITE, UNDEFINED}
@@ -104,6 +104,14 @@ def _chained(op: str, mirrored: bool = False) -> Callable[..., Expr]:
     return lambda *args: functools.reduce(_and, (applied(op, *pair[::step]) for pair in itertools.pairwise(args)))
 
 
+def _xor(*args: Expr) -> Expr:
+    """By halves: each side stands twice, so one term after another would double the text with each."""
+    if len(args) < 2:
+        return args[0] if args else FALSE
+    a, b = _xor(*args[: len(args) // 2]), _xor(*args[len(args) // 2 :])
+    return _or(_and(a, _not(b)), _and(_not(a), b))
+
+
 def _quotient(a: Expr, b: Expr) -> Expr:
     """Rounded towards 0."""
     x = _over(a, b)
@@ -172,7 +180,7 @@ _OPERATORS: dict[str, tuple[int, float, Callable[[Expr], Expr], Callable[..., Ex
     "FUNCTION_PIECEWISE": (0, _MANY, lambda node: node, _piecewise),
     "LOGICAL_AND": (0, _MANY, as_condition, _joined(_and, TRUE)),
     "LOGICAL_OR": (0, _MANY, as_condition, _joined(_or, FALSE)),
-    "LOGICAL_XOR": (0, _MANY, as_condition, _joined(lambda a, b: _or(_and(a, _not(b)), _and(_not(a), b)), FALSE)),
+    "LOGICAL_XOR": (0, _MANY, as_condition, _xor),
     "LOGICAL_NOT": (1, 1, as_condition, _not),
     "LOGICAL_IMPLIES": (2, 2, as_condition, lambda a, b: _or(_not(a), b)),
     "RELATIONAL_EQ": (2, _MANY, as_value, _chained("eq")),
@@ -253,6 +261,8 @@ class Translator:
         self.terms += 0 if self.depth else self._size(name, ())
         if self.terms > MAX_TERMS:
             raise InputError(f"the functions expand to over {MAX_TERMS:,} terms, which is the limit. Simplify them.")
+        if self.depth > _DEEPEST:
+            raise _too_deep(name)
         function = self.functions[name]
         if (count := function.getNumArguments()) != len(args):
             raise InputError(f"the functionDefinition {quoted(name)} takes {count} arguments, not {len(args)}.")
@@ -272,11 +282,15 @@ class Translator:
             raise unknown("functionDefinition", name, self.functions)
         if self.functions[name].getBody() is None:
             raise InputError(f"the functionDefinition {quoted(name)} has no math. Give it some.")
-        if name in callers or len(callers) > 100:
-            raise InputError(f"the functionDefinition {quoted(name)} calls itself, or lies over 100 deep. Mend that.")
+        if name in callers or len(callers) > _DEEPEST:
+            raise _too_deep(name)
         nodes = [self.functions[name].getBody()]
         for node in nodes:
             nodes += map(node.getChild, range(node.getNumChildren()))
         called = [node.getName() for node in nodes if _kinds().get(node.getType()) == "FUNCTION"]
         self.sizes[name] = len(nodes) + sum(self._size(own, (*callers, name)) for own in called)
         return self.sizes[name]
+
+
+def _too_deep(name: str) -> InputError:
+    return InputError(f"the functionDefinition {quoted(name)} calls itself, or lies over {_DEEPEST} deep. Mend that.")
