@@ -119,8 +119,8 @@ class Quantities:
         for name, own in self.variables.items():
             if own.per_size and own.rule is None:
                 room = self.variables[own.compartment]
-                changes = room.rule is not None or room.rate is not None
-                if own.rate is None and changes or own.compartment in jumping:
+                varies = room.rule is not None or room.rate is not None
+                if own.rate is None and varies or own.compartment in jumping:
                     found.add(name)
         waiting = list(found)
         for changes in self.contents.reactions.values():
