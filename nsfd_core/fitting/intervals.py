@@ -45,14 +45,18 @@ class BetterFit(Exception):
 class Profiler:
     """An interval spans the `rivals` too: the other minima that the data cannot reject.
 
-    `unsure` names the intervals whose search did not settle. If `watchful`, a better fit raises BetterFit.
+    `unsure` names the intervals whose search did not settle. If `watchful`, a better fit raises BetterFit:
+    any at all, or for an estimate that is only `creeping` along a ridge, one that would move the ends.
     """
 
-    def __init__(self, problem: Problem, best: Point, *rivals: Point, watchful: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, best: Point, *rivals: Point, watchful: bool = True, creeping: bool = False
+    ) -> None:
         self.problem, self.best, self.rivals, self.watchful = problem, best, rivals, watchful
         self.threshold = problem.threshold(best.objective)
         self.covariance = covariance(best.slopes) * self.threshold
         self.tolerance = 1e-4 * self.threshold / max(float(best.residuals @ best.residuals), 1e-300, self.threshold)
+        self.least_gain = (2 * _CLOSE if creeping else 1e-5) * self.threshold
         self.unsure: set[str] = set()
 
     def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
@@ -74,7 +78,7 @@ class Profiler:
 
     def stop(self, quantity: Quantity, point: Point, target: float | None = None) -> _Stop:
         rise = point.objective - self.best.objective
-        if self.watchful and -rise > 1e-5 * self.threshold and abs(point.x - self.best.x).max() > 1e-4:
+        if self.watchful and -rise > self.least_gain and abs(point.x - self.best.x).max() > 1e-4:
             raise BetterFit(point)
         height = math.sqrt(max(rise, 0) / self.threshold)
         at = float(quantity(point.x[None])[0])
@@ -106,12 +110,15 @@ class _Walk:
             if (room := sign * (limit - before.target)) < 1e-12:
                 return bound
             stop = self._visit(before.target + sign * min(abs(step), room, _LONGEST_STEP))
-            if stop.height > 1 - _CLOSE and not stop.settled:
+            # On a smooth profile the pull leaves a stop 0.1% short. One far shorter met a wall, or cut a valley's bend.
+            reach = self._reach(stop.target)
+            short = stop.height < 3 and min(sign * (stop.target - stop.at), abs(step) / 5) > 0.02 * reach
+            if stop.height > 1 - _CLOSE and (short or not stop.settled):
                 step = (stop.target - before.target) / 3
             elif stop.height > 1 - _CLOSE:
                 if (crossing := self._cross(before, stop)) is not None:
                     return axis.value(crossing)
-            elif abs(stop.target - stop.at) > 0.2 * self._reach(stop.target):
+            elif abs(stop.target - stop.at) > 0.2 * reach:
                 return axis.value(stop.at)  # bounds on the free values let the quantity go no further
             else:
                 rise = stop.height - before.height

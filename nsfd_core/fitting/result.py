@@ -50,6 +50,8 @@ class Fit:
     If they or a sample come upon a better fit, it replaces the estimates, with a warning.
     """
 
+    _creeping = False  # whether the estimate's last move gained next to nothing
+
     def __init__(self, problem: Problem, minima: list[Point], notes: list[str]) -> None:
         self._problem, self.warnings, self._of_the_estimate = problem, list[str](), list[str]()
         for note in notes:
@@ -80,31 +82,44 @@ class Fit:
 
     def _from_the_best(self, work: Callable[[bool], T]) -> T:
         """The result of `work`, begun again from each better fit that it meets. It is told whether to watch for one."""
-        problem = self._problem
+        problem, minima, endless = self._problem, self._minima, False
         with np.errstate(all="ignore"):
-            for _ in range(_MOST_MOVES):
-                try:
-                    return work(True)
-                except BetterFit as met:
-                    better = descend(problem, met.point.x, met.point.shape)
-                if not (better and better.objective < self._best.objective):
-                    return work(False)
-                old, close = (
-                    self._best,
-                    self._best.objective - better.objective < 100 * problem.negligible(better.objective),
-                )
-                for name in _DERIVED:
-                    vars(self).pop(name, None)
-                self._settle(plausible(problem, better, self._minima[close:]))
-                if not close or abs(self._best.x - old.x).max() > 1e-2:
-                    self._warn(
-                        f"a better fit met on the way replaces the estimates: the loss is {self.loss:.7g} "
-                        f"at {problem.space.describe(self._best.x)}.",
-                        passing=True,
-                    )
+            try:
+                for _ in range(_MOST_MOVES):
+                    try:
+                        return work(True)
+                    except BetterFit as met:
+                        better = descend(problem, met.point.x, met.point.shape)
+                    if not (better and better.objective < self._best.objective):
+                        return work(False)
+                    gain, negligible = self._best.objective - better.objective, problem.negligible(better.objective)
+                    self._creeping = gain < negligible
+                    if checks.convergence(problem, better):
+                        better = polish(problem, better)
+                    self._minima = plausible(problem, better, self._minima[gain < 100 * negligible :])
+                    self._best = better
+                endless = True
+                return work(False)
+            finally:
+                if self._minima is not minima:
+                    self._replace(minima[0], endless)
+
+    def _replace(self, old: Point, endless: bool) -> None:
+        """Make the best fit that was met the estimate, and say so once."""
+        problem = self._problem
+        for name in _DERIVED:
+            vars(self).pop(name, None)
+        self._settle(self._minima)
+        best, gain = self._best, old.objective - self._best.objective
+        if gain > 100 * problem.negligible(best.objective) or abs(best.x - old.x).max() > 1e-2:
+            self._warn(
+                f"a better fit met on the way replaces the estimates: the loss is {self.loss:.7g} "
+                f"at {problem.space.describe(best.x)}.",
+                passing=True,
+            )
+        if endless:
             self.converged = False
             self._warn("the fit did not converge: better fits keep turning up. Give bounds, or more --restarts.")
-            return work(False)
 
     def __repr__(self) -> str:
         values = self._problem.space.describe(self._best.x)
@@ -137,7 +152,7 @@ class Fit:
         problem, found = self._problem, dict[str, Interval]()
 
         def work(watchful: bool) -> Profiler:
-            profiler = Profiler(problem, *self._minima, watchful=watchful)
+            profiler = Profiler(problem, *self._minima, watchful=watchful, creeping=self._creeping)
             with problem.progress.stage("intervals", "values", len(problem.space.axes)) as progress:
                 for k, axis in enumerate(problem.space.axes):
                     found[axis.name] = profiler.interval(axis, lambda points, k=k: points[:, k])  # type: ignore[misc]
@@ -189,7 +204,7 @@ class Fit:
             return math.nan if value is None else axis.coordinate(value)
 
         def work(watchful: bool) -> tuple[Profiler, Interval]:
-            profiler = Profiler(problem, *self._minima, watchful=watchful)
+            profiler = Profiler(problem, *self._minima, watchful=watchful, creeping=self._creeping)
             with problem.progress.stage("R0's interval", "intervals", None):
                 return profiler, profiler.interval(axis, lambda points: np.array([coordinate(x) for x in points]))
 
