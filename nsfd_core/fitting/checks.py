@@ -186,6 +186,16 @@ def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterat
             )
 
 
+def _worse_than_steady(problem: Problem, best: Point) -> bool:
+    """For a flow, level means a steady rate: its counts are then as uneven as their periods."""
+    columns, loss, times = problem.columns, problem.loss, problem.times
+    periods = problem.data.t[problem.rows] - np.append(problem.start, times)[problem.firsts % len(times)]
+    weights = np.where(np.array(problem.observed.per_row)[columns], periods, 1)
+    steady = weights * (np.bincount(columns, loss.y) / np.bincount(columns, weights))[columns]
+    misfit, spread = np.square(loss.residuals(np.array([best.mean, steady]), best.shape)).sum(axis=1)
+    return bool(misfit > spread)
+
+
 def _misfit(problem: Problem, best: Point) -> Iterator[str]:
     loss, y = problem.loss, problem.loss.y
     names = [loss.of(c).name for c in range(len(problem.data.columns))]
@@ -197,7 +207,7 @@ def _misfit(problem: Problem, best: Point) -> Iterator[str]:
             f"where {y[k]:g} was observed, which the loss {quoted(names[problem.columns[k]])} calls impossible. "
             "Check the initial values and --start, or use --loss squares."
         )
-    if problem.unexplained(best.mean, best.shape) > 1:
+    if problem.unexplained(best.mean, best.shape) > 1 and _worse_than_steady(problem, best):
         yield (
             "a level line fits the data better than the model does. Check what is observed, the initial values, "
             "the start and the unit of time."

@@ -26,14 +26,21 @@ def undeclared(problem: Problem, best: Point) -> Iterator[str]:
     for c, name in enumerate(data.columns):
         if data.since is not None and not np.isnan(data.since[c]).all():
             continue
-        counted = problem.observed.per_row[c]
-        if not (counted or isinstance(problem.loss.of(c), Poisson)) or not _rises(problem.loss.y[problem.columns == c]):
+        counted, y = problem.observed.per_row[c], problem.loss.y[problem.columns == c]
+        if not _rises(y):
             continue
+        # A measured amount may rise as well, such as the product of a reaction, and its errors are its own.
+        counts = isinstance(problem.loss.of(c), Poisson) or problem.model.system.infected and not (y % 1).any()
         flag = f"--cumulative {name if name.isidentifier() else quoted(name)}"
-        if not counted and _only_gains(problem, c):
+        if not counted and (counts or _NAMED.search(name)) and _only_gains(problem, c):
             yield (
                 f"{data.source}: {quoted(name)} looks like a running total. Its rows share their errors, so the "
                 f"intervals are too narrow. To fit its increases, observe a flow and give {flag}."
+            )
+        elif not counted and counts and (data.across or _NAMED.search(name)):
+            yield (
+                f"{data.source}: {quoted(name)} looks like a running total, and it is fitted to an amount that can "
+                f"fall. If it is one, observe a flow and give {flag}."
             )
         elif counted and (data.across or _NAMED.search(name) or _fits_as_total(problem, best, c)):
             yield (
