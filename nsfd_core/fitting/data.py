@@ -13,7 +13,7 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
-from nsfd_core.fitting.repeats import dose_rows, repeated, total_among_parts
+from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, total_among_parts
 from nsfd_core.model.calendar import Calendar, as_date, as_time
 from nsfd_core.tables.columns import Column, Table, place, position, read_where
 from nsfd_core.tables.dates import (
@@ -118,7 +118,7 @@ def read_data(
         found.across = clock.across
         found.notes += dose_rows(table)
         if repeats == "sum":
-            found.notes += total_among_parts(table, t, values)
+            found.notes += [*total_among_parts(table, t, values), *absent_parts(table, t)]
         if t != sorted(set(t)):
             _put_in_order(found, clock, repeats)
         if totals:
@@ -268,7 +268,8 @@ def _put_in_order(data: Data, clock: Column, repeats: str | None) -> None:
         k = int(np.argmax(steps < 0 if np.median(steps) > 0 else steps > 0)) + 1
         data.notes.append(
             f"{data.source}: {clock.place(k)}: {quoted(clock.cells[k])} is out of order, so the rows were sorted. "
-            "If the times begin again, as the weeks of a new year do, number them on or write dates."
+            "If the times begin again, as the weeks of a new year do, number them on or write dates. "
+            "If the rows are of several subjects or places, pick one with --where."
         )
     order = np.argsort(data.t, kind="stable")
     data.t, data.values, data.rows = data.t[order], data.values[:, order], [data.rows[k] for k in order]

@@ -9,7 +9,9 @@ import numpy as np
 from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.tables.columns import Column, Table, key, label, where_flag
+from nsfd_core.tables.dates import holds_dates
 from nsfd_core.tables.numbers import is_missing, readings
+from nsfd_core.tables.table import is_time_title
 
 _DOSES = ("evid", "mdv", "amt")  # the marks of a dose row in a drug study: the first two say so outright
 
@@ -22,6 +24,8 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
     advice, parting = "Give", _parting(table, t)
     if {"year", "week"} <= {key(column.name) for column in (clock, *table.others())} and key(clock.name) == "year":
         advice = "If the times are a year and a week, give --dates yw. Otherwise give"
+    elif dated := [c for c in table.others() if is_time_title(c.name) and _times_better(c, clock, parting)]:
+        advice = f"If the times are in {quoted(dated[0].name)}, name it with --time. Otherwise give"
     elif parting:
         values = [list(dict.fromkeys(map(label, column.cells))) for column in parting]
         flags = " ".join(where_flag(c.name, _example(c, own)) for c, own in zip(parting, values, strict=True))
@@ -33,6 +37,11 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
         f"{what} repeat the time {quoted(clock.cells[second])}. {advice} --repeats sum if they are parts of one "
         "count, or --repeats keep if they are separate measurements."
     )
+
+
+def _times_better(column: Column, clock: Column, parting: Sequence[Column]) -> bool:
+    """Whether the rows were timed by a code, such as a district's, and it is their real times that tell them apart."""
+    return column.name in (own.name for own in parting) and not (is_time_title(clock.name) or holds_dates(clock))
 
 
 def _example(column: Column, values: list[str]) -> str:
@@ -79,6 +88,22 @@ def total_among_parts(table: Table, t: Sequence[float], values: Array) -> Iterat
                     f"{table.source}: the rows of {quoted(name)} hold the sum of the others, so --repeats sum counts "
                     f"everything twice. Pick them alone, with {where_flag(column.name, name)}."
                 )
+
+
+def absent_parts(table: Table, t: Sequence[float]) -> Iterator[str]:
+    """Before rows are summed: a warning if a part that has begun to report has no row at some later time."""
+    times, places = np.unique(t, return_inverse=True)
+    parting, seen = _parting(table, t), dict[tuple[str, ...], set[int]]()
+    for place, *labels in zip(places.tolist(), *(map(label, column.cells) for column in parting), strict=True):
+        seen.setdefault(tuple(labels), set()).add(place)
+    if gapped := [(part, own) for part, own in seen.items() if len(own) < len(times) - min(own)]:
+        part, own = gapped[0]
+        k = t.index(times[next(place for place in range(min(own), len(times)) if place not in own)])
+        more = f", and {len(gapped) - 1} more parts lack rows too" * (len(gapped) > 1)
+        yield (
+            f"{table.source}: {listing(map(quoted, part))} has no row at {quoted(table.time.cells[k])}{more}. "
+            "--repeats sum takes that for 0. If it is not known, add a row with an empty cell, or end with --last."
+        )
 
 
 def dose_rows(table: Table) -> Iterator[str]:

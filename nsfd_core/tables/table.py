@@ -49,6 +49,10 @@ def read_table(
         return _from_lines(source, lines, request)
 
 
+def is_time_title(title: str) -> bool:
+    return bool(_TIME_WORD.fullmatch(key(title)))
+
+
 def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str], time: str | None) -> list[int]:
     """Where the time stands, and then each wanted column."""
     places = [position(name, header) for name in wanted]
@@ -62,7 +66,7 @@ def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str]
     elif not others:
         raise InputError("there is no column of times beside the observed ones. Add one, as the first column.")
     elif len(others) > 1 and present[0] in places:
-        timelike = [k for k in others if _TIME_WORD.fullmatch(key(header[k]))]
+        timelike = [k for k in others if is_time_title(header[k])]
         if len(timelike) != 1:
             raise _which_time("is observed", [header[k] for k in others])
         others = timelike
@@ -78,9 +82,9 @@ def _which_time(cause: str, titles: Sequence[str]) -> InputError:
 
 def _passed_over(header: Sequence[str], places: Sequence[int], times: Column) -> list[str]:
     """A caveat if the times are numbers, under a title such as "No.", and another column is named for time."""
-    if _TIME_WORD.fullmatch(key(times.name)):
+    if is_time_title(times.name):
         return []
-    rivals = [title for k, title in enumerate(header) if k not in places and _TIME_WORD.fullmatch(key(title))]
+    rivals = [title for k, title in enumerate(header) if k not in places and is_time_title(title)]
     if not rivals or holds_dates(times):
         return []
     return [

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from nsfd_core.errors import InputError, listing, quoted, unknown
 from nsfd_core.tables.columns import Column, Request, Row, Table, matching, picked, where_flag
@@ -10,13 +12,23 @@ from nsfd_core.tables.dates import is_date, year_and_week
 from nsfd_core.tables.numbers import readings
 
 _FEWEST = 3
+_YEAR = re.compile(r"(?:1[6-9]|20)[0-9]{2}")
 
 
 def runs_across(cells: Sequence[str]) -> bool:
-    """Whether a row is the header of such a table: some names, and then mostly dates."""
+    """Whether a row is the header of such a table: some names, and then mostly dates, or years in turn."""
     tail = [cell for cell in cells[1:] if cell][-12:]
     dated = "".join("d" if _is_time(cell) else "-" for cell in tail)
-    return "d" * _FEWEST in dated and not _is_time(cells[0]) and not any(map(_is_number, cells[:1]))
+    timed = "d" * _FEWEST in dated or bool(_years(cells))
+    return timed and not _is_time(cells[0]) and not any(map(_is_number, cells[:1]))
+
+
+def _years(cells: Sequence[str]) -> list[int]:
+    """Where they stand, if the only numbers in the row are years that follow one another, up or down."""
+    places = [k for k, cell in enumerate(cells) if cell[:1].isdigit()]
+    if len(places) < _FEWEST or not all(_YEAR.fullmatch(cells[k]) for k in places):
+        return []
+    return places if {int(cells[b]) - int(cells[a]) for a, b in pairwise(places)} in ({1}, {-1}) else []
 
 
 def _is_time(cell: str) -> bool:
@@ -29,7 +41,7 @@ def _is_number(cell: str) -> bool:
 
 def turned(source: str, header: list[str], rows: Sequence[Row], request: Request, separator: str) -> Table:
     """Each wanted name is the label of a row. Several rows of one label repeat its times."""
-    dated = [k for k, title in enumerate(header) if _is_time(title)]
+    dated = [k for k, title in enumerate(header) if _is_time(title)] or _years(header)
     places, named = range(dated[0], dated[-1] + 1), range(dated[0])
     for number, cells in rows:
         if any(cells[len(header) :]) or dated[0] < len(cells) <= dated[-1]:

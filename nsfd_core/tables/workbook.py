@@ -15,6 +15,8 @@ from nsfd_core.tables.columns import Row, Typed, matching
 
 _MOST_UNPACKED, _MOST_CELLS = 200_000_000, 20_000_000
 _FILLED = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>""")
+_ODS_TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell)?(?=[\s/>])([^>]*)>")
+_ODS_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated\s*=\s*["'](\d+)""")
 
 
 def read_sheets(path: str, sheet: str | None, limit: int) -> dict[str, list[Row]]:
@@ -64,20 +66,42 @@ def _check_size(content: bytes) -> None:
         if sum(part.file_size for part in archive.infolist()) > _MOST_UNPACKED:
             raise InputError(f"it unpacks to over the limit of {_MOST_UNPACKED:,} bytes. Save the sheet as CSV.")
         for name in (name for name in archive.namelist() if name.endswith(".xml")):
-            letters, last = {b"A"}, 0
-            for cell in _FILLED.finditer(archive.read(name)):
-                letters.add(cell[1])
-                last = max(last, int(cell[2]))
-            width = max(sum((c - 64) * 26**k for k, c in enumerate(own[::-1])) for own in letters)
-            if width * last > _MOST_CELLS:
-                raise InputError(
-                    f"a sheet spans {last:,} rows and {width:,} columns, and the limit is {_MOST_CELLS:,} cells. "
-                    "Clear what lies far from the data."
-                )
+            for last, width in (_spans_of_ods if name == "content.xml" else _spans_of_xlsx)(archive.read(name)):
+                if width * last > _MOST_CELLS:
+                    raise InputError(
+                        f"a sheet spans {last:,} rows and {width:,} columns, and the limit is {_MOST_CELLS:,} cells. "
+                        "Clear what lies far from the data."
+                    )
+
+
+def _spans_of_xlsx(part: bytes) -> Iterator[tuple[int, int]]:
+    """The last row and column that hold anything."""
+    letters, last = {b"A"}, 0
+    for cell in _FILLED.finditer(part):
+        letters.add(cell[1])
+        last = max(last, int(cell[2]))
+    yield last, max(sum((c - 64) * 26**k for k, c in enumerate(own[::-1])) for own in letters)
+
+
+def _spans_of_ods(part: bytes) -> Iterator[tuple[int, int]]:
+    """The same for each sheet, as far as it has been read. A tag may stand for many rows or cells."""
+    row = column = width = 0
+    for tag in _ODS_TAG.finditer(part):
+        count = int(repeated[1]) if (repeated := _ODS_REPEATS.search(tag[2])) else 1
+        if not tag[1]:
+            row = width = 0
+        elif tag[1] == b"-row":
+            row, column = row + count, 0
+        else:
+            column += count
+            if b"value" in tag[2] or b"formula" in tag[2]:
+                width = max(width, column)
+                yield row, width
 
 
 def _rows(sheet: Any) -> list[Row]:
-    rows = [list(map(_text, cells)) for cells in sheet.to_python(skip_empty_area=False)]
+    rows = sheet.to_python(skip_empty_area=False)
+    rows = [list(map(_text, cells)) if cells.count("") < len(cells) else cells for cells in rows]
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
         # A label that is merged down a column stands for each of its rows. A number counts once.
         if top < len(rows) and left < len(rows[top]) and not isinstance(rows[top][left], Typed):

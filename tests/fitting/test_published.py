@@ -2,13 +2,17 @@
 
 import json
 import shlex
+import zipfile
+from datetime import date
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
+import xlwt
 
-from nsfd_core import InputError
+from nsfd_core import InputError, NsfdWarning, fit, load_model
 from nsfd_core.fitting.data import read_data
 
 HERE = Path(__file__).with_name("published")
@@ -129,7 +133,7 @@ def test_dose_rows_and_weeks_in_two_columns():
 @pytest.mark.parametrize("suffix", ["xlsx", "ods"])
 def test_workbooks(tmp_path, suffix):
     path, frame = tmp_path / f"book.{suffix}", pd.DataFrame({"day": pd.date_range("2020-03-04", periods=2)})
-    with pd.ExcelWriter(path) as book:
+    with pd.ExcelWriter(str(path)) as book:  # of a Path, pandas makes an xlsx whatever its name
         frame.assign(n=[1.234, 5]).to_excel(book, sheet_name="A", index=False, startrow=2)
         frame.assign(n=[7, 8]).to_excel(book, sheet_name="B", index=False)
     data = read_data(path, ["n"], sheet="A")
@@ -140,3 +144,86 @@ def test_workbooks(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:900])
     with pytest.raises(InputError, match="may be damaged"):
         read_data(path, ["n"])
+
+
+def test_an_old_workbook(tmp_path):
+    book, path = xlwt.Workbook(), tmp_path / "book.xls"
+    sheet, dated = book.add_sheet("A"), xlwt.easyxf(num_format_str="DD/MM/YY")
+    for k, (day, n) in enumerate([("day", "n"), (date(2020, 3, 4), 1.234), (date(2020, 3, 6), 5)], 2):
+        sheet.write(k, 0, day, dated)
+        sheet.write(k, 1, n)
+    book.save(path)
+    data = read_data(path, ["n"])
+    np.testing.assert_array_equal([data.t, *data.values, data.rows], [[0, 2], [1.234, 5], [4, 5]])
+    path.write_bytes(path.read_bytes()[:1500])
+    with pytest.raises(InputError, match="may be damaged"):
+        read_data(path, ["n"])
+
+
+def test_a_cell_far_from_the_data_is_refused_before_the_sheet_is_set_aside(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["XFD1048576"] = 1
+    book.save(tmp_path / "far.xlsx")
+    with pytest.raises(InputError, match="1,048,576 rows and 16,384 columns"):
+        read_data(tmp_path / "far.xlsx", ["n"])
+
+    def with_last_cell(cell):
+        rows = b"""<table:table-row table:number-rows-repeated="30000"><table:table-cell/></table:table-row>
+            <table:table-row><table:table-cell table:number-columns-repeated="999"/>%s</table:table-row>"""
+        with zipfile.ZipFile(tmp_path / "near.ods") as old, zipfile.ZipFile(tmp_path / "far.ods", "w") as new:
+            for name in old.namelist():
+                new.writestr(name, old.read(name).replace(b"</table:table>", rows % cell + b"</table:table>"))
+        return read_data(tmp_path / "far.ods", ["n"])
+
+    pd.DataFrame({"day": [1, 2], "n": [3, 4]}).to_excel(tmp_path / "near.ods", index=False, engine="odf")
+    assert with_last_cell(b"").values.tolist() == [[3, 4]]
+    with pytest.raises(InputError, match="30,004 rows and 1,000 columns"):
+        with_last_cell(b'<table:table-cell office:value-type="float" office:value="1"/>')
+
+
+def test_years_that_run_across(tmp_path):
+    (tmp_path / "d.csv").write_text("Cases by year\nCountry,Code,2001,2002,2003,\nN,n,2004,2005,2006,\nS,s,1,,3,\n")
+    data = read_data(tmp_path / "d.csv", ["N", "S"], start=2000)
+    np.testing.assert_array_equal([data.t, *data.values], [[2001, 2002, 2003], [2004, 2005, 2006], [1, np.nan, 3]])
+
+
+def test_a_sum_that_lacks_a_part_says_so():
+    table = {"day": [1, 2, 2, 3, 3, 4], "area": list("AABABA"), "n": [1, 2, 3, 4, 5, 6]}
+    assert '"B" has no row at "4"' in read_data(table, ["n"], repeats="sum").notes[0]
+    assert read_data(table, ["n"], repeats="sum", last=3).notes == []  # B had not begun on day 1
+
+
+def test_a_code_in_the_first_column_is_not_mended_by_picking_one_date():
+    table = {"fips": [1, 1, 2, 2], "date": ["2020-03-01", "2020-03-02"] * 2, "n": [1, 2, 3, 4]}
+    with pytest.raises(InputError, match='"date", name it with --time'):
+        read_data(table, ["n"])
+
+
+@pytest.mark.parametrize("observed", ["N - S", "I"])
+def test_a_running_total_that_is_fitted_to_a_state_by_squares(observed):
+    with pytest.warns(NsfdWarning, match="--cumulative total_cases"):
+        fit(HERE / "town.toml", HERE / "running_total.csv", observe={"total_cases": observed}, free=["beta", "I0"])
+
+
+def test_counts_of_uneven_periods_are_compared_with_a_steady_rate():
+    table = {"day": [40, 41, 42, 43, 44, 45, 46], "n": [60, 30, 50, 25, 60, 30, 40]}
+    with pytest.warns(NsfdWarning) as caught:
+        fit(HERE / "town.toml", table, observe={"n": "flow(S, I)"}, free=["beta"], loss="poisson", start=0)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "--loss negbin" in said and "level line" not in said
+
+
+@pytest.mark.parametrize("loss", ["poisson", "negbin"])
+def test_a_ridge_of_counts_is_open_towards_0_too_and_its_estimate_moves_once(loss):
+    """I0*gamma is what the data hold, so I0 has no lower end where gamma has no upper one."""
+    options = {"free": ["gamma", "N", "beta", "I0"], "parameters": {"beta": 3, "gamma": 2.5}, "progress": False}
+    with pytest.warns(NsfdWarning) as caught:
+        f = fit(HERE / "town.toml", HERE / "ridge.csv", observe={"deaths": "flow(I, R)"}, loss=loss, **options)
+        assert f.intervals["I0"][0] == 0 and f.intervals["gamma"][1] == np.inf
+    assert sum("a better fit" in str(warning.message) for warning in caught) == 1
+
+
+def test_a_saved_model_holds_a_name_that_is_only_observed(examples, tmp_path):
+    f = fit(examples / "school.toml", examples / "school.csv", observe={"in_bed": "rho*I"}, free=["beta", "rho"])
+    f.model.save(tmp_path / "fitted.toml")
+    assert load_model(tmp_path / "fitted.toml").parameters["rho"] == f.estimates["rho"]
