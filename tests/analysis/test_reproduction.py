@@ -230,6 +230,14 @@ def test_release_that_is_part_of_a_reaction_is_named():
     assert any("Counted in V" in note and "I -> 6 V" in note for note in found.notes)
 
 
+def test_vaccination_empties_susceptibles_who_have_no_state():
+    rules = {"I": "b*(1 - I - V)*I - g*I", "V": "m*(1 - I - V)"}
+    found = next_generation(epidemic(rules, start={"I": 0.1, "V": 0.2}))
+    assert found.r0 == pytest.approx(0.8 * 0.3 / 0.2) and found.long_run == pytest.approx(0, abs=1e-12)
+    waning = next_generation(epidemic(rules | {"V": "m*(1 - I - V) - m*V"}, start={"I": 0.1, "V": 0.2}))
+    assert waning.r0 == pytest.approx(0.5 * 0.3 / 0.2) and waning.long_run is None
+
+
 @pytest.mark.parametrize("signed", [["S"], ["V"], ["S", "V", "E", "I"]])
 def test_r0_counts_the_flows_of_signed_states(signed):
     flows = ["S -> E : 2*S*I", "V -> E : V*I", "E -> I : E", "I -> : I/4"]
