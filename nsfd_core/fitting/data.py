@@ -259,7 +259,10 @@ def _numeric_start(start: Any, t: Sequence[float], clock: Column) -> float:
     try:
         return as_number(float(0 if start is None else start))
     except (TypeError, ValueError):
-        raise InputError(f"the times are numbers, and --start is {quoted(start)}. Give a number, such as 0.") from None
+        raise InputError(
+            f"the times are numbers, and --start is {quoted(start)}. Give a number, such as 0, or if "
+            f"{quoted(clock.name)} does not hold the times, name their column with --time."
+        ) from None
 
 
 def _put_in_order(data: Data, clock: Column, repeats: str | None) -> None:

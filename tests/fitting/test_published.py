@@ -197,6 +197,8 @@ def test_a_code_in_the_first_column_is_not_mended_by_picking_one_date():
     table = {"fips": [1, 1, 2, 2], "date": ["2020-03-01", "2020-03-02"] * 2, "n": [1, 2, 3, 4]}
     with pytest.raises(InputError, match='"date", name it with --time'):
         read_data(table, ["n"])
+    with pytest.raises(InputError, match='if "fips" does not hold the times, name their column with --time'):
+        read_data(table, ["n"], repeats="keep", start="2020-02-28")
 
 
 @pytest.mark.parametrize("observed", ["N - S", "I"])
