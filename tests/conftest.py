@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,6 +24,7 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     os.environ["MPLBACKEND"] = "Agg"
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore Ctrl-C
     if "NSFD_CACHE_DIR" not in os.environ:  # the user's own cache is left alone
         folder = os.environ["NSFD_CACHE_DIR"] = tempfile.mkdtemp(prefix="nsfd-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
