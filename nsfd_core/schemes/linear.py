@@ -18,7 +18,7 @@ def solve_linear(
     a non-negative result in floating point too, however large the moves are.
     """
     if len(main) <= LARGE:
-        return _eliminate(main, moves, right, column_sums)
+        return _eliminate(main, moves, right, column_sums, False)
     out, into = ([dict[int, Expr]() for _ in main] for _ in range(2))
     for (i, j), amount in moves.items():
         out[i][j] = into[j][i] = amount
@@ -28,12 +28,12 @@ def solve_linear(
         inner = {(k, place[j]): amount for i, k in place.items() for j, amount in out[i].items() if j in place}
         own = [total([main[i], *(a for j, a in out[i].items() if column_sums and j not in place)]) for i in block]
         given = [total([right[j], *(a * x[i] for i, a in into[j].items() if i not in place)]) for j in block]
-        x.update(zip(block, _eliminate(own, inner, given, column_sums), strict=True))
+        x.update(zip(block, _eliminate(own, inner, given, column_sums, True), strict=True))
     return [x[i] for i in range(len(main))]
 
 
 def _eliminate(
-    main: Sequence[Expr], moves: Mapping[tuple[int, int], Expr], right: Sequence[Expr], column_sums: bool
+    main: Sequence[Expr], moves: Mapping[tuple[int, int], Expr], right: Sequence[Expr], column_sums: bool, large: bool
 ) -> list[Expr]:
     main, right = list(main), list(right)
     out: list[dict[int, Expr]] = [{} for _ in main]
@@ -42,7 +42,7 @@ def _eliminate(
         out[i][j], into[j][i] = amount, None
 
     eliminated: dict[int, tuple[Expr, dict[int, Expr]]] = {}
-    for k in elimination([row.keys() for row in into])[0]:
+    for k in elimination([row.keys() for row in into], large)[0]:
         pivot = total([main[k], *out[k].values()]) if column_sums else main[k]
         arrivals = {i: out[i].pop(k) for i in into[k]}
         for j, amount in out[k].items():

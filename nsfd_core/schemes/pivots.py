@@ -5,14 +5,14 @@ from __future__ import annotations
 import heapq
 from collections.abc import Collection, Sequence, Set
 
-LARGE = 64  # unknowns
+LARGE = 200  # unknowns. Up to here, code without loops is short enough to optimise, and takes fewer operations
 
 
-def elimination(pattern: Sequence[Set[int]]) -> tuple[list[int], list[list[int]]]:
+def elimination(pattern: Sequence[Set[int]], in_large: bool = False) -> tuple[list[int], list[list[int]]]:
     """An order of pivots on the diagonal that fills little, and each row of the factors, by place in that order.
 
     `pattern` gives the columns of each row's entries. The next pivot is the one of least Markowitz count. In a
-    large system it is, among those, the one that waits for the fewest others: every second cell of a row, then
+    large system, or a part of one, it is, among those, the one that waits for the fewest others: every second cell of a row, then
     every second of the rest. Such a round has no order of its own, and so runs as one loop.
     """
     across = [set(row) - {i} for i, row in enumerate(pattern)]
@@ -22,7 +22,7 @@ def elimination(pattern: Sequence[Set[int]]) -> tuple[list[int], list[list[int]]
             down[j].add(i)
     filled = [{i} for i in range(len(pattern))]
 
-    large, rounds = len(pattern) > LARGE, [0] * len(pattern)
+    large, rounds = in_large or len(pattern) > LARGE, [0] * len(pattern)
 
     def fill(k: int) -> tuple[int, int]:
         count = len(across[k]) * len(down[k])

@@ -21,6 +21,7 @@ SIR = Model(
 @pytest.mark.parametrize(
     ("method", "h"), [("auto", None), ("mprk43", None), *((m, 0.7) for m in ("nsfd", "mprk22", "rk4", "pesn2"))]
 )
+@pytest.mark.filterwarnings("ignore:.*mprk22 does not")
 def test_flows_add_up_and_change_nothing(method, h):
     outputs = {"balance": "flow(S, I) - flow(I, R) - flow(I, 0)", "cases": "flow(S, I)"}
     run, plain = (solve(SIR, (0, 30), method, h=h, t_eval=range(31), outputs=own) for own in (outputs, None))
