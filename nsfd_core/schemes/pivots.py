@@ -12,8 +12,8 @@ def elimination(pattern: Sequence[Set[int]], in_large: bool = False) -> tuple[li
     """An order of pivots on the diagonal that fills little, and each row of the factors, by place in that order.
 
     `pattern` gives the columns of each row's entries. The next pivot is the one of least Markowitz count. In a
-    large system, or a part of one, it is, among those, the one that waits for the fewest others: every second cell of a row, then
-    every second of the rest. Such a round has no order of its own, and so runs as one loop.
+    large system, or a part of one, a tie goes to the one that waits for the fewest others: every second cell of a
+    row, then every second of the rest. Such a round has no order of its own, and so runs as one loop.
     """
     across = [set(row) - {i} for i, row in enumerate(pattern)]
     down: list[set[int]] = [set() for _ in pattern]
