@@ -23,7 +23,8 @@ from nsfd_core.fitting.slopes import FAILED, Differences, Linear
 DAMPING = 1e-4
 _ROUNDS = 12
 _FINEST = 1e-11
-_MANY, _COARSE = 6, 1e-4  # free values for which the first round takes coarse slopes; and its tolerance
+_SETTLED = 3e-5  # a step in x: the share by which it changes a value
+_MANY, _COARSE = 6, 1e-3  # free values for which the first round takes coarse slopes; and its tolerance
 
 Quantity = Callable[[Array], Array]  # of each row of points, worked out without a run
 
@@ -92,17 +93,20 @@ def descend(
     still above that when the problem has had `until` runs.
     """
     last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
-    widths = None
+    linear = None
     for turn in range(_ROUNDS):
         coarse = turn == 0 and len(x) >= _MANY and not pull
-        round_ = _Round(problem, x, shape, pull, known, widths, until, coarse)
+        round_ = _Round(problem, x, shape, pull, known, linear, until, coarse)
+        if last and round_.resumes and (again := round_.settled(last, tolerance)):
+            return again
         u, _ = leastsq(
             round_.residuals, ones, Dfun=round_.slopes, col_deriv=True,
             ftol=max(tolerance, _COARSE * coarse), xtol=1e-10, gtol=1e-14, factor=1.0, diag=ones, maxfev=10**6,
         )  # fmt: skip
         if round_.arrived:
             return known
-        x, (mean, residuals, slopes, at_edge, widths, _), beyond = round_.refined(u)
+        x, linear, beyond = round_.refined(u)
+        mean, residuals, slopes, at_edge = linear[:4]
         if residuals[0] == FAILED:
             break
         objective, shape = problem.loss.objective(mean)
@@ -111,7 +115,7 @@ def descend(
         if coarse:
             continue
         # A loss that has settled can leave a weakly held value unsettled in its fourth digit.
-        if not pull and tolerance > _FINEST and round_.stride > 3e-5 and (not known or objective < known.objective):
+        if not pull and tolerance > _FINEST and round_.stride > _SETTLED and (not known or objective < known.objective):
             tolerance = _FINEST
         elif not (moving or (beyond is not None and beyond.any())):
             break
@@ -139,17 +143,27 @@ class _Round:
         shape: Array | None,
         pull: Pull | None,
         known: Point | None,
-        widths: list[float] | None,
+        earlier: Linear | None,
         until: float,
         coarse: bool,
     ) -> None:
         self.problem, self.start, self.pull, self.known = problem, x, pull, known
         self.differences = Differences(problem, shape, coarse)
-        self.widths = widths or self.differences.first_widths
+        self.widths = earlier.widths if earlier else self.differences.first_widths
         self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
         self.latest: dict[bytes, _Trial] = {}
         self.left = 100 + 20 * len(x)
-        self.until, self.arrived = until, False
+        self.until, self.arrived, self.resumes = until, False, False
+        if earlier and len(earlier.stencil.means) > len(x) + 1 and not pull and problem.space.holds(x):
+            self.latest[np.ones(len(x)).tobytes()] = _Trial(x, self.differences.of(earlier.stencil), None)
+            self.resumes = True
+
+    def settled(self, last: Point, tolerance: float) -> Point | None:
+        """The point where the round before ended, if it is the minimum for the new scatter too."""
+        linear = self.refined(np.ones(len(last.x))).linear
+        point = last._replace(residuals=linear.residuals, slopes=linear.slopes)
+        move, gain = next_step(self.problem, point)
+        return point if move < 0.1 * _SETTLED and gain < tolerance * linear.residuals.dot(linear.residuals) else None
 
     def residuals(self, u: Array) -> Array:
         return np.concatenate([self.at(u).linear.residuals, self.zeros])

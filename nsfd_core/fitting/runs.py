@@ -24,7 +24,8 @@ from nsfd_core.storage import PathLike
 _ROUGH = 1e-3
 _USUAL, _SHARP = 1e-8, 1e-11  # for auto, whose high order makes them cheap
 _MOST_ATTEMPTS = 1e6
-_LARGEST_UNPACKED = 6  # members
+_LARGEST_UNPACKED, _LARGEST_REPEATED = 6, 50  # members
+_MOST_KEPT = 3  # batches
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 
 
@@ -76,10 +77,11 @@ class CountedRuns(Runs):
     def outputs(self, inputs: Array, times: Array, rough: bool) -> Array:
         # A wild trial point should fail soon, not crawl.
         attempts = (1 if rough else 10) * (300 + 5 * self.longest) if self.longest else _MOST_ATTEMPTS
-        if self.repeats and not rough and 1 < len(inputs) <= _LARGEST_UNPACKED:
-            if (found := self._repeated(inputs, times, attempts + 10 * len(times))) is not None:
+        lanes = self.integrator.ready_lanes()
+        if self.repeats and 1 < len(inputs) <= (_LARGEST_REPEATED if lanes > 1 else _LARGEST_UNPACKED):
+            if (found := self._repeated(inputs, times, attempts + 10 * len(times), rough, lanes)) is not None:
                 return found
-            self.repeats = False
+            self.repeats = rough
         out, span = np.empty((len(inputs), self.integrator.rows, len(times))), (self.t0, float(times[-1]))
         batch = self.integrator.run_many(
             self.rough if rough else self.method, self.blank, self.varied, inputs, span,
@@ -96,15 +98,17 @@ class CountedRuns(Runs):
             self.warning = next(iter(batch.warnings), self.warning)
         return out
 
-    def _repeated(self, inputs: Array, times: Array, attempts: float) -> Array | None:
-        # The system keeps one for the next fit. It is taken out while it runs, so that no two threads share it.
+    def _repeated(self, inputs: Array, times: Array, attempts: float, rough: bool, lanes: int) -> Array | None:
+        # The system keeps a few for the next fit. One is taken out while it runs, so that no two threads share it.
         kept: dict[object, RepeatedBatch] = self.integrator.system.remembered("repeated", dict)
-        key = self.method, self.t0, inputs.shape, times.tobytes()
+        method = self.rough if rough else self.method
+        key = method, self.t0, inputs.shape, times.tobytes(), lanes
         if (batch := kept.pop(key, None)) is None:
-            kept.clear()
-            batch = RepeatedBatch(self.integrator, self.method, inputs.shape, (self.t0, float(times[-1])), times)
+            if len(kept) >= _MOST_KEPT:
+                kept.clear()
+            batch = RepeatedBatch(self.integrator, method, inputs.shape, (self.t0, float(times[-1])), times, lanes)
         if (found := batch.run(inputs, attempts)) is not None:
-            self.longest = max(self.longest, batch.space.job.steps / len(inputs))
+            self.longest = max(self.longest, 0 if rough else batch.space.job.steps / len(inputs))
             kept[key] = batch
         return found
 

@@ -20,6 +20,15 @@ _NARROWEST = 1e-12
 _BEND = 0.01  # the most that a second difference should be of the first
 
 
+class Stencil(NamedTuple):
+    """The predictions at a point, then a step ahead along each value, and then a step behind."""
+
+    means: Array
+    widths: list[float]
+    widest: list[float]
+    sided: list[tuple[int, float]]  # the values whose two steps go one way, beside a bound; and which way
+
+
 class Linear(NamedTuple):
     """The residuals at a point, with one row of `slopes` for each free value."""
 
@@ -29,6 +38,7 @@ class Linear(NamedTuple):
     at_edge: bool  # the model fails right beside the point, so a slope is missing
     widths: list[float]  # that would suit the point
     crude: bool  # those that were used were far from them
+    stencil: Stencil
 
 
 class Differences:
@@ -65,10 +75,15 @@ class Differences:
             behind.append(math.asinh(u + second))
         points = x[None].repeat(2 * p + 1, axis=0)
         points.put(self.moved, ahead + behind)
-        means = self.problem.predict(points[: p + 1] if self.coarse else points)
-        rows = self.problem.loss.residuals(means, self.shape)
+        return self.of(Stencil(self.problem.predict(points[: p + 1] if self.coarse else points), used, widest, sided))
+
+    def of(self, stencil: Stencil) -> Linear:
+        """The runs do not depend on the shape, so those for one shape serve another."""
+        means, used, widest, sided = stencil
+        rows, p = self.problem.loss.residuals(means, self.shape), len(used)
         if not (misfit := float(rows[0].dot(rows[0]))) < FAILED:
-            return Linear(means[0], np.full(rows.shape[1], FAILED), np.zeros((p, rows.shape[1])), True, widths, False)
+            failed = np.full(rows.shape[1], FAILED)
+            return Linear(means[0], failed, np.zeros((p, len(failed))), True, used, False, stencil)
         # Twice the first differences, and then the second. No matrix product: BLAS would wake its threads for it.
         changes = rows[1:] - rows[0]
         if self.coarse:
@@ -93,4 +108,4 @@ class Differences:
             better.append(min(max(width * factor, _NARROWEST), widest[k]))
             crude = crude or not 0.05 * width < better[k] < 100 * width
         slopes = both[:p] / np.array([[2 * width] for width in used])
-        return Linear(means[0], rows[0], slopes, len(broken) > 0, better, crude)
+        return Linear(means[0], rows[0], slopes, len(broken) > 0, better, crude, stencil)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.compiler.tiers import pack_width
+from nsfd_core.compiler.tiers import forced_tier, pack_width
 from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.graph import building
 from nsfd_core.expr.numeric import Array
@@ -182,6 +182,11 @@ class Integrator:
             out[list(failures)], notes[list(failures)] = np.nan, 0
         warned = self._warnings(notes, method, own, span, halt) if self._caveat or notes.any() else {}
         return Batch(failures, warned, steps, suspect)
+
+    def ready_lanes(self) -> int:
+        """The width of a pack, if there is code for members that share no value; else 1."""
+        ready = self.machinery.packed.optimised and not (self.machinery.values.common or forced_tier())
+        return pack_width() if ready else 1
 
     def _fits_packs(self, varied: Indices) -> bool:
         common = self.machinery.values.common

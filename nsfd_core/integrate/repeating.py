@@ -16,11 +16,11 @@ class RepeatedBatch:
     """For an adaptive method, on a system whose breakpoints depend on no parameter. It gives `run_many`'s bits."""
 
     def __init__(
-        self, integrator: Integrator, method: Method, shape: tuple[int, ...], span: Span, times: Array
+        self, integrator: Integrator, method: Method, shape: tuple[int, ...], span: Span, times: Array, lanes: int
     ) -> None:
         system = integrator.system
         self.table, self.out = np.empty(shape), np.empty((shape[0], integrator.rows, len(times)))
-        self.space, self.notes = Workspace(integrator.machinery, 1), np.zeros(shape[0], np.int64)
+        self.space, self.notes = Workspace(integrator.machinery, lanes), np.zeros(shape[0], np.int64)
         blank = np.zeros(len(system.p + system.y))
         self.space.set_up(method, blank, span, np.array(times, float), self.out, plan(system, blank, *span).stops)
         self.space.seat(np.arange(shape[0]), PARAMETERS + np.arange(shape[1]), self.table, self.notes)
