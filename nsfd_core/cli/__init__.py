@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
 
 from nsfd_core import __version__
 from nsfd_core.cli.common import guarded
+from nsfd_core.expr.graph import building
 
 COMMANDS = {
     "solve": "run a model, and print or save the result",
@@ -23,8 +25,12 @@ COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
-    return guarded("nsfd", lambda: _run(words))
+    if argv is not None:
+        return guarded("nsfd", lambda: _run(list(argv)))
+    try:
+        return guarded("nsfd", lambda: _run(sys.argv[1:]))
+    finally:
+        gc.freeze()  # the process is about to end, so it need not search for cycles again
 
 
 def _run(words: list[str]) -> int:
@@ -39,7 +45,8 @@ def _run(words: list[str]) -> int:
         # Without abbreviations, a new flag can never break a script.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if words[:1] == [name]:  # only the chosen command pays for its imports
-            module = importlib.import_module(f"{__name__}.{name}")
+            with building():
+                module = importlib.import_module(f"{__name__}.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     args = parser.parse_args(words)

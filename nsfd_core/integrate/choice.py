@@ -10,8 +10,7 @@ from nsfd_core.expr.parser import as_number
 from nsfd_core.integrate.inputs import positive
 from nsfd_core.model.counting import Tally, with_counters
 from nsfd_core.model.system import System
-from nsfd_core.schemes.step import Step
-from nsfd_core.schemes.table import find_scheme
+from nsfd_core.schemes.step import Scheme, Step
 from nsfd_core.storage import PathLike
 
 ADAPTIVE = ("auto", "mprk22", "mprk43")
@@ -40,12 +39,18 @@ def choose_method(
         return Method(str(method), None, 0.0, *tolerances(rtol, atol))
     if method == "auto":
         raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")
-    scheme = find_scheme(method)
+    scheme = scheme_of(method)
     step = scheme.step(system.piecewise, denominator)
     if h is None:
         raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
     unused = "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
     return Method(scheme.name, step, positive("h", h), note=None if rtol is None and atol is None else unused)
+
+
+def scheme_of(method: PathLike) -> Scheme:
+    from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
+
+    return find_scheme(method)
 
 
 def counts_flows(method: PathLike) -> bool:
@@ -56,7 +61,7 @@ def counts_flows(method: PathLike) -> bool:
 def counting(system: System, tallies: Sequence[Tally], method: PathLike, h: float | None) -> System:
     if tallies and not counts_flows(method):
         raise InputError(
-            f"{find_scheme(method).name} gives the next state, but not how much passed along each flow. "
+            f"{scheme_of(method).name} gives the next state, but not how much passed along each flow. "
             'For flow(...), use "auto", "nsfd" or a Runge–Kutta method, or count with a state of the model.'
         )
     return with_counters(system, tallies, h is not None)

@@ -17,7 +17,6 @@ from nsfd_core.model.kept import Kept
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights
-from nsfd_core.schemes.table import SCHEMES
 
 _MOST_STATES = 50
 
@@ -29,6 +28,8 @@ def totals_by_value(model: Model, method: str) -> list[Weights]:
     system = model.system
     if system.events or len(system.y) > _MOST_STATES:
         return []
+    from nsfd_core.schemes.table import SCHEMES
+
     watcher = system.remembered("watcher", lambda: _Watcher(system))
     if not watcher.lawless and method in SCHEMES and SCHEMES[method].conservative:
         return []

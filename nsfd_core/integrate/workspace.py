@@ -6,7 +6,7 @@ import dataclasses
 import math
 import threading
 from collections.abc import Callable
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -16,14 +16,13 @@ from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate import failures
 from nsfd_core.integrate.agenda import Agenda
-from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.choice import Method, scheme_of
 from nsfd_core.integrate.driver import drive
 from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.methods.dop853 import Dop853
 from nsfd_core.integrate.methods.patankar import Mprk22, Mprk43, Patankar
-from nsfd_core.integrate.methods.rodas5p import Rodas5p
 from nsfd_core.integrate.methods.scheme import FixedScheme
 from nsfd_core.integrate.modes import Modes
 from nsfd_core.integrate.state import (
@@ -49,7 +48,9 @@ from nsfd_core.integrate.timeline import plan, same_time
 from nsfd_core.integrate.triggers import agenda_of
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
-from nsfd_core.schemes.table import SCHEMES
+
+if TYPE_CHECKING:
+    from nsfd_core.integrate.methods.rodas5p import Rodas5p
 
 MAX_ATTEMPTS = 1e9
 REVIEWED = 1_000_000  # the attempts between two looks at whether a run can finish
@@ -72,7 +73,7 @@ class Machinery:
         else:
             modes = Modes(system.piecewise, method.name in _PATANKAR, system.held(system.triggers))
             if kind := _PATANKAR.get(method.name):
-                step = SCHEMES[method.name].step(modes.held_system())
+                step = scheme_of(method.name).step(modes.held_system())
                 formulas, self.errors = kind.formulas(step), [check.message for check in step.errors]
                 self.equations = Equations(system, modes, tallies, formulas)
                 self.new_stepper = kind.on(self.equations, formulas)
@@ -91,6 +92,8 @@ class Machinery:
 
     @lazy
     def new_stiff_stepper(self) -> Callable[[int], Rodas5p]:
+        from nsfd_core.integrate.methods.rodas5p import Rodas5p
+
         return Rodas5p.on(self.equations)
 
 

@@ -10,13 +10,16 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.parser import plain
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.step import Scheme
-from nsfd_core.schemes.table import SCHEMES, find_scheme
 from nsfd_core.storage import PathLike
 
 
 def with_own_parameters(model: Model, method: PathLike | Scheme, only: Collection[str] | None = None) -> Model:
     """`model` with the parameters of the scheme after its own, or `only` those named. Any that it has stay as set."""
-    if isinstance(method, str) and (method == "auto" or method in SCHEMES):
+    if isinstance(method, str) and method == "auto":
+        return model
+    from nsfd_core.schemes.table import SCHEMES, find_scheme  # not before, since "auto" needs none of the schemes
+
+    if isinstance(method, str) and method in SCHEMES:
         return model
     scheme, system = method if isinstance(method, Scheme) else find_scheme(method), model.system
     added = {name: value for name, value in scheme.parameters.items() if name not in model.borrowed}
