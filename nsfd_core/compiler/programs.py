@@ -26,6 +26,7 @@ Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
 _INLINED = 64  # operations, in a program that is copied into each of its callers
 _OPTIMISED = 20_000  # past this the optimiser takes too long to repay
 _ON_STACK = 4096  # floats
+_BLOCK = 300  # operations. LLVM's time for a block without branches can grow with the square of its length
 
 
 class Program:
@@ -126,7 +127,7 @@ class _Writer(Statements):
         self.numbers: dict[str, Any] = {name: Value(f"%{name}", "f", lanes) for name in ("t", "h")}
         self.found: dict[Expr, Any] = {}
         self.kept: dict[Expr, int] = {}  # where in the array "parts" a loop has left, or will find, a part
-        self.span = module.vector if lanes == 1 else 1
+        self.span, self.operations = module.vector if lanes == 1 else 1, itertools.count(1)
 
     def write_function(self, name: str, traits: str) -> None:
         arguments = [*(array.start for array in self.arrays.values()), *self.numbers.values()]
@@ -145,6 +146,8 @@ class _Writer(Statements):
         return self.element(array, Wide(first, self.span) if self.span > 1 else first)
 
     def _operate(self, node: Expr, operands: Sequence[Any]) -> Any:
+        if next(self.operations) % _BLOCK == 0:
+            self.jump(label := self.fresh(), label)
         if type(node.op) is Tabled:
             table = [self.module.table(node.op.numbers.tolist(), "f"), len(node.op.numbers)]
             look_up = getattr(functions, node.op.kind)
