@@ -42,6 +42,8 @@ def cut_at_crossing(method: Adaptive, run: AdaptiveRun, job: Job, h: float, want
         run.limit = run.step = -0.9 * share * h + UNDERFLOW
         run.why = UNRESOLVED
         return 0.0
+    if run.warning == 0 and h > max(0.5 * wanted, 1e-4 * (job.end - job.start)):
+        _warn_if_grazed(method, run, h)
     # Near the start of a step, or anywhere but at the end of a rough one, the interpolant may be too far off.
     if share < (0.01 if method.DENSE else 0.999):
         if h > fine:
@@ -58,6 +60,14 @@ def cut_at_crossing(method: Adaptive, run: AdaptiveRun, job: Job, h: float, want
             emptied = -_ROUNDING * (abs(run.y[i]) + abs(run.terms[0][i])) < amount(run, i, value) < 0.0
             run.new[i] = 0.0 if emptied else value
     return share
+
+
+def _warn_if_grazed(method: Adaptive, run: AdaptiveRun, h: float) -> None:
+    """If a gap closes in this step, though it is level at both ends."""
+    _survey(method, run, h, 1.0)
+    for k in range(run.gaps):
+        if run.grazed[k] and run.level[k] and run.before[k] > 0.0 and _is_closed(run, k, False):
+            run.warning = run.grazed[k]
 
 
 def count_chatter(run: AdaptiveRun, job: Job, wanted: float) -> None:

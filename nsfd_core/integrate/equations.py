@@ -67,6 +67,7 @@ class Equations:
             "pulses": len(hidden), "hidden": values.program(hidden) if hidden else NOTHING,
             "exposed": np.array(exposed, np.int64), "exposed_count": len(exposed),
             "gaps": len(modes.gaps), "watched": np.array(watched, np.int64), "watched_count": len(watched),
+            "grazed": np.array([gap.jumps * len(modes.warnings) for gap in modes.gaps], np.int64),
             "modes": values.program(dict(zip(places, decided, strict=True))) if gaps else NOTHING,
             "gap_values": values.program(gaps) if gaps else NOTHING,
             "gap_bounds": self._gap_bounds(watched) if gaps else NOTHING,

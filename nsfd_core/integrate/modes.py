@@ -37,8 +37,13 @@ from nsfd_core.integrate.rationing import Rationing, unguarded
 from nsfd_core.integrate.values import TOLERANCE
 from nsfd_core.model.flows import right_hand_sides
 from nsfd_core.model.system import System
+from nsfd_core.model.terms import Expander, Product, Terms
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
+GRAZED = (
+    "a condition changed while its two sides stayed equal to within the tolerance, so the solver's error may have "
+    "decided when, or whether. Move the threshold off the value that is approached, or compare with a smaller rtol."
+)
 Surface = tuple[Expr, Expr]  # where the two are equal
 
 
@@ -48,6 +53,7 @@ class Gap(NamedTuple):
     value: Expr
     size: Expr
     searched: bool = True  # inside a step, and not only looked at where that ends
+    jumps: bool = False  # whether a rate jumps there, or a trigger changes
 
 
 class Modes:
@@ -60,6 +66,7 @@ class Modes:
         self._sides: dict[Surface, Expr] = {}
         self._nearest: dict[Expr, Expr] = {}
         self._jumps: dict[Surface, None] = {}
+        self._expand, self._multiples = Expander(), dict[frozenset[Product], list[tuple[Surface, Terms]]]()
         self._held: dict[Expr, Expr] = {y: y for y in system.y}
         self._moving = set(system.y)
         self._timed, self._set = {TIME}, {system.p[k] for k in system.settable}
@@ -95,7 +102,11 @@ class Modes:
             gap, size = surface[0] - surface[1], magnitude(surface[0]) + magnitude(surface[1])
             signed = where(call("eq", side, 0), -call("abs", gap), side * gap)
             sliding = self._slide(unmixed, reached[side], gap, size, side) if side in reached else None
-            self.gaps.append(Gap(signed if sliding is None else where(sliding, ONE, signed), size))
+            self.gaps.append(
+                Gap(signed if sliding is None else where(sliding, ONE, signed), size, jumps=side in reached)
+            )
+        if reached:
+            self.warnings = [*self.warnings, GRAZED]
         self.rhs = self._mixed[: len(rhs)]
 
     def _switching(self, nodes: Sequence[Expr]) -> bool:
@@ -131,12 +142,24 @@ class Modes:
 
     def _side(self, a: Expr, b: Expr, jumps: bool = False) -> Expr:
         """The sign of a - b, held."""
-        surface = (b, a) if (b, a) in self._sides else (a, b)
+        surface, same_way = ((b, a), False) if (b, a) in self._sides else ((a, b), True)
+        if jumps and surface not in self._sides:
+            surface, same_way = self._written_before(a, b)
         if surface not in self._sides:
             self._sides[surface] = self._mode(where(a < b, -1, where(a > b, 1, 0)))
         if jumps:
             self._jumps[surface] = None
-        return self._sides[surface] if surface[0] is a else -self._sides[surface]
+        return self._sides[surface] if same_way else -self._sides[surface]
+
+    def _written_before(self, a: Expr, b: Expr) -> tuple[Surface, bool]:
+        """The first surface of which a - b is a multiple, and whether a positive one. Two could not share a slide."""
+        terms = self._expand(a - b)
+        alike = self._multiples.setdefault(frozenset(terms), [])
+        for surface, other in alike:
+            if len(ratios := {number / other[product] for product, number in terms.items()}) == 1:
+                return surface, ratios.pop() > 0
+        alike.append(((a, b), terms))
+        return (a, b), True
 
     def _stair(self, op: Any, x: Expr) -> Expr:
         """In terms of the side of each jump: for floor and ceil, of the nearest whole number, which is held too."""

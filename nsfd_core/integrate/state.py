@@ -167,6 +167,7 @@ class AdaptiveRun(Run):
     gap_bounds: Program  # between the times t and h: the least of each gap, then the least and most of its slope
     watched: Ints  # the states that the gaps read
     watched_count: int
+    grazed: Ints  # for each gap, the number of the warning if it closes by no more than the tolerance; or 0
     before: Reals
     after: Reals
     bounds: Reals

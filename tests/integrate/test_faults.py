@@ -224,3 +224,23 @@ def test_a_root_of_a_state_that_rounding_first_lifts_from_zero(power):
     model = Model(["-> x : 1", "-> y : 1 - exp(-x)", f"z -> : z*y^{power}"], initial={"x": 0, "y": 0, "z": 1})
     exact = math.exp(-quad(lambda t: (t + math.expm1(-t)) ** power, 0, 2)[0])
     assert solve(model, (0, 2))["z"][-1] == pytest.approx(exact, rel=1e-5)
+
+
+@pytest.mark.parametrize("again", ["10*I > 1", "I - 0.1 > 0", "0.3 - 3*I < 0"])
+def test_one_threshold_written_in_two_ways(again):
+    model = Model(
+        ["S -> I : (0.05 if I > 0.1 else 0.4)*S*I", f"I -> R : (0.2 if {again} else 0.1)*I"],
+        initial={"S": 0.99, "I": 0.01, "R": 0},
+    )
+    fine = solve(model, (0, 60), "euler", h=1e-4, t_eval=[30, 60])
+    assert_allclose(solve(model, (0, 60), t_eval=[30, 60]).y, fine.y, rtol=1e-4)
+
+
+def test_a_threshold_that_is_only_approached_is_not_passed_in_silence():
+    def run(level):
+        model = Model(["-> A : 1", "A -> : A", f"-> E : 1 if A > {level} else 0"], initial={"A": 0, "E": 0})
+        return solve(model, (0, 100), t_eval=[100])["E"][0]
+
+    with pytest.warns(NsfdWarning, match="stayed equal to within the tolerance"):
+        run(1)
+    assert run(0.999) == pytest.approx(100 - np.log(1000), rel=1e-5)
