@@ -55,6 +55,11 @@ def open_agenda(run: Run, job: Agenda) -> None:
     job.waiting, job.fired, job.ended, job.seen_steps, job.drawn = 0, 0, 0, -1, _SEED
     for e in range(job.events):
         job.was[e], job.spent[e] = 0.0 if job.traits[e] & AT_START else 1.0, 0.0
+    _forget_gaps(run, job)
+
+
+def _forget_gaps(run: Run, job: Agenda) -> None:
+    """Sides that an event has moved past each other have not met."""
     for j in range(job.equalities):
         run.values[job.before_at + j] = 0.0
 
@@ -104,14 +109,17 @@ def turns(run: Run, job: Agenda, state: Reals, t: float) -> bool:
 
 @apart
 def _cascade(run: Run, job: Agenda, reading: float) -> None:
-    fired = 0
+    fired, instant = 0, job.equalities > 0  # the first look may see the instant of an equality, the next what follows
     while run.status == RUNNING:
         _look(run, job, reading)
         k = _most_urgent(run, job)
-        if k < 0 or run.status != RUNNING:
+        if k < 0 and not instant or run.status != RUNNING:
             return
-        _fire(run, job, k)
-        fired += 1
+        instant = False
+        if k >= 0:
+            _fire(run, job, k)
+            _forget_gaps(run, job)
+            fired += 1
         if run.status == RUNNING and (fired > 2 * MOST_WAITING or job.fired == MOST_FIRED):
             run.status = ENDLESS
 

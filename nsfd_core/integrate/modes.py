@@ -7,6 +7,7 @@ on both sides push it back to, as under a threshold policy; then they are mixed 
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,6 +41,7 @@ from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, Product, Terms
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
+_MOST_NESTED = 3  # slides mixed into one rate as a product, each of which triples it. The effects of more are added
 GRAZED = (
     "a condition changed while its two sides stayed equal to within the tolerance, so the solver's error may have "
     "decided when, or whether. Move the threshold off the value that is approached, or compare with a smaller rtol."
@@ -66,6 +68,7 @@ class Modes:
         self._sides: dict[Surface, Expr] = {}
         self._nearest: dict[Expr, Expr] = {}
         self._jumps: dict[Surface, None] = {}
+        self._slides = Counter[int]()  # how many have been mixed into each rate
         self._expand, self._multiples = Expander(), dict[frozenset[Product], list[tuple[Surface, Terms]]]()
         self._held: dict[Expr, Expr] = {y: y for y in system.y}
         self._moving = set(system.y)
@@ -201,9 +204,7 @@ class Modes:
 
         `reached` are the places in `rhs` that depend on the side.
         """
-        above, below = (
-            dict(zip(reached, substitute([rhs[k] for k in reached], {side: sign}), strict=True)) for sign in (ONE, -ONE)
-        )
+        above, below = (dict(zip(reached, own, strict=True)) for own in _on_both_sides([rhs[k] for k in reached], side))
         speeds = {self._place[s]: s for s in symbols_in(gap) if s in self._place}
         from_above, from_below = (
             along([gap], {TIME: ONE} | {state: rates.get(i, rhs[i]) for i, state in speeds.items()})[0]
@@ -215,10 +216,16 @@ class Modes:
         attracts = call("and", from_above < 0, from_below > 0)
         sliding = self._mode(where(call("and", call("abs", gap) <= band, attracts), 1, 0)) > 0
         share = from_below / where(sliding, from_below - from_above, 1)
-        for k in reached:
+        bases = [self._mixed[k] if self._slides[k] < _MOST_NESTED else rhs[k] for k in reached]
+        for k, base, up, down in zip(reached, bases, *_on_both_sides(bases, side), strict=True):
             now = self._mixed[k]
-            self._mixed[k] = where(sliding, share * above[k] + (1 - share) * below[k] + (now - rhs[k]), now)
+            self._mixed[k] = where(sliding, share * up + (1 - share) * down + (now - base), now)
+        self._slides.update(reached)
         pull = from_below - from_above
         self.gaps += [Gap(where(sliding, push, ONE), call("abs", pull)) for push in (from_below, -from_above)]
         self.gaps.append(Gap(where(sliding, 2 * band - call("abs", gap), ONE), size, searched=False))
         return sliding
+
+
+def _on_both_sides(roots: Sequence[Expr], side: Expr) -> list[list[Expr]]:
+    return [substitute(roots, {side: sign}) for sign in (ONE, -ONE)]

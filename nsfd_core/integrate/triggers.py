@@ -10,7 +10,7 @@ import numpy as np
 
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, fold, rebuild, symbol, where
+from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, fold, minimum, rebuild, symbol, where
 from nsfd_core.expr.rounding import exact_zeros, magnitude
 from nsfd_core.integrate.agenda import MOST_FIRED, MOST_WAITING, Agenda
 from nsfd_core.integrate.timeline import timing
@@ -59,7 +59,10 @@ def _conditions(system: System, befores: list[Expr]) -> list[Expr]:
     passed, touched = {}, {}
     for node, gap, before in zip(system.equalities, gaps, befores, strict=True):
         size, distance = magnitude(gap), call("abs", gap)
-        passed[node] = call("and", before * gap < 0, distance <= 1e-6 * (call("abs", before) + size))
+        near = 1e-6 * (call("abs", before) + size)
+        if node.args[1].op == "floor":  # however large the sides are, its jump of 1 is no meeting
+            near = minimum(near, 0.25)
+        passed[node] = call("and", before * gap < 0, distance <= near)
         touched[node] = call("or", passed[node], distance <= 1e-13 * (size + _clock(system, node)))
 
     def read(also: dict[Expr, Expr], known: dict[Expr, Expr]) -> list[Expr]:
@@ -67,7 +70,7 @@ def _conditions(system: System, befores: list[Expr]) -> list[Expr]:
             own = known.get(node) or rebuild(node, args)
             return call("or", own, also[node]) if node in also else own
 
-        return fold([event.when or ZERO < ZERO for event in system.events], rule)
+        return fold(system.conditions, rule)
 
     pairs = zip(read(touched, {}), read(passed, system.holding), strict=True)
     truths = [where(H > 0, where(now, 1, 0), where(ahead, 1, 0)) for now, ahead in pairs]

@@ -11,6 +11,7 @@ from nsfd_core.expr.graph import (
     COMPARISONS,
     ONE,
     TIME,
+    ZERO,
     Expr,
     Signed,
     building,
@@ -21,9 +22,11 @@ from nsfd_core.expr.graph import (
     rebuild,
     substitute,
     symbol,
+    variation,
     walk,
     where,
 )
+from nsfd_core.expr.instants import with_instants
 from nsfd_core.expr.parser import DATES
 from nsfd_core.expr.signs import all_nonnegative, nonnegative, vanishes
 from nsfd_core.expr.strata import Axes, Stratum
@@ -119,14 +122,20 @@ class System:
         return k if listed is None else listed
 
     @lazy
+    def conditions(self) -> list[Expr]:
+        """That of each event, as a run reads it. One with no trigger has one that never holds."""
+        moves = variation(self.y)
+        return [with_instants(event.when, moves) if event.when else ZERO < ZERO for event in self.events]
+
+    @lazy
     def equalities(self) -> list[Expr]:
         """Those in the events' conditions."""
-        return [node for node in walk(event.when for event in self.events if event.when) if node.op == "eq"]
+        return [node for node in walk(self.conditions) if node.op == "eq"]
 
     @lazy
     def triggers(self) -> list[Expr]:
         """The conditions whose changes a run must find for its events."""
-        own = [event.when for event in self.events if event.when]
+        own = [condition for condition, event in zip(self.conditions, self.events, strict=True) if event.when]
         return own + [node.args[0] < node.args[1] for node in self.equalities]
 
     @lazy

@@ -136,6 +136,10 @@ CONDITIONS = {
     ),
     "sliding": (equations({"x": "1 if x < 1 else -x"}, x=0), 1000, [1]),
     "sliding twice": (equations({"x": "2 if x < 1 + t/2 else -x", "y": "1 if y < 2 else -y"}, x=0, y=0), 100, [51, 2]),
+    "above both of two slides for a half of a third of the time": (
+        equations({"x": "1 if x < 1 else -1", "y": "1 if y < 1 else -2", "z": "1 if x > 1 and y > 1 else 0"}, x=0.5,
+                  y=0.2, z=0), 6.8, [1, 1, 1],
+    ),
     "leaving a slide": (equations({"x": "(2 - t if x < 1 else -1) + 0*x"}, x=0.5), 3, [0.5]),
     "a branch that ends": (
         equations({"x": "-x", "y": "x*sqrt(x - 0.5) if x > 0.5 else 0"}, x=1, y=0), 1, [1 / math.e, 0.5**1.5 / 1.5],

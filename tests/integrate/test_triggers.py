@@ -214,3 +214,32 @@ def test_an_event_ages_a_stratum_and_scales_a_matrix():
     values = {"parameters": {"C[a, a]": np.eye(3, k=1)}, "initial": {"S[a]": "a"}, "let": {"D[a, a]": "C + C"}}
     run = solve(Model([], strata={"a": 3}, events=[event], **values), (0, 2), t_eval=[2])
     assert run["S"][:, 0].tolist() == [0, 1, 2] and np.array_equal(run["D"][..., 0], np.eye(3, k=1))
+
+
+WHOLE = [1, 2, 3]
+INSTANTS = {  # the values of x at which each turns true, between 0.3 and 3.8
+    "x % 1 == 0": WHOLE, "x == floor(x)": WHOLE, "x == ceil(x)": WHOLE, "(4 - x) % 1 <= 0": WHOLE, "x % 1 > 0": WHOLE,
+    "x % 0.9 == 0": [0.9, 1.8, 2.7, 3.6], "x >= 3 and x <= 3": [3], "x != 3": [3],
+    "sign(x - 3) == 0": [3], "abs(x - 3) <= 0": [3], "(x - 3)^2 == 0": [3],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("method", [{}, {"method": "rk4", "h": 0.07}], ids=["auto", "rk4"])
+@pytest.mark.parametrize("condition", INSTANTS)
+def test_a_condition_that_differs_for_an_instant_only(condition, method):
+    event = {"when": condition, "at_start": False, "set": {"n": "n + 1"}}
+    model = Model(equations={"x": "v", "n": "0"}, parameters={"v": 1}, initial={"x": 0, "n": 0}, events=[event])
+    for start, speed in ((0.3, 0.7), (3.8, -0.7)):
+        run = solve(model, (0, 5), parameters={"v": speed}, initial={"x": start}, **method)
+        assert sorted(start + speed * t for t, _ in run.events) == pytest.approx(INSTANTS[condition], abs=1e-6)
+
+
+def test_a_large_state_is_whole_only_once_in_each_unit():
+    model = Model(equations={"x": "1"}, initial={"x": 1e7 + 0.25}, events=[{"when": "x % 1 == 0", "set": {"x": "x"}}])
+    assert [t for t, _ in solve(model, (0, 2), method="rk4", h=0.1).events] == pytest.approx([0.75, 1.75], abs=1e-5)
+
+
+def test_sides_that_an_event_moves_past_each_other_have_not_met():
+    events = [{"at": 1, "set": {"x": "x + 2"}}, {"when": "x == 1e7", "set": {"n": 1}}]
+    model = Model(equations={"x": "0", "n": "0"}, initial={"x": 1e7 - 1, "n": 0}, events=events)
+    assert solve(model, (0, 2)).y[:, -1].tolist() == [1e7 + 1, 0]
