@@ -26,11 +26,11 @@ _HELD, _AT_STOP = 0.0, 1.0  # how a condition on t is read: as in the stretch ah
 class Agenda(Job):
     AGENDA: ClassVar[bool] = True
 
-    conditions: Program  # 1 or 0 for each event; then the difference between the sides of each equality
+    conditions: Program  # 1 or 0 for each event; then the gap of each equality, whether each has met, and its heading
     details: Program  # the delay of each event; then the priority of each
     events: int
     equalities: int
-    before_at: int  # where among a run's values those differences are, as they last were
+    before_at: int  # where among a run's values the gaps are as they last were, and then when each has just met
     traits: Ints
     firsts: Ints  # of each event's own among the `targets`
     targets: Ints  # places in a run's `new`
@@ -55,6 +55,8 @@ def open_agenda(run: Run, job: Agenda) -> None:
     job.waiting, job.fired, job.ended, job.seen_steps, job.drawn = 0, 0, 0, -1, _SEED
     for e in range(job.events):
         job.was[e], job.spent[e] = 0.0 if job.traits[e] & AT_START else 1.0, 0.0
+    for j in range(job.equalities):
+        run.values[job.before_at + job.equalities + j] = math.nan
     _forget_gaps(run, job)
 
 
@@ -128,7 +130,10 @@ def _look(run: Run, job: Agenda, reading: float) -> None:
     job.conditions(job.now, run.values, run.y, run.t, reading)
     for j in range(job.equalities):
         gap, fading = job.now[job.events + j], 0.1 * run.values[job.before_at + j]  # a step may end right beside 0
-        run.values[job.before_at + j] = fading if gap * fading > gap * gap else gap
+        met_at = job.before_at + job.equalities + j
+        met = job.now[job.events + job.equalities + j] > 0.0 or run.values[met_at] == run.t
+        heading, run.values[met_at] = job.now[job.events + 2 * job.equalities + j], run.t if met else math.nan
+        run.values[job.before_at + j] = heading if met else fading if gap * fading > gap * gap else gap
     for e in range(job.events):
         if job.now[e] > job.was[e]:
             _enqueue(run, job, e)

@@ -75,9 +75,11 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
             "no step from here is short enough to show whether a condition, min, max or abs changes within it. "
             "Look there for a division by 0, or for two sides that are always equal."
         )
-    if status == NEGATIVE:
+    amounts = run.signs[: run.size] == 0
+    falling = amounts & (y == 0) & (run.slope[: run.size] < 0)
+    if status == NEGATIVE or status != NOT_FINITE and falling.any():
         with np.errstate(all="ignore"):
-            first = int(np.where((new < 0) & (run.signs[: run.size] == 0), y / (y - new), np.inf).argmin())
+            first = int(np.where(falling, -1, np.where((new < 0) & amounts, y / (y - new), np.inf)).argmin())
         return (
             f"{system.states[first]} is empty and still falling, so the equations themselves "
             "go negative. Check the signs of its rates: none may run backwards into an empty state. "

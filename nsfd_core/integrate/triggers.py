@@ -10,8 +10,26 @@ import numpy as np
 
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, fold, minimum, rebuild, symbol, where
+from nsfd_core.expr.calculus import along
+from nsfd_core.expr.graph import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    H,
+    call,
+    fold,
+    is_stair,
+    minimum,
+    rebuild,
+    symbol,
+    symbols_in,
+    variation,
+    walk,
+    where,
+)
 from nsfd_core.expr.rounding import exact_zeros, magnitude
+from nsfd_core.expr.signs import nonnegative
 from nsfd_core.integrate.agenda import MOST_FIRED, MOST_WAITING, Agenda
 from nsfd_core.integrate.timeline import timing
 from nsfd_core.integrate.values import Values
@@ -21,7 +39,7 @@ from nsfd_core.model.system import System
 def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
     """Its programs read nothing that is worked out later in a step, so they can run before the first."""
     events, n = system.events, len(system.y)
-    befores = [symbol(f"before.{j}") for j in range(len(system.equalities))]
+    befores = [symbol(f"before.{j}") for j in range(2 * len(system.equalities))]
     inputs = values.given | {name: ("values", k) for k, name in enumerate(befores, values.reserve(len(befores)))}
     conditions = _conditions(system, befores)
     details = exact_zeros([*(event.delay for event in events), *(event.priority for event in events)], system.p)
@@ -45,7 +63,7 @@ def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
         "conditions": Program(dict(enumerate(conditions)), inputs), "now": len(conditions),
         "details": Program(dict(enumerate(details)), inputs, seldom=True), "numbers": len(details),
         "events": len(events), "was": len(events), "spent": len(events), "width": width,
-        "equalities": len(befores), "before_at": values.size - len(befores),
+        "equalities": len(system.equalities), "before_at": values.size - len(befores),
         "traits": np.array([sum(flag << bit for bit, flag in enumerate(own)) for own in flags], np.int64),
         "firsts": np.array([0, *itertools.accumulate(map(len, targets))], np.int64),
         "targets": np.array([*itertools.chain(*targets)], np.int64),
@@ -54,16 +72,26 @@ def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
 
 
 def _conditions(system: System, befores: list[Expr]) -> list[Expr]:
-    """An equality of things that move holds only for an instant, so it counts as true where it has just been passed."""
-    gaps = system.held(a - b for a, b in (node.args for node in system.equalities))
-    passed, touched = {}, {}
-    for node, gap, before in zip(system.equalities, gaps, befores, strict=True):
-        size, distance = magnitude(gap), call("abs", gap)
-        near = 1e-6 * (call("abs", before) + size)
-        if node.args[1].op == "floor":  # however large the sides are, its jump of 1 is no meeting
-            near = minimum(near, 0.25)
-        passed[node] = call("and", before * gap < 0, distance <= near)
-        touched[node] = call("or", passed[node], distance <= 1e-13 * (size + _clock(system, node)))
+    """An equality of things that move holds only for an instant, so it counts as true where it has just been passed.
+
+    A meeting is located a hair late. If an event then turns the state back, its way back over that hair is no new
+    meeting. So there the gap is remembered by the side that it is heading for.
+    """
+    written = [a - b for a, b in (node.args for node in system.equalities)]
+    gaps, inside = system.held(written), symbols_in(*written)
+    speeds = {y: rate for y, rate in zip(system.y, system.piecewise.rhs, strict=True) if y in inside}
+    slopes = along(gaps, speeds | {TIME: ONE})
+    passed, touched, meetings, headings = {}, {}, [], []
+    for j, (node, gap, slope) in enumerate(zip(system.equalities, gaps, slopes, strict=True)):
+        before, met_at, distance = befores[j], befores[len(gaps) + j], call("abs", gap)
+        returning = call("and", met_at <= TIME, before * slope > 0)
+        passed[node] = call("and", before * gap < 0, call("not", returning))
+        for proof in _without_a_jump(system, node, gap, before):
+            passed[node] = call("and", passed[node], proof)
+        timed = node in system.holding  # t % 0.1 is 0 to within the rounding of t
+        touched[node] = call("or", passed[node], distance < 1e-13 * (magnitude(gap) + call("abs", TIME) * int(timed)))
+        meetings.append(ZERO if timed else where(H > 0, where(touched[node], 1, 0), where(passed[node], 1, 0)))
+        headings.append(where(slope > 0, distance, where(slope < 0, -distance, gap)))
 
     def read(also: dict[Expr, Expr], known: dict[Expr, Expr]) -> list[Expr]:
         def rule(node: Expr, args: list[Expr]) -> Expr:
@@ -74,9 +102,19 @@ def _conditions(system: System, befores: list[Expr]) -> list[Expr]:
 
     pairs = zip(read(touched, {}), read(passed, system.holding), strict=True)
     truths = [where(H > 0, where(now, 1, 0), where(ahead, 1, 0)) for now, ahead in pairs]
-    return exact_zeros([*truths, *gaps], system.p)
+    return exact_zeros([*truths, *gaps, *meetings, *headings], system.p)
 
 
-def _clock(system: System, equality: Expr) -> Expr:
-    """The size of t, if it is all that moves there: t % 0.1 is 0 to within the rounding of t."""
-    return call("abs", TIME) if equality in system.holding else ZERO
+def _without_a_jump(system: System, equality: Expr, gap: Expr, before: Expr) -> list[Expr]:
+    """What must hold for a change of the gap's sign to be a meeting, rather than a jump or a pole."""
+    moves = variation([TIME, *system.y])
+    moving = list(filter(moves, walk(equality.args)))
+    divisors = [node.args[1] for node in moving if node.op == "div" and moves(node.args[1])]
+    divisors += [call("cos", node.args[0]) for node in moving if node.op == "tan"]
+    divisors += [node.args[0] for node in moving if node.op == "pow" and not nonnegative(node.args[1])]
+    proofs = [call("abs", own) > 1e-9 * (ONE if own.op == "cos" else magnitude(own)) for own in system.held(divisors)]
+    if divisors or any(node.op in ("where", "mod") or is_stair(node) for node in moving):
+        near = 1e-6 * (call("abs", before) + magnitude(gap))
+        # However large the sides are, a whole number's jump of 1 is no meeting.
+        proofs.append(call("abs", gap) <= (minimum(near, 0.25) if equality.args[1].op == "floor" else near))
+    return proofs

@@ -243,3 +243,37 @@ def test_sides_that_an_event_moves_past_each_other_have_not_met():
     events = [{"at": 1, "set": {"x": "x + 2"}}, {"when": "x == 1e7", "set": {"n": 1}}]
     model = Model(equations={"x": "0", "n": "0"}, initial={"x": 1e7 - 1, "n": 0}, events=events)
     assert solve(model, (0, 2)).y[:, -1].tolist() == [1e7 + 1, 0]
+
+
+@pytest.mark.parametrize("method", [{}, {"method": "rk4", "h": 0.05}], ids=["auto", "rk4"])
+@pytest.mark.parametrize("floor", [0, 1, 1000])
+def test_an_event_may_turn_the_state_back_from_an_equality(floor, method):
+    bounce = {"when": f"y == {floor}", "set": {"v": "-0.8*v"}}
+    ball = Model(equations={"y": "v", "v": "-2"}, initial={"y": floor + 1, "v": 0}, signed=["y", "v"], events=[bounce])
+    assert [t for t, _ in solve(ball, (0, 6), **method).events] == pytest.approx([1, 2.6, 3.88, 4.904, 5.7232])
+
+
+@each_method
+@pytest.mark.parametrize("other", [{"at": 3}, {"when": "x > 3"}, {"when": "x >= 3 - 1e-15"}], ids=str)
+def test_an_equality_fires_once_beside_another_event(other, how):
+    run = solve(clock({"when": "x == 3", "set": {"y": "y + 1"}}, other | {"set": {"k": 2}}), (0, 10), **how)
+    assert run["y"][-1] == 1
+
+
+@pytest.mark.parametrize("condition", ["1/(x - 3) == 0", "1/(t - 3) == 0", "tan(x/4 + 0.1) == 0", "(x - 3)^-1 == 0"])
+def test_a_pole_is_no_meeting(condition):
+    assert solve(clock({"when": condition, "set": {"y": 1}}), (0, 10)).events == []
+
+
+@pytest.mark.parametrize("beyond", [0, -1])
+def test_a_state_that_rests_on_a_threshold_has_not_passed_it(beyond):
+    events = [{"when": "y > 1", "set": {"y": 0}}, {"when": "y >= 1", "set": {"y": "y"}}]
+    run = solve(Model(equations={"y": f"0.3 if y < 1 else {beyond}"}, initial={"y": 0}, events=events), (0, 10))
+    assert run.events == [(pytest.approx(1 / 0.3), 1)] and run["y"][-1] == pytest.approx(1)
+
+
+def test_a_trigger_below_zero_asks_for_a_signed_state():
+    bounce = {"when": "y < 0", "set": {"v": "-v"}}
+    ball = Model(equations={"y": "v", "v": "-2"}, initial={"y": 1, "v": 0}, signed=["v"], events=[bounce])
+    with pytest.raises(SolveError, match="y is empty and still falling.*signed"):
+        solve(ball, (0, 3))
