@@ -23,7 +23,6 @@ from nsfd_core.lazy import lazy
 
 Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
 
-_INLINED = 64  # operations, in a program that is copied into each of its callers
 _OPTIMISED = 20_000  # past this the optimiser takes too long to repay
 _ON_STACK = 4096  # floats
 _BLOCK = 300  # operations. LLVM's time for a block without branches can grow with the square of its length
@@ -43,6 +42,7 @@ class Program:
         self.nodes = walk(outputs.values(), inputs)
         self.laid_out: dict[tuple[Expr, ...], int] = {}  # for some columns of its loops, where in "values" a copy is
         self.common_at = 0  # if the lanes of a pack share those copies, where they begin
+        self.most_inlined = 64  # the length up to which it is copied into each of its callers
         self.address = 0  # of its quickly compiled code
         self.code: object = None
 
@@ -96,7 +96,7 @@ class Program:
             name = export or f"program.{len(module.functions)}"
             module.functions[self] = f"@{name}"
             plain = not module.optimised or self.seldom or self.length > _OPTIMISED
-            traits = "noinline optnone" if plain else "alwaysinline" if self.length <= _INLINED else ""
+            traits = "noinline optnone" if plain else "alwaysinline" if self.length <= self.most_inlined else ""
             _Writer(module, self).write_function(name, traits + " export" * bool(export))
         return module.functions[self]
 

@@ -48,6 +48,7 @@ class FixedScheme:
             self._fields["prepare"] = self.values.hoist(self._formulas, [TIME, *system.y])
             places = [*range(n), *range(padded(n), self._fields["results"])]
             scheme = self._fields["scheme"] = self.values.program(dict(zip(places, self._formulas, strict=True)))
+            scheme.most_inlined = 200  # it has two callers, and a call takes the state through memory
             self.work = 20 + len(scheme.nodes)
 
     def new_run(self, lanes: int) -> Run:
