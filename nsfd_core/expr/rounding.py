@@ -28,6 +28,8 @@ def _magnitude(node: Expr, inner: list[Expr]) -> Expr:
             return call("max", a * inner[1], inner[0] * b)
         case "mul":
             return call("mul", *inner)
+        case "div":
+            return inner[0] / call("abs", node.args[1])
         case "neg":
             return inner[0]
         case "where":
@@ -71,8 +73,6 @@ def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr
 
 def _uncertain_size(node: Expr, inner: list[Expr]) -> Expr:
     """Like `magnitude`, but a part that is exactly 0 hides nothing: a - b + c is c when a is b, however small c is."""
-    if node.op == "div":
-        return inner[0] / call("abs", node.args[1])
     size = _magnitude(node, inner)
     return where(call("eq", node, 0), 0, size) if node.op in ("add", "sub") else size
 

@@ -25,6 +25,7 @@ from nsfd_core.expr.graph import (
     fold,
     is_stair,
     maximum,
+    minimum,
     rebuild,
     substitute,
     symbol,
@@ -35,6 +36,7 @@ from nsfd_core.expr.graph import (
 )  # fmt: skip
 from nsfd_core.expr.rounding import magnitude
 from nsfd_core.integrate.rationing import Rationing, unguarded
+from nsfd_core.integrate.state import FADED
 from nsfd_core.integrate.values import TOLERANCE
 from nsfd_core.model.flows import right_hand_sides
 from nsfd_core.model.system import System
@@ -103,7 +105,8 @@ class Modes:
                 reached[side].append(k)
         for surface, side in self._sides.items():
             gap, size = surface[0] - surface[1], magnitude(surface[0]) + magnitude(surface[1])
-            signed = where(call("eq", side, 0), -call("abs", gap), side * gap)
+            level = minimum(FADED - call("abs", gap), 0)  # sides that part by less may be put back to 0
+            signed = where(call("eq", side, 0), level, side * gap)
             sliding = self._slide(unmixed, reached[side], gap, size, side) if side in reached else None
             self.gaps.append(
                 Gap(signed if sliding is None else where(sliding, ONE, signed), size, jumps=side in reached)

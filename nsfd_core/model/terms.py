@@ -10,6 +10,7 @@ from nsfd_core.expr.graph import ONE, ZERO, Expr, const, variation, where
 from nsfd_core.expr.signs import nonnegative
 
 MAX_TERMS = 4000  # a product that would have more stays one factor
+_MOST_CONDITIONS = 5  # and so does a longer chain of conditions, each of which doubles the terms
 
 
 class Product:
@@ -153,10 +154,12 @@ class Expander:
                 if n == 2 and not self.keeps_signs and len(inner[0]) ** 2 <= MAX_TERMS:
                     return _times(inner[0], inner[0])
                 return _raised(self._whole(node.args[0], inner[0]), int(n))
+            case "where" if not self.keeps_signs and max(map(_conditions, inner[2]), default=0) >= _MOST_CONDITIONS:
+                pass
             case "where" if not self.keeps_signs:
                 holds = self._factor(frozenset(inner[0]), where(node.args[0], ONE, ZERO))
                 return combine([(1, inner[2]), (1, _times(holds, combine([(1, inner[1]), (-1, inner[2])])))])
-            case "where" if self.varies(node):
+            case "where" if self.varies(node) and min(map(_switched, inner[1:])) < 2**_MOST_CONDITIONS:
                 return self._branches(node.args[0], inner[1], inner[2])
         return self._factor((node.op, node.value, *(frozenset(terms.items()) for terms in inner)), node)
 
@@ -184,6 +187,14 @@ def _summed(added: Sequence[bool], parts: Sequence[Terms]) -> Terms:
             else:
                 del result[product]
     return result
+
+
+def _conditions(product: Product) -> int:
+    return sum(factor.op == "where" and factor.args[1:] == (ONE, ZERO) for factor in product.factors)
+
+
+def _switched(terms: Terms) -> int:
+    return sum(any(factor.op == "where" for factor in product.factors) for product in terms)
 
 
 def _outsized(terms: Terms) -> bool:

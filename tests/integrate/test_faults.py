@@ -244,3 +244,23 @@ def test_a_threshold_that_is_only_approached_is_not_passed_in_silence():
     with pytest.warns(NsfdWarning, match="stayed equal to within the tolerance"):
         run(1)
     assert run(0.999) == pytest.approx(100 - np.log(1000), rel=1e-5)
+
+
+@pytest.mark.parametrize("clock", "tx")
+def test_a_long_chain_of_conditions_is_not_multiplied_out(clock):
+    table = " ".join(f"{k} if {clock} < {k} else" for k in range(1, 41)) + " 0"
+    lets = {"a0": "1"} | {f"a{k + 1}": f"a{k} + 1 if {clock} > -{k + 1} else 0.9*a{k}" for k in range(40)}
+    model = Model(equations={"x": "1", "y": table, "z": "a40"}, let=lets, initial={"x": 0, "y": 0, "z": 0})
+    assert final(model, 40) == pytest.approx({"x": 40, "y": 820, "z": 41 * 40}, rel=1e-12)
+
+
+def test_the_corner_of_a_quotient_that_rests_at_zero():
+    model = Model(equations={"x": "1", "y": "abs((sin(x) + abs(sin(x)))/2)"}, initial={"x": 0, "y": 0})
+    assert run_with_costs(model, (0, 4 * math.pi)).steps < 100
+    assert_allclose(final(model, 4 * math.pi)["y"], 4, rtol=1e-6)
+
+
+def test_the_larger_of_two_states_that_rise_out_of_underflow():
+    pulse = "A -> B : A*exp(-30*(t - 6)^2)"
+    model = Model([pulse, "-> C : 1e-9*max(C, B)"], initial={"A": 1, "B": 0, "C": 0})
+    assert_allclose(final(model, 12)["A"], math.exp(-math.sqrt(math.pi / 30)), rtol=1e-6)
