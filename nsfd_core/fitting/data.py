@@ -15,6 +15,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
 from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, total_among_parts
 from nsfd_core.model.calendar import Calendar, as_date, as_time
+from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.columns import Column, Table, place, position, read_where
 from nsfd_core.tables.dates import (
     FORMS,
@@ -104,6 +105,7 @@ def read_data(
         clock, inside = table.time, [time for time in t if time >= window[0]]
         if repeats is None and len(set(t)) < len(t):
             raise repeated(table, t)
+        table.notes += check_values(table)
         numbers = read_numbers(table.observed if dated else [*table.observed, clock], decimal, table.separator)
         if not calendar:
             t0 = _numeric_start(start, inside, clock)

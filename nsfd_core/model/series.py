@@ -13,6 +13,7 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse
 from nsfd_core.model.arrays import file_of, is_single, keys_for_flags, option
 from nsfd_core.model.calendar import Calendar, as_date, as_time, dates_in, no_calendar
+from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.dates import ORDERS, holds_dates, read_dates
 from nsfd_core.tables.notes import drop_blank_rows
 from nsfd_core.tables.numbers import MARKS, read_numbers
@@ -97,6 +98,7 @@ def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) 
     table = read_table(file_of(spec), [option(spec, "column") or column], option(spec, "time"))
     with located(table.source):
         drop_blank_rows(table)
+        check_values(table)
         clock, decimal = table.time, option(spec, "decimal", MARKS)
         if not holds_dates(clock):
             at, values = read_numbers([clock, *table.observed], decimal, table.separator)

@@ -13,11 +13,23 @@ from nsfd_core.errors import InputError, listing, quoted, unknown
 
 _IGNORED = re.compile(r"[\s_.-]+")
 
+UNSAVED = "=…"  # stands for a formula that has no saved result
+ERROR = re.compile(rf"#N/A|#[A-Z][A-Z/0_]+[!?]|Err:\d+|{UNSAVED}")
+
 Row = tuple[int, list[str]]
+Block = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell and of its last, from 0
 
 
 class Typed(str):
     """A cell that a workbook holds as a number, so that its decimal mark is in no doubt."""
+
+
+class Covered(Typed):
+    """A cell of a workbook over which a number is merged: that number if it is from above, and else empty."""
+
+
+class Failed(str):
+    """A cell of a workbook that holds an error, such as #DIV/0!."""
 
 
 @dataclass

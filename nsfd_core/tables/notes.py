@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from nsfd_core.errors import InputError, quoted
+from nsfd_core.tables.cells import refuse_failed
 from nsfd_core.tables.columns import Table
 from nsfd_core.tables.dates import is_date
 from nsfd_core.tables.numbers import is_missing, readings
 
 
 def drop_blank_rows(table: Table) -> None:
+    refuse_failed(table.time)
     blank = {k for k, cell in enumerate(table.time.cells) if is_missing(cell)}
     for k in sorted(blank):
         if not all(is_missing(column.cells[k]) for column in table.observed):

@@ -33,7 +33,7 @@ def is_missing(cell: Any) -> bool:
 
 def readings(cell: Any) -> dict[str, float]:
     """What the cell means under each decimal mark that allows it: NaN if it is blank."""
-    if isinstance(cell, str) and cell.isdecimal() or type(cell) is Typed:
+    if isinstance(cell, str) and cell.isdecimal() or isinstance(cell, Typed) and cell:
         return dict.fromkeys(MARKS, float(cell))
     if isinstance(cell, Real) and not isinstance(cell, bool | np.timedelta64):
         return dict.fromkeys(MARKS, math.inf if isinstance(cell, int) and cell.bit_length() > 1023 else float(cell))

@@ -12,6 +12,7 @@ from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.storage import read_text
+from nsfd_core.tables.cells import unlabelled
 from nsfd_core.tables.columns import Column, Request, Row, Table, Typed, key, label, picked, position
 from nsfd_core.tables.dates import WEEKS, holds_dates
 from nsfd_core.tables.wide import runs_across, turned
@@ -108,7 +109,8 @@ def _assembled(
         times.cells = [f"{year}-{week}" if week != "" else year for year, week in zip(years, times.cells, strict=True)]
     table = Table(source, times, observed, others=lambda: [column(k) for k in present if k not in places])
     if request.where:
-        table.keep(picked(header, lambda k: column(k).cells, request.where, times.cells))
+        table.keep(kept := picked(header, lambda k: column(k).cells, request.where, times.cells))
+        table.notes += [f"{source}: {note}" for k in filters for note in unlabelled(column(k), kept)]
     if not (time or apart):
         table.notes += [f"{source}: {note}" for note in _passed_over(header, places, table.time)]
     return table

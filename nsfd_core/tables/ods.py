@@ -1,0 +1,54 @@
+"""What calamine does not tell of an .ods file: how far its sheets span, their merged cells and their errors."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterator
+
+from nsfd_core.tables.columns import ERROR, UNSAVED, Block
+
+_TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell)?(?=[\s/>])([^>]*)>(?:\s*<text:p/?>([^<]*))?")
+_REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated\s*=\s*["'](\d+)""")
+_SPANNED = [re.compile(rb"""number-%s-spanned\s*=\s*["'](\d+)""" % way) for way in (b"rows", b"columns")]
+
+
+def _filled(content: bytes) -> Iterator[tuple[int, range, range, re.Match[bytes]]]:
+    """Each tag of cells that hold anything, after its sheet and the rows and columns that it stands for."""
+    sheet, rows, columns = -1, range(0), range(0)
+    for tag in _TAG.finditer(content):
+        count = int(repeated[1]) if (repeated := _REPEATS.search(tag[2])) else 1
+        if not tag[1]:
+            sheet, rows = sheet + 1, range(0)
+        elif tag[1] == b"-row":
+            rows, columns = range(rows.stop, rows.stop + count), range(0)
+        else:
+            columns = range(columns.stop, columns.stop + count)
+            if b"value" in tag[2] or b"formula" in tag[2]:
+                yield sheet, rows, columns, tag
+
+
+def spans(content: bytes) -> Iterator[tuple[int, int]]:
+    """The last row and column that hold anything in each sheet, as far as it has been read."""
+    widths: dict[int, int] = {}
+    for sheet, rows, columns, _ in _filled(content):
+        widths[sheet] = max(widths.get(sheet, 0), columns.stop)
+        yield rows.stop, widths[sheet]
+
+
+def merged(content: bytes) -> Iterator[tuple[int, Block]]:
+    """Each after the number of its sheet."""
+    for sheet, rows, columns, tag in _filled(content) if b"-spanned" in content else ():
+        down, across = (int(found[1]) - 1 if (found := way.search(tag[2])) else 0 for way in _SPANNED)
+        if down > 0 or across > 0:
+            yield sheet, ((rows.start, columns.start), (rows.start + down, columns.start + across))
+
+
+def errors(content: bytes) -> Iterator[tuple[int, int, int, str]]:
+    """The sheet, row, column and text of each. The value of an error is empty, or even 0."""
+    for sheet, rows, columns, tag in _filled(content) if b":formula" in content else ():
+        text = UNSAVED if tag[3] is None and b"value-type" not in tag[2] else (tag[3] or b"").decode(errors="replace")
+        if b'value-type="error"' in tag[2] and not ERROR.fullmatch(text):  # in another language, or behind a comment
+            text = "#ERROR!"
+        if ERROR.fullmatch(text):
+            yield from ((sheet, row, column, text) for row, column in itertools.product(rows, columns))
