@@ -13,7 +13,7 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
-from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, total_among_parts
+from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, timed_by_half, total_among_parts
 from nsfd_core.model.calendar import Calendar, as_date, as_time
 from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.columns import Column, Table, place, position, read_where
@@ -119,6 +119,10 @@ def read_data(
         found = Data(table.source, names, [*clock.rows], np.array(t), values, t0, calendar, label, table.notes)
         found.across = clock.across
         found.notes += dose_rows(table)
+        if not dated and t != sorted(set(t)) and timed_by_half(table):
+            found.notes.append(
+                f"{table.source}: the times are {quoted(clock.name)} alone. For a year and a week, give --dates yw."
+            )
         if repeats == "sum":
             found.notes += [*total_among_parts(table, t, values), *absent_parts(table, t)]
         if t != sorted(set(t)):

@@ -9,7 +9,7 @@ import numpy as np
 from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.tables.columns import Column, Table, key, label, where_flag
-from nsfd_core.tables.dates import holds_dates
+from nsfd_core.tables.dates import holds_dates, year_and_week_among
 from nsfd_core.tables.numbers import is_missing, readings
 from nsfd_core.tables.table import is_time_title
 
@@ -22,7 +22,7 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
     first = seen[t[second]]
     what = f"rows {clock.rows[first]} and {clock.rows[second]}" if not clock.across else "several rows"
     advice, parting = "Give", _parting(table, t)
-    if {"year", "week"} <= {key(column.name) for column in (clock, *table.others())} and key(clock.name) == "year":
+    if timed_by_half(table) and not holds_dates(clock):
         advice = "If the times are a year and a week, give --dates yw. Otherwise give"
     elif dated := [c for c in table.others() if is_time_title(c.name) and _times_better(c, clock, parting)]:
         advice = f"If the times are in {quoted(dated[0].name)}, name it with --time. Otherwise give"
@@ -37,6 +37,13 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
         f"{what} repeat the time {quoted(clock.cells[second])}. {advice} --repeats sum if they are parts of one "
         "count, or --repeats keep if they are separate measurements."
     )
+
+
+def timed_by_half(table: Table) -> bool:
+    """Whether the times are a year whose week has another column, or the weeks of several years."""
+    columns = [table.time, *table.others()]
+    year, week = year_and_week_among([column.name for column in columns]) or (-1, -1)
+    return year == 0 or week == 0 and len(set(map(label, columns[year].cells))) > 1
 
 
 def _times_better(column: Column, clock: Column, parting: Sequence[Column]) -> bool:

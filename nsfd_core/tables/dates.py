@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import re
+from collections.abc import Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.parser import plain
-from nsfd_core.tables.columns import Column
+from nsfd_core.tables.columns import Column, key, label
 from nsfd_core.tables.numbers import is_plain, readings
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -22,6 +23,9 @@ _SPELLED = re.compile(r"(?i).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec
 _SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
 _WEEK = re.compile(r"(?i)(\d{4})(?:[-/_. ]*(?:week|wk|kw|w)[-_ ]*|[-/_ ]|(?=\d\d$))(\d\d?)")
 _WEEK_TITLE = re.compile(r"(?i)week|wk|woche|sema[in]|settiman|(?<![a-z])(?:kw|yw)(?![a-z])")
+_YEAR_APART = re.compile(r"(?:iso|epi|melde)?(?:year|yr|jahr|ann[eé]e|a[nñ]n?o)")
+_WEEK_APART = re.compile(r"(?:iso|epi|melde|kalender)?(?:week(?:no|number)?|wk|woche|kw|semaine|semana|settimana)")
+_BARE_WEEK = re.compile(r"(?i)(?:week|wk|kw|w)? ?(\d\d?)(?:\.0)?")
 _MONTH_TITLE = re.compile(r"(?i)mon|mois|mes")
 
 
@@ -83,6 +87,19 @@ def year_and_week(cell: Any) -> tuple[int, int] | None:
     return (int(match[1]), int(match[2])) if match and 1 <= int(match[2]) <= 53 else None
 
 
+def year_and_week_among(header: Sequence[str]) -> tuple[int, int] | None:
+    """Where they stand, if each has a column of its own. The plainest title wins."""
+    keys = sorted((len(key(title)), k, key(title)) for k, title in enumerate(header))
+    years, weeks = ([k for _, k, own in keys if form.fullmatch(own)] for form in (_YEAR_APART, _WEEK_APART))
+    return (years[0], weeks[0]) if years and weeks else None
+
+
+def with_years(weeks: Sequence[Any], years: Sequence[Any]) -> list[str]:
+    """Each week that is a bare number joined to its year."""
+    pairs = ((label(year).removesuffix(".0"), label(week)) for year, week in zip(years, weeks, strict=True))
+    return [f"{year}-{bare[1]}" if (bare := _BARE_WEEK.fullmatch(week)) else week or year for year, week in pairs]
+
+
 def _bare_weeks(column: Column) -> list[int]:
     """The weeks, if each cell could be a year and a week, and is not one as ISO 8601 writes it."""
     if not year_and_week(column.cells[0]) or re.fullmatch(r"\d{4}-?W\d\d", str(column.cells[0])):
@@ -103,14 +120,19 @@ def _monday(column: Column, k: int) -> datetime:
         pair = year_and_week(column.cells[k])
         cause = f"is no week of ISO 8601, by which {pair[0]} has 52" if pair else "is not a year and a week"
         raise InputError(
-            f"{column.place(k)}: {quoted(column.cells[k])} {cause}. Write it like 2021-05 or 2021-W05, or write dates "
-            "and leave out --dates yw."
+            f"{column.place(k)}: {quoted(column.cells[k])} {cause}. Write it like 2021-05 or 2021-W05, or name "
+            "another column of times with --time, or write dates and leave out --dates yw."
         )
     return date
 
 
 def is_date(cell: Any) -> bool:
     return any(_date(cell, order) for order in ORDERS)
+
+
+def is_time(cell: Any) -> bool:
+    """Whether it could be one: a number, a date, or a year and a week."""
+    return any(map(str.isdigit, str(cell))) and bool(readings(cell) or is_date(cell) or year_and_week(cell))
 
 
 def read_start(start: Any, order: str | None, flag: str = "--start") -> datetime:

@@ -14,7 +14,7 @@ from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.storage import read_text
 from nsfd_core.tables.cells import unlabelled
 from nsfd_core.tables.columns import Column, Request, Row, Table, Typed, key, label, picked, position
-from nsfd_core.tables.dates import WEEKS, holds_dates
+from nsfd_core.tables.dates import WEEKS, holds_dates, is_date, is_time, with_years, year_and_week_among
 from nsfd_core.tables.wide import runs_across, turned
 
 MAX_BYTES = 20_000_000
@@ -24,6 +24,7 @@ _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _DIGIT = re.compile(r"\d")
 NO_ROW = re.compile(r"\s*(?:```|#(?:\s|$)|[-:| ]*$)")  # a code fence, a comment, or the rule under a header
 _TIME_WORD = re.compile(r"t|(?:time|day|date|week|month|year|hour)s?")
+_DATED = re.compile(r"date|datum|fecha|yearweek")
 _ROW_NUMBERS = ("", "id", "index", "row", "unnamed:0")
 
 
@@ -98,15 +99,17 @@ def _assembled(
     source: str, header: list[str], present: Sequence[int], column: Callable[[int], Column], request: Request
 ) -> Table:
     """The table of the chosen columns and rows."""
-    keys, time = list(map(key, header)), request.time
-    apart = request.dates == WEEKS and {"year", "week"} <= set(keys) and key(str(time or "week")) in ("year", "week")
+    time, apart = request.time, year_and_week_among(header) if request.dates == WEEKS else None
+    if apart and time is not None and position(time, header) not in apart:
+        apart = None
     filters = [position(name, header) for name in request.where]
     present = [k for k in present if k not in filters]
-    places = _choose(header, present, request.wanted, header[keys.index("week")] if apart else time)
+    places = _choose(header, present, request.wanted, header[apart[1]] if apart else time)
+    if not (time or apart):
+        places[0] = _past_labels(places[0], [k for k in present if k not in places], header, column, request.where)
     times, *observed = map(column, places)
-    if apart and all(str(cell).isdecimal() and len(str(cell)) < 3 for cell in times.cells[:1]):
-        years = column(keys.index("year")).cells
-        times.cells = [f"{year}-{week}" if week != "" else year for year, week in zip(years, times.cells, strict=True)]
+    if apart:
+        times.cells = with_years(times.cells, column(apart[0]).cells)
     table = Table(source, times, observed, others=lambda: [column(k) for k in present if k not in places])
     if request.where:
         table.keep(kept := picked(header, lambda k: column(k).cells, request.where, times.cells))
@@ -114,6 +117,23 @@ def _assembled(
     if not (time or apart):
         table.notes += [f"{source}: {note}" for note in _passed_over(header, places, table.time)]
     return table
+
+
+def _past_labels(
+    first: int, others: Sequence[int], header: Sequence[str], column: Callable[[int], Column], where: Any
+) -> int:
+    """The column of times. If the first holds names or one code, it is the only other that is named for time."""
+    tests = (lambda title: key(title) == "date", lambda title: _DATED.search(key(title)), is_time_title)
+    named = next(filter(None, ([k for k in others if test(header[k])] for test in tests)), [])
+    if len(named) != 1 or is_time_title(header[first]):
+        return first
+    own = column(first)
+    own = own.part(picked(header, lambda k: column(k).cells, where)) if where else own
+    labels = set(map(label, own.cells))
+    if 2 * len(labels) > len(own.cells):
+        return first
+    coded = len(labels) == 1 and not is_date(*labels) and holds_dates(column(named[0]))
+    return named[0] if coded or not any(map(is_time, labels)) else first
 
 
 def _from_columns(data: Any, request: Request) -> Table:
@@ -124,7 +144,9 @@ def _from_columns(data: Any, request: Request) -> Table:
         raise InputError('give a file\'s path, a data frame, or columns such as {"day": [1, 2], "cases": [3, 8]}.')
     columns = [(str(title), data[title]) for title in (data.keys() if titles is None else titles)]
     index = getattr(data, "index", None)
-    if getattr(index, "name", None) or str(getattr(index, "dtype", "")).startswith(("date", "period", "float")):
+    if index is not None and getattr(index, "nlevels", 1) > 1:
+        columns[:0] = [(label(name), index.get_level_values(k)) for k, name in enumerate(index.names)]
+    elif getattr(index, "name", None) or str(getattr(index, "dtype", "")).startswith(("date", "period", "float")):
         columns.insert(0, (str(getattr(index, "name", None) or "time"), index))
     elif len(columns) == len(request.wanted) and hasattr(index, "dtype"):
         raise InputError('there is no column of times. If the index holds them, name it: data.rename_axis("t").')

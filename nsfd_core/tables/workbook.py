@@ -92,7 +92,7 @@ def _with_errors_as_text(content: bytes, parts: Mapping[str, bytes]) -> bytes:
 def _rows(sheet: Any, errors: Sequence[tuple[int, int, str]], merged: Sequence[Block]) -> list[Row]:
     rows = sheet.to_python(skip_empty_area=False)
     if errors:
-        height, width = (1 + max(error[k] for error in errors) for k in (0, 1))
+        height, width = 1 + max(row for row, _, _ in errors), 1 + max(column for _, column, _ in errors)
         rows += [[] for _ in range(height - len(rows))]
         width = max(width, len(rows[0]))
         rows = [cells + [""] * (width - len(cells)) for cells in rows]

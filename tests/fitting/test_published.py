@@ -229,3 +229,32 @@ def test_a_saved_model_holds_a_name_that_is_only_observed(examples, tmp_path):
     f = fit(examples / "school.toml", examples / "school.csv", observe={"in_bed": "rho*I"}, free=["beta", "rho"])
     f.model.save(tmp_path / "fitted.toml")
     assert load_model(tmp_path / "fitted.toml").parameters["rho"] == f.estimates["rho"]
+
+
+@pytest.mark.parametrize("codes", [("NA", "ZA"), ("E06000001", "E06000002"), ("1001", "1003")])
+def test_codes_that_stand_before_the_dates(tmp_path, codes):
+    rows = [
+        f"{code},{name},2020-03-0{d},{d + ord(name)}" for code, name in zip(codes, "ab", strict=True) for d in (1, 2)
+    ]
+    (path := tmp_path / "d.csv").write_text("\n".join(["code,place,date,n", *rows]))
+    data = read_data(path, ["n"], where={"place": "b"})
+    assert (data.t.tolist(), data.values.tolist(), data.notes) == ([0, 1], [[99, 100]], [])
+    with pytest.raises(InputError, match="--time" if codes[0].isdigit() else "--where code="):
+        read_data(path, ["n"])
+
+
+def test_an_index_of_several_levels():
+    frame = pd.DataFrame({"place": list("aabb"), "day": [1, 2, 1, 2], "n": [3, 4, 5, 6]}).set_index(["place", "day"])
+    assert read_data(frame, ["n"], where={"place": "b"}).values.tolist() == [[5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("year", "week", "weeks"),
+    [("ISO_YEAR", "ISO_WEEK", [52, 53, 1]), ("Jahr", "KW", [52.0, 53.0, 1.0]), ("year", "week", ["W52", "W53", "W01"])],
+)
+def test_year_and_week_in_two_columns(year, week, weeks):
+    table = {year: [2020.0, 2020.0, 2021.0], week: weeks, "n": [3, 4, 5]}
+    assert read_data(table, ["n"], dates="yw", start="2020-12-14").t.tolist() == [7, 14, 21]
+    with pytest.raises(InputError, match="--dates yw"):
+        read_data(table, ["n"])
+    assert "--dates yw" in read_data(table | {week: [52, 53, 1]}, ["n"], time=week).notes[0]
