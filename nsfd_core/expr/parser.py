@@ -28,12 +28,13 @@ DATES = "calendar."
 Functions = Mapping[str, Callable[[list[Expr]], Expr]]
 
 ISO_DATE = r"[0-9]{4}-[0-9][0-9]?-[0-9][0-9]?(?:[T ][0-9][0-9]:[0-9][0-9](?::[0-9][0-9])?)?(?![\w.])"
+OTHER_DATE = r"(?:(?:19|20)\d\d/\d\d?/\d\d?|\d\d?(?:/\d\d?/|-\d\d?-)(?:19|20)\d\d)(?![\w.])"  # only to be refused
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>step\.(?:h|phi)\b|[^\W\d][\w\u0300-\u036f]*)"
     rf"|(?P<sign>\*\*|[<>=!]=|[-+*/%^(),<>])|(?P<brackets>{BRACKETS})|(?P<other>\S)"
 )
-_DATE = re.compile(ISO_DATE)
+_DATE = re.compile(f"{ISO_DATE}|{OTHER_DATE}")
 _PRODUCTS = {"*": "mul", "/": "div", "%": "mod"}
 _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": lambda a, b: a < b,

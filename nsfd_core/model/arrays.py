@@ -137,4 +137,4 @@ def keys_for_flags() -> Iterator[None]:
         yield
     except InputError as error:
         message = re.sub(r"--(dates|decimal) (\w+)", r'\1 = "\2"', str(error))
-        raise InputError(message.replace("--time", 'time = "..."')) from None
+        raise InputError(re.sub(r"--(time|sheet)", r'\1 = "..."', message)) from None

@@ -16,7 +16,7 @@ from nsfd_core.expr.parser import Scope, as_number, parse
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.templates import meant
 from nsfd_core.model.arrays import as_array, is_single, keyed, unchecked
-from nsfd_core.model.calendar import as_time, dates_in, no_calendar
+from nsfd_core.model.calendar import as_time, unread, unread_dates
 from nsfd_core.model.keys import Key
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
@@ -31,9 +31,9 @@ def assign_parameters(system: System, given: Mapping[str, Any], p: list[float]) 
         key, written = names.locate(name, "parameter"), dict[int, Expr]()
         with located(f"parameter {name}"):
             value = _resolved(value, key)
-            for text in () if system.calendar else dates_in(value)[:1]:
+            for text in unread_dates(value, system.calendar)[:1]:
                 if any(system.is_a_time(system.p[k]) for k in key.places.ravel()[:20].tolist()):
-                    raise no_calendar(text)
+                    raise unread(text)
             for k, entry in _entries(system, key, value, _scope_of_parameters):
                 if isinstance(entry, InputError):
                     raise entry

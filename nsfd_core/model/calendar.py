@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Any
@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.errors import InputError, check_keys, quoted, unknown
-from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, const, fold
-from nsfd_core.expr.parser import ISO_DATE, as_number
+from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, const, fold, symbol
+from nsfd_core.expr.parser import ISO_DATE, OTHER_DATE, as_number
 from nsfd_core.expr.spelling import plain
 from nsfd_core.model.keys import texts_in
-from nsfd_core.tables.dates import UNITS, elapsed
+from nsfd_core.tables.dates import UNITS, elapsed, is_date
 
 _ISO = re.compile(rf"(?<![\w.]){ISO_DATE}")
+_OTHER = re.compile(rf"(?<![\w.]){OTHER_DATE}")
 _PADDED = re.compile(r"\d{4}-\d\d-\d\d.*")
 _IN_PLACE = ("add", "sub", "neg", "min", "max", "where", "floor", "ceil")  # a time is still a time after these
 
@@ -99,11 +100,27 @@ def no_calendar(text: str) -> InputError:
     )
 
 
-def dates_in(value: object) -> list[str]:
-    """The real dates in a text, or in any table or list of texts."""
-    if isinstance(value, str):
-        return [text for text in _ISO.findall(plain(value)) if as_date(text)]
-    return [text for item in texts_in(value) for text in dates_in(item)]
+def unread_dates(value: object, calendar: Calendar | None) -> list[str]:
+    """The real dates that would be taken for arithmetic, in a text or in any table or list of texts."""
+    if not isinstance(value, str):
+        return [text for item in texts_in(value) for text in unread_dates(item, calendar)]
+    text = plain(value)
+    return [*filter(as_date, () if calendar else _ISO.findall(text)), *filter(is_date, _OTHER.findall(text))]
+
+
+def marking(calendar: Calendar | None) -> Callable[[str], Expr | None]:
+    """For the parser: each unread date as a symbol, to see whether it stands for a time."""
+    read = calendar.time_in_text if calendar else lambda _: None
+    return lambda text: symbol(text) if unread_dates(text, calendar) else read(text)
+
+
+def unread(text: str) -> InputError:
+    if as_date(text):
+        return no_calendar(text)
+    return InputError(
+        f"{quoted(text)} looks like a date, and would be read as arithmetic. Write a date as year-month-day, such as "
+        "2020-03-23, or put spaces round the signs of a calculation."
+    )
 
 
 def is_a_time(name: Expr, roots: Iterable[Expr], moments: Iterable[Expr]) -> bool:

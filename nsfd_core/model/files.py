@@ -99,9 +99,9 @@ def _beside(text: str, source: str) -> tuple[object, ...]:
     """What the files that a model names hold."""
     found: list[object] = []
     for name in _files_named(text, source):
-        with contextlib.suppress(InputError):  # the model will say so, with the place
-            held = read_text(os.path.join(os.path.dirname(source), name), table.MAX_BYTES)
-            found += name, hashlib.sha256(held.encode()).digest()
+        path = os.path.join(os.path.dirname(source), name)
+        with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:  # the model will say so, and where
+            found += name, hashlib.sha256(file.read(min(os.path.getsize(path), table.MAX_BYTES + 1))).digest()
     return tuple(found)
 
 

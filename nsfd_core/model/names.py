@@ -107,7 +107,7 @@ class Names:
             raise InputError(f"{quoted(key)} is not a {kind}. Give its value under {remedy}.")
         if name != "t" and isinstance(self.scope.get(name), Expr | Family):
             remedy = f"Set one of: {listing(firsts)}" if firsts else "Change it in the model"
-            raise InputError(f"{quoted(key)} is worked out under [let]. {remedy}.")
+            raise InputError(f"{quoted(key)} is worked out under [let], or is a series. {remedy}.")
         raise unknown(kind, key, firsts)
 
 

@@ -16,7 +16,7 @@ from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Family, Item, Pick, Stratum
 from nsfd_core.expr.templates import check_size, free_indices
 from nsfd_core.model.arrays import for_each
-from nsfd_core.model.calendar import as_date, dates_in, no_calendar
+from nsfd_core.model.calendar import marking, unread, unread_dates
 from nsfd_core.model.counting import Tally, tally
 from nsfd_core.model.keys import read_key, split_key
 from nsfd_core.model.system import System
@@ -50,10 +50,10 @@ class Formulas:
             return Family(name, tuple(index.stratum for index in indices), whole.members.ravel()[places, ...])
         if not isinstance(text, str):
             raise InputError('give an expression as text, such as "flow(S, I)".')
-        for date in () if self.system.calendar else dates_in(text):
-            marked = self.scope | {DATES: lambda own: as_date(own) and symbol(own)}
+        for date in unread_dates(text, self.system.calendar):
+            marked = self.scope | {DATES: marking(self.system.calendar)}
             if self.system.is_a_time(symbol(date), template(text, marked, {"flow": lambda _: RT})):
-                raise no_calendar(date)
+                raise unread(date)
         written = template(text, self.scope, {"flow": self._flow})
         order = [*self.system.strata, *([self.system.space.cells] if self.system.space else [])]
         indices = sorted(free_indices(written), key=lambda index: order.index(index.stratum))

@@ -15,7 +15,7 @@ from nsfd_core.expr.strata import Axes, Stratum, member_names
 from nsfd_core.expr.templates import TERMS, check_size, free_indices, meant
 from nsfd_core.model.arrays import for_each, unchecked
 from nsfd_core.model.arrows import flows_of, one_way, read_arrow
-from nsfd_core.model.calendar import Calendar, as_date, dates_in, no_calendar, read_calendar
+from nsfd_core.model.calendar import Calendar, marking, read_calendar, unread, unread_dates
 from nsfd_core.model.events import read_events
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.keys import declared, read_key, read_strata, size_of, split_key
@@ -36,19 +36,20 @@ def read_system(tables: Mapping[str, Any]) -> System:
         calendar = read_calendar(tables["calendar"])
     system = _read(tables, calendar, calendar and calendar.time_in_text)
     texts = [tables[title] for title in ("flows", "equations", "let", "events", "space")]
-    if not calendar and (dates := dates_in(texts)):  # read as subtractions so far, which they may be
-        marked = _read(tables, None, lambda text: as_date(text) and symbol(text))
+    if dates := unread_dates(texts, calendar):  # read as arithmetic so far, which they may be
+        marked = _read(tables, calendar, marking(calendar))
         for text in (text for text in dates if marked.is_a_time(symbol(text))):
             place = next(_places_of(text, tables))
-            raise InputError(f"{place}: {no_calendar(text)}")
+            raise InputError(f"{place}: {unread(text)}")
     return system
 
 
 def _places_of(date: str, tables: Mapping[str, Any]) -> Iterator[str]:
     for title, word in (("let", "[let] "), ("equations", "equation of "), ("space", "[space] ")):
-        yield from (word + key for key, value in (tables[title] or {}).items() if date in dates_in(value))
+        yield from (word + key for key, value in (tables[title] or {}).items() if date in unread_dates(value, None))
     for title in ("events", "flows"):
-        yield from (f"{title[:-1]} {k}" for k, value in enumerate(tables[title] or (), 1) if date in dates_in(value))
+        numbered = enumerate(tables[title] or (), 1)
+        yield from (f"{title[:-1]} {k}" for k, value in numbered if date in unread_dates(value, None))
 
 
 def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: Any) -> System:

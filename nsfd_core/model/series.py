@@ -12,7 +12,7 @@ from nsfd_core.expr.lookup import interpolated
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse
 from nsfd_core.model.arrays import file_of, is_single, keys_for_flags, option
-from nsfd_core.model.calendar import Calendar, as_date, as_time, dates_in, no_calendar
+from nsfd_core.model.calendar import Calendar, as_date, as_time, no_calendar, unread, unread_dates
 from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.dates import ORDERS, holds_dates, read_dates
 from nsfd_core.tables.notes import drop_blank_rows
@@ -60,7 +60,7 @@ def read_series(name: str, column: str, spec: Any, scope: Scope, calendar: Calen
     """`column` is the one to read from a file, unless `spec` names another."""
     if not isinstance(spec, Mapping) or ("file" in spec) == ("at" in spec or "values" in spec):
         raise InputError(f"a series has a file, or its times and values. {_FORM}")
-    check_keys(spec, ("file", "column", "time", "dates", "decimal", "between", "at", "values"))
+    check_keys(spec, ("file", "column", "sheet", "time", "dates", "decimal", "between", "at", "values"))
     linear = option(spec, "between", ("step", "linear")) == "linear"
     if "file" in spec:
         with keys_for_flags():
@@ -71,8 +71,8 @@ def read_series(name: str, column: str, spec: Any, scope: Scope, calendar: Calen
         raise InputError(f"at has {len(spec['at'])} times and values has {len(spec['values'])}. Give as many of each.")
     with located("at"):
         written = list(spec["at"])
-        for text in () if calendar else dates_in(written):
-            raise no_calendar(text)
+        for text in unread_dates(written, calendar):
+            raise unread(text)
         at = [_entry(as_time(t, calendar) if as_date(t) else t, scope) for t in written]
         if (k := out_of_order([t for t in at if type(t) is float])) is not None:
             raise _disorder(*[w for w, t in zip(written, at, strict=True) if type(t) is float][k - 1 : k + 1])
@@ -95,7 +95,8 @@ def _entry(value: object, scope: Scope) -> Any:
 
 
 def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) -> tuple[Any, Any]:
-    table = read_table(file_of(spec), [option(spec, "column") or column], option(spec, "time"))
+    sheet = option(spec, "sheet")
+    table = read_table(file_of(spec), [option(spec, "column") or column], option(spec, "time"), sheet=sheet)
     with located(table.source):
         drop_blank_rows(table)
         check_values(table)

@@ -105,6 +105,8 @@ def paces_across(width: Fraction | Expr, c: Expr, d: Expr, nearness: int) -> tup
 
 def coefficients(given: Any, title: str, names: Names) -> dict[int, Expr]:
     found: dict[int, Expr] = {}
+    if given is not None and not hasattr(given, "keys"):
+        raise InputError(f"{title} has a value for each state that moves. Write it like {title} = {{ u = 0.5 }}.")
     for key, value in table(given, title).items():
         with located(f"{title} of {key}"):
             indices, places = names.locate(key, "state")

@@ -167,3 +167,29 @@ def test_a_traced_function_may_interpolate(tmp_path):
     model = Model.from_function(lambda t, y: [np.interp(t, [1, 3], [0, 2]) * y[0]], initial={"u": 1})
     model.save(tmp_path / "m.toml")
     assert solve(load_model(tmp_path / "m.toml"), (0, 4))["u"][-1] == pytest.approx(math.exp(4), rel=1e-6)
+
+
+@pytest.mark.parametrize("calendar", [None, {"start": "2020-03-01"}])
+@pytest.mark.parametrize("day", ["23/03/2020", "3/23/2020", "2020/03/23", "23-03-2020"])
+def test_a_date_in_another_form_is_not_taken_for_arithmetic(calendar, day):
+    for tables in (
+        {"flows": [f"A -> : A if t < {day} else 0"]},
+        {"flows": ["A -> : A if t < T else 0"], "parameters": {"T": day}},
+        {"flows": ["A -> : A"], "events": [{"at": day, "set": {"A": 0}}]},
+        {"flows": ["A -> : k*A"], "series": {"k": {"at": [day], "values": [1]}}},
+    ):
+        with pytest.raises(InputError, match=f'"{day}" looks like a date'):
+            Model(initial={"A": 1}, calendar=calendar, **tables)
+    model = Model(["-> A : 1/2/2000"], initial={"A": 0}, calendar=calendar)
+    assert solve(model, (0, 4000))["A"][-1] == pytest.approx(1)
+
+
+def test_a_series_from_a_workbook_follows_its_file(tmp_path):
+    (path := tmp_path / "m.toml").write_text(
+        'flows = ["-> A : k"]\n[series]\nk = { file = "k.xlsx", sheet = "b" }\n[initial]\nA = 0'
+    )
+    for value in (1, 2):
+        with pd.ExcelWriter(tmp_path / "k.xlsx") as book:
+            for sheet, own in (("a", 9), ("b", value)):
+                pd.DataFrame({"t": [0, 5], "k": own}).to_excel(book, sheet_name=sheet, index=False)
+        assert solve(path, (0, 5))["A"][-1] == pytest.approx(5 * value)
