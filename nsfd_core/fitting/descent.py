@@ -16,6 +16,7 @@ import numpy as np
 from scipy.optimize import leastsq
 
 from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.corners import free_times, way_down
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.slopes import FAILED, Differences, Linear
 
@@ -39,6 +40,7 @@ class Point(NamedTuple):
     residuals: Array
     slopes: Array
     at_edge: bool  # the model fails right beside it, so a slope is missing
+    cornered: tuple[int, ...] = ()  # the values from which the loss rises either way, whatever their slopes say
 
 
 class Pull(NamedTuple):
@@ -69,8 +71,9 @@ def gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Arr
 def next_step(problem: Problem, point: Point) -> tuple[float, float]:
     """The longest move in one more Gauss-Newton step, and what it would gain."""
     slopes, uphill = point.slopes, point.slopes.dot(point.residuals)
-    if not problem.space.holds(point.x):
+    if point.cornered or not problem.space.holds(point.x):
         loose = ~problem.space.blocked(point.x, uphill)
+        loose[list(point.cornered)] = False
         slopes, uphill = slopes[loose], uphill[loose]
     step = covariance(slopes, DAMPING).dot(uphill)
     return max(map(abs, step.tolist()), default=0.0), float(step.dot(uphill))
@@ -88,15 +91,62 @@ def descend(
 ) -> Point | None:
     """The nearest minimum; `known` if the search leads there; None if the model cannot be run at `x`.
 
-    MINPACK knows no bounds, so it sees a model that is constant beyond them, and begins again from the bound
-    if it ends there. It begins again too while the estimate of the scatter moves. It gives up for `known` if it is
-    still above that when the problem has had `until` runs.
+    It gives up for `known` if it is still above that when the problem has had `until` runs.
+    """
+    point = _by_slopes(problem, x, shape, tolerance, pull, known, until)
+    if not point or point is known or problem.is_plain or not _stalled(problem, point):
+        return point
+    if known and point.objective > known.objective + next_step(problem, point)[1] + problem.threshold(known.objective):
+        return point
+    return _from_a_corner(problem, point, tolerance, pull)
+
+
+def _stalled(problem: Problem, point: Point) -> bool:
+    return next_step(problem, point)[1] > 10 * problem.negligible(point.objective)
+
+
+def _from_a_corner(problem: Problem, point: Point, tolerance: float, pull: Pull | None) -> Point:
+    """Fit the rest with the free times held, and let each go again from which there is a way down."""
+
+    def misfits(points: Array) -> Array:
+        squares = np.square(problem.loss.residuals(problem.predict(points), point.shape)).sum(axis=1)
+        return np.asarray(squares + (np.square(pull.weight * (pull.quantity(points) - pull.target)) if pull else 0))
+
+    held = times = free_times(problem)
+    x, least = point.x, problem.negligible(point.objective)
+    for _ in range(2 + 2 * len(times) if times else 0):
+        point = _by_slopes(problem, x, point.shape, tolerance, pull, held=held) or point
+        widths = math.sqrt(problem.threshold(point.objective)) / np.maximum(np.hypot.reduce(point.slopes, 1), 1e-100)
+        lower = way_down(problem, point.x, np.minimum(widths, 1), held, misfits, least)
+        if lower is not None:
+            x, held = lower, tuple(k for k in held if lower[k] == point.x[k])
+        elif not _stalled(problem, point._replace(cornered=held)):
+            return point._replace(cornered=held)
+        elif held == times:
+            break
+        else:
+            x, held = point.x, times
+    return point
+
+
+def _by_slopes(
+    problem: Problem,
+    x: Array,
+    shape: Array | None,
+    tolerance: float,
+    pull: Pull | None,
+    known: Point | None = None,
+    until: float = math.inf,
+    held: tuple[int, ...] = (),
+) -> Point | None:
+    """MINPACK knows no bounds, so it sees a model that is constant beyond them, and begins again from the bound
+    if it ends there. It begins again too while the estimate of the scatter moves.
     """
     last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
     linear = None
     for turn in range(_ROUNDS):
         coarse = turn == 0 and len(x) >= _MANY and not pull
-        round_ = _Round(problem, x, shape, pull, known, linear, until, coarse)
+        round_ = _Round(problem, x, shape, pull, known, linear, until, coarse, held)
         if last and round_.resumes and (again := round_.settled(last, tolerance)):
             return again
         u, _ = leastsq(
@@ -146,7 +196,9 @@ class _Round:
         earlier: Linear | None,
         until: float,
         coarse: bool,
+        held: tuple[int, ...],
     ) -> None:
+        self.loose = np.isin(np.arange(len(x)), held, invert=True)[:, None] if held else None
         self.problem, self.start, self.pull, self.known = problem, x, pull, known
         self.differences = Differences(problem, shape, coarse)
         self.widths = earlier.widths if earlier else self.differences.first_widths
@@ -170,7 +222,7 @@ class _Round:
 
     def slopes(self, u: Array) -> Array:
         x, linear, beyond = self.refined(u)
-        slopes = linear.slopes
+        slopes = linear.slopes if self.loose is None else linear.slopes * self.loose
         self.arrived = self.known is not None and self._is_near(x, linear.mean, self.known)
         if self.known and self.problem.solves > self.until and not self.arrived:
             self.arrived = self.problem.loss.objective(linear.mean)[0] > self.known.objective

@@ -10,7 +10,7 @@ import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import wrap
-from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.fitting.curves import Curves
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.losses import Poisson
@@ -63,7 +63,7 @@ def predict(
     check_memory(_OBSERVATIONS * len(times) * (3 + len(names) + len(data.columns)), "Ask for fewer times.")
     sample, random = sampled(), np.random.default_rng([seed, 1])
     grid = np.union1d(problem.times[problem.times < times[0]][-1:], times)
-    shares, notes = [(1 - level) / 2, 0.5, (1 + level) / 2], list(_past_the_series(problem, times[-1]))
+    shares, notes = [(1 - level) / 2, 0.5, (1 + level) / 2], list(_past_the_series(problem, sample, times[-1]))
 
     def curves_of(source: Curves) -> Array:
         """Expressions × times × draws."""
@@ -77,6 +77,8 @@ def predict(
             raise source.runs.failure
         if lost := int(np.isnan(found).any(axis=(0, 1)).sum()):
             cause = f" One reason: {source.runs.failure}" if failed.any() and source.runs.failure else ""
+            if not cause and any(event.stop for event in system.events):
+                cause = " An event with stop = true may have ended their runs."
             notes.append(
                 f"{lost:,} of {len(sample.points):,} draws give no number at some times, and the bands there "
                 f"leave them out, so they may be too narrow.{cause}"
@@ -124,10 +126,11 @@ def _checked(times: Any, data: Data) -> Array:
     return found
 
 
-def _past_the_series(problem: Problem, end: float) -> Iterator[str]:
+def _past_the_series(problem: Problem, sample: Sample, end: float) -> Iterator[str]:
     calendar = problem.data.calendar
     for series in problem.model.system.series if end > problem.data.t[-1] else ():
-        if end > (last := float(problem.model.values_of([wrap(series.at[-1])])[0])):
+        values = dict(zip(problem.model.system.p, problem.inputs(sample.points).T, strict=False))
+        if end > (last := float(np.median(evaluate([wrap(series.at[-1])], values)[0]))):
             when = calendar.dates(last) if calendar else f"t = {last:g}"
             yield (
                 f"the forecast goes past the end of the series {series.name}, at {when}. Its last value is held from "
