@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from nsfd_core.errors import InputError, quoted, unknown
-from nsfd_core.expr.graph import CONDITIONS, PI, ZERO, Expr, call, const, where
+from nsfd_core.expr.graph import CONDITIONS, PI, ZERO, Expr, call, const, walk, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
@@ -331,6 +332,7 @@ class _Parser:
         self.whole_names = outer
         if not indices and (free := free_indices(result)):
             raise InputError(f"this sum adds over nothing. Write sum(I), or sum(I[b] for b in {free[0].stratum.name}).")
+        _refuse_matrix_product(result, indices)
         for index in reversed(dict.fromkeys(indices)):
             result = Expr("sum", (result,), index)
         return result
@@ -424,6 +426,20 @@ def _comparable(a: Expr, b: Expr) -> list[Expr]:
         if side.op == "label" and side.value not in stratum.places:
             raise unknown(f"label of {stratum.name}", side.value, stratum.labels)
     return [const(stratum.places[side.value]) if side.op == "label" else side for side in (a, b)]
+
+
+def _refuse_matrix_product(body: Expr, indices: Sequence[Index]) -> None:
+    """In sum(C*I) nothing says whether I goes with the rows or the columns, and neither gives a value for each row."""
+    if len({index.stratum for index in indices}) == len(set(indices)):
+        return
+    bare = [node.value for node in walk([body]) if node.op == "pick" and set(node.value.indices) & set(indices)]
+    for matrix, other in itertools.permutations(bare, 2):
+        for name in (own.name for own in other.axes if other.axes.count(own) < matrix.axes.count(own)):
+            if any(index.name.startswith(f"{name}'") for index in set(other.indices) & set(indices)):
+                raise InputError(
+                    f"{matrix.name} has two indices of {name}, and {other.name} has one. Write them out, as in "
+                    f"sum({matrix.name}[{name}, b]*{other.name}[b] for b in {name})."
+                )
 
 
 def _checked(op: str, a: Expr, b: Expr) -> Expr:

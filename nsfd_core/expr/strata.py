@@ -132,6 +132,9 @@ def read_items(name: str, axes: Axes, brackets: str, bound: Mapping[str, Stratum
             f"{quoted(name + brackets)} has {len(texts)} in its brackets, and {name} is {usual_form(name, axes)}. "
             "Give a stratum, an index or a label for each."
         )
+    for (text, literal), axis in zip(texts, axes, strict=False):
+        if not (literal or text in bound or text in axis.places) and text in {own.name for own in axes} - {axis.name}:
+            raise InputError(f"{quoted(name + brackets)} has {text} out of place. Write {usual_form(name, axes)}.")
     return [_item(name, text, literal, axis, bound) for (text, literal), axis in zip(texts, axes, strict=False)]
 
 

@@ -306,3 +306,16 @@ def test_files_for_strata_that_are_counts(tmp_path, text, key, more, right):
 def test_numbers_that_may_or_may_not_be_labels_are_refused(tmp_path):
     with pytest.raises(InputError, match="may hold the labels of age"):
         from_file(tmp_path, "people,risk\n10,3\n20,1\n30,2", "N[age]", {"age": 3}, column="people")
+
+
+@pytest.mark.parametrize("rate", ["sum(C*A)", "sum(A*C/2)"])
+def test_a_matrix_times_a_vector_needs_its_indices(rate):
+    tables = {"strata": {"a": 2}, "parameters": {"C[a, a]": [[0, 1], [2, 4]]}, "initial": {"A[a]": 0}}
+    with pytest.raises(InputError, match=r"sum\(C\[a, b\]\*A\[b\] for b in a\)"):
+        Model([f"-> A[a] : {rate}"], **tables)
+    assert solve(Model(["-> A[a] : sum(C*C)"], **tables), (0, 1)).y[:, -1] == pytest.approx(21)
+
+
+def test_strata_in_the_wrong_order():
+    with pytest.raises(InputError, match=r"out of place. Write A\[a, p\]"):
+        Model(["-> A[p, a] : 1"], strata={"a": 2, "p": 2}, initial={"A[a, p]": 0})
