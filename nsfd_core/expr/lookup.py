@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,17 @@ def interpolated(x: Expr, at: Sequence[Expr | float], values: Sequence[Expr | fl
         columns = [ZERO, *points], widths, [heights[0], *heights], [*heights, heights[-1]]
         start, width, left, right = (_chosen(x, points, column) for column in columns)
     return call("blend", (x - start) / width, left, right)
+
+
+def in_plain_terms(blend: Expr) -> Expr:
+    """The straight lines of `interpolated`, in the operators that a model file has."""
+    share, left, right = blend.args
+    if type(left.op) is not Tabled:
+        return left + share * (right - left)
+    rank: Any = left.args[0]
+    x, knots, levels = rank.args[0], np.array(rank.op.numbers).tolist(), np.array(left.op.numbers[1:]).tolist()
+    lines = [u + (x - a) * ((v - u) / (b - a)) for (a, u), (b, v) in pairwise(zip(knots, levels, strict=True))]
+    return _chosen(x, list(map(wrap, knots)), [wrap(levels[0]), *lines, wrap(levels[-1])])
 
 
 def _chosen(x: Expr, borders: Sequence[Expr], pieces: Sequence[Expr]) -> Expr:

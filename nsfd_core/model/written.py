@@ -5,8 +5,8 @@ from __future__ import annotations
 import collections
 from typing import Any
 
-from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, Signed, Tabled, walk
+from nsfd_core.expr.lookup import in_plain_terms
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.events import Event
 from nsfd_core.model.flows import Flow
@@ -23,6 +23,8 @@ def written_out(system: System) -> dict[str, Any]:
     roots = [*system.lets.values(), *([flow.rate for flow in flows] if flows else system.rhs), *formulas]
     lets, series, names = dict(system.lets), dict[str, Any](), dict(system.names)
     nodes = walk(roots)
+    spelled = {node: in_plain_terms(node) for node in nodes if node.op == "blend" and not _is_series(node)}
+    nodes = walk([*(part for pair in spelled.items() for part in pair[::-1]), *roots]) if spelled else nodes
     uses = collections.Counter(argument for node in nodes for argument in node.args)
     sizes: dict[Expr, tuple[int, int]] = {}
 
@@ -37,7 +39,9 @@ def written_out(system: System) -> dict[str, Any]:
             default=0,
         )
         long = size > _LONGEST or depth > _DEEPEST or size > 20 and uses[node] > 1
-        if node not in names and node.op == "blend":
+        if node in spelled:
+            lets[names.setdefault(node, fresh("part"))] = spelled[node]
+        elif node not in names and node.op == "blend":
             names[node] = fresh("series")
             series[names[node]] = _as_series(node)
         elif node not in names and long and node.op not in CONDITIONS and not _in_a_series(node):
@@ -83,13 +87,12 @@ def _in_a_series(node: Expr) -> bool:
     return any(type(part.op) is Tabled for part in (node, *node.args, *(b for a in node.args for b in a.args)))
 
 
+def _is_series(blend: Expr) -> bool:
+    return type(blend.args[1].op) is Tabled and blend.args[1].args[0].args == (TIME,)
+
+
 def _as_series(blend: Expr) -> dict[str, Any]:
     left: Any = blend.args[1]
-    if type(left.op) is not Tabled or left.args[0].args != (TIME,):
-        raise InputError(
-            "the model interpolates in something other than t, or between values that are not numbers, and a model "
-            "file cannot say that. Write the table as a [series] or with min and max, or pickle the model."
-        )
     return {"at": left.args[0].op.numbers, "values": left.op.numbers[1:], "between": "linear"}
 
 
