@@ -24,7 +24,7 @@ from nsfd_core.tables.dates import (
     elapsed,
     holds_dates,
     is_date,
-    may_be_weeks,
+    month_or_week,
     read_dates,
     read_start,
 )
@@ -153,11 +153,7 @@ def _on_calendar(
 ) -> tuple[list[float], tuple[float, float], Calendar]:
     """The times of the rows, those of --first and --last, and the calendar by which they are counted."""
     days, order = read_dates(table.time, dates)
-    if dates is None and may_be_weeks(table.time):
-        table.notes.append(
-            f"{table.source}: times such as {quoted(table.time.cells[0])} are read as a year and a month. "
-            "If they are weeks, give --dates yw; --dates ymd confirms the months."
-        )
+    table.notes += [f"{table.source}: {note}" for note in month_or_week(table.time, dates)]
     first, last = (
         None if own is None else read_start(own, order, flag)
         for own, flag in zip(limits, ("--first", "--last"), strict=True)

@@ -130,11 +130,14 @@ def option(spec: Mapping[str, Any], key: str, choices: Any = None) -> str | None
     return None if spec.get(key) is None else str(spec[key])
 
 
+def as_keys(message: str) -> str:
+    """The readers of data name the flags of `nsfd fit`. In a model those are keys beside `file`."""
+    return re.sub(r"--(time|sheet)", r'\1 = "..."', re.sub(r"--(dates|decimal) (\w+)", r'\1 = "\2"', message))
+
+
 @contextmanager
 def keys_for_flags() -> Iterator[None]:
-    """The readers of data name the flags of `nsfd fit`. In a model those are keys beside `file`."""
     try:
         yield
     except InputError as error:
-        message = re.sub(r"--(dates|decimal) (\w+)", r'\1 = "\2"', str(error))
-        raise InputError(re.sub(r"--(time|sheet)", r'\1 = "..."', message)) from None
+        raise InputError(as_keys(str(error))) from None

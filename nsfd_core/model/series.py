@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from nsfd_core.errors import InputError, check_keys, located, quoted
+from nsfd_core.errors import InputError, NsfdWarning, check_keys, located, quoted
 from nsfd_core.expr.graph import TIME, Expr, wrap
 from nsfd_core.expr.lookup import interpolated
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse
-from nsfd_core.model.arrays import file_of, is_single, keys_for_flags, option
+from nsfd_core.model.arrays import as_keys, file_of, is_single, keys_for_flags, option
 from nsfd_core.model.calendar import Calendar, as_date, as_time, no_calendar, unread, unread_dates
 from nsfd_core.tables.cells import check_values
-from nsfd_core.tables.dates import ORDERS, holds_dates, read_dates
+from nsfd_core.tables.dates import FORMS, WEEKS, holds_dates, month_or_week, read_dates
 from nsfd_core.tables.notes import drop_blank_rows
 from nsfd_core.tables.numbers import MARKS, read_numbers
 from nsfd_core.tables.table import read_table
@@ -95,13 +96,13 @@ def _entry(value: object, scope: Scope) -> Any:
 
 
 def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) -> tuple[Any, Any]:
-    sheet = option(spec, "sheet")
-    table = read_table(file_of(spec), [option(spec, "column") or column], option(spec, "time"), sheet=sheet)
+    sheet, form = option(spec, "sheet"), option(spec, "dates", FORMS)
+    table = read_table(file_of(spec), [option(spec, "column") or column], option(spec, "time"), None, sheet, form)
     with located(table.source):
         drop_blank_rows(table)
         check_values(table)
         clock, decimal = table.time, option(spec, "decimal", MARKS)
-        if not holds_dates(clock):
+        if form != WEEKS and not holds_dates(clock):
             at, values = read_numbers([clock, *table.observed], decimal, table.separator)
             if at[0] > max(10_000, at[-1] - at[0]) and (calendar or "date" in clock.name.lower()):
                 raise InputError(
@@ -109,7 +110,8 @@ def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) 
                     "Write dates such as 2020-01-31, or times that count from the model's t = 0."
                 )
         else:
-            days = read_dates(clock, option(spec, "dates", ORDERS))[0]
+            days = read_dates(clock, form)[0]
+            table.notes += [f"{table.source}: {note}" for note in month_or_week(clock, form)]
             if calendar is None:
                 raise InputError(f"{clock.place(0)}: {no_calendar(clock.cells[0])}")
             at, (values,) = list(map(calendar.time, days)), read_numbers(table.observed, decimal, table.separator)
@@ -117,4 +119,7 @@ def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) 
             raise InputError(f"{clock.place(k)}: {_disorder(*clock.cells[k - 1 : k + 1])}")
         for k in [k for k, value in enumerate(values) if math.isnan(value)][:1]:
             raise InputError(f"{table.observed[0].place(k)} holds no value. Fill it, or remove the row.")
+    for note in table.notes:
+        if (own := as_keys(note)) != note:  # one that a key settles
+            warnings.warn(own, NsfdWarning, stacklevel=2)
     return tuple(at), tuple(values)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -108,11 +108,14 @@ def _bare_weeks(column: Column) -> list[int]:
     return [pair[1] for pair in found if pair] if all(found) else []
 
 
-def may_be_weeks(column: Column) -> bool:
-    """Whether times that were read as months show nothing of being so: no such title, and no turn of the year."""
-    if not _bare_weeks(column) or _MONTH_TITLE.search(column.name):
-        return False
-    return len({str(cell).strip()[:4] for cell in column.cells}) == 1
+def month_or_week(column: Column, order: str | None) -> Iterator[str]:
+    """A warning if times that were read as months show nothing of being so: no such title, and no turn of the year."""
+    unsure = order is None and _bare_weeks(column) and not _MONTH_TITLE.search(column.name)
+    if unsure and len({str(cell).strip()[:4] for cell in column.cells}) == 1:
+        yield (
+            f"times such as {quoted(column.cells[0])} are read as a year and a month. "
+            "If they are weeks, give --dates yw; --dates ymd confirms the months."
+        )
 
 
 def _monday(column: Column, k: int) -> datetime:

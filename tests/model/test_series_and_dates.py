@@ -193,3 +193,30 @@ def test_a_series_from_a_workbook_follows_its_file(tmp_path):
             for sheet, own in (("a", 9), ("b", value)):
                 pd.DataFrame({"t": [0, 5], "k": own}).to_excel(book, sheet_name=sheet, index=False)
         assert solve(path, (0, 5))["A"][-1] == pytest.approx(5 * value)
+
+
+def test_a_series_by_weeks_and_one_whose_times_are_in_doubt(tmp_path):
+    def model(text, **keys):
+        (tmp_path / "s.csv").write_text(text)
+        series = {"s": {"file": tmp_path / "s.csv", **keys}}
+        return Model(["-> A : s"], series=series, initial={"A": 0}, calendar={"start": "2020-02-24"})
+
+    weeks = "when,s\n2020-09,1\n2020-10,2\n2020-11,3\n"
+    assert solve(model(weeks, dates="yw"), (0, 14))["A"][-1] == pytest.approx(21)
+    with pytest.warns(NsfdWarning, match='dates = "yw"'):
+        model(weeks)
+    with pytest.warns(NsfdWarning, match='not from "day".*time = '):
+        model("no,day,s\n1,0,1\n2,7,2\n")
+
+
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        (lambda t, y, k: np.interp(t % 2, np.linspace(0, 2, 401), np.linspace(0, 6, 401)), 12),
+        (lambda t, y, k: np.interp(t, [0, 1, 2], [0, k, 1]), 5.5),
+        (lambda t, y, k: np.interp(y[0], [0, 1], [1, 2]), 9 - 2 * np.log(2)),
+    ],
+)
+def test_any_interpolation_can_be_saved(tmp_path, rate, total):
+    Model.from_function(lambda t, y, k: [rate(t, y, k)], initial={"A": 0}, parameters={"k": 3}).save(tmp_path / "m")
+    assert solve(tmp_path / "m", (0, 4))["A"][-1] == pytest.approx(total, rel=1e-5)
