@@ -99,7 +99,7 @@ def read_data(
         else:
             t = _numeric_times(table, decimal)
             window = (_limit("--first", first, calendar, -math.inf), _limit("--last", last, calendar, math.inf))
-        before = -math.inf
+        before, whole = -math.inf, t
         if window != (-math.inf, math.inf):
             t, before = _cut(table, t, window, bool(totals))
         clock, inside = table.time, [time for time in t if time >= window[0]]
@@ -108,7 +108,7 @@ def read_data(
         table.notes += check_values(table)
         numbers = read_numbers(table.observed if dated else [*table.observed, clock], decimal, table.separator)
         if not calendar:
-            t0 = _numeric_start(start, inside, clock)
+            t0 = _numeric_start(start, whole, clock)
         if (earliest := min(inside)) < t0:
             k = t.index(earliest)
             raise InputError(

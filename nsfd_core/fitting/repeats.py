@@ -25,7 +25,9 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
     if timed_by_half(table) and not holds_dates(clock):
         advice = "If the times are a year and a week, give --dates yw. Otherwise give"
     elif dated := [c for c in table.others() if is_time_title(c.name) and _times_better(c, clock, parting)]:
-        advice = f"If the times are in {quoted(dated[0].name)}, name it with --time. Otherwise give"
+        flag = where_flag(clock.name, label(clock.cells[0]))
+        advice = f"If the times are in {quoted(dated[0].name)}, name it with --time, and pick rows as with {flag}."
+        advice += " Otherwise give"
     elif parting:
         values = [list(dict.fromkeys(map(label, column.cells))) for column in parting]
         flags = " ".join(where_flag(c.name, _example(c, own)) for c, own in zip(parting, values, strict=True))

@@ -43,19 +43,22 @@ def check_values(table: Table) -> list[str]:
     return notes
 
 
-def unlabelled(column: Column, kept: Sequence[int]) -> Iterator[str]:
-    """A warning if rows were passed over for want of a label, which their owner may think they have."""
+def unlabelled(column: Column, kept: Sequence[int], fewest: int) -> Iterator[str]:
+    """A warning if rows were passed over for want of a label, which their owner may think they have.
+
+    It is an error if not even the `fewest` rows that can be fitted are left.
+    """
     if failed := sorted(set(_failed(column)) - set(kept)):
         yield f"{column.place(failed[0])} holds {column.cells[failed[0]]}{_more(failed)}, so --where leaves it out."
     labels = list(map(label, column.cells))
-    if labels[0] and not any(a and a == b for a, b in pairwise(labels)):
-        taken = set(kept)
+    taken, below = set(kept), [b for a, b in pairwise(labels) if a]
+    if labels[0] and 3 * below.count("") >= 2 * len(below):
         for k in [k for k in kept if labels[k] and labels[k + 1 : k + 2] == [""] and k + 1 not in taken][:1]:
             note = (
                 f"{column.place(k + 1)} is empty, so --where leaves it out. If {quoted(labels[k])} holds for the rows "
                 "under it, write it in each."
             )
-            if len(kept) == 1:
+            if len(kept) < fewest:
                 raise InputError(note)
             yield note
 

@@ -97,7 +97,7 @@ def year_and_week_among(header: Sequence[str]) -> tuple[int, int] | None:
 def with_years(weeks: Sequence[Any], years: Sequence[Any]) -> list[str]:
     """Each week that is a bare number joined to its year."""
     pairs = ((label(year).removesuffix(".0"), label(week)) for year, week in zip(years, weeks, strict=True))
-    return [f"{year}-{bare[1]}" if (bare := _BARE_WEEK.fullmatch(week)) else week or year for year, week in pairs]
+    return [f"{y}-{bare[1]}" if y and (bare := _BARE_WEEK.fullmatch(week)) else week or y for y, week in pairs]
 
 
 def _bare_weeks(column: Column) -> list[int]:

@@ -73,7 +73,8 @@ def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str]
             raise _which_time("is observed", [header[k] for k in others])
         others = timelike
     elif len(others) > 1 and key(header[others[0]]) in _ROW_NUMBERS:
-        raise _which_time("may only number the rows", [header[k] for k in others])
+        error, title = _which_time("may only number the rows", [header[k] for k in others]), header[others[0]]
+        raise InputError(f"{error}" + f" To pick a subject, give --where {title}=VALUE." * (key(title) == "id"))
     return [others[0], *places]
 
 
@@ -113,7 +114,7 @@ def _assembled(
     table = Table(source, times, observed, others=lambda: [column(k) for k in present if k not in places])
     if request.where:
         table.keep(kept := picked(header, lambda k: column(k).cells, request.where, times.cells))
-        table.notes += [f"{source}: {note}" for k in filters for note in unlabelled(column(k), kept)]
+        table.notes += [f"{source}: {note}" for k in filters for note in unlabelled(column(k), kept, 2)]
     if not (time or apart):
         table.notes += [f"{source}: {note}" for note in _passed_over(header, places, table.time)]
     return table

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from nsfd_core.errors import InputError, listing, quoted, unknown
-from nsfd_core.tables.columns import Column, Request, Row, Table, matching, picked, where_flag
+from nsfd_core.tables.cells import unlabelled
+from nsfd_core.tables.columns import Column, Request, Row, Table, matching, picked, position, where_flag
 from nsfd_core.tables.dates import is_date, year_and_week
 from nsfd_core.tables.numbers import readings
 
@@ -46,9 +47,14 @@ def turned(source: str, header: list[str], rows: Sequence[Row], request: Request
     for number, cells in rows:
         if any(cells[len(header) :]) or dated[0] < len(cells) <= dated[-1]:
             raise InputError(f"row {number} has {len(cells)} cells under {len(header)} column names. Make them agree.")
-    body = [cells for _, cells in rows if len(cells) > dated[-1]]
+    rows = [row for row in rows if len(row[1]) > dated[-1]]
+    body, notes = [cells for _, cells in rows], []
     if request.where:
-        body = [body[k] for k in picked(header[: dated[0]], lambda j: [cells[j] for cells in body], request.where)]
+        labels = [Column(header[j], [cells[j] for cells in body], [number for number, _ in rows]) for j in named]
+        kept = picked(header[: dated[0]], lambda j: labels[j].cells, request.where)
+        for name in request.where:
+            notes += [f"{source}: {note}" for note in unlabelled(labels[position(name, header[: dated[0]])], kept, 1)]
+        body = [body[k] for k in kept]
     found = [_rows_of(name, body, named) for name in request.wanted]
     for name, own in zip(request.wanted, found, strict=True):
         if len(own) > 1 < len(found):
@@ -63,7 +69,7 @@ def turned(source: str, header: list[str], rows: Sequence[Row], request: Request
         for name, own in zip(request.wanted, found, strict=True)
     ]
     others = [Column(header[j], [cells[j] for cells in found[0] for _ in places], numbers, True) for j in named]
-    return Table(source, time, observed, separator, [], lambda: others)
+    return Table(source, time, observed, separator, notes, lambda: others)
 
 
 def _rows_of(name: str, body: Sequence[list[str]], named: range) -> list[list[str]]:

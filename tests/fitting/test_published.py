@@ -258,3 +258,14 @@ def test_year_and_week_in_two_columns(year, week, weeks):
     with pytest.raises(InputError, match="--dates yw"):
         read_data(table, ["n"])
     assert "--dates yw" in read_data(table | {week: [52, 53, 1]}, ["n"], time=week).notes[0]
+
+
+def test_a_late_window_leaves_the_start_at_zero():
+    data = read_data({"day": range(1, 31), "n": range(1, 31)}, ["n"], first=20, last=22)
+    assert (data.start, data.t.tolist()) == (0, [20, 21, 22])
+
+
+@pytest.mark.parametrize("title", ["ID", "subject"])
+def test_subjects_that_stand_before_the_times(title):
+    with pytest.raises(InputError, match=f"--time.*--where {title}="):
+        read_data({title: [1, 1, 2, 2], "time": [1, 2, 1, 2], "n": [3, 4, 5, 6]}, ["n"])

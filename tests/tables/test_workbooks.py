@@ -115,3 +115,7 @@ def test_labels_that_are_written_once(tmp_path):
         read_data(path, ["n"], where={"place": "S"})
     path.write_text("day,place,age,n\n1,N,a,3\n1,,b,5\n2,N,a,4\n2,,b,6\n")
     assert 'row 3, column "place" is empty' in read_data(path, ["n"], where={"place": "N"}, repeats="sum").notes[0]
+    path.write_text("place,age,2020-03-01,2020-03-02,2020-03-03\nN,a,1,2,3\n,b,1,2,3\nS,a,4,5,6\n,b,4,5,6\n")
+    assert 'row 5, column "place" is empty' in read_data(path, ["S"], where={"place": "S"}, repeats="sum").notes[0]
+    path.write_text("day,place,n\n1,N,3\n1,S,4\n1,,7\n2,N,4\n2,S,5\n2,,9\n")
+    assert not read_data(path, ["n"], where={"place": "S"}).notes
