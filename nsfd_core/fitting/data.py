@@ -13,8 +13,9 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
-from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, total_among_parts
+from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, timed_by_half, total_among_parts
 from nsfd_core.model.calendar import Calendar, as_date, as_time
+from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.columns import Column, Table, place, position, read_where
 from nsfd_core.tables.dates import (
     FORMS,
@@ -23,7 +24,7 @@ from nsfd_core.tables.dates import (
     elapsed,
     holds_dates,
     is_date,
-    may_be_weeks,
+    month_or_week,
     read_dates,
     read_start,
 )
@@ -98,15 +99,16 @@ def read_data(
         else:
             t = _numeric_times(table, decimal)
             window = (_limit("--first", first, calendar, -math.inf), _limit("--last", last, calendar, math.inf))
-        before = -math.inf
+        before, whole = -math.inf, t
         if window != (-math.inf, math.inf):
             t, before = _cut(table, t, window, bool(totals))
         clock, inside = table.time, [time for time in t if time >= window[0]]
         if repeats is None and len(set(t)) < len(t):
             raise repeated(table, t)
+        table.notes += check_values(table)
         numbers = read_numbers(table.observed if dated else [*table.observed, clock], decimal, table.separator)
         if not calendar:
-            t0 = _numeric_start(start, inside, clock)
+            t0 = _numeric_start(start, whole, clock)
         if (earliest := min(inside)) < t0:
             k = t.index(earliest)
             raise InputError(
@@ -117,6 +119,10 @@ def read_data(
         found = Data(table.source, names, [*clock.rows], np.array(t), values, t0, calendar, label, table.notes)
         found.across = clock.across
         found.notes += dose_rows(table)
+        if not dated and t != sorted(set(t)) and timed_by_half(table):
+            found.notes.append(
+                f"{table.source}: the times are {quoted(clock.name)} alone. For a year and a week, give --dates yw."
+            )
         if repeats == "sum":
             found.notes += [*total_among_parts(table, t, values), *absent_parts(table, t)]
         if t != sorted(set(t)):
@@ -147,11 +153,7 @@ def _on_calendar(
 ) -> tuple[list[float], tuple[float, float], Calendar]:
     """The times of the rows, those of --first and --last, and the calendar by which they are counted."""
     days, order = read_dates(table.time, dates)
-    if dates is None and may_be_weeks(table.time):
-        table.notes.append(
-            f"{table.source}: times such as {quoted(table.time.cells[0])} are read as a year and a month. "
-            "If they are weeks, give --dates yw; --dates ymd confirms the months."
-        )
+    table.notes += [f"{table.source}: {note}" for note in month_or_week(table.time, dates)]
     first, last = (
         None if own is None else read_start(own, order, flag)
         for own, flag in zip(limits, ("--first", "--last"), strict=True)

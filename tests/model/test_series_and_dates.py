@@ -167,3 +167,56 @@ def test_a_traced_function_may_interpolate(tmp_path):
     model = Model.from_function(lambda t, y: [np.interp(t, [1, 3], [0, 2]) * y[0]], initial={"u": 1})
     model.save(tmp_path / "m.toml")
     assert solve(load_model(tmp_path / "m.toml"), (0, 4))["u"][-1] == pytest.approx(math.exp(4), rel=1e-6)
+
+
+@pytest.mark.parametrize("calendar", [None, {"start": "2020-03-01"}])
+@pytest.mark.parametrize("day", ["23/03/2020", "3/23/2020", "2020/03/23", "23-03-2020"])
+def test_a_date_in_another_form_is_not_taken_for_arithmetic(calendar, day):
+    for tables in (
+        {"flows": [f"A -> : A if t < {day} else 0"]},
+        {"flows": ["A -> : A if t < T else 0"], "parameters": {"T": day}},
+        {"flows": ["A -> : A"], "events": [{"at": day, "set": {"A": 0}}]},
+        {"flows": ["A -> : k*A"], "series": {"k": {"at": [day], "values": [1]}}},
+    ):
+        with pytest.raises(InputError, match=f'"{day}" looks like a date'):
+            Model(initial={"A": 1}, calendar=calendar, **tables)
+    model = Model(["-> A : 1/2/2000"], initial={"A": 0}, calendar=calendar)
+    assert solve(model, (0, 4000))["A"][-1] == pytest.approx(1)
+
+
+def test_a_series_from_a_workbook_follows_its_file(tmp_path):
+    (path := tmp_path / "m.toml").write_text(
+        'flows = ["-> A : k"]\n[series]\nk = { file = "k.xlsx", sheet = "b" }\n[initial]\nA = 0'
+    )
+    for value in (1, 2):
+        with pd.ExcelWriter(tmp_path / "k.xlsx") as book:
+            for sheet, own in (("a", 9), ("b", value)):
+                pd.DataFrame({"t": [0, 5], "k": own}).to_excel(book, sheet_name=sheet, index=False)
+        assert solve(path, (0, 5))["A"][-1] == pytest.approx(5 * value)
+
+
+def test_a_series_by_weeks_and_one_whose_times_are_in_doubt(tmp_path):
+    def model(text, **keys):
+        (tmp_path / "s.csv").write_text(text)
+        series = {"s": {"file": tmp_path / "s.csv", **keys}}
+        return Model(["-> A : s"], series=series, initial={"A": 0}, calendar={"start": "2020-02-24"})
+
+    weeks = "when,s\n2020-09,1\n2020-10,2\n2020-11,3\n"
+    assert solve(model(weeks, dates="yw"), (0, 14))["A"][-1] == pytest.approx(21)
+    with pytest.warns(NsfdWarning, match='dates = "yw"'):
+        model(weeks)
+    with pytest.warns(NsfdWarning, match='not from "day".*time = '):
+        model("no,day,s\n1,0,1\n2,7,2\n")
+
+
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        (lambda t, y, k: np.interp(t % 2, np.linspace(0, 2, 401), np.linspace(0, 6, 401)), 12),
+        (lambda t, y, k: np.interp(t, [0, 1, 2], [0, k, 1]), 5.5),
+        (lambda t, y, k: np.interp(y[0], [0, 1], [1, 2]), 9 - 2 * np.log(2)),
+    ],
+)
+def test_any_interpolation_can_be_saved(tmp_path, rate, total):
+    Model.from_function(lambda t, y, k: [rate(t, y, k)], initial={"A": 0}, parameters={"k": 3}).save(tmp_path / "m")
+    assert solve(tmp_path / "m", (0, 4))["A"][-1] == pytest.approx(total, rel=1e-5)
