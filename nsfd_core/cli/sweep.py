@@ -31,10 +31,11 @@ from nsfd_core.cli.common import (
 from nsfd_core.ensemble.result import Sweep
 from nsfd_core.ensemble.sweep import check_room, sweep
 from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import plain
 from nsfd_core.integrate.inputs import check_memory
-from nsfd_core.model.calendar import as_time
+from nsfd_core.model.calendar import Calendar, as_time
 from nsfd_core.model.model import Model
 from nsfd_core.storage import write_atomic
 
@@ -113,7 +114,9 @@ def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array
             if plain(name) in taken:
                 raise InputError(f"{name} is also given by --set or another --vary. Keep one.")
             taken.add(plain(name))
-            ranges[own.get(plain(name), name)] = _range(text, model)
+            key = own.get(plain(name), name)
+            timed = plain(name) not in own or model.system.is_a_time(symbol(key))
+            ranges[key] = _range(text, model.system.calendar, timed)
     members = math.prod(count for _, _, count in ranges.values())
     check_memory(min(members, 1e300) * len(ranges), "Give fewer values with --vary.")
     check_room(model.system, members, times)
@@ -121,12 +124,13 @@ def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array
     return {name: axis.ravel() for name, axis in zip(ranges, axes, strict=True)}
 
 
-def _range(text: str, model: Model) -> tuple[float, float, int]:
+def _range(text: str, calendar: Calendar | None, timed: bool) -> tuple[float, float, int]:
     if text.count(":") != 2:
         raise InputError(f"give the lowest value, the highest and how many, like --vary {_EXAMPLE}.")
     try:
         *ends, last = text.split(":")
-        (low, high), count = (as_time(time(end), model.system.calendar) for end in ends), number(last)
+        low, high = (as_time(time(end), calendar) if timed or calendar else number(end) for end in ends)
+        count = number(last)
     except argparse.ArgumentTypeError as error:
         raise InputError(str(error)) from None
     if count != int(count) or count < (1 if low == high else 2):

@@ -68,6 +68,12 @@ class Members:
 class Draws(dict[str, Array]):
     """A fit's sample, which is given as `parameters` although some of its names may be those of states."""
 
+    def __or__(self, other: Any) -> Any:
+        return Draws({**self, **other})
+
+    def __ror__(self, other: Any) -> Any:
+        return Draws({**other, **self})
+
 
 def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float, float]) -> tuple[Model, Members]:
     """A model with the values that all members share, and the values that they do not."""

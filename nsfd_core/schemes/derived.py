@@ -5,7 +5,7 @@ from __future__ import annotations
 from nsfd_core.expr.graph import ZERO, Expr, H, exprel, variation
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Law
-from nsfd_core.schemes.patankar import advance, negative_rates, net_rates, routes
+from nsfd_core.schemes.patankar import advance, explicit_transport, negative_rates, net_rates, routes
 from nsfd_core.schemes.step import Step, denominator_symbols, next_state
 
 
@@ -24,7 +24,7 @@ def nsfd(system: System) -> Step:
         following = next_state(system)
         differences = net_rates({route: route.weighted(following) for route in all_routes}, len(phi))
     errors = negative_rates(system, paces)
-    return Step(tuple(updates), denominators, differences, errors=errors, warnings=tuple(warnings))
+    return Step(tuple(updates), denominators, differences, errors=errors, warnings=(*warnings, *explicit_transport(system)))
 
 
 def exact_laws(system: System) -> list[Law]:

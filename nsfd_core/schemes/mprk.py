@@ -12,7 +12,7 @@ from fractions import Fraction
 from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, Operand, minimum, substitute, total, where
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.patankar import Route, advance, negative_rates, routes
+from nsfd_core.schemes.patankar import Route, advance, explicit_transport, negative_rates, routes
 from nsfd_core.schemes.step import Check, Step
 
 Stage = tuple[Sequence[Expr], list[Expr]]  # a state, and each route's pace there
@@ -69,7 +69,8 @@ class _Stages:
 
     def step(self, updates: Sequence[Expr], embedded: Sequence[Expr]) -> Step:
         errors = negative_rates(self.system, self.paces)
-        return Step(tuple(updates), embedded=tuple(embedded), errors=errors, warnings=tuple(self.warnings))
+        warnings = (*self.warnings, *explicit_transport(self.system))
+        return Step(tuple(updates), embedded=tuple(embedded), errors=errors, warnings=warnings)
 
 
 def _ratio(value: Expr, reference: Expr) -> Expr:

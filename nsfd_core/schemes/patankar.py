@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nsfd_core.errors import quoted
-from nsfd_core.expr.graph import ONE, ZERO, Expr, maximum, minimum, total, where
+from nsfd_core.expr.graph import ONE, ZERO, Expr, H, maximum, minimum, total, where
 from nsfd_core.expr.signs import per_head
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
@@ -77,6 +77,20 @@ def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[
             )
         checks[pace] = Check(pace < 0, messages[flow])
     return tuple(checks.values())
+
+
+def explicit_transport(system: System) -> tuple[Check, ...]:
+    """A warning for a step in which a cell would give away more of a signed state than it holds."""
+    paces: dict[int, Expr] = {}
+    for flow in system.transport:
+        for i in (i for i, count in flow.change.items() if count < 0 and i in system.signed):
+            paces[i] = paces.get(i, ZERO) + (per_head(flow.rate, system.y[i]) or ZERO)
+    message = (
+        "{} is signed, so its diffusion and drift are stepped explicitly, and may be unstable at this h. "
+        'Use a smaller h, or the method "auto".'
+    )
+    distinct = {pace: system.states[i] for i, pace in reversed(paces.items())}
+    return tuple(Check(H * pace > 1, message.format(name)) for pace, name in reversed(distinct.items()))
 
 
 def advance(

@@ -55,3 +55,7 @@ def test_arrays_and_a_plot_with_a_failed_member(nsfd, decay, tmp_path, monkeypat
 def test_bad_input(nsfd, decay, words, message):
     run = nsfd("sweep", decay, "--until", 1, *words.split())
     assert (run.status, run.out) == (2, "") and message in run.err
+
+
+def test_a_range_that_is_no_time_may_look_like_a_date(nsfd, decay):
+    assert "\n980.0,0.0," in nsfd("sweep", decay, "--until", 1, "--vary", "A=1000-10-10:1000:2").out

@@ -32,6 +32,7 @@ def test_a_line_gives_students_prediction_interval_and_its_sample_can_be_swept()
     draws = found.sample(5)
     swept = sweep(found.model, (0, 12), parameters=draws, t_eval=[12])
     assert swept["X"][:, 0] == pytest.approx(draws["X"] + 12 * draws["a"])
+    assert sweep(found.model, (0, 12), parameters=draws | {"a": 0})["X"][:, -1] == pytest.approx(draws["X"])
 
 
 def test_a_loss_for_each_column_and_a_name_that_only_observe_uses():

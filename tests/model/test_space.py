@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nsfd_core import InputError, Model, load_model, solve, sweep
+from nsfd_core import InputError, Model, NsfdWarning, load_model, solve, sweep
 
 WAVE = "(1 + exp(x/sqrt(6) - 5*t/6))^-2"
 
@@ -91,3 +91,12 @@ def test_one_cell_can_be_seeded_and_saved(tmp_path):
     model = Model(["u -> : u"], space={"x": [0, 1], "cells": 4}, initial={"u": 0, "u[3]": 1})
     model.replace(initial={"u[1]": 2}).save(tmp_path / "m.toml")
     assert load_model(tmp_path / "m.toml").y0 == (2, 0, 1, 0)
+
+
+@pytest.mark.parametrize("method", ["nsfd", "mprk22"])
+def test_a_step_too_long_for_the_diffusion_of_a_signed_state(method, recwarn):
+    space = {"x": [0, 1], "cells": 10, "diffusion": {"u": 1}}
+    model = Model(equations={"u": "0"}, signed=["u"], space=space, initial={"u": "cos(pi*x)"})
+    assert abs(solve(model, (0, 3), method, h=0.0049)["u"][:, -1]).max() < 1e-9 and not recwarn
+    with pytest.warns(NsfdWarning, match=r"u\[\d+\] is signed.*smaller h"):
+        solve(model, (0, 3), method, h=0.0052)
