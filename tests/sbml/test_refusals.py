@@ -81,6 +81,8 @@ def test_a_fast_reaction(w, decay):
         (lambda text: text.replace("<ci> k </ci>", '<cn type="integer" base="2">101</cn>'), "in base 10"),
         (lambda text: text.replace("<times/>", "<times/> 5"), 'text "5" in a formula'),
         (lambda text: re.sub(r"<math (.*)>\s*<apply>", r"<apply \1>", text).replace("</math>", ""), "inside a math"),
+        (lambda text: text.replace("<ci> k </ci>", "<plus/>"), '"apply" that ends here holds "times, .*plus'),
+        (lambda text: text.replace("<times/>", "<times><cn>2</cn></times>"), '"times" that ends here holds "cn"'),
         (lambda text: text.replace("<times/>", "<gcd/>"), "not valid SBML|not supported"),
         (lambda text: text.replace("<ci> k </ci>", "<apply><minus/>" * 500 + "</apply>" * 500), "nested over"),
         (lambda text: text.replace("<ci> k </ci>", "<ci>k</ci>" * 6000), "terms in a row"),
@@ -93,6 +95,24 @@ def test_damage(w, decay, capsys, damage, message):
         load_model(path)
     assert main(["solve", str(path), "--until", "1"]) == 2
     assert path.name in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "<apply><log/><cn>8</cn><logbase><cn>2</cn></logbase></apply>",
+        "<apply><root/><cn>8</cn><cn>3</cn></apply>",
+        "<apply><root/><degree><cn>3</cn></degree></apply>",
+        "<apply><plus/><degree><cn>3</cn></degree><cn>8</cn></apply>",
+        "<apply><apply><plus/><cn>1</cn></apply><cn>8</cn></apply>",
+        "<piecewise><otherwise><cn>1</cn></otherwise><otherwise><cn>2</cn></otherwise></piecewise>",
+    ],
+)
+def test_mathml_out_of_place(w, decay, formula):
+    path = w(*decay)
+    path.write_text(path.read_text().replace("<ci> k </ci>", formula))
+    with pytest.raises(InputError, match=r"line \d+: the MathML .* that ends here holds"):
+        load_model(path)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "iso-8859-1"])

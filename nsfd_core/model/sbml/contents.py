@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.graph import ONE, ZERO, Expr, const
+from nsfd_core.model.sbml.document import LOCAL_MARK
 from nsfd_core.model.sbml.mathml import FALSE, Scope, Translator, as_condition, as_value, number, value_of
 
 
@@ -212,7 +213,7 @@ class _Reader:
         hidden = {}
         listed = law.getListOfParameters() if self.model.getLevel() == 2 else law.getListOfLocalParameters()
         for own in _by_id(listed).values():
-            local = self.contents.fresh(f"{name}_{own.getId()}")
+            local = self.contents.fresh(f"{name}_{own.getId().removesuffix(LOCAL_MARK)}")
             self.add(local, Variable("local parameter", number(own.getValue()) if own.isSetValue() else None, True))
             hidden[own.getId()] = value_of(local)
         self.variables[name].rule = self.value(law, ChainMap(hidden, scope) if hidden else scope)

@@ -14,6 +14,8 @@ MAX_SUBMODELS, _DEEPEST = 2_000, 50
 # Faults in notes, annotations, metaids and SBO terms, by libsbml's numbers. None bears on the mathematics.
 _HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806)}
 _REASONS_FOLLOW = 1090104
+_RATE_OF = 'definitionURL="http://www.sbml.org/sbml/symbols/rateOf"'
+LOCAL_MARK = "__local__"  # ends the id of a local parameter that was renamed for the flattening
 
 
 def library() -> Any:
@@ -38,6 +40,7 @@ def flat_document(files: Sequence[File]) -> Any:
         with located(os.path.basename(file.path)):
             documents[file.path] = _read(file.text)
     _check_expansion(files, documents)
+    _prepare_submodels([model for own in documents.values() for model in _models(own)], document.getModel())
     # libsbml would look for a source in other places too, so it is given screened copies by their full paths.
     with tempfile.TemporaryDirectory() as folder:
         copies = {file.path: os.path.join(folder, f"{k}.xml") for k, file in enumerate(files)}
@@ -72,6 +75,38 @@ def _externals(document: Any) -> list[Any]:
     return list(plugin.getListOfExternalModelDefinitions()) if plugin else []
 
 
+def _models(document: Any) -> list[Any]:
+    plugin = document.getPlugin("comp")
+    found = [document.getModel(), *(plugin.getListOfModelDefinitions() if plugin else ())]
+    return [model for model in found if model is not None]
+
+
+def _submodels(model: Any) -> list[Any]:
+    plugin = model.getPlugin("comp")
+    return list(plugin.getListOfSubmodels()) if plugin else []
+
+
+def _prepare_submodels(models: Sequence[Any], main: Any) -> None:
+    """libsbml's flattening drops a submodel's conversionFactor, crashes on a kinetic law without math, and lets a
+    local parameter hide an outer id that it puts into the law."""
+    parts = [own for model in models for own in model.getListOfAllElements()]
+    outer = {own.getId() for model in models if _submodels(model) for own in model.getListOfAllElements()}
+    named = {own.getMetaIdRef() for own in parts if isinstance(own, library().SBaseRef)} - {""}
+    for model in (model for model in models if model != main):
+        for species in model.getListOfSpecies():
+            if model.isSetConversionFactor() and not species.isSetConversionFactor():
+                species.setConversionFactor(model.getConversionFactor())
+        for reaction in (own for own in model.getListOfReactions() if own.isSetKineticLaw()):
+            law = reaction.getKineticLaw()
+            if not law.isSetMath():
+                reaction.unsetKineticLaw()
+                continue
+            for local in law.getListOfLocalParameters():
+                if local.getId() in outer and local.getMetaId() not in named:  # a deleted one uncovers a global one
+                    law.getMath().renameSIdRefs(local.getId(), local.getId() + LOCAL_MARK)
+                    local.setId(local.getId() + LOCAL_MARK)
+
+
 def _edition(document: Any) -> str:
     return f"Level {document.getLevel()} Version {document.getVersion()}"
 
@@ -79,13 +114,13 @@ def _edition(document: Any) -> str:
 def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
     """Count what the submodels come to, since each may hold several more."""
     sources = {file.path: dict(file.sources) for file in files}
-    known: dict[tuple[str, str], tuple[int, int]] = {}
+    known: dict[tuple[str, str, bool], tuple[int, int]] = {}
 
-    def size(path: str, name: str, depth: int) -> tuple[int, int]:
+    def size(path: str, name: str, depth: int, retimed: bool = False) -> tuple[int, int]:
         if depth > _DEEPEST:
             raise InputError(f"the submodel {quoted(name)} holds itself, or lies over {_DEEPEST} deep. Mend that.")
-        if (path, name) in known:
-            return known[path, name]
+        if (key := (path, name, retimed)) in known:
+            return known[key]
         document = documents[path]
         model, plugin = document.getModel(), document.getPlugin("comp")
         if plugin and name and (external := plugin.getExternalModelDefinition(name)):
@@ -95,15 +130,23 @@ def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
                     f"the externalModelDefinition {quoted(external.getSource())} is {_edition(documents[other])}, and "
                     f"cannot be flattened into {_edition(document)}. Convert it to that."
                 )
-            return size(other, external.getModelRef(), depth + 1)
+            return size(other, external.getModelRef(), depth + 1, retimed)
         if model is None or name not in ("", model.getId()):
             model = plugin and plugin.getModelDefinition(name)
         if model is None:
             raise InputError(f"a submodel needs the model {quoted(name)}, which is not defined. Add it.")
-        parts = model.getPlugin("comp").getListOfSubmodels() if model.getPlugin("comp") else ()
-        inner = [size(path, part.getModelRef(), depth + 1) for part in parts]
-        known[path, name] = sum(1 + n for n, _ in inner), len(model.toSBML()) + sum(length for _, length in inner)
-        return known[path, name]
+        text = model.toSBML()
+        if retimed and _RATE_OF in text:  # libsbml would leave it in the outer model's time
+            raise InputError(
+                f"rateOf is not supported in the submodel {quoted(model.getId())}, which has a timeConversionFactor. "
+                "Write the rate out as a formula."
+            )
+        inner = [
+            size(path, part.getModelRef(), depth + 1, retimed or part.isSetTimeConversionFactor())
+            for part in _submodels(model)
+        ]
+        known[key] = sum(1 + n for n, _ in inner), len(text) + sum(length for _, length in inner)
+        return known[key]
 
     count, length = size(files[0].path, "", 0)
     if count > MAX_SUBMODELS or count and length > MAX_BYTES:

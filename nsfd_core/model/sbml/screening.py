@@ -31,6 +31,21 @@ _NUMBERS = {
     "e-notation10": re.compile(rf"{_REAL}\s*\|\s*{_WHOLE}"),
     "rational10": re.compile(rf"{_WHOLE}\s*\|\s*{_WHOLE}"),
 }
+_VALUE = "(?:(?:apply|ci|cn|csymbol|piecewise|semantics|lambda|true|false|pi|exponentiale|infinity|notanumber) )"
+# What each element may hold, as names with a space after each, and in words. libsbml goes by position alone: it would
+# take the x of <log/> x <logbase> for the base, and a stray <plus/> for 0.
+_CONTENT = {
+    "math": (f"{_VALUE}?", "one value"),
+    "apply": (
+        f"(?:log (?:logbase )?|root (?:degree )?){_VALUE}|(?:ci |csymbol |(?!log |root |{_VALUE})\\w+ ){_VALUE}*",
+        "one operator, then any logbase of a log or degree of a root, then the operands",
+    ),
+    "piecewise": ("(?:piece )*(?:otherwise )?", "its pieces, then at most one otherwise"),
+    "piece": (f"{_VALUE}{{2}}", "a value and its condition"),
+    "lambda": (f"(?:bvar )*{_VALUE}?", "each bvar, then one value"),
+    "cn": ("(?:sep )?", "a number"),
+    **dict.fromkeys(("otherwise", "logbase", "degree", "bvar", "semantics"), (_VALUE, "one value")),
+}
 _UTF8 = '<?xml version="1.0" encoding="UTF-8"?>'
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 
@@ -98,11 +113,12 @@ def _checked(text: str) -> tuple[str, tuple[str, ...]]:
         pieces += data[at:first], b"\n" * data.count(b"\n", first, end)  # the lines keep their numbers
         at = end
     text = b"".join([*pieces, data[at:]]).decode()
-    return _with_usual_prefixes(text, scan.core) if scan.has_comp else text, tuple(dict.fromkeys(scan.sources))
+    text = _rewritten(text, scan.core) if scan.has_comp or scan.has_empty_math else text
+    return text, tuple(dict.fromkeys(scan.sources))
 
 
-def _with_usual_prefixes(text: str, core: str) -> str:
-    """The same document, line for line. With other prefixes libsbml's flattening crashes."""
+def _rewritten(text: str, core: str) -> str:
+    """The same document, line for line, with the usual prefixes and no empty math. Else libsbml can crash."""
     parser, pieces, line = expat.ParserCreate(namespace_separator=" "), list[str](), 1
 
     def spelled(name: str) -> str | None:
@@ -129,7 +145,7 @@ def _with_usual_prefixes(text: str, core: str) -> str:
     parser.EndElementHandler = lambda tag: pieces.append(f"</{name}>" if (name := spelled(tag)) else "")
     parser.CharacterDataHandler = lambda own: pieces.append(html.escape(own.replace("\n", " ")))
     parser.Parse(text, True)
-    return _UTF8 + "".join(pieces)
+    return _UTF8 + re.sub(r"<math [^<>]*>\s*</math>", "", "".join(pieces))
 
 
 def _refuse_doctype(*_: object) -> None:
@@ -144,8 +160,8 @@ class _Scan:
         self.open: list[int] = []  # for each element, the operands so far
         self.operands = 0  # in all of those
         self.aside = 0  # the depth of the element without mathematics that is open, if one is
-        self.core, self.has_comp = "", False
-        self.math: list[str] = []  # the MathML elements that are open
+        self.core, self.has_comp, self.has_empty_math = "", False, False
+        self.math: list[list[str]] = []  # the MathML elements that are open: the name of each, then of its children
         self.number: tuple[str, list[str]] | None = None  # the type of the cn that is open, and its text
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
@@ -164,7 +180,9 @@ class _Scan:
         elif space == _MATHML:
             if not self.math and name != "math":
                 raise self.fault(f"the MathML {quoted(name)} is not inside a math element. Put one round it.")
-            self.math.append(name)
+            if self.math:
+                self.math[-1].append(name)
+            self.math.append([name])
             if name == "cn":
                 self.number = attributes.get("type", "real") + attributes.get("base", "10"), []
             elif self.number:
@@ -186,11 +204,17 @@ class _Scan:
     def text(self, text: str) -> None:
         if self.number:
             self.number[1].append(text)
-        elif self.math and not (text.isspace() or self.aside or self.math[-1] in ("ci", "csymbol")):
+        elif self.math and not (text.isspace() or self.aside or self.math[-1][0] in ("ci", "csymbol")):
             raise self.fault(f"the text {quoted(text.strip())} in a formula is not MathML. Put it in a ci or a cn.")
 
     def fault(self, message: str) -> InputError:
         return InputError(f"line {self.parser.CurrentLineNumber}: {message}")
+
+    def check_content(self, name: str, *children: str) -> None:
+        pattern, words = _CONTENT.get(name, ("", "no element, or use only SBML's MathML"))
+        if not re.fullmatch(pattern, "".join(f"{child} " for child in children)):
+            held = quoted(", ".join(children)) if children else "nothing"
+            raise self.fault(f"the MathML {quoted(name)} that ends here holds {held}. Give it {words}.")
 
     def end(self, tag: str) -> None:
         if self.number and tag.endswith(" cn"):
@@ -201,7 +225,8 @@ class _Scan:
                 )
             self.number = None
         if not self.aside and tag.startswith(_MATHML):
-            self.math.pop()
+            self.has_empty_math |= self.math[-1] == ["math"]
+            self.check_content(*self.math.pop())
         if self.aside == len(self.open):
             self.aside = 0
             if self.filled:
