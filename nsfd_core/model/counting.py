@@ -62,6 +62,10 @@ class Counting(System):
     def _own_base(self) -> System:
         return self.base if len(self.parameters) == len(self.base.parameters) else self.base.piecewise
 
+    def describe(self, flow: Flow) -> str:
+        targets = tuple(target for target in flow.targets if target[0] < len(self.base.y))
+        return super().describe(dataclasses.replace(flow, targets=targets))
+
     @lazy
     def conserved(self) -> list[Weights]:
         return self._own_base.conserved

@@ -13,6 +13,7 @@ import numpy as np
 
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import Expr
+from nsfd_core.expr.parser import parse
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import shape_of
@@ -107,6 +108,14 @@ def _initial(model: Model) -> dict[str, Any]:
             every = model.system.naming.locate(key, "state").places.size == values.size
             own = {whole: value} if every else own | {key: value}
         found |= own
+    for key, value in found.items():
+        try:
+            parse(to_text(value) if isinstance(value, Expr) else 0, model.system.scope)
+        except InputError:
+            raise InputError(
+                f"the start of {key} is too long or too deeply nested for a model file. Simplify it, or go on with "
+                "the model as it is."
+            ) from None
     return found
 
 

@@ -130,3 +130,8 @@ def test_an_output_may_reorder_the_states():
     )
     run = solve(model, (0, 0), outputs={"K[b, a]": "X[a, b]"})
     assert run["K"][..., 0].tolist() == [[1, 3], [2, 4]] and run.to_frame()["K[1,2]"][0] == 3
+
+
+def test_a_warning_names_a_counted_flow_as_it_was_written():
+    with pytest.warns(UserWarning, match='the flow "S -> V : 3" asks'):
+        solve(Model(["S -> V : 3"], initial={"S": 2, "V": 0}), (0, 10), outputs={"given": "flow(S, V)"})

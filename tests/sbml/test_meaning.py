@@ -232,3 +232,10 @@ def test_a_fit_frees_a_start_that_others_follow(w, decay, tmp_path):
     (tmp_path / "data.csv").write_text("t,b\n" + rows)
     found = fit(path, tmp_path / "data.csv", observe={"b": "B"}, free=["A"])
     assert solve(found.model, (0, 0))["A"][0] == pytest.approx(5, rel=1e-4)
+
+
+def test_convert_writes_no_file_that_would_not_open(w, tmp_path, capsys):
+    table = "piecewise(" + "".join(f"{k}, k < {k}, " for k in range(60)) + "0)"
+    path = w(w.parameter("y", 0, False), w.parameter("k", 4.5), w.initial("y", table), w.rule("rate", "y", "0"))
+    assert main(["convert", str(path), "--out", str(tmp_path / "out.toml")]) == 2
+    assert "the start of y is too long" in capsys.readouterr().err and not (tmp_path / "out.toml").exists()
