@@ -94,6 +94,49 @@ def test_known_diagrams(name):
     assert not report["diagram"]["notes"]
 
 
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case[-1]])
+def test_a_bifurcation_at_an_end_of_the_range(name):
+    model, parameter, _, _, expected = CASES[name]
+    kind, value = expected[0]
+    reach = abs(value) / 10 or 1
+    for low, high in (value, value + reach), (value - reach, value):
+        report = varied(model, parameter, low, high, 3)
+        if kind != "fold" or high > value:  # else rounding may leave no equilibrium in the range
+            assert [(b["kind"], b["value"]) for b in report["bifurcations"]] == [(kind, value)]
+        assert not report["diagram"]["notes"]
+    assert_points(varied(model, parameter, value + reach * 1e-4, value + reach))
+
+
+def test_a_rate_of_zero_at_the_end_is_no_bifurcation(models):
+    assert_points(varied(models / "rosenzweig.toml", "d", 0, 0.5), ("transcritical", 0.5))
+    assert_points(varied(odes({"r": 1}, x="r*x*(1 - x)"), "r", 0, 2))
+
+
+def test_a_value_that_falls_on_a_pitchfork_has_one_equilibrium():
+    rows = varied(CASES["a symmetric switch"][0], "a", 1, 3, 3)["diagram"]["equilibria"]
+    assert [[point["stable"] for point in row] for row in rows] == [[True], [None], [True, False, True]]
+
+
+@pytest.mark.parametrize("count", [3, 13, 100])
+def test_curves_that_cross_inside_the_orthant(count):
+    """The factor exp(x) leaves the curves to be searched for."""
+    report = varied(odes({"p": 0.5}, 0.5, x="exp(x)*(x - 2)*(x - p/2)*(3.25 - x - p)"), "p", 0.2, 3.2, count)
+    assert [(b["kind"], b["value"]) for b in report["bifurcations"]] == [
+        ("transcritical", pytest.approx(value, rel=1e-9)) for value in (1.25, 13 / 6)
+    ]
+    assert {len(row) for row in report["diagram"]["equilibria"]} == {3} and not report["diagram"]["notes"]
+
+
+@pytest.mark.parametrize(
+    ("side", "expected"),
+    [("p*x - x^5", [("pitchfork", 0)]), ("(p - 1)*x + 2*x^3 - x^5", [("fold", 0), ("fold", 0), ("pitchfork", 1)])],
+)
+def test_normal_forms_with_a_signed_state(side, expected):
+    model = Model(equations={"x": side}, initial={"x": 2}, parameters={"p": 1}, signed=["x"])
+    for low in -1, 0:
+        assert [(b["kind"], b["value"]) for b in varied(model, "p", low, 1, 3)["bifurcations"]] == expected
+
+
 @settings(max_examples=12)
 @given(st.integers(1, 60), st.integers(-3, 6))
 def test_the_direction_at_the_threshold(tenths, power):

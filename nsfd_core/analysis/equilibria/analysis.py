@@ -11,6 +11,7 @@ from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.equilibria import report, summary
 from nsfd_core.analysis.equilibria.diagram import Diagram, Range, diagram
 from nsfd_core.analysis.equilibria.disease_free import NoR0
+from nsfd_core.analysis.equilibria.listing import Equilibria, equilibria
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
 from nsfd_core.analysis.equilibria.sensitivity import elasticities
 from nsfd_core.analysis.equilibria.summary import Part
@@ -140,12 +141,16 @@ class Analysis:
         return {"r0_sensitivity": values, "r0_sensitivity_notes": notes}
 
     @cached_property
+    def _listed(self) -> Equilibria:
+        return equilibria(self.model)
+
+    @cached_property
     def _equilibria(self) -> Part:
-        return summary.of_equilibria(self.model)
+        return summary.of_equilibria(self.model, self._listed)
 
     @cached_property
     def _diagram(self) -> Diagram | None:
-        return None if self._varied is None else diagram(self.model, self._varied)
+        return None if self._varied is None else diagram(self.model, self._varied, lambda: self._listed)
 
 
 def _next_generation(model: Model) -> NextGeneration | str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ Kind = Literal["fold", "transcritical", "pitchfork", "hopf"]
 
 _NOISE = 1e-11  # a real part below this share of the largest eigenvalue has no sign
 _NEARBY = 1e-4  # in the logarithms
+_STRAIGHT = 1e-5  # likewise: a chord of that length is off the curve by about its square
+_MOST_CUTS = 80
 _UNSURE = 1e-10  # the error in a null vector, as a share of its length
 
 
@@ -25,6 +27,7 @@ class Bifurcation(NamedTuple):
     frequency: float | None = None  # at a Hopf point, in radians per unit of time
     invasion: Array | None = None  # where a curve leaves a face: a small step toward it, which fills empty states
     direction: Literal["forward", "backward"] | None = None
+    aside: Array | None = None  # where two curves cross within a face: a direction, in the logarithms, toward the other
 
 
 class _Broken(Exception):
@@ -62,12 +65,6 @@ class Judged:
             known[id(p)] if id(p) in known else self._signs(family.spectra([p], self._basis))[0] for p in self.points
         ]
         self.stable = [{-1: True, 1: False}.get(row.max(initial=-1)) for row in rows]
-        # At a fold a point is found to half the digits, which leaves its eigenvalue of 0 with a sign.
-        for fold in (found.point for found in self.bifurcations if found.kind == "fold"):
-            for k in (k for k, point in enumerate(self.points) if family.same(fold, point)):
-                others = family.spectra([fold], self._basis)
-                others[0, np.abs(others).argmin()] = 0
-                self.stable[k] = False if self._signs(others).max() > 0 else None
 
     def _signs(self, values: NDArray[np.complex128]) -> Array:
         noise = _NOISE * np.maximum(np.abs(values).max(axis=1, initial=0, keepdims=True), self._usual)
@@ -77,22 +74,19 @@ class Judged:
         """The bifurcation at which the eigenvalue of that rank changes sign, if it is a new one."""
         from scipy.optimize import brentq
 
-        family = self._family
+        family, balance = self._family, self._family.balance
 
-        def point_at(share: float) -> Array:
-            # Where two curves cross, the corrector may fail at the very point.
-            for shift in (0, 1e-9, -1e-7):
-                if (point := family.part_way(start, end, share + shift)) is not None:
-                    return point
-            raise _Broken
-
-        def eigenvalue(share: float) -> complex:
-            return complex(family.spectra([point_at(share)], self._basis)[0, rank])
+        def eigenvalue(point: Array) -> complex:
+            return complex(family.spectra([point], self._basis)[0, rank])
 
         try:
-            share = brentq(lambda share: eigenvalue(share).real, 0, 1, xtol=1e-13, disp=False)
-            point, value, ends = point_at(share), eigenvalue(share), [eigenvalue(0), eigenvalue(1)]
-            swing = abs(ends[0].real - ends[1].real)
+            swing = abs(eigenvalue(start).real - eigenvalue(end).real)
+            first, last = self._narrowed(start, end, lambda point: eigenvalue(point).real)
+            chord = balance.between(first, last)
+            share = brentq(lambda x: eigenvalue(balance.moved(first, x * chord)).real, 0, 1, xtol=1e-12, disp=False)
+            point = balance.moved(first, share * chord)
+            point[np.abs(point) < 1e-12 * balance.usual] = 0
+            value = eigenvalue(point)
             if not abs(value.real) < 1e-4 * swing:
                 raise _Broken
             if any(family.same(point, other.point) for other in self.bifurcations):
@@ -101,17 +95,46 @@ class Judged:
             if abs(value.imag) > 1e-3 * swing + 1e-7 * self._usual:
                 found = Bifurcation("hopf", point, abs(value.imag))
             else:
-                reach = _NEARBY / np.abs(family.balance.between(start, end)).max()
-                before, after = (point_at(share + side * reach)[-1] - point[-1] for side in (-1, 1))
-                found = Bifurcation("fold", point) if before * after > 0 else self._crossing(point)
+                reach = _NEARBY / np.abs(chord).max()
+                before, after = (self._part_way(first, last, share + side * reach)[-1] - point[-1] for side in (-1, 1))
+                if before * after > 0:
+                    found = Bifurcation("fold", point := self._part_way(first, last, share))
+                else:
+                    found = self._crossing(point, chord)
         except (_Broken, ValueError):  # the latter if an eigenvalue is NaN
             self.jumps.append(float(start[-1] + end[-1]) / 2)
             return []
         self.bifurcations += [found] if found else []
         return [point]
 
-    def _crossing(self, point: Array) -> Bifurcation | None:
-        """Where another curve crosses this one; None if that has negative states on both sides.
+    def _part_way(self, start: Array, end: Array, share: float) -> Array:
+        if (point := self._family.part_way(start, end, share)) is None:
+            raise _Broken
+        return point
+
+    def _narrowed(self, start: Array, end: Array, growth: Callable[[Array], float]) -> tuple[Array, Array]:
+        """Two points round the zero of `growth`, so close that the chord between them stands for the curve.
+
+        None is taken at the zero itself: where two curves cross, the corrector may fail or land on the other one.
+        """
+        for _ in range(_MOST_CUTS):
+            if np.abs(self._family.balance.between(start, end)).max() < _STRAIGHT:
+                break
+            at_start, at_end = growth(start), growth(end)
+            share = at_start / (at_start - at_end)
+            early, late = (self._part_way(start, end, share + side / 8) for side in (-1, 1))
+            if growth(early) * growth(late) < 0:
+                start, end = early, late
+            elif growth(late) * at_start > 0 and share < 7 / 8:
+                start = late
+            elif growth(early) * at_end > 0 and share > 1 / 8:
+                end = early
+            else:
+                break
+        return start, end
+
+    def _crossing(self, point: Array, along: Array) -> Bifurcation | None:
+        """Where another curve crosses this one, which runs `along`; None if that has negative states on both sides.
 
         With v and w the right and left null vectors, the sign of w·f''(v, v) says to which side the new curve leaves
         (Castillo-Chavez and Song, 2004).
@@ -137,9 +160,11 @@ class Judged:
         quadratic = left @ (2 * near - far) @ v
         # Where one strain replaces another, the terms of the sum are themselves no more than the error in v.
         size, noise = (np.abs(left) @ np.abs(far) @ x for x in (np.abs(v), _UNSURE * _NEARBY * widths))
-        flat = abs(quadratic) <= 1e-6 * size + noise
+        flat = abs(quadratic) <= 1e-6 * size + noise or abs(left @ near @ v) < 0.3 * abs(left @ far @ v)  # as x^5 is
         if not v[empty].any():
-            return Bifurcation("pitchfork" if flat else "transcritical", point)
+            aside = np.append(np.divide(v, widths, out=np.zeros_like(v), where=~empty), 0)
+            aside -= along * (along @ aside) / (along @ along)
+            return Bifurcation("pitchfork" if flat else "transcritical", point, aside=aside / np.abs(aside).max())
         cubic = left @ (far - near) @ v
         if flat and abs(cubic) > 1e-7 * size + noise:
             return Bifurcation("pitchfork", point, None, v, "backward" if cubic > 0 else "forward")

@@ -31,6 +31,7 @@ from nsfd_core.model.totals import conserved_totals, weighted_sum
 Ending = Literal["range", "joined", "edge", "lost"]
 
 _FIRST, _LONGEST, _SHORTEST, _AT_A_CORNER = 0.1, 0.7, 1e-8, 1e-5  # steps, in the logarithms
+_TURNED = 1e-3  # if a step that short fails, the last chord is no guide, as after one that ended on a fold
 _STANDS = 1e-7  # the parameter's change in a step, as a share of its range
 _MOST_STEPS = 1500  # on one curve, beside those to the stops
 
@@ -65,6 +66,9 @@ class Family:
     def face(self, point: Array) -> Face:
         return (point != 0) | self.balance.signed
 
+    def spans(self, point: Array) -> bool:
+        return bool(self.stops[0] <= point[-1] <= self.stops[-1])
+
     def corrected(self, guess: Array, held: int) -> Array | None:
         """The equilibrium near `guess`, on its face, with that one unknown as it is."""
         moving = self.face(guess)
@@ -88,21 +92,27 @@ class Family:
 
     def curve_through(self, point: Array) -> Curve | None:
         """None where the equilibria beside it form no single curve."""
-        face = self.face(point)
-        flat = self.balance.linearised(point, face).flat_directions()
-        if len(flat) != 1 or not self.balance.holds(point):
+        direction = self._tangent(point, np.eye(len(point))[-1])
+        if direction is None or not self.balance.holds(point):
             return None
-        direction = np.zeros(len(point))
-        direction[face] = flat[0] * (1 if flat[0, -1] >= 0 else -1)
         self._visited[point[-1]].append(point)
         ahead, last = self._follow(point, direction)
         closed = len(ahead) > 1 and last == "joined" and self.same(ahead[-1], point)
         behind, first = ([], last) if closed else self._follow(point, -direction)
         return Curve([*behind[::-1], point, *ahead], (first, last))
 
+    def _tangent(self, point: Array, ahead: Array) -> Array | None:
+        """In the sense nearer to `ahead`."""
+        face, direction = self.face(point), np.zeros(len(point))
+        flat = self.balance.linearised(point, face).flat_directions()
+        if len(flat) != 1:
+            return None
+        direction[face] = flat[0]
+        return direction if direction @ ahead >= 0 else -direction
+
     def _follow(self, point: Array, direction: Array) -> tuple[list[Array], Ending]:
         balance, stops, points = self.balance, self.stops, list[Array]()
-        length, pace, standing = _FIRST, 0.0, 0
+        start, length, pace, standing, met = point, _FIRST, 0.0, 0, 0
         for _ in range(_MOST_STEPS + 8 * len(stops)):
             fastest = int(np.abs(direction).argmax())
             direction = direction / abs(direction[fastest])
@@ -116,11 +126,12 @@ class Family:
                 guess[-1], fastest = stops[k], -1
             found = self.corrected(guess, fastest)
             allowed = 0.15 * size if size > _AT_A_CORNER else 100 * _AT_A_CORNER
-            inside = found is not None and stops[0] <= found[-1] <= stops[-1]
-            if found is None or not inside or np.abs(balance.between(guess, found)).max() > allowed:
+            if found is None or not self.spans(found) or np.abs(balance.between(guess, found)).max() > allowed:
                 length = size / 2
                 if length < _SHORTEST:
                     return points, "edge" if standing else "lost"
+                if length < _TURNED <= size and (tangent := self._tangent(point, direction)) is not None:
+                    direction = tangent
                 continue
             before, pace = pace, abs(found[-1] - point[-1]) / size
             stands = pace <= max(before, 1e-15 * abs(found[-1]) / size)
@@ -129,8 +140,10 @@ class Family:
             point, length = found, min(_LONGEST, max(length, 2 * size))
             points.append(point)
             if point[-1] == stops[k]:
-                if self.is_known(point):
-                    return points, "joined"
+                known = self.is_known(point)
+                if known and (met or self.same(point, start)):  # at one stop alone, two curves may only cross
+                    return points[: met or None], "joined"
+                met = len(points) * known
                 self._visited[point[-1]].append(point)
             if standing > 2:
                 return points, "edge"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from nsfd_core.analysis.equilibria.bifurcations import Bifurcation, Judged
 from nsfd_core.analysis.equilibria.continuation import Family
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.listing import usual_sizes, zeros
+from nsfd_core.analysis.equilibria.listing import Equilibria, usual_sizes, zeros
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.errors import InputError, listing, located
 from nsfd_core.expr.graph import building
@@ -24,9 +25,13 @@ from nsfd_core.model.model import Model
 
 MOST_STATES, MOST_VALUES = 300, 10_000
 _LEAST_STOPS = 50
-# Where in the range the equilibria are sought afresh: at the first by exact algebra, if that can be had.
-_ANCHORS = (0.5, 0.0, 1.0, 0.17, 0.34, 0.67, 0.84)
+_BEYOND = 1e-3  # of the range: curves are followed that far past each end, to see a bifurcation that lies on it
+_LOCATED = 1e-8  # how well the value of a bifurcation is known, as a share of itself or of the range
+_ANCHORS = (0.5, 0.0, 1.0, 0.17, 0.34, 0.67, 0.84)  # where in the range the equilibria are sought afresh
 _SHARE = 0.15  # of the work of a plain analysis, at each
+_CHEAP = (
+    0.002  # the same for exact algebra, once it has given every curve at one value; so little costs less than a search
+)
 _MOST_CURVES = 100
 
 
@@ -75,25 +80,34 @@ class Diagram(NamedTuple):
 
 
 @building()
-def diagram(model: Model, varied: Range) -> Diagram:
+def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Diagram:
+    """`plain` gives the equilibria at the model's own values."""
     name, low, high, size = varied
     values = np.linspace(low, high, size)
     values[np.abs(values) < 1e-15 * (high - low)] = 0
     parts = -(-_LEAST_STOPS // (size - 1))
     stops = np.append(np.linspace(values[:-1], values[1:], parts, endpoint=False).T, high).tolist()
+    stops = sorted({*stops, 0.0}) if low < 0 < high else stops
     middle = stops[len(stops) // 2]
     held, how = steady(model.replace({name: middle or stops[len(stops) // 2 + 1]}))
+    known = {}
+    if low <= (own := model.parameters[name]) <= high and own:
+        own = next((stop for stop in stops if math.isclose(stop, own, rel_tol=1e-14)), own)
+        stops, known = sorted({*stops, own}), {own: plain()}
     with np.errstate(all="ignore"):
         tracer = _Tracer(held, name, stops)
-        tracer.run()
+        tracer.run(known)
     notes = [f"These are the equilibria of {how}."] if how else []
-    return Diagram(name, values.tolist(), tracer.at(values), tracer.branches(), tracer.listed(), notes + tracer.notes())
+    found = tracer.listed()
+    return Diagram(name, values.tolist(), tracer.at(values, found), tracer.branches(), found, notes + tracer.notes())
 
 
 class _Tracer:
     def __init__(self, model: Model, name: str, stops: list[float]) -> None:
         self.model, self.name, self.stops = model, name, stops
-        self.family = Family(model, model.position(name, "parameter"), stops)
+        low, high = stops[0], stops[-1]
+        below, above = (_BEYOND * min(high - low, 10 * abs(end) or math.inf) for end in (low, high))
+        self.family = Family(model, model.position(name, "parameter"), [low - below, *stops, high + above])
         self.curves: list[Judged] = []
         self.edges: list[tuple[Array, Array]] = []  # each end of a curve that nears a face, and the point before it
         self.apart: list[Array] = []  # isolated at their own value, but on no curve
@@ -101,10 +115,13 @@ class _Tracer:
         self.continua: list[float] = []
         self.singular: set[float] = set()  # where more is conserved, so that the curves lead off the level set
         self._anchored: set[float] = set()
+        self._exact = _SHARE
 
-    def run(self) -> None:
+    def run(self, known: dict[float, Equilibria]) -> None:
         stops = self.stops
-        for share in _ANCHORS:
+        for value, listed in known.items():
+            self._anchor(value, listed)
+        for share in _ANCHORS[1:] if self._exact == _CHEAP else _ANCHORS:
             self._anchor(stops[round(share * (len(stops) - 1))])
         if 0 in stops:
             self._anchor(0.0)
@@ -114,11 +131,11 @@ class _Tracer:
                 self._onto_face(*self.edges[edges])
                 edges += 1
                 continue
-            for found in self.curves[done].bifurcations:
+            for found in self._within_range(self.curves[done]):
                 self._branch_off(found)
             done += 1
 
-    def _anchor(self, value: float) -> None:
+    def _anchor(self, value: float, listed: Equilibria | None = None) -> None:
         if value in self._anchored:
             return
         self._anchored.add(value)
@@ -127,19 +144,23 @@ class _Tracer:
         except InputError:  # a start that follows the parameter is negative there
             return
         levels = Levels.of(model)
-        equations = levels.equations(model.system.y)
-        balance = Balance(equations, model.system.y, usual_sizes(model))
-        found = zeros(model, equations, balance, len(self._anchored) == 1, _SHARE).points
-        points = [np.append(state, value) for state, dimension in found if not dimension]
-        self.continua += [value] * (len(points) < len(found))
+        equations, y = levels.equations(model.system.y), model.system.y
+        found = listed or zeros(model, equations, Balance(equations, y, usual_sizes(model)), self._exact, _SHARE)
+        points = [np.append(point.state, value) for point in found.points if not point.dimension]
+        self.continua += [value] * (len(points) < len(found.points))
         if len(levels.totals) > len(self.family.levels.totals):  # as where a rate is 0
             self.singular.add(value)
-            self.apart += points
+            left = points
         else:
-            self.apart += [point for point in points if not (self.family.is_known(point) or self._trace(point))]
+            left = [point for point in points if not (self.family.is_known(point) or self._trace(point))]
+        self.apart += left
+        usual = not left and value not in self.continua
+        self._exact = 0 if not found.complete else _CHEAP if usual else self._exact
 
     def _trace(self, point: Array) -> bool:
         curve = self.family.curve_through(point) if len(self.curves) < _MOST_CURVES else None
+        if curve is not None and curve.endings == ("joined", "joined") and point[-1] not in self.stops:
+            return True
         if curve is None or np.ptp([p[-1] for p in curve.points]) <= 1e-9 * self.family.span:
             return False
         self.curves.append(Judged(self.family, curve.points))
@@ -166,11 +187,15 @@ class _Tracer:
             if not any(self._meets(end, found) for end, _ in self.edges):
                 filled = np.where(self.family.face(found.point)[:-1], 0, found.invasion)
                 point = self.family.corrected(found.point + np.append(found.invasion / 10, 0), int(filled.argmax()))
-                if point is None or not self.stops[0] <= point[-1] <= self.stops[-1] or not self._trace(point):
+                if point is None or not self.family.spans(point) or not self._trace(point):
                     self.continua += [found.point[-1]] if found.direction is None else []
-        elif found.kind in ("transcritical", "pitchfork"):
+        elif found.aside is not None:
             for stop in self._nearest_stops(found.point[-1]):
                 self._anchor(stop)
+            balance = self.family.balance
+            point = balance.newton(balance.moved(found.point, 1e-2 * found.aside), self.family.face(found.point))
+            if point is not None and self.family.spans(point):
+                self._trace(point)
 
     def _meets(self, end: Array, found: Bifurcation) -> bool:
         """Whether a curve ends where that one leaves a face."""
@@ -179,9 +204,25 @@ class _Tracer:
         same_face = (self.family.face(end) == self.family.face(found.point + np.append(found.invasion, 0))).all()
         return bool(same_face and np.abs(end - found.point)[:-1].max() < 100 * np.abs(found.invasion).max())
 
+    def _covers(self, value: float) -> bool:
+        return bool(self.stops[0] <= value <= self.stops[-1])
+
+    def _within_range(self, curve: Judged) -> Iterator[Bifurcation]:
+        """Its bifurcations. One that cannot be told from an end of the range, or from 0, is put there."""
+        low, high = self.stops[0], self.stops[-1]
+        for found in curve.bifurcations:
+            value = next((mark for mark in (0.0, low, high) if self._is_at(found, mark)), found.point[-1])
+            # Where a rate of 0 leaves a continuum at rest, an eigenvalue changes its sign only because the rate does.
+            if self._covers(value) and (value or 0 not in (*self.singular, *self.continua)):
+                yield found._replace(point=np.append(found.point[:-1], value))
+
+    def _is_at(self, found: Bifurcation, value: float) -> bool:
+        span, rounding = self.family.span, 1e-14 * (self.stops[0] <= 0 <= self.stops[-1])
+        return bool(abs(found.point[-1] - value) <= max(_LOCATED * min(abs(value), span), rounding * span))
+
     def listed(self) -> list[Bifurcation]:
         distinct: list[Bifurcation] = []
-        for found in (found for curve in self.curves for found in curve.bifurcations):
+        for found in (found for curve in self.curves for found in self._within_range(curve)):
             size = np.append(np.full(len(found.point) - 1, np.abs(found.point[:-1]).max() or self.family.scale), 0)
             size += self.family.balance.widths(found.point)
             alike = (other for other in distinct if (other.kind == "hopf") == (found.kind == "hopf"))
@@ -190,15 +231,30 @@ class _Tracer:
         return sorted(distinct, key=lambda found: found.point[-1])
 
     def branches(self) -> list[Branch]:
-        return [Branch(np.array(curve.points), curve.stable) for curve in self.curves]
+        pairs = (zip(curve.points, curve.stable, strict=True) for curve in self.curves)
+        runs = (itertools.groupby(curve, lambda pair: self._covers(pair[0][-1])) for curve in pairs)
+        kept = (list(run) for within, run in itertools.chain.from_iterable(runs) if within)
+        return [Branch(np.array([point for point, _ in run]), [stable for _, stable in run]) for run in kept]
 
-    def at(self, values: Array) -> list[list[tuple[Array, bool | None]]]:
+    def at(self, values: Array, bifurcations: list[Bifurcation]) -> list[list[tuple[Array, bool | None]]]:
         rows: dict[float, list[tuple[Array, bool | None]]] = {value: [] for value in values.tolist()}
-        for point, stable in sorted(self._every_point(), key=lambda p: (np.count_nonzero(p[0][:-1]), tuple(-p[0]))):
+        points = list(self._every_point())
+        for found in bifurcations:
+            value = values[np.abs(values - found.point[-1]).argmin()]
+            if self._is_at(found, value):
+                points = [p for p in points if p[0][-1] != value or not self._stands_for(found, p[0])]
+                points.append(self._judged(np.append(found.point[:-1], value)))
+        for point, stable in sorted(points, key=lambda p: (np.count_nonzero(p[0][:-1]), tuple(-p[0]))):
             row = rows.get(point[-1])
             if row is not None and not any(self._coincide(point, *other) for other in row):
                 row.append((point, stable))
         return [[(point[:-1], stable) for point, stable in row] for row in rows.values()]
+
+    def _stands_for(self, found: Bifurcation, point: Array) -> bool:
+        """Whether a point at the same value is that one. A double root has half its digits, a triple one a third."""
+        share, size = 1e-3 if found.kind == "pitchfork" else 1e-5, np.abs(found.point[:-1]).max() or self.family.scale
+        widths = self.family.balance.widths(found.point)
+        return bool((np.abs(point - found.point) <= share * np.where(widths > 0, widths, size / 10))[:-1].all())
 
     def _coincide(self, point: Array, other: Array, stable: bool | None) -> bool:
         """Where curves meet, a point is found to half the digits, and an empty state may be left with a trace."""
@@ -209,8 +265,10 @@ class _Tracer:
         for curve in self.curves:
             pairs = zip(curve.points, curve.stable, strict=True)
             yield from ((point, stable) for point, stable in pairs if point[-1] not in self.singular)
-        for point in self.apart:
-            yield point, stability(self.model.replace({self.name: float(point[-1])}), point[:-1].tolist()).stable
+        yield from map(self._judged, self.apart)
+
+    def _judged(self, point: Array) -> tuple[Array, bool | None]:
+        return point, stability(self.model.replace({self.name: float(point[-1])}), point[:-1].tolist()).stable
 
     def notes(self) -> list[str]:
         def places(values: list[float], digits: int = 6) -> str:
@@ -219,7 +277,7 @@ class _Tracer:
         notes = []
         if self.continua:
             notes.append(f"At {places(self.continua)} there is a continuum of equilibria, which is not followed.")
-        if jumps := [value for curve in self.curves for value in curve.jumps]:
+        if jumps := [value for curve in self.curves for value in curve.jumps if self._covers(value)]:
             notes.append(f"Near {places(jumps, 3)} an eigenvalue jumps across the axis, as at a corner of a rate.")
         if self.lost:
             notes.append(f"A curve could not be followed beyond {places(self.lost)}.")

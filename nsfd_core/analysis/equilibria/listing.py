@@ -52,13 +52,16 @@ def usual_sizes(model: Model) -> dict[Expr, float]:
     }
 
 
-def zeros(model: Model, equations: list[Expr], balance: Balance, exact: bool, share: float) -> Found:
-    """Those of a steady model's `equations`, of which `balance` is made."""
+def zeros(model: Model, equations: list[Expr], balance: Balance, exact: float, share: float) -> Found:
+    """Those of a steady model's `equations`, of which `balance` is made.
+
+    Algebra may do the share `exact` of its usual work, and then a search `share` of its own.
+    """
     system, found, finished = model.system, None, True
     if exact and len(system.y) <= _MOST_EXACT:
         from nsfd_core.analysis.equilibria.elimination import all_solutions
 
-        found = all_solutions(equations, system.y, model.y0, system.signed, share)
+        found = all_solutions(equations, system.y, model.y0, system.signed, exact)
     complete = found is not None
     if found is None:
         uninfected = ~np.isin(np.arange(len(system.y)), system.infected)
@@ -78,7 +81,7 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
     equations = levels.equations(system.y)
     balance = Balance(equations, system.y, usual_sizes(held))
     notes = [f"The model depends on time. These are the equilibria of {how}."] if how else []
-    found, complete, finished = zeros(held, equations, balance, exact, share)
+    found, complete, finished = zeros(held, equations, balance, exact * share, share)
     notes += [] if finished else ["The search was cut short by its limit on work."]
 
     if not np.isfinite(balance(np.zeros(len(system.y)))).all() and not any(levels.values):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.listing import Equilibrium, equilibria
+from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium
 from nsfd_core.analysis.equilibria.matrices import Matrix, dense
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.expr.graph import Expr, symbols_in
@@ -75,8 +75,8 @@ def of_totals(model: Model) -> Part:
     }
 
 
-def of_equilibria(model: Model) -> Part:
-    found, is_steady = equilibria(model), steady(model).note is None
+def of_equilibria(model: Model, found: Equilibria) -> Part:
+    is_steady = steady(model).note is None
     return {
         "equilibria": [_equilibrium(model, point, is_steady) for point in found.points],
         "equilibria_complete": found.complete,
