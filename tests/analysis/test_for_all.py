@@ -51,6 +51,31 @@ def test_mickens_and_washington_need_a_contact_rate_that_stays_positive(nsfd):
     assert finding.status == "proved" and "b1 <= 1" in finding.assumptions
 
 
+@pytest.mark.parametrize(
+    ("bound", "status"), [("<= 2.001", "fails"), ("< 2.01", "fails"), ("< 2", "no-counterexample")]
+)
+def test_a_bound_on_the_step_that_is_barely_too_wide(bound, status):
+    finding = audit(DECAY, "euler", for_all=True, assume=f"(a + b)*h {bound}").checks["stability"]
+    assert finding.status == status
+    if witness := finding.witness:
+        assert finding.details["h"] == pytest.approx(2 / 0.3) and 2 < 0.3 * witness.h < 2.01
+
+
+@pytest.mark.parametrize(("bound", "fails"), [(">= 0.499", True), ("> 0.499", True), (">= 0.5", False)])
+def test_a_bound_on_a_parameter_that_is_barely_too_wide(tmp_path, bound, fails):
+    """The theta method is stable at every h just when theta is 1/2 or more."""
+    path = tmp_path / "theta.toml"
+    path.write_text('[parameters]\ntheta = 1\n[differences]\nu = "-(a + b)*(theta*u_next + (1 - theta)*u)"')
+    witness = audit(DECAY, path, assume=f"theta {bound}").checks["stability"].witness
+    assert 0.499 <= witness.parameters["theta"] < 0.5 if fails else witness is None
+
+
+def test_stability_is_judged_below_a_threshold_that_the_search_begins_on(models):
+    result = audit(models / "hbv.toml", models / "hbv_scheme.toml", assume="beta <= 0.0015")  # R0 <= 1
+    assert result.checks["stability"].status == "no-counterexample"
+    assert "stability at (x = 100, y = 0, v = 0)" in result.as_dict()["not_judged"]
+
+
 def test_consistency_can_be_checked_for_all_parameters():
     assert consistency(StepMap("rsv", "nsfd"), Region(free="all")).status == "proved"
 

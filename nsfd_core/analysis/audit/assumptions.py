@@ -173,6 +173,9 @@ def _unmet(step: StepMap, texts: Sequence[str], given: Sequence[Expr], free: boo
     impossible = any(prove(claim, given=[*given[:k], *given[k + 1 :]], **signs) for k, claim in enumerate(opposites))
     what = "nothing meets" if impossible else "a search found nothing that meets"
     among = "Each parameter keeps the sign that it has in the model" if free else "The parameters are held fixed"
+    among += (
+        ", h is above 0, and no state is negative unless it is signed" if symbols_in(*given) - set(system.p) else ""
+    )
     return InputError(
         f"{what} the assumptions {listing(map(quoted, texts))}. {among}. Drop or weaken one"
         + ("." if impossible else ", or set the parameters to values that meet them.")

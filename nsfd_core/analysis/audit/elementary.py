@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import mpmath
@@ -44,10 +44,12 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if left := [state_text(step.model.states, rest.state) for rest in rests if not rest.kind]:
         details["not_judged"] = left
     others = ((v, rest_points(v, quickly=True)) for v in variants(space) if not unsteady(v.model))
+    anywhere = False  # the model's own values may lie on a threshold, and others not
     for where, found in itertools.chain([(space, rests)], others):
         if failure := _failure(where, found):
             return failure
-    if not judged:
+        anywhere |= any(rest.kind for rest in found)
+    if not anywhere:
         return Finding("not-applicable", "No equilibrium was found whose stability linearisation decides.")
     if len(judged) == len(rests) and not space.free and (assumptions := stability_proof(space, rests)) is not None:
         summary = "Each equilibrium is stable just when it is in the model."
@@ -95,6 +97,15 @@ def stability_changes(step: StepMap, state: Sequence[float], h: tuple[float, flo
     return [spectrum.crossing(sizes[k], sizes[k + 1]) for k in np.flatnonzero(above[:-1] != above[1:])]
 
 
+def _change(test: Callable[[float], Any], low: float, high: float) -> float:
+    """The step size between those two at which the test changes its answer."""
+    first = test(low)
+    while high > low * (1 + 1e-12):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if test(middle) == first else (low, middle)
+    return float(high)
+
+
 class _Spectrum:
     """The eigenvalues of the step at one state as h varies, without that many `neutral` ones."""
 
@@ -118,15 +129,17 @@ class _Spectrum:
         (low, high), n = self.space.steps, len(self.state)
         afford = 2 * WORK // (self.step.cost + n * (self.step.size + n * n // 10))
         sizes = np.geomspace(low, high, max(12, min(afford, 2 + int(40 * math.log10(high / low)))))
-        point = self.step.point(self.state, sizes)
-        return sizes, np.where(self.step.refuses(point) | ~self.space.meets(point), np.nan, self.excess(sizes))
+        # A bound on h that is only a little too wide fails at its very end.
+        edges = [_change(self._is_assumed, *sizes[k : k + 2]) for k in np.flatnonzero(np.diff(self._is_assumed(sizes)))]
+        sizes = np.union1d(sizes, np.outer(edges, [1 - 1e-9, 1 + 1e-9]))
+        refused = self.step.refuses(self.step.point(self.state, sizes))
+        return sizes, np.where(refused | ~self._is_assumed(sizes), np.nan, self.excess(sizes))
+
+    def _is_assumed(self, h: ArrayLike) -> Any:
+        return self.space.meets(self.step.point(self.state, h))
 
     def crossing(self, low: float, high: float, level: float = 0.0) -> float:
-        above = self.excess(low) > level
-        while high > low * (1 + 1e-12):
-            middle = math.sqrt(low * high)
-            low, high = (middle, high) if (self.excess(middle) > level) == above else (low, middle)
-        return float(high)
+        return _change(lambda h: self.excess(h) > level, low, high)
 
     def disagreements(self, stable: bool) -> Iterator[tuple[float, float | None, Witness]]:
         """Each range of h in which the scheme differs from the model. One from the smallest h begins at 0."""
@@ -140,7 +153,7 @@ class _Spectrum:
             h = float(sizes[first + np.argmax(part >= min(0.1, part.max() / 2))])
             plain = [float(f"{h:.{digits}g}") for digits in (2, 4)]
             clear = (x for x in plain if (1 if stable else -1) * self.excess(x) >= min(0.05, part.max() / 4))
-            if witness := self._witness(next((x for x in clear if x <= sizes[-1]), h), stable):
+            if witness := self._witness(next((x for x in clear if x <= sizes[-1] and self._is_assumed(x)), h), stable):
                 begins = self.crossing(*sizes[first - 1 : first + 1]) if first else 0.0
                 yield begins, self.crossing(*sizes[last - 1 : last + 1]) if last < len(sizes) else None, witness
 

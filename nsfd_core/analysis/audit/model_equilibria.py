@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -140,7 +141,19 @@ def variants(space: Space) -> Iterator[Space]:
         if varied := next(filter(None, (at_values(space, values) for values in plain)), None):
             yield varied
             if (count := count + 1) == _VARIANTS:
-                return
+                break
+    yield from _on_bounds(space)
+
+
+def _on_bounds(space: Space) -> Iterator[Space]:
+    """With one parameter on a bound that is assumed of it, or just inside. Few samples fall there."""
+    own = space.model.bindings
+    for fact in space.region.steered:
+        for name, bound in (fact.args, fact.args[::-1]):
+            value = float(evaluate([bound], own)[0]) if name in space.free else 0.0
+            if value * own.get(name, 0) > 0 and value != own[name]:
+                tried = (at_values(space, {name: float(f"{value * share:.12g}")}) for share in (1, 0.999, 1.001))
+                yield from itertools.islice(filter(None, tried), 1)
 
 
 def at_values(space: Space, values: Mapping[Expr, float]) -> Space | None:
