@@ -119,6 +119,11 @@ def test_a_centre_a_cycle_and_a_continuum_have_no_radius(name, values):
     assert result.equilibrium is None and result.rows[0].radius is None and "No spectral radius" in str(result)
 
 
+def test_a_step_that_is_refused_does_not_rest_elsewhere():
+    (row,) = compare(MODELS / "logistic.toml", (0, 8), "euler", 4, denominator="sin(h)").rows
+    assert (row.status, row.radius, row.rests_elsewhere) == ("stops", None, False)
+
+
 def test_the_faults_of_nsfd_show_and_pesn_has_none():
     ours, theirs = compare(MODELS / "binding.toml", (0, 20), ["pesn1", "nsfd"], 1).rows
     assert ours.radius == pytest.approx(math.exp(-math.sqrt(5))) and "runs slow" in ours.note

@@ -127,7 +127,7 @@ class Trial:
         return finite(max(shares)) if shares else None
 
     def _at_rest(self, row: Row) -> Row:
-        if self.rest is None:
+        if self.rest is None or not np.isfinite(self.step(self.rest, row.h)).all():
             return row
         if not rests_at(self.step, self.rest, row.h):
             return replace(row, rests_elsewhere=True)
