@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
@@ -12,6 +13,7 @@ from nsfd_core.model.arrays import expanded
 from nsfd_core.model.files import MAX_BYTES, parse_toml
 from nsfd_core.model.keys import table
 from nsfd_core.model.lets import resolve_lets
+from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
 from nsfd_core.schemes.differences import from_differences
 from nsfd_core.schemes.step import Scheme, Step, denominator_symbols, next_state, step_scope
@@ -31,17 +33,21 @@ def _scheme(text: str, name: str) -> Scheme:
         tables = parse_toml(text, _KEYS)
         if ("differences" in tables) == ("updates" in tables):
             raise InputError("a scheme file has either [differences] or [updates], and not both. Give one.")
-        own = {key: _value(key, value) for key, value in table(tables.get("parameters"), "parameters").items()}
+        written = table(tables.get("parameters"), "parameters")
+        own = {key: _value(key, value, map(plain, written)) for key, value in written.items()}
     return Scheme(name, functools.partial(_build, tables, own), parameters=own)
 
 
-def _value(name: str, value: object) -> float:
+def _value(name: str, value: object, others: Iterable[str]) -> float:
     with located(f"[parameters] {name}"):
         if not plain(name).isidentifier():
             raise InputError("a scheme's own parameter is one number. Leave out the brackets.")
         if plain(name) in ("t", "h", "phi") or plain(name).endswith("_next"):
             raise InputError("that name already has a meaning in a scheme. Choose another.")
-        return parse_number(value, {}) if isinstance(value, str) else as_number(value)
+        if not isinstance(value, str):
+            return as_number(value)
+        reason = "a scheme's parameter is a constant. Define what depends on other names under [let]."
+        return parse_number(value, constants_only(dict.fromkeys(others, H), (), reason))
 
 
 def _build(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:

@@ -167,6 +167,7 @@ def test_the_command_sets_them_and_a_witness_replays_them(saved, nsfd):
         ("[parameters]\na = 1", 'the model has its own "a"'),
         ("[parameters]\nphi = 1", "already has a meaning"),
         ('[parameters]\nw = "u"', 'unknown name "u"'),
+        ('[parameters]\nv = 1\nw = "2*v"', "is a constant"),
         ("[parameters]\nw = nan", "finite"),
         ("parameters = 3", "must be a table"),
         ('[parameters]\nw = 1\n[let]\nw = "2"', "already has a meaning"),
