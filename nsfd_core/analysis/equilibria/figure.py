@@ -21,6 +21,7 @@ _LINES: dict[bool | None, dict[str, Any]] = {
     None: {"label": "undecided", "color": "0.45", "linestyle": ":", "linewidth": 1.6},
 }
 _MARKERS = {"fold": "o", "transcritical": "s", "pitchfork": "^", "hopf": "D"}
+_MARKED: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "zorder": 4, "clip_on": False}
 
 
 def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: str) -> Figure:
@@ -50,7 +51,7 @@ def _panel(ax: Axes, found: Diagram, i: int) -> None:
                 ax.plot(part[:, -1], part[:, i], **_LINES[kind])
     for name, point, *_ in found.bifurcations:
         label = "Hopf" if name == "hopf" else name
-        ax.plot(point[-1], point[i], _MARKERS[name], color="black", markerfacecolor="white", label=label, zorder=4)
+        ax.plot(point[-1], point[i], _MARKERS[name], label=label, **_MARKED)
     ax.set_xlim(found.values[0], found.values[-1])
     # A curve that leaves for infinity between two values must not flatten the others.
     heights = [state[i] for row in found.equilibria for state, _ in row] + [b.point[i] for b in found.bifurcations]
