@@ -110,6 +110,8 @@ def test_a_bifurcation_at_an_end_of_the_range(name):
 def test_a_rate_of_zero_at_the_end_is_no_bifurcation(models):
     assert_points(varied(models / "rosenzweig.toml", "d", 0, 0.5), ("transcritical", 0.5))
     assert_points(varied(odes({"r": 1}, x="r*x*(1 - x)"), "r", 0, 2))
+    assert_points(varied(odes({"p": 0.5}, x="(1 - p)*x*(1 - x)"), "p", 0, 1))
+    assert_points(varied(odes({"p": 0.5}, x="x*(1 - x - y)", y="y*(2*x - (1 - p))"), "p", 0, 1))
 
 
 def test_a_value_that_falls_on_a_pitchfork_has_one_equilibrium():

@@ -209,11 +209,12 @@ class _Tracer:
 
     def _within_range(self, curve: Judged) -> Iterator[Bifurcation]:
         """Its bifurcations. One that cannot be told from an end of the range, or from 0, is put there."""
-        low, high = self.stops[0], self.stops[-1]
+        marks = 0.0, self.stops[0], self.stops[-1]
+        # Where a rate of 0 leaves a continuum at rest, an eigenvalue changes its sign only because the rate does.
+        idle = self.singular | set(self.continua).intersection(marks)
         for found in curve.bifurcations:
-            value = next((mark for mark in (0.0, low, high) if self._is_at(found, mark)), found.point[-1])
-            # Where a rate of 0 leaves a continuum at rest, an eigenvalue changes its sign only because the rate does.
-            if self._covers(value) and (value or 0 not in (*self.singular, *self.continua)):
+            value = next((mark for mark in (*marks, *idle) if self._is_at(found, mark)), found.point[-1])
+            if self._covers(value) and value not in idle:
                 yield found._replace(point=np.append(found.point[:-1], value))
 
     def _is_at(self, found: Bifurcation, value: float) -> bool:
