@@ -72,8 +72,8 @@ right-hand side in plain Python, where that gets there sooner than compiling one
   SciPy's DOP853 at rtol 1e-13, and LSODA at 1e-12 for the stiff (c), (e) and (f).
 - **Time** is that of the fastest run whose measured error is within the bound. Each solver tries each of its settings
   at each power of ten of its tolerance, and the promising ones are refined to an eighth of a decade. The two fastest
-  runs of every solver are then timed in turns, warm, and the best repeat counts. A repeat takes the lesser of its
-  wall and processor times. [trials.csv](trials.csv) lists every run.
+  runs of every solver are then timed in turns, warm, by the wall clock, and the best repeat counts.
+  [trials.csv](trials.csv) lists every run.
 - **Smallest value** is the lowest output of the two runs in the row. Every true value is 0 or more.
 - **From a new model**, each solver repeats its fastest run at 1e-6 in a fresh process with empty caches. The clock
   starts after the imports and before the model is built. nsfd goes on for {tiered:g} s of runs after any compiling,

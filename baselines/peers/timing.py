@@ -78,7 +78,7 @@ def settle(job: Job, seconds: float = SETTLED) -> list[float]:
 
 
 def timed(job: Job) -> tuple[Any, float]:
-    """The lesser of the wall and processor times: other programs lengthen the one, idle threads the other."""
-    processor, wall = time.process_time(), time.perf_counter()
+    """By the wall clock. The process's own lags by up to a tick for work on another thread, as JAX's and a sweep's."""
+    began = time.perf_counter()
     result = job()
-    return result, min(time.perf_counter() - wall, time.process_time() - processor)
+    return result, time.perf_counter() - began

@@ -172,9 +172,9 @@ def _equations(texts: Mapping[str, Any], names: Names) -> list[Expr]:
             raise InputError(f"{quoted(key)} has an equation but no start. Add {key} = ... under [initial].")
         with located(f"equation of {key} ({quoted(text)})"):
             indices, places = names.locate(key, "state")
-            found = zip(
-                places.ravel().tolist(), unchecked(template(text, names.scope), indices, names.scope).flat, strict=True
-            )
+            written = template(text, names.scope)  # to expand it is to go through each named part again
+            members = unchecked(written, indices, names.scope).flat if names.indexed else [written]
+            found = zip(places.ravel().tolist(), members, strict=True)
             sides.update({i: meant(side) for i, side in found if i not in sides})
     if missing := [name for i, name in enumerate(names.states) if i not in sides]:
         raise InputError(f'[equations] has none for {listing(missing)}. Add one; "0" keeps a state constant.')

@@ -125,7 +125,7 @@ class Plain:
 
     def math(self, root: Expr, by_name: bool = True) -> str:
         """Without `by_name`, a named expression is written out."""
-        root = self._with_indices(root)
+        root = self._with_indices(root) if self.system.naming.indexed else root
         parts = [arg for node in (root, *walk(root.args, self.names)) for arg in node.args]
         parts += [root] * (by_name or root.op in INDEXED)
         return self.render(root, {part: self.names[part] for part in parts if part in self.names})
