@@ -53,6 +53,8 @@ def _llvm() -> Any:
     binding.initialize_native_asmprinter()
     # Past 100 uses of a record, LLVM would take each output for a possible write to it, and load its fields again.
     binding.set_option("nsfd", "-capture-tracking-max-uses-to-explore=2000")
+    # On AMD's processors this pass takes a tenth of the time, and the code is no faster for it.
+    binding.set_option("nsfd", "-post-RA-scheduler=false")
     return binding
 
 

@@ -37,7 +37,8 @@ def _long_and_shared(sides: Sequence[Expr], varies: Callable[[Expr], bool]) -> l
     branches: list[Expr] = []
 
     def length(node: Expr, inner: list[int]) -> int:
-        uses.update(arg for arg, size in zip(node.args, inner, strict=True) if size > LONG)
+        if inner and max(inner) > LONG:
+            uses.update(arg for arg, size in zip(node.args, inner, strict=True) if size > LONG)
         if node.op == "where" and varies(node.args[0]):
             branches.extend(node.args[1:])  # these become one factor with their condition, and cannot be opened again
         match node.op:

@@ -199,10 +199,11 @@ def _switched(terms: Terms) -> int:
 
 def _outsized(terms: Terms) -> bool:
     """Named parts that square each other double their digits each time."""
-    return any(
-        max(abs(number.numerator), number.denominator) > 10**60 or any(abs(n) > 60 for n in p.factors.values())
-        for p, number in terms.items()
-    )
+    for p, number in terms.items():
+        top, bottom = number.as_integer_ratio()
+        if (abs(top) | bottom).bit_length() > 200 or max(map(abs, p.factors.values()), default=0) > 60:
+            return True
+    return False
 
 
 def _times(left: Terms, right: Terms) -> Terms:

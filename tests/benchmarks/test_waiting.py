@@ -1,6 +1,7 @@
 """All waiting for the compiler, over any number of solves of one model, beside that of the release."""
 
 import time
+from functools import partial
 
 import pytest
 
@@ -19,10 +20,14 @@ def released(tmp_path_factory):
 
 @pytest.mark.parametrize("key", WORKLOADS)
 def test_waiting(race, released, key):
-    entrants = {"today": lambda: new_model_in(release.ROOT, key), release.COMMIT: lambda: new_model_in(released, key)}
-    race.run(entrants, repeats=1, clock=time.perf_counter, warm_up=False)
-    work, waiting = WORKLOADS[key](), {}
-    for name, (series, y) in race.results.items():
+    work, found = WORKLOADS[key](), {"today": [], release.COMMIT: []}
+
+    def entrant(name, library):
+        series, y = new_model_in(library, key)
         assert work.error(y) < 1e-5
-        waiting[name] = race.ratio(f"{name}: seconds in {len(series.waits)} waits", series.waiting)
+        found[name].append(series.waiting)
+
+    entrants = {name: partial(entrant, name, own) for name, own in zip(found, (release.ROOT, released), strict=True)}
+    race.run(entrants, repeats=3, clock=time.perf_counter, warm_up=False)
+    waiting = {name: race.ratio(f"{name}: seconds", min(seconds)) for name, seconds in found.items()}
     race.ratio(f"today / {release.COMMIT}", waiting["today"] / waiting[release.COMMIT], at_most=0.1)

@@ -35,4 +35,4 @@ def linearised(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[dict[int, Expr]]:
         return unknown
 
     rows = jacobian([*fold(rhs, rule), *parts.values()], [*y, *parts, TIME])
-    return [dict(zip(row, fold(row.values(), rebuild, meanings), strict=True)) for row in rows]
+    return [dict(zip(row, fold(row.values(), rebuild, meanings), strict=True)) for row in rows] if parts else rows
