@@ -1,12 +1,11 @@
-"""Triggers where their sides are equal: for an instant, as in x % 1 == 0, or because the state rests there."""
+"""Conditions that differ for an instant only, such as x % 1 == 0, in terms of equalities whose sides cross there."""
 
 from __future__ import annotations
 
 import collections
-from collections.abc import Callable, Container
+from collections.abc import Callable
 
-from nsfd_core.expr.graph import COMPARISONS, ONE, ZERO, Expr, call, fold, rebuild, substitute, walk
-from nsfd_core.expr.rounding import magnitude
+from nsfd_core.expr.graph import COMPARISONS, ONE, ZERO, Expr, call, substitute, walk
 
 
 def with_instants(condition: Expr, moves: Callable[[Expr], bool]) -> Expr:
@@ -16,17 +15,6 @@ def with_instants(condition: Expr, moves: Callable[[Expr], bool]) -> Expr:
         there = substitute([condition], values)[0]
         spelt = call("or", call("and", point, there), call("and", call("not", point), spelt))
     return spelt
-
-
-def past_thresholds(condition: Expr, thresholds: Container[frozenset[Expr]]) -> Expr:
-    """With a < b false within rounding of a = b, for those pairs. A state that stops at one is left a hair past it."""
-
-    def rule(node: Expr, args: list[Expr]) -> Expr:
-        if node.op == "lt" and frozenset(node.args) in thresholds:
-            return args[0] + 1e-13 * magnitude(args[0] - args[1]) < args[1]
-        return rebuild(node, args)
-
-    return fold([condition], rule)[0]
 
 
 def _points(condition: Expr, moves: Callable[[Expr], bool]) -> dict[Expr, dict[Expr, Expr]]:

@@ -20,17 +20,18 @@ from nsfd_core.integrate.timeline import END, ROUNDING
 ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER, RANDOM_TIES, MOVES_STOPS = 1, 2, 4, 8, 16, 32, 64
 MOST_WAITING, MOST_FIRED = 20_000, 1_000_000
 _SEED, _MULTIPLIER, _MODULUS = 123_456_789.0, 48_271.0, 2.0**31 - 1  # Park and Miller's; exact in floats
-_HELD, _AT_STOP = 0.0, 1.0  # how a condition on t is read: as in the stretch ahead, or at this very time
+# How the conditions are read: at this very time; with those on t as in the stretch ahead; with the equalities so too.
+_AT_STOP, _HELD, _MOVING_ON = 1.0, 0.0, -1.0
 
 
 class Agenda(Job):
     AGENDA: ClassVar[bool] = True
 
-    conditions: Program  # 1 or 0 for each event; then the gap of each equality, whether each has met, and its heading
+    conditions: Program  # 1 or 0 for each event; then the gap of each equality, whether each holds, and its heading
     details: Program  # the delay of each event; then the priority of each
     events: int
     equalities: int
-    before_at: int  # where among a run's values the gaps are as they last were, and then when each has just met
+    before_at: int  # where among a run's values the gaps are: as they last were; as they met, or NaN; 1 if since left
     traits: Ints
     firsts: Ints  # of each event's own among the `targets`
     targets: Ints  # places in a run's `new`
@@ -87,6 +88,8 @@ def follow_agenda(stepper: Stepper, run: Run, job: Agenda) -> None:
                 store_state(run, job)
         if run.t < run.stop:
             _cascade(run, job, _HELD)
+            if job.equalities:
+                _cascade(run, job, _MOVING_ON)
     if run.status == RUNNING and (job.ended or run.t >= run.stop):
         _finish(run, job)
     elif run.status == RUNNING:
@@ -111,17 +114,15 @@ def turns(run: Run, job: Agenda, state: Reals, t: float) -> bool:
 
 @apart
 def _cascade(run: Run, job: Agenda, reading: float) -> None:
-    fired, instant = 0, job.equalities > 0  # the first look may see the instant of an equality, the next what follows
+    fired = 0
     while run.status == RUNNING:
         _look(run, job, reading)
         k = _most_urgent(run, job)
-        if k < 0 and not instant or run.status != RUNNING:
+        if k < 0 or run.status != RUNNING:
             return
-        instant = False
-        if k >= 0:
-            _fire(run, job, k)
-            _forget_gaps(run, job)
-            fired += 1
+        _fire(run, job, k)
+        _forget_gaps(run, job)
+        fired += 1
         if run.status == RUNNING and (fired > 2 * MOST_WAITING or job.fired == MOST_FIRED):
             run.status = ENDLESS
 
@@ -130,10 +131,11 @@ def _look(run: Run, job: Agenda, reading: float) -> None:
     job.conditions(job.now, run.values, run.y, run.t, reading)
     for j in range(job.equalities):
         gap, fading = job.now[job.events + j], 0.1 * run.values[job.before_at + j]  # a step may end right beside 0
-        met_at = job.before_at + job.equalities + j
-        met = job.now[job.events + job.equalities + j] > 0.0 or run.values[met_at] == run.t
-        heading, run.values[met_at] = job.now[job.events + 2 * job.equalities + j], run.t if met else math.nan
-        run.values[job.before_at + j] = heading if met else fading if gap * fading > gap * gap else gap
+        met, left = job.before_at + job.equalities + j, job.before_at + 2 * job.equalities + j
+        holds, heading = job.now[job.events + job.equalities + j], job.now[job.events + 2 * job.equalities + j]
+        there = holds > 0.0 or gap == run.values[met]
+        run.values[met], run.values[left] = gap if there else math.nan, 1.0 - holds
+        run.values[job.before_at + j] = heading if there else fading if gap * fading > gap * gap else gap
     for e in range(job.events):
         if job.now[e] > job.was[e]:
             _enqueue(run, job, e)

@@ -44,6 +44,7 @@ from nsfd_core.model.terms import Expander, Product, Terms
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
 _MOST_NESTED = 3  # slides mixed into one rate as a product, each of which triples it. The effects of more are added
+SLIDING = maximum(1e-2 * TOLERANCE, 1e-12)  # of its terms: how near a surface a state must be to slide along it
 GRAZED = (
     "a condition changed while its two sides stayed equal to within the tolerance, so the solver's error may have "
     "decided when, or whether. Move the threshold off the value that is approached, or compare with a smaller rtol."
@@ -215,7 +216,7 @@ class Modes:
         )
         if from_above is from_below:
             return None
-        band = maximum(1e-2 * TOLERANCE, 1e-12) * size
+        band = SLIDING * size
         attracts = call("and", from_above < 0, from_below > 0)
         sliding = self._mode(where(call("and", call("abs", gap) <= band, attracts), 1, 0)) > 0
         share = from_below / where(sliding, from_below - from_above, 1)

@@ -12,6 +12,7 @@ from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.calculus import along
 from nsfd_core.expr.graph import (
+    COMPARISONS,
     ONE,
     TIME,
     ZERO,
@@ -31,17 +32,18 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.rounding import exact_zeros, magnitude
 from nsfd_core.expr.signs import nonnegative
 from nsfd_core.integrate.agenda import MOST_FIRED, MOST_WAITING, Agenda
+from nsfd_core.integrate.modes import SLIDING
 from nsfd_core.integrate.timeline import timing
 from nsfd_core.integrate.values import Values
 from nsfd_core.model.system import System
 
 
-def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
+def agenda_of(system: System, values: Values, adaptive: bool) -> Callable[[], Agenda]:
     """Its programs read nothing that is worked out later in a step, so they can run before the first."""
     events, n = system.events, len(system.y)
-    befores = [symbol(f"before.{j}") for j in range(2 * len(system.equalities))]
+    befores = [symbol(f"before.{j}") for j in range(3 * len(system.equalities))]
     inputs = values.given | {name: ("values", k) for k, name in enumerate(befores, values.reserve(len(befores)))}
-    conditions = _conditions(system, befores)
+    conditions = _conditions(system, befores, _at_thresholds(system) if adaptive else {})
     details = exact_zeros([*(event.delay for event in events), *(event.priority for event in events)], system.p)
     place = {k: padded(n) + j for j, k in enumerate(system.settable)}
     targets = [[*event.changes, *(place[k] for k, _ in event.sets)] for event in events]
@@ -71,38 +73,67 @@ def agenda_of(system: System, values: Values) -> Callable[[], Agenda]:
     return lambda: Agenda(queue=np.empty(MOST_WAITING * width), log=np.empty(2 * MOST_FIRED), **fields)
 
 
-def _conditions(system: System, befores: list[Expr]) -> list[Expr]:
-    """An equality of things that move holds only for an instant, so it counts as true where it has just been passed.
+def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> list[Expr]:
+    """H is the agenda's reading, and `memory` what it keeps of each equality.
 
-    A meeting is located a hair late. If an event then turns the state back, its way back over that hair is no new
-    meeting. So there the gap is remembered by the side that it is heading for.
+    An equality holds where its sides have just crossed, and for as long as they then stay as they are. That is a hair
+    past each other. If an event turns the state back, its way back over that hair is no new meeting: so there the gap
+    is remembered by the side that it is heading for.
     """
-    written = [a - b for a, b in (node.args for node in system.equalities)]
-    gaps, inside = system.held(written), symbols_in(*written)
-    speeds = {y: rate for y, rate in zip(system.y, system.piecewise.rhs, strict=True) if y in inside}
-    slopes = along(gaps, speeds | {TIME: ONE})
-    passed, touched, meetings, headings = {}, {}, [], []
-    for j, (node, gap, slope) in enumerate(zip(system.equalities, gaps, slopes, strict=True)):
-        before, met_at, distance = befores[j], befores[len(gaps) + j], call("abs", gap)
-        returning = call("and", met_at <= TIME, before * slope > 0)
-        passed[node] = call("and", before * gap < 0, call("not", returning))
+    count, gaps = len(system.equalities), system.held(a - b for a, b in (node.args for node in system.equalities))
+    written = set(walk(event.when for event in system.events if event.when))
+    at_stop, otherwise, meetings, headings = {}, {}, [], []
+    for j, (node, gap, slope) in enumerate(zip(system.equalities, gaps, _slopes(system, gaps), strict=True)):
+        (before, met, left), distance = memory[j::count], call("abs", gap)
+        has_met = call("eq", met, met)
+        passed = call("and", before * gap < 0, call("not", call("and", has_met, before * slope > 0)))
         for proof in _without_a_jump(system, node, gap, before):
-            passed[node] = call("and", passed[node], proof)
+            passed = call("and", passed, proof)
         timed = node in system.holding  # t % 0.1 is 0 to within the rounding of t
-        touched[node] = call("or", passed[node], distance < 1e-13 * (magnitude(gap) + call("abs", TIME) * int(timed)))
-        meetings.append(ZERO if timed else where(H > 0, where(touched[node], 1, 0), where(passed[node], 1, 0)))
+        touched = distance < 1e-13 * (magnitude(gap) + call("abs", TIME) * int(timed))
+        if timed:
+            otherwise[node], at_stop[node] = passed, call("or", passed, touched)
+        else:
+            stays = call("and", call("and", call("eq", gap, met), left <= 0), call("or", H >= 0, call("eq", slope, 0)))
+            at_stop[node] = otherwise[node] = call("or", passed, stays)
+            if node in written:
+                at_stop[node] = call("or", otherwise[node], call("and", touched, call("not", has_met)))
+        meetings.append(ZERO if timed else where(H > 0, where(at_stop[node], 1, 0), where(otherwise[node], 1, 0)))
         headings.append(where(slope > 0, distance, where(slope < 0, -distance, gap)))
 
     def read(also: dict[Expr, Expr], known: dict[Expr, Expr]) -> list[Expr]:
         def rule(node: Expr, args: list[Expr]) -> Expr:
             own = known.get(node) or rebuild(node, args)
+            if node in level:
+                return call("or", own, level[node]) if node.op == "le" else call("and", own, call("not", level[node]))
             return call("or", own, also[node]) if node in also else own
 
         return fold(system.conditions, rule)
 
-    pairs = zip(read(touched, {}), read(passed, system.holding), strict=True)
+    pairs = zip(read(at_stop, {}), read(otherwise, system.holding), strict=True)
     truths = [where(H > 0, where(now, 1, 0), where(ahead, 1, 0)) for now, ahead in pairs]
     return exact_zeros([*truths, *gaps, *meetings, *headings], system.p)
+
+
+def _slopes(system: System, gaps: list[Expr]) -> list[Expr]:
+    inside = symbols_in(*gaps)
+    speeds = {y: rate for y, rate in zip(system.y, system.piecewise.rhs, strict=True) if y in inside}
+    return along(gaps, speeds | {TIME: ONE})
+
+
+def _at_thresholds(system: System) -> dict[Expr, Expr]:
+    """For each inequality that a switch of the rates could hold a state on, whether its sides count as equal.
+
+    Such a state is left a hair past the threshold, or drifts as it slides along it. It has passed only if it moves on.
+    """
+    compared = [node for node in walk(system.conditions) if node.op in ("lt", "le")]
+    switched = symbols_in(*(node for node in system.nodes if node.op in COMPARISONS)) & set(system.y)
+    compared = list(filter(variation(switched), compared))
+    excesses = system.held(node.args[node.op == "lt"] - node.args[node.op == "le"] for node in compared)
+    return {
+        node: excess < where(slope > 0, 0, where(slope < 0, 2 * SLIDING, 1e-13)) * magnitude(excess)
+        for node, excess, slope in zip(compared, excesses, _slopes(system, excesses), strict=True)
+    }
 
 
 def _without_a_jump(system: System, equality: Expr, gap: Expr, before: Expr) -> list[Expr]:

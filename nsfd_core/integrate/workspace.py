@@ -85,7 +85,7 @@ class Machinery:
         self.values = (self.scheme or self.equations).values
         self.new_job: Callable[[], Job] = Job
         if system.replans or not all(event.is_plain for event in system.events):
-            self.new_job, self.packable = agenda_of(system, self.values), False
+            self.new_job, self.packable = agenda_of(system, self.values, not self.scheme), False
             self.work *= 3
         in_python = bool(self.scheme and self.scheme.iteration)
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)

@@ -26,7 +26,7 @@ from nsfd_core.expr.graph import (
     walk,
     where,
 )
-from nsfd_core.expr.instants import past_thresholds, with_instants
+from nsfd_core.expr.instants import with_instants
 from nsfd_core.expr.parser import DATES
 from nsfd_core.expr.signs import all_nonnegative, nonnegative, vanishes
 from nsfd_core.expr.strata import Axes, Stratum
@@ -124,11 +124,8 @@ class System:
     @lazy
     def conditions(self) -> list[Expr]:
         """That of each event, as a run reads it. One with no trigger has one that never holds."""
-        if not any(event.when for event in self.events):
-            return [ZERO < ZERO] * len(self.events)
         moves = variation(self.y)
-        thresholds = {frozenset(node.args) for node in self.nodes if node.op in COMPARISONS and moves(node)}
-        return [past_thresholds(with_instants(event.when or ZERO < ZERO, moves), thresholds) for event in self.events]
+        return [with_instants(event.when, moves) if event.when else ZERO < ZERO for event in self.events]
 
     @lazy
     def equalities(self) -> list[Expr]:

@@ -10,7 +10,7 @@ from nsfd_core.expr.graph import ONE, ZERO, Expr, const, variation, where
 from nsfd_core.expr.signs import nonnegative
 
 MAX_TERMS = 4000  # a product that would have more stays one factor
-_MOST_CONDITIONS = 5  # and so does a longer chain of conditions, each of which doubles the terms
+_LONG_CHAIN = 11  # conditions. Past this a chain is no longer known for the same one written in another way
 
 
 class Product:
@@ -154,14 +154,25 @@ class Expander:
                 if n == 2 and not self.keeps_signs and len(inner[0]) ** 2 <= MAX_TERMS:
                     return _times(inner[0], inner[0])
                 return _raised(self._whole(node.args[0], inner[0]), int(n))
-            case "where" if not self.keeps_signs and max(map(_conditions, inner[2]), default=0) >= _MOST_CONDITIONS:
-                pass
+            case "where" if min(map(_switched, inner[1:])) > (200 if self.keeps_signs else 2000):
+                pass  # choices between choices double their terms each time
             case "where" if not self.keeps_signs:
                 holds = self._factor(frozenset(inner[0]), where(node.args[0], ONE, ZERO))
+                if any(map(_ends_a_long_chain, inner[2])):
+                    return combine([(1, _times(holds, inner[1])), (1, self._unless(holds, node.args[0], inner[2]))])
                 return combine([(1, inner[2]), (1, _times(holds, combine([(1, inner[1]), (-1, inner[2])])))])
-            case "where" if self.varies(node) and min(map(_switched, inner[1:])) < 2**_MOST_CONDITIONS:
+            case "where" if self.varies(node):
                 return self._branches(node.args[0], inner[1], inner[2])
         return self._factor((node.op, node.value, *(frozenset(terms.items()) for terms in inner)), node)
+
+    def _unless(self, holds: Terms, condition: Expr, terms: Terms) -> Terms:
+        """Each term with its conditions and the opposite of this one as one factor: 1 - holds would double them."""
+        parts: list[tuple[Fraction | int, Terms]] = []
+        for product, number in terms.items():
+            inside, outside = product.split(lambda factor: factor.op == "where")
+            switched = self._factor((*holds, inside), where(condition, ZERO, inside.expr()))
+            parts.append((number, _times(switched, {outside: Fraction(1)})))
+        return combine(parts)
 
     def _branches(self, condition: Expr, then: Terms, otherwise: Terms) -> Terms:
         """Each term under its own copy of the condition, unless both branches have it."""
@@ -189,8 +200,9 @@ def _summed(added: Sequence[bool], parts: Sequence[Terms]) -> Terms:
     return result
 
 
-def _conditions(product: Product) -> int:
-    return sum(factor.op == "where" and factor.args[1:] == (ONE, ZERO) for factor in product.factors)
+def _ends_a_long_chain(product: Product) -> bool:
+    conditions = [factor for factor in product.factors if factor.op == "where"]
+    return len(conditions) >= _LONG_CHAIN or any(factor.args[1] is ZERO for factor in conditions)
 
 
 def _switched(terms: Terms) -> int:

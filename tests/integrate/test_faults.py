@@ -264,3 +264,15 @@ def test_the_larger_of_two_states_that_rise_out_of_underflow():
     pulse = "A -> B : A*exp(-30*(t - 6)^2)"
     model = Model([pulse, "-> C : 1e-9*max(C, B)"], initial={"A": 1, "B": 0, "C": 0})
     assert_allclose(final(model, 12)["A"], math.exp(-math.sqrt(math.pi / 30)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("pieces", [7, 20])
+def test_a_total_is_found_through_a_chain_written_in_two_ways(pieces):
+    def chain(factor):
+        return " ".join(f"b/{k}{factor} if t < {k} else" for k in range(1, pieces)) + " 0"
+
+    rates = {"S": f"-({chain('')})*S*I", "I": f"({chain('*S*I')}) - I", "R": "I"}
+    model = Model(equations=rates, parameters={"b": 0.2}, initial={"S": 9, "I": 1, "R": 0})
+    assert model.system.conserved == [{0: 1, 1: 1, 2: 1}]
+    if pieces < 12:
+        assert solve(model, (0, 10), "nsfd", h=1).y[:, -1].sum() == pytest.approx(10, rel=1e-14)

@@ -277,3 +277,50 @@ def test_a_trigger_below_zero_asks_for_a_signed_state():
     ball = Model(equations={"y": "v", "v": "-2"}, initial={"y": 1, "v": 0}, signed=["v"], events=[bounce])
     with pytest.raises(SolveError, match="y is empty and still falling.*signed"):
         solve(ball, (0, 3))
+
+
+def times_of(model, end, k=0, **how):
+    return [t for t, event in solve(model, (0, end), **how).events if event == k]
+
+
+TICK = {"at": 1, "every": 1, "set": {"n": "n"}}
+AGAIN = {  # the rate of x from 0, the events, and when the first of them fires
+    "a reset": ("1", [{"when": "x == 1.3", "set": {"x": 0}}], [1.3, 2.6, 3.9]),
+    "a moving target": ("1", [{"when": "t == k", "set": {"k": "k + 1"}}], [1, 2, 3, 4]),
+    "a reset, then rest": ("1 if t < 1.2 else 0", [{"when": "x == 1", "set": {"x": 0.5}}], [1]),
+    "a stair at a stop": ("1", [{"when": "floor(x) == 2", "set": {"n": 1}}, TICK], [2]),
+    "a remainder at a stop": ("1", [{"when": "x % 2 > 1.5", "set": {"n": 1}}, TICK], [1.5, 3.5]),
+    "at rest on it": ("k", [{"when": "x*x == 2", "set": {"k": 0}}, TICK], [math.sqrt(2)]),
+    "moving on later": ("k", [{"when": "x*x == 2", "set": {"k": 0}}, {"at": 3, "set": {"k": 1}}], [math.sqrt(2)]),
+    "enabled by another": (
+        "1", [{"when": "x*x == 2 and k == 2", "set": {"n": 1}}, {"when": "x*x == 2", "set": {"k": 2}}], [math.sqrt(2)],
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("method", [{}, {"method": "rk4", "h": 0.07}], ids=["auto", "rk4"])
+@pytest.mark.parametrize("name", AGAIN)
+def test_an_equality_fires_once_for_each_meeting(name, method):
+    rate, events, right = AGAIN[name]
+    model = Model(equations={"x": rate, "n": "0"}, parameters={"k": 1}, initial={"x": 0, "n": 0}, events=events)
+    assert times_of(model, 4.7, **method) == pytest.approx(right)
+
+
+@pytest.mark.parametrize(
+    ("condition", "count"), [("I < 50", 2), ("I <= 50", 1), ("I >= 50", 1), ("I > 50", 0), ("I/1000 > 0.05", 0)]
+)
+def test_a_trigger_on_the_threshold_of_a_policy(condition, count):
+    """The policy holds I at 50 until S has fallen to 400."""
+    flows = ["S -> I : (0.1 if I > 50 else 0.5)*S*I/1000", "I -> : 0.2*I"]
+    model = Model(flows, initial={"S": 990, "I": 10}, events=[{"when": condition, "set": {"I": "I"}}])
+    times = times_of(model, 100)
+    assert len(times) == count
+    if count == 2:
+        assert solve(model, (0, times[1]))["S"][-1] == pytest.approx(400, rel=1e-5)
+
+
+@each_method
+def test_a_rate_that_only_reads_a_threshold_changes_no_order(how):
+    events = [{"when": "x > 2", "set": {"x": 0}, "priority": 1}, {"when": "x >= 2", "set": {"x": "x/2"}}]
+    model = Model(equations={"x": "1 + x/10", "z": "1 if x > 2 else 0"}, initial={"x": 0, "z": 0}, events=events)
+    assert [k for _, k in solve(model, (0, 2.5), **how).events] == [0, 1]

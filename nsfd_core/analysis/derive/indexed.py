@@ -29,6 +29,7 @@ class Indexed:
     def __init__(self, balance: Balance, write: Plain) -> None:
         self.balance, self.outline, self.write = balance, balance.outline, write
         self.system = system = self.outline.system
+        write.indexed = True
         write.name_strata([*system.strata, *([system.space.cells] if system.space else [])])
         for stage in ("next", "fed", "mid"):
             write.name_stage([symbol(f"{name}.{stage}") for name in self.outline.heads.states], stage)

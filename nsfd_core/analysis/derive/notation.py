@@ -45,6 +45,8 @@ def unused(name: str, taken: set[str], mark: str = "_") -> str:
 class Plain:
     """`names` holds how each symbol and each named part is written."""
 
+    indexed = False  # whether formulas may hold indices. To look for them is to go through each named part again
+
     def __init__(self, system: System) -> None:
         self.system = system
         self.names: dict[Expr, str] = dict(system.names)
@@ -125,7 +127,7 @@ class Plain:
 
     def math(self, root: Expr, by_name: bool = True) -> str:
         """Without `by_name`, a named expression is written out."""
-        root = self._with_indices(root) if self.system.naming.indexed else root
+        root = self._with_indices(root) if self.indexed else root
         parts = [arg for node in (root, *walk(root.args, self.names)) for arg in node.args]
         parts += [root] * (by_name or root.op in INDEXED)
         return self.render(root, {part: self.names[part] for part in parts if part in self.names})
