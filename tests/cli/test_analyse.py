@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from nsfd_core import Model, analyse, load_model
-from nsfd_core.analysis.equilibria import elimination, search, summary
+from nsfd_core.analysis.equilibria import elimination, search
 from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import parse
@@ -94,7 +94,7 @@ def test_r0_does_not_wait_for_the_equilibria(nsfd, monkeypatch):
     def interrupted(model):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(summary, "equilibria", interrupted)
+    monkeypatch.setattr("nsfd_core.analysis.equilibria.analysis.equilibria", interrupted)
     assert analyse("mm-sir").r0 == pytest.approx(100 / 1001 / 0.07)
     done = nsfd("analyse", "mm-sir")
     assert done.status == 130 and "R0 = " in done.out
