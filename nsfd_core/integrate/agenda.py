@@ -27,7 +27,8 @@ _AT_STOP, _HELD, _MOVING_ON = 1.0, 0.0, -1.0
 class Agenda(Job):
     AGENDA: ClassVar[bool] = True
 
-    conditions: Program  # 1 or 0 for each event; then the gap of each equality, whether each holds, and its heading
+    # 1 or 0 for each event. Then for the equalities: the gaps; 1 if it holds, -1 if it is leaving; the headings.
+    conditions: Program
     details: Program  # the delay of each event; then the priority of each
     events: int
     equalities: int
@@ -133,9 +134,10 @@ def _look(run: Run, job: Agenda, reading: float) -> None:
         gap, fading = job.now[job.events + j], 0.1 * run.values[job.before_at + j]  # a step may end right beside 0
         met, left = job.before_at + job.equalities + j, job.before_at + 2 * job.equalities + j
         holds, heading = job.now[job.events + job.equalities + j], job.now[job.events + 2 * job.equalities + j]
-        there = holds > 0.0 or gap == run.values[met]
-        run.values[met], run.values[left] = gap if there else math.nan, 1.0 - holds
-        run.values[job.before_at + j] = heading if there else fading if gap * fading > gap * gap else gap
+        there, run.values[left] = holds > 0.0 or gap == run.values[met], 0.0 if holds > 0.0 else 1.0
+        if there or holds == 0.0:  # else it is still within the hair by which it had passed
+            run.values[met] = gap if there else math.nan
+            run.values[job.before_at + j] = heading if there else fading if gap * fading > gap * gap else gap
     for e in range(job.events):
         if job.now[e] > job.was[e]:
             _enqueue(run, job, e)

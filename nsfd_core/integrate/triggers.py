@@ -82,11 +82,12 @@ def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> 
     """
     count, gaps = len(system.equalities), system.held(a - b for a, b in (node.args for node in system.equalities))
     written = set(walk(event.when for event in system.events if event.when))
-    at_stop, otherwise, meetings, headings = {}, {}, [], []
+    at_stop, otherwise, leaving, meetings, headings = {}, {}, {}, [], []
     for j, (node, gap, slope) in enumerate(zip(system.equalities, gaps, _slopes(system, gaps), strict=True)):
         (before, met, left), distance = memory[j::count], call("abs", gap)
         has_met = call("eq", met, met)
-        passed = call("and", before * gap < 0, call("not", call("and", has_met, before * slope > 0)))
+        returning = call("and", has_met, before * slope > 0)
+        passed = call("and", before * gap < 0, call("not", returning))
         for proof in _without_a_jump(system, node, gap, before):
             passed = call("and", passed, proof)
         timed = node in system.holding  # t % 0.1 is 0 to within the rounding of t
@@ -98,7 +99,10 @@ def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> 
             at_stop[node] = otherwise[node] = call("or", passed, stays)
             if node in written:
                 at_stop[node] = call("or", otherwise[node], call("and", touched, call("not", has_met)))
-        meetings.append(ZERO if timed else where(H > 0, where(at_stop[node], 1, 0), where(otherwise[node], 1, 0)))
+            hair = call("abs", met) + 1e-13 * magnitude(gap) + 1e-12 * call("abs", TIME * slope)
+            leaving[node] = call("and", returning, distance <= hair)
+        holds = where(H > 0, where(at_stop[node], 1, 0), where(otherwise[node], 1, 0))
+        meetings.append(ZERO if timed else where(holds > 0, 1, where(leaving[node], -1, 0)))
         headings.append(where(slope > 0, distance, where(slope < 0, -distance, gap)))
 
     def read(also: dict[Expr, Expr], known: dict[Expr, Expr]) -> list[Expr]:
@@ -106,6 +110,7 @@ def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> 
             own = known.get(node) or rebuild(node, args)
             if node in level:
                 return call("or", own, level[node]) if node.op == "le" else call("and", own, call("not", level[node]))
+            own = call("and", own, call("not", leaving[node])) if node in leaving else own
             return call("or", own, also[node]) if node in also else own
 
         return fold(system.conditions, rule)

@@ -324,3 +324,13 @@ def test_a_rate_that_only_reads_a_threshold_changes_no_order(how):
     events = [{"when": "x > 2", "set": {"x": 0}, "priority": 1}, {"when": "x >= 2", "set": {"x": "x/2"}}]
     model = Model(equations={"x": "1 + x/10", "z": "1 if x > 2 else 0"}, initial={"x": 0, "z": 0}, events=events)
     assert [k for _, k in solve(model, (0, 2.5), **how).events] == [0, 1]
+
+
+@each_method
+@pytest.mark.parametrize(("wall", "speed"), [(1, 0.7), (0.2, 0.6), (-3, -1)])
+def test_between_two_walls(wall, speed, how):
+    turn = {"at_start": False, "set": {"k": "-k"}}
+    events = [turn | {"when": f"exp(x/10) == exp({wall}/10)"}, turn | {"when": "x == 0"}, TICK]
+    more = {"parameters": {"k": speed}, "initial": {"x": 0, "n": 0}, "signed": ["x", "k"], "events": events}
+    times = times_of(Model(equations={"x": "k", "n": "0"}, **more), 12.4, **how)
+    assert times == pytest.approx(np.arange(wall / speed, 12.4, 2 * wall / speed))
