@@ -32,6 +32,7 @@ class Agenda(Job):
     details: Program  # the delay of each event; then the priority of each
     events: int
     equalities: int
+    inequalities: int  # that a state may be held on. After the equalities, it gives and keeps whether each is beyond
     before_at: int  # where among a run's values the gaps are: as they last were; as they met, or NaN; 1 if since left
     traits: Ints
     firsts: Ints  # of each event's own among the `targets`
@@ -59,6 +60,8 @@ def open_agenda(run: Run, job: Agenda) -> None:
         job.was[e], job.spent[e] = 0.0 if job.traits[e] & AT_START else 1.0, 0.0
     for j in range(job.equalities):
         run.values[job.before_at + job.equalities + j] = math.nan
+    for j in range(job.inequalities):
+        run.values[job.before_at + 3 * job.equalities + j] = 1.0
     _forget_gaps(run, job)
 
 
@@ -109,7 +112,8 @@ def turns(run: Run, job: Agenda, state: Reals, t: float) -> bool:
     for e in range(job.events):
         changed |= job.now[e] > job.was[e] and not job.spent[e]
     for j in range(job.equalities):
-        changed |= job.now[job.events + j] * run.values[job.before_at + j] < 0.0
+        leaving = job.now[job.events + job.equalities + j] < 0.0
+        changed |= job.now[job.events + j] * run.values[job.before_at + j] < 0.0 and not leaving
     return changed
 
 
@@ -138,6 +142,8 @@ def _look(run: Run, job: Agenda, reading: float) -> None:
         if there or holds == 0.0:  # else it is still within the hair by which it had passed
             run.values[met] = gap if there else math.nan
             run.values[job.before_at + j] = heading if there else fading if gap * fading > gap * gap else gap
+    for j in range(3 * job.equalities, 3 * job.equalities + job.inequalities):
+        run.values[job.before_at + j] = job.now[job.events + j]
     for e in range(job.events):
         if job.now[e] > job.was[e]:
             _enqueue(run, job, e)

@@ -41,9 +41,10 @@ from nsfd_core.model.system import System
 def agenda_of(system: System, values: Values, adaptive: bool) -> Callable[[], Agenda]:
     """Its programs read nothing that is worked out later in a step, so they can run before the first."""
     events, n = system.events, len(system.y)
-    befores = [symbol(f"before.{j}") for j in range(3 * len(system.equalities))]
+    near = _at_thresholds(system) if adaptive else {}
+    befores = [symbol(f"before.{j}") for j in range(3 * len(system.equalities) + len(near))]
     inputs = values.given | {name: ("values", k) for k, name in enumerate(befores, values.reserve(len(befores)))}
-    conditions = _conditions(system, befores, _at_thresholds(system) if adaptive else {})
+    conditions = _conditions(system, befores, near)
     details = exact_zeros([*(event.delay for event in events), *(event.priority for event in events)], system.p)
     place = {k: padded(n) + j for j, k in enumerate(system.settable)}
     targets = [[*event.changes, *(place[k] for k, _ in event.sets)] for event in events]
@@ -65,7 +66,7 @@ def agenda_of(system: System, values: Values, adaptive: bool) -> Callable[[], Ag
         "conditions": Program(dict(enumerate(conditions)), inputs), "now": len(conditions),
         "details": Program(dict(enumerate(details)), inputs, seldom=True), "numbers": len(details),
         "events": len(events), "was": len(events), "spent": len(events), "width": width,
-        "equalities": len(system.equalities), "before_at": values.size - len(befores),
+        "equalities": len(system.equalities), "inequalities": len(near), "before_at": values.size - len(befores),
         "traits": np.array([sum(flag << bit for bit, flag in enumerate(own)) for own in flags], np.int64),
         "firsts": np.array([0, *itertools.accumulate(map(len, targets))], np.int64),
         "targets": np.array([*itertools.chain(*targets)], np.int64),
@@ -73,8 +74,8 @@ def agenda_of(system: System, values: Values, adaptive: bool) -> Callable[[], Ag
     return lambda: Agenda(queue=np.empty(MOST_WAITING * width), log=np.empty(2 * MOST_FIRED), **fields)
 
 
-def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> list[Expr]:
-    """H is the agenda's reading, and `memory` what it keeps of each equality.
+def _conditions(system: System, memory: list[Expr], near: dict[Expr, Expr]) -> list[Expr]:
+    """H is the agenda's reading, and `memory` what it keeps of each equality, and then of each inequality in `near`.
 
     An equality holds where its sides have just crossed, and for as long as they then stay as they are. That is a hair
     past each other. If an event turns the state back, its way back over that hair is no new meeting: so there the gap
@@ -84,7 +85,7 @@ def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> 
     written = set(walk(event.when for event in system.events if event.when))
     at_stop, otherwise, leaving, meetings, headings = {}, {}, {}, [], []
     for j, (node, gap, slope) in enumerate(zip(system.equalities, gaps, _slopes(system, gaps), strict=True)):
-        (before, met, left), distance = memory[j::count], call("abs", gap)
+        (before, met, left), distance = memory[j : 3 * count : count], call("abs", gap)
         has_met = call("eq", met, met)
         returning = call("and", has_met, before * slope > 0)
         passed = call("and", before * gap < 0, call("not", returning))
@@ -104,6 +105,9 @@ def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> 
         holds = where(H > 0, where(at_stop[node], 1, 0), where(otherwise[node], 1, 0))
         meetings.append(ZERO if timed else where(holds > 0, 1, where(leaving[node], -1, 0)))
         headings.append(where(slope > 0, distance, where(slope < 0, -distance, gap)))
+    level = {node: call("and", near[node], was <= 0) for node, was in zip(near, memory[3 * count :], strict=True)}
+    strict = system.held(node if node.op == "lt" else node.args[1] < node.args[0] for node in near)
+    beyond = [where(own, where(level[node], 0, 1), 0) for node, own in zip(near, strict, strict=True)]
 
     def read(also: dict[Expr, Expr], known: dict[Expr, Expr]) -> list[Expr]:
         def rule(node: Expr, args: list[Expr]) -> Expr:
@@ -117,7 +121,7 @@ def _conditions(system: System, memory: list[Expr], level: dict[Expr, Expr]) -> 
 
     pairs = zip(read(at_stop, {}), read(otherwise, system.holding), strict=True)
     truths = [where(H > 0, where(now, 1, 0), where(ahead, 1, 0)) for now, ahead in pairs]
-    return exact_zeros([*truths, *gaps, *meetings, *headings], system.p)
+    return exact_zeros([*truths, *gaps, *meetings, *headings, *beyond], system.p)
 
 
 def _slopes(system: System, gaps: list[Expr]) -> list[Expr]:
@@ -127,9 +131,9 @@ def _slopes(system: System, gaps: list[Expr]) -> list[Expr]:
 
 
 def _at_thresholds(system: System) -> dict[Expr, Expr]:
-    """For each inequality that a switch of the rates could hold a state on, whether its sides count as equal.
+    """For each inequality that a switch of the rates could hold a state on, whether it may be so held now.
 
-    Such a state is left a hair past the threshold, or drifts as it slides along it. It has passed only if it moves on.
+    Such a state is left a hair past the threshold, or drifts as it slides along it. It gets beyond only by moving on.
     """
     compared = [node for node in walk(system.conditions) if node.op in ("lt", "le")]
     switched = symbols_in(*(node for node in system.nodes if node.op in COMPARISONS)) & set(system.y)

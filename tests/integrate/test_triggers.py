@@ -334,3 +334,18 @@ def test_between_two_walls(wall, speed, how):
     more = {"parameters": {"k": speed}, "initial": {"x": 0, "n": 0}, "signed": ["x", "k"], "events": events}
     times = times_of(Model(equations={"x": "k", "n": "0"}, **more), 12.4, **how)
     assert times == pytest.approx(np.arange(wall / speed, 12.4, 2 * wall / speed))
+
+
+@pytest.mark.parametrize("switch", [2, 5])
+@pytest.mark.parametrize("then", [0, -1])
+def test_a_threshold_stays_passed_for_all_events_though_one_turns_the_state_back(switch, then):
+    events = [{"when": "x > 2", "set": {"k": then}}, {"when": "x > 2 and k < 1", "set": {"z": 0}}]
+    rates = {"x": "k", "z": f"1 if x > {switch} else 0"}
+    model = Model(equations=rates, parameters={"k": 0.7}, initial={"x": 0, "z": 0}, signed=["k"], events=events)
+    assert solve(model, (0, 4)).events == [(pytest.approx(2 / 0.7), 0), (pytest.approx(2 / 0.7), 1)]
+
+
+def test_fixed_steps_go_on_while_a_state_creeps_back_to_where_it_met():
+    empty = {"when": "V == 0", "set": {"v": 0}}
+    stock = Model(["V -> : v", "V -> : 0.01*V"], initial={"V": 100}, parameters={"v": 30}, events=[empty])
+    assert times_of(stock, 120, method="rk4", h=0.1) == [pytest.approx(100 * math.log(31 / 30))]
