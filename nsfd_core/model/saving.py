@@ -108,9 +108,9 @@ def _initial(model: Model) -> dict[str, Any]:
             every = model.system.naming.locate(key, "state").places.size == values.size
             own = {whole: value} if every else own | {key: value}
         found |= own
-    for key, value in found.items():
+    for key in (key for key, value in found.items() if isinstance(value, Expr)):
         try:
-            parse(to_text(value) if isinstance(value, Expr) else 0, model.system.scope)
+            parse(to_text(found[key]), model.system.scope)
         except InputError:
             raise InputError(
                 f"the start of {key} is too long or too deeply nested for a model file. Simplify it, or go on with "
