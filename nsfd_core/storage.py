@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import errno
 import os
 import re
 import stat
@@ -80,13 +81,17 @@ def write_atomic(path: PathLike, content: str | bytes | Iterable[str]) -> None:
         if target.exists():
             draft.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(draft, target)
-    except BrokenPipeError:  # its reader has enough
-        pass
     except OSError as error:
-        raise InputError(f"cannot write {path}: {_cause(error)}. Choose another place.") from None
+        if not (_is_stream(path) and reader_left(error)):
+            raise InputError(f"cannot write {path}: {_cause(error)}. Choose another place.") from None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def reader_left(error: OSError) -> bool:
+    """Whether a write to a pipe failed because its reader had closed it. Windows reports that as EINVAL."""
+    return isinstance(error, BrokenPipeError) or os.name == "nt" and error.errno == errno.EINVAL
 
 
 def _is_stream(path: PathLike) -> bool:

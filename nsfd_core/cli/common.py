@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.errors import InputError, NsfdWarning, SolveError, located, quoted, unknown
-from nsfd_core.storage import check_writable, write_atomic
+from nsfd_core.storage import check_writable, reader_left, write_atomic
 
 if TYPE_CHECKING:
     from nsfd_core.expr.numeric import Array
@@ -40,7 +40,9 @@ class _Lenient:
         try:
             if not self.left:
                 getattr(self.stream, action)(*text)
-        except BrokenPipeError:
+        except OSError as error:
+            if not reader_left(error):
+                raise
             self.left = True
             os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())
 
@@ -62,8 +64,9 @@ def guarded(program: str, job: Callable[[], int]) -> int:
     def say(kind: str, message: object) -> None:
         print(f"{program}: {kind}: {message}", file=sys.stderr)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors=stream.errors)
     with warnings.catch_warnings(), contextlib.redirect_stdout(_Lenient(sys.stdout)):
         warnings.simplefilter("default", NsfdWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)

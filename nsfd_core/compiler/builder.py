@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from nsfd_core.compiler.machine import C_PREFIX
+
 _TYPES = {"f": "double", "i": "i64", "b": "i1", "p": "ptr"}
 _CASTS = {"if": "sitofp", "bf": "uitofp", "bi": "zext", "fi": "fptosi"}
 _FLOAT_OPERATIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
@@ -259,7 +261,9 @@ class Builder:
     def external(self, name: str, arguments: Sequence[Value], kind: str | None, width: int = 1) -> Any:
         """Call one of LLVM's functions or the C library's, which it may not replace by others that round otherwise."""
         types = ", ".join(type_of(a.kind, a.width) for a in arguments)
-        traits = "" if name.startswith("llvm.") else " nobuiltin nounwind" + " willreturn memory(none)" * (kind == "f")
+        traits = ""
+        if not name.startswith("llvm."):
+            name, traits = C_PREFIX + name, " nounwind" + " willreturn memory(none)" * (kind == "f")
         self.module.declared[f"declare {type_of(kind, width) if kind else 'void'} @{name}({types}){traits}"] = None
         return self.call(f"@{name}", arguments, kind, width)
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
-import itertools
+import math
 import os
 import signal
 import threading
@@ -13,9 +14,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 _lock = threading.RLock()
-_unused: list[Any] = []  # libraries that nothing can reach any more
+_unused: list[Any] = []  # engines whose code nothing can reach any more, with the bytes that they point to
 _SHORT = 2000  # lines
-_numbers = itertools.count()
+C_PREFIX = "nsfd_c_"  # of the C library's functions in our code, so that binding them does not affect numba's
 
 if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM half-way through something
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
@@ -51,10 +52,11 @@ def _llvm() -> Any:
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    # Past 100 uses of a record, LLVM would take each output for a possible write to it, and load its fields again.
-    binding.set_option("nsfd", "-capture-tracking-max-uses-to-explore=2000")
-    # On AMD's processors this pass takes a tenth of the time, and the code is no faster for it.
-    binding.set_option("nsfd", "-post-RA-scheduler=false")
+    # On Windows LLVM would find the old msvcrt.dll first, whose pow and log round differently from Python's.
+    library = ctypes.CDLL("ucrtbase" if os.name == "nt" else None)
+    for name in (*dir(math), "malloc", "free"):
+        if function := getattr(library, name, None) if name[0] != "_" else None:
+            binding.add_symbol(C_PREFIX + name, ctypes.cast(function, ctypes.c_void_p).value)
     return binding
 
 
@@ -71,18 +73,38 @@ def processor() -> Processor:
         return Processor(_llvm().get_host_cpu_name(), features, vector, llvmlite.__version__)
 
 
-@functools.cache
-def _machine(level: int) -> Any:
+def _new_machine(optimising: bool) -> Any:
+    """Addresses are handled as numba handles them, which is in daily use on every platform.
+
+    Level 1 gives code as fast as level 2 does, and leaves out a pass that takes a tenth of the time on AMD's chips.
+    """
     name, features, vector, _ = processor()
     features += ",-prefer-256-bit" * (vector == 8)
     target = _llvm().Target.from_triple(_llvm().get_process_triple())
-    return target.create_target_machine(name, features, opt=level, reloc="pic", codemodel="small", jit=True)
+    reloc = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(name, features, int(optimising), reloc, "jitdefault", jit=True)
+
+
+_machine = functools.cache(_new_machine)
+
+
+@contextlib.contextmanager
+def _following_every_use() -> Iterator[None]:
+    """Past 100 uses of a record, LLVM would take each output for a possible write to it, and load its fields again.
+
+    The option holds for the whole process, so it is put back for other users of LLVM.
+    """
+    _llvm().set_option("nsfd", "-capture-tracking-max-uses-to-explore=2000")
+    try:
+        yield
+    finally:
+        _llvm().set_option("nsfd", "-capture-tracking-max-uses-to-explore=100")
 
 
 def assemble(text: str, optimise: bool) -> bytes:
     """Object code. Nothing in the text allows LLVM to fuse or reorder arithmetic, so both ways round alike."""
-    with exclusive():
-        llvm, machine = _llvm(), _machine(2 if optimise else 0)
+    with exclusive(), _following_every_use():
+        llvm, machine = _llvm(), _machine(optimise)
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = machine.triple, _layout()
             if optimise:
@@ -110,27 +132,32 @@ def _optimise(module: Any, machine: Any, thoroughly: bool) -> None:
 
 @functools.cache
 def _layout() -> str:
-    with _machine(0).target_data as data:
+    with _machine(False).target_data as data:
         return str(data)
 
 
-@functools.cache
-def _linker() -> Any:
-    """JITLink keeps each object in one piece of memory, within reach of its short addresses. It lacks Windows."""
-    return _llvm().create_lljit_compiler(_machine(0), use_jit_link=os.name != "nt")
-
-
 class Code:
-    """Object code in memory, for as long as this lives."""
+    """Object code in memory, for as long as this lives.
+
+    MCJIT loads it, as it does numba's. llvmlite calls its other loader, ORC, experimental and does not test it.
+    """
 
     def __init__(self, compiled: bytes, names: list[str]) -> None:
         with exclusive():
             while _unused:
-                _unused.pop().close()
-            builder = _llvm().JITLibraryBuilder().add_object_img(compiled).add_current_process()
-            for name in names:
-                builder.export_symbol(name)
-            library = builder.link(_linker(), f"nsfd{next(_numbers)}")
-            self.addresses = [library[name] for name in names]
+                engine, _ = _unused.pop()
+                engine.close()
+            llvm, machine = _llvm(), _new_machine(False)  # an engine owns its machine
+            empty = llvm.parse_assembly("", _context())
+            empty.triple = machine.triple
+            engine = llvm.create_mcjit_compiler(empty, machine)
+            engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
+            engine.finalize_object()
+            self.addresses = [engine.get_function_address(name) for name in names]
             # The collector may run in any thread at any time, so it must not call LLVM itself.
-            weakref.finalize(self, _unused.append, library).atexit = False
+            weakref.finalize(self, _unused.append, (engine, compiled)).atexit = False
+
+
+@functools.cache
+def _context() -> Any:
+    return _llvm().create_context()

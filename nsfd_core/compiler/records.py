@@ -63,7 +63,7 @@ class Record:
             if text in SHARED or text in PER_LANE:
                 setattr(cls, name, _number(name, text))
             elif text in POINTED:
-                setattr(cls, name, _Pointer(name))
+                setattr(cls, name, _Pointer(name, POINTED[text]))
             elif not (text in (*INSIDE, "Program") or text.startswith("ClassVar")):
                 raise TypeError(f"{cls.__name__}.{name}: a record cannot hold a {text}")
 
@@ -125,9 +125,11 @@ def _number(name: str, text: str) -> property:
 class _Pointer:
     """Reading finds the array flat, in the record's own dictionary, which also keeps it alive."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, kind: str) -> None:
+        self.name, self.dtype = name, np.dtype(np.float64 if kind == "f" else np.int64)
 
     def __set__(self, record: Record, array: Any) -> None:
+        if array.dtype is not self.dtype and array.dtype != self.dtype:
+            raise TypeError(f"{type(record).__name__}.{self.name} needs an array of {self.dtype}, not {array.dtype}")
         record.ints[record.slots[self.name]] = address(array)
         record.__dict__[self.name] = array.ravel() if array.ndim > 1 else array

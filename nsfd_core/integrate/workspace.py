@@ -127,7 +127,8 @@ class Workspace:
 
     def seat(self, members: Ints, places: Ints, table: Array, notes: Ints) -> None:
         job = self.job
-        job.members, job.varied, job.table, job.notes = members, places, table, notes
+        job.members, job.varied = (np.asarray(own, np.int64) for own in (members, places))  # 32 bits on some platforms
+        job.table, job.notes = table, notes
         job.count, job.varied_count, job.every_step = len(members), len(places), 0
 
     def cleared(self) -> Workspace:

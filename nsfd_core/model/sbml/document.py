@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import os
-import tempfile
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,17 +41,58 @@ def flat_document(files: Sequence[File]) -> Any:
             documents[file.path] = _read(file.text)
     _check_expansion(files, documents)
     _prepare_submodels([model for own in documents.values() for model in _models(own)], document.getModel())
-    # libsbml would look for a source in other places too, so it is given screened copies by their full paths.
-    with tempfile.TemporaryDirectory() as folder:
-        copies = {file.path: os.path.join(folder, f"{k}.xml") for k, file in enumerate(files)}
-        for file in files:
-            for external in _externals(documents[file.path]):
-                external.setSource(copies[dict(file.sources)[external.getSource()]])
-                external.unsetMd5()
-        for path in {path for file in files for _, path in file.sources}:
-            library().writeSBMLToFile(documents[path], copies[path])
-        _flatten(document)
+    if files[1:]:
+        _gather(files, documents)
+    _flatten(document)
     return document
+
+
+def _gather(files: Sequence[File], documents: dict[str, Any]) -> None:
+    """Copy each external model that is used into the first document, as a definition of its own.
+
+    Left to itself, libsbml would look for a source in other places too, and on Windows cannot open every path.
+    """
+    sources = {file.path: dict(file.sources) for file in files}
+    first = files[0].path
+    plugin, names = documents[first].getPlugin("comp"), dict[tuple[str, str], str]()
+    taken = {model.getId() for model in _models(documents[first])}
+    waiting = [(first, documents[first].getModel())]
+    for path, model in waiting:
+        for submodel in _submodels(model):
+            home, own = _resolved(sources, documents, path, submodel.getModelRef())
+            if (key := (home, own.getId())) not in names:
+                names[key] = next(name for k in itertools.count() if (name := f"definition{k}") not in taken)
+                taken.add(names[key])
+                copy = library().ModelDefinition(own)
+                copy.setId(names[key])
+                plugin.getListOfModelDefinitions().appendAndOwn(copy)
+                waiting.append((home, plugin.getModelDefinition(names[key])))
+            submodel.setModelRef(names[key])
+    plugin.getListOfExternalModelDefinitions().clear()
+
+
+def _resolved(sources: dict[str, dict[str, str]], documents: dict[str, Any], path: str, name: str) -> tuple[str, Any]:
+    """The model that a file means by that name, and the file that holds it."""
+    for _ in range(_DEEPEST):
+        document = documents[path]
+        model, plugin = document.getModel(), document.getPlugin("comp")
+        if not (plugin and name and (external := plugin.getExternalModelDefinition(name))):
+            if model is None or name not in ("", model.getId()):
+                model = plugin and plugin.getModelDefinition(name)
+            if model is None:
+                raise InputError(f"a submodel needs the model {quoted(name)}, which is not defined. Add it.")
+            return path, model
+        path, name = sources[path][external.getSource()], external.getModelRef()
+        if _edition(documents[path]) != _edition(document):
+            raise InputError(
+                f"the externalModelDefinition {quoted(external.getSource())} is {_edition(documents[path])}, and "
+                f"cannot be flattened into {_edition(document)}. Convert it to that."
+            )
+    raise _too_deep(name)
+
+
+def _too_deep(name: str) -> InputError:
+    return InputError(f"the submodel {quoted(name)} holds itself, or lies over {_DEEPEST} deep. Mend that.")
 
 
 def _read(text: str) -> Any:
@@ -68,11 +109,6 @@ def _check_log(document: Any, what: str) -> None:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()
             said = quoted(f"{error.getShortMessage()}. {detail}", 400)
             raise InputError(f"line {error.getLine()}: {what}. libsbml says: {said} Mend that, or export it again.")
-
-
-def _externals(document: Any) -> list[Any]:
-    plugin = document.getPlugin("comp")
-    return list(plugin.getListOfExternalModelDefinitions()) if plugin else []
 
 
 def _models(document: Any) -> list[Any]:
@@ -118,23 +154,10 @@ def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
 
     def size(path: str, name: str, depth: int, retimed: bool = False) -> tuple[int, int]:
         if depth > _DEEPEST:
-            raise InputError(f"the submodel {quoted(name)} holds itself, or lies over {_DEEPEST} deep. Mend that.")
+            raise _too_deep(name)
         if (key := (path, name, retimed)) in known:
             return known[key]
-        document = documents[path]
-        model, plugin = document.getModel(), document.getPlugin("comp")
-        if plugin and name and (external := plugin.getExternalModelDefinition(name)):
-            other = sources[path][external.getSource()]
-            if _edition(documents[other]) != _edition(document):
-                raise InputError(
-                    f"the externalModelDefinition {quoted(external.getSource())} is {_edition(documents[other])}, and "
-                    f"cannot be flattened into {_edition(document)}. Convert it to that."
-                )
-            return size(other, external.getModelRef(), depth + 1, retimed)
-        if model is None or name not in ("", model.getId()):
-            model = plugin and plugin.getModelDefinition(name)
-        if model is None:
-            raise InputError(f"a submodel needs the model {quoted(name)}, which is not defined. Add it.")
+        path, model = _resolved(sources, documents, path, name)
         text = model.toSBML()
         if retimed and _RATE_OF in text:  # libsbml would leave it in the outer model's time
             raise InputError(
