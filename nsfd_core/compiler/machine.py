@@ -150,7 +150,8 @@ class Code:
             llvm, machine = _llvm(), _new_machine(False)  # an engine owns its machine
             empty = llvm.parse_assembly("", _context())
             empty.triple = machine.triple
-            engine = llvm.create_mcjit_compiler(empty, machine)
+            # ARM needs an object in one piece of memory. llvmlite would ask the system, which is slow on Windows.
+            engine = llvm.create_mcjit_compiler(empty, machine, machine.triple.startswith(("aarch64", "arm64")))
             engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
             engine.finalize_object()
             self.addresses = [engine.get_function_address(name) for name in names]
