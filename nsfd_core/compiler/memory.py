@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from nsfd_core.compiler.builder import Array, Builder, Module, Unsupported, Value, type_of, width_of
-from nsfd_core.compiler.records import INSIDE, PER_LANE, POINTED, SHARED, Record
+from nsfd_core.compiler.records import INSIDE, PART, PER_LANE, POINTED, SHARED, Record
 
 
 class Reference(NamedTuple):
-    """A record in compiled code. Only optimised code may depend on more of the `example` than its class."""
+    """A record in compiled code. Only optimised code may depend on more of the `example` than its classes."""
 
     start: Value
     example: Record
@@ -45,6 +45,11 @@ class Memory(Builder):
         kind, slot = example.fields[name]
         if optimised and kind in ("Known", "Program"):
             return getattr(example, name)
+        if kind == PART:
+            if name not in example.parts:
+                return None
+            start = example.layout[name][0] if optimised else self._slot(record, slot, "i")
+            return Reference(self.offset(record.start, start), example.parts[name])
         if kind in INSIDE:
             start, length = example.layout[name] if optimised else (self._slot(record, slot, "i"), None)
             first = Array(self.offset(record.start, start), "f", example.lanes)

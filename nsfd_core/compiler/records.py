@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import inspect
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ SHARED = {"float": "f", "int": "i", "Known": "i"}
 PER_LANE = {"Real": "f", "Whole": "i", "Flag": "b"}
 POINTED = {"Floats": "f", "Ints": "i", "KnownInts": "i"}
 INSIDE = ("Reals", "Rows")
+PART = "Record"  # the type of any field that holds another record
 KNOWN = ("Known", "KnownInts", "Program")
 _from_buffer = ctypes.c_char.from_buffer
 
@@ -42,13 +44,24 @@ def address(array: Any) -> int:
 @functools.cache
 def fields(classes: tuple[type, ...], lanes: int) -> tuple[dict[str, Field], int]:
     """The fields of a class of records, given with its bases, and the first slot after them."""
-    types = {name: text for base in reversed(classes[:-2]) for name, text in inspect.get_annotations(base).items()}
+    types = {name: text for base in reversed(classes[:-2]) for name, text in _declared(base).items()}
     found, slot = {}, 0
     for name, text in sorted(types.items(), key=lambda item: item[1] not in PER_LANE):
-        if not text.startswith("ClassVar"):
-            found[name] = Field(text, slot)
-            slot += lanes if text in PER_LANE else 2 if text in INSIDE else 1
+        found[name] = Field(text, slot)
+        slot += lanes if text in PER_LANE else 2 if text in INSIDE else 1
     return found, padded(slot)
+
+
+def _declared(kind: type) -> dict[str, str]:
+    found, names = {}, vars(sys.modules[kind.__module__])
+    for name, text in inspect.get_annotations(kind).items():
+        if isinstance(other := names.get(text), type) and issubclass(other, Record):
+            found[name] = PART
+        elif text in (*SHARED, *PER_LANE, *POINTED, *INSIDE, "Program"):
+            found[name] = text
+        elif not text.startswith("ClassVar"):
+            raise TypeError(f"{kind.__name__}.{name}: a record cannot hold a {text}")
+    return found
 
 
 class Record:
@@ -56,43 +69,61 @@ class Record:
 
     It is made with the length of each `Reals`, the shape of each `Rows`, and the value of any other field.
     Numbers start at 0. With several lanes the arrays gain a last axis, and Python sees the first lane of a number.
+
+    A field may be another record, which is then moved into this one's memory. If it is not given it is None, and a
+    kernel's branch on it is decided while compiling.
     """
 
     def __init_subclass__(cls) -> None:
-        for name, text in inspect.get_annotations(cls).items():
+        for name, text in _declared(cls).items():
             if text in SHARED or text in PER_LANE:
                 setattr(cls, name, _number(name, text))
             elif text in POINTED:
                 setattr(cls, name, _Pointer(name, POINTED[text]))
-            elif not (text in (*INSIDE, "Program") or text.startswith("ClassVar")):
-                raise TypeError(f"{cls.__name__}.{name}: a record cannot hold a {text}")
 
     def __init__(self, lanes: int = 1, **given: Any) -> None:
         self.lanes, self.linked = lanes, False
         self.fields, end = fields(self.__class__.__mro__, lanes)
         self.slots = {name: field.slot for name, field in self.fields.items()}
-        self.layout: dict[str, tuple[int, int]] = {}
-        shapes = {}
+        self.layout: dict[str, tuple[int, int]] = {}  # of each array or record inside: its start, and a row's length
+        self.parts: dict[str, Record] = {}
+        self._rows: dict[str, int] = {}
         for name, field in self.fields.items():
             if field.type in INSIDE:
-                rows, size = shapes[name] = given.pop(name) if field.type == "Rows" else (1, given.pop(name))
+                self._rows[name], size = given.pop(name) if field.type == "Rows" else (1, given.pop(name))
                 self.layout[name] = end, padded(size) * lanes
-                end += rows * padded(size) * lanes
+                end += self._rows[name] * padded(size) * lanes
+            elif field.type == PART and (part := given.setdefault(name, None)):
+                self.parts[name], self.layout[name] = part, (end, len(part.floats))
+                end += len(part.floats)
         memory = np.zeros(end + PADDING)
-        skipped = -address(memory) // 8 % PADDING
-        self.floats = memory[skipped : skipped + end]
-        self.ints = self.floats.view(np.int64).data
-        self.address = address(self.floats)
+        memory = memory[-address(memory) // 8 % PADDING :][:end]
         for name, (start, length) in self.layout.items():
-            self.ints[self.slots[name]], self.ints[self.slots[name] + 1] = start, length
-            rows = shapes[name][0]
-            view = self.floats[start : start + rows * length].reshape(rows, length // lanes, lanes)
-            view = view if lanes > 1 else view[..., 0]
-            setattr(self, name, view if self.fields[name].type == "Rows" else view[0])
+            if name in self.parts:
+                memory[start : start + length], numbers = self.parts[name].floats, [start]
+            else:
+                numbers = [start, length]
+            memory.view(np.int64)[self.slots[name] :][: len(numbers)] = numbers
+        self._move_to(memory)
         for name, value in given.items():
             if name not in self.fields:
                 raise TypeError(f"{type(self).__name__} has no field {name}")
             setattr(self, name, value)
+
+    def _move_to(self, memory: Any) -> None:
+        self.floats, self.ints, self.address = memory, memory.view(np.int64).data, address(memory)
+        for name, (start, length) in self.layout.items():
+            if name in self.parts:
+                self.parts[name]._move_to(memory[start : start + length])
+                continue
+            rows = self._rows[name]
+            view = memory[start : start + rows * length].reshape(rows, length // self.lanes, self.lanes)
+            view = view if self.lanes > 1 else view[..., 0]
+            setattr(self, name, view if self.fields[name].type == "Rows" else view[0])
+
+    def with_parts(self) -> list[Record]:
+        """This record, and every one inside it."""
+        return [self, *(inner for part in self.parts.values() for inner in part.with_parts())]
 
     def fill(self, name: str, value: int) -> None:
         """Set a Whole in every lane."""

@@ -128,16 +128,21 @@ def _key(function: Callable[..., int], records: Sequence[Record], optimised: boo
     folders = (here, here.with_name("expr"), Path(function.__code__.co_filename).parent)
     facts: list[Any] = [*map(cache.sources, folders), machine.processor(), sys.platform, optimised]
     facts += [function.__module__, function.__qualname__]
-    for record in records:
-        facts += [type(record).__module__, type(record).__qualname__, record.lanes]
+    for record in _with_parts(records):
+        facts += [type(record).__module__, type(record).__qualname__, record.lanes, *record.parts]
         if optimised:
             known = record.known().values()
             facts += [record.layout, *(x.digest if isinstance(x, Program) else np.asarray(x).tolist() for x in known)]
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:40]
 
 
+def _with_parts(records: Sequence[Record]) -> list[Record]:
+    return [inner for record in records for inner in record.with_parts()]
+
+
 def _programs(records: Sequence[Record]) -> list[Program]:
-    return list(dict.fromkeys(x for record in records for x in record.known().values() if isinstance(x, Program)))
+    known = (x for record in _with_parts(records) for x in record.known().values())
+    return list(dict.fromkeys(x for x in known if isinstance(x, Program)))
 
 
 def _link(records: Sequence[Record]) -> None:
@@ -152,7 +157,7 @@ def _link(records: Sequence[Record]) -> None:
             code = _quickly(module.text(), len(missing))
             for program, address in zip(missing, code.addresses, strict=True):
                 program.code, program.address = code, address
-        for record in records:
+        for record in _with_parts(records):
             for name, program in record.known().items():
                 if isinstance(program, Program):
                     record.ints[record.slots[name]] = program.address
