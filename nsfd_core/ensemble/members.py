@@ -11,8 +11,8 @@ import numpy as np
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.graph import variation
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.inputs import check_memory, check_rates, surely_forward
-from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.arrays import by_member, is_single
 from nsfd_core.model.calendar import as_times
 from nsfd_core.model.model import Model

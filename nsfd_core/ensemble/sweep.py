@@ -26,9 +26,9 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.caveats import caveats
 from nsfd_core.integrate.choice import choose_method, counting
 from nsfd_core.integrate.drift import lost_total
+from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, output_times, time_span
-from nsfd_core.integrate.timeline import plan
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model
 from nsfd_core.model.outputs import Outputs

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from nsfd_core.expr.graph import ZERO, Expr, call, const, fold, minimum, rebuild, total, where
 from nsfd_core.expr.operators import OPERATORS
 
 ROUNDING = const(4 * sys.float_info.epsilon)
 _LARGEST = const(sys.float_info.max)
+_STEEP = ("sqrt", "tan", "asin", "acos", "acosh", "atanh")  # at a pole or an end, where a slope says nothing
 _SUMS = ("add", "sub", "neg")
 _PLUS, _MINUS, _BOTH = frozenset([1]), frozenset([-1]), frozenset([1, -1])
 
 
-def magnitude(root: Expr) -> Expr:
-    """The size of the terms in `root`, to which its rounding error is proportional."""
-    return fold([root], _magnitude)[0]
+def magnitudes(roots: Iterable[Expr], known: Mapping[Expr, Expr] | None = None) -> list[Expr]:
+    """The size of the terms in each root, to which its rounding error is proportional. `known` has that of symbols."""
+
+    def rule(node: Expr, inner: list[Expr]) -> Expr:
+        size, slope = _magnitude(node, inner), OPERATORS[node.op].derivative if node.args else None
+        powered = node.op == "pow" and node.args[1].op == "const" and node.args[1].value > 1
+        if not (slope and (powered or len(inner) == 1 and node.op not in ("neg", *_STEEP))):
+            return size
+        return call("max", size, call("abs", slope(node, *node.args, inner[0], *[ZERO] * powered)))
+
+    return fold(roots, rule, dict(known or {}))
 
 
 def _magnitude(node: Expr, inner: list[Expr]) -> Expr:

@@ -11,11 +11,11 @@ from nsfd_core.errors import InputError, SolveError, quoted
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method, choose_method, counts_flows
+from nsfd_core.integrate.events.schedule import plan, timing
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.repeating import RepeatedBatch
-from nsfd_core.integrate.timeline import plan, timing
 from nsfd_core.model.counting import Tally, rate_of, with_counters
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 from nsfd_core.compiler.functions import rough_root
-from nsfd_core.compiler.language import Flag, Real, Reals, across, any_lane, one_by_one, packed
+from nsfd_core.compiler.language import Flag, Real, Reals, Whole, across, any_lane, one_by_one, packed
 from nsfd_core.integrate import controller, judge
-from nsfd_core.integrate.crossing import count_chatter, cut_at_crossing
+from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.events.locate import cut_at_root
+from nsfd_core.integrate.events.poles import forget_divisors, passes_pole
+from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.forcing import resolved_step
-from nsfd_core.integrate.output import store_state, store_step, store_within
+from nsfd_core.integrate.output import interpolate, store_state, store_step, store_within
 from nsfd_core.integrate.state import (
     HAND_OVER,
     INACCURATE,
     NEGATIVE,
     NOT_FINITE,
+    POLE,
     REVIEW,
     RUNNING,
     SCHEME_ERROR,
@@ -25,6 +30,7 @@ from nsfd_core.integrate.state import (
     Stepper,
     work_out_constants,
 )
+from nsfd_core.model.system import System
 
 
 class Adaptive(Stepper):
@@ -37,6 +43,16 @@ class Adaptive(Stepper):
     PROBED: ClassVar[bool] = False  # whether `error` says nothing of it, so that it has to be tried
     IMPLICIT: ClassVar[bool] = False
     FLOOR: ClassVar[float] = 1e-100  # rising from 0 through each power of ten costs steps, and many at a low order
+
+    @classmethod
+    def prepare(cls, system: System) -> tuple[Equations, Callable[[int], Adaptive]]:
+        """The system's equations, and what makes this method's record for them, with so many lanes."""
+        equations = Equations(system)
+        return equations, cls.on(equations)
+
+    @classmethod
+    def on(cls, equations: Equations) -> Callable[[int], Adaptive]:
+        raise NotImplementedError
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         """Set `new`, `new_slope` and `error`. Gives the number of the scheme's own error that applies, or 0."""
@@ -62,21 +78,26 @@ class Adaptive(Stepper):
         return False
 
     def reset(self, run: AdaptiveRun) -> None:  # type: ignore[override]
+        control, progress, near_zero = run.control, run.progress, run.near_zero
         largest, smallest = 0.0, math.inf
         for i in across(run.size):
-            run.floor[i] = 0.0
+            near_zero.floor[i] = 0.0
             largest = max(largest, abs(run.y[i]))
             smallest = min(smallest, abs(run.y[i]) if run.y[i] != 0.0 else math.inf)
-        run.scale = largest if largest > 0.0 else 1.0
-        run.least = self.FLOOR * min(smallest, run.scale)
-        run.lag = run.step = run.allowed = run.stiffness = run.changes = 0.0
-        run.attempts = run.evaluations = run.review = run.idle = run.frozen = 0
-        run.landing = run.reach = math.inf
-        run.shrink, run.why = 1.0, INACCURATE
-        if run.gaps:
-            run.limit, run.crossed, run.chatter = math.inf, -math.inf, 0
+        near_zero.scale = largest if largest > 0.0 else 1.0
+        near_zero.least = self.FLOOR * min(smallest, near_zero.scale)
+        run.lag = control.step = control.allowed = progress.stiffness = progress.changes = 0.0
+        run.attempts = run.evaluations = progress.review = progress.idle = progress.frozen = 0
+        control.landing = control.reach = control.limit = math.inf
+        control.shrink, progress.why = 1.0, INACCURATE
+
+    def find_point(self, run: AdaptiveRun, h: float, share: float) -> None:  # type: ignore[override]
+        for k in range(run.signs.watched_count):
+            i = run.signs.watched[k]
+            run.signs.point[i] = run.new[i] if share == 1.0 else interpolate(run, self.TERMS, i, share)
 
     def advance(self, run: AdaptiveRun, job: Job) -> None:  # type: ignore[override]
+        """Propose a step, attempt it, judge it, locate any root in it, and then accept or reject it."""
         job.budget -= 1
         if run.status == RUNNING and run.t < run.stop:
             _store_due(self, run, job)
@@ -85,76 +106,16 @@ class Adaptive(Stepper):
         live = run.status == RUNNING and run.t < run.stop
         if not packed() and not live:
             return
-
-        target = min(run.stop, run.landing, math.inf if self.DENSE and not run.tallies else run.next_output)
-        wanted = min(run.step, run.values[run.longest_at], job.end - run.t)
-        longest = math.inf
-        if self.PROBED and max(run.reach, run.next_output - run.t) < 1.05 * wanted:
-            # The step would hold an output, and be too long for the interpolant. End on it, if that gets as far.
-            far = run.next_output - run.t > 0.8 * run.reach
-            target, longest = (min(target, run.next_output) if far else target), (math.inf if far else run.reach)
-        left = target - run.t - run.lag
-        h = min(controller.fit_to(left, wanted), longest)
-        if run.pulses:
-            h = resolved_step(run, job, h)
-        if run.gaps:
-            h, run.limit = min(h, run.limit), math.inf
-
-        refused = self.attempt(run, job, h)
-        error, low = judge.error_norm(run, job)
-        negative = False
-        if live and (error > 1.0 or low):
-            negative = judge.goes_negative(run)
-            if (error > 1.0 or negative) and error < 1e300 and judge.may_be_rounding(run, job):
-                judge.discount_rounding(self, run, job, h)
-                error, negative = judge.error_norm(run, job)[0], judge.goes_negative(run)
-
-        share, crossed = 1.0, False
-        if run.gaps and error <= 1.0 and not refused:
-            if not self.PROBED:
-                self.interpolant(run, h)
-            share = cut_at_crossing(self, run, job, h, wanted)
-            crossed, share = share <= 1.0, min(share, 1.0)
-            low, negative = True, judge.goes_negative(run)
-
-        passed = h * share + run.lag
-        reached = target if h == left and share == 1.0 else min(run.t + passed, target)
-        good = error <= 1.0 and not negative and not refused
-        taken = live and good and share > 0.0
-        dips = self.DENSE and run.exposed_count and taken and judge.may_dip(run, h)
-        if self.DENSE and not run.gaps and any_lane(dips or taken and run.next_output < reached):
-            self.interpolant(run, h)
-        if dips:
-            run.landing = min(run.landing, judge.find_dip(run, job, self.TERMS, h))
-            taken = run.landing >= reached
-        if self.DENSE and taken and run.next_output < reached:
-            if self.PROBED and not run.gaps:
-                missed = self.interpolant_error(run, job, h)
-                run.reach, taken = controller.reach(h, missed, self.ORDER), missed <= 1.0
-            if taken:
-                store_within(run, job, self.TERMS, h, reached)
-                taken = run.landing >= reached
-        elif self.PROBED:
-            run.reach *= 1.2  # so that it is tried again
-
+        h, wanted, target = _propose(self, run, job)
+        refusal = self.attempt(run, job, h)
+        error, low, fault = _judge(self, run, job, h, live, refusal)
+        share, reached, fault = _locate(self, run, job, h, wanted, target, fault)
         room = rough_root(error + 1e-30, self.ORDER)
-        if taken:
-            vote = 1.0 if self.unsuited(run, job, h, wanted) else -0.25
-            run.stiffness = max(run.stiffness + vote, 0.0)
-            controller.after_acceptance(run, h, wanted, room, self.ORDER)
-            _accept(run, h * share, low)
-            run.t, run.lag = reached, 0.0 if reached == target else passed - (reached - run.t)
-            run.landing = run.landing if reached < run.landing else math.inf
-            if crossed:
-                count_chatter(run, job, wanted)
-        elif live and not good and share > 0.0:
-            run.why = NOT_FINITE if error == math.inf else INACCURATE if error > 1.0 else NEGATIVE
-            if refused:
-                run.why = SCHEME_ERROR + int(refused) - 1
-            elif negative and error < math.inf and judge.falls_from_empty(run):
-                run.status = NEGATIVE
-            run.frozen += 1
-            controller.after_rejection(run, h, error, room)
+        if _store_inside(self, run, job, h, reached, live and fault == 0 and share > 0.0):
+            _adapt(self, run, job, h, wanted, room)
+            _accept(run, h * min(share, 1.0), reached, target, low or share <= 1.0)
+        elif live and fault != 0 and share > 0.0:
+            _reject(run, h, error, room, fault)
         if live:
             _count_attempt(self, run, job)
 
@@ -168,9 +129,14 @@ def hermite(run: AdaptiveRun, h: Real) -> None:
 
 
 def rates_at(run: AdaptiveRun, out: Reals, x: Reals, t: Real) -> None:
-    if run.forced:
-        run.forcing(run.values[run.forcing_at :], run.values, x, t, 0.0)
+    if run.forcing.count:
+        run.forcing.parts_of(run.values[run.forcing.at :], run.values, x, t, 0.0)
     run.rates(out, run.values, x, t, 0.0)
+
+
+def seeks_roots(run: AdaptiveRun) -> bool:
+    """Whether every step is searched, along its interpolant."""
+    return run.signs.searched > 0 if run.signs else False
 
 
 def _store_due(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
@@ -180,67 +146,163 @@ def _store_due(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
         with one_by_one():
             store_state(run, job)
         for i in range(run.size - run.tallies, run.size):
-            run.floor[i] = run.least
+            run.near_zero.floor[i] = run.near_zero.least
         if run.tallies:
             method.restart(run)
 
 
 def _refresh(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
-    """Work out the modes and the slope where the last step has not left them."""
+    """Work out the slope where the last step has not left it."""
+    control, near_zero = run.control, run.near_zero
     if run.restarted:
         work_out_constants(run)
         method.restart(run)
-    if run.gaps:
-        run.modes(run.values, run.values, run.y, run.t, 0.0)
+        if run.poles:
+            forget_divisors(run)
     rates_at(run, run.new_slope, run.y, run.t)
     finite = True
     for i in across(run.size):
         run.slope[i] = run.new_slope[i]
-        run.floor[i] = run.least if run.y[i] == 0.0 else run.floor[i]
+        near_zero.floor[i] = near_zero.least if run.y[i] == 0.0 else near_zero.floor[i]
         finite &= abs(run.slope[i]) < math.inf
     if not finite:
         run.status = NOT_FINITE
-    if run.step == 0.0:
-        run.step, run.review = controller.first_step(run, job, method.ORDER), job.review
-        for k in range(run.exposed_count):  # a short step shows which way such a state sets out
-            if run.y[run.exposed[k]] == 0.0 and run.slope[run.exposed[k]] == 0.0:
-                run.step = min(run.step, 1e-15 * (job.end - run.t) + UNDERFLOW)
+    if control.step == 0.0:
+        control.step, run.progress.review = controller.first_step(run, job, method.ORDER), job.review
+        for k in range(near_zero.exposed_count):  # a short step shows which way such a state sets out
+            if run.y[near_zero.exposed[k]] == 0.0 and run.slope[near_zero.exposed[k]] == 0.0:
+                control.step = min(control.step, 1e-15 * (job.end - run.t) + UNDERFLOW)
     elif method.IMPLICIT and run.restarted:  # a very long step would damp a growth that has just set in, unseen
-        run.step = min(run.step, controller.time_scale(run, job))
+        control.step = min(control.step, controller.time_scale(run, job))
     run.evaluations += 1
     run.stale = run.restarted = False
 
 
-def _accept(run: AdaptiveRun, h: Real, low: Flag) -> None:
+def _propose(method: Adaptive, run: AdaptiveRun, job: Job) -> tuple[Real, Real, Real]:
+    """The length of the step; the length that the error alone would allow; and the time that it must not pass."""
+    control = run.control
+    target = min(run.stop, control.landing, math.inf if method.DENSE and not run.tallies else run.next_output)
+    wanted = min(control.step, run.values[run.forcing.longest_at], job.end - run.t)
+    longest = math.inf
+    if method.PROBED and max(control.reach, run.next_output - run.t) < 1.05 * wanted:
+        # The step would hold an output, and be too long for the interpolant. End on it, if that gets as far.
+        far = run.next_output - run.t > 0.8 * control.reach
+        target, longest = (min(target, run.next_output) if far else target), (math.inf if far else control.reach)
+    h = min(controller.fit_to(target - run.t - run.lag, wanted), longest)
+    if run.forcing.pulses:
+        h = resolved_step(run, job, h)
+    if run.signs:
+        h, control.limit = min(h, control.limit), math.inf
+    return h, wanted, target
+
+
+def _judge(
+    method: Adaptive, run: AdaptiveRun, job: Job, h: Real, live: Flag, refusal: Real
+) -> tuple[Real, Flag, Whole]:
+    """The error, as a share of the tolerance; whether a state has come near 0; and the step's fault, or 0."""
+    error, low = judge.error_norm(run, job)
+    negative = False
+    if live and (error > 1.0 or low):
+        negative = judge.goes_negative(run)
+        if (error > 1.0 or negative) and error < 1e300 and judge.may_be_rounding(run, job):
+            judge.discount_rounding(method, run, job, h)
+            error, negative = judge.error_norm(run, job)[0], judge.goes_negative(run)
+    fault = NOT_FINITE if error == math.inf else INACCURATE if error > 1.0 else NEGATIVE if negative else 0
+    return error, low, SCHEME_ERROR + int(refusal) - 1 if refusal else fault
+
+
+def _locate(
+    method: Adaptive, run: AdaptiveRun, job: Job, h: Real, wanted: Real, target: Real, fault: Whole
+) -> tuple[Real, Real, Whole]:
+    """The share of the step up to its first root, as `cut_at_root` gives it; the time there; and that part's fault.
+
+    A root becomes the run's next stop.
+    """
+    share = math.inf
+    if seeks_roots(run) and (fault == 0 or fault == NEGATIVE):
+        if not method.PROBED:
+            method.interpolant(run, h)
+        share = cut_at_root(method, run, job, h, wanted)
+        fault = NEGATIVE if judge.goes_negative(run) else 0
+    whole = share >= 1.0 and h == target - run.t - run.lag
+    reached = target if whole else min(run.t + (h * min(share, 1.0) + run.lag), target)
+    if run.poles and fault == 0 and share > 0.0:
+        fault = POLE if passes_pole(run, run.t, reached, run.new) else 0
+    if run.signs and fault == 0 and 0.0 < share <= 1.0:
+        run.stop = reached = run.stop if run.stop - reached <= ROUNDING * abs(reached) else reached
+    return share, reached, fault
+
+
+def _store_inside(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, reached: Real, sound: Flag) -> Flag:
+    """Store the outputs in a `sound` step, and say whether it stands: its interpolant must be good and positive."""
+    control, stands = run.control, sound
+    dips = method.DENSE and run.near_zero.exposed_count and stands and judge.may_dip(run, h)
+    if method.DENSE and not seeks_roots(run) and any_lane(dips or stands and run.next_output < reached):
+        method.interpolant(run, h)
+    if dips:
+        control.landing = min(control.landing, judge.find_dip(run, job, method.TERMS, h))
+        stands = control.landing >= reached
+    if method.DENSE and stands and run.next_output < reached:
+        if method.PROBED and not seeks_roots(run):
+            missed = method.interpolant_error(run, job, h)
+            control.reach, stands = controller.reach(h, missed, method.ORDER), missed <= 1.0
+        if stands:
+            store_within(run, job, method.TERMS, h, reached)
+            stands = control.landing >= reached
+    elif method.PROBED:
+        control.reach *= 1.2  # so that it is tried again
+    return stands
+
+
+def _adapt(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, wanted: Real, room: Real) -> None:
+    """Learn from a step that stands: how long the next may be, and whether the other method would do better."""
+    vote = 1.0 if method.unsuited(run, job, h, wanted) else -0.25
+    run.progress.stiffness = max(run.progress.stiffness + vote, 0.0)
+    controller.after_acceptance(run, h, wanted, room, method.ORDER)
+
+
+def _accept(run: AdaptiveRun, h: Real, reached: Real, target: Real, low: Flag) -> None:
+    control, progress, floor = run.control, run.progress, run.near_zero.floor
     if low:
         run.stale = judge.settle_near_zero(run)
         if run.stale:  # the steps vanish towards the end of y' = -sqrt(y)
-            run.step = max(run.step, 1e-14 * abs(run.t))
+            control.step = max(control.step, 1e-14 * abs(run.t))
+            if run.signs:  # a state that has come to 0 may be a root
+                run.stop = reached
     if h > 1e-15 * abs(run.t) + 1e3 * UNDERFLOW:
-        run.idle = run.frozen = 0
+        progress.idle = progress.frozen = 0
     else:
         moved = False
         for i in across(run.size):
             moved |= abs(run.new[i] - run.y[i]) > 1e-9 * abs(run.y[i])
-        run.idle = 0 if moved else run.idle
+        progress.idle = 0 if moved else progress.idle
     for i in across(run.size):
         run.y[i], run.slope[i] = run.new[i], run.new_slope[i]
-        run.floor[i] = run.least if run.y[i] == 0.0 else 0.0 if abs(run.y[i]) > run.floor[i] else run.floor[i]
-    if run.gaps:
-        run.stale = True
-        if run.warning == 0 and h > 1e-11 * abs(run.t):  # a source that lasts to the end, up to rounding, was enough
-            run.warning = int(run.values[run.alert_at])
+        floor[i] = run.near_zero.least if run.y[i] == 0.0 else 0.0 if abs(run.y[i]) > floor[i] else floor[i]
+    run.t, run.lag = reached, 0.0 if reached == target else h + run.lag - (reached - run.t)
+    control.landing = control.landing if reached < control.landing else math.inf
     run.steps += 1
 
 
+def _reject(run: AdaptiveRun, h: Real, error: Real, room: Real, fault: Whole) -> None:
+    run.progress.why = fault
+    if fault == POLE and h < 1e-12 * abs(run.t):
+        run.status = POLE
+    elif fault < SCHEME_ERROR and error < math.inf and judge.falls_from_empty(run):
+        run.status = NEGATIVE
+    run.progress.frozen += 1
+    controller.after_rejection(run, h, error, room)
+
+
 def _count_attempt(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
+    progress = run.progress
     run.attempts += 1
     run.evaluations += method.EVALUATIONS
-    run.idle += 1
+    progress.idle += 1
     if run.status == RUNNING and run.t < job.end:
-        stalled = run.idle > 120 or run.frozen > 1000
-        run.status = run.why if stalled else REVIEW if run.attempts >= run.review else RUNNING
+        stalled = progress.idle > 120 or progress.frozen > 1000
+        run.status = progress.why if stalled else REVIEW if run.attempts >= progress.review else RUNNING
         # Each change of method asks more evidence of the next, so that the run cannot spend itself on them.
-        if run.status == RUNNING and run.stiffness > 4.0 + 2.0 * run.changes * run.changes:
-            run.status, run.stiffness, run.changes = HAND_OVER, 0.0, run.changes + 1.0
+        if run.status == RUNNING and progress.stiffness > 4.0 + 2.0 * progress.changes * progress.changes:
+            run.status, progress.stiffness, progress.changes = HAND_OVER, 0.0, progress.changes + 1.0
             run.restarted = True

@@ -8,12 +8,12 @@ from typing import NamedTuple
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.parser import as_number
 from nsfd_core.integrate.inputs import positive
+from nsfd_core.integrate.methods.table import ADAPTIVE
 from nsfd_core.model.counting import Tally, with_counters
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Scheme, Step
 from nsfd_core.storage import PathLike
 
-ADAPTIVE = ("auto", "mprk22", "mprk43")
 _COUNTING = ("nsfd", "pesn1", "pesn2", "pesn3", "euler", "midpoint", "heun", "rk4")
 RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
@@ -33,7 +33,7 @@ class Method(NamedTuple):
 def choose_method(
     system: System, method: PathLike, h: float | None, denominator: str | None, rtol: float | None, atol: float | None
 ) -> Method:
-    if h is None and method in ADAPTIVE:
+    if h is None and isinstance(method, str) and method in ADAPTIVE:
         if denominator is not None:
             raise InputError(f"a denominator is for fixed steps, and {method} chooses its own here. {_FIXED}")
         return Method(str(method), None, 0.0, *tolerances(rtol, atol))

@@ -39,16 +39,16 @@ def after_rejection(run: AdaptiveRun, h: Real, error: Real, room: Real) -> None:
     faster the more rejections have come in a row.
     """
     factor = max(SAFETY * room, LEAST_FACTOR) if error > 1.0 else 0.5
-    run.step = max(h * min(factor, run.shrink), 1e-3 * UNDERFLOW)
-    run.shrink *= 0.5
+    run.control.step = max(h * min(factor, run.control.shrink), 1e-3 * UNDERFLOW)
+    run.control.shrink *= 0.5
 
 
 def after_acceptance(run: AdaptiveRun, h: Real, wanted: Real, room: Real, order: int) -> None:
     """Where what the error allows is shrinking, it is taken to go on so (Gustafsson's predictive control)."""
     allowed = h * room
-    forecast = SAFETY * (allowed * allowed / run.allowed if allowed < run.allowed else allowed)
-    grown = max(LEAST_FACTOR * h, min(forecast, h if run.shrink < 1.0 else MOST_FACTOR * h))
+    forecast = SAFETY * (allowed * allowed / run.control.allowed if allowed < run.control.allowed else allowed)
+    grown = max(LEAST_FACTOR * h, min(forecast, h if run.control.shrink < 1.0 else MOST_FACTOR * h))
     cut_short = h < 0.5 * wanted  # such a step says little about the next
-    run.step = wanted if cut_short else grown
-    run.allowed = 0.0 if cut_short else min(allowed, h * 100.0 ** (1 / order))
-    run.shrink = 1.0
+    run.control.step = wanted if cut_short else grown
+    run.control.allowed = 0.0 if cut_short else min(allowed, h * 100.0 ** (1 / order))
+    run.control.shrink = 1.0

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from nsfd_core.compiler.language import any_lane, one_by_one, packed
-from nsfd_core.integrate.agenda import follow_agenda, open_agenda
-from nsfd_core.integrate.events import pass_stop, read_stop
+from nsfd_core.integrate.events.queue import open_queue, pass_instant
+from nsfd_core.integrate.events.stops import pass_stop, read_stop
 from nsfd_core.integrate.state import (
     FINISHED,
     FIRST_STOP,
@@ -21,7 +21,7 @@ from nsfd_core.integrate.state import (
 def drive(stepper: Stepper, run: Run, job: Job) -> int:
     """Gives IDLE when all the members are done, RUNNING when the budget is spent, or what Python must see to."""
     while job.budget > 0:
-        if not job.AGENDA:
+        if not run.queue:
             while run.status == RUNNING and run.t >= run.stop:
                 pass_stop(run, job)
         if any_lane(run.status > RUNNING):
@@ -33,8 +33,8 @@ def drive(stepper: Stepper, run: Run, job: Job) -> int:
                 return run.status
             if packed() and not any_lane(run.status == RUNNING):
                 return IDLE
-        if job.AGENDA and run.status == RUNNING:
-            follow_agenda(stepper, run, job)  # type: ignore[arg-type]
+        if run.queue and run.status == RUNNING and run.t >= run.stop:
+            pass_instant(stepper, run, job)
         if any_lane(run.status == RUNNING and run.t < run.stop):
             stepper.advance(run, job)
         else:
@@ -65,5 +65,5 @@ def _change_member(stepper: Stepper, run: Run, job: Job) -> None:
         for k in range(run.settable):
             run.values[run.settable_at + k] = run.values[run.origins[k]]
         stepper.reset(run)
-        if job.AGENDA:
-            open_agenda(run, job)  # type: ignore[arg-type]
+        if run.queue:
+            open_queue(run)

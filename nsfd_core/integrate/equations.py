@@ -3,97 +3,77 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from nsfd_core.compiler.programs import Program
-from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import INF, ONE, TIME, ZERO, Expr, H, call, fold, maximum, rebuild, symbol, symbols_in, where
-from nsfd_core.expr.intervals import enclose
+from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, fold, maximum, rebuild, where
 from nsfd_core.expr.signs import nonnegative, vanishes
-from nsfd_core.integrate.events import start_of
+from nsfd_core.integrate.events.functions import EventFunctions
+from nsfd_core.integrate.events.modes import Modes
+from nsfd_core.integrate.events.poles import divisor_records
+from nsfd_core.integrate.events.programs import MOST_TERMS, EventPrograms
+from nsfd_core.integrate.events.stops import start_of
 from nsfd_core.integrate.forcing import Forcing
 from nsfd_core.integrate.judge import NOISE, jittered
-from nsfd_core.integrate.modes import Modes
-from nsfd_core.integrate.state import AdaptiveRun
+from nsfd_core.integrate.state import AdaptiveRun, NearZero, Progress, StepControl, TimeDependence
 from nsfd_core.integrate.underflow import regrowing
 from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.model.system import System
 
-_MOST_TERMS = 7
 _MOST_JITTERED = 10_000  # operations. A larger model is spared a second program, unless a rate holds a difference
 
 
 class Equations:
-    """`others` are what the method will make programs of, so that their constant parts are worked out once too."""
+    """A method that steps along the flows gives `formulas_of`, and makes its program of the resulting `formulas`."""
 
-    def __init__(self, system: System, modes: Modes, tallies: int, others: Sequence[Expr] = ()) -> None:
-        self.system, self.modes = system, modes
-        values = self.values = Values(system, tallies)
-        rhs, n, held = modes.rhs, len(system.y), list(modes.modes)
+    def __init__(self, system: System, formulas_of: Callable[[Modes], list[Expr]] | None = None) -> None:
+        self.system, functions = system, EventFunctions(system, (i for _, i in system.piecewise.overdrafts))
+        modes = self.modes = Modes(system.piecewise, functions, formulas_of is not None)
+        values = self.values = Values(system, system.counters)
+        events = self.events = EventPrograms(system, values, functions, modes)
+        self.formulas = formulas_of(modes) if formulas_of else []
+        self.warnings, self.errors = events.warnings, list[str]()
+        rhs, n = modes.rhs, len(system.y)
         if any(node.op in ("sqrt", "pow") for node in system.nodes):
             rhs = _beyond_zero(rhs, system.y)
-        timed = [*(() if system.autonomous else rhs), *(gap.value for gap in modes.gaps)]
-        forcing = self.forcing = Forcing(timed, [*system.y, *held])
-        first_mode, longest_at, alert_at = values.keep(held), values.reserve(), values.reserve()
-        decided = modes.settled([*held, modes.alert])
-        gaps = [gap.value for gap in modes.gaps] + [gap.size for gap in modes.gaps]
-        hidden = [forcing.hidden] if forcing.hidden else []
-        constants = values.hoist(
-            [*rhs, *decided, *gaps, *hidden, *others], [TIME, H, *system.y, *held], {longest_at: forcing.longest}
-        )
+        timed = [*(() if system.autonomous else rhs), *events.searched]
+        forcing = self.forcing = Forcing(timed, system.y)
+        longest_at, hidden = values.reserve(), [forcing.hidden] if forcing.hidden else []
+        constants = values.hoist([*rhs, *hidden, *self.formulas], [TIME, H, *system.y], {longest_at: forcing.longest})
 
         forcing_at = values.reserve(len(forcing.parts))
         known = {part: ("values", k) for k, part in enumerate(forcing.parts, forcing_at)}
         self.rates = Program(dict(enumerate(rhs)), values.inputs | known)
         steady = {node for node, (source, _) in values.inputs.items() if source == "values"}
-        values.lay_out(self.rates, steady - {*held})
-        shaken = rhs
-        if len(system.nodes) < _MOST_JITTERED or system.unsure:
-            shaken = jittered(rhs, steady)
-        read = symbols_in(*gaps)
-        watched = [i for i, state in enumerate(system.y) if state in read]
-        exposed = sorted(
+        values.lay_out(self.rates, steady)
+        shaken = jittered(rhs, steady) if len(system.nodes) < _MOST_JITTERED or system.unsure else rhs
+        rounded_otherwise = self.rates if shaken == rhs and not known else values.program(shaken, seldom=True)
+        self._poles = divisor_records(system.piecewise, values, lambda: rounded_otherwise)
+        self._exposed = sorted(
             {i for flow in system.unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])} - system.signed
         )
-        places = [*range(first_mode, first_mode + len(held)), alert_at]
-        self._fields: dict[str, Any] = {
-            "constants": constants, "rates": self.rates, "longest_at": longest_at, "alert_at": alert_at,
-            "jittered": self.rates if shaken == rhs else values.program(shaken, seldom=True),
-            "forced": len(known), "forcing_at": forcing_at,
-            "forcing": values.program(forcing.parts) if known else NOTHING,
-            "pulses": len(hidden), "hidden": values.program(hidden) if hidden else NOTHING,
-            "exposed": np.array(exposed, np.int64), "exposed_count": len(exposed),
-            "gaps": len(modes.gaps), "watched": np.array(watched, np.int64), "watched_count": len(watched),
-            "grazed": np.array([gap.jumps * len(modes.warnings) for gap in modes.gaps], np.int64),
-            "modes": values.program(dict(zip(places, decided, strict=True))) if gaps else NOTHING,
-            "gap_values": values.program(gaps) if gaps else NOTHING,
-            "gap_bounds": self._gap_bounds(watched) if gaps else NOTHING,
-            "before": len(gaps), "after": len(gaps), "bounds": 3 * len(modes.gaps), "box": 4 * n * bool(gaps),
-            "level": len(modes.gaps), "powers": _MOST_TERMS + 1, "terms": (_MOST_TERMS, n),
+        self._forcing: dict[str, Any] = {
+            "count": len(known), "at": forcing_at, "longest_at": longest_at, "pulses": len(hidden),
+            "parts_of": values.program(forcing.parts) if known else NOTHING,
+            "hidden": values.program(hidden) if hidden else NOTHING,
         }  # fmt: skip
-        self._fields |= dict.fromkeys(("slope", "new_slope", "x", "error", "noise", "floor", "regrows"), n)
-        self.work = 300 + 200 * n + 16 * len(self.rates.nodes) + 1000 * len(gaps)  # operations in an attempt, roughly
-
-    def _gap_bounds(self, watched: Sequence[int]) -> Program:
-        y, gaps = self.system.y, self.modes.gaps
-        inputs, speeds = dict(self.values.inputs), {y[i]: symbol(f"speed.{i}") for i in watched}
-        boxes = {TIME: (TIME, H)}
-        for i in watched:
-            ends = [symbol(f"box.{row * len(y) + i}") for row in range(4)]
-            inputs |= {end: ("x", row * len(y) + i) for row, end in enumerate(ends)}
-            boxes |= {y[i]: (ends[0], ends[1]), speeds[y[i]]: (ends[2], ends[3])}
-        values = [gap.value if gap.searched else INF for gap in gaps]
-        found = enclose([*values, *along(values, speeds | {TIME: ONE})], boxes)
-        lows, highs = zip(*found, strict=True)
-        return Program(dict(enumerate([*lows, *highs[len(gaps) :]])), inputs)
+        self._fields: dict[str, Any] = dict.fromkeys(("slope", "new_slope", "x", "error", "noise"), n)
+        self._fields |= {"constants": constants, "rates": self.rates, "jittered": rounded_otherwise}
+        self.work = 300 + 200 * n + 16 * len(self.rates.nodes) + 2000 * len(events.searched)  # operations in an attempt
+        self.packable = events.packable
 
     def new_run(self, lanes: int) -> AdaptiveRun:
-        run = self.values.new_run(AdaptiveRun, lanes, **self._fields)
-        run.regrows.T[..., : run.size] = self.system.remembered("regrowing", lambda: regrowing(self.system))
-        return run
+        n, exposed = len(self.system.y), np.array(self._exposed, np.int64)
+        near_zero = NearZero(lanes, exposed=exposed, exposed_count=len(exposed), floor=n, regrows=n)
+        near_zero.regrows.T[..., :n] = self.system.remembered("regrowing", lambda: regrowing(self.system))
+        return self.values.new_run(
+            AdaptiveRun, lanes, terms=(MOST_TERMS, n), control=StepControl(lanes), progress=Progress(lanes),
+            forcing=TimeDependence(lanes, **self._forcing), near_zero=near_zero, poles=self._poles(lanes),
+            **self.events.new_records(), **self._fields,
+        )  # fmt: skip
 
 
 def _beyond_zero(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:

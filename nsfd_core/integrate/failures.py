@@ -7,13 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsfd_core.errors import listing
-from nsfd_core.expr.graph import TIME
+from nsfd_core.errors import listing, quoted
+from nsfd_core.expr.graph import TIME, Expr
+from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
-from nsfd_core.integrate.agenda import MOST_FIRED, MOST_WAITING, Agenda
+from nsfd_core.integrate.events.poles import divisors_of
+from nsfd_core.integrate.events.queue import MOST_FIRED, MOST_WAITING
+from nsfd_core.integrate.events.records import EventQueue
 from nsfd_core.integrate.state import (
     BAD_DELAY,
-    CHATTERING,
     CROWDED,
     NEGATIVE,
     NOT_FINITE,
@@ -38,18 +40,47 @@ def bad_event(system: System, run: Run, k: int) -> str:
     )
 
 
-def stuck_events(system: System, status: int, agenda: Agenda) -> str:
-    number = system.number_of(agenda.culprit) + 1
+def stuck_events(system: System, status: int, queue: EventQueue) -> str:
+    number = system.number_of(queue.culprit) + 1
     if status == BAD_DELAY:
-        return f"the delay of event {number} is {agenda.numbers[agenda.culprit]:.6g}. Give a time of 0 or more."
+        return f"the delay of event {number} is {queue.details[queue.culprit]:.6g}. Give a time of 0 or more."
     if status == CROWDED:
         return (
             f"event {number} joins {MOST_WAITING:,} that wait for their time, which is the limit. Shorten the delays."
         )
-    latest = sorted({system.number_of(int(k)) + 1 for k in agenda.log[1 : 2 * agenda.fired : 2][-100:]})
+    if queue.fired == MOST_FIRED:
+        return (
+            f"event {number} brings the events of this run to {MOST_FIRED:,}, which is the limit. "
+            "Shorten the span, or write an event that comes so often as a flow."
+        )
+    latest = sorted({system.number_of(int(k)) + 1 for k in queue.log[1 : 2 * queue.fired : 2][-100:]})
     which = f"events {listing(map(str, latest))} fire each other" if latest[1:] else f"event {number} fires"
-    limit = f", or more than the limit of {MOST_FIRED:,} times" * (agenda.fired == MOST_FIRED)
-    return f"{which} for ever{limit}. Leave a gap between their conditions, or give one a delay or once = true."
+    return f"{which} for ever. Leave a gap between their conditions, or give one a delay or once = true."
+
+
+def piled_up(system: System, run: Run, condition: Expr) -> str:
+    queue = run.queue
+    if queue.fired > 10 and run.t - queue.log[2 * (queue.fired - 10)] <= 0.02 * (run.t - run.signs.start):
+        return (
+            f"event {system.number_of(queue.culprit) + 1} fires ever faster, so that its firings pile up at this time. "
+            "Say what happens from here: end the firings with a further condition, or the run with stop = true."
+        )
+    return (
+        f"{_as_written(system, condition)} switches on and off without end. Give the switch a smooth form, such as "
+        "tanh((x - threshold)/width) or x/(x + width), or use fixed steps."
+    )
+
+
+def pole(system: System, run: Run) -> str:
+    divisor = _as_written(system, divisors_of(system.piecewise)[run.poles.culprit])
+    return (
+        f"a rate has a pole where {divisor} passes through 0, within the next step, and the solution ends there. "
+        "End the span sooner, or check that rate."
+    )
+
+
+def _as_written(system: System, part: Expr) -> str:
+    return quoted(to_text(system.shown(part), system.names))
 
 
 def too_long(method: str, attempts: float) -> str:
@@ -65,17 +96,12 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
     status, y, new = run.status, run.y[: run.size], run.new[: run.size]
     if status >= SCHEME_ERROR:
         return errors[status - SCHEME_ERROR]
-    if status == CHATTERING:
-        return (
-            "conditions on the state, or flows out of empty states, switch on and off without end. Give them a "
-            "smooth form, such as tanh((x - threshold)/width) or x/(x + width), or use fixed steps."
-        )
     if status == UNRESOLVED:
         return (
             "no step from here is short enough to show whether a condition, min, max or abs changes within it. "
             "Look there for a division by 0, or for two sides that are always equal."
         )
-    amounts = run.signs[: run.size] == 0
+    amounts = run.may_be_negative[: run.size] == 0
     falling = amounts & (y == 0) & (run.slope[: run.size] < 0)
     if status == NEGATIVE or status != NOT_FINITE and falling.any():
         with np.errstate(all="ignore"):
@@ -85,7 +111,7 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
             "go negative. Check the signs of its rates: none may run backwards into an empty state. "
             "If it may be negative, list it under signed."
         )
-    if abs(y).max() > 1e50 * run.scale > 0:
+    if abs(y).max() > 1e50 * run.near_zero.scale > 0:
         return (
             f"{system.states[int(abs(y).argmax())]} blows up: it grows past every finite number. End the span sooner."
         )

@@ -128,7 +128,7 @@ def resolved_step(run: AdaptiveRun, job: Job, h: Real) -> Real:
     shortest = min(h, 1e-13 * max(abs(run.t), 1e-3 * (job.end - job.start)))  # a pole is never resolved
     low, high, trial = 0.0, h, h
     while high - low > 0.05 * high and high > shortest:
-        run.hidden(run.noise, run.values, run.y, run.t, trial)
+        run.forcing.hidden(run.noise, run.values, run.y, run.t, trial)
         low, high = (low if run.noise[0] else trial), (trial if run.noise[0] else high)
         trial = 0.5 * (low + high)
     return max(low, shortest)

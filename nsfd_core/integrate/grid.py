@@ -8,7 +8,7 @@ import numpy as np
 
 from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
-from nsfd_core.integrate.timeline import ROUNDING
+from nsfd_core.integrate.events.schedule import ROUNDING
 
 MAX_STEPS = 1e11
 

@@ -15,7 +15,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.integrate.timeline import ROUNDING
+from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.model.calendar import Calendar, as_time, as_times
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model

@@ -14,10 +14,10 @@ from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.graph import building
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.events.schedule import plan, timing
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
-from nsfd_core.integrate.timeline import plan, timing
 from nsfd_core.integrate.underflow import lost_growth, sample_times
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, Workspace
 from nsfd_core.model.system import System
@@ -65,7 +65,7 @@ class Integrator:
 
     def __init__(self, system: System, method: Method) -> None:
         with building():
-            self.system, self.machinery = system, Machinery(system, method, system.counters)
+            self.system, self.machinery = system, Machinery(system, method)
         self.rows = len(system.y) + len(system.settable)
         self._single: list[Workspace] = []
         self._packs: list[Workspace] = []
@@ -108,13 +108,13 @@ class Integrator:
         t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
         if done < len(t):
             t, y = t[:done].copy(), y[:, :done].copy()
-        if every_step and job.AGENDA and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
+        if every_step and run.queue and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
             last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
             t, y = np.append(t, run.t), np.column_stack([y, last])
         message = self.machinery.warnings[warning - 1] if warning else self._caveat
         costs = run.steps, run.evaluations, space.stiff_attempts
-        events = space.fired() if job.AGENDA else timeline.happenings
-        if failure and not job.AGENDA:
+        events = space.fired() if run.queue else timeline.happenings
+        if failure and not run.queue:
             events = [event for event in events if event[0] < failure.t]
         outcome = Outcome(t, y, failure, message, *costs, space.may_have_drifted(), events)
         if not failure:  # what is left in the padding of its arrays may not be finite

@@ -22,7 +22,7 @@ _PLAIN = ("add", "sub", "mul", "neg", "where", "min", "max", "abs", "floor", "ce
 
 
 def tolerance(run: AdaptiveRun, job: Job, i: int) -> Real:
-    return job.rtol * max(amount(run, i, run.y[i]), abs(run.new[i]), run.floor[i]) + (job.atol + RESOLUTION)
+    return job.rtol * max(amount(run, i, run.y[i]), abs(run.new[i]), run.near_zero.floor[i]) + (job.atol + RESOLUTION)
 
 
 def error_norm(run: AdaptiveRun, job: Job) -> tuple[Real, Flag]:
@@ -54,8 +54,8 @@ def falls_from_empty(run: AdaptiveRun) -> Flag:
 def may_dip(run: AdaptiveRun, h: Real) -> Flag:
     """Whether an exposed state falls steeply enough to reach 0, and has turned by the end of the step."""
     dips = False
-    for k in range(run.exposed_count):
-        i = run.exposed[k]
+    for k in range(run.near_zero.exposed_count):
+        i = run.near_zero.exposed[k]
         dips |= (run.y[i] + h * run.slope[i] < 0.0) & (run.new_slope[i] > 0.0)
     return dips
 
@@ -63,8 +63,8 @@ def may_dip(run: AdaptiveRun, h: Real) -> Flag:
 def find_dip(run: AdaptiveRun, job: Job, terms: int, h: Real) -> Real:
     """A time in the step at which one is below 0 by far more than its error, or inf."""
     time = math.inf
-    for k in range(run.exposed_count):
-        i = run.exposed[k]
+    for k in range(run.near_zero.exposed_count):
+        i = run.near_zero.exposed[k]
         for point in range(1, 32):
             if interpolate(run, terms, i, point / 32) < -100.0 * tolerance(run, job, i):
                 time = min(time, run.t + point / 32 * h)
@@ -75,7 +75,12 @@ def settle_near_zero(run: AdaptiveRun) -> Flag:
     """Take what has underflowed as 0. Says whether a state has come to 0, so that the rates must be found afresh."""
     faded, emptied = False, False
     for i in across(run.size):
-        faded |= (run.regrows[i] > run.floor[i]) & (run.floor[i] == 0.0) & (run.new[i] > 0.0) & (run.new[i] < FADED)
+        faded |= (
+            (run.near_zero.regrows[i] > run.near_zero.floor[i])
+            & (run.near_zero.floor[i] == 0.0)
+            & (run.new[i] > 0.0)
+            & (run.new[i] < FADED)
+        )
         run.new[i] = 0.0 if amount(run, i, run.new[i]) < UNDERFLOW else run.new[i]
         emptied |= (run.new[i] == 0.0) & (max(run.y[i], -run.new_slope[i]) > 0.0)
     run.faded |= faded
@@ -112,12 +117,12 @@ def may_be_rounding(run: AdaptiveRun, job: Job) -> Flag:
     """Whether all that is wrong with a step is small enough to be rounding."""
     excess = 0.0
     for i in across(run.size):
-        excess = max(excess, run.error[i] - tolerance(run, job, i), 0.0 if run.gaps else -amount(run, i, run.new[i]))
+        excess = max(excess, run.error[i] - tolerance(run, job, i), 0.0 if run.signs else -amount(run, i, run.new[i]))
     return excess < NOISE * _largest(run)
 
 
 def _largest(run: AdaptiveRun) -> Real:
-    largest = run.scale
+    largest = run.near_zero.scale
     for i in across(run.size):
         largest = max(largest, abs(run.y[i]))
     return largest

@@ -18,8 +18,8 @@ from nsfd_core.compiler.language import (
     wide,
     width,
 )
+from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run, amount
-from nsfd_core.integrate.timeline import ROUNDING
 
 
 def _cutoff(run: Run) -> Real:
@@ -101,7 +101,7 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
                 size = amount(run, i, value)
                 out[i * columns + done], lowest = (0.0 if size < 0.0 else value), min(size, lowest)
             if lowest <= -UNDERFLOW:
-                run.landing, done = times[done], run.done
+                run.control.landing, done = times[done], run.done
                 break
             done += 1
         for k in range(run.settable):

@@ -6,9 +6,9 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.integrator import Integrator, Span
 from nsfd_core.integrate.state import PARAMETERS
-from nsfd_core.integrate.timeline import plan
 from nsfd_core.integrate.workspace import Workspace
 
 

@@ -14,7 +14,6 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.caveats import caveats
 from nsfd_core.integrate.choice import choose_method, counting
 from nsfd_core.integrate.drift import lost_total
-from nsfd_core.integrate.events import piled_up
 from nsfd_core.integrate.inputs import check_rates, output_times, time_span
 from nsfd_core.integrate.integrator import Integrator, Outcome, Span
 from nsfd_core.integrate.solution import Solution
@@ -69,8 +68,6 @@ def solve(
     if system.series and len(run.t):
         notes += [series.overrun(t0, run.t[-1]) for series in system.series]
     events = tuple((t, system.number_of(k)) for t, k in run.events) if run.events else ()
-    if len(events) > 10:
-        notes.append(piled_up(events, t0, run.t[-1] if len(run.t) else t0))
     solution = Solution(run.t, y, model, chosen.name, run.failure, more, shown, events)
     if system.imported:
         notes += caveats(system, run.t, y, solution._worked_out)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from nsfd_core.compiler.language import (
     Flag,
@@ -21,13 +20,15 @@ from nsfd_core.compiler.language import (
 )
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
+from nsfd_core.integrate.events.records import Divisors, EventQueue, LockedSigns
 
 # A run's status. From HAND_OVER on it needs Python, and a pack hands it back to be run alone. An error of the
 # scheme's own is SCHEME_ERROR plus its number.
 (
     IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW, REPLAN,
-    BAD_EVENT, BAD_DELAY, CROWDED, ENDLESS, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, SCHEME_ERROR,
-) = range(-1, 17)  # fmt: skip
+    BAD_EVENT, BAD_DELAY, CROWDED, ENDLESS, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, POLE,
+    SCHEME_ERROR,
+) = range(-1, 18)  # fmt: skip
 
 # The first of a run's `values`. The parameters and the start follow them.
 RTOL, FIRST_STOP, PARAMETERS = range(3)
@@ -40,8 +41,6 @@ FADED = 1e-280  # so a value below this may have lost its digits
 
 class Job(Record):
     """What the members share, and where their results go."""
-
-    AGENDA: ClassVar[bool] = False  # whether it is an Agenda
 
     start: float
     end: float
@@ -89,11 +88,12 @@ class Run(Record):
     values: Reals
     y: Reals
     new: Reals
-    signs: Reals  # 1 for a state that may be negative
+    may_be_negative: Reals  # 1 for each state that may
     t: Real
+    lag: Real  # time that has passed but is too short to change t
     status: Whole
     member: Whole
-    restarted: Flag  # since the last step, by the start, a breakpoint or a crossing
+    restarted: Flag  # since the last step, by the start, a breakpoint or a root
     steps: Whole
     attempts: Whole
     evaluations: Whole
@@ -105,6 +105,10 @@ class Run(Record):
     event: Real
     done: Whole  # the outputs stored
     next_output: Real  # inf if that has to wait for the stop
+
+    signs: LockedSigns
+    queue: EventQueue
+    poles: Divisors
 
 
 def work_out_constants(run: Run) -> None:
@@ -120,63 +124,69 @@ def work_out_constants(run: Run) -> None:
 
 def amount(run: Run, i: int, value: Real) -> Real:
     """A value of that state as the rules on signs see it: its size, if it may be negative."""
-    return (abs(value) if run.signs[i] > 0.0 else value) if run.signed else value
+    return (abs(value) if run.may_be_negative[i] > 0.0 else value) if run.signed else value
+
+
+class StepControl(Record):
+    """What sets the length of the next step."""
+
+    step: Real  # the length to try
+    allowed: Real  # the length that the last error would have allowed
+    shrink: Real  # halves with each rejection in a row
+    landing: Real  # a time on which a step has to end
+    reach: Real  # the longest step for which the interpolant should be good enough
+    limit: Real  # on the next attempt alone
+
+
+class Progress(Record):
+    """What shows that a run should change its method, or give up."""
+
+    stiffness: Real  # the evidence for the other method
+    changes: Real  # of method
+    review: Whole  # the number of attempts at which Python next judges whether the run can finish
+    idle: Whole  # attempts since the run last got anywhere
+    frozen: Whole  # rejections since a step last changed t
+    why: Whole  # the last rejection was for
+
+
+class TimeDependence(Record):
+    """See `Forcing`."""
+
+    count: Known  # of the parts of the rates that depend on t alone
+    at: Known  # where among the run's values those are
+    longest_at: Known
+    pulses: Known  # whether anything in t could hide between the stages of a step
+    parts_of: Program
+    hidden: Program  # whether a step from t by h could pass over a pulse
+
+
+class NearZero(Record):
+    """What it takes to follow a state to or from 0."""
+
+    exposed: KnownInts  # the states that a flow which runs backwards could take below 0
+    exposed_count: Known
+    floor: Reals  # under the size that a state rising from 0 is taken to have
+    regrows: Reals  # 1 for a state that could grow back from a trace
+    scale: Real  # the largest start
+    least: Real  # the floor under an empty state
 
 
 class AdaptiveRun(Run):
-    forced: Known  # the number of parts of the rates that depend on t alone
-    forcing_at: Known
-    longest_at: Known
-    pulses: Known  # whether anything in t could hide between the stages of a step
-    exposed: KnownInts  # the states that a flow which runs backwards could take below 0
-    exposed_count: Known
-    forcing: Program
     rates: Program  # reads the forcing from the values
     jittered: Program  # the rates, rounded otherwise
-    hidden: Program  # whether a step from t by h could pass over a pulse
 
     slope: Reals
     new_slope: Reals
     x: Reals  # a stage's state
     error: Reals
     noise: Reals
-    floor: Reals  # under the size that a state rising from 0 is taken to have
-    regrows: Reals  # 1 for a state that could grow back from a trace
     terms: Rows  # of the interpolant
+    stale: Flag  # whether the slope is yet to be worked out
 
-    stale: Flag  # whether the modes and the slope are yet to be worked out
-    lag: Real  # time that has passed but is too short to change t
-    step: Real  # the size to try next
-    allowed: Real  # the size that the last error would have allowed
-    shrink: Real  # halves with each rejection in a row
-    landing: Real  # a time on which a step has to end
-    reach: Real  # the longest step for which the interpolant should be good enough
-    scale: Real  # the largest start
-    least: Real  # the floor under an empty state
-    stiffness: Real  # the evidence for the other method
-    changes: Real  # of method
-    review: Whole
-    idle: Whole  # attempts since the run last got anywhere
-    frozen: Whole  # rejections since a step last changed t
-    why: Whole  # the last rejection was for
-
-    gaps: Known
-    alert_at: Known
-    modes: Program
-    gap_values: Program  # each gap, then the size of the terms of each
-    gap_bounds: Program  # between the times t and h: the least of each gap, then the least and most of its slope
-    watched: Ints  # the states that the gaps read
-    watched_count: int
-    grazed: Ints  # for each gap, the number of the warning if it closes by no more than the tolerance; or 0
-    before: Reals
-    after: Reals
-    bounds: Reals
-    level: Reals  # 1 for a gap that has stayed at 0, to the tolerance, in this step
-    box: Reals  # the least and most of each state, then of its slope
-    powers: Reals
-    limit: Real  # on the next attempt alone
-    crossed: Real  # when a mode last changed
-    chatter: Whole  # how many changes have come in quick succession
+    control: StepControl
+    progress: Progress
+    forcing: TimeDependence
+    near_zero: NearZero
 
 
 class Stepper(Record):
@@ -187,9 +197,15 @@ class Stepper(Record):
     def reset(self, run: Run) -> None:
         """Make ready for a new member."""
 
-    def foresee(self, run: Run, job: Any) -> float:
-        """A time to stop at for the sake of an Agenda's conditions, unless the steps find their changes themselves."""
-        return math.inf
+    def look_ahead(self, run: Run, job: Job) -> None:
+        """Bring the stop forward for the sake of the event functions, unless the steps find their roots themselves."""
+
+    def set_off(self, run: Run, job: Job) -> None:
+        """Give `run.signs` the velocity with which the steps leave this point, unless that is the rates'."""
+
+    def find_point(self, run: Run, h: float, share: float) -> None:
+        """Set the watched states of `run.signs.point` to their values at that share of a step."""
+        raise NotImplementedError
 
     def advance(self, run: Run, job: Job) -> None:
         """Try to get nearer the next stop, in the lanes that are running and short of it, and charge the budget."""

@@ -11,8 +11,8 @@ from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import TIME, Expr, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.signs import per_head
+from nsfd_core.integrate.events.schedule import Timeline
 from nsfd_core.integrate.state import FADED
-from nsfd_core.integrate.timeline import Timeline
 from nsfd_core.model.system import System
 
 _SAMPLES, _MOST_SPECTRA = 200, 30

@@ -11,7 +11,7 @@ from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.integrate.events import after_event, start_of
+from nsfd_core.integrate.events.stops import after_event, start_of
 from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
 from nsfd_core.model.system import System
 
@@ -41,7 +41,7 @@ class Values:
             "size": n, "starts": PARAMETERS + own, "switches": len(system.switches), "events": len(system.events),
             "tallies": tallies, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
             "settable": len(origins), "settable_at": settable_at, "origins": np.array(origins, np.int64),
-            "rows": n + len(origins), "signed": len(self.signed), "signs": n,
+            "rows": n + len(origins), "signed": len(self.signed), "may_be_negative": n,
         }  # fmt: skip
 
     def reserve(self, count: int = 1) -> int:
@@ -80,7 +80,7 @@ class Values:
         columns, self.size = program.scattered(steady), padded(self.size)
         if sum(map(len, columns)) >= _FEWEST_COMMON:
             read = symbols_in(*(leaf for leaves in columns for leaf in leaves))
-            places = {self.given[name][1] for name in read}
+            places = {self.inputs[name][1] for name in read}
             if max(places) < self._fields["starts"]:
                 self.common, program.common_at = places, self.size
                 self._fields["common_at"] = self.size
@@ -94,5 +94,5 @@ class Values:
     def new_run(self, kind: type[R], lanes: int, **fields: Any) -> R:
         fields |= {"copied": len(self._copies) // 2, "copies": np.array(self._copies, np.int64)}
         run = kind(lanes, values=self.size, **self._fields, **fields)
-        run.signs[self.signed] = 1.0
+        run.may_be_negative[self.signed] = 1.0
         return run

@@ -15,16 +15,14 @@ from nsfd_core.compiler.tiers import Kernel
 from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate import failures
-from nsfd_core.integrate.agenda import Agenda
-from nsfd_core.integrate.choice import Method, scheme_of
+from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.driver import drive
 from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.events.schedule import plan, same_time
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory
-from nsfd_core.integrate.methods.dop853 import Dop853
-from nsfd_core.integrate.methods.patankar import Mprk22, Mprk43, Patankar
 from nsfd_core.integrate.methods.scheme import FixedScheme
-from nsfd_core.integrate.modes import Modes
+from nsfd_core.integrate.methods.table import ADAPTIVE
 from nsfd_core.integrate.state import (
     BAD_DELAY,
     BAD_EVENT,
@@ -35,17 +33,15 @@ from nsfd_core.integrate.state import (
     HAND_OVER,
     IDLE,
     PARAMETERS,
+    POLE,
     REPLAN,
     REVIEW,
     RUNNING,
     VACANT,
     AdaptiveRun,
     Job,
-    Run,
     Stepper,
 )
-from nsfd_core.integrate.timeline import plan, same_time
-from nsfd_core.integrate.triggers import agenda_of
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
 
@@ -55,38 +51,23 @@ if TYPE_CHECKING:
 MAX_ATTEMPTS = 1e9
 REVIEWED = 1_000_000  # the attempts between two looks at whether a run can finish
 _WORK = 3e7  # operations in one call of a kernel: some hundredths of a second at most, so that Ctrl-C is heard
-_PATANKAR: dict[str, type[Patankar]] = {"mprk22": Mprk22, "mprk43": Mprk43}
 
 
 class Machinery:
     """What all runs of one method on one system share."""
 
-    new_run: Callable[[int], Run]
+    equations: Equations | FixedScheme
     new_stepper: Callable[[int], Stepper]
 
-    def __init__(self, system: System, method: Method, tallies: int) -> None:
-        self.system, self.name, self.errors = system, method.name, list[str]()
-        self.scheme = FixedScheme(system, method.step, tallies) if method.step else None
+    def __init__(self, system: System, method: Method) -> None:
+        self.system, self.name = system, method.name
+        self.scheme = FixedScheme(system, method.step, system.counters) if method.step else None
         if self.scheme:
-            self.new_run, self.new_stepper = self.scheme.new_run, self.scheme.new_stepper
-            self.work, self.warnings, self.packable = self.scheme.work, self.scheme.warnings, not self.scheme.iteration
+            self.equations, self.new_stepper = self.scheme, self.scheme.new_stepper
         else:
-            modes = Modes(system.piecewise, method.name in _PATANKAR, system.held(system.triggers))
-            if kind := _PATANKAR.get(method.name):
-                step = scheme_of(method.name).step(modes.held_system())
-                formulas, self.errors = kind.formulas(step), [check.message for check in step.errors]
-                self.equations = Equations(system, modes, tallies, formulas)
-                self.new_stepper = kind.on(self.equations, formulas)
-            else:
-                self.equations = Equations(system, modes, tallies)
-                self.new_stepper = Dop853.on(self.equations)
-            self.new_run, self.work = self.equations.new_run, self.equations.work
-            self.warnings, self.packable = modes.warnings, not modes.gaps
-        self.values = (self.scheme or self.equations).values
-        self.new_job: Callable[[], Job] = Job
-        if system.replans or not all(event.is_plain for event in system.events):
-            self.new_job, self.packable = agenda_of(system, self.values, not self.scheme), False
-            self.work *= 3
+            self.equations, self.new_stepper = ADAPTIVE[method.name].prepare(system)
+        own = self.equations
+        self.values, self.work, self.warnings, self.packable = own.values, own.work, own.warnings, own.packable
         in_python = bool(self.scheme and self.scheme.iteration)
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)
 
@@ -94,7 +75,7 @@ class Machinery:
     def new_stiff_stepper(self) -> Callable[[int], Rodas5p]:
         from nsfd_core.integrate.methods.rodas5p import Rodas5p
 
-        return Rodas5p.on(self.equations)
+        return Rodas5p.on(cast(Equations, self.equations))
 
 
 class Workspace:
@@ -102,7 +83,7 @@ class Workspace:
 
     def __init__(self, machinery: Machinery, lanes: int) -> None:
         self.machinery, self.lanes = machinery, lanes
-        self.run, self.stepper, self.job = machinery.new_run(lanes), machinery.new_stepper(lanes), machinery.new_job()
+        self.run, self.stepper, self.job = machinery.equations.new_run(lanes), machinery.new_stepper(lanes), Job()
         self.budget = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
         self.stiff_attempts = 0
         self._first = self.run.values.T[..., :PARAMETERS]
@@ -143,9 +124,9 @@ class Workspace:
         return self.machinery.new_stiff_stepper(1)
 
     def fired(self) -> list[tuple[float, int]]:
-        """The events of an Agenda's last member."""
-        job = cast(Agenda, self.job)
-        return [(t, int(k)) for t, k in job.log[: 2 * job.fired].reshape(-1, 2).tolist()]
+        """The events that the queue has let happen to the last member."""
+        queue = self.run.queue
+        return [(t, int(k)) for t, k in queue.log[: 2 * queue.fired].reshape(-1, 2).tolist()]
 
     def may_have_drifted(self) -> bool:
         """Whether a stiff step of the last job could not keep a total. An explicit one cannot lose it."""
@@ -197,7 +178,7 @@ class Workspace:
             ahead = plan(system, p, float(run.t), float(job.end))
         except InputError as error:
             return SolveError(str(error), float(run.t), dict(zip(system.states, run.y.tolist(), strict=False)))
-        done = (0, 1) if same_time(run.t, job.end) else (0,)  # the events at this time are already on the agenda
+        done = (0, 1) if same_time(run.t, job.end) else (0,)  # the events at this time are already queued
         ahead = dataclasses.replace(ahead, events={k: own for k, own in ahead.events.items() if k not in done})
         job.stops, run.row = np.concatenate([self._stops, ahead.stops]), len(self._stops)
         return None
@@ -210,34 +191,30 @@ class Workspace:
 
     def _can_finish(self, run: AdaptiveRun, attempts: float) -> bool:
         """False at the limit on attempts, or as soon as a steady pace shows that the run would reach it."""
-        if run.review == self.job.review:
+        if run.progress.review == self.job.review:
             self._reviewed = math.nan, math.inf  # the time and the pace at the last review
         pace = (run.t - self._reviewed[0]) / REVIEWED
         hopeless = pace <= 1.1 * self._reviewed[1] and pace * (attempts - run.attempts) < self.job.end - run.t
-        self._reviewed, run.review = (run.t, pace), int(min(attempts, run.attempts + REVIEWED))
+        self._reviewed, run.progress.review = (run.t, pace), int(min(attempts, run.attempts + REVIEWED))
         return run.attempts < int(attempts) and not hopeless
-
-    def _is_swamped(self, agenda: Agenda) -> bool:
-        return agenda.fired > 100 and self.run.t - agenda.log[2 * (agenda.fired - 100)] < 1e-3 * (
-            agenda.end - agenda.start
-        )
 
     def _failure(self, status: int, attempts: float) -> SolveError:
         machinery, run, system = self.machinery, self.run, self.machinery.system
-        agenda = self.job if isinstance(self.job, Agenda) else None
         if status == BAD_EVENT:
-            reason = failures.bad_event(system, run, agenda.culprit if agenda else int(run.event))
-        elif agenda and (
-            status in (BAD_DELAY, CROWDED, ENDLESS) or status in (CHATTERING, REVIEW) and self._is_swamped(agenda)
-        ):
-            reason = failures.stuck_events(system, status, agenda)
+            reason = failures.bad_event(system, run, run.queue.culprit if run.queue else int(run.event))
+        elif status in (BAD_DELAY, CROWDED, ENDLESS):
+            reason = failures.stuck_events(system, status, run.queue)
+        elif status == CHATTERING:
+            reason = failures.piled_up(system, run, machinery.equations.events.functions.all[run.signs.culprit].written)
+        elif status == POLE:
+            reason = failures.pole(system, run)
         elif machinery.scheme:
             reason = machinery.scheme.reason(status)
         elif status == REVIEW:
             reason = failures.too_long(machinery.name, attempts)
         else:
-            reason = failures.stalled(system, cast(AdaptiveRun, run), machinery.errors)
-        time = run.stop if status == BAD_EVENT and not agenda else run.t
+            reason = failures.stalled(system, cast(AdaptiveRun, run), machinery.equations.errors)
+        time = run.stop if status == BAD_EVENT and not run.queue else run.t
         return SolveError(
             reason, float(time), dict(zip(system.states[: run.size - run.tallies], run.y.tolist(), strict=False))
         )

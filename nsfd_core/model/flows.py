@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -81,11 +82,28 @@ def right_hand_sides(flows: Iterable[Flow], size: int, besides: Sequence[Expr] |
     return tuple(sides)
 
 
-def groups(flows: Iterable[Flow], size: int) -> list[tuple[int, ...]]:
-    """The states, parted into populations that no flow joins."""
-    group = [[i] for i in range(size)]
+def upstream_first(flows: Iterable[Flow]) -> list[list[Flow]] | None:
+    """The flows in stages, each after all that feed its sources; None if they form a cycle."""
+    order = graphlib.TopologicalSorter[Flow | int]()
     for flow in flows:
-        first, *others = flow.change
+        order.add(flow, *flow.losses)
+        for i in flow.gains:
+            order.add(i, flow)
+    try:
+        order.prepare()
+    except graphlib.CycleError:
+        return None
+    stages = []
+    while ready := order.get_ready():
+        order.done(*ready)
+        stages.append([flow for flow in ready if isinstance(flow, Flow)])
+    return [stage for stage in stages if stage]
+
+
+def joined(links: Iterable[Iterable[int]], size: int) -> list[tuple[int, ...]]:
+    """The numbers below `size`, parted into the groups that no link joins."""
+    group = [[i] for i in range(size)]
+    for first, *others in links:
         for i in others:
             small, large = sorted((group[first], group[i]), key=len)
             if small is not large:

@@ -11,7 +11,6 @@ from nsfd_core.expr.graph import (
     COMPARISONS,
     ONE,
     TIME,
-    ZERO,
     Expr,
     Signed,
     building,
@@ -22,18 +21,16 @@ from nsfd_core.expr.graph import (
     rebuild,
     substitute,
     symbol,
-    variation,
     walk,
     where,
 )
-from nsfd_core.expr.instants import with_instants
 from nsfd_core.expr.parser import DATES
 from nsfd_core.expr.signs import all_nonnegative, nonnegative, vanishes
 from nsfd_core.expr.strata import Axes, Stratum
 from nsfd_core.lazy import lazy
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
-from nsfd_core.model.flows import Flow, groups, right_hand_sides
+from nsfd_core.model.flows import Flow, joined, right_hand_sides
 from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import Names, Route
 from nsfd_core.model.pairing import pair_terms
@@ -122,21 +119,10 @@ class System:
         return k if listed is None else listed
 
     @lazy
-    def conditions(self) -> list[Expr]:
-        """That of each event, as a run reads it. One with no trigger has one that never holds."""
-        moves = variation(self.y)
-        return [with_instants(event.when, moves) if event.when else ZERO < ZERO for event in self.events]
-
-    @lazy
-    def equalities(self) -> list[Expr]:
-        """Those in the events' conditions."""
-        return [node for node in walk(self.conditions) if node.op == "eq"]
-
-    @lazy
     def triggers(self) -> list[Expr]:
-        """The conditions whose changes a run must find for its events."""
-        own = [condition for condition, event in zip(self.conditions, self.events, strict=True) if event.when]
-        return own + [node.args[0] < node.args[1] for node in self.equalities]
+        """The conditions whose changes a run must find for its events. An equality holds where its sides cross."""
+        own = [event.when for event in self.events if event.when]
+        return own + [node.args[0] < node.args[1] for node in walk(own) if node.op == "eq"]
 
     @lazy
     def naming(self) -> Names:
@@ -215,7 +201,8 @@ class System:
 
     @lazy
     def groups(self) -> list[tuple[int, ...]]:
-        return groups(self.balanced_flows, len(self.states))
+        """The populations that no flow joins."""
+        return joined((flow.change for flow in self.balanced_flows), len(self.states))
 
     @lazy
     @building()
@@ -304,8 +291,8 @@ class System:
         if flows is not None:
             rates = self.held(flow.rate for flow in flows)
             flows = tuple(f.at_rate(rate) for f, rate in zip(flows, rates, strict=True))
-        return dataclasses.replace(
-            self,
+        return self.stand_in(
+            {held: part for part, held in self.holding.items()},
             parameters=(*self.parameters, *(held.value for held in self._switch_symbols)),
             rhs=tuple(self.held(self.rhs)),
             written_flows=flows,
@@ -314,13 +301,21 @@ class System:
             lets=dict(zip(self.lets, self.held(self.lets.values()), strict=True)),
         )
 
-    def shown(self, root: Expr) -> Expr:
-        """An expression of `piecewise`, with each switch as the user wrote it."""
-        return fold([root], rebuild, self._shown)[0] if self.switches else root
+    def stand_in(self, meanings: dict[Expr, Expr], **changes: Any) -> System:
+        """A changed copy for a run's own use. Its messages show each key of `meanings` as what that stands for."""
+        other = dataclasses.replace(self, **changes)
+        vars(other)["_stands_for"] = self, meanings
+        return other
 
     @lazy
-    def _shown(self) -> dict[Expr, Expr]:
-        return {held: part for part, held in self.holding.items()}
+    def _stands_for(self) -> tuple[System, dict[Expr, Expr]] | None:
+        return None
+
+    def shown(self, root: Expr) -> Expr:
+        """An expression of this system or of `piecewise`, as the user wrote it."""
+        if own := self._stands_for or self.piecewise._stands_for:
+            root = fold([root], rebuild, own[1])[0]
+        return self._stands_for[0].shown(root) if self._stands_for else root
 
     def sum_text(self, weights: Weights) -> str:
         """A total in the user's words, with sum(S) where it weighs all of S alike."""
@@ -336,7 +331,8 @@ class System:
 
     def describe(self, flow: Flow) -> str:
         """A flow of this system or of `piecewise`, in the user's words."""
-        return flow.at_rate(self.shown(flow.rate)).text(self.states, self.names)
+        shown = flow.at_rate(self.shown(flow.rate))
+        return self._stands_for[0].describe(shown) if self._stands_for else shown.text(self.states, self.names)
 
 
 def _quotient(remainder: Expr) -> Expr:

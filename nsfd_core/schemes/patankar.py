@@ -14,7 +14,7 @@ from typing import Literal
 from nsfd_core.errors import quoted
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, maximum, minimum, total, where
 from nsfd_core.expr.signs import per_head
-from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.flows import Flow, right_hand_sides, upstream_first
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Check
@@ -107,7 +107,10 @@ def advance(
     y = _deliver(y, amounts["inflow"])
     y, owed = _withdraw(y, amounts["capped"])
     y = _transfer(y, amounts["transfer"])
-    y, unmet = _withdraw(y, owed)  # from what the transfers have brought meanwhile
+    unmet, by_flow = dict[Route, Expr](), {route.flow: route for route in owed}
+    for stage in upstream_first(by_flow) or [list(by_flow)]:  # from what has come in meanwhile
+        y, still_owed = _withdraw(y, {by_flow[flow]: owed[by_flow[flow]] for flow in stage})
+        unmet |= still_owed
     return y, [
         Check(
             amount > 1e-9 * amounts["capped"][route],

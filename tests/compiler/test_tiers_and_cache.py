@@ -173,6 +173,7 @@ assert os.waitpid(child, 0)[1] == 0
 """
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_fork_while_another_thread_prepares_a_model():
     done = subprocess.run([sys.executable, "-c", FORK_WHILE_PREPARING], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

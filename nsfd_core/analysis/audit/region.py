@@ -19,8 +19,8 @@ from nsfd_core.analysis.stepmap import Point, StepMap, Tangent, shape_of, stacke
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, ZERO, Expr, H, Operand, substitute, symbols_in, walk, wrap
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.integrate.events.schedule import Timeline, plan
 from nsfd_core.integrate.inputs import check_rates
-from nsfd_core.integrate.timeline import Timeline, plan
 from nsfd_core.model.totals import Weights, weighted_sum
 
 Reach = Literal["start", "population", "usual", "scaled", "wide"]

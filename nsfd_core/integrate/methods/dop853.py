@@ -56,7 +56,7 @@ class Dop853(Adaptive):
         return total
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
-        if run.forced:
+        if run.forcing.count:
             for s, c in enumerate(DOP853.c):
                 self.times[s] = fma(h, c, run.t)
             self.stage_forcing(self.forcing, run.values, self.times, 0.0, 0.0)
@@ -68,8 +68,8 @@ class Dop853(Adaptive):
                 else:
                     earlier = fma(h, self.weighted(run, row[:-1], i), run.y[i])
                     x[i] = fma(h * row[-1], self.slope(run, s - 1)[i], earlier)
-            for j in range(run.forced):
-                run.values[run.forcing_at + j] = self.forcing[_STAGES * j + s]
+            for j in range(run.forcing.count):
+                run.values[run.forcing.at + j] = self.forcing[_STAGES * j + s]
             run.rates(self.slope(run, s), run.values, x, fma(h, DOP853.c[s], run.t), 0.0)
         for i in across(run.size):
             fifth, third = abs(self.weighted(run, DOP853.error5, i)), abs(self.weighted(run, DOP853.error3, i))

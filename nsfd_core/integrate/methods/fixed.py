@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from nsfd_core.compiler.language import Known, Real, Reals, across, any_lane, apart, floor, one_by_one
 from nsfd_core.compiler.programs import Program
-from nsfd_core.integrate.agenda import Agenda, turns
+from nsfd_core.integrate.events import locate, signs
+from nsfd_core.integrate.events.poles import forget_divisors, passes_pole
+from nsfd_core.integrate.events.queue import read_triggers
 from nsfd_core.integrate.output import store, store_state
-from nsfd_core.integrate.state import RUNNING, Job, Run, Stepper, amount
+from nsfd_core.integrate.state import POLE, RUNNING, Job, Run, Stepper, amount
 
 
 class Fixed(Stepper):
@@ -21,10 +23,8 @@ class Fixed(Stepper):
     def advance(self, run: Run, job: Job) -> None:
         """Whole steps towards the stop, or the one shorter step that leads from or to a stop off the grid."""
         live = run.status == RUNNING and run.t < run.stop
-        if any_lane(run.restarted):
-            run.constants(run.values, run.values, run.y, run.t, 0.0)
-            run.restarted = False
-        (here, past), (there, beyond) = _locate(job, run.t), _locate(job, run.stop)
+        _refresh(run)
+        (here, past), (there, beyond) = _on_grid(job, run.t), _on_grid(job, run.stop)
         whole = past == 0.0 and here < there
         end = job.start + (here + 1.0) * job.h if here < there else run.stop
         origin, h = (job.start if whole else run.t), (job.h if whole else end - run.t)
@@ -44,20 +44,37 @@ class Fixed(Stepper):
             status = status if status else self.results[k]
         self.results[self.verdict] = status
 
-    def foresee(self, run: Run, job: Agenda) -> float:
-        """The end of the next step; or if a condition has turned true by then, of the shortest in which it has."""
-        if run.restarted:
-            run.constants(run.values, run.values, run.y, run.t, 0.0)
-            run.restarted = False
-        end = job.start + (_locate(job, run.t)[0] + 1.0) * job.h
-        end = run.stop if end > run.stop - job.slack else end
-        low, high, trial = run.t + 4.0 * job.slack, end, end
-        while high - low > job.slack:
-            _try_step(self, run, trial - run.t)
-            turned = not self.results[self.verdict] and turns(run, job, self.results, trial)
-            low, high = (low if turned else trial), (trial if turned else high)
-            trial = 0.5 * (low + high)
-        return high
+    def look_ahead(self, run: Run, job: Job) -> None:
+        """Stop at the end of the next step, or before that if an event is triggered on the way."""
+        if run.signs and run.signs.searched:
+            _refresh(run)
+            end = job.start + (_on_grid(job, run.t)[0] + 1.0) * job.h
+            run.queue.idle_stop = int(end <= run.stop - job.slack)
+            run.stop = end if run.queue.idle_stop else run.stop
+            if run.stop - run.t > 8.0 * job.slack:
+                _follow_roots(self, run, job, run.stop - run.t)
+
+    def set_off(self, run: Run, job: Job) -> None:
+        """Where the rates jump at this very point, the stages of a step may take it the other way."""
+        own, short = run.signs, 1e-4 * job.h
+        run.constants(run.values, run.values, run.y, run.t, 0.0)
+        own.velocity_of(own.velocity, run.values, run.y, run.t, 0.0)
+        _try_step(self, run, 2.0 * short)
+        for i in across(run.size):
+            self.between[i] = (self.results[i] - run.y[i]) / (2.0 * short)
+        _try_step(self, run, short)
+        for k in range(own.watched_count):
+            i = own.watched[k]
+            speed = (self.results[i] - run.y[i]) / short
+            if abs(speed - own.velocity[k]) > 4.0 * abs(self.between[i] - speed) + 1e-13 * abs(run.y[i]) / short:
+                own.velocity[k] = speed
+        own.along_chord = 1
+
+    def find_point(self, run: Run, h: float, share: float) -> None:
+        if share > 0.0:
+            _try_step(self, run, (run.t + h * share) - run.t)
+        for i in range(run.size):
+            run.signs.point[i] = self.results[i] if share > 0.0 else run.y[i]
 
     def march(self, run: Run, job: Job, origin: Real, h: Real, k: Real, last: Real) -> Real:
         """Steps k to `last`, as far as the budget goes, and up to one that has an output inside it."""
@@ -72,6 +89,8 @@ class Fixed(Stepper):
                         store_state(run, job)
                 last = k if run.next_output < limit else last
             self.step(run, t, h)
+            if run.poles and k < last and not self.results[self.verdict]:
+                self.results[self.verdict] = POLE if passes_pole(run, t, origin + (k + 1.0) * h, self.results) else 0.0
             if k < last:
                 if self.results[self.verdict]:
                     run.status, last = int(self.results[self.verdict]), k
@@ -85,7 +104,63 @@ class Fixed(Stepper):
         return k
 
 
-def _locate(job: Job, t: Real) -> tuple[Real, Real]:
+def _refresh(run: Run) -> None:
+    if any_lane(run.restarted):
+        run.constants(run.values, run.values, run.y, run.t, 0.0)
+        run.restarted = False
+        if run.poles:
+            forget_divisors(run)
+
+
+@apart
+def _follow_roots(method: Fixed, run: Run, job: Job, h: float) -> None:
+    """Pass the roots in the next step, along shorter steps from the same start, up to one that triggers an event."""
+    own, low = run.signs, 0.0
+    locate.begin_piece(method, run, h, low)
+    if own.touching:
+        locate.find_turns(method, run, h, low, 1.0)
+    locate.evaluate(method, run, h, 1.0)
+    while not method.results[method.verdict] and (locate.any_crossed(run, False) or locate.is_turning(run)):
+        low = max(locate.bisect(method, run, h, low, 1.0), low + 4.0 * job.slack / h)
+        own.slack = 4.0 * job.slack
+        if (1.0 - low) * h <= own.slack:
+            run.queue.idle_stop = 0
+            return
+        if _triggers_at(method, run, h, low):
+            run.stop, run.queue.arrived = run.t + h * low, 1
+            return
+        locate.begin_piece(method, run, h, low)
+        locate.find_chord(method, run, h, 0.0, 1.0)
+    for j in range(own.count):  # the step may end on a root, to rounding
+        if signs.signs_of(run)[j] != 0.0 and abs(own.after[j]) <= signs.margin(run, j, own.after):
+            run.queue.idle_stop = 0
+
+
+def _triggers_at(method: Fixed, run: Run, h: float, share: float) -> bool:
+    """Arrive at a root as the run would, and say whether an event is queued there. The run itself stays behind."""
+    queue, start, idle = run.queue, run.t, run.queue.idle_stop
+    locate.find_chord(method, run, h, max(share - 1e-3, 0.0), min(share + 1e-3, 1.0))
+    method.find_point(run, h, share)
+    for i in range(run.size):
+        method.between[i], run.y[i] = run.y[i], run.signs.point[i]
+    run.t, queue.idle_stop, run.signs.along_chord = start + h * share, 1, 1
+    signs.arrive(run)
+    read_triggers(run)
+    signs.find_headings(run)
+    read_triggers(run)
+    if queue.idle_stop:
+        signs.leave(run)
+        read_triggers(run)
+    if run.status != RUNNING:
+        return True
+    for i in range(run.size):
+        run.y[i] = method.between[i]
+    triggered = not queue.idle_stop
+    run.t, queue.idle_stop, run.signs.along_chord = start, 0 if triggered else idle, 0
+    return triggered
+
+
+def _on_grid(job: Job, t: Real) -> tuple[Real, Real]:
     """The grid point at or before the time, and how far past it the time is: 0 if by rounding alone."""
     k = floor((t - job.start + job.slack) / job.h)
     rest = t - (job.start + k * job.h)

@@ -8,16 +8,21 @@ from typing import ClassVar
 from nsfd_core.compiler.language import Known, Real, Reals, across
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
+from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import Expr, call
 from nsfd_core.integrate.adaptive import Adaptive, rates_at
 from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.state import AdaptiveRun, Job
-from nsfd_core.schemes.step import Step, first_that_applies
+from nsfd_core.model.flows import upstream_first
+from nsfd_core.model.system import System
+from nsfd_core.schemes.step import first_that_applies
 
 
 class Patankar(Adaptive):
     """A scheme with an embedded result. Its steps end on the outputs, which so keep all its guarantees."""
 
+    NAME: ClassVar[str]
     DENSE: ClassVar[bool] = False
     IMPLICIT: ClassVar[bool] = True
     FLOOR: ClassVar[float] = 1e-30
@@ -26,18 +31,28 @@ class Patankar(Adaptive):
     row: Known
     results: Reals  # a row of the new state, a row of its errors, and the number of the check that fails
 
-    @staticmethod
-    def formulas(step: Step) -> list[Expr]:
-        assert step.updates is not None and step.embedded is not None
-        errors = (call("abs", a - b) for a, b in zip(step.updates, step.embedded, strict=True))
-        return step.in_h([*step.updates, *errors, first_that_applies(step.errors)])
-
     @classmethod
-    def on(cls, equations: Equations, formulas: list[Expr]) -> Callable[[int], Patankar]:
-        n = len(equations.system.y)
-        row = padded(n)
-        scheme = equations.values.program({k // n * row + k % n: formula for k, formula in enumerate(formulas)})
-        return lambda lanes: cls(lanes, scheme=scheme, row=row, results=2 * row + 1)
+    def prepare(cls, system: System) -> tuple[Equations, Callable[[int], Patankar]]:
+        from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
+
+        messages = list[str]()
+
+        def formulas_of(modes: Modes) -> list[Expr]:
+            if upstream_first(flow for flow, _ in modes.system.overdrafts) is None:
+                raise InputError(
+                    "flows that do not stop when their source is empty form a cycle, and the Patankar schemes cannot "
+                    'estimate their error there. Use the method "auto", or give h.'
+                )
+            step = find_scheme(cls.NAME).step(modes.locked_system())
+            assert step.updates is not None and step.embedded is not None
+            messages.extend(check.message for check in step.errors)
+            errors = (call("abs", a - b) for a, b in zip(step.updates, step.embedded, strict=True))
+            return step.in_h([*step.updates, *errors, first_that_applies(step.errors)])
+
+        equations, n = Equations(system, formulas_of), len(system.y)
+        equations.errors, row = messages, padded(n)
+        scheme = equations.values.program({k // n * row + k % n: own for k, own in enumerate(equations.formulas)})
+        return equations, lambda lanes: cls(lanes, scheme=scheme, row=row, results=2 * row + 1)
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         self.scheme(self.results, run.values, run.y, run.t, h)
@@ -49,14 +64,16 @@ class Patankar(Adaptive):
     def spread(self, run: AdaptiveRun, h: Real) -> None:
         """In a very stiff step this overstates the noise in the result, so it is kept for where there is no choice."""
         for i in across(run.size):
-            run.noise[i] *= h if run.gaps or h < 1e-9 * abs(run.t) else 0.0
+            run.noise[i] *= h if run.signs or h < 1e-9 * abs(run.t) else 0.0
 
 
 class Mprk22(Patankar):
+    NAME: ClassVar[str] = "mprk22"
     ORDER: ClassVar[int] = 2
     EVALUATIONS: ClassVar[int] = 3
 
 
 class Mprk43(Patankar):
+    NAME: ClassVar[str] = "mprk43"
     ORDER: ClassVar[int] = 3
     EVALUATIONS: ClassVar[int] = 4

@@ -11,6 +11,9 @@ from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import INF, TIME, Expr, H, call, total, where
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
+from nsfd_core.integrate.events.functions import EventFunctions
+from nsfd_core.integrate.events.poles import divisor_records
+from nsfd_core.integrate.events.programs import EventPrograms
 from nsfd_core.integrate.methods.fixed import Fixed
 from nsfd_core.integrate.methods.implicit import Iteration
 from nsfd_core.integrate.state import NOT_FINITE, SCHEME_ERROR, Run
@@ -27,6 +30,9 @@ class FixedScheme:
     def __init__(self, system: System, step: Step, tallies: int = 0) -> None:
         self.system, self.values, n = system, Values(system, tallies), len(system.y)
         self.tuning, self.tuned = step.tuning, self.values.keep([TUNED] if step.tuning else [])  # and its place
+        self.events = EventPrograms(system, self.values, EventFunctions(system))
+        rates = system.piecewise.rhs
+        self._poles = divisor_records(system.piecewise, self.values, lambda: self.values.program(rates, seldom=True))
         checks = step.errors + tuple(
             Check(phi <= 0, "the denominator is not above 0. Choose one that is, for this h.")
             for phi, value in step.denominators.items()
@@ -49,10 +55,12 @@ class FixedScheme:
             places = [*range(n), *range(padded(n), self._fields["results"])]
             scheme = self._fields["scheme"] = self.values.program(dict(zip(places, self._formulas, strict=True)))
             scheme.most_inlined = 200  # it has two callers, and a call takes the state through memory
-            self.work = 20 + len(scheme.nodes)
+            self.work = 20 + len(scheme.nodes) + 300 * len(self.events.searched)
+        self.packable = self.events.packable and not self.iteration
 
     def new_run(self, lanes: int) -> Run:
-        return self.values.new_run(Run, lanes, constants=self._constants)
+        parts = self.events.new_records()
+        return self.values.new_run(Run, lanes, constants=self._constants, poles=self._poles(lanes), **parts)
 
     def new_stepper(self, lanes: int) -> Fixed:
         return Fixed(lanes, **self._fields)

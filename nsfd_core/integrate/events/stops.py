@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Sequence
 
 from nsfd_core.compiler.language import across, one_by_one
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import Expr, H, call, symbol, where
-from nsfd_core.expr.rounding import exact_zeros, magnitude
+from nsfd_core.expr.rounding import exact_zeros, magnitudes
+from nsfd_core.integrate.events.schedule import END
 from nsfd_core.integrate.output import find_next_output, store_rest
 from nsfd_core.integrate.state import BAD_EVENT, FINISHED, RUNNING, Job, Run, amount
-from nsfd_core.integrate.timeline import END
 from nsfd_core.model.system import System
 
 
@@ -31,24 +29,9 @@ def after_event(system: System) -> dict[int, Expr]:
         changes = event.changes | {place[k]: value for k, value in event.sets}
         for i, value in zip(changes, exact_zeros(changes.values(), system.p), strict=True):
             if i in event.changes and i not in system.signed:
-                value = where(call("and", value < 0, -value < 1e-12 * (magnitude(value) + start_of(i))), 0, value)
+                value = where(call("and", value < 0, -value < 1e-12 * (magnitudes([value])[0] + start_of(i))), 0, value)
             new[i] = where(call("eq", H, number), value, new[i])
     return new
-
-
-def piled_up(fired: Sequence[tuple[float, int]], start: float, end: float) -> str | None:
-    """A warning if an event came ever faster and then no more, as the bounces of a ball do."""
-    number = fired[-1][1]
-    times = [t for t, k in fired[-100:] if k == number][-10:]
-    gaps = [b - a for a, b in itertools.pairwise(times)]
-    if len(gaps) < 9 or not (
-        0 < gaps[-1] < 1e-4 * (min(end - times[-1], times[-1] - start)) and gaps[-1] < 0.5 * gaps[0]
-    ):
-        return None
-    return (
-        f"event {number + 1} fires ever faster towards t = {times[-1]:.8g}, until rounding hides it. The run goes on "
-        "without it, which may not be what is meant. Say what happens from there, with another event."
-    )
 
 
 def read_stop(run: Run, job: Job) -> None:

@@ -28,8 +28,8 @@ ROUNDING = 16 * np.finfo(float).eps.item()  # times this close, relative to thei
 class Timeline:
     """A span cut at its breakpoints.
 
-    From edges[k] to edges[k + 1] the switches have the values `switches[k]`. The events numbered in `events[k]`
-    happen at edges[k], the first and last included; an output there follows them.
+    From edges[k] to edges[k + 1] the switches have the values `switches[k]`, and the last are those at the end.
+    The events numbered in `events[k]` happen at edges[k], the first and last included; an output there follows them.
     """
 
     edges: list[float]
@@ -45,9 +45,9 @@ class Timeline:
         """For the driver. Each stop is a time; an event's number, NO_EVENT or END; and the switches before it."""
         last, rows = len(self.edges) - 1, []
         for k, edge in enumerate(self.edges):
-            for event in self.events.get(k, [NO_EVENT] * (0 < k < last)) + [END] * (k == last):
+            for event in self.events.get(k, [NO_EVENT] * (0 < k < last + bool(self.switches[0]))):
                 rows += [edge, event, *self.switches[max(k - 1, 0)]]
-        return np.array(rows, dtype=float)
+        return np.array([*rows, self.edges[-1], END, *self.switches[-1]], dtype=float)
 
 
 def timing(system: System) -> tuple[int, ...]:
@@ -102,6 +102,7 @@ def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Ti
             f"{_MOST_HELD:,} for the product. Shorten the span, or give the values as a series of numbers."
         )
     middles = np.array(edges[:-1]) + 0.4859 * np.diff(edges)  # off centre, where a curve may just touch its level
+    middles = np.append(middles, t1)
     held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
     return Timeline(edges, held.T.tolist(), {e: sorted(ks) for e, ks in events.items()})
 

@@ -1,0 +1,128 @@
+"""Event functions: each comparison as a difference whose sign a run keeps locked during a step."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from nsfd_core.expr.graph import (
+    COMPARISONS,
+    TIME,
+    ZERO,
+    Expr,
+    Signed,
+    Tabled,
+    call,
+    const,
+    fold,
+    is_stair,
+    rebuild,
+    substitute,
+    symbol,
+    symbols_in,
+    total,
+    variation,
+    where,
+)
+from nsfd_core.model.system import System
+
+_SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
+
+
+@dataclass(eq=False)
+class EventFunction:
+    """`value` reads the signs of earlier functions only. `written` is the part of the model that it comes from."""
+
+    number: int
+    value: Expr
+    sign: Expr
+    written: Expr
+    jumps: bool = False  # whether what reads it jumps at a root, and does not merely turn a corner
+
+
+class EventFunctions:
+    """Those of a system's triggers, of `sources` that can run empty, and of the rates that are then given to `lock`."""
+
+    def __init__(self, system: System, sources: Iterable[int] = ()) -> None:
+        self.all: list[EventFunction] = []
+        self.nearest: dict[Expr, Expr] = {}  # for the argument of each floor or ceil, its nearest whole number
+        self.locked: dict[Expr, Expr] = {}  # each part of the rates, in terms of the signs
+        self._by_sides: dict[tuple[Expr, Expr], EventFunction] = {}
+        self._by_sign: dict[Expr, EventFunction] = {}
+        self._reads_state, self._reads_time = variation(system.y), variation([TIME])
+        self._reads_settable = variation(system.p[k] for k in system.settable)
+        # These come first, so that an empty source leads any sliding mode that it is part of.
+        self.sources = {i: self.sign(system.y[i], ZERO, system.y[i] > 0, jumps=True) for i in sources}
+        # A series has too many points to give each a function, and the schedule already stops at them.
+        series = {node: held for node, held in system.holding.items() if type(node.op) is Tabled}
+        conditions = substitute([event.when or ZERO < ZERO for event in system.events], series)
+        self.triggers = fold(conditions, functools.partial(self._lock, in_trigger=True))
+
+    def lock(self, rates: Iterable[Expr]) -> list[Expr]:
+        """The rates with each branch chosen by a sign, so that they are smooth while the signs stay as they are."""
+        return fold(rates, self._lock, self.locked)
+
+    def switch(self, nodes: Iterable[Expr]) -> bool:
+        """Whether any of these parts of the rates needs an event function."""
+        return any(self.varies(node) for node in nodes if node.op in _SWITCHING or type(node.op) is Tabled)
+
+    def varies(self, node: Expr, in_trigger: bool = False) -> bool:
+        """Whether the run has to follow it. What depends on t alone is, in a rate, the schedule's business."""
+        return self._reads_state(node) or self._reads_time(node) and (in_trigger or self._reads_settable(node))
+
+    def read_by(self, roots: Iterable[Expr]) -> list[EventFunction]:
+        """The functions whose signs these read, directly or through other functions."""
+        found, seen = list(roots), dict[Expr, Expr]()
+        while found:
+            known = len(seen)
+            fold(found, lambda node, _: node, seen)
+            found = [self._by_sign[node].value for node in list(seen)[known:] if node in self._by_sign]
+        return [function for function in self.all if function.sign in seen]
+
+    def sign(self, a: Expr, b: Expr, written: Expr, jumps: bool = False) -> Expr:
+        """The locked sign of a - b: -1, 0, 1, or NaN where it has no value."""
+        reverse = (b, a) in self._by_sides
+        function = self._by_sides.get((b, a) if reverse else (a, b))
+        if function is None:
+            function = EventFunction(len(self.all), a - b, symbol(Signed(f"sign.{len(self.all)}")), written)
+            self._by_sides[a, b] = self._by_sign[function.sign] = function
+            self.all.append(function)
+        function.jumps |= jumps
+        return -function.sign if reverse else function.sign
+
+    def _lock(self, node: Expr, args: list[Expr], in_trigger: bool = False) -> Expr:
+        if not (args and self.varies(node, in_trigger)):
+            return node
+        if node.op in COMPARISONS:
+            return call(node.op, self.sign(args[0], args[1], node, jumps=True), 0)
+        if node.op == "mod":
+            return args[0] - args[1] * self._whole("floor", args[0] / args[1], node)
+        if node.op in ("floor", "ceil"):
+            return self._whole(node.op, args[0], node)
+        if is_stair(node):
+            knots: Sequence[float] = node.op.numbers.tolist()  # type: ignore[attr-defined]
+            return total(where(self.sign(args[0], const(knot), node.args[0] < knot, True) < 0, 0, 1) for knot in knots)
+        if node.op == "abs":
+            return where(self.sign(args[0], ZERO, node) < 0, -args[0], args[0])
+        if node.op in ("min", "max"):
+            lower = self.sign(args[0], args[1], node) < 0
+            both = args[0] + args[1]  # NaN in either must not be lost
+            return where(call("eq", both, both), where(lower, *(args if node.op == "min" else args[::-1])), both)
+        locked = rebuild(node, args)
+        if node.op == "where" and self.varies(node.args[0], in_trigger):
+            # A branch may be undefined just past its own condition, where a step has to end.
+            return where(call("eq", locked, locked), locked, where(node.args[0], args[1], args[2]))
+        return locked
+
+    def _whole(self, op: str, x: Expr, written: Expr) -> Expr:
+        """floor or ceil, from the side of the nearest whole number. Another function finds the next ones."""
+        nearest = self.nearest.setdefault(x, symbol(Signed(f"nearest.{len(self.nearest)}")))
+        self.sign(const(1), call("abs", x - nearest), written)
+        side = self.sign(x, nearest, written, jumps=True)
+        return nearest + (where(side < 0, -1, 0) if op == "floor" else where(side > 0, 1, 0))
+
+
+def states_in(function: EventFunction, place: dict[Expr, int]) -> list[int]:
+    """The positions of the states that it reads."""
+    return sorted(place[name] for name in symbols_in(function.value) if name in place)

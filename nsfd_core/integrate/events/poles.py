@@ -1,0 +1,103 @@
+"""A divisor that changes sign within a step. The solution may end there, unnoticed by the error estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from nsfd_core.compiler.language import Flag, Real, Reals, across, any_lane, apart
+from nsfd_core.compiler.programs import Program
+from nsfd_core.expr.graph import TIME, Expr, call, variation
+from nsfd_core.expr.rounding import magnitudes
+from nsfd_core.expr.signs import all_nonnegative, nonnegative
+from nsfd_core.integrate.events.records import Divisors
+from nsfd_core.integrate.state import Run
+from nsfd_core.integrate.values import Values
+from nsfd_core.model.system import System
+
+
+def divisors_of(system: System) -> list[Expr]:
+    """The factors of the divisors in the rates, but for those whose form shows that they keep their sign."""
+
+    def find() -> list[Expr]:
+        factors = []
+        for node in system.nodes:
+            if node.op == "div" or node.op == "pow" and not nonnegative(node.args[1]):
+                factors.append(node.args[node.op == "div"])
+            elif node.op == "tan":
+                factors.append(call("cos", node.args[0]))
+        moves, seen = variation([TIME, *system.y]), dict.fromkeys(factors)
+        for node in (factors := list(seen)):
+            inner = node.args if node.op == "mul" else node.args[:1] * (node.op in _SAME_ROOTS)
+            factors += [part for part in inner if part not in seen]
+            seen |= dict.fromkeys(inner)
+        simple = [node for node in factors if node.op not in ("mul", *_SAME_ROOTS)]
+        return [node for node, sure in zip(simple, all_nonnegative(simple), strict=True) if not sure and moves(node)]
+
+    return system.remembered("divisors", find)
+
+
+_SAME_ROOTS = ("div", "neg", "abs", "pow", "sqrt")  # as their first argument
+
+
+def divisor_records(system: System, values: Values, rates: Callable[[], Program]) -> Callable[[int], Divisors | None]:
+    found, n = divisors_of(system), len(system.y)
+    if not found:
+        return lambda lanes: None
+    programs = {"values_of": values.program(found), "sizes_of": values.program(magnitudes(found), seldom=True)}
+    fields = dict.fromkeys(("count", "last", "values", "before", "after", "sizes"), len(found))
+    fields |= dict.fromkeys(("point", "near", "middle", "far"), n)
+    rates_of = rates()
+    return lambda lanes: Divisors(lanes, rates_of=rates_of, **programs, **fields)
+
+
+def forget_divisors(run: Run) -> None:
+    """The state has changed by other means than a step."""
+    for k in across(run.poles.count):
+        run.poles.last[k] = 0.0
+
+
+def passes_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
+    """Whether a rate grows without bound on the way from the state at t to `new`."""
+    own, same = run.poles, 0.0
+    own.values_of(own.after, run.values, new, end, 0.0)
+    for k in range(own.count):
+        same += 1.0 if own.after[k] * own.last[k] > 0.0 else 0.0
+    pole = False
+    if same < own.count:
+        pole = _look_for_pole(run, t, end, new)
+    return pole
+
+
+@apart
+def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
+    """Near a pole, the rates change the faster the nearer they are to it. Near the 0 of sin(x)/x they do not."""
+    own, pole = run.poles, False
+    own.values_of(own.before, run.values, run.y, t, 0.0)
+    own.sizes_of(own.sizes, run.values, run.y, t, 0.0)
+    for k in range(own.count):
+        if own.before[k] * own.after[k] < 0.0:
+            low, high = 0.0, 1.0
+            while any_lane(high - low > 1e-11):
+                middle = 0.5 * (low + high)
+                _on_line(run, own.values_of, own.values, t, end, new, middle)
+                past = own.values[k] * own.before[k] <= 0.0
+                low, high = (low if past else middle), (middle if past else high)
+            nearest = max(1e-8, 1e-10 * own.sizes[k] / abs(own.after[k] - own.before[k]))  # clear of rounding
+            for side in range(-1, 2, 2):
+                _on_line(run, own.rates_of, own.near, t, end, new, low + side * nearest)
+                _on_line(run, own.rates_of, own.middle, t, end, new, low + side * nearest * 100.0)
+                _on_line(run, own.rates_of, own.far, t, end, new, low + side * nearest * 1e4)
+                for i in range(run.size):
+                    growth = abs(own.near[i] - own.middle[i])
+                    matters = growth * nearest * max(end - t, 1e-16 * abs(t)) > 1e-12 * abs(run.y[i])
+                    if matters and growth > 30.0 * abs(own.middle[i] - own.far[i]):
+                        pole, own.culprit = True, k
+    for k in range(own.count):
+        own.last[k] = 0.0 if pole else own.after[k]
+    return pole
+
+
+def _on_line(run: Run, program: Program, out: Reals, t: Real, end: Real, new: Reals, share: Real) -> None:
+    for i in across(run.size):
+        run.poles.point[i] = run.y[i] + share * (new[i] - run.y[i])
+    program(out, run.values, run.poles.point, t + share * (end - t), 0.0)
