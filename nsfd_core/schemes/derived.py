@@ -5,7 +5,8 @@ from __future__ import annotations
 from nsfd_core.expr.graph import ZERO, Expr, H, exprel, variation
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Law
-from nsfd_core.schemes.patankar import advance, explicit_transport, negative_rates, net_rates, routes
+from nsfd_core.schemes.guards import SharedGuards
+from nsfd_core.schemes.patankar import explicit_transport, negative_rates, net_rates
 from nsfd_core.schemes.step import Step, denominator_symbols, next_state
 
 
@@ -15,15 +16,16 @@ def nsfd(system: System) -> Step:
     First order. Positive for every h, in floating point too, and keeps every conserved total.
     A population with N' = inflow - mu N gets phi = (exp(mu h) - 1)/mu, which makes N exact; others get h.
     """
-    all_routes = routes(system, system.balanced_flows)
+    guards = SharedGuards(system)
+    all_routes = guards.routes
     phi, denominators = state_denominators(system)
-    updates, warnings = advance(system, system.y, {route: route.pace for route in all_routes}, phi)
+    updates, warnings = guards.advance(system.y, {route: route.pace for route in all_routes}, phi)
     paces = [(r.flow, pace) for r in all_routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])]
     differences = None
     if all(route.kind in ("inflow", "transfer") for route in all_routes):
         following = next_state(system)
         differences = net_rates({route: route.weighted(following) for route in all_routes}, len(phi))
-    errors = negative_rates(system, paces)
+    errors = negative_rates(guards.system, guards.on_both_sides(paces))
     return Step(
         tuple(updates), denominators, differences, errors=errors, warnings=(*warnings, *explicit_transport(system))
     )

@@ -12,7 +12,8 @@ from fractions import Fraction
 from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, Operand, minimum, substitute, total, where
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.patankar import Route, advance, explicit_transport, negative_rates, routes
+from nsfd_core.schemes.guards import SharedGuards
+from nsfd_core.schemes.patankar import Route, explicit_transport, negative_rates
 from nsfd_core.schemes.step import Check, Step
 
 Stage = tuple[Sequence[Expr], list[Expr]]  # a state, and each route's pace there
@@ -44,8 +45,8 @@ def mprk43(system: System) -> Step:
 class _Stages:
     def __init__(self, system: System) -> None:
         self.system = system
-        whole = routes(system, system.balanced_flows)
-        self.routes = [part for r in whole for part in (_as_transfers(r) if r.kind == "reaction" else [r])]
+        self.guards = SharedGuards(system)
+        self.routes = [part for r in self.guards.routes for part in (_as_transfers(r) if r.kind == "reaction" else [r])]
         self.paces: list[tuple[Flow, Expr]] = []
         self.warnings: list[Check] = []
 
@@ -64,11 +65,11 @@ class _Stages:
                 weight * paces[k] * (ONE if i is None else _ratio(state[i], reference[i]))
                 for weight, (state, paces) in stages
             )
-        result, self.warnings = advance(self.system, self.system.y, means, [PHI] * len(reference))
+        result, self.warnings = self.guards.advance(self.system.y, means, [PHI] * len(reference))
         return result
 
     def step(self, updates: Sequence[Expr], embedded: Sequence[Expr]) -> Step:
-        errors = negative_rates(self.system, self.paces)
+        errors = negative_rates(self.guards.system, self.guards.on_both_sides(self.paces))
         warnings = (*self.warnings, *explicit_transport(self.system))
         return Step(tuple(updates), embedded=tuple(embedded), errors=errors, warnings=warnings)
 

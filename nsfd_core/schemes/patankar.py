@@ -100,6 +100,21 @@ def advance(
 
     `phi` is each state's denominator; states joined by a flow have the same one.
     """
+    y, unmet = shortfalls(start, paces, phi)
+    return y, [
+        Check(
+            amount > 1e-9 * (phi[min(route.flow.change)] * paces[route]),
+            f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
+            "so it takes only what is there. The equations as written would go negative.",
+        )
+        for route, amount in unmet.items()
+    ]
+
+
+def shortfalls(
+    start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]
+) -> tuple[list[Expr], dict[Route, Expr]]:
+    """The state a step after `start`, and the amount by which each capped flow has fallen short."""
     amounts: dict[Kind, dict[Route, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
     for route, pace in paces.items():
         amounts[route.kind][route] = phi[min(route.flow.change)] * pace
@@ -111,14 +126,7 @@ def advance(
     for stage in upstream_first(by_flow) or [list(by_flow)]:  # from what has come in meanwhile
         y, still_owed = _withdraw(y, {by_flow[flow]: owed[by_flow[flow]] for flow in stage})
         unmet |= still_owed
-    return y, [
-        Check(
-            amount > 1e-9 * amounts["capped"][route],
-            f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
-            "so it takes only what is there. The equations as written would go negative.",
-        )
-        for route, amount in unmet.items()
-    ]
+    return y, {route: unmet[route] for route in owed if route in unmet}
 
 
 def _deliver(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:

@@ -115,7 +115,7 @@ class Modes:
         if not changed:
             return system
         other = system.stand_in(changed, rhs=right_hand_sides(self.flows, len(system.y)), written_flows=self.flows)
-        vars(other)["balanced_flows"] = self.flows  # they have been paired already
+        vars(other).update(balanced_flows=self.flows, overdrafts=[])  # both have been seen to already
         return other
 
     def _while_supplied(self, flow: Flow, rate: Expr) -> Expr:
