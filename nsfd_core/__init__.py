@@ -43,6 +43,8 @@ __all__ = [
 ]
 
 sys.meta_path.append(Moved())
+if sys.platform == "win32":
+    importlib.import_module(f"{__name__}.wine")
 
 # Each is imported on first use, so that a small job does not wait for SciPy or SymPy.
 _HOMES = {

@@ -18,23 +18,26 @@ _PLUS, _MINUS, _BOTH = frozenset([1]), frozenset([-1]), frozenset([1, -1])
 def magnitudes(roots: Iterable[Expr], known: Mapping[Expr, Expr] | None = None) -> list[Expr]:
     """The size of the terms in each root, to which its rounding error is proportional. `known` has that of symbols."""
 
+    given = dict(known or {})
+
     def rule(node: Expr, inner: list[Expr]) -> Expr:
+        if node.op == "mul" and not given.keys().isdisjoint(node.args):
+            return _of_product(node, inner)
         size, slope = _magnitude(node, inner), OPERATORS[node.op].derivative if node.args else None
         powered = node.op == "pow" and node.args[1].op == "const" and node.args[1].value > 1
         if not (slope and (powered or len(inner) == 1 and node.op not in ("neg", *_STEEP))):
             return size
         return call("max", size, call("abs", slope(node, *node.args, inner[0], *[ZERO] * powered)))
 
-    return fold(roots, rule, dict(known or {}))
+    return fold(roots, rule, dict(given))
 
 
 def _magnitude(node: Expr, inner: list[Expr]) -> Expr:
     match node.op:
         case "add" | "sub":
             return call("add", *inner)
-        case "mul" if all(arg.args for arg in node.args):  # the error of each factor, times the other's value
-            a, b = (call("abs", arg) for arg in node.args)
-            return call("max", a * inner[1], inner[0] * b)
+        case "mul" if all(arg.args for arg in node.args):
+            return _of_product(node, inner)
         case "mul":
             return call("mul", *inner)
         case "div":
@@ -46,6 +49,12 @@ def _magnitude(node: Expr, inner: list[Expr]) -> Expr:
         case "const":
             return node if node.value >= 0 else -node
     return call("abs", node)
+
+
+def _of_product(node: Expr, inner: list[Expr]) -> Expr:
+    """The error of each factor, times the other's value."""
+    a, b = (call("abs", arg) for arg in node.args)
+    return call("max", a * inner[1], inner[0] * b)
 
 
 def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr]:

@@ -19,16 +19,15 @@ def nsfd(system: System) -> Step:
     guards = SharedGuards(system)
     all_routes = guards.routes
     phi, denominators = state_denominators(system)
-    updates, warnings = guards.advance(system.y, {route: route.pace for route in all_routes}, phi)
+    result = guards.advance(system.y, {route: route.pace for route in all_routes}, phi)
     paces = [(r.flow, pace) for r in all_routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])]
     differences = None
     if all(route.kind in ("inflow", "transfer") for route in all_routes):
         following = next_state(system)
         differences = net_rates({route: route.weighted(following) for route in all_routes}, len(phi))
     errors = negative_rates(guards.system, guards.on_both_sides(paces))
-    return Step(
-        tuple(updates), denominators, differences, errors=errors, warnings=(*warnings, *explicit_transport(system))
-    )
+    warnings = (*result.warnings(guards.system), *explicit_transport(system))
+    return Step(tuple(result.state), denominators, differences, errors=errors, warnings=warnings)
 
 
 def exact_laws(system: System) -> list[Law]:

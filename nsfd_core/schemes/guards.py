@@ -25,8 +25,7 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.patankar import Route, advance, routes, shortfalls
-from nsfd_core.schemes.step import Check
+from nsfd_core.schemes.patankar import Advance, Route, advance, routes
 
 _MOST_PASSES = 3  # each settles one more source in an order of priority
 
@@ -43,8 +42,10 @@ class SharedGuards:
             if len({i in flow.losses for flow in own}) == 2:
                 share = self.shares[i] = symbol(f"share.{i}")
                 trace = 1e-12 * total(call("abs", system.y[j]) for j in sorted({j for f in own for j in f.change}))
+                supply = total(flow.rate for flow in flows if i in flow.gains)
+                filled = where(supply > 0, maximum(state, trace + 1e-100), state)
                 for flow in own:
-                    full, empty = (_at(mixed[flow], state, level) for level in (maximum(state, trace + 1e-100), ZERO))
+                    full, empty = (_at(mixed[flow], state, level) for level in (filled, ZERO))
                     mixed[flow] = share * full + (1 - share) * empty
         changed = {rate: flow.rate for flow, rate in mixed.items() if rate is not flow.rate}
         self.system = system.stand_in(changed) if changed else system
@@ -56,9 +57,7 @@ class SharedGuards:
         sides = (substitute(roots, dict.fromkeys(self.shares.values(), side)) for side in (ONE, ZERO))
         return [pair for own in sides for pair in zip(flows, own, strict=True)] if self.shares else list(paces)
 
-    def advance(
-        self, start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]
-    ) -> tuple[list[Expr], list[Check]]:
+    def advance(self, start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]) -> Advance:
         """As `patankar.advance`, with each share found from what its source could supply in a trial step."""
         found = dict.fromkeys(self.shares.values(), ONE)
 
@@ -68,7 +67,7 @@ class SharedGuards:
 
         for _ in range(min(len(self.shares), _MOST_PASSES)):
             full = {route: at(route, ONE) for route in paces}
-            unmet, asked, spared = shortfalls(start, full, phi)[1], dict[int, Expr](), dict[int, Expr]()
+            unmet, asked, spared = advance(start, full, phi).unmet, dict[int, Expr](), dict[int, Expr]()
             for route, amount in unmet.items():
                 for i in route.flow.losses.keys() & self.shares.keys():
                     asked[i] = asked.get(i, ZERO) + route.flow.losses[i] * phi[i] * (full[route] - at(route, ZERO))
@@ -78,7 +77,7 @@ class SharedGuards:
                 for i in asked
                 if asked[i] is not ZERO
             }
-        return advance(self.system, start, dict(zip(paces, substitute(paces.values(), found), strict=True)), phi)
+        return advance(start, dict(zip(paces, substitute(paces.values(), found), strict=True)), phi)
 
 
 def _readers(system: System) -> dict[Expr, dict[Flow, None]]:

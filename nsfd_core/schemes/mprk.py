@@ -13,8 +13,8 @@ from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, Operand, minimum, subs
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 from nsfd_core.schemes.guards import SharedGuards
-from nsfd_core.schemes.patankar import Route, explicit_transport, negative_rates
-from nsfd_core.schemes.step import Check, Step
+from nsfd_core.schemes.patankar import Advance, Route, explicit_transport, negative_rates
+from nsfd_core.schemes.step import Step
 
 Stage = tuple[Sequence[Expr], list[Expr]]  # a state, and each route's pace there
 
@@ -26,8 +26,8 @@ def mprk22(system: System) -> Step:
     build = _Stages(system)
     first = build.at(0, system.y)
     predicted = build.combine([(1, first)], system.y)
-    second = build.at(1, predicted)
-    return build.step(build.combine([(0.5, first), (0.5, second)], predicted), embedded=predicted)
+    second = build.at(1, predicted.state)
+    return build.step(build.combine([(0.5, first), (0.5, second)], predicted.weighed), embedded=predicted)
 
 
 def mprk43(system: System) -> Step:
@@ -35,11 +35,12 @@ def mprk43(system: System) -> Step:
     build = _Stages(system)
     first = build.at(0, system.y)
     predicted = build.combine([(1, first)], system.y)
-    second = build.at(1, predicted)
-    third = build.at(0.5, build.combine([(0.25, first), (0.25, second)], predicted))
-    sigma = build.combine([(0.5, first), (0.5, second)], predicted)
+    second = build.at(1, predicted.state)
+    third = build.at(0.5, build.combine([(0.25, first), (0.25, second)], predicted.weighed).state)
+    sigma = build.combine([(0.5, first), (0.5, second)], predicted.weighed)
     sixth = Fraction(1, 6)
-    return build.step(build.combine([(sixth, first), (sixth, second), (4 * sixth, third)], sigma), embedded=sigma)
+    result = build.combine([(sixth, first), (sixth, second), (4 * sixth, third)], sigma.weighed)
+    return build.step(result, embedded=sigma)
 
 
 class _Stages:
@@ -48,7 +49,6 @@ class _Stages:
         self.guards = SharedGuards(system)
         self.routes = [part for r in self.guards.routes for part in (_as_transfers(r) if r.kind == "reaction" else [r])]
         self.paces: list[tuple[Flow, Expr]] = []
-        self.warnings: list[Check] = []
 
     def at(self, share: float, state: Sequence[Expr]) -> Stage:
         there = dict(zip(self.system.y, state, strict=True)) | {TIME: TIME + share * H}
@@ -56,7 +56,7 @@ class _Stages:
         self.paces += zip((route.flow for route in self.routes), paces, strict=True)
         return state, paces
 
-    def combine(self, stages: Sequence[tuple[Operand, Stage]], reference: Sequence[Expr]) -> list[Expr]:
+    def combine(self, stages: Sequence[tuple[Operand, Stage]], reference: Sequence[Expr]) -> Advance:
         """A step at the weighted mean of the stages' rates, each transfer scaled by next/reference."""
         means = {}
         for k, route in enumerate(self.routes):
@@ -65,13 +65,12 @@ class _Stages:
                 weight * paces[k] * (ONE if i is None else _ratio(state[i], reference[i]))
                 for weight, (state, paces) in stages
             )
-        result, self.warnings = self.guards.advance(self.system.y, means, [PHI] * len(reference))
-        return result
+        return self.guards.advance(self.system.y, means, [PHI] * len(reference))
 
-    def step(self, updates: Sequence[Expr], embedded: Sequence[Expr]) -> Step:
+    def step(self, result: Advance, embedded: Advance) -> Step:
         errors = negative_rates(self.guards.system, self.guards.on_both_sides(self.paces))
-        warnings = (*self.warnings, *explicit_transport(self.system))
-        return Step(tuple(updates), embedded=tuple(embedded), errors=errors, warnings=warnings)
+        warnings = (*result.warnings(self.guards.system), *explicit_transport(self.system))
+        return Step(tuple(result.state), embedded=tuple(embedded.state), errors=errors, warnings=warnings)
 
 
 def _ratio(value: Expr, reference: Expr) -> Expr:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nsfd_core.errors import quoted
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, maximum, minimum, total, where
@@ -93,40 +93,39 @@ def explicit_transport(system: System) -> tuple[Check, ...]:
     return tuple(Check(H * pace > 1, message.format(name)) for pace, name in reversed(distinct.items()))
 
 
-def advance(
-    system: System, start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]
-) -> tuple[list[Expr], list[Check]]:
-    """The state a step after `start`, and a warning for each state that cannot supply its capped flows.
+class Advance(NamedTuple):
+    """The `state` a step later; that state as the transfers weighed it; and how far each capped flow fell short."""
 
-    `phi` is each state's denominator; states joined by a flow have the same one.
-    """
-    y, unmet = shortfalls(start, paces, phi)
-    return y, [
-        Check(
-            amount > 1e-9 * (phi[min(route.flow.change)] * paces[route]),
-            f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
-            "so it takes only what is there. The equations as written would go negative.",
-        )
-        for route, amount in unmet.items()
-    ]
+    state: list[Expr]
+    weighed: list[Expr]
+    unmet: dict[Route, Expr]
+    asked: dict[Route, Expr]
+
+    def warnings(self, system: System) -> list[Check]:
+        return [
+            Check(
+                amount > 1e-9 * self.asked[route],
+                f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
+                "so it takes only what is there. The equations as written would go negative.",
+            )
+            for route, amount in self.unmet.items()
+        ]
 
 
-def shortfalls(
-    start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]
-) -> tuple[list[Expr], dict[Route, Expr]]:
-    """The state a step after `start`, and the amount by which each capped flow has fallen short."""
+def advance(start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]) -> Advance:
+    """`phi` is each state's denominator; states joined by a flow have the same one."""
     amounts: dict[Kind, dict[Route, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
     for route, pace in paces.items():
         amounts[route.kind][route] = phi[min(route.flow.change)] * pace
     y = _react(start, amounts["reaction"], phi)
     y = _deliver(y, amounts["inflow"])
     y, owed = _withdraw(y, amounts["capped"])
-    y = _transfer(y, amounts["transfer"])
+    y = weighed = _transfer(y, amounts["transfer"])
     unmet, by_flow = dict[Route, Expr](), {route.flow: route for route in owed}
     for stage in upstream_first(by_flow) or [list(by_flow)]:  # from what has come in meanwhile
         y, still_owed = _withdraw(y, {by_flow[flow]: owed[by_flow[flow]] for flow in stage})
         unmet |= still_owed
-    return y, {route: unmet[route] for route in owed if route in unmet}
+    return Advance(y, weighed, {route: unmet[route] for route in owed if route in unmet}, amounts["capped"])
 
 
 def _deliver(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:

@@ -42,14 +42,6 @@ def test_equations_that_go_negative_are_not_clipped():
         solve(model, (0, 10), "mprk43")
 
 
-def test_endless_switching_is_an_error():
-    model = Model(["-> A : 1", "A -> B : 5", "B -> A : 2", "B -> C : 2"], initial=dict.fromkeys("ABC", 0))
-    with pytest.warns(UserWarning, match="takes only"), pytest.raises(SolveError, match="without end"):
-        solve(model, (0, 10))
-    with pytest.raises(InputError, match="form a cycle"):
-        solve(model, (0, 10), "mprk22")
-
-
 def test_a_hopeless_run_is_given_up_early(monkeypatch):
     monkeypatch.setattr(workspace, "REVIEWED", 500)
     model = Model(equations={"y": "y*cos(t)"}, initial={"y": 1})

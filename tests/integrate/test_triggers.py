@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from nsfd_core import InputError, Model, NsfdWarning, SolveError, fit, solve, sweep
+from nsfd_core import InputError, Model, SolveError, fit, solve, sweep
 from nsfd_core.compiler.tiers import forced
 
 pytestmark = pytest.mark.filterwarnings("error::nsfd_core.NsfdWarning")
@@ -202,13 +202,6 @@ def test_an_equality_that_a_fixed_step_ends_beside():
     assert fired(solve(model, (0, 12), "rk4", h=0.3)) == [(t, 0) for t in range(1, 12, 2)]
 
 
-def test_endless_bounces_are_not_passed_over_in_silence():
-    bounce = {"when": "z < 0", "set": {"v": "-0.7*v"}}
-    model = Model(equations={"z": "v", "v": -2}, signed=["z", "v"], initial={"z": 1, "v": 0}, events=[bounce])
-    with pytest.warns(NsfdWarning, match="event 1 fires ever faster towards t = 5.6666"):
-        solve(model, (0, 10))
-
-
 def test_an_event_ages_a_stratum_and_scales_a_matrix():
     event = {"at": 1, "set": {"S[a]": "S[a - 1]", "S[1]": 0, "C": "C/2"}}
     values = {"parameters": {"C[a, a]": np.eye(3, k=1)}, "initial": {"S[a]": "a"}, "let": {"D[a, a]": "C + C"}}
@@ -272,11 +265,11 @@ def test_a_state_that_rests_on_a_threshold_has_not_passed_it(beyond):
     assert run.events == [(pytest.approx(1 / 0.3), 1)] and run["y"][-1] == pytest.approx(1)
 
 
-def test_a_trigger_below_zero_asks_for_a_signed_state():
+def test_a_trigger_below_zero_acts_before_the_state_is_negative():
     bounce = {"when": "y < 0", "set": {"v": "-v"}}
     ball = Model(equations={"y": "v", "v": "-2"}, initial={"y": 1, "v": 0}, signed=["v"], events=[bounce])
-    with pytest.raises(SolveError, match="y is empty and still falling.*signed"):
-        solve(ball, (0, 3))
+    run = solve(ball, (0, 4))
+    assert fired(run) == [(1, 0), (3, 0)] and run["y"].min() == 0
 
 
 def times_of(model, end, k=0, **how):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from nsfd_core.expr.graph import (
     COMPARISONS,
+    ONE,
     TIME,
     ZERO,
     Expr,
@@ -20,7 +21,6 @@ from nsfd_core.expr.graph import (
     rebuild,
     substitute,
     symbol,
-    symbols_in,
     total,
     variation,
     where,
@@ -28,6 +28,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.model.system import System
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
+_MOST_FACTORS = 40
 
 
 @dataclass(eq=False)
@@ -38,7 +39,9 @@ class EventFunction:
     value: Expr
     sign: Expr
     written: Expr
+    states: frozenset[int]  # those that it reads, also through other functions
     jumps: bool = False  # whether what reads it jumps at a root, and does not merely turn a corner
+    is_factor: bool = False  # of what is written, and not the whole of it
 
 
 class EventFunctions:
@@ -50,6 +53,7 @@ class EventFunctions:
         self.locked: dict[Expr, Expr] = {}  # each part of the rates, in terms of the signs
         self._by_sides: dict[tuple[Expr, Expr], EventFunction] = {}
         self._by_sign: dict[Expr, EventFunction] = {}
+        self._states = {state: frozenset([i]) for i, state in enumerate(system.y)}
         self._reads_state, self._reads_time = variation(system.y), variation([TIME])
         self._reads_settable = variation(system.p[k] for k in system.settable)
         # These come first, so that an empty source leads any sliding mode that it is part of.
@@ -57,7 +61,8 @@ class EventFunctions:
         # A series has too many points to give each a function, and the schedule already stops at them.
         series = {node: held for node, held in system.holding.items() if type(node.op) is Tabled}
         conditions = substitute([event.when or ZERO < ZERO for event in system.events], series)
-        self.triggers = fold(conditions, functools.partial(self._lock, in_trigger=True))
+        self._in_triggers: dict[Expr, Expr] = {}
+        self.triggers = fold(conditions, functools.partial(self._lock, in_trigger=True), self._in_triggers)
 
     def lock(self, rates: Iterable[Expr]) -> list[Expr]:
         """The rates with each branch chosen by a sign, so that they are smooth while the signs stay as they are."""
@@ -85,7 +90,9 @@ class EventFunctions:
         reverse = (b, a) in self._by_sides
         function = self._by_sides.get((b, a) if reverse else (a, b))
         if function is None:
-            function = EventFunction(len(self.all), a - b, symbol(Signed(f"sign.{len(self.all)}")), written)
+            sign = symbol(Signed(f"sign.{len(self.all)}"))
+            states = self._states[sign] = fold([a - b], lambda _, inner: frozenset().union(*inner), self._states)[0]
+            function = EventFunction(len(self.all), a - b, sign, written, states)
             self._by_sides[a, b] = self._by_sign[function.sign] = function
             self.all.append(function)
         function.jumps |= jumps
@@ -94,6 +101,8 @@ class EventFunctions:
     def _lock(self, node: Expr, args: list[Expr], in_trigger: bool = False) -> Expr:
         if not (args and self.varies(node, in_trigger)):
             return node
+        if node.op in COMPARISONS and ZERO in node.args:
+            return call(node.op, *(self._sign_by_factors(side, node, in_trigger) for side in node.args))
         if node.op in COMPARISONS:
             return call(node.op, self.sign(args[0], args[1], node, jumps=True), 0)
         if node.op == "mod":
@@ -115,14 +124,26 @@ class EventFunctions:
             return where(call("eq", locked, locked), locked, where(node.args[0], args[1], args[2]))
         return locked
 
+    def _sign_by_factors(self, node: Expr, written: Expr, in_trigger: bool) -> Expr:
+        """A repeated root, as in (x - 3)^2, has no slope to show which way the state passes it. Its factors do."""
+        locked, result, factors = self._in_triggers if in_trigger else self.locked, ONE, [node]
+        for factor in factors:
+            if not self.varies(factor, in_trigger):
+                result *= factor if factor is ZERO else where(factor < 0, -1, where(factor > 0, 1, factor))
+            elif factor.op == "mul" or factor.op == "div" and not self.varies(factor.args[1], in_trigger):
+                factors += factor.args
+            elif factor.op == "pow" and factor.args[1].value in range(2, 9):
+                factors += [factor.args[0]] * int(factor.args[1].value)
+            else:
+                result *= (sign := self.sign(locked[factor], ZERO, written, jumps=True))
+                self._by_sign[sign if sign.op == "symbol" else -sign].is_factor |= factor is not node
+            if len(factors) > _MOST_FACTORS:
+                return self.sign(locked[node], ZERO, written, jumps=True)
+        return result
+
     def _whole(self, op: str, x: Expr, written: Expr) -> Expr:
         """floor or ceil, from the side of the nearest whole number. Another function finds the next ones."""
         nearest = self.nearest.setdefault(x, symbol(Signed(f"nearest.{len(self.nearest)}")))
         self.sign(const(1), call("abs", x - nearest), written)
         side = self.sign(x, nearest, written, jumps=True)
         return nearest + (where(side < 0, -1, 0) if op == "floor" else where(side > 0, 1, 0))
-
-
-def states_in(function: EventFunction, place: dict[Expr, int]) -> list[int]:
-    """The positions of the states that it reads."""
-    return sorted(place[name] for name in symbols_in(function.value) if name in place)

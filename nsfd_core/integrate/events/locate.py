@@ -16,7 +16,7 @@ from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.events.signs import MARGIN, TOUCHED, margin, signs_of
 from nsfd_core.integrate.judge import goes_negative
 from nsfd_core.integrate.output import interpolate
-from nsfd_core.integrate.state import UNDERFLOW, UNRESOLVED, AdaptiveRun, Job, Run, Stepper, amount
+from nsfd_core.integrate.state import FADED, UNDERFLOW, UNRESOLVED, AdaptiveRun, Job, Run, Stepper, amount
 
 if TYPE_CHECKING:
     from nsfd_core.integrate.adaptive import Adaptive
@@ -54,9 +54,10 @@ def cut_at_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float, wanted: 
     if run.warning == 0 and h > max(0.5 * wanted, 1e-4 * (run.t - job.start)) and _is_grazing(method, run, h):
         run.warning = own.grazed
     # Near the start of a step, or anywhere but at the end of a rough one, the interpolant may be too far off.
-    if share < (0.01 if method.DENSE else 0.999):
+    rough = not method.DENSE and h > 1e-4 * wanted
+    if share < (0.999 if rough else 0.01):
         if h > fine or share * h > 1e-6 * fine + ROUNDING * abs(run.t):
-            control.limit = h * (0.02 if method.DENSE else max(1.0005 * share, 0.1))
+            control.limit = h * (max(1.0005 * share, 0.1) if rough else 0.02)
             return 0.0
         if not goes_negative(run):
             own.slack = h
@@ -75,7 +76,8 @@ def _has_drifted(run: Run) -> bool:
     for k in range(own.modes):
         if run.values[own.leader_at + k] >= 0.0:
             j = int(run.values[own.leader_at + k])
-            drifted |= abs(own.after[j] - own.offset[j]) > 0.01 * margin(run, j, own.after) + MARGIN * own.after[own.total + j]
+            allowed = (0.01 * own.drift[j] + MARGIN) * own.after[own.total + j] + abs(own.offset[j]) + FADED
+            drifted |= abs(own.after[j] - own.offset[j]) > allowed
     return drifted
 
 

@@ -32,7 +32,7 @@ from nsfd_core.expr.graph import (
     where,
 )
 from nsfd_core.expr.signs import nonnegative
-from nsfd_core.integrate.events.functions import EventFunction, EventFunctions, states_in
+from nsfd_core.integrate.events.functions import EventFunction, EventFunctions
 from nsfd_core.model.flows import Flow, joined, right_hand_sides
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import blocks
@@ -152,13 +152,13 @@ class Modes:
 
     def _for_patankar(self, flow: Flow, terms: Sum) -> Flow:
         rate = _added(terms, "mixed")
-        if rate is flow.rate:
-            return flow
-        if not nonnegative(rate):  # just past its threshold, a locked branch may be negative where the model is not
+        if rate is not flow.rate and not nonnegative(rate):  # a locked branch may turn negative past its threshold
             rate = where(call("and", rate < 0, flow.rate >= 0), 0, rate)
-        for i in self._emptied.get(flow, ()):  # the scheme takes what there is, pro rata, and so leaves exactly 0
-            rate = where(self.sources[i] > 0, rate, 2 * rate)
-        return flow.at_rate(rate)
+        # What passes through an empty source is there for part of the scheme's step. A flow that has emptied it asks
+        # for more, so that it leaves exactly 0, and no other flow takes any.
+        for i in sorted(flow.losses.keys() & self.sources.keys()):
+            rate = where(self.sources[i] > 0, rate, 2 * rate if i in self._emptied.get(flow, ()) else 0)
+        return flow if rate is flow.rate else flow.at_rate(rate)
 
     def _as_sums(self, rows: Sequence[Expr]) -> list[Sum]:
         """A flow is one term of several rows, and is mixed once for all of them."""
@@ -191,7 +191,7 @@ class Modes:
         """Those whose signs bear on their own states, each after all whose signs bear on its states."""
         jumping = [function for function in read if function.jumps]
         members = self.functions.read_by(function.sign for function in jumping)
-        states = {function: states_in(function, self._place) for function in members}
+        states = {function: sorted(function.states) for function in members}
         first = {i: part[0] for part in joined(filter(None, states.values()), len(self._place)) for i in part}
         parts: dict[int, list[EventFunction]] = defaultdict(list)
         for function in (function for function in members if states[function]):

@@ -11,11 +11,11 @@ import numpy as np
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import Record, padded
 from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, maximum, minimum, symbol, symbols_in, variation, where
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, minimum, symbol, symbols_in, variation, where
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.expr.rounding import exact_zeros, magnitudes
 from nsfd_core.integrate.events import records
-from nsfd_core.integrate.events.functions import EventFunctions, states_in
+from nsfd_core.integrate.events.functions import EventFunctions
 from nsfd_core.integrate.events.modes import Modes, entry
 from nsfd_core.integrate.events.queue import MOST_FIRED, MOST_WAITING
 from nsfd_core.integrate.events.schedule import timing
@@ -90,6 +90,7 @@ class EventPrograms:
             value if trait & records.SEARCHED else ZERO for value, trait in zip(everything, traits, strict=True)
         ]
         self.searched = [value for value in searched[:count] if value is not ZERO]
+        slope_sizes = _finite(magnitudes(slopes, dict(zip(speeds, speed_sizes, strict=True))))
         projected = modes.projected if modes else {}
         fields |= dict.fromkeys(("last_root", "crowded", "arrival", "kept", "reach", "at_zero", "heading"), count)
         fields |= dict.fromkeys(("offset", "drift", "level", "sought"), len(everything))
@@ -100,11 +101,13 @@ class EventPrograms:
             "touching": sum(bool(trait & records.CAN_TOUCH) for trait in traits),
             "first_mode": first_mode, "last_mode": last_mode, "nearest_count": len(nearest),
             "nested": int(bool(nearest) or any(f.sign in symbols_in(*everything[:count]) for f in functions)),
+            "sources": np.searchsorted(watched, list(self.functions.sources)).astype(np.int64),
+            "source_count": len(self.functions.sources),
             "watched": np.array(watched, np.int64), "watched_count": len(watched),
             "values_of": self._program([*everything, *sizes, modes.alert if modes else ZERO, *nearest], False),
-            "slopes_of": self._program([*slopes, *_finite(magnitudes(slopes, dict(zip(speeds, speed_sizes, strict=True))))]),
+            "slopes_of": self._program([*slopes, *slope_sizes]),
             "bounds_of": self._bounds(searched if modes else [], watched),
-            "velocity_of": self._velocity([rhs[i] for i in watched], watched, modes),
+            "velocity_of": self._velocity([rhs[i] for i in watched], modes),
             "project": self._program(list(projected.values()), places=projected),
             "slopes": 2 * count, "earlier": 2 * count, "velocity": 2 * len(watched) + count,
             "direction": 2 * len(watched), "position": len(watched), "bounds": 4 * len(everything),
@@ -113,33 +116,28 @@ class EventPrograms:
 
     def _traits(self, slopes: Sequence[Expr], moving: dict[Expr, Expr]) -> list[int]:
         system, in_triggers = self.system, set(self.functions.read_by(self.functions.triggers))
-        reads_state, curved = variation(system.y), variation([TIME, *moving])
+        curved = variation([TIME, *moving])
         unscheduled = variation([*system.y, *(system.p[k] for k in system.settable if not system.replans)])
         traits = []
         for function, slope in zip(self.functions.all, slopes, strict=True):
             can_touch = function in in_triggers and function.jumps and curved(slope)
-            searched = slope is not ZERO and (unscheduled(function.written) or can_touch)
+            searched = slope is not ZERO and (unscheduled(function.written) or can_touch or function.is_factor)
             traits.append(
                 records.SEARCHED * searched
                 + records.CAN_TOUCH * can_touch
                 + records.JUMPS * function.jumps
-                + records.TIMED * (not reads_state(function.written))
+                + records.TIMED * (not function.states)
             )
         return traits
 
-    def _velocity(self, rates: Sequence[Expr], watched: Sequence[int], modes: Modes | None) -> Program:
-        """An empty source cannot fall, so for it the side below the threshold is the threshold itself."""
-        sources, sliding = (modes.sources, modes.sliding) if modes else ({}, {})
-        place = {state: i for i, state in enumerate(self.system.y)}
-        empty = {i: call("or", self.system.y[i] <= 0, sign <= 0) for i, sign in sources.items()}
-        speeds = [where(empty[i], maximum(r, 0), r) if i in empty else r for i, r in zip(watched, rates, strict=True)]
-        drifts = []
+    def _velocity(self, rates: Sequence[Expr], modes: Modes | None) -> Program:
+        sliding, drifts = modes.sliding if modes else {}, []
         for function in self.functions.all:
             drift = ZERO
-            for i in states_in(function, place) if sliding else ():
-                drift = where(sliding[i], minimum(10 * TOLERANCE, 1e-2), drift) if i in sliding else drift
+            for i in sorted(function.states & sliding.keys()):
+                drift = where(sliding[i], minimum(10 * TOLERANCE, 1e-2), drift)
             drifts.append(drift)
-        return self._program([*speeds, *_finite(magnitudes(rates)), *drifts])
+        return self._program([*rates, *_finite(magnitudes(rates)), *drifts])
 
     def _bounds(self, values: Sequence[Expr], watched: Sequence[int]) -> Program:
         y, inputs, boxes = self.system.y, {}, {TIME: (TIME, H)}

@@ -30,6 +30,8 @@ class LockedSigns(Record):
     last_mode: Ints
     watched: Ints  # the states that the functions read
     watched_count: Known
+    sources: Ints  # the first functions are states that can run empty. These are their places among the watched
+    source_count: Known
     grazed: Known  # the number of the warning for a root that the solver's error may have decided
 
     # Where among the run's values its programs find these.

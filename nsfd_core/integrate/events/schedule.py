@@ -14,6 +14,7 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, is_stair, symbols_in, walk
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.rounding import magnitudes
 from nsfd_core.lazy import lazy
 from nsfd_core.model.events import Event
 from nsfd_core.model.system import System
@@ -142,7 +143,8 @@ def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> l
     gap = switch.args[0] if is_stair(switch) else switch.args[0] - switch.args[1]
     slope = derivative(gap, TIME)
     if TIME in walk([slope]) or any(n.op in (*CONDITIONS, "mod") or is_stair(n) for n in walk([gap])):
-        return [t for t in _bisect(switch, values, t0, t1).tolist() if t0 < t < t1]
+        found = sorted(t for t in _bisect(switch, values, t0, t1).tolist() if t0 < t < t1)
+        return found if is_stair(switch) else _without_touches(found, gap, values)
     offset, rise = evaluate([gap, slope], values | {TIME: 0.0})
     levels = getattr(switch.op, "numbers", np.zeros(1))
     if switch.op in ("floor", "ceil"):
@@ -155,6 +157,19 @@ def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> l
     roots = (levels - offset) / rise
     roots = roots[(t0 < roots) & (roots < t1)].tolist()
     return list(map(_as_written, roots)) if switch.op in ("floor", "ceil") else roots
+
+
+def _without_touches(changes: list[float], difference: Expr, values: dict[Expr, float]) -> list[float]:
+    """Where two sides only touch, as in cos(t) < 1, rounding makes a pair of changes that are none."""
+    kept: list[float] = []
+    for t in changes:
+        if kept and t - kept[-1] < 1e-6 * abs(t):
+            value, size = evaluate([difference, *magnitudes([difference])], values | {TIME: 0.5 * (t + kept[-1])})
+            if abs(value) <= ROUNDING * size:
+                kept.pop()
+                continue
+        kept.append(t)
+    return kept
 
 
 def _too_often(switch: Expr, t0: float, t1: float) -> InputError:

@@ -37,7 +37,7 @@ def margin(run: Run, j: int, values: Reals) -> float:
     """How far from its offset a function may be, on the wrong side of it, without a root."""
     own = run.signs
     size = values[own.total + j]
-    return (MARGIN + own.drift[j]) * size + FADED if signs_of(run)[j] == 0.0 else MARGIN * size
+    return (MARGIN + own.drift[j]) * size + abs(own.offset[j]) + FADED if signs_of(run)[j] == 0.0 else MARGIN * size
 
 
 @apart
@@ -50,6 +50,9 @@ def arrive(run: Run) -> None:
     _find_velocity(run)
     own.slopes_of(own.slopes, run.values, run.y, run.t, 1.0)
     slack = max(own.slack, ROUNDING * abs(run.t))
+    for j in range(own.count):  # a root is known only as well as its function is
+        if signs_of(run)[j] * (values[j] - own.offset[j]) < 0.0:
+            slack = max(slack, min(1e-9 * (run.t - own.start), ROUNDING * values[own.total + j] / abs(own.slopes[j])))
     for j in range(own.count):
         old, value, slope, rounding = signs_of(run)[j], values[j], own.slopes[j], ROUNDING * values[own.total + j]
         reach = margin(run, j, values) if old == 0.0 else abs(slope) * slack if abs(slope) < math.inf else 0.0
@@ -158,6 +161,9 @@ def find_headings(run: Run) -> None:
             _end_mode(run, k, 0)
     for attempt in range(2 * own.count + 8):
         _find_velocity(run)
+        for j in range(own.source_count):  # an empty source cannot fall, so it has no side below 0
+            if own.at_zero[j] and own.velocity[own.sources[j]] < 0.0:
+                own.velocity[own.sources[j]] = run.values[own.velocity_at + own.sources[j]] = 0.0
         for j in range(own.count):
             own.earlier[j] = signs[j]
         settle(run, LEAVING)
@@ -206,7 +212,8 @@ def _begin_mode(run: Run, leader: int) -> None:
     if k < own.last_mode[leader]:
         run.values[own.leader_at + k], rose = leader, signs[leader] > own.earlier[leader]
         for j in range(own.count):
-            if own.last_mode[j] == own.last_mode[leader] and modes[j] < 0.0 and signs[j] != own.earlier[j]:
+            moved_off = signs[j] != own.earlier[j] or own.at_zero[j] and signs[j] != 0.0
+            if own.last_mode[j] == own.last_mode[leader] and modes[j] < 0.0 and moved_off:
                 modes[j] = k
                 modes[own.count + j] = signs[j] if rose else own.earlier[j]
                 modes[2 * own.count + j] = own.earlier[j] if rose else signs[j]
