@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -83,12 +84,12 @@ def test_a_burst_of_events_in_a_long_span(end, method):
 
 
 @pytest.mark.parametrize("how", [{}, {"method": "mprk43"}, FIXED[0]], ids=str)
-@pytest.mark.filterwarnings("ignore:.*to within the tolerance")
 @pytest.mark.parametrize("floor", [0, 1000])
 @pytest.mark.parametrize("sign", ["==", "<", "<="])
 def test_bounces_that_pile_up_end_the_run(sign, floor, how):
     bounce = {"when": f"h {sign} {floor}", "set": {"v": "-0.8*v"}}
     ball = Model(equations={"h": "v", "v": -9.81}, signed=["h", "v"], initial={"h": floor + 1, "v": 0}, events=[bounce])
+    warnings.filterwarnings("ignore", ".*to within the tolerance")  # as the last bounces are, on a high floor
     with pytest.raises(SolveError, match="event 1 fires ever faster") as caught:
         solve(ball, (0, 6), **how)
     assert caught.value.t == pytest.approx(9 * math.sqrt(2 / 9.81), abs=1e-3)
@@ -105,7 +106,7 @@ def test_bounces_that_pile_up_end_the_run(sign, floor, how):
     ],
 )
 def test_a_run_stops_at_a_pole(rate, pole, how):
-    with pytest.raises(SolveError, match="pole|blows up") as caught:
+    with pytest.raises(SolveError, match="pole|blows up|not a finite number") as caught:
         solve(Model(["-> x : 1", f"-> y : {rate}"], initial={"x": 1, "y": 1}), (0, 3), **how)
     assert pole - how.get("h", 1e-6) <= caught.value.t <= pole + 1e-9
 

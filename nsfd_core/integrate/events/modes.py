@@ -47,11 +47,11 @@ def entry(table: str, k: int) -> Expr:
 
 
 class Group(NamedTuple):
-    """Functions that share states, so that several may be one threshold. It can slide on `count` at a time."""
+    """Functions that share states, so that several may be one threshold. It can slide on `modes` of them at a time."""
 
     members: list[EventFunction]
     states: list[int]
-    count: int
+    modes: int
 
 
 @dataclass(eq=False)
@@ -96,7 +96,7 @@ class Modes:
         self._active: dict[_Term, Expr] = {}
         for group in self._groups(functions.read_by(rows)):
             self.groups.append(group)
-            for _ in range(group.count):
+            for _ in range(group.modes):
                 self._add_mode(group)
         self.pushes = [term.mixed for term in self._pushes]
         self.rhs = [_added(terms, "mixed") for terms in self._sums[: len(system.y)]]

@@ -84,8 +84,8 @@ class EventPrograms:
         sizes = _finite(magnitudes(everything))
         first_mode, last_mode, taken = np.zeros(count, np.int64), np.zeros(count, np.int64), 0
         for group in modes.groups if modes else ():
-            numbers, taken = [function.number for function in group.members], taken + group.count
-            first_mode[numbers], last_mode[numbers] = taken - group.count, taken
+            numbers, taken = [function.number for function in group.members], taken + group.modes
+            first_mode[numbers], last_mode[numbers] = taken - group.modes, taken
         searched = [
             value if trait & records.SEARCHED else ZERO for value, trait in zip(everything, traits, strict=True)
         ]
@@ -140,7 +140,7 @@ class EventPrograms:
         return self._program([*rates, *_finite(magnitudes(rates)), *drifts])
 
     def _bounds(self, values: Sequence[Expr], watched: Sequence[int]) -> Program:
-        y, inputs, boxes = self.system.y, {}, {TIME: (TIME, H)}
+        y, inputs, boxes = self.system.y, dict[Expr, Input](), {TIME: (TIME, H)}
         speeds = {y[i]: symbol(f"box.speed{i}") for i in watched}
         for i in watched:
             ends = [symbol(f"box.{row * len(y) + i}") for row in range(4)]
