@@ -125,11 +125,6 @@ class Record:
         """This record, and every one inside it."""
         return [self, *(inner for part in self.parts.values() for inner in part.with_parts())]
 
-    def fill(self, name: str, value: int) -> None:
-        """Set a Whole in every lane."""
-        for slot in range(self.slots[name], self.slots[name] + self.lanes):
-            self.ints[slot] = value
-
     def known(self) -> dict[str, Any]:
         """The fields that optimised code takes as constants."""
         return {name: getattr(self, name) for name, field in self.fields.items() if field.type in KNOWN}
@@ -148,8 +143,11 @@ def _number(name: str, text: str) -> property:
     def set_int(record: Record, value: int) -> None:
         record.ints[record.slots[name]] = value
 
+    def get_flag(record: Record) -> bool:
+        return record.ints[record.slots[name]] < 0
+
     if text == "Flag":
-        return property(lambda record: get_int(record) < 0, lambda record, flag: set_int(record, -bool(flag)))
+        return property(get_flag, lambda record, flag: set_int(record, -bool(flag)))
     return property(get_float, set_float) if text in ("float", "Real") else property(get_int, set_int)
 
 
@@ -162,5 +160,6 @@ class _Pointer:
     def __set__(self, record: Record, array: Any) -> None:
         if array.dtype is not self.dtype and array.dtype != self.dtype:
             raise TypeError(f"{type(record).__name__}.{self.name} needs an array of {self.dtype}, not {array.dtype}")
-        record.ints[record.slots[self.name]] = address(array)
-        record.__dict__[self.name] = array.ravel() if array.ndim > 1 else array
+        name = self.name
+        record.ints[record.slots[name]] = address(array)
+        record.__dict__[name] = array.ravel() if array.ndim > 1 else array

@@ -10,6 +10,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import operator
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -33,6 +34,7 @@ _BEFORE_LOOKING = 0.004  # for optimised code in the cache
 _BEFORE_OPTIMISING, _PER_OPERATION = 0.1, 3e-5  # about a third of what optimising takes
 
 _forced: list[Tier] = []
+_ADDRESS = operator.attrgetter("address")
 
 
 @contextlib.contextmanager
@@ -64,16 +66,18 @@ class Kernel:
         self._spent, self._looked, self._length = 0.0, False, 0
 
     def __call__(self, *records: Record) -> int:
-        tier = _forced[-1] if _forced else None
+        if self.optimised and not _forced:
+            return self.optimised(*map(_ADDRESS, records))
+        tier = forced_tier()
         if tier == "interpreted" or self.interpreted:
             with np.errstate(all="ignore"):
                 return self.function(*records)
-        if tier != "quick" and (self.optimised or self.prepare(records, 0.0)):
-            return self.optimised(*[record.address for record in records])
+        if tier != "quick" and self.prepare(records, 0.0):
+            return self.optimised(*map(_ADDRESS, records))
         self._quick = self._quick or _compiled(self.function, records, _key(self.function, records, False), False)
         _link(records)
         began = time.perf_counter()
-        result = self._quick(*[record.address for record in records])
+        result = self._quick(*map(_ADDRESS, records))
         self._spent += time.perf_counter() - began
         return result
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from nsfd_core.storage import PathLike
 
 _COUNTING = ("nsfd", "pesn1", "pesn2", "pesn3", "euler", "midpoint", "heun", "rk4")
 RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
+_PLAIN = (float, type(None))
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
 
 
@@ -36,7 +38,7 @@ def choose_method(
     if h is None and isinstance(method, str) and method in ADAPTIVE:
         if denominator is not None:
             raise InputError(f"a denominator is for fixed steps, and {method} chooses its own here. {_FIXED}")
-        return Method(str(method), None, 0.0, *tolerances(rtol, atol))
+        return _usual(method, rtol) if atol is None and type(rtol) in _PLAIN else _adaptive(method, rtol, atol)
     if method == "auto":
         raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")
     scheme = scheme_of(method)
@@ -45,6 +47,13 @@ def choose_method(
         raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
     unused = "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
     return Method(scheme.name, step, positive("h", h), note=None if rtol is None and atol is None else unused)
+
+
+def _adaptive(method: str, rtol: object, atol: object = None) -> Method:
+    return Method(str(method), None, 0.0, *tolerances(rtol, atol))
+
+
+_usual = functools.lru_cache(maxsize=64)(_adaptive)
 
 
 def scheme_of(method: PathLike) -> Scheme:
@@ -69,8 +78,6 @@ def counting(system: System, tallies: Sequence[Tally], method: PathLike, h: floa
 
 def tolerances(rtol: object, atol: object) -> tuple[float, float]:
     """rtol and atol, checked, or their defaults."""
-    if atol is None and (rtol is None or type(rtol) is float and LEAST_RTOL <= rtol <= MOST_RTOL):
-        return rtol or RTOL, 0.0
     with located("rtol"):
         relative = RTOL if rtol is None else as_number(rtol)
     with located("atol"):

@@ -20,6 +20,9 @@ from nsfd_core.integrate.state import (
 
 def drive(stepper: Stepper, run: Run, job: Job) -> int:
     """Gives IDLE when all the members are done, RUNNING when the budget is spent, or what Python must see to."""
+    job.budget = job.allowance
+    if job.seated == 0:
+        run.status, job.steps = VACANT, 0
     while job.budget > 0:
         if not run.queue:
             while run.status == RUNNING and run.t >= run.stop:

@@ -21,7 +21,11 @@ from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
-_PLAIN = (int, float)
+_PLAIN, _FLOAT = (int, float), np.dtype(float)
+# The last output times that passed. Checking them again would take a tenth of the time of a short run.
+_checked: list[tuple[Any, Any]] = [(None, None)]
+_MOST_REMEMBERED = 10_000
+SMALL_OUTPUT = 1e6  # floats, for which there is surely room
 TRACE = 1e-30  # of the largest start; it stands in for an empty source, which would hide the sign of a rate
 
 
@@ -52,9 +56,11 @@ def positive(name: str, value: object) -> float:
 
 def output_times(t_eval: Any, t0: float, t1: float, calendar: Calendar | None = None) -> Array:
     """The times as a new array. One that misses the span by rounding alone is let through."""
-    if type(t_eval) is not np.ndarray or t_eval.dtype != float:
+    if type(t_eval) is not np.ndarray or t_eval.dtype is not _FLOAT:
         with located("t_eval"):
             t_eval = as_times(t_eval, calendar)
+    elif t_eval.shape == _checked[0][0] and (t0, t1, t_eval.tobytes()) == _checked[0][1]:
+        return t_eval.copy()
     try:
         times = np.array(t_eval, dtype=float, ndmin=1)
     except (TypeError, ValueError, OverflowError):
@@ -68,12 +74,14 @@ def output_times(t_eval: Any, t0: float, t1: float, calendar: Calendar | None = 
         if outside.size:
             raise InputError(f"t_eval holds {outside[0]:.15g}. Keep its times within the span, {t0:g} to {t1:g}.")
         raise InputError("t_eval goes back in time. Sort it.")
+    if len(times) <= _MOST_REMEMBERED:
+        _checked[0] = times.shape, (t0, t1, times.tobytes())
     return times
 
 
 def check_memory(numbers: float, remedy: str) -> None:
     """Refuse an output of that many floats if it would fill over half of the memory."""
-    if numbers > 1e6 and 8 * numbers > (limit := _memory() / 2):
+    if numbers > SMALL_OUTPUT and 8 * numbers > (limit := _memory() / 2):
         raise InputError(
             f"the output would take {8 * numbers / 1e9:.3g} GB, and the limit here is {limit / 1e9:.3g} GB, "
             f"half of the memory. {remedy}"
@@ -97,10 +105,13 @@ def _memory() -> float:
 def surely_forward(model: Model, t0: float) -> bool:
     """Whether the form of the written flows shows that no rate is negative."""
     system, p = model.system, model.p
-    flows = system.written_flows or ()
-    by_form = system.remembered("forward", lambda: not flows or set(system.unsure).isdisjoint(one_way_flows(system)))
-    least = min(p, default=0) if len(p) < 100 else model.values[: len(p)].min()
-    return by_form and least >= 0 and (t0 >= 0 or not flows)
+    if p and (min(p) if len(p) < 100 else model.values[: len(p)].min()) < 0:
+        return False
+    return not system.written_flows or t0 >= 0 and system.remembered("forward", _forward_by_form, system)
+
+
+def _forward_by_form(system: System) -> bool:
+    return set(system.unsure).isdisjoint(one_way_flows(system))
 
 
 def one_way_flows(system: System) -> list[Flow]:
@@ -114,9 +125,12 @@ def one_way_flows(system: System) -> list[Flow]:
 
 def check_rates(model: Model, t0: float) -> None:
     """Refuse values that make a flow run backwards from the start, as a negative rate constant does."""
+    if not surely_forward(model, t0):  # working out every rate can take as long as a compiled run
+        _check_each_rate(model, t0)
+
+
+def _check_each_rate(model: Model, t0: float) -> None:
     system = model.system
-    if surely_forward(model, t0):  # working out every rate can take as long as a compiled run
-        return
 
     def prepare() -> Any:
         flows = one_way_flows(system)

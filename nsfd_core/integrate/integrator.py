@@ -16,7 +16,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.events.schedule import plan, timing
 from nsfd_core.integrate.grid import Grid
-from nsfd_core.integrate.inputs import check_memory
+from nsfd_core.integrate.inputs import SMALL_OUTPUT, check_memory
 from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
 from nsfd_core.integrate.underflow import lost_growth, sample_times
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, Workspace
@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     stiff_steps: int  # the attempts, accepted or not, that took a Jacobian
     suspect: bool  # whether rounding in those may have moved a total
     events: list[tuple[float, int]]  # when each took effect, and its place among the system's
+    faded: bool = False  # whether a state that could grow back has left the range of floats
 
 
 class Batch(NamedTuple):
@@ -73,53 +74,59 @@ class Integrator:
 
     @staticmethod
     def of(system: System, method: Method) -> Integrator:
-        key = "integrator", method.name, method.step
-        return system.remembered(key, lambda: Integrator(system, method))
+        return system.remembered(("integrator", method.name, method.step), Integrator, system, method)
 
     def run(
         self, method: Method, values: Array, span: Span, times: Array | None, attempts: float = MAX_ATTEMPTS
     ) -> Outcome:
         """With outputs at `times`, or at every step. A failure is returned, not raised."""
-        outcome, faded = self._run(method, values, span, times, attempts)
-        if faded and (warning := self._lost_growth(method, values, span)):
+        outcome = self._run(method, values, span, times, attempts)
+        if outcome.faded and (warning := self._lost_growth(method, values, span)):
             return outcome._replace(warning=warning)
         return outcome
 
-    def _run(
-        self, method: Method, values: Array, span: Span, times: Array | None, attempts: float
-    ) -> tuple[Outcome, bool]:
-        n, timeline, every_step = self.rows, plan(self.system, values, *span), times is None
+    def _run(self, method: Method, values: Array, span: Span, times: Array | None, attempts: float) -> Outcome:
+        machinery, rows, every_step = self.machinery, self.rows, times is None
+        timeline = plan(self.system, values, span[0], span[1])
         if method.step:
             grid = Grid(*span, method.h)
             count = grid.steps + 1 if times is None else len(times)
-            check_memory(count * (n + 1), "Ask for fewer times, with t_eval or --every, or use a larger h.")
+            check_memory(count * (rows + 1), "Ask for fewer times, with t_eval or --every, or use a larger h.")
             times = grid.times() if times is None else times
-        columns = _FIRST_COLUMNS if times is None else len(times)
-        check_memory(columns * (n + 1), "Ask for fewer times.")
-        space = _take(self._single) or Workspace(self.machinery, 1)
+        space = _take(self._single) or Workspace(machinery, 1)
         run, job = space.run, space.job
-        job.every_step = times is None
-        space.set_up(
-            method, values, span, np.empty(columns) if times is None else times, np.empty((n, columns)), timeline.stops
-        )
-        if (scheme := self.machinery.scheme) and scheme.tuning:
+        if times is None:
+            times, job.every_step = np.empty(_FIRST_COLUMNS), 1
+        elif len(times) * rows > SMALL_OUTPUT:
+            check_memory(len(times) * (rows + 1), "Ask for fewer times.")
+        t, y = times, np.empty((rows, len(times)))
+        space.set_up(method, values, span, t, y, timeline.stops)
+        if (scheme := machinery.scheme) and scheme.tuning:
             run.values[scheme.tuned] = scheme.tuning(self.system, np.array([values]))[0]
         failure = space.drive(attempts).get(0)
-        t, y, done, warning, faded = job.times, job.out.reshape(n, -1), run.done, run.warning, run.faded
-        if done < len(t):
-            t, y = t[:done].copy(), y[:, :done].copy()
-        if every_step and run.queue and not failure and run.t > t[-1] + job.slack:  # ended between two fixed steps
-            last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
-            t, y = np.append(t, run.t), np.column_stack([y, last])
-        message = self.machinery.warnings[warning - 1] if warning else self._caveat
-        costs = run.steps, run.evaluations, space.stiff_attempts
+        if every_step or failure or run.queue:
+            t, y = self._outputs_reached(space, every_step and not failure)
         events = space.fired() if run.queue else timeline.happenings
         if failure and not run.queue:
             events = [event for event in events if event[0] < failure.t]
-        outcome = Outcome(t, y, failure, message, *costs, space.may_have_drifted(), events)
+        warning = machinery.warnings[run.warning - 1] if run.warning else scheme and scheme.caveat
+        outcome = Outcome(
+            t, y, failure, warning, run.steps, run.evaluations, space.stiff_attempts, space.may_have_drifted(), events,
+            run.faded,
+        )  # fmt: skip
         if not failure:  # what is left in the padding of its arrays may not be finite
             self._single.append(space.cleared())
-        return outcome, faded
+        return outcome
+
+    def _outputs_reached(self, space: Workspace, with_last_step: bool) -> tuple[Array, Array]:
+        run, job = space.run, space.job
+        t, y, job.every_step = job.times, job.out.reshape(self.rows, -1), 0
+        if run.done < len(t):
+            t, y = t[: run.done].copy(), y[:, : run.done].copy()
+        if with_last_step and run.queue and run.t > t[-1] + job.slack:  # an event ended it between two fixed steps
+            last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
+            t, y = np.append(t, run.t), np.column_stack([y, last])
+        return t, y
 
     def run_many(
         self,
@@ -236,7 +243,7 @@ class Integrator:
     def _lost_growth(self, method: Method, values: Array, span: Span) -> str | None:
         """The outputs that were asked for may all miss the rise, so the run is looked at again throughout."""
         times = sample_times(plan(self.system, values, *span))
-        again, _ = self._run(method, values, span, times, MAX_ATTEMPTS)
+        again = self._run(method, values, span, times, MAX_ATTEMPTS)
         system, n = self.system, len(self.system.y)
         p = dict(enumerate(values[: len(system.p)])) | dict(zip(system.settable, again.y[n:], strict=True))
         return lost_growth(system, list(p.values()), again.t, again.y[:n])

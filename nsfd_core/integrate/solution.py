@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Solution(Results):
     """The times `t`, and `y` as states × times. `solution["I"]` is a state, an output, or another name of the model.
 
@@ -33,6 +33,21 @@ class Solution(Results):
     _more: Array | None = None
     _outputs: Outputs | None = None
     _events: tuple[tuple[float, int], ...] = ()
+
+    def __init__(
+        self,
+        t: Array,
+        y: Array,
+        model: Model,
+        method: str,
+        failure: SolveError | None = None,
+        _more: Array | None = None,
+        _outputs: Outputs | None = None,
+        _events: tuple[tuple[float, int], ...] = (),
+    ) -> None:
+        own = self.__dict__  # the usual way to set a frozen record's fields takes as long as ten steps
+        own["t"], own["y"], own["model"], own["method"], own["failure"] = t, y, model, method, failure
+        own["_more"], own["_outputs"], own["_events"] = _more, _outputs, _events
 
     @property
     def _system(self) -> System:

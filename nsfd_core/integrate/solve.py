@@ -48,7 +48,9 @@ def solve(
     computed is returned, with the error as its `failure`. `outputs` names further results, such as
     {"cases": "flow(S, I)"}. If the model has a calendar, a date may stand for any time.
     """
-    model = with_own_parameters(as_model(model), method).replace(parameters, initial)
+    model = with_own_parameters(as_model(model), method)
+    if parameters is not None or initial is not None:
+        model = model.replace(parameters, initial)
     system, n = model.system, len(model.y0)
     t0, t1 = time_span(t_span, system.calendar)
     times = None if t_eval is None else output_times(t_eval, t0, t1, system.calendar)

@@ -49,7 +49,8 @@ class Job(Record):
     h: float  # of fixed steps
     slack: float  # how far a time may miss a fixed step by rounding alone
     review: int  # the attempts after which a run first asks whether to go on
-    budget: int  # the attempts left in this call
+    allowance: int  # the attempts in one call of the kernel
+    budget: int  # those that are left
 
     stops: Floats  # see `Timeline.stops`
     times: Floats

@@ -84,12 +84,11 @@ class Workspace:
     def __init__(self, machinery: Machinery, lanes: int) -> None:
         self.machinery, self.lanes = machinery, lanes
         self.run, self.stepper, self.job = machinery.equations.new_run(lanes), machinery.new_stepper(lanes), Job()
-        self.budget = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
+        self.job.allowance = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
         self.stiff_attempts = 0
-        self._first = self.run.values.T[..., :PARAMETERS]
         self._values = self.run.values.T[..., PARAMETERS : self.run.starts + self.run.size]
         self._stops = np.zeros(0)
-        self._settings: tuple[float, ...] = ()
+        self._settings: tuple[object, ...] = ()
         self._alone = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(1, np.int64)
         self.seat(*self._alone)
 
@@ -97,14 +96,13 @@ class Workspace:
         self, method: Method, values: Array, span: tuple[float, float], times: Array, out: Array, stops: Array
     ) -> None:
         job = self.job
-        self._values[...], self._first[...] = values, (method.rtol, 0.0)
-        job.times, job.out = times, out
+        self._values[...], job.times, job.out, job.columns = values, times, out, len(times)
         if stops is not self._stops:
             job.stops = self._stops = stops
-        if self._settings != (settings := (method.h, method.rtol, method.atol, *span)):
-            job.h, job.rtol, job.atol, job.start, job.end = self._settings = settings
+        if self._settings != (settings := (method.h, method.rtol, method.atol, span)):
+            job.h, job.rtol, job.atol, (job.start, job.end) = self._settings = settings
             job.slack = Grid(*span, method.h).slack if method.step else 0.0
-        job.columns = len(times)
+            self.run.values.T[..., :PARAMETERS] = method.rtol, 0.0
 
     def seat(self, members: Ints, places: Ints, table: Array, notes: Ints) -> None:
         job = self.job
@@ -114,9 +112,11 @@ class Workspace:
 
     def cleared(self) -> Workspace:
         """Ready for one member, and keeping no large array alive."""
-        del vars(self.job)["out"], vars(self.job)["times"]
-        if self.job.members is not self._alone[0]:
+        arrays = self.job.__dict__
+        arrays["out"] = arrays["times"] = None
+        if arrays["members"] is not self._alone[0]:
             self.seat(*self._alone)
+            self._settings = ()  # members may have had stops of their own
         return self
 
     @lazy
@@ -140,11 +140,9 @@ class Workspace:
         machinery, run, job = self.machinery, self.run, self.job
         first = machinery.alone if self.lanes == 1 else machinery.packed
         kernel, stepper, failed = first, self.stepper, {}
-        run.fill("status", VACANT)
-        job.seated = job.steps = self.stiff_attempts = 0
+        job.seated = self.stiff_attempts = 0
         job.review = REVIEWED if attempts > REVIEWED else int(attempts)
         while not (halt and halt.is_set()):
-            job.budget = self.budget
             if kernel is first:
                 status = kernel(stepper, run, job)
             else:

@@ -78,13 +78,13 @@ class System:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, item.name) for item in dataclasses.fields(self))
 
-    def remembered(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` gives, worked out once for this system."""
+    def remembered(self, key: Hashable, make: Callable[..., T], *arguments: Any) -> T:
+        """What `make` gives for those arguments, worked out once for this system."""
         try:
             return self._memory[key]
         except KeyError:
             pass
-        return self._memory.setdefault(key, make())
+        return self._memory.setdefault(key, make(*arguments))
 
     @lazy
     def _memory(self) -> dict[Hashable, Any]:

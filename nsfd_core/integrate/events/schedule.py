@@ -53,16 +53,12 @@ class Timeline:
 
 def timing(system: System) -> tuple[int, ...]:
     """The positions of the parameters on which a breakpoint depends."""
-    return _planner(system)[0]
+    return system.remembered("planner", _new_planner, system)[0]
 
 
 def plan(system: System, p: Sequence[float] | Array, t0: float, t1: float) -> Timeline:
-    places, planned = _planner(system)
+    places, planned = system.remembered("planner", _new_planner, system)
     return planned(t0, t1, *[float(p[k]) for k in places]) if places else planned(t0, t1)
-
-
-def _planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
-    return system.remembered("planner", lambda: _new_planner(system))
 
 
 def _new_planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
