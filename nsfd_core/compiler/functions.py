@@ -1,7 +1,7 @@
 """The mathematical functions of compiled code, which give the same bits for one number and for a pack.
 
 exp, sin and cos are written here, to about one unit in the last place, since the C library's take one number at a
-time. The others are the C library's, lane by lane.
+time; and so are small whole powers. The others are the C library's, lane by lane.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.compiler.language import Floats, Real, apart, floor, fma, from_bits, rint, sqrt, to_bits
+from nsfd_core.compiler.language import Floats, Real, any_lane, apart, floor, fma, from_bits, rint, sqrt, to_bits
 from nsfd_core.expr import special
 from nsfd_core.expr.operators import OPERATORS
 
@@ -71,6 +71,21 @@ def cos(x: Real) -> Real:
     return _wave(x, 1)
 
 
+@apart
+def power(x: Real, e: Real) -> Real:
+    """A small whole power, such as a Hill coefficient, by squaring. That takes a tenth of the time of the C library."""
+    n = abs(e)
+    is_small = (n <= 31.0) & (n == floor(n)) & (abs(x) < 1e9) & ((abs(x) > 1e-9) | (e > 0.0))
+    bits, square, result = int(n if is_small else 0.0), x, 1.0
+    for k in range(5):
+        result, square = (result * square if bits & (1 << k) else result), square * square
+    result = 1.0 / result if e < 0.0 else result
+    if any_lane(not is_small):
+        general = _library_power(x, e)
+        result = result if is_small else general
+    return result
+
+
 def rough_root(x: Real, order: int) -> Real:
     """x^(-1/order) within 4%, for a positive x, in a few cycles. It has 7 bits, so it seldom notices rounding in x.
 
@@ -99,7 +114,8 @@ def rank(numbers: Floats, count: int, x: Real) -> Real:
 @functools.cache
 def named(name: str) -> Any:
     """What a name means in the `code` of an operator."""
-    own = {"exp": exp, "sin": sin, "cos": cos, "sqrt": sqrt, "round_down": floor, "blend": special.blend, "abs": abs}
+    own = {"exp": exp, "pow": power, "sin": sin, "cos": cos, "sqrt": sqrt, "round_down": floor}
+    own |= {"blend": special.blend, "abs": abs}
     meaning = own.get(name) or getattr(special, name, None) or getattr(math, name)
     return _in_each_lane(meaning) if callable(meaning) and name not in own else meaning
 
@@ -113,3 +129,6 @@ def _in_each_lane(function: Callable[..., float]) -> Callable[..., float]:
 
     vars(call)["in_each_lane"] = function
     return call
+
+
+_library_power = _in_each_lane(math.pow)

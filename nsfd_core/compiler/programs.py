@@ -24,6 +24,7 @@ from nsfd_core.lazy import lazy
 Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
 
 _OPTIMISED = 20_000  # past this the optimiser takes too long to repay
+_MOST_WRITTEN_OUT = 4000
 _ON_STACK = 4096  # floats
 _BLOCK = 300  # operations. LLVM's time for a block without branches can grow with the square of its length
 
@@ -49,6 +50,23 @@ class Program:
     @lazy
     def groups(self) -> list[Group]:
         return [] if self.repeats else find_loops(self.outputs, self.inputs, self.nodes)
+
+    @lazy
+    def is_irregular(self) -> bool:
+        """Whether its loops would fetch so many operands one by one that it runs faster written out.
+
+        So it is with a network of reactions, unless that is large enough for its code to take long to optimise.
+        """
+        if len(self.nodes) > _MOST_WRITTEN_OUT or self.seldom:
+            return False
+        order = {part.root: k for k, part in enumerate(part for group in self.groups for part in group.parts)}
+        fetched = work = 0
+        for group in (group for group in self.groups if len(group.parts) >= FEWEST):
+            work += len(group.parts) * len(group.shape)
+            for leaves in (own for own in group.columns if own[0].op != "const" and own not in self.laid_out):
+                places = [self.inputs[leaf][1] if leaf in self.inputs else order.get(leaf, 0) for leaf in leaves]
+                fetched += len(leaves) * (len(set(leaves)) > 1 and places != [*range(places[0], places[-1] + 1)])
+        return fetched > 0.2 * work
 
     @lazy
     def length(self) -> int:
@@ -135,7 +153,7 @@ class _Writer(Statements):
             with self.counting(0, self.program.repeats, self.span) as (r, _, _):
                 self.numbers["t"] = self.load(self._run(self.arrays["x"], r))
                 self._in_line(lambda k: self._run(self.arrays["out"], self.binary("add", r, k)))
-        elif self.program.groups:
+        elif self.program.groups and not (self.module.optimised and self.program.is_irregular):
             self._in_groups(self.program.groups)
         else:
             self._in_line(functools.partial(self.element, self.arrays["out"]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -22,12 +23,12 @@ def caveats(system: System, t: Array, y: Array, worked_out: Callable[[list[Expr]
         return
     species, constraints = system.imported.signed_species, system.imported.constraints
     if species and not y.min() >= 0:
-        own = y[..., species, :]
+        own = y.take(species, -2)
         below = own < -_NOISE * np.fmax.reduce(own, -1, initial=0.0, keepdims=True)
-        if below.any():
-            rows = below.any(-1).reshape(-1, len(species)).any(0)
+        rows = np.logical_or.reduce(below.reshape(-1, len(species), len(t)), (0, 2)).tolist()
+        if any(rows):
             yield (
-                f"the species {listing((system.states[i] for i in np.compress(rows, species)), 8)} went below 0, "
+                f"the species {listing((system.states[i] for i in itertools.compress(species, rows)), 8)} went below 0, "
                 f"by t = {_first(t, below):.6g}. The file's equations are followed as written: check its rates."
             )
     if constraints:

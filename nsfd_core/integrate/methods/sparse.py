@@ -18,7 +18,7 @@ from nsfd_core.schemes.pivots import elimination
 
 _MOST_WRITTEN_OUT = 2500  # operations
 _LOW = 2**32 - 1
-_SHORT_ROWS = 6  # entries, on average
+_SHORT_ROWS = 12  # entries, on average
 
 
 class Factors(Record):
