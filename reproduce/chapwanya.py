@@ -17,7 +17,7 @@ from reproduce.chapwanya_parts import (
 from reproduce.frame.command import run_alone
 from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
-from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 
 
 def build(report: Report) -> None:
@@ -29,6 +29,8 @@ def build(report: Report) -> None:
         citation="M. Chapwanya, J. M-S Lubuma and R. E. Mickens. Our copy names no journal or year, and thanks the "
         "BIOMATH 2011 conference.",
         read=TRANSCRIPTION,
+        summary="Theorems 1 to 4, Table 1 and all but three numbers of Table 2 are reproduced, but Theorem 5 holds for "
+        "only one of the two SIR schemes, because the other has spurious fixed points.",
     )
     equations.show(report)
     report.assume("The figures follow the captions and the text. Their time spans and layouts are ours.")
@@ -79,6 +81,7 @@ def build(report: Report) -> None:
     sir_schemes.equation_49(report)
     theorem_5.theorem_5(report)
     theorem_5.ghost_figure(report)
+    _abstract(report)
 
     report.section(
         "Spread in space",
@@ -100,76 +103,107 @@ def build(report: Report) -> None:
         "fading": ("SIR with R0 < 1", sir.FADING, list(sir.SCHEMES)),
     }
     for name, (problem, model, methods) in problems.items():
-        rest, shown = resting_points(model)[-1], [*methods, "euler", *PESN]
+        rest, shown = resting_points(model)[-1], [*methods, "euler", *LIBRARY_SCHEMES]
         accuracy(report, model, 200, shown, steps, problem=problem, name=f"accuracy-{name}", rest=rest)
     same_cost(report, sir.ENDEMIC, 200, "chapwanya-42", h=2, problem="SIR with R0 > 1")
     _findings(report)
+    _retired(report)
+
+
+def _abstract(report: Report) -> None:
+    for equation in (42, 51):
+        report.follows(
+            f"abstract-consistent-{equation}",
+            "Abstract",
+            f"Scheme ({equation}) is dynamically consistent with the SIR model, in the sense of Theorem 5.",
+            *(id for id in report.claims if id.startswith("theorem5") and id.endswith(f"scheme-{equation}")),
+            quote="showing that they are dynamically consistent with the continuous model",
+        )
 
 
 def _findings(report: Report) -> None:
     def of(*sources: str, holding: bool = True) -> list[str]:
-        return [id for id, c in report.claims.items() if c.source in sources and all(c.outcomes) == holding]
+        return [id for id, c in report.claims.items() if c.source in sources and c.holds == holding]
 
     report.finding(
         "Theorems 1 to 4 hold, and so does all of Theorem 5 for scheme (42).",
         *(id for id in report.claims if id.startswith("theorem") and not id.endswith("scheme-51")),
+        "abstract-consistent-42",
         kind="theorem",
     )
     cells, missed = of("Table 2"), of("Table 2", holding=False)
     report.finding(
-        f"Table 1 comes back, and so do {len(cells)} of the {len(cells) + len(missed)} results in Table 2.",
+        f"Table 1 is reproduced, and so are {len(cells)} of the {len(cells) + len(missed)} numbers of Table 2.",
         *of("Table 1"),
         *cells,
         kind="number",
     )
     report.finding(
-        "Part (3) of Theorem 5 fails for scheme (51): it rests at a point that is no equilibrium, and can keep a "
-        "disease alive with R0 < 1.",
-        *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
-        kind="theorem",
-    )
-    report.finding(
-        "Scheme (40) for the total is exact with φ = (exp(μΔt) − 1)/μ, and not with the φ that is printed and used.",
-        "equation40-exact",
-        kind="theorem",
-    )
-    report.finding(
-        "The mean-value relation (48) needs a factor in S*, and Δt in place of φ.",
-        "equation48-mean-value",
-        kind="theorem",
-    )
-    report.finding(
-        f"In Table 2, {len(missed)} numbers are too small. They come back under two guesses of ours: that a term "
-        "overflows, and that the infection is then dropped.",
-        *missed,
-        kind="number",
-    )
-    point = [report.claims[f"section4-endemic-{state}"] for state in "sir"]
-    S, I, R = (abs(c.published - c.computed) for c in point if c.published is not None and c.computed is not None)
-    report.finding(
-        f"The printed endemic point is slightly off: by {S:.2f} in S, {I:.2f} in I and {R:.2f} in R, in a population "
-        "of 1000. Its S and I, though not its R, come back with R0 rounded to 1.427.",
-        *point,
-        kind="number",
-    )
-    report.finding(
-        "With much enzyme the reduction (7) fails in most of our settings, but not where Km is larger still.",
-        "equation9-high-enzyme",
-        kind="theorem",
-    )
-    report.finding(
-        "The schemes allow far larger steps than Euler, though at Δt = 2 Euler's error is mostly the smaller.",
+        "The schemes stay stable at far larger steps than Euler and RK4, which is the paper's measure of efficiency.",
+        "section5-permissible-step",
         "section5-efficient",
         kind="number",
     )
     report.finding(
-        "A bracket in (27) and (37) is out of place, where our copy looks damaged.",
+        "Part (3) of Theorem 5 fails for scheme (51). It has a fixed point that is no equilibrium of the model, and "
+        "it can keep a disease alive with R0 < 1.",
+        *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
+        "abstract-consistent-51",
+        kind="theorem",
+    )
+    report.finding(
+        "Scheme (40) for the total is not exact with the φ that the paper prints and uses. It is exact with "
+        "φ = (exp(μΔt) − 1)/μ.",
+        "equation40-exact",
+        kind="theorem",
+    )
+    report.finding(
+        "The mean-value relation (48) does not hold as printed: S* lacks a factor, and φ should be Δt.",
+        "equation48-mean-value",
+        kind="theorem",
+    )
+    report.finding(
+        f"In Table 2, {len(missed)} numbers are too small. We reproduce them if we let a term overflow and then "
+        "drop the infection, which are guesses of ours.",
+        *missed,
+        kind="number",
+    )
+    report.finding(
+        f"The printed endemic point is off by at most {report.claims['section4-endemic-point'].computed:.2f} in a "
+        "population of 1000, mostly because R0 was rounded.",
+        "section4-endemic-point",
+        kind="number",
+    )
+    report.finding(
+        "The paper says that the reduction (7) is not valid at high enzyme concentration. That holds in most of our "
+        "settings, but not where the Michaelis constant is larger still.",
+        "equation9-high-enzyme",
+        kind="theorem",
+    )
+    report.finding(
+        "In Figure 2, for b = 1, the schemes follow the exact one. That shows no advantage, since Euler follows it "
+        "more closely at the same step.",
+        "figure2-close",
+        kind="figure",
+    )
+    report.finding(
+        "In (27) and (37) a bracket is out of place, which (44) prints correctly.",
         "equation27-bracket",
         "equation37-bracket",
         kind="misprint",
     )
     report.finding("In (31), for b = 0, the exponent lacks its minus sign.", "equation31-sign", kind="misprint")
     report.finding("The display before (44) has a stray φ.", "equation44-display", kind="misprint")
+
+
+def _retired(report: Report) -> None:
+    for column in ("42-r0-gt-1", "51-r0-gt-1", "42-r0-lt-1", "51-r0-lt-1"):
+        report.retire(f"table2-i-by-scheme-{column}-0", "This cell is the start of the run, so it is no evidence.")
+    report.retire("table2-i-by-scheme-42-r0-gt-1-20", "The start is found from this cell, so it is no evidence.")
+    report.retire("figure7-endemic-51", "It repeated part (3.2) of Theorem 5.", "theorem5-3.2-scheme-51")
+    report.retire("section3-large-step", "The paper says this in passing, and claims nothing.", "section3-large-step")
+    for state in "sir":
+        report.retire(f"section4-endemic-{state}", "One slip is one claim.", "section4-endemic-point")
 
 
 if __name__ == "__main__":

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from reproduce.conte_parts import equations, experiments, model, positivity, stability
 from reproduce.frame.command import run_alone
-from reproduce.frame.points import endemic_point
+from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 
 
 def build(report: Report) -> None:
@@ -16,12 +16,14 @@ def build(report: Report) -> None:
         "COVID-19 SIR",
         citation="D. Conte, N. Guarino, G. Pagano and B. Paternoster. Our copy names no journal or year.",
         read=TRANSCRIPTION,
+        summary="Both tables and the runs for Bangladesh are reproduced, but at very large steps the scheme can go "
+        "negative or become unstable, and it is no more accurate than the other nonstandard scheme.",
     )
     equations.show(report)
     report.assume("The figures follow the captions and the text. They run to t = 2000, the time of Table 3.")
     report.assume("Table 3 names no norm. We tried four, and say which gives each column.")
     report.assume("Scheme (16) is given no denominator of its own. We use (11).")
-    report.assume("Figures 6 and 7 start close to E*. We draw a start 1% above it, and try a spread within 10%.")
+    report.assume("Figures 6 and 7 start close to E\\*. We draw a start 1% above it, and try a spread within 10%.")
     report.assume("The paper gives one start, (164.7, 0.0078, 0.0003). For Pakistan we try it and a spread.")
 
     report.section("The model")
@@ -57,8 +59,8 @@ def build(report: Report) -> None:
     experiments.cost(report)
 
     problem, until = "the Bangladesh set", experiments.UNTIL
-    methods = ["conte-10", "conte-16", "euler", "rk4", *PESN]
-    accuracy(
+    methods = ["conte-10", "conte-16", "euler", "rk4", *LIBRARY_SCHEMES]
+    errors = accuracy(
         report,
         model.BANGLADESH,
         until,
@@ -67,8 +69,14 @@ def build(report: Report) -> None:
         problem=problem,
         rest=endemic_point(model.BANGLADESH),
     )
+    experiments.abstract(report, errors)
     same_cost(report, model.BANGLADESH, until, "conte-10", h=2, problem=problem)
     _findings(report)
+    report.retire(
+        "equation8-equilibrium",
+        "The paper offers E0 as an approximation, not as an exact equilibrium. That is judged for each country.",
+        "equation8-bangladesh",
+    )
 
 
 def _findings(report: Report) -> None:
@@ -83,17 +91,20 @@ def _findings(report: Report) -> None:
         kind="theorem",
     )
     report.finding(
-        "Tables 2 and 3 come back, the latter with a norm for each column.",
+        "Table 2 is reproduced. Table 3 is reproduced only if its two columns use different norms.",
         *(claim for claim in claims.values() if claim.source in ("Table 2", "Table 3")),
         kind="number",
     )
     report.finding(
-        "Our runs bear out what the text says of Figures 2 to 7: at h = 4 Euler and RK4 explode, and (10) does not.",
+        "At h = 4 Euler and RK4 explode and scheme (10) does not, as the paper says of Figures 2 to 7. In that sense "
+        "it performs better than both.",
         *(claim for claim in claims.values() if claim.source.startswith("Figure")),
+        "abstract-best-standard",
         kind="figure",
     )
     report.finding(
-        f"Theorem 4.3 fails for Pakistan: E* turns unstable at h = {claims['theorem4.3-pakistan'].computed:.2f}. "
+        f"Theorem 4.3 fails for Pakistan: the endemic point turns unstable at "
+        f"h = {claims['theorem4.3-pakistan'].computed:.2f}. "
         f"The proof takes R0 as below 1, where its formula gives {claims['section3-r0-pakistan'].computed:.1f}.",
         "theorem4.3-pakistan",
         "theorem4.3-lambda2-pakistan",
@@ -101,38 +112,47 @@ def _findings(report: Report) -> None:
         kind="theorem",
     )
     report.finding(
-        "The criterion of Remark 1 has a wrong sign, and scheme (10) can go negative at steps that it calls safe.",
+        "The criterion of Remark 1 has a wrong sign, and scheme (10) can go negative at steps that the remark calls "
+        "safe.",
         "remark1-criterion",
         "remark1-positive-pakistan",
         "remark1-positive-bangladesh",
         kind="theorem",
     )
     report.finding(
-        "Equation (9b) for I* is close for Bangladesh, and has no real solution for Pakistan.",
+        "Equation (9b) for the endemic I has no real solution for Pakistan, though it is close for Bangladesh.",
         "equation9b-endemic",
         kind="number",
     )
     report.finding(
-        "The two columns of Table 3 come back in different norms. In any one norm, scheme (10) has no lead over (16).",
-        "section5-lower-error",
+        "For Bangladesh, the disease-free point E0 is not the good approximation of an equilibrium that the paper "
+        f"calls it. It is {in_brackets(model.disease_free(model.BANGLADESH), 3)}, and the only equilibrium is "
+        f"{in_brackets(endemic_point(model.BANGLADESH), 3)}.",
+        "equation8-bangladesh",
         kind="number",
     )
     report.finding(
-        'For Pakistan, scheme (16) stays positive at the steps that the paper runs. "Very large" ones are not named, '
-        "and some fail.",
+        "Scheme (10) is no more accurate than the other nonstandard scheme, (16), when both errors are measured in the "
+        "same norm.",
+        "section5-lower-error",
+        "abstract-best-nonstandard",
+        kind="number",
+    )
+    report.finding(
+        'The paper says that scheme (16) stays positive at "very large" steps, and names none. For Pakistan it does '
+        "at h = 20, and does not at h = 25.",
         "section5-16-positive-pakistan",
         kind="number",
     )
     report.finding(
-        "Section 2 has |Re λ| ≤ 1 for Re λ < 0. Nothing points to the transcription as the cause.",
+        "Section 2 gives the condition for stability as |Re λ| ≤ 1, where Re λ < 0 is meant.",
         "section2-criterion",
         kind="misprint",
     )
     report.finding(
-        "The proof of Theorem 4.3 has a5* for a9*, in a copy that has other damaged symbols.",
-        "theorem4.3-third-eigenvalue",
-        kind="misprint",
+        "The proof of Theorem 4.3 has a5* where a9* is meant.", "theorem4.3-third-eigenvalue", kind="misprint"
     )
+    report.finding("At h = 2 and at each smaller step that we tried, RK4 is more accurate than scheme (10).")
 
 
 if __name__ == "__main__":

@@ -5,14 +5,16 @@ from __future__ import annotations
 from reproduce.frame.command import run_alone
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 from reproduce.gonzalez_parra_parts import cost, fitting, models, other_models, properties, rsv, stiff, whooping_cough
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE,
+    COUGH,
     HORIZON,
     MATRIX_SCHEMES,
     NAMED,
     NAMES,
+    RAISED_B0,
     RSV,
     SHORT_HORIZON,
     WHOOPING_COUGH,
@@ -25,29 +27,14 @@ def build(report: Report) -> None:
     report.about(
         "González-Parra, Villanueva and Arenas",
         "Matrix Nonstandard Numerical Schemes for Epidemic Models",
-        "Whooping cough and RSV",
+        "whooping cough and RSV",
         citation="G. González-Parra, R. J. Villanueva and A. J. Arenas. Our copy names no journal or year.",
         read=TRANSCRIPTION,
+        summary="Nothing is refuted: the schemes cost less per step than RK4, and the paper's account of Figures 1 to "
+        "12 holds at settings that we had to search for, but its advantage over Euler on whooping cough is left open.",
     )
     _equations(report)
-    A, B, C = map(in_brackets, NAMED.values())
-    report.assume(
-        f"The paper gives no start. We try 18 for each model: A = {A}; B = {B} for whooping cough and C = {C} for "
-        "RSV; and a seeded spread of 16 with S from 0.05 to 0.9, I from 0.0001 to 0.09, and a total of 1."
-    )
-    report.assume(
-        "It does not say which region its RSV runs use. We run both, with a period of one year. The timings, the fit "
-        f"and our tables of errors are for Gambia from {in_brackets(RSV.y0)}."
-    )
-    report.assume(
-        f"Its text gives no horizon for the figures. We take {HORIZON} years, and for RSV also {SHORT_HORIZON}, as "
-        "Tables 3 and 4 do."
-    )
-    report.assume(
-        "It judges runs by eye. We take the error in I to be the largest over the horizon, as a share of the true "
-        f"peak. Up to {CLOSE:g} a run is similar to the solution, and above that it fails. Each note gives the errors."
-    )
-    report.assume("The schemes take β(t) at the start of each step. Euler is scheme 1 with φ = h.")
+    _assumptions(report)
 
     report.section("The models and the schemes")
     models.tables_1_and_2(report)
@@ -56,41 +43,49 @@ def build(report: Report) -> None:
     models.steady_states(report)
     models.equation_9(report)
     properties.first_order(report)
-    models.the_reference(report)
+    cough, seasonal = whooping_cough.experiment(), rsv.experiment()
+    models.the_reference(report, [cough, seasonal])
 
-    report.section("Whooping cough", "The figures show two of our starts. The claims are tried from all of them.")
+    report.section("Whooping cough", f"{cough.summary()} Figures 1 to 6 are drawn at that setting.")
     whooping_cough.figure_1(report)
     whooping_cough.figure_2(report)
     whooping_cough.figures_3_to_6(report)
-    whooping_cough.scheme_4_is_best(report)
 
-    report.section("Seasonal RSV")
-    rsv.figure_7(report)
-    rsv.figure_8(report)
-    rsv.figure_9(report)
-    rsv.figure_10(report)
-    rsv.figure_11(report)
+    report.section(
+        "Seasonal RSV",
+        f"{seasonal.summary()} Figures 7 to 11 are drawn there. Such a setting shows that the statements agree with "
+        "one another, and need not be the one that the authors used.",
+    )
+    rsv.figures(report)
+    rsv.claims(report)
+
+    report.section("RSV made stiff")
     stiff.figure_12(report)
     stiff.figure_13(report)
 
-    report.section("What the schemes preserve")
-    properties.essential_properties(report)
+    report.section(
+        "What the schemes preserve",
+        'The paper concludes that its schemes "preserve essential properties" of the models, and does not list them. '
+        "We give a verdict on the equilibria, and only compare the schemes on the other properties.",
+    )
+    properties.equilibria(report)
+    properties.unclaimed(report)
     properties.single_steps(report)
     properties.frequency(report)
-    properties.stability_beyond(report)
 
     report.section("Other models")
     other_models.other_models(report)
 
-    report.section("Cost", "The paper's times stand beside ours in [timing.md](timing.md).")
+    report.section("Cost")
     cost.timing_table(report, 3)
     cost.timing_table(report, 4)
     cost.less_effort(report)
+    report.feature(3, "computation times", "Table 4, for RSV, is just below it.")
 
     report.section("Fitting")
     bias = fitting.bias_against_cost(report)
 
-    methods, steps = [*MATRIX_SCHEMES, "rk4", *PESN], [0.004, 0.002, 0.001, 0.0005, 0.00025, 0.000125]
+    methods, steps = [*MATRIX_SCHEMES, "rk4", *LIBRARY_SCHEMES], [0.004, 0.002, 0.001, 0.0005, 0.00025, 0.000125]
     accuracy(
         report,
         WHOOPING_COUGH,
@@ -106,6 +101,35 @@ def build(report: Report) -> None:
     same_cost(report, WHOOPING_COUGH, HORIZON, "matrix-4", h=0.005, problem=_COUGH, name="same-cost-whooping-cough")
     same_cost(report, RSV, HORIZON, "matrix-2", h=0.001, problem=_GAMBIA, name="same-cost-rsv")
     _findings(report, bias)
+    _retired(report)
+
+
+def _assumptions(report: Report) -> None:
+    A, B, C = map(in_brackets, NAMED.values())
+    report.assume(
+        f"The paper gives no start (S, I, R), so we try {len(COUGH)} for each model. Start A is {A}. Start B, for "
+        f"whooping cough, is {B}, and start C, for RSV, is {C}. Sixteen more are a seeded spread with I from 0.0001 "
+        "to 0.09, and the rest are a grid with I from 0.1 to 0.4."
+    )
+    report.assume(
+        'Section 4.2 says that "different values were taken" for the contact rate of RSV, and names neither them nor '
+        f"the region. For both regions we try the b0 of Table 2, and {', '.join(map(str, RAISED_B0))}. We stay below "
+        '700, to which b0 is "increased" for Figure 13.'
+    )
+    report.assume(
+        f"The text gives no horizon for the figures. We take the shorter spans of Tables 3 and 4: {HORIZON} years for "
+        f"whooping cough, and {SHORT_HORIZON} for RSV."
+    )
+    report.assume(
+        "The paper judges runs by eye. We try two measures: the maximum error in I relative to the maximum of I, and "
+        f"the mean error relative to the mean. Up to {CLOSE:g} a run is similar to the solution, and above that it "
+        "fails."
+    )
+    report.assume(
+        "The timings, the fit and our tables of errors use start A for whooping cough, and Gambia from "
+        f"{in_brackets(RSV.y0)} for RSV."
+    )
+    report.assume("The season lasts one year, and the schemes take β(t) at the start of each step.")
 
 
 def _equations(report: Report) -> None:
@@ -117,7 +141,7 @@ def _equations(report: Report) -> None:
         r" \text{ for whooping cough}",
     )
     report.equations(
-        "Schemes 1 to 4, with φ = h or the denominator (9)",
+        "Schemes 1 to 4, with φ = h or the denominator (9); scheme 1 with φ = h is Euler's method",
         r"(z^{n+1}-z^n)/\varphi &= \mathrm{diag}(z^n)Az^n + Bz^n + c && (11)",
         r"(z^{n+1}-z^n)/\varphi &= \mathrm{diag}(z^n)Az^n + Bz^{n+1} + c && (13)",
         r"(z^{n+1}-z^n)/\varphi &= \mathrm{diag}(z^n)Az^{n+1} + Bz^n + c && (15)",
@@ -129,69 +153,71 @@ def _equations(report: Report) -> None:
 
 
 def _findings(report: Report, bias: float) -> None:
-    def held(id: str) -> str:
-        outcomes = report.claims[id].outcomes
-        return f"{sum(outcomes)} of {len(outcomes)}"
+    def together(experiment: str) -> list[str]:
+        return [id for id, claim in report.claims.items() if claim.experiment == experiment]
 
     report.finding(
-        "On whooping cough all four schemes are consistent and have just the model's equilibria. They serve other "
-        "models of the form (3) too.",
+        "On whooping cough all four schemes are consistent, and their fixed points are the model's equilibria. They "
+        "also converge on other models of the form (3).",
         *(f"{method}-{name}" for name in ("consistency", "fixed-points") for method in MATRIX_SCHEMES),
         "other-models",
         kind="theorem",
     )
+    report.finding("At equal steps the schemes take less effort than RK4.", "less-effort", kind="number")
+    cough, seasonal = whooping_cough.experiment(), rsv.experiment()
     report.finding(
-        "At the paper's large steps, schemes 2 to 4 reach the endemic point of whooping cough from all our starts.",
-        "figure2-scheme-4-converges",
-        *(f"figure{number}-converges" for number in (4, 5, 6)),
+        "The paper's account of its whooping cough runs, in Figures 1 to 6, holds from the start "
+        f"{cough.best['start']}, though from few others.",
+        *together(cough.name),
         kind="figure",
     )
     report.finding(
-        "Positivity, which the paper gives as an aim, turns on the start. At h = 0.005 schemes 3 and 4 stay positive "
-        "from all our usual starts, and schemes 1 and 2 from most. From an extreme state of ours, none does.",
-        *(f"{method}-positivity" for method in MATRIX_SCHEMES),
-        kind="theorem",
-    )
-    report.finding(
-        "Schemes 3 and 4 do not keep the total S + I + R = 1. The paper does not say whether that is among the "
-        '"essential properties" that they preserve.',
-        *(f"{method}-conservation" for method in MATRIX_SCHEMES[2:]),
-        kind="theorem",
-    )
-    report.finding(
-        "The schemes take less effort than RK4 at equal steps, as the paper shows, and more at equal accuracy.",
-        "less-effort",
-        kind="number",
-    )
-    report.finding(
-        "Which runs agree, fail or do best on whooping cough (Figures 1 to 6) turns on the unstated start and, for "
-        "Figures 5 and 6, on whether the time window takes in the first wave.",
-        *("figure1-similar", "figure2-euler-fails", "figure3-converges", "figure5-improves", "figure6-best"),
+        f"Its account of the RSV runs, in Figures 7 to 11, holds with b0 = {seasonal.best['b0']:g} from the start "
+        f"{seasonal.best['start']}, though at few other settings. The paper says that it varied the contact rate, and "
+        "gives no values.",
+        *together(seasonal.name),
         kind="figure",
     )
     report.finding(
-        "Which runs agree or fail on RSV (Figures 8 to 10) turns on the unstated start, region and horizon.",
-        *("figure8-agree", "figure9-euler-fails", "figure9-scheme-2-fails", "figure9-scheme-2-better", "figure10-fail"),
+        "On the stiff problem of Figure 12, scheme 2 overflows with φ = h. With the nonstandard denominator it stays "
+        "finite from some starts, though far from the solution.",
+        *together("Figure 12"),
         kind="figure",
     )
     report.finding(
-        f"The denominator of Figure 11 improves on Euler in {held('figure11-improves')} settings that we tried. "
-        "The paper's start and region are not stated.",
-        "figure11-improves",
+        'The "first advantage" over Euler is that scheme 4 reaches the endemic point at h = 0.01. From most of our '
+        "starts Euler reaches it too.",
+        "figure2-advantage",
         kind="figure",
     )
     report.finding(
-        f"The stiff run of Figure 12 with the nonstandard denominator stays finite in "
-        f"{held('figure12-gives-solution')} settings that we tried. The paper's start and region are not stated.",
-        "figure12-gives-solution",
-        kind="figure",
-    )
-    report.finding(
-        "On those stiff problems RK4 at h = 0.0001 is far from the solution, from the starts that we tried.",
+        "On the stiff problems of Figures 12 and 13 as printed, the paper's reference, RK4 at h = 0.0001, is far from "
+        "the solution from the starts that we tried.",
         *(f"figure{number}-reference" for number in (12, 13)),
         kind="figure",
     )
-    report.finding(f"In one fit of RSV at h = 0.01, each scheme leaves some estimate off by {bias:.0%} or more.")
+    report.finding(
+        "No scheme is positive from every start, and schemes 3 and 4 do not keep S + I + R = 1. The paper claims "
+        "neither property."
+    )
+    report.finding(
+        "At equal cost RK4 is more accurate than all four schemes. In one fit of RSV at h = 0.01, each of them leaves "
+        f"some estimate off by {bias:.0%} or more."
+    )
+
+
+def _retired(report: Report) -> None:
+    for method in MATRIX_SCHEMES:
+        report.retire(f"{method}-positivity", "The paper gives positivity as an aim, not as a claim.", "positivity")
+        report.retire(f"{method}-conservation", "The paper states the total of the model only.", "total")
+        report.retire(f"{method}-stability", "The paper does not claim stability at every step.", "stability")
+    for number in (12, 13):
+        id = f"figure{number}-contact-rate"
+        report.retire(id, "The paper does not say that the stiff model still describes RSV.", id)
+        id = f"figure{number}-reread"
+        report.retire(id, "A reading of ours is no claim of the paper.", id)
+    report.retire("figure13-gives-solution", "The text does not say how these runs end.", "figure13-gives-solution")
+    report.retire("fitting-cheaper", 'One fit cannot refute that the effort "can" be reduced.', "fitting-cheaper")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
 from reproduce.khalsaraei_parts import open_questions
 
@@ -34,10 +34,12 @@ def build(report: Report) -> None:
     report.about(
         "Mehdizadeh Khalsaraei and co-authors",
         "An Explicit Positivity Preserving Scheme: Application to Biological Model",
-        "explicit MSEIR",
+        "an explicit scheme for MSEIR",
         citation="M. Mehdizadeh Khalsaraei, L. Davari Algoo and R. Shokri Jahandizi. "
         "Our copy names no journal or year.",
         read=TRANSCRIPTION,
+        summary="With the paper's denominator the scheme is positive and bounded and keeps the total, but the bound "
+        "in Theorem 1 is not sufficient for all parameters.",
     )
     report.scheme(
         METHOD,
@@ -63,18 +65,19 @@ def build(report: Report) -> None:
     report.section("The simulations")
     figures_1_to_3(report, runs[METHOD])
     negative = figures_4_and_5(report, runs)
-    accurate = errors_at_the_step(report, step, runs)
+    errors_at_the_step(report, step, runs)
     report.section("The paper's two open questions", "Section 5 leaves them for future work, so they have no verdict.")
     needed = open_questions.necessity(report, model)
     stable = open_questions.stability(report, model)
     steps = [STEP, 5, 2.5, 1.25, 0.625, 0.3125, 0.15625]
-    accuracy(report, model, DAYS, [*runs, *PESN], steps, problem=PROBLEM, rest=open_questions.DISEASE_FREE)
+    accuracy(report, model, DAYS, [*runs, *LIBRARY_SCHEMES], steps, problem=PROBLEM, rest=open_questions.DISEASE_FREE)
     same_cost(report, model, DAYS, METHOD, STEP, problem=PROBLEM)
     report.finding(
         "With its own denominator the scheme is positive and bounded, and keeps the total, for all parameters.",
         sound,
         "proposition1",
         "proposition2",
+        "abstract",
         kind="theorem",
     )
     report.finding(
@@ -88,12 +91,11 @@ def build(report: Report) -> None:
         general,
         kind="theorem",
     )
-    report.finding(
-        "Whether it is more accurate than Euler and RK2 at h = 10 depends on the measure, which the paper leaves open.",
-        accurate,
-        kind="figure",
-    )
-    report.finding(f"On its open questions: {needed}, and {stable}.")
+    report.finding("Whether it is more accurate than Euler and RK2 at h = 10 depends on the measure of error.")
+    report.finding(f"The paper leaves two questions open. We find that {needed}, and that {stable}.")
+    for number in (2, 3):
+        report.retire(f"figure{number}", "Figures 1 to 3 show one run, which is one claim.", "figure1")
+    report.retire("section4-accuracy", "The paper does not say how accurate its scheme is.", "section4-accuracy")
 
 
 def phi_at(step: StepMap, h: float) -> float:
@@ -128,7 +130,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
     report.holds(
         "eq6-denominator",
         "Equation 6",
-        "The denominator of section 4 is h + O(h²).",
+        "The denominator of Section 4 is h + O(h²).",
         np.allclose(gaps, half_q, rtol=1e-3),
         note=f"(h − φ)/h² tends to Q/2 = {half_q:.4g}. At the paper's step, φ({STEP:g}) = {phi_at(step, STEP):.7g}.",
         computed=phi_at(step, STEP),
@@ -148,7 +150,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
         "Equation 9",
         "The explicit formulas (9) solve the equations (8).",
         decide(step, solved, ALL_PARAMETERS),
-        note="Putting (9) into (8) leaves nothing.",
+        note="Substituted into (8), they satisfy it identically.",
         quote="after simplifying the equations we have",
     )
 
@@ -170,7 +172,7 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
     report.theorem(
         "theorem1-paper-parameters",
         "Theorem 1",
-        f"{statement}, for the parameters of section 4.",
+        f"{statement}, for the parameters of Section 4.",
         positivity(any_phi, Region(given=(printed,))).status,
         note="There γ + d + q is the largest of the rates in the proof.",
         quote="Sufficient condition for scheme (8) to be positive is",
@@ -193,7 +195,7 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
         "Theorem 1",
         "The conditions in the proof suffice: φ ≤ 1/max(δ/2, ε + d + q, γ + d + q).",
         sufficient,
-        note="This holds for all parameters.",
+        note="",
         quote="for positivity of scheme it is enough to show that",
     )
     return general, sufficient
@@ -205,9 +207,9 @@ def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
     report.theorem(
         "proposition1",
         "Proposition 1",
-        "The scheme keeps m + s + e + i + r.",
+        "The scheme keeps m + s + e + i + r at every step.",
         kept,
-        note="This holds for all parameters and every step.",
+        note="",
         quote="The new scheme preserves the conservation law",
     )
     report.theorem(
@@ -215,10 +217,11 @@ def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
         "Proposition 2",
         "The scheme is bounded: each share stays between 0 and 1.",
         weakest([positive, kept]),
-        note="With the denominator of section 4, the shares are non-negative and add up to 1.",
+        assuming="the denominator of Section 4, since the proposition names none",
+        note="The shares are then non-negative and add up to 1. The proof rests on positivity, which a larger φ loses.",
         quote="The scheme (8) is boundedness",
     )
-    return report.theorem(
+    sound = report.theorem(
         "section4-positive",
         "Section 5",
         "With φ = (1 − exp(−Qh))/Q the scheme is positive.",
@@ -226,6 +229,17 @@ def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
         note="That φ is below the right bound for all parameters and every step.",
         quote="We show that the proposed scheme is boundedness and positivity preserving",
     )
+    report.follows(
+        "abstract",
+        "Abstract",
+        "The scheme is positive, keeps the total and is bounded.",
+        sound,
+        "proposition1",
+        "proposition2",
+        quote="The proposed scheme preserves the positivity property as well as the requirement of conservation law "
+        "and boundedness",
+    )
+    return sound
 
 
 def panel(name: str, runs: list[Solution], until: float = DAYS) -> Panel:
@@ -235,7 +249,7 @@ def panel(name: str, runs: list[Solution], until: float = DAYS) -> Panel:
     def part(y: np.ndarray) -> np.ndarray:
         return y.sum(axis=0) if name == "total" else y[model.states.index(name)]
 
-    t, styled = np.linspace(0, DAYS, 1001), zip(runs, (".-", "x--"), strict=False)
+    t, styled = np.linspace(0, DAYS, 1001), zip(runs, ("--",) if until == DAYS else ("o-", "o--"), strict=False)
     curves = [Curve(t[t <= until], part(reference(model, t))[t <= until], "reference")]
     curves += [
         Curve(run.t[run.t <= until], part(run.y)[run.t <= until], run.method, style=style) for run, style in styled
@@ -247,7 +261,8 @@ def panel(name: str, runs: list[Solution], until: float = DAYS) -> Panel:
 
 def figures_1_to_3(report: Report, run: Solution) -> None:
     for number, names in enumerate([("m", "s"), ("e", "i"), ("r", "total")], 1):
-        report.figure(number, f"The new scheme at h = {STEP:g}.", *(panel(name, [run]) for name in names))
+        caption = f"The share {names[0]} and the {'' if 'total' in names else 'share '}{names[1]}, at h = {STEP:g}."
+        report.figure(number, caption, *(panel(name, [run]) for name in names))
     report.holds(
         "figure1",
         "Figure 1",
@@ -277,7 +292,7 @@ def figures_4_and_5(report: Report, runs: dict[str, Solution]) -> list[Claim]:
             claim = report.holds(
                 f"figure{number}-{method}",
                 f"Figure {number}",
-                f"At h = {STEP:g}, {name} gives negative values.",
+                f"At h = {STEP:g}, {NAMES[method]} gives negative values.",
                 value is not None,
                 assuming=f"that RK2 is {NAMES[method]}" if method in RK2 else "",
                 note=words,
@@ -288,38 +303,27 @@ def figures_4_and_5(report: Report, runs: dict[str, Solution]) -> list[Claim]:
     return claims
 
 
-def errors_at_the_step(report: Report, step: StepMap, runs: dict[str, Solution]) -> Claim:
+def errors_at_the_step(report: Report, step: StepMap, runs: dict[str, Solution]) -> None:
     right = reference(step.model, runs[METHOD].t)
     largest = {method: float(np.abs(run.y - right).max()) for method, run in runs.items()}
     scaled = {method: peak_error(run.y, right) for method, run in runs.items()}
 
-    def listed(errors: dict[str, float]) -> str:
-        others = ", ".join(f"{errors[method]:.3g} for {NAMES[method]}" for method in STANDARD)
-        return f"{errors[METHOD]:.3g}, against {others}"
-
-    claim = report.depends(
-        "section4-accuracy",
-        "Abstract",
-        "At h = 10 the scheme is no less accurate than the worst of Euler and RK2.",
-        {
-            measure: errors[METHOD] <= max(errors[method] for method in STANDARD)
-            for measure, errors in [("the largest absolute error", largest), ("errors scaled by each peak", scaled)]
-        },
-        note=f"The paper names no measure. The largest absolute error is {listed(largest)}. Scaled by each share's "
-        f"peak, which gives weight to e and i, it is {listed(scaled)}. A step of {STEP:g} days advances the scheme "
-        f"by φ = {phi_at(step, STEP):.3g} days, so its clock runs slow.",
-        computed=largest[METHOD],
-        digits=6,
-        quote="In order to illustrate the accuracy of the new scheme",
-    )
     report.table(
         "errors",
         f"Errors on [0, {DAYS:g}] at h = {STEP:g}.",
-        ["method", "largest absolute error", "largest error over each peak", "smallest value"],
+        ["method", "largest absolute error", "largest error relative to each peak", "smallest value"],
         [[report.label(method), largest[method], scaled[method], float(run.y.min())] for method, run in runs.items()],
         digits=4,
     )
-    return claim
+    absolute, relative = (sum(errors[METHOD] < errors[m] for m in STANDARD) for errors in (largest, scaled))
+    report.comparison(
+        "section4-accuracy",
+        "Abstract",
+        'The paper sets out "to illustrate the accuracy" of its scheme, but names no measure and claims no result. In '
+        f"absolute error the scheme beats {absolute} of the {len(STANDARD)} standard methods. Relative to each share's "
+        f"peak, which gives weight to e and i, it beats {relative}. A step of {STEP:g} days advances it by only "
+        f"φ = {phi_at(step, STEP):.3g} days, so it lags behind the solution.",
+    )
 
 
 if __name__ == "__main__":

@@ -16,13 +16,13 @@ from nsfd_core.analysis.audit.region import Region
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import PHI, TIME, ZERO, Expr, H, exp, substitute, symbols_in, total, wrap
+from nsfd_core.expr.graph import ONE, PHI, TIME, ZERO, Expr, H, exp, substitute, symbols_in, total, wrap
 from nsfd_core.expr.numeric import evaluate
 from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report, weakest
-from reproduce.frame.shared import PESN, TRANSCRIPTION, accuracy, same_cost
+from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 from reproduce.frame.status import General, in_words
 from reproduce.frame.theorems import audited, decide
 
@@ -40,6 +40,8 @@ def build(report: Report) -> None:
         citation="R. E. Mickens and T. M. Washington. Our copy is a preprint, for the Journal of Difference Equations "
         "and Applications.",
         read=TRANSCRIPTION,
+        summary="The scheme is positive and bounded and its total is exact at every step, as claimed, and only a "
+        "strict inequality in (13) should allow equality.",
     )
     report.scheme(
         METHOD,
@@ -63,11 +65,12 @@ def build(report: Report) -> None:
     exact_total = the_total(report, step)
     closed, strict = the_closed_form(report, step)
     positive = the_closing_claims(report, step)
+    abstract = the_abstract(report)
     order = accuracy(
         report,
         step.model,
         YEARS,
-        [METHOD, "euler", *PESN],
+        [METHOD, "euler", *LIBRARY_SCHEMES],
         [0.01, 0.005, 0.0025, 0.00125, 0.000625, 0.0003125],
         problem=PROBLEM,
     )[METHOD].order
@@ -83,10 +86,9 @@ def build(report: Report) -> None:
     )
     same_cost(report, step.model, YEARS, METHOD, 0.01, problem=PROBLEM)
     text = "The scheme is positive and bounded, and its total is exact, for every step."
-    report.finding(text, positive, exact_total, closed, kind="theorem")
+    report.finding(text, positive, exact_total, closed, *abstract, kind="theorem")
     report.finding(
-        "In (13), > should be ≥ when nobody is infected. No conclusion is affected, and nothing points to the "
-        "transcription as the cause.",
+        "In (13), > should be ≥ when nobody is infected. The paper's conclusions stand.",
         strict,
         kind="misprint",
     )
@@ -94,6 +96,28 @@ def build(report: Report) -> None:
         "The paper claims no accuracy and gives no parameter values. With values borrowed from González-Parra, "
         f"the scheme's observed order is {order:.1f}."
     )
+
+
+def the_abstract(report: Report) -> list[Claim]:
+    return [
+        report.follows(
+            "abstract-conservation",
+            "Abstract",
+            "The conservation law determines the denominator, and the scheme keeps that law.",
+            "eq8-necessary",
+            "eq10-total",
+            quote="we are able to determine the corresponding denominator function … the conservation laws are "
+            "preserved",
+        ),
+        report.follows(
+            "abstract-positive",
+            "Abstract",
+            "The scheme is positive for every step.",
+            "closing-3-positive-bounded",
+            quote="the scheme is shown to satisfy a positivity condition for its solutions for all values of the time "
+            "step-size",
+        ),
+    ]
 
 
 def everywhere(step: StepMap, *given: Expr) -> Region:
@@ -181,7 +205,7 @@ def the_total(report: Report, step: StepMap) -> Claim:
     curves = [
         Curve(own.t, right, "exact, from (5)", "reference"),
         Curve(own.t, own.y.sum(axis=0), "scheme (9), φ from (8)", METHOD, "o"),
-        Curve(plain.t, plain.y.sum(axis=0), "scheme (9), φ = h", "guide", "x"),
+        Curve(plain.t, plain.y.sum(axis=0), "scheme (9), φ = h", "guide", "s"),
     ]
     caption = f"The total from (0.3, 0.01, 0.09), in steps of {h:g} years."
     report.figure("total", caption, Panel("time (years)", "S + I + R", curves))
@@ -248,7 +272,7 @@ def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
         quote="Inspection of Equations (12) shows that … and for all step-sizes",
     )
     weak = decide(step, [A > 0, B >= 0, C >= 0, D >= 0], everywhere(step))
-    outcome = "That does not hold." if weak == "fails" else in_words(weak)
+    outcome = {"proved": "We proved that for all parameters.", "fails": "That does not hold."}.get(weak, in_words(weak))
     text = f"Positivity needs only that A is above 0, and that B, C and D are not negative. {outcome}"
     report.note("eq13-weak", "Equation 13", text)
     limit = math.log(sys.float_info.max) / 3
@@ -272,12 +296,17 @@ def the_closing_claims(report: Report, step: StepMap) -> Claim:
     n, system = step.names, step.model.system
     (phi,) = step.in_h([PHI])
     report.section("The three closing claims")
+    with_beta_given = substitute(step.in_h(step.updates or ()), {n.beta: ONE})
+    first, second = (solve(step.model, (t, t + 0.01), METHOD, h=0.01)["I"][-1] for t in (0, 0.5))
     report.holds(
         "closing-1-explicit",
         "Section 1",
-        "(1) The next state follows from the present one, the step and the parameters.",
-        step.updates is not None and symbols_in(*step.in_h(step.updates)) <= {*step.y, *system.p, H, TIME},
-        note="The solved step holds no other symbol than these and the time, which enters through β with its phase.",
+        "(1) The scheme is an explicit one-step map: no earlier state enters, and nothing is left to solve.",
+        step.updates is not None and symbols_in(*with_beta_given) <= {*step.y, n.mu, n.gamma, n.nu, H},
+        assuming="that β at the present step counts as given, as it does in (9) and (12)",
+        note="The solved step then holds only the present state, h, μ, γ and ν. Read literally, the list lacks the "
+        f"time and the phase, which β needs: from one state, a step of 0.01 gives I = {first:.4g} at t = 0 and "
+        f"I = {second:.4g} at t = 0.5.",
         quote="are determined only by … the step size h, and the non-negative parameters",
     )
     without_deaths = StepMap(step.model, METHOD, {"mu": 0})

@@ -28,7 +28,7 @@ def figure_3(report: Report) -> None:
     ]
     report.figure(
         3,
-        "Scheme (35) with Δt = 2 and Δx = 0.2: at x = 0 beside the exact scheme (37), and everywhere.",
+        "Scheme (35) with Δt = 2 and Δx = 0.2: (a) at x = 0, beside the exact scheme (37), and (b) over all x.",
         Panel("time t", "u at x = 0", curves, title="(a)"),
         Panel("position x", "time t", field=Field(x, _TIMES, u, "u"), title="(b)"),
     )
@@ -55,7 +55,7 @@ def figure_4(report: Report) -> None:
     field = Field(x, _TIMES, errors[35].round(12), "error of (35)")
     report.figure(
         4,
-        "The difference from the exact scheme (37): of (35) everywhere, and the largest of (35) and (36) at each time.",
+        "The difference from the exact scheme (37). Left: that of (35) over all x. Right: the largest at each time.",
         Panel("position x", "time t", field=field),
         Panel("time t", "largest error in u", curves),
     )
@@ -80,8 +80,8 @@ def theorem_3(report: Report) -> None:
             f"Scheme ({equation}) keeps 0 ≤ u ≤ M, and the supremum of u falls to 0.",
             shrinks(method) if all(runs_as_printed(equation, **values) for values in _TRIALS) else "fails",
             quote="All these NSFD schemes preserve the positivity and boundedness properties",
-            note=f"Each new value is one step of ({method[-2:]}) from the upwind neighbour. That step is continuous "
-            "and takes every u > 0 into (0, u), so it takes [0, M] into a shorter interval, and these shrink to 0. "
+            note=f"Each new value is one step of ({method[-2:]}) from the upwind neighbour. Such a step is continuous "
+            "and maps every u > 0 into (0, u), so it maps [0, M] into intervals that shrink to 0. "
             f"In {len(_TRIALS)} runs from a rough profile, with a spread of a, b, d, Δt and M, the advection code "
             "meets the scheme's equation at every point, and its supremum falls in every step.",
         )

@@ -13,7 +13,7 @@ from reproduce.chapwanya_parts.kinetics import KINETICS, NONSTANDARD
 from reproduce.chapwanya_parts.sir import SETS, STEP, UNTIL
 from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
-from reproduce.frame.shared import operations
+from reproduce.frame.shared import OTHER_FIXED_POINT, operations
 from reproduce.frame.tables import Cell
 
 _STEPS = (0.01, 1000.0)
@@ -30,11 +30,11 @@ def closing_claims(report: Report) -> None:
         for method in (*methods, "euler", "rk4"):
             error = errors[problem, method] = _error(model, method)
             limit = limits[problem, method] = _limit(model, method)
-            stable: Cell = "rests elsewhere" if np.isnan(limit) else f"> {_STEPS[1]:g}" if np.isinf(limit) else limit
+            stable: Cell = OTHER_FIXED_POINT if np.isnan(limit) else f"> {_STEPS[1]:g}" if np.isinf(limit) else limit
             rows.append([problem, report.label(method), operations(model, method), error, stable])
     report.table(
         "efficiency",
-        f"The work of a step, the error at Δt = {STEP:g} as a share of each state's peak, and the step up to which the "
+        f"The work of a step, the error at Δt = {STEP:g} relative to each state's peak, and the step up to which the "
         "model's stable equilibrium is a stable fixed point. A square root or a Lambert W counts as one operation.",
         ["problem", "method", "operations", "error", "stable up to Δt"],
         rows,
@@ -53,20 +53,25 @@ def closing_claims(report: Report) -> None:
         quote="has very large permissible step size compared to standard schemes",
         threshold="ten times the limit of RK4",
         note=f"On the three problems Euler and RK4 turn unstable at Δt = {min(standard):.3g} to {max(standard):.3g}. "
-        "Scheme (51) is left to Theorem 5.",
+        "Scheme (51) is left out, since it has a different fixed point.",
     )
-    nearer = {
-        problem: min(errors[problem, method] for method in methods) < errors[problem, "euler"]
-        for problem, (_, methods) in _PROBLEMS.items()
-    }
-    report.depends(
+    report.follows(
         "section5-efficient",
         "Section 5",
-        "The schemes are more efficient than standard ones.",
-        {f"permissible step, on {problem}": holds for problem, holds in longer.items()}
-        | {f"error at Δt = {STEP:g} against Euler's, on {problem}": holds for problem, holds in nearer.items()},
+        "By the paper's own measure, the permissible step, the schemes are more efficient than standard ones.",
+        "section5-permissible-step",
         quote="the designed schemes are very efficient compared to standard schemes",
-        note="The paper's reason is the permissible step. The error is our reading.",
+    )
+    nearer = [
+        problem
+        for problem, (_, methods) in _PROBLEMS.items()
+        if errors[problem, "euler"] < min(errors[problem, method] for method in methods)
+    ]
+    report.comparison(
+        "section5-error",
+        "Section 5",
+        "The paper measures efficiency by the permissible step, and not by the error. At its own Δt = 2, Euler is more "
+        f"accurate than each of its nonstandard schemes on {' and on '.join(nearer) or 'none of the problems'}.",
     )
     pairs = {problem: [errors[problem, m] for m in methods] for problem, (_, methods) in _PROBLEMS.items()}
     del pairs["the kinetics"]

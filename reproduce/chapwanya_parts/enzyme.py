@@ -65,7 +65,7 @@ def when_it_holds(report: Report) -> None:
         quote="This is typically the case when the substrate concentration greatly exceeds that of the enzyme",
         threshold=line,
         rival=("the reduction with much enzyme", max(high.values()) <= _CLOSE),
-        note=f"The rate constants and [S]0 are a spread of ours. The largest gap is {max(low.values()):.1%}.",
+        note=f"The rate constants and [S]0 are a spread of ours. The largest difference is {max(low.values()):.1%}.",
     )
     valid = [(v["km1"] + v["k2"]) / (v["k1"] * MUCH * v["S"]) for v in _SETTINGS if high[described(v)] <= _CLOSE]
     report.depends(
@@ -75,7 +75,7 @@ def when_it_holds(report: Report) -> None:
         {name: size > _CLOSE for name, size in high.items()},
         quote="at high enzyme concentration, the sQSSA or the assumption (6) is no longer valid",
         threshold=line,
-        note=f"The largest gap is {max(high.values()):.0%}."
+        note=f"The largest difference is {max(high.values()):.0%}."
         + (f" Where (7) stays valid, Km is {min(valid):.2g} times [E]0 or more." if valid else ""),
     )
     _figure(report, {LITTLE: list(low.values()), MUCH: list(high.values())})
@@ -103,16 +103,16 @@ def _figure(report: Report, gaps: dict[float, list[float]]) -> None:
     panels = []
     for ratio in gaps:
         t, whole, reduced = substrate(at_ratio(ratio))
-        curves = [Curve(t, whole, "system (1)–(4)", "reference"), Curve(t, reduced, "reduction (7)", 1, "--")]
+        curves = [Curve(t, whole, "system (1)–(4)", "reference"), Curve(t, reduced, "reduction (7)", 3, "--")]
         panels.append(Panel("time t", "substrate [S]", curves, f"[E]0/[S]0 = {ratio:g}"))
     sizes = np.array([v["S"] / (v["S"] + (v["km1"] + v["k2"]) / v["k1"]) for v in _SETTINGS])
     dots = [  # the smallest gaps show the solver's own error
         Curve(ratio * sizes, gaps[ratio], f"[E]0/[S]0 = {ratio:g}", colour, style, noisy=True)
-        for ratio, colour, style in ((LITTLE, 0, "o"), (MUCH, 2, "x"))
+        for ratio, colour, style in ((LITTLE, 0, "o"), (MUCH, 2, "s"))
     ]
-    panels.append(Panel("[E]0/([S]0 + Km)", "largest gap over [S]0", dots, "our spread", "log", "log"))
+    panels.append(Panel("[E]0/([S]0 + Km)", "largest difference / [S]0", dots, "our spread", "log", "log"))
     caption = (
         f"The reduction (7) beside the whole system, with {described(ENZYME.parameters)}. "
-        "Right: over a spread of rate constants and [S]0, the gap follows [E]0/([S]0 + Km)."
+        "Right: over a spread of rate constants and [S]0, their difference follows [E]0/([S]0 + Km)."
     )
     report.figure("enzyme", caption, *panels)

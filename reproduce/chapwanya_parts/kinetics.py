@@ -40,7 +40,7 @@ def table_1(report: Report) -> None:
     )
     report.printed_table(
         1,
-        "The exact schemes for decay, (22), and for the kinetics, (23), at t = 20.",
+        "The concentration u at t = 20, by the exact schemes for decay, (22), and for Michaelis–Menten kinetics, (23).",
         "(u0, Δt)",
         [f"({start:g}, {h:g})" for start, h in _CASES],
         list(_TABLE_1),
@@ -54,18 +54,18 @@ def figure_1(report: Report) -> None:
     kinetics, decay = solve(KINETICS, (0, 200), EXACT, h=STEP), solve(DECAY, (0, 200), "chapwanya-22", h=STEP)
     curves = [
         Curve(kinetics.t, kinetics["u"], "Michaelis–Menten, (23)", "reference"),
-        Curve(decay.t, decay["u"], "decay, (22)", "chapwanya-22", "+-"),
+        Curve(decay.t, decay["u"], "decay, (22)", "chapwanya-22", "--"),
     ]
     report.figure(1, "The two exact schemes from u = 10, with Δt = 2.", Panel("time t", "concentration u", curves))
     gap = (kinetics["u"] - decay["u"]).max()
     report.holds(
         "figure1-gap",
         "Figure 1",
-        "Far from 0, decay is a poor stand-in for the kinetics.",
+        "Far from 0, decay is a poor approximation of the kinetics.",
         gap > KINETICS.y0[0] / 2,
         computed=gap,
-        threshold="they part by more than half the initial value",
-        note=f"From u = 10 they part by up to {gap:.4g}.",
+        threshold="they differ by more than half the initial value",
+        note=f"From u = 10 they differ by up to {gap:.4g}.",
         quote="the decay equation is not a good approximation of the M-M whenever the initial value "
         "… is far away from the fixed-point",
     )
@@ -74,31 +74,44 @@ def figure_1(report: Report) -> None:
 def figure_2(report: Report) -> None:
     panels = []
     for b, until in ((1, 200), (0, 60)):
-        exact, *runs = (solve(KINETICS, (0, until), m, h=STEP, parameters={"b": b}) for m in (EXACT, *NONSTANDARD))
+        methods = (EXACT, *NONSTANDARD, "euler")
+        exact, *runs = (solve(KINETICS, (0, until), method, h=STEP, parameters={"b": b}) for method in methods)
         curves = [Curve(exact.t, exact["u"], "exact scheme (23)", "reference")]
-        for run, style in zip(runs, ("--", ":", "-.") if b else ("s", "o", "+"), strict=True):
-            curves.append(Curve(run.t, run["u"], run.method, style=style))
+        curves += [Curve(run.t[:: 2 + 3 * b], run["u"][:: 2 + 3 * b], run.method, style="o") for run in runs]
         panels.append(Panel("time t", "concentration u", curves, title=f"b = {b}"))
-    report.figure(2, "The nonstandard schemes beside the exact one, from u = 10 with Δt = 2.", *panels)
+    caption = "The nonstandard schemes beside the exact one, from u = 10 with Δt = 2. We add Euler, the paper's rival."
+    report.figure(2, f"{caption} Not every step is marked.", *panels)
 
-    def gap(start: float, b: float, *others: tuple[Model, str]) -> float:
-        model = KINETICS.replace({"b": b})
-        runs = [(model, EXACT), *(others or [(model, method) for method in NONSTANDARD])]
-        exact, *found = (solve(m, (0, 200), method, h=STEP, initial={"u": start})["u"] for m, method in runs)
-        return float(np.abs(np.subtract(found, exact)).max() / start)
+    def gap(method: str, start: float, b: float) -> float:
+        model = KINETICS.replace({"b": b}, {"u": start})
+        exact, found = (solve(model, (0, 200), each, h=STEP)["u"] for each in (EXACT, method))
+        return float(np.abs(found - exact).max() / start)
 
     starts = [10.0, *(values["u"] for values in spread({"u": (0.5, 10)}, 8))]
-    gaps = {start: gap(start, 1) for start in starts}
+    quote = "the NSFD schemes (28), (29) and (30) perform as excellently as (23) or (27)"
+    gaps = {start: max(gap(method, start, 1) for method in NONSTANDARD) for start in starts}
+    leads = [gap(method, 10, 1) / gap("euler", 10, 1) for method in NONSTANDARD]
     report.depends(
         "figure2-close",
         "Figure 2",
-        "Schemes (28), (29) and (30) follow the exact scheme.",
-        {f"u0 = {start:g}": size < 0.1 and gap(start, 0) < 1e-12 for start, size in gaps.items()},
-        quote="the NSFD schemes (28), (29) and (30) perform as excellently as (23) or (27)",
-        threshold="within 10% of the start for b = 1, and equal to rounding for b = 0",
-        rival=("the decay equation from u = 10", gap(10, 1, (DECAY, "chapwanya-22")) < 0.1),
+        "For b = 1, schemes (28), (29) and (30) follow the exact scheme.",
+        {f"u0 = {start:g}": size < 0.1 for start, size in gaps.items()},
+        quote=quote,
+        threshold="within 10% of the start",
+        rival=("Euler", all(gap("euler", start, 1) < 0.1 for start in starts)),
+        any_threshold=f"from u = 10 Euler is {min(leads):.0f} to {max(leads):.0f} times closer to the exact scheme"
+        * int(min(leads) > 1),
         computed=gaps[10],
-        note=f"The starts span those of Table 1. For b = 1 the largest gap is {max(gaps.values()):.1%}.",
+        note=f"The starts span those of Table 1, and the largest difference is {max(gaps.values()):.1%}.",
+    )
+    report.depends(
+        "figure2-exact-for-decay",
+        "Figure 2",
+        "For b = 0, the three schemes equal the exact one.",
+        {f"u0 = {start:g}": all(gap(method, start, 0) < 1e-12 for method in NONSTANDARD) for start in starts},
+        quote=quote,
+        threshold="equal but for rounding",
+        rival=(f"Euler, which is off by {gap('euler', 10, 0):.1%} of the start", gap("euler", 10, 0) < 1e-12),
     )
 
 
@@ -141,9 +154,8 @@ def misprints(report: Report) -> None:
             np.isclose(printed, right),
             computed=printed,
             quote=quote,
-            damaged="it doubles the bracket after W in (17) and (23) too",
             note=f"In our copy the bracket of W closes after −bu. One step from u = {u:g} then gives {printed:.6g}, "
-            f"for {right:.6g}. With −bu outside W it gives {mended:.6g}.",
+            f"where (23) gives {right:.6g}. With −bu outside W, as (44) has it, the step gives {mended:.6g}.",
         )
 
     step = StepMap(KINETICS, "chapwanya-29")
@@ -155,7 +167,7 @@ def misprints(report: Report) -> None:
         "Equation 31",
         "For b > 0, (31) solves (29).",
         decide(step, [equal(_before_29(step, root), y.u)], ALL_PARAMETERS),
-        note="For all a, b, u and Δt.",
+        note="",
         quote="with a unique nonnegative root given by",
     )
     printed, right = u * np.exp(a * STEP), StepMap(KINETICS, "chapwanya-29", parameters={"b": 0})([u], STEP)[0]
@@ -190,7 +202,7 @@ def theorem_2(report: Report) -> None:
             f"Scheme ({method[-2:]}) has the three properties of Theorem 1, for every Δt.",
             shrinks(method),
             note="For all a, b, u, Δt > 0 a step lies in [u·exp(−aΔt), u), and at b = 0 it is u·exp(−aΔt). "
-            "The rest follows by induction and continuity: a falling sequence can only end at a fixed point, so at 0.",
+            "The rest follows by induction and continuity, since a decreasing sequence can end only at a fixed point.",
             quote="are dynamically consistent with all the properties stated in Theorem 1",
         )
 

@@ -62,7 +62,7 @@ def start(report: Report) -> None:
     rows = [[S0, miss(S0) + cell, _matches(_infected(initial(S0)))] for S0 in (nearest - 1, nearest, nearest + 1)]
     report.table(
         "start",
-        f"How the start is found. Table 2 gives I0 = {I0:g}, and we take S0 + I0 + R0 = K. Its first computed cell, "
+        f"How we found the start. Table 2 gives I0 = {I0:g}, and we take S0 + I0 + R0 = K. Its first computed cell, "
         f"{cell}, is then met by S0 = {fitted:.7g}. The other cells test that value.",
         ["S0", "I(20) by scheme (42), R0 > 1", f"other numbers of Table 2 met, of {np.size(_TABLE_2) - len(_INPUTS)}"],
         rows,
@@ -78,14 +78,15 @@ def table_2(report: Report) -> None:
         printed = _TABLE_2[i][j]
         if _COLUMNS[j] == ("R0 < 1", "chapwanya-51") and _meets(literal[i], printed) > _meets(computed[i, j], printed):
             return {
-                "note": f"The printed value comes back if x·exp(x) overflows, as it does from t = {overflow:g}, and "
-                "the infection term is then dropped. Both are guesses of ours."
+                "note": f"The printed values are reproduced if x·exp(x) overflows, as it does from t = {overflow:g}, "
+                "and the infection term is then dropped. Both are guesses of ours."
             }
         return {}
 
     report.printed_table(
         2,
-        "The infected, by both schemes and for both sets of parameters.",
+        "The number of infected, I_k, by the two SIR schemes at Δt = 2. The paper gives no start, so we "
+        "[found one](#the-sir-model) from the cells marked as inputs.",
         "t",
         [f"{t:g}" for t in _TIMES],
         [f"I by {SCHEMES[scheme]}, {label}" for label, scheme in _COLUMNS],
@@ -96,12 +97,13 @@ def table_2(report: Report) -> None:
         inputs=_INPUTS,
         quote="Table of Ik solution for large k",
     )
+    report.feature(2, "the values of I_k", "The others probably come from an overflow.")
     report.table(
         "overflow",
         "The last column of Table 2 again. Scheme (51) takes W(x·exp(x)) with x = bS/(1 + bI + bR), and x nears 1000 "
         f"as the disease fades. Typed as printed, x·exp(x) overflows in double precision from t = {overflow:g}. "
-        "If, as a further guess, the infection term is dropped from then on, every printed number comes back.",
-        ["t", "published", "with the overflow", "without"],
+        "If, as a further guess, the infection term is dropped from then on, every printed number is reproduced.",
+        ["t", "published", "with the overflow", "without it"],
         [
             [t, row[-1], lost, right]
             for t, row, lost, right in zip(_TIMES, _TABLE_2, literal, computed[:, -1], strict=True)
@@ -156,7 +158,7 @@ def figures_5_and_6(report: Report) -> None:
 
 def figures_7_and_8(report: Report) -> None:
     point = dict(zip(ENDEMIC.states, endemic_point(ENDEMIC), strict=True))
-    caption = "by both schemes for R0 > 1. The grey line is the endemic point."
+    caption = "by both schemes for R0 > 1, with the endemic point in grey."
     report.figure(7, f"S and I {caption}", *(_panel(ENDEMIC, state, point[state]) for state in "SI"))
     report.figure(8, f"R {caption}", _panel(ENDEMIC, "R", point["R"]))
     scheme, rest = "chapwanya-42", endemic_point(ENDEMIC)  # for (51), see part (3.2) of Theorem 5

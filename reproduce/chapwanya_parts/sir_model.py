@@ -14,6 +14,7 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import ZERO, Expr, substitute, total
 from nsfd_core.schemes.published import Parameters
 from reproduce.chapwanya_parts.sir import ENDEMIC, SETS
+from reproduce.frame.numbers import read_printed
 from reproduce.frame.points import endemic_point, in_brackets, resting_points
 from reproduce.frame.report import Report, slug
 from reproduce.frame.tables import Cell
@@ -71,19 +72,21 @@ def equilibria_table(report: Report) -> None:
         rows,
     )
 
-    S, I, R = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))
-    point = endemic_point(ENDEMIC)
-    causes = (
-        f"With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives {S:.2f}.",
-        f"With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives {I:.2f}.",
-        f"With R0 rounded, Theorem 4 gives {R:.2f}, which is not the printed value. "
-        f"K less the right S and the printed I is {ENDEMIC.parameters['K'] - point[0] - float(_ENDEMIC[1]):.2f}.",
+    rounded = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))
+    point, printed_point = endemic_point(ENDEMIC), np.array(_ENDEMIC, dtype=float)
+    report.holds(
+        "section4-endemic-point",
+        "Section 4",
+        f"The endemic point is ({', '.join(_ENDEMIC)}).",
+        all(
+            abs(value - exact) <= half for (value, half), exact in zip(map(read_printed, _ENDEMIC), point, strict=True)
+        ),
+        note=f"The right point is {in_brackets(point)}. With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives "
+        f"{in_brackets(np.array(rounded, dtype=float), 5)}, which accounts for the printed S and I. The printed states "
+        f"add up to {printed_point.sum():.2f}.",
+        computed=abs(printed_point - point).max(),
+        quote=_DATA,
     )
-    for state, printed, value, cause in zip(ENDEMIC.states, _ENDEMIC, point, causes, strict=True):
-        statement = f"The endemic point has {state} = {printed}."
-        report.number(
-            f"section4-endemic-{state.lower()}", "Section 4", statement, printed, value, note=cause, quote=_DATA
-        )
 
 
 def fades(p: Parameters) -> list[Expr]:

@@ -30,7 +30,7 @@ def equation_40(report: Report) -> None:
         computed=got,
         note=f"With μ = 0.2, Δt = 2 and K = 1000 it takes N = 500 to {got:.9g}, where the law gives {right:.9g}. "
         f"With φ = (exp(μΔt) − 1)/μ it gives {mended(half.y0, STEP).sum():.9g}. "
-        "Table 2 comes back with the φ printed, so this is no slip of our copy.",
+        "Table 2 is reproduced with the φ printed, so this is no slip of our copy.",
         quote="we obtain the conservation law … which has the exact scheme",
     )
 
@@ -42,7 +42,7 @@ def working_forms(report: Report) -> None:
             f"Equation {scheme[-2:]}",
             f"The working form ({scheme[-2:]}) solves the scheme ({stated}).",
             solves_stated_form(scheme),
-            note="For all parameters, states and Δt.",
+            note="",
             quote="the implementation of (41) is done via the Gauss-Seidel structure"
             if stated == 41
             else "we use its equivalent formulation",

@@ -105,7 +105,8 @@ def without_diffusion(report: Report) -> None:
         "equation52-recipe",
         "Equation 52",
         "For c = 0, the advection schemes and those of Section 4 combine into schemes for (52).",
-        all(round(order) >= 1 for order in orders),
+        all(abs(order - 1) < 0.1 for order in orders),
+        threshold="an observed order within 0.1 of 1",
         assuming="that the recipe is a step of (42) or (51) from the upwind neighbour, with Δx = dΔt",
         quote="NSFD schemes can be obtained from the discrete advection schemes (35)-(37) combined with the approach "
         "in Section 4",
@@ -138,13 +139,13 @@ def with_diffusion(report: Report) -> None:
     curves = [Curve(x, right, "reference"), Curve(x, run["I"][:, -1], "nsfd", style="--")]
     report.figure(
         "space-derived",
-        f"The derived scheme for c = {DIFFUSION}, on {cells} cells with Δt = {h}: at t = {UNTIL}, and throughout.",
+        f"The derived scheme for c = {DIFFUSION}, on {cells} cells with Δt = {h}, at t = {UNTIL} and over all times.",
         Panel("position x", "infected I", curves),
         Panel("position x", "time t", field=Field(x, run.t[::8], run["I"].T[::8].round(6), "infected I")),
     )
     report.table(
         "space-derived",
-        f"The derived scheme for c = {DIFFUSION}: the largest error in I at t = {UNTIL}, with Δt in step with Δx².",
+        f"The derived scheme for c = {DIFFUSION}: the largest error in I at t = {UNTIL}, with Δt proportional to Δx².",
         ["cells", "Δx", "Δt", "error"],
         rows,
         digits=3,
@@ -156,8 +157,8 @@ def with_diffusion(report: Report) -> None:
     report.comparison(
         "equation52-derived",
         "Equation 52",
-        "For c > 0 the paper gives no scheme. Ours is the derived one, nsfd, with the fluxes of Scharfetter and Gummel "
-        "between cells, for any Δx and Δt. The last halving of Δx, with a quarter of Δt, divides its error by "
-        f"{rows[-2][-1] / rows[-1][-1]:.1f}. From the rough profile, at Δt = {steps}, no state is negative and "
-        f"S + I + R ≤ K in every cell in {sum(kept)} of {len(kept)} runs of 20 steps.",
+        "For c > 0 the paper gives no scheme. Ours is the one that this library derives, nsfd, with the fluxes of "
+        "Scharfetter and Gummel between cells, for any Δx and Δt. The last halving of Δx, with a quarter of Δt, "
+        f"divides its error by {rows[-2][-1] / rows[-1][-1]:.1f}. From the rough profile, at Δt = {steps}, no state is "
+        f"negative and S + I + R ≤ K in every cell in {sum(kept)} of {len(kept)} runs of 20 steps.",
     )

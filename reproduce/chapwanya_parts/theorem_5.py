@@ -55,8 +55,9 @@ def ghost_figure(report: Report) -> None:
         resting.append(Curve(steps, [settled(ENDEMIC, scheme, h)[1] for h in steps], name, scheme, "o"))
     report.figure(
         "ghosts",
-        "The ghost points of (51). Left: where each scheme comes to rest for R0 > 1. Right: γ = 0.061, so R0 < 1.",
-        Panel("step Δt", "I at rest (individuals)", resting, title="R0 > 1"),
+        "The spurious fixed points of (51), which the paper calls ghosts. Left: the fixed point of each scheme for "
+        "R0 > 1. Right: with γ = 0.061, so that R0 < 1, the disease persists under (51).",
+        Panel("step Δt", "I at the fixed point (individuals)", resting, title="R0 > 1"),
         Panel("time t", "I (individuals)", fading, title="R0 < 1, Δt = 2", yscale="log"),
     )
 
@@ -87,7 +88,7 @@ class _Parts:
         p, N = self.p, total(self.step.y)
         by_40 = (N + p.mu * PHI * p.K) / (1 + p.mu * PHI)
         law = decide(self.step, [equal(total(self.step.next), by_40)], ALL_PARAMETERS)
-        self._add("1", "satisfies the discrete law (40), with its own φ", law, "For all parameters.")
+        self._add("1", "satisfies the discrete law (40), with its own φ", law, "")
         bounded = weakest(
             [
                 law,
@@ -98,19 +99,19 @@ class _Parts:
                 ),
             ]
         )
-        self._add("2", "keeps S, I, R ≥ 0 and N ≤ K", bounded, "For all parameters and every Δt.")
+        self._add("2", "keeps S, I, R ≥ 0 and N ≤ K, for every Δt", bounded, "")
         return bounded
 
     def ghosts(self) -> None:
         found = max(fixed_points_at(self.step, STEP), key=lambda point: point[1])
         note = (
-            f"For R0 > 1 and Δt = 2 it rests at {in_brackets(found, 9)}. "
-            f"The model's endemic point is {in_brackets(endemic_point(ENDEMIC), 9)}."
+            f"For R0 > 1 and Δt = 2 it has the fixed point {in_brackets(found, 9)}, "
+            f"and the model's endemic point is {in_brackets(endemic_point(ENDEMIC), 9)}."
         )
         status: str = fixed_points(self.step).status
         if status != "fails":
             status = self._by_stated_form(list(map(equal, _at_rest(self.step, self.sides), ENDEMIC.system.rhs)))
-            note = f"At rest, its right sides are the model's, for all parameters. {note}"
+            note = f"At a fixed point its right sides are the model's. {note}"
         self._add("3", "has no ghost fixed points", status, note, computed=found[1])
 
     def below_threshold(self, bounded: str) -> None:

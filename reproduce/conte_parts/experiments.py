@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +18,7 @@ from reproduce.conte_parts.model import BANGLADESH, SETS
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
-from reproduce.frame.shared import operations, trial
+from reproduce.frame.shared import Accuracy, operations, trial
 from reproduce.frame.spread import spread
 
 UNTIL = 2000.0
@@ -41,7 +42,8 @@ _TABLE_3 = {
 }
 # Each is the norm of the error, then the norm of the reference that divides it.
 _NORMS = {"‖e‖∞/‖y‖∞": (np.inf, np.inf), "‖e‖∞/‖y‖₁": (np.inf, 1), "‖e‖₁/‖y‖₁": (1, 1), "‖e‖₂/‖y‖₂": (2, 2)}
-_NEAR = "a start 1% above E* in each state"
+_NEAR = r"a start 1% above E\* in each state"
+_RELAXED = 24  # days, by which I has reached its equilibrium
 
 
 def table_2(report: Report) -> None:
@@ -52,7 +54,7 @@ def table_2(report: Report) -> None:
     ]
     report.printed_table(
         2,
-        "The spectral radius of one step's Jacobian at E*.",
+        "The spectral radius of one step's Jacobian at the endemic point E\\*, for Bangladesh.",
         "h",
         list(_TABLE_2),
         ["Radius of Euler", "Radius of scheme (10)"],
@@ -60,6 +62,7 @@ def table_2(report: Report) -> None:
         np.array(radii, dtype=float).T,
         quote="Spectral radius … of the Jacobian matrix with respect to the equilibrium point",
     )
+    report.feature(2, "the spectral radius")
     for method in ("euler", "rk4"):
         changes = stability_changes(StepMap(BANGLADESH, method), point.tolist(), h=(steps[0], steps[-1]))
         report.holds(
@@ -82,8 +85,8 @@ def table_3(report: Report) -> None:
     own = dict(zip(methods, _NORMS, strict=False))
     cells = report.printed_table(
         3,
-        f"The error at t = {UNTIL:g}. The paper names no norm. The first column comes back in {own['conte-16']} "
-        f"and the second in {own['conte-10']}, where e is the error and y the reference.",
+        f"The error at t = {UNTIL:g}, which halves with h. The paper names no norm. The table is reproduced only if "
+        "its two columns use different norms, in which e is the error and y the reference solution.",
         "h",
         list(_TABLE_3),
         [f"Error of {NAMES[method]}" for method in methods],
@@ -93,9 +96,10 @@ def table_3(report: Report) -> None:
         options=lambda _, j: {"assuming": f"the norm {own[methods[j]]}"},
         quote="Global error at t = 2000 by the nonstandard method (16) and our NSFD method (10)",
     )
+    report.feature(3, "the error as the step is halved", "But each column needs a different norm.")
     report.table(
         "norms",
-        "Both schemes in each of four norms. In any one of them the errors agree to three digits.",
+        "The errors of Table 3 in each of four norms. In any one of them the two schemes agree to three digits.",
         ["norm", "scheme", *(f"h = {h}" for h in _TABLE_3)],
         [[norm, NAMES[method], *(error[norm] for error in errors[method])] for norm in _NORMS for method in methods],
         digits=6,
@@ -114,7 +118,7 @@ def table_3(report: Report) -> None:
         digits=6,
         note=f"In each of S, I and R, and at each step, the error of (10) is at least {by_state.min():.4f} times that "
         f"of (16). So no norm that grows with each of them gives it a lead; in our four the ratio is "
-        f"{min(ratios):.4f} to {max(ratios):.4f}. The columns of Table 3 come back in two different norms.",
+        f"{min(ratios):.4f} to {max(ratios):.4f}. The lead in Table 3 comes from its two norms.",
     )
     order = observed_orders(steps, [error[own["conte-10"]] for error in errors["conte-10"]])[-1]
     report.holds(
@@ -166,7 +170,7 @@ def figure_3(report: Report) -> None:
         for t, y in ((runs[0].t, right), (fine, reference(BANGLADESH, np.append(fine, UNTIL))[1, :-1]))
         for run in runs
     ]
-    report.figure(3, "I at h = 2: the whole run above, its first 100 days below.", *panels)
+    report.figure(3, "I at h = 2, by Euler and by scheme (10). The lower panels show the first 100 days.", *panels)
     euler, nonstandard = (np.abs(run["I"] - right).max() / np.ptp(right) for run in runs)
     line = "half the range of the exact I, which is what a plot of I shows"
     report.holds(
@@ -204,7 +208,7 @@ def figure_5(report: Report) -> None:
     right = reference(BANGLADESH, run.t)
     gaps = np.abs(run.y - right).max(axis=0)
     growth = Panel("time t (days)", "largest error (millions)", [Curve(run.t, gaps, *_look(run))])
-    report.figure(5, "Scheme (10) at h = 4.", *_beside(run, right), growth)
+    report.figure(5, "Scheme (10) at h = 4.", *_beside(run), growth)
 
     def error(other: Solution) -> float:
         """The largest in any state, as a share of that state's range, as for Figure 3."""
@@ -240,7 +244,11 @@ def figure_7(report: Report) -> None:
     run = solve(model, (0, UNTIL), "conte-10", h=4)
     distance = Curve(run.t, np.abs(run.y.T / point - 1).max(axis=1), *_look(run))
     decay = Panel("time t (days)", "largest relative distance from E*", [distance], yscale="log")
-    report.figure(7, f"Scheme (10) at h = 4, from {_NEAR}.", *_beside(run, reference(model, run.t), point), decay)
+    S, _, R = _beside(run, point)
+    early = Solution(run.t[run.t <= _RELAXED], run.y[:, run.t <= _RELAXED], model, run.method)
+    I = _beside(early, point)[1]
+    caption = f"Scheme (10) at h = 4, from {_NEAR}. I settles much sooner, so its panel shows only {_RELAXED} days."
+    report.figure(7, caption, S, I, R, decay)
     left = {
         name: np.abs(solve(near, (0, 2 * UNTIL), "conte-10", h=4).y[:, -1] / point - 1).max()
         for name, near in _starts_near_endemic().items()
@@ -273,9 +281,44 @@ def large_steps(report: Report) -> None:
             {f"h = {h}" + f" from {in_brackets(y0)}" * (len(starts) > 1): holds for (h, y0), holds in positive.items()},
             quote="the positivity is still preserved for very large step-sizes, "
             "for both pairs of parameters in Table 1",
-            note=f"No step is named; the paper's largest is 8. We ran 200 steps at h = {', '.join(map(str, steps))}. "
+            note=f"The paper names no step, and its largest is 8. We ran 200 steps at "
+            f"h = {', '.join(map(str, steps))}. "
             f"Every run is positive at h = {', '.join(map(str, safe)) or 'none of them'}.",
         )
+
+
+def abstract(report: Report, errors: Mapping[str, Accuracy]) -> None:
+    quote = "Numerical simulations testify the best performance of the proposed scheme"
+    report.follows(
+        "abstract-best-standard",
+        "Abstract",
+        "Scheme (10) performs better than Euler and RK4 by the paper's measure, which is stability at large steps.",
+        "figure2-explodes",
+        "figure4-explodes",
+        "figure5-qualitative",
+        quote=f"{quote} with respect to the related Standard Finite Difference (SFD) method … RK4",
+    )
+    report.follows(
+        "abstract-best-nonstandard",
+        "Abstract",
+        "Scheme (10) performs better than (16) by the paper's measure, which is the error.",
+        "section5-lower-error",
+        quote="the best performance of the proposed scheme … and another positivity-preserving nonstandard method",
+    )
+    report.note(
+        "abstract-aims",
+        "Abstract",
+        "Positivity and the stability of equilibria are named there as the aims of the scheme. The paper claims them "
+        "in Theorems 4.2 and 4.3 and in Remark 1, where we judge them.",
+    )
+    leads = np.divide(errors["conte-10"].errors, errors["rk4"].errors)
+    report.comparison(
+        "abstract-accuracy",
+        "Abstract",
+        f"The lead over RK4 is in stability, and not in accuracy. At {sum(leads > 1)} of the {len(leads)} steps in "
+        f"the table above, RK4 has the smaller error; at the largest, h = 2, that of scheme (10) is {leads[0]:.2g} "
+        "times as large.",
+    )
 
 
 def cost(report: Report) -> None:
@@ -286,7 +329,7 @@ def cost(report: Report) -> None:
         "Scheme (10) is explicit, and costs the same as Euler.",
         0 < ours < 1.5 * euler,
         quote="the proposed NSFD scheme is explicit and has the same cost as the related standard scheme",
-        threshold="within half as much again",
+        threshold="at most 1.5 times Euler's operations",
         rival=("RK4", rk4 < 1.5 * euler),
         computed=ours / euler,
         note=f"Leaving out what is the same in every step, a step takes {ours} arithmetic operations, against {euler} "
@@ -317,18 +360,15 @@ def _starts_near_endemic() -> dict[str, Model]:
 def _explosion(report: Report, figure: int, method: str, quote: str, near: bool = False) -> None:
     model = _near_endemic() if near else BANGLADESH
     run = solve(model, (0, UNTIL), method, h=4, on_failure="keep")
-    far = np.abs(run.y).max(axis=0) > 100 * sum(model.y0)
+    far = np.abs(run.y).max(axis=0) > 2 * sum(model.y0)
     last = int(np.argmax(far)) if far.any() else len(far) - 1
     shown = Solution(run.t[: last + 1], run.y[:, : last + 1], model, method)
     origin = f", from {_NEAR}" if near else ""
-    caption = (
-        f"{NAMES[method]} at h = 4{origin}, until a state is 100 times the whole population. "
-        "An axis with negative values is linear from −1 to 1, and logarithmic beyond."
-    )
+    caption = f"{NAMES[method]} at h = 4{origin}, until a state is twice the size of the whole population."
     right = reference(model, shown.t)
-    error = Curve(shown.t[1:], np.abs(shown.y - right).max(axis=0)[1:], *_look(shown))
-    growth = Panel("time t (days)", "largest error (millions)", [error], yscale="log")
-    report.figure(figure, caption, *_beside(shown, right), growth)
+    error = Curve(shown.t, np.abs(shown.y - right).max(axis=0), *_look(shown))
+    growth = Panel("time t (days)", "largest error (millions)", [error])
+    report.figure(figure, caption, *_beside(shown), growth)
     negative = run.t[(run.y < 0).any(axis=0)]
     about = (
         f"figure{figure}-explodes",
@@ -344,11 +384,12 @@ def _explosion(report: Report, figure: int, method: str, quote: str, near: bool 
         report.holds(*about, run.failure is not None, quote=quote, note=note)
 
 
-def _beside(run: Solution, right: Array, point: Array | None = None) -> list[Panel]:
+def _beside(run: Solution, point: Array | None = None) -> list[Panel]:
     """A panel for each state, with the reference and perhaps the equilibrium."""
-    panels = []
+    t = np.union1d(run.t, np.linspace(0, min(run.t[-1], _RELAXED), 97))
+    right, panels = reference(run.model, t), []
     for i, state in enumerate(run.states):
-        curves = [Curve(run.t, right[i], "reference"), Curve(run.t, run.y[i], *_look(run))]
+        curves = [Curve(t, right[i], "reference"), Curve(run.t, run.y[i], *_look(run))]
         if point is not None:
             curves.append(Curve(run.t[[0, -1]], point[[i, i]], "E*", "guide", ":"))
         panels.append(_panel(state, curves))
@@ -356,11 +397,9 @@ def _beside(run: Solution, right: Array, point: Array | None = None) -> list[Pan
 
 
 def _look(run: Solution) -> tuple[str, str, str]:
-    return NAMES[run.method], run.method, ".-" if len(run.t) < 100 else "--"
+    return NAMES[run.method], run.method, "o--" if len(run.t) < 100 else "--"
 
 
 def _panel(state: str, curves: list[Curve]) -> Panel:
     negative = any(np.min(curve.y) < 0 for curve in curves)
-    return Panel(
-        "time t (days)", f"{state} (millions)", curves, yscale="symlog" if negative else "linear", zero=negative
-    )
+    return Panel("time t (days)", f"{state} (millions)", curves, zero=negative)

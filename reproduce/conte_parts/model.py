@@ -14,7 +14,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import ZERO, substitute, total
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.schemes.published import Parameters
-from reproduce.frame.points import endemic_point, in_brackets
+from reproduce.frame.points import endemic_point, in_brackets, resting_points
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 from reproduce.frame.theorems import ALL_PARAMETERS, decide
@@ -56,7 +56,7 @@ def properties(report: Report) -> None:
         "Equation 7",
         "The total obeys N′ = b − μN − d0·I.",
         decide(carrier, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)], ALL_PARAMETERS),
-        note="For all parameters.",
+        note="",
         quote="adding the equations (6a), (6b) and (6c) gives the conservation law",
     )
     report.theorem(
@@ -126,17 +126,29 @@ def reproduction_number(report: Report) -> None:
 
 
 def _equation_8(report: Report) -> None:
-    rates, notes = [], []
+    quote = "good approximations of the equilibrium points are the following: Disease-Free Equilibrium"
     for country, model in SETS.items():
-        E0 = disease_free(model)
-        rates.append(evaluate(model.system.rhs, model.bindings | dict(zip(model.system.y, E0, strict=True))))
-        notes.append(f"For {country}, E0 = {in_brackets(E0)} and E* = {in_brackets(endemic_point(model))}.")
+        E0, (point,) = disease_free(model), resting_points(model)
+        off = abs(E0 - point).max() / point.sum()
+        one_digit = any(f"{ours:.1g}" == f"{theirs:.1g}" for ours, theirs in zip(point, E0, strict=True))
+        report.holds(
+            f"equation8-{country.lower()}",
+            "Equation 8",
+            f"For {country}, E0 = (b/μ, 0, 0) is a good approximation of an equilibrium.",
+            one_digit and off < 0.01,
+            quote=quote,
+            threshold="each state within 1% of the population" * one_digit,
+            any_threshold="no state of E0 is right even in its first digit" * (not one_digit),
+            computed=off,
+            note=f"E0 is {in_brackets(E0)}, and the only non-negative equilibrium is E* = {in_brackets(point)}. "
+            f"They differ by up to {100 * off:.2g}% of the population.",
+        )
+    rates = evaluate(model.system.rhs, model.bindings | dict(zip(model.system.y, E0, strict=True)))
     report.note(
         "equation8-equilibrium",
         "Equation 8",
-        "Section 3 offers E0 = (b/μ, 0, 0) as an approximation of an equilibrium, and the proof of Theorem 4.3 "
-        f"linearises there. It is not an exact one: at E0, I′ = k = {rates[0][1]:.6g}. The only non-negative "
-        f"equilibrium is E*. {' '.join(notes)}",
+        "The proof of Theorem 4.3 linearises at E0 = (b/μ, 0, 0), but the model has no disease-free equilibrium: "
+        f"wherever I = 0, I′ = k = {rates[1]:.6g}.",
     )
 
 

@@ -32,7 +32,7 @@ def equations_11_and_12(report: Report) -> None:
         "Equation 11",
         "φ is positive and below 1/(αk).",
         decide(step, [PHI > 0, p.alpha * p.k * PHI < 1], ALL_PARAMETERS),
-        note="For all parameters and every h.",
+        note="",
         quote="it is non-negative",
     )
     exchange = p.k - p.k * p.alpha * p.S * p.I + p.alpha * p.k * p.beta * S * p.I
@@ -43,7 +43,7 @@ def equations_11_and_12(report: Report) -> None:
         "Equation 12",
         "The explicit form (12) solves the scheme (10).",
         decide(step, claims, ALL_PARAMETERS),
-        note="For all parameters, states and h.",
+        note="",
         quote="the method (10) can be formulated as",
     )
 
@@ -69,7 +69,7 @@ def theorem_4_2(report: Report) -> None:
         "Theorem 4.2",
         "Scheme (10) is positive for every h if b ≥ k and β ≥ 1 + μ/(αk).",
         audited(positivity, step, Region(free="all", given=[p.b >= p.k, p.beta >= 1 + p.mu / (p.alpha * p.k)])),
-        note="For all parameters that meet the two conditions.",
+        note="",
         quote="The NSFD scheme (10) preserves the positivity of the model (6) for each h > 0, if",
     )
     sets = [values(model) for model in SETS.values()]
@@ -155,8 +155,8 @@ def _criterion(report: Report) -> None:
         "Remark 1",
         "The next value of I is non-negative wherever p(S) ≥ 0.",
         check(step, [step.next[1] >= 0], Region(given=[polynomial >= 0])).status,
-        note="We read αββk in our copy as αbβk, with which both printed bounds on φ come back. The least value of the "
-        "next I has the sign of 2√A − B, with A the radicand of (13), so for B > 0 it needs 4A − B² ≥ 0. "
+        note="We read αββk in our copy as αbβk, with which both printed bounds on φ are reproduced. The least value of "
+        "the next I has the sign of 2√A − B, with A the radicand of (13), so for B > 0 it needs 4A − B² ≥ 0. "
         "So read, p is identically 4A + B², which is never negative where that least value exists."
         if cause
         else "",

@@ -67,7 +67,7 @@ def theorem_4_3(report: Report) -> None:
         curves.append(Curve(steps, step.spectral_radius(point, steps), country))
     curves.append(Curve(steps[[0, -1]], [1, 1], "limit of stability", "guide", ":"))
     panel = Panel("step h (days)", "spectral radius at E*", curves, xscale="log", yscale="log")
-    report.figure("radius", "The spectral radius of scheme (10) at E*, for both sets of parameters.", panel)
+    report.figure("radius", "The spectral radius of scheme (10) at E\\*, for both sets of parameters.", panel)
 
 
 def proof_of_4_3(report: Report) -> None:
@@ -101,7 +101,7 @@ def proof_of_4_3(report: Report) -> None:
             not changes,
             computed=min(changes, default=None),
             digits=8,
-            note=" ".join(f"It crosses 1 at h = {h:.6g}." for h in changes)
+            note=" ".join(f"|λ2| crosses 1 at h = {h:.6g}." for h in changes)
             or f"A search of h from {_STEPS[0]:g} to {_STEPS[1]:g} found no crossing.",
             quote="for the two pairs of parameters in Table 1 … it is easily shown that it is also true that",
         )
@@ -113,11 +113,10 @@ def proof_of_4_3(report: Report) -> None:
         "In the proof, the entry a5* is an eigenvalue of the Jacobian at E*.",
         determinant == 0,
         computed=matrix[1, 1],
-        note="It should be a9*, which stands alone in its column. At λ = a5* the characteristic polynomial is "
-        f"−a2*·a4*·(a9* − a5*): for Bangladesh at h = 4 that is {determinant:.3g}, small but not 0. "
-        "No conclusion is affected.",
+        note="The printed matrix shows that a9* is meant, since it stands alone in its column. At λ = a5* the "
+        f"characteristic polynomial is −a2*·a4*·(a9* − a5*): for Bangladesh at h = 4 that is {determinant:.3g}, small "
+        "but not 0. No conclusion is affected.",
         quote="also for E* one eigenvalue is",
-        damaged="this is one subscript, and the copy also has αββk in Remark 1 and a broken tableau for RK4",
     )
 
 
@@ -162,7 +161,7 @@ def scheme_16(report: Report) -> None:
         weakest([audited(fixed_points, step, ALL_PARAMETERS), status]),
         quote="the method (16) preserves the positivity and equilibrium point properties for very large values of h",
         threshold='"very large" is every h',
-        note=f"The sentence is of the set that Section 5 runs. {why}".strip(),
+        note=f"Section 5 runs only this set of parameters. {why}".strip(),
     )
     model = SETS["Pakistan"]
     changes = stability_changes(StepMap(model, "conte-16"), endemic_point(model).tolist(), h=_STEPS)

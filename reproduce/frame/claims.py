@@ -14,7 +14,8 @@ VERDICTS = {
     "reproduced": "holds from what the paper states",
     "inferred": "holds once we supply a setting or a threshold that the paper omits",
     "refuted": "does not hold under the paper's own hypotheses; the note gives the right value or a counterexample",
-    "undetermined": "turns on something that the paper leaves open, or that our copy may have damaged",
+    "undetermined": "depends on something that the paper leaves open or that our copy may have damaged, or passes "
+    "only a test that the paper's rival passes too",
     "measured": "depends on the machine; our timings stand beside the paper's",
 }
 _PLACES = ("Table", "Figure", "Theorem", "Proposition", "Lemma", "Corollary", "Remark", "Equation", "Section")
@@ -47,6 +48,9 @@ class Claim:
     any_threshold: str = ""  # why it fails wherever that line is drawn
     rival: Rival | None = None
     damaged: str = ""  # why our copy cannot be trusted here
+    settings: tuple[str, ...] = ()  # the name of each outcome's setting
+    experiment: str = ""  # the experiment whose other statements it was tried with
+    common: bool = False  # whether one setting bears out all the statements of that experiment
 
     def __post_init__(self) -> None:
         check_label(self.id, self.source)
@@ -54,10 +58,14 @@ class Claim:
             raise InputError(f"claim {self.id}: its values must be finite. Describe a blow-up in the note.")
 
     @property
+    def holds(self) -> bool:
+        return self.common or all(self.outcomes)
+
+    @property
     def verdict(self) -> str:
         if not self.outcomes:
             return "measured"
-        if all(self.outcomes):
+        if self.holds:
             if self.rival and self.rival.passes:
                 return "undetermined"
             return "inferred" if self.assumed or self.threshold else "reproduced"

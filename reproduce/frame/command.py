@@ -21,7 +21,7 @@ from nsfd_core.storage import read_text as read_input
 from reproduce.frame import papers
 from reproduce.frame.ownership import is_scoreboard, refuse_foreign
 from reproduce.frame.scoreboard import Scoreboard
-from reproduce.frame.stored import PAGE, PAGE_MARK, read_text
+from reproduce.frame.stored import PAGE, PAGE_MARK, VECTOR_FORMATS, read_text
 from reproduce.frame.workers import Result, in_workers, uninterrupted
 
 _MOST_SHOWN = 20  # differences, and breaches of the rules, for each paper
@@ -53,12 +53,22 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
     else:
         parser.set_defaults(papers=[], texts=None)
     parser.add_argument("--out", default="results", metavar="DIR", help="the folder of results (default: results)")
+    parser.add_argument(
+        "--figures",
+        action="append",
+        default=[],
+        type=str.lower,
+        choices=VECTOR_FORMATS,
+        help="also write each figure as a vector file; give it twice for both formats",
+    )
     args = parser.parse_intermixed_args(argv)
     what = paper or args.what
     if what not in ("all", "check", *known):
         raise unknown("paper", what, [*known, "all", "check"])
     if what != "check" and (args.papers or args.texts is not None):
         raise InputError("only check takes further papers or --texts. Build one paper at a time, or all.")
+    if what == "check" and args.figures:
+        raise InputError(f"check writes no figures. Run: python -m reproduce all --figures {args.figures[0]}")
     if strangers := [name for name in args.papers if name not in ("all", *known)]:
         raise unknown("paper", strangers[0], known)
     if not args.out:
@@ -68,15 +78,15 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
         if what == "check":
             chosen = [name for name in known if name in args.papers or "all" in args.papers]
             return _check(chosen or known, out, args.texts)
-        return _build(known if what == "all" else [what], out)
+        return _build(known if what == "all" else [what], out, args.figures)
     except BrokenExecutor:
         _say("reproduce: error: a worker process died, perhaps for lack of memory. Earlier results are whole.")
         return 1
 
 
-def _build(chosen: Sequence[str], out: Path) -> int:
+def _build(chosen: Sequence[str], out: Path, formats: Sequence[str]) -> int:
     _prepare(chosen, out)
-    with closing(_progress("building", functools.partial(_changes, out), chosen)) as finished:
+    with closing(_progress("building", functools.partial(_changes, out, formats), chosen)) as finished:
         for paper, (files, breaches) in finished:
             for line in _first(f"reproduce: warning: {paper}: ", breaches):
                 _say(line)
@@ -157,13 +167,13 @@ def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def _changes(out: Path, paper: str) -> tuple[dict[str, bytes | None], list[str]]:
+def _changes(out: Path, formats: Sequence[str], paper: str) -> tuple[dict[str, bytes | None], list[str]]:
     from reproduce.frame.folder import changes
     from reproduce.frame.rules import breaches
 
     report = papers.compute(paper)
     with papers.blamed(paper, unless=InputError):  # its figures are drawn, and its timings run, only now
-        return changes(report, out / paper), breaches(report)
+        return changes(report, out / paper, formats), breaches(report)
 
 
 def _faults(out: Path, texts: dict[str, str], paper: str) -> tuple[list[str], list[str]]:

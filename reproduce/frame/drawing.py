@@ -7,26 +7,43 @@ import json
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import rc_context
 from numpy.typing import ArrayLike
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from nsfd_core.plotting import new_figure, render
 from reproduce.frame.figures import Figure, Panel
-from reproduce.frame.ownership import FIGURE_KEY
+from reproduce.frame.ownership import BLANK_SEAL, FIGURE_KEY, sealed_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure as Canvas
 
 
 _UNSEEN = 1e-5  # of a curve's size: a far smaller change than one pixel
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.95, 0.22, 0.55, 0.35  # inches around each panel
+_PRINT_DPI = 300  # of a heat map, which stays an image in a vector file
 _FARTHEST = 1e100  # matplotlib's own arithmetic overflows on a run that blows up
 
 
-def draw(figure: Figure) -> bytes:
-    """The PNG file."""
+def draw(figure: Figure, kind: str = "png") -> bytes:
+    """The file: "png", "pdf" or "svg"."""
+    canvas, out = _canvas(figure), io.BytesIO()
+    if kind == "png":
+        notes = PngInfo()
+        notes.add_text(FIGURE_KEY, json.dumps(digest(figure)), zip=True)
+        Image.open(io.BytesIO(render(canvas))).convert("RGB").save(out, "png", pnginfo=notes)
+        return out.getvalue()
+    # Journals refuse Type 3 fonts. Without a date or random ids, equal figures are equal files.
+    metadata = {"Title": figure.title, "Creator": BLANK_SEAL, "CreationDate" if kind == "pdf" else "Date": None}
+    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": figure.name}):
+        canvas.savefig(out, format=kind, dpi=_PRINT_DPI, metadata=metadata)
+    return sealed_figure(out.getvalue())
+
+
+def _canvas(figure: Figure) -> Canvas:
     columns = figure.columns
     rows = -(-len(figure.panels) // columns)
     width, height = {1: (7.0, 4.0), 2: (4.9, 3.4)}.get(columns, (3.9, 3.1))
@@ -48,11 +65,7 @@ def draw(figure: Figure) -> bytes:
             axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
     if labels:
         canvas.legend([handles[label] for label in labels], labels, loc="lower center", ncols=across, frameon=False)
-    notes = PngInfo()
-    notes.add_text(FIGURE_KEY, json.dumps(digest(figure)), zip=True)
-    out = io.BytesIO()
-    Image.open(io.BytesIO(render(canvas))).convert("RGB").save(out, "png", pnginfo=notes)
-    return out.getvalue()
+    return canvas
 
 
 def fault(figure: Figure, stored: bytes) -> str | None:
@@ -77,8 +90,8 @@ def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
     for panel in figure.panels:
         words.append([panel.title, panel.xlabel, panel.ylabel, panel.xscale, panel.yscale, panel.zero])
         numbers += [_summary(panel.xlim or ()), _summary(panel.ylim or ())]
-        for curve, colour in zip(panel.curves, panel.colours(), strict=True):
-            words.append([curve.label, colour, curve.style, curve.pale])
+        for curve, colour, style in zip(panel.curves, panel.colours(), panel.styles(), strict=True):
+            words.append([curve.label, colour, "".join(style), curve.pale])
             if not curve.noisy:
                 numbers += [_summary(curve.x, panel.xscale, panel.xlim), _summary(curve.y, panel.yscale, panel.ylim)]
         if panel.field:
@@ -102,9 +115,9 @@ def _summary(values: ArrayLike, scale: str = "linear", limits: tuple[float, floa
 def _shared_labels(figure: Figure) -> list[str]:
     """The labels, if one legend can serve every panel: each label has one look, and each look one label."""
     pairs = {
-        (curve.label, (colour, curve.style)): None
+        (curve.label, (colour, style)): None
         for panel in figure.panels
-        for curve, colour in zip(panel.curves, panel.colours(), strict=True)
+        for curve, colour, style in zip(panel.curves, panel.colours(), panel.styles(), strict=True)
         if curve.label
     }
     labels = list(dict.fromkeys(label for label, _ in pairs))
@@ -117,23 +130,21 @@ def _fill(axes: Axes, panel: Panel) -> None:
     axes.set_title(panel.title, fontsize="medium")
     if panel.field:
         mesh = axes.pcolormesh(panel.field.x, panel.field.y, panel.field.z, shading="nearest", cmap="viridis")
+        mesh.set_rasterized(True)
         axes.figure.colorbar(mesh, ax=axes, label=panel.field.label)
     else:
         axes.grid(color="#e8e8e8", linewidth=0.6)
         axes.spines[["top", "right"]].set_visible(False)
     if panel.zero:
         axes.axhline(0, color="#444444", linewidth=0.8)
-    marked = [curve for curve in panel.curves if set(curve.style) & set("osD^v")]
-    for curve, colour in zip(panel.curves, panel.colours(), strict=True):
+    for curve, colour, style in zip(panel.curves, panel.colours(), panel.styles(), strict=True):
         x, y = (np.clip(np.asarray(values, float), -_FARTHEST, _FARTHEST) for values in (curve.x, curve.y))
-        # A wide reference, and hollow marks that shrink, stay in sight under a curve that agrees with them.
+        # A wide reference, and hollow markers, stay in sight under a curve that agrees with them.
         look: dict[str, Any] = {"linewidth": 2.8 if colour == "black" and len(panel.curves) > 1 else 1.4}
-        look["markersize"] = 4.5
+        look |= {"markersize": 3 if style[0] == "." else 5.5, "fillstyle": "full" if style[0] == "." else "none"}
         if curve.pale:
             look |= {"linewidth": 5, "alpha": 0.35}
-        if curve in marked:
-            look |= {"markerfacecolor": "none", "markersize": 4.5 + 1.3 * marked[::-1].index(curve)}
-        axes.plot(x, y, curve.style, color=colour, label=curve.label or None, **look)
+        axes.plot(x, y, "".join(style), color=colour, label=curve.label or None, **look)
     if panel.yscale == "symlog":
         axes.set_yscale("symlog", linthresh=1, linscale=2)
     if panel.xlim:

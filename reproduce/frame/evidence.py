@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,9 @@ from reproduce.frame.claims import Claim, Rival
 from reproduce.frame.numbers import read_printed
 
 Outcome = bool | np.bool_
+# Patterns of the sentences that a page prints in a shorter form.
+SHARE = r"Holds in (\d+) of the (\d+) settings tried\."
+OUR_VALUE = r" ?(The right value is|We get) \S+\."
 _MOST_NAMED = 6  # settings in a note
 _FEWEST_CONFIRMING = 3  # printed numbers
 
@@ -35,16 +39,16 @@ def tested(
 ) -> Claim:
     if not all(isinstance(outcome, Outcome) for outcome in outcomes):
         raise TypeError(f"claim {id}: an outcome is True or False, not {outcomes}.")
-    others = [all(c.outcomes) for c in confirmed_by if c and c.assumed and c.tolerance is not None and c.published]
+    others = [c.holds for c in confirmed_by if c and c.assumed and c.tolerance is not None and c.published]
     confirmed = sum(others) >= max(_FEWEST_CONFIRMING, (len(others) + 1) / 2)
-    support = f", under which {sum(others)} non-zero printed numbers come back"
+    support = f", under which {sum(others)} non-zero printed numbers are reproduced"
     control = None if rival is None else Rival(rival[0], bool(rival[1]))
     words = sentences(
         assuming and f"Assuming {assuming}{support if confirmed and not all(outcomes) else ''}.",
         threshold and f"Our threshold: {threshold}.",
         note,
-        f"The same test {'also passes' if control.passes else 'rejects'} {control.name}." if control else "",
-        any_threshold and f"No threshold enters: {any_threshold}.",
+        f"The same test {'also accepts' if control.passes else 'rejects'} {control.name}." if control else "",
+        any_threshold and f"No other threshold would change this: {any_threshold}.",
         damaged and f"Our copy looks damaged: {damaged}.",
     )
     return Claim(
@@ -87,18 +91,22 @@ def compared(
     return tested(id, source, statement, [holds], **more)
 
 
-def share(outcomes: Mapping[str, Outcome]) -> str:
-    """In how many of the settings a claim holds, and which they are if they are few."""
+def share(outcomes: Mapping[str, Outcome], examples: bool = True) -> str:
+    """In how many of the settings a claim holds, with `examples`: all of them if they are few."""
     sides = {
         "Holds": [setting for setting, holds in outcomes.items() if holds],
         "Fails": [setting for setting, holds in outcomes.items() if not holds],
     }
-    if len(outcomes) <= _MOST_NAMED:
+    if examples and len(outcomes) <= _MOST_NAMED:
         return " ".join(f"{side} for: {'; '.join(settings)}." for side, settings in sides.items() if settings)
     held, failed = sides.values()
-    example = f" It holds for {held[0]}, and fails for {failed[0]}." if held and failed else ""
+    example = f" It holds for {held[0]}, and fails for {failed[0]}." if examples and held and failed else ""
     return f"Holds in {len(held)} of the {len(outcomes)} settings tried.{example}"
 
 
 def sentences(*parts: str) -> str:
     return " ".join(filter(None, parts))
+
+
+def split_sentences(text: str) -> list[str]:
+    return re.split(r"(?<=\.) (?![a-z])", text) if text else []

@@ -1,4 +1,4 @@
-"""Findings, each one cause with the claims that it decides; and our own remarks, which have no verdict."""
+"""What a report says beside its claims: findings, our own remarks, its main tables and its retired claims."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ STANDINGS = {
 
 
 class Finding(NamedTuple):
+    """One cause, with the claims that it decides."""
+
     text: str
     claims: tuple[Claim, ...]
     kind: str | None = None
@@ -55,6 +57,22 @@ class Remark(NamedTuple):
     kind: str
     source: str
     text: str
+
+
+class Feature(NamedTuple):
+    """A table of the paper that the scoreboard names."""
+
+    number: int
+    title: str
+    remark: str
+
+
+class Retired(NamedTuple):
+    """An id that a release had. Its successor is a claim or a remark of today, if there is one."""
+
+    id: str
+    successor: str | None
+    reason: str
 
 
 def by_weight(findings: Iterable[Finding]) -> list[Finding]:

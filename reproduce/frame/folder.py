@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,20 @@ from reproduce.frame.numbers import same_number, same_text
 from reproduce.frame.ownership import digest, is_own, refuse_foreign
 from reproduce.frame.pages import page, timing_file, timing_page
 from reproduce.frame.report import Report
-from reproduce.frame.stored import CLAIMS, FORMAT, PAGE, TIMINGS, parse_claims, read_bytes, read_claims, read_text
+from reproduce.frame.stored import (
+    CLAIMS,
+    FORMAT,
+    PAGE,
+    TIMINGS,
+    VECTOR_FORMATS,
+    parse_claims,
+    read_bytes,
+    read_claims,
+    read_text,
+)
 from reproduce.frame.tables import Cell, Table
 
-_OWN_FILE = re.compile(r"[\w-]+(\.[\w-]+)*\.(csv|png)")
+_OWN_FILE = re.compile(r"[\w-]+(\.[\w-]+)*\.(csv|png|pdf|svg)")
 
 
 def differences(report: Report, folder: Path) -> list[str]:
@@ -34,10 +44,11 @@ def differences(report: Report, folder: Path) -> list[str]:
     return found
 
 
-def changes(report: Report, folder: Path) -> dict[str, bytes | None]:
+def changes(report: Report, folder: Path, formats: Collection[str] = ()) -> dict[str, bytes | None]:
     """The files to write, and as None those to remove. What differs by rounding alone is left as it is.
 
-    It is an error if one of them would take the place of a file that this program did not write.
+    Each figure is also drawn in the vector `formats`. A vector file of an earlier run is kept in step with its PNG.
+    It is an error if a file would take the place of a file that this program did not write.
     """
     texts: dict[str, str] = {}
     if any(_text_differences(report, folder)):
@@ -48,9 +59,17 @@ def changes(report: Report, folder: Path) -> dict[str, bytes | None]:
     if timings := [measure() for measure in report.timings]:
         texts |= {timing_file(table): table.csv() for table in timings} | {TIMINGS: timing_page(report, timings)}
     dropped = [name for name in (read_claims(folder) or {}).get("files", []) if name not in _files(report)]
+    dropped += [name.replace(".png", f".{kind}") for name in dropped for kind in VECTOR_FORMATS]
+    stale = _figure_faults(report, folder)
+    drawn = [(name, "png") for name in stale] + [
+        (name, kind)
+        for name in report.figures
+        for kind in VECTOR_FORMATS
+        if kind in formats or (name in stale and is_own(folder, f"{name}.{kind}"))
+    ]
     files = {
         **{name: None for name in dropped if _OWN_FILE.fullmatch(name) and is_own(folder, name)},
-        **{f"{name}.png": drawing.draw(report.figures[name]) for name in _figure_faults(report, folder)},
+        **{f"{name}.{kind}": drawing.draw(report.figures[name], kind) for name, kind in drawn},
         **{name: text.encode() for name, text in texts.items()},
     }
     refuse_foreign(folder, files)
@@ -70,9 +89,12 @@ def _record(report: Report) -> dict[str, Any]:
         "subject": report.subject,
         "citation": report.citation,
         "read": report.read,
+        "summary": report.summary,
+        "features": [feature._asdict() for feature in report.features],
         "findings": [f"{finding.text} ({finding.evidence})" for finding in by_weight(report.findings)],
         "groups": [finding.record() for finding in by_weight(report.findings)],
         "remarks": [remark._asdict() for remark in report.remarks.values()],
+        "retired": [retired._asdict() for retired in report.retired.values()],
         "files": _files(report),
         "claims": [claim.record() for claim in report.claims.values()],
     }

@@ -1,7 +1,7 @@
 """Which files in a folder of results this program wrote, and so may replace. An edited file is its editor's.
 
-A paper's claims.json has the digests of its page and tables, a figure carries its own mark, and the scoreboard
-ends in its digest. Timings, and results from before there were digests, are known by their content.
+A paper's claims.json has the digests of its page and tables, a PNG file carries a mark, and a vector figure and
+the scoreboard hold their own digests. Timings, and results from before there were digests, are known by their content.
 """
 
 from __future__ import annotations
@@ -10,14 +10,26 @@ import csv
 import hashlib
 import io
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from nsfd_core.errors import InputError, listing
 from reproduce.frame.markdown import escaped, markdown_table
-from reproduce.frame.stored import CLAIMS, PAGE, PAGE_MARK, TIMINGS, TIMINGS_INTRO, read_bytes, read_claims, read_text
+from reproduce.frame.stored import (
+    CLAIMS,
+    PAGE,
+    PAGE_MARK,
+    TIMINGS,
+    TIMINGS_INTRO,
+    VECTOR_FORMATS,
+    read_bytes,
+    read_claims,
+    read_text,
+)
 
 FIGURE_KEY = "Plotted"
+BLANK_SEAL = f"reproduce-digest-{'0' * 16}"  # in a vector figure's metadata; a PDF file needs its length kept
 _SEAL = "\n<!-- digest: {} -->\n"
 _UNSEALED_START = "# Scoreboard\n\nPapers on nonstandard finite difference schemes, rebuilt from their printed"
 _UNSEALED_ENDS = ("our timings stand beside the paper's.\n", "sets the library's solvers beside others.\n")
@@ -30,6 +42,13 @@ def digest(text: str) -> str:
 
 def sealed(page: str) -> str:
     return page + _SEAL.format(digest(page))
+
+
+def sealed_figure(content: bytes) -> bytes:
+    """A vector figure with its digest in place of the blank, or of an earlier digest."""
+    blank = re.sub(rb"reproduce-digest-[0-9a-f]{16}", BLANK_SEAL.encode(), content)
+    own = digest(blank.decode("latin-1").replace("\r\n", "\n"))
+    return blank.replace(BLANK_SEAL.encode(), f"reproduce-digest-{own}".encode())
 
 
 def is_scoreboard(path: Path) -> bool:
@@ -54,6 +73,9 @@ def refuse_foreign(folder: Path, files: Mapping[str, bytes | None]) -> None:
 def is_own(folder: Path, name: str) -> bool:
     if name.endswith(".png"):
         return f"zTXt{FIGURE_KEY}\0".encode() in (read_bytes(folder / name) or b"")
+    if name.endswith(VECTOR_FORMATS):
+        content = read_bytes(folder / name) or b""
+        return b"reproduce-digest-" in content and content == sealed_figure(content)
     text = read_text(folder / name) or ""
     if name == TIMINGS:
         return f": timings\n\n{TIMINGS_INTRO}" in text and text.endswith(" |\n")

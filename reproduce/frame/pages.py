@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
-from reproduce.frame.claims import VERDICTS, Claim
+from reproduce.frame.claim_tables import ClaimTables
+from reproduce.frame.claims import Claim
+from reproduce.frame.evidence import OUR_VALUE
 from reproduce.frame.figures import Figure
 from reproduce.frame.findings import STANDINGS, Finding, Remark, by_weight
 from reproduce.frame.markdown import counted, escaped, markdown_table, verdict_word
@@ -15,33 +17,38 @@ from reproduce.frame.report import PrintedTable, Report, Section
 from reproduce.frame.stored import PAGE_MARK, TIMINGS_INTRO
 from reproduce.frame.tables import Table
 
-CARD = "card"  # the name of the table that opens a page
+CARD = "card"  # the name of the table that sets a paper's schemes side by side
 
 
 def page(report: Report) -> str:
-    """The opening, the equations, the figures and tables, and last the claims."""
-    findings = by_weight(report.findings)
+    """The answer, the paper's tables and the findings; then the equations and the runs; and last the claims."""
+    findings, tables = by_weight(report.findings), _tables_of_results(report)
+    card = [report.tables[CARD]] if CARD in report.tables else []
     parts = [
         f"# {escaped(report.authors)}: {escaped(report.subject)}",
+        escaped(report.summary),
         f"*{escaped(report.title)}.* {escaped(report.citation)}".strip(),
         (f"We read {escaped(report.read)}. " if report.read else "")
-        + "The authors have not been asked. The [scoreboard](../README.md) explains the verdicts.",
+        + "The authors have not been asked. The [scoreboard](../README.md#verdicts) explains the verdicts."
+        + " Our timings are in [timing.md](timing.md)." * bool(report.timings),
+        *_headed("The paper's tables", _papers_tables(tables)),
         *_headed("Findings", _findings(findings)),
-        *_headed("At a glance", _card(report)),
+        *_headed("The schemes side by side", itertools.chain(*map(_block, card))),
         *_headed("Equations", report.formulas),
         *_headed("What we supplied", ["\n".join(f"- {text}" for text in report.assumptions)]),
-        *(part for section, blocks in _sections(report) for part in _body(section, blocks)),
-        *_headed("Claims", _all_claims(report, findings)),
+        *(part for section, blocks in _sections(report) for part in _body(section, blocks, tables)),
+        *_headed("Claims", _all_claims(report, findings, tables)),
     ]
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def timing_page(report: Report, tables: Sequence[Table]) -> str:
     parts = [
         f"# {escaped(report.authors)}: timings",
         f"{TIMINGS_INTRO} [The paper's page](README.md) has the rest.",
-        *(part for table in tables for part in _table(table, timing_file(table))),
     ]
+    for table in tables:
+        parts += _headed(_source(table) or table.name.replace("-", " ").capitalize(), _table(table, timing_file(table)))
     return "\n\n".join(parts) + "\n"
 
 
@@ -54,30 +61,36 @@ def _headed(title: str, parts: Iterable[str], level: int = 2) -> list[str]:
     return [f"{'#' * level} {title}", *content] if content and title else content
 
 
+def _source(table: Table) -> str:
+    """Its name in the paper, if it is the paper's."""
+    number = re.fullmatch(r"table(\d+)", table.name)
+    return f"Table {number[1]}" if number else ""
+
+
+def _tables_of_results(report: Report) -> dict[str, Table | PrintedTable]:
+    """The paper's tables that have claims, by source. Those on the scoreboard come first."""
+    blocks = [block for block in report.blocks if isinstance(block, Table | PrintedTable)]
+    tables = {_source(block if isinstance(block, Table) else block.table): block for block in blocks}
+    claimed = {claim.source for claim in report.claims.values()}
+    order = [*(f"Table {feature.number}" for feature in report.features), *tables]
+    return {source: tables[source] for source in order if source in claimed}
+
+
+def _papers_tables(tables: dict[str, Table | PrintedTable]) -> Iterator[str]:
+    if any(isinstance(block, PrintedTable) for block in tables.values()):
+        yield "Each cell gives the printed number, then ours. A cell is in bold where the printed number is refuted."
+    for source, block in tables.items():
+        first, *rest = _printed(block) if isinstance(block, PrintedTable) else _block(block)
+        yield from _headed(source, [first.removeprefix(f"**{source}.** "), *rest], 3)
+
+
 def _findings(findings: Sequence[Finding]) -> Iterator[str]:
     for standing, group in itertools.groupby(enumerate(findings, 1), lambda pair: pair[1].standing):
         yield f"**{STANDINGS[standing]}**"
-        yield "\n".join(f"{number}. {escaped(finding.text)}{_link(number, finding)}" for number, finding in group)
-
-
-def _link(number: int, finding: Finding) -> str:
-    words = f"{finding.kind or 'evidence'}, {counted(len(finding.claims), 'claim')}"
-    return f" ([{words}](#finding-{number}))" if finding.claims else ""
-
-
-def _card(report: Report) -> Iterator[str]:
-    tallies = []
-    for block in report.blocks:
-        if isinstance(block, PrintedTable) and (cells := _cells(block)):
-            back = sum(all(claim.outcomes) for claim in cells)
-            tallies.append(f"[{cells[0].source}]({block.table.name}.csv): {back} of {len(cells)} numbers come back.")
-    yield " ".join([*tallies, *["Our timings are in [timing.md](timing.md)."] * bool(report.timings)])
-    if CARD in report.tables:
-        yield from reversed(_table(report.tables[CARD], f"{CARD}.csv"))
-
-
-def _cells(block: PrintedTable) -> list[Claim]:
-    return list(filter(None, itertools.chain(*block.claims)))
+        yield "\n".join(
+            f"{number}. {escaped(finding.text)}" + f" ([evidence](#finding-{number}))" * bool(finding.claims)
+            for number, finding in group
+        )
 
 
 def _sections(report: Report) -> list[tuple[Section, list[object]]]:
@@ -90,19 +103,19 @@ def _sections(report: Report) -> list[tuple[Section, list[object]]]:
     return sections
 
 
-def _body(section: Section, blocks: Sequence[object]) -> list[str]:
-    parts = [part for block in blocks for part in _block(block)]
+def _body(section: Section, blocks: Sequence[object], above: dict[str, Table | PrintedTable]) -> list[str]:
+    parts = [part for block in blocks if block not in above.values() for part in _block(block)]
     return _headed(section.title, [section.text, *parts])
 
 
 def _block(block: object) -> Iterable[str]:
     if isinstance(block, Figure):
-        return f"![{block.title}]({block.name}.png)", f"**{block.title}.** {block.caption}"
+        return f"![{block.title}]({block.name}.png)", block.caption
     if isinstance(block, Table):
         return _table(block, f"{block.name}.csv")
     if isinstance(block, Remark):
-        lead = "Note on" if block.kind == "note" else "Our comparison, for"
-        return [f"> **{lead} {block.source}.** {escaped(block.text)}"]
+        lead = "Note on" if block.kind == "note" else "Our comparison for"
+        return [f"> **{lead} {'the abstract' if block.source == 'Abstract' else block.source}:** {escaped(block.text)}"]
     return _printed(block) if isinstance(block, PrintedTable) else [block] if isinstance(block, str) else []
 
 
@@ -110,59 +123,42 @@ def _table(table: Table, file: str) -> tuple[str, str]:
     return f"{table.caption} ([CSV]({file}))", table.markdown()
 
 
-def _all_claims(report: Report, findings: Sequence[Finding]) -> Iterator[str]:
-    """Under their findings, and the others by section. A cell that comes back is left to its table."""
-    counts = Counter(claim.verdict for claim in report.claims.values())
-    tally = ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS if counts[verdict])
-    yield (
-        f"{counted(len(report.claims), 'claim')}: {tally or 'none'}. [claims.json](claims.json) holds each. "
-        f"`python -m reproduce {report.paper}{PAGE_MARK}"
-    )
-    cells = {claim.id for block in report.blocks if isinstance(block, PrintedTable) for claim in _cells(block)}
-    for number, finding in enumerate(findings, 1):
-        listed = [claim for claim in finding.claims if claim.id not in cells or not all(claim.outcomes)]
-        left = len(finding.claims) - len(listed)
-        rest = f" The tables above show the {counted(left, 'cell')} that came back." if left else ""
-        if finding.claims:
-            yield from _headed(f"Finding {number}", [escaped(finding.text) + rest, _claims(listed)], 3)
-    placed = {claim.id for finding in findings for claim in finding.claims}
+def _all_claims(report: Report, findings: Sequence[Finding], tables: dict[str, Table | PrintedTable]) -> Iterator[str]:
+    """Under their findings, and the others by section. A number of a table is left to that table."""
+    cells = {claim.id for block in tables.values() if isinstance(block, PrintedTable) for claim in block.cells}
+    cells |= {id for id, c in report.claims.items() if c.source in tables and not c.outcomes and c.published}
+    groups = {f"Finding {number}": list(finding.claims) for number, finding in enumerate(findings, 1)}
+    placed = cells | {claim.id for finding in findings for claim in finding.claims}
     for section, blocks in _sections(report):
         others = [block for block in blocks if isinstance(block, Claim) and block.id not in placed]
-        yield from _headed(f"Other claims: {section.title}".removesuffix(": "), [_claims(others)], 3)
-
-
-def _claims(claims: Sequence[Claim]) -> str:
-    rows = [
-        [f"{c.source}: “{escaped(c.quote)}”" if c.quote else c.source, escaped(c.statement)]
-        + [verdict_word(c.verdict), escaped(_evidence(c))]
-        for c in claims
-    ]
-    return markdown_table(["the paper's words", "what we tested", "verdict", "evidence"], rows) if rows else ""
-
-
-def _evidence(claim: Claim) -> str:
-    if claim.published is None or claim.computed is None:
-        return claim.note
-    ours = shown(claim.computed, min(claim.digits, 9))
-    return f"Printed {shown(claim.published, 15)}, ours {ours}. {claim.note}".strip()
+        groups.setdefault(f"Other claims: {section.title}".removesuffix(": "), []).extend(others)
+    listed = ClaimTables([claim for claims in groups.values() for claim in claims if claim.id not in cells])
+    yield f"[claims.json](claims.json) holds every claim in full. `python -m reproduce {report.paper}{PAGE_MARK}"
+    yield listed.legend()
+    for title, claims in groups.items():
+        sources = dict.fromkeys(claim.source for claim in claims if claim.id in cells)
+        links = " and ".join(f"[{source}](#{source.lower().replace(' ', '-')})" for source in sources)
+        pointer = f"The numbers of {title.lower()} stand in {links}." if links else ""
+        yield from _headed(title, [pointer, *listed.table([claim for claim in claims if claim.id not in cells])], 3)
 
 
 def _printed(block: PrintedTable) -> Iterator[str]:
     """The paper's layout with our number beside each of its own, then each note once."""
-    yield f"{block.table.caption} Each cell is the printed number, then ours. ([CSV]({block.table.name}.csv))"
+    yield f"{block.table.caption} ([CSV]({block.table.name}.csv))"
     rows = [
         [escaped(row), *map(_cell, texts, claims)]
         for row, texts, claims in zip(block.rows, block.published, block.claims, strict=True)
     ]
     yield markdown_table([escaped(name) for name in (block.corner, *block.columns)], rows)
     groups: dict[tuple[str, str], list[Claim]] = {}
-    for claim in _cells(block):
-        groups.setdefault((claim.verdict, claim.note), []).append(claim)
-    yield "\n".join(
-        f"- {verdict_word(verdict)}: "
-        + escaped(f"{claims[0].statement if len(claims) == 1 else f'{len(claims)} numbers.'} {note}".strip())
-        for (verdict, note), claims in groups.items()
-    )
+    for claim in block.cells:
+        groups.setdefault((claim.verdict, re.sub(OUR_VALUE, "", claim.note).strip()), []).append(claim)
+    lines = []
+    for (verdict, note), claims in groups.items():
+        which = f"{counted(len(claims), 'number')} of {claims[0].source}. {note}".replace(". Assum", ", assum", 1)
+        text = which if claims[1:] else f"{claims[0].statement} {claims[0].note}"
+        lines.append(f"- {verdict_word(verdict)}: {escaped(text.strip())}")
+    yield "\n".join(lines)
 
 
 def _cell(text: str | None, claim: Claim | None) -> str:

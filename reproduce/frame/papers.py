@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import reproduce
 from nsfd_core.errors import InputError, SolveError
+from reproduce.frame.inline import without_folder
 
 if TYPE_CHECKING:
     from reproduce.frame.report import Report
@@ -57,7 +58,7 @@ def blamed(paper: str, unless: type[Exception] = SolveError) -> Iterator[None]:
     except (unless, SolveError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"{_place(paper, error)}: {_fault(paper, error)}") from error
+        raise InputError(f"{_place(paper, error)}: {without_folder(_fault(paper, error))}") from error
 
 
 def _place(paper: str, error: Exception) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -13,12 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.errors import InputError, quoted, unknown
-from nsfd_core.plotting import COLOURS
 from nsfd_core.storage import PathLike, read_text
 from reproduce.frame.claims import Claim, check_label
 from reproduce.frame.evidence import Outcome, compared, sentences, share, tested
-from reproduce.frame.figures import Curve, Figure, Panel
-from reproduce.frame.findings import KINDS, Finding, Remark
+from reproduce.frame.experiments import Experiment
+from reproduce.frame.figures import COLOURS, Curve, Figure, Panel
+from reproduce.frame.findings import KINDS, Feature, Finding, Remark, Retired
 from reproduce.frame.markdown import escaped, fenced
 from reproduce.frame.numbers import DIGITS, read_printed
 from reproduce.frame.status import in_words, weakest
@@ -27,6 +28,7 @@ from reproduce.frame.tables import Cell, Table
 __all__ = ["PrintedTable", "Report", "Section", "slug", "weakest"]
 
 _STANDARD = {"euler": "Euler", "rk4": "RK4", "heun": "Heun"}
+_WEAKEST_FIRST = ("refuted", "undetermined", "measured", "inferred", "reproduced")
 _LONGEST_FILE = 20_000  # bytes of a model or scheme file that a page shows
 
 
@@ -44,6 +46,10 @@ class PrintedTable(NamedTuple):
     columns: Sequence[str]
     published: Sequence[Sequence[str | None]]
     claims: Sequence[Sequence[Claim | None]]
+
+    @property
+    def cells(self) -> list[Claim]:
+        return list(filter(None, itertools.chain(*self.claims)))
 
 
 @dataclass
@@ -66,10 +72,17 @@ class Report:
     remarks: dict[str, Remark] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)  # what the paper calls each method
     formulas: list[str] = field(default_factory=list)
+    summary: str = ""
+    features: list[Feature] = field(default_factory=list)
+    experiments: dict[str, Experiment] = field(default_factory=dict)
+    retired: dict[str, Retired] = field(default_factory=dict)
 
-    def about(self, authors: str, title: str, subject: str, *, citation: str = "", read: str = "") -> None:
-        """`read` completes "We read ...": which version, and what it lacks."""
-        self.authors, self.title, self.subject, self.citation, self.read = authors, title, subject, citation, read
+    def about(
+        self, authors: str, title: str, subject: str, *, citation: str = "", read: str = "", summary: str = ""
+    ) -> None:
+        """`read` completes "We read ...". `summary` says in one sentence what holds and what does not."""
+        self.authors, self.title, self.subject = authors, title, subject
+        self.citation, self.read, self.summary = citation, read, summary
 
     def equations(self, title: str, *lines: str | Path) -> None:
         """For the page's section of equations: lines of TeX, aligned at &, or a model or scheme file as it is."""
@@ -104,10 +117,22 @@ class Report:
         """One cause, in plain words, with the claims that it decides or their ids. Without any it is our comparison."""
         if kind not in (None, *KINDS):
             raise unknown("kind of finding", kind, KINDS)
-        ids = [claim if isinstance(claim, str) else claim.id for claim in claims]
-        if missing := [id for id in ids if id not in self.claims]:
-            raise unknown("claim", missing[0], self.claims)
-        self.findings.append(Finding(text, tuple(self.claims[id] for id in ids), kind))
+        self.findings.append(Finding(text, self._found(claims), kind))
+
+    def feature(self, number: int, title: str, remark: str = "") -> None:
+        """Name a table of the paper on the scoreboard, which says how many of its numbers are reproduced."""
+        numbers = [c for c in self.claims.values() if c.source == f"Table {number}" and c.published is not None]
+        if not (isinstance(number, int) and numbers and f"table{number}" in self.tables):
+            raise InputError(f"there is no Table {number} with printed numbers. Call report.printed_table first.")
+        self.features.append(Feature(number, title, remark))
+
+    def retire(self, id: str, reason: str, successor: str | None = None) -> None:
+        """An id that a release had, and why it is gone. A claim that became a remark may be its own successor."""
+        if id in self.claims:
+            raise InputError(f"claim {id} is still made, so it cannot be retired. Remove one of the two.")
+        if successor is not None and successor not in self.claims | self.remarks:
+            raise unknown("successor", successor, self.claims | self.remarks)
+        _register(self.retired, id, Retired(id, successor, reason))
 
     def note(self, id: str, source: str, text: str) -> None:
         """What a reader should know of a place in the paper, where the paper makes no claim."""
@@ -125,12 +150,37 @@ class Report:
         """A statement that was tested as the `note` says. It also takes `computed`, `published` and `digits`."""
         return self._add(tested(id, source, statement, [holds], note=note, **more))
 
-    def depends(self, id: str, source: str, statement: str, outcomes: Mapping[str, Outcome], **more: Any) -> Claim:
-        """A statement that needs a setting which the paper omits: whether it holds in each one tried."""
+    def depends(
+        self, id: str, source: str, statement: str, outcomes: Mapping[str, Outcome] | Experiment, **more: Any
+    ) -> Claim:
+        """A statement that needs a setting which the paper omits: whether it holds in each one tried.
+
+        Given an experiment, it holds if one setting bears it out together with that experiment's other statements.
+        """
+        together = ""
+        if isinstance(outcomes, Experiment):
+            experiment, outcomes = outcomes, outcomes.outcomes(id)
+            self.experiments[experiment.name] = experiment
+            more |= {"experiment": experiment.name, "common": bool(experiment.common)}
+            if experiment.common:
+                together = f"All the statements on {experiment.name} hold together with {experiment.common[0]}."
         if not outcomes:
             raise InputError(f"claim {id}: try at least one setting.")
-        note = sentences(share(outcomes), more.pop("note", ""))
-        return self._add(tested(id, source, statement, list(outcomes.values()), assumed=True, note=note, **more))
+        note = sentences(together, share(outcomes, examples=not together), more.pop("note", ""))
+        more |= {"assumed": True, "note": note, "settings": tuple(outcomes)}
+        return self._add(tested(id, source, statement, list(outcomes.values()), **more))
+
+    def follows(self, id: str, source: str, statement: str, *claims: Claim | str, quote: str, note: str = "") -> Claim:
+        """A statement that sums up other claims, as an abstract does. It takes the weakest of their verdicts."""
+        parts = self._found(claims)
+        if not parts:
+            raise InputError(f"claim {id}: name the claims that it follows from.")
+        deciding = min(parts, key=lambda claim: _WEAKEST_FIRST.index(claim.verdict))
+        places = ", ".join(dict.fromkeys(claim.source for claim in parts))
+        several = f"It sums up claims from {places}, and takes the weakest of their verdicts."
+        note = sentences(several if parts[1:] else f"It restates a claim from {places}, and takes its verdict.", note)
+        words: dict[str, Any] = {"id": id, "source": source, "statement": statement, "quote": quote, "note": note}
+        return self._add(replace(deciding, **words, published=None, computed=None, tolerance=None, settings=()))
 
     def theorem(self, id: str, source: str, statement: str, status: str, *, note: str, **more: Any) -> Claim:
         """A theorem, with the audit's `status` for it: "proved", "no-counterexample" or "fails"."""
@@ -184,7 +234,7 @@ class Report:
             lines.append([rows[i], columns[j], printed[i, j], claim.computed, claim.verdict])
         digits = min((claim.digits for claim in alone.values()), default=DIGITS)
         header = [corner, "column", "published", "computed", "verdict"]
-        table = Table(name, f"**{source}.** {caption}", header, lines, digits)
+        table = Table(name, _titled(source, caption), header, lines, digits)
         _register(self.tables, name, table)
         self.blocks.append(PrintedTable(table, corner, rows, columns, published, claims))
         return claims
@@ -199,7 +249,7 @@ class Report:
     ) -> Table:
         """A table without claims: the paper's, by its number, or one of ours, by a name."""
         stem, title = _names("Table", name)
-        table = Table(stem, f"**{title}.** {caption}", header, rows, digits)
+        table = Table(stem, _titled(title, caption), header, rows, digits)
         _register(self.tables, stem, table)
         self.blocks.append(table)
         return table
@@ -208,7 +258,8 @@ class Report:
         """The paper's figure, by its number, or one of ours, by a name."""
         stem, title = _names("Figure", name)
         panels = tuple(replace(panel, curves=[*map(self._named, panel.curves)]) for panel in panels)
-        figure = Figure(stem, title, caption, panels, columns or (2 if len(panels) == 4 else min(len(panels), 3)))
+        columns = columns or (2 if len(panels) == 4 else min(len(panels), 3))
+        figure = Figure(stem, title, _titled(title, caption), panels, columns)
         _register(self.figures, stem, figure)
         self.blocks.append(figure)
         return figure
@@ -218,9 +269,15 @@ class Report:
         self.timings.append(measure)
 
     def _named(self, curve: Curve) -> Curve:
-        """A curve that is labelled with a method keeps that method's colour."""
+        """A curve that is labelled with a method keeps that method's colour and marker."""
         colour = curve.label if curve.colour is None and curve.label in COLOURS else curve.colour
         return replace(curve, label=self.label(curve.label), colour=colour)
+
+    def _found(self, claims: Sequence[Claim | str]) -> tuple[Claim, ...]:
+        ids = [claim if isinstance(claim, str) else claim.id for claim in claims]
+        if missing := [id for id in ids if id not in self.claims]:
+            raise unknown("claim", missing[0], self.claims)
+        return tuple(self.claims[id] for id in ids)
 
     def _add(self, claim: Claim) -> Claim:
         self._enter(claim)
@@ -228,7 +285,7 @@ class Report:
         return claim
 
     def _enter(self, claim: Claim) -> None:
-        _register(self.claims, claim.id, claim, taken=self.remarks)
+        _register(self.claims, claim.id, claim, taken={*self.remarks, *self.retired})
 
     def _remark(self, remark: Remark) -> None:
         check_label(remark.id, remark.source)
@@ -253,6 +310,10 @@ def _names(kind: str, name: int | str) -> tuple[str, str]:
     if not re.fullmatch(r"[\w-]+(\.[\w-]+)*", name):
         raise InputError(f"{quoted(name)} cannot name a {kind.lower()}'s file. Use letters, digits and hyphens.")
     return name, f"Our {kind.lower()}"
+
+
+def _titled(title: str, caption: str) -> str:
+    return f"**{title}{':' if title.startswith('Our') else '.'}** {caption}"
 
 
 def _register(known: dict[str, Any], name: str, item: object, taken: Collection[str] = ()) -> None:

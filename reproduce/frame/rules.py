@@ -1,4 +1,4 @@
-"""The five rules of a fair verdict, as far as a program can hold a paper's report to them.
+"""The seven rules of a fair verdict, as far as a program can hold a paper's report to them.
 
 A Claim itself sees to it that nothing of our choosing refutes. What is left is what a report fails to declare.
 """
@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from reproduce.frame.claims import Claim
+from reproduce.frame.experiments import common_settings
 from reproduce.frame.findings import KINDS
 from reproduce.frame.report import Report
 
@@ -27,7 +28,12 @@ def breaches(report: Report, text: str | None = None) -> list[str]:
     found = [f"claim {id} {breach}" for id, claim in report.claims.items() for breach in _of_claim(claim, letters)]
     if not report.read:
         found.append("does not say what was read (rule 4). Pass read= to report.about.")
-    return [*found, *_of_findings(report)]
+    found += _of_findings(report)
+    if report.summary:  # a paper without one was written for the first five rules, and still passes as it did
+        found += _of_experiments(report)
+        if not any(claim.source == "Abstract" and claim.outcomes for claim in report.claims.values()):
+            found.append('gives its abstract no verdict (rule 7). Add a claim with the source "Abstract".')
+    return found
 
 
 def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
@@ -43,8 +49,11 @@ def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
     word = _DEGREE.search(claim.quote) or _ACCURATE.search(claim.quote)
     if word and claim.verdict == "refuted" and not claim.any_threshold:
         yield f'refutes the word "{word[0]}" (rule 3). State your threshold=, or say by any_threshold= why none enters.'
-    if claim.rival and claim.rival.passes and all(claim.outcomes):
-        yield f"has a test that {claim.rival.name} passes too (rule 3). Tighten it."
+    if claim.rival and claim.rival.passes and claim.holds and not claim.any_threshold:
+        yield (
+            f"has a test that {claim.rival.name} passes too (rule 3). That shows nothing (rule 7): tighten it, "
+            "or say by any_threshold= why no test tells them apart."
+        )
     if (word := _ACCURATE.search(claim.quote)) and claim.verdict in ("reproduced", "inferred") and not claim.rival:
         yield f'confirms the word "{word[0]}" (rule 3). Show by rival= that the test can fail.'
 
@@ -60,6 +69,21 @@ def _of_findings(report: Report) -> Iterator[str]:
             yield f"{name} has no kind (rule 5). Pass kind=, one of {', '.join(KINDS)}."
         if len(verdicts) > 1 and verdicts & {"refuted", "undetermined"}:
             yield f"{name} mixes claims that are {' and '.join(sorted(verdicts))} (rule 5). Split it."
+
+
+def _of_experiments(report: Report) -> Iterator[str]:
+    for name, experiment in report.experiments.items():
+        for key in experiment.unvaried:
+            yield f"does not vary {key} in {name}, though the paper did (rule 6). Add settings with other values."
+    alike: dict[tuple[str, ...], list[Claim]] = {}
+    for claim in report.claims.values():
+        if claim.settings and not claim.experiment and claim.source.startswith(("Figure", "Table")):
+            alike.setdefault(claim.settings, []).append(claim)
+    for settings, claims in alike.items():
+        common = common_settings([dict(zip(settings, claim.outcomes, strict=True)) for claim in claims])
+        if claims[1:] and common and not all(claim.holds for claim in claims):
+            ids = ", ".join(claim.id for claim in claims)
+            yield f"judges {ids} apart, though all hold for {common[0]} (rule 6). Try them as one Experiment."
 
 
 def _occurs(quote: str, letters: str) -> bool:

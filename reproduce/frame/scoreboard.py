@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,59 +12,57 @@ from tabulate import tabulate
 
 from reproduce.frame import papers
 from reproduce.frame.claims import VERDICTS
-from reproduce.frame.findings import KINDS, STANDINGS
+from reproduce.frame.findings import STANDINGS
 from reproduce.frame.markdown import escaped, markdown_table
 from reproduce.frame.ownership import sealed
-from reproduce.frame.stored import PAGE, read_claims
+from reproduce.frame.stored import PAGE, TIMINGS, read_claims
 
-TITLE = "# Scoreboard"
-_COLUMNS = {
-    "holds": "hold",
-    "theorem": "theorem or property fails",
-    "number": "number differs",
-    "figure": "figure differs",
-    "open": "left open",
-    "misprint": "misprint in our copy",
-}
+TITLE = "# Scoreboard: what holds in each paper"
+_COLUMNS = {"holds": "hold", "fails": "do not hold", "open": "left open", "misprint": "misprints"}
 _RULES = (
     "A claim carries the paper's words, and its test is of what they say. What we add has no verdict.",
-    "A setting that we supply cannot refute. We try a spread, and give the share in which the claim holds.",
+    "A setting that we supply cannot refute a claim. We try many, and give the share in which the claim holds.",
     'A threshold that we choose cannot refute a word such as "fails" or "accurate".',
     'A slip of one symbol is a misprint "in our copy", which says where we saw it and not where it arose. '
-    "Where the copy looks damaged, the claim is undetermined.",
+    "Where the copy looks damaged and the paper's other formulas do not show what was meant, the claim is "
+    "undetermined.",
     "One cause is one finding, however many claims it decides.",
+    "We vary all that the paper says it varied. Where several statements concern one experiment, we look for one "
+    "setting in which they all hold. Such a setting shows that the paper is consistent, and comes before any share.",
+    "Kindness is no fairer than harshness. A test that the paper's rival also passes shows nothing, and a claim in "
+    "the abstract gets a verdict.",
 )
 Record = dict[str, Any]
 
 
 class Scoreboard:
     def __init__(self, out: Path) -> None:
-        self.out = out
         found = {paper: read_claims(out / paper) for paper in papers.names()}
+        self.out = out
         self.records = {paper: record for paper, record in found.items() if record}
         self.absent = [paper for paper in found if paper not in self.records]
 
     def page(self) -> str:
         links = {paper: f"[{escaped(record['authors'])}]({paper}/{PAGE})" for paper, record in self.records.items()}
-        labels = [f"{links[paper]}: {escaped(record['subject'])}" for paper, record in self.records.items()]
         readings = dict.fromkeys(escaped(str(r["read"])) for r in self.records.values() if r.get("read"))
+        tables = [row for paper, record in self.records.items() for row in _table_rows(paper, record)]
         parts = [
             TITLE,
-            "Papers on nonstandard finite difference schemes, rebuilt from their printed equations by "
-            f"`python -m reproduce all`. {self._summary()}",
-            "**The authors have not been asked.** The findings concern our copies, which may differ from the "
-            "published versions." + (f" We read {'; or '.join(readings)}." if readings else ""),
-            markdown_table(["findings", *_COLUMNS.values()], _rows(labels, self.records, _findings, _COLUMNS)),
+            "\n".join(
+                f"- **{links[paper]}** ({escaped(record['subject'])}): {escaped(_summary(record))}"
+                for paper, record in self.records.items()
+            ),
             *self._absences(),
-        ]
-        for standing, title in STANDINGS.items():
-            lists = {links[paper]: _lines(record, standing) for paper, record in self.records.items()}
-            parts += _grouped(title, lists)
-        earlier = {links[paper]: r["findings"] for paper, r in self.records.items() if "groups" not in r}
-        parts += [
-            *_grouped("Stored before the rules below, and not counted above", earlier),
-            "## The claims under the findings",
-            markdown_table(["paper", "claims", *VERDICTS], self._claim_rows(labels, self.records)),
+            markdown_table(["the main tables", "result"], tables) if tables else "",
+            "These papers on nonstandard finite difference schemes are rebuilt from their printed equations by "
+            "`python -m reproduce all`. **The authors have not been asked.** The findings concern our copies, which "
+            "may differ from the published versions." + (f" We read {'; or '.join(readings)}." if readings else ""),
+            "## Findings",
+            "A finding is one cause, with all the claims that it decides.",
+            markdown_table(["findings", *_COLUMNS.values()], self._counts(links)),
+            *(part for paper, record in self.records.items() for part in _findings(paper, record)),
+            "## Verdicts",
+            "On a paper's page, each claim has one of five verdicts.",
             "\n".join(f"- **{verdict}**: {meaning}." for verdict, meaning in VERDICTS.items()),
             "## Rules",
             "\n".join(f"{number}. {rule}" for number, rule in enumerate(_RULES, 1)),
@@ -73,66 +71,72 @@ class Scoreboard:
             parts += ["## Speed", f"[The benchmark](benchmark/{PAGE}) sets the library's solvers beside others."]
         return sealed("\n\n".join(filter(None, parts)) + "\n")
 
-    def terminal(self, chosen: Collection[str] | None = None) -> str:
-        """The counts of all papers, and the findings of the `chosen` ones."""
-        names = list(self.records)
-        parts = [
-            tabulate(_rows(names, self.records, _findings, _COLUMNS), ["findings", *_COLUMNS]),
-            tabulate(self._claim_rows(names, self.records), ["paper", "claims", *VERDICTS]),
-            *self._absences(),
-        ]
+    def terminal(self, chosen: Collection[str]) -> str:
+        """The summary and the findings of the `chosen` papers, and the counts of all."""
+        parts = []
         for paper, record in self.records.items():
-            lines = [
-                textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in record["findings"]
-            ]
-            if chosen is None or paper in chosen:
-                parts.append("\n".join([f"{record['authors']}: {record['subject']}", *lines]))
-        return "\n\n".join(parts)
+            if paper in chosen:
+                lines = [textwrap.fill(f"{record['authors']}: {_summary(record)}", 100)]
+                for title, findings in _lists(record).items():
+                    lines += [f"  {title}", *(_item(text) for text, _ in findings)]
+                parts.append("\n".join(lines))
+        counts = self._counts({paper: paper for paper in self.records})
+        return "\n\n".join([*parts, tabulate(counts, ["findings", *_COLUMNS.values()]), *self._absences()])
 
-    def _summary(self) -> str:
-        judged = [c for record in self.records.values() for c in record["claims"] if c["verdict"] != "measured"]
-        cells = [c for c in judged if str(c.get("source")).startswith("Table") and c.get("published") is not None]
-        return (
-            f"Of the {len(judged)} claims that can be judged apart from a machine's speed, {_tally(judged)}. "
-            f"Table cells make up {len(cells)} of these claims: {_tally(cells)}."
-        )
-
-    @staticmethod
-    def _claim_rows(labels: Sequence[str], records: dict[str, Record]) -> list[list[Any]]:
-        return [[label, sum(counts), *counts] for label, *counts in _rows(labels, records, _verdicts, VERDICTS)]
+    def _counts(self, labels: Mapping[str, str]) -> list[list[Any]]:
+        counts = [(labels[paper], _standings(record)) for paper, record in self.records.items() if "groups" in record]
+        counts.append(("all", sum((count for _, count in counts), Counter())))
+        return [[label, *(count[standing] for standing in _COLUMNS)] for label, count in counts]
 
     def _absences(self) -> list[str]:
         return [f"No results yet for: {', '.join(self.absent)}."] if self.absent else []
 
 
-def _tally(claims: Sequence[Record]) -> str:
-    count = Counter(claim["verdict"] for claim in claims)
-    held = count["reproduced"] + count["inferred"]
-    return f"{held} hold, {count['refuted']} are refuted and {count['undetermined']} are undetermined"
+def _standings(record: Record) -> Counter[str]:
+    return Counter(group["standing"] for group in record["groups"])
 
 
-def _verdicts(record: Record) -> Iterator[str]:
-    return (claim["verdict"] for claim in record["claims"])
+def _summary(record: Record) -> str:
+    """A paper that gives none is summed up by the verdicts that it has."""
+    if record.get("summary"):
+        return record["summary"]
+    found = [verdict for verdict in VERDICTS if any(claim["verdict"] == verdict for claim in record["claims"])]
+    if len(found) > 1:
+        return f"Some of its claims are {', some '.join(found[:-1])} and some {found[-1]}."
+    return f"All its claims are {found[0]}." if found else "It has no claims yet."
 
 
-def _findings(record: Record) -> Iterator[str]:
-    """The column of each. A failure of no stated kind counts as the weightiest."""
-    return ((g["kind"] or KINDS[0]) if g["standing"] == "fails" else g["standing"] for g in record.get("groups", []))
+def _table_rows(paper: str, record: Record) -> Iterator[list[str]]:
+    for feature in record.get("features", []):
+        source, anchor = f"Table {feature['number']}", f"#table-{feature['number']}"
+        cells = [c["verdict"] for c in record["claims"] if c.get("source") == source and c.get("published") is not None]
+        held = cells.count("reproduced") + cells.count("inferred")
+        result = f"{f'All {held}' if held == len(cells) else f'{held} of its {len(cells)}'} numbers are reproduced."
+        if "measured" in cells:
+            result = f"Times depend on the machine, so [ours stand beside the paper's]({paper}/{TIMINGS}{anchor})."
+        name = f"{escaped(record['authors'])}, [{source}: {escaped(feature['title'])}]({paper}/{PAGE}{anchor})"
+        yield [name, f"{result} {escaped(feature['remark'])}".strip()]
 
 
-def _rows(
-    labels: Sequence[str], records: dict[str, Record], keys: Callable[[Record], Iterator[str]], columns: Collection[str]
-) -> list[list[Any]]:
-    counts = [Counter(keys(record)) for record in records.values()]
-    pairs = zip([*labels, "all"], [*counts, sum(counts, Counter())], strict=True)
-    return [[label, *(count[column] for column in columns)] for label, count in pairs]
+def _lists(record: Record) -> dict[str, list[tuple[str, int | None]]]:
+    """The findings under their headings, each with its number if the paper's page has evidence for it."""
+    if "groups" not in record:
+        return {"Stored by an earlier release, and not counted": [(text, None) for text in record["findings"]]}
+    lists: dict[str, list[tuple[str, int | None]]] = {}
+    for number, group in enumerate(record["groups"], 1):
+        lists.setdefault(STANDINGS[group["standing"]], []).append((group["text"], number if group["claims"] else None))
+    return lists
 
 
-def _lines(record: Record, standing: str) -> list[str]:
-    groups = [group for group in record.get("groups", []) if group["standing"] == standing]
-    return [group["text"] + (f" ({group['evidence']})" if group["claims"] else "") for group in groups]
+def _findings(paper: str, record: Record) -> Iterator[str]:
+    yield f"### {escaped(record['authors'])}"
+    for title, findings in _lists(record).items():
+        yield f"**{title}**"
+        yield "\n".join(
+            f"- {escaped(text)}" + f" ([evidence]({paper}/{PAGE}#finding-{number}))" * bool(number)
+            for text, number in findings
+        )
 
 
-def _grouped(title: str, lists: dict[str, list[str]]) -> list[str]:
-    parts = [f"**{link}**\n\n" + "\n".join(f"- {escaped(x)}" for x in lines) for link, lines in lists.items() if lines]
-    return [f"## {title}", *parts] if parts else []
+def _item(text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ")

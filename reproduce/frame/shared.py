@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from nsfd_core.expr.graph import symbols_in, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.solve import run_with_costs
 from nsfd_core.storage import PathLike
-from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.figures import ANY_MARKER, Curve, Panel
 from reproduce.frame.markdown import escaped
 from reproduce.frame.numbers import Rough
 from reproduce.frame.pages import CARD
@@ -28,17 +27,28 @@ from reproduce.frame.tables import Cell, Table
 
 TRANSCRIPTION = "a machine transcription of the text, without the figures"
 PESN = ("pesn1", "pesn2", "pesn3")
+LIBRARY_SCHEMES = PESN  # what each of the five pages sets beside the paper's schemes
 RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
+OTHER_FIXED_POINT = "has a different fixed point"
 _MOST_OUTPUTS = 1000
 # The evaluations in a step; other schemes take one.
 _STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "pesn2": 2, "mprk43": 3, "pesn3": 3, "rk4": 4}
 _TOLERANCES = (1e-2, 1e-3, 1e-6)
-_STYLES = ("o-", "s--", "^-.", "x--", "+:", "v-", "d--", "1-.")  # so that equal errors do not hide one another
-_SLOW_CLOCK = (
+_ABOUT_PESN = (
     " The pesn schemes are this library's, not the paper's. They are positive and elementary stable at every step, "
-    "and pay for it with a slow clock at large ones."
+    "but at large steps they lag behind the solution."
 )
-_ERROR = "The error is the largest over states and output times, each state scaled by its peak."
+_ACCURACY = Section(
+    "Error and observed order",
+    "The errors are measured as in [the comparison above](#the-schemes-side-by-side). The order is read from the two "
+    f"smallest steps whose errors exceed {RESOLVED:g}.",
+)
+_SAME_COST = Section(
+    "Other methods at the same cost",
+    "`mprk43` is this library's positive scheme of third order, and `auto` is its adaptive solver. The cost counts "
+    "evaluations of the model's rates, and no linear algebra. `auto` is shown at several tolerances, and its figures "
+    "move a little with the machine's rounding. Errors are maximum errors, relative to each state's peak.",
+)
 
 
 class Accuracy(NamedTuple):
@@ -60,7 +70,7 @@ def accuracy(
 ) -> dict[str, Accuracy]:
     """Each method's error against the reference at the `steps`, largest first, and its observed order.
 
-    Each method also gets a row of the table that opens the page: at the paper's step `h`, by default the largest,
+    Each method also gets a row of the page's first comparison: at the paper's step `h`, by default the largest,
     and with its spectral radius at the equilibrium `rest`.
     """
     times = _outputs(until, steps[0])
@@ -70,21 +80,20 @@ def accuracy(
         resolved = [row for row in rows if row.resolved and row.status == "ok"]
         found[method] = Accuracy(list(map(_error, rows)), order_between(*resolved[-2:]) if resolved[1:] else None)
     _add_to_card(report, model, until, found, h or steps[0], rest, problem)
-    _heading(report, "Error against the reference, and observed order")
+    _open(report, _ACCURACY)
     report.table(
         name,
-        f"Error on {problem}, from t = 0 to {until:g}. {_ERROR} The order is read from the two smallest steps "
-        f"whose errors exceed {RESOLVED:g}.{_SLOW_CLOCK * any(method in PESN for method in found)}",
+        f"Error on {problem}, from t = 0 to {until:g}.",
         ["method", *(f"h = {h:g}" for h in steps), "order"],
         [[report.label(method), *map(_error_cell, errors), order] for method, (errors, order) in found.items()],
         digits=3,
     )
     curves = [
-        Curve(steps, [error if RESOLVED < error < math.inf else math.nan for error in errors], method, style=style)
-        for (method, (errors, _)), style in zip(found.items(), itertools.cycle(_STYLES))
+        Curve(steps, [e if RESOLVED < e < math.inf else math.nan for e in errors], method, style=f"{ANY_MARKER}-")
+        for method, (errors, _) in found.items()
         if any(RESOLVED < error < math.inf for error in errors)
     ]
-    panel = Panel("step h", "error, as a share of the peak", curves, xscale="log", yscale="log")
+    panel = Panel("step h", "error, relative to the peak", curves, xscale="log", yscale="log")
     report.figure(name, f"Error against the step on {problem}.", panel)
     return found
 
@@ -119,12 +128,11 @@ def same_cost(
     for rtol, (evaluations, error) in zip(_TOLERANCES, runs, strict=True):
         rows.append(["auto", f"rtol = {rtol:g}", Rough(evaluations / budget), Rough(error)])
     errors["auto"] = min(runs, key=lambda run: (max(run[0], budget), run[1]))[1]
-    _heading(report, "What `auto` and `mprk43` reach at the same cost")
+    _open(report, _SAME_COST)
     report.table(
         name,
-        f"On {problem}, from t = 0 to {times[-1]:g}. A cost of 1 is the {budget:,} evaluations of the model's rates "
-        f"that {escaped(report.label(method))} takes; linear algebra is not counted. `auto` chooses its own steps, so "
-        "it is shown at several tolerances, and its figures move a little with the machine's rounding. " + _ERROR,
+        f"On {problem}, from t = 0 to {times[-1]:g}. A cost of 1 is the {budget:,} evaluations that "
+        f"{escaped(report.label(method))} takes.",
         ["method", "setting", "cost", "error"],
         rows,
         digits=2,
@@ -160,17 +168,20 @@ def _add_to_card(
     for k, (method, (_, order)) in enumerate(found.items()):
         runs = trial(model, method, times[-1], rest, times)
         (row,), negative = runs.rows([h]), runs.run(h)[0].y.min() < 0
-        error, at_rest = _error_cell(_error(row)), "rests elsewhere" if row.rests_elsewhere else row.radius
+        error, at_rest = _error_cell(_error(row)), OTHER_FIXED_POINT if row.rests_elsewhere else row.radius
         where = "" if k else f"{problem}, h = {h:g}"
         rows.append([where, report.label(method), error, order, "yes" if negative else "no", at_rest])
     header = ["problem", "method", "error", "order", "goes negative", "spectral radius"]
-    caption = f"Our runs. {_ERROR} The order is observed as h falls."
+    caption = (
+        "These runs are ours. The error is the largest difference from a reference solution over all states and output "
+        "times, relative to each state's peak. The order is observed as h falls."
+    )
     rows = [[*cells, None][: len(header)] for cells in rows]
     if any(cells[-1] is not None for cells in rows):
-        caption += " The spectral radius is at the stable equilibrium."
+        caption += " The spectral radius is that of one step, at the model's stable equilibrium."
     else:
         header, rows = header[:-1], [cells[:-1] for cells in rows]
-    caption += _SLOW_CLOCK * any(cells[1] in PESN for cells in rows)
+    caption += _ABOUT_PESN * any(cells[1] in PESN for cells in rows)
     report.tables[CARD] = Table(CARD, caption, header, rows, digits=[3, 3, 3, 3, 3, 5][: len(header)])
 
 
@@ -182,10 +193,10 @@ def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, f
     return run.evaluations, peak_error(run.y, right)
 
 
-def _heading(report: Report, title: str) -> None:
+def _open(report: Report, section: Section) -> None:
     """A paper with two problems has both under one heading."""
-    if Section(title, "") not in report.blocks:
-        report.section(title)
+    if section not in report.blocks:
+        report.section(*section)
 
 
 def _outputs(until: float, h: float) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import random
 from collections.abc import Mapping
+from numbers import Real
 
 from nsfd_core.errors import InputError
 
@@ -22,5 +23,5 @@ def spread(ranges: Mapping[str, tuple[float, float]], count: int, *, seed: int =
     return [{name: column[k] for name, column in columns.items()} for k in range(count)]
 
 
-def described(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in values.items())
+def described(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{name} = {value:{'g' if isinstance(value, Real) else ''}}" for name, value in values.items())

@@ -7,6 +7,10 @@ from collections.abc import Iterable
 from nsfd_core.errors import InputError, quoted
 
 _STATUSES = ("proved", "no-counterexample", "fails")
+_FOR_ALL = "Proved symbolically, with the parameters left free."
+_FOR_ONE = "Proved symbolically, for one set of parameters."
+_SEARCHED = "Not proved: it survived a search for counterexamples."
+LABELS = {_FOR_ALL: "proved", _FOR_ONE: "proved for one set", _SEARCHED: "searched"}  # as a page abbreviates them
 
 
 class General(str):
@@ -22,9 +26,8 @@ def weakest(statuses: Iterable[str]) -> str:
 
 def in_words(status: str) -> str:
     if _known(status) == "proved":
-        general = isinstance(status, General)
-        return f"Proved symbolically, {'with the parameters left free' if general else 'for one set of parameters'}."
-    return "" if status == "fails" else "Not proved: it survived a search for counterexamples."
+        return _FOR_ALL if isinstance(status, General) else _FOR_ONE
+    return "" if status == "fails" else _SEARCHED
 
 
 def _known(status: str) -> str:

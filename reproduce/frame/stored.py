@@ -11,6 +11,7 @@ from reproduce.frame.findings import KINDS, STANDINGS
 
 FORMAT = 1
 CLAIMS, PAGE, TIMINGS = "claims.json", "README.md", "timing.md"
+VECTOR_FORMATS = ("pdf", "svg")
 PAGE_MARK = "` writes this page."
 TIMINGS_INTRO = "These figures depend on the machine and change with every run."
 
@@ -35,7 +36,8 @@ def read_claims(folder: Path) -> dict[str, Any] | None:
 def parse_claims(text: str) -> dict[str, Any] | None:
     """The content of a claims.json, if it has the shape that its readers rely on.
 
-    Keys are only ever added to the format. A file from before the five rules has no "groups", "remarks" or "digests".
+    Keys are only ever added to the format. Release 74db6c2 wrote no "groups", "remarks" or "digests", and neither it
+    nor feeadcc wrote "summary", "features" or "retired".
     """
     try:
         record = json.loads(text)
@@ -45,7 +47,10 @@ def parse_claims(text: str) -> dict[str, Any] | None:
         for group in record.get("groups", []):
             words += [group["text"], group["evidence"], *group["claims"]]
             known &= group["standing"] in STANDINGS and group["kind"] in (*KINDS, None)
-        words += record.get("digests", {}).values()
+        for feature in record.get("features", []):
+            words += [feature["title"], feature["remark"]]
+            known &= type(feature["number"]) is int
+        words += [record.get("summary", ""), *record.get("digests", {}).values()]
         return record if record["format"] == FORMAT and known and all(type(word) is str for word in words) else None
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return None

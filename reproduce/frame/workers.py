@@ -6,6 +6,7 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -20,7 +21,8 @@ def in_workers(job: Callable[[str], Result], papers: Sequence[str]) -> Iterator[
     """Each paper with its `job(paper)`, as they finish. No worker outlives the block."""
     others = set(multiprocessing.active_children())
     count = min(MOST_WORKERS, len(papers), os.cpu_count() or 1)
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)  # a killed worker cannot remove its own files
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker, (scratch.name,))
     try:
         with uninterrupted():
             futures = {pool.submit(job, paper): paper for paper in papers}
@@ -30,6 +32,7 @@ def in_workers(job: Callable[[str], Result], papers: Sequence[str]) -> Iterator[
         for worker in set(multiprocessing.active_children()) - others:
             worker.kill()
         pool.shutdown()
+        scratch.cleanup()
 
 
 @contextlib.contextmanager
@@ -50,7 +53,8 @@ def uninterrupted() -> Iterator[None]:
         signal.raise_signal(signal.SIGINT)
 
 
-def _start_worker() -> None:
+def _start_worker(scratch: str) -> None:
+    tempfile.tempdir = scratch
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle threads spin
     threading.Thread(target=_follow_parent, daemon=True).start()

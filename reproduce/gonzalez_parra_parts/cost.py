@@ -16,7 +16,6 @@ from baselines.loops import SCHEMES, numpy_loop
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, solve
 from nsfd_core.compiler.tiers import forced
-from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report, slug
 from reproduce.frame.shared import operations
 from reproduce.frame.tables import Cell, Table
@@ -26,15 +25,24 @@ from reproduce.gonzalez_parra_parts.runs import (
     MATRIX_SCHEMES,
     NAMES,
     RSV,
-    SEASONAL,
+    RSV_NAMED,
     WHOOPING_COUGH,
     Run,
+    model_of,
     quietly,
 )
 
 _MODELS = {"whooping cough": WHOOPING_COUGH, "RSV": RSV}
 _SAMPLED_STEPS = 2000
 _RTOL, _ATOL = 1e-6, 1e-12
+_METHOD = (
+    " Whooping cough has our start A, and RSV the values for Gambia. "
+    "In both tables every step is stored. The NumPy loops use the paper's matrix formulas; they are timed over "
+    f'{_SAMPLED_STEPS:,} steps and scaled to the span (`make bench` runs them in full). The column "compiled" is this '
+    f"library's `solve`, after its first call. RK45 and LSODA are SciPy's `solve_ivp`, with rtol = {_RTOL:g} and "
+    f"atol = {_ATOL:g}. The error is the largest over all states and 1,001 times, relative to each state's peak; below "
+    "about 1e-10 it is the reference's own."
+)
 
 
 class Workload(NamedTuple):
@@ -47,13 +55,13 @@ class Workload(NamedTuple):
 WORKLOADS = {
     3: Workload(
         WHOOPING_COUGH,
-        "whooping cough from start A",
+        "whooping cough",
         0.0005,
         {25: ("16.87", "16.84", "16.12", "16.26", "54.32"), 50: ("73.9", "74.0", "77.2", "74.7", "240.3")},
     ),
     4: Workload(
         RSV,
-        "RSV in Gambia",
+        "RSV",
         0.0001,
         {3: ("37.9", "36.0", "40.5", "34.6", "93.9"), 25: ("83.2", "100.4", "88.8", "88.9", "256.9")},
     ),
@@ -62,6 +70,15 @@ WORKLOADS = {
 
 def timing_table(report: Report, number: int) -> None:
     workload, source = WORKLOADS[number], f"Table {number}"
+    rows: list[list[Cell]] = [[f"the paper's seconds over [0, {end}]", *row] for end, row in workload.printed.items()]
+    rows.append(["our count of operations in one step", *(operations(workload.model, scheme) for scheme in SCHEMES)])
+    report.table(
+        number,
+        f"The cost of solving {workload.problem} at h = {workload.h:g}. Our own seconds for {source} depend on the "
+        f"machine, and [stand beside the paper's in timing.md](timing.md#table-{number}).",
+        ["cost", *(NAMES[scheme] for scheme in SCHEMES)],
+        rows,
+    )
     for end, row in workload.printed.items():
         for scheme, seconds in zip(SCHEMES, row, strict=True):
             statement = f"Over [0, {end}], {NAMES[scheme]} takes {seconds} s."
@@ -79,7 +96,8 @@ def timing_table(report: Report, number: int) -> None:
         "Section 4",
         f"On {workload.problem}, at the same step, Euler and the matrix schemes take less time than RK4.",
         note=f"In {source} RK4 takes {dearer.min():.1f} to {dearer.max():.1f} times as long as the others. "
-        f"There, {long / short:.2g} times the steps take {growth.min():.1f} to {growth.max():.1f} times as long.",
+        f"Its longer span has {long / short:.2g} times the steps, and takes {growth.min():.1f} to {growth.max():.1f} "
+        "times as long.",
         quote="the matrix NSFD schemes and Euler are less expensive in computational time "
         "than the 4-th order Runge-Kutta",
     )
@@ -87,21 +105,27 @@ def timing_table(report: Report, number: int) -> None:
 
 
 def less_effort(report: Report) -> None:
-    rival, runs = Run("rk4", 0.004), [Run(method, 0.001) for method in MATRIX_SCHEMES]
-    work = {name: [operations(m, method) for method in (*MATRIX_SCHEMES, "rk4")] for name, m in _MODELS.items()}
-    settings = {**COUGH, **SEASONAL}
-    wins = [any(run.error(*setting) < rival.error(*setting) for run in runs) for setting in settings.values()]
-    report.depends(
+    ratios = [operations(m, "rk4") / operations(m, method) for m in _MODELS.values() for method in MATRIX_SCHEMES]
+    report.holds(
         "less-effort",
         "Abstract",
-        "The schemes solve these models with less effort than RK4.",
-        {f"equal steps, on {name}": max(counts[:-1]) < counts[-1] for name, counts in work.items()}
-        | {"equal accuracy": all(wins)},
+        "At the same step, which is the paper's measure in Tables 3 and 4, the schemes take less effort than RK4.",
+        min(ratios) > 1,
         quote="solve numerically systems describing epidemics with less computational effort",
-        note="Equal steps are the paper's evidence: a step of schemes 1 to 4 and of RK4 takes "
-        f"{' and '.join(f'{in_brackets(counts)} operations on {name}' for name, counts in work.items())}. "
-        f"Equal accuracy is our reading: with {round(HORIZON / runs[0].h):,} evaluations of the rates each, one of the "
-        f"four is more accurate than RK4 in {sum(wins)} of {len(wins)} settings.",
+        assuming="that effort can be counted in arithmetic operations, which are the same on every machine",
+        note=f"A step of RK4 takes {min(ratios):.1f} to {max(ratios):.1f} times as many as a step of schemes 1 to 4. "
+        "Against Euler the paper shows no saving, and neither do we.",
+        computed=min(ratios),
+    )
+    rival, runs = Run("rk4", 0.004), [Run(method, 0.001) for method in MATRIX_SCHEMES]
+    models = [*map(model_of, COUGH), *RSV_NAMED.values()]
+    wins = sum(any(run.error(model) < rival.error(model) for run in runs) for model in models)
+    report.comparison(
+        "effort-at-equal-cost",
+        "Abstract",
+        f"The paper compares the methods at equal steps. We also gave each of them {round(HORIZON / runs[0].h):,} "
+        f"evaluations of the rates over {HORIZON} years, from all our starts of whooping cough and from starts A and C "
+        f"of RSV. RK4 is then more accurate than all four schemes in {len(models) - wins} of {len(models)} runs.",
     )
 
 
@@ -139,11 +163,7 @@ def _measure(number: int) -> Table:
             rows.append([span, method, None, None, None, None, best_seconds(scipy, 1), error])
     return Table(
         f"table{number}",
-        f"**Table {number}.** Seconds of processor time on {problem}, at h = {h:g}, with every step stored. The NumPy "
-        f"loops use the paper's matrix formulas; they are timed over {_SAMPLED_STEPS:,} steps and scaled to the span "
-        f"(`make bench` runs them in full). Compiled is `solve`, warm. RK45 and LSODA are SciPy's `solve_ivp`, with "
-        f"rtol = {_RTOL:g} and atol = {_ATOL:g}. The error is the largest over states and 1,001 times, each state "
-        "scaled by its peak; below about 1e-10 it is the reference's own.",
+        f"Seconds of processor time on {problem}, at h = {h:g}.{_METHOD * (number == min(WORKLOADS))}",
         ["span", "method", "paper", "NumPy loop, scaled", "compiled", "loop / compiled", "SciPy", "error"],
         rows,
         digits=3,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from baselines.reference import reference
 from nsfd_core.fitting.fit import fit
@@ -32,9 +32,8 @@ class Method(NamedTuple):
         return f"{NAMES[self.name]}, h = {self.h:g}" if self.h else self.name
 
     def fit(self) -> Fit:
-        return fit(
-            RSV, _data(), observe={"I": "I"}, free=BOUNDS, parameters=GUESS, restarts=0, method=self.name, h=self.h
-        )
+        options: dict[str, Any] = {"method": self.name, "h": self.h, "restarts": 0, "progress": False}
+        return fit(RSV, _data(), observe={"I": "I"}, free=BOUNDS, parameters=GUESS, **options)
 
     def evaluations(self) -> int:
         """Of the rates, in one run at the true parameters. Unlike seconds, every machine counts the same."""
@@ -58,7 +57,7 @@ def bias_against_cost(report: Report) -> float:
         f"The data are the true I of RSV in Gambia at {len(TIMES)} times over {YEARS} years, without noise, so that "
         "each error in an estimate is the solver's. We fit b0, b1 and the phase by least squares, from "
         f"({', '.join(f'{value:g}' for value in GUESS.values())}). The bias is the largest relative error of the "
-        "three. The cost is how often one run evaluates the rates; [timing.md](timing.md) has each whole fit."
+        "three. The cost is how often one run evaluates the rates; [timing.md](timing.md) times each fit."
     )
     rows: list[list[Cell]] = [["truth", None, *(RSV.parameters[name] for name in BOUNDS), None]]
     for method, result in fits.items():
@@ -77,7 +76,7 @@ def bias_against_cost(report: Report) -> float:
         "Section 5",
         'The paper says that a fit with these schemes "can reduce" the effort, which one fit cannot refute. In ours, '
         f"at h = {large[0].h:g} a run takes {cost[large[0]]} evaluations, and the bias is {least:.2g} to {most:.2g}. "
-        f"{rk4}, takes {cost[rk4]}, and its bias is {bias[rk4]:.2g}.",
+        f"RK4 at h = {rk4.h:g} takes {cost[rk4]}, and its bias is {bias[rk4]:.2g}.",
     )
     return least
 
@@ -103,5 +102,5 @@ def _bias(result: Fit) -> float:
 
 def _measure(fits: Mapping[Method, Fit]) -> Table:
     rows: list[list[Cell]] = [[str(m), result.solves, best_seconds(m.fit, 2)] for m, result in fits.items()]
-    caption = "**Our table.** Each fit of RSV, whole: its runs of the model, and its seconds of processor time, warm."
+    caption = "**Our table:** The runs of the model and the processor time in each fit of RSV, once compiled."
     return Table("fitting", caption, ["method", "runs", "seconds"], rows, digits=3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterable
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,22 +14,30 @@ from nsfd_core.analysis.equilibria.next_generation import r0
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, exp, substitute, symbol, total
 from nsfd_core.expr.numeric import Array, evaluate
+from reproduce.frame.experiments import Experiment
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 from reproduce.frame.theorems import for_positive_symbols
-from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, STARTS, TRUE, WHOOPING_COUGH, grid
+from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, STARTS, TRUE, WHOOPING_COUGH, grid, model_of
 
 _REFERENCE_ERROR = 1e-6
 
 
 def tables_1_and_2(report: Report) -> None:
     values = WHOOPING_COUGH.parameters
-    report.table(1, "Whooping cough, per year.", ["Nβ", "μ", "ν"], [[values[name] for name in ("beta", "mu", "nu")]])
+    report.table(
+        1,
+        "The rates for whooping cough, per year.",
+        ["Nβ", "μ", "ν"],
+        [[values[name] for name in ("beta", "mu", "nu")]],
+    )
     names = ("b0", "b1", "phase", "mu", "nu", "gamma")
     rows: list[list[Cell]] = [
         [region, *(model.parameters[name] for name in names)] for region, model in REGIONS.items()
     ]
-    report.table(2, "RSV, per year.", ["region", "b0", "b1", "phase", "μ", "ν", "γ"], rows)
+    report.table(
+        2, "The parameters for RSV, with rates per year.", ["region", "b0", "b1", "phase", "μ", "ν", "γ"], rows
+    )
 
 
 def matrix_form(report: Report) -> None:
@@ -71,7 +80,7 @@ def steady_states(report: Report) -> None:
         for point in ((ONE, ZERO, ZERO), endemic)
         for rate in substitute(system.rhs, dict(zip(system.y, point, strict=True)))
     ]
-    statement = "Whooping cough is at rest at (1, 0, 0) and at the endemic point printed."
+    statement = "The equilibria of whooping cough include (1, 0, 0) and the printed endemic point."
     note = f"With Table 1 the endemic point is ({', '.join(f'{x:.10f}' for x in endemic_point())})."
     _identity(
         report,
@@ -109,9 +118,10 @@ def equation_9(report: Report) -> None:
     )
 
 
-def the_reference(report: Report) -> None:
+def the_reference(report: Report, experiments: Iterable[Experiment]) -> None:
     times = grid(0.025)
     models = STARTS | {name: RSV_NAMED[name] for name in ("Gambia from start C", "Valencia from start A")}
+    models |= {f"the setting of {each.name}": model_of(each.best) for each in experiments}
     report.depends(
         "reference",
         "Section 4",
@@ -121,8 +131,8 @@ def the_reference(report: Report) -> None:
             for name, m in models.items()
         },
         quote="as the true solution the computational expensive 4-th order Runge-Kutta scheme",
-        threshold=f"each state within {_REFERENCE_ERROR:g} of its peak of SciPy's LSODA, itself checked against RK45",
-        note="So it is our reference for Figures 1 to 11 too. In every setting it must agree with RK4 at h = 0.0005.",
+        threshold=f"each state within {_REFERENCE_ERROR:g} of its peak from SciPy's LSODA, which RK45 checks",
+        note="So it is the reference in our searches too, where it must agree with RK4 at h = 0.00025.",
     )
 
 

@@ -36,10 +36,10 @@ def other_models(report: Report) -> None:
     report.table("other-models", caption, ["model", *(NAMES[method] for method in MATRIX_SCHEMES)], rows, digits=3)
     report.depends(
         "other-models",
-        "Section 5",
+        "Abstract",
         "On other models of the form (3), all four schemes converge at first order.",
         {name: all(abs(order - 1) < 0.1 for order in found) for name, found in orders.items()},
-        quote="the developed numerical schemes can be used in other general epidemic models",
+        quote="The numerical schemes developed here can be used in other general epidemic models",
         threshold="an order within 0.1 of 1",
     )
     try:

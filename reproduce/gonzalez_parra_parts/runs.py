@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-import statistics
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,14 @@ import numpy as np
 from baselines.reference import UntrustedReference, peak_error
 from nsfd_core import Model, NsfdWarning, Solution, load_model, solve
 from nsfd_core.expr.numeric import Array
+from reproduce.frame.experiments import Setting
 from reproduce.frame.figures import Curve
 from reproduce.frame.points import in_brackets
 from reproduce.frame.spread import spread
 
 Span = tuple[float, float]
+Start = tuple[float, ...]
+Test = Callable[[Setting], bool]
 
 WHOOPING_COUGH, RSV = load_model("whooping-cough"), load_model("rsv")
 REGIONS = {"Gambia": RSV, "Valencia": RSV.replace({"b0": 37, "b1": 0.31, "phase": 0.9, "mu": 0.009})}
@@ -26,52 +28,45 @@ MATRIX_SCHEMES = ("matrix-1", "matrix-2", "matrix-3", "matrix-4")
 NAMES = {"euler": "Euler", "rk4": "RK4"} | {method: f"scheme {k}" for k, method in enumerate(MATRIX_SCHEMES, 1)}
 
 HORIZON, SHORT_HORIZON = 25, 3  # the spans of Table 4
-CLOSE = 0.1  # of the peak of I: where we draw the line between "similar" and "fails"
-LINE = f"an error in I of {CLOSE:g} of its peak"
+MEASURES: dict[str, Callable[[Array], float]] = {"maximum": np.max, "mean": np.mean}
+CLOSE = 0.1  # where we draw the line between "similar" and "fails"
+LINE = f"a relative error in I of {CLOSE:g}"
 TIME_AXIS, INFECTED_AXIS = "t (years)", "infected share I"
-WHOLE: Span = (0, HORIZON)
-_WINDOWS: tuple[Span, ...] = (WHOLE, (0, SHORT_HORIZON), (1, HORIZON))
 _COMPARED = 5e-4  # the least spacing of outputs: each step that we take divides it or is a multiple of it
 _POINTS_DRAWN = 5000
 _AGREEMENT = 1e-5  # of the peak, between RK4 at two steps
 
+RAISED_B0 = (200, 400, 600)  # Figure 13 has b0 "increased to 700", so the earlier figures have less
 NAMED = {"start A": (0.24, 0.007, 0.753), "start B": (0.9, 0.1, 0.0), "start C": (0.9987, 0.0012, 0.0001)}
-_DRAWN = [(v["S"], v["I"], round(1 - v["S"] - v["I"], 10)) for v in spread({"S": (0.05, 0.9), "I": (1e-4, 0.09)}, 16)]
+_FEW_INFECTED = [(v["S"], v["I"]) for v in spread({"S": (0.05, 0.9), "I": (1e-4, 0.09)}, 16)]
+_MANY_INFECTED = [(S, I) for S in (0.1, 0.3, 0.5, 0.7) for I in (0.1, 0.2, 0.4) if S + I < 1]
+_OTHERS = [(S, I, round(1 - S - I, 10)) for S, I in (*_FEW_INFECTED, *_MANY_INFECTED)]
+
+COUGH: list[Setting] = [{"start": y0, "years": HORIZON} for y0 in (NAMED["start A"], NAMED["start B"], *_OTHERS)]
+SEASONAL: list[Setting] = [
+    {"region": region, "b0": b0, "start": y0, "years": SHORT_HORIZON}
+    for region, model in REGIONS.items()
+    for b0 in (model.parameters["b0"], *RAISED_B0)
+    for y0 in (NAMED["start A"], NAMED["start C"], *_OTHERS)  # (6) asks for R(0) > 0, which rules out start B
+]
 
 
-def _from(model: Model, *names: str) -> dict[str, Model]:
-    starts = {name: NAMED[name] for name in names} | {f"the start {in_brackets(start)}": start for start in _DRAWN}
-    return {name: model.replace(initial=dict(zip("SIR", start, strict=True))) for name, start in starts.items()}
+def in_each_measure(settings: Sequence[Setting]) -> list[Setting]:
+    return [{**setting, "error": measure} for measure in MEASURES for setting in settings]
 
 
-COUGH_MODELS = _from(WHOOPING_COUGH, "start A", "start B")
-RSV_MODELS = {  # (6) asks for R(0) > 0, which rules out start B
-    f"{region} from {name}": model
-    for region, base in REGIONS.items()
-    for name, model in _from(base, "start A", "start C").items()
-}
-STARTS = {name: COUGH_MODELS[name] for name in ("start A", "start B")}
-RSV_NAMED = {name: model for name, model in RSV_MODELS.items() if name.endswith(tuple(NAMED))}
+def model_of(setting: Setting) -> Model:
+    return _model(setting["start"], setting.get("region"), setting.get("b0"))
 
 
-class Setting(NamedTuple):
-    model: Model
-    window: Span = WHOLE
+@functools.cache
+def _model(start: Start, region: str | None = None, b0: float | None = None) -> Model:
+    model = REGIONS[region] if region else WHOOPING_COUGH
+    return model.replace({"b0": b0} if b0 else None, dict(zip("SIR", start, strict=True)))
 
 
-Settings = Mapping[str, Setting]
-
-
-def over(models: Mapping[str, Model], *windows: Span) -> Settings:
-    """Each model over the whole horizon, and over each further window."""
-    return {
-        name + f", t from {window[0]:g} to {window[1]:g}" * bool(windows): Setting(model, window)
-        for name, model in models.items()
-        for window in (WHOLE, *windows)
-    }
-
-
-COUGH, SEASONAL = over(COUGH_MODELS), over(RSV_MODELS, (0, SHORT_HORIZON))
+STARTS = {name: _model(NAMED[name]) for name in ("start A", "start B")}
+RSV_NAMED = {f"{r} from {name}": _model(NAMED[name], r) for r in REGIONS for name in ("start A", "start C")}
 
 
 def quietly() -> warnings.catch_warnings[None]:
@@ -90,6 +85,10 @@ class Run(NamedTuple):
         return f"{NAMES[self.method]}, h = {self.h:g}" + (f", λ = {self.rate:g}" if self.rate else "")
 
     @property
+    def plain(self) -> Run:
+        return self._replace(rate=None)
+
+    @property
     def denominator(self) -> str | None:
         return f"h*exprel(-{self.rate}*h)" if self.rate else None
 
@@ -105,97 +104,82 @@ class Run(NamedTuple):
                 model, span, self.method, h=self.h, t_eval=times, denominator=self.denominator, on_failure="keep"
             )
 
-    def on(self, model: Model) -> Solution:
-        """The run over the horizon."""
-        return self.solve(model, grid(max(self.h, _COMPARED)))
+    def on(self, model: Model, until: float = HORIZON) -> Solution:
+        return self.solve(model, grid(max(self.h, _COMPARED), until))
 
-    def error(self, model: Model, window: Span = WHOLE) -> float:
-        """The largest error in I within the window, as a share of its peak there. Infinite if the run blows up."""
-        return _errors(self, model)[window]
+    def error(self, model: Model, until: float = HORIZON, measure: str = "maximum") -> float:
+        return _errors(self, model, until)[measure]
 
-    def curve(self, model: Model, style: str, span: Span, less_reference: bool = False) -> Curve:
-        solution = self.on(model)
-        drawn, infected = _drawn(solution.t, span), solution["I"]
-        if less_reference:
-            infected = infected - _infected(model)[:: _stride(self.h)][: len(infected)]
-        # Far outside any axis, a run that blows up magnifies each machine's rounding.
-        seen = np.where(np.cumsum(abs(infected) > 1e3) == 0, infected, math.nan)
-        return Curve(solution.t[drawn], seen[drawn], str(self), self.method, style)
+    def error_at(self, setting: Setting) -> float:
+        return self.error(model_of(setting), setting["years"], setting["error"])
 
 
 TRUE = Run("rk4", 0.0001)  # what the paper takes for the true solution
 
 
-def curves(model: Model, runs: Sequence[Run], span: Span = WHOLE, styles: Sequence[str] = ("--", "-.")) -> list[Curve]:
-    """I by the reference, and by one or two runs."""
-    t = grid(_COMPARED)
-    drawn = _drawn(t, span)
-    right = Curve(t[drawn], _infected(model)[drawn], "reference", "reference")
-    return [right, *(run.curve(model, style, span) for run, style in zip(runs, styles, strict=False))]
+def close(*runs: Run) -> Test:
+    return lambda setting: all(run.error_at(setting) <= CLOSE for run in runs)
+
+
+def fail(*runs: Run) -> Test:
+    return lambda setting: all(run.error_at(setting) > CLOSE for run in runs)
+
+
+def beats(run: Run, *others: Run) -> Test:
+    return lambda setting: all(run.error_at(setting) < other.error_at(setting) for other in others)
+
+
+def curves(setting: Setting, runs: Sequence[Run], span: Span) -> list[Curve]:
+    """I within the span, by the reference and by two runs."""
+    model, t = model_of(setting), grid(_COMPARED, setting["years"])
+    found = [Curve(t[_drawn(t, span)], _infected(model, setting["years"])[_drawn(t, span)], "reference", "reference")]
+    for run, style in zip(runs, ("--", "-."), strict=True):
+        solution = run.on(model, setting["years"])
+        # Far outside any axis, a run that blows up magnifies each machine's rounding.
+        seen = np.where(np.cumsum(abs(solution["I"]) > 1e3) == 0, solution["I"], math.nan)
+        drawn = _drawn(solution.t, span)
+        found.append(Curve(solution.t[drawn], seen[drawn], str(run), run.method, style))
+    return found
 
 
 def grid(spacing: float, until: float = HORIZON) -> Array:
     return np.linspace(0, until, round(until / spacing) + 1)
 
 
-def infected_error(solution: Solution, right: Array, stride: int, window: Span) -> float:
-    """`right` is on a grid `stride` times as fine as the solution's, which could miss the peak."""
-    if solution.failure and solution.failure.t < window[1]:
+def infected_error(solution: Solution, right: Array, stride: int, measure: str = "maximum") -> float:
+    """The maximum or the mean of the error in I, relative to that of I. It is infinite if the run blows up.
+
+    `right` is on a grid `stride` times as fine as the solution's, which could miss the peak.
+    """
+    if solution.failure:
         return math.inf
-    first, end = _within(solution.t, window)
-    right = right[first * stride : (end - 1) * stride + 1]
-    return float(abs(solution["I"][first:end] - right[::stride]).max() / right.max())
+    return float(MEASURES[measure](abs(solution["I"] - right[::stride])) / MEASURES[measure](right))
 
 
 def error_text(error: float) -> str:
-    return "blows up" if error > 1e3 else f"{error:.3g}"
+    return "unbounded" if error > 1e3 else f"{error:.3g}"
 
 
-def error_note(settings: Settings, *runs: Run) -> str:
-    def summary(run: Run) -> str:
-        errors = [run.error(*setting) for setting in settings.values()]
-        return " / ".join(error_text(pick(errors)) for pick in (min, statistics.median, max))
-
-    return f"Error in I, least / median / largest: {'; '.join(f'{run}: {summary(run)}' for run in runs)}."
-
-
-def all_close(settings: Settings, *runs: Run) -> dict[str, bool]:
-    return {name: all(run.error(*setting) <= CLOSE for run in runs) for name, setting in settings.items()}
-
-
-def all_fail(settings: Settings, *runs: Run) -> dict[str, bool]:
-    return {name: all(run.error(*setting) > CLOSE for run in runs) for name, setting in settings.items()}
-
-
-def beats(settings: Settings, run: Run, *others: Run) -> dict[str, bool]:
-    return {
-        name: all(run.error(*setting) < other.error(*setting) for other in others) for name, setting in settings.items()
-    }
-
-
-def _within(t: Array, span: Span) -> list[int]:
-    return t.searchsorted([span[0] - _COMPARED / 2, span[1] + _COMPARED / 2]).tolist()
+def error_note(setting: Setting, *runs: Run) -> str:
+    errors = "; ".join(f"{error_text(run.error_at(setting))} for {run}" for run in runs)
+    return f"At the setting of our figures the error is {errors}."
 
 
 def _drawn(t: Array, span: Span) -> slice:
-    first, end = _within(t, span)
+    first, end = t.searchsorted([span[0] - _COMPARED / 2, span[1] + _COMPARED / 2]).tolist()
     return slice(first, end, max(1, (end - first) // _POINTS_DRAWN))
 
 
-def _stride(h: float) -> int:
-    return max(1, round(h / _COMPARED))
+@functools.cache
+def _errors(run: Run, model: Model, until: float) -> dict[str, float]:
+    solution, stride = run.on(model, until), max(1, round(run.h / _COMPARED))
+    return {measure: infected_error(solution, _infected(model, until), stride, measure) for measure in MEASURES}
 
 
 @functools.cache
-def _errors(run: Run, model: Model) -> dict[Span, float]:
-    solution = run.on(model)
-    return {window: infected_error(solution, _infected(model), _stride(run.h), window) for window in _WINDOWS}
-
-
-@functools.cache
-def _infected(model: Model) -> Array:
-    """By the paper's own reference, which is fast enough for a spread. It must agree with a longer step."""
-    fine, coarse = (run.on(model) for run in (TRUE, TRUE._replace(h=_COMPARED)))
+def _infected(model: Model, until: float) -> Array:
+    """By the paper's own reference, which is fast enough for a search. It must agree with a longer step."""
+    fine, coarse = (run.on(model, until) for run in (TRUE, TRUE._replace(h=_COMPARED / 2)))
     if fine.failure or coarse.failure or not peak_error(coarse["I"], fine["I"]) < _AGREEMENT:
         raise UntrustedReference(f"from {in_brackets(model.y0)}, RK4 at two steps does not agree with itself.")
     return fine["I"].copy()

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
 from nsfd_core import Model
 from nsfd_core.expr.numeric import Array
+from reproduce.frame.experiments import Experiment
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
+from reproduce.frame.spread import described
 from reproduce.gonzalez_parra_parts.runs import (
-    HORIZON,
+    CLOSE,
     INFECTED_AXIS,
-    RSV_MODELS,
     RSV_NAMED,
+    SEASONAL,
     SHORT_HORIZON,
     TIME_AXIS,
     TRUE,
@@ -25,53 +27,93 @@ from reproduce.gonzalez_parra_parts.runs import (
     error_text,
     grid,
     infected_error,
-    over,
+    model_of,
 )
 
 TIMES = grid(0.001, SHORT_HORIZON)
-_PLAIN = Run("matrix-2", 0.01)
-_SHOWN = ("Gambia from start A", "Gambia from start C")
-_OPENING = 0.08  # years, by when the runs that blow up at once have left the axis
+PLAIN = Run("matrix-2", 0.01)
+RUNS = {12: PLAIN._replace(rate=4500), 13: PLAIN._replace(rate=250)}
+VALUES: dict[int, Mapping[str, float]] = {12: {"b1": 1000}, 13: {"b0": 700, "b1": 100}}
+_DRAWN = np.union1d(np.geomspace(1e-6, 0.01, 200), grid(0.0002, 1))  # the first wave rises within hours
+_READING = "read as β = b0 + b1·cos"
+
+
+def as_printed(model: Model, number: int) -> Model:
+    return model.replace(VALUES[number])
+
+
+def additive(model: Model, number: int) -> Model:
+    """Our reading: β = b0 + b1·cos, so that b1 is an amplitude and not a share of b0."""
+    printed = as_printed(model, number)
+    return printed.replace({"b1": printed.parameters["b1"] / printed.parameters["b0"]})
 
 
 def figure_12(report: Report) -> None:
-    printed = {"b1": 1000}
-    run = _PLAIN._replace(rate=4500)
-    point = "With φ = h it blows up at once. With λ it stays finite from start A, whose longer run is in the middle."
-    _experiment(report, 12, run, printed, point, reread={"b0": 1000})
-    report.depends(
-        "figure12-gives-solution",
-        "Figure 12",
-        f"With {_text(printed)}, scheme 2 with λ = {run.rate:g} stays finite.",
-        _finite(run, printed),
-        quote="this same NSFD scheme with nontraditional derivative at least gives an approximate solution",
-        note=_fate(run, printed),
+    run = RUNS[12]
+    tests = {
+        "figure12-plain-fails": lambda setting: not finite(PLAIN, as_printed(model_of(setting), 12)),
+        "figure12-gives-solution": lambda setting: finite(run, as_printed(model_of(setting), 12)),
+    }
+    experiment = Experiment("Figure 12", SEASONAL, tests, varied=["b0"])
+    model = model_of(experiment.best)
+    printed = as_printed(model, 12)
+    report.text(experiment.summary())
+    report.figure(
+        12,
+        "Scheme 2 at h = 0.01 with b1 = 1000, at that setting. With φ = h it blows up in the first steps. With "
+        "λ = 4500 it stays finite, but at times it jumps from step to step, so each step is drawn as a dot.",
+        _panel(printed, [PLAIN, run], ".", 0.1, "as printed, the first steps"),
+        _panel(printed, [run], ".", 1, "as printed, the first year"),
+        _panel(additive(model, 12), [run], ".", 1, _READING),
     )
     report.depends(
         "figure12-plain-fails",
         "Figure 12",
-        f"With {_text(printed)}, scheme 2 with φ = h overflows.",
-        {name: not finite for name, finite in _finite(_PLAIN, printed).items()},
+        "With b1 = 1000, scheme 2 with φ = h overflows.",
+        experiment,
         quote="the NSFD scheme 2 with traditional derivative fails to give a solution for a time step size h = 0.01",
-        note=_fate(_PLAIN, printed),
     )
+    report.depends(
+        "figure12-gives-solution",
+        "Figure 12",
+        f"With b1 = 1000, scheme 2 with λ = {run.rate:g} gives a solution.",
+        experiment,
+        quote="this same NSFD scheme with nontraditional derivative at least gives an approximate solution",
+        threshold="the run stays finite",
+        rival=("scheme 2 with φ = h", finite(PLAIN, printed)),
+        note=f"Its error in I is {'above' if _error(run, printed) > CLOSE else 'within'} the {CLOSE:g} of the peak "
+        "that we call similar elsewhere.",
+    )
+    _remarks(report, 12)
 
 
 def figure_13(report: Report) -> None:
-    run, printed = _PLAIN._replace(rate=250), {"b0": 700, "b1": 100}
-    _experiment(report, 13, run, printed, "From these starts both runs blow up at once.", reread={"b0": 700})
-    finite = _finite(run, printed)
+    run, name = RUNS[13], "Gambia from start C"
+    printed = as_printed(RSV_NAMED[name], 13)
+    report.figure(
+        13,
+        f"Scheme 2 at h = 0.01 with b0 = 700 and b1 = 100, for {name}. As printed, the true wave peaks long before "
+        "the first step ends, and both runs blow up. Under our reading of β only the run with φ = h does.",
+        _panel(printed, [], "o-", 0.002, "as printed, the true peak"),
+        _panel(printed, [PLAIN, run], "o-", 0.05, "as printed, the first steps"),
+        _panel(additive(RSV_NAMED[name], 13), [PLAIN, run], "o-", 0.3, _READING),
+    )
     report.comparison(
         "figure13-gives-solution",
         "Figure 13",
-        f"The text does not say how the runs of this figure end. With {_text(printed)}, our run with λ = {run.rate:g} "
-        f"stays finite in {sum(finite.values())} of {len(finite)} settings. {_fate(run, printed)}",
+        "The text does not say how the runs of this figure end. As printed, our run with "
+        f"λ = {run.rate:g} stays finite in {_finite_share(run, as_printed, 13)} settings.",
     )
+    _remarks(report, 13)
+
+
+def finite(run: Run, model: Model) -> bool:
+    return not run.solve(model, np.array([float(SHORT_HORIZON)])).failure
 
 
 @functools.cache
-def infected(model: Model, method: str = "LSODA") -> Array:
-    """I at TIMES, by way of log I: between waves I falls below exp(-4000), which no float holds."""
+def infected(model: Model, method: str = "LSODA", drawn: bool = False) -> Array:
+    """I at TIMES, or at the times `drawn`, by way of log I: between waves I falls below exp(-4000)."""
     b0, b1, phase, mu, nu, gamma = (model.parameters[name] for name in ("b0", "b1", "phase", "mu", "nu", "gamma"))
 
     def rates(t: float, y: Array) -> list[float]:
@@ -79,102 +121,65 @@ def infected(model: Model, method: str = "LSODA") -> Array:
         beta = b0 * (1 + b1 * math.cos(2 * math.pi * (t + phase)))
         return [mu - mu * S - beta * S * I + gamma * (1 - S - I), beta * S - nu - mu]
 
-    run = solve_ivp(
-        rates, (0, SHORT_HORIZON), [model.y0[0], math.log(model.y0[1])], method, TIMES, rtol=1e-12, atol=1e-14
-    )
+    times, start = _DRAWN if drawn else TIMES, [model.y0[0], math.log(model.y0[1])]
+    run = solve_ivp(rates, (0, times[-1]), start, method, times, rtol=1e-12, atol=1e-14)
     if not run.success:
         raise RuntimeError(f"the reference for the stiff RSV model failed: {run.message}")
     return np.exp(run.y[1])
 
 
-def _experiment(
-    report: Report, number: int, run: Run, printed: Mapping[str, float], point: str, reread: Mapping[str, float]
-) -> None:
-    source = f"Figure {number}"
-    stated, other = ({name: m.replace(values) for name, m in RSV_NAMED.items()} for values in (printed, reread))
-    report.figure(
-        number,
-        f"Scheme 2 at h = 0.01, with φ = h and with λ = {run.rate:g}, for {_text(printed)}. {point} The first steps "
-        "are on an axis that is linear from −1 to 1 and logarithmic beyond.",
-        *(panel for name in _SHOWN for panel in _panels(stated[name], run, name)),
-    )
-    least = min(model.parameters["b0"] * (1 - model.parameters["b1"]) for model in stated.values())
+def _remarks(report: Report, number: int) -> None:
+    source, run, values = f"Figure {number}", RUNS[number], described(VALUES[number]).replace(",", " and")
+    models = {name: as_printed(model, number) for name, model in RSV_NAMED.items()}
+    least = min(model.parameters["b0"] * (1 - model.parameters["b1"]) for model in models.values())
     report.note(
         f"figure{number}-contact-rate",
         source,
-        f"Section 2.2 has b1 ≤ 1, which keeps the contact rate from turning negative. With {_text(printed)} it falls "
-        f"to {least:.6g}. The paper raises b1 to make the model stiff, and does not say that it still describes RSV.",
+        f"With {values} the contact rate falls to {least:.6g} in Gambia, where Section 2.2 keeps it from turning "
+        "negative by b1 ≤ 1.",
     )
-    _reference_holds(report, number, stated)
-    fates = [[not each.on(model).failure for model in other.values()] for each in (run, _PLAIN)]
-    errors = [_error(run, model) for model in other.values()]
+    errors = [_error(run, additive(model, number)) for model in RSV_NAMED.values()]
     report.comparison(
         f"figure{number}-reread",
         source,
-        f"With {_text(reread)} alone and b1 as in Table 2, which is not what the paper prints, the run with "
-        f"λ = {run.rate:g} stays finite in {sum(fates[0])} of {len(other)} settings, and that with φ = h in "
-        f"{sum(fates[1])}. As φ/h = {run.clock:.3g} cuts every rate to that share, the error in I over "
-        f"{SHORT_HORIZON} years is {error_text(min(errors))} to {error_text(max(errors))} of its peak.",
+        f"We also read β as b0 + b1·cos, which is not what the paper prints, with {values}. Then the run with "
+        f"λ = {run.rate:g} stays finite in {_finite_share(run, additive, number)} settings, and that with φ = h in "
+        f"{_finite_share(PLAIN, additive, number)}. The denominator multiplies every rate by φ/h = {run.clock:.3g}, so "
+        f"from starts A and C the largest error in I is still {min(errors):.2g} to {max(errors):.2g} of the peak.",
     )
-
-
-def _reference_holds(report: Report, number: int, models: Mapping[str, Model]) -> None:
-    errors = {name: _error(TRUE, model) for name, model in models.items()}
+    missed = {name: _error(TRUE, model) for name, model in models.items()}
     report.depends(
         f"figure{number}-reference",
-        f"Figure {number}",
-        "RK4 at h = 0.0001 can stand for the true solution here too.",
-        {name: error < 0.01 for name, error in errors.items()},
+        source,
+        f"With {values}, RK4 at h = 0.0001 can still stand for the true solution.",
+        {name: error < 0.01 for name, error in missed.items()},
         quote="with a very small time step size h = 0.0001 as the exact solution of the seasonal RSV model",
         threshold=f"an error in I of 0.01 of its peak, over {SHORT_HORIZON} years",
-        note=f"The errors: {' / '.join(map(error_text, errors.values()))}. Between waves I is too small for floating "
-        "point, so our reference integrates log I.",
+        note=f"From those four starts the errors are {', '.join(map(error_text, missed.values()))}. Between waves I is "
+        "too small for floating point, so our reference integrates log I.",
     )
+
+
+def _finite_share(run: Run, reading: Callable[[Model, int], Model], number: int) -> str:
+    """Over the settings that remain distinct once the figure's own values are put in."""
+    models = (reading(model_of(setting), number) for setting in SEASONAL)
+    distinct = {(model.p, model.y0): model for model in models}
+    return f"{sum(finite(run, model) for model in distinct.values())} of {len(distinct)}"
 
 
 def _error(run: Run, model: Model) -> float:
     every = max(1, round(run.h / TIMES[1]))
-    return infected_error(run.solve(model, TIMES[::every]), infected(model), every, (0, SHORT_HORIZON))
+    return infected_error(run.solve(model, TIMES[::every]), infected(model), every)
 
 
-def _end(run: Run, model: Model) -> float:
-    """When the run overflows, if it does within the horizon."""
-    failure = run.solve(model, np.array([float(HORIZON)])).failure
-    return failure.t if failure else math.inf
-
-
-def _finite(run: Run, values: Mapping[str, float]) -> dict[str, bool]:
-    settings = over(RSV_MODELS, (0, SHORT_HORIZON))
-    return {name: _end(run, model.replace(values)) > window[1] for name, (model, window) in settings.items()}
-
-
-def _fate(run: Run, values: Mapping[str, float]) -> str:
-    ends = {name: _end(run, RSV_MODELS[name].replace(values)) for name in _SHOWN}
-    return " ".join(
-        f"In {name} it {f'is finite at t = {HORIZON}' if math.isinf(end) else f'overflows at t = {end:.3g}'}."
-        for name, end in ends.items()
-    )
-
-
-def _panels(model: Model, run: Run, title: str) -> list[Panel]:
-    """The first steps; and the longer run, if there is one to show."""
-    panels = []
-    lasts = _end(run, model) > SHORT_HORIZON
-    for until, largest in [(_OPENING, 1e12)] + [(SHORT_HORIZON, 1e3)] * lasts:
-        # The steep waves magnify the reference's own error, and a run that stays finite jumps about erratically.
-        curves = [Curve(TIMES[TIMES <= until], infected(model)[TIMES <= until], "reference", "reference", noisy=True)]
-        for each, colour, style in ((_PLAIN, "euler", "x--"), (run, run.method, ".-")):
-            solution = each.solve(model, grid(each.h, until))
-            drawn = np.cumsum(abs(solution["I"]) > largest) == 0
-            curves.append(
-                Curve(solution.t[drawn], solution["I"][drawn], str(each), colour, style, noisy=until > _OPENING)
-            )
-        opening = until == _OPENING
-        scale, limits = ("symlog", (-1e3, 1e3)) if opening else ("linear", (-0.3, 1.2))
-        name = f"{title}: {'the first steps' if opening else f'{until} years'}"
-        panels.append(Panel(TIME_AXIS, INFECTED_AXIS, curves, name, yscale=scale, ylim=limits, zero=True))
-    return panels
-
-
-def _text(values: Mapping[str, float]) -> str:
-    return " and ".join(f"{name} = {value:g}" for name, value in values.items())
+def _panel(model: Model, runs: list[Run], style: str, until: float, title: str) -> Panel:
+    """A run is drawn up to the first step that leaves the panel; that with λ in the `style`."""
+    # The steep waves magnify the reference's own error, and a run that jumps about magnifies rounding.
+    right = infected(model, drawn=True)[_DRAWN <= until]
+    curves = [Curve(_DRAWN[_DRAWN <= until], right, "reference", "reference", noisy=True)]
+    for run in runs:
+        solution = run.solve(model, grid(run.h, until))
+        kept = slice(np.append(np.flatnonzero(abs(solution["I"] - 0.5) > 1), len(solution.t))[0] + 1)
+        look = (run.method, style) if run.rate else ("guide", ".--")
+        curves.append(Curve(solution.t[kept], solution["I"][kept], str(run), *look, noisy=until > 0.1))
+    return Panel(TIME_AXIS, INFECTED_AXIS, curves, title, ylim=(-0.2, 1.2), zero=True)

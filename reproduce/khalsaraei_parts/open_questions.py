@@ -16,7 +16,6 @@ from nsfd_core.expr.numeric import Array
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.report import Report
 from reproduce.frame.spread import described, spread
-from reproduce.frame.status import in_words
 from reproduce.frame.theorems import ALL_PARAMETERS, decide
 
 DISEASE_FREE = (0.0, 1.0, 0.0, 0.0, 0.0)
@@ -48,8 +47,9 @@ def necessity(report: Report, model: Model) -> str:
         "Section 5",
         f"For positivity from every start, {answer}. With everybody in m, in e or in i, one step leaves there "
         f"(2 − δφ)/(2 + δφ), 1 − (ε + d + q)φ or 1 − (γ + d + q)φ, which is negative just past its part of the bound. "
-        f"{in_words(status)} One start can allow more: from the paper's, 200 steps stay positive for φ up to "
-        f"{first - sizes[0]:.3g}, in steps of {sizes[0]:g}, where the bound is {1 / _fastest(model):.4g}.",
+        f"{_support('these three formulas', status)} One start can allow more: from the paper's, 200 steps stay "
+        f"positive for φ up to {first - sizes[0]:.3g}, in steps of {sizes[0]:g}, where the bound is "
+        f"{1 / _fastest(model):.4g}.",
     )
     return answer
 
@@ -72,8 +72,8 @@ def stability(report: Report, model: Model) -> str:
         "Section 5",
         f"Let R0 = βε/((ε + d + q)(γ + d + q)); the paper's values give {_r0(model):.4g}. If R0 < 1, the disease-free "
         f"point is {'not always' if status == 'fails' else 'locally'} stable for φ within the corrected bound, and so "
-        f"for the paper's φ at every h. {in_words(status)} With the paper's values it stays stable up to "
-        f"φ = {limit:.4g}.",
+        f"for the paper's φ at every h. {_support('this stability', status)} With the paper's values it stays stable "
+        f"up to φ = {limit:.4g}.",
     )
     cases = [_endemic(model, values) for values in spread(_RANGES, _SETS)]
     unstable = [m for m, point in cases if max(_radii(m, point, np.divide(_SHARES, _fastest(m)))) >= 1]
@@ -96,7 +96,9 @@ def stability(report: Report, model: Model) -> str:
     ]
     caption = "The spectral radius at the disease-free point, without the eigenvalue 1 of the total."
     report.figure("radius", caption, Panel("φ (days)", "spectral radius", curves, ylim=_SHOWN))
-    return "within it the disease-free point is " + ("not always stable" if status == "fails" else "stable if R0 < 1")
+    return "within that bound the disease-free point is " + (
+        "not always stable" if status == "fails" else "stable if R0 < 1"
+    )
 
 
 def stability_limit(model: Model) -> float:
@@ -104,6 +106,10 @@ def stability_limit(model: Model) -> float:
     p = model.parameters
     latent, infectious = (p[name] + p["d"] + p["q"] for name in ("epsilon", "gamma"))
     return 4 / (latent + infectious + np.sqrt((latent - infectious) ** 2 + 4 * p["beta"] * p["epsilon"]))
+
+
+def _support(what: str, status: str) -> str:
+    return f"We {'proved' if status == 'proved' else 'did not prove'} {what} for all parameters."
 
 
 def _any_phi(model: Model) -> StepMap:

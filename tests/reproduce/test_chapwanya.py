@@ -22,14 +22,17 @@ OVERFLOWED = {"60": (0.0627, 0.07525016078), "80": (0.0006, 0.004269189489), "10
 LAST_COLUMN = "table2-i-by-scheme-51-r0-lt-1-"
 REFUTED = {
     *(LAST_COLUMN + t for t in OVERFLOWED),
-    *(f"section4-endemic-{state}" for state in "sir"),
+    "section4-endemic-point",
+    "abstract-consistent-51",
+    "equation27-bracket",
+    "equation37-bracket",
     *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
     "equation31-sign",
     "equation40-exact",
     "equation44-display",
     "equation48-mean-value",
 }
-OPEN = {"equation27-bracket", "equation37-bracket", "equation9-high-enzyme", "section5-efficient"}
+OPEN = {"equation9-high-enzyme", "figure2-close"}
 
 
 @pytest.fixture
@@ -95,14 +98,20 @@ def test_the_reference_stands_beside_table_2(report):
     assert (t, endemic, fading) == approx((20, 276.334585, 6.133781), abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("state", "printed", "right"), [("s", 700.77, 700.7), ("i", 170.97, 171.028571429), ("r", 128.33, 128.271428571)]
-)
-def test_the_endemic_point(report, state, printed, right):
-    claim = report.claims[f"section4-endemic-{state}"]
-    assert (claim.published, claim.computed) == approx((printed, right), rel=1e-10)
-    assert abs(claim.computed - printed) > claim.tolerance
-    assert f"{printed}." in claim.note  # the cause that the note names does give the printed number
+def test_the_endemic_point_is_one_claim(report):
+    claim = report.claims["section4-endemic-point"]
+    assert claim.computed == approx(700.77 - 700.7, rel=1e-8)
+    assert "is (700.7, 171.029, 128.271)" in claim.note and "gives (700.77, 170.97, 128.26)" in claim.note
+
+
+def test_euler_is_the_closer_in_figure_2_unless_b_is_0(report):
+    u, worst = 10.0, 0.0
+    for k in range(1, 101):
+        u -= 0.2 * u / (1 + u)
+        worst = max(worst, abs(u - float(mpmath.lambertw(10 * mpmath.exp(10 - k / 5)).real)))
+    close, exact = report.claims["figure2-close"], report.claims["figure2-exact-for-decay"]
+    assert 10 * close.computed / worst == approx(18.5, abs=0.1) and "13 to 18 times closer" in close.note
+    assert (close.rival, exact.rival.passes, exact.verdict) == (("Euler", True), False, "inferred")
 
 
 @pytest.mark.parametrize(
@@ -151,14 +160,14 @@ def test_the_jacobian_in_the_proof_of_part_3_2_is_that_of_the_step():
 
 def test_the_figures(report):
     assert {f"figure{number}" for number in range(1, 9)} <= set(report.figures)
-    at_20 = [curve.y[10] for curve in report.figures["figure2"].panels[0].curves]
+    at_20 = [curve.y[curve.x == 20].item() for curve in report.figures["figure2"].panels[0].curves[:4]]
     assert at_20 == approx([8.19861932759, 8.04830146306, 8.01031495218, 8.36432769246], rel=1e-10)
 
 
 @pytest.mark.parametrize("name", ["kinetics", "endemic", "fading"])
-def test_the_papers_schemes_are_of_first_order_and_ours_follow(report, name):
+def test_the_papers_schemes_are_of_first_order_and_ours_follow(report, name, library_orders):
     orders = [float(row[-1]) for row in report.tables[f"accuracy-{name}"].rows if row[0] != "scheme (23)"]
-    assert orders == approx([1] * (len(orders) - 3) + [1, 2, 3], abs=0.1)
+    assert orders == approx([1] * (len(orders) - len(library_orders)) + [*library_orders.values()], abs=0.1)
 
 
 @pytest.mark.parametrize(
@@ -192,7 +201,7 @@ def test_with_little_enzyme_the_gap_is_the_substrate_that_the_complex_holds():
 def test_eulers_permissible_step_is_two_over_the_fastest_rate(report):
     limits = {(row[0], row[1]): row[-1] for row in report.tables["efficiency"].rows}
     assert [limits[problem, "Euler"] for problem in ("the kinetics", "SIR with R0 < 1")] == approx([20, 10], rel=1e-3)
-    assert limits["SIR with R0 > 1", "scheme (51)"] == "rests elsewhere"
+    assert limits["SIR with R0 > 1", "scheme (51)"] == "has a different fixed point"
 
 
 @pytest.mark.parametrize("id", ["equation7-quasi-steady", "equation10-reduced", "equation49-sign"])

@@ -8,6 +8,9 @@ from reproduce.conte_parts.model import PAKISTAN
 from reproduce.frame.points import endemic_point
 
 REFUTED = {
+    "abstract-best-nonstandard",
+    "equation8-bangladesh",
+    "theorem4.3-third-eigenvalue",
     "equation9b-endemic",
     "remark1-criterion",
     "remark1-positive-bangladesh",
@@ -32,7 +35,7 @@ def of(report, source):
 def test_these_claims_are_refuted_and_all_others_hold(report):
     assert {id for id, claim in report.claims.items() if claim.verdict == "refuted"} == REFUTED
     undetermined = {id for id, claim in report.claims.items() if claim.verdict == "undetermined"}
-    assert undetermined == {"section5-16-positive-pakistan", "theorem4.3-third-eigenvalue"}
+    assert undetermined == {"section5-16-positive-pakistan"}
     assert "I′ = k = 0.00761." in report.remarks["equation8-equilibrium"].text
 
 
@@ -86,6 +89,7 @@ def test_a_better_denominator(report):
         ("remark1-bound-pakistan", 261.058910543, 1e-10),
         ("remark1-bound-bangladesh", 119977.904573, 1e-10),
         ("remark1-positive-pakistan", -0.0272789085919, 1e-9),
+        ("equation8-bangladesh", (0.018 / 0.0054 - 1.92427402361) / 3.31036952451, 1e-9),
         ("figure3-euler", 0.80, 0.01),
         ("figure3-nonstandard", 0.15, 0.03),
     ],
@@ -124,9 +128,9 @@ def test_the_figures(report):
     assert end == approx([1.927598291286, 0.008266969140, 1.377796758799], rel=1e-9)
 
 
-def test_the_observed_orders(report):
+def test_the_observed_orders(report, library_orders):
     orders = {row[0]: float(row[-1]) for row in report.tables["accuracy"].rows}
-    assert [orders.pop(f"pesn{k}") for k in (1, 2, 3)] == approx([1, 2, 3], abs=0.05)
+    assert {name: orders.pop(name) for name in library_orders} == approx(library_orders, abs=0.05)
     assert orders == approx({"scheme (10)": 1, "scheme (16)": 1, "Euler": 1, "RK4": 4}, abs=0.3)
 
 
@@ -154,3 +158,15 @@ def test_scheme_16_for_pakistan_as_the_paper_writes_it(report):
 
     assert [least(h) > 0 for h in (8, 20, 25)] == [True, True, False]
     assert "Every run is positive at h = 8, 20." in report.claims["section5-16-positive-pakistan"].note
+
+
+def test_best_performance_is_stability_and_not_accuracy(report):
+    assert report.claims["abstract-best-standard"].verdict == "inferred"
+    errors = {row[0]: np.array(row[1:-1]) for row in report.tables["accuracy"].rows if row[0] in ("RK4", "scheme (10)")}
+    assert (errors["RK4"] < errors["scheme (10)"]).all() and "5 of the 5" in report.remarks["abstract-accuracy"].text
+
+
+def test_an_explosion_has_one_kind_of_axis_and_the_decay_of_I_fills_its_panel(report):
+    assert {panel.yscale for n in (2, 4, 6) for panel in report.figures[f"figure{n}"].panels} == {"linear"}
+    right = report.figures["figure7"].panels[1].curves[0]
+    assert np.mean(right.y - right.y[-1] > 0.05 * np.ptp(right.y)) > 0.1

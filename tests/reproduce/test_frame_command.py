@@ -17,7 +17,8 @@ from reproduce.frame.stored import read_claims
 from reproduce.frame.workers import uninterrupted
 
 ROOT = Path(__file__).parents[2]
-RELEASED = Path(__file__).with_name("released")  # the example of release 74db6c2's manual, and what that wrote for it
+# The example of each release's manual, and what that release wrote for it. That of 74db6c2 is at the top.
+RELEASED = Path(__file__).with_name("released")
 TOY = """
 import os, sys, time
 from reproduce.frame.command import run_alone
@@ -73,12 +74,12 @@ def test_progress_then_the_scoreboard(built):
     home, (status, out, err) = built
     assert status == 0
     assert "[1/2]" in err and "[2/2]" in err
-    assert ["all", "2", "0", "0", "2", "0", "0"] in [line.split() for line in out.splitlines()]
+    assert ["all", "0", "2", "0", "0"] in [line.split() for line in out.splitlines()]
     page = (home / "results" / "README.md").read_text(encoding="utf-8")
-    assert "| [beta and co-authors](beta/README.md): toys | 1 | 0 | 0 | 1 | 0 | 0 |" in page
-    assert "| all | 0 | 0 | 2 | 0 | 0 | 0 |" in page and "The authors have not been asked" in page
-    assert "- alpha is off. (Table 1: refuted)" in page
-    assert "speed, 0 hold, 2 are refuted and 0 are undetermined. Table cells make up 2 of" in page
+    assert "- **[beta and co-authors](beta/README.md)** (toys): All its claims are refuted." in page
+    assert "| [beta and co-authors](beta/README.md) | 0 | 1 | 0 | 0 |" in page
+    assert "| all | 0 | 2 | 0 | 0 |" in page and "The authors have not been asked" in page
+    assert "- alpha is off. ([evidence](alpha/README.md#finding-1))" in page
     assert "benchmark" not in page
 
 
@@ -111,7 +112,7 @@ def test_check_fails_once_the_code_changes_and_writes_nothing(home):
 
 def test_check_reads_the_scoreboard_too(home):
     page = home / "results" / "README.md"
-    page.write_bytes(page.read_bytes().replace(b"| all | 2", b"| all | 3"))
+    page.write_bytes(page.read_bytes().replace(b"| all | 0", b"| all | 3"))
     status, out, _ = run(home, "reproduce", "check")
     assert status == 1 and "not the scoreboard of the stored claims" in out
 
@@ -153,6 +154,7 @@ def test_ctrl_c_waits_for_the_end_of_a_write():
         (["check", "khalsarei"], 'Did you mean "khalsaraei"?'),
         (["conte", "khalsaraei"], "only check takes further papers"),
         (["check", "conte", "--out", ".", "--texts", "blocked"], "conte.txt: no such file"),
+        (["check", "--figures", "pdf"], "check writes no figures"),
         (["check"], "there is no folder results"),
     ],
 )
@@ -195,6 +197,12 @@ def test_check_looks_up_the_quotations(home):
         ("def build(report):", "def build(report)", "reproduce/beta.py, line 5: SyntaxError: expected ':'"),
         ("2.0", "two", "reproduce/beta.py, line 12: NameError: name 'two' is not defined"),
         ("def build", "def make", "reproduce/beta.py: it has no function build(report)"),
+        (
+            "    claim =",
+            "    from reproduce.frame.inline import toml_file; import nsfd_core\n"
+            "    nsfd_core.load_model(toml_file('model', 'flows = 3'))\n    claim =",
+            "beta.py, line 13: model.toml",
+        ),
         ("import os,", "import absent, os,", "line 2: ModuleNotFoundError"),
         ("    claim =", "    report.timing(lambda: 1 / 0)\n    claim =", "line 12: ZeroDivisionError"),
     ],
@@ -218,16 +226,39 @@ def test_a_users_text_among_the_results_is_kept(home, name, edit):
     assert contents(home) == before
 
 
-def test_a_new_paper_is_one_file_with_its_model_and_scheme_beside_it(home, tmp_path):
+def test_the_manuals_paper_is_one_file_and_prints_the_table_shown(home, tmp_path, monkeypatch):
     guide = (ROOT / "docs" / "reproduce.md").read_text(encoding="utf-8")
-    for name, text in re.findall(r"```(?:toml|python)\n# (?:reproduce/)?(\w+\.\w+)\n(.*?)```", guide, re.DOTALL):
-        (home / "reproduce" / name).write_text(text, encoding="utf-8")
-    status, _, err = run(home, "reproduce", "example")
+    (source,) = re.findall(r"```python\n# reproduce/example.py\n(.*?)```", guide, re.DOTALL)
+    (shown,) = re.findall(r"```text\n(.*?)```", guide, re.DOTALL)
+    (home / "reproduce" / "example.py").write_text(source, encoding="utf-8")
+    (tmp_path / "scratch").mkdir()
+    monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))
+    status, _, err = run(home, "reproduce", "example", "--figures", "svg", "--figures", "pdf")
     assert status == 0 and "warning" not in err
     page = (home / "results" / "example" / "README.md").read_text(encoding="utf-8")
-    assert "Proved symbolically, for one set of parameters." in page and "[differences]" in page
-    assert str(home) not in page and ".toml" not in page
+    assert shown in page and "[differences]" in page and "Proved symbolically, for one set of parameters." in page
+    assert "scratch" not in page and ".toml" not in page and not os.listdir(tmp_path / "scratch")
+    assert {"figure1.svg", "figure1.pdf", "accuracy.pdf"} < set(os.listdir(home / "results" / "example"))
+    row = "[Table 1: the values of I](example/README.md#table-1) | 5 of its 6 numbers are reproduced."
+    assert row in (home / "results" / "README.md").read_text(encoding="utf-8")
     assert run(home.rename(tmp_path / "moved"), "reproduce", "check", "example")[0] == 0
+
+
+def test_the_paper_and_results_of_the_second_release_keep_working(home):
+    shutil.rmtree(home / "results")
+    shutil.copytree(RELEASED / "feeadcc" / "results", home / "results")
+    for file in (RELEASED / "feeadcc").glob("example*"):
+        shutil.copy(file, home / "reproduce" / file.name.replace(".txt", ".py"))
+    stored = read_claims(home / "results" / "example")
+
+    assert run(home, "reproduce", "alpha")[0] == 0
+    assert "(example/README.md) | 1 | 1 | 1 | 0 |" in (home / "results" / "README.md").read_text(encoding="utf-8")
+
+    status, _, err = run(home, "reproduce", "example")
+    assert status == 0 and "warning" not in err
+    fresh = read_claims(home / "results" / "example")
+    assert all(fresh[key] == stored[key] for key in stored.keys() - {"digests"})
+    assert run(home, "reproduce", "check", "example")[0] == 0
 
 
 def test_results_of_the_first_release_open_whole_and_count_as_its_own(home):
@@ -240,7 +271,7 @@ def test_results_of_the_first_release_open_whole_and_count_as_its_own(home):
 
     assert run(home, "reproduce", "alpha")[0] == 0
     page = (home / "results" / "README.md").read_text(encoding="utf-8")
-    assert "Michaelis–Menten | 2 | 1 | 0 | 1 | 0 | 0 |" in page and f"- {stored['findings'][0]}" in page
+    assert "Some of its claims are reproduced and some refuted." in page and f"- {stored['findings'][0]}" in page
     assert all(path.read_bytes() == content for path, content in before.items() if path.parent.name == "example")
 
     assert run(home, "reproduce", "example")[0] == 0

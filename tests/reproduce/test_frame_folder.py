@@ -1,5 +1,6 @@
 import io
 import json
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -175,3 +176,38 @@ def test_its_own_files_are_replaced_whatever_their_line_ends(folder, files):
 def test_an_edited_table_is_not_removed(folder):
     (folder / "ours.csv").write_text("name,value\nmine,1\n")
     assert None not in changes(toy(table="renamed"), folder).values()
+
+
+@pytest.fixture
+def vectors(folder):
+    files = changes(toy(), folder, ["pdf", "svg"])
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+    return files
+
+
+def test_vector_figures_are_fit_to_print_and_the_same_each_time(folder, vectors):
+    assert "figure1.png" not in vectors
+    assert ElementTree.fromstring(vectors["figure1.svg"]).tag.endswith("svg")
+    assert vectors["figure1.pdf"].startswith(b"%PDF") and b"/Type3" not in vectors["figure1.pdf"]
+    assert b"<image" not in vectors["figure1.svg"] and b"/Subtype /Image" not in vectors["figure1.pdf"]
+    assert changes(toy(), folder, ["pdf", "svg"]) == vectors
+
+
+def test_a_vector_figure_follows_its_png(folder, vectors):
+    assert "figure1.svg" not in changes(toy(), folder)
+    (folder / "figure1.svg").write_bytes(vectors["figure1.svg"].replace(b"\n", b"\r\n"))
+    assert {"figure1.pdf", "figure1.svg"} < set(changes(toy(1.1), folder))
+    bare = toy()
+    del bare.figures["figure1"]
+    assert [changes(bare, folder)[f"figure1.{kind}"] for kind in ("png", "pdf", "svg")] == [None] * 3
+
+
+@pytest.mark.parametrize("kind", ["pdf", "svg"])
+@pytest.mark.parametrize("edit", [lambda own: own + b" ", lambda own: b"mine"], ids=["edited", "replaced"])
+def test_a_users_vector_figure_is_kept(folder, vectors, kind, edit):
+    name = f"figure1.{kind}"
+    (folder / name).write_bytes(edit(vectors[name]))
+    assert name not in changes(toy(1.1), folder)
+    with pytest.raises(InputError, match=name):
+        changes(toy(), folder, [kind])

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reproduce.frame.figures import COLOURS, Curve, Panel
+from reproduce.frame.figures import ANY_MARKER, COLOURS, Curve, Panel
+from reproduce.frame.inline import toml_file
 from reproduce.frame.markdown import escaped
 from reproduce.frame.numbers import read_printed, same_number, same_text, shown
 from reproduce.frame.pages import page
@@ -116,6 +117,12 @@ def test_a_printed_table_has_a_claim_for_each_number(report):
         (lambda r: r.theorem(*ABOUT, "not-applicable", note=""), "decides no theorem"),
         (lambda r: r.finding("Text.", kind="typo"), "Choose from: theorem, number, figure, misprint"),
         (lambda r: r.finding("Text.", "absent"), "unknown claim"),
+        (lambda r: r.feature(1, "Title"), "no Table 1 with printed numbers"),
+        (lambda r: r.follows(*ABOUT, quote="words"), "name the claims"),
+        (lambda r: [r.measured(*ABOUT), r.retire("id", "Why.")], "still made"),
+        (lambda r: [r.retire("id", "Why."), r.measured(*ABOUT)], "used twice"),
+        (lambda r: r.retire("old", "Why.", "absent"), "unknown successor"),
+        (lambda r: toml_file("flows = []", "model"), "cannot name a file"),
         (lambda r: r.table("../t", "", ["a"], [[1.0]]), "cannot name"),
         (lambda r: r.printed_table(1, "", "t", ["1"], ["a"], [["1", "2"]], [[1.0]]), "1 rows of 1"),
         (lambda r: r.table("t", "", ["a", "b"], [[1.0]]), "needs 2 cells"),
@@ -156,6 +163,25 @@ def test_a_scheme_keeps_its_colour_and_others_take_free_ones():
     colours = Panel("x", "y", curves).colours()
     assert colours[1:3] == [COLOURS["matrix-2"], "black"]
     assert len(set(colours)) == 4
+
+
+@pytest.mark.parametrize("style, line", [("o", ""), (".-", "-"), ("s--", "--"), ("D-.", "-."), (f"{ANY_MARKER}:", ":")])
+def test_a_scheme_keeps_its_marker_and_others_take_free_ones(report, style, line):
+    curves = [Curve([], [], "mine", style=ANY_MARKER), Curve([], [], "euler", style=style)]
+    curves += [Curve([], [], "conte-10", style="x"), Curve([], [], "euler", style="-.")]
+    (panel,) = report.figure(1, "Caption.", Panel("x", "y", curves)).panels
+    assert panel.styles() == [("s", ""), ("x", line), ("o", ""), ("", "-.")]
+
+
+def test_what_claims_share_is_printed_once_and_nothing_is_lost(report):
+    for k in range(3):
+        note = f"The same reason. Reason {k}."
+        report.theorem(f"c{k}", "Theorem 1", f"Part {k}.", General("proved"), note=note, quote="a b c d e f g")
+    text = page(report)
+    for words in ("The same reason.", "Proved symbolically", "a b c d e f g", "Reason 0.", "Reason 1.", "Reason 2."):
+        assert text.count(words) == 1
+    assert "| Theorem 1: the same words | Part 2. | reproduced, *proved* | Reason 2. (note 1) |" in text
+    assert "- Note 1: The same reason." in text
 
 
 def test_plain_text_stays_plain():

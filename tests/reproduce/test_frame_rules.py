@@ -4,6 +4,7 @@ import pytest
 
 from nsfd_core import InputError
 from reproduce.frame import papers
+from reproduce.frame.experiments import Experiment
 from reproduce.frame.report import Report
 from reproduce.frame.rules import breaches
 from reproduce.frame.spread import spread
@@ -118,3 +119,81 @@ def test_a_finding_cannot_borrow_the_weight_of_another_claim(report):
 def test_a_quotation_is_found_across_tex_and_line_ends(report, quote, there):
     placed(report, True, quote=quote)
     assert (breaches(report, "The *scheme* is positive\nfor $\\phi \\le 1$, for all starts.") == []) == there
+
+
+SETTINGS = [{"b": b, "region": "north"} for b in (1, 2, 3)]
+
+
+def tried_together(report, *holding, varied=()):
+    """One statement for each collection of the values of b at which it holds."""
+    tests = {f"c{k}": (lambda at, values=values: at["b"] in values) for k, values in enumerate(holding)}
+    experiment = Experiment("Figures 1 and 2", SETTINGS, tests, varied)
+    return experiment, [report.depends(id, "Figure 1", "So.", experiment, **WORDS).verdict for id in tests]
+
+
+@pytest.mark.parametrize(
+    "holding, verdicts, best",
+    [
+        ([{1, 2}, {2, 3}], ["inferred", "inferred"], 2),
+        ([{1}, {2, 3}], ["undetermined", "undetermined"], 1),
+        ([{1, 2, 3}, {3}, set()], ["inferred", "undetermined", "undetermined"], 3),
+    ],
+    ids=["one setting for all", "a setting for each", "one never holds"],
+)
+def test_only_a_setting_that_bears_out_every_statement_decides(report, holding, verdicts, best):
+    experiment, found = tried_together(report, *holding)
+    assert (found, experiment.best["b"]) == (verdicts, best)
+
+
+def test_the_common_setting_comes_before_the_share(report):
+    tried_together(report, {1, 2}, {2, 3})
+    assert report.claims["c0"].note == (
+        "All the statements on Figures 1 and 2 hold together with b = 2, region = north. "
+        "Holds in 2 of the 3 settings tried. Why."
+    )
+
+
+def test_one_statement_cannot_choose_its_own_setting(report):
+    with pytest.raises(InputError, match="two or more tests"):
+        tried_together(report, {2})
+
+
+def tried_apart(report):
+    for id, outcomes in (("a", (True, True, False)), ("b", (False, True, True))):
+        claim = report.depends(id, "Figure 1", "So.", dict(zip("xyz", outcomes, strict=True)), **WORDS)
+        report.finding("Text.", claim, kind="figure")
+
+
+@pytest.mark.parametrize(
+    "make, breach",
+    [
+        (lambda r: tried_together(r, {1}, {1}, varied=["b", "region"]), "not vary region in Figures 1 and 2"),
+        (tried_apart, "judges a, b apart, though all hold for y (rule 6)"),
+        (lambda r: r.claims.clear(), "its abstract no verdict (rule 7)"),
+    ],
+)
+def test_rules_6_and_7_bind_a_paper_with_a_summary(report, make, breach):
+    report.holds("abstract", "Abstract", "So.", True, **WORDS)
+    make(report)
+    assert breaches(report) == []
+    report.summary = "It holds."
+    (found,) = breaches(report)
+    assert breach in found
+
+
+def test_a_test_that_no_threshold_could_tighten_is_left_open(report):
+    placed(report, True, threshold="10%", rival=("Euler", True), any_threshold="Euler is the closer")
+    assert report.claims["id"].verdict == "undetermined" and breaches(report) == []
+
+
+@pytest.mark.parametrize(
+    "parts", ["reproduced", "reproduced inferred", "undetermined inferred", "undetermined refuted reproduced"]
+)
+def test_a_summing_up_takes_the_weakest_verdict(report, parts):
+    report.holds("reproduced", "Section 1", "So.", True, **WORDS)
+    report.holds("inferred", "Section 1", "So.", True, threshold="10%", **WORDS)
+    report.holds("undetermined", "Section 1", "So.", False, threshold="10%", **WORDS)
+    report.number("refuted", "Table 1", "So.", "1.0", 2.0)
+    claim = report.follows("sum", "Abstract", "So.", *parts.split(), quote="words")
+    assert claim.verdict == next(v for v in ("refuted", "undetermined", "inferred", "reproduced") if v in parts)
+    assert claim.published is None

@@ -7,24 +7,22 @@ from scipy.optimize import least_squares
 from baselines.loops import numpy_loop
 from baselines.reference import reference
 from nsfd_core import solve
-from reproduce.gonzalez_parra_parts import fitting, stiff
+from reproduce.gonzalez_parra_parts import fitting, rsv, stiff, whooping_cough
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_MODELS, STARTS, Run
+from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, SEASONAL, STARTS, Run, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
 
 VERDICTS = {
     "reproduced": """equation3 equation5 equation7 steady-states r0
         matrix-1-consistency matrix-2-consistency matrix-3-consistency matrix-4-consistency""",
-    "inferred": """equation9 reference figure2-scheme-4-converges figure3-alike figure4-converges figure4-alike
-        figure5-converges figure6-converges figure6-alike figure7-similar figure12-plain-fails frequency
-        other-models matrix-1-fixed-points matrix-2-fixed-points matrix-3-fixed-points matrix-4-fixed-points
-        matrix-1-conservation matrix-2-conservation""",
-    "undetermined": """figure1-similar figure2-euler-fails figure3-converges figure5-improves figure6-best
-        figure8-agree figure9-euler-fails figure9-scheme-2-fails figure9-scheme-2-better figure10-fail
-        figure11-improves figure12-reference figure12-gives-solution figure13-reference
-        less-effort matrix-1-positivity matrix-2-positivity matrix-3-positivity matrix-4-positivity
-        matrix-3-conservation matrix-4-conservation""",
+    "inferred": """equation9 reference frequency other-models less-effort
+        matrix-1-fixed-points matrix-2-fixed-points matrix-3-fixed-points matrix-4-fixed-points
+        figure1-similar figure2-euler-fails figure2-scheme-4-converges figure3-alike figure3-converges figure4-converges
+        figure4-alike figure5-converges figure5-improves figure6-converges figure6-alike figure6-best
+        figure7-similar figure8-agree figure9-euler-fails figure9-scheme-2-fails figure9-scheme-2-better figure10-fail
+        figure11-improves figure12-plain-fails figure12-gives-solution""",
+    "undetermined": "figure2-advantage figure12-reference figure13-reference",
     "refuted": "",
 }
 
@@ -46,49 +44,80 @@ def test_what_is_reproduced_is_proved(report):
 
 def test_every_figure_has_the_reference_and_both_runs(report):
     for number in range(1, 14):
-        first = report.figures[f"figure{number}"].panels[0]
-        assert first.curves[0].label == "reference" and len(first.curves) == 3
-        assert all(np.isfinite(curve.y).sum() > 3 for curve in first.curves)
+        curves = report.figures[f"figure{number}"].panels[number == 13].curves
+        assert curves[0].label == "reference" and len(curves) == 3
+        assert all(np.isfinite(curve.y).sum() > 2 for curve in curves)
 
 
-@pytest.mark.parametrize("number", range(1, 7))
-def test_the_first_wave_fills_its_panel(report, number):
-    for panel in report.figures[f"figure{number}"].panels[::2]:
-        y = panel.curves[0].y
-        assert 0.1 < np.argmax(y) / len(y) < 0.5 and y[-1] < y.max() / 5
+def looped_error(run, model, until, times):
+    """By the paper's matrix formulas against SciPy, so that nothing of the search takes part."""
+    h, phi = run.h, run.h * run.clock
+    rates = {name: value * phi / h for name, value in model.parameters.items() if name not in ("b1", "phase")}
+    method = "euler" if run.method == "matrix-1" else run.method
+    with np.errstate(all="ignore"):
+        I = numpy_loop(method, dict(model.parameters) | rates, model.y0, h, round(until / h))[1][1]
+    right, every = reference(model, times)[1], h / times[1]
+    gaps = I[:: round(1 / every)] - right if every < 1 else I - right[:: round(every)]
+    return np.nan_to_num(abs(gaps).max(), nan=np.inf, posinf=np.inf) / right.max()
 
 
-@pytest.mark.parametrize("number", [12, 13])
-def test_the_blow_up_is_drawn(report, number):
-    panel = report.figures[f"figure{number}"].panels[0]
-    assert panel.zero and panel.yscale == "symlog" and min(panel.curves[1].y) < -1e3
+def test_the_setting_found_for_whooping_cough_bears_out_figures_2_to_6(report):
+    at = whooping_cough.experiment().best
+    assert (at["start"], at["error"]) == ((0.1, 0.1, 0.8), "maximum")
+    runs = [whooping_cough.EULER, whooping_cough.CAPTIONED[5].plain, *whooping_cough.CAPTIONED.values()]
+    errors = [looped_error(run, model_of(at), 25, np.linspace(0, 25, 50001)) for run in runs]
+    assert errors == pytest.approx([run.error_at(at) for run in runs], rel=1e-5)
+    euler, plain_third, first, second, third, fourth = errors
+    assert euler > 0.1 and third < plain_third and fourth < min(first, second, third)
+    assert report.figures["figure6"].panels[0].curves[0].y[0] == 0.1
+
+
+def test_the_setting_found_for_rsv_bears_out_figures_8_to_11(report):
+    at = rsv.experiment().best
+    assert (at["region"], at["b0"], at["start"], at["error"]) == ("Gambia", 600, (0.5, 0.4, 0.1), "maximum")
+    runs = [run for number in (8, 9, 10, 11) for run in rsv.RUNS[number]]
+    errors = [looped_error(run, model_of(at), 3, np.linspace(0, 3, 6001)) for run in runs]
+    assert errors == pytest.approx([run.error_at(at) for run in runs], rel=1e-5)
+    assert max(errors[:2]) < 0.1 < min(errors[2:6]) and errors[7] < errors[6] / 2
+    assert report.figures["figure11"].panels[0].curves[0].y[0] == 0.4
+
+
+def test_figure_11_holds_only_with_a_raised_contact_rate(report):
+    claim = report.claims["figure11-improves"]
+    held = [setting for setting, holds in zip(claim.settings, claim.outcomes, strict=True) if holds]
+    assert held and not any("b0 = 60," in setting or "b0 = 37," in setting for setting in held)
+
+
+def test_euler_mostly_converges_too_so_the_advantage_is_open(report):
+    assert sum(report.claims["figure2-advantage"].outcomes) == 4
+    assert "Euler converges too from 25 of the 29" in report.claims["figure2-scheme-4-converges"].note
+
+
+def test_the_true_peak_of_figure_13_is_resolved(report):
+    y = report.figures["figure13"].panels[0].curves[0].y
+    assert y.max() > 0.99 and np.abs(np.diff(y)).max() < 0.1
 
 
 def test_what_the_paper_does_not_say_has_no_verdict(report):
-    notes = ["matrix-1-stability", "figure12-contact-rate", "figure13-contact-rate"]
-    assert {report.remarks[id].kind for id in notes} == {"note"}
-    ours = ["fitting-cheaper", "figure12-reread", "figure13-reread", "figure13-gives-solution"]
-    assert {report.remarks[id].kind for id in ours} == {"comparison"}
+    assert {report.remarks[f"figure{number}-contact-rate"].kind for number in (12, 13)} == {"note"}
+    ours = "positivity total stability effort-at-equal-cost fitting-cheaper figure12-reread figure13-gives-solution"
+    assert {report.remarks[id].kind for id in ours.split()} == {"comparison"}
+    assert "all four schemes in 33 of 33 runs" in report.remarks["effort-at-equal-cost"].text
 
 
-def test_the_findings_on_positivity_and_the_window(report):
-    usual = [sum(report.claims[f"matrix-{number}-positivity"].outcomes[:-1]) for number in range(1, 5)]
-    assert all(9 < count < 18 for count in usual[:2]) and usual[2:] == [18, 18]
-    assert report.claims["figure5-improves"].outcomes[:2] == (False, True)  # one start, two windows
-
-
-def test_a_stiff_run_has_a_long_panel_only_if_it_lasts(report):
-    scales = [[panel.yscale for panel in report.figures[f"figure{number}"].panels] for number in (12, 13)]
-    assert scales == [["symlog", "linear", "symlog"], ["symlog", "symlog"]]
+def test_the_additive_reading_keeps_the_runs_with_lambda_finite(report):
+    assert stiff.additive(RSV, 13).parameters["b1"] == pytest.approx(100 / 700)
+    assert "finite in 232 of 232" in report.remarks["figure12-reread"].text
+    assert "finite in 58 of 58" in report.remarks["figure13-reread"].text
 
 
 def test_every_start_of_rsv_is_one_that_the_paper_allows():
-    starts = np.array([model.y0 for model in RSV_MODELS.values()])
-    assert len(starts) == 36 and starts.min() > 0 and starts.sum(axis=1) == pytest.approx(1)
+    starts = np.array([setting["start"] for setting in SEASONAL])
+    assert starts.min() > 0 and starts.sum(axis=1) == pytest.approx(1)
 
 
 def test_from_start_A_in_valencia_figure_9_is_as_the_paper_says():
-    model = RSV_MODELS["Valencia from start A"]
+    model = RSV_NAMED["Valencia from start A"]
     right = reference(model, np.linspace(0, 25, 12501))[1]
     looped = numpy_loop("euler", model.parameters, model.y0, 0.002, 12500)[1][1]
     assert abs(looped - right).max() / right.max() == pytest.approx(0.216, abs=5e-4)
@@ -96,21 +125,21 @@ def test_from_start_A_in_valencia_figure_9_is_as_the_paper_says():
     assert [run.error(model) for run in runs] == pytest.approx([0.216, 0.534, 0.600], abs=5e-4)
 
 
-@pytest.mark.parametrize("nudge", [0, 2e-16, -1e-14, 1e-12])
-def test_the_share_for_figure_12_does_not_hang_on_rounding(report, nudge):
-    run, times = Run("matrix-2", 0.01, 4500), np.array([25.0])
-    failures = [run.solve(m.replace({"b1": 1000 * (1 + nudge)}), times).failure for m in RSV_MODELS.values()]
-    finite = [not failure or failure.t > until for failure in failures for until in (25, 3)]
-    assert tuple(finite) == report.claims["figure12-gives-solution"].outcomes
+@pytest.mark.parametrize(("number", "reading"), [(12, stiff.as_printed), (12, stiff.additive), (13, stiff.additive)])
+def test_which_stiff_runs_stay_finite_does_not_hang_on_rounding(number, reading):
+    models = [reading(model_of(setting), number) for setting in SEASONAL]
+    for run in (stiff.PLAIN, stiff.RUNS[number]):
+        nudged = ([m.replace({"b1": m.parameters["b1"] * (1 + nudge)}) for m in models] for nudge in (0, -1e-14, 1e-12))
+        assert len({tuple(stiff.finite(run, model) for model in each) for each in nudged}) == 1
 
 
-@pytest.mark.parametrize("method", ["matrix-3", "matrix-4"])
-def test_the_total_falls_at_the_papers_own_step(report, method):
+@pytest.mark.parametrize("number", [3, 4])
+def test_the_total_falls_at_the_papers_own_step(report, number):
     model = STARTS["start A"]
-    low = numpy_loop(method, model.parameters, model.y0, 0.005, 200)[1].sum(axis=0).min()
-    assert low == pytest.approx(0.96, abs=0.005)
-    assert f"{low:.3g} from start A" in report.claims[f"{method}-conservation"].note
-    assert "positive from 18 of our 18 starts" in report.claims[f"{method}-positivity"].note
+    low = numpy_loop(f"matrix-{number}", model.parameters, model.y0, 0.005, 200)[1].sum(axis=0).min()
+    _, positive, _, kept, lowest, stable = report.tables["properties"].rows[number - 1]
+    assert lowest == pytest.approx(low, rel=1e-9) and low == pytest.approx(0.96, abs=0.005)
+    assert (positive, kept, stable) == ("29 of 29", "no", "yes, proved")
 
 
 def test_tables_1_and_2(report):
@@ -136,7 +165,7 @@ def test_each_printed_time_is_a_claim_without_our_timing(report, source, printed
 def test_the_timing_table_gives_each_method_its_error(report):
     table = report.timings[1]()
     errors = {row[1]: row[-1] for row in table.rows if row[0] == "[0, 25]"}
-    assert table.name == "table4" and "scaled" in table.caption
+    assert table.name == "table4" and "NumPy loop, scaled" in table.header
     assert list(errors) == ["Euler", "scheme 2", "scheme 3", "scheme 4", "RK4", "RK45", "LSODA"]
     assert errors["Euler"] == pytest.approx(0.0019, rel=0.02)
     assert errors["RK4"] < 1e-9 and max(errors["RK45"], errors["LSODA"]) < 1e-4
@@ -166,7 +195,7 @@ def test_single_steps(report):
 @pytest.mark.parametrize(("number", "formula"), [(1, "euler"), (2, "matrix-2"), (3, "matrix-3"), (4, "matrix-4")])
 def test_the_papers_own_formula_goes_negative_at_its_own_step(report, number, formula):
     S = numpy_loop(formula, dict(STARTS["start A"].parameters), (0.01, 0.99, 0), 0.005, 1)[1][0, 1]
-    assert S < 0 and f"S = {S:.6g}." in report.claims[f"matrix-{number}-positivity"].note
+    assert S < 0 and report.tables["properties"].rows[number - 1][2] == pytest.approx(S)
 
 
 def test_scheme_1_turns_unstable_where_its_jacobian_says(report):
@@ -174,12 +203,6 @@ def test_scheme_1_turns_unstable_where_its_jacobian_says(report):
     mu, nu, R0 = 0.04, 24, 370 / 24.04
     limits = [row[3] for row in report.tables["endemic-point"].rows[:4]]
     assert limits == [pytest.approx(R0 / ((mu + nu) * (R0 - 1)), rel=1e-6), "none", "none", "none"]
-
-
-def test_the_first_wave_decides_which_scheme_is_best():
-    second, fourth, model = Run("matrix-2", 0.005, 1), Run("matrix-4", 0.005, 1), STARTS["start B"]
-    assert second.error(model) < fourth.error(model)
-    assert fourth.error(model, (1, 25)) < second.error(model, (1, 25)) / 2
 
 
 def test_euler_blows_up_from_B_and_not_from_A():
@@ -212,8 +235,8 @@ def test_the_denominator_slows_the_clock(h, rate, share):
 
 
 def test_the_contact_rate_turns_negative(report):
-    assert f"falls to {60 * -999}." in report.remarks["figure12-contact-rate"].text
-    assert f"falls to {700 * -99}." in report.remarks["figure13-contact-rate"].text
+    assert f"falls to {60 * -999} in" in report.remarks["figure12-contact-rate"].text
+    assert f"falls to {700 * -99} in" in report.remarks["figure13-contact-rate"].text
 
 
 def test_the_reference_in_log_I():
@@ -223,9 +246,9 @@ def test_the_reference_in_log_I():
 
 
 @pytest.mark.parametrize("name", ["accuracy-whooping-cough", "accuracy-rsv"])
-def test_observed_orders(report, name):
+def test_observed_orders(report, name, library_orders):
     orders = [float(row[-1]) for row in report.tables[name].rows]
-    assert orders == pytest.approx([1, 1, 1, 1, 4, 1, 2, 3], abs=0.07)
+    assert orders == pytest.approx([1, 1, 1, 1, 4, *library_orders.values()], abs=0.07)
 
 
 def test_a_fit_agrees_with_scipy_over_the_numpy_loop(report):

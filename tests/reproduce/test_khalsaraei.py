@@ -9,7 +9,6 @@ PROVED = [
     "theorem1-paper-parameters",
     "theorem1-right-bound",
     "proposition1",
-    "proposition2",
     "section4-positive",
 ]
 
@@ -22,13 +21,12 @@ def report(paper):
 def test_the_verdicts(report):
     assert {id: claim.verdict for id, claim in report.claims.items()} == {
         **dict.fromkeys([*PROVED, "eq6-denominator", "figure1", "figure4-euler"], "reproduced"),
-        **dict.fromkeys(["eq2-shares", "figure5-midpoint", "figure5-heun"], "inferred"),
+        **dict.fromkeys(["eq2-shares", "proposition2", "abstract", "figure5-midpoint", "figure5-heun"], "inferred"),
         "theorem1": "refuted",
-        "section4-accuracy": "undetermined",
     }
 
 
-@pytest.mark.parametrize("id", [*PROVED, "eq2-shares"])
+@pytest.mark.parametrize("id", [*PROVED, "eq2-shares", "proposition2"])
 def test_it_is_proved_not_searched(report, id):
     assert "Proved symbolically" in report.claims[id].note
 
@@ -51,7 +49,12 @@ def test_values_known_to_sixty_digits(report, id, value, words):
 def test_accuracy_depends_on_the_measure(report):
     errors = {method: error for method, error, *_ in report.tables["errors"].rows}
     assert errors == pytest.approx(dict(zip(NAMES, [0.0715, 0.0437, 0.0326, 0.0320], strict=True)), abs=5e-5)
-    assert "Fails for: the largest absolute error." in report.claims["section4-accuracy"].note
+    text = report.remarks["section4-accuracy"].text
+    assert "beats 0 of the 3" in text and "it beats 3." in text
+
+
+def test_proposition_2_needs_a_bound_on_the_denominator():
+    assert abs(solve("mseir", (0, 200), "khalsaraei", h=20, denominator="h", on_failure="keep").y).max() > 1
 
 
 def test_figures_1_to_3_show_the_scheme(report):
@@ -61,9 +64,9 @@ def test_figures_1_to_3_show_the_scheme(report):
     assert first_step == pytest.approx(right, rel=1e-11)
 
 
-def test_observed_orders(report):
+def test_observed_orders(report, library_orders):
     orders = {row[0]: row[-1] for row in report.tables["accuracy"].rows}
-    assert [orders.pop(f"pesn{k}") for k in (1, 2, 3)] == pytest.approx([1, 2, 3], abs=0.06)
+    assert {name: orders.pop(name) for name in library_orders} == pytest.approx(library_orders, abs=0.06)
     assert orders == pytest.approx(dict(zip(NAMES, [1, 1, 2, 2], strict=True)), abs=0.06)
 
 
@@ -82,9 +85,7 @@ def test_theorem_1_for_the_papers_parameters_says_so(report):
 
 
 def test_the_open_questions_are_answered_without_a_verdict(report):
-    assert all(
-        "Proved symbolically, with" in report.remarks[id].text for id in ("bound-necessary", "stable-disease-free")
-    )
+    assert all("We proved" in report.remarks[id].text for id in ("bound-necessary", "stable-disease-free"))
     assert "100 of 100" in report.remarks["stable-endemic"].text
     assert report.findings[-1].standing == "ours"
 

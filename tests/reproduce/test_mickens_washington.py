@@ -30,7 +30,9 @@ def claims(paper):
 
 def test_all_holds_but_the_strict_inequality(claims):
     assert {id: claim.verdict for id, claim in claims.items()} == {
-        **dict.fromkeys([*PROVED, "eq12-any-step", "closing-1-explicit", "eq9-consistent"], "reproduced"),
+        **dict.fromkeys([*PROVED, "eq12-any-step", "eq9-consistent"], "reproduced"),
+        **dict.fromkeys(["abstract-conservation", "abstract-positive"], "reproduced"),
+        "closing-1-explicit": "inferred",
         "eq13-strict": "refuted",
     }
     assert claims["eq13-strict"].computed == 0
@@ -42,7 +44,7 @@ def test_it_is_proved_not_searched(claims, id):
 
 
 def test_the_weak_inequalities_are_a_note(paper):
-    assert "Proved symbolically" in paper("mickens_washington").remarks["eq13-weak"].text
+    assert "We proved that" in paper("mickens_washington").remarks["eq13-weak"].text
 
 
 def test_the_order_and_the_overflow(claims):

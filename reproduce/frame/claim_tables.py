@@ -1,0 +1,84 @@
+"""The claims on a paper's page. What several of them have in common is printed once."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+
+from reproduce.frame.claims import Claim
+from reproduce.frame.evidence import SHARE, split_sentences
+from reproduce.frame.markdown import escaped, markdown_table, verdict_word
+from reproduce.frame.numbers import shown
+from reproduce.frame.status import LABELS
+
+_OPENING_WORDS = 5  # of a quotation that stands in full elsewhere on the page
+
+
+class ClaimTables:
+    """The tables for all the `claims` of one page, to be taken from top to bottom."""
+
+    def __init__(self, claims: Sequence[Claim]) -> None:
+        self._claims = claims
+        self._notes: dict[str, int] = {}
+        self._owners: dict[str, set[str]] = {}
+        for claim in claims:
+            for sentence in _sentences(claim):
+                self._owners.setdefault(sentence, set()).add(claim.id)
+        # Words that several claims quote stand beside the first that fails, where a reader most needs them.
+        self._quoted: dict[str, Claim] = {}
+        for claim in sorted(claims, key=lambda claim: claim.holds):
+            self._quoted.setdefault(claim.quote, claim)
+
+    def legend(self) -> str:
+        """The meaning of each label in the column of verdicts."""
+        notes = " ".join(claim.note for claim in self._claims)
+        lines = [f"- *{label}*: {sentence}" for sentence, label in LABELS.items() if sentence in notes]
+        if re.search(SHARE, notes):
+            lines.append("- *in m of n*: The statement holds in m of the n settings that we tried.")
+        return "\n".join(lines)
+
+    def table(self, claims: Sequence[Claim]) -> list[str]:
+        """The table, and under it the notes that no earlier table needed."""
+        earlier = len(self._notes)
+        rows = [
+            [self._words(claim, above), escaped(claim.statement), _verdict(claim), self._evidence(claim)]
+            for claim, above in zip(claims, [None, *claims], strict=False)
+        ]
+        notes = [f"- Note {number}: {escaped(text)}" for text, number in self._notes.items() if number > earlier]
+        header = ["the paper's words", "what we tested", "verdict", "evidence"]
+        return [markdown_table(header, rows), "\n".join(notes)] if rows else []
+
+    def _words(self, claim: Claim, above: Claim | None) -> str:
+        words = claim.quote.split()
+        if not words:
+            return claim.source
+        if self._quoted[claim.quote] is not claim:
+            if above and above.quote == claim.quote:
+                return f"{claim.source}: the same words"
+            words[_OPENING_WORDS:] = ["…"] * (len(words) > _OPENING_WORDS)
+        return f"{claim.source}: “{escaped(' '.join(words))}”"
+
+    def _evidence(self, claim: Claim) -> str:
+        own, notes = [], []
+        if claim.published is not None and claim.computed is not None:
+            own.append(f"Printed {shown(claim.published, 15)}, ours {shown(claim.computed, min(claim.digits, 9))}.")
+        for owners, run in itertools.groupby(_sentences(claim), self._owners.get):
+            if owners == {claim.id}:
+                own.append(escaped(" ".join(run)))
+            else:
+                notes.append(self._notes.setdefault(" ".join(run), len(self._notes) + 1))
+        if notes:
+            own.append(f"(note{'s' * (len(notes) > 1)} {', '.join(map(str, sorted(notes)))})")
+        return " ".join(own)
+
+
+def _verdict(claim: Claim) -> str:
+    labels = [label for sentence, label in LABELS.items() if sentence in claim.note]
+    labels += [f"in {held} of {tried}" for held, tried in re.findall(SHARE, claim.note)]
+    return ", ".join([verdict_word(claim.verdict), *(f"*{label}*" for label in labels)])
+
+
+def _sentences(claim: Claim) -> list[str]:
+    """Those of its note that no label stands for."""
+    return [each for each in split_sentences(claim.note) if each not in LABELS and not re.fullmatch(SHARE, each)]
