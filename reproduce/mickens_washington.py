@@ -96,6 +96,7 @@ def build(report: Report) -> None:
         "The paper claims no accuracy and gives no parameter values. With values borrowed from González-Parra, "
         f"the scheme's observed order is {order:.1f}."
     )
+    report.retire("eq13-weak", "The weak inequalities are our correction, and no claim of the paper.", "eq13-weak")
 
 
 def the_abstract(report: Report) -> list[Claim]:

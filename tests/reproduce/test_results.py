@@ -27,14 +27,16 @@ def each_page(test):
 @pytest.mark.parametrize("release, name", [(release, name) for release, ids in RELEASED.items() for name in ids])
 def test_no_id_of_a_release_vanishes(paper, release, name):
     report, record = paper(name), read_claims(RESULTS / name)
-    stored = {entry["id"] for key in ("claims", "remarks", "retired") for entry in record[key]}
-    assert stored == {*report.claims, *report.remarks, *report.retired}
-    assert set(RELEASED[release][name].split()) - stored == set()
+    ids = RELEASED[release][name]
+    claims, remarks, retired = ({entry["id"] for entry in record[key]} for key in ("claims", "remarks", "retired"))
+    assert (claims, remarks, retired) == (set(report.claims), set(report.remarks), set(report.retired))
+    assert set(ids["claims"].split()) - claims - retired == set()
+    assert set(ids.get("remarks", "").split()) - claims - remarks - retired == set()
 
 
 @pytest.mark.parametrize("name", papers.names())
 def test_only_an_id_of_a_release_is_retired_and_with_a_reason(name):
-    released = {id for ids in RELEASED.values() for id in ids.get(name, "").split()}
+    released = {id for ids in RELEASED.values() for text in ids.get(name, {}).values() for id in text.split()}
     assert all(entry["id"] in released and entry["reason"] for entry in read_claims(RESULTS / name)["retired"])
 
 
