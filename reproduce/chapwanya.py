@@ -29,8 +29,8 @@ def build(report: Report) -> None:
         citation="M. Chapwanya, J. M-S Lubuma and R. E. Mickens. Our copy names no journal or year, and thanks the "
         "BIOMATH 2011 conference.",
         read=TRANSCRIPTION,
-        summary="Theorems 1 to 4, Table 1 and all but three numbers of Table 2 are reproduced, but Theorem 5 holds for "
-        "only one of the two SIR schemes, because the other has spurious fixed points.",
+        summary="Theorems 1 to 4, Table 1 and all but three numbers of Table 2 are reproduced, but Theorem 5 fails "
+        "for one of the two SIR schemes, the one built on Lambert's W, which has spurious fixed points.",
     )
     equations.show(report)
     report.assume("The figures follow the captions and the text. Their time spans and layouts are ours.")
@@ -81,7 +81,6 @@ def build(report: Report) -> None:
     sir_schemes.equation_49(report)
     theorem_5.theorem_5(report)
     theorem_5.ghost_figure(report)
-    _abstract(report)
 
     report.section(
         "Spread in space",
@@ -94,6 +93,7 @@ def build(report: Report) -> None:
 
     report.section("Efficiency")
     efficiency.closing_claims(report)
+    _abstract(report)
     sir.run_time(report)
 
     steps = [2, 1, 0.5, 0.25, 0.125]
@@ -119,6 +119,16 @@ def _abstract(report: Report) -> None:
             *(id for id in report.claims if id.startswith("theorem5") and id.endswith(f"scheme-{equation}")),
             quote="showing that they are dynamically consistent with the continuous model",
         )
+    report.follows(
+        "abstract-power",
+        "Abstract",
+        'The schemes have the "power" that Section 5 describes: they match the exact-related ones and allow large '
+        "steps.",
+        "section5-as-efficient",
+        "section5-permissible-step",
+        quote="demonstrate computationally the power of NSFD schemes",
+        note='That the simulations "support the theory" is judged figure by figure, and for (51) with Theorem 5.',
+    )
 
 
 def _findings(report: Report) -> None:
@@ -139,9 +149,12 @@ def _findings(report: Report) -> None:
         kind="number",
     )
     report.finding(
-        "The schemes stay stable at far larger steps than Euler and RK4, which is the paper's measure of efficiency.",
+        "Schemes (28) to (30) and (42) stay stable at far larger steps than Euler and RK4, which is the paper's "
+        "measure of efficiency.",
         "section5-permissible-step",
         "section5-efficient",
+        "section5-as-efficient",
+        "abstract-power",
         kind="number",
     )
     report.finding(
@@ -170,7 +183,7 @@ def _findings(report: Report) -> None:
     )
     report.finding(
         f"The printed endemic point is off by at most {report.claims['section4-endemic-point'].computed:.2f} in a "
-        "population of 1000, mostly because R0 was rounded.",
+        "population of 1000. A rounded R0 accounts for two of its three states.",
         "section4-endemic-point",
         kind="number",
     )

@@ -16,8 +16,9 @@ def build(report: Report) -> None:
         "COVID-19 SIR",
         citation="D. Conte, N. Guarino, G. Pagano and B. Paternoster. Our copy names no journal or year.",
         read=TRANSCRIPTION,
-        summary="Both tables and the runs for Bangladesh are reproduced, but at very large steps the scheme can go "
-        "negative or become unstable, and it is no more accurate than the other nonstandard scheme.",
+        summary="Tables 2 and 3 and the runs for Bangladesh are reproduced, but the scheme can go negative or turn "
+        "unstable at steps larger than those runs use, and it is no more accurate than the nonstandard scheme that it "
+        "is said to beat.",
     )
     equations.show(report)
     report.assume("The figures follow the captions and the text. They run to t = 2000, the time of Table 3.")
@@ -39,6 +40,12 @@ def build(report: Report) -> None:
     positivity.remark_1(report)
 
     report.section("Stability")
+    report.note(
+        "abstract-aims",
+        "Abstract",
+        "Positivity and the stability of equilibria are named there as the aims of the scheme. The paper claims them "
+        "in Theorems 4.2 and 4.3 and in Remark 1, where we judge them.",
+    )
     stability.criterion(report)
     stability.theorem_4_3(report)
     stability.proof_of_4_3(report)
@@ -82,8 +89,9 @@ def build(report: Report) -> None:
 def _findings(report: Report) -> None:
     claims = report.claims
     report.finding(
-        "Proposition 4.1 and Theorem 4.2 hold, though the theorem covers neither set of parameters, as the paper "
-        "says. For Bangladesh, the set that the paper runs, scheme (10) is elementary stable.",
+        "The paper's scheme, (10), keeps the conservation law (Proposition 4.1). It is positive under the conditions "
+        "of Theorem 4.2, which neither set of parameters meets, as the paper says. For Bangladesh, the set that the "
+        "paper runs, it is elementary stable.",
         "proposition4.1",
         "theorem4.2",
         "theorem4.3-fixed-points",
@@ -103,7 +111,7 @@ def _findings(report: Report) -> None:
         kind="figure",
     )
     report.finding(
-        f"Theorem 4.3 fails for Pakistan: the endemic point turns unstable at "
+        f"Theorem 4.3, on stability at every step, fails for Pakistan: the endemic point turns unstable at "
         f"h = {claims['theorem4.3-pakistan'].computed:.2f}. "
         f"The proof takes R0 as below 1, where its formula gives {claims['section3-r0-pakistan'].computed:.1f}.",
         "theorem4.3-pakistan",
@@ -125,9 +133,9 @@ def _findings(report: Report) -> None:
         kind="number",
     )
     report.finding(
-        "For Bangladesh, the disease-free point E0 is not the good approximation of an equilibrium that the paper "
-        f"calls it. It is {in_brackets(model.disease_free(model.BANGLADESH), 3)}, and the only equilibrium is "
-        f"{in_brackets(endemic_point(model.BANGLADESH), 3)}.",
+        "The paper calls the disease-free point E0 a good approximation of an equilibrium, and gives no measure. For "
+        f"Bangladesh E0 is {in_brackets(model.disease_free(model.BANGLADESH), 3)} million, and the only equilibrium is "
+        f"{in_brackets(endemic_point(model.BANGLADESH), 3)} million.",
         "equation8-bangladesh",
         kind="number",
     )

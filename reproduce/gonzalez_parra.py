@@ -30,8 +30,9 @@ def build(report: Report) -> None:
         "whooping cough and RSV",
         citation="G. González-Parra, R. J. Villanueva and A. J. Arenas. Our copy names no journal or year.",
         read=TRANSCRIPTION,
-        summary="Nothing is refuted: the schemes cost less per step than RK4, and the paper's account of Figures 1 to "
-        "12 holds at settings that we had to search for, but its advantage over Euler on whooping cough is left open.",
+        summary="Nothing is refuted: the schemes cost less per step than RK4, and Figures 1 to 11 hold as described "
+        "at a few settings that we searched for, but the advantage over Euler on whooping cough and the accuracy of "
+        "the stiff runs are left open.",
     )
     _equations(report)
     _assumptions(report)
@@ -51,10 +52,13 @@ def build(report: Report) -> None:
     whooping_cough.figure_2(report)
     whooping_cough.figures_3_to_6(report)
 
+    accepted, failed = rsv.thresholds(seasonal.best)
     report.section(
         "Seasonal RSV",
-        f"{seasonal.summary()} Figures 7 to 11 are drawn there. Such a setting shows that the statements agree with "
-        "one another, and need not be the one that the authors used.",
+        f"{seasonal.summary()} Figures 7 to 11 are drawn there. The runs that the paper accepts then have errors of "
+        f"at most {accepted:.3g}, and those that it says fail have {failed:.3g} or more, so any threshold between the "
+        "two gives the same verdicts. Such a setting shows that the statements agree with one another, and need not "
+        "be the one that the authors used.",
     )
     rsv.figures(report)
     rsv.claims(report)
@@ -80,6 +84,12 @@ def build(report: Report) -> None:
     cost.timing_table(report, 3)
     cost.timing_table(report, 4)
     cost.less_effort(report)
+    report.note(
+        "abstract-ease",
+        "Abstract",
+        'It also says that the method "can be used easily" and can exploit "matrix operations advantages". The paper '
+        "gives no measure of either, so there is nothing to test.",
+    )
     report.feature(3, "computation times", "Table 4, for RSV, is just below it.")
 
     report.section("Fitting")
@@ -166,28 +176,33 @@ def _findings(report: Report, bias: float) -> None:
     report.finding("At equal steps the schemes take less effort than RK4.", "less-effort", kind="number")
     cough, seasonal = whooping_cough.experiment(), rsv.experiment()
     report.finding(
-        "The paper's account of its whooping cough runs, in Figures 1 to 6, holds from the start "
-        f"{cough.best['start']}, though from few others.",
+        "What the paper says of each whooping cough run, in Figures 1 to 6, holds from the start "
+        f"{cough.best['start']}, though from few others. The paper gives no start.",
         *together(cough.name),
         kind="figure",
     )
     report.finding(
-        f"Its account of the RSV runs, in Figures 7 to 11, holds with b0 = {seasonal.best['b0']:g} from the start "
-        f"{seasonal.best['start']}, though at few other settings. The paper says that it varied the contact rate, and "
-        "gives no values.",
+        f"What it says of the RSV runs, in Figures 7 to 11, holds for {seasonal.best['region']} from the start "
+        f"{seasonal.best['start']} if the contact rate b0 is raised to {seasonal.best['b0']:g}. We found no such "
+        "setting with the b0 of its Table 2. The paper says that it varied that rate, and gives no values.",
         *together(seasonal.name),
         kind="figure",
     )
     report.finding(
-        "On the stiff problem of Figure 12, scheme 2 overflows with φ = h. With the nonstandard denominator it stays "
-        "finite from some starts, though far from the solution.",
-        *together("Figure 12"),
+        "On the stiff problem of Figure 12, scheme 2 overflows with φ = h, as the paper says.",
+        "figure12-plain-fails",
         kind="figure",
     )
     report.finding(
         'The "first advantage" over Euler is that scheme 4 reaches the endemic point at h = 0.01. From most of our '
         "starts Euler reaches it too.",
         "figure2-advantage",
+        kind="figure",
+    )
+    report.finding(
+        'With the nonstandard denominator, scheme 2 is said to give "an approximate solution" in Figure 12. From a few '
+        "of our starts it stays bounded, but it is never close to the solution.",
+        "figure12-gives-solution",
         kind="figure",
     )
     report.finding(

@@ -40,8 +40,8 @@ def build(report: Report) -> None:
         citation="R. E. Mickens and T. M. Washington. Our copy is a preprint, for the Journal of Difference Equations "
         "and Applications.",
         read=TRANSCRIPTION,
-        summary="The scheme is positive and bounded and its total is exact at every step, as claimed, and only a "
-        "strict inequality in (13) should allow equality.",
+        summary="As claimed, the scheme is positive and bounded and gives the exact total population at every step "
+        "size; the only slip is a > in (13) that should be ≥.",
     )
     report.scheme(
         METHOD,
@@ -100,6 +100,12 @@ def build(report: Report) -> None:
 
 
 def the_abstract(report: Report) -> list[Claim]:
+    report.note(
+        "abstract-methodology",
+        "Abstract",
+        'It also says that the scheme is "in full compliance with the NSFD methodology". The paper does not list those '
+        "rules, so we judge the two properties that it draws from them: the exact total and positivity.",
+    )
     return [
         report.follows(
             "abstract-conservation",

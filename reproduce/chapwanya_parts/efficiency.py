@@ -9,7 +9,7 @@ from nsfd_core import Model, solve
 from nsfd_core.analysis.audit.elementary import stability_changes
 from nsfd_core.analysis.compare.radius import rests_at
 from nsfd_core.analysis.stepmap import StepMap
-from reproduce.chapwanya_parts.kinetics import KINETICS, NONSTANDARD
+from reproduce.chapwanya_parts.kinetics import EXACT, KINETICS, NONSTANDARD
 from reproduce.chapwanya_parts.sir import SETS, STEP, UNTIL
 from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
@@ -17,8 +17,9 @@ from reproduce.frame.shared import OTHER_FIXED_POINT, operations
 from reproduce.frame.tables import Cell
 
 _STEPS = (0.01, 1000.0)
+_LAMBERT = "chapwanya-51"
 _PROBLEMS = {"the kinetics": (KINETICS, NONSTANDARD)} | {
-    f"SIR with {label}": (model, ("chapwanya-42", "chapwanya-51")) for label, model in SETS.items()
+    f"SIR with {label}": (model, ("chapwanya-42", _LAMBERT)) for label, model in SETS.items()
 }
 
 
@@ -41,7 +42,7 @@ def closing_claims(report: Report) -> None:
         digits=3,
     )
     longer = {
-        problem: all(limits[problem, m] > 10 * limits[problem, "rk4"] for m in methods if m != "chapwanya-51")
+        problem: all(limits[problem, m] > 10 * limits[problem, "rk4"] for m in methods if m != _LAMBERT)
         for problem, (_, methods) in _PROBLEMS.items()
     }
     standard = [limit for (_, method), limit in limits.items() if method in ("euler", "rk4")]
@@ -73,16 +74,17 @@ def closing_claims(report: Report) -> None:
         "The paper measures efficiency by the permissible step, and not by the error. At its own Δt = 2, Euler is more "
         f"accurate than each of its nonstandard schemes on {' and on '.join(nearer) or 'none of the problems'}.",
     )
-    pairs = {problem: [errors[problem, m] for m in methods] for problem, (_, methods) in _PROBLEMS.items()}
-    del pairs["the kinetics"]
+    # For R0 > 1 the equilibrium is no fixed point of (51), which leaves nothing to compare with.
+    exact_related = {"the kinetics": _limit(KINETICS, EXACT), "SIR with R0 < 1": limits["SIR with R0 < 1", _LAMBERT]}
     report.holds(
         "section5-as-efficient",
         "Section 5",
-        "On the SIR model, scheme (42) does as well as the exact-related (51).",
-        all(first < 2 * second for first, second in pairs.values()),
+        "Schemes (28)–(30) permit as large a step as the exact (23), and for R0 < 1 so does (42) beside (51).",
+        all(limits[problem, m] >= limit for problem, limit in exact_related.items() for m in _PROBLEMS[problem][1]),
         quote="The NSFD schemes that are not exact perform as efficiently as the exact-related schemes",
-        threshold="less than twice the error, in the runs of Table 2",
-        note=" ".join(f"On {name} the errors are {a:.3g} and {b:.3g}." for name, (a, b) in pairs.items()),
+        assuming="that efficiency is the permissible step, as in the sentences that follow",
+        rival=("Euler", any(limits[problem, "euler"] >= limit for problem, limit in exact_related.items())),
+        note=f"We searched steps up to Δt = {_STEPS[1]:g}.",
     )
 
 

@@ -96,7 +96,9 @@ def table_3(report: Report) -> None:
         options=lambda _, j: {"assuming": f"the norm {own[methods[j]]}"},
         quote="Global error at t = 2000 by the nonstandard method (16) and our NSFD method (10)",
     )
-    report.feature(3, "the error as the step is halved", "But each column needs a different norm.")
+    report.feature(
+        3, "the error as the step is halved", "The paper names no norm, and each column needs a different one."
+    )
     report.table(
         "norms",
         "The errors of Table 3 in each of four norms. In any one of them the two schemes agree to three digits.",
@@ -282,8 +284,8 @@ def large_steps(report: Report) -> None:
             quote="the positivity is still preserved for very large step-sizes, "
             "for both pairs of parameters in Table 1",
             note=f"The paper names no step, and its largest is 8. We ran 200 steps at "
-            f"h = {', '.join(map(str, steps))}. "
-            f"Every run is positive at h = {', '.join(map(str, safe)) or 'none of them'}.",
+            f"h = {', '.join(map(str, steps))}."
+            + (f" Every run is positive at h = {', '.join(map(str, safe))}." if 0 < len(safe) < len(steps) else ""),
         )
 
 
@@ -304,12 +306,8 @@ def abstract(report: Report, errors: Mapping[str, Accuracy]) -> None:
         "Scheme (10) performs better than (16) by the paper's measure, which is the error.",
         "section5-lower-error",
         quote="the best performance of the proposed scheme … and another positivity-preserving nonstandard method",
-    )
-    report.note(
-        "abstract-aims",
-        "Abstract",
-        "Positivity and the stability of equilibria are named there as the aims of the scheme. The paper claims them "
-        "in Theorems 4.2 and 4.3 and in Remark 1, where we judge them.",
+        note="The lower error is the only advantage over (16) that the paper names, and it grants that (16) is as "
+        "stable and as positive.",
     )
     leads = np.divide(errors["conte-10"].errors, errors["rk4"].errors)
     report.comparison(

@@ -126,22 +126,26 @@ def reproduction_number(report: Report) -> None:
 
 
 def _equation_8(report: Report) -> None:
-    quote = "good approximations of the equilibrium points are the following: Disease-Free Equilibrium"
+    quote = "the ones used there, good approximations of the equilibrium points are the following: Disease-Free"
     for country, model in SETS.items():
         E0, (point,) = disease_free(model), resting_points(model)
-        off = abs(E0 - point).max() / point.sum()
-        one_digit = any(f"{ours:.1g}" == f"{theirs:.1g}" for ours, theirs in zip(point, E0, strict=True))
+        distance = abs(E0 - point).max()
+        off = distance / point.sum()
+        doubts = (
+            f" That is only {distance / sum(model.y0):.1%} of the population at the paper's start. The sentence also "
+            'covers Bangladesh only if "used there" means "used here".'
+        )
         report.holds(
             f"equation8-{country.lower()}",
             "Equation 8",
             f"For {country}, E0 = (b/μ, 0, 0) is a good approximation of an equilibrium.",
-            one_digit and off < 0.01,
+            off < 0.01,
             quote=quote,
-            threshold="each state within 1% of the population" * one_digit,
-            any_threshold="no state of E0 is right even in its first digit" * (not one_digit),
+            threshold="each state within 1% of the population at equilibrium",
             computed=off,
             note=f"E0 is {in_brackets(E0)}, and the only non-negative equilibrium is E* = {in_brackets(point)}. "
-            f"They differ by up to {100 * off:.2g}% of the population.",
+            f"They differ by up to {100 * off:.2g}% of the population at equilibrium."
+            + (doubts if model is BANGLADESH else ""),
         )
     rates = evaluate(model.system.rhs, model.bindings | dict(zip(model.system.y, E0, strict=True)))
     report.note(

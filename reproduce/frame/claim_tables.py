@@ -12,7 +12,7 @@ from reproduce.frame.markdown import escaped, markdown_table, verdict_word
 from reproduce.frame.numbers import shown
 from reproduce.frame.status import LABELS
 
-_OPENING_WORDS = 5  # of a quotation that stands in full elsewhere on the page
+_SHORT_QUOTE = 8  # words; a longer quotation stands in full only once on a page
 
 
 class ClaimTables:
@@ -56,7 +56,8 @@ class ClaimTables:
         if self._quoted[claim.quote] is not claim:
             if above and above.quote == claim.quote:
                 return f"{claim.source}: the same words"
-            words[_OPENING_WORDS:] = ["…"] * (len(words) > _OPENING_WORDS)
+            if len(words) > _SHORT_QUOTE:
+                words[_SHORT_QUOTE - 1 :] = ["…"]
         return f"{claim.source}: “{escaped(' '.join(words))}”"
 
     def _evidence(self, claim: Claim) -> str:

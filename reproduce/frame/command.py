@@ -48,7 +48,7 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
     if paper is None:
         offer = f"all, or one of {', '.join(known)}; or check, to recompute and compare with the stored results"
         parser.add_argument("what", metavar="all|PAPER|check", help=offer)
-        parser.add_argument("papers", nargs="*", metavar="PAPER", help="with check: these papers alone")
+        parser.add_argument("papers", nargs="*", default=[], metavar="PAPER", help="with check: these papers alone")
         parser.add_argument("--texts", metavar="DIR", help="with check: look up each quotation in DIR/PAPER.txt")
     else:
         parser.set_defaults(papers=[], texts=None)
@@ -105,7 +105,8 @@ def _build(chosen: Sequence[str], out: Path, formats: Sequence[str]) -> int:
 
 def _check(chosen: Sequence[str], out: Path, folder_of_texts: str | None) -> int:
     remedy = f"python -m reproduce {chosen[0] if len(chosen) == 1 else 'all'}"
-    remedy += "" if out == Path("results") else f" --out {out}"
+    if out != Path("results"):
+        remedy += f' --out "{out}"' if " " in str(out) else f" --out {out}"
     if not os.path.isdir(out):
         raise InputError(f"there is no folder {out} to check. Name it with --out, or make it with: {remedy}")
     texts = {}

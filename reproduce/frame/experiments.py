@@ -16,6 +16,7 @@ class Experiment:
     """Each of the `tests`, which are keyed by their claims' ids, tried in each of the `settings`.
 
     `name` is its place in the paper, such as "Figures 7 to 11". `varied` names what the paper says it varied.
+    `margin` says how clearly a setting passes. Of those that bear out every statement, the clearest comes first.
     """
 
     def __init__(
@@ -24,6 +25,7 @@ class Experiment:
         settings: Iterable[Setting],
         tests: Mapping[str, Callable[[Setting], Outcome]],
         varied: Collection[str] = (),
+        margin: Callable[[Setting], float] = lambda setting: 0,
     ) -> None:
         self.name, self.settings = name, {described(setting): setting for setting in settings}
         if len(tests) < 2 or not self.settings:
@@ -32,12 +34,16 @@ class Experiment:
                 "Give a statement that stands alone to report.depends, with its outcomes."
             )
         self._outcomes = {id: {key: test(each) for key, each in self.settings.items()} for id, test in tests.items()}
+        self.ids = list(tests)
         self.common = common_settings(list(self._outcomes.values()))
+        self.common.sort(key=lambda key: margin(self.settings[key]), reverse=True)
         self.unvaried = [key for key in varied if len({str(each.get(key)) for each in self.settings.values()}) < 2]
 
     @property
     def best(self) -> Setting:
-        """The first of the settings in which the most statements hold. It is the one to draw."""
+        """The setting to draw: the clearest in which all statements hold, or else the first in which most do."""
+        if self.common:
+            return self.settings[self.common[0]]
         held = {key: sum(bool(outcomes[key]) for outcomes in self._outcomes.values()) for key in self.settings}
         return self.settings[max(held, key=held.__getitem__)]
 
@@ -53,7 +59,7 @@ class Experiment:
             return f"The {statements} hold together in none of the {tried} settings that we tried."
         return (
             f"The {statements} hold together in {len(self.common)} of the {tried} settings that we tried, "
-            f"{'first' if self.common[1:] else 'namely'} with {self.common[0]}."
+            f"{'for example' if self.common[1:] else 'namely'} with {self.common[0]}."
         )
 
 

@@ -11,6 +11,7 @@ from reproduce.frame.claims import Claim
 from reproduce.frame.evidence import OUR_VALUE
 from reproduce.frame.figures import Figure
 from reproduce.frame.findings import STANDINGS, Finding, Remark, by_weight
+from reproduce.frame.machine import machine
 from reproduce.frame.markdown import counted, escaped, markdown_table, verdict_word
 from reproduce.frame.numbers import shown
 from reproduce.frame.report import PrintedTable, Report, Section
@@ -45,7 +46,7 @@ def page(report: Report) -> str:
 def timing_page(report: Report, tables: Sequence[Table]) -> str:
     parts = [
         f"# {escaped(report.authors)}: timings",
-        f"{TIMINGS_INTRO} [The paper's page](README.md) has the rest.",
+        f"{TIMINGS_INTRO} They were taken on {escaped(machine())}. [The paper's page](README.md) has the rest.",
     ]
     for table in tables:
         parts += _headed(_source(table) or table.name.replace("-", " ").capitalize(), _table(table, timing_file(table)))

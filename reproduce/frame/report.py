@@ -178,7 +178,8 @@ class Report:
         deciding = min(parts, key=lambda claim: _WEAKEST_FIRST.index(claim.verdict))
         places = ", ".join(dict.fromkeys(claim.source for claim in parts))
         several = f"It sums up claims from {places}, and takes the weakest of their verdicts."
-        note = sentences(several if parts[1:] else f"It restates a claim from {places}, and takes its verdict.", note)
+        one = f"It restates {'another' if places == source else 'a'} claim from {places}, and takes its verdict."
+        note = sentences(several if parts[1:] else one, note)
         words: dict[str, Any] = {"id": id, "source": source, "statement": statement, "quote": quote, "note": note}
         return self._add(replace(deciding, **words, published=None, computed=None, tolerance=None, settings=()))
 

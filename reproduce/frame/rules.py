@@ -75,6 +75,9 @@ def _of_experiments(report: Report) -> Iterator[str]:
     for name, experiment in report.experiments.items():
         for key in experiment.unvaried:
             yield f"does not vary {key} in {name}, though the paper did (rule 6). Add settings with other values."
+        for id in experiment.ids:
+            if id not in report.claims:
+                yield f"tests {id} in {name}, but makes no such claim (rule 6). Give it to report.depends, or drop it."
     alike: dict[tuple[str, ...], list[Claim]] = {}
     for claim in report.claims.values():
         if claim.settings and not claim.experiment and claim.source.startswith(("Figure", "Table")):

@@ -13,7 +13,7 @@ from tabulate import tabulate
 from reproduce.frame import papers
 from reproduce.frame.claims import VERDICTS
 from reproduce.frame.findings import STANDINGS
-from reproduce.frame.markdown import escaped, markdown_table
+from reproduce.frame.markdown import counted, escaped, markdown_table
 from reproduce.frame.ownership import sealed
 from reproduce.frame.stored import PAGE, TIMINGS, read_claims
 
@@ -21,14 +21,14 @@ TITLE = "# Scoreboard: what holds in each paper"
 _COLUMNS = {"holds": "hold", "fails": "do not hold", "open": "left open", "misprint": "misprints"}
 _RULES = (
     "A claim carries the paper's words, and its test is of what they say. What we add has no verdict.",
-    "A setting that we supply cannot refute a claim. We try many, and give the share in which the claim holds.",
+    "A setting that we supply cannot refute a claim. We try many, and say in how many of them the claim holds.",
     'A threshold that we choose cannot refute a word such as "fails" or "accurate".',
-    'A slip of one symbol is a misprint "in our copy", which says where we saw it and not where it arose. '
+    'A slip of one symbol is listed as a misprint "in our copy", since we cannot tell where it arose. '
     "Where the copy looks damaged and the paper's other formulas do not show what was meant, the claim is "
     "undetermined.",
     "One cause is one finding, however many claims it decides.",
     "We vary all that the paper says it varied. Where several statements concern one experiment, we look for one "
-    "setting in which they all hold. Such a setting shows that the paper is consistent, and comes before any share.",
+    "setting in which they all hold. If there is one, their verdict is inferred, however rare that setting is.",
     "Kindness is no fairer than harshness. A test that the paper's rival also passes shows nothing, and a claim in "
     "the abstract gets a verdict.",
 )
@@ -58,7 +58,8 @@ class Scoreboard:
             "`python -m reproduce all`. **The authors have not been asked.** The findings concern our copies, which "
             "may differ from the published versions." + (f" We read {'; or '.join(readings)}." if readings else ""),
             "## Findings",
-            "A finding is one cause, with all the claims that it decides.",
+            "A finding is one cause, with all the claims that it decides. The counts are no score, since one finding "
+            "may cover several theorems and another a rounded digit.",
             markdown_table(["findings", *_COLUMNS.values()], self._counts(links)),
             *(part for paper, record in self.records.items() for part in _findings(paper, record)),
             "## Verdicts",
@@ -111,7 +112,9 @@ def _table_rows(paper: str, record: Record) -> Iterator[list[str]]:
         source, anchor = f"Table {feature['number']}", f"#table-{feature['number']}"
         cells = [c["verdict"] for c in record["claims"] if c.get("source") == source and c.get("published") is not None]
         held = cells.count("reproduced") + cells.count("inferred")
-        result = f"{f'All {held}' if held == len(cells) else f'{held} of its {len(cells)}'} numbers are reproduced."
+        result = f"{held} of its {counted(len(cells), 'number')} {'is' if held == 1 else 'are'} reproduced."
+        if held == len(cells) > 1:
+            result = f"All {held} numbers are reproduced."
         if "measured" in cells:
             result = f"Times depend on the machine, so [ours stand beside the paper's]({paper}/{TIMINGS}{anchor})."
         name = f"{escaped(record['authors'])}, [{source}: {escaped(feature['title'])}]({paper}/{PAGE}{anchor})"

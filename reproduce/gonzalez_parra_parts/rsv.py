@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 
-from reproduce.frame.experiments import Experiment
+from reproduce.frame.experiments import Experiment, Setting
 from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
@@ -14,6 +14,7 @@ from reproduce.gonzalez_parra_parts.runs import (
     SEASONAL,
     SHORT_HORIZON,
     TIME_AXIS,
+    UNBOUNDED,
     Run,
     beats,
     close,
@@ -33,14 +34,14 @@ RUNS = {
 _CAPTIONS = {
     7: "Euler and scheme 4 at h = 0.0001.",
     8: "Euler and scheme 2 at h = 0.001.",
-    9: "Euler at h = 0.002, and scheme 2 at h = 0.01. Scheme 2 blows up in the first wave. Euler overshoots that "
-    "wave by only a little more than our threshold.",
+    9: "Euler at h = 0.002, and scheme 2 at h = 0.01. Scheme 2 blows up in the first wave. Euler's failure is "
+    "mild: it overshoots that wave, and then follows the solution.",
     10: "Schemes 3 and 4 at h = 0.001. Both lose part of the population in the first wave, and stay too low.",
-    11: "Euler, and scheme 1 with λ = 100, at h = 0.005. The denominator removes Euler's zigzag in the first wave. In "
-    "the seasons that follow, Euler is the closer.",
+    11: "Euler, and scheme 1 with λ = 100, at h = 0.005. Euler blows up in the first wave, and scheme 1 does not.",
 }
 _EULER, _SECOND = RUNS[9]
-_SECOND_AT_EULERS_STEP = _SECOND._replace(h=_EULER.h)
+_LARGER_STEPS = (0.002, 0.005, 0.01)  # all that the paper runs beyond the h = 0.001 of Figure 8
+_PAIRS = [(_SECOND._replace(h=h), _EULER._replace(h=h)) for h in _LARGER_STEPS]
 _FIRST_WAVE, _SEASONS = (0, 0.05), (0.25, SHORT_HORIZON)  # years
 
 
@@ -51,11 +52,29 @@ def experiment() -> Experiment:
         "figure8-agree": close(*RUNS[8]),
         "figure9-euler-fails": fail(_EULER),
         "figure9-scheme-2-fails": fail(_SECOND),
-        "figure9-scheme-2-better": beats(_SECOND_AT_EULERS_STEP, _EULER),
+        "figure9-scheme-2-better": _second_is_better,
         "figure10-fail": fail(*RUNS[10]),
         "figure11-improves": beats(RUNS[11][1], RUNS[11][0]),
     }
-    return Experiment("Figures 7 to 11", in_each_measure(SEASONAL), tests, varied=["b0"])
+    return Experiment("Figures 7 to 11", in_each_measure(SEASONAL), tests, varied=["b0"], margin=_margin)
+
+
+def thresholds(setting: Setting) -> tuple[float, float]:
+    """The greatest error of the runs that the paper accepts, and the least of those that it says fail."""
+    accepted, failed = ([run.error_at(setting) for run in RUNS[n] + RUNS[n + 1]] for n in (7, 9))
+    return max(accepted), min(failed)
+
+
+def _margin(setting: Setting) -> float:
+    accepted, failed = thresholds(setting)
+    return failed / accepted
+
+
+def _second_is_better(setting: Setting) -> bool:
+    """A step at which both blow up tells nothing of which is the better."""
+    errors = [[run.error_at(setting) for run in pair] for pair in _PAIRS]
+    wins = [second < euler for second, euler in errors if min(second, euler) < UNBOUNDED]
+    return bool(wins) and all(wins)
 
 
 def figures(report: Report) -> None:
@@ -64,8 +83,8 @@ def figures(report: Report) -> None:
         report.figure(
             number,
             _CAPTIONS[number],
-            Panel(TIME_AXIS, INFECTED_AXIS, early, "the first wave", ylim=(0, 1.3)),
-            Panel(TIME_AXIS, INFECTED_AXIS, late, "the seasons that follow", ylim=(0.03, 0.05)),
+            Panel(TIME_AXIS, INFECTED_AXIS, early, "the first wave", ylim=(0, 1.4)),
+            Panel(TIME_AXIS, INFECTED_AXIS, late, "the seasons that follow", ylim=(0.028, 0.053)),
         )
 
 
@@ -106,10 +125,10 @@ def claims(report: Report) -> None:
     report.depends(
         "figure9-scheme-2-better",
         "Figure 9",
-        f"At h = {_EULER.h:g}, where the paper has Euler fail, scheme 2 is the more accurate.",
+        "At h = 0.002, 0.005 and 0.01, scheme 2 is more accurate than Euler, unless both blow up.",
         experiment(),
         quote="NSFD scheme 2 achieves better results for larger time step sizes than Euler scheme",
-        note=error_note(at, _EULER, _SECOND_AT_EULERS_STEP),
+        note=error_note(at, *(run for pair in _PAIRS for run in pair)),
     )
     report.depends(
         "figure10-fail",

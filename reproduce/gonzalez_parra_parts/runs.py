@@ -27,9 +27,10 @@ REGIONS = {"Gambia": RSV, "Valencia": RSV.replace({"b0": 37, "b1": 0.31, "phase"
 MATRIX_SCHEMES = ("matrix-1", "matrix-2", "matrix-3", "matrix-4")
 NAMES = {"euler": "Euler", "rk4": "RK4"} | {method: f"scheme {k}" for k, method in enumerate(MATRIX_SCHEMES, 1)}
 
-HORIZON, SHORT_HORIZON = 25, 3  # the spans of Table 4
+HORIZON, SHORT_HORIZON = 25, 3  # years: the shorter spans of Tables 3 and 4
 MEASURES: dict[str, Callable[[Array], float]] = {"maximum": np.max, "mean": np.mean}
 CLOSE = 0.1  # where we draw the line between "similar" and "fails"
+UNBOUNDED = 1e3  # an error or a state beyond which a run counts as blown up
 LINE = f"a relative error in I of {CLOSE:g}"
 TIME_AXIS, INFECTED_AXIS = "t (years)", "infected share I"
 _COMPARED = 5e-4  # the least spacing of outputs: each step that we take divides it or is a multiple of it
@@ -99,7 +100,7 @@ class Run(NamedTuple):
 
     def solve(self, model: Model, times: Array) -> Solution:
         span = (0, times[-1])
-        with quietly():
+        with quietly(), np.errstate(over="ignore"):  # many of these runs are meant to blow up
             return solve(
                 model, span, self.method, h=self.h, t_eval=times, denominator=self.denominator, on_failure="keep"
             )
@@ -136,7 +137,7 @@ def curves(setting: Setting, runs: Sequence[Run], span: Span) -> list[Curve]:
     for run, style in zip(runs, ("--", "-."), strict=True):
         solution = run.on(model, setting["years"])
         # Far outside any axis, a run that blows up magnifies each machine's rounding.
-        seen = np.where(np.cumsum(abs(solution["I"]) > 1e3) == 0, solution["I"], math.nan)
+        seen = np.where(np.cumsum(abs(solution["I"]) > UNBOUNDED) == 0, solution["I"], math.nan)
         drawn = _drawn(solution.t, span)
         found.append(Curve(solution.t[drawn], seen[drawn], str(run), run.method, style))
     return found
@@ -157,7 +158,7 @@ def infected_error(solution: Solution, right: Array, stride: int, measure: str =
 
 
 def error_text(error: float) -> str:
-    return "unbounded" if error > 1e3 else f"{error:.3g}"
+    return "unbounded" if error > UNBOUNDED else f"{error:.3g}"
 
 
 def error_note(setting: Setting, *runs: Run) -> str:

@@ -18,11 +18,13 @@ from reproduce.frame.spread import described
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE,
     INFECTED_AXIS,
+    LINE,
     RSV_NAMED,
     SEASONAL,
     SHORT_HORIZON,
     TIME_AXIS,
     TRUE,
+    UNBOUNDED,
     Run,
     error_text,
     grid,
@@ -52,16 +54,17 @@ def figure_12(report: Report) -> None:
     run = RUNS[12]
     tests = {
         "figure12-plain-fails": lambda setting: not finite(PLAIN, as_printed(model_of(setting), 12)),
-        "figure12-gives-solution": lambda setting: finite(run, as_printed(model_of(setting), 12)),
+        "figure12-gives-solution": lambda setting: _error(run, as_printed(model_of(setting), 12)) <= CLOSE,
     }
     experiment = Experiment("Figure 12", SEASONAL, tests, varied=["b0"])
     model = model_of(experiment.best)
     printed = as_printed(model, 12)
-    report.text(experiment.summary())
+    errors = [_error(run, as_printed(model_of(setting), 12)) for setting in SEASONAL]
     report.figure(
         12,
-        "Scheme 2 at h = 0.01 with b1 = 1000, at that setting. With φ = h it blows up in the first steps. With "
-        "λ = 4500 it stays finite, but at times it jumps from step to step, so each step is drawn as a dot.",
+        f"Scheme 2 at h = 0.01 with b1 = 1000, for {experiment.best['region']} from {experiment.best['start']}. With "
+        "φ = h it blows up in the first steps. With λ = 4500 it stays bounded, but it jumps from step to step and "
+        "goes negative, so each step is drawn as a dot.",
         _panel(printed, [PLAIN, run], ".", 0.1, "as printed, the first steps"),
         _panel(printed, [run], ".", 1, "as printed, the first year"),
         _panel(additive(model, 12), [run], ".", 1, _READING),
@@ -76,13 +79,12 @@ def figure_12(report: Report) -> None:
     report.depends(
         "figure12-gives-solution",
         "Figure 12",
-        f"With b1 = 1000, scheme 2 with λ = {run.rate:g} gives a solution.",
+        f"With b1 = 1000, scheme 2 with λ = {run.rate:g} approximates the solution.",
         experiment,
         quote="this same NSFD scheme with nontraditional derivative at least gives an approximate solution",
-        threshold="the run stays finite",
-        rival=("scheme 2 with φ = h", finite(PLAIN, printed)),
-        note=f"Its error in I is {'above' if _error(run, printed) > CLOSE else 'within'} the {CLOSE:g} of the peak "
-        "that we call similar elsewhere.",
+        threshold=LINE,
+        note=f"The run stays bounded in {sum(error < UNBOUNDED for error in errors)} of the settings, which may be all "
+        f"that the paper means. Its error in I is never below {min(errors):.2g} of the peak.",
     )
     _remarks(report, 12)
 
@@ -155,8 +157,9 @@ def _remarks(report: Report, number: int) -> None:
         {name: error < 0.01 for name, error in missed.items()},
         quote="with a very small time step size h = 0.0001 as the exact solution of the seasonal RSV model",
         threshold=f"an error in I of 0.01 of its peak, over {SHORT_HORIZON} years",
-        note=f"From those four starts the errors are {', '.join(map(error_text, missed.values()))}. Between waves I is "
-        "too small for floating point, so our reference integrates log I.",
+        note="From starts A and C, in Gambia and then in Valencia, the errors are "
+        f"{', '.join(map(error_text, missed.values()))}. Between waves I is too small for floating point, so our "
+        "reference integrates log I.",
     )
 
 
@@ -167,9 +170,12 @@ def _finite_share(run: Run, reading: Callable[[Model, int], Model], number: int)
     return f"{sum(finite(run, model) for model in distinct.values())} of {len(distinct)}"
 
 
+@functools.cache
 def _error(run: Run, model: Model) -> float:
+    """The reference is slow, so a run that overflows is not compared with it."""
     every = max(1, round(run.h / TIMES[1]))
-    return infected_error(run.solve(model, TIMES[::every]), infected(model), every)
+    solution = run.solve(model, TIMES[::every])
+    return math.inf if solution.failure else infected_error(solution, infected(model), every)
 
 
 def _panel(model: Model, runs: list[Run], style: str, until: float, title: str) -> Panel:

@@ -104,6 +104,12 @@ def test_the_endemic_point_is_one_claim(report):
     assert "is (700.7, 171.029, 128.271)" in claim.note and "gives (700.77, 170.97, 128.26)" in claim.note
 
 
+def test_the_test_of_equal_efficiency_rejects_euler(report):
+    claim = report.claims["section5-as-efficient"]
+    assert (claim.verdict, claim.rival) == ("inferred", ("Euler", False))
+    assert report.claims["abstract-power"].verdict == "inferred"
+
+
 def test_euler_is_the_closer_in_figure_2_unless_b_is_0(report):
     u, worst = 10.0, 0.0
     for k in range(1, 101):

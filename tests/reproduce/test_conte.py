@@ -9,7 +9,6 @@ from reproduce.frame.points import endemic_point
 
 REFUTED = {
     "abstract-best-nonstandard",
-    "equation8-bangladesh",
     "theorem4.3-third-eigenvalue",
     "equation9b-endemic",
     "remark1-criterion",
@@ -35,7 +34,7 @@ def of(report, source):
 def test_these_claims_are_refuted_and_all_others_hold(report):
     assert {id for id, claim in report.claims.items() if claim.verdict == "refuted"} == REFUTED
     undetermined = {id for id, claim in report.claims.items() if claim.verdict == "undetermined"}
-    assert undetermined == {"section5-16-positive-pakistan"}
+    assert undetermined == {"section5-16-positive-pakistan", "equation8-bangladesh"}
     assert "I′ = k = 0.00761." in report.remarks["equation8-equilibrium"].text
 
 
@@ -158,6 +157,12 @@ def test_scheme_16_for_pakistan_as_the_paper_writes_it(report):
 
     assert [least(h) > 0 for h in (8, 20, 25)] == [True, True, False]
     assert "Every run is positive at h = 8, 20." in report.claims["section5-16-positive-pakistan"].note
+
+
+def test_whether_e0_is_close_for_bangladesh_depends_on_the_population_that_it_is_set_against(report):
+    distance, note = 0.018 / 0.0054 - 1.92427, report.claims["equation8-bangladesh"].note
+    assert f"{distance / 3.31037:.0%} of the population at equilibrium" in note
+    assert f"{distance / 164.7081:.1%} of the population at the paper's start" in note
 
 
 def test_best_performance_is_stability_and_not_accuracy(report):

@@ -153,6 +153,17 @@ def test_the_common_setting_comes_before_the_share(report):
     )
 
 
+def test_the_clearest_common_setting_is_drawn_and_named():
+    tests = {"a": lambda at: at["b"] < 3, "b": lambda at: True}
+    experiment = Experiment("Figure 1", SETTINGS, tests, margin=lambda at: at["b"])
+    assert experiment.best["b"] == 2 and "with b = 2," in experiment.summary()
+
+
+def unclaimed_test(report):
+    experiment = Experiment("Figure 1", SETTINGS, {"lone": lambda at: at["b"] == 2, "filler": lambda at: True})
+    report.depends("lone", "Figure 1", "So.", experiment, **WORDS)
+
+
 def test_one_statement_cannot_choose_its_own_setting(report):
     with pytest.raises(InputError, match="two or more tests"):
         tried_together(report, {2})
@@ -168,6 +179,7 @@ def tried_apart(report):
     "make, breach",
     [
         (lambda r: tried_together(r, {1}, {1}, varied=["b", "region"]), "not vary region in Figures 1 and 2"),
+        (unclaimed_test, "tests filler in Figure 1, but makes no such claim (rule 6)"),
         (tried_apart, "judges a, b apart, though all hold for y (rule 6)"),
         (lambda r: r.claims.clear(), "its abstract no verdict (rule 7)"),
     ],

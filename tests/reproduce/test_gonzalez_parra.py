@@ -21,8 +21,8 @@ VERDICTS = {
         figure1-similar figure2-euler-fails figure2-scheme-4-converges figure3-alike figure3-converges figure4-converges
         figure4-alike figure5-converges figure5-improves figure6-converges figure6-alike figure6-best
         figure7-similar figure8-agree figure9-euler-fails figure9-scheme-2-fails figure9-scheme-2-better figure10-fail
-        figure11-improves figure12-plain-fails figure12-gives-solution""",
-    "undetermined": "figure2-advantage figure12-reference figure13-reference",
+        figure11-improves figure12-plain-fails""",
+    "undetermined": "figure2-advantage figure12-gives-solution figure12-reference figure13-reference",
     "refuted": "",
 }
 
@@ -74,12 +74,31 @@ def test_the_setting_found_for_whooping_cough_bears_out_figures_2_to_6(report):
 
 def test_the_setting_found_for_rsv_bears_out_figures_8_to_11(report):
     at = rsv.experiment().best
-    assert (at["region"], at["b0"], at["start"], at["error"]) == ("Gambia", 600, (0.5, 0.4, 0.1), "maximum")
+    assert (at["region"], at["b0"], at["start"], at["error"]) == ("Valencia", 600, (0.5, 0.4, 0.1), "maximum")
     runs = [run for number in (8, 9, 10, 11) for run in rsv.RUNS[number]]
     errors = [looped_error(run, model_of(at), 3, np.linspace(0, 3, 6001)) for run in runs]
     assert errors == pytest.approx([run.error_at(at) for run in runs], rel=1e-5)
     assert max(errors[:2]) < 0.1 < min(errors[2:6]) and errors[7] < errors[6] / 2
+    assert rsv.thresholds(at) == pytest.approx((errors[0], errors[2]), rel=1e-5) and errors[2] > 2.5 * errors[0]
     assert report.figures["figure11"].panels[0].curves[0].y[0] == 0.4
+
+
+def test_scheme_2_beats_euler_at_each_larger_step_until_both_blow_up():
+    model, times = model_of(rsv.experiment().best), np.linspace(0, 3, 6001)
+    second, euler = (
+        [looped_error(Run(method, h), model, 3, times) for h in (0.002, 0.005, 0.01)]
+        for method in ("matrix-2", "euler")
+    )
+    assert second[0] < euler[0] and second[1] < 1 and np.isinf([euler[1], second[2], euler[2]]).all()
+
+
+def test_a_finite_run_of_figure_12_is_not_yet_an_approximation(report):
+    model = stiff.as_printed(RSV_NAMED["Gambia from start A"], 12)
+    I = stiff.RUNS[12].on(model, 3)["I"]
+    right = stiff.infected(model, "BDF")
+    assert -1 < I.min() < 0 and abs(I - right[::10]).max() / right.max() == pytest.approx(0.6, abs=0.005)
+    claim = report.claims["figure12-gives-solution"]
+    assert not any(claim.outcomes) and "bounded in 18 of" in claim.note and "never below 0.6 " in claim.note
 
 
 def test_figure_11_holds_only_with_a_raised_contact_rate(report):
