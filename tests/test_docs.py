@@ -6,6 +6,7 @@ A block marked `console` or `text` is not run.
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -31,17 +32,14 @@ def test_examples_run(page, examples, tmp_path):
         if named := re.match(r"# (\w+\.(?:toml|csv))\n", text):
             (tmp_path / named[1]).write_text(text[named.end() :], encoding="utf-8")
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    script = [
-        'python() { "$PYTHON" "$@"; }',
-        'nsfd() { python -m nsfd_core.cli "$@"; }',
-        *blocks(page, "sh"),
-        "python page.py",
-    ]
-    environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
-    done = subprocess.run(
-        ["sh", "-ec", "\n".join(script)], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    programs = {"python": [sys.executable], "nsfd": [sys.executable, "-m", "nsfd_core.cli"]}
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])}
+    for program, *words in filter(None, (shlex.split(line, comments=True) for line in [*lines, "python page.py"])):
+        done = subprocess.run(
+            [*programs[program], *words], cwd=tmp_path, env=environment, capture_output=True, errors="replace"
+        )
+        assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,7 +1,4 @@
-"""The machine on which timings are taken.
-
-The module `platform` is avoided: on Windows it queries WMI, which is slow there and aborts Python under Wine.
-"""
+"""The machine on which timings are taken. The module `platform` is avoided, since it is slow on Windows."""
 
 from __future__ import annotations
 
