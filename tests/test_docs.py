@@ -6,7 +6,6 @@ A block marked `console` or `text` is not run.
 
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -32,14 +31,14 @@ def test_examples_run(page, examples, tmp_path):
         if named := re.match(r"# (\w+\.(?:toml|csv))\n", text):
             (tmp_path / named[1]).write_text(text[named.end() :], encoding="utf-8")
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    programs = {"python": [sys.executable], "nsfd": [sys.executable, "-m", "nsfd_core.cli"]}
-    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    programs = {"python": f'"{sys.executable}"', "nsfd": f'"{sys.executable}" -m nsfd_core.cli'}
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])}
-    for program, *words in filter(None, (shlex.split(line, comments=True) for line in [*lines, "python page.py"])):
-        done = subprocess.run(
-            [*programs[program], *words], cwd=tmp_path, env=environment, capture_output=True, errors="replace"
-        )
-        assert done.returncode == 0, done.stderr
+    for line in [*"".join(blocks(page, "sh")).replace("\\\n", " ").splitlines(), "python page.py"]:
+        program, _, rest = re.sub(r"\s+# .*", "", line).partition(" ")
+        if program and ("| grep" not in rest or shutil.which("grep")):
+            command = f"{programs[program]} {rest}"
+            done = subprocess.run(command, shell=True, cwd=tmp_path, env=environment, capture_output=True)
+            assert done.returncode == 0, done.stderr.decode(errors="replace")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -23,6 +23,7 @@ def test_an_inexact_total_is_no_failure(nsfd):
     assert "positivity: proved" in done.out and "Not judged: fixed points; stability." in done.out.splitlines()[-1]
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
 def test_the_printed_line_runs_in_a_shell_and_is_the_same_in_any_process(nsfd, tmp_path):
     path = tmp_path / "it's a $model.toml"
     path.write_text('flows = ["Σ -> R : λ*Σ"]\n[parameters]\nλ = 2\n[initial]\nΣ = 1\nR = 0\n', encoding="utf-8")

@@ -34,6 +34,7 @@ def test_a_read_only_file_is_kept(nsfd, tmp_path):
     assert done.status == 2 and "read-only" in done.err and path.read_text() == "mine"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs /dev/stdout")
 @pytest.mark.parametrize("mode", ["a", "w"])
 def test_a_log_behind_standard_output_is_kept(tmp_path, mode):
     with open(tmp_path / "log", mode) as log:

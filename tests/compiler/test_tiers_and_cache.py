@@ -8,10 +8,11 @@ import subprocess
 import sys
 import textwrap
 
+import numpy as np
 import pytest
 
 from nsfd_core.compiler import cache, machine, tiers
-from nsfd_core.compiler.language import Known
+from nsfd_core.compiler.language import Floats, Ints, Known
 from nsfd_core.compiler.records import Record
 from nsfd_core.compiler.tiers import Kernel, forced
 
@@ -177,3 +178,30 @@ assert os.waitpid(child, 0)[1] == 0
 def test_a_fork_while_another_thread_prepares_a_model():
     done = subprocess.run([sys.executable, "-c", FORK_WHILE_PREPARING], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+class Arrays(Record):
+    floats_at: Floats
+    ints_at: Ints
+
+
+@pytest.mark.parametrize("given", [{"ints_at": np.zeros(2, np.int32)}, {"floats_at": np.zeros(2, np.float32)}])
+def test_a_record_refuses_an_array_of_another_type(given):
+    with pytest.raises(TypeError, match="needs an array of .*64"):
+        Arrays(**given)
+
+
+class Outer(Record):
+    first: Numbers
+    second: Numbers
+
+
+def both(outer):
+    return scaled(outer.first) + (100 * scaled(outer.second) if outer.second else 0)
+
+
+@pytest.mark.parametrize("tier", ["interpreted", "quick", "optimised"])
+def test_records_within_a_record(tier):
+    with forced(tier):
+        assert Kernel(both)(Outer(first=Numbers(factor=2, x=3), second=Numbers(factor=1, x=4))) == 507
+        assert Kernel(both)(Outer(first=Numbers(factor=2, x=3))) == 7

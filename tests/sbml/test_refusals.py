@@ -1,5 +1,6 @@
 """What is not followed is refused by name, and what is not a model is refused before libsbml reads it."""
 
+import contextlib
 import re
 import sys
 
@@ -162,7 +163,10 @@ def test_a_submodel_from_the_same_folder(w, decay):
 def test_no_file_outside_the_folder(w, decay, tmp_path, source):
     outside = w(*decay, file="outside.xml")
     (tmp_path / "own").mkdir()
-    (tmp_path / "own" / "link.xml").symlink_to(outside)
+    with contextlib.suppress(OSError):
+        (tmp_path / "own" / "link.xml").symlink_to(outside)
+    if source == "link.xml" and not (tmp_path / "own" / source).is_symlink():
+        pytest.skip("needs symbolic links")
     including(w, "../outside.xml", "own/near.xml")
     with pytest.raises(InputError, match="outside the model's own folder"):
         load_model(including(w, source.format(whole=outside), "own/model.xml"))

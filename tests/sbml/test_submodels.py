@@ -1,6 +1,7 @@
 """A submodel means the same as it does alone, also where libsbml's flattening would change it."""
 
 import math
+import tempfile
 
 import pytest
 
@@ -28,6 +29,12 @@ def edited(path, old, new):
 
 def rate_of_decay(path):
     return -math.log(solve(path, (0, 1), rtol=1e-10)["s__A"][-1] / 3)
+
+
+def test_the_temporary_folder_plays_no_part(w, decay, tmp_path, monkeypatch):
+    """On Windows, libsbml cannot open a path with an accent in it."""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent é"))
+    assert rate_of_decay(around(w, w(*decay))) == pytest.approx(0.5)
 
 
 def test_its_conversion_factor(w, decay):

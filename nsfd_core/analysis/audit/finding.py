@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import os
 import shlex
+import subprocess
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -44,7 +45,7 @@ class Witness:
         words += ["--until", _text(t + steps * h)]
         for name, value in (state | parameters).items():
             words += ["--set", f"{name}={_text(value)}"] if stored.get(name) != value else []
-        return Witness(h, t, state, parameters, steps, shlex.join(words))
+        return Witness(h, t, state, parameters, steps, _as_command(words))
 
 
 @dataclass(frozen=True)
@@ -73,3 +74,8 @@ def _text(number: float) -> str:
 
 def _path(name: str) -> str:
     return os.path.join(os.curdir, name) if name.startswith("-") else name
+
+
+def _as_command(words: list[str]) -> str:
+    """Quoted for this system's shell."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
