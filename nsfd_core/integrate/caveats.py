@@ -27,8 +27,9 @@ def caveats(system: System, t: Array, y: Array, worked_out: Callable[[list[Expr]
         below = own < -_NOISE * np.fmax.reduce(own, -1, initial=0.0, keepdims=True)
         rows = np.logical_or.reduce(below.reshape(-1, len(species), len(t)), (0, 2)).tolist()
         if any(rows):
+            names = listing((system.states[i] for i in itertools.compress(species, rows)), 8)
             yield (
-                f"the species {listing((system.states[i] for i in itertools.compress(species, rows)), 8)} went below 0, "
+                f"the species {names} went below 0, "
                 f"by t = {_first(t, below):.6g}. The file's equations are followed as written: check its rates."
             )
     if constraints:

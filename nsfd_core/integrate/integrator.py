@@ -109,7 +109,7 @@ class Integrator:
         events = space.fired() if run.queue else timeline.happenings
         if failure and not run.queue:
             events = [event for event in events if event[0] < failure.t]
-        warning = machinery.warnings[run.warning - 1] if run.warning else scheme and scheme.caveat
+        warning = machinery.warnings[run.warning - 1] if run.warning else self._caveat
         outcome = Outcome(
             t, y, failure, warning, run.steps, run.evaluations, space.stiff_attempts, space.may_have_drifted(), events,
             run.faded,

@@ -6,7 +6,7 @@ import pytest
 from nsfd_core.expr.graph import symbol, total, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import parse
-from nsfd_core.expr.rounding import exact_zeros, magnitude
+from nsfd_core.expr.rounding import exact_zeros, magnitudes
 
 SCOPE = {name: symbol(name) for name in "pqrS"}
 p, q, r, S = SCOPE.values()
@@ -53,4 +53,4 @@ def test_the_graph_grows_in_proportion_and_only_once():
 
 
 def test_magnitude_adds_what_the_value_subtracts():
-    assert evaluate([magnitude(-(p - 2 * q) * (r - 3))], {p: 1.0, q: -2.0, r: 3.0}) == [30]
+    assert evaluate(magnitudes([-(p - 2 * q) * (r - 3)]), {p: 1.0, q: -2.0, r: 3.0}) == [30]
