@@ -197,6 +197,8 @@ def wrap(operand: Operand) -> Expr:
 ZERO, ONE, PI, INF = const(0), const(1), Expr("pi"), Expr("inf")
 _MINUS_ONE = const(-1)
 TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
+START = symbol(Signed("run.start"))  # its first time
+UNIT = symbol("run.unit")  # the length of its fixed steps, or else of its span
 
 
 def add(a: Expr, b: Expr) -> Expr:
@@ -271,6 +273,8 @@ def call(op: str, *operands: Operand) -> Expr:
 
         if (value := OPERATORS[op].at_zero) is not None:
             return const(value)
+    if op == "lag" and args[1] is ZERO:
+        return args[0]
     if op in ("where", "blend", "min", "max") and args[-1] is args[-2]:
         return args[-1]
     if op in ("min", "max") and args[0].op == args[1].op == "const":

@@ -104,11 +104,27 @@ def _blend(s: Any, a: Any, b: Any) -> Any:
     return (1.0 - share) * a + share * b
 
 
+def _past_slope(f: Expr, *parts: Expr) -> Expr:
+    return Expr("past_slope", f.args) * parts[7]
+
+
+def _no_code(name: str, arity: int, value: Callable[..., Any], derivative: Any, **fields: Any) -> Operator:
+    return _called(name, arity, value, derivative, code=f"{name}_needs_a_history", **fields)
+
+
+# Only a run has their values, so they have no code. Elsewhere a lag has the value that it has at an equilibrium.
+_OF_THE_PAST = {
+    "lag": _no_code("lag", 2, lambda x, delay: x, lambda f, x, delay, dx, _: call("lag", dx, delay)),
+    "past": _no_code("past", 5, lambda source, state, *_: state, _past_slope),  # see model/delays.py
+    "past_slope": _no_code("past_slope", 5, lambda *_: 0.0, None),
+}
+
+
 class _Records(dict[str, Operator]):
     def __missing__(self, op: Tabled) -> Operator:
         """A table's own record. It is not kept, since tables come and go."""
         if type(op) is not Tabled:
-            raise KeyError(op)
+            return _OF_THE_PAST[op]
         numbers = op.numbers
         if op.kind == "rank":
             value: Any = lambda x: numbers.searchsorted(np.fmax(x, -np.inf), "right") + 0.0  # noqa: E731

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from nsfd_core.errors import InputError, quoted, unknown
-from nsfd_core.expr.graph import CONDITIONS, PI, ZERO, Expr, call, const, walk, where
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import CONDITIONS, ONE, PI, TIME, ZERO, Expr, call, const, substitute, walk, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
@@ -26,6 +27,7 @@ MAX_DEPTH = 50
 # there may be a function from the text of a date to its time, or to None if it is no date.
 Scope = Mapping[str, Any]
 DATES = "calendar."
+CONSTANTS = "constants."  # in a scope in which u(t - tau) is a lag: the names for which it is not
 Functions = Mapping[str, Callable[[list[Expr]], Expr]]
 
 ISO_DATE = r"[0-9]{4}-[0-9][0-9]?-[0-9][0-9]?(?:[T ][0-9][0-9]:[0-9][0-9](?::[0-9][0-9])?)?(?![\w.])"
@@ -55,6 +57,7 @@ FUNCTIONS = (
     "pow",
     "mod",
     "sum",
+    "lag",
 )
 
 
@@ -232,7 +235,21 @@ class _Parser:
         self.at += 1
         if kind != "name":
             return self.dates[text] if kind == "date" else const(as_number(float(text)))
-        return self.function(text) if self.take("(") else self.name(text)
+        may_lag = isinstance(self.scope.get(text), Expr | Family) and text not in self.scope.get(CONSTANTS, [text])
+        if not may_lag or text in self.functions or text == "t":
+            return self.function(text) if self.take("(") else self.name(text)
+        named = self.name(text)
+        return self.earlier(text, named) if self.take("(") else named
+
+    def earlier(self, text: str, named: Expr) -> Expr:
+        """u(t - tau), after its opening bracket."""
+        time = _value(self.nested(self.choice))
+        if TIME not in walk([time]) or self.tokens[self.at][1] == ",":
+            raise _not_a_function(text)
+        self.closed(time)
+        if derivative(time, TIME) is not ONE:
+            raise InputError(f"only a constant delay is supported. Write {text}(t - tau), with tau in the parameters.")
+        return call("lag", named, -substitute([time], {TIME: ZERO})[0])
 
     def closed(self, result: Expr) -> Expr:
         if not self.take(")"):
@@ -339,7 +356,7 @@ class _Parser:
 
     def function(self, text: str) -> Expr:
         if text in self.scope and text not in self.functions:
-            raise InputError(f'{quoted(text)} is a name here, not a function. To multiply, write "{text}*(...)".')
+            raise _not_a_function(text)
         if text not in FUNCTIONS and text not in self.functions:
             raise unknown("function", text, [*FUNCTIONS, *self.functions])
         if text == "sum":
@@ -353,7 +370,7 @@ class _Parser:
             self.at += 1
             args.append(_value(self.nested(self.choice)))
         # In "min(0,5*S, 1)" the first comma could be either kind. In "max(0,1-x)" it can only part the arguments.
-        if doubtful and (len(args) > 2 or text not in ("min", "max", "pow", "mod", *self.functions)):
+        if doubtful and (len(args) > 2 or text not in ("min", "max", "pow", "mod", "lag", *self.functions)):
             self.at = doubtful[0]
             self.refuse()
         self.closed(args[0])
@@ -364,9 +381,10 @@ class _Parser:
             if len(args) < 2:
                 raise InputError(f"{text} takes two or more arguments. Write {text}(a, b).")
             return functools.reduce(functools.partial(call, text), args)
-        if text in ("pow", "mod"):
+        if text in ("pow", "mod", "lag"):
             if len(args) != 2:
-                raise InputError(f"{text} takes two arguments, not {len(args)}. Write {text}(a, b).")
+                example = "lag(I, tau)" if text == "lag" else f"{text}(a, b)"
+                raise InputError(f"{text} takes two arguments, not {len(args)}. Write {example}.")
             return _checked(text, *args)
         if len(args) != 1:
             raise InputError(f"{text} takes one argument, not {len(args)}. Write {text}(x).")
@@ -401,6 +419,10 @@ class _Parser:
             f"unexpected {quoted(text)} at character {start + 1}. "
             'Use numbers, names, + - * / % ^, round brackets, functions and "a if x < y else b".'
         )
+
+
+def _not_a_function(text: str) -> InputError:
+    return InputError(f'{quoted(text)} is a name here, not a function. To multiply, write "{text}*(...)".')
 
 
 def _value(node: Expr) -> Expr:

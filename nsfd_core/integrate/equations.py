@@ -15,12 +15,12 @@ from nsfd_core.integrate.events.functions import EventFunctions
 from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.events.poles import divisor_records
 from nsfd_core.integrate.events.programs import MOST_TERMS, EventPrograms
-from nsfd_core.integrate.events.stops import start_of
 from nsfd_core.integrate.forcing import Forcing
 from nsfd_core.integrate.judge import NOISE, jittered
 from nsfd_core.integrate.state import AdaptiveRun, NearZero, Progress, StepControl, TimeDependence
 from nsfd_core.integrate.underflow import regrowing
 from nsfd_core.integrate.values import NOTHING, Values
+from nsfd_core.model.delays import start_of
 from nsfd_core.model.system import System
 
 _MOST_JITTERED = 10_000  # operations. A larger model is spared a second program, unless a rate holds a difference

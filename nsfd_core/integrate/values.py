@@ -11,8 +11,9 @@ from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.integrate.events.stops import after_event, start_of
+from nsfd_core.integrate.events.stops import after_event
 from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
+from nsfd_core.model.delays import start_of
 from nsfd_core.model.system import System
 
 R = TypeVar("R", bound=Run)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -56,11 +56,16 @@ class Counting(System):
 
     @property
     def counters(self) -> int:
-        return len(self.y) - len(self.base.y)
+        return len(self.y) - len(self.base.y) + self.base.counters
 
     @property
     def _own_base(self) -> System:
         return self.base if len(self.parameters) == len(self.base.parameters) else self.base.piecewise
+
+    def rewritten(self, change: Callable[[list[Expr]], list[Expr]]) -> System:
+        other = super().rewritten(change)
+        vars(other)["base"] = self.base.rewritten(change)
+        return other
 
     def describe(self, flow: Flow) -> str:
         targets = tuple(target for target in flow.targets if target[0] < len(self.base.y))
@@ -96,7 +101,7 @@ def with_counters(system: System, tallies: Sequence[Tally], fixed: bool) -> Syst
         flows, names = list(system.flows), list[str]()
         for i, counted in enumerate(tallies, len(system.y)):
             signed = fixed or any(count < 0 or system.flows[k].signed for k, count in counted)
-            names.append((Signed if signed else str)(f"counter.{len(names)}"))
+            names.append((Signed if signed else str)(f"counter.{system.counters + len(names)}"))
             for k, count in counted:
                 old = flows[k]
                 flows[k] = dataclasses.replace(

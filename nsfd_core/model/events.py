@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -59,6 +60,13 @@ class Event:
         """All else that it reads."""
         own = [*self.changes.values(), *(value for _, value in self.sets), self.delay, self.priority]
         return own + [self.when] * (self.when is not None)  # type: ignore[list-item]
+
+    def rewritten(self, new: Mapping[Expr, Expr]) -> Event:
+        """With each of its `formulas` replaced."""
+        return dataclasses.replace(
+            self, changes={i: new[value] for i, value in self.changes.items()}, when=self.when and new[self.when],
+            sets=tuple((k, new[value]) for k, value in self.sets), delay=new[self.delay], priority=new[self.priority],
+        )  # fmt: skip
 
     @property
     def is_plain(self) -> bool:

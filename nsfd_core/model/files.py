@@ -21,7 +21,8 @@ from nsfd_core.tables import table
 FORMAT = 1
 MAX_BYTES = 2_000_000
 CATALOG = Path(__file__).parent.parent / "catalog"
-_KEYS = (*TOP_KEYS, "equations", "let", "parameters", "initial", "events", "strata", "space", "series", "calendar")
+_TABLES = ("equations", "let", "parameters", "initial", "history", "events", "strata", "space", "series", "calendar")
+_KEYS = (*TOP_KEYS, *_TABLES)
 
 # Strings and comments come first, so that nothing inside them is touched.
 _PIECE = re.compile(

@@ -15,7 +15,7 @@ from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Index, Stratum, read_items, shape_of, split_brackets
 
 MAX_LABELS = 10_000
-TOP_KEYS = ("format", "name", "infected", "new_infections", "signed", "flows")
+TOP_KEYS = ("format", "name", "infected", "new_infections", "signed", "flows", "caputo")
 _KEY = re.compile(r"([^\[]*?)\s*(\[.*\])?", re.DOTALL)
 
 

@@ -17,6 +17,7 @@ from nsfd_core.expr.strata import usual_form
 from nsfd_core.model.assigning import assign_parameters, assign_starts
 from nsfd_core.model.keys import items, table
 from nsfd_core.model.lets import check_whole
+from nsfd_core.model.memory import check_values
 from nsfd_core.model.reading import read_system
 from nsfd_core.model.routing import routed
 from nsfd_core.model.system import System
@@ -60,6 +61,8 @@ class Model:
         series: Mapping[str, Mapping[str, Any]] | None = None,
         calendar: Mapping[str, Any] | None = None,
         signed: Iterable[str] | None = None,
+        history: Values | None = None,
+        caputo: float | str | Values | None = None,
     ) -> None:
         if not isinstance(name, str):
             raise InputError('name must be text, such as name = "SIR".')
@@ -70,6 +73,7 @@ class Model:
             "flows": None if flows is None else items(flows, "flows"),
             "equations": None if equations is None else table(equations, "equations"),
             "let": table(let, "let"), "strata": strata, "space": _copied(space), "calendar": calendar,
+            "history": table(history, "history"), "caputo": _copied(caputo),
         }  # fmt: skip
         self._begin(read_system(tables | values | {"series": table(series, "series")}), **values)
         self.tables = _copied(tables)
@@ -98,6 +102,7 @@ class Model:
         name: str = "",
         calendar: Mapping[str, Any] | None = None,
         signed: Iterable[str] | None = None,
+        caputo: float | str | Values | None = None,
     ) -> Model:
         """The model of `function(t, y, *parameters)`, as for SciPy's `solve_ivp`, or with (y, t) as for `odeint`.
 
@@ -110,7 +115,7 @@ class Model:
         own["signed"] = items(signed, "signed")
         blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), **own)
         equations = dict(zip(blank.states, trace(function, blank.system, blank.y0, blank.p), strict=True))
-        return cls(equations=equations, infected=infected, events=events, name=name, **own)
+        return cls(equations=equations, infected=infected, events=events, name=name, caputo=caputo, **own)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -198,6 +203,8 @@ class Model:
                     f"initial value of {system.states[i]} is {start:g}. "
                     f"A state starts at a finite value, 0 or more.{remedy}"
                 )
+        if system.has_memory:
+            check_values(system, p)
         self.p, self.y0, self.starts = tuple(p), tuple(y0), starts
 
 

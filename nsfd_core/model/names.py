@@ -9,7 +9,7 @@ import numpy as np
 
 from nsfd_core.errors import InputError, listing, quoted, unknown
 from nsfd_core.expr.graph import TIME, Expr, Signed, symbol
-from nsfd_core.expr.parser import Scope
+from nsfd_core.expr.parser import CONSTANTS, Scope
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Family, Stratum, member_names
 from nsfd_core.lazy import lazy
@@ -50,7 +50,7 @@ class Names:
         self.blocks: dict[str, dict[str, int]] = {}  # by kind, where each name begins
         for kind, members in (("state", self.y), ("parameter", self.p)):
             self.blocks[kind] = self.add([member.value for member in members], members)
-        self.scope |= {plain(stratum.name): stratum for stratum in strata} | {"t": TIME}
+        self.scope |= {plain(stratum.name): stratum for stratum in strata} | {"t": TIME, CONSTANTS: self.blocks["parameter"]}
         self.lets: dict[str, Expr] = {}
         self.routes: Mapping[str, Route] = {}
 

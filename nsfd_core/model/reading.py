@@ -20,6 +20,7 @@ from nsfd_core.model.events import read_events
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.keys import declared, read_key, read_strata, size_of, split_key
 from nsfd_core.model.lets import check_whole, define_lets
+from nsfd_core.model.memory import check_form, read_memory
 from nsfd_core.model.names import Names, constants_only
 from nsfd_core.model.series import Series, read_series
 from nsfd_core.model.space import read_space, transport
@@ -41,6 +42,7 @@ def read_system(tables: Mapping[str, Any]) -> System:
         for text in (text for text in dates if marked.is_a_time(symbol(text))):
             place = next(_places_of(text, tables))
             raise InputError(f"{place}: {unread(text)}")
+    check_form(system)
     return system
 
 
@@ -80,11 +82,12 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
     with located("new_infections"):
         written = [template(text, names.scope) for text in tables["new_infections"]]
         terms = tuple(term for own in written for term in for_each(own, free_indices(own), names.scope).flat)
+    memory = read_memory(tables["history"], tables["caputo"], names)
     return System(
         tuple(names.states), tuple(names.parameters), right_hand_sides(flows, len(names.y), own),
         tuple(way for flow in flows for way in one_way(flow)) if own is None else None,
         names.lets, read_events(tables["events"], names, calendar), ill, terms or None,
-        names.arrays, tuple(strata.values()), space, calendar, series, transport=moves,
+        names.arrays, tuple(strata.values()), space, calendar, series, transport=moves, memory=memory,
     )  # fmt: skip
 
 

@@ -25,7 +25,7 @@ from nsfd_core.model.written import remarks, written_out
 from nsfd_core.storage import PathLike, check_writable, write_atomic
 
 _TOP = ("infected", "new_infections", "signed", "flows")
-_TABLES = ("calendar", "strata", "space", "equations", "let", "series", "parameters", "initial")
+_TABLES = ("calendar", "strata", "space", "equations", "let", "series", "parameters", "initial", "history")
 _WIDTH = 110
 
 
@@ -55,6 +55,7 @@ def model_text(model: Model) -> str:
         for title in _TOP
         if tables.get(title) or tables.get(title) == [] and title == "flows"
     ]
+    lines += [_line("caputo", tables["caputo"])] if tables.get("caputo") is not None else []
     for title in (title for title in _TABLES if tables.get(title)):
         lines += ["", f"[{title}]", *itertools.starmap(_line, tables[title].items())]
     for event in tables["events"]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from nsfd_core.expr.graph import (
     COMPARISONS,
     ONE,
+    START,
     TIME,
     Expr,
     Signed,
@@ -32,6 +33,7 @@ from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
 from nsfd_core.model.flows import Flow, joined, right_hand_sides
 from nsfd_core.model.keys import size_of
+from nsfd_core.model.memory import Memory
 from nsfd_core.model.names import Names, Route
 from nsfd_core.model.pairing import pair_terms
 from nsfd_core.model.series import Series
@@ -74,20 +76,25 @@ class System:
     replans: bool = False  # whether a run finds its breakpoints afresh when an event has set a parameter
     imported: Imported | None = None
     transport: tuple[Flow, ...] = ()  # between cells; these stay as they are when terms are paired
+    memory: Memory = field(default=Memory(), kw_only=True)
+    hidden: tuple[int, ...] = field(default=(), kw_only=True)  # for the last states, which no output shows: whose start
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(getattr(self, item.name) for item in dataclasses.fields(self))
+        """Fields that released pickles lack are given by name."""
+        given = {item: getattr(self, item.name) for item in dataclasses.fields(self)}
+        by_name = {item.name: value for item, value in given.items() if item.kw_only}
+        return type(self), tuple(value for item, value in given.items() if not item.kw_only), by_name
 
     def remembered(self, key: Hashable, make: Callable[..., T], *arguments: Any) -> T:
         """What `make` gives for those arguments, worked out once for this system."""
         try:
-            return self._memory[key]
+            return self._remembered[key]
         except KeyError:
             pass
-        return self._memory.setdefault(key, make(*arguments))
+        return self._remembered.setdefault(key, make(*arguments))
 
     @lazy
-    def _memory(self) -> dict[Hashable, Any]:
+    def _remembered(self) -> dict[Hashable, Any]:
         return {}
 
     @lazy
@@ -112,6 +119,37 @@ class System:
     def counters(self) -> int:
         """How many of the last states only count what passes along the flows."""
         return 0
+
+    @lazy
+    def lags(self) -> list[Expr]:
+        formulas = [formula for event in self.events for formula in event.formulas]
+        others = walk([*self._rates(), *self.lets.values(), *formulas], dict.fromkeys(self.nodes))
+        return [node for node in (*self.nodes, *others) if node.op == "lag"]
+
+    @lazy
+    def delays(self) -> list[Expr]:
+        return list(dict.fromkeys(lag.args[1] for lag in self.lags))
+
+    @lazy
+    def has_memory(self) -> bool:
+        return bool(self.lags or self.memory.orders)
+
+    def rewritten(self, change: Callable[[list[Expr]], list[Expr]]) -> System:
+        """A stand-in with each of its formulas changed so."""
+        flows = [*(self.written_flows or ()), *self.transport]
+        formulas = [formula for event in self.events for formula in event.formulas]
+        roots = [*self.rhs, *(flow.rate for flow in flows), *self.lets.values(), *formulas]
+        new = dict(zip(roots, change(roots), strict=True))
+        moved = [flow.at_rate(new[flow.rate]) for flow in flows]
+        lags = dict(zip(change(self.lags), self.lags, strict=True))
+        return self.stand_in(
+            {own: old for own, old in (lags | {own: old for old, own in new.items()}).items() if own.args},
+            rhs=tuple(map(new.__getitem__, self.rhs)),
+            written_flows=None if self.written_flows is None else tuple(moved[: len(self.written_flows)]),
+            transport=tuple(moved[len(self.written_flows or ()) :]),
+            lets={name: new[meaning] for name, meaning in self.lets.items()},
+            events=tuple(event.rewritten(new) for event in self.events),
+        )
 
     def number_of(self, k: int) -> int:
         """The number in the model of one of the `events`."""
@@ -243,7 +281,7 @@ class System:
 
     def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
         """The parts of `roots` that depend on t, but on nothing else that changes in a run."""
-        holds = dict.fromkeys([*self.y, *(self.p[k] for k in self.settable if not self.replans)], 2) | {TIME: 1}
+        holds = dict.fromkeys([START, *self.y, *(self.p[k] for k in self.settable if not self.replans)], 2) | {TIME: 1}
         fold(roots, lambda _, inner: max(inner, default=0), holds)
         return [node for node, kind in holds.items() if kind == 1]
 

@@ -71,6 +71,8 @@ def written_out(system: System) -> dict[str, Any]:
         "infected": [system.states[i] for i in system.infected],
         "new_infections": list(map(text, system.new_infections or ())),
         "signed": [name for name in (*system.states, *system.parameters) if type(name) is Signed],
+        "history": {system.states[i]: to_text(own) for i, own in system.memory.history.items()},
+        "caputo": system.memory.orders and dict(zip(system.states, map(to_text, system.memory.orders), strict=True)),
         "events": [_event(event, system, text) for event in system.events],
     }
 
