@@ -12,7 +12,7 @@ import mpmath
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsfd_core.analysis.precise import evaluate_mp, refine
+from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
 from nsfd_core.expr.calculus import along, jacobian
 from nsfd_core.expr.graph import (
     CONDITIONS,
@@ -32,6 +32,7 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.expr.matrices import eigenvalues, solved
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.integrator import Integrator, Outcome
@@ -83,6 +84,13 @@ class StepMap:
         self.differences = None if step.differences is None else self._read(step.differences)
         self.denominators = dict(zip(step.denominators, self._read(step.denominators.values()), strict=True))
         self.errors = self._read(check.condition for check in step.errors)
+
+    def is_run_from(self, state: Iterable[float]) -> bool:
+        """Whether a run from that start takes this very map. One with other totals may have another tuning."""
+        if not self._step.tuning or self._any_tuning or self.denominator is not None:
+            return True
+        own = self._step.tuning(self.model.system, np.array([(*self.model.p, *state)], float))[0]
+        return math.isclose(own, self.tuned[TUNED], rel_tol=1e-3)
 
     def _read(self, roots: Iterable[Expr]) -> tuple[Expr, ...]:
         system = self.model.system
@@ -195,15 +203,19 @@ class StepMap:
         if not np.isfinite(start).all():
             return none
 
-        def newton_step(x: list[Any]) -> list[Any]:
-            there = {**point, **dict(zip(self.next, x, strict=True))}
-            try:
-                return list(mpmath.lu_solve(self._by_next.precisely(there), evaluate_mp(self.formulas, there)))
-            except (ZeroDivisionError, TypeError):  # how mpmath reports a singular matrix, and one with NaN
-                return none
-
         tolerance = mpmath.eps**0.7 * max(float(np.abs(start).max()), math.ulp(0))
-        return refine(newton_step, lambda _, change: change, start.tolist(), tolerance) or none
+
+        def correction(x: Any, _: Rows) -> Correction:
+            there = {**point, **dict(zip(self.next, x[0], strict=True))}
+            try:
+                step = list(-mpmath.lu_solve(self._by_next.precisely(there), evaluate_mp(self.formulas, there)))
+            except (ZeroDivisionError, TypeError):  # how mpmath reports a singular matrix, and one with NaN
+                step = none
+            length = mpmath.fsum(step, absolute=True)
+            return one_correction(length, step, length <= tolerance)
+
+        found = newton(correction, np.array([list(map(mpmath.mpf, start.tolist()))]), 100, contraction=0.01)
+        return found.x[0].tolist() if found.converged[0] else none
 
     def _too_short_for_floats(self, point: Point, rounded: Point) -> bool:
         """Whether a denominator such as 1 - exp(-h) is 0 by rounding alone. The root is then beside the state."""

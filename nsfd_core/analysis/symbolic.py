@@ -11,10 +11,10 @@ import mpmath
 import sympy
 
 from nsfd_core.analysis.limits import within as within
-from nsfd_core.analysis.precise import OPERATIONS
-from nsfd_core.analysis.precise import evaluate_mp as evaluate_mp
 from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, Signed, call, const, fold, symbol, where
 from nsfd_core.expr.operators import OPERATORS, in_library
+from nsfd_core.expr.precise import OPERATIONS
+from nsfd_core.expr.precise import evaluate_mp as evaluate_mp
 
 
 class _Special(sympy.Function):

@@ -36,11 +36,10 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.spectral_bound import shortfall, spectral_bound
+from nsfd_core.schemes.spectral_bound import WIDEST, shortfall, spectral_bound
 from nsfd_core.schemes.step import TUNED, Check, Step
 
 MARGIN = Fraction(101, 100)  # on the loss per head, so that rounding cannot take a state past 0
-WIDEST = 4  # the diagonal's sum counts up to this many times its largest entry: Q must not grow with the model's size
 SLOW = Fraction(9, 10)  # of h; a shorter denominator gets a warning
 _SATURATED = 1e20  # Q h, past which phi is 1/Q to rounding, and its powers could overflow
 

@@ -6,18 +6,20 @@ import functools
 import graphlib
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from nsfd_core.equilibria.search import Search, counters
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import symbols_in
+from nsfd_core.expr.graph import TIME, symbols_in
 from nsfd_core.expr.matrices import eigenvalues
-from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.numeric import Array, evaluator
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.counting import Counting
 from nsfd_core.model.system import System
-from nsfd_core.schemes.homotopy import Homotopy, fastest_rate
 
 MOST_STATES = 600  # all eigenvalues are needed, and their cost grows with the cube of this
+WIDEST = 4  # the diagonal's sum counts up to this many times its largest entry: Q must not grow with the model's size
 _CENTRE = 1e-9  # a real part below this share of the fastest rate counts as 0
 _MOST_NUMBERS = 500_000  # in the Jacobians that are held at once
 
@@ -42,13 +44,13 @@ def spectral_bound(order: int, system: System, table: Array) -> Array:
     """q for each row of `table`, which holds the parameters and then the start."""
     if isinstance(system, Counting):  # counting a flow must not change the run
         return spectral_bound(order, system.base, table[:, : -system.counters])
-    homotopy = system.remembered("homotopy", lambda: Homotopy(system) if _needs_search(system) else None)
-    if homotopy is None:
+    if not _needs_search(system):
         return np.zeros(len(table))
+    bound = system.remembered("spectral bound", lambda: _Bound(system))
     if len(table) == 1:
-        return np.array([_of_one(order, homotopy, tuple(table[0].tolist()))])
-    count = max(1, _MOST_NUMBERS // (homotopy.anchors * homotopy.size**2))
-    parts = (_of_many(order, homotopy, table[first : first + count]) for first in range(0, len(table), count))
+        return np.array([_of_one(order, bound, tuple(table[0].tolist()))])
+    count = max(1, _MOST_NUMBERS // (20 * len(system.y) ** 2))
+    parts = (bound.of(order, table[first : first + count]) for first in range(0, len(table), count))
     return np.concatenate([np.zeros(0), *parts])
 
 
@@ -95,12 +97,57 @@ def _is_triangular(system: System) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _of_one(order: int, homotopy: Homotopy, values: tuple[float, ...]) -> float:
-    return float(_of_many(order, homotopy, np.array([values]))[0])
+def _of_one(order: int, bound: _Bound, values: tuple[float, ...]) -> float:
+    return float(bound.of(order, np.array([values]))[0])
 
 
-def _of_many(order: int, homotopy: Homotopy, table: Array) -> Array:
-    slopes = homotopy.jacobians(table[:, : -homotopy.size], table[:, -homotopy.size :])
-    with np.errstate(all="ignore"):
-        needed = needed_by(eigenvalues(slopes), order, _CENTRE * fastest_rate(slopes)[..., None])
-    return np.where(np.isfinite(needed), needed, 0.0).max(axis=(1, 2))
+class _Bound:
+    """For `system` with its rates as they are at t = 0."""
+
+    def __init__(self, system: System) -> None:
+        rhs = list(system.rhs)
+        for i in counters(system):  # the other states come to rest whether or not a count of them does
+            rhs[i] = -system.y[i]
+        self._search = Search(system, rhs, system.conserved)
+        rows, n = jacobian(system.rhs, system.y), len(system.y)
+        self._places = [i * n + j for i, row in enumerate(rows) for j in row]
+        slopes = exact_zeros([slope for row in rows for slope in row.values()], system.p)
+        self._slopes = evaluator(slopes, (TIME, *system.p, *system.y))
+
+    def of(self, order: int, table: Array) -> Array:
+        member, states, flat, anchored = self._search.quick(table)
+        needed, covered = self._needed(order, table[member], states)
+        # A continuum may reach to any size, and its eigenvalues with it. Only its part at the start's size counts,
+        # and only where the step's own bound from the diagonal does not suffice.
+        (kept,) = np.nonzero((needed > 0) & ((flat == 0) | (anchored & ~covered)))
+        simple = kept[flat[kept] == 0]
+        sure, q = simple[self._search.enclosed(states[simple], table[member[simple]])], np.zeros(len(table))
+        np.maximum.at(q, member[sure], needed[sure])
+        for k in kept[np.argsort(-needed[kept], kind="stable")]:
+            values = table[member[k]]
+            if needed[k] > q[member[k]] and (root := self._search.root_near(states[k], values)) is not None:
+                same = np.allclose(root, states[k], rtol=1e-12, atol=0)
+                own = needed[k] if same else self._needed(order, values[None], root[None])[0][0]
+                q[member[k]] = max(q[member[k]], own)
+        return q
+
+    def _needed(self, order: int, table: Array, states: Array) -> tuple[Array, NDArray[np.bool_]]:
+        """The q for each state, and whether the diagonal there exceeds it.
+
+        A slope that is not finite, as that of a square root at 0, counts as 0.
+        """
+        count, n = states.shape
+        entries = np.zeros((n * n, count))
+        inputs = [0.0, *np.ascontiguousarray(table[:, :-n].T), *np.ascontiguousarray(states.T)]
+        for place, value in zip(self._places, self._slopes(inputs), strict=True):
+            entries[place] = value
+        slopes = np.where(np.isfinite(entries), entries, 0).T.reshape(count, n, n)
+        with np.errstate(all="ignore"):
+            fastest = np.sqrt(np.abs(slopes * slopes.swapaxes(1, 2)).max(axis=(1, 2)))  # whatever the states' units
+            values, zero = eigenvalues(slopes), _CENTRE * fastest[:, None]
+            needed = needed_by(values, order, zero)
+        # With a real eigenvalue above 0, an equilibrium is unstable under any denominator.
+        repels = ((np.imag(values) == 0) & (np.real(values) > zero)).any(axis=1)
+        needed = np.where(np.isfinite(needed), needed, 0.0).max(axis=1) * ~repels
+        diagonal = np.abs(slopes.diagonal(axis1=1, axis2=2))
+        return needed, needed <= (1 + _CENTRE) * np.minimum(diagonal.sum(axis=1), WIDEST * diagonal.max(axis=1))

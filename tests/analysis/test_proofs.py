@@ -4,7 +4,6 @@ from fractions import Fraction
 import mpmath
 import pytest
 
-from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import DEFINED, equal, prove, same_zeros
 from nsfd_core.errors import InputError
@@ -22,6 +21,7 @@ from nsfd_core.expr.graph import (
     walk,
     where,
 )
+from nsfd_core.expr.precise import evaluate_mp
 
 a, b, c, x, y = map(symbol, "abcxy")
 cos = call("cos", x)

@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 from nsfd_core import Model, analyse, load_model
-from nsfd_core.analysis.equilibria import elimination, search
+from nsfd_core.analysis.equilibria import elimination
+from nsfd_core.equilibria import search
 from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import parse

@@ -12,7 +12,6 @@ import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import DIGITS, between, suspects
 from nsfd_core.analysis.audit.region import Region
-from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof.proofs import prove
 from nsfd_core.analysis.stepmap import StepMap, shape_of, stacked
 from nsfd_core.errors import InputError, listing, located, quoted
@@ -20,6 +19,7 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import COMPARISONS, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import condition_template
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.templates import expand, meant
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.schemes.step import step_scope

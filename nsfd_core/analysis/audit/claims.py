@@ -13,13 +13,13 @@ import numpy as np
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK, Claims, suspects
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
 from nsfd_core.analysis.audit.region import EVERYWHERE, REACHES, Reach, Region, Space
-from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof import proofs
 from nsfd_core.analysis.proof.proofs import as_claims, prove
 from nsfd_core.analysis.stepmap import Point, StepMap
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import TIME, Expr, H, call, substitute, symbols_in, total
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.totals import weighted_sum
 from nsfd_core.schemes.step import LARGEST_PHI

@@ -13,9 +13,8 @@ import numpy as np
 from nsfd_core.analysis.audit.claims import ROOT, establish
 from nsfd_core.analysis.audit.counterexamples import WORK, Claims, suspects
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
-from nsfd_core.analysis.audit.order import DIGITS, SHORT, local_order
+from nsfd_core.analysis.audit.order import DIGITS, SHORT, least_order, local_order
 from nsfd_core.analysis.audit.region import EVERYWHERE, Reach, Region, Space
-from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.calculus import jacobian
@@ -38,6 +37,7 @@ from nsfd_core.expr.graph import (
     walk,
 )  # fmt: skip
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 
 # A zero that the graph does not fold away, so that 0/0 is seen to have no value.
 _NOUGHT = Expr("sub", (ONE, ONE))
@@ -63,10 +63,7 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         if finding := _wrong_slope(space, {name: float(value) for name, value in point.items()}):
             return finding
 
-    own = Space(step, EVERYWHERE)
-    usual = (_inside(own, u[: own.dimensions], "population") for u in sample.T[: 1 + min(3, 5000 // step.size)])
-    orders = [local_order(step, [float(point[state]) for state in y], float(point[TIME])) for point in usual]
-    order = min((round(order, 2) for order in orders if not math.isnan(order)), default=None)
+    order = least_order(_orders(space, sample[:, : 2 + min(3, 5000 // step.size)]))
     details = {"order": None if order == math.inf else order, "exact": order == math.inf}
     observed = "No order could be measured." if order is None else f"Observed order {order:g}."
     observed = "It is exact at the states tried." if order == math.inf else observed
@@ -83,6 +80,20 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     assumptions += (ROOT,) if step.updates is None else ()
     summary = f"The step's slope tends to the model's as h tends to 0. {observed}"
     return Finding("proved", summary, assumptions, None, details)
+
+
+def _orders(space: Space, sample: Array) -> Iterator[float]:
+    """At general states, on the start's totals and off them; free parameters are within a factor 2 of their values."""
+    step, near = space.step, sample.copy()
+    near[3 + len(step.y) :] = 0.45 + 0.1 * near[3 + len(step.y) :]
+    for k, u in enumerate(near.T):
+        point = _inside(space, u, "population" if k % 2 else "usual")
+        values = {name: float(point[name]) for name in space.free}
+        if all(evaluate(space.region.steered, point)):
+            tied = space.region.tied
+            with mpmath.workdps(DIGITS):
+                values |= dict(zip(tied, evaluate_mp(tied.values(), point), strict=True))
+            yield local_order(step, [float(point[state]) for state in step.y], float(point[TIME]), values)
 
 
 def _limits(updates: list[Expr], y: tuple[Expr, ...], rhs: tuple[Expr, ...]) -> list[Expr]:

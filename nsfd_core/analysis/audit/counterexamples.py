@@ -8,11 +8,11 @@ from typing import Any
 import mpmath
 import numpy as np
 
-from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof.proofs import as_claims
 from nsfd_core.analysis.stepmap import Point, shape_of, stacked
 from nsfd_core.expr.graph import ZERO, Expr, walk
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 
 DIGITS = 400  # more than the whole range of a float below 1, so that nothing a float can show is absorbed
 WORK = 4_000_000  # operations on one point, in one search

@@ -177,6 +177,8 @@ class _Spectrum:
         start = self.state + 1e-6 * direction / np.abs(direction / room).max()
         start[unsigned] = np.abs(start[unsigned])
         steps = max(3, math.ceil(math.log(1e4) / abs(math.log(max(radius, 0.1)))))
+        if not step.is_run_from(start):  # a run from there would hide the failure of the map that is judged
+            return Witness.at(step, step.point(step.model.y0, h), steps)
         if steps <= _LONGEST_TRIAL:
             run = step.run(start.tolist(), (0.0, steps * h), h)
             moves = np.abs(np.diff(run.y) / room[:, None]).max(axis=0)

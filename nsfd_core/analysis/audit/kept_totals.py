@@ -29,7 +29,8 @@ def kept_totals(space: Space) -> list[Held]:
         inflow, rate = model.values_of([law.inflow, law.rate])
         if inflow * rate > 0:
             held.append(Held(law.weights, _quotient(law.inflow, law.rate)))
-    return held + [Held(*level) for level in kept.levels(model.y0) if _follows(space, level.weights, ZERO, level.value)]
+    held += [Held(*level) for level in kept.levels(model.y0) if _follows(space, level.weights, ZERO, level.value)]
+    return [total for total in held if total.level is None or len(total.weights) > 1]  # one state's level is no total
 
 
 def changing_totals(space: Space) -> list[Changing]:

@@ -11,16 +11,17 @@ import mpmath
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.analysis.audit.newton import refined, roots
 from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.listing import equilibria
-from nsfd_core.analysis.precise import evaluate_mp
+from nsfd_core.analysis.equilibria.listing import equilibria, sieve
 from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
+from nsfd_core.equilibria.verification import refined
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, Expr, substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model
 
@@ -73,24 +74,22 @@ def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     levels = Levels.of(space.model)
     totals = len(levels.totals)
     rests = [_judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
-    if dimension := max((point.dimension for point in found), default=0):
-        step, u = space.step, np.random.default_rng(0).random((space.dimensions, _ALONG_CONTINUUM))
-        sample = space.place(u, "population")
-        slopes = [side / space.rates[1] for side in space.model.system.rhs]
-        slopes += levels.equations(step.y)[len(slopes) :]
-        _, states = roots(step, slopes, np.ones(u.shape[1]), np.array([sample[y] for y in step.y]), space.scales)
-        rests += [
-            _judged(space, state, totals, dimension, None) for state in states.T if precisely_at_rest(space, state, 40)
-        ]
+    for point in [point for point in found if point.dimension][:2]:
+        count = max(2, min(_ALONG_CONTINUUM, 60 // len(point.state)))
+        shares = np.random.default_rng(0).random((count, len(point.state))) ** 3
+        guesses = space.scales * np.where(space.unsigned, shares, 2 * np.cbrt(shares) - 1)
+        held = steady(space.model).model
+        states = sieve(held, Levels.of(held)).settled(guesses, point.face)
+        rests += [_judged(space, state, totals, point.dimension, None) for state in states]
     return rests
 
 
 def precisely_at_rest(space: Space, state: Array, digits: int) -> list[Any] | None:
-    step, rhs = space.step, space.model.system.rhs
+    step, rhs, widths = space.step, space.model.system.rhs, np.hypot(state, space.scales * ~space.unsigned)
+    slopes = space.slopes(step.point(state, 0.0))
     with mpmath.workdps(digits + 30):
-        return refined(
-            lambda x: evaluate_mp(rhs, step.point(x, 0.0)), space.slopes(step.point(state, 0.0)), state, digits
-        )
+        tolerance = (widths.max() or 1.0) * space.rates[0] * mpmath.mpf(10) ** -digits
+        return refined(lambda x: evaluate_mp(rhs, step.point(x, 0.0)), slopes, state, widths, tolerance)
 
 
 def _judged(space: Space, state: Array, totals: int, dimension: int, stable: bool | None) -> Rest:

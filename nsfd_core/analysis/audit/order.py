@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import mpmath
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.analysis.stepmap import Point, StepMap
 from nsfd_core.expr.numeric import Array
 
 DIGITS = 250
@@ -21,17 +22,26 @@ def observed_orders(hs: ArrayLike, errors: ArrayLike) -> Array:
         return np.diff(np.log(errors)) / np.diff(np.log(hs))
 
 
-def local_order(step: StepMap, state: Iterable[float], t: float = 0.0) -> float:
-    """The order of a consistent scheme at one state: inf if it is exact there, NaN if it has no step.
+def least_order(orders: Iterable[float]) -> float | None:
+    """At a special state or parameter value the leading error vanishes, so the least of several is the order."""
+    return min((round(order, 2) for order in orders if not math.isnan(order)), default=None)
+
+
+def local_order(step: StepMap, state: Iterable[float], t: float = 0.0, values: Point | None = None) -> float:
+    """A consistent scheme's order at one state, and at other `values`: inf if it is exact there, NaN without a step.
 
     One step and two of half the length differ by a multiple of the local error, so no reference is needed.
     """
+
+    def advanced(y: list[Any], h: Any, time: Any) -> list[Any]:
+        return step.advance_precisely({**step.point(y, h, time), **(values or {})})
+
     with mpmath.workdps(DIGITS):
         y, start = [mpmath.mpf(float(value)) for value in state], mpmath.mpf(t)
-        whole, half, quarter = (step.precise(y, SHORT / parts, start) for parts in (1, 2, 4))
+        whole, half, quarter = (advanced(y, SHORT / parts, start) for parts in (1, 2, 4))
         defects = []
         for h, one, first in ((SHORT, whole, half), (SHORT / 2, half, quarter)):
-            two = step.precise(first, h / 2, start + h / 2)
+            two = advanced(first, h / 2, start + h / 2)
             defects.append(mpmath.fsum(abs(a - b) for a, b in zip(one, two, strict=True)))
         if not all(map(mpmath.isfinite, defects)):
             return math.nan

@@ -14,6 +14,7 @@ from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.stepmap import StepMap, stacked
 from nsfd_core.expr.graph import ZERO, H, substitute, walk
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.precise import evaluate_mp
 
 _LONGEST_RUN = 200  # steps
 
@@ -34,7 +35,7 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
             if evaluate([system.rhs[k]], point | {step.y[k]: 0.0})[0] < 0:
                 summary += f' The model itself can go negative, by the flow "{system.describe(flows[0])}".'
         return Finding("fails", summary, (), failure.witness, {"state": name, "value": failure.right})
-    if step.updates is not None and (witness := _without_value(space)):
+    if witness := _without_value(space):
         state = state_text(step.model.states, witness.state.values())
         summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model has one there."
         return Finding("fails", summary, (), witness)
@@ -90,13 +91,16 @@ def _without_value(space: Space) -> Witness | None:
     points[H] = np.minimum(points[H], max(float(f"{10 / space.rates[1]:.1g}"), space.steps[0]))
     defined = np.isfinite(stacked(evaluate(step.model.system.rhs, points), (count,))).all(axis=0)
     allowed = space.meets(points) & ~step.refuses(points)
-    for k in np.flatnonzero(defined & allowed & ~np.isfinite(step.advance(points)).all(axis=0))[:5]:
-        point = {name: float(np.broadcast_to(value, count)[k]) for name, value in points.items()}
+    # A step that is iterated begins from the state itself. If it has a value there, it has at worst no root.
+    first = points | {x: points[y] for x, y in zip(step.next, step.y, strict=True)}
+    lacking = defined & allowed & ~np.isfinite(stacked(evaluate(step.formulas, first), (count,))).all(axis=0)
+    for k in np.flatnonzero(lacking)[:5]:
+        point = {name: float(np.broadcast_to(value, count)[k]) for name, value in first.items()}
         # What has overflowed has a value, and mpmath could take for ever to find it.
         growing = [node for node in walk(step.formulas) if node.op in ("exp", "exprel", "pow", "mul")]
         huge = any(1e100 < abs(value) < np.inf for value in evaluate(growing, point))
         huge |= any(value > 700 for value in evaluate([n.args[0] for n in growing if n.op[:3] == "exp"], point))
         with mpmath.workdps(DIGITS):
-            if not huge and space.admits(point) and not all(map(mpmath.isfinite, step.advance_precisely(point))):
+            if not huge and space.admits(point) and not all(map(mpmath.isfinite, evaluate_mp(step.formulas, point))):
                 return Witness.at(step, point)
     return None

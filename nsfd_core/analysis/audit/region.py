@@ -12,10 +12,10 @@ from typing import Any, Literal
 import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import between
-from nsfd_core.analysis.equilibria.matrices import slopes_of
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import WORK
 from nsfd_core.analysis.stepmap import Point, StepMap, Tangent, shape_of, stacked
+from nsfd_core.equilibria.matrices import slopes_of
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, ZERO, Expr, H, Operand, substitute, symbols_in, walk, wrap
 from nsfd_core.expr.numeric import Array, evaluate

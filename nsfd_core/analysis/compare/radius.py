@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.audit.model_equilibria import moving, unsteady
+from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.listing import sieve
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.matrices import eigenvalues
@@ -28,17 +30,19 @@ def limit(model: Model, length: float) -> Array | None:
         return None
     method = choose_method(model.system, "auto", None, None, 1e-12, None)
     integrator, state = Integrator.of(model.system, method), np.array(model.y0)
-    peaks = np.abs(state)
+    held = steady(model).model
+    peaks, sift = np.abs(state), sieve(held, Levels.of(held))
     for end in length * 10.0 ** np.arange(_LEGS):
         run = integrator.run(method, np.append(model.p, state), (0.0, end), np.linspace(end / 8, end, 8), _ATTEMPTS)
         if run.failure:
             return None
         state, peaks = run.y[:, -1], np.maximum(peaks, np.abs(run.y).max(axis=1))
         point = np.where(np.abs(state) > _EMPTY * peaks, state, 0.0)
-        # A run may linger beside an unstable equilibrium, and then leave it.
-        settled = (np.abs(run.y[:, 0] - state) <= _SETTLED * np.where(point, np.abs(point), _EMPTY * peaks)).all()
-        if settled and stability(model, point.tolist()).stable:
-            return point
+        if (np.abs(run.y[:, 0] - state) <= _SETTLED * np.where(point, np.abs(point), _EMPTY * peaks)).all():
+            # A run may also linger beside an unstable equilibrium, or where one has just vanished.
+            for root in sift.settled(point[None], (point != 0) | sift.search.signed):
+                if (np.abs(root - point) <= 1e-6 * peaks).all() and stability(model, root.tolist()).stable:
+                    return root
     return None
 
 

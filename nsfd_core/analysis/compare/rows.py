@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nsfd_core.analysis.audit.order import local_order, observed_orders
+from nsfd_core.analysis.audit.order import least_order, local_order, observed_orders
 from nsfd_core.analysis.compare.radius import radius, rests_at
 from nsfd_core.analysis.compare.reference import Reference, peak_error
 from nsfd_core.analysis.stepmap import StepMap
@@ -92,8 +92,9 @@ class Trial:
         order: float | None = step.scheme.order if step.denominator is None else None
         if order is None:
             start = np.array(step.model.y0)
-            filled = start * 1.1 + 0.07 * (np.abs(start).max() or 1) / np.arange(2, len(start) + 2)
-            order = float(np.round(local_order(step, filled, self.span[0]), 1))
+            shares = np.random.default_rng(0).uniform(0.5, 1.5, (3, len(start)))
+            filled = shares * (start + 0.07 * (np.abs(start).max() or 1) / np.arange(2, len(start) + 2))
+            order = round(least_order(local_order(step, state, self.span[0]) for state in filled) or 0, 1)
         if not order > 0:
             raise InputError(
                 f"{step.scheme.name} shows no order above 0 on this model, and Richardson's extrapolation needs one. "

@@ -16,11 +16,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.analysis.equilibria.balance import Balance, Face
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.listing import usual_sizes
-from nsfd_core.analysis.equilibria.matrices import matrix_function, slopes_of
-from nsfd_core.expr.graph import const, total
+from nsfd_core.equilibria.balance import Balance, Face
+from nsfd_core.equilibria.matrices import matrix_function, slopes_of
+from nsfd_core.expr.graph import Expr, const, total
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
@@ -41,6 +40,15 @@ class Curve(NamedTuple):
     endings: tuple[Ending, Ending]
 
 
+def _usual_sizes(model: Model) -> dict[Expr, float]:
+    """Of each signed state."""
+    system = model.system
+    largest = max((abs(model.y0[i]) for i in system.signed), default=0)
+    return {
+        system.y[i]: max(abs(model.y0[i]), 1e-3 * largest) if model.y0[i] else largest or 1.0 for i in system.signed
+    }
+
+
 class Family:
     """The equilibria of a steady model, with the parameter at position `k` as one more unknown.
 
@@ -55,7 +63,7 @@ class Family:
         totals = max(system.conserved, conserved_totals(expand_sides(rhs, system.y)[0]), key=len)
         starts = put_in((model.starts.get(i, const(start)) for i, start in enumerate(model.y0)), others)
         equations = rhs + [weighted_sum(w, system.y) - total(n * starts[i] for i, n in w.items()) for w in totals]
-        signed = usual_sizes(model) | ({} if stops[0] > 0 else {system.p[k]: 1e-3 * self.span})
+        signed = _usual_sizes(model) | ({} if stops[0] > 0 else {system.p[k]: 1e-3 * self.span})
         self.balance = Balance(equations, unknowns, signed)
         values = [sum((n * const(model.y0[i]).value for i, n in w.items()), Fraction()) for w in totals]
         self.levels = Levels(rhs, totals, values, system.signed)
@@ -73,7 +81,7 @@ class Family:
         """The equilibrium near `guess`, on its face, with that one unknown as it is."""
         moving = self.face(guess)
         moving[held] = False
-        found = self.balance.newton(guess, moving, 12)
+        found = self.balance.solve(guess, moving, 12)
         if found is not None:
             found[held] = guess[held]
         return found

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.balance import Balance
 from nsfd_core.analysis.equilibria.bifurcations import Bifurcation, Judged
 from nsfd_core.analysis.equilibria.continuation import Family
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.listing import Equilibria, usual_sizes, zeros
+from nsfd_core.analysis.equilibria.listing import Equilibria, zeros
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.errors import InputError, listing, located
 from nsfd_core.expr.graph import building
@@ -144,8 +143,7 @@ class _Tracer:
         except InputError:  # a start that follows the parameter is negative there
             return
         levels = Levels.of(model)
-        equations, y = levels.equations(model.system.y), model.system.y
-        found = listed or zeros(model, equations, Balance(equations, y, usual_sizes(model)), self._exact, _SHARE)
+        found = listed or zeros(model, levels, self._exact, _SHARE)
         points = [np.append(point.state, value) for point in found.points if not point.dimension]
         self.continua += [value] * (len(points) < len(found.points))
         if len(levels.totals) > len(self.family.levels.totals):  # as where a rate is 0
@@ -193,7 +191,7 @@ class _Tracer:
             for stop in self._nearest_stops(found.point[-1]):
                 self._anchor(stop)
             balance = self.family.balance
-            point = balance.newton(balance.moved(found.point, 1e-2 * found.aside), self.family.face(found.point))
+            point = balance.solve(balance.moved(found.point, 1e-2 * found.aside), self.family.face(found.point))
             if point is not None and self.family.spans(point):
                 self._trace(point)
 

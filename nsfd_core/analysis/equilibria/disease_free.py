@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.frozen_model import counters, with_system
+from nsfd_core.analysis.equilibria.frozen_model import with_system
 from nsfd_core.analysis.equilibria.listing import equilibria
-from nsfd_core.analysis.equilibria.matrices import LARGE, matrix_function, slopes_of
+from nsfd_core.equilibria.matrices import LARGE, matrix_function, slopes_of
+from nsfd_core.equilibria.search import counters
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array

@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 from sympy.polys.groebnertools import spoly
 
-from nsfd_core.analysis.equilibria.balance import Point
+from nsfd_core.analysis.equilibria.sifting import Point
 from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork
 from nsfd_core.expr.graph import Expr, fold
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import derivative, jacobian
-from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, symbols_in, walk
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, symbols_in, walk
 from nsfd_core.expr.settling import put_in
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.model import Model
@@ -75,9 +75,3 @@ def _hold(system: System, waves: Sequence[Expr], t0: float) -> tuple[System, str
         new_infections=system.new_infections and hold(system.new_infections),
     )
     return held, "the model " + " and ".join(done)
-
-
-def counters(system: System) -> list[int]:
-    """The states that only keep a tally: they change, but no rate depends on them and no total holds them."""
-    used, bound = symbols_in(*system.rhs), {i for weights in system.conserved for i in weights}
-    return [i for i, y in enumerate(system.y) if y not in used and i not in bound and system.rhs[i] is not ZERO]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.analysis.equilibria.matrices import LARGE, Matrix, solver
+from nsfd_core.equilibria.matrices import LARGE, Matrix, solver
 from nsfd_core.expr.numeric import Array
 
 MOST_DENSE = 1500  # states in a block of which every eigenvalue is computed

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import collections
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.balance import Balance, Point
-from nsfd_core.analysis.equilibria.frozen_model import counters, steady
+from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.search import distinct, search
+from nsfd_core.analysis.equilibria.sifting import Point, Sieve
 from nsfd_core.analysis.equilibria.stability import Stability, stability
+from nsfd_core.equilibria.balance import Face
+from nsfd_core.equilibria.search import Search, counters
 from nsfd_core.errors import listing, quoted
-from nsfd_core.expr.graph import COMPARISONS, Expr, building, is_stair, symbols_in, walk
+from nsfd_core.expr.graph import COMPARISONS, building, is_stair, symbols_in, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander
 
 _MOST_EXACT = 30  # states; elimination hardly ever ends within its limit beyond that
+_MOST_TANGLED = 200  # nor if the states, times the independent products of them, are more than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Equilibrium:
     dimension: int  # 0 if isolated, else this is one point of a continuum
     stability: Stability  # in the steady model
     constant: bool  # at rest in the model itself too, at all times and through its events
+    face: Face  # the states that are not empty all along its continuum
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,31 +48,45 @@ class Found(NamedTuple):
     finished: bool  # whether a search tried all that it planned to
 
 
-def usual_sizes(model: Model) -> dict[Expr, float]:
-    """Of each signed state."""
-    system = model.system
-    largest = max((abs(model.y0[i]) for i in system.signed), default=0)
-    return {
-        system.y[i]: max(abs(model.y0[i]), 1e-3 * largest) if model.y0[i] else largest or 1.0 for i in system.signed
-    }
+def sieve(model: Model, levels: Levels) -> Sieve:
+    """For a steady model."""
+    return Sieve(Search.of(model.system, levels.totals), model.values)
 
 
-def zeros(model: Model, equations: list[Expr], balance: Balance, exact: float, share: float) -> Found:
-    """Those of a steady model's `equations`, of which `balance` is made.
+def within_algebra(system: System) -> bool:
+    """Whether exact elimination is worth trying: its cases double with each state that multiplies others."""
 
-    Algebra may do the share `exact` of its usual work, and then a search `share` of its own.
+    def tangled() -> int:
+        """How many states it takes, picked greedily, to have one in each term that is not linear."""
+        expand, states, count = Expander(system.y), set(system.y), 0
+        keys = {product.split(expand.varies)[0] for side in system.rhs for product in expand(side)}
+        terms = [symbols_in(*key.factors) & states for key in keys if len(key.factors) > 1 or key.expr() not in states]
+        while terms := [term for term in terms if term]:
+            uses = collections.Counter(y for term in terms for y in term)
+            chosen, count = max(system.y, key=uses.__getitem__), count + 1
+            terms = [term for term in terms if chosen not in term]
+        return count
+
+    return len(system.y) <= _MOST_EXACT and len(system.y) * system.remembered("tangled", tangled) <= _MOST_TANGLED
+
+
+@np.errstate(all="ignore")
+def zeros(model: Model, levels: Levels, exact: float, share: float) -> Found:
+    """The equilibria of a steady model, each of them verified.
+
+    Algebra may do the share `exact` of its usual work, and then the search `share` of its own.
     """
-    system, found, finished = model.system, None, True
-    if exact and len(system.y) <= _MOST_EXACT:
+    system, sift = model.system, sieve(model, levels)
+    if exact and within_algebra(system):
         from nsfd_core.analysis.equilibria.elimination import all_solutions
 
-        found = all_solutions(equations, system.y, model.y0, system.signed, exact)
-    complete = found is not None
-    if found is None:
-        uninfected = ~np.isin(np.arange(len(system.y)), system.infected)
-        found, finished = search(balance, model.y0, [uninfected, uninfected & np.greater(model.y0, 0)], share)
-    holding = [point for point in found if balance.holds(point.state)]
-    return Found(distinct(holding, balance, model.y0), complete, finished)
+        solved = all_solutions(levels.equations(system.y), system.y, model.y0, system.signed, exact)
+        if solved is not None:
+            points = sift.distinct(point for point in solved if sift.has_rates(point.state))
+            return Found(points, not sift.rejected, True)
+    uninfected = ~np.isin(np.arange(len(system.y)), system.infected)
+    found, finished = sift.search.thorough(model.values, [uninfected, uninfected & np.greater(model.y0, 0)], share)
+    return Found(sift.of_search(found), False, finished)
 
 
 @building()
@@ -78,13 +97,12 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
     """
     held, how = steady(model)
     system, levels = held.system, Levels.of(held)
-    equations = levels.equations(system.y)
-    balance = Balance(equations, system.y, usual_sizes(held))
+    sift = sieve(held, levels)
     notes = [f"The model depends on time. These are the equilibria of {how}."] if how else []
-    found, complete, finished = zeros(held, equations, balance, exact * share, share)
+    found, complete, finished = zeros(held, levels, exact * share, share)
     notes += [] if finished else ["The search was cut short by its limit on work."]
 
-    if not np.isfinite(balance(np.zeros(len(system.y)))).all() and not any(levels.values):
+    if not sift.has_rates(np.zeros(len(system.y))) and not any(levels.values):
         notes.append("A rate is undefined where every state is empty, so that point is not counted.")
     if tallies := listing(system.states[i] for i in counters(system)):
         notes.append(
@@ -102,13 +120,15 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
             "Such a point is not listed."
         )
     points = []
-    for state, dimension in found:
+    for state, dimension, face in found:
         verdict = stability(held, state.tolist(), levels)
         if dimension and verdict.stable is not False:
             reason = "a disturbance along the continuum does not die out, and linearisation does not decide more"
             verdict = Stability(None, reason, verdict.eigenvalues)
-        constant = not how or _always_at_rest(model, state, balance(state)[0])
-        points.append(Equilibrium(tuple(state.tolist()), dimension, verdict, constant))
+        constant = not how or _always_at_rest(model, state, sift.gains(state))
+        points.append(
+            Equilibrium(tuple(state.tolist()), dimension, verdict, constant, state != 0 if face is None else face)
+        )
     return Equilibria(points, complete, notes)
 
 

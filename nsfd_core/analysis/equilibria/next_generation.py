@@ -11,7 +11,7 @@ import numpy as np
 from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, NoR0, Rest
 from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.matrices import LARGE, Matrix, entries_of, matrix_function, slopes_of, solver
+from nsfd_core.equilibria.matrices import LARGE, Matrix, entries_of, matrix_function, slopes_of, solver
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array

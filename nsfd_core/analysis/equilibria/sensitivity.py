@@ -12,8 +12,8 @@ import numpy as np
 
 from nsfd_core.analysis.equilibria.disease_free import NoR0
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.matrices import slopes_of, solver
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
+from nsfd_core.equilibria.matrices import slopes_of, solver
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import COMPARISONS, Expr, building, symbols_in, walk
 from nsfd_core.expr.numeric import Array, evaluate

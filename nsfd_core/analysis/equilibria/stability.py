@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.large_spectra import MOST_DENSE, growth_rates
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
+from nsfd_core.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
 from nsfd_core.expr.graph import COMPARISONS, call, is_stair, variation, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function

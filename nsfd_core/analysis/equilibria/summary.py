@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium
-from nsfd_core.analysis.equilibria.matrices import Matrix, dense
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
+from nsfd_core.equilibria.matrices import Matrix, dense
 from nsfd_core.expr.graph import Expr, symbols_in
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.flows import Flow

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
+from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import PHI, TIME, H
 from nsfd_core.expr.numeric import Array
@@ -65,25 +67,38 @@ class Iteration:
 
     def _newton(self, known: tuple[float, ...], y: Array, x: Array, phi: float) -> Array | None:
         """The root near x, or None unless the iteration contracts from its first step."""
-        size, last = len(y), np.inf
-        for _ in range(60):
+        size = len(y)
+
+        def correction(rows: Array, _: Rows) -> Correction:
+            (x,) = rows
             values = np.array(self._values((*known, *x)))
-            matrix = np.eye(size)
-            matrix[self._entries] -= phi * values[size:]
             residual = y + phi * values[:size] - x
             if not residual.any():  # as at an equilibrium, where other branches may cross
-                return x
+                return one_correction(0.0, residual, True)
+            matrix = np.eye(size)
+            matrix[self._entries] -= phi * values[size:]
+            if not residual.all():
+                still = _standing(matrix, residual)
+                matrix = np.where(still[:, None] | still, np.eye(size), matrix)
             try:
                 # Along the branch from phi = 0 the determinant keeps its sign.
-                if not np.linalg.slogdet(matrix)[0] > 0:
-                    return None
-                change = np.linalg.solve(matrix, residual)
+                change = np.linalg.solve(matrix, residual) if np.linalg.slogdet(matrix)[0] > 0 else residual * np.nan
             except np.linalg.LinAlgError:
-                return None
-            x, length = x + change, np.abs(change).max()
-            if (np.abs(change) <= 1e-13 * np.abs(x)).all():
-                return x
-            if not length < 0.4 * last:
-                return x if length <= 1e-11 * np.abs(x).max() else None  # stalled at rounding, or astray
-            last = length
-        return x
+                change = residual * np.nan
+            return one_correction(np.abs(change).max(), change, (np.abs(change) <= 1e-13 * np.abs(x)).all())
+
+        (root,), (converged,), (length,), (step,) = newton(correction, x[None], 60, contraction=0.4)
+        if converged:
+            return root
+        return root + step if length <= 1e-11 * np.abs(root).max() else None  # stalled at rounding, or astray
+
+
+def _standing(matrix: Array, residual: Array) -> NDArray[np.bool_]:
+    """The states whose equations hold, whatever the others do, as that of a species which is absent.
+
+    Another branch may cross theirs, as it grows in, and that is no reason to stop.
+    """
+    still = residual == 0
+    while (pushed := still & matrix[:, ~still].any(axis=1)).any():
+        still &= ~pushed
+    return still

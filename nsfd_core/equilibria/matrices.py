@@ -10,6 +10,7 @@ import numpy as np
 
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import Expr, fold, rebuild, total
+from nsfd_core.expr.matrices import solved
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
@@ -102,11 +103,6 @@ class LeastSquares:
         self._is_dense = isinstance(matrix, np.ndarray) or self.columns <= LARGE
         self._matrix: Matrix = dense(matrix) if self._is_dense else matrix
 
-    @property
-    def cost(self) -> int:
-        """Of factoring it, in operations of plain Python."""
-        return self.rows * self.columns**2 // 30 if self._is_dense else 40_000 + 40 * self._matrix.nnz
-
     def solve(self, right: Array, flat: float = 1e-14) -> Array:
         """The shortest x that comes nearest to `matrix` @ x = `right`."""
         if self._is_dense:
@@ -136,6 +132,17 @@ class LeastSquares:
 
         upper, lower = _DAMPING * eye_array(self.rows), -_DAMPING * eye_array(self.columns)
         return solver(block_array([[upper, self._matrix], [self._matrix.T, lower]])) or np.zeros_like
+
+
+def least_squares(matrices: Array, right: Array) -> Array:
+    """`LeastSquares.solve` for a stack of dense matrices, damped as a sparse one is: a stack of SVDs is far slower."""
+    count, rows, columns = matrices.shape
+    both = np.zeros((count, rows + columns, rows + columns))
+    both[:, :rows, rows:], both[:, rows:, :rows] = matrices, matrices.swapaxes(1, 2)
+    both.reshape(count, -1)[:, :: rows + columns + 1] = np.repeat([FLAT, -FLAT], [rows, columns])
+    padded = np.zeros((count, rows + columns, 1))
+    padded[:, :rows, 0] = right
+    return solved(both, padded)[:, rows:, 0]
 
 
 def _null_rows(matrix: Array) -> Array:

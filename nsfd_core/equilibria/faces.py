@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.balance import Balance, Face
-from nsfd_core.analysis.equilibria.matrices import Matrix, dense
+from nsfd_core.equilibria.balance import Balance, Face
+from nsfd_core.equilibria.matrices import Matrix, dense
 from nsfd_core.expr.numeric import Array
 
+_MOST_ROUNDS = 120  # each fills or empties at least one state, and in a large model all that follow from it
 
-def seeds(size: int, random: np.random.Generator) -> Iterator[Face]:
+
+def possible_faces(balance: Balance, sample: Array, likely: Iterable[Face], most: int) -> tuple[Face, bool]:
+    """A row for each that is found, judged at the point `sample`; and whether `most` seeds were enough."""
+    random, faces = np.random.default_rng(0), dict[bytes, Face]()
+    seeds = itertools.chain(likely, _seeds(len(balance.y), random))
+    for seed in itertools.islice(seeds, most):
+        if (face := _face_near(balance, seed, sample, random)) is not None:
+            faces.setdefault(face.tobytes(), face)
+    return np.array(list(faces.values()), dtype=bool).reshape(-1, len(balance.y)), next(seeds, None) is None
+
+
+def _seeds(size: int, random: np.random.Generator) -> Iterator[Face]:
     yield from (np.ones(size, dtype=bool), np.zeros(size, dtype=bool))
     if size <= 6:
-        yield from ((k >> np.arange(size)) % 2 == 1 for k in [*range(2**size)] * 2)
+        yield from ((k >> np.arange(size)) % 2 == 1 for k in range(2**size))
         return
     for k in random.permutation(size)[:20]:
         yield from (np.arange(size) == k, np.arange(size) != k)
@@ -22,19 +35,25 @@ def seeds(size: int, random: np.random.Generator) -> Iterator[Face]:
         yield random.random(size) < random.random()
 
 
-def face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Generator, limit: float) -> Face | None:
-    """`seed` with all that it fills, less what must be empty. None if there is none, or the work passes `limit`."""
-    face = seed | balance.signed
-    while balance.work < limit and (filled := _fed(balance, sample * face) & ~face).any():
+def _face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Generator) -> Face | None:
+    """`seed` with all that it fills, less what must be empty. None if there is none."""
+    face, size = seed | balance.signed, len(seed)
+
+    def on(chosen: Face) -> Array:
+        return np.append(sample[:size] * chosen, sample[size:])
+
+    for _ in range(_MOST_ROUNDS):
+        if not (filled := _fed(balance, on(face)) & ~face).any():
+            break
         face |= filled
         if balance.large:
-            face |= _downstream(balance.slopes(sample * face), filled)
-    while balance.work < limit:
-        present = balance(sample * face) > 0
+            face |= _downstream(balance.slopes(on(face)), filled)
+    for _ in range(_MOST_ROUNDS):
+        present = balance(on(face)) > 0
         lopsided = np.flatnonzero(present & ~present[::-1])
         if not lopsided.size:
             return face
-        slopes = (balance.slopes(sample * face) > 0) * (face & ~balance.signed)
+        slopes = (balance.slopes(on(face)) > 0) * (face & ~balance.signed)
         slopes = slopes.tocsr() if balance.large else slopes
         causes = slopes[lopsided]
         counts = causes.sum(axis=1)
@@ -43,18 +62,18 @@ def face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Gen
         if (counts == 1).any():
             face &= causes[np.flatnonzero(counts == 1)].sum(axis=0) == 0
         else:
-            for k in np.argsort(counts, kind="stable")[: 1 + len(counts) * balance.large]:
+            for k in np.argsort(counts, kind="stable")[: 1 + len(counts) * (size > 12)]:
                 if face[options := np.flatnonzero(dense(causes[k : k + 1]))].all():
                     face[random.choice(options)] = False
         if balance.large:
-            _starve(face, slopes, balance(0 * sample)[0] > 0)
+            _starve(face, slopes, balance(on(0 * face))[0] > 0)
     return None
 
 
-def _fed(balance: Balance, state: Array) -> Face:
+def _fed(balance: Balance, point: Array) -> Face:
     """Which states have a gain. One written as a difference, such as 1 - exp(-I), is none where its sides agree."""
-    gains, losses = balance(state)[:, : len(state)]
-    return (gains > 0) & ~np.isclose(gains, losses, rtol=1e-15, atol=0)
+    gains, losses = balance(point)[:, : len(balance.y)]
+    return (gains > 0) & ~(np.abs(gains - losses) <= 1e-15 * gains)
 
 
 def _downstream(slopes: Matrix, sources: Face) -> Face:

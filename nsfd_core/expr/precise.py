@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from typing import Any
 
 import mpmath
 
 from nsfd_core.expr.graph import Expr, fold
-from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.operators import OPERATORS, in_library
 
 
@@ -82,33 +81,3 @@ def evaluate_mp(roots: Iterable[Expr], values: Mapping[Expr, Any]) -> list[Any]:
         return mpmath.nan if isinstance(value, mpmath.mpc) else value
 
     return fold(roots, rule, {node: exactly(value) for node, value in values.items()})
-
-
-def refine(
-    residual: Callable[[list[Any]], Sequence[Any]],
-    correction: Callable[[list[Any], Sequence[Any]], Iterable[Any]],
-    start: Iterable[float],
-    tolerance: Any,
-) -> list[Any] | None:
-    """The root that `start` is the rounding of, at mpmath's working precision, or None if there is none.
-
-    Each round subtracts `correction(x, residual(x))`, until the residuals' sizes add up to within `tolerance`.
-    Near a simple root even slopes in floats gain many digits a round, so a round that gains under two is a failure.
-    """
-    x, last = [mpmath.mpf(value) for value in start], mpmath.inf
-    while True:
-        errors = residual(x)
-        error = mpmath.fsum(map(abs, errors))
-        if not (error <= tolerance or error < last / 100):
-            return None
-        if error:
-            x = [value - change for value, change in zip(x, correction(x, errors), strict=True)]
-        if error <= tolerance:
-            return x
-        last = error
-
-
-def applied(matrix: Array, vector: Sequence[Any]) -> list[Any]:
-    """`matrix` @ `vector` to a float's precision, for a vector that may be too small for floats but is not 0."""
-    size = mpmath.fsum(map(abs, vector))
-    return [size * entry for entry in (matrix @ [float(entry / size) for entry in vector]).tolist()]

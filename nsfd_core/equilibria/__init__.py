@@ -1,0 +1,1 @@
+"""The search for equilibria, and the Newton iteration that the library shares."""

@@ -1,0 +1,163 @@
+"""The search for equilibria, for any rates and any size, and for many sets of values at once.
+
+What it finds are candidates, which count only once `verification` has passed them. The work is counted, not timed,
+and the result for one set of values does not depend on the others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsfd_core.equilibria.balance import Balance, Face
+from nsfd_core.equilibria.faces import possible_faces
+from nsfd_core.equilibria.newton import Rows
+from nsfd_core.equilibria.starts import Candidates, Starts
+from nsfd_core.equilibria.verification import Verifier
+from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, Signed, fold, substitute, symbol, symbols_in, walk
+from nsfd_core.expr.numeric import Array, evaluator
+from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.settling import put_in
+from nsfd_core.model.system import System
+from nsfd_core.model.totals import Weights, weighted_sum
+
+WORK = 3_000_000  # operations in one correction from every start of a thorough search
+_PULL = symbol("search.pull")
+_MOST_ROUNDS = 4
+
+
+def counters(system: System) -> list[int]:
+    """The states that only keep a tally: they change, but no rate depends on them and no total holds them."""
+    used, bound = symbols_in(*system.rhs), {i for weights in system.conserved for i in weights}
+    return [i for i, y in enumerate(system.y) if y not in used and i not in bound and system.rhs[i] is not ZERO]
+
+
+class Search:
+    """For the zeros of `rhs` at t = 0, at which the `totals` are as at the start.
+
+    A table has a row for each member, which holds the parameters and then the start.
+    """
+
+    def __init__(self, system: System, rhs: Sequence[Expr], totals: Sequence[Weights]) -> None:
+        self.y, self._groups, n = system.y, [list(group) for group in system.groups], len(system.y)
+        self.signed = np.isin(np.arange(n), list(system.signed))
+        starts = [symbol(f"search.start{i}") for i in range(n)]
+        levels = [weighted_sum(w, self.y) - weighted_sum(w, starts) for w in totals]
+        given = (*system.p, *starts)
+        equations = exact_zeros([*(rhs if system.autonomous else put_in(rhs, {TIME: 0})), *levels], given)
+        self.verifier = Verifier(equations, self.y, given)
+        self._equations, self._constants = equations, _constant_parts(equations, self.y)
+        self._values = evaluator(self._constants, given)
+        self._sums = [list(w) for w in totals if min(w.values()) > 0 and system.signed.isdisjoint(w)]
+        self._balances: dict[bytes, Balance] = {}
+        self._faces: dict[Balance, Face] = {}
+
+    @staticmethod
+    def of(system: System, totals: Sequence[Weights]) -> Search:
+        key = ("search", *(tuple(weights.items()) for weights in totals))
+        return system.remembered(key, lambda: Search(system, system.rhs, totals))
+
+    def scales(self, table: Array) -> Array:
+        """For each state, the size of its population at the start."""
+        starts = np.abs(table[:, -len(self.y) :])
+        scales = np.empty_like(starts)
+        for group in self._groups:
+            scales[:, group] = np.ascontiguousarray(starts[:, group]).sum(axis=1, keepdims=True)
+        largest = scales.max(axis=1, keepdims=True)
+        return np.where(scales > 0, scales, np.where(largest > 0, largest, 1.0))
+
+    def widths(self, states: Array, table: Array) -> Array:
+        """The size against which each state is measured: its own, but a signed one is never taken for empty."""
+        return np.hypot(states, self.scales(table) * self.signed)
+
+    def enclosed(self, states: Array, table: Array) -> NDArray[np.bool_]:
+        """Which states pass Krawczyk's test, each with the values in its row of `table`."""
+        return self.verifier.enclosed(np.hstack([states, table]), self.widths(states, table))
+
+    def root_near(self, state: Array, values: Array) -> Array | None:
+        """The equilibrium that `state` leads to in high precision, or None."""
+        root = self.verifier.root_near(np.append(state, values), self.widths(state[None], values[None])[0])
+        return root if root is not None and (root[~self.signed] >= 0).all() else None
+
+    def quick(self, table: Array) -> Candidates:
+        """From so few starts that it can come before each run. It aims at the equilibria that can be stable."""
+        parts, n = [], len(self.y)
+        with np.errstate(all="ignore"):
+            for members, starts in self._by_signs(table):
+                if starts.balance not in self._faces:  # as they are for any values with these signs
+                    sample = np.random.default_rng(0).uniform(0.5, 1.5, starts.points(starts.whole[:1], [0]).size)
+                    sample[n] = 0  # the pull
+                    self._faces[starts.balance] = possible_faces(starts.balance, sample, [], 70 * (n <= 20))[0][:12]
+                found = starts.candidates(self._faces[starts.balance], 2, int(np.clip(2000 // n**2, 1, 10)), 1)
+                parts.append(found._replace(member=members[found.member]))
+        return Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def thorough(self, values: Array, likely: Sequence[Face], share: float = 1.0) -> tuple[Candidates, bool]:
+        """For one set of values, on every face that the work allows; and whether it allowed all that was planned.
+
+        The `likely` faces come first. `share` scales the work.
+        """
+        with np.errstate(all="ignore"):
+            starts = self.starts(values)
+            n, balance = len(self.y), starts.balance
+            afford = int(share * WORK) // (balance.size * (10 if balance.large else 1) + min(n, 100) ** 3 // 10)
+            sample = starts.points(starts.anchors(2)[0], [0, 0])[1]
+            faces, finished = possible_faces(balance, sample, [*likely, values[-n:] != 0], max(4, afford // 4))
+            count = int(np.clip(afford // (2 * len(faces) + 2), 1, 240 * share))
+            return starts.candidates(faces, count, count, _MOST_ROUNDS, values[-n:]), finished
+
+    def starts(self, values: Array) -> Starts:
+        return self._by_signs(values[None])[0][1]
+
+    def _by_signs(self, table: Array) -> list[tuple[Rows, Starts]]:
+        """The members in groups whose constants have the same signs, and so the same gains and losses."""
+        constants = np.zeros((len(table), len(self._constants)))
+        for k, value in enumerate(self._values(list(np.ascontiguousarray(table.T)))):
+            constants[:, k] = value
+        signs = np.where(constants < 0, -1, constants != 0).astype(np.int8)
+        whole = np.ones((len(table), len(self.y)), dtype=bool)
+        for states in self._sums:
+            whole[:, states] &= table[:, -len(self.y) :][:, states].any(axis=1, keepdims=True)
+        groups: dict[bytes, list[int]] = {}
+        for member, row in enumerate(signs):
+            groups.setdefault(row.tobytes(), []).append(member)
+        given = np.abs(constants), self.scales(table), whole
+        return [
+            (np.array(own), Starts(self._balance(signs[own[0]]), self._groups, *(each[own] for each in given)))
+            for own in groups.values()
+        ]
+
+    def _balance(self, signs: NDArray[np.int8]) -> Balance:
+        """With the pull of a path, and each signed state in units of its scale."""
+        if (key := signs.tobytes()) not in self._balances:
+            sizes = [symbol(f"search.constant{k}") for k in range(len(signs))]
+            anchors = [symbol((Signed if s else str)(f"search.anchor{i}")) for i, s in enumerate(self.signed)]
+            units = [symbol(f"search.unit{i}") for i in range(len(self.y))]
+            changes = {
+                c: -size if sign < 0 else size for c, size, sign in zip(self._constants, sizes, signs, strict=True)
+            }
+            changes |= {y: y * unit for y, unit, signed in zip(self.y, units, self.signed, strict=True) if signed}
+            equations = substitute(self._equations, changes)
+            if not signs.all():
+                equations = put_in(equations, {size: 0 for size, sign in zip(sizes, signs, strict=True) if not sign})
+            for i, (y, anchor, unit) in enumerate(zip(self.y, anchors, units, strict=True)):
+                equations[i] = (equations[i] / unit if self.signed[i] else equations[i]) + _PULL * (anchor - y)
+            signed = {x: 1.0 for i in np.flatnonzero(self.signed) for x in (self.y[i], anchors[i])}
+            self._balances[key] = Balance(equations, self.y, signed, (_PULL, *anchors, *units, *sizes))
+        return self._balances[key]
+
+
+def _constant_parts(roots: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
+    """The largest parts that hold no state, but for plain numbers and conditions."""
+    varies = dict.fromkeys(y, True)
+    fold(roots, lambda _, inner: any(inner), varies)
+    parts = [*roots, *(arg for node in walk(roots) if varies[node] for arg in node.args)]
+    found: dict[Expr, None] = {}
+    for part in parts:  # which grows
+        if not varies[part] and part.op in CONDITIONS:
+            parts += part.args
+        elif not varies[part] and part.op != "const":
+            found[part] = None
+    return list(found)

@@ -1,0 +1,222 @@
+"""The test that a point must pass before it counts as an equilibrium. It reads the equations as they are written.
+
+A simple root passes Krawczyk's test, which shows that a small box round it holds a root. Any other point must be
+within reach of a root in high precision, where even the smallest term of each equation counts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsfd_core.equilibria.matrices import FLAT, LARGE, LeastSquares, Matrix, matrix_function, slopes_of
+from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
+from nsfd_core.expr.graph import Expr, fold, symbol, walk
+from nsfd_core.expr.intervals import enclose
+from nsfd_core.expr.numeric import Array, evaluator
+from nsfd_core.expr.operators import OPERATORS
+from nsfd_core.expr.rounding import magnitude
+from nsfd_core.lazy import lazy
+
+_RADIUS = 1e-9  # of the box, as a share of each state
+_ROUNDING = 4 * np.finfo(float).eps
+_MOST_ENCLOSED = 1500  # operations in the equations; beyond that, interval formulas take longer than high precision
+_DIGITS, _MOST_DIGITS = 40, 700  # by which a residual must be below the smallest term; and in all
+_MOST_SINGULAR = 12  # states for which a multiple root is followed
+
+
+class Verifier:
+    """For `equations` in the states `y`. A point holds the states, and then the values of the `constants`.
+
+    There may be more equations than states, if conserved totals make as many of them redundant. A state whose
+    `width` is 0 is empty, and stays so; any other width is the size against which the state is measured.
+    """
+
+    def __init__(self, equations: Sequence[Expr], y: Sequence[Expr], constants: Sequence[Expr]) -> None:
+        self.equations, self.y, self.constants = equations, y, constants
+
+    @lazy
+    def _rows(self) -> list[dict[int, Expr]]:
+        return slopes_of(self.equations, self.y)
+
+    @lazy
+    def jacobian(self) -> Callable[..., Matrix]:
+        return matrix_function(self._rows, len(self.y), (*self.y, *self.constants), sparse=len(self.y) > LARGE)
+
+    @lazy
+    def _intervals(self) -> Callable[..., list[Any]] | None:
+        """The equations and the size of their terms at a point; then the bounds of them and their slopes on a box."""
+        if len(walk(self.equations)) > _MOST_ENCLOSED or len(self.y) > LARGE:
+            return None
+        low, high = ([symbol(f"box.{end}{k}") for k in range(len(self.y))] for end in ("low", "high"))
+        roots = [*self.equations, *(slope for row in self._rows for slope in row.values())]
+        bounds = enclose(roots, dict(zip(self.y, zip(low, high, strict=True), strict=True)))
+        roots = [*self.equations, *map(magnitude, self.equations), *(end for box in bounds for end in box)]
+        return evaluator(roots, (*low, *high, *self.y, *self.constants))
+
+    def enclosed(self, points: Array, widths: Array) -> NDArray[np.bool_]:
+        """Which of a stack of points pass Krawczyk's test."""
+        if not len(points) or self._intervals is None:
+            return np.zeros(len(points), dtype=bool)
+        n, m, radii = len(self.y), len(self.equations), _RADIUS * widths
+        values = self._intervals(list(np.hstack([points[:, :n] - radii, points[:, :n] + radii, points]).T.copy()))
+        table = np.array([np.broadcast_to(value, len(points)) for value in values], dtype=float).T
+        residuals, sizes, ranges, entries = np.split(table, [m, 2 * m, 4 * m], axis=1)
+        ends = np.zeros((2, len(points), m * n))
+        ends[:, :, [i * n + j for i, row in enumerate(self._rows) for j in row]] = entries[:, ::2], entries[:, 1::2]
+        with np.errstate(all="ignore"):
+            # Nothing may flow into an empty state, anywhere in the box. Its equation then has no part in the test.
+            idle = (ranges[:, ::2] == 0) & (ranges[:, 1::2] == 0)
+            closed = (idle[:, :n] | (widths > 0)).all(axis=1)
+            counts = ~idle[:, :, None] & (widths > 0)[:, None, :]
+            low, high = np.where(counts, ends.reshape(2, -1, m, n) * radii[:, None, :], 0)
+            scales = np.maximum(np.abs(low), np.abs(high)).max(axis=2)
+            closed &= np.isfinite(scales).all(axis=1) & (idle | (scales > 0)).all(axis=1)
+            scales = np.where(idle | ~closed[:, None], np.inf, scales)
+            middle, spread = (np.nan_to_num(x / 2 / scales[..., None]) for x in (high + low, high - low))
+            inverse = np.linalg.pinv(middle)
+            shift = np.abs(inverse @ (residuals / scales)[..., None])
+            shift += np.abs(inverse) @ np.where(idle, 0, _ROUNDING * sizes / scales)[..., None]
+            stretch = np.abs(np.eye(n) * (widths > 0)[:, None] - inverse @ middle) + np.abs(inverse) @ spread
+            return closed & (shift[..., 0] + stretch.sum(axis=2) < 0.9).all(axis=1)
+
+    def root_near(self, point: Array, widths: Array) -> Array | None:
+        """The root that high precision leads to from the point, or None."""
+        import mpmath
+
+        n, given = len(self.y), dict(zip(self.constants, point[len(self.y) :].tolist(), strict=True))
+        with mpmath.workdps(20):
+            sizes = np.where(np.abs(point[:n]) < widths / 2, widths, point[:n])  # a signed state may pass through 0
+            terms = _terms(self.equations, given | dict(zip(self.y, sizes.tolist(), strict=True)))
+            digits = max(
+                (mpmath.log10(most / least) if least else mpmath.inf for least, most in terms if most), default=0
+            )
+        if not digits < _MOST_DIGITS or not all(mpmath.isfinite(most) for _, most in terms):
+            return None
+        tolerances = [least / mpmath.mpf(10) ** _DIGITS if most else 0 for least, most in terms]
+
+        def values(roots: Sequence[Expr], x: Sequence[Any]) -> list[Any]:
+            from nsfd_core.expr.precise import evaluate_mp
+
+            return evaluate_mp(roots, given | dict(zip(self.y, x, strict=True)))
+
+        with mpmath.workdps(int(digits) + _DIGITS + 20):
+            root = refined(
+                lambda x: values(self.equations, x), self.jacobian(point.tolist()), point[:n], widths, tolerances
+            )
+        if root is None and n <= _MOST_SINGULAR:
+            with mpmath.workdps(4 * (int(digits) + _DIGITS)):
+                root = self._followed(values, point[:n], widths, tolerances)
+        if root is None:
+            return None
+        state = np.array(root, dtype=float)
+        return np.where((np.abs(state) < 1e-11 * widths) & (np.abs(point[:n]) < widths / 2), 0, state)
+
+    def _followed(self, values: Callable[..., list[Any]], state: Array, widths: Array, tolerances: list[Any]) -> Any:
+        """By Newton's method with precise slopes, which also converges, slowly, to a multiple root."""
+        import mpmath
+
+        m, entries = len(self.equations), [(i, j, s) for i, row in enumerate(self._rows) for j, s in row.items()]
+        entries = [entry for entry in entries if widths[entry[1]]]
+        amounts = (state > 0) & (state >= widths)
+
+        def correction(x: Any, _: Rows) -> Correction:
+            found = values([*self.equations, *(slope for _, _, slope in entries)], x[0])
+            if not all(map(mpmath.isfinite, found)) or not (x[0][amounts] > 1e-3 * state[amounts]).all():
+                return one_correction(mpmath.inf, 0 * x[0], False)
+            errors = mpmath.matrix([r / (limit or 1) for r, limit in zip(found, tolerances, strict=False)])
+            slopes = mpmath.zeros(m, len(state))
+            for (i, j, _slope), value in zip(entries, found[m:], strict=True):
+                slopes[i, j] = value * float(widths[j]) / (tolerances[i] or 1)
+            normal = slopes.T * slopes
+            normal += mpmath.eye(len(state)) * (mpmath.mnorm(normal, 1) * mpmath.eps**0.75 or 1)
+            step = np.array(list(mpmath.lu_solve(normal, -slopes.T * errors)), dtype=object)
+            solved = all(abs(r) <= limit for r, limit in zip(found, tolerances, strict=False))
+            return one_correction(mpmath.norm(errors), step * widths, solved and np.abs(step).max() < 1e-13)
+
+        found = newton(correction, _precisely(state), 250, contraction=0.9)
+        return found.x[0].tolist() if found.converged[0] else None
+
+
+def refined(
+    residual: Callable[[list[Any]], Sequence[Any]], slopes: Matrix, state: Array, widths: Array, tolerances: Any
+) -> list[Any] | None:
+    """The root that `state` is the rounding of, with each residual within its tolerance, or None if there is none.
+
+    It is found at mpmath's working precision. Near a simple root, or a simple continuum of them, even `slopes` in
+    floats gain many digits in each step, so a step that gains under two is a failure.
+    """
+    import mpmath
+
+    moving, dense = np.flatnonzero(widths), isinstance(slopes, np.ndarray)
+    scaled = slopes[:, moving] * widths[moving]
+    scaled = scaled if dense else scaled.tocsr()
+    entries = scaled if dense else scaled.data
+    entries[~np.isfinite(entries)] = 0
+    rows = np.abs(scaled).sum(axis=1)
+    rows[rows == 0] = 1
+    system = LeastSquares(scaled / rows[:, None] if dense else (scaled * (1 / rows[:, None])).tocsr())
+
+    def correction(x: Any, _: Rows) -> Correction:
+        found, step = residual(x[0].tolist()), np.zeros(len(state))
+        errors = [value / row for value, row in zip(found, rows.tolist(), strict=True)]
+        size = mpmath.fsum(errors, absolute=True)
+        if 0 < size < mpmath.inf:
+            step[moving] = system.solve(np.array([float(-error / size) for error in errors]), FLAT)
+        last = all(abs(r) <= limit for r, limit in zip(found, np.broadcast_to(tolerances, len(found)), strict=True))
+        return one_correction(size, [size * change for change in (step * widths).tolist()], last)
+
+    found = newton(correction, _precisely(state), 400, contraction=0.01)
+    near = found.converged[0] and (np.abs(found.x[0].astype(float) - state) <= 1e-5 * widths).all()
+    return found.x[0].tolist() if near else None
+
+
+def _precisely(state: Array) -> Any:
+    import mpmath
+
+    return np.array([[mpmath.mpf(repr(x)) for x in state.tolist()]], dtype=object)
+
+
+def _terms(equations: Sequence[Expr], values: dict[Expr, float]) -> list[tuple[Any, Any]]:
+    """The smallest and the largest term of each equation, once multiplied out. Both are 0 if every term is."""
+    from nsfd_core.expr.precise import evaluate_mp
+
+    nodes = walk(equations)
+    whole = [node for node in nodes if node.op not in ("add", "sub", "neg", "mul")]
+    needed = whole + [node.args[-1] for node in whole if node.args]
+    value = dict(zip(needed, evaluate_mp(needed, values), strict=True))
+
+    def rule(node: Expr, inner: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+        match node.op:
+            case "add" | "sub":
+                return min((least for least, most in inner if most), default=0), inner[0][1] + inner[1][1]
+            case "neg":
+                return inner[0]
+            case "mul":
+                return inner[0][0] * inner[1][0], inner[0][1] * inner[1][1]
+            case "div" if divisor := abs(value[node.args[1]]):
+                return inner[0][0] / divisor, inner[0][1] / divisor
+            case "where":
+                return inner[1 if value.get(node.args[0]) else 2]
+            case "log" | "log10" | "log2" | "sin" | "cos" | "tan" | "abs" | "pow" if any(inner[0]):
+                # These pass through 0, and are small there only because the terms of their argument cancel.
+                power = value[node.args[1]] if node.op == "pow" else 1
+                if node.op not in ("abs", "pow"):
+                    return min(inner[0][0], 1), max(abs(value[node]), 1)
+                if power > 0:
+                    return inner[0][0] ** power, inner[0][1] ** power
+        size = abs(value[node])
+        if (
+            node.args and node.op != "exp" and OPERATORS[node.op].asymptotes
+        ):  # what is left of tanh(x) - 1 is a term too
+            return min(size, evaluate_mp([_LEFT], {_X: abs(value[node.args[0]])})[0]), size
+        return size, size
+
+    return fold(equations, rule)
+
+
+_X = symbol("x")
+_LEFT = 10 ** -(_X * _X + 1)
