@@ -6,6 +6,7 @@ within reach of a root in high precision, where even the smallest term of each e
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,9 +15,10 @@ from numpy.typing import NDArray
 
 from nsfd_core.equilibria.matrices import FLAT, LARGE, LeastSquares, Matrix, matrix_function, slopes_of
 from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
-from nsfd_core.expr.graph import Expr, fold, symbol, walk
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import ZERO, Expr, fold, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.intervals import enclose
-from nsfd_core.expr.numeric import Array, evaluator
+from nsfd_core.expr.numeric import Array, evaluate, evaluator
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import magnitude
 from nsfd_core.lazy import lazy
@@ -24,7 +26,8 @@ from nsfd_core.lazy import lazy
 _RADIUS = 1e-9  # of the box, as a share of each state
 _ROUNDING = 4 * np.finfo(float).eps
 _MOST_ENCLOSED = 1500  # operations in the equations; beyond that, interval formulas take longer than high precision
-_DIGITS, _MOST_DIGITS = 40, 700  # by which a residual must be below the smallest term; and in all
+_DIGITS = 40  # by which a residual must be below the smallest term of its equation
+_WIDEST = 10**700  # ratio of two such terms
 _MOST_SINGULAR = 12  # states for which a multiple root is followed
 
 
@@ -37,14 +40,11 @@ class Verifier:
 
     def __init__(self, equations: Sequence[Expr], y: Sequence[Expr], constants: Sequence[Expr]) -> None:
         self.equations, self.y, self.constants = equations, y, constants
+        self._on_face = functools.lru_cache(64)(self._restricted)
 
     @lazy
     def _rows(self) -> list[dict[int, Expr]]:
         return slopes_of(self.equations, self.y)
-
-    @lazy
-    def jacobian(self) -> Callable[..., Matrix]:
-        return matrix_function(self._rows, len(self.y), (*self.y, *self.constants), sparse=len(self.y) > LARGE)
 
     @lazy
     def _intervals(self) -> Callable[..., list[Any]] | None:
@@ -87,58 +87,76 @@ class Verifier:
         """The root that high precision leads to from the point, or None."""
         import mpmath
 
-        n, given = len(self.y), dict(zip(self.constants, point[len(self.y) :].tolist(), strict=True))
-        with mpmath.workdps(20):
-            sizes = np.where(np.abs(point[:n]) < widths / 2, widths, point[:n])  # a signed state may pass through 0
-            terms = _terms(self.equations, given | dict(zip(self.y, sizes.tolist(), strict=True)))
-            digits = max(
-                (mpmath.log10(most / least) if least else mpmath.inf for least, most in terms if most), default=0
-            )
-        if not digits < _MOST_DIGITS or not all(mpmath.isfinite(most) for _, most in terms):
+        if not np.isfinite(evaluate(self.equations, dict(zip((*self.y, *self.constants), point, strict=True)))).all():
             return None
-        tolerances = [least / mpmath.mpf(10) ** _DIGITS if most else 0 for least, most in terms]
+        empty = tuple(y for y, width in zip(self.y, widths, strict=True) if not width)
+        equations, rows, slopes = self._on_face(empty)
+        n, used = len(self.y), symbols_in(*equations)
+        given = {name: x for name, x in zip(self.constants, point[n:].tolist(), strict=True) if name in used}
+        state, near_zero = point[:n], np.abs(point[:n]) < widths / 2  # only a signed state can be
 
         def values(roots: Sequence[Expr], x: Sequence[Any]) -> list[Any]:
             from nsfd_core.expr.precise import evaluate_mp
 
             return evaluate_mp(roots, given | dict(zip(self.y, x, strict=True)))
 
-        with mpmath.workdps(int(digits) + _DIGITS + 20):
-            root = refined(
-                lambda x: values(self.equations, x), self.jacobian(point.tolist()), point[:n], widths, tolerances
-            )
-        if root is None and n <= _MOST_SINGULAR:
-            with mpmath.workdps(4 * (int(digits) + _DIGITS)):
-                root = self._followed(values, point[:n], widths, tolerances)
+        with mpmath.workdps(20):
+            terms = _terms(equations, lambda roots: values(roots, np.where(near_zero, widths, state).tolist()))
+            ratios = [most / least if least else mpmath.inf for least, most in terms if most]
+            if not all(ratio < _WIDEST for ratio in ratios):
+                return None
+            digits = _DIGITS + int(mpmath.log10(max(ratios, default=1)))
+            tolerances = [least / mpmath.mpf(10) ** _DIGITS for least, _ in terms]
+        with mpmath.workdps(digits + 20):
+            root = refined(lambda x: values(equations, x), slopes(point.tolist()), state, widths, tolerances)
+        if root is None and np.count_nonzero(widths) <= _MOST_SINGULAR:
+            with mpmath.workdps(4 * digits):
+                root = _followed(equations, rows, values, state, widths, tolerances)
         if root is None:
             return None
-        state = np.array(root, dtype=float)
-        return np.where((np.abs(state) < 1e-11 * widths) & (np.abs(point[:n]) < widths / 2), 0, state)
+        found = np.array(root, dtype=float)
+        return np.where(near_zero & (np.abs(found) < 1e-11 * widths), 0, found)
 
-    def _followed(self, values: Callable[..., list[Any]], state: Array, widths: Array, tolerances: list[Any]) -> Any:
-        """By Newton's method with precise slopes, which also converges, slowly, to a multiple root."""
-        import mpmath
+    def _restricted(self, empty: Sequence[Expr]) -> tuple[list[Expr], list[dict[int, Expr]], Callable[..., Matrix]]:
+        """The equations without the terms that the empty states take away, their slopes, and those in floats."""
+        try:
+            equations = substitute(self.equations, dict.fromkeys(empty, ZERO))
+        except InputError:  # a branch that is not taken divides by one
+            equations = list(self.equations)
+        rows = slopes_of(equations, self.y)
+        return equations, rows, matrix_function(rows, len(self.y), (*self.y, *self.constants), (), len(self.y) > LARGE)
 
-        m, entries = len(self.equations), [(i, j, s) for i, row in enumerate(self._rows) for j, s in row.items()]
-        entries = [entry for entry in entries if widths[entry[1]]]
-        amounts = (state > 0) & (state >= widths)
 
-        def correction(x: Any, _: Rows) -> Correction:
-            found = values([*self.equations, *(slope for _, _, slope in entries)], x[0])
-            if not all(map(mpmath.isfinite, found)) or not (x[0][amounts] > 1e-3 * state[amounts]).all():
-                return one_correction(mpmath.inf, 0 * x[0], False)
-            errors = mpmath.matrix([r / (limit or 1) for r, limit in zip(found, tolerances, strict=False)])
-            slopes = mpmath.zeros(m, len(state))
-            for (i, j, _slope), value in zip(entries, found[m:], strict=True):
-                slopes[i, j] = value * float(widths[j]) / (tolerances[i] or 1)
-            normal = slopes.T * slopes
-            normal += mpmath.eye(len(state)) * (mpmath.mnorm(normal, 1) * mpmath.eps**0.75 or 1)
-            step = np.array(list(mpmath.lu_solve(normal, -slopes.T * errors)), dtype=object)
-            solved = all(abs(r) <= limit for r, limit in zip(found, tolerances, strict=False))
-            return one_correction(mpmath.norm(errors), step * widths, solved and np.abs(step).max() < 1e-13)
+def _followed(
+    equations: Sequence[Expr],
+    rows: Sequence[dict[int, Expr]],
+    values: Callable[..., list[Any]],
+    state: Array,
+    widths: Array,
+    tolerances: list[Any],
+) -> list[Any] | None:
+    """By Newton's method with precise slopes, which also converges, slowly, to a multiple root."""
+    import mpmath
 
-        found = newton(correction, _precisely(state), 250, contraction=0.9)
-        return found.x[0].tolist() if found.converged[0] else None
+    moving, amounts = np.flatnonzero(widths).tolist(), (state > 0) & (state >= widths)
+    entries = {(i, moving.index(j)): slope for i, row in enumerate(rows) for j, slope in row.items() if j in moving}
+
+    def correction(x: Any, _: Rows) -> Correction:
+        found, step = values([*equations, *entries.values()], x[0]), 0 * x[0]
+        if not (moving and all(map(mpmath.isfinite, found)) and (x[0][amounts] > 1e-3 * state[amounts]).all()):
+            return one_correction(mpmath.inf, step, False)
+        errors = mpmath.matrix([r / (limit or 1) for r, limit in zip(found, tolerances, strict=False)])
+        slopes = mpmath.zeros(len(equations), len(moving))
+        for (i, k), value in zip(entries, found[len(equations) :], strict=True):
+            slopes[i, k] = value * float(widths[moving[k]]) / (tolerances[i] or 1)
+        normal = slopes.T * slopes
+        normal += mpmath.eye(len(moving)) * (mpmath.mnorm(normal, 1) * mpmath.eps**0.75 or 1)
+        step[moving] = list(mpmath.lu_solve(normal, -slopes.T * errors))
+        solved = all(abs(r) <= limit for r, limit in zip(found, tolerances, strict=False))
+        return one_correction(mpmath.norm(errors), step * widths, solved and np.abs(step).max() < 1e-13)
+
+    found = newton(correction, _precisely(state), 250, contraction=0.9)
+    return found.x[0].tolist() if found.converged[0] else None
 
 
 def refined(
@@ -180,43 +198,32 @@ def _precisely(state: Array) -> Any:
     return np.array([[mpmath.mpf(repr(x)) for x in state.tolist()]], dtype=object)
 
 
-def _terms(equations: Sequence[Expr], values: dict[Expr, float]) -> list[tuple[Any, Any]]:
+def _terms(equations: Sequence[Expr], values: Callable[[list[Expr]], list[Any]]) -> list[tuple[Any, Any]]:
     """The smallest and the largest term of each equation, once multiplied out. Both are 0 if every term is."""
-    from nsfd_core.expr.precise import evaluate_mp
-
-    nodes = walk(equations)
-    whole = [node for node in nodes if node.op not in ("add", "sub", "neg", "mul")]
+    whole = [node for node in walk(equations) if node.op not in ("add", "sub", "neg", "mul")]
     needed = whole + [node.args[-1] for node in whole if node.args]
-    value = dict(zip(needed, evaluate_mp(needed, values), strict=True))
+    value = dict(zip(needed, values(needed), strict=True))
 
     def rule(node: Expr, inner: list[tuple[Any, Any]]) -> tuple[Any, Any]:
         match node.op:
             case "add" | "sub":
                 return min((least for least, most in inner if most), default=0), inner[0][1] + inner[1][1]
-            case "neg":
+            case "neg" | "abs":
                 return inner[0]
             case "mul":
                 return inner[0][0] * inner[1][0], inner[0][1] * inner[1][1]
             case "div" if divisor := abs(value[node.args[1]]):
                 return inner[0][0] / divisor, inner[0][1] / divisor
+            case "pow" if (power := value[node.args[1]]) > 0:
+                return inner[0][0] ** power, inner[0][1] ** power
             case "where":
-                return inner[1 if value.get(node.args[0]) else 2]
-            case "log" | "log10" | "log2" | "sin" | "cos" | "tan" | "abs" | "pow" if any(inner[0]):
-                # These pass through 0, and are small there only because the terms of their argument cancel.
-                power = value[node.args[1]] if node.op == "pow" else 1
-                if node.op not in ("abs", "pow"):
-                    return min(inner[0][0], 1), max(abs(value[node]), 1)
-                if power > 0:
-                    return inner[0][0] ** power, inner[0][1] ** power
+                return inner[1 if value[node.args[0]] else 2]
+            case "log" | "log10" | "log2" | "sin" | "cos" | "tan" if inner[0][1]:  # these pass through 0
+                return min(inner[0][0], 1), max(abs(value[node]), 1)
         size = abs(value[node])
-        if (
-            node.args and node.op != "exp" and OPERATORS[node.op].asymptotes
-        ):  # what is left of tanh(x) - 1 is a term too
-            return min(size, evaluate_mp([_LEFT], {_X: abs(value[node.args[0]])})[0]), size
+        if node.args and node.op != "exp" and OPERATORS[node.op].asymptotes:  # tanh(x) - 1 leaves a small term
+            x = min(abs(value[node.args[0]]), 1000)
+            return min(size, 10 ** -(x * x / 2 if node.op == "erf" else x)), size
         return size, size
 
     return fold(equations, rule)
-
-
-_X = symbol("x")
-_LEFT = 10 ** -(_X * _X + 1)

@@ -240,7 +240,7 @@ def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch,
     honest = [audited(*case) for case in cases]
     for module, names in searches.items():
         for name in names:
-            monkeypatch.setattr(module, name, lambda *_: None)
+            monkeypatch.setattr(module, name, lambda *_, **__: None)
     failed = set()
     for case, result in zip(cases, honest, strict=True):
         for name, blind in audit(*case).checks.items():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import mpmath
@@ -122,12 +122,19 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     return None
 
 
-def refute(space: Space, claims: Sequence[Expr], work: int = WORK) -> Failure | None:
-    """A step that breaks a claim by more than rounding, in round numbers where those do."""
+def refute(
+    space: Space, claims: Sequence[Expr], work: int = WORK, unless: Callable[[], bool] = lambda: False
+) -> Failure | None:
+    """A step that breaks a claim by more than rounding, in round numbers where those do.
+
+    After a short search has found none, the long one is spared if `unless` then shows that there is none to find.
+    """
     hunt = _Hunt(space, claims)
     points = work // (space.step.cost + len(symbols_in(*claims)))
     for reach in REACHES:
         share = points // (8 if reach == "start" else 4)
+        if reach == "start" and not hunt.seems_false() and unless():
+            return None
         for u in suspects(functools.partial(hunt.margins_within, reach), space.dimensions, share):
             point = {name: float(value) for name, value in space.place(u, reach).items()}
             if failure := hunt.confirmed(point):
@@ -155,6 +162,13 @@ class _Hunt:
 
     def margins_within(self, reach: Reach, u: Array) -> Array:
         return self.margins(self.space.place(u, reach))
+
+    def seems_false(self) -> bool:
+        """At any of a few points of each reach."""
+        space, count = self.space, max(1, min(100, 200_000 // self.step.cost))
+        points = [space.place(np.random.default_rng(0).random((space.dimensions, count)), reach) for reach in REACHES]
+        together = {x: np.concatenate([np.broadcast_to(point[x], count) for point in points]) for x in points[0]}
+        return bool((self.margins(together) < -_CLEAR * 1e-6).any())
 
     def confirmed(self, point: dict[Expr, float]) -> Failure | None:
         if not self.space.admits(point):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -61,10 +62,15 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
     if len(aims) > _FEW:  # those in one space are searched together
         groups = [[aim for aim in aims if aim.space is space] for space in dict.fromkeys(aim.space for aim in aims)]
     searched = groups[:: 1 + len(groups) // max(_FEW + 1, _SEARCHED // aims[0].space.step.size)]
+    proof = functools.cache(lambda k: _proof(aims[k]))
+
+    def proved() -> bool:
+        return all(proof(k) is not None for k in range(len(aims)))
+
     for group in searched:
         space = group[0].space
         claims = [equal(weighted_sum(aim.weights, space.step.next), aim.value) for aim in group]
-        if failure := refute(space, claims, WORK // len(searched)):
+        if failure := refute(space, claims, WORK // len(searched), proved):
             aim = group[failure.number]
             total = weighted_sum(aim.weights, aim.space.step.y)
             digits = 6 if abs(failure.left - failure.right) > 1e-3 * abs(failure.right) else 15
@@ -73,8 +79,8 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
             summary = f"{total} is {sides} after {failure.step_text}."
             return Finding("fails", summary, (), failure.witness, details | found)
     assumptions: dict[str, None] = {}
-    for aim in aims:
-        if (assumed := _proof(aim)) is None:
+    for k in range(len(aims)):
+        if (assumed := proof(k)) is None:
             tried = [aim.name for group in searched for aim in group]
             if len(tried) < len(aims):
                 details["not_judged"] = [name for name in details["totals"] if name not in tried]

@@ -58,18 +58,19 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     written = step.in_h(updates)
 
     sample = np.random.default_rng(0).random((space.dimensions, 16))
-    points = [_inside(space, u, "usual") for u in sample.T[: 2 + min(6, 20_000 // step.size)]]
-    for point in itertools.chain(points, _suspects(space, _limits(written, y, rhs))):
+    untied = _untied(written, _inside(space, sample, "usual"))
+    assumptions = establish(space, _limits(untied, y, rhs), nonnegative=())
+    count = 1 if assumptions is not None else 2 + min(6, 20_000 // step.size)
+    points = [_inside(space, u, "usual") for u in sample.T[:count]]
+    for point in itertools.chain(points, _suspects(space, _limits(written, y, rhs)) if assumptions is None else ()):
         if finding := _wrong_slope(space, {name: float(value) for name, value in point.items()}):
             return finding
 
-    order = least_order(_orders(space, sample[:, : 2 + min(3, 5000 // step.size)]))
+    order = least_order(_orders(space, sample[:, : 2 + min(3, 2000 // step.size)]))
     details = {"order": None if order == math.inf else order, "exact": order == math.inf}
     observed = "No order could be measured." if order is None else f"Observed order {order:g}."
     observed = "It is exact at the states tried." if order == math.inf else observed
 
-    untied = _untied(written, _inside(space, sample, "usual"))
-    assumptions = establish(space, _limits(untied, y, rhs), nonnegative=())
     if assumptions is None:
         summary = f"The step's slope tends to the model's at every state tried. {observed}"
         return Finding("no-counterexample", summary, details=details)
@@ -92,7 +93,7 @@ def _orders(space: Space, sample: Array) -> Iterator[float]:
         if all(evaluate(space.region.steered, point)):
             tied = space.region.tied
             with mpmath.workdps(DIGITS):
-                values |= dict(zip(tied, evaluate_mp(tied.values(), point), strict=True))
+                values |= dict(zip(tied, evaluate_mp(tied.values(), space.fixed | values), strict=True))
             yield local_order(step, [float(point[state]) for state in step.y], float(point[TIME]), values)
 
 

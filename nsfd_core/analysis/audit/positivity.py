@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import mpmath
@@ -25,7 +26,10 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if not amounts:
         return Finding("not-applicable", "Every state is signed, and may be negative.")
     claims = [step.next[i] >= 0 for i in amounts]
-    if failure := refute(space, claims):
+    proof = functools.cache(
+        lambda: _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
+    )
+    if failure := refute(space, claims, unless=lambda: proof() is not None):
         k, system = amounts[failure.number], step.model.system
         name = system.states[k]
         summary = f"{name} becomes {failure.right:.6g} in {failure.step_text}."
@@ -39,9 +43,8 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         state = state_text(step.model.states, witness.state.values())
         summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model has one there."
         return Finding("fails", summary, (), witness)
-    assumptions = _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
     which = "a state that is not signed" if space.signed else "a state"
-    if assumptions is not None:
+    if (assumptions := proof()) is not None:
         return Finding("proved", f"No step makes {which} negative.", assumptions)
     return in_a_run(space) or Finding(
         "no-counterexample", f"No step was found that makes {which} negative, for {space.steps_text}."

@@ -227,6 +227,13 @@ class _Tracer:
             alike = (other for other in distinct if (other.kind == "hopf") == (found.kind == "hopf"))
             if not any((np.abs(found.point - other.point) <= 1e-6 * size).all() for other in alike):
                 distinct.append(found)
+        # Beside a pitchfork the new curve is so flat that rounding can make an eigenvalue on it change sign.
+        for fork in [found for found in distinct if found.kind == "pitchfork"]:
+            beside = (
+                b for b in distinct if b is not fork and abs(b.point[-1] - fork.point[-1]) < 1e-11 * self.family.span
+            )
+            echoes = [id(b) for b in beside if b.kind in ("fold", "transcritical") and self._stands_for(fork, b.point)]
+            distinct = [found for found in distinct if id(found) not in echoes]
         return sorted(distinct, key=lambda found: found.point[-1])
 
     def branches(self) -> list[Branch]:

@@ -13,16 +13,18 @@ from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.sifting import Point, Sieve
 from nsfd_core.analysis.equilibria.stability import Stability, stability
 from nsfd_core.equilibria.balance import Face
+from nsfd_core.equilibria.matrices import LARGE
 from nsfd_core.equilibria.search import Search, counters
 from nsfd_core.errors import listing, quoted
-from nsfd_core.expr.graph import COMPARISONS, building, is_stair, symbols_in, walk
+from nsfd_core.expr.graph import COMPARISONS, ZERO, Expr, building, is_stair, symbols_in, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander
+from nsfd_core.model.terms import Expander, Product, all_nonnegative, combine
 
 _MOST_EXACT = 30  # states; elimination hardly ever ends within its limit beyond that
+_LONGEST_CHAIN = 30  # of states that are shown to be empty, each by the one before
 _MOST_TANGLED = 200  # nor if the states, times the independent products of them, are more than this
 
 
@@ -53,7 +55,7 @@ def sieve(model: Model, levels: Levels) -> Sieve:
     return Sieve(Search.of(model.system, levels.totals), model.values)
 
 
-def within_algebra(system: System) -> bool:
+def _within_algebra(system: System) -> bool:
     """Whether exact elimination is worth trying: its cases double with each state that multiplies others."""
 
     def tangled() -> int:
@@ -70,6 +72,23 @@ def within_algebra(system: System) -> bool:
     return len(system.y) <= _MOST_EXACT and len(system.y) * system.remembered("tangled", tangled) <= _MOST_TANGLED
 
 
+def _resting_face(rhs: list[Expr], system: System) -> Face | None:
+    """The face whose points are just the equilibria, if signs alone show one, as in an epidemic without births.
+
+    An equation whose terms have one sign holds only where each is 0, and so where any state that is a term is empty.
+    """
+    expand, place = Expander(system.y), {Product({y: 1}): i for i, y in enumerate(system.y)}
+    face = np.ones(len(place), dtype=bool)
+    for _ in range(0 if system.signed or len(place) > LARGE else _LONGEST_CHAIN):
+        sides = [terms for side in rhs if (terms := expand(side))]
+        alike = (terms for terms in sides if all_nonnegative(terms) or all_nonnegative(combine([(-1, terms)])))
+        if not (empty := {place[product] for terms in alike for product in terms if product in place}):
+            break
+        face[list(empty)] = False
+        rhs = put_in(rhs, {system.y[i]: 0 for i in empty})
+    return face if all(side is ZERO for side in rhs) else None
+
+
 @np.errstate(all="ignore")
 def zeros(model: Model, levels: Levels, exact: float, share: float) -> Found:
     """The equilibria of a steady model, each of them verified.
@@ -77,15 +96,18 @@ def zeros(model: Model, levels: Levels, exact: float, share: float) -> Found:
     Algebra may do the share `exact` of its usual work, and then the search `share` of its own.
     """
     system, sift = model.system, sieve(model, levels)
-    if exact and within_algebra(system):
+    uninfected = ~np.isin(np.arange(len(system.y)), system.infected)
+    likely = [uninfected, uninfected & np.greater(model.y0, 0)]
+    if exact and (face := _resting_face(levels.rhs, system)) is not None and (point := sift.on_face(face, likely[1])):
+        return Found([point], True, True)
+    if exact and _within_algebra(system):
         from nsfd_core.analysis.equilibria.elimination import all_solutions
 
         solved = all_solutions(levels.equations(system.y), system.y, model.y0, system.signed, exact)
         if solved is not None:
             points = sift.distinct(point for point in solved if sift.has_rates(point.state))
             return Found(points, not sift.rejected, True)
-    uninfected = ~np.isin(np.arange(len(system.y)), system.infected)
-    found, finished = sift.search.thorough(model.values, [uninfected, uninfected & np.greater(model.y0, 0)], share)
+    found, finished = sift.search.thorough(model.values, likely, share)
     return Found(sift.of_search(found), False, finished)
 
 

@@ -20,8 +20,7 @@ from nsfd_core.model.model import Model
 
 T = TypeVar("T")
 
-_SECONDS = 2.0  # for each of the three tasks
-_MOST_INFECTED = 30
+_SECONDS = 2.0  # for each task
 _LONGEST = 600  # operations in a formula that anyone would read
 
 
@@ -34,12 +33,9 @@ def _attempt(job: Callable[[], T]) -> T | None:
 
 
 class Formulas:
-    """`F`, `V` and `r0` in the parameters, and in those disease-free states that have no formula in `point`.
+    """With the attributes of `formulas.R0Formulas`. `r0` is looked for only if it may be `short`."""
 
-    Any of the three is None if it was not found. `branched` tells that they hold only on one side of a condition.
-    """
-
-    def __init__(self, model: Model, found: NextGeneration) -> None:
+    def __init__(self, model: Model, found: NextGeneration, short: bool = True) -> None:
         self._found, self._system = found, found.split.system
         self._values = model.bindings | dict(zip(self._system.y, found.point, strict=True))
         self._symbols = {
@@ -49,15 +45,13 @@ class Formulas:
         self.branched = False
         self.point: dict[int, Expr] = {}
         self.F = self.V = self.r0 = None
-        if len(self._system.infected) > _MOST_INFECTED:
-            return
         known = _attempt(self._solve_point) or {}
         self.point = {i: from_sympy(known[y]) for i, y in enumerate(self._system.y) if y in known}
         matrices = _attempt(lambda: self._matrices(known))
         if matrices:
             self.F, self.V = ([[from_sympy(entry) for entry in row] for row in m.tolist()] for m in matrices)
             numbers = {self._symbols[node]: sympy.Float(value) for node, value in self._values.items()}
-            radius = _attempt(lambda: _spectral_radius(matrices[0], matrices[1], numbers))
+            radius = _attempt(lambda: _spectral_radius(matrices[0], matrices[1], numbers)) if short else None
             if radius is not None and sympy.count_ops(radius) <= _LONGEST and self._agrees(radius, found.r0):
                 self.r0 = from_sympy(radius)
 

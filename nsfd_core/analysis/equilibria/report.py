@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 import textwrap
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -100,6 +101,9 @@ def equilibria(report: Report) -> Iterator[str]:
     for number, point in enumerate(points, 1):
         kind = {True: "Disease-free: ", False: "Endemic: ", None: ""}[point["disease_free"]]
         yield _unbroken(wrapped(f"{number}. {kind}{_state(point['state'], {})}", "  ", "   "))
+        named = {name: text for name, text in point["formulas"].items() if re.search(r"(?<![\d.])[^\W\d]", text)}
+        if len(named) <= _MOST_LINES // 2:
+            yield from (wrapped(f"{name} = {text}", "       ", "    ") for name, text in named.items())
         said = []
         if point["dimension"]:
             said.append(

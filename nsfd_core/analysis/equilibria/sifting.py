@@ -100,6 +100,14 @@ class Sieve:
         roots = (self.search.root_near(end[: len(face)] * self._units, self.values) for end in ends[balanced])
         return [root for root in roots if root is not None]
 
+    def on_face(self, face: Face, likely: Face) -> Point | None:
+        """The point that stands for a face which is all at rest; one in which only the `likely` states are, if any."""
+        guess = np.where(self.start > 0, self.start, self.search.scales(self.values[None]) / 100)
+        if not (inner := self.settled(guess, face)):
+            return None
+        dimension = len(self._balance.linearised(self._point(inner[0]), face).flat_directions())
+        return Point(min([*self.settled(guess, face & likely), *inner], key=self._distance), dimension, face)
+
     def _joined(self, wide: Point, other: Point) -> bool:
         if (
             np.abs(wide.state - other.state) <= 1e-6 * np.abs(other.state) + 1e-7 * self._units * self.search.signed

@@ -18,6 +18,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
+from nsfd_core.schemes.pivots import blocks
 
 # A sign counts only if it survives errors of these relative sizes, ten times over.
 # A double root is found to half the digits, hence the first.
@@ -80,14 +81,12 @@ def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., lis
 
 def _verdict(stack: Array) -> Stability:
     """From the Jacobian, followed by slightly wrong copies of it."""
-    from scipy.sparse.csgraph import connected_components
-
     if not stack.size:
         return Stability(True, "the conserved totals leave no other state")
     # Block by block, so that fast rates in one part cannot drown slow ones in another.
-    count, labels = connected_components(stack.any(axis=0), connection="strong")
+    acts = stack.any(axis=0)
     signs, spectra = [], []
-    for block in (labels == k for k in range(count)):
+    for block in blocks(*([np.flatnonzero(row).tolist() for row in rows] for rows in (acts, acts.T))):
         values = np.linalg.eigvals(stack[:, block][:, :, block]).astype(complex)
         growth = values.real.max(axis=1)
         doubt = 10 * np.abs(growth - growth[0]).max()

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+from nsfd_core.analysis.equilibria.closed_forms import LONGEST, closed_forms, length
+from nsfd_core.analysis.equilibria.formulas import r0_formulas
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 Part = dict[str, Any]
 
+_MOST_SOLVED = 8  # equilibria for which formulas are looked for
 _MOST_DENSE = 500  # infected states for which F and V are written out in full
 
 
@@ -78,7 +81,7 @@ def of_totals(model: Model) -> Part:
 def of_equilibria(model: Model, found: Equilibria) -> Part:
     is_steady = steady(model).note is None
     return {
-        "equilibria": [_equilibrium(model, point, is_steady) for point in found.points],
+        "equilibria": [_equilibrium(model, point, is_steady, k < _MOST_SOLVED) for k, point in enumerate(found.points)],
         "equilibria_complete": found.complete,
         "equilibria_notes": found.notes,
     }
@@ -136,10 +139,14 @@ def _limit(model: Model, inflow: Expr, rate: Expr) -> float | None:
     return float(gain / loss) if loss > 0 and math.isfinite(gain / loss) else None
 
 
-def _equilibrium(model: Model, point: Equilibrium, is_steady: bool) -> dict[str, Any]:
+def _equilibrium(model: Model, point: Equilibrium, is_steady: bool, solved: bool) -> dict[str, Any]:
     verdict, infected = point.stability, model.system.infected
+    formulas = closed_forms(steady(model).model, point.state) if solved and not point.dimension else {}
     return {
         "state": dict(zip(model.states, point.state, strict=True)),
+        "formulas": {
+            model.states[i]: to_text(formula) for i, formula in formulas.items() if length(formula) <= LONGEST
+        },
         "stable": verdict.stable if is_steady else None,
         "stable_in_steady_model": verdict.stable,
         "reason": verdict.reason,
@@ -155,9 +162,7 @@ def of_r0(model: Model, found: NextGeneration | str) -> Part:
     if isinstance(found, str):
         none = dict.fromkeys(["r0", "r0_long_run", "r0_formula", "next_generation"])
         return none | {"r0_notes": [f"There is no R0: {found}"]}
-    from nsfd_core.analysis.equilibria.r0_formula import Formulas  # SymPy is slow to load
-
-    system, formulas = found.split.system, Formulas(model, found)
+    system, formulas = found.split.system, r0_formulas(model, found)
     notes = list(found.notes)
     if formulas.r0 is None:
         notes.append("No short formula was found for it.")

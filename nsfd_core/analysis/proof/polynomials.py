@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 # A monomial is one integer with a field of bits for each variable's exponent: a product is then a sum.
 # The top bit of each field stays clear, so that an overflow or a borrow shows there.
-_BITS = 10
-_FIELD = (1 << _BITS) - 1
+BITS = 10
+_FIELD = (1 << BITS) - 1
 _LARGEST_PRODUCT = 150_000  # pairs of terms
 _LARGEST_NUMBER = 20_000  # bits
 
@@ -66,14 +66,14 @@ def constant(number: Fraction | int) -> Quotient:
 def exponents(monomial: int) -> Iterator[tuple[int, int]]:
     """Each variable of a monomial, with its exponent."""
     while monomial:
-        k = (monomial.bit_length() - 1) // _BITS
-        n = monomial >> k * _BITS
-        monomial -= n << k * _BITS
+        k = (monomial.bit_length() - 1) // BITS
+        n = monomial >> k * BITS
+        monomial -= n << k * BITS
         yield k, n
 
 
 def _variable(k: int) -> Factor:
-    return frozenset([(1 << k * _BITS, 1)])
+    return frozenset([(1 << k * BITS, 1)])
 
 
 class Ring:
@@ -81,7 +81,7 @@ class Ring:
         self.budget, self.size, self._guards = budget, 0, 0
 
     def new_variable(self) -> Quotient:
-        self._guards |= 1 << (self.size + 1) * _BITS - 1
+        self._guards |= 1 << (self.size + 1) * BITS - 1
         self.size += 1
         return Quotient(Fraction(1), {_variable(self.size - 1): 1})
 
@@ -131,8 +131,8 @@ class Ring:
         """`factor`, given the square of its k-th variable."""
         parts: dict[int, Polynomial] = {}
         for monomial, c in factor:
-            pairs = (monomial >> k * _BITS & _FIELD) // 2
-            parts.setdefault(pairs, {})[monomial - (2 * pairs << k * _BITS)] = c
+            pairs = (monomial >> k * BITS & _FIELD) // 2
+            parts.setdefault(pairs, {})[monomial - (2 * pairs << k * BITS)] = c
         result = constant(0)
         for pairs, part in parts.items():
             result = self.plus(result, self.times(self.factored(part), self.power(square, pairs)))
@@ -175,8 +175,8 @@ class Ring:
             return constant(0)
         self.budget.spend(3 * len(p))
         number = math.gcd(*p.values()) * (1 if p[max(p)] > 0 else -1)
-        lowest = {k: n for k, _ in exponents(min(p)) if (n := min(m >> k * _BITS & _FIELD for m in p))}
-        common = sum(n << k * _BITS for k, n in lowest.items())
+        lowest = {k: n for k, _ in exponents(min(p)) if (n := min(m >> k * BITS & _FIELD for m in p))}
+        common = sum(n << k * BITS for k, n in lowest.items())
         factors = {_variable(k): n for k, n in lowest.items()}
         if len(p) > 1:
             factors[frozenset((m - common, c // number) for m, c in p.items())] = 1

@@ -1,0 +1,72 @@
+"""Formulas for R0, F and V. SymPy is slow to load, so it is left out where it would find nothing."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration
+from nsfd_core.analysis.proof.numbers import with_numbers
+from nsfd_core.equilibria.matrices import dense, solver
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import ZERO, Expr, walk
+from nsfd_core.model.model import Model
+from nsfd_core.model.terms import Expander, to_expr
+from nsfd_core.schemes.pivots import blocks
+
+_MOST_INFECTED = 30
+
+
+class R0Formulas(NamedTuple):
+    """`F`, `V` and `r0` in the parameters, and in those disease-free states that have no formula in `point`.
+
+    Any of the three is None if it was not found. `branched` tells that they hold only on one side of a condition.
+    """
+
+    point: dict[int, Expr]
+    F: list[list[Expr]] | None = None
+    V: list[list[Expr]] | None = None
+    r0: Expr | None = None
+    branched: bool = False
+
+
+def r0_formulas(model: Model, found: NextGeneration) -> R0Formulas:
+    split, system = found.split, found.split.system
+    if len(system.infected) > _MOST_INFECTED:
+        return R0Formulas({})
+    short, free = _may_be_short(found), split.disease_free
+    if not short and all(side is ZERO for side in free.system.rhs):
+        point = {i: ZERO for i in sorted(free.homes) if not found.point[i]}
+        if matrices := _multiplied_out(found, {system.y[i]: ZERO for i in (*point, *system.infected)}):
+            return R0Formulas(point, *matrices)
+    from nsfd_core.analysis.equilibria.r0_formula import Formulas
+
+    own = Formulas(model, found, short)
+    return R0Formulas(own.point, own.F, own.V, own.r0, own.branched)
+
+
+def _may_be_short(found: NextGeneration) -> bool:
+    """Whether each irreducible block of F V^-1 seems to have rank 1 or 2, or to be one cycle."""
+    matrix = dense(found.split.generations(found.F, solver(found.V) or np.zeros_like)[0])
+    for block in blocks(*([np.flatnonzero(row).tolist() for row in rows] for rows in (matrix, matrix.T))):
+        sizes = np.abs(np.linalg.eigvals(matrix[block][:, block]))
+        sizes = sizes[sizes > 1e-3 * sizes.max()]
+        if len(sizes) > 2 and sizes.min() < 0.999 * sizes.max():
+            return False
+    return True
+
+
+def _multiplied_out(found: NextGeneration, empty: dict[Expr, Expr]) -> tuple[list[list[Expr]], list[list[Expr]]] | None:
+    """F and V; None if an entry makes a choice, or divides by an empty state."""
+    size, expand = len(found.split.F), Expander(found.split.system.y)
+    try:
+        entries = with_numbers(
+            (row.get(j, ZERO) for row in (*found.split.F, *found.split.V) for j in range(size)), empty
+        )
+    except InputError:
+        return None
+    if any(node.op in ("where", "min", "max") for node in walk(entries)):
+        return None
+    rows = [[to_expr(expand(entry)) for entry in entries[k : k + size]] for k in range(0, len(entries), size)]
+    return rows[:size], rows[size:]

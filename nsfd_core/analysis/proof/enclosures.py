@@ -1,0 +1,109 @@
+"""Irrational numbers, held in intervals whose ends are rounded outward, so that their signs are certain."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import mpmath
+import numpy as np
+from mpmath.ctx_iv import MPIntervalContext
+from mpmath.libmp import to_rational
+
+from nsfd_core.analysis.proof.inequalities import ANY, NEGATIVE, POSITIVE, Signs
+from nsfd_core.equilibria.verification import refined
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import Expr, fold
+from nsfd_core.expr.precise import evaluate_mp
+
+Box = dict[Expr, Any]  # an interval for each symbol, or other part of an expression
+
+_DIGITS = 80
+_iv = MPIntervalContext()
+_iv.dps = _DIGITS
+_RULES: dict[str, Any] = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "abs")} | {
+    "div": operator.truediv, "exp": _iv.exp, "log": _iv.log, "sqrt": _iv.sqrt, "sin": _iv.sin, "cos": _iv.cos,
+    "expm1": lambda x: _iv.exp(x) - 1, "exprel": lambda x: (_iv.exp(x) - 1) / x, "pi": lambda: +_iv.pi,
+}  # fmt: skip
+
+
+def _bounds(roots: Sequence[Expr], box: Box) -> list[Any] | None:
+    def rule(node: Expr, args: list[Any]) -> Any:
+        if node.op == "const":
+            return _iv.mpf(node.value.numerator) / node.value.denominator
+        if node.op in ("exp", "expm1", "exprel", "sin", "cos", "pow") and not abs(args[-1]).b < 1e4:
+            raise OverflowError
+        value = _RULES[node.op](*args)
+        if not (isinstance(value, _iv.mpf) and abs(value).b < _iv.inf):
+            raise ValueError
+        return value
+
+    try:
+        return fold(roots, rule, dict(box))
+    except (KeyError, ValueError, ArithmeticError):
+        return None
+
+
+def _middle(interval: Any) -> Fraction:
+    return Fraction(*map(int, to_rational(interval.mid._mpi_[0])))
+
+
+def enclosure(root: Expr, box: Box) -> tuple[Any, Fraction] | None:
+    """An interval that holds every value of `root` on the box, and its middle; None if there is no finite one."""
+    found = _bounds([root], box)
+    return None if found is None else (found[0], _middle(found[0]))
+
+
+def sign_on(interval: Any) -> Signs:
+    return POSITIVE if interval.a > 0 else NEGATIVE if interval.b < 0 else ANY
+
+
+def unique_root(
+    equations: Sequence[Expr], guesses: Mapping[Expr, float], box: Box
+) -> dict[Expr, tuple[Any, Fraction]] | None:
+    """An enclosure of each unknown at the one root near the `guesses`, none of which is 0; or None.
+
+    This is Krawczyk's test: x - C f(x) maps a small box into itself and contracts it, for a C that is any matrix.
+    """
+    names, start = list(guesses), np.array(list(guesses.values()))
+    rows, known = jacobian(equations, names), {name: _middle(interval) for name, interval in box.items()}
+    places = [(i, j) for i, row in enumerate(rows) for j in row]
+    entries = [slope for row in rows for slope in row.values()]
+    if len(equations) != len(names) or not start.all():
+        return None
+    with mpmath.workdps(_DIGITS):
+        slopes = np.zeros((len(names), len(names)))
+        for place, value in zip(places, evaluate_mp(entries, known | dict(guesses)), strict=True):
+            slopes[place] = float(value)
+        sizes = np.abs(slopes) @ np.abs(start)
+
+        def residual(x: list[Any]) -> list[Any]:
+            return evaluate_mp(equations, known | dict(zip(names, x, strict=True)))
+
+        root = refined(residual, slopes, start, np.abs(start), 1e-70 * sizes)
+    if root is None or not sizes.all():
+        return None
+    try:
+        inverse = np.linalg.inv(slopes * np.abs(start) / sizes[:, None]) / sizes
+    except np.linalg.LinAlgError:
+        return None
+    centre, widths = [_iv.mpf(x) for x in root], np.abs(start).tolist()
+    values = _bounds(equations, box | dict(zip(names, centre, strict=True)))
+    if values is None or not np.isfinite(inverse).all():
+        return None
+    C = [[_iv.mpf(x) for x in row] for row in inverse.tolist()]
+    shifts = [abs(sum(map(operator.mul, row, values))).b for row in C]
+    radius = (4 * max(shifts) + _iv.mpf(1e-70)).b  # as a share of each width; the shifts are at most a quarter of it
+    around = [x + _iv.mpf([-1, 1]) * radius * width for x, width in zip(centre, widths, strict=True)]
+    ranges = _bounds(entries, box | dict(zip(names, around, strict=True)))
+    if ranges is None:
+        return None
+    for k, row in enumerate(C):
+        product = [_iv.mpf(-(j == k)) for j in range(len(names))]
+        for (i, j), slope in zip(places, ranges, strict=True):
+            product[j] += row[i] * slope * widths[j]
+        if not sum(map(abs, product)).b < 0.5:
+            return None
+    return {name: (interval, _middle(interval)) for name, interval in zip(names, around, strict=True)}

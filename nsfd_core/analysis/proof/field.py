@@ -1,0 +1,302 @@
+"""Exact arithmetic on constants that are quotients of polynomials in some symbols, and what is known of their signs."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+from nsfd_core.analysis.proof import inequalities as signs
+from nsfd_core.analysis.proof.algebra import HOLDS, Algebra, gap
+from nsfd_core.analysis.proof.enclosures import Box, enclosure, sign_on, unique_root
+from nsfd_core.analysis.proof.inequalities import ANY, POSITIVE, OrderedRing, Signs
+from nsfd_core.analysis.proof.polynomials import BITS, Budget, Factor, Polynomial, Quotient, constant, exponents
+from nsfd_core.expr.graph import ONE, Expr, const, fold, symbols_in, total
+from nsfd_core.expr.numeric import evaluate
+
+Number: TypeAlias = "Scalar | Fraction | int"
+
+_MOST_KNOWN, _SHORT = 300, 4  # sums that are tried as factors of a formula; and the terms in each
+_MOST_GROUPED = 80  # terms
+
+
+class Scalar:
+    """An element of a Field. It is false just when it is identically 0."""
+
+    __slots__ = ("field", "q")
+
+    def __init__(self, field: Field, q: Quotient) -> None:
+        self.field, self.q = field, q
+
+    def __bool__(self) -> bool:
+        return bool(self.q.number)
+
+    def __neg__(self) -> Scalar:
+        return Scalar(self.field, -self.q)
+
+    def __add__(self, other: Number) -> Scalar:
+        a, b = self.q, _quotient(other)
+        if a.factors == b.factors:
+            number = a.number + b.number
+            return Scalar(self.field, Quotient(number, a.factors if number else {}))
+        return Scalar(self.field, self.field.noted(self.field.ring.plus(a, b)))
+
+    def __sub__(self, other: Number) -> Scalar:
+        return self + -other
+
+    def __mul__(self, other: Number) -> Scalar:
+        a, b, ring = self.q, _quotient(other), self.field.ring
+        if not (a.factors and b.factors):
+            number = a.number * b.number
+            ring.budget.spend(2 + number.denominator.bit_length() // 200)
+            return Scalar(self.field, Quotient(number, a.factors or b.factors) if number else constant(0))
+        return Scalar(self.field, ring.reduced(ring.times(a, b)))
+
+    def __pow__(self, n: int) -> Scalar:
+        return Scalar(self.field, self.field.ring.power(self.q, n))
+
+    def __truediv__(self, other: Number) -> Scalar:
+        return self * Scalar(self.field, _quotient(other)) ** -1
+
+    @property
+    def is_number(self) -> bool:
+        return not self.q.factors
+
+    @property
+    def size(self) -> int:
+        """The terms of its sums; 0 for a product of symbols."""
+        return sum(len(factor) for factor in self.q.factors if len(factor) > 1)
+
+    @property
+    def sign(self) -> Signs:
+        """The signs that it can have. They include 0 unless it is also sure to have a value."""
+        return self.field.sign(self.q)
+
+    @property
+    def has_value(self) -> bool:
+        divisors = Quotient(Fraction(1), {factor: 1 for factor, n in self.q.factors.items() if n < 0})
+        return 0 not in self.field.sign(divisors, strictly=True)
+
+    @property
+    def expr(self) -> Expr:
+        return self.field.expr(self.q)
+
+    def __float__(self) -> float:
+        """At the field's sample point; 0 if the terms of a factor cancel there."""
+        value = self.q.number * math.prod(self.field.sampled(factor) ** n for factor, n in self.q.factors.items())
+        return float(value)
+
+
+def _quotient(number: Number) -> Quotient:
+    return number.q if isinstance(number, Scalar) else constant(number)
+
+
+class Field:
+    """Each symbol is positive, unless `domains` says otherwise; what is not arithmetic counts as one more symbol.
+
+    `sample` has a value for each symbol, good to that `accuracy`. It guides searches, and decides nothing. Signs
+    come from the `given` comparisons, or from a box of intervals, where the symbols stand for definite numbers.
+    """
+
+    def __init__(
+        self,
+        sample: Mapping[Expr, float | Fraction],
+        budget: Budget,
+        domains: Mapping[Expr, Signs] | None = None,
+        given: Iterable[Expr] = (),
+        accuracy: float = 1e-25,
+    ) -> None:
+        self.ring, self.domains, self.given = OrderedRing(budget), dict(domains or {}), list(given)
+        self.sample, self._accuracy = {name: const(x).value for name, x in sample.items()}, Fraction(accuracy)
+        self.symbols: list[Expr] = []
+        self.box: Box = {}
+        self.facts: list[Expr] = []  # each is 0
+        self._scalars: dict[Expr, Scalar] = {}
+        self._sampled: dict[Factor, Fraction] = {}
+        self._signs: dict[Factor, Signs] = {}
+        self._known: dict[Factor, None] = {}
+        self.zero, self.one = self.number(0), self.number(1)
+        for fact in self.given:
+            self.ring.assume(self.of(gap(fact)).q, HOLDS[fact.op])
+
+    def number(self, value: Fraction | int) -> Scalar:
+        return Scalar(self, constant(value))
+
+    def of(self, root: Expr) -> Scalar:
+        """Raises ZeroDivisionError for what has no value."""
+        if root not in self._scalars:
+            arithmetic = ("add", "sub", "mul", "div", "neg")
+            if root.op in arithmetic or root.op == "pow" and root.args[1].value in range(-20, 21):
+                waiting = [root]
+                while waiting:  # what is not arithmetic is taken whole
+                    for arg in (arg for arg in waiting.pop().args if arg not in self._scalars):
+                        waiting.append(arg) if arg.op in arithmetic else self.of(arg)
+                fold([root], _applied, self._scalars)
+            else:
+                self._scalars[root] = self.number(root.value) if root.op == "const" else self._symbol(root)
+        return self._scalars[root]
+
+    def _symbol(self, node: Expr) -> Scalar:
+        possible = self.domains.get(node, POSITIVE)
+        if node.op != "symbol":
+            algebra = Algebra({}, self.domains, self.ring.budget)
+            algebra.assume((gap(fact), HOLDS[fact.op]) for fact in self.given)
+            if not symbols_in(node) and (bounds := enclosure(node, {})) is not None:
+                self.box[node], self.sample[node] = bounds
+            else:
+                value = float(evaluate([node], {name: float(x) for name, x in self.sample.items()})[0])
+                if not math.isfinite(value):
+                    raise ZeroDivisionError
+                self.sample[node] = Fraction(value)
+            possible = algebra.sign(node) if algebra.has_value(node) else ANY
+        self.symbols.append(node)
+        return Scalar(self, self.ring.unknown(possible))
+
+    def define(self, guesses: Mapping[Expr, float], equations: list[Expr]) -> bool:
+        """Let the new symbols stand for the one root of as many equations near the guesses, if there is such a root."""
+        found = unique_root(equations, guesses, self.box)
+        for name, (bounds, middle) in (found or {}).items():
+            self.box[name], self.sample[name], self.domains[name] = bounds, middle, sign_on(bounds)
+        self.facts += equations if found else []
+        self._sampled, self._signs = {}, {}
+        return found is not None
+
+    def sign(self, q: Quotient, strictly: bool = False) -> Signs:
+        found = signs.sign_of(q.number)
+        if q.factors and all(self.symbols[k] in self.box for k in _variables(q.factors)):
+            for factor, n in q.factors.items():
+                if factor not in self._signs:
+                    bounds = enclosure(self._sum(dict(factor)), self.box)
+                    self._signs[factor] = ANY if bounds is None else sign_on(bounds[0])
+                found = signs.product(found, signs.raised(self._signs[factor], abs(n)))
+        elif q.factors:
+            found = self.ring.sign(q) or ANY
+            if not strictly and not Scalar(self, q).has_value:
+                return ANY
+        return found
+
+    def sampled(self, factor: Factor) -> Fraction:
+        if factor not in self._sampled:
+            terms = [c * math.prod(self.sample[self.symbols[k]] ** n for k, n in exponents(m)) for m, c in factor]
+            value = sum(terms, Fraction())
+            self._sampled[factor] = value if abs(value) > self._accuracy * sum(map(abs, terms)) else Fraction()
+        return self._sampled[factor]
+
+    def noted(self, q: Quotient) -> Quotient:
+        """`q`, whose short sums may turn up as factors later."""
+        if len(self._known) < _MOST_KNOWN:
+            self._known.update((factor, None) for factor in q.factors if 1 < len(factor) <= _SHORT)
+        return q
+
+    def by_power(self, factor: Factor, name: Expr) -> list[Scalar]:
+        """The coefficients of a factor in one symbol, from the constant up."""
+        self.of(name)
+        k, parts = self.symbols.index(name), dict[int, Polynomial]()
+        for monomial, c in factor:
+            n = dict(exponents(monomial)).get(k, 0)
+            parts.setdefault(n, {})[monomial - (n << k * BITS)] = c
+        return [Scalar(self, self.noted(self.ring.factored(parts.get(n, {})))) for n in range(max(parts) + 1)]
+
+    def symbols_in(self, factors: Iterable[Factor]) -> set[Expr]:
+        return {self.symbols[k] for k in _variables(factors)}
+
+    def substituted(self, scalar: Scalar, name: Expr, value: Scalar) -> Scalar:
+        result = self.number(scalar.q.number)
+        for factor, n in scalar.q.factors.items():
+            own, *lower = self.by_power(factor, name)[::-1]
+            for coefficient in lower:
+                own = own * value + coefficient
+            result = result * own**n
+        return result
+
+    def expr(self, q: Quotient) -> Expr:
+        """As a person would write it: in factors that are positive at the sample, each as gains less losses."""
+        number, sides = q.number, ([ONE], [ONE])
+        for factor, n in sorted(self.split(q).factors.items(), key=lambda item: (len(item[0]), sorted(item[0]))):
+            sign = -1 if len(factor) > 1 and self.sampled(factor) < 0 else 1
+            number *= sign ** abs(n)
+            sides[n < 0].append(self._grouped({m: sign * c for m, c in factor}) ** abs(n))
+        small = q.factors and number.denominator < 1000 and 10**6 % number.denominator
+        sides[0][0], sides[1][0] = (
+            (const(abs(number.numerator)), const(number.denominator)) if small else (_exactly(abs(number)), ONE)
+        )
+        result = functools.reduce(operator.mul, sides[0]) / functools.reduce(operator.mul, sides[1])
+        return -result if number < 0 else result
+
+    def split(self, q: Quotient) -> Quotient:
+        """`q` with each known sum taken out of the factors that it divides."""
+        for factor, n in q.factors.items():
+            for known in self._known if len(factor) > 3 else ():
+                if len(known) < len(factor) and (rest := self.ring.divide(dict(factor), dict(known))):
+                    swapped = self.ring.times(q, Quotient(Fraction(1), {factor: -n, known: n}))
+                    return self.split(self.ring.times(swapped, self.ring.power(self.ring.factored(rest), n)))
+        return q
+
+    def _grouped(self, p: Polynomial) -> Expr:
+        """With the known sum, or else the symbol, taken out that saves the most; and so on with what is left."""
+        parts = []
+        while 1 < len(p) <= _MOST_GROUPED:
+            symbols = ({monomial: 1} for monomial in sorted({1 << k * BITS for m in p for k, _ in exponents(m)}))
+            options = [self._taken_out(p, divisor) for divisor in (*map(dict, self._known), *symbols)]
+            part, rest = min(options, key=lambda option: (len(option[1]), -option[0][1]), default=((None, 0), p))
+            if part[0] is None or len(rest) > len(p) - 2:
+                break
+            parts.append(self.expr(part[0]))
+            p = rest
+        parts += [self._sum({m: c}) for m, c in sorted(p.items())]
+        return total(sorted(parts, key=lambda part: part.op == "neg" or part.op == "const" and part.value < 0))
+
+    def _taken_out(self, p: Polynomial, divisor: Polynomial) -> tuple[tuple[Quotient | None, int], Polynomial]:
+        """The terms of one sign that are a multiple of the divisor, as a product with its number of terms; the rest."""
+        rest, times, lead = dict(p), Polynomial(), max(divisor)
+        for monomial in (m - lead for m in sorted(p) if self.ring.divides(lead, m)):
+            ratios = [Fraction(rest.get(monomial + m, 0), c) for m, c in divisor.items()]
+            ratio, sign = min(ratios, key=abs), next(iter(times.values()), ratios[0])
+            if ratio.denominator == 1 and all(r * sign > 0 for r in ratios):
+                self.ring.accumulate(rest, divisor, -int(ratio), monomial)
+                times[monomial] = int(ratio)
+        if len(times) * len(divisor) < 2 or not rest and times.keys() == {0}:
+            return (None, 0), p
+        return (self.ring.times(self.ring.factored(divisor), self.ring.factored(times)), len(divisor)), rest
+
+    def _sum(self, p: Polynomial) -> Expr:
+        def term(monomial: int, c: int) -> Expr:
+            product = _exactly(Fraction(abs(c)))
+            for k, n in sorted(exponents(monomial)):
+                product = product * self.symbols[k] ** n
+            return product if c > 0 else -product
+
+        return total(term(*item) for item in sorted(p.items(), key=lambda item: (item[1] < 0, item[0])))
+
+
+def _exactly(number: Fraction) -> Expr:
+    """`const` rounds a fraction of thousands of digits, and refuses one beyond the range of floats."""
+    try:
+        if (node := const(number)).value == number:
+            return node
+    except ValueError:
+        pass
+    raise OverflowError
+
+
+def _variables(factors: Iterable[Factor]) -> set[int]:
+    return {k for factor in factors for monomial, _ in factor for k, _ in exponents(monomial)}
+
+
+def _applied(node: Expr, args: list[Scalar]) -> Any:
+    a, b = args[0], args[-1]
+    match node.op:
+        case "add":
+            return a + b
+        case "sub":
+            return a - b
+        case "mul":
+            return a * b
+        case "div":
+            return a / b
+        case "neg":
+            return -a
+    return a ** int(b.q.number)
