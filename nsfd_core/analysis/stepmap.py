@@ -83,6 +83,7 @@ class StepMap:
         self.updates = None if step.updates is None else self._read(step.updates)
         self.differences = None if step.differences is None else self._read(step.differences)
         self.denominators = dict(zip(step.denominators, self._read(step.denominators.values()), strict=True))
+        self.phi = step.phi
         self.errors = self._read(check.condition for check in step.errors)
 
     def is_run_from(self, state: Iterable[float]) -> bool:

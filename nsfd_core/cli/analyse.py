@@ -7,7 +7,8 @@ import json
 
 from nsfd_core.analysis.equilibria.analysis import Analysis
 from nsfd_core.analysis.equilibria.diagram import Range
-from nsfd_core.cli.common import add_model, assignments, check_outputs, chosen_model, number
+from nsfd_core.cli.audit import add_scope
+from nsfd_core.cli.common import add_model, assignments, check_outputs, chosen_model, deliver, number
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.model.model import Model
 
@@ -24,19 +25,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=LO:HI:N",
         help="add the equilibria at N evenly spaced values of a parameter, and the bifurcations between",
     )
-    parser.add_argument("--plot", metavar="F.png", help="draw the bifurcation diagram of --vary (.png, .pdf or .svg)")
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    add_scope(parser, "one equilibrium attracts every positive start", '"p < 1" or "R0 > 1"')
+    parser.add_argument(
+        "--plot", metavar="F.png", help="draw the diagram of --vary, or else the paths of --global (.png, .pdf or .svg)"
+    )
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--latex", action="store_true", help="print R0, the equilibria and the proof of --global as LaTeX")
+    form.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def run(args: argparse.Namespace) -> int:
     model = chosen_model(args)
-    varied = _range(model, args.vary)
-    if args.plot is not None and varied is None:
-        raise InputError(f"--plot draws a bifurcation diagram. Add the parameter, like --vary {_EXAMPLE}.")
+    varied, wanted = _range(model, args.vary), args.global_stability or args.for_all or args.assume or args.latex
+    if args.plot is not None and varied is None and not wanted:
+        raise InputError(f"--plot draws a bifurcation diagram. Add the parameter, like --vary {_EXAMPLE}; or --global.")
+    if args.latex and (varied or args.sensitivity):
+        raise InputError("--latex has R0, the equilibria and global stability. Ask for --vary and --sensitivity apart.")
     check_outputs(None, args.plot, [args.model])
-    result = Analysis(model, args.sensitivity, varied)
-    for text in [json.dumps(result.as_dict(), indent=2, allow_nan=False)] if args.json else result.sections():
-        print(text, flush=True)
+    result = Analysis(model, args.sensitivity, varied, (args.for_all, tuple(args.assume)) if wanted else None)
+    if args.latex:
+        deliver([result.latex()], None)
+    else:
+        for text in [json.dumps(result.as_dict(), indent=2, allow_nan=False)] if args.json else result.sections():
+            print(text, flush=True)
     if args.plot is not None:
         result.plot(args.plot)
     return 0

@@ -5,13 +5,22 @@ from __future__ import annotations
 import argparse
 import json
 
-from nsfd_core.cli.common import add_model, chosen_model
+from nsfd_core.cli.common import add_model, check_outputs, chosen_model, files_of
+from nsfd_core.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument("--method", required=True, metavar="M", help="a fixed-step method or a scheme file")
     parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
+    add_scope(parser, "the scheme takes every positive start to one equilibrium, at every h", '"b1 <= 1" or "h < 0.5"')
+    parser.add_argument("--plot", metavar="F.png", help="with --global, draw the long run against h (.png, .pdf or .svg)")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def add_scope(parser: argparse.ArgumentParser, claim: str, examples: str) -> None:
+    """The flags that `analyse` has too."""
+    parser.add_argument("--global", dest="global_stability", action="store_true", help=f"prove or refute that {claim}")
     parser.add_argument("--for-all", action="store_true", help="over all positive values of the parameters")
     parser.add_argument(
         "--assume",
@@ -19,16 +28,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="CONDITION",
-        help='only where this holds, such as "b1 <= 1" or "h < 0.5"; repeatable',
+        help=f"only where this holds, such as {examples}; repeatable",
     )
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def run(args: argparse.Namespace) -> int:
     from nsfd_core.analysis.audit.checks import audit
 
-    result = audit(
-        chosen_model(args), args.method, denominator=args.denominator, for_all=args.for_all, assume=args.assume
-    )
-    print(json.dumps(result.as_dict(), indent=2, allow_nan=False) if args.json else result)
+    model = chosen_model(args)
+    if args.plot is not None and not args.global_stability:
+        raise InputError("--plot draws the long runs that --global searches. Add --global.")
+    check_outputs(None, args.plot, [*files_of(model), args.method])
+    scope = {"for_all": args.for_all, "assume": args.assume, "global_stability": args.global_stability}
+    result = audit(model, args.method, denominator=args.denominator, **scope)
+    print(json.dumps(result.as_dict(), indent=2, allow_nan=False) if args.json else result, flush=True)
+    if args.plot is not None:
+        result.plot(args.plot)
     return 0 if result.passed else 1

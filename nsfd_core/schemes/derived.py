@@ -24,9 +24,8 @@ def nsfd(system: System) -> Step:
         following = next_state(system)
         differences = net_rates({route: route.weighted(following) for route in all_routes}, len(phi))
     errors = negative_rates(system, paces)
-    return Step(
-        tuple(updates), denominators, differences, errors=errors, warnings=(*warnings, *explicit_transport(system))
-    )
+    warned = (*warnings, *explicit_transport(system))
+    return Step(tuple(updates), denominators, differences, errors=errors, warnings=warned, phi=tuple(phi))
 
 
 def exact_laws(system: System) -> list[Law]:

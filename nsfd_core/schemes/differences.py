@@ -30,7 +30,7 @@ def from_differences(system: System, differences: Sequence[Expr], denominators: 
             scaled = tuple(own / PHI * side for own, side in zip(phi, differences, strict=True))
             return Step(None, {PHI: H} | meanings, scaled)
         known.update(zip([following[i] for i in block], substitute(updates, known), strict=True))
-    return Step(tuple(known[x] for x in following), meanings, differences)
+    return Step(tuple(known[x] for x in following), meanings, differences, phi=tuple(phi))
 
 
 def _blocks(differences: Sequence[Expr], following: Sequence[Expr]) -> list[list[int]]:

@@ -57,6 +57,7 @@ class Step:
     warnings: tuple[Check, ...] = ()
     tuning: Callable[[System, Array], Array] | None = None
     caveat: str | None = None  # the warning of a run that has no other
+    phi: tuple[Expr, ...] | None = None  # of each of the `differences`, where there are several denominators
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import mpmath
@@ -12,11 +12,12 @@ import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import DIGITS, between, suspects
 from nsfd_core.analysis.audit.region import Region
+from nsfd_core.analysis.equilibria.formulas import r0_in_parameters, without_root
 from nsfd_core.analysis.proof.proofs import prove
 from nsfd_core.analysis.stepmap import StepMap, shape_of, stacked
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import COMPARISONS, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
+from nsfd_core.expr.graph import COMPARISONS, ONE, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import condition_template
 from nsfd_core.expr.precise import evaluate_mp
@@ -26,6 +27,12 @@ from nsfd_core.schemes.step import step_scope
 
 _FORM = 'Write a comparison, such as "b1 <= 1" or "h < 1/mu"; join several with "and".'
 _SPREADS = (10.0, 1e3, 1e12, 1e100)  # how far from the model's own values others are looked for, in turn
+
+
+def as_texts(assume: str | Iterable[str]) -> tuple[str, ...]:
+    if not isinstance(assume, Iterable):
+        raise InputError('assume is a list of comparisons, such as ["b1 <= 1"].')
+    return (assume,) if isinstance(assume, str) else tuple(assume)
 
 
 def assumed(step: StepMap, texts: Sequence[str], for_all: bool) -> tuple[StepMap, Region]:
@@ -64,6 +71,10 @@ def _facts(step: StepMap, text: str) -> Iterator[Expr]:
         scope = step_scope(step.model.system)
         later = "an assumption is about the start of a step, not the next state."
         scope |= {name: later for name, meaning in scope.items() if any(meaning is x for x in step.next)}
+        r0 = None
+        if "R0" in text and "R0" not in scope:
+            r0 = r0_in_parameters(step.model)
+            scope["R0"] = r0 or "the model has no formula for R0. Write the condition in its parameters."
         waiting = [_condition(text, scope)]
         while waiting:
             fact = waiting.pop()
@@ -75,6 +86,8 @@ def _facts(step: StepMap, text: str) -> Iterator[Expr]:
                 raise InputError(f'"or" and "!=" cannot be assumed: audit each case by itself. {_FORM}')
             elif PHI in symbols_in(fact) and PHI not in step.denominators:
                 raise InputError(f"{step.scheme.name} has no single denominator phi. Write the assumption in h.")
+            elif r0 is not None and {*fact.args} == {r0, ONE}:  # a prover does better without a root
+                yield call(fact.op, *(without_root(side) for side in fact.args))
             else:
                 yield fact
 

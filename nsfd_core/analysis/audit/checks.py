@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from nsfd_core.analysis.audit.assumptions import assumed
+from nsfd_core.analysis.audit.assumptions import as_texts, assumed
 from nsfd_core.analysis.audit.conservation import conservation, exact_total
 from nsfd_core.analysis.audit.consistency import consistency
 from nsfd_core.analysis.audit.elementary import stability
@@ -44,16 +44,16 @@ def audit(
     denominator: str | None = None,
     for_all: bool = False,
     assume: str | Iterable[str] = (),
+    global_stability: bool = False,
 ) -> Audit:
     """Check a named `method`, or the scheme file at that path, on `model`. The keywords are those of `solve`.
 
     The parameters are held fixed, while h, t and the state vary; `for_all` varies them too, over all positive values.
     `assume` narrows that by comparisons such as "b1 <= 1". Each check is "proved", "fails" with a witness, has
-    "no-counterexample" after a search, or is "not-applicable". Print the result to read it.
+    "no-counterexample" after a search, or is "not-applicable". `global_stability` adds the check that one
+    equilibrium attracts every positive start, at every h. Print the result to read it.
     """
-    if not isinstance(assume, Iterable):
-        raise InputError('assume is a list of comparisons, such as ["b1 <= 1"].')
-    texts = (assume,) if isinstance(assume, str) else tuple(assume)
+    texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
     check_rates(own.model, 0.0)
     step, region = assumed(own, texts, for_all)
@@ -66,8 +66,13 @@ def audit(
 
     notes, stops = _gaps(step, region)
     checks = {name: decided(check) for name, check in CHECKS.items()}
+    portrait = None
+    if global_stability:
+        from nsfd_core.analysis.lyapunov.report import of_scheme
+
+        checks["global_stability"], portrait = of_scheme(Space(step, region))
     if region.free:
-        notes += _on_parameters(step.model, own.model)
+        notes += on_parameters(step.model, own.model)
     if step.model.system.events:
         notes.append("Only steps between events are checked, not the events themselves.")
     if not region.free and (changing := listing(step.model.system.parameters[k] for k in step.model.system.settable)):
@@ -84,6 +89,7 @@ def audit(
         (*_not_judged(checks), *(["the steps at which a run stops"] if stops else [])),
         bool(region.free),
         texts,
+        portrait,
     )
 
 
@@ -95,7 +101,7 @@ def _not_judged(checks: dict[str, Finding]) -> Iterator[str]:
             yield f"{name} at {listing((f'({place})' for place in places), 3)}"
 
 
-def _on_parameters(model: Model, own: Model) -> Iterator[str]:
+def on_parameters(model: Model, own: Model) -> Iterator[str]:
     """Notes on what "all parameters" stands for."""
     if moved := listing(f"{name} = {x:.12g}" for name, x in model.parameters.items() if x != own.parameters[name]):
         yield f"The model's own values do not meet the assumptions, so the searches begin at {moved}."

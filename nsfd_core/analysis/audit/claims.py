@@ -63,11 +63,14 @@ def solved(step: StepMap, claims: Iterable[Expr]) -> list[Expr]:
     return substitute(claims, dict(zip(step.next, step.updates or (), strict=True)))
 
 
-def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None) -> Assumptions | None:
+def establish(
+    space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None, unconditionally: bool = False
+) -> Assumptions | None:
     """What a proof of the claims throughout the space assumes, or None if none is found.
 
     The symbols in `nonnegative`, by default the states, are 0 or more, and other states are above 0.
-    A signed state, and any further symbol, such as a next state, may be any number.
+    A signed state, and any further symbol, such as a next state, may be any number. A proof may assume that
+    the run does not stop with an error, unless it is asked for `unconditionally`.
     """
     step, region = space.step, space.region
     either = {*space.signed, *(step.next[i] for i in step.model.system.signed)}
@@ -94,7 +97,7 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
 
     # A denominator left as a symbol makes a smaller problem, and a proof for any denominator.
     plain = {phi: H for phi, value in step.denominators.items() if value is H}
-    no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt"]
+    no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt" and not unconditionally]
     spent = space.budget.left - proofs.WORK  # each attempt is larger than the one before
     tried = set()
     for unstated, written in itertools.product(([], no_errors), (lambda roots: substitute(roots, plain), step.in_h)):

@@ -14,6 +14,7 @@ from nsfd_core.analysis.stepmap import Point, StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import TIME, H
 from nsfd_core.model.files import load_model
+from nsfd_core.model.model import Model
 
 Status = Literal["proved", "no-counterexample", "fails", "not-applicable"]
 
@@ -33,18 +34,23 @@ class Witness:
     def at(step: StepMap, point: Point, steps: int = 1) -> Witness:
         model, h, t = step.model, float(point[H]), float(point[TIME])
         state, parameters = ({x.value: float(point[x]) for x in names} for names in (step.y, model.system.p))
-        stored: dict[str, float] = {}
-        if model.source is not None:
-            with contextlib.suppress(InputError):  # the file may be gone
-                stored = load_model(model.source).parameters
-        words = ["nsfd", "solve", _path(model.source or "MODEL"), "--method", _path(step.scheme.name), "--h", _text(h)]
+        words = ["--method", _path(step.scheme.name), "--h", _text(h)]
         if step.denominator is not None:
             words.append(f"--denominator={step.denominator}")
         words += ["--start", _text(t)] if t else []
-        words += ["--until", _text(t + steps * h)]
-        for name, value in (state | parameters).items():
-            words += ["--set", f"{name}={_text(value)}"] if stored.get(name) != value else []
-        return Witness(h, t, state, parameters, steps, shlex.join(words))
+        return Witness(h, t, state, parameters, steps, replay(model, words, t + steps * h, state | parameters))
+
+
+def replay(model: Model, words: Sequence[str], until: float, values: dict[str, float]) -> str:
+    """The `nsfd solve` line with those words, which sets each value that the model's file does not have."""
+    stored: dict[str, float] = {}
+    if model.source is not None:
+        with contextlib.suppress(InputError):  # the file may be gone
+            stored = load_model(model.source).parameters
+    line = ["nsfd", "solve", _path(model.source or "MODEL"), *words, "--until", _text(until)]
+    for name, value in values.items():
+        line += ["--set", f"{name}={_text(value)}"] if stored.get(name) != value else []
+    return shlex.join(line)
 
 
 @dataclass(frozen=True)

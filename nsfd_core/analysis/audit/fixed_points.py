@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -196,14 +197,18 @@ def _confirmed(space: Space, hs: Array, states: Array) -> Iterator[tuple[float, 
             yield h, root
 
 
-def fixed_point_near(space: Space, state: Array, h: float) -> Array | None:
-    """To nearly all the working digits: a step of 1e-85, where a rate is tiny, is still a step."""
+def fixed_point_near(space: Space, state: Array, h: float, period: int = 1) -> Array | None:
+    """Of that many steps, to nearly all the working digits: a step of 1e-85, where a rate is tiny, is still a step."""
     step, widths = space.step, np.hypot(state, space.scales * ~space.unsigned)
 
     def residual(x: list[Any]) -> list[Any]:
-        return [new - old for new, old in zip(step.precise(x, h), x, strict=True)]
+        moved = functools.reduce(lambda y, _: step.precise(y, h), range(period), x)
+        return [new - old for new, old in zip(moved, x, strict=True)]
 
+    slopes, there = np.eye(len(state)), state
+    for _ in range(period):
+        slopes, there = step.jacobian(there, h) @ slopes, step(there, h)
     with mpmath.workdps(DIGITS):
         tolerance = (widths.max() or 1.0) * mpmath.mpf(10) ** (_SPARE_DIGITS - DIGITS)
-        root = refined(residual, step.jacobian(state, h) - np.eye(len(state)), state, widths, tolerance)
+        root = refined(residual, slopes - np.eye(len(state)), state, widths, tolerance)
     return None if root is None or step.refuses(step.point(state, h)) else np.array(root, dtype=float)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -30,7 +29,6 @@ _UNDAMPED = 1e-13  # a real part that is 0, as a share of its eigenvalue
 _LARGEST_JACOBIAN = 10_000_000  # states times operations
 _ALONG_CONTINUUM, _VARIANTS = 6, 12
 
-_equilibria = functools.lru_cache(maxsize=64)(equilibria)
 
 
 class Rest(NamedTuple):
@@ -70,17 +68,17 @@ def too_large(step: StepMap) -> str | None:
 
 def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     """The equilibria on the level set of the start, with more points of any continuum: its stability varies."""
-    found = (_equilibria(space.model, exact=False, share=0.2) if quickly else _equilibria(space.model)).points
+    found = (equilibria(space.model, False, 0.2) if quickly else equilibria(space.model)).points
     levels = Levels.of(space.model)
     totals = len(levels.totals)
-    rests = [_judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
+    rests = [judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
     for point in [point for point in found if point.dimension][:2]:
         count = max(2, min(_ALONG_CONTINUUM, 60 // len(point.state)))
         shares = np.random.default_rng(0).random((count, len(point.state))) ** 3
         guesses = space.scales * np.where(space.unsigned, shares, 2 * np.cbrt(shares) - 1)
         held = steady(space.model).model
         states = sieve(held, Levels.of(held)).settled(guesses, point.face)
-        rests += [_judged(space, state, totals, point.dimension, None) for state in states]
+        rests += [judged(space, state, totals, point.dimension, None) for state in states]
     return rests
 
 
@@ -92,7 +90,7 @@ def precisely_at_rest(space: Space, state: Array, digits: int) -> list[Any] | No
         return refined(lambda x: evaluate_mp(rhs, step.point(x, 0.0)), slopes, state, widths, tolerance)
 
 
-def _judged(space: Space, state: Array, totals: int, dimension: int, stable: bool | None) -> Rest:
+def judged(space: Space, state: Array, totals: int, dimension: int, stable: bool | None) -> Rest:
     values = eigenvalues(space.slopes(space.step.point(state, 0.0)))
     values = values[moving(values, 0, totals + dimension)]
     growth = values.real.max(initial=-np.inf)

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.abridging import abridged
 from nsfd_core.analysis.audit.finding import Finding
 from nsfd_core.analysis.derive.notation import printable, wrapped
-from nsfd_core.errors import listing
+from nsfd_core.errors import InputError, listing
+from nsfd_core.storage import PathLike
+
+if TYPE_CHECKING:
+    from nsfd_core.analysis.lyapunov.portrait import Portrait
 
 _LONGEST_LINE, _MOST_ASSUMPTIONS = 2000, 20
 
 
 @dataclass(frozen=True, repr=False)
 class Audit:
-    """`checks` holds a Finding for consistency, positivity, conservation, fixed_points and stability."""
+    """`checks` holds a Finding for consistency, positivity, conservation, fixed_points and stability.
+
+    It has one for global_stability if that was asked for.
+    """
 
     model: str
     method: str
@@ -27,6 +34,7 @@ class Audit:
     not_judged: tuple[str, ...] = ()  # whole checks, and the parts of others
     for_all: bool = False  # `parameters` are then only where the search begins
     assume: tuple[str, ...] = ()
+    _portrait: Portrait | None = field(default=None, compare=False)
 
     @property
     def passed(self) -> bool:
@@ -37,6 +45,15 @@ class Audit:
     def order(self) -> float | None:
         """The observed order: 0 for an inconsistent scheme, None for an exact one or if it could not be measured."""
         return self.checks["consistency"].details["order"]
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the long run against h, and the paths from several starts, to a .png, .pdf or .svg file."""
+        from nsfd_core.plotting import check_figure_path, save_figure
+
+        check_figure_path(path)
+        if self._portrait is None:
+            raise InputError("the plot shows the long runs of a scheme. Audit it with global_stability=True.")
+        save_figure(self._portrait.figure(), path)
 
     def as_dict(self) -> dict[str, Any]:
         return {
@@ -81,6 +98,7 @@ class Audit:
 def _section(title: str, finding: Finding) -> list[str]:
     paragraphs = [finding.summary, *([f"Assumes: {_joined(finding.assumptions)}."] if finding.assumptions else [])]
     lines = [_wrapped(text, "  ") for text in paragraphs]
+    lines += finding.details.get("outline", "").splitlines()
     if finding.witness:
         replay = finding.witness.replay  # on one line, so that it can be pasted
         lines.append(

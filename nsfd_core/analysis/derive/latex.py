@@ -112,6 +112,8 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
             case "where":
                 cases = rf"{texts[1]} & \text{{if }} {texts[0]} \\ {texts[2]} & \text{{otherwise}}"
                 return rf"\left\{{\begin{{array}}{{ll}} {cases} \end{{array}}\right\}}", _ATOM
+        if node.op not in OPERATORS and type(node.op) is str:  # a function that the text defines
+            return rf"{node.op}\left({', '.join(texts)}\right)", _RAISED
         function = OPERATORS[node.op].latex or rf"\operatorname{{{escape(node.op)}}}"
         if not parts:
             return function, _ATOM
@@ -178,6 +180,13 @@ class Latex(Plain):
         letter, below = _COEFFICIENTS.get(letter, letter), f"_{{{index}}}" if index else ""
         self.names[weight] = self._first_free(letter + below, rf"\tilde{{{letter}}}{below}")
 
+    def name_letter(self, node: Expr, *choices: str) -> str:
+        self.names[node] = self._first_free(*map(name_to_latex, choices))
+        return self.names[node]
+
+    def name_stars(self, symbols: Sequence[Expr]) -> None:
+        self.names |= {node: _raised(self.letters[y], "*") for node, y in zip(symbols, self.system.y, strict=True)}
+
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
         above = {"next": f"{self.index}+1", "fed": "*", "mid": "**"}[stage]
         for node, y in zip(symbols, self.system.y, strict=True):
@@ -194,6 +203,9 @@ class Latex(Plain):
 
     def inline(self, root: Expr) -> str:
         return f"${self.math(root)}$"
+
+    def against_one(self, root: Expr, above: bool) -> str:
+        return f"${self.math(root)} " + ("> 1$" if above else r"\le 1$")
 
     def rate_of(self, root: Expr) -> str:
         text = self.math(root)
@@ -230,6 +242,9 @@ class Latex(Plain):
 
     def paragraph(self, text: str) -> str:
         return wrapped(text, "")
+
+    def steps(self, texts: Iterable[str]) -> str:
+        return "\n".join([r"\begin{enumerate}", *(wrapped(rf"\item {text}", "", "  ") for text in texts), r"\end{enumerate}"])
 
     def item(self, text: str) -> str:
         return wrapped(escape(text), "") + r"\par"

@@ -114,6 +114,17 @@ class Plain:
     def name_weight(self, weight: Expr, letter: str, index: str) -> None:
         self.names[weight] = unused(f"{letter}_{index}" if index else letter, self.taken)
 
+    def name_letter(self, node: Expr, *choices: str) -> str:
+        """The first of those that the model does not use."""
+        self.names[node] = unused(next((c for c in choices if c not in self.taken), choices[-1]), self.taken)
+        return self.names[node]
+
+    def name_stars(self, symbols: Sequence[Expr]) -> None:
+        """The states at an equilibrium."""
+        for node, state in zip(symbols, self.system.states, strict=True):
+            head, bracket, labels = state.partition("[")
+            self.names[node] = unused(f"{head}_eq{bracket}{labels}", self.taken)
+
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
         """The states at the stage "next", "fed" or "mid" of a step."""
         for node, state in zip(symbols, self.system.states, strict=True):
@@ -134,6 +145,9 @@ class Plain:
 
     def inline(self, root: Expr) -> str:
         return self.math(root)
+
+    def against_one(self, root: Expr, above: bool) -> str:
+        return f"{self.math(root)} {'>' if above else '<='} 1"
 
     def is_named(self, root: Expr) -> bool:
         return root in self.names or not root.args
@@ -177,6 +191,9 @@ class Plain:
 
     def paragraph(self, text: str) -> str:
         return wrapped(text)
+
+    def steps(self, texts: Iterable[str]) -> str:
+        return "\n".join(wrapped(f"{k}. {text}", "    ", "   ") for k, text in enumerate(texts, 1))
 
     def item(self, text: str) -> str:
         """A paragraph of its own, whose text is not yet in this notation."""

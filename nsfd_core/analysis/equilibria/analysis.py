@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.equilibria import report, summary
@@ -24,6 +24,9 @@ from nsfd_core.model.kept import Kept
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 
+if TYPE_CHECKING:
+    from nsfd_core.analysis.lyapunov.report import OfModel
+
 _LARGEST = 1e290
 
 
@@ -34,14 +37,22 @@ def analyse(
     initial: Values | None = None,
     sensitivity: bool = False,
     vary: Mapping[str, Sequence[float]] | None = None,
+    global_stability: bool = False,
+    for_all: bool = False,
+    assume: str | Iterable[str] = (),
 ) -> Analysis:
     """The totals, R0 and equilibria of `model`. Print the result to read it.
 
     `sensitivity` adds the elasticities of R0. `vary={"beta": (low, high, count)}` adds the equilibria at that many
-    values of one parameter, and the bifurcations between.
+    values of one parameter, and the bifurcations between. `global_stability` proves or refutes that one equilibrium
+    attracts every positive start; `for_all` does so for all positive parameters, and `assume` narrows those.
     """
-    model = as_model(model).replace(parameters, initial)
-    return Analysis(model, sensitivity, None if vary is None else _range(model, vary))
+    model, scope = as_model(model).replace(parameters, initial), None
+    if global_stability or for_all or assume:
+        from nsfd_core.analysis.audit.assumptions import as_texts
+
+        scope = bool(for_all), as_texts(assume)
+    return Analysis(model, sensitivity, None if vary is None else _range(model, vary), scope)
 
 
 def _range(model: Model, vary: Mapping[str, Sequence[float]]) -> Range:
@@ -58,16 +69,19 @@ def _range(model: Model, vary: Mapping[str, Sequence[float]]) -> Range:
 class Analysis:
     """Each part is worked out when it is first read, so that `r0` does not wait for the equilibria."""
 
-    def __init__(self, model: Model, sensitivity: bool, varied: Range | None) -> None:
-        self.model, self._sensitivity, self._varied = model, sensitivity, varied
+    def __init__(self, model: Model, sensitivity: bool, varied: Range | None, scope: tuple[bool, tuple[str, ...]] | None = None) -> None:
+        """`scope` asks for global stability: whether for all parameters, and under which assumptions."""
+        self.model, self._sensitivity, self._varied, self._scope = model, sensitivity, varied, scope
         with building():
             check_rates(model, 0.0)
             with located(model.source or "the model"):
                 _check_defined(model)
                 self._next_generation = _next_generation(model)
+        if scope:
+            _ = self._global  # so that a bad assumption is refused before anything is printed
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Analysis, (self.model, self._sensitivity, self._varied)
+        return Analysis, (self.model, self._sensitivity, self._varied, self._scope)
 
     @property
     def r0(self) -> float | None:
@@ -87,6 +101,17 @@ class Analysis:
         """None unless a parameter was varied."""
         return summary.of_diagram(self.model, self._diagram)["bifurcations"]
 
+    @property
+    def global_stability(self) -> Part | None:
+        """None unless it was asked for."""
+        return self._global.as_dict() if self._scope else None
+
+    def latex(self) -> str:
+        """R0, the equilibria and global stability with its proof: a fragment for \\input, which needs amsmath."""
+        from nsfd_core.analysis.lyapunov.paper import as_latex
+
+        return as_latex(self.model, self._next_generation, self._listed, self._global.theorem)
+
     def as_dict(self) -> Part:
         """What `nsfd analyse --json` prints."""
         indices = self._elasticities if self._sensitivity else {"r0_sensitivity": None, "r0_sensitivity_notes": []}
@@ -98,14 +123,17 @@ class Analysis:
             | kept
             | summary.of_diagram(model, self._diagram)
             | summary.of_positivity(model.system)
+            | {"global_stability": self.global_stability}
         )
 
     def plot(self, path: PathLike) -> None:
-        """Draw the bifurcation diagram to a .png, .pdf or .svg file."""
+        """Draw the bifurcation diagram, or else the paths from several starts, to a .png, .pdf or .svg file."""
         from nsfd_core.analysis.equilibria.figure import draw
         from nsfd_core.plotting import check_figure_path, save_figure
 
         check_figure_path(path)
+        if self._diagram is None and self._scope:
+            return save_figure(self._global.portrait().figure(), path)
         if self._diagram is None:
             raise InputError('the plot is a bifurcation diagram. Give a parameter to vary: vary={"beta": (1, 9, 100)}.')
         model = self.model
@@ -120,6 +148,8 @@ class Analysis:
         if self._sensitivity:
             yield "\n".join(report.sensitivity(facts | self._elasticities))
         yield "\n".join(report.equilibria(facts | self._equilibria))
+        if self._scope:
+            yield self._global.text()
         if self._varied:
             yield "\n".join(report.bifurcations(summary.of_diagram(model, self._diagram)))
         yield "\n".join(report.positivity(facts | summary.of_positivity(model.system)))
@@ -147,6 +177,12 @@ class Analysis:
     @cached_property
     def _equilibria(self) -> Part:
         return summary.of_equilibria(self.model, self._listed)
+
+    @cached_property
+    def _global(self) -> OfModel:
+        from nsfd_core.analysis.lyapunov.report import OfModel
+
+        return OfModel(self.model, *(self._scope or (False, ())))
 
     @cached_property
     def _diagram(self) -> Diagram | None:

@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.next_generation import NextGeneration
+from nsfd_core.analysis.equilibria.closed_forms import closed_forms
+from nsfd_core.analysis.equilibria.disease_free import NoR0
+from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.equilibria.matrices import dense, solver
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import ZERO, Expr, walk
+from nsfd_core.expr.graph import ZERO, Expr, substitute, symbols_in, walk
 from nsfd_core.model.model import Model
 from nsfd_core.model.terms import Expander, to_expr
 from nsfd_core.schemes.pivots import blocks
@@ -44,6 +47,28 @@ def r0_formulas(model: Model, found: NextGeneration) -> R0Formulas:
 
     own = Formulas(model, found, short)
     return R0Formulas(own.point, own.F, own.V, own.r0, own.branched)
+
+
+def r0_in_parameters(model: Model) -> Expr | None:
+    """A formula that holds no state, and no choice that was made at the model's values."""
+    try:
+        found = next_generation(model)
+    except NoR0:
+        return None
+    formulas, y = r0_formulas(model, found), model.system.y
+    if formulas.r0 is None or formulas.branched:
+        return None
+    if not symbols_in(formulas.r0).isdisjoint(y):
+        known = closed_forms(steady(model).model, found.point)
+        (r0,) = substitute([formulas.r0], {y[i]: formula for i, formula in known.items()})
+        return r0 if symbols_in(r0).isdisjoint(y) else None
+    return formulas.r0
+
+
+def without_root(r0: Expr) -> Expr:
+    """A power of it, which is above 1 just when it is."""
+    is_root = r0.op == "sqrt" or r0.op == "pow" and r0.args[1].op == "const" and 0 < r0.args[1].value < 1
+    return r0.args[0] if is_root else r0
 
 
 def _may_be_short(found: NextGeneration) -> bool:

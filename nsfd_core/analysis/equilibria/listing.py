@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -111,6 +112,7 @@ def zeros(model: Model, levels: Levels, exact: float, share: float) -> Found:
     return Found(sift.of_search(found), False, finished)
 
 
+@functools.lru_cache(maxsize=64)  # a model never changes, and every check of it asks
 @building()
 def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibria:
     """Those of the steady model: all of them if `exact` algebra is within its limit, else what a search finds.

@@ -66,11 +66,6 @@ class Scalar:
         return not self.q.factors
 
     @property
-    def size(self) -> int:
-        """The terms of its sums; 0 for a product of symbols."""
-        return sum(len(factor) for factor in self.q.factors if len(factor) > 1)
-
-    @property
     def sign(self) -> Signs:
         """The signs that it can have. They include 0 unless it is also sure to have a value."""
         return self.field.sign(self.q)
@@ -78,16 +73,24 @@ class Scalar:
     @property
     def has_value(self) -> bool:
         divisors = Quotient(Fraction(1), {factor: 1 for factor, n in self.q.factors.items() if n < 0})
-        return 0 not in self.field.sign(divisors, strictly=True)
+        return 0 not in self.field.sign(divisors)
 
     @property
     def expr(self) -> Expr:
-        return self.field.expr(self.q)
+        return self.plain if self.field.facts else self.field.expr(self.q)  # nobody reads a formula in defined numbers
+
+    @property
+    def plain(self) -> Expr:
+        """The same, without the work of tidying it."""
+        result = _exactly(self.q.number)
+        for factor, n in self.q.factors.items():
+            own = self.field.sum(dict(factor)) ** abs(n)
+            result = result * own if n > 0 else result / own
+        return result
 
     def __float__(self) -> float:
         """At the field's sample point; 0 if the terms of a factor cancel there."""
-        value = self.q.number * math.prod(self.field.sampled(factor) ** n for factor, n in self.q.factors.items())
-        return float(value)
+        return float(self.q.number) * math.prod(self.field.sampled(factor) ** n for factor, n in self.q.factors.items())
 
 
 def _quotient(number: Number) -> Quotient:
@@ -115,7 +118,7 @@ class Field:
         self.box: Box = {}
         self.facts: list[Expr] = []  # each is 0
         self._scalars: dict[Expr, Scalar] = {}
-        self._sampled: dict[Factor, Fraction] = {}
+        self._sampled: dict[Factor, float] = {}
         self._signs: dict[Factor, Signs] = {}
         self._known: dict[Factor, None] = {}
         self.zero, self.one = self.number(0), self.number(1)
@@ -164,25 +167,33 @@ class Field:
         self._sampled, self._signs = {}, {}
         return found is not None
 
-    def sign(self, q: Quotient, strictly: bool = False) -> Signs:
+    def sign(self, q: Quotient) -> Signs:
         found = signs.sign_of(q.number)
         if q.factors and all(self.symbols[k] in self.box for k in _variables(q.factors)):
             for factor, n in q.factors.items():
                 if factor not in self._signs:
-                    bounds = enclosure(self._sum(dict(factor)), self.box)
+                    bounds = enclosure(self.sum(dict(factor)), self.box)
                     self._signs[factor] = ANY if bounds is None else sign_on(bounds[0])
+                if n < 0 and 0 in self._signs[factor]:
+                    return ANY
                 found = signs.product(found, signs.raised(self._signs[factor], abs(n)))
         elif q.factors:
             found = self.ring.sign(q) or ANY
-            if not strictly and not Scalar(self, q).has_value:
+            if min(q.factors.values()) < 0 and not Scalar(self, q).has_value:
                 return ANY
         return found
 
-    def sampled(self, factor: Factor) -> Fraction:
+    def sampled(self, factor: Factor) -> float:
         if factor not in self._sampled:
-            terms = [c * math.prod(self.sample[self.symbols[k]] ** n for k, n in exponents(m)) for m, c in factor]
-            value = sum(terms, Fraction())
-            self._sampled[factor] = value if abs(value) > self._accuracy * sum(map(abs, terms)) else Fraction()
+            self.ring.budget.spend(8 * len(factor))
+            values = {k: self.sample[self.symbols[k]] for k in _variables([factor])}
+            for own in ({k: float(x) for k, x in values.items()}, values):  # exactly, only where the terms cancel
+                terms = [c * math.prod(own[k] ** n for k, n in exponents(m)) for m, c in factor]
+                value, size = sum(terms), sum(map(abs, terms))
+                if abs(value) > 1e-3 * size:
+                    break
+                self.ring.budget.spend(30 * len(factor))
+            self._sampled[factor] = float(value) if abs(value) > self._accuracy * size else 0.0
         return self._sampled[factor]
 
     def noted(self, q: Quotient) -> Quotient:
@@ -211,6 +222,15 @@ class Field:
                 own = own * value + coefficient
             result = result * own**n
         return result
+
+    def deciding_ratio(self, scalar: Scalar) -> Expr | None:
+        """For a factor of unknown sign: what is above 1 just where that factor has the sign it has at the sample."""
+        for factor in sorted(self.split(scalar.q).factors, key=len):
+            sign = 1 if self.sampled(factor) > 0 else -1
+            gains, losses = ({m: s * c for m, c in factor if s * c > 0} for s in (sign, -sign))
+            if gains and losses and signs.unsettled(self.sign(Quotient(Fraction(1), {factor: 1}))):
+                return (Scalar(self, self.ring.factored(gains)) / Scalar(self, self.ring.factored(losses))).expr
+        return None
 
     def expr(self, q: Quotient) -> Expr:
         """As a person would write it: in factors that are positive at the sample, each as gains less losses."""
@@ -246,7 +266,7 @@ class Field:
                 break
             parts.append(self.expr(part[0]))
             p = rest
-        parts += [self._sum({m: c}) for m, c in sorted(p.items())]
+        parts += [self.sum({m: c}) for m, c in sorted(p.items())]
         return total(sorted(parts, key=lambda part: part.op == "neg" or part.op == "const" and part.value < 0))
 
     def _taken_out(self, p: Polynomial, divisor: Polynomial) -> tuple[tuple[Quotient | None, int], Polynomial]:
@@ -262,7 +282,7 @@ class Field:
             return (None, 0), p
         return (self.ring.times(self.ring.factored(divisor), self.ring.factored(times)), len(divisor)), rest
 
-    def _sum(self, p: Polynomial) -> Expr:
+    def sum(self, p: Polynomial) -> Expr:
         def term(monomial: int, c: int) -> Expr:
             product = _exactly(Fraction(abs(c)))
             for k, n in sorted(exponents(monomial)):

@@ -1,0 +1,234 @@
+"""What a proof of global stability consists of, and the check of its identity.
+
+A certificate claims that, along every solution,
+
+    V' + (sum of the `decay` terms) = 0,
+
+where V is the sum of the `function` terms, each term is 0 or more by its form, and each weight is 0 or more. For a
+scheme, V' stands for the gradient of V at the new state times the right-hand sides. Since V is convex, that bounds
+the change in V/phi over one step; and the change in each `Memory` term is added to it.
+
+The check differentiates V as it is printed, and multiplies everything out afresh, in exact arithmetic.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import mpmath
+
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Form, NoProof
+from nsfd_core.analysis.lyapunov.monomials import (
+    UNIT,
+    Monomial,
+    Sum,
+    combined,
+    logarithm,
+    product,
+    shifted,
+    times,
+    variable,
+)
+from nsfd_core.analysis.proof.field import Scalar
+from nsfd_core.analysis.proof.inequalities import NONNEGATIVE, POSITIVE
+from nsfd_core.expr.calculus import along, jacobian
+from nsfd_core.expr.graph import ZERO, Expr, call, total
+from nsfd_core.expr.precise import evaluate_mp
+
+
+@dataclass(frozen=True)
+class Volterra:
+    """y* g(y/y*), where g(z) = z - 1 - ln z, for a state that is present. It grows without bound as y falls to 0."""
+
+    state: int
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """y ln(y/y*) - y + y*, for a state that is present: Horn and Jackson's function for reaction networks."""
+
+    state: int
+
+
+@dataclass(frozen=True)
+class Amount:
+    """y itself, for a state that is absent."""
+
+    state: int
+
+
+@dataclass(frozen=True, eq=False)
+class Square:
+    """The square of a form; half of it in V."""
+
+    form: Form
+
+
+@dataclass(frozen=True)
+class Memory:
+    """g(m) of a monomial in the states that is 1 at the equilibrium, or m itself if it is 0 there.
+
+    It pays for what a scheme reads from the step before. Over a delay, its integral would do the same.
+    """
+
+    monomial: Monomial
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A `factor` that is not negative, times g of a `ratio` that is 1 at the equilibrium, if there is a ratio."""
+
+    factor: Monomial
+    ratio: Monomial | None
+
+
+Part = Volterra | Entropy | Amount | Square | Memory
+Decay = Gap | Square
+
+
+class Multiple(NamedTuple):
+    """`times` the sum at that place in `Dynamics.zeros`. It is 0 along every solution."""
+
+    times: Sum
+    zero: int
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The identity holds once each equation has lost its `corrections`, and the `remainder` is added."""
+
+    function: dict[Part, Scalar]
+    decay: dict[Decay, Scalar]
+    corrections: Sequence[Sequence[Multiple]]
+    remainder: Sequence[Multiple]
+
+    @property
+    def strict(self) -> tuple[list[Part], list[Decay]]:
+        """The terms whose weights are sure to be above 0."""
+        parts = [part for part, weight in self.function.items() if weight.sign == POSITIVE]
+        return parts, [term for term, weight in self.decay.items() if weight.sign == POSITIVE]
+
+
+def states_of(part: Part) -> list[int]:
+    """Those whose equations enter its derivative."""
+    return [] if isinstance(part, Memory) else list(part.form) if isinstance(part, Square) else [part.state]
+
+
+def g_of(d: Dynamics, m: Monomial) -> Sum:
+    return {m: d.field.one, UNIT: -d.field.one} | {logarithm(v): d.field.number(-n) for v, n in m}
+
+
+def part_expr(d: Dynamics, part: Part, stars: Sequence[Expr]) -> Expr:
+    """In the states, and in `stars` for those of the equilibrium."""
+    if isinstance(part, Square):
+        return form_expr(d, part.form, stars) ** 2 / 2
+    if isinstance(part, Memory):
+        return _g(d, part.monomial, stars)
+    y, star = d.equations.y[part.state], stars[part.state]
+    if isinstance(part, Amount):
+        return y
+    ratio = call("log", y / star)
+    return y - star - star * ratio if isinstance(part, Volterra) else y * ratio - y + star
+
+
+def form_expr(d: Dynamics, form: Form, stars: Sequence[Expr]) -> Expr:
+    gaps = {i: d.equations.y[i] - (stars[i] if d.star[i] else ZERO) for i in sorted(form)}
+    return total(-((-form[i]).expr * gap) if float(form[i]) < 0 else form[i].expr * gap for i, gap in gaps.items())
+
+
+def _g(d: Dynamics, m: Monomial, stars: Sequence[Expr]) -> Expr:
+    own = d.monomial(m, stars)
+    return own - 1 - total(n * call("log", d.variable(v, stars)) for v, n in m) if d.survives(m) else own
+
+
+def check(d: Dynamics, certificate: Certificate) -> None:
+    """Raises NoProof unless every term has the sign that it claims, and the identity holds."""
+    multiples = [*certificate.remainder, *(each for own in certificate.corrections for each in own)]
+    forms = [term.form for term in (*certificate.function, *certificate.decay) if isinstance(term, Square)]
+    sums = [*d.written, *d.divisors.values(), *forms, *(each.times for each in multiples)]
+    if not all(c.has_value for p in sums for c in p.values()):
+        raise NoProof("a coefficient may divide by 0")
+    for term, weight in (*certificate.function.items(), *certificate.decay.items()):
+        if not (weight.sign <= NONNEGATIVE and _is_nonnegative(d, term)):
+            raise NoProof("a term of V, or of its fall, may be negative")
+
+    if _left_over(d, certificate) or not _holds_as_printed(d, certificate):
+        raise NoProof("the identity for the fall of V was not confirmed")
+
+
+def corrected(d: Dynamics, certificate: Certificate) -> list[Sum]:
+    """The right-hand sides that the identity is in."""
+    pairs = zip(d.sides, certificate.corrections, strict=True)
+    return [combined([(1, side), *((-1, times(each.times, d.zeros[each.zero])) for each in own)]) for side, own in pairs]
+
+
+def change(d: Dynamics, part: Part, sides: Sequence[Sum]) -> Sum:
+    """What a term of V adds to V'."""
+    if isinstance(part, Memory):
+        now, before = (g_of(d, m) if d.survives(m) else {m: d.field.one} for m in (part.monomial, _before(d, part)))
+        return combined([(1, now), (-1, before)])
+    own = states_of(part)
+    (slopes,) = jacobian([part_expr(d, part, [x.plain if i in own else ZERO for i, x in enumerate(d.star)])], [d.equations.y[i] for i in own])
+    return combined((1, times(slope, sides[own[k]])) for k, slope in zip(slopes, d.sums(list(slopes.values())), strict=True))
+
+
+def _before(d: Dynamics, part: Memory) -> Monomial:
+    return d.at_level(part.monomial, 1) or UNIT
+
+
+def _left_over(d: Dynamics, certificate: Certificate) -> Sum:
+    sides, one = corrected(d, certificate), d.field.one
+    terms = [(weight, change(d, part, sides)) for part, weight in certificate.function.items()]
+    for term, weight in certificate.decay.items():
+        if isinstance(term, Square):
+            terms.append((weight, times(d.linear(term.form), d.linear(term.form))))
+        else:
+            terms.append((weight, shifted(g_of(d, term.ratio) if term.ratio else {UNIT: one}, term.factor)))
+    return combined([*terms, *((one, times(each.times, d.zeros[each.zero])) for each in certificate.remainder)])
+
+
+def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
+    """Once more, by other code: the reading of the equations and the identity, at one point, to 50 digits."""
+    stars, states = [x.plain for x in d.star], (*d.equations.y, *d.equations.old)
+
+    def zeros(own: Sequence[Multiple]) -> list[Expr]:
+        return [d.expr(each.times) * d.expr(d.zeros[each.zero]) for each in own]
+
+    sides = zip(d.equations.y, d.sides, certificate.corrections, strict=True)
+    rates, terms = {y: d.expr(side) - total(zeros(own)) for y, side, own in sides}, zeros(certificate.remainder)
+    for part, weight in certificate.function.items():
+        own = weight.expr * part_expr(d, part, stars)
+        if isinstance(part, Memory):
+            terms += [own, -weight.plain * _g(d, _before(d, part), stars)]
+        else:
+            terms += along([own], rates)
+    for term, weight in certificate.decay.items():
+        if isinstance(term, Square):
+            terms.append(weight.plain * form_expr(d, term.form, stars) ** 2)
+        else:
+            terms.append(weight.plain * d.monomial(term.factor) * (_g(d, term.ratio, stars) if term.ratio else 1))
+    point = {x: (float(d.scales[v % d.n]) or 1) * (1.3 + math.sin(v) / 2) for v, x in enumerate(states)}
+    point |= {name: x for name, x in d.field.sample.items() if not name.args}
+    readings = ([own, *(-d.expr({m: c}) for m, c in p.items())] for own, p in zip(d.equations.sides, d.written, strict=True))
+    with mpmath.workdps(120):
+        sums = (evaluate_mp(each, point) for each in (*readings, terms))
+        return all(abs(mpmath.fsum(own)) <= 1e-50 * mpmath.fsum(own, absolute=True) + 1e-100 for own in sums)
+
+
+def _is_nonnegative(d: Dynamics, term: Part | Decay) -> bool:
+    match term:
+        case Volterra(i) | Entropy(i):
+            return d.present[i]
+        case Amount(i):
+            return not d.is_one(i) and d.is_nonnegative(variable(i))
+        case Memory(m):
+            return d.discrete and d.levels(m) == {0} and d.is_nonnegative(m)
+        case Square(form):
+            return d.shares_phi(form)
+        case Gap(factor, ratio):
+            logs = any(v < 0 for v, _ in product(factor, ratio or UNIT))
+            return not logs and d.is_nonnegative(factor) and d.survives(ratio or UNIT)
+    return True

@@ -1,0 +1,211 @@
+"""The terms from which a certificate may be made, each as the sum that it adds to the identity.
+
+With g(m) = m - 1 - ln m, V' is a sum of monomials whose coefficients are linear in the weights of V, and so is any
+sum of terms k g(m). To make them cancel is a linear program, whose columns these are.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from nsfd_core.analysis.lyapunov.certificate import (
+    Amount,
+    Decay,
+    Entropy,
+    Gap,
+    Memory,
+    Multiple,
+    Part,
+    Square,
+    Volterra,
+    g_of,
+)
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Form
+from nsfd_core.analysis.lyapunov.monomials import (
+    UNIT,
+    Monomial,
+    Sum,
+    combined,
+    echelon,
+    logarithm,
+    product,
+    shifted,
+    times,
+    variable,
+)
+from nsfd_core.analysis.proof.field import Scalar
+
+_MOST_PAIRS, _MOST_PAIRED_FORMS = 6000, 12
+
+
+class Column(NamedTuple):
+    """One of `part`, `decay` and `multiple` is given. The weight of a multiple may have either sign."""
+
+    terms: Sum
+    part: Part | None = None
+    decay: Decay | None = None
+    multiple: Multiple | None = None
+
+
+def rewritten(d: Dynamics) -> tuple[list[Sum], list[list[Multiple]]]:
+    """The equations in a form that is identically 0 at the equilibrium, and what was taken from each to get it.
+
+    This is the first step of a proof on paper: one term of each equation is replaced by what balances it.
+    """
+    sides, corrections = list(d.sides), [list[Multiple]() for _ in d.sides]
+    for i, k in itertools.product(range(d.n), d.of_totals):  # as births mu (S + I + R) are mu N
+        for m in d.zeros[k].keys() & sides[i].keys() - {UNIT}:
+            if m in sides[i]:
+                share = sides[i][m] / d.zeros[k][m]
+                shorter = combined([(1, sides[i]), (-share, d.zeros[k])])
+                if len(shorter.keys() - {UNIT}) < len(sides[i].keys() - {UNIT}):
+                    sides[i] = shorter
+                    corrections[i].append(Multiple({UNIT: share}, k))
+    if not any(d.zeros[: d.n]):
+        return sides, corrections
+
+    def pivot_of(row: dict[Any, Scalar]) -> Any:
+        terms = {m: float(c) for m, c in row.items() if isinstance(m, tuple) and 0 not in c.sign}
+        signs = [c > 0 for c in terms.values()]
+        uses = {m: sum(m in side for side in sides) for m in terms}
+        return min(terms, key=lambda m: (signs.count(terms[m] > 0) > 1, len(m), uses[m], m), default=None)
+
+    # A monomial is rescaled in every equation alike, which keeps the flows; but each constant term by itself.
+    rows: list[dict[Any, Scalar]] = [
+        {m or logarithm(i): c for m, c in side.items() if d.survives(m)} | {i: d.field.one} for i, side in enumerate(sides)
+    ]
+    for key, row in echelon(rows, pivot_of)[0].items():
+        m, equations = (UNIT, [~key[0][0]]) if key[0][0] < 0 else (key, [j for j, side in enumerate(sides) if key in side])
+        for j in equations:
+            own = [Multiple({m: sides[j][m] * c}, i) for i, c in row.items() if isinstance(i, int)]
+            corrections[j] += own
+            sides[j] = combined([(1, sides[j]), *((-1, times(each.times, d.zeros[each.zero])) for each in own)])
+    return sides, corrections
+
+
+class Columns:
+    """`sides` are the equations as `rewritten` gives them."""
+
+    def __init__(self, d: Dynamics, sides: Sequence[Sum]) -> None:
+        self.d, self.sides = d, sides
+        self._monomials = list(dict.fromkeys(m for side in sides for m in side))
+
+    def of_part(self, part: Part) -> Column:
+        d = self.d
+        match part:
+            case Volterra(i):
+                terms = combined([(1, self.sides[i]), (-1, shifted(self.sides[i], variable(i), -1))])
+            case Entropy(i):
+                terms = shifted(self.sides[i], logarithm(i))
+            case Amount(i):
+                terms = self.sides[i]
+            case Square(form):
+                terms = times(d.linear(form), d.change(form, self.sides))
+            case Memory(m):
+                now, before = ({k: d.field.one} if not d.survives(m) else g_of(d, k) for k in (m, d.at_level(m, 1) or m))
+                terms = combined([(1, now), (-1, before)])
+        return Column(terms, part)
+
+    def of_decay(self, term: Decay) -> Column:
+        d = self.d
+        if isinstance(term, Square):
+            return Column(times(d.linear(term.form), d.linear(term.form)), decay=term)
+        return Column(shifted(g_of(d, term.ratio) if term.ratio else {UNIT: d.field.one}, term.factor), decay=term)
+
+    def plain(self) -> list[Column]:
+        """Volterra's terms, which settle most models of epidemics."""
+        columns = list(map(self.of_part, self._single_parts()))
+        columns += self._multiples(columns, further=False)
+        return columns + self._gaps(columns)
+
+    def quadratic(self, populations: Iterable[Iterable[int]]) -> list[Column]:
+        """With squares in V, and in its fall in place of g, as where immunity wanes."""
+        d, one = self.d, self.d.field.one
+        forms = [{i: one} for i in range(d.n)] + [dict.fromkeys(states, one) for states in populations]
+        forms = _distinct(d, [*forms, *(law.form for law in d.laws), *self.linear_forms()])
+        if len(forms) <= _MOST_PAIRED_FORMS:
+            pairs = itertools.product(itertools.combinations(forms, 2), (1, -1))
+            forms = _distinct(d, [*forms, *(combined([(1, a), (sign, b)]) for (a, b), sign in pairs)])
+        linear = (all(_is_linear(d, m) for m in d.change(form, self.sides)) for form in forms)
+        parts = [Square(form) for form, is_linear in zip(forms, linear, strict=True) if len(form) == 1 or is_linear]
+        columns = [self.of_part(part) for part in (*self._single_parts(), *parts)]
+        columns += self._multiples(columns, further=True)
+        columns += [column for column in self._gaps(columns) if len(column.terms) == 1]
+        return columns + [self.of_decay(Square(form)) for form in forms]
+
+    def rich(self, quadratic: Sequence[Column]) -> list[Column]:
+        """All of the above, entropy, and the inequality of the means round any term."""
+        d = self.d
+        columns = [column for column in quadratic if column.part]
+        columns += [self.of_part(Entropy(i)) for i in range(d.n) if d.present[i] and not d.limiting]
+        columns += self._multiples(columns, further=True)
+        columns += self._gaps(columns) + self._means(columns)
+        return columns + [column for column in quadratic if isinstance(column.decay, Square)]
+
+    def linear_forms(self) -> list[Form]:
+        """A basis of the forms whose rates of change are linear, as that of S + I is."""
+        d = self.d
+        rows: list[dict[Any, Scalar]] = [
+            {m: c for m, c in side.items() if not _is_linear(d, m)} | {i: d.field.one} for i, side in enumerate(self.sides)
+        ]
+        forms = echelon(rows, lambda row: next((m for m, c in row.items() if isinstance(m, tuple) and float(c)), None))[1]
+        return [form for form in forms if all(isinstance(i, int) for i in form) and d.shares_phi(form)]
+
+    def _single_parts(self) -> Iterator[Part]:
+        d = self.d
+        yield from (Volterra(i) if d.present[i] else Amount(i) for i in range(d.n) if i not in d.signed)
+        olds = [tuple((v, n) for v, n in m if d.levels(variable(v)) == {1}) for m in self._monomials]
+        olds += [variable(v) for m in olds for v, _ in m if v not in d.divisors]
+        yield from (Memory(d.at_level(m, 0) or m) for m in dict.fromkeys(olds) if m)
+
+    def _pool(self, columns: Iterable[Column]) -> list[Monomial]:
+        monomials = (tuple(item for item in m if item[0] >= 0) for column in columns for m in column.terms)
+        return list(dict.fromkeys([UNIT, *monomials]))
+
+    def _multiples(self, columns: Sequence[Column], further: bool) -> list[Column]:
+        """Of the conserved totals, and of what each divisor stands for."""
+        d, pool, wanted = self.d, self._pool(columns), dict[tuple[Monomial, int], None]()
+        for k in d.of_totals:
+            members = {v for m in d.zeros[k] for v, _ in m}
+            own = [product(m, variable(v), -1) for m in pool for v, n in m if v in members and n > 0]
+            inverses = [variable(v, -1) for v in members if d.is_one(v)]
+            wanted |= {(m, k): None for m in (UNIT, *inverses, *own) if further or len(m) <= 1}
+        for u, k in d.of_divisors.items():
+            members = {v for m in d.divisors[u] for v, _ in m}
+            own = [m for m in pool if dict(m).get(u, 0) < 0]
+            own += [product(m, variable(v), -1) for m in own for v, n in m if v in members and n > 0]
+            if further:
+                own += [product(m, variable(u), -1) for m in pool if m and all(v in members for v, _ in m)]
+            wanted |= {(m, k): None for m in (UNIT, variable(u, -1), *own)}
+        return [Column(shifted(d.zeros[k], m), multiple=Multiple({m: d.field.one}, k)) for m, k in wanted]
+
+    def _gaps(self, columns: Sequence[Column]) -> list[Column]:
+        d, pool = self.d, [m for m in self._pool(columns) if m]
+        terms = [Gap(UNIT, m) if d.survives(m) else Gap(m, None) for m in pool if d.survives(m) or d.is_nonnegative(m)]
+        return list(map(self.of_decay, terms))
+
+    def _means(self, columns: Sequence[Column]) -> list[Column]:
+        """k g(m/k) for two monomials. A positive term k can so be paid for by those of which it is a geometric mean."""
+        d, pool, own = self.d, self._pool(columns), {UNIT, *self._monomials}
+        alike: dict[Monomial, list[Monomial]] = {}
+        for m in filter(d.is_nonnegative, pool):
+            alike.setdefault(tuple(item for item in m if not d.is_one(item[0])), []).append(m)
+        pairs = ((k, m, product(m, k, -1)) for group in alike.values() for k in group if k for m in group if m != k)
+        sizes = ((0 if k in own and m in own else sum(abs(n) for _, n in ratio), k, ratio) for k, m, ratio in pairs)
+        chosen = sorted(entry for entry in sizes if entry[0] <= 2)[:_MOST_PAIRS]
+        return [self.of_decay(Gap(k, ratio)) for _, k, ratio in chosen]
+
+
+def _is_linear(d: Dynamics, m: Monomial) -> bool:
+    return not m or len(m) == 1 and m[0][1] == 1 and m[0][0] not in d.divisors
+
+
+def _distinct(d: Dynamics, forms: Iterable[Form]) -> list[Form]:
+    found: dict[object, Form] = {}
+    for form in (form for form in forms if form and d.shares_phi(form)):
+        first = float(form[min(form)])
+        if first:
+            found.setdefault(tuple((i, round(float(c) / first, 12)) for i, c in sorted(form.items())), form)
+    return list(found.values())

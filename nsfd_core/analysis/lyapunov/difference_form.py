@@ -1,0 +1,76 @@
+"""A scheme as (new - old)/phi = right-hand sides, with a constant phi for each state: the form that a proof needs."""
+
+from __future__ import annotations
+
+from nsfd_core.analysis.audit.claims import establish
+from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
+from nsfd_core.analysis.proof.proofs import equal
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import InputError
+from nsfd_core.expr.calculus import derivative
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, fold, substitute, symbols_in, variation
+from nsfd_core.schemes.step import TUNED
+
+
+def difference_form(space: Space) -> Equations:
+    """Raises NoProof. A denominator is written out, in h and the parameters."""
+    step = space.step
+    if step.model.system.signed:
+        raise NoProof("a proof for a scheme needs every state to be 0 or more")
+    if step.differences is not None and (step.phi or len(step.denominators) == 1):
+        sides, own = list(step.differences), step.phi or [*step.denominators] * len(step.y)
+    else:
+        sides, own = _from_updates(space)
+    phi = step.in_h(own)
+    if not symbols_in(*phi).isdisjoint((*step.y, TIME, TUNED)):
+        raise NoProof("the denominator depends on the state")
+    if not symbols_in(*sides).isdisjoint((H, *step.denominators)):
+        raise NoProof("the right-hand sides depend on the step size")
+    never = [call("le", *error.args[::-1]) if error.op == "lt" else ONE < ZERO for error in step.errors]
+    assumptions = establish(space, [*(own > 0 for own in dict.fromkeys(phi)), *never], (), unconditionally=True)
+    if assumptions is None:
+        raise NoProof("it is not shown that the denominator is above 0, and that no rate is negative")
+    return Equations(step.next, sides, step.y, phi)
+
+
+def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
+    """An update (y + phi A)/(1 + phi B) is (new - y)/phi = A - B new. An earlier update in it is its new state."""
+    step, sides, own = space.step, [], []
+    for y, new, update in zip(step.y, step.next, _alone(step), strict=False):
+        (phi, *others) = symbols_in(update) & {H, *step.denominators} or [H]
+        try:
+            top, bottom = _as_quotient(update, phi)
+            gain, loss, scale = substitute([derivative(top, phi), derivative(bottom, phi), bottom], {phi: ZERO})
+            side = (gain - loss * new) / scale
+            claim = equal(update * (scale + phi * loss), y * scale + phi * gain)
+        except InputError:  # a division by zero
+            break
+        if others or establish(space, [claim], ()) is None:
+            break
+        sides.append(side)
+        own.append(phi)
+    if len(sides) < len(step.y):
+        raise NoProof("the scheme is not of the form (new - old)/phi = gains - losses")
+    return sides, own
+
+
+def _alone(step: StepMap) -> list[Expr]:
+    earlier = {update: new for update, new in zip(step.updates or (), step.next, strict=False) if update.args}
+    return [substitute([u], {known: new for known, new in earlier.items() if known is not u})[0] for u in step.updates or ()]
+
+
+def _as_quotient(root: Expr, phi: Expr) -> tuple[Expr, Expr]:
+    varies = variation([phi])
+
+    def rule(node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:
+        if not varies(node) or node.op not in ("add", "sub", "mul", "div"):
+            return node, ONE
+        (a, b), (c, d) = parts
+        if node.op in ("add", "sub"):
+            return (call(node.op, a, c), b) if b is d else (call(node.op, a * d, c * b), b * d)
+        if node.op == "mul" or not varies(node.args[1]):
+            return (a * c, b * d) if node.op == "mul" else (a / c, b)
+        return a * d, b * c
+
+    return fold([root], rule)[0]

@@ -1,0 +1,188 @@
+"""Why each solution stays positive and bounded, and which states are above 0 on its limit set.
+
+LaSalle's principle needs these. They come from the terms of V, from totals, and from the form of the equations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Literal, NamedTuple
+
+from nsfd_core.analysis.lyapunov.certificate import Decay, Entropy, Gap, Memory, Part, Square, Volterra, states_of
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Form, NoProof
+from nsfd_core.analysis.lyapunov.monomials import UNIT, Monomial, Sum, combined, product, variable
+from nsfd_core.analysis.proof.field import Scalar
+from nsfd_core.analysis.proof.inequalities import NEGATIVE, NONNEGATIVE, NONPOSITIVE, POSITIVE, unsettled
+from nsfd_core.errors import quoted
+
+_MOST_SIPHONS = 20_000  # sets of states that are tried
+
+Source = Literal["total", "function", "linear", "inflow", "siphon"]
+
+
+class Reason(NamedTuple):
+    """Those states have a property by that source."""
+
+    source: Source
+    states: list[int]
+
+
+class Unsettled(NoProof):
+    """The argument stops short at those states."""
+
+    def __init__(self, message: str, states: Iterable[int]) -> None:
+        super().__init__(message)
+        self.states = set(states)
+
+
+def check_positive(d: Dynamics) -> None:
+    """Each loss of a state is that state, as it is at the new step, times what is bounded where the states are.
+
+    Then no state reaches 0 while all are bounded. In a scheme that holds of the root which continues from the state.
+    """
+    names = [y.value for y in d.equations.old or d.equations.y]
+    for i, side in enumerate(d.written):
+        for m, c in side.items():
+            loss = i not in d.signed and not (c.sign <= NONNEGATIVE and d.is_nonnegative(m))
+            if loss and dict(m).get(i, 0) < 1:
+                if unsettled(c.sign):
+                    for v, n in m:
+                        c = c if v in d.divisors else c / d.scales[v % d.n] ** n
+                    raise NoProof(f"the sign of {quoted(c.expr)} is not known. Settle it with an assumption")
+                how = "is not proportional to its new value" if d.discrete else "goes on when it is empty"
+                raise NoProof(f"a loss of {names[i]} {how}, so it is not shown to stay positive")
+            if _above(d, product(m, variable(i), -loss), ()) is None:
+                raise NoProof(f"a rate in the equation of {names[i]} is not bounded where its divisor nears 0")
+
+
+def _above(d: Dynamics, m: Monomial, bounded: Collection[int]) -> Monomial | None:
+    """A monomial in the states, of which a multiple is at least `m`: a divisor is at least any one of its terms."""
+    rest = tuple((v, n) for v, n in m if v not in d.divisors)
+    for u, n in m:
+        for _ in range(-n if u in d.of_divisors else 0):
+            options = (product(rest, key, -1) for key, c in d.divisors[u].items() if c.sign == POSITIVE)
+            allowed = [own for own in options if all(power > 0 for _, power in own)]
+            if not allowed:
+                return None
+            rest = min(allowed, key=lambda own: sum(v % d.n not in bounded for v, _ in own))
+    return rest
+
+
+def bounded_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
+    """V does not grow, so each of its terms is bounded. Where a divisor only tends to 1, V is no help with that."""
+    reasons, bounded = list[Reason](), set[int]()
+    forms: list[tuple[Source, Form]] = [("total", form) for form in (*d.totals, *(law.form for law in d.laws))]
+    for part in () if d.limiting else parts:
+        if not isinstance(part, Memory):
+            forms.append(("function", part.form if isinstance(part, Square) else {part.state: d.field.one}))
+
+    def majorant(i: int) -> dict[int, Scalar] | None:
+        row: list[tuple[int, dict[int, Scalar]]] = []
+        for m, c in d.written[i].items():
+            above, sign = _above(d, m, bounded), c.sign
+            if above is not None and all(v % d.n in bounded for v, _ in above):
+                continue
+            if len(m) == 1 and m[0][1] == 1 and m[0][0] % d.n not in d.signed and (m[0][0] == i or sign <= NONNEGATIVE):
+                row.append((1, {m[0][0] % d.n: c}))
+            elif i in d.signed and m == variable(i):
+                row.append((1, {i: c}))
+            elif i in d.signed or not (sign <= NONPOSITIVE and d.is_nonnegative(m)):
+                return None
+        own = combined(row)
+        return own if i not in d.signed or own.keys() <= {i} else None
+
+    def next_reason() -> Reason | None:
+        for source, form in forms:
+            signs = {form[i].sign for i in form if i not in bounded}
+            left = [i for i in form if i not in bounded]
+            if signs in ({POSITIVE}, {NEGATIVE}) and (len(left) == 1 or d.signed.isdisjoint(left)):
+                return Reason(source, left)
+        block = decaying_block(d, [i for i in range(d.n) if i not in bounded], majorant)
+        return Reason("linear", block) if block else None
+
+    while len(bounded) < d.n:
+        if (reason := next_reason()) is None:
+            raise Unsettled("the solutions are not shown to be bounded", set(range(d.n)) - bounded)
+        reasons.append(reason)
+        bounded.update(reason.states)
+    return reasons
+
+
+def decaying_block(
+    d: Dynamics, states: Sequence[int], row_of: Callable[[int], dict[int, Scalar] | None]
+) -> list[int] | None:
+    """Some of the states, whose rows use no others, and form a stable matrix with nothing negative off its diagonal.
+
+    Such a matrix is stable just when elimination meets only negative pivots.
+    """
+    rows = {i: row for i in states if (row := row_of(i)) is not None}
+    tried = []
+    for first in rows:
+        block = [first]
+        for i in block:
+            block += [j for j in rows.get(i, ()) if j not in block]
+        if set(block) in tried or not rows.keys() >= set(block):
+            continue
+        tried.append(set(block))
+        left = {i: rows[i] for i in block}
+        if all(c.sign <= NONNEGATIVE for i, row in left.items() for j, c in row.items() if j != i):
+            for k in sorted(block):
+                if k not in left[k] or left[k][k].sign != NEGATIVE:
+                    break
+                pivot = left.pop(k)
+                left |= {i: combined([(1, row), (-row[k] / pivot[k], pivot)]) for i, row in left.items() if k in row}
+            else:
+                return sorted(block)
+    return None
+
+
+def check_limit(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> None:
+    """A divisor that tends to 1 exponentially adds to V' at most its distance from 1, times a bounded sum and ratios.
+
+    If each such ratio r has a term g(r) in the fall of V, then r <= 2 g(r) + 2 leaves an addition whose integral is
+    finite. So V stays bounded, and the integral of its fall is finite too.
+    """
+    ratios = [UNIT, *(term.ratio for term in decays if isinstance(term, Gap) and term.ratio and not term.factor)]
+    for part in parts:
+        for i in states_of(part) if isinstance(part, Volterra | Entropy) else ():
+            for m in (m for m in d.written[i] if d.limiting.intersection(dict(m))):
+                (own,) = d.without({product(m, variable(i), -1): d.field.one}, d.limiting | d.constant)
+                rests = (_above(d, product(own, ratio, -1), ()) for ratio in ratios)
+                if isinstance(part, Entropy) or not any(rest is not None and all(n > 0 for _, n in rest) for rest in rests):
+                    raise Unsettled("a total that only tends to its limit may raise V without bound", [i])
+
+
+def persistent_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
+    """Why each state that is present at the equilibrium is above 0 throughout the limit set."""
+    kept = {part.state for part in parts if isinstance(part, Volterra)}
+    reasons = [Reason("function", sorted(kept))] * bool(kept)
+    gains = [_sure_gains(d, i, side) for i, side in enumerate(d.sides)]
+    while fed := [i for i in range(d.n) if i not in kept and i not in d.signed and any(own <= kept for own in gains[i])]:
+        reasons.append(Reason("inflow", fed))
+        kept.update(fed)
+    for u in d.of_divisors:
+        if not any(c.sign == POSITIVE and {v % d.n for v, _ in m} <= kept for m, c in d.divisors[u].items()):
+            raise Unsettled("a divisor is not shown to stay away from 0", (v % d.n for m in d.divisors[u] for v, _ in m))
+
+    # The states that are empty at a point of the limit set get no inflow there: they form a siphon.
+    forms = (*d.totals, *(law.form for law in d.laws))
+    positive = (set(form) for form in forms if all(c.sign == POSITIVE for c in form.values()))
+    filled = [states for states in positive if d.signed.isdisjoint(states) and any(d.present[i] for i in states)]
+    if others := [i for i in range(d.n) if d.present[i] and i not in kept]:
+        waiting, seen = [frozenset([i]) for i in others], set[frozenset[int]]()
+        while waiting:
+            if (empty := waiting.pop()) in seen or any(states <= empty for states in filled):
+                continue
+            seen.add(empty)
+            flowing = next((own for i in empty for own in gains[i] if empty.isdisjoint(own)), None)
+            if flowing is None or len(seen) > _MOST_SIPHONS:
+                raise Unsettled("a state is not shown to stay away from 0", others)
+            waiting += [empty | {j} for j in flowing - kept]
+        reasons.append(Reason("siphon", others))
+    return reasons
+
+
+def _sure_gains(d: Dynamics, i: int, side: Sum) -> list[set[int]]:
+    """For each term that is above 0 wherever its states are, those states."""
+    states = ({v % d.n for v, _ in m if v not in d.divisors} for m, c in side.items() if c.sign == POSITIVE)
+    return [own for own in states if i not in own and d.signed.isdisjoint(own)]

@@ -1,0 +1,168 @@
+"""The theorem on global stability, with the model, R0 and the equilibria, as a paper states them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from nsfd_core.analysis.derive.derivation import definitions
+from nsfd_core.analysis.derive.latex import Latex
+from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.analysis.equilibria.closed_forms import LONGEST, closed_forms, length
+from nsfd_core.analysis.equilibria.formulas import r0_formulas, r0_in_parameters
+from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.listing import Equilibria
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration
+from nsfd_core.analysis.lyapunov.cases import R0, Case
+from nsfd_core.analysis.lyapunov.problems import star_symbols
+from nsfd_core.analysis.lyapunov.theorem import Theorem
+from nsfd_core.analysis.lyapunov.writing import Writer, joined, number
+from nsfd_core.expr.graph import Expr, call, symbols_in
+from nsfd_core.model.model import Model
+from nsfd_core.model.totals import weighted_sum
+
+_MOST_STATES = 60  # that are written out
+_STABILITY = {True: "locally stable", False: "unstable", None: "not decided by linearisation"}
+
+
+class Statements:
+    def __init__(self, theorem: Theorem, write: Plain) -> None:
+        self.theorem, self.write, self.model = theorem, write, theorem.model
+        self.stars = star_symbols(self.model)
+        write.name_stars(self.stars)
+        write.name_letter(R0, "R0", "Rzero")
+        if theorem.of_scheme:
+            write.name_stage(theorem.space.step.next, "next")
+
+    def _writer(self, case: Case) -> Writer:
+        assert case.proof is not None
+        return Writer(case.proof, self.write, self.stars, not self.theorem.space.free)
+
+    def condition(self, case: Case) -> str:
+        return joined(self.write.against_one(t.name, above) for t, above in case.sides)
+
+    def equilibrium(self, case: Case) -> str:
+        """As formulas, or else as numbers."""
+        free, state = self.theorem.space.free, case.state or ()
+        known = case.formulas if free else dict(enumerate(map(number, state)))
+        return self.write.equations((self.write.math(self.stars[i]), value) for i, value in known.items())
+
+    def claim(self, case: Case) -> Iterator[str]:
+        write, system = self.write, self.model.system
+        subject = "every run of the scheme, at any step size," if self.theorem.of_scheme else "every solution"
+        signed = joined(write.inline(system.y[i]) for i in sorted(system.signed)) if system.signed else ""
+        start = "" if len(system.signed) == len(system.y) else " that starts with all states positive" + f" but for {signed}" * bool(signed)
+        forms = case.proof.dynamics.totals if case.proof else []
+        sums = (weighted_sum({i: c.q.number for i, c in form.items()}, system.y) for form in forms)
+        level = f", with {joined(map(write.inline, sums))} as at the equilibrium," if forms else ""
+        opening = f"If {self.condition(case)}, then {subject}" if case.sides else subject.capitalize()
+        if case.exists:
+            yield write.paragraph(f"{opening}{start}{level} tends to the equilibrium")
+            yield self.equilibrium(case)
+        else:
+            present = joined(write.inline(y) for y, x in zip(system.y, case.state or (), strict=True) if x)
+            yield write.paragraph(
+                f"{opening}{start}{level} tends to any equilibrium at which just {present} are above 0. "
+                "That there is one is not proved."
+            )
+
+    def proof(self, case: Case) -> list[str]:
+        return self._writer(case).parts()
+
+    def outline(self) -> Iterator[str]:
+        write, g = self.write, ""
+        for case in self.theorem.cases:
+            if case.proof is None:
+                yield write.item(f"If {self.condition(case)}, no proof was found: {case.reason}.")
+                continue
+            writer = self._writer(case)
+            if self.theorem.space.free:
+                yield from self.claim(case)
+            limit = ", which falls once the totals are at their limits" * bool(case.proof.dynamics.limiting)
+            yield write.paragraph(f"The Lyapunov function{limit}:")
+            yield from writer.displays()
+            yield from writer.definitions()
+            g = writer.define_g()
+        yield write.paragraph(f"Here {g}, and a name that ends in _eq is that state at the equilibrium.")
+
+
+def as_latex(model: Model, generation: NextGeneration | str, listed: Equilibria, theorem: Theorem) -> str:
+    held, how = steady(model)
+    write = Latex(model.system)
+    statements = Statements(theorem, write)
+    parts = [write.title(model.name, "Equilibria and global stability")]
+    if len(model.states) > _MOST_STATES:
+        said = f"The model has {len(model.states):,} states, too many to write out. {theorem.summary}"
+        return "\n".join([*parts, write.item(said), ""])
+    parts += _model(model, write)
+    if how:
+        parts.append(write.item(f"The model depends on time. What follows is said of {how}."))
+    parts += _r0(held, generation, write)
+    parts += _equilibria(held, listed, statements)
+    return "\n".join([*parts, *_theorems(statements), ""])
+
+
+def _model(model: Model, write: Latex) -> Iterator[str]:
+    system = model.system
+    yield write.heading("The model")
+    yield write.equations((write.rate_of(y), side) for y, side in zip(system.y, system.rhs, strict=True))
+    yield from definitions(system, write, system.rhs)
+    if model.p:
+        values = (write.inline(call("eq", name, number(x))) for name, x in model.bindings.items())
+        yield write.paragraph(f"Numbers below are for {joined(values)}.")
+
+
+def _with_value(write: Latex, name: str, formula: Expr | None, value: float) -> list[tuple[str, Expr]]:
+    if formula is None or not symbols_in(formula) or length(formula) > LONGEST:
+        return [(name, number(value))]
+    return [(name, formula), ("", number(value))] if length(formula) > 40 else [(name, call("eq", formula, number(value)))]
+
+
+def _r0(model: Model, found: NextGeneration | str, write: Latex) -> Iterator[str]:
+    if isinstance(found, str):
+        if model.system.infected:
+            yield from (write.heading("The basic reproduction number"), write.item(f"There is none: {found}"))
+        return
+    formula = r0_in_parameters(model) or r0_formulas(model, found).r0
+    yield write.heading("The basic reproduction number")
+    yield write.paragraph("The next-generation matrix at the disease-free state has the spectral radius")
+    yield write.equations(_with_value(write, write.math(R0), formula, found.r0))
+    if formula is not None and not symbols_in(formula).isdisjoint(model.system.y):
+        yield write.paragraph("A state in it stands for its disease-free value.")
+
+
+def _equilibria(model: Model, listed: Equilibria, statements: Statements) -> Iterator[str]:
+    write = statements.write
+    assert isinstance(write, Latex)
+    yield write.heading("The equilibria")
+    level = ", with the totals of the start" * bool(model.system.conserved)
+    how = "exact algebra shows that these are all" if listed.complete else "a search found these, and may have missed some"
+    yield write.paragraph(f"At these values{level}, {how}." if listed.points else "None was found.")
+    for k, point in enumerate(listed.points, 1):
+        formulas = {} if point.dimension else closed_forms(model, point.state)
+        what = "one point of a continuum, and " * bool(point.dimension) + _STABILITY[point.stability.stable]
+        yield write.paragraph(f"Equilibrium {k} is {what}:")
+        rows = (_with_value(write, write.math(y), formulas.get(i), x) for i, (y, x) in enumerate(zip(model.system.y, point.state, strict=True)))
+        yield write.equations(row for own in rows for row in own)
+
+
+def _theorems(statements: Statements) -> Iterator[str]:
+    theorem, write = statements.theorem, statements.write
+    space, proved = theorem.space, [case for case in theorem.cases if case.proof and theorem.refutation is None]
+    yield write.heading("Global stability")
+    if theorem.status != "proved":
+        opening = {"fails": "No equilibrium attracts every positive start. ", "not-applicable": "It is not judged. "}
+        yield write.item(opening.get(theorem.status, "") + theorem.summary)
+    elif not space.free:
+        yield write.paragraph("What follows holds at the values above.")
+    if space.free and proved:
+        own = space.model.bindings
+        facts = [write.inline(fact) for fact in space.region.given]
+        facts += [write.inline(call("eq", name, value)) for name, value in space.region.tied.items()]
+        facts += [f"{write.inline(name)} may be 0" for name, x in own.items() if x == 0 and name not in space.region.tied]
+        facts += [f"{write.inline(name)} may have either sign" for name, x in own.items() if x < 0]
+        yield write.paragraph("Let the parameters be any positive numbers" + (f", where {joined(facts)}." if facts else "."))
+    for k, case in enumerate(proved, 1):
+        yield write.heading(f"Theorem {k}" if proved[1:] else "Theorem")
+        yield from statements.claim(case)
+        yield write.heading("Proof")
+        yield from statements.proof(case)

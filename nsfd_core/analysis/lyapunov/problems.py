@@ -1,0 +1,181 @@
+"""From a model, or a scheme, and one of its equilibria, to the exact problem that a certificate is sought for."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from nsfd_core.analysis.equilibria.closed_forms import start_of
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Equations, NoProof
+from nsfd_core.analysis.lyapunov.monomials import combined, echelon
+from nsfd_core.analysis.lyapunov.search import Proof, find_proof
+from nsfd_core.analysis.proof.enclosures import unique_root
+from nsfd_core.analysis.proof.field import Field, Scalar
+from nsfd_core.analysis.proof.inequalities import POSITIVE, Signs
+from nsfd_core.analysis.proof.numbers import with_numbers
+from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork, TooLarge
+from nsfd_core.equilibria.search import Search
+from nsfd_core.errors import InputError
+from nsfd_core.expr.calculus import jacobian
+from nsfd_core.expr.graph import TIME, ZERO, Expr, const, substitute, symbol, symbols_in, total
+from nsfd_core.model.kept import Changing, Kept, general_laws
+from nsfd_core.model.model import Model
+from nsfd_core.model.totals import Weights, weighted_sum
+
+WORK = 12_000_000  # for one proof; several seconds
+MOST_STATES = 150
+
+
+class Scope(NamedTuple):
+    """The values of the parameters that a proof for all of them covers."""
+
+    domains: Mapping[Expr, Signs]  # of those that are not just positive
+    given: Sequence[Expr]
+    tied: Mapping[Expr, Expr]
+    budget: Budget  # for all its cases
+
+
+def star_symbols(model: Model) -> list[Expr]:
+    return [symbol(f"{name}*") for name in model.states]
+
+
+@contextlib.contextmanager
+def _within_limits(model: Model) -> Iterator[None]:
+    if len(model.states) > MOST_STATES:
+        raise NoProof(f"a proof is sought for up to {MOST_STATES} states")
+    try:
+        yield
+    except (OutOfWork, TooLarge, OverflowError, RecursionError):
+        raise NoProof("the exact arithmetic passed its limit on work") from None
+    except (ZeroDivisionError, InputError):
+        raise NoProof("a rate has no value at the equilibrium") from None
+
+
+def proof_at_values(model: Model, state: Sequence[float], scheme: Equations | None, limits: bool = True) -> Proof:
+    """For the equilibrium near `state`, at the model's own values as decimals. Raises NoProof."""
+    with _within_limits(model):
+        values, kept = {name: const(x) for name, x in model.bindings.items()}, Kept.of(model.system, model.p)
+        problem = _Problem(model, values, Field({}, Budget(WORK)), kept.conserved, kept.laws)
+        problem.limits = limits
+        return problem.proved(problem.exact_point(state), scheme)
+
+
+def proof_for_all(
+    model: Model, state: Sequence[float], formulas: Mapping[int, Expr], scheme: Equations | None, scope: Scope
+) -> tuple[Proof, bool]:
+    """For every value in the scope, of which the model has a sample; and whether the equilibrium is shown to exist.
+
+    That takes `formulas` for its states. Without them the proof is of any equilibrium whose empty states are those.
+    """
+    system, stars = model.system, star_symbols(model)
+
+    def fresh(work: int) -> _Problem:
+        sample = model.bindings | {star: x for star, x in zip(stars, state, strict=True) if x}
+        field = Field(sample, Budget(work, scope.budget), scope.domains, scope.given, accuracy=1e-12)
+        return _Problem(model, scope.tied, field, system.conserved, general_laws(system))
+
+    with _within_limits(model):
+        explicit, point = fresh(WORK // 2), None
+        if len(formulas) == len(state):
+            point = [explicit.field.of(formulas[i]) for i in range(len(state))]
+            point = point if explicit.is_equilibrium(point) else None
+        # With symbols for the states that are present, the proof reads as on paper. The formulas can settle more.
+        if not system.signed and (point is None or any(state[i] for i in system.infected or range(len(state)))):
+            with contextlib.suppress(*([NoProof, OutOfWork, TooLarge] if point else [])):
+                general = fresh(WORK // (12 if point else 2))
+                own = [general.field.of(star if x else ZERO) for star, x in zip(stars, state, strict=True)]
+                return general.proved(own, scheme, 2 if point else None), point is not None
+        if point is None:
+            raise NoProof("no formula was found for the equilibrium")
+        return explicit.proved(point, scheme), True
+
+
+class _Problem:
+    limits = True
+
+    def __init__(
+        self, model: Model, values: Mapping[Expr, Expr], field: Field, totals: list[Weights], laws: list[Changing]
+    ) -> None:
+        self.model, self.values, self.field, self.totals, self.laws = model, values, field, totals, laws
+        self.y, self.signed = model.system.y, model.system.signed
+        self.rhs = self._read(model.system.rhs)
+        self.starts = self._read(start_of(model))
+        self.levels = [weighted_sum(w, self.y) - weighted_sum(w, self.starts) for w in totals]
+
+    def _read(self, roots: Sequence[Expr]) -> list[Expr]:
+        found = with_numbers(roots, self.values)
+        if TIME in symbols_in(*found):
+            raise NoProof("a rate is written in terms of t")
+        return found
+
+    def _at(self, roots: Sequence[Expr], point: Sequence[Expr]) -> list[Expr]:
+        return with_numbers(roots, dict(zip(self.y, point, strict=True)))
+
+    def _dynamics(self, point: Sequence[Scalar], equations: Equations | None = None) -> Dynamics:
+        laws = [law.weights for law in self.laws]
+        equations = equations or Equations(self.y, self.rhs)
+        return Dynamics(self.field, equations, point, self.signed, self.totals, laws, self.limits)
+
+    def is_equilibrium(self, point: Sequence[Scalar], solved: Sequence[int] = (), sums: Sequence[Weights] = ()) -> bool:
+        """Whether it is one on the level set, with each state of one sign, given that the `solved` equations hold.
+
+        The others hold identically, or follow from those `sums` of the equations that are identically 0.
+        """
+        if not all(x.has_value and (not x or i in self.signed or x.sign == POSITIVE) for i, x in enumerate(point)):
+            return False
+        if any(map(self.field.of, self._at(self.levels, [x.plain for x in point]))):
+            return False
+        zeros = self._dynamics(point).zeros
+        open_ = {i for i in range(len(point)) if zeros[i] and i not in solved}
+        identities = (own for own in sums if not combined((w, zeros[i]) for i, w in own.items()))
+        rows = ({i: self.field.number(w) for i, w in own.items() if i in open_} for own in identities)
+        return len(echelon(rows, min)[0]) == len(open_)
+
+    def exact_point(self, state: Sequence[float]) -> list[Scalar]:
+        """As fractions, or else as constants that the field holds in intervals."""
+        field, stars = self.field, star_symbols(self.model)
+        field.sample |= {star: Fraction(x) for star, x in zip(stars, state, strict=True)}
+        near = [field.number(Fraction(x).limit_denominator(10**6) or const(x).value) for x in state]
+        if self.is_equilibrium(near):
+            return near
+        # A total, or a law, gives one state in terms of the others. That state's equation then follows from theirs.
+        known = [(w, weighted_sum(w, self.starts)) for w in self.totals]
+        known += [(law.weights, *self._read([law.inflow / law.rate])) for law in self.laws if float(field.of(*self._read([law.rate])))]
+        rows = [{i: field.number(w) for i, w in own.items() if state[i]} | {-1: -field.of(level)} for own, level in known]
+        rows = [combined([(1, row)]) for row in rows]
+        used = symbols_in(*(slope for row in jacobian(self.rhs, self.y) for slope in row.values()))
+
+        def pivot_of(row: dict[int, Scalar]) -> int | None:
+            return max((i for i in row if i >= 0), key=lambda i: (self.y[i] not in used, i), default=None)
+
+        reduced = echelon(rows, pivot_of)[0]
+        free = [i for i, x in enumerate(state) if x and i not in reduced]
+        point = [stars[i] if i in free else ZERO for i in range(len(state))]
+        for k, row in reduced.items():
+            point[k] = -total(c.plain * (stars[i] if i >= 0 else 1) for i, c in row.items() if i != k)
+        equations, guesses = self._at([self.rhs[i] for i in free], point), {stars[i]: float(state[i]) for i in free}
+        root = unique_root(equations, guesses, {}) if free else {}
+        if root is not None:
+            fractions = {name: const(middle.limit_denominator(10**32)) for name, (_, middle) in root.items()}
+            if self.is_equilibrium(own := [field.of(x) for x in substitute(point, fractions)]):
+                return own
+        if not (free and field.define(guesses, equations)):
+            raise NoProof("the equilibrium is not a simple root, and its states are not fractions")
+        own = [field.of(x) for x in point]
+        if not self.is_equilibrium(own, free, [weights for weights, _ in known]):
+            raise NoProof("the equilibrium was not confirmed in exact arithmetic")
+        return own
+
+    def proved(self, point: Sequence[Scalar], scheme: Equations | None, most: int | None = None) -> Proof:
+        d = model = self._dynamics(point)
+        if any(not x and model.zeros[i] for i, x in enumerate(point)):
+            raise NoProof("a state that is empty at the equilibrium has an inflow there")
+        if scheme is not None:
+            d = self._dynamics(point, scheme._replace(sides=self._read(scheme.sides)))
+            if any(d.at_equilibrium(a) - model.at_equilibrium(b) for a, b in zip(d.sides, model.sides, strict=True)):
+                raise NoProof("the equilibrium is not shown to be a fixed point")
+        scales = Search.of(self.model.system, self.totals).scales(self.model.values[None])[0]
+        sizes = [abs(float(x)) if present else scale for x, present, scale in zip(point, d.present, scales.tolist(), strict=True)]
+        return find_proof(d, self.model.system.groups, sizes, most)

@@ -1,0 +1,126 @@
+"""What `analyse --global` and `audit --global` report, as data and as text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from nsfd_core.analysis.audit.assumptions import assumed
+from nsfd_core.analysis.audit.checks import on_parameters
+from nsfd_core.analysis.audit.claims import ROOT
+from nsfd_core.analysis.audit.finding import Finding, Witness, replay
+from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.derive.notation import Plain, printable, wrapped
+from nsfd_core.analysis.lyapunov.cases import Case
+from nsfd_core.analysis.lyapunov.paper import Statements
+from nsfd_core.analysis.lyapunov.portrait import Portrait
+from nsfd_core.analysis.lyapunov.theorem import Theorem, function_of
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.graph import Expr, H, building, symbols_in
+from nsfd_core.expr.printing import to_text
+from nsfd_core.lazy import lazy
+from nsfd_core.model.model import Model
+
+_MOST_OUTLINED = 12  # states; in a larger model V is left to --json
+_LONGEST_LINE = 2000
+
+
+class OfModel:
+    """Global stability of a model. Its assumptions are read at once, and the rest is worked out when it is asked for."""
+
+    def __init__(self, model: Model, for_all: bool, texts: Sequence[str]) -> None:
+        self.model, self.texts = model, texts
+        self._space = Space(*assumed(StepMap(model, "euler"), texts, for_all))  # the audit's reading of assumptions
+        for fact in self._space.region.given:
+            if not symbols_in(fact) <= model.bindings.keys():
+                raise InputError(
+                    f"assumption {quoted(to_text(fact).replace('step.', ''))}: global stability is about every start and "
+                    "all times, so an assumption is on the parameters alone. Leave out the states, t and h."
+                )
+
+    @lazy
+    def theorem(self) -> Theorem:
+        with building():
+            return Theorem(self._space, of_scheme=False)
+
+    @property
+    def _witness(self) -> dict[str, Any] | None:
+        found, refuter = self.theorem.refutation, self.theorem.refuter
+        if found is None or refuter is None:
+            return None
+        model, until = refuter.space.model, found.fate.end
+        state = dict(zip(model.states, found.start.tolist(), strict=True))
+        line = replay(model, [], until, state | model.parameters)
+        return {"state": state, "parameters": model.parameters, "t": 0.0, "until": until, "replay": line}
+
+    def _notes(self) -> list[str]:
+        return list(on_parameters(self._space.model, self.model)) if self._space.free else []
+
+    def as_dict(self) -> dict[str, Any]:
+        theorem = self.theorem
+        scope = {"for_all": bool(self._space.free), "assume": list(self.texts), "notes": self._notes()}
+        return {"status": theorem.status, "summary": theorem.summary, "witness": self._witness} | _details(theorem) | scope
+
+    def text(self) -> str:
+        theorem = self.theorem
+        lines = [f"\nGlobal stability: {theorem.status}", wrapped(printable(theorem.summary))]
+        lines += [wrapped(printable("Assuming " + "; ".join(self.texts) + "."))] * bool(self.texts)
+        lines += [*map(wrapped, self._notes()), *_outline(theorem).splitlines()]
+        if witness := self._witness:
+            short = len(witness["replay"]) <= _LONGEST_LINE
+            lines.append(f"  Replay: {witness['replay']}" if short else "  --json has the line that replays it.")
+        if any(case.proof for case in theorem.cases) and not witness:
+            lines.append("  --latex writes out the proof.")
+        return "\n".join(lines)
+
+    def portrait(self) -> Portrait:
+        return Portrait.of(self.theorem)
+
+
+def of_scheme(space: Space) -> tuple[Finding, Portrait]:
+    theorem, witness, assumptions = Theorem(space, of_scheme=True), None, list[str]()
+    if (found := theorem.refutation) is not None and theorem.refuter is not None and found.h is not None:
+        step = theorem.refuter.space.step
+        witness = Witness.at(step, step.point(found.start.tolist(), found.h), max(1, round(found.fate.end / found.h)))
+    if theorem.status == "proved":
+        facts = [to_text(fact) for fact in space.region.given if symbols_in(fact) <= space.model.bindings.keys()]
+        facts += [f"{name} = {value}" for name, value in space.region.tied.items()]
+        values = ["the parameters have the values given"] * (bool(space.model.p) and not space.free)
+        assumptions = ["h > 0", *facts, *values, ROOT]
+    details = _details(theorem) | {"outline": _outline(theorem)}
+    return Finding(theorem.status, theorem.summary, tuple(assumptions), witness, details), Portrait.of(theorem)
+
+
+def _text(theorem: Theorem, root: Expr | None) -> str | None:
+    return None if root is None else to_text(root, {H: "step.h" if "h" in theorem.model.system.scope else "h"})
+
+
+def _details(theorem: Theorem) -> dict[str, Any]:
+    return {
+        "equilibrium": theorem.equilibrium,
+        "function": _text(theorem, theorem.function),
+        "region": None if theorem.status == "not-applicable" else theorem.region,
+        "cases": [_case(theorem, case) for case in theorem.cases] if theorem.refutation is None else [],
+    }
+
+
+def _case(theorem: Theorem, case: Case) -> dict[str, Any]:
+    falls = case.proof is not None and not case.proof.dynamics.limiting
+    return {
+        "conditions": [f"{to_text(t.value)} {'>' if above else '<='} 1" for t, above in case.sides],
+        "proved": case.proved,
+        "reason": case.reason,
+        "formulas": {theorem.model.states[i]: to_text(formula) for i, formula in case.formulas.items()},
+        "function": _text(theorem, function_of(case)) if falls else None,
+        "proof": "\n".join(Statements(theorem, Plain(theorem.model.system)).proof(case)) if case.proof else None,
+    }
+
+
+def _outline(theorem: Theorem) -> str:
+    """Each case with its V and the fall of that."""
+    if theorem.refutation is not None or not any(case.proof for case in theorem.cases):
+        return ""
+    if len(theorem.model.states) > _MOST_OUTLINED:
+        return "  --json has the Lyapunov function."
+    return "\n".join(Statements(theorem, Plain(theorem.model.system)).outline())

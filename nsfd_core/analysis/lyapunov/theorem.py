@@ -1,0 +1,170 @@
+"""Whether one equilibrium attracts every positive start: a proof, a witness, or neither."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+from nsfd_core.analysis.audit.finding import Status, state_text
+from nsfd_core.analysis.audit.model_equilibria import unsteady, variants
+from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.lyapunov.cases import Case, Splitter, at_values
+from nsfd_core.analysis.lyapunov.certificate import Memory, part_expr, states_of
+from nsfd_core.analysis.lyapunov.difference_form import difference_form
+from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
+from nsfd_core.analysis.lyapunov.problems import proof_at_values, star_symbols
+from nsfd_core.analysis.lyapunov.refutation import Refutation, Refuter
+from nsfd_core.analysis.proof.field import Scalar
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import listing
+from nsfd_core.expr.graph import ONE, Expr, const, substitute, symbols_in, total
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.lazy import lazy
+from nsfd_core.model.totals import sum_text
+
+
+class Theorem:
+    """Of the model in `space` or, if `of_scheme`, of its scheme at every step size that the space allows."""
+
+    def __init__(self, space: Space, of_scheme: bool) -> None:
+        self.space, self.model, self.of_scheme = space, space.model, of_scheme
+        self.cases: list[Case] = []
+        self.refutation: Refutation | None = None
+        self.refuter: Refuter | None = None  # that found it, or else that of the model's own values
+        self.status: Status = "not-applicable"
+        self.reason = unsteady(self.model) or self._decide()
+
+    @lazy
+    def _scheme(self) -> Equations | None:
+        return difference_form(self.space) if self.of_scheme else None
+
+    def _decide(self) -> str | None:
+        """And why there is no proof, or why the question does not arise."""
+        space = self.space
+        own = self.refuter = Refuter(_at(space, self.model))
+        if not own.rests:
+            return "No equilibrium was found."
+        if not own.starts and Levels.of(self.model).constraints[0]:
+            return "A conserved total is 0 at the start, so no start with that total has all its states positive."
+        reason = "the model has more than one equilibrium that a positive start can tend to, or an unstable one"
+        try:
+            if not own.is_false:
+                self.cases = Splitter(space, self._scheme).cases if space.free else [at_values(self.model, self._scheme)]
+                reason = next((case.reason or "" for case in self.cases if not case.proved), "")
+        except NoProof as error:
+            reason = str(error)
+        if self.cases and all(case.proved for case in self.cases):
+            self.status = "proved"
+            return None
+        for refuter in itertools.chain([own], self._at_other_values()):
+            if found := refuter.of_scheme() if self.of_scheme else refuter.of_model():
+                self.status, self.refutation, self.refuter = "fails", found, refuter
+                return None
+        self.status = "no-counterexample"
+        return reason
+
+    def _at_other_values(self) -> Iterator[Refuter]:
+        """Runs are made where a case has no proof, and wherever else the equilibria promise a failure."""
+        for case in self.cases if self.space.free else ():
+            if case.sample is not None and case.proof is None:
+                yield Refuter(_at(self.space, case.sample), quickly=True)
+        others = (Refuter(variant, quickly=True) for variant in variants(self.space) if not unsteady(variant.model))
+        yield from (refuter for refuter in others if refuter.is_false)
+
+    @lazy
+    def own_case(self) -> Case | None:
+        """The one in which the model's values lie, with the equilibrium at those."""
+        holding = (case for case in self.cases if all(evaluate(case.conditions, self.model.bindings)))
+        return next(holding, None)
+
+    @lazy
+    def equilibrium(self) -> dict[str, float] | None:
+        """The one that attracts, or that would; for a failure, one that the witness does not tend to."""
+        state: Any = None
+        if self.refutation is not None:
+            state = self.refutation.elsewhere
+        elif (case := self.own_case) and not self.space.free:
+            state = case.state
+        elif case and len(case.formulas) == len(self.model.states):
+            state = [max(0.0, x) if i not in self.model.system.signed else x for i, x in enumerate(self.model.values_of(case.formulas.values()))]
+        elif self.refuter and self.refuter.limits:
+            state = self.refuter.limits[0].state
+        return None if state is None else dict(zip(self.model.states, map(float, state), strict=True))
+
+    @property
+    def region(self) -> str:
+        """The starts that the claim is about."""
+        system, levels = self.model.system, Levels.of(self.model)
+        signed = listing(system.states[i] for i in sorted(system.signed))
+        which = "" if len(system.signed) == len(system.y) else " with all states positive" + f" but for {signed}" * bool(signed)
+        totals = zip(system.conserved if self.space.free else levels.totals, itertools.repeat(None) if self.space.free else levels.values, strict=False)
+        kept = (f"{sum_text(w, system.states)} " + ("as at the model's start" if x is None else f"= {float(x):.10g}") for w, x in totals)
+        return f"every start{which}" + (f"{',' * bool(which)} with {text}" if (text := listing(kept, 8)) else "")
+
+    @lazy
+    def function(self) -> Expr | None:
+        """A V that does not grow along any solution in the region, at the model's own values."""
+        case = self.own_case
+        if self.status != "proved" or case is None or case.proof is None:
+            return None
+        if case.proof.dynamics.limiting:  # that V is sure to fall only once a total is at its limit
+            try:
+                state = list((self.equilibrium or {}).values())
+                case = Case((), self.model, tuple(state), proof=proof_at_values(self.model, state, self._scheme, False))
+            except NoProof:
+                return None
+        return function_of(case)
+
+    @property
+    def summary(self) -> str:
+        if self.refutation is not None and self.refuter is not None:
+            there = self.refuter.space.model
+            values = f" The parameters there are {state_text(list(there.parameters), there.p)}." * bool(self.space.free)
+            itself = " The model itself is not globally stable." * (self.of_scheme and self.refuter.is_false)
+            return self.refutation.summary + values + itself
+        if self.status == "not-applicable" or self.refuter is None:
+            return self.reason or ""
+        subject = "at every h, the run" if self.of_scheme else "the solution"
+        if self.status == "proved" and self.space.free:
+            return f"For all values of the parameters, {subject} from {self.region} tends to one equilibrium."
+        if self.status == "proved" and self.equilibrium:
+            place = state_text(self.model.states, self.equilibrium.values())
+            return f"{subject.capitalize()} from {self.region} tends to {place}."
+        own, steps = self.refuter, self.refuter.step_sizes()
+        runs = f"{own.tried} runs" + f" with h from {steps[0]:g} to {steps[-1]:g}" * self.of_scheme
+        seen = f"Of {runs}, {own.reached} were seen to settle on the same equilibrium, and none to end elsewhere."
+        return f"No proof was found: {self.reason}. " + (seen if own.tried else "The model is too large for a search.")
+
+
+def _at(space: Space, model: Any) -> Space:
+    """With the parameters fixed, and what is assumed of the rest."""
+    if not space.free:
+        return space
+    step, region = space.step, space.region
+    given = [fact for fact in region.given if not symbols_in(fact) <= model.bindings.keys()]
+    return Space(StepMap(model, step.scheme, None, None, step.denominator), Region(h=region.h, given=given))
+
+
+def function_of(case: Case) -> Expr | None:
+    """In states, parameters and numbers; for a scheme in h too. None if the equilibrium has no formula."""
+    assert case.proof is not None and case.sample is not None
+    d, system = case.proof.dynamics, case.sample.system
+    numeric = set(d.field.symbols) <= d.field.box.keys() and not case.formulas
+
+    def constant(c: Scalar) -> Expr:
+        return const(c.q.number if c.is_number and c.q.number.denominator < 10**9 else float(c)) if numeric else c.expr
+
+    stars, phis, terms = star_symbols(case.sample), set(d.equations.phi), []
+    values = {star: constant(x) for star, x in zip(stars, d.star, strict=True)} if numeric else {stars[i]: x for i, x in case.formulas.items()}
+    if len(values) < len(stars):
+        return None
+    for part, weight in case.proof.certificate.function.items():
+        own = constant(weight) * part_expr(d, part, stars)
+        if isinstance(part, Memory):
+            terms.append(own * (next(iter(phis)) if len(phis) == 1 else ONE))
+        else:
+            terms.append(own / d.equations.phi[states_of(part)[0]] if len(phis) > 1 else own)
+    known = {name: const(float(d.field.sample[name])) for name in d.field.box if numeric and not name.args}
+    return substitute([total(terms)], known | values | dict(zip(d.equations.y, system.y, strict=True)))[0]

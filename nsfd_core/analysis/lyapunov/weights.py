@@ -1,0 +1,103 @@
+"""Exact weights for the columns that a linear program has picked in floating point."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Mapping
+from fractions import Fraction
+
+import numpy as np
+
+from nsfd_core.analysis.lyapunov.certificate import Multiple
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics
+from nsfd_core.analysis.lyapunov.monomials import Monomial, Sum, combined
+from nsfd_core.analysis.proof.field import Scalar
+from nsfd_core.expr.graph import symbol
+
+_MOST_EXPLICIT = 3  # unknowns that are solved for when every pivot is a sum; beyond that the formulas explode
+
+Row = dict[int, Scalar]
+
+
+def exact_weights(
+    d: Dynamics, columns: Mapping[int, Sum], guesses: Mapping[int, float], unit: int
+) -> tuple[Row, list[Multiple]] | None:
+    """Weights under which the columns cancel, with 1 for the column `unit`; or None.
+
+    They may cancel only with the multiples that are returned too, of equations that define some of the weights.
+    """
+    rows: dict[Monomial, Row] = {}
+    for k, terms in columns.items():
+        for m, c in terms.items():
+            rows.setdefault(m, {})[k] = c
+    uses = {k: set(terms) for k, terms in columns.items()}  # the rows of each column that is not yet solved for
+
+    harmless = {factor for p in d.divisors.values() for c in p.values() for factor in c.q.factors}
+    harmless |= {factor for side in d.sides for c in side.values() for factor, n in c.q.factors.items() if n < 0}
+
+    def size(c: Scalar) -> int:
+        """The terms of its sums, but for the values of divisors. To divide by a sum makes the other entries grow."""
+        return sum(len(factor) for factor in c.q.factors if len(factor) > 1 and factor not in harmless)
+
+    def pivot_of(m: Monomial) -> tuple[tuple[int, int], int | None]:
+        options = (k for k, c in rows[m].items() if k != unit and float(c))
+        k = min(options, key=lambda k: (size(rows[m][k]) > 0, len(uses[k]), size(rows[m][k])), default=None)
+        return (k is None or size(rows[m][k]) > 0, len(rows[m])), k
+
+    waiting, solved = sorted((pivot_of(m)[0], m) for m in rows), list[tuple[int, Row]]()
+    while waiting:
+        cost, m = heapq.heappop(waiting)
+        if m not in rows or not rows[m]:
+            continue
+        now, k = pivot_of(m)
+        if now != cost or k is None:
+            continue
+        if cost[0] and d.field.box and len(uses) - 1 > _MOST_EXPLICIT:
+            break
+        row = rows.pop(m)
+        solved.append((k, combined([(-row[k] ** -1, {j: c for j, c in row.items() if j != k})])))
+        for j in row:
+            uses[j].discard(m)
+        for other in uses.pop(k):
+            if k in rows.get(other, ()):
+                rows[other] = combined([(1, rows[other]), (-rows[other][k] / row[k], row)])
+                for j in rows[other]:
+                    uses[j].add(other)
+                heapq.heappush(waiting, (pivot_of(other)[0], other))
+
+    rows = {m: row for m, row in rows.items() if row}
+    bound = sorted({k for row in rows.values() for k in row} - {unit})
+    weights = {k: d.field.number(Fraction(f"{guesses[k] / guesses[unit]:.9g}")) for k in uses if k not in bound}
+    multiples: list[Multiple] = []
+    if rows:
+        if not (bound and d.field.box) or (found := _defined(d, rows, bound, unit, guesses)) is None:
+            return None
+        weights, multiples = weights | found[0], found[1]
+    for k, row in reversed(solved):
+        weights[k] = sum((c * weights[j] for j, c in row.items()), d.field.zero)
+    return weights, multiples
+
+
+def _defined(
+    d: Dynamics, rows: dict[Monomial, Row], unknowns: list[int], unit: int, guesses: Mapping[int, float]
+) -> tuple[Row, list[Multiple]] | None:
+    """The unknowns as new constants that solve some of the rows, of which the others are plain combinations."""
+    from scipy.linalg import qr
+
+    field, keys = d.field, list(rows)
+    matrix = np.array([[float(row[k]) * guesses[k] if k in row else 0.0 for k in unknowns] for row in rows.values()])
+    chosen = qr(matrix.T / np.abs(matrix).max(axis=1, initial=1e-300), pivoting=True)[2][: len(unknowns)].tolist()
+    names = dict(zip(unknowns, (symbol(f"weight.{k}") for k in itertools.count(len(field.symbols))), strict=False))
+    values = {names[k]: guesses[k] / guesses[unit] for k in unknowns}
+    field.sample |= {name: Fraction(value) for name, value in values.items()}
+    weights = {k: field.of(name) for k, name in names.items()}
+    sums = [sum((c * weights.get(k, field.one) for k, c in row.items()), field.zero) for row in rows.values()]
+    shares = [[Fraction(x).limit_denominator(1000) for x in own] for own in np.linalg.solve(matrix[chosen].T, matrix.T)]
+    for k, own in enumerate(sums):
+        if own - sum((sums[i] * each[k] for i, each in zip(chosen, shares, strict=True) if each[k]), field.zero):
+            return None
+    if (places := d.define(values, [sums[i] for i in chosen])) is None:
+        return None
+    multiples = ({m: field.number(-x) for m, x in zip(keys, own, strict=True) if x} for own in shares)
+    return weights, list(map(Multiple, multiples, places))
