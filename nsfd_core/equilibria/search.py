@@ -104,7 +104,9 @@ class Search:
             n, balance = len(self.y), starts.balance
             afford = int(share * WORK) // (balance.size * (10 if balance.large else 1) + min(n, 100) ** 3 // 10)
             sample = starts.points(starts.anchors(2)[0], [0, 0])[1]
-            faces, finished = possible_faces(balance, sample, [*likely, values[-n:] != 0], max(4, afford // 4))
+            faces, finished = possible_faces(balance, sample, [*likely, values[-n:] != 0], max(12, 6 * afford))
+            most = max(4, afford // 4)
+            faces, finished = faces[:most], finished and len(faces) <= most
             count = int(np.clip(afford // (2 * len(faces) + 2), 1, 240 * share))
             return starts.candidates(faces, count, count, _MOST_ROUNDS, values[-n:]), finished
 

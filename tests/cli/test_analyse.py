@@ -87,7 +87,7 @@ def test_running_out_of_work_is_said_and_r0_stands(report, monkeypatch):
     for module in (elimination, search):
         monkeypatch.setattr(module, "WORK", 1)
     found = report("mm-sir")
-    assert (found["equilibria"], found["equilibria_complete"]) == ([], False)
+    assert not found["equilibria_complete"] and len(found["equilibria"]) == 2  # the likeliest starts are always tried
     assert "cut short" in found["equilibria_notes"][0] and found["r0"] == pytest.approx(100 / 1001 / 0.07)
 
 

@@ -171,7 +171,7 @@ def change(d: Dynamics, part: Part, sides: Sequence[Sum]) -> Sum:
         now, before = (g_of(d, m) if d.survives(m) else {m: d.field.one} for m in (part.monomial, _before(d, part)))
         return combined([(1, now), (-1, before)])
     own = states_of(part)
-    (slopes,) = jacobian([part_expr(d, part, [x.plain if i in own else ZERO for i, x in enumerate(d.star)])], [d.equations.y[i] for i in own])
+    (slopes,) = jacobian([part_expr(d, part, d.star_exprs)], [d.equations.y[i] for i in own])
     return combined((1, times(slope, sides[own[k]])) for k, slope in zip(slopes, d.sums(list(slopes.values())), strict=True))
 
 
@@ -192,7 +192,7 @@ def _left_over(d: Dynamics, certificate: Certificate) -> Sum:
 
 def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
     """Once more, by other code: the reading of the equations and the identity, at one point, to 50 digits."""
-    stars, states = [x.plain for x in d.star], (*d.equations.y, *d.equations.old)
+    stars, states = d.star_exprs, (*d.equations.y, *d.equations.old)
 
     def zeros(own: Sequence[Multiple]) -> list[Expr]:
         return [d.expr(each.times) * d.expr(d.zeros[each.zero]) for each in own]
@@ -213,8 +213,10 @@ def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
     point = {x: (float(d.scales[v % d.n]) or 1) * (1.3 + math.sin(v) / 2) for v, x in enumerate(states)}
     point |= {name: x for name, x in d.field.sample.items() if not name.args}
     readings = ([own, *(-d.expr({m: c}) for m, c in p.items())] for own, p in zip(d.equations.sides, d.written, strict=True))
+    groups = [*readings, terms]
     with mpmath.workdps(120):
-        sums = (evaluate_mp(each, point) for each in (*readings, terms))
+        values = iter(evaluate_mp([term for group in groups for term in group], point))
+        sums = ([next(values) for _ in group] for group in groups)
         return all(abs(mpmath.fsum(own)) <= 1e-50 * mpmath.fsum(own, absolute=True) + 1e-100 for own in sums)
 
 

@@ -115,10 +115,11 @@ class Columns:
         return Column(shifted(g_of(d, term.ratio) if term.ratio else {UNIT: d.field.one}, term.factor), decay=term)
 
     def plain(self) -> list[Column]:
-        """Volterra's terms, which settle most models of epidemics."""
+        """Volterra's terms, which settle most epidemics; and in their fall the square that crowding gives."""
         columns = list(map(self.of_part, self._single_parts()))
         columns += self._multiples(columns, further=False)
-        return columns + self._gaps(columns)
+        squares = [self.of_decay(Square({i: self.d.field.one})) for i in range(self.d.n) if self.d.present[i]]
+        return columns + self._gaps(columns) + squares
 
     def quadratic(self, populations: Iterable[Iterable[int]]) -> list[Column]:
         """With squares in V, and in its fall in place of g, as where immunity wanes."""

@@ -76,6 +76,7 @@ class Dynamics:
         self.n, self.discrete = len(star), bool(equations.old)
         self.present = [bool(x) and i not in self.signed for i, x in enumerate(star)]
         self.scales = [x if present else field.one for x, present in zip(star, self.present, strict=True)]
+        self.star_exprs = [x.plain for x in star]
         self.divisors: dict[int, Sum] = {}  # what each stands for; it is 1 at the equilibrium
         self._states = {
             y: combined([(1, {variable(v): self.scales[v % self.n]}), (v in self.signed, {UNIT: star[v % self.n]})])
@@ -164,13 +165,13 @@ class Dynamics:
     def variable(self, v: int, stars: Sequence[Expr] | None = None) -> Expr:
         if v in self.divisors:
             return self.expr(self.divisors[v], stars)
-        state, i = (*self.equations.y, *self.equations.old)[v], v % self.n
-        star = self.star[i].plain if stars is None else stars[i]
+        state, i = (self.equations.y, self.equations.old)[v // self.n][v % self.n], v % self.n
+        star = (stars or self.star_exprs)[i]
         return state / star if self.present[i] else state - star if self.star[i] else state
 
     def sums(self, roots: Sequence[Expr]) -> list[Sum]:
         """Expressions in the states. Raises NoProof for one that is not such a sum."""
-        field, varies, known = self.field, self._varies, dict(self._states)
+        field, varies, known = self.field, self._varies, {y: self._states[y] for y in walk(roots) if y in self._states}
         for part in (*roots, *(arg for node in walk(roots) if varies(node) for arg in node.args)):
             if not varies(part):  # a condition is refused with the choice that it makes
                 known[part] = {} if part.op in CONDITIONS else combined([(1, {UNIT: field.of(part)})])

@@ -1,6 +1,7 @@
-"""Where a model or a scheme ends up from a start: at rest, on a cycle, or at infinity. Anything else is left open.
+"""Where a model or a scheme ends up from a start: at rest, on a cycle, at infinity, or with a state used up.
 
-A slow approach looks like each of these for a while, so each must be confirmed before it counts.
+A slow approach looks like each of these for a while, so each must be confirmed before it counts. Anything
+else is left open.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from nsfd_core.analysis.equilibria.listing import sieve
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.equilibria.balance import Balance
 from nsfd_core.expr.matrices import eigenvalues
-from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator, Outcome
 
@@ -36,7 +37,7 @@ _SAMPLES, _LONGEST_PERIOD, _ITERATED_COST = 1500, 16, 300_000
 class Fate(NamedTuple):
     """What a run shows by the time `end`. `y` has a column for the limit, or for each of many points on the cycle."""
 
-    kind: Literal["rest", "cycle", "escape", "open"]
+    kind: Literal["rest", "cycle", "escape", "empty", "open"]
     end: float = 0.0
     y: Array = np.empty((0, 0))
     period: float | None = None  # in time; in steps for a scheme
@@ -107,11 +108,18 @@ class LongRuns:
             state, elapsed = run.y[:, -1], float(f"{elapsed + length:.2g}")
             if self._is_still(run.y) and (limit := self._limit(state)) is not None:
                 return Fate("rest", elapsed, limit[:, None])
+            if self._is_still(run.y) and self._is_overdrawn(state):
+                return Fate("empty", elapsed, state[:, None])
             if self._recurs(before, run.y) and elapsed > _FORGOTTEN * self._slowest:
                 if (period := self._period(state, length * min(1, 2000 / run.steps))) is not None:
                     return Fate("cycle", elapsed, run.y, period)
             before = run.y
         return Fate("open")
+
+    def _is_overdrawn(self, state: Array) -> bool:
+        """Whether a run holds a state at 0 that the equations would take below it."""
+        rates = np.array(evaluate(self._levels.rhs, dict(zip(self.model.system.y, state, strict=True))))
+        return bool(((state == 0) & (rates < -1e-6 * self.space.rates[0] * self.space.scales))[self.space.unsigned].any())
 
     def _is_still(self, y: Array) -> bool:
         return bool((np.ptp(y, axis=1) <= 1e-6 * np.abs(y[:, -1]) + 1e-9 * self.space.scales).all())

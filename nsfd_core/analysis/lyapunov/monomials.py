@@ -37,7 +37,8 @@ def combined(parts: Iterable[tuple[Number, Mapping[K, Scalar]]]) -> dict[K, Scal
     result: dict[K, Scalar] = {}
     for weight, terms in parts:
         for key, c in terms.items():
-            result[key] = result[key] + c * weight if key in result else c * weight
+            c = c if isinstance(weight, int) and weight == 1 else c * weight
+            result[key] = result[key] + c if key in result else c
     return {key: c for key, c in result.items() if c}
 
 

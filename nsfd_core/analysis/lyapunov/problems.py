@@ -25,7 +25,7 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.totals import Weights, weighted_sum
 
 WORK = 12_000_000  # for one proof; several seconds
-MOST_STATES = 150
+MOST_STATES = 600
 
 
 class Scope(NamedTuple):

@@ -12,6 +12,8 @@ from nsfd_core.analysis.audit.elementary import stability
 from nsfd_core.analysis.audit.finding import state_text
 from nsfd_core.analysis.audit.model_equilibria import Rest, rest_points, too_large
 from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.compare.radius import rests_at
+from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.lyapunov.long_runs import Fate, LongRuns
 from nsfd_core.expr.numeric import Array
 
@@ -34,7 +36,7 @@ class Refuter:
 
     def __init__(self, space: Space, quickly: bool = False) -> None:
         self.space, self.rests, self.tried, self.reached = space, rest_points(space, quickly), 0, 0
-        self.runs = LongRuns(space, self.rests)
+        self.runs, self._quickly = LongRuns(space, self.rests), quickly
         n = len(space.model.states)
         self.starts = self.runs.starts(max(2, min(_MODEL_STARTS, 600 // n))) if n <= _MOST_STATES else []
         # Each of these is the limit of some positive start: a stable one of those nearby, and any other of itself.
@@ -46,7 +48,10 @@ class Refuter:
     @property
     def is_false(self) -> bool:
         """Whether the equilibria alone show that no one of them attracts every positive start."""
-        return bool(self.starts) and (len(self.limits) > 1 or any(rest.stable is False for rest in self.limits))
+        if len(self.limits) > 1 or any(rest.stable is False for rest in self.limits):
+            return bool(self.starts)
+        repelling = self.rests and all(rest.isolated and rest.stable is False for rest in self.rests)
+        return bool(self.starts and repelling and not self._quickly and equilibria(self.space.model).complete)
 
     def _text(self, state: Array) -> str:
         return state_text(self.space.model.states, state)
@@ -71,6 +76,9 @@ class Refuter:
                     return Refutation(text, start, fate, target) if target is not None and subject != "The solution" else None
             elif fate.kind == "escape":
                 return Refutation(f"{opening} grows without bound.", start, fate, target)
+            elif fate.kind == "empty":
+                text = f"{opening} ends at {self._text(fate.y[:, 0])}, where the equations would turn a state negative."
+                return Refutation(text, start, fate, target)
             elif fate.kind == "cycle":
                 k = int(np.argmax(np.ptp(fate.y, axis=1) / (np.abs(fate.y).max(axis=1) + 1e-3 * self.space.scales)))
                 unit = "" if subject == "The solution" else " steps"
@@ -87,17 +95,25 @@ class Refuter:
         """Where no run was seen to end elsewhere, a positive equilibrium is itself a start that stays."""
         if not self.is_false:
             return None
-        first, end = self.limits[0], Fate("open", float(f"{100 / self.space.rates[0]:.1g}"))
+        end = Fate("open", float(f"{100 / self.space.rates[0]:.1g}") if h is None else 10 * h)
+        if not self.limits:
+            return Refutation("Every equilibrium is unstable, so almost no start tends to one.", self.starts[0], end, None, h)
+        first = self.limits[0]
         if len(self.limits) == 1:
             text = (
                 f"The equilibrium {self._text(first.state)} is a positive start that stays, so no other can attract "
                 "every start. It is unstable, so it does not either."
             )
             return Refutation(text, self._near_limits()[0], end, first.state, h)
-        other = next((rest for rest in self.limits[1:] if self.runs.is_positive(rest.state)), self.limits[1])
-        start = other.state if self.runs.is_positive(other.state) else self.runs.beside(other.state, self.starts[-1])
-        text = f"Some positive starts tend to {self._text(other.state)}, and others to {self._text(first.state)}."
-        return Refutation(text, start, end, first.state, h)
+        other = next((rest for rest in self.limits[1:] if rest.stable), self.limits[1])
+        if other.stable and h is None:
+            text = f"Starts near {self._text(other.state)} tend to it, and others to {self._text(first.state)}."
+            return Refutation(text, self.runs.beside(other.state, self.starts[-1]), end, first.state, h)
+        text = (
+            f"The equilibrium {self._text(other.state)} is itself a start, which stays, while another tends to "
+            f"{self._text(first.state)}. Rounding can carry a run away from it."
+        )
+        return Refutation(text, other.state, end, first.state, h)
 
     def step_sizes(self) -> list[float]:
         """Those that are tried: 1, 2, 5, 10, ... from a hundredth of the fastest time scale. Long ones are fewer."""
@@ -116,6 +132,10 @@ class Refuter:
             allowed = [start for start in some if space.admits(step.point(start.tolist(), h))]
             if found := self._among(allowed, lambda start: self.runs.of_scheme(start, h), f"At h = {h:g} the run"):  # noqa: B023
                 return found._replace(h=h)
+        fixed = (h for h in sizes if all(rests_at(step, rest.state, h) for rest in self.limits))
+        if len(self.limits) > 1 and all(self.runs.is_positive(rest.state) for rest in self.limits):
+            if (size := next((h for h in fixed if space.admits(step.point(self.limits[1].state.tolist(), h))), None)):
+                return self._by_equilibria(size)
         return self._unstable()
 
     def _unstable(self) -> Refutation | None:

@@ -86,7 +86,7 @@ def _programs(maker: Columns, populations: Iterable[Iterable[int]], sizes: Seque
     yield _Program(d, quadratic := maker.quadratic(populations))
     yield (program := _Program(d, maker.rich(quadratic)))
     # A number that suits the sample would not serve for all parameters.
-    for _ in range(_ROUNDS if d.n <= _MOST_PRICED and set(d.field.symbols) <= d.field.box.keys() else 0):
+    for _ in range(_ROUNDS if d.n <= _MOST_PRICED and d.field.definite else 0):
         if not (squares := list(_better_squares(maker, program.prices, sizes))):
             break
         before, program = program, _Program(d, program.columns + squares)

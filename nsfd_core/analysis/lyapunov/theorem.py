@@ -18,6 +18,7 @@ from nsfd_core.analysis.lyapunov.problems import proof_at_values, star_symbols
 from nsfd_core.analysis.lyapunov.refutation import Refutation, Refuter
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.equilibria.search import counters
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ONE, Expr, const, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
@@ -134,8 +135,11 @@ class Theorem:
             return f"{subject.capitalize()} from {self.region} tends to {place}."
         own, steps = self.refuter, self.refuter.step_sizes()
         runs = f"{own.tried} runs" + f" with h from {steps[0]:g} to {steps[-1]:g}" * self.of_scheme
-        seen = f"Of {runs}, {own.reached} were seen to settle on the same equilibrium, and none to end elsewhere."
-        return f"No proof was found: {self.reason}. " + (seen if own.tried else "The model is too large for a search.")
+        seen = f"Of {runs}, {own.reached} settled on one equilibrium, and none was seen to end elsewhere."
+        seen = seen if own.tried else "The model is too large for a search."
+        if tallies := listing(self.model.states[i] for i in counters(self.model.system)):
+            seen += f" No rate depends on {tallies}. Remove a state that only counts, to see where the others go."
+        return f"Not proved: {self.reason}. {seen}"
 
 
 def _at(space: Space, model: Any) -> Space:
@@ -151,7 +155,7 @@ def function_of(case: Case) -> Expr | None:
     """In states, parameters and numbers; for a scheme in h too. None if the equilibrium has no formula."""
     assert case.proof is not None and case.sample is not None
     d, system = case.proof.dynamics, case.sample.system
-    numeric = set(d.field.symbols) <= d.field.box.keys() and not case.formulas
+    numeric = d.field.definite
 
     def constant(c: Scalar) -> Expr:
         return const(c.q.number if c.is_number and c.q.number.denominator < 10**9 else float(c)) if numeric else c.expr

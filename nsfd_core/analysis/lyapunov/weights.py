@@ -16,6 +16,7 @@ from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.expr.graph import symbol
 
 _MOST_EXPLICIT = 3  # unknowns that are solved for when every pivot is a sum; beyond that the formulas explode
+_LONG = 30  # entries in a row
 
 Row = dict[int, Scalar]
 
@@ -51,27 +52,34 @@ def exact_weights(
         if m not in rows or not rows[m]:
             continue
         now, k = pivot_of(m)
+        if now > cost and now[1] == cost[1]:
+            heapq.heappush(waiting, (now, m))
         if now != cost or k is None:
             continue
-        if cost[0] and d.field.box and len(uses) - 1 > _MOST_EXPLICIT:
+        if cost[0] and d.field.definite and len(uses) - 1 > _MOST_EXPLICIT:
             break
         row = rows.pop(m)
         solved.append((k, combined([(-row[k] ** -1, {j: c for j, c in row.items() if j != k})])))
         for j in row:
             uses[j].discard(m)
         for other in uses.pop(k):
-            if k in rows.get(other, ()):
-                rows[other] = combined([(1, rows[other]), (-rows[other][k] / row[k], row)])
-                for j in rows[other]:
-                    uses[j].add(other)
-                heapq.heappush(waiting, (pivot_of(other)[0], other))
+            own = rows.get(other, {})
+            if (factor := own.pop(k, None)) is None:
+                continue
+            for j, c in solved[-1][1].items():
+                own[j] = own[j] + c * factor if j in own else c * factor
+                uses[j].add(other)
+                if not own[j]:
+                    del own[j]
+            # A long row, such as the constant's, is looked at only once it has become short or its turn has come.
+            heapq.heappush(waiting, (pivot_of(other)[0] if len(own) <= _LONG else (False, len(own)), other))
 
     rows = {m: row for m, row in rows.items() if row}
     bound = sorted({k for row in rows.values() for k in row} - {unit})
     weights = {k: d.field.number(Fraction(f"{guesses[k] / guesses[unit]:.9g}")) for k in uses if k not in bound}
     multiples: list[Multiple] = []
     if rows:
-        if not (bound and d.field.box) or (found := _defined(d, rows, bound, unit, guesses)) is None:
+        if not (bound and d.field.definite) or (found := _defined(d, rows, bound, unit, guesses)) is None:
             return None
         weights, multiples = weights | found[0], found[1]
     for k, row in reversed(solved):

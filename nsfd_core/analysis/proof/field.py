@@ -114,6 +114,7 @@ class Field:
     ) -> None:
         self.ring, self.domains, self.given = OrderedRing(budget), dict(domains or {}), list(given)
         self.sample, self._accuracy = {name: const(x).value for name, x in sample.items()}, Fraction(accuracy)
+        self.definite = not sample  # whether every symbol is to stand for one number
         self.symbols: list[Expr] = []
         self.box: Box = {}
         self.facts: list[Expr] = []  # each is 0
