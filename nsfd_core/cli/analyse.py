@@ -30,7 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot", metavar="F.png", help="draw the diagram of --vary, or else the paths of --global (.png, .pdf or .svg)"
     )
     form = parser.add_mutually_exclusive_group()
-    form.add_argument("--latex", action="store_true", help="print R0, the equilibria and the proof of --global as LaTeX")
+    form.add_argument(
+        "--latex", action="store_true", help="print R0, the equilibria and the proof of --global as LaTeX"
+    )
     form.add_argument("--json", action="store_true", help="print the result as JSON")
 
 

@@ -14,7 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", required=True, metavar="M", help="a fixed-step method or a scheme file")
     parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
     add_scope(parser, "the scheme takes every positive start to one equilibrium, at every h", '"b1 <= 1" or "h < 0.5"')
-    parser.add_argument("--plot", metavar="F.png", help="with --global, draw the long run against h (.png, .pdf or .svg)")
+    parser.add_argument(
+        "--plot", metavar="F.png", help="with --global, draw the long run against h (.png, .pdf or .svg)"
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 

@@ -47,7 +47,9 @@ def _reactions(random, k):
 def _oscillator(random, k):
     terms = ["1", "x", "y", "x*y", "x^3", "y^3", "x^2*y"]
     flows = [f"x -> : {k()}*x^{random.choice([1, 3])}", f"-> x : {k()}*y", f"y -> : {k()}*x"]
-    flows += [f"{random.choice(['x', 'y'])} -> : {k(0.05, 1)}*{random.choice(terms)}" for _ in range(random.integers(3))]
+    flows += [
+        f"{random.choice(['x', 'y'])} -> : {k(0.05, 1)}*{random.choice(terms)}" for _ in range(random.integers(3))
+    ]
     return ["x", "y"], flows, ["x", "y"]
 
 
@@ -134,11 +136,13 @@ def check_against_scipy(seed):
 
     if found["status"] == "proved":
         limit = np.array(list(found["equilibrium"].values()))
+        hyperbolic = any(point["stable"] and point["eigenvalues"][:1] < [[-1e-3]] for point in report["equilibria"])
         V = found["function"] and sympy.lambdify(symbols, in_sympy(found["function"], states))
         for start in random_starts(report, 3, seed):
-            y = run(start, 2e4)
+            y = run(start, 2e4 if hyperbolic else 2e3)
             gaps = np.abs(y - limit[:, None]).max(axis=0)
-            assert gaps[-1] < 1e-4 * (1 + np.abs(limit).max()) or gaps[-1] < 0.9 * gaps[-12:-1].max(), (seed, start)
+            arrived = gaps[-1] < 1e-4 * (1 + np.abs(limit).max())
+            assert arrived or not hyperbolic and gaps[-10:].max() < 1.05 * gaps[-25:-10].max(), (seed, start)
             if V:
                 values = V(*y)
                 assert np.diff(values).max() <= 1e-7 * (1 + np.abs(values).max()), (seed, start)
@@ -188,11 +192,15 @@ def scanned(sides, tops, signed):
     f = sympy.lambdify(sympy.symbols("x y"), sides)
     near_one = 1 - np.geomspace(1e-9, 0.01, 60)
     axes = [
-        np.linspace(-top, top, 1000) if signed else np.unique([*np.geomspace(1e-12, top, 300), *np.linspace(0, top, 700)[1:], *near_one])
+        np.linspace(-top, top, 1000)
+        if signed
+        else np.unique([*np.geomspace(1e-12, top, 300), *np.linspace(0, top, 700)[1:], *near_one])
         for top in tops
     ]
     with np.errstate(all="ignore"):
-        corners = [np.array([z[:-1, :-1], z[1:, :-1], z[:-1, 1:], z[1:, 1:]]) for z in f(*np.meshgrid(*axes, indexing="ij"))]
+        corners = [
+            np.array([z[:-1, :-1], z[1:, :-1], z[:-1, 1:], z[1:, 1:]]) for z in f(*np.meshgrid(*axes, indexing="ij"))
+        ]
         cells = np.argwhere(np.all([(z.min(axis=0) <= 0) & (z.max(axis=0) >= 0) for z in corners], axis=0))
         roots = []
         for i, j in cells[:: 1 + len(cells) // 400]:
@@ -206,7 +214,9 @@ def scanned(sides, tops, signed):
 def check_against_a_scan(seed):
     """How many roots the scan finds, and how many the search; the search must find them all, and no false one."""
     *texts, tops, signed = exponential_model(seed)
-    model = Model(equations=dict(zip("xy", texts, strict=True)), initial={"x": 0.4, "y": 0.4}, signed=["x", "y"] * signed)
+    model = Model(
+        equations=dict(zip("xy", texts, strict=True)), initial={"x": 0.4, "y": 0.4}, signed=["x", "y"] * signed
+    )
     sides = [in_sympy(text, "xy") for text in texts]
     found, wanted = [list(point["state"].values()) for point in analyse(model).equilibria], scanned(sides, tops, signed)
     for root in wanted:

@@ -30,7 +30,6 @@ _LARGEST_JACOBIAN = 10_000_000  # states times operations
 _ALONG_CONTINUUM, _VARIANTS = 6, 12
 
 
-
 class Rest(NamedTuple):
     state: Array
     isolated: bool

@@ -244,7 +244,9 @@ class Latex(Plain):
         return wrapped(text, "")
 
     def steps(self, texts: Iterable[str]) -> str:
-        return "\n".join([r"\begin{enumerate}", *(wrapped(rf"\item {text}", "", "  ") for text in texts), r"\end{enumerate}"])
+        return "\n".join(
+            [r"\begin{enumerate}", *(wrapped(rf"\item {text}", "", "  ") for text in texts), r"\end{enumerate}"]
+        )
 
     def item(self, text: str) -> str:
         return wrapped(escape(text), "") + r"\par"

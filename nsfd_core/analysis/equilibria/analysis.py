@@ -69,7 +69,9 @@ def _range(model: Model, vary: Mapping[str, Sequence[float]]) -> Range:
 class Analysis:
     """Each part is worked out when it is first read, so that `r0` does not wait for the equilibria."""
 
-    def __init__(self, model: Model, sensitivity: bool, varied: Range | None, scope: tuple[bool, tuple[str, ...]] | None = None) -> None:
+    def __init__(
+        self, model: Model, sensitivity: bool, varied: Range | None, scope: tuple[bool, tuple[str, ...]] | None = None
+    ) -> None:
         """`scope` asks for global stability: whether for all parameters, and under which assumptions."""
         self.model, self._sensitivity, self._varied, self._scope = model, sensitivity, varied, scope
         with building():

@@ -62,7 +62,11 @@ def attractor(model: Model) -> Equilibrium | None:
     points = equilibria(model).points
     left = [point for point in points if point.stability.stable is not False]
     left = [point for point in left if point.stability.stable] or left
-    return max(left, key=lambda point: np.count_nonzero(point.state)) if left and not any(p.dimension for p in left) else None
+    return (
+        max(left, key=lambda point: np.count_nonzero(point.state))
+        if left and not any(p.dimension for p in left)
+        else None
+    )
 
 
 def at_values(model: Model, scheme: Equations | None) -> Case:
@@ -87,7 +91,9 @@ class Splitter:
         if len(self.model.states) > _MOST_STATES:
             self.cases = [Case((), reason=f"a proof for all parameters is sought for up to {_MOST_STATES} states")]
             return
-        r0 = next(filter(None, map(r0_in_parameters, [self.model, *itertools.islice(self._samples(Case(())), 1)])), None)
+        r0 = next(
+            filter(None, map(r0_in_parameters, [self.model, *itertools.islice(self._samples(Case(())), 1)])), None
+        )
         value = None if r0 is None else substitute([without_root(r0)], tied)[0]
         if value is not None and self._can_split(value, self.given):
             self.cases = list(self._split(Case(()), Threshold(value, R0)))
@@ -123,7 +129,13 @@ class Splitter:
             return
         case = self._attempt(case, samples[0], facts)
         settled = "assumption" in (case.reason or "")  # only the user can say which sign is meant
-        if not case.proved and self.budget.left > 0 and not settled and len(case.sides) < _MOST_SPLITS and (value := self._threshold(samples, facts)):
+        if (
+            not case.proved
+            and self.budget.left > 0
+            and not settled
+            and len(case.sides) < _MOST_SPLITS
+            and (value := self._threshold(samples, facts))
+        ):
             parts = list(self._split(case, Threshold(value, value)))
             if any(part.proved for part in parts):
                 yield from parts
@@ -136,7 +148,9 @@ class Splitter:
             return case._replace(reason="at some values no isolated equilibrium was found that may be stable")
         case = case._replace(state=point.state, formulas=closed_forms(sample, point.state, tied))
         try:
-            proof, exists = proof_for_all(sample, point.state, case.formulas, self.scheme, Scope(self.domains, facts, tied, self.budget))
+            proof, exists = proof_for_all(
+                sample, point.state, case.formulas, self.scheme, Scope(self.domains, facts, tied, self.budget)
+            )
         except NoProof as reason:
             return case._replace(reason=str(reason))
         reason = None if exists else "it is proved wherever such an equilibrium exists, but not that one does"
@@ -161,8 +175,14 @@ class Splitter:
         """Values in the case, first near the model's own. They are general: nothing holds at them by chance."""
         model, random = self.model, np.random.default_rng(0)
         spreads = np.append(np.geomspace(0.05, 3, _DRAWS), 0)
-        drawn = {name: (x or 0.1) * 10 ** (spreads * random.uniform(-1, 1, len(spreads))) for name, x in model.bindings.items()}
-        drawn = {name: np.array([float(f"{x:.4g}") for x in own[:-1]] + [model.bindings[name]]) for name, own in drawn.items()}
+        drawn = {
+            name: (x or 0.1) * 10 ** (spreads * random.uniform(-1, 1, len(spreads)))
+            for name, x in model.bindings.items()
+        }
+        drawn = {
+            name: np.array([float(f"{x:.4g}") for x in own[:-1]] + [model.bindings[name]])
+            for name, own in drawn.items()
+        }
         drawn = self.space.tie(drawn)
         inside = np.ones(len(spreads), dtype=bool)
         for holds in evaluate([*self.given, *case.conditions], drawn):
@@ -170,7 +190,9 @@ class Splitter:
         (found,) = np.nonzero(inside)
         for k in found[:: 1 + len(found) // (2 * _SAMPLES)].tolist():
             try:
-                sample = model.replace({name.value: float(np.broadcast_to(x, len(spreads))[k]) for name, x in drawn.items()})
+                sample = model.replace(
+                    {name.value: float(np.broadcast_to(x, len(spreads))[k]) for name, x in drawn.items()}
+                )
                 check_rates(sample, 0.0)
             except InputError:  # a start that follows the parameters, or a rate, is negative
                 continue

@@ -162,7 +162,9 @@ def check(d: Dynamics, certificate: Certificate) -> None:
 def corrected(d: Dynamics, certificate: Certificate) -> list[Sum]:
     """The right-hand sides that the identity is in."""
     pairs = zip(d.sides, certificate.corrections, strict=True)
-    return [combined([(1, side), *((-1, times(each.times, d.zeros[each.zero])) for each in own)]) for side, own in pairs]
+    return [
+        combined([(1, side), *((-1, times(each.times, d.zeros[each.zero])) for each in own)]) for side, own in pairs
+    ]
 
 
 def change(d: Dynamics, part: Part, sides: Sequence[Sum]) -> Sum:
@@ -172,7 +174,9 @@ def change(d: Dynamics, part: Part, sides: Sequence[Sum]) -> Sum:
         return combined([(1, now), (-1, before)])
     own = states_of(part)
     (slopes,) = jacobian([part_expr(d, part, d.star_exprs)], [d.equations.y[i] for i in own])
-    return combined((1, times(slope, sides[own[k]])) for k, slope in zip(slopes, d.sums(list(slopes.values())), strict=True))
+    return combined(
+        (1, times(slope, sides[own[k]])) for k, slope in zip(slopes, d.sums(list(slopes.values())), strict=True)
+    )
 
 
 def _before(d: Dynamics, part: Memory) -> Monomial:
@@ -212,7 +216,9 @@ def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
             terms.append(weight.plain * d.monomial(term.factor) * (_g(d, term.ratio, stars) if term.ratio else 1))
     point = {x: (float(d.scales[v % d.n]) or 1) * (1.3 + math.sin(v) / 2) for v, x in enumerate(states)}
     point |= {name: x for name, x in d.field.sample.items() if not name.args}
-    readings = ([own, *(-d.expr({m: c}) for m, c in p.items())] for own, p in zip(d.equations.sides, d.written, strict=True))
+    readings = (
+        [own, *(-d.expr({m: c}) for m, c in p.items())] for own, p in zip(d.equations.sides, d.written, strict=True)
+    )
     groups = [*readings, terms]
     with mpmath.workdps(120):
         values = iter(evaluate_mp([term for group in groups for term in group], point))

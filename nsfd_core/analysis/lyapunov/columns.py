@@ -74,10 +74,13 @@ def rewritten(d: Dynamics) -> tuple[list[Sum], list[list[Multiple]]]:
 
     # A monomial is rescaled in every equation alike, which keeps the flows; but each constant term by itself.
     rows: list[dict[Any, Scalar]] = [
-        {m or logarithm(i): c for m, c in side.items() if d.survives(m)} | {i: d.field.one} for i, side in enumerate(sides)
+        {m or logarithm(i): c for m, c in side.items() if d.survives(m)} | {i: d.field.one}
+        for i, side in enumerate(sides)
     ]
     for key, row in echelon(rows, pivot_of)[0].items():
-        m, equations = (UNIT, [~key[0][0]]) if key[0][0] < 0 else (key, [j for j, side in enumerate(sides) if key in side])
+        m, equations = (
+            (UNIT, [~key[0][0]]) if key[0][0] < 0 else (key, [j for j, side in enumerate(sides) if key in side])
+        )
         for j in equations:
             own = [Multiple({m: sides[j][m] * c}, i) for i, c in row.items() if isinstance(i, int)]
             corrections[j] += own
@@ -104,7 +107,9 @@ class Columns:
             case Square(form):
                 terms = times(d.linear(form), d.change(form, self.sides))
             case Memory(m):
-                now, before = ({k: d.field.one} if not d.survives(m) else g_of(d, k) for k in (m, d.at_level(m, 1) or m))
+                now, before = (
+                    {k: d.field.one} if not d.survives(m) else g_of(d, k) for k in (m, d.at_level(m, 1) or m)
+                )
                 terms = combined([(1, now), (-1, before)])
         return Column(terms, part)
 
@@ -149,9 +154,12 @@ class Columns:
         """A basis of the forms whose rates of change are linear, as that of S + I is."""
         d = self.d
         rows: list[dict[Any, Scalar]] = [
-            {m: c for m, c in side.items() if not _is_linear(d, m)} | {i: d.field.one} for i, side in enumerate(self.sides)
+            {m: c for m, c in side.items() if not _is_linear(d, m)} | {i: d.field.one}
+            for i, side in enumerate(self.sides)
         ]
-        forms = echelon(rows, lambda row: next((m for m, c in row.items() if isinstance(m, tuple) and float(c)), None))[1]
+        forms = echelon(rows, lambda row: next((m for m, c in row.items() if isinstance(m, tuple) and float(c)), None))[
+            1
+        ]
         return [form for form in forms if all(isinstance(i, int) for i in form) and d.shares_phi(form)]
 
     def _single_parts(self) -> Iterator[Part]:

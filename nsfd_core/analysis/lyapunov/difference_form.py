@@ -57,7 +57,9 @@ def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
 
 def _alone(step: StepMap) -> list[Expr]:
     earlier = {update: new for update, new in zip(step.updates or (), step.next, strict=False) if update.args}
-    return [substitute([u], {known: new for known, new in earlier.items() if known is not u})[0] for u in step.updates or ()]
+    return [
+        substitute([u], {known: new for known, new in earlier.items() if known is not u})[0] for u in step.updates or ()
+    ]
 
 
 def _as_quotient(root: Expr, phi: Expr) -> tuple[Expr, Expr]:

@@ -148,7 +148,9 @@ def check_limit(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> 
             for m in (m for m in d.written[i] if d.limiting.intersection(dict(m))):
                 (own,) = d.without({product(m, variable(i), -1): d.field.one}, d.limiting | d.constant)
                 rests = (_above(d, product(own, ratio, -1), ()) for ratio in ratios)
-                if isinstance(part, Entropy) or not any(rest is not None and all(n > 0 for _, n in rest) for rest in rests):
+                if isinstance(part, Entropy) or not any(
+                    rest is not None and all(n > 0 for _, n in rest) for rest in rests
+                ):
                     raise Unsettled("a total that only tends to its limit may raise V without bound", [i])
 
 
@@ -157,12 +159,16 @@ def persistent_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
     kept = {part.state for part in parts if isinstance(part, Volterra)}
     reasons = [Reason("function", sorted(kept))] * bool(kept)
     gains = [_sure_gains(d, i, side) for i, side in enumerate(d.sides)]
-    while fed := [i for i in range(d.n) if i not in kept and i not in d.signed and any(own <= kept for own in gains[i])]:
+    while fed := [
+        i for i in range(d.n) if i not in kept and i not in d.signed and any(own <= kept for own in gains[i])
+    ]:
         reasons.append(Reason("inflow", fed))
         kept.update(fed)
     for u in d.of_divisors:
         if not any(c.sign == POSITIVE and {v % d.n for v, _ in m} <= kept for m, c in d.divisors[u].items()):
-            raise Unsettled("a divisor is not shown to stay away from 0", (v % d.n for m in d.divisors[u] for v, _ in m))
+            raise Unsettled(
+                "a divisor is not shown to stay away from 0", (v % d.n for m in d.divisors[u] for v, _ in m)
+            )
 
     # The states that are empty at a point of the limit set get no inflow there: they form a siphon.
     forms = (*d.totals, *(law.form for law in d.laws))

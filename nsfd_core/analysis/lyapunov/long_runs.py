@@ -21,6 +21,7 @@ from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import sieve
 from nsfd_core.analysis.equilibria.stability import stability
+from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.equilibria.balance import Balance
 from nsfd_core.expr.matrices import eigenvalues
 from nsfd_core.expr.numeric import Array, evaluate
@@ -43,6 +44,11 @@ class Fate(NamedTuple):
     period: float | None = None  # in time; in steps for a scheme
 
 
+def step_cost(step: StepMap) -> int:
+    """In operations of compiled code. An iterated step runs in Python."""
+    return step.size + 50 if step.updates is not None else _ITERATED_COST
+
+
 class LongRuns:
     """Of the model in `space`, whose equilibria are `rests`, and of its scheme."""
 
@@ -50,6 +56,8 @@ class LongRuns:
         self.space, self.model, self.rests, self.work = space, space.model, rests, WORK
         self._steady = steady(self.model).model
         self._levels = Levels.of(self._steady)
+        largest = np.max([0 * space.scales, *(np.abs(rest.state) for rest in rests)], axis=0)
+        self.sizes = np.where(largest > 0, largest, space.scales / len(largest))  # that the states usually have
 
     def is_positive(self, state: Array) -> bool:
         return bool((state[self.space.unsigned] > 0).all())
@@ -72,8 +80,7 @@ class LongRuns:
     def starts(self, count: int) -> list[Array]:
         """The model's own, with its empty states filled; then others from near its size to 100 times away."""
         space, random, own = self.space, np.random.default_rng(0), np.array(self.model.y0)
-        sizes = np.max([np.zeros_like(own), *(np.abs(rest.state) for rest in self.rests)], axis=0)
-        sizes = np.where(sizes > 0, sizes, space.scales / len(own))
+        sizes = self.sizes
         guesses = [np.where(own != 0, own, 1e-3 * sizes * space.unsigned)]
         for spread in np.resize([0.5, 1, 2], count - 1):
             signs = np.where(space.unsigned, 1, random.choice([-1, 1], len(own)))
@@ -89,12 +96,18 @@ class LongRuns:
         """Of the model, from t = 0."""
         system = self._steady.system
         method = choose_method(system, "auto", None, None, rtol, None)
-        return Integrator.of(system, method).run(method, np.append(self.model.p, start), (0.0, times[-1]), times, _ATTEMPTS)
+        return Integrator.of(system, method).run(
+            method, np.append(self.model.p, start), (0.0, times[-1]), times, _ATTEMPTS
+        )
 
     @functools.cached_property
     def _slowest(self) -> float:
         """The time constant of the slowest stable equilibrium; 0 if there is none."""
-        spectra = (stability(self.model, rest.state.tolist()).eigenvalues for rest in self.rests if rest.stable and rest.isolated)
+        spectra = (
+            stability(self.model, rest.state.tolist()).eigenvalues
+            for rest in self.rests
+            if rest.stable and rest.isolated
+        )
         return max((-1 / values.real.max() for values in spectra if len(values)), default=0.0)
 
     def of_model(self, start: Array) -> Fate:
@@ -119,7 +132,9 @@ class LongRuns:
     def _is_overdrawn(self, state: Array) -> bool:
         """Whether a run holds a state at 0 that the equations would take below it."""
         rates = np.array(evaluate(self._levels.rhs, dict(zip(self.model.system.y, state, strict=True))))
-        return bool(((state == 0) & (rates < -1e-6 * self.space.rates[0] * self.space.scales))[self.space.unsigned].any())
+        return bool(
+            ((state == 0) & (rates < -1e-6 * self.space.rates[0] * self.space.scales))[self.space.unsigned].any()
+        )
 
     def _is_still(self, y: Array) -> bool:
         return bool((np.ptp(y, axis=1) <= 1e-6 * np.abs(y[:, -1]) + 1e-9 * self.space.scales).all())
@@ -176,7 +191,7 @@ class LongRuns:
 
     def of_scheme(self, start: Array, h: float) -> Fate:
         step, before, recurred = self.space.step, None, 0
-        cost = step.size + 50 if step.updates is not None else _ITERATED_COST
+        cost = step_cost(step)
         for count in _STEPS:
             # Only a run that seems to cycle is worth the longest legs.
             if count * cost > self.work or count > _STEPS[2] and not recurred and count * cost > self.work / 100:
@@ -192,14 +207,16 @@ class LongRuns:
                     return Fate("rest", count * h, limit[:, None])
             recurred = recurred + 1 if self._recurs(before, run.y) else 0
             if recurred and (cycle := self._cycle(run.y, h, count, recurred)):
-                return cycle
+                return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # it showed by then
             before = run.y
         return Fate("open")
 
     def _fixed_point(self, state: Array, h: float) -> Array | None:
         """The one beside the state, if it attracts what is near."""
         space, step = self.space, self.space.step
-        known = (r.state for r in self.rests if r.isolated and not self.apart(r.state, state) and rests_at(step, r.state, h))
+        known = (
+            r.state for r in self.rests if r.isolated and not self.apart(r.state, state) and rests_at(step, r.state, h)
+        )
         for root in itertools.chain(known, (fixed_point_near(space, guess, h) for guess in self._emptied(state))):
             if root is not None:
                 values = np.sort(np.abs(np.abs(eigenvalues(step.jacobian(self._inside(root), h))) - 1))

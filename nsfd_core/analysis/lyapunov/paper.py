@@ -14,8 +14,9 @@ from nsfd_core.analysis.equilibria.listing import Equilibria
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.analysis.lyapunov.cases import R0, Case
 from nsfd_core.analysis.lyapunov.problems import star_symbols
+from nsfd_core.analysis.lyapunov.symbols import number
 from nsfd_core.analysis.lyapunov.theorem import Theorem
-from nsfd_core.analysis.lyapunov.writing import Writer, joined, number
+from nsfd_core.analysis.lyapunov.writing import Writer, joined
 from nsfd_core.expr.graph import Expr, call, symbols_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.totals import weighted_sum
@@ -35,7 +36,7 @@ class Statements:
 
     def _writer(self, case: Case) -> Writer:
         assert case.proof is not None
-        return Writer(case.proof, self.write, self.stars, not self.theorem.space.free)
+        return Writer(case.proof, self.write, self.stars)
 
     def condition(self, case: Case) -> str:
         return joined(self.write.against_one(t.name, above) for t, above in case.sides)
@@ -50,7 +51,11 @@ class Statements:
         write, system = self.write, self.model.system
         subject = "every run of the scheme, at any step size," if self.theorem.of_scheme else "every solution"
         signed = joined(write.inline(system.y[i]) for i in sorted(system.signed)) if system.signed else ""
-        start = "" if len(system.signed) == len(system.y) else " that starts with all states positive" + f" but for {signed}" * bool(signed)
+        start = (
+            ""
+            if len(system.signed) == len(system.y)
+            else " that starts with all states positive" + f" but for {signed}" * bool(signed)
+        )
         forms = case.proof.dynamics.totals if case.proof else []
         sums = (weighted_sum({i: c.q.number for i, c in form.items()}, system.y) for form in forms)
         level = f", with {joined(map(write.inline, sums))} as at the equilibrium," if forms else ""
@@ -79,7 +84,7 @@ class Statements:
                 yield from self.claim(case)
             limit = ", which falls once the totals are at their limits" * bool(case.proof.dynamics.limiting)
             yield write.paragraph(f"The Lyapunov function{limit}:")
-            yield from writer.displays()
+            yield from (writer.function(), writer.fall())
             yield from writer.definitions()
             g = writer.define_g()
         yield write.paragraph(f"Here {g}, and a name that ends in _eq is that state at the equilibrium.")
@@ -114,7 +119,9 @@ def _model(model: Model, write: Latex) -> Iterator[str]:
 def _with_value(write: Latex, name: str, formula: Expr | None, value: float) -> list[tuple[str, Expr]]:
     if formula is None or not symbols_in(formula) or length(formula) > LONGEST:
         return [(name, number(value))]
-    return [(name, formula), ("", number(value))] if length(formula) > 40 else [(name, call("eq", formula, number(value)))]
+    return (
+        [(name, formula), ("", number(value))] if length(formula) > 40 else [(name, call("eq", formula, number(value)))]
+    )
 
 
 def _r0(model: Model, found: NextGeneration | str, write: Latex) -> Iterator[str]:
@@ -135,13 +142,20 @@ def _equilibria(model: Model, listed: Equilibria, statements: Statements) -> Ite
     assert isinstance(write, Latex)
     yield write.heading("The equilibria")
     level = ", with the totals of the start" * bool(model.system.conserved)
-    how = "exact algebra shows that these are all" if listed.complete else "a search found these, and may have missed some"
+    how = (
+        "exact algebra shows that these are all"
+        if listed.complete
+        else "a search found these, and may have missed some"
+    )
     yield write.paragraph(f"At these values{level}, {how}." if listed.points else "None was found.")
     for k, point in enumerate(listed.points, 1):
         formulas = {} if point.dimension else closed_forms(model, point.state)
         what = "one point of a continuum, and " * bool(point.dimension) + _STABILITY[point.stability.stable]
         yield write.paragraph(f"Equilibrium {k} is {what}:")
-        rows = (_with_value(write, write.math(y), formulas.get(i), x) for i, (y, x) in enumerate(zip(model.system.y, point.state, strict=True)))
+        rows = (
+            _with_value(write, write.math(y), formulas.get(i), x)
+            for i, (y, x) in enumerate(zip(model.system.y, point.state, strict=True))
+        )
         yield write.equations(row for own in rows for row in own)
 
 
@@ -158,9 +172,13 @@ def _theorems(statements: Statements) -> Iterator[str]:
         own = space.model.bindings
         facts = [write.inline(fact) for fact in space.region.given]
         facts += [write.inline(call("eq", name, value)) for name, value in space.region.tied.items()]
-        facts += [f"{write.inline(name)} may be 0" for name, x in own.items() if x == 0 and name not in space.region.tied]
+        facts += [
+            f"{write.inline(name)} may be 0" for name, x in own.items() if x == 0 and name not in space.region.tied
+        ]
         facts += [f"{write.inline(name)} may have either sign" for name, x in own.items() if x < 0]
-        yield write.paragraph("Let the parameters be any positive numbers" + (f", where {joined(facts)}." if facts else "."))
+        yield write.paragraph(
+            "Let the parameters be any positive numbers" + (f", where {joined(facts)}." if facts else ".")
+        )
     for k, case in enumerate(proved, 1):
         yield write.heading(f"Theorem {k}" if proved[1:] else "Theorem")
         yield from statements.claim(case)

@@ -142,8 +142,14 @@ class _Problem:
             return near
         # A total, or a law, gives one state in terms of the others. That state's equation then follows from theirs.
         known = [(w, weighted_sum(w, self.starts)) for w in self.totals]
-        known += [(law.weights, *self._read([law.inflow / law.rate])) for law in self.laws if float(field.of(*self._read([law.rate])))]
-        rows = [{i: field.number(w) for i, w in own.items() if state[i]} | {-1: -field.of(level)} for own, level in known]
+        known += [
+            (law.weights, *self._read([law.inflow / law.rate]))
+            for law in self.laws
+            if float(field.of(*self._read([law.rate])))
+        ]
+        rows = [
+            {i: field.number(w) for i, w in own.items() if state[i]} | {-1: -field.of(level)} for own, level in known
+        ]
         rows = [combined([(1, row)]) for row in rows]
         used = symbols_in(*(slope for row in jacobian(self.rhs, self.y) for slope in row.values()))
 
@@ -177,5 +183,8 @@ class _Problem:
             if any(d.at_equilibrium(a) - model.at_equilibrium(b) for a, b in zip(d.sides, model.sides, strict=True)):
                 raise NoProof("the equilibrium is not shown to be a fixed point")
         scales = Search.of(self.model.system, self.totals).scales(self.model.values[None])[0]
-        sizes = [abs(float(x)) if present else scale for x, present, scale in zip(point, d.present, scales.tolist(), strict=True)]
+        sizes = [
+            abs(float(x)) if present else scale
+            for x, present, scale in zip(point, d.present, scales.tolist(), strict=True)
+        ]
         return find_proof(d, self.model.system.groups, sizes, most)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +22,13 @@ _MOST_STATES = 600
 
 
 class Refutation(NamedTuple):
-    """The run from `start` does not tend to the equilibrium `elsewhere`, or to any if that is None."""
+    """The run from `start`, which shows it by the time `end`, does not tend to the equilibrium `elsewhere`."""
 
     summary: str
     start: Array
-    fate: Fate
+    end: float
     elsewhere: Array | None
-    h: float | None = None
+    h: float | None
 
 
 class Refuter:
@@ -36,8 +36,7 @@ class Refuter:
 
     def __init__(self, space: Space, quickly: bool = False) -> None:
         self.space, self.rests, self.tried, self.reached = space, rest_points(space, quickly), 0, 0
-        self.runs, self._quickly = LongRuns(space, self.rests), quickly
-        n = len(space.model.states)
+        self.runs, self._quickly, n = LongRuns(space, self.rests), quickly, len(space.model.states)
         self.starts = self.runs.starts(max(2, min(_MODEL_STARTS, 600 // n))) if n <= _MOST_STATES else []
         # Each of these is the limit of some positive start: a stable one of those nearby, and any other of itself.
         limits = [rest for rest in self.rests if rest.stable or self.runs.is_positive(rest.state)]
@@ -47,7 +46,10 @@ class Refuter:
 
     @property
     def is_false(self) -> bool:
-        """Whether the equilibria alone show that no one of them attracts every positive start."""
+        """Whether the equilibria alone show that no one of them attracts every positive start.
+
+        The starts that tend to an equilibrium with an eigenvalue in the right half-plane have measure 0.
+        """
         if len(self.limits) > 1 or any(rest.stable is False for rest in self.limits):
             return bool(self.starts)
         repelling = self.rests and all(rest.isolated and rest.stable is False for rest in self.rests)
@@ -56,64 +58,15 @@ class Refuter:
     def _text(self, state: Array) -> str:
         return state_text(self.space.model.states, state)
 
-    def _near_limits(self) -> list[Array]:
-        return [self.runs.beside(rest.state, self.starts[-1]) for rest in self.limits[:6]] if self.starts else []
+    def _beside(self, rest: Rest) -> Array:
+        return self.runs.beside(rest.state, self.starts[-1])
 
-    def _among(self, starts: Sequence[Array], fate_of: Callable[[Array], Fate], subject: str) -> Refutation | None:
-        first: Array | None = None
-        target = self.limits[0].state if self.limits else None
-        for start in starts:
-            fate, self.tried = fate_of(start), self.tried + 1
-            opening = f"{subject} from {self._text(start)}"
-            if fate.kind == "rest":
-                self.reached += 1
-                first = fate.y[:, 0] if first is None else first
-                if self.runs.apart(first, fate.y[:, 0]):
-                    text = f"{opening} tends to {self._text(fate.y[:, 0])}, and another to {self._text(first)}."
-                    return Refutation(text, start, fate, first)
-                if all(rest.isolated and self.runs.apart(rest.state, first) for rest in self.rests):
-                    text = f"{opening} tends to {self._text(first)}, which is not among the model's equilibria."
-                    return Refutation(text, start, fate, target) if target is not None and subject != "The solution" else None
-            elif fate.kind == "escape":
-                return Refutation(f"{opening} grows without bound.", start, fate, target)
-            elif fate.kind == "empty":
-                text = f"{opening} ends at {self._text(fate.y[:, 0])}, where the equations would turn a state negative."
-                return Refutation(text, start, fate, target)
-            elif fate.kind == "cycle":
-                k = int(np.argmax(np.ptp(fate.y, axis=1) / (np.abs(fate.y).max(axis=1) + 1e-3 * self.space.scales)))
-                unit = "" if subject == "The solution" else " steps"
-                what = "never settles" if fate.period is None else f"ends on a cycle of period {fate.period:.6g}{unit}"
-                swing = f"{self.space.model.states[k]} goes from {fate.y[k].min():.4g} to {fate.y[k].max():.4g}"
-                return Refutation(f"{opening} {what}: {swing} and back.", start, fate, target)
-        return None
+    def _with_neighbours(self, count: int) -> list[Array]:
+        return [*self.starts[:count], *map(self._beside, self.limits[:6])] if self.starts else []
 
     def of_model(self) -> Refutation | None:
-        starts = [*self.starts[:1], *self._near_limits(), *self.starts[1:]]
-        return self._among(starts, self.runs.of_model, "The solution") or self._by_equilibria(None)
-
-    def _by_equilibria(self, h: float | None) -> Refutation | None:
-        """Where no run was seen to end elsewhere, a positive equilibrium is itself a start that stays."""
-        if not self.is_false:
-            return None
-        end = Fate("open", float(f"{100 / self.space.rates[0]:.1g}") if h is None else 10 * h)
-        if not self.limits:
-            return Refutation("Every equilibrium is unstable, so almost no start tends to one.", self.starts[0], end, None, h)
-        first = self.limits[0]
-        if len(self.limits) == 1:
-            text = (
-                f"The equilibrium {self._text(first.state)} is a positive start that stays, so no other can attract "
-                "every start. It is unstable, so it does not either."
-            )
-            return Refutation(text, self._near_limits()[0], end, first.state, h)
-        other = next((rest for rest in self.limits[1:] if rest.stable), self.limits[1])
-        if other.stable and h is None:
-            text = f"Starts near {self._text(other.state)} tend to it, and others to {self._text(first.state)}."
-            return Refutation(text, self.runs.beside(other.state, self.starts[-1]), end, first.state, h)
-        text = (
-            f"The equilibrium {self._text(other.state)} is itself a start, which stays, while another tends to "
-            f"{self._text(first.state)}. Rounding can carry a run away from it."
-        )
-        return Refutation(text, other.state, end, first.state, h)
+        found = self._among(self._with_neighbours(_MODEL_STARTS), None)
+        return found or (self._by_equilibria(None) if self.is_false else None)
 
     def step_sizes(self) -> list[float]:
         """Those that are tried: 1, 2, 5, 10, ... from a hundredth of the fastest time scale. Long ones are fewer."""
@@ -122,31 +75,80 @@ class Refuter:
         return [h for k, h in enumerate(sizes) if h * space.rates[0] < 100 or k % 3 == 0 or h == sizes[-1]]
 
     def of_scheme(self) -> Refutation | None:
-        space, step = self.space, self.space.step
-        if too_large(step):
+        space, step, sizes = self.space, self.space.step, self.step_sizes()
+        if too_large(step) or not (starts := self._with_neighbours(_SCHEME_STARTS)):
             return None
-        starts = [*self.starts[:1], *self._near_limits(), *self.starts[1:_SCHEME_STARTS]]
-        sizes = self.step_sizes()
-        # With little work to spend, every h is tried from one start before any is tried from all.
+        # An iterated step is so dear that every h is tried from one start before any is tried from all.
         for some, h in itertools.product([starts[:1], starts] if step.updates is None else [starts], sizes):
-            allowed = [start for start in some if space.admits(step.point(start.tolist(), h))]
-            if found := self._among(allowed, lambda start: self.runs.of_scheme(start, h), f"At h = {h:g} the run"):  # noqa: B023
-                return found._replace(h=h)
-        fixed = (h for h in sizes if all(rests_at(step, rest.state, h) for rest in self.limits))
+            if found := self._among([start for start in some if space.admits(step.point(start.tolist(), h))], h):
+                return found
         if len(self.limits) > 1 and all(self.runs.is_positive(rest.state) for rest in self.limits):
-            if (size := next((h for h in fixed if space.admits(step.point(self.limits[1].state.tolist(), h))), None)):
-                return self._by_equilibria(size)
+            allowed = (h for h in sizes if space.admits(step.point(self.limits[1].state.tolist(), h)))
+            if fixed := next((h for h in allowed if all(rests_at(step, rest.state, h) for rest in self.limits)), None):
+                return self._by_equilibria(fixed)
         return self._unstable()
+
+    def _among(self, starts: Sequence[Array], h: float | None) -> Refutation | None:
+        """By runs of the scheme at that step size, or of the model."""
+        first, target = None, self.limits[0].state if self.limits else None
+        for start in starts:
+            fate = self.runs.of_model(start) if h is None else self.runs.of_scheme(start, h)
+            self.tried, self.reached = self.tried + 1, self.reached + (fate.kind == "rest")
+            if fate.kind != "rest":
+                ending = self._ending(fate, "" if h is None else " steps")
+            elif first is not None and self.runs.apart(first, fate.y[:, 0]):
+                ending, target = f"tends to {self._text(fate.y[:, 0])}, and another to {self._text(first)}", first
+            else:
+                first = fate.y[:, 0]
+                strays = h and self.limits and all(r.isolated and self.runs.apart(r.state, first) for r in self.rests)
+                ending = f"tends to {self._text(first)}, which is not among the model's equilibria" if strays else None
+            if ending:
+                subject = "The solution" if h is None else f"At h = {h:g} the run"
+                return Refutation(f"{subject} from {self._text(start)} {ending}.", start, fate.end, target, h)
+        return None
+
+    def _ending(self, fate: Fate, unit: str) -> str | None:
+        if fate.kind == "cycle":
+            k = int(np.argmax(np.ptp(fate.y, axis=1) / (np.abs(fate.y).max(axis=1) + 1e-3 * self.space.scales)))
+            what = "never settles" if fate.period is None else f"ends on a cycle of period {fate.period:.6g}{unit}"
+            return (
+                f"{what}: {self.space.model.states[k]} swings between {fate.y[k].min():.4g} and {fate.y[k].max():.4g}"
+            )
+        if fate.kind == "empty":
+            return f"ends at {self._text(fate.y[:, 0])}, where the equations would turn a state negative"
+        return "grows without bound" if fate.kind == "escape" else None
+
+    def _by_equilibria(self, h: float | None) -> Refutation:
+        """Where no run was seen to end elsewhere."""
+        end = float(f"{100 / self.space.rates[0]:.1g}") if h is None else 10 * h
+        if not self.limits:
+            text = "Every equilibrium is unstable, so almost no start tends to one."
+            return Refutation(text, self.starts[0], end, None, h)
+        first, *others = self.limits
+        if not others:
+            text = (
+                f"The equilibrium {self._text(first.state)} is itself a start, which stays, so no other can attract "
+                "every start. It is unstable, so it does not either."
+            )
+            return Refutation(text, self._beside(first), end, first.state, h)
+        if others[0].stable and h is None:
+            text = f"Starts near {self._text(others[0].state)} tend to it, and others to {self._text(first.state)}."
+            return Refutation(text, self._beside(others[0]), end, first.state, h)
+        text = (
+            f"The equilibrium {self._text(others[0].state)} is itself a start, which stays, while another tends to "
+            f"{self._text(first.state)}. Rounding can carry a run away from it."
+        )
+        return Refutation(text, others[0].state, end, first.state, h)
 
     def _unstable(self) -> Refutation | None:
         """A step size at which the only candidate repels, though no run was seen to end elsewhere."""
-        finding = stability(self.space.step, self.space.region) if len(self.limits) == 1 and self.starts else None
-        if finding is None or finding.witness is None:
+        if len(self.limits) != 1 or not (rest := self.limits[0]).stable:
             return None
-        target, witness = self.limits[0].state, finding.witness
-        start = np.array(list(witness.state.values()))
-        if not self.limits[0].stable or np.abs((start - target) / (np.abs(target) + self.space.scales)).max() > 1e-4:
+        if (witness := stability(self.space.step, self.space.region).witness) is None:
             return None
-        start = start if self.runs.is_positive(start) else start + 1e-6 * (self.runs.beside(target, self.starts[-1]) - target)
-        text = f"At h = {witness.h:g} the equilibrium {self._text(target)} is unstable, and a run from beside it leaves."
-        return Refutation(text, start, Fate("open", witness.steps * witness.h), target, witness.h)
+        start, h = np.array(list(witness.state.values())), witness.h
+        if np.abs((start - rest.state) / (np.abs(rest.state) + self.space.scales)).max() > 1e-4:
+            return None
+        start = start if self.runs.is_positive(start) else start + 1e-6 * (self._beside(rest) - rest.state)
+        text = f"At h = {h:g} the equilibrium {self._text(rest.state)} is unstable, and a run from beside it leaves."
+        return Refutation(text, start, witness.steps * h, rest.state, h)

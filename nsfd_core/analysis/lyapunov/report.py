@@ -49,9 +49,9 @@ class OfModel:
         found, refuter = self.theorem.refutation, self.theorem.refuter
         if found is None or refuter is None:
             return None
-        model, until = refuter.space.model, found.fate.end
+        model, until = refuter.space.model, found.end
         state = dict(zip(model.states, found.start.tolist(), strict=True))
-        line = replay(model, [], until, state | model.parameters)
+        line = replay(model, ["--rtol", "1e-10"], until, state | model.parameters)
         return {"state": state, "parameters": model.parameters, "t": 0.0, "until": until, "replay": line}
 
     def _notes(self) -> list[str]:
@@ -60,7 +60,9 @@ class OfModel:
     def as_dict(self) -> dict[str, Any]:
         theorem = self.theorem
         scope = {"for_all": bool(self._space.free), "assume": list(self.texts), "notes": self._notes()}
-        return {"status": theorem.status, "summary": theorem.summary, "witness": self._witness} | _details(theorem) | scope
+        return (
+            {"status": theorem.status, "summary": theorem.summary, "witness": self._witness} | _details(theorem) | scope
+        )
 
     def text(self) -> str:
         theorem = self.theorem
@@ -82,7 +84,7 @@ def of_scheme(space: Space) -> tuple[Finding, Portrait]:
     theorem, witness, assumptions = Theorem(space, of_scheme=True), None, list[str]()
     if (found := theorem.refutation) is not None and theorem.refuter is not None and found.h is not None:
         step = theorem.refuter.space.step
-        witness = Witness.at(step, step.point(found.start.tolist(), found.h), max(1, round(found.fate.end / found.h)))
+        witness = Witness.at(step, step.point(found.start.tolist(), found.h), max(1, round(found.end / found.h)))
     if theorem.status == "proved":
         facts = [to_text(fact) for fact in space.region.given if symbols_in(fact) <= space.model.bindings.keys()]
         facts += [f"{name} = {value}" for name, value in space.region.tied.items()]

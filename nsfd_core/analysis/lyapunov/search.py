@@ -55,7 +55,9 @@ class _Edge(NamedTuple):
     multiples: list[Multiple]
 
 
-def find_proof(d: Dynamics, populations: Iterable[Iterable[int]], sizes: Sequence[float], most: int | None = None) -> Proof:
+def find_proof(
+    d: Dynamics, populations: Iterable[Iterable[int]], sizes: Sequence[float], most: int | None = None
+) -> Proof:
     """By at most that many sets of columns. Raises NoProof.
 
     `populations` are sets of states whose sums are tried, and `sizes` the states' usual sizes.
@@ -121,7 +123,9 @@ class _Program:
 
         self.d, self.columns = d, columns
         rows: dict[Monomial, int] = {}
-        entries = [(rows.setdefault(m, len(rows)), k, float(c)) for k, own in enumerate(columns) for m, c in own.terms.items()]
+        entries = [
+            (rows.setdefault(m, len(rows)), k, float(c)) for k, own in enumerate(columns) for m, c in own.terms.items()
+        ]
         i, j, values = np.array([entry for entry in entries if entry[2]]).reshape(-1, 3).T
         i, j = i.astype(np.int32), j.astype(np.int32)
         by_row, self._scales = _balancing(i, j, np.log(np.abs(values)), len(rows), len(columns))
@@ -205,7 +209,9 @@ class _Program:
                 return None
             if edge is not None:
                 # A weight that is positive at the sample may not be for all parameters. Then do without its column.
-                doubtful = [k for k, weight in edge.weights.items() if not (self._free[k] or weight.sign <= NONNEGATIVE)]
+                doubtful = [
+                    k for k, weight in edge.weights.items() if not (self._free[k] or weight.sign <= NONNEGATIVE)
+                ]
                 if not doubtful:
                     return edge
                 barred.update(doubtful if attempt < _ATTEMPTS // 2 else [random.choice(doubtful)])
@@ -254,5 +260,7 @@ def _solved(costs: Array, matrix: object, bounds: list[tuple[int | None, int | N
     from scipy.optimize import linprog
 
     zeros = np.zeros(matrix.shape[0])
-    found = linprog(costs, A_eq=matrix, b_eq=zeros, bounds=bounds, method="highs-ds", options={"maxiter": _MOST_ITERATIONS})
+    found = linprog(
+        costs, A_eq=matrix, b_eq=zeros, bounds=bounds, method="highs-ds", options={"maxiter": _MOST_ITERATIONS}
+    )
     return found if found.success else None

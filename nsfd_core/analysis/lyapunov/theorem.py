@@ -52,7 +52,9 @@ class Theorem:
         reason = "the model has more than one equilibrium that a positive start can tend to, or an unstable one"
         try:
             if not own.is_false:
-                self.cases = Splitter(space, self._scheme).cases if space.free else [at_values(self.model, self._scheme)]
+                self.cases = (
+                    Splitter(space, self._scheme).cases if space.free else [at_values(self.model, self._scheme)]
+                )
                 reason = next((case.reason or "" for case in self.cases if not case.proved), "")
         except NoProof as error:
             reason = str(error)
@@ -89,7 +91,10 @@ class Theorem:
         elif (case := self.own_case) and not self.space.free:
             state = case.state
         elif case and len(case.formulas) == len(self.model.states):
-            state = [max(0.0, x) if i not in self.model.system.signed else x for i, x in enumerate(self.model.values_of(case.formulas.values()))]
+            state = [
+                max(0.0, x) if i not in self.model.system.signed else x
+                for i, x in enumerate(self.model.values_of(case.formulas.values()))
+            ]
         elif self.refuter and self.refuter.limits:
             state = self.refuter.limits[0].state
         return None if state is None else dict(zip(self.model.states, map(float, state), strict=True))
@@ -99,9 +104,20 @@ class Theorem:
         """The starts that the claim is about."""
         system, levels = self.model.system, Levels.of(self.model)
         signed = listing(system.states[i] for i in sorted(system.signed))
-        which = "" if len(system.signed) == len(system.y) else " with all states positive" + f" but for {signed}" * bool(signed)
-        totals = zip(system.conserved if self.space.free else levels.totals, itertools.repeat(None) if self.space.free else levels.values, strict=False)
-        kept = (f"{sum_text(w, system.states)} " + ("as at the model's start" if x is None else f"= {float(x):.10g}") for w, x in totals)
+        which = (
+            ""
+            if len(system.signed) == len(system.y)
+            else " with all states positive" + f" but for {signed}" * bool(signed)
+        )
+        totals = zip(
+            system.conserved if self.space.free else levels.totals,
+            itertools.repeat(None) if self.space.free else levels.values,
+            strict=False,
+        )
+        kept = (
+            f"{sum_text(w, system.states)} " + ("as at the model's start" if x is None else f"= {float(x):.10g}")
+            for w, x in totals
+        )
         return f"every start{which}" + (f"{',' * bool(which)} with {text}" if (text := listing(kept, 8)) else "")
 
     @lazy
@@ -161,7 +177,11 @@ def function_of(case: Case) -> Expr | None:
         return const(c.q.number if c.is_number and c.q.number.denominator < 10**9 else float(c)) if numeric else c.expr
 
     stars, phis, terms = star_symbols(case.sample), set(d.equations.phi), []
-    values = {star: constant(x) for star, x in zip(stars, d.star, strict=True)} if numeric else {stars[i]: x for i, x in case.formulas.items()}
+    values = (
+        {star: constant(x) for star, x in zip(stars, d.star, strict=True)}
+        if numeric
+        else {stars[i]: x for i, x in case.formulas.items()}
+    )
     if len(values) < len(stars):
         return None
     for part, weight in case.proof.certificate.function.items():

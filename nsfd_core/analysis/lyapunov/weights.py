@@ -42,8 +42,10 @@ def exact_weights(
         return sum(len(factor) for factor in c.q.factors if len(factor) > 1 and factor not in harmless)
 
     def pivot_of(m: Monomial) -> tuple[tuple[int, int], int | None]:
-        options = (k for k, c in rows[m].items() if k != unit and float(c))
-        k = min(options, key=lambda k: (size(rows[m][k]) > 0, len(uses[k]), size(rows[m][k])), default=None)
+        options = sorted(
+            rows[m].keys() - {unit}, key=lambda k: (size(rows[m][k]) > 0, len(uses[k]), size(rows[m][k]), k)
+        )
+        k = next((k for k in options if float(rows[m][k])), None)
         return (k is None or size(rows[m][k]) > 0, len(rows[m])), k
 
     waiting, solved = sorted((pivot_of(m)[0], m) for m in rows), list[tuple[int, Row]]()
@@ -59,7 +61,7 @@ def exact_weights(
         if cost[0] and d.field.definite and len(uses) - 1 > _MOST_EXPLICIT:
             break
         row = rows.pop(m)
-        solved.append((k, combined([(-row[k] ** -1, {j: c for j, c in row.items() if j != k})])))
+        solved.append((k, combined([(-(row[k] ** -1), {j: c for j, c in row.items() if j != k})])))
         for j in row:
             uses[j].discard(m)
         for other in uses.pop(k):

@@ -191,9 +191,9 @@ class Field:
             for own in ({k: float(x) for k, x in values.items()}, values):  # exactly, only where the terms cancel
                 terms = [c * math.prod(own[k] ** n for k, n in exponents(m)) for m, c in factor]
                 value, size = sum(terms), sum(map(abs, terms))
-                if abs(value) > 1e-3 * size:
+                if abs(value) > 1e-5 * size:
                     break
-                self.ring.budget.spend(30 * len(factor))
+                self.ring.budget.spend(150 * len(factor))
             self._sampled[factor] = float(value) if abs(value) > self._accuracy * size else 0.0
         return self._sampled[factor]
 
@@ -240,7 +240,7 @@ class Field:
             sign = -1 if len(factor) > 1 and self.sampled(factor) < 0 else 1
             number *= sign ** abs(n)
             sides[n < 0].append(self._grouped({m: sign * c for m, c in factor}) ** abs(n))
-        small = q.factors and number.denominator < 1000 and 10**6 % number.denominator
+        small = q.factors and number.denominator < 1000 and number.denominator % 10
         sides[0][0], sides[1][0] = (
             (const(abs(number.numerator)), const(number.denominator)) if small else (_exactly(abs(number)), ONE)
         )
