@@ -66,7 +66,7 @@ def _face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Ge
                 if face[options := np.flatnonzero(dense(causes[k : k + 1]))].all():
                     face[random.choice(options)] = False
         if balance.large:
-            _starve(face, slopes, balance(on(0 * face))[0] > 0)
+            _starve(face, slopes, balance(on(np.zeros_like(face)))[0] > 0)
     return None
 
 

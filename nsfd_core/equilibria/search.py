@@ -92,7 +92,7 @@ class Search:
                     self._faces[starts.balance] = possible_faces(starts.balance, sample, [], 70 * (n <= 20))[0][:12]
                 found = starts.candidates(self._faces[starts.balance], 2, int(np.clip(2000 // n**2, 1, 10)), 1)
                 parts.append(found._replace(member=members[found.member]))
-        return Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+        return Candidates.joined(parts)
 
     def thorough(self, values: Array, likely: Sequence[Face], share: float = 1.0) -> tuple[Candidates, bool]:
         """For one set of values, on every face that the work allows; and whether it allowed all that was planned.
@@ -125,9 +125,9 @@ class Search:
         groups: dict[bytes, list[int]] = {}
         for member, row in enumerate(signs):
             groups.setdefault(row.tobytes(), []).append(member)
-        given = np.abs(constants), self.scales(table), whole
+        sizes, scales = np.abs(constants), self.scales(table)
         return [
-            (np.array(own), Starts(self._balance(signs[own[0]]), self._groups, *(each[own] for each in given)))
+            (np.array(own), Starts(self._balance(signs[own[0]]), self._groups, sizes[own], scales[own], whole[own]))
             for own in groups.values()
         ]
 

@@ -34,6 +34,10 @@ class Candidates(NamedTuple):
     flat: Rows  # in how many directions within its face the equations have no slope
     anchored: NDArray[np.bool_]  # whether a path led to it from an anchor of the start's size
 
+    @staticmethod
+    def joined(parts: Sequence[Candidates]) -> Candidates:
+        return Candidates._make(np.concatenate(column) for column in zip(*parts, strict=True))
+
 
 class Starts:
     """For some members that share a `balance`, whose points hold the states, the pull, the anchor and the `units`.
@@ -81,9 +85,8 @@ class Starts:
         ends, reached = self._paths(anchors * own, own, members)
 
         wanted = {(m, face.tobytes()): few for m in range(size) for face in faces & self.whole[m]}
-        wanted |= {
-            (m, face.tobytes()): many for m, face in (*enumerate(self.whole), *zip(members, reached, strict=True))
-        }
+        for m, face in zip([*range(size), *members.tolist()], [*self.whole, *reached], strict=True):
+            wanted[m, face.tobytes()] = many
         counts = list(wanted.values())
         owners, number = np.repeat([m for m, _ in wanted], counts), np.concatenate(list(map(np.arange, counts)))
         sheets = np.repeat([np.frombuffer(face, dtype=bool) for _, face in wanted], counts, axis=0)
@@ -146,5 +149,4 @@ class Starts:
         first = np.unique(np.column_stack([np.append(known.member, members), keys]), axis=0, return_index=True)[1]
         new = np.sort(first[first >= count]) - count
         flat = self.balance.ranks_short(self.points(states[new], members[new]), self.balance.widths(states[new]) > 0)
-        added = members[new], states[new], flat, anchored[new]
-        return Candidates(*map(np.concatenate, zip(known, added, strict=True)))
+        return Candidates.joined([known, Candidates(members[new], states[new], flat, anchored[new])])

@@ -54,7 +54,7 @@ def _oscillator(random, k):
 
 
 def random_flows(seed):
-    """The states, the flows, the signed states and the start of an epidemic, a community, a network or an oscillator."""
+    """The states, flows, signed states and start of an epidemic, a community, a network or an oscillator."""
     random = np.random.default_rng(seed)
 
     def k(low=0.2, high=3):

@@ -84,7 +84,7 @@ def _verdict(stack: Array) -> Stability:
     if not stack.size:
         return Stability(True, "the conserved totals leave no other state")
     # Block by block, so that fast rates in one part cannot drown slow ones in another.
-    acts = stack.any(axis=0)
+    acts = np.asarray(stack.any(axis=0))
     signs, spectra = [], []
     for block in blocks(*([np.flatnonzero(row).tolist() for row in rows] for rows in (acts, acts.T))):
         values = np.linalg.eigvals(stack[:, block][:, :, block]).astype(complex)

@@ -151,8 +151,8 @@ class Splitter:
             proof, exists = proof_for_all(
                 sample, point.state, case.formulas, self.scheme, Scope(self.domains, facts, tied, self.budget)
             )
-        except NoProof as reason:
-            return case._replace(reason=str(reason))
+        except NoProof as error:
+            return case._replace(reason=str(error))
         reason = None if exists else "it is proved wherever such an equilibrium exists, but not that one does"
         return case._replace(proof=proof, exists=exists, reason=reason)
 
@@ -164,9 +164,9 @@ class Splitter:
                     field = Field(sample.bindings, Budget(WORK), self.domains, facts, accuracy=1e-12)
                     formulas = closed_forms(sample, point.state, self.space.region.tied)
                     for i, x in ((i, field.of(formula)) for i, formula in formulas.items()):
-                        if x and x.sign != POSITIVE and i not in sample.system.signed:
-                            if (ratio := field.deciding_ratio(x)) is not None and self._can_split(ratio, facts):
-                                return ratio
+                        doubtful = x and x.sign != POSITIVE and i not in sample.system.signed
+                        if doubtful and (ratio := field.deciding_ratio(x)) and self._can_split(ratio, facts):
+                            return ratio
                 except (OutOfWork, TooLarge, ArithmeticError):
                     continue
         return None

@@ -148,7 +148,7 @@ def check(d: Dynamics, certificate: Certificate) -> None:
     """Raises NoProof unless every term has the sign that it claims, and the identity holds."""
     multiples = [*certificate.remainder, *(each for own in certificate.corrections for each in own)]
     forms = [term.form for term in (*certificate.function, *certificate.decay) if isinstance(term, Square)]
-    sums = [*d.written, *d.divisors.values(), *forms, *(each.times for each in multiples)]
+    sums: list[Sum | Form] = [*d.written, *d.divisors.values(), *forms, *(each.times for each in multiples)]
     if not all(c.has_value for p in sums for c in p.values()):
         raise NoProof("a coefficient may divide by 0")
     for term, weight in (*certificate.function.items(), *certificate.decay.items()):

@@ -157,10 +157,13 @@ class Columns:
             {m: c for m, c in side.items() if not _is_linear(d, m)} | {i: d.field.one}
             for i, side in enumerate(self.sides)
         ]
-        forms = echelon(rows, lambda row: next((m for m, c in row.items() if isinstance(m, tuple) and float(c)), None))[
-            1
+
+        def pivot_of(row: dict[Any, Scalar]) -> Any:
+            return next((m for m, c in row.items() if isinstance(m, tuple) and float(c)), None)
+
+        return [
+            form for form in echelon(rows, pivot_of)[1] if all(isinstance(i, int) for i in form) and d.shares_phi(form)
         ]
-        return [form for form in forms if all(isinstance(i, int) for i in form) and d.shares_phi(form)]
 
     def _single_parts(self) -> Iterator[Part]:
         d = self.d

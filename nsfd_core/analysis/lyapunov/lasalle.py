@@ -135,9 +135,9 @@ class _LimitSet:
     def _by_signs(self) -> bool:
         count, waiting, self.waiting = len(self.deductions), self.waiting, []
         for known in waiting:
-            if (p := self._cleared(known.equation)) is None or p and not self._concluded(known._replace(equation=p)):
-                self.waiting.append(known)
-            elif p and any(not self.d.survives(m) for m in self._put_in(p)):
+            p = self._cleared(known.equation)
+            used = p and self._concluded(known._replace(equation=p)) and all(map(self.d.survives, self._put_in(p)))
+            if p is None or p and not used:
                 self.waiting.append(known)
         return len(self.deductions) > count
 
@@ -166,9 +166,9 @@ class _LimitSet:
             ratio = tuple((v, n // math.gcd(*dict(first).values())) for v, n in first)
             powers = {m: dict(m).get(ratio[0][0], 0) // ratio[0][1] for m in others}
             slopes = [c * powers[m] for m, c in others.items()]
-            if all(product(UNIT, ratio, n) == m for m, n in powers.items()) and _one_sign(slopes):
-                if any(0 not in slope.sign for slope in slopes):
-                    yield ratio
+            strict = _one_sign(slopes) and any(0 not in slope.sign for slope in slopes)
+            if strict and all(product(UNIT, ratio, n) == m for m, n in powers.items()):
+                yield ratio
 
     def _record(self, known: Known, values: dict[int, Monomial | None]) -> None:
         d = self.d

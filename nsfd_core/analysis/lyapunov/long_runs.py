@@ -123,9 +123,9 @@ class LongRuns:
                 return Fate("rest", elapsed, limit[:, None])
             if self._is_still(run.y) and self._is_overdrawn(state):
                 return Fate("empty", elapsed, state[:, None])
-            if self._recurs(before, run.y) and elapsed > _FORGOTTEN * self._slowest:
-                if (period := self._period(state, length * min(1, 2000 / run.steps))) is not None:
-                    return Fate("cycle", elapsed, run.y, period)
+            suspect = self._recurs(before, run.y) and elapsed > _FORGOTTEN * self._slowest
+            if suspect and (period := self._period(state, length * min(1, 2000 / run.steps))):
+                return Fate("cycle", elapsed, run.y, period)
             before = run.y
         return Fate("open")
 

@@ -115,7 +115,8 @@ class Portrait(NamedTuple):
             look: dict[str, Any] = {"color": VERMILION if failing else BLUE, "zorder": 2 + 4 * failing}
             ax.plot(*points[:, : 3 if run.failure else None], linewidth=0.7, alpha=0.6, **look)
             ax.plot(*late[:, : 0 if run.failure else None], ".", markersize=1.5, rasterized=True, **look)
-            ax.plot(*points[:, :1], "s", markersize=4, label="the witness" if failing else "other starts", **look)
+            label = "the witness" if failing else "starts" if self.start is None else "other starts"
+            ax.plot(*points[:, :1], "s", markersize=4, label=label, **look)
         for rest in refuter.rests:
             label = "stable equilibrium" if rest.stable else "other equilibrium"
             if plane:

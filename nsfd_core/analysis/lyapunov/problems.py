@@ -142,11 +142,8 @@ class _Problem:
             return near
         # A total, or a law, gives one state in terms of the others. That state's equation then follows from theirs.
         known = [(w, weighted_sum(w, self.starts)) for w in self.totals]
-        known += [
-            (law.weights, *self._read([law.inflow / law.rate]))
-            for law in self.laws
-            if float(field.of(*self._read([law.rate])))
-        ]
+        decaying = [law for law in self.laws if float(field.of(*self._read([law.rate])))]
+        known += [(law.weights, self._read([law.inflow / law.rate])[0]) for law in decaying]
         rows = [
             {i: field.number(w) for i, w in own.items() if state[i]} | {-1: -field.of(level)} for own, level in known
         ]

@@ -27,7 +27,7 @@ _LONGEST_LINE = 2000
 
 
 class OfModel:
-    """Global stability of a model. Its assumptions are read at once, and the rest is worked out when it is asked for."""
+    """Global stability of a model. Its assumptions are read at once, and the rest is worked out on demand."""
 
     def __init__(self, model: Model, for_all: bool, texts: Sequence[str]) -> None:
         self.model, self.texts = model, texts
@@ -35,8 +35,8 @@ class OfModel:
         for fact in self._space.region.given:
             if not symbols_in(fact) <= model.bindings.keys():
                 raise InputError(
-                    f"assumption {quoted(to_text(fact).replace('step.', ''))}: global stability is about every start and "
-                    "all times, so an assumption is on the parameters alone. Leave out the states, t and h."
+                    f"assumption {quoted(to_text(fact).replace('step.', ''))}: global stability is about every start "
+                    "and all times, so an assumption is on the parameters alone. Leave out the states, t and h."
                 )
 
     @lazy

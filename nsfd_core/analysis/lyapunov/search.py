@@ -8,12 +8,14 @@ until it succeeds: on an edge the weights are unique, so they can be found exact
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.analysis.lyapunov.certificate import (
     Certificate,
@@ -161,7 +163,7 @@ class _Program:
         for _ in range(d.n + _SPARE_EDGES):
             if gap is None or not left:
                 break
-            left.remove(unit := min(left, key=lambda k: self._rank(k, gap.states)))  # noqa: B023
+            left.remove(unit := min(left, key=functools.partial(self._rank, gap.states)))
             if edge := self._edge(unit):
                 edges.append(edge)
                 left -= {k for k, weight in edge.weights.items() if weight.sign == POSITIVE}
@@ -173,7 +175,7 @@ class _Program:
                 edges = others
         return edges
 
-    def _rank(self, k: int, wanted: set[int]) -> tuple[bool, int, int, int]:
+    def _rank(self, wanted: set[int], k: int) -> tuple[bool, int, int, int]:
         """First a term of V in the states that are not settled, then a term of its fall; the plainest first."""
         term = self.columns[k].part or self.columns[k].decay
         if isinstance(term, Gap | Memory):
@@ -247,7 +249,7 @@ def _cost(column: Column) -> int:
     return int(isinstance(term, Entropy | Memory))
 
 
-def _balancing(i: Array, j: Array, logs: Array, rows: int, columns: int) -> tuple[Array, Array]:
+def _balancing(i: NDArray[np.int32], j: NDArray[np.int32], logs: Array, rows: int, columns: int) -> tuple[Array, Array]:
     """Factors for the rows and the columns that bring the entries near 1, so that units do not matter."""
     by_row, by_column = np.zeros(rows), np.zeros(columns)
     for _ in range(30):
@@ -256,7 +258,7 @@ def _balancing(i: Array, j: Array, logs: Array, rows: int, columns: int) -> tupl
     return np.exp(by_row), np.exp(by_column)
 
 
-def _solved(costs: Array, matrix: object, bounds: list[tuple[int | None, int | None]]) -> object:
+def _solved(costs: Array, matrix: Any, bounds: Sequence[tuple[int | None, int | None]]) -> Any:
     from scipy.optimize import linprog
 
     zeros = np.zeros(matrix.shape[0])

@@ -53,11 +53,12 @@ def exact_weights(
         cost, m = heapq.heappop(waiting)
         if m not in rows or not rows[m]:
             continue
-        now, k = pivot_of(m)
+        now, pivot = pivot_of(m)
         if now > cost and now[1] == cost[1]:
             heapq.heappush(waiting, (now, m))
-        if now != cost or k is None:
+        if now != cost or pivot is None:
             continue
+        k = pivot
         if cost[0] and d.field.definite and len(uses) - 1 > _MOST_EXPLICIT:
             break
         row = rows.pop(m)

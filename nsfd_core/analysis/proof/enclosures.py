@@ -94,7 +94,7 @@ def unique_root(
     if values is None or not np.isfinite(inverse).all():
         return None
     C = [[_iv.mpf(x) for x in row] for row in inverse.tolist()]
-    shifts = [abs(sum(map(operator.mul, row, values))).b for row in C]
+    shifts = [abs(sum(map(operator.mul, row, values), _iv.zero)).b for row in C]
     radius = (4 * max(shifts) + _iv.mpf(1e-70)).b  # as a share of each width; the shifts are at most a quarter of it
     around = [x + _iv.mpf([-1, 1]) * radius * width for x, width in zip(centre, widths, strict=True)]
     ranges = _bounds(entries, box | dict(zip(names, around, strict=True)))
@@ -104,6 +104,6 @@ def unique_root(
         product = [_iv.mpf(-(j == k)) for j in range(len(names))]
         for (i, j), slope in zip(places, ranges, strict=True):
             product[j] += row[i] * slope * widths[j]
-        if not sum(map(abs, product)).b < 0.5:
+        if not sum(map(abs, product), _iv.zero).b < 0.5:
             return None
     return {name: (interval, _middle(interval)) for name, interval in zip(names, around, strict=True)}
