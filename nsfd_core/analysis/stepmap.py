@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mpmath
 import numpy as np
@@ -32,12 +32,10 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.expr.matrices import eigenvalues, solved
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.choice import Method
-from nsfd_core.integrate.integrator import Integrator, Outcome
-from nsfd_core.integrate.methods.scheme import FixedScheme
-from nsfd_core.integrate.state import NOT_FINITE
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.own_parameters import with_own_parameters
@@ -45,9 +43,13 @@ from nsfd_core.schemes.step import TUNED, Scheme, next_state
 from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
+if TYPE_CHECKING:  # most checks make no run, and need not wait for the compiler to be imported
+    from nsfd_core.integrate.integrator import Outcome
+    from nsfd_core.integrate.methods.scheme import FixedScheme
+
 Point = Mapping[Expr, Any]  # t, h, the states and the parameters, as numbers or as arrays of one shape
 
-_MOST_NUMBERS = 10_000_000  # held at once, since every node keeps its array
+_MOST_NUMBERS = 15_000  # in one array
 _SHORT_STEP = 1e-15
 _IMPLICIT_COST = 300  # how much dearer Newton's method in Python is, per point, than arithmetic on arrays
 
@@ -108,10 +110,14 @@ class StepMap:
 
     @cached_property
     def stepper(self) -> FixedScheme:
+        from nsfd_core.integrate.methods.scheme import FixedScheme
+
         return FixedScheme(self.model.system, self._step)
 
     def run(self, start: Iterable[float], span: tuple[float, float], h: float, times: Array | None = None) -> Outcome:
         """As `solve` runs it."""
+        from nsfd_core.integrate.integrator import Integrator
+
         method = Method(self.scheme.name, self._step, h)
         values = np.array((*self.model.p, *start), float)
         run = Integrator.of(self.model.system, method).run(method, values, span, times)
@@ -179,6 +185,8 @@ class StepMap:
         return int(self._by_engine(point)[1].item())
 
     def _by_engine(self, point: Point) -> tuple[Array, Array]:
+        from nsfd_core.integrate.state import NOT_FINITE
+
         size, shape = len(self.y), shape_of(point)
         inputs = evaluate([TIME, H, *self.y, *self.model.system.p, *self._held], point)
         rows = np.array(stacked(inputs, shape).reshape(len(inputs), -1).T, order="C")
@@ -257,7 +265,22 @@ class Tangent:
     def __init__(self, roots: Sequence[Expr], variables: Sequence[Expr]) -> None:
         self.directions = [symbol(f"tangent.{k}") for k in range(len(variables))]
         self.slopes = along(roots, dict(zip(variables, self.directions, strict=True)))
-        self._at_once = 1 + _MOST_NUMBERS // (len(walk(self.slopes)) * len(variables))
+        self._nodes = walk(self.slopes)
+        self._at_once = 1 + _MOST_NUMBERS // len(variables)
+        last_use = {arg: node for node in self._nodes for arg in node.args} | dict.fromkeys(self.slopes)
+        self._spent = {node: {arg for arg in node.args if last_use[arg] is node} for node in self._nodes}
+
+    @np.errstate(all="ignore")
+    def _evaluated(self, values: dict[Expr, Any]) -> list[Any]:
+        """Each array is let go after its last use, so that the next one reuses memory which is still in the cache."""
+        for node in self._nodes:
+            if node.op == "const":
+                values[node] = float(node.value)
+            elif node not in values:
+                values[node] = OPERATORS[node.op].value(*[values[arg] for arg in node.args])
+                for arg in self._spent[node]:
+                    del values[arg]
+        return [values[slope] for slope in self.slopes]
 
     def __call__(self, point: Point) -> Array:
         shape, units = shape_of(point), dict(zip(self.directions, np.eye(len(self.directions)), strict=True))
@@ -266,7 +289,7 @@ class Tangent:
         for first in range(0, len(result), self._at_once):
             part = slice(first, first + self._at_once)
             values = {**point, **units, **{name: column[part] for name, column in columns.items()}}
-            for i, slope in enumerate(evaluate(self.slopes, values)):
+            for i, slope in enumerate(self._evaluated(values)):
                 result[part, i] = slope
         return result.reshape(*shape, *result.shape[1:])
 

@@ -18,7 +18,7 @@ from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ZERO, Expr, fold, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.intervals import enclose
-from nsfd_core.expr.numeric import Array, evaluate, evaluator
+from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import magnitude
 from nsfd_core.lazy import lazy
@@ -41,6 +41,10 @@ class Verifier:
     def __init__(self, equations: Sequence[Expr], y: Sequence[Expr], constants: Sequence[Expr]) -> None:
         self.equations, self.y, self.constants = equations, y, constants
         self._on_face = functools.lru_cache(64)(self._restricted)
+
+    @lazy
+    def _in_floats(self) -> Callable[..., list[Any]]:
+        return evaluator(self.equations, (*self.y, *self.constants))
 
     @lazy
     def _rows(self) -> list[dict[int, Expr]]:
@@ -87,7 +91,7 @@ class Verifier:
         """The root that high precision leads to from the point, or None."""
         import mpmath
 
-        if not np.isfinite(evaluate(self.equations, dict(zip((*self.y, *self.constants), point, strict=True)))).all():
+        if not np.isfinite(self._in_floats(point.tolist())).all():
             return None
         empty = tuple(y for y, width in zip(self.y, widths, strict=True) if not width)
         equations, rows, slopes = self._on_face(empty)

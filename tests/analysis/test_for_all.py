@@ -179,8 +179,8 @@ def test_a_centre_that_is_damped(models):
 
 def test_the_last_line_says_what_was_not_judged():
     result = audit(Model(equations={"u": "u^2*(1 - u)"}, initial={"u": 0.5}), "nsfd", assume="h < 0.1")
-    assert result.not_judged == ("stability at (u = 0)",) and result.passed
-    assert str(result).endswith("Not judged: stability at (u = 0). Of what was judged, nothing failed.")
+    assert result.not_judged == ("conservation", "stability at (u = 0)") and result.passed
+    assert str(result).endswith("Not judged: conservation; stability at (u = 0). Of what was judged, nothing failed.")
     assert str(audit("mm-sir", "chapwanya-42")).endswith("\nNo check failed.")
 
 

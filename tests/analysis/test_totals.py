@@ -70,7 +70,11 @@ def test_the_derived_scheme_is_not_recommended_for_a_total_that_it_loses(models)
         solve(models / "chemostat.toml", (0, 20), "nsfd", h=2, initial={"S": 3, "x": 0.5})
 
 
-def test_a_level_is_not_named_by_a_parameter_that_happens_to_equal_it(models):
-    assert audit(models / "logistic_unit.toml", "nsfd").checks["conservation"].details["totals"] == ["u = 1"]
-    model = Model(equations={"u": "r*u*(1 - u/K)"}, initial={"u": 1}, parameters={"r": 2, "K": 2})
-    assert audit(model, "nsfd").checks["conservation"].details["totals"] == ["u = K"]
+def test_a_level_is_not_named_by_a_parameter_that_happens_to_equal_it():
+    def totals(level, parameters):
+        equations = {"u": f"r*({level} - u - v) - u*v", "v": "u*v"}
+        model = Model(equations=equations, initial={"u": 1, "v": 0}, parameters=parameters)
+        return audit(model, "nsfd").checks["conservation"].details["totals"]
+
+    assert totals("2", {"r": 2}) == ["u + v = 2"]
+    assert totals("K", {"r": 2, "K": 2}) == ["u + v = K"]

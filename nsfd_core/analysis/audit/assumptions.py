@@ -12,7 +12,6 @@ import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import DIGITS, between, suspects
 from nsfd_core.analysis.audit.region import Region
-from nsfd_core.analysis.equilibria.formulas import r0_in_parameters, without_root
 from nsfd_core.analysis.proof.proofs import prove
 from nsfd_core.analysis.stepmap import StepMap, shape_of, stacked
 from nsfd_core.errors import InputError, listing, located, quoted
@@ -73,6 +72,8 @@ def _facts(step: StepMap, text: str) -> Iterator[Expr]:
         scope |= {name: later for name, meaning in scope.items() if any(meaning is x for x in step.next)}
         r0 = None
         if "R0" in text and "R0" not in scope:
+            from nsfd_core.analysis.equilibria.formulas import r0_in_parameters, without_root
+
             r0 = r0_in_parameters(step.model)
             scope["R0"] = r0 or "the model has no formula for R0. Write the condition in its parameters."
         waiting = [_condition(text, scope)]

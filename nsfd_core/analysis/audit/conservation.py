@@ -16,6 +16,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import Expr, H, exp, exprel, fold, substitute, symbol, walk
+from nsfd_core.model.terms import Expander
 from nsfd_core.model.totals import Weights, weighted_sum
 
 _FEW, _SEARCHED = 6, 300_000  # totals that each get a search; and beyond them, operations in all their steps
@@ -124,6 +125,8 @@ def _by_differences(aim: _Aim) -> Assumptions | None:
         return None
     (phi,), k = step.denominators, min(aim.weights)
     before, after, summed = (weighted_sum(aim.weights, x) for x in (step.y, step.next, step.differences))
+    if aim.value is before and step.size >= _SMALL and not Expander(step.next)(summed):  # the flows cancel
+        return (ROOT,)
     (slope,) = substitute([summed], dict(zip(step.next, step.y, strict=True)))
     decay = -derivative(summed, step.next[k]) / aim.weights[k]
     claims = [

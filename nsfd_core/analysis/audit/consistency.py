@@ -66,7 +66,7 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         if finding := _wrong_slope(space, {name: float(value) for name, value in point.items()}):
             return finding
 
-    order = least_order(_orders(space, sample[:, : 2 + min(3, 2000 // step.size)]))
+    order = least_order(_orders(space, sample[:, : 3 + min(2, 400 // step.size)]))
     details = {"order": None if order == math.inf else order, "exact": order == math.inf}
     observed = "No order could be measured." if order is None else f"Observed order {order:g}."
     observed = "It is exact at the states tried." if order == math.inf else observed

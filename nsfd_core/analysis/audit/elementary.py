@@ -131,7 +131,7 @@ class _Spectrum:
         sizes = np.geomspace(low, high, max(12, min(afford, 2 + int(40 * math.log10(high / low)))))
         # A bound on h that is only a little too wide fails at its very end.
         edges = [_change(self._is_assumed, *sizes[k : k + 2]) for k in np.flatnonzero(np.diff(self._is_assumed(sizes)))]
-        sizes = np.union1d(sizes, np.outer(edges, [1 - 1e-9, 1 + 1e-9]))
+        sizes = np.sort(np.append(sizes, np.outer(edges, [1 - 1e-9, 1 + 1e-9])))
         refused = self.step.refuses(self.step.point(self.state, sizes))
         return sizes, np.where(refused | ~self._is_assumed(sizes), np.nan, self.excess(sizes))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -72,13 +73,17 @@ def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     totals = len(levels.totals)
     rests = [judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
     for point in [point for point in found if point.dimension][:2]:
-        count = max(2, min(_ALONG_CONTINUUM, 60 // len(point.state)))
-        shares = np.random.default_rng(0).random((count, len(point.state))) ** 3
-        guesses = space.scales * np.where(space.unsigned, shares, 2 * np.cbrt(shares) - 1)
-        held = steady(space.model).model
-        states = sieve(held, Levels.of(held)).settled(guesses, point.face)
+        states = _along_continuum(space.model, tuple(point.face), tuple(space.scales))
         rests += [judged(space, state, totals, point.dimension, None) for state in states]
     return rests
+
+
+@functools.lru_cache(maxsize=16)  # each check asks
+def _along_continuum(model: Model, face: tuple[bool, ...], scales: tuple[float, ...]) -> list[Array]:
+    n, held = len(face), steady(model).model
+    shares = np.random.default_rng(0).random((max(2, min(_ALONG_CONTINUUM, 60 // n)), n)) ** 3
+    guesses = scales * np.where(np.isin(np.arange(n), list(model.system.signed)), 2 * np.cbrt(shares) - 1, shares)
+    return sieve(held, Levels.of(held)).settled(guesses, np.array(face))
 
 
 def precisely_at_rest(space: Space, state: Array, digits: int) -> list[Any] | None:

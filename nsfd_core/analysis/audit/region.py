@@ -116,8 +116,8 @@ class Space:
         """The sizes 1, 2, 5, 10, ... in that range."""
         low, high = self.steps
         powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-        sizes = np.array([float(f"{digit}e{power}") for power in powers for digit in (1, 2, 5)])
-        return np.union1d(sizes[(low <= sizes) & (sizes <= high)], self.steps)
+        sizes = (float(f"{digit}e{power}") for power in powers for digit in (1, 2, 5))
+        return np.array(sorted({low, high, *(h for h in sizes if low <= h <= high)}), dtype=float)
 
     def place(self, u: Array, reach: Reach) -> dict[Expr, Any]:
         """The points for the columns of `u`, or the one point of a vector."""
