@@ -118,35 +118,31 @@ def random_starts(report, count, seed):
         yield start + random.uniform(0, 0.999) * room * direction
 
 
+def try_on_solutions(report, sides, seed):
+    """From random starts, V must fall, and the solution must arrive; or come nearer, where that is slow."""
+    found, states = report["global_stability"], list(report["initial"])
+    symbols, limit = sympy.symbols(states), np.array(list(found["equilibrium"].values()))
+    f, V = sympy.lambdify(symbols, sides), sympy.lambdify(symbols, in_sympy(found["function"] or "0", states))
+    hyperbolic = any(point["stable"] and point["eigenvalues"][:1] < [[-1e-3]] for point in report["equilibria"])
+    times = np.append(0, np.geomspace(1e-3, 2e4 if hyperbolic else 2e3, 80))
+    atol = 1e-12 if report["signed"] else 1e-140  # so that a state which all but vanishes keeps its digits
+    for start in random_starts(report, 3, seed):
+        y = solve_ivp(lambda t, y: f(*y), times[[0, -1]], start, "LSODA", times, rtol=1e-10, atol=atol).y
+        gaps, values = np.abs(y - limit[:, None]).max(axis=0), V(*y) + 0 * times
+        arrived = gaps[-1] < 1e-4 * (1 + np.abs(limit).max())
+        assert arrived or not hyperbolic and gaps[-10:].max() < 1.05 * gaps[-25:-10].max(), (seed, start)
+        assert np.diff(values).max() <= 1e-7 * (1 + np.abs(values).max()), (seed, start)
+
+
 def check_against_scipy(seed):
-    """The status of global stability, once its V, its limit, its witness and each equilibrium have been tried."""
-    states, flows, signed, _ = random_flows(seed)
+    """The status of global stability, once each equilibrium has been tried, and any proof."""
+    states, flows, _, _ = random_flows(seed)
     report, sides = analyse(random_model(seed), global_stability=True).as_dict(), equations_of(states, flows)
     for point in report["equilibria"]:
         assert holds_at_50_digits(sides, states, list(point["state"].values())), (seed, point)
-    found, symbols = report["global_stability"], sympy.symbols(states)
-    f = sympy.lambdify(symbols, sides)
-
-    def run(start, end):
-        """In the logarithms, so that a state which all but vanishes keeps its digits."""
-        forward, back = (np.asarray, np.asarray) if signed else (np.log, lambda u: np.exp(np.clip(u, -300, 300)))
-        slope = (lambda t, u: f(*u)) if signed else (lambda t, u: f(*back(u)) / back(u))
-        times = np.append(0, np.geomspace(1e-3, end, 80))
-        return back(solve_ivp(slope, (0, end), forward(start), "LSODA", times, rtol=1e-10, atol=1e-11).y)
-
-    if found["status"] == "proved":
-        limit = np.array(list(found["equilibrium"].values()))
-        hyperbolic = any(point["stable"] and point["eigenvalues"][:1] < [[-1e-3]] for point in report["equilibria"])
-        V = found["function"] and sympy.lambdify(symbols, in_sympy(found["function"], states))
-        for start in random_starts(report, 3, seed):
-            y = run(start, 2e4 if hyperbolic else 2e3)
-            gaps = np.abs(y - limit[:, None]).max(axis=0)
-            arrived = gaps[-1] < 1e-4 * (1 + np.abs(limit).max())
-            assert arrived or not hyperbolic and gaps[-10:].max() < 1.05 * gaps[-25:-10].max(), (seed, start)
-            if V:
-                values = V(*y)
-                assert np.diff(values).max() <= 1e-7 * (1 + np.abs(values).max()), (seed, start)
-    return found["status"]
+    if report["global_stability"]["status"] == "proved":
+        try_on_solutions(report, sides, seed)
+    return report["global_stability"]["status"]
 
 
 def exponential_model(seed):

@@ -69,6 +69,10 @@ def attractor(model: Model) -> Equilibrium | None:
     )
 
 
+def _is_multistable(model: Model) -> bool:
+    return sum(bool(point.stability.stable) for point in equilibria(model, False, 0.2).points) > 1
+
+
 def at_values(model: Model, scheme: Equations | None) -> Case:
     """At the model's own values."""
     if (point := attractor(model)) is None:
@@ -140,6 +144,9 @@ class Splitter:
             if any(part.proved for part in parts):
                 yield from parts
                 return
+        if case.proof is None:  # a backward bifurcation shows just beside the threshold
+            others = itertools.chain(samples, itertools.islice(self._samples(case, by_threshold=True), _SAMPLES))
+            case = case._replace(sample=next(filter(_is_multistable, others), case.sample))
         yield case
 
     def _attempt(self, case: Case, sample: Model, facts: Sequence[Expr]) -> Case:
@@ -171,8 +178,8 @@ class Splitter:
                     continue
         return None
 
-    def _samples(self, case: Case) -> Iterator[Model]:
-        """Values in the case, first near the model's own. They are general: nothing holds at them by chance."""
+    def _samples(self, case: Case, by_threshold: bool = False) -> Iterator[Model]:
+        """Values in the case, first near the model's own, or the last threshold. Nothing holds at them by chance."""
         model, random = self.model, np.random.default_rng(0)
         spreads = np.append(np.geomspace(0.05, 3, _DRAWS), 0)
         drawn = {
@@ -188,6 +195,9 @@ class Splitter:
         for holds in evaluate([*self.given, *case.conditions], drawn):
             inside &= holds
         (found,) = np.nonzero(inside)
+        if by_threshold and case.sides:
+            (value,) = evaluate([case.sides[-1][0].value], drawn)
+            found = found[np.argsort(np.abs(np.broadcast_to(value, len(spreads))[found] - 1))[: 2 * _SAMPLES - 1]]
         for k in found[:: 1 + len(found) // (2 * _SAMPLES)].tolist():
             try:
                 sample = model.replace(

@@ -7,8 +7,12 @@ sum of terms k g(m). To make them cancel is a linear program, whose columns thes
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from nsfd_core.analysis.lyapunov.certificate import (
     Amount,
@@ -36,8 +40,10 @@ from nsfd_core.analysis.lyapunov.monomials import (
     variable,
 )
 from nsfd_core.analysis.proof.field import Scalar
+from nsfd_core.lazy import lazy
 
 _MOST_PAIRS, _MOST_PAIRED_FORMS = 6000, 12
+_MOST_UNEVEN = 3000  # the ratio of the sizes of two terms in a form
 
 
 class Column(NamedTuple):
@@ -95,6 +101,27 @@ class Columns:
         self.d, self.sides = d, sides
         self._monomials = list(dict.fromkeys(m for side in sides for m in side))
 
+    @lazy
+    def _sizes(self) -> list[float]:
+        """Of each state: its value at the equilibrium, or else what makes the terms of each equation most alike.
+
+        Unlike 1, these follow a change of units.
+        """
+        d, rows, logs = self.d, [], []
+        for i, side in enumerate(self.sides):
+            for m, c in ((m, c) for m, c in side.items() if float(c)):
+                rows.append(np.zeros(2 * d.n))
+                for v, n in m:
+                    rows[-1][v % d.n] += 0 if d.is_one(v) else n
+                rows[-1][d.n + i] = -1
+                logs.append(-math.log(abs(float(c))))
+        sizes = np.exp(np.linalg.lstsq(np.reshape(rows, (-1, 2 * d.n)), logs, rcond=None)[0]).tolist()
+        return [abs(float(x)) if present else size for x, present, size in zip(d.star, d.present, sizes, strict=False)]
+
+    def widths(self, form: Form) -> list[float]:
+        """The usual size of each of its terms."""
+        return [abs(float(c)) * self._sizes[i] for i, c in form.items()]
+
     def of_part(self, part: Part) -> Column:
         d = self.d
         match part:
@@ -129,17 +156,27 @@ class Columns:
     def quadratic(self, populations: Iterable[Iterable[int]]) -> list[Column]:
         """With squares in V, and in its fall in place of g, as where immunity wanes."""
         d, one = self.d, self.d.field.one
-        forms = [{i: one} for i in range(d.n)] + [dict.fromkeys(states, one) for states in populations]
-        forms = _distinct(d, [*forms, *(law.form for law in d.laws), *self.linear_forms()])
-        if len(forms) <= _MOST_PAIRED_FORMS:
+        sums = filter(self._is_even, (dict.fromkeys(states, one) for states in populations))
+        forms = [*({i: one} for i in range(d.n)), *sums, *(law.form for law in d.laws), *self.linear_forms()]
+        if len(forms := _distinct(d, forms)) <= _MOST_PAIRED_FORMS:
             pairs = itertools.product(itertools.combinations(forms, 2), (1, -1))
-            forms = _distinct(d, [*forms, *(combined([(1, a), (sign, b)]) for (a, b), sign in pairs)])
+            forms = _distinct(d, [*forms, *(self._paired(a, b, sign) for (a, b), sign in pairs)])
         linear = (all(_is_linear(d, m) for m in d.change(form, self.sides)) for form in forms)
         parts = [Square(form) for form, is_linear in zip(forms, linear, strict=True) if len(form) == 1 or is_linear]
         columns = [self.of_part(part) for part in (*self._single_parts(), *parts)]
         columns += self._multiples(columns, further=True)
         columns += [column for column in self._gaps(columns) if len(column.terms) == 1]
         return columns + [self.of_decay(Square(form)) for form in forms]
+
+    def _is_even(self, form: Form) -> bool:
+        """A sum of states in very different units is of no use, and would spoil the linear program's arithmetic."""
+        widths = self.widths(form)
+        return max(widths, default=0) <= _MOST_UNEVEN * min(widths, default=0)
+
+    def _paired(self, a: Form, b: Form, sign: int) -> Form:
+        ratio = max(self.widths(a)) / max(self.widths(b))
+        weight = 1 if 1 / _MOST_UNEVEN <= ratio <= _MOST_UNEVEN else Fraction(f"{ratio:.2g}")
+        return combined([(1, a), (sign * weight, b)])
 
     def rich(self, quadratic: Sequence[Column]) -> list[Column]:
         """All of the above, entropy, and the inequality of the means round any term."""
@@ -219,5 +256,5 @@ def _distinct(d: Dynamics, forms: Iterable[Form]) -> list[Form]:
     for form in (form for form in forms if form and d.shares_phi(form)):
         first = float(form[min(form)])
         if first:
-            found.setdefault(tuple((i, round(float(c) / first, 12)) for i, c in sorted(form.items())), form)
+            found.setdefault(tuple((i, f"{float(c) / first:.11e}") for i, c in sorted(form.items())), form)
     return list(found.values())

@@ -7,6 +7,7 @@ D/D*. So every term is its value at the equilibrium, or its coefficient, times a
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -96,8 +97,10 @@ class Dynamics:
 
         # What is 0 along every solution. First, each equation at the equilibrium.
         self.zeros: list[Sum] = [combined([(1, {UNIT: self.at_equilibrium(side)})]) for side in self.sides]
+        uses = collections.Counter(i for form in self.totals for i in form)
+        reduced = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))[0]  # whatever basis was given
         for level in range(1 + self.discrete):
-            self.zeros += [self.linear(form, level) for form in self.totals]
+            self.zeros += [self.linear(form, level) for form in reduced.values()]
         self.of_totals = range(self.n, len(self.zeros))
         self.of_divisors: dict[int, int] = {}
         for u in sorted(self.divisors.keys() - self.constant - self.limiting):

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from nsfd_core.analysis.lyapunov.certificate import Decay, Entropy, Gap, Memory, Part, Square, Volterra, states_of
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Form, NoProof
-from nsfd_core.analysis.lyapunov.monomials import UNIT, Monomial, Sum, combined, product, variable
+from nsfd_core.analysis.lyapunov.monomials import UNIT, Monomial, Sum, combined, echelon, product, variable
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.proof.inequalities import NEGATIVE, NONNEGATIVE, NONPOSITIVE, POSITIVE, unsettled
 from nsfd_core.errors import quoted
@@ -181,11 +181,21 @@ def persistent_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
                 continue
             seen.add(empty)
             flowing = next((own for i in empty for own in gains[i] if empty.isdisjoint(own)), None)
+            if flowing is None and _holds_a_total(d, forms, empty):
+                continue
             if flowing is None or len(seen) > _MOST_SIPHONS:
                 raise Unsettled("a state is not shown to stay away from 0", others)
             waiting += [empty | {j} for j in flowing - kept]
         reasons.append(Reason("siphon", others))
     return reasons
+
+
+def _holds_a_total(d: Dynamics, forms: Sequence[Form], states: Collection[int]) -> bool:
+    """Whether some combination of the totals is in those states alone, and is not 0, so that not all can be empty."""
+    empty = set(map(variable, states))
+    rows = ({m: c for m, c in d.linear(form).items() if m not in empty} for form in forms)
+    _, others = echelon(rows, lambda row: next((m for m, c in row.items() if m and 0 not in c.sign), None))
+    return any(row.keys() == {UNIT} and 0 not in row[UNIT].sign for row in others)
 
 
 def _sure_gains(d: Dynamics, i: int, side: Sum) -> list[set[int]]:

@@ -92,6 +92,7 @@ class LongRuns:
         """A positive start a little way from a state, toward another start."""
         return state + 1e-3 * (start - state) / max(1, np.abs((start - state) / self.space.scales).max())
 
+    @np.errstate(all="ignore")  # a run may grow without bound
     def run(self, start: Array, times: Array, rtol: float = 1e-10) -> Outcome:
         """Of the model, from t = 0."""
         system = self._steady.system

@@ -16,7 +16,6 @@ from nsfd_core.analysis.proof.field import Field, Scalar
 from nsfd_core.analysis.proof.inequalities import POSITIVE, Signs
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork, TooLarge
-from nsfd_core.equilibria.search import Search
 from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import TIME, ZERO, Expr, const, substitute, symbol, symbols_in, total
@@ -179,9 +178,4 @@ class _Problem:
             d = self._dynamics(point, scheme._replace(sides=self._read(scheme.sides)))
             if any(d.at_equilibrium(a) - model.at_equilibrium(b) for a, b in zip(d.sides, model.sides, strict=True)):
                 raise NoProof("the equilibrium is not shown to be a fixed point")
-        scales = Search.of(self.model.system, self.totals).scales(self.model.values[None])[0]
-        sizes = [
-            abs(float(x)) if present else scale
-            for x, present, scale in zip(point, d.present, scales.tolist(), strict=True)
-        ]
-        return find_proof(d, self.model.system.groups, sizes, most)
+        return find_proof(d, self.model.system.groups, most)

@@ -57,17 +57,12 @@ class _Edge(NamedTuple):
     multiples: list[Multiple]
 
 
-def find_proof(
-    d: Dynamics, populations: Iterable[Iterable[int]], sizes: Sequence[float], most: int | None = None
-) -> Proof:
-    """By at most that many sets of columns. Raises NoProof.
-
-    `populations` are sets of states whose sums are tried, and `sizes` the states' usual sizes.
-    """
+def find_proof(d: Dynamics, populations: Iterable[Iterable[int]], most: int | None = None) -> Proof:
+    """By at most that many sets of columns. `populations` are sets of states whose sums are tried. Raises NoProof."""
     check_positive(d)
     sides, corrections = rewritten(d)
     maker, reason = Columns(d, sides), NoProof(_NONE_FOUND)
-    for program in itertools.islice(_programs(maker, populations, sizes), most):
+    for program in itertools.islice(_programs(maker, populations), most):
         try:
             if not (usable := program.usable):
                 continue
@@ -82,7 +77,7 @@ def find_proof(
     raise reason
 
 
-def _programs(maker: Columns, populations: Iterable[Iterable[int]], sizes: Sequence[float]) -> Iterator[_Program]:
+def _programs(maker: Columns, populations: Iterable[Iterable[int]]) -> Iterator[_Program]:
     d = maker.d
     yield _Program(d, maker.plain())
     if d.n > _MOST_RICH:
@@ -91,14 +86,14 @@ def _programs(maker: Columns, populations: Iterable[Iterable[int]], sizes: Seque
     yield (program := _Program(d, maker.rich(quadratic)))
     # A number that suits the sample would not serve for all parameters.
     for _ in range(_ROUNDS if d.n <= _MOST_PRICED and d.field.definite else 0):
-        if not (squares := list(_better_squares(maker, program.prices, sizes))):
+        if not (squares := list(_better_squares(maker, program.prices))):
             break
         before, program = program, _Program(d, program.columns + squares)
         if {k for k in program.usable if k < len(before.columns)} != set(before.usable):
             yield program
 
 
-def _better_squares(maker: Columns, prices: dict[Monomial, float], sizes: Sequence[float]) -> Iterator[Column]:
+def _better_squares(maker: Columns, prices: dict[Monomial, float]) -> Iterator[Column]:
     """Those that the dual of the last program asks for. In this way it comes near to a semidefinite program."""
     d = maker.d
 
@@ -107,7 +102,7 @@ def _better_squares(maker: Columns, prices: dict[Monomial, float], sizes: Sequen
 
     singles = [{i: d.field.one} for i in range(d.n)]
     for basis, in_function in ((singles, False), (maker.linear_forms(), True)):
-        widths = np.array([max(abs(float(c)) * sizes[i] for i, c in form.items()) for form in basis])
+        widths = np.array([max(maker.widths(form)) for form in basis])
         others = [d.change(form, maker.sides) if in_function else d.linear(form) for form in basis]
         matrix = np.array([[price(times(d.linear(form), other)) for other in others] for form in basis], ndmin=2)
         if len(basis) > 1:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 from nsfd_core.analysis.audit.finding import Status, state_text
@@ -49,9 +48,14 @@ class Theorem:
             return "No equilibrium was found."
         if not own.starts and Levels.of(self.model).constraints[0]:
             return "A conserved total is 0 at the start, so no start with that total has all its states positive."
-        reason = "the model has more than one equilibrium that a positive start can tend to, or an unstable one"
+        reason = (
+            "at some values " * bool(space.free)
+            + "the model has more than one equilibrium that a positive start can tend to, or an unstable one"
+        )
+        others = (Refuter(variant, quickly=True) for variant in variants(space) if not unsteady(variant.model))
+        false = next((refuter for refuter in itertools.chain([own], others) if refuter.is_false), None)
         try:
-            if not own.is_false:
+            if false is None:
                 self.cases = (
                     Splitter(space, self._scheme).cases if space.free else [at_values(self.model, self._scheme)]
                 )
@@ -61,20 +65,15 @@ class Theorem:
         if self.cases and all(case.proved for case in self.cases):
             self.status = "proved"
             return None
-        for refuter in itertools.chain([own], self._at_other_values()):
+        # Runs are made where the equilibria promise a failure, at the model's values, and where a case has no proof.
+        samples = (case.sample for case in self.cases if space.free and case.sample and not case.proof)
+        elsewhere = (Refuter(_at(space, sample), quickly=True) for sample in samples)
+        for refuter in itertools.chain(dict.fromkeys([false or own, own]), elsewhere):
             if found := refuter.of_scheme() if self.of_scheme else refuter.of_model():
                 self.status, self.refutation, self.refuter = "fails", found, refuter
                 return None
         self.status = "no-counterexample"
         return reason
-
-    def _at_other_values(self) -> Iterator[Refuter]:
-        """Runs are made where a case has no proof, and wherever else the equilibria promise a failure."""
-        for case in self.cases if self.space.free else ():
-            if case.sample is not None and case.proof is None:
-                yield Refuter(_at(self.space, case.sample), quickly=True)
-        others = (Refuter(variant, quickly=True) for variant in variants(self.space) if not unsteady(variant.model))
-        yield from (refuter for refuter in others if refuter.is_false)
 
     @lazy
     def own_case(self) -> Case | None:
