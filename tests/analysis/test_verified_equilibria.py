@@ -44,7 +44,7 @@ def test_the_search_finds_what_a_fine_scan_finds(seed):
     ("side", "point", "root"),
     [
         ("2 - x^2", 2**0.5, 2**0.5),
-        ("2 - x^2", 1.414, None),
+        ("2 - x^2", 1.414, 2**0.5),
         ("(x - 1)^2", 1 + 1e-8, 1),
         ("(x - 1)^2 + 1e-20", 1, None),
         ("exp(-x)", 800, None),

@@ -82,7 +82,8 @@ def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
 def _along_continuum(model: Model, face: tuple[bool, ...], scales: tuple[float, ...]) -> list[Array]:
     n, held = len(face), steady(model).model
     shares = np.random.default_rng(0).random((max(2, min(_ALONG_CONTINUUM, 60 // n)), n)) ** 3
-    guesses = scales * np.where(np.isin(np.arange(n), list(model.system.signed)), 2 * np.cbrt(shares) - 1, shares)
+    signed = np.isin(np.arange(n), list(model.system.signed))
+    guesses = np.array(scales) * np.where(signed, 2 * np.cbrt(shares) - 1, shares)
     return sieve(held, Levels.of(held)).settled(guesses, np.array(face))
 
 
