@@ -9,12 +9,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nsfd_core.errors import quoted
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, maximum, minimum, total, where
 from nsfd_core.expr.signs import per_head
-from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.flows import Flow, right_hand_sides, upstream_first
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Check
@@ -93,29 +93,39 @@ def explicit_transport(system: System) -> tuple[Check, ...]:
     return tuple(Check(H * pace > 1, message.format(name)) for pace, name in reversed(distinct.items()))
 
 
-def advance(
-    system: System, start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]
-) -> tuple[list[Expr], list[Check]]:
-    """The state a step after `start`, and a warning for each state that cannot supply its capped flows.
+class Advance(NamedTuple):
+    """The `state` a step later; that state as the transfers weighed it; and how far each capped flow fell short."""
 
-    `phi` is each state's denominator; states joined by a flow have the same one.
-    """
+    state: list[Expr]
+    weighed: list[Expr]
+    unmet: dict[Route, Expr]
+    asked: dict[Route, Expr]
+
+    def warnings(self, system: System) -> list[Check]:
+        return [
+            Check(
+                amount > 1e-9 * self.asked[route],
+                f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
+                "so it takes only what is there. The equations as written would go negative.",
+            )
+            for route, amount in self.unmet.items()
+        ]
+
+
+def advance(start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]) -> Advance:
+    """`phi` is each state's denominator; states joined by a flow have the same one."""
     amounts: dict[Kind, dict[Route, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
     for route, pace in paces.items():
         amounts[route.kind][route] = phi[min(route.flow.change)] * pace
     y = _react(start, amounts["reaction"], phi)
     y = _deliver(y, amounts["inflow"])
     y, owed = _withdraw(y, amounts["capped"])
-    y = _transfer(y, amounts["transfer"])
-    y, unmet = _withdraw(y, owed)  # from what the transfers have brought meanwhile
-    return y, [
-        Check(
-            amount > 1e-9 * amounts["capped"][route],
-            f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
-            "so it takes only what is there. The equations as written would go negative.",
-        )
-        for route, amount in unmet.items()
-    ]
+    y = weighed = _transfer(y, amounts["transfer"])
+    unmet, by_flow = dict[Route, Expr](), {route.flow: route for route in owed}
+    for stage in upstream_first(by_flow) or [list(by_flow)]:  # from what has come in meanwhile
+        y, still_owed = _withdraw(y, {by_flow[flow]: owed[by_flow[flow]] for flow in stage})
+        unmet |= still_owed
+    return Advance(y, weighed, {route: unmet[route] for route in owed if route in unmet}, amounts["capped"])
 
 
 def _deliver(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:

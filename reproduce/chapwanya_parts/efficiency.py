@@ -9,16 +9,17 @@ from nsfd_core import Model, solve
 from nsfd_core.analysis.audit.elementary import stability_changes
 from nsfd_core.analysis.compare.radius import rests_at
 from nsfd_core.analysis.stepmap import StepMap
-from reproduce.chapwanya_parts.kinetics import KINETICS, NONSTANDARD
+from reproduce.chapwanya_parts.kinetics import EXACT, KINETICS, NONSTANDARD
 from reproduce.chapwanya_parts.sir import SETS, STEP, UNTIL
 from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
-from reproduce.frame.shared import operations
+from reproduce.frame.shared import OTHER_FIXED_POINT, operations
 from reproduce.frame.tables import Cell
 
 _STEPS = (0.01, 1000.0)
+_LAMBERT = "chapwanya-51"
 _PROBLEMS = {"the kinetics": (KINETICS, NONSTANDARD)} | {
-    f"SIR with {label}": (model, ("chapwanya-42", "chapwanya-51")) for label, model in SETS.items()
+    f"SIR with {label}": (model, ("chapwanya-42", _LAMBERT)) for label, model in SETS.items()
 }
 
 
@@ -30,18 +31,18 @@ def closing_claims(report: Report) -> None:
         for method in (*methods, "euler", "rk4"):
             error = errors[problem, method] = _error(model, method)
             limit = limits[problem, method] = _limit(model, method)
-            stable: Cell = "rests elsewhere" if np.isnan(limit) else f"> {_STEPS[1]:g}" if np.isinf(limit) else limit
+            stable: Cell = OTHER_FIXED_POINT if np.isnan(limit) else f"> {_STEPS[1]:g}" if np.isinf(limit) else limit
             rows.append([problem, report.label(method), operations(model, method), error, stable])
     report.table(
         "efficiency",
-        f"The work of a step, the error at Δt = {STEP:g} as a share of each state's peak, and the step up to which the "
+        f"The work of a step, the error at Δt = {STEP:g} relative to each state's peak, and the step up to which the "
         "model's stable equilibrium is a stable fixed point. A square root or a Lambert W counts as one operation.",
         ["problem", "method", "operations", "error", "stable up to Δt"],
         rows,
         digits=3,
     )
     longer = {
-        problem: all(limits[problem, m] > 10 * limits[problem, "rk4"] for m in methods if m != "chapwanya-51")
+        problem: all(limits[problem, m] > 10 * limits[problem, "rk4"] for m in methods if m != _LAMBERT)
         for problem, (_, methods) in _PROBLEMS.items()
     }
     standard = [limit for (_, method), limit in limits.items() if method in ("euler", "rk4")]
@@ -53,31 +54,37 @@ def closing_claims(report: Report) -> None:
         quote="has very large permissible step size compared to standard schemes",
         threshold="ten times the limit of RK4",
         note=f"On the three problems Euler and RK4 turn unstable at Δt = {min(standard):.3g} to {max(standard):.3g}. "
-        "Scheme (51) is left to Theorem 5.",
+        "Scheme (51) is left out, since it has a different fixed point.",
     )
-    nearer = {
-        problem: min(errors[problem, method] for method in methods) < errors[problem, "euler"]
-        for problem, (_, methods) in _PROBLEMS.items()
-    }
-    report.depends(
+    report.follows(
         "section5-efficient",
         "Section 5",
-        "The schemes are more efficient than standard ones.",
-        {f"permissible step, on {problem}": holds for problem, holds in longer.items()}
-        | {f"error at Δt = {STEP:g} against Euler's, on {problem}": holds for problem, holds in nearer.items()},
+        "By the paper's own measure, the permissible step, the schemes are more efficient than standard ones.",
+        "section5-permissible-step",
         quote="the designed schemes are very efficient compared to standard schemes",
-        note="The paper's reason is the permissible step. The error is our reading.",
     )
-    pairs = {problem: [errors[problem, m] for m in methods] for problem, (_, methods) in _PROBLEMS.items()}
-    del pairs["the kinetics"]
+    nearer = [
+        problem
+        for problem, (_, methods) in _PROBLEMS.items()
+        if errors[problem, "euler"] < min(errors[problem, method] for method in methods)
+    ]
+    report.comparison(
+        "section5-error",
+        "Section 5",
+        "The paper measures efficiency by the permissible step, and not by the error. At its own Δt = 2, Euler is more "
+        f"accurate than each of its nonstandard schemes on {' and on '.join(nearer) or 'none of the problems'}.",
+    )
+    # For R0 > 1 the equilibrium is no fixed point of (51), which leaves nothing to compare with.
+    exact_related = {"the kinetics": _limit(KINETICS, EXACT), "SIR with R0 < 1": limits["SIR with R0 < 1", _LAMBERT]}
     report.holds(
         "section5-as-efficient",
         "Section 5",
-        "On the SIR model, scheme (42) does as well as the exact-related (51).",
-        all(first < 2 * second for first, second in pairs.values()),
+        "Schemes (28)–(30) permit as large a step as the exact (23), and for R0 < 1 so does (42) beside (51).",
+        all(limits[problem, m] >= limit for problem, limit in exact_related.items() for m in _PROBLEMS[problem][1]),
         quote="The NSFD schemes that are not exact perform as efficiently as the exact-related schemes",
-        threshold="less than twice the error, in the runs of Table 2",
-        note=" ".join(f"On {name} the errors are {a:.3g} and {b:.3g}." for name, (a, b) in pairs.items()),
+        assuming="that efficiency is the permissible step, as in the sentences that follow",
+        rival=("Euler", any(limits[problem, "euler"] >= limit for problem, limit in exact_related.items())),
+        note=f"We searched steps up to Δt = {_STEPS[1]:g}.",
     )
 
 

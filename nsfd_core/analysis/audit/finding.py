@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import os
 import shlex
+import subprocess
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -50,7 +51,7 @@ def replay(model: Model, words: Sequence[str], until: float, values: dict[str, f
     line = ["nsfd", "solve", _path(model.source or "MODEL"), *words, "--until", _text(until)]
     for name, value in values.items():
         line += ["--set", f"{name}={_text(value)}"] if stored.get(name) != value else []
-    return shlex.join(line)
+    return _as_command(line)
 
 
 @dataclass(frozen=True)
@@ -79,3 +80,8 @@ def _text(number: float) -> str:
 
 def _path(name: str) -> str:
     return os.path.join(os.curdir, name) if name.startswith("-") else name
+
+
+def _as_command(words: list[str]) -> str:
+    """Quoted for this system's shell."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
