@@ -2,6 +2,7 @@ import math
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from nsfd_core import solve
@@ -16,3 +17,17 @@ def test_results_that_the_release_pickled_still_load():
     assert saved["sweep"]["A"][:, 0] == pytest.approx([1 / math.e, 2 / math.e**2], rel=1e-5)
     assert saved["sweep"].initial["A"].tolist() == [1, 2]
     assert str(saved["audit"]) == saved["text"] and not saved["audit"].passed
+
+
+@pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
+@pytest.mark.parametrize("name", ["squares", "negbin", "mixed"])
+def test_fits_that_the_release_pickled_still_load_and_predict(name):
+    saved = pickle.loads(Path(__file__).with_name("fits.pickle").read_bytes())[name]
+    for found in map(pickle.loads, saved["fits"]):
+        assert found.estimates == pytest.approx(saved["estimates"], rel=1e-4)
+        for value, ends in saved["intervals"].items():
+            assert found.intervals[value] == pytest.approx(ends, rel=2e-3)
+        assert found.r0_interval == pytest.approx(saved["r0"], rel=2e-3)
+        for column, band in found.predict([11, 12, 13]).items():
+            low, _, high = old = np.array(saved["bands"][column])
+            assert (abs(band - old) <= 0.15 * (high - low) + 1).all()
