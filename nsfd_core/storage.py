@@ -23,8 +23,7 @@ _MARKS = [
 ]
 
 
-def read_text(path: PathLike, limit: int) -> str:
-    """A file of at most `limit` bytes in UTF-8, UTF-16 or Windows-1252, with line ends as newlines."""
+def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
             data = file.read(_USUAL_SIZE)  # a read allocates all that it asks for
@@ -34,6 +33,12 @@ def read_text(path: PathLike, limit: int) -> str:
         raise InputError(f"cannot read {path}: {_cause(error)}. Check the path.") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes. Is it the right file?")
+    return data
+
+
+def read_text(path: PathLike, limit: int) -> str:
+    """A file of at most `limit` bytes in UTF-8, UTF-16 or Windows-1252, with line ends as newlines."""
+    data = read_bytes(path, limit)
     marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
     for encoding in marked[:1] or ["utf-8-sig", "cp1252"]:
         with contextlib.suppress(UnicodeDecodeError):

@@ -90,7 +90,7 @@ def read_data(
     with located(table.source):
         drop_blank_rows(table)
         clock, label, t0 = table.time, table.time.name, 0.0
-        dated = dates == WEEKS or holds_dates(clock)
+        dated = dates in WEEKS or holds_dates(clock)
         if dated:
             t, window, calendar = _on_calendar(table, dates, start, unit or "days", (first, last), flows)
             label = f"{calendar.unit} since {calendar.start.isoformat(' ')[:19].removesuffix(' 00:00:00')}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -39,11 +39,31 @@ class Calendar:
         return None if moment is None else const(self.time(moment))
 
     def dates(self, t: Any) -> Any:
-        """To the second, or as days if they all are; NaT if six thousand years away."""
+        """In the start's time zone, to the second, or as days if they all are; NaT if six thousand years away."""
+        origin = np.datetime64(self.start.replace(tzinfo=None), "s")
         seconds = np.rint(np.asarray(t, float) * UNITS[self.unit].total_seconds())
-        moments = np.datetime64(self.start, "s") + np.where(abs(seconds) < 2e11, seconds, np.nan).astype("m8[s]")
+        moments = origin + np.where(abs(seconds) < 2e11, seconds, np.nan).astype("m8[s]")
         days = moments.astype("M8[D]")
         return days if np.array_equal(days, moments) else moments
+
+    def by_months(self, t: Any, length: float) -> Any:
+        """If the times lie whole months apart, those that follow at that distance for at least `length`; else None."""
+        days = self.dates(np.asarray(t) + timedelta(hours=1) / UNITS[self.unit]).astype("M8[D]")  # summer time
+        months = days.astype("M8[M]")
+        gaps = np.sort(np.diff(months)).astype(int)
+        if not len(gaps) or gaps[0] < 1 or len(set(np.diff(t))) == 1 and (days[1] - days[0]).astype(int) % 7 == 0:
+            return None
+
+        def day_of(month: Any, day: int) -> Any:
+            return np.minimum(month.astype("M8[D]") + day, (month + 1).astype("M8[D]") - 1)
+
+        for day in (30, int((days - months).astype(int).max())):  # the last of each month, or one day of it
+            if (day_of(months, day) == days).all():
+                gap, day_length = gaps[(len(gaps) - 1) // 2], UNITS["days"] / UNITS[self.unit]
+                later = day_of(months[-1] + gap * np.arange(length / day_length // (28 * gap) + 2, dtype=int), day)
+                ahead = (later - days[-1]).astype(float) * day_length
+                return t[-1] + ahead[1 : ahead.searchsorted(length * (1 - 1e-9)) + 1]
+        return None
 
 
 def read_calendar(table: object) -> Calendar | None:

@@ -102,7 +102,7 @@ def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) 
         drop_blank_rows(table)
         check_values(table)
         clock, decimal = table.time, option(spec, "decimal", MARKS)
-        if form != WEEKS and not holds_dates(clock):
+        if form not in WEEKS and not holds_dates(clock):
             at, values = read_numbers([clock, *table.observed], decimal, table.separator)
             if at[0] > max(10_000, at[-1] - at[0]) and (calendar or "date" in clock.name.lower()):
                 raise InputError(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,6 +18,14 @@ ERROR = re.compile(rf"#N/A|#[A-Z][A-Z/0_]+[!?]|Err:\d+|{UNSAVED}")
 
 Row = tuple[int, list[str]]
 Block = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell and of its last, from 0
+
+
+class Sheet(NamedTuple):
+    """The cells of a worksheet as its reader gives them, and the numbers of its `hidden` rows, from 1."""
+
+    rows: list[list[Any]]
+    merged: list[Block]
+    hidden: Container[int]
 
 
 class Typed(str):
@@ -53,7 +61,10 @@ class Column:
 
 @dataclass
 class Table:
-    """`others` gives the columns that were not asked for, which only messages need."""
+    """`others` gives the columns that were not asked for, which only messages need.
+
+    `labels` has the column of each stratum that was asked for, and `hidden` the rows that a workbook does not show.
+    """
 
     source: str
     time: Column
@@ -61,9 +72,12 @@ class Table:
     separator: str = ","
     notes: list[str] = field(default_factory=list)
     others: Callable[[], list[Column]] = list
+    labels: dict[str, Column] = field(default_factory=dict)
+    hidden: Container[int] = ()
 
     def keep(self, kept: Sequence[int]) -> None:
         self.time, *self.observed = (column.part(kept) for column in (self.time, *self.observed))
+        self.labels = {name: column.part(kept) for name, column in self.labels.items()}
         others = self.others
         self.others = lambda: [column.part(kept) for column in others()]
 
@@ -75,6 +89,7 @@ class Request(NamedTuple):
     time: str | None
     where: Mapping[str, Sequence[Any]]
     dates: str | None
+    strata: Sequence[str] = ()
 
 
 def place(row: int, column: str, across: bool) -> str:
@@ -95,6 +110,11 @@ def position(name: str, header: Sequence[str]) -> int:
     if not found:
         raise unknown("column", name, [quoted(title)[1:-1] for title in header if title])
     return found[0]
+
+
+def positions(names: Iterable[str], header: Sequence[str]) -> dict[str, int]:
+    """Of those that are there."""
+    return {name: position(name, header) for name in names if key(name) in map(key, header)}
 
 
 def read_where(where: Any) -> dict[str, list[Any]]:

@@ -12,20 +12,23 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.parser import plain
 from nsfd_core.tables.columns import Column, key, label
 from nsfd_core.tables.numbers import is_plain, readings
+from nsfd_core.tables.zones import with_plain_offset, zone
 
 ORDERS = ("dmy", "mdy", "ymd")
-WEEKS = "yw"
-FORMS = (*ORDERS, WEEKS)
+WEEKS = {"yw": "ISO 8601", "mmwr": "the CDC's calendar"}
+FORMS = (*ORDERS, *WEEKS)
 UNITS = {"hours": timedelta(hours=1), "days": timedelta(1), "weeks": timedelta(7), "years": timedelta(365.25)}
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 _FIGURES = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-./]) ?(\d\d?) ?\2 ?(\d{1,4})\.?(?:[ T,]+(\d.*))?")
 _SPELLED = re.compile(r"(?i).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
 _SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
-_WEEK = re.compile(r"(?i)(\d{4})(?:[-/_. ]*(?:week|wk|kw|w)[-_ ]*|[-/_ ]|(?=\d\d$))(\d\d?)")
+_WEEK = re.compile(r"(?i)(\d{4})(?:[-/_. ]*(?:week|wk|kw|ew|w)[-_ ]*|[-/_ ]|(?=\d\d$))(\d\d?)")
 _WEEK_TITLE = re.compile(r"(?i)week|wk|woche|sema[in]|settiman|(?<![a-z])(?:kw|yw)(?![a-z])")
-_YEAR_APART = re.compile(r"(?:iso|epi|melde)?(?:year|yr|jahr|ann[eé]e|a[nñ]n?o)")
-_WEEK_APART = re.compile(r"(?:iso|epi|melde|kalender)?(?:week(?:no|number)?|wk|woche|kw|semaine|semana|settimana)")
-_BARE_WEEK = re.compile(r"(?i)(?:week|wk|kw|w)? ?(\d\d?)(?:\.0)?")
+_YEAR_APART = re.compile(r"(?:iso|epi|mmwr|cdc|melde)?(?:year|yr|jahr|ann[eé]e|a[nñ]n?o)")
+_WEEK_APART = re.compile(r"(?:iso|epi|mmwr|cdc|melde|kalender)?(?:week(?:no|number)?|wk|woche|kw|semaine|semana|settimana)")
+_BARE_WEEK = re.compile(r"(?i)(?:week|wk|kw|ew|w)? ?(\d\d?)(?:\.0)?")
+_CDC_TITLE = re.compile(r"(?i)epi|mmwr|cdc")
+_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")
 _MONTH_TITLE = re.compile(r"(?i)mon|mois|mes")
 
 
@@ -40,8 +43,8 @@ def holds_dates(column: Column) -> bool:
 
 def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str | None]:
     """The dates, and the order in which they are written if only one fits them all."""
-    if order == WEEKS:
-        return [_monday(column, k) for k in range(len(column.cells))], order
+    if order in WEEKS:
+        return [_first_day(column, k, order) for k in range(len(column.cells))], order
     seasons = (_SEASON.fullmatch(plain(str(cell)).strip()) for cell in column.cells)
     if all(season and (int(season[2]) - int(season[1])) % 100 == 1 for season in seasons):
         raise InputError(
@@ -51,7 +54,8 @@ def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str |
     if not order and (weeks := _bare_weeks(column)) and (max(weeks) > 12 or _WEEK_TITLE.search(column.name)):
         raise InputError(
             f"the times in {quoted(column.name)}, such as {quoted(column.cells[weeks.index(max(weeks))])}, look like "
-            "a year and a week. If they are, give --dates yw; for a year and a month, give --dates ymd."
+            "a year and a week. If they are, give --dates yw, or --dates mmwr for the CDC's weeks. For a year and a "
+            "month, give --dates ymd."
         )
     tried = {name: _dates(column.cells, name) for name in ([order] if order else ORDERS)}
     fitting = {name: list(filter(None, dates)) for name, dates in tried.items() if all(dates)}
@@ -109,7 +113,23 @@ def _bare_weeks(column: Column) -> list[int]:
 
 
 def month_or_week(column: Column, order: str | None) -> Iterator[str]:
-    """A warning if times that were read as months show nothing of being so: no such title, and no turn of the year."""
+    """A warning if times that were read as months show nothing of being so: no such title, and no turn of the year.
+
+    Also if weeks that were read as ISO's show a sign of being the CDC's.
+    """
+    if order == "yw":
+        weeks = set(filter(None, map(year_and_week, column.cells)))
+        lacking = [y for y, w in weeks if w == 52 and (y + 1, 1) in weeks and (y, 53) not in weeks]
+        if long_years := [year for year in lacking if _week(year, 53, "yw") and not _week(year, 53, "mmwr")]:
+            yield (
+                f"{long_years[0]} has a week 53 by ISO 8601, and the data have none. If these are the CDC's weeks, "
+                "give --dates mmwr."
+            )
+        elif _CDC_TITLE.search(column.name):
+            yield (
+                f"the weeks in {quoted(column.name)} are read as ISO 8601's, which begin on Monday. If they are the "
+                "CDC's, which begin on Sunday, give --dates mmwr."
+            )
     unsure = order is None and _bare_weeks(column) and not _MONTH_TITLE.search(column.name)
     if unsure and len({str(cell).strip()[:4] for cell in column.cells}) == 1:
         yield (
@@ -118,15 +138,28 @@ def month_or_week(column: Column, order: str | None) -> Iterator[str]:
         )
 
 
-def _monday(column: Column, k: int) -> datetime:
-    if not (date := _date(column.cells[k], WEEKS)):
-        pair = year_and_week(column.cells[k])
-        cause = f"is no week of ISO 8601, by which {pair[0]} has 52" if pair else "is not a year and a week"
-        raise InputError(
-            f"{column.place(k)}: {quoted(column.cells[k])} {cause}. Write it like 2021-05 or 2021-W05, or name "
-            "another column of times with --time, or write dates and leave out --dates yw."
-        )
-    return date
+def _week(year: int, week: int, form: str) -> datetime | None:
+    """The first day. In both calendars week 1 holds 4 January; ISO's weeks begin on Monday, and the CDC's on Sunday."""
+    if not 1 < year < 9999:
+        return None
+    fourth = datetime(year, 1, 4)
+    day = fourth + timedelta(7 * (week - 1) - (fourth.weekday() + (form == "mmwr")) % 7)
+    return day if (day + timedelta(3)).year == year else None
+
+
+def _first_day(column: Column, k: int, form: str) -> datetime:
+    if date := _date(cell := column.cells[k], form):
+        return date
+    cause, other = "is not a year and a week", "mmwr" if form == "yw" else "yw"
+    if pair := year_and_week(cell):
+        cause = f"is no week of {WEEKS[form]}, by which {pair[0]} has 52"
+    remedy = (
+        f"It is one of {WEEKS[other]}: for that, give --dates {other}."
+        if _date(cell, other)
+        else "Write it like 2021-05 or 2021-W05, or name another column of times with --time, or write dates and "
+        f"leave out --dates {form}."
+    )
+    raise InputError(f"{column.place(k)}: {quoted(cell)} {cause}. {remedy}")
 
 
 def is_date(cell: Any) -> bool:
@@ -141,7 +174,7 @@ def is_time(cell: Any) -> bool:
 def read_start(start: Any, order: str | None, flag: str = "--start") -> datetime:
     """The date that a flag gives, which may be written as the rows are."""
     found = {date for name in ([order] if order else ORDERS[:2]) if (date := _date(start, name))}
-    if order == WEEKS and not found:
+    if order in WEEKS and not found:
         return read_start(start, None, flag)
     if len(found) != 1:
         raise InputError(f"the times are dates, and {flag} is {quoted(start)}. Write it as a date like 2020-01-31.")
@@ -150,7 +183,9 @@ def read_start(start: Any, order: str | None, flag: str = "--start") -> datetime
 
 def elapsed(date: datetime, origin: datetime) -> timedelta:
     """A date without a time zone is taken to be in the zone of the other."""
-    return date.replace(tzinfo=date.tzinfo or origin.tzinfo) - origin.replace(tzinfo=origin.tzinfo or date.tzinfo)
+    if date.utcoffset() is None or origin.utcoffset() is None:
+        return date.replace(tzinfo=None) - origin.replace(tzinfo=None)
+    return date - origin
 
 
 def _span(dates: list[datetime]) -> timedelta:
@@ -159,13 +194,12 @@ def _span(dates: list[datetime]) -> timedelta:
 
 def _date(cell: Any, order: str) -> datetime | None:
     """A cell that shows its own order, as 2020-01-31 and 31 Jan 2020 do, is read the same under each."""
-    if order == WEEKS:
-        with contextlib.suppress(ValueError):
-            return datetime.fromisocalendar(*pair, 1) if (pair := year_and_week(cell)) else None
-        return None
+    if order in WEEKS:
+        return _week(*pair, order) if (pair := year_and_week(cell)) else None
     text = plain(str(getattr(cell, "start_time", cell))).strip()  # a period of pandas, such as a week
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(text)
+    text = _EAST_ASIAN.sub(lambda day: f"{day[1]}-{day[2]}-{day[3] or 1}", with_plain_offset(text))
     with contextlib.suppress(ValueError, OverflowError):
         if match := _FIGURES.fullmatch(text):
             parts = dict(zip("ymd" if len(match[1]) == 4 else order, match.group(1, 3, 4), strict=True))
@@ -188,7 +222,9 @@ def _parse(text: str, yearfirst: bool = False) -> datetime:
     from dateutil.parser import parse
 
     # dateutil fills what is missing from the default, so two defaults show whether the year was given.
-    first, second = (parse(text, default=datetime(y, 1, 1), yearfirst=yearfirst) for y in (2000, 2004))
-    if first != second:
+    first, second = (
+        parse(text, default=datetime(year, 1, 1), yearfirst=yearfirst, tzinfos=zone) for year in (2000, 2004)
+    )
+    if first.year != second.year:
         raise ValueError(text)
     return first

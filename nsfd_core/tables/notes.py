@@ -1,14 +1,40 @@
-"""The rows of a table that hold no data."""
+"""The rows of a table that hold no data, and those that a workbook hides."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import itertools
+import re
+from collections.abc import Container, Iterable, Iterator, Sequence
+from typing import Any
 
-from nsfd_core.errors import InputError, quoted
+from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.tables.cells import refuse_failed
-from nsfd_core.tables.columns import Table
+from nsfd_core.tables.columns import Table, label
 from nsfd_core.tables.dates import is_date
 from nsfd_core.tables.numbers import is_missing, readings
+
+_TAG = re.compile(r"#[^\W\d]\w*(?:\s*\+\s*\w+)*")
+_FIGURE = re.compile(r"[\s\"'<>=≤≥+−.,-]*\d")
+
+
+def is_tag_row(cells: Iterable[Any]) -> bool:
+    """Whether a row holds only hashtags of the Humanitarian Exchange Language, such as #affected+infected."""
+    filled = list(filter(None, map(label, cells)))
+    return bool(filled) and all(map(_TAG.fullmatch, filled))
+
+
+def is_units_row(cells: Sequence[str]) -> bool:
+    """Its words may hold figures, as "per 100,000" and "m3" do."""
+    return not any(_FIGURE.match(cell) or any(map(str.isdigit, cell)) and is_date(cell) for cell in cells)
+
+
+def hidden_rows(source: str, rows: Iterable[int], hidden: Container[int]) -> Iterator[str]:
+    """A warning if any of the rows that are used is hidden."""
+    if found := sorted({row for row in rows if row in hidden}):
+        runs = ([row for _, row in run] for _, run in itertools.groupby(enumerate(found), lambda at: at[1] - at[0]))
+        named = listing((f"{run[0]} to {run[-1]}" if len(run) > 2 else listing(map(str, run)) for run in runs), 12)
+        what = f"rows {named} are hidden, and are" if len(found) > 1 else f"row {named} is hidden, and is"
+        yield f"{source}: {what} read like the others. To leave rows out, delete them, or use --where, --first or --last."
 
 
 def drop_blank_rows(table: Table) -> None:

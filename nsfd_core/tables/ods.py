@@ -1,4 +1,4 @@
-"""What calamine does not tell of an .ods file: how far its sheets span, their merged cells and their errors."""
+"""What calamine does not tell of an .ods file: how far its sheets span, merged cells, errors and hidden rows."""
 
 from __future__ import annotations
 
@@ -10,21 +10,23 @@ from nsfd_core.tables.columns import ERROR, UNSAVED, Block
 
 _TAG = re.compile(rb"<table:(?:covered-)?table(-row|-cell)?(?=[\s/>])([^>]*)>(?:\s*<text:p/?>([^<]*))?")
 _REPEATS = re.compile(rb"""number-(?:rows|columns)-repeated\s*=\s*["'](\d+)""")
+_HIDDEN = re.compile(rb"""visibility\s*=\s*["'](?:collapse|filter)""")
 _SPANNED = [re.compile(rb"""number-%s-spanned\s*=\s*["'](\d+)""" % way) for way in (b"rows", b"columns")]
 
 
-def _filled(content: bytes) -> Iterator[tuple[int, range, range, re.Match[bytes]]]:
+def _filled(content: bytes, only_hidden: bool = False) -> Iterator[tuple[int, range, range, re.Match[bytes]]]:
     """Each tag of cells that hold anything, after its sheet and the rows and columns that it stands for."""
-    sheet, rows, columns = -1, range(0), range(0)
+    sheet, rows, columns, wanted = -1, range(0), range(0), True
     for tag in _TAG.finditer(content):
         count = int(repeated[1]) if (repeated := _REPEATS.search(tag[2])) else 1
         if not tag[1]:
             sheet, rows = sheet + 1, range(0)
         elif tag[1] == b"-row":
             rows, columns = range(rows.stop, rows.stop + count), range(0)
+            wanted = not only_hidden or bool(_HIDDEN.search(tag[2]))
         else:
             columns = range(columns.stop, columns.stop + count)
-            if b"value" in tag[2] or b"formula" in tag[2]:
+            if wanted and (b"value" in tag[2] or b"formula" in tag[2]):
                 yield sheet, rows, columns, tag
 
 
@@ -42,6 +44,12 @@ def merged(content: bytes) -> Iterator[tuple[int, Block]]:
         down, across = (int(found[1]) - 1 if (found := way.search(tag[2])) else 0 for way in _SPANNED)
         if down > 0 or across > 0:
             yield sheet, ((rows.start, columns.start), (rows.start + down, columns.start + across))
+
+
+def hidden(content: bytes, sheet: int) -> set[int]:
+    """The numbers of those rows of a sheet, from 1."""
+    spans = {rows for k, rows, _, _ in _filled(content, True) if k == sheet} if _HIDDEN.search(content) else set()
+    return {row + 1 for rows in spans for row in rows}
 
 
 def errors(content: bytes) -> Iterator[tuple[int, int, int, str]]:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import codecs
 import contextlib
 import csv
 import itertools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.storage import read_text
+from nsfd_core.storage import read_bytes, read_text
 from nsfd_core.tables.cells import unlabelled
-from nsfd_core.tables.columns import Column, Request, Row, Table, Typed, key, label, picked, position
+from nsfd_core.tables.columns import Column, Request, Row, Table, Typed, key, label, picked, position, positions
 from nsfd_core.tables.dates import WEEKS, holds_dates, is_date, is_time, with_years, year_and_week_among
+from nsfd_core.tables.notes import is_tag_row, is_units_row
 from nsfd_core.tables.wide import runs_across, turned
 
 MAX_BYTES = 20_000_000
@@ -35,9 +37,14 @@ def read_table(
     where: Mapping[str, Sequence[Any]] | None = None,
     sheet: str | None = None,
     dates: str | None = None,
+    encoding: str | None = None,
+    strata: Sequence[str] = (),
 ) -> Table:
-    """The `wanted` columns of `data`, and its times: the column named `time`, or else the first."""
-    request = Request(wanted, time, where or {}, dates)
+    """The `wanted` columns of `data`, its times, and any columns that are named for the `strata`.
+
+    The times are in the column named `time`, or else the first.
+    """
+    request = Request(wanted, time, where or {}, dates, strata)
     source = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     if source and source.lower().endswith(_WORKBOOKS):
         return _from_workbook(source, sheet, request)
@@ -46,9 +53,34 @@ def read_table(
     if source is None:
         with located("data"):
             return _from_columns(data, request)
-    lines = read_text(source, MAX_BYTES).split("\n")
+    lines = read_text(source, MAX_BYTES).split("\n") if encoding is None else _decoded_lines(source, encoding)
     with located(source):
         return _from_lines(source, lines, request)
+
+
+def _decoded_lines(path: str, encoding: str) -> list[str]:
+    content = read_bytes(path, MAX_BYTES)
+    try:
+        text = content.decode(encoding)
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(f"{path}: line {line} is not text in {quoted(encoding)}. Give another --encoding.") from None
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"unknown --encoding {quoted(encoding)}. Give one of Python's names, such as shift_jis, gbk or cp1251."
+        ) from None
+    return re.split(r"\r\n?|\n", text.removeprefix("\ufeff"))
+
+
+def may_need_encoding(data: Any) -> bool:
+    """Whether it is a file that does not show itself to be Unicode, so that its encoding was a guess."""
+    if not isinstance(data, str | os.PathLike) or os.fspath(data).lower().endswith(_WORKBOOKS):
+        return False
+    with contextlib.suppress(InputError):
+        content = read_bytes(data, MAX_BYTES) if os.path.isfile(data) else b""
+        marked = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return not marked and (b"\0" in content or "\ufffd" in content.decode(errors="replace"))
+    return False
 
 
 def is_time_title(title: str) -> bool:
@@ -100,11 +132,12 @@ def _assembled(
     source: str, header: list[str], present: Sequence[int], column: Callable[[int], Column], request: Request
 ) -> Table:
     """The table of the chosen columns and rows."""
-    time, apart = request.time, year_and_week_among(header) if request.dates == WEEKS else None
+    time, apart = request.time, year_and_week_among(header) if request.dates in WEEKS else None
     if apart and time is not None and position(time, header) not in apart:
         apart = None
     filters = [position(name, header) for name in request.where]
-    present = [k for k in present if k not in filters]
+    strata = positions(request.strata, header)
+    present = [k for k in present if k not in filters and k not in strata.values()]
     places = _choose(header, present, request.wanted, header[apart[1]] if apart else time)
     if not (time or apart):
         places[0] = _past_labels(places[0], [k for k in present if k not in places], header, column, request.where)
@@ -112,6 +145,7 @@ def _assembled(
     if apart:
         times.cells = with_years(times.cells, column(apart[0]).cells)
     table = Table(source, times, observed, others=lambda: [column(k) for k in present if k not in places])
+    table.labels = {name: column(k) for name, k in strata.items()}
     if request.where:
         table.keep(kept := picked(header, lambda k: column(k).cells, request.where, times.cells))
         table.notes += [f"{source}: {note}" for k in filters for note in unlabelled(column(k), kept, 2)]
@@ -152,6 +186,7 @@ def _from_columns(data: Any, request: Request) -> Table:
     elif len(columns) == len(request.wanted) and hasattr(index, "dtype"):
         raise InputError('there is no column of times. If the index holds them, name it: data.rename_axis("t").')
     sizes: dict[str, int] = {}
+    tagged = is_tag_row(next(iter(cells), "") for _, cells in columns if getattr(cells, "ndim", type(cells) is list) == 1)
 
     def column(k: int) -> Column:
         title, cells = columns[k]
@@ -163,7 +198,7 @@ def _from_columns(data: Any, request: Request) -> Table:
             raise InputError(f"the columns differ in length: {lengths}. Fill the gaps with None.")
         # tolist would turn NumPy's dates into counts of nanoseconds
         plain = getattr(getattr(cells, "dtype", None), "kind", "O") in "fiu"
-        return Column(title, cells.tolist() if plain else list(cells), range(1, len(cells) + 1))
+        return Column(title, (cells.tolist() if plain else list(cells))[tagged:], range(1 + tagged, len(cells) + 1))
 
     header = [title for title, _ in columns]
     if not set(map(key, request.wanted)) <= set(map(key, header)) and header and runs_across(header):
@@ -191,7 +226,7 @@ def _from_workbook(source: str, sheet: str | None, request: Request) -> Table:
 
     with located(source):
         sheets = read_sheets(source, sheet, MAX_BYTES)
-        headers = {name: _header_among(rows[:_TITLE_LINES], request) for name, rows in sheets.items()}
+        headers = {name: _header_among(rows[:_TITLE_LINES], request) for name, (rows, _) in sheets.items()}
         fitting = [name for name, header in headers.items() if header] or list(sheets)
         if len(fitting) > 1:
             which = "several sheets have" if any(headers.values()) else "no sheet has"
@@ -199,12 +234,12 @@ def _from_workbook(source: str, sheet: str | None, request: Request) -> Table:
                 f"{which} the columns {listing(map(quoted, request.wanted))}. "
                 f"Name one with --sheet: {listing(map(quoted, fitting))}."
             )
-    rows, source = sheets[fitting[0]], f"{source}, sheet {quoted(fitting[0])}"
+    (rows, hidden), source = sheets[fitting[0]], f"{source}, sheet {quoted(fitting[0])}"
     with located(source):
         top, header = headers[fitting[0]] or max(rows[:_TITLE_LINES], key=lambda row: sum(map(bool, row[1])))
         body = [row for row in rows if row[0] > top and not row[1][0].startswith("# ")]
         # Its text may have been typed with either decimal mark, as between semicolons.
-        return _from_rows(source, header, body, request, ";")
+        return _from_rows(source, header, body, request, ";", hidden)
 
 
 def split_rows(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[Row]:
@@ -268,13 +303,16 @@ def _from_lines(source: str, lines: Sequence[str], request: Request) -> Table:
     return _from_rows(source, header, rows, request, separator)
 
 
-def _from_rows(source: str, header: list[str], rows: list[Row], request: Request, separator: str) -> Table:
+def _from_rows(
+    source: str, header: list[str], rows: list[Row], request: Request, separator: str, hidden: Container[int] = ()
+) -> Table:
+    rows[:2] = [row for row in rows[:2] if not is_tag_row(row[1])]
     if len(header) > 3 and runs_across(header) and not set(map(key, request.wanted)) <= set(map(key, header)):
-        return turned(source, header, rows, request, separator)
+        return turned(source, header, rows, request, separator, hidden)
     present = [k for k, title in enumerate(header) if title or any(k < len(c) and c[k] for _, c in rows)]
     last = max(position(name, header) for name in [*request.wanted, *request.where, *filter(None, [request.time])])
     notes = []
-    if rows and not _DIGIT.search("".join(rows[0][1])):
+    if rows and is_units_row(rows[0][1]):
         notes.append(f"{source}: row {rows.pop(0)[0]} holds no number, so it is taken for a row of units.")
     named = max(k for k, title in enumerate(header) if title) + 1
     usual = max(len(header), min((len(cells) for _, cells in rows), default=0))
@@ -293,5 +331,5 @@ def _from_rows(source: str, header: list[str], rows: list[Row], request: Request
         return Column(header[k] or str(k + 1), [cells[k] if k < len(cells) else "" for _, cells in rows], numbers)
 
     table = _assembled(source, header, present, column, request)
-    table.separator, table.notes = separator, notes + table.notes
+    table.separator, table.notes, table.hidden = separator, notes + table.notes, hidden
     return table

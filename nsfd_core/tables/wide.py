@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from itertools import pairwise
 
 from nsfd_core.errors import InputError, listing, quoted, unknown
 from nsfd_core.tables.cells import unlabelled
-from nsfd_core.tables.columns import Column, Request, Row, Table, matching, picked, position, where_flag
+from nsfd_core.tables.columns import Column, Request, Row, Table, matching, picked, position, positions, where_flag
 from nsfd_core.tables.dates import is_date, year_and_week
+from nsfd_core.tables.notes import hidden_rows
 from nsfd_core.tables.numbers import readings
 
 _FEWEST = 3
@@ -40,7 +41,9 @@ def _is_number(cell: str) -> bool:
     return bool(cell and readings(cell))
 
 
-def turned(source: str, header: list[str], rows: Sequence[Row], request: Request, separator: str) -> Table:
+def turned(
+    source: str, header: list[str], rows: Sequence[Row], request: Request, separator: str, hidden: Container[int] = ()
+) -> Table:
     """Each wanted name is the label of a row. Several rows of one label repeat its times."""
     dated = [k for k, title in enumerate(header) if _is_time(title)] or _years(header)
     places, named = range(dated[0], dated[-1] + 1), range(dated[0])
@@ -69,7 +72,10 @@ def turned(source: str, header: list[str], rows: Sequence[Row], request: Request
         for name, own in zip(request.wanted, found, strict=True)
     ]
     others = [Column(header[j], [cells[j] for cells in found[0] for _ in places], numbers, True) for j in named]
-    return Table(source, time, observed, separator, notes, lambda: others)
+    used = {id(cells) for own in found for cells in own}
+    notes += hidden_rows(source, (number for number, cells in rows if id(cells) in used), hidden)
+    strata = {name: others[k] for name, k in positions(request.strata, header[: dated[0]]).items()}
+    return Table(source, time, observed, separator, notes, lambda: others, strata)
 
 
 def _rows_of(name: str, body: Sequence[list[str]], named: range) -> list[list[str]]:

@@ -1,26 +1,25 @@
-"""The rows of a spreadsheet's sheets, read by calamine. Formulas give their saved results, and are never run."""
+"""The rows of a spreadsheet's sheets, read by calamine or xlrd. Formulas give their saved results, and are never run."""
 
 from __future__ import annotations
 
 import contextlib
 import io
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
 from nsfd_core.errors import InputError, quoted, unknown
-from nsfd_core.tables import ods, xls, xlsx
-from nsfd_core.tables.columns import ERROR, Block, Covered, Failed, Row, Typed, matching
+from nsfd_core.tables import ods, xlsx
+from nsfd_core.tables.columns import ERROR, Covered, Failed, Row, Sheet, Typed, matching
 
 _MOST_UNPACKED, _MOST_CELLS = 200_000_000, 20_000_000
 _ODS = "content.xml"
+_XLS = b"\xd0\xcf\x11\xe0"  # how such a file begins
 
 
-def read_sheets(path: str, sheet: str | None, limit: int) -> dict[str, list[Row]]:
-    """The sheet of that name, or else all that hold anything."""
-    from python_calamine import CalamineWorkbook, SheetTypeEnum
-
+def read_sheets(path: str, sheet: str | None, limit: int) -> dict[str, tuple[list[Row], Container[int]]]:
+    """The rows, and which are hidden, of the sheet of that name, or else of all that hold anything."""
     try:
         with open(path, "rb") as file:
             content = file.read(limit + 1)
@@ -29,23 +28,42 @@ def read_sheets(path: str, sheet: str | None, limit: int) -> dict[str, list[Row]
     if len(content) > limit:
         raise InputError(f"it is larger than the limit of {limit:,} bytes. Is it the right file?")
     with _as_damage():
-        parts = _unpacked(content)
-        book = CalamineWorkbook.from_filelike(io.BytesIO(_with_errors_as_text(content, parts)))
-        names = [own.name for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet]
-        if sheet is not None:
-            if len(chosen := matching(names, sheet)) != 1:
-                raise unknown("sheet", sheet, [quoted(name)[1:-1] for name in names])
-            names = list(chosen)
-        errors = list(ods.errors(parts.get(_ODS, b"")) if parts else xls.errors(content))
-        merged, found = list(ods.merged(parts.get(_ODS, b""))), {}
-        for k, name in ((k, name) for k, name in enumerate(book.sheet_names) if name in names):
-            own = [error[1:] for error in errors if error[0] == k], [block for j, block in merged if j == k]
-            if rows := _rows(book.get_sheet_by_name(name), *own):
-                found[name] = rows
+        sheets = (_from_xls if content.startswith(_XLS) else _from_archive)(content, sheet)
+        found = {name: (rows, own.hidden) for name, own in sheets if (rows := _rows(own))}
     if not found:
         what = "the workbook" if sheet is None else f"the sheet {quoted(sheet)}"
         raise InputError(f"{what} is empty. It needs a row of column names, and rows of data.")
     return found
+
+
+def _chosen(names: list[str], sheet: str | None) -> list[str]:
+    if sheet is not None and len(matching(names, sheet)) != 1:
+        raise unknown("sheet", sheet, [quoted(name)[1:-1] for name in names])
+    return names if sheet is None else list(matching(names, sheet))
+
+
+def _from_xls(content: bytes, sheet: str | None) -> Iterator[tuple[str, Sheet]]:
+    from nsfd_core.tables.xls import sheets
+
+    every = sheets(content)
+    return ((name, every[name]) for name in _chosen(list(every), sheet))
+
+
+def _from_archive(content: bytes, sheet: str | None) -> Iterator[tuple[str, Sheet]]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
+
+    parts = _unpacked(content)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(_with_errors_as_text(content, parts)))
+    errors, merged = list(ods.errors(parts.get(_ODS, b""))), list(ods.merged(parts.get(_ODS, b"")))
+    for name in _chosen([own.name for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet], sheet):
+        k, own = book.sheet_names.index(name), book.get_sheet_by_name(name)
+        rows = own.to_python(skip_empty_area=False)
+        for row, column, text in (error[1:] for error in errors if error[0] == k):
+            rows += [[] for _ in range(row + 1 - len(rows))]
+            rows[row] += [""] * (column + 1 - len(rows[row]))
+            rows[row][column] = text
+        blocks = [*(block for j, block in merged if j == k), *(own.merged_cell_ranges or ())]
+        yield name, Sheet(rows, blocks, ods.hidden(parts[_ODS], k) if _ODS in parts else xlsx.hidden(parts, name))
 
 
 @contextlib.contextmanager
@@ -63,8 +81,6 @@ def _as_damage() -> Iterator[None]:
 
 def _unpacked(content: bytes) -> dict[str, bytes]:
     """The parts of an .xlsx or .ods file. calamine sets aside a sheet's rectangle, and ends the process if it can't."""
-    if content.startswith(xls.SIGNATURE):
-        return {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(part.file_size for part in archive.infolist()) > _MOST_UNPACKED:
             raise InputError(f"it unpacks to over the limit of {_MOST_UNPACKED:,} bytes. Save the sheet as CSV.")
@@ -89,17 +105,10 @@ def _with_errors_as_text(content: bytes, parts: Mapping[str, bytes]) -> bytes:
     return packed.getvalue()
 
 
-def _rows(sheet: Any, errors: Sequence[tuple[int, int, str]], merged: Sequence[Block]) -> list[Row]:
-    rows = sheet.to_python(skip_empty_area=False)
-    if errors:
-        height, width = 1 + max(row for row, _, _ in errors), 1 + max(column for _, column, _ in errors)
-        rows += [[] for _ in range(height - len(rows))]
-        width = max(width, len(rows[0]))
-        rows = [cells + [""] * (width - len(cells)) for cells in rows]
-    for row, column, text in errors:
-        rows[row][column] = text
-    rows = [list(map(_text, cells)) if cells.count("") < len(cells) else [] for cells in rows]
-    for (top, left), (bottom, right) in (*merged, *(sheet.merged_cell_ranges or ())):
+def _rows(sheet: Sheet) -> list[Row]:
+    width = max(map(len, sheet.rows), default=0)
+    rows = [[*map(_text, own), *[""] * (width - len(own))] if own.count("") < len(own) else [] for own in sheet.rows]
+    for (top, left), (bottom, right) in sheet.merged:
         if top < len(rows) and left < len(rows[top]):
             _fill(rows[top : bottom + 1], left, right)
     return [(number, cells) for number, cells in enumerate(rows, 1) if any(cells)]

@@ -1,9 +1,10 @@
-"""What calamine does not tell of an .xlsx file: how far its sheets span, and which formulas failed."""
+"""What calamine does not tell of an .xlsx file: how far its sheets span, failed formulas and hidden rows."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from xml.etree import ElementTree
 
 from nsfd_core.tables.columns import UNSAVED
 
@@ -12,6 +13,9 @@ _ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^<>]*?\bt=["'])e(?=["'])""")
 _NO_RESULT = re.compile(
     rb"<(\w+:|)c((?:\s[^<>]*)?)>\s*<\1f\b[^<>]*(?:/>|>[^<]*</\1f>)\s*(?:<\1v\s*/>|<\1v></\1v>)?\s*</\1c>"
 )
+_ROW = re.compile(rb"<(?:\w+:)?row(?=[\s/>])([^<>]*)>")
+_NUMBER = re.compile(rb"""\sr=["'](\d+)""")
+_HIDDEN = re.compile(rb"""\shidden=["'](?:1|true)""")
 _TYPE = re.compile(rb"""\st=["'](\w*)["']""")
 
 
@@ -22,6 +26,23 @@ def spans(part: bytes) -> Iterator[tuple[int, int]]:
         letters.add(cell[1])
         last = max(last, int(cell[2]))
     yield last, max(sum((c - 64) * 26**k for k, c in enumerate(own[::-1])) for own in letters)
+
+
+def hidden(parts: Mapping[str, bytes], sheet: str) -> set[int]:
+    """The numbers of those rows of a sheet, from 1."""
+    if not any(b"hidden=" in part for part in parts.values()):
+        return set()
+    paths = {name.lower().rpartition("/")[2]: name for name in sorted(parts, key=lambda name: "worksheets/" in name)}
+    book, links = (ElementTree.fromstring(parts[paths[name]]) for name in ("workbook.xml", "workbook.xml.rels"))
+    entry = next(own for own in book.iterfind("{*}sheets/*") if own.get("name") == sheet)
+    link = next(value for name, value in entry.items() if name.endswith("}id"))
+    target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
+    found, number = set(), 0
+    for row in _ROW.finditer(parts[paths[target.lower().rpartition("/")[2]]]):
+        number = int(given[1]) if (given := _NUMBER.search(row[1])) else number + 1
+        if _HIDDEN.search(row[1]):
+            found.add(number)
+    return found
 
 
 def with_errors_as_text(part: bytes) -> bytes:

@@ -1,0 +1,63 @@
+"""Time zones as loggers and spreadsheets write them: GMT+2, or an abbreviation such as EDT."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta, timezone, tzinfo
+
+from nsfd_core.errors import listing, quoted
+
+# dateutil reads GMT+2 as POSIX does, as two hours behind. In data it means two hours ahead.
+_BEFORE_OFFSET = re.compile(r"(?i)(?<![a-z])(?:GMT|UTC?) ?(?=[-+] ?\d)")
+_IN_WORDS = re.compile(r" ?\([^()]{6,}\)$")  # JavaScript adds the zone's whole name
+
+_HOURS = {
+    "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3,
+    "WAT": 1, "CAT": 2, "SAST": 2, "EAT": 3, "HKT": 8, "SGT": 8, "JST": 9, "KST": 9,
+    "AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
+    "NST": -3.5, "NDT": -2.5, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5,
+    "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10,
+}  # fmt: skip
+# These also name zones in Asia. The other half of the year, in the same column, shows which is meant.
+_SETTLED_BY = {"CST": {"CDT"}, "AST": {"ADT"}, "BST": {"GMT", "UTC"}}
+
+
+class _Unknown(tzinfo):
+    """A zone with no offset, so that its times are read like those without a zone."""
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name
+
+    def tzname(self, moment: datetime | None) -> str:
+        return self.name
+
+    def utcoffset(self, moment: datetime | None) -> None:
+        return None
+
+    dst = utcoffset
+
+
+def with_plain_offset(text: str) -> str:
+    return _IN_WORDS.sub("", _BEFORE_OFFSET.sub(" ", text))
+
+
+def zone(name: str | None, seconds: int | None) -> tzinfo | None:
+    """For dateutil, which knows no abbreviation but those of the machine's own zone."""
+    if seconds is not None:
+        return timezone(timedelta(seconds=seconds))
+    if name in _HOURS:
+        return timezone(timedelta(hours=_HOURS[name]), name)
+    return _Unknown(name) if name else None
+
+
+def doubtful_zones(moments: Sequence[datetime]) -> Iterator[str]:
+    """A warning if times in different zones are compared, and the offset of one is not certain."""
+    names = {name for moment in moments if (name := moment.tzname())}
+    unknown = {name for name in names if name not in _HOURS and not name.startswith("UTC")}
+    remedy = "Write each time with its offset, such as 2020-01-31T09:00+08:00."
+    if len(names) > 1 and unknown:
+        yield f"the time zone {listing(map(quoted, sorted(unknown)))} is not known, so it is ignored. {remedy}"
+    for name, others in _SETTLED_BY.items():
+        if len(names) > 1 and name in names and names.isdisjoint(others):
+            yield f"{name} names several time zones, and is read as UTC{_HOURS[name]:+}. {remedy}"
