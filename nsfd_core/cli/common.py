@@ -248,14 +248,18 @@ def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ())
         check_figure_path(plot)
 
 
+def _csv_text(text: str) -> str:
+    text = "'" + text if text[:1] in tuple("=+-@\t\r") else text
+    return '"' + text.replace('"', '""') + '"' if re.search('[,"\n;]', text) else text
+
+
 def csv_lines(header: Sequence[str], columns: Sequence[Array]) -> Iterator[str]:
-    """A table at full precision, in pieces. A spreadsheet takes each name in the header as text."""
-    names = ["'" + name if name[:1] in tuple("=+-@\t\r") else name for name in header]
-    yield ",".join('"' + n.replace('"', '""') + '"' if re.search('[,"\n;]', n) else n for n in names) + "\n"
+    """A table at full precision, in pieces. A spreadsheet takes each name in it as text."""
+    yield ",".join(map(_csv_text, header)) + "\n"
     rows = max(1, _CELLS_AT_ONCE // len(columns))
     for first in range(0, len(columns[0]), rows):
         parts = (column[first : first + rows] for column in columns)
-        texts = [part.astype(str) if part.dtype.kind == "M" else map(repr, part.tolist()) for part in parts]
+        texts = [map(_csv_text, p.astype(str)) if p.dtype.kind in "MU" else map(repr, p.tolist()) for p in parts]
         yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 import json
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
 from typing import Any
 
 from nsfd_core.cli.common import (
@@ -22,23 +23,26 @@ from nsfd_core.cli.common import (
     time,
 )
 from nsfd_core.errors import InputError, quoted
+from nsfd_core.fitting.backtest import MAX_CUTS, Backtest, choose_cuts
 from nsfd_core.fitting.data import REPEATS
 from nsfd_core.fitting.fit import fit
-from nsfd_core.fitting.forecast import as_columns, forecast_times
+from nsfd_core.fitting.forecast import as_columns, forecast_times, usual_gap
 from nsfd_core.fitting.losses import LEVEL, LOSSES
-from nsfd_core.fitting.result import Fit
+from nsfd_core.fitting.quantiles import read_quantiles
+from nsfd_core.fitting.result import Fit, central, check_count
 from nsfd_core.fitting.space import Bounds
 from nsfd_core.tables.dates import FORMS, UNITS
 from nsfd_core.tables.numbers import MARKS
 
 _PASSED = (
-    "time", "start", "unit", "dates", "decimal", "repeats", "sheet", "first", "last", "cumulative", "before_events",
-    "method", "h", "rtol", "restarts", "seed",
+    "time", "start", "unit", "dates", "decimal", "repeats", "sheet", "first", "last", "cumulative", "batched",
+    "encoding", "before_events", "random_walk", "method", "h", "rtol", "restarts", "seed",
 )  # fmt: skip
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
+    parser._negative_number_matcher = re.compile(r"-\.?\d|-=")  # or argparse takes the code -999=4 for a flag
     add = parser.add_argument
     add("data", metavar="DATA", help="a CSV or TSV file or a workbook, with a column of times or a row of dates")
     repeated: dict[str, Any] = {"action": "append", "required": True}
@@ -46,25 +50,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--observe", **repeated, metavar="COLUMN=EXPRESSION", help="such as cases='rho*flow(S, I)'; repeatable")
     add("--free", **repeated, metavar="NAME[=LO:HI]", help="a parameter or initial value to estimate; repeatable")
     add("--loss", **many, metavar="[COLUMN=]NAME", help=f"how the data scatter: {', '.join(LOSSES)} (default squares)")
+    add("--prior", **many, metavar="NAME=PRIOR", help="such as 'beta=lognormal(0.4, 0.5)'; repeatable")
+    add("--random-walk", action="append", metavar="NAME", help="a parameter that takes a step at each row; repeatable")
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="F.png", help="draw the fit and its residuals, or the forecast (.png, .pdf or .svg)")
     add = parser.add_argument_group("the forecast").add_argument
     add("--forecast", type=time, metavar="SPAN", help="95%% bands over the data and so much more time, or to a date")
     add("--show", **many, metavar="NAME[=EXPRESSION]", help="one more band, such as Rt; repeatable")
+    add("--quantiles", metavar="Q,Q,...|hub", help="a long table of these quantiles, in place of the bands")
+    add("--backtest", type=int, metavar="N", help="fit again at N earlier cuts, and score their forecasts")
     add("--out", metavar="F.csv", help="write the bands here (default standard output)")
     add = parser.add_argument_group("reading the data").add_argument
     add("--where", **many, metavar="COLUMN=VALUE", help="only the rows with that value; repeatable")
     add("--first", metavar="T", help="only the rows from this time or date")
     add("--last", metavar="T", help="only the rows up to this time or date")
     add("--cumulative", action="append", metavar="COLUMN", help="a running total: fit its increases; repeatable")
+    add("--batched", action="append", metavar="COLUMN", help="its zeros were not reported, and join the next count")
+    add("--censored", **many, metavar="CODE=LIMIT", help="a code for a value under that limit; repeatable")
     add("--before-events", action=argparse.BooleanOptionalAction, help="a row at an event sees the state before it")
     add("--sheet", metavar="NAME", help="the sheet of an .xlsx, .xls or .ods file")
+    add("--encoding", metavar="NAME", help="of a file that is not UTF-8, UTF-16 or Windows-1252, such as shift_jis")
     add("--time", metavar="COLUMN", help="the column of times (default the first)")
     add("--start", metavar="T0", help="when the initial values hold (default 0, or the first date)")
     add("--unit", choices=UNITS, help="the model's unit of time, where the times are dates (default days)")
-    add(
-        "--dates", choices=FORMS, help="the order of day, month and year in dates like 03/04/2020; yw for year and week"
-    )
+    add("--dates", choices=FORMS, help="the order in dates like 03/04/2020; or yw for ISO weeks, mmwr for the CDC's")
     add("--decimal", choices=MARKS, help="the decimal mark in numbers like 1,234")
     add("--repeats", choices=REPEATS, help="whether rows of one time are separate measurements or parts of a sum")
     add = parser.add_argument_group("the search").add_argument
@@ -82,28 +91,43 @@ def run(args: argparse.Namespace) -> int:
     values = {name: listed(text) for name, text in assignments("--set", args.set, "beta=0.5").items()}
     initial = {name: values.pop(name) for name in list(values) if model.system.naming.kind(name) == "state"}
     observe, outputs = assignments("--observe", args.observe, "in_bed=I"), chosen_outputs(args)
+    shares = None if args.quantiles is None else read_quantiles(args.quantiles)
+    if shares and not args.forecast:
+        raise InputError("--quantiles is for the rows to come. Give their span too, as in --forecast 28.")
+    if args.backtest is not None:
+        check_count("--backtest", args.backtest, 1, MAX_CUTS)
     result = fit(
         model,
         args.data,
         observe=observe,
         free=_free(args.free),
         loss=_loss(args.loss, list(observe)),
+        priors=assignments("--prior", args.prior, '"beta=lognormal(0.4, 0.5)"'),
+        censored=assignments("--censored", args.censored, "-999999=4"),
         where=_where(args.where),
         parameters=values,
         initial=initial,
         **{name: getattr(args, name) for name in _PASSED},
     )
-    problem, table = result._problem, None
+    problem, table, backtest = result._problem, None, None
     banded = args.forecast is not None or outputs or args.out
     times = forecast_times(problem.data, args.forecast or 0) if banded else None
+    span = args.forecast or 4 * usual_gap(problem.data)
+    if args.backtest is not None:
+        choose_cuts(problem, args.backtest, span)  # to refuse too many before any sample is drawn
     while True:  # each of these may come upon a better fit, which voids the others
-        estimates = result.estimates
-        bands = {} if times is None else result._bands(times, LEVEL, outputs, args.seed)
+        estimates, bands = result.estimates, {}
+        if times is not None and (args.plot or not shares):
+            bands = result._bands(times, central(LEVEL), outputs, None, args.seed)
+        if shares:
+            table = result.forecast(args.forecast, shares, outputs=outputs, seed=args.seed).columns
         if (result.intervals, result.r0_interval) and result.estimates is estimates:
             break
-    if times is not None:
+    if times is not None and not shares:
         table = as_columns(problem.data, times, bands)
-    print(_as_json(result, table) if args.json else "\n".join(_as_text(result)))
+    if args.backtest is not None:
+        backtest = result.backtest(args.backtest, span, seed=args.seed)
+    print(_as_json(result, table, backtest) if args.json else f"{result}\n\n{backtest}" if backtest else result)
     if table and (args.out or not args.json):
         print(end="" if args.out else "\n")
         deliver(csv_lines(list(table), list(table.values())), args.out)
@@ -153,7 +177,7 @@ def _bound(text: str) -> Any:
     return float(text) if text.strip().lstrip("+-") == "inf" else time(text)
 
 
-def _as_json(result: Fit, table: dict[str, Any] | None) -> str:
+def _as_json(result: Fit, table: dict[str, Any] | None, backtest: Backtest | None) -> str:
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
@@ -170,33 +194,13 @@ def _as_json(result: Fit, table: dict[str, Any] | None) -> str:
         "converged": result.converged,
         "warnings": result.warnings,
     }
+    if result.random_walk:
+        report["random_walk"] = result.random_walk
+    if backtest:
+        report["backtest"] = backtest.as_dict()
     if table:
         report["forecast"] = {
-            name: own.astype(str).tolist() if own.dtype.kind == "M" else list(map(finite, own.tolist()))
+            name: own.astype(str).tolist() if own.dtype.kind in "MU" else list(map(finite, own.tolist()))
             for name, own in table.items()
         }
     return json.dumps(report, indent=2, ensure_ascii=False, allow_nan=False)
-
-
-def _as_text(result: Fit) -> Iterator[str]:
-    rows = [(name, value, result.intervals[name]) for name, value in result.estimates.items()]
-    if result.r0 is not None and result.r0_interval:
-        rows.append(("R0", result.r0, result.r0_interval))
-    width = max(len(name) for name, _, _ in rows)
-    yield f"{'':{width}}  {'estimate':12}  95% interval"
-    for name, value, (low, high) in rows:
-        yield f"{name:{width}}  {value:<12.6g}  {low:.5g} to {high:.5g}"
-    yield ""
-    loss, data = result._problem.loss, result._problem.data
-    yield f"{loss.title}: {result.loss:.6g}"
-    for c, column in enumerate(data.columns):
-        logarithm = loss.of(c).name == "lognormal"
-        if isinstance(result.sigma, dict) and column in result.sigma:
-            yield f"standard deviation of {'the logarithm of ' * logarithm}{quoted(column)}: {result.sigma[column]:.4g}"
-        elif isinstance(result.sigma, float) and c == 0:
-            yield f"standard deviation of the {'logarithm' if logarithm else 'data'}: {result.sigma:.4g}"
-    for column, k in (result.dispersion or {}).items():
-        yield f"dispersion k of {quoted(column)}: {k:.4g}"
-    if data.calendar and len(data.earlier):
-        yield f"t counts {data.time_label}, when the initial values hold"
-    yield from (f"R0: {note}" for note in result.r0_notes)

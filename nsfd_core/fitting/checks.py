@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import math
+import re
 from collections.abc import Iterator, Sequence
-from itertools import cycle
 
 import numpy as np
 from scipy import special
@@ -16,77 +16,69 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.signs import nonnegative
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.descent import Point, covariance, next_step
+from nsfd_core.fitting.intervals import Profiler
 from nsfd_core.fitting.losses import TINY
 from nsfd_core.fitting.observe import Observed, influences
 from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.space import Axis
 
 COUNTS = ("poisson", "negbin")
+_CODE = re.compile(r"-(?:(9)\1+|(8)\2+|(7)\3+)")  # as agencies mark a value that they withhold
 
 
-def prepare(data: Data, observed: Observed, losses: Sequence[str], free: int) -> list[str]:
-    """Refuse values that the loss cannot take, blank a flow over no time, and return the caveats."""
-    notes = list(data.notes)
-    for c, (values, loss) in enumerate(zip(data.values, cycle(losses))):
-        if observed.per_row[c]:
-            notes += _periods(data, c)
+def check_data(data: Data, observed: Observed, losses: Sequence[str], unknowns: int) -> list[str]:
+    """Refuse values that the loss cannot take, and return the caveats. `losses` has one for all, or for each title."""
+    notes, titles = list(data.notes), list(dict.fromkeys(data.titles or data.columns))
+    for c, values in enumerate(data.values):
+        loss = losses[titles.index(data.title(c)) % len(losses)]
         if loss != "squares" or (values < 0).any():
             notes += _values(data, c, loss, nonnegative(observed.expressions[c]))
-    scatters = sum(loss != "poisson" for loss in losses) if len(losses) > 1 else ("negbin" in losses) * len(data.values)
-    if (count := np.count_nonzero(data.values == data.values)) <= free + scatters:
+    if (count := len(measured_times(data))) < fewest(data, losses, unknowns):
         raise InputError(
-            f"{data.source}: {count} observations are too few to estimate {free} free values and the scatter. "
+            f"{data.source}: {count} observations are too few to estimate {unknowns} free values and the scatter. "
             "Free fewer, or add data."
         )
     return notes
 
 
-def _periods(data: Data, c: int) -> Iterator[str]:
-    since = None if data.since is None or np.isnan(data.since[c]).all() else data.since[c]
-    before = data.earlier[-1] if len(data.earlier) else data.start
-    early = (data.t == (data.t[0] if before < data.start else data.start)) if since is None else since < data.start
-    if (early := early & ~np.isnan(data.values[c])).any():
-        data.values[c, early], k = math.nan, int(early.argmax())
-        if np.isnan(data.values[c]).all():
-            raise InputError(f"{data.place(c, k)}: the only count is at the start. Give an earlier --start.")
-        cause = (
-            "no time has passed since the start" if data.t[k] == data.start else "its period begins before the start"
-        )
-        yield (
-            f"{data.place(c, k)} is left out: it counts a flow, and {cause}. "
-            "To use it, give as --start the time when its count began."
-        )
-    if since is not None:  # an increase is over its own period, however long
-        return
-    lengths = np.diff(data.t, prepend=before)
-    usual = np.median(lengths[lengths > 0])
-    if 0 < lengths[0] < usual / 1.5 and not np.isnan(data.values[c, 0]):
-        yield (
-            f"{data.place(c, 0)} is taken to count only the period of {lengths[0]:g} since the start, where most rows "
-            f"count {usual:g}. If it counts a whole period, give an earlier --start."
-        )
-    (long,) = np.nonzero((lengths > 1.5 * usual) & ~np.isnan(data.values[c]))
-    if long.size:
-        others = f" The same holds for rows {listing((str(data.rows[k]) for k in long[1:]), 8)}." * (long.size > 1)
-        yield (
-            f"{data.place(c, long[0])} is taken to count all of a period of {lengths[long[0]]:g}, where most rows "
-            f"count {usual:g}.{others} If it does not, put a row with an empty cell where its count began."
-        )
+def measured_times(data: Data) -> Array:
+    """The time of each value that is more than a limit, in order."""
+    known = data.values == data.values
+    return data.t[np.nonzero((known if data.below is None else known & ~data.below).T)[0]]
+
+
+def fewest(data: Data, losses: Sequence[str], unknowns: int) -> int:
+    """How many observations a fit needs."""
+    titles = len(set(data.titles or data.columns))
+    return 1 + unknowns + (sum(loss != "poisson" for loss in losses) if losses[1:] else ("negbin" in losses) * titles)
 
 
 def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
-    values = data.values[c]
+    values, limits = data.values[c], np.zeros(len(data.t), bool) if data.below is None else data.below[c]
 
     def first(wrong: Array) -> str:
         k = int(wrong.argmax())
         return f"{data.place(c, k)}: {values[k]:g}"
 
-    negative, fractional = values < 0, values % 1 > 0
+    if (impossible := limits & (values <= 0)).any() and (unsigned or loss != "squares"):
+        raise InputError(f"{first(impossible)} is the limit, and no value here can be under it. Give one above 0.")
+    negative, fractional = (values < 0) & ~limits, (values % 1 > 0) & ~limits
+    lowest = f"{values[negative].min(initial=0):.15g}"
+    flag = f"If it is a code for a value under some limit, give --censored {lowest}=LIMIT."
     if negative.any() and (loss != "squares" or (unsigned and not fractional.any())):
-        raise InputError(f"{first(negative)} is negative, and a count is 0 or more. Correct it, or empty the cell.")
-    if negative.any() and unsigned:
+        raise InputError(
+            f"{first(negative)} is negative, and a count is 0 or more. Correct it, or empty the cell. {flag}"
+        )
+    lows = values == values[negative].min(initial=0)
+    if negative.any() and (_CODE.fullmatch(lowest) or unsigned and lows.sum() > 1 and "." not in lowest):
+        yield f"{first(lows)} looks like a code, and is fitted as a value. {flag} If nothing is known, empty the cell."
+    elif negative.any() and unsigned:
         yield f"{first(negative)} is negative, which the model cannot be. It is fitted as measurement noise."
     if loss == "lognormal" and (values == 0).any():
-        raise InputError(f"{first(values == 0)} has no logarithm. For counts use --loss negbin, or empty the cell.")
+        raise InputError(
+            f"{first(values == 0)} has no logarithm. For counts use --loss negbin. If it stands for a value under a "
+            "limit of detection, give --censored 0=LIMIT."
+        )
     if loss in COUNTS and fractional.any():
         yield (
             f"{first(fractional)} is not a whole number. The intervals of the loss {loss} hold for raw counts, "
@@ -135,7 +127,7 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str
             rivals = ()
             yield (
                 f"the data say nothing about {axis.name}: near this fit it changes nothing observed. Hold it fixed.",
-                True,
+                not axis.is_proper,
             )
         elif within:
             inside.append(k)
@@ -149,8 +141,8 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str
             )
         else:
             yield f"{axis.name} grows without limit: the data set it no upper bound. Hold it fixed, or bound it.", True
-    ridges = list(_confounded([problem.space.names[k] for k in inside], best.slopes[inside], threshold))
-    yield from ((note, True) for note in ridges)
+    ridges = list(_ridges(problem, best, inside))
+    yield from ((note, False) for note in ridges)
     for rival in () if ridges else rivals:
         # Far beyond the interval that the slopes here would give, and yet as good: it lies in another valley.
         if np.square((rival.x - best.x) @ best.slopes).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
@@ -159,14 +151,50 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str
                     f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
                     "The intervals span both. Give bounds to choose one."
                 ),
-                True,
+                False,
             )
             break
+    yield from ((note, False) for note in against_priors(problem, best.x))
     yield from ((note, True) for note in _misfit(problem, best))
 
 
-def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterator[str]:
-    """A value is confounded if freeing the others widens its interval a great deal, and makes it wide."""
+def against_priors(problem: Problem, x: Array) -> Iterator[str]:
+    for axis, value in zip(problem.space.axes, problem.space.values(x), strict=True) if problem.scored else ():
+        if axis.prior and not axis.prior.flat and abs(axis.prior.score(np.array(value))) > 3.3:
+            yield (
+                f"{axis.name} = {value:.5g} is outside the central 99.9% of its prior, so the prior and the data "
+                "disagree. Check the prior and its units."
+            )
+
+
+def _ridges(problem: Problem, best: Point, inside: Sequence[int]) -> Iterator[str]:
+    """The slopes suggest which values are confounded, and refits along their profiles decide."""
+    axes, profiler = problem.space.axes, None
+    for suspects in _confounded(best.slopes[inside], problem.threshold(best.objective)):
+        profiler = profiler or Profiler(problem, best, watchful=False)
+        reached = {inside[j]: profiler.explore(inside[j], 1.05) for j in suspects}
+        if not any(_fills_bounds(axes[k], *ends) for k, ends in reached.items() if ends):
+            reached = {k: ends for k, ends in reached.items() if ends and _is_wide(axes[k], *ends)}
+        if len(names := [axes[k].name for k in reached]) > 1:
+            yield (
+                f"{listing(names[:-1])} and {names[-1]} cannot be told apart by these data: a change in one is made up "
+                f"for by the {'other' if len(names) == 2 else 'others'}, so their estimates mean little alone. "
+                "Hold one of them fixed, give it a prior, or observe something more."
+            )
+
+
+def _is_wide(axis: Axis, low: float, high: float) -> bool:
+    if axis.lower < 0 < axis.upper:
+        return axis.coordinate(high) - axis.coordinate(low) > 1
+    return max(abs(low), abs(high)) > math.e * min(abs(low), abs(high))
+
+
+def _fills_bounds(axis: Axis, low: float, high: float) -> bool:
+    return axis.upper - axis.lower < 1.01 * (high - low)
+
+
+def _confounded(slopes: Array, threshold: float) -> Iterator[list[int]]:
+    """Groups in which freeing the others seems to widen a value's interval a great deal, and to make it wide."""
     spread = covariance(slopes)
     variances = spread.diagonal()
     inflation = variances * np.square(slopes).sum(axis=1)
@@ -178,29 +206,24 @@ def _confounded(names: Sequence[str], slopes: Array, threshold: float) -> Iterat
         group = group if len(group) > 1 else sorted({first, *linked})
         suspects = [k for k in suspects if k not in group]
         if len(group) > 1:
-            together = f"{listing(names[k] for k in group[:-1])} and {names[group[-1]]}"
-            yield (
-                f"{together} cannot be told apart by these data: a change in one is made up for by the "
-                f"{'other' if len(group) == 2 else 'others'}, so their estimates mean little alone. "
-                "Hold one of them fixed, or observe something more."
-            )
+            yield group
 
 
 def _worse_than_steady(problem: Problem, best: Point) -> bool:
     """For a flow, level means a steady rate: its counts are then as uneven as their periods."""
-    columns, loss, times = problem.columns, problem.loss, problem.times
-    periods = problem.data.t[problem.rows] - np.append(problem.start, times)[problem.firsts % len(times)]
-    weights = np.where(np.array(problem.observed.per_row)[columns], periods, 1)
-    steady = weights * (np.bincount(columns, loss.y) / np.bincount(columns, weights))[columns]
+    columns, loss = problem.columns, problem.loss
+    weights = np.where(np.array(problem.observed.per_row)[columns], problem.lengths, 1)
+    steady = weights * np.bincount(columns, loss.y)[columns] / np.bincount(columns, weights)[columns]
     misfit, spread = np.square(loss.residuals(np.array([best.mean, steady]), best.shape)).sum(axis=1)
     return bool(misfit > spread)
 
 
 def _misfit(problem: Problem, best: Point) -> Iterator[str]:
     loss, y = problem.loss, problem.loss.y
-    names = [loss.of(c).name for c in range(len(problem.data.columns))]
+    names = [loss.of(group).name for group in problem.groups]
     strict = set(names) != {"squares"} and np.array([name != "squares" for name in names])[problem.columns]
-    if strict is not False and (impossible := strict & ((best.mean < 0) | (best.mean <= TINY) & (y > 0))).any():
+    empty = (best.mean <= TINY) & (y > 0) & ~problem.below
+    if strict is not False and (impossible := strict & ((best.mean < 0) | empty)).any():
         k = int(impossible.argmax())
         raise InputError(
             f"{problem.data.place(problem.columns[k], problem.rows[k])}: the best fit found gives {best.mean[k]:g} "
@@ -213,7 +236,7 @@ def _misfit(problem: Problem, best: Point) -> Iterator[str]:
             "the start and the unit of time."
         )
     elif "poisson" in names:
-        own = best.residuals[np.array([name == "poisson" for name in names])[problem.columns]]
+        own = best.residuals[: len(y)][np.array([name == "poisson" for name in names])[problem.columns]]
         deviance, degrees = float(own @ own), max(len(own) - len(best.x), 1)
         if deviance > 2 * degrees and special.chdtrc(degrees, deviance) < 1e-3:
             yield (

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.expr.graph import TIME, symbols_in
+from nsfd_core.expr.graph import TIME, Expr, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.fitting.changes import NO_CHANGES, Changes
 from nsfd_core.fitting.observe import Observed
 from nsfd_core.fitting.runs import Runs, choose_runs
 from nsfd_core.fitting.space import Space
 from nsfd_core.lazy import lazy
+from nsfd_core.model.counting import Windows
 from nsfd_core.model.model import Model
 from nsfd_core.model.outputs import RT
 from nsfd_core.model.reproduction import effective_number
@@ -33,7 +36,18 @@ class Solving(NamedTuple):
 class Curves:
     """A row of inputs holds the model's parameters, and then its initial values."""
 
-    def __init__(self, model: Model, space: Space, observed: Observed, start: float, solving: Solving) -> None:
+    changes = NO_CHANGES
+
+    def __init__(
+        self,
+        model: Model,
+        space: Space,
+        observed: Observed,
+        start: float,
+        solving: Solving,
+        changes: Changes = NO_CHANGES,
+    ) -> None:
+        self.changes = changes
         self.model, self.space, self.observed, self.start, self.solving = model, space, observed, start, solving
         self._sharpened = False
         self.runs = self._choose_runs()
@@ -46,12 +60,13 @@ class Curves:
         rows = (*system.y, *observed.counters, *(system.p[k] for k in system.settable))
         outputs = {s: k for k, s in enumerate(rows) if s in observed.symbols}
         self._outputs = list(outputs.items())
-        direct = all(expression in outputs for expression in observed.expressions)
+        direct = not observed.windows and all(expression in outputs for expression in observed.expressions)
         self._plain_outputs = np.array([outputs[e] for e in observed.expressions]) if direct else None
         self._constants = [(s, place[s.value]) for s in observed.symbols - {*outputs, TIME}]
         self._reads_rt = not direct and RT in symbols_in(*observed.expressions)
         self._unsigned = [k for k in self._starts if k - n not in system.signed]
-        self._expressions = [] if direct else exact_zeros(observed.expressions, [s for s, _ in self._constants])
+        constants = [s for s, _ in self._constants]
+        self._expressions = list(observed.expressions) if direct else exact_zeros(observed.expressions, constants)
         self.solves = 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,7 +95,7 @@ class Curves:
             values = evaluate(self._starts.values(), dict(zip(self.model.system.p, inputs.T, strict=False)))
             for k, start in zip(self._starts, values, strict=True):
                 inputs[:, k] = start
-        return inputs
+        return self.changes.retimed(self.model.system, inputs) if self.changes.times else inputs
 
     def model_at(self, x: Array) -> Model:
         own = self.model.system
@@ -90,25 +105,57 @@ class Curves:
         )
         return self.model.replace(parameters, initial)
 
-    def curves(self, points: Array, times: Array, rough: bool = False) -> Array:
-        """Points × expressions × times; NaN where the model cannot be run."""
+    def curves(self, points: Array, times: Array, rough: bool = False, begins: Sequence[Array] = ()) -> Array:
+        """Points × expressions × times; NaN where the model cannot be run.
+
+        A flow counts since the time before, unless `begins` gives each expression its own times to count from.
+        """
         inputs = self.inputs(points)
         if self._unsigned and not (possible := inputs[:, self._unsigned].min(axis=1) >= 0).all():
             curves = np.full((len(points), len(self.observed.expressions), len(times)), math.nan)
             if possible.any():
-                curves[possible] = self.curves(points[possible], times, rough)
+                curves[possible] = self.curves(points[possible], times, rough, begins)
             return curves
-        run = self._before_events if self.solving.before_events else self.runs.outputs
-        outputs = run(inputs, times, rough)
         self.solves += len(points)
+        if self.observed.windows or begins:
+            return self._over_periods(inputs, times, rough, begins)
+        outputs = self._outputs_at(inputs, times, rough)
         if self._plain_outputs is not None:
             return outputs.take(self._plain_outputs, axis=1)
+        return np.stack(self._evaluate(self._expressions, inputs, outputs, times, {}), 1)
+
+    def _over_periods(self, inputs: Array, times: Array, rough: bool, begins: Sequence[Array]) -> Array:
+        windows = Windows(times, {width for _, _, width in self.observed.windows}, self.start)
+        outputs = self._outputs_at(inputs, windows.grid, rough)
+        counted = {s: outputs[:, k] for s, k in self._outputs if s in self.observed.counters}
+        sums = {name: windows.over(counted[counter], width) for name, counter, width in self.observed.windows}
+        outputs = outputs[..., windows.places]
+        if not begins:
+            sums |= {counter: windows.over(own, None) for counter, own in counted.items()}
+            return np.stack(self._evaluate(self._expressions, inputs, outputs, times, sums), 1)
+        curves = []
+        for expression, since in zip(self._expressions, begins, strict=True):
+            sums |= {s: windows.since(counted[s], since) for s in symbols_in(expression) if s in counted}
+            curves += self._evaluate([expression], inputs, outputs, times, sums)
+        return np.stack(curves, 1)
+
+    def _evaluate(
+        self, expressions: Sequence[Expr], inputs: Array, outputs: Array, times: Array, sums: dict[Expr, Array]
+    ) -> list[Array]:
         values = {s: outputs[:, k] for s, k in self._outputs} | {s: inputs[:, k, None] for s, k in self._constants}
-        blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
         values[TIME] = times
         if self._reads_rt:
             values[RT] = effective_number(self.model.system, values)
-        return np.stack([curve + blank for curve in evaluate(self._expressions, values)], 1)
+        blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
+        return [curve + blank for curve in evaluate(expressions, values | sums)]
+
+    def _outputs_at(self, inputs: Array, times: Array, rough: bool) -> Array:
+        if self.solving.before_events:
+            return self._before_events(inputs, times, rough)
+        outputs = self.runs.outputs(inputs, times, rough)
+        if self.changes.walks:
+            self.changes.undo_steps(self.model.system, inputs, times, outputs)
+        return outputs
 
     def _before_events(self, inputs: Array, times: Array, rough: bool) -> Array:
         """The outputs a moment earlier: by more than the rounding within which a run takes two times for one."""

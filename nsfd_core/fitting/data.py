@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import as_number
+from nsfd_core.expr.strata import Axes
+from nsfd_core.fitting import periods
+from nsfd_core.fitting.experiments import merged, rows_by_label
 from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, timed_by_half, total_among_parts
 from nsfd_core.model.calendar import Calendar, as_date, as_time
 from nsfd_core.tables.cells import check_values
@@ -28,19 +34,34 @@ from nsfd_core.tables.dates import (
     read_dates,
     read_start,
 )
-from nsfd_core.tables.notes import drop_blank_rows
+from nsfd_core.tables.notes import drop_blank_rows, hidden_rows
 from nsfd_core.tables.numbers import MARKS, read_numbers
-from nsfd_core.tables.table import read_table
+from nsfd_core.tables.table import may_need_encoding, read_table
+from nsfd_core.tables.withheld import read_codes, refuse_words, take_limits
+from nsfd_core.tables.zones import doubtful_zones
 
 REPEATS = ("keep", "sum")
+
+
+class Wanted(NamedTuple):
+    """A column, and as much of what it observes as the reading of its rows depends on."""
+
+    name: str
+    per_row: bool = False  # whether it counts a flow since the row before
+    window: float = 0.0  # the longest over which it counts a flow
+    axes: Axes = ()  # the strata of which each row observes one label
 
 
 @dataclass
 class Data:
     """`values` is columns × rows, NaN where blank. With dates, the model's t = 0 is at the start of the `calendar`.
 
-    `since` is like `values`: the time from which each increase of a running total counts, and otherwise NaN.
-    `earlier` has the times of rows before the first, from which a flow or an increase counts.
+    `since` is like `values`: the time from which an increase or a batch counts, and otherwise NaN. So is `below`,
+    which marks the values that are only limits. `earlier` has the times of rows before the first, from which a flow
+    or an increase counts.
+
+    In a long table of several experiments each label has a column, such as conc[low], with the title of the file's
+    column among the `titles`. `own` marks its rows, and its grid among the `grids` has their times and earlier ones.
     """
 
     source: str
@@ -55,14 +76,47 @@ class Data:
     across: bool = False
     since: Array | None = None
     earlier: Array = field(default_factory=lambda: np.empty(0))
+    below: NDArray[np.bool_] | None = None
+    titles: list[str] | None = None
+    own: NDArray[np.bool_] | None = None
+    grids: list[Array] | None = None
+    totals: tuple[str, ...] = ()  # the titles of the running totals
+
+    def title(self, column: int) -> str:
+        return (self.titles or self.columns)[column]
 
     def place(self, column: int, row: int) -> str:
-        return f"{self.source}: {place(self.rows[row], self.columns[column], self.across)}"
+        return f"{self.source}: {place(self.rows[row], self.title(column), self.across)}"
+
+    def keep(self, rows: Any) -> None:
+        """Those that a mask or a list of places picks."""
+        self.t, self.rows, self.values = self.t[rows], np.array(self.rows)[rows].tolist(), self.values[:, rows]
+        for name in ("since", "below", "own"):
+            if (table := getattr(self, name)) is not None:
+                setattr(self, name, table[:, rows])
+
+    def until(self, time: float) -> Data:
+        earlier = copy.copy(self)
+        earlier.keep(self.t <= time)
+        return earlier
+
+
+class _Handling(NamedTuple):
+    """What is done with the rows of each series, once their times are known."""
+
+    decimal: str | None
+    repeats: str | None
+    codes: dict[object, float]
+    totals: list[int]
+    batched: list[int]
+    first: float
+    dated: bool
+    start: Callable[[], float]  # called late: rows that repeat a time explain more than a start that is missing
 
 
 def read_data(
     data: Any,
-    columns: Sequence[str],
+    columns: Sequence[str | Wanted],
     *,
     time: str | None = None,
     start: Any = None,
@@ -75,77 +129,146 @@ def read_data(
     first: Any = None,
     last: Any = None,
     cumulative: Any = None,
+    batched: Any = None,
+    censored: Any = None,
+    encoding: str | None = None,
     calendar: Calendar | None = None,
-    flows: bool = False,
 ) -> Data:
-    """`flows` says whether a column counts one, and so needs the row before the `first`."""
     choices = (("--unit", unit, UNITS), ("--dates", dates, FORMS), ("--decimal", decimal, MARKS))
     for flag, choice, known in (*choices, ("--repeats", repeats, REPEATS)):
         if choice is not None and choice not in tuple(known):
             raise unknown(flag, choice, known)
-    totals = running_totals(cumulative, columns)
+    wanted = [Wanted(own) if isinstance(own, str) else own for own in columns]
+    names, codes = [own.name for own in wanted], read_codes(censored)
+    totals, batches = named_columns("cumulative", cumulative, names), named_columns("batched", batched, names)
     if calendar:
         start, unit = _by_calendar(calendar, start, unit)
-    table = read_table(data, columns, time, read_where(where), sheet, dates)
+    strata = list(dict.fromkeys(stratum.name for own in wanted for stratum in own.axes))
+    try:
+        table = read_table(data, names, time, read_where(where), sheet, dates, encoding, strata)
+        with located(table.source):
+            drop_blank_rows(table)
+            label, dated = table.time.name, dates in WEEKS or holds_dates(table.time)
+            if dated:
+                flows = any(own.per_row or own.window for own in wanted)
+                t, window, calendar = _on_calendar(table, dates, start, unit or "days", (first, last), flows)
+                label = f"{calendar.unit} since {calendar.start.isoformat(' ')[:19].removesuffix(' 00:00:00')}"
+            elif unit is not None and not calendar:
+                raise InputError(f"--unit is for dates, and {quoted(label)} holds numbers: the model's own times.")
+            else:
+                t = _numeric_times(table, decimal)
+                window = (_limit("--first", first, calendar, -math.inf), _limit("--last", last, calendar, math.inf))
+    except InputError as error:
+        if encoding is None and may_need_encoding(data):
+            raise InputError(f"{error} The file is not UTF-8: if need be, name its --encoding, as shift_jis.") from None
+        raise
     with located(table.source):
-        drop_blank_rows(table)
-        clock, label, t0 = table.time, table.time.name, 0.0
-        dated = dates in WEEKS or holds_dates(clock)
-        if dated:
-            t, window, calendar = _on_calendar(table, dates, start, unit or "days", (first, last), flows)
-            label = f"{calendar.unit} since {calendar.start.isoformat(' ')[:19].removesuffix(' 00:00:00')}"
-        elif unit is not None and not calendar:
-            raise InputError(f"--unit is for dates, and {quoted(clock.name)} holds numbers: the model's own times.")
-        else:
-            t = _numeric_times(table, decimal)
-            window = (_limit("--first", first, calendar, -math.inf), _limit("--last", last, calendar, math.inf))
-        before, whole = -math.inf, t
-        if window != (-math.inf, math.inf):
-            t, before = _cut(table, t, window, bool(totals))
-        clock, inside = table.time, [time for time in t if time >= window[0]]
-        if repeats is None and len(set(t)) < len(t):
-            raise repeated(table, t)
-        table.notes += check_values(table)
-        numbers = read_numbers(table.observed if dated else [*table.observed, clock], decimal, table.separator)
-        if not calendar:
-            t0 = _numeric_start(start, whole, clock)
-        if (earliest := min(inside)) < t0:
-            k = t.index(earliest)
-            raise InputError(
-                f"{clock.place(k)}: {quoted(clock.cells[k])} is before the start, when the initial values hold. "
-                "Give an earlier --start, or start in the model's calendar, or leave the row out with --first."
-            )
-        values, names = np.array(numbers[: len(columns)]), [column.name for column in table.observed]
-        found = Data(table.source, names, [*clock.rows], np.array(t), values, t0, calendar, label, table.notes)
-        found.across = clock.across
-        found.notes += dose_rows(table)
-        if not dated and t != sorted(set(t)) and timed_by_half(table):
-            found.notes.append(
-                f"{table.source}: the times are {quoted(clock.name)} alone. For a year and a week, give --dates yw."
-            )
-        if repeats == "sum":
-            found.notes += [*total_among_parts(table, t, values), *absent_parts(table, t)]
-        if t != sorted(set(t)):
-            _put_in_order(found, clock, repeats)
-        if totals:
-            _take_increases(found, totals, window[0])
-        if before > -math.inf:
-            _drop_before(found, window[0], before)
-        for name, own in zip(names, found.values.tolist(), strict=True):
-            if all(map(math.isnan, own)):
-                raise InputError(f"the column {quoted(name)} holds no values. Fill it, or observe another.")
+        if not any(window[0] <= time <= window[1] for time in t):
+            ends = (quoted(table.time.cells[t.index(end(t))]) for end in (min, max))
+            raise InputError(f"no row lies between --first and --last. The times run from {' to '.join(ends)}.")
+        blank = Data(table.source, [], [], np.empty(0), np.empty(0), 0.0, calendar, label, table.notes)
+        blank.across, blank.totals = table.time.across, tuple(table.observed[c].name for c in totals)
+        begin = float if calendar else functools.cache(functools.partial(_numeric_start, start, t, table.time))
+        handling = _Handling(decimal, repeats, codes, totals, batches, window[0], dated, begin)
+        found = _assemble(table, t, window[1], wanted, blank, handling)
+        for column in table.observed:
+            if np.isnan(found.values[[found.title(c) == column.name for c in range(len(found.columns))]]).all():
+                raise InputError(f"the column {quoted(column.name)} holds no values. Fill it, or observe another.")
+    found.notes += hidden_rows(table.source, found.rows if repeats != "sum" else table.time.rows, table.hidden)
     return found
 
 
-def running_totals(cumulative: Any, columns: Sequence[str]) -> list[int]:
-    """Where those that are named stand among the observed columns."""
-    if cumulative is None:
+def named_columns(argument: str, given: Any, columns: Sequence[str]) -> list[int]:
+    """Where those that an argument of `fit` names stand among the observed columns."""
+    if given is None:
         return []
-    names = [cumulative] if isinstance(cumulative, str) else cumulative
+    names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple | set):
-        raise InputError('cumulative lists the columns that are running totals, such as ["cases"].')
-    with located("--cumulative names an observed column"):
+        raise InputError(f'{argument} lists observed columns, such as ["cases"].')
+    with located(f"--{argument} names an observed column"):
         return sorted({position(str(name), columns) for name in names})
+
+
+def _assemble(table: Table, t: list[float], last: float, wanted: list[Wanted], blank: Data, how: _Handling) -> Data:
+    """The rows up to the `last`, as one series or as one for each label."""
+    if last < math.inf:
+        table.keep(kept := [k for k, time in enumerate(t) if time <= last])
+        t = [t[k] for k in kept]
+    if not table.labels and not any(own.axes for own in wanted):
+        return _series(table, t, dict(enumerate(wanted)), blank, how)
+    parts = []
+    for axes in dict.fromkeys(own.axes for own in wanted):
+        chosen = {c: own for c, own in enumerate(wanted) if own.axes == axes}
+        groups = rows_by_label(table, wanted[min(chosen)].name, axes) if axes else [("", list(range(len(t))))]
+        for brackets, rows in groups:
+            own = copy.copy(table)
+            own.keep(rows)
+            if max(times := [t[k] for k in rows]) >= how.first:
+                parts.append(part := _series(own, times, chosen, blank, how))
+                part.titles, part.columns = part.columns, [name + brackets for name in part.columns]
+    return merged(parts, [column.name for column in table.observed])
+
+
+def _series(table: Table, t: list[float], wanted: dict[int, Wanted], blank: Data, how: _Handling) -> Data:
+    """The columns at the places `wanted`, from rows that are one series in time."""
+    table, before = copy.copy(table), max((time for time in t if time < how.first), default=-math.inf)
+    table.observed, table.notes = [table.observed[c] for c in wanted], list(blank.notes)
+    if before > -math.inf and not (how.totals or how.batched):
+        table.keep(kept := [k for k, time in enumerate(t) if time >= how.first])
+        t = [t[k] for k in kept]
+    clock, in_order = table.time, t == sorted(set(t))
+    if how.repeats is None and len(set(t)) < len(t):
+        raise repeated(table, t)
+    data = copy.copy(blank)
+    data.values, data.below = _numbers(table, how)
+    data.start = how.start()
+    if (earliest := min(time for time in t if time >= how.first)) < data.start:
+        k = t.index(earliest)
+        raise InputError(
+            f"{clock.place(k)}: {quoted(clock.cells[k])} is before the start, when the initial values hold. "
+            "Give an earlier --start, or start in the model's calendar, or leave the row out with --first."
+        )
+    data.columns, data.rows, data.t = [column.name for column in table.observed], [*clock.rows], np.array(t)
+    data.notes = [*table.notes, *dose_rows(table)]
+    if not (how.dated or in_order) and timed_by_half(table):
+        data.notes.append(
+            f"{table.source}: the times are {quoted(clock.name)} alone. For a year and a week, give --dates yw, or "
+            "--dates mmwr for the CDC's weeks."
+        )
+    if how.repeats == "sum":
+        data.notes += [*total_among_parts(table, t, data.values), *absent_parts(table, t)]
+    if not in_order:
+        _put_in_order(data, clock, how.repeats)
+    for c, place_in_table in enumerate(wanted):
+        if place_in_table in how.totals:
+            data.notes += periods.take_increases(data, c, how.first, place_in_table in how.batched)
+        elif place_in_table in how.batched:
+            data.notes += periods.join_batches(data, c, how.first)
+    if before > -math.inf:
+        periods.drop_before(data, how.first, before)
+    for c, own in enumerate(wanted.values()):
+        data.notes += periods.check_periods(data, c) if own.per_row else ()
+        data.notes += periods.check_window(data, c, own.window) if own.window else ()
+    return data
+
+
+def _numbers(table: Table, how: _Handling) -> tuple[Array, NDArray[np.bool_] | None]:
+    """The values, and which of them are only limits."""
+    limits = [take_limits(column, how.codes) for column in table.observed]
+    table.notes += check_values(table)
+    try:
+        numbers = read_numbers([*table.observed, *[table.time] * (not how.dated)], how.decimal, table.separator)
+    except InputError:
+        refuse_words(table.observed)
+        raise
+    values = np.array(numbers[: len(limits)])
+    if not any(limits):
+        return values, None
+    below = np.zeros(values.shape, bool)
+    for c, own in enumerate(limits):
+        for k, inclusive in own.items():
+            values[c, k], below[c, k] = np.nextafter(values[c, k], math.inf) if inclusive else values[c, k], True
+    return values, below
 
 
 def _on_calendar(
@@ -164,6 +287,7 @@ def _on_calendar(
         origin = ordered[min(max(passed - flows, 0), len(days) - 1)]
     else:
         origin = read_start(start, order)
+    table.notes += [f"{table.source}: {note}" for note in doubtful_zones([origin, *days])]
     calendar = Calendar(origin.replace(tzinfo=origin.tzinfo or days[0].tzinfo), unit)
     if last and last.time() == datetime.min.time() and ":" not in str(limits[1]):  # all of that day
         last = last.replace(hour=23, minute=59, second=59)
@@ -187,53 +311,6 @@ def _limit(flag: str, value: Any, calendar: Calendar | None, default: float) -> 
         raise InputError(f"the times are numbers, and {flag} is {quoted(value)}. Give a number.") from None
 
 
-def _cut(table: Table, t: list[float], window: tuple[float, float], history: bool) -> tuple[list[float], float]:
-    """Keep the rows of the window, and with `history` all before it. Gives their times, and that of the row before."""
-    if not any(window[0] <= time <= window[1] for time in t):
-        first, last = (quoted(table.time.cells[t.index(end(t))]) for end in (min, max))
-        raise InputError(f"no row lies between --first and --last. The times run from {first} to {last}.")
-    table.keep(kept := [k for k, time in enumerate(t) if time <= window[1] and (history or window[0] <= time)])
-    return [t[k] for k in kept], max((time for time in t if time < window[0]), default=-math.inf)
-
-
-def _take_increases(data: Data, totals: Sequence[int], first: float) -> None:
-    """A total is 0 at the start, unless a row says otherwise. A blank row, or one below an earlier, joins the next."""
-    if (np.diff(data.t) == 0).any():
-        raise InputError("a running total has one value at each time. Pick rows with --where, or give --repeats sum.")
-    data.since = np.full(data.values.shape, math.nan)
-    for c in totals:
-        peak, since, fallen = 0.0, data.start, []
-        for k, (time, total) in enumerate(zip(data.t.tolist(), data.values[c].tolist(), strict=True)):
-            data.values[c, k] = math.nan
-            if total < 0:
-                raise InputError(
-                    f"{place(data.rows[k], data.columns[c], data.across)}: {total:g} is negative, and a running total "
-                    "is 0 or more. Correct it, or empty the cell."
-                )
-            if total >= peak or total < peak and time <= data.start:
-                if time > data.start:
-                    data.values[c, k], data.since[c, k] = total - peak, since
-                peak, since = total, time
-            elif total < peak and time >= first:
-                fallen.append(k)
-        if fallen:
-            more = f" So it is in {len(fallen) - 1} more rows." * (len(fallen) > 1)
-            ending = " It has not recovered by the last row, so the last ones are left out."
-            lost = ending if data.t[fallen[-1]] > since else ""
-            data.notes.append(
-                f"{data.place(c, fallen[0])}: the running total is below an earlier one.{more} Such a period joins "
-                f"the next ones, until the total has recovered.{lost}"
-            )
-
-
-def _drop_before(data: Data, first: float, before: float) -> None:
-    k = int(data.t.searchsorted(first))
-    data.t, data.values, data.rows, data.earlier = data.t[k:], data.values[:, k:], data.rows[k:], np.array([before])
-    if data.since is not None:
-        data.since = data.since[:, k:]
-        data.earlier = np.union1d(data.earlier, data.since[data.since < before])
-
-
 def _by_calendar(calendar: Calendar, start: Any, unit: str | None) -> tuple[datetime, str]:
     if unit not in (None, calendar.unit):
         raise InputError(f"the model's calendar counts in {calendar.unit}, and --unit cannot move t. Leave it out.")
@@ -251,7 +328,7 @@ def _numeric_start(start: Any, t: Sequence[float], clock: Column) -> float:
     if joined and (first // 100 < last // 100 or start is None):
         raise InputError(
             f"the times in {quoted(clock.name)}, such as {first:.0f}, look like a year joined to a week or a month. "
-            "For weeks give --dates yw, or write them as dates, such as 2020-W05 or 2020-05."
+            "For weeks give --dates yw or --dates mmwr, or write them as dates, such as 2020-W05 or 2020-05."
         )
     if start is None and first > last - first:
         raise InputError(
@@ -276,9 +353,15 @@ def _put_in_order(data: Data, clock: Column, repeats: str | None) -> None:
             "If the times begin again, as the weeks of a new year do, number them on or write dates. "
             "If the rows are of several subjects or places, pick one with --where."
         )
-    order = np.argsort(data.t, kind="stable")
-    data.t, data.values, data.rows = data.t[order], data.values[:, order], [data.rows[k] for k in order]
-    times, firsts = np.unique(data.t, return_index=True)
+    data.keep(np.argsort(data.t, kind="stable"))
     if repeats == "sum":  # a sum with a blank part is not known, and stays blank
-        data.t, data.rows = times, [data.rows[k] for k in firsts]
-        data.values = np.add.reduceat(data.values, firsts, axis=1)
+        _, firsts, sizes = np.unique(data.t, return_index=True, return_counts=True)
+        if data.below is not None and (withheld := np.argwhere(data.below & (sizes.repeat(sizes) > 1))).size:
+            c, k = withheld[0]
+            raise InputError(
+                f"{place(data.rows[k], data.title(c), data.across)} is known only to be under a limit, so --repeats "
+                "sum cannot add it. Pick the row of the total with --where, or fit each part to a label of a stratum."
+            )
+        sums = np.add.reduceat(data.values, firsts, axis=1)
+        data.keep(firsts)
+        data.values = sums

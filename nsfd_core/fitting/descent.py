@@ -101,6 +101,12 @@ def descend(
     return _from_a_corner(problem, point, tolerance, pull)
 
 
+def refit(problem: Problem, x: Array, shape: Array | None, k: int, tolerance: float) -> Point | None:
+    """The nearest minimum with the free value at the place `k` held where it is."""
+    point = _by_slopes(problem, x, shape, tolerance, None, held=(k,))
+    return point and point._replace(cornered=(k,))
+
+
 def _stalled(problem: Problem, point: Point) -> bool:
     return next_step(problem, point)[1] > 10 * problem.negligible(point.objective)
 
@@ -109,7 +115,7 @@ def _from_a_corner(problem: Problem, point: Point, tolerance: float, pull: Pull 
     """Fit the rest with the free times held, and let each go again from which there is a way down."""
 
     def misfits(points: Array) -> Array:
-        squares = np.square(problem.loss.residuals(problem.predict(points), point.shape)).sum(axis=1)
+        squares = problem.misfits(points, point.shape)
         return np.asarray(squares + (np.square(pull.weight * (pull.quantity(points) - pull.target)) if pull else 0))
 
     held = times = free_times(problem)
@@ -159,7 +165,7 @@ def _by_slopes(
         mean, residuals, slopes, at_edge = linear[:4]
         if residuals[0] == FAILED:
             break
-        objective, shape = problem.loss.objective(mean)
+        objective, shape = problem.objective(x, mean)
         moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * max(tolerance, 1e-10))
         last = Point(x, objective, shape, mean, residuals, slopes, at_edge)
         if coarse:
@@ -225,7 +231,7 @@ class _Round:
         slopes = linear.slopes if self.loose is None else linear.slopes * self.loose
         self.arrived = self.known is not None and self._is_near(x, linear.mean, self.known)
         if self.known and self.problem.solves > self.until and not self.arrived:
-            self.arrived = self.problem.loss.objective(linear.mean)[0] > self.known.objective
+            self.arrived = self.problem.objective(x, linear.mean)[0] > self.known.objective
         if self.arrived or self.left < 0:
             slopes = 0 * slopes  # which ends the search
         elif beyond is not None:
@@ -242,7 +248,7 @@ class _Round:
     def _is_near(self, x: Array, mean: Array, known: Point) -> bool:
         """Whether the slopes at `known` still predict the residuals here, so that the next steps would lead there."""
         linear = (x - known.x).dot(known.slopes)
-        miss = self.problem.loss.residuals(mean, known.shape) - known.residuals - linear
+        miss = self.problem.residuals(x, mean, known.shape) - known.residuals - linear
         return bool(miss.dot(miss) < 0.05 * linear.dot(linear))
 
     def at(self, u: Array) -> _Trial:

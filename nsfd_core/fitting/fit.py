@@ -4,30 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from nsfd_core.errors import InputError, SolveError, located, quoted, unknown
+from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.graph import symbol, symbols_in
 from nsfd_core.expr.parser import parse_number, plain
-from nsfd_core.fitting import checks
+from nsfd_core.fitting import checks, undeclared
 from nsfd_core.fitting.curves import Solving
-from nsfd_core.fitting.data import read_data, running_totals
+from nsfd_core.fitting.data import Wanted, named_columns, read_data
 from nsfd_core.fitting.losses import LOSSES
-from nsfd_core.fitting.observe import read_observed, with_parameters
+from nsfd_core.fitting.observe import read_columns, with_parameters
+from nsfd_core.fitting.priors import Prior, read_priors
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.result import Fit, check_count
-from nsfd_core.fitting.search import search
-from nsfd_core.fitting.space import MAX_FREE, Axis, Bounds, Space, make_axis, read_free
-from nsfd_core.fitting.totals import undeclared
-from nsfd_core.integrate.inputs import check_rates
+from nsfd_core.fitting.runs import check_rates
+from nsfd_core.fitting.search import find_minima
+from nsfd_core.fitting.space import MAX_FREE, Axis, Bounds, Space, axis_with_prior, make_axis, read_free
+from nsfd_core.fitting.walk_result import WalkFit
+from nsfd_core.fitting.walks import PathProblem, read_walks
 from nsfd_core.model.files import as_model
 from nsfd_core.model.keys import split_key
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 from nsfd_core.tables.columns import position
+
+T = TypeVar("T")
 
 MAX_RESTARTS = 1000
 
@@ -39,6 +43,8 @@ def fit(
     observe: Mapping[str, str],
     free: Iterable[str] | Mapping[str, Bounds | None],
     loss: str | Mapping[str, str] = "squares",
+    priors: Mapping[str, Any] | None = None,
+    random_walk: Iterable[str] | None = None,
     parameters: Values | None = None,
     initial: Values | None = None,
     time: str | None = None,
@@ -52,6 +58,9 @@ def fit(
     first: Any = None,
     last: Any = None,
     cumulative: Iterable[str] | None = None,
+    batched: Iterable[str] | None = None,
+    censored: Mapping[Any, Any] | None = None,
+    encoding: str | None = None,
     before_events: bool | None = None,
     method: PathLike = "auto",
     h: float | None = None,
@@ -63,15 +72,21 @@ def fit(
     """Estimate the `free` parameters and initial values of `model` from `data`: a path, a mapping or a data frame.
 
     `observe` maps a column to an expression such as "I" or "rho*flow(S, I)", where flow(S, I) is all that passed
-    from S to I since the previous row. `free` lists names, or maps them to (low, high); a name that only `observe`
-    uses needs no place in the model. `loss` is "squares", "lognormal", "poisson" or "negbin", or maps each column
-    to one. `parameters` and `initial` replace the model's values, which are the first guesses of the free ones.
+    from S to I since the previous row, and flow(S, I, 7) all in the last 7 units of time. `free` lists names, or maps
+    them to (low, high); a name that only `observe` uses needs no place in the model. `loss` is "squares", "lognormal",
+    "poisson" or "negbin", or maps each column to one. `parameters` and `initial` replace the model's values, which
+    are the first guesses of the free ones.
+
+    `priors` maps free names to "lognormal(MEDIAN, SD)", "normal(MEAN, SD)", "uniform(LOW, HIGH)",
+    "loguniform(LOW, HIGH)" or a frozen SciPy distribution. The logarithm of each parameter in `random_walk` takes a
+    normal step at each row, of an estimated size.
 
     The times are in the column `time`, or the first, and the initial values hold at `start`: by default 0, or the
-    first date. Dates count in `unit`, by default "days". `dates` ("dmy", "mdy", "ymd", "yw"), `decimal` ("point",
-    "comma"), `repeats` ("sum", "keep") and `sheet` settle what the data leave open. `where` picks rows by their
-    values, and `first` and `last` by their times. The `cumulative` columns are running totals. With
-    `before_events`, a row at the time of an event sees the state before it.
+    first date. Dates count in `unit`, by default "days". `dates` ("dmy", "mdy", "ymd", "yw", "mmwr"), `decimal`
+    ("point", "comma"), `repeats` ("sum", "keep"), `sheet` and `encoding` settle what the data leave open. `where`
+    picks rows by their values, and `first` and `last` by their times. The `cumulative` columns are running totals. In
+    the `batched` columns a count of 0 was not reported, and joins the next. `censored` maps a code to the limit that
+    its values are under. With `before_events`, a row at the time of an event sees the state before it.
 
     `method`, `h` and `rtol` are as in `solve`. `restarts` is the number of searches beyond the first, from points
     drawn with `seed`. Long work shows its `progress` on standard error.
@@ -86,41 +101,55 @@ def fit(
     losses = _losses(loss, columns)
     model = with_own_parameters(as_model(model), method)
     bounds = _by_member(model, read_free(free, model.system.calendar))
+    if len(bounds) > MAX_FREE:
+        raise InputError(f"free stands for {len(bounds):,} values, and the limit is {MAX_FREE}. Free fewer.")
     model, extras = _with_values(model, parameters, initial, bounds)
-    space = Space([_axis(model, extras, name, pair) for name, pair in bounds.items()])
+    space = _space(model, extras, bounds, read_priors(priors, model.system.calendar))
     own, model = model, with_parameters(model, {name: value or 0.0 for name, value in extras.items()})
-    observed = read_observed(model.system, list(zip(columns, observe.values(), strict=True)))
+    read = read_columns(model.system, list(zip(columns, observe.values(), strict=True)))
     for name in extras:
-        if not any(symbol(name) in symbols_in(expression) for expression in observed.expressions):
+        if symbol(name) not in symbols_in(*read.every.expressions):
             raise unknown("parameter or state", name, [*own.parameters, *own.states])
-    if len(set(space.names)) < len(bounds):
-        raise InputError("free gives one name in two spellings. Keep one.")
-    for c in running_totals(cumulative, columns):
-        if not observed.per_row[c]:
-            raise InputError(
-                f"--cumulative fits the increases of {quoted(columns[c])}, so it has to observe a flow, such as "
-                "flow(S, I). To fit the totals themselves to a state, leave out --cumulative."
-            )
+    _check_counted(read.wanted, cumulative, batched)
 
     table = read_data(
-        data, columns, time=time, start=start, unit=unit, dates=dates, decimal=decimal, repeats=repeats, where=where,
-        sheet=sheet, first=first, last=last, cumulative=cumulative, calendar=model.system.calendar,
-        flows=any(observed.per_row),
+        data, read.wanted, time=time, start=start, unit=unit, dates=dates, decimal=decimal, repeats=repeats,
+        where=where, sheet=sheet, first=first, last=last, cumulative=cumulative, batched=batched, censored=censored,
+        encoding=encoding, calendar=model.system.calendar,
     )  # fmt: skip
-    notes = checks.prepare(table, observed, losses, len(bounds))
+    observed = read.of(table)
+    notes = checks.check_data(table, observed, losses, space.unknowns)
     check_rates(model, table.start)
     notes += filter(None, (series.overrun(table.start, table.t[-1]) for series in model.system.series))
     problem = Problem(model, space, table, observed, losses, Solving(method, h, rtol, bool(before_events)), progress)
-    with np.errstate(all="ignore"), problem.progress.stage("fit", "searches", 0):
-        minima = search(problem, restarts, seed)
-        if not minima:
-            raise _failure(problem)
-        if cumulative is None or cumulative:
-            notes += undeclared(problem, minima[0])
-        if before_events is None:
-            notes += checks.at_events(problem, minima[0])
+    walks = read_walks(random_walk, problem)
     with np.errstate(all="ignore"):
-        return Fit(problem, minima, notes)
+        with problem.progress.stage("fit", "searches", 0):
+            minima = find_minima(problem, restarts, seed)
+            if cumulative is None or cumulative:
+                notes += undeclared.totals(problem, minima[0])
+            if batched is None or batched:
+                notes += undeclared.batches(problem)
+            notes += undeclared.windows(problem, minima[0])
+            if before_events is None:
+                notes += checks.at_events(problem, minima[0])
+        if walks:
+            return WalkFit(PathProblem(problem, walks), minima, notes, (restarts, seed))
+        return Fit(problem, minima, notes, (restarts, seed))
+
+
+def _check_counted(wanted: list[Wanted], cumulative: Any, batched: Any) -> None:
+    names = [own.name for own in wanted]
+    for argument, given, effect, otherwise in (
+        ("cumulative", cumulative, "fits the increases", "To fit the totals themselves to a state"),
+        ("batched", batched, "joins the periods", "To fit a state, empty the cells that were not reported and"),
+    ):
+        for own in (wanted[c] for c in named_columns(argument, given, names)):
+            if own.window or not own.per_row:
+                raise InputError(
+                    f"--{argument} {effect} of {quoted(own.name)}, so it has to observe a flow with no window, such "
+                    f"as flow(S, I). {otherwise}{',' * (argument == 'cumulative')} leave out --{argument}."
+                )
 
 
 def _losses(loss: Any, columns: list[str]) -> list[str]:
@@ -136,18 +165,16 @@ def _losses(loss: Any, columns: list[str]) -> list[str]:
     return names
 
 
-def _by_member(model: Model, bounds: dict[str, Bounds]) -> dict[str, Bounds]:
-    """A name with strata frees each of its members. A later key gives one of them other bounds."""
-    found, names = dict[str, Bounds](), model.system.naming
-    for name, pair in bounds.items():
+def _by_member(model: Model, given: dict[str, T]) -> dict[str, T]:
+    """A name with strata stands for each of its members. A later key gives one of them something else."""
+    found, names = dict[str, T](), model.system.naming
+    for name, value in given.items():
         kind = names.kind(name)
         if kind and plain(split_key(name)[0]) in names.arrays:
             every = names.states if kind == "state" else names.parameters
-            found |= {every[k]: pair for k in names.locate(name, kind).places.flat}
+            found |= {every[k]: value for k in names.locate(name, kind).places.flat}
         else:
-            found[name] = pair
-    if len(found) > MAX_FREE:
-        raise InputError(f"free stands for {len(found):,} values, and the limit is {MAX_FREE}. Free fewer.")
+            found[name] = value
     return found
 
 
@@ -168,25 +195,27 @@ def _with_values(
     return model.replace(parameters, initial), extras
 
 
-def _axis(model: Model, extras: Mapping[str, float | None], name: str, bounds: Bounds) -> Axis:
-    if name in extras:
-        return make_axis(name, bounds, extras[name], is_state=False)
-    is_state = model.system.naming.kind(name) == "state"
-    k = model.position(name, "state" if is_state else "parameter")
-    names, values = (model.states, model.y0) if is_state else (model.system.parameters, model.p)
-    if is_state and k in model.system.signed and bounds[0] is None:
-        bounds = -math.inf, bounds[1]
-    return make_axis(names[k], bounds, values[k], is_state and k not in model.system.signed)
+def _space(
+    model: Model, extras: Mapping[str, float | None], bounds: dict[str, Bounds], priors: dict[str, Prior]
+) -> Space:
+    by_name = {plain(name): (name, prior) for name, prior in _by_member(model, priors).items()}
+    space = Space([_axis(model, extras, n, pair, by_name.pop(plain(n), (n, None))[1]) for n, pair in bounds.items()])
+    if len(set(space.names)) < len(bounds):
+        raise InputError("free gives one name in two spellings. Keep one.")
+    for name, _ in by_name.values():
+        if not model.system.naming.kind(name) and name not in extras:
+            raise InputError(f"--prior: {unknown('free name', name, space.names)}")
+        raise InputError(f"--prior is given for {quoted(name)}, which is not free. Name it with --free too.")
+    return space
 
 
-def _failure(problem: Problem) -> Exception:
-    """Why no search could begin."""
-    problem.model_at(problem.space.guess)
-    problem.predict(problem.space.guess[None])
-    if isinstance(failure := problem.runs.failure, SolveError):
-        reason = f"{failure.reason} No other values that were tried could be fitted either."
-        return SolveError(reason, failure.t, failure.state)
-    return failure or InputError(
-        "what is observed is not a finite number, at the first guesses or at any others tried. "
-        "Look for a division by zero, or the logarithm of an empty state."
-    )
+def _axis(model: Model, extras: Mapping[str, float | None], name: str, bounds: Bounds, prior: Prior | None) -> Axis:
+    guess, unsigned = extras.get(name), False
+    if name not in extras:
+        is_state = model.system.naming.kind(name) == "state"
+        k = model.position(name, "state" if is_state else "parameter")
+        name, guess = (model.states[k], model.y0[k]) if is_state else (model.system.parameters[k], model.p[k])
+        unsigned = is_state and k not in model.system.signed
+        if is_state and not unsigned and bounds[0] is None:
+            bounds = -math.inf, bounds[1]
+    return axis_with_prior(name, bounds, guess, unsigned, prior) if prior else make_axis(name, bounds, guess, unsigned)

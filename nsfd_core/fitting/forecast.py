@@ -3,76 +3,161 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import wrap
+from nsfd_core.errors import InputError, listing, located, quoted
+from nsfd_core.expr.graph import Expr, wrap
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.fitting.changes import with_scenario
 from nsfd_core.fitting.curves import Curves
 from nsfd_core.fitting.data import Data
-from nsfd_core.fitting.losses import Poisson
-from nsfd_core.fitting.observe import read_shown
-from nsfd_core.fitting.problem import Problem
-from nsfd_core.fitting.sampling import Sample, in_pieces
-from nsfd_core.integrate.inputs import check_memory
+from nsfd_core.fitting.observe import Observed, read_shown
+from nsfd_core.fitting.problem import Problem, in_pieces
+from nsfd_core.fitting.runs import check_memory
+from nsfd_core.fitting.sampling import Sample
+from nsfd_core.fitting.space import Space
+from nsfd_core.fitting.walks import MAX_STEPS, PathProblem, stepping
 from nsfd_core.model.calendar import as_date, as_time, as_times
+from nsfd_core.model.model import Model
 
 MAX_TIMES = 20_000
 _OBSERVATIONS = 8000  # drawn at each time, from the curves in turn
 
 
 class Band(NamedTuple):
-    """Each is low, median and high × times. What is not observed has no `new` observations."""
+    """Each is quantiles × times. What is not observed has no `new` observations."""
 
     curve: Array
     new: Array | None
 
 
-def forecast_times(data: Data, span: Any) -> Array:
-    """The times of the rows, and then on at their usual distance, for that span or up to that date."""
-    rows = np.unique(data.t)
+def span_length(data: Data, span: Any) -> float:
+    """From a span of time, or the date on which it ends."""
     with located("--forecast"):
-        length = as_time(span, data.calendar) - (rows[-1] if as_date(span) else 0)
+        length = as_time(span, data.calendar) - (data.t[-1] if as_date(span) else 0)
     if length < 0:
         raise InputError(
             f"--forecast {quoted(span)} ends before the data do. Give a span of 0 or more, or a later date."
         )
+    return float(length)
+
+
+def usual_gap(data: Data) -> float:
+    rows = np.unique(data.t)
     gaps = np.sort(np.diff(rows if len(rows) > 1 else np.append(data.start, rows)))
-    gap = float(gaps[(len(gaps) - 1) // 2]) or length or 1.0
+    return float(gaps[(len(gaps) - 1) // 2])
+
+
+def later_rows(data: Data, span: Any) -> Array:
+    """The times of rows to come, at their usual distance or by calendar months, for that span or up to that date."""
+    length = span_length(data, span)
+    gap = usual_gap(data) or length or 1.0
     if length / gap > MAX_TIMES:
         raise InputError(
             f"--forecast {quoted(span)} is {length / gap:.3g} rows of {gap:g}, and the limit is {MAX_TIMES:,}. "
             "Give a shorter span."
         )
+    if data.calendar and (monthly := data.calendar.by_months(np.unique(data.t), length)) is not None:
+        return np.asarray(monthly)
     # A last period that was cut short would show as a fall in a flow.
-    return np.append(rows, rows[-1] + gap * np.arange(1, math.ceil(length / gap - 1e-9) + 1))
+    return np.asarray(data.t[-1] + gap * np.arange(1, math.ceil(length / gap - 1e-9) + 1))
+
+
+def forecast_times(data: Data, span: Any) -> Array:
+    """The times of the rows, and of those to come."""
+    return np.append(np.unique(data.t), later_rows(data, span))
+
+
+class Future:
+    """A fit's model run on through the `rows` to come: its walks go on stepping, and any scenario takes effect."""
+
+    def __init__(
+        self, problem: Problem, rows: Array, parameters: Any = None, shown: frozenset[Expr] = frozenset()
+    ) -> None:
+        base, last = problem.fixed if isinstance(problem, PathProblem) else problem, float(problem.data.t[-1])
+        self.problem, self.changes, self.steps = problem, problem.changes, 0
+        self.model: Model = base.model
+        self.space: Space = base.space
+        if parameters is not None:
+            shown |= problem.observed.symbols
+            self.model, times = with_scenario(self.model, parameters, problem.start, last, shown)
+            self.changes = self.changes._replace(times=times)
+        if walks := self.changes.walks:
+            if len(rows) * len(walks) > MAX_STEPS:
+                raise InputError(
+                    f"the random walk would take {len(rows) * len(walks):,} more steps, and the limit is {MAX_STEPS}. "
+                    "Forecast a shorter span."
+                )
+            knots, self.steps = (*self.changes.knots, *np.append(last, rows)[:-1].tolist()), len(rows)
+            self.model, self.space = stepping(self.model, self.space, walks, knots)
+            self.changes = self.changes._replace(knots=knots)
+
+    def points(self, sample: Sample, random: np.random.Generator) -> Array:
+        problem, points = self.problem, sample.points
+        if isinstance(problem, PathProblem):
+            points = problem.continued(points, sample.sizes, self.steps, random)
+        if self.changes.times:
+            before, after = problem.predict(sample.points[:50]), self.on(problem.data).predict(points[:50])
+            if (abs(after - before) > 1e-4 * abs(before).max(axis=1, keepdims=True)).any():
+                names = listing(problem.model.system.parameters[k] for k, _ in self.changes.times)
+                raise InputError(
+                    f"the scenario's {names} would move an event that lies within the data, and so change what was "
+                    "fitted. Give a value that moves only later events, or fit again with it."
+                )
+        return points
+
+    def on(self, data: Data) -> Problem:
+        own = self.problem
+        return Problem(self.model, self.space, data, own.observed, own.losses, own.solving, False, self.changes)
+
+
+def with_noise(problem: Problem, sample: Sample, random: np.random.Generator) -> Callable[[int, Array], Array]:
+    """A function that gives new observations of a column, from its means × draws."""
+    loss, turns = problem.loss, -(-_OBSERVATIONS // len(sample.points))
+    unknown = [g for g in sorted(set(problem.groups)) if not loss.of(g).counts and np.isinf(sample.k[0, g])]
+    means = problem.predict_many(sample.points) if unknown else np.empty(0)
+    scatters = {group: loss.scatter(group, means, random) for group in unknown}
+
+    def observe(column: int, curves: Array) -> Array:
+        group = problem.groups[column]
+        scatter = scatters.get(group, sample.k[:, group])
+        return np.concatenate([loss.of(group).observe(curves, scatter, random) for _ in range(turns)], axis=1)
+
+    return observe
 
 
 def predict(
-    problem: Problem, sampled: Callable[[], Sample], times: Any, level: float, outputs: Any, seed: int
+    problem: Problem,
+    sampled: Callable[[], Sample],
+    times: Any,
+    shares: Sequence[float],
+    outputs: Any,
+    parameters: Any,
+    seed: int,
 ) -> tuple[dict[str, Band], list[str]]:
-    """The bands, and the caveats. The arguments are checked before anything is sampled."""
+    """The quantiles at the `shares`, and the caveats. The arguments are checked before anything is sampled."""
     data, system = problem.data, problem.model.system
     times = _checked(times, data)
-    names, shown = read_shown(system, outputs) if outputs else ([], None)
+    names, shown = read_shown(getattr(problem, "fixed", problem).model.system, outputs) if outputs else ([], None)
     for name in set(names) & set(data.columns):
         raise InputError(f"{quoted(name)} is observed already. Give what is shown another name, as in curve={name}.")
     check_memory(_OBSERVATIONS * len(times) * (3 + len(names) + len(data.columns)), "Ask for fewer times.")
+    rows = later_rows(data, max(times[-1] - data.t[-1], 0)) if problem.changes.walks else np.empty(0)
+    future = Future(problem, rows, parameters, shown.symbols if shown else frozenset())
     sample, random = sampled(), np.random.default_rng([seed, 1])
     grid = np.union1d(problem.times[problem.times < times[0]][-1:], times)
-    shares, notes = [(1 - level) / 2, 0.5, (1 + level) / 2], list(_past_the_series(problem, sample, times[-1]))
+    notes = list(_past_the_series(problem, sample, times[-1]))
 
-    def curves_of(source: Curves) -> Array:
+    def curves_of(observed: Observed) -> Array:
         """Expressions × times × draws."""
-        found = np.empty((len(source.observed.expressions), len(times), len(sample.points)))
-        for piece in in_pieces(sample.points, len(grid) * len(system.y)):
+        source = Curves(future.model, future.space, observed, data.start, problem.solving, future.changes)
+        found = np.empty((len(observed.expressions), len(times), len(points)))
+        for piece in in_pieces(len(points), len(grid) * len(system.y)):
             problem.progress.beat(source.solves)
-            found[..., piece] = source.curves(sample.points[piece], grid)[..., grid.searchsorted(times)].transpose(
-                1, 2, 0
-            )
+            found[..., piece] = source.curves(points[piece], grid)[..., grid.searchsorted(times)].transpose(1, 2, 0)
         if (failed := np.isnan(found).all(axis=(0, 1))).all() and source.runs.failure:
             raise source.runs.failure
         if lost := int(np.isnan(found).any(axis=(0, 1)).sum()):
@@ -80,7 +165,7 @@ def predict(
             if not cause and any(event.stop for event in system.events):
                 cause = " An event with stop = true may have ended their runs."
             notes.append(
-                f"{lost:,} of {len(sample.points):,} draws give no number at some times, and the bands there "
+                f"{lost:,} of {len(points):,} draws give no number at some times, and the bands there "
                 f"leave them out, so they may be too narrow.{cause}"
             )
         notes.extend(filter(None, [source.runs.warning]))
@@ -88,23 +173,18 @@ def predict(
 
     bands = {}
     with np.errstate(all="ignore"), problem.progress.stage("bands", "bands", None):
-        own = Curves(problem.model, problem.space, problem.observed, data.start, problem.solving)
-        pieces = list(in_pieces(sample.points, len(problem.times) * len(system.y)))
-        counts = all(isinstance(problem.loss.of(c), Poisson) for c in range(len(data.columns)))
-        means = np.empty(0) if counts else np.concatenate([problem.predict(sample.points[piece]) for piece in pieces])
-        for c, (name, curves) in enumerate(zip(data.columns, curves_of(own), strict=True)):
-            loss, turns = problem.loss.of(c), -(-_OBSERVATIONS // len(sample.points))
-            scatter = sample.k[:, c] if counts else problem.loss.scatter(c, means, sample.k, random)
-            new = np.concatenate([loss.observe(curves, scatter, random) for _ in range(turns)], axis=1)
-            bands[name] = Band(_quantiles(curves, shares), _quantiles(new, shares))
+        points, observe = future.points(sample, random), with_noise(problem, sample, random)
+        for c, (name, curves) in enumerate(zip(data.columns, curves_of(problem.observed), strict=True)):
+            bands[name] = Band(quantiles(curves, shares), quantiles(observe(c, curves), shares))
         if shown:
-            more = curves_of(Curves(problem.model, problem.space, shown, data.start, problem.solving))
-            bands |= {name: Band(_quantiles(curves, shares), None) for name, curves in zip(names, more, strict=True)}
+            bands |= {
+                name: Band(quantiles(own, shares), None) for name, own in zip(names, curves_of(shown), strict=True)
+            }
     return bands, notes
 
 
-def _quantiles(draws: Array, shares: list[float]) -> Array:
-    """Shares × times. Each is one of the draws, so a band of counts ends on counts. NaN is left out."""
+def quantiles(draws: Array, shares: Sequence[float]) -> Array:
+    """Shares × rows of draws. Each is one of the draws, so a band of counts ends on counts. NaN is left out."""
     known = np.count_nonzero(draws == draws, axis=1)
     ranks = np.maximum(np.ceil(np.outer(shares, known)).astype(int) - 1, 0)
     return np.sort(draws, axis=1)[np.arange(len(draws)), ranks]

@@ -3,6 +3,8 @@
 The quantity is pulled towards a target while everything is fitted again. Wherever that search ends, it is the
 best fit with the quantity at the value reached, so it is a point of the profile. A search that stalls gives a loss
 that is too high: that can show a value to be inside the interval, but never outside.
+
+So an end is reported only where a refit has been: at the level, or for a bound, with the value held on that bound.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsfd_core.expr.numeric import Array
-from nsfd_core.fitting.descent import Point, Pull, Quantity, covariance, descend, gradient, next_step
+from nsfd_core.fitting.descent import Point, Pull, Quantity, covariance, descend, gradient, next_step, refit
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.space import Axis
 
@@ -22,6 +24,7 @@ _STIFFNESS = 30
 _MOST_STEPS, _MOST_STALLS = 50, 12
 _LONGEST_STEP = 3.0
 _CLOSE = 2e-3
+_NEAREST = 1e-8  # to 0, in x: closer than this a search cannot place a value
 
 
 class _Stop(NamedTuple):
@@ -47,34 +50,53 @@ class Profiler:
 
     `unsure` names the intervals whose search did not settle. If `watchful`, a better fit raises BetterFit:
     any at all, or for an estimate that is only `creeping` along a ridge, one that would move the ends.
+    The `trail` has every refit that was inside the level, which is `levels` times that of a 95% interval.
     """
 
     def __init__(
-        self, problem: Problem, best: Point, *rivals: Point, watchful: bool = True, creeping: bool = False
+        self,
+        problem: Problem,
+        best: Point,
+        *rivals: Point,
+        watchful: bool = True,
+        creeping: bool = False,
+        levels: float = 1.0,
     ) -> None:
         self.problem, self.best, self.rivals, self.watchful = problem, best, rivals, watchful
-        self.threshold = problem.threshold(best.objective)
+        self.threshold, self.trail = levels * problem.threshold(best.objective), list[Point]()
         self.covariance = covariance(best.slopes) * self.threshold
         self.tolerance = 1e-4 * self.threshold / max(float(best.residuals @ best.residuals), 1e-300, self.threshold)
         self.least_gain = (2 * _CLOSE if creeping else 1e-5) * self.threshold
         self.unsure: set[str] = set()
 
-    def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
-        """`quantity` gives the coordinate on `axis` for each row of points."""
-        centre, slopes = gradient(self.problem, quantity, self.best.x)
-        variance = float(slopes @ self.covariance @ slopes)
-        if not variance > 1e-24:  # the fit is exact, or the quantity does not depend on it
-            return axis.value(centre), axis.value(centre)
-        way, first = self.covariance @ slopes / variance, min(math.sqrt(variance), 0.5)
-        start, *others = (self.stop(quantity, point) for point in (self.best, *self.rivals))
+    def interval(self, axis: Axis, quantity: Quantity, k: int | None = None) -> tuple[float, float]:
+        """`quantity` gives the coordinate on `axis` for each row of points. `k` is its place, if it is a free value."""
         ends = []
-        for step in (-first, first):
-            end = _Walk(self, axis, quantity, start, way).end(step)
-            for other in others:
-                if step * (axis.value(other.at) - end) > 0:
-                    end = _Walk(self, axis, quantity, other, 0 * way).end(step)
+        for walk in self._walks(axis, quantity, k):
+            end = walk.end()
+            for other in (self.stop(quantity, point) for point in self.rivals):
+                if walk.sign * (axis.value(other.at) - end) > 0:
+                    end = _Walk(self, axis, quantity, k, other, 0 * walk.way, walk.first).end()
             ends.append(min(max(float(end), axis.lower), axis.upper))
+        if not ends:  # the quantity does not depend on the fit
+            ends = [axis.value(float(quantity(self.best.x[None])[0]))] * 2
         return ends[0], ends[1]
+
+    def of_value(self, k: int) -> tuple[float, float]:
+        return self.interval(self.problem.space.axes[k], lambda points: points[:, k], k)
+
+    def explore(self, k: int, within: float = math.inf) -> list[float]:
+        """The farthest values that are seen to be inside the level, on either side and `within` that distance in x."""
+        axis = self.problem.space.axes[k]
+        return [walk.explore(within) for walk in self._walks(axis, lambda points: points[:, k], k)]
+
+    def _walks(self, axis: Axis, quantity: Quantity, k: int | None) -> list[_Walk]:
+        slopes = gradient(self.problem, quantity, self.best.x)[1]
+        if not (variance := float(slopes @ self.covariance @ slopes)) > 1e-24:
+            return []
+        way, first = self.covariance @ slopes / variance, min(math.sqrt(variance), 0.5)
+        start = self.stop(quantity, self.best)
+        return [_Walk(self, axis, quantity, k, start, way, step) for step in (-first, first)]
 
     def stop(self, quantity: Quantity, point: Point, target: float | None = None) -> _Stop:
         rise = point.objective - self.best.objective
@@ -82,6 +104,7 @@ class Profiler:
             raise BetterFit(point)
         height = math.sqrt(max(rise, 0) / self.threshold)
         at = float(quantity(point.x[None])[0])
+        self.trail += [point] * (height < 1)
         settled = height < 1 - _CLOSE or next_step(self.problem, point)[1] < max(
             _CLOSE * rise, (rise - self.threshold) / 4
         )
@@ -89,42 +112,93 @@ class Profiler:
 
 
 class _Walk:
-    """From a minimum along the profile. `inner` is the last stop below height 1, and `way` the change of x there."""
+    """From a minimum along the profile, to the side of the `first` step.
 
-    def __init__(self, profiler: Profiler, axis: Axis, quantity: Quantity, start: _Stop, way: Array) -> None:
-        self.profiler, self.axis, self.quantity, self.inner, self.way = profiler, axis, quantity, start, way
-        self.centre, self.behind, self.stalls = start.at, start, 0
+    `inner` is the last stop below height 1, and `way` the change of x there.
+    """
 
-    def end(self, step: float) -> float:
-        """The value at which the height is 1, on the side of `step`."""
-        axis, sign = self.axis, math.copysign(1, step)
-        bound, estimate = axis.upper if step > 0 else axis.lower, axis.value(self.centre)
-        farthest = estimate / OPEN if bound == 0 else bound
-        if math.isinf(bound):
-            farthest = sign * OPEN * max(abs(estimate), abs(axis.guess), axis.scale)
-        limit = axis.coordinate(farthest)
+    def __init__(
+        self, profiler: Profiler, axis: Axis, quantity: Quantity, k: int | None, start: _Stop, way: Array, first: float
+    ) -> None:
+        self.profiler, self.axis, self.quantity, self.k, self.inner, self.way = profiler, axis, quantity, k, start, way
+        self.centre, self.behind, self.stalls, self.first, self.step = start.at, start, 0, first, first
+        self.sign, self.held = math.copysign(1, first), False
+        self.bound = axis.upper if first > 0 else axis.lower
+        self.shrinks = not axis.lower < 0 < axis.upper and first * start.at < 0  # toward 0, decade by decade
+        farthest, estimate = self.bound, axis.value(start.at)
+        if math.isinf(farthest):
+            farthest = self.sign * OPEN * max(abs(estimate), abs(axis.guess), axis.scale)
+        self.limit = axis.coordinate(farthest or estimate / OPEN)
+
+    def explore(self, within: float) -> float:
+        self.limit = self.sign * min(self.sign * self.limit, self.sign * self.centre + within)
+        self._climb()
+        return self.axis.value(self.inner.at)
+
+    def end(self) -> float:
+        """The value at which the height is 1."""
+        while self.stalls <= _MOST_STALLS:
+            outer = self._climb()
+            if isinstance(outer, float):
+                return self.axis.value(outer)  # bounds on the free values let the quantity go no further
+            if outer is None and self.stalls <= _MOST_STALLS:
+                if self.k is None or math.isinf(self.bound) or self._fits_on_bound():
+                    return self.bound
+                if self.bound == 0:
+                    # On a ridge the value only tends to 0, as another grows without limit.
+                    if abs(self.limit) <= _NEAREST or self._on_a_ridge():
+                        return self.bound
+                    self.limit = math.copysign(_NEAREST, self.limit)
+                    continue
+                self.held = True
+                if (outer := self._visit(self.limit)).height < 1 + _CLOSE:
+                    return self.bound
+            if outer and (crossing := self._cross(self.inner, outer)) is not None:
+                return self.axis.value(crossing)
+        self.profiler.unsure.add(self.axis.name)
+        return self.bound
+
+    def _climb(self) -> _Stop | float | None:
+        """The first stop at the level or above it; or where a wall stands; or None at the limit, or if it stalls."""
+        sign = self.sign
         for _ in range(_MOST_STEPS):
-            if self.stalls > _MOST_STALLS:
-                break
-            before = self.inner
-            if (room := sign * (limit - before.target)) < 1e-12:
-                return bound
-            stop = self._visit(before.target + sign * min(abs(step), room, _LONGEST_STEP))
+            before, longest = self.inner, _LONGEST_STEP
+            if self.stalls > _MOST_STALLS or (room := sign * (self.limit - before.target)) < 1e-12:
+                return None
+            if self.shrinks:  # near 0 a step in x spans many decades, and could land in another valley
+                if abs(before.target) < _LONGEST_STEP and before.target != self.centre and self._fits_on_bound():
+                    return None
+                longest = abs(before.target - math.asinh(math.sinh(before.target) / math.exp(_LONGEST_STEP)))
+            stop = self._visit(before.target + sign * min(abs(self.step), room, longest))
             # On a smooth profile the pull leaves a stop 0.1% short. One far shorter met a wall, or cut a valley's bend.
-            reach = self._reach(stop.target)
-            short = stop.height < 3 and min(sign * (stop.target - stop.at), abs(step) / 5) > 0.02 * reach
+            reach, rise = self._reach(stop.target), stop.height - before.height
+            short = stop.height < 3 and min(sign * (stop.target - stop.at), abs(self.step) / 5) > 0.02 * reach
             if stop.height > 1 - _CLOSE and (short or not stop.settled):
-                step = (stop.target - before.target) / 3
+                self.step = (stop.target - before.target) / 3
             elif stop.height > 1 - _CLOSE:
-                if (crossing := self._cross(before, stop)) is not None:
-                    return axis.value(crossing)
+                self.inner = before
+                return stop
             elif abs(stop.target - stop.at) > 0.2 * reach:
-                return axis.value(stop.at)  # bounds on the free values let the quantity go no further
+                return stop.at
             else:
-                rise = stop.height - before.height
-                step = (stop.target - before.target) * min(3, (1 - stop.height) / rise if rise > 0 else 3)
-        self.profiler.unsure.add(axis.name)
-        return bound
+                self.step = (stop.target - before.target) * min(3, (1 - stop.height) / rise if rise > 0 else 3)
+        self.stalls = _MOST_STALLS + 1
+        return None
+
+    def _fits_on_bound(self) -> bool:
+        """Whether the last stop stays inside the level when the value alone is put on its bound."""
+        if self.k is None:
+            return False
+        profiler, x = self.profiler, self.inner.x.copy()
+        x[self.k] = self.axis.coordinate(self.bound)
+        mean = profiler.problem.predict(x[None])[0]
+        rise = profiler.problem.objective(x, mean)[0] - profiler.best.objective
+        return bool(np.isfinite(mean).all() and rise < profiler.threshold)
+
+    def _on_a_ridge(self) -> bool:
+        """Whether another value moved with this one in the last step, by a tenth as many decades or more."""
+        now, then = (np.log(abs(np.sinh(stop.x)) + 1e-300) for stop in (self.inner, self.behind))
+        return int((abs(now - then) >= 0.1 * abs(now - then)[self.k]).sum()) > 1
 
     def _cross(self, inner: _Stop, outer: _Stop) -> float | None:
         """Where the height is 1 between two stops; None if the search that gave `outer` had only got lost."""
@@ -142,12 +216,12 @@ class _Walk:
         # The height jumps here. Unless the model changes abruptly or fails, that is the search's doing.
         again = self._visit(outer.target)
         if again.height > 1 - _CLOSE and (again.settled or self.inner.height > 0.98):
-            return outer.at
+            return outer.at if again.height < 1 + _CLOSE else inner.at
         self.stalls += _MOST_STALLS // 2
         return None
 
     def _reach(self, target: float) -> float:
-        return min(abs(target - self.centre), 1)
+        return min(abs(target - self.centre), math.tanh(abs(target)) if self.shrinks else 1)
 
     def _visit(self, target: float) -> _Stop:
         profiler, near = self.profiler, self.inner
@@ -155,7 +229,12 @@ class _Walk:
         stop = _Stop(target, target, math.inf, near.x, near.shape)
         for x in (self._ahead(target), near.x):
             for tolerance in (profiler.tolerance, 1e-3 * profiler.tolerance):
-                if not (found := descend(profiler.problem, x, near.shape, tolerance=tolerance, pull=pull)):
+                if self.held and self.k is not None:
+                    x = np.where(np.arange(len(x)) == self.k, target, x)
+                    found = refit(profiler.problem, x, near.shape, self.k, tolerance)
+                else:
+                    found = descend(profiler.problem, x, near.shape, tolerance=tolerance, pull=pull)
+                if not found:
                     break
                 x, reached = found.x, profiler.stop(self.quantity, found, target)
                 stop = min(reached, stop, key=lambda known: known.height)
@@ -184,5 +263,5 @@ class _Walk:
         shrunk = now * (now / then) ** ((target - near.target) / (near.target - behind.target))
         bent = np.where(abs(now) < abs(then), shrunk, now + share * (now - then))
         points = np.array([straight, problem.space.clip(np.where(np.isfinite(bent), np.arcsinh(bent), straight))])
-        misfits = np.square(problem.loss.residuals(problem.predict(points), near.shape)).sum(axis=1)
+        misfits = problem.misfits(points, near.shape)
         return points[int(misfits[1] < misfits[0])]

@@ -1,13 +1,15 @@
 """The four losses and their mixtures, each as residuals whose sum of squares a least-squares method can minimise.
 
 An `objective` is the sum of squares for the two normal losses, and -2 log likelihood for the two of counts.
+
+The scatter of a column is its standard deviation, or its k. The methods that take one are for the parts of a mixture.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,11 @@ from scipy import special
 from scipy.optimize import minimize_scalar
 
 from nsfd_core.expr.numeric import Array
+from nsfd_core.lazy import lazy
 
 LEVEL = 0.95
 TINY = 1e-290  # a mean of 0 is read as this, so that the search sees a very bad fit and not NaN
+_FINEST = 1e-7  # a scatter below this share of the observations is the solver's error
 
 
 class Squares:
@@ -27,6 +31,8 @@ class Squares:
     name = "squares"
     title = "sum of squares"
     residual_label = "data − fit"
+    counts = False
+    overlap = 1.0  # in how many windows an event is counted: so many rows carry the information of one
 
     def __init__(self, y: Array, columns: NDArray[np.intp]) -> None:
         self.y, self.columns = y, columns
@@ -34,6 +40,11 @@ class Squares:
     def of(self, column: int) -> Squares:
         """The loss of one column."""
         return self
+
+    @property
+    def count(self) -> float:
+        """Of independent observations."""
+        return len(self.y) / self.overlap
 
     def size(self, shape: Array | None) -> float:
         """By how much the residuals change, for each share by which all the means do."""
@@ -50,7 +61,8 @@ class Squares:
 
     def threshold(self, objective: float, free: int) -> float:
         """How far above its minimum the objective is at the end of an interval; exact for a linear model."""
-        return objective * _critical(len(self.y) - free) / (len(self.y) - free)
+        degrees = max(self.count - free, 1)
+        return max(objective, len(self.y) * (_FINEST * self.usual) ** 2) * _critical(degrees) / degrees
 
     def value(self, objective: float) -> float:
         """What is reported as the loss."""
@@ -63,6 +75,10 @@ class Squares:
         """The k of each column that has one."""
         return {}
 
+    def sampled(self) -> list[int]:
+        """The columns whose scatter `log_density` needs, since it cannot be integrated out."""
+        return []
+
     def log_density(self, means: Array, k: Array) -> Array:
         """The log likelihood of each row of means, up to a constant. A row of `k` has an entry for each column.
 
@@ -70,13 +86,43 @@ class Squares:
         """
         return -len(self.y) / 2 * np.log(np.square(self.residuals(means)).sum(axis=1) + TINY)
 
-    def scatter(self, column: int, means: Array, k: Array, random: np.random.Generator) -> Array:
-        """For each row of means, a draw of what `observe` needs to know of that column's errors."""
-        return np.sqrt(np.square(self.residuals(means)).sum(axis=1) / random.chisquare(len(self.y), len(means)))
+    def scatter(self, column: int, means: Array, random: np.random.Generator) -> Array:
+        """For each row of means, a draw of the standard deviation that was integrated out."""
+        squares = np.square(self.residuals(means)).sum(axis=1) / self.overlap
+        return np.sqrt(squares / random.chisquare(self.count, len(means)))
 
     def observe(self, curves: Array, scatter: Array, random: np.random.Generator) -> Array:
         """New observations of the curves."""
         return random.normal(curves, scatter)
+
+    def standardised(self, mean: Array, scatter: Array | None) -> Array:
+        """Residuals whose sum of squares is -2 log likelihood, up to a term in the scatter alone."""
+        return self.residuals(mean) / (0.1 * self.usual if scatter is None else scatter)
+
+    def log_terms(self, mean: Array, scatter: Any) -> Array:
+        """The log likelihood of each observation."""
+        return -np.square(self.standardised(mean, scatter)) / 2 - np.log(math.sqrt(2 * math.pi) * scatter)
+
+    def log_below(self, mean: Array, scatter: Any) -> Array:
+        """For each observation, the logarithm of the chance of one below it."""
+        return np.asarray(special.log_ndtr(self.standardised(mean, scatter)))
+
+    def best_scatter(self, mean: Array) -> tuple[float, float]:
+        """-2 log likelihood there, and the scatter. A column that is fitted exactly would outweigh all others."""
+        sigma = max(math.sqrt(self.objective(mean)[0] / len(self.y)), _FINEST * self.usual)
+        return -2 * float(self.log_terms(mean, sigma).sum()), sigma
+
+    @lazy
+    def usual(self) -> float:
+        """The size of one observation, in the units of the residuals."""
+        return self.size(None) / math.sqrt(len(self.y)) or 1.0
+
+    def scatter_at(self, noise: Any) -> Any:
+        """From the noise: about the share of an observation by which it scatters, beyond Poisson's for a count."""
+        return noise * self.usual
+
+    def noise_at(self, scatter: float) -> float:
+        return scatter / self.usual
 
 
 class LogNormal(Squares):
@@ -97,11 +143,15 @@ class LogNormal(Squares):
     def observe(self, curves: Array, scatter: Array, random: np.random.Generator) -> Array:
         return curves * np.exp(random.normal(0 * curves, scatter))
 
+    def log_terms(self, mean: Array, scatter: Any) -> Array:
+        return super().log_terms(mean, scatter) - np.log(self.y)
+
 
 class Poisson(Squares):
     name = "poisson"
     title = "negative log-likelihood"
     residual_label = "deviance residual"
+    counts = True
 
     def residuals(self, mean: Array, shape: Array | None = None) -> Array:
         deviance = self._half_deviance(np.maximum(mean, TINY), shape)
@@ -115,7 +165,7 @@ class Poisson(Squares):
         return super().objective(mean)[0] + 2 * float(saturated.sum()), None
 
     def threshold(self, objective: float, free: int) -> float:
-        return _critical(math.inf)
+        return self.overlap * _critical(math.inf)
 
     def value(self, objective: float) -> float:
         return objective / 2
@@ -127,12 +177,32 @@ class Poisson(Squares):
         means = np.maximum(means, TINY)
         return (np.log(means) * self.y - means).sum(axis=1)
 
-    def scatter(self, column: int, means: Array, k: Array, random: np.random.Generator) -> Array:
-        return k[:, column]
-
     def observe(self, curves: Array, scatter: Array, random: np.random.Generator) -> Array:
         small = curves < 1e15  # NumPy draws no larger counts, and their scatter would not show
         return np.where(small, random.poisson(np.where(small, np.maximum(curves, 0), 0)), curves)
+
+    def standardised(self, mean: Array, scatter: Array | None) -> Array:
+        return self.residuals(mean, scatter)
+
+    def log_terms(self, mean: Array, scatter: Any) -> Array:
+        return self._log_mass(self.y, np.maximum(mean, TINY), scatter)
+
+    def log_below(self, mean: Array, scatter: Any) -> Array:
+        most, mean = np.ceil(self.y) - 1, np.maximum(mean, TINY)
+        under, over = self._tails(most, mean, scatter)
+        # Far out the sum underflows, and is all but its last term.
+        return np.where(over < 0.5, np.log1p(-over), np.maximum(np.log(under), self._log_mass(most, mean, scatter)))
+
+    def _log_mass(self, y: Array, mean: Array, k: Any) -> Array:
+        return np.asarray(y * np.log(mean) - mean - special.gammaln(y + 1))
+
+    def _tails(self, y: Array, mean: Array, k: Any) -> tuple[Array, Array]:
+        """The chance of y or less, and of more."""
+        return special.gammaincc(y + 1, mean), special.gammainc(y + 1, mean)
+
+    def best_scatter(self, mean: Array) -> tuple[float, float]:
+        value, k = self.objective(mean)
+        return value, math.inf if k is None else float(k[0])
 
 
 class NegativeBinomial(Poisson):
@@ -143,7 +213,25 @@ class NegativeBinomial(Poisson):
 
     def threshold(self, objective: float, free: int) -> float:
         """With the scatter estimated, chi-squared gives too narrow intervals. This is the normal case's exact level."""
-        return _with_scatter(len(self.y), free)
+        return _with_scatter(self, free)
+
+    def sampled(self) -> list[int]:
+        return np.unique(self.columns).tolist()
+
+    def scatter_at(self, noise: Any) -> Any:
+        return noise**-2.0
+
+    def noise_at(self, scatter: float) -> float:
+        return float(scatter**-0.5)
+
+    def _log_mass(self, y: Array, mean: Array, k: Any) -> Array:
+        k = self._FIRST_K if k is None else k
+        ways = special.betaln(k, y + 1) + np.log(y + k)
+        return np.asarray(-ways - k * np.log1p(mean / k) - y * (np.log(k + mean) - np.log(mean)))
+
+    def _tails(self, y: Array, mean: Array, k: Any) -> tuple[Array, Array]:
+        k = self._FIRST_K if k is None else k
+        return special.betainc(k, y + 1, k / (k + mean)), special.betainc(y + 1, k, mean / (k + mean))
 
     def dispersions(self, shape: Array | None) -> dict[int, float]:
         return {} if shape is None else dict(enumerate(shape.tolist()))
@@ -157,7 +245,7 @@ class NegativeBinomial(Poisson):
         return super().observe(curves * random.gamma(scatter, 1 / scatter, curves.shape), scatter, random)
 
     def _half_deviance(self, mean: Array, shape: Any) -> Array:
-        k = self._FIRST_K if shape is None else shape[self.columns]
+        k = self._FIRST_K if shape is None else shape if shape.shape[-1] == 1 else shape[self.columns]
         share = (self.y + k) / (mean + k)
         return _divergence(self.y, mean * share) + _divergence(k, k * share)  # two terms that cannot cancel
 
@@ -166,56 +254,91 @@ class NegativeBinomial(Poisson):
         best = [self._best_k(self.y[own], mean[own]) for own in (self.columns == c for c in np.unique(self.columns))]
         return sum(value for value, _ in best), np.array([k for _, k in best])
 
-    @staticmethod
-    def _best_k(y: Array, mean: Array) -> tuple[float, float]:
-        def objective(log_k: float) -> float:
-            k = math.exp(log_k)
-            ways = special.betaln(k, y + 1) + np.log(y + k)
-            return 2 * float((ways + k * np.log1p(mean / k) + y * (np.log(k + mean) - np.log(mean))).sum())
-
+    def _best_k(self, y: Array, mean: Array) -> tuple[float, float]:
         most = 1e3 * (1 + y.max())  # as good as Poisson
-        found = minimize_scalar(objective, bounds=(math.log(1e-3), math.log(most)), options={"xatol": 1e-4})
-        return float(found.fun), math.exp(found.x)
+        return _best_between(lambda k: self._log_mass(y, mean, k), 1e-3, most)
+
+
+class Censored(Squares):
+    """One column under the loss `whole`, in which the values marked `below` are only upper limits.
+
+    The likelihood of such a value is the chance of falling under it, as in Tobin's model.
+    """
+
+    def __init__(self, whole: Squares, below: NDArray[np.bool_]) -> None:
+        super().__init__(whole.y, whole.columns)
+        self.whole, self.below = whole, below
+        self.limits = type(whole)(whole.y[below], whole.columns[below])
+        self.name, self.residual_label, self.counts = whole.name, whole.residual_label, whole.counts
+        self.usual = self.limits.usual = whole.usual
+
+    def standardised(self, mean: Array, scatter: Array | None) -> Array:
+        found = self.whole.standardised(mean, scatter)
+        found[..., self.below] = -np.sqrt(-2 * self.limits.log_below(mean[..., self.below], scatter))
+        return found
+
+    def log_terms(self, mean: Array, scatter: Any) -> Array:
+        found = self.whole.log_terms(mean, scatter)
+        found[..., self.below] = self.limits.log_below(mean[..., self.below], scatter)
+        return found
+
+    def best_scatter(self, mean: Array) -> tuple[float, float]:
+        if not self.sampled():
+            return -2 * float(self.log_terms(mean, None).sum()), math.inf
+        ends = (1e-3, 1e3 * (1 + self.y.max())) if self.counts else (_FINEST * self.usual, self.usual / _FINEST)
+        return _best_between(lambda scatter: self.log_terms(mean, scatter), *ends)
+
+    def sampled(self) -> list[int]:
+        return [] if self.name == Poisson.name else [0]
+
+    def log_density(self, means: Array, k: Array) -> Array:
+        return self.log_terms(means, k).sum(axis=1)
 
 
 class Mixed(Squares):
-    """A loss for each column. The shape holds each column's k, or its standard deviation: no two share one."""
+    """A loss for each column. The shape holds each column's scatter: no two share one.
+
+    Its objective is -2 log likelihood whatever the losses, so a prior can be added to it.
+    """
 
     name = "a loss for each column"
     title = "negative log-likelihood"
 
-    def __init__(self, names: Sequence[str], y: Array, columns: NDArray[np.intp]) -> None:
+    def __init__(
+        self, names: Sequence[str], y: Array, columns: NDArray[np.intp], below: NDArray[np.bool_] | None = None
+    ) -> None:
         super().__init__(y, columns)
         self.places = [columns == c for c in range(len(names))]
         self.parts = [LOSSES[name](y[own], 0 * columns[own]) for name, own in zip(names, self.places, strict=True)]
+        for c, own in enumerate(self.places):
+            if below is not None and below[own].any():
+                self.parts[c] = Censored(self.parts[c], below[own])
+        if len(set(names)) == 1:
+            self.name = names[0]
 
     def of(self, column: int) -> Squares:
-        return self.parts[column]
+        part = self.parts[column]
+        return part.whole if isinstance(part, Censored) else part
+
+    def size(self, shape: Array | None) -> float:
+        return 1e3 * math.dist(*self.residuals(np.outer([1, 1.001], self.y), shape).tolist())
 
     def residuals(self, mean: Array, shape: Array | None = None) -> Array:
-        found = []
-        for c, (part, own) in enumerate(zip(self.parts, self.places, strict=True)):
-            rows = part.residuals(mean[..., own], None if shape is None else shape[c : c + 1])
-            if not isinstance(part, Poisson):
-                rows = rows / (0.1 * _usual(part) if shape is None else shape[c])
-            found.append(rows)
+        """There may be a shape for each row of means."""
+        found = [
+            part.standardised(mean[..., own], None if shape is None else shape[..., c : c + 1])
+            for c, (part, own) in enumerate(zip(self.parts, self.places, strict=True))
+        ]
         return np.concatenate(found, axis=-1)
 
     def objective(self, mean: Array) -> tuple[float, Array | None]:
-        total, shape = 0.0, []
-        for part, own in zip(self.parts, self.places, strict=True):
-            value, k = part.objective(mean[own])
-            if isinstance(part, Poisson):
-                shape.append(math.inf if k is None else k[0])
-            else:  # a column that is fitted exactly would outweigh all others without limit
-                shape.append(max(math.sqrt(value / len(part.y)), 1e-7 * _usual(part)))
-                value = value / shape[-1] ** 2 + len(part.y) * math.log(2 * math.pi * shape[-1] ** 2)
-                value += 2 * float(np.log(part.y).sum()) if isinstance(part, LogNormal) else 0
-            total += value
-        return total, np.array(shape)
+        best = [part.best_scatter(mean[own]) for part, own in zip(self.parts, self.places, strict=True)]
+        return sum(value for value, _ in best), np.array([scatter for _, scatter in best])
 
     def threshold(self, objective: float, free: int) -> float:
-        return _with_scatter(len(self.y), free)
+        if all(part.name == Poisson.name for part in self.parts):
+            return self.overlap * _critical(math.inf)
+        return _with_scatter(self, free)
 
     def value(self, objective: float) -> float:
         return objective / 2
@@ -225,32 +348,52 @@ class Mixed(Squares):
 
     def sigmas(self, shape: Array, free: int) -> dict[int, float]:
         unbiased = math.sqrt(len(self.y) / (len(self.y) - free))
-        return {c: unbiased * float(shape[c]) for c, part in enumerate(self.parts) if not isinstance(part, Poisson)}
+        return {c: unbiased * float(shape[c]) for c, part in enumerate(self.parts) if not part.counts}
 
     def dispersions(self, shape: Any) -> dict[int, float]:
-        return {c: float(shape[c]) for c, part in enumerate(self.parts) if isinstance(part, NegativeBinomial)}
+        return {c: float(shape[c]) for c, part in enumerate(self.parts) if part.name == NegativeBinomial.name}
+
+    def sampled(self) -> list[int]:
+        return [c for c, part in enumerate(self.parts) if part.sampled()]
 
     def log_density(self, means: Array, k: Array) -> Array:
         return np.sum([p.log_density(means[:, self.places[c]], k[:, [c]]) for c, p in enumerate(self.parts)], axis=0)
 
-    def scatter(self, column: int, means: Array, k: Array, random: np.random.Generator) -> Array:
-        return self.parts[column].scatter(0, means[:, self.places[column]], k[:, [column]], random)
+    def log_likelihood(self, means: Array, shapes: Array) -> Array:
+        """With all its constants, for each row of means and of shapes."""
+        terms = (part.log_terms(means[:, self.places[c]], shapes[:, [c]]) for c, part in enumerate(self.parts))
+        return np.sum([own.sum(axis=1) for own in terms], axis=0)
+
+    def scatter(self, column: int, means: Array, random: np.random.Generator) -> Array:
+        return self.parts[column].scatter(0, means[:, self.places[column]], random)
 
 
-def make_loss(names: Sequence[str], y: Array, columns: NDArray[np.intp]) -> Squares:
-    """From one name for all the columns, or one for each."""
-    if len(names) == 1 or set(names) in ({"poisson"}, {"negbin"}):
-        return LOSSES[names[0]](y, columns)
-    return Mixed(names, y, columns)
+def make_loss(
+    names: Sequence[str],
+    y: Array,
+    columns: NDArray[np.intp],
+    below: NDArray[np.bool_] | None = None,
+    overlap: float = 1.0,
+    mixed: bool = False,
+) -> Squares:
+    """From a name for each column. It is Mixed if it has to be, or is asked to be."""
+    simple = not mixed and below is None and (len(names) == 1 or set(names) in ({"poisson"}, {"negbin"}))
+    loss = LOSSES[names[0]](y, columns) if simple else Mixed(names, y, columns, below)
+    for own in (loss, *getattr(loss, "parts", ())):
+        own.overlap = overlap
+    return loss
 
 
-def _usual(loss: Squares) -> float:
-    """The size of one observation, in the units of the residuals."""
-    return loss.size(None) / math.sqrt(len(loss.y)) or 1.0
+def _best_between(log_terms: Callable[[float], Array], least: float, most: float) -> tuple[float, float]:
+    """The least -2 log likelihood, and the scatter that gives it."""
+    bounds = math.log(least), math.log(most)
+    found = minimize_scalar(lambda x: -2 * log_terms(math.exp(x)).sum(), bounds=bounds, options={"xatol": 1e-4})
+    return float(found.fun), math.exp(found.x)
 
 
-def _with_scatter(count: int, free: int) -> float:
-    return count * math.log1p(_critical(count - free) / (count - free))
+def _with_scatter(loss: Squares, free: int) -> float:
+    degrees = max(loss.count - free, 1)
+    return len(loss.y) * math.log1p(_critical(degrees) / degrees)
 
 
 @functools.cache

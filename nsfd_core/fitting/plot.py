@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nsfd_core.errors import InputError
+from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.descent import Point
 from nsfd_core.fitting.forecast import Band
@@ -15,7 +18,20 @@ from nsfd_core.fitting.problem import Problem
 from nsfd_core.plotting import PALETTE, literal, time_axis
 
 _ACROSS = 3
-_MOST_PANELS = 60
+_MOST_PANELS, _MOST_LABELS = 60, 12
+
+
+class _ShownOnce(Figure):
+    """A notebook shows each open pyplot figure after its cell, and would show it again as the cell's value."""
+
+    @property
+    def _ipython_display_(self) -> Callable[[], None]:
+        from matplotlib import get_backend, pyplot
+
+        still_open = pyplot.fignum_exists(self.number) and pyplot.figure(self.number) is self
+        if still_open and get_backend().endswith("inline") and pyplot.isinteractive():
+            return lambda: None
+        raise AttributeError("_ipython_display_")
 
 
 def _or_new(figure: Figure | None) -> Figure:
@@ -23,68 +39,176 @@ def _or_new(figure: Figure | None) -> Figure:
         return figure
     from matplotlib import pyplot
 
-    return pyplot.figure(layout="constrained")
+    return pyplot.figure(layout="constrained", FigureClass=_ShownOnce)
 
 
-def draw(problem: Problem, best: Point, figure: Figure | None) -> Figure:
-    figure, data = _or_new(figure), problem.data
-    across, down = min(len(data.columns), _ACROSS), -(-len(data.columns) // _ACROSS)
-    figure.set_size_inches(2.5 + 4.5 * across, 5.2 * down)
-    grid = figure.add_gridspec(2 * down, across, height_ratios=[2.6, 1] * down)
+def _figure_of(ax: Axes, figure: Figure | None, panels: Collection[str]) -> Figure:
+    if figure is not None:
+        raise InputError("a plot goes in a figure or on ax. Give one of them.")
+    if len(panels) > 1:
+        raise InputError(f"ax takes one panel, and this plot has {len(panels)}: {listing(panels, 6)}. Leave it out.")
+    owner: Any = ax.figure
+    return owner.figure  # the whole figure, if the axes are in a subfigure
+
+
+def _times(ax: Axes, problem: Problem, t: Array) -> Any:
+    """Label the horizontal axis, and give the times as it takes them."""
+    found = time_axis(ax, t, problem.data.calendar)
+    if found is t:
+        ax.set_xlabel(literal(problem.data.time_label))
+    return found
+
+
+def _name(problem: Problem, name: str) -> str:
+    """What is drawn of a running total is its increase."""
+    data = problem.data
+    title = data.title(data.columns.index(name)) if name in data.columns else name
+    return literal(f"increase of {name}" if title in data.totals else name)
+
+
+def _points(ax: Axes, problem: Problem, c: int, y: Array, colour: str = "black", label: str = "data") -> None:
+    """`y` has a value for every observation. One that is only a limit points down from it."""
+    t, own = _times(ax, problem, problem.data.t[problem.rows]), problem.columns == c
+    style: dict[str, Any] = {"color": colour, "markersize": 4.5 if own.sum() < 100 else 2.5}
+    ax.plot(t[own & ~problem.below], y[own & ~problem.below], "o", label=label, **style)
+    if (own := own & problem.below).any():
+        ax.plot(t[own], y[own], "v", markerfacecolor="none", label=label and "upper limit", **style)
+
+
+def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: Axes | None) -> Figure:
+    """On `ax`, without the residuals."""
+    data, titles = problem.data, problem.titles
+    heading = literal(f"{problem.model.name or 'Fit'} ({problem.loss.name})\n{values}")
     fine = np.union1d(np.linspace(data.start, data.t[-1], 400), problem.times)
     with np.errstate(all="ignore"):
         smooth = problem.curves(best.x[None], fine)[0]
-    for c, name in enumerate(data.columns):
-        top = figure.add_subplot(grid[2 * (c // across), c % across])
-        bottom = figure.add_subplot(grid[2 * (c // across) + 1, c % across], sharex=top)
-        own, loss = problem.columns == c, problem.loss.of(c)
-        y = problem.loss.y[own]
-        t = data.t[problem.rows[own]]
-        size = 4.5 if len(t) < 100 else 2.5
-        top.plot(t, y, "o", color="black", markersize=size, label="data")
-        # A flow since the previous row has a value only at the rows.
-        curve = (t, best.mean[own]) if problem.observed.per_row[c] else (fine, smooth[c])
-        top.plot(*curve, color=PALETTE[0], linewidth=2, label="fit")
-        top.set(ylabel=literal(name), yscale="log" if loss.name == "lognormal" else "linear")
+
+    def panel(top: Axes, bottom: Axes | None, title: str) -> None:
+        columns = [c for c in range(len(data.columns)) if data.title(c) == title]
+        group = problem.groups[columns[0]]
+        loss, y, labelled = problem.loss.of(group), problem.loss.y, columns[1:]
+        for c, colour in zip(columns, itertools.cycle(PALETTE)):
+            own = problem.columns == c
+            _points(top, problem, c, y, *((colour, "") if labelled else ()))
+            # A flow since the previous row has a value only at the rows.
+            t, curve = (data.t[problem.rows[own]], best.mean[own]) if problem.observed.per_row[c] else (fine, smooth[c])
+            label = literal(data.columns[c][len(title) + 1 : -1]) if labelled else "fit"
+            top.plot(_times(top, problem, t), curve, color=colour, linewidth=2, label=label)
+        top.set(ylabel=_name(problem, title), yscale="log" if loss.name == "lognormal" else "linear")
         if loss.name == "lognormal":
-            top.set_ylim(y.min() / 3, y.max() * 3)
+            shown = y[np.isin(problem.columns, columns)]
+            top.set_ylim(shown.min() / 3, shown.max() * 3)
+        if len(columns) <= _MOST_LABELS:
+            top.legend(frameon=False)
+        if bottom is None:
+            return
+        # A mixture divides normal errors by their standard deviation.
+        scale = best.shape[group] if best.shape is not None and not loss.counts else 1.0
+        residuals = np.where(problem.below, np.nan, best.residuals[: len(y)] * scale)
+        bottom.axhline(0, color="grey" if labelled else PALETTE[0], linewidth=1)
+        for c, colour in zip(columns, itertools.cycle(PALETTE if labelled else ["black"])):
+            _points(bottom, problem, c, residuals, colour, "")
+        bottom.set_ylabel(loss.residual_label)
+        top.set_xlabel("")
         top.tick_params(labelbottom=False)
-        top.legend(frameon=False)
-        bottom.axhline(0, color=PALETTE[0], linewidth=1)
-        bottom.plot(t, best.residuals[own], "o", color="black", markersize=size)
-        bottom.set(xlabel=literal(data.time_label), ylabel=loss.residual_label)
-    values = problem.space.describe(best.x)
-    figure.suptitle(literal(f"{problem.model.name or 'Fit'} ({problem.loss.name})\n{values}"), wrap=True)
+        top.xaxis.get_offset_text().set_visible(False)
+
+    if ax is not None:
+        figure = _figure_of(ax, figure, titles)
+        panel(ax, None, titles[0])
+        ax.set_title(heading, wrap=True)
+        return figure
+    figure, across, down = _or_new(figure), min(len(titles), _ACROSS), -(-len(titles) // _ACROSS)
+    figure.set_size_inches(2.5 + 4.5 * across, 5.2 * down)
+    grid = figure.add_gridspec(2 * down, across, height_ratios=[2.6, 1] * down)
+    for k, title in enumerate(titles):
+        top = figure.add_subplot(grid[2 * (k // across), k % across])
+        panel(top, figure.add_subplot(grid[2 * (k // across) + 1, k % across], sharex=top), title)
+    figure.suptitle(heading, wrap=True)
     return figure
 
 
-def draw_forecast(problem: Problem, times: Array, bands: Mapping[str, Band], figure: Figure | None) -> Figure:
-    if len(bands) > _MOST_PANELS:
-        raise InputError(f"the plot would have {len(bands)} panels, and the limit is {_MOST_PANELS}. Show fewer.")
-    figure, data = _or_new(figure), problem.data
-    across = min(-(-len(bands) // 3), _ACROSS)
-    down = -(-len(bands) // across)
-    figure.set_size_inches(3 + 5 * across, 1.2 + 3 * down)
-    for c, (name, band) in enumerate(bands.items()):
-        ax = figure.add_subplot(down, across, c + 1)
-        t, rows = (time_axis(ax, own, data.calendar) for own in (times, data.t))
+def draw_forecast(
+    problem: Problem, times: Array, bands: Mapping[str, Band], figure: Figure | None, ax: Axes | None = None
+) -> Figure:
+    """The 95% bands of the curve and of new observations."""
+
+    def fill(ax: Axes, t: Array, name: str) -> None:
+        band = bands[name]
         for ends, shade, what in ((band.new, 0.18, "new observations"), (band.curve, 0.45, "the curve")):
             if ends is not None:
                 ax.fill_between(t, ends[0], ends[2], color=PALETTE[0], alpha=shade, linewidth=0, label=f"95% of {what}")
         ax.plot(t, band.curve[1], color=PALETTE[0], linewidth=1.5, label="median")
-        if band.new is not None:
-            # The bands are for single rows, so an increase over several is drawn as the last one's share of it.
-            own = problem.columns == c
-            y = (problem.loss.y * problem.last_shares)[own]
-            ax.plot(rows[problem.rows[own]], y, "o", color="black", markersize=4 if len(y) < 100 else 2, label="data")
+
+    return _panels(problem, times, list(bands), fill, figure, ax)
+
+
+def draw_quantiles(
+    problem: Problem,
+    times: Array,
+    shares: Sequence[float],
+    values: Mapping[str, Array],
+    figure: Figure | None,
+    ax: Axes | None,
+) -> Figure:
+    """A fan, from the outermost pair of quantiles to the middle."""
+    pairs = len(shares) // 2
+
+    def fill(ax: Axes, t: Array, name: str) -> None:
+        for k in range(pairs):
+            label = f"{100 * shares[k]:.6g}% to {100 * shares[-1 - k]:.6g}%" if k == 0 or pairs <= 3 else ""
+            style: dict[str, Any] = {"color": PALETTE[0], "alpha": 0.2 if pairs <= 3 else 0.8 / pairs, "label": label}
+            if len(t) > 1:
+                ax.fill_between(t, values[name][k], values[name][-1 - k], linewidth=0, **style)
+            else:
+                ax.vlines(t, values[name][k], values[name][-1 - k], linewidth=8, **style)
+        if len(shares) % 2:
+            label = "median" if shares[pairs] == 0.5 else f"{100 * shares[pairs]:.6g}%"
+            ax.plot(t, values[name][pairs], ".-", color=PALETTE[0], linewidth=1.5, label=label)
+
+    return _panels(problem, times, list(values), fill, figure, ax)
+
+
+def _panels(
+    problem: Problem,
+    times: Array,
+    names: list[str],
+    fill: Callable[[Axes, Array, str], None],
+    figure: Figure | None,
+    ax: Axes | None,
+) -> Figure:
+    """One for each name, with its data. On `ax`, an output that was asked for comes before an observed column."""
+    data, heading = problem.data, literal(f"{problem.model.name or 'Forecast'} ({problem.loss.name})")
+
+    def panel(ax: Axes, name: str) -> None:
+        fill(ax, _times(ax, problem, times), name)
+        if name in data.columns:
+            # The bands are for single rows, so a count over several is drawn as the last one's share of it.
+            c, shares = data.columns.index(name), problem.last_shares
+            shared = (shares[problem.columns == c] < 1).any()
+            _points(ax, problem, c, problem.loss.y * shares, label="data, for one row" if shared else "data")
         if times[-1] > data.t[-1]:
-            ax.axvline(rows[-1], color="grey", linewidth=1, linestyle=":")
+            ax.axvline(_times(ax, problem, data.t)[-1], color="grey", linewidth=1, linestyle=":")
         if name == "Rt":
             ax.axhline(1, color="black", linewidth=0.8)
-        ax.set_ylabel(literal(name))
-        if not data.calendar:
-            ax.set_xlabel(literal(data.time_label))
-    handles, labels = figure.axes[0].get_legend_handles_labels()
+        ax.set_ylabel(_name(problem, name))
+
+    if ax is not None:
+        names = [name for name in names if name not in data.columns] or names
+        figure = _figure_of(ax, figure, names)
+        panel(ax, names[0])
+        ax.legend(frameon=False)
+        ax.set_title(heading, wrap=True)
+        return figure
+    if len(names) > _MOST_PANELS:
+        raise InputError(f"the plot would have {len(names)} panels, and the limit is {_MOST_PANELS}. Show fewer.")
+    figure, across = _or_new(figure), min(-(-len(names) // 3), _ACROSS)
+    down = -(-len(names) // across)
+    figure.set_size_inches(3 + 5 * across, 1.2 + 3 * down)
+    axes = [figure.add_subplot(down, across, k + 1) for k in range(len(names))]
+    for own, name in zip(axes, names, strict=True):
+        panel(own, name)
+    handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
-    figure.suptitle(literal(f"{problem.model.name or 'Forecast'} ({problem.loss.name})"), wrap=True)
+    figure.suptitle(heading, wrap=True)
     return figure

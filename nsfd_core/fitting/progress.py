@@ -15,6 +15,7 @@ class Progress:
     def __init__(self, shown: bool) -> None:
         self.shown, self._due = shown, float("inf")
         self._bar: Any = None
+        self.stage("", "", None)
 
     def stage(self, title: str, unit: str, total: int | None) -> Progress:
         self._title, self._unit, self.total, self.done, self.note = title, unit, total, 0, ""

@@ -23,7 +23,7 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
     what = f"rows {clock.rows[first]} and {clock.rows[second]}" if not clock.across else "several rows"
     advice, parting = "Give", _parting(table, t)
     if timed_by_half(table) and not holds_dates(clock):
-        advice = "If the times are a year and a week, give --dates yw. Otherwise give"
+        advice = "If the times are a year and a week, give --dates yw or --dates mmwr. Otherwise give"
     elif dated := [c for c in table.others() if is_time_title(c.name) and _times_better(c, clock, parting)]:
         flag = where_flag(clock.name, label(clock.cells[0]))
         advice = f"If the times are in {quoted(dated[0].name)}, name it with --time, and pick rows as with {flag}."
@@ -34,7 +34,10 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
         told = " and ".join(
             f"{quoted(c.name)} ({listing(map(quoted, own), 8)})" for c, own in zip(parting, values, strict=True)
         )
-        advice = f"The rows are told apart by {told}: pick some, as with {flags}. To use them all, give"
+        advice = f"The rows are told apart by {told}: pick some, as with {flags}."
+        if (name := parting[0].name).isidentifier() and len(parting) == 1 and key(name) not in _DOSES:
+            advice += f" If the model has a stratum {name}, observe each label, as in X[{name}]."
+        advice += " To use them all as one series, give"
     return InputError(
         f"{what} repeat the time {quoted(clock.cells[second])}. {advice} --repeats sum if they are parts of one "
         "count, or --repeats keep if they are separate measurements."

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -14,25 +15,29 @@ import numpy as np
 from nsfd_core.errors import InputError, NsfdWarning, listing, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting import checks
+from nsfd_core.fitting.backtest import MAX_CUTS, Backtest, run_backtest
 from nsfd_core.fitting.descent import Point, descend
-from nsfd_core.fitting.forecast import Band, forecast_times, predict
+from nsfd_core.fitting.forecast import Band, forecast_times, later_rows, predict
 from nsfd_core.fitting.intervals import BetterFit, Profiler
-from nsfd_core.fitting.losses import LEVEL, Mixed
+from nsfd_core.fitting.losses import LEVEL, Mixed, Squares
 from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.quantiles import Forecast, read_quantiles
+from nsfd_core.fitting.report import FreeDraws, fit_lines
 from nsfd_core.fitting.sampling import Sample, draw_sample
-from nsfd_core.fitting.search import plausible, polish
+from nsfd_core.fitting.search import find_minima, plausible, polish
 from nsfd_core.fitting.space import make_axis
 from nsfd_core.lazy import lazy
 from nsfd_core.model.model import Model
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 Interval = tuple[float, float]
 T = TypeVar("T")
 
 MAX_DRAWS = 100_000
-_DRAWS = 2000  # behind the bands
+DRAWS = 2000  # behind the bands
 _MOST_MOVES = 10  # of the estimate, in one piece of work
 _DERIVED = ("model", "fitted", "intervals", "_reproduction", "r0_interval")
 
@@ -40,6 +45,13 @@ _DERIVED = ("model", "fitted", "intervals", "_reproduction", "r0_interval")
 def check_count(name: str, value: Any, least: int, most: int) -> None:
     if not (isinstance(value, Integral) and least <= int(value) <= most):
         raise InputError(f"{name} is {quoted(value)}. Give a whole number from {least} to {most:,}.")
+
+
+def central(level: float) -> list[float]:
+    """The shares at the ends and the middle of a band."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"level is {quoted(level)}. Give a share between 0 and 1, such as 0.95.")
+    return [(1 - level) / 2, 0.5, (1 + level) / 2]
 
 
 class Fit:
@@ -52,33 +64,51 @@ class Fit:
 
     _creeping = False  # whether the estimate's last move gained next to nothing
 
-    def __init__(self, problem: Problem, minima: list[Point], notes: list[str]) -> None:
+    _sampled: tuple[tuple[int, int], Sample] | None = None
+    _search: tuple[int | None, int] = None, 0  # the restarts and the seed
+    _silent = False
+
+    def __init__(
+        self,
+        problem: Problem,
+        minima: list[Point],
+        notes: list[str],
+        search: tuple[int | None, int],
+        silent: bool = False,
+    ) -> None:
+        """A `silent` one keeps its warnings without raising them."""
         self._problem, self.warnings, self._of_the_estimate = problem, list[str](), list[str]()
+        self._search, self._silent = search, silent
         for note in notes:
             self._warn(note)
         self._settle(minima)
 
     def _settle(self, minima: list[Point]) -> None:
         """Make the first of these the estimate."""
-        problem, loss, axes = self._problem, self._problem.loss, self._problem.space.axes
+        problem, axes = self._problem, self._problem.space.axes
         if stalled := checks.convergence(problem, minima[0]):
             minima[0] = polish(problem, minima[0])
             stalled = checks.convergence(problem, minima[0])
         self._minima, self._best = minima, (best := minima[0])
-        caveats, columns = list(checks.caveats(problem, *minima)), problem.data.columns
+        caveats = list(checks.caveats(problem, *minima))
         self.estimates = {axis.name: axis.value(x) for axis, x in zip(axes, best.x.tolist(), strict=True)}
-        self.loss, self.converged = loss.value(best.objective), not stalled
-        self.sigma: float | dict[str, float] | None = loss.sigma(best.objective, len(axes))
-        if isinstance(loss, Mixed) and best.shape is not None:
-            self.sigma = {columns[c]: sigma for c, sigma in loss.sigmas(best.shape, len(axes)).items()} or None
-        self.dispersion = {columns[c]: k for c, k in loss.dispersions(best.shape).items()} or None
+        objective, shape = problem.stated.objective(best.mean) if problem.scored else (best.objective, best.shape)
+        self.loss, self.converged = problem.stated.value(objective), not stalled
+        self._set_scatter(problem.stated, objective, shape, problem.space.unknowns)
         self._doubts = [*filter(None, [stalled]), *(note for note, serious in caveats if serious)]
-        self._drawn: tuple[tuple[int, int], Sample] | None = None
+        self._sampled = None
         notes = [*filter(None, [stalled, *(note for note, _ in caveats), problem.solver_warning(best.x)])]
         self.warnings[:] = [note for note in self.warnings if note in notes or note not in self._of_the_estimate]
         self._of_the_estimate = notes
         for note in notes:
             self._warn(note)
+
+    def _set_scatter(self, loss: Squares, objective: float, shape: Array | None, unknowns: int) -> None:
+        problem, titles = self._problem, self._problem.titles
+        self.sigma: float | dict[str, float] | None = loss.sigma(objective, unknowns)
+        if isinstance(loss, Mixed) and shape is not None and (sigmas := loss.sigmas(shape, unknowns)):
+            self.sigma = {titles[c]: sigma for c, sigma in sigmas.items()} if problem.losses[1:] else sigmas[0]
+        self.dispersion = {titles[c]: k for c, k in loss.dispersions(shape).items()} or None
 
     def _from_the_best(self, work: Callable[[bool], T]) -> T:
         """The result of `work`, begun again from each better fit that it meets. It is told whether to watch for one."""
@@ -122,8 +152,7 @@ class Fit:
             self._warn("the fit did not converge: better fits keep turning up. Give bounds, or more --restarts.")
 
     def __repr__(self) -> str:
-        values = self._problem.space.describe(self._best.x)
-        return f"<Fit by {self._problem.loss.name}: {values}; loss {self.loss:.6g}>"
+        return "\n".join(fit_lines(self))
 
     @property
     def solves(self) -> int:
@@ -144,8 +173,13 @@ class Fit:
     def fitted(self) -> dict[str, Array]:
         """For each observed column, what the model gives at the times `t`."""
         problem = self._problem
-        curves = problem.curves(self._best.x[None], problem.times)[0][:, problem.times.searchsorted(self.t)]
-        return dict(zip(problem.data.columns, curves, strict=True))
+        data, curves = problem.data, problem.at_rows(self._best.x[None])[0][:, problem.times.searchsorted(self.t)]
+        if data.own is None:
+            return dict(zip(data.columns, curves, strict=True))
+        found = {title: np.full(len(data.t), math.nan) for title in problem.titles}
+        for c, own in enumerate(data.own):
+            found[data.title(c)][own] = curves[c, own]
+        return found
 
     @lazy
     def intervals(self) -> dict[str, Interval]:
@@ -155,7 +189,7 @@ class Fit:
             profiler = Profiler(problem, *self._minima, watchful=watchful, creeping=self._creeping)
             with problem.progress.stage("intervals", "values", len(problem.space.axes)) as progress:
                 for k, axis in enumerate(problem.space.axes):
-                    found[axis.name] = profiler.interval(axis, lambda points, k=k: points[:, k])  # type: ignore[misc]
+                    found[axis.name] = profiler.of_value(k)
                     progress.done += 1
             return profiler
 
@@ -164,6 +198,11 @@ class Fit:
             self._warn(f"the data leave the interval open for {listing(unlimited)}.", passing=True)
         self._report(profiler)
         return found
+
+    @property
+    def random_walk(self) -> dict[str, dict[str, Any]] | None:
+        """For each parameter that follows one, the standard deviation `sd` of its steps, and the `interval` of that."""
+        return None
 
     @property
     def r0(self) -> float | None:
@@ -183,25 +222,31 @@ class Fit:
         from nsfd_core.analysis.equilibria.next_generation import next_generation
 
         try:
-            found = next_generation(self.model, self._problem.data.start)
+            found = next_generation(self._model_for_r0(self._best.x), self._problem.data.start)
         except NoR0 as reason:
             return None, [f"There is none: {reason}"]
         return found.r0, found.notes
+
+    def _model_for_r0(self, x: Array) -> Model:
+        return self._problem.model_at(x)
+
+    def _r0_at(self, x: Array) -> float:
+        from nsfd_core.analysis.equilibria.next_generation import r0
+
+        try:
+            value = r0(self._model_for_r0(x), self._problem.data.start)
+        except InputError:  # a start that follows the parameters has turned negative
+            value = None
+        return math.nan if value is None else value
 
     @lazy
     def r0_interval(self) -> Interval | None:
         if self.r0 is None:
             return None
-        from nsfd_core.analysis.equilibria.next_generation import r0
-
         problem, axis = self._problem, make_axis("R0", (None, None), self.r0, is_state=False)
 
         def coordinate(x: Array) -> float:
-            try:
-                value = r0(problem.model_at(x), problem.data.start)
-            except InputError:  # a start that follows the parameters has turned negative
-                value = None
-            return math.nan if value is None else axis.coordinate(value)
+            return value if math.isnan(value := self._r0_at(x)) else axis.coordinate(value)
 
         def work(watchful: bool) -> tuple[Profiler, Interval]:
             profiler = Profiler(problem, *self._minima, watchful=watchful, creeping=self._creeping)
@@ -215,56 +260,115 @@ class Fit:
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
         """`n` plausible values of each free name, drawn from their posterior. `sweep` takes them as `parameters`.
 
-        The prior is uniform between two finite bounds and where the sign is open, and else uniform in the logarithm.
+        A value with no prior of its own is uniform between two finite bounds and where its sign is open, and else
+        uniform in its logarithm.
         """
-        from nsfd_core.ensemble.members import Draws
-
         check_count("n", n, 1, MAX_DRAWS)
         space = self._problem.space
-        return Draws(zip(space.names, space.values(self._sample(n, seed).points[:n]).T.copy(), strict=True))
+        return FreeDraws(zip(space.names, space.values(self._sample(n, seed).points[:n]).T.copy(), strict=True))
 
     def predict(
-        self, times: Any, level: float = LEVEL, noise: bool = True, *, outputs: Any = None, seed: int = 0
+        self,
+        times: Any,
+        level: float = LEVEL,
+        noise: bool = True,
+        *,
+        outputs: Any = None,
+        parameters: Any = None,
+        seed: int = 0,
     ) -> dict[str, Array]:
         """For each observed column, the low end of a band, the median and the high end × `times`.
 
         The band holds that `level` of new observations, or without `noise` of the curves behind them. `outputs` are
         further expressions as in `solve`, such as ["Rt"]; they have no noise. A flow counts since the time before,
-        and the first since the last row of data before it.
+        and the first since the last row of data before it. `parameters` is a scenario, as in `forecast`.
         """
-        bands = self._bands(times, level, outputs, seed)
+        bands = self._bands(times, central(level), outputs, parameters, seed)
         return {name: band.new if noise and band.new is not None else band.curve for name, band in bands.items()}
 
-    def plot(self, figure: Figure | None = None, *, forecast: Any = None, outputs: Any = None, seed: int = 0) -> Figure:
+    def forecast(
+        self, span: Any, quantiles: Any = None, *, outputs: Any = None, parameters: Any = None, seed: int = 0
+    ) -> Forecast:
+        """The `quantiles` of the rows to come, for a `span` of time or up to a date, as a long table.
+
+        They are shares such as [0.1, 0.5, 0.9], or "hub" for FluSight's 23; by default 2.5, 25, 50, 75 and 97.5%.
+        `parameters` is a scenario: values that hold from the last row of data on, such as {"beta": "0.7*beta"}.
+        """
+        shares, times = read_quantiles(quantiles), later_rows(self._problem.data, span)
+        if not len(times):
+            raise InputError("a table of quantiles is for the rows to come. Give --forecast a span above 0.")
+        return Forecast(self._problem, times, shares, self._bands(times, shares, outputs, parameters, seed))
+
+    def backtest(self, n: int, span: Any, *, seed: int = 0) -> Backtest:
+        """Fit again at `n` earlier cuts, forecast a `span` of time from each, and compare that with what followed."""
+        check_count("the number of cuts", n, 1, MAX_CUTS)
+        check_count("seed", seed, 0, 2**63)
+
+        def refit(last: float) -> tuple[Problem, Sample, list[str]]:
+            earlier = self._until(last)
+            sample = earlier._sample(DRAWS, seed)
+            return earlier._problem, sample, [*earlier._doubts, *sample.doubts]
+
+        with np.errstate(all="ignore"):
+            found, notes = run_backtest(self._problem, n, span, refit, seed)
+        for note in notes:
+            self._warn(note, again=True)
+        return found
+
+    def _until(self, last: float) -> Fit:
+        """The fit to the rows up to that time, from the same first guesses."""
+        problem = self._problem.until(last)
+        return Fit(problem, find_minima(problem, *self._search), [], self._search, silent=True)
+
+    def plot(
+        self,
+        figure: Figure | None = None,
+        *,
+        forecast: Any = None,
+        outputs: Any = None,
+        parameters: Any = None,
+        seed: int = 0,
+        ax: Axes | None = None,
+    ) -> Figure:
         """Draw the data, the fit and the residuals: in `figure`, or in a new pyplot figure.
 
         With `forecast`, a span of time or a last date, or with `outputs`, draw the bands of `predict` instead.
+        `ax` takes one panel: the one observed column, or the one output.
         """
         from nsfd_core.fitting.plot import draw, draw_forecast
 
-        if forecast is None and outputs is None:
-            return draw(self._problem, self._best, figure)
+        if forecast is None and outputs is None and parameters is None:
+            return draw(self._problem, self._best, self._title, figure, ax)
         times = forecast_times(self._problem.data, forecast or 0)
-        return draw_forecast(self._problem, times, self._bands(times, LEVEL, outputs, seed), figure)
+        bands = self._bands(times, central(LEVEL), outputs, parameters, seed)
+        return draw_forecast(self._problem, times, bands, figure, ax)
 
-    def _bands(self, times: Any, level: float, outputs: Any, seed: int) -> dict[str, Band]:
-        if not (isinstance(level, Real) and 0 < level < 1):
-            raise InputError(f"level is {quoted(level)}. Give a share between 0 and 1, such as 0.95.")
-        draws = min(max(_DRAWS, round(40 / (1 - level))), MAX_DRAWS)  # so that a score of them lies beyond each end
-        bands, notes = predict(self._problem, lambda: self._sample(draws, seed), times, level, outputs, seed)
+    @property
+    def _title(self) -> str:
+        return listing((f"{name} = {value:.5g}" for name, value in self.estimates.items()), 12)
+
+    def _bands(self, times: Any, shares: Sequence[float], outputs: Any, parameters: Any, seed: int) -> dict[str, Band]:
+        tail = min(shares[0], 1 - shares[-1])
+        draws = min(max(DRAWS, round(20 / tail)), MAX_DRAWS)  # so that a score of them lies beyond each end
+        check_count("seed", seed, 0, 2**63)
+        sampled = functools.partial(self._sample, draws, seed)
+        bands, notes = predict(self._problem, sampled, times, shares, outputs, parameters, seed)
         for note in notes:
             self._warn(note, again=True)
         return bands
 
     def _sample(self, n: int, seed: int) -> Sample:
         check_count("seed", seed, 0, 2**63)
-        size = max(n, _DRAWS)
-        if self._drawn is None or self._drawn[0] != (size, seed):
-            drawn = self._from_the_best(lambda watchful: draw_sample(self._problem, self._minima, size, seed, watchful))
-            self._drawn = (size, seed), drawn
-        if doubts := [*self._doubts, *self._drawn[1].doubts]:
+        size = max(n, DRAWS)
+        if self._sampled is None or self._sampled[0] != (size, seed):
+            drawn = self._draw(size, seed)
+            self._sampled = (size, seed), drawn
+        if doubts := [*self._doubts, *self._sampled[1].doubts]:
             self._warn(f"the sample, and any band from it, cannot be trusted: {doubts[0]}", passing=True, again=True)
-        return self._drawn[1]
+        return self._sampled[1]
+
+    def _draw(self, size: int, seed: int) -> Sample:
+        return self._from_the_best(lambda watchful: draw_sample(self._problem, self._minima, size, seed, watchful))
 
     def _report(self, profiler: Profiler) -> None:
         if names := listing(sorted(profiler.unsure)):
@@ -275,7 +379,7 @@ class Fit:
         if new := note not in self.warnings:
             self.warnings.append(note)
             self._of_the_estimate += [note] * passing
-        if new or again:
+        if (new or again) and not self._silent:
             frame, level = sys._getframe(), 1
             while frame.f_back and frame.f_globals["__name__"].startswith(("nsfd_core.fitting", "nsfd_core.lazy")):
                 frame, level = frame.f_back, level + 1

@@ -1,4 +1,7 @@
-"""Many runs of one model, each giving the states at some times and what flowed since the time before."""
+"""Many runs of one model, each giving the states at some times and what flowed since the time before.
+
+This is the only module of the package that imports from the solver, and it passes on the little else that is needed.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nsfd_core.ensemble.members import Draws
 from nsfd_core.errors import InputError, SolveError, quoted
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method, choose_method, counts_flows
 from nsfd_core.integrate.grid import Grid
-from nsfd_core.integrate.inputs import check_memory
+from nsfd_core.integrate.inputs import check_memory, check_rates
 from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.repeating import RepeatedBatch
+from nsfd_core.integrate.results import data_frame
 from nsfd_core.integrate.timeline import plan, timing
 from nsfd_core.model.counting import Tally, rate_of, with_counters
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
+
+__all__ = ["Draws", "Runs", "check_memory", "check_rates", "choose_runs", "data_frame"]
 
 _ROUGH = 1e-3
 _USUAL, _SHARP = 1e-8, 1e-11  # for auto, whose high order makes them cheap

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
+from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.descent import Point, descend
 from nsfd_core.fitting.problem import Problem
@@ -21,8 +22,8 @@ _CHEAP = 500_000  # predicted observations: so many are spent on restarts howeve
 _MOST_RESTARTS = 32
 
 
-def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
-    """The best minimum, then the others that the data cannot reject; nothing if the model never runs."""
+def find_minima(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
+    """The best minimum, then the others that the data cannot reject."""
     minima = _from_many_starts(problem, restarts, seed)
     for _ in range(3):
         best = minima[0] if minima else None
@@ -30,7 +31,22 @@ def search(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
             break
         problem.space = space
         minima = _from_many_starts(problem, restarts, seed)
+    if not minima:
+        raise _failure(problem)
     return minima
+
+
+def _failure(problem: Problem) -> Exception:
+    """Why no search could begin."""
+    problem.model_at(problem.space.guess)
+    problem.predict(problem.space.guess[None])
+    if isinstance(failure := problem.runs.failure, SolveError):
+        reason = f"{failure.reason} No other values that were tried could be fitted either."
+        return SolveError(reason, failure.t, failure.state)
+    return failure or InputError(
+        "what is observed is not a finite number, at the first guesses or at any others tried. "
+        "Look for a division by zero, or the logarithm of an empty state."
+    )
 
 
 def polish(problem: Problem, best: Point) -> Point:
@@ -101,8 +117,7 @@ def plausible(problem: Problem, best: Point, found: list[Point]) -> list[Point]:
 def _promising(problem: Problem, points: Array, count: int) -> Array:
     """The best points, and first those that beat their neighbours: the very best often crowd in one valley."""
     pieces = (points[k : k + 100] for k in range(0, len(points), 100))
-    residuals = (problem.loss.residuals(problem.predict(piece, rough=True)) for piece in pieces)
-    scores = np.concatenate([np.square(rows).sum(axis=1) for rows in residuals])
+    scores = np.concatenate([problem.misfits(piece, rough=True) for piece in pieces])
     order = scores.argsort()  # NaN, a failure, comes last
     if count > 1:
         points = points[order]

@@ -23,6 +23,7 @@ _BEND = 0.01  # the most that a second difference should be of the first
 class Stencil(NamedTuple):
     """The predictions at a point, then a step ahead along each value, and then a step behind."""
 
+    points: Array
     means: Array
     widths: list[float]
     widest: list[float]
@@ -75,12 +76,13 @@ class Differences:
             behind.append(math.asinh(u + second))
         points = x[None].repeat(2 * p + 1, axis=0)
         points.put(self.moved, ahead + behind)
-        return self.of(Stencil(self.problem.predict(points[: p + 1] if self.coarse else points), used, widest, sided))
+        points = points[: p + 1] if self.coarse else points
+        return self.of(Stencil(points, self.problem.predict(points), used, widest, sided))
 
     def of(self, stencil: Stencil) -> Linear:
         """The runs do not depend on the shape, so those for one shape serve another."""
-        means, used, widest, sided = stencil
-        rows, p = self.problem.loss.residuals(means, self.shape), len(used)
+        points, means, used, widest, sided = stencil
+        rows, p = self.problem.residuals(points, means, self.shape), len(used)
         if not (misfit := float(rows[0].dot(rows[0]))) < FAILED:
             failed = np.full(rows.shape[1], FAILED)
             return Linear(means[0], failed, np.zeros((p, len(failed))), True, used, False, stencil)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.priors import Prior
 from nsfd_core.model.calendar import Calendar, as_time
 
 MAX_FREE = 100
@@ -32,6 +33,12 @@ class Axis(NamedTuple):
     lower: float
     upper: float
     scale: float
+    prior: Prior | None = None
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether its prior has a finite mass, so that its posterior has one whatever the data."""
+        return self.prior is not None or self.upper - self.lower < math.inf
 
     def coordinate(self, value: float) -> float:
         return math.asinh(max(-_FARTHEST, min(value / self.scale, _FARTHEST)))
@@ -82,6 +89,24 @@ def make_axis(name: str, bounds: Bounds, guess: float | None, is_state: bool) ->
     return Axis(name, guess, lower, upper, _LINEAR_BELOW * size)
 
 
+def axis_with_prior(name: str, bounds: Bounds, guess: float | None, is_state: bool, prior: Prior) -> Axis:
+    """The prior's support narrows the bounds, and its median replaces a first guess that it makes unlikely."""
+    least, low, median, high, most = map(prior.quantile, (0, 1e-3, 0.5, 1 - 1e-3, 1))
+    guess = guess if guess is not None and low <= guess <= high else median
+    signed = not is_state and (least > -math.inf or min(guess, median) <= 0)
+    lower = max(least, (-math.inf if signed else 0.0) if bounds[0] is None else bounds[0])
+    upper = min(most, math.inf if bounds[1] is None else bounds[1])
+    if not lower < upper:
+        raise InputError(
+            f"the prior of {quoted(name)} runs from {least:g} to {most:g}, and so allows no value within its bounds. "
+            "Change the prior, or the bounds of --free."
+        )
+    axis = make_axis(name, (lower, upper), guess, is_state)
+    if lower < 0 < upper:
+        return axis._replace(scale=(high - low) / 6, prior=prior)
+    return axis._replace(scale=min(axis.scale, max(low, 1e-6 * axis.scale)) if low > 0 else axis.scale, prior=prior)
+
+
 class Space:
     def __init__(self, axes: list[Axis]) -> None:
         self.axes = axes
@@ -95,6 +120,11 @@ class Space:
             (math.sinh(low), math.sinh(high), 1.0 if axis.lower < 0 < axis.upper else 1 / _LINEAR_BELOW)
             for axis, low, high in zip(axes, *self._limits, strict=True)
         ]
+
+    @property
+    def unknowns(self) -> int:
+        """The degrees of freedom that a fit takes. A prior with a residual gives one back, as an observation would."""
+        return sum(not axis.prior or axis.prior.flat for axis in self.axes)
 
     def values(self, points: Array) -> Array:
         """Rounding alone must not carry a share past 1."""

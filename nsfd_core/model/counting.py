@@ -7,7 +7,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
+import numpy as np
+from numpy.typing import NDArray
+
 from nsfd_core.expr.graph import Expr, Signed, total
+from nsfd_core.expr.numeric import Array
 from nsfd_core.lazy import lazy
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.system import System
@@ -46,6 +50,35 @@ def _passed(flow: Flow, sign: int, sources: Collection[int], targets: Collection
 
 def rate_of(system: System, counted: Tally) -> Expr:
     return total(count * system.flows[k].rate for k, count in counted)
+
+
+class Windows:
+    """Counts over the last so many units of time, from counters that restart at each output.
+
+    A run has its outputs on the `grid`: the `times`, which are at its `places`, and where each window begins.
+    Nothing flows before the `start`.
+    """
+
+    def __init__(self, times: Array, widths: Collection[float], start: float) -> None:
+        self.times = times
+        begins = (times - np.array([*widths])[:, None]).ravel()
+        self.grid = np.union1d(times, begins[begins > start])
+        self.places = self.grid.searchsorted(times)
+
+    def since(self, counted: Array, begins: Array) -> Array:
+        """What passed from each of the `begins` to its time. The last axis of `counted` is the grid."""
+        return range_sums(counted, self.grid.searchsorted(begins, "right"), self.places)
+
+    def over(self, counted: Array, width: float | None) -> Array:
+        """Without a width, since the time before."""
+        return self.since(counted, np.append(-np.inf, self.times[:-1]) if width is None else self.times - width)
+
+
+def range_sums(values: Array, firsts: NDArray[np.intp], lasts: NDArray[np.intp]) -> Array:
+    """Along the last axis, with both ends included. A difference of running sums would lose a small count's digits."""
+    padded = np.concatenate([values, values[..., :1]], axis=-1)
+    sums = np.add.reduceat(padded, np.column_stack([firsts, lasts + 1]).ravel(), axis=-1)[..., ::2]
+    return np.where(firsts <= lasts, sums, 0 * sums)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""What is worked out from a run: any expression in the model's names, flow(source, target) and Rt."""
+"""What is worked out from a run: any expression in the model's names, flow(source, target[, window]) and Rt."""
 
 from __future__ import annotations
 
@@ -26,12 +26,16 @@ _MOST_COUNTERS = 10_000
 
 
 class Formulas:
-    """Reads expressions, and gathers the `tallies` that they need. `extras` are further parameters."""
+    """Reads expressions, and gathers the `tallies` that they need. `extras` are further parameters.
+
+    `windows` has a symbol for each flow over a window, with its counter and the window's width.
+    """
 
     def __init__(self, system: System, extras: Iterable[str] = ()) -> None:
         self.system = system
         self.scope = {"Rt": RT if system.infected else _NO_RT} | system.scope | {plain(n): symbol(n) for n in extras}
         self._counters: dict[Tally, Expr] = {}
+        self.windows: dict[Expr, tuple[Expr, float]] = {}
 
     @property
     def tallies(self) -> tuple[Tally, ...]:
@@ -60,6 +64,8 @@ class Formulas:
         return Family(text, tuple(index.stratum for index in indices), for_each(written, indices, self.scope))
 
     def _flow(self, args: list[Expr]) -> Expr:
+        width = _width(args[2]) if len(args) == 3 else None
+        args = args[:2] if width else args
         indices = free_indices(*args)
         open_ones = [index for index in indices if not index.name.endswith("'")]
         sides, place = [], self.system.naming.place
@@ -70,7 +76,8 @@ class Formulas:
         states = [state for side in sides for row in side for state in row]
         if len(args) != 2 or not all(s is ZERO or s in place for s in states) or len(set(states)) == 1:
             raise InputError(
-                "flow takes two states, as in flow(S, I), or a state and 0 for the outside, as in flow(I, 0)."
+                "flow takes two states, as in flow(S, I), or a state and 0 for the outside, as in flow(I, 0). "
+                "A window may follow them, as in flow(S, I, 7)."
             )
         check_size(len(sides[0]) + len(self._counters), _MOST_COUNTERS, "flows to count")
         pairs = zip(*sides, strict=True)
@@ -78,11 +85,23 @@ class Formulas:
         if not any(tallies):
             raise _nothing_flows(self.system, *(arg.value.name if arg.op == "pick" else arg for arg in args))
         counters = [self._counters.setdefault(t, symbol(f"flow.{len(self._counters)}")) if t else ZERO for t in tallies]
+        counters = [self._windowed(own, width) if width and own is not ZERO else own for own in counters]
         if not open_ones:
             return counters[0]
         name, axes = f"flow.{len(self.scope)}", tuple(index.stratum for index in open_ones)
         self.scope[name] = Family.of(name, axes, counters)
         return Expr("pick", value=Pick(name, axes, tuple(map(Item, open_ones))))
+
+    def _windowed(self, counter: Expr, width: float) -> Expr:
+        self.windows[name := symbol(f"{counter.value}.over.{width!r}")] = counter, width
+        return name
+
+
+def _width(window: Expr) -> float:
+    fixed = all(node.op == "const" or node.args for node in walk([window]))
+    if not (fixed and 0 < (width := float(evaluate([window], {})[0])) < np.inf):
+        raise InputError("the window of a flow is a number above 0, in the model's unit of time, as in flow(S, I, 7).")
+    return width
 
 
 _NO_RT = 'Rt needs to know which states are infected. Give --infected E,I, or infected = ["E", "I"] in the model.'
@@ -95,9 +114,9 @@ def _nothing_flows(system: System, source: object, target: object) -> InputError
 
 
 class Outputs:
-    """The `outputs` of `solve` and `sweep`, by name."""
+    """The `outputs` of `solve` and `sweep`, by name. Only a caller that says it sums `windows` is given any."""
 
-    def __init__(self, system: System, texts: Any) -> None:
+    def __init__(self, system: System, texts: Any, windows: bool = False) -> None:
         if isinstance(texts, list | tuple | str):
             texts = {text: text for text in ([texts] if isinstance(texts, str) else map(str, texts))}
         if not isinstance(texts, Mapping):
@@ -107,12 +126,14 @@ class Outputs:
             name, brackets = (str(key).strip(), "") if key == text else split_key(key)
             with located(f"output {quoted(name if key == text else f'{key}={text}')}"):
                 found = formulas.read(text)
+                if formulas.windows and not windows:
+                    raise InputError("only fits and forecasts take a window. Leave it out, and space the outputs so.")
                 if key != text and not plain(name).isidentifier():
                     raise InputError("that is not a name. Use letters, digits and _, beginning with a letter.")
                 if key != text and (plain(name) in system.scope or name == "date" and system.calendar):
                     raise InputError("the model already has that name. Choose another.")
                 self.named[name] = Family(name, *_as_keyed(found, brackets))
-        self.tallies, self.counters = formulas.tallies, formulas.counters
+        self.tallies, self.counters, self.windows = formulas.tallies, formulas.counters, formulas.windows
 
 
 def _as_keyed(found: Family, brackets: str) -> tuple[tuple[Stratum, ...], Any]:

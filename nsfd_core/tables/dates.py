@@ -25,7 +25,9 @@ _SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
 _WEEK = re.compile(r"(?i)(\d{4})(?:[-/_. ]*(?:week|wk|kw|ew|w)[-_ ]*|[-/_ ]|(?=\d\d$))(\d\d?)")
 _WEEK_TITLE = re.compile(r"(?i)week|wk|woche|sema[in]|settiman|(?<![a-z])(?:kw|yw)(?![a-z])")
 _YEAR_APART = re.compile(r"(?:iso|epi|mmwr|cdc|melde)?(?:year|yr|jahr|ann[eé]e|a[nñ]n?o)")
-_WEEK_APART = re.compile(r"(?:iso|epi|mmwr|cdc|melde|kalender)?(?:week(?:no|number)?|wk|woche|kw|semaine|semana|settimana)")
+_WEEK_APART = re.compile(
+    r"(?:iso|epi|mmwr|cdc|melde|kalender)?(?:week(?:no|number)?|wk|woche|kw|semaine|semana|settimana)"
+)
 _BARE_WEEK = re.compile(r"(?i)(?:week|wk|kw|ew|w)? ?(\d\d?)(?:\.0)?")
 _CDC_TITLE = re.compile(r"(?i)epi|mmwr|cdc")
 _EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])?")

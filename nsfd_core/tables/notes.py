@@ -34,7 +34,7 @@ def hidden_rows(source: str, rows: Iterable[int], hidden: Container[int]) -> Ite
         runs = ([row for _, row in run] for _, run in itertools.groupby(enumerate(found), lambda at: at[1] - at[0]))
         named = listing((f"{run[0]} to {run[-1]}" if len(run) > 2 else listing(map(str, run)) for run in runs), 12)
         what = f"rows {named} are hidden, and are" if len(found) > 1 else f"row {named} is hidden, and is"
-        yield f"{source}: {what} read like the others. To leave rows out, delete them, or use --where, --first or --last."
+        yield f"{source}: {what} read like the others. To leave rows out, use --where, or delete them."
 
 
 def drop_blank_rows(table: Table) -> None:

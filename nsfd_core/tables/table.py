@@ -48,6 +48,8 @@ def read_table(
     source = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     if source and source.lower().endswith(_WORKBOOKS):
         return _from_workbook(source, sheet, request)
+    if encoding is not None and source is None:
+        raise InputError("encoding is for a text file, and these data are already read. Leave it out.")
     if sheet is not None:
         raise InputError(f"--sheet is for a workbook, whose name ends in {listing(_WORKBOOKS)}. Leave it out.")
     if source is None:
@@ -186,7 +188,9 @@ def _from_columns(data: Any, request: Request) -> Table:
     elif len(columns) == len(request.wanted) and hasattr(index, "dtype"):
         raise InputError('there is no column of times. If the index holds them, name it: data.rename_axis("t").')
     sizes: dict[str, int] = {}
-    tagged = is_tag_row(next(iter(cells), "") for _, cells in columns if getattr(cells, "ndim", type(cells) is list) == 1)
+    tagged = is_tag_row(
+        next(iter(cells), "") for _, cells in columns if getattr(cells, "ndim", type(cells) is list) == 1
+    )
 
     def column(k: int) -> Column:
         title, cells = columns[k]

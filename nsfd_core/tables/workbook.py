@@ -1,4 +1,4 @@
-"""The rows of a spreadsheet's sheets, read by calamine or xlrd. Formulas give their saved results, and are never run."""
+"""The rows of a workbook's sheets, read by calamine or xlrd. Formulas give their saved results, and are never run."""
 
 from __future__ import annotations
 

@@ -1,0 +1,138 @@
+"""How a model's forecasts would have done: refits at earlier cuts, scored against what followed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nsfd_core.errors import InputError, located
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.checks import fewest, measured_times
+from nsfd_core.fitting.forecast import Future, later_rows, quantiles, span_length, with_noise
+from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.quantiles import USUAL
+from nsfd_core.fitting.sampling import Sample
+
+MAX_CUTS = 1000
+_NAIVE_DRAWS = 20_000
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """`coverage` is the share of the later `observations` that the 95% bands held, over all the `cuts`.
+
+    `score` is the mean quantile loss on log(1 + count) at 2.5, 25, 50, 75 and 97.5%, so less is better, and
+    `count_score` is the same on the counts themselves. The naive forecast carries the last value on, with the past
+    changes, of either sign, as its steps.
+    """
+
+    coverage: float
+    score: float
+    naive_score: float
+    count_score: float
+    naive_count_score: float
+    observations: int
+    span: float
+    cuts: list[float]
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __repr__(self) -> str:
+        cuts = f"{len(self.cuts)} cuts from t = {self.cuts[0]:g} to" if self.cuts[1:] else "one cut at t ="
+        return (
+            f"backtest: {cuts} {self.cuts[-1]:g}, with forecasts over a span of {self.span:g}\n"
+            f"coverage: the 95% bands held {self.coverage:.0%} of {self.observations} later observations\n"
+            f"score on log(1 + count): {self.score:.4g}, against {self.naive_score:.4g} for the naive forecast\n"
+            f"score on the counts: {self.count_score:.4g}, against {self.naive_count_score:.4g}. Lower is better."
+        )
+
+
+def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[float, float]], float]:
+    """The time of each cut's last row, with the end of its forecast; and the length of the span.
+
+    The latest cut leaves a whole span after it. The others lie a span apart, or closer if that would take them into
+    the first half of the rows.
+    """
+    data, length = problem.data, span_length(problem.data, span)
+    if not length:
+        raise InputError("a backtest needs a span above 0. Give one, as in --forecast 28.")
+    base = getattr(problem, "fixed", problem)
+    measured, times = measured_times(data), data.t[problem.rows]
+    # Each column needs a change for the naive forecast, and a random walk needs two steps.
+    seconds = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
+    first = measured[fewest(data, base.losses, base.space.unknowns) - 1]
+    first = max(first, *(own[-1] for own in seconds if len(own)), *problem.changes.knots[2:3])
+    ahead = len(later_rows(data, length))
+    rows = np.unique(data.t)
+    places = [k for k in range(int(rows.searchsorted(first)), len(rows) - ahead) if rows[k] < measured[-1]]
+    if count > len(places):
+        remedy = f"Give at most {len(places)}, or a shorter span." if places else "Give a shorter span, or add data."
+        raise InputError(
+            f"--backtest {count}: the data allow {len(places)} cut{'s' * (len(places) != 1)}. A cut needs the rows up "
+            f"to t = {first:g} to be fitted, and {ahead} after it for a span of {length:g}. {remedy}"
+        )
+    room = places[-1] - max(places[0], len(rows) // 2)
+    chosen = places[:: -max(1, min(ahead, room // max(count - 1, 1)))][count - 1 :: -1]
+    return [(float(rows[k]), float(rows[k + ahead])) for k in chosen], length
+
+
+def run_backtest(
+    problem: Problem, count: int, span: Any, refit: Callable[[float], tuple[Problem, Sample, list[str]]], seed: int
+) -> tuple[Backtest, list[str]]:
+    """With the caveats. `refit` gives the problem up to a time, its sample, and any doubts of that."""
+    (cuts, length), random = choose_cuts(problem, count, span), np.random.default_rng([seed, 5])
+    ours, naive, observed, doubted = list[Array](), list[Array](), list[float](), list[tuple[float, str]]()
+    with problem.progress.stage("backtest", "cuts", count) as progress:
+        for last, end in cuts:
+            progress.beat(problem.solves)
+            with located(f"--backtest, at the cut t = {last:g}"):
+                earlier, sample, doubts = refit(last)
+            data = problem.data.until(end)
+            future = Future(earlier, np.unique(data.t[data.t > last]))
+            later, observe = future.on(data), with_noise(earlier, sample, random)
+            means, times = later.predict_many(future.points(sample, random)), data.t[later.rows]
+            for c in range(len(data.columns)):
+                own = (later.columns == c) & ~later.below
+                if (new := own & (times > last)).any() and (own & ~new).any():
+                    ours.append(quantiles(observe(c, means[:, new].T), USUAL))
+                    naive.append(_naive(later, own, last, random))
+                    observed += later.loss.y[new].tolist()
+            doubted += [(last, doubt) for doubt in doubts[:1]]
+            progress.done += 1
+    if not observed:
+        raise InputError("--backtest: no value follows these cuts within the span. Give a longer span, or more cuts.")
+    y, bands, least = np.array(observed), np.hstack(ours), 0 if problem.loss.y.min() >= 0 else -np.inf
+    both = np.maximum([bands, np.hstack(naive)], least)  # no count is below 0, so none is forecast there
+    scores = [_quantile_loss(scale(own), scale(y)) for scale in (_logarithm, np.asarray) for own in both]
+    coverage = float(((bands[0] <= y) & (y <= bands[-1])).mean())
+    notes = [
+        f"in the backtest, the bands of {len(doubted)} of {count} cuts cannot be trusted. At t = {last:g}, {doubt}"
+        for last, doubt in doubted[:1]
+    ]
+    return Backtest(coverage, scores[0], scores[1], scores[2], scores[3], len(y), length, [t for t, _ in cuts]), notes
+
+
+def _naive(problem: Problem, own: NDArray[np.bool_], last: float, random: np.random.Generator) -> Array:
+    """Quantiles × the observations `own` that follow the `last` time. A batch of rows counts by its mean row."""
+    times, places = np.unique(problem.data.t[problem.rows[own]], return_inverse=True)
+    shares, known = problem.last_shares[own] if problem.data.since is not None else np.ones(len(places)), times <= last
+    past = (np.bincount(places, problem.loss.y[own] * shares) / np.bincount(places))[known]
+    changes = np.diff(past) if len(past) > 1 else np.zeros(1)
+    paths = past[-1] + random.choice(np.append(changes, -changes), (int((~known).sum()), _NAIVE_DRAWS)).cumsum(axis=0)
+    new = ~known[places]
+    return np.asarray(quantiles(paths, USUAL)[:, places[new] - len(past)] / shares[new])
+
+
+def _logarithm(counts: Array) -> Array:
+    """log(1 + count), continued as an odd function for data that may be negative."""
+    return np.asarray(np.sign(counts) * np.log1p(abs(counts)))
+
+
+def _quantile_loss(forecast: Array, y: Array) -> float:
+    shares, error = np.array(USUAL)[:, None], y - forecast
+    return float(np.maximum(shares * error, (shares - 1) * error).mean())

@@ -1,0 +1,92 @@
+"""A forecast as a long table of quantiles, the form in which forecast hubs collect them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.forecast import Band
+from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.runs import data_frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+USUAL = (0.025, 0.25, 0.5, 0.75, 0.975)
+HUB = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)  # FluSight's
+_MOST_QUANTILES, _MOST_LINES = 1000, 30
+
+
+def read_quantiles(given: Any) -> list[float]:
+    """In order. From shares, the same as text with commas between them, or "hub"."""
+    if given is None or isinstance(given, str) and given.strip().lower() == "hub":
+        return list(USUAL if given is None else HUB)
+    try:
+        items = given.split(",") if isinstance(given, str) else [given] if isinstance(given, Real) else given
+        shares = sorted(set(map(float, items))) if isinstance(items, Iterable) else []
+    except (TypeError, ValueError):
+        shares = []
+    if not 1 <= len(shares) <= _MOST_QUANTILES or not all(0 < share < 1 for share in shares):
+        raise InputError(
+            f"--quantiles is {quoted(given)}. Give 1 to {_MOST_QUANTILES:,} shares between 0 and 1, such as "
+            "0.1,0.5,0.9, or hub for FluSight's 23."
+        )
+    return shares
+
+
+class Forecast:
+    """A row for each `column`, time `t` and `quantile`, with its `value`; and its `date`, if the data have dates.
+
+    Each of those is an array, and can be read by name too, as forecast["value"].
+    """
+
+    def __init__(self, problem: Problem, times: Array, shares: list[float], bands: Mapping[str, Band]) -> None:
+        self._problem, self._times, self._shares = problem, times, shares
+        self._values = {name: band.curve if band.new is None else band.new for name, band in bands.items()}
+        self.t = np.tile(times.repeat(len(shares)), len(bands))
+        self.date = problem.data.calendar.dates(self.t) if problem.data.calendar else None
+        self.column = np.repeat(list(bands), len(times) * len(shares))
+        self.quantile = np.tile(shares, len(bands) * len(times))
+        self.value = np.concatenate([own.T.ravel() for own in self._values.values()])
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        names = ("t", "date", "column", "quantile", "value")
+        return {name: own for name in names if (own := getattr(self, name)) is not None}
+
+    def __getitem__(self, name: str) -> Any:
+        return self.columns[name]
+
+    def to_frame(self) -> Any:
+        """As a pandas frame."""
+        return data_frame(self.columns)
+
+    def plot(self, figure: Figure | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the data and the quantiles: in `figure`, in a new pyplot figure, or if there is one panel on `ax`."""
+        from nsfd_core.fitting.plot import draw_quantiles
+
+        return draw_quantiles(self._problem, self._times, self._shares, self._values, figure, ax)
+
+    def __repr__(self) -> str:
+        """With a column for each quantile, or for those nearest to the usual five."""
+        from tabulate import tabulate
+
+        shares, calendar = np.array(self._shares), self._problem.data.calendar
+        shown = range(len(shares)) if len(shares) <= 7 else sorted({int(abs(shares - q).argmin()) for q in USUAL})
+        times = calendar.dates(self._times).astype(str) if calendar else [f"{t:.10g}" for t in self._times]
+        rows = [
+            [name, time, *(f"{value:.6g}" for value in own[shown, k])]
+            for name, own in self._values.items()
+            for k, time in enumerate(times)
+        ]
+        header = ["column", "date" if calendar else "t", *(f"{100 * shares[k]:.6g}%" for k in shown)]
+        align = ["left", "left", *["right"] * len(shown)]
+        text = tabulate(rows[:_MOST_LINES], header, "plain", disable_numparse=True, colalign=align)
+        whole = len(rows) <= _MOST_LINES and len(shown) == len(shares)
+        return text if whole else f"{text}\nto_frame() has all {len(self.value):,} values."

@@ -1,0 +1,166 @@
+"""Signs that counts were not reported row by row: as a running total, in batches, or over a trailing window."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from nsfd_core.errors import quoted
+from nsfd_core.expr.graph import substitute, symbol, symbols_in
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.descent import Point, descend
+from nsfd_core.fitting.problem import Problem
+from nsfd_core.tables.dates import UNITS
+
+_CUMULATIVE = re.compile(r"(?i)[ck]um(?![a-z])|[ck]umul|cum[A-Z_]|to.?date")
+_TOTAL = re.compile(r"(?i)total|gesamt")  # which may be over time, or over ages and places
+_WINDOWED = re.compile(
+    r"(?i)avg|averag|smooth|rolling|moving|trailing|mittel|(?<![a-z])ma_?\d|(?<!\d)(?:7|14).?(?:d|tag)"
+)
+_FEWEST = 4
+_DECISIVE = 3.0  # times the rise of the loss at the end of an interval
+
+
+def _flag(flag: str, title: str) -> str:
+    return f"{flag} {title if title.isidentifier() else quoted(title)}"
+
+
+def _plain_columns(problem: Problem) -> Iterator[tuple[int, str, Array]]:
+    """Those whose rows are taken one by one, with their titles and values; of a title's labels, the longest."""
+    data, sizes = problem.data, np.bincount(problem.columns, minlength=len(problem.data.columns))
+    for title in problem.titles:
+        c = max((c for c in range(len(sizes)) if data.title(c) == title), key=sizes.__getitem__)
+        if (data.since is None or np.isnan(data.since[c]).all()) and not problem.observed.window(c):
+            yield c, title, problem.loss.y[problem.columns == c]
+
+
+def _lowest(problem: Problem, best: Point) -> float:
+    """The least objective of a problem that reads the same data in another way."""
+    found = (descend(problem, x, best.shape, tolerance=1e-4) for x in (best.x, problem.space.guess))
+    return min((point.objective for point in found if point), default=math.inf)
+
+
+def totals(problem: Problem, best: Point) -> Iterator[str]:
+    """A warning for each column that looks like a running total, and is not fitted by its increases."""
+    data = problem.data
+    for c, title, y in _plain_columns(problem):
+        if not _rises(y):
+            continue
+        # A measured amount may rise as well, such as the product of a reaction, and its errors are its own.
+        counts = problem.loss.of(problem.groups[c]).counts or problem.model.system.infected and not (y % 1).any()
+        flag, named = _flag("--cumulative", title), _CUMULATIVE.search(title) or _TOTAL.search(title)
+        if problem.observed.per_row[c]:
+            if _CUMULATIVE.search(title) or _fits_as_total(problem, best, c, bool(data.across or named)):
+                yield (
+                    f"{data.source}: {quoted(title)} looks like a running total, and it is fitted as what is new in "
+                    f"each row. If it is one, give {flag}."
+                )
+        elif (counts or named) and _only_gains(problem, c):
+            yield (
+                f"{data.source}: {quoted(title)} looks like a running total. Its rows share their errors, so the "
+                f"intervals are too narrow. To fit its increases, observe a flow and give {flag}."
+            )
+        elif counts and (data.across or named):
+            yield (
+                f"{data.source}: {quoted(title)} looks like a running total, and it is fitted to an amount that can "
+                f"fall. If it is one, observe a flow and give {flag}."
+            )
+
+
+def _rises(y: Array) -> bool:
+    """Totals are corrected now and then, so they may fall a little."""
+    steps = np.diff(y)
+    return len(y) >= _FEWEST and (steps < 0).mean() <= 0.2 and -steps[steps < 0].sum() < 0.1 * (y[-1] - y[0])
+
+
+def _only_gains(problem: Problem, c: int) -> bool:
+    system, used = problem.model.system, symbols_in(problem.observed.expressions[c])
+    drained = {system.y[i] for flow in system.flows for i in flow.losses}
+    filled = {system.y[i] for flow in system.flows for i in flow.change if i not in flow.losses}
+    states = used.intersection(system.y)
+    return bool(states - drained or states and states.isdisjoint(filled))
+
+
+def _fits_as_total(problem: Problem, best: Point, c: int, hinted: bool) -> bool:
+    """New counts rise too, early in an outbreak. So see whether the model's own running total suits them better.
+
+    Without a hint from the title or the layout it has to be far better, and the counts must never fall.
+    """
+    own = problem.columns == c
+    if not hinted and (np.diff(problem.loss.y[own]) < 0).mean() > 0.05:
+        return False
+    summing = copy.copy(problem)
+    summing.runs = copy.copy(problem.runs)
+    summing.sum_from(np.where(own, c * len(problem.times), problem.firsts))
+    lowest = _lowest(summing, best)
+    if hinted:
+        return lowest < best.objective + problem.threshold(best.objective)
+    return lowest < best.objective - _DECISIVE * problem.threshold(lowest)
+
+
+def batches(problem: Problem) -> Iterator[str]:
+    """A warning if rows of 0, or empty ones, stand among large counts, and the counts after them make up for them."""
+    data = problem.data
+    for c in (c for c, counted in enumerate(problem.observed.per_row) if counted):
+        (rows,) = np.nonzero(data.t > data.start if data.own is None else data.own[c])
+        y = data.values[c, rows]
+        (reported,) = np.nonzero(y > 0)
+        if len(reported) < 3 or not (gaps := np.diff(reported) - 1).any():
+            continue
+        if data.since is not None and not np.isnan(data.since[c]).all():
+            y = np.where(np.isnan(y), -1, y)  # an empty cell joins the next already
+        before, after, evidence = y[reported[:-1]], y[reported[1:]], []
+        for k in np.flatnonzero((gaps > 0) & (np.minimum(before, after / (gaps + 1)) >= 8)).tolist():
+            between = y[reported[k] + 1 : reported[k + 1]]
+            usual = np.sqrt(before[k] * after[min(k + 1, len(after) - 1)]) if k + 1 < len(after) else before[k]
+            if (between == 0).any() or np.isnan(between).any():
+                evidence.append(
+                    (rows[reported[k] + 1], (between == 0).any(), after[k] > usual * math.sqrt(gaps[k] + 1))
+                )
+        zeros, made_up = [row for row, zero, _ in evidence if zero], [row for row, _, more in evidence if more]
+        if zeros and made_up or len(zeros) > 1 or len(made_up) >= max(2, 0.7 * len(evidence)):
+            row = (zeros or made_up)[0]
+            yield (
+                f"{data.place(c, row)} {'has no new count' if zeros else 'is empty'}, between rows that have many. If "
+                f"such rows were not reported, and the next count holds them, give {_flag('--batched', data.title(c))}."
+            )
+
+
+def windows(problem: Problem, best: Point) -> Iterator[str]:
+    """A warning if daily counts look like the sum or the mean of the last week's."""
+    data = problem.data
+    for c, title, y in _plain_columns(problem):
+        if not problem.observed.per_row[c] or len(y) < 8:
+            continue
+        day = UNITS["days"] / UNITS[data.calendar.unit] if data.calendar else 1.0
+        if abs(np.median(problem.lengths[problem.columns == c]) / day - 1) > 0.05:
+            continue
+        fractions = (y % 1).any()
+        # Neighbouring counts differ by at least Poisson's scatter, unless they share most of their days.
+        smooth = np.median(np.square(np.diff(y, 3)) / np.maximum(y[2:-1], 1)) < 0.25 * 20 * 0.455
+        sevenths = fractions and len(set(y % 1)) > 3 and abs(7 * y - np.rint(7 * y)).max() < 0.04
+        if _WINDOWED.search(title) or sevenths or (fractions or smooth) and _fits_as_week(problem, best, c, 7 * day):
+            yield (
+                f"{data.source}: {quoted(title)} looks like a mean or a sum over several days, and it is fitted as "
+                f"what is new in each row. If it covers the last 7, give the flow that window: flow(S, I, {7 * day:g}) for "
+                f"a sum, or flow(S, I, {7 * day:g})/7 for a mean."
+            )
+
+
+def _fits_as_week(problem: Problem, best: Point, c: int, week: float) -> bool:
+    observed = problem.observed
+    used = [counter for counter in observed.counters if counter in symbols_in(observed.expressions[c])]
+    added = tuple((symbol(f"{counter.value}.week"), counter, week) for counter in used)
+    for days in (7, 1):
+        expressions = list(observed.expressions)
+        (expressions[c],) = substitute([expressions[c]], {counter: name / days for name, counter, _ in added})
+        other = dataclasses.replace(observed, expressions=tuple(expressions), windows=observed.windows + added)
+        rival = Problem(problem.model, problem.space, problem.data, other, problem.losses, problem.solving)
+        if (lowest := _lowest(rival, best)) < best.objective - _DECISIVE * problem.threshold(lowest):
+            return True
+    return False

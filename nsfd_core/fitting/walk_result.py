@@ -1,0 +1,79 @@
+"""What a fit with a random walk returns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting import checks
+from nsfd_core.fitting.descent import Point
+from nsfd_core.fitting.losses import LEVEL
+from nsfd_core.fitting.result import Fit, Interval
+from nsfd_core.fitting.sampling import Sample
+from nsfd_core.fitting.search import find_minima
+from nsfd_core.fitting.walk_sampling import WalkSampler
+from nsfd_core.fitting.walks import PathProblem
+from nsfd_core.lazy import lazy
+from nsfd_core.model.model import Model
+
+
+class WalkFit(Fit):
+    """Its `estimates` are posterior medians, and its `intervals` hold the central 95% of the posterior.
+
+    A walking parameter's estimate is its value up to the first row. `model` has the most likely path, as events that
+    read the parameters beta_factor_1, beta_factor_2 and so on, and `sample` draws those too. `loss` is the negative
+    log-likelihood over all paths.
+    """
+
+    _problem: PathProblem
+
+    def _settle(self, minima: list[Point]) -> None:
+        """The `minima` are those of the fit without the walk."""
+        problem, fixed, seed = self._problem, self._problem.fixed, self._search[1]
+        self._sampler = WalkSampler(problem, [minima[0].x, fixed.space.guess], seed)
+        self._best, log_likelihood = self._sampler.centre()
+        self._draws, self._sizes = self._sampler.z, problem.sizes
+        self.estimates = dict(
+            zip(fixed.space.names, fixed.space.values(self._best.x[: problem.free]).tolist(), strict=True)
+        )
+        self.loss, self.converged = -log_likelihood, not self._sampler.doubts
+        self._set_scatter(problem.loss, 0.0, self._best.shape, 0)
+        self._doubts = [*self._sampler.prior_doubts, *self._sampler.doubts]
+        notes = [f"the estimates and intervals cannot be trusted: {doubt}" for doubt in self._doubts]
+        notes += checks.against_priors(fixed, self._best.x[: problem.free])
+        for note in filter(None, [*notes, problem.solver_warning(self._best.x)]):
+            self._warn(note)
+
+    @lazy
+    def intervals(self) -> dict[str, Interval]:
+        space = self._problem.fixed.space
+        return dict(zip(space.names, map(_central, space.values(self._draws[:, : len(space.axes)]).T), strict=True))
+
+    @property
+    def random_walk(self) -> dict[str, dict[str, Any]]:
+        problem = self._problem
+        sizes = zip(problem.names, self._sizes.tolist(), self._draws[:, problem.free :].T, strict=False)
+        return {name: {"sd": size, "interval": _central(draws)} for name, size, draws in sizes}
+
+    @lazy
+    def r0_interval(self) -> Interval | None:
+        return None if self.r0 is None else _central(np.array(list(map(self._r0_at, self._draws))))
+
+    def _model_for_r0(self, x: Array) -> Model:
+        return self._problem.fixed.model_at(x[: self._problem.free])
+
+    def _draw(self, size: int, seed: int) -> Sample:
+        with np.errstate(all="ignore"):
+            return self._sampler.sample(size, seed)
+
+    def _until(self, last: float) -> Fit:
+        fixed = self._problem.fixed.until(last)
+        problem = PathProblem(fixed, self._problem.changes.walks)
+        return WalkFit(problem, find_minima(fixed, *self._search), [], self._search, silent=True)
+
+
+def _central(draws: Array) -> Interval:
+    low, high = np.nanquantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]).tolist()
+    return low, high

@@ -1,0 +1,105 @@
+"""A parameter that follows a random walk: the problem of its most likely path, and the path's steps to come."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, located, quoted
+from nsfd_core.expr.numeric import Array
+from nsfd_core.fitting.changes import Changes, acts_later, parameter_places, timing_symbols, with_steps
+from nsfd_core.fitting.losses import Mixed
+from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.space import Axis, Space
+from nsfd_core.model.model import Model
+
+MAX_STEPS = 500
+_SCALE = 1e-6  # of a factor's axis: so small that x is its logarithm, but for a constant
+ORIGIN = math.asinh(1 / _SCALE)  # x at a factor of 1
+_RTOL = 1e-6  # a path is far less certain than this
+
+
+def read_walks(given: Any, problem: Problem) -> tuple[int, ...]:
+    """The places of the parameters that `random_walk` names."""
+    names = [given] if isinstance(given, str) else [] if given is None else given
+    if not isinstance(names, list | tuple | set) or not all(isinstance(name, str) for name in names):
+        raise InputError('random_walk lists parameters, such as ["beta"].')
+    system, axes = problem.model.system, dict(zip(problem.space.names, problem.space.axes, strict=True))
+    places: set[int] = set()
+    for name in names:
+        with located(f"--random-walk {quoted(name)}"):
+            for k in parameter_places(system, name):
+                own, axis = system.parameters[k], axes.get(system.parameters[k])
+                if (value := axis.guess if axis else problem.model.p[k]) <= 0 or axis and axis.lower < 0:
+                    cause = f"is {value:g}" if value <= 0 else "may be negative, by its bounds"
+                    raise InputError(
+                        f"{own} {cause}, and the walk is in its logarithm, so it has to be positive. Give it a value "
+                        "above 0 with --set, and no lower bound under 0."
+                    )
+                if system.p[k] in timing_symbols(system):
+                    raise InputError(f"the time of an event depends on {own}, so it cannot change during a run.")
+                if not acts_later(system, k, problem.observed.symbols):
+                    raise InputError(f"nothing reads {own} after the start, so its steps would change nothing.")
+                places.add(k)
+    if places and not 2 <= (steps := len(places) * len(knots_of(problem))) <= MAX_STEPS:
+        remedy = "Add rows." if steps < 2 else "Keep the later rows with --first, or sum the days to weeks."
+        raise InputError(f"--random-walk would take {steps:,} steps, and it can take 2 to {MAX_STEPS}. {remedy}")
+    return tuple(sorted(places))
+
+
+def knots_of(problem: Problem) -> tuple[float, ...]:
+    """The walk steps after each row but the last."""
+    rows = np.unique(problem.data.t)
+    return tuple(rows[rows > problem.start][:-1].tolist())
+
+
+def stepping(model: Model, space: Space, walks: Sequence[int], knots: Sequence[float]) -> tuple[Model, Space]:
+    """The model with its steps, and the space with their factors after its own values."""
+    model = with_steps(model, walks, knots)
+    factors = model.system.parameters[len(model.p) - len(walks) * len(knots) :]
+    return model, Space([*space.axes, *(Axis(name, 1.0, 0.0, math.inf, _SCALE) for name in factors)])
+
+
+class PathProblem(Problem):
+    """The free values of the problem `fixed`, and then the path of each walk, as its factor after each knot.
+
+    Each step adds a residual. The steps' `sizes` and the scatter, which is the `shape`, are held: a search that
+    estimated them from one path would shrink the scatter, or the steps, to nothing.
+    """
+
+    loss: Mixed
+
+    def __init__(self, fixed: Problem, walks: tuple[int, ...]) -> None:
+        changes, solving = Changes(walks, knots_of(fixed)), fixed.solving
+        if solving.method == "auto" and solving.rtol is None:
+            solving = solving._replace(rtol=_RTOL)
+        model, space = stepping(fixed.model, fixed.space, walks, changes.knots)
+        super().__init__(model, space, fixed.data, fixed.observed, fixed.losses, solving, False, changes)
+        self.fixed, self.free, self.progress = fixed, len(fixed.space.axes), fixed.progress
+        self.names = [model.system.parameters[k] for k in walks]
+        self.sizes, self.shape = np.ones(len(walks)), np.ones(len(self.loss.parts))
+
+    def steps(self, levels: Array) -> Array:
+        """From x of the factors, along the last axis."""
+        paths = levels.reshape(*levels.shape[:-1], len(self.names), len(self.changes.knots))
+        return np.diff(paths, prepend=ORIGIN).reshape(levels.shape)
+
+    def residuals(self, points: Array, means: Array, shape: Array | None) -> Array:
+        steps = self.steps(points[..., self.free :]) / self.sizes.repeat(len(self.changes.knots))
+        return np.concatenate([super().residuals(points, means, self.shape), steps * math.sqrt(self.loss.overlap)], -1)
+
+    def objective(self, x: Array, mean: Array) -> tuple[float, Array | None]:
+        return float(np.square(self.residuals(x, mean, self.shape)).sum()), self.shape
+
+    def threshold(self, objective: float) -> float:
+        return 3.84 * self.loss.overlap
+
+    def continued(self, points: Array, sizes: Array, later: int, random: np.random.Generator) -> Array:
+        """The points with so many `later` steps, of each one's own `sizes`."""
+        paths = points[:, self.free :].reshape(len(points), len(self.names), -1)
+        steps = sizes[:, :, None] * random.standard_normal((later, *sizes.shape)).transpose(1, 2, 0)
+        paths = np.concatenate([paths, paths[:, :, -1:] + steps.cumsum(axis=2)], axis=2)
+        return np.column_stack([points[:, : self.free], paths.reshape(len(points), -1)])
