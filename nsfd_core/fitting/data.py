@@ -19,7 +19,7 @@ from nsfd_core.expr.parser import as_number
 from nsfd_core.expr.strata import Axes
 from nsfd_core.fitting import periods
 from nsfd_core.fitting.experiments import merged, rows_by_label
-from nsfd_core.fitting.repeats import absent_parts, dose_rows, repeated, timed_by_half, total_among_parts
+from nsfd_core.fitting.repeats import absent_parts, dose_rows, has_weeks, repeated, timed_by_half, total_among_parts
 from nsfd_core.model.calendar import Calendar, as_date, as_time
 from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.columns import Column, Table, place, position, read_where
@@ -30,6 +30,7 @@ from nsfd_core.tables.dates import (
     elapsed,
     holds_dates,
     is_date,
+    is_time,
     month_or_week,
     read_dates,
     read_start,
@@ -148,6 +149,11 @@ def read_data(
         table = read_table(data, names, time, read_where(where), sheet, dates, encoding, strata)
         with located(table.source):
             drop_blank_rows(table)
+            if dates not in WEEKS and not any(map(is_time, table.time.cells[:20])) and has_weeks(table):
+                raise InputError(
+                    f"the column {quoted(table.time.name)} holds no times. For those of the year and the week, give "
+                    "--dates yw if they are ISO's weeks, or --dates mmwr if they are the CDC's."
+                )
             label, dated = table.time.name, dates in WEEKS or holds_dates(table.time)
             if dated:
                 flows = any(own.per_row or own.window for own in wanted)
@@ -160,7 +166,8 @@ def read_data(
                 window = (_limit("--first", first, calendar, -math.inf), _limit("--last", last, calendar, math.inf))
     except InputError as error:
         if encoding is None and may_need_encoding(data):
-            raise InputError(f"{error} The file is not UTF-8: if need be, name its --encoding, as shift_jis.") from None
+            hint = "The file is not in UTF-8. If it is not in Windows-1252 either, give --encoding, such as shift_jis."
+            raise InputError(f"{error} {hint}") from None
         raise
     with located(table.source):
         if not any(window[0] <= time <= window[1] for time in t):

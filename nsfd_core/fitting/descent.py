@@ -22,7 +22,6 @@ from nsfd_core.fitting.slopes import FAILED, Differences, Linear
 
 # Along a ridge, the error in the slopes would send the search anywhere. This share of each slope holds it back.
 DAMPING = 1e-4
-_ROUNDS = 12
 _FINEST = 1e-11
 _SETTLED = 3e-5  # a step in x: the share by which it changes a value
 _MANY, _COARSE = 6, 1e-3  # free values for which the first round takes coarse slopes; and its tolerance
@@ -150,7 +149,7 @@ def _by_slopes(
     """
     last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
     linear = None
-    for turn in range(_ROUNDS):
+    for turn in range(problem.most_rounds):
         coarse = turn == 0 and len(x) >= _MANY and not pull
         round_ = _Round(problem, x, shape, pull, known, linear, until, coarse, held)
         if last and round_.resumes and (again := round_.settled(last, tolerance)):
@@ -210,7 +209,7 @@ class _Round:
         self.widths = earlier.widths if earlier else self.differences.first_widths
         self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
         self.latest: dict[bytes, _Trial] = {}
-        self.left = 100 + 20 * len(x)
+        self.left = problem.most_steps or 100 + 20 * len(x)
         self.until, self.arrived, self.resumes = until, False, False
         if earlier and len(earlier.stencil.means) > len(x) + 1 and not pull and problem.space.holds(x):
             self.latest[np.ones(len(x)).tobytes()] = _Trial(x, self.differences.of(earlier.stencil), None)

@@ -78,5 +78,5 @@ def merged(parts: Sequence[Data], titles: Sequence[str]) -> Data:
         grids=[np.union1d(parts[k].earlier, parts[k].t) for k, _ in places],
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
     )
-    whole.keep(np.lexsort([whole.rows, whole.t]))
+    whole.keep(np.lexsort([np.array(whole.rows), whole.t]))
     return whole

@@ -37,6 +37,7 @@ class Problem(Curves):
     """
 
     scored: Sequence[int] = ()  # the free values whose priors add a residual
+    most_rounds, most_steps = 12, 0  # of a search, and in each round; 0 for a limit that grows with the free values
     _begins: Sequence[Array] = ()
 
     def __init__(

@@ -22,7 +22,7 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
     first = seen[t[second]]
     what = f"rows {clock.rows[first]} and {clock.rows[second]}" if not clock.across else "several rows"
     advice, parting = "Give", _parting(table, t)
-    if timed_by_half(table) and not holds_dates(clock):
+    if (timed_by_half(table) or has_weeks(table) and not is_time_title(clock.name)) and not holds_dates(clock):
         advice = "If the times are a year and a week, give --dates yw or --dates mmwr. Otherwise give"
     elif dated := [c for c in table.others() if is_time_title(c.name) and _times_better(c, clock, parting)]:
         flag = where_flag(clock.name, label(clock.cells[0]))
@@ -42,6 +42,11 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
         f"{what} repeat the time {quoted(clock.cells[second])}. {advice} --repeats sum if they are parts of one "
         "count, or --repeats keep if they are separate measurements."
     )
+
+
+def has_weeks(table: Table) -> bool:
+    """Whether a year and a week stand in columns that are not used."""
+    return year_and_week_among([column.name for column in table.others()]) is not None
 
 
 def timed_by_half(table: Table) -> bool:

@@ -22,7 +22,8 @@ from nsfd_core.fitting.space import Space
 
 LEVELS = 5.0  # of a 95% interval: the likelihood is then about a ten-thousandth of its peak
 NOISE = (1e-4, 30.0)  # the range of 1/sqrt(k), or of a standard deviation as a share of the observations
-_WIDEST = 1.5  # the largest standard deviation in x of a local approximation
+WIDEST = 1.5  # the largest standard deviation in x of a local approximation
+_BROAD = 0.05  # the share of the first draws that is spread over the prior, for what no search or profile met
 
 
 class Sample(NamedTuple):
@@ -78,7 +79,7 @@ def local_covariance(problem: Problem, point: Point) -> Array:
     uphill = slopes @ residuals / scale
     # On a bound, the density falls away from it at the rate of its slope.
     pressed = np.nan_to_num(abs(uphill)) * space.blocked(point.x, uphill)
-    held = 1 / np.minimum(_WIDEST, (space.upper - space.lower) / 2) + pressed
+    held = 1 / np.minimum(WIDEST, (space.upper - space.lower) / 2) + pressed
     return covariance(np.column_stack([slopes / math.sqrt(scale), np.diag(held)]))
 
 
@@ -153,7 +154,9 @@ class _Posterior:
         centres, variances = self.prior.broad(points[0].x)
         noise = parts[0].centre[self.free :]
         broad = smc.Student(np.append(centres, 2 * noise), np.diag(np.append(variances, np.square(noise))))
-        return smc.covering(parts, self.log_density(np.array([part.centre for part in parts])), broad)[0]
+        used = smc.covering(parts, self.log_density(np.array([part.centre for part in parts])))
+        weights = np.append((1 - _BROAD) * np.array(list(used.values())), _BROAD)
+        return smc.Mixture([*(parts[k] for k in used), broad], weights)
 
 
 def draw_sample(problem: Problem, minima: Sequence[Point], size: int, seed: int, watchful: bool) -> Sample:

@@ -80,22 +80,20 @@ class Mixture(NamedTuple):
         return Mixture([parts[k] for k in kept], weights[kept] / weights[kept].sum())
 
 
-def covering(parts: Sequence[Student], heights: Array, broad: Student) -> tuple[Mixture, list[int]]:
-    """A guess from local approximations, given the target's log density at their centres; and which of them it uses.
+def covering(parts: Sequence[Student], heights: Array) -> dict[int, float]:
+    """Which of some local approximations make a guess, and their weights, given the log density at their centres.
 
     From the highest down, each is used unless the others already explain its height. Its weight is mostly its mass
-    by Laplace's formula. The rest is shared equally, and with a `broad` last part, in case that formula misleads.
+    by Laplace's formula. The rest is shared equally, in case that formula misleads.
     """
-    centres, used, masses = np.array([part.centre for part in parts]), list[int](), list[float]()
+    centres, masses = np.array([part.centre for part in parts]), dict[int, float]()
     explained = np.full(len(parts), -math.inf)
     for k in np.argsort(-heights, kind="stable").tolist():
-        if not used or heights[k] > explained[k] + 0.7:
+        if not masses or heights[k] > explained[k] + 0.7:
             own = parts[k].log_density(centres)
-            used.append(k)
-            masses.append(np.nan_to_num(heights[k] - own[k], neginf=-1e300))
-            explained = np.logaddexp(explained, masses[-1] + own)
-    weights = np.append(0.75 * special.softmax(masses) + 0.2 / len(used), 0.05)
-    return Mixture([*(parts[k] for k in used), broad], weights), used
+            masses[k] = np.nan_to_num(heights[k] - own[k], neginf=-1e300)
+            explained = np.logaddexp(explained, masses[k] + own)
+    return dict(zip(masses, 0.8 * special.softmax(list(masses.values())) + 0.2 / len(masses), strict=True))
 
 
 class _Population:
@@ -113,7 +111,7 @@ class _Population:
             )
         ratios = self.density[alive] - self.guess.log_density(self.z[alive])
         # Draws that the target all but rules out are lost at any power worth taking, and are not counted.
-        wanted = max(np.count_nonzero(ratios > ratios.max() - 50), len(alive) / 2) / 2
+        wanted = max(float((ratios > ratios.max() - 50).sum()), len(alive) / 2) / 2
 
         def spare(rise: float) -> float:
             return float(1 / np.square(special.softmax(rise * ratios)).sum() - wanted)

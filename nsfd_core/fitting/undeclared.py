@@ -147,8 +147,8 @@ def windows(problem: Problem, best: Point) -> Iterator[str]:
         if _WINDOWED.search(title) or sevenths or (fractions or smooth) and _fits_as_week(problem, best, c, 7 * day):
             yield (
                 f"{data.source}: {quoted(title)} looks like a mean or a sum over several days, and it is fitted as "
-                f"what is new in each row. If it covers the last 7, give the flow that window: flow(S, I, {7 * day:g}) for "
-                f"a sum, or flow(S, I, {7 * day:g})/7 for a mean."
+                f"what is new in each row. If it covers the last 7, give the flow that window: flow(S, I, {7 * day:g}) "
+                f"for a sum, or flow(S, I, {7 * day:g})/7 for a mean."
             )
 
 

@@ -71,6 +71,7 @@ class PathProblem(Problem):
     """
 
     loss: Mixed
+    most_rounds, most_steps = 2, 20  # its minima only guide a sampler, so a search need not creep along a ridge
 
     def __init__(self, fixed: Problem, walks: tuple[int, ...]) -> None:
         changes, solving = Changes(walks, knots_of(fixed)), fixed.solving
@@ -81,9 +82,10 @@ class PathProblem(Problem):
         self.fixed, self.free, self.progress = fixed, len(fixed.space.axes), fixed.progress
         self.names = [model.system.parameters[k] for k in walks]
         self.sizes, self.shape = np.ones(len(walks)), np.ones(len(self.loss.parts))
+        self.differences = np.kron(np.eye(len(walks)), np.diff(np.eye(len(changes.knots)), axis=0, prepend=0))
 
     def steps(self, levels: Array) -> Array:
-        """From x of the factors, along the last axis."""
+        """From x of the factors, along the last axis. `differences` is the matrix of this map."""
         paths = levels.reshape(*levels.shape[:-1], len(self.names), len(self.changes.knots))
         return np.diff(paths, prepend=ORIGIN).reshape(levels.shape)
 
