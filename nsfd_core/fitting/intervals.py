@@ -114,7 +114,8 @@ class Profiler:
 class _Walk:
     """From a minimum along the profile, to the side of the `first` step.
 
-    `inner` is the last stop below height 1, and `way` the change of x there.
+    `inner` is the last stop below height 1, and `way` the change of x there. Where a pull does not bring a free value
+    to its target, the value is `held` there instead.
     """
 
     def __init__(
@@ -179,7 +180,9 @@ class _Walk:
                 self.inner = before
                 return stop
             elif abs(stop.target - stop.at) > 0.2 * reach:
-                return stop.at
+                if self.k is None:
+                    return stop.at
+                self.held, self.inner = True, stop._replace(target=stop.at)  # the pull may only have been too weak
             else:
                 self.step = (stop.target - before.target) * min(3, (1 - stop.height) / rise if rise > 0 else 3)
         self.stalls = _MOST_STALLS + 1
@@ -207,7 +210,7 @@ class _Walk:
             rise, gap = outer.height - inner.height, outer.target - inner.target
             if abs(latest.height - 1) < _CLOSE and latest.settled and rise < math.inf:
                 return inner.at + (outer.at - inner.at) * (1 - inner.height) / rise if rise > 0 else outer.at
-            if abs(gap) < 1e-4 * abs(outer.target - self.centre):
+            if abs(gap) < 1e-4 * self._reach(outer.target):
                 break
             # Halving now and then keeps the two closing in where the profile is far from straight.
             share = (1 - inner.height) / rise if outer.height < 3 and turn % 3 < 2 else 0.5

@@ -205,7 +205,8 @@ def _panels(
     figure, across = _or_new(figure), min(-(-len(names) // 3), _ACROSS)
     down = -(-len(names) // across)
     figure.set_size_inches(3 + 5 * across, 1.2 + 3 * down)
-    axes = [figure.add_subplot(down, across, k + 1) for k in range(len(names))]
+    axes = [figure.add_subplot(down, across, 1)]
+    axes += [figure.add_subplot(down, across, k + 1, sharex=axes[0]) for k in range(1, len(names))]
     for own, name in zip(axes, names, strict=True):
         panel(own, name)
     handles, labels = axes[0].get_legend_handles_labels()

@@ -43,7 +43,7 @@ class FreePrior:
     """The prior of the free values, in the coordinates x of their `space`, up to a millionfold of the point `near`."""
 
     def __init__(self, space: Space, near: Array) -> None:
-        self.space, self.size = space, np.maximum(abs(near), abs(space.guess))
+        self.space, self.near, self.size = space, near, np.maximum(abs(near), abs(space.guess))
         far = np.where([axis.is_proper for axis in space.axes], math.inf, self.size + math.log(OPEN))
         self.lower, self.upper = np.maximum(space.lower, -far), np.minimum(space.upper, far)
         # x is the logarithm of a value, down to a thousandth of its first guess. These have a density in the value.
@@ -65,8 +65,13 @@ class FreePrior:
         return centres, np.square(widths)
 
     def doubts(self, x: Array) -> Iterator[str]:
-        """A value that the data hold from above falls off long before it is a thousand times its estimate."""
+        """A value that the data hold from above falls off long before it is a thousand times its estimate.
+
+        One that they do not hold from below spreads over the decades down to where its prior stops growing.
+        """
         far = (abs(x) > self.size + math.log(1e3)).mean(axis=0) > 0.005
+        sunk = ((abs(x) < 1).mean(axis=0) > 0.02) & (np.median(abs(x), axis=0) < abs(self.near) - math.log(10))
+        far |= sunk & [not axis.lower < 0 < axis.upper for axis in self.space.axes]
         if loose := [axis.name for axis, own in zip(self.space.axes, far, strict=True) if own and not axis.is_proper]:
             yield f"the data set no limit to {listing(loose)}, so the prior does. Give bounds or a prior of your own."
 

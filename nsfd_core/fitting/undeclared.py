@@ -19,10 +19,13 @@ from nsfd_core.tables.dates import UNITS
 
 _CUMULATIVE = re.compile(r"(?i)[ck]um(?![a-z])|[ck]umul|cum[A-Z_]|to.?date")
 _TOTAL = re.compile(r"(?i)total|gesamt")  # which may be over time, or over ages and places
+_NEW = re.compile(r"(?i)(?<![a-z])(?:new|neu)|daily|weekly|monthly|incid")
 _WINDOWED = re.compile(
     r"(?i)avg|averag|smooth|rolling|moving|trailing|mittel|(?<![a-z])ma_?\d|(?<!\d)(?:7|14).?(?:d|tag)"
 )
 _FEWEST = 4
+_LARGE = 8  # a Poisson count of this mean is 0 once in 3,000 times
+_POISSON_ROUGHNESS = 20 * 0.455  # the median squared third difference of Poisson counts, over their mean
 _DECISIVE = 3.0  # times the rise of the loss at the end of an interval
 
 
@@ -55,7 +58,7 @@ def totals(problem: Problem, best: Point) -> Iterator[str]:
         counts = problem.loss.of(problem.groups[c]).counts or problem.model.system.infected and not (y % 1).any()
         flag, named = _flag("--cumulative", title), _CUMULATIVE.search(title) or _TOTAL.search(title)
         if problem.observed.per_row[c]:
-            if _CUMULATIVE.search(title) or _fits_as_total(problem, best, c, bool(data.across or named)):
+            if _CUMULATIVE.search(title) or _fits_as_total(problem, best, c, title):
                 yield (
                     f"{data.source}: {quoted(title)} looks like a running total, and it is fitted as what is new in "
                     f"each row. If it is one, give {flag}."
@@ -86,48 +89,51 @@ def _only_gains(problem: Problem, c: int) -> bool:
     return bool(states - drained or states and states.isdisjoint(filled))
 
 
-def _fits_as_total(problem: Problem, best: Point, c: int, hinted: bool) -> bool:
+def _fits_as_total(problem: Problem, best: Point, c: int, title: str) -> bool:
     """New counts rise too, early in an outbreak. So see whether the model's own running total suits them better.
 
-    Without a hint from the title or the layout it has to be far better, and the counts must never fall.
+    By how much it has to, in rises of the loss to the end of an interval, depends on what else speaks for it.
     """
     own = problem.columns == c
-    if not hinted and (np.diff(problem.loss.y[own]) < 0).mean() > 0.05:
-        return False
+    if _NEW.search(title):
+        margin = _DECISIVE
+    elif problem.data.across or _TOTAL.match(title):
+        margin = -10.0
+    elif (np.diff(problem.loss.y[own]) < 0).mean() > 0.05:
+        margin = _DECISIVE
+    else:
+        margin = -1.0 if _TOTAL.search(title) else 0.25
     summing = copy.copy(problem)
     summing.runs = copy.copy(problem.runs)
     summing.sum_from(np.where(own, c * len(problem.times), problem.firsts))
     lowest = _lowest(summing, best)
-    if hinted:
-        return lowest < best.objective + problem.threshold(best.objective)
-    return lowest < best.objective - _DECISIVE * problem.threshold(lowest)
+    return lowest < best.objective - margin * problem.threshold(min(lowest, best.objective))
 
 
 def batches(problem: Problem) -> Iterator[str]:
-    """A warning if rows of 0, or empty ones, stand among large counts, and the counts after them make up for them."""
+    """A warning if rows of 0 stand among large counts, or if the counts after empty rows make up for them."""
     data = problem.data
     for c in (c for c, counted in enumerate(problem.observed.per_row) if counted):
-        (rows,) = np.nonzero(data.t > data.start if data.own is None else data.own[c])
-        y = data.values[c, rows]
-        (reported,) = np.nonzero(y > 0)
-        if len(reported) < 3 or not (gaps := np.diff(reported) - 1).any():
+        if data.values[c].all() and len(data.t) == np.count_nonzero(problem.columns == c):
             continue
-        if data.since is not None and not np.isnan(data.since[c]).all():
-            y = np.where(np.isnan(y), -1, y)  # an empty cell joins the next already
-        before, after, evidence = y[reported[:-1]], y[reported[1:]], []
-        for k in np.flatnonzero((gaps > 0) & (np.minimum(before, after / (gaps + 1)) >= 8)).tolist():
-            between = y[reported[k] + 1 : reported[k + 1]]
-            usual = np.sqrt(before[k] * after[min(k + 1, len(after) - 1)]) if k + 1 < len(after) else before[k]
-            if (between == 0).any() or np.isnan(between).any():
-                evidence.append(
-                    (rows[reported[k] + 1], (between == 0).any(), after[k] > usual * math.sqrt(gaps[k] + 1))
-                )
-        zeros, made_up = [row for row, zero, _ in evidence if zero], [row for row, _, more in evidence if more]
-        if zeros and made_up or len(zeros) > 1 or len(made_up) >= max(2, 0.7 * len(evidence)):
-            row = (zeros or made_up)[0]
+        (rows,) = np.nonzero(data.t > data.start if data.own is None else data.own[c])
+        y, joined = data.values[c, rows], data.since is not None and not np.isnan(data.since[c]).all()
+        (reported,) = np.nonzero(y > 0)
+        counts, zeros, empty, made_up = y[reported], list[int](), 0, list[int]()
+        for k in np.flatnonzero(np.diff(reported) > 1).tolist():
+            gap = y[reported[k] + 1 : reported[k + 1]]
+            if min(counts[k], counts[k + 1] / (len(gap) + 1)) < _LARGE:
+                continue
+            if (gap == 0).any():
+                zeros.append(rows[reported[k] + 1 + (gap == 0).argmax()])
+            elif not joined:
+                empty, usual = empty + 1, math.sqrt(counts[k] * counts[k + 2 if k + 2 < len(counts) else k])
+                made_up += [rows[reported[k] + 1]] * bool(counts[k + 1] > usual * math.sqrt(len(gap) + 1))
+        if zeros or len(made_up) >= max(2, 0.7 * empty):
             yield (
-                f"{data.place(c, row)} {'has no new count' if zeros else 'is empty'}, between rows that have many. If "
-                f"such rows were not reported, and the next count holds them, give {_flag('--batched', data.title(c))}."
+                f"{data.place(c, (zeros or made_up)[0])} {'has no new count' if zeros else 'is empty'}, between rows "
+                "that have many. If such rows were not reported, and the next count holds them, give "
+                f"{_flag('--batched', data.title(c))}."
             )
 
 
@@ -142,7 +148,7 @@ def windows(problem: Problem, best: Point) -> Iterator[str]:
             continue
         fractions = (y % 1).any()
         # Neighbouring counts differ by at least Poisson's scatter, unless they share most of their days.
-        smooth = np.median(np.square(np.diff(y, 3)) / np.maximum(y[2:-1], 1)) < 0.25 * 20 * 0.455
+        smooth = np.median(np.square(np.diff(y, 3)) / np.maximum(y[2:-1], 1)) < _POISSON_ROUGHNESS / 2
         sevenths = fractions and len(set(y % 1)) > 3 and abs(7 * y - np.rint(7 * y)).max() < 0.04
         if _WINDOWED.search(title) or sevenths or (fractions or smooth) and _fits_as_week(problem, best, c, 7 * day):
             yield (
