@@ -115,13 +115,14 @@ def run(args: argparse.Namespace) -> int:
     span = args.forecast or 4 * usual_gap(problem.data)
     if args.backtest is not None:
         choose_cuts(problem, args.backtest, span)  # to refuse too many before any sample is drawn
-    while True:  # each of these may come upon a better fit, which voids the others
+    while True:  # a sample may come upon a better fit, which voids the intervals
+        result._work_out_intervals()
         estimates, bands = result.estimates, {}
         if times is not None and (args.plot or not shares):
             bands = result._bands(times, central(LEVEL), outputs, None, args.seed)
         if shares:
             table = result.forecast(args.forecast, shares, outputs=outputs, seed=args.seed).columns
-        if (result.intervals, result.r0_interval) and result.estimates is estimates:
+        if result.estimates is estimates:
             break
     if times is not None and not shares:
         table = as_columns(problem.data, times, bands)

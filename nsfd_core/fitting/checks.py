@@ -142,7 +142,7 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str
         else:
             yield f"{axis.name} grows without limit: the data set it no upper bound. Hold it fixed, or bound it.", True
     ridges = list(_ridges(problem, best, inside))
-    yield from ((note, False) for note in ridges)
+    yield from ridges
     for rival in () if ridges else rivals:
         # Far beyond the interval that the slopes here would give, and yet as good: it lies in another valley.
         if np.square((rival.x - best.x) @ best.slopes).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
@@ -167,7 +167,7 @@ def against_priors(problem: Problem, x: Array) -> Iterator[str]:
             )
 
 
-def _ridges(problem: Problem, best: Point, inside: Sequence[int]) -> Iterator[str]:
+def _ridges(problem: Problem, best: Point, inside: Sequence[int]) -> Iterator[tuple[str, bool]]:
     """The slopes suggest which values are confounded, and refits along their profiles decide."""
     axes, profiler = problem.space.axes, None
     for suspects in _confounded(best.slopes[inside], problem.threshold(best.objective)):
@@ -176,11 +176,12 @@ def _ridges(problem: Problem, best: Point, inside: Sequence[int]) -> Iterator[st
         if not any(_fills_bounds(axes[k], *ends) for k, ends in reached.items() if ends):
             reached = {k: ends for k, ends in reached.items() if ends and _is_wide(axes[k], *ends)}
         if len(names := [axes[k].name for k in reached]) > 1:
-            yield (
+            note = (
                 f"{listing(names[:-1])} and {names[-1]} cannot be told apart by these data: a change in one is made up "
                 f"for by the {'other' if len(names) == 2 else 'others'}, so their estimates mean little alone. "
                 "Hold one of them fixed, give it a prior, or observe something more."
             )
+            yield note, not any(axes[k].is_proper for k in reached)  # a ridge without an end has no posterior
 
 
 def _is_wide(axis: Axis, low: float, high: float) -> bool:

@@ -40,6 +40,7 @@ class Point(NamedTuple):
     slopes: Array
     at_edge: bool  # the model fails right beside it, so a slope is missing
     cornered: tuple[int, ...] = ()  # the values from which the loss rises either way, whatever their slopes say
+    exhausted: bool = False  # the search was still moving when it ran out of steps
 
 
 class Pull(NamedTuple):
@@ -166,7 +167,9 @@ def _by_slopes(
             break
         objective, shape = problem.objective(x, mean)
         moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * max(tolerance, 1e-10))
-        last = Point(x, objective, shape, mean, residuals, slopes, at_edge)
+        last = Point(x, objective, shape, mean, residuals, slopes, at_edge, exhausted=round_.left < 0)
+        if last.exhausted and (pull or held):  # a profile has other ways to go on
+            break
         if coarse:
             continue
         # A loss that has settled can leave a weakly held value unsettled in its fourth digit.

@@ -23,7 +23,7 @@ from nsfd_core.fitting.runs import check_rates
 from nsfd_core.fitting.search import find_minima
 from nsfd_core.fitting.space import MAX_FREE, Axis, Bounds, Space, axis_with_prior, make_axis, read_free
 from nsfd_core.fitting.walk_result import WalkFit
-from nsfd_core.fitting.walks import PathProblem, read_walks
+from nsfd_core.fitting.walks import PathProblem, read_walks, without_walks
 from nsfd_core.model.files import as_model
 from nsfd_core.model.keys import split_key
 from nsfd_core.model.model import Model, Values
@@ -125,7 +125,7 @@ def fit(
     walks = read_walks(random_walk, problem)
     with np.errstate(all="ignore"):
         with problem.progress.stage("fit", "searches", 0):
-            minima = find_minima(problem, restarts, seed)
+            minima = (without_walks if walks else find_minima)(problem, restarts, seed)
             if cumulative is None or cumulative:
                 notes += undeclared.totals(problem, minima[0])
             if batched is None or batched:

@@ -10,9 +10,11 @@ So an end is reported only where a refit has been: at the level, or for a bound,
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.descent import Point, Pull, Quantity, covariance, descend, gradient, next_step, refit
@@ -45,6 +47,10 @@ class BetterFit(Exception):
         self.point = point
 
 
+def _coordinate(k: int) -> Quantity:
+    return lambda points: points[:, k]
+
+
 class Profiler:
     """An interval spans the `rivals` too: the other minima that the data cannot reject.
 
@@ -69,26 +75,38 @@ class Profiler:
         self.least_gain = (2 * _CLOSE if creeping else 1e-5) * self.threshold
         self.unsure: set[str] = set()
 
-    def interval(self, axis: Axis, quantity: Quantity, k: int | None = None) -> tuple[float, float]:
-        """`quantity` gives the coordinate on `axis` for each row of points. `k` is its place, if it is a free value."""
-        ends = []
-        for walk in self._walks(axis, quantity, k):
-            end = walk.end()
-            for other in (self.stop(quantity, point) for point in self.rivals):
-                if walk.sign * (axis.value(other.at) - end) > 0:
-                    end = _Walk(self, axis, quantity, k, other, 0 * walk.way, walk.first).end()
-            ends.append(min(max(float(end), axis.lower), axis.upper))
-        if not ends:  # the quantity does not depend on the fit
-            ends = [axis.value(float(quantity(self.best.x[None])[0]))] * 2
-        return ends[0], ends[1]
+    def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
+        """`quantity` gives the coordinate on `axis` for each row of points."""
+        return self._span(axis, quantity, [walk.finish() for walk in self._walks(axis, quantity, None)], self.rivals)
 
-    def of_value(self, k: int) -> tuple[float, float]:
-        return self.interval(self.problem.space.axes[k], lambda points: points[:, k], k)
+    def of_values(self) -> dict[str, tuple[float, float]]:
+        """Of each free value. A refit on one value's profile is a witness for all the others too."""
+        axes, walks = self.problem.space.axes, []
+        for k, axis in enumerate(axes):
+            walks.append([walk.finish() for walk in self._walks(axis, _coordinate(k), k)])
+            self.problem.progress.done += 1
+        return {
+            a.name: self._span(a, _coordinate(k), walks[k], [*self.rivals, *self.trail]) for k, a in enumerate(axes)
+        }
+
+    def _span(self, axis: Axis, quantity: Quantity, walks: list[_Walk], inside: Sequence[Point]) -> tuple[float, float]:
+        """Each walk is taken up again from the farthest of the points `inside` the level, if it did not get so far."""
+        if not walks:  # the quantity does not depend on the fit
+            return (value := axis.value(float(quantity(self.best.x[None])[0]))), value
+        ends, places = [], quantity(np.array([point.x for point in inside])) if inside else np.empty(0)
+        for walk in walks:
+            if (beyond := walk.beyond(places)).any():
+                start = self.stop(quantity, inside[int(np.where(beyond, walk.sign * places, -math.inf).argmax())])
+                # A ridge that was too narrow to follow, and goes on for decades, has no end that a search could find.
+                if walk.sure or abs(np.log(abs(np.sinh(start.at) / np.sinh(walk.centre)))) < math.log(OPEN) / 2:
+                    walk = _Walk(self, axis, quantity, walk.k, start, 0 * walk.way, walk.first).finish()
+            self.unsure |= set() if walk.sure else {axis.name}
+            ends.append(min(max(walk.end, axis.lower), axis.upper))
+        return ends[0], ends[1]
 
     def explore(self, k: int, within: float = math.inf) -> list[float]:
         """The farthest values that are seen to be inside the level, on either side and `within` that distance in x."""
-        axis = self.problem.space.axes[k]
-        return [walk.explore(within) for walk in self._walks(axis, lambda points: points[:, k], k)]
+        return [walk.explore(within) for walk in self._walks(self.problem.space.axes[k], _coordinate(k), k)]
 
     def _walks(self, axis: Axis, quantity: Quantity, k: int | None) -> list[_Walk]:
         slopes = gradient(self.problem, quantity, self.best.x)[1]
@@ -105,9 +123,8 @@ class Profiler:
         height = math.sqrt(max(rise, 0) / self.threshold)
         at = float(quantity(point.x[None])[0])
         self.trail += [point] * (height < 1)
-        settled = height < 1 - _CLOSE or next_step(self.problem, point)[1] < max(
-            _CLOSE * rise, (rise - self.threshold) / 4
-        )
+        slack = max(_CLOSE * rise, (rise - self.threshold) / 4)
+        settled = height < 1 - _CLOSE or not point.exhausted and next_step(self.problem, point)[1] < slack
         return _Stop(at if target is None else target, at, height, point.x, point.shape, settled)
 
 
@@ -136,7 +153,18 @@ class _Walk:
         self._climb()
         return self.axis.value(self.inner.at)
 
-    def end(self) -> float:
+    def finish(self) -> _Walk:
+        """Find the `end`. If it is not `sure`, no refit that converged found it, and it is the bound."""
+        found = self._end()
+        self.end, self.sure = float(self.bound if found is None else found), found is not None
+        return self
+
+    def beyond(self, places: Array) -> NDArray[np.bool_]:
+        """Which of these coordinates lie clearly past what the walk has shown."""
+        reached = self.axis.coordinate(self.end) if self.sure else self.inner.at
+        return self.sign * (places - reached) > 0.01 * self._reach(reached) + 1e-12
+
+    def _end(self) -> float | None:
         """The value at which the height is 1."""
         while self.stalls <= _MOST_STALLS:
             outer = self._climb()
@@ -156,8 +184,7 @@ class _Walk:
                     return self.bound
             if outer and (crossing := self._cross(self.inner, outer)) is not None:
                 return self.axis.value(crossing)
-        self.profiler.unsure.add(self.axis.name)
-        return self.bound
+        return None
 
     def _climb(self) -> _Stop | float | None:
         """The first stop at the level or above it; or where a wall stands; or None at the limit, or if it stalls."""
@@ -241,7 +268,8 @@ class _Walk:
                     break
                 x, reached = found.x, profiler.stop(self.quantity, found, target)
                 stop = min(reached, stop, key=lambda known: known.height)
-                if reached.settled:
+                self.stalls += 2 * found.exhausted  # on a ridge too narrow for the search, any end would be its own
+                if reached.settled or found.exhausted:
                     break
             if stop.height < 1.5 and stop.settled:  # a much worse fit may only mean that the step left the valley
                 break

@@ -24,12 +24,9 @@ def _table(title: str, rows: list[tuple[str, float, tuple[float, float]]]) -> It
 
 
 def fit_lines(result: Fit) -> Iterator[str]:
-    while True:  # either may come upon a better fit, which voids the other
-        estimates = result.estimates
-        if (result.intervals, result.r0_interval) and result.estimates is estimates:
-            break
+    result._work_out_intervals()
     problem, walks = result._problem, result.random_walk or {}
-    rows = [(name, value, result.intervals[name]) for name, value in estimates.items()]
+    rows = [(name, value, result.intervals[name]) for name, value in result.estimates.items()]
     if result.r0 is not None and result.r0_interval:
         rows.append(("R0", result.r0, result.r0_interval))
     yield from _table("estimate", rows)

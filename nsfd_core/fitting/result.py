@@ -183,17 +183,14 @@ class Fit:
 
     @lazy
     def intervals(self) -> dict[str, Interval]:
-        problem, found = self._problem, dict[str, Interval]()
+        problem = self._problem
 
-        def work(watchful: bool) -> Profiler:
+        def work(watchful: bool) -> tuple[Profiler, dict[str, Interval]]:
             profiler = Profiler(problem, *self._minima, watchful=watchful, creeping=self._creeping)
-            with problem.progress.stage("intervals", "values", len(problem.space.axes)) as progress:
-                for k, axis in enumerate(problem.space.axes):
-                    found[axis.name] = profiler.of_value(k)
-                    progress.done += 1
-            return profiler
+            with problem.progress.stage("intervals", "values", len(problem.space.axes)):
+                return profiler, profiler.of_values()
 
-        profiler = self._from_the_best(work)
+        profiler, found = self._from_the_best(work)
         if unlimited := [n for n, ends in found.items() if any(map(math.isinf, ends)) and n not in profiler.unsure]:
             self._warn(f"the data leave the interval open for {listing(unlimited)}.", passing=True)
         self._report(profiler)
@@ -256,6 +253,12 @@ class Fit:
         profiler, found = self._from_the_best(work)
         self._report(profiler)
         return found
+
+    def _work_out_intervals(self) -> None:
+        """R0's may come upon a better fit, which voids the others."""
+        estimates = None
+        while estimates is not self.estimates:
+            estimates, _, _ = self.estimates, self.intervals, self.r0_interval
 
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
         """`n` plausible values of each free name, drawn from their posterior. `sweep` takes them as `parameters`.

@@ -126,8 +126,8 @@ class _Population:
         self.z, self.density = self.z[chosen], self.density[chosen]
 
     def mix(self, memory: float, most: int) -> bool:
-        """Take steps until no coordinate has that correlation with where it began. Says whether that came about."""
-        began, unmoved, leaps = self.z.copy(), np.ones(len(self.z), bool), 1.0
+        """Take steps until no coordinate has that rank correlation with where it began. Says whether that came about."""
+        began, unmoved, leaps = _ranks(self.z), np.ones(len(self.z), bool), 1.0
         for turn in range(most):
             if turn % 4 == 0 or leaps > 0.15:
                 proposal = self.guess.fitted(self.z)
@@ -140,8 +140,7 @@ class _Population:
                 taken = self._try(self.z + lengths * (self.z[one] - self.z[other]), 0.0) & (one != other)
                 self.stride *= math.exp(taken.mean() - 0.3)
             unmoved &= ~taken
-            a, b = (z - z.mean(axis=0) for z in (began, self.z))
-            kept = (a * b).sum(axis=0) / (np.linalg.norm(a, axis=0) * np.linalg.norm(b, axis=0) + 1e-300)
+            kept = (began * _ranks(self.z)).sum(axis=0) / np.square(began).sum(axis=0)
             if max(kept.max(), 2 * unmoved.mean()) < memory:
                 return True
         return False
@@ -154,6 +153,11 @@ class _Population:
         taken = -self.random.standard_exponential(len(new)) < gain
         self.z[taken], self.density[taken] = new[taken], density[taken]
         return taken
+
+
+def _ranks(z: Array) -> Array:
+    """Of each column, about their mean. A few draws far out in a tail would decide a plain correlation."""
+    return z.argsort(axis=0).argsort(axis=0) - (len(z) - 1) / 2
 
 
 def draw(

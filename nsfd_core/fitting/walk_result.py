@@ -12,9 +12,8 @@ from nsfd_core.fitting.descent import Point
 from nsfd_core.fitting.losses import LEVEL
 from nsfd_core.fitting.result import Fit, Interval
 from nsfd_core.fitting.sampling import Sample
-from nsfd_core.fitting.search import find_minima
 from nsfd_core.fitting.walk_sampling import WalkSampler
-from nsfd_core.fitting.walks import PathProblem
+from nsfd_core.fitting.walks import PathProblem, without_walks
 from nsfd_core.lazy import lazy
 from nsfd_core.model.model import Model
 
@@ -70,8 +69,8 @@ class WalkFit(Fit):
 
     def _until(self, last: float) -> Fit:
         fixed = self._problem.fixed.until(last)
-        problem = PathProblem(fixed, self._problem.changes.walks)
-        return WalkFit(problem, find_minima(fixed, *self._search), [], self._search, silent=True)
+        minima = without_walks(fixed, *self._search)
+        return WalkFit(PathProblem(fixed, self._problem.changes.walks), minima, [], self._search, silent=True)
 
 
 def _central(draws: Array) -> Interval:

@@ -11,8 +11,10 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.changes import Changes, acts_later, parameter_places, timing_symbols, with_steps
+from nsfd_core.fitting.descent import Point
 from nsfd_core.fitting.losses import Mixed
 from nsfd_core.fitting.problem import Problem
+from nsfd_core.fitting.search import find_minima
 from nsfd_core.fitting.space import Axis, Space
 from nsfd_core.model.model import Model
 
@@ -48,6 +50,12 @@ def read_walks(given: Any, problem: Problem) -> tuple[int, ...]:
         remedy = "Add rows." if steps < 2 else "Keep the later rows with --first, or sum the days to weeks."
         raise InputError(f"--random-walk would take {steps:,} steps, and it can take 2 to {MAX_STEPS}. {remedy}")
     return tuple(sorted(places))
+
+
+def without_walks(problem: Problem, restarts: int | None, seed: int) -> list[Point]:
+    """The minima with every parameter constant. They are only a place to start, so the search is brief."""
+    problem.most_rounds, problem.most_steps = PathProblem.most_rounds, 2 * PathProblem.most_steps
+    return find_minima(problem, 0 if restarts is None and problem.is_plain else restarts, seed)
 
 
 def knots_of(problem: Problem) -> tuple[float, ...]:

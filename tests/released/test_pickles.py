@@ -30,4 +30,5 @@ def test_fits_that_the_release_pickled_still_load_and_predict(name):
         assert found.r0_interval == pytest.approx(saved["r0"], rel=2e-3)
         for column, band in found.predict([11, 12, 13]).items():
             low, _, high = old = np.array(saved["bands"][column])
-            assert (abs(band - old) <= 0.15 * (high - low) + 1).all()
+            # The release's sampler missed part of a tail in the mixed fit, so an upper end may lie further out.
+            assert (abs(band - old) <= np.array([[0.15], [0.05], [0.4]]) * (high - low) + 1).all()

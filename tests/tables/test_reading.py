@@ -157,7 +157,7 @@ def test_repeats(read):
         ("day,cases\n1,\n2,\n", {}, '"cases" holds no values'),
         ("day,cases\n1,3\n2,eight\n", {}, 'row 3, column "cases": "eight" is not a finite number'),
         ("day,cases\n1,three\n2,8\n", {}, 'row 2, column "cases"'),
-        ("day,cases\n1,3\n2,<5\n", {}, "row 3"),
+        ("day,cases\n1,3\n2,>5\n", {}, "row 3"),
         ("day,cases\n1,3\n2,-\n", {}, "row 3"),
         ("day,cases\n1,3\n2,1e999\n", {}, "row 3"),
         ("day,cases\n1,3\n2,8\nTotal,11\n", {}, 'row 4, column "day": "Total"'),
