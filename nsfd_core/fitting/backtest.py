@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.numeric import Array
-from nsfd_core.fitting.checks import fewest, measured_times
+from nsfd_core.fitting.checks import fewest, measured
 from nsfd_core.fitting.forecast import Future, later_rows, quantiles, span_length, with_noise
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.quantiles import USUAL
@@ -62,14 +62,14 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
     if not length:
         raise InputError("a backtest needs a span above 0. Give one, as in --forecast 28.")
     base = getattr(problem, "fixed", problem)
-    measured, times = measured_times(data), data.t[problem.rows]
+    known, times = data.t[np.nonzero(measured(data).T)[0]], data.t[problem.rows]
     # Each column needs a change for the naive forecast, and a random walk needs two steps.
     seconds = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
-    first = measured[fewest(data, base.losses, base.space.unknowns) - 1]
+    first = known[fewest(data, base.losses, base.space.unknowns) - 1]
     first = max(first, *(own[-1] for own in seconds if len(own)), *problem.changes.knots[2:3])
     ahead = len(later_rows(data, length))
     rows = np.unique(data.t)
-    places = [k for k in range(int(rows.searchsorted(first)), len(rows) - ahead) if rows[k] < measured[-1]]
+    places = [k for k in range(int(rows.searchsorted(first)), len(rows) - ahead) if rows[k] < known[-1]]
     if count > len(places):
         remedy = f"Give at most {len(places)}, or a shorter span." if places else "Give a shorter span, or add data."
         raise InputError(

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from nsfd_core.errors import InputError, listing, quoted
@@ -33,7 +34,7 @@ def check_data(data: Data, observed: Observed, losses: Sequence[str], unknowns: 
         loss = losses[titles.index(data.title(c)) % len(losses)]
         if loss != "squares" or (values < 0).any():
             notes += _values(data, c, loss, nonnegative(observed.expressions[c]))
-    if (count := len(measured_times(data))) < fewest(data, losses, unknowns):
+    if (count := np.count_nonzero(measured(data))) < fewest(data, losses, unknowns):
         raise InputError(
             f"{data.source}: {count} observations are too few to estimate {unknowns} free values and the scatter. "
             "Free fewer, or add data."
@@ -41,10 +42,10 @@ def check_data(data: Data, observed: Observed, losses: Sequence[str], unknowns: 
     return notes
 
 
-def measured_times(data: Data) -> Array:
-    """The time of each value that is more than a limit, in order."""
+def measured(data: Data) -> NDArray[np.bool_]:
+    """Which values are known, and not only as a limit."""
     known = data.values == data.values
-    return data.t[np.nonzero((known if data.below is None else known & ~data.below).T)[0]]
+    return known if data.below is None else known & ~data.below
 
 
 def fewest(data: Data, losses: Sequence[str], unknowns: int) -> int:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsfd_core.expr.graph import TIME, Expr, symbols_in
-from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.numeric import Array, evaluate, evaluator
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.fitting.changes import NO_CHANGES, Changes
 from nsfd_core.fitting.observe import Observed
@@ -92,8 +92,9 @@ class Curves:
         inputs = self._fixed.repeat(len(points), axis=0)
         inputs[:, self._free] = self.space.values(points)
         if self._starts:
-            values = evaluate(self._starts.values(), dict(zip(self.model.system.p, inputs.T, strict=False)))
-            for k, start in zip(self._starts, values, strict=True):
+            system, starts = self.model.system, tuple(self._starts.values())
+            evaluated = system.remembered(("starts", starts), lambda: evaluator(starts, system.p))
+            for k, start in zip(self._starts, evaluated(inputs.T[: len(system.p)]), strict=True):
                 inputs[:, k] = start
         return self.changes.retimed(self.model.system, inputs) if self.changes.times else inputs
 

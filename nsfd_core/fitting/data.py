@@ -36,7 +36,7 @@ from nsfd_core.tables.dates import (
     read_start,
 )
 from nsfd_core.tables.notes import drop_blank_rows, hidden_rows
-from nsfd_core.tables.numbers import MARKS, read_numbers
+from nsfd_core.tables.numbers import MARKS, all_plain, read_numbers
 from nsfd_core.tables.table import may_need_encoding, read_table
 from nsfd_core.tables.withheld import read_codes, refuse_words, take_limits
 from nsfd_core.tables.zones import doubtful_zones
@@ -149,12 +149,12 @@ def read_data(
         table = read_table(data, names, time, read_where(where), sheet, dates, encoding, strata)
         with located(table.source):
             drop_blank_rows(table)
-            if dates not in WEEKS and not any(map(is_time, table.time.cells[:20])) and has_weeks(table):
+            label, dated = table.time.name, dates in WEEKS or holds_dates(table.time)
+            if dated and dates not in WEEKS and not any(map(is_time, table.time.cells[:20])) and has_weeks(table):
                 raise InputError(
                     f"the column {quoted(table.time.name)} holds no times. For those of the year and the week, give "
                     "--dates yw if they are ISO's weeks, or --dates mmwr if they are the CDC's."
                 )
-            label, dated = table.time.name, dates in WEEKS or holds_dates(table.time)
             if dated:
                 flows = any(own.per_row or own.window for own in wanted)
                 t, window, calendar = _on_calendar(table, dates, start, unit or "days", (first, last), flows)
@@ -175,12 +175,12 @@ def read_data(
             raise InputError(f"no row lies between --first and --last. The times run from {' to '.join(ends)}.")
         blank = Data(table.source, [], [], np.empty(0), np.empty(0), 0.0, calendar, label, table.notes)
         blank.across, blank.totals = table.time.across, tuple(table.observed[c].name for c in totals)
-        begin = float if calendar else functools.cache(functools.partial(_numeric_start, start, t, table.time))
+        begin = float if calendar else functools.partial(_numeric_start, start, t, table.time)
         handling = _Handling(decimal, repeats, codes, totals, batches, window[0], dated, begin)
         found = _assemble(table, t, window[1], wanted, blank, handling)
-        for column in table.observed:
-            if np.isnan(found.values[[found.title(c) == column.name for c in range(len(found.columns))]]).all():
-                raise InputError(f"the column {quoted(column.name)} holds no values. Fill it, or observe another.")
+        filled = {found.title(c) for c, own in enumerate(found.values.tolist()) if not all(map(math.isnan, own))}
+        for name in (column.name for column in table.observed if column.name not in filled):
+            raise InputError(f"the column {quoted(name)} holds no values. Fill it, or observe another.")
     found.notes += hidden_rows(table.source, found.rows if repeats != "sum" else table.time.rows, table.hidden)
     return found
 
@@ -218,7 +218,7 @@ def _assemble(table: Table, t: list[float], last: float, wanted: list[Wanted], b
 
 def _series(table: Table, t: list[float], wanted: dict[int, Wanted], blank: Data, how: _Handling) -> Data:
     """The columns at the places `wanted`, from rows that are one series in time."""
-    table, before = copy.copy(table), max((time for time in t if time < how.first), default=-math.inf)
+    table, before = Table(**vars(table)), max((time for time in t if time < how.first), default=-math.inf)
     table.observed, table.notes = [table.observed[c] for c in wanted], list(blank.notes)
     if before > -math.inf and not (how.totals or how.batched):
         table.keep(kept := [k for k, time in enumerate(t) if time >= how.first])
@@ -226,7 +226,7 @@ def _series(table: Table, t: list[float], wanted: dict[int, Wanted], blank: Data
     clock, in_order = table.time, t == sorted(set(t))
     if how.repeats is None and len(set(t)) < len(t):
         raise repeated(table, t)
-    data = copy.copy(blank)
+    data = Data(**vars(blank))
     data.values, data.below = _numbers(table, how)
     data.start = how.start()
     if (earliest := min(time for time in t if time >= how.first)) < data.start:
@@ -264,7 +264,7 @@ def _numbers(table: Table, how: _Handling) -> tuple[Array, NDArray[np.bool_] | N
     limits = [take_limits(column, how.codes) for column in table.observed]
     table.notes += check_values(table)
     try:
-        numbers = read_numbers([*table.observed, *[table.time] * (not how.dated)], how.decimal, table.separator)
+        numbers = read_numbers([*table.observed, *[table.time] * (not (how.dated or all_plain(table.time.cells)))], how.decimal, table.separator)
     except InputError:
         refuse_words(table.observed)
         raise

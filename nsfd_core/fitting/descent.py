@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 from scipy.optimize import leastsq
 
 from nsfd_core.expr.numeric import Array
@@ -57,7 +58,8 @@ def covariance(slopes: Array, floor: float = 1e-6) -> Array:
     unit = slopes / sizes
     products = unit.dot(unit.T)
     products.flat[:: len(unit) + 1] += floor**2
-    return np.linalg.inv(products) / sizes / sizes.T
+    # LAPACK's own routine takes a fifth of the time of NumPy's wrapper on a small matrix, but refuses an empty one.
+    return dgesv(products, np.eye(len(unit)))[2] / (sizes * sizes.T) if len(unit) else products
 
 
 def gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Array]:
@@ -213,6 +215,7 @@ class _Round:
         self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
         self.latest: dict[bytes, _Trial] = {}
         self.left = problem.most_steps or 100 + 20 * len(x)
+        self.asked = b"", self.zeros
         self.until, self.arrived, self.resumes = until, False, False
         if earlier and len(earlier.stencil.means) > len(x) + 1 and not pull and problem.space.holds(x):
             self.latest[np.ones(len(x)).tobytes()] = _Trial(x, self.differences.of(earlier.stencil), None)
@@ -229,6 +232,11 @@ class _Round:
         return np.concatenate([self.at(u).linear.residuals, self.zeros])
 
     def slopes(self, u: Array) -> Array:
+        if (key := u.tobytes()) != self.asked[0]:  # SciPy asks for those at the start twice
+            self.asked = key, self._slopes(u)
+        return self.asked[1]
+
+    def _slopes(self, u: Array) -> Array:
         x, linear, beyond = self.refined(u)
         slopes = linear.slopes if self.loose is None else linear.slopes * self.loose
         self.arrived = self.known is not None and self._is_near(x, linear.mean, self.known)

@@ -113,9 +113,13 @@ class Squares:
         return -2 * float(self.log_terms(mean, sigma).sum()), sigma
 
     @lazy
+    def plain_size(self) -> float:
+        return self.size(None)
+
+    @lazy
     def usual(self) -> float:
         """The size of one observation, in the units of the residuals."""
-        return self.size(None) / math.sqrt(len(self.y)) or 1.0
+        return self.plain_size / math.sqrt(len(self.y)) or 1.0
 
     def scatter_at(self, noise: Any) -> Any:
         """From the noise: about the share of an observation by which it scatters, beyond Poisson's for a count."""
@@ -227,7 +231,7 @@ class NegativeBinomial(Poisson):
     def _log_mass(self, y: Array, mean: Array, k: Any) -> Array:
         k = self._FIRST_K if k is None else k
         ways = special.betaln(k, y + 1) + np.log(y + k)
-        return np.asarray(-ways - k * np.log1p(mean / k) - y * (np.log(k + mean) - np.log(mean)))
+        return np.asarray(-ways - k * np.log1p(mean / k) - y * np.log1p(k / mean))
 
     def _tails(self, y: Array, mean: Array, k: Any) -> tuple[Array, Array]:
         k = self._FIRST_K if k is None else k

@@ -177,6 +177,9 @@ class Problem(Curves):
 
     def unexplained(self, mean: Array, shape: Array | None) -> float:
         """The misfit, as a share of that of a level line through each column."""
-        levels = np.bincount(self.columns, self.loss.y)[self.columns] / np.bincount(self.columns)[self.columns]
-        misfit, spread = np.square(self.loss.residuals(np.array([mean, levels]), shape)).sum(axis=1).tolist()
+        misfit, spread = np.square(self.loss.residuals(np.array([mean, self._levels]), shape)).sum(axis=1).tolist()
         return misfit / spread if spread else 0.0
+
+    @lazy
+    def _levels(self) -> Array:
+        return np.asarray(np.bincount(self.columns, self.loss.y)[self.columns] / np.bincount(self.columns)[self.columns])

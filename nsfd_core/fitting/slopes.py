@@ -54,7 +54,7 @@ class Differences:
         self.error = problem.runs.error
         self.change = 0.3 * self.error ** (1 / 3)
         self.first_widths = [self.change / 4] * p
-        self.size = problem.loss.size(shape)
+        self.size = problem.loss.plain_size if shape is None else problem.loss.size(shape)
         self.moved = np.array([p + row * p + row % p for row in range(2 * p)])
 
     def at(self, x: Array, widths: list[float]) -> Linear:

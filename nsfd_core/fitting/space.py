@@ -108,12 +108,15 @@ def axis_with_prior(name: str, bounds: Bounds, guess: float | None, is_state: bo
 
 
 class Space:
+    _rounds = True  # whether a bound is one that sinh may miss, as it cannot miss 0
+
     def __init__(self, axes: list[Axis]) -> None:
         self.axes = axes
         self.names = [axis.name for axis in axes]
         self.guess, self.lower, self.upper, self._scales, self._least, self._most = np.array(
             [(*map(a.coordinate, (a.guess, a.lower, a.upper)), a.scale, a.lower, a.upper) for a in axes]
         ).T.copy()
+        self._rounds = any(0 < abs(bound) < math.inf for axis in axes for bound in (axis.lower, axis.upper))
         self._limits = self.lower.tolist(), self.upper.tolist()
         # In units of each scale: the limits of the search, and the size of the first guess.
         self.ranges = [
@@ -128,7 +131,8 @@ class Space:
 
     def values(self, points: Array) -> Array:
         """Rounding alone must not carry a share past 1."""
-        return np.minimum(np.maximum(self._scales * np.sinh(points), self._least), self._most)
+        values = self._scales * np.sinh(points)
+        return np.minimum(np.maximum(values, self._least), self._most) if self._rounds else values
 
     def rescaled(self, x: Array, slopes: Array, threshold: float) -> Space | None:
         """A space round `x`, if the data hold a value to a small part of the scale of its guess."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -35,9 +36,11 @@ def _flag(flag: str, title: str) -> str:
 
 def _plain_columns(problem: Problem) -> Iterator[tuple[int, str, Array]]:
     """Those whose rows are taken one by one, with their titles and values; of a title's labels, the longest."""
-    data, sizes = problem.data, np.bincount(problem.columns, minlength=len(problem.data.columns))
-    for title in problem.titles:
-        c = max((c for c in range(len(sizes)) if data.title(c) == title), key=sizes.__getitem__)
+    data, columns = problem.data, list(range(len(problem.data.columns)))
+    if data.own is not None:
+        sizes = data.own.sum(axis=1)
+        columns = [max((c for c in columns if data.title(c) == own), key=sizes.__getitem__) for own in problem.titles]
+    for c, title in zip(columns, problem.titles, strict=True):
         if (data.since is None or np.isnan(data.since[c]).all()) and not problem.observed.window(c):
             yield c, title, problem.loss.y[problem.columns == c]
 
@@ -77,8 +80,8 @@ def totals(problem: Problem, best: Point) -> Iterator[str]:
 
 def _rises(y: Array) -> bool:
     """Totals are corrected now and then, so they may fall a little."""
-    steps = np.diff(y)
-    return len(y) >= _FEWEST and (steps < 0).mean() <= 0.2 and -steps[steps < 0].sum() < 0.1 * (y[-1] - y[0])
+    falls = [a - b for a, b in itertools.pairwise(y.tolist()) if b < a]
+    return len(y) >= _FEWEST and len(falls) <= 0.2 * (len(y) - 1) and sum(falls) < 0.1 * (y[-1] - y[0])
 
 
 def _only_gains(problem: Problem, c: int) -> bool:
@@ -140,15 +143,15 @@ def batches(problem: Problem) -> Iterator[str]:
 def windows(problem: Problem, best: Point) -> Iterator[str]:
     """A warning if daily counts look like the sum or the mean of the last week's."""
     data = problem.data
-    for c, title, y in _plain_columns(problem):
+    for c, title, y in _plain_columns(problem) if any(problem.observed.per_row) else ():
         if not problem.observed.per_row[c] or len(y) < 8:
             continue
         day = UNITS["days"] / UNITS[data.calendar.unit] if data.calendar else 1.0
-        if abs(np.median(problem.lengths[problem.columns == c]) / day - 1) > 0.05:
+        if (abs(problem.lengths[problem.columns == c] / day - 1) > 0.05).mean() > 0.5:
             continue
         fractions = (y % 1).any()
         # Neighbouring counts differ by at least Poisson's scatter, unless they share most of their days.
-        smooth = np.median(np.square(np.diff(y, 3)) / np.maximum(y[2:-1], 1)) < _POISSON_ROUGHNESS / 2
+        smooth = (np.square(np.diff(y, 3)) < _POISSON_ROUGHNESS / 2 * np.maximum(y[2:-1], 1)).mean() > 0.5
         sevenths = fractions and len(set(y % 1)) > 3 and abs(7 * y - np.rint(7 * y)).max() < 0.04
         if _WINDOWED.search(title) or sevenths or (fractions or smooth) and _fits_as_week(problem, best, c, 7 * day):
             yield (

@@ -11,7 +11,7 @@ from typing import Any
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.parser import plain
 from nsfd_core.tables.columns import Column, key, label
-from nsfd_core.tables.numbers import is_plain, readings
+from nsfd_core.tables.numbers import all_plain, readings
 from nsfd_core.tables.zones import with_plain_offset, zone
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -38,9 +38,7 @@ def holds_dates(column: Column) -> bool:
     """Whether most cells are no numbers, or all are like 20200131."""
     if all(_COMPACT.fullmatch(str(cell)) for cell in column.cells):
         return True
-    return 2 * sum(not (is_plain(cell) or readings(cell)) for cell in column.cells) > len(
-        column.cells
-    )
+    return not all_plain(column.cells) and 2 * sum(not readings(cell) for cell in column.cells) > len(column.cells)
 
 
 def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str | None]:

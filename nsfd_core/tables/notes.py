@@ -11,7 +11,7 @@ from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.tables.cells import refuse_failed
 from nsfd_core.tables.columns import Table, label
 from nsfd_core.tables.dates import is_date
-from nsfd_core.tables.numbers import is_missing, readings
+from nsfd_core.tables.numbers import all_plain, is_missing, readings
 
 _TAG = re.compile(r"#[^\W\d]\w*(?:\s*\+\s*\w+)*")
 _FIGURE = re.compile(r"[\s\"'<>=≤≥+−.,-]*\d")
@@ -30,7 +30,7 @@ def is_units_row(cells: Sequence[str]) -> bool:
 
 def hidden_rows(source: str, rows: Iterable[int], hidden: Container[int]) -> Iterator[str]:
     """A warning if any of the rows that are used is hidden."""
-    if found := sorted({row for row in rows if row in hidden}):
+    if hidden and (found := sorted({row for row in rows if row in hidden})):
         runs = ([row for _, row in run] for _, run in itertools.groupby(enumerate(found), lambda at: at[1] - at[0]))
         named = listing((f"{run[0]} to {run[-1]}" if len(run) > 2 else listing(map(str, run)) for run in runs), 12)
         what = f"rows {named} are hidden, and are" if len(found) > 1 else f"row {named} is hidden, and is"
@@ -39,6 +39,8 @@ def hidden_rows(source: str, rows: Iterable[int], hidden: Container[int]) -> Ite
 
 def drop_blank_rows(table: Table) -> None:
     refuse_failed(table.time)
+    if table.time.cells and set(map(type, table.time.cells)) == {str} and all_plain(table.time.cells):
+        return
     blank = {k for k, cell in enumerate(table.time.cells) if is_missing(cell)}
     for k in sorted(blank):
         if not all(is_missing(column.cells[k]) for column in table.observed):

@@ -49,7 +49,7 @@ def readings(cell: Any) -> dict[str, float]:
 
 def read_numbers(columns: Sequence[Column], decimal: str | None, separator: str) -> list[list[float]]:
     """The values, NaN where blank. Without `decimal`, the cells that allow one mark only settle the others."""
-    if all(is_plain(cell) for column in columns for cell in column.cells):
+    if all(all_plain(column.cells) for column in columns):
         return [list(map(float, column.cells)) for column in columns]
     options = [[readings(cell) for cell in column.cells] for column in columns]
     votes = [{next(iter(cell)): k for k, cell in enumerate(cells) if len(cell) == 1} for cells in options]
@@ -78,6 +78,12 @@ def is_plain(cell: Any) -> bool:
     if type(cell) is str:
         return cell.isdecimal() and len(cell) < 300
     return type(cell) in (int, float) and not abs(cell) > 1e300
+
+
+def all_plain(cells: Sequence[Any]) -> bool:
+    if set(map(type, cells)) == {str}:  # in one pass, since most files hold nothing but counts
+        return all(map(str.isdecimal, cells)) and max(map(len, cells)) < 300
+    return all(map(is_plain, cells))
 
 
 def _unsettled(column: Column, cells: Sequence[dict[str, float]], separator: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.parser import as_number, plain
 from nsfd_core.tables.columns import Column, Typed, label
-from nsfd_core.tables.numbers import readings
+from nsfd_core.tables.numbers import all_plain, readings
 
 _UNDER = re.compile(r"<\s*(=?)\s*([-+]?[.,]?\d.*)")
 
@@ -40,7 +40,7 @@ def _code(cell: Any) -> object:
 def take_limits(column: Column, codes: Mapping[object, float]) -> dict[int, bool]:
     """Put its limit in the place of each such cell. For each of them, gives whether the limit itself is possible."""
     found = {}
-    for k, cell in enumerate(column.cells):
+    for k, cell in enumerate(column.cells) if codes or not all_plain(column.cells) else ():
         if codes and (limit := codes.get(_code(cell))) is not None:
             column.cells[k], found[k] = Typed(repr(limit)), False
         elif isinstance(cell, str) and (under := _UNDER.fullmatch(plain(cell).strip())) and readings(under[2]):
