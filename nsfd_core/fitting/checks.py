@@ -32,7 +32,7 @@ def check_data(data: Data, observed: Observed, losses: Sequence[str], unknowns: 
     notes, titles = list(data.notes), list(dict.fromkeys(data.titles or data.columns))
     for c, values in enumerate(data.values):
         loss = losses[titles.index(data.title(c)) % len(losses)]
-        if loss != "squares" or (values < 0).any():
+        if loss != "squares" or data.below is not None or (values < 0).any():
             notes += _values(data, c, loss, nonnegative(observed.expressions[c]))
     if (count := np.count_nonzero(measured(data))) < fewest(data, losses, unknowns):
         raise InputError(

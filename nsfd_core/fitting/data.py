@@ -264,7 +264,11 @@ def _numbers(table: Table, how: _Handling) -> tuple[Array, NDArray[np.bool_] | N
     limits = [take_limits(column, how.codes) for column in table.observed]
     table.notes += check_values(table)
     try:
-        numbers = read_numbers([*table.observed, *[table.time] * (not (how.dated or all_plain(table.time.cells)))], how.decimal, table.separator)
+        numbers = read_numbers(
+            [*table.observed, *[table.time] * (not (how.dated or all_plain(table.time.cells)))],
+            how.decimal,
+            table.separator,
+        )
     except InputError:
         refuse_words(table.observed)
         raise

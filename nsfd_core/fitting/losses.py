@@ -62,7 +62,7 @@ class Squares:
     def threshold(self, objective: float, free: int) -> float:
         """How far above its minimum the objective is at the end of an interval; exact for a linear model."""
         degrees = max(self.count - free, 1)
-        return max(objective, len(self.y) * (_FINEST * self.usual) ** 2) * _critical(degrees) / degrees
+        return max(objective, self._least) * _critical(degrees) / degrees
 
     def value(self, objective: float) -> float:
         """What is reported as the loss."""
@@ -84,7 +84,7 @@ class Squares:
 
         The standard deviation is integrated out, under a prior that is uniform in its logarithm.
         """
-        return -len(self.y) / 2 * np.log(np.square(self.residuals(means)).sum(axis=1) + TINY)
+        return -len(self.y) / 2 * np.log(np.square(self.residuals(means)).sum(axis=1) + self._least)
 
     def scatter(self, column: int, means: Array, random: np.random.Generator) -> Array:
         """For each row of means, a draw of the standard deviation that was integrated out."""
@@ -120,6 +120,11 @@ class Squares:
     def usual(self) -> float:
         """The size of one observation, in the units of the residuals."""
         return self.plain_size / math.sqrt(len(self.y)) or 1.0
+
+    @lazy
+    def _least(self) -> float:
+        """The sum of squares below which one fit cannot be called better than another."""
+        return len(self.y) * (_FINEST * self.usual) ** 2
 
     def scatter_at(self, noise: Any) -> Any:
         """From the noise: about the share of an observation by which it scatters, beyond Poisson's for a count."""

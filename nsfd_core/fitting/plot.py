@@ -104,7 +104,7 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
             return
         # A mixture divides normal errors by their standard deviation.
         scale = best.shape[group] if best.shape is not None and not loss.counts else 1.0
-        residuals = np.where(problem.below, np.nan, best.residuals[: len(y)] * scale)
+        residuals = np.where(problem.below, np.nan, problem.loss.residuals(best.mean, best.shape) * scale)
         bottom.axhline(0, color="grey" if labelled else PALETTE[0], linewidth=1)
         for c, colour in zip(columns, itertools.cycle(PALETTE if labelled else ["black"])):
             _points(bottom, problem, c, residuals, colour, "")

@@ -182,4 +182,6 @@ class Problem(Curves):
 
     @lazy
     def _levels(self) -> Array:
-        return np.asarray(np.bincount(self.columns, self.loss.y)[self.columns] / np.bincount(self.columns)[self.columns])
+        return np.asarray(
+            np.bincount(self.columns, self.loss.y)[self.columns] / np.bincount(self.columns)[self.columns]
+        )

@@ -64,6 +64,46 @@ def test_encodings(read, encoding):
     holds(read("Tag\tFälle\n1\t3\n2\t8\n", ["FÄLLE"], encoding), [1, 2], [3, 8])
 
 
+@pytest.mark.parametrize(
+    ("encoding", "title"), [("shift_jis", "感染者数"), ("gbk", "病例"), ("cp1251", "Случаи"), ("utf-16-le", "Fälle")]
+)
+def test_other_encodings_are_named_or_asked_for(tmp_path, encoding, title):
+    (path := tmp_path / "d.csv").write_bytes(f"day,{title}\r\n1,3\r\n2,8\r\n".encode(encoding))
+    holds(read_data(path, [title], encoding=encoding), [1, 2], [3, 8])
+    for wrong, message in (
+        (None, "give --encoding"),
+        ("utf-32", "another --encoding"),
+        ("rot13", "unknown --encoding"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read_data(path, [title], encoding=wrong)
+
+
+def test_rows_of_tags_and_of_units_with_figures(read):
+    data = read("date,place,cases\n#date,#adm1+name,#affected +infected\n2020-03-01,A,3\n2020-03-02,A,8\n")
+    holds(data, [0, 1], [3, 8])
+    assert data.notes == [] and data.rows == [3, 4]
+    holds(read_data(pd.DataFrame({"day": ["#date", 1, 2], "cases": ["#affected", 3, 8]}), ["cases"]), [1, 2], [3, 8])
+    assert "row of units" in read("day;cases\nd;per 100,000\n1;3\n2;8\n").notes[0]
+
+
+def test_zones_that_are_in_doubt_only_matter_beside_others(read):
+    text = "time,cases\n2021-03-01 9:00 {0},3\n2021-03-01 10:00 {0},8\n"
+    for zone, message in (("IST", '"IST" is not known'), ("CST", "read as UTC-6")):
+        assert read(text.format(zone), start="2021-03-01").notes == []
+        assert message in read(text.format(zone), start="2021-03-01T00:00+05:30").notes[0]
+
+
+def test_the_cdcs_weeks_are_those_of_its_calendar(read):
+    """Week 1 is the first from Sunday to Saturday that has four days in the year."""
+    sundays = [date(2000, 1, 2) + timedelta(7 * k) for k in range(1600)]
+    years = [(day + timedelta(3)).year for day in sundays]
+    table = {"MMWR Year": years, "MMWR Week": [k - years.index(y) + 1 for k, y in enumerate(years)], "cases": years}
+    holds(read_data(table, ["cases"], dates="mmwr", start="2000-01-02"), 7 * np.arange(1600), years)
+    assert "--dates mmwr" in read("epiweek,cases\n202105,3\n202106,8\n", dates="yw").notes[0]
+    assert "2015 has a week 53" in read("week,cases\n201552,3\n201601,8\n", dates="yw").notes[0]
+
+
 def test_what_is_done_to_the_rows_is_said(read):
     assert "row 2 holds no number" in read("day,cases\n(d),(people)\n1,3\n2,8\n").notes[0]
     data = read("week,cases\n51,1\n52,2\n1,3\n2,4\n3,5\n")
@@ -111,6 +151,12 @@ def test_numbers(read, separator, cells, options, values):
         (["03/04/2020", "04/04/2020"], {"dates": "dmy"}, [0, 1]),
         (["03/04/2020", "04/04/2020"], {"dates": "mdy", "start": date(2020, 3, 1)}, [3, 34]),
         (["20-03-15", "20-03-16"], {"dates": "ymd"}, [0, 1]),
+        (["2021年3月2日", "2021年3月10日"], {}, [0, 8]),
+        (["2021/11/7 1:30 EDT", "2021/11/7 1:30 EST"], {"unit": "hours", "start": "2021-11-07T05:00Z"}, [0.5, 1.5]),
+        (["28.03.2021 01:00 CET", "28.03.2021 03:00 CEST"], {"unit": "hours"}, [0, 1]),
+        (["2031-03-28 9:00 UTC+5:30", "28 Mar 2031 9:00 GMT−3"], {"unit": "hours"}, [0, 8.5]),
+        (["Fri Mar 28 2031 09:00 GMT+0200 (Eastern European Time)", "2031-03-28T10:00Z"], {"unit": "hours"}, [0, 3]),
+        (["202053", "2021 EW1"], {"dates": "mmwr", "start": "2020-12-20"}, [7, 14]),
         (["1978", "1979"], {"start": "1977.5"}, [1978, 1979]),
     ],
 )

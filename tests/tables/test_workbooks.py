@@ -1,4 +1,4 @@
-"""Errors and merged cells, in each kind of workbook."""
+"""Errors, merged cells and hidden rows, in each kind of workbook."""
 
 import openpyxl
 import pytest
@@ -13,33 +13,37 @@ from nsfd_core.fitting.data import read_data
 CODES = {"#DIV/0!": 7, "#REF!": 23, "#N/A": 42}
 
 
-def save_xlsx(path, rows, merged):
+def save_xlsx(path, rows, merged, hidden=()):
     book = openpyxl.Workbook()
     sheet = book.create_sheet("data")
     for row in rows:
         sheet.append(row)
     for top, bottom, left, right in merged:
         sheet.merge_cells(None, top + 1, left + 1, bottom + 1, right + 1)
+    for number in hidden:
+        sheet.row_dimensions[number].hidden = True
+    book.active.row_dimensions[2].hidden = True  # on another sheet
     book.save(path)
 
 
-def save_xls(path, rows, merged):
+def save_xls(path, rows, merged, hidden=()):
     book = xlwt.Workbook()
     book.add_sheet("empty")
     sheet = book.add_sheet("data", cell_overwrite_ok=True)
     for block in merged:
         sheet.merge(*block)
     for i, row in enumerate(rows):
+        sheet.row(i).hidden = i + 1 in hidden
         for j, cell in enumerate(row):
             sheet.row(i).set_cell_error(j, CODES[cell]) if cell in CODES else sheet.write(i, j, cell)
     book.save(path)
 
 
-def save_ods(path, rows, merged):
+def save_ods(path, rows, merged, hidden=()):
     book, sheet = OpenDocumentSpreadsheet(), Table(name="data")
     spans = {(a, c): {"numberrowsspanned": b - a + 1, "numbercolumnsspanned": d - c + 1} for a, b, c, d in merged}
     for i, row in enumerate(rows):
-        sheet.addElement(line := TableRow())
+        sheet.addElement(line := TableRow(visibility="collapse" if i + 1 in hidden else "visible"))
         for j, cell in enumerate(row):
             kind = {"valuetype": "string"} if isinstance(cell, str) else {"valuetype": "float", "value": cell}
             if cell in CODES:
@@ -54,8 +58,8 @@ def save_ods(path, rows, merged):
 
 @pytest.fixture(params=[save_xlsx, save_xls, save_ods])
 def read(request, tmp_path):
-    def saved_and_read(rows, merged=(), columns=("n",), **options):
-        request.param(path := tmp_path / f"book.{request.param.__name__[5:]}", rows, merged)
+    def saved_and_read(rows, merged=(), columns=("n",), hidden=(), **options):
+        request.param(path := tmp_path / f"book.{request.param.__name__[5:]}", rows, merged, hidden)
         return read_data(path, columns, **options)
 
     return saved_and_read
@@ -107,6 +111,15 @@ def test_a_merged_value_is_refused(read):
 def test_rows_of_double_height_count_once(read):
     merged = [(top, top + 1, k, k) for top in (1, 3) for k in (0, 1)]
     assert read([["day", "n"], [1, 3], [None, None], [2, 5]], merged).values.tolist() == [[3, 5]]
+
+
+def test_hidden_rows_are_read_and_named(read):
+    rows = [["day", "n"], *([day, 2 * day] for day in range(1, 9))]
+    data = read(rows, hidden=(3, 5, 6, 7, 9), last=7)
+    assert len(data.t) == 7 and len(data.notes) == 1 and "rows 3, 5 to 7 are hidden" in data.notes[0]
+    wide = [["place", "2020-03-01", "2020-03-02", "2020-03-03"], ["N", 3, 5, 9], ["S", 1, 2, 3]]
+    assert read(wide, columns=["N"], hidden=(3,)).notes == []
+    assert "row 3 is hidden" in read(wide, columns=["S"], hidden=(3,)).notes[0]
 
 
 def test_labels_that_are_written_once(tmp_path):
