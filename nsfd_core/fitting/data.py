@@ -165,7 +165,8 @@ def read_data(
                 t = _numeric_times(table, decimal)
                 window = (_limit("--first", first, calendar, -math.inf), _limit("--last", last, calendar, math.inf))
     except InputError as error:
-        if encoding is None and may_need_encoding(data):
+        garbled = not f"{error}{names}".isascii() or "not a text file" in str(error)
+        if garbled and encoding is None and may_need_encoding(data):
             hint = "The file is not in UTF-8. If it is not in Windows-1252 either, give --encoding, such as shift_jis."
             raise InputError(f"{error} {hint}") from None
         raise
@@ -273,6 +274,10 @@ def _numbers(table: Table, how: _Handling) -> tuple[Array, NDArray[np.bool_] | N
         refuse_words(table.observed)
         raise
     values = np.array(numbers[: len(limits)])
+    for c, own in enumerate(limits) if how.codes else ():
+        for k, value in enumerate(values[c].tolist()):
+            if value in how.codes and k not in own:
+                values[c, k], own[k] = how.codes[value], False
     if not any(limits):
         return values, None
     below = np.zeros(values.shape, bool)

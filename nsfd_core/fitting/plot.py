@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -22,15 +23,19 @@ _MOST_PANELS, _MOST_LABELS = 60, 12
 
 
 class _ShownOnce(Figure):
-    """A notebook shows each open pyplot figure after its cell, and would show it again as the cell's value."""
+    """A notebook shows each open pyplot figure after its cell. One that was shown as the cell's value is closed."""
 
     @property
     def _ipython_display_(self) -> Callable[[], None]:
         from matplotlib import get_backend, pyplot
 
-        still_open = pyplot.fignum_exists(self.number) and pyplot.figure(self.number) is self
-        if still_open and get_backend().endswith("inline") and pyplot.isinteractive():
-            return lambda: None
+        def show() -> None:
+            pyplot.close(self)
+            self._shown = True  # now IPython finds no such method, and shows it as it does any figure
+            sys.modules["IPython.display"].display(self)
+
+        if get_backend().endswith("inline") and "IPython.display" in sys.modules and "_shown" not in vars(self):
+            return show
         raise AttributeError("_ipython_display_")
 
 
@@ -42,13 +47,11 @@ def _or_new(figure: Figure | None) -> Figure:
     return pyplot.figure(layout="constrained", FigureClass=_ShownOnce)
 
 
-def _figure_of(ax: Axes, figure: Figure | None, panels: Collection[str]) -> Figure:
+def _check_one_panel(figure: Figure | None, panels: Collection[str]) -> None:
     if figure is not None:
         raise InputError("a plot goes in a figure or on ax. Give one of them.")
     if len(panels) > 1:
         raise InputError(f"ax takes one panel, and this plot has {len(panels)}: {listing(panels, 6)}. Leave it out.")
-    owner: Any = ax.figure
-    return owner.figure  # the whole figure, if the axes are in a subfigure
 
 
 def _times(ax: Axes, problem: Problem, t: Array) -> Any:
@@ -75,7 +78,7 @@ def _points(ax: Axes, problem: Problem, c: int, y: Array, colour: str = "black",
         ax.plot(t[own], y[own], "v", markerfacecolor="none", label=label and "upper limit", **style)
 
 
-def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: Axes | None) -> Figure:
+def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: Axes | None) -> Any:
     """On `ax`, without the residuals."""
     data, titles = problem.data, problem.titles
     heading = literal(f"{problem.model.name or 'Fit'} ({problem.loss.name})\n{values}")
@@ -114,10 +117,10 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
         top.xaxis.get_offset_text().set_visible(False)
 
     if ax is not None:
-        figure = _figure_of(ax, figure, titles)
+        _check_one_panel(figure, titles)
         panel(ax, None, titles[0])
         ax.set_title(heading, wrap=True)
-        return figure
+        return ax
     figure, across, down = _or_new(figure), min(len(titles), _ACROSS), -(-len(titles) // _ACROSS)
     figure.set_size_inches(2.5 + 4.5 * across, 5.2 * down)
     grid = figure.add_gridspec(2 * down, across, height_ratios=[2.6, 1] * down)
@@ -130,7 +133,7 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
 
 def draw_forecast(
     problem: Problem, times: Array, bands: Mapping[str, Band], figure: Figure | None, ax: Axes | None = None
-) -> Figure:
+) -> Any:
     """The 95% bands of the curve and of new observations."""
 
     def fill(ax: Axes, t: Array, name: str) -> None:
@@ -150,7 +153,7 @@ def draw_quantiles(
     values: Mapping[str, Array],
     figure: Figure | None,
     ax: Axes | None,
-) -> Figure:
+) -> Any:
     """A fan, from the outermost pair of quantiles to the middle."""
     pairs = len(shares) // 2
 
@@ -176,7 +179,7 @@ def _panels(
     fill: Callable[[Axes, Array, str], None],
     figure: Figure | None,
     ax: Axes | None,
-) -> Figure:
+) -> Any:
     """One for each name, with its data. On `ax`, an output that was asked for comes before an observed column."""
     data, heading = problem.data, literal(f"{problem.model.name or 'Forecast'} ({problem.loss.name})")
 
@@ -195,11 +198,11 @@ def _panels(
 
     if ax is not None:
         names = [name for name in names if name not in data.columns] or names
-        figure = _figure_of(ax, figure, names)
+        _check_one_panel(figure, names)
         panel(ax, names[0])
         ax.legend(frameon=False)
         ax.set_title(heading, wrap=True)
-        return figure
+        return ax
     if len(names) > _MOST_PANELS:
         raise InputError(f"the plot would have {len(names)} panels, and the limit is {_MOST_PANELS}. Show fewer.")
     figure, across = _or_new(figure), min(-(-len(names) // 3), _ACROSS)

@@ -67,8 +67,8 @@ class Forecast:
         """As a pandas frame."""
         return data_frame(self.columns)
 
-    def plot(self, figure: Figure | None = None, *, ax: Axes | None = None) -> Figure:
-        """Draw the data and the quantiles: in `figure`, in a new pyplot figure, or if there is one panel on `ax`."""
+    def plot(self, figure: Figure | None = None, *, ax: Axes | None = None) -> Any:
+        """Draw the data and the quantiles in `figure` or a new pyplot figure, or one panel on `ax`, and return that."""
         from nsfd_core.fitting.plot import draw_quantiles
 
         return draw_quantiles(self._problem, self._times, self._shares, self._values, figure, ax)

@@ -332,11 +332,11 @@ class Fit:
         parameters: Any = None,
         seed: int = 0,
         ax: Axes | None = None,
-    ) -> Figure:
+    ) -> Any:
         """Draw the data, the fit and the residuals: in `figure`, or in a new pyplot figure.
 
         With `forecast`, a span of time or a last date, or with `outputs`, draw the bands of `predict` instead.
-        `ax` takes one panel: the one observed column, or the one output.
+        It returns the figure; or `ax`, which takes one panel: the one observed column, or the one output.
         """
         from nsfd_core.fitting.plot import draw, draw_forecast
 

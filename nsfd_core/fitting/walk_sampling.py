@@ -29,6 +29,7 @@ from nsfd_core.fitting.sampling import NOISE, WIDEST, FreePrior, Sample, along_p
 from nsfd_core.fitting.walks import ORIGIN, PathProblem
 
 SIZES = (1e-4, 2.0)  # the range of a step's standard deviation
+_RATE = math.log(100)  # of its prior, under which it exceeds 1 with a chance of 1%
 _FIRST_SIZE, _FIRST_NOISE = 0.1, 0.3
 _HOPELESS = 20.0  # so far under the highest log likelihood, a path is not worth refining
 _MOST_SLOPES = 6  # times that the slopes are taken afresh for one path
@@ -38,7 +39,8 @@ _ENTRIES_AT_ONCE = 3_000_000
 class _Scales:
     """The size of each walk's steps, and then the noise of each group of columns that has a scatter.
 
-    Their priors are uniform: the data may not tell either from 0, where a uniform logarithm would have no finite mass.
+    The data may not tell either from 0, where a uniform logarithm would have no finite mass. So the noise has a uniform
+    prior, and a size an exponential one, as Simpson and others' (2017) penalty on a model's complexity gives.
     """
 
     def __init__(self, problem: PathProblem) -> None:
@@ -87,6 +89,7 @@ class _Linearised:
         found -= np.square(residuals[len(problem.rows) :]).sum() / 2 + np.linalg.slogdet(curvature)[1] / 2
         found += uphill @ np.linalg.solve(curvature, uphill) / 2
         found += logarithms.sum() - len(problem.changes.knots) * np.log(problem.sizes).sum()
+        found -= _RATE * problem.sizes.sum()
         return float(np.nan_to_num(found, nan=-1e300))
 
     def given(self, scales: Array) -> tuple[Array, Array]:
@@ -184,6 +187,7 @@ class _Posterior:
 
     def log_density(self, z: Array) -> Array:
         found, scales = self.prior.log_density(z[:, : self.problem.free]), z[:, self.problem.free :]
+        found -= _RATE * scales[:, : self.scales.walks].sum(axis=1)
         found[~((self.scales.lower <= scales) & (scales <= self.scales.upper)).all(axis=1)] = -math.inf
         for rows in self.pieces(np.flatnonzero(found > -math.inf)):
             found[rows] += self.paths(z[rows])[1]

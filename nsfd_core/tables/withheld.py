@@ -32,17 +32,21 @@ def read_codes(censored: Any) -> dict[object, float]:
 
 
 def _code(cell: Any) -> object:
-    """-999999, "-999999.0" and "-999,999" are one code. So are words that differ in case alone."""
+    """A number, or else a word whatever its case."""
     values = [value for value in readings(cell).values() if not math.isnan(value)]
-    return max(values, key=abs) if values else plain(label(cell)).casefold()
+    return values[0] if values else plain(label(cell)).casefold()
 
 
 def take_limits(column: Column, codes: Mapping[object, float]) -> dict[int, bool]:
-    """Put its limit in the place of each such cell. For each of them, gives whether the limit itself is possible."""
-    found = {}
-    for k, cell in enumerate(column.cells) if codes or not all_plain(column.cells) else ():
-        if codes and (limit := codes.get(_code(cell))) is not None:
-            column.cells[k], found[k] = Typed(repr(limit)), False
+    """Put its limit in the place of each "<5", and of each word that is a code.
+
+    For each of those cells, gives whether the limit itself is possible. A number that is a code is known for one only
+    when the column's decimal mark is.
+    """
+    found, words = {}, {code for code in codes if isinstance(code, str)}
+    for k, cell in enumerate(column.cells) if words or not all_plain(column.cells) else ():
+        if words and (word := _code(cell)) in words:
+            column.cells[k], found[k] = Typed(repr(codes[word])), False
         elif isinstance(cell, str) and (under := _UNDER.fullmatch(plain(cell).strip())) and readings(under[2]):
             column.cells[k], found[k] = under[2], bool(under[1])
     return found

@@ -2,7 +2,9 @@
 
 import csv
 import json
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -134,7 +136,7 @@ def test_a_fit_and_its_sample_print_their_intervals(fit_school):
 def test_one_panel_goes_on_the_axes_that_are_given(fit_school):
     found, figure = fit_school(), Figure()
     a, b, c = figure.subplots(3)
-    assert found.plot(ax=a) is found.plot(ax=b, outputs=["Rt"]) is found.forecast(3).plot(ax=c) is figure
+    assert [found.plot(ax=a), found.plot(ax=b, outputs=["Rt"]), found.forecast(3).plot(ax=c)] == [a, b, c]
     assert [(ax.get_xlabel(), ax.get_ylabel()) for ax in figure.axes] == [
         ("day", n) for n in ("in_bed", "Rt", "in_bed")
     ]
@@ -153,13 +155,12 @@ def test_axes_say_what_is_drawn():
     assert bottom.lines[-1].get_ydata() == pytest.approx(data["x"] - found.fitted["x"])
 
 
-def test_a_notebook_is_not_handed_a_figure_that_it_shows_anyway(fit_school, monkeypatch):
+def test_a_figure_that_a_notebook_has_shown_is_not_left_open_to_be_shown_again(fit_school, monkeypatch):
     from matplotlib import pyplot
 
-    figure = fit_school().plot()
+    figure, shown = fit_school().plot(), []
     assert not hasattr(figure, "_ipython_display_")
     monkeypatch.setattr("matplotlib.get_backend", lambda: "inline")
-    monkeypatch.setattr(pyplot, "isinteractive", lambda: True)
-    assert figure._ipython_display_() is None
-    pyplot.close(figure)
-    assert not hasattr(figure, "_ipython_display_")
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=shown.append))
+    figure._ipython_display_()
+    assert shown == [figure] and not pyplot.fignum_exists(figure.number) and not hasattr(figure, "_ipython_display_")

@@ -43,7 +43,7 @@ def test_the_posterior_and_the_forecast_are_those_of_quadrature(level):
     grid = np.linspace(0.002, 0.8, 200)
     step, noise = np.meshgrid(grid, grid, indexing="ij")
     log_likelihood, mean, variance = kalman(LOGS, 3, 1e4, step, noise)
-    weights = special.softmax(log_likelihood)
+    weights = special.softmax(log_likelihood - np.log(100) * step)
     low, median, high = np.interp([0.025, 0.5, 0.975], weights.sum(axis=1).cumsum(), grid)
     walk = level.random_walk["a"]
     assert [walk["sd"], *walk["interval"]] == pytest.approx([median, low, high], abs=0.12 * (high - low))

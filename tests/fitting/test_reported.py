@@ -185,6 +185,8 @@ def test_spellings_of_a_withheld_value(tmp_path, cell, censored, limit):
 
 
 def test_withheld_values_in_totals_sums_and_words():
+    data = read_data({"day": [1, 2, 3], "n": ["9.999", "9999", "0.5"]}, ["n"], censored={9999: 0.1})
+    assert data.values.tolist() == [[9.999, 0.1, 0.5]]
     data = read_data({"day": [1, 2, 3], "n": ["<5", 6, 10]}, [Wanted("n", True)], cumulative=["n"])
     np.testing.assert_array_equal([data.values[0], data.since[0]], [[np.nan, 6, 4], [np.nan, 0, 2]])
     with pytest.raises(InputError, match='row 2, column "n" is known only to be under a limit'):
