@@ -121,7 +121,7 @@ def run(args: argparse.Namespace) -> int:
         if times is not None and (args.plot or not shares):
             bands = result._bands(times, central(LEVEL), outputs, None, args.seed)
         if shares:
-            table = result.forecast(args.forecast, shares, outputs=outputs, seed=args.seed).columns
+            table = result.forecast(args.forecast, shares, outputs=outputs, seed=args.seed)._table
         if result.estimates is estimates:
             break
     if times is not None and not shares:

@@ -63,12 +63,11 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
         raise InputError("a backtest needs a span above 0. Give one, as in --forecast 28.")
     base = getattr(problem, "fixed", problem)
     known, times = data.t[np.nonzero(measured(data).T)[0]], data.t[problem.rows]
+    ahead, rows = len(later_rows(data, length)), np.unique(data.t)
     # Each column needs a change for the naive forecast, and a random walk needs two steps.
     seconds = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
     first = known[fewest(data, base.losses, base.space.unknowns) - 1]
-    first = max(first, *(own[-1] for own in seconds if len(own)), *problem.changes.knots[2:3])
-    ahead = len(later_rows(data, length))
-    rows = np.unique(data.t)
+    first = max(first, *(own[-1] for own in seconds if len(own)), *(rows[rows > data.start][2:3] if problem.changes.walks else ()))
     places = [k for k in range(int(rows.searchsorted(first)), len(rows) - ahead) if rows[k] < known[-1]]
     if count > len(places):
         remedy = f"Give at most {len(places)}, or a shorter span." if places else "Give a shorter span, or add data."

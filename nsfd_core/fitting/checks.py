@@ -220,7 +220,7 @@ def _worse_than_steady(problem: Problem, best: Point) -> bool:
     return bool(misfit > spread)
 
 
-def _misfit(problem: Problem, best: Point) -> Iterator[str]:
+def refuse_impossible(problem: Problem, best: Point) -> None:
     loss, y = problem.loss, problem.loss.y
     names = [loss.of(group).name for group in problem.groups]
     strict = set(names) != {"squares"} and np.array([name != "squares" for name in names])[problem.columns]
@@ -232,6 +232,11 @@ def _misfit(problem: Problem, best: Point) -> Iterator[str]:
             f"where {y[k]:g} was observed, which the loss {quoted(names[problem.columns[k]])} calls impossible. "
             "Check the initial values and --start, or use --loss squares."
         )
+
+
+def _misfit(problem: Problem, best: Point) -> Iterator[str]:
+    refuse_impossible(problem, best)
+    names, y = [problem.loss.of(group).name for group in problem.groups], problem.loss.y
     if problem.unexplained(best.mean, best.shape) > 1 and _worse_than_steady(problem, best):
         yield (
             "a level line fits the data better than the model does. Check what is observed, the initial values, "

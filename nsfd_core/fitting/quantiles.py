@@ -56,16 +56,16 @@ class Forecast:
         self.value = np.concatenate([own.T.ravel() for own in self._values.values()])
 
     @property
-    def columns(self) -> dict[str, Any]:
+    def _table(self) -> dict[str, Any]:
         names = ("t", "date", "column", "quantile", "value")
         return {name: own for name in names if (own := getattr(self, name)) is not None}
 
     def __getitem__(self, name: str) -> Any:
-        return self.columns[name]
+        return self._table[name]
 
     def to_frame(self) -> Any:
         """As a pandas frame."""
-        return data_frame(self.columns)
+        return data_frame(self._table)
 
     def plot(self, figure: Figure | None = None, *, ax: Axes | None = None) -> Any:
         """Draw the data and the quantiles in `figure` or a new pyplot figure, or one panel on `ax`, and return that."""

@@ -162,6 +162,8 @@ def windows(problem: Problem, best: Point) -> Iterator[str]:
 
 
 def _fits_as_week(problem: Problem, best: Point, c: int, week: float) -> bool:
+    if len(best.x) > 6:  # so many free values absorb a delay of some days, and two more fits would be slow
+        return False
     observed = problem.observed
     used = [counter for counter in observed.counters if counter in symbols_in(observed.expressions[c])]
     added = tuple((symbol(f"{counter.value}.week"), counter, week) for counter in used)

@@ -31,6 +31,7 @@ class WalkFit(Fit):
     def _settle(self, minima: list[Point]) -> None:
         """The `minima` are those of the fit without the walk."""
         problem, fixed, seed = self._problem, self._problem.fixed, self._search[1]
+        checks.refuse_impossible(fixed, minima[0])
         self._sampler = WalkSampler(problem, [fixed.space.guess, minima[0].x], seed)
         self._best, log_likelihood = self._sampler.centre()
         self._draws, self._sizes = self._sampler.z, problem.sizes

@@ -12,7 +12,11 @@ from nsfd_core.tables.columns import Sheet
 
 def sheets(content: bytes) -> dict[str, Sheet]:
     # Merged cells and hidden rows count as formatting. xlrd would print its remarks on standard output.
-    book = xlrd.open_workbook(file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO())
+    # Programs other than Excel often write a directory that xlrd calls corrupt, and that reads well.
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO(),
+        ignore_workbook_corruption=True,
+    )  # fmt: skip
     return {sheet.name: _sheet(sheet, book.datemode) for sheet in book.sheets()}
 
 

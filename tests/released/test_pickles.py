@@ -32,3 +32,5 @@ def test_fits_that_the_release_pickled_still_load_and_predict(name):
             low, _, high = old = np.array(saved["bands"][column])
             # The release's sampler missed part of a tail in the mixed fit, so an upper end may lie further out.
             assert (abs(band - old) <= np.array([[0.15], [0.05], [0.4]]) * (high - low) + 1).all()
+            assert found.forecast(3, [0.5]).to_frame().query("column == @column")["value"].tolist() == band[1].tolist()
+    assert name != "squares" or found.backtest(1, 2).cuts == [8]
