@@ -67,7 +67,11 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
     # Each column needs a change for the naive forecast, and a random walk needs two steps.
     seconds = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
     first = known[fewest(data, base.losses, base.space.unknowns) - 1]
-    first = max(first, *(own[-1] for own in seconds if len(own)), *(rows[rows > data.start][2:3] if problem.changes.walks else ()))
+    first = max(
+        first,
+        *(own[-1] for own in seconds if len(own)),
+        *(rows[rows > data.start][2:3] if problem.changes.walks else ()),
+    )
     places = [k for k in range(int(rows.searchsorted(first)), len(rows) - ahead) if rows[k] < known[-1]]
     if count > len(places):
         remedy = f"Give at most {len(places)}, or a shorter span." if places else "Give a shorter span, or add data."

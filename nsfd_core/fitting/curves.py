@@ -94,7 +94,7 @@ class Curves:
         if self._starts:
             system, starts = self.model.system, tuple(self._starts.values())
             evaluated = system.remembered(("starts", starts), lambda: evaluator(starts, system.p))
-            for k, start in zip(self._starts, evaluated(inputs.T[: len(system.p)]), strict=True):
+            for k, start in zip(self._starts, evaluated([*inputs.T[: len(system.p)]]), strict=True):
                 inputs[:, k] = start
         return self.changes.retimed(self.model.system, inputs) if self.changes.times else inputs
 

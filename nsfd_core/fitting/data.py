@@ -7,7 +7,6 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,31 +14,25 @@ from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.numeric import Array
-from nsfd_core.expr.parser import as_number
 from nsfd_core.expr.strata import Axes
 from nsfd_core.fitting import periods
+from nsfd_core.fitting.clock import by_calendar, limit, numeric_start, numeric_times, on_calendar
 from nsfd_core.fitting.experiments import merged, rows_by_label
 from nsfd_core.fitting.repeats import absent_parts, dose_rows, has_weeks, repeated, timed_by_half, total_among_parts
-from nsfd_core.model.calendar import Calendar, as_date, as_time
+from nsfd_core.model.calendar import Calendar
 from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.columns import Column, Table, place, position, read_where
 from nsfd_core.tables.dates import (
     FORMS,
     UNITS,
     WEEKS,
-    elapsed,
     holds_dates,
-    is_date,
     is_time,
-    month_or_week,
-    read_dates,
-    read_start,
 )
 from nsfd_core.tables.notes import drop_blank_rows, hidden_rows
 from nsfd_core.tables.numbers import MARKS, all_plain, read_numbers
 from nsfd_core.tables.table import may_need_encoding, read_table
 from nsfd_core.tables.withheld import read_codes, refuse_words, take_limits
-from nsfd_core.tables.zones import doubtful_zones
 
 REPEATS = ("keep", "sum")
 
@@ -143,7 +136,7 @@ def read_data(
     names, codes = [own.name for own in wanted], read_codes(censored)
     totals, batches = named_columns("cumulative", cumulative, names), named_columns("batched", batched, names)
     if calendar:
-        start, unit = _by_calendar(calendar, start, unit)
+        start, unit = by_calendar(calendar, start, unit)
     strata = list(dict.fromkeys(stratum.name for own in wanted for stratum in own.axes))
     try:
         table = read_table(data, names, time, read_where(where), sheet, dates, encoding, strata)
@@ -157,13 +150,13 @@ def read_data(
                 )
             if dated:
                 flows = any(own.per_row or own.window for own in wanted)
-                t, window, calendar = _on_calendar(table, dates, start, unit or "days", (first, last), flows)
+                t, window, calendar = on_calendar(table, dates, start, unit or "days", (first, last), flows)
                 label = f"{calendar.unit} since {calendar.start.isoformat(' ')[:19].removesuffix(' 00:00:00')}"
             elif unit is not None and not calendar:
                 raise InputError(f"--unit is for dates, and {quoted(label)} holds numbers: the model's own times.")
             else:
-                t = _numeric_times(table, decimal)
-                window = (_limit("--first", first, calendar, -math.inf), _limit("--last", last, calendar, math.inf))
+                t = numeric_times(table, decimal)
+                window = (limit("--first", first, calendar, -math.inf), limit("--last", last, calendar, math.inf))
     except InputError as error:
         garbled = not f"{error}{names}".isascii() or "not a text file" in str(error)
         if garbled and encoding is None and may_need_encoding(data):
@@ -176,7 +169,7 @@ def read_data(
             raise InputError(f"no row lies between --first and --last. The times run from {' to '.join(ends)}.")
         blank = Data(table.source, [], [], np.empty(0), np.empty(0), 0.0, calendar, label, table.notes)
         blank.across, blank.totals = table.time.across, tuple(table.observed[c].name for c in totals)
-        begin = float if calendar else functools.partial(_numeric_start, start, t, table.time)
+        begin = float if calendar else functools.partial(numeric_start, start, t, table.time)
         handling = _Handling(decimal, repeats, codes, totals, batches, window[0], dated, begin)
         found = _assemble(table, t, window[1], wanted, blank, handling)
         filled = {found.title(c) for c, own in enumerate(found.values.tolist()) if not all(map(math.isnan, own))}
@@ -285,79 +278,6 @@ def _numbers(table: Table, how: _Handling) -> tuple[Array, NDArray[np.bool_] | N
         for k, inclusive in own.items():
             values[c, k], below[c, k] = np.nextafter(values[c, k], math.inf) if inclusive else values[c, k], True
     return values, below
-
-
-def _on_calendar(
-    table: Table, dates: str | None, start: Any, unit: str, limits: tuple[Any, Any], flows: bool
-) -> tuple[list[float], tuple[float, float], Calendar]:
-    """The times of the rows, those of --first and --last, and the calendar by which they are counted."""
-    days, order = read_dates(table.time, dates)
-    table.notes += [f"{table.source}: {note}" for note in month_or_week(table.time, dates)]
-    first, last = (
-        None if own is None else read_start(own, order, flag)
-        for own, flag in zip(limits, ("--first", "--last"), strict=True)
-    )
-    if start is None:
-        ordered = sorted(days, key=lambda day: elapsed(day, days[0]))
-        passed = sum(elapsed(day, first) < timedelta(0) for day in ordered) if first else 0
-        origin = ordered[min(max(passed - flows, 0), len(days) - 1)]
-    else:
-        origin = read_start(start, order)
-    table.notes += [f"{table.source}: {note}" for note in doubtful_zones([origin, *days])]
-    calendar = Calendar(origin.replace(tzinfo=origin.tzinfo or days[0].tzinfo), unit)
-    if last and last.time() == datetime.min.time() and ":" not in str(limits[1]):  # all of that day
-        last = last.replace(hour=23, minute=59, second=59)
-    window = (calendar.time(first) if first else -math.inf, calendar.time(last) if last else math.inf)
-    return list(map(calendar.time, days)), window, calendar
-
-
-def _numeric_times(table: Table, decimal: str | None) -> list[float]:
-    try:
-        if all(type(cell) is not str or "," not in cell and "." not in cell for cell in table.time.cells):
-            return read_numbers([table.time], decimal, table.separator)[0]
-        return read_numbers([table.time, *table.observed], decimal, table.separator)[0]  # they may settle its mark
-    except InputError:  # a cell of theirs may be in a row that is left out
-        return read_numbers([table.time], decimal, table.separator)[0]
-
-
-def _limit(flag: str, value: Any, calendar: Calendar | None, default: float) -> float:
-    try:
-        return default if value is None else as_time(value if as_date(value) else float(value), calendar)
-    except (TypeError, ValueError):
-        raise InputError(f"the times are numbers, and {flag} is {quoted(value)}. Give a number.") from None
-
-
-def _by_calendar(calendar: Calendar, start: Any, unit: str | None) -> tuple[datetime, str]:
-    if unit not in (None, calendar.unit):
-        raise InputError(f"the model's calendar counts in {calendar.unit}, and --unit cannot move t. Leave it out.")
-    if str(start) not in ("None", "0", "0.0") and not (is_date(start) and read_start(start, None) == calendar.start):
-        raise InputError(
-            f"the model's calendar puts t = 0 on {calendar.dates(0)}, when the initial values hold, and --start "
-            "cannot move t. Leave it out, or change the calendar."
-        )
-    return calendar.start, calendar.unit
-
-
-def _numeric_start(start: Any, t: Sequence[float], clock: Column) -> float:
-    first, last = min(t), max(t)
-    joined = 190_000 < first < last < 210_000 and all(1 <= x % 100 <= 53 for x in t)
-    if joined and (first // 100 < last // 100 or start is None):
-        raise InputError(
-            f"the times in {quoted(clock.name)}, such as {first:.0f}, look like a year joined to a week or a month. "
-            "For weeks give --dates yw or --dates mmwr, or write them as dates, such as 2020-W05 or 2020-05."
-        )
-    if start is None and first > last - first:
-        raise InputError(
-            f"the times in {quoted(clock.name)} run from {first:.10g} to {last:.10g}, far from 0. "
-            f"Say when the initial values hold, with --start {first:.10g} or earlier."
-        )
-    try:
-        return as_number(float(0 if start is None else start))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the times are numbers, and --start is {quoted(start)}. Give a number, such as 0, or if "
-            f"{quoted(clock.name)} does not hold the times, name their column with --time."
-        ) from None
 
 
 def _put_in_order(data: Data, clock: Column, repeats: str | None) -> None:

@@ -10,7 +10,7 @@ So an end is reported only where a refit has been: at the level, or for a bound,
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +47,11 @@ class BetterFit(Exception):
         self.point = point
 
 
+def without_slopes(point: Point) -> Point:
+    """Those of all the refits of a large fit would fill the memory."""
+    return point._replace(slopes=np.empty((len(point.x), 0)))
+
+
 def _coordinate(k: int) -> Quantity:
     return lambda points: points[:, k]
 
@@ -56,7 +61,7 @@ class Profiler:
 
     `unsure` names the intervals whose search did not settle. If `watchful`, a better fit raises BetterFit:
     any at all, or for an estimate that is only `creeping` along a ridge, one that would move the ends.
-    The `trail` has every refit that was inside the level, which is `levels` times that of a 95% interval.
+    The `trail` has what is `kept` of every refit inside the level, which is `levels` times that of a 95% interval.
     """
 
     def __init__(
@@ -67,7 +72,9 @@ class Profiler:
         watchful: bool = True,
         creeping: bool = False,
         levels: float = 1.0,
+        kept: Callable[[Point], Point] = without_slopes,
     ) -> None:
+        self.kept = kept
         self.problem, self.best, self.rivals, self.watchful = problem, best, rivals, watchful
         self.threshold, self.trail = levels * problem.threshold(best.objective), list[Point]()
         self.covariance = covariance(best.slopes) * self.threshold
@@ -122,7 +129,8 @@ class Profiler:
             raise BetterFit(point)
         height = math.sqrt(max(rise, 0) / self.threshold)
         at = float(quantity(point.x[None])[0])
-        self.trail += [point] * (height < 1)
+        if height < 1 - _CLOSE:
+            self.trail.append(self.kept(point))
         slack = max(_CLOSE * rise, (rise - self.threshold) / 4)
         settled = height < 1 - _CLOSE or not point.exhausted and next_step(self.problem, point)[1] < slack
         return _Stop(at if target is None else target, at, height, point.x, point.shape, settled)

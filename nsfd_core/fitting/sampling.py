@@ -16,7 +16,7 @@ from nsfd_core.errors import listing
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting import smc
 from nsfd_core.fitting.descent import Point, covariance
-from nsfd_core.fitting.intervals import OPEN, BetterFit, Profiler
+from nsfd_core.fitting.intervals import OPEN, BetterFit, Profiler, without_slopes
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.space import Space
 
@@ -76,7 +76,7 @@ class FreePrior:
             yield f"the data set no limit to {listing(loose)}, so the prior does. Give bounds or a prior of your own."
 
 
-def local_covariance(problem: Problem, point: Point) -> Array:
+def _local_covariance(problem: Problem, point: Point) -> Array:
     """Of Laplace's approximation at a minimum or on a profile, no wider than the bounds."""
     space, count = problem.space, len(problem.residuals(point.x, point.mean, point.shape))
     scale = max(problem.threshold(point.objective) / 3.84, 1e-200)
@@ -88,15 +88,24 @@ def local_covariance(problem: Problem, point: Point) -> Array:
     return covariance(np.column_stack([slopes / math.sqrt(scale), np.diag(held)]))
 
 
-def along_profiles(problem: Problem, minima: Sequence[Point], free: int, watchful: bool) -> list[Point]:
-    """The minima, and the plausible refits along the profiles of the first `free` values through them."""
-    found: list[Point] = []
+def along_profiles(
+    problem: Problem, minima: Sequence[Point], free: int, watchful: bool
+) -> tuple[list[Point], list[Array]]:
+    """The minima and the plausible refits along the profiles of the first `free` values, with their covariances."""
+    points, spreads = list[Point](), list[Array]()
+
+    def kept(point: Point) -> Point:
+        points.append(without_slopes(point))
+        spreads.append(_local_covariance(problem, point)[:free, :free].copy())
+        return points[-1]
+
     for point in _distinct(problem, minima):
-        profiler = Profiler(problem, point, watchful=watchful and point is minima[0], creeping=True, levels=LEVELS)
+        kept(point)
+        watching = watchful and point is minima[0]
+        profiler = Profiler(problem, point, watchful=watching, creeping=True, levels=LEVELS, kept=kept)
         for k in range(free):
             profiler.explore(k)
-        found += [point, *(own for own in profiler.trail if own is not point)]
-    return found
+    return points, spreads
 
 
 def _distinct(problem: Problem, minima: Sequence[Point]) -> list[Point]:
@@ -138,10 +147,10 @@ class _Posterior:
             self.highest, self.summit = fit.max(), x[fit.argmax()]
         return np.where(inside, found + prior, -math.inf)
 
-    def near(self, point: Point) -> smc.Student:
+    def near(self, point: Point, local: Array) -> smc.Student:
         loss, centre = self.problem.loss, point.x.tolist()
         spread = np.zeros((self.free + len(self.groups),) * 2)
-        spread[: self.free, : self.free] = local_covariance(self.problem, point)
+        spread[: self.free, : self.free] = local
         for j, (group, part) in enumerate(zip(self.groups, self.parts, strict=True), self.free):
             assert point.shape is not None
             own, scatter = point.mean[loss.columns == group], float(point.shape[group])
@@ -154,8 +163,8 @@ class _Posterior:
                 spread[j, j] = centre[j] ** 2 * loss.overlap / len(own)
         return smc.Student(np.array(centre), spread)
 
-    def guess(self, points: Sequence[Point]) -> smc.Mixture:
-        parts = list(map(self.near, points))
+    def guess(self, points: Sequence[Point], spreads: Sequence[Array]) -> smc.Mixture:
+        parts = list(map(self.near, points, spreads))
         centres, variances = self.prior.broad(points[0].x)
         noise = parts[0].centre[self.free :]
         broad = smc.Student(np.append(centres, 2 * noise), np.diag(np.append(variances, np.square(noise))))
@@ -169,7 +178,7 @@ def draw_sample(problem: Problem, minima: Sequence[Point], size: int, seed: int,
     best, posterior = minima[0], _Posterior(problem, minima[0])
     names = [*problem.space.names, *["the scatter"] * len(posterior.groups)]
     with problem.progress.stage("sample", "stages", None) as progress:
-        guess = posterior.guess(along_profiles(problem, minima, len(best.x), watchful))
+        guess = posterior.guess(*along_profiles(problem, minima, len(best.x), watchful))
         z, doubts = smc.draw(posterior.log_density, guess, names, size, seed, smc.Effort(), progress)
     objective, shape = problem.objective(posterior.summit, problem.predict(posterior.summit[None])[0])
     better = best.objective - objective > 100 * problem.negligible(best.objective)

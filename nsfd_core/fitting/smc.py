@@ -126,7 +126,7 @@ class _Population:
         self.z, self.density = self.z[chosen], self.density[chosen]
 
     def mix(self, memory: float, most: int) -> bool:
-        """Take steps until no coordinate has that rank correlation with where it began. Says whether that came about."""
+        """Take steps until no coordinate has that rank correlation with where it began. Says whether it got there."""
         began, unmoved, leaps = _ranks(self.z), np.ones(len(self.z), bool), 1.0
         for turn in range(most):
             if turn % 4 == 0 or leaps > 0.15:
@@ -157,7 +157,7 @@ class _Population:
 
 def _ranks(z: Array) -> Array:
     """Of each column, about their mean. A few draws far out in a tail would decide a plain correlation."""
-    return z.argsort(axis=0).argsort(axis=0) - (len(z) - 1) / 2
+    return z.argsort(axis=0).argsort(axis=0).astype(float) - (len(z) - 1) / 2
 
 
 def draw(

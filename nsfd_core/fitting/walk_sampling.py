@@ -25,7 +25,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting import smc
 from nsfd_core.fitting.descent import Point, descend
 from nsfd_core.fitting.paths import SETTLED, WIDTH, Paths, Rows
-from nsfd_core.fitting.sampling import NOISE, WIDEST, FreePrior, Sample, along_profiles, local_covariance
+from nsfd_core.fitting.sampling import NOISE, WIDEST, FreePrior, Sample, along_profiles
 from nsfd_core.fitting.walks import ORIGIN, PathProblem
 
 SIZES = (1e-4, 2.0)  # the range of a step's standard deviation
@@ -146,11 +146,11 @@ class _Posterior:
         self.prior, free = FreePrior(problem.fixed.space, best.x[: problem.free]), problem.free
         likely = list(_Linearised(scales, best.x).likely_scales(peak, random))
         scales.hold(peak)
-        points = along_profiles(problem, [best], free, watchful=False)
+        points, spreads = along_profiles(problem, [best], free, watchful=False)
         x, misfits = np.array([point.x for point in points]), np.array([point.objective for point in points])
         misfits -= np.square(problem.penalties(x)).sum(axis=1) if problem.scored else 0
         heights = self.prior.log_density(x[:, :free]) - misfits / 2 / problem.loss.overlap
-        near = [smc.Student(point.x[:free], local_covariance(problem, point)[:free, :free]) for point in points]
+        near = [smc.Student(point.x[:free], spread) for point, spread in zip(points, spreads, strict=True)]
         parts, weights, self.anchors = [], [], list[_Anchor]()
         for k, weight in smc.covering(near, heights).items():
             linear = _Linearised(scales, points[k].x)

@@ -31,7 +31,7 @@ def score(forecast, y, scale):
 
 def naive(y):
     changes = np.append(np.diff(y), -np.diff(y))
-    paths = y[-1] + np.random.default_rng(0).choice(changes, (4, 20_000)).cumsum(axis=1)
+    paths = y[-1] + np.random.default_rng(0).choice(changes, (4, 20_000)).cumsum(axis=0)
     return np.quantile(np.maximum(paths, 0), SHARES, axis=1).T
 
 
