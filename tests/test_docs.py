@@ -31,17 +31,14 @@ def test_examples_run(page, examples, tmp_path):
         if named := re.match(r"# (\w+\.(?:toml|csv))\n", text):
             (tmp_path / named[1]).write_text(text[named.end() :], encoding="utf-8")
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
-    script = [
-        'python() { "$PYTHON" "$@"; }',
-        'nsfd() { python -m nsfd_core.cli "$@"; }',
-        *blocks(page, "sh"),
-        "python page.py",
-    ]
-    environment = os.environ | {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
-    done = subprocess.run(
-        ["sh", "-ec", "\n".join(script)], cwd=tmp_path, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    programs = {"python": f'"{sys.executable}"', "nsfd": f'"{sys.executable}" -m nsfd_core.cli'}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])}
+    for line in [*"".join(blocks(page, "sh")).replace("\\\n", " ").splitlines(), "python page.py"]:
+        program, _, rest = re.sub(r"\s+# .*", "", line).partition(" ")
+        if program and ("| grep" not in rest or shutil.which("grep")):
+            command = f"{programs[program]} {rest}"
+            done = subprocess.run(command, shell=True, cwd=tmp_path, env=environment, capture_output=True)
+            assert done.returncode == 0, done.stderr.decode(errors="replace")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -10,6 +10,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import operator
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -33,6 +34,7 @@ _BEFORE_LOOKING = 0.004  # for optimised code in the cache
 _BEFORE_OPTIMISING, _PER_OPERATION = 0.1, 3e-5  # about a third of what optimising takes
 
 _forced: list[Tier] = []
+_ADDRESS = operator.attrgetter("address")
 
 
 @contextlib.contextmanager
@@ -64,16 +66,18 @@ class Kernel:
         self._spent, self._looked, self._length = 0.0, False, 0
 
     def __call__(self, *records: Record) -> int:
-        tier = _forced[-1] if _forced else None
+        if self.optimised and not _forced:
+            return self.optimised(*map(_ADDRESS, records))
+        tier = forced_tier()
         if tier == "interpreted" or self.interpreted:
             with np.errstate(all="ignore"):
                 return self.function(*records)
-        if tier != "quick" and (self.optimised or self.prepare(records, 0.0)):
-            return self.optimised(*[record.address for record in records])
+        if tier != "quick" and self.prepare(records, 0.0):
+            return self.optimised(*map(_ADDRESS, records))
         self._quick = self._quick or _compiled(self.function, records, _key(self.function, records, False), False)
         _link(records)
         began = time.perf_counter()
-        result = self._quick(*[record.address for record in records])
+        result = self._quick(*map(_ADDRESS, records))
         self._spent += time.perf_counter() - began
         return result
 
@@ -128,16 +132,21 @@ def _key(function: Callable[..., int], records: Sequence[Record], optimised: boo
     folders = (here, here.with_name("expr"), Path(function.__code__.co_filename).parent)
     facts: list[Any] = [*map(cache.sources, folders), machine.processor(), sys.platform, optimised]
     facts += [function.__module__, function.__qualname__]
-    for record in records:
-        facts += [type(record).__module__, type(record).__qualname__, record.lanes]
+    for record in _with_parts(records):
+        facts += [type(record).__module__, type(record).__qualname__, record.lanes, *record.parts]
         if optimised:
             known = record.known().values()
             facts += [record.layout, *(x.digest if isinstance(x, Program) else np.asarray(x).tolist() for x in known)]
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:40]
 
 
+def _with_parts(records: Sequence[Record]) -> list[Record]:
+    return [inner for record in records for inner in record.with_parts()]
+
+
 def _programs(records: Sequence[Record]) -> list[Program]:
-    return list(dict.fromkeys(x for record in records for x in record.known().values() if isinstance(x, Program)))
+    known = (x for record in _with_parts(records) for x in record.known().values())
+    return list(dict.fromkeys(x for x in known if isinstance(x, Program)))
 
 
 def _link(records: Sequence[Record]) -> None:
@@ -152,7 +161,7 @@ def _link(records: Sequence[Record]) -> None:
             code = _quickly(module.text(), len(missing))
             for program, address in zip(missing, code.addresses, strict=True):
                 program.code, program.address = code, address
-        for record in records:
+        for record in _with_parts(records):
             for name, program in record.known().items():
                 if isinstance(program, Program):
                     record.ints[record.slots[name]] = program.address

@@ -14,6 +14,7 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, is_stair, symbols_in, walk
 from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.rounding import magnitudes
 from nsfd_core.lazy import lazy
 from nsfd_core.model.events import Event
 from nsfd_core.model.system import System
@@ -28,8 +29,8 @@ ROUNDING = 16 * np.finfo(float).eps.item()  # times this close, relative to thei
 class Timeline:
     """A span cut at its breakpoints.
 
-    From edges[k] to edges[k + 1] the switches have the values `switches[k]`. The events numbered in `events[k]`
-    happen at edges[k], the first and last included; an output there follows them.
+    From edges[k] to edges[k + 1] the switches have the values `switches[k]`, and the last are those at the end.
+    The events numbered in `events[k]` happen at edges[k], the first and last included; an output there follows them.
     """
 
     edges: list[float]
@@ -45,23 +46,19 @@ class Timeline:
         """For the driver. Each stop is a time; an event's number, NO_EVENT or END; and the switches before it."""
         last, rows = len(self.edges) - 1, []
         for k, edge in enumerate(self.edges):
-            for event in self.events.get(k, [NO_EVENT] * (0 < k < last)) + [END] * (k == last):
+            for event in self.events.get(k, [NO_EVENT] * (0 < k < last + bool(self.switches[0]))):
                 rows += [edge, event, *self.switches[max(k - 1, 0)]]
-        return np.array(rows, dtype=float)
+        return np.array([*rows, self.edges[-1], END, *self.switches[-1]], dtype=float)
 
 
 def timing(system: System) -> tuple[int, ...]:
     """The positions of the parameters on which a breakpoint depends."""
-    return _planner(system)[0]
+    return system.remembered("planner", _new_planner, system)[0]
 
 
 def plan(system: System, p: Sequence[float] | Array, t0: float, t1: float) -> Timeline:
-    places, planned = _planner(system)
+    places, planned = system.remembered("planner", _new_planner, system)
     return planned(t0, t1, *[float(p[k]) for k in places]) if places else planned(t0, t1)
-
-
-def _planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
-    return system.remembered("planner", lambda: _new_planner(system))
 
 
 def _new_planner(system: System) -> tuple[tuple[int, ...], Callable[..., Timeline]]:
@@ -102,6 +99,7 @@ def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Ti
             f"{_MOST_HELD:,} for the product. Shorten the span, or give the values as a series of numbers."
         )
     middles = np.array(edges[:-1]) + 0.4859 * np.diff(edges)  # off centre, where a curve may just touch its level
+    middles = np.append(middles, t1)
     held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
     return Timeline(edges, held.T.tolist(), {e: sorted(ks) for e, ks in events.items()})
 
@@ -141,7 +139,8 @@ def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> l
     gap = switch.args[0] if is_stair(switch) else switch.args[0] - switch.args[1]
     slope = derivative(gap, TIME)
     if TIME in walk([slope]) or any(n.op in (*CONDITIONS, "mod") or is_stair(n) for n in walk([gap])):
-        return [t for t in _bisect(switch, values, t0, t1).tolist() if t0 < t < t1]
+        found = sorted(t for t in _bisect(switch, values, t0, t1).tolist() if t0 < t < t1)
+        return found if is_stair(switch) else _without_touches(found, gap, values)
     offset, rise = evaluate([gap, slope], values | {TIME: 0.0})
     levels = getattr(switch.op, "numbers", np.zeros(1))
     if switch.op in ("floor", "ceil"):
@@ -154,6 +153,19 @@ def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> l
     roots = (levels - offset) / rise
     roots = roots[(t0 < roots) & (roots < t1)].tolist()
     return list(map(_as_written, roots)) if switch.op in ("floor", "ceil") else roots
+
+
+def _without_touches(changes: list[float], difference: Expr, values: dict[Expr, float]) -> list[float]:
+    """Where two sides only touch, as in cos(t) < 1, rounding makes a pair of changes that are none."""
+    kept: list[float] = []
+    for t in changes:
+        if kept and t - kept[-1] < 1e-6 * abs(t):
+            value, size = evaluate([difference, *magnitudes([difference])], values | {TIME: 0.5 * (t + kept[-1])})
+            if abs(value) <= ROUNDING * size:
+                kept.pop()
+                continue
+        kept.append(t)
+    return kept
 
 
 def _too_often(switch: Expr, t0: float, t1: float) -> InputError:
