@@ -20,7 +20,7 @@ from nsfd_core.expr.graph import ZERO, Expr, fold, substitute, symbol, symbols_i
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.expr.operators import OPERATORS
-from nsfd_core.expr.rounding import magnitude
+from nsfd_core.expr.rounding import magnitudes
 from nsfd_core.lazy import lazy
 
 _RADIUS = 1e-9  # of the box, as a share of each state
@@ -58,7 +58,7 @@ class Verifier:
         low, high = ([symbol(f"box.{end}{k}") for k in range(len(self.y))] for end in ("low", "high"))
         roots = [*self.equations, *(slope for row in self._rows for slope in row.values())]
         bounds = enclose(roots, dict(zip(self.y, zip(low, high, strict=True), strict=True)))
-        roots = [*self.equations, *map(magnitude, self.equations), *(end for box in bounds for end in box)]
+        roots = [*self.equations, *magnitudes(self.equations), *(end for box in bounds for end in box)]
         return evaluator(roots, (*low, *high, *self.y, *self.constants))
 
     def enclosed(self, points: Array, widths: Array) -> NDArray[np.bool_]:

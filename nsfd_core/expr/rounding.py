@@ -90,7 +90,7 @@ def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr
 
 
 def _uncertain_size(node: Expr, inner: list[Expr]) -> Expr:
-    """Like `magnitude`, but a part that is exactly 0 hides nothing: a - b + c is c when a is b, however small c is."""
+    """Like `_magnitude`, but a part that is exactly 0 hides nothing: a - b + c is c when a is b, however small c is."""
     size = _magnitude(node, inner)
     return where(call("eq", node, 0), 0, size) if node.op in ("add", "sub") else size
 
