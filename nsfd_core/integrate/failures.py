@@ -55,7 +55,10 @@ def stuck_events(system: System, status: int, queue: EventQueue) -> str:
         )
     latest = sorted({system.number_of(int(k)) + 1 for k in queue.log[1 : 2 * queue.fired : 2][-100:]})
     which = f"events {listing(map(str, latest))} fire each other" if latest[1:] else f"event {number} fires"
-    return f"{which} for ever. Leave a gap between their conditions, or give one a delay or once = true."
+    return (
+        f"{which} for ever. Leave a gap between their conditions, or give one a delay or once = true. "
+        "To hold a state at a threshold, put the condition in its rate instead."
+    )
 
 
 def piled_up(system: System, run: Run, condition: Expr) -> str:

@@ -28,6 +28,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.model.system import System
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
+_PARTIAL = {"pow", "sqrt", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh"}  # undefined for some
 _MOST_FACTORS = 40
 
 
@@ -118,10 +119,12 @@ class EventFunctions:
             lower = self.sign(args[0], args[1], node) < 0
             both = args[0] + args[1]  # NaN in either must not be lost
             return where(call("eq", both, both), where(lower, *(args if node.op == "min" else args[::-1])), both)
+        # A step has to end just past a root. What is locked may be undefined there, as sqrt(max(x, 0)) is, or a branch.
         locked = rebuild(node, args)
         if node.op == "where" and self.varies(node.args[0], in_trigger):
-            # A branch may be undefined just past its own condition, where a step has to end.
             return where(call("eq", locked, locked), locked, where(node.args[0], args[1], args[2]))
+        if node.op in _PARTIAL and locked is not node and not (node.op == "pow" and args[1].value in range(2, 9)):
+            return where(call("eq", locked, locked), locked, node)
         return locked
 
     def _sign_by_factors(self, node: Expr, written: Expr, in_trigger: bool) -> Expr:

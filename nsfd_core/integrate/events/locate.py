@@ -145,8 +145,12 @@ def time_at(run: Run, h: float, share: float) -> float:
 @apart
 def evaluate(stepper: Stepper, run: Run, h: float, share: float) -> None:
     """Set `point` to the state there, and `after` to the functions."""
+    own = run.signs
     stepper.find_point(run, h, share)
-    run.signs.values_of(run.signs.after, run.values, run.signs.point, time_at(run, h, share), 0.0)
+    own.values_of(own.after, run.values, own.point, time_at(run, h, share), 0.0)
+    for j in range(own.count):
+        inside = signs_of(run)[j] * own.after[j]
+        own.farthest[j] = inside if inside > own.farthest[j] else own.farthest[j]
 
 
 def any_crossed(run: Run, exactly: bool) -> bool:

@@ -36,6 +36,7 @@ def divisors_of(system: System) -> list[Expr]:
     return system.remembered("divisors", find)
 
 
+_PROBES = 10
 _SAME_ROOTS = ("div", "neg", "abs", "pow", "sqrt")  # as their first argument
 
 
@@ -45,7 +46,7 @@ def divisor_records(system: System, values: Values, rates: Callable[[], Program]
         return lambda lanes: None
     programs = {"values_of": values.program(found), "sizes_of": values.program(magnitudes(found), seldom=True)}
     fields = dict.fromkeys(("count", "last", "values", "before", "after", "sizes"), len(found))
-    fields |= dict.fromkeys(("point", "near", "middle", "far"), n)
+    fields |= dict.fromkeys(("point", "rates", "nearer", "change"), n)
     rates_of = rates()
     return lambda lanes: Divisors(lanes, rates_of=rates_of, **programs, **fields)
 
@@ -70,7 +71,6 @@ def passes_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
 
 @apart
 def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
-    """Near a pole, the rates change the faster the nearer they are to it. Near the 0 of sin(x)/x they do not."""
     own, pole = run.poles, False
     own.values_of(own.before, run.values, run.y, t, 0.0)
     own.sizes_of(own.sizes, run.values, run.y, t, 0.0)
@@ -84,17 +84,30 @@ def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
                 low, high = (low if past else middle), (middle if past else high)
             nearest = max(1e-8, 1e-10 * own.sizes[k] / abs(own.after[k] - own.before[k]))  # clear of rounding
             for side in range(-1, 2, 2):
-                _on_line(run, own.rates_of, own.near, t, end, new, low + side * nearest)
-                _on_line(run, own.rates_of, own.middle, t, end, new, low + side * nearest * 100.0)
-                _on_line(run, own.rates_of, own.far, t, end, new, low + side * nearest * 1e4)
-                for i in range(run.size):
-                    growth = abs(own.near[i] - own.middle[i])
-                    matters = growth * nearest * max(end - t, 1e-16 * abs(t)) > 1e-12 * abs(run.y[i])
-                    if matters and growth > 30.0 * abs(own.middle[i] - own.far[i]):
-                        pole, own.culprit = True, k
+                if _is_unbounded(run, t, end, new, low, side * nearest):
+                    pole, own.culprit = True, k
     for k in range(own.count):
         own.last[k] = 0.0 if pole else own.after[k]
     return pole
+
+
+def _is_unbounded(run: Run, t: Real, end: Real, new: Reals, root: Real, distance: Real) -> Flag:
+    """Whether a rate changes steadily faster at each of several points on the way in to the root.
+
+    That of sin(x)/x does not. Nor does that of (1 - cos(x))/x^2, where rounding makes it leap about.
+    """
+    own, unbounded = run.poles, False
+    length = abs(distance) * max(end - t, 1e-16 * abs(t))
+    for k in range(_PROBES):
+        _on_line(run, own.rates_of, own.rates, t, end, new, root + distance)
+        for i in across(run.size):
+            change, own.nearer[i] = own.nearer[i] - own.rates[i], own.rates[i]
+            steady = abs(change) * length > 1e-13 * abs(run.y[i]) if k == 1 else 0.0 < change / own.change[i] < 0.75
+            own.change[i] = change if steady else 0.0
+        distance *= 1.5
+    for i in range(run.size):
+        unbounded |= own.change[i] != 0.0
+    return unbounded
 
 
 def _on_line(run: Run, program: Program, out: Reals, t: Real, end: Real, new: Reals, share: Real) -> None:

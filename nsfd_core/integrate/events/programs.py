@@ -93,6 +93,7 @@ class EventPrograms:
         slope_sizes = _finite(magnitudes(slopes, dict(zip(speeds, speed_sizes, strict=True))))
         projected = modes.projected if modes else {}
         fields |= dict.fromkeys(("last_root", "crowded", "arrival", "kept", "reach", "at_zero", "heading"), count)
+        fields |= dict.fromkeys(("longest", "farthest"), count)
         fields |= dict.fromkeys(("offset", "drift", "level", "sought"), len(everything))
         fields |= dict.fromkeys(("before", "after"), 2 * len(everything) + 1 + len(nearest))
         return fields | {
@@ -111,7 +112,7 @@ class EventPrograms:
             "project": self._program(list(projected.values()), places=projected),
             "slopes": 2 * count, "earlier": 2 * count, "velocity": 2 * len(watched) + count,
             "direction": 2 * len(watched), "position": len(watched), "bounds": 4 * len(everything),
-            "point": n, "box": 4 * n, "powers": MOST_TERMS + 1,
+            "point": n, "later": padded(n) + len(system.settable), "box": 4 * n, "powers": MOST_TERMS + 1,
         }  # fmt: skip
 
     def _traits(self, slopes: Sequence[Expr], moving: dict[Expr, Expr]) -> list[int]:

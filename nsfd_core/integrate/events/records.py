@@ -51,6 +51,8 @@ class LockedSigns(Record):
     offset: Reals  # the value that counts as 0, since a root is located only to rounding
     drift: Reals
     last_root: Reals
+    longest: Reals  # time between two of its roots
+    farthest: Reals  # from 0 that it has been seen since its last root
     crowded: Reals  # how many roots in a row have come too close to tell apart
     culprit: int
     start: float  # of the run
@@ -68,6 +70,7 @@ class LockedSigns(Record):
     velocity: Reals
     direction: Reals  # in which each watched state last moved
     position: Reals  # and where it then was
+    later: Reals  # what an event would give a moment later
     along_chord: int  # whether the velocity is that of the step, and not that of the rates
 
     # In the search of a step.
@@ -121,7 +124,7 @@ class Divisors(Record):
     after: Reals
     sizes: Reals
     point: Reals
-    near: Reals  # the rates at three distances from a root
-    middle: Reals
-    far: Reals
+    rates: Reals  # at a point near a root
+    nearer: Reals  # at the point before, which is nearer to it
+    change: Reals  # between those points, or 0 once a rate has shown that it has no pole
     culprit: Whole

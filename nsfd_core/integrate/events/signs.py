@@ -7,7 +7,7 @@ import math
 from nsfd_core.compiler.language import Reals, apart
 from nsfd_core.integrate.events.records import TIMED
 from nsfd_core.integrate.events.schedule import ROUNDING
-from nsfd_core.integrate.state import CHATTERING, FADED, Run, amount
+from nsfd_core.integrate.state import CHATTERING, FADED, Job, Run, amount
 
 MARGIN = 4 * ROUNDING  # of its terms: how far past 0 a function must get for that to count as a root
 TOUCHED = 3.0  # in `sought`: the step has ended where the function turns
@@ -23,7 +23,8 @@ def reset(run: Run) -> None:
     """Make every sign follow from its function's value."""
     own = run.signs
     for j in range(own.count):
-        own.arrival[j], own.last_root[j], run.values[own.mode_at + j] = math.nan, -math.inf, -1.0
+        own.arrival[j], own.last_root[j], run.values[own.mode_at + j] = math.nan, run.t, -1.0
+        own.longest[j] = own.farthest[j] = 0.0
         signs_of(run)[j] = own.reach[j] = own.heading[j] = own.crowded[j] = own.sought[j] = 0.0
     for k in range(own.modes):
         run.values[own.leader_at + k], signs_of(run)[own.count + 2 * k] = -1.0, 1.0
@@ -55,7 +56,9 @@ def arrive(run: Run) -> None:
             slack = max(slack, min(1e-9 * (run.t - own.start), ROUNDING * values[own.total + j] / abs(own.slopes[j])))
     for j in range(own.count):
         old, value, slope, rounding = signs_of(run)[j], values[j], own.slopes[j], ROUNDING * values[own.total + j]
-        reach = margin(run, j, values) if old == 0.0 else abs(slope) * slack if abs(slope) < math.inf else 0.0
+        reach = abs(slope) * slack if abs(slope) < math.inf else 0.0
+        # In a spike the slope is so steep that a function would cover its whole range within the rounding of t.
+        reach = margin(run, j, values) if old == 0.0 else min(reach, 1e-4 * max(values[own.total + j], own.farthest[j]))
         inside = old * (value - own.offset[j])
         receding = old * slope > ROUNDING * own.slopes[own.count + j] and own.sought[j] != TOUCHED
         kept = old
@@ -63,17 +66,28 @@ def arrive(run: Run) -> None:
             kept = _sign(value, 0.0)
         elif old != 0.0 and not receding and (inside < 0.0 or abs(value) <= rounding + reach):
             kept = 0.0
-            _count_root(run, j, abs(slope), rounding + reach)
+            _count_root(run, j, abs(slope), rounding + abs(slope) * slack)
+        elif old == 0.0 and run.values[own.mode_at + j] < 0.0 and _has_left_zero(run, j, values):
+            kept, reach = _sign(value, 0.0), 0.0
+            _count_root(run, j, abs(slope), abs(value))
         own.arrival[j], own.kept[j], own.reach[j], own.heading[j] = value, kept, reach, old
         own.sought[j] = 0.0 if own.sought[j] == TOUCHED else own.sought[j]
     own.slack = 0.0
 
 
+def _has_left_zero(run: Run, j: int, values: Reals) -> bool:
+    """Whether a function has crept clear of 0, though its slope never showed it."""
+    own = run.signs
+    return abs(values[j]) > 5.0 * (MARGIN + own.drift[j]) * values[own.total + j] + FADED
+
+
 def _count_root(run: Run, j: int, speed: float, resolution: float) -> None:
-    """Stop the run if a function keeps returning to 0 before it has got clear of its own rounding."""
+    """Stop the run if a function returns to 0 ever sooner, and before it has got clear of its own rounding."""
     own = run.signs
     interval, own.last_root[j] = run.t - own.last_root[j], run.t
-    crowded = speed * interval <= 1000.0 * resolution and interval <= 1e-3 * (run.t - own.start)
+    clearance, own.farthest[j] = max(speed * interval, own.farthest[j]), 0.0
+    own.longest[j] = max(own.longest[j], interval, own.step)
+    crowded = clearance <= 1000.0 * resolution and interval <= 1e-3 * own.longest[j]
     own.crowded[j] = own.crowded[j] + 1.0 if crowded else 0.0
     if own.crowded[j] > _MOST_CROWDED:
         run.status, own.culprit = CHATTERING, j
@@ -175,11 +189,37 @@ def find_headings(run: Run) -> None:
         if not changed:
             break
     for j in range(own.count):
+        # Without agreement a function keeps to a side, where the root finder sees any return to 0.
+        if signs[j] == 0.0 and run.values[own.mode_at + j] < 0.0 and abs(own.earlier[j]) == 1.0:
+            signs[j] = own.earlier[j]
         own.heading[j] = signs[j]
     for k in range(own.watched_count):
         if own.velocity[k] != 0.0 or run.y[own.watched[k]] != own.position[k]:
             own.direction[k], own.position[k] = own.velocity[k], run.y[own.watched[k]]
             own.direction[own.watched_count + k] = own.velocity[own.watched_count + k]
+
+
+def follow_event(run: Run, job: Job, e: int) -> None:
+    """Find the `direction` of each state that event e, with its results in `new`, leaves where it was.
+
+    `x = 1*x` leaves x heading past a threshold. `x = 100` puts it back on the threshold, so that `x > 100` ends.
+    """
+    own, moment, turned = run.signs, 1e-6 * (job.end - job.start), False
+    for i in range(run.size):
+        own.point[i] = run.y[i]
+    for k in range(own.watched_count):
+        own.point[own.watched[k]] += moment * own.direction[k] if run.y[own.watched[k]] == own.position[k] else 0.0
+    run.jump(own.later, run.values, own.point, run.t + moment, float(e))
+    for k in range(own.watched_count):
+        i = own.watched[k]
+        unmoved = abs(run.new[i] - run.y[i]) <= 1e-6 * moment * abs(own.direction[k]) + MARGIN * abs(run.y[i])
+        if own.later[i] != own.point[i] and run.y[i] == own.position[k] and unmoved:
+            direction = (own.later[i] - run.new[i]) / moment
+            turned |= abs(direction - own.direction[k]) > 1e-3 * abs(own.direction[k])
+            own.direction[k], own.position[k] = direction, run.new[i]
+            own.direction[own.watched_count + k] += abs(run.new[i]) / moment
+    for j in range(own.count if turned else 0):  # a sign that was kept for the old direction no longer holds
+        own.arrival[j] = math.nan
 
 
 def _revise_modes(run: Run, may_begin: bool) -> bool:
