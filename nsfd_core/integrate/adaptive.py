@@ -45,9 +45,9 @@ class Adaptive(Stepper):
     FLOOR: ClassVar[float] = 1e-100  # rising from 0 through each power of ten costs steps, and many at a low order
 
     @classmethod
-    def prepare(cls, system: System) -> tuple[Equations, Callable[[int], Adaptive]]:
+    def prepare(cls, system: System, most_modes: int) -> tuple[Equations, Callable[[int], Adaptive]]:
         """The system's equations, and what makes this method's record for them, with so many lanes."""
-        equations = Equations(system)
+        equations = Equations(system, most_modes)
         return equations, cls.on(equations)
 
     @classmethod

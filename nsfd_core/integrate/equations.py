@@ -29,9 +29,11 @@ _MOST_JITTERED = 10_000  # operations. A larger model is spared a second program
 class Equations:
     """A method that steps along the flows gives `formulas_of`, and makes its program of the resulting `formulas`."""
 
-    def __init__(self, system: System, formulas_of: Callable[[Modes], list[Expr]] | None = None) -> None:
-        self.system, functions = system, EventFunctions(system, (i for _, i in system.piecewise.overdrafts))
-        modes = self.modes = Modes(system.piecewise, functions, formulas_of is not None)
+    def __init__(
+        self, system: System, most_modes: int, formulas_of: Callable[[Modes], list[Expr]] | None = None
+    ) -> None:
+        self.system, functions = system, EventFunctions(system, [i for _, i in system.piecewise.overdrafts])
+        modes = self.modes = Modes(system.piecewise, functions, most_modes, formulas_of is not None)
         values = self.values = Values(system, system.counters)
         events = self.events = EventPrograms(system, values, functions, modes)
         self.formulas = formulas_of(modes) if formulas_of else []
@@ -51,7 +53,9 @@ class Equations:
         values.lay_out(self.rates, steady)
         shaken = jittered(rhs, steady) if len(system.nodes) < _MOST_JITTERED or system.unsure else rhs
         rounded_otherwise = self.rates if shaken == rhs and not known else values.program(shaken, seldom=True)
-        self._poles = divisor_records(system.piecewise, values, lambda: rounded_otherwise)
+        self._poles = divisor_records(
+            system.piecewise, values, lambda: values.program(rhs, seldom=True) if known else self.rates
+        )
         self._exposed = sorted(
             {i for flow in system.unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])} - system.signed
         )

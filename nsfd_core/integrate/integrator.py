@@ -14,12 +14,13 @@ from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.graph import building
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.events.modes import MODES_AT_ONCE
 from nsfd_core.integrate.events.schedule import plan, timing
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import SMALL_OUTPUT, check_memory
 from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
 from nsfd_core.integrate.underflow import lost_growth, sample_times
-from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, Workspace
+from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, NeedsModes, Workspace
 from nsfd_core.model.system import System
 
 Span = tuple[float, float]
@@ -64,9 +65,10 @@ class Integrator:
     A result depends on the member's own values alone: not on the tier, nor on whether it ran in a pack.
     """
 
-    def __init__(self, system: System, method: Method) -> None:
+    def __init__(self, system: System, method: Method, level: int = 0) -> None:
         with building():
-            self.system, self.machinery = system, Machinery(system, method)
+            self.system, self.machinery = system, Machinery(system, method, MODES_AT_ONCE[level])
+        self._level = level
         self.rows = len(system.y) + len(system.settable)
         self._single: list[Workspace] = []
         self._packs: list[Workspace] = []
@@ -75,6 +77,10 @@ class Integrator:
     @staticmethod
     def of(system: System, method: Method) -> Integrator:
         return system.remembered(("integrator", method.name, method.step), Integrator, system, method)
+
+    def _with_more_modes(self, method: Method) -> Integrator:
+        key = ("integrator", method.name, self._level + 1)
+        return self.system.remembered(key, Integrator, self.system, method, self._level + 1)
 
     def run(
         self, method: Method, values: Array, span: Span, times: Array | None, attempts: float = MAX_ATTEMPTS
@@ -104,6 +110,9 @@ class Integrator:
         if (scheme := machinery.scheme) and scheme.tuning:
             run.values[scheme.tuned] = scheme.tuning(self.system, np.array([values]))[0]
         failure = space.drive(attempts).get(0)
+        if type(failure) is NeedsModes:
+            self._single.append(space.cleared())
+            return self._with_more_modes(method)._run(method, values, span, None if every_step else times, attempts)
         if every_step or failure or run.queue:
             t, y = self._outputs_reached(space, every_step and not failure)
         events = space.fired() if run.queue else timeline.happenings
@@ -149,7 +158,7 @@ class Integrator:
         """
         failures: dict[int, Any] = {}
         members = np.arange(len(out)) if members is None else members
-        places, steps, suspect = varied + PARAMETERS, 0, False
+        places, steps, suspect, given = varied + PARAMETERS, 0, False, table
 
         def own(member: int) -> Array:
             changed = np.array(values)
@@ -181,13 +190,23 @@ class Integrator:
                 failures |= failed
                 steps, suspect = steps + space.job.steps, space.may_have_drifted() or suspect
                 members = np.flatnonzero(notes == HANDED_BACK) if space is pack else members
-                if not (failed or space is pack and members.size):
+                sound = all(type(failure) is NeedsModes for failure in failed.values())
+                if sound and not (space is pack and members.size):
                     pool.append(space.cleared())
         if packable and not pack:
             self._unpacked_seconds += time.perf_counter() - began
         if failures:
             out[list(failures)], notes[list(failures)] = np.nan, 0
         warned = self._warnings(notes, method, own, span, halt) if self._caveat or notes.any() else {}
+        if again := [member for member, failure in failures.items() if type(failure) is NeedsModes]:
+            rest = self._with_more_modes(method).run_many(
+                method, values, varied, given, span, times, out,
+                members=np.array(again), attempts=attempts, coming=coming, halt=halt,
+            )  # fmt: skip
+            failures = {k: own for k, own in failures.items() if type(own) is not NeedsModes} | rest.failures
+            for message, more in rest.warnings.items():
+                warned[message] = np.union1d(warned.get(message, more), more)
+            steps, suspect = steps + rest.steps, suspect or rest.suspect
         return Batch(failures, warned, steps, suspect)
 
     def ready_lanes(self) -> int:

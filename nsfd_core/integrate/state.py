@@ -25,10 +25,10 @@ from nsfd_core.integrate.events.records import Divisors, EventQueue, LockedSigns
 # A run's status. From HAND_OVER on it needs Python, and a pack hands it back to be run alone. An error of the
 # scheme's own is SCHEME_ERROR plus its number.
 (
-    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW, REPLAN,
+    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW, REPLAN, NO_MODE,
     BAD_EVENT, BAD_DELAY, CROWDED, ENDLESS, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, POLE,
     SCHEME_ERROR,
-) = range(-1, 18)  # fmt: skip
+) = range(-1, 19)  # fmt: skip
 
 # The first of a run's `values`. The parameters and the start follow them.
 RTOL, FIRST_STOP, PARAMETERS = range(3)

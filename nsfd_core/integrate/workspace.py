@@ -32,6 +32,7 @@ from nsfd_core.integrate.state import (
     FULL,
     HAND_OVER,
     IDLE,
+    NO_MODE,
     PARAMETERS,
     POLE,
     REPLAN,
@@ -50,7 +51,12 @@ if TYPE_CHECKING:
 
 MAX_ATTEMPTS = 1e9
 REVIEWED = 1_000_000  # the attempts between two looks at whether a run can finish
+_REVIEWED_SLIDING = 10_000  # the same with sliding modes, where a run may crawl at a corner and each attempt is slow
 _WORK = 3e7  # operations in one call of a kernel: some hundredths of a second at most, so that Ctrl-C is heard
+
+
+class NeedsModes(SolveError):
+    """The run has come upon a sliding mode that its code has no room for. It is run again with code that has."""
 
 
 class Machinery:
@@ -59,13 +65,13 @@ class Machinery:
     equations: Equations | FixedScheme
     new_stepper: Callable[[int], Stepper]
 
-    def __init__(self, system: System, method: Method) -> None:
+    def __init__(self, system: System, method: Method, most_modes: int) -> None:
         self.system, self.name = system, method.name
         self.scheme = FixedScheme(system, method.step, system.counters) if method.step else None
         if self.scheme:
             self.equations, self.new_stepper = self.scheme, self.scheme.new_stepper
         else:
-            self.equations, self.new_stepper = ADAPTIVE[method.name].prepare(system)
+            self.equations, self.new_stepper = ADAPTIVE[method.name].prepare(system, most_modes)
         own = self.equations
         self.values, self.work, self.warnings, self.packable = own.values, own.work, own.warnings, own.packable
         in_python = bool(self.scheme and self.scheme.iteration)
@@ -86,6 +92,7 @@ class Workspace:
         self.run, self.stepper, self.job = machinery.equations.new_run(lanes), machinery.new_stepper(lanes), Job()
         self.job.allowance = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
         self.stiff_attempts = 0
+        self._review = _REVIEWED_SLIDING if self.run.signs and self.run.signs.modes else REVIEWED
         self._values = self.run.values.T[..., PARAMETERS : self.run.starts + self.run.size]
         self._stops = np.zeros(0)
         self._settings: tuple[object, ...] = ()
@@ -141,7 +148,7 @@ class Workspace:
         first = machinery.alone if self.lanes == 1 else machinery.packed
         kernel, stepper, failed = first, self.stepper, {}
         job.seated = self.stiff_attempts = 0
-        job.review = REVIEWED if attempts > REVIEWED else int(attempts)
+        job.review = self._review if attempts > self._review else int(attempts)
         while not (halt and halt.is_set()):
             if kernel is first:
                 status = kernel(stepper, run, job)
@@ -191,13 +198,15 @@ class Workspace:
         """False at the limit on attempts, or as soon as a steady pace shows that the run would reach it."""
         if run.progress.review == self.job.review:
             self._reviewed = math.nan, math.inf  # the time and the pace at the last review
-        pace = (run.t - self._reviewed[0]) / REVIEWED
+        pace = (run.t - self._reviewed[0]) / self._review
         hopeless = pace <= 1.1 * self._reviewed[1] and pace * (attempts - run.attempts) < self.job.end - run.t
-        self._reviewed, run.progress.review = (run.t, pace), int(min(attempts, run.attempts + REVIEWED))
+        self._reviewed, run.progress.review = (run.t, pace), int(min(attempts, run.attempts + self._review))
         return run.attempts < int(attempts) and not hopeless
 
     def _failure(self, status: int, attempts: float) -> SolveError:
         machinery, run, system = self.machinery, self.run, self.machinery.system
+        if status == NO_MODE:
+            return NeedsModes("a sliding mode begins here.", float(run.t), {})
         if status == BAD_EVENT:
             reason = failures.bad_event(system, run, run.queue.culprit if run.queue else int(run.event))
         elif status in (BAD_DELAY, CROWDED, ENDLESS):
@@ -208,6 +217,9 @@ class Workspace:
             reason = failures.pole(system, run)
         elif machinery.scheme:
             reason = machinery.scheme.reason(status)
+        elif status == REVIEW and attempts >= MAX_ATTEMPTS and self._review == _REVIEWED_SLIDING:
+            latest = int(run.signs.last_root[: run.signs.count].argmax())
+            reason = failures.piled_up(system, run, machinery.equations.events.functions.all[latest].written)
         elif status == REVIEW:
             reason = failures.too_long(machinery.name, attempts)
         else:

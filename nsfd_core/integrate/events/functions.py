@@ -18,6 +18,7 @@ from nsfd_core.expr.graph import (
     const,
     fold,
     is_stair,
+    maximum,
     rebuild,
     substitute,
     symbol,
@@ -48,7 +49,7 @@ class EventFunction:
 class EventFunctions:
     """Those of a system's triggers, of `sources` that can run empty, and of the rates that are then given to `lock`."""
 
-    def __init__(self, system: System, sources: Iterable[int] = ()) -> None:
+    def __init__(self, system: System, sources: Sequence[int] = ()) -> None:
         self.all: list[EventFunction] = []
         self.nearest: dict[Expr, Expr] = {}  # for the argument of each floor or ceil, its nearest whole number
         self.locked: dict[Expr, Expr] = {}  # each part of the rates, in terms of the signs
@@ -57,6 +58,8 @@ class EventFunctions:
         self._states = {state: frozenset([i]) for i, state in enumerate(system.y)}
         self._reads_state, self._reads_time = variation(system.y), variation([TIME])
         self._reads_settable = variation(system.p[k] for k in system.settable)
+        self._amounts = {state for i, state in enumerate(system.y) if i not in system.signed}
+        self._emptying = {system.y[i] for i in sources}
         # These come first, so that an empty source leads any sliding mode that it is part of.
         self.sources = {i: self.sign(system.y[i], ZERO, system.y[i] > 0, jumps=True) for i in sources}
         # A series has too many points to give each a function, and the schedule already stops at them.
@@ -137,12 +140,28 @@ class EventFunctions:
                 factors += factor.args
             elif factor.op == "pow" and factor.args[1].value in range(2, 9):
                 factors += [factor.args[0]] * int(factor.args[1].value)
+            elif amounts := self._sources_in(factor):
+                result *= functools.reduce(maximum, (self.sign(y, ZERO, written, jumps=True) for y in amounts))
             else:
                 result *= (sign := self.sign(locked[factor], ZERO, written, jumps=True))
                 self._by_sign[sign if sign.op == "symbol" else -sign].is_factor |= factor is not node
             if len(factors) > _MOST_FACTORS:
                 return self.sign(locked[node], ZERO, written, jumps=True)
         return result
+
+    def _sources_in(self, node: Expr) -> list[Expr]:
+        """The states in a sum such as A + 2*B, if one can run empty. Its sign must agree with theirs in every mode."""
+        parts, amounts = [node], []
+        for part in parts:
+            if part.op in ("add", "max"):
+                parts += part.args
+            elif part.op == "mul" and any(own.op == "const" and own.value > 0 for own in part.args):
+                parts += [own for own in part.args if own.op != "const"]
+            elif part in self._amounts and len(parts) <= _MOST_FACTORS:
+                amounts.append(part)
+            else:
+                return []
+        return amounts if amounts[1:] and not self._emptying.isdisjoint(amounts) else []
 
     def _whole(self, op: str, x: Expr, written: Expr) -> Expr:
         """floor or ceil, from the side of the nearest whole number. Another function finds the next ones."""

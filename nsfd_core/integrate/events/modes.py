@@ -38,7 +38,9 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import blocks
 
 _MOST_NESTED = 3  # modes mixed into one term as a product, each of which triples it. The effects of more are added
-_MOST_IN_GROUP = 4  # modes
+# Modes make the code many times longer, and most runs have none. So a run first has room for none in each group, and
+# starts again with the next of these numbers when it needs more.
+MODES_AT_ONCE = (0, 1, 2, 4)
 
 
 def entry(table: str, k: int) -> Expr:
@@ -75,10 +77,11 @@ class Modes:
     `pushes` are the speeds at which those two sides return to the threshold; the mode ends when one turns negative.
     """
 
-    def __init__(self, system: System, functions: EventFunctions, with_flows: bool = False) -> None:
+    def __init__(self, system: System, functions: EventFunctions, most: int, with_flows: bool = False) -> None:
         self.system, self.functions = system, functions
         self.sources = functions.sources
         self.groups: list[Group] = []
+        self.short_of_room: list[EventFunction] = []  # those whose group could have more than `most` modes
         self.pushes: list[Expr] = []
         self.sliding: dict[int, Expr] = {}  # for a state, whether a mode is mixed into its rate just now
         self.projected: dict[int, Expr] = {}  # the states, put back on the thresholds. h limits how far
@@ -95,7 +98,8 @@ class Modes:
         self._sums, self._pushes = self._as_sums(rows), list[_Term]()
         self._active: dict[_Term, Expr] = {}
         for group in self._groups(functions.read_by(rows)):
-            self.groups.append(group)
+            self.short_of_room += group.members * (group.modes > most)
+            self.groups.append(group := group._replace(modes=min(group.modes, most)))
             for _ in range(group.modes):
                 self._add_mode(group)
         self.pushes = [term.mixed for term in self._pushes]
@@ -201,7 +205,7 @@ class Modes:
             own, alone = sorted({i for f in part for i in states[f]}), [f for f in part if f.jumps]
             count = min(len(own), len(alone))
             groups += (
-                [Group(part, own, count)] if count <= _MOST_IN_GROUP else [Group([f], states[f], 1) for f in alone]
+                [Group(part, own, count)] if count <= MODES_AT_ONCE[-1] else [Group([f], states[f], 1) for f in alone]
             )
         owner = {function.sign: k for k, group in enumerate(groups) for function in group.members}
         back = [sorted({owner[sign] for sign in self._signs_behind(g.states) if sign in owner}) for g in groups]

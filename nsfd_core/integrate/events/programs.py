@@ -86,6 +86,8 @@ class EventPrograms:
         for group in modes.groups if modes else ():
             numbers, taken = [function.number for function in group.members], taken + group.modes
             first_mode[numbers], last_mode[numbers] = taken - group.modes, taken
+        for function in modes.short_of_room if modes else ():
+            traits[function.number] += records.SHORT_OF_ROOM
         searched = [
             value if trait & records.SEARCHED else ZERO for value, trait in zip(everything, traits, strict=True)
         ]

@@ -11,6 +11,7 @@ SEARCHED = 1  # a step may hold a root of it. The schedule stops at those of the
 CAN_TOUCH = 2  # a trigger reads it, and it can reach 0 without changing sign
 JUMPS = 4  # a rate or a trigger jumps at its roots
 TIMED = 8  # it reads no state
+SHORT_OF_ROOM = 16  # its group could slide in more modes at once than this code has
 
 # The traits of an event.
 ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER, RANDOM_TIES, MOVES_STOPS = 1, 2, 4, 8, 16, 32, 64

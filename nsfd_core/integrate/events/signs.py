@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from nsfd_core.compiler.language import Reals, apart
-from nsfd_core.integrate.events.records import TIMED
+from nsfd_core.integrate.events.records import SHORT_OF_ROOM, TIMED
 from nsfd_core.integrate.events.schedule import ROUNDING
-from nsfd_core.integrate.state import CHATTERING, FADED, Job, Run, amount
+from nsfd_core.integrate.state import CHATTERING, FADED, NO_MODE, Job, Run, amount
 
 MARGIN = 4 * ROUNDING  # of its terms: how far past 0 a function must get for that to count as a root
 TOUCHED = 3.0  # in `sought`: the step has ended where the function turns
@@ -24,7 +24,7 @@ def reset(run: Run) -> None:
     own = run.signs
     for j in range(own.count):
         own.arrival[j], own.last_root[j], run.values[own.mode_at + j] = math.nan, run.t, -1.0
-        own.longest[j] = own.farthest[j] = 0.0
+        own.longest[j] = own.farthest[j] = own.drift[j] = 0.0
         signs_of(run)[j] = own.reach[j] = own.heading[j] = own.crowded[j] = own.sought[j] = 0.0
     for k in range(own.modes):
         run.values[own.leader_at + k], signs_of(run)[own.count + 2 * k] = -1.0, 1.0
@@ -70,7 +70,8 @@ def arrive(run: Run) -> None:
         elif old == 0.0 and run.values[own.mode_at + j] < 0.0 and _has_left_zero(run, j, values):
             kept, reach = _sign(value, 0.0), 0.0
             _count_root(run, j, abs(slope), abs(value))
-        own.arrival[j], own.kept[j], own.reach[j], own.heading[j] = value, kept, reach, old
+        own.arrival[j], own.kept[j], own.reach[j] = value, kept, reach
+        own.heading[j] = old if kept == 0.0 else 0.0  # one that an event then puts at 0 has come from no side
         own.sought[j] = 0.0 if own.sought[j] == TOUCHED else own.sought[j]
     own.slack = 0.0
 
@@ -87,7 +88,8 @@ def _count_root(run: Run, j: int, speed: float, resolution: float) -> None:
     interval, own.last_root[j] = run.t - own.last_root[j], run.t
     clearance, own.farthest[j] = max(speed * interval, own.farthest[j]), 0.0
     own.longest[j] = max(own.longest[j], interval, own.step)
-    crowded = clearance <= 1000.0 * resolution and interval <= 1e-3 * own.longest[j]
+    blur = max(1000.0 * resolution, min(own.drift[j], 1e-8) * own.after[own.total + j])  # drift is that of a mode
+    crowded = interval <= (1e-3 if clearance <= blur else 1e-13) * own.longest[j]
     own.crowded[j] = own.crowded[j] + 1.0 if crowded else 0.0
     if own.crowded[j] > _MOST_CROWDED:
         run.status, own.culprit = CHATTERING, j
@@ -184,7 +186,7 @@ def find_headings(run: Run) -> None:
         changed = False
         for j in range(own.count):
             changed |= _differ(signs[j], own.earlier[j])
-        if own.modes:
+        if own.modes or changed:
             changed |= _revise_modes(run, attempt > 0)
         if not changed:
             break
@@ -192,7 +194,7 @@ def find_headings(run: Run) -> None:
         # Without agreement a function keeps to a side, where the root finder sees any return to 0.
         if signs[j] == 0.0 and run.values[own.mode_at + j] < 0.0 and abs(own.earlier[j]) == 1.0:
             signs[j] = own.earlier[j]
-        own.heading[j] = signs[j]
+        own.heading[j] = signs[j] if own.at_zero[j] else 0.0
     for k in range(own.watched_count):
         if own.velocity[k] != 0.0 or run.y[own.watched[k]] != own.position[k]:
             own.direction[k], own.position[k] = own.velocity[k], run.y[own.watched[k]]
@@ -258,6 +260,8 @@ def _begin_mode(run: Run, leader: int) -> None:
                 modes[own.count + j] = signs[j] if rose else own.earlier[j]
                 modes[2 * own.count + j] = own.earlier[j] if rose else signs[j]
                 signs[j] = 0.0
+    elif own.traits[leader] & SHORT_OF_ROOM:
+        run.status = NO_MODE
 
 
 @apart

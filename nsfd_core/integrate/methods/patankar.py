@@ -32,7 +32,7 @@ class Patankar(Adaptive):
     results: Reals  # a row of the new state, a row of its errors, and the number of the check that fails
 
     @classmethod
-    def prepare(cls, system: System) -> tuple[Equations, Callable[[int], Patankar]]:
+    def prepare(cls, system: System, most_modes: int) -> tuple[Equations, Callable[[int], Patankar]]:
         from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
 
         messages = list[str]()
@@ -49,7 +49,7 @@ class Patankar(Adaptive):
             errors = (call("abs", a - b) for a, b in zip(step.updates, step.embedded, strict=True))
             return step.in_h([*step.updates, *errors, first_that_applies(step.errors)])
 
-        equations, n = Equations(system, formulas_of), len(system.y)
+        equations, n = Equations(system, most_modes, formulas_of), len(system.y)
         equations.errors, row = messages, padded(n)
         scheme = equations.values.program({k // n * row + k % n: own for k, own in enumerate(equations.formulas)})
         return equations, lambda lanes: cls(lanes, scheme=scheme, row=row, results=2 * row + 1)
