@@ -111,7 +111,7 @@ class Adaptive(Stepper):
         error, low, fault = _judge(self, run, job, h, live, refusal)
         share, reached, fault = _locate(self, run, job, h, wanted, target, fault)
         room = rough_root(error + 1e-30, self.ORDER)
-        if _store_inside(self, run, job, h, reached, live and fault == 0 and share > 0.0):
+        if _outputs_are_sound(self, run, job, h, reached, live and fault == 0 and share > 0.0):
             _adapt(self, run, job, h, wanted, room)
             _accept(run, h * min(share, 1.0), reached, target, low or share <= 1.0)
         elif live and fault != 0 and share > 0.0:
@@ -233,8 +233,8 @@ def _locate(
     return share, reached, fault
 
 
-def _store_inside(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, reached: Real, sound: Flag) -> Flag:
-    """Store the outputs in a `sound` step, and say whether it stands: its interpolant must be good and positive."""
+def _outputs_are_sound(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, reached: Real, sound: Flag) -> Flag:
+    """Whether the outputs within a `sound` step are accurate and positive too. If so, they are stored."""
     control, stands = run.control, sound
     dips = method.DENSE and run.near_zero.exposed_count and stands and judge.may_dip(run, h)
     if method.DENSE and not seeks_roots(run) and any_lane(dips or stands and run.next_output < reached):

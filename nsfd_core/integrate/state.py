@@ -89,7 +89,7 @@ class Run(Record):
     values: Reals
     y: Reals
     new: Reals
-    may_be_negative: Reals  # 1 for each state that may
+    may_be_negative: Reals  # 1 for each signed state
     t: Real
     lag: Real  # time that has passed but is too short to change t
     status: Whole
@@ -147,7 +147,7 @@ class Progress(Record):
     review: Whole  # the number of attempts at which Python next judges whether the run can finish
     idle: Whole  # attempts since the run last got anywhere
     frozen: Whole  # rejections since a step last changed t
-    why: Whole  # the last rejection was for
+    why: Whole  # the status that explains the last rejection
 
 
 class TimeDependence(Record):

@@ -26,8 +26,9 @@ from nsfd_core.expr.graph import (
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import Advance, Route, advance, routes
+from nsfd_core.schemes.pivots import blocks
 
-_MOST_PASSES = 3  # each settles one more source in an order of priority
+_FEWEST_PASSES = 3  # for shares that bear on one another in a cycle, or through other states
 
 
 class SharedGuards:
@@ -65,7 +66,7 @@ class SharedGuards:
             own = {self.shares[i]: side for i in route.flow.losses if i in self.shares and route.kind == "capped"}
             return substitute([paces[route]], found | own)[0]
 
-        for _ in range(min(len(self.shares), _MOST_PASSES)):
+        for _ in range(self._passes()):
             full = {route: at(route, ONE) for route in paces}
             unmet, asked, spared = advance(start, full, phi).unmet, dict[int, Expr](), dict[int, Expr]()
             for route, amount in unmet.items():
@@ -78,6 +79,20 @@ class SharedGuards:
                 if asked[i] is not ZERO
             }
         return advance(start, dict(zip(paces, substitute(paces.values(), found), strict=True)), phi)
+
+    def _passes(self) -> int:
+        """Each settles one more source in an order of priority."""
+        place = {share: k for k, share in enumerate(self.shares.values())}
+        onward, back = ([set[int]() for _ in place] for _ in range(2))
+        for flow in dict.fromkeys(route.flow for route in self.routes) if place else ():
+            for read in symbols_in(flow.rate) & place.keys():
+                for changed in (self.shares[i] for i in flow.change if i in self.shares):
+                    onward[place[read]].add(place[changed])
+                    back[place[changed]].add(place[read])
+        depth: dict[int, int] = {}
+        for block in blocks(onward, back):
+            depth |= dict.fromkeys(block, 1 + max((depth.get(j, 0) for k in block for j in back[k]), default=0))
+        return max([min(len(place), _FEWEST_PASSES), *depth.values()])
 
 
 def _readers(system: System) -> dict[Expr, dict[Flow, None]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 from scipy.special import sici
 
 from nsfd_core import InputError, Model, NsfdWarning, SolveError, load_model, solve, sweep
@@ -155,3 +156,105 @@ def test_a_switch_without_end_is_named():
     equations = {"x": "v", "v": "(-1 if x > 0 else 1) - (0.5 if v > 0 else -0.5)"}
     with pytest.raises(SolveError, match='"0 < [xv]" switches on and off without end'):
         solve(Model(equations=equations, signed=["x", "v"], initial={"x": 1, "v": 0}), (0, 20))
+
+
+@pytest.mark.parametrize(
+    ("y", "rate"),
+    [
+        ("(1 - cos(x))/x^2", lambda x: 0.5 * np.sinc(x / 2 / math.pi) ** 2),
+        ("1/x - 1/(exp(x) - 1)", lambda x: 1 / x - 1 / math.expm1(x)),
+    ],
+)
+def test_rounding_near_the_root_of_a_divisor_is_no_pole(y, rate):
+    model = Model(equations={"x": -1, "y": y}, signed=["x"], initial={"x": 1.03, "y": 0})
+    exact = quad(rate, -1.47, 1.03)[0]
+    assert solve(model, (0, 2.5))["y"][-1] == pytest.approx(exact, rel=1e-5)
+
+
+@adaptive
+@pytest.mark.parametrize(
+    ("rate", "gain"),
+    [
+        ("abs(x - 1)^1.5", 0.4 * (1 + 2**2.5)),
+        ("sqrt(max(2 - x, 0))", 2**2.5 / 3),
+        ("asin(min(x, 1))", 1.5 * math.pi - 1),
+    ],
+)
+def test_a_corner_under_a_root(rate, gain, method):
+    run = solve(Model(["-> x : 1", f"-> y : {rate}"], initial={"x": 0, "y": 1}), (0, 3), method)
+    assert run["y"][-1] == pytest.approx(1 + gain, rel=1e-4)
+
+
+def test_regular_touches_never_pile_up():
+    touch = {"when": "sin(2*pi*t) >= 1", "set": {"n": "n + 1"}}
+    assert solve(Model(equations={"n": 0}, initial={"n": 0}, events=[touch]), (0, 1100))["n"][-1] == 1100
+
+
+def growth(when, change):
+    return Model(["-> N : 0.3*N"], parameters={"c": 100}, initial={"N": 10}, events=[{"when": when, "set": change}])
+
+
+@pytest.mark.parametrize("how", [{}, FIXED[0]], ids=str)
+@pytest.mark.parametrize("change", [{"N": "c"}, {"N": "min(N, c)"}, {"c": "N"}], ids=str)
+def test_an_event_cannot_hold_a_growing_state_at_its_threshold(change, how):
+    with pytest.raises(SolveError, match="event 1 fires for ever.*in its rate") as caught:
+        solve(growth("N > c", change), (0, 50), **how)
+    assert caught.value.t == pytest.approx(math.log(10) / 0.3, rel=1e-5)
+
+
+def test_an_event_that_leaves_the_state_heading_past_its_threshold_fires_once():
+    assert len(solve(growth("N > c", {"N": "N*c/100"}), (0, 50)).events) == 1
+
+
+@pytest.mark.parametrize(("condition", "start", "end"), [("x >= 1", 0.5, 5), ("x > 1", 1.5, 0.6)])
+def test_a_state_that_is_put_on_a_threshold_has_come_from_no_side(condition, start, end):
+    model = Model(
+        equations={"x": f"1 if {condition} else -0.1"}, initial={"x": start}, events=[{"at": 1, "set": {"x": 1}}]
+    )
+    assert solve(model, (0, 5))["x"][-1] == pytest.approx(end)
+
+
+def test_a_spike_that_is_steeper_than_the_rounding_of_t():
+    """The neuron of Brette and Gerstner (2005). The last millivolts take no time, so the peak does not matter."""
+    rates = {"v": "(-30*(v + 70.6) + 60*exp((v + 50.4)/2) - u + 800)/281", "u": "(4*(v + 70.6) - u)/144"}
+    spike = {"when": "v >= peak", "set": {"v": -70.6, "u": "u + 80"}}
+    model = Model(
+        equations=rates, signed=["u", "v"], parameters={"peak": 0}, initial={"v": -70, "u": 0}, events=[spike]
+    )
+    low, high = (solve(model, (0, 500), parameters={"peak": peak}).events for peak in (-10, 20))
+    assert len(low) == 9
+    assert_allclose(high, low, rtol=1e-4)
+
+
+@adaptive
+@pytest.mark.parametrize("sign", ["<", "<="])
+def test_a_campaign_ends_at_its_target_behind_an_empty_source(sign, method):
+    model = Model([f"-> W : 20 if V {sign} 500 else 0", "W -> V : 100 if W > 0 else 0"], initial={"W": 10, "V": 0})
+    assert solve(model, (0, 50), method)["V"][-1] == pytest.approx(500)
+
+
+@adaptive
+@pytest.mark.parametrize("both_empty", ["A <= 0 and B <= 0", "A + B == 0", "not A + 2*B > 0", "max(A, B) <= 0"])
+def test_a_total_is_kept_however_two_empty_sources_are_named(both_empty, method):
+    flows = ["-> A : 10", "-> B : 20", "A -> V : 100 if A > 0 else 0", "B -> V : 100 if A <= 0 and B > 0 else 0"]
+    model = Model([*flows, f"C -> V : 100 if {both_empty} else 0"], initial={"A": 100, "B": 200, "C": 5000, "V": 0})
+    assert solve(model, (0, 20), method)["V"][-1] == pytest.approx(2000)
+
+
+def test_fixed_steps_follow_a_long_order_of_priority():
+    groups = "ABCDEF"
+    turn = [" and ".join([f"{own} > 0", *(f"{other} <= 0" for other in groups[:k])]) for k, own in enumerate(groups)]
+    flows = [f"{own} -> V : 100 if {condition} else 0" for own, condition in zip(groups, turn, strict=True)]
+    model = Model(
+        [*flows, *(f"-> {own} : 5" for own in groups)], initial=dict.fromkeys(groups, 50) | {"F": 5000, "V": 0}
+    )
+    assert solve(model, (0, 20), "nsfd", h=1)["V"][-1] == pytest.approx(2000)
+
+
+def test_members_that_slide_and_members_that_do_not_share_a_sweep():
+    flows = ["-> x : a if x < 1 else 0", "x -> : 0.1", "-> y : a if x + y < 3 else 0", "y -> : 0.1"]
+    model, speeds = Model(flows, parameters={"a": 1}, initial={"x": 0.5, "y": 0.5}), [2, 0.15, 0.3, 1]
+    result = sweep(model, (0, 5), parameters={"a": speeds}, t_eval=[2, 5])
+    assert_allclose(result.y[:, :, -1], [[1, 2], [0.75, 0.75], [1, 1.5], [1, 2]])
+    for a, y in zip(speeds, result.y, strict=True):
+        assert np.array_equal(y, solve(model, (0, 5), parameters={"a": a}, t_eval=[2, 5]).y)

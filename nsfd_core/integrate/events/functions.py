@@ -43,11 +43,13 @@ class EventFunction:
     written: Expr
     states: frozenset[int]  # those that it reads, also through other functions
     jumps: bool = False  # whether what reads it jumps at a root, and does not merely turn a corner
-    is_factor: bool = False  # of what is written, and not the whole of it
+    is_factor: bool = False  # whether it is only one factor of what is written, as x - 3 is of (x - 3)^2 > 0
 
 
 class EventFunctions:
-    """Those of a system's triggers, of `sources` that can run empty, and of the rates that are then given to `lock`."""
+    """A system's event functions: one for each of the `sources`, which are states that can run empty, and those
+    of its triggers. `lock` adds those of the rates.
+    """
 
     def __init__(self, system: System, sources: Sequence[int] = ()) -> None:
         self.all: list[EventFunction] = []
@@ -133,7 +135,7 @@ class EventFunctions:
     def _sign_by_factors(self, node: Expr, written: Expr, in_trigger: bool) -> Expr:
         """A repeated root, as in (x - 3)^2, has no slope to show which way the state passes it. Its factors do."""
         locked, result, factors = self._in_triggers if in_trigger else self.locked, ONE, [node]
-        for factor in factors:
+        for factor in factors:  # the list grows as each product is taken apart
             if not self.varies(factor, in_trigger):
                 result *= factor if factor is ZERO else where(factor < 0, -1, where(factor > 0, 1, factor))
             elif factor.op == "mul" or factor.op == "div" and not self.varies(factor.args[1], in_trigger):
@@ -152,7 +154,7 @@ class EventFunctions:
     def _sources_in(self, node: Expr) -> list[Expr]:
         """The states in a sum such as A + 2*B, if one can run empty. Its sign must agree with theirs in every mode."""
         parts, amounts = [node], []
-        for part in parts:
+        for part in parts:  # the list grows as each sum is taken apart
             if part.op in ("add", "max"):
                 parts += part.args
             elif part.op == "mul" and any(own.op == "const" and own.value > 0 for own in part.args):

@@ -11,9 +11,9 @@ import math
 from typing import TYPE_CHECKING
 
 from nsfd_core.compiler.language import apart
-from nsfd_core.integrate.events.records import CAN_TOUCH, JUMPS, SEARCHED
+from nsfd_core.integrate.events.records import CAN_TOUCH, CROSSING, JUMPS, SEARCHED, TOUCHED, TURNING
 from nsfd_core.integrate.events.schedule import ROUNDING
-from nsfd_core.integrate.events.signs import MARGIN, TOUCHED, margin, signs_of
+from nsfd_core.integrate.events.signs import MARGIN, margin, mode_of, signs_of, size_of
 from nsfd_core.integrate.judge import goes_negative
 from nsfd_core.integrate.output import interpolate
 from nsfd_core.integrate.state import FADED, UNDERFLOW, UNRESOLVED, AdaptiveRun, Job, Run, Stepper, amount
@@ -21,11 +21,13 @@ from nsfd_core.integrate.state import FADED, UNDERFLOW, UNRESOLVED, AdaptiveRun,
 if TYPE_CHECKING:
     from nsfd_core.integrate.adaptive import Adaptive
 
-_CROSSING, _TURNING = 1.0, 2.0  # in `sought`
 _FINEST, _ONE_TURN = 1e-15, 1e-3  # shares of a step
 # Bounds cannot show that two sides which move together, as twin patches do, never cross. If they have been level at
 # the ends of the step and of that many pieces, it is enough that no more than this share of them hides between.
 _FEW, _LEVEL = 16, 1e-3
+# A root counts as found if it lies past this share of the step, since the interpolant's error is in proportion to the
+# whole step. A Patankar scheme's interpolant is good only at its end. Otherwise a shorter step is tried.
+_LEAST_SHARE, _LEAST_ROUGH_SHARE = 0.01, 0.999
 _STRICT, _MOST = 300, 3000  # pieces before a dip far inside the tolerance is let pass; before the step is cut
 
 
@@ -47,17 +49,16 @@ def cut_at_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float, wanted: 
         control.limit = control.step = -0.9 * share * h + UNDERFLOW
         run.progress.why = UNRESOLVED
         return 0.0
-    if run.warning == 0 and h > 1e-11 * abs(run.t):  # a source that lasts to the end, up to rounding, was enough
-        run.warning = int(max(own.before[2 * own.total], own.after[2 * own.total]))
+    if run.warning == 0 and h > 1e-11 * abs(run.t):  # a source that is short only by rounding gets no warning
+        run.warning = int(max(own.before[2 * own.listed], own.after[2 * own.listed]))
     if share > 1.0:
         return 1.0 if _has_drifted(run) else share
     if run.warning == 0 and h > max(0.5 * wanted, 1e-4 * (run.t - job.start)) and _is_grazing(method, run, h):
         run.warning = own.grazed
-    # Near the start of a step, or anywhere but at the end of a rough one, the interpolant may be too far off.
     rough = not method.DENSE and h > 1e-4 * wanted
-    if share < (0.999 if rough else 0.01):
+    if share < (_LEAST_ROUGH_SHARE if rough else _LEAST_SHARE):
         if h > fine or share * h > 1e-6 * fine + ROUNDING * abs(run.t):
-            control.limit = h * (max(1.0005 * share, 0.1) if rough else 0.02)
+            control.limit = h * (max(1.0005 * share, 0.1) if rough else 2 * _LEAST_SHARE)
             return 0.0
         if not goes_negative(run):
             own.slack = h
@@ -76,7 +77,7 @@ def _has_drifted(run: Run) -> bool:
     for k in range(own.modes):
         if run.values[own.leader_at + k] >= 0.0:
             j = int(run.values[own.leader_at + k])
-            allowed = (0.01 * own.drift[j] + MARGIN) * own.after[own.total + j] + abs(own.offset[j]) + FADED
+            allowed = (0.01 * own.drift[j] + MARGIN) * size_of(run, own.after, j) + abs(own.offset[j]) + FADED
             drifted |= abs(own.after[j] - own.offset[j]) > allowed
     return drifted
 
@@ -95,10 +96,10 @@ def _first_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float) -> float
         job.budget -= 1
         slack = 0.0 if piece < _STRICT else max(1e-2 * job.rtol, 1e-10)
         crosses, may_touch, certain = False, False, True
-        for j in range(own.total):
+        for j in range(own.listed):
             if not own.traits[j] & SEARCHED:
                 continue
-            sign, size = signs_of(run)[j], min(own.before[own.total + j], own.after[own.total + j])
+            sign, size = signs_of(run)[j], min(size_of(run, own.before, j), size_of(run, own.after, j))
             level = max(abs(own.before[j]), abs(own.after[j])) < min(max(job.rtol, 1e-7), 1e-5) * size
             own.level[j] = 1.0 if level and (piece == 0 or own.level[j]) else 0.0
             allowed = max(margin(run, j, own.after), (_LEVEL if piece >= _FEW and own.level[j] else slack) * size)
@@ -111,7 +112,7 @@ def _first_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float) -> float
                 lowest = _lowest(run, j, sign, h * (high - low))
                 certain &= lowest >= -allowed - UNDERFLOW
                 may_touch |= own.traits[j] & CAN_TOUCH and lowest <= MARGIN * size and piece < _STRICT
-            elif run.values[own.mode_at + j] < 0.0:  # the pushes watch over a sliding mode
+            elif mode_of(run, j) < 0.0:  # in a sliding mode it is the pushes that are searched
                 certain &= (
                     min(_lowest(run, j, 1.0, h * (high - low)), _lowest(run, j, -1.0, h * (high - low))) >= -allowed
                 )
@@ -124,7 +125,7 @@ def _first_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float) -> float
         if high == 1.0:
             return math.inf
         low, width = high, 1.5 * width
-        for j in range(2 * own.total):
+        for j in range(2 * own.listed):
             own.before[j] = own.after[j]
     return -low
 
@@ -132,7 +133,7 @@ def _first_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float) -> float
 def begin_piece(stepper: Stepper, run: Run, h: float, share: float) -> None:
     own = run.signs
     evaluate(stepper, run, h, share)
-    for j in range(2 * own.total + 1):
+    for j in range(2 * own.listed + 1):
         own.before[j] = own.after[j]
     for j in range(own.count):  # once it is on its own side, 0 counts as 0 again
         own.offset[j] = 0.0 if signs_of(run)[j] * own.before[j] > 0.0 else own.offset[j]
@@ -155,8 +156,8 @@ def evaluate(stepper: Stepper, run: Run, h: float, share: float) -> None:
 
 def any_crossed(run: Run, exactly: bool) -> bool:
     crossed = False
-    for j in range(run.signs.total):
-        crossed |= run.signs.traits[j] & SEARCHED and _has_crossed(run, j, exactly and run.signs.sought[j] == _CROSSING)
+    for j in range(run.signs.listed):
+        crossed |= run.signs.traits[j] & SEARCHED and _has_crossed(run, j, exactly and run.signs.sought[j] == CROSSING)
     return crossed
 
 
@@ -169,17 +170,17 @@ def _has_crossed(run: Run, j: int, exactly: bool) -> bool:
 
 def _crosses_once(run: Run, j: int) -> bool:
     own = run.signs
-    monotone = own.bounds[2 * own.total + j] >= 0.0 or own.bounds[3 * own.total + j] <= 0.0
-    return monotone and own.bounds[j] != -math.inf and own.bounds[own.total + j] != math.inf
+    monotone = own.bounds[2 * own.listed + j] >= 0.0 or own.bounds[3 * own.listed + j] <= 0.0
+    return monotone and own.bounds[j] != -math.inf and own.bounds[own.listed + j] != math.inf
 
 
 def _lowest(run: Run, j: int, side: float, length: float) -> float:
     """A bound on the piece: its own, that of its ends if it is monotone, or where its steepest lines meet."""
-    own, total, offset = run.signs, run.signs.total, run.signs.offset[j]
+    own, listed, offset = run.signs, run.signs.listed, run.signs.offset[j]
     before, after = side * (own.before[j] - offset), side * (own.after[j] - offset)
-    least = side * (own.bounds[j if side > 0.0 else total + j] - offset)
-    falls = -side * length * own.bounds[(2 if side > 0.0 else 3) * total + j]
-    rises = side * length * own.bounds[(3 if side > 0.0 else 2) * total + j]
+    least = side * (own.bounds[j if side > 0.0 else listed + j] - offset)
+    falls = -side * length * own.bounds[(2 if side > 0.0 else 3) * listed + j]
+    rises = side * length * own.bounds[(3 if side > 0.0 else 2) * listed + j]
     if least == -math.inf:  # a pole
         return least
     by_slope = (before * rises + after * falls - falls * rises) / (falls + rises)
@@ -206,14 +207,14 @@ def find_turns(stepper: Stepper, run: Run, h: float, low: float, high: float) ->
     """Mark the functions that come nearer 0 and then turn away. They may touch it, as (x - 3)^2 does."""
     own, any_turns = run.signs, False
     find_chord(stepper, run, h, low, high)
-    own.slopes_of(own.earlier, run.values, own.point, time_at(run, h, high), 1.0)
+    own.slopes_of(own.end_slopes, run.values, own.point, time_at(run, h, high), 1.0)
     stepper.find_point(run, h, low)
     own.slopes_of(own.slopes, run.values, own.point, time_at(run, h, low), 1.0)
     for j in range(own.count):
         turns = (
-            own.traits[j] & CAN_TOUCH and signs_of(run)[j] * own.slopes[j] < 0.0 <= signs_of(run)[j] * own.earlier[j]
+            own.traits[j] & CAN_TOUCH and signs_of(run)[j] * own.slopes[j] < 0.0 <= signs_of(run)[j] * own.end_slopes[j]
         )
-        own.sought[j] = _TURNING if turns else 0.0
+        own.sought[j] = TURNING if turns else 0.0
         any_turns |= turns
     return any_turns
 
@@ -221,7 +222,7 @@ def find_turns(stepper: Stepper, run: Run, h: float, low: float, high: float) ->
 def is_turning(run: Run) -> bool:
     turning = False
     for j in range(run.signs.count):
-        turning |= run.signs.sought[j] == _TURNING
+        turning |= run.signs.sought[j] == TURNING
     return turning
 
 
@@ -231,17 +232,17 @@ def bisect(stepper: Stepper, run: Run, h: float, low: float, high: float) -> flo
     own, turning = run.signs, is_turning(run)
     for j in range(own.count):  # one that starts clear of 0 is followed to 0 itself, and not to its margin
         if signs_of(run)[j] * (own.before[j] - own.offset[j]) > 0.0 and _has_crossed(run, j, False):
-            own.sought[j] = _CROSSING
+            own.sought[j] = CROSSING
     while high - low > 2.3e-16 * high + 1e-18:
         middle = 0.5 * (low + high)
         evaluate(stepper, run, h, middle)
-        past = any_crossed(run, True) or turning and _any_turned(run, h, middle, _TURNING)
+        past = any_crossed(run, True) or turning and _any_turned(run, h, middle, TURNING)
         low, high = (low if past else middle), (middle if past else high)
     evaluate(stepper, run, h, high)
     if turning:
         _any_turned(run, h, high, TOUCHED)
     for j in range(own.count):
-        own.sought[j] = 0.0 if own.sought[j] == _CROSSING else own.sought[j]
+        own.sought[j] = 0.0 if own.sought[j] == CROSSING else own.sought[j]
     return high
 
 
@@ -250,7 +251,7 @@ def _any_turned(run: Run, h: float, share: float, mark: float) -> bool:
     own, any_turned = run.signs, False
     own.slopes_of(own.slopes, run.values, own.point, time_at(run, h, share), 1.0)
     for j in range(own.count):
-        if own.sought[j] == _TURNING and signs_of(run)[j] * own.slopes[j] >= 0.0:
+        if own.sought[j] == TURNING and signs_of(run)[j] * own.slopes[j] >= 0.0:
             own.sought[j], any_turned = mark, True
     return any_turned
 
@@ -260,7 +261,7 @@ def _is_grazing(method: Adaptive, run: AdaptiveRun, h: float) -> bool:
     own, grazes = run.signs, False
     evaluate(method, run, h, 1.0)
     for j in range(own.count):
-        if own.traits[j] & JUMPS and own.level[j] and signs_of(run)[j] * own.before[j] > 0.0:
+        if own.traits[j] & JUMPS and own.level[j] and signs_of(run)[j] != 0.0 and own.before[j] != own.offset[j]:
             grazes |= _has_crossed(run, j, False)
     return grazes
 

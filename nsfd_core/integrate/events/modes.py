@@ -158,8 +158,8 @@ class Modes:
         rate = _added(terms, "mixed")
         if rate is not flow.rate and not nonnegative(rate):  # a locked branch may turn negative past its threshold
             rate = where(call("and", rate < 0, flow.rate >= 0), 0, rate)
-        # What passes through an empty source is there for part of the scheme's step. A flow that has emptied it asks
-        # for more, so that it leaves exactly 0, and no other flow takes any.
+        # What passes through an empty source is there for part of the scheme's step. The flow that emptied it asks
+        # for twice its share, so that the scheme caps it and leaves exactly 0. No other flow takes any.
         for i in sorted(flow.losses.keys() & self.sources.keys()):
             rate = where(self.sources[i] > 0, rate, 2 * rate if i in self._emptied.get(flow, ()) else 0)
         return flow if rate is flow.rate else flow.at_rate(rate)
@@ -192,7 +192,10 @@ class Modes:
         return frozenset().union(*(term.signs for i in states for _, term in self._sums[i]))
 
     def _groups(self, read: Sequence[EventFunction]) -> list[Group]:
-        """Those whose signs bear on their own states, each after all whose signs bear on its states."""
+        """The groups that can slide, because the rates of their states read their own signs.
+
+        A group comes after every other whose signs those rates read.
+        """
         jumping = [function for function in read if function.jumps]
         members = self.functions.read_by(function.sign for function in jumping)
         states = {function: sorted(function.states) for function in members}

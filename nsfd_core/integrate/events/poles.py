@@ -21,13 +21,15 @@ def divisors_of(system: System) -> list[Expr]:
     def find() -> list[Expr]:
         factors = []
         for node in system.nodes:
-            if node.op == "div" or node.op == "pow" and not nonnegative(node.args[1]):
-                factors.append(node.args[node.op == "div"])
+            if node.op == "div":
+                factors.append(node.args[1])
+            elif node.op == "pow" and not nonnegative(node.args[1]):
+                factors.append(node.args[0])
             elif node.op == "tan":
                 factors.append(call("cos", node.args[0]))
         moves, seen = variation([TIME, *system.y]), dict.fromkeys(factors)
-        for node in (factors := list(seen)):
-            inner = node.args if node.op == "mul" else node.args[:1] * (node.op in _SAME_ROOTS)
+        for node in (factors := list(seen)):  # the list grows as each product is taken apart
+            inner = node.args if node.op == "mul" else node.args[:1] if node.op in _SAME_ROOTS else ()
             factors += [part for part in inner if part not in seen]
             seen |= dict.fromkeys(inner)
         simple = [node for node in factors if node.op not in ("mul", *_SAME_ROOTS)]

@@ -56,10 +56,9 @@ class EventPrograms:
         self._inputs |= {name: ("values", k) for k, name in enumerate(own, first)}
         return first
 
-    def _program(self, outputs: Sequence[Expr], seldom: bool = True, **more: Any) -> Program:
-        inputs: dict[Expr, Input] = self._inputs | more.get("inputs", {})
-        places = more.get("places", range(len(outputs)))
-        return Program(dict(zip(places, exact_zeros(outputs, self.system.p), strict=True)), inputs, seldom=seldom)
+    def _program(self, outputs: Sequence[Expr], seldom: bool = True, places: Iterable[int] | None = None) -> Program:
+        placed = zip(itertools.count() if places is None else places, exact_zeros(outputs, self.system.p), strict=False)
+        return Program(dict(placed), dict(self._inputs), seldom=seldom)
 
     def _sign_fields(self, values: Values, modes: Modes | None) -> dict[str, Any]:
         system, functions, n = self.system, self.functions.all, len(self.system.y)
@@ -95,11 +94,11 @@ class EventPrograms:
         slope_sizes = _finite(magnitudes(slopes, dict(zip(speeds, speed_sizes, strict=True))))
         projected = modes.projected if modes else {}
         fields |= dict.fromkeys(("last_root", "crowded", "arrival", "kept", "reach", "at_zero", "heading"), count)
-        fields |= dict.fromkeys(("longest", "farthest"), count)
+        fields |= dict.fromkeys(("longest", "farthest", "put_back"), count)
         fields |= dict.fromkeys(("offset", "drift", "level", "sought"), len(everything))
         fields |= dict.fromkeys(("before", "after"), 2 * len(everything) + 1 + len(nearest))
         return fields | {
-            "count": count, "total": len(everything), "modes": len(pushes) // 2, "grazed": len(self.warnings),
+            "count": count, "listed": len(everything), "modes": len(pushes) // 2, "grazed": len(self.warnings),
             "traits": np.array(traits, np.int64), "searched": sum(trait & records.SEARCHED for trait in traits),
             "touching": sum(bool(trait & records.CAN_TOUCH) for trait in traits),
             "first_mode": first_mode, "last_mode": last_mode, "nearest_count": len(nearest),
@@ -112,7 +111,7 @@ class EventPrograms:
             "bounds_of": self._bounds(searched if modes else [], watched),
             "velocity_of": self._velocity([rhs[i] for i in watched], modes),
             "project": self._program(list(projected.values()), places=projected),
-            "slopes": 2 * count, "earlier": 2 * count, "velocity": 2 * len(watched) + count,
+            "slopes": 2 * count, "end_slopes": 2 * count, "earlier": count, "velocity": 2 * len(watched) + count,
             "direction": 2 * len(watched), "position": len(watched), "bounds": 4 * len(everything),
             "point": n, "later": padded(n) + len(system.settable), "box": 4 * n, "powers": MOST_TERMS + 1,
         }  # fmt: skip

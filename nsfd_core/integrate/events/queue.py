@@ -185,9 +185,9 @@ def _fire(run: Run, job: Job, k: int) -> None:
     queue = run.queue
     entry = queue.entries[k * queue.width :]
     e = queue.culprit = int(entry[1])
-    run.jump(run.new, run.values, run.y, run.t, float(e))
     if run.signs:
-        signs.follow_event(run, job, e)
+        signs.note_put_back(run, job, e)
+    run.jump(run.new, run.values, run.y, run.t, float(e))
     if queue.traits[e] & READ_AT_TRIGGER:
         for j in range(queue.firsts[e], queue.firsts[e + 1]):
             run.new[queue.targets[j]] = entry[2 + j - queue.firsts[e]]

@@ -13,6 +13,9 @@ JUMPS = 4  # a rate or a trigger jumps at its roots
 TIMED = 8  # it reads no state
 SHORT_OF_ROOM = 16  # its group could slide in more modes at once than this code has
 
+# What a function is `sought` for in a piece of a step; and the mark of one that has ended the step by turning.
+CROSSING, TURNING, TOUCHED = 1.0, 2.0, 3.0
+
 # The traits of an event.
 ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER, RANDOM_TIES, MOVES_STOPS = 1, 2, 4, 8, 16, 32, 64
 
@@ -21,7 +24,7 @@ class LockedSigns(Record):
     """The event functions, followed by the two pushes of each sliding mode, whose sign is always 1."""
 
     count: Known  # of the functions
-    total: Known  # with the pushes
+    listed: Known  # the functions and the pushes together
     modes: Known
     searched: Known  # how many are SEARCHED
     touching: Known  # how many CAN_TOUCH
@@ -65,10 +68,11 @@ class LockedSigns(Record):
     kept: Reals  # its sign for as long as it has that value
     reach: Reals  # how far it moves in the slack
     at_zero: Reals
-    heading: Reals
-    earlier: Reals
+    put_back: Reals  # 1 if an event has put it back at 0 as it was leaving
+    heading: Reals  # the sign with which it arrived at 0, or with which it leaves
+    earlier: Reals  # its sign in the last trial
     slopes: Reals
-    velocity: Reals
+    velocity: Reals  # of the watched states, with the signs as they are now
     direction: Reals  # in which each watched state last moved
     position: Reals  # and where it then was
     later: Reals  # what an event would give a moment later
@@ -78,6 +82,7 @@ class LockedSigns(Record):
     before: Reals
     after: Reals
     bounds: Reals
+    end_slopes: Reals
     level: Reals  # 1 for a function that has stayed at 0, to the tolerance, in this step
     sought: Reals  # the kind of root that it has in the piece at hand
     point: Reals  # a state on the way

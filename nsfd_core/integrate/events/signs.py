@@ -5,14 +5,20 @@ from __future__ import annotations
 import math
 
 from nsfd_core.compiler.language import Reals, apart
-from nsfd_core.integrate.events.records import SHORT_OF_ROOM, TIMED
+from nsfd_core.integrate.events.records import SHORT_OF_ROOM, TIMED, TOUCHED
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.state import CHATTERING, FADED, NO_MODE, Job, Run, amount
 
 MARGIN = 4 * ROUNDING  # of its terms: how far past 0 a function must get for that to count as a root
-TOUCHED = 3.0  # in `sought`: the step has ended where the function turns
 AT_POINT, JUST_PAST, LEAVING = range(3)  # the ways to read a function that is at 0
-_MOST_CROWDED = 20
+_ABOVE, _BELOW = 1, 2  # the sides of a sliding mode
+_CLEAR = 5.0  # margins, past which a function with the sign 0 has left 0, though its slope never showed it
+_MOMENT, _MOST_SLACK = 1e-6, 1e-9  # of the span, and of the time so far
+_MOST_REACH = 1e-4  # of a function's range. In a spike it would cover all of that within the rounding of t
+
+# Roots pile up when that many in a row come soon, as a share of the longest interval between them, while the function
+# stays within that many times its rounding of 0. Those that come at once pile up whatever the function does.
+_MOST_CROWDED, _SOON, _BLURRED, _AT_ONCE = 20, 1e-3, 1000.0, 1e-13
 
 
 def signs_of(run: Run) -> Reals:
@@ -24,7 +30,7 @@ def reset(run: Run) -> None:
     own = run.signs
     for j in range(own.count):
         own.arrival[j], own.last_root[j], run.values[own.mode_at + j] = math.nan, run.t, -1.0
-        own.longest[j] = own.farthest[j] = own.drift[j] = 0.0
+        own.longest[j] = own.farthest[j] = own.drift[j] = own.put_back[j] = 0.0
         signs_of(run)[j] = own.reach[j] = own.heading[j] = own.crowded[j] = own.sought[j] = 0.0
     for k in range(own.modes):
         run.values[own.leader_at + k], signs_of(run)[own.count + 2 * k] = -1.0, 1.0
@@ -34,10 +40,19 @@ def reset(run: Run) -> None:
     own.start, own.slack, own.step, own.along_chord = run.t, 0.0, 0.0, 0
 
 
+def size_of(run: Run, values: Reals, j: int) -> float:
+    """The size of function j's terms, to which its rounding error is proportional."""
+    return values[run.signs.listed + j]
+
+
+def mode_of(run: Run, j: int) -> float:
+    """The sliding mode that function j is part of, or -1."""
+    return run.values[run.signs.mode_at + j]
+
+
 def margin(run: Run, j: int, values: Reals) -> float:
     """How far from its offset a function may be, on the wrong side of it, without a root."""
-    own = run.signs
-    size = values[own.total + j]
+    own, size = run.signs, size_of(run, values, j)
     return (MARGIN + own.drift[j]) * size + abs(own.offset[j]) + FADED if signs_of(run)[j] == 0.0 else MARGIN * size
 
 
@@ -51,45 +66,48 @@ def arrive(run: Run) -> None:
     _find_velocity(run)
     own.slopes_of(own.slopes, run.values, run.y, run.t, 1.0)
     slack = max(own.slack, ROUNDING * abs(run.t))
-    for j in range(own.count):  # a root is known only as well as its function is
+    for j in range(own.count):  # the time of a root is known only as well as its function is
         if signs_of(run)[j] * (values[j] - own.offset[j]) < 0.0:
-            slack = max(slack, min(1e-9 * (run.t - own.start), ROUNDING * values[own.total + j] / abs(own.slopes[j])))
+            uncertainty = ROUNDING * size_of(run, values, j) / abs(own.slopes[j])
+            slack = max(slack, min(_MOST_SLACK * (run.t - own.start), uncertainty))
     for j in range(own.count):
-        old, value, slope, rounding = signs_of(run)[j], values[j], own.slopes[j], ROUNDING * values[own.total + j]
-        reach = abs(slope) * slack if abs(slope) < math.inf else 0.0
-        # In a spike the slope is so steep that a function would cover its whole range within the rounding of t.
-        reach = margin(run, j, values) if old == 0.0 else min(reach, 1e-4 * max(values[own.total + j], own.farthest[j]))
-        inside = old * (value - own.offset[j])
-        receding = old * slope > ROUNDING * own.slopes[own.count + j] and own.sought[j] != TOUCHED
-        kept = old
-        if value != value or old != old or receding and inside < -margin(run, j, values):  # the last is past a pole
-            kept = _sign(value, 0.0)
-        elif old != 0.0 and not receding and (inside < 0.0 or abs(value) <= rounding + reach):
-            kept = 0.0
-            _count_root(run, j, abs(slope), rounding + abs(slope) * slack)
-        elif old == 0.0 and run.values[own.mode_at + j] < 0.0 and _has_left_zero(run, j, values):
-            kept, reach = _sign(value, 0.0), 0.0
-            _count_root(run, j, abs(slope), abs(value))
-        own.arrival[j], own.kept[j], own.reach[j] = value, kept, reach
-        own.heading[j] = old if kept == 0.0 else 0.0  # one that an event then puts at 0 has come from no side
+        old, speed = signs_of(run)[j], abs(own.slopes[j])
+        widest = _MOST_REACH * max(size_of(run, values, j), own.farthest[j])
+        own.reach[j] = margin(run, j, values) if old == 0.0 else min(speed * slack, widest) if speed < math.inf else 0.0
+        own.arrival[j], own.kept[j] = values[j], _sign_on_arrival(run, j, slack)
+        own.heading[j] = old if own.kept[j] == 0.0 else 0.0  # one that an event then puts at 0 has come from no side
         own.sought[j] = 0.0 if own.sought[j] == TOUCHED else own.sought[j]
     own.slack = 0.0
 
 
-def _has_left_zero(run: Run, j: int, values: Reals) -> bool:
-    """Whether a function has crept clear of 0, though its slope never showed it."""
-    own = run.signs
-    return abs(values[j]) > 5.0 * (MARGIN + own.drift[j]) * values[own.total + j] + FADED
+def _sign_on_arrival(run: Run, j: int, slack: float) -> float:
+    own, old = run.signs, signs_of(run)[j]
+    value, slope, size = own.after[j], own.slopes[j], size_of(run, own.after, j)
+    depth = old * (value - own.offset[j])  # on its own side
+    receding = old * slope > ROUNDING * own.slopes[own.count + j] and own.sought[j] != TOUCHED
+    undefined = value != value or old != old
+    past_pole = receding and depth < -margin(run, j, own.after)
+    at_root = old != 0.0 and not receding and (depth < 0.0 or abs(value) <= ROUNDING * size + own.reach[j])
+    crept_off = old == 0.0 and mode_of(run, j) < 0.0 and abs(value) > _CLEAR * (MARGIN + own.drift[j]) * size + FADED
+    sign = old
+    if undefined or past_pole:
+        sign = _sign(value, 0.0)
+    elif at_root:
+        sign = 0.0
+        _count_root(run, j, ROUNDING * size + abs(slope) * slack)
+    elif crept_off:
+        sign, own.reach[j] = _sign(value, 0.0), 0.0
+        _count_root(run, j, abs(value))
+    return sign
 
 
-def _count_root(run: Run, j: int, speed: float, resolution: float) -> None:
+def _count_root(run: Run, j: int, resolution: float) -> None:
     """Stop the run if a function returns to 0 ever sooner, and before it has got clear of its own rounding."""
     own = run.signs
     interval, own.last_root[j] = run.t - own.last_root[j], run.t
-    clearance, own.farthest[j] = max(speed * interval, own.farthest[j]), 0.0
+    clearance, own.farthest[j] = max(abs(own.slopes[j]) * interval, own.farthest[j]), 0.0
     own.longest[j] = max(own.longest[j], interval, own.step)
-    blur = max(1000.0 * resolution, min(own.drift[j], 1e-8) * own.after[own.total + j])  # drift is that of a mode
-    crowded = interval <= (1e-3 if clearance <= blur else 1e-13) * own.longest[j]
+    crowded = interval <= (_SOON if clearance <= _BLURRED * resolution else _AT_ONCE) * own.longest[j]
     own.crowded[j] = own.crowded[j] + 1.0 if crowded else 0.0
     if own.crowded[j] > _MOST_CROWDED:
         run.status, own.culprit = CHATTERING, j
@@ -137,16 +155,17 @@ def settle(run: Run, reading: int) -> bool:
             own.slopes_of(own.slopes, run.values, run.y, run.t, 1.0)
         changed, any_at_zero = False, False
         for k in range(own.nearest_count):
-            nearest = values[2 * own.total + 1 + k]
+            nearest = values[2 * own.listed + 1 + k]
             changed |= _differ(nearest, run.values[own.nearest_at + k])
             run.values[own.nearest_at + k] = nearest
         for j in range(own.count):
             sign = own.kept[j]
             if values[j] != own.arrival[j]:
-                sign = _sign(values[j], ROUNDING * values[own.total + j] + own.reach[j])
+                sign = _sign(values[j], ROUNDING * size_of(run, values, j) + own.reach[j])
             own.at_zero[j] = 1.0 if sign == 0.0 else 0.0
             any_at_zero |= sign == 0.0
-            if sign == 0.0 and (reading == LEAVING or reading == JUST_PAST and not own.traits[j] & TIMED):
+            moves_on = reading == JUST_PAST and not (own.traits[j] & TIMED or own.put_back[j])
+            if sign == 0.0 and (reading == LEAVING or moves_on):
                 slope = _sign(own.slopes[j], ROUNDING * own.slopes[own.count + j])
                 sign = slope if slope == slope else 0.0
             changed |= _differ(sign, signs[j])
@@ -191,37 +210,43 @@ def find_headings(run: Run) -> None:
         if not changed:
             break
     for j in range(own.count):
-        # Without agreement a function keeps to a side, where the root finder sees any return to 0.
-        if signs[j] == 0.0 and run.values[own.mode_at + j] < 0.0 and abs(own.earlier[j]) == 1.0:
+        # If the two never agreed, a function keeps to a side, where the root finder sees any return to 0.
+        if signs[j] == 0.0 and mode_of(run, j) < 0.0 and abs(own.earlier[j]) == 1.0:
             signs[j] = own.earlier[j]
-        own.heading[j] = signs[j] if own.at_zero[j] else 0.0
+        own.heading[j], own.put_back[j] = signs[j] if own.at_zero[j] else 0.0, 0.0
     for k in range(own.watched_count):
         if own.velocity[k] != 0.0 or run.y[own.watched[k]] != own.position[k]:
             own.direction[k], own.position[k] = own.velocity[k], run.y[own.watched[k]]
             own.direction[own.watched_count + k] = own.velocity[own.watched_count + k]
 
 
-def follow_event(run: Run, job: Job, e: int) -> None:
-    """Find the `direction` of each state that event e, with its results in `new`, leaves where it was.
+@apart
+def note_put_back(run: Run, job: Job, e: int) -> None:
+    """Mark the functions that are leaving 0, but that event e would put back there a moment later too.
 
-    `x = 1*x` leaves x heading past a threshold. `x = 100` puts it back on the threshold, so that `x > 100` ends.
+    So `x = 100` ends the condition `x > 100`, and `x = 1*x` does not, though both leave x at 100.
     """
-    own, moment, turned = run.signs, 1e-6 * (job.end - job.start), False
+    own, moment = run.signs, _MOMENT * (job.end - job.start)
     for i in range(run.size):
         own.point[i] = run.y[i]
     for k in range(own.watched_count):
         own.point[own.watched[k]] += moment * own.direction[k] if run.y[own.watched[k]] == own.position[k] else 0.0
+    own.values_of(own.before, run.values, own.point, run.t + moment, 0.0)
     run.jump(own.later, run.values, own.point, run.t + moment, float(e))
-    for k in range(own.watched_count):
-        i = own.watched[k]
-        unmoved = abs(run.new[i] - run.y[i]) <= 1e-6 * moment * abs(own.direction[k]) + MARGIN * abs(run.y[i])
-        if own.later[i] != own.point[i] and run.y[i] == own.position[k] and unmoved:
-            direction = (own.later[i] - run.new[i]) / moment
-            turned |= abs(direction - own.direction[k]) > 1e-3 * abs(own.direction[k])
-            own.direction[k], own.position[k] = direction, run.new[i]
-            own.direction[own.watched_count + k] += abs(run.new[i]) / moment
-    for j in range(own.count if turned else 0):  # a sign that was kept for the old direction no longer holds
-        own.arrival[j] = math.nan
+    _swap_parameters(run)
+    own.values_of(own.after, run.values, own.later, run.t + moment, 0.0)
+    _swap_parameters(run)
+    for j in range(own.count):
+        leaving = abs(own.before[j]) > MARGIN * size_of(run, own.before, j)
+        if leaving and abs(own.after[j]) <= ROUNDING * size_of(run, own.after, j):
+            own.put_back[j], own.arrival[j] = 1.0, math.nan
+
+
+def _swap_parameters(run: Run) -> None:
+    """Exchange those that events set with their values in `later`."""
+    for k in range(run.settable):
+        now = run.values[run.settable_at + k]
+        run.values[run.settable_at + k], run.signs.later[run.set_at + k] = run.signs.later[run.set_at + k], now
 
 
 def _revise_modes(run: Run, may_begin: bool) -> bool:
@@ -235,8 +260,8 @@ def _revise_modes(run: Run, may_begin: bool) -> bool:
         leader, push = int(run.values[own.leader_at + k]), own.count + 2 * k
         if leader >= 0:
             for side in range(2):
-                if own.after[push + side] < -ROUNDING * own.after[own.total + push + side]:
-                    _end_mode(run, k, 1 + side)
+                if own.after[push + side] < -ROUNDING * size_of(run, own.after, push + side):
+                    _end_mode(run, k, _BELOW if side else _ABOVE)
                     changed = True
     for j in range(own.count):
         if modes[j] >= 0.0 and own.at_zero[j] and signs[j] != 0.0:  # it only happened to be at 0 with the others
@@ -266,7 +291,7 @@ def _begin_mode(run: Run, leader: int) -> None:
 
 @apart
 def _end_mode(run: Run, k: int, side: int) -> None:
-    """Its members take their signs above it if `side` is 1, and those below it if that is 2."""
+    """Its members take their signs on that `side`, or keep those that they have if it is 0."""
     own, modes = run.signs, run.values[run.signs.mode_at :]
     run.values[own.leader_at + k] = -1.0
     for j in range(own.count):
