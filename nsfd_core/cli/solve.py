@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
         from nsfd_core.integrate.figure import draw
         from nsfd_core.plotting import new_figure, save_figure
 
-        draw(solution, list(solution._outputs.named) if solution._outputs else [], None, figure := new_figure())
+        draw(solution, [], None, figure := new_figure())
         save_figure(figure, args.plot)
     columns = solution._columns()
     deliver(csv_lines(list(columns), list(columns.values())), args.out)

@@ -85,9 +85,10 @@ def run(args: argparse.Namespace) -> int:
     columns = {f"{name}(0)" if kind_of(model, name) == "state" else name: values for name, values in varied.items()}
     if args.plot:
         from nsfd_core.ensemble.figure import draw
-        from nsfd_core.plotting import save_figure
+        from nsfd_core.plotting import new_figure, save_figure
 
-        save_figure(draw(result, columns, model.name), args.plot)
+        draw(result, columns, [], figure := new_figure())
+        save_figure(figure, args.plot)
     if args.out is not None and args.out.lower().endswith(".npz"):
         write_atomic(args.out, _archive(result, columns))
     else:

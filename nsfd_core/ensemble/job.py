@@ -78,6 +78,17 @@ class Job:
             report.warn(_DRIFTED, int(drifted[0]), drifted.size)
         return report
 
+    def events(self, members: Members) -> list[list[tuple[float, int]]]:
+        """Those of each member, from running it again, since a sweep keeps only its outputs."""
+        integrator, found = Integrator.of(self.system, self.method), []
+        for values in np.hstack([*members.tables(self.model), np.zeros((members.count, self.system.counters))]):
+            try:
+                events = integrator.run(self.method, values, self.span, self.times).events
+            except InputError:
+                events = []
+            found.append([(t, self.model.system.number_of(k)) for t, k in events])
+        return found
+
 
 def _drifted(system: System, start: Array, end: Array) -> Indices:
     """The members in which a conserved total has changed by more than 1e-9 of its terms."""

@@ -83,19 +83,24 @@ def sweep(
     check_room(system, members.count, count)
     if times is None:
         times = grid.times() if grid else np.linspace(*span, count if span[1] > span[0] else 1)
+    windows = shown.windows_at(times, span[0]) if shown and shown.windows else None
+    if windows:
+        check_room(system, members.count, count + len(windows.grid))
 
-    job = Job(model, span, times, chosen, members.count, system)
-    y = new_output(members.count, job.rows, len(times))
+    job = Job(model, span, windows.grid if windows else times, chosen, members.count, system)
+    y = new_output(members.count, job.rows, len(job.times))
     chunks = (
         on_threads(job, members, y, threads) if executor is None else on_executor(job, members, y, executor, threads)
     )
     with contextlib.closing(chunks):
         report = _gather(chunks, members.count, progress)
+    notes = _notes(job, members, y[:, :n], report)
+    y = shown.summed(windows, y, n) if shown and windows else y
     y, more = (y, None) if job.rows == n else (y[:, :n], y[:, n:])
     overruns = [series.overrun(*span) for series in system.series]
-    result = Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members, more, shown)
+    result = Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members, more, shown, job)
     broken = caveats(model.system, times, y, result._worked_out)
-    for note in filter(None, [*_notes(job, members, y, report), chosen.note, *overruns, *broken]):
+    for note in filter(None, [*notes, chosen.note, *overruns, *broken]):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     return result
 

@@ -79,7 +79,7 @@ def read_columns(system: System, texts: Sequence[tuple[str, str]]) -> Columns:
 
 def read_shown(system: System, texts: Any) -> tuple[list[str], Observed]:
     """The `outputs` of a forecast, which are as in `solve`, with a name for each member of their strata."""
-    outputs = Outputs(system, texts, windows=True)
+    outputs = Outputs(system, texts)
     names = [member for name, family in outputs.named.items() for member in member_names(name, family.axes)]
     return names, _observed(system, [e for family in outputs.named.values() for e in family.members.flat], outputs)
 

@@ -23,7 +23,7 @@ _MOST_LABELS, _MOST_FIELDS, _PROFILES, _MOST_TIMES = 18, 6, 6, 1000
 
 def draw(run: Solution, names: Sequence[str], ax: Axes | None, figure: Figure | None = None) -> Axes:
     """On `ax`, or else on `figure`, or else in a new pyplot figure. Returns the first axes."""
-    curves, fields = _parts(run, names)
+    curves, fields = _parts(run, names or list(run._outputs.named if run._outputs else ()))
     title = literal(f"{run.model.name} ({run.method})" if run.model.name else run.method)
     if ax is not None:
         if fields and len(fields) + len(curves) > 1:
@@ -70,7 +70,8 @@ def _curves(run: Solution, ax: Axes, curves: dict[str, Array]) -> None:
     for k, (name, values) in enumerate(curves.items()):
         style = ("-", "--", ":")[k // len(PALETTE) % 3]
         ax.plot(times, values, style, color=PALETTE[k % len(PALETTE)], label=literal(name))
-    ax.set(ylabel=literal(next(iter(curves))) if len(curves) == 1 else "amount")
+    stems = list(dict.fromkeys(name.partition("[")[0] for name in curves))
+    ax.set(ylabel=literal(next(iter(curves)) if len(curves) == 1 else ", ".join(stems) if len(stems) <= 6 else "value"))
     if 1 < len(curves) <= _MOST_LABELS:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 

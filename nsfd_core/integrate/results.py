@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from nsfd_core.model.keys import read_key, split_key
 from nsfd_core.model.outputs import Formulas, Outputs, worked_out
 from nsfd_core.model.system import System
 
+_MOST_PRINTED = 12
+
 
 class UnknownName(InputError, KeyError):
     """A name that a result does not have."""
@@ -28,7 +30,7 @@ class Results:
 
     t: Array
     y: Array
-    _more: Array | None  # like y: the counters of the outputs, and then the parameters that events set
+    _more: Array | None  # like y: the counters of the outputs, the parameters that events set, and any windows
     _outputs: Outputs | None
 
     @property
@@ -97,7 +99,8 @@ class Results:
         system, shape = self._system, (*self.y.shape[:-2], len(self.t))
         values = {**self._parameters(), TIME: self.t} | dict(zip(system.y, np.moveaxis(self.y, -2, 0), strict=True))
         if self._more is not None:
-            more = [*(self._outputs.counters if self._outputs else ()), *(system.p[k] for k in system.settable)]
+            counters, windows = (self._outputs.counters, self._outputs.windows) if self._outputs else ((), ())
+            more = [*counters, *(system.p[k] for k in system.settable), *windows]
             values |= dict(zip(more, np.moveaxis(self._more, -2, 0), strict=True))
         found = np.stack([np.broadcast_to(own, shape) for own in worked_out(system, roots, values)], -2, dtype=float)
         return np.where(np.isnan(self.y[..., :1, :]), np.nan, found)
@@ -110,6 +113,18 @@ class Results:
             rows = np.moveaxis(self[name].reshape(*self.y.shape[:-2], family.members.size, len(self.t)), -2, 0)
             found |= dict(zip(member_names(name, family.axes), rows, strict=True))
         return found
+
+    def _summary(self, headings: Sequence[str], numbers: Callable[[Array], Iterable[float]]) -> str:
+        """Some `numbers` of each state and output, as lines of a table. Of many, the outputs and the first states."""
+        if not len(self.t):
+            return ""
+        columns = {name: own for name, own in self._columns().items() if name != "t" and own.dtype == float}
+        outputs = list(columns)[len(self.states) :][:_MOST_PRINTED]
+        names = [*self.states[: _MOST_PRINTED - len(outputs)], *outputs]
+        rows = [["", *headings], *([name, *(f"{x:.6g}" for x in numbers(columns[name]))] for name in names)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join(["", *lines, *[f"and {len(columns) - len(names):,} more"] * (len(columns) > len(names))])
 
 
 def data_frame(columns: Mapping[str, Any]) -> Any:

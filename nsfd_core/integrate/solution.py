@@ -69,12 +69,14 @@ class Solution(Results):
         span = f", {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else ""
         events = f"; {len(self._events):,} event{'s' * (len(self._events) > 1)}" if self._events else ""
         ending = ", stopped early" if self.failure else ""
-        return (
-            f"<Solution by {self.method}: {len(self.states):,} states at {len(self.t):,} times{span}{events}{ending}>"
+        size = f"{len(self.states):,} states at {len(self.t):,} times"
+        table = self._summary(
+            ["first", "last", "largest", "at t"], lambda y: (y[0], y[-1], y.max(), self.t[y.argmax()])
         )
+        return f"<Solution by {self.method}: {size}{span}{events}{ending}>{table}"
 
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:
-        """Draw the `names`, or all states, against time: on `ax`, or in a new pyplot figure.
+        """Draw the `names`, or else the outputs, or else all states, against time: on `ax`, or in a new pyplot figure.
 
         In space each has its profiles and a map of x against t; `ax` takes the map of one name.
         """

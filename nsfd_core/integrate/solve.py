@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,11 @@ def solve(
         shown = Outputs(system, outputs)
         running, values = counting(system, shown.tallies, method, h), np.pad(values, (0, len(shown.tallies)))
     chosen = choose_method(running, method, h, denominator, rtol, atol)
-    run = Integrator.of(running, chosen).run(chosen, values, (t0, t1), times)
+    integrator = Integrator.of(running, chosen)
+    if shown and shown.windows:
+        run = _with_windows(lambda own: integrator.run(chosen, values, (t0, t1), own), shown, times, t0, n)
+    else:
+        run = integrator.run(chosen, values, (t0, t1), times)
     y, more = (run.y, None) if len(run.y) == n else (run.y[:n], run.y[n:])
     notes = [run.warning, chosen.note]
     if chosen.name != "auto" or run.suspect:
@@ -78,6 +82,18 @@ def solve(
     if run.failure and on_failure == "raise":
         raise run.failure
     return solution
+
+
+def _with_windows(
+    run_at: Callable[[Array | None], Outcome], shown: Outputs, times: Array | None, start: float, states: int
+) -> Outcome:
+    """A run that also has an output where each window begins. Without `times`, a first run finds its steps."""
+    steps = run_at(None) if times is None else None
+    windows = shown.windows_at(steps.t if steps else times, start)  # type: ignore[arg-type]
+    run = run_at(windows.grid)
+    reached = windows.places < len(run.t)
+    windows.times, windows.places = windows.times[reached], windows.places[reached]
+    return (steps or run)._replace(t=windows.times, y=shown.summed(windows, run.y, states))
 
 
 def run_with_costs(

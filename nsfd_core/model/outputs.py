@@ -9,7 +9,7 @@ import numpy as np
 
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.graph import TIME, ZERO, Expr, symbol, walk
-from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import DATES, template
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.spelling import plain
@@ -17,7 +17,7 @@ from nsfd_core.expr.strata import Family, Item, Pick, Stratum
 from nsfd_core.expr.templates import check_size, free_indices
 from nsfd_core.model.arrays import for_each
 from nsfd_core.model.calendar import marking, unread, unread_dates
-from nsfd_core.model.counting import Tally, tally
+from nsfd_core.model.counting import Tally, Windows, tally
 from nsfd_core.model.keys import read_key, split_key
 from nsfd_core.model.system import System
 
@@ -114,9 +114,11 @@ def _nothing_flows(system: System, source: object, target: object) -> InputError
 
 
 class Outputs:
-    """The `outputs` of `solve` and `sweep`, by name. Only a caller that says it sums `windows` is given any."""
+    """The `outputs` of `solve` and `sweep`, by name."""
 
-    def __init__(self, system: System, texts: Any, windows: bool = False) -> None:
+    windows: Mapping[Expr, tuple[Expr, float]] = {}  # as in `Formulas`. Results of earlier releases have none
+
+    def __init__(self, system: System, texts: Any) -> None:
         if isinstance(texts, list | tuple | str):
             texts = {text: text for text in ([texts] if isinstance(texts, str) else map(str, texts))}
         if not isinstance(texts, Mapping):
@@ -126,14 +128,27 @@ class Outputs:
             name, brackets = (str(key).strip(), "") if key == text else split_key(key)
             with located(f"output {quoted(name if key == text else f'{key}={text}')}"):
                 found = formulas.read(text)
-                if formulas.windows and not windows:
-                    raise InputError("only fits and forecasts take a window. Leave it out, and space the outputs so.")
                 if key != text and not plain(name).isidentifier():
                     raise InputError("that is not a name. Use letters, digits and _, beginning with a letter.")
                 if key != text and (plain(name) in system.scope or name == "date" and system.calendar):
                     raise InputError("the model already has that name. Choose another.")
                 self.named[name] = Family(name, *_as_keyed(found, brackets))
         self.tallies, self.counters, self.windows = formulas.tallies, formulas.counters, formulas.windows
+
+    def windows_at(self, times: Array, start: float) -> Windows:
+        return Windows(times, {width for _, width in self.windows.values()}, start)
+
+    def summed(self, windows: Windows, rows: Array, states: int) -> Array:
+        """The `rows` of a run on the windows' grid, at their times, with a further row for each window.
+
+        The rows are the states, the counters, and the parameters that events set.
+        """
+        counted = {name: rows[..., k, :] for k, name in enumerate(self.counters, states)}
+        sums = np.stack([windows.over(counted[name], width) for name, width in self.windows.values()], axis=-2)
+        rows = np.concatenate([rows[..., windows.places], sums], axis=-2)
+        for k, own in enumerate(counted.values(), states):
+            rows[..., k, :] = windows.over(own, None)
+        return rows
 
 
 def _as_keyed(found: Family, brackets: str) -> tuple[tuple[Stratum, ...], Any]:

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from nsfd_core import InputError, Model, NsfdWarning, fit, solve
+from nsfd_core import InputError, Model, NsfdWarning, fit
 from nsfd_core.fitting.data import Wanted, read_data
 from nsfd_core.model.counting import Windows
 
@@ -105,8 +105,6 @@ def test_a_window_beside_a_flow_and_as_an_output_of_a_forecast():
     assert found.estimates["k"] == pytest.approx(0.3) and found.fitted["f"] == pytest.approx(data["f"])
     band = found.predict([9], outputs={"four": "flow(A, 0, 4)"})["four"]
     assert band[1, 0] == pytest.approx(100 * (np.exp(-1.5) - np.exp(-2.7)), rel=1e-5)
-    with pytest.raises(InputError, match="only fits and forecasts take a window"):
-        solve(model, (0, 9), outputs={"four": "flow(A, 0, 4)"})
 
 
 def test_overlapping_windows_give_the_interval_of_the_days_behind_them():
