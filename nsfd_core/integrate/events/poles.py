@@ -86,7 +86,7 @@ def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
                 low, high = (low if past else middle), (middle if past else high)
             nearest = max(1e-8, 1e-10 * own.sizes[k] / abs(own.after[k] - own.before[k]))  # clear of rounding
             for side in range(-1, 2, 2):
-                if _is_unbounded(run, t, end, new, low, side * nearest):
+                if _is_unbounded(run, t, end, new, low, side * nearest) or nearest > 1.0 and _leaps(run, new):
                     pole, own.culprit = True, k
     for k in range(own.count):
         own.last[k] = 0.0 if pole else own.after[k]
@@ -110,6 +110,14 @@ def _is_unbounded(run: Run, t: Real, end: Real, new: Reals, root: Real, distance
     for i in range(run.size):
         unbounded |= own.change[i] != 0.0
     return unbounded
+
+
+def _leaps(run: Run, new: Reals) -> Flag:
+    """Whether a state changes markedly in the step. In one that hardly changes the divisor, that shows a pole."""
+    leaps = False
+    for i in range(run.size):
+        leaps |= abs(new[i] - run.y[i]) > 1e-7 * abs(run.y[i]) > 0.0
+    return leaps
 
 
 def _on_line(run: Run, program: Program, out: Reals, t: Real, end: Real, new: Reals, share: Real) -> None:

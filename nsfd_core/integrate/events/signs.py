@@ -17,8 +17,8 @@ _MOMENT, _MOST_SLACK = 1e-6, 1e-9  # of the span, and of the time so far
 _MOST_REACH = 1e-4  # of a function's range. In a spike it would cover all of that within the rounding of t
 
 # Roots pile up when that many in a row come soon, as a share of the longest interval between them, while the function
-# stays within that many times its rounding of 0. Those that come at once pile up whatever the function does.
-_MOST_CROWDED, _SOON, _BLURRED, _AT_ONCE = 20, 1e-3, 1000.0, 1e-13
+# stays within that many times its rounding of 0.
+_MOST_CROWDED, _SOON, _BLURRED = 20, 1e-3, 1000.0
 
 
 def signs_of(run: Run) -> Reals:
@@ -107,7 +107,7 @@ def _count_root(run: Run, j: int, resolution: float) -> None:
     interval, own.last_root[j] = run.t - own.last_root[j], run.t
     clearance, own.farthest[j] = max(abs(own.slopes[j]) * interval, own.farthest[j]), 0.0
     own.longest[j] = max(own.longest[j], interval, own.step)
-    crowded = interval <= (_SOON if clearance <= _BLURRED * resolution else _AT_ONCE) * own.longest[j]
+    crowded = interval <= _SOON * own.longest[j] and clearance <= _BLURRED * resolution
     own.crowded[j] = own.crowded[j] + 1.0 if crowded else 0.0
     if own.crowded[j] > _MOST_CROWDED:
         run.status, own.culprit = CHATTERING, j
