@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
-from nsfd_core.errors import InputError
+from nsfd_core.errors import InputError, listing
 from nsfd_core.storage import PathLike, check_writable, write_atomic
 
 if TYPE_CHECKING:
@@ -58,11 +59,31 @@ COLOURS = {
 FORMATS = ("png", "pdf", "svg")
 
 
+class _Displayed(Figure):
+    """A notebook shows a plain figure only after pyplot has drawn one."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self)
+
+
 def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
     """A figure, sized in inches, that needs no display and leaves pyplot's state alone."""
-    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    figure = _Displayed(figsize=(width, height), dpi=110, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
+
+
+def check_one_panel(panels: Collection[str], remedy: str = "Leave it out.") -> None:
+    if len(panels) > 1:
+        raise InputError(f"ax takes one panel, and this plot has {len(panels)}: {listing(panels, 6)}. {remedy}")
+
+
+def legend_on(ax: Axes) -> Any:
+    """Name each label of the panel once. Returns the figure that holds it."""
+    handles, labels = ax.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        ax.legend(entries.values(), entries, frameon=False)
+    return ax.figure
 
 
 def literal(text: str) -> str:

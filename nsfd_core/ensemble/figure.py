@@ -12,10 +12,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from nsfd_core.ensemble.result import Sweep
-from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.strata import member_names
-from nsfd_core.plotting import literal, time_axis
+from nsfd_core.plotting import check_one_panel, literal, time_axis
 
 _MOST_CURVES, _MOST_PANELS = 300, 12
 
@@ -48,8 +47,7 @@ def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes
 def _axes(on: Axes | Figure, names: Sequence[str]) -> list[Axes]:
     count = len(names)
     if isinstance(on, Axes):
-        if count > 1:
-            raise InputError(f"ax takes one panel, and this plot has {count}: {listing(names, 6)}. Name one of them.")
+        check_one_panel(names, "Name one of them.")
         return [on]
     columns = count if count < 4 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)

@@ -1,4 +1,4 @@
-"""What one run and a sweep share: windows, printing, plots and events."""
+"""What results share: windows, printing, plots and events."""
 
 import math
 import pickle
@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from nsfd_core import InputError, Model, NsfdWarning, solve, sweep
+from nsfd_core import InputError, Model, NsfdWarning, analyse, solve, sweep
 
 OUTPUTS = {"lately": "flow(A, 0, 2.5)", "lost": "flow(A, 0)"}
 
@@ -67,3 +67,12 @@ def test_plots_draw_the_outputs_that_were_asked_for():
     assert_allclose(ends, 100 * np.exp([-2.7, -0.9]), rtol=1e-5)
     with pytest.raises(InputError, match="ax takes one panel"):
         result.plot(ax=ax)
+
+
+def test_an_analysis_draws_one_panel_on_an_axes_and_shows_in_a_notebook():
+    logistic = Model(equations={"u": "r*u*(1 - u/K)"}, parameters={"r": 1, "K": 2}, initial={"u": 0.1})
+    result, (_, ax) = analyse(logistic, vary={"K": (1, 3, 5)}), pyplot.subplots()
+    assert result.plot(ax=ax) is ax and (ax.get_xlabel(), ax.get_ylabel()) == ("K", "u")
+    stable = next(line for line in ax.lines if line.get_label() == "stable")
+    assert_allclose(stable.get_ydata(), stable.get_xdata())
+    assert result.plot()._repr_png_().startswith(b"\x89PNG")

@@ -46,14 +46,19 @@ class Audit:
         """The observed order: 0 for an inconsistent scheme, None for an exact one or if it could not be measured."""
         return self.checks["consistency"].details["order"]
 
-    def plot(self, path: PathLike) -> None:
-        """Draw the long run against h, and the paths from several starts, to a .png, .pdf or .svg file."""
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw the long run against h, and the paths from several starts.
+
+        With `path` it writes a .png, .pdf or .svg file. Otherwise it returns the figure.
+        """
         from nsfd_core.plotting import check_figure_path, save_figure
 
-        check_figure_path(path)
+        if path is not None:
+            check_figure_path(path)
         if self._portrait is None:
             raise InputError("the plot shows the long runs of a scheme. Audit it with global_stability=True.")
-        save_figure(self._portrait.figure(), path)
+        figure = self._portrait.figure()
+        return figure if path is None else save_figure(figure, path)
 
     def as_dict(self) -> dict[str, Any]:
         return {

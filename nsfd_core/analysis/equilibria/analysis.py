@@ -25,6 +25,8 @@ from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from nsfd_core.analysis.lyapunov.report import OfModel
 
 _LARGEST = 1e290
@@ -128,18 +130,23 @@ class Analysis:
             | {"global_stability": self.global_stability}
         )
 
-    def plot(self, path: PathLike) -> None:
-        """Draw the bifurcation diagram, or else the paths from several starts, to a .png, .pdf or .svg file."""
+    def plot(self, path: PathLike | None = None, *, ax: Axes | None = None) -> Any:
+        """Draw the bifurcation diagram, or else the paths from several starts.
+
+        With `path` it writes a .png, .pdf or .svg file. Otherwise it returns the figure, or the one panel on `ax`.
+        """
         from nsfd_core.analysis.equilibria.figure import draw
         from nsfd_core.plotting import check_figure_path, save_figure
 
-        check_figure_path(path)
-        if self._diagram is None and self._scope:
-            return save_figure(self._global.portrait().figure(), path)
-        if self._diagram is None:
+        if path is not None:
+            check_figure_path(path)
+        if self._diagram is not None:
+            figure = draw(self._diagram, self.model.states, self.model.system.infected, printable(self.model.name), ax)
+        elif self._scope:
+            figure = self._global.portrait().figure(ax)
+        else:
             raise InputError('the plot is a bifurcation diagram. Give a parameter to vary: vary={"beta": (1, 9, 100)}.')
-        model = self.model
-        save_figure(draw(self._diagram, model.states, model.system.infected, printable(model.name)), path)
+        return (ax or figure) if path is None else save_figure(figure, path)
 
     def sections(self) -> Iterator[str]:
         """The report, in the order in which its parts are ready."""

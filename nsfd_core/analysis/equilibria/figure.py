@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from nsfd_core.analysis.equilibria.diagram import Diagram
-from nsfd_core.plotting import PALETTE, literal, new_figure
+from nsfd_core.plotting import PALETTE, check_one_panel, legend_on, literal, new_figure
 
 _MOST_PANELS = 6
 _LINES: dict[bool | None, dict[str, Any]] = {
@@ -24,9 +23,14 @@ _MARKERS = {"fold": "o", "transcritical": "s", "pitchfork": "^", "hopf": "D"}
 _MARKED: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "zorder": 4, "clip_on": False}
 
 
-def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: str) -> Figure:
+def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: str, ax: Axes | None = None) -> Any:
     """A panel for each state against the parameter; of many states, the infected come first."""
     shown = sorted(list(dict.fromkeys([*infected, *range(len(states))]))[:_MOST_PANELS])
+    if ax is not None:
+        check_one_panel([states[i] for i in shown])
+        ax.set(xlabel=literal(found.name), ylabel=literal(states[0]))
+        _panel(ax, found, 0)
+        return legend_on(ax)
     columns = len(shown) if len(shown) < 4 else 2 if len(shown) == 4 else 3
     rows = math.ceil(len(shown) / columns)
     figure = new_figure(max(6.5, 0.8 + 3.5 * columns), 1.3 + 2.7 * rows)

@@ -43,8 +43,8 @@ class Portrait(NamedTuple):
         witness = (None, None) if found is None else (found.start, found.h)
         return Portrait(space.model, scheme, space.step.denominator, space.region.h, *witness)
 
-    def figure(self) -> Figure:
-        from nsfd_core.plotting import literal, new_figure
+    def figure(self, ax: Axes | None = None) -> Figure:
+        from nsfd_core.plotting import legend_on, literal, new_figure
 
         if reason := unsteady(self.model):
             raise InputError(f"there are no long runs to draw. {reason}")
@@ -59,6 +59,9 @@ class Portrait(NamedTuple):
         starts = [*([] if self.start is None else [self.start]), *others][:_PATHS]
         states = list(dict.fromkeys([0, *self.model.system.infected[-1:], *range(len(own))]))[:2]
 
+        if ax is not None:
+            self._paths(ax, refuter, starts, states)
+            return legend_on(ax)
         panels = 1 + bool(self.scheme)
         figure = new_figure(1.5 + 4.6 * panels, 4.8)
         if self.scheme:
