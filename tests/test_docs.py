@@ -26,7 +26,7 @@ def blocks(page, *kinds):
 def test_examples_run(page, examples, tmp_path):
     if page.name == "sbml.md":
         pytest.importorskip("libsbml")
-    shutil.copytree(examples, tmp_path / "examples")
+    shutil.copytree(examples, tmp_path / "examples", copy_function=shutil.copyfile)  # Wine lacks what copy2 calls
     for text in blocks(page, "toml", "csv"):
         if named := re.match(r"# (\w+\.(?:toml|csv))\n", text):
             (tmp_path / named[1]).write_text(text[named.end() :], encoding="utf-8")

@@ -87,13 +87,26 @@ def solve(
 def _with_windows(
     run_at: Callable[[Array | None], Outcome], shown: Outputs, times: Array | None, start: float, states: int
 ) -> Outcome:
-    """A run that also has an output where each window begins. Without `times`, a first run finds its steps."""
-    steps = run_at(None) if times is None else None
-    windows = shown.windows_at(steps.t if steps else times, start)  # type: ignore[arg-type]
+    """A run that also has an output where each window begins."""
+    if times is None:
+        return _at_every_step(run_at, shown, start, states)
+    windows = shown.windows_at(times, start)
     run = run_at(windows.grid)
     reached = windows.places < len(run.t)
-    windows.times, windows.places = windows.times[reached], windows.places[reached]
-    return (steps or run)._replace(t=windows.times, y=shown.summed(windows, run.y, states))
+    windows.times, windows.places = times[reached], windows.places[reached]
+    return run._replace(t=windows.times, y=shown.summed(windows, run.y, states))
+
+
+def _at_every_step(run_at: Callable[[Array | None], Outcome], shown: Outputs, start: float, states: int) -> Outcome:
+    """The steps of one run, with windows from a second. That may end a little sooner, at an event or a failure."""
+    steps = run_at(None)
+    windows = shown.windows_at(steps.t, start)
+    again, rows = run_at(windows.grid).y, np.zeros((len(steps.y), len(windows.grid)))
+    rows[:, : again.shape[1]] = again
+    for k in np.flatnonzero(windows.places >= again.shape[1]):
+        since = windows.places[k - 1] + 1 if k else 0
+        rows[:, windows.places[k]] = steps.y[:, k] - rows[:, since : windows.places[k]].sum(axis=1)
+    return steps._replace(y=np.vstack([steps.y, shown.summed(windows, rows, states)[len(rows) :]]))
 
 
 def run_with_costs(

@@ -41,6 +41,7 @@ from nsfd_core.integrate.state import (
     VACANT,
     AdaptiveRun,
     Job,
+    Run,
     Stepper,
 )
 from nsfd_core.lazy import lazy
@@ -51,7 +52,9 @@ if TYPE_CHECKING:
 
 MAX_ATTEMPTS = 1e9
 REVIEWED = 1_000_000  # the attempts between two looks at whether a run can finish
-_REVIEWED_SLIDING = 10_000  # the same with sliding modes, where a run may crawl at a corner and each attempt is slow
+# A run with sliding modes may stand still where they meet, and its attempts are slow. So it is looked at more often,
+# and given up early if it would take that many attempts.
+_REVIEWED_SLIDING, _STANDING_STILL = 10_000, 1e13
 _WORK = 3e7  # operations in one call of a kernel: some hundredths of a second at most, so that Ctrl-C is heard
 
 
@@ -199,9 +202,13 @@ class Workspace:
         if run.progress.review == self.job.review:
             self._reviewed = math.nan, math.inf  # the time and the pace at the last review
         pace = (run.t - self._reviewed[0]) / self._review
-        hopeless = pace <= 1.1 * self._reviewed[1] and pace * (attempts - run.attempts) < self.job.end - run.t
+        allowed = _STANDING_STILL if self._is_early(run) else attempts - run.attempts
+        hopeless = pace <= 1.1 * self._reviewed[1] and pace * allowed < self.job.end - run.t
         self._reviewed, run.progress.review = (run.t, pace), int(min(attempts, run.attempts + self._review))
         return run.attempts < int(attempts) and not hopeless
+
+    def _is_early(self, run: Run) -> bool:
+        return self._review == _REVIEWED_SLIDING and run.attempts < 3 * REVIEWED
 
     def _failure(self, status: int, attempts: float) -> SolveError:
         machinery, run, system = self.machinery, self.run, self.machinery.system
@@ -217,7 +224,7 @@ class Workspace:
             reason = failures.pole(system, run)
         elif machinery.scheme:
             reason = machinery.scheme.reason(status)
-        elif status == REVIEW and attempts >= MAX_ATTEMPTS and self._review == _REVIEWED_SLIDING:
+        elif status == REVIEW and run.attempts < attempts and self._is_early(run):
             latest = int(run.signs.last_root[: run.signs.count].argmax())
             reason = failures.piled_up(system, run, machinery.equations.events.functions.all[latest].written)
         elif status == REVIEW:

@@ -71,7 +71,7 @@ class Windows:
 
     def over(self, counted: Array, width: float | None) -> Array:
         """Without a width, since the time before."""
-        return self.since(counted, np.append(-np.inf, self.times[:-1]) if width is None else self.times - width)
+        return self.since(counted, np.append(-np.inf, self.times)[:-1] if width is None else self.times - width)
 
 
 def range_sums(values: Array, firsts: NDArray[np.intp], lasts: NDArray[np.intp]) -> Array:

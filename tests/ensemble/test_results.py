@@ -76,3 +76,19 @@ def test_an_analysis_draws_one_panel_on_an_axes_and_shows_in_a_notebook():
     stable = next(line for line in ax.lines if line.get_label() == "stable")
     assert_allclose(stable.get_ydata(), stable.get_xdata())
     assert result.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("method", ["auto", "mprk43"])
+@pytest.mark.parametrize("effect", [{"stop": True}, {"set": {"A": 100}}], ids=str)
+def test_a_window_changes_no_step_of_a_run_with_events(effect, method):
+    model = decay(events=[{"when": "A < 30", **effect}])
+    run, plain = (solve(model, (0, 7), method, outputs=own) for own in (OUTPUTS, {"lost": OUTPUTS["lost"]}))
+    assert np.array_equal(run.t, plain.t) and np.array_equal(run.y, plain.y)
+    at_event = run["lately"][run.t.searchsorted(run.events[0][0])]
+    assert at_event == pytest.approx(30 * math.expm1(0.75), rel=1e-4)
+
+
+def test_a_run_with_a_window_that_fails_before_its_first_output():
+    model = Model(["A -> : sqrt(1 - t)*A"], initial={"A": 1})
+    run = solve(model, (0, 9), t_eval=[9], outputs=OUTPUTS, on_failure="keep")
+    assert run.failure.t == pytest.approx(1) and run["lately"].shape == (0,)

@@ -234,10 +234,11 @@ def test_a_campaign_ends_at_its_target_behind_an_empty_source(sign, method):
 
 
 @adaptive
-@pytest.mark.parametrize("both_empty", ["A <= 0 and B <= 0", "A + B == 0", "not A + 2*B > 0", "max(A, B) <= 0"])
+@pytest.mark.parametrize("both_empty", ["A <= 0 and B <= 0", "A + B == 0", "not A/2 + k*B^2 > 0", "max(A, B) <= 0"])
 def test_a_total_is_kept_however_two_empty_sources_are_named(both_empty, method):
     flows = ["-> A : 10", "-> B : 20", "A -> V : 100 if A > 0 else 0", "B -> V : 100 if A <= 0 and B > 0 else 0"]
-    model = Model([*flows, f"C -> V : 100 if {both_empty} else 0"], initial={"A": 100, "B": 200, "C": 5000, "V": 0})
+    flows.append(f"C -> V : 100 if {both_empty} else 0")
+    model = Model(flows, parameters={"k": 2}, initial={"A": 100, "B": 200, "C": 5000, "V": 0})
     assert solve(model, (0, 20), method)["V"][-1] == pytest.approx(2000)
 
 
@@ -258,3 +259,16 @@ def test_members_that_slide_and_members_that_do_not_share_a_sweep():
     assert_allclose(result.y[:, :, -1], [[1, 2], [0.75, 0.75], [1, 1.5], [1, 2]])
     for a, y in zip(speeds, result.y, strict=True):
         assert np.array_equal(y, solve(model, (0, 5), parameters={"a": a}, t_eval=[2, 5]).y)
+
+
+@pytest.mark.parametrize("how", [{}, {"method": "rk4", "h": 0.07}], ids=str)
+def test_a_state_that_settles_at_the_root_of_a_bounded_quotient(how):
+    rates = {"x": "v", "v": "1 - x - 0.5*v", "y": "sin(x - 1)/(x - 1)"}
+    run = solve(Model(equations=rates, signed=["v"], initial={"x": 1.5, "v": 0, "y": 0}), (0, 100), **how)
+    assert run["y"][-1] == pytest.approx(100 - 0.3125 / 6, abs=1e-3)  # the integral of (x - 1)^2 is 0.3125
+
+
+def test_a_run_that_stands_still_where_thresholds_meet_is_given_up():
+    flows = ["-> A : 0.5", "B -> A : 1 if B > 1 else 0", "A -> B : 0.5*A if B*A <= 2 else 0"]
+    with pytest.raises(SolveError, match="switches on and off without end"):
+        solve(Model([*flows, "B -> : 1.5*B if A >= 2 else 0"], initial={"A": 0.25, "B": 2}), (0, 10))

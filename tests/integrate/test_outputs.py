@@ -3,7 +3,6 @@ import pickle
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -42,6 +41,7 @@ def test_rt_is_per_head_and_one_at_rest(examples):
 
 
 def test_outputs_with_strata_and_frames(examples):
+    pd = pytest.importorskip("pandas")
     outputs = {"all": "flow(E, I)", "cases[age]": "flow(E[age], I[age])", "share": "I[age]/N[age]"}
     run = solve(examples / "ages.toml", (0, 20), t_eval=[10, 20], outputs=outputs)
     assert_allclose(run["cases"].sum(axis=0), run["all"])
@@ -85,6 +85,7 @@ def test_every_model_is_saved_whole(examples, tmp_path):
 
 
 def test_the_columns_of_the_commands(nsfd, examples, tmp_path):
+    pd = pytest.importorskip("pandas")
     arguments = ["--until", "2020-03-16", "--every", "7", "--show", "beta", "--show", "cases=flow(S,I)"]
     frame = pd.read_csv(io.StringIO(nsfd("solve", examples / "mobility.toml", *arguments).out))
     assert list(frame) == ["t", "date", "S", "I", "R", "beta", "cases"] and frame["date"][2] == "2020-03-16"

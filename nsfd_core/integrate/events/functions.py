@@ -24,12 +24,14 @@ from nsfd_core.expr.graph import (
     symbol,
     total,
     variation,
+    walk,
     where,
 )
 from nsfd_core.model.system import System
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
 _PARTIAL = {"pow", "sqrt", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh"}  # undefined for some
+_KEEP_SIGN = {"add", "mul", "div", "pow", "sqrt", "min", "max"}  # 0 or more, and 0 by the signs of their operands
 _MOST_FACTORS = 40
 
 
@@ -142,28 +144,31 @@ class EventFunctions:
                 factors += factor.args
             elif factor.op == "pow" and factor.args[1].value in range(2, 9):
                 factors += [factor.args[0]] * int(factor.args[1].value)
-            elif amounts := self._sources_in(factor):
-                result *= functools.reduce(maximum, (self.sign(y, ZERO, written, jumps=True) for y in amounts))
             else:
-                result *= (sign := self.sign(locked[factor], ZERO, written, jumps=True))
+                sign = self.sign(locked[factor], ZERO, written, jumps=True)
+                result *= self._sign_by_amounts(factor, sign, written)
                 self._by_sign[sign if sign.op == "symbol" else -sign].is_factor |= factor is not node
             if len(factors) > _MOST_FACTORS:
                 return self.sign(locked[node], ZERO, written, jumps=True)
         return result
 
-    def _sources_in(self, node: Expr) -> list[Expr]:
-        """The states in a sum such as A + 2*B, if one can run empty. Its sign must agree with theirs in every mode."""
-        parts, amounts = [node], []
-        for part in parts:  # the list grows as each sum is taken apart
-            if part.op in ("add", "max"):
-                parts += part.args
-            elif part.op == "mul" and any(own.op == "const" and own.value > 0 for own in part.args):
-                parts += [own for own in part.args if own.op != "const"]
-            elif part in self._amounts and len(parts) <= _MOST_FACTORS:
-                amounts.append(part)
-            else:
-                return []
-        return amounts if amounts[1:] and not self._emptying.isdisjoint(amounts) else []
+    def _sign_by_amounts(self, node: Expr, own: Expr, written: Expr) -> Expr:
+        """The sign of a sum such as A + k*B, from those of its states if one can run empty, and otherwise its `own`.
+
+        With both empty, it has to be above 0 on the full side of either one's sliding mode.
+        """
+        parts = walk([node])
+        amounts = [part for part in parts if part in self._amounts]
+        if not 1 < len(amounts) <= _MOST_FACTORS or self._emptying.isdisjoint(amounts):
+            return own
+        varying = [part for part in parts if self.varies(part, True) and part not in self._amounts]
+        if any(part.op not in _KEEP_SIGN or part.op == "pow" and self.varies(part.args[1], True) for part in varying):
+            return own
+        signs = {state: maximum(self.sign(state, ZERO, written, jumps=True), 0) for state in amounts}
+        sign = where(substitute([node], signs)[0] > 0, 1, 0)
+        for constant in (arg for part in varying for arg in part.args if not self.varies(arg, True)):
+            sign = where(constant >= 0, sign, own)
+        return sign
 
     def _whole(self, op: str, x: Expr, written: Expr) -> Expr:
         """floor or ceil, from the side of the nearest whole number. Another function finds the next ones."""

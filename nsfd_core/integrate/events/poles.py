@@ -85,8 +85,9 @@ def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
                 past = own.values[k] * own.before[k] <= 0.0
                 low, high = (low if past else middle), (middle if past else high)
             nearest = max(1e-8, 1e-10 * own.sizes[k] / abs(own.after[k] - own.before[k]))  # clear of rounding
+            too_short = nearest > 1.0 and end - t < 1e-12 * abs(t)  # a step in which to probe
             for side in range(-1, 2, 2):
-                if _is_unbounded(run, t, end, new, low, side * nearest) or nearest > 1.0 and _leaps(run, new):
+                if _is_unbounded(run, t, end, new, low, side * nearest) or too_short and _leaps(run, new):
                     pole, own.culprit = True, k
     for k in range(own.count):
         own.last[k] = 0.0 if pole else own.after[k]
@@ -113,7 +114,7 @@ def _is_unbounded(run: Run, t: Real, end: Real, new: Reals, root: Real, distance
 
 
 def _leaps(run: Run, new: Reals) -> Flag:
-    """Whether a state changes markedly in the step. In one that hardly changes the divisor, that shows a pole."""
+    """Whether a state changes markedly in the step. In one that changes neither t nor the divisor, that is a pole."""
     leaps = False
     for i in range(run.size):
         leaps |= abs(new[i] - run.y[i]) > 1e-7 * abs(run.y[i]) > 0.0
