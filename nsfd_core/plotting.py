@@ -109,6 +109,8 @@ def time_text(t: float, calendar: Calendar | None) -> str:
 
 def check_figure_path(path: PathLike) -> str:
     """The image format that `path` asks for, if it can be written."""
+    if isinstance(path, Axes):
+        raise InputError("give the axes by name, as in plot(ax=ax).")
     kind = Path(path).suffix.lower().lstrip(".")
     if kind not in FORMATS:
         raise InputError(f"cannot draw {path}: end the name in .png, .pdf or .svg.")

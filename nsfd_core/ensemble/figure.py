@@ -19,20 +19,27 @@ from nsfd_core.plotting import check_one_panel, literal, time_axis
 _MOST_CURVES, _MOST_PANELS = 300, 12
 
 
-def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes | Figure) -> Axes:
-    """A panel for each name and a curve for each member, coloured by the first of the `varied` values."""
+def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes | Figure | None) -> Axes:
+    """A panel for each name and a curve for each member, coloured by the first of the `varied` values that differ."""
     members, panels = len(result.y), _panels(result, names)
     drawn = list(panels)[:_MOST_PANELS]
+    if on is None:
+        from matplotlib import pyplot
+
+        on = pyplot.figure(layout="constrained")
     axes = _axes(on, drawn)
     shown = np.random.default_rng(0).choice(members, min(members, _MOST_CURVES), replace=False)
-    label, values = next(iter(varied.items()), ("member", np.arange(members)))
-    scale = Normalize(values.min(), values.max())
+    differing = ((name, own) for name, own in varied.items() if len(np.unique(own[np.isfinite(own)])) > 1)
+    label, values = next(differing, ("member", np.arange(members)))
+    scale = Normalize(values[np.isfinite(values)].min(), values[np.isfinite(values)].max())
     for ax, name in zip(axes, drawn, strict=True):
         times = time_axis(ax, result.t, result._system.calendar)
         curves = np.stack(np.broadcast_arrays(times, panels[name][shown]), axis=-1)
         lines = LineCollection(list(curves), array=values[shown], cmap="viridis", norm=scale)
         lines.set(linewidth=1.4 if members <= 30 else 0.7, alpha=1 if members <= 30 else 0.7)
         ax.add_collection(lines)
+        if len(result.t) == 1:
+            ax.scatter(*curves[:, 0].T, s=12, c=values[shown], cmap="viridis", norm=scale)
         ax.set_ylabel(literal(name))
         ax.autoscale_view()
     axes[0].figure.colorbar(lines, ax=axes, label=literal(label))

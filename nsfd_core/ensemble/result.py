@@ -85,13 +85,11 @@ class Sweep(Results):
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:
         """Draw a panel for each of the `names`, or else the outputs, or else the states, with a curve for each member.
 
-        The first varied value sets the colours. It draws in a new pyplot figure, or one panel on `ax`.
+        The first value that varies sets the colours. It draws in a new pyplot figure, or one panel on `ax`.
         """
-        from matplotlib import pyplot
-
         from nsfd_core.ensemble.figure import draw
 
-        return draw(self, self._varied(), names, ax or pyplot.figure(layout="constrained"))
+        return draw(self, self._varied(), names, ax)
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each member and time: its number, what was varied, t and the results."""
@@ -102,6 +100,8 @@ class Sweep(Results):
     def __repr__(self) -> str:
         members, states, times = self.y.shape
         ending = f", {len(self.failures):,} failed" if self.failures else ""
+        if stopped := int(np.isnan(self.y[:, 0, -1]).sum()) - len(self.failures):
+            ending += f", {stopped:,} ended early by an event and left out below"
         last = dataclasses.replace(
             self, t=self.t[-1:], y=self.y[..., -1:], _more=None if self._more is None else self._more[..., -1:]
         )

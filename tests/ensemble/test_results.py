@@ -55,6 +55,8 @@ def test_a_run_and_a_sweep_print_their_answers():
     assert rows[2] == ["A", "100", "6.72055", "100", "0"] and rows[4] == ["lost", "0", "93.2794", "93.2794", "9"]
     rows = repr(sweep(decay(), (0, 9), parameters={"k": [0, 0.3, 0.6]})).splitlines()
     assert rows[2].split() == ["A", "6.72055", "0.451658", "100"]
+    stopping = decay(events=[{"when": "A < 1", "stop": True}])
+    assert "1 ended early" in repr(sweep(stopping, (0, 9), parameters={"k": [0, 0.3, 0.6]}))
 
 
 def test_plots_draw_the_outputs_that_were_asked_for():

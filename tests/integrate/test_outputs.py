@@ -130,7 +130,7 @@ def test_an_output_may_reorder_the_states():
         initial={"X[a, b]": [[1, 2], [3, 4]]},
     )
     run = solve(model, (0, 0), outputs={"K[b, a]": "X[a, b]"})
-    assert run["K"][..., 0].tolist() == [[1, 3], [2, 4]] and run.to_frame()["K[1,2]"][0] == 3
+    assert run["K"][..., 0].tolist() == [[1, 3], [2, 4]] and run._columns()["K[1,2]"][0] == 3
 
 
 def test_a_warning_names_a_counted_flow_as_it_was_written():

@@ -133,13 +133,16 @@ class Analysis:
     def plot(self, path: PathLike | None = None, *, ax: Axes | None = None) -> Any:
         """Draw the bifurcation diagram, or else the paths from several starts.
 
-        With `path` it writes a .png, .pdf or .svg file. Otherwise it returns the figure, or the one panel on `ax`.
+        With `path` it writes a .png, .pdf or .svg file. Otherwise it returns the figure, or `ax`. On `ax` the
+        diagram is that of the last infected state, or else of the first state.
         """
         from nsfd_core.analysis.equilibria.figure import draw
         from nsfd_core.plotting import check_figure_path, save_figure
 
         if path is not None:
             check_figure_path(path)
+            if ax is not None:
+                raise InputError("a plot goes to a file or on ax. Give one of them.")
         if self._diagram is not None:
             figure = draw(self._diagram, self.model.states, self.model.system.infected, printable(self.model.name), ax)
         elif self._scope:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nsfd_core.analysis.equilibria.diagram import Diagram
-from nsfd_core.plotting import PALETTE, check_one_panel, legend_on, literal, new_figure
+from nsfd_core.plotting import PALETTE, legend_on, literal, new_figure
 
 _MOST_PANELS = 6
 _LINES: dict[bool | None, dict[str, Any]] = {
@@ -27,9 +27,9 @@ def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: s
     """A panel for each state against the parameter; of many states, the infected come first."""
     shown = sorted(list(dict.fromkeys([*infected, *range(len(states))]))[:_MOST_PANELS])
     if ax is not None:
-        check_one_panel([states[i] for i in shown])
-        ax.set(xlabel=literal(found.name), ylabel=literal(states[0]))
-        _panel(ax, found, 0)
+        i = infected[-1] if infected else 0
+        ax.set(xlabel=literal(found.name), ylabel=literal(states[i]))
+        _panel(ax, found, i)
         return legend_on(ax)
     columns = len(shown) if len(shown) < 4 else 2 if len(shown) == 4 else 3
     rows = math.ceil(len(shown) / columns)
