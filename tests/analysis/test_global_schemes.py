@@ -118,6 +118,26 @@ def test_a_scheme_is_not_proved_on_a_centre():
     assert finding(book.equations(**book.NOT_STABLE["centre"]), "nsfd").status == "fails"
 
 
+def test_a_proof_states_what_it_assumes_of_h_and_assumes_nothing_of_the_state(tmp_path):
+    model = Model(equations={"u": "u*(1 - u)"}, initial={"u": 0.5})
+    path = scheme(tmp_path, 'denominator = "h*(1 - h)"\n[differences]\nu = "u - u*u_next"')
+    found = finding(model, path, assume="h < 1")
+    assert found.status == "proved" and "h < 1" in found.assumptions and "meets the assumptions" in found.summary
+    assert finding(model, path, assume=["h < u", "u < 1"]).status != "proved"
+
+
+def test_a_spiral_that_only_higher_terms_damp_is_not_taken_for_a_cycle(tmp_path):
+    model = book.equations(signed=["x", "y"], x="y", y="-x - 0.01*y^3")
+    text = '[differences]\nx = "(y + y_next)/2"\ny = "-(x + x_next)/2 - 0.005*y^2*(y + y_next)"'  # x^2 + y^2 falls
+    step = StepMap(model, scheme(tmp_path, text))
+    assert of_scheme(Space(step, Region(h=(0.5, 1))))[0].status == "no-counterexample"
+
+
+def test_a_scheme_that_reads_the_time_is_not_judged(tmp_path):
+    path = scheme(tmp_path, '[differences]\nu = "(1 - u_next)*exp(-t)"')
+    assert of_scheme(Space(StepMap(book.equations(u="1 - u"), path), Region()))[0].status == "not-applicable"
+
+
 def test_the_result_pickles_and_still_draws(tmp_path):
     model = Model(equations={"u": "u*(1 - u)"}, initial={"u": 0.5})
     result = audit(model, "euler", global_stability=True)

@@ -93,6 +93,33 @@ def test_a_slow_spiral_is_not_taken_for_a_cycle():
     assert verdict(book.equations(x="x*(1 - y) - 1e-4*x*exp(x)", y="y*(x - 2)"))["status"] == "no-counterexample"
 
 
+@pytest.mark.parametrize("damping", ["0.01*y^3", "y^5"])
+def test_a_spiral_that_only_higher_terms_damp_is_not_taken_for_a_cycle(damping):
+    model = book.equations(signed=["x", "y"], x="y", y=f"-x - {damping}*(2 + sin(x))")  # x^2 + y^2 falls
+    assert verdict(model)["status"] == "no-counterexample"
+
+
+def test_a_limit_where_a_rate_has_no_value_is_not_overlooked():
+    model = book.equations(x="x*(1 - x) - 3*x*y/(x + y)", y="y*(0.5*x/(x + y) - 0.1)")  # both die out
+    assert [point["stable"] for point in analyse(model).equilibria] == [False]
+    assert verdict(model)["status"] == "no-counterexample"
+
+
+def test_growth_that_turns_back_after_an_overflow_is_no_escape():
+    assert verdict(book.equations(x="-0.01*x", y="y*(x - 1)"))["status"] == "no-counterexample"
+    assert "without bound" in verdict(book.equations(x="1 - x", y="y*(2*x - 1)"))["summary"]
+
+
+@pytest.mark.parametrize("gain", ["I*(1 + Z^2)", "I/(1/(1 + Z^2))", "I*(1/(1 + Z^2))^-1", "I/(2/(1 + Z))^2"])
+def test_a_blow_up_is_seen_however_its_rate_is_spelled(gain):
+    assert "without bound" in verdict(book.equations(I="-I", Z=f"{gain} - Z"))["summary"]
+
+
+def test_r0_is_exactly_1_where_fractions_make_it_so():
+    found = verdict(book.sir(Lambda="1/7", mu="1/7", gamma="1/3", beta="10/21"))
+    assert found["status"] == "proved" and found["equilibrium"] == pytest.approx({"S": 1, "I": 0, "R": 0})
+
+
 def test_a_cycle_round_a_stable_point_is_found():
     growth = "(-0.1 + (x^2 + y^2) - (x^2 + y^2)^2)"
     found = verdict(book.equations(signed=["x", "y"], x=f"x*{growth} - y", y=f"y*{growth} + x"))
@@ -102,6 +129,8 @@ def test_a_cycle_round_a_stable_point_is_found():
 def test_the_question_does_not_arise_with_seasons_or_events(examples):
     assert {verdict(model)["status"] for model in ("rsv", examples / "doses.toml")} == {"not-applicable"}
     assert verdict("rsv", parameters={"b1": 0})["status"] == "proved"
+    assert verdict("rsv", parameters={"b1": 0}, for_all=True)["status"] == "not-applicable"
+    assert verdict("rsv", assume=["b1 == 0", "R0 <= 1"])["status"] == "proved"
 
 
 @settings(max_examples=12)
@@ -157,6 +186,7 @@ def test_an_assumption_narrows_the_theorem(examples):
     (case,) = verdict(book.sir(), assume="R0 > 1")["cases"]
     assert case["proved"] and case["formulas"]["S"] == "(mu + gamma)/beta"
     assert verdict(examples / "seair.toml", assume="p < 1")["status"] == "proved"
+    assert {verdict(book.sir(), assume=f"R0 {sign} 1")["status"] for sign in ("<", "<=", "==", ">=")} == {"proved"}
     with pytest.raises(InputError, match="on the parameters alone"):
         analyse(book.sir(), assume="S > 1")
 

@@ -71,6 +71,11 @@ def test_each_formula_gives_its_state(examples):
         assert found == pytest.approx(point["state"])
 
 
+def test_a_formula_subtracts_a_number():
+    model = Model(equations={"x": "x*(b - 1 - x)"}, parameters={"b": 3}, initial={"x": 1})
+    assert analyse(model).equilibria[-1]["formulas"] == {"x": "b - 1"}
+
+
 @settings(max_examples=10)
 @given(st.floats(-3, 3), st.floats(-3, 3))
 def test_q_is_that_of_the_focus_from_any_start(x, y):

@@ -129,7 +129,7 @@ class Splitter:
         facts = [*self.given, *case.conditions]
         samples = list(itertools.islice(self._samples(case), _SAMPLES))
         if not samples:
-            yield case._replace(reason="no values were found that lie in it")
+            yield self._on_threshold(case) or case._replace(reason="no parameter values were found for one case")
             return
         case = self._attempt(case, samples[0], facts)
         settled = "assumption" in (case.reason or "")  # only the user can say which sign is meant
@@ -148,6 +148,13 @@ class Splitter:
             others = itertools.chain(samples, itertools.islice(self._samples(case, by_threshold=True), _SAMPLES))
             case = case._replace(sample=next(filter(_is_multistable, others), case.sample))
         yield case
+
+    def _on_threshold(self, case: Case) -> Case | None:
+        """Under R0 >= 1 the case R0 <= 1 is too thin to sample. A proof without that assumption covers it."""
+        given = [fact for fact in self.given if call("le", *fact.args[::-1]) not in case.conditions]
+        sample = next(self._samples(case, given=given), None)
+        wider = None if sample is None else self._attempt(case, sample, [*given, *case.conditions])
+        return wider if wider is not None and wider.proved else None
 
     def _attempt(self, case: Case, sample: Model, facts: Sequence[Expr]) -> Case:
         case, tied = case._replace(sample=sample), self.space.region.tied
@@ -178,8 +185,11 @@ class Splitter:
                     continue
         return None
 
-    def _samples(self, case: Case, by_threshold: bool = False) -> Iterator[Model]:
-        """Values in the case, first near the model's own, or the last threshold. Nothing holds at them by chance."""
+    def _samples(self, case: Case, by_threshold: bool = False, given: Sequence[Expr] | None = None) -> Iterator[Model]:
+        """Random values that lie in the case and meet the assumptions, or else what is `given` in their place.
+
+        The first are near the model's own values or, `by_threshold`, near the case's last threshold.
+        """
         model, random = self.model, np.random.default_rng(0)
         spreads = np.append(np.geomspace(0.05, 3, _DRAWS), 0)
         drawn = {
@@ -192,7 +202,7 @@ class Splitter:
         }
         drawn = self.space.tie(drawn)
         inside = np.ones(len(spreads), dtype=bool)
-        for holds in evaluate([*self.given, *case.conditions], drawn):
+        for holds in evaluate([*(self.given if given is None else given), *case.conditions], drawn):
             inside &= holds
         (found,) = np.nonzero(inside)
         if by_threshold and case.sides:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from nsfd_core.analysis.audit.claims import establish
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
@@ -11,6 +13,13 @@ from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, fold, substitute, symbols_in, variation
 from nsfd_core.schemes.step import TUNED
+
+
+def lasting_assumptions(space: Space) -> list[Expr]:
+    """Those on h and the parameters. One on the state, or on t, may hold at the start of a run and not later."""
+    changing = {*space.step.y, TIME}
+    pairs = zip(space.region.given, space.step.in_h(space.region.given), strict=True)
+    return [fact for fact, written in pairs if symbols_in(written).isdisjoint(changing)]
 
 
 def difference_form(space: Space) -> Equations:
@@ -28,8 +37,8 @@ def difference_form(space: Space) -> Equations:
     if not symbols_in(*sides).isdisjoint((H, *step.denominators)):
         raise NoProof("the right-hand sides depend on the step size")
     never = [call("le", *error.args[::-1]) if error.op == "lt" else ONE < ZERO for error in step.errors]
-    assumptions = establish(space, [*(own > 0 for own in dict.fromkeys(phi)), *never], (), unconditionally=True)
-    if assumptions is None:
+    everywhere = Space(step, dataclasses.replace(space.region, given=lasting_assumptions(space)))
+    if establish(everywhere, [*(own > 0 for own in dict.fromkeys(phi)), *never], (), unconditionally=True) is None:
         raise NoProof("it is not shown that the denominator is above 0, and that no rate is negative")
     return Equations(step.next, sides, step.y, phi)
 

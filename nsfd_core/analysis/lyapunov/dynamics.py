@@ -85,7 +85,8 @@ class Dynamics:
         }
         self._varies = variation(self._states)
         self.written = self.sums(equations.sides)
-        if any(v < 0 or n < 0 and v not in self.divisors for side in self.written for m in side for v, n in m):
+        # The arguments for bounds and signs take it that a state only multiplies, and that a divisor only divides.
+        if any(v < 0 or (n < 0) != (v in self.divisors) for side in self.written for m in side for v, n in m):
             raise NoProof("a rate divides by a state, or takes its logarithm")
 
         conserved, others = ([{i: field.number(w) for i, w in own.items()} for own in each] for each in (totals, laws))
@@ -212,7 +213,11 @@ class Dynamics:
             for level in range(2 * self.discrete):  # so that the same divisor at the other step has a number too
                 self.at_level(variable(u), level)
             common = product(common, variable(u))
-        return {product(UNIT, common, -1): value**-1}
+        result = {tuple((v, -n) for v, n in common if n > 0 or v not in self.divisors): value**-1}
+        for v, n in common:  # the divisor of a divisor, as in x/(K/(1 + y)), is multiplied out
+            for _ in range(-n if v in self.divisors else 0):
+                result = times(result, self.divisors[v])
+        return result
 
     def _divisor(self, p: Sum) -> int:
         alike = (u for u, known in self.divisors.items() if known.keys() == p.keys())

@@ -1,4 +1,4 @@
-"""Where a model or a scheme ends up from a start: at rest, on a cycle, at infinity, or with a state used up.
+"""Where a run ends up: at an equilibrium, on a cycle, at infinity, or with a state used up.
 
 A slow approach looks like each of these for a while, so each must be confirmed before it counts. Anything
 else is left open.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import mpmath
 import numpy as np
@@ -25,6 +25,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.equilibria.balance import Balance
 from nsfd_core.expr.matrices import eigenvalues
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator, Outcome
 
@@ -32,6 +33,7 @@ WORK = 4e9  # operations in all the steps of a scheme; about ten seconds
 _FORGOTTEN = 50  # time constants of the slowest stable equilibrium, after which a run that still moves is suspect
 _LEGS, _LONGER, _ATTEMPTS = 14, 5, 2e5  # of the model's run, each so many times the last, with at most so many steps
 _STEPS = (400, 4000, 40_000, 400_000, 2_000_000)  # of a scheme's run
+_SMALL_ORBIT = 0.2  # as a share of the states' usual sizes
 _SAMPLES, _LONGEST_PERIOD, _ITERATED_COST = 1500, 16, 300_000
 
 
@@ -54,13 +56,17 @@ class LongRuns:
 
     def __init__(self, space: Space, rests: list[Rest]) -> None:
         self.space, self.model, self.rests, self.work = space, space.model, rests, WORK
-        self._steady = steady(self.model).model
+        self._steady, self._attempts = steady(self.model).model, _ATTEMPTS
         self._levels = Levels.of(self._steady)
+        self._undecided = any(rest.isolated and rest.stable is None for rest in rests)
         largest = np.max([0 * space.scales, *(np.abs(rest.state) for rest in rests)], axis=0)
         self.sizes = np.where(largest > 0, largest, space.scales / len(largest))  # that the states usually have
 
     def is_positive(self, state: Array) -> bool:
         return bool((state[self.space.unsigned] > 0).all())
+
+    def has_rates(self, state: Array) -> bool:
+        return sieve(self._steady, self._levels).has_rates(state)
 
     def apart(self, a: Array, b: Array) -> bool:
         return bool((np.abs(a - b) > 1e-4 * (np.abs(a) + np.abs(b)) + 1e-7 * self.space.scales).any())
@@ -93,12 +99,12 @@ class LongRuns:
         return state + 1e-3 * (start - state) / max(1, np.abs((start - state) / self.space.scales).max())
 
     @np.errstate(all="ignore")  # a run may grow without bound
-    def run(self, start: Array, times: Array, rtol: float = 1e-10) -> Outcome:
+    def run(self, start: Array, times: Array, rtol: float = 1e-10, attempts: float = _ATTEMPTS) -> Outcome:
         """Of the model, from t = 0."""
         system = self._steady.system
         method = choose_method(system, "auto", None, None, rtol, None)
         return Integrator.of(system, method).run(
-            method, np.append(self.model.p, start), (0.0, times[-1]), times, _ATTEMPTS
+            method, np.append(self.model.p, start), (0.0, times[-1]), times, attempts
         )
 
     @functools.cached_property
@@ -114,11 +120,14 @@ class LongRuns:
     def of_model(self, start: Array) -> Fate:
         state, elapsed, before = start, 0.0, None
         for length in 20 / self.space.rates[1] * float(_LONGER) ** np.arange(_LEGS):
-            run = self.run(state, length * _late_shares())
+            run = self.run(state, length * _late_shares(), attempts=self._attempts)
             if run.failure:
+                self._attempts = max(self._attempts / 2, _ATTEMPTS / 10)  # the next start is likely to do the same
                 last = np.array(list(run.failure.state.values()))
-                escaped = not (np.abs(last) < 1e30 * self.space.scales).all()
-                return Fate("escape", float(elapsed + run.failure.t), last[:, None]) if escaped else Fate("open")
+                end = float(elapsed + run.failure.t)
+                rates = evaluate_mp(self._levels.rhs, dict(zip(self.model.system.y, last.tolist(), strict=True)))
+                escaped = self._has_escaped(last.tolist(), [rate * end for rate in rates])
+                return Fate("escape", end, last[:, None]) if escaped else Fate("open")
             state, elapsed = run.y[:, -1], float(f"{elapsed + length:.2g}")
             if self._is_still(run.y) and (limit := self._limit(state)) is not None:
                 return Fate("rest", elapsed, limit[:, None])
@@ -129,6 +138,16 @@ class LongRuns:
                 return Fate("cycle", elapsed, run.y, period)
             before = run.y
         return Fate("open")
+
+    def _has_escaped(self, state: list[Any], changes: list[Any]) -> bool:
+        """Whether a huge state will go on growing. `changes` are the present rates times the length of the run.
+
+        Growth that is only exponential may turn back, as long as a state that is not huge still moves.
+        """
+        huge, moving = [], []
+        for x, change, scale in zip(state, changes, self.space.scales.tolist(), strict=True):
+            (moving if abs(x) < 1e30 * scale else huge).append(abs(change) / (abs(x) + scale))
+        return bool(huge) and (any(share > 1e6 for share in huge) or all(share < 1e-6 for share in moving))
 
     def _is_overdrawn(self, state: Array) -> bool:
         """Whether a run holds a state at 0 that the equations would take below it."""
@@ -166,6 +185,9 @@ class LongRuns:
         """Whether the states go up and down as widely as they did in a run a fraction as long."""
         if before is None:
             return False
+        # Near an equilibrium that attracts only by its higher terms, a spiral looks closed for as long as any run.
+        if self._undecided and (np.ptp(y, axis=1) < _SMALL_ORBIT * self.sizes).all():
+            return False
         spreads = [np.abs(x - x.mean(axis=1, keepdims=True)).mean(axis=1) for x in (before, y)]
         k = int(np.argmax(spreads[1] / (np.abs(y).mean(axis=1) + 1e-6 * self.space.scales)))
         turns = np.count_nonzero(np.diff(y[k] > y[k].mean()))
@@ -173,7 +195,7 @@ class LongRuns:
         return bool(wide and turns >= 12 and abs(spreads[1][k] - spreads[0][k]) < 0.1 * spreads[1][k])
 
     def _period(self, state: Array, length: float) -> float | None:
-        """That of a solution which returns to where it was, to 7 digits of its swing, after several turns."""
+        """That of a solution which returns to where it was, to 7 or 9 digits of its swing, after several turns."""
         from scipy.interpolate import CubicSpline
 
         run = self.run(state, np.linspace(0, length, 40_000)[1:], 1e-12)
@@ -187,7 +209,8 @@ class LongRuns:
             piece = CubicSpline(run.t[j - 2 : j + 4], run.y[:, j - 2 : j + 4], axis=1)
             times = CubicSpline(piece.x, run.y[k, j - 2 : j + 4]).solve(run.y[k].mean(), extrapolate=False)
             returns += [(t, piece(t)) for t in times[:1]]
-        same = [t for t, point in returns if (np.abs(point - returns[-1][1]) < 1e-7 * swings).all()]
+        gaps = (1e-9 if self._undecided else 1e-7) * swings
+        same = [t for t, point in returns if (np.abs(point - returns[-1][1]) < gaps).all()]
         return float(same[-1] - same[-2]) if len(same) >= 4 else None
 
     def of_scheme(self, start: Array, h: float) -> Fate:
@@ -207,7 +230,7 @@ class LongRuns:
                 if limit is not None:
                     return Fate("rest", count * h, limit[:, None])
             recurred = recurred + 1 if self._recurs(before, run.y) else 0
-            if recurred and (cycle := self._cycle(run.y, h, count, recurred)):
+            if recurred and (cycle := self._cycle(before, run.y, h, count, recurred)):
                 return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # it showed by then
             before = run.y
         return Fate("open")
@@ -229,7 +252,7 @@ class LongRuns:
         """A Patankar step treats an empty state apart, and what counts is the slope just inside."""
         return np.where(state != 0, state, 1e-40 * self.space.scales)
 
-    def _cycle(self, y: Array, h: float, count: int, recurred: int) -> Fate | None:
+    def _cycle(self, before: Any, y: Array, h: float, count: int, recurred: int) -> Fate | None:
         """A short cycle must be found in high precision. Any other must outlast all that stable equilibria explain."""
         step, swings = self.space.step, np.ptp(y, axis=1) + 1e-9 * self.space.scales
         for period in range(2, _LONGEST_PERIOD + 1):
@@ -242,6 +265,8 @@ class LongRuns:
             forgotten = all(count * abs(np.log(radius(step, state, h))) > _FORGOTTEN for state in stable)
         if not (forgotten and (recurred >= 3 or recurred and count == _STEPS[-1])):
             return None
+        if self._undecided and (np.ptp(y, axis=1) < (1 - 1e-3) * np.ptp(before, axis=1)).all():  # it may die out
+            return None
         with mpmath.workdps(60):  # the motion is not rounding
             exact = np.array(step.precise(y[:, -1].tolist(), h), dtype=float)
         real = np.abs((exact - step(y[:, -1], h)) / swings).max() < 1e-6 * np.abs((exact - y[:, -1]) / swings).max()
@@ -252,13 +277,15 @@ class LongRuns:
         step = self.space.step
         if step.updates is None or count * step.size > 200_000:
             return Fate("open")
-        state, sizes = start.tolist(), []
+        state, before, sizes = start.tolist(), [], []
         with mpmath.workdps(60):
             for _ in range(count + 6):
-                state = step.precise(state, h)
+                before, state = state, step.precise(state, h)
                 sizes.append(mpmath.fsum(state, absolute=True))
             growing = all(a < b for a, b in itertools.pairwise(sizes[-5:])) and sizes[-1] > mpmath.mpf(10) ** 300
-        return Fate("escape", max(count, 1) * h) if growing else Fate("open")
+            changes = [(new - old) * (count + 6) for new, old in zip(state, before, strict=True)]
+            escaped = growing and self._has_escaped(before, changes)
+        return Fate("escape", max(count, 1) * h) if escaped else Fate("open")
 
 
 @functools.cache

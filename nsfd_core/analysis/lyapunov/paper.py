@@ -49,7 +49,7 @@ class Statements:
 
     def claim(self, case: Case) -> Iterator[str]:
         write, system = self.write, self.model.system
-        subject = "every run of the scheme, at any step size," if self.theorem.of_scheme else "every solution"
+        subject = f"every run, at {self.theorem.steps}," if self.theorem.of_scheme else "every solution"
         signed = joined(write.inline(system.y[i]) for i in sorted(system.signed)) if system.signed else ""
         start = (
             ""

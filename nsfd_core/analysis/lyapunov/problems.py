@@ -52,10 +52,16 @@ def _within_limits(model: Model) -> Iterator[None]:
         raise NoProof("a rate has no value at the equilibrium") from None
 
 
+def _as_meant(value: float) -> Expr:
+    """The short fraction that rounds to it, such as 1/7, if there is one; otherwise the decimal that it prints as."""
+    fraction = Fraction(value).limit_denominator(10**6)
+    return const(fraction if float(fraction) == value else value)
+
+
 def proof_at_values(model: Model, state: Sequence[float], scheme: Equations | None, limits: bool = True) -> Proof:
-    """For the equilibrium near `state`, at the model's own values as decimals. Raises NoProof."""
+    """For the equilibrium near `state`, at the model's own values. Raises NoProof."""
     with _within_limits(model):
-        values, kept = {name: const(x) for name, x in model.bindings.items()}, Kept.of(model.system, model.p)
+        values, kept = {name: _as_meant(x) for name, x in model.bindings.items()}, Kept.of(model.system, model.p)
         problem = _Problem(model, values, Field({}, Budget(WORK)), kept.conserved, kept.laws)
         problem.limits = limits
         return problem.proved(problem.exact_point(state), scheme)

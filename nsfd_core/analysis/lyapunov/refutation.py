@@ -48,12 +48,15 @@ class Refuter:
     def is_false(self) -> bool:
         """Whether the equilibria alone show that no one of them attracts every positive start.
 
-        The starts that tend to an equilibrium with an eigenvalue in the right half-plane have measure 0.
+        The starts that tend to an equilibrium with an eigenvalue in the right half-plane have measure 0. But where a
+        rate such as x*y/(x + y) has no value, there may be a limit that is in no list.
         """
         if len(self.limits) > 1 or any(rest.stable is False for rest in self.limits):
             return bool(self.starts)
         repelling = self.rests and all(rest.isolated and rest.stable is False for rest in self.rests)
-        return bool(self.starts and repelling and not self._quickly and equilibria(self.space.model).complete)
+        if self._quickly or not (self.starts and repelling):
+            return False
+        return equilibria(self.space.model).complete and self.runs.has_rates(0 * self.starts[0])
 
     def _text(self, state: Array) -> str:
         return state_text(self.space.model.states, state)
@@ -127,16 +130,16 @@ class Refuter:
         first, *others = self.limits
         if not others:
             text = (
-                f"The equilibrium {self._text(first.state)} is itself a start, which stays, so no other can attract "
-                "every start. It is unstable, so it does not either."
+                f"The equilibrium {self._text(first.state)} is unstable, so almost no start tends to it. No other "
+                "attracts every start either, since a start at this one stays there."
             )
             return Refutation(text, self._beside(first), end, first.state, h)
         if others[0].stable and h is None:
             text = f"Starts near {self._text(others[0].state)} tend to it, and others to {self._text(first.state)}."
             return Refutation(text, self._beside(others[0]), end, first.state, h)
         text = (
-            f"The equilibrium {self._text(others[0].state)} is itself a start, which stays, while another tends to "
-            f"{self._text(first.state)}. Rounding can carry a run away from it."
+            f"A start at the equilibrium {self._text(others[0].state)} stays there, while another start ends at "
+            f"{self._text(first.state)}. In a replay, rounding can carry the run away from the first."
         )
         return Refutation(text, others[0].state, end, first.state, h)
 

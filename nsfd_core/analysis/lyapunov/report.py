@@ -12,6 +12,7 @@ from nsfd_core.analysis.audit.finding import Finding, Witness, replay
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.derive.notation import Plain, printable, wrapped
 from nsfd_core.analysis.lyapunov.cases import Case
+from nsfd_core.analysis.lyapunov.difference_form import lasting_assumptions
 from nsfd_core.analysis.lyapunov.paper import Statements
 from nsfd_core.analysis.lyapunov.portrait import Portrait
 from nsfd_core.analysis.lyapunov.theorem import Theorem, function_of
@@ -86,7 +87,7 @@ def of_scheme(space: Space) -> tuple[Finding, Portrait]:
         step = theorem.refuter.space.step
         witness = Witness.at(step, step.point(found.start.tolist(), found.h), max(1, round(found.end / found.h)))
     if theorem.status == "proved":
-        facts = [to_text(fact) for fact in space.region.given if symbols_in(fact) <= space.model.bindings.keys()]
+        facts = [to_text(fact).replace("step.", "") for fact in lasting_assumptions(space)]
         facts += [f"{name} = {value}" for name, value in space.region.tied.items()]
         values = ["the parameters have the values given"] * (bool(space.model.p) and not space.free)
         assumptions = ["h > 0", *facts, *values, ROOT]

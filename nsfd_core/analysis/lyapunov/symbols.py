@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 from nsfd_core.analysis.derive.notation import Plain
@@ -10,15 +10,8 @@ from nsfd_core.analysis.lyapunov.certificate import Decay, Memory, Part, Square,
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Form
 from nsfd_core.analysis.lyapunov.monomials import Monomial, Sum, variable
 from nsfd_core.analysis.proof.field import Scalar
+from nsfd_core.analysis.proof.numbers import summed
 from nsfd_core.expr.graph import ONE, ZERO, Expr, call, const, substitute, symbol
-
-
-def summed(terms: Iterable[Expr]) -> Expr:
-    """With a negative number subtracted, and not added."""
-    result = ZERO
-    for term in terms:
-        result = result - -term if term.op == "const" and term.value < 0 else result + term
-    return result
 
 
 def number(value: float | Fraction) -> Expr:

@@ -11,18 +11,22 @@ from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.lyapunov.cases import Case, Splitter, at_values
 from nsfd_core.analysis.lyapunov.certificate import Memory, part_expr, states_of
-from nsfd_core.analysis.lyapunov.difference_form import difference_form
+from nsfd_core.analysis.lyapunov.difference_form import difference_form, lasting_assumptions
 from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
 from nsfd_core.analysis.lyapunov.problems import proof_at_values, star_symbols
 from nsfd_core.analysis.lyapunov.refutation import Refutation, Refuter
+from nsfd_core.analysis.lyapunov.writing import joined
 from nsfd_core.analysis.proof.field import Scalar
+from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.equilibria.search import counters
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import ONE, Expr, const, substitute, symbols_in, total
+from nsfd_core.expr.graph import ONE, TIME, Expr, const, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.lazy import lazy
 from nsfd_core.model.totals import sum_text
+
+_MOST_LISTED = 9  # conditions on the start
 
 
 class Theorem:
@@ -34,7 +38,20 @@ class Theorem:
         self.refutation: Refutation | None = None
         self.refuter: Refuter | None = None  # that found it, or else that of the model's own values
         self.status: Status = "not-applicable"
-        self.reason = unsteady(self.model) or self._decide()
+        self.reason = unsteady(self.model) or self._reads_time() or self._decide()
+
+    def _reads_time(self) -> str | None:
+        """For a model that is autonomous at its own values: what depends on t all the same."""
+        space = self.space
+        values = {name: const(x) for name, x in space.fixed.items()} | dict(space.region.tied)
+        if space.free and TIME in symbols_in(*with_numbers(self.model.system.rhs, values)):
+            return (
+                "At other values of the parameters the model depends on time. "
+                'Rule those out with an assumption, such as "b1 == 0".'
+            )
+        if self.of_scheme and TIME in symbols_in(*with_numbers(space.step.formulas, values)):
+            return "The scheme is written in terms of t, so it need not take the same step twice."
+        return None
 
     @lazy
     def _scheme(self) -> Equations | None:
@@ -102,22 +119,24 @@ class Theorem:
     def region(self) -> str:
         """The starts that the claim is about."""
         system, levels = self.model.system, Levels.of(self.model)
-        signed = listing(system.states[i] for i in sorted(system.signed))
-        which = (
-            ""
-            if len(system.signed) == len(system.y)
-            else " with all states positive" + f" but for {signed}" * bool(signed)
-        )
-        totals = zip(
-            system.conserved if self.space.free else levels.totals,
-            itertools.repeat(None) if self.space.free else levels.values,
-            strict=False,
-        )
-        kept = (
-            f"{sum_text(w, system.states)} " + ("as at the model's start" if x is None else f"= {float(x):.10g}")
-            for w, x in totals
-        )
-        return f"every start{which}" + (f"{',' * bool(which)} with {text}" if (text := listing(kept, 8)) else "")
+        conditions = []
+        if len(system.signed) < len(system.y):
+            signed = listing(system.states[i] for i in sorted(system.signed))
+            conditions.append(f"all states but {signed} positive" if signed else "all states positive")
+        if self.space.free:
+            conditions += [f"{sum_text(w, system.states)} as at the model's start" for w in system.conserved]
+        else:
+            totals = zip(levels.totals, levels.values, strict=True)
+            conditions += [f"{sum_text(w, system.states)} = {float(x):.10g}" for w, x in totals]
+        if len(conditions) > _MOST_LISTED:
+            conditions[_MOST_LISTED - 1 :] = [f"{len(conditions) - _MOST_LISTED + 1} more totals"]
+        return f"every start with {joined(conditions)}" if conditions else "every start"
+
+    @property
+    def steps(self) -> str:
+        """The step sizes that the claim is about."""
+        limited = any(not symbols_in(fact) <= self.model.bindings.keys() for fact in lasting_assumptions(self.space))
+        return "every h that meets the assumptions" if limited else "every h"
 
     @lazy
     def function(self) -> Expr | None:
@@ -142,9 +161,10 @@ class Theorem:
             return self.refutation.summary + values + itself
         if self.status == "not-applicable" or self.refuter is None:
             return self.reason or ""
-        subject = "at every h, the run" if self.of_scheme else "the solution"
+        subject = f"at {self.steps}, the run" if self.of_scheme else "the solution"
         if self.status == "proved" and self.space.free:
-            return f"For all values of the parameters, {subject} from {self.region} tends to one equilibrium."
+            narrowed = " that meet the assumptions" * bool(self.space.region.given or self.space.region.tied)
+            return f"For all values of the parameters{narrowed}, {subject} from {self.region} tends to one equilibrium."
         if self.status == "proved" and self.equilibrium:
             place = state_text(self.model.states, self.equilibrium.values())
             return f"{subject.capitalize()} from {self.region} tends to {place}."

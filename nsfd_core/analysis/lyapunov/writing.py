@@ -11,11 +11,12 @@ from nsfd_core.analysis.lyapunov.lasalle import Deduction
 from nsfd_core.analysis.lyapunov.limit_sets import Reason
 from nsfd_core.analysis.lyapunov.monomials import UNIT, combined, variable
 from nsfd_core.analysis.lyapunov.search import Proof
-from nsfd_core.analysis.lyapunov.symbols import Symbols, summed
+from nsfd_core.analysis.lyapunov.symbols import Symbols
+from nsfd_core.analysis.proof.numbers import summed
 from nsfd_core.expr.graph import ONE, ZERO, Expr, call
 
 _BOUNDED = {
-    "total": "a total bounds {}",
+    "total": "a total that is constant or has a limit bounds {}",
     "function": "{V} does not grow, and so bounds {}",
     "linear": "a stable linear equation with a bounded input bounds {}",
 }
@@ -84,13 +85,13 @@ class Writer:
         yield write.paragraph(f"Let {self.define_g()}, which is above 0 except at 1.")
         for form in d.totals:
             kept = self._is(symbols.total(form, symbols.y), symbols.total(form, symbols.at_rest))
-            yield write.paragraph(f"By the sum of the equations, {kept} at all times.")
+            yield write.paragraph(f"The equations show that {kept} at all times.")
         for form, rate in d.laws:
             now, end = (write.inline(symbols.total(form, states)) for states in (symbols.y, symbols.at_rest))
             how = (
                 "geometrically" if d.discrete else f"exponentially, at the rate {write.inline(symbols.constant(rate))}"
             )
-            yield write.paragraph(f"By the sum of the equations, {now} tends to {end} {how}.")
+            yield write.paragraph(f"The equations show that {now} tends to {end} {how}.")
         if d.limiting:
             g, amount = write.inline(symbols.letter("g")), "sum" if d.discrete else "integral"
             yield write.paragraph(
@@ -112,6 +113,10 @@ class Writer:
         write, d, certificate, symbols = self.write, self.d, self.certificate, self.symbols
         sides = corrected(d, certificate)
         totals = " and the totals are constant" * bool(d.totals)
+        # In numbers each balance is plain arithmetic. In symbols, the reader needs them for the next step.
+        if not d.field.definite and (balances := [zero[UNIT] for zero in d.zeros[: d.n] if zero]):
+            yield write.paragraph("At the equilibrium,")
+            yield write.equations((write.math(ZERO), balance.expr) for balance in balances)
         yield write.paragraph(f"The right-hand sides are 0 at the equilibrium{totals}, so the equations can be written")
         yield write.equations((self._rate(i), symbols.sum(side)) for i, side in enumerate(sides))
         yield from (write.paragraph("Take"), self.function())
@@ -160,7 +165,8 @@ class Writer:
             else:
                 steps.append(Deduction(known, dict(values)))
         yield write.paragraph(
-            f"By LaSalle's principle, the limit set consists of whole solutions on which {self.V} does not fall. There:"
+            f"By LaSalle's principle, the limit set consists of solutions that exist for all times, past and future, "
+            f"and along which {self.V} does not fall. On that set:"
         )
         yield write.steps(map(self._deduction, steps))
         yield write.paragraph("So the limit set is the equilibrium alone, and the solution tends to it.")
@@ -181,7 +187,10 @@ class Writer:
             case "shift":
                 return f"The same holds at every step: {found}."
             case "linear":
-                return f"What is left for {names} is linear and stable, so only {found} is bounded for all times."
+                return (
+                    f"The equations that remain for {names} are linear and stable, so their only solution that is "
+                    f"bounded in the past is {found}."
+                )
             case "total":
                 return f"The total then gives {found}."
         zero, own = self._is(symbols.sum(equation), ZERO), {m: c for m, c in (subject or {}).items() if m}
@@ -190,4 +199,4 @@ class Writer:
         what = (
             self._states([next(iter(own))[0][0]]) if list(map(len, own)) == [1] else self.write.inline(symbols.sum(own))
         )
-        return f"{what} is constant, so the equations give {zero}. Hence {found}."
+        return f"{what} is constant, so its rate of change is 0. That gives {zero}, and hence {found}."

@@ -13,6 +13,7 @@ from nsfd_core.analysis.proof import inequalities as signs
 from nsfd_core.analysis.proof.algebra import HOLDS, Algebra, gap
 from nsfd_core.analysis.proof.enclosures import Box, enclosure, sign_on, unique_root
 from nsfd_core.analysis.proof.inequalities import ANY, POSITIVE, OrderedRing, Signs
+from nsfd_core.analysis.proof.numbers import summed
 from nsfd_core.analysis.proof.polynomials import BITS, Budget, Factor, Polynomial, Quotient, constant, exponents
 from nsfd_core.expr.graph import ONE, Expr, const, fold, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
@@ -268,7 +269,7 @@ class Field:
             parts.append(self.expr(part[0]))
             p = rest
         parts += [self.sum({m: c}) for m, c in sorted(p.items())]
-        return total(sorted(parts, key=lambda part: part.op == "neg" or part.op == "const" and part.value < 0))
+        return summed(sorted(parts, key=lambda part: part.op == "neg" or part.op == "const" and part.value < 0))
 
     def _taken_out(self, p: Polynomial, divisor: Polynomial) -> tuple[tuple[Quotient | None, int], Polynomial]:
         """The terms of one sign that are a multiple of the divisor, as a product with its number of terms; the rest."""

@@ -31,3 +31,11 @@ def with_numbers(roots: Iterable[Expr], values: Mapping[Expr, Expr]) -> list[Exp
         return rebuild(node, args)
 
     return fold(roots, rule, dict(values))
+
+
+def summed(terms: Iterable[Expr]) -> Expr:
+    """The sum as a person writes it: b - 1, and not b + -1."""
+    result = ZERO
+    for term in terms:
+        result = result - -term if term.op == "const" and term.value < 0 else result + term
+    return result
