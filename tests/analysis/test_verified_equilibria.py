@@ -71,6 +71,13 @@ def test_each_formula_gives_its_state(examples):
         assert found == pytest.approx(point["state"])
 
 
+@pytest.mark.parametrize("roots", [[1, 1.0000001], [1, 1.000001, 1.000002]])
+def test_a_list_that_is_called_complete_keeps_close_roots_apart(roots):
+    report = analyse(Model(equations={"x": "*".join(f"({root} - x)" for root in roots)}, initial={"x": 1})).as_dict()
+    assert report["equilibria_complete"]
+    assert sorted(point["state"]["x"] for point in report["equilibria"]) == pytest.approx(roots, rel=1e-12)
+
+
 def test_a_formula_subtracts_a_number():
     model = Model(equations={"x": "x*(b - 1 - x)"}, parameters={"b": 3}, initial={"x": 1})
     assert analyse(model).equilibria[-1]["formulas"] == {"x": "b - 1"}

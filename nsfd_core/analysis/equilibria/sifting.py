@@ -62,16 +62,18 @@ class Sieve:
     def distinct(self, points: Iterable[Point], guessed: bool = False) -> list[Point]:
         """Of each continuum the point nearest to the start. The emptiest come first.
 
-        A `guessed` dimension counts the directions without a slope, which a multiple root has too.
+        A `guessed` dimension counts the directions without a slope, which a multiple root has too. Guessed points
+        may also be one root found twice, whereas roots from exact algebra differ however close they are.
         """
         points = sorted(points, key=lambda p: (-p.dimension, -np.count_nonzero(p.state)))
         states = np.array([p.state for p in points if not p.dimension]).reshape(-1, len(self.start))
         enclosed = self.search.enclosed(states, np.tile(self.values, (len(states), 1))) if states[3:].size else ()
         sure = {state.tobytes() for state, passed in zip(states, enclosed, strict=False) if passed}
         families: list[list[Point]] = []
+        tolerance = 1e-6 if guessed else 1e-13
 
         def has_home(point: Point) -> bool:
-            home = next((family for family in families if self._joined(family[0], point)), None)
+            home = next((family for family in families if self._joined(family[0], point, tolerance)), None)
             if home is not None and home[0].dimension:
                 home.append(point)
             return home is not None
@@ -108,10 +110,9 @@ class Sieve:
         dimension = len(self._balance.linearised(self._point(inner[0]), face).flat_directions())
         return Point(min([*self.settled(guess, face & likely), *inner], key=self._distance), dimension, face)
 
-    def _joined(self, wide: Point, other: Point) -> bool:
-        if (
-            np.abs(wide.state - other.state) <= 1e-6 * np.abs(other.state) + 1e-7 * self._units * self.search.signed
-        ).all():
+    def _joined(self, wide: Point, other: Point, tolerance: float) -> bool:
+        sizes = np.abs(other.state) + 0.1 * self._units * self.search.signed
+        if (np.abs(wide.state - other.state) <= tolerance * sizes).all():
             return True
         if not wide.dimension or other.state[wide.state == 0].any():
             return False

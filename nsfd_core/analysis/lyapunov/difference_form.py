@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 from nsfd_core.analysis.audit.claims import establish
 from nsfd_core.analysis.audit.region import Space
@@ -12,6 +13,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, fold, substitute, symbols_in, variation
+from nsfd_core.expr.numeric import evaluate
 from nsfd_core.schemes.step import TUNED
 
 
@@ -55,7 +57,7 @@ def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
             claim = equal(update * (scale + phi * loss), y * scale + phi * gain)
         except InputError:  # a division by zero
             break
-        if others or establish(space, [claim], ()) is None:
+        if others or _seems_false(space, claim) or establish(space, [claim], ()) is None:
             break
         sides.append(side)
         own.append(phi)
@@ -64,7 +66,15 @@ def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
     return sides, own
 
 
+def _seems_false(space: Space, claim: Expr) -> bool:
+    """At one general point. That spares the prover a long search for the proof of what is not so."""
+    point = {name: 1.3 + math.sin(k) / 2 for k, name in enumerate(sorted(symbols_in(claim), key=repr))}
+    left, right = evaluate(claim.args, point | space.model.bindings)
+    return bool(abs(left - right) > 1e-6 * (abs(left) + abs(right)))
+
+
 def _alone(step: StepMap) -> list[Expr]:
+    """Each update, with the others that it contains written as their new states."""
     earlier = {update: new for update, new in zip(step.updates or (), step.next, strict=False) if update.args}
     return [
         substitute([u], {known: new for known, new in earlier.items() if known is not u})[0] for u in step.updates or ()
@@ -72,6 +82,7 @@ def _alone(step: StepMap) -> list[Expr]:
 
 
 def _as_quotient(root: Expr, phi: Expr) -> tuple[Expr, Expr]:
+    """Its numerator and its denominator, with no division by what holds phi left in either."""
     varies = variation([phi])
 
     def rule(node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:

@@ -58,6 +58,7 @@ class LongRuns:
         self.space, self.model, self.rests, self.work = space, space.model, rests, WORK
         self._steady, self._attempts = steady(self.model).model, _ATTEMPTS
         self._levels = Levels.of(self._steady)
+        self._attracting: dict[tuple[int, float], bool] = {}  # for each of the `rests` that is a fixed point at an h
         self._undecided = any(rest.isolated and rest.stable is None for rest in rests)
         largest = np.max([0 * space.scales, *(np.abs(rest.state) for rest in rests)], axis=0)
         self.sizes = np.where(largest > 0, largest, space.scales / len(largest))  # that the states usually have
@@ -237,16 +238,21 @@ class LongRuns:
 
     def _fixed_point(self, state: Array, h: float) -> Array | None:
         """The one beside the state, if it attracts what is near."""
-        space, step = self.space, self.space.step
-        known = (
-            r.state for r in self.rests if r.isolated and not self.apart(r.state, state) and rests_at(step, r.state, h)
-        )
-        for root in itertools.chain(known, (fixed_point_near(space, guess, h) for guess in self._emptied(state))):
-            if root is not None:
-                values = np.sort(np.abs(np.abs(eigenvalues(step.jacobian(self._inside(root), h))) - 1))
-                settles = (values[self._neutral :] > 1e-9).all() and radius(step, root, h) < 1 + 1e-9
-                return root if settles else None
+        for k, rest in enumerate(self.rests):
+            if rest.isolated and not self.apart(rest.state, state):
+                if (k, h) not in self._attracting and rests_at(self.space.step, rest.state, h):
+                    self._attracting[k, h] = self._attracts(rest.state, h)
+                if (k, h) in self._attracting:
+                    return rest.state if self._attracting[k, h] else None
+        for guess in self._emptied(state):
+            if (root := fixed_point_near(self.space, guess, h)) is not None:
+                return root if self._attracts(root, h) else None
         return None
+
+    def _attracts(self, root: Array, h: float) -> bool:
+        step = self.space.step
+        gaps = np.sort(np.abs(np.abs(eigenvalues(step.jacobian(self._inside(root), h))) - 1))
+        return bool((gaps[self._neutral :] > 1e-9).all() and radius(step, root, h) < 1 + 1e-9)
 
     def _inside(self, state: Array) -> Array:
         """A Patankar step treats an empty state apart, and what counts is the slope just inside."""

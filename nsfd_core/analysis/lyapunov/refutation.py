@@ -74,7 +74,9 @@ class Refuter:
     def step_sizes(self) -> list[float]:
         """Those that are tried: 1, 2, 5, 10, ... from a hundredth of the fastest time scale. Long ones are fewer."""
         space = self.space
-        sizes = [h for h in space.round_steps().tolist() if h * space.rates[1] >= 0.01] or [space.steps[1]]
+        slopes = (np.abs(space.slopes(space.step.point(rest.state, 0.0)).diagonal()) for rest in self.limits[:1])
+        fastest = max([space.rates[1], *(own[np.isfinite(own)].max(initial=0) for own in slopes)])
+        sizes = [h for h in space.round_steps().tolist() if h * fastest >= 0.01] or [space.steps[1]]
         return [h for k, h in enumerate(sizes) if h * space.rates[0] < 100 or k % 3 == 0 or h == sizes[-1]]
 
     def of_scheme(self) -> Refutation | None:

@@ -168,10 +168,13 @@ class Theorem:
         if self.status == "proved" and self.equilibrium:
             place = state_text(self.model.states, self.equilibrium.values())
             return f"{subject.capitalize()} from {self.region} tends to {place}."
-        own, steps = self.refuter, self.refuter.step_sizes()
-        runs = f"{own.tried} runs" + f" with h from {steps[0]:g} to {steps[-1]:g}" * self.of_scheme
+        own = self.refuter
+        runs = f"{own.tried} runs"
+        if self.of_scheme and own.tried:
+            steps = own.step_sizes()
+            runs += f" with h from {steps[0]:g} to {steps[-1]:g}"
         seen = f"Of {runs}, {own.reached} settled on one equilibrium, and none was seen to end elsewhere."
-        seen = seen if own.tried else "The model is too large for a search."
+        seen = seen if own.tried else "No run was made: the model is too large, or no start was found."
         if tallies := listing(self.model.states[i] for i in counters(self.model.system)):
             seen += f" No rate depends on {tallies}. Remove a state that only counts, to see where the others go."
         return f"Not proved: {self.reason}. {seen}"
