@@ -15,6 +15,7 @@ from reproduce.chapwanya_parts import (
     theorem_5,
 )
 from reproduce.frame.command import run_alone
+from reproduce.frame.global_stability import Problem, global_stability
 from reproduce.frame.points import resting_points
 from reproduce.frame.report import Report
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
@@ -95,6 +96,16 @@ def build(report: Report) -> None:
     efficiency.closing_claims(report)
     _abstract(report)
     sir.run_time(report)
+
+    global_stability(
+        report,
+        [
+            Problem("the kinetics", kinetics.KINETICS, [kinetics.EXACT, *kinetics.NONSTANDARD]),
+            Problem("SIR with R0 > 1", sir.ENDEMIC, list(sir.SCHEMES), for_all=True),
+            Problem("SIR with R0 < 1", sir.FADING),
+        ],
+        "For R0 > 1 the paper claims only local stability. Its schemes for R0 ≤ 1 are judged under Theorem 5.",
+    )
 
     steps = [2, 1, 0.5, 0.25, 0.125]
     problems = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from reproduce.conte_parts import equations, experiments, model, positivity, stability
 from reproduce.frame.command import run_alone
+from reproduce.frame.global_stability import Problem, global_stability
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
@@ -64,6 +65,12 @@ def build(report: Report) -> None:
     experiments.table_3(report)
     experiments.large_steps(report)
     experiments.cost(report)
+
+    global_stability(
+        report,
+        [Problem(name, values, ["conte-10", "conte-16"]) for name, values in model.SETS.items()],
+        "The paper claims local stability only.",
+    )
 
     problem, until = "the Bangladesh set", experiments.UNTIL
     methods = ["conte-10", "conte-16", "euler", "rk4", *LIBRARY_SCHEMES]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from reproduce.frame.command import run_alone
+from reproduce.frame.global_stability import Problem, global_stability
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
@@ -94,6 +95,13 @@ def build(report: Report) -> None:
 
     report.section("Fitting")
     bias = fitting.bias_against_cost(report)
+
+    global_stability(
+        report,
+        [Problem("whooping cough", WHOOPING_COUGH, MATRIX_SCHEMES, for_all=True, starts="S + I + R < 1.001")],
+        "The paper claims convergence at its own steps only. The schemes are run from starts whose total is at most "
+        "about 1. The RSV model is seasonal, so the question does not arise for it.",
+    )
 
     methods, steps = [*MATRIX_SCHEMES, "rk4", *LIBRARY_SCHEMES], [0.004, 0.002, 0.001, 0.0005, 0.00025, 0.000125]
     accuracy(

@@ -16,6 +16,7 @@ from nsfd_core.expr.numeric import evaluate
 from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.global_stability import Problem, global_stability
 from reproduce.frame.report import Report, weakest
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
@@ -69,6 +70,7 @@ def build(report: Report) -> None:
     report.section("The paper's two open questions", "Section 5 leaves them for future work, so they have no verdict.")
     needed = open_questions.necessity(report, model)
     stable = open_questions.stability(report, model)
+    global_stability(report, [Problem(PROBLEM, model, [METHOD])], "The paper makes no claim about it.")
     steps = [STEP, 5, 2.5, 1.25, 0.625, 0.3125, 0.15625]
     accuracy(report, model, DAYS, [*runs, *LIBRARY_SCHEMES], steps, problem=PROBLEM, rest=open_questions.DISEASE_FREE)
     same_cost(report, model, DAYS, METHOD, STEP, problem=PROBLEM)

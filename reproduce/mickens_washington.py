@@ -21,6 +21,7 @@ from nsfd_core.expr.numeric import evaluate
 from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
 from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.global_stability import Problem, global_stability
 from reproduce.frame.report import Report, weakest
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 from reproduce.frame.status import General, in_words
@@ -66,6 +67,11 @@ def build(report: Report) -> None:
     closed, strict = the_closed_form(report, step)
     positive = the_closing_claims(report, step)
     abstract = the_abstract(report)
+    global_stability(
+        report,
+        [Problem("RSV in Gambia without seasons", step.model.replace({"b1": 0}), [METHOD])],
+        "The paper makes no claim about it. With seasons the question does not arise, so we set b1 = 0.",
+    )
     order = accuracy(
         report,
         step.model,

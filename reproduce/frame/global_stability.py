@@ -1,0 +1,59 @@
+"""The section of a paper's page on global stability: what `analyse --global` and `audit --global` find."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nsfd_core import Model
+from nsfd_core.analysis.audit.assumptions import assumed
+from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.lyapunov.theorem import Theorem
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.expr.graph import building
+from reproduce.frame.report import Report
+from reproduce.frame.tables import Cell, Table
+
+_ABOUT = (
+    "This is our comparison, and no verdict on the paper. We ask whether one equilibrium attracts every start whose "
+    "states are all positive; for a scheme we ask it at every step size, however long. `nsfd analyse --global` answers "
+    "for a model, and `nsfd audit --global` for a scheme. A proof is by a Lyapunov function, checked in exact "
+    "arithmetic. Where the question is left open, we found neither such a function nor a run that ends elsewhere."
+)
+_OUTCOMES = {"proved": "proved", "fails": "does not hold", "no-counterexample": "left open"}
+
+
+class Problem(NamedTuple):
+    """A model and the schemes to try on it. `starts` is a condition on the starts that are searched."""
+
+    name: str
+    model: Model
+    methods: Sequence[str] = ()
+    for_all: bool = False  # whether the model is also tried for all positive parameters
+    starts: str | None = None
+
+
+def global_stability(report: Report, problems: Sequence[Problem], remark: str = "") -> Table:
+    """A row for each model, and one for each scheme on it."""
+    rows: list[list[Cell]] = []
+    for name, model, methods, for_all, starts in problems:
+        rows.append([name, "the model", *_decided(model, None)])
+        if for_all:
+            rows.append(["", "the model, for all parameters", *_decided(model, None, for_all=True)])
+        rows += [["", report.label(method), *_decided(model, method, starts)] for method in methods]
+    report.section("Global stability", f"{_ABOUT} {remark}")
+    header = ["problem", "subject", "global stability", "evidence"]
+    return report.table("global-stability", "Whether every positive start tends to one equilibrium.", header, rows)
+
+
+@building()
+def _decided(model: Model, method: str | None, starts: str | None = None, for_all: bool = False) -> tuple[str, str]:
+    space = Space(*assumed(StepMap(model, method or "euler"), [starts] if starts else [], for_all))
+    theorem = Theorem(space, of_scheme=method is not None)
+    evidence = theorem.summary
+    # How far a chaotic run swings, and how many slow runs settle in time, can change with the machine's rounding.
+    if theorem.status == "fails" and ":" in evidence:
+        evidence = evidence.partition(":")[0] + "."
+    elif theorem.status == "no-counterexample":
+        evidence = f"Not proved: {theorem.reason}."
+    return _OUTCOMES.get(theorem.status, theorem.status), evidence
