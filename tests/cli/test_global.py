@@ -37,7 +37,7 @@ def test_a_failure_of_global_stability_sets_the_status_of_an_audit(nsfd, example
 
 def test_latex_has_the_theorem_for_all_parameters(nsfd, examples):
     text = nsfd("analyse", examples / "seir.toml", "--for-all", "--latex").out
-    assert all(part in text for part in ("Theorem", "Proof", "LaSalle", r"\le 1", "> 1"))
+    assert all(part in text for part in ("Theorem", "Proof", "LaSalle", r"0 &= \sigma\,E^{*}", r"\le 1", "> 1"))
 
 
 @pytest.mark.parametrize(

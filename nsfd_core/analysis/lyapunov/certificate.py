@@ -78,15 +78,18 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class Gap:
-    """A `factor` that is not negative, times g of a `ratio` that is 1 at the equilibrium, if there is a ratio."""
+class FallTerm:
+    """A term of the fall of V: a `factor` that is not negative, times g(`ratio`) if there is a ratio.
+
+    The ratio is 1 at the equilibrium. Without one, the factor is 0 there.
+    """
 
     factor: Monomial
     ratio: Monomial | None
 
 
 Part = Volterra | Entropy | Amount | Square | Memory
-Decay = Gap | Square
+Decay = FallTerm | Square
 
 
 class Multiple(NamedTuple):
@@ -236,7 +239,7 @@ def _is_nonnegative(d: Dynamics, term: Part | Decay) -> bool:
             return d.discrete and d.levels(m) == {0} and d.is_nonnegative(m)
         case Square(form):
             return d.shares_phi(form)
-        case Gap(factor, ratio):
+        case FallTerm(factor, ratio):
             logs = any(v < 0 for v, _ in product(factor, ratio or UNIT))
             return not logs and d.is_nonnegative(factor) and d.survives(ratio or UNIT)
     return True

@@ -18,7 +18,7 @@ from nsfd_core.analysis.lyapunov.certificate import (
     Amount,
     Decay,
     Entropy,
-    Gap,
+    FallTerm,
     Memory,
     Multiple,
     Part,
@@ -151,7 +151,7 @@ class Columns:
         columns = list(map(self.of_part, self._single_parts()))
         columns += self._multiples(columns, further=False)
         squares = [self.of_decay(Square({i: self.d.field.one})) for i in range(self.d.n) if self.d.present[i]]
-        return columns + self._gaps(columns) + squares
+        return columns + self._fall_terms(columns) + squares
 
     def quadratic(self, populations: Iterable[Iterable[int]]) -> list[Column]:
         """With squares in V, and in its fall in place of g, as where immunity wanes."""
@@ -165,7 +165,7 @@ class Columns:
         parts = [Square(form) for form, is_linear in zip(forms, linear, strict=True) if len(form) == 1 or is_linear]
         columns = [self.of_part(part) for part in (*self._single_parts(), *parts)]
         columns += self._multiples(columns, further=True)
-        columns += [column for column in self._gaps(columns) if len(column.terms) == 1]
+        columns += [column for column in self._fall_terms(columns) if len(column.terms) == 1]
         return columns + [self.of_decay(Square(form)) for form in forms]
 
     def _is_even(self, form: Form) -> bool:
@@ -184,7 +184,7 @@ class Columns:
         columns = [column for column in quadratic if column.part]
         columns += [self.of_part(Entropy(i)) for i in range(d.n) if d.present[i] and not d.limiting]
         columns += self._multiples(columns, further=True)
-        columns += self._gaps(columns) + self._means(columns)
+        columns += self._fall_terms(columns) + self._means(columns)
         return columns + [column for column in quadratic if isinstance(column.decay, Square)]
 
     def linear_forms(self) -> list[Form]:
@@ -230,9 +230,13 @@ class Columns:
             wanted |= {(m, k): None for m in (UNIT, variable(u, -1), *own)}
         return [Column(shifted(d.zeros[k], m), multiple=Multiple({m: d.field.one}, k)) for m, k in wanted]
 
-    def _gaps(self, columns: Sequence[Column]) -> list[Column]:
+    def _fall_terms(self, columns: Sequence[Column]) -> list[Column]:
         d, pool = self.d, [m for m in self._pool(columns) if m]
-        terms = [Gap(UNIT, m) if d.survives(m) else Gap(m, None) for m in pool if d.survives(m) or d.is_nonnegative(m)]
+        terms = [
+            FallTerm(UNIT, m) if d.survives(m) else FallTerm(m, None)
+            for m in pool
+            if d.survives(m) or d.is_nonnegative(m)
+        ]
         return list(map(self.of_decay, terms))
 
     def _means(self, columns: Sequence[Column]) -> list[Column]:
@@ -244,7 +248,7 @@ class Columns:
         pairs = ((k, m, product(m, k, -1)) for group in alike.values() for k in group if k for m in group if m != k)
         sizes = ((0 if k in own and m in own else sum(abs(n) for _, n in ratio), k, ratio) for k, m, ratio in pairs)
         chosen = sorted(entry for entry in sizes if entry[0] <= 2)[:_MOST_PAIRS]
-        return [self.of_decay(Gap(k, ratio)) for _, k, ratio in chosen]
+        return [self.of_decay(FallTerm(k, ratio)) for _, k, ratio in chosen]
 
 
 def _is_linear(d: Dynamics, m: Monomial) -> bool:

@@ -48,7 +48,7 @@ class Equations(NamedTuple):
     phi: Sequence[Expr] = ()
 
 
-class Law(NamedTuple):
+class SettlingTotal(NamedTuple):
     """A total that tends to its value at the equilibrium: N' = -rate (N - N*)."""
 
     form: Form
@@ -91,7 +91,7 @@ class Dynamics:
 
         conserved, others = ([{i: field.number(w) for i, w in own.items()} for own in each] for each in (totals, laws))
         self.totals = [form for form in conserved if self.shares_phi(form) and not self.change(form, self.written)]
-        self.laws = [Law(form, rate) for form in others if (rate := self._rate_of(form))]
+        self.laws = [SettlingTotal(form, rate) for form in others if (rate := self._rate_of(form))]
         self.constant = self._settled(self.totals)  # the divisors that are 1 throughout
         self.limiting = self._settled([*self.totals, *(law.form for law in self.laws if limits)]) - self.constant
         self.sides = [self.without(side, self.constant | self.limiting) for side in self.written]
@@ -120,6 +120,7 @@ class Dynamics:
         return v in self.divisors or self.present[v % self.n]
 
     def survives(self, m: Monomial) -> bool:
+        """Whether a monomial is 1 at the equilibrium. If not, it is 0."""
         return all(self.is_one(v) for v, _ in m)
 
     def is_nonnegative(self, m: Monomial) -> bool:
@@ -137,6 +138,7 @@ class Dynamics:
         return combined((c, (sides or self.sides)[i]) for i, c in form.items())
 
     def shares_phi(self, states: Iterable[int]) -> bool:
+        """Whether their equations can be added: in a scheme that takes one denominator for them all."""
         return not self.discrete or len({self.equations.phi[i] for i in states}) == 1
 
     def without(self, p: Sum, ones: Collection[int]) -> Sum:
@@ -151,6 +153,7 @@ class Dynamics:
         return tuple(sorted(twins)) if len(self.levels(m)) <= 1 else None
 
     def levels(self, m: Monomial) -> set[int]:
+        """The time levels that it reads: 0 for the new step, and 1 for the old."""
         inner = (self.levels(key) for v, _ in m for key in self.divisors.get(v, ()))
         return {v // self.n for v, _ in m if v not in self.divisors}.union(*inner)
 
@@ -199,6 +202,7 @@ class Dynamics:
         return fold(roots, rule, known)
 
     def _inverse(self, p: Sum, node: Expr) -> Sum:
+        """1/p, where p is a monomial times a sum of positive terms. That sum becomes a divisor."""
         variables = {v for m in p for v, _ in m}
         common = product(UNIT, tuple((v, min(dict(m).get(v, 0) for m in p)) for v in variables))
         p = shifted(p, common, -1)
@@ -226,6 +230,7 @@ class Dynamics:
         return u
 
     def _rate_of(self, form: Form) -> Scalar | None:
+        """The r above 0 with N' = -r (N - N*) for that total N, if there is one."""
         change, own, key = self.change(form, self.written), self.linear(form), variable(min(form))
         rate = -change.get(key, self.field.zero) / own[key]
         follows = combined([(1, change), (rate, own)]).keys() <= {UNIT}  # a constant is 0, as at the equilibrium

@@ -133,6 +133,7 @@ class _LimitSet:
         return p
 
     def _by_signs(self) -> bool:
+        """Whether any of the waiting equations, taken by itself, gives a further value."""
         count, waiting, self.waiting = len(self.deductions), self.waiting, []
         for known in waiting:
             p = self._cleared(known.equation)
@@ -171,6 +172,7 @@ class _LimitSet:
                 yield ratio
 
     def _record(self, known: Known, values: dict[int, Monomial | None]) -> None:
+        """Put the values into the earlier ones, and queue what follows because the limit set is invariant."""
         d = self.d
         self.deductions.append(Deduction(known, values))
         before = self.values
@@ -206,6 +208,7 @@ class _LimitSet:
         return bool(block)
 
     def _by_combining(self) -> bool:
+        """Whether a linear combination of the waiting equations gives a further value."""
         cleared = (self._cleared(known.equation) for known in self.waiting)
         rows = sorted(filter(None, cleared), key=lambda p: max(sum(abs(n) for _, n in m) for m in p))[:_MOST_COMBINED]
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Literal, NamedTuple
 
-from nsfd_core.analysis.lyapunov.certificate import Decay, Entropy, Gap, Memory, Part, Square, Volterra, states_of
+from nsfd_core.analysis.lyapunov.certificate import Decay, Entropy, FallTerm, Memory, Part, Square, Volterra, states_of
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Form, NoProof
 from nsfd_core.analysis.lyapunov.monomials import UNIT, Monomial, Sum, combined, echelon, product, variable
 from nsfd_core.analysis.proof.field import Scalar
@@ -77,6 +77,7 @@ def bounded_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
             forms.append(("function", part.form if isinstance(part, Square) else {part.state: d.field.one}))
 
     def majorant(i: int) -> dict[int, Scalar] | None:
+        """A linear form which, with a constant added, is at least the rate of change of that state."""
         row: list[tuple[int, dict[int, Scalar]]] = []
         for m, c in d.written[i].items():
             above, sign = _above(d, m, bounded), c.sign
@@ -142,7 +143,7 @@ def check_limit(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> 
     If each such ratio r has a term g(r) in the fall of V, then r <= 2 g(r) + 2 leaves an addition whose integral is
     finite. So V stays bounded, and the integral of its fall is finite too.
     """
-    ratios = [UNIT, *(term.ratio for term in decays if isinstance(term, Gap) and term.ratio and not term.factor)]
+    ratios = [UNIT, *(term.ratio for term in decays if isinstance(term, FallTerm) and term.ratio and not term.factor)]
     for part in parts:
         for i in states_of(part) if isinstance(part, Volterra | Entropy) else ():
             for m in (m for m in d.written[i] if d.limiting.intersection(dict(m))):

@@ -69,10 +69,11 @@ class LongRuns:
     def has_rates(self, state: Array) -> bool:
         return sieve(self._steady, self._levels).has_rates(state)
 
-    def apart(self, a: Array, b: Array) -> bool:
+    def differ(self, a: Array, b: Array) -> bool:
+        """Whether two states differ by more than a run's error could explain."""
         return bool((np.abs(a - b) > 1e-4 * (np.abs(a) + np.abs(b)) + 1e-7 * self.space.scales).any())
 
-    def on_level(self, guess: Array) -> Array | None:
+    def with_totals(self, guess: Array) -> Array | None:
         """A start near the guess with the model's totals, and with every state positive unless it is signed."""
         if not self._levels.totals:
             return np.array([float(f"{x:.3g}") for x in guess]) if self.is_positive(guess) else None
@@ -92,7 +93,9 @@ class LongRuns:
         for spread in np.resize([0.5, 1, 2], count - 1):
             signs = np.where(space.unsigned, 1, random.choice([-1, 1], len(own)))
             guesses.append(signs * sizes * 10 ** (spread * random.uniform(-1, 1, len(own))))
-        found = [own if k == 0 and self.is_positive(own) else self.on_level(guess) for k, guess in enumerate(guesses)]
+        found = [
+            own if k == 0 and self.is_positive(own) else self.with_totals(guess) for k, guess in enumerate(guesses)
+        ]
         return [start for start in found if start is not None]
 
     def beside(self, state: Array, start: Array) -> Array:
@@ -167,12 +170,12 @@ class LongRuns:
     def _limit(self, state: Array) -> Array | None:
         """The equilibrium beside the state, if it attracts what is near; along a continuum, a neighbour does."""
         for rest in self.rests:
-            if rest.isolated and not self.apart(rest.state, state):
+            if rest.isolated and not self.differ(rest.state, state):
                 return rest.state if rest.stable else None
         sift = sieve(self._steady, self._levels)
         for guess in self._emptied(state):
             for root in sift.settled(guess[None], (guess != 0) | ~self.space.unsigned):
-                if not self.apart(root, state):
+                if not self.differ(root, state):
                     totals, flat = len(self._levels.totals), max(self._neutral - len(self._levels.totals), 0)
                     stable = None if flat else stability(self.model, root.tolist()).stable
                     return root if judged(self.space, root, totals, flat, stable).stable else None
@@ -239,7 +242,7 @@ class LongRuns:
     def _fixed_point(self, state: Array, h: float) -> Array | None:
         """The one beside the state, if it attracts what is near."""
         for k, rest in enumerate(self.rests):
-            if rest.isolated and not self.apart(rest.state, state):
+            if rest.isolated and not self.differ(rest.state, state):
                 if (k, h) not in self._attracting and rests_at(self.space.step, rest.state, h):
                     self._attracting[k, h] = self._attracts(rest.state, h)
                 if (k, h) in self._attracting:
@@ -264,7 +267,7 @@ class LongRuns:
         for period in range(2, _LONGEST_PERIOD + 1):
             if (np.abs(y[:, -1] - y[:, -1 - period]) < 1e-4 * swings).all():
                 root = fixed_point_near(self.space, self._emptied(y[:, -1])[0], h, period)
-                moves = root is not None and self.apart(root, step(root, h))
+                moves = root is not None and self.differ(root, step(root, h))
                 return Fate("cycle", count * h, y[:, -period:], period) if moves else None
         stable = [r.state for r in self.rests if r.stable and r.isolated and rests_at(step, r.state, h)]
         with np.errstate(all="ignore"):

@@ -42,7 +42,7 @@ class Refuter:
         limits = [rest for rest in self.rests if rest.stable or self.runs.is_positive(rest.state)]
         self.limits: list[Rest] = []
         for rest in sorted(limits, key=lambda rest: not rest.stable):
-            self.limits += [rest] if all(self.runs.apart(rest.state, other.state) for other in self.limits) else []
+            self.limits += [rest] if all(self.runs.differ(rest.state, other.state) for other in self.limits) else []
 
     @property
     def is_false(self) -> bool:
@@ -101,11 +101,11 @@ class Refuter:
             self.tried, self.reached = self.tried + 1, self.reached + (fate.kind == "rest")
             if fate.kind != "rest":
                 ending = self._ending(fate, "" if h is None else " steps")
-            elif first is not None and self.runs.apart(first, fate.y[:, 0]):
+            elif first is not None and self.runs.differ(first, fate.y[:, 0]):
                 ending, target = f"tends to {self._text(fate.y[:, 0])}, and another to {self._text(first)}", first
             else:
                 first = fate.y[:, 0]
-                strays = h and self.limits and all(r.isolated and self.runs.apart(r.state, first) for r in self.rests)
+                strays = h and self.limits and all(r.isolated and self.runs.differ(r.state, first) for r in self.rests)
                 ending = f"tends to {self._text(first)}, which is not among the model's equilibria" if strays else None
             if ending:
                 subject = "The solution" if h is None else f"At h = {h:g} the run"

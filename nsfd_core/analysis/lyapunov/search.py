@@ -21,7 +21,7 @@ from nsfd_core.analysis.lyapunov.certificate import (
     Certificate,
     Decay,
     Entropy,
-    Gap,
+    FallTerm,
     Memory,
     Multiple,
     Part,
@@ -173,8 +173,8 @@ class _Program:
     def _rank(self, wanted: set[int], k: int) -> tuple[bool, int, int, int]:
         """First a term of V in the states that are not settled, then a term of its fall; the plainest first."""
         term = self.columns[k].part or self.columns[k].decay
-        if isinstance(term, Gap | Memory):
-            monomials = (term.factor, term.ratio or UNIT) if isinstance(term, Gap) else (term.monomial,)
+        if isinstance(term, FallTerm | Memory):
+            monomials = (term.factor, term.ratio or UNIT) if isinstance(term, FallTerm) else (term.monomial,)
             inner = [key for m in monomials for v, _ in m for key in self.d.divisors.get(v, ())]
             states = {v % self.d.n for m in (*monomials, *inner) for v, _ in m if v not in self.d.divisors}
         else:
@@ -239,7 +239,7 @@ def _cost(column: Column) -> int:
     term = column.part or column.decay
     if isinstance(term, Square):
         return 1 + (len(term.form) > 1)
-    if isinstance(term, Gap):
+    if isinstance(term, FallTerm):
         return 2 * (len(term.factor) + bool(term.ratio) > 1)
     return int(isinstance(term, Entropy | Memory))
 

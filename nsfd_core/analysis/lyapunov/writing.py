@@ -13,7 +13,7 @@ from nsfd_core.analysis.lyapunov.monomials import UNIT, combined, variable
 from nsfd_core.analysis.lyapunov.search import Proof
 from nsfd_core.analysis.lyapunov.symbols import Symbols
 from nsfd_core.analysis.proof.numbers import summed
-from nsfd_core.expr.graph import ONE, ZERO, Expr, call
+from nsfd_core.expr.graph import ONE, ZERO, Expr, call, substitute
 
 _BOUNDED = {
     "total": "a total that is constant or has a limit bounds {}",
@@ -114,9 +114,10 @@ class Writer:
         sides = corrected(d, certificate)
         totals = " and the totals are constant" * bool(d.totals)
         # In numbers each balance is plain arithmetic. In symbols, the reader needs them for the next step.
-        if not d.field.definite and (balances := [zero[UNIT] for zero in d.zeros[: d.n] if zero]):
-            yield write.paragraph("At the equilibrium,")
-            yield write.equations((write.math(ZERO), balance.expr) for balance in balances)
+        if not d.field.definite and (balances := [write.system.rhs[i] for i in range(d.n) if d.zeros[i]]):
+            stars = dict(zip(symbols.y, symbols.at_rest, strict=True))
+            yield write.paragraph("The equilibrium satisfies")
+            yield write.equations((write.math(ZERO), balance) for balance in substitute(balances, stars))
         yield write.paragraph(f"The right-hand sides are 0 at the equilibrium{totals}, so the equations can be written")
         yield write.equations((self._rate(i), symbols.sum(side)) for i, side in enumerate(sides))
         yield from (write.paragraph("Take"), self.function())
