@@ -148,7 +148,7 @@ class LongRuns:
 
         Growth that is only exponential may turn back, as long as a state that is not huge still moves.
         """
-        huge, moving = [], []
+        huge, moving = list[Any](), list[Any]()
         for x, change, scale in zip(state, changes, self.space.scales.tolist(), strict=True):
             (moving if abs(x) < 1e30 * scale else huge).append(abs(change) / (abs(x) + scale))
         return bool(huge) and (any(share > 1e6 for share in huge) or all(share < 1e-6 for share in moving))
