@@ -42,18 +42,21 @@ class Refuter:
         limits = [rest for rest in self.rests if rest.stable or self.runs.is_positive(rest.state)]
         self.limits: list[Rest] = []
         for rest in sorted(limits, key=lambda rest: not rest.stable):
-            self.limits += [rest] if all(self.runs.apart(rest.state, other.state) for other in self.limits) else []
+            self.limits += [rest] if all(self.runs.differ(rest.state, other.state) for other in self.limits) else []
 
     @property
     def is_false(self) -> bool:
         """Whether the equilibria alone show that no one of them attracts every positive start.
 
-        The starts that tend to an equilibrium with an eigenvalue in the right half-plane have measure 0.
+        The starts that tend to an equilibrium with an eigenvalue in the right half-plane have measure 0. But where a
+        rate such as x*y/(x + y) has no value, there may be a limit that is in no list.
         """
         if len(self.limits) > 1 or any(rest.stable is False for rest in self.limits):
             return bool(self.starts)
         repelling = self.rests and all(rest.isolated and rest.stable is False for rest in self.rests)
-        return bool(self.starts and repelling and not self._quickly and equilibria(self.space.model).complete)
+        if self._quickly or not (self.starts and repelling):
+            return False
+        return equilibria(self.space.model).complete and self.runs.has_rates(0 * self.starts[0])
 
     def _text(self, state: Array) -> str:
         return state_text(self.space.model.states, state)
@@ -71,7 +74,9 @@ class Refuter:
     def step_sizes(self) -> list[float]:
         """Those that are tried: 1, 2, 5, 10, ... from a hundredth of the fastest time scale. Long ones are fewer."""
         space = self.space
-        sizes = [h for h in space.round_steps().tolist() if h * space.rates[1] >= 0.01] or [space.steps[1]]
+        slopes = (np.abs(space.slopes(space.step.point(rest.state, 0.0)).diagonal()) for rest in self.limits[:1])
+        fastest = max([space.rates[1], *(own[np.isfinite(own)].max(initial=0) for own in slopes)])
+        sizes = [h for h in space.round_steps().tolist() if h * fastest >= 0.01] or [space.steps[1]]
         return [h for k, h in enumerate(sizes) if h * space.rates[0] < 100 or k % 3 == 0 or h == sizes[-1]]
 
     def of_scheme(self) -> Refutation | None:
@@ -96,11 +101,11 @@ class Refuter:
             self.tried, self.reached = self.tried + 1, self.reached + (fate.kind == "rest")
             if fate.kind != "rest":
                 ending = self._ending(fate, "" if h is None else " steps")
-            elif first is not None and self.runs.apart(first, fate.y[:, 0]):
+            elif first is not None and self.runs.differ(first, fate.y[:, 0]):
                 ending, target = f"tends to {self._text(fate.y[:, 0])}, and another to {self._text(first)}", first
             else:
                 first = fate.y[:, 0]
-                strays = h and self.limits and all(r.isolated and self.runs.apart(r.state, first) for r in self.rests)
+                strays = h and self.limits and all(r.isolated and self.runs.differ(r.state, first) for r in self.rests)
                 ending = f"tends to {self._text(first)}, which is not among the model's equilibria" if strays else None
             if ending:
                 subject = "The solution" if h is None else f"At h = {h:g} the run"
@@ -127,16 +132,16 @@ class Refuter:
         first, *others = self.limits
         if not others:
             text = (
-                f"The equilibrium {self._text(first.state)} is itself a start, which stays, so no other can attract "
-                "every start. It is unstable, so it does not either."
+                f"The equilibrium {self._text(first.state)} is unstable, so almost no start tends to it. No other "
+                "attracts every start either, since a start at this one stays there."
             )
             return Refutation(text, self._beside(first), end, first.state, h)
         if others[0].stable and h is None:
             text = f"Starts near {self._text(others[0].state)} tend to it, and others to {self._text(first.state)}."
             return Refutation(text, self._beside(others[0]), end, first.state, h)
         text = (
-            f"The equilibrium {self._text(others[0].state)} is itself a start, which stays, while another tends to "
-            f"{self._text(first.state)}. Rounding can carry a run away from it."
+            f"A start at the equilibrium {self._text(others[0].state)} stays there, while another start ends at "
+            f"{self._text(first.state)}. In a replay, rounding can carry the run away from the first."
         )
         return Refutation(text, others[0].state, end, first.state, h)
 
