@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--workers", type=int, metavar="W", help="the number of threads (default one per core)")
     parser.add_argument("--out", metavar="F", help="write here instead of printing: arrays if F ends in .npz, else CSV")
-    parser.add_argument("--plot", metavar="F.png", help="draw each state against time (.png, .pdf or .svg)")
+    parser.add_argument("--plot", metavar="F.png", help="draw the states, or what --show adds (.png, .pdf or .svg)")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -45,7 +45,7 @@ def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes
     axes[0].figure.colorbar(lines, ax=axes, label=literal(label))
     facts = [result.method, f"{members:,} members" if members == len(shown) else f"{len(shown)} of {members:,} members"]
     facts += [f"{len(result.failures):,} failed"] * bool(result.failures)
-    facts += [f"the first {len(drawn)} of {len(panels)} states"] * (len(drawn) < len(panels))
+    facts += [f"the first {len(drawn)} of {len(panels)} panels"] * (len(drawn) < len(panels))
     title = f"{result._model.name} ({', '.join(facts)})" if result._model.name else ", ".join(facts)
     (on.set_title if isinstance(on, Axes) else on.suptitle)(literal(title), wrap=True)
     return axes[0]

@@ -54,10 +54,14 @@ def stuck_events(system: System, status: int, queue: EventQueue) -> str:
             "Shorten the span, or write an event that comes so often as a flow."
         )
     latest = sorted({system.number_of(int(k)) + 1 for k in queue.log[1 : 2 * queue.fired : 2][-100:]})
-    which = f"events {listing(map(str, latest))} fire each other" if latest[1:] else f"event {number} fires"
+    if latest[1:]:
+        return (
+            f"events {listing(map(str, latest))} fire each other for ever. "
+            "Leave a gap between their conditions, or give one a delay or once = true."
+        )
     return (
-        f"{which} for ever. Leave a gap between their conditions, or give one a delay or once = true. "
-        "To hold a state at a threshold, put the condition in its rate instead."
+        f"event {number} fires for ever. To hold a state at a threshold, put the condition in its rate. "
+        "Otherwise set the state further back, or give the event a delay or once = true."
     )
 
 

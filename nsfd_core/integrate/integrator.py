@@ -158,7 +158,7 @@ class Integrator:
         """
         failures: dict[int, Any] = {}
         members = np.arange(len(out)) if members is None else members
-        places, steps, suspect, given = varied + PARAMETERS, 0, False, table
+        places, steps, suspect, as_given = varied + PARAMETERS, 0, False, table
 
         def own(member: int) -> Array:
             changed = np.array(values)
@@ -190,8 +190,8 @@ class Integrator:
                 failures |= failed
                 steps, suspect = steps + space.job.steps, space.may_have_drifted() or suspect
                 members = np.flatnonzero(notes == HANDED_BACK) if space is pack else members
-                sound = all(type(failure) is NeedsModes for failure in failed.values())
-                if sound and not (space is pack and members.size):
+                reusable = all(type(failure) is NeedsModes for failure in failed.values())
+                if reusable and not (space is pack and members.size):
                     pool.append(space.cleared())
         if packable and not pack:
             self._unpacked_seconds += time.perf_counter() - began
@@ -200,10 +200,10 @@ class Integrator:
         warned = self._warnings(notes, method, own, span, halt) if self._caveat or notes.any() else {}
         if again := [member for member, failure in failures.items() if type(failure) is NeedsModes]:
             rest = self._with_more_modes(method).run_many(
-                method, values, varied, given, span, times, out,
+                method, values, varied, as_given, span, times, out,
                 members=np.array(again), attempts=attempts, coming=coming, halt=halt,
             )  # fmt: skip
-            failures = {k: own for k, own in failures.items() if type(own) is not NeedsModes} | rest.failures
+            failures = {k: error for k, error in failures.items() if type(error) is not NeedsModes} | rest.failures
             for message, more in rest.warnings.items():
                 warned[message] = np.union1d(warned.get(message, more), more)
             steps, suspect = steps + rest.steps, suspect or rest.suspect

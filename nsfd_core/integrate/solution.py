@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from nsfd_core.errors import SolveError
 from nsfd_core.expr.graph import Expr
 from nsfd_core.expr.numeric import Array
@@ -70,9 +72,12 @@ class Solution(Results):
         events = f"; {len(self._events):,} event{'s' * (len(self._events) > 1)}" if self._events else ""
         ending = ", stopped early" if self.failure else ""
         size = f"{len(self.states):,} states at {len(self.t):,} times"
-        table = self._summary(
-            ["first", "last", "largest", "at t"], lambda y: (y[0], y[-1], y.max(), self.t[y.argmax()])
-        )
+
+        def numbers(y: Array) -> tuple[float, ...]:
+            top = np.where(np.isnan(y), -np.inf, y).argmax()
+            return y[0], y[-1], y[top], self.t[top]
+
+        table = self._summary(["first", "last", "largest output", "at t"], numbers)
         return f"<Solution by {self.method}: {size}{span}{events}{ending}>{table}"
 
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:

@@ -81,7 +81,7 @@ class SharedGuards:
         return advance(start, dict(zip(paces, substitute(paces.values(), found), strict=True)), phi)
 
     def _passes(self) -> int:
-        """Each settles one more source in an order of priority."""
+        """The length of the longest order of priority among the sources, since each pass settles one more of them."""
         place = {share: k for k, share in enumerate(self.shares.values())}
         onward, back = ([set[int]() for _ in place] for _ in range(2))
         for flow in dict.fromkeys(route.flow for route in self.routes) if place else ():

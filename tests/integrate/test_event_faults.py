@@ -272,3 +272,17 @@ def test_a_run_that_stands_still_where_thresholds_meet_is_given_up():
     flows = ["-> A : 0.5", "B -> A : 1 if B > 1 else 0", "A -> B : 0.5*A if B*A <= 2 else 0"]
     with pytest.raises(SolveError, match="switches on and off without end"):
         solve(Model([*flows, "B -> : 1.5*B if A >= 2 else 0"], initial={"A": 0.25, "B": 2}), (0, 10))
+
+
+@adaptive
+@pytest.mark.parametrize("neither", ["max(A, B) <= 5", "not 5 < max(B, A)", "A <= 5 and B <= 5"])
+def test_a_total_is_kept_however_two_held_thresholds_are_named(neither, method):
+    flows = ["-> A : 10", "-> B : 20", "A -> V : 100 if A > 5 else 0", "B -> V : 100 if A <= 5 and B > 5 else 0"]
+    model = Model([*flows, f"C -> V : 100 if {neither} else 0"], initial={"A": 100, "B": 200, "C": 5000, "V": 0})
+    assert solve(model, (0, 20), method)["V"][-1] == pytest.approx(2000)
+
+
+@pytest.mark.parametrize("window", ["x*(t - 5)*(5.001 - t) > 0", "min(x, t - 5, 5.001 - t) > 0"])
+def test_a_brief_window_of_time_within_a_condition_on_the_state(window):
+    model = Model(["x -> : 0.01*x", f"-> y : 1 if {window} else 0"], initial={"x": 1, "y": 1})
+    assert solve(model, (0, 20))["y"][-1] == pytest.approx(1.001, abs=1e-9)

@@ -30,7 +30,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.model.system import System
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
-_PARTIAL = {"pow", "sqrt", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh"}  # undefined for some
+_PARTIAL = {"pow", "sqrt", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh"}  # not defined everywhere
 _KEEP_SIGN = {"add", "mul", "div", "pow", "sqrt", "min", "max"}  # 0 or more, and 0 by the signs of their operands
 _MOST_FACTORS = 40
 
@@ -109,10 +109,8 @@ class EventFunctions:
     def _lock(self, node: Expr, args: list[Expr], in_trigger: bool = False) -> Expr:
         if not (args and self.varies(node, in_trigger)):
             return node
-        if node.op in COMPARISONS and ZERO in node.args:
-            return call(node.op, *(self._sign_by_factors(side, node, in_trigger) for side in node.args))
         if node.op in COMPARISONS:
-            return call(node.op, self.sign(args[0], args[1], node, jumps=True), 0)
+            return call(node.op, self._compare(*node.args, written=node, in_trigger=in_trigger), 0)
         if node.op == "mod":
             return args[0] - args[1] * self._whole("floor", args[0] / args[1], node)
         if node.op in ("floor", "ceil"):
@@ -134,13 +132,27 @@ class EventFunctions:
             return where(call("eq", locked, locked), locked, node)
         return locked
 
+    def _compare(self, a: Expr, b: Expr, *, written: Expr, in_trigger: bool) -> Expr:
+        """The sign of a - b, from the simplest functions that decide it, which other conditions can then share."""
+        compare = functools.partial(self._compare, written=written, in_trigger=in_trigger)
+        if not (self.varies(a, True) or self.varies(b, True)):
+            return _sign_of(a - b)
+        if a.op in ("min", "max") and self.varies(a, True):
+            return call(a.op, *(compare(part, b) for part in a.args))
+        if b.op in ("min", "max") and self.varies(b, True) or a is ZERO:
+            return -compare(b, a)
+        if b is ZERO:
+            return self._sign_by_factors(a, written, in_trigger)
+        locked = self._in_triggers if in_trigger else self.locked
+        return self.sign(locked[a], locked[b], written, jumps=True)
+
     def _sign_by_factors(self, node: Expr, written: Expr, in_trigger: bool) -> Expr:
         """A repeated root, as in (x - 3)^2, has no slope to show which way the state passes it. Its factors do."""
         locked, result, factors = self._in_triggers if in_trigger else self.locked, ONE, [node]
         for factor in factors:  # the list grows as each product is taken apart
-            if not self.varies(factor, in_trigger):
-                result *= factor if factor is ZERO else where(factor < 0, -1, where(factor > 0, 1, factor))
-            elif factor.op == "mul" or factor.op == "div" and not self.varies(factor.args[1], in_trigger):
+            if not self.varies(factor, True):
+                result *= _sign_of(factor)
+            elif factor.op == "mul" or factor.op == "div" and not self.varies(factor.args[1], True):
                 factors += factor.args
             elif factor.op == "pow" and factor.args[1].value in range(2, 9):
                 factors += [factor.args[0]] * int(factor.args[1].value)
@@ -176,3 +188,7 @@ class EventFunctions:
         self.sign(const(1), call("abs", x - nearest), written)
         side = self.sign(x, nearest, written, jumps=True)
         return nearest + (where(side < 0, -1, 0) if op == "floor" else where(side > 0, 1, 0))
+
+
+def _sign_of(constant: Expr) -> Expr:
+    return where(constant < 0, -1, where(constant > 0, 1, constant))

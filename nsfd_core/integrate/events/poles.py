@@ -38,7 +38,9 @@ def divisors_of(system: System) -> list[Expr]:
     return system.remembered("divisors", find)
 
 
-_PROBES = 10
+# The rates are probed at that many points, each that many times further from the root. Near a pole of first order each
+# change is then 2/3 of the one before.
+_PROBES, _FURTHER, _MOST_RATIO = 10, 1.5, 0.75
 _SAME_ROOTS = ("div", "neg", "abs", "pow", "sqrt")  # as their first argument
 
 
@@ -105,16 +107,18 @@ def _is_unbounded(run: Run, t: Real, end: Real, new: Reals, root: Real, distance
         _on_line(run, own.rates_of, own.rates, t, end, new, root + distance)
         for i in across(run.size):
             change, own.nearer[i] = own.nearer[i] - own.rates[i], own.rates[i]
-            steady = abs(change) * length > 1e-13 * abs(run.y[i]) if k == 1 else 0.0 < change / own.change[i] < 0.75
+            steady = (
+                abs(change) * length > 1e-13 * abs(run.y[i]) if k == 1 else 0.0 < change / own.change[i] < _MOST_RATIO
+            )
             own.change[i] = change if steady else 0.0
-        distance *= 1.5
+        distance *= _FURTHER
     for i in range(run.size):
         unbounded |= own.change[i] != 0.0
     return unbounded
 
 
 def _leaps(run: Run, new: Reals) -> Flag:
-    """Whether a state changes markedly in the step. In one that changes neither t nor the divisor, that is a pole."""
+    """Whether a state changes markedly. In a step within the rounding of t and of a divisor, that counts as a pole."""
     leaps = False
     for i in range(run.size):
         leaps |= abs(new[i] - run.y[i]) > 1e-7 * abs(run.y[i]) > 0.0

@@ -56,7 +56,7 @@ class LockedSigns(Record):
     drift: Reals
     last_root: Reals
     longest: Reals  # time between two of its roots
-    farthest: Reals  # from 0 that it has been seen since its last root
+    farthest: Reals  # the largest value on its own side since its last root
     crowded: Reals  # how many roots in a row have come too close to tell apart
     culprit: int
     start: float  # of the run
