@@ -26,7 +26,7 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.fitting.backtest import MAX_CUTS, Backtest, choose_cuts
 from nsfd_core.fitting.data import REPEATS
 from nsfd_core.fitting.fit import fit
-from nsfd_core.fitting.forecast import as_columns, forecast_times, usual_gap
+from nsfd_core.fitting.forecast import as_columns, forecast_times, span_of_rows
 from nsfd_core.fitting.losses import LEVEL, LOSSES
 from nsfd_core.fitting.quantiles import read_quantiles
 from nsfd_core.fitting.result import Fit, central, check_count
@@ -112,7 +112,7 @@ def run(args: argparse.Namespace) -> int:
     problem, table, backtest = result._problem, None, None
     banded = args.forecast is not None or outputs or args.out
     times = forecast_times(problem.data, args.forecast or 0) if banded else None
-    span = args.forecast or 4 * usual_gap(problem.data)
+    span = args.forecast or span_of_rows(problem.data, 4)
     if args.backtest is not None:
         choose_cuts(problem, args.backtest, span)  # to refuse too many before any sample is drawn
     while True:  # a sample may come upon a better fit, which voids the intervals

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.numeric import Array
-from nsfd_core.fitting.checks import fewest, measured
-from nsfd_core.fitting.forecast import Future, later_rows, quantiles, span_length, with_noise
+from nsfd_core.fitting.checks import COUNTS, fewest, measured
+from nsfd_core.fitting.forecast import Future, later_rows, quantiles, span_length, usual_gap, with_noise
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.quantiles import USUAL
 from nsfd_core.fitting.sampling import Sample
@@ -61,27 +61,32 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
     data, length = problem.data, span_length(problem.data, span)
     if not length:
         raise InputError("a backtest needs a span above 0. Give one, as in --forecast 28.")
-    base = getattr(problem, "fixed", problem)
     known, times = data.t[np.nonzero(measured(data).T)[0]], data.t[problem.rows]
-    ahead, rows = len(later_rows(data, length)), np.unique(data.t)
+    reach, rows = float(later_rows(data, length)[-1] - data.t[-1]), np.unique(data.t)
+    slack = 0.2 * usual_gap(data)  # months differ in length, and a day at a change of the clocks
+    ends = rows.searchsorted(rows + reach + slack, "right") - 1
     # Each column needs a change for the naive forecast, and a random walk needs two steps.
     seconds = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
-    first = known[fewest(data, base.losses, base.space.unknowns) - 1]
+    # Normal errors need observations to spare even where every value has a prior.
+    space, counts = problem.fixed.space, set(problem.losses) <= set(COUNTS)
+    first = known[min(fewest(data, problem.losses, space.unknowns if counts else len(space.axes)), len(known)) - 1]
     first = max(
         first,
         *(own[-1] for own in seconds if len(own)),
         *(rows[rows > data.start][2:3] if problem.changes.walks else ()),
     )
-    places = [k for k in range(int(rows.searchsorted(first)), len(rows) - ahead) if rows[k] < known[-1]]
+    followed = (rows + reach - slack <= rows[-1]) & (rows < known[-1]) & (rows[ends] > rows)
+    places = np.flatnonzero((rows >= first) & followed).tolist()
     if count > len(places):
         remedy = f"Give at most {len(places)}, or a shorter span." if places else "Give a shorter span, or add data."
         raise InputError(
             f"--backtest {count}: the data allow {len(places)} cut{'s' * (len(places) != 1)}. A cut needs the rows up "
-            f"to t = {first:g} to be fitted, and {ahead} after it for a span of {length:g}. {remedy}"
+            f"to t = {first:g} to be fitted, and rows after it for a span of {length:g}. {remedy}"
         )
-    room = places[-1] - max(places[0], len(rows) // 2)
+    room, ahead = places[-1] - max(places[0], len(rows) // 2), int(ends[places[-1]]) - places[-1]
+    room = min(room, len(places) - 1)
     chosen = places[:: -max(1, min(ahead, room // max(count - 1, 1)))][count - 1 :: -1]
-    return [(float(rows[k]), float(rows[k + ahead])) for k in chosen], length
+    return [(float(rows[k]), float(rows[ends[k]])) for k in chosen], length
 
 
 def run_backtest(

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted, unknown
-from nsfd_core.expr.graph import ONE, Expr, const, symbol, symbols_in
+from nsfd_core.expr.graph import ONE, TIME, Expr, const, symbol, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import plain
 from nsfd_core.fitting.observe import with_parameters
@@ -124,6 +124,11 @@ def with_scenario(
                 values |= {k: const(changed.p[k]) for k in places}
             if any(system.p[k] in timing and not symbols_in(values[k]) <= set(system.p) for k in places):
                 raise InputError("the time of an event depends on it, so its value can read parameters alone.")
+            if TIME in symbols_in(*(values[k] for k in places)):
+                raise InputError(
+                    "it changes with t, and a scenario's value is read once, at the last row. Write the change into "
+                    "the model's rate, with a parameter that turns it on, and give that parameter here."
+                )
     times = tuple((k, value) for k, value in values.items() if system.p[k] in timing)
     if sets := tuple((k, value) for k, value in values.items() if system.p[k] not in timing):
         after = time + 1e-9 * max(abs(time), time - start)  # the last row is to see the old values

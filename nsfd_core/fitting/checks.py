@@ -223,14 +223,27 @@ def _worse_than_steady(problem: Problem, best: Point) -> bool:
 def refuse_impossible(problem: Problem, best: Point) -> None:
     loss, y = problem.loss, problem.loss.y
     names = [loss.of(group).name for group in problem.groups]
-    strict = set(names) != {"squares"} and np.array([name != "squares" for name in names])[problem.columns]
+    if set(names) == {"squares"}:
+        return
+    strict = np.array([name != "squares" for name in names])[problem.columns]
     empty = (best.mean <= TINY) & (y > 0) & ~problem.below
-    if strict is not False and (impossible := strict & ((best.mean < 0) | empty)).any():
+    if (impossible := strict & ((best.mean < 0) | empty)).any():
         k = int(impossible.argmax())
         raise InputError(
             f"{problem.data.place(problem.columns[k], problem.rows[k])}: the best fit found gives {best.mean[k]:g} "
             f"where {y[k]:g} was observed, which the loss {quoted(names[problem.columns[k]])} calls impossible. "
             "Check the initial values and --start, or use --loss squares."
+        )
+
+
+def refuse_interpolation(problem: Problem) -> None:
+    """Priors let a fit have more free values than observations, but normal errors still need some to spare."""
+    normal = any(not problem.loss.of(group).counts for group in problem.groups)
+    if normal and problem.loss.measured - problem.fitted_values < 0.5:
+        raise InputError(
+            f"{problem.data.source}: the model can pass through all {problem.loss.measured} observations, so their "
+            "scatter cannot be estimated. Free fewer values, give narrower priors, or add data. For counts, use "
+            "--loss poisson or negbin."
         )
 
 

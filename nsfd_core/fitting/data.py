@@ -75,6 +75,7 @@ class Data:
     own: NDArray[np.bool_] | None = None
     grids: list[Array] | None = None
     totals: tuple[str, ...] = ()  # the titles of the running totals
+    left_out: tuple[tuple[int, float], ...] = ()  # the column and value of each first count that is not fitted
 
     def title(self, column: int) -> str:
         return (self.titles or self.columns)[column]

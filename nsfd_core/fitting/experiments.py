@@ -74,6 +74,7 @@ def merged(parts: Sequence[Data], titles: Sequence[str]) -> Data:
         since=None if np.isnan(since).all() else since,
         below=below if below.any() else None,
         own=own,
+        left_out=(),
         earlier=np.unique(np.concatenate([part.earlier for part in parts])),
         grids=[np.union1d(parts[k].earlier, parts[k].t) for k, _ in places],
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),

@@ -66,6 +66,12 @@ def later_rows(data: Data, span: Any) -> Array:
     return np.asarray(data.t[-1] + gap * np.arange(1, math.ceil(length / gap - 1e-9) + 1))
 
 
+def span_of_rows(data: Data, count: int) -> float:
+    """The time that so many more rows take, or 0 if the data have no usual distance."""
+    later = later_rows(data, (count + 1) * usual_gap(data))
+    return float(later[:count].max(initial=data.t[-1]) - data.t[-1])
+
+
 def forecast_times(data: Data, span: Any) -> Array:
     """The times of the rows, and of those to come."""
     return np.append(np.unique(data.t), later_rows(data, span))
@@ -77,7 +83,7 @@ class Future:
     def __init__(
         self, problem: Problem, rows: Array, parameters: Any = None, shown: frozenset[Expr] = frozenset()
     ) -> None:
-        base, last = problem.fixed if isinstance(problem, PathProblem) else problem, float(problem.data.t[-1])
+        base, last = problem.fixed, float(problem.data.t[-1])
         self.problem, self.changes, self.steps = problem, problem.changes, 0
         self.model: Model = base.model
         self.space: Space = base.space
@@ -141,7 +147,7 @@ def predict(
     """The quantiles at the `shares`, and the caveats. The arguments are checked before anything is sampled."""
     data, system = problem.data, problem.model.system
     times = _checked(times, data)
-    names, shown = read_shown(getattr(problem, "fixed", problem).model.system, outputs) if outputs else ([], None)
+    names, shown = read_shown(problem.fixed.model.system, outputs) if outputs else ([], None)
     for name in set(names) & set(data.columns):
         raise InputError(f"{quoted(name)} is observed already. Give what is shown another name, as in curve={name}.")
     check_memory(_OBSERVATIONS * len(times) * (3 + len(names) + len(data.columns)), "Ask for fewer times.")

@@ -42,9 +42,14 @@ class Squares:
         return self
 
     @property
+    def measured(self) -> int:
+        """How many observations are values. An upper limit says little of the scatter, so it is not counted."""
+        return len(self.y)
+
+    @property
     def count(self) -> float:
-        """Of independent observations."""
-        return len(self.y) / self.overlap
+        """How many independent observations there are."""
+        return self.measured / self.overlap
 
     def size(self, shape: Array | None) -> float:
         """By how much the residuals change, for each share by which all the means do."""
@@ -59,7 +64,7 @@ class Squares:
         residuals = self.residuals(mean)
         return float(residuals @ residuals), None
 
-    def threshold(self, objective: float, free: int) -> float:
+    def threshold(self, objective: float, free: float) -> float:
         """How far above its minimum the objective is at the end of an interval; exact for a linear model."""
         degrees = max(self.count - free, 1)
         return max(objective, self._least) * _critical(degrees) / degrees
@@ -68,8 +73,8 @@ class Squares:
         """What is reported as the loss."""
         return objective
 
-    def sigma(self, objective: float, free: int) -> float | None:
-        return math.sqrt(objective / (len(self.y) - free))
+    def sigma(self, objective: float, free: float) -> float | None:
+        return math.sqrt(objective / (self.measured - free))
 
     def dispersions(self, shape: Array | None) -> dict[int, float]:
         """The k of each column that has one."""
@@ -173,13 +178,13 @@ class Poisson(Squares):
         saturated = special.gammaln(self.y + 1) + self.y - special.xlogy(self.y, self.y)
         return super().objective(mean)[0] + 2 * float(saturated.sum()), None
 
-    def threshold(self, objective: float, free: int) -> float:
+    def threshold(self, objective: float, free: float) -> float:
         return self.overlap * _critical(math.inf)
 
     def value(self, objective: float) -> float:
         return objective / 2
 
-    def sigma(self, objective: float, free: int) -> float | None:
+    def sigma(self, objective: float, free: float) -> float | None:
         return None
 
     def log_density(self, means: Array, k: Array) -> Array:
@@ -220,7 +225,7 @@ class NegativeBinomial(Poisson):
     name = "negbin"
     _FIRST_K = 5.0
 
-    def threshold(self, objective: float, free: int) -> float:
+    def threshold(self, objective: float, free: float) -> float:
         """With the scatter estimated, chi-squared gives too narrow intervals. This is the normal case's exact level."""
         return _with_scatter(self, free)
 
@@ -281,6 +286,10 @@ class Censored(Squares):
         self.name, self.residual_label, self.counts = whole.name, whole.residual_label, whole.counts
         self.usual = self.limits.usual = whole.usual
 
+    @property
+    def measured(self) -> int:
+        return len(self.y) - len(self.limits.y)
+
     def standardised(self, mean: Array, scatter: Array | None) -> Array:
         found = self.whole.standardised(mean, scatter)
         found[..., self.below] = -np.sqrt(-2 * self.limits.log_below(mean[..., self.below], scatter))
@@ -329,6 +338,10 @@ class Mixed(Squares):
         part = self.parts[column]
         return part.whole if isinstance(part, Censored) else part
 
+    @property
+    def measured(self) -> int:
+        return sum(part.measured for part in self.parts)
+
     def size(self, shape: Array | None) -> float:
         return 1e3 * math.dist(*self.residuals(np.outer([1, 1.001], self.y), shape).tolist())
 
@@ -344,7 +357,7 @@ class Mixed(Squares):
         best = [part.best_scatter(mean[own]) for part, own in zip(self.parts, self.places, strict=True)]
         return sum(value for value, _ in best), np.array([scatter for _, scatter in best])
 
-    def threshold(self, objective: float, free: int) -> float:
+    def threshold(self, objective: float, free: float) -> float:
         if all(part.name == Poisson.name for part in self.parts):
             return self.overlap * _critical(math.inf)
         return _with_scatter(self, free)
@@ -352,12 +365,12 @@ class Mixed(Squares):
     def value(self, objective: float) -> float:
         return objective / 2
 
-    def sigma(self, objective: float, free: int) -> float | None:
+    def sigma(self, objective: float, free: float) -> float | None:
         return None
 
-    def sigmas(self, shape: Array, free: int) -> dict[int, float]:
-        unbiased = math.sqrt(len(self.y) / (len(self.y) - free))
-        return {c: unbiased * float(shape[c]) for c, part in enumerate(self.parts) if not part.counts}
+    def sigmas(self, shape: Array, free: float) -> dict[int, float]:
+        normal = [c for c, part in enumerate(self.parts) if not part.counts]
+        return {c: float(shape[c]) * math.sqrt(self.measured / (self.measured - free)) for c in normal}
 
     def dispersions(self, shape: Any) -> dict[int, float]:
         return {c: float(shape[c]) for c, part in enumerate(self.parts) if part.name == NegativeBinomial.name}
@@ -400,9 +413,9 @@ def _best_between(log_terms: Callable[[float], Array], least: float, most: float
     return float(found.fun), math.exp(found.x)
 
 
-def _with_scatter(loss: Squares, free: int) -> float:
+def _with_scatter(loss: Squares, free: float) -> float:
     degrees = max(loss.count - free, 1)
-    return len(loss.y) * math.log1p(_critical(degrees) / degrees)
+    return loss.measured * math.log1p(_critical(degrees) / degrees)
 
 
 @functools.cache

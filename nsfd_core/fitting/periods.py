@@ -100,7 +100,8 @@ def check_periods(data: Data, c: int) -> Iterator[str]:
     before = data.earlier[-1] if len(data.earlier) else data.start
     early = (data.t == (data.t[0] if before < data.start else data.start)) if since is None else since < data.start
     if (early := early & ~np.isnan(data.values[c])).any():
-        data.values[c, early], k = math.nan, int(early.argmax())
+        data.left_out += ((c, float(data.values[c, k := int(early.argmax())])),)
+        data.values[c, early] = math.nan
         if np.isnan(data.values[c]).all():
             where = place(data.rows[k], data.title(c), data.across)
             raise InputError(f"{where}: the only count is at the start. Give an earlier --start.")

@@ -38,6 +38,7 @@ class Problem(Curves):
 
     scored: Sequence[int] = ()  # the free values whose priors add a residual
     most_rounds, most_steps = 12, 0  # of a search, and in each round; 0 for a limit that grows with the free values
+    held_by_priors = 0.0  # how many free values, in effect, the priors determine and not the data
     _begins: Sequence[Array] = ()
 
     def __init__(
@@ -53,6 +54,7 @@ class Problem(Curves):
     ) -> None:
         super().__init__(model, space, observed, data.start, solving, changes)
         self.data, self.progress, self.losses = data, Progress(progress), losses
+        self._given_space = space  # a search may move `space` to its estimates, of which a backtest must know nothing
         self.times = data.t if (data.t[1:] > data.t[:-1]).all() else np.unique(data.t)
         if len(data.earlier):
             self.times = np.union1d(data.earlier[data.earlier > data.start], self.times)
@@ -83,11 +85,17 @@ class Problem(Curves):
         """A fit that release feeadcc pickled has a group for each column, and no prior."""
         loss = state["loss"]
         losses = [part.name for part in loss.parts] if isinstance(loss, Mixed) else [loss.name]
-        vars(self).update({"groups": list(range(len(state["data"].columns))), "stated": loss, "losses": losses} | state)
+        groups = list(range(len(state["data"].columns)))
+        vars(self).update({"groups": groups, "stated": loss, "losses": losses, "_given_space": state["space"]} | state)
+
+    @property
+    def fixed(self) -> Problem:
+        """The problem without its random walks."""
+        return self
 
     def until(self, time: float) -> Problem:
         """With the rows up to that time."""
-        return Problem(self.model, self.space, self.data.until(time), self.observed, self.losses, self.solving)
+        return Problem(self.model, self._given_space, self.data.until(time), self.observed, self.losses, self.solving)
 
     @lazy
     def titles(self) -> list[str]:
@@ -169,7 +177,12 @@ class Problem(Curves):
         return self.runs.warning
 
     def threshold(self, objective: float) -> float:
-        return self.loss.threshold(objective, len(self.space.axes) - len(self.scored))
+        return self.loss.threshold(objective, self.fitted_values)
+
+    @property
+    def fitted_values(self) -> float:
+        """The degrees of freedom that the fit takes from the data."""
+        return len(self.space.axes) - self.held_by_priors
 
     def negligible(self, objective: float) -> float:
         """A change of the objective that says nothing about which fit is better."""

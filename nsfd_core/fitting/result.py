@@ -16,7 +16,7 @@ from nsfd_core.errors import InputError, NsfdWarning, listing, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting import checks
 from nsfd_core.fitting.backtest import MAX_CUTS, Backtest, run_backtest
-from nsfd_core.fitting.descent import Point, descend
+from nsfd_core.fitting.descent import Point, covariance, descend
 from nsfd_core.fitting.forecast import Band, forecast_times, later_rows, predict
 from nsfd_core.fitting.intervals import BetterFit, Profiler
 from nsfd_core.fitting.losses import LEVEL, Mixed, Squares
@@ -52,6 +52,12 @@ def central(level: float) -> list[float]:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level is {quoted(level)}. Give a share between 0 and 1, such as 0.95.")
     return [(1 - level) / 2, 0.5, (1 + level) / 2]
+
+
+def _leverage_of_priors(problem: Problem, best: Point) -> float:
+    """Their share of the hat matrix's trace: 1 for a prior that alone decides a value, and 0 for a vague one."""
+    jacobian = best.slopes[:, len(problem.rows) :][:, : len(problem.scored)]
+    return float((jacobian * (covariance(best.slopes) @ jacobian)).sum())
 
 
 class Fit:
@@ -90,11 +96,14 @@ class Fit:
             minima[0] = polish(problem, minima[0])
             stalled = checks.convergence(problem, minima[0])
         self._minima, self._best = minima, (best := minima[0])
+        if problem.scored:
+            problem.held_by_priors = _leverage_of_priors(problem, best)
+            checks.refuse_interpolation(problem)
         caveats = list(checks.caveats(problem, *minima))
         self.estimates = {axis.name: axis.value(x) for axis, x in zip(axes, best.x.tolist(), strict=True)}
         objective, shape = problem.stated.objective(best.mean) if problem.scored else (best.objective, best.shape)
         self.loss, self.converged = problem.stated.value(objective), not stalled
-        self._set_scatter(problem.stated, objective, shape, problem.space.unknowns)
+        self._set_scatter(problem.stated, objective, shape, problem.fitted_values)
         self._doubts = [*filter(None, [stalled]), *(note for note, serious in caveats if serious)]
         self._sampled = None
         notes = [*filter(None, [stalled, *(note for note, _ in caveats), problem.solver_warning(best.x)])]
@@ -103,7 +112,7 @@ class Fit:
         for note in notes:
             self._warn(note)
 
-    def _set_scatter(self, loss: Squares, objective: float, shape: Array | None, unknowns: int) -> None:
+    def _set_scatter(self, loss: Squares, objective: float, shape: Array | None, unknowns: float) -> None:
         problem, titles = self._problem, self._problem.titles
         self.sigma: float | dict[str, float] | None = loss.sigma(objective, unknowns)
         if isinstance(loss, Mixed) and shape is not None and (sigmas := loss.sigmas(shape, unknowns)):

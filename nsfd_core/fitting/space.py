@@ -126,7 +126,7 @@ class Space:
 
     @property
     def unknowns(self) -> int:
-        """The degrees of freedom that a fit takes. A prior with a residual gives one back, as an observation would."""
+        """How many values the data alone have to determine: those with no prior, or a flat one."""
         return sum(not axis.prior or axis.prior.flat for axis in self.axes)
 
     def values(self, points: Array) -> Array:

@@ -95,14 +95,16 @@ def _only_gains(problem: Problem, c: int) -> bool:
 def _fits_as_total(problem: Problem, best: Point, c: int, title: str) -> bool:
     """New counts rise too, early in an outbreak. So see whether the model's own running total suits them better.
 
-    By how much it has to, in rises of the loss to the end of an interval, depends on what else speaks for it.
+    The `margin` by which it has to is in units of the rise of the loss at the end of a 95% interval. It is large if
+    the title or frequent falls suggest new counts, and negative if the title or the layout suggests a total.
     """
     own = problem.columns == c
+    reported = np.append([value for column, value in problem.data.left_out if column == c], problem.loss.y[own])
     if _NEW.search(title):
         margin = _DECISIVE
     elif problem.data.across or _TOTAL.match(title):
         margin = -10.0
-    elif (np.diff(problem.loss.y[own]) < 0).mean() > 0.05:
+    elif (np.diff(reported) < 0).mean() > 0.05:
         margin = _DECISIVE
     else:
         margin = -1.0 if _TOTAL.search(title) else 0.25

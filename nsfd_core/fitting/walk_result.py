@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ class WalkFit(Fit):
         self._doubts = [*self._sampler.prior_doubts, *self._sampler.doubts]
         notes = [f"the estimates and intervals cannot be trusted: {doubt}" for doubt in self._doubts]
         notes += checks.against_priors(fixed, self._best.x[: problem.free])
+        notes += _beyond_bounds(problem, self._best.x)
         for note in filter(None, [*notes, problem.solver_warning(self._best.x)]):
             self._warn(note)
 
@@ -72,6 +74,20 @@ class WalkFit(Fit):
         fixed = self._problem.fixed.until(last)
         minima = without_walks(fixed, *self._search)
         return WalkFit(PathProblem(fixed, self._problem.changes.walks), minima, [], self._search, silent=True)
+
+
+def _beyond_bounds(problem: PathProblem, x: Array) -> Iterator[str]:
+    """A warning for each most likely path that leaves the bounds of its first value."""
+    space, values = problem.fixed.space, problem.space.values(x)
+    for name, factors in zip(problem.names, np.split(values[problem.free :], len(problem.names)), strict=True):
+        if name in space.names:
+            axis, path = space.axes[k := space.names.index(name)], values[k] * factors
+            if path.max() > axis.upper or path.min() < axis.lower:
+                yield (
+                    f"{name} walks to {path.max() if path.max() > axis.upper else path.min():.3g}. Its bounds, "
+                    f"{axis.lower:g} and {axis.upper:g}, hold only for its value at the start. To keep a share "
+                    "under 1, write it as odds/(1 + odds) and let the odds walk."
+                )
 
 
 def _central(draws: Array) -> Interval:

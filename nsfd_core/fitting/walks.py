@@ -87,11 +87,15 @@ class PathProblem(Problem):
             solving = solving._replace(rtol=_RTOL)
         model, space = stepping(fixed.model, fixed.space, walks, changes.knots)
         super().__init__(model, space, fixed.data, fixed.observed, fixed.losses, solving, False, changes)
-        self.fixed, self.free, self.progress = fixed, len(fixed.space.axes), fixed.progress
+        self._fixed_problem, self.free, self.progress = fixed, len(fixed.space.axes), fixed.progress
         self.is_plain = fixed.is_plain  # the steps are at fixed times, so they put no corner in the loss
         self.names = [model.system.parameters[k] for k in walks]
         self.sizes, self.shape = np.ones(len(walks)), np.ones(len(self.loss.parts))
         self.differences = np.kron(np.eye(len(walks)), np.diff(np.eye(len(changes.knots)), axis=0, prepend=0))
+
+    @property
+    def fixed(self) -> Problem:
+        return self._fixed_problem
 
     def steps(self, levels: Array) -> Array:
         """From x of the factors, along the last axis. `differences` is the matrix of this map."""

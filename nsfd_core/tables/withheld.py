@@ -12,7 +12,7 @@ from nsfd_core.expr.parser import as_number, plain
 from nsfd_core.tables.columns import Column, Typed, label
 from nsfd_core.tables.numbers import all_plain, readings
 
-_UNDER = re.compile(r"<\s*(=?)\s*([-+]?[.,]?\d.*)")
+_UNDER = re.compile(r"(<\s*=|[≦⩽]|<)\s*([-+]?[.,]?\d.*)")
 
 
 def read_codes(censored: Any) -> dict[object, float]:
@@ -48,7 +48,7 @@ def take_limits(column: Column, codes: Mapping[object, float]) -> dict[int, bool
         if words and (word := _code(cell)) in words:
             column.cells[k], found[k] = Typed(repr(codes[word])), False
         elif isinstance(cell, str) and (under := _UNDER.fullmatch(plain(cell).strip())) and readings(under[2]):
-            column.cells[k], found[k] = under[2], bool(under[1])
+            column.cells[k], found[k] = under[2], under[1] != "<"
     return found
 
 

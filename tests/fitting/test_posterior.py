@@ -154,3 +154,39 @@ def test_bands_hold_simulated_counts():
             low, _, high = found.predict(t[14:])["n"]
         held.append((low <= counts[14:]) & (counts[14:] <= high))
     assert 0.9 <= np.mean(held) <= 0.99
+
+
+DECAY = Model(["A -> : k*A"], initial={"A": "A0"}, parameters={"k": 0.2, "A0": 100})
+
+
+def decay(t, amounts, **options):
+    return fit(DECAY, {"t": t, "A": amounts}, observe={"A": "A"}, free=["k", "A0"], **options)
+
+
+@pytest.mark.parametrize("loss", ["squares", "lognormal"])
+@pytest.mark.parametrize("change", ["vague priors", "limits far above the curve"])
+def test_what_adds_no_information_narrows_no_interval(loss, change):
+    t, amounts = [1, 2, 4, 6, 9], [85, 66, 47, 29, 18]
+    plain = decay(t, amounts, loss=loss)
+    if change == "vague priors":
+        other = decay(t, amounts, loss=loss, priors={"k": "lognormal(0.2, 30)", "A0": "normal(100, 1e4)"})
+    else:
+        other = decay([*t, 40, 50, 60, 70], [*amounts, *["<15"] * 4], loss=loss)
+    assert other.sigma == pytest.approx(plain.sigma, rel=1e-3)
+    for name, ends in plain.intervals.items():
+        assert other.intervals[name] == pytest.approx(ends, rel=1e-3)
+
+
+def test_a_narrow_prior_gives_the_interval_of_a_fixed_value():
+    t, amounts = [1, 2, 4, 6, 9], [85, 66, 47, 29, 18]
+    fixed = fit(DECAY, {"t": t, "A": amounts}, observe={"A": "A"}, free=["k"])
+    narrow = decay(t, amounts, priors={"A0": "normal(100, 0.01)"})
+    assert narrow.intervals["k"] == pytest.approx(fixed.intervals["k"], rel=1e-3)
+
+
+def test_priors_do_not_stand_in_for_the_observations_that_a_scatter_needs():
+    priors = {"k": "lognormal(0.2, 0.5)", "A0": "lognormal(100, 0.5)"}
+    with pytest.raises(InputError, match="can pass through all 2 observations"):
+        decay([1, 4], [85, 40], priors=priors)
+    low, high = decay([1, 4], [85, 40], priors=priors, loss="poisson").intervals["k"]
+    assert high > 2 * low

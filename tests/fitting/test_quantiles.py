@@ -164,3 +164,25 @@ def test_a_figure_that_a_notebook_has_shown_is_not_left_open_to_be_shown_again(f
     monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=shown.append))
     figure._ipython_display_()
     assert shown == [figure] and not pyplot.fignum_exists(figure.number) and not hasattr(figure, "_ipython_display_")
+
+
+def test_a_backtest_of_uneven_rows_looks_no_further_than_its_span():
+    found = steady([1, 2, 3, 4, 5, 6, 8, 12, 24, 48], observed="X/t").backtest(2, 2)
+    assert (found.cuts, found.observations) == ([5, 6], 2)  # t = 6 follows the one, and t = 8 the other
+
+
+def test_a_backtest_of_months_is_of_four_by_default(nsfd):
+    words = ["--observe", "cases=flow(S,I)", "--free", "beta", "--start", "2021-12-31", "--backtest", "2", "--json"]
+    found = json.loads(nsfd("fit", HERE / "months.toml", HERE / "months.csv", *words).out)["backtest"]
+    assert (found["cuts"], found["observations"]) == ([90, 120], 8)
+
+
+def test_a_scenario_that_would_seem_to_change_with_time_is_refused():
+    with pytest.raises(InputError, match="read once, at the last row"):
+        steady().forecast(2, parameters={"a": "a*exp(12 - t)"})
+
+
+def test_a_backtest_starts_from_the_first_guesses_and_not_from_the_estimates():
+    found = steady(parameters={"a": 1e8})  # so far off that the search moves its scale to the estimate
+    assert found._problem.space.axes[0].guess < 100
+    assert found._problem.until(6).space.axes[0].guess == 1e8

@@ -120,3 +120,10 @@ def test_refusals(options, message):
     model = Model(["-> X : a + b"], initial={"X": "X0"}, parameters=values, events=events)
     with pytest.raises(InputError, match=message):
         fit(model, **{"data": DATA, "observe": {"y": "flow(0, X)"}, "free": ["a"]} | options)
+
+
+def test_a_path_that_leaves_its_bounds_is_reported(level):
+    data = {"t": np.arange(1.0, 7), "y": [100, 130, 170, 220, 290, 380]}
+    found = fit(STEADY, data, observe={"y": "flow(0, X)"}, free={"a": (0, 200)}, loss="poisson", random_walk="a")
+    assert any("hold only for its value at the start" in note for note in found.warnings)
+    assert not any("walks to" in note for note in level.warnings)

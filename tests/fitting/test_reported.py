@@ -171,6 +171,7 @@ def test_withheld_values_have_the_likelihood_of_being_under_the_limit(loss):
         ("＜5", None, 5),
         ("<0,5", None, 0.5),
         ("≤4", None, np.nextafter(4, 5)),
+        ("≦4", None, np.nextafter(4, 5)),
         ("*", {"*": 5}, 5),
         ("BLQ", {"blq": "0.1"}, 0.1),
         ("-999.999", {-999999: 4}, 4),
@@ -251,3 +252,13 @@ def test_hidden_rows_reach_the_fit_as_a_warning(tmp_path):
         book.sheets["A"].row_dimensions[3].hidden = True
     with pytest.warns(NsfdWarning, match="row 3 is hidden"):
         assert len(fit(STEADY, path, observe={"n": "X"}, free=["a"]).t) == 4
+
+
+def test_a_fall_from_a_first_row_that_is_left_out_speaks_against_a_running_total():
+    def warned(first):
+        data = {"t": range(6), "n": [first, 3, 7, 8, 12, 15]}
+        with warnings.catch_warnings(action="ignore"):
+            notes = fit(STEADY, data, observe={"n": "flow(0, X)"}, free="a", loss="poisson").warnings
+        return any("running total" in note for note in notes)
+
+    assert warned(0) and not warned(5)
