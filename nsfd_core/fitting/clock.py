@@ -13,7 +13,7 @@ from nsfd_core.model.calendar import Calendar, as_date, as_time
 from nsfd_core.tables.columns import Column, Table
 from nsfd_core.tables.dates import elapsed, is_date, month_or_week, read_dates, read_start
 from nsfd_core.tables.numbers import read_numbers
-from nsfd_core.tables.zones import doubtful_zones
+from nsfd_core.tables.zones import doubtful_zones, in_zone_of_title
 
 
 def on_calendar(
@@ -21,6 +21,7 @@ def on_calendar(
 ) -> tuple[list[float], tuple[float, float], Calendar]:
     """The times of the rows, those of --first and --last, and the calendar by which they are counted."""
     days, order = read_dates(table.time, dates)
+    days = in_zone_of_title(days, table.time.name)
     table.notes += [f"{table.source}: {note}" for note in month_or_week(table.time, dates)]
     first, last = (
         None if own is None else read_start(own, order, flag)

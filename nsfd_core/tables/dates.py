@@ -23,8 +23,9 @@ _FIGURES = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4}) ?([-./]) ?(\d\d?) ?\2 ?(\d{
 _SPELLED = re.compile(r"(?i).*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
 _SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
 _WEEK = re.compile(r"(?i)(\d{4})(?:[-/_. ]*(?:week|wk|kw|ew|w)[-_ ]*|[-/_ ]|(?=\d\d$))(\d\d?)")
+_ISO_WEEK = re.compile(r"\d{4}-?W\d\d")
 _WEEK_TITLE = re.compile(r"(?i)week|wk|woche|sema[in]|settiman|(?<![a-z])(?:kw|yw)(?![a-z])")
-_YEAR_APART = re.compile(r"(?:iso|epi|mmwr|cdc|melde)?(?:year|yr|jahr|ann[eé]e|a[nñ]n?o)")
+_YEAR_APART = re.compile(r"(?:current)?(?:iso|epi|mmwr|cdc|melde)?(?:year|yr|jahr|ann[eé]e|a[nñ]n?o)")
 _WEEK_APART = re.compile(
     r"(?:iso|epi|mmwr|cdc|melde|kalender)?(?:week(?:no|number)?|wk|woche|kw|semaine|semana|settimana)"
 )
@@ -62,6 +63,8 @@ def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str |
     if not fitting:
         name, dates = min(tried.items(), key=lambda item: item[1].count(None))
         k = dates.index(None)
+        if _ISO_WEEK.fullmatch(str(column.cells[k])):
+            raise _no_week(column, k, "yw")
         like = f" in the order {name}" if _FIGURES.fullmatch(str(column.cells[k])) else ""
         raise InputError(
             f"{column.place(k)}: {quoted(column.cells[k])} is not a date{like}, nor a number. Write dates in full, "
@@ -106,30 +109,37 @@ def with_years(weeks: Sequence[Any], years: Sequence[Any]) -> list[str]:
 
 def _bare_weeks(column: Column) -> list[int]:
     """The weeks, if each cell could be a year and a week, and is not one as ISO 8601 writes it."""
-    if not year_and_week(column.cells[0]) or re.fullmatch(r"\d{4}-?W\d\d", str(column.cells[0])):
+    if not year_and_week(column.cells[0]) or _ISO_WEEK.fullmatch(str(column.cells[0])):
         return []
     found = [year_and_week(cell) for cell in column.cells]
     return [pair[1] for pair in found if pair] if all(found) else []
 
 
-def month_or_week(column: Column, order: str | None) -> Iterator[str]:
-    """A warning if times that were read as months show nothing of being so: no such title, and no turn of the year.
+def month_or_week(column: Column, order: str | None) -> list[str]:
+    """Warnings about times such as 2021-05, which may be a month, a week of ISO 8601 or a week of the CDC."""
+    return [*_doubtful_weeks(column, order), *_doubtful_months(column, order)]
 
-    Also if weeks that were read as ISO's show a sign of being the CDC's.
-    """
-    if order == "yw":
-        weeks = set(filter(None, map(year_and_week, column.cells)))
-        lacking = [y for y, w in weeks if w == 52 and (y + 1, 1) in weeks and (y, 53) not in weeks]
-        if long_years := [year for year in lacking if _week(year, 53, "yw") and not _week(year, 53, "mmwr")]:
-            yield (
-                f"{long_years[0]} has a week 53 by ISO 8601, and the data have none. If these are the CDC's weeks, "
-                "give --dates mmwr."
-            )
-        elif _CDC_TITLE.search(column.name):
-            yield (
-                f"the weeks in {quoted(column.name)} are read as ISO 8601's, which begin on Monday. If they are the "
-                "CDC's, which begin on Sunday, give --dates mmwr."
-            )
+
+def _doubtful_weeks(column: Column, order: str | None) -> Iterator[str]:
+    """A warning if weeks that were read as ISO's show a sign of being the CDC's."""
+    if order != "yw" and (order in WEEKS or not _ISO_WEEK.fullmatch(str(column.cells[0]))):
+        return
+    weeks = set(filter(None, map(year_and_week, column.cells)))
+    lacking = [y for y, w in weeks if w == 52 and (y + 1, 1) in weeks and (y, 53) not in weeks]
+    if long_years := [year for year in lacking if _week(year, 53, "yw") and not _week(year, 53, "mmwr")]:
+        yield (
+            f"{long_years[0]} has a week 53 by ISO 8601, and the data have none. If these are the CDC's weeks, "
+            "give --dates mmwr."
+        )
+    elif _CDC_TITLE.search(column.name):
+        yield (
+            f"the weeks in {quoted(column.name)} are read as ISO 8601's, which begin on Monday. If they are the "
+            "CDC's, which begin on Sunday, give --dates mmwr."
+        )
+
+
+def _doubtful_months(column: Column, order: str | None) -> Iterator[str]:
+    """A warning if times that were read as months show nothing of being so: no such title, and no turn of the year."""
     unsure = order is None and _bare_weeks(column) and not _MONTH_TITLE.search(column.name)
     if unsure and len({str(cell).strip()[:4] for cell in column.cells}) == 1:
         yield (
@@ -148,8 +158,13 @@ def _week(year: int, week: int, form: str) -> datetime | None:
 
 
 def _first_day(column: Column, k: int, form: str) -> datetime:
-    if date := _date(cell := column.cells[k], form):
+    if date := _date(column.cells[k], form):
         return date
+    raise _no_week(column, k, form)
+
+
+def _no_week(column: Column, k: int, form: str) -> InputError:
+    cell = column.cells[k]
     cause, other = "is not a year and a week", "mmwr" if form == "yw" else "yw"
     if pair := year_and_week(cell):
         cause = f"is no week of {WEEKS[form]}, by which {pair[0]} has 52"
@@ -159,7 +174,7 @@ def _first_day(column: Column, k: int, form: str) -> datetime:
         else "Write it like 2021-05 or 2021-W05, or name another column of times with --time, or write dates and "
         f"leave out --dates {form}."
     )
-    raise InputError(f"{column.place(k)}: {quoted(cell)} {cause}. {remedy}")
+    return InputError(f"{column.place(k)}: {quoted(cell)} {cause}. {remedy}")
 
 
 def is_date(cell: Any) -> bool:

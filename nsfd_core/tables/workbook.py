@@ -63,7 +63,7 @@ def _from_archive(content: bytes, sheet: str | None) -> Iterator[tuple[str, Shee
             rows[row] += [""] * (column + 1 - len(rows[row]))
             rows[row][column] = text
         blocks = [*(block for j, block in merged if j == k), *(own.merged_cell_ranges or ())]
-        yield name, Sheet(rows, blocks, ods.hidden(parts[_ODS], k) if _ODS in parts else xlsx.hidden(parts, name))
+        yield name, Sheet(rows, blocks, ods.hidden(parts[_ODS], k) if _ODS in parts else xlsx.hidden(parts, k))
 
 
 @contextlib.contextmanager

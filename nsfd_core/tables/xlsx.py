@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from xml.etree import ElementTree
 
 from nsfd_core.tables.columns import UNSAVED
 
@@ -16,6 +15,10 @@ _NO_RESULT = re.compile(
 _ROW = re.compile(rb"<(?:\w+:)?row(?=[\s/>])([^<>]*)>")
 _NUMBER = re.compile(rb"""\sr=["'](\d+)""")
 _HIDDEN = re.compile(rb"""\shidden=["'](?:1|true)""")
+_SHEET_LINK = re.compile(rb"""<(?:\w+:)?sheet\s(?:[^"'>]|"[^"]*"|'[^']*')*?\w+:id=["']([^"']*)""")
+_RELATIONSHIP = re.compile(rb"<(?:\w+:)?Relationship\s[^<>]*>")
+_ID = re.compile(rb"""\sId=["']([^"']*)""")
+_TARGET = re.compile(rb"""\sTarget=["'][^"']*?([^"'/\\]*)["']""")
 _TYPE = re.compile(rb"""\st=["'](\w*)["']""")
 
 
@@ -28,17 +31,26 @@ def spans(part: bytes) -> Iterator[tuple[int, int]]:
     yield last, max(sum((c - 64) * 26**k for k, c in enumerate(own[::-1])) for own in letters)
 
 
-def hidden(parts: Mapping[str, bytes], sheet: str) -> set[int]:
-    """The numbers of those rows of a sheet, from 1."""
-    if not any(b"hidden=" in part for part in parts.values()):
-        return set()
-    paths = {name.lower().rpartition("/")[2]: name for name in sorted(parts, key=lambda name: "worksheets/" in name)}
-    book, links = (ElementTree.fromstring(parts[paths[name]]) for name in ("workbook.xml", "workbook.xml.rels"))
-    entry = next(own for own in book.iterfind("{*}sheets/*") if own.get("name") == sheet)
-    link = next(value for name, value in entry.items() if name.endswith("}id"))
-    target = next(own.attrib["Target"] for own in links if own.get("Id") == link)
+def _part_of(parts: Mapping[str, bytes], sheet: int) -> bytes:
+    """The XML of the sheet at that place in the workbook. It is found as leniently as calamine finds it."""
+    by_name = {re.split(r"[/\\]", name)[-1].lower(): parts[name] for name in sorted(parts, key=_is_worksheet)}
+    links = _SHEET_LINK.findall(by_name.get("workbook.xml", b""))[sheet : sheet + 1]
+    for tag in _RELATIONSHIP.findall(by_name.get("workbook.xml.rels", b"")):
+        if _ID.findall(tag) == links and (target := _TARGET.search(tag)):
+            return by_name.get(target[1].decode(errors="replace").lower(), b"")
+    return b""
+
+
+def _is_worksheet(name: str) -> bool:
+    """A chart's sheet may have the same file name."""
+    return "worksheets" in name
+
+
+def hidden(parts: Mapping[str, bytes], sheet: int) -> set[int]:
+    """The numbers of the hidden rows of that sheet, from 1."""
+    part = _part_of(parts, sheet)
     found, number = set(), 0
-    for row in _ROW.finditer(parts[paths[target.lower().rpartition("/")[2]]]):
+    for row in _ROW.finditer(part) if b"hidden=" in part else ():
         number = int(given[1]) if (given := _NUMBER.search(row[1])) else number + 1
         if _HIDDEN.search(row[1]):
             found.add(number)

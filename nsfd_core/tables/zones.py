@@ -7,10 +7,11 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta, timezone, tzinfo
 
 from nsfd_core.errors import listing, quoted
+from nsfd_core.expr.parser import plain
 
 # dateutil reads GMT+2 as POSIX does, as two hours behind. In data it means two hours ahead.
-_BEFORE_OFFSET = re.compile(r"(?i)(?<![a-z])(?:GMT|UTC?) ?(?=[-+] ?\d)")
-_IN_WORDS = re.compile(r" ?\([^()]{6,}\)$")  # JavaScript adds the zone's whole name
+_OFFSET = re.compile(r"(?i)\(?(?<![a-z/])(?:GMT|UTC?) ?([-+]) ?(\d\d?):?([0-5]\d)?(?![\d.])\)?")
+_NAME_AFTER_OFFSET = re.compile(r"([-+]\d\d:?\d\d) ?(?:\([^()]*\)|[A-Z]{3,5})$")  # as JavaScript and Go write it
 
 _HOURS = {
     "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3,
@@ -39,7 +40,17 @@ class _Unknown(tzinfo):
 
 
 def with_plain_offset(text: str) -> str:
-    return _IN_WORDS.sub("", _BEFORE_OFFSET.sub(" ", text))
+    """With its zone written as +02:00, if it gives an offset."""
+    text = _OFFSET.sub(lambda offset: f" {offset[1]}{offset[2]:0>2}:{offset[3] or '00'}", text)
+    return _NAME_AFTER_OFFSET.sub(r"\1", text)
+
+
+def in_zone_of_title(moments: list[datetime], title: str) -> list[datetime]:
+    """Loggers give the zone once, in a title such as "Date Time, GMT+02:00"."""
+    if not (offset := _OFFSET.search(plain(title))) or int(offset[2]) > 14:
+        return moments
+    own = timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    return [moment if moment.tzinfo else moment.replace(tzinfo=own) for moment in moments]
 
 
 def zone(name: str | None, seconds: int | None) -> tzinfo | None:

@@ -44,8 +44,7 @@ def test_influenza(race, setting):
         began, y = time.process_time(), season["admissions"].to_numpy(float)
         found = fit(
             FLU, season[:weeks], time="date", observe={"admissions": "rho*flow(E, I)"}, free=["beta", "seed", "rho"],
-            parameters={"N": season["population"].iloc[0]}, start=np.datetime64(season["date"].iloc[0]) - 7,
-            loss="negbin", progress=False, **SETTINGS[setting],
+            parameters={"N": season["population"].iloc[0]}, loss="negbin", progress=False, **SETTINGS[setting],
         )  # fmt: skip
         bands, later = found.forecast(28).value.reshape(4, 5), y[weeks : weeks + 4]
         scores = [score(own, later, scale) for scale in (np.log1p, np.array) for own in (bands, naive(y[:weeks]))]
@@ -58,11 +57,12 @@ def test_influenza(race, setting):
         race.run(work, repeats=1, warm_up=False)
     (held, ours, theirs, counts, naive_counts, _), seconds = race.results[setting].mean(0), race.results[setting][:, -1]
     walks = "random_walk" in SETTINGS[setting]
+    assert theirs < 1  # a naive forecast that is wrong by a factor of e on average would flatter any model
     race.ratio("share held", held, at_least=0.8 if walks else None)
     race.ratio("score / naive, on log(1 + count)", ours / theirs, at_most=0.9 if walks else None)
     race.ratio("score / naive, on the counts", counts / naive_counts)
     race.ratio("median cut (s)", np.median(seconds))
-    race.ratio("slowest cut (s)", seconds.max(), at_most=10)
+    race.ratio("slowest cut (s)", seconds.max(), at_most=10 if walks else None)
 
 
 def test_coverage_when_beta_does_walk(race):

@@ -3,6 +3,7 @@
 import json
 import shlex
 import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -262,3 +263,40 @@ def test_a_fall_from_a_first_row_that_is_left_out_speaks_against_a_running_total
         return any("running total" in note for note in notes)
 
     assert warned(0) and not warned(5)
+
+
+@pytest.mark.parametrize(
+    ("title", "zone"),
+    [*(("time", own) for own in ("UTC + 2", "(GMT+2)", "GMT+200", "+0200 EET")), ("Date Time, GMT+02:00", "")],
+)
+def test_spellings_of_an_offset(title, zone):
+    data = {title: [f"2031/03/28 {hour}:00:00 {zone}" for hour in (9, 10)], "n": [1, 2]}
+    assert read_data(data, ["n"], start="2031-03-28T06:00Z", unit="hours").t.tolist() == [1, 2]
+
+
+def test_the_cdcs_weeks_in_isos_notation_and_under_the_cdcs_titles():
+    notes = read_data({"week": ["2015-W51", "2015-W52", "2016-W01"], "n": [1, 2, 3]}, ["n"]).notes
+    assert "--dates mmwr" in notes[0]
+    with pytest.raises(InputError, match="give --dates mmwr"):
+        read_data({"week": ["2025-W52", "2025-W53", "2026-W01"], "n": [1, 2, 3]}, ["n"])
+    table = {"Current MMWR Year": [2025, 2026], "MMWR WEEK": [53, 1], "n": [1, 2]}
+    assert read_data(table, ["n"], dates="mmwr", start="2025-12-21").t.tolist() == [7, 14]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda name, part: (name, b'\n<?xml version="1.0"?>' * (name == "xl/workbook.xml") + part),
+        lambda name, part: (name.replace("xl/workbook.xml", "xl/Workbook.xml"), part),
+        lambda name, part: (name, part.replace(b"xmlns:r=", b"xmlns:q=")),
+    ],
+)
+def test_hidden_rows_are_found_in_a_workbook_that_is_not_quite_well_formed(tmp_path, change):
+    with pd.ExcelWriter(good := tmp_path / "good.xlsx") as book:
+        pd.DataFrame({"note": ["none"]}).to_excel(book, sheet_name="a > b", index=False)
+        pd.DataFrame({"t": [1, 2, 3], "n": [1, 2, 3]}).to_excel(book, sheet_name="data", index=False)
+        book.sheets["data"].row_dimensions[3].hidden = True
+    with zipfile.ZipFile(good) as source, zipfile.ZipFile(path := tmp_path / "d.xlsx", "w") as target:
+        for name in source.namelist():
+            target.writestr(*change(name, source.read(name)))
+    assert "row 3 is hidden" in read_data(path, ["n"]).notes[0]
