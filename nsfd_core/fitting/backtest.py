@@ -92,7 +92,7 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
 def run_backtest(
     problem: Problem, count: int, span: Any, refit: Callable[[float], tuple[Problem, Sample, list[str]]], seed: int
 ) -> tuple[Backtest, list[str]]:
-    """With the caveats. `refit` gives the problem up to a time, its sample, and any doubts of that."""
+    """The backtest and its warnings. `refit` gives the problem up to a time, its sample, and any doubts of that."""
     (cuts, length), random = choose_cuts(problem, count, span), np.random.default_rng([seed, 5])
     ours, naive, observed, doubted = list[Array](), list[Array](), list[float](), list[tuple[float, str]]()
     with problem.progress.stage("backtest", "cuts", count) as progress:
@@ -126,7 +126,10 @@ def run_backtest(
 
 
 def _naive(problem: Problem, own: NDArray[np.bool_], last: float, random: np.random.Generator) -> Array:
-    """Quantiles × the observations `own` that follow the `last` time. A batch of rows counts by its mean row."""
+    """The naive forecast's quantiles × those of the observations `own` that follow the `last` time.
+
+    Repeated measurements count by their mean. A count that covers several rows is scaled to one row, and back.
+    """
     times, places = np.unique(problem.data.t[problem.rows[own]], return_inverse=True)
     shares, known = problem.last_shares[own] if problem.data.since is not None else np.ones(len(places)), times <= last
     past = (np.bincount(places, problem.loss.y[own] * shares) / np.bincount(places))[known]

@@ -35,7 +35,7 @@ class Band(NamedTuple):
 
 
 def span_length(data: Data, span: Any) -> float:
-    """From a span of time, or the date on which it ends."""
+    """The length of a forecast that is given as a span of time, or as the date on which it ends."""
     with located("--forecast"):
         length = as_time(span, data.calendar) - (data.t[-1] if as_date(span) else 0)
     if length < 0:

@@ -48,7 +48,7 @@ class BetterFit(Exception):
 
 
 def without_slopes(point: Point) -> Point:
-    """Those of all the refits of a large fit would fill the memory."""
+    """The point without its Jacobian: those of all the refits of a large fit would fill the memory."""
     return point._replace(slopes=np.empty((len(point.x), 0)))
 
 
@@ -57,7 +57,7 @@ def _coordinate(k: int) -> Quantity:
 
 
 class Profiler:
-    """An interval spans the `rivals` too: the other minima that the data cannot reject.
+    """Traces profiles from the `best` fit. An interval spans the `rivals` too: other minima that fit well enough.
 
     `unsure` names the intervals whose search did not settle. If `watchful`, a better fit raises BetterFit:
     any at all, or for an estimate that is only `creeping` along a ridge, one that would move the ends.
@@ -84,44 +84,47 @@ class Profiler:
 
     def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
         """`quantity` gives the coordinate on `axis` for each row of points."""
-        return self._span(axis, quantity, [walk.finish() for walk in self._walks(axis, quantity, None)], self.rivals)
+        branches = [branch.finish() for branch in self._branches(axis, quantity, None)]
+        return self._span(axis, quantity, branches, self.rivals)
 
     def of_values(self) -> dict[str, tuple[float, float]]:
-        """Of each free value. A refit on one value's profile is a witness for all the others too."""
-        axes, walks = self.problem.space.axes, []
+        """The interval of each free value. It spans every refit inside the level, on whichever profile it was met."""
+        axes, branches = self.problem.space.axes, []
         for k, axis in enumerate(axes):
-            walks.append([walk.finish() for walk in self._walks(axis, _coordinate(k), k)])
+            branches.append([branch.finish() for branch in self._branches(axis, _coordinate(k), k)])
             self.problem.progress.done += 1
         return {
-            a.name: self._span(a, _coordinate(k), walks[k], [*self.rivals, *self.trail]) for k, a in enumerate(axes)
+            a.name: self._span(a, _coordinate(k), branches[k], [*self.rivals, *self.trail]) for k, a in enumerate(axes)
         }
 
-    def _span(self, axis: Axis, quantity: Quantity, walks: list[_Walk], inside: Sequence[Point]) -> tuple[float, float]:
-        """Each walk is taken up again from the farthest of the points `inside` the level, if it did not get so far."""
-        if not walks:  # the quantity does not depend on the fit
+    def _span(
+        self, axis: Axis, quantity: Quantity, branches: list[_Branch], inside: Sequence[Point]
+    ) -> tuple[float, float]:
+        """The two ends. A branch that stopped short of a point `inside` the level goes on from that point."""
+        if not branches:  # the quantity does not depend on the fit
             return (value := axis.value(float(quantity(self.best.x[None])[0]))), value
         ends, places = [], quantity(np.array([point.x for point in inside])) if inside else np.empty(0)
-        for walk in walks:
-            if (beyond := walk.beyond(places)).any():
-                start = self.stop(quantity, inside[int(np.where(beyond, walk.sign * places, -math.inf).argmax())])
+        for branch in branches:
+            if (beyond := branch.beyond(places)).any():
+                start = self.stop(quantity, inside[int(np.where(beyond, branch.sign * places, -math.inf).argmax())])
                 # A ridge that was too narrow to follow, and goes on for decades, has no end that a search could find.
-                if walk.sure or abs(np.log(abs(np.sinh(start.at) / np.sinh(walk.centre)))) < math.log(OPEN) / 2:
-                    walk = _Walk(self, axis, quantity, walk.k, start, 0 * walk.way, walk.first).finish()
-            self.unsure |= set() if walk.sure else {axis.name}
-            ends.append(min(max(walk.end, axis.lower), axis.upper))
+                if branch.sure or abs(np.log(abs(np.sinh(start.at) / np.sinh(branch.centre)))) < math.log(OPEN) / 2:
+                    branch = _Branch(self, axis, quantity, branch.k, start, 0 * branch.way, branch.first).finish()
+            self.unsure |= set() if branch.sure else {axis.name}
+            ends.append(min(max(branch.end, axis.lower), axis.upper))
         return ends[0], ends[1]
 
     def explore(self, k: int, within: float = math.inf) -> list[float]:
         """The farthest values that are seen to be inside the level, on either side and `within` that distance in x."""
-        return [walk.explore(within) for walk in self._walks(self.problem.space.axes[k], _coordinate(k), k)]
+        return [branch.explore(within) for branch in self._branches(self.problem.space.axes[k], _coordinate(k), k)]
 
-    def _walks(self, axis: Axis, quantity: Quantity, k: int | None) -> list[_Walk]:
+    def _branches(self, axis: Axis, quantity: Quantity, k: int | None) -> list[_Branch]:
         slopes = gradient(self.problem, quantity, self.best.x)[1]
         if not (variance := float(slopes @ self.covariance @ slopes)) > 1e-24:
             return []
         way, first = self.covariance @ slopes / variance, min(math.sqrt(variance), 0.5)
         start = self.stop(quantity, self.best)
-        return [_Walk(self, axis, quantity, k, start, way, step) for step in (-first, first)]
+        return [_Branch(self, axis, quantity, k, start, way, step) for step in (-first, first)]
 
     def stop(self, quantity: Quantity, point: Point, target: float | None = None) -> _Stop:
         rise = point.objective - self.best.objective
@@ -136,8 +139,8 @@ class Profiler:
         return _Stop(at if target is None else target, at, height, point.x, point.shape, settled)
 
 
-class _Walk:
-    """From a minimum along the profile, to the side of the `first` step.
+class _Branch:
+    """One side of a profile, traced from a minimum in the direction of the `first` step.
 
     `inner` is the last stop below height 1, and `way` the change of x there. Where a pull does not bring a free value
     to its target, the value is `held` there instead.
@@ -161,14 +164,14 @@ class _Walk:
         self._climb()
         return self.axis.value(self.inner.at)
 
-    def finish(self) -> _Walk:
+    def finish(self) -> _Branch:
         """Find the `end`. If it is not `sure`, no refit that converged found it, and it is the bound."""
         found = self._end()
         self.end, self.sure = float(self.bound if found is None else found), found is not None
         return self
 
     def beyond(self, places: Array) -> NDArray[np.bool_]:
-        """Which of these coordinates lie clearly past what the walk has shown."""
+        """Which of these coordinates lie clearly past what the branch has shown."""
         reached = self.axis.coordinate(self.end) if self.sure else self.inner.at
         return self.sign * (places - reached) > 0.01 * self._reach(reached) + 1e-12
 

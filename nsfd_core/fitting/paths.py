@@ -17,17 +17,19 @@ SETTLED = 0.5  # what one more Gauss-Newton step may promise to take off the sum
 
 
 class Paths:
-    """A row for each set of free values `x`, with the `sizes` of its walks' steps and the scatter in its `shapes`.
+    """A batch of Gauss-Newton searches for the most likely path, one for each row of every array.
 
-    `levels` has each row's path so far, as the factors' coordinates. Its residuals are those of the data and then those
-    of the steps. `slopes` are of the data's residuals; `inverse` is that of the Gauss-Newton matrix.
+    A row holds fixed its free values `x`, the standard deviations `sizes` of its steps, and its scatter `shapes`.
+    `levels` is its best path so far, in the logarithm. Its residuals are those of the data, and then the steps over
+    their standard deviation. `jacobian` is that of the data's residuals with respect to the levels, transposed, and
+    `inverse` is the inverse of the Gauss-Newton matrix of all the residuals.
     """
 
     def __init__(self, problem: PathProblem, x: Array, sizes: Array, shapes: Array, levels: Array) -> None:
         self.problem, self.x, self.shapes, self.levels = problem, x, shapes, levels
         self.sizes = sizes.repeat(len(problem.changes.knots), axis=1)
         self.means = self._run(np.arange(len(x)), levels)
-        self.slopes = np.empty((*levels.shape, len(problem.rows)))
+        self.jacobian = np.empty((*levels.shape, len(problem.rows)))
         self.inverse, self.log_determinant = np.empty((*levels.shape, levels.shape[1])), np.empty(len(x))
 
     def _run(self, rows: Rows, levels: Array) -> Array:
@@ -39,7 +41,7 @@ class Paths:
         return np.column_stack([data, self.problem.steps(levels) / self.sizes[rows]])
 
     def linearise(self, rows: Rows, stencils: Array | None = None) -> None:
-        """By differences: from the `stencils` of paths nearby, or else from runs round each row's own path.
+        """Take the Jacobian by differences: from the `stencils` of paths nearby, or else round each row's own path.
 
         A stencil has the means of a path, and then those with each factor moved by WIDTH.
         """
@@ -49,57 +51,58 @@ class Paths:
             means = self._run(rows.repeat(count), moved).reshape(len(rows), count, -1)
             stencils = np.concatenate([self.means[rows, None], means], axis=1)
         residuals = loss.residuals(stencils, self.shapes[rows, None]) / math.sqrt(loss.overlap)
-        slopes = np.nan_to_num((residuals[:, 1:] - residuals[:, :1]) / WIDTH).clip(-1e7, 1e7)
-        curvature = slopes @ slopes.transpose(0, 2, 1) + differences.T @ differences / self.sizes[rows, None] ** 2
+        jacobian = np.nan_to_num((residuals[:, 1:] - residuals[:, :1]) / WIDTH).clip(-1e7, 1e7)
+        curvature = jacobian @ jacobian.transpose(0, 2, 1) + differences.T @ differences / self.sizes[rows, None] ** 2
         curvature[:, range(count), range(count)] *= 1 + 1e-12  # rounding must not make it singular
-        self.slopes[rows], self.inverse[rows] = slopes, np.linalg.inv(curvature)
+        self.jacobian[rows], self.inverse[rows] = jacobian, np.linalg.inv(curvature)
         self.log_determinant[rows] = np.linalg.slogdet(curvature)[1]
 
-    def _steps(self, rows: Rows, residuals: Array) -> tuple[Array, Array]:
-        """Gauss and Newton's, and what they would gain. Each row may have several `residuals`, one after another."""
-        data, steps = np.split(residuals.reshape(len(rows), -1, residuals.shape[1]), [self.slopes.shape[2]], axis=2)
-        uphill = data @ self.slopes[rows].transpose(0, 2, 1) + steps / self.sizes[rows, None] @ self.problem.differences
-        step = uphill @ self.inverse[rows]
-        return -step.reshape(len(residuals), -1), (step * uphill).sum(axis=2).ravel()
+    def _gauss_newton(self, rows: Rows, residuals: Array) -> tuple[Array, Array]:
+        """The steps, and the fall in the sum of squares that each predicts. A row may have several `residuals`."""
+        data, steps = np.split(residuals.reshape(len(rows), -1, residuals.shape[1]), [self.jacobian.shape[2]], axis=2)
+        gradient = data @ self.jacobian[rows].transpose(0, 2, 1)
+        gradient += steps / self.sizes[rows, None] @ self.problem.differences
+        step = gradient @ self.inverse[rows]
+        return -step.reshape(len(residuals), -1), (step * gradient).sum(axis=2).ravel()
 
     def descend(self, rows: Rows) -> None:
-        """As far as the slopes at hand lead. A step costs one run, where new slopes cost one for each factor."""
-        shares, residuals = np.ones(len(rows)), self._residuals(rows, self.means[rows], self.levels[rows])
+        """Take a few steps with the same Jacobian. A step costs one run, and a new Jacobian one for each level."""
+        damping, residuals = np.ones(len(rows)), self._residuals(rows, self.means[rows], self.levels[rows])
         for _ in range(4):
-            step, gain = self._steps(rows, residuals)
-            if not (going := shares * gain > SETTLED / 4).any():
+            step, gain = self._gauss_newton(rows, residuals)
+            if not (going := damping * gain > SETTLED / 4).any():
                 return
-            rows, step, shares, residuals = rows[going], step[going], shares[going], residuals[going]
-            levels = self.levels[rows] + step * (shares / np.maximum(1, abs(step).max(axis=1)))[:, None]
+            rows, step, damping, residuals = rows[going], step[going], damping[going], residuals[going]
+            levels = self.levels[rows] + step * (damping / np.maximum(1, abs(step).max(axis=1)))[:, None]
             means = self._run(rows, levels)
             tried = self._residuals(rows, means, levels)
             better = np.square(tried).sum(axis=1) < np.square(residuals).sum(axis=1)
             self.levels[rows[better]], self.means[rows[better]] = levels[better], means[better]
-            residuals[better], shares[~better] = tried[better], shares[~better] / 3
+            residuals[better], damping[~better] = tried[better], damping[~better] / 3
 
     def log_likelihood(self, rows: Rows) -> tuple[Array, Array]:
-        """Over all paths, by Laplace's formula at the minimum that the slopes predict; and the gain to be had there."""
+        """The marginal log likelihood by Laplace's formula, and the fall that one more step predicts."""
         loss, residuals = self.problem.loss, self._residuals(rows, self.means[rows], self.levels[rows])
         steps = np.square(residuals[:, len(self.problem.rows) :]) / 2 + np.log(self.sizes[rows])
         found = loss.log_likelihood(self.means[rows], self.shapes[rows]) / loss.overlap - steps.sum(axis=1)
-        gain = self._steps(rows, residuals)[1]
+        gain = self._gauss_newton(rows, residuals)[1]
         return found - self.log_determinant[rows] / 2 + np.minimum(gain, 2 * SETTLED) / 2, gain
 
     def draw(self, count: int, random: np.random.Generator) -> tuple[Array, Array]:
-        """Rows × `count` paths, each fitted to residuals with normal noise added; and what each could still gain."""
+        """Rows × `count` paths, each fitted to residuals with normal noise added; and how far each is from settled."""
         every = np.arange(len(self.x))
         rows = every.repeat(count)
-        levels, noise = self.levels[rows], random.standard_normal((len(rows), sum(self.slopes.shape[1:])))
+        levels, noise = self.levels[rows], random.standard_normal((len(rows), sum(self.jacobian.shape[1:])))
         residuals = self._residuals(rows, self.means[rows], levels) + noise
-        step, gain, shares = self._steps(every, residuals)[0], np.full(len(rows), math.inf), np.ones(len(rows))
+        step, gain, damping = self._gauss_newton(every, residuals)[0], np.full(len(rows), math.inf), np.ones(len(rows))
         for _ in range(20):
             if not (going := np.flatnonzero(gain > SETTLED / 10)).size:
                 break
-            tried = levels[going] + shares[going, None] * step[going]
+            tried = levels[going] + damping[going, None] * step[going]
             residuals[going] = self._residuals(rows[going], self._run(rows[going], tried), tried) + noise[going]
-            steps, gains = self._steps(every, residuals)
+            steps, gains = self._gauss_newton(every, residuals)
             better = gains[going] < gain[going]
             moved = going[better]
             levels[moved], step[moved], gain[moved] = tried[better], steps[moved], gains[moved]
-            shares[going[~better]] /= 2
+            damping[going[~better]] /= 2
         return levels.reshape(len(every), count, -1), gain

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def _since(data: Data, what: str) -> Array:
+    """The table of the times from which the counts run, which is made when it is first needed."""
     if (np.diff(data.t) == 0).any():
         raise InputError(f"{what} has one value at each time. Pick rows with --where, or give --repeats sum.")
     if data.since is None:
@@ -25,9 +26,10 @@ def _since(data: Data, what: str) -> Array:
 
 
 def take_increases(data: Data, c: int, first: float, batched: bool) -> Iterator[str]:
-    """A total is 0 at the start, unless a row says otherwise. A blank row, or one below an earlier, joins the next.
+    """Replace a running total by its increases. It is 0 at the start, unless a row says otherwise.
 
-    So does one that is withheld, and if the column is `batched`, one that stands still.
+    A row joins its period to the next if it is blank, withheld or below an earlier one, and in a `batched` column if
+    it stands still.
     """
     begins, peak, since, fallen = _since(data, "a running total")[c], 0.0, data.start, []
     if data.below is not None:

@@ -121,7 +121,7 @@ class Problem(Curves):
 
     @property
     def lengths(self) -> Array:
-        """Of the period over which each observation would count a flow."""
+        """The length of the period over which each observation would count a flow."""
         begins = np.append(self.start, self.times)[self.firsts % len(self.times)]
         if self._begins:
             begins = np.maximum(np.concatenate(self._begins)[self.firsts], self.start)
@@ -156,6 +156,7 @@ class Problem(Curves):
         return np.concatenate([found, self.penalties(points)], axis=-1) if self.scored else found
 
     def penalties(self, points: Array) -> Array:
+        """The priors' residuals. They are scaled up as the data's are by overlapping windows."""
         values, axes = self.space.values(points), self.space.axes
         scores = [prior.score(values[..., k]) for k in self.scored if (prior := axes[k].prior)]
         return np.stack(scores, axis=-1) * math.sqrt(self.loss.overlap)
@@ -165,7 +166,7 @@ class Problem(Curves):
         return np.square(self.residuals(points, self.predict(points, rough), shape)).sum(axis=1)
 
     def objective(self, x: Array, mean: Array) -> tuple[float, Array | None]:
-        """At the best shape for these means, and that shape."""
+        """The loss and the priors' penalty, at the best shape for these means; and that shape."""
         value, shape = self.loss.objective(mean)
         return value + float(np.square(self.penalties(x)).sum()) if self.scored else value, shape
 

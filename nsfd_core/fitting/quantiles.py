@@ -24,7 +24,7 @@ _MOST_QUANTILES, _MOST_LINES = 1000, 30
 
 
 def read_quantiles(given: Any) -> list[float]:
-    """In order. From shares, the same as text with commas between them, or "hub"."""
+    """The sorted levels, from a list, from text with commas between them, or from "hub"."""
     if given is None or isinstance(given, str) and given.strip().lower() == "hub":
         return list(USUAL if given is None else HUB)
     try:

@@ -20,7 +20,7 @@ from nsfd_core.fitting.intervals import OPEN, BetterFit, Profiler, without_slope
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.space import Space
 
-LEVELS = 5.0  # of a 95% interval: the likelihood is then about a ten-thousandth of its peak
+LEVELS = 5.0  # times a 95% interval's rise of the loss: the likelihood is then about 1e-4 of its peak
 NOISE = (1e-4, 30.0)  # the range of 1/sqrt(k), or of a standard deviation as a share of the observations
 WIDEST = 1.5  # the largest standard deviation in x of a local approximation
 _BROAD = 0.05  # the share of the first draws that is spread over the prior, for what no search or profile met
@@ -65,9 +65,9 @@ class FreePrior:
         return centres, np.square(widths)
 
     def doubts(self, x: Array) -> Iterator[str]:
-        """A value that the data hold from above falls off long before it is a thousand times its estimate.
+        """A warning if the draws of a value with an improper prior show that the data do not limit it.
 
-        One that they do not hold from below spreads over the decades down to where its prior stops growing.
+        Some are then a thousand times its estimate, or they spread down to where the prior stops growing.
         """
         far = (abs(x) > self.size + math.log(1e3)).mean(axis=0) > 0.005
         sunk = ((abs(x) < 1).mean(axis=0) > 0.02) & (np.median(abs(x), axis=0) < abs(self.near) - math.log(10))
@@ -77,7 +77,7 @@ class FreePrior:
 
 
 def _local_covariance(problem: Problem, point: Point) -> Array:
-    """Of Laplace's approximation at a minimum or on a profile, no wider than the bounds."""
+    """The covariance of Laplace's approximation at a minimum or on a profile, no wider than the bounds."""
     space, count = problem.space, len(problem.residuals(point.x, point.mean, point.shape))
     scale = max(problem.threshold(point.objective) / 3.84, 1e-200)
     slopes, residuals = point.slopes[:, :count], point.residuals[:count]  # without the pull of a profile

@@ -28,7 +28,7 @@ Density = Callable[[Array], Array]  # its logarithm at each row, up to a constan
 
 
 class Effort(NamedTuple):
-    """The most steps at a stage and at the end, and the correlation with the resampled draws that may remain."""
+    """The most Metropolis steps at each stage and after the last, and the rank correlation at which they may stop."""
 
     on_the_way: int = 12
     at_the_end: int = 150
@@ -81,7 +81,7 @@ class Mixture(NamedTuple):
 
 
 def covering(parts: Sequence[Student], heights: Array) -> dict[int, float]:
-    """Which of some local approximations make a guess, and their weights, given the log density at their centres.
+    """Choose and weight the local approximations that make a proposal. `heights` is the log density at each centre.
 
     From the highest down, each is used unless the others already explain its height. Its weight is mostly its mass
     by Laplace's formula. The rest is shared equally, in case that formula misleads.

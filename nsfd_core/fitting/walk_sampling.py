@@ -32,12 +32,12 @@ SIZES = (1e-4, 2.0)  # the range of a step's standard deviation
 _RATE = math.log(100)  # of its prior, under which it exceeds 1 with a chance of 1%
 _FIRST_SIZE, _FIRST_NOISE = 0.1, 0.3
 _HOPELESS = 20.0  # so far under the highest log likelihood, a path is not worth refining
-_MOST_SLOPES = 6  # times that the slopes are taken afresh for one path
+_MOST_JACOBIANS = 6  # for one path
 _ENTRIES_AT_ONCE = 3_000_000
 
 
 class _Scales:
-    """The size of each walk's steps, and then the noise of each group of columns that has a scatter.
+    """The variance parameters: the size (standard deviation) of each walk's steps, then the noise of each column.
 
     The data may not tell either from 0, where a uniform logarithm would have no finite mass. So the noise has a uniform
     prior, and a size an exponential one, as Simpson and others' (2017) penalty on a model's complexity gives.
@@ -57,7 +57,7 @@ class _Scales:
         return scales[:, : self.walks], shapes
 
     def hold(self, scales: Array) -> None:
-        """Give them to the problem."""
+        """Make these the sizes and the scatter of the problem's residuals."""
         (self.problem.sizes,), (self.problem.shape,) = self.split(scales[None])
 
 
@@ -72,7 +72,7 @@ class _Linearised:
         self.means = problem.predict_many(self.points)
 
     def _normal_equations(self, scales: Array) -> tuple[Array, Array, Array]:
-        """With the residuals. A free value that the data do not see is given a wide spread, not an endless one."""
+        """J'J, J'r and the residuals r. A free value that the data do not see gets a wide but finite variance."""
         problem = self.problem
         self.scales.hold(scales)
         residuals = problem.residuals(self.points, self.means, None) / math.sqrt(problem.loss.overlap)
@@ -83,7 +83,7 @@ class _Linearised:
         return curvature, slopes @ residuals[0], residuals[0]
 
     def log_density(self, logarithms: Array) -> float:
-        """Of the scales' logarithms, with the path and the free values integrated out."""
+        """The log posterior of the scales' logarithms, with the path and the free values integrated out."""
         problem, (curvature, uphill, residuals) = self.problem, self._normal_equations(np.exp(logarithms))
         found = problem.loss.log_likelihood(self.means[:1], problem.shape[None])[0] / problem.loss.overlap
         found -= np.square(residuals[len(problem.rows) :]).sum() / 2 + np.linalg.slogdet(curvature)[1] / 2
@@ -113,7 +113,7 @@ class _Linearised:
 
 
 def _most_likely(scales: _Scales, x: Array) -> tuple[float, Point, Array] | None:
-    """The best path and free values, and the best scales for them, in turn until they agree; with the log density."""
+    """Fit the path and the free values, then the scales, and repeat. Gives the log density, the point and scales."""
     least, most, logarithms, found = np.log(scales.lower), np.log(scales.upper), np.log(scales.first), None
     for _ in range(12):
         scales.hold(np.exp(logarithms))
@@ -139,7 +139,11 @@ class _Anchor(NamedTuple):
 
 
 class _Posterior:
-    """Its coordinates are x of the free values, and then the scales. Each part of its `guess` has an anchor."""
+    """The posterior of the free values (as x) and the scales, with the path integrated out.
+
+    `guess` is the sampler's first proposal. It has a component for small, middling and large steps at several points
+    on the profiles of the free values, and each component has one of the `anchors`.
+    """
 
     def __init__(self, scales: _Scales, best: Point, peak: Array, random: np.random.Generator) -> None:
         self.scales, self.problem, self.highest = scales, (problem := scales.problem), -math.inf
@@ -164,14 +168,14 @@ class _Posterior:
         self.guess = smc.Mixture(parts, np.array(weights))
 
     def paths(self, z: Array, patience: float = _HOPELESS) -> tuple[Paths, Array]:
-        """The most likely one for each row, and the row's log likelihood."""
+        """The most likely path for each row of `z`, and the row's marginal log likelihood."""
         x, free = z[:, : self.problem.free], self.problem.free
         anchors = [self.anchors[k] for k in self.guess.each(z).argmax(axis=0).tolist()]
         levels = np.array([a.x[free:] + (own - a.x[:free]) @ a.following for a, own in zip(anchors, x, strict=True)])
         paths = Paths(self.problem, x, *self.scales.split(z[:, free:]), levels)
         rows, found = np.arange(len(z)), np.empty(len(z))
         paths.linearise(rows, np.array([anchor.stencil for anchor in anchors]))
-        for _ in range(_MOST_SLOPES):
+        for _ in range(_MOST_JACOBIANS):
             paths.descend(rows)
             paths.linearise(rows)
             found[rows], gain = paths.log_likelihood(rows)
@@ -208,7 +212,7 @@ class WalkSampler:
             self.posterior = posterior = _Posterior(scales, self.best, peak, np.random.default_rng([seed, 4]))
             names = [*problem.fixed.space.names, *(f"the steps of {name}" for name in problem.names)]
             names += ["the scatter"] * len(scales.groups)
-            # The slopes of each path cost a run for each factor, so a long series gets fewer draws and moves.
+            # The Jacobian of each path costs a run for each factor, so a long series gets fewer draws and moves.
             size, effort = int(np.clip(25_000 / count, 160, 500)), smc.Effort(2, int(np.clip(200 / count, 8, 20)), 0.4)
             self.z, self.doubts = smc.draw(posterior.log_density, posterior.guess, names, size, seed, effort, progress)
         self.prior_doubts = list(posterior.prior.doubts(self.z[:, : problem.free]))
@@ -223,7 +227,7 @@ class WalkSampler:
         return point, float(log_likelihood)
 
     def sample(self, size: int, seed: int) -> Sample:
-        """Several paths for each draw, in an order in which the first of them all differ in their free values."""
+        """Several paths for each draw of `z`. They cycle through those draws, so the first rows repeat none."""
         posterior, each, random = self.posterior, -(-size // len(self.z)), np.random.default_rng([seed, 6])
         with self.problem.progress.stage("paths", "paths", None):
             pieces = posterior.pieces(np.arange(len(self.z)))
