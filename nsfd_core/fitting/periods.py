@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def _since(data: Data, what: str) -> Array:
+    """The table of the times from which the counts run, which is made when it is first needed."""
     if (np.diff(data.t) == 0).any():
         raise InputError(f"{what} has one value at each time. Pick rows with --where, or give --repeats sum.")
     if data.since is None:
@@ -25,9 +26,10 @@ def _since(data: Data, what: str) -> Array:
 
 
 def take_increases(data: Data, c: int, first: float, batched: bool) -> Iterator[str]:
-    """A total is 0 at the start, unless a row says otherwise. A blank row, or one below an earlier, joins the next.
+    """Replace a running total by its increases. It is 0 at the start, unless a row says otherwise.
 
-    So does one that is withheld, and if the column is `batched`, one that stands still.
+    A row joins its period to the next if it is blank, withheld or below an earlier one, and in a `batched` column if
+    it stands still.
     """
     begins, peak, since, fallen = _since(data, "a running total")[c], 0.0, data.start, []
     if data.below is not None:
@@ -100,7 +102,8 @@ def check_periods(data: Data, c: int) -> Iterator[str]:
     before = data.earlier[-1] if len(data.earlier) else data.start
     early = (data.t == (data.t[0] if before < data.start else data.start)) if since is None else since < data.start
     if (early := early & ~np.isnan(data.values[c])).any():
-        data.values[c, early], k = math.nan, int(early.argmax())
+        data.left_out += ((c, float(data.values[c, k := int(early.argmax())])),)
+        data.values[c, early] = math.nan
         if np.isnan(data.values[c]).all():
             where = place(data.rows[k], data.title(c), data.across)
             raise InputError(f"{where}: the only count is at the start. Give an earlier --start.")

@@ -38,6 +38,7 @@ class Problem(Curves):
 
     scored: Sequence[int] = ()  # the free values whose priors add a residual
     most_rounds, most_steps = 12, 0  # of a search, and in each round; 0 for a limit that grows with the free values
+    held_by_priors = 0.0  # how many free values, in effect, the priors determine and not the data
     _begins: Sequence[Array] = ()
 
     def __init__(
@@ -53,6 +54,7 @@ class Problem(Curves):
     ) -> None:
         super().__init__(model, space, observed, data.start, solving, changes)
         self.data, self.progress, self.losses = data, Progress(progress), losses
+        self._given_space = space  # a search may move `space` to its estimates, of which a backtest must know nothing
         self.times = data.t if (data.t[1:] > data.t[:-1]).all() else np.unique(data.t)
         if len(data.earlier):
             self.times = np.union1d(data.earlier[data.earlier > data.start], self.times)
@@ -83,11 +85,17 @@ class Problem(Curves):
         """A fit that release feeadcc pickled has a group for each column, and no prior."""
         loss = state["loss"]
         losses = [part.name for part in loss.parts] if isinstance(loss, Mixed) else [loss.name]
-        vars(self).update({"groups": list(range(len(state["data"].columns))), "stated": loss, "losses": losses} | state)
+        groups = list(range(len(state["data"].columns)))
+        vars(self).update({"groups": groups, "stated": loss, "losses": losses, "_given_space": state["space"]} | state)
+
+    @property
+    def fixed(self) -> Problem:
+        """The problem without its random walks."""
+        return self
 
     def until(self, time: float) -> Problem:
         """With the rows up to that time."""
-        return Problem(self.model, self.space, self.data.until(time), self.observed, self.losses, self.solving)
+        return Problem(self.model, self._given_space, self.data.until(time), self.observed, self.losses, self.solving)
 
     @lazy
     def titles(self) -> list[str]:
@@ -113,7 +121,7 @@ class Problem(Curves):
 
     @property
     def lengths(self) -> Array:
-        """Of the period over which each observation would count a flow."""
+        """The length of the period over which each observation would count a flow."""
         begins = np.append(self.start, self.times)[self.firsts % len(self.times)]
         if self._begins:
             begins = np.maximum(np.concatenate(self._begins)[self.firsts], self.start)
@@ -148,6 +156,7 @@ class Problem(Curves):
         return np.concatenate([found, self.penalties(points)], axis=-1) if self.scored else found
 
     def penalties(self, points: Array) -> Array:
+        """The priors' residuals. They are scaled up as the data's are by overlapping windows."""
         values, axes = self.space.values(points), self.space.axes
         scores = [prior.score(values[..., k]) for k in self.scored if (prior := axes[k].prior)]
         return np.stack(scores, axis=-1) * math.sqrt(self.loss.overlap)
@@ -157,7 +166,7 @@ class Problem(Curves):
         return np.square(self.residuals(points, self.predict(points, rough), shape)).sum(axis=1)
 
     def objective(self, x: Array, mean: Array) -> tuple[float, Array | None]:
-        """At the best shape for these means, and that shape."""
+        """The loss and the priors' penalty, at the best shape for these means; and that shape."""
         value, shape = self.loss.objective(mean)
         return value + float(np.square(self.penalties(x)).sum()) if self.scored else value, shape
 
@@ -169,7 +178,12 @@ class Problem(Curves):
         return self.runs.warning
 
     def threshold(self, objective: float) -> float:
-        return self.loss.threshold(objective, len(self.space.axes) - len(self.scored))
+        return self.loss.threshold(objective, self.fitted_values)
+
+    @property
+    def fitted_values(self) -> float:
+        """The degrees of freedom that the fit takes from the data."""
+        return len(self.space.axes) - self.held_by_priors
 
     def negligible(self, objective: float) -> float:
         """A change of the objective that says nothing about which fit is better."""
