@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nsfd_core.errors import InputError, listing
+from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.descent import Point
 from nsfd_core.fitting.forecast import Band
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.plotting import PALETTE, literal, time_axis
+from nsfd_core.plotting import PALETTE, check_one_panel, literal, time_axis
 
 _ACROSS = 3
 _MOST_PANELS, _MOST_LABELS = 60, 12
@@ -50,8 +50,7 @@ def _or_new(figure: Figure | None) -> Figure:
 def _check_one_panel(figure: Figure | None, panels: Collection[str]) -> None:
     if figure is not None:
         raise InputError("a plot goes in a figure or on ax. Give one of them.")
-    if len(panels) > 1:
-        raise InputError(f"ax takes one panel, and this plot has {len(panels)}: {listing(panels, 6)}. Leave it out.")
+    check_one_panel(panels)
 
 
 def _times(ax: Axes, problem: Problem, t: Array) -> Any:

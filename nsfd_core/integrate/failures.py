@@ -113,6 +113,8 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
     if status == NEGATIVE or status != NOT_FINITE and falling.any():
         with np.errstate(all="ignore"):
             first = int(np.where(falling, -1, np.where((new < 0) & amounts, y / (y - new), np.inf)).argmin())
+        if first >= len(y) - system.counters:
+            return "a flow that is counted by flow(...) runs backwards. Check the signs of its rate's parameters."
         return (
             f"{system.states[first]} is empty and still falling, so the equations themselves "
             "go negative. Check the signs of its rates: none may run backwards into an empty state. "

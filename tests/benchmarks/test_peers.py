@@ -9,7 +9,7 @@ from baselines.peers import race as peers
 from baselines.peers import report
 from baselines.peers.workloads import WORKLOADS
 
-LEADS = {"a": 1.3, "b": 5, "c": 1, "d": 1, "e": 1, "f": None}
+LEADS = {"a": 1.5, "b": 5, "c": 1.5, "d": 1.3, "e": 1, "f": None}
 
 
 @pytest.fixture(scope="module")
