@@ -39,7 +39,7 @@ def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes
         lines.set(linewidth=1.4 if members <= 30 else 0.7, alpha=1 if members <= 30 else 0.7)
         ax.add_collection(lines)
         if len(result.t) == 1:
-            ax.scatter(*curves[:, 0].T, s=12, c=values[shown], cmap="viridis", norm=scale)
+            ax.scatter(curves[:, 0, 0], curves[:, 0, 1], s=12, c=values[shown], cmap="viridis", norm=scale)
         ax.set_ylabel(literal(name))
         ax.autoscale_view()
     axes[0].figure.colorbar(lines, ax=axes, label=literal(label))
