@@ -110,6 +110,7 @@ class Integrator:
         if (scheme := machinery.scheme) and scheme.tuning:
             run.values[scheme.tuned] = scheme.tuning(self.system, np.array([values]))[0]
         failure = space.drive(attempts).get(0)
+        job.every_step = 0
         if type(failure) is NeedsModes:
             self._single.append(space.cleared())
             return self._with_more_modes(method)._run(method, values, span, None if every_step else times, attempts)
@@ -129,7 +130,7 @@ class Integrator:
 
     def _outputs_reached(self, space: Workspace, with_last_step: bool) -> tuple[Array, Array]:
         run, job = space.run, space.job
-        t, y, job.every_step = job.times, job.out.reshape(self.rows, -1), 0
+        t, y = job.times, job.out.reshape(self.rows, -1)
         if run.done < len(t):
             t, y = t[: run.done].copy(), y[:, : run.done].copy()
         if with_last_step and run.queue and run.t > t[-1] + job.slack:  # an event ended it between two fixed steps
