@@ -41,6 +41,10 @@ def global_stability(report: Report, problems: Sequence[Problem], remark: str = 
         if for_all:
             rows.append(["", "the model, for all parameters", *_decided(model, None, for_all=True)])
         rows += [["", report.label(method), *_decided(model, method, starts)] for method in methods]
+    first_with: dict[Cell, Cell] = {}
+    for row in rows:  # a reason is written out once
+        earlier = first_with.setdefault(row[3], row[1])
+        row[3] = row[3] if earlier == row[1] else f"as for {earlier}"
     report.section("Global stability", f"{_ABOUT} {remark}")
     header = ["problem", "subject", "global stability", "evidence"]
     return report.table("global-stability", "Whether every positive start tends to one equilibrium.", header, rows)
