@@ -60,7 +60,7 @@ FORMATS = ("png", "pdf", "svg")
 
 
 class _Displayed(Figure):
-    """A notebook shows a plain figure only after pyplot has drawn one."""
+    """A figure that a notebook can show even if pyplot has not been used."""
 
     def _repr_png_(self) -> bytes:
         return render(self)

@@ -79,7 +79,7 @@ class Job:
         return report
 
     def events(self, members: Members) -> list[list[tuple[float, int]]]:
-        """Those of each member, from running it again, since a sweep keeps only its outputs."""
+        """The events of each member. A sweep keeps only its outputs, so each member is run again."""
         integrator, found = Integrator.of(self.system, self.method), []
         for values in np.hstack([*members.tables(self.model), np.zeros((members.count, self.system.counters))]):
             try:

@@ -43,7 +43,7 @@ class Sweep(Results):
     _job: Job | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """With the events in place of the job that would find them, which holds the scheme."""
+        """A pickle leaves out the job, which holds the scheme. The events need the job, so they are found first."""
         if self._job and self._system.events:
             _ = self.events
         return vars(self) | {"_job": None}

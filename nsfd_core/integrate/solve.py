@@ -98,7 +98,10 @@ def _with_windows(
 
 
 def _at_every_step(run_at: Callable[[Array | None], Outcome], shown: Outputs, start: float, states: int) -> Outcome:
-    """The steps of one run, with windows from a second. That may end a little sooner, at an event or a failure."""
+    """Run once to find the steps, and again to count the flows in each window.
+
+    The second run may end a little sooner, at an event or a failure. The first run's counts then fill the gap.
+    """
     steps = run_at(None)
     windows = shown.windows_at(steps.t, start)
     again, rows = run_at(windows.grid).y, np.zeros((len(steps.y), len(windows.grid)))

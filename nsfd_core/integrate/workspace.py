@@ -52,9 +52,8 @@ if TYPE_CHECKING:
 
 MAX_ATTEMPTS = 1e9
 REVIEWED = 1_000_000  # the attempts between two looks at whether a run can finish
-# A run with sliding modes may stand still where they meet, and its attempts are slow. So it is looked at more often,
-# and given up early if it would take that many attempts.
-_REVIEWED_SLIDING, _STANDING_STILL = 10_000, 1e13
+_REVIEWED_SLIDING = 10_000  # the same for a run with sliding modes, which may stand still where they meet
+_STANDING_STILL = 1e13  # such a run is given up early only if its pace would need this many attempts
 _WORK = 3e7  # operations in one call of a kernel: some hundredths of a second at most, so that Ctrl-C is heard
 
 

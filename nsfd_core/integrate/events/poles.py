@@ -38,9 +38,9 @@ def divisors_of(system: System) -> list[Expr]:
     return system.remembered("divisors", find)
 
 
-# The rates are probed at that many points, each that many times further from the root. Near a pole of first order each
-# change is then 2/3 of the one before.
-_PROBES, _FURTHER, _MOST_RATIO = 10, 1.5, 0.75
+_PROBES = 10  # points on each side of a divisor's root, at which the rates are read
+_FURTHER = 1.5  # each point is this many times further from the root than the one before
+_MOST_RATIO = 0.75  # of one change in a rate to the one before. Near a simple pole that ratio is 1/_FURTHER
 _SAME_ROOTS = ("div", "neg", "abs", "pow", "sqrt")  # as their first argument
 
 
@@ -87,7 +87,7 @@ def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
                 past = own.values[k] * own.before[k] <= 0.0
                 low, high = (low if past else middle), (middle if past else high)
             nearest = max(1e-8, 1e-10 * own.sizes[k] / abs(own.after[k] - own.before[k]))  # clear of rounding
-            too_short = nearest > 1.0 and end - t < 1e-12 * abs(t)  # a step in which to probe
+            too_short = nearest > 1.0 and end - t < 1e-12 * abs(t)  # for the probes to fit inside the step
             for side in range(-1, 2, 2):
                 if _is_unbounded(run, t, end, new, low, side * nearest) or too_short and _leaps(run, new):
                     pole, own.culprit = True, k

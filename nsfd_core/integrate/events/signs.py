@@ -13,12 +13,13 @@ MARGIN = 4 * ROUNDING  # of its terms: how far past 0 a function must get for th
 AT_POINT, JUST_PAST, LEAVING = range(3)  # the ways to read a function that is at 0
 _ABOVE, _BELOW = 1, 2  # the sides of a sliding mode
 _CLEAR = 5.0  # margins, past which a function with the sign 0 has left 0, though its slope never showed it
-_MOMENT, _MOST_SLACK = 1e-6, 1e-9  # of the span, and of the time so far
+_MOMENT = 1e-6  # how far `note_put_back` looks ahead, as a share of the span
+_MOST_SLACK = 1e-9  # the most uncertainty in the time of a root, as a share of the time so far
 _MOST_REACH = 1e-4  # of a function's range. In a spike it would cover all of that within the rounding of t
 
-# Roots pile up when that many in a row come soon, as a share of the longest interval between them, while the function
-# stays within that many times its rounding of 0.
-_MOST_CROWDED, _SOON, _BLURRED = 20, 1e-3, 1000.0
+_SOON = 1e-3  # a root is crowded if it follows the last within this share of the longest interval between roots,
+_BLURRED = 1000.0  # and if the function has meanwhile stayed within this many times its rounding error of 0
+_MOST_CROWDED = 20  # crowded roots in a row, after which the run stops
 
 
 def signs_of(run: Run) -> Reals:
