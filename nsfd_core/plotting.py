@@ -34,6 +34,7 @@ COLOURS = {
     "mprk43": INDIGO,
     "mprk22": SKY,
     "nsfd": GREEN,
+    "locally-exact": ORANGE,
     "pesn1": ORANGE,
     "pesn2": WINE,
     "pesn3": INDIGO,

@@ -35,6 +35,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.routines import Routine, written_out
 from nsfd_core.integrate.choice import Method
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
@@ -82,11 +83,21 @@ class StepMap:
         # As in a run, each condition on t is read inside the step.
         inside = substitute(system.switches, {TIME: TIME + H / 2})
         self._held = [where(switch, 1, 0) if switch.op in CONDITIONS else switch for switch in inside]
-        self.updates = None if step.updates is None else self._read(step.updates)
         self.differences = None if step.differences is None else self._read(step.differences)
-        self.denominators = dict(zip(step.denominators, self._read(step.denominators.values()), strict=True))
         self.phi = step.phi
-        self.errors = self._read(check.condition for check in step.errors)
+
+    # A run of a large model needs none of these, which have its linear solves written out.
+    @cached_property
+    def updates(self) -> tuple[Expr, ...] | None:
+        return None if self._step.updates is None else self._read(self._step.updates)
+
+    @cached_property
+    def denominators(self) -> dict[Expr, Expr]:
+        return dict(zip(self._step.denominators, self._read(self._step.denominators.values()), strict=True))
+
+    @cached_property
+    def errors(self) -> tuple[Expr, ...]:
+        return self._read(check.condition for check in self._step.errors)
 
     def is_run_from(self, state: Iterable[float]) -> bool:
         """Whether a run from that start takes this very map. One with other totals may have another tuning."""
@@ -101,7 +112,9 @@ class StepMap:
         conditions = {flag > 0: held.args[0] for flag, held in flags.items() if held.op == "where"}
         # A plain 0 would be folded into a division by it, in a branch that is never taken.
         tuned = {name: const(value) if value else Expr("sub", (ONE, ONE)) for name, value in self.tuned.items()}
-        return tuple(substitute(system.held(roots), flags | conditions | ({} if self._any_tuning else tuned)))
+        return tuple(
+            substitute(system.held(written_out(roots)), flags | conditions | ({} if self._any_tuning else tuned))
+        )
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = False) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` as in floating point."""
@@ -142,7 +155,12 @@ class StepMap:
 
     @cached_property
     def size(self) -> int:
-        return len(walk(self._written))
+        return len(walk(self._written)) + sum(5 * routine.size**2 for routine in self.routines)
+
+    @cached_property
+    def routines(self) -> list[Routine]:
+        """Those that have no form in plain arithmetic, as a matrix function has none."""
+        return [node.op for node in walk(self._written) if isinstance(node.op, Routine)]
 
     @cached_property
     def has_corners(self) -> bool:

@@ -11,7 +11,11 @@ from nsfd_core.cli.common import add_model, chosen_model, deliver
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     parser.add_argument(
-        "--method", dest="scheme", default="nsfd", metavar="M", help="nsfd (the default), pesn1, pesn2 or pesn3"
+        "--method",
+        dest="scheme",
+        default="nsfd",
+        metavar="M",
+        help="nsfd (the default), locally-exact, or pesn1 to pesn3",
     )
     parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
     form = parser.add_mutually_exclusive_group()

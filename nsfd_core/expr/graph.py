@@ -71,6 +71,13 @@ class Tabled(str):
         return op
 
 
+class SelfDefined(str):
+    """The name of an operator that gives its own record, in place of one in `OPERATORS`. See `routines.py`."""
+
+    def record(self) -> Any:
+        raise KeyError(self)
+
+
 def is_stair(node: Expr) -> bool:
     """Whether it is a whole number that changes by jumps."""
     return node.op in ("floor", "ceil") or type(node.op) is Tabled and node.op.kind == "rank"

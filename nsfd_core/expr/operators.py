@@ -17,7 +17,7 @@ import numpy as np
 
 from nsfd_core.expr import interval_rules as rules
 from nsfd_core.expr import special
-from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, Tabled, call, exp, sqrt, where
+from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, SelfDefined, Tabled, call, exp, sqrt, where
 
 # How tightly each form of text binds.
 CHOICE, OR, AND, NOT, COMPARE, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
@@ -105,8 +105,10 @@ def _blend(s: Any, a: Any, b: Any) -> Any:
 
 
 class _Records(dict[str, Operator]):
-    def __missing__(self, op: Tabled) -> Operator:
+    def __missing__(self, op: str) -> Operator:
         """A table's own record. It is not kept, since tables come and go."""
+        if isinstance(op, SelfDefined):
+            return op.record()
         if type(op) is not Tabled:
             raise KeyError(op)
         numbers = op.numbers

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from fractions import Fraction
 
-from nsfd_core.expr.graph import Expr, Tabled, fold, walk
+from nsfd_core.expr.graph import Expr, SelfDefined, Tabled, fold, walk
 from nsfd_core.expr.operators import ATOM, CHOICE, OPERATORS, PRODUCT, SIGN
 
 _LONGEST = 200_000  # shared parts are written out each time, which can grow without bound
@@ -24,7 +24,7 @@ def to_text(root: Expr, names: Mapping[Expr, str] | None = None, power: str = "^
             return _number(node.value)
         if node.op == "symbol":
             return node.value, ATOM
-        if node.op not in OPERATORS and type(node.op) is not Tabled:  # a name or a call in printed code
+        if node.op not in OPERATORS and not isinstance(node.op, Tabled | SelfDefined):  # in printed code
             return node.op + f"({', '.join(part(k, CHOICE) for k in range(len(parts)))})" * bool(parts), ATOM
         form, binds, needs = OPERATORS[node.op].text
         text = form.format(*[part(k, least) for k, least in enumerate(needs)], power=power)

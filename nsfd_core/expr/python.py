@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.expr import special
-from nsfd_core.expr.graph import Expr, Tabled, walk
+from nsfd_core.expr.graph import Expr, SelfDefined, Tabled, walk
 from nsfd_core.expr.operators import OPERATORS
 
 # `math` raises where compiled code gives inf or NaN. NumPy's functions, on NumPy's floats, go on as it does.
@@ -38,7 +38,7 @@ def as_function(roots: Sequence[Expr], inputs: Sequence[Expr]) -> Callable[[Sequ
             constants[name] = float(node.value)
         else:
             lines.append(f"{name} = {code_of(node).format(*[names[arg] for arg in node.args])}")
-        if type(node.op) is Tabled:
+        if isinstance(node.op, Tabled | SelfDefined):
             tables[node.op] = OPERATORS[node.op].value
         names[node] = name
     lines.append(f"return [{', '.join(names[root] for root in roots)}]")

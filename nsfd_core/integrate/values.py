@@ -11,6 +11,7 @@ from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.routines import Routine
 from nsfd_core.integrate.events.stops import after_event, start_of
 from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
 from nsfd_core.model.system import System
@@ -59,7 +60,7 @@ class Values:
         wanted, moving, inputs = list(roots), set(varying), self.inputs
         nodes = walk(wanted, inputs)
         for node in nodes:
-            if not moving.isdisjoint(node.args):
+            if not moving.isdisjoint(node.args) or isinstance(node.op, Routine):
                 moving.add(node)
         reading = [*wanted, *(argument for node in nodes if node in moving for argument in node.args)]
         for node in reading:  # a condition is no float, so its sides are kept instead
@@ -90,6 +91,16 @@ class Values:
 
     def program(self, outputs: Sequence[Expr] | Mapping[int, Expr], seldom: bool = False) -> Program:
         return Program(outputs if isinstance(outputs, Mapping) else dict(enumerate(outputs)), self.inputs, 0, seldom)
+
+    def step_program(self, outputs: Mapping[int, Expr]) -> Program:
+        """As `program`, for outputs that may hold routines."""
+        whole = self.program(outputs)
+        if not any(isinstance(node.op, Routine) for node in whole.nodes):
+            return whole
+        from nsfd_core.compiler.staged import Staged
+        from nsfd_core.integrate.methods.routines import loops_of
+
+        return Staged(whole, loops_of, self.reserve)
 
     def new_run(self, kind: type[R], lanes: int, **fields: Any) -> R:
         fields |= {"copied": len(self._copies) // 2, "copies": np.array(self._copies, np.int64)}

@@ -1,10 +1,11 @@
-"""Linear systems, eliminated on expressions: the result is a straight-line program as sparse as the system."""
+"""The linear systems of a step. A small one is eliminated on expressions, and a large one by a routine's loops."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
 from nsfd_core.expr.graph import ZERO, Expr, total
+from nsfd_core.expr.routines import Routine
 from nsfd_core.schemes.pivots import LARGE, blocks, elimination
 
 
@@ -17,6 +18,31 @@ def solve_linear(
     is the elimination of Grassmann, Taksar and Heyman: it never subtracts, so non-negative data give
     a non-negative result in floating point too, however large the moves are.
     """
+    if column_sums and len(main) > LARGE and moves:
+        return Balance.of(len(main), tuple(moves))([*main, *right, *moves.values()])
+    return _written_out(main, moves, right, column_sums)
+
+
+class Balance(Routine):
+    """`solve_linear` with `column_sums`. Its arguments are `main`, `right`, and the moves that `pattern` lists."""
+
+    pattern: tuple[tuple[int, int], ...]
+
+    @staticmethod
+    def of(size: int, pattern: tuple[tuple[int, int], ...]) -> Balance:
+        op = Balance(Routine.name_for("balance", size, pattern))
+        op.size, op.pattern = size, pattern
+        return op
+
+    def written_out(self, arguments: Sequence[Expr]) -> list[Expr]:
+        n = self.size
+        moves = dict(zip(self.pattern, arguments[2 * n :], strict=True))
+        return _written_out(arguments[:n], moves, arguments[n : 2 * n], True)
+
+
+def _written_out(
+    main: Sequence[Expr], moves: Mapping[tuple[int, int], Expr], right: Sequence[Expr], column_sums: bool
+) -> list[Expr]:
     if len(main) <= LARGE:
         return _eliminate(main, moves, right, column_sums, False)
     out, into = ([dict[int, Expr]() for _ in main] for _ in range(2))

@@ -9,7 +9,7 @@ which orders 2 and 3 have fixed points that are no equilibria.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -65,7 +65,7 @@ def pesn(order: int, system: System) -> Step:
     equilibria as fixed points, and is stable where the model is, centres aside. Order 1 has no other fixed point.
     """
     stiffness, Q = bounds(system)
-    phi, checks = denominator(order, Q), _overdrafts(system, denominator(order, stiffness))
+    phi, checks = denominator(order, Q), overdrafts(system, denominator(order, stiffness))
 
     y, denominators, errors = system.y, dict[Expr, Expr](), list[Check]()
     for k, (time, old, new) in enumerate(STAGES[order], 1):
@@ -100,10 +100,10 @@ def diagonal(system: System) -> dict[int, Expr]:
 def bounds(system: System) -> tuple[Expr, Expr]:
     """Q without the loss per head, and Q. An infinite slope, as a square root has at 0, would stop the clock."""
     sizes = [where(call("abs", slope) < INF, call("abs", slope), 0) for slope in diagonal(system).values()]
-    summed = total(sizes) if len(sizes) <= WIDEST else minimum(total(sizes), WIDEST * _largest(sizes))
+    summed = total(sizes) if len(sizes) <= WIDEST else minimum(total(sizes), WIDEST * largest(sizes))
     losses = (where(system.y[i] > 0, -system.rhs[i] / system.y[i], 0) for i in bounded(system))
     stiffness = maximum(TUNED, summed)
-    return stiffness, maximum(stiffness, MARGIN * _largest(losses))
+    return stiffness, maximum(stiffness, MARGIN * largest(losses))
 
 
 def denominator(order: int, Q: Expr) -> Expr:
@@ -119,15 +119,15 @@ def on_paper(order: int, Q: Expr) -> Expr:
     return (1 - exp(-x)) / Q if order == 1 else H / (sqrt(1 + x**2) if order == 2 else (1 + x**3) ** Fraction(1, 3))
 
 
-def _largest(terms: Iterable[Expr]) -> Expr:
+def largest(terms: Iterable[Expr], of_two: Callable[[Expr, Expr], Expr] = maximum) -> Expr:
     """By halves, so that the comparisons of a large model need not wait for one another."""
     level = list(dict.fromkeys(terms)) or [ZERO]
     while len(level) > 1:
-        level = [*map(maximum, level[::2], level[1::2]), *level[len(level) // 2 * 2 :]]
+        level = [*map(of_two, level[::2], level[1::2]), *level[len(level) // 2 * 2 :]]
     return level[0]
 
 
-def _overdrafts(system: System, phi: Expr) -> list[Check]:
+def overdrafts(system: System, phi: Expr) -> list[Check]:
     """For each state, whether the flows that go on when it is empty would empty it within a step of `phi`.
 
     The model then leaves the orthant. The loss per head would grow without bound, and stop the clock of every state.

@@ -10,6 +10,7 @@ from nsfd_core.schemes import chapwanya as ch
 from nsfd_core.schemes import classical, conte, derived, khalsaraei, matrix, mprk, pesn
 from nsfd_core.schemes import mickens_washington as mw
 from nsfd_core.schemes.files import load_scheme
+from nsfd_core.schemes.locally_exact import locally_exact
 from nsfd_core.schemes.published import explicit, implicit
 from nsfd_core.schemes.step import Scheme
 from nsfd_core.storage import PathLike
@@ -24,6 +25,7 @@ SCHEMES = {
             Scheme(f"pesn{order}", functools.partial(pesn.pesn, order), order, positive=True, conservative=True)
             for order in pesn.STAGES
         ),
+        Scheme("locally-exact", locally_exact, order=2, positive=True, conservative=True),
         Scheme("mprk22", mprk.mprk22, order=2, positive=True, conservative=True),
         Scheme("mprk43", mprk.mprk43, order=3, positive=True, conservative=True),
         Scheme("euler", classical.euler, order=1, conservative=True),

@@ -23,6 +23,7 @@ MARKERS = {
         "^": "pesn1",
         "v": "pesn2",
         "<": "pesn3",
+        ">": "locally-exact",
         "*": "auto",
     }.items()
     for scheme in schemes.split()

@@ -26,17 +26,16 @@ from reproduce.frame.report import Report, Section
 from reproduce.frame.tables import Cell, Table
 
 TRANSCRIPTION = "a machine transcription of the text, without the figures"
-PESN = ("pesn1", "pesn2", "pesn3")
-LIBRARY_SCHEMES = PESN  # what each of the five pages sets beside the paper's schemes
+LIBRARY_SCHEMES = ("locally-exact",)  # what each of the five pages sets beside the paper's schemes
 RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
 OTHER_FIXED_POINT = "has a different fixed point"
 _MOST_OUTPUTS = 1000
 # The evaluations in a step; other schemes take one.
 _STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "pesn2": 2, "mprk43": 3, "pesn3": 3, "rk4": 4}
 _TOLERANCES = (1e-2, 1e-3, 1e-6)
-_ABOUT_PESN = (
-    " The pesn schemes are this library's, not the paper's. They are positive and elementary stable at every step, "
-    "but at large steps they lag behind the solution."
+_ABOUT_OURS = (
+    " The scheme locally-exact is this library's, not the paper's. It is positive at every step size, and locally "
+    "stable just where the model is. Each of its steps takes a Jacobian and a matrix exponential, and so costs more."
 )
 _ACCURACY = Section(
     "Error and observed order",
@@ -181,7 +180,7 @@ def _add_to_card(
         caption += " The spectral radius is that of one step, at the model's stable equilibrium."
     else:
         header, rows = header[:-1], [cells[:-1] for cells in rows]
-    caption += _ABOUT_PESN * any(cells[1] in PESN for cells in rows)
+    caption += _ABOUT_OURS * any(cells[1] in LIBRARY_SCHEMES for cells in rows)
     report.tables[CARD] = Table(CARD, caption, header, rows, digits=[3, 3, 3, 3, 3, 5][: len(header)])
 
 

@@ -86,6 +86,18 @@ def write_ages(folder: Path) -> Path:
     return folder / "ages.toml"
 
 
+def write_patches(folder: Path, side: int) -> Path:
+    """SIR on a square of patches, with travel between neighbours."""
+    pairs = [("row, col", other) for other in ("row + 1, col", "row, col + 1")]
+    travel = [f"{X}[{a}] -> {X}[{b}] : m*{X}[{a}]" for X in "SIR" for pair in pairs for a, b in (pair, pair[::-1])]
+    flows = ["S[row, col] -> I[row, col] : beta*S[row, col]*I[row, col]", "I[row, col] -> R[row, col] : I[row, col]/5"]
+    (folder / f"patches{side}.toml").write_text(
+        f"flows = {flows + travel}\n[strata]\nrow = {side}\ncol = {side}\n[parameters]\nbeta = 0.5\nm = 0.1\n"
+        '[initial]\n"S[row, col]" = 1\n"I[row, col]" = 0\n"I[1, 1]" = 0.01\n"R[row, col]" = 0\n'
+    )
+    return folder / f"patches{side}.toml"
+
+
 def write_spread(folder: Path, cells: int) -> Path:
     text = (Path(__file__).parents[2] / "examples" / "spread.toml").read_text()
     (folder / f"spread{cells}.toml").write_text(text.replace("cells = 400", f"cells = {cells}"))

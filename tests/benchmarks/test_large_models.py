@@ -67,7 +67,25 @@ def test_cold(race, tmp_path, which):
     race.ratio("nsfd / SciPy script", best["nsfd"] / best["SciPy"], at_most=3)
 
 
-@pytest.mark.parametrize("method", ["nsfd", "rk4"])
+@pytest.mark.parametrize(
+    ("which", "size", "method"),
+    [("spread", 1000, "nsfd"), ("spread", 1000, "mprk43"), ("spread", 1000, "pesn2"), ("patches", 30, "nsfd")],
+)
+def test_first_answer_of_a_scheme(race, tmp_path, which, size, method):
+    path = large[f"write_{which}"](tmp_path, size)
+
+    def process(*words):
+        own = {"NSFD_CACHE_DIR": tempfile.mkdtemp(dir=tmp_path), "PYTHONPATH": str(Path(__file__).parents[2])}
+        command = sys.executable, "-m", "nsfd_core.cli", "solve", path, "--until", "50", "--every", "50", *words
+        subprocess.run(command, env=os.environ | own, check=True, capture_output=True)
+
+    entrants = {method: lambda: process("--method", method, "--h", "0.5"), "auto": process}
+    best = race.run(entrants, 3, time.perf_counter, warm_up=False)
+    race.ratio(f"{method} (s)", best[method])
+    race.ratio(f"{method} / auto", best[method] / best["auto"], at_most=1.5)
+
+
+@pytest.mark.parametrize("method", ["nsfd", "mprk43", "pesn2", "rk4"])
 def test_ten_times_the_cells(race, tmp_path, method):
     entrants, memory = {}, {}
     for cells in (1000, 100):

@@ -19,7 +19,8 @@ SIR = Model(
 
 
 @pytest.mark.parametrize(
-    ("method", "h"), [("auto", None), ("mprk43", None), *((m, 0.7) for m in ("nsfd", "mprk22", "rk4", "pesn2"))]
+    ("method", "h"),
+    [("auto", None), ("mprk43", None), *((m, 0.7) for m in ("nsfd", "mprk22", "rk4", "pesn2", "locally-exact"))],
 )
 @pytest.mark.filterwarnings("ignore:.*mprk22 does not")
 def test_flows_add_up_and_change_nothing(method, h):

@@ -15,7 +15,7 @@ from nsfd_core.expr.python import as_function
 from nsfd_core.schemes.step import next_state
 from nsfd_core.schemes.table import SCHEMES
 
-pytestmark = pytest.mark.filterwarnings("ignore:the model conserves", "ignore:the clock of pesn")
+pytestmark = pytest.mark.filterwarnings("ignore:the model conserves", "ignore:the clock of pesn", "ignore:.*shortened")
 
 DECAY = Model(["u -> : a*u"], parameters={"a": 0.7}, initial={"u": 2})
 # Values of one size, so that every term of a scheme shows in its error.

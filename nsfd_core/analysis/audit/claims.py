@@ -17,10 +17,11 @@ from nsfd_core.analysis.proof import proofs
 from nsfd_core.analysis.proof.proofs import as_claims, prove
 from nsfd_core.analysis.stepmap import Point, StepMap
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import TIME, Expr, H, call, substitute, symbols_in, total
+from nsfd_core.expr.graph import TIME, Expr, H, call, substitute, symbols_in, total, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.routines import Routine
 from nsfd_core.model.totals import weighted_sum
 from nsfd_core.schemes.step import LARGEST_PHI
 
@@ -73,6 +74,8 @@ def establish(
     the run does not stop with an error, unless it is asked for `unconditionally`.
     """
     step, region = space.step, space.region
+    if any(isinstance(node.op, Routine) for node in walk(claims)):  # the prover knows nothing of a matrix function
+        return None
     either = {*space.signed, *(step.next[i] for i in step.model.system.signed)}
     nonnegative = set(step.y if nonnegative is None else nonnegative) - either | set(step.tuned)
     known = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}

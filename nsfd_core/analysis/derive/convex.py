@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from nsfd_core.analysis.derive.derivation import definitions
+from nsfd_core.analysis.derive.derivation import model_equations
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, maximum, symbol
 from nsfd_core.expr.numeric import evaluate
@@ -47,10 +47,7 @@ class Convex:
         return [*self.equations(), *self.denominator(), *self.scheme(), *self.guarantees()]
 
     def equations(self) -> Iterator[str]:
-        write, system = self.write, self.system
-        yield write.heading("The model")
-        yield write.equations((write.rate_of(y), side) for y, side in zip(system.y, system.rhs, strict=True))
-        yield from definitions(system, write, system.rhs)
+        return model_equations(self.system, self.write)
 
     def denominator(self) -> Iterator[str]:
         write, inline = self.write, self.write.inline

@@ -176,6 +176,12 @@ def series_note(write: Plain, series: Collection[Expr]) -> Iterator[str]:
         yield write.paragraph(f"The model gives these as series in time: {listing(map(write.inline, series))}.")
 
 
+def model_equations(system: System, write: Plain) -> Iterator[str]:
+    yield write.heading("The model")
+    yield write.equations((write.rate_of(y), side) for y, side in zip(system.y, system.rhs, strict=True))
+    yield from definitions(system, write, system.rhs)
+
+
 def definitions(system: System, write: Plain, roots: Iterable[Expr]) -> Iterator[str]:
     """Of the names that `roots` use. A series is data, and is only named."""
     series = dict.fromkeys(system.lets[own.name] for own in system.series)

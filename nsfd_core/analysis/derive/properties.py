@@ -15,6 +15,7 @@ from nsfd_core.model.model import Model
 
 MOST_STATES = 30  # the checks of a larger model take long enough to be asked for
 _BY_CONSTRUCTION = ("consistency", "positivity")  # unless the denominator is replaced
+_ACCURATE = " The method locally-exact keeps stability too, and is far more accurate at a large h."
 _VERDICTS = {"proved": "proved", "no-counterexample": "no failure found", "not-applicable": "not judged"}
 
 
@@ -62,7 +63,7 @@ def _property(step: StepMap, name: str) -> Property:
 
 
 def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
-    if centre := _has_centre(step):
+    if centre := step.scheme.name != "locally-exact" and _has_centre(step):
         failed.pop("stability", None)
     sentences = []
     if failed.pop("consistency", None):
@@ -71,14 +72,16 @@ def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
         if all(onsets := [p.h or 0.0 for p in failed.values()]):
             sentences.append(f"Keep h below {min(onsets):.6g}.")
         own = step.scheme.name != "nsfd"
-        if own and step.denominator is not None:
+        if step.scheme.name == "locally-exact":
+            sentences.append("Use a smaller h, or the method pesn1, whose fixed points are just the equilibria.")
+        elif own and step.denominator is not None:
             sentences.append("The scheme's own denominator keeps its bound: leave yours out.")
         elif own:
             sentences.append("The scheme's own bound does not suffice here: give a smaller denominator.")
         else:
             sentences.append(
                 f"For {listing(name.replace('_', ' ') for name in failed)} at every h, use the method pesn1, "
-                "or pesn2 or pesn3 for a higher order."
+                "or pesn2 or pesn3 for a higher order." + _ACCURATE * ("stability" in failed)
             )
     if centre:
         sentences.append(

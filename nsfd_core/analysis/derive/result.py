@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.analysis.derive.convex import Convex, bound_at_start
-from nsfd_core.analysis.derive.derivation import breakpoints, flow_scheme
+from nsfd_core.analysis.derive.derivation import breakpoints, flow_scheme, model_equations
 from nsfd_core.analysis.derive.indexed import Indexed, IndexedConvex
 from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
 from nsfd_core.analysis.derive.indices import Uneven
 from nsfd_core.analysis.derive.latex import Latex
+from nsfd_core.analysis.derive.linearised import linearised_scheme
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.outline import Outline
 from nsfd_core.analysis.derive.properties import MOST_STATES, Verdict, judge
@@ -26,7 +27,7 @@ from nsfd_core.schemes.step import given_denominator
 from nsfd_core.schemes.table import SCHEMES
 from nsfd_core.storage import PathLike
 
-METHODS = ("nsfd", "pesn1", "pesn2", "pesn3")
+METHODS = ("nsfd", "locally-exact", "pesn1", "pesn2", "pesn3")
 
 
 class Derivation:
@@ -36,11 +37,13 @@ class Derivation:
         self.model, self.method, self.denominator = model, method, denominator
         self._given = None if denominator is None else given_denominator(model.system, denominator)
         self._order = SCHEMES[method].order or 1
+        if method == "locally-exact":  # it refuses a denominator, and a large model
+            SCHEMES[method].step(model.system.piecewise, denominator)
 
     @lazy
     def _q(self) -> float | None:
         table = np.array([self.model.p + self.model.y0])
-        return None if self.method == "nsfd" else float(spectral_bound(self._order, self.model.system, table)[0])
+        return float(spectral_bound(self._order, self.model.system, table)[0]) if "pesn" in self.method else None
 
     @lazy
     def _verdict(self) -> Verdict:
@@ -83,11 +86,14 @@ class Derivation:
             if self._q is not None:
                 own = self._order, self._q, given
                 parts = (IndexedConvex(model, told, *own) if told else Convex(model, write, *own)).parts()
+            elif self.method == "locally-exact":
+                parts = [*(told.equations() if told else model_equations(system, write))]
+                parts += linearised_scheme(system, write)
             elif told:
                 parts = list(told.flow_scheme(stages, given) if stages else told.rules_only(given))
             else:
                 parts = flow_scheme(system, write, given)
-        title = write.title(model.name, "The derived scheme" if self._q is None else f"The scheme {self.method}")
+        title = write.title(model.name, "The derived scheme" if self.method == "nsfd" else f"The scheme {self.method}")
         return "\n".join([title, *parts, *breakpoints(system, write), *verdict.parts(write)])
 
     @lazy
@@ -111,7 +117,7 @@ def derive(
     initial: Values | None = None,
     denominator: str | None = None,
 ) -> Derivation:
-    """The scheme "nsfd", "pesn1", "pesn2" or "pesn3" for `model`, with what holds of it at the model's values.
+    """The scheme "nsfd", "locally-exact", "pesn1", "pesn2" or "pesn3" for `model`, with what holds of it there.
 
     The keywords are those of `solve`. Print the result to read it.
     """

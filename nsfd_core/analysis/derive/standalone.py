@@ -35,25 +35,52 @@ from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.rounding import ROUNDING, exact_zeros, guarded_sum
+from nsfd_core.expr.routines import written_out
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
+from nsfd_core.schemes.exponential import SMALL_NORM, TERMS, Phi1
 from nsfd_core.schemes.patankar import routes
 from nsfd_core.schemes.step import TUNED, Step
 from nsfd_core.schemes.table import SCHEMES
 
 _RESERVED = {
     *keyword.kwlist, "__debug__", "t", "y", "h", "math", "warnings", "abs", "min", "max", "all", "map", "exp",
-    "ratio", "net_sum", "exprel", "exprel_slope", "lambert_log", "ValueError", "ArithmeticError",
+    "phi1", "ratio", "net_sum", "exprel", "exprel_slope", "lambert_log", "ValueError", "ArithmeticError",
 }  # fmt: skip
 _IN_MATH = {name for name, operator in OPERATORS.items() if operator.in_math} - {"exp"}
 _FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERATORS.items() if operator.asymptotes}
 _NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
-_GUARANTEES = (
-    "First order, and never negative. A negative rate raises ValueError.",
-    "Of order {}, never negative, and stable where the model is. At a large h its clock runs slow, and it warns.",
-)
+_GUARANTEES = {
+    "nsfd": "First order, and never negative. A negative rate raises ValueError.",
+    "locally-exact": "Of order 2, never negative, and stable where the model is. It warns when it shortens a step.",
+}
+_OF_PESN = "Of order {}, never negative, and stable where the model is. At a large h its clock runs slow, and it warns."
 _LONG = 45  # a part longer than this gets a line of its own
+_PHI1 = f'''def phi1(size, places, *numbers):
+    """(exp(A) - I) A^-1 b, by scaling and squaring. `numbers` are the entries of A at those places, and then b."""
+    given = dict(zip([*places, *((i, size) for i in range(size))], numbers))
+    both = [[given.get((i, j), 0.0) for j in range(size + 1)] for i in range(size)]
+    if not any(row[-1] for row in both):
+        return [0.0] * size
+
+    def plus_product(a, first, b, left, right):
+        return [
+            [a * x + b * sum(p * q[j] for p, q in zip(factors, right)) for j, x in enumerate(row)]
+            for row, factors in zip(first, left)
+        ]
+
+    halvings = max(0, math.frexp(max(sum(map(abs, row[:-1])) for row in both) / {SMALL_NORM})[1])
+    found = both = [[math.ldexp(x, -halvings) for x in row] for row in both]
+    for k in range({TERMS}, 1, -1):
+        found = plus_product(1, both, 1 / k, both, found)
+    for _ in range(halvings):
+        found = plus_product(2, found, 1, found, found)
+    return [row[-1] for row in found]
+
+
+'''
 _HELPERS = {
+    "phi1": _PHI1,
     "exp": "def exp(x):\n    return math.inf if x > 709.782712893384 else math.exp(x)\n\n\n",
     "ratio": "def ratio(a, b):\n    return a / b if b else a * math.inf\n\n\n",
     "net_sum": "def net_sum(value, size):\n"
@@ -94,6 +121,8 @@ class _Body:
             op = f"math.{op}"
         elif op == "div" and node in self.limits and node.args[1].op != "const":
             op = "ratio"
+        elif isinstance(node.op, Phi1):
+            op, args = "phi1", [symbol(str(node.op.size)), symbol(str(list(node.op.pattern))), *args]
         form = Expr(op, tuple(args), node.value)
         text = to_text(form, power="**")
         if node not in self.wanted and not (args and (self.uses[node] > 1 or len(text) > _LONG)):
@@ -122,7 +151,7 @@ def python_source(model: Model, method: str = "nsfd", denominator: str | None = 
 
     about = [
         "The state at t + h, from the state y at t. Each parameter may be given by keyword.",
-        _GUARANTEES[method != "nsfd"].format(SCHEMES[method].order),
+        _GUARANTEES.get(method, _OF_PESN).format(SCHEMES[method].order),
     ]
     tuned = []
     if step.tuning:
@@ -199,11 +228,12 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     switches = {flag > 0 if switch.op in COMPARISONS else flag: switch for flag, switch in flags}
 
     def final(roots: Iterable[Expr]) -> list[Expr]:
-        return _with_net_sums(substitute(step.in_h(roots), switches), model)
+        return _with_net_sums(substitute(written_out(step.in_h(roots)), switches), model)
 
     labels = {phi: phi.value.removeprefix("step.") for phi, value in step.denominators.items() if value is not H}
     labels |= {node: _identifier(name) for node, name in piece.names.items()}
-    for route in () if step.tuning else routes(piece, piece.balanced_flows):
+    by_flows = bool(step.phi)  # the other schemes step along the right-hand sides
+    for route in routes(piece, piece.balanced_flows) if by_flows else ():
         sources, targets = ("_".join(names[piece.y[i]] for i in side) for side in (route.flow.losses, route.flow.gains))
         label = f"{sources}_to_{targets}" if sources and targets else f"into_{targets}" if targets else f"{sources}_out"
         if route.pace.args:
@@ -216,14 +246,15 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     warnings = step.warnings
     conditions = final(check.condition for check in (*errors, *warnings))
     rates = [flow.rate for flow in piece.balanced_flows]
-    rates += [*step.denominators, *(check.condition for check in errors)] if step.tuning else []  # they hold slopes
+    if not by_flows:  # these hold slopes
+        rates += [*(step.denominators or step.updates or ()), *(check.condition for check in errors)]
     body = _Body(names, wanted, [*updates, *conditions], final(rates))
 
     body.lines += ["if not 0 < h < math.inf:", '    raise ValueError("h must be finite and above 0")']
     for check, condition in zip(errors, conditions, strict=False):
         test = body.text(condition)
         body.lines += [f"if {test}:", f"    raise ValueError({check.message.split(', and this')[0]!r})"]
-    how = "." if step.tuning else ", solved without subtracting, so that rounding keeps them positive."
+    how = ", solved without subtracting, so that rounding keeps them positive." if by_flows else "."
     body.lines += ["", f"# The difference equations{how}"]
     state = _tuple(map(body.text, updates))
     for check, condition in zip(warnings, conditions[len(errors) :], strict=True):

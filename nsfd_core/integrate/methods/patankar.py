@@ -51,7 +51,7 @@ class Patankar(Adaptive):
 
         equations, n = Equations(system, formulas_of), len(system.y)
         equations.errors, row = messages, padded(n)
-        scheme = equations.values.program({k // n * row + k % n: own for k, own in enumerate(equations.formulas)})
+        scheme = equations.values.step_program({k // n * row + k % n: own for k, own in enumerate(equations.formulas)})
         return equations, lambda lanes: cls(lanes, scheme=scheme, row=row, results=2 * row + 1)
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:

@@ -11,6 +11,7 @@ from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import INF, TIME, Expr, H, call, total, where
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
+from nsfd_core.expr.routines import written_out
 from nsfd_core.integrate.events.functions import EventFunctions
 from nsfd_core.integrate.events.poles import divisor_records
 from nsfd_core.integrate.events.programs import EventPrograms
@@ -53,9 +54,9 @@ class FixedScheme:
             self._constants = self.values.hoist(self._formulas, [TIME, H, *system.y])
             self._fields["prepare"] = self.values.hoist(self._formulas, [TIME, *system.y])
             places = [*range(n), *range(padded(n), self._fields["results"])]
-            scheme = self._fields["scheme"] = self.values.program(dict(zip(places, self._formulas, strict=True)))
+            scheme = self._fields["scheme"] = self.values.step_program(dict(zip(places, self._formulas, strict=True)))
             scheme.most_inlined = 200  # it has two callers, and a call takes the state through memory
-            self.work = 20 + len(scheme.nodes) + 300 * len(self.events.searched)
+            self.work = 20 + getattr(scheme, "operations", len(scheme.nodes)) + 300 * len(self.events.searched)
         self.packable = self.events.packable and not self.iteration
 
     def new_run(self, lanes: int) -> Run:
@@ -75,7 +76,7 @@ class FixedScheme:
     @lazy
     def _function(self) -> Any:
         tuned = [TUNED] if self.tuning else []
-        return as_function(self._formulas, (TIME, H, *self.system.y, *self.system.piecewise.p, *tuned))
+        return as_function(written_out(self._formulas), (TIME, H, *self.system.y, *self.system.piecewise.p, *tuned))
 
     def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
         n = len(self.system.y)

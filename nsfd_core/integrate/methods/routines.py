@@ -1,0 +1,155 @@
+"""The kernels of the routines that a step may hold: a matrix function, and a linear solve that never subtracts."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+
+from nsfd_core.compiler.language import Ints, Reals, across, any_lane, fma, packed
+from nsfd_core.compiler.records import padded
+from nsfd_core.compiler.staged import Loops
+from nsfd_core.expr.routines import Routine
+from nsfd_core.schemes.exponential import SMALL_NORM, TERMS, Phi1
+from nsfd_core.schemes.linear import Balance
+from nsfd_core.schemes.pivots import blocks, elimination
+
+
+@functools.lru_cache(maxsize=4)
+def loops_of(routine: Routine) -> Loops:
+    if isinstance(routine, Phi1):
+        return _phi1_loops(routine)
+    assert isinstance(routine, Balance)
+    return _balance_loops(routine)
+
+
+def _phi1_loops(routine: Phi1) -> Loops:
+    n, column = routine.size, padded(routine.size)
+    places = [*(j * column + i for i, j in routine.pattern), *range(n * column, n * column + n)]
+    size = (n + 1) * column
+    given = n, column, SMALL_NORM, tuple(1 / math.factorial(k) for k in range(1, TERMS + 1))
+    return Loops(_phi1, given, 6 * size, places, 4 * size + n * column, 4 * n * n * column)
+
+
+def _phi1(room: Reals, n: int, column: int, small_norm: float, c: tuple[float, ...]) -> None:
+    """As in `schemes/exponential.py`. The room has six matrices like [A, b], stored by columns of that length.
+
+    The series is a polynomial in the cube of the scaled matrix (Paterson and Stockmeyer), so 12 terms take 5 products.
+    """
+    size, rows = (n + 1) * column, n if packed() else column
+    first, second, third = room[size:], room[2 * size :], room[3 * size :]
+    found, product = room[4 * size :], room[5 * size :]
+    norm, moving = 0.0, False
+    for i in across(rows):
+        row_sum = 0.0
+        for j in range(n):
+            row_sum += abs(room[j * column + i])
+        norm = max(norm, row_sum)
+        moving |= room[n * column + i] != 0.0
+    if any_lane(moving):
+        scale = 1.0
+        while moving and norm * scale > small_norm:
+            scale *= 0.5
+        for i in across(size):
+            first[i] = scale * room[i]
+        _multiply(second, first, first, n, column)
+        _multiply(third, first, second, n, column)
+        for k in range(len(c) - 3, -1, -3):
+            if k < len(c) - 3:
+                _multiply(product, third, found, n, column)
+            for i in across(size):
+                rest = fma(c[k + 2], third[i], product[i] if k < len(c) - 3 else 0.0)
+                found[i] = fma(c[k], first[i], fma(c[k + 1], second[i], rest))
+        while 0.0 < scale < 1.0:
+            _multiply(product, found, found, n, column)
+            for i in across(size):
+                found[i] = fma(2.0, found[i], product[i])
+            scale *= 2.0
+    for i in across(rows):
+        found[n * column + i] = found[n * column + i] if moving else 0.0
+
+
+def _multiply(out: Reals, left: Reals, right: Reals, n: int, column: int) -> None:
+    """The last column of `left` is left out."""
+    for i in across(n if packed() else column):
+        for j in range(n + 1):
+            value = 0.0
+            for k in range(n):
+                value = fma(left[k * column + i], right[j * column + k], value)
+            out[j * column + i] = value
+
+
+def _balance_loops(routine: Balance) -> Loops:
+    """The unknowns are taken one block at a time, or the moves between the blocks would fill the rows.
+
+    In the order of elimination, a row holds the moves out of one unknown: to those before it in its block, to those
+    after it, and to later blocks. `sources` gives the argument that each entry starts from, or a 0 after those.
+    """
+    n, count = routine.size, len(routine.pattern)
+    out, into = ([dict[int, int]() for _ in range(n)] for _ in range(2))
+    for k, (i, j) in enumerate(routine.pattern, 2 * n):
+        out[i][j] = into[j][i] = k
+    order, ends, bounds, columns, sources = list[int](), [0], [0], list[int](), list[int]()
+    eliminated = functools.cache(lambda pattern: elimination(pattern, True))  # each state of a grid has the same
+    operations = 0
+    for block in blocks(out, into):
+        inside = {i: k for k, i in enumerate(block)}
+        pivots, rows = eliminated(tuple(frozenset(inside[j] for j in out[i] if j in inside) for i in block))
+        members, later = [block[k] for k in pivots], list[int]()
+        for r, (i, row) in enumerate(zip(members, rows, strict=True)):
+            own, diagonal = [members[k] for k in row], row.index(r)
+            for part in own[:diagonal], own[diagonal + 1 :], [j for j in out[i] if j not in inside]:
+                columns += part
+                sources += map(out[i].get, part, itertools.repeat(2 * n + count))
+                bounds.append(len(columns))
+            later.append(len(row) - diagonal)
+            operations += 3 * sum(map(later.__getitem__, row[: diagonal + 1]))
+        order += members
+        ends.append(len(order))
+    rank = dict(zip(order, range(0, 3 * n, 3), strict=True))
+    x = 2 * n + count + 1
+    given = n, x, len(ends) - 1, ends, order, [rank[i] for i in range(n)], bounds, columns or [0], sources or [0]
+    return Loops(_balance, given, x + 4 * n + len(columns), range(x - 1), x, operations + 4 * len(columns))
+
+
+def _balance(
+    room: Reals, n: int, at: int, count: int, ends: Ints, order: Ints, rank: Ints, bounds: Ints, columns: Ints,
+    sources: Ints,
+) -> None:  # fmt: skip
+    """The elimination of `schemes/linear.py`, by rows. `leaks` is the share of each pivot that leaves its block."""
+    x, pivots, leaks, row, entries = (
+        room[at:],
+        room[at + n :],
+        room[at + 2 * n :],
+        room[at + 3 * n :],
+        room[at + 4 * n :],
+    )
+    for i in range(n):
+        x[i] = room[n + i]
+    for block in range(count):
+        for r in range(ends[block], ends[block + 1]):
+            i, first, middle, last = order[r], bounds[3 * r], bounds[3 * r + 1], bounds[3 * r + 2]
+            leak, row[i] = room[i], 0.0
+            for e in range(first, last):
+                row[columns[e]] = room[sources[e]]
+            for e in range(last, bounds[3 * r + 3]):
+                leak += room[sources[e]]
+            for e in range(first, middle):
+                k = columns[e]
+                move = entries[e] = row[k]
+                leak += leaks[k] * move
+                for other in range(bounds[rank[k] + 1], bounds[rank[k] + 2]):
+                    row[columns[other]] += entries[other] * move
+            pivot = leak
+            for e in range(middle, last):
+                pivot += row[columns[e]]
+            pivots[i], leaks[i] = pivot, leak / pivot
+            for e in range(middle, last):
+                entries[e] = row[columns[e]] / pivot
+                x[columns[e]] += entries[e] * x[i]
+        for r in range(ends[block + 1] - 1, ends[block] - 1, -1):
+            value = x[order[r]] = x[order[r]] / pivots[order[r]]
+            for e in range(bounds[3 * r], bounds[3 * r + 1]):
+                x[columns[e]] += entries[e] * value
+            for e in range(bounds[3 * r + 2], bounds[3 * r + 3]):
+                x[columns[e]] += room[sources[e]] * value

@@ -1,0 +1,53 @@
+"""The steps of a large model, whose linear solves run as loops."""
+
+import numpy as np
+import pytest
+
+from nsfd_core import Model, solve
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.compiler.tiers import forced
+from nsfd_core.schemes.pivots import LARGE
+
+SIZE = LARGE + 10
+
+
+def network(seed):
+    """Linear transfers in three groups, of which none leads back to an earlier one; and the matrix of their rates."""
+    random, A, flows = np.random.default_rng(seed), np.zeros((SIZE, SIZE)), []
+    for i in range(SIZE - 1):
+        for j in set(random.integers(i // 70 * 70, min(SIZE, i // 70 * 70 + 80), 2).tolist()) - {i}:
+            rate = 2.0 ** random.integers(-8, 8)
+            flows.append(f"u{i} -> u{j} : {rate}*u{i}")
+            A[j, i], A[i, i] = A[j, i] + rate, A[i, i] - rate
+    return Model(flows, initial={f"u{i}": float(i % 3) for i in range(SIZE)}), A
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_nsfd_on_linear_transfers_is_implicit_euler(seed):
+    model, A = network(seed)
+    order = [int(name[1:]) for name in model.states]
+    right = np.linalg.solve(np.eye(SIZE) - 3 * A[np.ix_(order, order)], model.y0)
+    assert solve(model, (0, 3), "nsfd", h=3).y[:, -1] == pytest.approx(right, rel=1e-10, abs=1e-13)
+    far = solve(model, (0, 1e16), "nsfd", h=1e15).y
+    assert far.min() >= 0 and far.sum(axis=0) == pytest.approx(sum(model.y0), rel=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
+@pytest.mark.parametrize("method", ["nsfd", "mprk43", "pesn2"])
+def test_every_tier_takes_the_step_that_the_analysis_writes_out(method):
+    model = Model(
+        ["S -> I : (2 + sin(t))*S*I", "I -> S : I*(2 if t < 0.25 else 1)", "I -> : k*I"],
+        space={"x": [0, 10], "cells": SIZE // 2, "diffusion": {"S": "k", "I": "2*k"}},
+        parameters={"k": 0.02},
+        initial={"S": 1, "I": "exp(-x)"},
+    )
+    runs = []
+    for tier in ("interpreted", "quick", "optimised"):
+        with forced(tier):
+            runs.append(solve(model, (0, 0.5), method, h=0.25).y)
+    assert (runs[0] == runs[1]).all() and (runs[0] == runs[2]).all()
+    assert StepMap(model, method)(runs[0][:, 1], 0.25, 0.25) == pytest.approx(runs[0][:, 2], rel=1e-13)
+    if method == "mprk43":
+        assert solve(model, (0, 0.5), method, rtol=1e-5).y[:, -1] == pytest.approx(
+            solve(model, (0, 0.5)).y[:, -1], 1e-4
+        )
