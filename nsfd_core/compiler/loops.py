@@ -37,7 +37,7 @@ class Group(NamedTuple):
 
 def find_loops(outputs: Mapping[int, Expr], inputs: Mapping[Expr, Any], nodes: Sequence[Expr]) -> list[Group]:
     """Groups in an order in which they can be run; none if no loop is worth having. `nodes` are all but the inputs."""
-    if len(nodes) < 4 * FEWEST:
+    if len(nodes) < 4 * FEWEST and len(outputs) < 32 * FEWEST:  # plain copies take no operation, but may be many
         return []
     uses = Counter([*outputs.values(), *(argument for node in nodes for argument in node.args)])
     for node in reversed([node for node in nodes if node.op in CONDITIONS]):

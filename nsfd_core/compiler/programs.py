@@ -57,7 +57,7 @@ class Program:
 
         So it is with a network of reactions, unless that is large enough for its code to take long to optimise.
         """
-        if len(self.nodes) > _MOST_WRITTEN_OUT or self.seldom:
+        if max(len(self.nodes), 4 * len(self.outputs)) > _MOST_WRITTEN_OUT or self.seldom:
             return False
         order = {part.root: k for k, part in enumerate(part for group in self.groups for part in group.parts)}
         fetched = work = 0

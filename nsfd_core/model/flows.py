@@ -37,6 +37,15 @@ class Flow:
             net[i] = net[i] - count if i in net else _LESS_ONE if count is ONE_UNIT else -count
         return {i: count for i, count in net.items() if count.numerator}
 
+    @property
+    def unit_transfer(self) -> tuple[int, int] | None:
+        """Its source and its target, if it moves units from one state to another and does nothing else."""
+        if len(self.sources) == len(self.targets) == 1 and not self.signed:
+            (i, taken), (j, given) = self.sources[0], self.targets[0]
+            if i != j and (taken is given is ONE_UNIT or taken == given == 1):
+                return i, j
+        return None
+
     @lazy
     def losses(self) -> dict[int, Fraction]:
         """Of the states that can run empty."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import (
     COMPARISONS,
     ONE,
@@ -30,6 +31,7 @@ from nsfd_core.expr.strata import Axes, Stratum
 from nsfd_core.lazy import lazy
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
+from nsfd_core.model.exchange import without_exchange
 from nsfd_core.model.flows import Flow, joined, right_hand_sides
 from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import Names, Route
@@ -38,10 +40,11 @@ from nsfd_core.model.series import Series
 from nsfd_core.model.shared_sums import expand_sides
 from nsfd_core.model.space import Space
 from nsfd_core.model.terms import Terms
-from nsfd_core.model.totals import Law, Weights, conserved_totals, laws, weighted_sum
+from nsfd_core.model.totals import Law, Weights, conserved_totals, each_keeps, laws, weighted_sum
 
 T = TypeVar("T")
 _MOST_SHOWN = 40  # terms
+_LARGE = 200  # states
 
 
 class Imported(NamedTuple):
@@ -157,12 +160,14 @@ class System:
     def conserved(self) -> list[Weights]:
         """The linear totals that stay constant whatever the parameters, also once a source has run empty."""
         if self.written_flows is None or not self.overdrafts:
-            return conserved_totals(self._terms)
+            return conserved_totals(*self._terms)
         return self._conserved_by(self._slowed({flow for flow, _ in self.overdrafts}))
 
     @lazy
-    def _terms(self) -> list[Terms]:
-        return expand_sides(self.rhs, self.y)[0]
+    def _terms(self) -> tuple[list[Terms], list[tuple[int, ...]] | None]:
+        """Those that count in a total; and if some are left out, the classes of states within which those cancel."""
+        fewer = self.written_flows and len(self.y) > _LARGE and without_exchange(self.written_flows, self.y)
+        return fewer or (expand_sides(self.rhs, self.y)[0], None)
 
     def _conserved_by(self, rhs: Sequence[Expr]) -> list[Weights]:
         return conserved_totals(expand_sides(rhs, self.y)[0])
@@ -191,7 +196,7 @@ class System:
     @building()
     def balanced_flows(self) -> tuple[Flow, ...]:
         """The flows, paired afresh if a total is conserved only between them, as by births that equal deaths."""
-        if self.written_flows is None or not self.conserved:
+        if self.written_flows is None or not self.conserved or each_keeps(self.flows, self.conserved):
             return self.flows
         if len(self._conserved_by(self._slowed(self.flows))) == len(self.conserved):
             return self.flows
@@ -207,7 +212,7 @@ class System:
     @lazy
     @building()
     def laws(self) -> list[Law]:
-        return laws(self._terms, self.y, self.groups)
+        return laws(self._terms[0], self.y, self.groups)
 
     @lazy
     def overdrafts(self) -> list[tuple[Flow, int]]:
@@ -224,6 +229,10 @@ class System:
     def nodes(self) -> list[Expr]:
         """Those of the right-hand sides, for a look at what they hold."""
         return walk(self.rhs)
+
+    @lazy
+    def jacobian(self) -> list[dict[int, Expr]]:
+        return jacobian(self.rhs, self.y)
 
     @lazy
     def autonomous(self) -> bool:

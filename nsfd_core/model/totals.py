@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, const, total, variation
 from nsfd_core.model.dependences import Row, add_to, dependences
+from nsfd_core.model.flows import Flow
 from nsfd_core.model.plain_sums import Weights as Weights
 from nsfd_core.model.plain_sums import plainest
 from nsfd_core.model.terms import Product, Terms, combine, to_expr
@@ -39,17 +41,33 @@ def sum_text(weights: Weights, states: Sequence[str]) -> str:
     return text[2:] if text[0] == "+" else "-" + text[2:]
 
 
-def conserved_totals(rhs: Sequence[Terms]) -> list[Weights]:
-    """A basis of the w with w·rhs = 0 identically, in its plainest form."""
+def conserved_totals(rhs: Sequence[Terms], alike: Iterable[Sequence[int]] | None = None) -> list[Weights]:
+    """A basis of the w with w·rhs = 0 identically, in its plainest form; among those that weigh each class `alike`."""
     numbers: dict[Product, int] = {}
     rows = [{numbers.setdefault(product, len(numbers)): n for product, n in terms.items()} for terms in rhs]
-    classes = _alike(rows)
+    classes = _alike(rows) if alike is None else sorted(alike, key=lambda members: members[-1])
     merged: list[Row] = [{} for _ in classes]
     for row, members in zip(merged, classes, strict=True):
         for i in members:
             add_to(row, rows[i])
     basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in dependences(merged)]
     return plainest(basis)
+
+
+def each_keeps(flows: Iterable[Flow], totals: Sequence[Weights]) -> bool:
+    """Whether every flow keeps every total by itself."""
+    weights: dict[int, Row] = collections.defaultdict(dict)
+    for k, own in enumerate(totals):
+        for i, w in own.items():
+            weights[i][k] = w
+    for flow in flows:
+        if not ((ends := flow.unit_transfer) and weights[ends[0]] == weights[ends[1]]):
+            changed: Row = {}
+            for i, count in flow.change.items():
+                add_to(changed, weights[i], count)
+            if changed:
+                return False
+    return True
 
 
 def _alike(rows: Sequence[Row]) -> list[list[int]]:

@@ -10,7 +10,7 @@ step in the mixture keeps each linear invariant and each equilibrium, so the mix
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 from nsfd_core.errors import InputError
@@ -33,7 +33,8 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.model.system import System
 from nsfd_core.schemes.exponential import phi1
-from nsfd_core.schemes.pesn import largest, overdrafts
+from nsfd_core.schemes.pesn import overdrafts
+from nsfd_core.schemes.reductions import largest, least
 from nsfd_core.schemes.step import Check, Step
 
 MOST_STATES = 300
@@ -149,12 +150,12 @@ class _Linearised:
             growing = _size(linear) + _size(moves[i]) * (1 / H)
             inverse = 1 / maximum(against, kept := maximum(fixed, growing))
             squares.append(where(against <= kept, 1, maximum(fixed * inverse, (growing * inverse) ** 2)))
-        return sqrt(_least(squares))
+        return sqrt(least(squares))
 
     def mixed(self, safe: Sequence[Expr], goal: Sequence[Expr], most: Expr) -> tuple[list[Expr], Expr]:
         """A point on the way from `safe` to `goal` with no negative state, and its share of the way, up to `most`."""
         gaps = [b - a for a, b in zip(safe, goal, strict=True)]
-        empties = _least([where(gaps[i] < -_TINY, safe[i] / -gaps[i], 2) for i in self.bounded] or [ONE + 1])
+        empties = least([where(gaps[i] < -_TINY, safe[i] / -gaps[i], 2) for i in self.bounded] or [ONE + 1])
         share = minimum(most, empties * (1 - _ROUNDING - RESERVE * maximum(1 - empties, 0)))
         share = where(share > _TINY, share, 0)
         moved = (call("and", share > 0, call("or", gap >= 0, gap < -_TINY)) for gap in gaps)
@@ -163,7 +164,3 @@ class _Linearised:
 
 def _size(x: Expr) -> Expr:
     return call("abs", x)
-
-
-def _least(terms: Iterable[Expr]) -> Expr:
-    return largest(terms, minimum)

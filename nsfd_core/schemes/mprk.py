@@ -6,14 +6,16 @@ inflow is not weighted, so a total that a reaction keeps, or a level N = K, drif
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
-from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, Operand, minimum, substitute, total, where
+from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, Operand, minimum, mul, substitute, total, where, wrap
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 from nsfd_core.schemes.guards import SharedGuards
 from nsfd_core.schemes.patankar import Advance, Route, explicit_transport, negative_rates
+from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.schemes.step import Step
 
 Stage = tuple[Sequence[Expr], list[Expr]]  # a state, and each route's pace there
@@ -52,19 +54,22 @@ class _Stages:
 
     def at(self, share: float, state: Sequence[Expr]) -> Stage:
         there = dict(zip(self.system.y, state, strict=True)) | {TIME: TIME + share * H}
-        paces = substitute([route.pace for route in self.routes], there)
+        paces = substitute([route.pace for route in self.routes], there if share else {})
         self.paces += zip((route.flow for route in self.routes), paces, strict=True)
         return state, paces
 
     def combine(self, stages: Sequence[tuple[Operand, Stage]], reference: Sequence[Expr]) -> Advance:
         """A step at the weighted mean of the stages' rates, each transfer scaled by next/reference."""
+        ratios = functools.cache(lambda i: [ONE if i is None else _ratio(y[i], reference[i]) for _, (y, _) in stages])
+        weights = [wrap(weight) for weight, _ in stages]
+        mean_ratio = functools.cache(lambda i: total(map(mul, weights, ratios(i))))
         means = {}
-        for k, route in enumerate(self.routes):
+        for route, *paces in zip(self.routes, *(paces for _, (_, paces) in stages), strict=True):
             i = min(route.shares) if route.kind == "transfer" else None
-            means[route] = total(
-                weight * paces[k] * (ONE if i is None else _ratio(state[i], reference[i]))
-                for weight, (state, paces) in stages
-            )
+            if len(reference) > LARGE and len(set(paces)) == 1:  # as most of a grid's are, which then share the mean
+                means[route] = paces[0] * mean_ratio(i)
+            else:
+                means[route] = total(w * pace * ratio for w, pace, ratio in zip(weights, paces, ratios(i), strict=True))
         return self.guards.advance(self.system.y, means, [PHI] * len(reference))
 
     def step(self, result: Advance, embedded: Advance) -> Step:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from nsfd_core.errors import quoted
-from nsfd_core.expr.graph import ONE, ZERO, Expr, H, maximum, minimum, total, where
+from nsfd_core.expr.graph import ONE, ZERO, Expr, H, maximum, minimum, total, variation, where
 from nsfd_core.expr.signs import per_head
 from nsfd_core.model.flows import Flow, right_hand_sides, upstream_first
 from nsfd_core.model.system import System
@@ -48,20 +48,28 @@ class Route:
 
 def routes(system: System, flows: Sequence[Flow]) -> list[Route]:
     drained = {i for flow in flows for i in flow.losses}
-    found = []
+    found, holds_a_state = [], variation(system.y)
+
+    def share_of(rate: Expr, source: Expr) -> Expr | None:
+        plain = rate.op == "mul" and rate.args[1] is source and not holds_a_state(rate.args[0])  # as most are
+        return rate.args[0] if plain else per_head(rate, source)
+
     for flow in flows:
-        cancelled = {i: per_head(flow.rate, system.y[i]) for i in flow.losses}
+        cancelled = {i: share_of(flow.rate, system.y[i]) for i in flow.losses}
         shares = {i: share for i, share in cancelled.items() if share is not None}
-        passed_on = sum(count for j, count in flow.gains.items() if j in drained)
         kind: Kind = "transfer"
         if not flow.losses:
             kind = "inflow"
         elif len(shares) < len(cancelled):
             kind = "capped"
-        elif len(shares) > 1 or passed_on > sum(flow.losses.values()):
+        elif len(shares) > 1 or (flow.gains and not flow.unit_transfer and _multiplies(flow, drained)):
             kind = "reaction"
         found.append(Route(flow, kind, shares))
     return found
+
+
+def _multiplies(flow: Flow, drained: set[int]) -> bool:
+    return sum(count for j, count in flow.gains.items() if j in drained) > sum(flow.losses.values())
 
 
 def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[Check, ...]:
@@ -190,6 +198,9 @@ def _transfer(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:
     moves: dict[tuple[int, int], Expr] = {}
     collected = []
     for route, amount in amounts.items():
+        if (ends := route.flow.unit_transfer) and ends[1] in drained:  # as below, without arithmetic on fractions
+            moves[ends] = moves.get(ends, ZERO) + amount
+            continue
         ((i, lost),) = route.flow.losses.items()
         for j, count in route.flow.gains.items():
             if j in drained:

@@ -9,12 +9,10 @@ which orders 2 and 3 have fixed points that are no equilibria.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
 from nsfd_core.errors import InputError, listing, quoted
-from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import (
     INF,
     PHI,
@@ -36,6 +34,8 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
+from nsfd_core.schemes.pivots import LARGE
+from nsfd_core.schemes.reductions import largest, least, reduced
 from nsfd_core.schemes.spectral_bound import WIDEST, shortfall, spectral_bound
 from nsfd_core.schemes.step import TUNED, Check, Step
 
@@ -70,7 +70,8 @@ def pesn(order: int, system: System) -> Step:
     y, denominators, errors = system.y, dict[Expr, Expr](), list[Check]()
     for k, (time, old, new) in enumerate(STAGES[order], 1):
         there = dict(zip(system.y, y, strict=True)) | {TIME: TIME + time * H}
-        length, *rest = substitute([phi, *system.rhs, *(check.condition for check in checks)], there)
+        roots = [phi, *system.rhs, *(check.condition for check in checks)]
+        length, *rest = substitute(roots, there) if k > 1 else roots
         slopes, conditions = rest[: len(y)], rest[len(y) :]
         name = PHI if order == 1 else symbol(f"step.phi{k}")
         denominators[name] = length
@@ -94,13 +95,13 @@ def bounded(system: System) -> list[int]:
 
 
 def diagonal(system: System) -> dict[int, Expr]:
-    return {i: row[i] for i, row in enumerate(jacobian(system.rhs, system.y)) if i in row}
+    return {i: row[i] for i, row in enumerate(system.jacobian) if i in row}
 
 
 def bounds(system: System) -> tuple[Expr, Expr]:
     """Q without the loss per head, and Q. An infinite slope, as a square root has at 0, would stop the clock."""
     sizes = [where(call("abs", slope) < INF, call("abs", slope), 0) for slope in diagonal(system).values()]
-    summed = total(sizes) if len(sizes) <= WIDEST else minimum(total(sizes), WIDEST * largest(sizes))
+    summed = total(sizes) if len(sizes) <= WIDEST else minimum(reduced("add", sizes), WIDEST * largest(sizes))
     losses = (where(system.y[i] > 0, -system.rhs[i] / system.y[i], 0) for i in bounded(system))
     stiffness = maximum(TUNED, summed)
     return stiffness, maximum(stiffness, MARGIN * largest(losses))
@@ -119,25 +120,23 @@ def on_paper(order: int, Q: Expr) -> Expr:
     return (1 - exp(-x)) / Q if order == 1 else H / (sqrt(1 + x**2) if order == 2 else (1 + x**3) ** Fraction(1, 3))
 
 
-def largest(terms: Iterable[Expr], of_two: Callable[[Expr, Expr], Expr] = maximum) -> Expr:
-    """By halves, so that the comparisons of a large model need not wait for one another."""
-    level = list(dict.fromkeys(terms)) or [ZERO]
-    while len(level) > 1:
-        level = [*map(of_two, level[::2], level[1::2]), *level[len(level) // 2 * 2 :]]
-    return level[0]
-
-
 def overdrafts(system: System, phi: Expr) -> list[Check]:
     """For each state, whether the flows that go on when it is empty would empty it within a step of `phi`.
 
     The model then leaves the orthant. The loss per head would grow without bound, and stop the clock of every state.
     """
     lasting: dict[int, list[Flow]] = {i: [] for i in bounded(system)}
+    checks = []
+    if len(system.y) > LARGE:  # only a negative parameter can drain most states, and one check serves for all of those
+        exposed = {i for _, i in system.overdrafts}.union(*(flow.change for flow in system.unsure))
+        plain = lasting.keys() - exposed
+        lasting = {i: flows for i, flows in lasting.items() if i in exposed}
+        lowest = least(flow.rate for flow in system.flows if not plain.isdisjoint(flow.gains))
+        checks.append(Check(lowest < 0, "a flow has a negative rate. Check the signs of the parameters."))
     for flow in system.flows:
         for i in flow.change:
             if i in lasting and not vanishes(flow.rate, system.y[i]):
                 lasting[i].append(flow)
-    checks = []
     for i, flows in lasting.items():
         if flows:
             state, name = system.y[i], system.states[i]

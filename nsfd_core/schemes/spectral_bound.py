@@ -88,7 +88,7 @@ def _diagonal_suffices(system: System) -> bool:
 
 
 def _is_triangular(system: System) -> bool:
-    rows = jacobian(system.rhs, system.y)
+    rows = system.jacobian
     try:
         graphlib.TopologicalSorter({i: row.keys() - {i} for i, row in enumerate(rows)}).prepare()
     except graphlib.CycleError:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nsfd_core import Model, solve
+from nsfd_core import Model, SolveError, solve
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.schemes.pivots import LARGE
@@ -51,3 +51,33 @@ def test_every_tier_takes_the_step_that_the_analysis_writes_out(method):
         assert solve(model, (0, 0.5), method, rtol=1e-5).y[:, -1] == pytest.approx(
             solve(model, (0, 0.5)).y[:, -1], 1e-4
         )
+
+
+@pytest.mark.parametrize(
+    ("flows", "totals", "laws"),
+    [
+        (["A[k] -> B[k] : A[k]*B[k]", "B[k] -> A[k] : B[k]/5"], ["sum(A) + sum(B)"], [("0", "0")]),
+        (["A[k] -> 2 B[k] : r*A[k]"], ["2*sum(A) + sum(B)"], []),
+        (["-> A[k] : r", "A[k] -> : r*A[k]"], ["sum(B)"], [(f"{SIZE // 2}*r", "r"), ("0", "0")]),
+        (["A[k + 1] -> : m*A[k + 1]", "-> A[k + 1] : m*A[k + 1]"], ["sum(A)", "sum(B)"], [("0", "0")] * 2),
+    ],
+)
+def test_totals_and_laws_beside_an_exchange_between_patches(flows, totals, laws):
+    exchange = [f"{X}[{a}] -> {X}[{b}] : m*{X}[{a}]" for X in "AB" for a, b in (("k", "k + 1"), ("k + 1", "k"))]
+    values = {"parameters": {"m": 1, "r": 2}, "initial": {"A[k]": 1, "B[k]": 1}}
+    system = Model(flows + exchange, strata={"k": SIZE // 2}, **values).system
+    assert list(map(system.sum_text, system.conserved)) == totals
+    assert [(str(law.inflow), str(law.rate)) for law in system.laws] == laws
+
+
+def test_flows_at_the_rate_of_an_exchange_can_weigh_its_ends_differently():
+    flows = ["A[k] -> B[k] : m*A[k]", "B[k] -> A[k] : m*B[k]", "-> B[k] : m*A[k]", "B[k] -> : m*B[k]"]
+    system = Model(flows, strata={"k": SIZE // 2}, parameters={"m": 1}, initial={"A[k]": 1, "B[k]": 1}).system
+    assert list(map(system.sum_text, system.conserved)) == [f"2*A[{k + 1}] + B[{k + 1}]" for k in range(SIZE // 2)]
+
+
+def test_pesn_stops_when_a_negative_parameter_drains_a_large_model():
+    events = [{"at": 1, "set": {"a": "-1"}}]
+    model = Model(["-> u[k] : a"], strata={"k": SIZE}, parameters={"a": 1}, initial={"u[k]": 0}, events=events)
+    with pytest.raises(SolveError, match="a flow has a negative rate"):
+        solve(model, (0, 5), "pesn1", h=1)

@@ -73,6 +73,11 @@ def test_a_slow_rate_is_not_lost_beside_a_fast_one():
     assert solve(model, (0, 1000), METHOD, h=1000)["B"][-1] == pytest.approx(np.exp(-1), rel=1e-12)
 
 
+def test_order_two_on_contes_problem():
+    coarse, fine = (error(load_model("covid-sir"), 40, METHOD, h) for h in (1 / 16, 1 / 32))
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.05)
+
+
 def test_order_two_from_empty_states():
     coarse, fine = (error(SEIRS.replace(initial={"I": 0.01}), 40, METHOD, h) for h in (0.1, 0.05))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.05)

@@ -8,6 +8,7 @@ from nsfd_core.analysis.derive.derivation import model_equations
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, maximum, symbol
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.routines import written_out
 from nsfd_core.model.model import Model
 from nsfd_core.schemes import pesn
 from nsfd_core.schemes.spectral_bound import is_searched, shortfall
@@ -20,7 +21,7 @@ _METHODS = {2: "Heun's method", 3: "Shu and Osher's method"}
 def bound_at_start(model: Model, q: float) -> float:
     """Q at the model's start."""
     values = model.bindings | dict(zip(model.system.y, model.y0, strict=True)) | {TIME: 0.0, TUNED: q}
-    return float(evaluate([pesn.bounds(model.system)[1]], values)[0])
+    return float(evaluate(written_out([pesn.bounds(model.system)[1]]), values)[0])
 
 
 class Convex:

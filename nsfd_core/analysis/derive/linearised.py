@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, exp, symbol
 from nsfd_core.model.system import System
 
@@ -23,9 +22,7 @@ def linearised_scheme(system: System, write: Plain) -> Iterator[str]:
     if write.indexed:
         yield write.paragraph(f"{inline(J)} holds the derivative of each right-hand side by each member of each state.")
     elif entries := {
-        named("J", f"{i + 1},{j + 1}"): x
-        for i, row in enumerate(jacobian(system.rhs, system.y))
-        for j, x in row.items()
+        named("J", f"{i + 1},{j + 1}"): x for i, row in enumerate(system.jacobian) for j, x in row.items()
     }:
         yield write.paragraph(
             f"With the states in the order above, these are the entries of {inline(J)} that are not 0."

@@ -1,4 +1,4 @@
-"""The kernels of the routines that a step may hold: a matrix function, and a linear solve that never subtracts."""
+"""The kernels of the routines that a step may hold: a reduction, a matrix function and a linear solve."""
 
 from __future__ import annotations
 
@@ -13,14 +13,30 @@ from nsfd_core.expr.routines import Routine
 from nsfd_core.schemes.exponential import SMALL_NORM, TERMS, Phi1
 from nsfd_core.schemes.linear import Balance
 from nsfd_core.schemes.pivots import blocks, elimination
+from nsfd_core.schemes.reductions import Reduction
 
 
 @functools.lru_cache(maxsize=4)
 def loops_of(routine: Routine) -> Loops:
     if isinstance(routine, Phi1):
         return _phi1_loops(routine)
+    if isinstance(routine, Reduction):
+        n, sign = routine.terms, {"max": 1, "min": -1, "add": 0}[routine.operation]
+        return Loops(_reduce, (n, sign), n + 1, range(n), n, 2 * n)
     assert isinstance(routine, Balance)
     return _balance_loops(routine)
+
+
+def _reduce(room: Reals, n: int, sign: int) -> None:
+    """The largest for a `sign` of 1, the least for -1, and else the sum. A NaN is passed on."""
+    found = room[0]
+    for i in range(1, n):
+        term = room[i]
+        if sign:
+            found = found if sign * found > sign * term or found != found else term
+        else:
+            found += term
+    room[n] = found
 
 
 def _phi1_loops(routine: Phi1) -> Loops:

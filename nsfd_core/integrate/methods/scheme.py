@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import INF, TIME, Expr, H, call, total, where
+from nsfd_core.expr.graph import INF, PHI, TIME, Expr, H, call, total, where
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.routines import written_out
@@ -48,10 +48,13 @@ class FixedScheme:
         if step.updates is not None:
             status, *further = _verdicts(checks, step.updates)
             self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further)}
-            self._formulas = system.held(
-                step.in_h([*step.updates, status, first_that_applies(step.warnings), *further])
-            )
-            self._constants = self.values.hoist(self._formulas, [TIME, H, *system.y])
+            roots = [*step.updates, status, first_that_applies(step.warnings), *further]
+            if n > LARGE and step.denominators == {PHI: H}:  # putting h in would build the whole graph again
+                self.values.inputs = self.values.inputs | {PHI: self.values.inputs[H]}
+            else:
+                roots = step.in_h(roots)
+            self._formulas = system.held(roots)
+            self._constants = self.values.hoist(self._formulas, [TIME, H, PHI, *system.y])
             self._fields["prepare"] = self.values.hoist(self._formulas, [TIME, *system.y])
             places = [*range(n), *range(padded(n), self._fields["results"])]
             scheme = self._fields["scheme"] = self.values.step_program(dict(zip(places, self._formulas, strict=True)))
@@ -70,13 +73,15 @@ class FixedScheme:
         """One step in Python, with the parameters of `system.piecewise`, then any TUNED: the next state, a status."""
         if self.iteration:
             return self.iteration.step(y, p, t, h)
-        found, n = self._function([t, h, *y, *p]), len(self.system.y)
+        found, n = self._function([t, h, h, *y, *p]), len(self.system.y)
         return np.array(found[:n]), int(next(filter(None, [found[n], *found[n + 2 :]]), 0))
 
     @lazy
     def _function(self) -> Any:
         tuned = [TUNED] if self.tuning else []
-        return as_function(written_out(self._formulas), (TIME, H, *self.system.y, *self.system.piecewise.p, *tuned))
+        return as_function(
+            written_out(self._formulas), (TIME, H, PHI, *self.system.y, *self.system.piecewise.p, *tuned)
+        )
 
     def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
         n = len(self.system.y)
