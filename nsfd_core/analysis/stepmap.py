@@ -51,6 +51,7 @@ if TYPE_CHECKING:  # most checks make no run, and need not wait for the compiler
 Point = Mapping[Expr, Any]  # t, h, the states and the parameters, as numbers or as arrays of one shape
 
 _MOST_NUMBERS = 15_000  # in one array
+_MOST_IN_MATRICES, _MOST_DIFFERENTIATED = 2_000_000, 60  # numbers in a stack of them; and states
 _SHORT_STEP = 1e-15
 _IMPLICIT_COST = 300  # how much dearer Newton's method in Python is, per point, than arithmetic on arrays
 
@@ -161,6 +162,11 @@ class StepMap:
     def routines(self) -> list[Routine]:
         """Those that have no form in plain arithmetic, as a matrix function has none."""
         return [node.op for node in walk(self._written) if isinstance(node.op, Routine)]
+
+    @property
+    def has_costly_jacobian(self) -> bool:
+        """That of a matrix function takes work that grows with the fourth power of the number of states."""
+        return len(self.y) > _MOST_DIFFERENTIATED and bool(self.routines)
 
     @cached_property
     def has_corners(self) -> bool:
@@ -284,7 +290,8 @@ class Tangent:
         self.directions = [symbol(f"tangent.{k}") for k in range(len(variables))]
         self.slopes = along(roots, dict(zip(variables, self.directions, strict=True)))
         self._nodes = walk(self.slopes)
-        self._at_once = 1 + _MOST_NUMBERS // len(variables)
+        largest = max((node.op.size for node in self._nodes if isinstance(node.op, Routine)), default=1)
+        self._at_once = 1 + min(_MOST_NUMBERS, _MOST_IN_MATRICES // largest**2) // len(variables)
         last_use = {arg: node for node in self._nodes for arg in node.args} | dict.fromkeys(self.slopes)
         self._spent = {node: {arg for arg in node.args if last_use[arg] is node} for node in self._nodes}
 

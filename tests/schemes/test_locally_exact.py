@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from baselines.reference import reference
-from nsfd_core import InputError, Model, NsfdWarning, SolveError, audit, compare, derive, load_model, solve, sweep
+from nsfd_core import InputError, Model, NsfdWarning, SolveError, audit, compare, derive, fit, load_model, solve, sweep
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.schemes.locally_exact import MOST_STATES
@@ -225,3 +225,18 @@ def test_derive_prints_the_jacobian():
     assert result.as_dict()["order"] == 2 and result.as_dict()["q"] is None
     with pytest.raises(InputError, match="no denominator to replace"):
         derive(result.model, METHOD, denominator="h")
+
+
+def test_derive_with_strata():
+    result = derive(Model(["u[k] -> : u[k]^2"], strata={"k": 40}, initial={"u[k]": 1}), METHOD)
+    assert "u[k]' = -u[k]^2" in str(result) and r"\frac{\exp\left(h\,J\right) - 1}{J}" in result.latex()
+
+
+def test_a_fit_to_counted_cases_finds_the_rate():
+    model, times = SEIRS.replace(initial={"I": 0.001}), np.arange(4.0, 100, 4)
+    cases = solve(model, (0, 100), t_eval=times, rtol=1e-10, outputs={"cases": "flow(S, E)"})["cases"]
+    arguments = {"observe": {"cases": "flow(S, E)"}, "free": ["beta"], "method": METHOD, "h": 1}
+    found = fit(
+        model.replace({"beta": 0.4}), {"t": np.append(0, times), "cases": np.append(np.nan, cases)}, **arguments
+    )
+    assert found.estimates["beta"] == pytest.approx(0.5, rel=1e-3)

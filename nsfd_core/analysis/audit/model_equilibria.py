@@ -58,7 +58,7 @@ def unsteady(model: Model) -> str | None:
 
 def too_large(step: StepMap) -> str | None:
     """Why the Jacobian of the step is not worked out, if it would take minutes and gigabytes."""
-    if len(step.y) * step.size <= _LARGEST_JACOBIAN:
+    if len(step.y) * step.size <= _LARGEST_JACOBIAN and not step.has_costly_jacobian:
         return None
     return (
         f"The step has {step.size:,} operations in {len(step.y):,} states, too many to follow its Jacobian through "

@@ -129,6 +129,8 @@ def compare(
     trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
     notes = _notes(model, span, rows, rest, reference(Grid(*span, max(sizes)).times()).warning)
+    for step in (step for step in steps if rest is not None and step.has_costly_jacobian):
+        notes.append(f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states.")
     equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))
     return Comparison(model, span, rows, equilibrium, notes, trials)
 

@@ -128,7 +128,7 @@ class Trial:
         return finite(max(shares)) if shares else None
 
     def _at_rest(self, row: Row) -> Row:
-        if self.rest is None or not np.isfinite(self.step(self.rest, row.h)).all():
+        if self.rest is None or self.step.has_costly_jacobian or not np.isfinite(self.step(self.rest, row.h)).all():
             return row
         if not rests_at(self.step, self.rest, row.h):
             return replace(row, rests_elsewhere=True)
