@@ -22,6 +22,7 @@ from nsfd_core.expr.strata import Exprs, Family, Index, Pick
 
 MAX_TERMS = 1_000_000
 TERMS = "terms."  # in a scope: a list that holds how many have been made in it so far
+SPACE = "space."  # in a scope: what gives, for a template and the scope, the two that stand for its mean in each cell
 _MOST_INDICES = 16
 INDEXED = ("pick", "index", "place", "sum")
 
@@ -65,6 +66,8 @@ def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> E
     spent = scope.get(TERMS) or [0]
     spent[0] += terms_in(template)
     check_size(spent[0], MAX_TERMS, "terms")
+    if scope.get(SPACE):
+        template, scope = scope[SPACE](template, scope)
     template = _factored(template)
     order = list(dict.fromkeys([*over, *(node.value for node in walk([template]) if node.op == "sum")]))
     check_size(len(order), _MOST_INDICES, "indices in one expression")
@@ -96,6 +99,15 @@ def meant(entry: Any) -> Expr:
     if isinstance(entry, InputError):
         raise InputError(*entry.args)
     return entry if type(entry) is Expr else call("lt" if entry else "le", -ONE if entry else ONE + ONE, ONE)
+
+
+def rebuilt(node: Expr, args: Sequence[Expr]) -> Expr:
+    """`rebuild`, for the nodes of a template."""
+    return Expr("sum", tuple(args), node.value) if node.op == "sum" else rebuild(node, list(args))
+
+
+def replaced(template: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    return fold([template], rebuilt, dict(replacements))[0]
 
 
 def _without_indices(template: Expr) -> list[Expr]:
@@ -166,16 +178,16 @@ def _factored(template: Expr) -> Expr:
             return rebuild(node, args)
         outside, own, shared = parts = [list[tuple[Expr, bool]]() for _ in range(3)]
         rows = [index for index in free_indices(args[0]) if index != node.value and not index.stratum.cells]
-        for factor in _factors(args[0]):
+        for factor in factors(args[0]):
             indices = free_indices(factor[0])
             parts[(node.value in indices) * (1 + any(index in rows for index in indices))].append(factor)
-        body = _product(shared) * _product(own) if rows else args[0]
-        return _product([(Expr("sum", (body,), node.value), True), *(outside if rows else ())])
+        body = product(shared) * product(own) if rows else args[0]
+        return product([(Expr("sum", (body,), node.value), True), *(outside if rows else ())])
 
     return fold([template], rule)[0]
 
 
-def _factors(node: Expr) -> Iterator[tuple[Expr, bool]]:
+def factors(node: Expr) -> Iterator[tuple[Expr, bool]]:
     """Each factor, and whether it multiplies."""
     later = []
     while node.op in ("mul", "div"):
@@ -184,8 +196,8 @@ def _factors(node: Expr) -> Iterator[tuple[Expr, bool]]:
     yield from [(node, True), *later[::-1]]
 
 
-def _product(factors: Sequence[tuple[Expr, bool]]) -> Expr:
+def product(parts: Sequence[tuple[Expr, bool]]) -> Expr:
     result = ONE
-    for factor, multiplies in sorted(factors, key=lambda pair: not pair[1]):
+    for factor, multiplies in sorted(parts, key=lambda pair: not pair[1]):
         result = result * factor if multiplies else result / factor
     return result

@@ -73,6 +73,10 @@ def solve(
     solution = Solution(run.t, y, model, chosen.name, run.failure, more, shown, events)
     if system.imported:
         notes += caveats(system, run.t, y, solution._worked_out)
+    if system.space and not run.failure:
+        from nsfd_core.integrate.resolution import too_coarse
+
+        notes.append(too_coarse(model, method, t0, run.t, y))
     for note in filter(None, notes):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     if run.failure and on_failure == "raise":

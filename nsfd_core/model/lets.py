@@ -12,11 +12,12 @@ from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.graph import Expr, symbol
 from nsfd_core.expr.parser import Scope, names_in, parse, template
 from nsfd_core.expr.spelling import plain
-from nsfd_core.expr.strata import Axes, Stratum, member_names
+from nsfd_core.expr.strata import Axes, member_names
 from nsfd_core.expr.templates import free_indices, meant
 from nsfd_core.model.arrays import as_array, is_single, keyed, unchecked
 from nsfd_core.model.keys import read_key, size_of, split_key, texts_in
 from nsfd_core.model.names import Names
+from nsfd_core.model.space import Space
 
 
 def _in_order(texts: Mapping[str, Any]) -> Iterator[tuple[str, list[str]]]:
@@ -49,12 +50,13 @@ def resolve_lets(texts: Mapping[str, Any], scope: Scope) -> dict[str, Expr]:
     return {name: inner[plain(name)] for name in texts}
 
 
-def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names, cells: Stratum | None) -> None:
+def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names, space: Space | None) -> None:
     """Add them to `names`. One that depends on the cell has a member for each.
 
     What `texts` gives by label or by a file is replaced by its array.
     """
     names.scope |= {plain(name): symbol(name) for name in axes_of}  # for a message to offer
+    cells = space and space.cells
     for name, keys in _in_order(texts):
         axes, written, over = axes_of[name], {}, {}
         for key in keys:
@@ -78,6 +80,8 @@ def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names
         check_whole(member_names(name, axes), (member is not None for member in members), "let")
         with located(f"[let] {name}"):
             names.define_array(name, axes, list(map(meant, members)))
+        if space and cells in axes and len(every) == 1 and len(set(axes)) == len(axes):
+            space.formulas[plain(name)] = every[0]
     rank = {name: k for k, name in enumerate(axes_of)}
     names.lets = dict(sorted(names.lets.items(), key=lambda pair: rank.get(pair[0].partition("[")[0], -1)))
 

@@ -13,9 +13,10 @@ from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.graph import ONE, Expr, building
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.strata import usual_form
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import shape_of, usual_form
 from nsfd_core.model.assigning import assign_parameters, assign_starts
-from nsfd_core.model.keys import items, table
+from nsfd_core.model.keys import items, split_key, table
 from nsfd_core.model.lets import check_whole
 from nsfd_core.model.reading import read_system
 from nsfd_core.model.routing import routed
@@ -41,6 +42,7 @@ class Model:
     files: tuple[str, ...] = ()  # that its file names
     tables: dict[str, Any] | None = None  # as they were given, but for the values
     given_starts: Values = {}  # the keys of [initial] that still count, with their values, in order
+    profiles: Values = {}  # the parameters with a value in each cell that were last given as one expression
     _packed: tuple[Any, ...] = (None, None, None)
 
     def __init__(
@@ -181,6 +183,13 @@ class Model:
             raise InputError('parameters and initial map names to values, such as {"beta": 0.5}.')
         system, p, y0, starts = self.system, list(self.p), list(self.y0), self.starts
         assign_parameters(system, parameters, p)
+        for key, value in parameters.items() if system.space else ():
+            name = plain(split_key(key)[0])
+            self.profiles = {other: text for other, text in self.profiles.items() if other != name}
+            if isinstance(value, str) and system.naming.locate(key, "parameter").places.shape == shape_of(
+                system.arrays.get(name, ())
+            ):
+                self.profiles = {**self.profiles, name: value}
         if initial:
             starts = dict(starts)
             given = assign_starts(system, initial, y0, starts)

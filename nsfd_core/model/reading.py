@@ -12,7 +12,7 @@ from nsfd_core.expr.graph import Expr, Signed, building, symbol
 from nsfd_core.expr.parser import DATES, template
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Stratum, member_names
-from nsfd_core.expr.templates import TERMS, check_size, free_indices, meant
+from nsfd_core.expr.templates import SPACE, TERMS, check_size, free_indices, meant
 from nsfd_core.model.arrays import for_each, unchecked
 from nsfd_core.model.arrows import flows_of, one_way, read_arrow
 from nsfd_core.model.calendar import Calendar, marking, read_calendar, unread, unread_dates
@@ -22,8 +22,9 @@ from nsfd_core.model.keys import declared, read_key, read_strata, size_of, split
 from nsfd_core.model.lets import check_whole, define_lets
 from nsfd_core.model.names import Names, constants_only
 from nsfd_core.model.series import Series, read_series
-from nsfd_core.model.space import read_space, transport
+from nsfd_core.model.space import read_space
 from nsfd_core.model.system import System
+from nsfd_core.model.transport import transport
 
 MAX_STATES, MAX_PARAMETERS, MAX_FLOWS = 10_000, 250_000, 250_000
 _NAMING = ("initial", "parameters", "series", "let")
@@ -64,8 +65,10 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
     names.scope |= {DATES: time_in_text, TERMS: [0]}
     if space:
         names.define_array("x", cells, space.centres)
+        space.variables.update(names.y)
+        names.scope[SPACE] = space.averaged
     series = _define_series(tables["series"], axes["series"], names, calendar)
-    define_lets(tables["let"], axes["let"], names, space.cells if space else None)
+    define_lets(tables["let"], axes["let"], names, space)
 
     if (tables["flows"] is None) == (tables["equations"] is None):
         raise InputError('give either flows, such as ["S -> I : beta*S*I"], or [equations], and not both.')

@@ -40,7 +40,8 @@ def save(model: Model, path: PathLike) -> None:
     write_atomic(path, text)
 
 
-def model_text(model: Model) -> str:
+def model_tables(model: Model) -> dict[str, Any]:
+    """Those of a model file with these values."""
     system, tables = model.system, model.tables
     series = {own.name: _series(own) for own in system.series}
     if tables is None or any(isinstance(side, Expr) for side in (tables["equations"] or {}).values()):
@@ -49,7 +50,12 @@ def model_text(model: Model) -> str:
     tables = tables | {"series": _declared(series, model), "parameters": _parameters(model), "initial": _initial(model)}
     if system.calendar:
         tables["calendar"] = {"start": system.calendar.start, "unit": system.calendar.unit}
-    lines = [*(f"# {remark}" for remark in remarks(system)), f"format = {FORMAT}", f"name = {_value(model.name)}"]
+    return tables
+
+
+def model_text(model: Model) -> str:
+    tables = model_tables(model)
+    lines = [*(f"# {remark}" for remark in remarks(model.system)), f"format = {FORMAT}", f"name = {_value(model.name)}"]
     lines += [
         _line(title, tables[title])
         for title in _TOP

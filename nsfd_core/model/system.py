@@ -27,6 +27,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.parser import DATES
 from nsfd_core.expr.signs import all_nonnegative, nonnegative, vanishes
 from nsfd_core.expr.strata import Axes, Stratum
+from nsfd_core.expr.templates import SPACE
 from nsfd_core.lazy import lazy
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
@@ -132,6 +133,8 @@ class System:
             names.routes = self.imported.routes
         if self.calendar:
             names.scope[DATES] = self.calendar.time_in_text
+        if self.space:
+            names.scope[SPACE] = self.space.averaged
         return names
 
     @property

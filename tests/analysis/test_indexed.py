@@ -84,6 +84,9 @@ MODELS = {
     "closed": line(drift={"u": "d"}),
     "periodic": line(ends="periodic", diffusion={"u": "c*(1 + x)"}, drift={"u": "d*cos(x)"}),
     "fixed": line(ends={"u": ["2 + x", 1]}, drift={"u": "d"}),
+    "outflow": line(ends={"u": [1, "outflow"]}, drift={"u": "d"}),
+    "two outflows": line(ends="outflow", drift={"u": "d"}),
+    "porous": line(diffusion={"u": "c*u"}),
     "Fisher": line(equations={"u": "k*u*(1 - u)"}, ends={"u": [1, "closed"]}),
     "Fisher in numbers": line(equations={"u": "u*(1 - u)"}, diffusion={"u": 1}),
     "strata in space": Model(

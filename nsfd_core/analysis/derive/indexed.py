@@ -67,7 +67,8 @@ class Indexed:
             j, x = Expr("place", value=space.cells.index), self.outline.whole("x")
             yield write.paragraph(
                 f"{write.inline(j)} numbers the {len(space.cells):,} equal cells from {write.inline(const(space.left))}"
-                f" to {write.inline(const(space.right))}, and {write.inline(x)} is the centre of one."
+                f" to {write.inline(const(space.right))}, and {write.inline(x)} is the centre of one. An "
+                "inequality on it counts by the share of the cell in which it holds."
             )
         yield write.paragraph(
             "Each line holds for every value of its indices, and a later line overrides an earlier one. Labels "
@@ -87,11 +88,11 @@ class Indexed:
     def transport(self) -> Iterator[str]:
         write, transport = self.write, self.balance.transport
         if transport and transport.arrows:
-            fixed = "A fixed end holds its value half a cell from the nearest centre; any other end is closed."
+            fixed = "A fixed end holds its value half a cell from the nearest centre, and only drift passes an outflow."
             yield write.heading("Transport")
             yield write.paragraph(
                 "Diffusion and drift are flows between neighbours, after Scharfetter and Gummel. On the face after a "
-                "cell, each coefficient is the mean of the two cells'. " + _ENDS.get(str(transport.ends), fixed)
+                "cell, each coefficient is a mean of the two cells'. " + _ENDS.get(str(transport.ends), fixed)
             )
             yield self.arrows(transport.arrows)
             yield write.paragraph(f"Here{self._exprel(row.right for row in transport.rows)}")

@@ -1,0 +1,178 @@
+"""What a grid must get right on any number of cells, and the warning where it cannot."""
+
+import math
+import pickle
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from nsfd_core import InputError, Model, NsfdWarning, load_model, solve, sweep
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.model.regridding import on_cells
+
+SPACE = Path(__file__).parent / "space"
+pytestmark = pytest.mark.filterwarnings("error::nsfd_core.NsfdWarning")
+
+
+def line(flows=(), start=0, cells=50, space=(), **more):
+    own = {"x": [0, 10], "cells": cells, "diffusion": {"u": 1}} | dict(space)
+    return Model(list(flows), space=own, initial={"u": start}, **more)
+
+
+def rates(model):
+    return np.array(evaluate(model.system.rhs, model.bindings | dict(zip(model.system.y, model.y0, strict=True))))
+
+
+def test_the_right_answers():
+    membrane = solve(SPACE / "membrane.toml", (0, 200)).y[:, -1]
+    assert 50 * (membrane[0] - membrane[1]) == pytest.approx(1 / (0.96 + 40))
+    assert 0.2 * solve(SPACE / "inlet.toml", (0, 1)).y[:, -1].sum() == pytest.approx(1)
+    assert solve(SPACE / "tube.toml", (0, 50)).y[-1, -1] == pytest.approx(0.6488, abs=1e-4)
+    porous = solve(SPACE / "porous.toml", (0, 5), t_eval=[5])
+    assert porous.y.max() == pytest.approx(0.3183, abs=1e-3)
+    assert porous.x[porous.y[:, 0] > 1e-2].max() == pytest.approx(3.141, abs=0.1)
+
+
+BANDS = [
+    "10 if {a} < x < {b} else 0",
+    "0 if x <= {a} else (10 if x <= {b} else 0)",
+    "10*(1 if x > a else 0)*(1 if x < {b} else 0)",
+    "10 - (10 if x < a or x > b else 0)",
+    "10 if abs(x - ({a} + {b})/2) < ({b} - {a})/2 else 0",
+    "10 if distance < (b - a)/2 else 0",
+    "10 if (x - (a + b)/2)^2 < (b - a)^2/4 else 0",
+    "10 if (x - {a})*(x - {b}) < 0 else 0",
+    "10 if min(x - a, b - x) > 0 else 0",
+    "5*(sign(x - a) - sign(x - {b}))",
+    "band^2/10",
+]
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(st.floats(0.1, 8), st.floats(1e-3, 1.5), st.integers(2, 12))
+@pytest.mark.parametrize("band", BANDS)
+def test_a_band_counts_by_its_share_in_any_spelling(band, a, width, cells):
+    b, faces = a + width, np.linspace(0, 10, cells + 1)
+    right = cells * np.diff(faces.clip(a, b))
+    text, let = band.format(a=a, b=b), {"distance": "abs(x - (a + b)/2)", "band": "10 if a < x < b else 0"}
+    more = {"cells": cells, "let": let, "parameters": {"a": a, "b": b}}
+    assert_allclose(rates(line([f"-> u : {text}"], **more)), right, atol=1e-9)
+    assert_allclose(line(start=text, **more).y0, right, atol=1e-9)
+
+
+def test_an_edge_follows_its_parameter():
+    model = line(["-> u : 1 if x < edge else 0"], parameters={"edge": 1})
+    edges = [-1, 0.03, 2.5, 2.51, 12]
+    result = sweep(model, (0, 1), parameters={"edge": edges}, t_eval=[1])
+    assert_allclose(0.2 * result["u"].sum(axis=(1, 2)), np.clip(edges, 0, 10), atol=1e-9)
+
+
+def test_stripes_sums_and_branches_without_a_value():
+    assert np.mean(line(start="1 if x % 0.07 < 0.035 else 0", space={"x": [0, 7]}).y0) == pytest.approx(0.5)
+    half_disc = line(start="sqrt(1 - (x - 5.13)^2) if abs(x - 5.13) < 1 else 0")
+    assert 0.2 * sum(half_disc.y0) == pytest.approx(math.pi / 2, rel=0.01)
+    assert rates(line(["-> u : sum(u if x < 0.5 else 0)"], start=1))[0] == pytest.approx(2.5)
+
+
+def test_what_is_read_at_the_centres():
+    assert line(start="1 if x == 0.1 else 0").y0[:2] == (1, 0)
+    assert line(start="(1 if x == 0.1 else 0)*(1 if x < 0.05 else 0)").y0[:2] == (0.25, 0)
+    guarded = line(["-> u : u[x - 1] if x > 0.15 else 0"], start=1)
+    assert rates(guarded)[:2].tolist() == [0, 1]
+
+
+def test_equations_with_an_edge_keep_their_total():
+    beta = "(2 if x < edge else 1)"
+    model = Model(
+        equations={"S": f"-{beta}*S*I", "I": f"S*{beta}*I - I", "R": "I"},
+        space={"x": [0, 1], "cells": 3}, parameters={"edge": 0.4}, initial={"S": 1, "I": 1, "R": 0},
+    )  # fmt: skip
+    assert len(model.system.conserved) == 3
+
+
+@pytest.mark.parametrize("cells", [7, 50])
+@pytest.mark.parametrize("diffusion", ["0.001 if 5.03 < x < 5.04 else 1", "D", "thin if 5.03 < x < end else 1"])
+def test_a_membrane_within_a_cell_has_its_whole_resistance(diffusion, cells):
+    model = line(
+        cells=cells, space={"diffusion": {"u": diffusion}, "ends": {"u": [1, 0]}},
+        let={"D": "thin if 5.03 < x < 5.04 else 1"}, parameters={"thin": 0.001, "end": 5.04},
+    )  # fmt: skip
+    u = solve(model, (0, 3000), t_eval=[3000]).y[:, 0]
+    assert (u[0] - u[1]) * cells / 10 == pytest.approx(1 / (9.99 + 10), rel=1e-5)
+
+
+def test_a_wall_lets_nothing_through():
+    model = line(start="1 if x < 4 else 0", space={"diffusion": {"u": "0 if 5.03 < x < 5.04 else 1"}})
+    u = solve(model, (0, 300), t_eval=[300]).y[:, 0]
+    assert_allclose(u, [0.8] * 25 + [0] * 25, atol=1e-5)
+
+
+def test_the_mean_is_harmonic_in_x_and_arithmetic_in_the_state():
+    model = line(start=[4, 0], cells=2, space={"diffusion": {"u": "(1 if x < 5 else 3)*u"}})
+    assert rates(model)[1] == pytest.approx(1.5 * 2 * 4 / 25)
+    assert rates(line(start=[4, 0], cells=2, space={"diffusion": {"u": [1, 3]}}))[1] == pytest.approx(1.5 * 4 / 25)
+
+
+@pytest.mark.parametrize("drift", [2, -2])
+def test_an_outflow_has_no_gradient(drift):
+    for ends in ("outflow", {"u": ["outflow", "outflow"]}):
+        assert_allclose(rates(line(start=3, space={"drift": {"u": drift}, "ends": ends})), 0, atol=1e-12)
+
+
+def test_a_model_may_have_its_own_outflow():
+    own, fixed = (line(space={"ends": {"u": [end, 0]}}, parameters={"outflow": 2}) for end in ("outflow", 2))
+    assert rates(own).tolist() == rates(fixed).tolist() and rates(own)[0] > 0
+
+
+def needed(model, until, **more):
+    with pytest.warns(NsfdWarning, match="too coarse") as caught:
+        solve(model, (0, until), **more)
+    return int(re.search(r"cells = (\d+)", str(caught[0].message))[1])
+
+
+def test_a_smeared_pulse_says_how_many_cells_it_needs():
+    pulse = load_model(SPACE / "pulse.toml")
+    cells = needed(pulse, 60)
+    assert cells == needed(pulse, 60, t_eval=[60]) == pytest.approx(needed(pulse, 60, method="nsfd", h=0.1), rel=0.1)
+    assert solve(on_cells(pulse, cells), (0, 60), t_eval=[60]).y.max() == pytest.approx(0.8718, rel=0.02)
+    listed = pulse.replace(initial={"u": pulse.y0})
+    assert needed(listed, 60) == cells
+
+
+def test_a_front_at_the_wrong_speed_says_so():
+    fisher = load_model(SPACE / "fisher.toml")
+    run = solve(on_cells(fisher, needed(on_cells(fisher, 20), 10)), (0, 10), t_eval=[10])
+    assert abs(run.y[:, 0] - (1 + np.exp(run.x / 6**0.5 - 50 / 6)) ** -2).max() < 0.05
+
+
+@pytest.mark.parametrize("source", ["exp(-(x - 3)^2/1e-3)", "0.56 if abs(x - 3 - 0.01*t) < 0.05 else 0"])
+def test_a_source_between_two_centres_says_so(source):
+    model = line([f"-> u : {source}"])
+    run = solve(on_cells(model, needed(model, 1)), (0, 1), t_eval=[1])
+    assert 10 * run.y.mean() == pytest.approx(0.056, rel=0.03)
+
+
+def test_a_model_that_counts_cells_is_judged_by_an_estimate():
+    space = {"diffusion": {"u": 0.001}, "drift": {"u": 1}}
+    with pytest.warns(NsfdWarning, match="by an estimate"):
+        solve(line(["u -> : 1e-9*u*sum(u)"], "exp(-4*(x - 2)^2)", space=space), (0, 5))
+
+
+@pytest.mark.parametrize("start", ["1 if x < 5 else 0", [0] * 20 + [1] + [0] * 29, "1 + cos(pi*x/10)", 0])
+def test_a_resolved_run_is_quiet_though_its_start_may_jump(start, recwarn):
+    solve(line(start=start), (0, 1))
+    assert not recwarn
+
+
+def test_another_grid_keeps_the_formulas():
+    model = line(["-> u : K"], "2*K", parameters={"K[x]": "x"})
+    assert on_cells(pickle.loads(pickle.dumps(model)), 5).y0 == (2, 6, 10, 14, 18)
+    with pytest.raises(InputError, match="K is given cell by cell"):
+        on_cells(model.replace({"K[3]": 1}), 5)
+    with pytest.raises(InputError, match="counts cells"):
+        on_cells(line(["u[3] -> : 1"]), 5)
