@@ -7,7 +7,7 @@ import json
 import re
 from typing import Any
 
-from nsfd_core.cli.common import add_model, check_outputs, chosen_model, deliver, files_of, number, time
+from nsfd_core.cli.common import add_model, assignments, check_outputs, chosen_model, deliver, files_of, number, time
 from nsfd_core.errors import InputError, located
 
 
@@ -17,7 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--start", type=time, default=0.0, metavar="T0", help="the start time (default 0)")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "required": True}
     parser.add_argument("--method", dest="methods", metavar="M", help="fixed-step methods or scheme files", **several)
-    parser.add_argument("--h", type=number, metavar="H", help="the step sizes", **several)
+    parser.add_argument("--h", type=_step, metavar="H", help="the step sizes, or one expression in dx", **several)
+    several["required"] = False
+    parser.add_argument("--cells", type=int, metavar="N", help="the grids, for a model with [space]", **several)
+    parser.add_argument("--exact", metavar="U=EXPRESSION", help="the exact solution, in x and t", **several)
     parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces each scheme's own")
     parser.add_argument("--richardson", action="store_true", help="extrapolate each run with one at h/2")
     parser.add_argument("--plot", metavar="F.png", help="draw errors, radii and solutions (.png, .pdf or .svg)")
@@ -26,6 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--latex", action="store_true", help="print the table as LaTeX")
     form.add_argument("--json", action="store_true", help="print the result as JSON")
+
+
+def _step(text: str) -> float | str:
+    from nsfd_core.expr.parser import names_in
+
+    return text if "dx" in names_in(text) else number(text)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -40,7 +49,9 @@ def run(args: argparse.Namespace) -> int:
             phase = [name.strip() for name in re.split(r",(?![^\[]*\])", args.phase)]  # a state may be S[child,north]
             phase_axes(model, phase)
     span = args.start, args.until
-    result = compare(model, span, args.methods, args.h, denominator=args.denominator, richardson=args.richardson)
+    exact = assignments("--exact", args.exact, '"u=exp(-t)*sin(x)"') if args.exact else None
+    more = {"denominator": args.denominator, "richardson": args.richardson, "cells": args.cells, "exact": exact}
+    result = compare(model, span, args.methods, args.h, **more)
     if args.plot:
         from nsfd_core.plotting import save_figure
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -84,9 +84,12 @@ class Pick(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family:
+    """Where it goes on beyond the ends of space, `beyond` gives the members that are so many cells further on."""
+
     name: str
     axes: Axes
     members: Exprs
+    beyond: Callable[[int], Exprs | None] | None = None
 
     @staticmethod
     def of(name: str, axes: Axes, members: Sequence[Expr]) -> Family:

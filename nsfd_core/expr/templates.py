@@ -18,7 +18,7 @@ import numpy as np
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import COMPARISONS, LONG, ONE, Expr, add, call, const, fold, rebuild, walk
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.strata import Exprs, Family, Index, Pick
+from nsfd_core.expr.strata import Exprs, Family, Index, Item, Pick
 
 MAX_TERMS = 1_000_000
 TERMS = "terms."  # in a scope: a list that holds how many have been made in it so far
@@ -131,6 +131,9 @@ def _unbound(index: Index, template: Expr) -> str:
 
 
 def _picked(pick: Pick, family: Family, along: Any, dimensions: int) -> Exprs:
+    index, shift = pick.items[-1]
+    if family.beyond and index and shift and (further := family.beyond(shift)) is not None:
+        family, pick = Family(family.name, family.axes, further), pick._replace(items=(*pick.items[:-1], Item(index)))
     places = [along(index) + shift if index else np.full([1] * dimensions, shift) for index, shift in pick.items]
     inside = functools.reduce(np.logical_and, [(k >= 0) & (k < len(s)) for k, s in zip(places, pick.axes, strict=True)])
     found = np.asarray(family.members[tuple(k % len(s) for k, s in zip(places, pick.axes, strict=True))], object)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import graphlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.expr.graph import Expr, symbol
-from nsfd_core.expr.parser import Scope, names_in, parse, template
+from nsfd_core.expr.graph import symbol
+from nsfd_core.expr.parser import names_in, template
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, member_names
 from nsfd_core.expr.templates import free_indices, meant
@@ -39,15 +39,14 @@ def _in_order(texts: Mapping[str, Any]) -> Iterator[tuple[str, list[str]]]:
     return ((name, keys[name]) for name in order)
 
 
-def resolve_lets(texts: Mapping[str, Any], scope: Scope) -> dict[str, Expr]:
-    """Those without strata, with their uses of each other put in."""
-    inner = {**scope, **{plain(name): symbol(name) for name in texts}}
+def resolve_lets(texts: Mapping[str, Any], scope: dict[str, Any], read: Callable[[str, Any], Any]) -> None:
+    """Add names without strata to the scope, each after those that it uses, as `read` gives it for its text."""
+    scope |= {plain(name): symbol(name) for name in texts}
     for name, keys in _in_order(texts):
         with located(f"[let] {keys[0]} = {quoted(texts[keys[0]])}"):
             if keys != [name]:
                 raise InputError("a name takes no brackets here. Write the expression where it is used.")
-            inner[plain(name)] = parse(texts[name], inner)
-    return {name: inner[plain(name)] for name in texts}
+            scope[plain(name)] = read(plain(name), texts[name])
 
 
 def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names, space: Space | None) -> None:

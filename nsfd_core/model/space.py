@@ -76,6 +76,10 @@ class Space:
         """In the order of the states."""
         return []
 
+    @property
+    def periodic(self) -> bool:
+        return self.motions[0].ends[0].kind == "periodic"
+
     def averaged(self, template: Expr, scope: Mapping[str, Any]) -> tuple[Expr, Mapping[str, Any]]:
         cutter = Cutter(self, scope)
         return cutter.averaged(template), cutter.scope
@@ -83,21 +87,23 @@ class Space:
     def written_out(self, template: Expr, index: Index) -> Expr:
         """With the `formulas` put in where it reads them in the cell `index`, so that their x can be seen."""
         picks = [node for node in walk([template]) if node.op == "pick" and node.value.name in self.formulas]
-        meanings = {node: self.formula_of(node.value) for node in picks if node.value.items[-1] == Item(index)}
+        here = (node for node in picks if node.value.items[-1] == Item(index))
+        meanings = {node: formula_at(self.formulas[node.value.name], node.value) for node in here}
         return replaced(template, {node: self.written_out(own, index) for node, own in meanings.items() if own})
 
-    def formula_of(self, pick: Pick) -> Expr | None:
-        """The template that a pick stands for, with the pick's items for its indices; None if that takes more."""
-        formula, items = self.formulas[pick.name], dict(zip((s.index for s in pick.axes), pick.items, strict=True))
-        new: dict[Expr, Expr] = {}
-        for node in walk([formula]) if any(item != Item(index) for index, item in items.items()) else ():
-            if node.op == "pick":
-                own = (items[i.of]._replace(shift=items[i.of].shift + i.shift) if i.of in items else i
-                       for i in node.value.items)  # fmt: skip
-                new[node] = Expr("pick", value=node.value._replace(items=tuple(own)))
-            elif node.op in INDEXED and node.value in (*items, *pick.indices):  # a sum over it, or its label
-                return None
-        return replaced(formula, new)
+
+def formula_at(formula: Expr, pick: Pick) -> Expr | None:
+    """What a pick of the name with that formula stands for; None if renaming its indices does not give that."""
+    items = dict(zip((s.index for s in pick.axes), pick.items, strict=True))
+    new: dict[Expr, Expr] = {}
+    for node in walk([formula]) if any(item != Item(index) for index, item in items.items()) else ():
+        if node.op == "pick":
+            own = (items[i.of]._replace(shift=items[i.of].shift + i.shift) if i.of in items else i
+                   for i in node.value.items)  # fmt: skip
+            new[node] = Expr("pick", value=node.value._replace(items=tuple(own)))
+        elif node.op in INDEXED and node.value in (*items, *pick.indices):  # a sum over it, or its label
+            return None
+    return replaced(formula, new)
 
 
 def read_space(given: object) -> Space | None:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Iterable
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
 from nsfd_core.expr.graph import PHI, Expr, H, const, substitute, symbols_in
-from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain
-from nsfd_core.model.arrays import expanded
+from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain, template
+from nsfd_core.expr.templates import free_indices, meant
+from nsfd_core.model.arrays import keyed, unchecked
 from nsfd_core.model.files import MAX_BYTES, parse_toml
 from nsfd_core.model.keys import table
 from nsfd_core.model.lets import resolve_lets
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
 from nsfd_core.schemes.differences import from_differences
+from nsfd_core.schemes.neighbours import add_ghosts, in_each_cell
 from nsfd_core.schemes.step import Scheme, Step, denominator_symbols, next_state, step_scope
 from nsfd_core.storage import PathLike, read_text
 
@@ -35,7 +38,7 @@ def _scheme(text: str, name: str) -> Scheme:
             raise InputError("a scheme file has either [differences] or [updates], and not both. Give one.")
         written = table(tables.get("parameters"), "parameters")
         own = {key: _value(key, value, map(plain, written)) for key, value in written.items()}
-    return Scheme(name, functools.partial(_build, tables, own), parameters=own)
+    return Scheme(name, functools.partial(_build, tables, own), parameters=own, tables=tables)
 
 
 def _value(name: str, value: object, others: Iterable[str]) -> float:
@@ -50,13 +53,38 @@ def _value(name: str, value: object, others: Iterable[str]) -> float:
         return parse_number(value, constants_only(dict.fromkeys(others, H), (), reason))
 
 
-def _build(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:
-    scope = {plain(name): const(value) for name, value in own.items()} | step_scope(system)
+def has_own_dx(system: System, scheme: Scheme) -> bool:
+    """Whether the model or the scheme gives that name another meaning than the width of a cell."""
+    return "dx" in (*system.scope, *map(plain, (*scheme.parameters, *(scheme.tables or {}).get("let", ()))))
+
+
+def scheme_scope(
+    tables: dict[str, Any], own: dict[str, float], system: System, dx: Expr | None = None
+) -> tuple[dict[str, Any], dict[str, Expr]]:
+    """What names mean in a scheme file; and the formulas of those under its [let] that depend on the cell."""
+    scope, space, formulas = step_scope(system), system.space, dict[str, Expr]()
+    width = scope.pop("dx") if space and "dx" not in system.scope else None
+    scope = {plain(name): const(value) for name, value in own.items()} | scope
     texts = table(tables.get("let"), "let")
     for name in texts:
         if plain(name) in scope and name not in system.lets:
             raise InputError(f"[let]: {quoted(name)} already has a meaning here. Choose another name.")
-    scope |= {plain(name): meaning for name, meaning in resolve_lets(texts, scope).items()}
+    if width:
+        scope.setdefault("dx", dx or width)
+    add_ghosts(scope, system)
+
+    def read(name: str, text: object) -> Any:
+        if space and free_indices(written := template(text, scope)) == [space.cells.index]:
+            formulas[name] = written
+            return in_each_cell(name, written, space, scope)
+        return parse(text, scope)
+
+    resolve_lets(texts, scope, read)
+    return scope, formulas
+
+
+def _build(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:
+    scope = scheme_scope(tables, own, system)[0]
     following = next_state(system)
     denominators = _denominators(tables.get("denominator", "step.h"), system, scope)
 
@@ -105,11 +133,16 @@ def _sides(tables: dict[str, Any], title: str, system: System, scope: Scope) -> 
 
 def _lines(written: object, title: str, system: System, scope: Scope) -> dict[int, Expr]:
     """By state, in the order written. A key with strata stands for all its members, unless a later one is given."""
-    lines: dict[int, Expr] = {}
+    lines: dict[int, Any] = {}
     for key, text in table(written, title).items():
         with located(f"[{title}] {key} = {quoted(text)}"):
             if system.naming.kind(key) != "state":
                 raise unknown("state", key, system.naming.blocks["state"])
             indices, places = system.naming.locate(key, "state")
-            lines.update(zip(places.ravel().tolist(), expanded(text, indices, scope).flat, strict=True))
+            members = unchecked(*keyed(text, indices, scope), scope)
+        for i, member in zip(places.ravel().tolist(), members.flat, strict=True):
+            lines[i] = key, text, member
+    for i, (key, text, member) in lines.items():  # only now, since a later key may override what has no meaning
+        with located(f"[{title}] {key} = {quoted(text)}") if type(member) is not Expr else contextlib.nullcontext():
+            lines[i] = meant(member)
     return lines

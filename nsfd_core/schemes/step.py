@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, minimum, substitute, symbol, symbols_in, where
+from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, const, minimum, substitute, symbol, symbols_in, where
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import parse
 from nsfd_core.expr.signs import per_head
@@ -91,6 +91,7 @@ class Scheme:
     exact: bool = False
     model: str | None = None  # the catalog model that it was published for
     parameters: dict[str, float] = field(default_factory=dict)  # its own, with their values unless the model sets them
+    tables: dict[str, Any] | None = None  # of its scheme file
 
     def step(self, system: System, denominator: str | None = None) -> Step:
         """The scheme applied to `system`, with its own denominator or the one given."""
@@ -115,7 +116,7 @@ def given_denominator(system: System, text: str) -> Expr:
         raise InputError(_AS_TEXT)
     with located(f"denominator {quoted(text)}"):
         scope = step_scope(system, with_phi=False)
-        allowed = [*system.parameters, "h", "step.h"]
+        allowed = [*system.parameters, "h", "step.h", *({"dx"} - system.scope.keys())]
         reason = "a denominator depends on h and the parameters alone."
         return parse(text, {**constants_only(scope, allowed, reason), "h": scope["h"]})
 
@@ -140,6 +141,8 @@ def step_scope(system: System, with_phi: bool = True) -> dict[str, Any]:
             f"the model has its own {quoted(name)}, so that name is ambiguous here. Write step.{name} for the "
             "scheme's; for the model's, give it a second name under the model's [let]."
         )  # fmt: skip
+    if system.space:
+        scope.setdefault("dx", const(system.space.width))
     if with_phi:
         following = next_state(system)
         for name, first in system.naming.blocks["state"].items():

@@ -34,13 +34,15 @@ def as_texts(assume: str | Iterable[str]) -> tuple[str, ...]:
     return (assume,) if isinstance(assume, str) else tuple(assume)
 
 
-def assumed(step: StepMap, texts: Sequence[str], for_all: bool) -> tuple[StepMap, Region]:
+def assumed(
+    step: StepMap, texts: Sequence[str], for_all: bool, facts: Sequence[Expr] | None = None
+) -> tuple[StepMap, Region]:
     """The region that the assumptions leave, and the step at parameter values within it.
 
     An assumption on the parameters alone implies `for_all`: at fixed values it would say nothing.
     """
     system = step.model.system
-    facts = [fact for text in texts for fact in _facts(step, text)]
+    facts = [fact for text in texts for fact in facts_in(step, text)] if facts is None else facts
     parameters = set(system.p)
     free = bool(parameters) and (for_all or any(symbols_in(fact) <= parameters for fact in facts))
     tied = _ties([fact for fact in facts if fact.op == "eq"], system.p)
@@ -63,11 +65,11 @@ def assumed(step: StepMap, texts: Sequence[str], for_all: bool) -> tuple[StepMap
     return step, Region("all" if free else (), _steps(given), given, tied=tied, steered=steered)
 
 
-def _facts(step: StepMap, text: str) -> Iterator[Expr]:
+def facts_in(step: StepMap, text: str, names: Mapping[str, Expr] | None = None) -> Iterator[Expr]:
     with located(f"assumption {quoted(text)}"):
         if not isinstance(text, str):
             raise InputError(f"it is not text. {_FORM}")
-        scope = step_scope(step.model.system)
+        scope = step_scope(step.model.system) | dict(names or {})
         later = "an assumption is about the start of a step, not the next state."
         scope |= {name: later for name, meaning in scope.items() if any(meaning is x for x in step.next)}
         r0 = None

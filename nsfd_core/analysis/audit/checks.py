@@ -14,6 +14,8 @@ from nsfd_core.analysis.audit.elementary import stability
 from nsfd_core.analysis.audit.finding import Finding, state_text
 from nsfd_core.analysis.audit.fixed_points import fixed_points
 from nsfd_core.analysis.audit.for_all import Check, for_all_parameters
+from nsfd_core.analysis.audit.pde.checks import NOT_JUDGED, along_relation
+from nsfd_core.analysis.audit.pde.relation import read_relation
 from nsfd_core.analysis.audit.positivity import positivity
 from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.audit.report import Audit
@@ -52,20 +54,33 @@ def audit(
     `assume` narrows that by comparisons such as "b1 <= 1". Each check is "proved", "fails" with a witness, has
     "no-counterexample" after a search, or is "not-applicable". `global_stability` adds the check that one
     equilibrium attracts every positive start, at every h. Print the result to read it.
+    On a model with space, an assumption such as "h == dx^2/2" has the scheme judged as h and dx tend to 0 together.
     """
     texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
     check_rates(own.model, 0.0)
-    step, region = assumed(own, texts, for_all)
+    relation = read_relation(own, texts)
+    if relation and global_stability:
+        raise InputError("global stability is judged on the model's own grid. Leave out the relation between h and dx.")
+    step, region = assumed(own, texts, for_all, relation and relation.others)
 
     if region.free and step.tuned:
         step = StepMap(step.model, step.scheme, None, None, denominator, any_tuning=True)
 
     def decided(check: Check) -> Finding:
+        if relation:
+            return NOT_JUDGED
         return for_all_parameters(check, step, region) if region.free else check(step, region)
 
-    notes, stops = _gaps(step, region)
+    notes, stops = ([], False) if relation else _gaps(step, region)
     checks = {name: decided(check) for name, check in CHECKS.items()}
+    if relation:
+        checks |= along_relation(relation, Space(step, region))
+    elif step.model.system.space and step.scheme.tables:
+        notes.append(
+            "Consistency is judged against the model's own grid, with dx held fixed. To judge it against the partial "
+            'differential equation, assume a relation such as "h == dx^2/2".'
+        )
     portrait = None
     if global_stability:
         from nsfd_core.analysis.lyapunov.report import of_scheme

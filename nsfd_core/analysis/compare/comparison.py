@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.audit.finding import state_text
 from nsfd_core.analysis.compare import radius, tables
 from nsfd_core.analysis.compare.reference import RTOL, checked_auto
+from nsfd_core.analysis.compare.refinement import Refinement
 from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import names_in
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, check_rates, positive, time_span
 from nsfd_core.integrate.integrator import Span
@@ -38,7 +40,7 @@ class Comparison:
     rows: list[Row]
     equilibrium: dict[str, float] | None
     notes: list[str]
-    _trials: Mapping[str, Trial]
+    _trials: Mapping[str, Trial]  # on the coarsest grid, if there are several
 
     @property
     def _name(self) -> str:
@@ -52,6 +54,8 @@ class Comparison:
     def as_dict(self) -> dict[str, Any]:
         rows = [{key: getattr(row, key) for key in _KEYS} for row in self.rows]
         for record, row in zip(rows, self.rows, strict=True):
+            if row.cells:
+                record["cells"] = row.cells
             if row.plain:
                 record |= {f"plain_{key}": getattr(row.plain, key) for key in ("error", "end_error", "order")}
         return {
@@ -93,20 +97,26 @@ def compare(
     model: Model | PathLike,
     t_span: Sequence[Any],
     methods: PathLike | Iterable[PathLike],
-    h: float | Iterable[float],
+    h: float | str | Iterable[float | str],
     *,
     parameters: Values | None = None,
     initial: Values | None = None,
     denominator: str | None = None,
     richardson: bool = False,
+    cells: int | Iterable[int] | None = None,
+    exact: Mapping[str, str] | None = None,
 ) -> Comparison:
     """Run each of the fixed-step `methods`, named or in scheme files, at each step size `h`, against a reference.
 
     With `richardson`, each run is extrapolated with one at h/2. The other keywords are those of `solve`.
+    With `cells`, a model with space is run on each of those grids, and `h` is one expression in dx. `exact` then
+    gives each state as an expression in x and t; without it the reference is a much finer grid.
     Print the result to read it.
     """
     names = _distinct("methods", methods)
-    sizes = [positive("h", size) for size in _distinct("h", h)]
+    given = _distinct("h", h)
+    refined = cells is not None or exact is not None or any("dx" in names_in(size) for size in given)
+    sizes = [] if refined else [positive("h", size) for size in given]
     model = as_model(model)
     span = time_span(t_span, model.system.calendar)
     if any(event.stop for event in model.system.events):
@@ -120,6 +130,11 @@ def compare(
     if span[0] == span[1]:
         raise InputError(f"the span begins and ends at {span[0]:g}, so there is nothing to compare. Give a later end.")
     check_rates(model, span[0])
+    if refined:
+        counts = None if cells is None else _distinct("cells", cells)
+        study = Refinement(model, span, names, given, counts, exact)
+        rows, trials = study.rows(denominator, richardson)
+        return Comparison(model, span, rows, None, _notes(span, rows, study.notes), trials)
     numbers = sum(Grid(*span, size / (1 + richardson)).steps for size in sizes) * (len(model.states) + 1)
     check_memory(6 * numbers, "Every step is compared: use a larger h or a shorter span.")
     steps = [StepMap(model, method, denominator=denominator) for method in names]
@@ -128,7 +143,8 @@ def compare(
     rest, reference = radius.limit(model, span[1] - span[0]) if small else None, checked_auto(model, span)
     trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
-    notes = _notes(model, span, rows, rest, reference(Grid(*span, max(sizes)).times()).warning)
+    notes = _notes(span, rows, _on_reference(rows, reference(Grid(*span, max(sizes)).times()).warning))
+    notes.append(_on_radius(model, rest))
     equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))
     return Comparison(model, span, rows, equilibrium, notes, trials)
 
@@ -145,10 +161,11 @@ def _distinct(title: str, given: Any) -> list[Any]:
     return items
 
 
-def _notes(model: Model, span: Span, rows: Sequence[Row], rest: Array | None, warning: str | None) -> list[str]:
+def _notes(span: Span, rows: Sequence[Row], on_reference: Iterable[str]) -> list[str]:
+    over, order = ("steps, cells and states", " in dx") if rows[0].cells else ("steps and states", "")
     notes = [
-        "The error is the largest over steps and states, each as a share of its peak. The end error is the largest "
-        f"absolute one at t = {span[1]:g}. The order is that of the error, from the row above."
+        f"The error is the largest over {over}, each {'state ' * bool(order)}as a share of its peak. The end error is "
+        f"the largest absolute one at t = {span[1]:g}. The order is that of the error{order}, from the row above."
     ]
     if rows[0].plain:
         notes.append("Each run is extrapolated with one at h/2. The plain errors and the radius are those without.")
@@ -159,21 +176,27 @@ def _notes(model: Model, span: Span, rows: Sequence[Row], rest: Array | None, wa
             + (", and not halved for the extrapolation" if rows[0].plain else "")
             + ", which can distort the order."
         )
+    notes += on_reference
+    if any(row.drift is not None for row in rows):
+        notes.append("The drift is the largest relative change in a total that the model holds constant.")
+    return notes
+
+
+def _on_reference(rows: Sequence[Row], warning: str | None) -> Iterator[str]:
     if (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
-        notes.append(
+        yield (
             "The reference cannot be trusted over this span, so errors are left out: two runs of auto at tight "
             "tolerances come apart. Use a shorter span."
         )
     elif resolution:
-        notes.append(f"The reference is auto at rtol = {RTOL:g}; by a second run it resolves {resolution:.0e}.")
+        yield f"The reference is auto at rtol = {RTOL:g}; by a second run it resolves {resolution:.0e}."
     if warning:
-        notes.append(f"In the reference, {warning}")
-    if any(row.drift is not None for row in rows):
-        notes.append("The drift is the largest relative change in a total that the model holds constant.")
+        yield f"In the reference, {warning}"
+
+
+def _on_radius(model: Model, rest: Array | None) -> str:
     if rest is not None:
-        notes.append(f"The spectral radius is at {state_text(model.states, rest)}, where the model comes to rest.")
-    elif len(model.states) > radius.MOST_STATES:
-        notes.append(f"No spectral radius is given for more than {radius.MOST_STATES} states.")
-    else:
-        notes.append("No spectral radius is given: the model was not seen to settle on an isolated stable equilibrium.")
-    return notes
+        return f"The spectral radius is at {state_text(model.states, rest)}, where the model comes to rest."
+    if len(model.states) > radius.MOST_STATES:
+        return f"No spectral radius is given for more than {radius.MOST_STATES} states."
+    return "No spectral radius is given: the model was not seen to settle on an isolated stable equilibrium."

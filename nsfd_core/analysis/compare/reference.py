@@ -21,6 +21,11 @@ class Truth(NamedTuple):
     y: Array  # states × times
     resolution: float  # a smaller `peak_error` may be the reference's own
     warning: str | None = None
+    cells: int = 1  # so many states in a row share one peak
+
+    def error(self, y: Array) -> float:
+        count = len(y) // self.cells
+        return peak_error(y.reshape(count, -1), self.y.reshape(count, -1))
 
 
 Reference = Callable[[Array], Truth]

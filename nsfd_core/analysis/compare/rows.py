@@ -11,7 +11,7 @@ import numpy as np
 
 from nsfd_core.analysis.audit.order import least_order, local_order, observed_orders
 from nsfd_core.analysis.compare.radius import radius, rests_at
-from nsfd_core.analysis.compare.reference import Reference, peak_error
+from nsfd_core.analysis.compare.reference import Reference
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
@@ -42,6 +42,7 @@ class Row:
     end_resolution: float = 0.0  # the same for `end_error`, which is absolute
     rests_elsewhere: bool = False  # the model's equilibrium is no fixed point of the step
     plain: Row | None = field(default=None, repr=False)  # the row before extrapolation
+    cells: int | None = None  # where the grid is refined
 
     @property
     def resolved(self) -> bool:
@@ -72,8 +73,8 @@ class Trial:
                 both = fine if fine.failure else fine._replace(y=fine.y + weight * (fine.y - run.y))
                 better = self._row(h, both._replace(warning=run.warning or fine.warning), seconds + more)
                 extrapolated.append(replace(better, radius=row.radius, rests_elsewhere=row.rests_elsewhere))
-        plain = _with_orders(plain)
-        return [replace(a, plain=b) for a, b in zip(_with_orders(extrapolated), plain, strict=False)] or plain
+        plain = with_orders(plain)
+        return [replace(a, plain=b) for a, b in zip(with_orders(extrapolated), plain, strict=False)] or plain
 
     def run(self, h: float, times: Array | None = None) -> tuple[Outcome, float]:
         """And its seconds."""
@@ -111,7 +112,7 @@ class Trial:
             return replace(row, status="blows up", note="the run stops at a step that is not finite.")
         truth = self.reference(run.t)
         with np.errstate(all="ignore"):
-            error, end_error = peak_error(run.y, truth.y), float(np.abs(run.y[:, -1] - truth.y[:, -1]).max())
+            error, end_error = truth.error(run.y), float(np.abs(run.y[:, -1] - truth.y[:, -1]).max())
             row = replace(row, drift=self._drift(run.y), resolution=truth.resolution)
             row = replace(row, end_resolution=truth.resolution * float(np.abs(truth.y[:, -1]).max()))
         if truth.resolution > UNTRUSTED:
@@ -141,9 +142,9 @@ def finite(value: float) -> float | None:
 
 def order_between(a: Row, b: Row) -> float | None:
     if a.error and b.error and all(row.resolved and row.status == "ok" for row in (a, b)):
-        return finite(observed_orders([a.h, b.h], [a.error, b.error])[0])
+        return finite(observed_orders([1 / row.cells if row.cells else row.h for row in (a, b)], [a.error, b.error])[0])
     return None
 
 
-def _with_orders(rows: list[Row]) -> list[Row]:
+def with_orders(rows: list[Row]) -> list[Row]:
     return rows[:1] + [replace(row, order=order_between(last, row)) for last, row in zip(rows, rows[1:], strict=False)]

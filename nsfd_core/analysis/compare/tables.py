@@ -34,6 +34,7 @@ def _radius(row: Row) -> str:
 
 
 _COLUMNS: dict[str, Callable[[Row], str]] = {
+    "cells": lambda row: _shown(row.cells, "d"),
     "h": lambda row: f"{row.h:g}",
     "plain error": lambda row: _error(row.plain) if row.plain else "",
     "plain end error": lambda row: _end_error(row.plain) if row.plain else "",

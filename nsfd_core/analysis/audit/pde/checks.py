@@ -1,0 +1,43 @@
+"""The checks of an audit whose assumptions tie h to dx."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from nsfd_core.analysis.audit.finding import Finding, Witness, replay
+from nsfd_core.analysis.audit.pde.consistency import consistency
+from nsfd_core.analysis.audit.pde.positivity import largest_step, positivity
+from nsfd_core.analysis.audit.pde.relation import Relation
+from nsfd_core.analysis.audit.pde.series import NoSeries
+from nsfd_core.analysis.audit.pde.stencil import NoStencil, Stencil
+from nsfd_core.analysis.audit.region import Space
+from nsfd_core.errors import quoted
+from nsfd_core.expr.printing import to_text
+
+NOT_JUDGED = Finding("not-applicable", "This is judged on the model's own grid alone. Audit without the relation.")
+
+
+def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
+    """Consistency with the model's partial differential equations, and positivity."""
+    stencil = None
+    try:
+        stencil = Stencil(space.step)
+        limit = consistency(stencil, relation, space)
+    except (NoStencil, NoSeries) as error:
+        reason = error if isinstance(error, NoStencil) else f"{quoted(str(error))} has no expansion in powers of dx"
+        summary = f"No limit could be taken, since {reason}. nsfd compare with --cells measures the order."
+        limit = Finding("not-applicable", summary, details={"order": None, "exact": False})
+    if limit.status == "fails":
+        limit = dataclasses.replace(limit, witness=_refinement(relation, space))
+    return {"consistency": limit, "positivity": positivity(stencil, relation, space)}
+
+
+def _refinement(relation: Relation, space: Space) -> Witness:
+    """The comparison in which the error does not shrink with the cells."""
+    step, model = space.step, space.model
+    cells, h = len(model.system.space.cells), largest_step(step, relation) or 0.0  # type: ignore[union-attr]
+    counts = dict.fromkeys(str(max(2, min(cells, 128) // k)) for k in (4, 2, 1))
+    words = ["--method", step.scheme.name, "--cells", *counts, "--h", to_text(relation.bound)]
+    words += [] if step.denominator is None else [f"--denominator={step.denominator}"]
+    line = replay(model, words, 16 * h or 1.0, model.parameters).replace("nsfd solve", "nsfd compare", 1)
+    return Witness(h, 0.0, model.initial, model.parameters, 16, line)

@@ -1,0 +1,224 @@
+"""Scheme files on a grid: their ghost cells, their refinement, and their audit along a relation."""
+
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from nsfd_core import InputError, Model, audit, compare, load_model, solve
+
+SPACE = Path(__file__).parents[1] / "model" / "space"
+FISHER, CARRIED, MICKENS = SPACE / "fisher.toml", SPACE / "carried.toml", SPACE / "carried_scheme.toml"
+SOUND, ALWAYS = SPACE / "fisher_sound_scheme.toml", SPACE / "fisher_always_positive_scheme.toml"
+WAVE = "(1 + exp(x/sqrt(6) - 5*t/6))^-2"
+LAPLACIAN = "(u[x + 1] - 2*u + u[x - 1])/dx^2"
+
+
+@pytest.fixture
+def scheme(tmp_path):
+    def write(line, kind="differences", before=""):
+        path = tmp_path / f"scheme{len(list(tmp_path.iterdir()))}.toml"
+        path.write_text(f"{before}\n[{kind}]\n" + (line if "\n" in line else f'u = "{line}"'))
+        return path
+
+    return write
+
+
+def line(start="1 + x^2", rate="0", more=None, **space):
+    own = {"x": [0, 1], "cells": 5, "diffusion": {"u": 1}} | space
+    return Model(equations={"u": rate}, space=own, initial={"u": start}, **(more or {}))
+
+
+def one_step(model, method, h=0.01):
+    return solve(model, (0, h), method, h=h).y[:, -1]
+
+
+@pytest.mark.parametrize("ends", ["closed", "periodic", "outflow", {"u": ["2 + t", "outflow"]}, {"u": ["closed", 3]}])
+def test_ghost_cells_give_the_models_own_ends(scheme, ends):
+    model, flux = line(ends=ends), '[let]\nF = "(u[x + 1] - u)/dx"'
+    for written in (scheme(LAPLACIAN), scheme("(F - F[x - 1])/dx", before=flux)):
+        assert_allclose(one_step(model, written), one_step(model, "euler"), rtol=1e-13)
+
+
+def test_two_cells_beyond_an_end_and_the_next_step(scheme):
+    model = line([1, 2, 3, 4, 5], ends={"u": ["10 + t", "closed"]})
+    assert one_step(model, scheme("u[x - 2]", "updates")).tolist() == [18, 19, 1, 2, 3]
+    assert one_step(model, scheme("u[x + 2]", "updates")).tolist() == [3, 4, 5, 5, 4]
+    assert one_step(model, scheme("u_next[x - 1]"), h=1)[0] == (1 + 2 * 11) / 2
+
+
+def test_an_inflow_is_carried_in_unchanged(scheme):
+    for end, entering in ((7, 7), ("closed", 0)):
+        model = line([1, 2, 3, 4, 5], diffusion={}, drift={"u": 1}, ends={"u": [end, "outflow"]})
+        assert one_step(model, scheme("u[x - 1]", "updates")).tolist() == [entering, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("ends", ["closed", {"u": [1, 2]}])
+def test_ends_with_drift_are_of_second_order(scheme, ends):
+    steady = "exp(x)" if ends == "closed" else "1 + expm1(x)/expm1(1)"
+    central = scheme(f"{LAPLACIAN} - (u[x + 1] - u[x - 1])/(2*dx)")
+    model = line(steady, drift={"u": 1}, ends=ends)
+    result = compare(model, (0, 0.25), central, "dx^2/4", cells=[16, 32], exact={"u": steady})
+    assert result.rows[1].order == pytest.approx(2, abs=0.1)
+
+
+def test_the_ends_may_have_their_own_lines():
+    model = SPACE / "stencil.toml"
+    assert_allclose(one_step(model, SPACE / "stencil_scheme.toml"), one_step(model, "euler"))
+
+
+@pytest.mark.filterwarnings("ignore:the model conserves")
+def test_an_own_dx_wins_and_cannot_be_refined(scheme):
+    for model, before in (
+        (line(more={"parameters": {"dx": 3}}), ""), (line(), "[parameters]\ndx = 3"), (line(), "[let]\ndx = 3"),
+    ):  # fmt: skip
+        assert one_step(model, written := scheme("dx", "updates", before)).tolist() == [3] * 5
+        with pytest.raises(InputError, match='its own "dx"'):
+            compare(model, (0, 1), written, "dx", cells=[5, 10])
+
+
+def test_mickens_scheme_for_advection_is_exact():
+    start = "(0.3 + 0.2*sin(pi*(x - t)/5))"
+    result = compare(CARRIED, (0, 12), MICKENS, "dx", cells=[20, 50], exact={"u": f"1/(1 + (1/{start} - 1)*exp(-t))"})
+    assert max(row.error for row in result.rows) < 1e-12
+
+
+def test_the_errors_of_two_schemes_for_fishers_equation(nsfd):
+    words = ["--method", SOUND, ALWAYS, "--cells", 60, 120, 240, "--h", "dx^2/2", "--exact", f"u={WAVE}", "--json"]
+    rows = json.loads(nsfd("compare", FISHER, "--until", 4, *words).out)["rows"]
+    assert [row["cells"] for row in rows] == [60, 120, 240] * 2
+    errors = [0.19291, 0.060779, 0.016199, 0.50014, 0.47143, 0.46200]
+    assert [row["end_error"] for row in rows] == pytest.approx(errors, rel=5e-5)
+    assert rows[2]["order"] == pytest.approx(np.log2(errors[1] / errors[2]), abs=1e-3)
+
+
+def test_a_finer_grid_serves_as_the_reference():
+    (row,) = compare(FISHER, (0, 4), SOUND, "dx^2/2", cells=120).rows
+    assert abs(row.end_error - 0.060779) < row.resolution < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--cells 10 20 --h 0.1", "one expression in the cell's width dx"),
+        ("--cells 10 20 --h dx dx/2", "one expression"),
+        ("--cells 10 20000 --h dx", "from 2 to 10,000"),
+        ("--cells 10 10 --h dx", "given twice"),
+        ("--cells 5000 --h dx", "give the exact solution"),
+        ("--cells 10 --h dx*u", "dx and the parameters alone"),
+        ("--cells 10 --h 0*dx", "above 0"),
+        ("--cells 10 --h dx --exact v=1", 'unknown state "v"'),
+        ("--cells 10 --h dx --exact u=u", "x, t and the parameters"),
+        ("--cells 10 --h dx --exact u=sqrt(x)", "no finite value"),
+        ("--cells 10 --h dx --richardson", "halves h alone"),
+    ],
+)
+def test_bad_refinement(nsfd, words, message):
+    done = nsfd("compare", FISHER, "--until", 1, "--method", SOUND, *words.split())
+    assert (done.status, done.out) == (2, "") and message in done.err
+
+
+def test_what_cannot_be_refined(scheme):
+    for model, method, message in (
+        ("rsv", "euler", r"with \[space\]"),
+        (line([1, 2, 3, 4, 5]), "euler", "cell by cell"),
+        (line(), scheme('u = "0"\n"u[5]" = "1"'), "counts cells"),
+    ):
+        with pytest.raises(InputError, match=message):
+            compare(model, (0, 1), method, "dx", cells=[10])
+
+
+def verdicts(model, method, assume, **more):
+    checks = audit(model, method, assume=assume, **more).checks
+    return checks["consistency"], checks["positivity"]
+
+
+@pytest.mark.parametrize("relation", ["h == dx^2/2", "2*h == dx*dx", "h/dx^2 == 0.5", "dx == sqrt(2*h)", "h <= dx^2/2"])
+def test_the_sound_scheme_is_proved(relation):
+    consistent, positive = verdicts(FISHER, SOUND, relation)
+    assert (consistent.status, positive.status, consistent.details["order"]) == ("proved", "proved", 2)
+
+
+def test_the_always_positive_scheme_solves_another_equation(nsfd, scheme):
+    update = scheme("(u + h*(u[x + 1] + u[x - 1])/dx^2 + h*u)/(1 + 2*h/dx^2 + h*u)", "updates")
+    for method in (update, ALWAYS):
+        consistent, positive = verdicts(FISHER, method, "h == dx^2/2")
+        assert consistent.details["solves"] == ["2*u_t = u_xx + u*(1 - u)"] and positive.status == "proved"
+    assert nsfd("audit", FISHER, "--method", ALWAYS, "--assume", "h == dx^2/2").status == 1
+    assert verdicts(FISHER, ALWAYS, "h == dx")[0].details["solves"] == ["2*u_t = 0"]
+    assert verdicts(FISHER, ALWAYS, "h == dx^2.5")[0].details["order"] == 0.5
+    assert verdicts(FISHER, ALWAYS, "h <= dx^2/2")[0].status == "fails"
+
+
+def test_lax_and_friedrichs_add_diffusion_if_the_step_is_too_short(scheme):
+    method = scheme("(u[x + 1] + u[x - 1])/2 - h*(u[x + 1] - u[x - 1])/(2*dx)", "updates")
+    model = line(diffusion={}, drift={"u": 1}, ends="periodic")
+    consistent, positive = verdicts(model, method, "h == dx/2")
+    assert (consistent.details["order"], positive.status) == (1, "proved")
+    assert verdicts(model, method, "h == dx^2/2")[0].details["solves"] == ["u_t = u_xx - u_x"]
+
+
+def test_the_order_that_is_special_to_one_relation(scheme):
+    assert verdicts(line(), scheme(LAPLACIAN), "h == dx^2/6")[0].details["order"] is None  # it is 4
+    assert verdicts(line(), scheme(LAPLACIAN), "h == dx^2/5")[0].details["order"] == 2
+
+
+def test_a_failure_of_positivity_replays(nsfd):
+    positive = verdicts(FISHER, SOUND, "h == 0.6*dx^2")[1]
+    last = nsfd(*shlex.split(positive.witness.replay.replace("\\", "/"))[1:]).out.splitlines()[-1]
+    assert min(map(float, last.split(","))) == pytest.approx(positive.details["value"]) == -0.05 / 1.15
+
+
+def test_positivity_is_judged_on_finer_grids_and_at_the_ends(scheme):
+    coarse = line(x=[0, 20])
+    assert "On 20 cells" in verdicts(coarse, scheme(LAPLACIAN), "h == dx")[1].summary
+    fixed = line(ends={"u": [0, 0]})
+    assert verdicts(fixed, scheme(LAPLACIAN), "h == dx^2/2")[1].details["state"] == "u[1]"
+    assert verdicts(fixed, scheme(LAPLACIAN), "h == dx^2/3")[1].status == "proved"
+    assert verdicts(fixed, scheme(LAPLACIAN.replace("u", "u_next")), "h == dx")[1].status == "proved"
+    growing = verdicts(line(rate="u"), scheme(f"{LAPLACIAN} + u_next"), "h == dx^2/2")[1]
+    assert growing.status == "proved" and "dx <= 0.2" in growing.summary
+
+
+def test_an_epidemic_with_strata_for_all_parameters(scheme):
+    model = Model(
+        ["S[age] -> I[age] : beta*S[age]*sum(I[b] for b in age)"], strata={"age": ["young", "old"]},
+        space={"x": [0, 1], "cells": 4, "diffusion": {"S": "D", "I": "D"}},
+        parameters={"beta": 2, "D": 1}, initial={"S[age]": 1, "I[age]": "x"},
+    )  # fmt: skip
+    spread, infection = (
+        "{1}*({0}[age, x + 1] - 2*{0}[age] + {0}[age, x - 1])/dx^2",
+        "beta*S_next[age]*sum(I[b] for b in age)",
+    )
+    lines = '"S[age]" = "{} - {}"\n"I[age]" = "{} + {}"'
+    right, wrong = (
+        scheme(lines.format(spread.format("S", "D"), infection, spread.format("I", c), infection)) for c in "D1"
+    )
+    assert [check.status for check in verdicts(model, right, "h <= dx^2/(2*D)", for_all=True)] == ["proved"] * 2
+    assert verdicts(model, wrong, "h == dx^2/4")[0].status == "proved"
+    assert (
+        verdicts(model, wrong, "h == dx^2/4", for_all=True)[0]
+        .details["solves"][0]
+        .startswith("I[young]_t = I[young]_xx")
+    )
+
+
+def test_coefficients_that_vary(scheme):
+    model = line(diffusion={"u": "c"}, more={"let": {"c": "(1 + x^2)*u"}})
+    flux = scheme("(F - F[x - 1])/dx", before='[let]\nF = "(c + c[x + 1])/2*(u[x + 1] - u)/dx"')
+    assert verdicts(model, flux, "h == dx^2")[0].status == "proved"
+    assert verdicts(model, scheme(f"c*{LAPLACIAN}"), "h == dx^2")[0].status == "fails"
+
+
+def test_a_built_in_method_is_not_called_consistent():
+    result = audit(line(), "euler", assume="h == dx^2")
+    assert [result.checks[name].status for name in ("consistency", "positivity")] == ["not-applicable", "fails"]
+
+
+@pytest.mark.parametrize("relation", ["h >= dx", "h == 1 + dx", "h == 1/dx", "h == dx*u[1]", "h == dx and dx == 1"])
+def test_bad_relations(relation):
+    with pytest.raises(InputError, match="Write it like"):
+        audit(load_model(FISHER), SOUND, assume=relation)
