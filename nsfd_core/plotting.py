@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
+from matplotlib.ticker import Formatter, ScalarFormatter
 
 from nsfd_core.errors import InputError
 from nsfd_core.storage import PathLike, check_writable, write_atomic
@@ -63,6 +64,29 @@ def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
     figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
+
+
+def without_offsets(figure: Figure) -> Figure:
+    """Each tick with its whole value, and no term or factor in the corner of the axes."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if type(axis.get_major_formatter()) is ScalarFormatter:
+            axis.set_major_formatter(_WholeValues())
+    return figure
+
+
+class _WholeValues(Formatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}"
+
+    def format_ticks(self, values: Any) -> list[str]:
+        """With one power of ten for all, if any, and as many decimals as tell them apart."""
+        largest = max(map(abs, values), default=0.0)
+        power = 0 if 1e-3 <= largest < 1e6 or not largest else int(np.floor(np.log10(largest)))
+        scaled = np.array(values) / 10.0**power
+        slack = 1e-3 * (np.ptp(scaled) if len(scaled) > 1 else 1)
+        decimals = next((k for k in range(16) if (np.abs(scaled.round(k) - scaled) <= slack).all()), 16)
+        texts = (f"{value + 0.0:.{decimals}f}" for value in scaled.round(decimals))
+        return [rf"${text} \cdot 10^{{{power}}}$" if power and float(text) else f"${text}$" for text in texts]
 
 
 def literal(text: str) -> str:

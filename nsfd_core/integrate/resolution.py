@@ -23,7 +23,7 @@ from nsfd_core.model.cuts import POSITION, Cutter
 from nsfd_core.model.keys import texts_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.regridding import most_cells, on_cells, templates_of
-from nsfd_core.model.space import Space
+from nsfd_core.model.space import Space, without_cell
 from nsfd_core.storage import PathLike
 
 TOO_LARGE, AIMED_AT = 0.05, 0.02
@@ -119,9 +119,9 @@ def _fields(model: Model, space: Space, times: Array, y: Array) -> Iterator[Fiel
     for first, motion in zip(range(0, len(y), n), space.motions, strict=True):
         found = evaluate([part for face in motion.faces for part in face], values)
         both = np.array([np.broadcast_to(own, times.shape) for own in found])
-        name = system.states[first][:-3] + "]" * system.states[first].endswith(",1]")
+        name = without_cell(system.states[first])
         start = np.array(model.y0[first : first + n])[:, None]
-        yield Field(name, start, y[first : first + n], both[::2], both[1::2], motion.ends[0].kind == "periodic")
+        yield Field(name, start, y[first : first + n], both[::2], both[1::2], space.periodic)
 
 
 def _size(values: Array) -> Any:

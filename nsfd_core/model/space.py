@@ -106,6 +106,11 @@ def formula_at(formula: Expr, pick: Pick) -> Expr | None:
     return replaced(formula, new)
 
 
+def without_cell(first_member: str) -> str:
+    """S for S[1], and S[child] for S[child,1]."""
+    return first_member[:-3] + "]" * first_member.endswith(",1]")
+
+
 def read_space(given: object) -> Space | None:
     if given is None:
         return None

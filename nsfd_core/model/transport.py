@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -10,7 +11,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import ZERO, Expr, call, const, exprel, maximum, minimum, total, variation, walk, where
+from nsfd_core.expr.graph import (
+    ZERO,
+    Expr,
+    call,
+    const,
+    exprel,
+    maximum,
+    minimum,
+    symbols_in,
+    total,
+    variation,
+    walk,
+    where,
+)
 from nsfd_core.expr.parser import Scope, parse, template
 from nsfd_core.expr.strata import Exprs, Family, Index
 from nsfd_core.expr.templates import SPACE, TERMS, replaced
@@ -162,6 +176,8 @@ def _in_series(pieces: Sequence[Piece], low: Expr, high: Expr) -> Expr:
     found = HALF / total(where(share > 0, share / value, 0) for share, value in parts if value is not ZERO)
     for share, value in parts:
         found = where(call("and", share > 0, call("or", value <= 0, share >= HALF)), value, found)
+        if symbols_in(share):  # the search for totals would multiply these choices out, but keeps a minimum whole
+            found = minimum(found, sys.float_info.max)
     return found
 
 

@@ -185,11 +185,36 @@ def test_the_command_and_the_function_agree_in_each_form(nsfd, awkward):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles(nsfd, awkward):
     body = nsfd(*awkward, "--latex").out + nsfd(*awkward, "--latex", "--richardson").out
-    body += compare(MODELS / "binding.toml", (0, 1), ["nsfd", "rk4"], [1, 1e-4]).latex()
+    body += compare(MODELS / "binding.toml", (0, 1), ["nsfd", "rk4"], [1, 1e-4], richardson=True).latex()
+    long = Model(["u -> v : u"], initial={"u": 2, "v": 0}, name="A model with a name that goes on " * 4)
+    body += compare(long, (0, 1), ["euler", "heun"], [1 / k for k in range(1, 41)]).latex()
     Path("all.tex").write_text(f"\\documentclass{{article}}\\begin{{document}}\n{body}\\end{{document}}\n")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
     done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-2000:]
+    assert "Overfull" not in done.stdout and "too large" not in done.stdout
+    assert max(len(line) for line in body.splitlines() if line.startswith(r"\caption")) < 85
+
+
+def test_tables_and_legends_use_names(tmp_path):
+    paths = [tmp_path / f"{stem}.toml" for stem in ("first", "second", "unnamed")]
+    for path, name in zip(paths, ('name = "Euler"', 'name = "Euler"', ""), strict=True):
+        path.write_text(f'{name}\n[differences]\nu = "r*u*(1 - u/K)"')
+    result, names = compare(LOGISTIC, (0, 1), paths, [0.1, 0.05]), ["Euler (first)", "Euler (second)", "unnamed"]
+    figure = result.plot()
+    assert [text.get_text() for text in figure.legends[0].texts] == ["reference", *names]
+    for text in (str(result), result.latex()):
+        assert ".toml" not in text and all(name in text for name in names)
+    assert ".toml" not in figure.get_suptitle() and result.rows[0].method == str(paths[0])
+    assert r"$\mathrm{rtol} = 10^{-13}$" in result.latex().replace("\n", " ") and "e-" not in result.latex()
+
+
+def test_no_axis_has_an_offset():
+    model = Model(["u -> v : 1e-13*u"], initial={"u": 1e7, "v": 0})
+    figure = compare(model, (0, 1), "euler", [0.5, 0.25]).plot()
+    figure.draw_without_rendering()
+    assert {axis.get_offset_text().get_text() for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)} == {""}
+    assert any("10^{-" in label.get_text() for label in figure.axes[-1].get_yticklabels())
 
 
 def test_the_figure_holds_the_rows_and_the_runs(nsfd, awkward):

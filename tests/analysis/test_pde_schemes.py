@@ -95,6 +95,13 @@ def test_the_errors_of_two_schemes_for_fishers_equation(nsfd):
     assert rows[2]["order"] == pytest.approx(np.log2(errors[1] / errors[2]), abs=1e-3)
 
 
+def test_the_figure_has_the_error_against_dx_and_the_last_profile():
+    result = compare(FISHER, (0, 4), SOUND, "dx^2/2", cells=[60, 120], exact={"u": WAVE})
+    errors, profiles = result.plot().axes
+    assert errors.lines[0].get_xydata().tolist() == [[0.5, result.rows[1].error], [1, result.rows[0].error]]
+    assert np.abs(profiles.lines[0].get_ydata() - profiles.lines[1].get_ydata()).max() == result.rows[0].end_error
+
+
 def test_a_finer_grid_serves_as_the_reference():
     (row,) = compare(FISHER, (0, 4), SOUND, "dx^2/2", cells=120).rows
     assert abs(row.end_error - 0.060779) < row.resolution < 1e-3

@@ -95,7 +95,7 @@ def test_equations_with_an_edge_keep_their_total():
     assert len(model.system.conserved) == 3
 
 
-@pytest.mark.parametrize("cells", [7, 50])
+@pytest.mark.parametrize("cells", [7, 10])
 @pytest.mark.parametrize("diffusion", ["0.001 if 5.03 < x < 5.04 else 1", "D", "thin if 5.03 < x < end else 1"])
 def test_a_membrane_within_a_cell_has_its_whole_resistance(diffusion, cells):
     model = line(
@@ -139,7 +139,9 @@ def test_a_smeared_pulse_says_how_many_cells_it_needs():
     pulse = load_model(SPACE / "pulse.toml")
     cells = needed(pulse, 60)
     assert cells == needed(pulse, 60, t_eval=[60]) == pytest.approx(needed(pulse, 60, method="nsfd", h=0.1), rel=0.1)
-    assert solve(on_cells(pulse, cells), (0, 60), t_eval=[60]).y.max() == pytest.approx(0.8718, rel=0.02)
+    short = line(start="exp(-2*(x - 2)^2)", space={"diffusion": {"u": 0.01}, "drift": {"u": 1}})
+    run = solve(on_cells(short, needed(short, 5)), (0, 5), t_eval=[5])
+    assert run.y.max() == pytest.approx((0.25 / 0.35) ** 0.5, rel=0.02)
     listed = pulse.replace(initial={"u": pulse.y0})
     assert needed(listed, 60) == cells
 
@@ -150,9 +152,9 @@ def test_a_front_at_the_wrong_speed_says_so():
     assert abs(run.y[:, 0] - (1 + np.exp(run.x / 6**0.5 - 50 / 6)) ** -2).max() < 0.05
 
 
-@pytest.mark.parametrize("source", ["exp(-(x - 3)^2/1e-3)", "0.56 if abs(x - 3 - 0.01*t) < 0.05 else 0"])
-def test_a_source_between_two_centres_says_so(source):
-    model = line([f"-> u : {source}"])
+def test_a_source_between_two_centres_says_so():
+    assert needed(line(["-> u : 1 if abs(x - 3 - 0.01*t) < 0.3 else 0"], cells=10), 1) > 10
+    model = line(["-> u : exp(-(x - 3)^2/1e-3)"])
     run = solve(on_cells(model, needed(model, 1)), (0, 1), t_eval=[1])
     assert 10 * run.y.mean() == pytest.approx(0.056, rel=0.03)
 

@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.audit.finding import state_text
-from nsfd_core.analysis.compare import radius, tables
+from nsfd_core.analysis.compare import latex, radius, tables
 from nsfd_core.analysis.compare.reference import RTOL, checked_auto
 from nsfd_core.analysis.compare.refinement import Refinement
 from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial
+from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.numeric import Array
@@ -23,6 +25,7 @@ from nsfd_core.integrate.integrator import Span
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.own_parameters import with_own_parameters
+from nsfd_core.schemes.step import Scheme
 from nsfd_core.storage import PathLike
 
 if TYPE_CHECKING:
@@ -49,7 +52,20 @@ class Comparison:
     @property
     def _title(self) -> str:
         extrapolated = ", with Richardson's extrapolation" if self.rows[0].plain else ""
-        return f"{self._name} from t = {self.span[0]:g} to {self.span[1]:g}{extrapolated}"
+        return f"{self.model.name or 'The model'} from t = {self.span[0]:g} to {self.span[1]:g}{extrapolated}"
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        """For each method, the name that a reader sees: a scheme file's own, or else that of the file."""
+        own = {method: _label(trial.step.scheme) for method, trial in self._trials.items()}
+        names = list(own.values())
+        return {method: name if names.count(name) == 1 else _told_apart(method, own) for method, name in own.items()}
+
+    @property
+    def _shown(self) -> list[Row]:
+        labels = self._labels
+        notes = (row.note and row.note.replace(row.method, labels[row.method]) for row in self.rows)
+        return [replace(row, method=labels[row.method], note=note) for row, note in zip(self.rows, notes, strict=True)]
 
     def as_dict(self) -> dict[str, Any]:
         rows = [{key: getattr(row, key) for key in _KEYS} for row in self.rows]
@@ -71,20 +87,35 @@ class Comparison:
         }
 
     def __repr__(self) -> str:
-        return tables.as_text(self._title, self.rows, self.notes)
+        return tables.as_text(self._title, self._shown, self.notes)
 
     def csv(self) -> str:
         return tables.as_csv(self.as_dict()["rows"])
 
     def latex(self) -> str:
         """A table for \\input, which needs no package."""
-        return tables.as_latex(self._title, self.rows, self.notes)
+        return latex.as_latex(self._title, self._shown, self.notes)
 
     def plot(self, phase: Sequence[str] | None = None) -> Figure:
         """Error and radius against h; then the solutions, or with `phase` one state against another."""
         from nsfd_core.analysis.compare.figure import draw
 
-        return draw(self._title, self._trials, self.rows, None if phase is None else phase_axes(self.model, phase))
+        trials = dict(zip(self._labels.values(), self._trials.values(), strict=True))
+        return draw(self._title, trials, self._shown, None if phase is None else phase_axes(self.model, phase))
+
+
+def _label(scheme: Scheme) -> str:
+    if not scheme.tables:
+        return scheme.name
+    name = scheme.tables.get("name")
+    return isinstance(name, str) and printable(name) or PurePath(scheme.name).stem
+
+
+def _told_apart(method: str, labels: Mapping[str, str]) -> str:
+    """One of several with the same name, by its file's name or else by its number among them."""
+    alike = [other for other, name in labels.items() if name == labels[method]]
+    stems = [PurePath(other).stem for other in alike]
+    return f"{labels[method]} ({PurePath(method).stem if len(set(stems)) == len(stems) else alike.index(method) + 1})"
 
 
 def phase_axes(model: Model, names: Sequence[str]) -> list[int]:

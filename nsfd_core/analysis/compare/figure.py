@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from nsfd_core.analysis.compare.rows import Row, Trial
+from nsfd_core.analysis.derive.latex import name_to_latex
 from nsfd_core.expr.numeric import Array
-from nsfd_core.plotting import COLOURS, PALETTE, literal, new_figure
+from nsfd_core.model.space import without_cell
+from nsfd_core.plotting import COLOURS, PALETTE, literal, new_figure, without_offsets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,11 +29,18 @@ Curves = Mapping[str, tuple[Array, Array]]  # times, and states × times
 
 
 def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Sequence[int] | None) -> Figure:
-    """The solutions are those at the largest h, where schemes differ most."""
-    first, h = next(iter(trials.values())), max(row.h for row in rows)
-    states, times = first.step.model.states, np.linspace(*first.span, _MOST_POINTS)
-    right = first.reference(times).y
-    runs = {name: _thinned(*trial.run(h)[0][:2]) for name, trial in trials.items()}
+    """The solutions are those at the largest h, or on the coarsest grid, where schemes differ most."""
+    first, worst = next(iter(trials.values())), min(rows, key=lambda row: row.cells or -row.h)
+    states, space, h = first.step.model.states, first.step.model.system.space, worst.h
+    across_name, where = "time $t$", f"$h = {h:g}$"
+    if space and worst.cells and not phase:
+        states = tuple(map(without_cell, states[:: worst.cells]))
+        across_name, where = "$x$", f"$t = {first.span[1]:g}$, {worst.cells:,} cells"
+        times, (right, runs) = space.x, _last_profiles(trials, space.x, h)
+    else:
+        times = np.linspace(*first.span, _MOST_POINTS)
+        right = first.reference(times).y
+        runs = {name: _thinned(*trial.run(h)[0][:2]) for name, trial in trials.items()}
     looks: dict[str, dict[str, Any]] = {
         name: {"color": colour, "marker": _MARKERS[k % len(_MARKERS)], "markersize": 4.5,
                "linestyle": _DASHES[k % len(_DASHES)], "markerfacecolor": "none", "linewidth": 1.3}
@@ -46,25 +56,49 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Se
     panels = iter([figure.add_subplot(down, across, k + 1) for k in range(count)])
 
     errors = next(panels)
-    _against_h(errors, rows, looks, lambda row: row.error if row.resolved and row.status == "ok" else None)
+    length = float(space.right - space.left) if space and worst.cells else None
+    _against_step(errors, rows, looks, lambda row: row.error if row.resolved and row.status == "ok" else None, length)
+    if not any(row.resolved and row.status == "ok" for row in rows):  # a logarithmic axis needs a range
+        errors.set_ylim(1e-16, 1)
+        errors.text(0.5, 0.5, "no error could be measured", ha="center", transform=errors.transAxes)
     errors.set(ylabel="error, as a share of the peak", yscale="log")
     if with_radii:
         radii = next(panels)
-        _against_h(radii, rows, looks, lambda row: row.radius)
+        _against_step(radii, rows, looks, lambda row: row.radius)
         radii.axhline(1, color="#888888", linewidth=0.8)
         radii.set(ylabel="spectral radius")
         if radii.get_ylim()[1] > 10:
             radii.set_yscale("log")
     for (x, y), axes in zip(pairs, panels, strict=True):
         _solutions(axes, (times, right), runs, looks, x, y)
-        axes.set(xlabel="time t" if x is None else literal(states[x]), ylabel=literal(states[y]))
-        axes.set_title(f"h = {h:g}", fontsize="medium")
+        axes.set(xlabel=across_name if x is None else _as_symbol(states[x]), ylabel=_as_symbol(states[y]))
+        axes.set_title(where, fontsize="medium")
     handles = [Line2D([], [], color="black", linewidth=2.4), *(Line2D([], [], **look) for look in looks.values())]
     labels = ["reference", *map(literal, trials)]
     columns = max(1, _LEGEND_WIDTH * across // (max(map(len, labels)) + 8))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
-    figure.suptitle(literal(title), wrap=True)
-    return figure
+    figure.suptitle(re.sub(r"(.*) from (t = \S+) to ([^,]+)", r"\1 from $\2$ to $\3$", literal(title)), wrap=True)
+    return without_offsets(figure)
+
+
+def _as_symbol(name: str) -> str:
+    """As a paper sets it, where matplotlib can."""
+    head, bracket, labels = name.partition("[")
+    typeset = name_to_latex(head).replace(r"\textit", r"\mathit")
+    return (
+        f"${typeset}${literal(bracket + labels)}"
+        if re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)?", head)
+        else literal(name)
+    )
+
+
+def _last_profiles(trials: Mapping[str, Trial], x: Array, h: float) -> tuple[Array, Curves]:
+    """Those of the reference, and of each run that reaches the end."""
+    first = next(iter(trials.values()))
+    assert first.times is not None
+    runs = {name: trial.run(h, first.times)[0] for name, trial in trials.items()}
+    ends = {name: (x, run.y[:, -1].reshape(-1, len(x))) for name, run in runs.items() if not run.failure}
+    return first.reference(first.times).y[:, -1].reshape(-1, len(x)), ends
 
 
 def _colours(names: Sequence[str]) -> dict[str, str]:
@@ -80,12 +114,20 @@ def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
     return t[::stride], y[:, ::stride]
 
 
-def _against_h(axes: Axes, rows: Sequence[Row], looks: Mapping[str, Any], value: Callable[[Row], Any]) -> None:
-    sizes = sorted({row.h for row in rows})
+def _against_step(
+    axes: Axes, rows: Sequence[Row], looks: Mapping[str, Any], value: Callable[[Row], Any], length: float | None = None
+) -> None:
+    """Against h, or against dx if the `length` of space is given."""
+
+    def size(row: Row) -> float:
+        return length / row.cells if length and row.cells else row.h
+
+    sizes = sorted(set(map(size, rows)))
     for name, look in looks.items():
-        own = sorted((row for row in rows if row.method == name), key=lambda row: row.h)
-        axes.plot([row.h for row in own], np.array(list(map(value, own)), dtype=float), **look)
-    axes.set(xscale="log", xlabel="step h", xlim=(sizes[0] / 1.3, sizes[-1] * 1.3))
+        own = sorted((row for row in rows if row.method == name), key=size)
+        axes.plot(list(map(size, own)), np.array(list(map(value, own)), dtype=float), **look)
+    axes.set(xscale="log", xlabel=r"cell width $\Delta x$" if length else "step $h$")
+    axes.set(xlim=(sizes[0] / 1.3, sizes[-1] * 1.3))
     ticks = sizes[:: 1 + len(sizes) // 7]
     axes.set_xticks(ticks, [f"{h:.3g}" for h in ticks])
     axes.minorticks_off()

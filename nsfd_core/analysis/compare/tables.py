@@ -1,4 +1,4 @@
-"""The rows of a comparison as text, CSV and LaTeX."""
+"""The rows of a comparison as text and as CSV."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.analysis.compare.rows import Row
-from nsfd_core.analysis.derive.latex import escape
 from nsfd_core.analysis.derive.notation import printable, wrapped
 
 
@@ -48,7 +47,7 @@ _COLUMNS: dict[str, Callable[[Row], str]] = {
 }
 
 
-def _cells(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[str]], list[str]]:
+def cells_of(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[str]], list[str]]:
     """The header and the body, without the columns that are empty; and the notes that the last column numbers."""
     notes = list(dict.fromkeys(row.note for row in rows if row.note))
     columns = {"method": [printable(row.method) for row in rows]}
@@ -59,32 +58,11 @@ def _cells(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[str
 
 
 def as_text(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
-    table, notes = _cells(rows)
+    table, notes = cells_of(rows)
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in table]
     below = (wrapped(printable(text), "", "  ") for text in (*remarks, *notes))
     return "\n".join([printable(title), "", *lines, "", *below])
-
-
-def as_latex(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
-    """Without the seconds, which are not the same twice."""
-    (header, *body), notes = _cells(rows, omit=["seconds"])
-    lines = [" & ".join("$h$" if name == "h" else name for name in header) + r" \\"]
-    for k, (name, *cells) in enumerate(body):
-        new = k == 0 or name != body[k - 1][0]
-        lines += [r"\hline"] * new + [" & ".join([f"{{{escape(name)}}}" * new, *map(_in_math, cells)]) + r" \\"]
-    caption = wrapped(escape(" ".join([f"{title}.", *remarks, *notes])), "")
-    return "\n".join([
-        r"\begin{table}", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}", f"\\caption{{{caption}}}",
-        rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\hline", *lines, r"\hline", r"\end{tabular}",
-        r"\end{table}", "",
-    ])  # fmt: skip
-
-
-def _in_math(cell: str) -> str:
-    if not re.fullmatch(r"[-+<\d.e ]+", cell):
-        return cell
-    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", cell.removesuffix("e+00")) + "$"
 
 
 def as_csv(records: Sequence[Mapping[str, Any]]) -> str:

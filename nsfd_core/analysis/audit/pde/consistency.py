@@ -61,8 +61,8 @@ class Truncation:
             )
         residuals = []
         for field, line, phi in zip(stencil.fields, stencil.lines, stencil.phis, strict=True):
-            now, later = stencil.sample(field), stencil.sample(field, later=True)
-            residuals.append((later - line) / H if stencil.is_update else (later - now) / phi - line)
+            now, after = stencil.sample(field), stencil.sample(field, later=True)
+            residuals.append((after - line) / H if stencil.is_update else (after - now) / phi - line)
         samples = dict(zip(values, expansion.of(values.values(), known), strict=True))
         return expansion.of(substitute(residuals, self.space.region.tied), known | samples)
 

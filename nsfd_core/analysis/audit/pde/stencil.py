@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from nsfd_core.analysis.audit.pde.relation import DX
@@ -16,7 +17,7 @@ from nsfd_core.expr.templates import SPACE, TERMS, expand, meant, replaced
 from nsfd_core.model.arrays import is_single
 from nsfd_core.model.arrows import read_arrow
 from nsfd_core.model.regridding import names_a_cell, tied_to_grid
-from nsfd_core.model.space import formula_at
+from nsfd_core.model.space import formula_at, without_cell
 from nsfd_core.schemes.files import scheme_scope
 
 X = symbol(Signed("x"))
@@ -62,8 +63,8 @@ class Stencil:
         self._scope, self._formulas = scope | {SPACE: None, TERMS: None}, space.formulas | formulas
         self.samples: dict[Expr, Sample] = {}
         self.jets: dict[Expr, Jet] = {}
-        self.signed = {_field(name) for name in self.system.states[:: self.count] if type(name) is Signed}
-        self.fields = [_field(name) for name in self.system.states[:: self.count]]
+        self.signed = {without_cell(name) for name in self.system.states[:: self.count] if type(name) is Signed}
+        self.fields = [without_cell(name) for name in self.system.states[:: self.count]]
 
         self.is_update = "updates" in tables
         written = tables["updates" if self.is_update else "differences"]
@@ -132,8 +133,8 @@ class Stencil:
             raise NoStencil(f"{name} has no one formula for all cells")
         own = [member.value for member in self.system.scope[name].members[..., 0].flat]
         negative = {p.partition("[")[0] for p, value in self.model.parameters.items() if value < 0}
-        self.signed.update(_field(member) for member in own if type(member) is Signed or name in negative)
-        members = [self.sample(_field(member), shift, later) for member in own]
+        self.signed.update(without_cell(member) for member in own if type(member) is Signed or name in negative)
+        members = [self.sample(without_cell(member), shift, later) for member in own]
         if len(pick.axes) == 1:
             return members[0]
         key = f"{pick.name}.{shift}"
@@ -150,11 +151,14 @@ class Stencil:
             counts = [-count for _, count in arrow.sources] + [count for _, count in arrow.targets]
             parts = [arrow.rate, *(state for state, _ in arrow.sources + arrow.targets)]
             for rate, *states in zip(*(self._members(part, indices) for part in parts), strict=True):
-                if all(type(state) is Expr for state in states) and (len(states) != 2 or states[0] is not states[1]
-                                                                     or sum(counts)):  # fmt: skip
-                    for state, count in zip(states, counts, strict=True):
-                        k = place[self.samples[state].field]
-                        local[k] = local.get(k, ZERO) + count * meant(rate)
+                if not all(type(state) is Expr for state in states):  # it falls off the end of a stratum
+                    continue
+                changes = dict.fromkeys(states, Fraction(0))
+                for state, count in zip(states, counts, strict=True):
+                    changes[state] += count
+                for state in filter(changes.get, changes):
+                    k = place[self.samples[state].field]
+                    local[k] = local.get(k, ZERO) + changes[state] * meant(rate)
         c, d = (self._by_field(tables["space"].get(title) or {}, scope) for title in ("diffusion", "drift"))
         jets = {node: self.jet(sample.field) for node, sample in self.samples.items()}
         rates = []
@@ -163,8 +167,3 @@ class Stencil:
             flux = diffusion * self.jet(field, x=1) - drift * self.jet(field)
             rates.append(self.derivative(flux, x=1) + reaction)
         return rates
-
-
-def _field(first_member: str) -> str:
-    """S for S[1], and S[child] for S[child,1]."""
-    return str(first_member[:-3] + "]" * first_member.endswith(",1]"))
