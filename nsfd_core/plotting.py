@@ -127,4 +127,4 @@ def render(figure: Figure, kind: str = "png") -> bytes:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    write_atomic(path, render(figure, check_figure_path(path)))
+    write_atomic(path, render(without_offsets(figure), check_figure_path(path)))

@@ -30,6 +30,7 @@ TOO_LARGE, AIMED_AT = 0.05, 0.02
 _MOST_TIMES, _SETTLING = 8, 0.1  # the first tenth of a run is not judged: no grid resolves a jump in the start
 _UNRELATED = 0.4  # two solutions that differ by this much say little of how far either is from the truth
 _FADED = 0.1  # of a state's peak over the run; while it is smaller, errors are shares of this
+_MOST_ATTEMPTS = 50_000  # at a step of the second run: a few fixed steps may cover a span that auto never could
 _SAMPLES = 40_000  # points at which an expression in x is compared with its values at the centres
 
 
@@ -180,7 +181,8 @@ def _solved(model: Model, cells: int, t0: float, times: Array) -> Array | None:
         if other is not model:  # the code that was compiled for an earlier run serves again
             other.system = model.system.remembered("on twice the cells", lambda: other.system)
         method = choose_method(other.system, "auto", None, None, 1e-4, None)
-        run = Integrator.of(other.system, method).run(method, other.values, (t0, float(times[-1])), times)
+        span = t0, float(times[-1])
+        run = Integrator.of(other.system, method).run(method, other.values, span, times, _MOST_ATTEMPTS)
     except InputError:
         return None
     return run.y[: len(other.y0)] if len(run.t) == len(times) else None

@@ -150,7 +150,7 @@ class Cutter:
     def _tables(self, inequalities: list[Expr], x: Expr) -> list[Expr]:
         space, rows = self.space, [set[Fraction]() for _ in self.space.cells.labels]
         faces = np.linspace(float(space.left), float(space.right), len(rows) + 1)
-        for root in (root for own in inequalities for root in _changes(own, faces).tolist()):
+        for root in (root for own in inequalities for root in changes(own, faces).tolist()):
             cell, rest = divmod((Fraction(f"{root:.15g}") - space.left) / space.width, 1)
             if _AT_A_FACE < rest < 1 - _AT_A_FACE and 0 <= cell < len(rows):
                 rows[int(cell)].add(rest)
@@ -185,7 +185,7 @@ def _holding(root: Expr, parts: Iterable[Expr]) -> dict[Expr, bool]:
     return found
 
 
-def _changes(inequality: Expr, faces: Array) -> Array:
+def changes(inequality: Expr, faces: Array) -> Array:
     """The positions at which it turns true or false. Bounds over ever smaller boxes find a narrow band too."""
     low, high = faces[:-1], faces[1:]
     for _ in range(_HALVINGS):

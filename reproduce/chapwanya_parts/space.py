@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -132,7 +134,9 @@ def with_diffusion(report: Report) -> None:
     rows = []
     for cells, h in _GRIDS:
         model = on_cells(cells)
-        run = solve(model, (0, UNTIL), "nsfd", h=h)
+        with warnings.catch_warnings():  # the first grids are coarse on purpose
+            warnings.filterwarnings("ignore", ".*too coarse")
+            run = solve(model, (0, UNTIL), "nsfd", h=h)
         x = LENGTH * ((np.arange(cells) + 0.5) / cells - 0.5)
         right = fourier(x, DIFFUSION)[1]
         rows.append([cells, LENGTH / cells, h, float(np.abs(run["I"][:, -1] - right).max())])

@@ -213,6 +213,20 @@ def test_an_epidemic_with_strata_for_all_parameters(scheme):
     )
 
 
+def test_a_relation_between_two_denominators(scheme):
+    mickens = "(u[x + 1] - 2*u + u[x - 1])/(4*sin(dx/2)^2) + u - u_next*(u[x + 1] + u + u[x - 1])/3"
+    checks = verdicts(
+        line(rate="u*(1 - u)"), scheme(mickens, before='denominator = "exp(h) - 1"'), "phi == 2*sin(dx/2)^2"
+    )
+    assert [check.status for check in checks] == ["proved"] * 2
+
+
+def test_a_narrow_source_that_the_scheme_leaves_out(scheme):
+    source = "(10 if 0.3 < x < 0.3001 else 0)"
+    assert verdicts(line(rate=source), scheme(LAPLACIAN), "h == dx^2/2")[0].status == "fails"
+    assert verdicts(line(rate=source), scheme(f"{LAPLACIAN} + {source}"), "h == dx^2/2")[0].status == "proved"
+
+
 def test_coefficients_that_vary(scheme):
     model = line(diffusion={"u": "c"}, more={"let": {"c": "(1 + x^2)*u"}})
     flux = scheme("(F - F[x - 1])/dx", before='[let]\nF = "(c + c[x + 1])/2*(u[x + 1] - u)/dx"')

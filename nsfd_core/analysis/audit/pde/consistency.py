@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from fractions import Fraction
@@ -18,10 +20,25 @@ from nsfd_core.analysis.audit.pde.stencil import Stencil, X
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.proof.proofs import equal, prove
+from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import CONDITIONS, ONE, TIME, ZERO, Expr, H, substitute, symbol, symbols_in, total, walk
+from nsfd_core.expr.graph import (
+    CONDITIONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    H,
+    const,
+    substitute,
+    symbol,
+    symbols_in,
+    total,
+    walk,
+)
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.printing import to_text
+from nsfd_core.model.cuts import POSITION, changes
 
 SHARE = symbol("relation.share")  # of its bound that h is, under an inequality
 _HIGHEST_ORDER = 3
@@ -41,6 +58,7 @@ class Truncation:
         self.root = relation.power.denominator
         self._random, self._points = np.random.default_rng(0), list[dict[Expr, Any]]()
         self._on_solution: dict[Expr, Expr] = {}
+        self._places = _between_edges(stencil)
         steps = int(relation.power * self.root)
         self.expansion = Expansion(2 * steps + (_HIGHEST_ORDER + 3) * self.root, self.is_zero)
         self.residuals = list(map(self.expansion.leading, self._expanded()))
@@ -92,6 +110,8 @@ class Truncation:
 
     def _drawn(self, name: Expr, k: int) -> float:
         u, space = self._random.random(), self.stencil.space
+        if name is X and 0 <= k - _POINTS < len(self._places):
+            return self._places[k - _POINTS]
         if name is X:
             return float(space.left) + float(space.right - space.left) * u
         if name is SHARE:
@@ -130,6 +150,18 @@ class Truncation:
             if not all(self.is_zero(self.on_solution(residual.terms[k])) for residual in self.residuals):
                 return Fraction(k, self.root)
         return None
+
+
+def _between_edges(stencil: Stencil) -> list[float]:
+    """A position in each stretch that the inequalities on x mark off, since chance would miss a narrow one."""
+    space, values = stencil.space, {name: const(value) for name, value in stencil.model.bindings.items()}
+    inequalities = (node for node in walk([*stencil.lines, *stencil.rates]) if node.op in ("lt", "le"))
+    faces = np.linspace(float(space.left), float(space.right), len(space.cells) + 1)
+    edges = {faces[0], faces[-1]}
+    for own in (own for own in inequalities if symbols_in(own) - {DX, *values} == {X}):
+        with contextlib.suppress(InputError):  # it divides by a parameter that is 0
+            edges.update(changes(substitute([own], values | {X: POSITION, DX: ZERO})[0], faces).tolist())
+    return [float(a + b) / 2 for a, b in itertools.pairwise(sorted(edges))]
 
 
 def _until_large(values: Iterator[Any]) -> Iterator[Any]:

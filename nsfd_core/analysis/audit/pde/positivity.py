@@ -20,7 +20,20 @@ from nsfd_core.analysis.proof.proofs import prove
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, H, const, substitute, symbols_in, total, walk
+from nsfd_core.expr.graph import (
+    CONDITIONS,
+    TIME,
+    ZERO,
+    Expr,
+    H,
+    call,
+    const,
+    substitute,
+    symbol,
+    symbols_in,
+    total,
+    walk,
+)
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.regridding import on_cells
@@ -131,20 +144,33 @@ def _proved(stencil: Stencil, relation: Relation, space: Space) -> Finding | Non
         return None
     region, own = space.region, space.model.bindings
     facts = [*relation.facts, *(fact for fact in region.given if symbols_in(fact) <= {H, *own})]
+    assumed = [*facts, *(call("eq", *pair) for pair in region.tied.items())]
     facts += [X >= const(stencil.space.left), X <= const(stencil.space.right)] * (X in symbols_in(*claims))
     tied = {H: substitute([relation.bound], region.tied)[0]} if relation.exact else {}
+    if relation.equality:  # such as a denominator, which is simpler to replace whole than through its h
+        sides = sorted(substitute(relation.equality.args, region.tied), key=lambda side: H not in symbols_in(side))
+        tied |= {sides[0]: sides[1]} if H not in symbols_in(sides[1]) else {}
     width = const(stencil.space.width)
     for narrow in ([], [DX <= width]):
         wanted, given = (substitute(roots, tied | dict(region.tied)) for roots in (claims, [*facts, *narrow]))
+        # The prover cannot use the sign of a sine's square, which many a denominator in space is.
+        squares = [n for n in walk(wanted) if n.op == "pow" and n.args[0].op == "sin" and n.args[1] is const(2)]
+        stand_ins = {node: symbol(f"square.{k}") for k, node in enumerate(squares) if DX in symbols_in(node)}
+        wanted, given = substitute(wanted, stand_ins), substitute(given, stand_ins)
         names = symbols_in(*wanted, *given)
         real = {name for name in names if type(name.value) is not str} | {TIME} | {p for p in space.free if own[p] < 0}
-        at_least_0 = (names - {H, DX, *own} | {p for p in space.free if own[p] == 0}) - real
+        at_least_0 = (names - {H, DX, *own, *stand_ins.values()} | {p for p in space.free if own[p] == 0}) - real
         if proof := prove(wanted, values=space.fixed, nonnegative=at_least_0, real=real, given=given, unlisted=names):
             grids = f"on any grid with dx <= {to_text(width)}, which is the model's" if narrow else "on any grid"
-            stated = ["every state is 0 or more unless it is signed", *proof.conditions[len(given) :]]
+            stated = ["every state is 0 or more unless it is signed", *map(_as_assumed, assumed)]
+            stated += [*(f"{node} > 0" for node in stand_ins), *proof.conditions[len(given) :]]
             stated += ["the parameters have the values given"] * bool(own and not space.free)
             return Finding("proved", f"With {relation}, no step makes a state negative, {grids}.", tuple(stated))
     return None
+
+
+def _as_assumed(fact: Expr) -> str:
+    return to_text(fact).replace("step.", "")
 
 
 def _claims(stencil: Stencil) -> list[Expr] | None:
@@ -169,7 +195,7 @@ def _claims(stencil: Stencil) -> list[Expr] | None:
             if not symbols_in(*slopes.values(), *conditions).isdisjoint(unknowns):
                 return None
             right = stencil.sample(field) + phi * substitute([line], dict.fromkeys(unknowns, ZERO))[0]
-            claims += [phi > 0, right >= 0, phi * total(slopes.values()) < 1]
+            claims += [phi >= 0, right >= 0, phi * total(slopes.values()) < 1]
             claims += [slope >= 0 for j, slope in slopes.items() if stencil.samples[unknowns[j]].shift]
     try:
         graphlib.TopologicalSorter({} if stencil.is_update else needs).prepare()

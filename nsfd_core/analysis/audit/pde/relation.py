@@ -12,9 +12,9 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.graph import PHI, Expr, H, substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.expr.parser import names_in
+from nsfd_core.expr.parser import names_in, parse
 from nsfd_core.expr.printing import to_text
-from nsfd_core.schemes.files import has_own_dx
+from nsfd_core.schemes.files import has_own_dx, scheme_scope
 
 DX = symbol("dx")
 _FORM = 'Write it like "h == dx^2/2" or "h <= dx", with an h that tends to 0 as a power of dx does.'
@@ -25,9 +25,13 @@ class Relation(NamedTuple):
 
     bound: Expr
     power: Fraction
-    exact: bool
+    equality: Expr | None  # as it was written
     facts: tuple[Expr, ...]  # the inequalities that hold dx
     others: tuple[Expr, ...]  # the assumptions that do not
+
+    @property
+    def exact(self) -> bool:
+        return self.equality is not None
 
     def __str__(self) -> str:
         return f"h {'=' if self.exact else '<='} {to_text(self.bound)}"
@@ -39,6 +43,7 @@ def read_relation(step: StepMap, texts: Sequence[str]) -> Relation | None:
     if not system.space or has_own_dx(system, step.scheme) or not any("dx" in names_in(text) for text in texts):
         return None
     facts = [fact for text in texts for fact in facts_in(step, text, {"dx": DX})]
+    facts = [_in_h(step, fact) if {DX, PHI} <= symbols_in(fact) else fact for fact in facts]
     with_dx = [fact for fact in facts if DX in symbols_in(fact)]
     ties = [fact for fact in with_dx if not symbols_in(fact).isdisjoint((H, PHI))]
     if not ties:
@@ -54,7 +59,19 @@ def read_relation(step: StepMap, texts: Sequence[str]) -> Relation | None:
         raise InputError(f"assumption {written}: this does not make h shrink with dx. {_FORM}")
     bound, power = min(found, key=lambda own: evaluate([own[0]], step.model.bindings | {DX: 1e-9})[0])
     inequalities = tuple(fact for fact in with_dx if fact.op != "eq")
-    return Relation(bound, power, bool(equalities), inequalities, tuple(f for f in facts if f not in with_dx))
+    return Relation(
+        bound, power, next(iter(equalities), None), inequalities, tuple(f for f in facts if f not in with_dx)
+    )
+
+
+def _in_h(step: StepMap, fact: Expr) -> Expr:
+    """With phi written out. The step's own has the width of the model's cells in place of dx."""
+    tables = step.scheme.tables
+    given = step.denominator or (tables or {}).get("denominator")
+    if given is None or isinstance(given, dict):
+        return step.in_h([fact])[0] if given is None else fact
+    scope = scheme_scope(tables or {}, step.scheme.parameters, step.model.system, DX)[0]
+    return substitute([fact], {PHI: parse(given, scope)})[0]
 
 
 def _solved(step: StepMap, fact: Expr) -> tuple[Expr, Fraction] | None:
