@@ -184,12 +184,11 @@ class Model:
         system, p, y0, starts = self.system, list(self.p), list(self.y0), self.starts
         assign_parameters(system, parameters, p)
         for key, value in parameters.items() if system.space else ():
-            name = plain(split_key(key)[0])
-            self.profiles = {other: text for other, text in self.profiles.items() if other != name}
-            if isinstance(value, str) and system.naming.locate(key, "parameter").places.shape == shape_of(
-                system.arrays.get(name, ())
-            ):
-                self.profiles = {**self.profiles, name: value}
+            axes = system.arrays.get(name := plain(split_key(key)[0]), ())
+            if axes and axes[-1].cells:
+                whole = isinstance(value, str) and system.naming.locate(key, "parameter").places.shape == shape_of(axes)
+                others = {other: text for other, text in self.profiles.items() if other != name}
+                self.profiles = others | ({name: value} if whole else {})
         if initial:
             starts = dict(starts)
             given = assign_starts(system, initial, y0, starts)

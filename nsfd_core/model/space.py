@@ -42,7 +42,7 @@ class Motion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """`variables`, `formulas` and `motions` are filled while the model is read."""
+    """`variables`, `formulas` and `motions` are filled while the model is read. An older pickle lacks them."""
 
     left: Fraction
     right: Fraction
@@ -78,7 +78,7 @@ class Space:
 
     @property
     def periodic(self) -> bool:
-        return self.motions[0].ends[0].kind == "periodic"
+        return any(motion.ends[0].kind == "periodic" for motion in self.motions)
 
     def averaged(self, template: Expr, scope: Mapping[str, Any]) -> tuple[Expr, Mapping[str, Any]]:
         cutter = Cutter(self, scope)
