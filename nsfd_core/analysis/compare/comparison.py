@@ -4,23 +4,28 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.audit.finding import state_text
-from nsfd_core.analysis.compare import radius, tables
+from nsfd_core.analysis.compare import latex, radius, tables
 from nsfd_core.analysis.compare.reference import RTOL, checked_auto
+from nsfd_core.analysis.compare.refinement import Refinement
 from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial
+from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.parser import names_in
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, check_rates, positive, time_span
 from nsfd_core.integrate.integrator import Span
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.own_parameters import with_own_parameters
+from nsfd_core.schemes.step import Scheme
 from nsfd_core.storage import PathLike
 
 if TYPE_CHECKING:
@@ -38,7 +43,7 @@ class Comparison:
     rows: list[Row]
     equilibrium: dict[str, float] | None
     notes: list[str]
-    _trials: Mapping[str, Trial]
+    _trials: Mapping[str, Trial]  # on the coarsest grid, if there are several
 
     @property
     def _name(self) -> str:
@@ -47,11 +52,26 @@ class Comparison:
     @property
     def _title(self) -> str:
         extrapolated = ", with Richardson's extrapolation" if self.rows[0].plain else ""
-        return f"{self._name} from t = {self.span[0]:g} to {self.span[1]:g}{extrapolated}"
+        return f"{self.model.name or 'The model'} from t = {self.span[0]:g} to {self.span[1]:g}{extrapolated}"
+
+    @property
+    def _labels(self) -> dict[str, str]:
+        """For each method, the name that a reader sees: a scheme file's own, or else that of the file."""
+        own = {method: _label(trial.step.scheme) for method, trial in self._trials.items()}
+        names = list(own.values())
+        return {method: name if names.count(name) == 1 else _told_apart(method, own) for method, name in own.items()}
+
+    @property
+    def _shown(self) -> list[Row]:
+        labels = self._labels
+        notes = (row.note and row.note.replace(row.method, labels[row.method]) for row in self.rows)
+        return [replace(row, method=labels[row.method], note=note) for row, note in zip(self.rows, notes, strict=True)]
 
     def as_dict(self) -> dict[str, Any]:
         rows = [{key: getattr(row, key) for key in _KEYS} for row in self.rows]
         for record, row in zip(rows, self.rows, strict=True):
+            if row.cells:
+                record["cells"] = row.cells
             if row.plain:
                 record |= {f"plain_{key}": getattr(row.plain, key) for key in ("error", "end_error", "order")}
         return {
@@ -67,20 +87,35 @@ class Comparison:
         }
 
     def __repr__(self) -> str:
-        return tables.as_text(self._title, self.rows, self.notes)
+        return tables.as_text(self._title, self._shown, self.notes)
 
     def csv(self) -> str:
         return tables.as_csv(self.as_dict()["rows"])
 
     def latex(self) -> str:
         """A table for \\input, which needs no package."""
-        return tables.as_latex(self._title, self.rows, self.notes)
+        return latex.as_latex(self._title, self._shown, self.notes)
 
     def plot(self, phase: Sequence[str] | None = None) -> Figure:
         """Error and radius against h; then the solutions, or with `phase` one state against another."""
         from nsfd_core.analysis.compare.figure import draw
 
-        return draw(self._title, self._trials, self.rows, None if phase is None else phase_axes(self.model, phase))
+        trials = dict(zip(self._labels.values(), self._trials.values(), strict=True))
+        return draw(self._title, trials, self._shown, None if phase is None else phase_axes(self.model, phase))
+
+
+def _label(scheme: Scheme) -> str:
+    if not scheme.tables:
+        return scheme.name
+    name = scheme.tables.get("name")
+    return isinstance(name, str) and printable(name) or PurePath(scheme.name).stem
+
+
+def _told_apart(method: str, labels: Mapping[str, str]) -> str:
+    """One of several with the same name, by its file's name or else by its number among them."""
+    alike = [other for other, name in labels.items() if name == labels[method]]
+    stems = [PurePath(other).stem for other in alike]
+    return f"{labels[method]} ({PurePath(method).stem if len(set(stems)) == len(stems) else alike.index(method) + 1})"
 
 
 def phase_axes(model: Model, names: Sequence[str]) -> list[int]:
@@ -93,20 +128,26 @@ def compare(
     model: Model | PathLike,
     t_span: Sequence[Any],
     methods: PathLike | Iterable[PathLike],
-    h: float | Iterable[float],
+    h: float | str | Iterable[float | str],
     *,
     parameters: Values | None = None,
     initial: Values | None = None,
     denominator: str | None = None,
     richardson: bool = False,
+    cells: int | Iterable[int] | None = None,
+    exact: Mapping[str, str] | None = None,
 ) -> Comparison:
     """Run each of the fixed-step `methods`, named or in scheme files, at each step size `h`, against a reference.
 
     With `richardson`, each run is extrapolated with one at h/2. The other keywords are those of `solve`.
+    With `cells`, a model with space is run on each of those grids, and `h` is one expression in dx. `exact` then
+    gives each state as an expression in x and t; without it the reference is a much finer grid.
     Print the result to read it.
     """
     names = _distinct("methods", methods)
-    sizes = [positive("h", size) for size in _distinct("h", h)]
+    given = _distinct("h", h)
+    refined = cells is not None or exact is not None or any("dx" in names_in(size) for size in given)
+    sizes = [] if refined else [positive("h", size) for size in given]
     model = as_model(model)
     span = time_span(t_span, model.system.calendar)
     if any(event.stop for event in model.system.events):
@@ -120,6 +161,11 @@ def compare(
     if span[0] == span[1]:
         raise InputError(f"the span begins and ends at {span[0]:g}, so there is nothing to compare. Give a later end.")
     check_rates(model, span[0])
+    if refined:
+        counts = None if cells is None else _distinct("cells", cells)
+        study = Refinement(model, span, names, given, counts, exact)
+        rows, trials = study.rows(denominator, richardson)
+        return Comparison(model, span, rows, None, _notes(span, rows, study.notes), trials)
     numbers = sum(Grid(*span, size / (1 + richardson)).steps for size in sizes) * (len(model.states) + 1)
     check_memory(6 * numbers, "Every step is compared: use a larger h or a shorter span.")
     steps = [StepMap(model, method, denominator=denominator) for method in names]
@@ -128,7 +174,8 @@ def compare(
     rest, reference = radius.limit(model, span[1] - span[0]) if small else None, checked_auto(model, span)
     trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
-    notes = _notes(model, span, rows, rest, reference(Grid(*span, max(sizes)).times()).warning)
+    notes = _notes(span, rows, _on_reference(rows, reference(Grid(*span, max(sizes)).times()).warning))
+    notes.append(_on_radius(model, rest))
     for step in (step for step in steps if rest is not None and step.has_costly_jacobian):
         notes.append(f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states.")
     equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))
@@ -147,10 +194,11 @@ def _distinct(title: str, given: Any) -> list[Any]:
     return items
 
 
-def _notes(model: Model, span: Span, rows: Sequence[Row], rest: Array | None, warning: str | None) -> list[str]:
+def _notes(span: Span, rows: Sequence[Row], on_reference: Iterable[str]) -> list[str]:
+    over, order = ("steps, cells and states", " in dx") if rows[0].cells else ("steps and states", "")
     notes = [
-        "The error is the largest over steps and states, each as a share of its peak. The end error is the largest "
-        f"absolute one at t = {span[1]:g}. The order is that of the error, from the row above."
+        f"The error is the largest over {over}, each {'state ' * bool(order)}as a share of its peak. The end error is "
+        f"the largest absolute one at t = {span[1]:g}. The order is that of the error{order}, from the row above."
     ]
     if rows[0].plain:
         notes.append("Each run is extrapolated with one at h/2. The plain errors and the radius are those without.")
@@ -161,21 +209,27 @@ def _notes(model: Model, span: Span, rows: Sequence[Row], rest: Array | None, wa
             + (", and not halved for the extrapolation" if rows[0].plain else "")
             + ", which can distort the order."
         )
+    notes += on_reference
+    if any(row.drift is not None for row in rows):
+        notes.append("The drift is the largest relative change in a total that the model holds constant.")
+    return notes
+
+
+def _on_reference(rows: Sequence[Row], warning: str | None) -> Iterator[str]:
     if (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
-        notes.append(
+        yield (
             "The reference cannot be trusted over this span, so errors are left out: two runs of auto at tight "
             "tolerances come apart. Use a shorter span."
         )
     elif resolution:
-        notes.append(f"The reference is auto at rtol = {RTOL:g}; by a second run it resolves {resolution:.0e}.")
+        yield f"The reference is auto at rtol = {RTOL:g}; by a second run it resolves {resolution:.0e}."
     if warning:
-        notes.append(f"In the reference, {warning}")
-    if any(row.drift is not None for row in rows):
-        notes.append("The drift is the largest relative change in a total that the model holds constant.")
+        yield f"In the reference, {warning}"
+
+
+def _on_radius(model: Model, rest: Array | None) -> str:
     if rest is not None:
-        notes.append(f"The spectral radius is at {state_text(model.states, rest)}, where the model comes to rest.")
-    elif len(model.states) > radius.MOST_STATES:
-        notes.append(f"No spectral radius is given for more than {radius.MOST_STATES} states.")
-    else:
-        notes.append("No spectral radius is given: the model was not seen to settle on an isolated stable equilibrium.")
-    return notes
+        return f"The spectral radius is at {state_text(model.states, rest)}, where the model comes to rest."
+    if len(model.states) > radius.MOST_STATES:
+        return f"No spectral radius is given for more than {radius.MOST_STATES} states."
+    return "No spectral radius is given: the model was not seen to settle on an isolated stable equilibrium."
