@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
+from matplotlib.ticker import Formatter, ScalarFormatter
 
-from nsfd_core.errors import InputError
+from nsfd_core.errors import InputError, listing
 from nsfd_core.storage import PathLike, check_writable, write_atomic
 
 if TYPE_CHECKING:
@@ -34,6 +36,7 @@ COLOURS = {
     "mprk43": INDIGO,
     "mprk22": SKY,
     "nsfd": GREEN,
+    "locally-exact": ORANGE,
     "pesn1": ORANGE,
     "pesn2": WINE,
     "pesn3": INDIGO,
@@ -58,11 +61,54 @@ COLOURS = {
 FORMATS = ("png", "pdf", "svg")
 
 
+class _Displayed(Figure):
+    """A figure that a notebook can show even if pyplot has not been used."""
+
+    def _repr_png_(self) -> bytes:
+        return render(self)
+
+
 def new_figure(width: float = 7.0, height: float = 4.2) -> Figure:
     """A figure, sized in inches, that needs no display and leaves pyplot's state alone."""
-    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    figure = _Displayed(figsize=(width, height), dpi=110, layout="constrained")
     FigureCanvasAgg(figure)
     return figure
+
+
+def check_one_panel(panels: Collection[str], remedy: str = "Leave it out.") -> None:
+    if len(panels) > 1:
+        raise InputError(f"ax takes one panel, and this plot has {len(panels)}: {listing(panels, 6)}. {remedy}")
+
+
+def legend_on(ax: Axes) -> Any:
+    """Name each label of the panel once. Returns the figure that holds it."""
+    handles, labels = ax.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        ax.legend(entries.values(), entries, frameon=False)
+    return ax.figure
+
+
+def without_offsets(figure: Figure) -> Figure:
+    """Each tick with its whole value, and no term or factor in the corner of the axes."""
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if type(axis.get_major_formatter()) is ScalarFormatter:
+            axis.set_major_formatter(_WholeValues())
+    return figure
+
+
+class _WholeValues(Formatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}"
+
+    def format_ticks(self, values: Any) -> list[str]:
+        """With one power of ten for all, if any, and as many decimals as tell them apart."""
+        largest = max(map(abs, values), default=0.0)
+        power = 0 if 1e-3 <= largest < 1e6 or not largest else int(np.floor(np.log10(largest)))
+        scaled = np.array(values) / 10.0**power
+        slack = 1e-3 * (np.ptp(scaled) if len(scaled) > 1 else 1)
+        decimals = next((k for k in range(16) if (np.abs(scaled.round(k) - scaled) <= slack).all()), 16)
+        texts = (f"{value + 0.0:.{decimals}f}" for value in scaled.round(decimals))
+        return [rf"${text} \cdot 10^{{{power}}}$" if power and float(text) else f"${text}$" for text in texts]
 
 
 def literal(text: str) -> str:
@@ -88,6 +134,8 @@ def time_text(t: float, calendar: Calendar | None) -> str:
 
 def check_figure_path(path: PathLike) -> str:
     """The image format that `path` asks for, if it can be written."""
+    if isinstance(path, Axes):
+        raise InputError("give the axes by name, as in plot(ax=ax).")
     kind = Path(path).suffix.lower().lstrip(".")
     if kind not in FORMATS:
         raise InputError(f"cannot draw {path}: end the name in .png, .pdf or .svg.")
@@ -103,4 +151,4 @@ def render(figure: Figure, kind: str = "png") -> bytes:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    write_atomic(path, render(figure, check_figure_path(path)))
+    write_atomic(path, render(without_offsets(figure), check_figure_path(path)))

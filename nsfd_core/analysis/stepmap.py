@@ -6,13 +6,13 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import mpmath
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsfd_core.analysis.precise import evaluate_mp, refine
+from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
 from nsfd_core.expr.calculus import along, jacobian
 from nsfd_core.expr.graph import (
     CONDITIONS,
@@ -32,11 +32,11 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.expr.matrices import eigenvalues, solved
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.operators import OPERATORS
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.expr.routines import Routine, written_out
 from nsfd_core.integrate.choice import Method
-from nsfd_core.integrate.integrator import Integrator, Outcome
-from nsfd_core.integrate.methods.scheme import FixedScheme
-from nsfd_core.integrate.state import NOT_FINITE
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.own_parameters import with_own_parameters
@@ -44,9 +44,14 @@ from nsfd_core.schemes.step import TUNED, Scheme, next_state
 from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
+if TYPE_CHECKING:  # most checks make no run, and need not wait for the compiler to be imported
+    from nsfd_core.integrate.integrator import Outcome
+    from nsfd_core.integrate.methods.scheme import FixedScheme
+
 Point = Mapping[Expr, Any]  # t, h, the states and the parameters, as numbers or as arrays of one shape
 
-_MOST_NUMBERS = 10_000_000  # held at once, since every node keeps its array
+_MOST_NUMBERS = 15_000  # in one array
+_MOST_IN_MATRICES, _MOST_DIFFERENTIATED = 2_000_000, 60  # numbers in a stack of them; and states
 _SHORT_STEP = 1e-15
 _IMPLICIT_COST = 300  # how much dearer Newton's method in Python is, per point, than arithmetic on arrays
 
@@ -79,10 +84,28 @@ class StepMap:
         # As in a run, each condition on t is read inside the step.
         inside = substitute(system.switches, {TIME: TIME + H / 2})
         self._held = [where(switch, 1, 0) if switch.op in CONDITIONS else switch for switch in inside]
-        self.updates = None if step.updates is None else self._read(step.updates)
         self.differences = None if step.differences is None else self._read(step.differences)
-        self.denominators = dict(zip(step.denominators, self._read(step.denominators.values()), strict=True))
-        self.errors = self._read(check.condition for check in step.errors)
+        self.phi = step.phi
+
+    # A run of a large model needs none of these, which have its linear solves written out.
+    @cached_property
+    def updates(self) -> tuple[Expr, ...] | None:
+        return None if self._step.updates is None else self._read(self._step.updates)
+
+    @cached_property
+    def denominators(self) -> dict[Expr, Expr]:
+        return dict(zip(self._step.denominators, self._read(self._step.denominators.values()), strict=True))
+
+    @cached_property
+    def errors(self) -> tuple[Expr, ...]:
+        return self._read(check.condition for check in self._step.errors)
+
+    def is_run_from(self, state: Iterable[float]) -> bool:
+        """Whether a run from that start takes this very map. One with other totals may have another tuning."""
+        if not self._step.tuning or self._any_tuning or self.denominator is not None:
+            return True
+        own = self._step.tuning(self.model.system, np.array([(*self.model.p, *state)], float))[0]
+        return math.isclose(own, self.tuned[TUNED], rel_tol=1e-3)
 
     def _read(self, roots: Iterable[Expr]) -> tuple[Expr, ...]:
         system = self.model.system
@@ -90,7 +113,9 @@ class StepMap:
         conditions = {flag > 0: held.args[0] for flag, held in flags.items() if held.op == "where"}
         # A plain 0 would be folded into a division by it, in a branch that is never taken.
         tuned = {name: const(value) if value else Expr("sub", (ONE, ONE)) for name, value in self.tuned.items()}
-        return tuple(substitute(system.held(roots), flags | conditions | ({} if self._any_tuning else tuned)))
+        return tuple(
+            substitute(system.held(written_out(roots)), flags | conditions | ({} if self._any_tuning else tuned))
+        )
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = False) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` as in floating point."""
@@ -99,10 +124,14 @@ class StepMap:
 
     @cached_property
     def stepper(self) -> FixedScheme:
+        from nsfd_core.integrate.methods.scheme import FixedScheme
+
         return FixedScheme(self.model.system, self._step)
 
     def run(self, start: Iterable[float], span: tuple[float, float], h: float, times: Array | None = None) -> Outcome:
         """As `solve` runs it."""
+        from nsfd_core.integrate.integrator import Integrator
+
         method = Method(self.scheme.name, self._step, h)
         values = np.array((*self.model.p, *start), float)
         run = Integrator.of(self.model.system, method).run(method, values, span, times)
@@ -127,7 +156,17 @@ class StepMap:
 
     @cached_property
     def size(self) -> int:
-        return len(walk(self._written))
+        return len(walk(self._written)) + sum(5 * routine.size**2 for routine in self.routines)
+
+    @cached_property
+    def routines(self) -> list[Routine]:
+        """Those that have no form in plain arithmetic, as a matrix function has none."""
+        return [node.op for node in walk(self._written) if isinstance(node.op, Routine)]
+
+    @property
+    def has_costly_jacobian(self) -> bool:
+        """That of a matrix function takes work that grows with the fourth power of the number of states."""
+        return len(self.y) > _MOST_DIFFERENTIATED and bool(self.routines)
 
     @cached_property
     def has_corners(self) -> bool:
@@ -170,6 +209,8 @@ class StepMap:
         return int(self._by_engine(point)[1].item())
 
     def _by_engine(self, point: Point) -> tuple[Array, Array]:
+        from nsfd_core.integrate.state import NOT_FINITE
+
         size, shape = len(self.y), shape_of(point)
         inputs = evaluate([TIME, H, *self.y, *self.model.system.p, *self._held], point)
         rows = np.array(stacked(inputs, shape).reshape(len(inputs), -1).T, order="C")
@@ -195,15 +236,19 @@ class StepMap:
         if not np.isfinite(start).all():
             return none
 
-        def newton_step(x: list[Any]) -> list[Any]:
-            there = {**point, **dict(zip(self.next, x, strict=True))}
-            try:
-                return list(mpmath.lu_solve(self._by_next.precisely(there), evaluate_mp(self.formulas, there)))
-            except (ZeroDivisionError, TypeError):  # how mpmath reports a singular matrix, and one with NaN
-                return none
-
         tolerance = mpmath.eps**0.7 * max(float(np.abs(start).max()), math.ulp(0))
-        return refine(newton_step, lambda _, change: change, start.tolist(), tolerance) or none
+
+        def correction(x: Any, _: Rows) -> Correction:
+            there = {**point, **dict(zip(self.next, x[0], strict=True))}
+            try:
+                step = list(-mpmath.lu_solve(self._by_next.precisely(there), evaluate_mp(self.formulas, there)))
+            except (ZeroDivisionError, TypeError):  # how mpmath reports a singular matrix, and one with NaN
+                step = none
+            length = mpmath.fsum(step, absolute=True)
+            return one_correction(length, step, length <= tolerance)
+
+        found = newton(correction, np.array([list(map(mpmath.mpf, start.tolist()))]), 100, contraction=0.01)
+        return found.x[0].tolist() if found.converged[0] else none
 
     def _too_short_for_floats(self, point: Point, rounded: Point) -> bool:
         """Whether a denominator such as 1 - exp(-h) is 0 by rounding alone. The root is then beside the state."""
@@ -244,7 +289,23 @@ class Tangent:
     def __init__(self, roots: Sequence[Expr], variables: Sequence[Expr]) -> None:
         self.directions = [symbol(f"tangent.{k}") for k in range(len(variables))]
         self.slopes = along(roots, dict(zip(variables, self.directions, strict=True)))
-        self._at_once = 1 + _MOST_NUMBERS // (len(walk(self.slopes)) * len(variables))
+        self._nodes = walk(self.slopes)
+        largest = max((node.op.size for node in self._nodes if isinstance(node.op, Routine)), default=1)
+        self._at_once = 1 + min(_MOST_NUMBERS, _MOST_IN_MATRICES // largest**2) // len(variables)
+        last_use = {arg: node for node in self._nodes for arg in node.args} | dict.fromkeys(self.slopes)
+        self._spent = {node: {arg for arg in node.args if last_use[arg] is node} for node in self._nodes}
+
+    @np.errstate(all="ignore")
+    def _evaluated(self, values: dict[Expr, Any]) -> list[Any]:
+        """Each array is let go after its last use, so that the next one reuses memory which is still in the cache."""
+        for node in self._nodes:
+            if node.op == "const":
+                values[node] = float(node.value)
+            elif node not in values:
+                values[node] = OPERATORS[node.op].value(*[values[arg] for arg in node.args])
+                for arg in self._spent[node]:
+                    del values[arg]
+        return [values[slope] for slope in self.slopes]
 
     def __call__(self, point: Point) -> Array:
         shape, units = shape_of(point), dict(zip(self.directions, np.eye(len(self.directions)), strict=True))
@@ -253,7 +314,7 @@ class Tangent:
         for first in range(0, len(result), self._at_once):
             part = slice(first, first + self._at_once)
             values = {**point, **units, **{name: column[part] for name, column in columns.items()}}
-            for i, slope in enumerate(evaluate(self.slopes, values)):
+            for i, slope in enumerate(self._evaluated(values)):
                 result[part, i] = slope
         return result.reshape(*shape, *result.shape[1:])
 

@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--workers", type=int, metavar="W", help="the number of threads (default one per core)")
     parser.add_argument("--out", metavar="F", help="write here instead of printing: arrays if F ends in .npz, else CSV")
-    parser.add_argument("--plot", metavar="F.png", help="draw each state against time (.png, .pdf or .svg)")
+    parser.add_argument("--plot", metavar="F.png", help="draw the states, or what --show adds (.png, .pdf or .svg)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -85,9 +85,10 @@ def run(args: argparse.Namespace) -> int:
     columns = {f"{name}(0)" if kind_of(model, name) == "state" else name: values for name, values in varied.items()}
     if args.plot:
         from nsfd_core.ensemble.figure import draw
-        from nsfd_core.plotting import save_figure
+        from nsfd_core.plotting import new_figure, save_figure
 
-        save_figure(draw(result, columns, model.name), args.plot)
+        draw(result, columns, [], figure := new_figure())
+        save_figure(figure, args.plot)
     if args.out is not None and args.out.lower().endswith(".npz"):
         write_atomic(args.out, _archive(result, columns))
     else:

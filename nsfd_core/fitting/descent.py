@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 from scipy.optimize import leastsq
 
 from nsfd_core.expr.numeric import Array
@@ -22,7 +23,6 @@ from nsfd_core.fitting.slopes import FAILED, Differences, Linear
 
 # Along a ridge, the error in the slopes would send the search anywhere. This share of each slope holds it back.
 DAMPING = 1e-4
-_ROUNDS = 12
 _FINEST = 1e-11
 _SETTLED = 3e-5  # a step in x: the share by which it changes a value
 _MANY, _COARSE = 6, 1e-3  # free values for which the first round takes coarse slopes; and its tolerance
@@ -41,6 +41,7 @@ class Point(NamedTuple):
     slopes: Array
     at_edge: bool  # the model fails right beside it, so a slope is missing
     cornered: tuple[int, ...] = ()  # the values from which the loss rises either way, whatever their slopes say
+    exhausted: bool = False  # the search was still moving when it ran out of steps
 
 
 class Pull(NamedTuple):
@@ -57,7 +58,8 @@ def covariance(slopes: Array, floor: float = 1e-6) -> Array:
     unit = slopes / sizes
     products = unit.dot(unit.T)
     products.flat[:: len(unit) + 1] += floor**2
-    return np.linalg.inv(products) / sizes / sizes.T
+    # LAPACK's own routine takes a fifth of the time of NumPy's wrapper on a small matrix, but refuses an empty one.
+    return dgesv(products, np.eye(len(unit)))[2] / (sizes * sizes.T) if len(unit) else products
 
 
 def gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Array]:
@@ -101,6 +103,12 @@ def descend(
     return _from_a_corner(problem, point, tolerance, pull)
 
 
+def refit(problem: Problem, x: Array, shape: Array | None, k: int, tolerance: float) -> Point | None:
+    """The nearest minimum with the free value at the place `k` held where it is."""
+    point = _by_slopes(problem, x, shape, tolerance, None, held=(k,))
+    return point and point._replace(cornered=(k,))
+
+
 def _stalled(problem: Problem, point: Point) -> bool:
     return next_step(problem, point)[1] > 10 * problem.negligible(point.objective)
 
@@ -109,7 +117,7 @@ def _from_a_corner(problem: Problem, point: Point, tolerance: float, pull: Pull 
     """Fit the rest with the free times held, and let each go again from which there is a way down."""
 
     def misfits(points: Array) -> Array:
-        squares = np.square(problem.loss.residuals(problem.predict(points), point.shape)).sum(axis=1)
+        squares = problem.misfits(points, point.shape)
         return np.asarray(squares + (np.square(pull.weight * (pull.quantity(points) - pull.target)) if pull else 0))
 
     held = times = free_times(problem)
@@ -144,7 +152,7 @@ def _by_slopes(
     """
     last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
     linear = None
-    for turn in range(_ROUNDS):
+    for turn in range(problem.most_rounds):
         coarse = turn == 0 and len(x) >= _MANY and not pull
         round_ = _Round(problem, x, shape, pull, known, linear, until, coarse, held)
         if last and round_.resumes and (again := round_.settled(last, tolerance)):
@@ -159,9 +167,11 @@ def _by_slopes(
         mean, residuals, slopes, at_edge = linear[:4]
         if residuals[0] == FAILED:
             break
-        objective, shape = problem.loss.objective(mean)
+        objective, shape = problem.objective(x, mean)
         moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * max(tolerance, 1e-10))
-        last = Point(x, objective, shape, mean, residuals, slopes, at_edge)
+        last = Point(x, objective, shape, mean, residuals, slopes, at_edge, exhausted=round_.left < 0)
+        if last.exhausted and (pull or held):  # a profile has other ways to go on
+            break
         if coarse:
             continue
         # A loss that has settled can leave a weakly held value unsettled in its fourth digit.
@@ -204,7 +214,8 @@ class _Round:
         self.widths = earlier.widths if earlier else self.differences.first_widths
         self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
         self.latest: dict[bytes, _Trial] = {}
-        self.left = 100 + 20 * len(x)
+        self.left = problem.most_steps or 100 + 20 * len(x)
+        self.asked = b"", self.zeros
         self.until, self.arrived, self.resumes = until, False, False
         if earlier and len(earlier.stencil.means) > len(x) + 1 and not pull and problem.space.holds(x):
             self.latest[np.ones(len(x)).tobytes()] = _Trial(x, self.differences.of(earlier.stencil), None)
@@ -221,11 +232,16 @@ class _Round:
         return np.concatenate([self.at(u).linear.residuals, self.zeros])
 
     def slopes(self, u: Array) -> Array:
+        if (key := u.tobytes()) != self.asked[0]:  # SciPy asks for those at the start twice
+            self.asked = key, self._slopes(u)
+        return self.asked[1]
+
+    def _slopes(self, u: Array) -> Array:
         x, linear, beyond = self.refined(u)
         slopes = linear.slopes if self.loose is None else linear.slopes * self.loose
         self.arrived = self.known is not None and self._is_near(x, linear.mean, self.known)
         if self.known and self.problem.solves > self.until and not self.arrived:
-            self.arrived = self.problem.loss.objective(linear.mean)[0] > self.known.objective
+            self.arrived = self.problem.objective(x, linear.mean)[0] > self.known.objective
         if self.arrived or self.left < 0:
             slopes = 0 * slopes  # which ends the search
         elif beyond is not None:
@@ -242,7 +258,7 @@ class _Round:
     def _is_near(self, x: Array, mean: Array, known: Point) -> bool:
         """Whether the slopes at `known` still predict the residuals here, so that the next steps would lead there."""
         linear = (x - known.x).dot(known.slopes)
-        miss = self.problem.loss.residuals(mean, known.shape) - known.residuals - linear
+        miss = self.problem.residuals(x, mean, known.shape) - known.residuals - linear
         return bool(miss.dot(miss) < 0.05 * linear.dot(linear))
 
     def at(self, u: Array) -> _Trial:

@@ -54,8 +54,15 @@ def stuck_events(system: System, status: int, queue: EventQueue) -> str:
             "Shorten the span, or write an event that comes so often as a flow."
         )
     latest = sorted({system.number_of(int(k)) + 1 for k in queue.log[1 : 2 * queue.fired : 2][-100:]})
-    which = f"events {listing(map(str, latest))} fire each other" if latest[1:] else f"event {number} fires"
-    return f"{which} for ever. Leave a gap between their conditions, or give one a delay or once = true."
+    if latest[1:]:
+        return (
+            f"events {listing(map(str, latest))} fire each other for ever. "
+            "Leave a gap between their conditions, or give one a delay or once = true."
+        )
+    return (
+        f"event {number} fires for ever. To hold a state at a threshold, put the condition in its rate. "
+        "Otherwise set the state further back, or give the event a delay or once = true."
+    )
 
 
 def piled_up(system: System, run: Run, condition: Expr) -> str:
@@ -106,6 +113,8 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
     if status == NEGATIVE or status != NOT_FINITE and falling.any():
         with np.errstate(all="ignore"):
             first = int(np.where(falling, -1, np.where((new < 0) & amounts, y / (y - new), np.inf)).argmin())
+        if first >= len(y) - system.counters:
+            return "a flow that is counted by flow(...) runs backwards. Check the signs of its rate's parameters."
         return (
             f"{system.states[first]} is empty and still falling, so the equations themselves "
             "go negative. Check the signs of its rates: none may run backwards into an empty state. "

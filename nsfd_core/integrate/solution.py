@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from nsfd_core.errors import SolveError
 from nsfd_core.expr.graph import Expr
 from nsfd_core.expr.numeric import Array
@@ -69,12 +71,17 @@ class Solution(Results):
         span = f", {self.t[0]:g} to {self.t[-1]:g}" if len(self.t) else ""
         events = f"; {len(self._events):,} event{'s' * (len(self._events) > 1)}" if self._events else ""
         ending = ", stopped early" if self.failure else ""
-        return (
-            f"<Solution by {self.method}: {len(self.states):,} states at {len(self.t):,} times{span}{events}{ending}>"
-        )
+        size = f"{len(self.states):,} states at {len(self.t):,} times"
+
+        def numbers(y: Array) -> tuple[float, ...]:
+            top = np.where(np.isnan(y), -np.inf, y).argmax()
+            return y[0], y[-1], y[top], self.t[top]
+
+        table = self._summary(["first", "last", "largest output", "at t"], numbers)
+        return f"<Solution by {self.method}: {size}{span}{events}{ending}>{table}"
 
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:
-        """Draw the `names`, or all states, against time: on `ax`, or in a new pyplot figure.
+        """Draw the `names`, or else the outputs, or else all states, against time: on `ax`, or in a new pyplot figure.
 
         In space each has its profiles and a map of x against t; `ax` takes the map of one name.
         """

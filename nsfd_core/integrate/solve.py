@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,11 @@ def solve(
         shown = Outputs(system, outputs)
         running, values = counting(system, shown.tallies, method, h), np.pad(values, (0, len(shown.tallies)))
     chosen = choose_method(running, method, h, denominator, rtol, atol)
-    run = Integrator.of(running, chosen).run(chosen, values, (t0, t1), times)
+    integrator = Integrator.of(running, chosen)
+    if shown and shown.windows:
+        run = _with_windows(lambda own: integrator.run(chosen, values, (t0, t1), own), shown, times, t0, n)
+    else:
+        run = integrator.run(chosen, values, (t0, t1), times)
     y, more = (run.y, None) if len(run.y) == n else (run.y[:n], run.y[n:])
     notes = [run.warning, chosen.note]
     if chosen.name != "auto" or run.suspect:
@@ -73,11 +77,43 @@ def solve(
     solution = Solution(run.t, y, model, chosen.name, run.failure, more, shown, events)
     if system.imported:
         notes += caveats(system, run.t, y, solution._worked_out)
+    if system.space and not run.failure:
+        from nsfd_core.integrate.resolution import too_coarse
+
+        notes.append(too_coarse(model, method, t0, run.t, y))
     for note in filter(None, notes):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     if run.failure and on_failure == "raise":
         raise run.failure
     return solution
+
+
+def _with_windows(
+    run_at: Callable[[Array | None], Outcome], shown: Outputs, times: Array | None, start: float, states: int
+) -> Outcome:
+    """A run that also has an output where each window begins."""
+    if times is None:
+        return _at_every_step(run_at, shown, start, states)
+    windows = shown.windows_at(times, start)
+    run = run_at(windows.grid)
+    reached = windows.places < len(run.t)
+    windows.times, windows.places = times[reached], windows.places[reached]
+    return run._replace(t=windows.times, y=shown.summed(windows, run.y, states))
+
+
+def _at_every_step(run_at: Callable[[Array | None], Outcome], shown: Outputs, start: float, states: int) -> Outcome:
+    """Run once to find the steps, and again to count the flows in each window.
+
+    The second run may end a little sooner, at an event or a failure. The first run's counts then fill the gap.
+    """
+    steps = run_at(None)
+    windows = shown.windows_at(steps.t, start)
+    again, rows = run_at(windows.grid).y, np.zeros((len(steps.y), len(windows.grid)))
+    rows[:, : again.shape[1]] = again
+    for k in np.flatnonzero(windows.places >= again.shape[1]):
+        since = windows.places[k - 1] + 1 if k else 0
+        rows[:, windows.places[k]] = steps.y[:, k] - rows[:, since : windows.places[k]].sum(axis=1)
+    return steps._replace(y=np.vstack([steps.y, shown.summed(windows, rows, states)[len(rows) :]]))
 
 
 def run_with_costs(

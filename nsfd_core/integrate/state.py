@@ -25,10 +25,10 @@ from nsfd_core.integrate.events.records import Divisors, EventQueue, LockedSigns
 # A run's status. From HAND_OVER on it needs Python, and a pack hands it back to be run alone. An error of the
 # scheme's own is SCHEME_ERROR plus its number.
 (
-    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW, REPLAN,
+    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW, REPLAN, NO_MODE,
     BAD_EVENT, BAD_DELAY, CROWDED, ENDLESS, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, POLE,
     SCHEME_ERROR,
-) = range(-1, 18)  # fmt: skip
+) = range(-1, 19)  # fmt: skip
 
 # The first of a run's `values`. The parameters and the start follow them.
 RTOL, FIRST_STOP, PARAMETERS = range(3)
@@ -89,7 +89,7 @@ class Run(Record):
     values: Reals
     y: Reals
     new: Reals
-    may_be_negative: Reals  # 1 for each state that may
+    may_be_negative: Reals  # 1 for each signed state
     t: Real
     lag: Real  # time that has passed but is too short to change t
     status: Whole
@@ -147,7 +147,7 @@ class Progress(Record):
     review: Whole  # the number of attempts at which Python next judges whether the run can finish
     idle: Whole  # attempts since the run last got anywhere
     frozen: Whole  # rejections since a step last changed t
-    why: Whole  # the last rejection was for
+    why: Whole  # the status that explains the last rejection
 
 
 class TimeDependence(Record):

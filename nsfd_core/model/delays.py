@@ -67,7 +67,9 @@ def distributed(system: System, roots: Iterable[Expr], following: Mapping[Expr, 
     def shifted(own: Iterable[Expr], delay: Expr) -> list[Expr]:
         wanted, done = list(own), known.setdefault(delay, {})
         for lag in _outermost_lags(wanted, done):
-            done[lag] = shifted(lag.args[:1], delay if lag.args[1] in system.memory.vanished else delay + lag.args[1])[0]
+            done[lag] = shifted(lag.args[:1], delay if lag.args[1] in system.memory.vanished else delay + lag.args[1])[
+                0
+            ]
         return fold(wanted, lambda n, args: rebuild(n, args) if args or delay is ZERO else earlier(n, delay), done)
 
     return shifted(roots, ZERO)

@@ -73,7 +73,9 @@ def check_delays(system: System, lags: Iterable[Expr]) -> None:
 def check_form(system: System) -> None:
     check_delays(system, system.lags)
     if system.memory.history and not system.lags:
-        raise InputError("[history] gives the past, but nothing reads it. Add a delay, as in lag(I, tau), or remove it.")
+        raise InputError(
+            "[history] gives the past, but nothing reads it. Add a delay, as in lag(I, tau), or remove it."
+        )
     if system.memory.orders:
         if not symbols_in(*system.memory.orders).isdisjoint(system.p[k] for k in system.settable):
             raise InputError("caputo: an event sets a parameter of the order. Only constant orders are supported.")

@@ -50,7 +50,10 @@ class Names:
         self.blocks: dict[str, dict[str, int]] = {}  # by kind, where each name begins
         for kind, members in (("state", self.y), ("parameter", self.p)):
             self.blocks[kind] = self.add([member.value for member in members], members)
-        self.scope |= {plain(stratum.name): stratum for stratum in strata} | {"t": TIME, CONSTANTS: self.blocks["parameter"]}
+        self.scope |= {plain(stratum.name): stratum for stratum in strata} | {
+            "t": TIME,
+            CONSTANTS: self.blocks["parameter"],
+        }
         self.lets: dict[str, Expr] = {}
         self.routes: Mapping[str, Route] = {}
 

@@ -27,7 +27,7 @@ def nsfd(system: System) -> Step:
         differences = net_rates({route: route.weighted(following) for route in all_routes}, len(phi))
     errors = negative_rates(guards.system, guards.on_both_sides(paces))
     warnings = (*result.warnings(guards.system), *explicit_transport(system))
-    return Step(tuple(result.state), denominators, differences, errors=errors, warnings=warnings)
+    return Step(tuple(result.state), denominators, differences, errors=errors, warnings=warnings, phi=tuple(phi))
 
 
 def exact_laws(system: System) -> list[Law]:

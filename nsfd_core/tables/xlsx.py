@@ -1,9 +1,9 @@
-"""What calamine does not tell of an .xlsx file: how far its sheets span, and which formulas failed."""
+"""What calamine does not tell of an .xlsx file: how far its sheets span, failed formulas and hidden rows."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from nsfd_core.tables.columns import UNSAVED
 
@@ -12,6 +12,13 @@ _ERROR = re.compile(rb"""(<(?:\w+:)?c\s[^<>]*?\bt=["'])e(?=["'])""")
 _NO_RESULT = re.compile(
     rb"<(\w+:|)c((?:\s[^<>]*)?)>\s*<\1f\b[^<>]*(?:/>|>[^<]*</\1f>)\s*(?:<\1v\s*/>|<\1v></\1v>)?\s*</\1c>"
 )
+_ROW = re.compile(rb"<(?:\w+:)?row(?=[\s/>])([^<>]*)>")
+_NUMBER = re.compile(rb"""\sr=["'](\d+)""")
+_HIDDEN = re.compile(rb"""\shidden=["'](?:1|true)""")
+_SHEET_LINK = re.compile(rb"""<(?:\w+:)?sheet\s(?:[^"'>]|"[^"]*"|'[^']*')*?\w+:id=["']([^"']*)""")
+_RELATIONSHIP = re.compile(rb"<(?:\w+:)?Relationship\s[^<>]*>")
+_ID = re.compile(rb"""\sId=["']([^"']*)""")
+_TARGET = re.compile(rb"""\sTarget=["'][^"']*?([^"'/\\]*)["']""")
 _TYPE = re.compile(rb"""\st=["'](\w*)["']""")
 
 
@@ -22,6 +29,32 @@ def spans(part: bytes) -> Iterator[tuple[int, int]]:
         letters.add(cell[1])
         last = max(last, int(cell[2]))
     yield last, max(sum((c - 64) * 26**k for k, c in enumerate(own[::-1])) for own in letters)
+
+
+def _part_of(parts: Mapping[str, bytes], sheet: int) -> bytes:
+    """The XML of the sheet at that place in the workbook. It is found as leniently as calamine finds it."""
+    by_name = {re.split(r"[/\\]", name)[-1].lower(): parts[name] for name in sorted(parts, key=_is_worksheet)}
+    links = _SHEET_LINK.findall(by_name.get("workbook.xml", b""))[sheet : sheet + 1]
+    for tag in _RELATIONSHIP.findall(by_name.get("workbook.xml.rels", b"")):
+        if _ID.findall(tag) == links and (target := _TARGET.search(tag)):
+            return by_name.get(target[1].decode(errors="replace").lower(), b"")
+    return b""
+
+
+def _is_worksheet(name: str) -> bool:
+    """A chart's sheet may have the same file name."""
+    return "worksheets" in name
+
+
+def hidden(parts: Mapping[str, bytes], sheet: int) -> set[int]:
+    """The numbers of the hidden rows of that sheet, from 1."""
+    part = _part_of(parts, sheet)
+    found, number = set(), 0
+    for row in _ROW.finditer(part) if b"hidden=" in part else ():
+        number = int(given[1]) if (given := _NUMBER.search(row[1])) else number + 1
+        if _HIDDEN.search(row[1]):
+            found.add(number)
+    return found
 
 
 def with_errors_as_text(part: bytes) -> bytes:

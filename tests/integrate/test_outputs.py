@@ -3,7 +3,6 @@ import pickle
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -19,7 +18,8 @@ SIR = Model(
 
 
 @pytest.mark.parametrize(
-    ("method", "h"), [("auto", None), ("mprk43", None), *((m, 0.7) for m in ("nsfd", "mprk22", "rk4", "pesn2"))]
+    ("method", "h"),
+    [("auto", None), ("mprk43", None), *((m, 0.7) for m in ("nsfd", "mprk22", "rk4", "pesn2", "locally-exact"))],
 )
 @pytest.mark.filterwarnings("ignore:.*mprk22 does not")
 def test_flows_add_up_and_change_nothing(method, h):
@@ -42,6 +42,7 @@ def test_rt_is_per_head_and_one_at_rest(examples):
 
 
 def test_outputs_with_strata_and_frames(examples):
+    pd = pytest.importorskip("pandas")
     outputs = {"all": "flow(E, I)", "cases[age]": "flow(E[age], I[age])", "share": "I[age]/N[age]"}
     run = solve(examples / "ages.toml", (0, 20), t_eval=[10, 20], outputs=outputs)
     assert_allclose(run["cases"].sum(axis=0), run["all"])
@@ -85,6 +86,7 @@ def test_every_model_is_saved_whole(examples, tmp_path):
 
 
 def test_the_columns_of_the_commands(nsfd, examples, tmp_path):
+    pd = pytest.importorskip("pandas")
     arguments = ["--until", "2020-03-16", "--every", "7", "--show", "beta", "--show", "cases=flow(S,I)"]
     frame = pd.read_csv(io.StringIO(nsfd("solve", examples / "mobility.toml", *arguments).out))
     assert list(frame) == ["t", "date", "S", "I", "R", "beta", "cases"] and frame["date"][2] == "2020-03-16"
@@ -129,7 +131,7 @@ def test_an_output_may_reorder_the_states():
         initial={"X[a, b]": [[1, 2], [3, 4]]},
     )
     run = solve(model, (0, 0), outputs={"K[b, a]": "X[a, b]"})
-    assert run["K"][..., 0].tolist() == [[1, 3], [2, 4]] and run.to_frame()["K[1,2]"][0] == 3
+    assert run["K"][..., 0].tolist() == [[1, 3], [2, 4]] and run._columns()["K[1,2]"][0] == 3
 
 
 def test_a_warning_names_a_counted_flow_as_it_was_written():

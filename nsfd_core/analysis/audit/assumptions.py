@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import mpmath
@@ -12,14 +12,14 @@ import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import DIGITS, between, suspects
 from nsfd_core.analysis.audit.region import Region
-from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof.proofs import prove
 from nsfd_core.analysis.stepmap import StepMap, shape_of, stacked
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import COMPARISONS, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
+from nsfd_core.expr.graph import COMPARISONS, ONE, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import condition_template
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.templates import expand, meant
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.schemes.step import step_scope
@@ -28,13 +28,21 @@ _FORM = 'Write a comparison, such as "b1 <= 1" or "h < 1/mu"; join several with 
 _SPREADS = (10.0, 1e3, 1e12, 1e100)  # how far from the model's own values others are looked for, in turn
 
 
-def assumed(step: StepMap, texts: Sequence[str], for_all: bool) -> tuple[StepMap, Region]:
+def as_texts(assume: str | Iterable[str]) -> tuple[str, ...]:
+    if not isinstance(assume, Iterable):
+        raise InputError('assume is a list of comparisons, such as ["b1 <= 1"].')
+    return (assume,) if isinstance(assume, str) else tuple(assume)
+
+
+def assumed(
+    step: StepMap, texts: Sequence[str], for_all: bool, facts: Sequence[Expr] | None = None
+) -> tuple[StepMap, Region]:
     """The region that the assumptions leave, and the step at parameter values within it.
 
     An assumption on the parameters alone implies `for_all`: at fixed values it would say nothing.
     """
     system = step.model.system
-    facts = [fact for text in texts for fact in _facts(step, text)]
+    facts = [fact for text in texts for fact in facts_in(step, text)] if facts is None else facts
     parameters = set(system.p)
     free = bool(parameters) and (for_all or any(symbols_in(fact) <= parameters for fact in facts))
     tied = _ties([fact for fact in facts if fact.op == "eq"], system.p)
@@ -57,13 +65,19 @@ def assumed(step: StepMap, texts: Sequence[str], for_all: bool) -> tuple[StepMap
     return step, Region("all" if free else (), _steps(given), given, tied=tied, steered=steered)
 
 
-def _facts(step: StepMap, text: str) -> Iterator[Expr]:
+def facts_in(step: StepMap, text: str, names: Mapping[str, Expr] | None = None) -> Iterator[Expr]:
     with located(f"assumption {quoted(text)}"):
         if not isinstance(text, str):
             raise InputError(f"it is not text. {_FORM}")
-        scope = step_scope(step.model.system)
+        scope = step_scope(step.model.system) | dict(names or {})
         later = "an assumption is about the start of a step, not the next state."
         scope |= {name: later for name, meaning in scope.items() if any(meaning is x for x in step.next)}
+        r0 = None
+        if "R0" in text and "R0" not in scope:
+            from nsfd_core.analysis.equilibria.formulas import r0_in_parameters, without_root
+
+            r0 = r0_in_parameters(step.model)
+            scope["R0"] = r0 or "the model has no formula for R0. Write the condition in its parameters."
         waiting = [_condition(text, scope)]
         while waiting:
             fact = waiting.pop()
@@ -75,6 +89,8 @@ def _facts(step: StepMap, text: str) -> Iterator[Expr]:
                 raise InputError(f'"or" and "!=" cannot be assumed: audit each case by itself. {_FORM}')
             elif PHI in symbols_in(fact) and PHI not in step.denominators:
                 raise InputError(f"{step.scheme.name} has no single denominator phi. Write the assumption in h.")
+            elif r0 is not None and {*fact.args} == {r0, ONE}:  # a prover does better without a root
+                yield call(fact.op, *(without_root(side) for side in fact.args))
             else:
                 yield fact
 

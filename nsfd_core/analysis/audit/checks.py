@@ -7,13 +7,15 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from nsfd_core.analysis.audit.assumptions import assumed
+from nsfd_core.analysis.audit.assumptions import as_texts, assumed
 from nsfd_core.analysis.audit.conservation import conservation, exact_total
 from nsfd_core.analysis.audit.consistency import consistency
 from nsfd_core.analysis.audit.elementary import stability
 from nsfd_core.analysis.audit.finding import Finding, state_text
 from nsfd_core.analysis.audit.fixed_points import fixed_points
 from nsfd_core.analysis.audit.for_all import Check, for_all_parameters
+from nsfd_core.analysis.audit.pde.checks import NOT_JUDGED, along_relation
+from nsfd_core.analysis.audit.pde.relation import read_relation
 from nsfd_core.analysis.audit.positivity import positivity
 from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.audit.report import Audit
@@ -44,30 +46,48 @@ def audit(
     denominator: str | None = None,
     for_all: bool = False,
     assume: str | Iterable[str] = (),
+    global_stability: bool = False,
 ) -> Audit:
     """Check a named `method`, or the scheme file at that path, on `model`. The keywords are those of `solve`.
 
     The parameters are held fixed, while h, t and the state vary; `for_all` varies them too, over all positive values.
     `assume` narrows that by comparisons such as "b1 <= 1". Each check is "proved", "fails" with a witness, has
-    "no-counterexample" after a search, or is "not-applicable". Print the result to read it.
+    "no-counterexample" after a search, or is "not-applicable". `global_stability` adds the check that one
+    equilibrium attracts every positive start, at every h. Print the result to read it.
+    On a model with space, an assumption such as "h == dx^2/2" has the scheme judged as h and dx tend to 0 together.
     """
-    if not isinstance(assume, Iterable):
-        raise InputError('assume is a list of comparisons, such as ["b1 <= 1"].')
-    texts = (assume,) if isinstance(assume, str) else tuple(assume)
+    texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
     check_rates(own.model, 0.0)
-    step, region = assumed(own, texts, for_all)
+    relation = read_relation(own, texts)
+    if relation and global_stability:
+        raise InputError("global stability is judged on the model's own grid. Leave out the relation between h and dx.")
+    step, region = assumed(own, texts, for_all, relation and relation.others)
 
     if region.free and step.tuned:
         step = StepMap(step.model, step.scheme, None, None, denominator, any_tuning=True)
 
     def decided(check: Check) -> Finding:
+        if relation:
+            return NOT_JUDGED
         return for_all_parameters(check, step, region) if region.free else check(step, region)
 
-    notes, stops = _gaps(step, region)
+    notes, stops = ([], False) if relation else _gaps(step, region)
     checks = {name: decided(check) for name, check in CHECKS.items()}
+    if relation:
+        checks |= along_relation(relation, Space(step, region))
+    elif step.model.system.space and step.scheme.tables:
+        notes.append(
+            "Consistency is judged against the model's own grid, with dx held fixed. To judge it against the partial "
+            'differential equation, assume a relation such as "h == dx^2/2".'
+        )
+    portrait = None
+    if global_stability:
+        from nsfd_core.analysis.lyapunov.report import of_scheme
+
+        checks["global_stability"], portrait = of_scheme(Space(step, region))
     if region.free:
-        notes += _on_parameters(step.model, own.model)
+        notes += on_parameters(step.model, own.model)
     if step.model.system.events:
         notes.append("Only steps between events are checked, not the events themselves.")
     if not region.free and (changing := listing(step.model.system.parameters[k] for k in step.model.system.settable)):
@@ -84,6 +104,7 @@ def audit(
         (*_not_judged(checks), *(["the steps at which a run stops"] if stops else [])),
         bool(region.free),
         texts,
+        portrait,
     )
 
 
@@ -95,7 +116,7 @@ def _not_judged(checks: dict[str, Finding]) -> Iterator[str]:
             yield f"{name} at {listing((f'({place})' for place in places), 3)}"
 
 
-def _on_parameters(model: Model, own: Model) -> Iterator[str]:
+def on_parameters(model: Model, own: Model) -> Iterator[str]:
     """Notes on what "all parameters" stands for."""
     if moved := listing(f"{name} = {x:.12g}" for name, x in model.parameters.items() if x != own.parameters[name]):
         yield f"The model's own values do not meet the assumptions, so the searches begin at {moved}."

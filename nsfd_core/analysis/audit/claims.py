@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import mpmath
@@ -13,14 +13,15 @@ import numpy as np
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK, Claims, suspects
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
 from nsfd_core.analysis.audit.region import EVERYWHERE, REACHES, Reach, Region, Space
-from nsfd_core.analysis.precise import evaluate_mp
 from nsfd_core.analysis.proof import proofs
 from nsfd_core.analysis.proof.proofs import as_claims, prove
 from nsfd_core.analysis.stepmap import Point, StepMap
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import TIME, Expr, H, call, substitute, symbols_in, total
+from nsfd_core.expr.graph import TIME, Expr, H, call, substitute, symbols_in, total, walk
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.routines import Routine
 from nsfd_core.model.totals import weighted_sum
 from nsfd_core.schemes.step import LARGEST_PHI
 
@@ -63,13 +64,18 @@ def solved(step: StepMap, claims: Iterable[Expr]) -> list[Expr]:
     return substitute(claims, dict(zip(step.next, step.updates or (), strict=True)))
 
 
-def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None) -> Assumptions | None:
+def establish(
+    space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] | None = None, unconditionally: bool = False
+) -> Assumptions | None:
     """What a proof of the claims throughout the space assumes, or None if none is found.
 
     The symbols in `nonnegative`, by default the states, are 0 or more, and other states are above 0.
-    A signed state, and any further symbol, such as a next state, may be any number.
+    A signed state, and any further symbol, such as a next state, may be any number. A proof may assume that
+    the run does not stop with an error, unless it is asked for `unconditionally`.
     """
     step, region = space.step, space.region
+    if any(isinstance(node.op, Routine) for node in walk(claims)):  # the prover knows nothing of a matrix function
+        return None
     either = {*space.signed, *(step.next[i] for i in step.model.system.signed)}
     nonnegative = set(step.y if nonnegative is None else nonnegative) - either | set(step.tuned)
     known = {H, *step.y, *step.model.system.p, *step.denominators, *nonnegative}
@@ -94,7 +100,7 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
 
     # A denominator left as a symbol makes a smaller problem, and a proof for any denominator.
     plain = {phi: H for phi, value in step.denominators.items() if value is H}
-    no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt"]
+    no_errors = [call("le", *error.args[::-1]) for error in step.errors if error.op == "lt" and not unconditionally]
     spent = space.budget.left - proofs.WORK  # each attempt is larger than the one before
     tried = set()
     for unstated, written in itertools.product(([], no_errors), (lambda roots: substitute(roots, plain), step.in_h)):
@@ -122,12 +128,19 @@ def establish(space: Space, claims: Sequence[Expr], nonnegative: Iterable[Expr] 
     return None
 
 
-def refute(space: Space, claims: Sequence[Expr], work: int = WORK) -> Failure | None:
-    """A step that breaks a claim by more than rounding, in round numbers where those do."""
+def refute(
+    space: Space, claims: Sequence[Expr], work: int = WORK, unless: Callable[[], bool] = lambda: False
+) -> Failure | None:
+    """A step that breaks a claim by more than rounding, in round numbers where those do.
+
+    After a short search has found none, the long one is spared if `unless` then shows that there is none to find.
+    """
     hunt = _Hunt(space, claims)
     points = work // (space.step.cost + len(symbols_in(*claims)))
     for reach in REACHES:
         share = points // (8 if reach == "start" else 4)
+        if reach == "start" and not hunt.seems_false() and unless():
+            return None
         for u in suspects(functools.partial(hunt.margins_within, reach), space.dimensions, share):
             point = {name: float(value) for name, value in space.place(u, reach).items()}
             if failure := hunt.confirmed(point):
@@ -155,6 +168,13 @@ class _Hunt:
 
     def margins_within(self, reach: Reach, u: Array) -> Array:
         return self.margins(self.space.place(u, reach))
+
+    def seems_false(self) -> bool:
+        """At any of a few points of each reach."""
+        space, count = self.space, max(1, min(100, 200_000 // self.step.cost))
+        points = [space.place(np.random.default_rng(0).random((space.dimensions, count)), reach) for reach in REACHES]
+        together = {x: np.concatenate([np.broadcast_to(point[x], count) for point in points]) for x in points[0]}
+        return bool((self.margins(together) < -_CLEAR * 1e-6).any())
 
     def confirmed(self, point: dict[Expr, float]) -> Failure | None:
         if not self.space.admits(point):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import Expr, H, exp, exprel, fold, substitute, symbol, walk
+from nsfd_core.model.terms import Expander
 from nsfd_core.model.totals import Weights, weighted_sum
 
 _FEW, _SEARCHED = 6, 300_000  # totals that each get a search; and beyond them, operations in all their steps
@@ -61,10 +63,15 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
     if len(aims) > _FEW:  # those in one space are searched together
         groups = [[aim for aim in aims if aim.space is space] for space in dict.fromkeys(aim.space for aim in aims)]
     searched = groups[:: 1 + len(groups) // max(_FEW + 1, _SEARCHED // aims[0].space.step.size)]
+    proof = functools.cache(lambda k: _proof(aims[k]))
+
+    def proved() -> bool:
+        return all(proof(k) is not None for k in range(len(aims)))
+
     for group in searched:
         space = group[0].space
         claims = [equal(weighted_sum(aim.weights, space.step.next), aim.value) for aim in group]
-        if failure := refute(space, claims, WORK // len(searched)):
+        if failure := refute(space, claims, WORK // len(searched), proved):
             aim = group[failure.number]
             total = weighted_sum(aim.weights, aim.space.step.y)
             digits = 6 if abs(failure.left - failure.right) > 1e-3 * abs(failure.right) else 15
@@ -73,8 +80,8 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
             summary = f"{total} is {sides} after {failure.step_text}."
             return Finding("fails", summary, (), failure.witness, details | found)
     assumptions: dict[str, None] = {}
-    for aim in aims:
-        if (assumed := _proof(aim)) is None:
+    for k in range(len(aims)):
+        if (assumed := proof(k)) is None:
             tried = [aim.name for group in searched for aim in group]
             if len(tried) < len(aims):
                 details["not_judged"] = [name for name in details["totals"] if name not in tried]
@@ -118,6 +125,8 @@ def _by_differences(aim: _Aim) -> Assumptions | None:
         return None
     (phi,), k = step.denominators, min(aim.weights)
     before, after, summed = (weighted_sum(aim.weights, x) for x in (step.y, step.next, step.differences))
+    if aim.value is before and step.size >= _SMALL and not Expander(step.next)(summed):  # the flows cancel
+        return (ROOT,)
     (slope,) = substitute([summed], dict(zip(step.next, step.y, strict=True)))
     decay = -derivative(summed, step.next[k]) / aim.weights[k]
     claims = [

@@ -131,7 +131,7 @@ class _Spectrum:
         sizes = np.geomspace(low, high, max(12, min(afford, 2 + int(40 * math.log10(high / low)))))
         # A bound on h that is only a little too wide fails at its very end.
         edges = [_change(self._is_assumed, *sizes[k : k + 2]) for k in np.flatnonzero(np.diff(self._is_assumed(sizes)))]
-        sizes = np.union1d(sizes, np.outer(edges, [1 - 1e-9, 1 + 1e-9]))
+        sizes = np.sort(np.append(sizes, np.outer(edges, [1 - 1e-9, 1 + 1e-9])))
         refused = self.step.refuses(self.step.point(self.state, sizes))
         return sizes, np.where(refused | ~self._is_assumed(sizes), np.nan, self.excess(sizes))
 
@@ -177,6 +177,8 @@ class _Spectrum:
         start = self.state + 1e-6 * direction / np.abs(direction / room).max()
         start[unsigned] = np.abs(start[unsigned])
         steps = max(3, math.ceil(math.log(1e4) / abs(math.log(max(radius, 0.1)))))
+        if not step.is_run_from(start):  # a run from there would hide the failure of the map that is judged
+            return Witness.at(step, step.point(step.model.y0, h), steps)
         if steps <= _LONGEST_TRIAL:
             run = step.run(start.tolist(), (0.0, steps * h), h)
             moves = np.abs(np.diff(run.y) / room[:, None]).max(axis=0)

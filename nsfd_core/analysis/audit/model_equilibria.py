@@ -11,16 +11,17 @@ import mpmath
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.analysis.audit.newton import refined, roots
 from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.listing import equilibria
-from nsfd_core.analysis.precise import evaluate_mp
+from nsfd_core.analysis.equilibria.listing import equilibria, sieve
 from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
+from nsfd_core.equilibria.verification import refined
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, Expr, substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model
 
@@ -28,8 +29,6 @@ _STATE_ERROR = 1e-7  # of an equilibrium: a double root is found to only half th
 _UNDAMPED = 1e-13  # a real part that is 0, as a share of its eigenvalue
 _LARGEST_JACOBIAN = 10_000_000  # states times operations
 _ALONG_CONTINUUM, _VARIANTS = 6, 12
-
-_equilibria = functools.lru_cache(maxsize=64)(equilibria)
 
 
 class Rest(NamedTuple):
@@ -59,7 +58,7 @@ def unsteady(model: Model) -> str | None:
 
 def too_large(step: StepMap) -> str | None:
     """Why the Jacobian of the step is not worked out, if it would take minutes and gigabytes."""
-    if len(step.y) * step.size <= _LARGEST_JACOBIAN:
+    if len(step.y) * step.size <= _LARGEST_JACOBIAN and not step.has_costly_jacobian:
         return None
     return (
         f"The step has {step.size:,} operations in {len(step.y):,} states, too many to follow its Jacobian through "
@@ -69,31 +68,34 @@ def too_large(step: StepMap) -> str | None:
 
 def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     """The equilibria on the level set of the start, with more points of any continuum: its stability varies."""
-    found = (_equilibria(space.model, exact=False, share=0.2) if quickly else _equilibria(space.model)).points
+    found = (equilibria(space.model, False, 0.2) if quickly else equilibria(space.model)).points
     levels = Levels.of(space.model)
     totals = len(levels.totals)
-    rests = [_judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
-    if dimension := max((point.dimension for point in found), default=0):
-        step, u = space.step, np.random.default_rng(0).random((space.dimensions, _ALONG_CONTINUUM))
-        sample = space.place(u, "population")
-        slopes = [side / space.rates[1] for side in space.model.system.rhs]
-        slopes += levels.equations(step.y)[len(slopes) :]
-        _, states = roots(step, slopes, np.ones(u.shape[1]), np.array([sample[y] for y in step.y]), space.scales)
-        rests += [
-            _judged(space, state, totals, dimension, None) for state in states.T if precisely_at_rest(space, state, 40)
-        ]
+    rests = [judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
+    for point in [point for point in found if point.dimension][:2]:
+        states = _along_continuum(space.model, tuple(point.face), tuple(space.scales))
+        rests += [judged(space, state, totals, point.dimension, None) for state in states]
     return rests
 
 
+@functools.lru_cache(maxsize=16)  # each check asks
+def _along_continuum(model: Model, face: tuple[bool, ...], scales: tuple[float, ...]) -> list[Array]:
+    n, held = len(face), steady(model).model
+    shares = np.random.default_rng(0).random((max(2, min(_ALONG_CONTINUUM, 60 // n)), n)) ** 3
+    signed = np.isin(np.arange(n), list(model.system.signed))
+    guesses = np.array(scales) * np.where(signed, 2 * np.cbrt(shares) - 1, shares)
+    return sieve(held, Levels.of(held)).settled(guesses, np.array(face))
+
+
 def precisely_at_rest(space: Space, state: Array, digits: int) -> list[Any] | None:
-    step, rhs = space.step, space.model.system.rhs
+    step, rhs, widths = space.step, space.model.system.rhs, np.hypot(state, space.scales * ~space.unsigned)
+    slopes = space.slopes(step.point(state, 0.0))
     with mpmath.workdps(digits + 30):
-        return refined(
-            lambda x: evaluate_mp(rhs, step.point(x, 0.0)), space.slopes(step.point(state, 0.0)), state, digits
-        )
+        tolerance = (widths.max() or 1.0) * space.rates[0] * mpmath.mpf(10) ** -digits
+        return refined(lambda x: evaluate_mp(rhs, step.point(x, 0.0)), slopes, state, widths, tolerance)
 
 
-def _judged(space: Space, state: Array, totals: int, dimension: int, stable: bool | None) -> Rest:
+def judged(space: Space, state: Array, totals: int, dimension: int, stable: bool | None) -> Rest:
     values = eigenvalues(space.slopes(space.step.point(state, 0.0)))
     values = values[moving(values, 0, totals + dimension)]
     growth = values.real.max(initial=-np.inf)

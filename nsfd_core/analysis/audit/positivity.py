@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import mpmath
@@ -14,6 +15,7 @@ from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.stepmap import StepMap, stacked
 from nsfd_core.expr.graph import ZERO, H, substitute, walk
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.precise import evaluate_mp
 
 _LONGEST_RUN = 200  # steps
 
@@ -24,7 +26,10 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if not amounts:
         return Finding("not-applicable", "Every state is signed, and may be negative.")
     claims = [step.next[i] >= 0 for i in amounts]
-    if failure := refute(space, claims):
+    proof = functools.cache(
+        lambda: _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
+    )
+    if failure := refute(space, claims, unless=lambda: proof() is not None):
         k, system = amounts[failure.number], step.model.system
         name = system.states[k]
         summary = f"{name} becomes {failure.right:.6g} in {failure.step_text}."
@@ -34,13 +39,12 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
             if evaluate([system.rhs[k]], point | {step.y[k]: 0.0})[0] < 0:
                 summary += f' The model itself can go negative, by the flow "{system.describe(flows[0])}".'
         return Finding("fails", summary, (), failure.witness, {"state": name, "value": failure.right})
-    if step.updates is not None and (witness := _without_value(space)):
+    if witness := _without_value(space):
         state = state_text(step.model.states, witness.state.values())
         summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model has one there."
         return Finding("fails", summary, (), witness)
-    assumptions = _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
     which = "a state that is not signed" if space.signed else "a state"
-    if assumptions is not None:
+    if (assumptions := proof()) is not None:
         return Finding("proved", f"No step makes {which} negative.", assumptions)
     return in_a_run(space) or Finding(
         "no-counterexample", f"No step was found that makes {which} negative, for {space.steps_text}."
@@ -90,13 +94,16 @@ def _without_value(space: Space) -> Witness | None:
     points[H] = np.minimum(points[H], max(float(f"{10 / space.rates[1]:.1g}"), space.steps[0]))
     defined = np.isfinite(stacked(evaluate(step.model.system.rhs, points), (count,))).all(axis=0)
     allowed = space.meets(points) & ~step.refuses(points)
-    for k in np.flatnonzero(defined & allowed & ~np.isfinite(step.advance(points)).all(axis=0))[:5]:
-        point = {name: float(np.broadcast_to(value, count)[k]) for name, value in points.items()}
+    # A step that is iterated begins from the state itself. If it has a value there, it has at worst no root.
+    first = points | {x: points[y] for x, y in zip(step.next, step.y, strict=True)}
+    lacking = defined & allowed & ~np.isfinite(stacked(evaluate(step.formulas, first), (count,))).all(axis=0)
+    for k in np.flatnonzero(lacking)[:5]:
+        point = {name: float(np.broadcast_to(value, count)[k]) for name, value in first.items()}
         # What has overflowed has a value, and mpmath could take for ever to find it.
         growing = [node for node in walk(step.formulas) if node.op in ("exp", "exprel", "pow", "mul")]
         huge = any(1e100 < abs(value) < np.inf for value in evaluate(growing, point))
         huge |= any(value > 700 for value in evaluate([n.args[0] for n in growing if n.op[:3] == "exp"], point))
         with mpmath.workdps(DIGITS):
-            if not huge and space.admits(point) and not all(map(mpmath.isfinite, step.advance_precisely(point))):
+            if not huge and space.admits(point) and not all(map(mpmath.isfinite, evaluate_mp(step.formulas, point))):
                 return Witness.at(step, point)
     return None

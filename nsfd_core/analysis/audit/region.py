@@ -12,10 +12,10 @@ from typing import Any, Literal
 import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import between
-from nsfd_core.analysis.equilibria.matrices import slopes_of
 from nsfd_core.analysis.proof.polynomials import Budget
 from nsfd_core.analysis.proof.proofs import WORK
 from nsfd_core.analysis.stepmap import Point, StepMap, Tangent, shape_of, stacked
+from nsfd_core.equilibria.matrices import slopes_of
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, ZERO, Expr, H, Operand, substitute, symbols_in, walk, wrap
 from nsfd_core.expr.numeric import Array, evaluate
@@ -116,8 +116,8 @@ class Space:
         """The sizes 1, 2, 5, 10, ... in that range."""
         low, high = self.steps
         powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-        sizes = np.array([float(f"{digit}e{power}") for power in powers for digit in (1, 2, 5)])
-        return np.union1d(sizes[(low <= sizes) & (sizes <= high)], self.steps)
+        sizes = (float(f"{digit}e{power}") for power in powers for digit in (1, 2, 5))
+        return np.array(sorted({low, high, *(h for h in sizes if low <= h <= high)}), dtype=float)
 
     def place(self, u: Array, reach: Reach) -> dict[Expr, Any]:
         """The points for the columns of `u`, or the one point of a vector."""

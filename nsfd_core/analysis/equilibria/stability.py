@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.large_spectra import MOST_DENSE, growth_rates
 from nsfd_core.analysis.equilibria.levels import Levels
-from nsfd_core.analysis.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
+from nsfd_core.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
 from nsfd_core.expr.graph import COMPARISONS, call, is_stair, variation, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
+from nsfd_core.schemes.pivots import blocks
 
 # A sign counts only if it survives errors of these relative sizes, ten times over.
 # A double root is found to half the digits, hence the first.
@@ -80,14 +81,12 @@ def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., lis
 
 def _verdict(stack: Array) -> Stability:
     """From the Jacobian, followed by slightly wrong copies of it."""
-    from scipy.sparse.csgraph import connected_components
-
     if not stack.size:
         return Stability(True, "the conserved totals leave no other state")
     # Block by block, so that fast rates in one part cannot drown slow ones in another.
-    count, labels = connected_components(stack.any(axis=0), connection="strong")
+    acts = np.asarray(stack.any(axis=0))
     signs, spectra = [], []
-    for block in (labels == k for k in range(count)):
+    for block in blocks(*([np.flatnonzero(row).tolist() for row in rows] for rows in (acts, acts.T))):
         values = np.linalg.eigvals(stack[:, block][:, :, block]).astype(complex)
         growth = values.real.max(axis=1)
         doubt = 10 * np.abs(growth - growth[0]).max()

@@ -18,16 +18,20 @@ from nsfd_core.expr.graph import (
     const,
     fold,
     is_stair,
+    maximum,
     rebuild,
     substitute,
     symbol,
     total,
     variation,
+    walk,
     where,
 )
 from nsfd_core.model.system import System
 
 _SWITCHING = {*COMPARISONS, "min", "max", "abs", "floor", "ceil", "mod"}
+_PARTIAL = {"pow", "sqrt", "log", "log2", "log10", "log1p", "asin", "acos", "acosh", "atanh"}  # not defined everywhere
+_KEEP_SIGN = {"add", "mul", "div", "pow", "sqrt", "min", "max"}  # 0 or more, and 0 by the signs of their operands
 _MOST_FACTORS = 40
 
 
@@ -41,13 +45,15 @@ class EventFunction:
     written: Expr
     states: frozenset[int]  # those that it reads, also through other functions
     jumps: bool = False  # whether what reads it jumps at a root, and does not merely turn a corner
-    is_factor: bool = False  # of what is written, and not the whole of it
+    is_factor: bool = False  # whether it is only one factor of what is written, as x - 3 is of (x - 3)^2 > 0
 
 
 class EventFunctions:
-    """Those of a system's triggers, of `sources` that can run empty, and of the rates that are then given to `lock`."""
+    """A system's event functions: one for each of the `sources`, which are states that can run empty, and those
+    of its triggers. `lock` adds those of the rates.
+    """
 
-    def __init__(self, system: System, sources: Iterable[int] = ()) -> None:
+    def __init__(self, system: System, sources: Sequence[int] = ()) -> None:
         self.all: list[EventFunction] = []
         self.nearest: dict[Expr, Expr] = {}  # for the argument of each floor or ceil, its nearest whole number
         self.locked: dict[Expr, Expr] = {}  # each part of the rates, in terms of the signs
@@ -56,6 +62,8 @@ class EventFunctions:
         self._states = {state: frozenset([i]) for i, state in enumerate(system.y)}
         self._reads_state, self._reads_time = variation(system.y), variation([TIME])
         self._reads_settable = variation(system.p[k] for k in system.settable)
+        self._amounts = {state for i, state in enumerate(system.y) if i not in system.signed}
+        self._emptying = {system.y[i] for i in sources}
         # These come first, so that an empty source leads any sliding mode that it is part of.
         self.sources = {i: self.sign(system.y[i], ZERO, system.y[i] > 0, jumps=True) for i in sources}
         # A series has too many points to give each a function, and the schedule already stops at them.
@@ -101,10 +109,8 @@ class EventFunctions:
     def _lock(self, node: Expr, args: list[Expr], in_trigger: bool = False) -> Expr:
         if not (args and self.varies(node, in_trigger)):
             return node
-        if node.op in COMPARISONS and ZERO in node.args:
-            return call(node.op, *(self._sign_by_factors(side, node, in_trigger) for side in node.args))
         if node.op in COMPARISONS:
-            return call(node.op, self.sign(args[0], args[1], node, jumps=True), 0)
+            return call(node.op, self._compare(*node.args, written=node, in_trigger=in_trigger), 0)
         if node.op == "mod":
             return args[0] - args[1] * self._whole("floor", args[0] / args[1], node)
         if node.op in ("floor", "ceil"):
@@ -118,28 +124,63 @@ class EventFunctions:
             lower = self.sign(args[0], args[1], node) < 0
             both = args[0] + args[1]  # NaN in either must not be lost
             return where(call("eq", both, both), where(lower, *(args if node.op == "min" else args[::-1])), both)
+        # A step has to end just past a root. What is locked may be undefined there, as sqrt(max(x, 0)) is, or a branch.
         locked = rebuild(node, args)
         if node.op == "where" and self.varies(node.args[0], in_trigger):
-            # A branch may be undefined just past its own condition, where a step has to end.
             return where(call("eq", locked, locked), locked, where(node.args[0], args[1], args[2]))
+        if node.op in _PARTIAL and locked is not node and not (node.op == "pow" and args[1].value in range(2, 9)):
+            return where(call("eq", locked, locked), locked, node)
         return locked
+
+    def _compare(self, a: Expr, b: Expr, *, written: Expr, in_trigger: bool) -> Expr:
+        """The sign of a - b, from the simplest functions that decide it, which other conditions can then share."""
+        compare = functools.partial(self._compare, written=written, in_trigger=in_trigger)
+        if not (self.varies(a, True) or self.varies(b, True)):
+            return _sign_of(a - b)
+        if a.op in ("min", "max") and self.varies(a, True):
+            return call(a.op, *(compare(part, b) for part in a.args))
+        if b.op in ("min", "max") and self.varies(b, True) or a is ZERO:
+            return -compare(b, a)
+        if b is ZERO:
+            return self._sign_by_factors(a, written, in_trigger)
+        locked = self._in_triggers if in_trigger else self.locked
+        return self.sign(locked[a], locked[b], written, jumps=True)
 
     def _sign_by_factors(self, node: Expr, written: Expr, in_trigger: bool) -> Expr:
         """A repeated root, as in (x - 3)^2, has no slope to show which way the state passes it. Its factors do."""
         locked, result, factors = self._in_triggers if in_trigger else self.locked, ONE, [node]
-        for factor in factors:
-            if not self.varies(factor, in_trigger):
-                result *= factor if factor is ZERO else where(factor < 0, -1, where(factor > 0, 1, factor))
-            elif factor.op == "mul" or factor.op == "div" and not self.varies(factor.args[1], in_trigger):
+        for factor in factors:  # the list grows as each product is taken apart
+            if not self.varies(factor, True):
+                result *= _sign_of(factor)
+            elif factor.op == "mul" or factor.op == "div" and not self.varies(factor.args[1], True):
                 factors += factor.args
             elif factor.op == "pow" and factor.args[1].value in range(2, 9):
                 factors += [factor.args[0]] * int(factor.args[1].value)
             else:
-                result *= (sign := self.sign(locked[factor], ZERO, written, jumps=True))
+                sign = self.sign(locked[factor], ZERO, written, jumps=True)
+                result *= self._sign_by_amounts(factor, sign, written)
                 self._by_sign[sign if sign.op == "symbol" else -sign].is_factor |= factor is not node
             if len(factors) > _MOST_FACTORS:
                 return self.sign(locked[node], ZERO, written, jumps=True)
         return result
+
+    def _sign_by_amounts(self, node: Expr, own: Expr, written: Expr) -> Expr:
+        """The sign of a sum such as A + k*B, from those of its states if one can run empty, and otherwise its `own`.
+
+        With both empty, it has to be above 0 on the full side of either one's sliding mode.
+        """
+        parts = walk([node])
+        amounts = [part for part in parts if part in self._amounts]
+        if not 1 < len(amounts) <= _MOST_FACTORS or self._emptying.isdisjoint(amounts):
+            return own
+        varying = [part for part in parts if self.varies(part, True) and part not in self._amounts]
+        if any(part.op not in _KEEP_SIGN or part.op == "pow" and self.varies(part.args[1], True) for part in varying):
+            return own
+        signs = {state: maximum(self.sign(state, ZERO, written, jumps=True), 0) for state in amounts}
+        sign = where(substitute([node], signs)[0] > 0, 1, 0)
+        for constant in (arg for part in varying for arg in part.args if not self.varies(arg, True)):
+            sign = where(constant >= 0, sign, own)
+        return sign
 
     def _whole(self, op: str, x: Expr, written: Expr) -> Expr:
         """floor or ceil, from the side of the nearest whole number. Another function finds the next ones."""
@@ -147,3 +188,7 @@ class EventFunctions:
         self.sign(const(1), call("abs", x - nearest), written)
         side = self.sign(x, nearest, written, jumps=True)
         return nearest + (where(side < 0, -1, 0) if op == "floor" else where(side > 0, 1, 0))
+
+
+def _sign_of(constant: Expr) -> Expr:
+    return where(constant < 0, -1, where(constant > 0, 1, constant))

@@ -38,7 +38,9 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import blocks
 
 _MOST_NESTED = 3  # modes mixed into one term as a product, each of which triples it. The effects of more are added
-_MOST_IN_GROUP = 4  # modes
+# Modes make the code many times longer, and most runs have none. So a run first has room for none in each group, and
+# starts again with the next of these numbers when it needs more.
+MODES_AT_ONCE = (0, 1, 2, 4)
 
 
 def entry(table: str, k: int) -> Expr:
@@ -75,10 +77,11 @@ class Modes:
     `pushes` are the speeds at which those two sides return to the threshold; the mode ends when one turns negative.
     """
 
-    def __init__(self, system: System, functions: EventFunctions, with_flows: bool = False) -> None:
+    def __init__(self, system: System, functions: EventFunctions, most: int, with_flows: bool = False) -> None:
         self.system, self.functions = system, functions
         self.sources = functions.sources
         self.groups: list[Group] = []
+        self.short_of_room: list[EventFunction] = []  # those whose group could have more than `most` modes
         self.pushes: list[Expr] = []
         self.sliding: dict[int, Expr] = {}  # for a state, whether a mode is mixed into its rate just now
         self.projected: dict[int, Expr] = {}  # the states, put back on the thresholds. h limits how far
@@ -95,7 +98,8 @@ class Modes:
         self._sums, self._pushes = self._as_sums(rows), list[_Term]()
         self._active: dict[_Term, Expr] = {}
         for group in self._groups(functions.read_by(rows)):
-            self.groups.append(group)
+            self.short_of_room += group.members * (group.modes > most)
+            self.groups.append(group := group._replace(modes=min(group.modes, most)))
             for _ in range(group.modes):
                 self._add_mode(group)
         self.pushes = [term.mixed for term in self._pushes]
@@ -154,8 +158,8 @@ class Modes:
         rate = _added(terms, "mixed")
         if rate is not flow.rate and not nonnegative(rate):  # a locked branch may turn negative past its threshold
             rate = where(call("and", rate < 0, flow.rate >= 0), 0, rate)
-        # What passes through an empty source is there for part of the scheme's step. A flow that has emptied it asks
-        # for more, so that it leaves exactly 0, and no other flow takes any.
+        # What passes through an empty source is there for part of the scheme's step. The flow that emptied it asks
+        # for twice its share, so that the scheme caps it and leaves exactly 0. No other flow takes any.
         for i in sorted(flow.losses.keys() & self.sources.keys()):
             rate = where(self.sources[i] > 0, rate, 2 * rate if i in self._emptied.get(flow, ()) else 0)
         return flow if rate is flow.rate else flow.at_rate(rate)
@@ -188,7 +192,10 @@ class Modes:
         return frozenset().union(*(term.signs for i in states for _, term in self._sums[i]))
 
     def _groups(self, read: Sequence[EventFunction]) -> list[Group]:
-        """Those whose signs bear on their own states, each after all whose signs bear on its states."""
+        """The groups that can slide, because the rates of their states read their own signs.
+
+        A group comes after every other whose signs those rates read.
+        """
         jumping = [function for function in read if function.jumps]
         members = self.functions.read_by(function.sign for function in jumping)
         states = {function: sorted(function.states) for function in members}
@@ -201,7 +208,7 @@ class Modes:
             own, alone = sorted({i for f in part for i in states[f]}), [f for f in part if f.jumps]
             count = min(len(own), len(alone))
             groups += (
-                [Group(part, own, count)] if count <= _MOST_IN_GROUP else [Group([f], states[f], 1) for f in alone]
+                [Group(part, own, count)] if count <= MODES_AT_ONCE[-1] else [Group([f], states[f], 1) for f in alone]
             )
         owner = {function.sign: k for k, group in enumerate(groups) for function in group.members}
         back = [sorted({owner[sign] for sign in self._signs_behind(g.states) if sign in owner}) for g in groups]

@@ -21,13 +21,15 @@ def divisors_of(system: System) -> list[Expr]:
     def find() -> list[Expr]:
         factors = []
         for node in system.nodes:
-            if node.op == "div" or node.op == "pow" and not nonnegative(node.args[1]):
-                factors.append(node.args[node.op == "div"])
+            if node.op == "div":
+                factors.append(node.args[1])
+            elif node.op == "pow" and not nonnegative(node.args[1]):
+                factors.append(node.args[0])
             elif node.op == "tan":
                 factors.append(call("cos", node.args[0]))
         moves, seen = variation([TIME, *system.y]), dict.fromkeys(factors)
-        for node in (factors := list(seen)):
-            inner = node.args if node.op == "mul" else node.args[:1] * (node.op in _SAME_ROOTS)
+        for node in (factors := list(seen)):  # the list grows as each product is taken apart
+            inner = node.args if node.op == "mul" else node.args[:1] if node.op in _SAME_ROOTS else ()
             factors += [part for part in inner if part not in seen]
             seen |= dict.fromkeys(inner)
         simple = [node for node in factors if node.op not in ("mul", *_SAME_ROOTS)]
@@ -36,6 +38,9 @@ def divisors_of(system: System) -> list[Expr]:
     return system.remembered("divisors", find)
 
 
+_PROBES = 10  # points on each side of a divisor's root, at which the rates are read
+_FURTHER = 1.5  # each point is this many times further from the root than the one before
+_MOST_RATIO = 0.75  # of one change in a rate to the one before. Near a simple pole that ratio is 1/_FURTHER
 _SAME_ROOTS = ("div", "neg", "abs", "pow", "sqrt")  # as their first argument
 
 
@@ -45,7 +50,7 @@ def divisor_records(system: System, values: Values, rates: Callable[[], Program]
         return lambda lanes: None
     programs = {"values_of": values.program(found), "sizes_of": values.program(magnitudes(found), seldom=True)}
     fields = dict.fromkeys(("count", "last", "values", "before", "after", "sizes"), len(found))
-    fields |= dict.fromkeys(("point", "near", "middle", "far"), n)
+    fields |= dict.fromkeys(("point", "rates", "nearer", "change"), n)
     rates_of = rates()
     return lambda lanes: Divisors(lanes, rates_of=rates_of, **programs, **fields)
 
@@ -70,7 +75,6 @@ def passes_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
 
 @apart
 def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
-    """Near a pole, the rates change the faster the nearer they are to it. Near the 0 of sin(x)/x they do not."""
     own, pole = run.poles, False
     own.values_of(own.before, run.values, run.y, t, 0.0)
     own.sizes_of(own.sizes, run.values, run.y, t, 0.0)
@@ -83,18 +87,42 @@ def _look_for_pole(run: Run, t: Real, end: Real, new: Reals) -> Flag:
                 past = own.values[k] * own.before[k] <= 0.0
                 low, high = (low if past else middle), (middle if past else high)
             nearest = max(1e-8, 1e-10 * own.sizes[k] / abs(own.after[k] - own.before[k]))  # clear of rounding
+            too_short = nearest > 1.0 and end - t < 1e-12 * abs(t)  # for the probes to fit inside the step
             for side in range(-1, 2, 2):
-                _on_line(run, own.rates_of, own.near, t, end, new, low + side * nearest)
-                _on_line(run, own.rates_of, own.middle, t, end, new, low + side * nearest * 100.0)
-                _on_line(run, own.rates_of, own.far, t, end, new, low + side * nearest * 1e4)
-                for i in range(run.size):
-                    growth = abs(own.near[i] - own.middle[i])
-                    matters = growth * nearest * max(end - t, 1e-16 * abs(t)) > 1e-12 * abs(run.y[i])
-                    if matters and growth > 30.0 * abs(own.middle[i] - own.far[i]):
-                        pole, own.culprit = True, k
+                if _is_unbounded(run, t, end, new, low, side * nearest) or too_short and _leaps(run, new):
+                    pole, own.culprit = True, k
     for k in range(own.count):
         own.last[k] = 0.0 if pole else own.after[k]
     return pole
+
+
+def _is_unbounded(run: Run, t: Real, end: Real, new: Reals, root: Real, distance: Real) -> Flag:
+    """Whether a rate changes steadily faster at each of several points on the way in to the root.
+
+    That of sin(x)/x does not. Nor does that of (1 - cos(x))/x^2, where rounding makes it leap about.
+    """
+    own, unbounded = run.poles, False
+    length = abs(distance) * max(end - t, 1e-16 * abs(t))
+    for k in range(_PROBES):
+        _on_line(run, own.rates_of, own.rates, t, end, new, root + distance)
+        for i in across(run.size):
+            change, own.nearer[i] = own.nearer[i] - own.rates[i], own.rates[i]
+            steady = (
+                abs(change) * length > 1e-13 * abs(run.y[i]) if k == 1 else 0.0 < change / own.change[i] < _MOST_RATIO
+            )
+            own.change[i] = change if steady else 0.0
+        distance *= _FURTHER
+    for i in range(run.size):
+        unbounded |= own.change[i] != 0.0
+    return unbounded
+
+
+def _leaps(run: Run, new: Reals) -> Flag:
+    """Whether a state changes markedly. In a step within the rounding of t and of a divisor, that counts as a pole."""
+    leaps = False
+    for i in range(run.size):
+        leaps |= abs(new[i] - run.y[i]) > 1e-7 * abs(run.y[i]) > 0.0
+    return leaps
 
 
 def _on_line(run: Run, program: Program, out: Reals, t: Real, end: Real, new: Reals, share: Real) -> None:

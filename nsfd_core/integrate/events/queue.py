@@ -185,6 +185,8 @@ def _fire(run: Run, job: Job, k: int) -> None:
     queue = run.queue
     entry = queue.entries[k * queue.width :]
     e = queue.culprit = int(entry[1])
+    if run.signs:
+        signs.note_put_back(run, job, e)
     run.jump(run.new, run.values, run.y, run.t, float(e))
     if queue.traits[e] & READ_AT_TRIGGER:
         for j in range(queue.firsts[e], queue.firsts[e + 1]):

@@ -11,6 +11,10 @@ SEARCHED = 1  # a step may hold a root of it. The schedule stops at those of the
 CAN_TOUCH = 2  # a trigger reads it, and it can reach 0 without changing sign
 JUMPS = 4  # a rate or a trigger jumps at its roots
 TIMED = 8  # it reads no state
+SHORT_OF_ROOM = 16  # its group could slide in more modes at once than this code has
+
+# What a function is `sought` for in a piece of a step; and the mark of one that has ended the step by turning.
+CROSSING, TURNING, TOUCHED = 1.0, 2.0, 3.0
 
 # The traits of an event.
 ONCE, STOP, AT_START, PERSISTENT, READ_AT_TRIGGER, RANDOM_TIES, MOVES_STOPS = 1, 2, 4, 8, 16, 32, 64
@@ -20,7 +24,7 @@ class LockedSigns(Record):
     """The event functions, followed by the two pushes of each sliding mode, whose sign is always 1."""
 
     count: Known  # of the functions
-    total: Known  # with the pushes
+    listed: Known  # the functions and the pushes together
     modes: Known
     searched: Known  # how many are SEARCHED
     touching: Known  # how many CAN_TOUCH
@@ -51,6 +55,8 @@ class LockedSigns(Record):
     offset: Reals  # the value that counts as 0, since a root is located only to rounding
     drift: Reals
     last_root: Reals
+    longest: Reals  # time between two of its roots
+    farthest: Reals  # the largest value on its own side since its last root
     crowded: Reals  # how many roots in a row have come too close to tell apart
     culprit: int
     start: float  # of the run
@@ -62,18 +68,21 @@ class LockedSigns(Record):
     kept: Reals  # its sign for as long as it has that value
     reach: Reals  # how far it moves in the slack
     at_zero: Reals
-    heading: Reals
-    earlier: Reals
+    put_back: Reals  # 1 if an event has put it back at 0 as it was leaving
+    heading: Reals  # the sign with which it arrived at 0, or with which it leaves
+    earlier: Reals  # its sign in the last trial
     slopes: Reals
-    velocity: Reals
+    velocity: Reals  # of the watched states, with the signs as they are now
     direction: Reals  # in which each watched state last moved
     position: Reals  # and where it then was
+    later: Reals  # what an event would give a moment later
     along_chord: int  # whether the velocity is that of the step, and not that of the rates
 
     # In the search of a step.
     before: Reals
     after: Reals
     bounds: Reals
+    end_slopes: Reals
     level: Reals  # 1 for a function that has stayed at 0, to the tolerance, in this step
     sought: Reals  # the kind of root that it has in the piece at hand
     point: Reals  # a state on the way
@@ -121,7 +130,7 @@ class Divisors(Record):
     after: Reals
     sizes: Reals
     point: Reals
-    near: Reals  # the rates at three distances from a root
-    middle: Reals
-    far: Reals
+    rates: Reals  # at a point near a root
+    nearer: Reals  # at the point before, which is nearer to it
+    change: Reals  # between those points, or 0 once a rate has shown that it has no pole
     culprit: Whole

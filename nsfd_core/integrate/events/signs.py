@@ -5,14 +5,21 @@ from __future__ import annotations
 import math
 
 from nsfd_core.compiler.language import Reals, apart
-from nsfd_core.integrate.events.records import TIMED
+from nsfd_core.integrate.events.records import SHORT_OF_ROOM, TIMED, TOUCHED
 from nsfd_core.integrate.events.schedule import ROUNDING
-from nsfd_core.integrate.state import CHATTERING, FADED, Run, amount
+from nsfd_core.integrate.state import CHATTERING, FADED, NO_MODE, Job, Run, amount
 
 MARGIN = 4 * ROUNDING  # of its terms: how far past 0 a function must get for that to count as a root
-TOUCHED = 3.0  # in `sought`: the step has ended where the function turns
 AT_POINT, JUST_PAST, LEAVING = range(3)  # the ways to read a function that is at 0
-_MOST_CROWDED = 20
+_ABOVE, _BELOW = 1, 2  # the sides of a sliding mode
+_CLEAR = 5.0  # margins, past which a function with the sign 0 has left 0, though its slope never showed it
+_MOMENT = 1e-6  # how far `note_put_back` looks ahead, as a share of the span
+_MOST_SLACK = 1e-9  # the most uncertainty in the time of a root, as a share of the time so far
+_MOST_REACH = 1e-4  # of a function's range. In a spike it would cover all of that within the rounding of t
+
+_SOON = 1e-3  # a root is crowded if it follows the last within this share of the longest interval between roots,
+_BLURRED = 1000.0  # and if the function has meanwhile stayed within this many times its rounding error of 0
+_MOST_CROWDED = 20  # crowded roots in a row, after which the run stops
 
 
 def signs_of(run: Run) -> Reals:
@@ -23,7 +30,8 @@ def reset(run: Run) -> None:
     """Make every sign follow from its function's value."""
     own = run.signs
     for j in range(own.count):
-        own.arrival[j], own.last_root[j], run.values[own.mode_at + j] = math.nan, -math.inf, -1.0
+        own.arrival[j], own.last_root[j], run.values[own.mode_at + j] = math.nan, run.t, -1.0
+        own.longest[j] = own.farthest[j] = own.drift[j] = own.put_back[j] = 0.0
         signs_of(run)[j] = own.reach[j] = own.heading[j] = own.crowded[j] = own.sought[j] = 0.0
     for k in range(own.modes):
         run.values[own.leader_at + k], signs_of(run)[own.count + 2 * k] = -1.0, 1.0
@@ -33,10 +41,19 @@ def reset(run: Run) -> None:
     own.start, own.slack, own.step, own.along_chord = run.t, 0.0, 0.0, 0
 
 
+def size_of(run: Run, values: Reals, j: int) -> float:
+    """The size of function j's terms, to which its rounding error is proportional."""
+    return values[run.signs.listed + j]
+
+
+def mode_of(run: Run, j: int) -> float:
+    """The sliding mode that function j is part of, or -1."""
+    return run.values[run.signs.mode_at + j]
+
+
 def margin(run: Run, j: int, values: Reals) -> float:
     """How far from its offset a function may be, on the wrong side of it, without a root."""
-    own = run.signs
-    size = values[own.total + j]
+    own, size = run.signs, size_of(run, values, j)
     return (MARGIN + own.drift[j]) * size + abs(own.offset[j]) + FADED if signs_of(run)[j] == 0.0 else MARGIN * size
 
 
@@ -50,30 +67,48 @@ def arrive(run: Run) -> None:
     _find_velocity(run)
     own.slopes_of(own.slopes, run.values, run.y, run.t, 1.0)
     slack = max(own.slack, ROUNDING * abs(run.t))
-    for j in range(own.count):  # a root is known only as well as its function is
+    for j in range(own.count):  # the time of a root is known only as well as its function is
         if signs_of(run)[j] * (values[j] - own.offset[j]) < 0.0:
-            slack = max(slack, min(1e-9 * (run.t - own.start), ROUNDING * values[own.total + j] / abs(own.slopes[j])))
+            uncertainty = ROUNDING * size_of(run, values, j) / abs(own.slopes[j])
+            slack = max(slack, min(_MOST_SLACK * (run.t - own.start), uncertainty))
     for j in range(own.count):
-        old, value, slope, rounding = signs_of(run)[j], values[j], own.slopes[j], ROUNDING * values[own.total + j]
-        reach = margin(run, j, values) if old == 0.0 else abs(slope) * slack if abs(slope) < math.inf else 0.0
-        inside = old * (value - own.offset[j])
-        receding = old * slope > ROUNDING * own.slopes[own.count + j] and own.sought[j] != TOUCHED
-        kept = old
-        if value != value or old != old or receding and inside < -margin(run, j, values):  # the last is past a pole
-            kept = _sign(value, 0.0)
-        elif old != 0.0 and not receding and (inside < 0.0 or abs(value) <= rounding + reach):
-            kept = 0.0
-            _count_root(run, j, abs(slope), rounding + reach)
-        own.arrival[j], own.kept[j], own.reach[j], own.heading[j] = value, kept, reach, old
+        old, speed = signs_of(run)[j], abs(own.slopes[j])
+        widest = _MOST_REACH * max(size_of(run, values, j), own.farthest[j])
+        own.reach[j] = margin(run, j, values) if old == 0.0 else min(speed * slack, widest) if speed < math.inf else 0.0
+        own.arrival[j], own.kept[j] = values[j], _sign_on_arrival(run, j, slack)
+        own.heading[j] = old if own.kept[j] == 0.0 else 0.0  # one that an event then puts at 0 has come from no side
         own.sought[j] = 0.0 if own.sought[j] == TOUCHED else own.sought[j]
     own.slack = 0.0
 
 
-def _count_root(run: Run, j: int, speed: float, resolution: float) -> None:
-    """Stop the run if a function keeps returning to 0 before it has got clear of its own rounding."""
+def _sign_on_arrival(run: Run, j: int, slack: float) -> float:
+    own, old = run.signs, signs_of(run)[j]
+    value, slope, size = own.after[j], own.slopes[j], size_of(run, own.after, j)
+    depth = old * (value - own.offset[j])  # on its own side
+    receding = old * slope > ROUNDING * own.slopes[own.count + j] and own.sought[j] != TOUCHED
+    undefined = value != value or old != old
+    past_pole = receding and depth < -margin(run, j, own.after)
+    at_root = old != 0.0 and not receding and (depth < 0.0 or abs(value) <= ROUNDING * size + own.reach[j])
+    crept_off = old == 0.0 and mode_of(run, j) < 0.0 and abs(value) > _CLEAR * (MARGIN + own.drift[j]) * size + FADED
+    sign = old
+    if undefined or past_pole:
+        sign = _sign(value, 0.0)
+    elif at_root:
+        sign = 0.0
+        _count_root(run, j, ROUNDING * size + abs(slope) * slack)
+    elif crept_off:
+        sign, own.reach[j] = _sign(value, 0.0), 0.0
+        _count_root(run, j, abs(value))
+    return sign
+
+
+def _count_root(run: Run, j: int, resolution: float) -> None:
+    """Stop the run if a function returns to 0 ever sooner, and before it has got clear of its own rounding."""
     own = run.signs
     interval, own.last_root[j] = run.t - own.last_root[j], run.t
-    crowded = speed * interval <= 1000.0 * resolution and interval <= 1e-3 * (run.t - own.start)
+    clearance, own.farthest[j] = max(abs(own.slopes[j]) * interval, own.farthest[j]), 0.0
+    own.longest[j] = max(own.longest[j], interval, own.step)
+    crowded = interval <= _SOON * own.longest[j] and clearance <= _BLURRED * resolution
     own.crowded[j] = own.crowded[j] + 1.0 if crowded else 0.0
     if own.crowded[j] > _MOST_CROWDED:
         run.status, own.culprit = CHATTERING, j
@@ -121,16 +156,17 @@ def settle(run: Run, reading: int) -> bool:
             own.slopes_of(own.slopes, run.values, run.y, run.t, 1.0)
         changed, any_at_zero = False, False
         for k in range(own.nearest_count):
-            nearest = values[2 * own.total + 1 + k]
+            nearest = values[2 * own.listed + 1 + k]
             changed |= _differ(nearest, run.values[own.nearest_at + k])
             run.values[own.nearest_at + k] = nearest
         for j in range(own.count):
             sign = own.kept[j]
             if values[j] != own.arrival[j]:
-                sign = _sign(values[j], ROUNDING * values[own.total + j] + own.reach[j])
+                sign = _sign(values[j], ROUNDING * size_of(run, values, j) + own.reach[j])
             own.at_zero[j] = 1.0 if sign == 0.0 else 0.0
             any_at_zero |= sign == 0.0
-            if sign == 0.0 and (reading == LEAVING or reading == JUST_PAST and not own.traits[j] & TIMED):
+            moves_on = reading == JUST_PAST and not (own.traits[j] & TIMED or own.put_back[j])
+            if sign == 0.0 and (reading == LEAVING or moves_on):
                 slope = _sign(own.slopes[j], ROUNDING * own.slopes[own.count + j])
                 sign = slope if slope == slope else 0.0
             changed |= _differ(sign, signs[j])
@@ -170,16 +206,48 @@ def find_headings(run: Run) -> None:
         changed = False
         for j in range(own.count):
             changed |= _differ(signs[j], own.earlier[j])
-        if own.modes:
+        if own.modes or changed:
             changed |= _revise_modes(run, attempt > 0)
         if not changed:
             break
     for j in range(own.count):
-        own.heading[j] = signs[j]
+        # If the two never agreed, a function keeps to a side, where the root finder sees any return to 0.
+        if signs[j] == 0.0 and mode_of(run, j) < 0.0 and abs(own.earlier[j]) == 1.0:
+            signs[j] = own.earlier[j]
+        own.heading[j], own.put_back[j] = signs[j] if own.at_zero[j] else 0.0, 0.0
     for k in range(own.watched_count):
         if own.velocity[k] != 0.0 or run.y[own.watched[k]] != own.position[k]:
             own.direction[k], own.position[k] = own.velocity[k], run.y[own.watched[k]]
             own.direction[own.watched_count + k] = own.velocity[own.watched_count + k]
+
+
+@apart
+def note_put_back(run: Run, job: Job, e: int) -> None:
+    """Mark the functions that are leaving 0, but that event e would put back there a moment later too.
+
+    So `x = 100` ends the condition `x > 100`, and `x = 1*x` does not, though both leave x at 100.
+    """
+    own, moment = run.signs, _MOMENT * (job.end - job.start)
+    for i in range(run.size):
+        own.point[i] = run.y[i]
+    for k in range(own.watched_count):
+        own.point[own.watched[k]] += moment * own.direction[k] if run.y[own.watched[k]] == own.position[k] else 0.0
+    own.values_of(own.before, run.values, own.point, run.t + moment, 0.0)
+    run.jump(own.later, run.values, own.point, run.t + moment, float(e))
+    _swap_parameters(run)
+    own.values_of(own.after, run.values, own.later, run.t + moment, 0.0)
+    _swap_parameters(run)
+    for j in range(own.count):
+        leaving = abs(own.before[j]) > MARGIN * size_of(run, own.before, j)
+        if leaving and abs(own.after[j]) <= ROUNDING * size_of(run, own.after, j):
+            own.put_back[j], own.arrival[j] = 1.0, math.nan
+
+
+def _swap_parameters(run: Run) -> None:
+    """Exchange those that events set with their values in `later`."""
+    for k in range(run.settable):
+        now = run.values[run.settable_at + k]
+        run.values[run.settable_at + k], run.signs.later[run.set_at + k] = run.signs.later[run.set_at + k], now
 
 
 def _revise_modes(run: Run, may_begin: bool) -> bool:
@@ -193,8 +261,8 @@ def _revise_modes(run: Run, may_begin: bool) -> bool:
         leader, push = int(run.values[own.leader_at + k]), own.count + 2 * k
         if leader >= 0:
             for side in range(2):
-                if own.after[push + side] < -ROUNDING * own.after[own.total + push + side]:
-                    _end_mode(run, k, 1 + side)
+                if own.after[push + side] < -ROUNDING * size_of(run, own.after, push + side):
+                    _end_mode(run, k, _BELOW if side else _ABOVE)
                     changed = True
     for j in range(own.count):
         if modes[j] >= 0.0 and own.at_zero[j] and signs[j] != 0.0:  # it only happened to be at 0 with the others
@@ -218,11 +286,13 @@ def _begin_mode(run: Run, leader: int) -> None:
                 modes[own.count + j] = signs[j] if rose else own.earlier[j]
                 modes[2 * own.count + j] = own.earlier[j] if rose else signs[j]
                 signs[j] = 0.0
+    elif own.traits[leader] & SHORT_OF_ROOM:
+        run.status = NO_MODE
 
 
 @apart
 def _end_mode(run: Run, k: int, side: int) -> None:
-    """Its members take their signs above it if `side` is 1, and those below it if that is 2."""
+    """Its members take their signs on that `side`, or keep those that they have if it is 0."""
     own, modes = run.signs, run.values[run.signs.mode_at :]
     run.values[own.leader_at + k] = -1.0
     for j in range(own.count):

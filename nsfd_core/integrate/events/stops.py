@@ -6,7 +6,7 @@ import math
 
 from nsfd_core.compiler.language import across, one_by_one
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import Expr, H, call, symbol, where
+from nsfd_core.expr.graph import Expr, H, call, where
 from nsfd_core.expr.rounding import exact_zeros, magnitudes
 from nsfd_core.integrate.events.schedule import END
 from nsfd_core.integrate.output import find_next_output, store_rest

@@ -1,0 +1,139 @@
+"""The picture of long runs: where a scheme ends up at each h, and the paths from several starts."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.audit.model_equilibria import unsteady
+from nsfd_core.analysis.audit.region import Region, Space
+from nsfd_core.analysis.derive.notation import printable
+from nsfd_core.analysis.lyapunov.long_runs import step_cost
+from nsfd_core.analysis.lyapunov.refutation import Refuter
+from nsfd_core.analysis.lyapunov.theorem import Theorem
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import InputError
+from nsfd_core.expr.numeric import Array
+from nsfd_core.model.model import Model
+from nsfd_core.schemes.step import Scheme
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SIZES, _SHOWN, _PATHS, _PER_SIZE = 120, 120, 7, 3  # step sizes; late steps of a run; starts; and starts at each size
+_WORK = 2e9  # operations in all the steps of a panel
+
+
+class Portrait(NamedTuple):
+    """What it takes to draw one, in a form that pickles. `start` and `h` are the witness's."""
+
+    model: Model
+    scheme: Scheme | None
+    denominator: str | None
+    steps: tuple[float, float] | None
+    start: Array | None
+    h: float | None
+
+    @staticmethod
+    def of(theorem: Theorem) -> Portrait:
+        space, found = (theorem.refuter or theorem).space, theorem.refutation
+        scheme = space.step.scheme if theorem.of_scheme else None
+        witness = (None, None) if found is None else (found.start, found.h)
+        return Portrait(space.model, scheme, space.step.denominator, space.region.h, *witness)
+
+    def figure(self, ax: Axes | None = None) -> Figure:
+        from nsfd_core.plotting import legend_on, literal, new_figure
+
+        if reason := unsteady(self.model):
+            raise InputError(f"there are no long runs to draw. {reason}")
+        step = StepMap(self.model, self.scheme or "euler", None, None, self.denominator)
+        refuter = Refuter(Space(step, Region(h=self.steps)))
+        if not refuter.starts:
+            raise InputError("there are no long runs to draw: the model is too large, or has no positive start.")
+        # The search goes far out, but a picture of those starts would hide what happens near the equilibria.
+        own, *others = refuter.starts
+        others.sort(key=lambda start: bool((np.abs(start) > 2 * refuter.runs.sizes + np.abs(own)).any()))
+        others = [start for start in (own, *others) if self.start is None or (start != self.start).any()]
+        starts = [*([] if self.start is None else [self.start]), *others][:_PATHS]
+        states = list(dict.fromkeys([0, *self.model.system.infected[-1:], *range(len(own))]))[:2]
+
+        if ax is not None:
+            self._paths(ax, refuter, starts, states)
+            return legend_on(ax)
+        panels = 1 + bool(self.scheme)
+        figure = new_figure(1.5 + 4.6 * panels, 4.8)
+        if self.scheme:
+            self._against_h(figure.add_subplot(1, 2, 1), refuter, starts[:_PER_SIZE], states[-1])
+        self._paths(figure.add_subplot(1, panels, panels), refuter, starts, states)
+        pairs = (pair for ax in figure.axes for pair in zip(*ax.get_legend_handles_labels(), strict=True))
+        handles = {label: handle for handle, label in pairs}
+        figure.legend(handles.values(), handles, loc="outside lower center", ncols=3 * panels - 1, frameon=False)
+        name = printable(self.model.name or self.model.source or "the model")
+        figure.suptitle(literal(f"{printable(self.scheme.name)} on {name}" if self.scheme else name), wrap=True)
+        return figure
+
+    def _against_h(self, ax: Axes, refuter: Refuter, starts: list[Array], k: int) -> None:
+        from nsfd_core.plotting import BLUE, VERMILION, literal
+
+        space, tried, lost = refuter.space, refuter.step_sizes(), []
+        highest = min(tried[-1], max(100 / space.rates[0], 30 * (self.h or 0)))
+        count = _affordable(space.step, _SIZES * len(starts), 100_000)
+        late = np.random.default_rng(0).integers(count * 3 // 4, count, _SHOWN)
+        marks = np.unique(np.append(count - np.arange(16), late))
+        for h in np.geomspace(min(tried[0], self.h or np.inf), highest, _SIZES).tolist():
+            runs = [space.step.run(start.tolist(), (0.0, count * h), h, marks * h) for start in starts]
+            values = np.concatenate([[], *(run.y[k] for run in runs if not run.failure)])
+            values = values[np.abs(values) < 1e6 * space.scales[k]]
+            ax.plot([h] * len(values), values, ".", color=BLUE, markersize=2, label="late steps", rasterized=True)
+            lost += [h] * any(run.failure for run in runs)
+        for rest in (rest for rest in refuter.rests if rest.stable):
+            ax.axhline(rest.state[k], color="black", linewidth=1, zorder=1)
+        if lost:
+            look: dict[str, Any] = {"color": VERMILION, "markersize": 4, "transform": ax.get_xaxis_transform()}
+            ax.plot(lost, [0.98] * len(lost), "x", label="a run blows up or stops", **look)
+        if self.h:
+            ax.axvline(self.h, color=VERMILION, linewidth=1, linestyle=":")
+        (bottom, top), least = ax.get_ylim(), 0.1 * refuter.runs.sizes[k]
+        if top - bottom < 2 * least:  # or rounding would fill the panel
+            ax.set_ylim((top + bottom) / 2 - least, (top + bottom) / 2 + least)
+        ax.set(xscale="log", xlabel="step h", ylabel=literal(self.model.states[k]), title=f"After {count:,} steps")
+
+    def _paths(self, ax: Axes, refuter: Refuter, starts: list[Array], states: list[int]) -> None:
+        """One state against another; or against time, if there is only one."""
+        from nsfd_core.plotting import BLUE, VERMILION, literal
+
+        space, plane = refuter.space, len(states) > 1
+        h = self.h or float(f"{0.5 / space.rates[1]:.1g}")
+        for k, start in enumerate(starts):
+            if self.scheme:
+                count = _affordable(space.step, _PATHS, 20_000 if plane else 60)
+                run = space.step.run(start.tolist(), (0.0, count * h), h)
+            else:
+                end = min(refuter.runs.of_model(start).end or np.inf, (300 if plane else 10) / space.rates[0])
+                run = refuter.runs.run(start, end * np.linspace(0, 1, 20_000) ** 2, 1e-8)
+            points = np.clip(run.y[states] if plane else np.vstack([run.t, run.y[states]]), -1e100, 1e100)
+            failing, late = k == 0 and self.start is not None, points[:, points.shape[1] // 2 :]
+            look: dict[str, Any] = {"color": VERMILION if failing else BLUE, "zorder": 2 + 4 * failing}
+            ax.plot(*points[:, : 3 if run.failure else None], linewidth=0.7, alpha=0.6, **look)
+            ax.plot(*late[:, : 0 if run.failure else None], ".", markersize=1.5, rasterized=True, **look)
+            label = "the witness" if failing else "starts" if self.start is None else "other starts"
+            ax.plot(*points[:, :1], "s", markersize=4, label=label, **look)
+        for rest in refuter.rests:
+            label = "stable equilibrium" if rest.stable else "other equilibrium"
+            if plane:
+                face = "black" if rest.stable else "white"
+                ax.plot(*rest.state[states], "o", color="black", markerfacecolor=face, label=label, zorder=5)
+            else:
+                ax.axhline(
+                    rest.state[0], color="black", linewidth=1, linestyle="-" if rest.stable else "--", label=label
+                )
+        names = [literal(self.model.states[k]) for k in states]
+        title = f"Paths at h = {h:g}" if self.scheme else "Paths from several starts"
+        ax.set(xlabel=names[0] if plane else "time t", ylabel=names[-1], title=title)
+
+
+def _affordable(step: StepMap, runs: int, most: int) -> int:
+    """Steps in each of that many runs."""
+    return int(float(f"{np.clip(_WORK / runs / step_cost(step), 30, most):.1g}"))

@@ -1,0 +1,159 @@
+"""The search for a start that does not go where the others do."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.audit.elementary import stability
+from nsfd_core.analysis.audit.finding import state_text
+from nsfd_core.analysis.audit.model_equilibria import Rest, rest_points, too_large
+from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.compare.radius import rests_at
+from nsfd_core.analysis.equilibria.listing import equilibria
+from nsfd_core.analysis.lyapunov.long_runs import Fate, LongRuns
+from nsfd_core.expr.numeric import Array
+
+_MODEL_STARTS, _SCHEME_STARTS = 24, 6
+_MOST_STATES = 600
+
+
+class Refutation(NamedTuple):
+    """The run from `start`, which shows it by the time `end`, does not tend to the equilibrium `elsewhere`."""
+
+    summary: str
+    start: Array
+    end: float
+    elsewhere: Array | None
+    h: float | None
+
+
+class Refuter:
+    """For the model in `space`, and for its scheme. `tried` and `reached` count the runs, and those that settled."""
+
+    def __init__(self, space: Space, quickly: bool = False) -> None:
+        self.space, self.rests, self.tried, self.reached = space, rest_points(space, quickly), 0, 0
+        self.runs, self._quickly, n = LongRuns(space, self.rests), quickly, len(space.model.states)
+        self.starts = self.runs.starts(max(2, min(_MODEL_STARTS, 600 // n))) if n <= _MOST_STATES else []
+        # Each of these is the limit of some positive start: a stable one of those nearby, and any other of itself.
+        limits = [rest for rest in self.rests if rest.stable or self.runs.is_positive(rest.state)]
+        self.limits: list[Rest] = []
+        for rest in sorted(limits, key=lambda rest: not rest.stable):
+            self.limits += [rest] if all(self.runs.differ(rest.state, other.state) for other in self.limits) else []
+
+    @property
+    def is_false(self) -> bool:
+        """Whether the equilibria alone show that no one of them attracts every positive start.
+
+        The starts that tend to an equilibrium with an eigenvalue in the right half-plane have measure 0. But where a
+        rate such as x*y/(x + y) has no value, there may be a limit that is in no list.
+        """
+        if len(self.limits) > 1 or any(rest.stable is False for rest in self.limits):
+            return bool(self.starts)
+        repelling = self.rests and all(rest.isolated and rest.stable is False for rest in self.rests)
+        if self._quickly or not (self.starts and repelling):
+            return False
+        return equilibria(self.space.model).complete and self.runs.has_rates(0 * self.starts[0])
+
+    def _text(self, state: Array) -> str:
+        return state_text(self.space.model.states, state)
+
+    def _beside(self, rest: Rest) -> Array:
+        return self.runs.beside(rest.state, self.starts[-1])
+
+    def _with_neighbours(self, count: int) -> list[Array]:
+        return [*self.starts[:count], *map(self._beside, self.limits[:6])] if self.starts else []
+
+    def of_model(self) -> Refutation | None:
+        found = self._among(self._with_neighbours(_MODEL_STARTS), None)
+        return found or (self._by_equilibria(None) if self.is_false else None)
+
+    def step_sizes(self) -> list[float]:
+        """Those that are tried: 1, 2, 5, 10, ... from a hundredth of the fastest time scale. Long ones are fewer."""
+        space = self.space
+        slopes = (np.abs(space.slopes(space.step.point(rest.state, 0.0)).diagonal()) for rest in self.limits[:1])
+        fastest = max([space.rates[1], *(own[np.isfinite(own)].max(initial=0) for own in slopes)])
+        sizes = [h for h in space.round_steps().tolist() if h * fastest >= 0.01] or [space.steps[1]]
+        return [h for k, h in enumerate(sizes) if h * space.rates[0] < 100 or k % 3 == 0 or h == sizes[-1]]
+
+    def of_scheme(self) -> Refutation | None:
+        space, step, sizes = self.space, self.space.step, self.step_sizes()
+        if too_large(step) or not (starts := self._with_neighbours(_SCHEME_STARTS)):
+            return None
+        # An iterated step is so dear that every h is tried from one start before any is tried from all.
+        for some, h in itertools.product([starts[:1], starts] if step.updates is None else [starts], sizes):
+            if found := self._among([start for start in some if space.admits(step.point(start.tolist(), h))], h):
+                return found
+        if len(self.limits) > 1 and all(self.runs.is_positive(rest.state) for rest in self.limits):
+            allowed = (h for h in sizes if space.admits(step.point(self.limits[1].state.tolist(), h)))
+            if fixed := next((h for h in allowed if all(rests_at(step, rest.state, h) for rest in self.limits)), None):
+                return self._by_equilibria(fixed)
+        return self._unstable()
+
+    def _among(self, starts: Sequence[Array], h: float | None) -> Refutation | None:
+        """By runs of the scheme at that step size, or of the model."""
+        first, target = None, self.limits[0].state if self.limits else None
+        for start in starts:
+            fate = self.runs.of_model(start) if h is None else self.runs.of_scheme(start, h)
+            self.tried, self.reached = self.tried + 1, self.reached + (fate.kind == "rest")
+            if fate.kind != "rest":
+                ending = self._ending(fate, "" if h is None else " steps")
+            elif first is not None and self.runs.differ(first, fate.y[:, 0]):
+                ending, target = f"tends to {self._text(fate.y[:, 0])}, and another to {self._text(first)}", first
+            else:
+                first = fate.y[:, 0]
+                strays = h and self.limits and all(r.isolated and self.runs.differ(r.state, first) for r in self.rests)
+                ending = f"tends to {self._text(first)}, which is not among the model's equilibria" if strays else None
+            if ending:
+                subject = "The solution" if h is None else f"At h = {h:g} the run"
+                return Refutation(f"{subject} from {self._text(start)} {ending}.", start, fate.end, target, h)
+        return None
+
+    def _ending(self, fate: Fate, unit: str) -> str | None:
+        if fate.kind == "cycle":
+            k = int(np.argmax(np.ptp(fate.y, axis=1) / (np.abs(fate.y).max(axis=1) + 1e-3 * self.space.scales)))
+            what = "never settles" if fate.period is None else f"ends on a cycle of period {fate.period:.6g}{unit}"
+            return (
+                f"{what}: {self.space.model.states[k]} swings between {fate.y[k].min():.4g} and {fate.y[k].max():.4g}"
+            )
+        if fate.kind == "empty":
+            return f"ends at {self._text(fate.y[:, 0])}, where the equations would turn a state negative"
+        return "grows without bound" if fate.kind == "escape" else None
+
+    def _by_equilibria(self, h: float | None) -> Refutation:
+        """Where no run was seen to end elsewhere."""
+        end = float(f"{100 / self.space.rates[0]:.1g}") if h is None else 10 * h
+        if not self.limits:
+            text = "Every equilibrium is unstable, so almost no start tends to one."
+            return Refutation(text, self.starts[0], end, None, h)
+        first, *others = self.limits
+        if not others:
+            text = (
+                f"The equilibrium {self._text(first.state)} is unstable, so almost no start tends to it. No other "
+                "attracts every start either, since a start at this one stays there."
+            )
+            return Refutation(text, self._beside(first), end, first.state, h)
+        if others[0].stable and h is None:
+            text = f"Starts near {self._text(others[0].state)} tend to it, and others to {self._text(first.state)}."
+            return Refutation(text, self._beside(others[0]), end, first.state, h)
+        text = (
+            f"A start at the equilibrium {self._text(others[0].state)} stays there, while another start ends at "
+            f"{self._text(first.state)}. In a replay, rounding can carry the run away from the first."
+        )
+        return Refutation(text, others[0].state, end, first.state, h)
+
+    def _unstable(self) -> Refutation | None:
+        """A step size at which the only candidate repels, though no run was seen to end elsewhere."""
+        if len(self.limits) != 1 or not (rest := self.limits[0]).stable:
+            return None
+        if (witness := stability(self.space.step, self.space.region).witness) is None:
+            return None
+        start, h = np.array(list(witness.state.values())), witness.h
+        if np.abs((start - rest.state) / (np.abs(rest.state) + self.space.scales)).max() > 1e-4:
+            return None
+        start = start if self.runs.is_positive(start) else start + 1e-6 * (self._beside(rest) - rest.state)
+        text = f"At h = {h:g} the equilibrium {self._text(rest.state)} is unstable, and a run from beside it leaves."
+        return Refutation(text, start, witness.steps * h, rest.state, h)
