@@ -15,6 +15,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.inputs import TRACE, check_rates, one_way_flows
 from nsfd_core.integrate.integrator import Indices, Integrator
+from nsfd_core.model.memory import kept_totals
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -93,7 +94,7 @@ class Job:
 def _drifted(system: System, start: Array, end: Array) -> Indices:
     """The members in which a conserved total has changed by more than 1e-9 of its terms."""
     drifted = np.zeros(len(start), bool)
-    for weights in () if system.events else system.conserved:
+    for weights in () if system.events else kept_totals(system):
         change = sum(float(weight) * (end[:, i] - start[:, i]) for i, weight in weights.items())
         drifted |= np.abs(change) > 1e-9 * sum(
             abs(float(w)) * (abs(start[:, i]) + abs(end[:, i])) for i, w in weights.items()

@@ -205,7 +205,6 @@ ZERO, ONE, PI, INF = const(0), const(1), Expr("pi"), Expr("inf")
 _MINUS_ONE = const(-1)
 TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
 START = symbol(Signed("run.start"))  # its first time
-UNIT = symbol("run.unit")  # the length of its fixed steps, or else of its span
 
 
 def add(a: Expr, b: Expr) -> Expr:

@@ -77,7 +77,7 @@ class CountedRuns(Runs):
         self.varied = np.arange(len(self.blank) - system.counters)
         self.stops = any(event.stop for event in system.events)
         self.error = max(method.rtol, self.error)
-        self.repeats = not (method.step or self.stops or timing(system))
+        self.repeats = not (method.step or self.stops or timing(system) or system.has_memory)
         self.members = 0  # so far: a fit that has needed many runs will need many more
         self.longest = 0.0  # the steps of the longest run that a search needed
 

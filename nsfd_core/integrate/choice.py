@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.parser import as_number
+from nsfd_core.integrate.adaptive import Adaptive
 from nsfd_core.integrate.inputs import positive
 from nsfd_core.integrate.methods.table import ADAPTIVE
 from nsfd_core.model.counting import Tally, with_counters
@@ -15,7 +16,7 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Scheme, Step
 from nsfd_core.storage import PathLike
 
-_COUNTING = ("nsfd", "locally-exact", "pesn1", "pesn2", "pesn3", "euler", "midpoint", "heun", "rk4")
+_COUNTING = ("nsfd", "grunwald-letnikov", "locally-exact", "pesn1", "pesn2", "pesn3", "euler", "midpoint", "heun", "rk4")
 RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
 _PLAIN = (float, type(None))
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
@@ -30,6 +31,8 @@ class Method(NamedTuple):
     rtol: float = 0.0
     atol: float = 0.0
     note: str | None = None  # a warning for the user
+    recipe: tuple[PathLike, str | None] | None = None  # with memory, the scheme and the denominator: see memory.py
+    stepper: type[Adaptive] | None = None  # in place of the one that the name stands for
 
 
 def choose_method(
@@ -46,7 +49,12 @@ def choose_method(
     if h is None:
         raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
     unused = "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
-    return Method(scheme.name, step, positive("h", h), note=None if rtol is None and atol is None else unused)
+    chosen = Method(scheme.name, step, positive("h", h), note=None if rtol is None and atol is None else unused)
+    if not system.has_memory:
+        return chosen
+    from nsfd_core.schemes.table import pinned
+
+    return chosen._replace(recipe=(pinned(method), denominator))
 
 
 def _adaptive(method: str, rtol: object, atol: object = None) -> Method:

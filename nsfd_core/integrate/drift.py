@@ -15,6 +15,7 @@ import numpy as np
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.watched import totals_by_value
+from nsfd_core.model.memory import has_mixed_orders, kept_totals
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights
@@ -48,11 +49,11 @@ def lost_total(
     Such a total is conserved, between events; or it starts on the level where its inflow matches its outflow.
     """
     system = model.system
-    totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in system.conserved])
+    totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in kept_totals(system)])
     general = totals
     if method == "auto":  # it keeps them by its form, so only rounding in a very stiff step is looked for
         rtol = 0.0
-    elif not events:
+    elif not (events or has_mixed_orders(system)):
         general = totals + _on_level(model)
         totals = general + [Total.of(system, weights) for weights in totals_by_value(model, method)]
     if not (totals and len(t)):
@@ -83,6 +84,8 @@ def lost_total(
 
 def held_totals(model: Model, method: str) -> list[Total]:
     """Those that hold in a run without events."""
+    if has_mixed_orders(model.system):
+        return [Total.of(model.system, weights) for weights in kept_totals(model.system)]
     kept = [*model.system.conserved, *totals_by_value(model, method)]
     return [Total.of(model.system, weights) for weights in kept] + _on_level(model)
 

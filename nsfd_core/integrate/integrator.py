@@ -21,6 +21,7 @@ from nsfd_core.integrate.inputs import SMALL_OUTPUT, check_memory
 from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
 from nsfd_core.integrate.underflow import lost_growth, sample_times
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, NeedsModes, Workspace
+from nsfd_core.model.stores import WithStores
 from nsfd_core.model.system import System
 
 Span = tuple[float, float]
@@ -69,13 +70,22 @@ class Integrator:
         with building():
             self.system, self.machinery = system, Machinery(system, method, MODES_AT_ONCE[level])
         self._level = level
-        self.rows = len(system.y) + len(system.settable)
+        self.rows = len(system.y) - system.hidden + len(system.settable)
         self._single: list[Workspace] = []
         self._packs: list[Workspace] = []
         self._unpacked_seconds = 0.0  # spent on members that packs could have run
 
     @staticmethod
     def of(system: System, method: Method) -> Integrator:
+        if not system.has_memory:
+            return Integrator.plain(system, method)
+        from nsfd_core.integrate.memory import MemoryIntegrator
+
+        return MemoryIntegrator(system)
+
+    @staticmethod
+    def plain(system: System, method: Method) -> Integrator:
+        """For a system that the engine takes as it is."""
         return system.remembered(("integrator", method.name, method.step), Integrator, system, method)
 
     def _with_more_modes(self, method: Method) -> Integrator:
@@ -134,7 +144,7 @@ class Integrator:
         if run.done < len(t):
             t, y = t[: run.done].copy(), y[:, : run.done].copy()
         if with_last_step and run.queue and run.t > t[-1] + job.slack:  # an event ended it between two fixed steps
-            last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
+            last = np.r_[run.y[: run.shown], run.values[run.settable_at :][: run.settable]]
             t, y = np.append(t, run.t), np.column_stack([y, last])
         return t, y
 
@@ -264,7 +274,8 @@ class Integrator:
         """The outputs that were asked for may all miss the rise, so the run is looked at again throughout."""
         times = sample_times(plan(self.system, values, *span))
         again = self._run(method, values, span, times, MAX_ATTEMPTS)
-        system, n = self.system, len(self.system.y)
+        system = self.system.base if isinstance(self.system, WithStores) else self.system
+        n = len(system.y)
         p = dict(enumerate(values[: len(system.p)])) | dict(zip(system.settable, again.y[n:], strict=True))
         return lost_growth(system, list(p.values()), again.t, again.y[:n])
 

@@ -35,10 +35,10 @@ def find_next_output(run: Run, job: Job) -> None:
 
 def store(run: Run, job: Job, state: Reals) -> None:
     first = run.member * run.rows * job.columns + run.done
-    for i in range(run.size):
+    for i in range(run.shown):
         job.out[first + i * job.columns] = state[i]
     for k in range(run.settable):
-        job.out[first + (run.size + k) * job.columns] = run.values[run.settable_at + k]
+        job.out[first + (run.shown + k) * job.columns] = run.values[run.settable_at + k]
     run.done += 1
     find_next_output(run, job)
 
@@ -83,7 +83,7 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
         out, t, rate, late = job.out[run.member * run.rows * columns :], run.t, pace, -run.lag * pace
         while done + width() < columns:  # what it writes past the step, a later step writes again
             at, lowest = times[wide(done)], math.inf
-            for i in range(run.size):
+            for i in range(run.shown):
                 value = out[i * columns + wide(done)] = interpolate(run, terms, i, fma(at - t, rate, late))
                 lowest = min(amount(run, i, value), lowest)
                 if packed():  # for a member that is about to be seated
@@ -96,7 +96,7 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
             done += width()
         while due and done < columns and times[done] < before:
             lowest = 0.0
-            for i in range(run.size):
+            for i in range(run.shown):
                 value = interpolate(run, terms, i, fma(times[done] - t, rate, late))
                 size = amount(run, i, value)
                 out[i * columns + done], lowest = (0.0 if size < 0.0 else value), min(size, lowest)
@@ -106,6 +106,6 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
             done += 1
         for k in range(run.settable):
             for column in range(run.done, done):
-                out[(run.size + k) * columns + column] = run.values[run.settable_at + k]
+                out[(run.shown + k) * columns + column] = run.values[run.settable_at + k]
         run.done = done
         find_next_output(run, job)

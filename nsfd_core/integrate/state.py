@@ -78,7 +78,8 @@ class Run(Record):
     settable_at: Known
     origins: KnownInts  # of those copies
     set_at: Known  # where in `new` an event leaves them
-    rows: Known  # of an output: the states, and then those
+    shown: Known  # the first so many states are in an output
+    rows: Known  # of an output: those states, and then the parameters that events set
     signed: Known  # whether any state may be negative
     constants: Program  # works out the values that depend on the parameters alone
     copied: Known  # how many of those are needed in a second place

@@ -43,7 +43,8 @@ class Values:
             "size": n, "starts": PARAMETERS + own, "switches": len(system.switches), "events": len(system.events),
             "tallies": tallies, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
             "settable": len(origins), "settable_at": settable_at, "origins": np.array(origins, np.int64),
-            "rows": n + len(origins), "signed": len(self.signed), "may_be_negative": n,
+            "shown": n - system.hidden, "rows": n - system.hidden + len(origins),
+            "signed": len(self.signed), "may_be_negative": n,
         }  # fmt: skip
 
     def reserve(self, count: int = 1) -> int:

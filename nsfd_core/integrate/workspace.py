@@ -73,7 +73,7 @@ class Machinery:
         if self.scheme:
             self.equations, self.new_stepper = self.scheme, self.scheme.new_stepper
         else:
-            self.equations, self.new_stepper = ADAPTIVE[method.name].prepare(system, most_modes)
+            self.equations, self.new_stepper = (method.stepper or ADAPTIVE[method.name]).prepare(system, most_modes)
         own = self.equations
         self.values, self.work, self.warnings, self.packable = own.values, own.work, own.warnings, own.packable
         in_python = bool(self.scheme and self.scheme.iteration)
@@ -184,7 +184,7 @@ class Workspace:
         try:
             ahead = plan(system, p, float(run.t), float(job.end))
         except InputError as error:
-            return SolveError(str(error), float(run.t), dict(zip(system.states, run.y.tolist(), strict=False)))
+            return SolveError(str(error), float(run.t), dict(zip(system.states[: run.shown], run.y.tolist(), strict=False)))
         done = (0, 1) if same_time(run.t, job.end) else (0,)  # the events at this time are already queued
         ahead = dataclasses.replace(ahead, events={k: own for k, own in ahead.events.items() if k not in done})
         job.stops, run.row = np.concatenate([self._stops, ahead.stops]), len(self._stops)
@@ -232,5 +232,5 @@ class Workspace:
             reason = failures.stalled(system, cast(AdaptiveRun, run), machinery.equations.errors)
         time = run.stop if status == BAD_EVENT and not run.queue else run.t
         return SolveError(
-            reason, float(time), dict(zip(system.states[: run.size - run.tallies], run.y.tolist(), strict=False))
+            reason, float(time), dict(zip(system.states[: run.shown - run.tallies], run.y.tolist(), strict=False))
         )

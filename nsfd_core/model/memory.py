@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.arrays import as_array, expanded, is_single
 from nsfd_core.model.names import Names, constants_only
+from nsfd_core.model.dependences import add_to, dependences
+from nsfd_core.model.totals import Weights, plainest
 
 if TYPE_CHECKING:
     from nsfd_core.model.system import System
@@ -104,13 +107,26 @@ def check_values(system: System, p: Sequence[float]) -> None:
             raise InputError(f"caputo: the order{name} is {value:g}. Give an order above 0, and up to 1.")
 
 
+def _histories(system: System, p: Sequence[Any], t0: float) -> Iterator[tuple[int, Any, Any, Any]]:
+    """For each state with a history: some times before the start, its values then, and which of those are refused."""
+    values: dict[Expr, Any] = {name: np.asarray(own)[..., None] for name, own in zip(system.p, p, strict=True)}
+    longest = functools.reduce(np.maximum, evaluate(system.delays, values))
+    values[TIME] = t0 - longest * np.linspace(1, 0, 40, endpoint=False)
+    for i, found in zip(system.memory.history, evaluate(system.memory.history.values(), values), strict=True):
+        times, own = np.broadcast_arrays(values[TIME], found)
+        yield i, times, own, ~(np.isfinite(own) & ((own >= 0) | (i in system.signed))) & (longest > 0)
+
+
+def has_bad_history(system: System, p: Sequence[Any], t0: float) -> Any:
+    """Whether `check_history` would refuse these parameters, which may be arrays."""
+    found = _histories(system, p, t0) if system.memory.history else ()
+    return functools.reduce(np.logical_or, (refused.any(axis=-1) for *_, refused in found), False)
+
+
 def check_history(system: System, p: Sequence[float], t0: float) -> None:
     """Refuse a history that is negative or undefined at one of some times before the start."""
-    values: dict[Expr, Any] = dict(zip(system.p, p, strict=True))
-    times = values[TIME] = t0 - max(evaluate(system.delays, values)) * np.linspace(1, 0, 40, endpoint=False)
-    for i, found in zip(system.memory.history, evaluate(system.memory.history.values(), values), strict=True):
-        own = np.broadcast_to(found, times.shape)
-        for k in np.flatnonzero(~(np.isfinite(own) & ((own >= 0) | (i in system.signed))))[:1]:
+    for i, times, own, refused in _histories(system, p, t0):
+        for k in np.flatnonzero(refused)[:1]:
             remedy = "If it may be negative, list it under signed." if own[k] < 0 else "Give a finite value."
             raise InputError(f"[history] {system.states[i]} is {own[k]:g} at t = {times[k]:g}. {remedy}")
 
@@ -131,6 +147,26 @@ def at_values(system: System, p: Sequence[float]) -> System:
         return dataclasses.replace(system.rewritten(without), memory=memory)
 
     return system.remembered(("at values", vanished, ordinary), make)
+
+
+def has_mixed_orders(system: System) -> bool:
+    return len(set(system.memory.orders or ())) > 1
+
+
+def kept_totals(system: System, orders: Sequence[Hashable] | None = None) -> list[Weights]:
+    """The totals that stay constant. With Caputo derivatives, the states of each must have one order."""
+    orders = orders or system.memory.orders or ()
+    if all(len({orders[i] for i in weights}) == 1 for weights in system.conserved if orders):
+        return system.conserved
+    # A total of the flows is kept if it also gives no weight to a state of another order.
+    found, basis = [], system.conserved
+    for order in dict.fromkeys(orders):
+        others = [{i: w for i, w in weights.items() if orders[i] != order} for weights in basis]
+        for shares in dependences(others):
+            found.append(kept := {})
+            for k, share in shares.items():
+                add_to(kept, basis[k], share)
+    return plainest(found)
 
 
 def refuse(system: System, what: str, remedy: str = "", delays: bool = True, orders: bool = True) -> None:

@@ -81,7 +81,7 @@ class System:
     imported: Imported | None = None
     transport: tuple[Flow, ...] = ()  # between cells; these stay as they are when terms are paired
     memory: Memory = field(default=Memory(), kw_only=True)
-    hidden: tuple[int, ...] = field(default=(), kw_only=True)  # for the last states, which no output shows: whose start
+    hidden: int = field(default=0, kw_only=True)  # how many of the last states no output shows
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Fields that released pickles lack are given by name."""

@@ -87,7 +87,7 @@ def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[
     return tuple(checks.values())
 
 
-def explicit_transport(system: System) -> tuple[Check, ...]:
+def explicit_transport(system: System, phi: Sequence[Expr] | None = None) -> tuple[Check, ...]:
     """A warning for a step in which a cell would give away more of a signed state than it holds."""
     paces: dict[int, Expr] = {}
     for flow in system.transport:
@@ -97,8 +97,8 @@ def explicit_transport(system: System) -> tuple[Check, ...]:
         "{} is signed, so its diffusion and drift are stepped explicitly, and may be unstable at this h. "
         'Use a smaller h, or the method "auto".'
     )
-    distinct = {pace: system.states[i] for i, pace in reversed(paces.items())}
-    return tuple(Check(H * pace > 1, message.format(name)) for pace, name in reversed(distinct.items()))
+    distinct = {(phi[i] if phi else H) * pace: system.states[i] for i, pace in reversed(paces.items())}
+    return tuple(Check(share > 1, message.format(name)) for share, name in reversed(distinct.items()))
 
 
 class Advance(NamedTuple):

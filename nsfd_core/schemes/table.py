@@ -21,6 +21,7 @@ SCHEMES = {
     scheme.name: scheme
     for scheme in [
         Scheme("nsfd", derived.nsfd, order=1, positive=True, conservative=True),
+        Scheme("grunwald-letnikov", derived.nsfd, order=1, positive=True, conservative=True),  # see fractional.py
         *(
             Scheme(f"pesn{order}", functools.partial(pesn.pesn, order), order, positive=True, conservative=True)
             for order in pesn.STAGES

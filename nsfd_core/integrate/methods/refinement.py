@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from nsfd_core.compiler.language import Known, Real, Reals, Rows, across, apart
+from nsfd_core.compiler.language import Known, Real, Reals, Rows, across, any_lane, apart
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import Expr, H, call, symbol, total
@@ -33,6 +33,10 @@ class Refined(Factors):
     excess: Reals
     work: Rows  # what is refined; the state; the size of the terms in each state's equation
     correction: Reals
+
+    def correct(self) -> None:
+        """Set `correction` to the effect of the errors in `right`."""
+        self.solve(self.correction)
 
 
 def refinement_fields(totals: Sequence[Weights], n: int, length: int) -> dict[str, Any]:
@@ -86,12 +90,12 @@ def refine(lu: Refined, size: int, shift: Real, level: float) -> None:
         drifted = False
         for j in across(lu.totals):
             drifted |= lu.excess[j] > 0.0
-        if not drifted:
+        if not any_lane(drifted):
             return
         for i in across(lu.length):
             lu.right[i] = 0.0
         lu.residual_of(lu.right, lu.levels, lu.work[0], 0.0, level)
-        lu.solve(lu.correction)
+        lu.correct()
         for i in across(size):
-            lu.work[0][i] -= shift * lu.correction[i]
+            lu.work[0][i] -= shift * lu.correction[i] if drifted else 0.0
     lu.failed = 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from nsfd_core.compiler.language import Flag, Known, Real, Reals, Rows, across, fma
 from nsfd_core.compiler.programs import Program
@@ -48,7 +48,7 @@ class Rodas5p(Adaptive, Refined):
 
     @classmethod
     @building()
-    def on(cls, equations: Equations) -> Callable[[int], Rodas5p]:
+    def on(cls, equations: Equations, **more: Any) -> Callable[[int], Rodas5p]:
         system = equations.system.piecewise
         n, rows = len(system.y), linearised(equations.modes.rhs, system.y)
         size, further = len(rows), padded(n)
@@ -65,7 +65,7 @@ class Rodas5p(Adaptive, Refined):
             outputs |= {in_time + places[i]: slopes[size]} if size in slopes else {}
         fields = pattern.fields(8 + further + padded(length)) | refinement_fields(system.conserved, n, length)
         fields |= {"linearise": equations.values.program(outputs), "diagonal": diagonal, "in_time": in_time}
-        return lambda lanes: cls(lanes, probes=_PROBES, further=further, k=(len(_STAGES), length), **fields)
+        return lambda lanes: cls(lanes, probes=_PROBES, further=further, k=(len(_STAGES), length), **fields, **more)
 
     def weighted(self, weights: tuple[float, ...], i: int) -> Real:
         total = self.k[0][i] * weights[0]
@@ -146,12 +146,18 @@ class Rodas5p(Adaptive, Refined):
         outputs = 1
         while outputs < _PROBES and run.done + outputs < job.columns and job.times[run.done + outputs] < run.t + h:
             outputs += 1
-        worst, finite = 0.0, True
+        worst = 0.0
         for k in range(outputs):
-            self.find_defect(run, h, _spread(k) if outputs == _PROBES else (job.times[run.done + k] - run.t) / h)
-            for i in across(run.size):
-                worst = max(worst, abs(self.correction[i]) / tolerance(run, job, i))
-                finite &= abs(self.correction[i]) < math.inf
+            x = _spread(k) if outputs == _PROBES else (job.times[run.done + k] - run.t) / h
+            worst = max(worst, self.error_at(run, job, h, x))
+        return worst
+
+    def error_at(self, run: AdaptiveRun, job: Job, h: Real, x: Real) -> Real:
+        self.find_defect(run, h, x)
+        worst, finite = 0.0, True
+        for i in across(run.size):
+            worst = max(worst, abs(self.correction[i]) / tolerance(run, job, i))
+            finite &= abs(self.correction[i]) < math.inf
         return worst if finite else math.inf
 
     def spread(self, run: AdaptiveRun, h: Real) -> None:

@@ -1,0 +1,113 @@
+"""Caputo derivatives as ordinary ones, by an exchange between each state and some hidden stores.
+
+With the kernel as a sum of exponentials, D^a y = m y' + sum of w (y - z), where each store z follows z' = r (y - z)
+and starts at the start of y. All weights are positive, so no store makes a state negative.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.graph import ONE, Expr, building, symbol, total
+from nsfd_core.lazy import lazy
+from nsfd_core.model.flows import ONE_UNIT, Flow
+from nsfd_core.model.memory import kept_totals
+from nsfd_core.model.system import System
+from nsfd_core.model.totals import Weights
+
+
+class Kernel(NamedTuple):
+    """The parameters that stand for the terms of one order. `speed` is 1/m."""
+
+    speed: Expr
+    weights: tuple[Expr, ...]
+    rates: tuple[Expr, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class WithStores(System):
+    """The stores follow the states of the `base`, and the parameters of the `kernels` follow its parameters.
+
+    `stores` has those of each state that has any. `origins` gives the flow of the base that each flow is part of.
+    """
+
+    base: System = None  # type: ignore[assignment]
+    orders: tuple[Expr, ...] = ()
+    kernels: dict[Expr, Kernel] = dataclasses.field(default_factory=dict)
+    stores: dict[int, tuple[Expr, ...]] = dataclasses.field(default_factory=dict)
+    origins: tuple[Flow, ...] = ()
+
+    @lazy
+    def conserved(self) -> list[Weights]:
+        return kept_totals(self.base, self.orders)
+
+    @lazy
+    def overdrafts(self) -> list[tuple[Flow, int]]:
+        sources: dict[Flow, list[int]] = {}
+        for flow, i in self.base.overdrafts:
+            sources.setdefault(flow, []).append(i)
+        return [(flow, i) for flow, own in zip(self.flows, self.origins, strict=False) for i in sources.get(own, ())]
+
+    @lazy
+    def unsure(self) -> list[Flow]:
+        unsure = set(self.base.unsure)
+        return [flow for flow, own in zip(self.flows, self.origins, strict=False) if own in unsure]
+
+    def describe(self, flow: Flow) -> str:
+        return self.base.describe(self.origins[self.flows.index(flow)])
+
+
+def with_stores(system: System, size: int) -> WithStores:
+    """With so many stores for each state. Counters become states like any other: they never restart."""
+    return system.remembered(("stores", size), _with_stores, system, size)
+
+
+@building()
+def _with_stores(system: System, size: int) -> WithStores:
+    orders = _with_counters(system)
+    kernels = {order: _kernel(k, size) for k, order in enumerate(dict.fromkeys(orders)) if order is not ONE}
+    flows, origins, rhs, stores = list[Flow](), list[Flow](), list(system.rhs), dict[int, tuple[Expr, ...]]()
+    for flow in system.flows:
+        for order in dict.fromkeys(orders[i] for i in flow.change):
+            sources, targets = (tuple(end for end in side if orders[end[0]] is order) for side in (flow.sources, flow.targets))
+            rate = flow.rate if order is ONE else flow.rate * kernels[order].speed
+            flows.append(dataclasses.replace(flow, sources=sources, targets=targets, rate=rate))
+            origins.append(flow)
+    for i, (y, order) in enumerate(zip(system.y, orders, strict=True)):
+        if kernel := kernels.get(order):
+            stores[i] = tuple(symbol(type(system.states[i])(f"store.{i}.{j}")) for j in range(size))
+            returned = total(w * (z - y) for w, z in zip(kernel.weights, stores[i], strict=True))
+            rhs[i] = (rhs[i] + returned) * kernel.speed
+            rhs += [-r * (z - y) for r, z in zip(kernel.rates, stores[i], strict=True)]
+            flows.append(Flow((), ((i, ONE_UNIT),), returned * kernel.speed, system.signed & {i}))
+    added = [name for kernel in kernels.values() for name in (kernel.speed, *kernel.weights, *kernel.rates)]
+    fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)} | {
+        "states": (*system.states, *(z.value for own in stores.values() for z in own)),
+        "parameters": (*system.parameters, *(name.value for name in added)),
+        "rhs": tuple(rhs), "written_flows": tuple(flows), "transport": (),
+        "memory": system.memory._replace(orders=None), "hidden": size * len(stores),
+    }  # fmt: skip
+    return WithStores(**fields, base=system, orders=orders, kernels=kernels, stores=stores, origins=tuple(origins))
+
+
+def _kernel(number: int, size: int) -> Kernel:
+    weights, rates = (tuple(symbol(f"kernel.{number}.{name}{j}") for j in range(size)) for name in ("weight", "rate"))
+    return Kernel(symbol(f"kernel.{number}.speed"), weights, rates)
+
+
+def _with_counters(system: System) -> tuple[Expr, ...]:
+    """The orders. A counter has that of the states which its flows change, so that it holds what they have moved."""
+    orders = system.memory.orders or ()
+    counted: dict[int, Expr] = {}
+    for flow in system.flows if system.counters else ():
+        for counter in (i for i in flow.change if i >= len(orders)):
+            for order in (orders[i] for i in flow.change if i < len(orders)):
+                if counted.setdefault(counter, order) is not order:
+                    raise InputError(
+                        f"flow(...) counts {quoted(system.describe(flow))} among states of different Caputo orders, "
+                        "where what leaves is not what arrives. Count with a state of the model, of the order you mean."
+                    )
+    return (*orders, *(counted[i] for i in sorted(counted)))
