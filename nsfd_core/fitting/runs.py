@@ -29,7 +29,7 @@ from nsfd_core.storage import PathLike
 __all__ = ["Draws", "Runs", "check_memory", "check_rates", "choose_runs", "data_frame"]
 
 _ROUGH = 1e-3
-_USUAL, _SHARP = 1e-8, 1e-11  # for auto, whose high order makes them cheap
+_USUAL, _SHARP = 1e-8, 1e-11  # for auto, whose high order makes them cheap, but for Caputo derivatives
 _MOST_ATTEMPTS = 1e6
 _LARGEST_UNPACKED, _LARGEST_REPEATED = 6, 50  # members
 _MOST_KEPT = 3  # batches
@@ -60,7 +60,7 @@ def choose_runs(
 ) -> Runs:
     counted = counts_flows(method)
     system = with_counters(model.system, tallies if counted else (), h is not None)
-    usual = _USUAL if method == "auto" and h is None else None
+    usual = _USUAL if method == "auto" and h is None and not system.memory.orders else None
     chosen = choose_method(system, method, h, None, usual if rtol is None else rtol, None)
     if chosen.note:  # a tolerance that has no effect would pass for the accuracy of the estimates
         raise InputError(f"{chosen.name} takes fixed steps here. Give their size h, above 0, and no rtol.")

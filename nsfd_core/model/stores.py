@@ -7,6 +7,7 @@ and starts at the start of y. All weights are positive, so no store makes a stat
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,6 +57,10 @@ class WithStores(System):
         unsure = set(self.base.unsure)
         return [flow for flow, own in zip(self.flows, self.origins, strict=False) if own in unsure]
 
+    def returned(self, i: int) -> Expr:
+        """The one term through which the stores of that state enter any rate of the model."""
+        return _returned(self.kernels[self.orders[i]], self.stores[i], self.y[i])
+
     def describe(self, flow: Flow) -> str:
         return self.base.describe(self.origins[self.flows.index(flow)])
 
@@ -79,7 +84,7 @@ def _with_stores(system: System, size: int) -> WithStores:
     for i, (y, order) in enumerate(zip(system.y, orders, strict=True)):
         if kernel := kernels.get(order):
             stores[i] = tuple(symbol(type(system.states[i])(f"store.{i}.{j}")) for j in range(size))
-            returned = total(w * (z - y) for w, z in zip(kernel.weights, stores[i], strict=True))
+            returned = _returned(kernel, stores[i], y)
             rhs[i] = (rhs[i] + returned) * kernel.speed
             rhs += [-r * (z - y) for r, z in zip(kernel.rates, stores[i], strict=True)]
             flows.append(Flow((), ((i, ONE_UNIT),), returned * kernel.speed, system.signed & {i}))
@@ -91,6 +96,10 @@ def _with_stores(system: System, size: int) -> WithStores:
         "memory": system.memory._replace(orders=None), "hidden": size * len(stores),
     }  # fmt: skip
     return WithStores(**fields, base=system, orders=orders, kernels=kernels, stores=stores, origins=tuple(origins))
+
+
+def _returned(kernel: Kernel, stores: Sequence[Expr], y: Expr) -> Expr:
+    return total(w * (z - y) for w, z in zip(kernel.weights, stores, strict=True))
 
 
 def _kernel(number: int, size: int) -> Kernel:

@@ -47,11 +47,16 @@ class Rodas5p(Adaptive, Refined):
     k: Rows
 
     @classmethod
+    def linear_rows(cls, equations: Equations) -> tuple[int, list[dict[int, Expr]]]:
+        """How many of the states are unknowns of the linear system, and its rows as `linearised` gives them."""
+        return len(equations.system.y), linearised(equations.modes.rhs, equations.system.y)
+
+    @classmethod
     @building()
     def on(cls, equations: Equations, **more: Any) -> Callable[[int], Rodas5p]:
         system = equations.system.piecewise
-        n, rows = len(system.y), linearised(equations.modes.rhs, system.y)
-        size, further = len(rows), padded(n)
+        n, rows = cls.linear_rows(equations)
+        size, further = len(rows), padded(len(system.y))
         places = [*range(n), *range(further, further + size - n)]
         pattern, length = Pattern([row.keys() - {size} for row in rows], places), places[-1] + 1
         diagonal = padded(len(pattern.entry))
@@ -63,7 +68,8 @@ class Rodas5p(Adaptive, Refined):
             outputs[pattern.entry[i, i]] = (H if i < n else ONE) - slopes.get(i, ZERO)
             outputs |= {diagonal + i: call("abs", slopes[i])} if i in slopes and i < n else {}
             outputs |= {in_time + places[i]: slopes[size]} if size in slopes else {}
-        fields = pattern.fields(8 + further + padded(length)) | refinement_fields(system.conserved, n, length)
+        fields = pattern.fields(8 + further + padded(length))
+        fields |= refinement_fields(system.conserved, len(system.y), length)
         fields |= {"linearise": equations.values.program(outputs), "diagonal": diagonal, "in_time": in_time}
         return lambda lanes: cls(lanes, probes=_PROBES, further=further, k=(len(_STAGES), length), **fields, **more)
 
@@ -73,9 +79,12 @@ class Rodas5p(Adaptive, Refined):
             total = fma(self.k[s][i], weight, total)
         return total
 
+    def shift_for(self, h: Real) -> Real:
+        return 1.0 / h * (1 / RODAS5P.gamma)
+
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         pace = 1.0 / h
-        self.shift = pace * (1 / RODAS5P.gamma)
+        self.shift = self.shift_for(h)
         self.linearise(self.matrix, run.values, run.y, run.t, self.shift)
         self.factorise()
         for s, c, d, row, coupling in _STAGES:
