@@ -133,6 +133,8 @@ class StepMap:
         from nsfd_core.integrate.integrator import Integrator
 
         method = Method(self.scheme.name, self._step, h)
+        if self.model.system.memory.orders:
+            method = method._replace(recipe=(self.scheme.name, self.denominator))
         values = np.array((*self.model.p, *start), float)
         run = Integrator.of(self.model.system, method).run(method, values, span, times)
         return run._replace(y=run.y[: len(self.y)])  # without the parameters that events set

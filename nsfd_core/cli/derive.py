@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="scheme",
         default="nsfd",
         metavar="M",
-        help="nsfd (the default), locally-exact, or pesn1 to pesn3",
+        help="nsfd (the default), locally-exact, pesn1 to pesn3, or grunwald-letnikov",
     )
     parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
     form = parser.add_mutually_exclusive_group()

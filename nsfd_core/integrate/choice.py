@@ -16,7 +16,18 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Scheme, Step
 from nsfd_core.storage import PathLike
 
-_COUNTING = ("nsfd", "grunwald-letnikov", "locally-exact", "pesn1", "pesn2", "pesn3", "euler", "midpoint", "heun", "rk4")
+_COUNTING = (
+    "nsfd",
+    "grunwald-letnikov",
+    "locally-exact",
+    "pesn1",
+    "pesn2",
+    "pesn3",
+    "euler",
+    "midpoint",
+    "heun",
+    "rk4",
+)
 RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
 _PLAIN = (float, type(None))
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'

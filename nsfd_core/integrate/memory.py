@@ -186,7 +186,9 @@ def _first_time(system: System, values: Array, span: Span, times: Array | None) 
         first = int(times.searchsorted(span[0] + 1e-15 * abs(span[0]), "right"))
         return float(times[first] - span[0]) if first < len(times) else math.inf
     orders, start = system.memory.orders or (), values[len(system.p) :]
-    found = evaluate([*orders, *system.rhs[: len(orders)]], dict(zip((TIME, *system.p, *system.y), (span[0], *values), strict=True)))
+    found = evaluate(
+        [*orders, *system.rhs[: len(orders)]], dict(zip((TIME, *system.p, *system.y), (span[0], *values), strict=True))
+    )
     powers, rates = np.array(found, float).reshape(2, -1)
     with np.errstate(all="ignore"):
         return float(np.fmin.reduce((_FIRST_CHANGE * (abs(start).max() or 1) / abs(rates)) ** (1 / powers)))

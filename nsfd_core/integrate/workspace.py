@@ -184,7 +184,9 @@ class Workspace:
         try:
             ahead = plan(system, p, float(run.t), float(job.end))
         except InputError as error:
-            return SolveError(str(error), float(run.t), dict(zip(system.states[: run.shown], run.y.tolist(), strict=False)))
+            return SolveError(
+                str(error), float(run.t), dict(zip(system.states[: run.shown], run.y.tolist(), strict=False))
+            )
         done = (0, 1) if same_time(run.t, job.end) else (0,)  # the events at this time are already queued
         ahead = dataclasses.replace(ahead, events={k: own for k, own in ahead.events.items() if k not in done})
         job.stops, run.row = np.concatenate([self._stops, ahead.stops]), len(self._stops)

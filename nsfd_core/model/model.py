@@ -18,7 +18,7 @@ from nsfd_core.expr.strata import shape_of, usual_form
 from nsfd_core.model.assigning import assign_parameters, assign_starts
 from nsfd_core.model.keys import items, split_key, table
 from nsfd_core.model.lets import check_whole
-from nsfd_core.model.memory import check_values
+from nsfd_core.model.memory import at_values, check_values
 from nsfd_core.model.reading import read_system
 from nsfd_core.model.routing import routed
 from nsfd_core.model.system import System
@@ -118,6 +118,14 @@ class Model:
         blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), **own)
         equations = dict(zip(blank.states, trace(function, blank.system, blank.y0, blank.p), strict=True))
         return cls(equations=equations, infected=infected, events=events, name=name, caputo=caputo, **own)
+
+    def _ordinary(self) -> Model:
+        """Without its Caputo derivatives, if all are of order 1."""
+        if not self.system.memory.orders or (system := at_values(self.system, self.p)).memory.orders:
+            return self
+        other = copy.copy(self)
+        other.system = system
+        return other
 
     @property
     def states(self) -> tuple[str, ...]:

@@ -19,6 +19,8 @@ from nsfd_core.model.memory import kept_totals
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights
 
+_MOST_STORES = 200_000  # each takes about half a millisecond to compile
+
 
 class Kernel(NamedTuple):
     """The parameters that stand for the terms of one order. `speed` is 1/m."""
@@ -74,10 +76,17 @@ def with_stores(system: System, size: int) -> WithStores:
 def _with_stores(system: System, size: int) -> WithStores:
     orders = _with_counters(system)
     kernels = {order: _kernel(k, size) for k, order in enumerate(dict.fromkeys(orders)) if order is not ONE}
+    if (count := sum(order is not ONE for order in orders)) * size > _MOST_STORES:
+        raise InputError(
+            f"{count:,} states have Caputo derivatives, and the limit for this run is {_MOST_STORES // size:,}. "
+            'Use fewer cells or strata, or the method "auto" with a larger rtol.'
+        )
     flows, origins, rhs, stores = list[Flow](), list[Flow](), list(system.rhs), dict[int, tuple[Expr, ...]]()
     for flow in system.flows:
         for order in dict.fromkeys(orders[i] for i in flow.change):
-            sources, targets = (tuple(end for end in side if orders[end[0]] is order) for side in (flow.sources, flow.targets))
+            sources, targets = (
+                tuple(end for end in side if orders[end[0]] is order) for side in (flow.sources, flow.targets)
+            )
             rate = flow.rate if order is ONE else flow.rate * kernels[order].speed
             flows.append(dataclasses.replace(flow, sources=sources, targets=targets, rate=rate))
             origins.append(flow)

@@ -63,7 +63,9 @@ def _step(system: WithStores, rule: Rule, denominator: str | None) -> Step:
     for i, own in stores.items():
         updates += [z + late * (updates[i] - z) for z, (_, late, _) in zip(own, moves[orders[i]], strict=True)]
 
-    rates = [(r.flow, pace) for r in guards.routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])]
+    rates = [
+        (r.flow, pace) for r in guards.routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])
+    ]
     overdrawn = result._replace(unmet={route: owed for route, owed in result.unmet.items() if route in guards.routes})
     return Step(
         tuple(updates),

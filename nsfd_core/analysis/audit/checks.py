@@ -14,6 +14,7 @@ from nsfd_core.analysis.audit.elementary import stability
 from nsfd_core.analysis.audit.finding import Finding, state_text
 from nsfd_core.analysis.audit.fixed_points import fixed_points
 from nsfd_core.analysis.audit.for_all import Check, for_all_parameters
+from nsfd_core.analysis.audit.fractional import fractional_audit
 from nsfd_core.analysis.audit.pde.checks import NOT_JUDGED, along_relation
 from nsfd_core.analysis.audit.pde.relation import read_relation
 from nsfd_core.analysis.audit.positivity import positivity
@@ -58,6 +59,10 @@ def audit(
     """
     texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
+    if own.model.system.memory.orders:
+        if for_all or (ordinary := own.model._ordinary()) is own.model:
+            return fractional_audit(own, for_all, texts, global_stability)
+        own = StepMap(ordinary, own.scheme, None, None, denominator)
     check_rates(own.model, 0.0)
     relation = read_relation(own, texts)
     if relation and global_stability:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.audit.finding import state_text
 from nsfd_core.analysis.compare import latex, radius, tables
+from nsfd_core.analysis.compare.fractional import fractional_notes
 from nsfd_core.analysis.compare.reference import RTOL, checked_auto
 from nsfd_core.analysis.compare.refinement import Refinement
 from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial
@@ -157,7 +158,7 @@ def compare(
         )
     for method in names:
         model = with_own_parameters(model, method, parameters if isinstance(parameters, Mapping) else ())
-    model = model.replace(parameters, initial)
+    model = model.replace(parameters, initial)._ordinary()
     if span[0] == span[1]:
         raise InputError(f"the span begins and ends at {span[0]:g}, so there is nothing to compare. Give a later end.")
     check_rates(model, span[0])
@@ -170,12 +171,12 @@ def compare(
     check_memory(6 * numbers, "Every step is compared: use a larger h or a shorter span.")
     steps = [StepMap(model, method, denominator=denominator) for method in names]
 
-    small = len(model.states) <= radius.MOST_STATES
+    small = len(model.states) <= radius.MOST_STATES and not model.system.memory.orders
     rest, reference = radius.limit(model, span[1] - span[0]) if small else None, checked_auto(model, span)
     trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
     notes = _notes(span, rows, _on_reference(rows, reference(Grid(*span, max(sizes)).times()).warning))
-    notes.append(_on_radius(model, rest))
+    notes += fractional_notes(rows) if model.system.memory.orders else [_on_radius(model, rest)]
     for step in (step for step in steps if rest is not None and step.has_costly_jacobian):
         notes.append(f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states.")
     equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))

@@ -121,6 +121,12 @@ def derive(
 
     The keywords are those of `solve`. Print the result to read it.
     """
+    model = as_model(model).replace(parameters, initial)._ordinary()
+    if model.system.memory.orders:
+        from nsfd_core.analysis.derive.fractional import FractionalDerivation
+
+        return FractionalDerivation(model, method, denominator)
+    method = "nsfd" if method == "grunwald-letnikov" else method  # as it is at order 1
     if method not in METHODS:
         raise InputError(f"{unknown('derived method', method, METHODS)} To check any other scheme, use audit.")
-    return Derivation(as_model(model).replace(parameters, initial), method, denominator)
+    return Derivation(model, method, denominator)

@@ -52,7 +52,9 @@ class Fractional(Rodas5p):
         for order, kernel in system.kernels.items():
             first[order], inverses = len(factors), [ONE / (H + r) for r in kernel.rates]
             factors += [1 + kernel.speed * _response(kernel), *inverses]
-            factors += [x * own for tops in (kernel.weights, kernel.rates) for x, own in zip(tops, inverses, strict=True)]
+            factors += [
+                x * own for tops in (kernel.weights, kernel.rates) for x, own in zip(tops, inverses, strict=True)
+            ]
         return super().on(
             equations, states=len(system.orders), owners=np.array([*system.stores], np.int64),
             owner_count=len(system.stores), each=system.hidden // len(system.stores),

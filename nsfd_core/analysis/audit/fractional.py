@@ -1,0 +1,173 @@
+"""The audit of a scheme for Caputo derivatives, whose step is no map of the state alone.
+
+The proofs rest on the form of the step: a mean of the past with positive weights, and then the Patankar step of
+`nsfd`. What they ask of the model is checked here. Runs at many step sizes then try to refute each claim.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import mpmath
+import numpy as np
+
+from nsfd_core.analysis.audit.finding import Finding, Witness
+from nsfd_core.analysis.audit.report import Audit
+from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.errors import InputError, listing
+from nsfd_core.expr.graph import H
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.precise import evaluate_mp
+from nsfd_core.integrate.drift import held_totals
+from nsfd_core.integrate.inputs import check_rates
+from nsfd_core.integrate.integrator import Outcome
+from nsfd_core.integrate.memory import check_method
+from nsfd_core.integrate.solve import run_with_costs
+from nsfd_core.model.memory import has_mixed_orders, kept_totals, refuse
+from nsfd_core.model.totals import each_keeps
+from nsfd_core.schemes.guards import SharedGuards
+from nsfd_core.schemes.step import given_denominator
+
+_STEPS, _SIZES = 50, 10.0 ** np.arange(-3, 7)  # in a run; and their lengths, in the model's time scale
+_COARSE, _FINE = 400, 800  # steps, between which the order is measured
+_DRIFT = 1e-11
+_RATES = "no flow's rate is negative (a run stops where one is)"
+
+
+def fractional_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_stability: bool) -> Audit:
+    model = step.model
+    for asked, what in ((assume, "audit --assume"), (global_stability, "audit --global")):
+        if asked:
+            refuse(model.system, what, "Leave it out.", delays=False)
+    checks = findings(step)
+    notes = ["The proofs hold for all parameters and orders. The runs are at the model's own values."] * for_all
+    if model.system.events:
+        notes.append("The proofs cover the steps between events, not the events themselves.")
+    unjudged = tuple(name.replace("_", " ") for name, found in checks.items() if found.status == "not-applicable")
+    exact = Finding("not-applicable", "With Caputo derivatives, no denominator makes a changing total exact.")
+    name = model.source or model.name or "the model"
+    return Audit(name, step.scheme.name, model.parameters, checks, exact, tuple(notes), unjudged, for_all)
+
+
+def findings(step: StepMap) -> dict[str, Finding]:
+    check_method(step.model.system, step.scheme.name, True)
+    check_rates(step.model, 0.0)
+    own = _Checks(step)
+    return {
+        "consistency": own.consistency(),
+        "positivity": own.positivity(),
+        "conservation": own.conservation(),
+        "fixed_points": own.fixed_points(),
+        "stability": Finding(
+            "not-applicable",
+            "The stability of a scheme with memory is not judged: the eigenvalues of one step do not decide it.",
+        ),
+    }
+
+
+class _Checks:
+    def __init__(self, step: StepMap) -> None:
+        self.step, self.model, self.system = step, step.model, step.model.system
+        self.routes = SharedGuards(self.system.piecewise).routes
+        self.assumptions = (_RATES, *["the denominator is above 0"] * (step.denominator is not None))
+
+    @cached_property
+    def scale(self) -> float:
+        """A round time in which the fastest state responds, by the Jacobian at the start."""
+        point, fastest = self.step.point(self.model.y0, 0.0), -math.inf
+        for row, order in zip(self.system.jacobian, evaluate(self.system.memory.orders or (), point), strict=True):
+            if 0 < (rate := float(np.abs(evaluate(row.values(), point)).sum())) < math.inf:
+                fastest = max(fastest, math.log10(rate) / order)
+        return 1.0 if fastest == -math.inf else 10.0 ** -round(min(max(fastest, -30), 30))
+
+    @cached_property
+    def runs(self) -> dict[float, Outcome]:
+        """Those that take a step. With events, a very long run may hold too many to plan."""
+        found = {}
+        for h in (float(f"{size * self.scale:.1g}") for size in _SIZES[: 4 if self._is_timed else None]):
+            if len((run := self.step.run(self.model.y0, (0.0, _STEPS * h), h)).t) > 1:
+                found[h] = run
+        if not found:
+            raise InputError(f"{self.step.scheme.name} takes no step from the model's start: {run.failure}")
+        return found
+
+    @property
+    def _is_timed(self) -> bool:
+        return bool(self.system.events or self.system.switches or self.system.corners)
+
+    def _witness(self, h: float, steps: int) -> Witness:
+        return Witness.at(self.step, self.step.point(self.model.y0, h), steps)
+
+    def consistency(self) -> Finding:
+        step, end = self.step, self.scale
+        if step.denominator is not None:
+            phi, tiny = given_denominator(self.system, step.denominator), 1e-200
+            with mpmath.workdps(1000):
+                ratio = float(mpmath.re(evaluate_mp([phi / H], {**self.model.bindings, H: tiny})[0]))
+            if not abs(ratio - 1) < 1e-9:
+                summary = (
+                    f"The denominator is {ratio:.6g} times h as h tends to 0, so the scheme solves other equations."
+                )
+                return Finding("fails", summary, (), self._witness(end / _FINE, _FINE), {"order": 0})
+        times = np.array([end])
+        right = run_with_costs(self.model, (0.0, end), times, rtol=1e-9).y[: len(step.y)]
+        ends = [step.run(self.model.y0, (0.0, end), end / count, times).y for count in (_COARSE, _FINE)]
+        if all(own.size for own in (right, *ends)):
+            coarse, fine = (float(np.abs(own - right).max()) for own in ends)
+            if min(coarse, fine) > 1e-8 * np.abs(right).max():
+                order = math.log2(coarse / fine)
+                summary = f"The observed order at t = {end:g} is {order:.2f}. Near the start it is lower."
+                if order > 0.1:
+                    return Finding("no-counterexample", summary, details={"order": order})
+        summary = f"No order could be measured from the model's start to t = {end:g}. Use nsfd compare on another span."
+        return Finding("not-applicable", summary, details={"order": None})
+
+    def positivity(self) -> Finding:
+        amounts = [i for i in range(len(self.system.y)) if i not in self.system.signed]
+        if not amounts:
+            return Finding("not-applicable", "Every state is signed, and may be negative.")
+        for h, run in self.runs.items():
+            for k, row in np.argwhere(run.y[amounts].T < 0)[:1].tolist():
+                name, value = self.system.states[amounts[row]], float(run.y[amounts[row], k])
+                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's start."
+                return Finding("fails", summary, (), self._witness(h, k), {"state": name, "value": value})
+        which = "a state that is not signed" if self.system.signed else "a state"
+        summary = (
+            f"No step makes {which} negative. A step starts from a mean of the earlier values with positive weights, "
+            "and no flow takes more than its source has."
+        )
+        return Finding("proved", summary, self.assumptions)
+
+    def conservation(self) -> Finding:
+        totals, start = held_totals(self.model, self.step.scheme.name), self.model.y0
+        if not totals:
+            mixed = " A total is constant only among states of one order." * has_mixed_orders(self.system)
+            return Finding("not-applicable", f"No linear total was found that the model holds constant.{mixed}")
+        details = {"totals": [total.text for total in totals]}
+        for h, run in self.runs.items():
+            y = run.y[:, : run.t.searchsorted(run.events[0][0] - 1e-9 * h)] if run.events else run.y
+            for total in totals:
+                sums, first = total.row @ y, total.at(start)
+                for k in np.flatnonzero(abs(sums - first) > _DRIFT * (abs(total.row) @ abs(y)))[:1].tolist():
+                    summary = f"{total.text} is {sums[k]:.15g} in place of {first:.15g} after {k} steps of h = {h:g}."
+                    found = {"total": total.text, "value": float(sums[k]), "expected": first}
+                    return Finding("fails", summary, (), self._witness(h, k), details | found)
+        names, kept = listing(details["totals"], 6), kept_totals(self.system)
+        if len(kept) == len(totals) and each_keeps(self.system.piecewise.balanced_flows, kept):
+            summary = f"Every step keeps {names}, since each flow does and the weights of the mean add up to 1."
+            return Finding("proved", summary, self.assumptions, None, details)
+        return Finding("no-counterexample", f"Every step tried keeps {names}.", details=details)
+
+    def fixed_points(self) -> Finding:
+        if not self.system.autonomous:
+            return Finding("not-applicable", "The model changes with time.")
+        if any(route.kind in ("reaction", "capped") for route in self.routes):
+            summary = "Not judged: a flow drains several states, multiplies what it takes, or can empty its source."
+            return Finding("not-applicable", summary)
+        summary = (
+            "A constant sequence solves the scheme just when it is an equilibrium: it is its own mean, and every "
+            "flow then has the weight 1."
+        )
+        return Finding("proved", summary, self.assumptions)
