@@ -205,6 +205,8 @@ class Expressions(Memory):
                 return Wide(x, span)
             case language.flat:
                 return Array(x.start, x.kind)
+            case language.at_address:
+                return Array(self.op(f"inttoptr {self.cast(x, 'i', 1).typed} to ptr", "p"), "f")
             case language.width:
                 return span
             case language.count:

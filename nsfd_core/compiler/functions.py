@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from nsfd_core.compiler import past
 from nsfd_core.compiler.language import Floats, Real, any_lane, apart, floor, fma, from_bits, rint, sqrt, to_bits
 from nsfd_core.expr import special
 from nsfd_core.expr.operators import OPERATORS
@@ -116,7 +117,7 @@ def named(name: str) -> Any:
     """What a name means in the `code` of an operator."""
     own = {"exp": exp, "pow": power, "sin": sin, "cos": cos, "sqrt": sqrt, "round_down": floor}
     own |= {"blend": special.blend, "abs": abs}
-    meaning = own.get(name) or getattr(special, name, None) or getattr(math, name)
+    meaning = own.get(name) or getattr(special, name, None) or getattr(math, name, None) or getattr(past, name)
     return _in_each_lane(meaning) if callable(meaning) and name not in own else meaning
 
 

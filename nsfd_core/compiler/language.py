@@ -11,6 +11,7 @@ one runs for the lanes that take it. Such a branch cannot hold `return`, `break`
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
@@ -54,6 +55,11 @@ def wide(index: int) -> int:
 def flat(array: Reals) -> Floats:
     """Its memory as plain numbers, which all lanes share: element k of `array` is lanes() of them."""
     return array
+
+
+def at_address(address: float) -> Floats:
+    """The floats that are there. An address fits in a float exactly, so a program can take one as an input."""
+    return np.frombuffer(memoryview((ctypes.c_char * 2**43).from_address(int(address))))
 
 
 def width() -> int:

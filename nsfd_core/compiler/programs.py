@@ -25,6 +25,7 @@ Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
 
 _OPTIMISED = 20_000  # past this the optimiser takes too long to repay
 _MOST_WRITTEN_OUT = 4000
+_OPERANDS = "abcuvw"
 _ON_STACK = 4096  # floats
 _BLOCK = 300  # operations. LLVM's time for a block without branches can grow with the square of its length
 
@@ -129,11 +130,11 @@ def _interpreted(node: Expr) -> Callable[..., Any]:
 @functools.cache
 def _operation(code: str) -> tuple[ast.expr, Callable[..., Any], dict[str, Any]]:
     """An operator's code as a tree, and as a Python function; and what its names mean."""
-    text = code.format("a", "b", "c")
+    text = code.format(*_OPERANDS)
     tree = ast.parse(text, mode="eval").body
     names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-    scope = {name: functions.named(name) for name in names - {"a", "b", "c"}}
-    return tree, eval(f"lambda a=0, b=0, c=0: {text}", dict(scope)), scope
+    scope = {name: functions.named(name) for name in names - {*_OPERANDS}}
+    return tree, eval(f"lambda {'=0, '.join(_OPERANDS)}=0: {text}", dict(scope)), scope
 
 
 class _Writer(Statements):
@@ -172,7 +173,8 @@ class _Writer(Statements):
             return self.by_lane(lambda x: self.inline(look_up, [*table, x]), operands)
         tree, _, self.scope = _operation(code_of(node))
         # As values, so that Python does not work out 1/0 for LLVM.
-        self.names = {n: self.cast(x, "f", 1) if type(x) is float else x for n, x in zip("abc", operands, strict=False)}
+        values = (self.cast(x, "f", 1) if type(x) is float else x for x in operands)
+        self.names = dict(zip(_OPERANDS, values, strict=False))
         return self.value(tree)
 
     def _leaf(self, node: Expr) -> Any:

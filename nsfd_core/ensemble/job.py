@@ -52,7 +52,7 @@ class Job:
 
     @property
     def rows(self) -> int:
-        return len(self.system.y) + len(self.system.settable)
+        return len(self.system.y) + len(self.system.further_rows)
 
     def run(self, members: Members, out: Array, halt: threading.Event | None = None) -> Report:
         """Fill `out`. What a member gets depends on its own values alone."""

@@ -107,7 +107,7 @@ def sweep(
 
 def check_room(system: System, members: int, times: int) -> None:
     check_memory(
-        float(members) * (len(system.y) + len(system.settable)) * times,
+        float(members) * (len(system.y) + len(system.further_rows)) * times,
         "Ask for fewer times, with t_eval or --every, or sweep the members in several parts.",
     )
 

@@ -204,6 +204,7 @@ def wrap(operand: Operand) -> Expr:
 ZERO, ONE, PI, INF = const(0), const(1), Expr("pi"), Expr("inf")
 _MINUS_ONE = const(-1)
 TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
+PAST = symbol("run.past")  # the address at which a run with delays keeps its past
 START = symbol(Signed("run.start"))  # its first time
 UNIT = symbol("run.unit")  # the length of its fixed steps, or else of its span
 

@@ -104,19 +104,36 @@ def _blend(s: Any, a: Any, b: Any) -> Any:
     return (1.0 - share) * a + share * b
 
 
-def _past_slope(f: Expr, *parts: Expr) -> Expr:
-    return Expr("past_slope", f.args) * parts[7]
+def _past_derivative(f: Expr, *parts: Expr) -> Expr:
+    address, source, _, time, delay = f.args
+    by_state, by_time = (Expr(op, (address, source, time, delay)) for op in ("past_share", "past_slope"))
+    return by_state * parts[7] + by_time * parts[8]
 
 
-def _no_code(name: str, arity: int, value: Callable[..., Any], derivative: Any, **fields: Any) -> Operator:
-    return _called(name, arity, value, derivative, code=f"{name}_needs_a_history", **fields)
+def _past_bounds(first: int) -> rules.Rule:
+    def rule(node: Expr, address: rules.Box, source: rules.Box, *others: rules.Box) -> rules.Box:
+        known = address[0], source[0], *others[-2], others[-1][0]
+        return call("past_bound", *known, first), call("past_bound", *known, first + 1)
+
+    return rule
 
 
-# Only a run has their values, so they have no code. Elsewhere a lag has the value that it has at an equilibrium.
+def _in_a_run(name: str, arity: int, derivative: Any = None, **fields: Any) -> Operator:
+    """A function of compiler/past.py. It has a value only in a run."""
+    return _called(name, arity, lambda *_: math.nan, derivative, **fields)
+
+
+# A run never sees a lag: model/delays.py turns it into the others. Elsewhere it has its value at an equilibrium.
 _OF_THE_PAST = {
-    "lag": _no_code("lag", 2, lambda x, delay: x, lambda f, x, delay, dx, _: call("lag", dx, delay)),
-    "past": _no_code("past", 5, lambda source, state, *_: state, _past_slope),  # see model/delays.py
-    "past_slope": _no_code("past_slope", 5, lambda *_: 0.0, None),
+    operator.name: operator
+    for operator in (
+        _called("lag", 2, lambda x, _: x, lambda f, x, delay, dx, _: call("lag", dx, delay), code="lag_needs_a_run"),
+        _in_a_run("past", 5, _past_derivative, bounds=_past_bounds(0)),
+        _in_a_run("past_slope", 4, bounds=_past_bounds(2)),
+        _in_a_run("past_share", 4, sign="nonnegative"),
+        _in_a_run("past_mean", 4, sign="nonnegative"),
+        _in_a_run("past_bound", 6),
+    )
 }
 
 

@@ -35,7 +35,7 @@ def _nonnegative(node: Expr, inner: list[bool]) -> bool:
         case "lag":
             return inner[0]
         case "past":
-            return inner[1] if node.args[0].value >= 0 else True
+            return inner[2]
         case "pow":
             return inner[0] or (node.args[1].op == "const" and node.args[1].value % 2 == 0)
     sign = OPERATORS[node.op].sign

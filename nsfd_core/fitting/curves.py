@@ -57,7 +57,7 @@ class Curves:
         place = {name: k for k, name in enumerate([*system.parameters, *system.states])}
         self._fixed, self._free = model.values[None], np.array([place[name] for name in space.names])
         self._starts = {n + i: start for i, start in model.starts.items() if system.states[i] not in space.names}
-        rows = (*system.y, *observed.counters, *(system.p[k] for k in system.settable))
+        rows = (*system.y, *observed.counters, *system.further_rows)
         outputs = {s: k for k, s in enumerate(rows) if s in observed.symbols}
         self._outputs = list(outputs.items())
         direct = not observed.windows and all(expression in outputs for expression in observed.expressions)

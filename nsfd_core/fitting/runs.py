@@ -22,6 +22,7 @@ from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.repeating import RepeatedBatch
 from nsfd_core.integrate.results import data_frame
 from nsfd_core.model.counting import Tally, rate_of, with_counters
+from nsfd_core.model.delays import from_rows
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
@@ -134,7 +135,7 @@ class IntegratedRuns(Runs):
 
     def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: Method) -> None:
         self.system, self.t0, self.method, self.integrator = system, t0, method, Integrator.of(system, method)
-        self.rates = [rate_of(system, tally) for tally in tallies]
+        self.rates = from_rows(system, [rate_of(system, tally) for tally in tallies])
         counted = [system.flows[k] for tally in tallies for k, _ in tally]
         for flow in (flow for flow, _ in (system.overdrafts if tallies else ()) if flow in counted):
             raise InputError(
@@ -170,7 +171,7 @@ class IntegratedRuns(Runs):
         widths = np.diff(edges)
         nodes = np.append(edges[:-1, None] + widths[:, None] * np.append(0, _GAUSS), t1)
         y = states(nodes)
-        names = (TIME, *system.p, *system.y, *(system.p[k] for k in system.settable))
+        names = (TIME, *system.p, *system.y, *system.further_rows)
         values = dict(zip(names, (nodes, *p, *y), strict=True))
         rows = times.searchsorted(edges[1:])
         rates = (np.broadcast_to(rate, nodes.shape) for rate in evaluate(self.rates, values))

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from nsfd_core.compiler.functions import rough_root
 from nsfd_core.compiler.language import Flag, Real, Reals, Whole, across, any_lane, one_by_one, packed
-from nsfd_core.integrate import controller, judge
+from nsfd_core.integrate import controller, history, judge
 from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.events.locate import cut_at_root
 from nsfd_core.integrate.events.poles import forget_divisors, passes_pole
@@ -30,7 +30,12 @@ from nsfd_core.integrate.state import (
     Stepper,
     work_out_constants,
 )
+from nsfd_core.integrate.transits import correct_transits
 from nsfd_core.model.system import System
+
+# A step that is longer than a delay takes several passes, so it has to be this many times longer to be worth them.
+_WORTH_OVERLAP, _MOST_PASSES = 4.0, 10.0
+_SETTLED = 0.1  # of the tolerance, between two passes
 
 
 class Adaptive(Stepper):
@@ -100,6 +105,8 @@ class Adaptive(Stepper):
         """Propose a step, attempt it, judge it, locate any root in it, and then accept or reject it."""
         job.budget -= 1
         if run.status == RUNNING and run.t < run.stop:
+            if run.history:
+                history.open_step(run, run.t)
             _store_due(self, run, job)
             if run.status == RUNNING and (run.stale or run.restarted):
                 _refresh(self, run, job)
@@ -108,13 +115,20 @@ class Adaptive(Stepper):
             return
         h, wanted, target = _propose(self, run, job)
         refusal = self.attempt(run, job, h)
-        error, low, fault = _judge(self, run, job, h, live, refusal)
+        settled = True
+        if run.history:
+            settled = _enter_in_history(self, run, job, h, live)
+        error, low, fault = _judge(self, run, job, h, live and settled, refusal)
+        fault = fault if settled else INACCURATE
         share, reached, fault = _locate(self, run, job, h, wanted, target, fault)
         room = rough_root(error + 1e-30, self.ORDER)
         if _outputs_are_sound(self, run, job, h, reached, live and fault == 0 and share > 0.0):
             _adapt(self, run, job, h, wanted, room)
             _accept(run, h * min(share, 1.0), reached, target, low or share <= 1.0)
-        elif live and fault != 0 and share > 0.0:
+            if run.history:
+                history.close_step(run, run.t)
+                history.pass_breakpoint(run)
+        elif live and settled and fault != 0 and share > 0.0:
             _reject(run, h, error, room, fault)
         if live:
             _count_attempt(self, run, job)
@@ -137,6 +151,11 @@ def rates_at(run: AdaptiveRun, out: Reals, x: Reals, t: Real) -> None:
 def seeks_roots(run: AdaptiveRun) -> bool:
     """Whether every step is searched, along its interpolant."""
     return run.signs.searched > 0 if run.signs else False
+
+
+def reads_interpolant(run: AdaptiveRun) -> bool:
+    """Whether it must be good throughout every step, for that search or for a delay."""
+    return True if run.history else seeks_roots(run)
 
 
 def _store_due(method: Adaptive, run: AdaptiveRun, job: Job) -> None:
@@ -188,12 +207,66 @@ def _propose(method: Adaptive, run: AdaptiveRun, job: Job) -> tuple[Real, Real, 
         # The step would hold an output, and be too long for the interpolant. End on it, if that gets as far.
         far = run.next_output - run.t > 0.8 * control.reach
         target, longest = (min(target, run.next_output) if far else target), (math.inf if far else control.reach)
+    if run.history:
+        target, wanted = _heed_past(run, target, wanted)
     h = min(controller.fit_to(target - run.t - run.lag, wanted), longest)
     if run.forcing.pulses:
         h = resolved_step(run, job, h)
-    if run.signs:
+    if run.signs or run.history:
         h, control.limit = min(h, control.limit), math.inf
+    if run.history:
+        h = _prepare_overlap(run, h, target)
     return h, wanted, target
+
+
+def _heed_past(run: AdaptiveRun, target: Real, wanted: Real) -> tuple[Real, Real]:
+    own = run.history
+    history.look_back(run, wanted)
+    wanted = min(wanted, own.reach)
+    return own.breakpoint if own.breakpoint < target - own.slack else target, (
+        min(wanted, own.shortest) if wanted < _WORTH_OVERLAP * own.shortest else wanted
+    )
+
+
+def _prepare_overlap(run: AdaptiveRun, h: Real, target: Real) -> Real:
+    """A step that is longer than a delay reads its own interpolant, for which the first guess is a straight line."""
+    own = run.history
+    overlaps = h > own.shortest + own.slack
+    if overlaps and h < _WORTH_OVERLAP * own.shortest:
+        h, overlaps = min(own.shortest, 0.5 * (target - run.t)), False
+    if overlaps:
+        if own.passes == 0.0:
+            history.record_line(run, h)
+        history.set_overlap(run, h)
+        own.passes += 1.0
+    else:
+        own.passes = 0.0
+    return h
+
+
+def _enter_in_history(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, live: Flag) -> Flag:
+    """Says whether the attempt can be judged. One that has read its own interpolant is repeated until that settles."""
+    own, settled = run.history, True
+    if not method.PROBED:
+        method.interpolant(run, h)
+    if live:
+        history.record_interpolant(run, job, method.TERMS, h)
+    if own.passes > 0.0:
+        history.set_overlap(run, 0.0)
+        change = 0.0
+        for i in across(run.size):
+            change = max(change, abs(run.new[i] - own.last[i]) / judge.tolerance(run, job, i))
+            own.last[i] = run.new[i]
+        fails = own.passes >= _MOST_PASSES or own.passes > 2.0 and not change < 0.7 * own.change
+        converged = own.passes > 1.0 and change < _SETTLED
+        settled, own.change = converged or fails, change
+        if settled:
+            own.passes, run.error[0] = 0.0, run.error[0] if converged else 1e3 * judge.tolerance(run, job, 0)
+        else:
+            run.control.limit = h
+    if run.transits and live and settled and correct_transits(run, job, h):
+        history.record_interpolant(run, job, method.TERMS, h)
+    return settled
 
 
 def _judge(
@@ -220,7 +293,7 @@ def _locate(
     """
     share = math.inf
     if seeks_roots(run) and (fault == 0 or fault == NEGATIVE):
-        if not method.PROBED:
+        if not (method.PROBED or run.history):
             method.interpolant(run, h)
         share = cut_at_root(method, run, job, h, wanted)
         fault = NEGATIVE if judge.goes_negative(run) else 0
@@ -237,13 +310,13 @@ def _outputs_are_sound(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, re
     """Whether the outputs within a `sound` step are accurate and positive too. If so, they are stored."""
     control, stands = run.control, sound
     dips = method.DENSE and run.near_zero.exposed_count and stands and judge.may_dip(run, h)
-    if method.DENSE and not seeks_roots(run) and any_lane(dips or stands and run.next_output < reached):
+    if method.DENSE and not reads_interpolant(run) and any_lane(dips or stands and run.next_output < reached):
         method.interpolant(run, h)
     if dips:
         control.landing = min(control.landing, judge.find_dip(run, job, method.TERMS, h))
         stands = control.landing >= reached
     if method.DENSE and stands and run.next_output < reached:
-        if method.PROBED and not seeks_roots(run):
+        if method.PROBED and not reads_interpolant(run):
             missed = method.interpolant_error(run, job, h)
             control.reach, stands = controller.reach(h, missed, method.ORDER), missed <= 1.0
         if stands:

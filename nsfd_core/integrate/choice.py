@@ -42,7 +42,7 @@ def choose_method(
     if method == "auto":
         raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")
     scheme = scheme_of(method)
-    step = scheme.step(system.piecewise, denominator)
+    step = step_of(scheme, system, denominator)
     if h is None:
         raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
     unused = "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
@@ -60,6 +60,14 @@ def scheme_of(method: PathLike) -> Scheme:
     from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
 
     return find_scheme(method)
+
+
+def step_of(scheme: Scheme, system: System, denominator: str | None) -> Step:
+    if not system.lags:
+        return scheme.step(system.piecewise, denominator)
+    from nsfd_core.schemes.delayed import delayed_step
+
+    return delayed_step(scheme, system, denominator)
 
 
 def counts_flows(method: PathLike) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from nsfd_core.compiler.language import any_lane, one_by_one, packed
 from nsfd_core.integrate.events.queue import open_queue, pass_instant
 from nsfd_core.integrate.events.stops import pass_stop, read_stop
+from nsfd_core.integrate.history import begin_history
 from nsfd_core.integrate.state import (
     FINISHED,
     FIRST_STOP,
@@ -19,11 +20,13 @@ from nsfd_core.integrate.state import (
 
 
 def drive(stepper: Stepper, run: Run, job: Job) -> int:
-    """Gives IDLE when all the members are done, RUNNING when the budget is spent, or what Python must see to."""
+    """Gives IDLE when all the members are done, RUNNING after a pause, or what Python must see to."""
     job.budget = job.allowance
     if job.seated == 0:
         run.status, job.steps = VACANT, 0
     while job.budget > 0:
+        if run.history and any_lane(run.history.full):
+            return RUNNING
         if not run.queue:
             while run.status == RUNNING and run.t >= run.stop:
                 pass_stop(run, job)
@@ -68,5 +71,7 @@ def _change_member(stepper: Stepper, run: Run, job: Job) -> None:
         for k in range(run.settable):
             run.values[run.settable_at + k] = run.values[run.origins[k]]
         stepper.reset(run)
+        if run.history:
+            begin_history(run)
         if run.queue:
             open_queue(run)

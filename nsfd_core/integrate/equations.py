@@ -16,12 +16,15 @@ from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.events.poles import divisor_records
 from nsfd_core.integrate.events.programs import MOST_TERMS, EventPrograms
 from nsfd_core.integrate.forcing import Forcing
+from nsfd_core.integrate.history import history_records
 from nsfd_core.integrate.judge import NOISE, jittered
 from nsfd_core.integrate.state import AdaptiveRun, NearZero, Progress, StepControl, TimeDependence
+from nsfd_core.integrate.transits import transit_records
 from nsfd_core.integrate.underflow import regrowing
 from nsfd_core.integrate.values import NOTHING, Values
-from nsfd_core.model.delays import start_of
+from nsfd_core.model.delays import delayed, start_of
 from nsfd_core.model.system import System
+from nsfd_core.model.transits import find_transits
 
 _MOST_JITTERED = 10_000  # operations. A larger model is spared a second program, unless a rate holds a difference
 
@@ -32,9 +35,15 @@ class Equations:
     def __init__(
         self, system: System, most_modes: int, formulas_of: Callable[[Modes], list[Expr]] | None = None
     ) -> None:
-        self.system, functions = system, EventFunctions(system, [i for _, i in system.piecewise.overdrafts])
+        written, system = system, delayed(system)
+        transits = find_transits(written) if written.lags else []
+        # What leaves a transit is there, unless the history says otherwise. Only then does a run need code for that.
+        trusted = {own.state for own in transits if not most_modes}
+        self.may_overdraw = bool(trusted)
+        sources = [i for _, i in system.piecewise.overdrafts if i not in trusted]
+        self.system, functions = system, EventFunctions(system, sources)
         modes = self.modes = Modes(system.piecewise, functions, most_modes, formulas_of is not None)
-        values = self.values = Values(system, system.counters)
+        values = self.values = Values(system, system.counters, system is not written)
         events = self.events = EventPrograms(system, values, functions, modes)
         self.formulas = formulas_of(modes) if formulas_of else []
         self.warnings, self.errors = events.warnings, list[str]()
@@ -56,6 +65,8 @@ class Equations:
         self._poles = divisor_records(
             system.piecewise, values, lambda: values.program(rhs, seldom=True) if known else self.rates
         )
+        self._history = history_records(system, values, (), MOST_TERMS)
+        self._transits = transit_records(written, values, transits)
         self._exposed = sorted(
             {i for flow in system.unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])} - system.signed
         )
@@ -76,7 +87,7 @@ class Equations:
         return self.values.new_run(
             AdaptiveRun, lanes, terms=(MOST_TERMS, n), control=StepControl(lanes), progress=Progress(lanes),
             forcing=TimeDependence(lanes, **self._forcing), near_zero=near_zero, poles=self._poles(lanes),
-            **self.events.new_records(), **self._fields,
+            history=self._history(lanes), transits=self._transits(lanes), **self.events.new_records(), **self._fields,
         )  # fmt: skip
 
 

@@ -127,7 +127,8 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
     if status == NOT_FINITE:
         p = run.values[PARAMETERS : run.starts].copy()
         p[list(system.settable)] = run.values[run.settable_at :][: run.settable]
-        rates = as_function(system.rhs, (TIME, *system.p, *system.y))([run.t, *p, *y])
+        inputs = (TIME, *system.p, *system.y)
+        rates = run.slope[: run.size] if run.history else as_function(system.rhs, inputs)([run.t, *p, *y])
         undefined = [name for name, rate in zip(system.states, rates, strict=True) if not math.isfinite(rate)]
         which = f"the rate of change of {undefined[0]} is" if undefined else "just after this, a rate is"
         return f"{which} not a finite number. Look for a division by 0, or the root or logarithm of a negative value."

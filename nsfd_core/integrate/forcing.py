@@ -1,7 +1,7 @@
 """How the rates depend on t, and limits that keep a step from passing over a pulse, which no error would show.
 
 Sums and products of what a step resolves are resolved too. So only the functions themselves are watched, each by
-the range of its argument, with the state as it is at the start of the step.
+the range of its argument, with the state and its past as they are at the start of the step.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from nsfd_core.expr.graph import (
     CONDITIONS,
     INF,
     ONE,
+    PAST,
     PI,
     TIME,
     ZERO,
@@ -45,11 +46,11 @@ class Forcing:
     """
 
     def __init__(self, rates: Sequence[Expr], moving: Sequence[Expr]) -> None:
-        nodes, timed, bound, costly = walk(rates), {TIME}, set(moving), set[Expr]()
+        nodes, timed, bound, costly = walk(rates), {TIME}, {PAST, *moving}, set[Expr]()
         if TIME not in nodes:
             nodes = []
         for node in nodes:
-            for group in (timed, bound, costly):
+            for group in (bound,) if node.op == "past" else (timed, bound, costly):
                 if not group.isdisjoint(node.args):
                     group.add(node)
             if node in timed and node.args and node.op not in (*_PLAIN, "div", "pow"):
@@ -108,7 +109,9 @@ class Forcing:
 
 def _any_hidden(watched: Sequence[tuple[str, Expr]]) -> Expr:
     starts = [quantity for _, quantity in watched]
-    ends, ranges = substitute(starts, {TIME: TIME + H}), enclose(starts, {TIME: (TIME, TIME + H)})
+    past = [node for node in walk(starts) if node.op == "past"]
+    ends = substitute(starts, {node: node for node in past} | {TIME: TIME + H})
+    ranges = enclose(starts, {node: (node, node) for node in past} | {TIME: (TIME, TIME + H)})
     tests = []
     for (rule, start), end, (low, high) in zip(watched, ends, ranges, strict=True):
         match rule:

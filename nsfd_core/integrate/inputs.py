@@ -18,6 +18,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.model.calendar import Calendar, as_time, as_times
 from nsfd_core.model.flows import Flow
+from nsfd_core.model.memory import lags_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -117,6 +118,7 @@ def _forward_by_form(system: System) -> bool:
 def one_way_flows(system: System) -> list[Flow]:
     """The flows that may not start with a negative rate. The unpaired terms of equations may have either sign."""
     flows = [flow for flow in system.flows if system.written_flows or (flow.sources and flow.targets)]
+    flows = [flow for flow in flows if not lags_in([flow.rate])] if system.lags else flows
     if not system.signed:
         return flows
     reads_signed = variation(system.y[i] for i in system.signed)

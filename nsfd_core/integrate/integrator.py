@@ -18,6 +18,7 @@ from nsfd_core.integrate.events.modes import MODES_AT_ONCE
 from nsfd_core.integrate.events.schedule import plan, timing
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import SMALL_OUTPUT, check_memory
+from nsfd_core.integrate.output import recall
 from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
 from nsfd_core.integrate.underflow import lost_growth, sample_times
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, NeedsModes, Workspace
@@ -61,15 +62,16 @@ class Integrator:
     """A method on a system. It takes its arguments as checked, and is safe in threads.
 
     `values` are the parameters and then the start. The system's counters restart from 0 after each output.
-    An output has `rows`: the states, and then the parameters that events set.
+    An output has `rows`: the states, and then the system's `further_rows`.
     A result depends on the member's own values alone: not on the tier, nor on whether it ran in a pack.
     """
 
     def __init__(self, system: System, method: Method, level: int = 0) -> None:
         with building():
             self.system, self.machinery = system, Machinery(system, method, MODES_AT_ONCE[level])
+        self._running = self.machinery.system  # with delays it has more breakpoints
         self._level = level
-        self.rows = len(system.y) + len(system.settable)
+        self.rows = len(system.y) + len(system.further_rows)
         self._single: list[Workspace] = []
         self._packs: list[Workspace] = []
         self._unpacked_seconds = 0.0  # spent on members that packs could have run
@@ -93,7 +95,7 @@ class Integrator:
 
     def _run(self, method: Method, values: Array, span: Span, times: Array | None, attempts: float) -> Outcome:
         machinery, rows, every_step = self.machinery, self.rows, times is None
-        timeline = plan(self.system, values, span[0], span[1])
+        timeline = plan(self._running, values, span[0], span[1])
         if method.step:
             grid = Grid(*span, method.h)
             count = grid.steps + 1 if times is None else len(times)
@@ -134,7 +136,8 @@ class Integrator:
         if run.done < len(t):
             t, y = t[: run.done].copy(), y[:, : run.done].copy()
         if with_last_step and run.queue and run.t > t[-1] + job.slack:  # an event ended it between two fixed steps
-            last = np.r_[run.y[: run.size], run.values[run.settable_at :][: run.settable]]
+            past = [recall(run, k, run.y, run.t) for k in range(len(self.system.recorded))]
+            last = np.r_[run.y[: run.size], past, run.values[run.settable_at :][: run.settable]]
             t, y = np.append(t, run.t), np.column_stack([y, last])
         return t, y
 
@@ -166,13 +169,13 @@ class Integrator:
             changed[varied] = table[member, : len(varied)]
             return changed
 
-        timed = [column for column, k in enumerate(varied.tolist()) if k in timing(self.system)]
+        timed = [column for column, k in enumerate(varied.tolist()) if k in timing(self._running)]
         if timed:
             stops, firsts = self._stops_apart(table[:, timed], members, own, span, failures)
             places, table = np.append(places, FIRST_STOP), np.column_stack([table, firsts])
             members = np.setdiff1d(members, list(failures))
         else:
-            stops = plan(self.system, values, *span).stops
+            stops = plan(self._running, values, *span).stops
         if (scheme := self.machinery.scheme) and scheme.tuning and members.size:
             tuned = np.zeros(len(table))
             for part in np.array_split(members, 1 + len(members) * len(values) // _TUNED_AT_ONCE):
@@ -237,7 +240,7 @@ class Integrator:
         for member in members.tolist():
             if (key := keys[member].tobytes()) not in found:
                 try:
-                    parts.append(plan(self.system, own(member), *span).stops)
+                    parts.append(plan(self._running, own(member), *span).stops)
                     found[key], length = length, length + len(parts[-1])
                 except InputError as error:
                     found[key] = error
@@ -262,10 +265,12 @@ class Integrator:
 
     def _lost_growth(self, method: Method, values: Array, span: Span) -> str | None:
         """The outputs that were asked for may all miss the rise, so the run is looked at again throughout."""
-        times = sample_times(plan(self.system, values, *span))
+        times = sample_times(plan(self._running, values, *span))
         again = self._run(method, values, span, times, MAX_ATTEMPTS)
         system, n = self.system, len(self.system.y)
-        p = dict(enumerate(values[: len(system.p)])) | dict(zip(system.settable, again.y[n:], strict=True))
+        p = dict(enumerate(values[: len(system.p)])) | dict(
+            zip(system.settable, again.y[n + len(system.recorded) :], strict=True)
+        )
         return lost_growth(system, list(p.values()), again.t, again.y[:n])
 
 

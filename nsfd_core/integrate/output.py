@@ -18,6 +18,7 @@ from nsfd_core.compiler.language import (
     wide,
     width,
 )
+from nsfd_core.compiler.past import recalled
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run, amount
 
@@ -28,7 +29,7 @@ def _cutoff(run: Run) -> Real:
 
 
 def find_next_output(run: Run, job: Job) -> None:
-    """One lane at a time, as are the next three."""
+    """One lane at a time, as are the next four."""
     time = job.times[run.done] if run.done < job.columns and not job.every_step else math.inf
     run.next_output = time if time < _cutoff(run) else math.inf
 
@@ -37,10 +38,20 @@ def store(run: Run, job: Job, state: Reals) -> None:
     first = run.member * run.rows * job.columns + run.done
     for i in range(run.size):
         job.out[first + i * job.columns] = state[i]
+    if run.history:
+        for k in range(run.history.shown):
+            job.out[first + (run.size + k) * job.columns] = recall(run, k, state, job.times[run.done])
     for k in range(run.settable):
-        job.out[first + (run.size + k) * job.columns] = run.values[run.settable_at + k]
+        job.out[first + (run.rows - run.settable + k) * job.columns] = run.values[run.settable_at + k]
     run.done += 1
     find_next_output(run, job)
+
+
+def recall(run: Run, k: int, state: Reals, time: float) -> float:
+    """One of the delayed values that an output holds."""
+    own = run.history
+    source, delay = own.shown_sources[k], own.given[own.shown_delays[k]]
+    return recalled(run.values[own.at], float(source), state[min(source, run.size - 1)], time, delay)
 
 
 def store_state(run: Run, job: Job) -> None:
@@ -106,6 +117,10 @@ def store_within(run: AdaptiveRun, job: Job, terms: int, h: Real, reached: Real)
             done += 1
         for k in range(run.settable):
             for column in range(run.done, done):
-                out[(run.size + k) * columns + column] = run.values[run.settable_at + k]
+                out[(run.rows - run.settable + k) * columns + column] = run.values[run.settable_at + k]
+        if run.history:
+            for k in range(run.history.shown):
+                for column in range(run.done, done):
+                    out[(run.size + k) * columns + column] = recall(run, k, run.y, times[column])
         run.done = done
         find_next_output(run, job)

@@ -18,7 +18,7 @@ class RepeatedBatch:
     def __init__(
         self, integrator: Integrator, method: Method, shape: tuple[int, ...], span: Span, times: Array, lanes: int
     ) -> None:
-        system = integrator.system
+        system = integrator.machinery.system
         self.table, self.out = np.empty(shape), np.empty((shape[0], integrator.rows, len(times)))
         self.space, self.notes = Workspace(integrator.machinery, lanes), np.zeros(shape[0], np.int64)
         blank = np.zeros(len(system.p + system.y))

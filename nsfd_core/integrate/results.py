@@ -30,7 +30,7 @@ class Results:
 
     t: Array
     y: Array
-    _more: Array | None  # like y: the counters of the outputs, the parameters that events set, and any windows
+    _more: Array | None  # like y: the counters of the outputs, the system's `further_rows`, and any windows
     _outputs: Outputs | None
 
     @property
@@ -100,7 +100,7 @@ class Results:
         values = {**self._parameters(), TIME: self.t} | dict(zip(system.y, np.moveaxis(self.y, -2, 0), strict=True))
         if self._more is not None:
             counters, windows = (self._outputs.counters, self._outputs.windows) if self._outputs else ((), ())
-            more = [*counters, *(system.p[k] for k in system.settable), *windows]
+            more = [*counters, *system.further_rows, *windows]
             values |= dict(zip(more, np.moveaxis(self._more, -2, 0), strict=True))
         found = np.stack([np.broadcast_to(own, shape) for own in worked_out(system, roots, values)], -2, dtype=float)
         return np.where(np.isnan(self.y[..., :1, :]), np.nan, found)

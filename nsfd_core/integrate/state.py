@@ -68,6 +68,55 @@ class Job(Record):
     steps: int  # of the members that have finished
 
 
+class History(Record):
+    """The past of a run with delays: see history.py."""
+
+    at: Known  # where among the run's values the address of its buffer is. The first time follows, and then a 0
+    rings: Floats  # the buffers of all lanes
+    degree: Known
+    moving: Known  # how many states it keeps
+    held: Known  # how many values it keeps after them
+    flows: Known  # and how many amounts after those
+    places: KnownInts  # of those states and values
+    delays: Known
+    set_up: Program
+    given: Reals  # the delays, and then what the states and values were before the start
+    shortest: Real  # of the delays above 0
+    longest: Real
+    full: Flag
+    shown: Known  # how many delayed values an output holds
+    shown_sources: Ints
+    shown_delays: Ints
+
+    # For adaptive steps.
+    followed: Known  # the highest derivative whose jumps are breakpoints
+    breakpoint: Real
+    jump: Real  # the lowest derivative that may jump there
+    slack: Real  # the rounding error of that time
+    reach: Real
+    passes: Real  # how often the step in hand has been tried, if it is longer than a delay
+    last: Reals  # the result of its last pass
+    change: Real  # from the one before, as a share of the tolerance
+
+
+class Transits(Record):
+    """The states that are integrals of the past: see transits.py."""
+
+    count: Known
+    states: KnownInts
+    firsts: KnownInts  # of each one's own among the `receivers`
+    receivers: KnownInts
+    facts_of: Program
+    facts: Reals  # rows of `count`: the least age of what each holds, the greatest, and the rate of decay; or NaN
+    shares: Known  # where the facts go on with how much each receiver gets of a unit that leaves
+    inflows_of: Program  # what came in at the age h, and is still there
+    inflows: Reals
+    sums: Reals
+    peak: Reals  # since it was last corrected
+    rest: Reals  # what it holds besides the integral, once its first window has passed
+    edge: Real
+
+
 class Run(Record):
     size: Known
     starts: Known  # where the start is among the values; the switches follow it
@@ -78,7 +127,7 @@ class Run(Record):
     settable_at: Known
     origins: KnownInts  # of those copies
     set_at: Known  # where in `new` an event leaves them
-    rows: Known  # of an output: the states, and then those
+    rows: Known  # of an output: the states, any delayed values, and then those
     signed: Known  # whether any state may be negative
     constants: Program  # works out the values that depend on the parameters alone
     copied: Known  # how many of those are needed in a second place
@@ -110,6 +159,7 @@ class Run(Record):
     signs: LockedSigns
     queue: EventQueue
     poles: Divisors
+    history: History
 
 
 def work_out_constants(run: Run) -> None:
@@ -188,6 +238,7 @@ class AdaptiveRun(Run):
     progress: Progress
     forcing: TimeDependence
     near_zero: NearZero
+    transits: Transits
 
 
 class Stepper(Record):

@@ -9,7 +9,7 @@ import numpy as np
 
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
+from nsfd_core.expr.graph import CONDITIONS, PAST, START, TIME, Expr, H, symbol, symbols_in, walk
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.routines import Routine
 from nsfd_core.integrate.events.stops import after_event
@@ -27,7 +27,7 @@ _FEWEST_COMMON = 2000  # values. From there on one run by itself is as fast as a
 class Values:
     """The parameters, the start and the switches, and then whatever is given a place."""
 
-    def __init__(self, system: System, tallies: int) -> None:
+    def __init__(self, system: System, tallies: int, with_past: bool = False) -> None:
         self.size, self._parameters = PARAMETERS, system.p
         self._copies: list[int] = []
         self.common: set[int] = set()
@@ -37,13 +37,15 @@ class Values:
         self.keep([*system.p, *map(start_of, range(n)), *system.piecewise.p[own:]])
         origins, settable_at = [PARAMETERS + k for k in system.settable], self.size
         self.keep([system.p[k] for k in system.settable])
+        if with_past:
+            self.keep([PAST, START, symbol("run.zero")])
         self.given, self.signed = self.inputs, sorted(system.signed)
         jump = self.program(after_event(system), seldom=True) if system.events else NOTHING
         self._fields: dict[str, Any] = {
             "size": n, "starts": PARAMETERS + own, "switches": len(system.switches), "events": len(system.events),
             "tallies": tallies, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
             "settable": len(origins), "settable_at": settable_at, "origins": np.array(origins, np.int64),
-            "rows": n + len(origins), "signed": len(self.signed), "may_be_negative": n,
+            "rows": n + len(system.further_rows), "signed": len(self.signed), "may_be_negative": n,
         }  # fmt: skip
 
     def reserve(self, count: int = 1) -> int:
@@ -58,7 +60,7 @@ class Values:
 
     def hoist(self, roots: Iterable[Expr], varying: Iterable[Expr], also: Mapping[int, Expr] | None = None) -> Program:
         """A program that works out the parts of `roots` that hold none of the `varying`, for later ones to read."""
-        wanted, moving, inputs = list(roots), set(varying), self.inputs
+        wanted, moving, inputs = list(roots), {PAST, *varying}, self.inputs
         nodes = walk(wanted, inputs)
         for node in nodes:
             if not moving.isdisjoint(node.args) or isinstance(node.op, Routine):

@@ -26,7 +26,7 @@ Values = tuple[float, ...]
 def totals_by_value(model: Model, method: str) -> list[Weights]:
     """Those beside the totals and the laws that hold whatever the parameters."""
     system = model.system
-    if system.events or len(system.y) > _MOST_STATES:
+    if system.events or system.lags or len(system.y) > _MOST_STATES:
         return []
     from nsfd_core.schemes.table import SCHEMES
 

@@ -20,6 +20,7 @@ from nsfd_core.integrate.driver import drive
 from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.events.schedule import plan, same_time
 from nsfd_core.integrate.grid import Grid
+from nsfd_core.integrate.history import attach, make_room
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.methods.scheme import FixedScheme
 from nsfd_core.integrate.methods.table import ADAPTIVE
@@ -32,6 +33,8 @@ from nsfd_core.integrate.state import (
     FULL,
     HAND_OVER,
     IDLE,
+    INACCURATE,
+    NEGATIVE,
     NO_MODE,
     PARAMETERS,
     POLE,
@@ -68,13 +71,14 @@ class Machinery:
     new_stepper: Callable[[int], Stepper]
 
     def __init__(self, system: System, method: Method, most_modes: int) -> None:
-        self.system, self.name = system, method.name
-        self.scheme = FixedScheme(system, method.step, system.counters) if method.step else None
+        self.name = method.name
+        self.scheme = FixedScheme(system, method.step, system.counters, method.name) if method.step else None
         if self.scheme:
             self.equations, self.new_stepper = self.scheme, self.scheme.new_stepper
         else:
             self.equations, self.new_stepper = ADAPTIVE[method.name].prepare(system, most_modes)
         own = self.equations
+        self.system = own.system
         self.values, self.work, self.warnings, self.packable = own.values, own.work, own.warnings, own.packable
         in_python = bool(self.scheme and self.scheme.iteration)
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)
@@ -94,6 +98,8 @@ class Workspace:
         self.run, self.stepper, self.job = machinery.equations.new_run(lanes), machinery.new_stepper(lanes), Job()
         self.job.allowance = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
         self.stiff_attempts = 0
+        if self.run.history:
+            attach(self.run)
         self._review = _REVIEWED_SLIDING if self.run.signs and self.run.signs.modes else REVIEWED
         self._values = self.run.values.T[..., PARAMETERS : self.run.starts + self.run.size]
         self._stops = np.zeros(0)
@@ -158,6 +164,8 @@ class Workspace:
                 self.stiff_attempts -= run.attempts
                 status = kernel(stepper, run, job)
                 self.stiff_attempts += run.attempts
+            if run.history:
+                make_room(run)
             if status == IDLE:
                 break
             if status == HAND_OVER:
@@ -211,7 +219,7 @@ class Workspace:
 
     def _failure(self, status: int, attempts: float) -> SolveError:
         machinery, run, system = self.machinery, self.run, self.machinery.system
-        if status == NO_MODE:
+        if status == NO_MODE or INACCURATE <= status <= NEGATIVE and machinery.equations.may_overdraw:
             return NeedsModes("a sliding mode begins here.", float(run.t), {})
         if status == BAD_EVENT:
             reason = failures.bad_event(system, run, run.queue.culprit if run.queue else int(run.event))

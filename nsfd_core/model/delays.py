@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import (
     ONE,
+    PAST,
     START,
     TIME,
     ZERO,
     Expr,
     H,
+    Signed,
     const,
     fold,
     rebuild,
@@ -21,55 +24,67 @@ from nsfd_core.expr.graph import (
     symbols_in,
     variation,
     walk,
+    where,
 )
-from nsfd_core.model.flows import Flow
+from nsfd_core.expr.printing import to_text
 from nsfd_core.model.memory import lags_in
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, Product, Terms, combine, to_expr
-
-# What a node of the past reads, besides a state, whose place is 0 or more, and a parameter that events set, whose place
-# follows the states.
-BEFORE_START = -1  # 1 before the start, and 0 after it
-FIRST_FLOW = -2  # and downwards: the rates at which a fixed-step scheme has moved its flows
-
-
-def past(source: int, state: Expr, delay: Expr, time: Expr = TIME, over_step: bool = False) -> Expr:
-    """The `source` at `time` - `delay`; or its mean `over_step` from there. A scheme puts its stage in for `state`."""
-    return Expr("past", (const(source), state, time, delay, const(int(over_step))))
-
-
-def pasts_in(roots: Iterable[Expr]) -> list[Expr]:
-    return [node for node in walk(roots) if node.op == "past"]
 
 
 def start_of(i: int) -> Expr:
     return symbol(f"start.{i}")
 
 
-def distributed(system: System, roots: Iterable[Expr], following: Mapping[Expr, int] | None = None) -> list[Expr]:
-    """`roots` with their lags as nodes of the past. `following` gives the state behind each next state of a scheme."""
-    sources = {name: k for k, name in enumerate([*system.y, *(system.p[k] for k in system.settable)])}
-    known: dict[Expr, dict[Expr, Expr]] = {}
+class Sources:
+    """The quantities whose past a run may keep, by number.
 
-    def earlier(node: Expr, delay: Expr) -> Expr:
-        if node is TIME:
-            return TIME - delay
-        source, time = (following[node], TIME + H) if following and node in following else (sources.get(node), TIME)
-        if source is None:
-            return node
-        state = system.y[source if source < len(system.y) else 0]
-        value = past(source, state, delay, time)
-        if source in system.memory.history:
-            early = past(BEFORE_START, system.y[0], delay, time)
-            value += early * history_at(system, source, START + early * (time - delay - START))
-        return value
+    They are the states, the parameters that events set, a flag that is 1 before the start and 0 after it, and then
+    the amounts that a fixed-step scheme has moved along some flows.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, self.names = system, [*system.y, *(system.p[k] for k in system.settable)]
+        self.number = {name: k for k, name in enumerate(self.names)}
+        self.before_start, self.first_flow = len(self.names), len(self.names) + 1
+
+    def constant_history(self, k: int) -> Expr | None:
+        """Its value before the start, unless that depends on t."""
+        own = self.system.memory.history.get(k, start_of(k)) if k < len(self.system.y) else self.names[k]
+        return None if TIME in symbols_in(own) else own
+
+    def past(self, k: int, time: Expr, delay: Expr) -> Expr:
+        """As the run has kept it, which is as 0 where its history depends on t."""
+        return Expr("past", (PAST, const(k), ZERO if k == self.before_start else self.names[k], time, delay))
+
+    def value(self, k: int, time: Expr, delay: Expr, for_output: bool) -> Expr:
+        """Its value at `time` - `delay`."""
+        if self.constant_history(k):
+            return self.past(k, time, delay)
+        early, history = self.past(self.before_start, time, delay), self.system.memory.history[k]
+        first = {name: self.past(self.number[name], time, delay) for name in symbols_in(history) & self.number.keys()}
+        if for_output:
+            return where(early > 0, substitute([history], first | {TIME: time - delay})[0], self.past(k, time, delay))
+        # A comparison would need an event function. After the start the history is read at the start, and dropped.
+        (history,) = substitute([history], first | {TIME: START + early * (time - delay - START)})
+        return self.past(k, time, delay) + early * history
+
+
+def distributed(
+    system: System, roots: Iterable[Expr], following: Sequence[Expr] = (), for_output: bool = False
+) -> list[Expr]:
+    """`roots` with their lags as nodes of the past. `following` are the symbols of a scheme's next state."""
+    sources, known = Sources(system), dict[Expr, dict[Expr, Expr]]()
+    read = {name: (k, TIME) for name, k in sources.number.items()} | {x: (i, TIME + H) for i, x in enumerate(following)}
+
+    def earlier(leaf: Expr, delay: Expr) -> Expr:
+        return TIME - delay if leaf is TIME else sources.value(*read[leaf], delay, for_output) if leaf in read else leaf
 
     def shifted(own: Iterable[Expr], delay: Expr) -> list[Expr]:
         wanted, done = list(own), known.setdefault(delay, {})
         for lag in _outermost_lags(wanted, done):
-            done[lag] = shifted(lag.args[:1], delay if lag.args[1] in system.memory.vanished else delay + lag.args[1])[
-                0
-            ]
+            further = ZERO if lag.args[1] in system.memory.vanished and not for_output else lag.args[1]
+            done[lag] = shifted(lag.args[:1], delay + further)[0]
         return fold(wanted, lambda n, args: rebuild(n, args) if args or delay is ZERO else earlier(n, delay), done)
 
     return shifted(roots, ZERO)
@@ -85,28 +100,34 @@ def _outermost_lags(roots: Iterable[Expr], done: Mapping[Expr, Expr]) -> list[Ex
     return found
 
 
-def history_at(system: System, i: int, time: Expr) -> Expr:
-    own = system.memory.history.get(i)
-    return start_of(i) if own is None else substitute([own], {TIME: time})[0]
-
-
 def delayed(system: System) -> System:
     """The system in terms of the past, with its messages as they were."""
-    return system.remembered("delayed", lambda: system.rewritten(lambda roots: distributed(system, roots)))
+
+    def make() -> System:
+        other = system.rewritten(lambda roots: distributed(system, roots))
+        vars(other)["recorded"] = system.recorded
+        return other
+
+    return system.remembered("delayed", make) if system.lags else system
 
 
-def recorded(system: System) -> list[Expr]:
-    """The nodes of the past that a run stores with each output, for the names under [let]."""
-    return system.remembered("recorded", lambda: pasts_in(distributed(system, system.lets.values())))
+def to_record(system: System) -> dict[Expr, Expr]:
+    nodes = walk(distributed(system, system.lets.values(), for_output=True))
+    return {symbol(Signed(f"recorded.{k}")): node for k, node in enumerate(n for n in nodes if n.op == "past")}
 
 
-class Arrival(NamedTuple):
-    """The `flow` runs at `factor` times what the rate `earlier` was a `delay` ago."""
-
-    flow: Flow
-    delay: Expr
-    factor: Expr
-    earlier: Expr
+def from_rows(system: System, roots: Sequence[Expr]) -> list[Expr]:
+    """`roots` with their lags read from what each output has recorded."""
+    if not (lags := _outermost_lags(roots, {})):
+        return list(roots)
+    names = {node: name for name, node in system.recorded.items()}
+    for lag in lags:
+        if PAST in symbols_in(*substitute(distributed(system, [lag], for_output=True), names)):
+            raise InputError(
+                f"a run keeps no record of {quoted(to_text(lag, system.names))} for its outputs. "
+                "Give that a name under the model's [let]."
+            )
+    return substitute(distributed(system, roots, for_output=True), names)
 
 
 class Transit(NamedTuple):
@@ -135,7 +156,8 @@ class Matcher:
         if len({lag.args[1] for lag in lags}) != 1 or self.varies(substitute([rate], dict.fromkeys(lags, _ANY))[0]):
             return None
         (plain,) = substitute([rate], {lag: lag.args[0] for lag in lags})
-        return None if lags_in([plain]) else (lags[0].args[1], plain)
+        inner = self.unlagged(plain) if lags_in([plain]) else (ZERO, plain)
+        return inner and (lags[0].args[1] + inner[0], inner[1])
 
     def ratio(self, top: Terms, bottom: Terms) -> Expr | None:
         """Their quotient, if it is constant."""
@@ -154,22 +176,6 @@ class Matcher:
         for product, number in terms.items():
             varying, constant = product.split(self.varies)
             found.setdefault(varying, {})[constant] = number
-        return found
-
-    def arrivals(self) -> list[tuple[Arrival, int]]:
-        """Each flow that repeats another, and the place of that among the flows."""
-        by_names: dict[frozenset[Expr], list[int]] = {}
-        for k, flow in enumerate(self.system.flows):
-            if not lags_in([flow.rate]):
-                by_names.setdefault(frozenset(filter(self.varies, symbols_in(flow.rate))), []).append(k)
-        found = []
-        for flow in self.system.flows:
-            if own := self.unlagged(flow.rate):
-                for k in by_names.get(frozenset(filter(self.varies, symbols_in(own[1]))), ()):
-                    earlier = self.system.flows[k].rate
-                    if factor := self.ratio(self.expand(own[1]), self.expand(earlier)):
-                        found.append((Arrival(flow, own[0], factor, earlier), k))
-                        break
         return found
 
     def transits(self) -> list[Transit]:

@@ -18,6 +18,7 @@ from nsfd_core.expr.templates import check_size, free_indices
 from nsfd_core.model.arrays import for_each
 from nsfd_core.model.calendar import marking, unread, unread_dates
 from nsfd_core.model.counting import Tally, Windows, tally
+from nsfd_core.model.delays import from_rows
 from nsfd_core.model.keys import read_key, split_key
 from nsfd_core.model.system import System
 
@@ -48,6 +49,11 @@ class Formulas:
 
     def read(self, text: object) -> Family:
         """With an axis for each stratum that the text leaves open. A name alone is all its members."""
+        found = self._read(text)
+        members = found.members.ravel().tolist()
+        return found if (own := from_rows(self.system, members)) == members else Family.of(found.name, found.axes, own)
+
+    def _read(self, text: object) -> Family:
         name, brackets = split_key(text)
         if isinstance(whole := self.scope.get(plain(name.strip())), Family) and str(text).count("[") <= 1:
             indices, places = read_key(text, whole.axes)
@@ -141,7 +147,7 @@ class Outputs:
     def summed(self, windows: Windows, rows: Array, states: int) -> Array:
         """The `rows` of a run on the windows' grid, at their times, with a further row for each window.
 
-        The rows are the states, the counters, and the parameters that events set.
+        The rows are the states, the counters, and the system's `further_rows`.
         """
         counted = {name: rows[..., k, :] for k, name in enumerate(self.counters, states)}
         sums = np.stack([windows.over(counted[name], width) for name, width in self.windows.values()], axis=-2)
@@ -164,7 +170,7 @@ def _as_keyed(found: Family, brackets: str) -> tuple[tuple[Stratum, ...], Any]:
 def worked_out(system: System, roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
     """`values` has the time, the states, the parameters and the counters, as arrays that broadcast."""
     constants = [name for name in values if name is not TIME and name.value in system.naming.members["parameter"]]
-    roots = exact_zeros(roots, constants)
+    roots = exact_zeros(from_rows(system, roots), constants)
     if RT in walk(roots):
         from nsfd_core.model.reproduction import effective_number
 

@@ -11,6 +11,7 @@ from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import (
     COMPARISONS,
     ONE,
+    PAST,
     START,
     TIME,
     Expr,
@@ -133,6 +134,20 @@ class System:
     @lazy
     def delays(self) -> list[Expr]:
         return list(dict.fromkeys(lag.args[1] for lag in self.lags))
+
+    @lazy
+    def recorded(self) -> dict[Expr, Expr]:
+        """What each output has to keep of the past, for the names under [let]: a symbol, and what it stands for."""
+        if not self.lags:
+            return {}
+        from nsfd_core.model.delays import to_record
+
+        return to_record(self)
+
+    @lazy
+    def further_rows(self) -> tuple[Expr, ...]:
+        """What an output holds after the states and their counters."""
+        return (*self.recorded, *(self.p[k] for k in self.settable))
 
     @lazy
     def has_memory(self) -> bool:
@@ -293,7 +308,8 @@ class System:
 
     def of_time_alone(self, roots: Iterable[Expr]) -> list[Expr]:
         """The parts of `roots` that depend on t, but on nothing else that changes in a run."""
-        holds = dict.fromkeys([START, *self.y, *(self.p[k] for k in self.settable if not self.replans)], 2) | {TIME: 1}
+        changing = [PAST, START, *self.y, *(self.p[k] for k in self.settable if not self.replans)]
+        holds = dict.fromkeys(changing, 2) | {TIME: 1}
         fold(roots, lambda _, inner: max(inner, default=0), holds)
         return [node for node, kind in holds.items() if kind == 1]
 

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterable
 from typing import Any
 
 from nsfd_core.errors import InputError, listing, located, quoted, unknown
-from nsfd_core.expr.graph import PHI, Expr, H, const, substitute, symbols_in
+from nsfd_core.expr.graph import PAST, PHI, Expr, H, const, substitute, symbols_in
 from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain, template
 from nsfd_core.expr.templates import free_indices, meant
 from nsfd_core.model.arrays import keyed, unchecked
+from nsfd_core.model.delays import distributed
 from nsfd_core.model.files import MAX_BYTES, parse_toml
 from nsfd_core.model.keys import table
 from nsfd_core.model.lets import resolve_lets
+from nsfd_core.model.memory import check_delays, lags_in
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
 from nsfd_core.schemes.differences import from_differences
@@ -38,7 +41,7 @@ def _scheme(text: str, name: str) -> Scheme:
             raise InputError("a scheme file has either [differences] or [updates], and not both. Give one.")
         written = table(tables.get("parameters"), "parameters")
         own = {key: _value(key, value, map(plain, written)) for key, value in written.items()}
-    return Scheme(name, functools.partial(_build, tables, own), parameters=own, tables=tables)
+    return Scheme(name, functools.partial(_step, tables, own), parameters=own, tables=tables)
 
 
 def _value(name: str, value: object, others: Iterable[str]) -> float:
@@ -83,10 +86,16 @@ def scheme_scope(
     return scope, formulas
 
 
+def _step(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:
+    step = _build(tables, own, system)
+    parts = symbols_in(*(step.updates or step.differences or ()), *step.denominators.values())
+    return dataclasses.replace(step, reads_past=PAST in parts)
+
+
 def _build(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:
     scope = scheme_scope(tables, own, system)[0]
     following = next_state(system)
-    denominators = _denominators(tables.get("denominator", "step.h"), system, scope)
+    denominators = _in_past(system, _denominators(tables.get("denominator", "step.h"), system, scope))
 
     if "differences" in tables:
         differences = _sides(tables, "differences", system, scope)
@@ -128,7 +137,15 @@ def _sides(tables: dict[str, Any], title: str, system: System, scope: Scope) -> 
     sides = _lines(tables[title], title, system, scope)
     if missing := [name for i, name in enumerate(system.states) if i not in sides]:
         raise InputError(f"[{title}] has no line for {listing(missing)}. Give one for each state of the model.")
-    return sides
+    return dict(zip(sides, _in_past(system, list(sides.values())), strict=True))
+
+
+def _in_past(system: System, roots: list[Expr]) -> list[Expr]:
+    """As written, since a condition on t that a run holds fixed has another value under a lag."""
+    if not (lags := lags_in(roots)):
+        return roots
+    check_delays(system, lags)
+    return distributed(system, map(system.shown, roots), next_state(system))
 
 
 def _lines(written: object, title: str, system: System, scope: Scope) -> dict[int, Expr]:

@@ -8,7 +8,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, const, minimum, substitute, symbol, symbols_in, where
+from nsfd_core.expr.graph import (
+    PHI,
+    START,
+    ZERO,
+    Expr,
+    H,
+    building,
+    const,
+    minimum,
+    substitute,
+    symbol,
+    symbols_in,
+    walk,
+    where,
+)
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import parse
 from nsfd_core.expr.signs import per_head
@@ -58,6 +72,17 @@ class Step:
     tuning: Callable[[System, Array], Array] | None = None
     caveat: str | None = None  # the warning of a run that has no other
     phi: tuple[Expr, ...] | None = None  # of each of the `differences`, where there are several denominators
+    moved: tuple[Expr, ...] = ()  # amounts that later steps read, as what arrives after a delay
+    reads_past: bool = False
+
+    @property
+    def past(self) -> list[Expr]:
+        """The parts that only a run with delays can work out."""
+        if not self.reads_past:
+            return []
+        checks = [check.condition for check in (*self.errors, *self.warnings)]
+        roots = self.in_h([*(self.updates or self.differences or ()), *self.denominators, *checks, *self.moved])
+        return [node for node in walk(roots) if node.op in ("past", "past_mean") or node is START]
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
         """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from nsfd_core.expr.graph import (
     COMPARISONS,
     ONE,
+    PAST,
     TIME,
     ZERO,
     Expr,
@@ -60,7 +61,7 @@ class EventFunctions:
         self._by_sides: dict[tuple[Expr, Expr], EventFunction] = {}
         self._by_sign: dict[Expr, EventFunction] = {}
         self._states = {state: frozenset([i]) for i, state in enumerate(system.y)}
-        self._reads_state, self._reads_time = variation(system.y), variation([TIME])
+        self._reads_state, self._reads_time = variation([PAST, *system.y]), variation([TIME])
         self._reads_settable = variation(system.p[k] for k in system.settable)
         self._amounts = {state for i, state in enumerate(system.y) if i not in system.signed}
         self._emptying = {system.y[i] for i in sources}

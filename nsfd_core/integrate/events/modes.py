@@ -90,7 +90,8 @@ class Modes:
         if not (self.sources or functions.switch(system.nodes)):
             return
         self._emptied: dict[Flow, list[int]] = defaultdict(list)
-        for flow, i in system.overdrafts:
+        self._overdrafts = [(flow, i) for flow, i in system.overdrafts if i in self.sources]
+        for flow, i in self._overdrafts:
             self._emptied[flow].append(i)
         rows = self._locked_rhs() + self._locked_flows()
         self._place = {state: i for i, state in enumerate(system.y)}
@@ -133,7 +134,7 @@ class Modes:
         flows = [flow for flow in system.flows if not touched.isdisjoint(flow.change)] if touched else []
         asked = dict(zip(flows, lock(flow.rate for flow in flows), strict=True))
         limited = right_hand_sides((f.at_rate(self._while_supplied(f, asked[f])) for f in flows), len(system.y))
-        for flow, i in system.overdrafts:  # one with a guard, such as `if S > 0`, asks for nothing when S is 0
+        for flow, i in self._overdrafts:  # one with a guard, such as `if S > 0`, asks for nothing when S is 0
             (net,) = substitute([limited[i]], {self.sources[i]: ONE})
             self.warnings.append(
                 f"the flow {quoted(system.describe(flow))} asks for more than its source holds, "

@@ -11,7 +11,7 @@ import numpy as np
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import Record, padded
 from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, call, minimum, symbol, symbols_in, variation, where
+from nsfd_core.expr.graph import ONE, PAST, TIME, ZERO, Expr, H, call, minimum, symbol, symbols_in, variation, where
 from nsfd_core.expr.intervals import enclose
 from nsfd_core.expr.rounding import exact_zeros, magnitudes
 from nsfd_core.integrate.events import records
@@ -119,7 +119,7 @@ class EventPrograms:
     def _traits(self, slopes: Sequence[Expr], moving: dict[Expr, Expr]) -> list[int]:
         system, in_triggers = self.system, set(self.functions.read_by(self.functions.triggers))
         curved = variation([TIME, *moving])
-        unscheduled = variation([*system.y, *(system.p[k] for k in system.settable if not system.replans)])
+        unscheduled = variation([PAST, *system.y, *(system.p[k] for k in system.settable if not system.replans)])
         traits = []
         for function, slope in zip(self.functions.all, slopes, strict=True):
             can_touch = function in in_triggers and function.jumps and curved(slope)

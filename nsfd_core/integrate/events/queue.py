@@ -22,6 +22,7 @@ from nsfd_core.integrate.events.records import (
 )
 from nsfd_core.integrate.events.schedule import END, ROUNDING
 from nsfd_core.integrate.events.stops import read_stop, take_effect
+from nsfd_core.integrate.history import open_step
 from nsfd_core.integrate.output import find_next_output, store_state, store_step
 from nsfd_core.integrate.state import BAD_DELAY, CROWDED, ENDLESS, FINISHED, REPLAN, RUNNING, Job, Run, Stepper
 
@@ -64,6 +65,8 @@ def _happen(stepper: Stepper, run: Run, job: Job) -> None:
     if run.signs and fresh:
         signs.arrive(run)
     queue.arrived, run.restarted = 1, True
+    if run.history:
+        open_step(run, run.t)
     while run.status == RUNNING and run.t >= run.stop and run.event != END:
         if run.event >= 0.0:
             _enqueue(run, int(run.event))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from nsfd_core.compiler.language import Known, Real, Reals, across, any_lane, apart, floor, one_by_one
+from nsfd_core.compiler.language import Known, Real, Reals, Rows, across, any_lane, apart, floor, one_by_one
 from nsfd_core.compiler.programs import Program
+from nsfd_core.integrate import history
 from nsfd_core.integrate.events import locate, signs
 from nsfd_core.integrate.events.poles import forget_divisors, passes_pole
 from nsfd_core.integrate.events.queue import read_triggers
@@ -19,6 +20,8 @@ class Fixed(Stepper):
     warns: Known
     results: Reals
     between: Reals
+    rates: Program  # for a past that is cubic between the steps
+    slopes: Rows  # at the two ends of a step
 
     def advance(self, run: Run, job: Job) -> None:
         """Whole steps towards the stop, or the one shorter step that leads from or to a stop off the grid."""
@@ -35,6 +38,8 @@ class Fixed(Stepper):
             run.t = run.stop if k == last and here == there else end if k == last and not whole else origin + k * h
             run.steps += int(k - first)
             if run.status == RUNNING and k < last:
+                if run.history:
+                    history.open_step(run, run.t)
                 _store_between(self, run, job, h, origin + (k + 1.0) * h - job.slack)
 
     def step(self, run: Run, t: Real, h: Real) -> None:
@@ -83,6 +88,8 @@ class Fixed(Stepper):
         while budget >= 0 and any_lane(k < last):
             budget -= 1
             t, limit = origin + k * h, origin + (k + 1.0) * h - slack
+            if run.history and k < last:
+                history.open_step(run, t)
             if k < last and run.next_output < limit:
                 while run.next_output <= t + slack:
                     with one_by_one():
@@ -91,20 +98,31 @@ class Fixed(Stepper):
             self.step(run, t, h)
             if run.poles and k < last and not self.results[self.verdict]:
                 self.results[self.verdict] = POLE if passes_pole(run, t, origin + (k + 1.0) * h, self.results) else 0.0
+            if run.history and run.history.degree > 1:
+                self.rates(self.slopes[0], run.values, run.y, t, 0.0)
+                self.rates(self.slopes[1], run.values, self.results, t + h, 0.0)
             if k < last:
                 if self.results[self.verdict]:
                     run.status, last = int(self.results[self.verdict]), k
                 else:
+                    if run.history:
+                        history.record_fixed(run, self.results, self.verdict + 2 + self.further, self.slopes, h)
                     for i in across(run.size):
                         run.y[i] = self.results[i]
+                    if run.history:
+                        history.close_step(run, origin + (k + 1.0) * h)
                     if self.warns and run.warning == 0:
                         run.warning = int(self.results[self.verdict + 1])
                     k += 1.0
+            if run.history and any_lane(run.history.full):
+                break
         job.budget = budget
         return k
 
 
 def _refresh(run: Run) -> None:
+    if run.history and run.status == RUNNING:
+        history.open_step(run, run.t)
     if any_lane(run.restarted):
         run.constants(run.values, run.values, run.y, run.t, 0.0)
         run.restarted = False

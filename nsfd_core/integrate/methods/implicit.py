@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nsfd_core.equilibria.newton import Correction, Rows, newton, one_correction
 from nsfd_core.expr.calculus import jacobian
-from nsfd_core.expr.graph import PHI, TIME, H
+from nsfd_core.expr.graph import PHI, TIME, Expr, H
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.model.system import System
@@ -19,13 +19,16 @@ _MOST_TRIES = 400
 
 
 class Iteration:
-    """`unsolved` and `refused` are the statuses for no root, and for a denominator that is not above 0."""
+    """`unsolved` and `refused` are the statuses for no root, and for a denominator that is not above 0.
 
-    def __init__(self, system: System, step: Step, unsolved: int, refused: int) -> None:
+    The values of the `past` follow the parameters.
+    """
+
+    def __init__(self, system: System, step: Step, past: Sequence[Expr], unsolved: int, refused: int) -> None:
         following = next_state(system)
         differences = system.held(step.in_h(step.differences or ()))
         slopes = {(j, i): s for j, row in enumerate(jacobian(differences, following)) for i, s in row.items()}
-        known = (TIME, H, *system.y, *system.piecewise.p)
+        known = (TIME, H, *system.y, *system.piecewise.p, *past)
         self._entries = tuple(np.array(list(slopes), dtype=int).reshape(-1, 2).T)
         self._values = as_function([*differences, *slopes.values()], (*known, *following))
         self._phi = as_function(system.held(step.in_h([PHI, *step.denominators])), known)

@@ -15,6 +15,7 @@ from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.state import AdaptiveRun, Job
 from nsfd_core.model.flows import upstream_first
+from nsfd_core.model.memory import refuse
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import first_that_applies
 
@@ -35,6 +36,7 @@ class Patankar(Adaptive):
     def prepare(cls, system: System, most_modes: int) -> tuple[Equations, Callable[[int], Patankar]]:
         from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
 
+        refuse(system, f"{cls.NAME} with steps of its own", 'Give h, or use the method "auto".', orders=False)
         messages = list[str]()
 
         def formulas_of(modes: Modes) -> list[Expr]:

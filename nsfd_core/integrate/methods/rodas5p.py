@@ -10,7 +10,7 @@ from nsfd_core.compiler.language import Flag, Known, Real, Reals, Rows, across, 
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import INF, ONE, ZERO, Expr, H, building, call, fold, where
-from nsfd_core.integrate.adaptive import Adaptive, rates_at, seeks_roots
+from nsfd_core.integrate.adaptive import Adaptive, rates_at, reads_interpolant
 from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.judge import tolerance
 from nsfd_core.integrate.methods.refinement import Refined, refine, refinement_fields, set_levels
@@ -97,7 +97,7 @@ class Rodas5p(Adaptive, Refined):
                 self.work[1][i], self.work[2][i] = abs(run.y[i]), (self.shift + self.matrix[self.diagonal + i]) * size
             self.keep_totals(run, run.new, 1.0)
         rates_at(run, run.new_slope, run.new, run.t + h)
-        if seeks_roots(run):  # then the interpolant must be good throughout
+        if reads_interpolant(run):
             self.interpolant(run, h)
             for k in range(self.probes):
                 self.find_defect(run, h, _spread(k))

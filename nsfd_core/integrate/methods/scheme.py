@@ -8,28 +8,38 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import INF, PHI, TIME, Expr, H, call, total, where
+from nsfd_core.errors import quoted
+from nsfd_core.expr.graph import INF, PAST, PHI, TIME, Expr, H, call, total, where
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.routines import written_out
 from nsfd_core.integrate.events.functions import EventFunctions
 from nsfd_core.integrate.events.poles import divisor_records
 from nsfd_core.integrate.events.programs import EventPrograms
+from nsfd_core.integrate.history import history_records
 from nsfd_core.integrate.methods.fixed import Fixed
 from nsfd_core.integrate.methods.implicit import Iteration
 from nsfd_core.integrate.state import NOT_FINITE, SCHEME_ERROR, Run
 from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.lazy import lazy
+from nsfd_core.model.delays import delayed
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.schemes.step import TUNED, Check, Step, first_that_applies
+
+CUBIC_PAST = ("rk4", "mprk43")  # whose order a straight line between the steps would lower
 
 
 class FixedScheme:
     """`step` is one of `system.piecewise`. One whose equations must be iterated runs in Python."""
 
-    def __init__(self, system: System, step: Step, tallies: int = 0) -> None:
-        self.system, self.values, n = system, Values(system, tallies), len(system.y)
+    may_overdraw = False  # see `Equations`
+
+    def __init__(self, system: System, step: Step, tallies: int = 0, name: str = "") -> None:
+        written, system = system, delayed(system)
+        self.past = system.held(step.past)  # what it reads of that, in the order in which `once` takes it
+        self.system, n = system, len(system.y)
+        self.values = Values(system, tallies, bool(self.past or written.lags))
         self.tuning, self.tuned = step.tuning, self.values.keep([TUNED] if step.tuning else [])  # and its place
         self.events = EventPrograms(system, self.values, EventFunctions(system))
         rates = system.piecewise.rhs
@@ -39,16 +49,24 @@ class FixedScheme:
             for phi, value in step.denominators.items()
             if value is not H
         )
+        delays = dict.fromkeys(node.args[-1] for node in self.past if node.args)
+        checks += tuple(Check(d < 0, f"the delay {quoted(d)} is negative. Give a delay of 0 or more.") for d in delays)
         self.errors = [check.message for check in checks]
         self.warnings, self.caveat = [check.message for check in step.warnings], step.caveat
-        self.iteration = None if step.updates else Iteration(system, step, NOT_FINITE, SCHEME_ERROR + len(step.errors))
+        refused = SCHEME_ERROR + len(step.errors)
+        self.iteration = None if step.updates else Iteration(system, step, self.past, NOT_FINITE, refused)
+        cubic = name in CUBIC_PAST and PAST in self.values.given
+        layout = 3 if cubic else 1, True, len(step.moved), name != "mprk43"
+        self._history = history_records(system, self.values, self.past, *layout)
+        self._past = self.values.program(self.past, seldom=True) if self.iteration else NOTHING
         self._fields: dict[str, Any] = {"verdict": padded(n), "results": padded(n) + 2, "between": n}
         self._fields |= {"warns": len(step.warnings), "prepare": NOTHING, "scheme": self._iterate}
+        self._fields |= {"rates": self.values.program(rates) if cubic else NOTHING, "slopes": (2 * cubic, n)}
         self._constants, self.work = NOTHING, 20_000
         if step.updates is not None:
             status, *further = _verdicts(checks, step.updates)
-            self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further)}
-            roots = [*step.updates, status, first_that_applies(step.warnings), *further]
+            self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further) + len(step.moved)}
+            roots = [*step.updates, status, first_that_applies(step.warnings), *further, *step.moved]
             if n > LARGE and step.denominators == {PHI: H}:  # putting h in would build the whole graph again
                 self.values.inputs = self.values.inputs | {PHI: self.values.inputs[H]}
             else:
@@ -63,30 +81,35 @@ class FixedScheme:
         self.packable = self.events.packable and not self.iteration
 
     def new_run(self, lanes: int) -> Run:
-        parts = self.events.new_records()
+        parts = self.events.new_records() | {"history": self._history(lanes)}
         return self.values.new_run(Run, lanes, constants=self._constants, poles=self._poles(lanes), **parts)
 
     def new_stepper(self, lanes: int) -> Fixed:
         return Fixed(lanes, **self._fields)
 
     def once(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:
-        """One step in Python, with the parameters of `system.piecewise`, then any TUNED: the next state, a status."""
+        """One step in Python, with the parameters of `system.piecewise`, then any TUNED, then the `past`.
+
+        Gives the next state and a status.
+        """
         if self.iteration:
             return self.iteration.step(y, p, t, h)
         found, n = self._function([t, h, h, *y, *p]), len(self.system.y)
-        return np.array(found[:n]), int(next(filter(None, [found[n], *found[n + 2 :]]), 0))
+        further = found[n + 2 :][: self._fields["further"]]
+        return np.array(found[:n]), int(next(filter(None, [found[n], *further]), 0))
 
     @lazy
     def _function(self) -> Any:
         tuned = [TUNED] if self.tuning else []
         return as_function(
-            written_out(self._formulas), (TIME, H, PHI, *self.system.y, *self.system.piecewise.p, *tuned)
+            written_out(self._formulas), (TIME, H, PHI, *self.system.y, *self.system.piecewise.p, *tuned, *self.past)
         )
 
     def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
         n = len(self.system.y)
         p = [values[self.values.given[name][1]] for name in self.system.piecewise.p]
-        out[:n], out[padded(n)] = self.once(x[:n], p, t, h)
+        self._past(past := np.zeros(len(self.past)), values, x, t, h)
+        out[:n], out[padded(n)] = self.once(x[:n], [*p, *past], t, h)
 
     def reason(self, status: int) -> str:
         if status >= SCHEME_ERROR:
