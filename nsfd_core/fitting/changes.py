@@ -22,6 +22,7 @@ from nsfd_core.fitting.runs import check_rates
 from nsfd_core.model.calendar import as_date
 from nsfd_core.model.events import Event, read_events
 from nsfd_core.model.keys import split_key
+from nsfd_core.model.memory import check_constant
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -115,6 +116,8 @@ def with_scenario(
     for name, value in parameters.items():
         with located(f"the scenario's {quoted(name)}"):
             places = parameter_places(system, str(name))
+            for k in places:
+                check_constant(system, k)
             if not any(system.p[k] in timing or acts_later(system, k, shown) for k in places):
                 raise InputError("nothing reads it after the start, so changing it would change no forecast.")
             if isinstance(value, str) and not as_date(value):

@@ -78,7 +78,7 @@ class Curves:
         return self._choose_runs()
 
     def _choose_runs(self) -> Runs:
-        runs = choose_runs(self.model, self.observed.tallies, self.start, *self.solving[:3])
+        runs = choose_runs(self.model, self.observed.tallies, self.start, *self.solving[:3], self.space.names)
         if self._sharpened:
             runs.sharpen()
         return runs

@@ -34,6 +34,7 @@ from nsfd_core.tables.columns import position
 T = TypeVar("T")
 
 MAX_RESTARTS = 1000
+_LEAST_ORDER = 1e-6
 
 
 def fit(
@@ -209,6 +210,20 @@ def _space(
     return space
 
 
+def _valid_bounds(model: Model, k: int, bounds: Bounds) -> Bounds:
+    """Those of a parameter that is itself an order or a delay. Where it is only part of one, a bad value fails."""
+    system, (low, high) = model.system, bounds
+    if system.p[k] in (system.memory.orders or ()):
+        low, high, valid = max(low or 0, _LEAST_ORDER), 1.0 if high is None else min(high, 1.0), "an order, in (0, 1]"
+    elif system.p[k] in system.delays:
+        low, valid = max(low or 0, 0.0), "a delay, 0 or more"
+    else:
+        return bounds
+    if high is not None and low >= high:
+        raise InputError(f"free {quoted(system.parameters[k])} is {valid}. Give bounds in that range, with low < high.")
+    return low, high
+
+
 def _axis(model: Model, extras: Mapping[str, float | None], name: str, bounds: Bounds, prior: Prior | None) -> Axis:
     guess, unsigned = extras.get(name), False
     if name not in extras:
@@ -218,4 +233,6 @@ def _axis(model: Model, extras: Mapping[str, float | None], name: str, bounds: B
         unsigned = is_state and k not in model.system.signed
         if is_state and not unsigned and bounds[0] is None:
             bounds = -math.inf, bounds[1]
+        if not is_state and model.system.has_memory:
+            bounds = _valid_bounds(model, k, bounds)
     return axis_with_prior(name, bounds, guess, unsigned, prior) if prior else make_axis(name, bounds, guess, unsigned)

@@ -12,7 +12,7 @@ import numpy as np
 
 from nsfd_core.ensemble.members import Draws
 from nsfd_core.errors import InputError, SolveError, quoted
-from nsfd_core.expr.graph import TIME
+from nsfd_core.expr.graph import TIME, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method, choose_method, counts_flows
 from nsfd_core.integrate.events.schedule import plan, timing
@@ -57,12 +57,21 @@ class Runs:
 
 
 def choose_runs(
-    model: Model, tallies: Sequence[Tally], t0: float, method: PathLike, h: float | None, rtol: float | None
+    model: Model,
+    tallies: Sequence[Tally],
+    t0: float,
+    method: PathLike,
+    h: float | None,
+    rtol: float | None,
+    free: Sequence[str] = (),
 ) -> Runs:
+    """With a `free` order the denominator is h at order 1 too, so that the fit does not jump there."""
+    orders = symbols_in(*model.system.memory.orders or ())
+    denominator = "step.h" if h is not None and any(name.value in free for name in orders) else None
     counted = counts_flows(method)
     system = with_counters(model.system, tallies if counted else (), h is not None)
     usual = _USUAL if method == "auto" and h is None and not system.memory.orders else None
-    chosen = choose_method(system, method, h, None, usual if rtol is None else rtol, None)
+    chosen = choose_method(system, method, h, denominator, usual if rtol is None else rtol, None)
     if chosen.note:  # a tolerance that has no effect would pass for the accuracy of the estimates
         raise InputError(f"{chosen.name} takes fixed steps here. Give their size h, above 0, and no rtol.")
     return CountedRuns(system, t0, chosen) if counted else IntegratedRuns(system, tallies, t0, chosen)

@@ -16,6 +16,7 @@ from nsfd_core.fitting.losses import Mixed
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import find_minima
 from nsfd_core.fitting.space import Axis, Space
+from nsfd_core.model.memory import check_constant
 from nsfd_core.model.model import Model
 
 MAX_STEPS = 500
@@ -34,6 +35,7 @@ def read_walks(given: Any, problem: Problem) -> tuple[int, ...]:
     for name in names:
         with located(f"--random-walk {quoted(name)}"):
             for k in parameter_places(system, name):
+                check_constant(system, k)
                 own, axis = system.parameters[k], axes.get(system.parameters[k])
                 if (value := axis.guess if axis else problem.model.p[k]) <= 0 or axis and axis.lower < 0:
                     cause = f"is {value:g}" if value <= 0 else "may be negative, by its bounds"

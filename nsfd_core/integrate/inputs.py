@@ -18,7 +18,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.model.calendar import Calendar, as_time, as_times
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.memory import lags_in
+from nsfd_core.model.memory import check_history, lags_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
@@ -127,6 +127,8 @@ def one_way_flows(system: System) -> list[Flow]:
 
 def check_rates(model: Model, t0: float) -> None:
     """Refuse values that make a flow run backwards from the start, as a negative rate constant does."""
+    if model.system.memory.history:
+        check_history(model.system, model.p, t0)
     if not surely_forward(model, t0):  # working out every rate can take as long as a compiled run
         _check_each_rate(model, t0)
 

@@ -83,7 +83,7 @@ class Integrator:
             return Integrator.plain(system, method)
         from nsfd_core.integrate.memory import MemoryIntegrator
 
-        return MemoryIntegrator(system)
+        return system.remembered("with memory", MemoryIntegrator, system)
 
     @staticmethod
     def plain(system: System, method: Method) -> Integrator:

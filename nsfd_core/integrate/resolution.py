@@ -83,9 +83,10 @@ def _solution_error(
     model: Model, space: Space, method: PathLike, t0: float, times: Array, y: Array
 ) -> Shortfall | None:
     n, fields = len(space.cells), list(_fields(model, space, times, y))
-    if not any(_error_bound(field, space, times - t0) > TOO_LARGE for field in fields):
+    elapsed = _elapsed(model, times - t0)
+    if not any(_error_bound(field, space, elapsed) > TOO_LARGE for field in fields):
         return None
-    smears = [_smear(field, space, times - t0) for field in fields]
+    smears = [_smear(field, space, elapsed) for field in fields]
     width = float(space.width)
     fine = _solved(model, 2 * n, t0, times)
     own = y if method == "auto" or fine is None else _solved(model, n, t0, times)
@@ -112,6 +113,12 @@ def _solution_error(
     needed = _enough(n, lambda cells: max(error * share_left(cells), *(own(width * n / cells) for own in smears)))
     evidence = f"on twice as many, {fields[k].name} changes by {changes[k, when]:.0%} at t = {times[when]:.6g}"
     return Shortfall(evidence, needed, bool(changes[k, when] > _UNRELATED))
+
+
+def _elapsed(model: Model, times: Array) -> Array:
+    """The times for which an ordinary model would spread as far as one with Caputo derivatives does."""
+    orders = model.values_of(set(model.system.memory.orders or ()))
+    return np.max([times**order / math.gamma(1 + order) for order in orders], axis=0) if orders else times
 
 
 def _fields(model: Model, space: Space, times: Array, y: Array) -> Iterator[Field]:

@@ -9,7 +9,7 @@ it at r = infinity, where it acts as a multiple of the ordinary derivative. Ever
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,13 +59,13 @@ def _radau(power: Array, scale: Array, spacing: float, count: int) -> tuple[Arra
     a = q^power and b = 1. Golub and Welsch's method finds them from the recurrence.
     """
 
-    def rest(exponent: Array) -> Array:
+    def rest(exponent: Any) -> Array:
         return -np.expm1(-spacing * exponent)
 
     n, matrix = np.arange(count), np.zeros((len(power), count, count))
     up = np.exp(-spacing * n) * rest(power + n + 1) ** 2 / (rest(power + 2 * n + 1) * rest(power + 2 * n + 2))
     k = n[1:]
-    down = np.exp(-spacing * (power + k)) * rest(1.0 * k) ** 2 / (rest(power + 2 * k) * rest(power + 2 * k + 1))
+    down = np.exp(-spacing * (power + k)) * rest(k) ** 2 / (rest(power + 2 * k) * rest(power + 2 * k + 1))
     matrix[:, n, n] = up
     matrix[:, k, k] += down
     matrix[:, k, k - 1] = np.sqrt(up[:, :-1] * down)

@@ -15,8 +15,8 @@ from nsfd_core.expr.graph import ONE, TIME, Expr, fold, rebuild, symbols_in, wal
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.arrays import as_array, expanded, is_single
-from nsfd_core.model.names import Names, constants_only
 from nsfd_core.model.dependences import add_to, dependences
+from nsfd_core.model.names import Names, constants_only
 from nsfd_core.model.totals import Weights, plainest
 
 if TYPE_CHECKING:
@@ -109,8 +109,10 @@ def check_values(system: System, p: Sequence[float]) -> None:
 
 def _histories(system: System, p: Sequence[Any], t0: float) -> Iterator[tuple[int, Any, Any, Any]]:
     """For each state with a history: some times before the start, its values then, and which of those are refused."""
+    if not system.memory.history:
+        return
     values: dict[Expr, Any] = {name: np.asarray(own)[..., None] for name, own in zip(system.p, p, strict=True)}
-    longest = functools.reduce(np.maximum, evaluate(system.delays, values))
+    longest = functools.reduce(np.maximum, evaluate(system.delays, values), 0.0)
     values[TIME] = t0 - longest * np.linspace(1, 0, 40, endpoint=False)
     for i, found in zip(system.memory.history, evaluate(system.memory.history.values(), values), strict=True):
         times, own = np.broadcast_arrays(values[TIME], found)
@@ -119,8 +121,7 @@ def _histories(system: System, p: Sequence[Any], t0: float) -> Iterator[tuple[in
 
 def has_bad_history(system: System, p: Sequence[Any], t0: float) -> Any:
     """Whether `check_history` would refuse these parameters, which may be arrays."""
-    found = _histories(system, p, t0) if system.memory.history else ()
-    return functools.reduce(np.logical_or, (refused.any(axis=-1) for *_, refused in found), False)
+    return functools.reduce(np.logical_or, (refused.any(axis=-1) for *_, refused in _histories(system, p, t0)), False)
 
 
 def check_history(system: System, p: Sequence[float], t0: float) -> None:
@@ -144,7 +145,10 @@ def at_values(system: System, p: Sequence[float]) -> System:
 
     def make() -> System:
         memory = system.memory._replace(orders=None if ordinary else system.memory.orders, vanished=vanished)
-        return dataclasses.replace(system.rewritten(without), memory=memory)
+        other = dataclasses.replace(system.rewritten(without) if vanished else system, memory=memory)
+        if other.lags:  # its outputs have the same rows
+            vars(other)["recorded"] = system.recorded
+        return other
 
     return system.remembered(("at values", vanished, ordinary), make)
 
@@ -159,14 +163,21 @@ def kept_totals(system: System, orders: Sequence[Hashable] | None = None) -> lis
     if all(len({orders[i] for i in weights}) == 1 for weights in system.conserved if orders):
         return system.conserved
     # A total of the flows is kept if it also gives no weight to a state of another order.
-    found, basis = [], system.conserved
+    found, basis = list[Weights](), system.conserved
     for order in dict.fromkeys(orders):
         others = [{i: w for i, w in weights.items() if orders[i] != order} for weights in basis]
         for shares in dependences(others):
-            found.append(kept := {})
+            found.append({})
             for k, share in shares.items():
-                add_to(kept, basis[k], share)
+                add_to(found[-1], basis[k], share)
     return plainest(found)
+
+
+def check_constant(system: System, k: int) -> None:
+    """Refuse to change a parameter during a run, if it says how the model remembers."""
+    parts = {"an order": system.memory.orders or (), "a delay": system.delays}
+    for what in (what for what, own in parts.items() if system.p[k] in symbols_in(*own)):
+        raise InputError(f"{what} depends on {system.parameters[k]}, so it cannot change during a run.")
 
 
 def refuse(system: System, what: str, remedy: str = "", delays: bool = True, orders: bool = True) -> None:

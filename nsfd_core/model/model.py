@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -44,6 +45,7 @@ class Model:
     tables: dict[str, Any] | None = None  # as they were given, but for the values
     given_starts: Values = {}  # the keys of [initial] that still count, with their values, in order
     profiles: Values = {}  # the parameters with a value in each cell that were last given as one expression
+    fractional: System | None = None  # see `as_ordinary`
     _packed: tuple[Any, ...] = (None, None, None)
 
     def __init__(
@@ -118,14 +120,6 @@ class Model:
         blank = cls(equations=dict.fromkeys(table(initial, "initial"), 0), **own)
         equations = dict(zip(blank.states, trace(function, blank.system, blank.y0, blank.p), strict=True))
         return cls(equations=equations, infected=infected, events=events, name=name, caputo=caputo, **own)
-
-    def _ordinary(self) -> Model:
-        """Without its Caputo derivatives, if all are of order 1."""
-        if not self.system.memory.orders or (system := at_values(self.system, self.p)).memory.orders:
-            return self
-        other = copy.copy(self)
-        other.system = system
-        return other
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -219,9 +213,21 @@ class Model:
                     f"initial value of {system.states[i]} is {start:g}. "
                     f"A state starts at a finite value, 0 or more.{remedy}"
                 )
+        if self.fractional and at_values(self.fractional, p[: len(self.fractional.p)]).memory.orders:
+            system = self.system = dataclasses.replace(self.fractional, parameters=system.parameters)
+            self.fractional = None
         if system.has_memory:
             check_values(system, p)
         self.p, self.y0, self.starts = tuple(p), tuple(y0), starts
+
+
+def as_ordinary(model: Model) -> Model:
+    """The model without its Caputo derivatives, if all are of order 1. They come back if an order is changed."""
+    if not model.system.memory.orders or (system := at_values(model.system, model.p)).memory.orders:
+        return model
+    other = copy.copy(model)
+    other.system, other.fractional = system, model.system
+    return other
 
 
 def _copied(value: Any) -> Any:

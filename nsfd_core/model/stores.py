@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import ONE, Expr, building, symbol, total
@@ -98,7 +98,7 @@ def _with_stores(system: System, size: int) -> WithStores:
             rhs += [-r * (z - y) for r, z in zip(kernel.rates, stores[i], strict=True)]
             flows.append(Flow((), ((i, ONE_UNIT),), returned * kernel.speed, system.signed & {i}))
     added = [name for kernel in kernels.values() for name in (kernel.speed, *kernel.weights, *kernel.rates)]
-    fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)} | {
+    fields: dict[str, Any] = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)} | {
         "states": (*system.states, *(z.value for own in stores.values() for z in own)),
         "parameters": (*system.parameters, *(name.value for name in added)),
         "rhs": tuple(rhs), "written_flows": tuple(flows), "transport": (),

@@ -60,8 +60,8 @@ def _step(system: WithStores, rule: Rule, denominator: str | None) -> Step:
     paces = _paces(guards.routes, means, [phi[order] for order in orders], orders, units)
     result = guards.advance([mean / unit for mean, unit in zip(means, units, strict=True)], paces, [first] * len(units))
     updates = [y * unit for y, unit in zip(result.state, units, strict=True)]
-    for i, own in stores.items():
-        updates += [z + late * (updates[i] - z) for z, (_, late, _) in zip(own, moves[orders[i]], strict=True)]
+    for i, moved in stores.items():
+        updates += [z + late * (updates[i] - z) for z, (_, late, _) in zip(moved, moves[orders[i]], strict=True)]
 
     rates = [
         (r.flow, pace) for r in guards.routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])

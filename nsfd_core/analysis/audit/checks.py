@@ -24,7 +24,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import TIME, H, building
 from nsfd_core.integrate.inputs import check_rates
-from nsfd_core.model.model import Model, Values
+from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.storage import PathLike
 
 _TRIED = 40
@@ -60,7 +60,7 @@ def audit(
     texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
     if own.model.system.memory.orders:
-        if for_all or (ordinary := own.model._ordinary()) is own.model:
+        if for_all or (ordinary := as_ordinary(own.model)) is own.model:
             return fractional_audit(own, for_all, texts, global_stability)
         own = StepMap(ordinary, own.scheme, None, None, denominator)
     check_rates(own.model, 0.0)

@@ -62,7 +62,7 @@ def findings(step: StepMap) -> dict[str, Finding]:
         "fixed_points": own.fixed_points(),
         "stability": Finding(
             "not-applicable",
-            "The stability of a scheme with memory is not judged: the eigenvalues of one step do not decide it.",
+            "With Caputo derivatives a step depends on all earlier ones, so its eigenvalues do not decide stability.",
         ),
     }
 
@@ -164,7 +164,7 @@ class _Checks:
         if not self.system.autonomous:
             return Finding("not-applicable", "The model changes with time.")
         if any(route.kind in ("reaction", "capped") for route in self.routes):
-            summary = "Not judged: a flow drains several states, multiplies what it takes, or can empty its source."
+            summary = "A flow drains several states, multiplies what it takes, or can empty its source."
             return Finding("not-applicable", summary)
         summary = (
             "A constant sequence solves the scheme just when it is an equilibrium: it is its own mean, and every "

@@ -24,7 +24,7 @@ from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, check_rates, positive, time_span
 from nsfd_core.integrate.integrator import Span
 from nsfd_core.model.files import as_model
-from nsfd_core.model.model import Model, Values
+from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.schemes.step import Scheme
 from nsfd_core.storage import PathLike
@@ -158,7 +158,7 @@ def compare(
         )
     for method in names:
         model = with_own_parameters(model, method, parameters if isinstance(parameters, Mapping) else ())
-    model = model.replace(parameters, initial)._ordinary()
+    model = as_ordinary(model.replace(parameters, initial))
     if span[0] == span[1]:
         raise InputError(f"the span begins and ends at {span[0]:g}, so there is nothing to compare. Give a later end.")
     check_rates(model, span[0])

@@ -26,7 +26,8 @@ _TITLES = {"nsfd": "The nonstandard L1 scheme", "grunwald-letnikov": "The nonsta
 # As text and as LaTeX. The letters are filled in with ones that the model does not use.
 _MEAN = (
     "{X}_mean = sum(({b}[k - 1] - {b}[k])*{X}[n + 1 - k] for k in 1..n) + {b}[n]*{X}[0]",
-    r"\bar{{{X}}}^{{{n}}} &= \sum_{{{k}=1}}^{{{n}}} ({b}_{{{k}-1}} - {b}_{{{k}}})\,{X}^{{{n}+1-{k}}} + {b}_{{{n}}}\,{X}^{{0}}",
+    r"\bar{{{X}}}^{{{n}}} &= \sum_{{{k}=1}}^{{{n}}} ({b}_{{{k}-1}} - {b}_{{{k}}})\,{X}^{{{n}+1-{k}}}"
+    r" + {b}_{{{n}}}\,{X}^{{0}}",
 )
 _WEIGHTS = {
     "nsfd": ("{b}[k] = (k + 1)^(1 - {a}) - k^(1 - {a})", r"{b}_{{{k}}} &= ({k}+1)^{{1-{a}}} - {k}^{{1-{a}}}"),
@@ -92,8 +93,8 @@ class _Scheme:
             letters |= {"n": write.index, "k": write.name_letter(symbol("letter.k"), *"kjil")}
         yield write.heading("Memory and denominators")
         yield write.paragraph(
-            f"For a state {write.inline(nodes['X'])} of order {write.inline(nodes['a'])}, the step after the n-th starts "
-            "from a mean of all the values so far. Its weights are positive, and add up to 1. At order 1 it is the "
+            f"For a state {write.inline(nodes['X'])} of order {write.inline(nodes['a'])}, each step starts from a "
+            "mean of all its values so far. The weights are positive, and add up to 1. At order 1 the mean is the "
             "latest value."
         )
         rows = [form[self.latex].format(**letters) for form in (_MEAN, _WEIGHTS[self.method])]

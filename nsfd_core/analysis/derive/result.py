@@ -21,7 +21,7 @@ from nsfd_core.errors import InputError, unknown
 from nsfd_core.expr.graph import building
 from nsfd_core.lazy import lazy
 from nsfd_core.model.files import as_model
-from nsfd_core.model.model import Model, Values
+from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.schemes.spectral_bound import spectral_bound
 from nsfd_core.schemes.step import given_denominator
 from nsfd_core.schemes.table import SCHEMES
@@ -121,7 +121,7 @@ def derive(
 
     The keywords are those of `solve`. Print the result to read it.
     """
-    model = as_model(model).replace(parameters, initial)._ordinary()
+    model = as_ordinary(as_model(model).replace(parameters, initial))
     if model.system.memory.orders:
         from nsfd_core.analysis.derive.fractional import FractionalDerivation
 
