@@ -132,6 +132,8 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str
             )
         elif within:
             inside.append(k)
+        elif axis.value(x) == 1 and symbol(axis.name) in (problem.model.system.memory.orders or ()):
+            yield f"the order {axis.name} is 1, the most that it can be: the ordinary model fits best.", False
         elif axis.value(x) in (axis.lower, axis.upper):
             yield (
                 (

@@ -112,6 +112,9 @@ def influences(model: Model, observed: Observed) -> set[Expr]:
         needs[counter] = [system.flows[k].rate for k, _ in tally]
     for i, start in model.starts.items():
         needs[system.y[i]].append(start)
+    for i, part in (*enumerate(system.memory.orders or ()), *system.memory.history.items()):
+        needs[system.y[i]].append(part)
+    needs |= {name: [past] for name, past in system.recorded.items()}
     for event in system.events:
         changed = {system.y[i]: value for i, value in event.changes.items()}
         for name, value in (changed | {system.p[k]: value for k, value in event.sets}).items():

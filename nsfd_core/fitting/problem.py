@@ -79,7 +79,8 @@ class Problem(Curves):
         self.stated = self.loss = make_loss(names, y, groups, below, self._overlap() if observed.windows else 1.0)
         if self.scored or changes.walks:
             self.loss = make_loss(names, y, groups, below, self.loss.overlap, mixed=True)
-        self.is_plain = model.system.autonomous and not model.system.events  # seasons and pulses bring many minima
+        # Seasons, pulses and the cycles that a delay sets off bring many minima.
+        self.is_plain = model.system.autonomous and not (model.system.events or model.system.lags)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A fit that release feeadcc pickled has a group for each column, and no prior."""

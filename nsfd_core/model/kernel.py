@@ -15,7 +15,8 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 
-_SLOW, _FAST = 3.0, 8.0  # where the tails begin, as rates times the longest and the shortest time
+_SLOW = 3.0  # the slow tail begins at this rate, times the longest time
+_FAST = 2.0  # and the fast tail at this rate for each digit, times the shortest time
 
 
 class Quadrature(NamedTuple):
@@ -31,8 +32,8 @@ class Quadrature(NamedTuple):
     @property
     def _counts(self) -> tuple[int, int, int]:
         """Of the free nodes in the slow tail, between the tails, and in the fast tail."""
-        between = math.ceil(math.log(10.0**self.decades * _FAST / _SLOW) / self._spacing) - 1
-        return math.ceil(self.digits / 2) + 1, between, math.ceil(self.digits / 2.5)
+        between = math.ceil(math.log(10.0**self.decades * _FAST * self.digits / _SLOW) / self._spacing) - 1
+        return math.ceil(self.digits / 2.5) + 1, between, math.ceil(self.digits / 2.5)
 
     @property
     def size(self) -> int:

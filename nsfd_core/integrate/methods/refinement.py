@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from nsfd_core.compiler.language import Known, Real, Reals, Rows, across, any_lane, apart
+from nsfd_core.compiler.language import Known, Real, Reals, across, any_lane, apart
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import Expr, H, call, symbol, total
@@ -31,7 +31,8 @@ class Refined(Factors):
     failed: int  # whether a total has resisted it
     levels: Reals
     excess: Reals
-    work: Rows  # what is refined; the state; the size of the terms in each state's equation
+    pitch: Known  # the length of a row of `work`
+    work: Reals  # what is refined; the state; the size of the terms in each state's equation
     correction: Reals
 
     def correct(self) -> None:
@@ -51,7 +52,7 @@ def refinement_fields(totals: Sequence[Weights], n: int, length: int) -> dict[st
     excess = [call("abs", drift) - allowed * size for drift, size in zip(drifts, sizes, strict=True)]
     return {
         "totals": len(totals), "levels": len(totals), "excess": len(totals),
-        "work": (3, n), "correction": length,
+        "pitch": padded(n), "work": 3 * padded(n), "correction": length,
         "levels_of": Program(dict(enumerate(sums)), inputs, seldom=True),
         "excess_of": Program(dict(enumerate(excess)), inputs),
         "residual_of": Program(_least_change(totals, terms, drifts), inputs),
@@ -79,14 +80,16 @@ def _least_change(totals: Sequence[Weights], terms: Sequence[Expr], drifts: Sequ
 
 
 def set_levels(lu: Refined, y: Reals) -> None:
-    lu.levels_of(lu.levels, lu.row, y, 0.0, 0.0)
+    lu.levels_of(lu.excess, lu.row, y, 0.0, 0.0)  # a program writes to every lane of a pack, and this may be for one
+    for j in across(lu.totals):
+        lu.levels[j] = lu.excess[j]
 
 
 @apart
 def refine(lu: Refined, size: int, shift: Real, level: float) -> None:
-    """Bring the totals of work[0] to their levels times `level`."""
+    """Bring the totals of the first row of `work` to their levels times `level`."""
     for _ in range(4):
-        lu.excess_of(lu.excess, lu.levels, lu.work[0], 0.0, level)
+        lu.excess_of(lu.excess, lu.levels, lu.work, 0.0, level)
         drifted = False
         for j in across(lu.totals):
             drifted |= lu.excess[j] > 0.0
@@ -94,8 +97,8 @@ def refine(lu: Refined, size: int, shift: Real, level: float) -> None:
             return
         for i in across(lu.length):
             lu.right[i] = 0.0
-        lu.residual_of(lu.right, lu.levels, lu.work[0], 0.0, level)
+        lu.residual_of(lu.right, lu.levels, lu.work, 0.0, level)
         lu.correct()
         for i in across(size):
-            lu.work[0][i] -= shift * lu.correction[i] if drifted else 0.0
+            lu.work[i] -= shift * lu.correction[i] if drifted else 0.0
     lu.failed = 1

@@ -103,7 +103,8 @@ class Rodas5p(Adaptive, Refined):
         if self.totals:
             for i in across(run.size):
                 size = max(min(abs(run.y[i]), amount(run, i, run.new[i])), 0.0)
-                self.work[1][i], self.work[2][i] = abs(run.y[i]), (self.shift + self.matrix[self.diagonal + i]) * size
+                self.work[self.pitch + i] = abs(run.y[i])
+                self.work[2 * self.pitch + i] = (self.shift + self.matrix[self.diagonal + i]) * size
             self.keep_totals(run, run.new, 1.0)
         rates_at(run, run.new_slope, run.new, run.t + h)
         if reads_interpolant(run):
@@ -116,10 +117,10 @@ class Rodas5p(Adaptive, Refined):
 
     def keep_totals(self, run: AdaptiveRun, values: Reals, level: float) -> None:
         for i in across(run.size):
-            self.work[0][i] = values[i]
+            self.work[i] = values[i]
         refine(self, run.size, self.shift, level)
         for i in across(run.size):
-            values[i] = self.work[0][i]
+            values[i] = self.work[i]
 
     def restart(self, run: AdaptiveRun) -> None:
         set_levels(self, run.y)

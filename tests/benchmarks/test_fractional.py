@@ -1,0 +1,116 @@
+"""A fractional SIR model: beside pycaputo at equal error, and how the cost grows with the span."""
+
+import functools
+import itertools
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from baselines.peers.timing import settle
+from nsfd_core import load_model, solve, sweep
+from nsfd_core.compiler.tiers import forced
+
+END, ORDER = 100.0, 0.8
+_MOST_STEPS = 20_000
+
+
+@pytest.fixture(scope="module")
+def sir(examples):
+    return load_model(examples / "fractional_sir.toml")
+
+
+def rates(t, y):
+    infections, recoveries = 0.5 * y[0] * y[1], 0.1 * y[1]
+    return np.array([-infections, infections - recoveries, recoveries])
+
+
+def jacobian(t, y):
+    return np.array([[-0.5 * y[1], -0.5 * y[0], 0], [0.5 * y[1], 0.5 * y[0] - 0.1, 0], [0, 0.1, 0]])
+
+
+def by_pycaputo(method, graded, steps):
+    from pycaputo.controller import make_fixed_controller, make_graded_controller
+    from pycaputo.derivatives import CaputoDerivative
+    from pycaputo.fode import caputo
+    from pycaputo.stepping import evolve
+
+    if graded:
+        control = make_graded_controller(0.0, END, nsteps=steps, alpha=ORDER)
+    else:
+        control = make_fixed_controller(END / steps, 0.0, END)
+    own = {"corrector_iterations": 1} if method == "PECE" else {"source_jac": jacobian}
+    start, orders = np.array([0.99, 0.01, 0.0]), (CaputoDerivative(ORDER),) * 3
+    stepper = getattr(caputo, method)(ds=orders, control=control, source=rates, y0=(start,), **own)
+    *_, last = evolve(stepper, dtinit=control.dtinit)
+    assert last.t == pytest.approx(END)
+    return last.y
+
+
+def by_nsfd(model, rtol):
+    return solve(model, (0, END), t_eval=[END], rtol=rtol).y[:, 0]
+
+
+@pytest.mark.parametrize("target", [1e-4, 1e-6])
+def test_beside_pycaputo(sir, target, race):
+    """Each side gets its cheapest setting that meets the target, which is on the largest relative error at the end."""
+    pytest.importorskip("pycaputo")
+    right = by_nsfd(sir, 1e-12)
+
+    def cheapest(run, settings):
+        calls = (functools.partial(run, setting) for setting in settings)
+        return next((call for call in calls if abs(call() / right - 1).max() <= target), None)
+
+    ours = cheapest(
+        functools.partial(by_nsfd, sir), target * 10 ** np.arange(3, -2, -0.25).clip(max=np.log10(0.1 / target))
+    )
+    counts = np.geomspace(50, _MOST_STEPS, 34).astype(int).tolist()
+    peers = {
+        f"{method}, {'graded' if graded else 'uniform'}": cheapest(
+            functools.partial(by_pycaputo, method, graded), counts
+        )
+        for method, graded in itertools.product(("PECE", "Trapezoidal"), (False, True))
+    }
+    peers = {name: call for name, call in peers.items() if call}
+    settle(ours)
+    seconds = race.run({"nsfd": ours, **peers}, repeats={"nsfd": 50} | dict.fromkeys(peers, 3))
+    best = min(peers, key=seconds.get)
+    race.ratio("nsfd (ms)", 1e3 * seconds["nsfd"])
+    race.ratio(f"pycaputo ({best}) / nsfd at {target:g}", seconds[best] / seconds["nsfd"], at_least=100)
+
+
+@pytest.mark.parametrize("method, h", [("auto", None), ("nsfd", 0.01), ("grunwald-letnikov", 0.01)])
+def test_ten_times_the_span(sir, method, h, race):
+    runs = {end: functools.partial(solve, sir, (0, end), method, h=h, t_eval=[end]) for end in (200, 2000)}
+    with forced("optimised"):
+        seconds, peaks = race.run(runs), []
+        for run in runs.values():
+            tracemalloc.start()
+            run()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    race.ratio("time", seconds[2000] / seconds[200], at_most=12)
+    race.ratio("memory", peaks[1] / peaks[0], at_most=1.5)
+
+
+def test_a_sweep_of_orders(sir, race):
+    orders, times = np.linspace(0.3, 0.99, 256), np.linspace(0, END, 11)
+    entrants = {
+        "sweep": lambda: sweep(sir, (0, END), t_eval=times, parameters={"alpha": orders}, workers=1, progress=False),
+        "loop": lambda: [solve(sir, (0, END), t_eval=times, parameters={"alpha": order}) for order in orders],
+    }
+    with forced("optimised"):
+        seconds = race.run(entrants, repeats=3)
+    race.ratio("a loop of solve / sweep", seconds["loop"] / seconds["sweep"], at_least=1.5)
+
+
+def test_the_first_answer(examples, race, tmp_path):
+    command = [sys.executable, "-m", "nsfd_core.cli", "solve", examples / "fractional_sir.toml", "--until", "100"]
+    cold = functools.partial(
+        subprocess.run, command, env=os.environ | {"NSFD_CACHE_DIR": str(tmp_path)}, check=True, capture_output=True
+    )
+    race.ratio("with an empty cache (s)", race.run({"cold": cold}, 1, time.perf_counter, False)["cold"])
