@@ -40,13 +40,14 @@ class Quadrature(NamedTuple):
         return 1 + sum(self._counts)
 
     def terms(self, orders: Array, longest: float) -> tuple[Array, Array, Array]:
-        """For each order, the multiple of the ordinary derivative; and orders × `size` weights, and as many rates."""
+        """For each order, the multiple of the ordinary derivative; and orders × `size` weights, and rising rates."""
         a, spacing, (slow, between, fast) = orders[:, None], self._spacing, self._counts
         grid = _SLOW / longest * np.exp(spacing * np.arange(between + 2))
         scale = spacing * np.sin(np.pi * np.minimum(a, 1 - a)) / np.pi
         weights = np.exp(a * np.log(grid))
         at_zero, slow_nodes, slow_weights = _radau(a, scale, spacing, slow)
         at_infinity, fast_nodes, fast_weights = _radau(1 - a, scale, spacing, fast)
+        fast_nodes, fast_weights = fast_nodes[:, ::-1], fast_weights[:, ::-1]
         first, last = weights[:, :1], weights[:, -1:]
         every = [first * at_zero, first * slow_weights, scale * weights[:, 1:-1], last * fast_weights / fast_nodes]
         rates = [0 * a, grid[0] * slow_nodes, grid[1:-1] + 0 * a, grid[-1] / fast_nodes]

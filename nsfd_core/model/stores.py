@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.graph import ONE, Expr, building, symbol, total
+from nsfd_core.expr.graph import ONE, Expr, Signed, building, symbol, total
 from nsfd_core.lazy import lazy
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.memory import kept_totals
@@ -34,7 +34,8 @@ class Kernel(NamedTuple):
 class WithStores(System):
     """The stores follow the states of the `base`, and the parameters of the `kernels` follow its parameters.
 
-    `stores` has those of each state that has any. `origins` gives the flow of the base that each flow is part of.
+    `stores` has those of each state that has any, the slowest first. They are signed, so that one which has
+    decayed to nothing rejects no step. `origins` gives the flow of the base that each flow is part of.
     """
 
     base: System = None  # type: ignore[assignment]
@@ -92,7 +93,7 @@ def _with_stores(system: System, size: int) -> WithStores:
             origins.append(flow)
     for i, (y, order) in enumerate(zip(system.y, orders, strict=True)):
         if kernel := kernels.get(order):
-            stores[i] = tuple(symbol(type(system.states[i])(f"store.{i}.{j}")) for j in range(size))
+            stores[i] = tuple(symbol(Signed(f"store.{i}.{j}")) for j in range(size))
             returned = _returned(kernel, stores[i], y)
             rhs[i] = (rhs[i] + returned) * kernel.speed
             rhs += [-r * (z - y) for r, z in zip(kernel.rates, stores[i], strict=True)]

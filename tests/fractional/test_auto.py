@@ -138,6 +138,7 @@ def test_a_source_that_runs_empty_gives_only_what_it_has():
     model = Model(["A -> B : 1"], initial={"A": 1, "B": 0}, caputo=0.6)
     with pytest.warns(NsfdWarning, match='"A -> B : 1" asks for more'):
         run = solve(model, (0, 3), t_eval=[0.5, 3])
+    assert run_with_costs(model, (0.0, 3.0)).steps < 1000
     assert run["A"] == pytest.approx([1 - 0.5**0.6 / math.gamma(1.6), 0], abs=1e-6)
     assert run.y.min() >= 0 and run.y.sum(axis=0) == pytest.approx(1, abs=1e-13)
 

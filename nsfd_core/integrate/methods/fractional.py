@@ -16,6 +16,10 @@ from nsfd_core.integrate.methods.sparsity import linearised
 from nsfd_core.integrate.state import AdaptiveRun, Job
 from nsfd_core.model.stores import Kernel, WithStores
 
+# A store's error is held to rtol of its value, but of no less than this share of the next slower store. Otherwise,
+# beside a state that stays empty, the steps would follow each store in turn down to the smallest float.
+_NEGLIGIBLE = 0.02
+
 
 class Fractional(Rodas5p):
     """Rodas5P with the stores eliminated by hand. It never hands a run over, so it can run in packs.
@@ -64,6 +68,11 @@ class Fractional(Rodas5p):
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         self.factors_of_stores(self.factors, run.values, run.y, run.t, self.shift_for(h))
+        for s in range(self.owner_count):
+            floor = run.near_zero.least
+            for k in range(self.states + s * self.each, self.states + (s + 1) * self.each):
+                run.near_zero.floor[k] = floor
+                floor = max(_NEGLIGIBLE * max(floor, abs(run.y[k])), run.near_zero.least)
         return Rodas5p.attempt(self, run, job, h)
 
     def solve(self, out: Reals) -> None:
