@@ -15,8 +15,10 @@ import numpy as np
 from nsfd_core.compiler import past
 from nsfd_core.compiler.language import Floats, Real, Reals, Rows, at_address, one_by_one
 from nsfd_core.compiler.past import BEGINS, COEFFICIENTS, LONGEST_STEP, NEWEST, OLDEST, PACE, SMOOTHNESS, place
+from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import address
 from nsfd_core.expr.graph import ONE, PAST, ZERO, Expr, walk
+from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.state import AdaptiveRun, History, Job, Run
 from nsfd_core.integrate.values import Values
@@ -73,7 +75,8 @@ def history_records(
         "shown_delays": [delays.index(node.args[-1]) for node in shown],
     }  # fmt: skip
     fields = {name: np.array(own, np.int64) if type(own) is list else own for name, own in fields.items()}
-    fields["set_up"] = values.program([*delays, *(own or ZERO for own in before)], seldom=True)
+    outputs = exact_zeros([*delays, *(own or ZERO for own in before)], system.p)
+    fields["set_up"] = Program(dict(enumerate(outputs)), values.given, seldom=True)  # it runs before all else
     size = len(header) + _FIRST_CAPACITY * int(header[past.STRIDE])
     return lambda lanes: History(lanes, rings=np.tile(np.pad(header, (0, size - len(header))), (lanes, 1)), **fields)
 

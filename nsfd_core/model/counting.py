@@ -102,7 +102,7 @@ class Counting(System):
 
     def describe(self, flow: Flow) -> str:
         targets = tuple(target for target in flow.targets if target[0] < len(self.base.y))
-        return super().describe(dataclasses.replace(flow, targets=targets))
+        return (super() if self._stands_for else self.base).describe(dataclasses.replace(flow, targets=targets))
 
     @lazy
     def conserved(self) -> list[Weights]:

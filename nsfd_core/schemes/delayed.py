@@ -37,6 +37,8 @@ from nsfd_core.model.transits import Arrival, Transit, find_arrivals, find_trans
 from nsfd_core.schemes.step import Check, Scheme, Step
 
 POSITIVE, CLASSICAL = ("nsfd", "mprk22", "mprk43"), ("euler", "midpoint", "heun", "rk4")
+# Rounding is to leave a trace behind, and not a debt. A state in debt passes on at once whatever enters it.
+_NEARLY_ALL = const(1 - 2e-14)
 _SAMPLES = 16  # of a history that depends on t
 
 
@@ -98,7 +100,7 @@ def _arriving(system: System, arrival: Arrival, number: int) -> Expr:
     )
     lagged = distributed(system, [call("lag", rate_of(system, arrival.earlier), arrival.delay)])
     (history,) = substitute(lagged, {TIME: minimum(TIME, START + arrival.delay)})
-    return arrival.factor * (stepped + where(early > 0, early * history, 0))
+    return arrival.factor * (_NEARLY_ALL * stepped + where(early > 0, early * history, 0))
 
 
 def _starts_short(system: System, transit: Transit) -> Expr:

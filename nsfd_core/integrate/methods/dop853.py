@@ -74,7 +74,8 @@ class Dop853(Adaptive):
         for i in across(run.size):
             fifth, third = abs(self.weighted(run, DOP853.error5, i)), abs(self.weighted(run, DOP853.error3, i))
             highest = run.terms[6][i] = h * self.weighted(run, DOP853.dense[3], i)
-            run.error[i] = max(1e-3 * abs(highest), h * fifth * (fifth / fma(third, 0.1, fifth + 1e-305)))
+            of_dense = (1e-2 if run.history else 1e-3) * abs(highest)  # with delays its error enters the rates
+            run.error[i] = max(of_dense, h * fifth * (fifth / fma(third, 0.1, fifth + 1e-305)))
         return 0.0
 
     def interpolant(self, run: AdaptiveRun, h: Real) -> None:
