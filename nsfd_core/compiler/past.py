@@ -129,7 +129,7 @@ def past(address: float, source: float, state: float, time: float, delay: float)
 
 
 def past_slope(address: float, source: float, time: float, delay: float) -> float:
-    """The derivative of `past` by the time. A stiff step asks at its start, where the step before is the surer guide."""
+    """The derivative of `past` by the time. At the start of a step, the step before is the surer guide."""
     ring = at_address(address)
     slope = _slope(ring, _segment(ring, time, delay), source, time - delay)
     now = _slope(ring, int(ring[NEWEST]) - int(time <= ring[PRESENT]), source, time)

@@ -29,8 +29,8 @@ _POINTS = (0.5 - _OUTER, 0.5 - _INNER, 0.5, 0.5 + _INNER, 0.5 + _OUTER)
 _WEIGHTS = tuple((322 + k * 13 * math.sqrt(70)) / 1800 if k else 64 / 225 for k in (-1, 1, 0, 1, -1))
 
 # At the end of its first window a state may hold more than the integral, or less, by what it held at the start. A
-# difference within these multiples of the tolerance is an error instead.
-_SURPLUS, _SHORTFALL = 2.0, 100.0
+# difference within these multiples of rtol is an error instead. A loose rtol is not to swallow a true surplus.
+_SURPLUS, _SHORTFALL, _MOST_SURPLUS = 2.0, 100.0, 2e-6
 
 
 def transit_records(system: System, values: Values, transits: Sequence[Transit]) -> Callable[[int], Transits | None]:
@@ -71,10 +71,9 @@ def correct_transits(run: AdaptiveRun, job: Job, h: Real) -> Flag:
         for j in range(own.count):
             excess, decay = run.new[own.states[j]] - own.sums[j], own.facts[2 * own.count + j]
             if _ends_first_window(run, job, j, end):
-                tolerance = job.rtol * max(own.peak[j], own.sums[j]) + job.atol
-                own.rest[j] = (
-                    0.0 if -_SHORTFALL * tolerance <= excess <= _SURPLUS * tolerance else excess
-                ) + 0.0 * decay
+                size = max(own.peak[j], own.sums[j])
+                least, most = -_SHORTFALL * (job.rtol * size + job.atol), min(_SURPLUS * job.rtol, _MOST_SURPLUS) * size
+                own.rest[j] = decay if decay != decay else 0.0 if least <= excess <= most else excess
             if _has_halved(run, j):
                 left = own.rest[j] * functions.exp(decay * (job.start + own.facts[own.count + j] - end))
                 _move(run, job, j, own.sums[j] + left)

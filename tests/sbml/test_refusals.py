@@ -30,7 +30,7 @@ def including(w, source, file=None):
     ("parts", "message"),
     [
         (lambda w: [w.rule("algebraic", "", "A - 1")], "algebraic rule"),
-        (lambda w: [w.reaction("Q", ["A"], [], "delay(A, 1)")], 'reaction "Q": the csymbol delay'),
+        (lambda w: [w.reaction("Q", ["A"], [], "delay(A, A)")], "depends on the state A"),
         (lambda w: [w.reaction("Q", ["A"], [], None)], "no kinetic law"),
         (lambda w: [w.reaction("Q", ["A"], [], "kk")], 'unknown id "kk"'),
         (lambda w: [w.parameter("q"), w.reaction("Q", ["A"], [], "q")], 'parameter "q" has no value'),

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from nsfd_core.errors import InputError, located, quoted, unknown
-from nsfd_core.expr.graph import ONE, ZERO, Expr, building, const, fold, symbol, symbols_in, walk
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, building, const, fold, substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
@@ -17,6 +17,7 @@ from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.arrows import one_way
 from nsfd_core.model.events import MAX_EVENTS, Event
 from nsfd_core.model.flows import ONE_UNIT, Flow, right_hand_sides
+from nsfd_core.model.memory import Memory, check_delays
 from nsfd_core.model.model import Model
 from nsfd_core.model.reading import MAX_FLOWS, MAX_PARAMETERS, MAX_STATES
 from nsfd_core.model.sbml.contents import Contents, Trigger, read_contents
@@ -68,6 +69,7 @@ def _built(contents: Contents, infected: Sequence[str], title: str) -> Model:
         flows += [Flow((), ((place[name], ONE_UNIT),), rate) for name, rate in rules.items()]
 
     assignments = [pair for trigger in triggers for pair in trigger.sets.items()]
+    assignments += [(name, substitute([past], {TIME: -TIME})[0]) for name, past in quantities.history.items()]
     signs = Signs(states, parameters | _first_values(quantities), [name for name, _ in assignments])
     flows = signs.settle(flows, sides, assignments)
     marked, order = signs.marked, {name: k for k, name in enumerate(parameters)}
@@ -85,21 +87,20 @@ def _built(contents: Contents, infected: Sequence[str], title: str) -> Model:
             [place[name] for name in species if name in place and name in signs.signed],
             tuple(marked(quantities.now(constraint)) for constraint in contents.constraints),
         ),
+        memory=Memory({place[name]: marked(past) for name, past in quantities.history.items()}),
     )  # fmt: skip
+    check_delays(system, system.lags)
     starts = {name: float(own.value) if own.op == "const" else marked(own) for name, own in quantities.starts.items()}
     return Model._of_system(system, parameters, starts, title)
 
 
 def _renamed(contents: Contents) -> dict[str, str]:
     """New names for the ids that a model file needs for something else."""
-    clashing = [name for name in contents.variables if name in OPERATORS]
+    clashing = [name for name in contents.variables if name in OPERATORS or name == "lag"]
     if clashing:
-        parts = [part for own in contents.variables.values() for part in (own.value, own.initial, own.rule, own.rate)]
-        parts += [part for own in contents.events for part in (own.when, own.delay, own.priority, *own.sets.values())]
-        parts += [change.units for changes in contents.reactions.values() for change in changes]
-        nodes = walk(filter(None, parts))
+        nodes = contents.nodes
         derived = any(is_id(node) and node is rate_of(id_in(node)) for node in nodes)  # that may bring in any function
-        used = set(OPERATORS) if derived else {node.op for node in nodes}
+        used = {node.op for node in nodes}.union(OPERATORS if derived else ())
         clashing = [name for name in clashing if name in used and OPERATORS[name].text.form.startswith(name)]
     return {name: contents.fresh(name) for name in [*clashing, "t"] if name in contents.variables}
 

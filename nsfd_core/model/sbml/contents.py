@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from nsfd_core.errors import InputError, located, quoted, unknown
-from nsfd_core.expr.graph import ONE, ZERO, Expr, const
+from nsfd_core.expr.graph import ONE, ZERO, Expr, const, walk
+from nsfd_core.lazy import lazy
 from nsfd_core.model.sbml.document import LOCAL_MARK
 from nsfd_core.model.sbml.mathml import FALSE, Scope, Translator, as_condition, as_value, number, value_of
 
@@ -59,6 +60,18 @@ class Contents:
     events: list[Trigger] = field(default_factory=list)
     constraints: list[Expr] = field(default_factory=list)
     taken: set[str] = field(default_factory=set)
+
+    @lazy
+    def nodes(self) -> list[Expr]:
+        """Those of all its formulas."""
+        parts = [part for own in self.variables.values() for part in (own.value, own.initial, own.rule, own.rate)]
+        parts += [part for own in self.events for part in (own.when, own.delay, own.priority, *own.sets.values())]
+        parts += [change.units for changes in self.reactions.values() for change in changes]
+        return walk(filter(None, parts))
+
+    @lazy
+    def has_delay(self) -> bool:
+        return any(node.op == "lag" for node in self.nodes)
 
     def fresh(self, name: str) -> str:
         """That name, or one like it that nothing else has."""

@@ -51,6 +51,8 @@ def applied(op: str, *args: Expr) -> Expr:
     """As `call`, but what is infinite or undefined is a value: it may stand in a branch that is never taken."""
     if op == "where" and args[0] in (TRUE, FALSE):
         return args[1] if args[0] is TRUE else args[2]
+    if op == "lag" and args[0].op == "const" and args[1].op == "const" and args[1].value >= 0:
+        return args[0]
     if op in ("and", "or", "not"):
         return _logical(op, args)
     if not all(arg.op == "const" or arg in _NOT_FINITE for arg in args):
@@ -175,6 +177,7 @@ _OPERATORS: dict[str, tuple[int, float, Callable[[Expr], Expr], Callable[..., Ex
     "FUNCTION_LOG": (1, 2, as_value, _log),
     "FUNCTION_MIN": (1, _MANY, as_value, _joined(_op("min"), UNDEFINED)),
     "FUNCTION_MAX": (1, _MANY, as_value, _joined(_op("max"), UNDEFINED)),
+    "FUNCTION_DELAY": (2, 2, as_value, lambda x, delay: applied("lag", x, delay)),
     "FUNCTION_QUOTIENT": (2, 2, as_value, _quotient),
     "FUNCTION_REM": (2, 2, as_value, lambda a, b: applied("sub", a, applied("mul", b, _quotient(a, b)))),
     "FUNCTION_PIECEWISE": (0, _MANY, lambda node: node, _piecewise),
@@ -244,11 +247,6 @@ class Translator:
             if len(args) != 1 or args[0] is not value_of(id_in(args[0]) if is_id(args[0]) else ""):
                 raise InputError("rateOf takes one id. Give the formula an id by a rule.")
             return rate_of(id_in(args[0]))
-        if kind == "FUNCTION_DELAY":
-            raise InputError(
-                "the csymbol delay is not supported: it makes a delay differential equation. "
-                "Put a chain of stages in its place."
-            )
         name = kind.rpartition("_")[2].lower()
         if kind not in _OPERATORS:
             raise InputError(f"the MathML {quoted(node.getName() or name)} is not supported. Write it in other terms.")

@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, fold, symbol, total, walk, where
+from nsfd_core.expr.calculus import along, derivative
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, fold, minimum, symbol, total, walk, where
 from nsfd_core.model.names import Route
 from nsfd_core.model.sbml.contents import Contents, Variable
 from nsfd_core.model.sbml.mathml import UNDEFINED, id_in, is_id, rate_of, reapplied, value_of
@@ -60,7 +60,8 @@ class Quantities:
         self.amounts = self._held_as_amounts()
         self._given: dict[str, Expr] = {}  # the number in the file, or the parameter that stands for it
         self._meanings: dict[str, Expr] = {}
-        self.now, self.at_start = Definitions(self._now, {}), Definitions(self._at_start, {TIME: ZERO})
+        self.history: dict[str, Expr] = {}  # of the states whose initial assignment depends on the time
+        self.now, self._up_to_start = Definitions(self._now, {}), Definitions(self._at_start, {})
         read = self._read_at_start()
         free = {name: own for name, own in self.variables.items() if own.rule is None}
         for name, own in free.items():
@@ -71,6 +72,17 @@ class Quantities:
 
     def name(self, own: str) -> str:
         return self.renamed.get(own, own)
+
+    def before(self, root: Expr) -> Expr:
+        """In t and the parameters, for times up to the start. Initial assignments hold at all of those."""
+
+        def rule(node: Expr, args: list[Expr]) -> Expr:
+            return fold(args[:1], reapplied, {TIME: TIME - args[1]})[0] if node.op == "lag" else reapplied(node, args)
+
+        return fold([self._up_to_start(root)], rule)[0]
+
+    def at_start(self, root: Expr) -> Expr:
+        return fold([self.before(root)], reapplied, {TIME: ZERO})[0]
 
     def size(self, name: str) -> Expr:
         """By which the id is multiplied to give what holds it."""
@@ -180,10 +192,15 @@ class Quantities:
             if own.kind != "parameter" or name in self.renamed:
                 self.routes[name] = Route(parameter, ONE)
             return
-        start = self.at_start(given if factor is ONE / size else value_of(name) * size)
+        first = given if factor is ONE / size else value_of(name) * size
+        start, before = self.at_start(first), self.before(first)
+        timed = TIME in walk([before]) and self.contents.has_delay
         if self._moves(own):
             holder = self.holders[name] = self.contents.fresh(f"{name}_amount") if size is not ONE else self.name(name)
             self.starts[holder], start = start, symbol(holder)
+            self.history |= {holder: before} if timed else {}
+        elif timed:
+            start = fold([before], reapplied, {TIME: minimum(TIME, 0)})[0]
         self._meanings[name] = start / size
         if parameter:
             self.routes[name] = Route(parameter, self.at_start(factor.args[1] if factor.args else ONE / factor))
@@ -200,6 +217,8 @@ class Quantities:
 
     def _now(self, node: Expr) -> Expr:
         name = id_in(node)
+        if node is rate_of(name) and self.contents.has_delay and self.variables[name].rule is None:
+            return where(TIME < 0, derivative(self.before(value_of(name)), TIME), self._rate(name))  # no rate acts yet
         if node is rate_of(name):
             return self._rate(name)
         if (meaning := self.variables[name].rule or self._meanings.get(name)) is None:

@@ -158,6 +158,8 @@ class Signs:
 
 def _when_empty(root: Expr, state: Expr) -> Expr:
     def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op == "lag":
+            return node
         return ZERO if node.op == "pow" and args[0] is ZERO and nonnegative(args[1]) else reapplied(node, args)
 
     return fold([root], rule, {state: ZERO})[0]
