@@ -206,7 +206,6 @@ _MINUS_ONE = const(-1)
 TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
 PAST = symbol("run.past")  # the address at which a run with delays keeps its past
 START = symbol(Signed("run.start"))  # its first time
-UNIT = symbol("run.unit")  # the length of its fixed steps, or else of its span
 
 
 def add(a: Expr, b: Expr) -> Expr:

@@ -22,6 +22,7 @@ from nsfd_core.integrate.output import recall
 from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
 from nsfd_core.integrate.underflow import lost_growth, sample_times
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, NeedsModes, Workspace
+from nsfd_core.model.stores import WithStores
 from nsfd_core.model.system import System
 
 Span = tuple[float, float]
@@ -71,13 +72,22 @@ class Integrator:
             self.system, self.machinery = system, Machinery(system, method, MODES_AT_ONCE[level])
         self._running = self.machinery.system  # with delays it has more breakpoints
         self._level = level
-        self.rows = len(system.y) + len(system.further_rows)
+        self.rows = len(system.y) - system.hidden + len(system.further_rows)
         self._single: list[Workspace] = []
         self._packs: list[Workspace] = []
         self._unpacked_seconds = 0.0  # spent on members that packs could have run
 
     @staticmethod
     def of(system: System, method: Method) -> Integrator:
+        if not system.has_memory:
+            return Integrator.plain(system, method)
+        from nsfd_core.integrate.memory import MemoryIntegrator
+
+        return MemoryIntegrator(system)
+
+    @staticmethod
+    def plain(system: System, method: Method) -> Integrator:
+        """For a system that the engine takes as it is."""
         return system.remembered(("integrator", method.name, method.step), Integrator, system, method)
 
     def _with_more_modes(self, method: Method) -> Integrator:
@@ -137,7 +147,7 @@ class Integrator:
             t, y = t[: run.done].copy(), y[:, : run.done].copy()
         if with_last_step and run.queue and run.t > t[-1] + job.slack:  # an event ended it between two fixed steps
             past = [recall(run, k, run.y, run.t) for k in range(len(self.system.recorded))]
-            last = np.r_[run.y[: run.size], past, run.values[run.settable_at :][: run.settable]]
+            last = np.r_[run.y[: run.shown], past, run.values[run.settable_at :][: run.settable]]
             t, y = np.append(t, run.t), np.column_stack([y, last])
         return t, y
 
@@ -267,7 +277,8 @@ class Integrator:
         """The outputs that were asked for may all miss the rise, so the run is looked at again throughout."""
         times = sample_times(plan(self._running, values, *span))
         again = self._run(method, values, span, times, MAX_ATTEMPTS)
-        system, n = self.system, len(self.system.y)
+        system = self.system.base if isinstance(self.system, WithStores) else self.system
+        n = len(system.y)
         p = dict(enumerate(values[: len(system.p)])) | dict(
             zip(system.settable, again.y[n + len(system.recorded) :], strict=True)
         )
