@@ -36,7 +36,7 @@ from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.routines import Routine, written_out
-from nsfd_core.integrate.choice import Method
+from nsfd_core.integrate.choice import Method, step_of
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.own_parameters import with_own_parameters
@@ -76,7 +76,7 @@ class StepMap:
         self.scheme = method if isinstance(method, Scheme) else find_scheme(method)
         self.denominator, self._any_tuning = denominator, any_tuning
         system = self.model.system
-        self._step = step = self.scheme.step(system.piecewise, denominator)
+        self._step = step = step_of(self.scheme, system, denominator)
         self.y, self.next, self.names = system.y, next_state(system), SimpleNamespace(**system.scope)
         values = np.array([self.model.p + self.model.y0])
         self.tuned = {TUNED: float(step.tuning(system, values)[0])} if step.tuning else {}
@@ -85,7 +85,8 @@ class StepMap:
         inside = substitute(system.switches, {TIME: TIME + H / 2})
         self._held = [where(switch, 1, 0) if switch.op in CONDITIONS else switch for switch in inside]
         self.differences = None if step.differences is None else self._read(step.differences)
-        self.phi = step.phi
+        self.phi, self.past, self.is_iterated = step.phi, step.past, step.updates is None
+        self.has_delays = bool(system.lags or self.past)  # then only `run` has a meaning
 
     # A run of a large model needs none of these, which have its linear solves written out.
     @cached_property
@@ -133,7 +134,7 @@ class StepMap:
         from nsfd_core.integrate.integrator import Integrator
 
         method = Method(self.scheme.name, self._step, h)
-        if self.model.system.memory.orders:
+        if self.model.system.has_memory:
             method = method._replace(recipe=(self.scheme.name, self.denominator))
         values = np.array((*self.model.p, *start), float)
         run = Integrator.of(self.model.system, method).run(method, values, span, times)

@@ -43,7 +43,7 @@ class Equations:
         sources = [i for _, i in system.piecewise.overdrafts if i not in trusted]
         self.system, functions = system, EventFunctions(system, sources)
         modes = self.modes = Modes(system.piecewise, functions, most_modes, formulas_of is not None)
-        values = self.values = Values(system, system.counters, system is not written)
+        values = self.values = Values(system, system.counters, bool(written.lags or written.recorded))
         events = self.events = EventPrograms(system, values, functions, modes)
         self.formulas = formulas_of(modes) if formulas_of else []
         self.warnings, self.errors = events.warnings, list[str]()

@@ -17,7 +17,7 @@ import numpy as np
 from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.integrate.choice import Method, scheme_of
+from nsfd_core.integrate.choice import Method, scheme_of, step_of
 from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.integrator import Batch, Indices, Integrator, Outcome, Span
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS
@@ -146,7 +146,7 @@ class MemoryIntegrator(Integrator):
         system = at_values(self.system, values[: len(self.system.p)].tolist())
         if not system.memory.orders:
             if method.recipe and system is not self.system:
-                method = method._replace(step=scheme_of(method.recipe[0]).step(system.piecewise, method.recipe[1]))
+                method = method._replace(step=step_of(scheme_of(method.recipe[0]), system, method.recipe[1]))
             return Plan(Integrator.plain(system, method), method)
         check_method(system, method.name, bool(method.step))
         longest = span[1] - span[0] or 1.0
@@ -176,7 +176,7 @@ def check_method(system: System, name: str, fixed: bool) -> None:
     """Refuse a method that is not built for the system's Caputo derivatives."""
     if name not in (FRACTIONAL_SCHEMES if fixed else ("auto",)):
         refuse(system, f"the method {name}", 'Use "auto", "nsfd" or "grunwald-letnikov".', delays=False)
-    if system.lags and system.memory.orders:
+    if (system.lags or system.recorded) and system.memory.orders:
         raise InputError("a model with both delays and Caputo derivatives is not supported. Keep one kind of memory.")
 
 

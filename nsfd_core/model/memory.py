@@ -15,8 +15,8 @@ from nsfd_core.expr.graph import ONE, TIME, Expr, fold, rebuild, symbols_in, wal
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.arrays import as_array, expanded, is_single
-from nsfd_core.model.names import Names, constants_only
 from nsfd_core.model.dependences import add_to, dependences
+from nsfd_core.model.names import Names, constants_only
 from nsfd_core.model.totals import Weights, plainest
 
 if TYPE_CHECKING:
@@ -144,7 +144,9 @@ def at_values(system: System, p: Sequence[float]) -> System:
 
     def make() -> System:
         memory = system.memory._replace(orders=None if ordinary else system.memory.orders, vanished=vanished)
-        return dataclasses.replace(system.rewritten(without), memory=memory)
+        other = dataclasses.replace(system.rewritten(without), memory=memory)
+        vars(other)["recorded"] = system.recorded  # its outputs keep their rows
+        return other
 
     return system.remembered(("at values", vanished, ordinary), make)
 

@@ -120,8 +120,8 @@ class Model:
         return cls(equations=equations, infected=infected, events=events, name=name, caputo=caputo, **own)
 
     def _ordinary(self) -> Model:
-        """Without its Caputo derivatives, if all are of order 1."""
-        if not self.system.memory.orders or (system := at_values(self.system, self.p)).memory.orders:
+        """Without its memory, if every delay is 0 and every order 1."""
+        if not self.system.has_memory or (system := at_values(self.system, self.p)).has_memory:
             return self
         other = copy.copy(self)
         other.system = system

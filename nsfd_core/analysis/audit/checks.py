@@ -59,10 +59,14 @@ def audit(
     """
     texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
-    if own.model.system.memory.orders:
-        if for_all or (ordinary := own.model._ordinary()) is own.model:
-            return fractional_audit(own, for_all, texts, global_stability)
+    if not for_all and (ordinary := own.model._ordinary()) is not own.model:
         own = StepMap(ordinary, own.scheme, None, None, denominator)
+    if own.model.system.memory.orders:
+        return fractional_audit(own, for_all, texts, global_stability)
+    if own.has_delays:
+        from nsfd_core.analysis.audit.delayed import delayed_audit
+
+        return delayed_audit(own, for_all, texts, global_stability)
     check_rates(own.model, 0.0)
     relation = read_relation(own, texts)
     if relation and global_stability:

@@ -56,6 +56,12 @@ def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     return _decided(aims, "follows")
 
 
+def proved_totals(space: Space, totals: Sequence[Weights]) -> Assumptions | None:
+    """What a proof that every step keeps them assumes, or None if there is none."""
+    proofs = [_proof(_Aim("", space, weights, weighted_sum(weights, space.step.y))) for weights in totals]
+    return None if None in proofs else tuple(dict.fromkeys(own for proof in proofs for own in proof or ()))
+
+
 def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
     details = {"totals": [aim.name for aim in aims]}
     names = listing(details["totals"], 6)

@@ -26,9 +26,7 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if not amounts:
         return Finding("not-applicable", "Every state is signed, and may be negative.")
     claims = [step.next[i] >= 0 for i in amounts]
-    proof = functools.cache(
-        lambda: _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
-    )
+    proof = functools.cache(lambda: proved_positive(space))
     if failure := refute(space, claims, unless=lambda: proof() is not None):
         k, system = amounts[failure.number], step.model.system
         name = system.states[k]
@@ -49,6 +47,12 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     return in_a_run(space) or Finding(
         "no-counterexample", f"No step was found that makes {which} negative, for {space.steps_text}."
     )
+
+
+def proved_positive(space: Space) -> Assumptions | None:
+    step = space.step
+    claims = [x >= 0 for x in itertools.compress(step.next, space.unsigned)]
+    return _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
 
 
 def in_a_run(space: Space) -> Finding | None:

@@ -171,12 +171,16 @@ def compare(
     check_memory(6 * numbers, "Every step is compared: use a larger h or a shorter span.")
     steps = [StepMap(model, method, denominator=denominator) for method in names]
 
-    small = len(model.states) <= radius.MOST_STATES and not model.system.memory.orders
+    delayed = any(step.has_delays for step in steps)
+    small = len(model.states) <= radius.MOST_STATES and not (model.system.has_memory or delayed)
     rest, reference = radius.limit(model, span[1] - span[0]) if small else None, checked_auto(model, span)
     trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
     notes = _notes(span, rows, _on_reference(rows, reference(Grid(*span, max(sizes)).times()).warning))
-    notes += fractional_notes(rows) if model.system.memory.orders else [_on_radius(model, rest)]
+    if model.system.memory.orders:
+        notes += fractional_notes(rows)
+    else:
+        notes += _on_delays(model, sizes) if delayed else [_on_radius(model, rest)]
     for step in (step for step in steps if rest is not None and step.has_costly_jacobian):
         notes.append(f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states.")
     equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))
@@ -214,6 +218,13 @@ def _notes(span: Span, rows: Sequence[Row], on_reference: Iterable[str]) -> list
     if any(row.drift is not None for row in rows):
         notes.append("The drift is the largest relative change in a total that the model holds constant.")
     return notes
+
+
+def _on_delays(model: Model, sizes: Sequence[float]) -> Iterator[str]:
+    delays = model.values_of(model.system.delays)
+    if uneven := [f"{h:g}" for h in sizes if not all(math.isclose(d / h, round(d / h)) for d in delays)]:
+        yield f"A delay is no whole number of steps of h = {listing(uneven)}, which can lower the order."
+    yield "No spectral radius is given: with a delay, a step depends on earlier ones."
 
 
 def _on_reference(rows: Sequence[Row], warning: str | None) -> Iterator[str]:

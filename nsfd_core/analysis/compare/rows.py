@@ -91,6 +91,11 @@ class Trial:
         """1/(2^p - 1). The order p is measured unless it is declared: another denominator can lower it."""
         step = self.step
         order: float | None = step.scheme.order if step.denominator is None else None
+        if order is None and step.has_delays:
+            raise InputError(
+                "Richardson's extrapolation with delays is not supported for a scheme file or a given denominator, "
+                "whose order is not known. Compare without it."
+            )
         if order is None:
             start = np.array(step.model.y0)
             shares = np.random.default_rng(0).uniform(0.5, 1.5, (3, len(start)))

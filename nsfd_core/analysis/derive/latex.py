@@ -101,6 +101,8 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
                 return f"{part(0, _ATOM)}^{{{texts[1]}}}", _RAISED
             case "sqrt":
                 return rf"\sqrt{{{texts[0]}}}", _RAISED
+            case "lag":
+                return rf"{part(0, _ATOM)}(t - {part(1, _PRODUCT)})", _RAISED
             case "abs":
                 return rf"\left|{texts[0]}\right|", _ATOM
             case "floor" | "ceil":
@@ -197,6 +199,9 @@ class Latex(Plain):
         for node, name in self.letters.items():
             if moves(node):
                 self.names[node] = _raised(name, self.index)
+        for lag in (lag for lag in self.system.lags if lag not in self.letters):
+            then, delay = (_bracketed(arg, self.letters) for arg in lag.args)
+            self.names[lag] = _raised(then, f"{self.index} - {delay}/{self.names[H]}")
 
     def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
         return to_latex(root, names)
@@ -250,6 +255,11 @@ class Latex(Plain):
 
     def item(self, text: str) -> str:
         return wrapped(escape(text), "") + r"\par"
+
+
+def _bracketed(root: Expr, names: Mapping[Expr, str]) -> str:
+    text = to_latex(root, names)
+    return rf"\left({text}\right)" if root.args and root not in names else text
 
 
 def _raised(name: str, above: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,11 @@ class Derivation:
             else:
                 parts = flow_scheme(system, write, given)
         title = write.title(model.name, "The derived scheme" if self.method == "nsfd" else f"The scheme {self.method}")
+        parts += self._further_parts(notation)
         return "\n".join([title, *parts, *breakpoints(system, write), *verdict.parts(write)])
+
+    def _further_parts(self, notation: type[Plain]) -> Iterable[str]:
+        return ()
 
     @lazy
     def _with_indices(self) -> tuple[Balance | None, IndexedStages | None]:
@@ -126,6 +131,10 @@ def derive(
         from nsfd_core.analysis.derive.fractional import FractionalDerivation
 
         return FractionalDerivation(model, method, denominator)
+    if model.system.lags:
+        from nsfd_core.analysis.derive.delayed import DelayedDerivation
+
+        return DelayedDerivation(model, method, denominator)
     method = "nsfd" if method == "grunwald-letnikov" else method  # as it is at order 1
     if method not in METHODS:
         raise InputError(f"{unknown('derived method', method, METHODS)} To check any other scheme, use audit.")

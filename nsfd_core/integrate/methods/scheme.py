@@ -39,7 +39,7 @@ class FixedScheme:
         written, system = system, delayed(system)
         self.past = system.held(step.past)  # what it reads of that, in the order in which `once` takes it
         self.system, n = system, len(system.y)
-        self.values = Values(system, tallies, bool(self.past or written.lags))
+        self.values = Values(system, tallies, bool(self.past or written.lags or written.recorded))
         self.tuning, self.tuned = step.tuning, self.values.keep([TUNED] if step.tuning else [])  # and its place
         self.events = EventPrograms(system, self.values, EventFunctions(system))
         rates = system.piecewise.rhs
