@@ -24,7 +24,7 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import TIME, H, building
 from nsfd_core.integrate.inputs import check_rates
-from nsfd_core.model.model import Model, Values
+from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.storage import PathLike
 
 _TRIED = 40
@@ -59,7 +59,7 @@ def audit(
     """
     texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
-    if not for_all and (ordinary := own.model._ordinary()) is not own.model:
+    if not for_all and (ordinary := as_ordinary(own.model)) is not own.model:
         own = StepMap(ordinary, own.scheme, None, None, denominator)
     if own.model.system.memory.orders:
         return fractional_audit(own, for_all, texts, global_stability)
