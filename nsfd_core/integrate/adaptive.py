@@ -264,8 +264,10 @@ def _enter_in_history(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, liv
             own.passes, run.error[0] = 0.0, run.error[0] if converged else 1e3 * judge.tolerance(run, job, 0)
         else:
             run.control.limit = h
-    if run.transits and live and settled and correct_transits(run, job, h):
-        history.record_interpolant(run, job, method.TERMS, h)
+    if run.transits and live and settled:
+        corrected = correct_transits(run, job, h)
+        if corrected:
+            history.record_interpolant(run, job, method.TERMS, h)
     return settled
 
 

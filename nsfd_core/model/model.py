@@ -45,7 +45,7 @@ class Model:
     tables: dict[str, Any] | None = None  # as they were given, but for the values
     given_starts: Values = {}  # the keys of [initial] that still count, with their values, in order
     profiles: Values = {}  # the parameters with a value in each cell that were last given as one expression
-    fractional: System | None = None  # see `as_ordinary`
+    with_memory: System | None = None  # see `as_ordinary`
     _packed: tuple[Any, ...] = (None, None, None)
 
     def __init__(
@@ -213,9 +213,9 @@ class Model:
                     f"initial value of {system.states[i]} is {start:g}. "
                     f"A state starts at a finite value, 0 or more.{remedy}"
                 )
-        if self.fractional and at_values(self.fractional, p[: len(self.fractional.p)]).memory.orders:
-            system = self.system = dataclasses.replace(self.fractional, parameters=system.parameters)
-            self.fractional = None
+        if self.with_memory and at_values(self.with_memory, p[: len(self.with_memory.p)]).has_memory:
+            system = self.system = dataclasses.replace(self.with_memory, parameters=system.parameters)
+            self.with_memory = None
         if system.has_memory:
             check_values(system, p)
         self.p, self.y0, self.starts = tuple(p), tuple(y0), starts
@@ -226,7 +226,7 @@ def as_ordinary(model: Model) -> Model:
     if not model.system.has_memory or (system := at_values(model.system, model.p)).has_memory:
         return model
     other = copy.copy(model)
-    other.system, other.fractional = system, model.system
+    other.system, other.with_memory = system, model.system
     return other
 
 

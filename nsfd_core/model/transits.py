@@ -71,7 +71,7 @@ def _transit(matcher: Matcher, i: int, flows: list[Flow]) -> Transit | None:
 def find_arrivals(system: System) -> dict[int, Arrival]:
     """By the place of the flow. What it repeats is one flow, or all that feed one state."""
     matcher, feeding = Matcher(system), dict[int, Tally]()
-    plain = [k for k, flow in enumerate(system.flows) if not lags_in([flow.rate])]
+    plain = [k for k, flow in enumerate(system.flows) if not (flow.either_way or lags_in([flow.rate]))]
     for k in plain:
         for i, count in system.flows[k].gains.items():
             feeding[i] = (*feeding.get(i, ()), (k, count))
@@ -84,7 +84,7 @@ def find_arrivals(system: System) -> dict[int, Arrival]:
         candidates.setdefault(names_in(rate_of(system, tally)), []).append(tally)
     found = {}
     for k, flow in enumerate(system.flows):
-        if not flow.signed and (own := matcher.unlagged(flow.rate)):
+        if not flow.either_way and (own := matcher.unlagged(flow.rate)):
             into_source = [feeding[i] for i in flow.losses if i in feeding]
             for tally in [*into_source, *candidates.get(names_in(own[1]), ())]:
                 if factor := matcher.ratio(matcher.expand(own[1]), matcher.expand(rate_of(system, tally))):

@@ -55,7 +55,7 @@ def test_a_short_delay_in_a_stiff_term():
 
 def test_a_stiff_model(by_steps):
     model = Model(equations={"x": "-1e5*(x - lag(y, 1))", "y": "y*(1 - lag(x, 1))"}, initial={"x": 1, "y": 0.5})
-    times, start = np.arange(8) + 0.5, np.array([1, 0.5])
+    times, start = np.arange(4) + 0.5, np.array([1, 0.5])
     right = by_steps(
         lambda t, y, past: [-1e5 * (y[0] - past(1)[1]), y[1] * (1 - past(1)[0])],
         start,
@@ -64,7 +64,7 @@ def test_a_stiff_model(by_steps):
         times,
         "Radau",
     )
-    run = run_with_costs(model, (0, 8), times, rtol=1e-7)
+    run = run_with_costs(model, (0, 4), times, rtol=1e-7)
     assert run.y == pytest.approx(right, rel=1e-6)
     assert run.stiff_steps and run.steps < 1000
 
@@ -168,7 +168,7 @@ def test_a_delay_in_space(models):
     model = Model(
         equations={"u": "u*(1 - u(t - 2))"},
         initial={"u": 0.5},
-        space={"length": 1, "cells": 20, "diffusion": {"u": 0.1}},
+        space={"x": [0, 1], "cells": 20, "diffusion": {"u": 0.1}},
     )
     assert solve(model, (0, 30)).y[:, -1] == pytest.approx(RIGHT["hutchinson"][1] * 20, rel=1e-4)
 

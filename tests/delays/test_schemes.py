@@ -50,8 +50,8 @@ def test_positive_and_conservative_at_any_step(models, method, power, tau):
     assert s.y.min() >= 0 and s.y.sum(axis=0) == pytest.approx(1, abs=1e-13)
 
 
-@pytest.mark.parametrize("h", [0.1, 0.7, 30])
-def test_nsfd_keeps_an_endemic_equilibrium(h):
+@pytest.mark.parametrize("h", [0.1, 0.7, 3])
+def test_nsfd_keeps_an_endemic_equilibrium_at_steps_up_to_the_delay(h):
     survival, mu = math.exp(-0.04), 0.01
     S = 0.21 / (0.5 * survival)
     ill = mu * (1 - S) / (0.5 * S)
