@@ -164,7 +164,7 @@ class Workspace:
                 self.stiff_attempts -= run.attempts
                 status = kernel(stepper, run, job)
                 self.stiff_attempts += run.attempts
-            if run.history:
+            if status == RUNNING and run.history:
                 make_room(run)
             if status == IDLE:
                 break
