@@ -16,7 +16,7 @@ import numpy as np
 
 from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.graph import TIME
-from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.integrate.choice import Method, scheme_of, step_of
 from nsfd_core.integrate.events.schedule import ROUNDING, plan, timing
 from nsfd_core.integrate.integrator import Batch, Indices, Integrator, Outcome, Span
@@ -27,8 +27,9 @@ from nsfd_core.model.stores import WithStores, with_stores
 from nsfd_core.model.system import System
 
 FRACTIONAL_SCHEMES = ("nsfd", "grunwald-letnikov")
-_FEWEST_DIGITS, _ALL_DIGITS = 7, 15
+_DIGITS = (4, *range(7, 16))  # of the kernel: one more than rtol has, and all for fixed steps
 _DECADES = np.array([6, 9, 12, 18, 24, 30])  # of time, below the span. Each number is compiled apart, so there are few
+_RANGES = 1.000001 * 10.0 ** _DECADES[:-1]
 _FIRST_CHANGE = 0.01  # of the largest start: a run that returns every step resolves the time that this takes
 _VALUES_AT_ONCE = 1_000_000
 
@@ -48,6 +49,7 @@ class MemoryIntegrator(Integrator):
     def __init__(self, system: System) -> None:
         self.system, self.rows = system, len(system.y) + len(system.further_rows)
         self._system_at = functools.lru_cache(maxsize=8)(functools.partial(_checked, system))
+        self._plan = functools.lru_cache(maxsize=8)(self._new_plan)
 
     def ready_lanes(self) -> int:
         return 1
@@ -61,13 +63,12 @@ class MemoryIntegrator(Integrator):
             run = own.integrator.run(own.method, values, span, times, attempts)
             return run._replace(y=self._as_asked(own, run.y))
         jumps = plan(system, values, *span).edges
-        decades = 0 if method.step else int(_decades(system, list(values), span, times, jumps))
+        decades = 0 if method.step else int(_decades(system, values.tolist(), span, times, jumps))
         own = self._plan(system, method, span, decades)
         run = own.integrator.run(own.method, _with_stores(own, np.array([values]))[0], span, times, attempts)
-        run = run._replace(suspect=True)
         if times is None and not method.step:
             run = _without_early_steps(run, [*jumps, *dict(run.events)], own.longest / 10.0**decades)
-        return run._replace(y=self._as_asked(own, run.y))
+        return run._replace(y=self._as_asked(own, run.y), suspect=True)
 
     def run_many(
         self,
@@ -142,7 +143,7 @@ class MemoryIntegrator(Integrator):
                 kinds = [kind[marks[kind] == mark] for kind in kinds for mark in np.unique(marks[kind])]
         return ((kind, int(decades[kind[0]])) for kind in (*kinds, *np.flatnonzero(~valid)[:, None]))
 
-    def _plan(self, system: System, method: Method, span: Span, decades: int) -> Plan:
+    def _new_plan(self, system: System, method: Method, span: Span, decades: int) -> Plan:
         if not system.memory.orders:
             if method.recipe and system is not self.system:
                 method = method._replace(step=step_of(scheme_of(method.recipe[0]), system, method.recipe[1]))
@@ -152,14 +153,14 @@ class MemoryIntegrator(Integrator):
         if method.step:
             from nsfd_core.schemes.fractional import fractional_step
 
-            quadrature = Quadrature(_ALL_DIGITS, 3 * math.ceil(math.log10(max(longest / method.h, 2)) / 3))
+            quadrature = Quadrature(_DIGITS[-1], 3 * math.ceil(math.log10(max(longest / method.h, 2)) / 3))
             stores, longest = with_stores(system, quadrature.size), method.h * 10.0**quadrature.decades
             denominator = method.recipe[1] if method.recipe else None
             method = method._replace(step=fractional_step(stores, method.name, denominator))
         else:
             from nsfd_core.integrate.methods.fractional import Fractional
 
-            quadrature = Quadrature(max(1 - math.floor(math.log10(method.rtol)), _FEWEST_DIGITS), decades)
+            quadrature = Quadrature(next(n for n in _DIGITS if 10.0**-n < 0.11 * method.rtol), decades)
             stores, method = with_stores(system, quadrature.size), method._replace(stepper=Fractional)
         return Plan(Integrator.plain(stores, method), method, quadrature, longest)
 
@@ -198,23 +199,25 @@ def _decades(system: System, values: Sequence[Any], span: Span, times: Array | N
     They reach below the time in which the fastest state first changes, and below the time from a jump in the rates
     to the next output.
     """
-    orders, start = system.memory.orders or (), [abs(y) for y in values[len(system.p) :]]
-    point = dict(zip((TIME, *system.p, *system.y), (span[0], *values), strict=True))
-    found, largest = evaluate([*orders, *system.rhs[: len(orders)]], point), functools.reduce(np.maximum, start)
-    shortest, largest = math.inf, np.where(largest > 0, largest, 1.0)
+    n, length = len(orders := system.memory.orders or ()), span[1] - span[0]
+    terms = system.remembered(
+        "orders, rates and starts",
+        lambda: evaluator([*orders, *system.rhs[:n], *system.y[:n]], (TIME, *system.p, *system.y)),
+    )([span[0], *values])
+    found = abs(np.array(np.broadcast_arrays(*terms) if np.ndarray in map(type, terms) else terms))
+    order, rate, start = found[:n], found[n:-n], found[-n:]
+    largest = start.max(axis=0)
+    change = _FIRST_CHANGE * (largest + (largest == 0))
     with np.errstate(all="ignore"):
-        for order, rate, y in zip(found[: len(orders)], found[len(orders) :], start, strict=False):
-            # The lower the order, the sooner a first transient is forgotten, and the less of it has to be resolved.
-            share = np.maximum(y, _FIRST_CHANGE * largest) / abs(rate)
-            shortest = np.fmin(shortest, 0.1 * np.power(share, 1 / np.maximum(order, 0.5)))
-            if times is None:
-                shortest = np.fmin(shortest, np.power(_FIRST_CHANGE * largest / abs(rate), 1 / order))
-        if times is not None:
-            edges = np.array(jumps)
-            after = times.searchsorted(edges + ROUNDING * abs(edges), "right")
-            gaps = times[after[after < len(times)]] - edges[after < len(times)]
-            shortest = np.fmin(shortest, gaps.min(initial=math.inf))
-        return _DECADES[_DECADES[:-1].searchsorted(np.log10((span[1] - span[0]) / shortest) - 1e-9)]
+        # The lower the order, the sooner a first transient is forgotten, and the less of it has to be resolved.
+        scales = 0.1 * np.power(np.maximum(start, change) / rate, 1 / np.maximum(order, 0.5))
+        if times is None:
+            scales = np.fmin(scales, np.power(change / rate, 1 / order))
+        gap = math.inf
+        for edge in jumps[:-1]:
+            if times is not None and (k := times.searchsorted(edge + ROUNDING * abs(edge), "right")) < len(times):
+                gap = min(gap, times[k] - edge)
+        return _DECADES[_RANGES.searchsorted(length / np.fmin.reduce(scales, initial=gap) if length else 0 * largest)]
 
 
 def _with_stores(own: Plan, rows: Array) -> Array:
@@ -223,10 +226,12 @@ def _with_stores(own: Plan, rows: Array) -> Array:
     assert isinstance(system, WithStores) and quadrature
     p, start = rows[:, : len(system.base.p)], rows[:, len(system.base.p) :]
     kernels = []
-    for order in evaluate(system.kernels, dict(zip(system.base.p, p.T, strict=True))):
-        distinct, places = np.unique(np.broadcast_to(order, len(rows)), return_inverse=True)
+    for order in system.remembered("orders", evaluator, list(system.kernels), system.base.p)([*p.T]):
+        orders = np.zeros(len(rows)) + order
+        distinct, places = np.unique(orders, return_inverse=True) if len(rows) > 1 else (orders, slice(None))
         kernels.append(_kernels(quadrature, own.longest, tuple(distinct.tolist()))[places])
-    return np.hstack([p, *kernels, start, start[:, list(system.stores)].repeat(quadrature.size, axis=1)])
+    stored = start.take(list(system.stores), axis=1).repeat(system.hidden // len(system.stores), axis=1)
+    return np.concatenate([p, *kernels, start, stored], axis=1)
 
 
 @functools.lru_cache(maxsize=4)

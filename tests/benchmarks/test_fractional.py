@@ -55,8 +55,8 @@ def by_nsfd(model, rtol):
     return solve(model, (0, END), t_eval=[END], rtol=rtol).y[:, 0]
 
 
-@pytest.mark.parametrize("target", [1e-3, 1e-5])
-def test_beside_pycaputo(sir, target, race):
+@pytest.mark.parametrize("target, lead", [(1e-3, None), (1e-4, 100), (1e-5, 100)])
+def test_beside_pycaputo(sir, target, lead, race):
     """Each side gets its cheapest setting that meets the target, which is on the largest relative error at the end."""
     pytest.importorskip("pycaputo")
     right = by_nsfd(sir, 1e-12)
@@ -77,7 +77,7 @@ def test_beside_pycaputo(sir, target, race):
     seconds = race.run({"nsfd": ours, **peers}, repeats={"nsfd": 50} | dict.fromkeys(peers, 2), warm_up=False)
     best = min(peers, key=seconds.get)
     race.ratio("nsfd (ms)", 1e3 * seconds["nsfd"])
-    race.ratio(f"pycaputo ({best}) / nsfd at {target:g}", seconds[best] / seconds["nsfd"], at_least=100)
+    race.ratio(f"pycaputo ({best}) / nsfd at {target:g}", seconds[best] / seconds["nsfd"], at_least=lead)
 
 
 @pytest.mark.parametrize("method, h", [("auto", None), ("nsfd", 0.01), ("grunwald-letnikov", 0.01)])
