@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import PurePath
 from typing import Any
 
 from nsfd_core.errors import InputError, located, quoted
@@ -92,6 +93,12 @@ class Scheme:
     model: str | None = None  # the catalog model that it was published for
     parameters: dict[str, float] = field(default_factory=dict)  # its own, with their values unless the model sets them
     tables: dict[str, Any] | None = None  # of its scheme file
+
+    @property
+    def label(self) -> str:
+        """What a table or a legend calls it. The `name` of a scheme file is its path."""
+        own = (self.tables or {}).get("name")
+        return isinstance(own, str) and own.strip() or (PurePath(self.name).stem if self.tables else self.name)
 
     def step(self, system: System, denominator: str | None = None) -> Step:
         """The scheme applied to `system`, with its own denominator or the one given."""

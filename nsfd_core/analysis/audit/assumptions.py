@@ -20,7 +20,7 @@ from nsfd_core.expr.graph import COMPARISONS, ONE, PHI, TIME, ZERO, Expr, H, cal
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import condition_template
 from nsfd_core.expr.precise import evaluate_mp
-from nsfd_core.expr.templates import expand, meant
+from nsfd_core.expr.templates import expand, free_indices, meant
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.schemes.step import step_scope
 
@@ -65,7 +65,10 @@ def assumed(
     return step, Region("all" if free else (), _steps(given), given, tied=tied, steered=steered)
 
 
-def facts_in(step: StepMap, text: str, names: Mapping[str, Expr] | None = None) -> Iterator[Expr]:
+def facts_in(
+    step: StepMap, text: str, names: Mapping[str, Expr] | None = None, in_every_cell: bool = False
+) -> Iterator[Expr]:
+    """The comparisons in an assumption. With `in_every_cell`, one such as "u <= 1" gives one for each cell."""
     with located(f"assumption {quoted(text)}"):
         if not isinstance(text, str):
             raise InputError(f"it is not text. {_FORM}")
@@ -78,7 +81,7 @@ def facts_in(step: StepMap, text: str, names: Mapping[str, Expr] | None = None) 
 
             r0 = r0_in_parameters(step.model)
             scope["R0"] = r0 or "the model has no formula for R0. Write the condition in its parameters."
-        waiting = [_condition(text, scope)]
+        waiting = _conditions(text, scope, in_every_cell)
         while waiting:
             fact = waiting.pop()
             if fact.op == "and":
@@ -95,10 +98,11 @@ def facts_in(step: StepMap, text: str, names: Mapping[str, Expr] | None = None) 
                 yield fact
 
 
-def _condition(text: str, scope: Mapping[str, Any]) -> Expr:
+def _conditions(text: str, scope: Mapping[str, Any], in_every_cell: bool) -> list[Expr]:
     if not any(sign in text for sign in ("<", ">", "==", "!=", "≤", "≥", "≠")):
         raise InputError(f"it compares nothing. {_FORM} Equality is written ==.")
-    return meant(expand(condition_template(text, scope), (), scope)[()])
+    written = condition_template(text, scope)
+    return list(map(meant, expand(written, free_indices(written) if in_every_cell else (), scope).flat))[::-1]
 
 
 def _ties(equalities: Sequence[Expr], parameters: Sequence[Expr]) -> dict[Expr, Expr]:

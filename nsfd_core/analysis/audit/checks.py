@@ -59,7 +59,7 @@ def audit(
     texts = as_texts(assume)
     own = StepMap(model, method, parameters, initial, denominator)
     check_rates(own.model, 0.0)
-    relation = read_relation(own, texts)
+    relation = read_relation(own, texts, for_all)
     if relation and global_stability:
         raise InputError("global stability is judged on the model's own grid. Leave out the relation between h and dx.")
     step, region = assumed(own, texts, for_all, relation and relation.others)
@@ -105,6 +105,7 @@ def audit(
         bool(region.free),
         texts,
         portrait,
+        f"{step.scheme.label} on {step.model.name or 'the model'}",
     )
 
 

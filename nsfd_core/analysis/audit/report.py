@@ -35,6 +35,7 @@ class Audit:
     for_all: bool = False  # `parameters` are then only where the search begins
     assume: tuple[str, ...] = ()
     _portrait: Portrait | None = field(default=None, compare=False)
+    _title: str = field(default="", compare=False)  # in names, where `method` and `model` may be paths
 
     @property
     def passed(self) -> bool:
@@ -77,7 +78,7 @@ class Audit:
         }
 
     def __repr__(self) -> str:
-        lines = [printable(f"{self.method} on {self.model}")]
+        lines = [printable(self._title or f"{self.method} on {self.model}")]
         if self.for_all:
             lines.append(_wrapped("for all positive values of " + listing(self.parameters)))
         elif self.parameters:

@@ -25,7 +25,6 @@ from nsfd_core.integrate.integrator import Span
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.own_parameters import with_own_parameters
-from nsfd_core.schemes.step import Scheme
 from nsfd_core.storage import PathLike
 
 if TYPE_CHECKING:
@@ -57,7 +56,7 @@ class Comparison:
     @property
     def _labels(self) -> dict[str, str]:
         """For each method, the name that a reader sees: a scheme file's own, or else that of the file."""
-        own = {method: _label(trial.step.scheme) for method, trial in self._trials.items()}
+        own = {method: printable(trial.step.scheme.label) for method, trial in self._trials.items()}
         names = list(own.values())
         return {method: name if names.count(name) == 1 else _told_apart(method, own) for method, name in own.items()}
 
@@ -102,13 +101,6 @@ class Comparison:
 
         trials = dict(zip(self._labels.values(), self._trials.values(), strict=True))
         return draw(self._title, trials, self._shown, None if phase is None else phase_axes(self.model, phase))
-
-
-def _label(scheme: Scheme) -> str:
-    if not scheme.tables:
-        return scheme.name
-    name = scheme.tables.get("name")
-    return isinstance(name, str) and printable(name) or PurePath(scheme.name).stem
 
 
 def _told_apart(method: str, labels: Mapping[str, str]) -> str:

@@ -71,7 +71,7 @@ class Portrait(NamedTuple):
         handles = {label: handle for handle, label in pairs}
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=3 * panels - 1, frameon=False)
         name = printable(self.model.name or self.model.source or "the model")
-        figure.suptitle(literal(f"{printable(self.scheme.name)} on {name}" if self.scheme else name), wrap=True)
+        figure.suptitle(literal(f"{printable(self.scheme.label)} on {name}" if self.scheme else name), wrap=True)
         return figure
 
     def _against_h(self, ax: Axes, refuter: Refuter, starts: list[Array], k: int) -> None:

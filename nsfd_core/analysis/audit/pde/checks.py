@@ -6,12 +6,13 @@ import dataclasses
 
 from nsfd_core.analysis.audit.finding import Finding, Witness, replay
 from nsfd_core.analysis.audit.pde.consistency import consistency
+from nsfd_core.analysis.audit.pde.interfaces import across_jumps
 from nsfd_core.analysis.audit.pde.positivity import largest_step, positivity
 from nsfd_core.analysis.audit.pde.relation import Relation
 from nsfd_core.analysis.audit.pde.series import NoSeries
 from nsfd_core.analysis.audit.pde.stencil import NoStencil, Stencil
 from nsfd_core.analysis.audit.region import Space
-from nsfd_core.errors import quoted
+from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.printing import to_text
 
 NOT_JUDGED = Finding("not-applicable", "This is judged on the model's own grid alone. Audit without the relation.")
@@ -23,6 +24,12 @@ def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
     try:
         stencil = Stencil(space.step)
         limit = consistency(stencil, relation, space)
+        if limit.status != "fails":
+            limit = across_jumps(limit, stencil, relation)
+        if limit.status != "fails" and stencil.single_cells:
+            summary = f"{limit.summary} The separate lines for {listing(stencil.single_cells)} were not judged."
+            details = limit.details | {"not_judged": stencil.single_cells}
+            limit = dataclasses.replace(limit, summary=summary, details=details)
     except (NoStencil, NoSeries) as error:
         reason = error if isinstance(error, NoStencil) else f"{quoted(str(error))} has no expansion in powers of dx"
         summary = f"No limit could be taken, since {reason}. nsfd compare with --cells measures the order."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 import math
@@ -20,7 +19,6 @@ from nsfd_core.analysis.audit.pde.stencil import Stencil, X
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.proof.proofs import equal, prove
-from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import (
     CONDITIONS,
@@ -29,7 +27,6 @@ from nsfd_core.expr.graph import (
     ZERO,
     Expr,
     H,
-    const,
     substitute,
     symbol,
     symbols_in,
@@ -38,12 +35,12 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.printing import to_text
-from nsfd_core.model.cuts import POSITION, changes
 
 SHARE = symbol("relation.share")  # of its bound that h is, under an inequality
 _HIGHEST_ORDER = 3
-_DIGITS, _NOTHING = 120, 1e-70
+_DIGITS, _NEGLIGIBLE = 120, 1e-70
 _POINTS, _POINTS_WITH_CONDITIONS = 3, 60
+_SWITCHES = (*CONDITIONS, "min", "max", "abs")
 
 
 class Truncation:
@@ -57,8 +54,9 @@ class Truncation:
         self.zeros: list[Expr] = []
         self.root = relation.power.denominator
         self._random, self._points = np.random.default_rng(0), list[dict[Expr, Any]]()
+        self.bounds = substitute(stencil.in_every_cell(space.region.given), space.region.tied)
         self._on_solution: dict[Expr, Expr] = {}
-        self._places = _between_edges(stencil)
+        self._places, self._sizes = _between_edges(stencil), _thresholds(stencil, self.bounds)
         steps = int(relation.power * self.root)
         self.expansion = Expansion(2 * steps + (_HIGHEST_ORDER + 3) * self.root, self.is_zero)
         self.residuals = list(map(self.expansion.leading, self._expanded()))
@@ -85,9 +83,9 @@ class Truncation:
         return expansion.of(substitute(residuals, self.space.region.tied), known | samples)
 
     def values(self, root: Expr) -> Iterator[Any]:
-        """At each point tried where it has one."""
-        names = sorted(symbols_in(root), key=lambda name: name.value)
-        count = _POINTS_WITH_CONDITIONS if any(node.op in CONDITIONS for node in walk([root])) else _POINTS
+        """The values of `root` at those trial points at which it is finite and the assumptions hold."""
+        names = sorted(symbols_in(root, *self.bounds), key=lambda name: name.value)
+        count = _POINTS_WITH_CONDITIONS if any(node.op in _SWITCHES for node in walk([root])) else _POINTS
         found = 0
         for k in range(_POINTS_WITH_CONDITIONS):
             if k == len(self._points):
@@ -95,8 +93,8 @@ class Truncation:
             point = self._points[k]
             point |= {name: self._drawn(name, k) for name in names if name not in point}
             with mpmath.workdps(_DIGITS):
-                (value,) = evaluate_mp([root], {name: point[name] for name in names})
-            if mpmath.isfinite(value):
+                value, *holds = evaluate_mp([root, *self.bounds], {name: point[name] for name in names})
+            if mpmath.isfinite(value) and all(holds):
                 yield value
                 if (found := found + 1) == count:
                     return
@@ -118,10 +116,12 @@ class Truncation:
             return 0.1 + 0.9 * u
         jet = self.stencil.jets.get(name)
         sign = self._random.choice([-1, 1]) if jet and (jet.t or jet.x or jet.field in self.stencil.signed) else 1
+        if self._sizes and k >= _POINTS and k % 2:
+            return float(sign * self._random.choice(self._sizes) * 4 ** (2 * u - 1))
         return float(sign * 10 ** ((u - 0.6) * (1 if k < _POINTS else 6)))
 
     def is_zero(self, root: Expr) -> bool:
-        sizes = [abs(value) < _NOTHING for value in _until_large(self.values(root))]
+        sizes = [abs(value) < _NEGLIGIBLE for value in _until_large(self.values(root))]
         if not sizes:
             raise NoSeries(to_text(root))
         if all(sizes):
@@ -154,20 +154,22 @@ class Truncation:
 
 def _between_edges(stencil: Stencil) -> list[float]:
     """A position in each stretch that the inequalities on x mark off, since chance would miss a narrow one."""
-    space, values = stencil.space, {name: const(value) for name, value in stencil.model.bindings.items()}
-    inequalities = (node for node in walk([*stencil.lines, *stencil.rates]) if node.op in ("lt", "le"))
-    faces = np.linspace(float(space.left), float(space.right), len(space.cells) + 1)
-    edges = {faces[0], faces[-1]}
-    for own in (own for own in inequalities if symbols_in(own) - {DX, *values} == {X}):
-        with contextlib.suppress(InputError):  # it divides by a parameter that is 0
-            edges.update(changes(substitute([own], values | {X: POSITION, DX: ZERO})[0], faces).tolist())
-    return [float(a + b) / 2 for a, b in itertools.pairwise(sorted(edges))]
+    edges = [float(stencil.space.left), *stencil.edges([*stencil.lines, *stencil.rates]), float(stencil.space.right)]
+    return [(a + b) / 2 for a, b in itertools.pairwise(edges)]
+
+
+def _thresholds(stencil: Stencil, bounds: list[Expr]) -> list[float]:
+    """The sizes of the numbers and parameters in its switches, since chance would miss a very large or small one."""
+    values = stencil.model.bindings
+    switches = (node for node in walk([*stencil.lines, *stencil.rates, *bounds]) if node.op in _SWITCHES)
+    found = {abs(float(n.value if n.op == "const" else values.get(n, 0))) for n in walk(switches)}
+    return sorted(found - {0})
 
 
 def _until_large(values: Iterator[Any]) -> Iterator[Any]:
     for value in values:
         yield value
-        if abs(value) >= _NOTHING:
+        if abs(value) >= _NEGLIGIBLE:
             return
 
 
@@ -202,35 +204,36 @@ def consistency(stencil: Stencil, relation: Relation, space: Space) -> Finding:
 
 
 def _nearly_zero(truncation: Truncation, root: Expr, limit: Expr) -> bool:
-    """A constant written to 16 digits is no fault."""
+    """Whether `root` is 0 but for the rounding of a constant, such as 1/3 written to 16 digits."""
     values = list(truncation.values(root))
     if not values:
         raise NoSeries(to_text(root))
     typical = abs(next(truncation.values(limit), 0))
-    return all(abs(value) <= 1e-13 * typical + _NOTHING for value in values)
+    return all(abs(value) <= 1e-13 * typical + _NEGLIGIBLE for value in values)
 
 
 def _undetermined(truncation: Truncation, slopes: list[list[Expr]]) -> list[int]:
     """All the states, if the limit leaves some derivative by t open."""
     matrix = np.array([[float(next(truncation.values(slope), 0)) for slope in row] for row in slopes])
-    scaled = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), _NOTHING**0.5)
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True), _NEGLIGIBLE**0.5)
     return [] if np.linalg.matrix_rank(scaled, 1e-12) == len(slopes) else list(range(len(slopes)))
 
 
 def _proved(truncation: Truncation, zeros: list[Expr]) -> tuple[str, ...] | None:
     space, stencil = truncation.space, truncation.stencil
-    names, own = symbols_in(*zeros), space.model.bindings
+    names, own = symbols_in(*zeros, *truncation.bounds), space.model.bindings
     real = {name for name in names if type(name.value) is not str} | {TIME} | {p for p in space.free if own[p] < 0}
-    given = substitute(space.region.steered, space.region.tied)
+    given = [*substitute(space.region.steered, space.region.tied), *truncation.bounds]
     claims = [equal(zero, 0) for zero in zeros]
     at_least_0 = [p for p in space.free if own[p] == 0]
     proof = prove(claims, values=space.fixed, nonnegative=at_least_0, real=real, given=given, unlisted=names)
     if proof is None:
         return None
     stated = ["the solution is smooth, and above 0 unless it is signed", "the cell is not beside an end"]
+    stated += ["the cell has no line of its own"] * bool(stencil.single_cells)
     if not truncation.relation.exact:
         stated.append("h is a fixed share of its bound")
-    if any(node.op in (*CONDITIONS, "min", "max", "abs") for node in walk(stencil.lines)):
+    if any(node.op in _SWITCHES for node in walk(stencil.lines)):
         stated.append("no condition, min, max or abs just switches")
     return (*stated, *proof.conditions, *(["the parameters have the values given"] if own and not space.free else []))
 

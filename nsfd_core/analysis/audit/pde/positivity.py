@@ -11,8 +11,9 @@ import numpy as np
 
 from nsfd_core.analysis.audit import positivity as on_one_grid
 from nsfd_core.analysis.audit.counterexamples import DIGITS
-from nsfd_core.analysis.audit.finding import Finding, Witness, replay
-from nsfd_core.analysis.audit.pde.relation import DX, Relation
+from nsfd_core.analysis.audit.finding import Finding, Witness, replay, state_text
+from nsfd_core.analysis.audit.model_equilibria import variants
+from nsfd_core.analysis.audit.pde.relation import DX, Relation, as_assumed
 from nsfd_core.analysis.audit.pde.stencil import Stencil, X
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.compare.refinement import check_regridding
@@ -39,7 +40,7 @@ from nsfd_core.expr.printing import to_text
 from nsfd_core.model.regridding import on_cells
 from nsfd_core.schemes.neighbours import ghost
 
-_FINER, _MOST_STATES = (4, 16), 2000
+_FINER, _MOST_STATES = (4, 16), 2000  # the last grid that is tried is the finest with at most so many states
 
 
 def positivity(stencil: Stencil | None, relation: Relation, space: Space) -> Finding:
@@ -48,28 +49,33 @@ def positivity(stencil: Stencil | None, relation: Relation, space: Space) -> Fin
     if stencil and (finding := _proved(stencil, relation, space)):
         return finding
     tried, own = [], None
-    for step in _grids(space.step):
-        cells = len(step.model.system.space.cells)  # type: ignore[union-attr]
-        if (h := largest_step(step, relation)) is None:
-            continue
-        tried.append(f"{cells:,}")
-        if finding := _from_a_spike(step, h, space):
-            remedy = f" To replay it, set cells = {cells} under [space]." * (step is not space.step)
-            return dataclasses.replace(finding, summary=f"On {cells:,} cells, {finding.summary}{remedy}")
-        if step is space.step:
-            given = [*space.region.given, *substitute(relation.facts, {DX: _width(step)})]
-            region = dataclasses.replace(space.region, free=(), tied={}, steered=(), given=given)
-            own = on_one_grid.positivity(step, dataclasses.replace(region, h=(h * relation.exact, h)))
-            if own.status == "fails":
-                return own
+    for grid in _grids(space):
+        cells = len(grid.model.system.space.cells)  # type: ignore[union-attr]
+        for step in _at_several_values(grid, space):
+            if (h := largest_step(step, relation)) is None:
+                continue
+            tried.append(f"{cells:,}")
+            if finding := _from_a_spike(step, h, space):
+                values = state_text(step.model.system.parameters, step.model.p)
+                summary = f"On {cells:,} cells, {finding.summary}"
+                summary += f" The parameters there are {values}." * bool(space.free)
+                summary += f" To replay it, set cells = {cells} under [space]." * (grid is not space.step)
+                return dataclasses.replace(finding, summary=summary)
+            if step is space.step:
+                given = [*space.region.given, *substitute(relation.facts, {DX: _width(step)})]
+                region = dataclasses.replace(space.region, free=(), tied={}, steered=(), given=given)
+                own = on_one_grid.positivity(step, dataclasses.replace(region, h=(h * relation.exact, h)))
+                if own.status == "fails":
+                    return own
     if not tried:
         return Finding(
             "not-applicable", "Neither the model's grid nor a finer one that was tried meets the assumptions."
         )
-    summary = f"No step was found that makes a state negative, with {relation} on {listing(tried)} cells."
-    return Finding(
-        "no-counterexample", summary + " On the model's own grid that is proved." * bool(own and own.status == "proved")
-    )
+    grids = listing(dict.fromkeys(tried))
+    summary = f"No step was found that makes a state negative, with {relation} on {grids} cells."
+    if own and own.status == "proved":
+        summary += f" On the model's own grid{', at its own values,' * bool(space.free)} that is proved."
+    return Finding("no-counterexample", summary)
 
 
 def _width(step: StepMap) -> Expr:
@@ -87,25 +93,36 @@ def largest_step(step: StepMap, relation: Relation) -> float | None:
     return None
 
 
-def _grids(step: StepMap) -> Iterator[StepMap]:
+def _grids(space: Space) -> Iterator[StepMap]:
+    """The step on the model's grid, and on finer ones unless an assumption names the states of that grid."""
+    step, model = space.step, space.model
     yield step
-    model = step.model
     assert model.system.space
-    for factor in (factor for factor in _FINER if factor * len(model.y0) <= _MOST_STATES):
+    if not symbols_in(*space.region.given).isdisjoint(step.y):
+        return
+    most = _MOST_STATES // len(model.y0)
+    for factor in sorted({min(factor, most) for factor in (*_FINER, most)} - {0, 1}):
         try:
             check_regridding(model, step.scheme)
             finer = on_cells(model, factor * len(model.system.space.cells), split=True)
-        except InputError:
+            found = StepMap(finer, step.scheme, denominator=step.denominator)
+        except InputError:  # it counts cells, or the method does not take so many states
             return
-        yield StepMap(finer, step.scheme, denominator=step.denominator)
+        yield found
+
+
+def _at_several_values(step: StepMap, space: Space) -> Iterator[StepMap]:
+    """At the model's own parameter values, and on its own grid at others too if they are free."""
+    yield step
+    if step is space.step:
+        yield from (variant.step for variant in variants(space))
 
 
 def _from_a_spike(step: StepMap, h: float, space: Space) -> Finding | None:
     """A step that is too long shows first beside a cell that is full among empty ones, or empty among full ones."""
     model, cells = step.model, len(step.model.system.space.cells)  # type: ignore[union-attr]
-    if any(not symbols_in(fact) <= {H, *model.system.p} for fact in space.region.given):
-        return None
-    region = Space(step, dataclasses.replace(space.region, free=(), tied={}, steered=()))
+    given = [fact for fact in space.region.given if fact not in space.region.steered]
+    region = Space(step, dataclasses.replace(space.region, free=(), tied={}, steered=(), given=given))
     for cell in (cells // 2, 0, cells - 1):
         spike = (np.arange(len(model.y0)) % cells == cell) * 1.0
         for state in (spike, 1 - spike):
@@ -139,13 +156,17 @@ def _witness(step: StepMap, point: dict[Expr, float], cell: int) -> Witness:
 
 def _proved(stencil: Stencil, relation: Relation, space: Space) -> Finding | None:
     """For every grid, or else for the model's and each finer one."""
-    claims = None if stencil.has_end_lines else _claims(stencil)
+    claims = None if stencil.single_cells else _claims(stencil)
     if claims is None:
         return None
     region, own = space.region, space.model.bindings
     facts = [*relation.facts, *(fact for fact in region.given if symbols_in(fact) <= {H, *own})]
     assumed = [*facts, *(call("eq", *pair) for pair in region.tied.items())]
-    facts += [X >= const(stencil.space.left), X <= const(stencil.space.right)] * (X in symbols_in(*claims))
+    assumed += (bounds := stencil.in_every_cell(region.given))
+    for shift in sorted({sample.shift for sample in stencil.samples.values()}):
+        facts += substitute(bounds, {stencil.jet(field): stencil.sample(field, shift) for field in stencil.fields})
+    if X in symbols_in(*claims):
+        facts += [X >= const(stencil.space.left) + DX / 2, X <= const(stencil.space.right) - DX / 2]
     tied = {H: substitute([relation.bound], region.tied)[0]} if relation.exact else {}
     if relation.equality:  # such as a denominator, which is simpler to replace whole than through its h
         sides = sorted(substitute(relation.equality.args, region.tied), key=lambda side: H not in symbols_in(side))
@@ -162,15 +183,12 @@ def _proved(stencil: Stencil, relation: Relation, space: Space) -> Finding | Non
         at_least_0 = (names - {H, DX, *own, *stand_ins.values()} | {p for p in space.free if own[p] == 0}) - real
         if proof := prove(wanted, values=space.fixed, nonnegative=at_least_0, real=real, given=given, unlisted=names):
             grids = f"on any grid with dx <= {to_text(width)}, which is the model's" if narrow else "on any grid"
-            stated = ["every state is 0 or more unless it is signed", *map(_as_assumed, assumed)]
+            grids += " that meets the assumptions" * any(H not in symbols_in(fact) for fact in relation.facts)
+            stated = ["every state is 0 or more unless it is signed", *map(as_assumed, assumed)]
             stated += [*(f"{node} > 0" for node in stand_ins), *proof.conditions[len(given) :]]
             stated += ["the parameters have the values given"] * bool(own and not space.free)
             return Finding("proved", f"With {relation}, no step makes a state negative, {grids}.", tuple(stated))
     return None
-
-
-def _as_assumed(fact: Expr) -> str:
-    return to_text(fact).replace("step.", "")
 
 
 def _claims(stencil: Stencil) -> list[Expr] | None:

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nsfd_core.analysis.audit.pde.relation import DX
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.errors import quoted
+from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.calculus import along
-from nsfd_core.expr.graph import ONE, PHI, TIME, ZERO, Expr, H, Signed, substitute, symbol, symbols_in, walk
+from nsfd_core.expr.graph import ONE, PHI, TIME, ZERO, Expr, H, Signed, const, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.parser import template
 from nsfd_core.expr.strata import Family, Index, Item, Pick
 from nsfd_core.expr.templates import SPACE, TERMS, expand, meant, replaced
 from nsfd_core.model.arrays import is_single
 from nsfd_core.model.arrows import read_arrow
+from nsfd_core.model.cuts import POSITION, changes
 from nsfd_core.model.regridding import names_a_cell, tied_to_grid
 from nsfd_core.model.space import formula_at, without_cell
 from nsfd_core.schemes.files import scheme_scope
@@ -47,7 +51,7 @@ class Stencil:
     """A field is a state, or a parameter with a value in each cell. `fields` lists the states, in the model's order.
 
     For each state, `lines` has its difference, or else its update, in the symbols of `samples`. `rates` has the right
-    side of its equation, in those of `jets`.
+    side of its equation, in those of `jets`, and `fluxes` the part of that whose derivative by x is taken.
     """
 
     def __init__(self, step: StepMap) -> None:
@@ -68,15 +72,16 @@ class Stencil:
 
         self.is_update = "updates" in tables
         written = tables["updates" if self.is_update else "differences"]
-        self.has_end_lines = any(names_a_cell(self.system, key) for key in written)
         given = tables.get("denominator", "step.h") if step.denominator is None else step.denominator
+        keys = [*written, *(given if isinstance(given, dict) else ())]
+        self.single_cells = list(dict.fromkeys(key for key in keys if names_a_cell(self.system, key)))
         phis = self._by_field(given if isinstance(given, dict) else dict.fromkeys(self._states, given), scope)
         self.phis = [phis.get(k, H) for k in range(len(self.fields))]
         lines = self._by_field(written, scope)
         if len(lines) < len(self.fields):
             raise NoStencil("the scheme has no one line for all cells")
         self.lines = [substitute([lines[k]], {PHI: phi})[0] for k, phi in enumerate(self.phis)]
-        self.rates = self._rates()
+        self.rates, self.fluxes = self._equations()
 
     @property
     def _states(self) -> Mapping[str, int]:
@@ -99,6 +104,27 @@ class Stencil:
         jets = {node: self.jets[node] for node in symbols_in(root) if node in self.jets}
         rates = {node: self.jet(jet.field, jet.t + t, jet.x + x) for node, jet in jets.items()}
         return along([root], rates | {TIME if t else X: ONE})[0]
+
+    def edges(self, roots: Sequence[Expr]) -> list[float]:
+        """The positions at which an inequality on x in them changes, from left to right."""
+        values = {name: const(value) for name, value in self.model.bindings.items()}
+        faces, found = np.linspace(float(self.space.left), float(self.space.right), self.count + 1), set()
+        for node in walk(roots):
+            if node.op in ("lt", "le") and symbols_in(node) - {DX, *values} == {X}:
+                with contextlib.suppress(InputError):  # it divides by a parameter that is 0
+                    found.update(changes(substitute([node], values | {X: POSITION, DX: ZERO})[0], faces).tolist())
+        margin = 1e-9 * (faces[1] - faces[0])
+        return sorted(x for x in found if faces[0] + margin < x < faces[-1] - margin)
+
+    def in_every_cell(self, facts: Sequence[Expr]) -> list[Expr]:
+        """Those that are assumed alike of the states in each cell, written in `jets`."""
+        places, cells = {y: divmod(i, self.count) for i, y in enumerate(self.system.y)}, dict[Expr, set[int]]()
+        for fact in facts:
+            states = symbols_in(fact) & places.keys()
+            if len(own := {places[y][1] for y in states}) == 1:
+                (general,) = substitute([fact], {y: self.jet(self.fields[places[y][0]]) for y in states})
+                cells.setdefault(general, set()).update(own)
+        return [fact for fact, own in cells.items() if len(own) == self.count and H not in symbols_in(fact)]
 
     def _by_field(self, texts: Mapping[str, Any], scope: Mapping[str, Any]) -> dict[int, Expr]:
         """What a table with states for keys gives for all cells alike."""
@@ -141,7 +167,7 @@ class Stencil:
         self._scope[key] = Family.of(key, pick.axes[:-1], members)
         return Expr("pick", value=Pick(key, pick.axes[:-1], tuple(Item(*item) for item in pick.items[:-1])))
 
-    def _rates(self) -> list[Expr]:
+    def _equations(self) -> tuple[list[Expr], list[Expr]]:
         tables, scope = self.model.tables or {}, self.system.scope
         local = self._by_field(tables["equations"] or {}, scope)
         place = {field: k for k, field in enumerate(self.fields)}
@@ -161,9 +187,9 @@ class Stencil:
                     local[k] = local.get(k, ZERO) + changes[state] * meant(rate)
         c, d = (self._by_field(tables["space"].get(title) or {}, scope) for title in ("diffusion", "drift"))
         jets = {node: self.jet(sample.field) for node, sample in self.samples.items()}
-        rates = []
+        rates, fluxes = [], []
         for k, field in enumerate(self.fields):
             reaction, diffusion, drift = substitute([own.get(k, ZERO) for own in (local, c, d)], jets)
-            flux = diffusion * self.jet(field, x=1) - drift * self.jet(field)
-            rates.append(self.derivative(flux, x=1) + reaction)
-        return rates
+            fluxes.append(diffusion * self.jet(field, x=1) - drift * self.jet(field))
+            rates.append(self.derivative(fluxes[-1], x=1) + reaction)
+        return rates, fluxes
