@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, ScalarFormatter
@@ -59,6 +60,7 @@ COLOURS = {
     "chapwanya-51": GREEN,
 }
 FORMATS = ("png", "pdf", "svg")
+Drawn = TypeVar("Drawn", Figure, Axes)
 
 
 class _Displayed(Figure):
@@ -85,15 +87,20 @@ def legend_on(ax: Axes) -> Any:
     handles, labels = ax.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
         ax.legend(entries.values(), entries, frameon=False)
-    return ax.figure
+    return without_offsets(ax).figure
 
 
-def without_offsets(figure: Figure) -> Figure:
-    """Each tick with its whole value, and no term or factor in the corner of the axes."""
-    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-        if type(axis.get_major_formatter()) is ScalarFormatter:
-            axis.set_major_formatter(_WholeValues())
-    return figure
+def without_offsets(drawn: Drawn) -> Drawn:
+    """Each tick of a figure or of one panel with its whole value, and no term or factor in the corner."""
+    for axes in [drawn] if isinstance(drawn, Axes) else drawn.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if type(axis.get_major_formatter()) is ScalarFormatter:
+                axis.set_major_formatter(_WholeValues())
+    return drawn
+
+
+def colour_bar(shades: ScalarMappable, axes: Sequence[Axes], label: str) -> None:
+    axes[0].figure.colorbar(shades, ax=axes, label=literal(label), format=_WholeValues())
 
 
 class _WholeValues(Formatter):

@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from nsfd_core.ensemble.result import Sweep
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.strata import member_names
-from nsfd_core.plotting import check_one_panel, literal, time_axis
+from nsfd_core.integrate.figure import method_label
+from nsfd_core.plotting import check_one_panel, colour_bar, literal, time_axis, without_offsets
 
 _MOST_CURVES, _MOST_PANELS = 300, 12
 
@@ -41,9 +42,9 @@ def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes
         if len(result.t) == 1:
             ax.scatter(curves[:, 0, 0], curves[:, 0, 1], s=12, c=values[shown], cmap="viridis", norm=scale)
         ax.set_ylabel(literal(name))
-        ax.autoscale_view()
-    axes[0].figure.colorbar(lines, ax=axes, label=literal(label))
-    facts = [result.method, f"{members:,} members" if members == len(shown) else f"{len(shown)} of {members:,} members"]
+        without_offsets(ax).autoscale_view()
+    colour_bar(lines, axes, label)
+    facts = [method_label(result.method), f"{len(shown)} of " * (len(shown) < members) + f"{members:,} members"]
     facts += [f"{len(result.failures):,} failed"] * bool(result.failures)
     facts += [f"the first {len(drawn)} of {len(panels)} panels"] * (len(drawn) < len(panels))
     title = f"{result._model.name} ({', '.join(facts)})" if result._model.name else ", ".join(facts)

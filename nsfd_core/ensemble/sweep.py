@@ -39,7 +39,7 @@ from nsfd_core.storage import PathLike
 MOST_WORKERS = 1024
 _DEFAULT_TIMES = 101
 _QUIET_SECONDS = 0.5
-_CHECKED_TOTALS = 8  # members
+_CHECKED = 8  # members, whose totals and grid are checked
 
 
 def sweep(
@@ -95,6 +95,8 @@ def sweep(
     with contextlib.closing(chunks):
         report = _gather(chunks, members.count, progress)
     notes = _notes(job, members, y[:, :n], report)
+    if system.space:
+        notes.append(_too_coarse(job, members, method, y[:, :n]))
     y = shown.summed(windows, y, n) if shown and windows else y
     y, more = (y, None) if job.rows == n else (y[:, :n], y[:, n:])
     overruns = [series.overrun(*span) for series in system.series]
@@ -159,13 +161,27 @@ def _notes(job: Job, members: Members, y: Array, report: Report) -> list[str | N
     return [*notes, None if job.method.name == "auto" else _lost_total(job, members, y, report)]
 
 
+def _too_coarse(job: Job, members: Members, method: PathLike, y: Array) -> str | None:
+    """Of a few members: first those with the least and the most of each value that varies."""
+    from nsfd_core.integrate.resolution import too_coarse
+
+    ends = (int(pick(own)) for own in (*members.p.values(), *members.y0.values()) for pick in (np.argmin, np.argmax))
+    for member in list(dict.fromkeys([*ends, 0, members.count // 2, members.count - 1]))[:_CHECKED]:
+        reached = np.isfinite(y[member, 0])
+        if reached.any():
+            model = members.one(job.model, member)
+            if note := too_coarse(model, method, job.span[0], job.times[reached], y[member][:, reached]):
+                return f"in {members.describe(job.model, member)}, {note}"
+    return None
+
+
 def _lost_total(job: Job, members: Members, y: Array, report: Report) -> str | None:
     """Whether a scheme keeps a total is a matter of its form, so a few members show it."""
     method, (t0, t1) = job.method, job.span
     if not all(event.is_plain for event in job.system.events):  # their times are not kept
         return None
     steps = (t1 - t0) / method.h if method.step else 1e6
-    for member in np.unique(np.linspace(0, members.count - 1, _CHECKED_TOTALS).astype(int)).tolist():
+    for member in np.unique(np.linspace(0, members.count - 1, _CHECKED).astype(int)).tolist():
         if member not in report.failures:
             model = members.one(job.model, member)
             events = plan(model.system, model.p, t0, t1).happenings

@@ -98,6 +98,16 @@ def convergence(problem: Problem, best: Point) -> str | None:
     )
 
 
+def on_grid(problem: Problem, best: Point) -> list[str]:
+    """A warning if the cells are too wide, for the estimates would then make up for the grid's error."""
+    if not problem.model.system.space:
+        return []
+    from nsfd_core.integrate.resolution import too_coarse
+
+    note = too_coarse(problem.model_at(best.x), problem.solving.method, problem.start, np.unique(problem.data.t))
+    return [f"at the estimates, {note}"] if note else []
+
+
 def at_events(problem: Problem, best: Point) -> Iterator[str]:
     """A warning if a row is at the time of an event which changes what it observes."""
     if not problem.model.system.events:

@@ -16,7 +16,7 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.descent import Point
 from nsfd_core.fitting.forecast import Band
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.plotting import PALETTE, check_one_panel, literal, time_axis
+from nsfd_core.plotting import PALETTE, check_one_panel, literal, time_axis, without_offsets
 
 _ACROSS = 3
 _MOST_PANELS, _MOST_LABELS = 60, 12
@@ -119,7 +119,7 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
         _check_one_panel(figure, titles)
         panel(ax, None, titles[0])
         ax.set_title(heading, wrap=True)
-        return ax
+        return without_offsets(ax)
     figure, across, down = _or_new(figure), min(len(titles), _ACROSS), -(-len(titles) // _ACROSS)
     figure.set_size_inches(2.5 + 4.5 * across, 5.2 * down)
     grid = figure.add_gridspec(2 * down, across, height_ratios=[2.6, 1] * down)
@@ -127,7 +127,7 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
         top = figure.add_subplot(grid[2 * (k // across), k % across])
         panel(top, figure.add_subplot(grid[2 * (k // across) + 1, k % across], sharex=top), title)
     figure.suptitle(heading, wrap=True)
-    return figure
+    return without_offsets(figure)
 
 
 def draw_forecast(
@@ -201,7 +201,7 @@ def _panels(
         panel(ax, names[0])
         ax.legend(frameon=False)
         ax.set_title(heading, wrap=True)
-        return ax
+        return without_offsets(ax)
     if len(names) > _MOST_PANELS:
         raise InputError(f"the plot would have {len(names)} panels, and the limit is {_MOST_PANELS}. Show fewer.")
     figure, across = _or_new(figure), min(-(-len(names) // 3), _ACROSS)
@@ -214,4 +214,4 @@ def _panels(
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
     figure.suptitle(heading, wrap=True)
-    return figure
+    return without_offsets(figure)

@@ -107,6 +107,7 @@ class Fit:
         self._doubts = [*filter(None, [stalled]), *(note for note, serious in caveats if serious)]
         self._sampled = None
         notes = [*filter(None, [stalled, *(note for note, _ in caveats), problem.solver_warning(best.x)])]
+        notes += [] if self._silent else checks.on_grid(problem, best)
         self.warnings[:] = [note for note in self.warnings if note in notes or note not in self._of_the_estimate]
         self._of_the_estimate = notes
         for note in notes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.strata import member_names
-from nsfd_core.plotting import PALETTE, literal, time_axis, time_text
+from nsfd_core.plotting import PALETTE, colour_bar, literal, time_axis, time_text, without_offsets
 
 if TYPE_CHECKING:
     from nsfd_core.integrate.solution import Solution
@@ -24,13 +25,14 @@ _MOST_LABELS, _MOST_FIELDS, _PROFILES, _MOST_TIMES = 18, 6, 6, 1000
 def draw(run: Solution, names: Sequence[str], ax: Axes | None, figure: Figure | None = None) -> Axes:
     """On `ax`, or else on `figure`, or else in a new pyplot figure. Returns the first axes."""
     curves, fields = _parts(run, names or list(run._outputs.named if run._outputs else ()))
-    title = literal(f"{run.model.name} ({run.method})" if run.model.name else run.method)
+    method = method_label(run.method)
+    title = literal(f"{run.model.name} ({method})" if run.model.name else method)
     if ax is not None:
         if fields and len(fields) + len(curves) > 1:
             raise InputError("in space, one axes holds the map of one name. Give one, or leave out ax.")
         _map(run, ax, *fields.popitem()) if fields else _curves(run, ax, curves)
         ax.set_title(title, wrap=True)
-        return ax
+        return without_offsets(ax)
     if figure is None:
         from matplotlib import pyplot
 
@@ -46,7 +48,19 @@ def draw(run: Solution, names: Sequence[str], ax: Axes | None, figure: Figure | 
     if curves:
         _curves(run, figure.add_subplot(grid[-1, :]), curves)
     figure.suptitle(title + f", the first {_MOST_FIELDS} of {len(fields)}" * (len(fields) > _MOST_FIELDS), wrap=True)
-    return figure.axes[0]
+    return without_offsets(figure).axes[0]
+
+
+def method_label(method: str) -> str:
+    """A scheme file's own name, or else that of the file, which may be gone by now."""
+    if not method.endswith(".toml"):
+        return method
+    from nsfd_core.schemes.files import load_scheme
+
+    try:
+        return load_scheme(method).label
+    except InputError:
+        return PurePath(method).stem
 
 
 def _parts(run: Solution, names: Sequence[str]) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -95,5 +109,5 @@ def _map(run: Solution, ax: Axes, name: str, values: Array) -> None:
     times = time_axis(ax, run.t[chosen], run.model.system.calendar)
     shading: Any = "gouraud" if len(chosen) > 1 else "nearest"
     mesh = ax.pcolormesh(times, run.x, values[:, chosen], shading=shading, cmap="magma", rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=literal(name))
+    colour_bar(mesh, [ax], name)
     ax.set(ylabel="x")

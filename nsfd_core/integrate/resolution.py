@@ -1,7 +1,7 @@
 """Whether a run's grid is fine enough for its solution.
 
-Most runs are cleared by a generous bound on the truncation error, which costs little. Any other is solved again on
-twice the cells, and only that comparison can fault it. An error is the largest over x, as a share of the peak.
+Most runs are cleared by a generous bound on the truncation error, which costs little. Any other is solved again on a
+finer grid, and that comparison decides. An error is a share of the state's peak, or of its total if that is more.
 """
 
 from __future__ import annotations
@@ -12,26 +12,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, fold, walk
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import TIME
 from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.expr.parser import template
-from nsfd_core.expr.templates import INDEXED, replaced
 from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator
-from nsfd_core.model.cuts import POSITION, Cutter
-from nsfd_core.model.keys import texts_in
+from nsfd_core.integrate.profiles import missed_profile
 from nsfd_core.model.model import Model
-from nsfd_core.model.regridding import most_cells, on_cells, templates_of
+from nsfd_core.model.regridding import most_cells, on_cells
 from nsfd_core.model.space import Space, without_cell
 from nsfd_core.storage import PathLike
 
 TOO_LARGE, AIMED_AT = 0.05, 0.02
 _MOST_TIMES, _SETTLING = 8, 0.1  # the first tenth of a run is not judged: no grid resolves a jump in the start
-_UNRELATED = 0.4  # two solutions that differ by this much say little of how far either is from the truth
+_EARLY, _CROSSED = np.geomspace(1e-3, 0.05, 5), 10  # but these shares are, once a drift has crossed so many cells
+_UNRELATED = 0.3  # two solutions that differ by this much say little of how far either is from the truth
+_STEEP, _FOR_A_FRONT = 0.5, 16  # a front that rises so much in one cell can be stuck there, on twice the cells too
+_MOST_STATES = 4000  # a finer grid has at most so many, or else twice the cells of the one before it
 _FADED = 0.1  # of a state's peak over the run; while it is smaller, errors are shares of this
 _MOST_ATTEMPTS = 50_000  # at a step of the second run: a few fixed steps may cover a span that auto never could
-_SAMPLES = 40_000  # points at which an expression in x is compared with its values at the centres
 
 
 class Field(NamedTuple):
@@ -43,6 +42,7 @@ class Field(NamedTuple):
     diffusion: Array  # on each kind of face, at each time
     drift: Array
     periodic: bool
+    uniform: bool  # whether every face has the same diffusion
 
 
 class Shortfall(NamedTuple):
@@ -51,15 +51,27 @@ class Shortfall(NamedTuple):
     at_least: bool = False
 
 
-def too_coarse(model: Model, method: PathLike, t0: float, t: Array, y: Array) -> str | None:
-    """The warning for a run with the outputs `y` at the times `t`, if it needs one."""
+class Change(NamedTuple):
+    """The largest difference between the runs on two grids: in which field, and at which of the times."""
+
+    cells: int
+    finer: int
+    size: float
+    field: int
+    when: int
+    values: Array  # on the finer grid
+
+
+def too_coarse(model: Model, method: PathLike, t0: float, t: Array, y: Array | None = None) -> str | None:
+    """The warning for a run with outputs at the times `t`, if it needs one. Without those, `y`, it makes the run."""
     space = model.system.space
     if not (space and space.motions and len(t) and t[-1] > t0) or _has_own_stencil(method):
         return None
-    chosen = np.unique(t.searchsorted(t0 + (t[-1] - t0) * np.linspace(_SETTLING, 1, _MOST_TIMES)).clip(max=len(t) - 1))
-    times, y = t[chosen], y[:, chosen]
+    if y is None and (y := _solved(model, len(space.cells), t0, t)) is None:
+        return None
     with np.errstate(all="ignore"):
-        found = _missed_profile(model, space, t0, times) or _solution_error(model, space, method, t0, times, y)
+        chosen = _judged(model, space, t0, t, y)
+        found = _solution_error(model, space, method, t0, t[chosen], y[:, chosen])
     if not found:
         return None
     evidence, needed = found.evidence, found.cells
@@ -79,39 +91,93 @@ def _has_own_stencil(method: PathLike) -> bool:
     return method not in SCHEMES
 
 
+def _judged(model: Model, space: Space, t0: float, t: Array, y: Array) -> Any:
+    """The places of the output times at which the error is taken."""
+
+    def at(shares: Array) -> Any:
+        return np.unique(t.searchsorted(t0 + (t[-1] - t0) * shares).clip(max=len(t) - 1))
+
+    early = at(_EARLY)
+    speed = np.max([_size(field.drift) for field in _fields(model, space, t[early], y[:, early])], axis=0)
+    early = early[speed * (t[early] - t0) >= _CROSSED * float(space.width)]
+    return np.union1d(early, at(np.linspace(_SETTLING, 1, _MOST_TIMES)))
+
+
 def _solution_error(
     model: Model, space: Space, method: PathLike, t0: float, times: Array, y: Array
 ) -> Shortfall | None:
     n, fields = len(space.cells), list(_fields(model, space, times, y))
-    if not any(_error_bound(field, space, times - t0) > TOO_LARGE for field in fields):
+    missed = missed_profile(model, space, np.append(t0, times))
+    if not (missed or any(_error_bound(field, space, times - t0) > TOO_LARGE for field in fields)):
         return None
-    smears = [_smear(field, space, times - t0) for field in fields]
-    width = float(space.width)
-    fine = _solved(model, 2 * n, t0, times)
-    own = y if method == "auto" or fine is None else _solved(model, n, t0, times)
-    if fine is None or own is None:
-        k = int(np.argmax([smear(width) for smear in smears]))
-        if not smears[k](width) > 2 * TOO_LARGE:
-            return None
-        evidence = f"by an estimate, the cells spread {fields[k].name} much further than its own diffusion does"
-        return Shortfall(evidence, _enough(n, lambda cells: smears[k](width * n / cells)))
+    width, smears = float(space.width), [_smear(field, space, times - t0) for field in fields]
 
-    fine, own = fine.reshape(len(fields), n, 2, -1).mean(axis=2), own.reshape(len(fields), n, -1)
-    changes = np.array([_spread(a - b) / _scale(f.start, b) for f, a, b in zip(fields, own, fine, strict=True)])
-    k, when = np.unravel_index(np.nan_to_num(changes).argmax(), changes.shape)
+    def smeared(cells: int) -> float:
+        return max(smear(width * n / cells) for smear in smears)
 
-    def share_left(cells: int) -> float:
-        """Of the error. It falls as the added diffusion does: at order 2, but at order 1 where the drift dominates."""
-        added = (_added_diffusion(f, width * n / cells).max() / _added_diffusion(f, width).max() for f in fields)
-        return float(np.nanmax([(n / cells) ** 2, *added]))
+    wanted = math.ceil(missed.cells / n) if missed else 2
+    factor = max(2, min(wanted, _MOST_STATES // len(y)))
+    lost = Shortfall(missed.evidence, missed.cells) if missed and not missed.harmonic else None
+    if lost and factor < wanted:  # the finer grid could miss it too
+        return lost
+    own = y if method == "auto" else _solved(model, n, t0, times)
+    if own is None or (first := _change(model, fields, t0, times, own, factor)) is None:
+        if lost or not smeared(n) > 2 * TOO_LARGE:
+            return lost
+        name = fields[int(np.argmax([smear(width) for smear in smears]))].name
+        evidence = f"by an estimate, the cells spread {name} much further than its own diffusion does"
+        return Shortfall(evidence, _enough(n, smeared))
 
-    error = changes[k, when] / (1 - share_left(2 * n))
-    if not error > TOO_LARGE:
+    def error_on(cells: int, change: Change) -> float:
+        """It falls as the added diffusion does: at order 2, but at order 1 where the drift dominates."""
+
+        def share_left(other: int) -> float:
+            added = ([_added_diffusion(f, width * n / k).max() for k in (other, change.cells)] for f in fields)
+            return float(np.nanmax([(change.cells / other) ** 2, *(after / before for after, before in added)]))
+
+        return change.size * share_left(cells) / (1 - share_left(change.finer))
+
+    if not error_on(n, first) > TOO_LARGE:
         return None
+    last = first
+    while last.size > _UNRELATED and len(last.values) <= _MOST_STATES:
+        if (further := _change(model, fields, t0, times, last.values, 2)) is None:
+            break
+        last = further
     # Two grids that both smear a pulse differ by less than either is wrong, so the estimate of that counts too.
-    needed = _enough(n, lambda cells: max(error * share_left(cells), *(own(width * n / cells) for own in smears)))
-    evidence = f"on twice as many, {fields[k].name} changes by {changes[k, when]:.0%} at t = {times[when]:.6g}"
-    return Shortfall(evidence, needed, bool(changes[k, when] > _UNRELATED))
+    needed = _enough(last.cells, lambda cells: max(error_on(cells, last), smeared(cells)))
+    finer = "twice as many" if first.finer == 2 * n else f"{first.finer:,}"
+    evidence = f"on {finer}, {fields[first.field].name} changes by {first.size:.0%} at t = {times[first.when]:.6g}"
+    if missed:
+        evidence, needed = f"{missed.evidence}, and {evidence}", max(needed, missed.cells)
+    return Shortfall(evidence, needed, last.size > _UNRELATED)
+
+
+def _change(model: Model, fields: list[Field], t0: float, times: Array, y: Array, factor: int) -> Change | None:
+    """From the run `y` to one on at least `factor` times its cells; None if that cannot be made."""
+    coarse = y.reshape(len(fields), -1, len(times))
+    cells = coarse.shape[1]
+    diffusing = ((f, own) for f, own in zip(fields, coarse, strict=True) if f.uniform and f.diffusion.any())
+    if any(_roughness(f, own, 1).max() > _STEEP for f, own in diffusing):
+        factor = max(factor, min(_FOR_A_FRONT, _MOST_STATES // len(y)))
+    if (fine := _solved(model, factor * cells, t0, times)) is None:
+        return None
+    means = fine.reshape(len(fields), cells, factor, -1).mean(axis=2)
+    sizes = np.nan_to_num([_difference(*each) for each in zip(fields, coarse, means, strict=True)])
+    k, when = np.unravel_index(sizes.argmax(), sizes.shape)
+    return Change(cells, factor * cells, float(sizes[k, when]), int(k), int(when), fine)
+
+
+def _difference(field: Field, values: Array, better: Array) -> Array:
+    """At each time. A jump, as at a membrane or a shock, is inside one cell on any grid, so one cell alone counts
+    only toward the total, and only where no membrane can be.
+    """
+    errors = np.abs(values - better)
+    in_two_cells = np.minimum(errors[1:], errors[:-1]).max(axis=0) / _scale(field.start, better)
+    if not field.uniform:
+        return in_two_cells
+    start, total = (np.abs(own).mean(axis=0, keepdims=True) for own in (field.start, better))
+    return np.maximum(in_two_cells, errors.mean(axis=0) / _scale(start, total))
 
 
 def _fields(model: Model, space: Space, times: Array, y: Array) -> Iterator[Field]:
@@ -122,16 +188,12 @@ def _fields(model: Model, space: Space, times: Array, y: Array) -> Iterator[Fiel
         both = np.array([np.broadcast_to(own, times.shape) for own in found])
         name = without_cell(system.states[first])
         start = np.array(model.y0[first : first + n])[:, None]
-        yield Field(name, start, y[first : first + n], both[::2], both[1::2], space.periodic)
+        uniform = len({diffusion for diffusion, _ in motion.faces}) == 1
+        yield Field(name, start, y[first : first + n], both[::2], both[1::2], space.periodic, uniform)
 
 
 def _size(values: Array) -> Any:
     return np.abs(values).max(axis=0)
-
-
-def _spread(errors: Array) -> Any:
-    """The largest that two neighbouring cells both reach. A jump, as at a membrane, is inside one cell on any grid."""
-    return np.minimum(np.abs(errors[1:]), np.abs(errors[:-1])).max(axis=0)
 
 
 def _scale(start: Array, values: Array) -> Array:
@@ -179,7 +241,7 @@ def _solved(model: Model, cells: int, t0: float, times: Array) -> Array | None:
     try:
         other = on_cells(model, cells, split=True)
         if other is not model:  # the code that was compiled for an earlier run serves again
-            other.system = model.system.remembered("on twice the cells", lambda: other.system)
+            other.system = model.system.remembered(("on cells", cells), lambda: other.system)
         method = choose_method(other.system, "auto", None, None, 1e-4, None)
         span = t0, float(times[-1])
         run = Integrator.of(other.system, method).run(method, other.values, span, times, _MOST_ATTEMPTS)
@@ -192,52 +254,3 @@ def _enough(cells: int, error_on: Callable[[int], float]) -> int:
     while cells < 1e6 and error_on(cells) > AIMED_AT:
         cells = math.ceil(1.1 * cells)
     return cells
-
-
-def _missed_profile(model: Model, space: Space, t0: float, times: Array) -> Shortfall | None:
-    """A source or a start so narrow that the centres miss it leaves no trace in the run, so it is looked at itself."""
-    system, left, length = model.system, float(space.left), float(space.right - space.left)
-    starts = [text for text in texts_in([model.given_starts, model.profiles]) if "x" in text or space.formulas]
-    profiles = system.remembered("profiles", lambda: _profiles(model, [*templates_of(model)]))
-    for text in starts:
-        profiles = profiles | system.remembered(
-            ("profiles", text), lambda text: _profiles(model, [(text, template(text, system.scope))]), text
-        )
-    for profile, text in profiles.items():
-        values = model.bindings | {TIME: np.append(t0, times)[:, None]} if TIME in walk([profile]) else model.bindings
-
-        def mean(cells: int, profile: Expr = profile, values: Any = values) -> float:
-            x = left + length * (np.arange(cells) + 0.5) / cells
-            return float(np.abs(evaluate([profile], values | {POSITION: x})[0]).mean())
-
-        n, right = len(space.cells), mean(_SAMPLES)
-        if right > 0 and abs(mean(n) / right - 1) > 2 * TOO_LARGE and abs(mean(_SAMPLES + 7919) / right - 1) < AIMED_AT:
-            evidence = f"read at their centres, {quoted(text)} comes to {mean(n) / right:.0%} of its mean over x"
-
-            def error_on(cells: int, right: float = right) -> float:  # of several grids, since one may hit it by luck
-                return max(abs(mean(cells + k) / right - 1) for k in range(4)) * (cells < _SAMPLES)
-
-            return Shortfall(evidence, 1.5 * _enough(n, error_on))
-    return None
-
-
-def _profiles(model: Model, texts: list[tuple[str, Expr]]) -> dict[Expr, str]:
-    """The largest parts that depend on x, t and parameters alone and are read at the centres, each with its text."""
-    space, found = model.system.space, dict[Expr, str]()
-    assert space
-    cutter, cell, states = Cutter(space, model.system.scope), space.cells.index, model.system.naming.place
-    x = cutter.position(cell)
-    for text, own in texts:
-        whole = space.written_out(own, cell)
-        shared, kinds = set(cutter.inequalities(whole, cell)), {x: 1}  # 0 is a constant, 1 a profile, 2 anything else
-
-        def kind(node: Expr, inner: list[int], shared: Any = shared) -> int:
-            other = node.op in INDEXED or node in states or node in shared or node.op == "eq" and any(inner)
-            return 2 if other else max(inner, default=0)
-
-        fold([whole], kind, kinds)
-        guarded = set(walk(node for node in kinds if node.op == "where" and kinds[node.args[0]] == 2))
-        parts = [whole, *(arg for node in kinds if kinds[node] == 2 and node not in guarded for arg in node.args)]
-        for part in (part for part in parts if kinds[part] == 1 and part.op not in COMPARISONS and part is not x):
-            found.setdefault(replaced(part, {x: POSITION}), text)
-    return found

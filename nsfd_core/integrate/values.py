@@ -82,7 +82,7 @@ class Values:
         if sum(map(len, columns)) >= _FEWEST_COMMON:
             read = symbols_in(*(leaf for leaves in columns for leaf in leaves))
             places = {self.inputs[name][1] for name in read}
-            if max(places) < self._fields["starts"]:
+            if places and max(places) < self._fields["starts"]:
                 self.common, program.common_at = places, self.size
                 self._fields["common_at"] = self.size
         for leaves in columns:

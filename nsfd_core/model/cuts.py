@@ -117,6 +117,12 @@ class Cutter:
         guards = set(walk(node.args[0] for node in nodes if node.op == "where" and shifted[node]))
         return [n for n in nodes if n.op in ("lt", "le") and placed[n] and not others[n] and n not in guards]
 
+    def exact_inequalities(self, root: Expr, index: Index) -> list[Expr]:
+        """Those of `inequalities` whose every edge is found. A chord misses two edges that lie in one cell."""
+        x = self.position(index)
+        gaps = {own: own.args[0] - own.args[1] for own in self.inequalities(root, index)}
+        return [own for own, gap in gaps.items() if _in_x_alone(own, x) or _solved(gap, ZERO, x, _holding(gap, [x]))]
+
     def _moves(self, node: Expr) -> bool:
         leaves = walk(self.scope[node.value.name].members.flat) if node.op == "pick" else [node]
         return not self.space.variables.isdisjoint(leaves)
@@ -135,7 +141,7 @@ class Cutter:
 
     def _places(self, inequalities: list[Expr], x: Expr) -> list[Expr]:
         """In order. Those that depend on x alone are found as numbers, and the others as formulas."""
-        fixed = [own for own in inequalities if all(n is x or n.op not in ("symbol", *INDEXED) for n in walk([own]))]
+        fixed = [own for own in inequalities if _in_x_alone(own, x)]
         places = self._tables([replaced(own, {x: POSITION}) for own in fixed], x) if fixed else []
         width = const(self.space.width)
         for gap in (own.args[0] - own.args[1] for own in inequalities if own not in fixed):
@@ -163,6 +169,10 @@ class Cutter:
             self.scope[name] = Family.of(name, (space.cells,), members)
             picks.append(Expr("pick", value=x.value._replace(name=name)))
         return picks
+
+
+def _in_x_alone(root: Expr, x: Expr) -> bool:
+    return all(node is x or node.op not in ("symbol", *INDEXED) for node in walk([root]))
 
 
 def _weighed(low: Expr, high: Expr, value: Expr) -> Expr:
@@ -238,6 +248,8 @@ def _solved(side: Expr, value: Expr, x: Expr, placed: Mapping[Expr, bool]) -> li
     first = placed[side.args[0]]
     if side.op == "pow" and side.args[1] is const(2) or side.op == "mul" and side.args[0] is side.args[1]:
         values = [sign * call("sqrt", maximum(value, 0)) for sign in (-ONE, ONE)]
+    elif side.op == "mul" and value is ZERO:  # a product is 0 where a factor is
+        values = [ZERO]
     elif side.op in ("min", "max") or side.op in _INVERSES and sum(placed[arg] for arg in side.args) == 1:
         values = _INVERSES[side.op](value, side.args[-1 if first else 0], first)
     else:

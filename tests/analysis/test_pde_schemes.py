@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nsfd_core import InputError, Model, audit, compare, load_model, solve
+from nsfd_core.plotting import new_figure
 
 SPACE = Path(__file__).parents[1] / "model" / "space"
 FISHER, CARRIED, MICKENS = SPACE / "fisher.toml", SPACE / "carried.toml", SPACE / "carried_scheme.toml"
@@ -84,6 +85,22 @@ def test_mickens_scheme_for_advection_is_exact():
     start = "(0.3 + 0.2*sin(pi*(x - t)/5))"
     result = compare(CARRIED, (0, 12), MICKENS, "dx", cells=[20, 50], exact={"u": f"1/(1 + (1/{start} - 1)*exp(-t))"})
     assert max(row.error for row in result.rows) < 1e-12
+
+
+def test_an_exact_scheme_carries_a_jump_exactly(scheme):
+    model = line("1 if 0.2 < x < 0.43 else 0", diffusion={}, drift={"u": 1}, ends="periodic")
+    exact = {"u": "1 if 0.2 < (x - t) % 1 < 0.43 else 0"}
+    result = compare(model, (0, 1), scheme("u[x - 1]", "updates"), "dx", cells=[10, 20], exact=exact)
+    assert [row.error for row in result.rows] == [0, 0] and "That solution" not in str(result)
+
+
+def test_a_slip_in_the_exact_solution_is_pointed_out():
+    def doubts(wave):
+        notes = compare(FISHER, (0, 4), SOUND, "dx^2/2", cells=60, exact={"u": wave}).notes
+        return [note for note in notes if note.startswith("That solution")]
+
+    (speed,), (place,) = doubts(WAVE.replace("5*t", "4*t")), doubts(WAVE.replace("x/", "(x - 1)/"))
+    assert not doubts(WAVE) and "does not seem to solve" in speed and "does not begin" in place
 
 
 def test_the_errors_of_two_schemes_for_fishers_equation(nsfd):
@@ -243,3 +260,56 @@ def test_a_built_in_method_is_not_called_consistent():
 def test_bad_relations(relation):
     with pytest.raises(InputError, match="Write it like"):
         audit(load_model(FISHER), SOUND, assume=relation)
+
+
+@pytest.mark.filterwarnings("ignore:the model conserves")
+@pytest.mark.parametrize("kind", ["diffusion", "drift"])
+def test_the_flux_must_be_continuous_between_layers(scheme, kind):
+    model = line(**{"diffusion": {}, kind: {"u": "c"}}, ends="periodic", more={"let": {"c": "2 if x < 0.53 else 1"}})
+    flux, pointwise = {
+        "diffusion": ("(c + c[x + 1])/2*(u[x + 1] - u)/dx", f"c*{LAPLACIAN}"),
+        "drift": ("-c*u", "-c*(u - u[x - 1])/dx"),
+    }[kind]
+    sound, wrong = scheme("(F - F[x - 1])/dx", before=f'[let]\nF = "{flux}"'), scheme(pointwise)
+    assert verdicts(model, sound, "h == dx^2/8")[0].status == "no-counterexample"
+    found = verdicts(model, wrong, "h == dx^2/8")[0]
+    assert (found.status, found.details["x"]) == ("fails", pytest.approx(0.53))
+    assert one_step(model, sound).sum() == pytest.approx(sum(model.y0)) != one_step(model, wrong).sum()
+
+
+@pytest.mark.parametrize("rate", ["-max(u - 5, 0)", "1 if t > 1e5 else 0", "min(u, 1e6) - u"])
+def test_a_term_that_the_scheme_leaves_out_past_a_threshold(scheme, rate):
+    assert verdicts(line(rate=rate), scheme(LAPLACIAN), "h == dx^2/2")[0].status == "fails"
+
+
+def test_a_bound_on_a_state_holds_in_every_cell(scheme):
+    model = line(0.5, "-max(u - 5, 0)", drift={"u": "u/2"}, ends="periodic")
+    burgers = scheme(f"{LAPLACIAN} - u_next*(u - u[x - 1])/dx")
+    assert [check.status for check in verdicts(model, burgers, ["h == dx^2/2", "u <= 1"])] == ["proved"] * 2
+    assert [check.status for check in verdicts(model, burgers, ["h == dx^2/2", "u[2] <= 1"])] == ["fails"] * 2
+
+
+def test_what_one_cell_has_of_its_own_is_not_proved_away(scheme):
+    method = scheme(LAPLACIAN, before='denominator = { u = "h", "u[3]" = "9*h" }')
+    result = audit(line(), method, assume="h == dx^2/2")
+    assert result.checks["positivity"].status == "fails" and "consistency at (u[3])" in result.not_judged
+
+
+def test_positivity_is_lost_on_a_very_fine_grid_or_at_other_values(scheme):
+    assert "On 2,000 cells" in verdicts(line(), scheme(LAPLACIAN), "h == dx/1000")[1].summary
+    model = line(diffusion={"u": "D"}, more={"parameters": {"D": 1}})
+    found = verdicts(model, scheme(f"D*{LAPLACIAN}"), "h == dx^2/2", for_all=True)[1]
+    assert found.status == "fails" and found.witness.parameters["D"] > 1
+
+
+@pytest.mark.parametrize("bound", ["dx > 0.7", "h >= 0.001"])
+def test_a_lower_bound_leaves_no_limit(bound):
+    with pytest.raises(InputError, match="from tending to 0"):
+        audit(FISHER, SOUND, assume=["h == dx^2", bound])
+
+
+def test_reports_and_figures_give_names(scheme):
+    method = scheme(LAPLACIAN, before='name = "Explicit"')
+    result = audit(FISHER, method, assume="h == dx^2/2")
+    assert str(result).startswith("Explicit on fisher\n") and result.as_dict()["method"] == str(method)
+    assert solve(FISHER, (0, 1), method, h=0.1).plot("u", ax=new_figure().gca()).get_title() == "fisher (Explicit)"

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from nsfd_core import InputError, Model, NsfdWarning, load_model, solve, sweep
+from nsfd_core import InputError, Model, NsfdWarning, fit, load_model, solve, sweep
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.regridding import on_cells
 
@@ -47,6 +47,7 @@ BANDS = [
     "10 if distance < (b - a)/2 else 0",
     "10 if (x - (a + b)/2)^2 < (b - a)^2/4 else 0",
     "10 if (x - {a})*(x - {b}) < 0 else 0",
+    "10 if (x - a)*(b - x) > 0 else 0",
     "10 if min(x - a, b - x) > 0 else 0",
     "5*(sign(x - a) - sign(x - {b}))",
     "band^2/10",
@@ -178,3 +179,63 @@ def test_another_grid_keeps_the_formulas():
         on_cells(model.replace({"K[3]": 1}), 5)
     with pytest.raises(InputError, match="counts cells"):
         on_cells(line(["u[3] -> : 1"]), 5)
+
+
+def test_a_front_that_is_stuck_on_twice_the_cells_too():
+    space = {"x": [0, 4], "diffusion": {"u": 0.001}}
+    model = line(["-> u : 1.3*u^2", "u -> : u^3 + 0.3*u"], "1 if x < 1 else 0", cells=8, space=space)
+    run = solve(on_cells(model, needed(model, 200, t_eval=[200])), (0, 200), t_eval=[200])
+    assert 4 * run.y.mean() == pytest.approx(1 + 200 * 0.4 * 0.0005**0.5, rel=0.02)  # Huxley's speed
+
+
+def test_a_layer_within_the_first_cell():
+    model = line(["u -> : 400*u"], cells=4, space={"x": [0, 2], "ends": {"u": [1, "closed"]}})
+    run = solve(on_cells(model, needed(model, 1, t_eval=[1])), (0, 1), t_eval=[1])
+    assert 2 * run.y.mean() == pytest.approx(1 / 20, rel=0.03)
+
+
+def test_a_pulse_that_has_left_within_the_first_tenth():
+    space = {"diffusion": {"u": 0.001}, "drift": {"u": 1}, "ends": {"u": [0, "outflow"]}}
+    model = line(start="exp(-4*(x - 2)^2)", space=space)
+    assert needed(model, 200) > 1000
+    solve(model, (0, 200), t_eval=[200])
+
+
+def test_a_narrow_feature_warns_only_if_it_matters():
+    solve(line(["-> u : 1e-6*exp(-(x - 5)^2/1e-3)"], 1), (0, 1))
+    barrier = {"diffusion": {"u": "1/(1 + 1000*exp(-(x - 5)^2/1e-3))"}, "ends": {"u": [1, 0]}}
+    assert needed(line(space=barrier), 100) > 200
+
+
+@pytest.mark.parametrize("source", ["1 if x^2 + k < 0.9*x else 0", "1 if floor(3*x) == 0 else 0"])
+def test_edges_that_are_not_found_say_so(source):
+    assert needed(line([f"-> u : {source}"], cells=2, space={"x": [0, 2]}, parameters={"k": 0.08}), 1) > 4
+
+
+def test_a_drift_that_is_slow_within_a_cell_says_so():
+    space = {"diffusion": {}, "drift": {"u": "0.01 if 5.1 < x < 5.2 else 1"}, "ends": {"u": [1, "outflow"]}}
+    assert needed(line(cells=10, space=space), 300, t_eval=[300]) > 100
+
+
+@pytest.mark.parametrize("space", [{"diffusion": {"u": "x/2"}}, {"drift": {"u": "sin(pi*x/10)/5"}}])
+def test_a_coefficient_that_vanishes_at_an_end_is_no_barrier(space, recwarn):
+    solve(line(start="1 + x", space=space), (0, 1))
+    assert not recwarn
+
+
+def test_many_cells_whose_diffusion_varies_without_a_parameter():
+    run = solve(line(start=1, cells=1100, space={"diffusion": {"u": "1.01 + cos(10*pi*x)"}}), (0, 1e-3))
+    assert_allclose(run.y, 1)
+
+
+def test_a_sweep_and_a_fit_say_so_too():
+    space = {"diffusion": {"u": "D"}, "drift": {"u": 1}}
+    model = line(start="exp(-(x - 3)^2)", space=space, parameters={"D": 0.02})
+    sweep(model, (0, 3), parameters={"D": [1, 2]})
+    with pytest.warns(NsfdWarning, match=r"in member 7 \(D = 0.01\), the grid of 50 cells is too coarse"):
+        sweep(model, (0, 3), parameters={"D": [1] * 7 + [0.01] + [2] * 30})
+    t = np.arange(1.0, 7) / 2
+    seen = np.exp(-((4.9 - 3 - t) ** 2) / (1 + 0.08 * t)) / np.sqrt(1 + 0.08 * t)
+    with pytest.warns(NsfdWarning) as caught:
+        fit(model, {"t": t, "u": seen}, observe={"u": "u[25]"}, free={"D": (1e-3, 1)}, restarts=0)
+    assert any("at the estimates, the grid of 50 cells" in str(own.message) for own in caught)

@@ -167,6 +167,11 @@ def compare(
     trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
     notes = _notes(span, rows, _on_reference(rows, reference(Grid(*span, max(sizes)).times()).warning))
+    if model.system.space:
+        notes.append(
+            "The reference is on the model's own grid, so the grid's error is not measured. To compare with the "
+            "partial differential equation, give cells, and h as an expression in dx."
+        )
     notes.append(_on_radius(model, rest))
     for step in (step for step in steps if rest is not None and step.has_costly_jacobian):
         notes.append(f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states.")

@@ -32,7 +32,7 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Se
     """The solutions are those at the largest h, or on the coarsest grid, where schemes differ most."""
     first, worst = next(iter(trials.values())), min(rows, key=lambda row: row.cells or -row.h)
     states, space, h = first.step.model.states, first.step.model.system.space, worst.h
-    across_name, where = "time $t$", f"$h = {h:g}$"
+    across_name, where = "time $t$", f"$h = {h:g}$" + ", not extrapolated" * bool(worst.plain)
     if space and worst.cells and not phase:
         states = tuple(map(without_cell, states[:: worst.cells]))
         across_name, where = "$x$", f"$t = {first.span[1]:g}$, {worst.cells:,} cells"

@@ -11,16 +11,12 @@ from nsfd_core.analysis.compare.rows import Row
 from nsfd_core.analysis.compare.tables import cells_of
 from nsfd_core.analysis.derive.latex import escape, name_to_latex
 from nsfd_core.analysis.derive.notation import printable, wrapped
+from nsfd_core.analysis.derive.prose import typeset, with_power_of_ten
 
 _LONGEST_CAPTION = 66  # characters that fit one line of an article, after "Table 1:"
-_MOST_LINES = 34  # of one table, which leaves room on its page for the notes
+_MOST_LINES = 28  # of one table, which leaves room on its page for the notes
 _LONGEST_NAME = 24  # a longer one stands above its rows, and not beside them
 _MOST_COLUMNS = 6  # beside which there is room for the names
-_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_MATH = re.compile(
-    rf"(?P<name>[^\W\d]\w*)(?P<labels>\[[^\]]*\])? = (?P<value>{_NUMBER}(?:, {_NUMBER}(?![\w.]*\s*=))*)"
-    r"|(?<![\w.])(?P<power>\d+(?:\.\d+)?e[-+]\d+)\b|(?<![\w'])(?P<letter>h/2|h|dx)(?![\w'])"
-)
 # The table is set in each of these in turn, until it is no wider than the text.
 _SIZES = (
     r"\small\tabcolsep=5pt",
@@ -72,6 +68,7 @@ def _table(caption: str, header: list[str], body: list[list[str]], beside: bool,
     below = [r"\par\smallskip", r"\parbox{\linewidth}{\footnotesize", wrapped(_prose(" ".join(notes)), "") + "}"]
     return "\n".join([
         r"\begin{table}", r"\centering", rf"\caption{{{_prose(caption)}.}}".replace("....", "..."),
+        r"\renewcommand{\arraystretch}{1.2}",  # or the exponents would touch the rules
         rf"\def\nsfdrows{{\begin{{tabular}}{{{columns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}}",
         rf"\sbox0{{{_SIZES[0]}\nsfdrows}}",
         *(rf"\ifdim\wd0>\linewidth \sbox0{{{size}\nsfdrows}}\fi" for size in _SIZES[1:]),
@@ -79,29 +76,9 @@ def _table(caption: str, header: list[str], body: list[list[str]], beside: bool,
     ])  # fmt: skip
 
 
-def _number(text: str) -> str:
-    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", re.sub(r"e\+00\b", "", text))
-    return re.sub(r"(?<![\d.])1 \\cdot ", "", text)
-
-
 def _cell(text: str) -> str:
-    return f"${_number(text)}$" if re.fullmatch(r"[-+<\d.e ]+", text) else text
+    return f"${with_power_of_ten(text)}$" if re.fullmatch(r"[-+<\d.e ]+", text) else text
 
 
 def _prose(text: str) -> str:
-    """Escaped, with its equations, its powers of ten and its letters h and dx set as mathematics."""
-    parts, at = [], 0
-    for found in _MATH.finditer(text := printable(text)):
-        if found["name"]:
-            name = r"\mathrm{rtol}" if found["name"] == "rtol" else name_to_latex(found["name"])
-            name += rf"\mbox{{{escape(found['labels'])}}}" if found["labels"] else ""
-            math = f"{name} = " + "$, $".join(map(_number, found["value"].split(", ")))
-        else:
-            math = _number(found["power"]) if found["power"] else found["letter"].replace("dx", r"\Delta x")
-        parts += [_words(text[at : found.start()]), f"${math}$"]
-        at = found.end()
-    return "".join([*parts, _words(text[at:])])
-
-
-def _words(text: str) -> str:
-    return " ".join(map(escape, text.split(" ")))
+    return typeset(printable(text), escape, name_to_latex)

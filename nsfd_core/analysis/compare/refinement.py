@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from nsfd_core.analysis.compare.reference import Truth
 from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial, with_orders
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, SolveError, listing, located, quoted
-from nsfd_core.expr.graph import TIME, Expr, const
+from nsfd_core.expr.calculus import along
+from nsfd_core.expr.graph import CONDITIONS, ONE, TIME, Expr, const, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import names_in, parse, template
 from nsfd_core.expr.templates import SPACE
@@ -35,6 +36,7 @@ _MOST_TIMES = 200  # at which the error of one run is taken
 _FINER, _FEWEST_FINE, _RTOL = 8, 1000, 1e-9  # the reference's grid against the finest, and its least cells
 _SAFETY = 3  # at order 1 or more, the finer of two grids is no further from the truth than from the other
 _ROUNDING = 1e-14
+_CHECKED_CELLS, _MISTAKEN = 200, 1e-3  # the grid on which an exact solution is checked; and a share of its peak
 
 
 class Refinement:
@@ -99,7 +101,7 @@ class Refinement:
         found: dict[str, list[Row]] = {scheme.name: [] for scheme in self.schemes}
         coarsest = {}
         for count, grid in zip(self.counts, self.grids, strict=True):
-            model = on_cells(self.model, count)
+            model = self._on_cells(count)
             chosen = np.unique(np.linspace(0, grid.steps, _MOST_TIMES + 1).round())
             times = np.append(grid.t0 + grid.h * chosen[:-1], grid.t1)
             reference = _remembering(self._by_formula(model) if self.exact is not None else self._by_finer(model))
@@ -112,11 +114,52 @@ class Refinement:
         self._explain(max(row.resolution for row in rows))
         return rows, coarsest
 
+    def _on_cells(self, count: int) -> Model:
+        """A jump in the start counts by its share of a cell. A jump in the exact solution does not, so the run then
+        starts from that solution, or even an exact scheme would seem wrong in that cell.
+        """
+        model = on_cells(self.model, count)
+        if self.exact is None or not any(node.op in CONDITIONS for node in walk(self._exact_states(model))):
+            return model
+        start, wrong = self._against_the_start(model)
+        if not wrong.any() or (wrong[1:] & wrong[:-1]).any():
+            return model
+        return model.replace(initial={model.states[i]: float(start[i]) for i in np.flatnonzero(wrong)})
+
+    def _against_the_start(self, model: Model) -> tuple[Array, Any]:
+        """The exact solution at the first time, and where that is not the model's start."""
+        start = self._by_formula(model)(np.array([self.span[0]])).y[:, 0]
+        return start, np.abs(start - model.y0) > _MISTAKEN * np.abs([start, model.y0]).max()
+
+    def _doubts(self) -> Iterator[str]:
+        """A slip in the exact solution would be laid to the schemes."""
+        try:
+            models = [on_cells(self.model, k * _CHECKED_CELLS) for k in (1, 2)]
+        except InputError:
+            return
+        wrong = self._against_the_start(models[0])[1]
+        if (wrong[1:] & wrong[:-1]).any():
+            yield "That solution does not begin at the model's start, so the errors are not those of the schemes."
+        coarse, fine = (self._residual(model) for model in models)
+        if not self.model.system.events and ((fine > _MISTAKEN) & (fine > 0.8 * coarse)).any():
+            yield "That solution does not seem to solve the model's equations: check its formula."
+
+    def _residual(self, model: Model) -> Array:
+        """For each state, the residual of the exact solution at one time, times the span, as a share of the peak."""
+        t0, t1 = self.span
+        states, values = self._exact_states(model), model.bindings | {TIME: t0 + 0.37 * (t1 - t0)}
+        y, slopes = np.array(evaluate(states, values)), np.array(evaluate(along(states, {TIME: ONE}), values))
+        rates = evaluate(model.system.rhs, values | dict(zip(model.system.y, y, strict=True)))
+        with np.errstate(all="ignore"):
+            left = np.abs(slopes - rates).reshape(-1, len(_centres(model))) * (t1 - t0) / np.abs(y).max()
+            return np.quantile(left, 0.95, axis=1)  # which leaves out the cells at an end, a kink or a jump
+
     def _explain(self, resolution: float) -> None:
         if max(grid.steps for grid in self.grids) > _MOST_TIMES:
             self.notes.append(f"Of a run with more than {_MOST_TIMES} steps, that many are measured, evenly spaced.")
         if self.exact is not None:
             self.notes.append("The reference is the exact solution that was given, at the centres of the cells.")
+            self.notes += self._doubts()
         elif resolution > UNTRUSTED:
             self.notes.append(
                 f"The reference cannot be trusted, so errors are left out: auto gives different solutions on "

@@ -9,6 +9,7 @@ from fractions import Fraction
 from typing import Any
 
 from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
+from nsfd_core.analysis.derive.prose import typeset
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, symbol, variation
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
@@ -249,7 +250,7 @@ class Latex(Plain):
         )
 
     def item(self, text: str) -> str:
-        return wrapped(escape(text), "") + r"\par"
+        return wrapped(typeset(printable(text), escape, name_to_latex), "") + r"\par"
 
 
 def _raised(name: str, above: str) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nsfd_core.analysis.equilibria.diagram import Diagram
-from nsfd_core.plotting import PALETTE, legend_on, literal, new_figure
+from nsfd_core.plotting import PALETTE, legend_on, literal, new_figure, without_offsets
 
 _MOST_PANELS = 6
 _LINES: dict[bool | None, dict[str, Any]] = {
@@ -43,7 +43,7 @@ def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: s
     title = f"Equilibria of {name}" if name else "Equilibria"
     title += f" ({len(shown)} of {len(states)} states)" if len(shown) < len(states) else ""
     figure.suptitle(literal(title if found.branches else f"{title}: no curve was found"), wrap=True)
-    return figure
+    return without_offsets(figure)
 
 
 def _panel(ax: Axes, found: Diagram, i: int) -> None:

@@ -131,7 +131,7 @@ def _r0(model: Model, found: NextGeneration | str, write: Latex) -> Iterator[str
         return
     formula = r0_in_parameters(model) or r0_formulas(model, found).r0
     yield write.heading("The basic reproduction number")
-    yield write.paragraph("The next-generation matrix at the disease-free state has the spectral radius")
+    yield write.paragraph("It is the spectral radius of the next-generation matrix at the disease-free state:")
     yield write.equations(_with_value(write, write.math(R0), formula, found.r0))
     if formula is not None and not symbols_in(formula).isdisjoint(model.system.y):
         yield write.paragraph("A state in it stands for its disease-free value.")

@@ -44,7 +44,7 @@ class Portrait(NamedTuple):
         return Portrait(space.model, scheme, space.step.denominator, space.region.h, *witness)
 
     def figure(self, ax: Axes | None = None) -> Figure:
-        from nsfd_core.plotting import legend_on, literal, new_figure
+        from nsfd_core.plotting import legend_on, literal, new_figure, without_offsets
 
         if reason := unsteady(self.model):
             raise InputError(f"there are no long runs to draw. {reason}")
@@ -72,7 +72,7 @@ class Portrait(NamedTuple):
         figure.legend(handles.values(), handles, loc="outside lower center", ncols=3 * panels - 1, frameon=False)
         name = printable(self.model.name or self.model.source or "the model")
         figure.suptitle(literal(f"{printable(self.scheme.label)} on {name}" if self.scheme else name), wrap=True)
-        return figure
+        return without_offsets(figure)
 
     def _against_h(self, ax: Axes, refuter: Refuter, starts: list[Array], k: int) -> None:
         from nsfd_core.plotting import BLUE, VERMILION, literal
