@@ -224,7 +224,7 @@ def test_a_coefficient_that_vanishes_at_an_end_is_no_barrier(space, recwarn):
 
 
 def test_many_cells_whose_diffusion_varies_without_a_parameter():
-    run = solve(line(start=1, cells=1100, space={"diffusion": {"u": "1.01 + cos(10*pi*x)"}}), (0, 1e-3))
+    run = solve(line(start=1, cells=2100, space={"diffusion": {"u": "1.01 + cos(10*pi*x)"}}), (0, 1e-3))
     assert_allclose(run.y, 1)
 
 
