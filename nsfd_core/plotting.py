@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
@@ -60,6 +61,7 @@ COLOURS = {
     "chapwanya-51": GREEN,
 }
 FORMATS = ("png", "pdf", "svg")
+_CHARACTER = 0.085  # inches of a tick's label
 Drawn = TypeVar("Drawn", Figure, Axes)
 
 
@@ -114,8 +116,18 @@ class _WholeValues(Formatter):
         scaled = np.array(values) / 10.0**power
         slack = 1e-3 * (np.ptp(scaled) if len(scaled) > 1 else 1)
         decimals = next((k for k in range(16) if (np.abs(scaled.round(k) - scaled) <= slack).all()), 16)
-        texts = (f"{value + 0.0:.{decimals}f}" for value in scaled.round(decimals))
-        return [rf"${text} \cdot 10^{{{power}}}$" if power and float(text) else f"${text}$" for text in texts]
+        texts = [f"{value + 0.0:.{decimals}f}" for value in scaled.round(decimals)]
+        labels = [rf"${text} \cdot 10^{{{power}}}$" if power and float(text) else f"${text}$" for text in texts]
+        stride = self._stride(values, max(map(len, texts), default=0) + 5 * bool(power))
+        return ["" if k % stride else label for k, label in enumerate(labels)]
+
+    def _stride(self, values: Any, characters: int) -> int:
+        """Every so many ticks of a horizontal axis have room for a label that long."""
+        if not isinstance(axis := self.axis, XAxis) or len(values) < 2:
+            return 1
+        inches = axis.axes.bbox.width / axis.axes.figure.dpi
+        apart = inches * abs(values[1] - values[0]) / np.ptp(axis.get_view_interval())
+        return max(1, int(np.ceil(characters * _CHARACTER / apart))) if apart > 0 else 1
 
 
 def literal(text: str) -> str:

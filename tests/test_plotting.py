@@ -1,11 +1,13 @@
 """What every figure has in common."""
 
+import itertools
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 from nsfd_core import Model, analyse, audit, fit, solve, sweep
-from nsfd_core.plotting import new_figure
+from nsfd_core.plotting import new_figure, without_offsets
 
 # It stays within 1 of a million, which matplotlib would write as an offset.
 FLAT = Model(["-> y : a", "y -> : y"], parameters={"a": 1e6}, initial={"y": 1e6 + 1})
@@ -35,3 +37,11 @@ def test_no_axis_has_an_offset(kind):
 
 def test_nor_has_a_portrait():
     assert offsets(audit(FLAT, "nsfd", global_stability=True).plot()) == {""}
+
+
+@pytest.mark.parametrize("limits", [(1e6, 1e6 + 1), (1e-5, 9e-5), (0, 100)])
+def test_labels_do_not_overlap(limits):
+    ax = new_figure(3.5, 3).add_subplot(xlim=limits)
+    without_offsets(ax).figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels() if label.get_text()]
+    assert len(boxes) >= 2 and not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
