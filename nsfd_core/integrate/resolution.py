@@ -149,7 +149,7 @@ def _solution_error(
     finer = "twice as many" if first.finer == 2 * n else f"{first.finer:,}"
     evidence = f"on {finer}, {fields[first.field].name} changes by {first.size:.0%} at t = {times[first.when]:.6g}"
     if missed:
-        evidence, needed = f"{missed.evidence}, and {evidence}", max(needed, missed.cells)
+        evidence, needed = f"{missed.evidence}, and {evidence}", max(needed, math.ceil(missed.cells))
     return Shortfall(evidence, needed, last.size > _UNRELATED)
 
 

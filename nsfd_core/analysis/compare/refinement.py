@@ -129,7 +129,7 @@ class Refinement:
     def _against_the_start(self, model: Model) -> tuple[Array, Any]:
         """The exact solution at the first time, and where that is not the model's start."""
         start = self._by_formula(model)(np.array([self.span[0]])).y[:, 0]
-        return start, np.abs(start - model.y0) > _MISTAKEN * np.abs([start, model.y0]).max()
+        return start, np.abs(start - model.y0) > _MISTAKEN * np.abs(np.append(start, model.y0)).max()
 
     def _doubts(self) -> Iterator[str]:
         """A slip in the exact solution would be laid to the schemes."""

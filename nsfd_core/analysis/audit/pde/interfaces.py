@@ -50,7 +50,7 @@ def _lost_shares(stencil: Stencil, relation: Relation, edge: float, place: float
     length = mpmath.mpf(float(stencil.space.right - stencil.space.left))
     dx, fixed = _WIDTH * length, stencil.model.bindings | {TIME: 0.0}
     fixed |= {DX: dx, H: evaluate_mp([relation.bound], fixed | {DX: dx})[0]}
-    names = sorted({own.field for own in (*stencil.samples.values(), *stencil.jets.values())})
+    names = sorted({own.field for own in stencil.samples.values()} | {own.field for own in stencil.jets.values()})
     levels = {name: 0.3 + 0.4 / (k + 2) for k, name in enumerate(names)}
     left = {name: level / length for name, level in levels.items()}
 
