@@ -50,6 +50,7 @@ def test_the_steady_profile_is_exact(d):
     assert_allclose(run["u"][:, 0], exact, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*too coarse")
 def test_without_diffusion_the_drift_is_upwind_and_closed_ends_keep_all():
     space = {"x": [0, 3], "cells": 3, "diffusion": {"u": "c"}, "drift": {"u": "d"}}
     model = Model([], space=space, parameters={"c": 0, "d": 1}, initial={"u": [0, 1, 0]})
