@@ -14,10 +14,11 @@ from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Stratum, member_names
 from nsfd_core.expr.templates import SPACE, TERMS, check_size, free_indices, meant
 from nsfd_core.model.arrays import for_each, unchecked
-from nsfd_core.model.arrows import flows_of, one_way, read_arrow
+from nsfd_core.model.arrows import flows_of, one_way
 from nsfd_core.model.calendar import Calendar, marking, read_calendar, unread, unread_dates
 from nsfd_core.model.events import read_events
 from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.indexed_form import IndexedForm, read_indexed_form
 from nsfd_core.model.keys import declared, read_key, read_strata, size_of, split_key
 from nsfd_core.model.lets import check_whole, define_lets
 from nsfd_core.model.names import Names, constants_only
@@ -72,12 +73,13 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
 
     if (tables["flows"] is None) == (tables["equations"] is None):
         raise InputError('give either flows, such as ["S -> I : beta*S*I"], or [equations], and not both.')
-    flows = _flows(tables["flows"] or [], names)
     with located("[space]"):
-        flows += (moves := tuple(transport(space, tables["space"], names)) if space else ())
+        moves = tuple(transport(space, tables["space"], names)) if space else ()
+    form = read_indexed_form(tables, names)
+    flows = [*_flows(tables["flows"] or [], form, names), *moves]
     if tables["flows"] == [] and not (flows or tables["events"]):
         raise InputError('flows is empty. Add one, such as "S -> I : beta*S*I".')
-    own = None if tables["equations"] is None else _equations(tables["equations"], names)
+    own = None if tables["equations"] is None else _equations(tables["equations"], form, names)
     with located("infected"):
         ill = tuple(dict.fromkeys(i for key in tables["infected"] for i in _states(key, names)))
     with located("new_infections"):
@@ -88,6 +90,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
         tuple(way for flow in flows for way in one_way(flow)) if own is None else None,
         names.lets, read_events(tables["events"], names, calendar), ill, terms or None,
         names.arrays, tuple(strata.values()), space, calendar, series, transport=moves,
+        indexed_form=form if names.arrays else None,
     )  # fmt: skip
 
 
@@ -156,26 +159,23 @@ def _define_series(
     return tuple(series for own in found.values() for series in own)
 
 
-def _flows(texts: list[Any], names: Names) -> list[Flow]:
+def _flows(texts: list[Any], form: IndexedForm, names: Names) -> list[Flow]:
     flows: list[Flow] = []
-    for k, text in enumerate(texts, 1):
+    for k, (text, arrow) in enumerate(zip(texts, form.arrows, strict=True), 1):
         with located(f"flow {k} ({quoted(text)})"):
-            arrow = read_arrow(text, names)
             check_size(len(flows) + size_of(tuple(index.stratum for index in arrow.indices)), MAX_FLOWS, "flows")
-            flows += flows_of(arrow, names)
+            flows += flows_of(arrow._replace(rate=form.put_in(arrow.rate)), names)
     return flows
 
 
-def _equations(texts: Mapping[str, Any], names: Names) -> list[Expr]:
+def _equations(texts: Mapping[str, Any], form: IndexedForm, names: Names) -> list[Expr]:
     """A later key overrides an earlier one, so only what is left of that need have a meaning."""
     _check_distinct({"equations": texts})
     sides: dict[int, Expr] = {}
     for key, text in reversed([*texts.items()]):
-        if names.kind(key) != "state":
-            raise InputError(f"{quoted(key)} has an equation but no start. Add {key} = ... under [initial].")
         with located(f"equation of {key} ({quoted(text)})"):
             indices, places = names.locate(key, "state")
-            written = template(text, names.scope)  # to expand it is to go through each named part again
+            written = form.put_in(form.equations[key])  # to expand it is to go through each named part again
             members = unchecked(written, indices, names.scope).flat if names.indexed else [written]
             found = zip(places.ravel().tolist(), members, strict=True)
             sides.update({i: meant(side) for i, side in found if i not in sides})

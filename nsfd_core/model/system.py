@@ -34,6 +34,7 @@ from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
 from nsfd_core.model.exchange import without_exchange
 from nsfd_core.model.flows import Flow, joined, right_hand_sides
+from nsfd_core.model.indexed_form import IndexedForm
 from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import Names, Route
 from nsfd_core.model.pairing import pair_terms
@@ -78,9 +79,13 @@ class System:
     replans: bool = False  # whether a run finds its breakpoints afresh when an event has set a parameter
     imported: Imported | None = None
     transport: tuple[Flow, ...] = ()  # between cells; these stay as they are when terms are paired
+    indexed_form: IndexedForm | None = field(default=None, kw_only=True)  # only with strata or space
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(getattr(self, item.name) for item in dataclasses.fields(self))
+        """Fields that released pickles lack are given by name."""
+        given = {item: getattr(self, item.name) for item in dataclasses.fields(self)}
+        by_name = {item.name: value for item, value in given.items() if item.kw_only}
+        return type(self), tuple(value for item, value in given.items() if not item.kw_only), by_name
 
     def remembered(self, key: Hashable, make: Callable[..., T], *arguments: Any) -> T:
         """What `make` gives for those arguments, worked out once for this system."""

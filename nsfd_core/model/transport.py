@@ -52,11 +52,11 @@ def transport(space: Space, given: Mapping[str, Any], names: Names) -> Iterator[
         raise InputError(
             f'ends is {quoted(ends)}. Give "closed", "outflow", "periodic", or fixed values, as in {{ u = [1, 0] }}.'
         )
-    diffusion = _diffusion(given.get("diffusion"), space, names)
+    diffusion = diffusion_of(given.get("diffusion"), space, names)
     drift = coefficients(given.get("drift"), "drift", names)
     named = _named_ends(ends, space, names) if isinstance(ends, Mapping) else {}
     usual = End("closed" if isinstance(ends, Mapping) else ends)
-    paces, on_face = functools.cache(functools.partial(paces_across, space.width)), functools.cache(_on_face)
+    paces, on_face = functools.cache(functools.partial(paces_across, space.width)), functools.cache(face_diffusion)
     for first in range(0, len(names.y), n):
         y, sides = names.y[first : first + n], [((i, ONE_UNIT),) for i in range(first, first + n)]
         c = [diffusion.get(i, Halves()) for i in range(first, first + n)]
@@ -95,7 +95,7 @@ def harmonic_mean(a: Expr, b: Expr) -> Expr:
     return where(call("eq", a + b, 0), 0, 2 * a * (b / (a + b)))
 
 
-def _on_face(before: Halves, after: Halves) -> Expr:
+def face_diffusion(before: Halves, after: Halves) -> Expr:
     """Resistances add, so the mean over x is harmonic. Over the two states that would be 0 beside an empty cell."""
     return _mean(harmonic_mean(before.right, after.left_beside), harmonic_mean(before.right_beside, after.left))
 
@@ -136,7 +136,7 @@ def coefficients(given: Any, title: str, names: Names) -> dict[int, Expr]:
     return found
 
 
-def _diffusion(given: Any, space: Space, names: Names) -> dict[int, Halves]:
+def diffusion_of(given: Any, space: Space, names: Names) -> dict[int, Halves]:
     found: dict[int, Halves] = {}
     for key, value in _lines(given, "diffusion").items():
         with located(f"diffusion of {key}"):

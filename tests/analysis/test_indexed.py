@@ -1,7 +1,10 @@
 """A scheme told with indices. The printed text is read back by an evaluator of this file's own, and stepped."""
 
+import copy
+import dataclasses
 import itertools
 import math
+import pickle
 import re
 import shutil
 import subprocess
@@ -10,6 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from nsfd_core import Model, derive, load_model, solve
 
@@ -51,6 +56,10 @@ def patches(*flows, **more):
     )
 
 
+def equations(first, second, **more):
+    return patches(equations={"A[patch]": first, "B[patch]": second}, **more)
+
+
 MODELS = {
     "ages": ages(4),
     "example ages": load_model(EXAMPLES / "ages.toml"),
@@ -69,6 +78,29 @@ MODELS = {
         "A[patch]": "sum(m[b, patch]*A[b] - m[patch, b]*A[patch] for b in patch) - k*A[patch]*sum(B)",
         "B[patch]": "k*A[patch]*sum(B) - B[patch]",
     }),
+    "all but one's own": equations("-k*A[patch]*(sum(B) - B[patch])", "-k*A[patch]*B[patch] + k*A[patch]*sum(B)"),
+    "growth of either sign": equations("(k - 1)*A[patch]", "-(1 - m[patch, north]*3)*B[patch]"),
+    "named logistic": equations("(1 - k)*A[patch]*g[patch]", "0", let={"g[patch]": "1 - A[patch]/n", "n": 4}),
+    "saturating": equations("k*A[patch] - 2*A[patch]*(1 - exp(-B[patch]))", "2*A[patch]*(1 - exp(-B[patch]))"),
+    "births into one": equations(
+        "(k*N if patch == north else 0) - k*A[patch]", "-k*B[patch]", let={"N": "sum(A) + sum(B)"}
+    ),
+    "a choice on a state": equations("A[patch]*(k if B[patch] > 1 else -A[patch])", "-B[patch]"),
+    "a negative factor": equations("-k*A[patch]*B[patch]", "1", signed=["B"]).replace(initial={"B[mid]": -2}),
+    "competition of either sign": Model(
+        equations={"A[s]": "A[s]*(1 + sum(a[s, b]*A[b] for b in s))"}, signed=["a"],
+        strata={"s": 2}, parameters={"a[s, s]": [[-1, 0.5], [-2, -1]]}, initial={"A[s]": [1, 2]},
+    ),
+    "ageing and mixing": Model(
+        equations={
+            "S[age, p]": "(k*S[age - 1, p] if age > 1 else b*sum(I[a, p] for a in age)) - k*S[age, p] - new[age, p]",
+            "I[age, p]": "new[age, p] + b*sum(I[age, c] - I[age, p] for c in p) - r*I[age, p]",
+            "R": "r*sum(I)",
+        },
+        let={"new[age, p]": "S[age, p]*sum(C[age, a]*I[a, p] for a in age)", "r": "b + k"},
+        strata={"age": 3, "p": 3}, parameters={"k": 0.4, "b": 0.2, "C[age, age]": np.arange(9).reshape(3, 3) / 9},
+        initial={"S[age, p]": "age + p", "I[age, p]": "age/p", "R": 0},
+    ),
     "overriding": Model(
         equations={"E[s]": "k*E[s - 1] - k*E[s]", "E[1]": "1 - k*E[1]"},
         strata={"s": 4}, parameters={"k": 2}, initial={"E[s]": 1},
@@ -87,6 +119,8 @@ MODELS = {
     "outflow": line(ends={"u": [1, "outflow"]}, drift={"u": "d"}),
     "two outflows": line(ends="outflow", drift={"u": "d"}),
     "porous": line(diffusion={"u": "c*u"}),
+    "porous and uneven": line(diffusion={"u": "c*(1 + x)*u"}, ends="periodic"),
+    "drift by cell": line(drift={"u": "d*x", "u[2]": "u[2]"}),
     "Fisher": line(equations={"u": "k*u*(1 - u)"}, ends={"u": [1, "closed"]}),
     "Fisher in numbers": line(equations={"u": "u*(1 - u)"}, diffusion={"u": 1}),
     "strata in space": Model(
@@ -103,7 +137,8 @@ class Reader:
         system = model.system
         self.sizes = {stratum.name: len(stratum) for stratum in system.strata}
         self.places = {label: k for stratum in system.strata for k, label in enumerate(stratum.labels, 1)}
-        self.names = {"h": H, "exprel": lambda z: math.expm1(z) / z if z else 1, "cos": math.cos} | self.places
+        self.names = {"h": H, "exprel": lambda z: math.expm1(z) / z if z else 1, "cos": math.cos, "exp": math.exp}
+        self.names |= self.places
         if system.space:
             self.sizes["j"], self.names["x"] = len(system.space.x), dict(enumerate(system.space.x, 1))
         self.states = [self.place(name) for name in model.states]
@@ -191,6 +226,63 @@ def test_so_is_pesn1(name):
     assert stepped == pytest.approx(one_step(MODELS[name], "pesn1"), rel=1e-8, abs=1e-12)
 
 
+RATES = ["k*X[patch]", "X[patch]*Y[patch]", "k*X[patch]*sum(Y)", "(1 - k)*X[patch]/(1 + Y[mid])", "0.3*X[patch]^2",
+         "sum(m[patch, b]*X[patch]*Y[b] for b in patch)", "(X[patch]/3 if patch > north else 0)"]  # fmt: skip
+TERMS = [
+    *((f"- {rate}", gain) for rate in RATES for gain in (f"+ {rate}", "")),
+    ("+ sum(m[b, patch]*X[b] - m[patch, b]*X[patch] for b in patch)", ""),
+    ("+ (k/2*X[patch - 1] if patch > north else 2) - k/2*X[patch]", ""),
+]
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(st.sampled_from(TERMS), st.sampled_from(["AB", "BA"])), min_size=1, max_size=4))
+def test_any_sum_of_such_terms_is_printed_as_it_runs(chosen):
+    sides = {"A": "0", "B": "0"}
+    for terms, names in chosen:
+        for name, term in zip(names, terms, strict=True):
+            sides[name] += term.replace("X", names[0]).replace("Y", names[1])
+    model = equations(*sides.values())
+    text = str(derive(model))
+    assert "The terms of these equations pair into flows." in text
+    assert Reader(model, text).step() == pytest.approx(one_step(model, "nsfd"), rel=1e-8, abs=1e-12)
+
+
+def test_a_diffusion_that_jumps_inside_a_cell():
+    """The jump is 0.3 beyond the second centre, and 0.1 before the third."""
+    model = line(diffusion={"u": "c if x < 0.9 else d"}, ends={"u": [1, 2]})
+    text = str(derive(model))
+    assert "cf[j] is the harmonic mean of the formula for c_[j] from the centre" in " ".join(text.split())
+    reader = Reader(model, text)
+    reader.names["cf"] = {1: 0.3, 2: 0.4 / (0.3 / 0.3 + 0.1 / 0.4), 3: 0.4, 4: 0.4, 5: 0.4}
+    reader.names["ce"] = {1: 0.3, 5: 0.4}
+    assert reader.step() == pytest.approx(one_step(model, "nsfd"), rel=1e-8)
+
+
+def test_a_growth_rate_that_changes_sign_inside_a_cell():
+    """Three quarters of the third cell lie beyond the edge."""
+    model = line(equations={"u": "(k if x < 0.9 else -d)*u"})
+    reader = Reader(model, str(derive(model)))
+    reader.rows = [row for row in reader.rows if row[0] != "growth[j]"]
+    reader.names["growth"] = {1: 1, 2: 1, 3: 0.25 * 1 - 0.75 * 0.4, 4: -0.4, 5: -0.4}
+    assert reader.step() == pytest.approx(one_step(model, "nsfd"), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["ages", "births into one", "fixed", "strata in space"])
+def test_the_text_of_the_model_is_not_parsed_again(name, monkeypatch):
+    model = pickle.loads(pickle.dumps(MODELS[name]))
+    model.tables, expected = None, str(derive(MODELS[name]))
+    monkeypatch.setattr("nsfd_core.expr.parser._Parser", None)
+    assert str(derive(model)) == expected
+
+
+@pytest.mark.parametrize("name", ["ages", "equations", "fixed"])
+def test_a_pickle_from_before_the_indexed_form_was_kept(name):
+    model = copy.copy(MODELS[name])
+    model.system = dataclasses.replace(model.system, indexed_form=None)
+    assert str(derive(model)) == str(derive(MODELS[name]))
+
+
 def test_a_given_denominator():
     model, given = MODELS["patches"], "h/(1 + m[north, mid]*h)"
     stepped = Reader(model, str(derive(model, denominator=given))).step()
@@ -220,7 +312,7 @@ def test_a_scheme_that_differs_by_label_is_not_told_as_one():
 
     assert "A[2] -> B[2] : 1" in str(derive(model(3)))
     assert "Indices" not in str(derive(model(3)))
-    assert "No one formula was found" in str(derive(model(40)))
+    assert "The scheme differs from label to label" in str(derive(model(40)))
 
 
 @pytest.mark.parametrize("method", ["nsfd", "pesn1", "pesn2"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from fractions import Fraction
 
 from nsfd_core.analysis.derive.indices import fresh, guarded, items_of, name_of, place, renamed, summed, within
@@ -84,13 +84,10 @@ def gathered(state: Expr, arrow: Arrow, member: Expr, amount: Expr) -> Expr:
     return guarded(summed(guarded(term, inner), added), conditions) if added else guarded(term, conditions + inner)
 
 
-def shares_of(state: Expr, rates: Iterable[tuple[Arrow, Expr]]) -> Iterator[tuple[Arrow, Expr, Fraction, Expr]]:
-    """Each arrow that changes a member of `state`, with that member, its change, and the arrow's rate."""
-    for arrow, rate in rates:
-        yield from ((arrow, own, n, rate) for own, n in change(arrow).items() if name_of(own) == name_of(state))
-
-
 def net_rate(state: Expr, rates: Iterable[tuple[Arrow, Expr]]) -> Expr:
     """How fast `state` changes while the arrows run at those rates."""
-    terms = ((n, gathered(state, arrow, own, abs(n) * rate)) for arrow, own, n, rate in shares_of(state, rates))
+    parts = ((arrow, own, n, rate) for arrow, rate in rates for own, n in change(arrow).items())
+    terms = (
+        (n, gathered(state, arrow, own, abs(n) * r)) for arrow, own, n, r in parts if name_of(own) == name_of(state)
+    )
     return total(term if n > 0 else -term for n, term in terms)

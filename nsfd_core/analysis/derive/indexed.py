@@ -7,10 +7,9 @@ from collections.abc import Iterable, Iterator
 from nsfd_core.analysis.derive.balances import domain
 from nsfd_core.analysis.derive.convex import Convex
 from nsfd_core.analysis.derive.derivation import OWED, TWO_WAYS, linear_note, series_note, weighting_rules
-from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages, at_stage
-from nsfd_core.analysis.derive.indices import name_of, read_at
+from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
+from nsfd_core.analysis.derive.indices import at_stage, name_of, read_at
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.outline import Row
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, const, exprel, symbol, total, variation, walk
 from nsfd_core.expr.strata import Family
@@ -41,7 +40,7 @@ class Indexed:
     def head(self, state: Expr) -> str:
         return self.write.math(symbol(name_of(state)))
 
-    def define(self, rows: Iterable[Row]) -> str:
+    def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
         return self.write.equations((self.write.math(left), right) for left, right in rows)
 
     def arrows(self, arrows: Iterable[Arrow]) -> str:
@@ -97,6 +96,14 @@ class Indexed:
             yield self.arrows(transport.arrows)
             yield write.paragraph(f"Here{self._exprel(row.right for row in transport.rows)}")
             yield self.define(transport.rows)
+            for c, face, end in transport.averaged:
+                at_ends = f" At an end, {write.inline(end)} is that over the outer half of the cell."
+                yield write.paragraph(
+                    f"{write.inline(face)} is the harmonic mean of the formula for {write.inline(c)} from the centre "
+                    "of the cell to that of the next, averaged over the states of those two cells."
+                    + at_ends
+                    * isinstance(transport.ends, dict)
+                )
 
     def _exprel(self, roots: Iterable[Expr]) -> str:
         if not any(node.op == "exprel" for node in walk(roots)):
@@ -118,8 +125,8 @@ class Indexed:
         write, balance = self.write, self.balance
         for k, phi in enumerate(stages.denominators, 1):
             write.name_denominator(symbol(name_of(phi)), str(k) if len(stages.denominators) > 1 else "")
-        for name, (letter, of) in stages.weights.items():
-            write.name_weight(symbol(name), letter, of if isinstance(of, str) else self.head(of))
+        for weight, (letter, index) in stages.weights.items():
+            write.name_weight(weight, letter, index if index.isdigit() else write.math(symbol(index)))
         yield from self.indices()
         if self.outline.equations:
             yield write.heading("The model")
@@ -151,28 +158,28 @@ class Indexed:
                 f"denominator that makes that total exact. Any other has the step itself, {write.inline(H)}. "
                 f"So{self._exprel(stages.denominators.values())}"
             )
-        yield self.define(Row(*pair) for pair in stages.denominators.items())
+        yield self.define(stages.denominators.items())
 
     def _scheme(self, stages: IndexedStages, given: Expr | None) -> Iterator[str]:
-        write, whole = self.write, {name_of(state): state for state in stages.states}
+        write = self.write
         kinds = {"reactions": stages.reactions, "flows that do not stop": stages.capped}
         yield write.heading("Difference equations")
         yield from weighting_rules(self.system, write, bool(stages.reactions), bool(stages.capped))
-        for kind, arrows in kinds.items():
-            if arrows:
+        for kind, routes in kinds.items():
+            if routes:
                 yield write.paragraph(f"In order, the {kind} are")
-                yield self.arrows(arrows)
+                yield self.arrows(stages.arrows[route] for route in routes)
         self.start_step()
         if stages.before:
             yield write.paragraph("A weight that bears the name of a state is the share that this source allows.")
-            yield self.define(stages.before)
+            yield self.define(stages.before.items())
             yield write.paragraph("With these weights,")
-        phis = (read_at(stages.phi[name_of(y)], whole[name_of(y)], y) for y, _ in stages.differences)
-        rows = zip(stages.differences, phis, strict=True)
-        yield self.define(Row((at_stage(y, stages.solved) - y) / phi, side) for (y, side), phi in rows)
+        steps = zip(stages.solved, stages.y, stages.phi, strict=True)
+        quotients = {name_of(y): ((new - y) / phi, y) for new, y, phi in steps}
+        yield self.define((read_at(*quotients[name_of(left)], left), side) for left, side in stages.rows)
         if stages.after:
             yield write.paragraph(OWED)
-            yield self.define(stages.after)
+            yield self.define(stages.after.items())
         yield write.paragraph(linear_note(self.system, given))
 
     def rules_only(self, given: Expr | None) -> Iterator[str]:
@@ -181,8 +188,8 @@ class Indexed:
         yield from self.equations()
         yield write.heading("Difference equations")
         yield write.paragraph(
-            "No one formula was found that gives this scheme for every label, so only its rules follow. The Python "
-            "module has every equation. Equations that are written as flows can more often be told with indices."
+            "The scheme differs from label to label, or its terms pair into flows that have no indexed form here, so "
+            "only its rules follow. The Python module has every equation. A model given as flows more often has one."
         )
         yield from weighting_rules(self.system, write, True, bool(self.system.overdrafts))
         yield write.paragraph(linear_note(self.system, given))
@@ -207,4 +214,4 @@ class IndexedConvex(Convex):
 
     def euler_step(self) -> str:
         self.told.start_step()
-        return self.told.define(Row((at_stage(y, "next") - y) / PHI, side) for y, side in self.told.balance.sides)
+        return self.told.define(((at_stage(y, "next") - y) / PHI, side) for y, side in self.told.balance.sides)

@@ -5,21 +5,21 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping
 
-from nsfd_core.expr.graph import ZERO, Expr, call, const, substitute, walk, where
+from nsfd_core.expr.graph import ZERO, Expr, call, const, substitute, symbol, walk, where
 from nsfd_core.expr.strata import Axes, Index, Item, Pick, read_items
 from nsfd_core.expr.templates import INDEXED, free_indices
 from nsfd_core.model.keys import read_key, split_key
 
 
 class Uneven(Exception):
-    """No one formula was found that holds for every label."""
+    """The labels need different formulas."""
 
 
-def atoms(root: Expr) -> list[Expr]:
-    """Its symbols, picks, indices and sums, without looking into the sums."""
-    sums = {node: None for node in walk([root]) if node.op == "sum"}
-    nodes = [root, *(arg for node in walk([root], sums) for arg in node.args)]
-    return [node for node in dict.fromkeys(nodes) if node.op == "symbol" or node.op in INDEXED]
+def atoms(root: Expr, whole: Collection[str] = ("sum",)) -> list[Expr]:
+    """Its symbols, picks and indices, and the nodes of the kinds that are kept `whole`, without looking into those."""
+    closed = {node: None for node in walk([root]) if node.op in whole}
+    nodes = [root, *(arg for node in walk([root], closed) for arg in node.args)]
+    return [node for node in dict.fromkeys(nodes) if node.op in ("symbol", *INDEXED, *whole)]
 
 
 def mapped(root: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -55,6 +55,11 @@ def items_of(node: Expr) -> tuple[Item, ...]:
 
 def name_of(node: Expr) -> str:
     return node.value.name if node.op == "pick" else node.value
+
+
+def at_stage(state: Expr, stage: str) -> Expr:
+    name = f"{name_of(state)}.{stage}"
+    return pick(name, state.value.axes, items_of(state)) if state.op == "pick" else symbol(name)
 
 
 def place(item: Item) -> Expr:

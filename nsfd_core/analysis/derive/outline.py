@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,17 +21,15 @@ from nsfd_core.analysis.derive.indices import (
     within,
 )
 from nsfd_core.analysis.derive.notation import unused
-from nsfd_core.expr.graph import TIME, ZERO, Expr, Signed, substitute, symbol, walk
+from nsfd_core.expr.graph import TIME, ZERO, Expr, Signed, substitute, symbol, variation, walk
 from nsfd_core.expr.numeric import Array, evaluate
-from nsfd_core.expr.parser import template
-from nsfd_core.expr.signs import all_nonnegative, by_sign, nonnegative, per_head
+from nsfd_core.expr.signs import all_nonnegative, by_sign, nonnegative
 from nsfd_core.expr.spelling import plain
-from nsfd_core.expr.strata import Family, Item
+from nsfd_core.expr.strata import Exprs, Family, Index, Item
 from nsfd_core.expr.templates import TERMS, expand, free_indices
-from nsfd_core.model.arrays import is_single
-from nsfd_core.model.arrows import read_arrow
+from nsfd_core.model.cuts import Cutter
+from nsfd_core.model.indexed_form import IndexedForm
 from nsfd_core.model.keys import split_key
-from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
 _SAMPLES = 12
@@ -51,45 +48,46 @@ class Outline:
     `heads` is a system with one state or parameter for each name, from which a notation takes its letters.
     """
 
-    def __init__(self, model: Model) -> None:
-        system, tables = model.system, model.tables
-        if tables is None:
-            raise Uneven
-        self.system, self.tables = system, tables
+    def __init__(self, system: System, form: IndexedForm) -> None:
+        self.system, self.form, self.arrows, self.meanings = system, form, form.arrows, dict(form.meanings)
         self.scope: dict[str, Any] = {name: known for name, known in system.scope.items() if name != TERMS}
-        self.taken = set(self.scope)
-        named = list(dict.fromkeys(plain(split_key(name)[0]) for name in system.lets))
-        self.meanings = {symbol(name): self.scope[name] for name in named if isinstance(self.scope[name], Expr)}
-        self.naming = copy.copy(system.naming)
-        self.naming.scope = self.scope | {node.value: node for node in self.meanings}
-
+        self.taken, self._holds_a_state = set(self.scope), variation(system.y)
         self.states = [self.whole(name) for name in system.naming.blocks["state"]]
         self.series = [self.whole(name) for name in dict.fromkeys(split_key(own.name)[0] for own in system.series)]
-        self.listed: list[Expr] = []  # what the model gives as lists
-        self.lets = self.rows(tables["let"])
-        self.equations = self.rows(tables["equations"] or {})
-        self.arrows = [read_arrow(text, self.naming) for text in tables["flows"] or ()]
-        others = [*system.naming.blocks["parameter"], *named]
+        self.listed = [self.whole(key) for key, value in form.lets.items() if value is None]
+        self.lets, self.equations = self.rows(form.lets), self.rows(form.equations)
+        others = [*system.naming.blocks["parameter"], *dict.fromkeys(split_key(name)[0] for name in system.lets)]
         self.heads = System(tuple(map(name_of, self.states)), tuple(name_of(self.whole(n)) for n in others), ())
         self._random, self._values = np.random.default_rng(0), dict[Expr, Any]()
         self._values[TIME] = np.geomspace(0.07, 700, _SAMPLES)
 
     def whole(self, key: str) -> Expr:
         """What a key stands for."""
-        known = self.naming.scope[plain(split_key(key)[0])]
-        return key_pick(plain(key), known.axes) if isinstance(known, Family) else known
+        name = plain(split_key(key)[0])
+        if isinstance(known := self.scope[name], Family):
+            return key_pick(plain(key), known.axes)
+        return symbol(name) if symbol(name) in self.meanings else known
 
-    def parse(self, text: object) -> Expr:
-        return template(text, self.naming.scope)
+    def rows(self, table: Mapping[str, Any]) -> list[Row]:
+        return [Row(self.whole(key), value) for key, value in table.items() if isinstance(value, Expr)]
 
-    def rows(self, table: dict[str, Any]) -> list[Row]:
-        self.listed += [self.whole(key) for key, value in table.items() if not is_single(value)]
-        return [Row(self.whole(key), self.parse(value)) for key, value in table.items() if is_single(value)]
+    def expanded(self, root: Expr, indices: Sequence[Index]) -> Exprs:
+        """The model's own expression for each label of the `indices`, or an error where it has none."""
+        return expand(mapped(root, lambda atom: self.meanings.get(atom, atom)), indices, self.scope)
 
     def members(self, root: Expr, left: Expr | None = None) -> list[Any]:
-        """The model's own expression for each label of `left`, or an error where it has none."""
-        meant = mapped(root, lambda atom: self.meanings.get(atom, atom))
-        return list(expand(meant, free_indices(left or root), self.scope).flat)
+        return list(self.expanded(root, free_indices(left or root)).flat)
+
+    def holds_a_state(self, root: Expr) -> bool:
+        named = (node for node in walk([root]) if node.op in ("symbol", "pick"))
+        return any(isinstance(own, Expr) and self._holds_a_state(own) for node in named for own in self.members(node))
+
+    def jumps(self, root: Expr) -> bool:
+        """Whether it has an inequality on x, so that a cell takes its mean."""
+        if not (space := self.system.space):
+            return False
+        written = space.written_out(self.form.put_in(root), space.cells.index)
+        return bool(Cutter(space, self.scope).inequalities(written, space.cells.index))
 
     def places(self, state: Expr) -> list[int]:
         return [self.system.naming.place[member] for member in self.members(state) if isinstance(member, Expr)]
@@ -101,9 +99,9 @@ class Outline:
         return bool(self.system.signed) and self.system.signed.issuperset(self.places(state))
 
     def declare(self, name: str, like: Expr, members: Sequence[Any]) -> Expr:
-        """A new name with the free indices of `like`. It holds a dot, as no name of the model does."""
+        """A name that the model lacks, with the free indices of `like`."""
         indices = sorted(free_indices(like), key=lambda index: index.stratum.cells)
-        name, axes = unused(name, self.taken, "."), tuple(index.stratum for index in indices)
+        name, axes = unused(name, self.taken), tuple(index.stratum for index in indices)
         if not axes:
             self.meanings[symbol(name)] = members[0]
             return symbol(name)
@@ -133,23 +131,16 @@ class Outline:
 
         return mapped(root, change)
 
-    def hidden(self, *roots: Expr) -> tuple[list[Expr], dict[Expr, Expr]]:
+    def hidden(self, *roots: Expr, whole: Collection[str] = ("sum",)) -> tuple[list[Expr], dict[Expr, Expr]]:
         """With a symbol of the right sign for each atom, so that scalar algebra applies; and the way back."""
-        every = dict.fromkeys(atom for root in roots for atom in atoms(root))
+        every = dict.fromkeys(atom for root in roots for atom in atoms(root, whole))
         masks = {atom: symbol((str if self._nonnegative(atom) else Signed)(f".{k}")) for k, atom in enumerate(every)}
         return substitute(roots, masks), {mask: atom for atom, mask in masks.items()}
 
     def _nonnegative(self, atom: Expr) -> bool:
-        if atom.op == "sum":
-            return nonnegative(self.hidden(atom.args[0])[0][0])
+        if atom.args:
+            return nonnegative(self.hidden(atom.args[0] if atom.op == "sum" else atom)[0][0])
         return all(all_nonnegative(member for member in self.members(atom) if isinstance(member, Expr)))
-
-    def per_head(self, rate: Expr, source: Expr) -> Expr | None:
-        for form in (rate, self.inlined(rate)):
-            masked, back = self.hidden(form, source)
-            if (share := per_head(*masked)) is not None:
-                return substitute([share], back)[0]
-        return None
 
     def by_sign(self, rate: Expr) -> list[Expr] | None:
         for form in (rate, self.inlined(rate)):
@@ -180,7 +171,8 @@ class Outline:
         meant = [root if isinstance(root, Expr) else ZERO for root in every]
         for node in walk(meant, self._values):
             if node.op == "symbol":
-                self._values[node] = 10 ** self._random.uniform(-1.5, 0.5, _SAMPLES)
+                signs = 1 if nonnegative(node) else self._random.choice([-1, 1], _SAMPLES)
+                self._values[node] = signs * 10 ** self._random.uniform(-1.5, 0.5, _SAMPLES)
         found = np.empty((len(every), _SAMPLES))
         for k, value in enumerate(evaluate(meant, self._values)):
             found[k] = value if isinstance(every[k], Expr) else np.nan

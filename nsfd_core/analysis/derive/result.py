@@ -21,6 +21,7 @@ from nsfd_core.errors import InputError, unknown
 from nsfd_core.expr.graph import building
 from nsfd_core.lazy import lazy
 from nsfd_core.model.files import as_model
+from nsfd_core.model.indexed_form import read_indexed_form
 from nsfd_core.model.model import Model, Values
 from nsfd_core.schemes.spectral_bound import spectral_bound
 from nsfd_core.schemes.step import given_denominator
@@ -100,10 +101,13 @@ class Derivation:
     def _with_indices(self) -> tuple[Balance | None, IndexedStages | None]:
         """The model and the scheme nsfd, as far as they can be told with indices; neither, to list every member."""
         system, balance = self.model.system, None
-        if not system.arrays:
+        form, tables = system.indexed_form, self.model.tables
+        if form is None and system.arrays and tables:  # a model pickled by release feeadcc
+            form = read_indexed_form(tables, system.naming)
+        if form is None:
             return None, None
         try:
-            balance = Balance(Outline(self.model))
+            balance = Balance(Outline(system, form))
             return balance, IndexedStages(balance, self._given) if self.method == "nsfd" else None
         except Uneven:
             return balance if len(system.y) > MOST_STATES else None, None

@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from nsfd_core.analysis.derive.indices import Uneven, items_of, mapped, name_of, pick, place, read_at, renamed
+from nsfd_core.analysis.derive.indices import atoms, items_of, mapped, name_of, pick, place, read_at, renamed
 from nsfd_core.analysis.derive.outline import Outline, Row
-from nsfd_core.expr.graph import ZERO, Expr, const, variation, walk, where
-from nsfd_core.expr.parser import template
+from nsfd_core.expr.graph import ZERO, Expr, const, where
 from nsfd_core.expr.strata import Item
-from nsfd_core.expr.templates import free_indices
-from nsfd_core.model.arrays import is_single
+from nsfd_core.expr.templates import free_indices, replaced
 from nsfd_core.model.arrows import Arrow
-from nsfd_core.model.cuts import Cutter
 from nsfd_core.model.flows import ONE_UNIT
 from nsfd_core.model.space import Space
-from nsfd_core.model.transport import coefficients, harmonic_mean, paces_across
+from nsfd_core.model.transport import Halves, coefficients, diffusion_of, face_diffusion, paces_across
 
 
 class Transport:
-    """`rows` define the coefficients of the `arrows`. `labels` has the letter of each, and the state that it is of."""
+    """`rows` define the coefficients of the `arrows`. `labels` has the letter of each, and the state that it is of.
+
+    `averaged` has each diffusion whose means have no short formula, with its names on a face and at an end.
+    """
 
     def __init__(self, outline: Outline, space: Space) -> None:
-        self.outline, self.space, self.given = outline, space, outline.tables["space"]
-        self.ends, self.cell, self.last = self.given.get("ends", "closed"), space.cells.index, len(space.cells) - 1
-        self._check_diffusion()
+        self.outline, self.space, self.ends = outline, space, outline.form.ends
+        self.cell, self.last = space.cells.index, len(space.cells) - 1
+        self.averaged: list[tuple[Expr, Expr, Expr]] = []
         self.rows: list[Row] = []
         self.labels: dict[str, tuple[str, Expr | None]] = {}
         self._names: dict[Expr, Expr] = {}
@@ -44,49 +45,76 @@ class Transport:
     def _onward(self, root: Expr) -> Expr:
         return renamed(root, {self.cell: Item(self.cell, 1)})
 
-    def _coefficient(self, title: str, letter: str, state: Expr) -> Expr:
-        outline, table = self.outline, self.given.get(title) or {}
-        own = {key: value for key, value in table.items() if name_of(outline.whole(key)) == name_of(state)}
-        if not own:
-            return ZERO
-        if outline.whole(last := [*own][-1]) is state and is_single(own[last]):
-            return outline.parse(own[last])
-        found = coefficients(own, title, outline.system.naming)
-        name = outline.declare(f"space.{letter}", state, [found.get(i, ZERO) for i in outline.places(state)])
+    def _lines(self, title: str, state: Expr) -> dict[str, Any]:
+        table = self.outline.form.coefficients[title]
+        return {key: value for key, value in table.items() if name_of(self.outline.whole(key)) == name_of(state)}
+
+    def _put_in(self, lines: dict[str, Any]) -> dict[str, Any]:
+        return {key: self.outline.form.put_in(own) if isinstance(own, Expr) else own for key, own in lines.items()}
+
+    def _declared(self, letter: str, state: Expr, members: list[Expr]) -> Expr:
+        name = self.outline.declare(f"space.{letter}", state, members)
         self.labels[name_of(name)] = letter, state
+        return name
+
+    def _coefficient(self, title: str, letter: str, state: Expr) -> Expr:
+        outline, lines = self.outline, self._lines(title, state)
+        if not lines:
+            return ZERO
+        last, value = [*lines.items()][-1]
+        if outline.whole(last) is state and isinstance(value, Expr) and not outline.jumps(value):
+            return value
+        found = coefficients(self._put_in(lines), title, outline.system.naming)
+        name = self._declared(letter, state, [found.get(i, ZERO) for i in outline.places(state)])
         self.rows += [Row(name, ZERO)] * (len(found) < len(outline.places(state)))
-        for key, value in own.items():
+        for key, value in lines.items():
             left = read_at(name, state, outline.whole(key))
-            if is_single(value):
-                self.rows.append(Row(left, outline.parse(value)))
+            if isinstance(value, Expr):
+                self.rows.append(Row(left, value))
             else:
                 outline.listed.append(left)
         return name
 
-    def _on_face(self, letter: str, state: Expr, value: Expr) -> Expr:
+    def _on_face(self, letter: str, state: Expr, value: Expr, mean: Callable[[Item], Expr]) -> Expr:
+        """`mean` gives it between the cell j and another."""
         if self.cell not in free_indices(value):
             return value
-        members = self.outline.members(value, state)
-        harmonic = letter == "cf" and not any(map(variation(self.outline.system.y), members))
-        mean = harmonic_mean if harmonic else lambda a, b: (a + b) / 2
-        beyond = mean(value, self._at(value, 0)) if self.ends == "periodic" else value
-        on_face = where(place(Item(self.cell)) < self.last, mean(value, self._onward(value)), beyond)
-        return self._named(letter, state, on_face)
+        beyond = mean(Item(None, 0)) if self.ends == "periodic" else value
+        return self._named(letter, state, where(place(Item(self.cell)) < self.last, mean(Item(self.cell, 1)), beyond))
 
-    def _check_diffusion(self) -> None:
-        """No short formula gives a diffusion that jumps within a cell, or that varies with both x and the state."""
-        system = self.outline.system
-        cutter, moves = Cutter(self.space, system.scope), variation(system.y)
-        for text in filter(is_single, (self.given.get("diffusion") or {}).values()):
-            written = self.space.written_out(template(text, system.scope), self.cell)
-            picks = (node.value for node in walk([written]) if node.op == "pick" and self.cell in node.value.indices)
-            kinds = {any(map(moves, system.scope[own.name].members.flat)) for own in picks}
-            if len(kinds) > 1 or len(cutter.pieces(written, self.cell)) > 1:
-                raise Uneven
+    def _diffusion(self, state: Expr) -> tuple[Expr, Expr]:
+        """On the face after a cell, and in the outer half of a cell at an end."""
+        outline, lines = self.outline, self._lines("diffusion", state)
+        c = self._coefficient("diffusion", "c", state)
+        written, formulas = self.space.written_out(c, self.cell), [own for own in lines.values() if type(own) is Expr]
+        reads = [atom for own in formulas for atom in atoms(self.space.written_out(own, self.cell))]
+        kinds = {outline.holds_a_state(atom) for atom in reads if self.cell in free_indices(atom)}
+        by_cell = len(formulas) < len(lines) or any(self.cell not in free_indices(outline.whole(key)) for key in lines)
+        mixed = True in kinds and (by_cell or False in kinds)  # it varies with both the state and x
+        if any(map(outline.jumps, formulas)) or mixed and name_of(c) in self.labels:
+            found, n = diffusion_of(self._put_in(lines), self.space, outline.system.naming), self.last + 1
+            cells = [found.get(i, Halves()) for i in outline.places(state)]
+            faces = [face_diffusion(own, cells[k - k % n + (k + 1) % n]) for k, own in enumerate(cells)]
+            outer = [own.right if k % n else own.left for k, own in enumerate(cells)]
+            self.averaged.append((c, self._declared("cf", state, faces), self._declared("ce", state, outer)))
+            return self.averaged[-1][1:]
+        written = written if mixed else c
+        moving = [atom for atom in atoms(written) if (outline.holds_a_state(atom) if mixed else True in kinds)]
+
+        def mean(other: Item) -> Expr:
+            """As `Halves` has them: at the place of one cell, and the states of the other."""
+            there = {atom: renamed(atom, {self.cell: other}) for atom in atoms(written)}
+            states_there = replaced(written, {atom: new if atom in moving else atom for atom, new in there.items()})
+            place_there = replaced(written, {atom: atom if atom in moving else new for atom, new in there.items()})
+            after = Halves(left=replaced(written, there), left_beside=place_there)
+            return face_diffusion(Halves(right=written, right_beside=states_there), after)
+
+        return self._on_face("cf", state, c, mean), c
 
     def _arrows(self, state: Expr) -> Iterator[Arrow]:
-        c, d = self._coefficient("diffusion", "c", state), self._coefficient("drift", "d", state)
-        paces = paces_across(self.width, self._on_face("cf", state, c), self._on_face("df", state, d), 1)
+        (face, c), d = self._diffusion(state), self._coefficient("drift", "d", state)
+        drift = self._on_face("df", state, d, lambda other: (d + renamed(d, {self.cell: other})) / 2)
+        paces = paces_across(self.width, face, drift, 1)
         right, left = self._named("r", state, paces[0]), self._named("l", state, paces[1])
         onward, first, last = self._onward(state), self._at(state, 0), self._at(state, self.last)
         yield _arrow(state, onward, right * state)
@@ -99,9 +127,9 @@ class Transport:
         for key, pair in self.ends.items() if isinstance(self.ends, dict) else ():
             if name_of(chosen := self.outline.whole(key)) == name_of(state):
                 for side, value in enumerate(pair):
-                    if value == "outflow" and value not in self.outline.scope:
+                    if value == "outflow":
                         yield from self._outflow(state, chosen, side, d)
-                    elif value != "closed":
+                    elif isinstance(value, Expr):
                         yield from self._fixed_end(state, chosen, side, value, c, d)
 
     def _outflow(self, state: Expr, chosen: Expr, side: int, d: Expr) -> Iterator[Arrow]:
@@ -110,9 +138,9 @@ class Transport:
         yield _arrow(end, None, both[1 - side] * end)
         yield _arrow(None, end, both[side] * end)
 
-    def _fixed_end(self, state: Expr, chosen: Expr, side: int, text: object, c: Expr, d: Expr) -> Iterator[Arrow]:
+    def _fixed_end(self, state: Expr, chosen: Expr, side: int, given: Expr, c: Expr, d: Expr) -> Iterator[Arrow]:
         x = const((self.space.left, self.space.right)[side])
-        written = self.space.written_out(self.outline.parse(text), self.cell)
+        written = self.space.written_out(given, self.cell)
         value = mapped(written, lambda atom: x if atom.op == "pick" and name_of(atom) == "x" else atom)
         items = [*items_of(chosen)[:-1], Item(None, side * self.last)]
         end = pick(name_of(state), state.value.axes, items)
