@@ -197,7 +197,7 @@ class Indexed:
 
 class IndexedConvex(Convex):
     def __init__(self, model: Model, told: Indexed, order: int, q: float, given: Expr | None) -> None:
-        super().__init__(model, told.write, order, q, given and told.outline.with_picks(given, H, 0))
+        super().__init__(model, told.write, order, q, given and told.outline.with_picks(given, H))
         self.told = told
 
     def name_states(self) -> None:

@@ -98,7 +98,7 @@ class IndexedStages(Stages):
         rates = [law_rates.get(i, ZERO) for i in outline.places(state)]
         value = outline.system.shown(given or H * exprel(rates[0] * H))
         alike = given is not None or len(set(rates)) == 1
-        value = outline.with_picks(value, ZERO if alike else state, 0)
+        value = outline.with_picks(value, ZERO if alike else state)
         if value not in self.denominators.values():
             self.denominators[outline.define("step.phi", value).left] = value
         return next(phi for phi, own in self.denominators.items() if own is value)

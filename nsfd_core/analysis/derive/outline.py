@@ -52,6 +52,7 @@ class Outline:
         self.system, self.form, self.arrows, self.meanings = system, form, form.arrows, dict(form.meanings)
         self.scope: dict[str, Any] = {name: known for name, known in system.scope.items() if name != TERMS}
         self.taken, self._holds_a_state = set(self.scope), variation(system.y)
+        self._expansions: dict[tuple[Any, ...], Exprs] = {}
         self.states = [self.whole(name) for name in system.naming.blocks["state"]]
         self.series = [self.whole(name) for name in dict.fromkeys(split_key(own.name)[0] for own in system.series)]
         self.listed = [self.whole(key) for key, value in form.lets.items() if value is None]
@@ -73,7 +74,10 @@ class Outline:
 
     def expanded(self, root: Expr, indices: Sequence[Index]) -> Exprs:
         """The model's own expression for each label of the `indices`, or an error where it has none."""
-        return expand(mapped(root, lambda atom: self.meanings.get(atom, atom)), indices, self.scope)
+        if (key := (root, *indices)) not in self._expansions:
+            meant = mapped(root, lambda atom: self.meanings.get(atom, atom))
+            self._expansions[key] = expand(meant, indices, self.scope)
+        return self._expansions[key]
 
     def members(self, root: Expr, left: Expr | None = None) -> list[Any]:
         return list(self.expanded(root, free_indices(left or root)).flat)
@@ -149,11 +153,10 @@ class Outline:
                 return substitute(ways, back)
         return None
 
-    def with_picks(self, root: Expr, state: Expr, member: int) -> Expr:
-        """An expression of the expanded model, with the labels of that member of `state` turned into its indices."""
+    def with_picks(self, root: Expr, state: Expr) -> Expr:
+        """An expression of the expanded model, with the labels of the first member of `state` turned into its indices."""
         axes = state.value.axes if state.op == "pick" else ()
-        labels = np.unravel_index(member, [len(axis) for axis in axes]) if axes else ()
-        own = {(axis, int(k)): item for axis, k, item in zip(axes, labels, items_of(state), strict=True)}
+        own = {(axis, 0): item for axis, item in zip(axes, items_of(state), strict=True)}
 
         def change(atom: Expr) -> Expr:
             family = self.scope.get(plain(split_key(atom.value)[0]))
