@@ -67,6 +67,7 @@ MODELS = {
     "patches": patches("A[a] -> A[b] : m[a, b]*A[a] for a in patch for b in patch", "A[patch] -> B[north] : A[patch]"),
     "reactions": patches("A[a] + B[b] -> : m[a, b]*A[a]*B[b] for a in patch for b in patch"),
     "doses": patches("A[patch] -> A[patch + 1] : 2.5", "B[patch] -> A[patch] : k*B[patch]", "-> B[mid] : 1"),
+    "signed doses": patches("A[patch] -> : k*B[patch]", signed=["B"]),
     "reversible": patches("A[patch] <-> B[patch] : k*A[patch] - 2*B[patch]"),
     "signed": patches("A[patch] -> B[patch] : k*A[patch]", "B[patch] -> : 3*B[patch]", signed=["B"]),
     "named rate": patches("A[patch] -> B[patch] : f[patch]", let={"f[patch]": "k*A[patch]", "f[mid]": "A[mid]^2"}),
@@ -218,7 +219,7 @@ def test_the_printed_scheme_is_the_one_that_runs(name):
     assert Reader(MODELS[name], text).step() == pytest.approx(one_step(MODELS[name], "nsfd"), rel=1e-8, abs=1e-12)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "doses"])
+@pytest.mark.parametrize("name", [name for name in MODELS if "doses" not in name])
 def test_so_is_pesn1(name):
     result = derive(MODELS[name], "pesn1")
     bound = result.as_dict()["phi_bound"]

@@ -11,7 +11,7 @@ from nsfd_core.analysis.derive.outline import Outline, Row
 from nsfd_core.analysis.derive.paired_terms import PairedTerms
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.analysis.derive.transport import Transport
-from nsfd_core.expr.graph import ONE, ZERO, Expr, H, exprel, fold, minimum, rebuild, substitute, symbol, where
+from nsfd_core.expr.graph import ONE, ZERO, Expr, H, exprel, fold, minimum, rebuild, substitute, symbol
 from nsfd_core.expr.strata import Family
 from nsfd_core.model.arrows import Arrow
 from nsfd_core.model.flows import ONE_UNIT, Flow
@@ -52,6 +52,8 @@ class IndexedStages(Stages):
 
     The index of a weight is its number, or the name of the state that allows it.
     """
+
+    indexed = True
 
     def __init__(self, balance: Balance, given: Expr | None) -> None:
         self.outline = outline = balance.outline
@@ -136,12 +138,10 @@ class IndexedStages(Stages):
         return {i: rate for i, rate in enumerate(drawn) if rate is not ZERO}
 
     def _cover(self, held: Sequence[Expr], rates: Mapping[Route, Expr]) -> dict[int, Expr]:
-        """Nothing may be asked of some members, so the quotient is under a condition."""
         for y, own in zip(self.y, held, strict=True):
             if own in self.before:
                 self._put(own, self.outline.members(self.before[own], y))
-        asked = {i: self.phi[i] * rate for i, rate in self._asked(rates).items()}
-        return {i: where(amount > held[i], held[i] / amount, 1) for i, amount in asked.items()}
+        return super()._cover(held, rates)
 
     def _weigh(
         self, letter: str, chosen: Sequence[Route], allowed: Mapping[int, Expr], definitions: dict[Expr, Expr]

@@ -154,7 +154,7 @@ class Outline:
         return None
 
     def with_picks(self, root: Expr, state: Expr) -> Expr:
-        """An expression of the expanded model, with the labels of the first member of `state` turned into its indices."""
+        """An expression of the expanded model, with the first labels of `state` turned into its indices."""
         axes = state.value.axes if state.op == "pick" else ()
         own = {(axis, 0): item for axis, item in zip(axes, items_of(state), strict=True)}
 

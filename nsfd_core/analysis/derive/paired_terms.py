@@ -119,7 +119,7 @@ class PairedTerms:
         size = len(outline.places(place.left))
         columns = [outline.expanded(part, place.indices).reshape(size, -1) for part in (place.whole(term), *states)]
         branches = (arg for node in walk([outline.inlined(term)]) if node.op == "where" for arg in node.args[1:])
-        alike, seen, found, split = not any(map(outline.holds_a_state, branches)), [], False, False
+        alike, seen, found, split = not any(map(outline.holds_a_state, branches)), [], set[int](), False
         for i, k in place.ruled.items():
             for written, *members in zip(*(column[k] for column in columns), strict=True):
                 if isinstance(written, Expr) and written is not ZERO:
@@ -128,9 +128,10 @@ class PairedTerms:
                     if holding := self._holding(i, member, evident):
                         suitable = [y for y in states if all(meant[y] in sources for sources in holding)]
                         possible = [y for y in possible if y in suitable or y is _SPLIT and suitable and evident]
-                    found, split = found or bool(holding), split or not (holding or evident)
+                        found.add(i)
+                    split |= not (holding or evident)
                     seen.append((i, member, meant))
-            if not possible or found and alike and len(possible) == 1:
+            if not possible or alike and len(possible) == 1 < len(found):  # in one alone, a part may cancel by chance
                 break
         if not possible:
             return None

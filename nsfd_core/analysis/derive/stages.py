@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from nsfd_core.expr.graph import ZERO, Expr, minimum, symbol
+from nsfd_core.expr.graph import ZERO, Expr, minimum, symbol, symbols_in, where
+from nsfd_core.expr.signs import nonnegative
 from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import state_denominators
 from nsfd_core.schemes.patankar import Route, least_allowed, net_rates, routes
@@ -17,6 +18,8 @@ class Stages:
     `solved` is the next state itself, and `after` is empty, unless some flows are capped.
     `IndexedStages` takes the same steps, with a name and its indices for each state and an arrow for each flow.
     """
+
+    indexed = False
 
     def __init__(self, system: System, given: Expr | None = None) -> None:
         named = state_denominators(system) if given is None else denominator_symbols([given] * len(system.y))
@@ -73,8 +76,10 @@ class Stages:
 
     def _cover(self, held: Sequence[Expr], rates: Mapping[Route, Expr]) -> dict[int, Expr]:
         """The share of what is asked of each source that it can give."""
-        asked = self._asked(rates)
-        return {i: minimum(1, held[i] / (self.phi[i] * rate)) for i, rate in asked.items() if rate is not ZERO}
+        asked = {i: self.phi[i] * rate for i, rate in self._asked(rates).items() if rate is not ZERO}
+        if self.indexed or not all(map(nonnegative, symbols_in(*asked.values()))):  # an amount may be 0 or less
+            return {i: where(amount > held[i], held[i] / amount, 1) for i, amount in asked.items()}
+        return {i: minimum(1, held[i] / amount) for i, amount in asked.items()}
 
     def _weigh(
         self, letter: str, chosen: Sequence[Route], allowed: Mapping[int, Expr], definitions: dict[Expr, Expr]
