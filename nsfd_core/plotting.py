@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, ScalarFormatter
@@ -59,6 +61,8 @@ COLOURS = {
     "chapwanya-51": GREEN,
 }
 FORMATS = ("png", "pdf", "svg")
+_CHARACTER = 0.085  # inches of a tick's label
+Drawn = TypeVar("Drawn", Figure, Axes)
 
 
 class _Displayed(Figure):
@@ -85,15 +89,20 @@ def legend_on(ax: Axes) -> Any:
     handles, labels = ax.get_legend_handles_labels()
     if entries := dict(zip(labels, handles, strict=True)):
         ax.legend(entries.values(), entries, frameon=False)
-    return ax.figure
+    return without_offsets(ax).figure
 
 
-def without_offsets(figure: Figure) -> Figure:
-    """Each tick with its whole value, and no term or factor in the corner of the axes."""
-    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
-        if type(axis.get_major_formatter()) is ScalarFormatter:
-            axis.set_major_formatter(_WholeValues())
-    return figure
+def without_offsets(drawn: Drawn) -> Drawn:
+    """Each tick of a figure or of one panel with its whole value, and no term or factor in the corner."""
+    for axes in [drawn] if isinstance(drawn, Axes) else drawn.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if type(axis.get_major_formatter()) is ScalarFormatter:
+                axis.set_major_formatter(_WholeValues())
+    return drawn
+
+
+def colour_bar(shades: ScalarMappable, axes: Sequence[Axes], label: str) -> None:
+    axes[0].figure.colorbar(shades, ax=axes, label=literal(label), format=_WholeValues())
 
 
 class _WholeValues(Formatter):
@@ -107,8 +116,18 @@ class _WholeValues(Formatter):
         scaled = np.array(values) / 10.0**power
         slack = 1e-3 * (np.ptp(scaled) if len(scaled) > 1 else 1)
         decimals = next((k for k in range(16) if (np.abs(scaled.round(k) - scaled) <= slack).all()), 16)
-        texts = (f"{value + 0.0:.{decimals}f}" for value in scaled.round(decimals))
-        return [rf"${text} \cdot 10^{{{power}}}$" if power and float(text) else f"${text}$" for text in texts]
+        texts = [f"{value + 0.0:.{decimals}f}" for value in scaled.round(decimals)]
+        labels = [rf"${text} \cdot 10^{{{power}}}$" if power and float(text) else f"${text}$" for text in texts]
+        stride = self._stride(values, max(map(len, texts), default=0) + 5 * bool(power))
+        return ["" if k % stride else label for k, label in enumerate(labels)]
+
+    def _stride(self, values: Any, characters: int) -> int:
+        """Every so many ticks of a horizontal axis have room for a label that long."""
+        if not isinstance(axis := self.axis, XAxis) or len(values) < 2:
+            return 1
+        inches = axis.axes.bbox.width / axis.axes.figure.dpi
+        apart = inches * abs(values[1] - values[0]) / np.ptp(axis.get_view_interval())
+        return max(1, int(np.ceil(characters * _CHARACTER / apart))) if apart > 0 else 1
 
 
 def literal(text: str) -> str:

@@ -36,6 +36,7 @@ from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
 from nsfd_core.model.exchange import without_exchange
 from nsfd_core.model.flows import Flow, joined, right_hand_sides
+from nsfd_core.model.indexed_form import IndexedForm
 from nsfd_core.model.keys import size_of
 from nsfd_core.model.memory import Memory
 from nsfd_core.model.names import Names, Route
@@ -83,6 +84,7 @@ class System:
     transport: tuple[Flow, ...] = ()  # between cells; these stay as they are when terms are paired
     memory: Memory = field(default=Memory(), kw_only=True)
     hidden: int = field(default=0, kw_only=True)  # how many of the last states no output shows
+    indexed_form: IndexedForm | None = field(default=None, kw_only=True)  # only with strata or space
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Fields that released pickles lack are given by name."""

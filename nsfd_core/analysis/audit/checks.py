@@ -68,7 +68,7 @@ def audit(
 
         return delayed_audit(own, for_all, texts, global_stability)
     check_rates(own.model, 0.0)
-    relation = read_relation(own, texts)
+    relation = read_relation(own, texts, for_all)
     if relation and global_stability:
         raise InputError("global stability is judged on the model's own grid. Leave out the relation between h and dx.")
     step, region = assumed(own, texts, for_all, relation and relation.others)
@@ -114,6 +114,7 @@ def audit(
         bool(region.free),
         texts,
         portrait,
+        f"{step.scheme.label} on {step.model.name or 'the model'}",
     )
 
 

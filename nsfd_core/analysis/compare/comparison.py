@@ -26,7 +26,6 @@ from nsfd_core.integrate.integrator import Span
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.schemes.own_parameters import with_own_parameters
-from nsfd_core.schemes.step import Scheme
 from nsfd_core.storage import PathLike
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ class Comparison:
     @property
     def _labels(self) -> dict[str, str]:
         """For each method, the name that a reader sees: a scheme file's own, or else that of the file."""
-        own = {method: _label(trial.step.scheme) for method, trial in self._trials.items()}
+        own = {method: printable(trial.step.scheme.label) for method, trial in self._trials.items()}
         names = list(own.values())
         return {method: name if names.count(name) == 1 else _told_apart(method, own) for method, name in own.items()}
 
@@ -103,13 +102,6 @@ class Comparison:
 
         trials = dict(zip(self._labels.values(), self._trials.values(), strict=True))
         return draw(self._title, trials, self._shown, None if phase is None else phase_axes(self.model, phase))
-
-
-def _label(scheme: Scheme) -> str:
-    if not scheme.tables:
-        return scheme.name
-    name = scheme.tables.get("name")
-    return isinstance(name, str) and printable(name) or PurePath(scheme.name).stem
 
 
 def _told_apart(method: str, labels: Mapping[str, str]) -> str:
@@ -177,6 +169,11 @@ def compare(
     trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
     notes = _notes(span, rows, _on_reference(rows, reference(Grid(*span, max(sizes)).times()).warning))
+    if model.system.space:
+        notes.append(
+            "The reference is on the model's own grid, so the grid's error is not measured. To compare with the "
+            "partial differential equation, give cells, and h as an expression in dx."
+        )
     if model.system.memory.orders:
         notes += fractional_notes(rows)
     else:
