@@ -127,7 +127,7 @@ class StepMap:
     def stepper(self) -> FixedScheme:
         from nsfd_core.integrate.methods.scheme import FixedScheme
 
-        return FixedScheme(self.model.system, self._step)
+        return FixedScheme(self.model.system, self._step, name=self.scheme.name)
 
     def run(self, start: Iterable[float], span: tuple[float, float], h: float, times: Array | None = None) -> Outcome:
         """As `solve` runs it."""

@@ -136,7 +136,7 @@ def past_slope(address: float, source: float, time: float, delay: float) -> floa
     return 0.0 if delay == 0.0 else slope - past_share(address, source, time, delay) * now
 
 
-def recalled(address: float, source: float, state: float, time: float, delay: float) -> float:
+def past_for_output(address: float, source: float, state: float, time: float, delay: float) -> float:
     """As `past`, for an output. At a jump it shows what follows."""
     ring = at_address(address)
     if ring[OVERLAP] == FIXED and past_share(address, source, time, delay) > 0.0:
@@ -190,5 +190,7 @@ def past_mean(address: float, source: float, h: float, delay: float) -> float:
         at = place(ring, k)
         begins, ends = ring[at], ring[place(ring, k + 1)]
         part = (high if high < ends - nudge else ends) - (low if low > begins + nudge else begins)
+        if begins == LONG_AGO and high < ends - nudge:  # the whole step, though a huge delay would round that away
+            part = h
         amount += ring[at + _column(ring, source)] * (part / (ends - begins) if begins > LONG_AGO else part)
     return amount / h if amount != 0.0 else 0.0

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from nsfd_core.errors import InputError, quoted, unknown
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import CONDITIONS, ONE, PI, TIME, ZERO, Expr, call, const, substitute, walk, where
+from nsfd_core.expr.graph import CONDITIONS, ONE, PI, TIME, ZERO, Expr, call, const, substitute, variation, walk, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
@@ -28,6 +28,7 @@ MAX_DEPTH = 50
 Scope = Mapping[str, Any]
 DATES = "calendar."
 CONSTANTS = "constants."  # in a scope in which u(t - tau) is a lag: the names for which it is not
+_LINEAR = ("symbol", "add", "sub", "neg", "mul", "div")
 Functions = Mapping[str, Callable[[list[Expr]], Expr]]
 
 ISO_DATE = r"[0-9]{4}-[0-9][0-9]?-[0-9][0-9]?(?:[T ][0-9][0-9]:[0-9][0-9](?::[0-9][0-9])?)?(?![\w.])"
@@ -244,12 +245,18 @@ class _Parser:
     def earlier(self, text: str, named: Expr) -> Expr:
         """u(t - tau), after its opening bracket."""
         time = _value(self.nested(self.choice))
-        if TIME not in walk([time]) or self.tokens[self.at][1] == ",":
+        parts = walk([named])
+        constant = all(own.args or own.op == "const" or own.op == "symbol" and self.is_constant(own) for own in parts)
+        if constant or TIME not in walk([time]) or self.tokens[self.at][1] == ",":
             raise _not_a_function(text)
         self.closed(time)
-        if derivative(time, TIME) is not ONE:
+        timed = filter(variation([TIME]), walk([time]))
+        if derivative(time, TIME) is not ONE or any(own.op not in _LINEAR for own in timed):
             raise InputError(f"only a constant delay is supported. Write {text}(t - tau), with tau in the parameters.")
         return call("lag", named, -substitute([time], {TIME: ZERO})[0])
+
+    def is_constant(self, name: Expr) -> bool:
+        return name.value.startswith("step.") or name.value.partition("[")[0] in self.scope[CONSTANTS]
 
     def closed(self, result: Expr) -> Expr:
         if not self.take(")"):
@@ -357,6 +364,8 @@ class _Parser:
     def function(self, text: str) -> Expr:
         if text in self.scope and text not in self.functions:
             raise _not_a_function(text)
+        if text == "delay" and text not in self.functions:
+            raise InputError('unknown function "delay". For the value that x had tau ago, write lag(x, tau).')
         if text not in FUNCTIONS and text not in self.functions:
             raise unknown("function", text, [*FUNCTIONS, *self.functions])
         if text == "sum":

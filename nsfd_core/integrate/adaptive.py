@@ -35,6 +35,7 @@ from nsfd_core.model.system import System
 
 # A step that is longer than a delay takes several passes, so it has to be this many times longer to be worth them.
 _WORTH_OVERLAP, _MOST_PASSES = 4.0, 10.0
+_CONTRACTION = 0.7  # the most that one change between passes may be, as a share of the one before
 _SETTLED = 0.1  # of the tolerance, between two passes
 
 
@@ -257,10 +258,10 @@ def _enter_in_history(method: Adaptive, run: AdaptiveRun, job: Job, h: Real, liv
         for i in across(run.size):
             change = max(change, abs(run.new[i] - own.last[i]) / judge.tolerance(run, job, i))
             own.last[i] = run.new[i]
-        fails = own.passes >= _MOST_PASSES or own.passes > 2.0 and not change < 0.7 * own.change
+        fails = own.passes >= _MOST_PASSES or own.passes > 2.0 and not change < _CONTRACTION * own.change
         converged = own.passes > 1.0 and change < _SETTLED
         settled, own.change = converged or fails, change
-        if settled:
+        if settled:  # a step whose passes fail gets a large error, so that a shorter one is tried
             own.passes, run.error[0] = 0.0, run.error[0] if converged else 1e3 * judge.tolerance(run, job, 0)
         else:
             run.control.limit = h

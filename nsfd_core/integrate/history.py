@@ -26,7 +26,8 @@ from nsfd_core.model.delays import Sources
 from nsfd_core.model.system import System
 
 _SMOOTH = 99.0  # the derivative that jumps at the start of a segment, if none does
-_HIGHEST_FOLLOWED, _MOST_BREAKPOINTS = 7, 200  # that derivative; and how many breakpoints one jump may lead to
+_HIGHEST_FOLLOWED = 7  # the derivative up to which a jump makes a breakpoint
+_MOST_BREAKPOINTS = 200  # that one jump may lead to
 _LONGEST_RATIO = 6.0  # of a step to an earlier one whose past it reads. A longer one could pass over a pulse unseen
 _FIRST_CAPACITY = 64
 
@@ -66,7 +67,9 @@ def history_records(
         kind = past.NO_STATE if k >= len(system.y) else past.SIGNED if may_dip or k in system.signed else past.AMOUNT
         header[past.SOURCES + 2 * k :][:2] = COEFFICIENTS + column * (degree + 1), kind
     before = [ONE if k == sources.before_start else sources.constant_history(k) for k in [*states, *held]]
-    followed = max(k for k in range(1, _HIGHEST_FOLLOWED + 1) if k == 1 or _count(len(delays), k) <= _MOST_BREAKPOINTS)
+    followed = max(
+        k for k in range(1, _HIGHEST_FOLLOWED + 1) if k == 1 or _breakpoints(len(delays), k) <= _MOST_BREAKPOINTS
+    )
     fields: dict[str, Any] = {
         "at": at, "degree": degree, "delays": len(delays), "followed": followed, "flows": flows,
         "moving": len(states), "held": len(held), "given": len(delays) + len(before), "last": len(system.y),
@@ -81,7 +84,7 @@ def history_records(
     return lambda lanes: History(lanes, rings=np.tile(np.pad(header, (0, size - len(header))), (lanes, 1)), **fields)
 
 
-def _count(delays: int, generations: int) -> int:
+def _breakpoints(delays: int, generations: int) -> int:
     return math.comb(delays + generations, generations)
 
 
@@ -105,7 +108,7 @@ def make_room(run: Run) -> None:
 
 
 def ring_of(run: Run) -> Floats:
-    """One lane at a time, as are the private functions below."""
+    """The buffer of one lane. So it is for use within `one_by_one`, as are the private functions below."""
     return at_address(run.values[run.history.at])
 
 

@@ -18,7 +18,7 @@ from nsfd_core.compiler.language import (
     wide,
     width,
 )
-from nsfd_core.compiler.past import recalled
+from nsfd_core.compiler.past import past_for_output
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.integrate.state import FULL, UNDERFLOW, AdaptiveRun, Job, Run, amount
 
@@ -51,7 +51,7 @@ def recall(run: Run, k: int, state: Reals, time: float) -> float:
     """One of the delayed values that an output holds."""
     own = run.history
     source, delay = own.shown_sources[k], own.given[own.shown_delays[k]]
-    return recalled(run.values[own.at], float(source), state[min(source, run.size - 1)], time, delay)
+    return past_for_output(run.values[own.at], float(source), state[min(source, run.size - 1)], time, delay)
 
 
 def store_state(run: Run, job: Job) -> None:

@@ -107,13 +107,13 @@ class Transits(Record):
     firsts: KnownInts  # of each one's own among the `receivers`
     receivers: KnownInts
     facts_of: Program
-    facts: Reals  # rows of `count`: the least age of what each holds, the greatest, and the rate of decay; or NaN
+    facts: Reals  # of each: the least and the greatest age of what it holds, its decay, and its first surplus
     shares: Known  # where the facts go on with how much each receiver gets of a unit that leaves
     inflows_of: Program  # what came in at the age h, and is still there
     inflows: Reals
     sums: Reals
     peak: Reals  # since it was last corrected
-    rest: Reals  # what it holds besides the integral, once its first window has passed
+    surplus: Reals  # what it holds besides the integral, once its first window has passed
     edge: Real
 
 

@@ -54,7 +54,7 @@ class Sources:
         return None if TIME in symbols_in(own) else own
 
     def past(self, k: int, time: Expr, delay: Expr) -> Expr:
-        """As the run has kept it, which is as 0 where its history depends on t."""
+        """Its stored past. Before the start that is 0 if its history depends on t: `value` adds the history."""
         return Expr("past", (PAST, const(k), ZERO if k == self.before_start else self.names[k], time, delay))
 
     def value(self, k: int, time: Expr, delay: Expr, for_output: bool) -> Expr:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted, unknown
-from nsfd_core.expr.graph import ONE, TIME, Expr, fold, rebuild, symbols_in, walk
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, H, fold, maximum, rebuild, symbols_in, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.arrays import as_array, expanded, is_single
@@ -31,7 +31,10 @@ class Memory(NamedTuple):
 
 def read_memory(history: Mapping[str, Any], caputo: Any, names: Names) -> Memory:
     parameters = names.blocks["parameter"]
-    scope = constants_only(names.scope, [*parameters, "t", "x"], "a history depends on t and the parameters alone.")
+    position = ["x"] * (names.kind("x") is None)  # in space
+    scope = constants_only(
+        names.scope, [*parameters, "t", *position], "a history depends on t and the parameters alone."
+    )
     before, orders = _by_state(history, "history", names, scope), None
     if caputo is not None:
         scope = constants_only(names.scope, parameters, "an order depends on the parameters alone.")
@@ -65,16 +68,22 @@ def check_delays(system: System, lags: Iterable[Expr]) -> None:
     """Refuse a delay that is not an expression of parameters that stay as they are."""
     constants = set(system.p) - {system.p[k] for k in system.settable}
     for lag in lags:
+        if lags_in(lag.args[1:]):
+            raise InputError(f"the delay in {quoted(lag)} holds a lag itself. Write it in numbers and parameters.")
+        if H in symbols_in(lag.args[1]):
+            raise InputError("a delay that depends on h is not supported. Write it in numbers and parameters.")
         for name in sorted(symbols_in(lag.args[1]) - constants, key=str):
             what = "the state " if name in system.y else "" if name is TIME else "the changing value "
             raise InputError(
-                f"the delay in {quoted(to_text(lag, system.names))} depends on {what}{name}. Only constant delays "
+                f"the delay in {quoted(lag)} depends on {what}{name}. Only constant delays "
                 "are supported: write it in numbers, and in parameters that no event sets."
             )
 
 
 def check_form(system: System) -> None:
     check_delays(system, system.lags)
+    if lags_in([*system.memory.history.values(), *(system.memory.orders or ())]):
+        raise InputError("a history or an order cannot hold a lag. Write it without one.")
     if system.memory.history and not system.lags:
         raise InputError(
             "[history] gives the past, but nothing reads it. Add a delay, as in lag(I, tau), or remove it."
@@ -112,11 +121,16 @@ def _histories(system: System, p: Sequence[Any], t0: float) -> Iterator[tuple[in
     if not system.memory.history:
         return
     values: dict[Expr, Any] = {name: np.asarray(own)[..., None] for name, own in zip(system.p, p, strict=True)}
-    longest = functools.reduce(np.maximum, evaluate(system.delays, values), 0.0)
+    ages = fold(system.lags, lambda n, inner: inner[0] + n.args[1] if n.op == "lag" else _longest(inner))
+    longest = functools.reduce(np.maximum, evaluate(ages, values), 0.0)
     values[TIME] = t0 - longest * np.linspace(1, 0, 40, endpoint=False)
     for i, found in zip(system.memory.history, evaluate(system.memory.history.values(), values), strict=True):
         times, own = np.broadcast_arrays(values[TIME], found)
         yield i, times, own, ~(np.isfinite(own) & ((own >= 0) | (i in system.signed))) & (longest > 0)
+
+
+def _longest(ages: list[Expr]) -> Expr:
+    return functools.reduce(maximum, dict.fromkeys(ages)) if ages else ZERO
 
 
 def has_bad_history(system: System, p: Sequence[Any], t0: float) -> Any:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from nsfd_core.expr.graph import ZERO, Expr, symbols_in, total
+from nsfd_core.expr.graph import TIME, ZERO, Expr, exprel, substitute, symbols_in, total
 from nsfd_core.model.counting import Tally, rate_of
-from nsfd_core.model.delays import Matcher
+from nsfd_core.model.delays import Matcher, start_of
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.memory import lags_in
 from nsfd_core.model.system import System
@@ -66,6 +66,20 @@ def _transit(matcher: Matcher, i: int, flows: list[Flow]) -> Transit | None:
     inflow, outflow = (total(rate for _, rate in side) for side in sides.values())
     factor = matcher.ratio(expand(outflow), expand(inflow))
     return Transit(i, inflow, sides[True][0][0], sides[False][0][0], decay, factor, leaving) if factor else None
+
+
+def inflow_before_start(system: System, transit: Transit) -> Expr:
+    """In t, the parameters and the start."""
+    return substitute([transit.inflow], {y: system.memory.history.get(i, start_of(i)) for i, y in enumerate(system.y)})[
+        0
+    ]
+
+
+def held_at_start(system: System, transit: Transit) -> Expr | None:
+    """What the history has put into it, if that came in at a constant rate."""
+    inflow, width = inflow_before_start(system, transit), transit.oldest - transit.youngest
+    steady = symbols_in(inflow).isdisjoint([TIME, *(system.p[k] for k in system.settable)])
+    return inflow * width * exprel(-transit.decay * width) if steady else None
 
 
 def find_arrivals(system: System) -> dict[int, Arrival]:

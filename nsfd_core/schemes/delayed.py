@@ -21,10 +21,8 @@ from nsfd_core.expr.graph import (
     call,
     const,
     exp,
-    exprel,
     minimum,
     substitute,
-    symbols_in,
     total,
     where,
 )
@@ -33,11 +31,11 @@ from nsfd_core.model.delays import Sources, delayed, distributed, start_of
 from nsfd_core.model.flows import right_hand_sides
 from nsfd_core.model.memory import refuse
 from nsfd_core.model.system import System
-from nsfd_core.model.transits import Arrival, Transit, find_arrivals, find_transits
+from nsfd_core.model.transits import Arrival, Transit, find_arrivals, find_transits, held_at_start, inflow_before_start
 from nsfd_core.schemes.step import Check, Scheme, Step
 
 POSITIVE, CLASSICAL = ("nsfd", "mprk22", "mprk43"), ("euler", "midpoint", "heun", "rk4")
-# Rounding is to leave a trace behind, and not a debt. A state in debt passes on at once whatever enters it.
+# Slightly less arrives than left, or rounding could empty the state between. It would then pass on whatever enters.
 _NEARLY_ALL = const(1 - 2e-14)
 _SAMPLES = 16  # of a history that depends on t
 
@@ -72,7 +70,7 @@ def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arri
     assert step.updates is not None
 
     def amount(tally: Tally, counter: Expr) -> Expr:
-        """For a denominator of h, so that a flow with another keeps the model's equilibria."""
+        """Rescaled to the denominator h, which keeps the equilibria if the two flows have different denominators."""
         return counter * (H / (step.phi[min(flows[tally[0][0]].change)] if step.phi else PHI))
 
     moved = list(map(amount, tallies, substitute(step.updates[n:], dict.fromkeys(counted.y[n:], ZERO))))
@@ -104,15 +102,13 @@ def _arriving(system: System, arrival: Arrival, number: int) -> Expr:
 
 
 def _starts_short(system: System, transit: Transit) -> Expr:
-    """Whether the equations take more from the state than its start and its inflow give it."""
-    before = {y: system.memory.history.get(i, start_of(i)) for i, y in enumerate(system.y)}
-    (inflow,) = substitute([transit.inflow], before)
-    width = transit.oldest - transit.youngest
-    owed = (1 - 1e-9) * inflow * width * exprel(-transit.decay * width)
-    if TIME in symbols_in(inflow):
+    """Whether the equations may take more from the state than its start and its inflow give it."""
+    width, inflow = transit.oldest - transit.youngest, inflow_before_start(system, transit)
+    if held := held_at_start(system, transit):
+        least = (1 - 1e-9) * held
+    else:
         ages = [width * ((k + 0.5) / _SAMPLES) for k in range(_SAMPLES)]
-        samples = (
-            substitute([inflow], {TIME: START - transit.youngest - age})[0] * exp(-transit.decay * age) for age in ages
-        )
-        owed = 0.99 * total(samples) * width / _SAMPLES
-    return call("or", start_of(transit.state) < owed, transit.factor > (1 + 1e-9) * exp(-transit.decay * width))
+        rates = [substitute([inflow], {TIME: START - transit.youngest - age})[0] for age in ages]
+        least = 0.99 * width / _SAMPLES * total(r * exp(-transit.decay * a) for r, a in zip(rates, ages, strict=True))
+    too_much = call("or", width < 0, transit.factor > (1 + 1e-9) * exp(-transit.decay * width))
+    return call("or", start_of(transit.state) < least, too_much)

@@ -155,7 +155,7 @@ def test_each_group_has_its_own_delay(models):
     own = models["incubation"]
     model = Model(
         strata={"age": ["young", "old"]}, let={"f[age]": "0.5*S[age]*I[age]"}, parameters={"tau[age]": [2, 7]},
-        flows=["S[age] -> E[age] : f[age]", "E[age] -> I[age] : lag(f[age], tau[age])", "I[age] -> R[age] : 0.2*I[age]"],
+        flows=["S[age] -> E[age] : f[age]", "E[age] -> I[age] : lag(f[age], tau[age])", "I[age] -> R[age] : I[age]/5"],
         initial={f"{name}[age]": value for name, value in START.items()}, history={"I[age]": 0},
     )  # fmt: skip
     both = solve(model, (0, 400), t_eval=[50, 400], rtol=1e-8)
@@ -228,3 +228,28 @@ def test_a_sweep_of_delays_runs_in_packs(models, options, monkeypatch):
     assert min(lanes) > 1
     for y, tau in zip(runs.y, delays, strict=True):
         assert np.array_equal(y, solve(model, (0, 150), t_eval=[5, 150], parameters={"tau": tau}, **options).y)
+
+
+@pytest.mark.parametrize("history", [{}, {"I": "0.1 + 1e-30*t^2"}])
+def test_a_start_that_is_slightly_short_does_not_stall(history):
+    model = Model(
+        flows=SEIR, let={"infection": "0.5*S*I"}, initial={"S": 0.9, "E": 0.17999, "I": 0.1, "R": 0}, history=history
+    )
+    run = run_with_costs(model, (0, 300))
+    assert run.steps < 500 and run.y.min() >= 0 and run.y.sum(axis=0) == pytest.approx(1.17999, abs=1e-13)
+    assert history or "asks for more than its source holds" in run.warning
+
+
+def test_one_in_a_million_who_start_latent_stay():
+    model = Model(
+        flows=["S -> E : 0.5*S", "E -> I : 0.5*S(t - 2)"], initial={"S": 1e6, "E": 1, "I": 0}, history={"S": 0}
+    )
+    assert solve(model, (0, 100))["E"][-1] == pytest.approx(1, rel=1e-6)
+
+
+def test_a_stock_that_is_refilled_later_than_it_is_drawn_on():
+    flows = ["-> E : lag(x, 5)", "E -> I : lag(x, 2)", "-> x : 1", "x -> : x/3"]
+    right = 1 + 9 * (math.exp(-25 / 3) - math.exp(-28 / 3))
+    assert solve(Model(flows=flows, initial={"E": 10, "I": 1e6, "x": 0}), (0, 30))["E"][-1] == pytest.approx(
+        right, rel=1e-5
+    )

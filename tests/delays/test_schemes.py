@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nsfd_core import InputError, Model, audit, compare, derive, fit, load_model, solve
+from nsfd_core import InputError, Model, SolveError, audit, compare, derive, fit, load_model, solve
 
 MICKENS = '[differences]\nu = "r*u - r*u_next*lag(u, tau)"\n'
 
@@ -76,6 +76,24 @@ def test_a_scheme_file_that_is_iterated(models, scheme):
         u.append((math.sqrt(1 + 2 * u[-5] * 1.5 * u[-1]) - 1) / u[-5])
     path = scheme('[differences]\nu = "u - u_next^2*lag(u, tau)"\n')
     assert solve(models["hutchinson"], (0, 10), path, h=0.5)["u"] == pytest.approx(u[4:], rel=1e-10)
+
+
+@pytest.mark.parametrize("line", ["-lag(u_next, tau)", "-u_next^2*lag(u_next, tau)"])
+def test_a_lag_of_the_next_state_needs_a_step_within_the_delay(models, scheme, line):
+    with pytest.raises(SolveError, match="h is longer than the delay"):
+        solve(models["hutchinson"], (0, 9), scheme(f'[differences]\nu = "{line}"\n'), h=3)
+
+
+def test_a_huge_delay_reads_the_history():
+    model = Model(flows=["x -> : x", "-> x : 0.5*x(t - 1e18)"], initial={"x": 1}, history={"x": 3})
+    assert solve(model, (0, 50), "nsfd", h=0.5)["x"][-1] == pytest.approx(1.5)
+
+
+def test_a_model_that_goes_negative_is_no_fault_of_consistency():
+    assert (
+        audit(Model(equations={"x": "1 - 3*x(t - 1)"}, initial={"x": 1}), "euler").checks["consistency"].status
+        != "fails"
+    )
 
 
 def test_a_scheme_may_have_a_delay_that_its_model_lacks(scheme):
@@ -146,6 +164,14 @@ def test_a_model_with_a_history_is_saved_and_pickled(models, tmp_path):
         ({"equations": {"u": "-u(t/2)"}}, "only a constant delay"),
         ({"equations": {"u": "-lag(u, t/2)"}}, "depends on t"),
         ({"equations": {"u": "-u(1 - u)"}}, "To multiply"),
+        ({"equations": {"u": "-u(t - (1 if t < 1 else 2))"}}, "only a constant delay"),
+        ({"equations": {"u": "-u(t - floor(t))"}}, "only a constant delay"),
+        ({"equations": {"u": "-k(t - 1)*u"}, "let": {"k": "2*tau"}}, "To multiply"),
+        ({"equations": {"u": "-lag(u, lag(tau, 1))"}}, "holds a lag itself"),
+        ({"equations": {"u": "-delay(u, 1)"}}, r"write lag\(x, tau\)"),
+        ({"equations": {"x": "-x(t - 1)"}, "initial": {"x": 1}, "history": {"x": "x"}}, "t and the parameters alone"),
+        ({"equations": {"u": "lag(u(t - 1), 1)"}, "history": {"u": "t + 1.1"}}, "list it under signed"),
+        ({"history": {"u": "lag(t, 1) + 9"}}, "cannot hold a lag"),
         ({"events": [{"at": 1, "set": {"tau": 2}}]}, "parameters that no event sets"),
         ({"history": {"v": 1}}, 'unknown state "v"'),
         ({"history": {"u": "u"}}, "depends on t and the parameters alone"),
@@ -173,3 +199,11 @@ def test_a_bad_delay_or_history_is_refused(changes, message):
 def test_what_is_not_built_is_refused_by_name(models, call, message):
     with pytest.raises(InputError, match=message):
         call(models["incubation"])
+
+
+def test_rt_and_the_report_of_a_fit_allow_for_the_delay(models, tmp_path):
+    s = solve(models["incubation"], (0, 60), t_eval=np.arange(0, 61, 10))
+    assert s["Rt"] == pytest.approx(2.5 * s["S"])
+    rows = [f"{t},{ill!r}" for t, ill in zip(s.t, s["I"].tolist(), strict=True)]
+    (tmp_path / "ill.csv").write_text("\n".join(["t,I", *rows]), encoding="utf-8")
+    assert "R0" in repr(fit(models["incubation"], tmp_path / "ill.csv", observe={"I": "I"}, free=["tau"]))

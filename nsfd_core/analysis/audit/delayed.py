@@ -37,19 +37,21 @@ _STEPS, _MOST_STEPS, _STARTS = 40, 2000, 12  # in a run, unless the delays need 
 _LARGEST_PROVED = 60  # states
 _DRIFT = 1e-10
 _PAST = "the history is not negative"
-_NOT_JUDGED = "With a delay a step depends on earlier ones, so the tests for a map of the state do not apply."
 
 
 def delayed_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_stability: bool) -> Audit:
     model = step.model
-    for what in ("--assume",) * bool(assume) + ("--global",) * global_stability:
+    if assume or global_stability:
+        what = "--assume" if assume else "--global"
         raise InputError(f"audit {what} is not supported for a model or a scheme with delays. Leave it out.")
     checks = findings(step, for_all)
-    notes = ["The proofs hold for all parameters and delays. The runs are at the model's own values."] * for_all
+    notes = [
+        "The proofs hold for all positive parameters and delays. The runs are at the model's own values."
+    ] * for_all
     if model.system.events:
         notes.append("The proofs cover the steps between events, not the events themselves.")
     unjudged = tuple(name.replace("_", " ") for name, found in checks.items() if found.status == "not-applicable")
-    name, exact = model.source or model.name or "the model", Finding("not-applicable", _NOT_JUDGED)
+    name, exact = model.source or model.name or "the model", Finding("not-applicable", "It is not judged with delays.")
     return Audit(name, step.scheme.name, model.parameters, checks, exact, tuple(notes), unjudged, for_all)
 
 
@@ -57,7 +59,10 @@ def findings(step: StepMap, for_all: bool = False) -> dict[str, Finding]:
     check_rates(step.model, 0.0)
     own = _Checks(step, for_all)
     found = {"consistency": own.consistency(), "positivity": own.positivity(), "conservation": own.conservation()}
-    return found | dict.fromkeys(("fixed_points", "stability"), Finding("not-applicable", _NOT_JUDGED))
+    return found | {
+        "fixed_points": Finding("not-applicable", "With a delay, a step is no map of the present state alone."),
+        "stability": Finding("not-applicable", "With a delay, the eigenvalues of one step do not decide it."),
+    }
 
 
 def _with_free_past(step: StepMap) -> tuple[StepMap, list[str]]:
@@ -145,7 +150,12 @@ class _Checks:
         end, count = 2.5 * self.delays[-1], 40 * math.ceil(self.delays[-1] / self.scale)
         end, count = (end, count) if count <= _MOST_STEPS else (_MOST_STEPS * self.scale / 16, _MOST_STEPS)
         times = end * np.arange(1, 11) / 10
-        right = run_with_costs(self.model, (0.0, end), times, rtol=1e-12).y[: len(self.model.y0)]
+        reference = run_with_costs(self.model, (0.0, end), times, rtol=1e-12)
+        if reference.warning:  # it has held a state at 0, where a scheme may follow the equations
+            return Finding(
+                "not-applicable", f"No order is measured, since {reference.warning}", details={"order": None}
+            )
+        right = reference.y[: len(self.model.y0)]
         runs = [self.step.run(self.model.y0, (0.0, end), end / (count * k), times).y for k in (1, 4, 16)]
         if all(own.shape[1] == len(times) for own in (right, *runs)):
             first, second, third = (float(np.abs(own - right).max()) for own in runs)
@@ -173,7 +183,7 @@ class _Checks:
                 return self._failure(f"{name} becomes {value:.6g}", h, start, k + 1, {"state": name, "value": value})
         which = "a state that is not signed" if self.system.signed else "a state"
         if self.space and (assumptions := proved_positive(self.space)) is not None:
-            return self._proved(f"No step makes {which} negative, whatever the delays.", assumptions)
+            return self._proved(f"No step makes {which} negative, for any delays above 0.", assumptions)
         steps = f"h from {self.runs[0][0]:g} to {self.runs[-1][0]:g}"
         return Finding("no-counterexample", f"No run was found that makes {which} negative, for {steps}.")
 

@@ -49,7 +49,7 @@ class DelayedDerivation(Derivation):
             earlier = listing(write.flow(system.flows[j]) for j, _ in own.earlier)
             yield write.paragraph(f"The flow {write.flow(system.flows[k])} repeats {earlier}.")
         if len(arrivals) > _MOST_NAMED:
-            yield write.paragraph(f"So do {len(arrivals) - _MOST_NAMED:,} more flows repeat others.")
+            yield write.paragraph(f"{len(arrivals) - _MOST_NAMED:,} more flows repeat earlier ones.")
         if arrivals:
             yield write.paragraph(
                 "The delayed rate of such a flow is not worked out afresh. It is the rate at which the scheme moved "

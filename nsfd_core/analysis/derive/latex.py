@@ -16,6 +16,7 @@ from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.strata import Index, Stratum
 from nsfd_core.model.flows import Flow, Side
+from nsfd_core.model.memory import lags_in
 from nsfd_core.model.system import System
 
 _GREEK = (
@@ -103,7 +104,7 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
             case "sqrt":
                 return rf"\sqrt{{{texts[0]}}}", _RAISED
             case "lag":
-                return rf"{part(0, _ATOM)}(t - {part(1, _PRODUCT)})", _RAISED
+                return rf"{part(0, _ATOM)}{{(t - {part(1, _PRODUCT)})}}", _RAISED
             case "abs":
                 return rf"\left|{texts[0]}\right|", _ATOM
             case "floor" | "ceil":
@@ -151,6 +152,7 @@ class Latex(Plain):
         self.names[H] = self._first_free("h", r"\Delta t")
         self.index = self._first_free("n", "k", "m", "j", r"\ell")
         self.indices = {}
+        self._outside_step: dict[Expr, str] = {}
 
     def name_strata(self, strata: Iterable[Stratum]) -> None:
         for stratum in strata:
@@ -196,13 +198,22 @@ class Latex(Plain):
             self.names[node] = _raised(self.letters[y], above)
 
     def start_step(self, moving: Iterable[Expr] = ()) -> None:
-        moves = variation([TIME, *self.system.y, *moving])
+        moves, self._outside_step = variation([TIME, *self.system.y, *moving]), self.letters
         for node, name in self.letters.items():
             if moves(node):
                 self.names[node] = _raised(name, self.index)
-        for lag in (lag for lag in self.system.lags if lag not in self.letters):
-            then, delay = (_bracketed(arg, self.letters) for arg in lag.args)
-            self.names[lag] = _raised(then, f"{self.index} - {delay}/{self.names[H]}")
+
+    def math(self, root: Expr, by_name: bool = True) -> str:
+        """In a step, a lag is its value so many steps ago."""
+        if outside := self._outside_step:
+            for lag in (lag for lag in lags_in([root]) if lag not in self.letters):
+                inside, self.names, self._outside_step = self.names, self.names | outside, {}
+                then, delay = (
+                    self.math(x) if x in self.names or not x.args else rf"\left({self.math(x)}\right)" for x in lag.args
+                )
+                self.names, self._outside_step = inside, outside
+                self.names[lag] = _raised(then, f"{self.index} - {delay}/{self.names[H]}")
+        return super().math(root, by_name)
 
     def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
         return to_latex(root, names)
@@ -256,11 +267,6 @@ class Latex(Plain):
 
     def item(self, text: str) -> str:
         return wrapped(typeset(printable(text), escape, name_to_latex), "") + r"\par"
-
-
-def _bracketed(root: Expr, names: Mapping[Expr, str]) -> str:
-    text = to_latex(root, names)
-    return rf"\left({text}\right)" if root.args and root not in names else text
 
 
 def _raised(name: str, above: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.lazy import lazy
 from nsfd_core.model.delays import delayed
 from nsfd_core.model.system import System
+from nsfd_core.schemes.delayed import CLASSICAL, POSITIVE
 from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.schemes.step import TUNED, Check, Step, first_that_applies
 
@@ -49,16 +51,23 @@ class FixedScheme:
             for phi, value in step.denominators.items()
             if value is not H
         )
-        delays = dict.fromkeys(node.args[-1] for node in self.past if node.args)
-        checks += tuple(Check(d < 0, f"the delay {quoted(d)} is negative. Give a delay of 0 or more.") for d in delays)
+        checks += (on_past := _checks_on_delays(self.past, is_file=name not in (*POSITIVE, *CLASSICAL)))
         self.errors = [check.message for check in checks]
         self.warnings, self.caveat = [check.message for check in step.warnings], step.caveat
         refused = SCHEME_ERROR + len(step.errors)
         self.iteration = None if step.updates else Iteration(system, step, self.past, NOT_FINITE, refused)
         cubic = name in CUBIC_PAST and PAST in self.values.given
-        layout = 3 if cubic else 1, True, len(step.moved), name != "mprk43"
-        self._history = history_records(system, self.values, self.past, *layout)
-        self._past = self.values.program(self.past, seldom=True) if self.iteration else NOTHING
+        self._history = history_records(
+            system,
+            self.values,
+            self.past,
+            3 if cubic else 1,
+            fixed=True,
+            flows=len(step.moved),
+            may_dip=name != "mprk43",
+        )
+        on_delays = first_that_applies(checks[len(checks) - len(on_past) :], SCHEME_ERROR + len(checks) - len(on_past))
+        self._past = self.values.program([*self.past, on_delays], seldom=True) if self.iteration else NOTHING
         self._fields: dict[str, Any] = {"verdict": padded(n), "results": padded(n) + 2, "between": n}
         self._fields |= {"warns": len(step.warnings), "prepare": NOTHING, "scheme": self._iterate}
         self._fields |= {"rates": self.values.program(rates) if cubic else NOTHING, "slopes": (2 * cubic, n)}
@@ -108,8 +117,8 @@ class FixedScheme:
     def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
         n = len(self.system.y)
         p = [values[self.values.given[name][1]] for name in self.system.piecewise.p]
-        self._past(past := np.zeros(len(self.past)), values, x, t, h)
-        out[:n], out[padded(n)] = self.once(x[:n], [*p, *past], t, h)
+        self._past(past := np.zeros(len(self.past) + 1), values, x, t, h)
+        out[:n], out[padded(n)] = (x[:n], past[-1]) if past[-1] else self.once(x[:n], [*p, *past[:-1]], t, h)
 
     def reason(self, status: int) -> str:
         if status >= SCHEME_ERROR:
@@ -120,6 +129,19 @@ class FixedScheme:
             "the next step is not finite: the solution or the scheme blows up, or a rate is undefined there. "
             'Check the rates, or try a smaller h or the method "auto".'
         )
+
+
+def _checks_on_delays(past: Sequence[Expr], is_file: bool) -> tuple[Check, ...]:
+    checks = {}
+    for node in (node for node in past if node.args):
+        delay = node.args[-1]
+        checks[delay < 0] = f"the delay {quoted(delay)} is negative. Give a delay of 0 or more."
+        if is_file and node.op == "past" and node.args[3] is not TIME:
+            checks[delay < (1 - 1e-9) * H] = (
+                f"h is longer than the delay {quoted(delay)}, so a lag of the next state is not known yet. "
+                "Use an h of at most that delay, or take the lag of the present state."
+            )
+    return tuple(itertools.starmap(Check, checks.items()))
 
 
 def _verdicts(checks: Sequence[Check], updates: Sequence[Expr]) -> list[Expr]:
