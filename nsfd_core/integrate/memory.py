@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +49,7 @@ class MemoryIntegrator(Integrator):
     def __init__(self, system: System) -> None:
         self.system, self.rows = system, len(system.y) + len(system.further_rows)
         self._system_at = functools.lru_cache(maxsize=8)(functools.partial(_checked, system))
-        self._plan = functools.lru_cache(maxsize=8)(self._new_plan)
+        self._plan: Callable[..., Plan] = functools.lru_cache(maxsize=8)(self._new_plan)
 
     def ready_lanes(self) -> int:
         return 1
