@@ -102,7 +102,8 @@ class Counting(System):
 
     def describe(self, flow: Flow) -> str:
         targets = tuple(target for target in flow.targets if target[0] < len(self.base.y))
-        return (super() if self._stands_for else self.base).describe(dataclasses.replace(flow, targets=targets))
+        plain = dataclasses.replace(flow, targets=targets)
+        return super().describe(plain) if self._stands_for else self.base.describe(plain)
 
     @lazy
     def conserved(self) -> list[Weights]:

@@ -72,7 +72,7 @@ def _with_free_past(step: StepMap) -> tuple[StepMap, list[str]]:
     own, running = step_of(step.scheme, system, step.denominator), delayed(system)
     written = {held: part for part, held in running.holding.items()}
     rates = [*running.rhs, *(flow.rate for flow in running.written_flows or ())]
-    names = {}
+    names: dict[Expr, Expr] = {}
     for node in dict.fromkeys([*substitute(own.past, written), *(n for n in walk(rates) if n.op == "past")]):
         # Between two steps it reads a stage, which only a positive scheme is sure to keep at 0 or more.
         state = node.args[2] if node.op == "past" else node
@@ -85,7 +85,7 @@ def _with_free_past(step: StepMap) -> tuple[StepMap, list[str]]:
 
     ordinary = Step(
         free(own.updates) or None, dict(zip(own.denominators, free([*own.denominators.values()]), strict=True)),
-        free(own.differences) or None, errors=tuple(Check(*free([c.condition]), c.message) for c in own.errors),
+        free(own.differences) or None, errors=tuple(Check(free([c.condition])[0], c.message) for c in own.errors),
         phi=own.phi,
     )  # fmt: skip
     further = {name.value: -1.0 if type(name.value) is Signed else 0.0 for name in names.values()}
