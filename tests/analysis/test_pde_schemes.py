@@ -313,3 +313,22 @@ def test_reports_and_figures_give_names(scheme):
     result = audit(FISHER, method, assume="h == dx^2/2")
     assert str(result).startswith("Explicit on fisher\n") and result.as_dict()["method"] == str(method)
     assert solve(FISHER, (0, 1), method, h=0.1).plot("u", ax=new_figure().gca()).get_title() == "fisher (Explicit)"
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_implicit_sweep_is_not_said_to_leak_at_a_jump(scheme):
+    model = line(
+        diffusion={}, drift={"u": "c"}, ends={"u": [1, "outflow"]}, more={"let": {"c": "2 if x < 0.53 else 1"}}
+    )
+    sweep = scheme("(u + h/dx*c[x - 1]*u_next[x - 1])/(1 + h/dx*c)", "updates")
+    found = verdicts(model, sweep, "h == dx")[0]
+    assert found.status == "no-counterexample" and "not judged" in found.summary
+
+
+@pytest.mark.filterwarnings("ignore:the model conserves")
+@pytest.mark.parametrize("left", [30_000, 10**6])
+def test_layers_far_from_the_origin(scheme, left):
+    let = {"c": f"2 if x < {left}.53 else 1"}
+    model = line(1, x=[left, left + 1], diffusion={}, drift={"u": "c"}, ends="periodic", more={"let": let})
+    sound, wrong = scheme("(c[x - 1]*u[x - 1] - c*u)/dx"), scheme("c*(u[x - 1] - u)/dx")
+    assert [verdicts(model, own, "h == dx/4")[0].status for own in (sound, wrong)] == ["no-counterexample", "fails"]

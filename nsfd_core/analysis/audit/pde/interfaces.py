@@ -14,7 +14,8 @@ from nsfd_core.analysis.audit.pde.stencil import Stencil, X
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, is_stair, symbols_in, walk
 from nsfd_core.expr.precise import evaluate_mp
 
-_DIGITS, _WIDTH = 60, 1e-12  # the second is that of a cell, as a share of the whole range
+_DIGITS = 60
+_WIDTH = 1e-12  # of a cell, as a share of the range or of |x|: it must exceed the rounding error in a jump's position
 _PLACES = (0.49, 0.2)  # of the jump, in cells from the centre before it
 _LOST = 1e-3  # a share of the flux that is no error of rounding or of the cells' width
 _MOST_EDGES = 20
@@ -25,7 +26,7 @@ def across_jumps(finding: Finding, stencil: Stencil, relation: Relation) -> Find
     jumps = (node for node in walk(stencil.fluxes) if node.op in (*CONDITIONS, "mod") or is_stair(node))
     if all(symbols_in(node).isdisjoint({X, *stencil.jets}) for node in jumps):
         return finding
-    edges = stencil.edges(stencil.fluxes)[:_MOST_EDGES]
+    edges = [] if _is_a_sweep(stencil) else stencil.edges(stencil.fluxes)[:_MOST_EDGES]
     for edge in edges:
         with mpmath.workdps(_DIGITS):
             shares = zip(*(_lost_shares(stencil, relation, edge, place) for place in _PLACES), strict=True)
@@ -42,13 +43,20 @@ def across_jumps(finding: Finding, stencil: Stencil, relation: Relation) -> Find
     return dataclasses.replace(finding, status="no-counterexample", summary=summary, assumptions=())
 
 
+def _is_a_sweep(stencil: Stencil) -> bool:
+    """Whether an update reads its own state's new values. What a cell gains then depends on all the cells before it."""
+    later = {node: sample.field for node, sample in stencil.samples.items() if sample.later}
+    lines = zip(stencil.fields, stencil.lines, strict=True)
+    return stencil.is_update and any(later.get(node) == name for name, line in lines for node in symbols_in(line))
+
+
 def _lost_shares(stencil: Stencil, relation: Relation, edge: float, place: float) -> Iterator[Any]:
     """For each state, what the cells around the edge gain in all, less what the model's fluxes bring them.
 
     Each state is linear on either side, with a kink that makes its flux continuous if there is diffusion.
     """
     length = mpmath.mpf(float(stencil.space.right - stencil.space.left))
-    dx, fixed = _WIDTH * length, stencil.model.bindings | {TIME: 0.0}
+    dx, fixed = _WIDTH * max(length, abs(edge)), stencil.model.bindings | {TIME: 0.0}
     fixed |= {DX: dx, H: evaluate_mp([relation.bound], fixed | {DX: dx})[0]}
     names = sorted({own.field for own in stencil.samples.values()} | {own.field for own in stencil.jets.values()})
     levels = {name: 0.3 + 0.4 / (k + 2) for k, name in enumerate(names)}
