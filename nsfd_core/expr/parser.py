@@ -213,7 +213,7 @@ class _Parser:
     def product(self) -> Expr:
         result = self.factor()
         while sign := self.take(*_PRODUCTS):
-            result = _checked(_PRODUCTS[sign], _value(result), _value(self.factor()))
+            result = checked_call(_PRODUCTS[sign], _value(result), _value(self.factor()))
         return result
 
     def factor(self) -> Expr:
@@ -367,7 +367,7 @@ class _Parser:
         if text in ("pow", "mod"):
             if len(args) != 2:
                 raise InputError(f"{text} takes two arguments, not {len(args)}. Write {text}(a, b).")
-            return _checked(text, *args)
+            return checked_call(text, *args)
         if len(args) != 1:
             raise InputError(f"{text} takes one argument, not {len(args)}. Write {text}(x).")
         return _IN_OTHER_TERMS[text](*args) if text in _IN_OTHER_TERMS else call(text, args[0])
@@ -442,7 +442,7 @@ def _refuse_matrix_product(body: Expr, indices: Sequence[Index]) -> None:
                 )
 
 
-def _checked(op: str, a: Expr, b: Expr) -> Expr:
+def checked_call(op: str, a: Expr, b: Expr) -> Expr:
     return call("div" if op == "mod" and b is ZERO else op, a, b)
 
 

@@ -6,14 +6,11 @@ import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import Expr, symbol, walk
-from nsfd_core.expr.parser import parse, template
+from nsfd_core.expr.graph import Expr, fold, symbol, walk
+from nsfd_core.expr.parser import checked_call, template
 from nsfd_core.expr.spelling import plain
-from nsfd_core.expr.strata import Exprs
-from nsfd_core.expr.templates import replaced
+from nsfd_core.expr.templates import rebuilt
 from nsfd_core.model.arrays import is_single
 from nsfd_core.model.arrows import Arrow, read_arrow
 from nsfd_core.model.names import Names
@@ -26,13 +23,18 @@ class IndexedForm(NamedTuple):
     arrows: list[Arrow]
     equations: dict[str, Expr]
     lets: dict[str, Expr | None]  # None where the model lists the values
-    coefficients: dict[str, dict[str, Expr | Exprs]]  # of "diffusion" and "drift"; an array where they are listed
+    coefficients: dict[str, dict[str, Any]]  # of "diffusion" and "drift": a template, or the values as listed
     ends: str | dict[str, list[Expr | str]]
 
     def put_in(self, root: Expr) -> Expr:
         """With the `meanings` in place of their symbols."""
-        used = [node for node in walk([root]) if node in self.meanings] if self.meanings else []
-        return replaced(root, {node: self.meanings[node] for node in used}) if used else root
+        used = {node: self.meanings[node] for node in walk([root]) if node in self.meanings} if self.meanings else {}
+        return fold([root], _rebuilt, used)[0] if used else root
+
+
+def _rebuilt(node: Expr, args: list[Expr]) -> Expr:
+    """A remainder by a name that is 0 is refused, as the parser refuses one by the number."""
+    return checked_call("mod", *args) if node.op == "mod" else rebuilt(node, args)
 
 
 def read_indexed_form(tables: Mapping[str, Any], names: Names) -> IndexedForm:
@@ -50,10 +52,8 @@ def read_indexed_form(tables: Mapping[str, Any], names: Names) -> IndexedForm:
         with located(f"equation of {key} ({quoted(text)})"):
             equations[key] = template(text, scope)
 
-    listed = np.frompyfunc(lambda item: parse(item, names.scope), 1, 1)
-
-    def coefficient(value: Any) -> Expr | Exprs:
-        return template(value, scope) if is_single(value) else listed(value)
+    def coefficient(value: Any) -> Any:
+        return template(value, scope) if is_single(value) else value
 
     def end(value: Any) -> Expr | str:
         return value if value == "closed" or value == "outflow" and value not in scope else template(value, scope)
