@@ -7,6 +7,7 @@ import math
 import pickle
 import re
 import shutil
+import statistics
 import subprocess
 import warnings
 from pathlib import Path
@@ -16,7 +17,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nsfd_core import Model, derive, load_model, solve
+from nsfd_core import InputError, Model, derive, load_model, solve
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 H = 0.7
@@ -122,6 +123,11 @@ MODELS = {
     "porous": line(diffusion={"u": "c*u"}),
     "porous and uneven": line(diffusion={"u": "c*(1 + x)*u"}, ends="periodic"),
     "drift by cell": line(drift={"u": "d*x", "u[2]": "u[2]"}),
+    "wavy": line(diffusion={"u": "c*(2 + cos(3*x))*exp(-x/k)"}, drift={"u": "d*cos(x)*exp(-x/k)"}, ends={"u": [1, 2]}),
+    "two that move": Model(
+        equations={"u": "u*(1 - u/(2 + x)) - u*v", "v": "u*v - v"}, initial={"u": "1 + x", "v": "1/(1 + x)"},
+        space={"x": [0, 3], "cells": 4, "diffusion": {"u": "1 + x", "v": "1 + v"}, "ends": {"u": [1, "outflow"]}},
+    ),
     "Fisher": line(equations={"u": "k*u*(1 - u)"}, ends={"u": [1, "closed"]}),
     "Fisher in numbers": line(equations={"u": "u*(1 - u)"}, diffusion={"u": 1}),
     "strata in space": Model(
@@ -139,7 +145,7 @@ class Reader:
         self.sizes = {stratum.name: len(stratum) for stratum in system.strata}
         self.places = {label: k for stratum in system.strata for k, label in enumerate(stratum.labels, 1)}
         self.names = {"h": H, "exprel": lambda z: math.expm1(z) / z if z else 1, "cos": math.cos, "exp": math.exp}
-        self.names |= self.places
+        self.names |= self.places | {"hmean": lambda a, b: statistics.harmonic_mean([a, b])}
         if system.space:
             self.sizes["j"], self.names["x"] = len(system.space.x), dict(enumerate(system.space.x, 1))
         self.states = [self.place(name) for name in model.states]
@@ -352,12 +358,30 @@ def test_labels_stay_text_and_functions_have_their_signs():
     assert r"\left\lfloor t\right\rfloor" in derive(STAIRS).latex()
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_the_latex_compiles(tmp_path):
-    models = [*MODELS.values(), *map(awkward, LABELS), STAIRS, EXAMPLES / "mobility.toml"]
-    body = "".join(derive(model, method).latex() for model in models for method in ("nsfd", "pesn1"))
+def compiled(body, tmp_path):
     document = f"\\documentclass{{article}}\\usepackage{{amsmath}}\\begin{{document}}\n{body}\\end{{document}}\n"
     (tmp_path / "all.tex").write_text(document, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "all.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout[-2000:]
+    return done.stdout
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles(tmp_path):
+    models = [*MODELS.values(), *map(awkward, LABELS), STAIRS, EXAMPLES / "mobility.toml"]
+    compiled("".join(derive(model, method).latex() for model in models for method in ("nsfd", "pesn1")), tmp_path)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_transport_fits_the_page(tmp_path):
+    models = [MODELS["wavy"], MODELS["porous and uneven"], Path(__file__).parents[1] / "model/space/membrane.toml"]
+    body = "".join(derive(model).latex() for model in models)
+    assert "x_{j}" in body and r"x{}^{\prime}" not in body
+    assert "Overfull" not in compiled(body, tmp_path)
+
+
+@pytest.mark.parametrize("rate", ["t % z", "mod(t, z)", "1/z"])
+def test_a_name_that_is_0_is_no_divisor(rate):
+    with pytest.raises(InputError, match="flow 1 .*division by zero"):
+        patches(f"A[patch] -> : {rate}", let={"z": 0})

@@ -10,6 +10,7 @@ from nsfd_core.analysis.derive.derivation import OWED, TWO_WAYS, linear_note, se
 from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
 from nsfd_core.analysis.derive.indices import at_stage, name_of, read_at
 from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.analysis.derive.transport import HARMONIC_MEAN
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, const, exprel, symbol, total, variation, walk
 from nsfd_core.expr.strata import Family
@@ -96,14 +97,18 @@ class Indexed:
             yield self.arrows(transport.arrows)
             yield write.paragraph(f"Here{self._exprel(row.right for row in transport.rows)}")
             yield self.define(transport.rows)
+            if any(node.op == HARMONIC_MEAN for node in walk(row.right for row in transport.rows)):
+                yield write.paragraph("The function hmean is the harmonic mean, which is 0 if either argument is.")
             for c, face, end in transport.averaged:
-                at_ends = f" At an end, {write.inline(end)} is that over the outer half of the cell."
-                yield write.paragraph(
+                text = (
                     f"{write.inline(face)} is the harmonic mean of the formula for {write.inline(c)} from the centre "
-                    "of the cell to that of the next, averaged over the states of those two cells."
-                    + at_ends
-                    * isinstance(transport.ends, dict)
+                    "of the cell to that of the next."
                 )
+                if self.outline.holds_a_state(c):
+                    text += " It is taken at the states of each of those two cells, and the two values are averaged."
+                if isinstance(transport.ends, dict):
+                    text += f" At an end, {write.inline(end)} is the harmonic mean over the outer half of the cell."
+                yield write.paragraph(text)
 
     def _exprel(self, roots: Iterable[Expr]) -> str:
         if not any(node.op == "exprel" for node in walk(roots)):

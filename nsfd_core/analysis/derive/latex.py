@@ -9,8 +9,8 @@ from fractions import Fraction
 from typing import Any
 
 from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
-from nsfd_core.analysis.derive.prose import typeset
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, symbol, variation
+from nsfd_core.analysis.derive.prose import typeset, with_power_of_ten
+from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, variation
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
@@ -29,7 +29,9 @@ _ESCAPES = {c: "\\" + c for c in "#$%&_{}"} | {
     ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "—": "---", '"': "''",
 }  # fmt: skip
 _ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
-_COEFFICIENTS = {"dx": r"\Delta x", "cf": r"\bar{c}", "df": r"\bar{d}", "re": r"\hat{r}", "le": r"\hat{l}"}
+_COEFFICIENTS = {
+    "dx": r"\Delta x", "cf": r"\bar{c}", "df": r"\bar{d}", "ce": r"\hat{c}", "re": r"\hat{r}", "le": r"\hat{l}",
+}  # fmt: skip
 _LOGIC, _SUM, _PRODUCT, _RAISED, _ATOM = range(5)  # how tightly each form binds
 _LINE = 80  # characters on the right of an equation, a command or an index counting as one
 _LONGEST = 200_000
@@ -70,8 +72,7 @@ def name_to_latex(name: str) -> str:
 def _number(value: Fraction) -> tuple[str, int]:
     text = to_text(Expr("const", value=abs(value)))
     level = _ATOM if re.fullmatch(r"[\d.]+", text) else _PRODUCT
-    text = re.sub(r"(\d+)/(\d+)", r"\\tfrac{\1}{\2}", text)
-    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", text).removeprefix(r"1 \cdot ")
+    text = with_power_of_ten(re.sub(r"(\d+)/(\d+)", r"\\tfrac{\1}{\2}", text))
     return ("-" + text, _SUM) if value < 0 else (text, level)
 
 
@@ -110,6 +111,8 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
                 return rf"\left({part(0, _PRODUCT)} \bmod {part(1, _RAISED)}\right)", _ATOM
             case "not" if node.args[0].op == "eq":
                 return " \\ne ".join(to_latex(side, names) for side in node.args[0].args), _SUM
+            case "hmean":
+                return rf"\operatorname{{hmean}}\left({', '.join(texts)}\right)", _RAISED
             case "where":
                 cases = rf"{texts[1]} & \text{{if }} {texts[0]} \\ {texts[2]} & \text{{otherwise}}"
                 return rf"\left\{{\begin{{array}}{{ll}} {cases} \end{{array}}\right\}}", _ATOM
@@ -153,7 +156,6 @@ class Latex(Plain):
     def name_strata(self, strata: Iterable[Stratum]) -> None:
         for stratum in strata:
             if stratum.cells:
-                self.names[symbol("x")] = self._first_free("x")
                 self.indices[stratum.index] = self._first_free("j", "i", "m")
 
     def index_text(self, index: Index) -> str:
@@ -164,6 +166,8 @@ class Latex(Plain):
         return rf"\text{{{escape(text)}}}"
 
     def member(self, head: str, items: Sequence[str]) -> str:
+        if "_" in head and head.startswith((r"\bar", r"\hat", r"\tilde")):
+            head += "{}"  # TeX drops the braces round a lone accent, and would then find two subscripts
         return (f"{{{head}}}" if "_" in head else head) + f"_{{{', '.join(items)}}}"
 
     def sum_over(self, index: Index, term: str) -> str:

@@ -9,10 +9,14 @@ _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _NAME = r"[^\W\d]\w*(?:\[[^\]]*\])?"
 _TERM = rf"(?:{_NUMBER}\*)?{_NAME}(?![\w(\[*/^])"
 _VALUES = rf" = {_NUMBER}(?:, {_NUMBER}(?![\w.]*\s*=))*"
-_MATH = re.compile(
-    rf"(?<![\w.*/^'])(?:{_TERM}(?: [-+] {_TERM})+(?:{_VALUES})?|{_NAME}{_VALUES}"  # a linear total, or a value
-    r"|\d+(?:\.\d+)?e[-+]\d+\b|h \+ O\(h\^2\)|(?:h/2|h|dx)(?![\w']))"
+_FORMS = (
+    rf"{_TERM}(?: [-+] {_TERM})+(?:{_VALUES})?",  # 52*S + 52*E = 1
+    rf"{_NAME}{_VALUES}",  # h = 0.1, 0.2
+    r"\d+(?:\.\d+)?e[-+]\d+\b",  # 1e+09
+    r"h \+ O\(h\^2\)",
+    r"(?:h/2|h|dx)(?![\w'])",
 )
+_MATH = re.compile(rf"(?<![\w.*/^'])(?:{'|'.join(_FORMS)})")
 _TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>[^\W\d]\w*)(?P<labels>\[[^\]]*\])?|\*|, ")
 _SPECIAL = {"rtol": r"\mathrm{rtol}", "dx": r"\Delta x", "*": r"\,", ", ": "$, $"}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from nsfd_core.analysis.derive.indices import atoms, items_of, mapped, name_of, pick, place, read_at, renamed
+from nsfd_core.analysis.derive.indices import atoms, mapped, name_of, place, read_at, renamed
 from nsfd_core.analysis.derive.outline import Outline, Row
 from nsfd_core.expr.graph import ZERO, Expr, const, where
 from nsfd_core.expr.strata import Item
@@ -13,7 +13,9 @@ from nsfd_core.expr.templates import free_indices, replaced
 from nsfd_core.model.arrows import Arrow
 from nsfd_core.model.flows import ONE_UNIT
 from nsfd_core.model.space import Space
-from nsfd_core.model.transport import Halves, coefficients, diffusion_of, face_diffusion, paces_across
+from nsfd_core.model.transport import Halves, coefficients, diffusion_of, face_diffusion, harmonic_mean, paces_across
+
+HARMONIC_MEAN = "hmean"
 
 
 class Transport:
@@ -29,8 +31,10 @@ class Transport:
         self.rows: list[Row] = []
         self.labels: dict[str, tuple[str, Expr | None]] = {}
         self._names: dict[Expr, Expr] = {}
+        self._means: dict[Expr, Expr] = {}  # how each harmonic mean is printed
         self.width = self._named("dx", None, const(space.width))
         self.arrows = [arrow for state in outline.states for arrow in self._arrows(state) if arrow.rate is not ZERO]
+        self.rows = [Row(left, replaced(right, self._means)) for left, right in self.rows]
 
     def _named(self, letter: str, state: Expr | None, value: Expr) -> Expr:
         if value is not ZERO and value not in self._names:
@@ -57,13 +61,19 @@ class Transport:
         self.labels[name_of(name)] = letter, state
         return name
 
+    def _formula(self, lines: dict[str, Any], state: Expr) -> Expr | None:
+        """The one that holds for all members of the state, if there is one and it does not jump inside a cell."""
+        key, value = [*lines.items()][-1]
+        is_one = self.outline.whole(key) is state and isinstance(value, Expr)
+        return value if is_one and not self.outline.jumps(value) else None
+
     def _coefficient(self, title: str, letter: str, state: Expr) -> Expr:
+        """A formula that varies from cell to cell gets a name, since the faces and the ends repeat it."""
         outline, lines = self.outline, self._lines(title, state)
         if not lines:
             return ZERO
-        last, value = [*lines.items()][-1]
-        if outline.whole(last) is state and isinstance(value, Expr) and not outline.jumps(value):
-            return value
+        if value := self._formula(lines, state):
+            return self._named(letter, state, value) if value.args and self.cell in free_indices(value) else value
         found = coefficients(self._put_in(lines), title, outline.system.naming)
         name = self._declared(letter, state, [found.get(i, ZERO) for i in outline.places(state)])
         self.rows += [Row(name, ZERO)] * (len(found) < len(outline.places(state)))
@@ -86,28 +96,34 @@ class Transport:
         """On the face after a cell, and in the outer half of a cell at an end."""
         outline, lines = self.outline, self._lines("diffusion", state)
         c = self._coefficient("diffusion", "c", state)
-        written, formulas = self.space.written_out(c, self.cell), [own for own in lines.values() if type(own) is Expr]
+        formulas = [own for own in lines.values() if isinstance(own, Expr)]
         reads = [atom for own in formulas for atom in atoms(self.space.written_out(own, self.cell))]
         kinds = {outline.holds_a_state(atom) for atom in reads if self.cell in free_indices(atom)}
         by_cell = len(formulas) < len(lines) or any(self.cell not in free_indices(outline.whole(key)) for key in lines)
         mixed = True in kinds and (by_cell or False in kinds)  # it varies with both the state and x
-        if any(map(outline.jumps, formulas)) or mixed and name_of(c) in self.labels:
+        if any(map(outline.jumps, formulas)) or mixed and not self._formula(lines, state):
             found, n = diffusion_of(self._put_in(lines), self.space, outline.system.naming), self.last + 1
             cells = [found.get(i, Halves()) for i in outline.places(state)]
             faces = [face_diffusion(own, cells[k - k % n + (k + 1) % n]) for k, own in enumerate(cells)]
             outer = [own.right if k % n else own.left for k, own in enumerate(cells)]
             self.averaged.append((c, self._declared("cf", state, faces), self._declared("ce", state, outer)))
             return self.averaged[-1][1:]
-        written = written if mixed else c
-        moving = [atom for atom in atoms(written) if (outline.holds_a_state(atom) if mixed else True in kinds)]
+
+        def beside(other: Item, states: bool) -> Expr:
+            """The diffusion with either the `states` or the position of another cell."""
+            if not mixed:
+                return renamed(c, {self.cell: other}) if states == (True in kinds) else c
+            written = self.space.written_out(formulas[-1], self.cell)
+            moved = (atom for atom in atoms(written) if outline.holds_a_state(atom) == states)
+            return replaced(written, {atom: renamed(atom, {self.cell: other}) for atom in moved})
 
         def mean(other: Item) -> Expr:
-            """As `Halves` has them: at the place of one cell, and the states of the other."""
-            there = {atom: renamed(atom, {self.cell: other}) for atom in atoms(written)}
-            states_there = replaced(written, {atom: new if atom in moving else atom for atom, new in there.items()})
-            place_there = replaced(written, {atom: atom if atom in moving else new for atom, new in there.items()})
-            after = Halves(left=replaced(written, there), left_beside=place_there)
-            return face_diffusion(Halves(right=written, right_beside=states_there), after)
+            before = Halves(right=c, right_beside=beside(other, states=True))
+            after = Halves(left=renamed(c, {self.cell: other}), left_beside=beside(other, states=False))
+            for a, b in ((before.right, after.left_beside), (before.right_beside, after.left)):
+                if a is not b:
+                    self._means[harmonic_mean(a, b)] = Expr(HARMONIC_MEAN, (a, b))
+            return face_diffusion(before, after)
 
         return self._on_face("cf", state, c, mean), c
 
@@ -133,7 +149,7 @@ class Transport:
                         yield from self._fixed_end(state, chosen, side, value, c, d)
 
     def _outflow(self, state: Expr, chosen: Expr, side: int, d: Expr) -> Iterator[Arrow]:
-        end = pick(name_of(state), state.value.axes, [*items_of(chosen)[:-1], Item(None, side * self.last)])
+        end = self._at(chosen, side * self.last)
         both = paces_across(self.width, ZERO, read_at(d, state, end), 1)
         yield _arrow(end, None, both[1 - side] * end)
         yield _arrow(None, end, both[side] * end)
@@ -142,8 +158,7 @@ class Transport:
         x = const((self.space.left, self.space.right)[side])
         written = self.space.written_out(given, self.cell)
         value = mapped(written, lambda atom: x if atom.op == "pick" and name_of(atom) == "x" else atom)
-        items = [*items_of(chosen)[:-1], Item(None, side * self.last)]
-        end = pick(name_of(state), state.value.axes, items)
+        end = self._at(chosen, side * self.last)
         paces = paces_across(self.width, read_at(c, state, end), read_at(d, state, end), 2)
         both = [self._named(letter, state, pace) for letter, pace in zip(("re", "le"), paces, strict=True)]
         yield _arrow(end, None, both[1 - side] * end)
