@@ -7,17 +7,20 @@ from collections.abc import Callable
 
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _NAME = r"[^\W\d]\w*(?:\[[^\]]*\])?"
-_TERM = rf"(?:{_NUMBER}\*)?{_NAME}(?![\w(\[*/^])"
+_END = r"(?![\w(\[*/^]|\.\d)"
+_TERM = rf"(?:{_NUMBER}\*)?{_NAME}{_END}"
+_FACTOR = rf"\(*(?:{_NUMBER}|{_NAME})\)*(?:\^\d)?"
+_FORMULA = rf" = {_FACTOR}(?:(?:[*/]| [-+] ){_FACTOR})+{_END}"
 _VALUES = rf" = {_NUMBER}(?:, {_NUMBER}(?![\w.]*\s*=))*"
 _FORMS = (
-    rf"{_TERM}(?: [-+] {_TERM})+(?:{_VALUES})?",  # 52*S + 52*E = 1
-    rf"{_NAME}{_VALUES}",  # h = 0.1, 0.2
+    rf"{_TERM}(?: [-+] {_TERM})+(?:{_FORMULA}|{_VALUES}| = {_TERM})?",  # 52*S + 52*E = b/mu
+    rf"{_NAME}(?:{_FORMULA}|{_VALUES})",  # h = 0.1, 0.2
     r"\d+(?:\.\d+)?e[-+]\d+\b",  # 1e+09
     r"h \+ O\(h\^2\)",
     r"(?:h/2|h|dx)(?![\w'])",
 )
 _MATH = re.compile(rf"(?<![\w.*/^'])(?:{'|'.join(_FORMS)})")
-_TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>[^\W\d]\w*)(?P<labels>\[[^\]]*\])?|\*|, ")
+_TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>[^\W\d]\w*)(?P<labels>\[[^\]]*\])?|(?P<times>\*(?=\d))|\*|, ")
 _SPECIAL = {"rtol": r"\mathrm{rtol}", "dx": r"\Delta x", "*": r"\,", ", ": "$, $"}
 
 
@@ -28,6 +31,8 @@ def typeset(text: str, escape: Callable[[str], str], symbol: Callable[[str], str
         return " ".join(map(escape, part.split(" ")))
 
     def token(found: re.Match[str]) -> str:
+        if found["times"]:
+            return r" \cdot "
         if found[0] in _SPECIAL:
             return _SPECIAL[found[0]]
         if found["number"]:
