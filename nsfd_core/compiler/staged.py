@@ -4,31 +4,51 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nsfd_core.compiler.builder import Array, Module, Value
-from nsfd_core.compiler.language import Real, Reals
-from nsfd_core.compiler.programs import Program
+from nsfd_core.compiler.language import Real, Reals, apart
+from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.compiler.statements import Statements
 from nsfd_core.expr.graph import CONDITIONS, ZERO, Expr, walk
 from nsfd_core.expr.routines import Element, Routine
 from nsfd_core.lazy import lazy
 
+_SHORTEST_RUN = 32  # of numbers that are copied as a block
+
 
 class Loops(NamedTuple):
-    """How a routine runs: `kernel(room, *given)`, where `given` holds constants, and lists that become tables.
+    """How a routine runs: each of its `calls` in turn, as `kernel(room, *given)`.
 
-    The kernel finds its `arguments` at those places in the room, and leaves its result from the place `result` on.
-    It does not change the arguments, and the room starts as zeros.
+    A call is a kernel and what it is given: constants, programs, and lists that become tables. The kernels find the
+    `arguments` at those places in the room, and leave the result from the place `result` on. They do not change the
+    arguments, and the room starts as zeros.
     """
 
-    kernel: Callable[..., None]
-    given: tuple[float | tuple[float, ...] | list[int], ...]
+    calls: Sequence[tuple[Any, ...]]
     room: int
     arguments: Sequence[int]
     result: int
-    operations: int  # in a typical call
+    operations: int  # in a typical run of them
+
+
+class Copy(NamedTuple):
+    """So many numbers, from a place in "values" or "x" to one in "values"."""
+
+    array: str
+    start: int
+    to: int
+    size: int
+
+
+class Stage(NamedTuple):
+    """The `program` and the `copies` give the arguments of a routine, whose room begins `at` that place."""
+
+    program: Program
+    copies: list[Copy]
+    loops: Loops
+    at: int
 
 
 class Staged(Program):
@@ -42,18 +62,23 @@ class Staged(Program):
             if isinstance(node.op, Element):
                 elements[node.args[0]][node] = node.op.place
 
-        known, stages = dict(self.inputs), list[tuple[Program, Loops, int]]()
+        known, stages = dict(self.inputs), list[Stage]()
         for vector, shared in zip(vectors, self._shared(vectors, elements), strict=True):
             assert isinstance(vector.op, Routine)
             loops = loops_of(vector.op)
             reserve(padded(end := reserve(0)) - end)
-            at, kept = reserve(loops.room), reserve(len(shared))
+            at = reserve(loops.room)
             fed = {at + k: node for k, node in zip(loops.arguments, vector.args, strict=True) if node is not ZERO}
-            stages.append((Program(fed | dict(enumerate(shared, kept)), known), loops, at))
-            known = known | {node: ("values", k) for k, node in enumerate(shared, kept)}
+            passed = {node: k for k, node in fed.items()}  # these are read again from the room
+            others = [node for node in shared if node not in passed]
+            kept = dict(enumerate(others, reserve(len(others))))
+            copies = _take_copies(fed, known)
+            stages.append(Stage(Program(fed | kept, known), copies, loops, at))
+            passed |= {node: k for k, node in kept.items()}
+            known = known | {node: ("values", passed[node]) for node in shared}
             known |= {node: ("values", at + loops.result + k) for node, k in elements[vector].items()}
         self.stages, self.last = stages, Program(self.outputs, known)
-        self.operations = len(self.nodes) + sum(loops.operations for _, loops, _ in stages)
+        self.operations = len(self.nodes) + sum(stage.loops.operations for stage in stages)
 
     def _shared(self, vectors: Sequence[Expr], elements: Mapping[Expr, Mapping[Expr, int]]) -> list[list[Expr]]:
         """For each routine, the parts of its arguments that a later stage reads too."""
@@ -72,17 +97,27 @@ class Staged(Program):
 
     @lazy
     def length(self) -> int:
-        return self.last.length + sum(program.length + 200 for program, _, _ in self.stages)
+        called = {
+            own for stage in self.stages for call in stage.loops.calls for own in call if isinstance(own, Program)
+        }
+        return sum(own.length for own in (self.last, *called)) + sum(
+            stage.program.length + 200 for stage in self.stages
+        )
 
     @lazy
     def digest(self) -> str:
-        facts = [(program.digest, loops.kernel.__qualname__, loops.given, at) for program, loops, at in self.stages]
+        routines = {id(stage.loops): stage.loops for stage in self.stages}
+        facts: list[Any] = [[list(map(_fact, call)) for call in loops.calls] for loops in routines.values()]
+        facts += [(own.digest, copies, [*routines].index(id(loops)), at) for own, copies, loops, at in self.stages]
         return hashlib.sha256(repr([facts, self.last.digest]).encode()).hexdigest()
 
     def __call__(self, out: Reals, values: Reals, x: Reals, t: Real, h: Real) -> None:
-        for program, loops, at in self.stages:
+        for program, copies, loops, at in self.stages:
             program(values, values, x, t, h)
-            loops.kernel(values[at:], *loops.given)
+            for array, start, to, size in copies:
+                _copy(values[to:], (x if array == "x" else values)[start:], size)
+            for kernel, *given in loops.calls:
+                kernel(values[at:], *given)
         self.last(out, values, x, t, h)
 
     def compile_into(self, module: Module, export: str = "") -> str:
@@ -92,22 +127,53 @@ class Staged(Program):
             body = Statements(module)
             out, values, x = (Array(Value(f"%{own}", "p"), "f", module.lanes) for own in ("out", "values", "x"))
             t, h = (Value(f"%{own}", "f", module.lanes) for own in ("t", "h"))
-            for program, loops, at in self.stages:
+            for program, copies, loops, at in self.stages:
                 body.invoke(program, [values, values, x, t, h])
+                for array, start, to, size in copies:
+                    body.invoke(_copy, [body.tail(values, to), body.tail(x if array == "x" else values, start), size])
                 body.call(_compiled(module, loops), [body.tail(values, at).start], None)
             body.invoke(self.last, [out, values, x, t, h])
             body.finish(name, [out.start, values.start, x.start, t, h], None, "noinline" + " export" * bool(export))
         return module.functions[self]
 
 
+def _take_copies(outputs: dict[int, Expr], inputs: Mapping[Expr, Input]) -> list[Copy]:
+    """Take from `outputs` each long run of them that is also a run of `inputs`."""
+    runs: list[list[Any]] = []
+    following = None
+    for to, node in outputs.items():
+        if source := inputs.get(node):
+            if (source, to) == following:
+                runs[-1][-1] += 1
+            else:
+                runs.append([*source, to, 1])
+            following = (source[0], source[1] + 1), to + 1
+    copies = [Copy(*run) for run in runs if run[-1] >= _SHORTEST_RUN]
+    for copy in copies:
+        for to in range(copy.to, copy.to + copy.size):
+            del outputs[to]
+    return copies
+
+
+@apart
+def _copy(to: Reals, source: Reals, size: int) -> None:
+    for i in range(size):
+        to[i] = source[i]
+
+
+def _fact(item: Any) -> Any:
+    """What the code of a call depends on, of its kernel or of something given."""
+    return item.digest if isinstance(item, Program) else getattr(item, "__qualname__", item)
+
+
 def _compiled(module: Module, loops: Loops) -> str:
     """The name of a function of the room alone. Stages that run the same routine share it."""
-    key = loops.kernel, id(loops.given)
+    key = Loops, id(loops)
     if key not in module.functions:
         name = f"routine.{len(module.functions)}"
         module.functions[key] = f"@{name}"
         body, room = Statements(module), Array(Value("%room", "p"), "f", module.lanes)
-        given = [module.table(own, "i") if isinstance(own, list) else own for own in loops.given]
-        body.invoke(loops.kernel, [room, *given])
+        for kernel, *given in loops.calls:
+            body.invoke(kernel, [room, *(module.table(own, "i") if isinstance(own, list) else own for own in given)])
         body.finish(name, [room.start], None, "noinline")
     return module.functions[key]

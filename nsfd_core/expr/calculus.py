@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from nsfd_core.expr.graph import CONDITIONS, ONE, ZERO, Expr, fold
+from nsfd_core.expr.graph import CONDITIONS, ONE, ZERO, Expr, add, fold, mul, sub
 from nsfd_core.expr.operators import OPERATORS
 
 
@@ -12,12 +12,16 @@ def jacobian(roots: Iterable[Expr], variables: Sequence[Expr]) -> list[dict[int,
     """For each root, its derivatives that are not zero, by the variable's position."""
 
     def rule(node: Expr, inner: list[dict[int, Expr]]) -> dict[int, Expr]:
-        if node.op in CONDITIONS:
+        if node.op in CONDITIONS or not any(inner):
             return {}
-        if node.op == "add" and inner[0].keys().isdisjoint(inner[1]):  # most of a long sum
-            return dict(sorted((inner[0] | inner[1]).items()))
-        slopes = {k: _chain(node, [d.get(k, ZERO) for d in inner]) for k in sorted(set().union(*inner))}
-        return {k: slope for k, slope in slopes.items() if slope is not ZERO}
+        if node.op in ("add", "sub"):  # these two cases are most of a large model, and need no general rule
+            join, first = add if node.op == "add" else sub, inner[0]
+            slopes = first | {k: join(first.get(k, ZERO), slope) for k, slope in inner[1].items()}
+        elif node.op == "mul" and not inner[0]:
+            slopes = {k: mul(node.args[0], slope) for k, slope in inner[1].items()}
+        else:
+            slopes = {k: _chain(node, [d.get(k, ZERO) for d in inner]) for k in set().union(*inner)}
+        return {k: slope for k in sorted(slopes) if (slope := slopes[k]) is not ZERO}
 
     return fold(roots, rule, {variable: {k: ONE} for k, variable in enumerate(variables)})
 

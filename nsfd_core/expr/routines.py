@@ -9,9 +9,10 @@ from __future__ import annotations
 import functools
 import hashlib
 import operator
-from collections.abc import Iterable, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from nsfd_core.expr.graph import Expr, SelfDefined, fold, rebuild
+from nsfd_core.expr.graph import CONDITIONS, Expr, SelfDefined, fold, rebuild, substitute, walk
 from nsfd_core.expr.operators import ATOM, CHOICE, Operator, Text
 
 
@@ -34,6 +35,50 @@ class Routine(SelfDefined):
 
     def text(self, arity: int) -> Text:
         return Text(f"{self}({', '.join(f'{{{k}}}' for k in range(arity))})", ATOM, (CHOICE,) * arity)
+
+
+class Subroutine(Routine):
+    """Its `results` are expressions in its `inputs`. They are compiled once, however often it is called."""
+
+    inputs: tuple[Expr, ...]
+    results: tuple[Expr, ...]
+
+    def written_out(self, arguments: Sequence[Expr]) -> list[Expr]:
+        plain = written_out([*self.inputs, *self.results])
+        return substitute(plain[len(arguments) :], dict(zip(plain, arguments, strict=False)))
+
+
+def as_subroutine(roots: Sequence[Expr], variables: Sequence[Expr]) -> Callable[[Sequence[Expr]], list[Expr]]:
+    """A function that gives `roots` at other values of the `variables`, as `substitute` does, without copying them.
+
+    The parts that hold no variable are passed as arguments, so that the caller's graph still shows every symbol.
+    """
+    steady = dict.fromkeys(part for part in steady_parts(roots, variables) if part.op != "const")
+    numbers = list(roots)
+    for node in numbers:  # a condition is no float, so its sides are returned
+        numbers += node.args if node.op in CONDITIONS else ()
+    same = {node: node for node in numbers if node in steady or node.op == "const"}
+    routine = Subroutine(f"subroutine_{uuid.uuid4().hex}")
+    routine.results = tuple(dict.fromkeys(n for n in numbers if n.op not in CONDITIONS and n not in same))
+    routine.inputs, routine.size = (*variables, *steady), len(routine.results)
+    return lambda values: substitute(roots, same | dict(zip(routine.results, routine([*values, *steady]), strict=True)))
+
+
+def steady_parts(
+    roots: Sequence[Expr], varying: Iterable[Expr], done: Mapping[Expr, object] | None = None
+) -> list[Expr]:
+    """The largest parts of `roots` that are floats and hold none of the `varying`, without entering those `done`."""
+    moving, reading = set(varying), list(roots)
+    for node in walk(roots, done):
+        if not moving.isdisjoint(node.args) or isinstance(node.op, Routine):
+            moving.add(node)
+            reading += node.args
+    reading = [node for node in reading if node not in moving]
+    for node in reading:
+        if node.op in CONDITIONS and node not in moving:
+            moving.add(node)
+            reading += node.args
+    return [node for node in dict.fromkeys(reading) if node not in moving]
 
 
 class Element(SelfDefined):

@@ -9,9 +9,9 @@ import numpy as np
 
 from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, symbol, symbols_in, walk
+from nsfd_core.expr.graph import TIME, Expr, H, symbol, symbols_in
 from nsfd_core.expr.rounding import exact_zeros
-from nsfd_core.expr.routines import Routine
+from nsfd_core.expr.routines import Routine, steady_parts
 from nsfd_core.integrate.events.stops import after_event, start_of
 from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
 from nsfd_core.model.system import System
@@ -57,18 +57,8 @@ class Values:
 
     def hoist(self, roots: Iterable[Expr], varying: Iterable[Expr], also: Mapping[int, Expr] | None = None) -> Program:
         """A program that works out the parts of `roots` that hold none of the `varying`, for later ones to read."""
-        wanted, moving, inputs = list(roots), set(varying), self.inputs
-        nodes = walk(wanted, inputs)
-        for node in nodes:
-            if not moving.isdisjoint(node.args) or isinstance(node.op, Routine):
-                moving.add(node)
-        reading = [*wanted, *(argument for node in nodes if node in moving for argument in node.args)]
-        for node in reading:  # a condition is no float, so its sides are kept instead
-            if node.op in CONDITIONS and node not in moving:
-                moving.add(node)
-                reading += node.args
-        used = dict.fromkeys(reading)
-        parts = [node for node in used if node.args and node not in moving and node not in inputs]
+        inputs = self.inputs
+        parts = [node for node in steady_parts(list(roots), varying, inputs) if node.args and node not in inputs]
         outputs = dict(enumerate(exact_zeros(parts, self._parameters), self.keep(parts))) | dict(also or {})
         return Program(outputs, inputs) if outputs else NOTHING
 
@@ -97,10 +87,9 @@ class Values:
         whole = self.program(outputs)
         if not any(isinstance(node.op, Routine) for node in whole.nodes):
             return whole
-        from nsfd_core.compiler.staged import Staged
-        from nsfd_core.integrate.methods.routines import loops_of
+        from nsfd_core.integrate.methods.routines import in_stages
 
-        return Staged(whole, loops_of, self.reserve)
+        return in_stages(whole, self.reserve)
 
     def new_run(self, kind: type[R], lanes: int, **fields: Any) -> R:
         fields |= {"copied": len(self._copies) // 2, "copies": np.array(self._copies, np.int64)}

@@ -9,23 +9,29 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
-from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, Operand, minimum, mul, substitute, total, where, wrap
+from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, Operand, total, wrap
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
 from nsfd_core.schemes.guards import SharedGuards
-from nsfd_core.schemes.patankar import Advance, Route, explicit_transport, negative_rates
+from nsfd_core.schemes.patankar import Advance, Route, Transfers, advance, explicit_transport, negative_rates
 from nsfd_core.schemes.pivots import LARGE
-from nsfd_core.schemes.step import Step
+from nsfd_core.schemes.step import Step, at_stages
+from nsfd_core.schemes.weighted import WeightedTransfers, ratio
 
-Stage = tuple[Sequence[Expr], list[Expr]]  # a state, and each route's pace there
 
-_LARGEST_RATIO = 1e100  # any weight keeps the signs and the totals; this one cannot overflow
+class Stage(NamedTuple):
+    """A state, with the `rates` that the routine for the transfers needs there, and each other route's pace."""
+
+    state: Sequence[Expr]
+    rates: list[Expr]
+    paces: list[Expr]
 
 
 def mprk22(system: System) -> Step:
     """MPRK22(1): Heun's method, with each flow weighted by next/predicted of its source. Second order."""
-    build = _Stages(system)
+    build = _Stages(system, 2)
     first = build.at(0, system.y)
     predicted = build.combine([(1, first)], system.y)
     second = build.at(1, predicted.state)
@@ -34,7 +40,7 @@ def mprk22(system: System) -> Step:
 
 def mprk43(system: System) -> Step:
     """MPRK43I(1, 1/2): Shu and Osher's three stages, with MPRK22(1) as the last weights. Third order."""
-    build = _Stages(system)
+    build = _Stages(system, 3)
     first = build.at(0, system.y)
     predicted = build.combine([(1, first)], system.y)
     second = build.at(1, predicted.state)
@@ -46,41 +52,44 @@ def mprk43(system: System) -> Step:
 
 
 class _Stages:
-    def __init__(self, system: System) -> None:
-        self.system = system
-        self.guards = SharedGuards(system)
+    """On a large model the rates are a subroutine, and a routine weighs the transfers; `routes` are then the others."""
+
+    def __init__(self, system: System, count: int) -> None:
+        self.system, self.guards = system, SharedGuards(system)
         self.routes = [part for r in self.guards.routes for part in (_as_transfers(r) if r.kind == "reaction" else [r])]
+        self.checked: dict[Expr, Flow] = {}  # each pace that must be 0 or more, and the first flow that has it
+        for route in (route for route in self.routes if not route.flow.either_way):
+            self.checked.setdefault(route.pace, route.flow)
         self.paces: list[tuple[Flow, Expr]] = []
+        self.weighted, rates = None, list[Expr]()
+        if len(system.y) > LARGE and not self.guards.shares:
+            paces = {route: route.pace for route in self.routes if route.kind == "transfer"}
+            self.weighted, rates = WeightedTransfers.of(Transfers.of(paces, [ZERO] * len(system.y)), count)
+            self.routes = [route for route in self.routes if route not in paces]
+        self._rates_at = at_stages(system, [*rates, *(route.pace for route in self.routes), *self.checked])
 
     def at(self, share: float, state: Sequence[Expr]) -> Stage:
-        there = dict(zip(self.system.y, state, strict=True)) | {TIME: TIME + share * H}
-        paces = substitute([route.pace for route in self.routes], there if share else {})
-        self.paces += zip((route.flow for route in self.routes), paces, strict=True)
-        return state, paces
+        found, first = self._rates_at(state, share), self.weighted.rates if self.weighted else 0
+        last = first + len(self.routes)
+        self.paces += zip(self.checked.values(), found[last:], strict=True)
+        return Stage(state, found[:first], found[first:last])
 
     def combine(self, stages: Sequence[tuple[Operand, Stage]], reference: Sequence[Expr]) -> Advance:
         """A step at the weighted mean of the stages' rates, each transfer scaled by next/reference."""
-        ratios = functools.cache(lambda i: [ONE if i is None else _ratio(y[i], reference[i]) for _, (y, _) in stages])
-        weights = [wrap(weight) for weight, _ in stages]
-        mean_ratio = functools.cache(lambda i: total(map(mul, weights, ratios(i))))
-        means = {}
-        for route, *paces in zip(self.routes, *(paces for _, (_, paces) in stages), strict=True):
+        ratios = functools.cache(lambda i: [ONE if i is None else ratio(s.state[i], reference[i]) for _, s in stages])
+        weights, means, phi = [wrap(weight) for weight, _ in stages], {}, [PHI] * len(reference)
+        for route, *paces in zip(self.routes, *(stage.paces for _, stage in stages), strict=True):
             i = min(route.shares) if route.kind == "transfer" else None
-            if len(reference) > LARGE and len(set(paces)) == 1:  # as most of a grid's are, which then share the mean
-                means[route] = paces[0] * mean_ratio(i)
-            else:
-                means[route] = total(w * pace * ratio for w, pace, ratio in zip(weights, paces, ratios(i), strict=True))
-        return self.guards.advance(self.system.y, means, [PHI] * len(reference))
+            means[route] = total(w * pace * own for w, pace, own in zip(weights, paces, ratios(i), strict=True))
+        if not self.weighted:
+            return self.guards.advance(self.system.y, means, phi)
+        given = [[weight * PHI, *stage.state, *stage.rates] for weight, stage in stages]
+        return advance(self.system.y, means, phi, functools.partial(self.weighted.step, reference, given))
 
     def step(self, result: Advance, embedded: Advance) -> Step:
         errors = negative_rates(self.guards.system, self.guards.on_both_sides(self.paces))
         warnings = (*result.warnings(self.guards.system), *explicit_transport(self.system))
         return Step(tuple(result.state), embedded=tuple(embedded.state), errors=errors, warnings=warnings)
-
-
-def _ratio(value: Expr, reference: Expr) -> Expr:
-    """value/reference; 1 for an empty compartment, whose flows are then simply implicit."""
-    return ONE if value is reference else where(reference > 0, minimum(value / reference, _LARGEST_RATIO), ONE)
 
 
 def _as_transfers(reaction: Route) -> Iterator[Route]:

@@ -7,7 +7,7 @@ kept. No result is a difference that rounding could make negative.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -120,15 +120,23 @@ class Advance(NamedTuple):
         ]
 
 
-def advance(start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]) -> Advance:
-    """`phi` is each state's denominator; states joined by a flow have the same one."""
+def advance(
+    start: Sequence[Expr],
+    paces: Mapping[Route, Expr],
+    phi: Sequence[Expr],
+    transfer: Callable[[Sequence[Expr]], list[Expr]] | None = None,
+) -> Advance:
+    """`phi` is each state's denominator; states joined by a flow have the same one.
+
+    If `transfer` is given, it takes a state through all the transfers, and `paces` are those of the other routes.
+    """
     amounts: dict[Kind, dict[Route, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
     for route, pace in paces.items():
         amounts[route.kind][route] = phi[min(route.flow.change)] * pace
     y = _react(start, amounts["reaction"], phi)
     y = _deliver(y, amounts["inflow"])
     y, owed = _withdraw(y, amounts["capped"])
-    y = weighed = _transfer(y, amounts["transfer"])
+    y = weighed = (transfer or Transfers.of(amounts["transfer"], [ONE] * len(y)).solved)(y)
     unmet, by_flow = dict[Route, Expr](), {route.flow: route for route in owed}
     for stage in upstream_first(by_flow) or [list(by_flow)]:  # from what has come in meanwhile
         y, still_owed = _withdraw(y, {by_flow[flow]: owed[by_flow[flow]] for flow in stage})
@@ -191,25 +199,37 @@ def _withdraw(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> tuple[list[Ex
     return _deliver(result, taken), {route: amounts[route] * (1 - weight) for route, weight in weights.items()}
 
 
-def _transfer(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:
-    """Each amount is per head of its source at the end of the step."""
-    drained = {i for route in amounts for i in route.flow.losses}
-    leaving = [ONE] * len(y)
-    moves: dict[tuple[int, int], Expr] = {}
-    collected = []
-    for route, amount in amounts.items():
-        if (ends := route.flow.unit_transfer) and ends[1] in drained:  # as below, without arithmetic on fractions
-            moves[ends] = moves.get(ends, ZERO) + amount
-            continue
-        ((i, lost),) = route.flow.losses.items()
-        for j, count in route.flow.gains.items():
-            if j in drained:
-                moves[i, j] = moves.get((i, j), ZERO) + count * amount
-                lost -= count
-            else:  # nothing comes back from j, so it may receive any multiple
-                collected.append((i, j, count * amount))
-        leaving[i] = leaving[i] + lost * amount
-    result = solve_linear(leaving, moves, y, column_sums=True)
-    for i, j, amount in collected:
-        result[j] = result[j] + amount * result[i]
-    return result
+class Transfers(NamedTuple):
+    """A linear system, in amounts per head of their source at the end of the step.
+
+    They are `leaving` the system, or are `moves` between its unknowns, or are `collected` once it is solved.
+    """
+
+    leaving: list[Expr]
+    moves: dict[tuple[int, int], Expr]
+    collected: list[tuple[int, int, Expr]]
+
+    @staticmethod
+    def of(amounts: Mapping[Route, Expr], diagonal: Sequence[Expr]) -> Transfers:
+        """What leaves each state is added to its entry in `diagonal`."""
+        drained = {i for route in amounts for i in route.flow.losses}
+        leaving, moves, collected = found = Transfers(list(diagonal), {}, [])
+        for route, amount in amounts.items():
+            if (ends := route.flow.unit_transfer) and ends[1] in drained:  # as below, without arithmetic on fractions
+                moves[ends] = moves.get(ends, ZERO) + amount
+                continue
+            ((i, lost),) = route.flow.losses.items()
+            for j, count in route.flow.gains.items():
+                if j in drained:
+                    moves[i, j] = moves.get((i, j), ZERO) + count * amount
+                    lost -= count
+                else:  # nothing comes back from j, so it may receive any multiple
+                    collected.append((i, j, count * amount))
+            leaving[i] = leaving[i] + lost * amount
+        return found
+
+    def solved(self, y: Sequence[Expr]) -> list[Expr]:
+        result = solve_linear(self.leaving, self.moves, y, column_sums=True)
+        for i, j, amount in self.collected:
+            result[j] = result[j] + amount * result[i]
+        return result

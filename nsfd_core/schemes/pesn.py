@@ -16,7 +16,6 @@ from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.graph import (
     INF,
     PHI,
-    TIME,
     ZERO,
     Expr,
     H,
@@ -34,10 +33,11 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
+from nsfd_core.schemes.patankar import negative_rates
 from nsfd_core.schemes.pivots import LARGE
-from nsfd_core.schemes.reductions import largest, least, reduced
+from nsfd_core.schemes.reductions import largest, reduced
 from nsfd_core.schemes.spectral_bound import WIDEST, shortfall, spectral_bound
-from nsfd_core.schemes.step import TUNED, Check, Step
+from nsfd_core.schemes.step import TUNED, Check, Step, at_stages
 
 MARGIN = Fraction(101, 100)  # on the loss per head, so that rounding cannot take a state past 0
 SLOW = Fraction(9, 10)  # of h; a shorter denominator gets a warning
@@ -66,12 +66,11 @@ def pesn(order: int, system: System) -> Step:
     """
     stiffness, Q = bounds(system)
     phi, checks = denominator(order, Q), overdrafts(system, denominator(order, stiffness))
+    at = at_stages(system, [phi, *system.rhs, *(check.condition for check in checks)])
 
     y, denominators, errors = system.y, dict[Expr, Expr](), list[Check]()
     for k, (time, old, new) in enumerate(STAGES[order], 1):
-        there = dict(zip(system.y, y, strict=True)) | {TIME: TIME + time * H}
-        roots = [phi, *system.rhs, *(check.condition for check in checks)]
-        length, *rest = substitute(roots, there) if k > 1 else roots
+        length, *rest = at(y, time)
         slopes, conditions = rest[: len(y)], rest[len(y) :]
         name = PHI if order == 1 else symbol(f"step.phi{k}")
         denominators[name] = length
@@ -126,13 +125,15 @@ def overdrafts(system: System, phi: Expr) -> list[Check]:
     The model then leaves the orthant. The loss per head would grow without bound, and stop the clock of every state.
     """
     lasting: dict[int, list[Flow]] = {i: [] for i in bounded(system)}
-    checks = []
-    if len(system.y) > LARGE:  # only a negative parameter can drain most states, and one check serves for all of those
+    checks: list[Check] = []
+    if len(system.y) > LARGE:  # only a negative parameter can drain most states, and the sign of a rate shows that
         exposed = {i for _, i in system.overdrafts}.union(*(flow.change for flow in system.unsure))
         plain = lasting.keys() - exposed
         lasting = {i: flows for i, flows in lasting.items() if i in exposed}
-        lowest = least(flow.rate for flow in system.flows if not plain.isdisjoint(flow.gains))
-        checks.append(Check(lowest < 0, "a flow has a negative rate. Check the signs of the parameters."))
+        unsigned = {system.y[i] for i in bounded(system)}
+        rates = ((flow, flow.rate) for flow in system.flows if not plain.isdisjoint(flow.gains))
+        factors = ((f, r.args[0] if r.op == "mul" and r.args[1] in unsigned else r) for f, r in rates)  # often shared
+        checks += negative_rates(system, factors)
     for flow in system.flows:
         for i in flow.change:
             if i in lasting and not vanishes(flow.rate, system.y[i]):

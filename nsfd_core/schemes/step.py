@@ -8,14 +8,30 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import PHI, ZERO, Expr, H, building, const, minimum, substitute, symbol, symbols_in, where
+from nsfd_core.expr.graph import (
+    PHI,
+    TIME,
+    ZERO,
+    Expr,
+    H,
+    Operand,
+    building,
+    const,
+    minimum,
+    substitute,
+    symbol,
+    symbols_in,
+    where,
+)
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.parser import parse
+from nsfd_core.expr.routines import as_subroutine
 from nsfd_core.expr.signs import per_head
 from nsfd_core.expr.strata import Family
 from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.system import System
+from nsfd_core.schemes.pivots import LARGE
 
 # exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the
 # limit is reached to rounding, and products with rates are still finite.
@@ -119,6 +135,15 @@ def given_denominator(system: System, text: str) -> Expr:
         allowed = [*system.parameters, "h", "step.h", *({"dx"} - system.scope.keys())]
         reason = "a denominator depends on h and the parameters alone."
         return parse(text, {**constants_only(scope, allowed, reason), "h": scope["h"]})
+
+
+def at_stages(system: System, roots: Sequence[Expr]) -> Callable[[Sequence[Expr], Operand], list[Expr]]:
+    """A function that gives `roots` at a state and a share of the step. On a large system it calls a subroutine."""
+    variables = (*system.y, TIME)
+    if len(system.y) > LARGE:
+        call = as_subroutine(roots, variables)
+        return lambda state, share: call([*state, TIME + share * H])
+    return lambda state, share: substitute(roots, dict(zip(variables, (*state, TIME + share * H), strict=True)))
 
 
 def next_state(system: System) -> tuple[Expr, ...]:

@@ -20,6 +20,11 @@ large = runpy.run_path(str(Path(__file__).with_name("large.py")))
 DAYS = np.arange(366.0)
 
 
+def time_of_children():
+    """Their CPU time, which Windows does not report."""
+    return time.perf_counter() if sys.platform == "win32" else sum(os.times()[2:4])
+
+
 @pytest.mark.parametrize("target", [1e-3, 1e-6])
 def test_ages_warm(race, tmp_path, monkeypatch, target):
     monkeypatch.chdir(tmp_path)
@@ -80,7 +85,7 @@ def test_first_answer_of_a_scheme(race, tmp_path, which, size, method):
         subprocess.run(command, env=os.environ | own, check=True, capture_output=True)
 
     entrants = {method: lambda: process("--method", method, "--h", "0.5"), "auto": process}
-    best = race.run(entrants, 3, time.perf_counter, warm_up=False)
+    best = race.run(entrants, 5, time_of_children, warm_up=False)
     race.ratio(f"{method} (s)", best[method])
     race.ratio(f"{method} / auto", best[method] / best["auto"], at_most=1.5)
 

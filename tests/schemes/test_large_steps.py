@@ -79,5 +79,5 @@ def test_flows_at_the_rate_of_an_exchange_can_weigh_its_ends_differently():
 def test_pesn_stops_when_a_negative_parameter_drains_a_large_model():
     events = [{"at": 1, "set": {"a": "-1"}}]
     model = Model(["-> u[k] : a"], strata={"k": SIZE}, parameters={"a": 1}, initial={"u[k]": 0}, events=events)
-    with pytest.raises(SolveError, match="a flow has a negative rate"):
+    with pytest.raises(SolveError, match=r'the rate of the flow "-> u\[1\] : a" is negative'):
         solve(model, (0, 5), "pesn1", h=1)

@@ -1,30 +1,59 @@
-"""The kernels of the routines that a step may hold: a reduction, a matrix function and a linear solve."""
+"""The kernels of the routines that a step may hold: a subroutine, a reduction, a matrix function, linear solves."""
 
 from __future__ import annotations
 
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 from nsfd_core.compiler.language import Ints, Reals, across, any_lane, fma, packed
+from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
-from nsfd_core.compiler.staged import Loops
-from nsfd_core.expr.routines import Routine
+from nsfd_core.compiler.staged import Loops, Staged
+from nsfd_core.expr.routines import Routine, Subroutine
 from nsfd_core.schemes.exponential import SMALL_NORM, TERMS, Phi1
 from nsfd_core.schemes.linear import Balance
 from nsfd_core.schemes.pivots import blocks, elimination
 from nsfd_core.schemes.reductions import Reduction
+from nsfd_core.schemes.weighted import LARGEST_RATIO, WeightedTransfers
 
 
-@functools.lru_cache(maxsize=4)
-def loops_of(routine: Routine) -> Loops:
-    if isinstance(routine, Phi1):
-        return _phi1_loops(routine)
-    if isinstance(routine, Reduction):
-        n, sign = routine.terms, {"max": 1, "min": -1, "add": 0}[routine.operation]
-        return Loops(_reduce, (n, sign), n + 1, range(n), n, 2 * n)
+def in_stages(whole: Program, reserve: Callable[[int], int]) -> Staged:
+    return Staged(whole, functools.cache(_loops_of), reserve)
+
+
+def _loops_of(routine: Routine) -> Loops:
+    match routine:
+        case Subroutine():
+            return _subroutine_loops(routine)
+        case Reduction():
+            n, sign = routine.terms, {"max": 1, "min": -1, "add": 0}[routine.operation]
+            return Loops([(_reduce, n, sign)], n + 1, range(n), n, 2 * n)
+        case Phi1():
+            return _phi1_loops(routine)
+        case WeightedTransfers():
+            return _weighted_loops(routine)
     assert isinstance(routine, Balance)
     return _balance_loops(routine)
+
+
+def _subroutine_loops(routine: Subroutine) -> Loops:
+    result = padded(len(routine.inputs))
+    room = result + routine.size
+
+    def reserve(count: int) -> int:
+        nonlocal room
+        room += count
+        return room - count
+
+    inputs = {node: ("values", k) for k, node in enumerate(routine.inputs)}
+    program = in_stages(Program(dict(enumerate(routine.results, result)), inputs), reserve)
+    return Loops([(_run, program)], room, range(len(routine.inputs)), result, program.operations)
+
+
+def _run(room: Reals, program: Program) -> None:
+    program(room, room, room, 0.0, 0.0)
 
 
 def _reduce(room: Reals, n: int, sign: int) -> None:
@@ -44,7 +73,7 @@ def _phi1_loops(routine: Phi1) -> Loops:
     places = [*(j * column + i for i, j in routine.pattern), *range(n * column, n * column + n)]
     size = (n + 1) * column
     given = n, column, SMALL_NORM, tuple(1 / math.factorial(k) for k in range(1, TERMS + 1))
-    return Loops(_phi1, given, 6 * size, places, 4 * size + n * column, 4 * n * n * column)
+    return Loops([(_phi1, *given)], 6 * size, places, 4 * size + n * column, 4 * n * n * column)
 
 
 def _phi1(room: Reals, n: int, column: int, small_norm: float, c: tuple[float, ...]) -> None:
@@ -95,6 +124,44 @@ def _multiply(out: Reals, left: Reals, right: Reals, n: int, column: int) -> Non
             out[j * column + i] = value
 
 
+def _weighted_loops(routine: WeightedTransfers) -> Loops:
+    """The room is that of the linear solve, then the collected amounts, and then the other arguments."""
+    n, solve, collected = routine.size, _balance_loops(routine.balance), len(routine.collected)
+    first = solve.room + collected
+    places = [*range(n), *solve.arguments[2 * n :], *range(solve.room, first)]
+    width = 1 + n + routine.rates
+    end = first + n + routine.stages * width
+    tables = places, list(routine.rate_of), routine.sources
+    calls = [(_assemble, n, first, routine.stages, width, LARGEST_RATIO, len(places), *tables), *solve.calls]
+    if collected:
+        calls.append((_collect, solve.result, solve.room, collected, *map(list, zip(*routine.collected, strict=True))))
+    operations = solve.operations + 3 * routine.stages * (n + len(places))
+    return Loops(calls, end + n, [*range(n, 2 * n), *range(first, end)], solve.result, operations)
+
+
+def _assemble(
+    room: Reals, n: int, first: int, stages: int, width: int, largest_ratio: float, count: int, places: Ints,
+    rate_of: Ints, sources: Ints,
+) -> None:  # fmt: skip
+    """Each entry of the matrix is the sum over the stages of a rate per head, scaled by its source's weight."""
+    reference, scales = room[first:], room[first + n + stages * width :]
+    for e in range(count):
+        room[places[e]] = 1.0 if e < n else 0.0
+    for k in range(stages):
+        stage = room[first + n + k * width :]
+        weight, state, rates = stage[0], stage[1:], stage[1 + n :]
+        if any_lane(weight != 0.0):
+            for i in range(n):
+                scales[i] = weight * (min(state[i] / reference[i], largest_ratio) if reference[i] > 0.0 else 1.0)
+            for e in range(count):
+                room[places[e]] += rates[rate_of[e]] * scales[sources[e]]
+
+
+def _collect(room: Reals, result: int, amounts: int, count: int, sources: Ints, targets: Ints) -> None:
+    for e in range(count):
+        room[result + targets[e]] += room[amounts + e] * room[result + sources[e]]
+
+
 def _balance_loops(routine: Balance) -> Loops:
     """The unknowns are taken one block at a time, or the moves between the blocks would fill the rows.
 
@@ -125,7 +192,7 @@ def _balance_loops(routine: Balance) -> Loops:
     rank = dict(zip(order, range(0, 3 * n, 3), strict=True))
     x = 2 * n + count + 1
     given = n, x, len(ends) - 1, ends, order, [rank[i] for i in range(n)], bounds, columns or [0], sources or [0]
-    return Loops(_balance, given, x + 4 * n + len(columns), range(x - 1), x, operations + 4 * len(columns))
+    return Loops([(_balance, *given)], x + 4 * n + len(columns), range(x - 1), x, operations + 4 * len(columns))
 
 
 def _balance(

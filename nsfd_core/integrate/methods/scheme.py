@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nsfd_core.compiler.records import padded
-from nsfd_core.expr.graph import INF, PHI, TIME, Expr, H, call, total, where
+from nsfd_core.expr.graph import INF, PHI, TIME, Expr, H, call, where
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.routines import written_out
@@ -22,6 +22,7 @@ from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import LARGE
+from nsfd_core.schemes.reductions import reduced
 from nsfd_core.schemes.step import TUNED, Check, Step, first_that_applies
 
 
@@ -46,13 +47,14 @@ class FixedScheme:
         self._fields |= {"warns": len(step.warnings), "prepare": NOTHING, "scheme": self._iterate}
         self._constants, self.work = NOTHING, 20_000
         if step.updates is not None:
-            status, *further = _verdicts(checks, step.updates)
-            self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further)}
-            roots = [*step.updates, status, first_that_applies(step.warnings), *further]
+            roots = [*step.updates, first_that_applies(step.warnings), *(check.condition for check in checks)]
             if n > LARGE and step.denominators == {PHI: H}:  # putting h in would build the whole graph again
                 self.values.inputs = self.values.inputs | {PHI: self.values.inputs[H]}
             else:
                 roots = step.in_h(roots)
+            status, *further = _verdicts(list(map(Check, roots[n + 1 :], self.errors)), roots[:n])
+            self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further)}
+            roots = [*roots[:n], status, roots[n], *further]
             self._formulas = system.held(roots)
             self._constants = self.values.hoist(self._formulas, [TIME, H, PHI, *system.y])
             self._fields["prepare"] = self.values.hoist(self._formulas, [TIME, *system.y])
@@ -101,11 +103,7 @@ class FixedScheme:
 
 def _verdicts(checks: Sequence[Check], updates: Sequence[Expr]) -> list[Expr]:
     """The first of these that is not 0 is the status. Those of a large system are short and alike, for a loop."""
-
-    def finite(values: Sequence[Expr]) -> Expr:
-        return where(call("abs", total(values)) < INF, 0, NOT_FINITE)  # one value that is not spoils the sum
-
+    finite = where(call("abs", reduced("add", updates)) < INF, 0, NOT_FINITE)  # one value that is not spoils the sum
     if len(updates) <= LARGE:
-        return [first_that_applies(checks, SCHEME_ERROR, finite(updates))]
-    own = [first_that_applies(checks[k : k + 8], SCHEME_ERROR + k) for k in range(0, len(checks), 8)]
-    return own + [finite(updates[k : k + 8]) for k in range(0, len(updates), 8)]
+        return [first_that_applies(checks, SCHEME_ERROR, finite)]
+    return [*(first_that_applies(checks[k : k + 8], SCHEME_ERROR + k) for k in range(0, len(checks), 8)), finite]
