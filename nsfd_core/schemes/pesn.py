@@ -33,6 +33,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
+from nsfd_core.schemes.elementwise import elementwise
 from nsfd_core.schemes.patankar import negative_rates
 from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.schemes.reductions import largest, reduced
@@ -50,6 +51,9 @@ class Stage(NamedTuple):
     time: Fraction
     old: int
     new: int
+
+    def result(self, phi: Expr, y: Expr, before: Expr, slope: Expr) -> Expr:
+        return (self.old * y + self.new * (before + phi * slope)) / (self.old + self.new)
 
 
 _EULER = Stage(Fraction(0), 0, 1)
@@ -69,13 +73,13 @@ def pesn(order: int, system: System) -> Step:
     at = at_stages(system, [phi, *system.rhs, *(check.condition for check in checks)])
 
     y, denominators, errors = system.y, dict[Expr, Expr](), list[Check]()
-    for k, (time, old, new) in enumerate(STAGES[order], 1):
-        length, *rest = at(y, time)
+    for k, stage in enumerate(STAGES[order], 1):
+        length, *rest = at(y, stage.time)
         slopes, conditions = rest[: len(y)], rest[len(y) :]
         name = PHI if order == 1 else symbol(f"step.phi{k}")
         denominators[name] = length
         errors += [Check(condition, check.message) for condition, check in zip(conditions, checks, strict=True)]
-        y = tuple((old * a + new * (b + name * f)) / (old + new) for a, b, f in zip(system.y, y, slopes, strict=True))
+        y = tuple(elementwise(functools.partial(stage.result, name), system.y, y, slopes))
     slow = Check(
         functools.reduce(minimum, denominators) < SLOW * H,
         f"the clock of pesn{order} runs slow at this h: some step covers less than {float(SLOW):.0%} of its time, so "
@@ -99,9 +103,10 @@ def diagonal(system: System) -> dict[int, Expr]:
 
 def bounds(system: System) -> tuple[Expr, Expr]:
     """Q without the loss per head, and Q. An infinite slope, as a square root has at 0, would stop the clock."""
-    sizes = [where(call("abs", slope) < INF, call("abs", slope), 0) for slope in diagonal(system).values()]
+    sizes = elementwise(lambda x: where(call("abs", x) < INF, call("abs", x), 0), [*diagonal(system).values()])
     summed = total(sizes) if len(sizes) <= WIDEST else minimum(reduced("add", sizes), WIDEST * largest(sizes))
-    losses = (where(system.y[i] > 0, -system.rhs[i] / system.y[i], 0) for i in bounded(system))
+    states, rates = ([own[i] for i in bounded(system)] for own in (system.y, system.rhs))
+    losses = elementwise(lambda y, f: where(y > 0, -f / y, 0), states, rates)
     stiffness = maximum(TUNED, summed)
     return stiffness, maximum(stiffness, MARGIN * largest(losses))
 

@@ -1,4 +1,4 @@
-"""The kernels of the routines that a step may hold: a subroutine, a reduction, a matrix function, linear solves."""
+"""The kernels of the routines that a step may hold, such as a matrix function and a linear solve."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.compiler.staged import Loops, Staged
 from nsfd_core.expr.routines import Routine, Subroutine
+from nsfd_core.schemes.elementwise import Elementwise
 from nsfd_core.schemes.exponential import SMALL_NORM, TERMS, Phi1
 from nsfd_core.schemes.linear import Balance
 from nsfd_core.schemes.pivots import blocks, elimination
@@ -27,6 +28,8 @@ def _loops_of(routine: Routine) -> Loops:
     match routine:
         case Subroutine():
             return _subroutine_loops(routine)
+        case Elementwise():
+            return _elementwise_loops(routine)
         case Reduction():
             n, sign = routine.terms, {"max": 1, "min": -1, "add": 0}[routine.operation]
             return Loops([(_reduce, n, sign)], n + 1, range(n), n, 2 * n)
@@ -54,6 +57,20 @@ def _subroutine_loops(routine: Subroutine) -> Loops:
 
 def _run(room: Reals, program: Program) -> None:
     program(room, room, room, 0.0, 0.0)
+
+
+def _elementwise_loops(routine: Elementwise) -> Loops:
+    n, end = routine.size, routine.size * len(routine.variables)
+    inputs = {name: ("x", k * n) for k, name in enumerate(routine.variables)}
+    inputs |= {name: ("values", k) for k, name in enumerate(routine.shared, end)}
+    result = end + len(routine.shared)
+    program = Program({result: routine.result}, inputs)
+    return Loops([(_run_on_each, program, n)], result + n, range(result), result, n * len(program.nodes))
+
+
+def _run_on_each(room: Reals, program: Program, n: int) -> None:
+    for i in range(n):
+        program(room[i:], room, room[i:], 0.0, 0.0)
 
 
 def _reduce(room: Reals, n: int, sign: int) -> None:
