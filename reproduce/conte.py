@@ -79,7 +79,7 @@ def build(report: Report) -> None:
         model.BANGLADESH,
         until,
         methods,
-        [2, 1, 0.5, 0.25, 0.125],
+        [2, 1, 0.5, 0.25, 0.125, 0.0625],
         problem=problem,
         rest=endemic_point(model.BANGLADESH),
     )

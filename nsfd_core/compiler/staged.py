@@ -97,12 +97,9 @@ class Staged(Program):
 
     @lazy
     def length(self) -> int:
-        called = {
-            own for stage in self.stages for call in stage.loops.calls for own in call if isinstance(own, Program)
-        }
-        return sum(own.length for own in (self.last, *called)) + sum(
-            stage.program.length + 200 for stage in self.stages
-        )
+        given = (own for stage in self.stages for call in stage.loops.calls for own in call)
+        programs = {self.last, *(stage.program for stage in self.stages), *(x for x in given if isinstance(x, Program))}
+        return sum(program.length for program in programs) + 200 * len(self.stages)
 
     @lazy
     def digest(self) -> str:

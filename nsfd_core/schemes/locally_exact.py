@@ -31,6 +31,7 @@ from nsfd_core.expr.graph import (
     total,
     where,
 )
+from nsfd_core.expr.signs import nonnegative
 from nsfd_core.model.system import System
 from nsfd_core.schemes.exponential import phi1
 from nsfd_core.schemes.pesn import overdrafts
@@ -42,6 +43,7 @@ RESERVE = Fraction(1, 2)  # of its value after the short step, the most that a s
 SHORTENED = Fraction(9, 10)  # a smaller share of the exact step gets a warning
 _ROUNDING = Fraction(1, 2**48)  # kept as well, so that rounding cannot take a state past 0, or to 0 for good
 _TINY, _HUGE = 1e-290, 1e290  # beyond these, underflow and overflow would spoil a share
+_LEAST_LOSS = 1e-250  # a smaller one is not taken: a dying state would end in subnormal numbers, 30 times as slow
 
 
 def locally_exact(system: System) -> Step:
@@ -64,21 +66,32 @@ def locally_exact(system: System) -> Step:
     short = H / (1 + 2 * H * maximum(model.rate, losses))
     reach = model.trusted_share([a + short * b for a, b in zip(y, f, strict=True)])
     short *= where(reach > 0, reach / (4 - 3 * reach), 1)  # leaving most of the way for the exact step to add
-    euler = [a + short * b for a, b in zip(y, f, strict=True)]
-    spare = call("and", trusted >= 1, largest(-exact[i] for i in model.bounded) <= 0)
-    safe, _ = model.mixed(euler, model.flow(where(spare, 0, short)), where(spare, 0, 1))
+    euler = [where(call("and", b < 0, short * b >= -_LEAST_LOSS), a, a + short * b) for a, b in zip(y, f, strict=True)]
+    needless = call("and", trusted >= 1, largest(-exact[i] for i in model.bounded) <= 0)
+    safe, _ = model.mixed(euler, model.flow(where(needless, 0, short)), where(needless, 0, 1))
     result, share = model.mixed(safe, exact, trusted)
 
     checks = overdrafts(system, H / (1 + H * model.rate))
-    middle = {TIME: TIME + H / 2, model.rate: model.rate}  # which is read there already
+    middle = {TIME: TIME + H / 2, model.rate: model.rate}  # the rate is read at that time already
     conditions = substitute([check.condition for check in checks], middle)
     errors = tuple(Check(condition, check.message) for condition, check in zip(conditions, checks, strict=True))
+    return Step(tuple(result), {}, errors=errors, warnings=_far_from_linear(model, result, share))
+
+
+def _far_from_linear(model: _Linearised, result: Sequence[Expr], share: Expr) -> tuple[Check, ...]:
+    """A counter gets what really passes, and a linearised flow can run backwards while every state stays positive."""
+    y, size = model.y, model.size
+    counters = [i for i in range(size, len(y)) if nonnegative(model.system.rhs[i])]
+    reason, remedy = "at this h the model is far from linear within some step, so ", ". Use a smaller h."
     shortened = Check(
-        call("and", share < SHORTENED, total(map(_size, f[:size])) > 0),
-        "at this h the model is far from linear within some step, so locally-exact shortened that step to keep it "
-        "positive and bounded. The run may lag behind the model, and its peaks may be wrong. Use a smaller h.",
+        call("and", share < SHORTENED, total(map(_size, model.f[:size])) > 0),
+        f"{reason}locally-exact shortened that step to keep it positive and bounded. The run may lag behind the "
+        f"model, and its peaks may be wrong{'. A counted flow may be negative' * bool(counters)}{remedy}",
     )
-    return Step(tuple(result), {}, errors=errors, warnings=(shortened,))
+    if not counters:
+        return (shortened,)
+    backwards = largest(y[i] - result[i] for i in counters) > 1e-12 * total(map(_size, y[:size]))
+    return shortened, Check(backwards, f"{reason}under locally-exact a counted flow is negative in that step{remedy}")
 
 
 class _Linearised:
@@ -96,39 +109,53 @@ class _Linearised:
             total(_size(x * J[j][i]) for i, row in enumerate(J) for j, x in row.items() if i in J[j]) + _TINY
         )
         self.laws = [law for law in system.laws if not law.conserved]
+        self.invariants = self._invariants()
         self.matrix = self._stabilised()
 
-    def _stabilised(self) -> dict[tuple[int, int], Expr]:
-        """J - rate u w' for each invariant w'y, where w'u = 1. Since w'f = 0 and w'J = 0, this changes no step.
+    def _invariants(self) -> list[tuple[dict[int, Expr], dict[int, Expr]]]:
+        """The weights w of each invariant w'y, with a direction u in which to take rounding out of it, where w'u = 1.
 
-        But rounding in w'f then decays, where a long step would multiply it by h (Baumgarte's stabilisation). Each
-        state's part of u is in proportion to its size, so one that is absent stays so. Invariants that share states
-        are made orthogonal by those sizes, or the rounding in their difference might not decay.
-
-        A population with N' = inflow - mu N has an invariant too, once its change is one more unknown.
+        Each state's part of u is in proportion to its size, so one that is absent stays so. Invariants that share
+        states are made orthogonal by those sizes, so that a move along one u leaves the others alone. A population
+        with N' = inflow - mu N has an invariant too, once its change is one more unknown.
         """
-        system, matrix = self.system, {(i, j): x for i, row in enumerate(self.J) for j, x in row.items()}
         sizes = [_size(y) + _size(f) * (1 / self.rate) for y, f in zip(self.y, self.f, strict=True)]
-        invariants = [{i: const(w) for i, w in weights.items()} for weights in system.conserved]
+        weights = [{i: const(w) for i, w in own.items()} for own in self.system.conserved]
         for extra, law in enumerate(self.laws, len(self.y)):
-            invariants.append(dict.fromkeys(law.states, ONE) | {extra: -ONE})
-            matrix[extra, extra] = -law.rate
+            weights.append(dict.fromkeys(law.states, ONE) | {extra: -ONE})
             sizes.append(ZERO)
-        done: list[tuple[dict[int, Expr], dict[int, Expr]]] = []
-        for w in invariants:
-            for earlier, u in done:
+        found: list[tuple[dict[int, Expr], dict[int, Expr]]] = []
+        for w in weights:
+            for earlier, u in found:
                 if (overlap := total(x * w[i] for i, x in u.items() if i in w)) is not ZERO:
                     w |= {i: w.get(i, ZERO) - overlap * x for i, x in earlier.items()}
             scale = 1 / (total(x * x * sizes[i] for i, x in w.items()) + _TINY)
-            done.append((w, u := {i: x * sizes[i] * scale for i, x in w.items()}))
-            for i, j in itertools.product((i for i in w if u[i] is not ZERO), w):
+            found.append((w, {i: x * sizes[i] * scale for i, x in w.items() if sizes[i] is not ZERO}))
+        return found
+
+    def _stabilised(self) -> dict[tuple[int, int], Expr]:
+        """J - rate u w' for each invariant. Since w'f = 0 and w'J = 0, this changes no step.
+
+        But rounding in w'f then decays, where a long step would multiply it by h (Baumgarte's stabilisation).
+        """
+        matrix = {(i, j): x for i, row in enumerate(self.J) for j, x in row.items()}
+        matrix |= {(extra, extra): -law.rate for extra, law in enumerate(self.laws, len(self.y))}
+        for w, u in self.invariants:
+            for i, j in itertools.product(u, w):
                 matrix[i, j] = matrix.get((i, j), ZERO) - self.rate * u[i] * w[j]
         return matrix
 
     def flow(self, time: Expr) -> list[Expr]:
-        """Where the linearised model is after that time."""
+        """Where the linearised model is after that time.
+
+        In exact arithmetic each w'moves is 0. What is left of it is rounding in the matrix function, which can be far
+        more than that of the moves themselves if J is nearly defective, and so is taken out.
+        """
         totals = [law.inflow - law.rate * total(self.y[i] for i in law.states) for law in self.laws]
         moves = phi1({place: time * x for place, x in self.matrix.items()}, [time * x for x in (*self.f, *totals)])
+        for w, u in self.invariants:
+            rounding = total(x * moves[i] for i, x in w.items())
+            moves = [move - u.get(i, ZERO) * rounding for i, move in enumerate(moves)]
         return [a + b for a, b in zip(self.y, moves, strict=False)]
 
     def trusted_share(self, goal: Sequence[Expr]) -> Expr:
@@ -155,10 +182,10 @@ class _Linearised:
     def mixed(self, safe: Sequence[Expr], goal: Sequence[Expr], most: Expr) -> tuple[list[Expr], Expr]:
         """A point on the way from `safe` to `goal` with no negative state, and its share of the way, up to `most`."""
         gaps = [b - a for a, b in zip(safe, goal, strict=True)]
-        empties = least([where(gaps[i] < -_TINY, safe[i] / -gaps[i], 2) for i in self.bounded] or [ONE + 1])
+        empties = least([where(gaps[i] < -_LEAST_LOSS, safe[i] / -gaps[i], 2) for i in self.bounded] or [ONE + 1])
         share = minimum(most, empties * (1 - _ROUNDING - RESERVE * maximum(1 - empties, 0)))
         share = where(share > _TINY, share, 0)
-        moved = (call("and", share > 0, call("or", gap >= 0, gap < -_TINY)) for gap in gaps)
+        moved = (call("and", share > 0, call("or", gap >= 0, gap < -_LEAST_LOSS)) for gap in gaps)
         return [where(moves, a + share * gap, a) for moves, a, gap in zip(moved, safe, gaps, strict=True)], share
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from reproduce.frame.tables import Cell, Table
 TRANSCRIPTION = "a machine transcription of the text, without the figures"
 LIBRARY_SCHEMES = ("locally-exact",)  # what each of the five pages sets beside the paper's schemes
 RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
+_RESOLVES_ORDER = 1e-9  # down to this error, the reference's own moves an order by less than 0.003
 OTHER_FIXED_POINT = "has a different fixed point"
 _MOST_OUTPUTS = 1000
 # The evaluations in a step; other schemes take one.
@@ -40,7 +42,7 @@ _ABOUT_OURS = (
 _ACCURACY = Section(
     "Error and observed order",
     "The errors are measured as in [the comparison above](#the-schemes-side-by-side). The order is read from the two "
-    f"smallest steps whose errors exceed {RESOLVED:g}.",
+    f"smallest steps whose errors exceed {_RESOLVES_ORDER:g}.",
 )
 _SAME_COST = Section(
     "Other methods at the same cost",
@@ -76,7 +78,8 @@ def accuracy(
     found: dict[str, Accuracy] = {}
     for method in map(str, methods):
         rows = trial(model, method, times[-1], times=times).rows(steps)
-        resolved = [row for row in rows if row.resolved and row.status == "ok"]
+        finer = (dataclasses.replace(row, resolution=_RESOLVES_ORDER) for row in rows)
+        resolved = [row for row in finer if row.resolved and row.status == "ok"]
         found[method] = Accuracy(list(map(_error, rows)), order_between(*resolved[-2:]) if resolved[1:] else None)
     _add_to_card(report, model, until, found, h or steps[0], rest, problem)
     _open(report, _ACCURACY)

@@ -129,8 +129,7 @@ def test_the_figures(report):
 
 def test_the_observed_orders(report, library_orders):
     orders = {row[0]: float(row[-1]) for row in report.tables["accuracy"].rows}
-    # Our scheme's error reaches the reference's resolution before its order has settled: see test_locally_exact.py.
-    assert {name: orders.pop(name) for name in library_orders} == approx(library_orders, abs=0.15)
+    assert {name: orders.pop(name) for name in library_orders} == approx(library_orders, abs=0.05)
     assert orders == approx({"scheme (10)": 1, "scheme (16)": 1, "Euler": 1, "RK4": 4}, abs=0.3)
 
 

@@ -53,6 +53,24 @@ def test_every_tier_takes_the_step_that_the_analysis_writes_out(method):
         )
 
 
+@pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
+@pytest.mark.parametrize("method", ["mprk22", "mprk43", "pesn1", "pesn3"])
+@pytest.mark.parametrize("harvest", ["R[k] -> : 0.01*R[k]", "S[k] -> R[k] : 0.01"])
+def test_each_of_many_separate_patches_takes_the_steps_of_one_alone(method, harvest):
+    """A small model's step holds no routine. The flows are of each kind, and D only collects."""
+    flows = [
+        "-> S[k] : (1 + sin(t))/(9 + I[k])", "S[k] + I[k] -> 2 I[k] : b*S[k]*I[k]", "I[k] -> R[k] : I[k]/5", harvest,
+        "I[k] + R[k] -> S[k] : I[k]*R[k]", "R[k] -> 3 D[k] : R[k]*(0.1 if t < 1 else 0.3)", "V[k] -> : V[k] + I[k]",
+    ]  # fmt: skip
+    starts = {"S[k]": 1, "I[k]": 0.1, "R[k]": 0, "D[k]": 0, "V[k]": 0}
+    own = {"parameters": {"b": 1}, "initial": starts, "signed": ["V"], "events": [{"at": 2, "set": {"b": "2"}}]}
+    few, many = (Model(flows, strata={"k": count}, **own) for count in (4, LARGE + 1))
+    arguments = {"h": 0.25, "t_eval": [0.6, 3], "outputs": {"cases": "flow(S[2], I[2])"}}
+    alone, run = (solve(model, (0, 3), method, **arguments) for model in (few, many))
+    assert run.y == pytest.approx(alone.y[::4].repeat(LARGE + 1, axis=0), rel=1e-12)
+    assert run["cases"] == pytest.approx(alone["cases"], rel=1e-12)
+
+
 @pytest.mark.parametrize(
     ("flows", "totals", "laws"),
     [

@@ -95,7 +95,7 @@ def test_order_two_from_empty_states():
 @settings(max_examples=150)
 @given(
     power=st.floats(-6, 15),
-    start=st.lists(st.sampled_from([0, 1e-200, 1e-160, 1e-9, 0.03, 0.4, 1]), min_size=4, max_size=4),
+    start=st.lists(st.sampled_from([0, 1e-200, 1e-160, 1e-9, 0.03, 0.4, 1, 50, 1e6]), min_size=4, max_size=4),
 )
 def test_positive_and_keeps_invariants_at_every_h(model, weights, power, start):
     weights = weights or [[name in total for name in model.states] for total in ("EC", "SCP")]
@@ -104,6 +104,24 @@ def test_positive_and_keeps_invariants_at_every_h(model, weights, power, start):
     assert y.min() >= 0
     for totals in np.array(weights, float) @ y:
         assert totals == pytest.approx(totals[0], rel=1e-12, abs=0)
+
+
+def test_an_invariant_is_kept_where_the_jacobian_is_nearly_defective():
+    start = dict.fromkeys("SIR", 1e6)
+    y = solve("rsv", (0, 38), METHOD, h=38, parameters={"mu": 0}, initial=start).y
+    assert y[:, -1].sum() == pytest.approx(3e6, rel=2e-15)
+
+
+def test_a_dying_state_stays_clear_of_subnormal_numbers():
+    run = solve(SEIRS, (0, 1e5), METHOD, h=10, parameters={"beta": 0.01})
+    assert 1e-260 < run["I"].min() < 1e-240
+
+
+def test_a_run_warns_of_a_negative_count_and_counting_does_not_change_it():
+    with pytest.warns(NsfdWarning, match="A counted flow may be negative"):
+        run = solve(SEIRS, (0, 2e4), METHOD, h=1000, outputs={"cases": "flow(S, E)"})
+    assert run["cases"].min() < 0
+    assert run.y == pytest.approx(solve(SEIRS, (0, 2e4), METHOD, h=1000).y, rel=1e-6)
 
 
 @pytest.mark.parametrize("h", [0.01, 1, 1e4, 1e12])
