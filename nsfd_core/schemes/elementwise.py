@@ -29,7 +29,7 @@ def elementwise(formula: Callable[..., Expr], *columns: Sequence[Expr]) -> list[
 
 
 class Elementwise(Routine):
-    """Its arguments are a column for each of the `variables` in its `result`, and then a value for each `shared` name."""
+    """Its arguments are a column for each of the `variables` in its `result`, and then each `shared` value."""
 
     result: Expr
     variables: list[Expr]

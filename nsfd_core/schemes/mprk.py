@@ -78,9 +78,13 @@ class _Stages:
         """A step at the weighted mean of the stages' rates, each transfer scaled by next/reference."""
         ratios = functools.cache(lambda i: [ONE if i is None else ratio(s.state[i], reference[i]) for _, s in stages])
         weights, means, phi = [wrap(weight) for weight, _ in stages], {}, [PHI] * len(reference)
+
+        @functools.cache
+        def mean(source: int | None, *paces: Expr) -> Expr:
+            return total(w * pace * own for w, pace, own in zip(weights, paces, ratios(source), strict=True))
+
         for route, *paces in zip(self.routes, *(stage.paces for _, stage in stages), strict=True):
-            i = min(route.shares) if route.kind == "transfer" else None
-            means[route] = total(w * pace * own for w, pace, own in zip(weights, paces, ratios(i), strict=True))
+            means[route] = mean(min(route.shares) if route.kind == "transfer" else None, *paces)
         if not self.weighted:
             return self.guards.advance(self.system.y, means, phi)
         given = [[weight * PHI, *stage.state, *stage.rates] for weight, stage in stages]
