@@ -57,7 +57,7 @@ def locally_exact(system: System) -> Step:
         )
     model = _Linearised(system)
     y, f = system.y, model.f
-    exact = model.flow(H)
+    exact = model.flow(H, long=True)
     trusted = where(total(_size(x) for x in exact) < _HUGE, model.trusted_share(exact), 0)
 
     # Euler's step is positive, but may be unstable. The linearised model's own flow for the same short time is stable
@@ -145,15 +145,15 @@ class _Linearised:
                 matrix[i, j] = matrix.get((i, j), ZERO) - self.rate * u[i] * w[j]
         return matrix
 
-    def flow(self, time: Expr) -> list[Expr]:
+    def flow(self, time: Expr, long: bool = False) -> list[Expr]:
         """Where the linearised model is after that time.
 
-        In exact arithmetic each w'moves is 0. What is left of it is rounding in the matrix function, which can be far
-        more than that of the moves themselves if J is nearly defective, and so is taken out.
+        In exact arithmetic each w'moves is 0. What is left of it is rounding in the matrix function. Over a `long` time
+        that can be far more than the rounding of the moves themselves, if J is nearly defective, so it is taken out.
         """
         totals = [law.inflow - law.rate * total(self.y[i] for i in law.states) for law in self.laws]
         moves = phi1({place: time * x for place, x in self.matrix.items()}, [time * x for x in (*self.f, *totals)])
-        for w, u in self.invariants:
+        for w, u in self.invariants if long else ():
             rounding = total(x * moves[i] for i, x in w.items())
             moves = [move - u.get(i, ZERO) * rounding for i, move in enumerate(moves)]
         return [a + b for a, b in zip(self.y, moves, strict=False)]
