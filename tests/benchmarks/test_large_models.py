@@ -15,6 +15,8 @@ import pytest
 
 from baselines.peers.timing import settle
 from nsfd_core import load_model, solve, sweep
+from nsfd_core.integrate.choice import choose_method
+from nsfd_core.integrate.integrator import Integrator
 
 large = runpy.run_path(str(Path(__file__).with_name("large.py")))
 DAYS = np.arange(366.0)
@@ -92,11 +94,14 @@ def test_first_answer_of_a_scheme(race, tmp_path, which, size, method):
 
 @pytest.mark.parametrize("method", ["nsfd", "mprk43", "pesn2", "rk4"])
 def test_ten_times_the_cells(race, tmp_path, method):
+    """Without the check of the grid in `solve`, which solves the coarse one again and would flatter the ratio."""
     entrants, memory = {}, {}
     for cells in (1000, 100):
         tracemalloc.start()
         model = load_model(large["write_spread"](tmp_path, cells))
-        entrants[cells] = functools.partial(solve, model, (0, 1), method, h=1e-3, t_eval=[1])
+        chosen = choose_method(model.system, method, 1e-3, None, None, None)
+        run = Integrator.of(model.system, chosen).run
+        entrants[cells] = functools.partial(run, chosen, model.values, (0.0, 1.0), np.ones(1))
         entrants[cells]()
         memory[cells] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -167,8 +167,9 @@ def test_whether_e0_is_close_for_bangladesh_depends_on_the_population_that_it_is
 
 def test_best_performance_is_stability_and_not_accuracy(report):
     assert report.claims["abstract-best-standard"].verdict == "inferred"
-    errors = {row[0]: np.array(row[1:-1]) for row in report.tables["accuracy"].rows if row[0] in ("RK4", "scheme (10)")}
-    assert (errors["RK4"] < errors["scheme (10)"]).all() and "5 of the 5" in report.remarks["abstract-accuracy"].text
+    rows = (row for row in report.tables["accuracy"].rows if row[0] in ("RK4", "scheme (10)"))
+    errors = {row[0]: np.array([float(str(cell).removeprefix("< ")) for cell in row[1:-1]]) for row in rows}
+    assert (errors["RK4"] < errors["scheme (10)"]).all() and "6 of the 6" in report.remarks["abstract-accuracy"].text
 
 
 def test_an_explosion_has_one_kind_of_axis_and_the_decay_of_I_fills_its_panel(report):
