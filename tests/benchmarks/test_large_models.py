@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -92,19 +91,20 @@ def test_first_answer_of_a_scheme(race, tmp_path, which, size, method):
     race.ratio(f"{method} / auto", best[method] / best["auto"], at_most=1.5)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Python does not report peak memory there")
 @pytest.mark.parametrize("method", ["nsfd", "mprk43", "pesn2", "rk4"])
 def test_ten_times_the_cells(race, tmp_path, method):
     """Without the check of the grid in `solve`, which solves the coarse one again and would flatter the ratio."""
     entrants, memory = {}, {}
     for cells in (1000, 100):
-        tracemalloc.start()
-        model = load_model(large["write_spread"](tmp_path, cells))
+        model = load_model(path := large["write_spread"](tmp_path, cells))
         chosen = choose_method(model.system, method, 1e-3, None, None, None)
         run = Integrator.of(model.system, chosen).run
         entrants[cells] = functools.partial(run, chosen, model.values, (0.0, 1.0), np.ones(1))
-        entrants[cells]()
-        memory[cells] = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        # In a process of its own, since two models in one process share their equal expressions.
+        command = sys.executable, Path(__file__).with_name("peak_memory.py"), path, method
+        own = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+        memory[cells] = int(subprocess.run(command, env=own, check=True, capture_output=True).stdout)
         settle(entrants[cells], 3)
     best = race.run(entrants)
     race.ratio("time for each step", best[1000] / best[100], at_most=12)
