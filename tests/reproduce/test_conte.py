@@ -129,8 +129,7 @@ def test_the_figures(report):
 
 def test_the_observed_orders(report, library_orders):
     orders = {row[0]: float(row[-1]) for row in report.tables["accuracy"].rows}
-    # Our scheme's error reaches the reference's resolution before its order has settled: see test_locally_exact.py.
-    assert {name: orders.pop(name) for name in library_orders} == approx(library_orders, abs=0.15)
+    assert {name: orders.pop(name) for name in library_orders} == approx(library_orders, abs=0.05)
     assert orders == approx({"scheme (10)": 1, "scheme (16)": 1, "Euler": 1, "RK4": 4}, abs=0.3)
 
 
@@ -168,8 +167,9 @@ def test_whether_e0_is_close_for_bangladesh_depends_on_the_population_that_it_is
 
 def test_best_performance_is_stability_and_not_accuracy(report):
     assert report.claims["abstract-best-standard"].verdict == "inferred"
-    errors = {row[0]: np.array(row[1:-1]) for row in report.tables["accuracy"].rows if row[0] in ("RK4", "scheme (10)")}
-    assert (errors["RK4"] < errors["scheme (10)"]).all() and "5 of the 5" in report.remarks["abstract-accuracy"].text
+    rows = (row for row in report.tables["accuracy"].rows if row[0] in ("RK4", "scheme (10)"))
+    errors = {row[0]: np.array([float(str(cell).removeprefix("< ")) for cell in row[1:-1]]) for row in rows}
+    assert (errors["RK4"] < errors["scheme (10)"]).all() and "6 of the 6" in report.remarks["abstract-accuracy"].text
 
 
 def test_an_explosion_has_one_kind_of_axis_and_the_decay_of_I_fills_its_panel(report):
