@@ -16,7 +16,6 @@ from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.graph import (
     INF,
     PHI,
-    TIME,
     ZERO,
     Expr,
     H,
@@ -34,10 +33,12 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.signs import nonnegative, vanishes
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
+from nsfd_core.schemes.elementwise import elementwise
+from nsfd_core.schemes.patankar import negative_rates
 from nsfd_core.schemes.pivots import LARGE
-from nsfd_core.schemes.reductions import largest, least, reduced
+from nsfd_core.schemes.reductions import largest, reduced
 from nsfd_core.schemes.spectral_bound import WIDEST, shortfall, spectral_bound
-from nsfd_core.schemes.step import TUNED, Check, Step
+from nsfd_core.schemes.step import TUNED, Check, Step, at_stages
 
 MARGIN = Fraction(101, 100)  # on the loss per head, so that rounding cannot take a state past 0
 SLOW = Fraction(9, 10)  # of h; a shorter denominator gets a warning
@@ -50,6 +51,9 @@ class Stage(NamedTuple):
     time: Fraction
     old: int
     new: int
+
+    def result(self, phi: Expr, y: Expr, before: Expr, slope: Expr) -> Expr:
+        return (self.old * y + self.new * (before + phi * slope)) / (self.old + self.new)
 
 
 _EULER = Stage(Fraction(0), 0, 1)
@@ -66,17 +70,16 @@ def pesn(order: int, system: System) -> Step:
     """
     stiffness, Q = bounds(system)
     phi, checks = denominator(order, Q), overdrafts(system, denominator(order, stiffness))
+    at = at_stages(system, [phi, *system.rhs, *(check.condition for check in checks)])
 
     y, denominators, errors = system.y, dict[Expr, Expr](), list[Check]()
-    for k, (time, old, new) in enumerate(STAGES[order], 1):
-        there = dict(zip(system.y, y, strict=True)) | {TIME: TIME + time * H}
-        roots = [phi, *system.rhs, *(check.condition for check in checks)]
-        length, *rest = substitute(roots, there) if k > 1 else roots
+    for k, stage in enumerate(STAGES[order], 1):
+        length, *rest = at(y, stage.time)
         slopes, conditions = rest[: len(y)], rest[len(y) :]
         name = PHI if order == 1 else symbol(f"step.phi{k}")
         denominators[name] = length
         errors += [Check(condition, check.message) for condition, check in zip(conditions, checks, strict=True)]
-        y = tuple((old * a + new * (b + name * f)) / (old + new) for a, b, f in zip(system.y, y, slopes, strict=True))
+        y = tuple(elementwise(functools.partial(stage.result, name), system.y, y, slopes))
     slow = Check(
         functools.reduce(minimum, denominators) < SLOW * H,
         f"the clock of pesn{order} runs slow at this h: some step covers less than {float(SLOW):.0%} of its time, so "
@@ -100,9 +103,10 @@ def diagonal(system: System) -> dict[int, Expr]:
 
 def bounds(system: System) -> tuple[Expr, Expr]:
     """Q without the loss per head, and Q. An infinite slope, as a square root has at 0, would stop the clock."""
-    sizes = [where(call("abs", slope) < INF, call("abs", slope), 0) for slope in diagonal(system).values()]
+    sizes = elementwise(lambda x: where(call("abs", x) < INF, call("abs", x), 0), [*diagonal(system).values()])
     summed = total(sizes) if len(sizes) <= WIDEST else minimum(reduced("add", sizes), WIDEST * largest(sizes))
-    losses = (where(system.y[i] > 0, -system.rhs[i] / system.y[i], 0) for i in bounded(system))
+    states, rates = ([own[i] for i in bounded(system)] for own in (system.y, system.rhs))
+    losses = elementwise(lambda y, f: where(y > 0, -f / y, 0), states, rates)
     stiffness = maximum(TUNED, summed)
     return stiffness, maximum(stiffness, MARGIN * largest(losses))
 
@@ -126,13 +130,15 @@ def overdrafts(system: System, phi: Expr) -> list[Check]:
     The model then leaves the orthant. The loss per head would grow without bound, and stop the clock of every state.
     """
     lasting: dict[int, list[Flow]] = {i: [] for i in bounded(system)}
-    checks = []
-    if len(system.y) > LARGE:  # only a negative parameter can drain most states, and one check serves for all of those
+    checks: list[Check] = []
+    if len(system.y) > LARGE:  # only a negative parameter can drain most states, and the sign of a rate shows that
         exposed = {i for _, i in system.overdrafts}.union(*(flow.change for flow in system.unsure))
         plain = lasting.keys() - exposed
         lasting = {i: flows for i, flows in lasting.items() if i in exposed}
-        lowest = least(flow.rate for flow in system.flows if not plain.isdisjoint(flow.gains))
-        checks.append(Check(lowest < 0, "a flow has a negative rate. Check the signs of the parameters."))
+        unsigned = {system.y[i] for i in bounded(system)}
+        rates = ((flow, flow.rate) for flow in system.flows if not plain.isdisjoint(flow.gains))
+        factors = ((f, r.args[0] if r.op == "mul" and r.args[1] in unsigned else r) for f, r in rates)  # often shared
+        checks += negative_rates(system, factors)
     for flow in system.flows:
         for i in flow.change:
             if i in lasting and not vanishes(flow.rate, system.y[i]):

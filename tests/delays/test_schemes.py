@@ -207,3 +207,13 @@ def test_rt_and_the_report_of_a_fit_allow_for_the_delay(models, tmp_path):
     rows = [f"{t},{ill!r}" for t, ill in zip(s.t, s["I"].tolist(), strict=True)]
     (tmp_path / "ill.csv").write_text("\n".join(["t,I", *rows]), encoding="utf-8")
     assert "R0" in repr(fit(models["incubation"], tmp_path / "ill.csv", observe={"I": "I"}, free=["tau"]))
+
+
+@pytest.mark.parametrize("method", ["nsfd", "mprk43"])
+def test_many_groups_step_as_one_does(models, method):
+    flows = ["S[g] -> E[g] : f[g]", "E[g] -> I[g] : lag(f[g], 4)", "I[g] -> R[g] : 0.2*I[g]"]
+    start = {f"{name}[g]": value for name, value in models["incubation"].initial.items()}
+    groups = {"g": [f"g{k}" for k in range(60)]}
+    model = Model(strata=groups, flows=flows, let={"f[g]": "0.5*S[g]*I[g]"}, initial=start, history={"I[g]": 0})
+    alone = solve(models["incubation"], (0, 60), method, h=0.5).y
+    assert solve(model, (0, 60), method, h=0.5).y[59::60] == pytest.approx(alone, rel=1e-10)
