@@ -13,6 +13,7 @@ from nsfd_core.expr.graph import (
     ZERO,
     Expr,
     H,
+    call,
     const,
     fold,
     rebuild,
@@ -22,6 +23,7 @@ from nsfd_core.expr.graph import (
     variation,
     walk,
 )
+from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.memory import lags_in
 from nsfd_core.model.system import System
@@ -176,18 +178,32 @@ class Matcher:
         return [found for i, side in enumerate(self.system.rhs) if lags_in([side]) and (found := self._transit(i))]
 
     def _transit(self, i: int) -> Transit | None:
-        inflow, decay, leaving = Terms(), Terms(), Terms()
+        decay, by_delay = Terms(), dict[Expr, Terms]()
         for product, number in self.expand(self.system.rhs[i]).items():
             varying, constant = product.split(self.varies)
-            if lags_in(product.factors):
-                leaving[product] = -number
-            elif varying == Product({self.system.y[i]: 1}):
+            if varying == Product({self.system.y[i]: 1}):
                 decay[constant] = -number
+            elif (
+                own := self.unlagged(product.expr(number)) if lags_in(product.factors) else (ZERO, product.expr(number))
+            ):
+                by_delay[own[0]] = combine([(1, by_delay.get(own[0], {})), (1, self.expand(own[1]))])
             else:
-                inflow[product] = number
-        own = self.unlagged(to_expr(leaving))
-        factor = own and self.ratio(self.expand(own[1]), combine([(Fraction(1), inflow)]))
-        return Transit(i, to_expr(inflow), to_expr(decay), own[0], factor) if own and factor else None
+                return None
+        if len(by_delay) != 2:
+            return None
+        # The inflow may be delayed too, as in a second stage. It is then the one that comes first.
+        (early, inflow), (late, outflow) = sorted(by_delay.items(), key=lambda item: self._length(item[0]))
+        factor = self.ratio(combine([(Fraction(-1), outflow)]), inflow)
+        delay = self.expand(late - early)
+        if factor is None or min(delay.values(), default=0) <= 0 and early is not ZERO or not (decay or factor is ONE):
+            return None
+        signs = [to_expr(inflow), factor]  # the state that loses the flow and gets it back has the same form
+        if not all(value > 0 for value in evaluate(signs, dict.fromkeys(symbols_in(*signs), 0.1))):
+            return None
+        return Transit(i, call("lag", to_expr(inflow), early), to_expr(decay), to_expr(delay), factor)
+
+    def _length(self, delay: Expr) -> tuple[bool, Fraction]:
+        return delay is not ZERO, sum(self.expand(delay).values(), Fraction())
 
 
 _ANY = symbol("lag.any")

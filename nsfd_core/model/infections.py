@@ -112,7 +112,7 @@ def _factors(term: Expr) -> list[Expr]:
 
 
 def _from_flows(system: System) -> tuple[list[Expr], list[Expr]]:
-    flows = list(_with_averted(system))
+    flows = list(with_averted(system))
     infections = [flow for flow in flows if infects(system, flow)]
     others = right_hand_sides([flow for flow in flows if not infects(system, flow)], len(system.y))
     new, used_up = [ZERO] * len(system.y), [ZERO] * len(system.y)
@@ -123,7 +123,7 @@ def _from_flows(system: System) -> tuple[list[Expr], list[Expr]]:
     return [new[i] for i in system.infected], [others[i] - used_up[i] for i in system.infected]
 
 
-def _with_averted(system: System) -> Iterator[Flow]:
+def with_averted(system: System) -> Iterator[Flow]:
     """Pairing makes u*S*I in (1 - u)*S*I a flow from I to S. It stops with S: it is infection averted, not recovery."""
     arrows = {(flow.sources, flow.targets) for flow in system.flows if infects(system, flow)}
     for flow in system.flows:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from nsfd_core.model.shared_sums import expand_sides
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import UNIT, Expander, Product, Terms, combine
 from nsfd_core.model.totals import Weights, conserved_totals, weighted_sum
+from nsfd_core.model.without_memory import with_lagged_states
 
 _MOST_RATES = 20
 _MOST_WEIGHED = 200  # states; in a larger model, laws with weights and levels are not looked for
@@ -53,7 +54,10 @@ class Kept:
     def rhs(self) -> list[Expr]:
         """With the parameters' values put in, but for those that events set."""
         changing = {self._system.p[k] for k in self._system.settable}
-        return put_in(self._system.rhs, {name: x for name, x in self._bindings.items() if name not in changing})
+        return put_in(
+            with_lagged_states(self._system).rhs,
+            {name: x for name, x in self._bindings.items() if name not in changing},
+        )
 
     @cached_property
     @building()
@@ -63,7 +67,20 @@ class Kept:
     @cached_property
     def conserved(self) -> list[Weights]:
         """Also those that hold for these values alone: births may happen to equal deaths."""
+        if len(set(self._orders)) > 1:
+            classes = [[own == order for own in self._orders] for order in dict.fromkeys(self._orders)]
+            alone = ([side if own else {} for side, own in zip(self._terms, chosen, strict=True)] for chosen in classes)
+            found = zip(classes, map(conserved_totals, alone), strict=True)
+            return sorted((w for chosen, totals in found for w in totals if chosen[min(w)]), key=min)
         return max(self._system.conserved, conserved_totals(self._terms), key=len)
+
+    @cached_property
+    def _orders(self) -> list[float]:
+        return evaluate(self._system.memory.orders or (), self._bindings)
+
+    def _has_one_order(self, states: Iterable[int]) -> bool:
+        """Caputo derivatives of different orders do not add up to that of a total."""
+        return not self._orders or len({self._orders[i] for i in states}) == 1
 
     @cached_property
     def laws(self) -> list[Changing]:
@@ -77,7 +94,7 @@ class Kept:
                 if covered.isdisjoint(members) and any(members >= set(group) for group in system.groups):
                     laws.append(law)
                     covered |= members
-        return laws
+        return [law for law in laws if self._has_one_order(law.weights)]
 
     def _weighted_laws(self) -> Iterator[Changing]:
         """A total that decays at the rate r is one that the equations conserve once r*y is added to them."""
@@ -102,7 +119,7 @@ class Kept:
         known = {i for weights in [*self.conserved, *(law.weights for law in self.laws)] for i in weights}
         found = []
         for group in system.groups if len(system.y) <= _MOST_WEIGHED else ():
-            if not known.issuperset(group):
+            if not known.issuperset(group) and self._has_one_order(group):
                 start = const(sum(const(y0[i]).value for i in group))
                 found += [Level(dict.fromkeys(group, Fraction(1)), value) for value in self._levels(group, start)]
         return found

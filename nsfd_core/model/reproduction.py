@@ -30,7 +30,9 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.infections import split_infections
+from nsfd_core.model.memory import refuse
 from nsfd_core.model.system import System
+from nsfd_core.model.without_memory import by_generations
 
 _FEW = 8  # infected states in a term
 _AT_ONCE = 4_000_000  # entries of matrices
@@ -38,6 +40,9 @@ _AT_ONCE = 4_000_000  # entries of matrices
 
 def effective_number(system: System, values: Mapping[Expr, Any]) -> Array:
     """NaN where a rate is undefined, and inf where the infected have no way out."""
+    if system.lags and system.memory.orders:
+        refuse(system, "Rt", "It is supported with delays or with Caputo derivatives, but not with both.")
+    system = by_generations(system)
     places, entries, rows = system.remembered("Rt", lambda: _matrices(system))
     shape, n = np.broadcast_shapes(*map(np.shape, values.values())), len(system.infected)
     found, size = np.empty(math.prod(shape)), max(1, _AT_ONCE // (2 * n * n))

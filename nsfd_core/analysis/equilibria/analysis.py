@@ -11,9 +11,11 @@ from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.equilibria import report, summary
 from nsfd_core.analysis.equilibria.diagram import Diagram, Range, diagram
 from nsfd_core.analysis.equilibria.disease_free import NoR0
+from nsfd_core.analysis.equilibria.invariants import invariants
 from nsfd_core.analysis.equilibria.listing import Equilibria, equilibria
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
 from nsfd_core.analysis.equilibria.sensitivity import elasticities
+from nsfd_core.analysis.equilibria.stability_changes import stability_changes
 from nsfd_core.analysis.equilibria.summary import Part
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import building, walk
@@ -21,6 +23,7 @@ from nsfd_core.expr.settling import INFINITY
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
 from nsfd_core.model.kept import Kept
+from nsfd_core.model.memory import check_history
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 
@@ -80,6 +83,8 @@ class Analysis:
             check_rates(model, 0.0)
             with located(model.source or "the model"):
                 _check_defined(model)
+                if model.system.has_memory:
+                    _check_memory(model)
                 self._next_generation = _next_generation(model)
         if scope:
             _ = self._global  # so that a bad assumption is refused before anything is printed
@@ -106,6 +111,11 @@ class Analysis:
         return summary.of_diagram(self.model, self._diagram)["bifurcations"]
 
     @property
+    def stability_changes(self) -> list[Part] | None:
+        """Along each delay or order; None for a model without memory."""
+        return copy.deepcopy(self._changes["stability_changes"])
+
+    @property
     def global_stability(self) -> Part | None:
         """None unless it was asked for."""
         return self._global.as_dict() if self._scope else None
@@ -119,7 +129,7 @@ class Analysis:
     def as_dict(self) -> Part:
         """What `nsfd analyse --json` prints."""
         indices = self._elasticities if self._sensitivity else {"r0_sensitivity": None, "r0_sensitivity_notes": []}
-        kept = copy.deepcopy(self._equilibria | self._reproduction | indices)
+        kept = copy.deepcopy(self._equilibria | self._changes | self._reproduction | indices)
         model = self.model
         return (
             summary.of_model(model)
@@ -160,6 +170,8 @@ class Analysis:
         if self._sensitivity:
             yield "\n".join(report.sensitivity(facts | self._elasticities))
         yield "\n".join(report.equilibria(facts | self._equilibria))
+        if model.system.has_memory:
+            yield "\n".join(report.stability_changes(facts | self._changes))
         if self._scope:
             yield self._global.text()
         if self._varied:
@@ -191,6 +203,12 @@ class Analysis:
         return summary.of_equilibria(self.model, self._listed)
 
     @cached_property
+    def _changes(self) -> Part:
+        if not self.model.system.has_memory:
+            return {"stability_changes": None, "stability_changes_notes": []}
+        return stability_changes(self.model, self._listed)
+
+    @cached_property
     def _global(self) -> OfModel:
         from nsfd_core.analysis.lyapunov.report import OfModel
 
@@ -206,6 +224,15 @@ def _next_generation(model: Model) -> NextGeneration | str:
         return next_generation(model)
     except NoR0 as reason:
         return str(reason)
+
+
+def _check_memory(model: Model) -> None:
+    system = model.system
+    if system.lags and system.memory.orders:
+        raise InputError("analyse is not supported for a model with both delays and Caputo derivatives.")
+    if system.memory.history:
+        check_history(system, model.p, 0.0)
+    invariants(model)  # it may refuse, which must come before anything is printed
 
 
 def _check_defined(model: Model) -> None:

@@ -93,7 +93,7 @@ class Judged:
                 return []
             found: Bifurcation | None
             if abs(value.imag) > 1e-3 * swing + 1e-7 * self._usual:
-                found = Bifurcation("hopf", point, abs(value.imag))
+                found = Bifurcation("hopf", point, family.frequency(point, value))
             else:
                 reach = _NEARBY / np.abs(chord).max()
                 before, after = (self._part_way(first, last, share + side * reach)[-1] - point[-1] for side in (-1, 1))

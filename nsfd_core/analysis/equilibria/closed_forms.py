@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
+from nsfd_core.analysis.equilibria.invariants import at_rest, invariants, start_of
 from nsfd_core.analysis.proof.field import Field, Scalar
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.proof.polynomials import Budget, Factor, OutOfWork, TooLarge
 from nsfd_core.errors import InputError
-from nsfd_core.expr.graph import ZERO, Expr, const, fold, sqrt, substitute, symbols_in
+from nsfd_core.expr.graph import ZERO, Expr, fold, sqrt, substitute, symbols_in
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.model import Model
 from nsfd_core.model.totals import weighted_sum
@@ -17,11 +18,6 @@ from nsfd_core.model.totals import weighted_sum
 WORK = 1_000_000  # about half a second
 LONGEST = 250  # symbols and operations in a formula that anyone would read
 _MOST_STATES = 40
-
-
-def start_of(model: Model) -> list[Expr]:
-    """In terms of the parameters, where it is given so."""
-    return [model.starts.get(i, const(x)) for i, x in enumerate(model.y0)]
 
 
 def length(root: Expr) -> int:
@@ -34,6 +30,8 @@ def closed_forms(model: Model, state: Sequence[float], tied: Mapping[Expr, Expr]
 
     A conserved total has the value that it starts with. The `tied` parameters are written in terms of the others.
     """
+    numbers = any(own.frozen for own in invariants(model).values()) if model.system.has_memory else False
+    model = at_rest(model) if model.system.has_memory else model
     system = model.system
     formulas = {i: ZERO for i, x in enumerate(state) if not x}
     unknowns = {y: x for y, x in zip(system.y, state, strict=True) if x}
@@ -41,7 +39,7 @@ def closed_forms(model: Model, state: Sequence[float], tied: Mapping[Expr, Expr]
     try:
         equations = with_numbers([*system.rhs, *levels], {system.y[i]: ZERO for i in formulas} | dict(tied or {}))
         field = Field(model.bindings | unknowns, Budget(WORK), accuracy=1e-10)
-        found = _solved(field, equations, list(unknowns)) if len(unknowns) <= _MOST_STATES else {}
+        found = _solved(field, equations, list(unknowns)) if len(unknowns) <= _MOST_STATES and not numbers else {}
     except (InputError, OutOfWork, TooLarge, ArithmeticError):
         return formulas
     for y, formula in found.items():

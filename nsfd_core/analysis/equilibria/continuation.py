@@ -16,10 +16,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nsfd_core.analysis.equilibria.invariants import at_rest, invariants
 from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.memory_spectra import Spectra, turned
+from nsfd_core.analysis.equilibria.stability import slopes_at
 from nsfd_core.equilibria.balance import Balance, Face
 from nsfd_core.equilibria.matrices import matrix_function, slopes_of
-from nsfd_core.expr.graph import Expr, const, total
+from nsfd_core.errors import InputError
+from nsfd_core.expr.graph import Expr, const, symbols_in, total
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
@@ -32,6 +36,7 @@ Ending = Literal["range", "joined", "edge", "lost"]
 _FIRST, _LONGEST, _SHORTEST, _AT_A_CORNER = 0.1, 0.7, 1e-8, 1e-5  # steps, in the logarithms
 _TURNED = 1e-3  # if a step that short fails, the last chord is no guide, as after one that ended on a fold
 _STANDS = 1e-7  # the parameter's change in a step, as a share of its range
+_MOST_UNKNOWNS = 400  # of the collocation at each point of a curve
 _MOST_STEPS = 1500  # on one curve, beside those to the stops
 
 
@@ -179,3 +184,53 @@ class Family:
             if np.isfinite(matrix := self.jacobian(point.tolist())).all():
                 values[k] = np.linalg.eigvals(matrix[free] @ columns)
         return np.sort(values, axis=1)[:, ::-1]
+
+    def frequency(self, point: Array, value: complex) -> float:
+        """Of the oscillation that sets in where that entry of `spectra` crosses the imaginary axis."""
+        return abs(value.imag)
+
+
+class FamilyWithMemory(Family):
+    """Its spectra hold the `width` values of `Spectrum.growths` that are furthest to the right."""
+
+    def __init__(self, model: Model, k: int, stops: Sequence[float], width: int) -> None:
+        system, name = model.system, model.system.p[k]
+        orders, found = system.memory.orders or (), invariants(model, name).values()
+        if system.lags and orders:
+            raise InputError("stability under both delays and Caputo derivatives is not supported.")
+        if any(name in own.frozen for own in found):
+            raise InputError(
+                f"what the model conserves depends on {name} through a [history] that changes with t. "
+                "To vary such a parameter is not supported. Make the history constant."
+            )
+        if name in symbols_in(*orders) and any(len({orders[i] for i in own.weights}) > 1 for own in found):
+            raise InputError(
+                "to vary an order is not supported where a closed population has states of different orders, since "
+                "its equilibria jump where two orders meet. Give its states one order."
+            )
+        super().__init__(at_rest(model, name), k, stops)
+        self.model, self.k, self.width = model, k, width
+        self._spectra, self.unresolved = Spectra(model, name, _MOST_UNKNOWNS, width == 1), list[float]()
+
+    def _values(self, point: Array) -> list[float]:
+        return [*self.model.p[: self.k], float(point[-1]), *self.model.p[self.k + 1 :]]
+
+    def spectra(self, points: Sequence[Array], basis: tuple[Face, Array]) -> NDArray[np.complex128]:
+        values = np.full((len(points), self.width), np.nan, dtype=complex)
+        for row, point in zip(values, points, strict=True):
+            lengths = self._spectra.lengths(p := self._values(point))
+            if self.model.system.memory.orders and not np.ptp(lengths):
+                own = np.sort(turned(super().spectra([point], basis)[0], lengths[0]))[::-1]
+            elif np.isfinite(slopes := slopes_at(self.model, point[:-1], p)).all():
+                sign, _, own = self._spectra.at(slopes[None], p)
+                if sign is None:
+                    self.unresolved.append(point[-1])
+                    continue
+            else:
+                continue
+            row[:] = np.append(own, np.full(self.width, -np.abs(own).max(initial=0) or -1))[: self.width]
+        return values
+
+    def frequency(self, point: Array, value: complex) -> float:
+        order = self._spectra.lengths(self._values(point)).min() if self.model.system.memory.orders else 1
+        return float(np.clip(np.power(abs(value.imag) / np.sin(order * np.pi / 2), 1 / order), 1e-300, 1e300))

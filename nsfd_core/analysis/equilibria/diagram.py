@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nsfd_core.analysis.equilibria.bifurcations import Bifurcation, Judged
-from nsfd_core.analysis.equilibria.continuation import Family
+from nsfd_core.analysis.equilibria.continuation import Family, FamilyWithMemory
 from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.invariants import at_rest
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import Equilibria, zeros
 from nsfd_core.analysis.equilibria.stability import stability
@@ -32,6 +33,7 @@ _CHEAP = (
     0.002  # the same for exact algebra, once it has given every curve at one value; so little costs less than a search
 )
 _MOST_CURVES = 100
+_MORE_ROOTS = 10  # that are watched under memory, beyond one for each state
 
 
 class Range(NamedTuple):
@@ -101,12 +103,34 @@ def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Dia
     return Diagram(name, values.tolist(), tracer.at(values, found), tracer.branches(), found, notes + tracer.notes())
 
 
+@building()
+@np.errstate(all="ignore")
+def changes_of_stability(
+    model: Model, name: str, stops: list[float]
+) -> tuple[list[tuple[Bifurcation, str | None]], list[str]]:
+    """For a steady model with memory: each with the side on which its curve is stable; and notes."""
+    tracer = _Tracer(model, name, stops, 1)
+    tracer.run({})
+    found = []
+    for change in tracer.listed():
+        curve = next(c for c in tracer.curves if any(tracer.family.same(b.point, change.point) for b in c.bifurcations))
+        k = int(np.argmin([np.abs(tracer.family.balance.between(change.point, p)).max() for p in curve.points]))
+        beside = zip(curve.points[max(k - 1, 0) : k + 2], curve.stable[max(k - 1, 0) :], strict=False)
+        side = next(("below" if p[-1] < change.point[-1] else "above" for p, stable in beside if stable), None)
+        found.append((change, side))
+    continua, tracer.continua = tracer.continua, []
+    return found, ["A continuum of equilibria is left out of that search."] * bool(continua) + tracer.notes()
+
+
 class _Tracer:
-    def __init__(self, model: Model, name: str, stops: list[float]) -> None:
+    def __init__(self, model: Model, name: str, stops: list[float], width: int | None = None) -> None:
+        """With memory, `width` is how many of the rightmost roots are watched."""
         self.model, self.name, self.stops = model, name, stops
         low, high = stops[0], stops[-1]
         below, above = (_BEYOND * min(high - low, 10 * abs(end) or math.inf) for end in (low, high))
-        self.family = Family(model, model.position(name, "parameter"), [low - below, *stops, high + above])
+        given = model, model.position(name, "parameter"), [low - below, *stops, high + above]
+        width = width or len(model.y0) + _MORE_ROOTS
+        self.family = FamilyWithMemory(*given, width) if model.system.has_memory else Family(*given)
         self.curves: list[Judged] = []
         self.edges: list[tuple[Array, Array]] = []  # each end of a curve that nears a face, and the point before it
         self.apart: list[Array] = []  # isolated at their own value, but on no curve
@@ -139,7 +163,7 @@ class _Tracer:
             return
         self._anchored.add(value)
         try:
-            model = self.model.replace({self.name: value})
+            model = at_rest(self.model.replace({self.name: value}))
         except InputError:  # a start that follows the parameter is negative there
             return
         levels = Levels.of(model)
@@ -285,6 +309,11 @@ class _Tracer:
             notes.append(f"At {places(self.continua)} there is a continuum of equilibria, which is not followed.")
         if jumps := [value for curve in self.curves for value in curve.jumps if self._covers(value)]:
             notes.append(f"Near {places(jumps, 3)} an eigenvalue jumps across the axis, as at a corner of a rate.")
+        if isinstance(self.family, FamilyWithMemory) and (missed := list(filter(self._covers, self.family.unresolved))):
+            notes.append(
+                f"Between {self.name} = {min(missed):.3g} and {max(missed):.3g}, not all the characteristic roots were "
+                "found within the limit on work. A change of stability there may be missed."
+            )
         if self.lost:
             notes.append(f"A curve could not be followed beyond {places(self.lost)}.")
         if len(self.curves) >= _MOST_CURVES:

@@ -9,7 +9,7 @@ import numpy as np
 from nsfd_core.analysis.equilibria.closed_forms import closed_forms
 from nsfd_core.analysis.equilibria.disease_free import NoR0
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration, by_stages, next_generation
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.equilibria.matrices import dense, solver
 from nsfd_core.errors import InputError
@@ -59,7 +59,7 @@ def r0_in_parameters(model: Model) -> Expr | None:
     if formulas.r0 is None or formulas.branched:
         return None
     if not symbols_in(formulas.r0).isdisjoint(y):
-        known = closed_forms(steady(model).model, found.point)
+        known = closed_forms(by_stages(steady(model).model), found.point)
         (r0,) = substitute([formulas.r0], {y[i]: formula for i, formula in known.items()})
         return r0 if symbols_in(r0).isdisjoint(y) else None
     return formulas.r0

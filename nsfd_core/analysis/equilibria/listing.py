@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.invariants import at_rest, memory_notes
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.sifting import Point, Sieve
 from nsfd_core.analysis.equilibria.stability import Stability, stability
@@ -23,6 +24,7 @@ from nsfd_core.expr.settling import put_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, Product, all_nonnegative, combine
+from nsfd_core.model.without_memory import without_memory
 
 _MOST_EXACT = 30  # states; elimination hardly ever ends within its limit beyond that
 _LONGEST_CHAIN = 30  # of states that are shown to be empty, each by the one before
@@ -119,7 +121,7 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
 
     `share` scales the work that either may do.
     """
-    held, how = steady(model)
+    (own, how), held = steady(model), at_rest(model)
     system, levels = held.system, Levels.of(held)
     sift = sieve(held, levels)
     notes = [f"The model depends on time. These are the equilibria of {how}."] if how else []
@@ -133,6 +135,7 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
             f"No rate depends on {tallies}, which must stand still at an equilibrium too. "
             "Remove a state that only counts, to see where the others come to rest."
         )
+    notes += memory_notes(model) if model.system.has_memory else []
     if model.system.overdrafts:
         notes.append(
             "The equations are taken as written. A run caps a flow that outlasts its source, and may rest there."
@@ -145,7 +148,7 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
         )
     points = []
     for state, dimension, face in found:
-        verdict = stability(held, state.tolist(), levels)
+        verdict = stability(own, state.tolist(), levels)
         if dimension and verdict.stable is not False:
             reason = "a disturbance along the continuum does not die out, and linearisation does not decide more"
             verdict = Stability(None, reason, verdict.eigenvalues)
@@ -158,7 +161,7 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
 
 def _always_at_rest(model: Model, state: Array, gains: Array) -> bool:
     """Whether the coefficient of each function of time is 0 there, and no event moves it."""
-    system = model.system
+    system = without_memory(model.system)
     moves = [(change - system.y[i], abs(state[i])) for event in system.events for i, change in event.changes.items()]
     roots, sizes = zip(*zip(system.rhs, gains, strict=False), *moves, strict=True)
     changing = {system.p[k] for k in system.settable}

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, NoR0, Rest
 from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
+from nsfd_core.analysis.equilibria.invariants import invariants
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.equilibria.matrices import LARGE, Matrix, entries_of, matrix_function, slopes_of, solver
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.graph import ZERO, symbols_in
-from nsfd_core.expr.numeric import Array
+from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.printing import to_text
+from nsfd_core.expr.settling import put_in
 from nsfd_core.model.infections import infects, split_infections, unlisted_infections
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import sum_text
+from nsfd_core.model.terms import Expander
+from nsfd_core.model.totals import sum_text, weighted_sum
+from nsfd_core.model.without_memory import by_generations
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +98,39 @@ class Split:
         return F[self.entered] @ times, times
 
 
+def by_stages(model: Model) -> Model:
+    """A model without memory that has the same R0."""
+    return with_system(model, by_generations(model.system, model.bindings)) if model.system.has_memory else model
+
+
+def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
+    """Raises NoR0 where the disease-free state of the `staged` model need not be that of the model itself."""
+    system, at_point = model.system, model.bindings | dict(zip(model.system.y, point.tolist(), strict=True))
+    if system.lags and system.memory.orders:
+        raise NoR0("it is not supported for a model with both delays and Caputo derivatives.")
+    expand = Expander()
+    for own in invariants(model).values():
+        present = {i in own.lasting for i in own.weights if point[i]}
+        if len(present) > 1 or any(evaluate(own.stored.values(), at_point)):
+            if not expand(*put_in([weighted_sum(own.weights, staged.system.rhs)], model.bindings)):
+                raise NoR0(
+                    f"without infection, the memory still moves {sum_text(own.weights, system.states)} away from its "
+                    "start. R0 is not supported for such a model."
+                )
+    if system.lags:
+        yield (
+            "A delay counts by who survives it. A state that holds its inflow for a fixed time is taken as one with "
+            "that mean stay, and as starting with just what its history put in. A delay can make the disease-free "
+            "state unstable although R0 < 1, so read its stability under Equilibria."
+        )
+
+
 def r0(model: Model, t0: float = 0.0) -> float | None:
     """The number alone, or None. All that does not depend on the model's values is worked out once."""
-    held = steady(model, t0).model
+    held = by_stages(steady(model, t0).model)
     try:
+        if model.system.has_memory:
+            return next_generation(model, t0).r0
         return Split.of(held.system).evaluate(held)[0]
     except NoR0:
         return None
@@ -105,13 +138,14 @@ def r0(model: Model, t0: float = 0.0) -> float | None:
 
 def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     """R0 with what it was computed from, and all that its reader must be told. Raises NoR0."""
-    held, how = steady(model, t0)
+    own, how = steady(model, t0)
+    held = by_stages(own)
     system, split = held.system, Split.of(held.system)
     try:
         number, F, V, rest = split.evaluate(held)
     except NoR0 as reason:
         raise NoR0(f"{reason} This is said of {how}." if how else str(reason)) from None
-    notes = list(rest.notes)
+    notes = [*rest.notes, *(_memory_notes(own, held, rest.state) if own.system.has_memory else ())]
     if how:
         notes.append(f"This is the R0 of {how}. The threshold of the model itself can differ.")
 

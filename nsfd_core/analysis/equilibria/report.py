@@ -46,7 +46,8 @@ def totals(report: Report) -> Iterator[str]:
     for law in report["laws"]:
         when = "" if law["for_all_parameters"] else " for these parameter values"
         limit = "" if law["limit"] is None or report["has_events"] else f", so it tends to {law['limit']:.10g}"
-        said.append(f"{abridged(law['total'])} changes at the rate {abridged(law['change'])}{when}{limit}.")
+        verb = "has the Caputo derivative" if min(report["orders"].values(), default=1) < 1 else "changes at the rate"
+        said.append(f"{abridged(law['total'])} {verb} {abridged(law['change'])}{when}{limit}.")
     said += [f"{abridged(entry['total'])} stays at {entry['level']} once it is there." for entry in report["levels"]]
     shown = said if len(said) <= _MOST_LINES else said[:_FEW]
     yield from map(wrapped, shown)
@@ -113,11 +114,39 @@ def equilibria(report: Report) -> Iterator[str]:
         said.append(f"{_VERDICTS[point['stable_in_steady_model']]}{where}: {point['reason']}.")
         if point["eigenvalues"]:
             values = (f"{a:.6g}" + f"\0±\0{b:.6g}i" * bool(b) for a, b in point["eigenvalues"] if b >= 0)
-            said.append(f"Eigenvalues{' within the totals' * bool(level)}: {listing(values, 6)}.")
+            said.append(f"{_spectrum(report)}{' within the totals' * bool(level)}: {listing(values, 6)}.")
         if not is_steady:
             rests = "It is" if point["at_all_times"] else "It is not shown to be"
             said.append(f"{rests} at rest in the model itself.")
         yield _unbroken(wrapped(" ".join(said), "     "))
+
+
+def _spectrum(report: Report) -> str:
+    if any(report["delays"].values()):
+        return "Rightmost roots"
+    return "Roots" if len(set(report["orders"].values())) > 1 else "Eigenvalues"
+
+
+def stability_changes(report: Report) -> Iterator[str]:
+    yield f"\nStability against the {'order' if report['orders'] else 'delay'}"
+    for found in report["stability_changes"]:
+        label, (low, high) = found["label"], found["range"]
+        for entry in found["changes"]:
+            side = f" It is stable just {entry['stable']} that value." if entry["stable"] else ""
+            yield _bifurcation(label if found["parameter"] else found["kind"], entry, side)
+        none = "no other" if found["changes"] else "no"
+        yield wrapped(f"A search along {label}, from {low:.3g} to {high:.3g}, found {none} change of stability.")
+    yield from map(wrapped, report["stability_changes_notes"])
+    if not (report["stability_changes"] or report["stability_changes_notes"]):
+        yield wrapped("No equation depends on it.")
+
+
+def _bifurcation(name: str, entry: Report, remark: str = "") -> str:
+    kind = {"hopf": "Hopf point", "transcritical": "transcritical point"}.get(entry["kind"], entry["kind"])
+    title = f"{entry['direction']} {kind}" if entry["direction"] else kind
+    period = f" Small oscillations have the period {entry['period']:.6g}." if entry["period"] else ""
+    where = _state(entry["state"], {})
+    return _unbroken(wrapped(f"{name} = {entry['value']:.9g}: a {title}, at {where}.{remark}{period}", "  ", "   "))
 
 
 def reproduction(report: Report) -> Iterator[str]:
@@ -199,12 +228,7 @@ def bifurcations(report: Report) -> Iterator[str]:
     name, values = found["parameter"], found["values"]
     yield f"\nAs {name} goes from {values[0]:.10g} to {values[-1]:.10g}"
     yield from map(wrapped, found["notes"])
-    for entry in report["bifurcations"]:
-        kind = {"hopf": "Hopf point", "transcritical": "transcritical point"}.get(entry["kind"], entry["kind"])
-        title = f"{entry['direction']} {kind}" if entry["direction"] else kind
-        period = f" Small oscillations have the period {entry['period']:.6g}." if entry["period"] else ""
-        where = _state(entry["state"], {})
-        yield _unbroken(wrapped(f"{name} = {entry['value']:.9g}: a {title}, at {where}.{period}", "  ", "   "))
+    yield from (_bifurcation(name, entry) for entry in report["bifurcations"])
     if not report["bifurcations"]:
         yield wrapped("No bifurcation was found.")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from nsfd_core.analysis.equilibria.disease_free import NoR0
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.next_generation import NextGeneration
+from nsfd_core.analysis.equilibria.next_generation import NextGeneration, by_stages
 from nsfd_core.equilibria.matrices import slopes_of, solver
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import COMPARISONS, Expr, building, symbols_in, walk
@@ -26,7 +26,7 @@ _STEP = 1e-4  # relative
 @building()
 def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float | None], list[str]]:
     """By parameter, None where there is no derivative; and notes that say why."""
-    held, split = steady(model).model, found.split
+    held, split = by_stages(steady(model).model), found.split
     system = held.system
     nothing: dict[str, float | None] = dict.fromkeys(system.parameters)
     if not found.r0:

@@ -20,8 +20,10 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander, combine
 from nsfd_core.model.totals import Weights, sum_text
+from nsfd_core.model.without_memory import with_lagged_states
 
 if TYPE_CHECKING:
+    from nsfd_core.analysis.equilibria.bifurcations import Bifurcation
     from nsfd_core.analysis.equilibria.diagram import Diagram
 
 Part = dict[str, Any]
@@ -32,6 +34,7 @@ _MOST_DENSE = 500  # infected states for which F and V are written out in full
 
 def of_model(model: Model) -> Part:
     system = model.system
+    orders = model.values_of(system.memory.orders or ())
     return {
         "format": 1,
         "name": model.name,
@@ -41,6 +44,8 @@ def of_model(model: Model) -> Part:
         "depends_on_time": not system.autonomous,
         "has_events": bool(system.events),
         "steady_model": steady(model).note,
+        "delays": dict(zip(map(to_text, system.delays), map(float, model.values_of(system.delays)), strict=True)),
+        "orders": dict(zip(system.states, map(float, orders), strict=False)),
     }
 
 
@@ -102,22 +107,23 @@ def of_diagram(model: Model, found: Diagram | None) -> Part:
         return dict(zip(model.states, state.tolist(), strict=False))
 
     return {
-        "bifurcations": [
-            {
-                "kind": b.kind,
-                "value": float(b.point[-1]),
-                "state": named(b.point),
-                "direction": b.direction,
-                "period": b.frequency and 2 * math.pi / b.frequency,
-            }
-            for b in found.bifurcations
-        ],
+        "bifurcations": [of_bifurcation(model, b) for b in found.bifurcations],
         "diagram": {
             "parameter": found.name,
             "values": found.values,
             "equilibria": [[{"state": named(y), "stable": stable} for y, stable in row] for row in found.equilibria],
             "notes": found.notes,
         },
+    }
+
+
+def of_bifurcation(model: Model, found: Bifurcation) -> Part:
+    return {
+        "kind": found.kind,
+        "value": float(found.point[-1]),
+        "state": dict(zip(model.states, found.point.tolist(), strict=False)),
+        "direction": found.direction,
+        "period": found.frequency and 2 * math.pi / found.frequency,
     }
 
 
@@ -128,6 +134,9 @@ def unpaired(system: System) -> list[Flow]:
 
 
 def _always_conserved(system: System, weights: Weights) -> bool:
+    if system.memory.orders and len({system.memory.orders[i] for i in weights}) > 1:
+        return False
+    system = with_lagged_states(system)
     if weights in system.conserved:
         return True
     expand = system.remembered("expander", Expander)

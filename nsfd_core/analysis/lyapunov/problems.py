@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from nsfd_core.analysis.equilibria.closed_forms import start_of
+from nsfd_core.analysis.equilibria.invariants import start_of
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Equations, NoProof
 from nsfd_core.analysis.lyapunov.monomials import combined, echelon
 from nsfd_core.analysis.lyapunov.search import Proof, find_proof

@@ -1,0 +1,250 @@
+"""The roots that decide stability under delays, or under Caputo derivatives of several orders.
+
+Both are the roots of det T(z), where T is a sum of matrices times exponentials. Chebyshev collocation guesses them
+(Breda, Maset and Vermiglio), Newton's method refines them, and the argument principle counts them. The count shares
+nothing with the guesses: its steps are bounded so that it cannot pass a root unseen.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nsfd_core.analysis.equilibria.large_spectra import Values
+from nsfd_core.expr.numeric import Array
+
+MOST_UNKNOWNS = 1500  # of a collocation
+_LISTED = 5  # stable roots that are sought beyond one for each state
+_MOST_STEPS, _ITERATIONS = 4000, 50  # of a count; and of Newton's method
+
+
+class Roots(NamedTuple):
+    """From right to left. If `counted`, there is no other whose real part is above `bound`."""
+
+    values: Values
+    counted: bool
+    bound: float = -math.inf
+
+
+class Characteristic(NamedTuple):
+    """T(z) = slope z I + the sum of each matrix times exp(exponent z)."""
+
+    slope: float
+    exponents: Array
+    matrices: Array
+
+    def __call__(self, z: complex) -> Values:
+        return self._sum(self.slope * z, np.exp(self.exponents * z), self.matrices)
+
+    def _sum(self, diagonal: complex, factors: Values, matrices: Array) -> Values:
+        size = matrices.shape[1]
+        flat = factors @ matrices.reshape(len(factors), -1)
+        flat[:: size + 1] += diagonal
+        return np.asarray(flat.reshape(size, size))
+
+    def refined(self, z: complex, scale: float) -> complex | None:
+        """The root near z, by Newton's method on T(z) v = 0. A repeated root is found to fewer digits."""
+        v, step, first = np.random.default_rng(0).normal(size=self.matrices.shape[1]), math.inf, z
+        for k in range(_ITERATIONS):
+            slopes = self._sum(self.slope, self.exponents * np.exp(self.exponents * z), self.matrices)
+            try:
+                u = np.linalg.solve(self(z), slopes @ v)
+            except np.linalg.LinAlgError:  # singular to the last bit
+                return z
+            if k:  # the first pass only finds v
+                z -= (step := 1 / np.vdot(v, u))
+            v = u / np.linalg.norm(u)
+            if not abs(z - first) < 1e-2 * (abs(first) + scale):
+                return None
+            if abs(step) < 1e-14 * (abs(z) + scale):
+                break
+        return z if abs(step) < 1e-6 * (abs(z) + scale) else None
+
+    def all_refined(self, guesses: Values, scale: float) -> Iterator[complex]:
+        for guess in guesses[guesses.imag >= 0].tolist():
+            if (root := self.refined(complex(guess), scale)) is not None:
+                yield from (root, root.conjugate()) if guess.imag else (complex(root.real),)
+
+    def turn(self, z: complex, heading: complex, remaining: Callable[[complex, Array], float]) -> float | None:
+        """The change in arg det T along a ray on which T' does not grow; None if it comes too near to a root.
+
+        Each step is so short that T^-1 T(next) stays within 1/2 of the identity in spectral radius, all the way.
+        `remaining` gives the distance to the end, from the place and the sizes of the entries of T^-1.
+        """
+        angle, sizes = 0.0, np.abs(self.matrices)
+        for _ in range(_MOST_STEPS // (1 + len(sizes[0]) ** 2 // 2000)):
+            try:
+                inverse = np.linalg.inv(self(z))
+                if (left := remaining(z, np.abs(inverse))) <= 0:
+                    return angle
+                slopes = self._sum(self.slope, np.abs(self.exponents) * np.exp(self.exponents * z.real), sizes)
+                step = min(left, 0.5 / (_radius(np.abs(inverse) @ slopes) + 1e-300))
+            except np.linalg.LinAlgError:
+                break
+            z += heading * step
+            angle += _angle(inverse @ self(z))
+        return None
+
+
+def _radius(matrix: Array | Values) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def _angle(matrix: Values) -> float:
+    """arg det of a matrix that is joined to the identity by ones whose eigenvalues have positive real parts."""
+    return float(np.angle(np.linalg.eigvals(matrix)).sum())
+
+
+def _chebyshev(degree: int) -> tuple[Array, Array, Array]:
+    """Points from 0 to 1, their barycentric weights, and the matrix that differentiates."""
+    points = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
+    weights = (-1.0) ** np.arange(degree + 1)
+    weights[[0, -1]] /= 2
+    slopes = weights / weights[:, None] / (points[:, None] - points + np.eye(degree + 1))
+    return points, weights, slopes - np.diag(slopes.sum(axis=1))
+
+
+def _sorted(values: Iterator[complex] | Values) -> Values:
+    return np.sort(np.array(list(values), dtype=complex))[::-1]
+
+
+class Delayed:
+    """y' = the sum of each matrix times y(t - its delay). The first delay is 0, and the others are not."""
+
+    def __init__(self, delays: Array, matrices: Array) -> None:
+        self.delays, self.matrices, self.longest = delays, matrices, float(delays.max())
+        self.function = Characteristic(1.0, -delays, -matrices)
+        self.scale = min(1 / self.longest, float(np.abs(matrices).max()))
+
+    def roots(self, most: int = MOST_UNKNOWNS, briefly: bool = False) -> Roots:
+        """Every one that is not stable, and the next few. The collocation has at `most` that many unknowns.
+
+        `briefly` asks only for one that grows, or else for the rightmost.
+        """
+        size, read = self.matrices.shape[1], np.flatnonzero(self.matrices[1:].any(axis=(0, 1)))
+        values, degree = np.empty(0, complex), 14
+        while size + degree * len(read) <= most:
+            guesses = _sorted(self._guesses(degree, read))
+            listed = 0 if briefly else size + _LISTED
+            wanted = np.count_nonzero(guesses.real > -1e-6 * self.scale) + 2 * (size + listed + 1)
+            values = _sorted(self.function.all_refined(guesses[:wanted], self.scale))
+            if briefly and (values.real > 1e-6 * self.scale).any():
+                break
+            for count, bound in self._gaps(values.real, listed):
+                if self.count(bound) == count and self._is_parted(values[:count]):
+                    return Roots(values[:count], True, bound)
+            degree *= 2
+        return Roots(values[values.real > -1e-6 * self.scale], False)
+
+    def _is_parted(self, roots: Values) -> bool:
+        """A second count, so that a stable root which was found twice cannot stand in for one that grows."""
+        stable = roots[roots.real < -1e-6 * self.scale]
+        twice = np.count_nonzero(np.abs(stable - stable[:, None]) < 1e-5 * self.scale) > len(stable)
+        return not twice or self.count(stable[0].real / 2) == len(roots) - len(stable)
+
+    def _gaps(self, parts: Array, listed: int) -> Iterator[tuple[int, float]]:
+        """Lines that part the roots, each with the number to its right: a far one, and the nearest that would do."""
+        gaps = -np.diff(parts, append=-np.inf)
+        lines = parts - np.minimum(gaps / 2, 0.2 / self.longest)
+        (stable,) = np.nonzero((gaps > 1e-6 * self.scale) & (parts < -1e-6 * self.scale))
+        near = stable[(stable < stable[:1] + listed) & (lines[stable] * self.longest > -4)]
+        for k in dict.fromkeys([*near[-1:], *stable[:1]]):
+            yield k + 1, float(lines[k])
+        if parts.size and not stable.size:  # there may be no other root at all
+            yield len(parts), min(float(lines[-1]), -0.1 * self.scale)
+
+    def _guesses(self, degree: int, read: Array) -> Values:
+        """The eigenvalues of the generator, with the past of the states that are `read` held at Chebyshev points."""
+        if self.longest * np.abs(self.matrices).max() < 1e-6:  # rounding would cost more than to leave the delays out
+            return np.linalg.eigvals(self.matrices.sum(axis=0)).astype(complex)
+        points, weights, slopes = _chebyshev(degree)
+        size, picks = self.matrices.shape[1], np.eye(self.matrices.shape[1])[read]
+        top = np.hstack([self.matrices[0], np.zeros((size, degree * len(read)))])
+        for delay, matrix in zip(self.delays[1:], self.matrices[1:], strict=True):
+            gaps = delay / self.longest - points
+            shares = weights / gaps if gaps.all() else 1.0 * (gaps == 0)
+            shares /= shares.sum()
+            top += np.hstack([shares[0] * matrix, np.kron(shares[1:], matrix[:, read])])
+        below = np.hstack([np.kron(slopes[1:, :1], picks), np.kron(slopes[1:, 1:], np.eye(len(read)))])
+        values = np.linalg.eigvals(np.vstack([top, -below / self.longest])).astype(complex)
+        return values[np.abs(values.imag) * self.longest < 2 * degree]
+
+    def count(self, line: float) -> int | None:
+        """How many roots have a real part above `line`.
+
+        There and beyond some radius, T = D (I - M) with D diagonal and M of spectral radius below 1. That gives the
+        argument on the large arc, so only the line itself is followed.
+        """
+        damping = np.maximum(line - self.matrices[0].diagonal(), 0)
+        others = np.tensordot(np.exp(-line * self.delays[1:]), np.abs(self.matrices[1:]), 1)
+        others += np.abs(self.matrices[0] + np.diag(damping - line))
+        if not np.isfinite(others).all():
+            return None
+        height = 0.1 * self.scale
+        while _radius(others / np.hypot(height, damping)[:, None]) > 0.999:
+            height *= 2
+        top, diagonal = complex(line, height), damping + 1j * height
+        down = self.function.turn(top, -1j, lambda z, _: z.imag)
+        arc = np.angle(diagonal).sum() + _angle(self.function(top) / diagonal[:, None])
+        return None if down is None else round((arc + down) / math.pi)
+
+
+class Fractional:
+    """D^orders y = J y, in z = log s, so that T(z) = diag(s^orders) - J.
+
+    Each of the `totals` w, with w J = 0, gives a root at s = 0. To be rid of it, the row under whose state the total
+    stands is replaced by w T/s^a, where a is the order of that state and the lowest in the total.
+    """
+
+    def __init__(self, orders: Array, jacobian: Array, totals: dict[int, Array]) -> None:
+        self.orders, self.jacobian, self.totals, size = orders, jacobian, totals, len(orders)
+        terms = {0.0: -jacobian}
+        terms[0.0][list(totals)] = 0
+        for i, row in enumerate(np.eye(size)):
+            for j in np.flatnonzero(row := totals.get(i, row)):
+                terms.setdefault(orders[j] - orders[i] * (i in totals), np.zeros((size, size)))[i, j] += row[j]
+        self.function = Characteristic(0.0, np.array(list(terms)), np.array(list(terms.values())))
+        self.at_zero = self.function.matrices[0]
+
+    def roots(self, most: int = MOST_UNKNOWNS) -> Roots:
+        """The values of z with |Im z| < pi. They are `counted` if those with |Im z| < pi/2 are all there are."""
+        values, count = np.empty(0, complex), self.count(math.pi / 2)
+        for degree in (degree for degree in (12, 24) if degree * len(self.orders) <= most):
+            guesses = self._guesses(degree)
+            values = _sorted(self.function.all_refined(guesses[np.abs(guesses.imag) < math.pi], 1.0))
+            if np.count_nonzero(np.abs(values.imag) < math.pi / 2) == count:
+                return Roots(values, True)
+        return Roots(values, False)
+
+    def _guesses(self, degree: int) -> Values:
+        """T is also the characteristic matrix of y_i(t + order_i) = (J y)_i(t), whose generator is collocated."""
+        slopes, size = _chebyshev(degree)[2], len(self.orders)
+        rates = np.abs(np.linalg.eigvals(self.jacobian))
+        middle = np.log(rates[rates > 1e-9 * rates.max()]).mean() / self.orders.mean() if rates.any() else 0.0
+        matrix = np.kron(slopes[:-1, :-1], np.diag(1 / self.orders))
+        matrix[:, :size] += np.kron(
+            slopes[:-1, -1:], self.jacobian * (np.exp(-middle * self.orders) / self.orders)[:, None]
+        )
+        return np.asarray(np.linalg.eigvals(matrix).astype(complex) + middle)
+
+    def count(self, angle: float) -> int | None:
+        """How many roots have |arg s| below that angle; None if one lies on its ray, or at s = 0."""
+        function, far = self.function, 0.0
+        while _radius(np.abs(self.jacobian) * np.exp(-far * self.orders)[:, None]) > 0.9:
+            far += 1 / self.orders.max()
+        z, ends = complex(far, angle), []
+
+        def remaining(z: complex, inverse: Array) -> float:
+            """None once T stays near its value at s = 0, for every smaller s."""
+            rest = np.tensordot(np.exp(function.exponents[1:] * z.real), np.abs(function.matrices[1:]), 1)
+            ends.append(z)
+            return math.inf if _radius(inverse @ rest) > 0.3 else 0.0
+
+        if (inward := function.turn(z, -1, remaining)) is None:
+            return None
+        inward += _angle(np.linalg.solve(function(ends[-1]), self.at_zero))
+        arc = _angle(np.eye(len(self.orders)) - self.jacobian * np.exp(-z * self.orders)[:, None])
+        return round((arc + angle * np.delete(self.orders, list(self.totals)).sum() + inward) / math.pi)
