@@ -44,7 +44,7 @@ class Level(NamedTuple):
 
 class Kept:
     def __init__(self, system: System, p: tuple[float, ...]) -> None:
-        self._system, self._bindings = system, dict(zip(system.p, p, strict=True))
+        self._system, self._bindings = with_lagged_states(system), dict(zip(system.p, p, strict=True))
 
     @staticmethod
     def of(system: System, p: tuple[float, ...]) -> Kept:

@@ -82,13 +82,15 @@ def by_generations(system: System, values: Mapping[Expr, float] | None = None) -
     """
     if not system.lags:
         return without_memory(system)
-    lagged = with_lagged_states(system)
-    transits = system.remembered("transits", lambda: Matcher(lagged).transits())
-    stays = tuple(_mean_stay(transit, system, values) for transit in transits)
-    return system.remembered(("generations", stays), lambda: _staged(lagged, zip(transits, stays, strict=True)))
+    stays = tuple((transit, _mean_stay(transit, values)) for transit in transits(system))
+    return system.remembered(("generations", stays), lambda: _staged(with_lagged_states(system), stays))
 
 
-def _mean_stay(transit: Transit, system: System, values: Mapping[Expr, float] | None) -> Expr:
+def transits(system: System) -> list[Transit]:
+    return system.remembered("transits", lambda: Matcher(with_lagged_states(system)).transits())
+
+
+def _mean_stay(transit: Transit, values: Mapping[Expr, float] | None) -> Expr:
     _, _, decay, delay, factor = transit
     if values is not None and not evaluate([delay], values)[0]:
         return ZERO
@@ -98,13 +100,13 @@ def _mean_stay(transit: Transit, system: System, values: Mapping[Expr, float] | 
     return stay if values is not None and evaluate([decay], values)[0] else where(call("eq", decay, 0), delay, stay)
 
 
-def _staged(system: System, transits: Iterable[tuple[Transit, Expr]]) -> System:
+def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
     match, infected = Matcher(system), list(system.infected)
     rates: dict[tuple[Side, Side], list[Flow]] = {}
     for flow in with_averted(system):
         rates.setdefault((flow.sources, flow.targets), []).append(flow)
     onward: dict[int, set[int]] = {}
-    for (i, inflow, _, _, factor), stay in transits:
+    for (i, inflow, *_), stay in stays:
         read = any(system.y[i] in symbols_in(flow.rate) for flow in system.flows if i not in flow.taken)
         if stay is ZERO and read or system.new_infections and i not in infected:
             continue

@@ -12,7 +12,7 @@ from sympy.polys.polyerrors import BasePolynomialError
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.analysis.limits import within
 from nsfd_core.analysis.symbolic import from_sympy, to_sympy
-from nsfd_core.expr.graph import ZERO, Expr, fold, rebuild, walk
+from nsfd_core.expr.graph import ZERO, Expr, fold, rebuild, substitute, symbol, symbols_in, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.settling import put_in
@@ -38,6 +38,10 @@ class Formulas:
     def __init__(self, model: Model, found: NextGeneration, short: bool = True) -> None:
         self._found, self._system = found, found.split.system
         self._values = model.bindings | dict(zip(self._system.y, found.point, strict=True))
+        # A chance of surviving a delay stays as the model writes it, so that a proof knows it again in R0.
+        survivals = [n for n in model.system.nodes if n.op == "exp" and symbols_in(n) <= model.bindings.keys()]
+        self._whole = {symbol(f"exp.{k}"): node for k, node in enumerate(survivals) if model.system.lags}
+        self._values |= dict(zip(self._whole, model.values_of(self._whole.values()), strict=True))
         self._symbols = {
             node: to_sympy([node], None, **{"positive" if value > 0 else "real": True})[0]
             for node, value in self._values.items()
@@ -46,14 +50,17 @@ class Formulas:
         self.point: dict[int, Expr] = {}
         self.F = self.V = self.r0 = None
         known = _attempt(self._solve_point) or {}
-        self.point = {i: from_sympy(known[y]) for i, y in enumerate(self._system.y) if y in known}
+        self.point = {i: self._read(known[y]) for i, y in enumerate(self._system.y) if y in known}
         matrices = _attempt(lambda: self._matrices(known))
         if matrices:
-            self.F, self.V = ([[from_sympy(entry) for entry in row] for row in m.tolist()] for m in matrices)
+            self.F, self.V = ([[self._read(entry) for entry in row] for row in m.tolist()] for m in matrices)
             numbers = {self._symbols[node]: sympy.Float(value) for node, value in self._values.items()}
             radius = _attempt(lambda: _spectral_radius(matrices[0], matrices[1], numbers)) if short else None
             if radius is not None and sympy.count_ops(radius) <= _LONGEST and self._agrees(radius, found.r0):
-                self.r0 = from_sympy(radius)
+                self.r0 = self._read(radius)
+
+    def _read(self, formula: Any) -> Expr:
+        return substitute([from_sympy(formula)], self._whole)[0]
 
     def _agrees(self, formula: Any, number: float) -> bool:
         try:
@@ -73,6 +80,7 @@ class Formulas:
                 return args[1] if values[node.args[0]] else args[2]
             return args[0] if values[node] == values[node.args[0]] else args[1]
 
+        roots = substitute(roots, {node: name for name, node in self._whole.items()})
         roots = put_in(roots, {self._system.y[i]: 0 for i in self._system.infected})
         nodes = walk(roots)
         values = dict(zip(nodes, evaluate(nodes, self._values), strict=True))

@@ -6,7 +6,8 @@ A certificate claims that, along every solution,
 
 where V is the sum of the `function` terms, each term is 0 or more by its form, and each weight is 0 or more. For a
 scheme, V' stands for the gradient of V at the new state times the right-hand sides. Since V is convex, that bounds
-the change in V/phi over one step; and the change in each `Memory` term is added to it.
+the change in V/phi over one step; and the change in each `Memory` term is added to it. For the same reason it bounds
+Caputo's derivative of V. With delays, V holds the integral of each `Memory` term, and V' is exact.
 
 The check differentiates V as it is printed, and multiplies everything out afresh, in exact arithmetic.
 """
@@ -71,10 +72,11 @@ class Square:
 class Memory:
     """g(m) of a monomial in the states that is 1 at the equilibrium, or m itself if it is 0 there.
 
-    It pays for what a scheme reads from the step before. Over a delay, its integral would do the same.
+    It pays for what a scheme reads from the step before. Its integral over the delay of that `level` does the same.
     """
 
     monomial: Monomial
+    level: int = 1
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,7 @@ def change(d: Dynamics, part: Part, sides: Sequence[Sum]) -> Sum:
 
 
 def _before(d: Dynamics, part: Memory) -> Monomial:
-    return d.at_level(part.monomial, 1) or UNIT
+    return d.at_level(part.monomial, part.level) or UNIT
 
 
 def _left_over(d: Dynamics, certificate: Certificate) -> Sum:
@@ -199,7 +201,7 @@ def _left_over(d: Dynamics, certificate: Certificate) -> Sum:
 
 def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
     """Once more, by other code: the reading of the equations and the identity, at one point, to 50 digits."""
-    stars, states = d.star_exprs, (*d.equations.y, *d.equations.old)
+    stars, states = d.star_exprs, d.variables
 
     def zeros(own: Sequence[Multiple]) -> list[Expr]:
         return [d.expr(each.times) * d.expr(d.zeros[each.zero]) for each in own]
@@ -235,8 +237,8 @@ def _is_nonnegative(d: Dynamics, term: Part | Decay) -> bool:
             return d.present[i]
         case Amount(i):
             return not d.is_one(i) and d.is_nonnegative(variable(i))
-        case Memory(m):
-            return d.discrete and d.levels(m) == {0} and d.is_nonnegative(m)
+        case Memory(m, level):
+            return 0 < level < d.depth and d.levels(m) == {0} and d.is_nonnegative(m)
         case Square(form):
             return d.shares_phi(form)
         case FallTerm(factor, ratio):

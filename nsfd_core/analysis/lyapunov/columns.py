@@ -133,9 +133,9 @@ class Columns:
                 terms = self.sides[i]
             case Square(form):
                 terms = times(d.linear(form), d.change(form, self.sides))
-            case Memory(m):
+            case Memory(m, level):
                 now, before = (
-                    {k: d.field.one} if not d.survives(m) else g_of(d, k) for k in (m, d.at_level(m, 1) or m)
+                    {k: d.field.one} if not d.survives(m) else g_of(d, k) for k in (m, d.at_level(m, level) or m)
                 )
                 terms = combined([(1, now), (-1, before)])
         return Column(terms, part)
@@ -205,9 +205,11 @@ class Columns:
     def _single_parts(self) -> Iterator[Part]:
         d = self.d
         yield from (Volterra(i) if d.present[i] else Amount(i) for i in range(d.n) if i not in d.signed)
-        olds = [tuple((v, n) for v, n in m if d.levels(variable(v)) == {1}) for m in self._monomials]
-        olds += [variable(v) for m in olds for v, _ in m if v not in d.divisors]
-        yield from (Memory(d.at_level(m, 0) or m) for m in dict.fromkeys(olds) if m)
+        for level in range(1, d.depth):
+            olds = [tuple((v, n) for v, n in m if d.levels(variable(v)) == {level}) for m in self._monomials]
+            olds += [variable(v) for m in olds for v, _ in m if v not in d.divisors]
+            parts = (Memory(d.at_level(m, 0) or m, level) for m in dict.fromkeys(olds) if m)
+            yield from (part for part in parts if d.is_nonnegative(part.monomial))
 
     def _pool(self, columns: Iterable[Column]) -> list[Monomial]:
         monomials = (tuple(item for item in m if item[0] >= 0) for column in columns for m in column.terms)

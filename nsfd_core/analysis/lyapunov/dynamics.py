@@ -40,12 +40,17 @@ class NoProof(Exception):
 
 
 class Equations(NamedTuple):
-    """y' = sides; or for a scheme, (y - old)/phi = sides, where `y` is the new state and each phi is a constant."""
+    """y' = sides; or for a scheme, (y - old)/phi = sides, where `y` is the new state and each phi is a constant.
+
+    With `delays`, `old` holds all the states at each in turn. With an `order`, y' is Caputo's derivative.
+    """
 
     y: Sequence[Expr]
     sides: Sequence[Expr]
     old: Sequence[Expr] = ()
     phi: Sequence[Expr] = ()
+    delays: Sequence[Expr] = ()
+    order: Expr | None = None
 
 
 class SettlingTotal(NamedTuple):
@@ -56,7 +61,7 @@ class SettlingTotal(NamedTuple):
 
 
 class Dynamics:
-    """The variables are numbered: the n states, then the n old states of a scheme, then the divisors.
+    """The variables are numbered: the n states, then the n old states of a scheme or of each delay, then the divisors.
 
     The caller vouches that the equations are 0 at `star`, and that the `totals` have their values there. Those, and
     the `laws`, are kept if they prove to be what they are said to be. With `limits`, a divisor that the laws take to
@@ -74,14 +79,16 @@ class Dynamics:
         limits: bool = True,
     ) -> None:
         self.field, self.equations, self.star, self.signed = field, equations, star, frozenset(signed)
-        self.n, self.discrete = len(star), bool(equations.old)
+        self.n, self.discrete, self.fractional = len(star), bool(equations.phi), equations.order is not None
+        self.variables = (*equations.y, *equations.old)
+        self.depth = len(self.variables) // self.n  # how many times the equations read
         self.present = [bool(x) and i not in self.signed for i, x in enumerate(star)]
         self.scales = [x if present else field.one for x, present in zip(star, self.present, strict=True)]
         self.star_exprs = [x.plain for x in star]
         self.divisors: dict[int, Sum] = {}  # what each stands for; it is 1 at the equilibrium
         self._states = {
-            y: combined([(1, {variable(v): self.scales[v % self.n]}), (v in self.signed, {UNIT: star[v % self.n]})])
-            for v, y in enumerate((*equations.y, *equations.old))
+            y: combined([(1, {variable(v): self.scales[v % self.n]}), (v % self.n in self.signed, {UNIT: star[v % self.n]})])
+            for v, y in enumerate(self.variables)
         }
         self._varies = variation(self._states)
         self.written = self.sums(equations.sides)
@@ -100,7 +107,7 @@ class Dynamics:
         self.zeros: list[Sum] = [combined([(1, {UNIT: self.at_equilibrium(side)})]) for side in self.sides]
         uses = collections.Counter(i for form in self.totals for i in form)
         reduced = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))[0]  # whatever basis was given
-        for level in range(1 + self.discrete):
+        for level in range(self.depth):
             self.zeros += [self.linear(form, level) for form in reduced.values()]
         self.of_totals = range(self.n, len(self.zeros))
         self.of_divisors: dict[int, int] = {}
@@ -153,7 +160,7 @@ class Dynamics:
         return tuple(sorted(twins)) if len(self.levels(m)) <= 1 else None
 
     def levels(self, m: Monomial) -> set[int]:
-        """The time levels that it reads: 0 for the new step, and 1 for the old."""
+        """The time levels that it reads: 0 for the present or the new step, and from 1 on for the old states."""
         inner = (self.levels(key) for v, _ in m for key in self.divisors.get(v, ()))
         return {v // self.n for v, _ in m if v not in self.divisors}.union(*inner)
 
@@ -172,7 +179,7 @@ class Dynamics:
     def variable(self, v: int, stars: Sequence[Expr] | None = None) -> Expr:
         if v in self.divisors:
             return self.expr(self.divisors[v], stars)
-        state, i = (self.equations.y, self.equations.old)[v // self.n][v % self.n], v % self.n
+        state, i = self.variables[v], v % self.n
         star = (stars or self.star_exprs)[i]
         return state / star if self.present[i] else state - star if self.star[i] else state
 
@@ -214,7 +221,7 @@ class Dynamics:
             raise NoProof(f"the divisor in {quoted(node)} is not a sum of positive terms".replace(".next", "_next"))
         if len(own) > 1:
             u = self._divisor(own)
-            for level in range(2 * self.discrete):  # so that the same divisor at the other step has a number too
+            for level in range(self.depth if self.equations.old else 0):  # so that the same divisor at the other step has a number too
                 self.at_level(variable(u), level)
             common = product(common, variable(u))
         result = {tuple((v, -n) for v, n in common if n > 0 or v not in self.divisors): value**-1}
@@ -225,7 +232,7 @@ class Dynamics:
 
     def _divisor(self, p: Sum) -> int:
         alike = (u for u, known in self.divisors.items() if known.keys() == p.keys())
-        u = next((u for u in alike if not combined([(1, p), (-1, self.divisors[u])])), 2 * self.n + len(self.divisors))
+        u = next((u for u in alike if not combined([(1, p), (-1, self.divisors[u])])), max(2, self.depth) * self.n + len(self.divisors))
         self.divisors.setdefault(u, p)
         return u
 
@@ -238,7 +245,7 @@ class Dynamics:
 
     def _settled(self, forms: Sequence[Form]) -> set[int]:
         """The divisors that are 1 wherever those forms are 0."""
-        rows = (self.linear(form, level) for form in forms for level in range(1 + self.discrete))
+        rows = (self.linear(form, level) for form in forms for level in range(self.depth))
         reduced = echelon(rows, lambda row: next((m for m, c in row.items() if m and 0 not in c.sign), None))[0]
         gaps = {u: combined([(1, p), (-1, {UNIT: self.field.one})]) for u, p in self.divisors.items()}
         return {u for u, gap in gaps.items() if not remainder(gap, reduced)}

@@ -3,6 +3,10 @@
 V is bounded below and does not grow, so each term of its fall is 0 on the limit set. That set is made of whole
 solutions, so the rate of change of whatever is constant on it is 0 too. Each such equation holds at the equilibrium.
 One by one they show that a variable is 0, or a monomial in the others, until every state has its value.
+
+With delays, each such equation holds at every time, and so at each delay too. With a Caputo derivative V need not
+fall. The limit set then consists of bounded solutions of the equations whose memory reaches back for ever, and the
+argument is made on the past of a point at which V is largest (see `writing`). The chain rule is not used there.
 """
 
 from __future__ import annotations
@@ -95,7 +99,7 @@ class _LimitSet:
             self.waiting.append(Known(self._equal(variable(d.n + i), variable(i)), "convexity"))
             self.waiting.append(Known(d.sides[i], "rate", {variable(i): self.one}))
         for form in (*d.totals, *(law.form for law in d.laws)):
-            self.waiting += [Known(d.linear(form, level), "total") for level in range(1 + d.discrete)]
+            self.waiting += [Known(d.linear(form, level), "total") for level in range(d.depth)]
         while unknown := [i for i in range(d.n) if self.values.get(i, variable(i))]:
             if not (self._by_signs() or self._by_decay(unknown) or self._by_combining()):
                 raise Unsettled("LaSalle's argument does not single out the equilibrium", unknown)
@@ -182,12 +186,12 @@ class _LimitSet:
             if v in before and before[v] == m:
                 continue
             equation = {variable(v): self.one} if m is None else self._equal(variable(v), m)
-            if d.discrete and len(levels := d.levels(product(variable(v), m or UNIT, -1))) == 1:
-                other = 1 - min(levels)
+            levels = d.levels(product(variable(v), m or UNIT, -1))
+            for other in sorted(set(range(d.depth)) - levels) if len(levels) == 1 else ():
                 self.waiting.append(Known({d.at_level(k, other) or UNIT: c for k, c in equation.items()}, "shift"))
             if not m:
                 self.waiting.append(Known(d.sides[v % d.n], "rate", {variable(v % d.n): self.one}))
-            elif not d.discrete and v in values:
+            elif not (d.discrete or d.fractional) and v in values and levels == {0}:
                 ratio = product(variable(v), m, -1)
                 rates = ((d.scales[i] ** -1 * n, shifted(d.sides[i], variable(i), -1)) for i, n in ratio)
                 self.waiting.append(Known(combined(rates), "rate", {ratio: self.one}))

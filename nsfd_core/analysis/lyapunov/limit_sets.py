@@ -40,7 +40,7 @@ def check_positive(d: Dynamics) -> None:
 
     Then no state reaches 0 while all are bounded. In a scheme that holds of the root which continues from the state.
     """
-    names = [y.value for y in d.equations.old or d.equations.y]
+    names = [y.value for y in (d.equations.old if d.discrete else d.equations.y)]
     for i, side in enumerate(d.written):
         for m, c in side.items():
             loss = i not in d.signed and not (c.sign <= NONNEGATIVE and d.is_nonnegative(m))

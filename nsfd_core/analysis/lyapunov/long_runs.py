@@ -6,8 +6,10 @@ else is left open.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import mpmath
@@ -18,6 +20,7 @@ from nsfd_core.analysis.audit.model_equilibria import Rest, judged
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.compare.radius import radius, rests_at
 from nsfd_core.analysis.equilibria.frozen_model import steady
+from nsfd_core.analysis.equilibria.invariants import at_rest, invariants
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import sieve
 from nsfd_core.analysis.equilibria.stability import stability
@@ -28,6 +31,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator, Outcome
+from nsfd_core.model.memory import Memory
 
 WORK = 4e9  # operations in all the steps of a scheme; about ten seconds
 _FORGOTTEN = 50  # time constants of the slowest stable equilibrium, after which a run that still moves is suspect
@@ -56,8 +60,13 @@ class LongRuns:
 
     def __init__(self, space: Space, rests: list[Rest]) -> None:
         self.space, self.model, self.rests, self.work = space, space.model, rests, WORK
-        self._steady, self._attempts = steady(self.model).model, _ATTEMPTS
-        self._levels = Levels.of(self._steady)
+        self._steady, self._attempts = at_rest(self.model), _ATTEMPTS
+        self._levels, self._system = Levels.of(self._steady), steady(self.model).model.system
+        self._remembers = self._system.has_memory
+        # Under memory the starts have constant histories. One with another value of an invariant would show nothing.
+        self.can_run = not self._remembers or all(own.is_linear for own in invariants(self.model).values())
+        if (own := self._system).memory.history:
+            self._system = own.remembered("constant past", lambda: dataclasses.replace(own, memory=Memory()))
         self._attracting: dict[tuple[int, float], bool] = {}  # for each of the `rests` that is a fixed point at an h
         self._undecided = any(rest.isolated and rest.stable is None for rest in rests)
         largest = np.max([0 * space.scales, *(np.abs(rest.state) for rest in rests)], axis=0)
@@ -105,11 +114,17 @@ class LongRuns:
     @np.errstate(all="ignore")  # a run may grow without bound
     def run(self, start: Array, times: Array, rtol: float = 1e-10, attempts: float = _ATTEMPTS) -> Outcome:
         """Of the model, from t = 0."""
-        system = self._steady.system
+        system = self._system
         method = choose_method(system, "auto", None, None, rtol, None)
         return Integrator.of(system, method).run(
             method, np.append(self.model.p, start), (0.0, times[-1]), times, attempts
         )
+
+    def _onward(self, start: Array, state: Array, elapsed: float) -> Callable[..., Outcome]:
+        """Goes on from the `state` that a run has reached. With memory that takes the whole run again."""
+        if self._remembers:
+            return lambda times, *args, **options: self.run(start, elapsed + times, *args, **options)
+        return functools.partial(self.run, state)
 
     @functools.cached_property
     def _slowest(self) -> float:
@@ -124,9 +139,11 @@ class LongRuns:
     def of_model(self, start: Array) -> Fate:
         state, elapsed, before = start, 0.0, None
         for length in 20 / self.space.rates[1] * float(_LONGER) ** np.arange(_LEGS):
-            run = self.run(state, length * _late_shares(), attempts=self._attempts)
+            run = self._onward(start, state, elapsed)(length * _late_shares(), attempts=self._attempts)
             if run.failure:
                 self._attempts = max(self._attempts / 2, _ATTEMPTS / 10)  # the next start is likely to do the same
+                if self._remembers:
+                    break
                 last = np.array(list(run.failure.state.values()))
                 end = float(elapsed + run.failure.t)
                 rates = evaluate_mp(self._levels.rhs, dict(zip(self.model.system.y, last.tolist(), strict=True)))
@@ -138,7 +155,9 @@ class LongRuns:
             if self._is_still(run.y) and self._is_overdrawn(state):
                 return Fate("empty", elapsed, state[:, None])
             suspect = self._recurs(before, run.y) and elapsed > _FORGOTTEN * self._slowest
-            if suspect and (period := self._period(state, length * min(1, 2000 / run.steps))):
+            suspect &= not self._system.memory.orders  # with those no solution is periodic
+            onward = self._onward(start, state, elapsed)
+            if suspect and (period := self._period(onward, length * min(1, 2000 / run.steps))):
                 return Fate("cycle", elapsed, run.y, period)
             before = run.y
         return Fate("open")
@@ -173,7 +192,7 @@ class LongRuns:
             if rest.isolated and not self.differ(rest.state, state):
                 return rest.state if rest.stable else None
         sift = sieve(self._steady, self._levels)
-        for guess in self._emptied(state):
+        for guess in () if self._remembers else self._emptied(state):
             for root in sift.settled(guess[None], (guess != 0) | ~self.space.unsigned):
                 if not self.differ(root, state):
                     totals, flat = len(self._levels.totals), max(self._neutral - len(self._levels.totals), 0)
@@ -198,11 +217,11 @@ class LongRuns:
         wide = spreads[1][k] > 1e-5 * (np.abs(y[k]).mean() + 1e-3 * self.space.scales[k])
         return bool(wide and turns >= 12 and abs(spreads[1][k] - spreads[0][k]) < 0.1 * spreads[1][k])
 
-    def _period(self, state: Array, length: float) -> float | None:
+    def _period(self, onward: Callable[..., Outcome], length: float) -> float | None:
         """That of a solution which returns to where it was, to 7 or 9 digits of its swing, after several turns."""
         from scipy.interpolate import CubicSpline
 
-        run = self.run(state, np.linspace(0, length, 40_000)[1:], 1e-12)
+        run = onward(np.linspace(0, length, 40_000)[1:], 1e-12)
         if run.failure:
             return None
         swings = np.ptp(run.y, axis=1) + 1e-6 * np.abs(run.y).max(axis=1) + 1e-9 * self.space.scales

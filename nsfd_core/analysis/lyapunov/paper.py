@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from nsfd_core.analysis.derive.derivation import definitions
 from nsfd_core.analysis.derive.latex import Latex
@@ -17,7 +18,7 @@ from nsfd_core.analysis.lyapunov.problems import star_symbols
 from nsfd_core.analysis.lyapunov.symbols import number
 from nsfd_core.analysis.lyapunov.theorem import Theorem
 from nsfd_core.analysis.lyapunov.writing import Writer, joined
-from nsfd_core.expr.graph import Expr, call, symbols_in
+from nsfd_core.expr.graph import ONE, Expr, call, symbol, symbols_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.totals import weighted_sum
 
@@ -58,6 +59,7 @@ class Statements:
         )
         forms = case.proof.dynamics.totals if case.proof else []
         sums = (weighted_sum({i: c.q.number for i, c in form.items()}, system.y) for form in forms)
+        start += " (as is its history)" * bool(system.lags and start)
         level = f", with {joined(map(write.inline, sums))} as at the equilibrium," if forms else ""
         opening = f"If {self.condition(case)}, then {subject}" if case.sides else subject.capitalize()
         if case.exists:
@@ -74,7 +76,7 @@ class Statements:
         return self._writer(case).parts()
 
     def outline(self) -> Iterator[str]:
-        write, g = self.write, ""
+        write, g, memory = self.write, "", []
         for case in self.theorem.cases:
             if case.proof is None:
                 yield write.item(f"If {self.condition(case)}, no proof was found: {case.reason}.")
@@ -83,14 +85,17 @@ class Statements:
             if self.theorem.space.free:
                 yield from self.claim(case)
             limit = ", which falls once the totals are at their limits" * bool(case.proof.dynamics.limiting)
-            yield write.paragraph(f"The Lyapunov function{limit}:")
+            yield write.paragraph(f"The Lyapunov function{'al' * bool(self.model.system.lags)}{limit}:")
             yield from (writer.function(), writer.fall())
             yield from writer.definitions()
-            g = writer.define_g()
+            g, memory = writer.define_g(), list(writer.define_memory())
         yield write.paragraph(f"Here {g}, and a name that ends in _eq is that state at the equilibrium.")
+        yield from memory
 
 
-def as_latex(model: Model, generation: NextGeneration | str, listed: Equilibria, theorem: Theorem) -> str:
+def as_latex(
+    model: Model, generation: NextGeneration | str, listed: Equilibria, theorem: Theorem, changes: Sequence[Any] = ()
+) -> str:
     held, how = steady(model)
     write = Latex(model.system)
     statements = Statements(theorem, write)
@@ -103,13 +108,18 @@ def as_latex(model: Model, generation: NextGeneration | str, listed: Equilibria,
         parts.append(write.item(f"The model depends on time. What follows is said of {how}."))
     parts += _r0(held, generation, write)
     parts += _equilibria(held, listed, statements)
+    parts += _changes(changes, write)
     return "\n".join([*parts, *_theorems(statements), ""])
 
 
 def _model(model: Model, write: Latex) -> Iterator[str]:
     system = model.system
     yield write.heading("The model")
-    yield write.equations((write.rate_of(y), side) for y, side in zip(system.y, system.rhs, strict=True))
+    rates = [
+        write.rate_of(y) if order is ONE else rf"{{}}^{{C}}D^{{{write.math(order)}}} {write.math(y)}"
+        for y, order in zip(system.y, system.memory.orders or [ONE] * len(system.y), strict=True)
+    ]
+    yield write.equations(zip(rates, system.rhs, strict=True))
     yield from definitions(system, write, system.rhs)
     if model.p:
         values = (write.inline(call("eq", name, number(x))) for name, x in model.bindings.items())
@@ -157,6 +167,18 @@ def _equilibria(model: Model, listed: Equilibria, statements: Statements) -> Ite
             for i, (y, x) in enumerate(zip(model.system.y, point.state, strict=True))
         )
         yield write.equations(row for own in rows for row in own)
+
+
+def _changes(searches: Sequence[Any], write: Latex) -> Iterator[str]:
+    for search in searches:
+        name = write.inline(symbol(search["parameter"])) if search["parameter"] else search["label"]
+        low, high = search["range"]
+        said = [
+            f"at {own['value']:.7g}" + (f", where oscillations of period {own['period']:.7g} set in" if own["period"] else "")
+            for own in search["changes"]
+        ]
+        found = f"that stability changes {'; and '.join(said)}" if said else "no change of stability"
+        yield write.paragraph(f"A search along {name}, from {low:.3g} to {high:.3g}, found {found}.")
 
 
 def _theorems(statements: Statements) -> Iterator[str]:

@@ -11,7 +11,7 @@ from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.lyapunov.long_runs import step_cost
 from nsfd_core.analysis.lyapunov.refutation import Refuter
-from nsfd_core.analysis.lyapunov.theorem import Theorem
+from nsfd_core.analysis.lyapunov.theorem import FORGETFUL, Theorem
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
@@ -48,8 +48,10 @@ class Portrait(NamedTuple):
 
         if reason := unsteady(self.model):
             raise InputError(f"there are no long runs to draw. {reason}")
-        step = StepMap(self.model, self.scheme or "euler", None, None, self.denominator)
+        step = StepMap(self.model, self.scheme or FORGETFUL, None, None, self.denominator)
         refuter = Refuter(Space(step, Region(h=self.steps)))
+        if not refuter.runs.can_run:
+            raise InputError(f"there are no long runs to draw: {refuter.why_no_runs}.")
         if not refuter.starts:
             raise InputError("there are no long runs to draw: the model is too large, or has no positive start.")
         # The search goes far out, but a picture of those starts would hide what happens near the equilibria.

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from nsfd_core.analysis.equilibria.invariants import start_of
+from nsfd_core.analysis.equilibria.invariants import invariants, start_of
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Equations, NoProof
 from nsfd_core.analysis.lyapunov.monomials import combined, echelon
 from nsfd_core.analysis.lyapunov.search import Proof, find_proof
 from nsfd_core.analysis.proof.enclosures import unique_root
 from nsfd_core.analysis.proof.field import Field, Scalar
-from nsfd_core.analysis.proof.inequalities import POSITIVE, Signs
+from nsfd_core.analysis.proof.inequalities import ANY, POSITIVE, Signs
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork, TooLarge
 from nsfd_core.errors import InputError
@@ -21,7 +21,9 @@ from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import TIME, ZERO, Expr, const, substitute, symbol, symbols_in, total
 from nsfd_core.model.kept import Changing, Kept, general_laws
 from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights, weighted_sum
+from nsfd_core.model.without_memory import Separated, transits, with_lagged_states, without_memory
 
 WORK = 12_000_000  # for one proof; several seconds
 MOST_STATES = 600
@@ -63,7 +65,7 @@ def proof_at_values(model: Model, state: Sequence[float], scheme: Equations | No
     with _within_limits(model):
         values, kept = {name: _as_meant(x) for name, x in model.bindings.items()}, Kept.of(model.system, model.p)
         problem = _Problem(model, values, Field({}, Budget(WORK)), kept.conserved, kept.laws)
-        problem.limits = limits
+        problem.limits &= limits
         return problem.proved(problem.exact_point(state), scheme)
 
 
@@ -74,12 +76,13 @@ def proof_for_all(
 
     That takes `formulas` for its states. Without them the proof is of any equilibrium whose empty states are those.
     """
-    system, stars = model.system, star_symbols(model)
+    system, stars, lagged = model.system, star_symbols(model), with_lagged_states(model.system)
 
     def fresh(work: int) -> _Problem:
         sample = model.bindings | {star: x for star, x in zip(stars, state, strict=True) if x}
-        field = Field(sample, Budget(work, scope.budget), scope.domains, scope.given, accuracy=1e-12)
-        return _Problem(model, scope.tied, field, system.conserved, general_laws(system))
+        domains = {**scope.domains, **{stars[i]: ANY for i in any_sign(system) - system.signed}}
+        field = Field(sample, Budget(work, scope.budget), domains, scope.given, accuracy=1e-12)
+        return _Problem(model, scope.tied, field, lagged.conserved, general_laws(lagged))
 
     with _within_limits(model):
         explicit, point = fresh(WORK // 2), None
@@ -97,15 +100,34 @@ def proof_for_all(
         return explicit.proved(point, scheme), True
 
 
-class _Problem:
-    limits = True
+def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> Equations | None:
+    """The equations of a model with memory; at its own values, or for all that are so `tied`. Raises NoProof."""
+    system = model.system
+    if not system.has_memory:
+        return None
+    if orders := system.memory.orders:
+        if len(set(model.values_of(orders) if tied is None else substitute(orders, tied))) > 1:
+            raise NoProof("a proof for Caputo derivatives of different orders is not supported")
+        return Equations(system.y, system.rhs, order=orders[0])
+    if not all(own.is_linear for own in invariants(model).values()):
+        raise NoProof("a proof is not supported where what the model conserves holds an integral of the past")
+    sides, delays, old = Separated.of(system)
+    return Equations(system.y, sides, old, delays=delays)
 
+
+def any_sign(system: System) -> frozenset[int]:
+    """The signed states, and those that hold their inflow for a fixed time. A start can make those negative."""
+    return system.signed | {transit.state for transit in transits(system)} if system.lags else system.signed
+
+
+class _Problem:
     def __init__(
         self, model: Model, values: Mapping[Expr, Expr], field: Field, totals: list[Weights], laws: list[Changing]
     ) -> None:
         self.model, self.values, self.field, self.totals, self.laws = model, values, field, totals, laws
-        self.y, self.signed = model.system.y, model.system.signed
-        self.rhs = self._read(model.system.rhs)
+        self.y, self.signed = model.system.y, any_sign(model.system)
+        self.limits = not model.system.memory.orders  # with those, a total nears its limit too slowly
+        self.rhs = self._read(without_memory(model.system).rhs)
         self.starts = self._read(start_of(model))
         self.levels = [weighted_sum(w, self.y) - weighted_sum(w, self.starts) for w in totals]
 

@@ -13,11 +13,13 @@ from nsfd_core.analysis.audit.finding import state_text
 from nsfd_core.analysis.audit.model_equilibria import Rest, rest_points, too_large
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.compare.radius import rests_at
+from nsfd_core.analysis.equilibria.invariants import invariants
 from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.lyapunov.long_runs import Fate, LongRuns
 from nsfd_core.expr.numeric import Array
+from nsfd_core.model.model import Model
 
-_MODEL_STARTS, _SCHEME_STARTS = 24, 6
+_MODEL_STARTS, _MEMORY_STARTS, _SCHEME_STARTS = 24, 8, 6
 _MOST_STATES = 600
 
 
@@ -31,11 +33,17 @@ class Refutation(NamedTuple):
     h: float | None
 
 
+def _with_memory(model: Model, quickly: bool) -> list[Rest]:
+    points, totals = (equilibria(model, False, 0.2) if quickly else equilibria(model)).points, len(invariants(model))
+    return [Rest(np.array(p.state), not p.dimension, totals + p.dimension, p.stability.stable) for p in points]
+
+
 class Refuter:
     """For the model in `space`, and for its scheme. `tried` and `reached` count the runs, and those that settled."""
 
     def __init__(self, space: Space, quickly: bool = False) -> None:
-        self.space, self.rests, self.tried, self.reached = space, rest_points(space, quickly), 0, 0
+        self.space, self.tried, self.reached = space, 0, 0
+        self.rests = _with_memory(space.model, quickly) if space.model.system.has_memory else rest_points(space, quickly)
         self.runs, self._quickly, n = LongRuns(space, self.rests), quickly, len(space.model.states)
         self.starts = self.runs.starts(max(2, min(_MODEL_STARTS, 600 // n))) if n <= _MOST_STATES else []
         # Each of these is the limit of some positive start: a stable one of those nearby, and any other of itself.
@@ -67,8 +75,15 @@ class Refuter:
     def _with_neighbours(self, count: int) -> list[Array]:
         return [*self.starts[:count], *map(self._beside, self.limits[:6])] if self.starts else []
 
+    @property
+    def why_no_runs(self) -> str:
+        if self.runs.can_run:
+            return "the model is too large, or no start was found"
+        return "a search is not supported where what the model conserves depends on its memory"
+
     def of_model(self) -> Refutation | None:
-        found = self._among(self._with_neighbours(_MODEL_STARTS), None)
+        count = _MEMORY_STARTS if self.space.model.system.has_memory else _MODEL_STARTS
+        found = self._among(self._with_neighbours(count), None) if self.runs.can_run else None
         return found or (self._by_equilibria(None) if self.is_false else None)
 
     def step_sizes(self) -> list[float]:

@@ -11,17 +11,20 @@ from nsfd_core.analysis.audit.claims import ROOT
 from nsfd_core.analysis.audit.finding import Finding, Witness, replay
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.derive.notation import Plain, printable, wrapped
+from nsfd_core.analysis.equilibria.frozen_model import with_system
 from nsfd_core.analysis.lyapunov.cases import Case
 from nsfd_core.analysis.lyapunov.difference_form import lasting_assumptions
 from nsfd_core.analysis.lyapunov.paper import Statements
 from nsfd_core.analysis.lyapunov.portrait import Portrait
-from nsfd_core.analysis.lyapunov.theorem import Theorem, function_of
+from nsfd_core.analysis.lyapunov.theorem import FORGETFUL, Theorem, function_of, functional_of
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, quoted
-from nsfd_core.expr.graph import Expr, H, building, symbols_in
+from nsfd_core.expr.graph import ZERO, Expr, H, building, symbols_in
 from nsfd_core.expr.printing import to_text
 from nsfd_core.lazy import lazy
+from nsfd_core.model.memory import at_values, refuse
 from nsfd_core.model.model import Model
+from nsfd_core.model.without_memory import Separated, without_memory
 
 _MOST_OUTLINED = 12  # states; in a larger model V is left to --json
 _LONGEST_LINE = 2000
@@ -31,8 +34,12 @@ class OfModel:
     """Global stability of a model. Its assumptions are read at once, and the rest is worked out on demand."""
 
     def __init__(self, model: Model, for_all: bool, texts: Sequence[str]) -> None:
+        if model.system.has_memory and not (model.p and (for_all or texts)):
+            model = with_system(model, at_values(model.system, model.p))
+        if model.system.lags and not Separated.of(model.system).delays:  # only an output has one
+            model = with_system(model, without_memory(model.system))
         self.model, self.texts = model, texts
-        self._space = Space(*assumed(StepMap(model, "euler"), texts, for_all))  # the audit's reading of assumptions
+        self._space = Space(*assumed(StepMap(model, FORGETFUL), texts, for_all))  # the audit's reading of assumptions
         for fact in self._space.region.given:
             if not symbols_in(fact) <= model.bindings.keys():
                 raise InputError(
@@ -70,7 +77,9 @@ class OfModel:
         lines = [f"\nGlobal stability: {theorem.status}", wrapped(printable(theorem.summary))]
         lines += [wrapped(printable("Assuming " + "; ".join(self.texts) + "."))] * bool(self.texts)
         lines += [*map(wrapped, self._notes()), *_outline(theorem).splitlines()]
-        if witness := self._witness:
+        if (witness := self._witness) and self.model.system.memory.history:
+            lines.append("  The witness has a constant history. To replay it, remove [history] from the model.")
+        if witness:
             short = len(witness["replay"]) <= _LONGEST_LINE
             lines.append(f"  Replay: {witness['replay']}" if short else "  --json has the line that replays it.")
         if any(case.proof for case in theorem.cases) and not witness:
@@ -82,6 +91,7 @@ class OfModel:
 
 
 def of_scheme(space: Space) -> tuple[Finding, Portrait]:
+    refuse(space.model.system, "audit --global", "For the model itself, use analyse --global.")
     theorem, witness, assumptions = Theorem(space, of_scheme=True), None, list[str]()
     if (found := theorem.refutation) is not None and theorem.refuter is not None and found.h is not None:
         step = theorem.refuter.space.step
@@ -103,9 +113,20 @@ def _details(theorem: Theorem) -> dict[str, Any]:
     return {
         "equilibrium": theorem.equilibrium,
         "function": _text(theorem, theorem.function),
+        **_functional(theorem, theorem.own_case if theorem.status == "proved" else None),
         "region": None if theorem.status == "not-applicable" else theorem.region,
         "cases": [_case(theorem, case) for case in theorem.cases] if theorem.refutation is None else [],
     }
+
+
+def _functional(theorem: Theorem, case: Case | None) -> dict[str, Any]:
+    if not theorem.model.system.lags:
+        return {}
+    if not (case and case.proof and not case.proof.dynamics.limiting and (parts := functional_of(case))):
+        return {"functional": None}
+    present = to_text(parts.pop(ZERO))
+    integrals = [{"delay": to_text(delay), "integrand": to_text(own)} for delay, own in parts.items()]
+    return {"functional": {"present": present, "integrals": integrals}}
 
 
 def _case(theorem: Theorem, case: Case) -> dict[str, Any]:
@@ -116,6 +137,7 @@ def _case(theorem: Theorem, case: Case) -> dict[str, Any]:
         "reason": case.reason,
         "formulas": {theorem.model.states[i]: to_text(formula) for i, formula in case.formulas.items()},
         "function": _text(theorem, function_of(case)) if falls else None,
+        **_functional(theorem, case),
         "proof": "\n".join(Statements(theorem, Plain(theorem.model.system)).proof(case)) if case.proof else None,
     }
 

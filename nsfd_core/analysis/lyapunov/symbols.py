@@ -29,6 +29,8 @@ class Symbols:
         self.phi = {own: symbol(f"proof.phi{k}") for k, own in enumerate(dict.fromkeys(d.equations.phi), 1)}
         for k, phi in enumerate(self.phi.values(), 1):
             write.name_denominator(phi, str(k) if len(self.phi) > 1 else "")
+        for v, old in enumerate(d.equations.old if d.equations.delays else ()):
+            write.names[old] = write.math(call("lag", self.y[v % d.n], d.equations.delays[v // d.n]))
 
     def letter(self, *choices: str) -> Expr:
         node = symbol(f"proof.{choices[0]}")
@@ -38,6 +40,10 @@ class Symbols:
 
     def g(self, ratio: Expr) -> Expr:
         return Expr(self.write.names[self.letter("g", "G", "psi")], (ratio,))
+
+    def integral(self, root: Expr, delay: Expr) -> Expr:
+        """Over the last `delay`."""
+        return Expr(self.write.names[self.letter("P", "Q", "past")], (root, delay))
 
     def constant(self, c: Scalar) -> Expr:
         if not self.d.field.definite:
@@ -61,7 +67,7 @@ class Symbols:
                 own = self.sum(d.divisors[v], True) if in_states else self._divisor(v)
             else:
                 i = v % d.n
-                own = self.y[i] if in_states else (d.equations.y, d.equations.old)[v // d.n][i]
+                own = self.y[i] if in_states else d.variables[v]
                 if d.present[i]:
                     sides[n > 0] = sides[n > 0] * self.stars[i] ** abs(n)
                 else:
@@ -101,7 +107,8 @@ class Symbols:
             return self.constant(weight / 2) * self._square(part.form, self.y)
         if isinstance(part, Memory):
             own = self.monomial(part.monomial, True)
-            return self.constant(weight) * (self.g(own) if d.survives(part.monomial) else own)
+            own = self.g(own) if d.survives(part.monomial) else own
+            return self.constant(weight) * (own if d.discrete else self.integral(own, d.equations.delays[part.level - 1]))
         (own,) = substitute([part_expr(d, part, self.stars)], dict(zip(d.equations.y, self.y, strict=True)))
         return self.constant(weight) * own
 

@@ -13,7 +13,7 @@ from nsfd_core.analysis.lyapunov.cases import Case, Splitter, at_values
 from nsfd_core.analysis.lyapunov.certificate import Memory, part_expr, states_of
 from nsfd_core.analysis.lyapunov.difference_form import difference_form, lasting_assumptions
 from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
-from nsfd_core.analysis.lyapunov.problems import proof_at_values, star_symbols
+from nsfd_core.analysis.lyapunov.problems import proof_at_values, star_symbols, with_memory
 from nsfd_core.analysis.lyapunov.refutation import Refutation, Refuter
 from nsfd_core.analysis.lyapunov.writing import joined
 from nsfd_core.analysis.proof.field import Scalar
@@ -21,12 +21,17 @@ from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.equilibria.search import counters
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import ONE, TIME, Expr, const, substitute, symbols_in, total
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, const, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.lazy import lazy
 from nsfd_core.model.totals import sum_text
+from nsfd_core.model.without_memory import with_lagged_states, without_memory
+from nsfd_core.schemes.classical import euler
+from nsfd_core.schemes.step import Scheme
 
 _MOST_LISTED = 9  # conditions on the start
+# A Space needs a scheme. Where the claim is about the model itself, no step of it is taken.
+FORGETFUL = Scheme("euler", lambda system: euler(without_memory(system)))
 
 
 class Theorem:
@@ -55,7 +60,9 @@ class Theorem:
 
     @lazy
     def _scheme(self) -> Equations | None:
-        return difference_form(self.space) if self.of_scheme else None
+        if self.of_scheme:
+            return difference_form(self.space)
+        return with_memory(self.model, self.space.region.tied if self.space.free else None)
 
     def _decide(self) -> str | None:
         """And why there is no proof, or why the question does not arise."""
@@ -124,13 +131,15 @@ class Theorem:
             signed = listing(system.states[i] for i in sorted(system.signed))
             conditions.append(f"all states but {signed} positive" if signed else "all states positive")
         if self.space.free:
-            conditions += [f"{sum_text(w, system.states)} as at the model's start" for w in system.conserved]
+            kept = with_lagged_states(system).conserved
+            conditions += [f"{sum_text(w, system.states)} as at the model's start" for w in kept]
         else:
             totals = zip(levels.totals, levels.values, strict=True)
             conditions += [f"{sum_text(w, system.states)} = {float(x):.10g}" for w, x in totals]
         if len(conditions) > _MOST_LISTED:
             conditions[_MOST_LISTED - 1 :] = [f"{len(conditions) - _MOST_LISTED + 1} more totals"]
-        return f"every start with {joined(conditions)}" if conditions else "every start"
+        start = "every start and history" if system.lags else "every start"
+        return f"{start} with {joined(conditions)}" if conditions else start
 
     @property
     def steps(self) -> str:
@@ -174,7 +183,7 @@ class Theorem:
             steps = own.step_sizes()
             runs += f" with h from {steps[0]:g} to {steps[-1]:g}"
         seen = f"Of {runs}, {own.reached} settled on one equilibrium, and none was seen to end elsewhere."
-        seen = seen if own.tried else "No run was made: the model is too large, or no start was found."
+        seen = seen if own.tried else f"No run was made: {own.why_no_runs}."
         if tallies := listing(self.model.states[i] for i in counters(self.model.system)):
             seen += f" No rate depends on {tallies}. Remove a state that only counts, to see where the others go."
         return f"Not proved: {self.reason}. {seen}"
@@ -190,7 +199,13 @@ def _at(space: Space, model: Any) -> Space:
 
 
 def function_of(case: Case) -> Expr | None:
-    """In states, parameters and numbers; for a scheme in h too. None if the equilibrium has no formula."""
+    """In states, parameters and numbers; for a scheme in h too. None if it holds an integral, or has no formula."""
+    parts = functional_of(case)
+    return parts[ZERO] if parts and len(parts) == 1 else None
+
+
+def functional_of(case: Case) -> dict[Expr, Expr] | None:
+    """By delay, what is integrated over it; and under 0, the rest. None if the equilibrium has no formula."""
     assert case.proof is not None and case.sample is not None
     d, system = case.proof.dynamics, case.sample.system
     numeric = d.field.definite
@@ -198,7 +213,8 @@ def function_of(case: Case) -> Expr | None:
     def constant(c: Scalar) -> Expr:
         return const(c.q.number if c.is_number and c.q.number.denominator < 10**9 else float(c)) if numeric else c.expr
 
-    stars, phis, terms = star_symbols(case.sample), set(d.equations.phi), []
+    stars, phis, terms = star_symbols(case.sample), set(d.equations.phi), list[Expr]()
+    parts = {ZERO: terms}
     values = (
         {star: constant(x) for star, x in zip(stars, d.star, strict=True)}
         if numeric
@@ -208,9 +224,12 @@ def function_of(case: Case) -> Expr | None:
         return None
     for part, weight in case.proof.certificate.function.items():
         own = constant(weight) * part_expr(d, part, stars)
-        if isinstance(part, Memory):
+        if isinstance(part, Memory) and not d.discrete:
+            parts.setdefault(d.equations.delays[part.level - 1], []).append(own)
+        elif isinstance(part, Memory):
             terms.append(own * (next(iter(phis)) if len(phis) == 1 else ONE))
         else:
             terms.append(own / d.equations.phi[states_of(part)[0]] if len(phis) > 1 else own)
     known = {name: const(float(d.field.sample[name])) for name in d.field.box if numeric and not name.args}
-    return substitute([total(terms)], known | values | dict(zip(d.equations.y, system.y, strict=True)))[0]
+    known |= values | dict(zip(d.equations.y, system.y, strict=True))
+    return dict(zip(parts, substitute(map(total, parts.values()), known), strict=True))

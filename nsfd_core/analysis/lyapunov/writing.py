@@ -14,10 +14,11 @@ from nsfd_core.analysis.lyapunov.search import Proof
 from nsfd_core.analysis.lyapunov.symbols import Symbols
 from nsfd_core.analysis.proof.numbers import summed
 from nsfd_core.expr.graph import ONE, ZERO, Expr, call, substitute
+from nsfd_core.model.without_memory import without_lags
 
 _BOUNDED = {
     "total": "a total that is constant or has a limit bounds {}",
-    "function": "{V} does not grow, and so bounds {}",
+    "function": "{V} {keeps}, and so bounds {}",
     "linear": "a stable linear equation with a bounded input bounds {}",
 }
 _PERSISTENT = {
@@ -25,6 +26,20 @@ _PERSISTENT = {
     "inflow": "{}, by an inflow that stays above 0",
     "siphon": "{}, since the states that are empty at a point of it get no inflow, and any such set holds a total",
 }
+_FRACTIONAL = (
+    "For an order below 1, {V} need not fall, so LaSalle's principle is replaced by a maximum principle. The solution "
+    "and its derivative are bounded, so it is uniformly Holder continuous, and its shifts in time have limits. These "
+    "solve the same equations at all times, past and future, with Marchaud's derivative: a positive multiple of the "
+    "integral of the present value less the value a time ago, against a negative power of that time. The inequality "
+    "above holds for them too. The limit set is compact, so take one of them and a time at which {V} has its largest "
+    "value on that set. There Marchaud's derivative of {V} is 0 or more, and is 0 only if {V} has been constant. The "
+    "inequality makes it 0 or less. So throughout the past {V} is constant and its derivative is 0. For the order 1, "
+    "LaSalle's principle gives the same. On that past, where whatever is constant has the derivative 0:"
+)
+_FRACTIONAL_END = (
+    "So the largest value of {V} on the limit set is 0. Then {V} is constant along every limit, and the same steps show "
+    "that each is the equilibrium. So the solution tends to it."
+)
 
 
 def joined(items: Iterable[str]) -> str:
@@ -40,6 +55,7 @@ class Writer:
         self.write, self.symbols = write, Symbols(proof.dynamics, write, stars)
         self._function = self.symbols.letter("V", "L", "W", "U")
         self.V, phis = write.inline(self._function), list(map(self.symbols.phi_of, self.certificate.function))
+        self._keeps = "never exceeds its first value" if self.d.fractional else "does not grow"
         self._parts = sorted(self.certificate.function, key=lambda part: phis.index(self.symbols.phi_of(part)))
 
     def _is(self, left: Expr, right: Expr) -> str:
@@ -52,6 +68,19 @@ class Writer:
         z = self.symbols.letter("z", "r", "zeta")
         return self._is(self.symbols.g(z), z - 1 - call("log", z))
 
+    def define_memory(self) -> Iterator[str]:
+        write, d, z = self.write, self.d, self.symbols.letter("z", "r", "zeta")
+        if d.equations.delays:
+            delay = self.symbols.letter("d", "theta", "delay")
+            parts = map(write.inline, (call("lag", z, delay), z, delay, self.symbols.integral(z, delay)))
+            yield write.paragraph("{} is {} a time {} ago, and {} is its integral since then.".format(*parts))
+        if d.equations.order is not None:
+            rate, order = write.inline(self._derivative(z)), write.inline(d.equations.order)
+            yield write.paragraph(f"{rate} is the Caputo derivative of {write.inline(z)}, of order {order}.")
+
+    def _derivative(self, root: Expr) -> Expr:
+        return Expr(self.write.names[self.symbols.letter("D", "Delta", "caputo")], (root,))
+
     def function(self) -> str:
         symbols, groups = self.symbols, []
         for phi, parts in itertools.groupby(self._parts, symbols.phi_of):
@@ -62,6 +91,9 @@ class Writer:
     def fall(self) -> str:
         write, V = self.write, self.write.math(self._function)
         own = summed(-self.symbols.decay(term, weight) for term, weight in self.certificate.decay.items())
+        if self.d.fractional:
+            text = write.equations([(write.math(self._derivative(self._function)), own)])
+            return text.replace("&=", r"&\le", 1) if "&=" in text else text.replace(" = ", " <= ", 1)
         if not self.d.discrete:
             return write.equations([(write.rate_of(self._function), own)])
         return write.equations([(f"{V}_next - {V}", own)]).replace(" = ", " <= ", 1)  # which is only ever plain text
@@ -83,6 +115,7 @@ class Writer:
     def _setting(self) -> Iterator[str]:
         write, d, symbols = self.write, self.d, self.symbols
         yield write.paragraph(f"Let {self.define_g()}, which is above 0 except at 1.")
+        yield from self.define_memory()
         for form in d.totals:
             kept = self._is(symbols.total(form, symbols.y), symbols.total(form, symbols.at_rest))
             yield write.paragraph(f"The equations show that {kept} at all times.")
@@ -91,6 +124,7 @@ class Writer:
             how = (
                 "geometrically" if d.discrete else f"exponentially, at the rate {write.inline(symbols.constant(rate))}"
             )
+            how = "as a Mittag-Leffler function does" if d.fractional else how
             yield write.paragraph(f"The equations show that {now} tends to {end} {how}.")
         if d.limiting:
             g, amount = write.inline(symbols.letter("g")), "sum" if d.discrete else "integral"
@@ -106,7 +140,7 @@ class Writer:
     def _rate(self, i: int) -> str:
         d, y = self.d, self.symbols.y[i]
         if not d.discrete:
-            return self.write.rate_of(y)
+            return self.write.math(self._derivative(y)) if d.fractional else self.write.rate_of(y)
         return self.write.math((d.equations.y[i] - y) / self.symbols.phi[d.equations.phi[i]])
 
     def _identity(self) -> Iterator[str]:
@@ -115,6 +149,7 @@ class Writer:
         totals = " and the totals are constant" * bool(d.totals)
         # In numbers each balance is plain arithmetic. In symbols, the reader needs them for the next step.
         if not d.field.definite and (balances := [write.system.rhs[i] for i in range(d.n) if d.zeros[i]]):
+            balances = without_lags(balances)
             stars = dict(zip(symbols.y, symbols.at_rest, strict=True))
             yield write.paragraph("The equilibrium satisfies")
             yield write.equations((write.math(ZERO), balance) for balance in substitute(balances, stars))
@@ -125,6 +160,9 @@ class Writer:
             "In one step, a convex function rises by at most its gradient at the new state times the change in the "
             f"state. So the terms of {self.V}, in their order, rise by at most"
             if d.discrete
+            else "The Caputo derivative of a convex function of the states is at most its gradient times their "
+            f"derivatives. So the derivatives of the terms of {self.V}, in their order, are at most"
+            if d.fractional
             else f"Along a solution, the terms of {self.V}, in their order, change at the rates"
         )
         names = (write.math(symbols.letter(f"T{k}", f"Theta{k}", f"term{k}")) for k in itertools.count(1))
@@ -140,19 +178,21 @@ class Writer:
         )
         yield self.fall()
         signs = f"By the hypotheses, each coefficient here and in {self.V} is 0 or more. " * (not d.field.definite)
-        if conclusion := signs + f"So {self.V} does not grow." * (not d.limiting):
+        if conclusion := signs + f"So {self.V} {self._keeps}." * (not d.limiting):
             yield write.paragraph(conclusion)
 
     def _reasons(self, reasons: Sequence[Reason], texts: dict[str, str]) -> str:
         runs = itertools.groupby(reasons, lambda reason: reason.source)
         merged = ((source, [i for reason in run for i in reason.states]) for source, run in runs)
-        return "; ".join(texts[source].format(self._states(states), V=self.V) for source, states in merged)
+        return "; ".join(texts[source].format(self._states(states), V=self.V, keeps=self._keeps) for source, states in merged)
 
     def _bounds(self) -> Iterator[str]:
         write, d, argument = self.write, self.d, self.argument
         if len(d.signed) < d.n:
             own = "its own new value" if d.discrete else "that state"
             yield write.paragraph(f"Each loss of a state is proportional to {own}, so positive states stay positive.")
+        if held := sorted(d.signed - write.system.signed):
+            yield write.paragraph(f"That is not claimed of {self._states(held)}, and the proof allows either sign there.")
         yield write.paragraph(f"The solution is bounded: {self._reasons(argument.bounded, _BOUNDED)}.")
         if argument.persistent:
             reasons = self._reasons(argument.persistent, _PERSISTENT)
@@ -165,6 +205,11 @@ class Writer:
                 steps[-1].values.update(values)
             else:
                 steps.append(Deduction(known, dict(values)))
+        if self.d.fractional:
+            yield write.paragraph(_FRACTIONAL.format(V=self.V))
+            yield write.steps(map(self._deduction, steps))
+            yield write.paragraph(_FRACTIONAL_END.format(V=self.V))
+            return
         yield write.paragraph(
             f"By LaSalle's principle, the limit set consists of solutions that exist for all times, past and future, "
             f"and along which {self.V} does not fall. On that set:"
@@ -174,7 +219,7 @@ class Writer:
 
     def _deduction(self, deduction: Deduction) -> str:
         d, symbols, ((equation, origin, subject), values) = self.d, self.symbols, deduction
-        states = (*d.equations.y, *d.equations.old)
+        states = d.variables
         found = joined(
             self._is(*map(symbols.monomial, (variable(v), m))) if m else self._is(states[v], symbols.at_rest[v % d.n])
             for v, m in values.items()
@@ -186,7 +231,7 @@ class Writer:
             case "convexity":
                 return f"{self.V} is strictly convex in {names}, so it would fall further unless {found}."
             case "shift":
-                return f"The same holds at every step: {found}."
+                return f"The same holds at every {'step' if d.discrete else 'time'}: {found}."
             case "linear":
                 return (
                     f"The equations that remain for {names} are linear and stable, so their only solution that is "
