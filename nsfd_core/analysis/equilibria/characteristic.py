@@ -122,7 +122,7 @@ class Delayed:
     def roots(self, most: int = MOST_UNKNOWNS, briefly: bool = False) -> Roots:
         """Every one that is not stable, and the next few. The collocation has at `most` that many unknowns.
 
-        `briefly` asks only for one that grows, or else for the rightmost.
+        `briefly` only settles whether any grows, so the stable ones are not counted.
         """
         size, read = self.matrices.shape[1], np.flatnonzero(self.matrices[1:].any(axis=(0, 1)))
         values, degree = np.empty(0, complex), 14
@@ -133,9 +133,16 @@ class Delayed:
             values = _sorted(self.function.all_refined(guesses[:wanted], self.scale))
             if briefly and (values.real > 1e-6 * self.scale).any():
                 break
-            for count, bound in self._gaps(values.real, listed):
-                if self.count(bound) == count and self._is_parted(values[:count]):
-                    return Roots(values[:count], True, bound)
+            counts = []
+            for line in self._lines(values.real, listed)[-1 if briefly else 0 :]:
+                right = values[values.real > line]
+                counts.append(self.count(line))
+                if counts[-1] == len(right) and self._is_parted(right):
+                    return Roots(values, True) if briefly else Roots(right, True, line)
+                if counts[-1] is not None:
+                    break
+            if counts[-1] is None:
+                break
             degree *= 2
         return Roots(values[values.real > -1e-6 * self.scale], False)
 
@@ -143,18 +150,19 @@ class Delayed:
         """A second count, so that a stable root which was found twice cannot stand in for one that grows."""
         stable = roots[roots.real < -1e-6 * self.scale]
         twice = np.count_nonzero(np.abs(stable - stable[:, None]) < 1e-5 * self.scale) > len(stable)
-        return not twice or self.count(stable[0].real / 2) == len(roots) - len(stable)
+        return not twice or self.count(stable.real.max() / 2) == len(roots) - len(stable)
 
-    def _gaps(self, parts: Array, listed: int) -> Iterator[tuple[int, float]]:
-        """Lines that part the roots, each with the number to its right: a far one, and the nearest that would do."""
+    def _lines(self, parts: Array, listed: int) -> list[float]:
+        """Between the real parts, from left to right: past those `listed`, past the first stable one, and before it.
+
+        The further left a line, the dearer the count along it.
+        """
         gaps = -np.diff(parts, append=-np.inf)
         lines = parts - np.minimum(gaps / 2, 0.2 / self.longest)
         (stable,) = np.nonzero((gaps > 1e-6 * self.scale) & (parts < -1e-6 * self.scale))
-        near = stable[(stable < stable[:1] + listed) & (lines[stable] * self.longest > -4)]
-        for k in dict.fromkeys([*near[-1:], *stable[:1]]):
-            yield k + 1, float(lines[k])
-        if parts.size and not stable.size:  # there may be no other root at all
-            yield len(parts), min(float(lines[-1]), -0.1 * self.scale)
+        near = stable[(stable <= stable[:1] + listed) & (lines[stable] * self.longest > -4)]
+        before = max(parts[parts < -1e-6 * self.scale].max(initial=-np.inf) / 2, -self.scale)
+        return list(dict.fromkeys(map(float, [*lines[near[-1:]], *lines[stable[:1]], before])))
 
     def _guesses(self, degree: int, read: Array) -> Values:
         """The eigenvalues of the generator, with the past of the states that are `read` held at Chebyshev points."""
@@ -185,7 +193,8 @@ class Delayed:
             return None
         height = 0.1 * self.scale
         while _radius(others / np.hypot(height, damping)[:, None]) > 0.999:
-            height *= 2
+            if (height := 2 * height) * self.longest > _MOST_STEPS:
+                return None
         top, diagonal = complex(line, height), damping + 1j * height
         down = self.function.turn(top, -1j, lambda z, _: z.imag)
         arc = np.angle(diagonal).sum() + _angle(self.function(top) / diagonal[:, None])
@@ -208,14 +217,17 @@ class Fractional:
                 terms.setdefault(orders[j] - orders[i] * (i in totals), np.zeros((size, size)))[i, j] += row[j]
         self.function = Characteristic(0.0, np.array(list(terms)), np.array(list(terms.values())))
         self.at_zero = self.function.matrices[0]
+        self.least = float(np.abs(np.linalg.eigvals(self.at_zero)).min())
 
     def roots(self, most: int = MOST_UNKNOWNS) -> Roots:
         """The values of z with |Im z| < pi. They are `counted` if those with |Im z| < pi/2 are all there are."""
-        values, count = np.empty(0, complex), self.count(math.pi / 2)
+        values = np.empty(0, complex)
         for degree in (degree for degree in (12, 24) if degree * len(self.orders) <= most):
             guesses = self._guesses(degree)
             values = _sorted(self.function.all_refined(guesses[np.abs(guesses.imag) < math.pi], 1.0))
-            if np.count_nonzero(np.abs(values.imag) < math.pi / 2) == count:
+            angles = np.abs(values.imag)
+            angle = max(math.pi / 2 + np.array([0.1, 0.2, 0.3]), key=lambda x: np.abs(angles - x).min(initial=1))
+            if np.count_nonzero(angles < angle) == self.count(angle):
                 return Roots(values, True)
         return Roots(values, False)
 
@@ -233,6 +245,8 @@ class Fractional:
     def count(self, angle: float) -> int | None:
         """How many roots have |arg s| below that angle; None if one lies on its ray, or at s = 0."""
         function, far = self.function, 0.0
+        if not self.least > 1e-14 * np.abs(self.at_zero).max():
+            return None
         while _radius(np.abs(self.jacobian) * np.exp(-far * self.orders)[:, None]) > 0.9:
             far += 1 / self.orders.max()
         z, ends = complex(far, angle), []

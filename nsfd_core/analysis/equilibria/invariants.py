@@ -25,7 +25,7 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.shared_sums import expand_sides
 from nsfd_core.model.terms import Expander, Terms, combine, to_expr
 from nsfd_core.model.totals import Weights, conserved_totals, sum_text, weighted_sum
-from nsfd_core.model.without_memory import Separated, without_memory
+from nsfd_core.model.without_memory import Separated, transits, without_memory
 
 
 class Invariant(NamedTuple):
@@ -42,7 +42,8 @@ class Invariant(NamedTuple):
         return not self.stored and self.lasting == self.weights
 
     def at_rest(self, y: tuple[Expr, ...]) -> Expr:
-        return weighted_sum(self.lasting, y) + total(to_expr(Expander(y)(d * rate)) for d, rate in self.stored.items())
+        stored = total(delay * rate for delay, rate in self.stored.items())
+        return to_expr(Expander(y)(weighted_sum(self.lasting, y) + stored))
 
 
 def start_of(model: Model) -> list[Expr]:
@@ -151,8 +152,9 @@ def memory_notes(model: Model) -> Iterator[str]:
             "The model conserves sums of states and of integrals over the past, whose values come from the start and "
             f"the history. So the equilibria listed have {listing(sums, 4)}."
         )
+    held = [{transit.state} for transit in transits(system)]
     for own, value in zip(found, values, strict=True):
-        if own.stored and len(own.weights) == 1 and abs(value) > 1e-12 * max(map(abs, model.y0)):
+        if own.stored and own.weights.keys() in held and abs(value) > 1e-12 * max(map(abs, model.y0)):
             name = system.states[min(own.weights)]
             yield (
                 f"{name} starts {abs(value):.6g} {'above' if value > 0 else 'below'} the integral of its past, and "
