@@ -153,7 +153,7 @@ class Delayed:
         return not twice or self.count(stable.real.max() / 2) == len(roots) - len(stable)
 
     def _lines(self, parts: Array, listed: int) -> list[float]:
-        """Between the real parts, from left to right: past those `listed`, past the first stable one, and before it.
+        """Between the real parts, from left to right: past those `listed`, past the first stable one, and near to 0.
 
         The further left a line, the dearer the count along it.
         """
@@ -162,7 +162,9 @@ class Delayed:
         (stable,) = np.nonzero((gaps > 1e-6 * self.scale) & (parts < -1e-6 * self.scale))
         near = stable[(stable <= stable[:1] + listed) & (lines[stable] * self.longest > -4)]
         before = max(parts[parts < -1e-6 * self.scale].max(initial=-np.inf) / 2, -self.scale)
-        return list(dict.fromkeys(map(float, [*lines[near[-1:]], *lines[stable[:1]], before])))
+        options = [before, *(line for line in self.scale * np.array([-0.1, -0.2, -0.3]) if before > -0.01 * self.scale)]
+        clear = max(options, key=lambda line: np.abs(np.append(parts, 0) - line).min())
+        return list(dict.fromkeys(map(float, [*lines[near[-1:]], *lines[stable[:1]], clear])))
 
     def _guesses(self, degree: int, read: Array) -> Values:
         """The eigenvalues of the generator, with the past of the states that are `read` held at Chebyshev points."""
