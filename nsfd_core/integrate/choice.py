@@ -16,7 +16,18 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Scheme, Step
 from nsfd_core.storage import PathLike
 
-_COUNTING = ("nsfd", "grunwald-letnikov", "locally-exact", "pesn1", "pesn2", "pesn3", "euler", "midpoint", "heun", "rk4")
+_COUNTING = (
+    "nsfd",
+    "grunwald-letnikov",
+    "locally-exact",
+    "pesn1",
+    "pesn2",
+    "pesn3",
+    "euler",
+    "midpoint",
+    "heun",
+    "rk4",
+)
 RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
 _PLAIN = (float, type(None))
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
@@ -45,7 +56,7 @@ def choose_method(
     if method == "auto":
         raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")
     scheme = scheme_of(method)
-    step = scheme.step(system.piecewise, denominator)
+    step = step_of(scheme, system, denominator)
     if h is None:
         raise InputError(f"{scheme.name} takes fixed steps. Give their size h, above 0.")
     unused = "with a fixed h, rtol and atol have no effect. Leave out h to have the error controlled."
@@ -68,6 +79,14 @@ def scheme_of(method: PathLike) -> Scheme:
     from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
 
     return find_scheme(method)
+
+
+def step_of(scheme: Scheme, system: System, denominator: str | None) -> Step:
+    if not system.lags:
+        return scheme.step(system.piecewise, denominator)
+    from nsfd_core.schemes.delayed import delayed_step
+
+    return delayed_step(scheme, system, denominator)
 
 
 def counts_flows(method: PathLike) -> bool:
