@@ -12,6 +12,7 @@ from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ONE, Expr, building, const, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.settling import put_in
+from nsfd_core.model.memory import kept_totals
 from nsfd_core.model.shared_sums import expand_sides
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import UNIT, Expander, Product, Terms, combine
@@ -68,10 +69,7 @@ class Kept:
     def conserved(self) -> list[Weights]:
         """Also those that hold for these values alone: births may happen to equal deaths."""
         if len(set(self._orders)) > 1:
-            classes = [[own == order for own in self._orders] for order in dict.fromkeys(self._orders)]
-            alone = ([side if own else {} for side, own in zip(self._terms, chosen, strict=True)] for chosen in classes)
-            found = zip(classes, map(conserved_totals, alone), strict=True)
-            return sorted((w for chosen, totals in found for w in totals if chosen[min(w)]), key=min)
+            return kept_totals(self._system, self._orders)
         return max(self._system.conserved, conserved_totals(self._terms), key=len)
 
     @cached_property

@@ -230,8 +230,7 @@ def _check_memory(model: Model) -> None:
     system = model.system
     if system.lags and system.memory.orders:
         raise InputError("analyse is not supported for a model with both delays and Caputo derivatives.")
-    if system.memory.history:
-        check_history(system, model.p, 0.0)
+    check_history(system, model.p, 0.0)
     invariants(model)  # it may refuse, which must come before anything is printed
 
 

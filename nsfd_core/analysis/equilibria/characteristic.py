@@ -68,14 +68,14 @@ class Characteristic(NamedTuple):
             if (root := self.refined(complex(guess), scale)) is not None:
                 yield from (root, root.conjugate()) if guess.imag else (complex(root.real),)
 
-    def turn(self, z: complex, heading: complex, remaining: Callable[[complex, Array], float]) -> float | None:
+    def turn(self, z: complex, heading: complex, remaining: Callable[[complex, Array], float], steps: int) -> float | None:
         """The change in arg det T along a ray on which T' does not grow; None if it comes too near to a root.
 
         Each step is so short that T^-1 T(next) stays within 1/2 of the identity in spectral radius, all the way.
         `remaining` gives the distance to the end, from the place and the sizes of the entries of T^-1.
         """
         angle, sizes = 0.0, np.abs(self.matrices)
-        for _ in range(_MOST_STEPS // (1 + len(sizes[0]) ** 2 // 2000)):
+        for _ in range(steps // (1 + len(sizes[0]) ** 2 // 2000)):
             try:
                 inverse = np.linalg.inv(self(z))
                 if (left := remaining(z, np.abs(inverse))) <= 0:
@@ -136,7 +136,7 @@ class Delayed:
             counts = []
             for line in self._lines(values.real, listed)[-1 if briefly else 0 :]:
                 right = values[values.real > line]
-                counts.append(self.count(line))
+                counts.append(self.count(line, _MOST_STEPS * most // MOST_UNKNOWNS))
                 if counts[-1] == len(right) and self._is_parted(right):
                     return Roots(values, True) if briefly else Roots(right, True, line)
                 if counts[-1] is not None:
@@ -182,7 +182,7 @@ class Delayed:
         values = np.linalg.eigvals(np.vstack([top, -below / self.longest])).astype(complex)
         return values[np.abs(values.imag) * self.longest < 2 * degree]
 
-    def count(self, line: float) -> int | None:
+    def count(self, line: float, steps: int = _MOST_STEPS) -> int | None:
         """How many roots have a real part above `line`.
 
         There and beyond some radius, T = D (I - M) with D diagonal and M of spectral radius below 1. That gives the
@@ -195,10 +195,10 @@ class Delayed:
             return None
         height = 0.1 * self.scale
         while _radius(others / np.hypot(height, damping)[:, None]) > 0.999:
-            if (height := 2 * height) * self.longest > _MOST_STEPS:
+            if (height := 2 * height) * self.longest > steps:
                 return None
         top, diagonal = complex(line, height), damping + 1j * height
-        down = self.function.turn(top, -1j, lambda z, _: z.imag)
+        down = self.function.turn(top, -1j, lambda z, _: z.imag, steps)
         arc = np.angle(diagonal).sum() + _angle(self.function(top) / diagonal[:, None])
         return None if down is None else round((arc + down) / math.pi)
 
@@ -259,7 +259,7 @@ class Fractional:
             ends.append(z)
             return math.inf if _radius(inverse @ rest) > 0.3 else 0.0
 
-        if (inward := function.turn(z, -1, remaining)) is None:
+        if (inward := function.turn(z, -1, remaining, _MOST_STEPS)) is None:
             return None
         inward += _angle(np.linalg.solve(function(ends[-1]), self.at_zero))
         arc = _angle(np.eye(len(self.orders)) - self.jacobian * np.exp(-z * self.orders)[:, None])

@@ -24,6 +24,7 @@ from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, const, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.lazy import lazy
+from nsfd_core.model.memory import kept_totals
 from nsfd_core.model.totals import sum_text
 from nsfd_core.model.without_memory import with_lagged_states, without_memory
 from nsfd_core.schemes.classical import euler
@@ -131,7 +132,7 @@ class Theorem:
             signed = listing(system.states[i] for i in sorted(system.signed))
             conditions.append(f"all states but {signed} positive" if signed else "all states positive")
         if self.space.free:
-            kept = with_lagged_states(system).conserved
+            kept = kept_totals(with_lagged_states(system))
             conditions += [f"{sum_text(w, system.states)} as at the model's start" for w in kept]
         else:
             totals = zip(levels.totals, levels.values, strict=True)
