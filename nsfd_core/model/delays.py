@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from fractions import Fraction
-from typing import NamedTuple
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import (
@@ -16,7 +14,6 @@ from nsfd_core.expr.graph import (
     Expr,
     H,
     Signed,
-    call,
     const,
     fold,
     rebuild,
@@ -27,11 +24,10 @@ from nsfd_core.expr.graph import (
     walk,
     where,
 )
-from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.memory import lags_in
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, Product, Terms, combine, to_expr
+from nsfd_core.model.terms import Expander, Product, Terms, to_expr
 
 
 def start_of(i: int) -> Expr:
@@ -132,19 +128,6 @@ def from_rows(system: System, roots: Sequence[Expr]) -> list[Expr]:
     return substitute(distributed(system, roots, for_output=True), names)
 
 
-class Transit(NamedTuple):
-    """A state that holds what has come in at the rate `inflow` during the last `delay`, less what `decay` has taken.
-
-    It is so if what leaves is exp(-decay*delay) times the lagged inflow, which is the `factor` given here.
-    """
-
-    state: int
-    inflow: Expr
-    decay: Expr
-    delay: Expr
-    factor: Expr
-
-
 class Matcher:
     """Finds rates that are others of an earlier time, whether written as lag(b*S*I, tau) or as b*S(t - tau)*..."""
 
@@ -179,37 +162,6 @@ class Matcher:
             varying, constant = product.split(self.varies)
             found.setdefault(varying, {})[constant] = number
         return found
-
-    def transits(self) -> list[Transit]:
-        return [found for i, side in enumerate(self.system.rhs) if lags_in([side]) and (found := self._transit(i))]
-
-    def _transit(self, i: int) -> Transit | None:
-        decay, by_delay = Terms(), dict[Expr, Terms]()
-        for product, number in self.expand(self.system.rhs[i]).items():
-            varying, constant = product.split(self.varies)
-            if varying == Product({self.system.y[i]: 1}):
-                decay[constant] = -number
-            elif (
-                own := self.unlagged(product.expr(number)) if lags_in(product.factors) else (ZERO, product.expr(number))
-            ):
-                by_delay[own[0]] = combine([(1, by_delay.get(own[0], {})), (1, self.expand(own[1]))])
-            else:
-                return None
-        if len(by_delay) != 2:
-            return None
-        # The inflow may be delayed too, as in a second stage. It is then the one that comes first.
-        (early, inflow), (late, outflow) = sorted(by_delay.items(), key=lambda item: self._length(item[0]))
-        factor = self.ratio(combine([(Fraction(-1), outflow)]), inflow)
-        delay = self.expand(late - early)
-        if factor is None or min(delay.values(), default=0) <= 0 and early is not ZERO or not (decay or factor is ONE):
-            return None
-        signs = [to_expr(inflow), factor]  # the state that loses the flow and gets it back has the same form
-        if not all(value > 0 for value in evaluate(signs, dict.fromkeys(symbols_in(*signs), 0.1))):
-            return None
-        return Transit(i, call("lag", to_expr(inflow), early), to_expr(decay), to_expr(delay), factor)
-
-    def _length(self, delay: Expr) -> tuple[bool, Fraction]:
-        return delay is not ZERO, sum(self.expand(delay).values(), Fraction())
 
 
 _ANY = symbol("lag.any")

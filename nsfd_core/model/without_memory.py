@@ -9,12 +9,13 @@ from typing import NamedTuple
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, call, fold, rebuild, substitute, symbol, symbols_in, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.signs import vanishes
-from nsfd_core.model.delays import Matcher, Transit
+from nsfd_core.model.delays import Matcher
 from nsfd_core.model.flows import ONE_UNIT, Flow, Side, right_hand_sides
 from nsfd_core.model.infections import with_averted
 from nsfd_core.model.memory import Memory, lags_in
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander
+from nsfd_core.model.terms import Expander, to_expr
+from nsfd_core.model.transits import Transit, find_transits
 
 
 def without_lags(roots: Iterable[Expr]) -> list[Expr]:
@@ -82,16 +83,19 @@ def by_generations(system: System, values: Mapping[Expr, float] | None = None) -
     """
     if not system.lags:
         return without_memory(system)
-    stays = tuple((transit, _mean_stay(transit, values)) for transit in transits(system))
-    return system.remembered(("generations", stays), lambda: _staged(with_lagged_states(system), stays))
+    stays = [(transit, _mean_stay(transit, values)) for transit in transits(system)]
+    return system.remembered(
+        ("generations", *(stay for _, stay in stays)), lambda: _staged(with_lagged_states(system), stays)
+    )
 
 
 def transits(system: System) -> list[Transit]:
-    return system.remembered("transits", lambda: Matcher(with_lagged_states(system)).transits())
+    """The states that everyone leaves, sooner by decay or else at a fixed age."""
+    return [own for own in find_transits(with_lagged_states(system)) if own.decay is not ZERO or own.factor is ONE]
 
 
 def _mean_stay(transit: Transit, values: Mapping[Expr, float] | None) -> Expr:
-    _, _, decay, delay, factor = transit
+    decay, factor, delay = transit.decay, transit.factor, to_expr(Expander()(transit.oldest - transit.youngest))
     if values is not None and not evaluate([delay], values)[0]:
         return ZERO
     if decay is ZERO:
@@ -107,8 +111,8 @@ def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
         rates.setdefault((flow.sources, flow.targets), []).append(flow)
     onward: dict[int, set[int]] = {}
     for (i, inflow, *_), stay in stays:
-        read = any(system.y[i] in symbols_in(flow.rate) for flow in system.flows if i not in flow.taken)
-        if stay is ZERO and read or system.new_infections and i not in infected:
+        others = (flow.rate for flow in system.flows if i not in flow.taken)
+        if stay is ZERO and system.y[i] in symbols_in(*others) or system.new_infections and i not in infected:
             continue
         (plain,) = without_lags([inflow])
         for arrow, flows in [(arrow, flows) for arrow, flows in rates.items() if i in flows[0].taken]:

@@ -124,7 +124,9 @@ class Analysis:
         """R0, the equilibria and global stability with its proof: a fragment for \\input, which needs amsmath."""
         from nsfd_core.analysis.lyapunov.paper import as_latex
 
-        return as_latex(self.model, self._next_generation, self._listed, self._global.theorem, self.stability_changes or ())
+        return as_latex(
+            self.model, self._next_generation, self._listed, self._global.theorem, self.stability_changes or ()
+        )
 
     def as_dict(self) -> Part:
         """What `nsfd analyse --json` prints."""

@@ -68,7 +68,9 @@ class Characteristic(NamedTuple):
             if (root := self.refined(complex(guess), scale)) is not None:
                 yield from (root, root.conjugate()) if guess.imag else (complex(root.real),)
 
-    def turn(self, z: complex, heading: complex, remaining: Callable[[complex, Array], float], steps: int) -> float | None:
+    def turn(
+        self, z: complex, heading: complex, remaining: Callable[[complex, Array], float], steps: int
+    ) -> float | None:
         """The change in arg det T along a ray on which T' does not grow; None if it comes too near to a root.
 
         Each step is so short that T^-1 T(next) stays within 1/2 of the identity in spectral radius, all the way.
@@ -144,7 +146,21 @@ class Delayed:
             if counts[-1] is None:
                 break
             degree *= 2
-        return Roots(values[values.real > -1e-6 * self.scale], False)
+        return self._perron_root() or Roots(values[values.real > -1e-6 * self.scale], False)
+
+    def _perron_root(self) -> Roots | None:
+        """Where no state inhibits another, nor its own future, the rightmost root is real (Perron and Frobenius)."""
+        from scipy.optimize import brentq
+
+        def gap(z: float) -> float:
+            return float(np.linalg.eigvals(-self.function(z).real).real.max())
+
+        if min(self.matrices[1:].min(), (self.matrices[0] - np.diag(self.matrices[0].diagonal())).min()) < 0:
+            return None
+        if gap(low := -self.scale) < 0:
+            return Roots(np.empty(0, complex), True, low)
+        root = brentq(gap, low, max(gap(0), 0) + self.scale, xtol=1e-15 * self.scale)
+        return Roots(np.array([root], dtype=complex), True, root - 1e-9 * self.scale)
 
     def _is_parted(self, roots: Values) -> bool:
         """A second count, so that a stable root which was found twice cannot stand in for one that grows."""

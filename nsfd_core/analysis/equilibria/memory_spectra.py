@@ -118,7 +118,9 @@ class Spectra:
             sign = _sure_sign(math.pi / 2 - abs(root.imag), margins, 1e-13)
         # A real root passes through s = 0 where det T(0) changes sign. On the stable side no root shows that coming.
         least = [own.least for own in (first, *copies)]
-        side = np.linalg.slogdet(first.at_zero)[0] * _sure_sign(least[0], least[1:], 1e-14 * np.abs(first.at_zero).max())
+        side = np.linalg.slogdet(first.at_zero)[0] * _sure_sign(
+            least[0], least[1:], 1e-14 * np.abs(first.at_zero).max()
+        )
         unseen = side * (-1) ** np.count_nonzero(logs.imag == 0) < 0
         growths = np.append(turned(np.exp(logs * orders.min()), orders.min()), least[0] * (1 if unseen else -1))
         sign = max(sign, -side)

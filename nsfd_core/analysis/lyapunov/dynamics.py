@@ -87,7 +87,9 @@ class Dynamics:
         self.star_exprs = [x.plain for x in star]
         self.divisors: dict[int, Sum] = {}  # what each stands for; it is 1 at the equilibrium
         self._states = {
-            y: combined([(1, {variable(v): self.scales[v % self.n]}), (v % self.n in self.signed, {UNIT: star[v % self.n]})])
+            y: combined(
+                [(1, {variable(v): self.scales[v % self.n]}), (v % self.n in self.signed, {UNIT: star[v % self.n]})]
+            )
             for v, y in enumerate(self.variables)
         }
         self._varies = variation(self._states)
@@ -221,7 +223,9 @@ class Dynamics:
             raise NoProof(f"the divisor in {quoted(node)} is not a sum of positive terms".replace(".next", "_next"))
         if len(own) > 1:
             u = self._divisor(own)
-            for level in range(self.depth if self.equations.old else 0):  # so that the same divisor at the other step has a number too
+            for level in range(
+                self.depth if self.equations.old else 0
+            ):  # so that the same divisor at the other step has a number too
                 self.at_level(variable(u), level)
             common = product(common, variable(u))
         result = {tuple((v, -n) for v, n in common if n > 0 or v not in self.divisors): value**-1}
@@ -232,7 +236,10 @@ class Dynamics:
 
     def _divisor(self, p: Sum) -> int:
         alike = (u for u, known in self.divisors.items() if known.keys() == p.keys())
-        u = next((u for u in alike if not combined([(1, p), (-1, self.divisors[u])])), max(2, self.depth) * self.n + len(self.divisors))
+        u = next(
+            (u for u in alike if not combined([(1, p), (-1, self.divisors[u])])),
+            max(2, self.depth) * self.n + len(self.divisors),
+        )
         self.divisors.setdefault(u, p)
         return u
 

@@ -174,7 +174,8 @@ def _changes(searches: Sequence[Any], write: Latex) -> Iterator[str]:
         name = write.inline(symbol(search["parameter"])) if search["parameter"] else search["label"]
         low, high = search["range"]
         said = [
-            f"at {own['value']:.7g}" + (f", where oscillations of period {own['period']:.7g} set in" if own["period"] else "")
+            f"at {own['value']:.7g}"
+            + (f", where oscillations of period {own['period']:.7g} set in" if own["period"] else "")
             for own in search["changes"]
         ]
         found = f"that stability changes {'; and '.join(said)}" if said else "no change of stability"

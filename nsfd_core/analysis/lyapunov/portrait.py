@@ -113,7 +113,10 @@ class Portrait(NamedTuple):
                 count = _affordable(space.step, _PATHS, 20_000 if plane else 60)
                 run = space.step.run(start.tolist(), (0.0, count * h), h)
             else:
-                end = min(refuter.runs.of_model(start).end or np.inf, (300 if plane else 10) / space.rates[0])
+                end = min(
+                    refuter.runs.of_model(start).end or np.inf,
+                    (300 if plane else 50 if self.model.system.lags else 10) / space.rates[0],
+                )
                 run = refuter.runs.run(start, end * np.linspace(0, 1, 20_000) ** 2, 1e-8)
             points = np.clip(run.y[states] if plane else np.vstack([run.t, run.y[states]]), -1e100, 1e100)
             failing, late = k == 0 and self.start is not None, points[:, points.shape[1] // 2 :]

@@ -43,7 +43,9 @@ class Refuter:
 
     def __init__(self, space: Space, quickly: bool = False) -> None:
         self.space, self.tried, self.reached = space, 0, 0
-        self.rests = _with_memory(space.model, quickly) if space.model.system.has_memory else rest_points(space, quickly)
+        self.rests = (
+            _with_memory(space.model, quickly) if space.model.system.has_memory else rest_points(space, quickly)
+        )
         self.runs, self._quickly, n = LongRuns(space, self.rests), quickly, len(space.model.states)
         self.starts = self.runs.starts(max(2, min(_MODEL_STARTS, 600 // n))) if n <= _MOST_STATES else []
         # Each of these is the limit of some positive start: a stable one of those nearby, and any other of itself.

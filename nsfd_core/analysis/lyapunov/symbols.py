@@ -108,7 +108,9 @@ class Symbols:
         if isinstance(part, Memory):
             own = self.monomial(part.monomial, True)
             own = self.g(own) if d.survives(part.monomial) else own
-            return self.constant(weight) * (own if d.discrete else self.integral(own, d.equations.delays[part.level - 1]))
+            return self.constant(weight) * (
+                own if d.discrete else self.integral(own, d.equations.delays[part.level - 1])
+            )
         (own,) = substitute([part_expr(d, part, self.stars)], dict(zip(d.equations.y, self.y, strict=True)))
         return self.constant(weight) * own
 

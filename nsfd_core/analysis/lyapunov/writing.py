@@ -184,7 +184,9 @@ class Writer:
     def _reasons(self, reasons: Sequence[Reason], texts: dict[str, str]) -> str:
         runs = itertools.groupby(reasons, lambda reason: reason.source)
         merged = ((source, [i for reason in run for i in reason.states]) for source, run in runs)
-        return "; ".join(texts[source].format(self._states(states), V=self.V, keeps=self._keeps) for source, states in merged)
+        return "; ".join(
+            texts[source].format(self._states(states), V=self.V, keeps=self._keeps) for source, states in merged
+        )
 
     def _bounds(self) -> Iterator[str]:
         write, d, argument = self.write, self.d, self.argument
@@ -192,7 +194,9 @@ class Writer:
             own = "its own new value" if d.discrete else "that state"
             yield write.paragraph(f"Each loss of a state is proportional to {own}, so positive states stay positive.")
         if held := sorted(d.signed - write.system.signed):
-            yield write.paragraph(f"That is not claimed of {self._states(held)}, and the proof allows either sign there.")
+            yield write.paragraph(
+                f"That is not claimed of {self._states(held)}, and the proof allows either sign there."
+            )
         yield write.paragraph(f"The solution is bounded: {self._reasons(argument.bounded, _BOUNDED)}.")
         if argument.persistent:
             reasons = self._reasons(argument.persistent, _PERSISTENT)
