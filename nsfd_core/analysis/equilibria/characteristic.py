@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.analysis.equilibria.large_spectra import Values
+from nsfd_core.equilibria.newton import Rows
 from nsfd_core.expr.numeric import Array
 
 MOST_UNKNOWNS = 1500  # of a collocation
@@ -47,7 +49,7 @@ class Characteristic(NamedTuple):
 
     def refined(self, z: complex, scale: float) -> complex | None:
         """The root near z, by Newton's method on T(z) v = 0. A repeated root is found to fewer digits."""
-        v, step, first = np.random.default_rng(0).normal(size=self.matrices.shape[1]), math.inf, z
+        v, step, first = np.cos(np.arange(self.matrices.shape[1]) ** 2.0), complex(math.inf), z
         for k in range(_ITERATIONS):
             slopes = self._sum(self.slope, self.exponents * np.exp(self.exponents * z), self.matrices)
             try:
@@ -55,7 +57,7 @@ class Characteristic(NamedTuple):
             except np.linalg.LinAlgError:  # singular to the last bit
                 return z
             if k:  # the first pass only finds v
-                z -= (step := 1 / np.vdot(v, u))
+                z -= (step := complex(1 / np.vdot(v, u)))
             v = u / np.linalg.norm(u)
             if not abs(z - first) < 1e-2 * (abs(first) + scale):
                 return None
@@ -95,7 +97,7 @@ def _radius(matrix: Array | Values) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def _angle(matrix: Values) -> float:
+def _angle(matrix: NDArray[Any]) -> float:
     """arg det of a matrix that is joined to the identity by ones whose eigenvalues have positive real parts."""
     return float(np.angle(np.linalg.eigvals(matrix)).sum())
 
@@ -103,7 +105,7 @@ def _angle(matrix: Values) -> float:
 def _chebyshev(degree: int) -> tuple[Array, Array, Array]:
     """Points from 0 to 1, their barycentric weights, and the matrix that differentiates."""
     points = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
-    weights = (-1.0) ** np.arange(degree + 1)
+    weights = np.resize(np.array([1.0, -1.0]), degree + 1)
     weights[[0, -1]] /= 2
     slopes = weights / weights[:, None] / (points[:, None] - points + np.eye(degree + 1))
     return points, weights, slopes - np.diag(slopes.sum(axis=1))
@@ -182,7 +184,7 @@ class Delayed:
         clear = max(options, key=lambda line: np.abs(np.append(parts, 0) - line).min())
         return list(dict.fromkeys(map(float, [*lines[near[-1:]], *lines[stable[:1]], clear])))
 
-    def _guesses(self, degree: int, read: Array) -> Values:
+    def _guesses(self, degree: int, read: Rows) -> Values:
         """The eigenvalues of the generator, with the past of the states that are `read` held at Chebyshev points."""
         if self.longest * np.abs(self.matrices).max() < 1e-6:  # rounding would cost more than to leave the delays out
             return np.linalg.eigvals(self.matrices.sum(axis=0)).astype(complex)

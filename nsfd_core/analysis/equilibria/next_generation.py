@@ -13,7 +13,7 @@ from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
 from nsfd_core.analysis.equilibria.invariants import invariants
 from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.equilibria.matrices import LARGE, Matrix, entries_of, matrix_function, slopes_of, solver
-from nsfd_core.errors import listing, quoted
+from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.printing import to_text
@@ -23,7 +23,7 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.terms import Expander
 from nsfd_core.model.totals import sum_text, weighted_sum
-from nsfd_core.model.without_memory import by_generations
+from nsfd_core.model.without_memory import by_generations, transits
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,21 +108,23 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
     system, at_point = model.system, model.bindings | dict(zip(model.system.y, point.tolist(), strict=True))
     if system.lags and system.memory.orders:
         raise NoR0("it is not supported for a model with both delays and Caputo derivatives.")
-    expand = Expander()
-    for own in invariants(model).values():
-        present = {i in own.lasting for i in own.weights if point[i]}
-        if len(present) > 1 or any(evaluate(own.stored.values(), at_point)):
-            if not expand(*put_in([weighted_sum(own.weights, staged.system.rhs)], model.bindings)):
-                raise NoR0(
-                    f"without infection, the memory still moves {sum_text(own.weights, system.states)} away from its "
-                    "start. R0 is not supported for such a model."
-                )
-    if system.lags:
-        yield (
-            "A delay counts by who survives it. A state that holds its inflow for a fixed time is taken as one with "
-            "that mean stay, and as starting with just what its history put in. A delay can make the disease-free "
-            "state unstable although R0 < 1, so read its stability under Equilibria."
+    try:
+        found = invariants(model).values()
+    except InputError as error:
+        raise NoR0(str(error)) from None
+    for own in found:
+        moved = len({i in own.lasting for i in own.weights if point[i]}) > 1 or any(
+            evaluate(own.stored.values(), at_point)
         )
+        if moved and not Expander()(*put_in([weighted_sum(own.weights, staged.system.rhs)], model.bindings)):
+            raise NoR0(
+                f"even without infection, the memory moves {sum_text(own.weights, system.states)} away from its "
+                "start. R0 is not supported for such a model."
+            )
+    if transits(system):
+        yield "A state that is left after a fixed time counts by its mean stay, and by the share that survives it."
+    if system.lags:
+        yield "With delays, R0 < 1 need not make the disease-free state stable. Read its stability under Equilibria."
 
 
 def r0(model: Model, t0: float = 0.0) -> float | None:

@@ -45,7 +45,7 @@ def stability(model: Model, state: Sequence[float], levels: Levels | None = None
     """The stability of `state` in the steady model. `levels` saves working them out again."""
     model, order = steady(model).model, 1.0
     if model.system.has_memory:
-        model = with_system(model, at_values(model.system, model.p))
+        model, levels = with_system(model, at_values(model.system, model.p)), None
         (order, *others) = set(model.values_of(model.system.memory.orders or [ONE]))
         delays = Separated.of(model.system).delays
         if delays and model.system.memory.orders:

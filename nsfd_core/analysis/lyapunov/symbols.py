@@ -43,7 +43,7 @@ class Symbols:
 
     def integral(self, root: Expr, delay: Expr) -> Expr:
         """Over the last `delay`."""
-        return Expr(self.write.names[self.letter("P", "Q", "past")], (root, delay))
+        return Expr(self.write.names[self.letter("P", "Q", "integral")], (root, delay))
 
     def constant(self, c: Scalar) -> Expr:
         if not self.d.field.definite:

@@ -28,7 +28,7 @@ _PERSISTENT = {
 }
 _FRACTIONAL = (
     "For an order below 1, {V} need not fall, so LaSalle's principle is replaced by a maximum principle. The solution "
-    "and its derivative are bounded, so it is uniformly Holder continuous, and its shifts in time have limits. These "
+    "and its derivative are bounded, so it is uniformly continuous, and its shifts in time have limits. These "
     "solve the same equations at all times, past and future, with Marchaud's derivative: a positive multiple of the "
     "integral of the present value less the value a time ago, against a negative power of that time. The inequality "
     "above holds for them too. The limit set is compact, so take one of them and a time at which {V} has its largest "
@@ -37,8 +37,8 @@ _FRACTIONAL = (
     "LaSalle's principle gives the same. On that past, where whatever is constant has the derivative 0:"
 )
 _FRACTIONAL_END = (
-    "So the largest value of {V} on the limit set is 0. Then {V} is constant along every limit, and the same steps show "
-    "that each is the equilibrium. So the solution tends to it."
+    "So the largest value of {V} on the limit set is 0. Then {V} is constant along every limit, and the same steps "
+    "show that each is the equilibrium. So the solution tends to it."
 )
 
 
