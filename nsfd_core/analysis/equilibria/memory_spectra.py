@@ -81,7 +81,7 @@ class Spectra:
 
     def _delayed(self, delays: Array, stack: Array) -> Spectrum:
         acts, counted, bound = np.asarray(stack.any(axis=(0, 1))), True, -math.inf
-        parts, found = [], list[tuple[complex, int]]()
+        parts, found = list[Array](), list[tuple[complex, int]]()
         for block in blocks(*([np.flatnonzero(row).tolist() for row in rows] for rows in (acts, acts.T))):
             own = stack[:, :, block][..., block]
             used = [0, *(np.flatnonzero(own[0, 1:].any(axis=(1, 2))) + 1)]

@@ -36,7 +36,7 @@ def _items(texts: list[str]) -> list[str]:
 
 def totals(report: Report) -> Iterator[str]:
     yield "\nTotals"
-    said = []
+    said, fractional = [], min(report["orders"].values(), default=1) < 1
     for entry in report["conserved"]:
         when = "" if entry["for_all_parameters"] else " for these parameter values"
         between = ", between events" if report["has_events"] else ""
@@ -46,9 +46,10 @@ def totals(report: Report) -> Iterator[str]:
     for law in report["laws"]:
         when = "" if law["for_all_parameters"] else " for these parameter values"
         limit = "" if law["limit"] is None or report["has_events"] else f", so it tends to {law['limit']:.10g}"
-        verb = "has the Caputo derivative" if min(report["orders"].values(), default=1) < 1 else "changes at the rate"
+        verb = "has the Caputo derivative" if fractional else "changes at the rate"
         said.append(f"{abridged(law['total'])} {verb} {abridged(law['change'])}{when}{limit}.")
-    said += [f"{abridged(entry['total'])} stays at {entry['level']} once it is there." for entry in report["levels"]]
+    once = "if it starts there" if fractional else "once it is there"
+    said += [f"{abridged(entry['total'])} stays at {entry['level']} {once}." for entry in report["levels"]]
     shown = said if len(said) <= _MOST_LINES else said[:_FEW]
     yield from map(wrapped, shown)
     if len(said) > len(shown):
