@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from fractions import Fraction
-from typing import NamedTuple
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import (
@@ -29,7 +27,7 @@ from nsfd_core.expr.graph import (
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.memory import lags_in
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, Product, Terms, combine, to_expr
+from nsfd_core.model.terms import Expander, Product, Terms, to_expr
 
 
 def start_of(i: int) -> Expr:
@@ -130,19 +128,6 @@ def from_rows(system: System, roots: Sequence[Expr]) -> list[Expr]:
     return substitute(distributed(system, roots, for_output=True), names)
 
 
-class Transit(NamedTuple):
-    """A state that holds what has come in at the rate `inflow` during the last `delay`, less what `decay` has taken.
-
-    It is so if what leaves is exp(-decay*delay) times the lagged inflow, which is the `factor` given here.
-    """
-
-    state: int
-    inflow: Expr
-    decay: Expr
-    delay: Expr
-    factor: Expr
-
-
 class Matcher:
     """Finds rates that are others of an earlier time, whether written as lag(b*S*I, tau) or as b*S(t - tau)*..."""
 
@@ -177,23 +162,6 @@ class Matcher:
             varying, constant = product.split(self.varies)
             found.setdefault(varying, {})[constant] = number
         return found
-
-    def transits(self) -> list[Transit]:
-        return [found for i, side in enumerate(self.system.rhs) if lags_in([side]) and (found := self._transit(i))]
-
-    def _transit(self, i: int) -> Transit | None:
-        inflow, decay, leaving = Terms(), Terms(), Terms()
-        for product, number in self.expand(self.system.rhs[i]).items():
-            varying, constant = product.split(self.varies)
-            if lags_in(product.factors):
-                leaving[product] = -number
-            elif varying == Product({self.system.y[i]: 1}):
-                decay[constant] = -number
-            else:
-                inflow[product] = number
-        own = self.unlagged(to_expr(leaving))
-        factor = own and self.ratio(self.expand(own[1]), combine([(Fraction(1), inflow)]))
-        return Transit(i, to_expr(inflow), to_expr(decay), own[0], factor) if own and factor else None
 
 
 _ANY = symbol("lag.any")
