@@ -8,6 +8,7 @@ scheme's error, and the state between the two flows would gather the difference 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable, Sequence
 
 from nsfd_core.errors import quoted
 from nsfd_core.expr.graph import (
@@ -73,7 +74,13 @@ def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arri
         """Rescaled to the denominator h, which keeps the equilibria if the two flows have different denominators."""
         return counter * (H / (step.phi[min(flows[tally[0][0]].change)] if step.phi else PHI))
 
-    moved = list(map(amount, tallies, substitute(step.updates[n:], dict.fromkeys(counted.y[n:], ZERO))))
+    def from_zero(roots: Iterable[Expr]) -> list[Expr]:
+        return substitute(roots, dict.fromkeys(counted.y[n:], ZERO))
+
+    def checks(given: Sequence[Check]) -> tuple[Check, ...]:
+        return tuple(map(Check, from_zero(check.condition for check in given), (check.message for check in given)))
+
+    updates = from_zero(step.updates)
     short = {
         quoted(system.describe(flow)): _starts_short(system, own)
         for own in find_transits(system)
@@ -84,8 +91,9 @@ def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arri
         cause = [condition for flow, condition in short.items() if flow in check.message]
         warnings.append(Check(call("and", check.condition, cause[0]), check.message) if cause else check)
     return dataclasses.replace(
-        step, updates=step.updates[:n], differences=step.differences and step.differences[:n], embedded=None,
-        phi=step.phi and step.phi[:n], warnings=tuple(warnings), moved=tuple(moved), reads_past=True,
+        step, updates=tuple(updates[:n]), differences=step.differences and step.differences[:n], embedded=None,
+        phi=step.phi and step.phi[:n], errors=checks(step.errors), warnings=checks(warnings),
+        moved=tuple(map(amount, tallies, updates[n:])), reads_past=True,
     )  # fmt: skip
 
 
