@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from nsfd_core.expr.graph import CONDITIONS, ONE, ZERO, Expr, add, fold, mul, sub
+from nsfd_core.expr.graph import CONDITIONS, INF, ONE, ZERO, Expr, add, call, fold, mul, sub, where
 from nsfd_core.expr.operators import OPERATORS
 
 
-def jacobian(roots: Iterable[Expr], variables: Sequence[Expr]) -> list[dict[int, Expr]]:
-    """For each root, its derivatives that are not zero, by the variable's position."""
+def jacobian(roots: Iterable[Expr], variables: Sequence[Expr], finite: bool = False) -> list[dict[int, Expr]]:
+    """For each root, its derivatives that are not zero, by the variable's position.
+
+    With `finite`, a function whose slope is not finite, such as a square root at 0, counts as constant there. The other
+    terms keep their slopes, so the derivatives of roots that add up to 0 still add up to 0.
+    """
 
     def rule(node: Expr, inner: list[dict[int, Expr]]) -> dict[int, Expr]:
         if node.op in CONDITIONS or not any(inner):
@@ -21,6 +25,8 @@ def jacobian(roots: Iterable[Expr], variables: Sequence[Expr]) -> list[dict[int,
             slopes = {k: mul(node.args[0], slope) for k, slope in inner[1].items()}
         else:
             slopes = {k: _chain(node, [d.get(k, ZERO) for d in inner]) for k in set().union(*inner)}
+            if finite and node.op not in ("mul", "neg", "where"):
+                slopes = {k: where(call("abs", slope) < INF, slope, 0) for k, slope in slopes.items()}
         return {k: slope for k in sorted(slopes) if (slope := slopes[k]) is not ZERO}
 
     return fold(roots, rule, {variable: {k: ONE} for k, variable in enumerate(variables)})

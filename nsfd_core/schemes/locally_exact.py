@@ -16,7 +16,6 @@ from fractions import Fraction
 from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import (
-    INF,
     ONE,
     TIME,
     ZERO,
@@ -101,9 +100,8 @@ class _Linearised:
         self.system, self.y, self.size = system, system.y, len(system.y) - system.counters
         self.bounded = [i for i in range(self.size) if i not in system.signed]
         self.f = substitute(system.rhs, {TIME: TIME + H / 2})
-        self.J = J = jacobian(self.f, self.y)
-        if any(node.op in ("sqrt", "pow", "div", "log", "asin", "acos", "acosh") for node in system.nodes):
-            self.J = J = [{j: where(_size(x) < INF, x, 0) for j, x in row.items()} for row in J]  # as sqrt has at 0
+        steep = any(node.op in ("sqrt", "pow", "div", "log", "asin", "acos", "acosh") for node in system.nodes)
+        self.J = J = jacobian(self.f, self.y, finite=steep)
         # The size of the eigenvalues, by a measure that the units of the states do not change.
         self.rate = sqrt(
             total(_size(x * J[j][i]) for i, row in enumerate(J) for j, x in row.items() if i in J[j]) + _TINY

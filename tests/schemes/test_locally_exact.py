@@ -184,6 +184,16 @@ def test_an_absent_strain_stays_absent_and_a_trace_is_not_lost():
     assert run["S"][-1] == pytest.approx(0.5, rel=1e-6)
 
 
+@pytest.mark.parametrize("rate", ["sqrt(U)", "U^0.3", "U/(1 + sqrt(U))", "sqrt(U*A)"])
+def test_an_infinite_slope_beside_a_finite_one_moves_no_total_and_no_bystander(rate):
+    flows = ["A -> U : A", f"U -> V : {rate}", "U -> W : 5*U", "X -> A : 1e-12*X"]
+    model = Model(flows, initial={"A": 1, "U": 0, "V": 0, "W": 0, "X": 100})
+    for h in (0.1, 1, 10):
+        run = solve(model, (0, h), METHOD, h=h)
+        assert run.y[:, -1].sum() == pytest.approx(101, rel=1e-14)
+        assert run["X"][-1] == pytest.approx(100, rel=1e-10)
+
+
 def test_an_infinite_slope_and_a_signed_state():
     model = Model(equations={"u": "1 - sqrt(u)", "v": "-2 - v"}, initial={"u": 0, "v": 1}, signed=["v"])
     assert solve(model, (0, 60), METHOD, h=0.5).y[:, -1] == pytest.approx([1, -2], rel=1e-9)
