@@ -18,6 +18,7 @@ from nsfd_core.integrate.watched import totals_by_value
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights
+from nsfd_core.schemes.pivots import LARGE
 
 _SAMPLES = 50
 _DRIFT = 1e-9  # of the amounts involved: more than rounding gathers in any feasible run
@@ -38,6 +39,17 @@ class Total(NamedTuple):
 
     def size(self, state: Sequence[float]) -> float:
         return sum(map(abs, map(mul, self.weights, state)))
+
+
+def keeps_totals(system: System, method: str, denominator: str | None) -> bool:
+    """Whether a run can go without `lost_total`. On a large model, finding the totals takes longer than most runs.
+
+    A step of pesn keeps each total but for the rounding of its flows. Its own denominator keeps a flow in proportion to
+    the source that it drains. Nothing bounds one that goes on when its source is empty, or that has a signed end.
+    """
+    if method in ("pesn1", "pesn2", "pesn3") and denominator is None and len(system.y) > LARGE:
+        return not (system.signed or system.overdrafts or system.unsure)
+    return method == "auto"
 
 
 def lost_total(

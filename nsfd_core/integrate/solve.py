@@ -13,7 +13,7 @@ from nsfd_core.errors import NsfdWarning, unknown
 from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.caveats import caveats
 from nsfd_core.integrate.choice import choose_method, counting
-from nsfd_core.integrate.drift import lost_total
+from nsfd_core.integrate.drift import keeps_totals, lost_total
 from nsfd_core.integrate.inputs import check_rates, output_times, time_span
 from nsfd_core.integrate.integrator import Integrator, Outcome, Span
 from nsfd_core.integrate.solution import Solution
@@ -21,10 +21,7 @@ from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.model.outputs import Outputs
 from nsfd_core.schemes.own_parameters import with_own_parameters
-from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.storage import PathLike
-
-_CONVEX = ("pesn1", "pesn2", "pesn3")
 
 
 def solve(
@@ -72,9 +69,7 @@ def solve(
         run = integrator.run(chosen, values, (t0, t1), times)
     y, more = (run.y, None) if len(run.y) == n else (run.y[:n], run.y[n:])
     notes = [run.warning, chosen.note]
-    # The steps of pesn keep each total by their form, and on a large model finding the totals takes longer than a run.
-    by_form = chosen.name == "auto" or chosen.name in _CONVEX and denominator is None and n > LARGE
-    if not by_form or run.suspect:
+    if run.suspect or not keeps_totals(system, chosen.name, denominator):
         notes.append(lost_total(model, chosen.name, run.events, run.t, y, run.steps, chosen.rtol))
     if system.series and len(run.t):
         notes += [series.overrun(t0, run.t[-1]) for series in system.series]

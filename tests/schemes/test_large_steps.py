@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nsfd_core import Model, SolveError, solve
+from nsfd_core import Model, NsfdWarning, SolveError, solve
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.schemes.pivots import LARGE
@@ -92,6 +92,13 @@ def test_flows_at_the_rate_of_an_exchange_can_weigh_its_ends_differently():
     flows = ["A[k] -> B[k] : m*A[k]", "B[k] -> A[k] : m*B[k]", "-> B[k] : m*A[k]", "B[k] -> : m*B[k]"]
     system = Model(flows, strata={"k": SIZE // 2}, parameters={"m": 1}, initial={"A[k]": 1, "B[k]": 1}).system
     assert list(map(system.sum_text, system.conserved)) == [f"2*A[{k + 1}] + B[{k + 1}]" for k in range(SIZE // 2)]
+
+
+def test_pesn_warns_when_rounding_in_flows_that_cancel_moves_a_total():
+    flows = ["A[k] -> B[k] : 1e12*C[k]", "A[k] -> C[k] : A[k]/3", "B[k] -> A[k] : 1e12*C[k]"]
+    model = Model(flows, strata={"k": SIZE // 3}, initial={"A[k]": 1, "B[k]": 1, "C[k]": 1})
+    with pytest.warns(NsfdWarning, match="but pesn2 does not"):
+        solve(model, (0, 2), "pesn2", h=0.1)
 
 
 def test_pesn_stops_when_a_negative_parameter_drains_a_large_model():
