@@ -34,7 +34,7 @@ class Loops(NamedTuple):
 
 
 class Copy(NamedTuple):
-    """So many numbers, from a place in "values" or "x" to one in "values"."""
+    """`size` numbers, from the place `start` in the `array` "values" or "x", to the place `to` in "values"."""
 
     array: str
     start: int

@@ -19,12 +19,8 @@ def elementwise(formula: Callable[..., Expr], *columns: Sequence[Expr]) -> list[
     names = {part: symbol(Signed(f"shared.{k}")) for k, part in enumerate(shared)}
     (result,) = substitute([result], names)
     routine = Elementwise(Routine.name_for("elementwise", result, len(columns), len(columns[0])))
-    routine.size, routine.result, routine.variables, routine.shared = (
-        len(columns[0]),
-        result,
-        variables,
-        [*names.values()],
-    )
+    routine.size, routine.result = len(columns[0]), result
+    routine.variables, routine.shared = variables, list(names.values())
     return routine([*(entry for column in columns for entry in column), *shared])
 
 

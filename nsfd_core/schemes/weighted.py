@@ -22,9 +22,10 @@ def ratio(value: Expr, reference: Expr) -> Expr:
 
 
 class WeightedTransfers(Routine):
-    """Its arguments are the start and the reference state, and for each stage a weight, a state and so many `rates`.
+    """Its arguments are the start and the reference state, and for each stage a weight, a state and the rates there.
 
-    The entries of the matrix are those of `Transfers`, in their order. `rate_of` says which rate each of them takes.
+    The entries of the matrix are those of `Transfers`, in their order. Equal entries share a rate: `rates` is the
+    number of different ones, and `rate_of` says which of them each entry takes. A stage of weight 0 is skipped.
     """
 
     balance: Balance
