@@ -1,11 +1,13 @@
 """Runs of a model with memory: from the system that the user wrote to the one that the engine takes.
 
 Which that is depends on the values. A delay of 0 is no delay, an order of 1 is an ordinary derivative, and any other
-order needs stores, whose number depends on the tolerance and whose weights depend on the span.
+order needs stores, whose number depends on the tolerance and whose weights depend on the span. The stores resolve
+some decades of time below the span. If a run's steps show that those were too few, it is made again with more.
 """
 
 from __future__ import annotations
 
+import bisect
 import functools
 import math
 import threading
@@ -13,13 +15,16 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nsfd_core.errors import InputError, SolveError
-from nsfd_core.expr.graph import TIME
-from nsfd_core.expr.numeric import Array, evaluator
+from nsfd_core.expr.graph import TIME, ZERO, Expr, call, maximum, where
+from nsfd_core.expr.numeric import Array, evaluate, evaluator
+from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.choice import Method, scheme_of, step_of
 from nsfd_core.integrate.events.schedule import ROUNDING, plan, timing
 from nsfd_core.integrate.integrator import Batch, Indices, Integrator, Outcome, Span
+from nsfd_core.integrate.methods.fractional import TOO_FAST, Fractional
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS
 from nsfd_core.model.kernel import Quadrature
 from nsfd_core.model.memory import at_values, check_history, check_values, has_bad_history, limits, refuse
@@ -28,9 +33,11 @@ from nsfd_core.model.system import System
 
 FRACTIONAL_SCHEMES = ("nsfd", "grunwald-letnikov")
 _DIGITS = (4, *range(7, 16))  # of the kernel: one more than rtol has, and all for fixed steps
-_DECADES = np.array([6, 9, 12, 18, 24, 30])  # of time, below the span. Each number is compiled apart, so there are few
-_RANGES = 1.000001 * 10.0 ** _DECADES[:-1]
+_DECADES = (6, 9, 12, 18, 24, 30)  # of time, below the span. Each number is compiled apart, so there are few
+_RANGES = [1.000001 * 10.0**decades for decades in _DECADES[:-1]]
+_FINER = {6: 12, 9: 18, 12: 18, 18: 24, 24: 30}
 _FIRST_CHANGE = 0.01  # of the largest start: a run that returns every step resolves the time that this takes
+_MOST_UNSEEN = 0.1  # of the largest value: no state may change by more in the steps that such a run leaves out
 _VALUES_AT_ONCE = 1_000_000
 
 
@@ -41,6 +48,7 @@ class Plan(NamedTuple):
     method: Method
     quadrature: Quadrature | None = None
     longest: float = 0.0
+    shortest_step: float = 0.0
 
 
 class MemoryIntegrator(Integrator):
@@ -63,11 +71,18 @@ class MemoryIntegrator(Integrator):
             run = own.integrator.run(own.method, values, span, times, attempts)
             return run._replace(y=self._as_asked(own, run.y))
         jumps = plan(system, values, *span).edges
-        decades = 0 if method.step else int(_decades(system, values.tolist(), span, times, jumps))
-        own = self._plan(system, method, span, decades)
-        run = own.integrator.run(own.method, _with_stores(own, np.array([values]))[0], span, times, attempts)
-        if times is None and not method.step:
-            run = _without_early_steps(run, [*jumps, *dict(run.events)], own.longest / 10.0**decades)
+        decades = 0 if method.step else _decades(system, values.tolist(), span, times, jumps)
+        while True:
+            own = self._plan(system, method, span, decades)
+            run = own.integrator.run(own.method, _with_stores(own, values[None])[0], span, times, attempts)
+            unresolved = run.warning == TOO_FAST
+            if times is None and not method.step and len(run.t):
+                kept = _resolved_steps(run, jumps, own.longest / 10.0**decades, own.shortest_step)
+                unresolved = unresolved or _hides_change(run.y[: len(system.memory.orders)], kept)
+                run = run._replace(t=run.t[kept], y=np.ascontiguousarray(run.y[:, kept]))
+            if run.failure or not (unresolved and decades in _FINER):
+                break
+            decades = _FINER[decades]
         return run._replace(y=self._as_asked(own, run.y), suspect=True)
 
     def run_many(
@@ -94,8 +109,10 @@ class MemoryIntegrator(Integrator):
             found[:, varied] = table[chosen]
             return found
 
-        for kind, decades in self._kinds(method, values, varied, table[members], span, times):
-            chosen = members[kind]
+        kinds = self._kinds(method, values, varied, table[members], span, times)
+        waiting = [(members[kind], decades) for kind, decades in kinds]
+        while waiting:
+            chosen, decades = waiting.pop(0)
             p = rows(chosen[:1])[0, : len(self.system.p)].tolist()
             try:
                 system = self._system_at(tuple(p))
@@ -116,6 +133,8 @@ class MemoryIntegrator(Integrator):
                 batch = own.integrator.run_many(own.method, *given, span, times, found, **options)
                 out[part] = self._as_asked(own, found)
                 failures |= {int(part[k]): error for k, error in batch.failures.items()}
+                if decades in _FINER and TOO_FAST in batch.warnings:
+                    waiting.append((part[batch.warnings.pop(TOO_FAST)], _FINER[decades]))
                 for message, warned in batch.warnings.items():
                     warnings[message] = np.union1d(warnings.get(message, part[warned]), part[warned])
                 steps, suspect = steps + batch.steps, suspect or batch.suspect or bool(own.quadrature)
@@ -149,7 +168,7 @@ class MemoryIntegrator(Integrator):
                 method = method._replace(step=step_of(scheme_of(method.recipe[0]), system, method.recipe[1]))
             return Plan(Integrator.plain(system, method), method)
         check_method(system, method.name, bool(method.step))
-        longest = span[1] - span[0] or 1.0
+        longest, shortest_step = span[1] - span[0] or 1.0, 0.0
         if method.step:
             from nsfd_core.schemes.fractional import fractional_step
 
@@ -158,11 +177,11 @@ class MemoryIntegrator(Integrator):
             denominator = method.recipe[1] if method.recipe else None
             method = method._replace(step=fractional_step(stores, method.name, denominator))
         else:
-            from nsfd_core.integrate.methods.fractional import Fractional
-
             quadrature = Quadrature(next(n for n in _DIGITS if 10.0**-n < 0.11 * method.rtol), decades)
             stores, method = with_stores(system, quadrature.size), method._replace(stepper=Fractional)
-        return Plan(Integrator.plain(stores, method), method, quadrature, longest)
+            # After a jump in the rates, a step is about this share of the time since the jump.
+            shortest_step = 2 * method.rtol ** (1 / Fractional.ORDER) * longest / 10.0**decades
+        return Plan(Integrator.plain(stores, method), method, quadrature, longest, shortest_step)
 
     def _as_asked(self, own: Plan, rows: Array) -> Array:
         """The rows of the plan's outputs, as those of this system."""
@@ -199,39 +218,59 @@ def _decades(system: System, values: Sequence[Any], span: Span, times: Array | N
     They reach below the time in which the fastest state first changes, and below the time from a jump in the rates
     to the next output.
     """
-    n, length = len(orders := system.memory.orders or ()), span[1] - span[0]
-    terms = system.remembered(
-        "orders, rates and starts",
-        lambda: evaluator([*orders, *system.rhs[:n], *system.y[:n]], (TIME, *system.p, *system.y)),
-    )([span[0], *values])
-    found = abs(np.array(np.broadcast_arrays(*terms) if np.ndarray in map(type, terms) else terms))
-    order, rate, start = found[:n], found[n:-n], found[-n:]
-    largest = start.max(axis=0)
-    change = _FIRST_CHANGE * (largest + (largest == 0))
-    with np.errstate(all="ignore"):
+    many, every_step = np.ndarray in map(type, values), times is None
+    (pace,) = system.remembered(("first pace", many, every_step), _first_pace, system, many, every_step)(
+        [span[0], *values]
+    )
+    gap, length = math.inf, span[1] - span[0]
+    for edge in jumps[:-1]:
+        if times is not None and (k := times.searchsorted(edge + ROUNDING * abs(edge), "right")) < len(times):
+            gap = min(gap, times.item(k) - edge)
+    if many:
+        with np.errstate(all="ignore"):
+            return np.take(_DECADES, np.searchsorted(_RANGES, length * np.maximum(pace, 1 / gap)))
+    return _DECADES[bisect.bisect_left(_RANGES, length * max(float(pace), 1 / gap))]
+
+
+def _first_pace(system: System, many: bool, every_step: bool) -> Callable[[Sequence[Any]], list[Any]]:
+    """From t and the values to 1 over the time in which the fastest state first changes. NaN counts as no change."""
+    orders = system.memory.orders or ()
+    sizes = [call("abs", y) for y in system.y[: len(orders)]]
+    largest = functools.reduce(maximum, sizes)
+    change = _FIRST_CHANGE * where(largest > 0, largest, 1)
+    paces: list[Expr] = []
+    for order, side, size in zip(orders, system.rhs, sizes, strict=False):
         # The lower the order, the sooner a first transient is forgotten, and the less of it has to be resolved.
-        scales = 0.1 * np.power(np.maximum(start, change) / rate, 1 / np.maximum(order, 0.5))
-        if times is None:
-            scales = np.fmin(scales, np.power(change / rate, 1 / order))
-        gap = math.inf
-        for edge in jumps[:-1]:
-            if times is not None and (k := times.searchsorted(edge + ROUNDING * abs(edge), "right")) < len(times):
-                gap = min(gap, times[k] - edge)
-        return _DECADES[_RANGES.searchsorted(length / np.fmin.reduce(scales, initial=gap) if length else 0 * largest)]
+        paces.append(10 * (call("abs", side) / maximum(size, change)) ** (1 / maximum(order, 0.5)))
+        if every_step:
+            paces.append((call("abs", side) / change) ** (1 / order))
+    fastest = functools.reduce(lambda most, pace: where(pace > most, pace, most), paces, ZERO)
+    return (evaluator if many else as_function)([fastest], (TIME, *system.p, *system.y))
 
 
 def _with_stores(own: Plan, rows: Array) -> Array:
     """Rows of the model's parameters and starts, as those of the system with stores."""
     system, quadrature = own.integrator.system, own.quadrature
     assert isinstance(system, WithStores) and quadrature
-    p, start = rows[:, : len(system.base.p)], rows[:, len(system.base.p) :]
-    kernels = []
-    for order in system.remembered("orders", evaluator, list(system.kernels), system.base.p)([*p.T]):
-        orders = np.zeros(len(rows)) + order
-        distinct, places = np.unique(orders, return_inverse=True) if len(rows) > 1 else (orders, slice(None))
-        kernels.append(_kernels(quadrature, own.longest, tuple(distinct.tolist()))[places])
-    stored = start.take(list(system.stores), axis=1).repeat(system.hidden // len(system.stores), axis=1)
-    return np.concatenate([p, *kernels, start, stored], axis=1)
+    wide = rows.take(system.remembered("sources of values", _sources, system), axis=1)
+    if len(rows) == 1:
+        orders = system.remembered("orders", as_function, list(system.kernels), system.base.p)(rows[0].tolist())
+        kernels = _kernels(quadrature, own.longest, tuple(orders))
+    else:
+        p = dict(zip(system.base.p, rows.T, strict=False))
+        columns = [np.broadcast_to(order, len(rows)) for order in evaluate(system.kernels, p)]
+        distinct, places = np.unique(np.column_stack(columns).ravel(), return_inverse=True)
+        kernels = _kernels(quadrature, own.longest, tuple(distinct.tolist()))[places]
+    last = len(system.p) - 1
+    wide[:, len(system.base.p) : last], wide[:, last] = kernels.reshape(len(rows), -1), own.shortest_step
+    return wide
+
+
+def _sources(system: WithStores) -> Indices:
+    """For each parameter and start, which of the model's values it copies. The kernels' parameters get any."""
+    count, added = len(system.base.p), len(system.p) - len(system.base.p)
+    starts = [*range(len(system.orders)), *(i for i, own in system.stores.items() for _ in own)]
+    return np.array([*range(count), *[0] * added, *(count + i for i in starts)], np.int64)
 
 
 @functools.lru_cache(maxsize=4)
@@ -240,10 +279,15 @@ def _kernels(quadrature: Quadrature, longest: float, orders: tuple[float, ...]) 
     return np.column_stack([1 / mass, weights, rates])
 
 
-def _without_early_steps(run: Outcome, jumps: Sequence[float], shortest: float) -> Outcome:
-    """Without the steps that come too soon after a jump in the rates for the stores to be accurate."""
-    edges = np.unique(jumps)
+def _resolved_steps(run: Outcome, jumps: Sequence[float], shortest: float, shortest_step: float) -> NDArray[np.bool_]:
+    """Which steps to return: not those so short, or so soon after a jump, that the stores are inaccurate there."""
+    edges = np.unique([*jumps, *dict(run.events)])
     since = run.t - edges[edges.searchsorted(run.t, "right") - 1]
-    kept = (since == 0) | (since >= shortest)
-    kept[-1:] = True
-    return run._replace(t=run.t[kept], y=np.ascontiguousarray(run.y[:, kept]))
+    kept = (since == 0) | (since >= shortest) & (np.diff(run.t, prepend=run.t[0]) >= shortest_step)
+    kept[-1] = True
+    return kept
+
+
+def _hides_change(y: Array, kept: NDArray[np.bool_]) -> bool:
+    latest_kept = np.maximum.accumulate(np.arange(len(kept)) * kept)
+    return bool(abs(y - y[:, latest_kept]).max() > _MOST_UNSEEN * abs(y).max())

@@ -20,6 +20,7 @@ from nsfd_core.model.system import System
 from nsfd_core.model.totals import Weights
 
 _MOST_STORES = 200_000  # each takes about half a millisecond to compile
+SHORTEST_STEP = symbol("kernel.shortest")  # steps shorter than this follow a change that the stores do not resolve
 
 
 class Kernel(NamedTuple):
@@ -32,7 +33,7 @@ class Kernel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WithStores(System):
-    """The stores follow the states of the `base`, and the parameters of the `kernels` follow its parameters.
+    """The stores follow the states of the `base`. The parameters of the `kernels` and SHORTEST_STEP follow its own.
 
     `stores` has those of each state that has any, the slowest first. They are signed, so that one which has
     decayed to nothing rejects no step. `origins` gives the flow of the base that each flow is part of.
@@ -101,7 +102,7 @@ def _with_stores(system: System, size: int) -> WithStores:
     added = [name for kernel in kernels.values() for name in (kernel.speed, *kernel.weights, *kernel.rates)]
     fields: dict[str, Any] = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)} | {
         "states": (*system.states, *(z.value for own in stores.values() for z in own)),
-        "parameters": (*system.parameters, *(name.value for name in added)),
+        "parameters": (*system.parameters, *(name.value for name in added), SHORTEST_STEP.value),
         "rhs": tuple(rhs), "written_flows": tuple(flows), "transport": (),
         "memory": system.memory._replace(orders=None), "hidden": size * len(stores),
     }  # fmt: skip

@@ -55,8 +55,8 @@ def by_nsfd(model, rtol):
     return solve(model, (0, END), t_eval=[END], rtol=rtol).y[:, 0]
 
 
-@pytest.mark.parametrize("target, lead", [(1e-3, None), (1e-4, 100), (1e-5, 100)])
-def test_beside_pycaputo(sir, target, lead, race):
+@pytest.mark.parametrize("target", [1e-3, 1e-4, 1e-5])
+def test_beside_pycaputo(sir, target, race):
     """Each side gets its cheapest setting that meets the target, which is on the largest relative error at the end."""
     pytest.importorskip("pycaputo")
     right = by_nsfd(sir, 1e-12)
@@ -64,7 +64,7 @@ def test_beside_pycaputo(sir, target, lead, race):
     def miss(call):
         return abs(call() / right - 1).max() / target
 
-    calls = (functools.partial(by_nsfd, sir, rtol) for rtol in np.geomspace(0.1, 1e-8, 29))
+    calls = (functools.partial(by_nsfd, sir, rtol) for rtol in np.geomspace(0.1, 1e-8, 29).tolist())
     ours, peers = next(call for call in calls if miss(call) <= 1), {}
     for method, graded in itertools.product(("PECE", "Trapezoidal"), (False, True)):
         steps = 100
@@ -77,7 +77,7 @@ def test_beside_pycaputo(sir, target, lead, race):
     seconds = race.run({"nsfd": ours, **peers}, repeats={"nsfd": 50} | dict.fromkeys(peers, 2), warm_up=False)
     best = min(peers, key=seconds.get)
     race.ratio("nsfd (ms)", 1e3 * seconds["nsfd"])
-    race.ratio(f"pycaputo ({best}) / nsfd at {target:g}", seconds[best] / seconds["nsfd"], at_least=lead)
+    race.ratio(f"pycaputo ({best}) / nsfd at {target:g}", seconds[best] / seconds["nsfd"], at_least=100)
 
 
 @pytest.mark.parametrize("method, h", [("auto", None), ("nsfd", 0.01), ("grunwald-letnikov", 0.01)])

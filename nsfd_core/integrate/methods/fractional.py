@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
@@ -9,12 +10,17 @@ import numpy as np
 
 from nsfd_core.compiler.language import Flag, Known, KnownInts, Real, Reals, apart, fma
 from nsfd_core.compiler.programs import Program
-from nsfd_core.expr.graph import ONE, Expr, H, Signed, substitute, symbol, total
+from nsfd_core.expr.graph import ONE, ZERO, Expr, H, Signed, substitute, symbol, total
 from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.methods.rodas5p import Rodas5p
 from nsfd_core.integrate.methods.sparsity import linearised
-from nsfd_core.integrate.state import AdaptiveRun, Job
-from nsfd_core.model.stores import Kernel, WithStores
+from nsfd_core.integrate.state import RUNNING, AdaptiveRun, Job
+from nsfd_core.model.stores import SHORTEST_STEP, Kernel, WithStores
+
+TOO_FAST = (
+    "near an output or an event, the solution changes in less than 1e-30 of the span. The memory of the Caputo "
+    "derivatives does not resolve that, so the result there may miss rtol. Shorten the span."
+)
 
 # A store's error is held to rtol of its value, but of no less than this share of the next slower store. Otherwise,
 # beside a state that stays empty, the steps would follow each store in turn down to the smallest float.
@@ -25,11 +31,14 @@ class Fractional(Rodas5p):
     """Rodas5P with the stores eliminated by hand. It never hands a run over, so it can run in packs.
 
     A general elimination would leave each state's pivot as a small difference between the weights of its fastest
-    stores. Here what the stores return to a state is one further unknown, and no pivot holds a difference.
+    stores. Here their response is worked out as a sum of positive terms, and put into the Jacobian. What they would
+    return to a state that did not change is one further unknown.
     """
 
     FIRST: ClassVar[bool] = True
 
+    shortest_at: Known  # where among the run's values SHORTEST_STEP is
+    too_fast: Known  # the number of that warning
     states: Known
     owners: KnownInts  # the states that have stores
     owner_count: Known
@@ -47,8 +56,13 @@ class Fractional(Rodas5p):
         rows, back = linearised(rhs, [*system.y[:n], *unknowns]), dict(zip(unknowns, returned, strict=True))
         slopes = iter(substitute([slope for row in rows for slope in row.values()], back))
         rows = [{j: next(slopes) for j in row} for row in rows]
-        responses = {order: -H * _response(kernel) for order, kernel in system.kernels.items()}
-        return n, [*rows[:n], *({i: responses[system.orders[i]]} for i in system.stores), *rows[n:]]
+        responses = {order: H * _response(kernel) for order, kernel in system.kernels.items()}
+        owners = list(system.stores)
+        for row in rows:
+            for k in [k for k in row if n <= k < n + len(owners)]:
+                i = owners[k - n]
+                row[i] = row.get(i, ZERO) - row[k] * responses[system.orders[i]]
+        return n, [*rows[:n], *({} for _ in owners), *rows[n:]]
 
     @classmethod
     def on(cls, equations: Equations, **more: Any) -> Callable[[int], Rodas5p]:
@@ -59,12 +73,22 @@ class Fractional(Rodas5p):
             factors += [
                 x * own for tops in (kernel.weights, kernel.rates) for x, own in zip(tops, inverses, strict=True)
             ]
+        equations.warnings.append(TOO_FAST)
         return super().on(
             equations, states=len(system.orders), owners=np.array([*system.stores], np.int64),
             owner_count=len(system.stores), each=system.hidden // len(system.stores),
             factors_at=np.array([first[system.orders[i]] for i in system.stores], np.int64),
             factors_of_stores=equations.values.program(factors), factors=len(factors),
+            shortest_at=equations.values.inputs[SHORTEST_STEP][1], too_fast=len(equations.warnings),
         )  # fmt: skip
+
+    def advance(self, run: AdaptiveRun, job: Job) -> None:  # type: ignore[override]
+        """Warn if an output, a root or a breakpoint is reached while the steps are too short for the stores."""
+        live = run.status == RUNNING and run.t < run.stop
+        output = run.next_output if run.next_output > run.t else math.inf
+        Rodas5p.advance(self, run, job)
+        short = run.control.step < run.values[self.shortest_at]
+        run.warning = self.too_fast if live and short and run.t >= min(output, run.stop) else run.warning
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         self.factors_of_stores(self.factors, run.values, run.y, run.t, self.shift_for(h))
