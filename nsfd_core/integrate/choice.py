@@ -6,6 +6,8 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from nsfd_core.errors import InputError, located
 from nsfd_core.expr.parser import as_number
 from nsfd_core.integrate.adaptive import Adaptive
@@ -29,7 +31,7 @@ _COUNTING = (
     "rk4",
 )
 RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
-_PLAIN = (float, type(None))
+_PLAIN = (float, np.float64, type(None))
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
 
 

@@ -245,7 +245,7 @@ def _first_pace(system: System, many: bool, every_step: bool) -> Callable[[Seque
         if every_step:
             paces.append((call("abs", side) / change) ** (1 / order))
     fastest = functools.reduce(lambda most, pace: where(pace > most, pace, most), paces, ZERO)
-    return (evaluator if many else as_function)([fastest], (TIME, *system.p, *system.y))
+    return (evaluator if many or system.lags else as_function)([fastest], (TIME, *system.p, *system.y))
 
 
 def _with_stores(own: Plan, rows: Array) -> Array:

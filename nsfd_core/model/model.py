@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from nsfd_core.errors import InputError, listing, quoted
+from nsfd_core.errors import InputError, NsfdWarning, listing, quoted
 from nsfd_core.expr.graph import ONE, Expr, building
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
@@ -81,6 +82,14 @@ class Model:
         }  # fmt: skip
         self._begin(read_system(tables | values | {"series": table(series, "series")}), **values)
         self.tables = _copied(tables)
+        for title in ("parameters", "initial", "equations", "let") if caputo is None else ():
+            if "caputo" in ((tables | values)[title] or ()):  # as when the line is added at the end of a file
+                warnings.warn(
+                    f'"caputo" stands under [{title}], so it is a name like any other, and the derivatives are '
+                    "ordinary ones. For Caputo derivatives, move it above the first [table].",
+                    NsfdWarning,
+                    stacklevel=2,
+                )
 
     @classmethod
     def _of_system(cls, system: System, parameters: Values, initial: Values, name: str) -> Model:

@@ -64,7 +64,7 @@ def test_beside_pycaputo(sir, target, race):
     def miss(call):
         return abs(call() / right - 1).max() / target
 
-    calls = (functools.partial(by_nsfd, sir, rtol) for rtol in np.geomspace(0.1, 1e-8, 29).tolist())
+    calls = (functools.partial(by_nsfd, sir, rtol) for rtol in np.geomspace(0.1, 1e-8, 29))
     ours, peers = next(call for call in calls if miss(call) <= 1), {}
     for method, graded in itertools.product(("PECE", "Trapezoidal"), (False, True)):
         steps = 100

@@ -134,6 +134,50 @@ def test_an_output_just_after_a_jump_in_the_rates():
     assert run["y"] == pytest.approx((run.t - 1) ** 0.3 / math.gamma(1.3), rel=1e-6)
 
 
+@pytest.mark.parametrize("how", ["switch", "trigger"])
+def test_outputs_just_after_a_jump_that_a_state_sets_off(how):
+    rate, events = ("k", [{"when": "x > 1", "set": {"k": 1}}]) if how == "trigger" else ("1 if x > 1 else 0", [])
+    model = Model(
+        equations={"x": "1", "y": rate}, parameters={"k": 0}, initial={"x": 0, "y": 0}, events=events, caputo={"y": 0.3}
+    )
+    for times in ([1 + 1e-6, 1000], None):
+        run = solve(model, (0, 1000), t_eval=times)
+        after = run.t > 1 + 1e-9
+        assert run["y"][after] == pytest.approx((run.t[after] - 1) ** 0.3 / math.gamma(1.3), rel=1e-6)
+
+
+def test_a_trigger_just_after_the_start():
+    model = Model(["y -> : y"], initial={"y": 1}, events=[{"when": "y < 0.999", "stop": True}], caputo=0.5)
+    ((time, _),) = solve(model, (0, 1000), t_eval=[1000]).events
+    assert erfcx(math.sqrt(time)) == pytest.approx(0.999, rel=1e-6)
+
+
+def test_an_output_in_a_short_pulse():
+    model = Model(equations={"y": "exp(-((t - 50)/0.001)^2)"}, initial={"y": 0}, caputo=0.5)
+    right = math.sqrt(0.001) * math.gamma(0.25) / 2 / math.gamma(0.5)
+    assert solve(model, (0, 1e5), t_eval=[50])["y"] == pytest.approx(right, rel=1e-5)
+
+
+def test_a_change_too_fast_for_any_stores_gives_a_warning(relaxation):
+    with pytest.warns(NsfdWarning, match="less than 1e-30 of the span"):
+        solve(relaxation, (0, 1e40), t_eval=[1, 1e40])
+
+
+def test_a_state_with_no_outflow_does_not_stall_on_fine_stores():
+    model = Model(["-> A : 1", "A -> B : A"], initial={"A": 0, "B": 0}, caputo=0.1)
+    run = run_with_costs(model, (0.0, 100.0))
+    assert run.steps < 1000
+    assert run.y.sum(axis=0) == pytest.approx(run.t**0.1 / math.gamma(1.1), rel=1e-6)
+
+
+@pytest.mark.parametrize("title", ["parameters", "initial", "let"])
+def test_an_order_under_a_table_gives_a_warning(title):
+    tables = {"parameters": {}, "initial": {"y": 1}, "let": {}}
+    tables[title]["caputo"] = 0.5
+    with pytest.warns(NsfdWarning, match=rf'"caputo" stands under \[{title}\]'):
+        Model(["y -> : y"], **tables)
+
+
 def test_a_source_that_runs_empty_gives_only_what_it_has():
     model = Model(["A -> B : 1"], initial={"A": 1, "B": 0}, caputo=0.6)
     with pytest.warns(NsfdWarning, match='"A -> B : 1" asks for more'):

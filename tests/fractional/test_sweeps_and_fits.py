@@ -1,5 +1,6 @@
 """Orders and delays that vary between the members of a sweep, or in a fit."""
 
+import math
 import pickle
 
 import numpy as np
@@ -99,3 +100,14 @@ def test_neither_an_order_nor_a_delay_changes_during_a_run(relaxation, hutchinso
         fit(relaxation, {"t": T, "y": 1 / T}, observe={"y": "y"}, free=["k"], random_walk=["alpha"])
     with pytest.raises(InputError, match="a delay depends on tau, so it cannot change"):
         fit(hutchinson, {"t": T, "u": 1 / T}, observe={"u": "u"}, free=["r"], random_walk=["tau"])
+
+
+@pytest.mark.parametrize("event", [{"at": "T"}, {"when": "x > T"}], ids=["timed", "triggered"])
+def test_an_output_just_after_an_event_whose_time_is_swept(event):
+    model = Model(
+        equations={"x": "1", "y": "k"}, parameters={"k": 0, "T": 1}, initial={"x": 0, "y": 0},
+        events=[event | {"set": {"k": 1}}], caputo={"y": 0.3},
+    )  # fmt: skip
+    gaps = np.geomspace(1e-7, 0.5, 9)
+    runs = sweep(model, (0, 1000), t_eval=[1, 1000], parameters={"T": 1 - gaps}, progress=False)
+    assert runs["y"][:, 0] == pytest.approx(gaps**0.3 / math.gamma(1.3), rel=1e-6)

@@ -19,7 +19,7 @@ from nsfd_core.model.stores import SHORTEST_STEP, Kernel, WithStores
 
 TOO_FAST = (
     "near an output or an event, the solution changes in less than 1e-30 of the span. The memory of the Caputo "
-    "derivatives does not resolve that, so the result there may miss rtol. Shorten the span."
+    "derivatives does not resolve that, so the result there may be wrong. Shorten the span."
 )
 
 # A store's error is held to rtol of its value, but of no less than this share of the next slower store. Otherwise,
@@ -83,12 +83,14 @@ class Fractional(Rodas5p):
         )  # fmt: skip
 
     def advance(self, run: AdaptiveRun, job: Job) -> None:  # type: ignore[override]
-        """Warn if an output, a root or a breakpoint is reached while the steps are too short for the stores."""
+        """Warn if an output, a breakpoint or an event is reached while the steps are too short for the stores."""
         live = run.status == RUNNING and run.t < run.stop
-        output = run.next_output if run.next_output > run.t else math.inf
+        goal = min(run.next_output if run.next_output > run.t else math.inf, run.stop)
         Rodas5p.advance(self, run, job)
+        if run.queue:  # a root has now become the stop, and may be a trigger's
+            goal = min(goal, run.stop) if run.queue.has_triggers else goal
         short = run.control.step < run.values[self.shortest_at]
-        run.warning = self.too_fast if live and short and run.t >= min(output, run.stop) else run.warning
+        run.warning = self.too_fast if live and short and run.t >= goal else run.warning
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         self.factors_of_stores(self.factors, run.values, run.y, run.t, self.shift_for(h))
