@@ -57,6 +57,8 @@ def positive(name: str, value: object) -> float:
 
 def output_times(t_eval: Any, t0: float, t1: float, calendar: Calendar | None = None) -> Array:
     """The times as a new array. One that misses the span by rounding alone is let through."""
+    if type(t_eval) is list and set(map(type, t_eval)) == {float}:
+        t_eval = np.array(t_eval)
     if type(t_eval) is not np.ndarray or t_eval.dtype is not _FLOAT:
         with located("t_eval"):
             t_eval = as_times(t_eval, calendar)

@@ -37,7 +37,7 @@ _DECADES = (6, 9, 12, 18, 24, 30)  # of time, below the span. Each number is com
 _RANGES = [1.000001 * 10.0**decades for decades in _DECADES[:-1]]
 _FINER = {6: 12, 9: 18, 12: 18, 18: 24, 24: 30}
 _FIRST_CHANGE = 0.01  # of the largest start: a run that returns every step resolves the time that this takes
-_MOST_UNSEEN = 0.1  # of the largest value: no state may change by more in the steps that such a run leaves out
+_MOST_UNSEEN = 0.1  # of a state's peak: the most that it may change in the steps that such a run leaves out
 _VALUES_AT_ONCE = 1_000_000
 
 
@@ -219,9 +219,8 @@ def _decades(system: System, values: Sequence[Any], span: Span, times: Array | N
     to the next output.
     """
     many, every_step = np.ndarray in map(type, values), times is None
-    (pace,) = system.remembered(("first pace", many, every_step), _first_pace, system, many, every_step)(
-        [span[0], *values]
-    )
+    pace_at = system.remembered(("first pace", many, every_step), _first_pace, system, many, every_step)
+    (pace,) = pace_at([span[0], *values])
     gap, length = math.inf, span[1] - span[0]
     for edge in jumps[:-1]:
         if times is not None and (k := times.searchsorted(edge + ROUNDING * abs(edge), "right")) < len(times):
@@ -290,4 +289,4 @@ def _resolved_steps(run: Outcome, jumps: Sequence[float], shortest: float, short
 
 def _hides_change(y: Array, kept: NDArray[np.bool_]) -> bool:
     latest_kept = np.maximum.accumulate(np.arange(len(kept)) * kept)
-    return bool(abs(y - y[:, latest_kept]).max() > _MOST_UNSEEN * abs(y).max())
+    return bool((abs(y - y[:, latest_kept]).max(axis=1) > _MOST_UNSEEN * abs(y).max(axis=1)).any())
