@@ -115,7 +115,7 @@ def test_users_text_is_escaped():
 def test_every_state_has_its_equation(source, nsfd):
     text, latex = (nsfd("derive", source, *flags).out for flags in ([], ["--latex"]))
     for state in load_model(source).system.naming.blocks["state"]:
-        assert re.search(rf"\({state}_(next|mid)(\[\w+\])? - {state}(\[\w+\])?\)/phi", text)
+        assert re.search(rf"\({state}_(next|mid)(\[\w+\])? - {state}(_mean)?(\[\w+\])?\)/phi", text)
         assert rf"\frac{{{name_to_latex(state)}^" in latex
 
 

@@ -20,7 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FILES = [
     path for path in (Path(__file__).parents[2] / "examples").glob("*.toml") if "[initial]" in path.read_text("utf-8")
 ]
-APART = ("lockdown", "mobility", "spread")  # the first two are refused; test_indexed.py has smaller grids
+REFUSED = ("lockdown", "mobility", "fractional_sir", "incubation", "mackey_glass")
+APART = (*REFUSED, "spread")  # test_indexed.py has smaller grids
 SHIPPED = [*catalog_names(), *sorted(path for path in FILES if path.stem not in APART)]
 
 
