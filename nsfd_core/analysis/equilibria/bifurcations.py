@@ -43,6 +43,8 @@ class Judged:
         self.bifurcations: list[Bifurcation] = []
         self.jumps: list[float] = []
         values = family.spectra(points, self._basis)
+        for _ in range(family.halvings):
+            points, values = self._closer(points, values)
         self._usual = float(np.median(np.nan_to_num(np.abs(values)).max(axis=1, initial=0)))
         signs = self._signs(values)
         inserted: dict[int, list[Array]] = {}
@@ -65,6 +67,22 @@ class Judged:
             known[id(p)] if id(p) in known else self._signs(family.spectra([p], self._basis))[0] for p in self.points
         ]
         self.stable = [{-1: True, 1: False}.get(row.max(initial=-1)) for row in rows]
+
+    def _closer(
+        self, points: Sequence[Array], values: NDArray[np.complex128]
+    ) -> tuple[Sequence[Array], NDArray[np.complex128]]:
+        """Halve the steps round each near miss of the axis, where the rightmost root may cross it and return."""
+        growths = values[:, 0].real
+        before, here, after = np.abs([growths[:-2], growths[1:-1], growths[2:]])
+        one_side = (growths[:-2] * growths[1:-1] > 0) & (growths[1:-1] * growths[2:] > 0)
+        near = one_side & (here < np.minimum(before, after)) & (1.5 * here < np.maximum(before, after))
+        steps = sorted({k + side for k in np.flatnonzero(near).tolist() for side in (0, 1)}, reverse=True)
+        points = list(points)
+        for k in steps:
+            if (middle := self._family.part_way(points[k], points[k + 1], 0.5)) is not None:
+                points.insert(k + 1, middle)
+                values = np.insert(values, k + 1, self._family.spectra([middle], self._basis), axis=0)
+        return points, values
 
     def _signs(self, values: NDArray[np.complex128]) -> Array:
         noise = _NOISE * np.maximum(np.abs(values).max(axis=1, initial=0, keepdims=True), self._usual)

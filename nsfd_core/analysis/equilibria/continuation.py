@@ -60,6 +60,8 @@ class Family:
     Every curve has a point at each of the `stops` that it passes. The first and the last bound the range.
     """
 
+    halvings = 0  # of the steps round a place where stability nearly changes
+
     def __init__(self, model: Model, k: int, stops: Sequence[float]) -> None:
         system, self.stops = model.system, stops
         self.span, unknowns = stops[-1] - stops[0], (*system.y, system.p[k])
@@ -192,6 +194,8 @@ class Family:
 
 class FamilyWithMemory(Family):
     """Its spectra hold the `width` values of `Spectrum.growths` that are furthest to the right."""
+
+    halvings = 5  # as a delay grows, the windows of stability between its switches become ever narrower
 
     def __init__(self, model: Model, k: int, stops: Sequence[float], width: int) -> None:
         system, name = model.system, model.system.p[k]
