@@ -223,9 +223,7 @@ class Dynamics:
             raise NoProof(f"the divisor in {quoted(node)} is not a sum of positive terms".replace(".next", "_next"))
         if len(own) > 1:
             u = self._divisor(own)
-            for level in range(
-                self.depth if self.equations.old else 0
-            ):  # so that the same divisor at the other step has a number too
+            for level in range(self.depth if self.equations.old else 0):  # so that it has a number at every level
                 self.at_level(variable(u), level)
             common = product(common, variable(u))
         result = {tuple((v, -n) for v, n in common if n > 0 or v not in self.divisors): value**-1}

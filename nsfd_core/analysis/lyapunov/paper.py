@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from nsfd_core.analysis.derive.derivation import definitions
@@ -20,6 +20,7 @@ from nsfd_core.analysis.lyapunov.theorem import Theorem
 from nsfd_core.analysis.lyapunov.writing import Writer, joined
 from nsfd_core.expr.graph import ONE, Expr, call, symbol, symbols_in
 from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
 from nsfd_core.model.totals import weighted_sum
 
 _MOST_STATES = 60  # that are written out
@@ -59,8 +60,9 @@ class Statements:
         )
         forms = case.proof.dynamics.totals if case.proof else []
         sums = (weighted_sum({i: c.q.number for i, c in form.items()}, system.y) for form in forms)
-        start += " (as is its history)" * bool(system.lags and start)
+        start += ", and from a continuous history of the same kind," * bool(system.lags and start)
         level = f", with {joined(map(write.inline, sums))} as at the equilibrium," if forms else ""
+        start = start.removesuffix(",") if level else start
         opening = f"If {self.condition(case)}, then {subject}" if case.sides else subject.capitalize()
         if case.exists:
             yield write.paragraph(f"{opening}{start}{level} tends to the equilibrium")
@@ -182,6 +184,16 @@ def _changes(searches: Sequence[Any], write: Latex) -> Iterator[str]:
         yield write.paragraph(f"A search along {name}, from {low:.3g} to {high:.3g}, found {found}.")
 
 
+def memory_limits(system: System, inline: Callable[[Expr], str]) -> list[str]:
+    """What "all parameters" leaves out, because the model has no meaning there."""
+    orders = (order for order in dict.fromkeys(system.memory.orders or ()) if symbols_in(order))
+    delays = (delay for delay in system.delays if symbols_in(delay) and delay not in system.p)
+    return [
+        *(f"the order {inline(order)} is above 0 and at most 1" for order in orders),
+        *(f"the delay {inline(delay)} is 0 or more" for delay in delays),
+    ]
+
+
 def _theorems(statements: Statements) -> Iterator[str]:
     theorem, write = statements.theorem, statements.write
     space, proved = theorem.space, [case for case in theorem.cases if case.proof and theorem.refutation is None]
@@ -199,6 +211,7 @@ def _theorems(statements: Statements) -> Iterator[str]:
             f"{write.inline(name)} may be 0" for name, x in own.items() if x == 0 and name not in space.region.tied
         ]
         facts += [f"{write.inline(name)} may have either sign" for name, x in own.items() if x < 0]
+        facts += memory_limits(space.model.system, write.inline)
         yield write.paragraph(
             "Let the parameters be any positive numbers" + (f", where {joined(facts)}." if facts else ".")
         )

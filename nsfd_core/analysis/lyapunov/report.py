@@ -14,7 +14,7 @@ from nsfd_core.analysis.derive.notation import Plain, printable, wrapped
 from nsfd_core.analysis.equilibria.frozen_model import with_system
 from nsfd_core.analysis.lyapunov.cases import Case
 from nsfd_core.analysis.lyapunov.difference_form import lasting_assumptions
-from nsfd_core.analysis.lyapunov.paper import Statements
+from nsfd_core.analysis.lyapunov.paper import Statements, memory_limits
 from nsfd_core.analysis.lyapunov.portrait import Portrait
 from nsfd_core.analysis.lyapunov.theorem import FORGETFUL, Theorem, function_of, functional_of
 from nsfd_core.analysis.stepmap import StepMap
@@ -63,7 +63,10 @@ class OfModel:
         return {"state": state, "parameters": model.parameters, "t": 0.0, "until": until, "replay": line}
 
     def _notes(self) -> list[str]:
-        return list(on_parameters(self._space.model, self.model)) if self._space.free else []
+        if not self._space.free:
+            return []
+        limits = (f"It is taken that {limit}." for limit in memory_limits(self.model.system, to_text))
+        return [*on_parameters(self._space.model, self.model), *limits]
 
     def as_dict(self) -> dict[str, Any]:
         theorem = self.theorem

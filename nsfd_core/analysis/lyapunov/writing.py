@@ -13,7 +13,7 @@ from nsfd_core.analysis.lyapunov.monomials import UNIT, combined, variable
 from nsfd_core.analysis.lyapunov.search import Proof
 from nsfd_core.analysis.lyapunov.symbols import Symbols
 from nsfd_core.analysis.proof.numbers import summed
-from nsfd_core.expr.graph import ONE, ZERO, Expr, call, substitute
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, call, substitute
 from nsfd_core.model.without_memory import without_lags
 
 _BOUNDED = {
@@ -27,18 +27,22 @@ _PERSISTENT = {
     "siphon": "{}, since the states that are empty at a point of it get no inflow, and any such set holds a total",
 }
 _FRACTIONAL = (
-    "For an order below 1, {V} need not fall, so LaSalle's principle is replaced by a maximum principle. The solution "
-    "and its derivative are bounded, so it is uniformly continuous, and its shifts in time have limits. These "
-    "solve the same equations at all times, past and future, with Marchaud's derivative: a positive multiple of the "
-    "integral of the present value less the value a time ago, against a negative power of that time. The inequality "
-    "above holds for them too. The limit set is compact, so take one of them and a time at which {V} has its largest "
-    "value on that set. There Marchaud's derivative of {V} is 0 or more, and is 0 only if {V} has been constant. The "
-    "inequality makes it 0 or less. So throughout the past {V} is constant and its derivative is 0. For the order 1, "
-    "LaSalle's principle gives the same. On that past, where whatever is constant has the derivative 0:"
+    "For the order 1, LaSalle's principle gives a solution on which the steps below can be taken. For a lower order "
+    "{V} need not fall, and a maximum principle takes its place. Let the solution keep its first value at all earlier "
+    "times. Its Caputo derivative is then Marchaud's derivative, which for the order {order} is a positive multiple of",
+    "The solution and its Caputo derivative are bounded, so it is uniformly continuous. By Ascoli's theorem, through "
+    "each point of its compact limit set passes a limit of its shifts in time, which lies in that set at all times, "
+    "past and future. Such a limit solves the same equations with Marchaud's derivative. The right-hand sides are "
+    "smooth on the limit set, so the limit is smooth too, and the integral converges absolutely. By convexity, the "
+    "inequality for {V} holds along it.",
+    "Take a limit and a time at which {V} has its largest value on the limit set. There the integrand for {V} is 0 or "
+    "more, while the inequality makes its integral 0 or less. So {V} has had that value throughout the past, and the "
+    "same argument at each earlier time shows that every term of its fall has been 0. Whatever is constant on that "
+    "past has the derivative 0 there, so on that past:",
 )
 _FRACTIONAL_END = (
-    "So the largest value of {V} on the limit set is 0. Then {V} is constant along every limit, and the same steps "
-    "show that each is the equilibrium. So the solution tends to it."
+    "So that point is the equilibrium, and the largest value of {V} on the limit set is 0. Then every point of the "
+    "limit set has the largest value, and is the equilibrium by the same steps. So the solution tends to it."
 )
 
 
@@ -210,7 +214,7 @@ class Writer:
             else:
                 steps.append(Deduction(known, dict(values)))
         if self.d.fractional:
-            yield write.paragraph(_FRACTIONAL.format(V=self.V))
+            yield from self._maximum_principle()
             yield write.steps(map(self._deduction, steps))
             yield write.paragraph(_FRACTIONAL_END.format(V=self.V))
             return
@@ -220,6 +224,16 @@ class Writer:
         )
         yield write.steps(map(self._deduction, steps))
         yield write.paragraph("So the limit set is the equilibrium alone, and the solution tends to it.")
+
+    def _maximum_principle(self) -> Iterator[str]:
+        write, letter, order = self.write, self.symbols.letter, self.d.equations.order
+        assert order is not None
+        z, ago = letter("z", "r", "zeta"), letter("s", "sigma", "age")
+        now, then = (Expr(write.names[z], (time,)) for time in (TIME, TIME - ago))
+        opening, *others = (text.format(V=self.V, order=write.inline(order)) for text in _FRACTIONAL)
+        integrand = write.inline((now - then) / ago ** (1 + order))
+        yield write.paragraph(f"{opening} the integral of {integrand} over all {write.inline(ago)} above 0.")
+        yield from map(write.paragraph, others)
 
     def _deduction(self, deduction: Deduction) -> str:
         d, symbols, ((equation, origin, subject), values) = self.d, self.symbols, deduction
