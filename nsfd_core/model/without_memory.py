@@ -101,7 +101,9 @@ def _mean_stay(transit: Transit, values: Mapping[Expr, float] | None) -> Expr:
     if decay is ZERO:
         return delay
     stay = (1 - factor) / decay
-    return stay if values is not None and evaluate([decay], values)[0] else where(call("eq", decay, 0), delay, stay)
+    if values is None or not evaluate([decay], values)[0]:
+        return where(call("eq", decay, 0), delay, stay)
+    return stay if evaluate([stay], values)[0] else ZERO
 
 
 def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
@@ -109,26 +111,36 @@ def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
     rates: dict[tuple[Side, Side], list[Flow]] = {}
     for flow in with_averted(system):
         rates.setdefault((flow.sources, flow.targets), []).append(flow)
-    onward: dict[int, set[int]] = {}
-    for (i, inflow, *_), stay in stays:
-        others = (flow.rate for flow in system.flows if i not in flow.taken)
-        if stay is ZERO and system.y[i] in symbols_in(*others) or system.new_infections and i not in infected:
-            continue
+    onward, vacant = dict[int, set[int]](), dict[Expr, Expr]()
+    for (i, inflow, _, _, decay, factor, _), stay in stays:
         (plain,) = without_lags([inflow])
+        if stay is ZERO and not _needs_infection(system, plain) or system.new_infections and i not in infected:
+            continue
+        if stay is ZERO:  # those who pass through may be given any length of stay, if no other rate counts them
+            vacant[system.y[i]] = ZERO
         for arrow, flows in [(arrow, flows) for arrow, flows in rates.items() if i in flows[0].taken]:
             late = sum((flow.rate for flow in flows if lags_in([flow.rate])), ZERO)
-            # Where nobody stays and no rate reads the state, any length of stay gives the same R0.
             rates[arrow] = [flow for flow in flows if not lags_in([flow.rate]) and stay is not ZERO]
             share = match.ratio(match.expand(*without_lags([late])), match.expand(plain))
             rate = late if share is None else share * system.y[i] / (ONE if stay is ZERO else stay)
             rates[arrow] += [flows[0].at_rate(rate)] * (late is not ZERO)
             onward.setdefault(i, set()).update(flows[0].given if _needs_infection(system, plain) else ())
+        if stay is ZERO or stay.op == "where":  # where no decay takes it, the share that does not arrive must leave
+            lost, source = 1 - factor if stay is ZERO else (1 - factor) / stay - decay, ((i, ONE_UNIT),)
+            rates.setdefault((source, ()), []).extend([Flow(source, (), lost * system.y[i])] * (lost is not ZERO))
     for _ in onward:  # those who are on their way to an infected state are infected, listed or not
         infected += [i for i, targets in onward.items() if i not in infected and targets.intersection(infected)]
     flows = [own for flows in rates.values() for flow in flows for own in _with_source(system, flow, infected)]
-    plain_flows = tuple(map(Flow.at_rate, flows, without_lags(flow.rate for flow in flows)))
-    rhs = right_hand_sides(plain_flows, len(system.y))
-    return dataclasses.replace(without_memory(system), rhs=rhs, written_flows=plain_flows, infected=tuple(infected))
+    flows = list(map(Flow.at_rate, flows, without_lags(flow.rate for flow in flows)))
+    ordinary = without_memory(system)
+    listed = ordinary.new_infections and tuple(substitute(ordinary.new_infections, vacant))
+    for k, flow in enumerate(flows if vacant else ()):
+        others = {y: ZERO for y in vacant if system.y.index(y) not in flow.taken}
+        flows[k] = flow.at_rate(*substitute([flow.rate], others))
+    rhs = right_hand_sides(flows, len(system.y))
+    return dataclasses.replace(
+        ordinary, rhs=rhs, written_flows=tuple(flows), infected=tuple(infected), new_infections=listed
+    )
 
 
 def _needs_infection(system: System, rate: Expr) -> bool:

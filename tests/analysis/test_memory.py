@@ -259,3 +259,54 @@ def test_the_witness_is_a_run_with_memory():
 def test_mixed_orders_get_no_proof():
     found = analyse(model(*SIR, caputo={"S": 0.7, "I": 0.9}), global_stability=True).global_stability
     assert found["status"] == "no-counterexample" and "different orders is not supported" in found["summary"]
+
+
+def test_a_narrow_window_between_stability_switches_is_found():
+    own = model({"x": "v", "v": "-0.1*v - x - 0.3*x(t - tau)"}, {"tau": 1}, {"x": 1, "v": 0}, signed=["x", "v"])
+    speeds = np.sqrt(np.roots([1, 0.1**2 - 2, 1 - 0.3**2]))
+    phases = -np.angle(speeds**2 - 1 - 0.1j * speeds) % (2 * math.pi)
+    exact = np.sort([(phases + 2 * math.pi * k) / speeds for k in range(3)], axis=None)[:5]
+    (search,) = analyse(own).stability_changes
+    assert [change["value"] for change in search["changes"]] == pytest.approx(exact, rel=1e-7)
+
+
+def latent(infection, share, **values):
+    flows = ["S -> E : f", f"E -> I : {share}*lag(f, tau)", "E -> : mu*E", "I -> R : g*I"]
+    values, start = {"b": 0.6, "g": 0.2, "mu": 0.02, "tau": 5} | values, {"S": 0.99, "E": 0, "I": 0.01, "R": 0}
+    return model(flows, values, start, let={"f": infection}, infected=["E", "I"], history={"I": 0})
+
+
+def test_r0_counts_only_the_share_that_arrives_where_the_decay_is_zero():
+    own = latent("b*S*I", "p", p=0.8, mu=0)
+    assert analyse(own).r0 == pytest.approx(2.4) and solve(own, (0, 1))["Rt"][0] == pytest.approx(2.4 * 0.99)
+
+
+@pytest.mark.parametrize(("share", "tau"), [(0.8, 0), (1, 5)])
+def test_r0_counts_the_share_that_arrives_where_the_mean_stay_is_zero(share, tau):
+    assert analyse(latent("b*S*I", "p", p=share, tau=tau)).r0 == pytest.approx(3 * share)
+
+
+@pytest.mark.parametrize("infection", ["b*S*I", "b*S*I/(S + E + I + R)", "b*S*(I + E/2)"])
+def test_r0_is_continuous_at_a_latent_period_of_zero(infection):
+    values = [analyse(latent(infection, "exp(-mu*tau)", tau=tau)).r0 for tau in (0, 1e-6)]
+    assert values == pytest.approx([3, 3], rel=1e-5)
+
+
+def test_an_infectious_period_of_zero_does_not_give_an_r0_of_one():
+    flows, start = ["S -> I : b*S*I", "I -> R : lag(b*S*I, T)"], {"S": 0.99, "I": 0.01, "R": 0}
+    assert not analyse(model(flows, {"b": 0.6, "T": 0}, start, infected=["I"])).r0
+
+
+@pytest.mark.parametrize(("length", "before"), [(0, 0), (2, 0), (2, 1)])
+def test_r0_under_a_fixed_protection_says_if_the_start_cannot_reach_its_state(length, before):
+    flows = ["S -> I : 0.9*S*I", "S -> V : 0.3*S", "I -> S : 0.2*I", "V -> S : 0.3*S(t - w)"]
+    own = model(flows, {"w": length}, {"S": 0.9, "I": 0.1, "V": 0}, infected=["I"], history={"S": before})
+    result = analyse(own)
+    assert result.r0 == pytest.approx(4.5 / (1 + 0.3 * length))
+    assert ("cannot come to rest" in " ".join(result.as_dict()["r0_notes"])) == bool(before)
+
+
+def test_a_theorem_for_all_parameters_leaves_out_orders_above_one():
+    result = analyse(model(*SIR, caputo="a", infected=["I"]), for_all=True)
+    assert "the order $a$ is above 0 and at most 1" in " ".join(result.latex().split())
+    assert "It is taken that the order a is above 0 and at most 1." in result.global_stability["notes"]

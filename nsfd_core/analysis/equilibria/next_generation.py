@@ -114,13 +114,19 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
         raise NoR0(str(error)) from None
     for own in found:
         moved = len({i in own.lasting for i in own.weights if point[i]}) > 1 or any(
-            evaluate(own.stored.values(), at_point)
+            evaluate([delay * rate for delay, rate in own.stored.items()], at_point)
         )
         if moved and not Expander()(*put_in([weighted_sum(own.weights, staged.system.rhs)], model.bindings)):
             raise NoR0(
                 f"even without infection, the memory moves {sum_text(own.weights, system.states)} away from its "
                 "start. R0 is not supported for such a model."
             )
+    pairs = (evaluate([own.at_rest(system.y), own.value], at_point) for own in found if not own.is_linear)
+    if any(abs(here - kept) > 1e-9 * np.abs(point).max() for here, kept in pairs):
+        yield (
+            "Because of its memory, the model cannot come to rest at this disease-free state from its own start. "
+            "The equilibria that it can reach may have another threshold."
+        )
     if transits(system):
         yield "A state that is left after a fixed time counts by its mean stay, and by the share that survives it."
     if system.lags:
