@@ -50,7 +50,9 @@ class Judged:
         inserted: dict[int, list[Array]] = {}
         for rank, column in enumerate(signs.T):
             for first, last in itertools.pairwise(np.flatnonzero(np.abs(column) == 1).tolist()):
-                if column[first] != column[last] and last - first <= 2:
+                own, above = values[[first, last], rank], values[[first, last], rank - 1]
+                mirrored = rank and own.imag.all() and (own == above.conj()).all()  # it crosses with the one above
+                if column[first] != column[last] and last - first <= 2 and not mirrored:
                     inserted.setdefault(first, []).extend(self._located(points[first], points[last], rank))
         known = {id(point): row for point, row in zip(points, signs, strict=True)}
         merged = [points[0]]

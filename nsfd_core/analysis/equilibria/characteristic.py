@@ -123,20 +123,22 @@ class Delayed:
         self.function = Characteristic(1.0, -delays, -matrices)
         self.scale = min(1 / self.longest, float(np.abs(matrices).max()))
 
-    def roots(self, most: int = MOST_UNKNOWNS, briefly: bool = False) -> Roots:
+    def roots(self, most: int = MOST_UNKNOWNS, enough: float = math.inf) -> Roots:
         """Every one that is not stable, and the next few. The collocation has at `most` that many unknowns.
 
-        `briefly` only settles whether any grows, so the stable ones are not counted.
+        The search ends once it has `enough` that grow. If one is enough, the stable ones are not counted.
         """
         size, read = self.matrices.shape[1], np.flatnonzero(self.matrices[1:].any(axis=(0, 1)))
-        values, degree = np.empty(0, complex), 14
+        values, degree, briefly = np.empty(0, complex), 14, enough == 1
         while size + degree * len(read) <= most:
             guesses = _sorted(self._guesses(degree, read))
             listed = 0 if briefly else size + _LISTED
             wanted = np.count_nonzero(guesses.real > -1e-6 * self.scale) + 2 * (size + listed + 1)
             values = _sorted(self.function.all_refined(guesses[:wanted], self.scale))
-            if briefly and (values.real > 1e-6 * self.scale).any():
-                break
+            if np.count_nonzero(values.real > 1e-6 * self.scale) >= enough:
+                if briefly:
+                    break
+                return Roots(values, False)
             counts = []
             for line in self._lines(values.real, listed)[-1 if briefly else 0 :]:
                 right = values[values.real > line]

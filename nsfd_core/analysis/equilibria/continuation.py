@@ -214,7 +214,7 @@ class FamilyWithMemory(Family):
             )
         super().__init__(at_rest(model, name), k, stops)
         self.model, self.k, self.width = model, k, width
-        self._spectra, self.unresolved = Spectra(model, name, _MOST_UNKNOWNS, width == 1), list[float]()
+        self._spectra, self.unresolved = Spectra(model, name, _MOST_UNKNOWNS, width), list[float]()
 
     def _values(self, point: Array) -> list[float]:
         return [*self.model.p[: self.k], float(point[-1]), *self.model.p[self.k + 1 :]]

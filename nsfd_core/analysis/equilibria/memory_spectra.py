@@ -43,9 +43,9 @@ class Spectra:
     """Of a steady model, at its own values or at others of the `varied` parameter."""
 
     def __init__(
-        self, model: Model, varied: Expr | None = None, most: int = MOST_UNKNOWNS, briefly: bool = False
+        self, model: Model, varied: Expr | None = None, most: int = MOST_UNKNOWNS, enough: float = math.inf
     ) -> None:
-        self.system, self.most, self.briefly, size = model.system, most, briefly, len(model.y0)
+        self.system, self.most, self.enough, size = model.system, most, enough, len(model.y0)
         found = invariants(model, varied)
         empty = {  # these stay empty, because their total is 0
             i
@@ -86,7 +86,7 @@ class Spectra:
             own = stack[:, :, block][..., block]
             used = [0, *(np.flatnonzero(own[0, 1:].any(axis=(1, 2))) + 1)]
             if used[1:]:
-                values, is_counted, line = Delayed(delays[used], own[0, used]).roots(self.most, self.briefly)
+                values, is_counted, line = Delayed(delays[used], own[0, used]).roots(self.most, self.enough)
                 counted, bound = counted and is_counted, max(bound, line)
             else:
                 values = np.linalg.eigvals(own[0, 0]).astype(complex)
