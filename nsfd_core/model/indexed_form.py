@@ -22,7 +22,7 @@ class IndexedForm(NamedTuple):
     meanings: dict[Expr, Expr]
     arrows: list[Arrow]
     equations: dict[str, Expr]
-    lets: dict[str, Expr | None]  # None where the model lists the values
+    lets: dict[str, Expr | None]  # None where the model lists the values, or gives a whole matrix
     coefficients: dict[str, dict[str, Any]]  # of "diffusion" and "drift": a template, or the values as listed
     ends: str | dict[str, list[Expr | str]]
 
@@ -55,13 +55,19 @@ def read_indexed_form(tables: Mapping[str, Any], names: Names) -> IndexedForm:
     def coefficient(value: Any) -> Any:
         return template(value, scope) if is_single(value) else value
 
+    def let(value: Any) -> Expr | None:
+        try:
+            return template(value, scope) if is_single(value) else None
+        except InputError:  # it is in whole matrices, such as C/2, which have no indices
+            return None
+
     def end(value: Any) -> Expr | str:
         return value if value == "closed" or value == "outflow" and value not in scope else template(value, scope)
 
     lets, ends = tables["let"] if names.indexed else {}, space.get("ends", "closed")
     return IndexedForm(
         meanings, arrows, equations,
-        {key: template(value, scope) if is_single(value) else None for key, value in lets.items()},
+        {key: let(value) for key, value in lets.items()},
         {title: {k: coefficient(v) for k, v in (space.get(title) or {}).items()} for title in ("diffusion", "drift")},
         ends if isinstance(ends, str) else {key: list(map(end, pair)) for key, pair in ends.items()},
     )  # fmt: skip

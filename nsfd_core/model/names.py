@@ -52,7 +52,7 @@ class Names:
             self.blocks[kind] = self.add([member.value for member in members], members)
         self.scope |= {plain(stratum.name): stratum for stratum in strata} | {
             "t": TIME,
-            CONSTANTS: self.blocks["parameter"],
+            CONSTANTS: frozenset(self.blocks["parameter"]),
         }
         self.lets: dict[str, Expr] = {}
         self.routes: Mapping[str, Route] = {}
