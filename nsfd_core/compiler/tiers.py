@@ -63,7 +63,7 @@ class Kernel:
         self.function, self.interpreted = function, interpreted
         self.optimised: Any = None
         self._quick: Any = None
-        self._spent, self._looked, self._length = 0.0, False, 0
+        self.spent, self._looked, self._length = 0.0, False, 0
 
     def __call__(self, *records: Record) -> int:
         if self.optimised and not _forced:
@@ -74,16 +74,25 @@ class Kernel:
                 return self.function(*records)
         if tier != "quick" and self.prepare(records, 0.0):
             return self.optimised(*map(_ADDRESS, records))
+        return self.quickly(*records)
+
+    def quickly(self, *records: Record) -> int:
         self._quick = self._quick or _compiled(self.function, records, _key(self.function, records, False), False)
         _link(records)
         began = time.perf_counter()
         result = self._quick(*map(_ADDRESS, records))
-        self._spent += time.perf_counter() - began
+        self.spent += time.perf_counter() - began
         return result
+
+    def is_late_to_optimise(self, spent_before: float, share_done: float) -> bool:
+        """Whether the rest of a job would take less time in the quick tier than optimising would."""
+        quick = self._quick and not (self.optimised or _forced)
+        rest = (self.spent - spent_before) * (1 - share_done)
+        return bool(quick and rest < 3 * (_BEFORE_OPTIMISING + _PER_OPERATION * self._length) * share_done)
 
     def prepare(self, records: Sequence[Record], expected: float) -> bool:
         """Optimise, if that is worth it for a job of `expected` more seconds in the quick tier. Says whether it is."""
-        stake, tier = self._spent + expected, forced_tier()
+        stake, tier = self.spent + expected, forced_tier()
         if tier in ("interpreted", "quick"):
             return False
         if self.optimised or (stake < _BEFORE_LOOKING and not tier):

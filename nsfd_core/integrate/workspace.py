@@ -157,8 +157,11 @@ class Workspace:
         kernel, stepper, failed = first, self.stepper, {}
         job.seated = self.stiff_attempts = 0
         job.review = self._review if attempts > self._review else int(attempts)
+        spent, status = first.spent, IDLE
         while not (halt and halt.is_set()):
-            if kernel is first:
+            if status == RUNNING and machinery.scheme and first.is_late_to_optimise(spent, self._share_done()):
+                status = first.quickly(stepper, run, job)
+            elif kernel is first:
                 status = kernel(stepper, run, job)
             else:
                 self.stiff_attempts -= run.attempts
@@ -184,6 +187,11 @@ class Workspace:
                     failed[run.member] = self._failure(status, attempts)
                 kernel, stepper, run.status = first, self.stepper, VACANT
         return failed
+
+    def _share_done(self) -> float:
+        """Of a job with fixed steps, all of which cost the same."""
+        job = self.job
+        return (job.seated - 1 + (self.run.t - job.start) / (job.end - job.start or 1)) / job.count
 
     def _plan_again(self) -> Any:
         """Give the run the breakpoints that its parameters now have, after those that all members set out with."""

@@ -88,7 +88,7 @@ def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arri
     }
     warnings = []
     for check in step.warnings:  # such a state can also run empty by rounding, or by the scheme's error
-        cause = [condition for flow, condition in short.items() if flow in check.message]
+        cause = [condition for flow, condition in short.items() if flow in str(check.message)]
         warnings.append(Check(call("and", check.condition, cause[0]), check.message) if cause else check)
     return dataclasses.replace(
         step, updates=tuple(updates[:n]), differences=step.differences and step.differences[:n], embedded=None,

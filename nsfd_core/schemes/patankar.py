@@ -17,7 +17,7 @@ from nsfd_core.expr.signs import per_head
 from nsfd_core.model.flows import Flow, right_hand_sides, upstream_first
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
-from nsfd_core.schemes.step import Check
+from nsfd_core.schemes.step import Check, Later
 
 Kind = Literal["inflow", "transfer", "reaction", "capped"]
 
@@ -73,17 +73,16 @@ def _multiplies(flow: Flow, drained: set[int]) -> bool:
 
 
 def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[Check, ...]:
-    messages: dict[Flow, str] = {}
+    def message(flow: Flow) -> str:
+        return (
+            f"the rate of the flow {quoted(system.describe(flow))} is negative, and this method needs rates "
+            'of 0 or more. Write each direction as its own flow, or use the method "auto".'
+        )
+
     checks: dict[Expr, Check] = {}
     for flow, pace in paces:
-        if flow.either_way or pace in checks:
-            continue
-        if flow not in messages:
-            messages[flow] = (
-                f"the rate of the flow {quoted(system.describe(flow))} is negative, and this method needs rates "
-                'of 0 or more. Write each direction as its own flow, or use the method "auto".'
-            )
-        checks[pace] = Check(pace < 0, messages[flow])
+        if not (flow.either_way or pace in checks):
+            checks[pace] = Check(pace < 0, Later(functools.partial(message, flow)))
     return tuple(checks.values())
 
 

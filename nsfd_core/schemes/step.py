@@ -43,12 +43,25 @@ _AS_TEXT = 'the denominator is an expression in h, as text, such as "h*exprel(mu
 TUNED = symbol("step.q")  # a number that no formula gives: see `Step.tuning`
 
 
+class Later:
+    """A message that is written when it is first read. A grid has thousands, of which a run needs at most one."""
+
+    def __init__(self, write: Callable[[], str]) -> None:
+        self.write = write
+
+    def __str__(self) -> str:
+        return self.write()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (self.write(),)
+
+
 @dataclass(frozen=True, eq=False)
 class Check:
     """A condition on one step, and what to tell the user when it holds."""
 
     condition: Expr
-    message: str
+    message: str | Later
 
 
 def first_that_applies(checks: Sequence[Check], first: int = 1, otherwise: Expr = ZERO) -> Expr:

@@ -253,7 +253,7 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     body.lines += ["if not 0 < h < math.inf:", '    raise ValueError("h must be finite and above 0")']
     for check, condition in zip(errors, conditions, strict=False):
         test = body.text(condition)
-        body.lines += [f"if {test}:", f"    raise ValueError({check.message.split(', and this')[0]!r})"]
+        body.lines += [f"if {test}:", f"    raise ValueError({str(check.message).split(', and this')[0]!r})"]
     how = ", solved without subtracting, so that rounding keeps them positive." if by_flows else "."
     body.lines += ["", f"# The difference equations{how}"]
     state = _tuple(map(body.text, updates))

@@ -47,7 +47,7 @@ class Patankar(Adaptive):
                 )
             step = find_scheme(cls.NAME).step(modes.locked_system())
             assert step.updates is not None and step.embedded is not None
-            messages.extend(check.message for check in step.errors)
+            messages.extend(str(check.message) for check in step.errors)
             errors = (call("abs", a - b) for a, b in zip(step.updates, step.embedded, strict=True))
             return step.in_h([*step.updates, *errors, first_that_applies(step.errors)])
 

@@ -53,8 +53,8 @@ class FixedScheme:
             if value is not H
         )
         checks += (on_past := _checks_on_delays(self.past, is_file=name not in (*POSITIVE, *CLASSICAL)))
-        self.errors = [check.message for check in checks]
-        self.warnings, self.caveat = [check.message for check in step.warnings], step.caveat
+        self._messages = [check.message for check in checks]
+        self.warnings, self.caveat = [str(check.message) for check in step.warnings], step.caveat
         refused = SCHEME_ERROR + len(step.errors)
         self.iteration = None if step.updates else Iteration(system, step, self.past, NOT_FINITE, refused)
         cubic = name in CUBIC_PAST and PAST in self.values.given
@@ -81,7 +81,7 @@ class FixedScheme:
             else:
                 roots = step.in_h(roots)
             moved = roots[n + 1 + len(checks) :]
-            status, *further = _verdicts(list(map(Check, roots[n + 1 :], self.errors)), roots[:n])
+            status, *further = _verdicts(list(map(Check, roots[n + 1 :], self._messages)), roots[:n])
             self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further) + len(moved)}
             roots = [*roots[:n], status, roots[n], *further, *moved]
             self._formulas = system.held(roots)
@@ -124,9 +124,13 @@ class FixedScheme:
         self._past(past := np.zeros(len(self.past) + 1), values, x, t, h)
         out[:n], out[padded(n)] = (x[:n], past[-1]) if past[-1] else self.once(x[:n], [*p, *past[:-1]], t, h)
 
+    @lazy
+    def errors(self) -> list[str]:
+        return list(map(str, self._messages))
+
     def reason(self, status: int) -> str:
         if status >= SCHEME_ERROR:
-            return self.errors[status - SCHEME_ERROR]
+            return str(self._messages[status - SCHEME_ERROR])
         if self.iteration:
             return "the scheme's equations have no solution that continues from this state. Try a smaller h."
         return (
