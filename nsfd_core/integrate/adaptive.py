@@ -221,12 +221,13 @@ def _propose(method: Adaptive, run: AdaptiveRun, job: Job) -> tuple[Real, Real, 
 
 
 def _heed_past(run: AdaptiveRun, target: Real, wanted: Real) -> tuple[Real, Real]:
+    """Bring the target forward to the next breakpoint, and shorten the step to what the delays allow."""
     own = run.history
     history.look_back(run, wanted)
+    target = own.breakpoint if own.breakpoint < target - own.slack else target
     wanted = min(wanted, own.reach)
-    return own.breakpoint if own.breakpoint < target - own.slack else target, (
-        min(wanted, own.shortest) if wanted < _WORTH_OVERLAP * own.shortest else wanted
-    )
+    wanted = min(wanted, own.shortest) if wanted < _WORTH_OVERLAP * own.shortest else wanted
+    return target, wanted
 
 
 def _prepare_overlap(run: AdaptiveRun, h: Real, target: Real) -> Real:

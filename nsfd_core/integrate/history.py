@@ -85,6 +85,7 @@ def history_records(
 
 
 def _breakpoints(delays: int, generations: int) -> int:
+    """How many one jump leads to: the sums of up to so many of the delays."""
     return math.comb(delays + generations, generations)
 
 
@@ -119,6 +120,14 @@ def _column(run: Run, at: int, c: int) -> int:
 def _now(run: Run, c: int) -> float:
     own = run.history
     return run.y[own.places[c]] if c < own.moving else run.values[own.places[c]]
+
+
+def _newest_of_length(run: Run, h: float) -> int:
+    """Give the segment of the step in hand that length, and say where it is."""
+    ring = ring_of(run)
+    at = place(ring, int(ring[NEWEST]))
+    ring[at + PACE] = 1.0 / h
+    return at
 
 
 def _start_segment(run: Run, k: int, t: float) -> None:
@@ -186,9 +195,7 @@ def record_line(run: AdaptiveRun, h: Real) -> None:
     """Take the state to go on through the step in hand at the slope with which it begins."""
     own = run.history
     with one_by_one():
-        ring = ring_of(run)
-        at = place(ring, int(ring[NEWEST]))
-        ring[at + PACE] = 1.0 / h
+        ring, at = ring_of(run), _newest_of_length(run, h)
         for c in range(own.moving):
             for power in range(1, own.degree + 1):
                 ring[_column(run, at, c) + power] = h * run.slope[own.places[c]] if power == 1 else 0.0
@@ -198,9 +205,7 @@ def record_fixed(run: Run, results: Reals, moved: int, slopes: Rows, h: Real) ->
     """A fixed step, as a line or as Hermite's cubic. The `results` are the next state, and from `moved` on amounts."""
     own = run.history
     with one_by_one():
-        ring = ring_of(run)
-        at = place(ring, int(ring[NEWEST]))
-        ring[at + PACE] = 1.0 / h
+        ring, at = ring_of(run), _newest_of_length(run, h)
         for c in range(own.moving):
             first, i = _column(run, at, c), own.places[c]
             change = ring[first + 1] = results[i] - run.y[i]
@@ -215,8 +220,7 @@ def record_interpolant(run: AdaptiveRun, job: Job, terms: int, h: Real) -> None:
     """Write the interpolant of the step in hand in powers of the share of the step."""
     own = run.history
     with one_by_one():
-        ring, curved = ring_of(run), False
-        at = place(ring, int(ring[NEWEST]))
+        ring, at, curved = ring_of(run), _newest_of_length(run, h), False
         for c in range(own.moving):
             first, i = _column(run, at, c) + 1, own.places[c]
             for power in range(own.degree):
@@ -228,7 +232,7 @@ def record_interpolant(run: AdaptiveRun, job: Job, terms: int, h: Real) -> None:
                     ring[first + power] = lower if k & 1 else ring[first + power] - lower
                 ring[first] = run.terms[k][i] + (0.0 if k & 1 else ring[first])
                 curved |= abs(run.terms[k + 1][i]) > job.rtol * max(abs(run.y[i]), abs(run.new[i])) + job.atol
-        ring[at + PACE], ring[at + LONGEST_STEP] = 1.0 / h, _LONGEST_RATIO * h if curved else math.inf
+        ring[at + LONGEST_STEP] = _LONGEST_RATIO * h if curved else math.inf
 
 
 def look_back(run: AdaptiveRun, wanted: Real) -> None:

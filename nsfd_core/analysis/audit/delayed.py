@@ -15,7 +15,8 @@ import numpy as np
 
 from nsfd_core.analysis.audit.conservation import proved_totals
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
-from nsfd_core.analysis.audit.positivity import proved_positive
+from nsfd_core.analysis.audit.memory import as_audit, before_any_event, has_stops, no_order
+from nsfd_core.analysis.audit.positivity import a_state, all_signed, proved_positive, unsigned_states
 from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.audit.report import Audit
 from nsfd_core.analysis.stepmap import StepMap
@@ -33,26 +34,19 @@ from nsfd_core.model.memory import Memory
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.step import Check, Scheme, Step
 
-_STEPS, _MOST_STEPS, _STARTS = 40, 2000, 12  # in a run, unless the delays need more; and at each step size
+_STEPS, _MOST_STEPS = 40, 2000  # a run takes so many beyond four of the longest delay, and at most so many
+_STARTS = 12  # random ones, at each step size
 _LARGEST_PROVED = 60  # states
 _DRIFT = 1e-10
 _PAST = "the history is not negative"
 
 
 def delayed_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_stability: bool) -> Audit:
-    model = step.model
     if assume or global_stability:
         what = "--assume" if assume else "--global"
         raise InputError(f"audit {what} is not supported for a model or a scheme with delays. Leave it out.")
     checks = findings(step, for_all)
-    notes = [
-        "The proofs hold for all positive parameters and delays. The runs are at the model's own values."
-    ] * for_all
-    if model.system.events:
-        notes.append("The proofs cover the steps between events, not the events themselves.")
-    unjudged = tuple(name.replace("_", " ") for name, found in checks.items() if found.status == "not-applicable")
-    name, exact = model.source or model.name or "the model", Finding("not-applicable", "It is not judged with delays.")
-    return Audit(name, step.scheme.name, model.parameters, checks, exact, tuple(notes), unjudged, for_all)
+    return as_audit(step, checks, for_all, "all positive parameters and delays", "It is not judged with delays.")
 
 
 def findings(step: StepMap, for_all: bool = False) -> dict[str, Finding]:
@@ -127,11 +121,11 @@ class _Checks:
         shares = random.random((_STARTS, len(own))) * (random.random((_STARTS, len(own))) > 0.2)
         others = shares * size * 10.0 ** random.integers(-1, 4, (_STARTS, 1))
         starts = [self.model.y0, *(tuple(float(f"{x:.1g}") for x in row) for row in others)]
-        timed = self.system.events or self.system.switches or self.system.corners  # a long run may hold too many
+        decades = 3 if has_stops(self.system) else 7
         lowest = math.floor(math.log10(self.scale)) - 1
         found = []
         for start in starts[: 2 if self.step.is_iterated or len(own) > _LARGEST_PROVED else None]:
-            for h in (float(f"{d}e{k}") for k in range(lowest, lowest + (3 if timed else 7)) for d in (1, 2, 5)):
+            for h in (float(f"{d}e{k}") for k in range(lowest, lowest + decades) for d in (1, 2, 5)):
                 count = min(_STEPS + math.ceil(4 * self.delays[-1] / h), 100 if self.step.is_iterated else _MOST_STEPS)
                 found.append((h, start, self.step.run(start, (0.0, count * h), h)))
         if all(len(run.t) < 2 for *_, run in found):
@@ -158,10 +152,10 @@ class _Checks:
         right = reference.y[: len(self.model.y0)]
         runs = [self.step.run(self.model.y0, (0.0, end), end / (count * k), times).y for k in (1, 4, 16)]
         if all(own.shape[1] == len(times) for own in (right, *runs)):
-            first, second, third = (float(np.abs(own - right).max()) for own in runs)
+            first, second, third = (_gap(own, right) for own in runs)
             size = np.abs(right).max()
-            if third > 1e-6 * size and np.abs(runs[2] - runs[1]).max() < min(0.05 * third, 0.6 * _gap(*runs[:2])):
-                what = f"As h falls, the runs tend to something else than the solution. The error is {third:.3g}"
+            if third > 1e-6 * size and _gap(*runs[1:]) < min(0.05 * third, 0.6 * _gap(*runs[:2])):
+                what = f"As h falls, the runs tend to something other than the solution. The error is {third:.3g}"
                 return self._failure(what, end / (16 * count), self.model.y0, 16 * count, {"order": 0})
             coarse, fine = (second, third) if third > 1e-10 * size else (first, second)
             if fine > 1e-10 * size and (order := math.log(coarse / fine, 4)) > 0.5:
@@ -169,19 +163,18 @@ class _Checks:
                     f"The observed order up to t = {end:g} is {order:.2f}, with steps that divide the longest delay."
                 )
                 return Finding("no-counterexample", summary, details={"order": order})
-        summary = f"No order could be measured from the model's start to t = {end:g}. Use nsfd compare on another span."
-        return Finding("not-applicable", summary, details={"order": None})
+        return no_order(end)
 
     def positivity(self) -> Finding:
-        amounts = [i for i in range(len(self.system.y)) if i not in self.system.signed]
+        amounts = unsigned_states(self.system)
         if not amounts:
-            return Finding("not-applicable", "Every state is signed, and may be negative.")
+            return all_signed()
         for h, start, run in self.runs:
             y = run.y[amounts].T
             for k, row in np.argwhere(y[1:] < -1e-9 * np.abs(y[:-1]))[:1].tolist():  # by more than rounding
                 name, value = self.system.states[amounts[row]], float(y[k + 1, row])
                 return self._failure(f"{name} becomes {value:.6g}", h, start, k + 1, {"state": name, "value": value})
-        which = "a state that is not signed" if self.system.signed else "a state"
+        which = a_state(self.system)
         if self.space and (assumptions := proved_positive(self.space)) is not None:
             return self._proved(f"No step makes {which} negative, for any delays above 0.", assumptions)
         steps = f"h from {self.runs[0][0]:g} to {self.runs[-1][0]:g}"
@@ -193,7 +186,7 @@ class _Checks:
             return Finding("not-applicable", "No linear total was found that the model holds constant.")
         names, everywhere = [total.text for total in totals], self.system.conserved
         for h, start, run in self.runs:
-            y = run.y[:, : run.t.searchsorted(run.events[0][0] - 1e-9 * h)] if run.events else run.y
+            y = before_any_event(run, h)
             for total in totals if start is self.model.y0 else totals[: len(everywhere)]:
                 with np.errstate(all="ignore"):  # a step that overflows on its way has lost its digits
                     sums, sizes = total.row @ y, np.maximum.accumulate(abs(total.row) @ abs(y))

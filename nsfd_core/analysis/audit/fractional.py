@@ -14,6 +14,8 @@ import mpmath
 import numpy as np
 
 from nsfd_core.analysis.audit.finding import Finding, Witness
+from nsfd_core.analysis.audit.memory import as_audit, before_any_event, has_stops, no_order
+from nsfd_core.analysis.audit.positivity import a_state, all_signed, unsigned_states
 from nsfd_core.analysis.audit.report import Audit
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
@@ -41,14 +43,8 @@ def fractional_audit(step: StepMap, for_all: bool, assume: Sequence[str], global
     for asked, what in ((assume, "audit --assume"), (global_stability, "audit --global")):
         if asked:
             refuse(model.system, what, "Leave it out.", delays=False)
-    checks = findings(step)
-    notes = ["The proofs hold for all parameters and orders. The runs are at the model's own values."] * for_all
-    if model.system.events:
-        notes.append("The proofs cover the steps between events, not the events themselves.")
-    unjudged = tuple(name.replace("_", " ") for name, found in checks.items() if found.status == "not-applicable")
-    exact = Finding("not-applicable", "With Caputo derivatives, no denominator makes a changing total exact.")
-    name = model.source or model.name or "the model"
-    return Audit(name, step.scheme.name, model.parameters, checks, exact, tuple(notes), unjudged, for_all)
+    on_exact_total = "With Caputo derivatives, no denominator makes a changing total exact."
+    return as_audit(step, findings(step), for_all, "all parameters and orders", on_exact_total)
 
 
 def findings(step: StepMap) -> dict[str, Finding]:
@@ -84,18 +80,14 @@ class _Checks:
 
     @cached_property
     def runs(self) -> dict[float, Outcome]:
-        """Those that take a step. With events, a very long run may hold too many to plan."""
+        """By step size, those that take a step."""
         found = {}
-        for h in (float(f"{size * self.scale:.1g}") for size in _SIZES[: 4 if self._is_timed else None]):
+        for h in (float(f"{size * self.scale:.1g}") for size in _SIZES[: 4 if has_stops(self.system) else None]):
             if len((run := self.step.run(self.model.y0, (0.0, _STEPS * h), h)).t) > 1:
                 found[h] = run
         if not found:
             raise InputError(f"{self.step.scheme.name} takes no step from the model's start: {run.failure}")
         return found
-
-    @property
-    def _is_timed(self) -> bool:
-        return bool(self.system.events or self.system.switches or self.system.corners)
 
     def _witness(self, h: float, steps: int) -> Witness:
         return Witness.at(self.step, self.step.point(self.model.y0, h), steps)
@@ -121,19 +113,18 @@ class _Checks:
                 summary = f"The observed order at t = {end:g} is {order:.2f}. Near the start it is lower."
                 if order > 0.1:
                     return Finding("no-counterexample", summary, details={"order": order})
-        summary = f"No order could be measured from the model's start to t = {end:g}. Use nsfd compare on another span."
-        return Finding("not-applicable", summary, details={"order": None})
+        return no_order(end)
 
     def positivity(self) -> Finding:
-        amounts = [i for i in range(len(self.system.y)) if i not in self.system.signed]
+        amounts = unsigned_states(self.system)
         if not amounts:
-            return Finding("not-applicable", "Every state is signed, and may be negative.")
+            return all_signed()
         for h, run in self.runs.items():
             for k, row in np.argwhere(run.y[amounts].T < 0)[:1].tolist():
                 name, value = self.system.states[amounts[row]], float(run.y[amounts[row], k])
                 summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's start."
                 return Finding("fails", summary, (), self._witness(h, k), {"state": name, "value": value})
-        which = "a state that is not signed" if self.system.signed else "a state"
+        which = a_state(self.system)
         summary = (
             f"No step makes {which} negative. A step starts from a mean of the earlier values with positive weights, "
             "and no flow takes more than its source has."
@@ -147,7 +138,7 @@ class _Checks:
             return Finding("not-applicable", f"No linear total was found that the model holds constant.{mixed}")
         details = {"totals": [total.text for total in totals]}
         for h, run in self.runs.items():
-            y = run.y[:, : run.t.searchsorted(run.events[0][0] - 1e-9 * h)] if run.events else run.y
+            y = before_any_event(run, h)
             for total in totals:
                 sums, first = total.row @ y, total.at(start)
                 for k in np.flatnonzero(abs(sums - first) > _DRIFT * (abs(total.row) @ abs(y)))[:1].tolist():

@@ -16,15 +16,16 @@ from nsfd_core.analysis.stepmap import StepMap, stacked
 from nsfd_core.expr.graph import ZERO, H, substitute, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.precise import evaluate_mp
+from nsfd_core.model.system import System
 
 _LONGEST_RUN = 200  # steps
 
 
 def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     space = Space(step, region)
-    amounts = np.flatnonzero(space.unsigned).tolist()
+    amounts = unsigned_states(step.model.system)
     if not amounts:
-        return Finding("not-applicable", "Every state is signed, and may be negative.")
+        return all_signed()
     claims = [step.next[i] >= 0 for i in amounts]
     proof = functools.cache(lambda: proved_positive(space))
     if failure := refute(space, claims, unless=lambda: proof() is not None):
@@ -41,12 +42,25 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         state = state_text(step.model.states, witness.state.values())
         summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model has one there."
         return Finding("fails", summary, (), witness)
-    which = "a state that is not signed" if space.signed else "a state"
+    which = a_state(step.model.system)
     if (assumptions := proof()) is not None:
         return Finding("proved", f"No step makes {which} negative.", assumptions)
     return in_a_run(space) or Finding(
         "no-counterexample", f"No step was found that makes {which} negative, for {space.steps_text}."
     )
+
+
+def unsigned_states(system: System) -> list[int]:
+    return [i for i in range(len(system.y)) if i not in system.signed]
+
+
+def all_signed() -> Finding:
+    return Finding("not-applicable", "Every state is signed, and may be negative.")
+
+
+def a_state(system: System) -> str:
+    """In words, any of the states that must not turn negative."""
+    return "a state that is not signed" if system.signed else "a state"
 
 
 def proved_positive(space: Space) -> Assumptions | None:

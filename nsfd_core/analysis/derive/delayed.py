@@ -6,9 +6,8 @@ from collections.abc import Iterator
 
 from nsfd_core.analysis.audit.delayed import findings
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.properties import MOST_STATES, Property, Verdict
+from nsfd_core.analysis.derive.properties import Verdict, judge
 from nsfd_core.analysis.derive.result import Derivation
-from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import H
 from nsfd_core.lazy import lazy
@@ -30,10 +29,7 @@ class DelayedDerivation(Derivation):
 
     @lazy
     def _verdict(self) -> Verdict:
-        if len(self.model.states) > MOST_STATES:
-            return Verdict({}, f"Not checked, since it has more than {MOST_STATES} states. Use nsfd audit for that.")
-        found = findings(StepMap(self.model, self.method, denominator=self.denominator))
-        return Verdict({name: Property(own.status, own.summary) for name, own in found.items()}, None)
+        return judge(self.model, self.method, self.denominator, findings)
 
     def _further_parts(self, notation: type[Plain]) -> Iterator[str]:
         system = self.model.system

@@ -9,9 +9,8 @@ from nsfd_core.analysis.audit.fractional import findings
 from nsfd_core.analysis.derive.derivation import breakpoints, definitions
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.properties import MOST_STATES, Property, Verdict
+from nsfd_core.analysis.derive.properties import Verdict, judge
 from nsfd_core.analysis.derive.result import Derivation
-from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import ONE, Expr, H, minimum, symbol, total
 from nsfd_core.integrate.memory import check_method
@@ -48,10 +47,7 @@ class FractionalDerivation(Derivation):
 
     @lazy
     def _verdict(self) -> Verdict:
-        if len(self.model.states) > MOST_STATES:
-            return Verdict({}, f"Not checked, since it has more than {MOST_STATES} states. Use nsfd audit for that.")
-        found = findings(StepMap(self.model, self.method, denominator=self.denominator))
-        return Verdict({name: Property(own.status, own.summary) for name, own in found.items()}, None)
+        return judge(self.model, self.method, self.denominator, findings)
 
     def _told(self, notation: type[Plain]) -> str:
         system = self.model.system

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from nsfd_core.analysis.audit.checks import CHECKS
+from nsfd_core.analysis.audit.finding import Finding
 from nsfd_core.analysis.audit.model_equilibria import rest_points, unsteady
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.derive.notation import Plain
@@ -41,10 +42,15 @@ class Verdict(NamedTuple):
             yield write.item(self.advice)
 
 
-def judge(model: Model, method: str, denominator: str | None) -> Verdict:
+def judge(
+    model: Model, method: str, denominator: str | None, findings: Callable[[StepMap], dict[str, Finding]] | None = None
+) -> Verdict:
+    """A scheme with memory has `findings` of its own, in place of the checks of an ordinary one."""
     if len(model.states) > MOST_STATES:
         return Verdict({}, f"Not checked, since it has more than {MOST_STATES} states. Use nsfd audit for that.")
     step = StepMap(model, method, denominator=denominator)
+    if findings:
+        return Verdict({name: Property(own.status, own.summary) for name, own in findings(step).items()}, None)
     names = [name for name in CHECKS if step.denominator is not None or name not in _BY_CONSTRUCTION]
     properties = {name: _property(step, name) for name in names}
     return Verdict(properties, _advice(step, {name: p for name, p in properties.items() if p.status == "fails"}))
