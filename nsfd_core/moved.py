@@ -1,4 +1,4 @@
-"""The modules that pickles of release 74db6c2 name, so that its saved models and results still load."""
+"""The modules that released pickles name and that have moved since, so that saved models and results still load."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ _HOMES = {
     "nsfd_core.engine.batch.members": "nsfd_core.ensemble.members",
     "nsfd_core.engine.batch.result": "nsfd_core.ensemble.result",
     "nsfd_core.engine.solution": "nsfd_core.integrate.solution",
+    "nsfd_core.fitting.progress": "nsfd_core.progress",
+    "nsfd_core.model.arrows": "nsfd_core.model.reading.arrows",
     "nsfd_core.model.expr": "nsfd_core.expr.graph",
+    "nsfd_core.model.space": "nsfd_core.model.spatial.grid",
 }
 
 

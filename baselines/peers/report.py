@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import csv
 import importlib.metadata
-import io
 import math
 import os
 import platform
@@ -23,6 +21,7 @@ from baselines.peers.timing import SETTLED
 from baselines.peers.workload import Workload
 from nsfd_core.plotting import save_figure
 from nsfd_core.storage import write_atomic
+from nsfd_core.tables.writing import csv_text
 
 # The widest first, by LLVM's names for them.
 _VECTORS = {"avx512f": ("AVX-512", 512), "avx2": ("AVX2", 256), "neon": ("NEON", 128), "sse2": ("SSE2", 128)}
@@ -179,15 +178,13 @@ def _verdict(work: Workload, standings: list[Standing]) -> str:
 
 
 def _csv(results: Results) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["workload", "solver", "setting", "tolerance", "error", "seconds", "smallest"])
+    rows = [["workload", "solver", "setting", "tolerance", "error", "seconds", "smallest"]]
     for work, standings in results.items():
         for standing in standings:
             for trial in sorted(standing.trials, key=lambda trial: (trial.setting, -trial.tolerance)):
                 numbers = (f"{x:.3g}" for x in (trial.tolerance, trial.error, trial.seconds, trial.smallest))
-                writer.writerow([work.key, standing.solver, trial.setting, *numbers])
-    return text.getvalue()
+                rows.append([work.key, standing.solver, trial.setting, *numbers])
+    return csv_text(rows)
 
 
 def _digits(value: float) -> str:

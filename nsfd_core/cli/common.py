@@ -11,7 +11,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.errors import InputError, NsfdWarning, SolveError, located, quoted, unknown
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from nsfd_core.expr.numeric import Array
     from nsfd_core.model.model import Model
 
-_CELLS_AT_ONCE = 100_000
 _NAMED = re.compile(r"\s*[^\W\d]\w*\s*(\[.*?\])?\s*=(?!=)")
 _MEMBER = re.compile(r"[^,\s](?:\[[^\]]*\]|[^,])*")
 _KEYED = re.compile(r"([^=\[]*\[.*?\]\s*)=(.*)", re.DOTALL)
@@ -172,7 +171,7 @@ def listed(text: str) -> Any:
 def kind_of(model: Model, name: str) -> str:
     """Whether `name` is a "state" or a "parameter"."""
     from nsfd_core.expr.spelling import plain
-    from nsfd_core.model.keys import split_key
+    from nsfd_core.model.reading.keys import split_key
 
     names = model.system.naming
     if plain(split_key(name)[0]) not in names.scope:
@@ -249,21 +248,6 @@ def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ())
         from nsfd_core.plotting import check_figure_path
 
         check_figure_path(plot)
-
-
-def _csv_text(text: str) -> str:
-    text = "'" + text if text[:1] in tuple("=+-@\t\r") else text
-    return '"' + text.replace('"', '""') + '"' if re.search('[,"\n;]', text) else text
-
-
-def csv_lines(header: Sequence[str], columns: Sequence[Array]) -> Iterator[str]:
-    """A table at full precision, in pieces. A spreadsheet takes each name in it as text."""
-    yield ",".join(map(_csv_text, header)) + "\n"
-    rows = max(1, _CELLS_AT_ONCE // len(columns))
-    for first in range(0, len(columns[0]), rows):
-        parts = (column[first : first + rows] for column in columns)
-        texts = [map(_csv_text, p.astype(str)) if p.dtype.kind in "MU" else map(repr, p.tolist()) for p in parts]
-        yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
 
 
 def deliver(pieces: Iterable[str], out: str | None) -> None:

@@ -14,7 +14,6 @@ from nsfd_core.cli.common import (
     assignments,
     check_outputs,
     chosen_outputs,
-    csv_lines,
     deliver,
     files_of,
     listed,
@@ -33,6 +32,7 @@ from nsfd_core.fitting.result import Fit, central, check_count
 from nsfd_core.fitting.space import Bounds
 from nsfd_core.tables.dates import FORMS, UNITS
 from nsfd_core.tables.numbers import MARKS
+from nsfd_core.tables.writing import csv_pieces
 
 _PASSED = (
     "time", "start", "unit", "dates", "decimal", "repeats", "sheet", "first", "last", "cumulative", "batched",
@@ -131,7 +131,7 @@ def run(args: argparse.Namespace) -> int:
     print(_as_json(result, table, backtest) if args.json else f"{result}\n\n{backtest}" if backtest else result)
     if table and (args.out or not args.json):
         print(end="" if args.out else "\n")
-        deliver(csv_lines(list(table), list(table.values())), args.out)
+        deliver(csv_pieces(list(table), list(table.values())), args.out)
     if args.plot:
         from nsfd_core.fitting.plot import draw_forecast
         from nsfd_core.plotting import new_figure, save_figure

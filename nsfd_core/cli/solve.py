@@ -12,13 +12,13 @@ from nsfd_core.cli.common import (
     chosen_model,
     chosen_outputs,
     chosen_span,
-    csv_lines,
     deliver,
     files_of,
     number,
     spaced_times,
 )
 from nsfd_core.integrate.solve import solve
+from nsfd_core.tables.writing import csv_pieces
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,5 +56,5 @@ def run(args: argparse.Namespace) -> int:
         draw(solution, [], None, figure := new_figure())
         save_figure(figure, args.plot)
     columns = solution._columns()
-    deliver(csv_lines(list(columns), list(columns.values())), args.out)
+    deliver(csv_pieces(list(columns), list(columns.values())), args.out)
     return 0

@@ -20,7 +20,6 @@ from nsfd_core.cli.common import (
     chosen_model,
     chosen_outputs,
     chosen_span,
-    csv_lines,
     deliver,
     files_of,
     kind_of,
@@ -38,6 +37,7 @@ from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.model.calendar import Calendar, as_time
 from nsfd_core.model.model import Model
 from nsfd_core.storage import write_atomic
+from nsfd_core.tables.writing import csv_pieces
 
 _EXAMPLE = "beta=0.2:0.6:50"
 _ROWS_AT_ONCE = 100_000
@@ -148,7 +148,7 @@ def _table(result: Sweep, varied: dict[str, Array]) -> Iterator[str]:
     size = max(1, _ROWS_AT_ONCE // times // len(every))
     for first in range(0, members, size):
         parts = [np.broadcast_to(column, (members, times))[first : first + size].ravel() for column in every]
-        yield from islice(csv_lines([*varied, *columns], parts), bool(first), None)
+        yield from islice(csv_pieces([*varied, *columns], parts), bool(first), None)
 
 
 def _archive(result: Sweep, varied: dict[str, Array]) -> Iterator[Any]:

@@ -15,7 +15,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.inputs import TRACE, check_rates, one_way_flows
 from nsfd_core.integrate.integrator import Indices, Integrator
-from nsfd_core.model.memory import kept_totals
+from nsfd_core.model.memory.declaration import kept_totals
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 

@@ -13,10 +13,10 @@ from nsfd_core.expr.graph import variation
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.inputs import check_memory, check_rates, surely_forward
-from nsfd_core.model.arrays import by_member, is_single
 from nsfd_core.model.calendar import as_times
 from nsfd_core.model.model import Model
-from nsfd_core.model.routing import routed
+from nsfd_core.model.reading.arrays import by_member, is_single
+from nsfd_core.model.reading.assigning import routed
 
 _TRIED = 64
 

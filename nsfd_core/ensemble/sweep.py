@@ -6,8 +6,6 @@ import contextlib
 import functools
 import numbers
 import os
-import sys
-import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -33,6 +31,7 @@ from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model
 from nsfd_core.model.outputs import Outputs
 from nsfd_core.model.system import System
+from nsfd_core.progress import Progress
 from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 
@@ -126,23 +125,14 @@ def _threads(workers: object) -> int:
 
 def _gather(chunks: Iterable[Finished | None], count: int, progress: bool) -> Report:
     """The reports of all chunks as one, with a progress bar once the wait is long enough to want one."""
-    report, done, began = Report({}, {}), 0, time.monotonic()
-    bar: Any = None
-    with contextlib.ExitStack() as stack:
+    report = Report({}, {})
+    with Progress(progress, _QUIET_SECONDS).stage("sweep", "members", count) as bar:
         for chunk in chunks:
             if chunk:
                 start, size, part = chunk
                 report.absorb(part, start)
-                done += size
-            if bar is None and progress and sys.stderr and time.monotonic() - began > _QUIET_SECONDS:
-                from tqdm import tqdm
-
-                interval = 0.1 if sys.stderr.isatty() else 2.0  # a log keeps every redrawing
-                bar = stack.enter_context(
-                    tqdm(total=count, initial=done, desc="sweep", unit=" members", mininterval=interval, miniters=0)
-                )
-            if bar is not None:
-                bar.update(done - bar.n)
+                bar.done += size
+            bar.beat()
     return report
 
 

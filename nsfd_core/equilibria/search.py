@@ -20,8 +20,8 @@ from nsfd_core.expr.graph import CONDITIONS, TIME, ZERO, Expr, Signed, fold, sub
 from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.settling import put_in
+from nsfd_core.model.invariants.linear import Weights, weighted_sum
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Weights, weighted_sum
 
 WORK = 3_000_000  # operations in one correction from every start of a thorough search
 _PULL = symbol("search.pull")

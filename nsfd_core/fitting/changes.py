@@ -21,9 +21,9 @@ from nsfd_core.fitting.observe import with_parameters
 from nsfd_core.fitting.runs import check_rates
 from nsfd_core.model.calendar import as_date
 from nsfd_core.model.events import Event, read_events
-from nsfd_core.model.keys import split_key
-from nsfd_core.model.memory import check_constant
+from nsfd_core.model.memory.declaration import check_constant
 from nsfd_core.model.model import Model
+from nsfd_core.model.reading.keys import split_key
 from nsfd_core.model.system import System
 
 

@@ -25,8 +25,8 @@ from nsfd_core.fitting.space import MAX_FREE, Axis, Bounds, Space, axis_with_pri
 from nsfd_core.fitting.walk_result import WalkFit
 from nsfd_core.fitting.walks import PathProblem, read_walks, without_walks
 from nsfd_core.model.files import as_model
-from nsfd_core.model.keys import split_key
 from nsfd_core.model.model import Model, Values
+from nsfd_core.model.reading.keys import split_key
 from nsfd_core.schemes.own_parameters import with_own_parameters
 from nsfd_core.storage import PathLike
 from nsfd_core.tables.columns import position

@@ -12,6 +12,7 @@ from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import TIME, Expr, symbols_in
 from nsfd_core.expr.strata import Family, member_names
 from nsfd_core.fitting.data import Data, Wanted
+from nsfd_core.graphs import reachable
 from nsfd_core.model.counting import Tally
 from nsfd_core.model.model import Model
 from nsfd_core.model.outputs import RT, Formulas, Outputs
@@ -121,7 +122,5 @@ def influences(model: Model, observed: Observed) -> set[Expr]:
             timing = [*event.moments, *filter(None, [event.when, event.delay, event.priority])]
             needs[name] = [*needs.get(name, ()), value, *timing]
     # A flow that can empty its source depends on that source, though its rate does not show it.
-    found = {*observed.symbols, *(system.y[i] for _, i in system.overdrafts)}
-    while reached := [root for name in found for root in needs.pop(name, ())]:
-        found |= symbols_in(*reached)
-    return found
+    starts = {*observed.symbols, *(system.y[i] for _, i in system.overdrafts)}
+    return reachable(starts, lambda name: symbols_in(*needs.get(name, ())))

@@ -15,11 +15,11 @@ from nsfd_core.fitting.curves import Curves, Solving
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.losses import Mixed, make_loss
 from nsfd_core.fitting.observe import Observed
-from nsfd_core.fitting.progress import Progress
 from nsfd_core.fitting.space import Space
 from nsfd_core.lazy import lazy
 from nsfd_core.model.counting import range_sums
 from nsfd_core.model.model import Model
+from nsfd_core.progress import Progress
 
 _CELLS_AT_ONCE = 500_000
 

@@ -22,7 +22,7 @@ from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.repeating import RepeatedBatch
 from nsfd_core.integrate.results import data_frame
 from nsfd_core.model.counting import Tally, rate_of, with_counters
-from nsfd_core.model.delays import from_rows
+from nsfd_core.model.memory.delays import from_rows
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike

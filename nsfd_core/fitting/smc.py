@@ -19,7 +19,7 @@ from scipy.optimize import brentq
 
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.numeric import Array
-from nsfd_core.fitting.progress import Progress
+from nsfd_core.progress import Progress
 
 _TAILS = 10  # the degrees of freedom of the proposals
 _MOST_STAGES = 40

@@ -16,7 +16,7 @@ from nsfd_core.fitting.losses import Mixed
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.search import find_minima
 from nsfd_core.fitting.space import Axis, Space
-from nsfd_core.model.memory import check_constant
+from nsfd_core.model.memory.declaration import check_constant
 from nsfd_core.model.model import Model
 
 MAX_STEPS = 500

@@ -6,40 +6,21 @@ This follows every run, and a compiled run can be over in 0.2 ms: each call of N
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from fractions import Fraction
-from operator import mul
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.watched import totals_by_value
-from nsfd_core.model.memory import has_mixed_orders, kept_totals
+from nsfd_core.model.invariants.linear import LinearInvariant
+from nsfd_core.model.memory.declaration import has_mixed_orders, kept_totals
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Weights
 from nsfd_core.schemes.pivots import LARGE
 
 _SAMPLES = 50
 _DRIFT = 1e-9  # of the amounts involved: more than rounding gathers in any feasible run
-
-
-class Total(NamedTuple):
-    text: str
-    weights: list[float]  # one for every state
-    row: Array
-
-    @staticmethod
-    def of(system: System, weights: Weights) -> Total:
-        every = [float(weights.get(i, 0)) for i in range(len(system.y))]
-        return Total(system.sum_text(weights), every, np.array(every))
-
-    def at(self, state: Sequence[float]) -> float:
-        return sum(map(mul, self.weights, state))
-
-    def size(self, state: Sequence[float]) -> float:
-        return sum(map(abs, map(mul, self.weights, state)))
 
 
 def keeps_totals(system: System, method: str, denominator: str | None) -> bool:
@@ -61,13 +42,15 @@ def lost_total(
     Such a total is conserved, between events; or it starts on the level where its inflow matches its outflow.
     """
     system = model.system
-    totals = system.remembered("totals", lambda: [Total.of(system, weights) for weights in kept_totals(system)])
+    totals = system.remembered(
+        "totals", lambda: [LinearInvariant(weights, system.y) for weights in kept_totals(system)]
+    )
     general = totals
     if method == "auto":  # it keeps them by its form, so only rounding in a very stiff step is looked for
         rtol = 0.0
     elif not (events or has_mixed_orders(system)):
         general = totals + _on_level(model)
-        totals = general + [Total.of(system, weights) for weights in totals_by_value(model, method)]
+        totals = general + [LinearInvariant(weights, system.y) for weights in totals_by_value(model, method)]
     if not (totals and len(t)):
         return None
     stride = len(t) // _SAMPLES or 1
@@ -88,21 +71,21 @@ def lost_total(
             remedy = "Rounding in its fastest rates is the cause." if method == "auto" else '"auto" and "nsfd" keep it.'
             remedy = remedy if any(total is known for known in general) else '"auto" and "pesn1" keep it.'
             return (
-                f"the model conserves {total.text}, but {method} does not: it goes from "
+                f"the model conserves {system.sum_text(total.weights)}, but {method} does not: it goes from "
                 f"{first:.9g} to {worst:.9g} by t = {t[k]:g}. {remedy}"
             )
     return None
 
 
-def held_totals(model: Model, method: str) -> list[Total]:
+def held_totals(model: Model, method: str) -> list[LinearInvariant]:
     """Those that hold in a run without events."""
     if has_mixed_orders(model.system):
-        return [Total.of(model.system, weights) for weights in kept_totals(model.system)]
+        return [LinearInvariant(weights, model.system.y) for weights in kept_totals(model.system)]
     kept = [*model.system.conserved, *totals_by_value(model, method)]
-    return [Total.of(model.system, weights) for weights in kept] + _on_level(model)
+    return [LinearInvariant(weights, model.system.y) for weights in kept] + _on_level(model)
 
 
-def _beyond(amount: float, total: Total, start: Sequence[float], y: Array) -> bool:
+def _beyond(amount: float, total: LinearInvariant, start: Sequence[float], y: Array) -> bool:
     """Whether the terms of the total never add up to that amount in size."""
     sizes = abs(total.row).dot(abs(y))
     return amount > max(total.size(start), sizes[sizes.argmax()])
@@ -114,14 +97,13 @@ def _since_events(events: Array, t: Array, sums: Array, start: float) -> Array:
     return np.where(era, sums[np.searchsorted(era, era)], start)
 
 
-def _on_level(model: Model) -> list[Total]:
+def _on_level(model: Model) -> list[LinearInvariant]:
     """The populations with N' = inflow - rate*N that start at inflow/rate."""
     system = model.system
 
-    def prepare() -> tuple[list[Total], Callable[[Sequence[float]], list[float]]]:
-        laws = [law for law in system.laws if not law.conserved]
-        totals = [Total.of(system, dict.fromkeys(law.states, Fraction(1))) for law in laws]
-        return totals, as_function([part for law in laws for part in (law.inflow, law.rate)], system.p)
+    def prepare() -> tuple[list[LinearInvariant], Callable[[Sequence[float]], list[float]]]:
+        totals = system.changing_totals
+        return totals, as_function([part for total in totals for part in (total.inflow, total.rate)], system.p)
 
     totals, coefficients = system.remembered("levels", prepare)
     values = coefficients(model.p)

@@ -22,9 +22,9 @@ from nsfd_core.integrate.state import AdaptiveRun, NearZero, Progress, StepContr
 from nsfd_core.integrate.transits import transit_records
 from nsfd_core.integrate.underflow import regrowing
 from nsfd_core.integrate.values import NOTHING, Values
-from nsfd_core.model.delays import delayed, start_of
+from nsfd_core.model.memory.delays import delayed, start_of
+from nsfd_core.model.memory.transits import find_transits
 from nsfd_core.model.system import System
-from nsfd_core.model.transits import find_transits
 
 _MOST_JITTERED = 10_000  # operations. A larger model is spared a second program, unless a rate holds a difference
 

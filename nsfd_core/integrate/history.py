@@ -22,7 +22,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.state import AdaptiveRun, History, Job, Run
 from nsfd_core.integrate.values import Values
-from nsfd_core.model.delays import Sources
+from nsfd_core.model.memory.delays import Sources
 from nsfd_core.model.system import System
 
 _SMOOTH = 99.0  # the derivative that jumps at the start of a segment, if none does

@@ -18,7 +18,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.integrate.events.schedule import ROUNDING
 from nsfd_core.model.calendar import Calendar, as_time, as_times
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.memory import check_history, lags_in
+from nsfd_core.model.memory.declaration import check_history, lags_in
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 

@@ -22,7 +22,7 @@ from nsfd_core.integrate.output import recall
 from nsfd_core.integrate.state import FIRST_STOP, HANDED_BACK, PARAMETERS
 from nsfd_core.integrate.underflow import lost_growth, sample_times
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS, Machinery, NeedsModes, Workspace
-from nsfd_core.model.stores import WithStores
+from nsfd_core.model.memory.stores import WithStores
 from nsfd_core.model.system import System
 
 Span = tuple[float, float]

@@ -26,9 +26,8 @@ from nsfd_core.integrate.events.schedule import ROUNDING, plan, timing
 from nsfd_core.integrate.integrator import Batch, Indices, Integrator, Outcome, Span
 from nsfd_core.integrate.methods.fractional import TOO_FAST, Fractional
 from nsfd_core.integrate.workspace import MAX_ATTEMPTS
-from nsfd_core.model.kernel import Quadrature
-from nsfd_core.model.memory import at_values, check_history, check_values, has_bad_history, limits, refuse
-from nsfd_core.model.stores import WithStores, with_stores
+from nsfd_core.model.memory.declaration import at_values, check_history, check_values, has_bad_history, limits, refuse
+from nsfd_core.model.memory.stores import Quadrature, WithStores, with_stores
 from nsfd_core.model.system import System
 
 FRACTIONAL_SCHEMES = ("nsfd", "grunwald-letnikov")

@@ -17,11 +17,11 @@ from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, fold, is_stair, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import template
 from nsfd_core.expr.templates import INDEXED, replaced
-from nsfd_core.model.cuts import POSITION, Cutter
-from nsfd_core.model.keys import texts_in
 from nsfd_core.model.model import Model
-from nsfd_core.model.regridding import templates_of
-from nsfd_core.model.space import Space
+from nsfd_core.model.reading.keys import texts_in
+from nsfd_core.model.spatial.cuts import POSITION, Cutter
+from nsfd_core.model.spatial.grid import Space
+from nsfd_core.model.spatial.regridding import templates_of
 
 _MISSED, _CAUGHT = 0.1, 0.02  # errors in a mean over x
 _SAMPLES = 40_000  # points whose mean is taken for the true one

@@ -19,8 +19,8 @@ from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.profiles import missed_profile
 from nsfd_core.model.model import Model
-from nsfd_core.model.regridding import most_cells, on_cells
-from nsfd_core.model.space import Space, without_cell
+from nsfd_core.model.spatial.grid import Space, without_cell
+from nsfd_core.model.spatial.regridding import most_cells, on_cells
 from nsfd_core.storage import PathLike
 
 TOO_LARGE, AIMED_AT = 0.05, 0.02

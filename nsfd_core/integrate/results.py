@@ -12,8 +12,8 @@ from nsfd_core.expr.graph import TIME, Expr
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Family, member_names
-from nsfd_core.model.keys import read_key, split_key
 from nsfd_core.model.outputs import Formulas, Outputs, worked_out
+from nsfd_core.model.reading.keys import read_key, split_key
 from nsfd_core.model.system import System
 
 _MOST_PRINTED = 12

@@ -19,9 +19,9 @@ from nsfd_core.expr.graph import Expr, H, call, exp, total, where
 from nsfd_core.integrate.history import ring_of
 from nsfd_core.integrate.state import AdaptiveRun, Job, Transits
 from nsfd_core.integrate.values import Values
-from nsfd_core.model.delays import distributed, start_of
+from nsfd_core.model.memory.delays import distributed, start_of
+from nsfd_core.model.memory.transits import Transit, held_at_start
 from nsfd_core.model.system import System
-from nsfd_core.model.transits import Transit, held_at_start
 
 # Gauss's rule of five points, on the interval from 0 to 1.
 _OUTER, _INNER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (1, -1))

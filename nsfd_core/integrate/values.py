@@ -14,7 +14,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.routines import Routine, steady_parts
 from nsfd_core.integrate.events.stops import after_event
 from nsfd_core.integrate.state import PARAMETERS, RTOL, Run
-from nsfd_core.model.delays import start_of
+from nsfd_core.model.memory.delays import start_of
 from nsfd_core.model.system import System
 
 R = TypeVar("R", bound=Run)

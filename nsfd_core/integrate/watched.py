@@ -13,10 +13,10 @@ from functools import cached_property
 from nsfd_core.expr.graph import TIME, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.python import as_function
-from nsfd_core.model.kept import Kept
+from nsfd_core.model.invariants.at_values import Invariants
+from nsfd_core.model.invariants.linear import Weights
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Weights
 
 _MOST_STATES = 50
 
@@ -39,7 +39,7 @@ def totals_by_value(model: Model, method: str) -> list[Weights]:
 class _Watcher:
     def __init__(self, system: System) -> None:
         self.system = system
-        known = {i for law in system.laws for i in law.states} | {i for weights in system.conserved for i in weights}
+        known = set().union(*system.conserved, *(invariant.weights for invariant in system.invariants))
         self.lawless = [group for group in system.groups if not known.issuperset(group)]
         self.totals = functools.lru_cache(16)(self._totals)
 
@@ -51,22 +51,27 @@ class _Watcher:
     @cached_property
     def _has_more(self) -> bool:
         """Whether there are such totals at values of which none is related to another."""
-        kept = Kept(self.system, tuple(round(math.sin(k * k + 1) ** 2, 7) for k in range(len(self.system.p))))
-        return len(kept.conserved) > len(self.system.conserved) or not all(law.general for law in kept.laws)
+        kept = Invariants(self.system, tuple(round(math.sin(k * k + 1) ** 2, 7) for k in range(len(self.system.p))))
+        return len(kept.conserved) > len(self.system.conserved) or not all(
+            law.for_all_parameters for law in kept.changing
+        )
 
     def _totals(self, p: Values, y0: Values) -> list[Weights]:
         system, found = self.system, []
-        kept, bindings = Kept.of(system, p), dict(zip(system.p, p, strict=True))
+        kept, bindings = Invariants.of(system, p), dict(zip(system.p, p, strict=True))
 
         def starts_at(weights: Weights, level: float) -> bool:
             return math.isclose(sum(float(w) * y0[i] for i, w in weights.items()), level, rel_tol=1e-12)
 
         if len({0.0, *p}) <= len(p) or self._has_more:
             found += [weights for weights in kept.conserved if weights not in system.conserved]
-            for law in kept.laws:
-                if not law.general and law.rate.value > 0 and starts_at(law.weights, law.inflow.value / law.rate.value):
+            for law in kept.changing:
+                attracts = not law.for_all_parameters and law.rate.value > 0
+                if attracts and starts_at(law.weights, law.inflow.value / law.rate.value):
                     found.append(law.weights)
         size = 1e-9 * max(map(abs, y0)) * max([1.0, *map(abs, p)])
         if self.lawless and min(map(abs, self._slopes((0.0, *y0, *p)))) <= size:
-            found += [w for w, level in kept.levels(y0) if starts_at(w, evaluate([level], bindings)[0])]
+            for manifold in kept.manifolds(y0):
+                if manifold.level is not None and starts_at(manifold.weights, evaluate([manifold.level], bindings)[0]):
+                    found.append(manifold.weights)
         return found

@@ -1,1 +1,1 @@
-"""Expressions, flows, the Model and model files."""
+"""The Model, its flows and events, and the files that it is read from and saved to."""

@@ -14,7 +14,7 @@ from nsfd_core.errors import InputError, check_keys, quoted, unknown
 from nsfd_core.expr.graph import COMPARISONS, TIME, Expr, const, fold, symbol
 from nsfd_core.expr.parser import ISO_DATE, OTHER_DATE, as_number
 from nsfd_core.expr.spelling import plain
-from nsfd_core.model.keys import texts_in
+from nsfd_core.model.reading.keys import texts_in
 from nsfd_core.tables.dates import UNITS, elapsed, is_date
 
 _ISO = re.compile(rf"(?<![\w.]){ISO_DATE}")

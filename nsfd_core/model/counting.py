@@ -14,8 +14,8 @@ from nsfd_core.expr.graph import Expr, Signed, total
 from nsfd_core.expr.numeric import Array
 from nsfd_core.lazy import lazy
 from nsfd_core.model.flows import ONE_UNIT, Flow
+from nsfd_core.model.invariants.linear import LinearInvariant, Weights
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Law, Weights
 
 Tally = tuple[tuple[int, Fraction], ...]  # (position of a flow in system.flows, how much one unit of it counts)
 
@@ -110,8 +110,8 @@ class Counting(System):
         return self._own_base.conserved
 
     @lazy
-    def laws(self) -> list[Law]:
-        return self._own_base.laws
+    def invariants(self) -> list[LinearInvariant]:
+        return [dataclasses.replace(invariant, y=self.y) for invariant in self._own_base.invariants]
 
     @lazy
     def balanced_flows(self) -> tuple[Flow, ...]:

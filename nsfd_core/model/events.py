@@ -15,10 +15,10 @@ from nsfd_core.expr.graph import ZERO, Expr, const, symbols_in
 from nsfd_core.expr.parser import Scope, condition_template, template
 from nsfd_core.expr.strata import Index
 from nsfd_core.expr.templates import check_size, free_indices, meant
-from nsfd_core.model.arrays import for_each, is_single, keyed, option, unchecked
 from nsfd_core.model.calendar import Calendar, as_time
-from nsfd_core.model.keys import size_of, table
 from nsfd_core.model.names import Names, constants_only
+from nsfd_core.model.reading.arrays import for_each, is_single, keyed, option, unchecked
+from nsfd_core.model.reading.keys import size_of, table
 
 MAX_EVENTS, _MOST_TIMES = 10_000, 100_000
 _FLAGS = {"once": False, "stop": False, "at_start": True, "persistent": True, "random_ties": False}

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from nsfd_core.errors import InputError, check_keys, located, quoted, unknown
-from nsfd_core.model.keys import TOP_KEYS, items
 from nsfd_core.model.model import Model
+from nsfd_core.model.reading.keys import TOP_KEYS, items
 from nsfd_core.storage import PathLike, read_text
 from nsfd_core.tables import table
 

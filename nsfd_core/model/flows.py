@@ -107,16 +107,3 @@ def upstream_first(flows: Iterable[Flow]) -> list[list[Flow]] | None:
         order.done(*ready)
         stages.append([flow for flow in ready if isinstance(flow, Flow)])
     return [stage for stage in stages if stage]
-
-
-def joined(links: Iterable[Iterable[int]], size: int) -> list[tuple[int, ...]]:
-    """The numbers below `size`, parted into the groups that no link joins."""
-    group = [[i] for i in range(size)]
-    for first, *others in links:
-        for i in others:
-            small, large = sorted((group[first], group[i]), key=len)
-            if small is not large:
-                large += small
-                for member in small:
-                    group[member] = large
-    return sorted(tuple(sorted(members)) for members in {id(g): g for g in group}.values())

@@ -9,9 +9,9 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import ZERO, Expr, symbols_in, total, variation
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.signs import vanishes
+from nsfd_core.model.algebra.terms import Expander, Product, Terms, combine, to_expr
 from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, Product, Terms, combine, to_expr
 
 _SUMS = ("add", "sub")
 

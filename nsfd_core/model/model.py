@@ -17,12 +17,11 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import shape_of, usual_form
-from nsfd_core.model.assigning import assign_parameters, assign_starts
-from nsfd_core.model.keys import items, split_key, table
-from nsfd_core.model.lets import check_whole
-from nsfd_core.model.memory import at_values, check_values
-from nsfd_core.model.reading import read_system
-from nsfd_core.model.routing import routed
+from nsfd_core.model.memory.declaration import at_values, check_values
+from nsfd_core.model.reading.assigning import assign_parameters, assign_starts, routed
+from nsfd_core.model.reading.keys import items, split_key, table
+from nsfd_core.model.reading.lets import check_whole
+from nsfd_core.model.reading.tables import read_system
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
 
@@ -122,7 +121,7 @@ class Model:
         `initial` is in the order of y. Parameters go to the arguments of their names, or else in order.
         The function is called on symbols, and the equations found are then checked against it on numbers.
         """
-        from nsfd_core.model.tracing import trace
+        from nsfd_core.model.reading.tracing import trace
 
         own: dict[str, Any] = {"initial": initial, "parameters": parameters, "calendar": calendar}
         own["signed"] = items(signed, "signed")

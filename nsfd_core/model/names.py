@@ -13,7 +13,7 @@ from nsfd_core.expr.parser import CONSTANTS, Scope
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Axes, Family, Stratum, member_names
 from nsfd_core.lazy import lazy
-from nsfd_core.model.keys import Key, read_key, size_of, split_key
+from nsfd_core.model.reading.keys import Key, read_key, size_of, split_key
 
 
 class Route(NamedTuple):

@@ -15,11 +15,11 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Family, Item, Pick, Stratum
 from nsfd_core.expr.templates import check_size, free_indices
-from nsfd_core.model.arrays import for_each
 from nsfd_core.model.calendar import marking, unread, unread_dates
 from nsfd_core.model.counting import Tally, Windows, tally
-from nsfd_core.model.delays import from_rows
-from nsfd_core.model.keys import read_key, split_key
+from nsfd_core.model.memory.delays import from_rows
+from nsfd_core.model.reading.arrays import for_each
+from nsfd_core.model.reading.keys import read_key, split_key
 from nsfd_core.model.system import System
 
 RT = symbol("output.Rt")

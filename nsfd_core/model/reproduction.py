@@ -30,9 +30,9 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.signs import vanishes
 from nsfd_core.model.infections import split_infections
-from nsfd_core.model.memory import refuse
+from nsfd_core.model.memory.declaration import refuse
+from nsfd_core.model.memory.without_memory import by_generations
 from nsfd_core.model.system import System
-from nsfd_core.model.without_memory import by_generations
 
 _FEW = 8  # infected states in a term
 _AT_ONCE = 4_000_000  # entries of matrices

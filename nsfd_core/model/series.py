@@ -12,8 +12,8 @@ from nsfd_core.expr.graph import TIME, Expr, wrap
 from nsfd_core.expr.lookup import interpolated
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.parser import Scope, as_number, parse
-from nsfd_core.model.arrays import as_keys, file_of, is_single, keys_for_flags, option
 from nsfd_core.model.calendar import Calendar, as_date, as_time, no_calendar, unread, unread_dates
+from nsfd_core.model.reading.arrays import as_keys, file_of, is_single, keys_for_flags, option
 from nsfd_core.tables.cells import check_values
 from nsfd_core.tables.dates import FORMS, WEEKS, holds_dates, month_or_week, read_dates
 from nsfd_core.tables.notes import drop_blank_rows

@@ -31,21 +31,28 @@ from nsfd_core.expr.parser import DATES
 from nsfd_core.expr.signs import all_nonnegative, nonnegative, vanishes
 from nsfd_core.expr.strata import Axes, Stratum
 from nsfd_core.expr.templates import SPACE
+from nsfd_core.graphs import components
 from nsfd_core.lazy import lazy
+from nsfd_core.model.algebra.pairing import pair_terms
+from nsfd_core.model.algebra.shared_sums import expand_sides, without_exchange
+from nsfd_core.model.algebra.terms import Terms
 from nsfd_core.model.calendar import Calendar, is_a_time
 from nsfd_core.model.events import Event
-from nsfd_core.model.exchange import without_exchange
-from nsfd_core.model.flows import Flow, joined, right_hand_sides
-from nsfd_core.model.indexed_form import IndexedForm
-from nsfd_core.model.keys import size_of
-from nsfd_core.model.memory import Memory
+from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.invariants.linear import (
+    LinearInvariant,
+    Weights,
+    conserved_totals,
+    each_keeps,
+    population_invariants,
+    weighted_sum,
+)
+from nsfd_core.model.memory.declaration import Memory
 from nsfd_core.model.names import Names, Route
-from nsfd_core.model.pairing import pair_terms
+from nsfd_core.model.reading.indexed_form import IndexedForm
+from nsfd_core.model.reading.keys import size_of
 from nsfd_core.model.series import Series
-from nsfd_core.model.shared_sums import expand_sides
-from nsfd_core.model.space import Space
-from nsfd_core.model.terms import Terms
-from nsfd_core.model.totals import Law, Weights, conserved_totals, each_keeps, laws, weighted_sum
+from nsfd_core.model.spatial.grid import Space
 
 T = TypeVar("T")
 _MOST_SHOWN = 40  # terms
@@ -142,7 +149,7 @@ class System:
         """What each output has to keep of the past, for the names under [let]: a symbol, and what it stands for."""
         if not self.lags:
             return {}
-        from nsfd_core.model.delays import to_record
+        from nsfd_core.model.memory.delays import to_record
 
         return to_record(self)
 
@@ -265,12 +272,17 @@ class System:
     @lazy
     def groups(self) -> list[tuple[int, ...]]:
         """The populations that no flow joins."""
-        return joined((flow.change for flow in self.balanced_flows), len(self.states))
+        return components((flow.change for flow in self.balanced_flows), len(self.states))
 
     @lazy
     @building()
-    def laws(self) -> list[Law]:
-        return laws(self._terms[0], self.y, self.groups)
+    def invariants(self) -> list[LinearInvariant]:
+        """The populations whose totals obey N' = inflow - rate*N whatever the parameters, conserved ones too."""
+        return population_invariants(self._terms[0], self.y, self.groups)
+
+    @property
+    def changing_totals(self) -> list[LinearInvariant]:
+        return [invariant for invariant in self.invariants if not invariant.conserved]
 
     @lazy
     def overdrafts(self) -> list[tuple[Flow, int]]:

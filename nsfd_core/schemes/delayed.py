@@ -28,11 +28,18 @@ from nsfd_core.expr.graph import (
     where,
 )
 from nsfd_core.model.counting import Tally, rate_of, with_counters
-from nsfd_core.model.delays import Sources, delayed, distributed, start_of
 from nsfd_core.model.flows import right_hand_sides
-from nsfd_core.model.memory import refuse
+from nsfd_core.model.memory.declaration import refuse
+from nsfd_core.model.memory.delays import Sources, delayed, distributed, start_of
+from nsfd_core.model.memory.transits import (
+    Arrival,
+    Transit,
+    find_arrivals,
+    find_transits,
+    held_at_start,
+    inflow_before_start,
+)
 from nsfd_core.model.system import System
-from nsfd_core.model.transits import Arrival, Transit, find_arrivals, find_transits, held_at_start, inflow_before_start
 from nsfd_core.schemes.step import Check, Scheme, Step
 
 POSITIVE, CLASSICAL = ("nsfd", "mprk22", "mprk43"), ("euler", "midpoint", "heun", "rk4")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from nsfd_core.expr.graph import ZERO, Expr, H, exprel, variation
+from nsfd_core.model.invariants.linear import LinearInvariant
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Law
 from nsfd_core.schemes.guards import SharedGuards
 from nsfd_core.schemes.patankar import explicit_transport, negative_rates, net_rates
 from nsfd_core.schemes.step import Step, denominator_symbols, next_state
@@ -30,8 +30,8 @@ def nsfd(system: System) -> Step:
     return Step(tuple(result.state), denominators, differences, errors=errors, warnings=warnings, phi=tuple(phi))
 
 
-def exact_laws(system: System) -> list[Law]:
-    """The laws of changing totals that a denominator can make exact.
+def exact_totals(system: System) -> list[LinearInvariant]:
+    """The changing totals that a denominator can make exact.
 
     Where an inflow depends on the state, as births bN do, the exact phi turns negative for large h.
     """
@@ -42,13 +42,13 @@ def exact_laws(system: System) -> list[Law]:
         if sum(n for i, n in flow.change.items() if i < size) > 0 and holds_a_state(flow.rate)
         for j in flow.gains
     } | system.signed  # which are stepped explicitly
-    return [law for law in system.laws if law.rate is not ZERO and fed.isdisjoint(law.states)]
+    return [law for law in system.invariants if law.rate is not ZERO and fed.isdisjoint(law.weights)]
 
 
 def state_denominators(system: System) -> tuple[list[Expr], dict[Expr, Expr]]:
     """The symbol of each state's denominator, and what each symbol stands for."""
     values = [H] * len(system.states)
-    for law in exact_laws(system):
-        for i in law.states:
+    for law in exact_totals(system):
+        for i in law.weights:
             values[i] = H * exprel(law.rate * H)
     return denominator_symbols(values)

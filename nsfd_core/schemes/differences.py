@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import CONDITIONS, PHI, ZERO, Expr, H, substitute, symbols_in, walk
+from nsfd_core.graphs import reachable
+from nsfd_core.model.algebra.terms import Expander, combine, to_expr
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, combine, to_expr
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Step, denominator_symbols, next_state
 
@@ -39,10 +40,7 @@ def _blocks(differences: Sequence[Expr], following: Sequence[Expr]) -> list[list
     uses = [{place[x] for x in symbols_in(side) if x in place} for side in differences]
     blocks: dict[frozenset[int], list[int]] = {}
     for i in range(len(uses)):
-        needed, edge = {i}, {i}
-        while edge := {k for j in edge for k in uses[j]} - needed:
-            needed |= edge
-        blocks.setdefault(frozenset(needed), []).append(i)
+        blocks.setdefault(frozenset(reachable([i], uses.__getitem__)), []).append(i)
     return [blocks[needed] for needed in sorted(blocks, key=len)]
 
 

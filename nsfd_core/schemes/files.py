@@ -12,13 +12,13 @@ from nsfd_core.errors import InputError, listing, located, quoted, unknown
 from nsfd_core.expr.graph import PAST, PHI, Expr, H, const, substitute, symbols_in
 from nsfd_core.expr.parser import Scope, as_number, parse, parse_number, plain, template
 from nsfd_core.expr.templates import free_indices, meant
-from nsfd_core.model.arrays import keyed, unchecked
-from nsfd_core.model.delays import distributed
 from nsfd_core.model.files import MAX_BYTES, parse_toml
-from nsfd_core.model.keys import table
-from nsfd_core.model.lets import resolve_lets
-from nsfd_core.model.memory import check_delays, lags_in
+from nsfd_core.model.memory.declaration import check_delays, lags_in
+from nsfd_core.model.memory.delays import distributed
 from nsfd_core.model.names import constants_only
+from nsfd_core.model.reading.arrays import keyed, unchecked
+from nsfd_core.model.reading.keys import table
+from nsfd_core.model.reading.lets import resolve_lets
 from nsfd_core.model.system import System
 from nsfd_core.schemes.differences import from_differences
 from nsfd_core.schemes.neighbours import add_ghosts, in_each_cell

@@ -10,7 +10,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 
 from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, H, building, call, exprel, maximum, minimum, total, where
-from nsfd_core.model.stores import WithStores
+from nsfd_core.model.memory.stores import WithStores
 from nsfd_core.schemes.guards import SharedGuards
 from nsfd_core.schemes.patankar import Route, demands_on, explicit_transport, negative_rates
 from nsfd_core.schemes.step import Step, given_denominator

@@ -106,7 +106,7 @@ class _Linearised:
         self.rate = sqrt(
             total(_size(x * J[j][i]) for i, row in enumerate(J) for j, x in row.items() if i in J[j]) + _TINY
         )
-        self.laws = [law for law in system.laws if not law.conserved]
+        self.changing = system.changing_totals
         self.invariants = self._invariants()
         self.matrix = self._stabilised()
 
@@ -119,8 +119,8 @@ class _Linearised:
         """
         sizes = [_size(y) + _size(f) * (1 / self.rate) for y, f in zip(self.y, self.f, strict=True)]
         weights = [{i: const(w) for i, w in own.items()} for own in self.system.conserved]
-        for extra, law in enumerate(self.laws, len(self.y)):
-            weights.append(dict.fromkeys(law.states, ONE) | {extra: -ONE})
+        for extra, law in enumerate(self.changing, len(self.y)):
+            weights.append(dict.fromkeys(law.weights, ONE) | {extra: -ONE})
             sizes.append(ZERO)
         found: list[tuple[dict[int, Expr], dict[int, Expr]]] = []
         for w in weights:
@@ -137,7 +137,7 @@ class _Linearised:
         But rounding in w'f then decays, where a long step would multiply it by h (Baumgarte's stabilisation).
         """
         matrix = {(i, j): x for i, row in enumerate(self.J) for j, x in row.items()}
-        matrix |= {(extra, extra): -law.rate for extra, law in enumerate(self.laws, len(self.y))}
+        matrix |= {(extra, extra): -law.rate for extra, law in enumerate(self.changing, len(self.y))}
         for w, u in self.invariants:
             for i, j in itertools.product(u, w):
                 matrix[i, j] = matrix.get((i, j), ZERO) - self.rate * u[i] * w[j]
@@ -149,7 +149,7 @@ class _Linearised:
         In exact arithmetic each w'moves is 0. What is left of it is rounding in the matrix function. Over a `long` time
         that can be far more than the rounding of the moves themselves, if J is nearly defective, so it is taken out.
         """
-        totals = [law.inflow - law.rate * total(self.y[i] for i in law.states) for law in self.laws]
+        totals = [law.inflow - law.rate * total(self.y[i] for i in law.weights) for law in self.changing]
         moves = phi1({place: time * x for place, x in self.matrix.items()}, [time * x for x in (*self.f, *totals)])
         for w, u in self.invariants if long else ():
             rounding = total(x * moves[i] for i, x in w.items())

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, H, fold, rebuild, total
+from nsfd_core.model.algebra.terms import UNIT, Expander, Product, Terms, combine, to_expr
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import UNIT, Expander, Product, Terms, combine, to_expr
 from nsfd_core.schemes.linear import solve_linear
 from nsfd_core.schemes.step import Step, next_state
 

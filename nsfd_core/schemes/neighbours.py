@@ -11,8 +11,8 @@ import numpy as np
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, const, substitute, variation, where
 from nsfd_core.expr.strata import Exprs, Family, Item, Pick
-from nsfd_core.model.arrays import unchecked
-from nsfd_core.model.space import End, Space, formula_at
+from nsfd_core.model.reading.arrays import unchecked
+from nsfd_core.model.spatial.grid import End, Space, formula_at
 from nsfd_core.model.system import System
 
 

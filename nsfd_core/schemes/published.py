@@ -8,9 +8,9 @@ from typing import Any
 
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import PHI, Expr, H
+from nsfd_core.model.algebra.terms import Expander
 from nsfd_core.model.files import load_model
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander
 from nsfd_core.schemes.differences import from_differences
 from nsfd_core.schemes.step import Scheme, Step, next_state
 

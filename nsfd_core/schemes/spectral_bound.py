@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import graphlib
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +14,7 @@ from nsfd_core.expr.graph import TIME, symbols_in
 from nsfd_core.expr.matrices import eigenvalues
 from nsfd_core.expr.numeric import Array, evaluator
 from nsfd_core.expr.rounding import exact_zeros
+from nsfd_core.graphs import has_cycle
 from nsfd_core.model.counting import Counting
 from nsfd_core.model.system import System
 
@@ -89,9 +89,7 @@ def _diagonal_suffices(system: System) -> bool:
 
 def _is_triangular(system: System) -> bool:
     rows = system.jacobian
-    try:
-        graphlib.TopologicalSorter({i: row.keys() - {i} for i, row in enumerate(rows)}).prepare()
-    except graphlib.CycleError:
+    if has_cycle({i: row.keys() - {i} for i, row in enumerate(rows)}):
         return False
     return symbols_in(*(row[i] for i, row in enumerate(rows) if i in row)).isdisjoint(system.y)
 

@@ -31,8 +31,8 @@ from nsfd_core.expr.parser import parse
 from nsfd_core.expr.routines import as_subroutine
 from nsfd_core.expr.signs import per_head
 from nsfd_core.expr.strata import Family
-from nsfd_core.model.keys import size_of
 from nsfd_core.model.names import constants_only
+from nsfd_core.model.reading.keys import size_of
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import LARGE
 

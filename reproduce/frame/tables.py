@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nsfd_core.errors import InputError
+from nsfd_core.tables.writing import as_plain_text, csv_text
 from reproduce.frame.markdown import escaped, markdown_table
 from reproduce.frame.numbers import DIGITS, shown
 
 Cell = str | int | float | None
 _PAGE_DIGITS = 6
-_FORMULA = re.compile(r"[=@\t\r]|[-+](?!([\d.]+(e[-+]?\d+)?|inf)$)")
 
 
 @dataclass(frozen=True)
@@ -42,12 +39,10 @@ class Table:
     def fields(self) -> list[list[str]]:
         """The header and the rows of the CSV file. A spreadsheet reads none of them as a formula."""
         lines = (self.header, *self.texts())
-        return [[f"'{text}" if _FORMULA.match(text) else text for text in line] for line in lines]
+        return [list(map(as_plain_text, line)) for line in lines]
 
     def csv(self) -> str:
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(self.fields())
-        return out.getvalue()
+        return csv_text([self.header, *self.texts()])
 
     def markdown(self) -> str:
         header, *rows = [list(map(escaped, line)) for line in (self.header, *self.texts(_PAGE_DIGITS))]

@@ -42,7 +42,7 @@ STAGES = {
     "Model": lambda model: model,
     "conserved": lambda model: model.system.conserved,
     "flows and overdrafts": lambda model: model.system.overdrafts,
-    "laws": lambda model: model.system.laws,
+    "laws": lambda model: model.system.invariants,
     "nsfd step": lambda model: SCHEMES["nsfd"].step(model.system),
 }
 DERIVE = {

@@ -17,7 +17,7 @@ from nsfd_core.expr.parser import parse
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.signs import nonnegative, per_head, vanishes
-from nsfd_core.model.terms import Expander, to_expr
+from nsfd_core.model.algebra.terms import Expander, to_expr
 
 X, Y = symbol("x"), symbol("y")
 SCOPE = {"x": X, "y": Y}

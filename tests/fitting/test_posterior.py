@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 from nsfd_core import InputError, Model, fit
 from nsfd_core.fitting import smc
-from nsfd_core.fitting.progress import Progress
+from nsfd_core.progress import Progress
 
 HERE = Path(__file__).with_name("reported")
 STEADY = Model(["-> X : a"], initial={"X": 0}, parameters={"a": 1})

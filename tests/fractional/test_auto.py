@@ -14,7 +14,7 @@ from scipy.special import erfcx, gamma, rgamma
 from nsfd_core import InputError, Model, NsfdWarning, SolveError, load_model, solve
 from nsfd_core.compiler.tiers import forced
 from nsfd_core.integrate.solve import run_with_costs
-from nsfd_core.model.kernel import Quadrature
+from nsfd_core.model.memory.stores import Quadrature
 
 TIMES = (0.01, 1.0, 30.0, 1000.0)
 

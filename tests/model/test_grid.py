@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from nsfd_core import InputError, Model, NsfdWarning, fit, load_model, solve, sweep
 from nsfd_core.expr.numeric import evaluate
-from nsfd_core.model.regridding import on_cells
+from nsfd_core.model.spatial.regridding import on_cells
 
 SPACE = Path(__file__).parent / "space"
 pytestmark = pytest.mark.filterwarnings("error::nsfd_core.NsfdWarning")

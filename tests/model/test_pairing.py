@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from nsfd_core import Model, load_model, solve
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.flows import right_hand_sides
-from nsfd_core.model.totals import weighted_sum
+from nsfd_core.model.invariants.linear import weighted_sum
 
 
 def system_of(**equations):
@@ -73,9 +73,9 @@ def test_the_flows_add_up_to_the_equations(x, y, z):
 def test_totals_and_laws(examples):
     enzyme = load_model(examples / "enzyme.toml").system
     assert {repr(weighted_sum(w, enzyme.y)) for w in enzyme.conserved} == {"E + C", "S + C + P"}
-    laws = load_model(examples / "vector_host.toml").system.laws
+    laws = load_model(examples / "vector_host.toml").system.invariants
     assert [(repr(law.inflow), repr(law.rate)) for law in laws] == [("muh*Nh", "muh"), ("muv*Nv", "muv")]
-    assert load_model(examples / "seair.toml").system.laws == []
+    assert load_model(examples / "seair.toml").system.invariants == []
 
 
 def test_the_term_that_can_drive_a_model_negative_is_named():

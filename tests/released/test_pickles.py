@@ -1,3 +1,4 @@
+import lzma
 import math
 import pickle
 from pathlib import Path
@@ -6,6 +7,28 @@ import numpy as np
 import pytest
 
 from nsfd_core import solve
+
+EVERY_KIND = pickle.loads(lzma.decompress(Path(__file__).with_name("every_kind.pickle.xz").read_bytes()))
+
+
+@pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
+@pytest.mark.parametrize("name", EVERY_KIND)
+def test_every_kind_of_result_that_feeadcc_pickled_loads_whole_and_can_be_pickled_again(name):
+    saved = EVERY_KIND[name]
+    for loaded in map(pickle.loads, saved["pickles"]):
+        text = str(loaded)
+        again = pickle.loads(pickle.dumps(loaded))
+        assert str(again) == text
+        if "y" in saved:
+            np.testing.assert_array_equal(again.y, saved["y"])
+        if "end" in saved:
+            np.testing.assert_allclose(solve(again, (0, 4), t_eval=[4]).y, saved["end"], rtol=1e-4, atol=1e-8)
+        if "as_dict" in saved:
+            now, then = again.as_dict(), saved["as_dict"]
+            assert now.keys() >= then.keys()
+            assert all(now[key] == pytest.approx(x) for key, x in then.items() if isinstance(x, float))
+        if name.startswith("derivation"):
+            assert again.latex().count("\\begin{") == again.latex().count("\\end{") > 0
 
 
 def test_results_that_the_release_pickled_still_load():

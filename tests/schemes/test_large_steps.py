@@ -85,7 +85,7 @@ def test_totals_and_laws_beside_an_exchange_between_patches(flows, totals, laws)
     values = {"parameters": {"m": 1, "r": 2}, "initial": {"A[k]": 1, "B[k]": 1}}
     system = Model(flows + exchange, strata={"k": SIZE // 2}, **values).system
     assert list(map(system.sum_text, system.conserved)) == totals
-    assert [(str(law.inflow), str(law.rate)) for law in system.laws] == laws
+    assert [(str(law.inflow), str(law.rate)) for law in system.invariants] == laws
 
 
 def test_flows_at_the_rate_of_an_exchange_can_weigh_its_ends_differently():

@@ -22,7 +22,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.routines import Routine
-from nsfd_core.model.totals import weighted_sum
+from nsfd_core.model.invariants.linear import weighted_sum
 from nsfd_core.schemes.step import LARGEST_PHI
 
 Assumptions = tuple[str, ...]

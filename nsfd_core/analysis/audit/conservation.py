@@ -9,15 +9,15 @@ from typing import NamedTuple
 from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish, refute, solved
 from nsfd_core.analysis.audit.counterexamples import WORK
 from nsfd_core.analysis.audit.finding import Finding
-from nsfd_core.analysis.audit.kept_totals import changing_totals, kept_totals
+from nsfd_core.analysis.audit.invariants import changing_totals, kept_totals
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import Expr, H, exp, exprel, fold, substitute, symbol, walk
-from nsfd_core.model.terms import Expander
-from nsfd_core.model.totals import Weights, weighted_sum
+from nsfd_core.model.algebra.terms import Expander
+from nsfd_core.model.invariants.linear import Weights, weighted_sum
 
 _FEW, _SEARCHED = 6, 300_000  # totals that each get a search; and beyond them, operations in all their steps
 _SMALL = 150  # operations in a step that is worth multiplying out before its differences are tried
@@ -34,8 +34,8 @@ class _Aim(NamedTuple):
 
 def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     space, aims = Space(step, region), []
-    for weights, level in kept_totals(space):
-        total = weighted_sum(weights, step.y)
+    for invariant in kept_totals(space):
+        weights, total, level = invariant.weights, invariant.total, invariant.level
         if level is None:
             aims.append(_Aim(f"{total}", space, weights, total))
         else:
@@ -47,10 +47,10 @@ def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
 
 def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     space, aims = Space(step, region), []
-    for weights, inflow, rate, _ in changing_totals(space):
-        total = weighted_sum(weights, step.y)
+    for invariant in changing_totals(space):
+        total, inflow, rate = invariant.total, invariant.inflow, invariant.rate
         exact = total * exp(-rate * H) + inflow * H * exprel(-rate * H)
-        aims.append(_Aim(f"the exact course of {total}", space, weights, exact))
+        aims.append(_Aim(f"the exact course of {total}", space, invariant.weights, exact))
     if not aims:
         return Finding("not-applicable", "No total changes by a law of the form N' = inflow - rate*N.")
     return _decided(aims, "follows")

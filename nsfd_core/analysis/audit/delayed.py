@@ -29,8 +29,8 @@ from nsfd_core.integrate.drift import held_totals
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.integrate.integrator import Outcome
 from nsfd_core.integrate.solve import run_with_costs
-from nsfd_core.model.delays import delayed
-from nsfd_core.model.memory import Memory
+from nsfd_core.model.memory.declaration import Memory
+from nsfd_core.model.memory.delays import delayed
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.step import Check, Scheme, Step
 
@@ -184,7 +184,7 @@ class _Checks:
         totals = held_totals(self.model, self.step.scheme.name)
         if not totals:
             return Finding("not-applicable", "No linear total was found that the model holds constant.")
-        names, everywhere = [total.text for total in totals], self.system.conserved
+        names, everywhere = [self.system.sum_text(total.weights) for total in totals], self.system.conserved
         for h, start, run in self.runs:
             y = before_any_event(run, h)
             for total in totals if start is self.model.y0 else totals[: len(everywhere)]:
@@ -192,8 +192,13 @@ class _Checks:
                     sums, sizes = total.row @ y, np.maximum.accumulate(abs(total.row) @ abs(y))
                     astray = (abs(sums - total.at(start)) > _DRIFT * sizes) & (sizes < 1e3 * total.size(start))
                 for k in np.flatnonzero(astray & (h <= 1e3 * self.scale))[:1].tolist():
-                    what = f"{total.text} is {sums[k]:.15g} in place of {total.at(start):.15g}"
-                    found = {"total": total.text, "value": float(sums[k]), "expected": total.at(start), "totals": names}
+                    what = f"{self.system.sum_text(total.weights)} is {sums[k]:.15g} in place of {total.at(start):.15g}"
+                    found = {
+                        "total": self.system.sum_text(total.weights),
+                        "value": float(sums[k]),
+                        "expected": total.at(start),
+                        "totals": names,
+                    }
                     return self._failure(what, h, start, k, found)
         if (
             len(totals) == len(everywhere)

@@ -25,7 +25,7 @@ from nsfd_core.analysis.audit.model_equilibria import (
 )
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.audit.schur import stability_proof
-from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
 from nsfd_core.expr.numeric import Array
 
@@ -91,7 +91,7 @@ def _failure(space: Space, rests: Sequence[Rest]) -> Finding | None:
 
 def stability_changes(step: StepMap, state: Sequence[float], h: tuple[float, float] | None = None) -> list[float]:
     """Each step size at which the spectral radius at `state` crosses 1, the conserved totals aside."""
-    spectrum = _Spectrum(Space(step, Region(h=h)), state, len(Levels.of(step.model).totals))
+    spectrum = _Spectrum(Space(step, Region(h=h)), state, len(InvariantManifold.of(step.model).totals))
     sizes, excess = spectrum.scan()
     sizes, above = sizes[np.abs(excess) > _NEUTRAL], excess[np.abs(excess) > _NEUTRAL] > 0
     return [spectrum.crossing(sizes[k], sizes[k + 1]) for k in np.flatnonzero(above[:-1] != above[1:])]

@@ -10,7 +10,7 @@ from nsfd_core.analysis.audit.conservation import conservation, exact_total
 from nsfd_core.analysis.audit.elementary import stability
 from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
 from nsfd_core.analysis.audit.fixed_points import fixed_points
-from nsfd_core.analysis.audit.kept_totals import changing_totals, kept_totals
+from nsfd_core.analysis.audit.invariants import changing_totals, kept_totals
 from nsfd_core.analysis.audit.model_equilibria import at_values, unsteady, variants
 from nsfd_core.analysis.audit.positivity import in_a_run, positivity
 from nsfd_core.analysis.audit.region import Region, Space

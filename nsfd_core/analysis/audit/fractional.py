@@ -27,8 +27,8 @@ from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.integrate.integrator import Outcome
 from nsfd_core.integrate.memory import check_method
 from nsfd_core.integrate.solve import run_with_costs
-from nsfd_core.model.memory import has_mixed_orders, kept_totals, refuse
-from nsfd_core.model.totals import each_keeps
+from nsfd_core.model.invariants.linear import each_keeps
+from nsfd_core.model.memory.declaration import has_mixed_orders, kept_totals, refuse
 from nsfd_core.schemes.guards import SharedGuards
 from nsfd_core.schemes.step import given_denominator
 
@@ -136,14 +136,15 @@ class _Checks:
         if not totals:
             mixed = " A total is constant only among states of one order." * has_mixed_orders(self.system)
             return Finding("not-applicable", f"No linear total was found that the model holds constant.{mixed}")
-        details = {"totals": [total.text for total in totals]}
+        details = {"totals": [self.system.sum_text(total.weights) for total in totals]}
         for h, run in self.runs.items():
             y = before_any_event(run, h)
             for total in totals:
                 sums, first = total.row @ y, total.at(start)
                 for k in np.flatnonzero(abs(sums - first) > _DRIFT * (abs(total.row) @ abs(y)))[:1].tolist():
-                    summary = f"{total.text} is {sums[k]:.15g} in place of {first:.15g} after {k} steps of h = {h:g}."
-                    found = {"total": total.text, "value": float(sums[k]), "expected": first}
+                    name = self.system.sum_text(total.weights)
+                    summary = f"{name} is {sums[k]:.15g} in place of {first:.15g} after {k} steps of h = {h:g}."
+                    found = {"total": name, "value": float(sums[k]), "expected": first}
                     return Finding("fails", summary, (), self._witness(h, k), details | found)
         names, kept = listing(details["totals"], 6), kept_totals(self.system)
         if len(kept) == len(totals) and each_keeps(self.system.piecewise.balanced_flows, kept):

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import equilibria, sieve
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap, eigenvalues
 from nsfd_core.equilibria.verification import refined
@@ -69,7 +69,7 @@ def too_large(step: StepMap) -> str | None:
 def rest_points(space: Space, quickly: bool = False) -> list[Rest]:
     """The equilibria on the level set of the start, with more points of any continuum: its stability varies."""
     found = (equilibria(space.model, False, 0.2) if quickly else equilibria(space.model)).points
-    levels = Levels.of(space.model)
+    levels = InvariantManifold.of(space.model)
     totals = len(levels.totals)
     rests = [judged(space, np.array(p.state), totals, p.dimension, p.stability.stable) for p in found]
     for point in [point for point in found if point.dimension][:2]:
@@ -84,7 +84,7 @@ def _along_continuum(model: Model, face: tuple[bool, ...], scales: tuple[float, 
     shares = np.random.default_rng(0).random((max(2, min(_ALONG_CONTINUUM, 60 // n)), n)) ** 3
     signed = np.isin(np.arange(n), list(model.system.signed))
     guesses = np.array(scales) * np.where(signed, 2 * np.cbrt(shares) - 1, shares)
-    return sieve(held, Levels.of(held)).settled(guesses, np.array(face))
+    return sieve(held, InvariantManifold.of(held)).settled(guesses, np.array(face))
 
 
 def precisely_at_rest(space: Space, state: Array, digits: int) -> list[Any] | None:

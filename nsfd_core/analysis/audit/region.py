@@ -21,7 +21,7 @@ from nsfd_core.expr.graph import TIME, ZERO, Expr, H, Operand, substitute, symbo
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.events.schedule import Timeline, plan
 from nsfd_core.integrate.inputs import check_rates
-from nsfd_core.model.totals import Weights, weighted_sum
+from nsfd_core.model.invariants.linear import Weights, weighted_sum
 
 Reach = Literal["start", "population", "usual", "scaled", "wide"]
 REACHES: tuple[Reach, ...] = (

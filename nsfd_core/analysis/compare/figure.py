@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from nsfd_core.analysis.compare.rows import Row, Trial
 from nsfd_core.analysis.derive.latex import name_to_latex
 from nsfd_core.expr.numeric import Array
-from nsfd_core.model.space import without_cell
+from nsfd_core.model.spatial.grid import without_cell
 from nsfd_core.plotting import COLOURS, PALETTE, literal, new_figure, without_offsets
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from nsfd_core.analysis.audit.model_equilibria import moving, unsteady
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import sieve
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.matrices import eigenvalues
@@ -31,7 +31,7 @@ def limit(model: Model, length: float) -> Array | None:
     method = choose_method(model.system, "auto", None, None, 1e-12, None)
     integrator, state = Integrator.of(model.system, method), np.array(model.y0)
     held = steady(model).model
-    peaks, sift = np.abs(state), sieve(held, Levels.of(held))
+    peaks, sift = np.abs(state), sieve(held, InvariantManifold.of(held))
     for end in length * 10.0 ** np.arange(_LEGS):
         run = integrator.run(method, np.append(model.p, state), (0.0, end), np.linspace(end / 8, end, 8), _ATTEMPTS)
         if run.failure:
@@ -60,5 +60,5 @@ def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:
     # A Patankar step treats an empty state apart, and what counts is the slope just inside.
     inside = np.where(np.equal(point, 0), 1e-40 * (np.abs(point).max() or 1), point)
     values = eigenvalues(step.jacobian(inside, h))
-    chosen = moving(values, 1, len(Levels.of(step.model).totals))
+    chosen = moving(values, 1, len(InvariantManifold.of(step.model).totals))
     return np.abs(np.take_along_axis(values, chosen, axis=-1)).max(axis=-1, initial=0)[()]

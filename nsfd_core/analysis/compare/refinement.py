@@ -22,11 +22,11 @@ from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import positive
 from nsfd_core.integrate.integrator import Span
 from nsfd_core.integrate.solve import run_with_costs
-from nsfd_core.model.arrays import for_each
-from nsfd_core.model.keys import table
 from nsfd_core.model.model import Model
 from nsfd_core.model.names import constants_only
-from nsfd_core.model.regridding import counts_cells, most_cells, names_a_cell, on_cells
+from nsfd_core.model.reading.arrays import for_each
+from nsfd_core.model.reading.keys import table
+from nsfd_core.model.spatial.regridding import counts_cells, most_cells, names_a_cell, on_cells
 from nsfd_core.schemes.files import has_own_dx, scheme_scope
 from nsfd_core.schemes.step import Scheme
 from nsfd_core.schemes.table import find_scheme

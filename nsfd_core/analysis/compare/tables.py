@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.analysis.compare.rows import Row
 from nsfd_core.analysis.derive.notation import printable, wrapped
+from nsfd_core.tables.writing import csv_text
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -66,12 +64,5 @@ def as_text(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
 
 
 def as_csv(records: Sequence[Mapping[str, Any]]) -> str:
-    """At full precision. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
-
-    def cell(value: Any) -> Any:
-        return re.sub(r"^(?=[-=+@])", "'", printable(value)) if isinstance(value, str) else value
-
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([records[0].keys(), *(map(cell, record.values()) for record in records)])
-    return text.getvalue()
+    rows = ([printable(cell) if isinstance(cell, str) else cell for cell in record.values()] for record in records)
+    return csv_text([records[0].keys(), *rows])

@@ -10,7 +10,7 @@ from nsfd_core.analysis.derive.indices import fresh, guarded, items_of, name_of,
 from nsfd_core.analysis.derive.outline import Outline
 from nsfd_core.expr.graph import ZERO, Expr, call, maximum, total
 from nsfd_core.expr.strata import Index, Item
-from nsfd_core.model.arrows import Arrow
+from nsfd_core.model.reading.arrows import Arrow
 
 
 def change(arrow: Arrow) -> dict[Expr, Fraction]:

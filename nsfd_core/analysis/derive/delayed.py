@@ -11,9 +11,9 @@ from nsfd_core.analysis.derive.result import Derivation
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import H
 from nsfd_core.lazy import lazy
-from nsfd_core.model.memory import refuse
+from nsfd_core.model.memory.declaration import refuse
+from nsfd_core.model.memory.transits import find_arrivals
 from nsfd_core.model.model import Model
-from nsfd_core.model.transits import find_arrivals
 
 _MOST_NAMED = 4  # flows
 

@@ -9,10 +9,10 @@ from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ZERO, Expr, H, building, exp, total, walk
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.keys import split_key
+from nsfd_core.model.invariants.linear import weighted_sum
+from nsfd_core.model.reading.keys import split_key
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import weighted_sum
-from nsfd_core.schemes.derived import exact_laws
+from nsfd_core.schemes.derived import exact_totals
 
 OWED = "What such a flow is still owed, it then takes from what has arrived meanwhile."
 TWO_WAYS = "A reversible flow is one flow in each direction."
@@ -81,7 +81,7 @@ class _Derivation:
 
     def totals(self) -> Iterator[str]:
         write, piece, stages = self.write, self.piece, self.stages
-        laws, exact = {law.states: law for law in piece.laws}, set(exact_laws(piece))
+        laws, exact = {tuple(law.weights): law for law in piece.invariants}, set(exact_totals(piece))
         yield write.heading("Totals and denominators")
         if piece.conserved:
             yield write.paragraph("The model conserves these totals, and so does the scheme.")

@@ -15,9 +15,9 @@ from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import ONE, Expr, H, minimum, symbol, total
 from nsfd_core.integrate.memory import check_method
 from nsfd_core.lazy import lazy
-from nsfd_core.model.memory import kept_totals
+from nsfd_core.model.invariants.linear import weighted_sum
+from nsfd_core.model.memory.declaration import kept_totals
 from nsfd_core.model.model import Model
-from nsfd_core.model.totals import weighted_sum
 from nsfd_core.schemes.patankar import Route, demands_on, net_rates, routes
 from nsfd_core.schemes.step import next_state
 

@@ -14,8 +14,8 @@ from nsfd_core.analysis.derive.transport import HARMONIC_MEAN
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, const, exprel, symbol, total, variation, walk
 from nsfd_core.expr.strata import Family
-from nsfd_core.model.arrows import Arrow
 from nsfd_core.model.model import Model
+from nsfd_core.model.reading.arrows import Arrow
 
 _ENDS = {
     "closed": "The ends are closed: nothing passes them.",

@@ -13,10 +13,10 @@ from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.analysis.derive.transport import Transport
 from nsfd_core.expr.graph import ONE, ZERO, Expr, H, exprel, fold, minimum, rebuild, substitute, symbol
 from nsfd_core.expr.strata import Family
-from nsfd_core.model.arrows import Arrow
 from nsfd_core.model.flows import ONE_UNIT, Flow
+from nsfd_core.model.reading.arrows import Arrow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.derived import exact_laws
+from nsfd_core.schemes.derived import exact_totals
 from nsfd_core.schemes.patankar import Route, routes
 
 
@@ -63,7 +63,7 @@ class IndexedStages(Stages):
         for y, new, mid in zip(self.y, self.next, self.mid, strict=True):
             self._put(new, [expanded.next[i] for i in outline.places(y)])
             self._put(mid, [expanded.mid[i] for i in outline.places(y)])
-        self.denominators, law_rates = {}, {i: law.rate for law in exact_laws(piece) for i in law.states}
+        self.denominators, law_rates = {}, {i: law.rate for law in exact_totals(piece) for i in law.weights}
         self.phi = [self._denominator(y, given, law_rates) for y in self.y]
 
         self.paired = system.written_flows is None or piece.balanced_flows is not piece.flows

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from nsfd_core.expr.graph import ZERO, Expr, call, const, substitute, symbol, walk, where
 from nsfd_core.expr.strata import Axes, Index, Item, Pick, read_items
 from nsfd_core.expr.templates import INDEXED, free_indices
-from nsfd_core.model.keys import read_key, split_key
+from nsfd_core.model.reading.keys import read_key, split_key
 
 
 class Uneven(Exception):

@@ -16,7 +16,7 @@ from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.strata import Index, Stratum
 from nsfd_core.model.flows import Flow, Side
-from nsfd_core.model.memory import lags_in
+from nsfd_core.model.memory.declaration import lags_in
 from nsfd_core.model.system import System
 
 _GREEK = (

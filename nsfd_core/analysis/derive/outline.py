@@ -27,9 +27,9 @@ from nsfd_core.expr.signs import all_nonnegative, by_sign, nonnegative
 from nsfd_core.expr.spelling import plain
 from nsfd_core.expr.strata import Exprs, Family, Index, Item
 from nsfd_core.expr.templates import TERMS, expand, free_indices
-from nsfd_core.model.cuts import Cutter
-from nsfd_core.model.indexed_form import IndexedForm
-from nsfd_core.model.keys import split_key
+from nsfd_core.model.reading.indexed_form import IndexedForm
+from nsfd_core.model.reading.keys import split_key
+from nsfd_core.model.spatial.cuts import Cutter
 from nsfd_core.model.system import System
 
 _SAMPLES = 12

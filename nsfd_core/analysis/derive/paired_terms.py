@@ -13,7 +13,7 @@ from nsfd_core.expr.graph import ZERO, Expr, maximum, substitute, total, walk, w
 from nsfd_core.expr.signs import by_sign, nonnegative, per_head
 from nsfd_core.expr.strata import Index, Item
 from nsfd_core.expr.templates import free_indices
-from nsfd_core.model.terms import Expander, Product
+from nsfd_core.model.algebra.terms import Expander, Product
 from nsfd_core.schemes.patankar import routes
 
 _SPLIT = Expr("split")  # in place of a source: `pair_terms` splits (b - d)*X into an inflow and an outflow

@@ -22,8 +22,8 @@ from nsfd_core.errors import InputError, unknown
 from nsfd_core.expr.graph import building
 from nsfd_core.lazy import lazy
 from nsfd_core.model.files import as_model
-from nsfd_core.model.indexed_form import read_indexed_form
 from nsfd_core.model.model import Model, Values, as_ordinary
+from nsfd_core.model.reading.indexed_form import read_indexed_form
 from nsfd_core.schemes.spectral_bound import spectral_bound
 from nsfd_core.schemes.step import given_denominator
 from nsfd_core.schemes.table import SCHEMES
@@ -41,6 +41,13 @@ class Derivation:
         self._order = SCHEMES[method].order or 1
         if method == "locally-exact":  # it refuses a denominator, and a large model
             SCHEMES[method].step(model.system.piecewise, denominator)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Derivation, (self.model, self.method, self.denominator)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release feeadcc pickled its working too, which is done again here."""
+        Derivation.__init__(self, state["model"], state["method"], state["denominator"])
 
     @lazy
     def _q(self) -> float | None:

@@ -10,10 +10,17 @@ from nsfd_core.analysis.derive.outline import Outline, Row
 from nsfd_core.expr.graph import ZERO, Expr, const, where
 from nsfd_core.expr.strata import Item
 from nsfd_core.expr.templates import free_indices, replaced
-from nsfd_core.model.arrows import Arrow
 from nsfd_core.model.flows import ONE_UNIT
-from nsfd_core.model.space import Space
-from nsfd_core.model.transport import Halves, coefficients, diffusion_of, face_diffusion, harmonic_mean, paces_across
+from nsfd_core.model.reading.arrows import Arrow
+from nsfd_core.model.spatial.grid import Space
+from nsfd_core.model.spatial.transport import (
+    Halves,
+    coefficients,
+    diffusion_of,
+    face_diffusion,
+    harmonic_mean,
+    paces_across,
+)
 
 HARMONIC_MEAN = "hmean"
 

@@ -11,7 +11,7 @@ from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.equilibria import report, summary
 from nsfd_core.analysis.equilibria.diagram import Diagram, Range, diagram
 from nsfd_core.analysis.equilibria.disease_free import NoR0
-from nsfd_core.analysis.equilibria.invariants import invariants
+from nsfd_core.analysis.equilibria.first_integrals import first_integrals
 from nsfd_core.analysis.equilibria.listing import Equilibria, equilibria
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
 from nsfd_core.analysis.equilibria.sensitivity import elasticities
@@ -22,8 +22,8 @@ from nsfd_core.expr.graph import building, walk
 from nsfd_core.expr.settling import INFINITY
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
-from nsfd_core.model.kept import Kept
-from nsfd_core.model.memory import check_history
+from nsfd_core.model.invariants.at_values import Invariants
+from nsfd_core.model.memory.declaration import check_history
 from nsfd_core.model.model import Model, Values
 from nsfd_core.storage import PathLike
 
@@ -233,14 +233,14 @@ def _check_memory(model: Model) -> None:
     if system.lags and system.memory.orders:
         raise InputError("analyse is not supported for a model with both delays and Caputo derivatives.")
     check_history(system, model.p, 0.0)
-    invariants(model)  # it may refuse, which must come before anything is printed
+    first_integrals(model)  # it may refuse, which must come before anything is printed
 
 
 def _check_defined(model: Model) -> None:
     """Refuse values that leave a rate undefined in every state, and a start too large to add up."""
     if sum(map(abs, model.y0)) > _LARGEST:
         raise InputError(f"the initial values add up to more than {_LARGEST:g}. Use larger units.")
-    sides = Kept.of(model.system, model.p).rhs
+    sides = Invariants.of(model.system, model.p).rhs
     if INFINITY in walk(sides):
         name = next(name for name, side in zip(model.states, sides, strict=True) if INFINITY in walk([side]))
         raise InputError(f"the equation of {name} divides by zero with these parameters. Change the divisor.")

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-from nsfd_core.analysis.equilibria.invariants import at_rest, invariants, start_of
+from nsfd_core.analysis.equilibria.first_integrals import at_rest, first_integrals, start_of
 from nsfd_core.analysis.proof.field import Field, Scalar
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.proof.polynomials import Budget, Factor, OutOfWork, TooLarge
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ZERO, Expr, fold, sqrt, substitute, symbols_in
 from nsfd_core.expr.numeric import evaluate
+from nsfd_core.model.invariants.linear import weighted_sum
 from nsfd_core.model.model import Model
-from nsfd_core.model.totals import weighted_sum
 
 WORK = 1_000_000  # about half a second
 LONGEST = 250  # symbols and operations in a formula that anyone would read
@@ -30,7 +30,7 @@ def closed_forms(model: Model, state: Sequence[float], tied: Mapping[Expr, Expr]
 
     A conserved total has the value that it starts with. The `tied` parameters are written in terms of the others.
     """
-    numbers = any(own.frozen for own in invariants(model).values()) if model.system.has_memory else False
+    numbers = any(own.frozen for own in first_integrals(model).values()) if model.system.has_memory else False
     model = at_rest(model) if model.system.has_memory else model
     system = model.system
     formulas = {i: ZERO for i, x in enumerate(state) if not x}

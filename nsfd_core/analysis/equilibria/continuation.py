@@ -16,8 +16,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nsfd_core.analysis.equilibria.invariants import at_rest, invariants
-from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.first_integrals import at_rest, first_integrals
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.memory_spectra import Spectra, turned
 from nsfd_core.analysis.equilibria.stability import slopes_at
 from nsfd_core.equilibria.balance import Balance, Face
@@ -26,9 +26,9 @@ from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import Expr, const, symbols_in, total
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.settling import put_in
+from nsfd_core.model.algebra.shared_sums import expand_sides
+from nsfd_core.model.invariants.linear import conserved_totals, weighted_sum
 from nsfd_core.model.model import Model
-from nsfd_core.model.shared_sums import expand_sides
-from nsfd_core.model.totals import conserved_totals, weighted_sum
 
 # "edge": the parameter comes to a stand while a state goes to 0 or to infinity. "lost": no further step succeeded.
 Ending = Literal["range", "joined", "edge", "lost"]
@@ -73,7 +73,7 @@ class Family:
         signed = _usual_sizes(model) | ({} if stops[0] > 0 else {system.p[k]: 1e-3 * self.span})
         self.balance = Balance(equations, unknowns, signed)
         values = [sum((n * const(model.y0[i]).value for i, n in w.items()), Fraction()) for w in totals]
-        self.levels = Levels(rhs, totals, values, system.signed)
+        self.levels = InvariantManifold(rhs, totals, values, system.signed)
         self.jacobian = matrix_function(slopes_of(rhs, system.y), len(rhs), unknowns)
         self.scale = max(map(abs, model.y0)) or 1.0
         self._visited: dict[float, list[Array]] = collections.defaultdict(list)
@@ -199,7 +199,7 @@ class FamilyWithMemory(Family):
 
     def __init__(self, model: Model, k: int, stops: Sequence[float], width: int) -> None:
         system, name = model.system, model.system.p[k]
-        orders, found = system.memory.orders or (), invariants(model, name).values()
+        orders, found = system.memory.orders or (), first_integrals(model, name).values()
         if system.lags and orders:
             raise InputError("stability under both delays and Caputo derivatives is not supported.")
         if any(name in own.frozen for own in found):

@@ -11,10 +11,10 @@ import numpy as np
 
 from nsfd_core.analysis.equilibria.bifurcations import Bifurcation, Judged
 from nsfd_core.analysis.equilibria.continuation import Family, FamilyWithMemory
+from nsfd_core.analysis.equilibria.first_integrals import at_rest
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.invariants import at_rest
-from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import Equilibria, zeros
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.errors import InputError, listing, located
 from nsfd_core.expr.graph import building
@@ -166,7 +166,7 @@ class _Tracer:
             model = at_rest(self.model.replace({self.name: value}))
         except InputError:  # a start that follows the parameter is negative there
             return
-        levels = Levels.of(model)
+        levels = InvariantManifold.of(model)
         found = listed or zeros(model, levels, self._exact, _SHARE)
         points = [np.append(point.state, value) for point in found.points if not point.dimension]
         self.continua += [value] * (len(points) < len(found.points))

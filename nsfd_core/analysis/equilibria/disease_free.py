@@ -18,6 +18,7 @@ from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.settling import put_in
+from nsfd_core.graphs import reachable
 from nsfd_core.model.infections import infects, unlisted_infections
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
@@ -203,7 +204,5 @@ def _reached(system: System) -> tuple[dict[int, set[int]], list[int]]:
                 entries.setdefault(i, set()).update(targets)
     unlisted = set(unlisted_infections(system))
     for seen in (*entries.values(), unlisted):
-        waiting = seen
-        while waiting := set().union(*(onward.get(i, ()) for i in waiting - entries.keys())) - seen:
-            seen |= waiting
+        seen |= reachable(seen, lambda i: () if i in entries else onward.get(i, ()))
     return entries, sorted(infected | (unlisted - entries.keys()))

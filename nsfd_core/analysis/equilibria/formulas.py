@@ -14,8 +14,8 @@ from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.equilibria.matrices import dense, solver
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ZERO, Expr, substitute, symbols_in, walk
+from nsfd_core.model.algebra.terms import Expander, to_expr
 from nsfd_core.model.model import Model
-from nsfd_core.model.terms import Expander, to_expr
 from nsfd_core.schemes.pivots import blocks
 
 _MOST_INFECTED = 30

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsfd_core.analysis.equilibria.first_integrals import at_rest, memory_notes
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.invariants import at_rest, memory_notes
-from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.sifting import Point, Sieve
 from nsfd_core.analysis.equilibria.stability import Stability, stability
 from nsfd_core.equilibria.balance import Face
@@ -21,10 +21,10 @@ from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.graph import COMPARISONS, ZERO, Expr, building, is_stair, symbols_in, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.settling import put_in
+from nsfd_core.model.algebra.terms import Expander, Product, all_nonnegative, combine
+from nsfd_core.model.memory.without_memory import without_memory
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, Product, all_nonnegative, combine
-from nsfd_core.model.without_memory import without_memory
 
 _MOST_EXACT = 30  # states; elimination hardly ever ends within its limit beyond that
 _LONGEST_CHAIN = 30  # of states that are shown to be empty, each by the one before
@@ -53,7 +53,7 @@ class Found(NamedTuple):
     finished: bool  # whether a search tried all that it planned to
 
 
-def sieve(model: Model, levels: Levels) -> Sieve:
+def sieve(model: Model, levels: InvariantManifold) -> Sieve:
     """For a steady model."""
     return Sieve(Search.of(model.system, levels.totals), model.values)
 
@@ -93,7 +93,7 @@ def _resting_face(rhs: list[Expr], system: System) -> Face | None:
 
 
 @np.errstate(all="ignore")
-def zeros(model: Model, levels: Levels, exact: float, share: float) -> Found:
+def zeros(model: Model, levels: InvariantManifold, exact: float, share: float) -> Found:
     """The equilibria of a steady model, each of them verified.
 
     Algebra may do the share `exact` of its usual work, and then the search `share` of its own.
@@ -122,7 +122,7 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
     `share` scales the work that either may do.
     """
     (own, how), held = steady(model), at_rest(model)
-    system, levels = held.system, Levels.of(held)
+    system, levels = held.system, InvariantManifold.of(held)
     sift = sieve(held, levels)
     notes = [f"The model depends on time. These are the equilibria of {how}."] if how else []
     found, complete, finished = zeros(held, levels, exact * share, share)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nsfd_core.analysis.equilibria.characteristic import MOST_UNKNOWNS, Delayed, Fractional
-from nsfd_core.analysis.equilibria.invariants import invariants
+from nsfd_core.analysis.equilibria.first_integrals import first_integrals
 from nsfd_core.analysis.equilibria.large_spectra import Values
 from nsfd_core.expr.graph import Expr
 from nsfd_core.expr.numeric import Array, evaluate
+from nsfd_core.model.memory.without_memory import Separated
 from nsfd_core.model.model import Model
-from nsfd_core.model.without_memory import Separated
 from nsfd_core.schemes.pivots import blocks
 
 
@@ -46,7 +46,7 @@ class Spectra:
         self, model: Model, varied: Expr | None = None, most: int = MOST_UNKNOWNS, enough: float = math.inf
     ) -> None:
         self.system, self.most, self.enough, size = model.system, most, enough, len(model.y0)
-        found = invariants(model, varied)
+        found = first_integrals(model, varied)
         empty = {  # these stay empty, because their total is 0
             i
             for own in found.values()

@@ -9,21 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, NoR0, Rest
+from nsfd_core.analysis.equilibria.first_integrals import first_integrals
 from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
-from nsfd_core.analysis.equilibria.invariants import invariants
-from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.equilibria.matrices import LARGE, Matrix, entries_of, matrix_function, slopes_of, solver
 from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.graph import ZERO, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.settling import put_in
+from nsfd_core.model.algebra.terms import Expander
 from nsfd_core.model.infections import infects, split_infections, unlisted_infections
+from nsfd_core.model.invariants.linear import sum_text, weighted_sum
+from nsfd_core.model.memory.without_memory import by_generations, transits
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander
-from nsfd_core.model.totals import sum_text, weighted_sum
-from nsfd_core.model.without_memory import by_generations, transits
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
     if system.lags and system.memory.orders:
         raise NoR0("it is not supported for a model with both delays and Caputo derivatives.")
     try:
-        found = invariants(model).values()
+        found = first_integrals(model).values()
     except InputError as error:
         raise NoR0(str(error)) from None
     for own in found:
@@ -158,7 +158,7 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
         notes.append(f"This is the R0 of {how}. The threshold of the model itself can differ.")
 
     free = split.disease_free
-    levels = Levels.of(with_system(held, free.system, rest.state.tolist()))
+    levels = InvariantManifold.of(with_system(held, free.system, rest.state.tolist()))
     chosen = [
         f"{sum_text(weights, system.states)} = {float(value):.10g}"
         for weights, value in zip(levels.totals, levels.values, strict=True)

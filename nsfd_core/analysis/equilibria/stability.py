@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 
 from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
 from nsfd_core.analysis.equilibria.large_spectra import MOST_DENSE, growth_rates
-from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.memory_spectra import Spectra, Spectrum, turned
 from nsfd_core.equilibria.matrices import LARGE, Matrix, dense, entries_of, matrix_function, slopes_of
 from nsfd_core.expr.graph import COMPARISONS, ONE, call, is_stair, variation, walk
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.python import as_function
-from nsfd_core.model.memory import at_values
+from nsfd_core.model.memory.declaration import at_values
+from nsfd_core.model.memory.without_memory import Separated, without_memory
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.without_memory import Separated, without_memory
 from nsfd_core.schemes.pivots import blocks
 
 # A sign counts only if it survives errors of these relative sizes, ten times over.
@@ -41,7 +41,7 @@ class Stability:
     eigenvalues: NDArray[np.complex128] = field(default_factory=lambda: np.empty(0, complex))
 
 
-def stability(model: Model, state: Sequence[float], levels: Levels | None = None) -> Stability:
+def stability(model: Model, state: Sequence[float], levels: InvariantManifold | None = None) -> Stability:
     """The stability of `state` in the steady model. `levels` saves working them out again."""
     model, order = steady(model).model, 1.0
     if model.system.has_memory:
@@ -83,7 +83,7 @@ def stability(model: Model, state: Sequence[float], levels: Levels | None = None
         entries *= 1 + _IN_ENTRIES * random.uniform(-1, 1, entries.shape)
     if model.system.has_memory:
         return _by_roots(Spectra(model).at(np.array(list(map(dense, stack))), model.p), bool(model.system.lags))
-    levels = levels or Levels.of(model)
+    levels = levels or InvariantManifold.of(model)
     return _large_verdict(stack, levels, order) if large else _verdict(levels.restrict(np.array(stack), state), order)
 
 
@@ -126,7 +126,7 @@ def _verdict(stack: Array, order: float = 1.0) -> Stability:
     return _by_sign(max(signs), np.concatenate(spectra), order)
 
 
-def _large_verdict(stack: Sequence[Matrix], levels: Levels, order: float) -> Stability:
+def _large_verdict(stack: Sequence[Matrix], levels: InvariantManifold, order: float) -> Stability:
     """Restricting would fill a sparse matrix, so an eigenvalue of 0 is left out for each total instead."""
     empty, totals = levels.constraints
     kept = np.delete(np.arange(stack[0].shape[0]), empty)

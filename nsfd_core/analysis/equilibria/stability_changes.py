@@ -15,8 +15,8 @@ from nsfd_core.analysis.equilibria.stability import slopes_at
 from nsfd_core.analysis.equilibria.summary import of_bifurcation
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ONE, Expr, call, fold, rebuild, symbol, symbols_in
+from nsfd_core.model.memory.without_memory import Separated
 from nsfd_core.model.model import Model
-from nsfd_core.model.without_memory import Separated
 
 _MOST_STATES, _MOST_SEARCHED = 20, 4  # the latter of delays or orders
 _LOWEST_ORDER, _STOPS = 0.05, 50

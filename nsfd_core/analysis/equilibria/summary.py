@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 from nsfd_core.analysis.equilibria.closed_forms import LONGEST, closed_forms, length
 from nsfd_core.analysis.equilibria.formulas import r0_formulas
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.equilibria.matrices import Matrix, dense
 from nsfd_core.expr.graph import Expr, symbols_in
 from nsfd_core.expr.printing import to_text
+from nsfd_core.model.algebra.terms import Expander, combine
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.kept import Kept
+from nsfd_core.model.invariants.at_values import Invariants
+from nsfd_core.model.invariants.linear import Weights, sum_text
+from nsfd_core.model.memory.without_memory import with_lagged_states
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.terms import Expander, combine
-from nsfd_core.model.totals import Weights, sum_text
-from nsfd_core.model.without_memory import with_lagged_states
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.equilibria.bifurcations import Bifurcation
@@ -50,7 +50,7 @@ def of_model(model: Model) -> Part:
 
 
 def of_totals(model: Model) -> Part:
-    system, levels, kept = model.system, Levels.of(model), Kept.of(model.system, model.p)
+    system, levels, kept = model.system, InvariantManifold.of(model), Invariants.of(model.system, model.p)
 
     def named(weights: Weights) -> Part:
         return {
@@ -69,16 +69,16 @@ def of_totals(model: Model) -> Part:
                 "states": [system.states[i] for i in law.weights],
                 "inflow": to_text(law.inflow, system.names),
                 "rate": to_text(law.rate, system.names),
-                "change": to_text(law.change(system), system.names),
+                "change": to_text(law.derivative, system.names),
                 "limit": _limit(model, law.inflow, law.rate),
-                "for_all_parameters": law.general or not system.p,
+                "for_all_parameters": law.for_all_parameters or not system.p,
             }
-            for law in kept.laws
+            for law in kept.changing
         ],
         "levels": [
-            named(weights) | {"level": to_text(level), "value": float(model.values_of([level])[0])}
-            for weights, level in kept.levels(model.y0)
-            if len(weights) > 1  # that of a single state is an equilibrium
+            named(found.weights) | {"level": to_text(found.level), "value": float(model.values_of([found.level])[0])}
+            for found in kept.manifolds(model.y0)
+            if found.level is not None and len(found.weights) > 1  # that of a single state is an equilibrium
         ],
     }
 

@@ -157,7 +157,7 @@ class Columns:
         """With squares in V, and in its fall in place of g, as where immunity wanes."""
         d, one = self.d, self.d.field.one
         sums = filter(self._is_even, (dict.fromkeys(states, one) for states in populations))
-        forms = [*({i: one} for i in range(d.n)), *sums, *(law.form for law in d.laws), *self.linear_forms()]
+        forms = [*({i: one} for i in range(d.n)), *sums, *d.decaying, *self.linear_forms()]
         if len(forms := _distinct(d, forms)) <= _MOST_PAIRED_FORMS:
             pairs = itertools.product(itertools.combinations(forms, 2), (1, -1))
             forms = _distinct(d, [*forms, *(self._paired(a, b, sign) for (a, b), sign in pairs)])

@@ -28,7 +28,7 @@ from nsfd_core.analysis.proof.field import Field, Scalar
 from nsfd_core.analysis.proof.inequalities import NONNEGATIVE, POSITIVE
 from nsfd_core.errors import quoted
 from nsfd_core.expr.graph import CONDITIONS, ONE, Expr, call, fold, total, variation, walk
-from nsfd_core.model.totals import Weights
+from nsfd_core.model.invariants.linear import Weights
 
 _HIGHEST_POWER = 8
 
@@ -51,13 +51,6 @@ class Equations(NamedTuple):
     phi: Sequence[Expr] = ()
     delays: Sequence[Expr] = ()
     order: Expr | None = None
-
-
-class SettlingTotal(NamedTuple):
-    """A total that tends to its value at the equilibrium: N' = -rate (N - N*)."""
-
-    form: Form
-    rate: Scalar
 
 
 class Dynamics:
@@ -100,9 +93,9 @@ class Dynamics:
 
         conserved, others = ([{i: field.number(w) for i, w in own.items()} for own in each] for each in (totals, laws))
         self.totals = [form for form in conserved if self.shares_phi(form) and not self.change(form, self.written)]
-        self.laws = [SettlingTotal(form, rate) for form in others if (rate := self._rate_of(form))]
+        self.decaying = [form for form in others if self.rate_of(form)]  # each has N' = -rate (N - N*)
         self.constant = self._settled(self.totals)  # the divisors that are 1 throughout
-        self.limiting = self._settled([*self.totals, *(law.form for law in self.laws if limits)]) - self.constant
+        self.limiting = self._settled([*self.totals, *(self.decaying if limits else ())]) - self.constant
         self.sides = [self.without(side, self.constant | self.limiting) for side in self.written]
 
         # What is 0 along every solution. First, each equation at the equilibrium.
@@ -241,12 +234,12 @@ class Dynamics:
         self.divisors.setdefault(u, p)
         return u
 
-    def _rate_of(self, form: Form) -> Scalar | None:
-        """The r above 0 with N' = -r (N - N*) for that total N, if there is one."""
+    def rate_of(self, form: Form) -> Scalar:
+        """The r above 0 with N' = -r (N - N*) for that total N, or 0 if there is none."""
         change, own, key = self.change(form, self.written), self.linear(form), variable(min(form))
         rate = -change.get(key, self.field.zero) / own[key]
         follows = combined([(1, change), (rate, own)]).keys() <= {UNIT}  # a constant is 0, as at the equilibrium
-        return rate if follows and self.shares_phi(form) and rate.sign == POSITIVE else None
+        return rate if follows and self.shares_phi(form) and rate.sign == POSITIVE else self.field.zero
 
     def _settled(self, forms: Sequence[Form]) -> set[int]:
         """The divisors that are 1 wherever those forms are 0."""

@@ -98,7 +98,7 @@ class _LimitSet:
         for i in (part.state for part in parts if d.discrete and isinstance(part, Volterra | Entropy)):
             self.waiting.append(Known(self._equal(variable(d.n + i), variable(i)), "convexity"))
             self.waiting.append(Known(d.sides[i], "rate", {variable(i): self.one}))
-        for form in (*d.totals, *(law.form for law in d.laws)):
+        for form in (*d.totals, *d.decaying):
             self.waiting += [Known(d.linear(form, level), "total") for level in range(d.depth)]
         while unknown := [i for i in range(d.n) if self.values.get(i, variable(i))]:
             if not (self._by_signs() or self._by_decay(unknown) or self._by_combining()):

@@ -71,7 +71,7 @@ def _above(d: Dynamics, m: Monomial, bounded: Collection[int]) -> Monomial | Non
 def bounded_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
     """V does not grow, so each of its terms is bounded. Where a divisor only tends to 1, V is no help with that."""
     reasons, bounded = list[Reason](), set[int]()
-    forms: list[tuple[Source, Form]] = [("total", form) for form in (*d.totals, *(law.form for law in d.laws))]
+    forms: list[tuple[Source, Form]] = [("total", form) for form in (*d.totals, *d.decaying)]
     for part in () if d.limiting else parts:
         if not isinstance(part, Memory):
             forms.append(("function", part.form if isinstance(part, Square) else {part.state: d.field.one}))
@@ -172,7 +172,7 @@ def persistent_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
             )
 
     # The states that are empty at a point of the limit set get no inflow there: they form a siphon.
-    forms = (*d.totals, *(law.form for law in d.laws))
+    forms = (*d.totals, *d.decaying)
     positive = (set(form) for form in forms if all(c.sign == POSITIVE for c in form.values()))
     filled = [states for states in positive if d.signed.isdisjoint(states) and any(d.present[i] for i in states)]
     if others := [i for i in range(d.n) if d.present[i] and i not in kept]:

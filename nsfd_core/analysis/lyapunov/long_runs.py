@@ -19,10 +19,10 @@ from nsfd_core.analysis.audit.fixed_points import fixed_point_near
 from nsfd_core.analysis.audit.model_equilibria import Rest, judged
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.compare.radius import radius, rests_at
+from nsfd_core.analysis.equilibria.first_integrals import at_rest, first_integrals
 from nsfd_core.analysis.equilibria.frozen_model import steady
-from nsfd_core.analysis.equilibria.invariants import at_rest, invariants
-from nsfd_core.analysis.equilibria.levels import Levels
 from nsfd_core.analysis.equilibria.listing import sieve
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.equilibria.stability import stability
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.equilibria.balance import Balance
@@ -31,7 +31,7 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator, Outcome
-from nsfd_core.model.memory import Memory
+from nsfd_core.model.memory.declaration import Memory
 
 WORK = 4e9  # operations in all the steps of a scheme; about ten seconds
 _FORGOTTEN = 50  # time constants of the slowest stable equilibrium, after which a run that still moves is suspect
@@ -61,10 +61,10 @@ class LongRuns:
     def __init__(self, space: Space, rests: list[Rest]) -> None:
         self.space, self.model, self.rests, self.work = space, space.model, rests, WORK
         self._steady, self._attempts = at_rest(self.model), _ATTEMPTS
-        self._levels, self._system = Levels.of(self._steady), steady(self.model).model.system
+        self._levels, self._system = InvariantManifold.of(self._steady), steady(self.model).model.system
         self._remembers = self._system.has_memory
         # Under memory the starts have constant histories. One with another value of an invariant would show nothing.
-        self.can_run = not self._remembers or all(own.is_linear for own in invariants(self.model).values())
+        self.can_run = not self._remembers or all(own.is_linear for own in first_integrals(self.model).values())
         if (own := self._system).memory.history:
             self._system = own.remembered("constant past", lambda: dataclasses.replace(own, memory=Memory()))
         self._attracting: dict[tuple[int, float], bool] = {}  # for each of the `rests` that is a fixed point at an h

@@ -19,9 +19,9 @@ from nsfd_core.analysis.lyapunov.symbols import number
 from nsfd_core.analysis.lyapunov.theorem import Theorem
 from nsfd_core.analysis.lyapunov.writing import Writer, joined
 from nsfd_core.expr.graph import ONE, Expr, call, symbol, symbols_in
+from nsfd_core.model.invariants.linear import weighted_sum
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import weighted_sum
 
 _MOST_STATES = 60  # that are written out
 _STABILITY = {True: "locally stable", False: "unstable", None: "not decided by linearisation"}

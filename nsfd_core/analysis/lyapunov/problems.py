@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from nsfd_core.analysis.equilibria.invariants import invariants, start_of
+from nsfd_core.analysis.equilibria.first_integrals import first_integrals, start_of
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Equations, NoProof
 from nsfd_core.analysis.lyapunov.monomials import combined, echelon
 from nsfd_core.analysis.lyapunov.search import Proof, find_proof
@@ -19,11 +19,11 @@ from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork, TooLarge
 from nsfd_core.errors import InputError
 from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import TIME, ZERO, Expr, const, substitute, symbol, symbols_in, total
-from nsfd_core.model.kept import Changing, Kept, general_laws
+from nsfd_core.model.invariants.at_values import Invariants
+from nsfd_core.model.invariants.linear import LinearInvariant, Weights, weighted_sum
+from nsfd_core.model.memory.without_memory import Separated, transits, with_lagged_states, without_memory
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
-from nsfd_core.model.totals import Weights, weighted_sum
-from nsfd_core.model.without_memory import Separated, transits, with_lagged_states, without_memory
 
 WORK = 12_000_000  # for one proof; several seconds
 MOST_STATES = 600
@@ -63,8 +63,8 @@ def _as_meant(value: float) -> Expr:
 def proof_at_values(model: Model, state: Sequence[float], scheme: Equations | None, limits: bool = True) -> Proof:
     """For the equilibrium near `state`, at the model's own values. Raises NoProof."""
     with _within_limits(model):
-        values, kept = {name: _as_meant(x) for name, x in model.bindings.items()}, Kept.of(model.system, model.p)
-        problem = _Problem(model, values, Field({}, Budget(WORK)), kept.conserved, kept.laws)
+        values, kept = {name: _as_meant(x) for name, x in model.bindings.items()}, Invariants.of(model.system, model.p)
+        problem = _Problem(model, values, Field({}, Budget(WORK)), kept.conserved, kept.changing)
         problem.limits &= limits
         return problem.proved(problem.exact_point(state), scheme)
 
@@ -82,7 +82,7 @@ def proof_for_all(
         sample = model.bindings | {star: x for star, x in zip(stars, state, strict=True) if x}
         domains = {**scope.domains, **{stars[i]: ANY for i in any_sign(system) - system.signed}}
         field = Field(sample, Budget(work, scope.budget), domains, scope.given, accuracy=1e-12)
-        return _Problem(model, scope.tied, field, lagged.conserved, general_laws(lagged))
+        return _Problem(model, scope.tied, field, lagged.conserved, lagged.changing_totals)
 
     with _within_limits(model):
         explicit, point = fresh(WORK // 2), None
@@ -109,7 +109,7 @@ def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> Equations | N
         if len(set(model.values_of(orders) if tied is None else substitute(orders, tied))) > 1:
             raise NoProof("a proof for Caputo derivatives of different orders is not supported")
         return Equations(system.y, system.rhs, order=orders[0])
-    if not all(own.is_linear for own in invariants(model).values()):
+    if not all(own.is_linear for own in first_integrals(model).values()):
         raise NoProof("a proof is not supported where what the model conserves holds an integral of the past")
     sides, delays, old = Separated.of(system)
     return Equations(system.y, sides, old, delays=delays)
@@ -122,7 +122,12 @@ def any_sign(system: System) -> frozenset[int]:
 
 class _Problem:
     def __init__(
-        self, model: Model, values: Mapping[Expr, Expr], field: Field, totals: list[Weights], laws: list[Changing]
+        self,
+        model: Model,
+        values: Mapping[Expr, Expr],
+        field: Field,
+        totals: list[Weights],
+        laws: list[LinearInvariant],
     ) -> None:
         self.model, self.values, self.field, self.totals, self.laws = model, values, field, totals, laws
         self.y, self.signed = model.system.y, any_sign(model.system)

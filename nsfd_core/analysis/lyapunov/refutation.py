@@ -13,7 +13,7 @@ from nsfd_core.analysis.audit.finding import state_text
 from nsfd_core.analysis.audit.model_equilibria import Rest, rest_points, too_large
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.compare.radius import rests_at
-from nsfd_core.analysis.equilibria.invariants import invariants
+from nsfd_core.analysis.equilibria.first_integrals import first_integrals
 from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.lyapunov.long_runs import Fate, LongRuns
 from nsfd_core.expr.numeric import Array
@@ -34,7 +34,10 @@ class Refutation(NamedTuple):
 
 
 def _with_memory(model: Model, quickly: bool) -> list[Rest]:
-    points, totals = (equilibria(model, False, 0.2) if quickly else equilibria(model)).points, len(invariants(model))
+    points, totals = (
+        (equilibria(model, False, 0.2) if quickly else equilibria(model)).points,
+        len(first_integrals(model)),
+    )
     return [Rest(np.array(p.state), not p.dimension, totals + p.dimension, p.stability.stable) for p in points]
 
 

@@ -22,9 +22,9 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import ZERO, Expr, H, building, symbols_in
 from nsfd_core.expr.printing import to_text
 from nsfd_core.lazy import lazy
-from nsfd_core.model.memory import at_values, refuse
+from nsfd_core.model.memory.declaration import at_values, refuse
+from nsfd_core.model.memory.without_memory import Separated, without_memory
 from nsfd_core.model.model import Model
-from nsfd_core.model.without_memory import Separated, without_memory
 
 _MOST_OUTLINED = 12  # states; in a larger model V is left to --json
 _LONGEST_LINE = 2000

@@ -8,7 +8,7 @@ from typing import Any
 from nsfd_core.analysis.audit.finding import Status, state_text
 from nsfd_core.analysis.audit.model_equilibria import unsteady, variants
 from nsfd_core.analysis.audit.region import Region, Space
-from nsfd_core.analysis.equilibria.levels import Levels
+from nsfd_core.analysis.equilibria.manifold import InvariantManifold
 from nsfd_core.analysis.lyapunov.cases import Case, Splitter, at_values
 from nsfd_core.analysis.lyapunov.certificate import Memory, part_expr, states_of
 from nsfd_core.analysis.lyapunov.difference_form import difference_form, lasting_assumptions
@@ -24,9 +24,9 @@ from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, const, substitute, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.lazy import lazy
-from nsfd_core.model.memory import kept_totals
-from nsfd_core.model.totals import sum_text
-from nsfd_core.model.without_memory import with_lagged_states, without_memory
+from nsfd_core.model.invariants.linear import sum_text
+from nsfd_core.model.memory.declaration import kept_totals
+from nsfd_core.model.memory.without_memory import with_lagged_states, without_memory
 from nsfd_core.schemes.classical import euler
 from nsfd_core.schemes.step import Scheme
 
@@ -71,7 +71,7 @@ class Theorem:
         own = self.refuter = Refuter(_at(space, self.model))
         if not own.rests:
             return "No equilibrium was found."
-        if not own.starts and Levels.of(self.model).constraints[0]:
+        if not own.starts and InvariantManifold.of(self.model).constraints[0]:
             return "A conserved total is 0 at the start, so no start with that total has all its states positive."
         reason = (
             "at some values " * bool(space.free)
@@ -126,7 +126,7 @@ class Theorem:
     @property
     def region(self) -> str:
         """The starts that the claim is about."""
-        system, levels = self.model.system, Levels.of(self.model)
+        system, levels = self.model.system, InvariantManifold.of(self.model)
         conditions = []
         if len(system.signed) < len(system.y):
             signed = listing(system.states[i] for i in sorted(system.signed))

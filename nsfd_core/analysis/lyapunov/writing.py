@@ -14,7 +14,7 @@ from nsfd_core.analysis.lyapunov.search import Proof
 from nsfd_core.analysis.lyapunov.symbols import Symbols
 from nsfd_core.analysis.proof.numbers import summed
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, call, substitute
-from nsfd_core.model.without_memory import without_lags
+from nsfd_core.model.memory.without_memory import without_lags
 
 _BOUNDED = {
     "total": "a total that is constant or has a limit bounds {}",
@@ -123,7 +123,8 @@ class Writer:
         for form in d.totals:
             kept = self._is(symbols.total(form, symbols.y), symbols.total(form, symbols.at_rest))
             yield write.paragraph(f"The equations show that {kept} at all times.")
-        for form, rate in d.laws:
+        for form in d.decaying:
+            rate = d.rate_of(form)
             now, end = (write.inline(symbols.total(form, states)) for states in (symbols.y, symbols.at_rest))
             how = (
                 "geometrically" if d.discrete else f"exponentially, at the rate {write.inline(symbols.constant(rate))}"

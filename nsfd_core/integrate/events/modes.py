@@ -32,8 +32,9 @@ from nsfd_core.expr.graph import (
     where,
 )
 from nsfd_core.expr.signs import nonnegative
+from nsfd_core.graphs import components
 from nsfd_core.integrate.events.functions import EventFunction, EventFunctions
-from nsfd_core.model.flows import Flow, joined, right_hand_sides
+from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import blocks
 
@@ -200,7 +201,7 @@ class Modes:
         jumping = [function for function in read if function.jumps]
         members = self.functions.read_by(function.sign for function in jumping)
         states = {function: sorted(function.states) for function in members}
-        first = {i: part[0] for part in joined(filter(None, states.values()), len(self._place)) for i in part}
+        first = {i: part[0] for part in components(filter(None, states.values()), len(self._place)) for i in part}
         parts: dict[int, list[EventFunction]] = defaultdict(list)
         for function in (function for function in members if states[function]):
             parts[first[states[function][0]]].append(function)

@@ -11,7 +11,7 @@ from nsfd_core.expr.rounding import exact_zeros, magnitudes
 from nsfd_core.integrate.events.schedule import END
 from nsfd_core.integrate.output import find_next_output, store_rest
 from nsfd_core.integrate.state import BAD_EVENT, FINISHED, RUNNING, Job, Run, amount
-from nsfd_core.model.delays import start_of
+from nsfd_core.model.memory.delays import start_of
 from nsfd_core.model.system import System
 
 

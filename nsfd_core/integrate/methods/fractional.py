@@ -15,7 +15,7 @@ from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.methods.rodas5p import Rodas5p
 from nsfd_core.integrate.methods.sparsity import linearised
 from nsfd_core.integrate.state import RUNNING, AdaptiveRun, Job
-from nsfd_core.model.stores import SHORTEST_STEP, Kernel, WithStores
+from nsfd_core.model.memory.stores import SHORTEST_STEP, Kernel, WithStores
 
 TOO_FAST = (
     "near an output or an event, the solution changes in less than 1e-30 of the span. The memory of the Caputo "

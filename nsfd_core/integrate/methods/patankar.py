@@ -15,7 +15,7 @@ from nsfd_core.integrate.equations import Equations
 from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.state import AdaptiveRun, Job
 from nsfd_core.model.flows import upstream_first
-from nsfd_core.model.memory import refuse
+from nsfd_core.model.memory.declaration import refuse
 from nsfd_core.model.system import System
 from nsfd_core.schemes.step import first_that_applies
 

@@ -15,7 +15,7 @@ from nsfd_core.compiler.programs import Input, Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import Expr, H, call, symbol, total
 from nsfd_core.integrate.methods.sparse import Factors, Pattern
-from nsfd_core.model.totals import Weights
+from nsfd_core.model.invariants.linear import Weights
 
 _DRIFT = 1e-14  # of the terms of a total
 _MOST_OPERATIONS = 50_000

@@ -23,7 +23,7 @@ from nsfd_core.integrate.methods.implicit import Iteration
 from nsfd_core.integrate.state import NOT_FINITE, SCHEME_ERROR, Run
 from nsfd_core.integrate.values import NOTHING, Values
 from nsfd_core.lazy import lazy
-from nsfd_core.model.delays import delayed
+from nsfd_core.model.memory.delays import delayed
 from nsfd_core.model.system import System
 from nsfd_core.schemes.delayed import CLASSICAL, POSITIVE
 from nsfd_core.schemes.pivots import LARGE

@@ -14,12 +14,12 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.signs import vanishes
-from nsfd_core.model.arrows import one_way
 from nsfd_core.model.events import MAX_EVENTS, Event
 from nsfd_core.model.flows import ONE_UNIT, Flow, right_hand_sides
-from nsfd_core.model.memory import Memory, check_delays
+from nsfd_core.model.memory.declaration import Memory, check_delays
 from nsfd_core.model.model import Model
-from nsfd_core.model.reading import MAX_FLOWS, MAX_PARAMETERS, MAX_STATES
+from nsfd_core.model.reading.arrows import one_way
+from nsfd_core.model.reading.tables import MAX_FLOWS, MAX_PARAMETERS, MAX_STATES
 from nsfd_core.model.sbml.contents import Contents, Trigger, read_contents
 from nsfd_core.model.sbml.document import flat_document
 from nsfd_core.model.sbml.mathml import id_in, is_id, rate_of, reapplied

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.calculus import along, derivative
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, fold, minimum, symbol, total, walk, where
+from nsfd_core.graphs import reachable
 from nsfd_core.model.names import Route
 from nsfd_core.model.sbml.contents import Contents, Variable
 from nsfd_core.model.sbml.mathml import UNDEFINED, id_in, is_id, rate_of, reapplied, value_of
@@ -115,16 +116,13 @@ class Quantities:
 
     def _moved_by_events(self) -> set[str]:
         """The ids that an event sets, and those that follow from them."""
-        waiting = [name for name, own in self.variables.items() if own.assigned]
-        found, readers = set(), dict[str, list[str]]()
-        for name, own in self.variables.items() if waiting else ():
+        assigned = [name for name, own in self.variables.items() if own.assigned]
+        readers: dict[str, list[str]] = {}
+        for name, own in self.variables.items() if assigned else ():
             read = map(id_in, _ids(own.rule)) if own.rule is not None else [own.compartment] * own.per_size
             for other in read:
                 readers.setdefault(other, []).append(name)
-        while waiting:
-            found.add(name := waiting.pop())
-            waiting += readers.pop(name, ())
-        return found
+        return reachable(assigned, lambda name: readers.get(name, ()))
 
     def _held_as_amounts(self) -> set[str]:
         found, linked, jumping = set(), dict[str, list[list[str]]](), self._moved_by_events()
@@ -134,16 +132,13 @@ class Quantities:
                 varies = room.rule is not None or room.rate is not None
                 if own.rate is None and varies or own.compartment in jumping:
                     found.add(name)
-        waiting = list(found)
         for changes in self.contents.reactions.values():
             members = [change.species for change in changes]
             for name in members:
                 linked.setdefault(name, []).append(members)
             if len({own.per_size and own.compartment for own in map(self.variables.__getitem__, members)}) > 1:
-                waiting += members
-        while waiting:
-            found.add(name := waiting.pop())
-            waiting += [other for members in linked.pop(name, ()) for other in members if other in linked]
+                found.update(members)
+        found = reachable(found, lambda name: (other for members in linked.get(name, ()) for other in members))
         return {name for name in found if self.variables[name].per_size}
 
     def _read_at_start(self) -> set[str]:

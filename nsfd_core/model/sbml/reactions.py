@@ -13,8 +13,8 @@ from nsfd_core.expr.intervals import bounds
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.signs import by_sign, nonnegative, vanishes
-from nsfd_core.model.arrows import one_way
 from nsfd_core.model.flows import ONE_UNIT, Flow
+from nsfd_core.model.reading.arrows import one_way
 from nsfd_core.model.sbml.mathml import applied, reapplied, value_of
 from nsfd_core.model.sbml.quantities import Quantities
 

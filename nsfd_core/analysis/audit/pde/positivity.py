@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import graphlib
 from collections.abc import Iterator
 
 import mpmath
@@ -37,7 +36,8 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.printing import to_text
-from nsfd_core.model.regridding import on_cells
+from nsfd_core.graphs import has_cycle
+from nsfd_core.model.spatial.regridding import on_cells
 from nsfd_core.schemes.neighbours import ghost
 
 _FINER, _MOST_STATES = (4, 16), 2000  # the last grid that is tried is the finest with at most so many states
@@ -215,9 +215,7 @@ def _claims(stencil: Stencil) -> list[Expr] | None:
             right = stencil.sample(field) + phi * substitute([line], dict.fromkeys(unknowns, ZERO))[0]
             claims += [phi >= 0, right >= 0, phi * total(slopes.values()) < 1]
             claims += [slope >= 0 for j, slope in slopes.items() if stencil.samples[unknowns[j]].shift]
-    try:
-        graphlib.TopologicalSorter({} if stencil.is_update else needs).prepare()
-    except graphlib.CycleError:
+    if not stencil.is_update and has_cycle(needs):
         return None
     return list(dict.fromkeys(claims))
 

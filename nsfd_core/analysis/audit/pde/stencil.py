@@ -17,11 +17,11 @@ from nsfd_core.expr.graph import ONE, PHI, TIME, ZERO, Expr, H, Signed, const, s
 from nsfd_core.expr.parser import template
 from nsfd_core.expr.strata import Family, Index, Item, Pick
 from nsfd_core.expr.templates import SPACE, TERMS, expand, meant, replaced
-from nsfd_core.model.arrays import is_single
-from nsfd_core.model.arrows import read_arrow
-from nsfd_core.model.cuts import POSITION, changes
-from nsfd_core.model.regridding import names_a_cell, tied_to_grid
-from nsfd_core.model.space import formula_at, without_cell
+from nsfd_core.model.reading.arrays import is_single
+from nsfd_core.model.reading.arrows import read_arrow
+from nsfd_core.model.spatial.cuts import POSITION, changes
+from nsfd_core.model.spatial.grid import formula_at, without_cell
+from nsfd_core.model.spatial.regridding import names_a_cell, tied_to_grid
 from nsfd_core.schemes.files import scheme_scope
 
 X = symbol(Signed("x"))

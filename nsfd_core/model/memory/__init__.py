@@ -1,0 +1,1 @@
+"""Models that depend on their past: delays, and Caputo derivatives."""

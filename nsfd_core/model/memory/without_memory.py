@@ -1,0 +1,162 @@
+"""Ordinary equations that stand in for those of a model with memory, where they give the same answer."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, call, fold, rebuild, substitute, symbol, symbols_in, where
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.signs import vanishes
+from nsfd_core.model.algebra.terms import Expander, to_expr
+from nsfd_core.model.flows import ONE_UNIT, Flow, Side, right_hand_sides
+from nsfd_core.model.infections import with_averted
+from nsfd_core.model.memory.declaration import Memory, lags_in
+from nsfd_core.model.memory.delays import Matcher
+from nsfd_core.model.memory.transits import Transit, find_transits
+from nsfd_core.model.system import System
+
+
+def without_lags(roots: Iterable[Expr]) -> list[Expr]:
+    """As they are at an equilibrium."""
+    return fold(roots, lambda node, args: args[0] if node.op == "lag" else rebuild(node, args))
+
+
+def without_memory(system: System) -> System:
+    """The ordinary equations with the same right-hand sides at every constant state."""
+
+    def make() -> System:
+        listed = system.new_infections and tuple(without_lags(system.new_infections))
+        return dataclasses.replace(system.rewritten(without_lags), memory=Memory(), new_infections=listed)
+
+    return system.remembered("without memory", make) if system.has_memory else system
+
+
+def with_lagged_states(system: System) -> System:
+    """The system with lag(S*I, tau) written as lag(S, tau)*lag(I, tau), so that all spellings agree."""
+    if not system.lags:
+        return system
+    varying = {TIME, *system.y, *(system.p[k] for k in system.settable)}
+    expand, delays = Expander(), dict[object, Expr]()
+
+    def lagged(name: Expr, delay: Expr) -> Expr:
+        return call("lag", name, delays.setdefault(frozenset(expand(delay).items()), delay))
+
+    def rule(node: Expr, args: list[Expr]) -> Expr:
+        if node.op != "lag":
+            return rebuild(node, args)
+        inner, delay = args
+        moved = {name: lagged(name, delay) for name in symbols_in(inner) & varying}
+        moved |= {lag: lagged(lag.args[0], lag.args[1] + delay) for lag in lags_in([inner])}
+        return substitute([inner], moved)[0]
+
+    return system.remembered("lagged states", lambda: system.rewritten(lambda roots: fold(roots, rule)))
+
+
+class Separated(NamedTuple):
+    """The right-hand `sides` of an autonomous system, with a symbol in `old` for each state at each of the `delays`."""
+
+    sides: list[Expr]
+    delays: list[Expr]
+    old: list[Expr]  # all the states at the first delay, then all at the second, and so on
+
+    @staticmethod
+    def of(system: System) -> Separated:
+        def make() -> Separated:
+            rhs = with_lagged_states(system).rhs
+            names = {lag: lag.args[0] for lag in lags_in(rhs) if lag.args[0] not in system.y}
+            delays = list(dict.fromkeys(lag.args[1] for lag in lags_in(rhs) if lag not in names))
+            pairs = [(y, k, delay) for k, delay in enumerate(delays) for y in system.y]
+            old = {call("lag", y, delay): symbol(type(y.value)(f"{y}.lag{k}")) for y, k, delay in pairs}
+            return Separated(substitute(rhs, names | old), delays, list(old.values()))
+
+        return system.remembered("separated", make)
+
+
+def by_generations(system: System, values: Mapping[Expr, float] | None = None) -> System:
+    """An ordinary system in which each case causes as many new ones, so that it has the same R0.
+
+    That number depends on how likely each stage is reached and on its mean length, but not on the distribution of the
+    length. So a state that holds its inflow for a fixed time becomes one that is left at a constant rate, and other
+    delays are dropped. The parameters' `values` settle the choices that the formulas would otherwise hold.
+    """
+    if not system.lags:
+        return without_memory(system)
+    stays = [(transit, _mean_stay(transit, values)) for transit in transits(system)]
+    return system.remembered(
+        ("generations", *(stay for _, stay in stays)), lambda: _staged(with_lagged_states(system), stays)
+    )
+
+
+def transits(system: System) -> list[Transit]:
+    """The states that everyone leaves, sooner by decay or else at a fixed age."""
+    return [own for own in find_transits(with_lagged_states(system)) if own.decay is not ZERO or own.factor is ONE]
+
+
+def _mean_stay(transit: Transit, values: Mapping[Expr, float] | None) -> Expr:
+    decay, factor, delay = transit.decay, transit.factor, to_expr(Expander()(transit.oldest - transit.youngest))
+    if values is not None and not evaluate([delay], values)[0]:
+        return ZERO
+    if decay is ZERO:
+        return delay
+    stay = (1 - factor) / decay
+    if values is None or not evaluate([decay], values)[0]:
+        return where(call("eq", decay, 0), delay, stay)
+    return stay if evaluate([stay], values)[0] else ZERO
+
+
+def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
+    match, infected = Matcher(system), list(system.infected)
+    rates: dict[tuple[Side, Side], list[Flow]] = {}
+    for flow in with_averted(system):
+        rates.setdefault((flow.sources, flow.targets), []).append(flow)
+    onward, vacant = dict[int, set[int]](), dict[Expr, Expr]()
+    for (i, inflow, _, _, decay, factor, _), stay in stays:
+        (plain,) = without_lags([inflow])
+        if stay is ZERO and not _needs_infection(system, plain) or system.new_infections and i not in infected:
+            continue
+        if stay is ZERO:  # those who pass through may be given any length of stay, if no other rate counts them
+            vacant[system.y[i]] = ZERO
+        for arrow, flows in [(arrow, flows) for arrow, flows in rates.items() if i in flows[0].taken]:
+            late = sum((flow.rate for flow in flows if lags_in([flow.rate])), ZERO)
+            rates[arrow] = [flow for flow in flows if not lags_in([flow.rate]) and stay is not ZERO]
+            share = match.ratio(match.expand(*without_lags([late])), match.expand(plain))
+            rate = late if share is None else share * system.y[i] / (ONE if stay is ZERO else stay)
+            rates[arrow] += [flows[0].at_rate(rate)] * (late is not ZERO)
+            onward.setdefault(i, set()).update(flows[0].given if _needs_infection(system, plain) else ())
+        if stay is ZERO or stay.op == "where":  # where no decay takes it, the share that does not arrive must leave
+            lost, source = 1 - factor if stay is ZERO else (1 - factor) / stay - decay, ((i, ONE_UNIT),)
+            rates.setdefault((source, ()), []).extend([Flow(source, (), lost * system.y[i])] * (lost is not ZERO))
+    for _ in onward:  # those who are on their way to an infected state are infected, listed or not
+        infected += [i for i, targets in onward.items() if i not in infected and targets.intersection(infected)]
+    flows = [own for flows in rates.values() for flow in flows for own in _with_source(system, flow, infected)]
+    flows = list(map(Flow.at_rate, flows, without_lags(flow.rate for flow in flows)))
+    ordinary = without_memory(system)
+    listed = ordinary.new_infections and tuple(substitute(ordinary.new_infections, vacant))
+    for k, flow in enumerate(flows if vacant else ()):
+        others = {y: ZERO for y in vacant if system.y.index(y) not in flow.taken}
+        flows[k] = flow.at_rate(*substitute([flow.rate], others))
+    rhs = right_hand_sides(flows, len(system.y))
+    return dataclasses.replace(
+        ordinary, rhs=rhs, written_flows=tuple(flows), infected=tuple(infected), new_infections=listed
+    )
+
+
+def _needs_infection(system: System, rate: Expr) -> bool:
+    return not Expander()(*substitute([rate], {system.y[i]: ZERO for i in system.infected}))
+
+
+def _with_source(system: System, flow: Flow, infected: list[int]) -> Iterator[Flow]:
+    """A delayed gain such as exp(-m*tau)*lag(beta*T*V, tau) is an infection of T, though no flow leads from there."""
+    if flow.sources or not lags_in([flow.rate]) or flow.given.keys().isdisjoint(infected):
+        yield flow
+        return
+    for product, number in Expander(system.y)(flow.rate).items():
+        (rate,) = without_lags([product.expr(number)])
+        read = symbols_in(rate) if lags_in(product.factors) and _needs_infection(system, rate) else ()
+        sources = [
+            (i, ONE_UNIT) for i, y in enumerate(system.y) if y in read and i not in infected and vanishes(rate, y)
+        ]
+        yield Flow((*sources[:1],), flow.targets, rate)
+        yield from (Flow((), (source,), rate) for source in sources[:1])

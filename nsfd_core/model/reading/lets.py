@@ -1,0 +1,92 @@
+"""Named expressions that may use each other, in any order."""
+
+from __future__ import annotations
+
+import graphlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, listing, located, quoted
+from nsfd_core.expr.graph import symbol
+from nsfd_core.expr.parser import names_in, template
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import Axes, member_names
+from nsfd_core.expr.templates import free_indices, meant
+from nsfd_core.model.names import Names
+from nsfd_core.model.reading.arrays import as_array, is_single, keyed, unchecked
+from nsfd_core.model.reading.keys import read_key, size_of, split_key, texts_in
+from nsfd_core.model.spatial.grid import Space
+
+
+def _in_order(texts: Mapping[str, Any]) -> Iterator[tuple[str, list[str]]]:
+    """Each name with its keys, after the names that it uses."""
+    keys: dict[str, list[str]] = {}
+    for key in texts:
+        keys.setdefault(split_key(key)[0], []).append(key)
+    written = {plain(name): name for name in keys}
+
+    def used(name: str) -> list[str]:
+        own = (text for key in keys[name] for text in texts_in(texts[key]))
+        return [written[word] for text in own for word in names_in(text) if word in written]
+
+    try:
+        order = list(graphlib.TopologicalSorter({name: used(name) for name in keys}).static_order())
+    except graphlib.CycleError as error:
+        cycle = " needs ".join(error.args[1][::-1][:12])
+        raise InputError(f"[let] has a cycle: {cycle}. Define one of them without the others.") from None
+    return ((name, keys[name]) for name in order)
+
+
+def resolve_lets(texts: Mapping[str, Any], scope: dict[str, Any], read: Callable[[str, Any], Any]) -> None:
+    """Add names without strata to the scope, each after those that it uses, as `read` gives it for its text."""
+    scope |= {plain(name): symbol(name) for name in texts}
+    for name, keys in _in_order(texts):
+        with located(f"[let] {keys[0]} = {quoted(texts[keys[0]])}"):
+            if keys != [name]:
+                raise InputError("a name takes no brackets here. Write the expression where it is used.")
+            scope[plain(name)] = read(plain(name), texts[name])
+
+
+def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names, space: Space | None) -> None:
+    """Add them to `names`. One that depends on the cell has a member for each.
+
+    What `texts` gives by label or by a file is replaced by its array.
+    """
+    names.scope |= {plain(name): symbol(name) for name in axes_of}  # for a message to offer
+    cells = space and space.cells
+    for name, keys in _in_order(texts):
+        axes, written, over = axes_of[name], {}, {}
+        for key in keys:
+            with located(f"[let] {key} = {quoted(texts[key])}"):
+                given, indices = texts[key], read_key(key, axes).indices
+                if is_single(given):
+                    given, over[key] = keyed(given, indices, names.scope)
+                else:
+                    given = texts[key] = as_array(given, [index.stratum for index in indices])
+                written[key] = np.asarray(np.frompyfunc(lambda text: template(text, names.scope), 1, 1)(given), object)
+        every = [one for own in written.values() for one in own.flat]
+        if cells and cells not in axes and cells.index in free_indices(*every):
+            axes = (*axes, cells)
+        members = np.full(size_of(axes), None, object)
+        for key, templates in written.items():
+            with located(f"[let] {key} = {quoted(texts[key])}"):
+                indices, places = read_key(key, axes)
+                indices[: len(over.get(key, ()))] = over.get(key, ())
+                for at, own in np.ndenumerate(templates):
+                    members[places[at]] = unchecked(own, indices[len(at) :], names.scope)[()]
+        check_whole(member_names(name, axes), (member is not None for member in members), "let")
+        with located(f"[let] {name}"):
+            names.define_array(name, axes, list(map(meant, members)))
+        if space and cells in axes and len(every) == 1 and len(set(axes)) == len(axes):
+            space.formulas[plain(name)] = every[0]
+    rank = {name: k for k, name in enumerate(axes_of)}
+    names.lets = dict(sorted(names.lets.items(), key=lambda pair: rank.get(pair[0].partition("[")[0], -1)))
+
+
+def check_whole(names: Sequence[str], given: Iterable[object], title: str) -> None:
+    if missing := [name for name, has in zip(names, given, strict=True) if not has]:
+        raise InputError(
+            f"[{title}] has nothing for {listing(missing, 8)}. Add a key for all labels, above the others."
+        )

@@ -1,0 +1,187 @@
+"""The tables of a model, as a user gives them, checked and turned into a System."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, listing, located, quoted, unknown
+from nsfd_core.expr.graph import Expr, Signed, building, symbol
+from nsfd_core.expr.parser import DATES, template
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import Axes, Stratum, member_names
+from nsfd_core.expr.templates import SPACE, TERMS, check_size, free_indices, meant
+from nsfd_core.model.calendar import Calendar, marking, read_calendar, unread, unread_dates
+from nsfd_core.model.events import read_events
+from nsfd_core.model.flows import Flow, right_hand_sides
+from nsfd_core.model.memory.declaration import check_form, read_memory
+from nsfd_core.model.names import Names, constants_only
+from nsfd_core.model.reading.arrays import for_each, unchecked
+from nsfd_core.model.reading.arrows import flows_of, one_way
+from nsfd_core.model.reading.indexed_form import IndexedForm, read_indexed_form
+from nsfd_core.model.reading.keys import declared, read_key, read_strata, size_of, split_key
+from nsfd_core.model.reading.lets import check_whole, define_lets
+from nsfd_core.model.series import Series, read_series
+from nsfd_core.model.spatial.grid import read_space
+from nsfd_core.model.spatial.transport import transport
+from nsfd_core.model.system import System
+
+MAX_STATES, MAX_PARAMETERS, MAX_FLOWS = 10_000, 250_000, 250_000
+_NAMING = ("initial", "parameters", "series", "let")
+
+
+@building()
+def read_system(tables: Mapping[str, Any]) -> System:
+    """`tables` has every table of a model file, as a dict, a list or None."""
+    with located("[calendar]"):
+        calendar = read_calendar(tables["calendar"])
+    system = _read(tables, calendar, calendar and calendar.time_in_text)
+    texts = [tables[title] for title in ("flows", "equations", "let", "events", "space")]
+    if dates := unread_dates(texts, calendar):  # read as arithmetic so far, which they may be
+        marked = _read(tables, calendar, marking(calendar))
+        for text in (text for text in dates if marked.is_a_time(symbol(text))):
+            place = next(_places_of(text, tables))
+            raise InputError(f"{place}: {unread(text)}")
+    check_form(system)
+    return system
+
+
+def _places_of(date: str, tables: Mapping[str, Any]) -> Iterator[str]:
+    for title, word in (("let", "[let] "), ("equations", "equation of "), ("space", "[space] ")):
+        yield from (word + key for key, value in (tables[title] or {}).items() if date in unread_dates(value, None))
+    for title in ("events", "flows"):
+        numbered = enumerate(tables[title] or (), 1)
+        yield from (f"{title[:-1]} {k}" for k, value in numbered if date in unread_dates(value, None))
+
+
+def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: Any) -> System:
+    strata = read_strata(tables["strata"])
+    with located("[space]"):
+        space = read_space(tables["space"])
+    cells = (space.cells,) if space else ()
+    axes = {title: declared(tables[title], strata | {c.name: c for c in cells}, title) for title in _NAMING}
+    axes["initial"] = {name: own if cells == own[-1:] else own + cells for name, own in axes["initial"].items()}
+    _check_distinct({"space": ["x"] * len(cells), "strata": tables["strata"] or (), **axes})
+    names = _names(axes, strata, tables["signed"])
+    names.scope |= {DATES: time_in_text, TERMS: [0]}
+    if space:
+        names.define_array("x", cells, space.centres)
+        space.variables.update(names.y)
+        names.scope[SPACE] = space.averaged
+    series = _define_series(tables["series"], axes["series"], names, calendar)
+    define_lets(tables["let"], axes["let"], names, space)
+
+    if (tables["flows"] is None) == (tables["equations"] is None):
+        raise InputError('give either flows, such as ["S -> I : beta*S*I"], or [equations], and not both.')
+    with located("[space]"):
+        moves = tuple(transport(space, tables["space"], names)) if space else ()
+    form = read_indexed_form(tables, names)
+    flows = [*_flows(tables["flows"] or [], form, names), *moves]
+    if tables["flows"] == [] and not (flows or tables["events"]):
+        raise InputError('flows is empty. Add one, such as "S -> I : beta*S*I".')
+    own = None if tables["equations"] is None else _equations(tables["equations"], form, names)
+    with located("infected"):
+        ill = tuple(dict.fromkeys(i for key in tables["infected"] for i in _states(key, names)))
+    with located("new_infections"):
+        written = [template(text, names.scope) for text in tables["new_infections"]]
+        terms = tuple(term for own in written for term in for_each(own, free_indices(own), names.scope).flat)
+    memory = read_memory(tables["history"], tables["caputo"], names)
+    return System(
+        tuple(names.states), tuple(names.parameters), right_hand_sides(flows, len(names.y), own),
+        tuple(way for flow in flows for way in one_way(flow)) if own is None else None,
+        names.lets, read_events(tables["events"], names, calendar), ill, terms or None,
+        names.arrays, tuple(strata.values()), space, calendar, series, transport=moves,
+        memory=memory, indexed_form=form if names.arrays else None,
+    )  # fmt: skip
+
+
+def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
+    seen: dict[str, str] = {}
+    for title, names in tables.items():
+        for name in names:
+            if plain(name) == "t":
+                raise InputError(f'[{title}]: "t" is the time. Choose another name.')
+            if seen.get(plain(name)) == "space":
+                raise InputError(f'[{title}]: "x" is the position in [space]. Choose another name.')
+            if plain(name) in seen:
+                raise InputError(f"{quoted(name)} is in [{seen[plain(name)]}] and again in [{title}]. Keep one.")
+            seen[plain(name)] = title
+
+
+def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum], signed: list[Any]) -> Names:
+    counts = {title: sum(map(size_of, own.values())) for title, own in axes.items()}
+    if not 1 <= counts["initial"] <= MAX_STATES:
+        made = "expands to" if any(axes["initial"].values()) else "lists"
+        raise InputError(
+            f"[initial] {made} {counts['initial']:,} states. "
+            f"List 1 to {MAX_STATES:,}, each with its start, such as S = 990."
+        )
+    for title in _NAMING[1:]:
+        with located(f"[{title}]"):
+            check_size(counts[title], MAX_STATES if title == "series" else MAX_PARAMETERS, "values")
+    states, parameters = ([m for pair in axes[title].items() for m in member_names(*pair)] for title in _NAMING[:2])
+    if len({*map(plain, states + parameters)}) < len(states) + len(parameters):
+        raise InputError("[strata]: commas in the labels give two members one name. Change those labels.")
+    arrays = {name: own for title in _NAMING[:2] for name, own in axes[title].items() if own}
+    names = Names(states, parameters, arrays, strata.values())
+    if not signed:
+        return names
+    with located("signed"):
+        for key in signed:
+            own = parameters if isinstance(key, str) and names.kind(key) == "parameter" else states
+            for i in _states(key, names) if own is states else names.locate(key, "parameter").places.flat:
+                own[i] = Signed(own[i])
+    return Names(states, parameters, arrays, strata.values())
+
+
+def _states(key: object, names: Names) -> list[int]:
+    if not isinstance(key, str) or names.kind(key) != "state":
+        raise unknown("state", key, names.blocks["state"])
+    return names.locate(key, "state").places.ravel().tolist()
+
+
+def _define_series(
+    specs: Mapping[str, Any], axes_of: Mapping[str, Axes], names: Names, calendar: Calendar | None
+) -> tuple[Series, ...]:
+    scope = constants_only(names.scope, names.blocks["parameter"], "a series depends on parameters alone.")
+    found = {name: np.full(size_of(axes), None, object) for name, axes in axes_of.items()}
+    for key, spec in specs.items():
+        name = split_key(key)[0]
+        with located(f"[series] {key}"):
+            members = member_names(name, axes_of[name])
+            indices, places = read_key(key, axes_of[name])
+            for k in places.ravel().tolist():
+                column = members[k][len(name) + 1 : -1] if indices else name
+                found[name][k] = read_series(members[k], column, spec, scope, calendar)
+    for name, own in found.items():
+        check_whole(member_names(name, axes_of[name]), own, "series")
+        with located(f"[series] {name}"):
+            names.define_array(name, axes_of[name], [series.function() for series in own])
+    return tuple(series for own in found.values() for series in own)
+
+
+def _flows(texts: list[Any], form: IndexedForm, names: Names) -> list[Flow]:
+    flows: list[Flow] = []
+    for k, (text, arrow) in enumerate(zip(texts, form.arrows, strict=True), 1):
+        with located(f"flow {k} ({quoted(text)})"):
+            check_size(len(flows) + size_of(tuple(index.stratum for index in arrow.indices)), MAX_FLOWS, "flows")
+            flows += flows_of(arrow._replace(rate=form.put_in(arrow.rate)), names)
+    return flows
+
+
+def _equations(texts: Mapping[str, Any], form: IndexedForm, names: Names) -> list[Expr]:
+    """A later key overrides an earlier one, so only what is left of that need have a meaning."""
+    _check_distinct({"equations": texts})
+    sides: dict[int, Expr] = {}
+    for key, text in reversed([*texts.items()]):
+        with located(f"equation of {key} ({quoted(text)})"):
+            indices, places = names.locate(key, "state")
+            written = form.put_in(form.equations[key])  # to expand it is to go through each named part again
+            members = unchecked(written, indices, names.scope).flat if names.indexed else [written]
+            found = zip(places.ravel().tolist(), members, strict=True)
+            sides.update({i: meant(side) for i, side in found if i not in sides})
+    if missing := [name for i, name in enumerate(names.states) if i not in sides]:
+        raise InputError(f'[equations] has none for {listing(missing)}. Add one; "0" keeps a state constant.')
+    return [sides[i] for i in range(len(sides))]

@@ -1,0 +1,121 @@
+"""The same model on another number of cells."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from nsfd_core.errors import InputError, quoted
+from nsfd_core.expr.graph import Expr, walk
+from nsfd_core.expr.parser import condition_template, template
+from nsfd_core.expr.spelling import plain
+from nsfd_core.expr.strata import shape_of
+from nsfd_core.model.model import Model
+from nsfd_core.model.reading.arrays import as_array, is_single
+from nsfd_core.model.reading.arrows import read_arrow
+from nsfd_core.model.reading.keys import MAX_LABELS, read_key, size_of, split_key, texts_in
+from nsfd_core.model.reading.tables import MAX_STATES
+from nsfd_core.model.saving import model_tables
+from nsfd_core.model.system import System
+
+
+def most_cells(system: System) -> int:
+    assert system.space
+    return min(MAX_LABELS, MAX_STATES // (len(system.y) // len(system.space.cells)))
+
+
+def templates_of(model: Model) -> Iterator[tuple[str, Expr]]:
+    """Each expression in its flows, equations, names, space and events, after the text that it was read from."""
+    tables, naming = model.tables or {}, model.system.naming
+    for text in tables.get("flows") or ():
+        arrow = read_arrow(text, naming)
+        yield from ((text, part) for part in (arrow.rate, *(state for state, _ in arrow.sources + arrow.targets)))
+    for text in texts_in([tables.get(title) for title in ("equations", "let", "space", "events")]):
+        for read in (template, condition_template):
+            with contextlib.suppress(InputError):  # a word such as "closed" is neither
+                yield text, read(text, naming.scope)
+
+
+def names_a_cell(system: System, key: str) -> bool:
+    axes = system.arrays.get(plain(split_key(key)[0]), ())
+    return bool(axes) and axes[-1].cells and axes[-1].index not in read_key(key, axes).indices
+
+
+def counts_cells(written: Expr, neighbours: bool = True) -> bool:
+    """Whether it adds over cells, picks one by its number or, with `neighbours`, reads a neighbour."""
+    for node in walk([written]):
+        if node.op == "sum" and node.value.stratum.cells:
+            return True
+        item = node.value.items[-1] if node.op == "pick" and node.value.axes[-1].cells else None
+        if item and (item.of is None or item.shift and neighbours):
+            return True
+    return False
+
+
+def tied_to_grid(model: Model) -> str | None:
+    """A piece of the model's text whose meaning would change with the number of cells."""
+
+    def find() -> str | None:
+        tables = model.tables or {}
+        keyed = [
+            tables["equations"],
+            tables["let"],
+            *tables["space"].values(),
+            *(e.get("set") for e in tables["events"]),
+        ]
+        keys = (key for own in keyed if isinstance(own, Mapping) for key in own if names_a_cell(model.system, key))
+        return next(keys, None) or next((text for text, own in templates_of(model) if counts_cells(own)), None)
+
+    return model.system.remembered("tied to its grid", find)
+
+
+def on_cells(model: Model, cells: int, split: bool = False) -> Model:
+    """With `split`, `cells` is a multiple of the model's, and a value given for one cell holds in each of its parts."""
+    system = model.system
+    assert system.space
+    if cells == len(system.space.cells):
+        return model
+    if text := tied_to_grid(model):
+        raise InputError(
+            f"{quoted(text)} counts cells, so it would mean something else on another grid. Write it in terms of x."
+        )
+
+    def resized(key: str, value: Any) -> Any:
+        axes = system.arrays.get(plain(split_key(key)[0]), ())
+        if is_single(value) or not (axes and axes[-1].cells):
+            return value
+        array = as_array(value, [index.stratum for index in read_key(key, axes).indices])
+        if (array == array[..., :1]).all():
+            return np.repeat(array[..., :1], cells, -1)
+        if not split:
+            raise InputError(
+                f"{split_key(key)[0]} is given cell by cell, so it has no values on another grid. "
+                "Give it as an expression in x."
+            )
+        return np.repeat(array, cells // len(axes[-1]), -1)
+
+    def each(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: resized(key, value) for key, value in table.items()}
+
+    tables = model_tables(model)
+    given = {key: model.profiles.get(split_key(key)[0], value) for key, value in tables["parameters"].items()}
+    space = {key: each(own) if key in ("diffusion", "drift") and own else own for key, own in tables["space"].items()}
+    tables |= {"parameters": each(given), "initial": each(dict(_starts(model, tables["initial"].items())))}
+    tables |= {"let": each(tables["let"]), "space": space | {"cells": cells}}
+    other = Model(name=model.name, **tables)
+    other.source, other.files, other.borrowed = model.source, model.files, model.borrowed
+    return other
+
+
+def _starts(model: Model, lines: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
+    """As they were given, but as numbers for a state of which some line names a cell."""
+    system, lines = model.system, list(lines)
+    for name, first in system.naming.blocks["state"].items():
+        own, axes = [line for line in lines if plain(split_key(line[0])[0]) == name], system.arrays[name]
+        written = [template(value, system.scope) for _, value in own if isinstance(value, str)]
+        if any(names_a_cell(system, key) for key, _ in own) or any(map(counts_cells, written)):
+            own = [(own[0][0], np.reshape(model.y0[first : first + size_of(axes)], shape_of(axes)))]
+        yield from own

@@ -1,0 +1,36 @@
+"""Writing CSV that a spreadsheet opens safely: no text in it is taken for a formula."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from nsfd_core.expr.numeric import Array
+
+_CELLS_AT_ONCE = 100_000
+_FORMULA = re.compile(r"[=@\t\r]|[-+](?!([\d.]+(e[-+]?\d+)?|inf)\Z)")
+
+
+def as_plain_text(text: str) -> str:
+    """With an apostrophe in front if it begins as a formula does. A signed number needs none."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def _field(cell: object) -> str:
+    text = "" if cell is None else as_plain_text(str(cell))
+    return '"' + text.replace('"', '""') + '"' if re.search('[,"\r\n;]', text) else text
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """Numbers are written at full precision, and None as an empty cell."""
+    return "".join(",".join(map(_field, row)) + "\n" for row in rows)
+
+
+def csv_pieces(header: Sequence[str], columns: Sequence[Array]) -> Iterator[str]:
+    """The same for long columns, a piece at a time. A column of numbers needs no check for formulas."""
+    yield csv_text([header])
+    rows = max(1, _CELLS_AT_ONCE // len(columns))
+    for first in range(0, len(columns[0]), rows):
+        parts = (column[first : first + rows] for column in columns)
+        texts = [map(_field, p.astype(str)) if p.dtype.kind in "MU" else map(repr, p.tolist()) for p in parts]
+        yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
