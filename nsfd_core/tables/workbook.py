@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import io
 import zipfile
 from collections.abc import Container, Iterator, Mapping, Sequence
@@ -54,16 +55,22 @@ def _from_archive(content: bytes, sheet: str | None) -> Iterator[tuple[str, Shee
 
     parts = _unpacked(content)
     book = CalamineWorkbook.from_filelike(io.BytesIO(_with_errors_as_text(content, parts)))
+    is_ods = _ODS in parts
+    # Newer versions of calamine must be told whether to load merged cells, and cannot load those of an .ods file.
+    must_be_told = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
+    options = {"load_merged_cells": not is_ods} if must_be_told else {}
     errors, merged = list(ods.errors(parts.get(_ODS, b""))), list(ods.merged(parts.get(_ODS, b"")))
     for name in _chosen([own.name for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet], sheet):
-        k, own = book.sheet_names.index(name), book.get_sheet_by_name(name)
+        k, own = book.sheet_names.index(name), book.get_sheet_by_name(name, **options)
         rows = own.to_python(skip_empty_area=False)
         for row, column, text in (error[1:] for error in errors if error[0] == k):
             rows += [[] for _ in range(row + 1 - len(rows))]
             rows[row] += [""] * (column + 1 - len(rows[row]))
             rows[row][column] = text
-        blocks = [*(block for j, block in merged if j == k), *(own.merged_cell_ranges or ())]
-        yield name, Sheet(rows, blocks, ods.hidden(parts[_ODS], k) if _ODS in parts else xlsx.hidden(parts, k))
+        if is_ods:
+            yield name, Sheet(rows, [block for j, block in merged if j == k], ods.hidden(parts[_ODS], k))
+        else:
+            yield name, Sheet(rows, own.merged_cell_ranges or [], xlsx.hidden(parts, k))
 
 
 @contextlib.contextmanager

@@ -12,6 +12,8 @@ from nsfd_core.fitting.data import read_data
 
 CODES = {"#DIV/0!": 7, "#REF!": 23, "#N/A": 42}
 
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:nsfd_core")
+
 
 def save_xlsx(path, rows, merged, hidden=()):
     book = openpyxl.Workbook()
