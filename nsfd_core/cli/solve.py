@@ -1,4 +1,4 @@
-"""`nsfd solve`."""
+"""`nsfd solve`: integrate a model, and write its states as a CSV table."""
 
 from __future__ import annotations
 
@@ -24,10 +24,12 @@ from nsfd_core.tables.writing import csv_pieces
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add_run(parser)
-    parser.add_argument("--every", type=number, metavar="DT", help="the time between rows (default every step)")
-    parser.add_argument("--out", metavar="F.csv", help="write the table here instead of printing it")
     parser.add_argument(
-        "--plot", metavar="F.png", help="draw the states, or else what --show adds (.png, .pdf or .svg)"
+        "--every", type=number, metavar="DT", help="write a row every DT units of time (default every step)"
+    )
+    parser.add_argument("--out", metavar="F.csv", help="write the table to this CSV file instead of printing it")
+    parser.add_argument(
+        "--plot", metavar="F.png", help="plot the --show columns, or the states if there are none (.png, .pdf or .svg)"
     )
 
 

@@ -1,4 +1,4 @@
-"""`nsfd sweep`."""
+"""`nsfd sweep`: integrate a model on a grid of parameters or initial values, and write CSV or .npz."""
 
 from __future__ import annotations
 
@@ -51,14 +51,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="NAME=LO:HI:N",
-        help="N evenly spaced values of a parameter or a start; repeat it for every combination",
+        help="give a parameter or an initial value N evenly spaced values; with several --vary, run every combination",
     )
     parser.add_argument(
-        "--every", type=number, metavar="DT", help="the time between outputs (default H, or 1/100 of the span)"
+        "--every",
+        type=number,
+        metavar="DT",
+        help="the time between outputs (default H, or without --h 1/100 of the span)",
     )
     parser.add_argument("--workers", type=int, metavar="W", help="the number of threads (default one per core)")
-    parser.add_argument("--out", metavar="F", help="write here instead of printing: arrays if F ends in .npz, else CSV")
-    parser.add_argument("--plot", metavar="F.png", help="draw the states, or what --show adds (.png, .pdf or .svg)")
+    parser.add_argument("--out", metavar="F", help="save to F instead of printing: NumPy arrays for F.npz, else CSV")
+    parser.add_argument(
+        "--plot", metavar="F.png", help="plot the --show columns, or the states if there are none (.png, .pdf or .svg)"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -81,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
         atol=args.atol,
         workers=args.workers,
     )
-    # A start's column needs another name than the state's own.
+    # The column of a varied initial value is named I(0), since the state's column is named I.
     columns = {f"{name}(0)" if kind_of(model, name) == "state" else name: values for name, values in varied.items()}
     if args.plot:
         from nsfd_core.ensemble.figure import draw
@@ -97,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _of_kind(model: Model, varied: dict[str, Array], kind: str) -> dict[str, Array]:
-    """A name with strata gives all its members the one value."""
+    """The varied parameters, or the varied initial values. A name with strata gets the same value in each stratum."""
     shapes = {
         name: model.system.naming.locate(name, kind).places.shape for name in varied if kind_of(model, name) == kind
     }
@@ -105,19 +110,19 @@ def _of_kind(model: Model, varied: dict[str, Array], kind: str) -> dict[str, Arr
 
 
 def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array]:
-    """Each member's value of each varied name. The last name changes fastest."""
-    own = {plain(name): name for name in (*model.states, *model.parameters)}
-    taken = set(map(plain, assignments("--set", args.set, "beta=0.5")))
+    """Each ensemble member's value of each varied name. The last name changes fastest."""
+    spellings = {plain(name): name for name in (*model.states, *model.parameters)}
+    already_given = set(map(plain, assignments("--set", args.set, "beta=0.5")))
     ranges = {}
     for name, text in assignments("--vary", args.vary, _EXAMPLE).items():
         with located(f"--vary {quoted(f'{name}={text}')}"):
             kind_of(model, name)
-            if plain(name) in taken:
+            if plain(name) in already_given:
                 raise InputError(f"{name} is also given by --set or another --vary. Keep one.")
-            taken.add(plain(name))
-            key = own.get(plain(name), name)
-            timed = plain(name) not in own or model.system.is_a_time(symbol(key))
-            ranges[key] = _range(text, model.system.calendar, timed)
+            already_given.add(plain(name))
+            key = spellings.get(plain(name), name)
+            may_be_date = plain(name) not in spellings or model.system.is_a_time(symbol(key))
+            ranges[key] = _range(text, model.system.calendar, may_be_date)
     members = math.prod(count for _, _, count in ranges.values())
     check_memory(min(members, 1e300) * len(ranges), "Give fewer values with --vary.")
     check_room(model.system, members, times)
@@ -125,12 +130,13 @@ def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array
     return {name: axis.ravel() for name, axis in zip(ranges, axes, strict=True)}
 
 
-def _range(text: str, calendar: Calendar | None, timed: bool) -> tuple[float, float, int]:
+def _range(text: str, calendar: Calendar | None, may_be_date: bool) -> tuple[float, float, int]:
+    """Read LO:HI:N as the arguments of `numpy.linspace`."""
     if text.count(":") != 2:
-        raise InputError(f"give the lowest value, the highest and how many, like --vary {_EXAMPLE}.")
+        raise InputError(f"give the lowest value, the highest and how many values, like --vary {_EXAMPLE}.")
     try:
         *ends, last = text.split(":")
-        low, high = (as_time(time(end), calendar) if timed or calendar else number(end) for end in ends)
+        low, high = (as_time(time(end), calendar) if may_be_date or calendar else number(end) for end in ends)
         count = number(last)
     except argparse.ArgumentTypeError as error:
         raise InputError(str(error)) from None
@@ -142,7 +148,7 @@ def _range(text: str, calendar: Calendar | None, timed: bool) -> tuple[float, fl
 
 
 def _table(result: Sweep, varied: dict[str, Array]) -> Iterator[str]:
-    """A row for each member and time, made a few members at a time."""
+    """The CSV text in pieces, with a row for each member and time. A piece holds a few members, to limit memory."""
     columns, (members, _, times) = result._columns(), result.y.shape
     every = [column[:, None] for column in varied.values()] + list(columns.values())
     size = max(1, _ROWS_AT_ONCE // times // len(every))

@@ -112,7 +112,7 @@ def on_executor(job: Job, members: Members, out: Array, executor: Executor, work
             future.cancel()
     if lost:
         message = (
-            f"the executor lost work for {lost:,} members, which was done in this process instead: {quoted(cause, 200)}"
+            f"the executor lost work for {lost:,} members, so this process ran them. The cause: {quoted(cause, 200)}"
         )
         warnings.warn(message, NsfdWarning, stacklevel=4)
 

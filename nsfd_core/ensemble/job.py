@@ -20,7 +20,7 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
 Failure = InputError | SolveError
-_DRIFTED = "a total that the model conserves drifts, through rounding in its fastest rates."
+_DRIFTED = "a total that the model conserves drifts, because of rounding error in the model's fastest rates."
 
 
 class Report(NamedTuple):

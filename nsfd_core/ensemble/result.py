@@ -1,4 +1,4 @@
-"""What a sweep returns."""
+"""`Sweep`, the result of `sweep`."""
 
 from __future__ import annotations
 
@@ -26,10 +26,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sweep(Results):
-    """The times `t`, and `y` as members × states × times. `result["I"]` is members × times; other names work too.
+    """The result of `sweep`: the states of every ensemble member at the same times.
 
-    `parameters` and `initial` hold each member's value of every name. `failures` maps the number of each member
-    that failed to the error that `solve` raises for it; all its outputs are NaN.
+    Index a sweep by name, as you would a `Solution`. `result["I"]` is an array of members × times. A name with strata
+    or cells has one more axis for each, before the time axis. Printing a sweep shows the median, least and largest
+    final value of each state and output.
+
+    Attributes:
+        t: The output times.
+        y: The states, as an array of members × states × times.
+        states: The names of the states, in their order in `y`.
+        x: The centres of the cells. Only a model with `[space]` has this attribute.
+        parameters: For each parameter's name, a read-only array with its value in each member.
+        initial: For each state's name, a read-only array with its initial value in each member.
+        failures: For the index of each member that failed, the error that `solve` would raise for it. All outputs of
+            such a member are NaN.
+        events: For each member, the events that took effect, as in `Solution.events`. The members are run again to find
+            them, when this attribute is first read.
+        method: The name of the method.
+
+    Example:
+        >>> from nsfd_core import sweep
+        >>> result = sweep("examples/seir.toml", (0, 20), t_eval=[10, 20], initial={"I": [1, 10]})
+        >>> result.initial["I"].tolist(), result.failures
+        ([1.0, 10.0], {})
+        >>> result["I"].round(1).tolist()
+        [[2.6, 11.1], [24.9, 91.5]]
     """
 
     t: Array
@@ -43,32 +65,34 @@ class Sweep(Results):
     _job: Job | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle leaves out the job, which holds the scheme. The events need the job, so they are found first."""
+        """Leave the job out of a pickle, since it holds the scheme. Find the events first: they need the job."""
         if self._job and self._system.events:
             _ = self.events
         return vars(self) | {"_job": None}
 
     @lazy
     def events(self) -> list[list[tuple[float, int]]]:
-        """For each member, what `solve` gives as its events: the time of each, and its number in the model, from 0."""
+        """For each member, the events that took effect, as (time, event number)."""
         if not self._system.events:
             return [[] for _ in self.y]
         if self._job is None:
             raise InputError("this sweep was saved by a release that did not keep its events. Run it again.")
         refused = {member for member, failure in self.failures.items() if isinstance(failure, InputError)}
-        return [[] if member in refused else own for member, own in enumerate(self._job.events(self._members))]
+        return [[] if member in refused else events for member, events in enumerate(self._job.events(self._members))]
 
     @property
     def parameters(self) -> dict[str, Array]:
+        """Each parameter's value in each member."""
         return self._by_name(self._model.parameters, self._members.p)
 
     @property
     def initial(self) -> dict[str, Array]:
+        """Each state's initial value in each member."""
         return self._by_name(self._model.initial, self._members.y0)
 
-    def _by_name(self, shared: dict[str, float], own: dict[int, Array]) -> dict[str, Array]:
-        """Read-only views, so that a shared value takes no memory."""
-        return {name: np.broadcast_to(own.get(k, shared[name]), len(self.y)) for k, name in enumerate(shared)}
+    def _by_name(self, shared: dict[str, float], varied: dict[int, Array]) -> dict[str, Array]:
+        """The arrays are read-only views, so that a value which all members share takes no memory."""
+        return {name: np.broadcast_to(varied.get(k, shared[name]), len(self.y)) for k, name in enumerate(shared)}
 
     @property
     def _system(self) -> System:
@@ -78,24 +102,58 @@ class Sweep(Results):
         return self._model.bindings | {self._system.p[k]: column[:, None] for k, column in self._members.p.items()}
 
     def _varied(self) -> dict[str, Array]:
+        """The values that were given for each member, by column name. The initial value of I is named "I(0)"."""
         model = self._model
         varied = {model.system.parameters[k]: column for k, column in self._members.p.items()}
-        return varied | {f"{model.states[i]}(0)": own for i, own in self._members.y0.items() if i not in model.starts}
+        return varied | {
+            f"{model.states[i]}(0)": values for i, values in self._members.y0.items() if i not in model.starts
+        }
 
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:
-        """Draw a panel for each of the `names`, or else the outputs, or else the states, with a curve for each member.
+        """Plot the members against time, with a panel for each name and a curve for each member.
 
-        The first value that varies sets the colours. It draws in a new pyplot figure, or one panel on `ax`.
+        The curves are coloured by the first value that differs between the members. Of a large sweep, 300 members are
+        drawn, chosen at random with a fixed seed.
+
+        Args:
+            *names: The states or other names to draw. The default is the sweep's outputs if it has any, and otherwise
+                all states. At most 12 panels are drawn.
+            ax: The matplotlib axes to draw a single name on. The default is a new pyplot figure.
+
+        Returns:
+            The matplotlib axes of the first panel.
+
+        Example:
+            >>> from matplotlib.figure import Figure
+            >>> from nsfd_core import sweep
+            >>> result = sweep("examples/seir.toml", (0, 100), parameters={"gamma": [0.1, 0.2]})
+            >>> result.plot("I", ax=Figure().add_subplot()).get_ylabel()
+            'I'
         """
         from nsfd_core.ensemble.figure import draw
 
         return draw(self, self._varied(), names, ax)
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each member and time: its number, what was varied, t and the results."""
+        """Convert the sweep to a table in long form. This needs pandas.
+
+        Returns:
+            A `pandas.DataFrame` with a row for each member and time. Its columns are the member's index, the values
+                that were varied, t, the date if the model has a calendar, the states and the outputs. A varied initial
+                value of I is in the column "I(0)".
+
+        Example:
+            >>> from nsfd_core import sweep
+            >>> list(sweep("examples/seir.toml", (0, 100), parameters={"gamma": [0.1, 0.2]}).to_frame().columns)
+            ['member', 'gamma', 't', 'S', 'E', 'I', 'R']
+        """
         shape = self.y[:, 0].shape
-        columns = {name: own[:, None] for name, own in ({"member": np.arange(len(self.y))} | self._varied()).items()}
-        return data_frame({n: np.broadcast_to(own, shape).ravel() for n, own in (columns | self._columns()).items()})
+        columns = {
+            name: values[:, None] for name, values in ({"member": np.arange(len(self.y))} | self._varied()).items()
+        }
+        return data_frame(
+            {n: np.broadcast_to(values, shape).ravel() for n, values in (columns | self._columns()).items()}
+        )
 
     def __repr__(self) -> str:
         members, states, times = self.y.shape
@@ -110,6 +168,6 @@ class Sweep(Results):
 
 
 def _spread(values: Array) -> Iterable[float]:
-    """Over the members that have a value."""
+    """The median, least and largest of the values that are not NaN."""
     known = values[~np.isnan(values)]
     return (np.median(known), known.min(), known.max()) if known.size else (np.nan,) * 3

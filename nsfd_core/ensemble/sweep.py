@@ -1,4 +1,4 @@
-"""`sweep`: one model, run for many parameter sets or starts."""
+"""`sweep`: integrate one model for many sets of parameters or initial values."""
 
 from __future__ import annotations
 
@@ -58,12 +58,47 @@ def sweep(
     progress: bool = True,
     outputs: Mapping[str, str] | None = None,
 ) -> Sweep:
-    """Run `model` as `solve` does, once for each member. A list in `parameters` or `initial` has a value for each.
+    """Integrate a model for many sets of parameters or initial values, in parallel.
 
-    Without `t_eval` the outputs are every fixed step, or else 101 evenly spaced times. The work goes to `workers`
-    threads (one per core unless given), or to `executor`; the results are the same to the last bit. A member that
-    fails has NaN outputs and its error in the result's `failures`, and there is one warning for them all. After
-    an event has ended a member's run, its outputs are NaN too.
+    Each set of values is one *member* of the ensemble. A member's result is what `solve` gives for its values at the
+    same output times, to the last bit, however the work is divided. A member that fails does not stop the others: its
+    outputs are NaN, its error is in the result's `failures`, and one warning reports all failures. If an event ends a
+    member's run early, its later outputs are NaN too.
+
+    Args:
+        model: A `Model`, the path of a model file or SBML file, or a catalog name such as "rsv".
+        t_span: The start time and the end time.
+        method: The name of a method or the path of a scheme file, as in `solve`.
+        h: The size of fixed steps.
+        t_eval: The output times, which all members share. The default is every step if `h` is given, and otherwise 101
+            evenly spaced times.
+        parameters: Parameter values by name. Give a list with one value for each member, or a single value for all
+            members. All lists must have the same length. For every combination of two lists, flatten the arrays of
+            `numpy.meshgrid`.
+        initial: Initial values by name, in the same form as `parameters`.
+        denominator: For fixed steps, an expression in h and the parameters that replaces the scheme's denominator
+            function.
+        rtol: For adaptive steps, the relative tolerance. The default is 1e-6.
+        atol: For adaptive steps, the absolute tolerance. The default is 0.
+        workers: The number of threads, from 1 to 1024. The default is one for each core.
+        executor: A `concurrent.futures.Executor` that runs the members in place of those threads, such as a process
+            pool or a Dask client's `get_executor()`.
+        progress: Whether to show a progress bar once the sweep has taken half a second.
+        outputs: Further quantities to compute, as a mapping from a new name to an expression, as in `solve`.
+
+    Returns:
+        A `Sweep`, whose `y` is an array of members × states × times.
+
+    Raises:
+        InputError: The model or an argument is not valid, or the result would take more than half of the memory.
+
+    Example:
+        >>> from nsfd_core import sweep
+        >>> result = sweep("examples/seir.toml", (0, 100), parameters={"beta": [0.0003, 0.0005, 0.0007]})
+        >>> result.y.shape
+        (3, 4, 101)
+        >>> result["I"].max(axis=1).round().tolist()
+        [161.0, 269.0, 328.0]
     """
     model = with_own_parameters(as_model(model), method)
     span, n = time_span(t_span, model.system.calendar), len(model.y0)

@@ -53,7 +53,7 @@ def choose_method(
 ) -> Method:
     if h is None and isinstance(method, str) and method in ADAPTIVE:
         if denominator is not None:
-            raise InputError(f"a denominator is for fixed steps, and {method} chooses its own here. {_FIXED}")
+            raise InputError(f"a denominator is for fixed steps, but {method} without h takes adaptive steps. {_FIXED}")
         return _usual(method, rtol) if atol is None and type(rtol) in _PLAIN else _adaptive(method, rtol, atol)
     if method == "auto":
         raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")

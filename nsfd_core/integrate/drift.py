@@ -68,8 +68,9 @@ def lost_total(
         share = _DRIFT + 2e-16 * steps + rtol
         # The first test spares nearly every run the second.
         if abs(worst - first) > share * abs(first) and _beyond(abs(worst - first) / share, total, model.y0, y):
-            remedy = "Rounding in its fastest rates is the cause." if method == "auto" else '"auto" and "nsfd" keep it.'
-            remedy = remedy if any(total is known for known in general) else '"auto" and "pesn1" keep it.'
+            keeper = "nsfd" if any(total is known for known in general) else "pesn1"
+            remedy = f'The methods "auto" and "{keeper}" keep it.'
+            remedy = "The cause is rounding error in the model's fastest rates." if method == "auto" else remedy
             return (
                 f"the model conserves {system.sum_text(total.weights)}, but {method} does not: it goes from "
                 f"{first:.9g} to {worst:.9g} by t = {t[k]:g}. {remedy}"

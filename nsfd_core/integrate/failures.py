@@ -36,7 +36,7 @@ def bad_event(system: System, run: Run, k: int) -> str:
     i = min(event.changes, key=lambda i: (math.isfinite(run.new[i]), run.new[i] >= 0 or i in system.signed))
     return (
         f"event {number} sets {system.states[i]} to {run.new[i]:.6g}. A state must stay finite and 0 or more: "
-        "to take only what is there, use min."
+        "use min(...) in the event to remove no more than the state holds."
     )
 
 
@@ -46,22 +46,23 @@ def stuck_events(system: System, status: int, queue: EventQueue) -> str:
         return f"the delay of event {number} is {queue.details[queue.culprit]:.6g}. Give a time of 0 or more."
     if status == CROWDED:
         return (
-            f"event {number} joins {MOST_WAITING:,} that wait for their time, which is the limit. Shorten the delays."
+            f"event {number} cannot be queued: {MOST_WAITING:,} delayed events are already waiting, which is the "
+            "limit. Shorten the events' delays."
         )
     if queue.fired == MOST_FIRED:
         return (
             f"event {number} brings the events of this run to {MOST_FIRED:,}, which is the limit. "
-            "Shorten the span, or write an event that comes so often as a flow."
+            "Shorten the span, or replace so frequent an event by a flow."
         )
     latest = sorted({system.number_of(int(k)) + 1 for k in queue.log[1 : 2 * queue.fired : 2][-100:]})
     if latest[1:]:
         return (
-            f"events {listing(map(str, latest))} fire each other for ever. "
-            "Leave a gap between their conditions, or give one a delay or once = true."
+            f"events {listing(map(str, latest))} trigger each other for ever at this time. "
+            "Leave a gap between their thresholds, or give one of them a delay or once = true."
         )
     return (
-        f"event {number} fires for ever. To hold a state at a threshold, put the condition in its rate. "
-        "Otherwise set the state further back, or give the event a delay or once = true."
+        f"event {number} fires for ever at this time. To hold a state at a threshold, put the condition in its rate. "
+        "Otherwise make the event move the state further from the threshold, or give it a delay or once = true."
     )
 
 
@@ -70,7 +71,7 @@ def piled_up(system: System, run: Run, condition: Expr) -> str:
     if queue.fired > 10 and run.t - queue.log[2 * (queue.fired - 10)] <= 0.02 * (run.t - run.signs.start):
         return (
             f"event {system.number_of(queue.culprit) + 1} fires ever faster, so that its firings pile up at this time. "
-            "Say what happens from here: end the firings with a further condition, or the run with stop = true."
+            "Add a condition that ends the firings, or end the run with stop = true."
         )
     return (
         f"{_as_written(system, condition)} switches on and off without end. Give the switch a smooth form, such as "
@@ -106,7 +107,7 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
     if status == UNRESOLVED:
         return (
             "no step from here is short enough to show whether a condition, min, max or abs changes within it. "
-            "Look there for a division by 0, or for two sides that are always equal."
+            "Check each of those for a division by 0, or for a comparison of two quantities that are always equal."
         )
     amounts = run.may_be_negative[: run.size] == 0
     falling = amounts & (y == 0) & (run.slope[: run.size] < 0)
@@ -117,8 +118,8 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
             return "a flow that is counted by flow(...) runs backwards. Check the signs of its rate's parameters."
         return (
             f"{system.states[first]} is empty and still falling, so the equations themselves "
-            "go negative. Check the signs of its rates: none may run backwards into an empty state. "
-            "If it may be negative, list it under signed."
+            "go negative. Check the signs of the rates: a flow into it with a negative rate drains it. "
+            "If this state may be negative, list it under signed in the model."
         )
     if abs(y).max() > 1e50 * run.near_zero.scale > 0:
         return (

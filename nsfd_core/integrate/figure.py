@@ -29,7 +29,7 @@ def draw(run: Solution, names: Sequence[str], ax: Axes | None, figure: Figure | 
     title = literal(f"{run.model.name} ({method})" if run.model.name else method)
     if ax is not None:
         if fields and len(fields) + len(curves) > 1:
-            raise InputError("in space, one axes holds the map of one name. Give one, or leave out ax.")
+            raise InputError("for a model with [space], ax can show only one name. Give one name, or leave out ax.")
         _map(run, ax, *fields.popitem()) if fields else _curves(run, ax, curves)
         ax.set_title(title, wrap=True)
         return without_offsets(ax)

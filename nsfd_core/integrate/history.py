@@ -101,7 +101,9 @@ def make_room(run: Run) -> None:
     first, capacity = (int(rings[0, k]) for k in (past.FIRST, past.CAPACITY))
     if (rings[:, NEWEST] - rings[:, OLDEST]).max() + 4 > capacity:
         run.history.floats[run.history.slots["full"] :][: run.lanes] = 0.0
-        remedy = "That is the past which the delay needs: use a larger h or rtol, or a shorter delay."
+        remedy = (
+            "That memory would hold the past steps that the delay needs. Use a larger h or rtol, or a shorter delay."
+        )
         check_memory(2 * rings.size, remedy)
         rings = np.hstack([rings, rings[:, first:]])  # segment k is then in both places that it could have
         rings[:, past.CAPACITY], run.history.rings = 2 * capacity, rings

@@ -46,7 +46,7 @@ def missed_profile(model: Model, space: Space, times: Array) -> Missed | None:
             # Four grids are tried at a time, since one may hit it by luck.
             while cells < _SAMPLES and max(abs(mean(cells + k) / right - 1) for k in range(4)) > _CAUGHT:
                 cells = math.ceil(1.1 * cells)
-            evidence = f"read at their centres, {quoted(text)} comes to {share:.0%} of its"
+            evidence = f"sampled at the cells' centres, {quoted(text)} comes to {share:.0%} of its"
             return Missed(f"{evidence} {'harmonic ' * harmonic}mean over x", 1.5 * cells, harmonic)
     return None
 

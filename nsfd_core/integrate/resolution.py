@@ -79,7 +79,9 @@ def too_coarse(model: Model, method: PathLike, t0: float, t: Array, y: Array | N
     cells, most = unit * math.ceil(needed / unit), most_cells(model.system)
     remedy = f"It needs {'at least' if found.at_least else 'about'} {cells:,} cells: set cells = {cells} under [space]."
     if cells > most:
-        remedy = f"It needs more than the {most:,} cells that this model may have. Use those, or a shorter range of x."
+        remedy = (
+            f"It needs more than the {most:,} cells that this model may have. Use that many, or shorten the domain."
+        )
     return f"the grid of {len(space.cells):,} cells is too coarse: {evidence}. {remedy}"
 
 
@@ -125,7 +127,7 @@ def _solution_error(
         if lost or not smeared(n) > 2 * TOO_LARGE:
             return lost
         name = fields[int(np.argmax([smear(width) for smear in smears]))].name
-        evidence = f"by an estimate, the cells spread {name} much further than its own diffusion does"
+        evidence = f"by an estimate, numerical diffusion spreads {name} much further than the model's diffusion does"
         return Shortfall(evidence, _enough(n, smeared))
 
     def error_on(cells: int, change: Change) -> float:
@@ -146,8 +148,10 @@ def _solution_error(
         last = further
     # Two grids that both smear a pulse differ by less than either is wrong, so the estimate of that counts too.
     needed = _enough(last.cells, lambda cells: max(error_on(cells, last), smeared(cells)))
-    finer = "twice as many" if first.finer == 2 * n else f"{first.finer:,}"
-    evidence = f"on {finer}, {fields[first.field].name} changes by {first.size:.0%} at t = {times[first.when]:.6g}"
+    finer = "twice as many" if first.finer == 2 * n else f"{first.finer:,} cells"
+    evidence = (
+        f"on {finer}, {fields[first.field].name} changes by {first.size:.0%} at t = {times[first.when]:.6g}"
+    )
     if missed:
         evidence, needed = f"{missed.evidence}, and {evidence}", max(needed, math.ceil(missed.cells))
     return Shortfall(evidence, needed, last.size > _UNRELATED)

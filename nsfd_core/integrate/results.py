@@ -116,15 +116,16 @@ class Results:
 
     def _summary(self, headings: Sequence[str], numbers: Callable[[Array], Iterable[float]]) -> str:
         """Some `numbers` of each state and output, as lines of a table. Of many, the outputs and the first states."""
+        from tabulate import tabulate  # imported late, since most runs are never printed
+
         if not len(self.t):
             return ""
         columns = {name: own for name, own in self._columns().items() if name != "t" and own.dtype == float}
         outputs = list(columns)[len(self.states) :][:_MOST_PRINTED]
         names = [*self.states[: _MOST_PRINTED - len(outputs)], *outputs]
-        rows = [["", *headings], *([name, *(f"{x:.6g}" for x in numbers(columns[name]))] for name in names)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join(["", *lines, *[f"and {len(columns) - len(names):,} more"] * (len(columns) > len(names))])
+        rows = [[name, *(f"{x:.6g}" for x in numbers(columns[name]))] for name in names]
+        table = tabulate([["", *headings], *rows], tablefmt="plain", disable_numparse=True)
+        return f"\n{table}" + f"\nand {len(columns) - len(names):,} more" * (len(columns) > len(names))
 
 
 def data_frame(columns: Mapping[str, Any]) -> Any:

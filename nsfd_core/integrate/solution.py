@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""`Solution`, the result of `solve`."""
 
 from __future__ import annotations
 
@@ -22,9 +22,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Solution(Results):
-    """The times `t`, and `y` as states × times. `solution["I"]` is a state, an output, or another name of the model.
+    """The result of `solve`: the states at a sequence of times.
 
-    `model` holds the values that were used. `failure` is None unless a failed run was kept.
+    Index a solution by name to get an array over time. `solution["I"]` is a state. The name can also be one of the
+    run's `outputs`, a parameter, a name under the model's `[let]`, "Rt", or "date" if the model has a calendar. A name
+    with strata or cells has one axis for each, before the time axis. Printing a solution shows the first, last and
+    largest value of each state and output.
+
+    Attributes:
+        t: The output times.
+        y: The states, as an array of states × times, as in SciPy's `solve_ivp`.
+        states: The names of the states, in the order of the rows of `y`.
+        x: The centres of the cells. Only a model with `[space]` has this attribute.
+        events: The events that took effect, as a list of (time, event number). The model's events are numbered from 0.
+        model: The model, with the parameters and initial values that this run used.
+        method: The name of the method.
+        failure: The `SolveError` that ended the run early, if `on_failure="keep"` was given. Otherwise None.
+
+    Example:
+        >>> from nsfd_core import solve
+        >>> run = solve("examples/seir.toml", (0, 20), t_eval=[0, 10, 20], outputs={"cases": "flow(S, E)"})
+        >>> run.states, run.y.shape
+        (('S', 'E', 'I', 'R'), (4, 3))
+        >>> run["cases"].round().tolist()
+        [0.0, 67.0, 217.0]
     """
 
     t: Array
@@ -47,9 +68,9 @@ class Solution(Results):
         _outputs: Outputs | None = None,
         _events: tuple[tuple[float, int], ...] = (),
     ) -> None:
-        own = self.__dict__  # the usual way to set a frozen record's fields takes as long as ten steps
-        own["t"], own["y"], own["model"], own["method"], own["failure"] = t, y, model, method, failure
-        own["_more"], own["_outputs"], own["_events"] = _more, _outputs, _events
+        fields = self.__dict__  # a frozen dataclass's usual __init__ takes as long as ten steps
+        fields["t"], fields["y"], fields["model"], fields["method"], fields["failure"] = t, y, model, method, failure
+        fields["_more"], fields["_outputs"], fields["_events"] = _more, _outputs, _events
 
     @property
     def _system(self) -> System:
@@ -60,11 +81,21 @@ class Solution(Results):
 
     @property
     def events(self) -> list[tuple[float, int]]:
-        """The time at which each took effect, and its number in the model, from 0."""
+        """The events that took effect, as (time, event number). The model's events are numbered from 0."""
         return list(self._events)
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each time."""
+        """Convert the solution to a table. This needs pandas.
+
+        Returns:
+            A `pandas.DataFrame` with a row for each time. Its columns are t, the date if the model has a calendar, the
+                states and the outputs.
+
+        Example:
+            >>> from nsfd_core import solve
+            >>> list(solve("examples/seir.toml", (0, 100)).to_frame().columns)
+            ['t', 'S', 'E', 'I', 'R']
+        """
         return data_frame(self._columns())
 
     def __repr__(self) -> str:
@@ -81,9 +112,26 @@ class Solution(Results):
         return f"<Solution by {self.method}: {size}{span}{events}{ending}>{table}"
 
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:
-        """Draw the `names`, or else the outputs, or else all states, against time: on `ax`, or in a new pyplot figure.
+        """Plot the solution against time.
 
-        In space each has its profiles and a map of x against t; `ax` takes the map of one name.
+        For a model with `[space]`, each name gets two panels: its profiles in x at a few times, and a colour map over t
+        and x.
+
+        Args:
+            *names: The states or other names to draw. The default is the run's outputs if it has any, and otherwise all
+                states.
+            ax: The matplotlib axes to draw on. The default is a new pyplot figure. For a model with `[space]`, `ax`
+                takes the colour map of a single name.
+
+        Returns:
+            The matplotlib axes, or the first of them if there are several panels.
+
+        Example:
+            >>> from matplotlib.figure import Figure
+            >>> from nsfd_core import solve
+            >>> ax = solve("examples/seir.toml", (0, 100)).plot("E", "I", ax=Figure().add_subplot())
+            >>> ax.get_ylabel()
+            'E, I'
         """
         from nsfd_core.integrate.figure import draw
 

@@ -63,8 +63,8 @@ def lost_growth(system: System, p: Sequence[float], t: Array, y: Array) -> str |
         matrix[row, column] = entries[:, k]
         if np.linalg.eigvals(matrix).real.max() > margins[k]:
             return (
-                f"{listing(system.states[i] for i in faded[gone[:, k]])} fell below {FADED:g}, too small to follow, "
-                f"but at t = {t[k]:g} any trace would grow. The exact solution may have a later wave that this run "
-                "lacks. A small inflow, such as imported cases, keeps it in range."
+                f"{listing(system.states[i] for i in faded[gone[:, k]])} fell below {FADED:g}, which is too small "
+                f"for floating point to follow, but at t = {t[k]:g} any positive amount would grow again. The exact "
+                "solution may have a later wave that this run lacks. Add a small inflow, such as imported cases."
             )
     return None

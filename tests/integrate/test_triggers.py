@@ -131,7 +131,7 @@ def test_a_threshold_can_be_fitted():
     [
         (
             [{"when": "y < 1 and x > 2", "set": {"y": 2}}, {"when": "y > 1", "set": {"y": 0}}],
-            "events 1, 2 fire each other for ever",
+            "events 1, 2 trigger each other for ever",
         ),
         ([{"when": "x > 2", "delay": "1 - x", "set": {"y": 1}}], "the delay of event 1 is -1"),
         ([{"when": "x > 2", "set": {"y": "1 - x"}}], "event 1 sets y to -1"),

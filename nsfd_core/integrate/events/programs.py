@@ -25,7 +25,8 @@ from nsfd_core.model.system import System
 MOST_TERMS = 7  # of an interpolant
 _GRAZED = (
     "a condition changed while its two sides stayed equal to within the tolerance, so the solver's error may have "
-    "decided when, or whether. Move the threshold off the value that is approached, or compare with a smaller rtol."
+    "decided when it changed, or whether it did. Move the threshold away from the value that the solution approaches, "
+    "or compare with a run at a smaller rtol."
 )
 
 

@@ -18,8 +18,8 @@ from nsfd_core.integrate.state import RUNNING, AdaptiveRun, Job
 from nsfd_core.model.memory.stores import SHORTEST_STEP, Kernel, WithStores
 
 TOO_FAST = (
-    "near an output or an event, the solution changes in less than 1e-30 of the span. The memory of the Caputo "
-    "derivatives does not resolve that, so the result there may be wrong. Shorten the span."
+    "near an output or an event, the solution changes within less than 1e-30 of the span. The approximation of the "
+    "Caputo derivatives does not resolve so short a time, so the result there may be wrong. Shorten the span."
 )
 
 # A store's error is held to rtol of its value, but of no less than this share of the next slower store. Otherwise,

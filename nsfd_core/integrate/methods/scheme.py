@@ -48,7 +48,7 @@ class FixedScheme:
         rates = system.piecewise.rhs
         self._poles = divisor_records(system.piecewise, self.values, lambda: self.values.program(rates, seldom=True))
         checks = step.errors + tuple(
-            Check(phi <= 0, "the denominator is not above 0. Choose one that is, for this h.")
+            Check(phi <= 0, "the denominator is not above 0 at this h. Choose a denominator function that is positive.")
             for phi, value in step.denominators.items()
             if value is not H
         )
@@ -146,7 +146,7 @@ def _checks_on_delays(past: Sequence[Expr], is_file: bool) -> tuple[Check, ...]:
         checks[delay < 0] = f"the delay {quoted(delay)} is negative. Give a delay of 0 or more."
         if is_file and node.op == "past" and node.args[3] is not TIME:
             checks[delay < (1 - 1e-9) * H] = (
-                f"h is longer than the delay {quoted(delay)}, so a lag of the next state is not known yet. "
+                f"h is longer than the delay {quoted(delay)}, so a delayed value of the next state is not known yet. "
                 "Use an h of at most that delay, or take the lag of the present state."
             )
     return tuple(itertools.starmap(Check, checks.items()))
