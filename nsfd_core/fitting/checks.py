@@ -156,19 +156,24 @@ def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str
             yield f"{axis.name} grows without limit: the data set it no upper bound. Hold it fixed, or bound it.", True
     ridges = list(_ridges(problem, best, inside))
     yield from ridges
-    for rival in () if ridges else rivals:
-        # Far beyond the interval that the slopes here would give, and yet as good: it lies in another valley.
-        if np.square((rival.x - best.x) @ best.slopes).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
-            yield (
-                (
-                    f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
-                    "The intervals span both. Give bounds to choose one."
-                ),
-                False,
-            )
-            break
+    yield from ((note, False) for note in second_minimum(problem, best, () if ridges else rivals))
     yield from ((note, False) for note in against_priors(problem, best.x))
     yield from ((note, True) for note in _misfit(problem, best))
+
+
+def second_minimum(problem: Problem, best: Point, rivals: Sequence[Point]) -> Iterator[str]:
+    """A warning if one of the `rivals`, which fit about as well as `best`, is a separate minimum.
+
+    A minimum counts as separate if it lies far outside the intervals that the Jacobian at `best` would give.
+    """
+    threshold = problem.threshold(best.objective)
+    for rival in rivals:
+        if np.square((rival.x - best.x) @ best.slopes).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
+            yield (
+                f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
+                "The intervals span both. Give bounds to choose one."
+            )
+            return
 
 
 def against_priors(problem: Problem, x: Array) -> Iterator[str]:

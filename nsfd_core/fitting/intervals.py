@@ -61,6 +61,7 @@ class Profiler:
 
     `unsure` names the intervals whose search did not settle. If `watchful`, a better fit raises BetterFit:
     any at all, or for an estimate that is only `creeping` along a ridge, one that would move the ends.
+    `second_minimum` is a minimum inside the level that a profile found beyond a stretch outside it.
     The `trail` has what is `kept` of every refit inside the level, which is `levels` times that of a 95% interval.
     """
 
@@ -81,6 +82,7 @@ class Profiler:
         self.tolerance = 1e-4 * self.threshold / max(float(best.residuals @ best.residuals), 1e-300, self.threshold)
         self.least_gain = (2 * _CLOSE if creeping else 1e-5) * self.threshold
         self.unsure: set[str] = set()
+        self.second_minimum: Point | None = None
 
     def interval(self, axis: Axis, quantity: Quantity) -> tuple[float, float]:
         """`quantity` gives the coordinate on `axis` for each row of points."""
@@ -135,8 +137,31 @@ class Profiler:
         if height < 1 - _CLOSE:
             self.trail.append(self.kept(point))
         slack = max(_CLOSE * rise, (rise - self.threshold) / 4)
-        settled = height < 1 - _CLOSE or not point.exhausted and next_step(self.problem, point)[1] < slack
+        settled = height < 1 - _CLOSE or not point.exhausted and self._is_minimum(point, slack)
         return _Stop(at if target is None else target, at, height, point.x, point.shape, settled)
+
+    def _is_minimum(self, point: Point, slack: float) -> bool:
+        """Whether no further search could lower the objective by `slack`.
+
+        A value may have run out onto a plateau, as a rate does that is too fast for the data to see. Its derivatives
+        are then rounding noise, or point toward infinity, and a Gauss-Newton step promises a gain that no search can
+        realise. Such a value is judged by trying it at every factor of e, with the others refitted to first order.
+        """
+        problem = self.problem
+        if next_step(problem, point)[1] < slack:
+            return True
+        flat = np.flatnonzero(np.square(point.slopes).sum(axis=1) < 1e-6 * self.threshold).tolist()
+        if not flat or point.at_edge:
+            return False
+        trials, held = [point.x], point._replace(cornered=(*point.cornered, *flat))
+        for k in flat:
+            far = max(abs(point.x[k]), abs(problem.space.guess[k]) + math.log(1e3))
+            tried = np.unique(np.arange(-far, far).clip(problem.space.lower[k], problem.space.upper[k]))
+            trials += [np.where(np.arange(len(point.x)) == k, x, point.x) for x in tried]
+        residuals = problem.residuals(np.array(trials), problem.predict_many(np.array(trials)), point.shape)
+        rows = [np.append(row, point.residuals[len(row) :]) for row in residuals]  # with the pull's residual
+        lowest = np.nanmin([row @ row - next_step(problem, held._replace(residuals=row))[1] for row in rows])
+        return bool(rows[0] @ rows[0] - lowest < slack)
 
 
 class _Branch:
@@ -288,7 +313,8 @@ class _Branch:
         # If the pull is holding the fit back, and not dragging it on, the profile has come over a hill.
         over = stop.height < math.inf and (stop.at - target) * (target - self.centre) > 1e-5 * self._reach(target) ** 2
         if over and profiler.watchful and (valley := descend(profiler.problem, stop.x, stop.shape)):
-            profiler.stop(self.quantity, valley)
+            if profiler.stop(self.quantity, valley).height < 1 < stop.height:
+                profiler.second_minimum = valley
         if stop.height < 1 and target != near.target:
             self.behind, self.inner, self.way = near, stop, (stop.x - near.x) / (target - near.target)
         return stop

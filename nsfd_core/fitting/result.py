@@ -384,6 +384,9 @@ class Fit:
         return self._from_the_best(lambda watchful: draw_sample(self._problem, self._minima, size, seed, watchful))
 
     def _report(self, profiler: Profiler) -> None:
+        if profiler.second_minimum and not any("this fit from another" in note for note in self.warnings):
+            for note in checks.second_minimum(self._problem, self._best, [profiler.second_minimum]):
+                self._warn(note, passing=True)
         if names := listing(sorted(profiler.unsure)):
             self._warn(f"the interval is left open for {names}: no refit that converged found its end.", passing=True)
 

@@ -18,21 +18,41 @@ COUNTS = {"t": np.arange(1.0, 9), "n": np.array([3, 7, 4, 6, 2, 5, 8, 4])}
 pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
 
 
-@pytest.mark.parametrize(
-    ("bounds", "guess"), [((1e-5, 1e5), 1e4), (None, 1e4), ((5.3, 1e5), 100), ((1e-30, None), 100)]
-)
-def test_an_interval_does_not_run_to_a_bound_that_the_data_reject(bounds, guess):
+def chain_squares(k1, k2):
+    """Of A -> B -> C, by its exact solution. The two rates can be swapped, so each minimum has a mirror image."""
     t, y = np.loadtxt(HERE / "chain.csv", delimiter=",", skiprows=1).T
-    options = {"free": {"k1": None, "k2": bounds}, "parameters": {"k2": guess}, "restarts": 0}
+    return np.square(100 * (1 - (k2 * np.exp(-k1 * t) - k1 * np.exp(-k2 * t)) / (k2 - k1)) - y).sum()
+
+
+def fit_chain(k1_bounds, k2_bounds, guess):
+    options = {"free": {"k1": k1_bounds, "k2": k2_bounds}, "parameters": {"k2": guess}, "restarts": 0}
     found = fit(HERE / "chain.toml", HERE / "chain.csv", observe={"C": "C"}, **options)
+    return found, found.loss * (1 + stats.f.ppf(0.95, 1, 5) / 5)
+
+
+CHAIN_STARTS = [((1e-5, 1e5), 1e4), (None, 1e4), ((5.3, 1e5), 100), ((1e-30, None), 100), ((1e-30, None), 1e4)]
+
+
+@pytest.mark.parametrize(("bounds", "guess"), CHAIN_STARTS)
+def test_an_interval_does_not_run_to_a_bound_that_the_data_reject(bounds, guess):
+    """The bound on k1 rules out the mirror image. k2 may run out to 1e10, where its derivatives are noise."""
+    found, level = fit_chain((0, 1), bounds, guess)
     k2 = found.intervals["k2"][0]
-
-    def squares(k1):
-        return np.square(100 * (1 - (k2 * np.exp(-k1 * t) - k1 * np.exp(-k2 * t)) / (k2 - k1)) - y).sum()
-
-    level = found.loss * (1 + stats.f.ppf(0.95, 1, 5) / 5)
-    assert optimize.minimize_scalar(squares, bounds=(0.1, 1)).fun == pytest.approx(level, rel=3e-3)
+    assert optimize.minimize_scalar(chain_squares, bounds=(0.1, 1), args=(k2,)).fun == pytest.approx(level, rel=3e-3)
     assert k2 == pytest.approx(5.358, rel=3e-3)
+    assert found.intervals["k1"] == pytest.approx((0.28203, 0.33032), rel=1e-3)
+
+
+@pytest.mark.parametrize(("bounds", "guess"), CHAIN_STARTS)
+def test_intervals_span_a_second_minimum_just_when_a_warning_names_it(bounds, guess):
+    """Each rate may lie in [0.28203, 0.33032] or above 5.358. Rounding decides if a profile meets the mirror image."""
+    found, level = fit_chain(None, bounds, guess)
+    ends = [*found.intervals["k1"], found.intervals["k2"][0]]
+    if any("cannot tell this fit from another" in note for note in found.warnings):
+        assert ends == pytest.approx([0.28203, np.inf, 0.28203], rel=1e-3)
+        assert chain_squares(1e12, ends[2]) == pytest.approx(level, rel=3e-3)
+    else:
+        assert ends == pytest.approx([0.28203, 0.33032, 5.358], rel=1e-3)
 
 
 @pytest.mark.parametrize("digits", [1, 4, 12])
