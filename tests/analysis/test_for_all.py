@@ -180,8 +180,9 @@ def test_a_centre_that_is_damped(models):
 def test_the_last_line_says_what_was_not_judged():
     result = audit(Model(equations={"u": "u^2*(1 - u)"}, initial={"u": 0.5}), "nsfd", assume="h < 0.1")
     assert result.not_judged == ("conservation", "stability at (u = 0)") and result.passed
-    assert str(result).endswith("Not judged: conservation; stability at (u = 0). Of what was judged, nothing failed.")
-    assert str(audit("mm-sir", "chapwanya-42")).endswith("\nNo check failed.")
+    assert "\nThe scheme passes the checks that were judged.\n" in str(result)
+    assert "Not judged, for the reasons below: conservation; stability at (u = 0)." in str(result)
+    assert "\nThe scheme passes every check" in str(audit("mm-sir", "chapwanya-42"))
 
 
 def test_a_scheme_that_is_tuned_to_the_parameters_is_not_blamed_for_the_tuning_of_others(models):
@@ -192,7 +193,7 @@ def test_a_scheme_that_is_tuned_to_the_parameters_is_not_blamed_for_the_tuning_o
 def test_steps_at_which_a_run_stops_are_named_as_not_judged():
     model = Model(["u <-> v : a*(u - v)"], initial={"u": 1, "v": 0}, parameters={"a": 2})
     result = audit(model, "euler", denominator="h*(1 - a*h)")
-    assert result.not_judged == ("the steps at which a run stops",) and "No check failed" not in str(result)
+    assert result.not_judged == ("the steps at which a run stops",) and "passes every check" not in str(result)
     assert not audit(model, "euler", denominator="h*(1 - a*h)", assume="a*h < 1").not_judged
 
 

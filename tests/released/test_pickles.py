@@ -1,6 +1,7 @@
 import lzma
 import math
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +40,31 @@ def test_results_that_the_release_pickled_still_load():
     )
     assert saved["sweep"]["A"][:, 0] == pytest.approx([1 / math.e, 2 / math.e**2], rel=1e-5)
     assert saved["sweep"].initial["A"].tolist() == [1, 2]
-    assert str(saved["audit"]) == saved["text"] and not saved["audit"].passed
+    assert not saved["audit"].passed
+    assert_shows_every_finding(saved["audit"], saved["text"])
+
+
+@pytest.mark.parametrize("name", ["audit", "audit for all"])
+def test_an_audit_that_a_release_pickled_shows_every_finding(name):
+    for loaded in map(pickle.loads, EVERY_KIND[name]["pickles"]):
+        assert_shows_every_finding(loaded, EVERY_KIND[name]["text"])
+
+
+def assert_shows_every_finding(audit, released_text):
+    text = " ".join(str(audit).split())
+    heading, *sections, _ = released_text.split("\n\n")
+    title, parameters = heading.split("\n")
+    assert text.startswith(title) and parameters.removeprefix("with ").removeprefix("for ") in text
+    assert len(sections) == 6
+    for section in sections:
+        finding, _, assumed = " ".join(section.split()).partition(" Assumes: ")
+        assert finding in text
+        for assumption in filter(None, assumed.removesuffix(".").split("; ")):
+            if signs := re.fullmatch(r"([\w, ]+) (>=? 0)", assumption):
+                listed = re.findall(rf"[:;] ([\w, ]+) {signs[2]}", text)
+                assert set(signs[1].split(", ")) <= set(", ".join(listed).split(", "))
+            else:  # The summary lists the parameters' values, which stands for that assumption.
+                assert assumption in text or assumption == "the parameters have the values given"
 
 
 @pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")

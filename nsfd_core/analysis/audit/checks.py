@@ -87,8 +87,8 @@ def audit(
         checks |= along_relation(relation, Space(step, region))
     elif step.model.system.space and step.scheme.tables:
         notes.append(
-            "Consistency is judged against the model's own grid, with dx held fixed. To judge it against the partial "
-            'differential equation, assume a relation such as "h == dx^2/2".'
+            "Consistency is judged against the model's equations on its grid, with dx held fixed. To judge it against "
+            'the partial differential equation, tie h to dx, for example with --assume "h == dx^2/2".'
         )
     portrait = None
     if global_stability:
@@ -98,9 +98,11 @@ def audit(
     if region.free:
         notes += on_parameters(step.model, own.model)
     if step.model.system.events:
-        notes.append("Only steps between events are checked, not the events themselves.")
+        notes.append("Only the steps between events are checked, not the events themselves.")
     if not region.free and (changing := listing(step.model.system.parameters[k] for k in step.model.system.settable)):
-        notes.append(f"Events change {changing}. Only the starting values are checked; --for-all checks the others.")
+        notes.append(
+            f"Events change {changing}, but only the values before any event are checked. --for-all checks others."
+        )
     if step.model.source is None and any(finding.witness for finding in checks.values()):
         notes.append("To replay a failure, save the model as a file and put its path in place of MODEL.")
     return Audit(
@@ -129,11 +131,14 @@ def _not_judged(checks: dict[str, Finding]) -> Iterator[str]:
 def on_parameters(model: Model, own: Model) -> Iterator[str]:
     """Notes on what "all parameters" stands for."""
     if moved := listing(f"{name} = {x:.12g}" for name, x in model.parameters.items() if x != own.parameters[name]):
-        yield f"The model's own values do not meet the assumptions, so the searches begin at {moved}."
+        yield f"The model's parameter values do not meet the assumptions, so the searches begin at {moved}."
     if zero := listing(name for name, x in model.parameters.items() if x == 0):
-        yield f"What is 0 in the model may be 0 here too: {zero}."
+        yield f"These parameters are 0 in the model, so the value 0 is checked too: {zero}."
     if negative := listing(name for name, x in model.parameters.items() if x < 0):
-        yield f"What is negative in the model may have either sign in a proof, and is negative in a search: {negative}."
+        yield (
+            f"These parameters are negative in the model: {negative}. The proofs cover both of their signs, and the "
+            "searches try only negative values."
+        )
 
 
 def _gaps(step: StepMap, region: Region) -> tuple[list[str], bool]:
@@ -153,8 +158,9 @@ def _gaps(step: StepMap, region: Region) -> tuple[list[str], bool]:
         if missing.all():
             raise InputError(f"{step.scheme.name} takes no step at any state tried: {example}")
         notes.append(
-            f"A run stops at {missing.mean():.0%} of the steps tried, which are not judged. For one, {example}"
+            f"At {missing.mean():.0%} of the steps tried, a run would stop with an error, so those steps are not "
+            f"judged. For example, {example}"
         )
     elif not all(map(space.can_start, points)):
-        notes.append("Some flow has a negative rate at some of the states and times tried. No search starts there.")
+        notes.append("The searches skip the states and times at which a flow has a negative rate.")
     return notes, bool(missing.any())

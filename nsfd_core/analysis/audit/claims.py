@@ -11,7 +11,7 @@ import mpmath
 import numpy as np
 
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK, Claims, suspects
-from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
+from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, Witness, state_text
 from nsfd_core.analysis.audit.region import EVERYWHERE, REACHES, Reach, Region, Space
 from nsfd_core.analysis.proof import proofs
 from nsfd_core.analysis.proof.proofs import as_claims, prove
@@ -27,7 +27,11 @@ from nsfd_core.schemes.step import LARGEST_PHI
 
 Assumptions = tuple[str, ...]
 
-ROOT = "the scheme's equations have a solution; of several, the one that continues from the state as phi grows from 0"
+ROOT = (
+    "the scheme's implicit equations have a solution (if they have several, the step takes the one that tends to the "
+    "current state as phi tends to 0)"
+)
+NONNEGATIVE_RATES = "no flow has a negative rate (a run stops with an error if one does)"
 _MOST_ROUNDED = 40  # parameters
 _CLEAR = 0.01  # a margin that needs no closer look
 
@@ -53,10 +57,12 @@ def check(step: StepMap, claims: Expr | Iterable[Expr], region: Region = EVERYWH
     if failure := refute(space, claims):
         sides = f"{failure.left:.12g} and {failure.right:.12g}"
         details = {"claim": failure.number, "left": failure.left, "right": failure.right}
-        return Finding("fails", f"In {failure.step_text}, the two sides are {sides}.", (), failure.witness, details)
+        return Finding(
+            "fails", f"In {failure.step_text}, the two sides of the claim are {sides}.", (), failure.witness, details
+        )
     if step.updates is not None and (assumptions := establish(space, solved(step, claims))) is not None:
-        return Finding("proved", "It holds for every step.", assumptions)
-    return Finding("no-counterexample", f"No step was found that breaks it, for {space.steps_text}.")
+        return Finding("proved", "The claim holds for every step.", assumptions)
+    return Finding("no-counterexample", f"No step was found that breaks the claim, for {space.steps_text}.")
 
 
 def solved(step: StepMap, claims: Iterable[Expr]) -> list[Expr]:
@@ -117,13 +123,15 @@ def establish(
             real=real,
             given=facts,
             budget=space.budget,
-            unlisted=step.next,
+            unlisted=(*step.next, *step.tuned),
         ):
             stated = [to_text(fact, step.model.system.names).replace("step.", "") for fact in region.given]
             stated += proof.conditions[len(region.given) : len(given)] + proof.conditions[len(facts) :]
-            stated += ["no flow has a negative rate: a run stops with an error there"] if unstated else []
+            stated += [NONNEGATIVE_RATES] if unstated else []
+            if not symbols_in(*wanted, *facts).isdisjoint(step.tuned):
+                stated.append("the constant q that the scheme computes for its denominator is 0 or more")
             if proof.values:
-                stated.append(listing(proof.values) if space.free else "the parameters have the values given")
+                stated.append(listing(proof.values) if space.free else GIVEN_VALUES)
             return (*proof.ranges, *notes, *stated)
     return None
 

@@ -19,6 +19,7 @@ from nsfd_core.expr.graph import Expr, H, exp, exprel, fold, substitute, symbol,
 from nsfd_core.model.algebra.terms import Expander
 from nsfd_core.model.invariants.linear import Weights, weighted_sum
 
+NO_CONSERVED_TOTAL = "No conserved total (a weighted sum of states that stays constant) was found in the model."
 _FEW, _SEARCHED = 6, 300_000  # totals that each get a search; and beyond them, operations in all their steps
 _SMALL = 150  # operations in a step that is worth multiplying out before its differences are tried
 
@@ -41,8 +42,8 @@ def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         else:
             aims.append(_Aim(f"{total} = {level}", space.on_level(weights, level), weights, total))
     if not aims:
-        return Finding("not-applicable", "No linear total was found that the model holds constant.")
-    return _decided(aims, "keeps")
+        return Finding("not-applicable", NO_CONSERVED_TOTAL)
+    return _decided(aims, "conserves")
 
 
 def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
@@ -52,7 +53,10 @@ def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         exact = total * exp(-rate * H) + inflow * H * exprel(-rate * H)
         aims.append(_Aim(f"the exact course of {total}", space, invariant.weights, exact))
     if not aims:
-        return Finding("not-applicable", "No total changes by a law of the form N' = inflow - rate*N.")
+        return Finding(
+            "not-applicable",
+            "No total N of the states was found that obeys N' = inflow - rate*N with a constant inflow and rate.",
+        )
     return _decided(aims, "follows")
 
 
@@ -81,9 +85,9 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
             aim = group[failure.number]
             total = weighted_sum(aim.weights, aim.space.step.y)
             digits = 6 if abs(failure.left - failure.right) > 1e-3 * abs(failure.right) else 15
-            sides = f"{failure.left:.{digits}g} in place of {failure.right:.{digits}g}"
             found = {"total": f"{total}", "value": failure.left, "expected": failure.right}
-            summary = f"{total} is {sides} after {failure.step_text}."
+            sides = f"should be {failure.right:.{digits}g}, but is {failure.left:.{digits}g}"
+            summary = f"{total} {sides} after {failure.step_text}."
             return Finding("fails", summary, (), failure.witness, details | found)
     assumptions: dict[str, None] = {}
     for k in range(len(aims)):
@@ -91,7 +95,9 @@ def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
             tried = [aim.name for group in searched for aim in group]
             if len(tried) < len(aims):
                 details["not_judged"] = [name for name in details["totals"] if name not in tried]
-            return Finding("no-counterexample", f"Every step tried {verb} {listing(tried, 6)}.", details=details)
+            return Finding(
+                "no-counterexample", f"Every step that was tried {verb} {listing(tried, 6)}.", details=details
+            )
         assumptions |= dict.fromkeys(assumed)
     return Finding("proved", f"Every step {verb} {names}.", tuple(assumptions), None, details)
 

@@ -68,19 +68,18 @@ def consistency(step: StepMap, region: Region = EVERYWHERE) -> Finding:
 
     order = least_order(_orders(space, sample[:, : 3 + min(2, 400 // step.size)]))
     details = {"order": None if order == math.inf else order, "exact": order == math.inf}
-    observed = "No order could be measured." if order is None else f"Observed order {order:g}."
-    observed = "It is exact at the states tried." if order == math.inf else observed
+    observed = "No order could be measured." if order is None else f"The observed order is {order:g}."
+    observed = "The scheme is exact at the states tried." if order == math.inf else observed
+    limit = "As h tends to 0, (X_next - X)/h tends to the model's X' for each state X"
 
     if assumptions is None:
-        summary = f"The step's slope tends to the model's at every state tried. {observed}"
-        return Finding("no-counterexample", summary, details=details)
+        return Finding("no-counterexample", f"{limit}, at every point tried. {observed}", details=details)
     if any(node.op in _KINKS for node in walk(written)):
-        assumptions += ("the state is not one at which a condition, min, max or abs just switches",)
+        assumptions += ("the step does not start exactly where a condition, min, max or abs changes branch",)
     if any(node.op == "mod" or is_stair(node) for node in walk(written)):
         assumptions += ("the step does not start on a jump of floor, ceil, % or a table",)
     assumptions += (ROOT,) if step.updates is None else ()
-    summary = f"The step's slope tends to the model's as h tends to 0. {observed}"
-    return Finding("proved", summary, assumptions, None, details)
+    return Finding("proved", f"{limit}. {observed}", assumptions, None, details)
 
 
 def _orders(space: Space, sample: Array) -> Iterator[float]:
@@ -130,7 +129,9 @@ def _wrong_slope(space: Space, point: dict[Expr, float]) -> Finding | None:
     h = float(f"{max(1e-6 / space.rates[1], 1e-8 * point[TIME]):.0e}")
     name, state = step.model.states[i], state_text(step.model.states, [point[state] for state in step.y])
     limit = "has no limit" if slope is None else f"tends to {slope:.10g}"
-    summary = f"At {state}, ({name}_next - {name})/h {limit} as h tends to 0, but {name}' is {expected:.10g}."
+    summary = (
+        f"At {state}, ({name}_next - {name})/h {limit} as h tends to 0, but the model has {name}' = {expected:.10g}."
+    )
     details = {"order": 0.0, "exact": False, "state": name, "value": slope, "expected": expected}
     return Finding("fails", summary, (), Witness.at(step, point | {H: h}), details)
 

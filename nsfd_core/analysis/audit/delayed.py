@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from nsfd_core.analysis.audit.conservation import proved_totals
-from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
+from nsfd_core.analysis.audit.conservation import NO_CONSERVED_TOTAL, proved_totals
+from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, Witness, state_text
 from nsfd_core.analysis.audit.memory import as_audit, before_any_event, has_stops, no_order
 from nsfd_core.analysis.audit.positivity import a_state, all_signed, proved_positive, unsigned_states
 from nsfd_core.analysis.audit.region import Region, Space
@@ -38,7 +38,7 @@ _STEPS, _MOST_STEPS = 40, 2000  # a run takes so many beyond four of the longest
 _STARTS = 12  # random ones, at each step size
 _LARGEST_PROVED = 60  # states
 _DRIFT = 1e-10
-_PAST = "the history is not negative"
+_PAST = "the history before the initial time is not negative"
 
 
 def delayed_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_stability: bool) -> Audit:
@@ -46,7 +46,13 @@ def delayed_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_st
         what = "--assume" if assume else "--global"
         raise InputError(f"audit {what} is not supported for a model or a scheme with delays. Leave it out.")
     checks = findings(step, for_all)
-    return as_audit(step, checks, for_all, "all positive parameters and delays", "It is not judged with delays.")
+    return as_audit(
+        step,
+        checks,
+        for_all,
+        "all positive parameters and delays",
+        "Exact totals are not judged for a model or a scheme with delays.",
+    )
 
 
 def findings(step: StepMap, for_all: bool = False) -> dict[str, Finding]:
@@ -54,8 +60,10 @@ def findings(step: StepMap, for_all: bool = False) -> dict[str, Finding]:
     own = _Checks(step, for_all)
     found = {"consistency": own.consistency(), "positivity": own.positivity(), "conservation": own.conservation()}
     return found | {
-        "fixed_points": Finding("not-applicable", "With a delay, a step is no map of the present state alone."),
-        "stability": Finding("not-applicable", "With a delay, the eigenvalues of one step do not decide it."),
+        "fixed_points": Finding(
+            "not-applicable", "Fixed points are not judged with delays: a step depends on past states."
+        ),
+        "stability": Finding("not-applicable", "With delays, the eigenvalues of one step do not decide stability."),
     }
 
 
@@ -103,7 +111,9 @@ class _Checks:
         return Space(step, Region("all" if self.for_all else past))
 
     def _proved(self, summary: str, assumptions: Sequence[str], **details: object) -> Finding:
-        stated = (own for own in assumptions if "past." not in own)
+        # Without --for-all only the delayed values vary, so a proof lists the values of the model's parameters.
+        values = tuple(f"{name} = " for name in self.system.parameters if not self.for_all)
+        stated = (GIVEN_VALUES if text.startswith(values) else text for text in assumptions if "past." not in text)
         return Finding("proved", summary, (_PAST, *stated), None, details)
 
     @cached_property
@@ -133,7 +143,7 @@ class _Checks:
         return found
 
     def _failure(self, what: str, h: float, start: Sequence[float], k: int, details: dict[str, object]) -> Finding:
-        origin = "the model's start" if start is self.model.y0 else state_text(self.model.states, start)
+        origin = "the model's initial values" if start is self.model.y0 else state_text(self.model.states, start)
         witness = Witness.at(self.step, self.step.point(start, h), k)
         return Finding(
             "fails", f"{what} after {k} step{'s' * (k != 1)} of h = {h:g} from {origin}.", (), witness, details
@@ -155,7 +165,7 @@ class _Checks:
             first, second, third = (_gap(own, right) for own in runs)
             size = np.abs(right).max()
             if third > 1e-6 * size and _gap(*runs[1:]) < min(0.05 * third, 0.6 * _gap(*runs[:2])):
-                what = f"As h falls, the runs tend to something other than the solution. The error is {third:.3g}"
+                what = f"As h falls, the runs converge, but not to the model's solution. The error is {third:.3g}"
                 return self._failure(what, end / (16 * count), self.model.y0, 16 * count, {"order": 0})
             coarse, fine = (second, third) if third > 1e-10 * size else (first, second)
             if fine > 1e-10 * size and (order := math.log(coarse / fine, 4)) > 0.5:
@@ -183,7 +193,7 @@ class _Checks:
     def conservation(self) -> Finding:
         totals = held_totals(self.model, self.step.scheme.name)
         if not totals:
-            return Finding("not-applicable", "No linear total was found that the model holds constant.")
+            return Finding("not-applicable", NO_CONSERVED_TOTAL)
         names, everywhere = [self.system.sum_text(total.weights) for total in totals], self.system.conserved
         for h, start, run in self.runs:
             y = before_any_event(run, h)
@@ -192,7 +202,7 @@ class _Checks:
                     sums, sizes = total.row @ y, np.maximum.accumulate(abs(total.row) @ abs(y))
                     astray = (abs(sums - total.at(start)) > _DRIFT * sizes) & (sizes < 1e3 * total.size(start))
                 for k in np.flatnonzero(astray & (h <= 1e3 * self.scale))[:1].tolist():
-                    what = f"{self.system.sum_text(total.weights)} is {sums[k]:.15g} in place of {total.at(start):.15g}"
+                    what = f"{self.system.sum_text(total.weights)} is {sums[k]:.15g} instead of {total.at(start):.15g}"
                     found = {
                         "total": self.system.sum_text(total.weights),
                         "value": float(sums[k]),
@@ -205,8 +215,10 @@ class _Checks:
             and self.space
             and (kept := proved_totals(self.space, everywhere)) is not None
         ):
-            return self._proved(f"Every step keeps {listing(names, 6)}.", kept, totals=names)
-        return Finding("no-counterexample", f"Every step tried keeps {listing(names, 6)}.", details={"totals": names})
+            return self._proved(f"Every step conserves {listing(names, 6)}.", kept, totals=names)
+        return Finding(
+            "no-counterexample", f"Every step that was tried conserves {listing(names, 6)}.", details={"totals": names}
+        )
 
 
 def _gap(a: Array, b: Array) -> float:

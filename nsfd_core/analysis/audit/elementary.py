@@ -31,6 +31,7 @@ from nsfd_core.expr.numeric import Array
 
 _NEUTRAL = 1e-9  # a spectral radius this close to 1 decides nothing
 _OFF_CIRCLE = 1e-6  # at a centre, where two eigenvalues may nearly meet and lose half their digits
+_AT_CENTRE = " At a centre (an equilibrium with undamped oscillations), the step's Jacobian has spectral radius 1."
 _MOST_PRECISE = 12  # states
 _LONGEST_TRIAL = 2000  # steps
 
@@ -50,15 +51,28 @@ def stability(step: StepMap, region: Region = EVERYWHERE) -> Finding:
             return failure
         anywhere |= any(rest.kind for rest in found)
     if not anywhere:
-        return Finding("not-applicable", "No equilibrium was found whose stability linearisation decides.")
+        return Finding("not-applicable", f"Stability was not judged. {_undecided(rests)}")
     if len(judged) == len(rests) and not space.free and (assumptions := stability_proof(space, rests)) is not None:
-        summary = "Each equilibrium is stable just when it is in the model."
-        summary += " At a centre the spectral radius is 1." if any(rest.centre for rest in rests) else ""
+        summary = "Each equilibrium is stable in the scheme if and only if it is stable in the model."
+        summary += _AT_CENTRE * any(rest.centre for rest in rests)
         return Finding("proved", summary, assumptions, None, details)
-    summary = f"No change of stability was found for {space.steps_text}, at {len(judged)} of {len(rests)} equilibria."
+    which = "the equilibrium" if len(judged) == 1 else f"the {len(judged)} equilibria"
+    summary = f"For {space.steps_text}, no difference from the model was found in the stability of {which} judged."
+    if not judged:
+        summary = f"At the model's parameter values, stability was not judged. {_undecided(rests)}"
+    elif left:
+        summary += (
+            f" Linearisation does not decide the model's stability at {len(left)} more, so it was not judged there."
+        )
     if any((displacement(space, rest.state, space.round_steps()) > 0).any() for rest in judged):
-        summary += " An equilibrium is not judged at an h for which it is no fixed point."
+        summary += " The step sizes at which an equilibrium is not a fixed point of the scheme were skipped."
     return Finding("no-counterexample", summary, details=details)
+
+
+def _undecided(rests: Sequence[Rest]) -> str:
+    if not rests:
+        return "No equilibrium was found."
+    return "Linearisation does not decide the model's stability at any equilibrium that was found."
 
 
 def _failure(space: Space, rests: Sequence[Rest]) -> Finding | None:
@@ -66,20 +80,20 @@ def _failure(space: Space, rests: Sequence[Rest]) -> Finding | None:
     for rest in (rest for rest in rests if rest.kind):
         named = dict(zip(names, rest.state.tolist(), strict=True))
         right = "neutral" if rest.centre else rest.kind
-        title = "centre" if rest.centre else f"{right} equilibrium"
+        title = f"The equilibrium {state_text(names, rest.state)} is {rest.kind} in the model. In the scheme it"
         spectrum = (_Centre if rest.centre else _Spectrum)(space, rest.state, rest.neutral)
         for grows in (True, False) if rest.centre else (bool(rest.stable),):
             wrong = "unstable" if grows else "stable"
             for begins, ends, witness in spectrum.disagreements(grows):
                 changes.append({"state": named, "h": begins, "becomes": wrong})
-                when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} from the smallest h judged"
+                when = f"turns {wrong} at h = {begins:.6g}" if begins else f"is {wrong} even at the smallest h judged"
                 if rest.centre:
                     radius = 1 + spectrum.excess(witness.h)
-                    when += f": at h = {witness.h:g} the spectral radius is {radius:.9g} in place of 1"
+                    when += f": at h = {witness.h:g} the step's Jacobian has spectral radius {radius:.9g}, not 1"
                 elif ends:
                     changes.append({"state": named, "h": ends, "becomes": right})
                     when += f", and {right} again at h = {ends:.6g}"
-                failures.append((begins, f"The {title} {state_text(names, rest.state)} {when}.", witness))
+                failures.append((begins, f"{title} {when}.", witness))
     if not failures:
         return None
     failures.sort(key=lambda failure: failure[0])

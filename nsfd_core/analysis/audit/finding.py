@@ -18,6 +18,7 @@ from nsfd_core.model.files import load_model
 from nsfd_core.model.model import Model
 
 Status = Literal["proved", "no-counterexample", "fails", "not-applicable"]
+GIVEN_VALUES = "the parameters have the values given"  # what a proof at fixed parameter values assumes
 
 
 @dataclass(frozen=True)

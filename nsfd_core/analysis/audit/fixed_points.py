@@ -38,14 +38,18 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     if not reason and (failure := _failure(space, rests, searched=assumptions is None)):
         return failure
     if assumptions is not None or (assumptions := _proof_by_updates(space)) is not None:
-        return Finding("proved", "The fixed points are just the model's equilibria.", assumptions, None, details)
+        return Finding(
+            "proved", "The scheme's fixed points are exactly the model's equilibria.", assumptions, None, details
+        )
     if reason:
         return Finding("not-applicable", f"No proof was found, and no search was made. {reason}")
     for variant in variants(space):
         if not unsteady(variant.model) and (failure := _failure(variant, rest_points(variant, quickly=True))):
             return failure
-    summary = f"No equilibrium is lost (of {len(rests)} found) and no other fixed point was found, for "
-    return Finding("no-counterexample", f"{summary}{space.steps_text}.", details=details)
+    summary = "no spurious fixed point was found. No equilibrium of the model was found either"
+    if rests:
+        summary = f"no spurious fixed point was found, and no equilibrium ({len(rests)} tried) was seen to move"
+    return Finding("no-counterexample", f"For {space.steps_text}, {summary}.", details=details)
 
 
 def _failure(space: Space, rests: Sequence[Rest], searched: bool = True) -> Finding | None:
@@ -60,9 +64,10 @@ def _failure(space: Space, rests: Sequence[Rest], searched: bool = True) -> Find
         for title, found in (("spurious", spurious), ("lost", lost))
     }
     sentences = [
-        f"At h = {h:g} the scheme stays at {state_text(names, y)}, which is no equilibrium." for h, y in spurious
+        f"At h = {h:g} the scheme has the fixed point {state_text(names, y)}, which is not an equilibrium of the model."
+        for h, y in spurious
     ]
-    sentences += [f"At h = {h:g} it leaves the equilibrium {state_text(names, y)}." for h, y in lost[:2]]
+    sentences += [f"At h = {h:g} a step moves away from the equilibrium {state_text(names, y)}." for h, y in lost[:2]]
     h, state = (spurious or lost)[0]
     witness = Witness.at(step, step.point(state, h), _STAYS if spurious and _attracts(step, h, state) else 1)
     return Finding("fails", " ".join(sentences), (), witness, details)

@@ -33,9 +33,8 @@ def for_all_parameters(check: Check, step: StepMap, region: Region) -> Finding:
         finding = _with_totals_by_value(check, finding, space)
     if check in (fixed_points, stability) and finding.status == "no-counterexample":
         others = sum(not unsteady(variant.model) for variant in variants(space))
-        return dataclasses.replace(
-            finding, summary=f"{finding.summary} {others} other sets of values were searched too."
-        )
+        searched = f" A search at {others} other sets of parameter values found no failure." * bool(others)
+        return dataclasses.replace(finding, summary=finding.summary + searched)
     if finding.witness is None:
         return finding
     values = state_text(list(finding.witness.parameters), finding.witness.parameters.values())
@@ -50,7 +49,9 @@ def _retuned(check: Check, witness: Witness, space: Space) -> Finding:
     finding = check(space.step, Region(h=space.region.h, given=space.region.given))
     if finding.status != "proved":
         return finding
-    return Finding("no-counterexample", f"At the model's own values: {finding.summary}", details=finding.details)
+    return Finding(
+        "no-counterexample", f"Proved only at the model's parameter values: {finding.summary}", details=finding.details
+    )
 
 
 def _in_some_run(space: Space) -> Finding | None:
@@ -76,8 +77,8 @@ def _with_totals_by_value(check: Check, general: Finding, space: Space) -> Findi
                 name for name in finding.details["totals"] if name not in names and fixed.model.p == space.model.p
             ]
             summary = (
-                f"No step was found that breaks {listing(names, 6) or 'a total'}. Some totals depend on the "
-                f"parameters' values, and were checked at no more than {_BY_VALUE} sets of them."
+                f"No counterexample was found for {listing(names, 6) or 'any total'}. Some totals depend on the "
+                f"parameters, and were checked at no more than {_BY_VALUE} sets of parameter values."
             )
             general = Finding("no-counterexample", summary, details={"totals": names})
     return general

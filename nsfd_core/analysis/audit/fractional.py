@@ -13,6 +13,8 @@ from functools import cached_property
 import mpmath
 import numpy as np
 
+from nsfd_core.analysis.audit.claims import NONNEGATIVE_RATES
+from nsfd_core.analysis.audit.conservation import NO_CONSERVED_TOTAL
 from nsfd_core.analysis.audit.finding import Finding, Witness
 from nsfd_core.analysis.audit.memory import as_audit, before_any_event, has_stops, no_order
 from nsfd_core.analysis.audit.positivity import a_state, all_signed, unsigned_states
@@ -35,7 +37,6 @@ from nsfd_core.schemes.step import given_denominator
 _STEPS, _SIZES = 50, 10.0 ** np.arange(-3, 7)  # in a run; and their lengths, in the model's time scale
 _COARSE, _FINE = 400, 800  # steps, between which the order is measured
 _DRIFT = 1e-11
-_RATES = "no flow's rate is negative (a run stops where one is)"
 
 
 def fractional_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_stability: bool) -> Audit:
@@ -43,7 +44,7 @@ def fractional_audit(step: StepMap, for_all: bool, assume: Sequence[str], global
     for asked, what in ((assume, "audit --assume"), (global_stability, "audit --global")):
         if asked:
             refuse(model.system, what, "Leave it out.", delays=False)
-    on_exact_total = "With Caputo derivatives, no denominator makes a changing total exact."
+    on_exact_total = "With Caputo derivatives, no denominator makes the scheme exact for a total that changes."
     return as_audit(step, findings(step), for_all, "all parameters and orders", on_exact_total)
 
 
@@ -67,7 +68,7 @@ class _Checks:
     def __init__(self, step: StepMap) -> None:
         self.step, self.model, self.system = step, step.model, step.model.system
         self.routes = SharedGuards(self.system.piecewise).routes
-        self.assumptions = (_RATES, *["the denominator is above 0"] * (step.denominator is not None))
+        self.assumptions = (NONNEGATIVE_RATES, *["the denominator is above 0"] * (step.denominator is not None))
 
     @cached_property
     def scale(self) -> float:
@@ -86,7 +87,7 @@ class _Checks:
             if len((run := self.step.run(self.model.y0, (0.0, _STEPS * h), h)).t) > 1:
                 found[h] = run
         if not found:
-            raise InputError(f"{self.step.scheme.name} takes no step from the model's start: {run.failure}")
+            raise InputError(f"{self.step.scheme.name} takes no step from the model's initial values: {run.failure}")
         return found
 
     def _witness(self, h: float, steps: int) -> Witness:
@@ -110,7 +111,7 @@ class _Checks:
             coarse, fine = (float(np.abs(own - right).max()) for own in ends)
             if min(coarse, fine) > 1e-8 * np.abs(right).max():
                 order = math.log2(coarse / fine)
-                summary = f"The observed order at t = {end:g} is {order:.2f}. Near the start it is lower."
+                summary = f"The observed order at t = {end:g} is {order:.2f}. It is lower near the initial time."
                 if order > 0.1:
                     return Finding("no-counterexample", summary, details={"order": order})
         return no_order(end)
@@ -122,7 +123,7 @@ class _Checks:
         for h, run in self.runs.items():
             for k, row in np.argwhere(run.y[amounts].T < 0)[:1].tolist():
                 name, value = self.system.states[amounts[row]], float(run.y[amounts[row], k])
-                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's start."
+                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's initial values."
                 return Finding("fails", summary, (), self._witness(h, k), {"state": name, "value": value})
         which = a_state(self.system)
         summary = (
@@ -134,8 +135,8 @@ class _Checks:
     def conservation(self) -> Finding:
         totals, start = held_totals(self.model, self.step.scheme.name), self.model.y0
         if not totals:
-            mixed = " A total is constant only among states of one order." * has_mixed_orders(self.system)
-            return Finding("not-applicable", f"No linear total was found that the model holds constant.{mixed}")
+            mixed = " Only states of the same Caputo order can form one." * has_mixed_orders(self.system)
+            return Finding("not-applicable", NO_CONSERVED_TOTAL + mixed)
         details = {"totals": [self.system.sum_text(total.weights) for total in totals]}
         for h, run in self.runs.items():
             y = before_any_event(run, h)
@@ -143,23 +144,29 @@ class _Checks:
                 sums, first = total.row @ y, total.at(start)
                 for k in np.flatnonzero(abs(sums - first) > _DRIFT * (abs(total.row) @ abs(y)))[:1].tolist():
                     name = self.system.sum_text(total.weights)
-                    summary = f"{name} is {sums[k]:.15g} in place of {first:.15g} after {k} steps of h = {h:g}."
+                    summary = f"{name} is {sums[k]:.15g} instead of {first:.15g} after {k} steps of h = {h:g}."
                     found = {"total": name, "value": float(sums[k]), "expected": first}
                     return Finding("fails", summary, (), self._witness(h, k), details | found)
         names, kept = listing(details["totals"], 6), kept_totals(self.system)
         if len(kept) == len(totals) and each_keeps(self.system.piecewise.balanced_flows, kept):
-            summary = f"Every step keeps {names}, since each flow does and the weights of the mean add up to 1."
+            summary = (
+                f"Every step conserves {names}, since each flow does, and a step starts from a weighted mean of the "
+                "earlier values."
+            )
             return Finding("proved", summary, self.assumptions, None, details)
-        return Finding("no-counterexample", f"Every step tried keeps {names}.", details=details)
+        return Finding("no-counterexample", f"Every step that was tried conserves {names}.", details=details)
 
     def fixed_points(self) -> Finding:
         if not self.system.autonomous:
-            return Finding("not-applicable", "The model changes with time.")
+            return Finding("not-applicable", "The model depends on time, so its equilibria are not judged.")
         if any(route.kind in ("reaction", "capped") for route in self.routes):
-            summary = "A flow drains several states, multiplies what it takes, or can empty its source."
+            summary = (
+                "The proof about fixed points does not cover this model: a flow has several sources, delivers more "
+                "than it takes, or continues when its source is empty."
+            )
             return Finding("not-applicable", summary)
         summary = (
-            "A constant sequence solves the scheme just when it is an equilibrium: it is its own mean, and every "
-            "flow then has the weight 1."
+            "A constant sequence solves the scheme if and only if it is an equilibrium of the model. The mean of the "
+            "earlier values is then that constant, and the scheme leaves the rate of every flow unchanged."
         )
         return Finding("proved", summary, self.assumptions)

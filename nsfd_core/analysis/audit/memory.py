@@ -13,7 +13,7 @@ from nsfd_core.model.system import System
 def as_audit(step: StepMap, checks: dict[str, Finding], for_all: bool, covered: str, on_exact_total: str) -> Audit:
     """`covered` names the values for which the proofs hold, if the audit is `for_all`."""
     model = step.model
-    notes = [f"The proofs hold for {covered}. The runs are at the model's own values."] if for_all else []
+    notes = [f"The proofs hold for {covered}. The searches use the model's values."] if for_all else []
     if model.system.events:
         notes.append("The proofs cover the steps between events, not the events themselves.")
     unjudged = tuple(name.replace("_", " ") for name, found in checks.items() if found.status == "not-applicable")
@@ -32,5 +32,5 @@ def before_any_event(run: Outcome, h: float) -> Array:
 
 
 def no_order(end: float) -> Finding:
-    summary = f"No order could be measured from the model's start to t = {end:g}. Use nsfd compare on another span."
+    summary = f"No order could be measured from runs up to t = {end:g}. Try nsfd compare over another time span."
     return Finding("not-applicable", summary, details={"order": None})

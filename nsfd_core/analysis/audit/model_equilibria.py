@@ -47,13 +47,13 @@ def unsteady(model: Model) -> str | None:
     """Why the model has no equilibria to compare with, if it has events or changes with time."""
     system, other = model.system, symbol("t.other")
     if system.events:
-        return "The model has events, so it does not come to rest."
+        return "Equilibria are not judged for a model with events."
     same = map(equal, system.rhs, substitute(system.rhs, {TIME: other}))
     if system.autonomous or prove(
         same, values=model.bindings, real=(TIME, other, *(system.y[i] for i in system.signed))
     ):
         return None
-    return "The model depends on time. To check this too, set its parameters so that it does not."
+    return "The model depends on time. To judge its equilibria, set parameters that remove that dependence."
 
 
 def too_large(step: StepMap) -> str | None:
@@ -61,7 +61,7 @@ def too_large(step: StepMap) -> str | None:
     if len(step.y) * step.size <= _LARGEST_JACOBIAN and not step.has_costly_jacobian:
         return None
     return (
-        f"The step has {step.size:,} operations in {len(step.y):,} states, too many to follow its Jacobian through "
+        f"The step has {step.size:,} operations in {len(step.y):,} states, too many to compute its Jacobian at "
         "every h. Audit the model with fewer strata or cells."
     )
 

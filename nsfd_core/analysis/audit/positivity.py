@@ -36,11 +36,13 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
             point = step.point(failure.witness.state.values(), 0.0, failure.witness.t)
             point |= dict(zip(system.p, failure.witness.parameters.values(), strict=True))
             if evaluate([system.rhs[k]], point | {step.y[k]: 0.0})[0] < 0:
-                summary += f' The model itself can go negative, by the flow "{system.describe(flows[0])}".'
+                summary += (
+                    f' The model itself can go negative: "{system.describe(flows[0])}" continues when {name} is 0.'
+                )
         return Finding("fails", summary, (), failure.witness, {"state": name, "value": failure.right})
     if witness := _without_value(space):
         state = state_text(step.model.states, witness.state.values())
-        summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model has one there."
+        summary = f"The step of h = {witness.h:.6g} from {state} has no real value, though the model is defined there."
         return Finding("fails", summary, (), witness)
     which = a_state(step.model.system)
     if (assumptions := proof()) is not None:
@@ -55,7 +57,7 @@ def unsigned_states(system: System) -> list[int]:
 
 
 def all_signed() -> Finding:
-    return Finding("not-applicable", "Every state is signed, and may be negative.")
+    return Finding("not-applicable", "Every state is signed, so none has to stay at 0 or more.")
 
 
 def a_state(system: System) -> str:
@@ -86,7 +88,7 @@ def in_a_run(space: Space) -> Finding | None:
                 value = float(step.precise(run.y[:, k - 1].tolist(), h, float(run.t[k - 1]))[i])
             if abs(value - run.y[i, k]) < -value / 100:
                 name, witness = model.states[i], Witness.at(step, step.point(model.y0, h), k)
-                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's start."
+                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's initial values."
                 return Finding("fails", summary, (), witness, {"state": name, "value": value})
     return None
 

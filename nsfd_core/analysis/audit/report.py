@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from nsfd_core.analysis.abridging import abridged
 from nsfd_core.analysis.audit.finding import Finding
-from nsfd_core.analysis.derive.notation import printable, wrapped
-from nsfd_core.errors import InputError, listing
+from nsfd_core.analysis.audit.text import report_text
+from nsfd_core.errors import InputError
 from nsfd_core.storage import PathLike
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.lyapunov.portrait import Portrait
-
-_LONGEST_LINE, _MOST_ASSUMPTIONS = 2000, 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +53,7 @@ class Audit:
         if path is not None:
             check_figure_path(path)
         if self._portrait is None:
-            raise InputError("the plot shows the long runs of a scheme. Audit it with global_stability=True.")
+            raise InputError("this audit has no long runs to plot. Call audit with global_stability=True.")
         figure = self._portrait.figure()
         return figure if path is None else save_figure(figure, path)
 
@@ -78,47 +74,4 @@ class Audit:
         }
 
     def __repr__(self) -> str:
-        lines = [printable(self._title or f"{self.method} on {self.model}")]
-        if self.for_all:
-            lines.append(_wrapped("for all positive values of " + listing(self.parameters)))
-        elif self.parameters:
-            lines.append(_wrapped("with " + listing(f"{name} = {x:.12g}" for name, x in self.parameters.items())))
-        if self.assume:
-            lines.append(_wrapped("assuming " + "; ".join(self.assume)))
-        for name, finding in self.checks.items():
-            lines += _section(name.replace("_", " "), finding)
-        lines += _section("exact total (for information)", self.exact_total)
-        failed = [name.replace("_", " ") for name, finding in self.checks.items() if finding.status == "fails"]
-        searched = any(finding.status == "no-counterexample" for finding in self.checks.values())
-        notes = [*self.notes, *(['"no-counterexample" is the result of a search, not a proof.'] if searched else [])]
-        lines += ["", *(_wrapped(note) for note in notes)]
-        verdict = [f"Failed: {', '.join(failed)}."] if failed else []
-        if self.not_judged:
-            verdict.append(f"Not judged: {'; '.join(self.not_judged)}.")
-        if not failed:
-            verdict.append("Of what was judged, nothing failed." if self.not_judged else "No check failed.")
-        lines.append(abridged(printable(" ".join(verdict))))
-        return "\n".join(lines)
-
-
-def _section(title: str, finding: Finding) -> list[str]:
-    paragraphs = [finding.summary, *([f"Assumes: {_joined(finding.assumptions)}."] if finding.assumptions else [])]
-    lines = [_wrapped(text, "  ") for text in paragraphs]
-    lines += finding.details.get("outline", "").splitlines()
-    if finding.witness:
-        replay = finding.witness.replay  # on one line, so that it can be pasted
-        lines.append(
-            f"  Replay: {replay}" if len(replay) <= _LONGEST_LINE else "  --json has the line that replays it."
-        )
-    return ["", f"{title}: {finding.status}", *lines]
-
-
-def _joined(assumptions: tuple[str, ...]) -> str:
-    shown = assumptions if len(assumptions) <= _MOST_ASSUMPTIONS else assumptions[:6]
-    return "; ".join(shown) + (f"; and {len(assumptions) - 6} more, which --json has" if shown != assumptions else "")
-
-
-def _wrapped(text: str, indent: str = "") -> str:
-    """In lines that do not break beside an operator."""
-    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", abridged(printable(text)))
-    return wrapped(joined, indent).replace("\0", " ")
+        return report_text(self, self._title or f"{self.method} on {self.model}")

@@ -74,8 +74,8 @@ def stability_proof(space: Space, rests: Sequence[Rest]) -> Assumptions | None:
         if (assumed := _proof_at(space, rest)) is None:
             return None
         assumptions |= dict.fromkeys(assumed)
-    places = (f"({state_text(step.model.states, r.state)}), {r.kind}" for r in rests)
-    return (*assumptions, "the model's equilibria are " + " and ".join(places))
+    places = (f"({state_text(step.model.states, r.state)}), which is {r.kind}" for r in rests)
+    return (*assumptions, "the model's equilibria are " + ", and ".join(places))
 
 
 def _proof_at(space: Space, rest: Rest) -> Assumptions | None:

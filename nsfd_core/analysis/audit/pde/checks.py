@@ -15,7 +15,9 @@ from nsfd_core.analysis.audit.region import Space
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.printing import to_text
 
-NOT_JUDGED = Finding("not-applicable", "This is judged on the model's own grid alone. Audit without the relation.")
+NOT_JUDGED = Finding(
+    "not-applicable", "This check needs a fixed grid. To run it, leave out the assumption that ties h to dx."
+)
 
 
 def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
@@ -27,12 +29,14 @@ def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
         if limit.status != "fails":
             limit = across_jumps(limit, stencil, relation)
         if limit.status != "fails" and stencil.single_cells:
-            summary = f"{limit.summary} The separate lines for {listing(stencil.single_cells)} were not judged."
+            summary = (
+                f"{limit.summary} The scheme's separate formulas for {listing(stencil.single_cells)} were not judged."
+            )
             details = limit.details | {"not_judged": stencil.single_cells}
             limit = dataclasses.replace(limit, summary=summary, details=details)
     except (NoStencil, NoSeries) as error:
         reason = error if isinstance(error, NoStencil) else f"{quoted(str(error))} has no expansion in powers of dx"
-        summary = f"No limit could be taken, since {reason}. nsfd compare with --cells measures the order."
+        summary = f"No limit in dx could be taken, since {reason}. To measure the order, use nsfd compare --cells."
         limit = Finding("not-applicable", summary, details={"order": None, "exact": False})
     if limit.status == "fails":
         limit = dataclasses.replace(limit, witness=_refinement(relation, space))

@@ -12,7 +12,7 @@ from typing import Any
 import mpmath
 import numpy as np
 
-from nsfd_core.analysis.audit.finding import Finding
+from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding
 from nsfd_core.analysis.audit.pde.relation import DX, Relation
 from nsfd_core.analysis.audit.pde.series import Expansion, NoSeries, Series
 from nsfd_core.analysis.audit.pde.stencil import Stencil, X
@@ -193,7 +193,7 @@ def consistency(stencil: Stencil, relation: Relation, space: Space) -> Finding:
     except NoSeries:
         order, observed = None, "No order could be found."
     else:
-        observed = f"Order {float(order):g} in dx." if order else "Its error has none of the first powers of dx."
+        observed = f"The order in dx is {float(order):g}." if order else "No error term of low order was found."
     details = {"order": None if order is None else float(order), "exact": False}
     if assumptions is None:
         summary = f"{along}, the scheme tends to the model's equations at every point tried. {observed}"
@@ -229,13 +229,13 @@ def _proved(truncation: Truncation, zeros: list[Expr]) -> tuple[str, ...] | None
     proof = prove(claims, values=space.fixed, nonnegative=at_least_0, real=real, given=given, unlisted=names)
     if proof is None:
         return None
-    stated = ["the solution is smooth, and above 0 unless it is signed", "the cell is not beside an end"]
-    stated += ["the cell has no line of its own"] * bool(stencil.single_cells)
+    stated = ["the solution is smooth, and above 0 unless it is signed", "the cell is not next to a boundary"]
+    stated += ["the scheme has no separate formula for the cell"] * bool(stencil.single_cells)
     if not truncation.relation.exact:
-        stated.append("h is a fixed share of its bound")
+        stated.append("h is a fixed fraction of its upper bound")
     if any(node.op in _SWITCHES for node in walk(stencil.lines)):
-        stated.append("no condition, min, max or abs just switches")
-    return (*stated, *proof.conditions, *(["the parameters have the values given"] if own and not space.free else []))
+        stated.append("no condition, min, max or abs changes branch at the point")
+    return (*stated, *proof.conditions, *([GIVEN_VALUES] if own and not space.free else []))
 
 
 def _equation(stencil: Stencil, k: int, limit: Expr, relation: Relation) -> str:

@@ -34,11 +34,11 @@ def across_jumps(finding: Finding, stencil: Stencil, relation: Relation) -> Find
         if leaking:
             summary = (
                 f"At x = {edge:.6g}, where the model's diffusion or drift jumps, the scheme creates or destroys "
-                f"{leaking[0]} at a rate that does not shrink with dx. Write it as a difference of fluxes, "
+                f"{leaking[0]} at a rate that does not shrink with dx. Write the scheme as a difference of fluxes, "
                 "such as (F[x] - F[x - 1])/dx."
             )
             return Finding("fails", summary, details={"order": 0.0, "exact": False, "x": edge})
-    tried = "It kept the flux continuous at each jump that was tried" if edges else "The jumps were not judged"
+    tried = "The scheme kept the flux continuous at each jump that was tried" if edges else "The jumps were not judged"
     summary = f"{finding.summary} That holds between the jumps in the model's diffusion or drift. {tried}."
     return dataclasses.replace(finding, status="no-counterexample", summary=summary, assumptions=())
 

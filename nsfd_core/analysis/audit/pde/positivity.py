@@ -10,7 +10,7 @@ import numpy as np
 
 from nsfd_core.analysis.audit import positivity as on_one_grid
 from nsfd_core.analysis.audit.counterexamples import DIGITS
-from nsfd_core.analysis.audit.finding import Finding, Witness, replay, state_text
+from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, Witness, replay, state_text
 from nsfd_core.analysis.audit.model_equilibria import variants
 from nsfd_core.analysis.audit.pde.relation import DX, Relation, as_assumed
 from nsfd_core.analysis.audit.pde.stencil import Stencil, X
@@ -45,7 +45,7 @@ _FINER, _MOST_STATES = (4, 16), 2000  # the last grid that is tried is the fines
 
 def positivity(stencil: Stencil | None, relation: Relation, space: Space) -> Finding:
     if not space.unsigned.any():
-        return Finding("not-applicable", "Every state is signed, and may be negative.")
+        return on_one_grid.all_signed()
     if stencil and (finding := _proved(stencil, relation, space)):
         return finding
     tried, own = [], None
@@ -59,7 +59,7 @@ def positivity(stencil: Stencil | None, relation: Relation, space: Space) -> Fin
                 values = state_text(step.model.system.parameters, step.model.p)
                 summary = f"On {cells:,} cells, {finding.summary}"
                 summary += f" The parameters there are {values}." * bool(space.free)
-                summary += f" To replay it, set cells = {cells} under [space]." * (grid is not space.step)
+                summary += f" Before the replay, set cells = {cells} under [space]." * (grid is not space.step)
                 return dataclasses.replace(finding, summary=summary)
             if step is space.step:
                 given = [*space.region.given, *substitute(relation.facts, {DX: _width(step)})]
@@ -74,7 +74,7 @@ def positivity(stencil: Stencil | None, relation: Relation, space: Space) -> Fin
     grids = listing(dict.fromkeys(tried))
     summary = f"No step was found that makes a state negative, with {relation} on {grids} cells."
     if own and own.status == "proved":
-        summary += f" On the model's own grid{', at its own values,' * bool(space.free)} that is proved."
+        summary += f" Positivity is proved on the model's grid{' at its parameter values' * bool(space.free)}."
     return Finding("no-counterexample", summary)
 
 
@@ -134,8 +134,8 @@ def _from_a_spike(step: StepMap, h: float, space: Space) -> Finding | None:
                 if value < 0:
                     inside, outside = (1, 0) if state is spike else (0, 1)
                     summary = (
-                        f"{model.states[i]} becomes {value:.6g} in one step of h = {h:.6g} from {inside} in cell "
-                        f"{cell + 1} and {outside} in every other."
+                        f"{model.states[i]} becomes {value:.6g} in one step of h = {h:.6g}, when the states are "
+                        f"{inside} in cell {cell + 1} and {outside} in every other cell."
                     )
                     return Finding(
                         "fails", summary, (), _witness(step, point, cell), {"state": model.states[i], "value": value}
@@ -182,11 +182,11 @@ def _proved(stencil: Stencil, relation: Relation, space: Space) -> Finding | Non
         real = {name for name in names if type(name.value) is not str} | {TIME} | {p for p in space.free if own[p] < 0}
         at_least_0 = (names - {H, DX, *own, *stand_ins.values()} | {p for p in space.free if own[p] == 0}) - real
         if proof := prove(wanted, values=space.fixed, nonnegative=at_least_0, real=real, given=given, unlisted=names):
-            grids = f"on any grid with dx <= {to_text(width)}, which is the model's" if narrow else "on any grid"
+            grids = f"on any grid with dx <= {to_text(width)}, the model's cell width" if narrow else "on any grid"
             grids += " that meets the assumptions" * any(H not in symbols_in(fact) for fact in relation.facts)
             stated = ["every state is 0 or more unless it is signed", *map(as_assumed, assumed)]
             stated += [*(f"{node} > 0" for node in stand_ins), *proof.conditions[len(given) :]]
-            stated += ["the parameters have the values given"] * bool(own and not space.free)
+            stated += [GIVEN_VALUES] * bool(own and not space.free)
             return Finding("proved", f"With {relation}, no step makes a state negative, {grids}.", tuple(stated))
     return None
 

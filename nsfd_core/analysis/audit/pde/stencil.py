@@ -61,7 +61,7 @@ class Stencil:
         if not tables:
             raise NoStencil(f"{step.scheme.name} is built in, and so has no formula in dx")
         if text := tied_to_grid(self.model):
-            raise NoStencil(f"the model's {quoted(text)} counts cells")
+            raise NoStencil(f"the model's {quoted(text)} refers to cells by their numbers")
         self.space, self.count = space, len(space.cells)
         scope, formulas = scheme_scope(tables, step.scheme.parameters, self.system, DX)
         self._scope, self._formulas = scope | {SPACE: None, TERMS: None}, space.formulas | formulas
@@ -79,7 +79,7 @@ class Stencil:
         self.phis = [phis.get(k, H) for k in range(len(self.fields))]
         lines = self._by_field(written, scope)
         if len(lines) < len(self.fields):
-            raise NoStencil("the scheme has no one line for all cells")
+            raise NoStencil("the scheme has no single formula for all cells")
         self.lines = [substitute([lines[k]], {PHI: phi})[0] for k, phi in enumerate(self.phis)]
         self.rates, self.fluxes = self._equations()
 
@@ -131,7 +131,7 @@ class Stencil:
         found: dict[int, Any] = {}
         for key, text in texts.items():
             if not is_single(text):
-                raise NoStencil(f"the model lists the diffusion or the drift of {key}")
+                raise NoStencil(f"the model gives the diffusion or the drift of {key} as a list")
             if not names_a_cell(self.system, key):
                 indices, places = self.system.naming.locate(key, "state")
                 members = self._members(template(text, scope), indices[:-1])
@@ -148,7 +148,7 @@ class Stencil:
     def _read(self, pick: Pick) -> Expr:
         index, shift = pick.items[-1]
         if index != self.space.cells.index:
-            raise NoStencil(f"the scheme reads {pick.name} by a cell's number, or adds it over the cells")
+            raise NoStencil(f"the scheme reads {pick.name} by a cell's number, or sums it over the cells")
         if pick.name == "x":
             return X + shift * DX
         if pick.name in self._formulas and (formula := formula_at(self._formulas[pick.name], pick)) is not None:
@@ -156,7 +156,7 @@ class Stencil:
         later = pick.name not in self.system.scope
         name = pick.name.removesuffix("_next") if later else pick.name
         if self.system.naming.kind(name) is None:
-            raise NoStencil(f"{name} has no one formula for all cells")
+            raise NoStencil(f"{name} has no single formula for all cells")
         own = [member.value for member in self.system.scope[name].members[..., 0].flat]
         negative = {p.partition("[")[0] for p, value in self.model.parameters.items() if value < 0}
         self.signed.update(without_cell(member) for member in own if type(member) is Signed or name in negative)
