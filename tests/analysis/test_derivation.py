@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 
 from nsfd_core import Model, derive, load_model, solve
-from nsfd_core.analysis.derive.derivation import breakpoints, flow_scheme
+from nsfd_core.analysis.derive.derivation import NsfdWriter, breakpoints
 from nsfd_core.analysis.derive.latex import Latex, name_to_latex, to_latex
 from nsfd_core.analysis.derive.notation import Plain
+from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.parser import parse
 from nsfd_core.model.files import catalog_names
@@ -28,9 +29,10 @@ AWKWARD = Model(
 )
 
 
-def told(model, notation=Plain):
-    write = notation(model.system)
-    parts = [write.title(model.name), *flow_scheme(model.system, write), *breakpoints(model.system, write)]
+def sections(model):
+    """The derivation of nsfd on one line, without the audit's checks, which are slow."""
+    system, write = model.system, Plain(model.system)
+    parts = [*NsfdWriter(system, write, None, Stages(system.piecewise)).sections(), *breakpoints(system, write)]
     return " ".join(" ".join(parts).split())
 
 
@@ -39,31 +41,32 @@ def test_rsv_reads_as_mickens_and_washington(nsfd, tmp_path):
     assert "(S + I + R)' = mu - mu*(S + I + R)" in text
     differences = "".join(f'{x} = "{side}"\n' for x, side in re.findall(r"\((\w)_next - \w\)/phi = (.*)", text))
     path = tmp_path / "printed.toml"
-    path.write_text(f'denominator = "{re.search(r" phi = (.*)", text)[1]}"\n[differences]\n{differences}')
+    path.write_text(f'denominator = "{re.search(r"  phi = (.*)", text)[1]}"\n[differences]\n{differences}')
     printed, published = (solve("rsv", (0, 3), method, h=0.1).y for method in (path, "mickens-washington"))
     assert printed == pytest.approx(published, rel=1e-11)
 
 
 def test_each_population_has_its_own_denominator():
-    text = told(load_model(EXAMPLES / "vector_host.toml"))
+    text = sections(load_model(EXAMPLES / "vector_host.toml"))
     for line in ("phi1 = (exp(muh*h) - 1)/muh", "phi2 = (exp(muv*h) - 1)/muv", "(Rh_next - Rh)/phi1", "Iv)/phi2"):
         assert line in text
 
 
-def test_the_pairing_is_told():
-    assert "paired afresh" in told(load_model(EXAMPLES / "births.toml"))
-    assert "paired afresh" not in told(load_model("rsv"))
-    text = told(load_model("covid-sir"))
-    assert "inflows or outflows. -> S : b" in text and '"S -> I : k" does not stop when S is empty' in text
+def test_the_pairing_is_explained():
+    assert "pairs their terms into new flows" in sections(load_model(EXAMPLES / "births.toml"))
+    assert "pairs their terms into new flows" not in sections(load_model("rsv"))
+    text = sections(load_model("covid-sir"))
+    assert "inflows or outflows. -> S : b" in text
+    assert re.search("continues when its source is empty.* S_fed.* are S -> I : k ", text)
 
 
-def test_a_law_that_no_denominator_can_follow():
-    text = told(Model(["-> N : 2*N", "N -> : N"], initial={"N": 1}))
-    assert "would turn negative" in text and "phi = h" in text
+def test_no_denominator_is_exact_where_an_inflow_depends_on_the_states():
+    text = sections(Model(["-> N : 2*N", "N -> : N"], initial={"N": 1}))
+    assert "an inflow depends on the states" in text and "phi = h" in text
 
 
 def test_the_scheme_takes_no_name_that_the_model_has():
-    text = told(AWKWARD)
+    text = sections(AWKWARD)
     for name in ("step.phi = step.h", "w_1_ = min(", "S_1_next_ =", "h if 1 < t and t < 2 else phi", "each event"):
         assert name in text
     names = Latex(AWKWARD.system).names

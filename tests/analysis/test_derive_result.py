@@ -11,6 +11,8 @@ from nsfd_core import InputError, Model, derive, load_model, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:the clock of pesn")
 MODELS = Path(__file__).parents[1] / "schemes" / "models"
+GUARANTEED = "Guaranteed for every step size"
+PROVED, FAILS = "Proved at the model's parameter values", "Fails at the model's parameter values"
 
 
 def words(result):
@@ -34,6 +36,53 @@ def test_it_says_what_nsfd_loses_and_its_advice_is_good(name, failing, h, said):
     assert failures(result) == {failing: pytest.approx(h)}
     assert said in words(result) and "use the method pesn1" in words(result) and "pesn1" in result.latex()
     assert failures(derive(MODELS / f"{name}.toml", "pesn1")) == {}
+
+
+def summary(model, method="nsfd", **more):
+    """The entries of the summary by their labels. It must be the first section of the report."""
+    heading, *lines = str(derive(model, method, **more)).split("\n\n")[1].replace("\n    ", " ").splitlines()
+    assert heading == "Summary"
+    return dict(line.strip().split(": ", 1) for line in lines)
+
+
+def test_the_summary_gives_the_scheme_its_guarantees_and_the_verdicts(examples):
+    found = summary(examples / "seir.toml")
+    assert list(found) == ["Scheme", "Denominator", GUARANTEED, PROVED]
+    assert found["Scheme"].startswith("nsfd, ") and found["Scheme"].endswith("Its order is 1.")
+    assert found["Denominator"] == "phi = (exp(mu*h) - 1)/mu, where h is the step size."
+    assert found[GUARANTEED] == "no state goes negative, provided that no rate is negative."
+    assert found[PROVED] == "conservation, fixed points, stability."
+
+
+def test_the_summary_puts_a_failure_first_and_never_calls_a_search_a_proof(examples):
+    found = summary(examples / "predator_prey.toml")
+    assert list(found)[3:] == [FAILS, PROVED, "Advice"]
+    assert (found[FAILS], found[PROVED]) == ("stability from h = 1.", "fixed points.")
+    found = summary(examples / "predator_prey.toml", "pesn2")
+    assert PROVED not in found and found["Not proved, but a search found no failure"] == "fixed points, stability."
+    assert "order is 2." in found["Scheme"] and "Q is 0.660385" in found["Denominator"]
+
+
+def test_the_summary_claims_less_with_a_given_denominator():
+    found = summary(MODELS / "beddington.toml", "pesn2", denominator="h")
+    assert GUARANTEED not in found and "positivity" in found[FAILS]
+    assert found["Scheme"].endswith("if the given denominator is h + O(h^3).")
+    assert "the denominator is positive" in summary(MODELS / "logistic.toml", denominator="2*h")[GUARANTEED]
+
+
+@pytest.mark.parametrize("method", ["nsfd", "pesn1", "locally-exact"])
+def test_the_summary_promises_no_positivity_to_signed_states(method):
+    flows, initial = ["x -> y : x", "y -> : y"], {"x": 1, "y": 1}
+    assert "unless it is declared as signed" in summary(Model(flows, initial=initial, signed=["y"]), method)[GUARANTEED]
+    assert "negative" not in summary(Model(flows, initial=initial, signed=["x", "y"]), method).get(GUARANTEED, "")
+
+
+def test_the_summary_with_strata_space_and_memory(examples):
+    assert "preserves 3 conserved totals" in summary(examples / "ages.toml")[GUARANTEED]
+    assert "more than 30 states" in summary(examples / "fisher.toml")["Not checked"]
+    assert summary(examples / "incubation.toml")["Not judged"] == "fixed points, stability."
+    found = summary(examples / "fractional_sir.toml")
+    assert "L1 scheme" in found["Scheme"] and found["Denominator"].startswith("phi = Gamma(2 - alpha)*h^alpha,")
 
 
 def test_no_advice_where_nothing_fails_and_no_false_hope_at_a_centre():
@@ -65,7 +114,7 @@ def test_the_bound_on_phi():
     """At (4, 1) the eigenvalues have the real part -1/12 and the square 5/6 in size."""
     found = derive(MODELS / "beddington.toml", "pesn1").as_dict()
     assert (found["q"], found["phi_bound"], found["order"]) == pytest.approx((10, 0.1, 1))
-    assert "the bound on phi is 0.1." in words(found["text"]) and "slow clock" in words(found["text"])
+    assert "the bound on phi is 0.1." in words(found["text"]) and "lags behind" in words(found["text"])
 
 
 @pytest.mark.parametrize(
@@ -88,7 +137,7 @@ def test_a_given_denominator_is_written_and_judged():
     result = derive(path, denominator=phi)
     assert f"phi = {phi}" in str(result) and result.as_dict()["advice"] is None
     found = derive(path, "pesn1", denominator="h").as_dict()
-    assert found["properties"]["positivity"]["status"] == "fails" and "leave yours out" in found["advice"]
+    assert found["properties"]["positivity"]["status"] == "fails" and "Leave out your denominator" in found["advice"]
     assert found["properties"]["stability"]["h"] == pytest.approx(0.2)
     assert "h + O(h^2)" in derive(path, denominator="2*h").as_dict()["advice"]
 

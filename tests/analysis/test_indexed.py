@@ -1,4 +1,4 @@
-"""A scheme told with indices. The printed text is read back by an evaluator of this file's own, and stepped."""
+"""A scheme written with indices. The printed text is read back by an evaluator of this file's own, and stepped."""
 
 import copy
 import dataclasses
@@ -151,7 +151,7 @@ class Reader:
         self.states = [self.place(name) for name in model.states]
         for name, value in (model.parameters | model.initial).items():
             self.put(*self.place(name), value)
-        body = re.sub(r"\n {8}", " ", text.split("On this model")[0])
+        body = re.sub(r"\n {8}", " ", text.split("\n\n", 2)[2])
         self.rows = [row.split(" = ", 1) for row in re.findall(r"^ {4}(\S.* = .*)", body, re.M) if "->" not in row]
         self.rows = [(left, right) for left, right in self.rows if "'" not in left and not (phi and left in "phi Q")]
         self.names |= {"phi": phi} if phi else {}
@@ -251,7 +251,9 @@ def test_any_sum_of_such_terms_is_printed_as_it_runs(chosen):
             sides[name] += term.replace("X", names[0]).replace("Y", names[1])
     model = equations(*sides.values())
     text = str(derive(model))
-    assert "The terms of these equations pair into flows." in text
+    if "\nIndices\n" not in text:  # This is allowed only where the labels of one state have different denominators.
+        assert len(set(re.findall(r"- ([AB])\[\w+\]\)/(phi\d*)", text))) > 2
+        return
     assert Reader(model, text).step() == pytest.approx(one_step(model, "nsfd"), rel=1e-8, abs=1e-12)
 
 
@@ -311,7 +313,7 @@ def test_the_python_module(name):
     assert module["step"](0, module["START"], H) == pytest.approx(one_step(MODELS[name], "nsfd"), rel=1e-12)
 
 
-def test_a_scheme_that_differs_by_label_is_not_told_as_one():
+def test_a_scheme_that_differs_by_label_is_not_written_with_indices():
     def model(n):
         return Model(
             ["A[s] -> B[s] : f[s]"], strata={"s": n}, let={"f[s]": "A[s]", "f[2]": 1}, initial={"A[s]": 1, "B[s]": 0}
@@ -319,7 +321,7 @@ def test_a_scheme_that_differs_by_label_is_not_told_as_one():
 
     assert "A[2] -> B[2] : 1" in str(derive(model(3)))
     assert "Indices" not in str(derive(model(3)))
-    assert "The scheme differs from label to label" in str(derive(model(40)))
+    assert "The scheme cannot be written once for all labels" in str(derive(model(40)))
 
 
 @pytest.mark.parametrize("method", ["nsfd", "pesn1", "pesn2"])
@@ -328,7 +330,7 @@ def test_series_keep_their_names(method):
     stratified = Model(["A[patch] -> : k[patch]*A[patch]"], strata={"patch": 2}, series=series, initial={"A[patch]": 1})
     for model, name in ((stratified, "k[patch]"), (EXAMPLES / "mobility.toml", "beta")):
         result = derive(model, method)
-        assert f"series in time: {name}." in str(result)
+        assert f"time series: {name}." in str(result)
         assert not re.search(r"entry|rank|blend", re.sub(r"[Aa]n entry", "", str(result) + result.latex()))
 
 
@@ -337,8 +339,8 @@ def test_what_is_said_of_signed_states_triggers_and_reversible_flows():
         return " ".join(str(derive(model)).split())
 
     assert "stepped explicitly" in said(EXAMPLES / "neuron.toml")
-    assert "non-negative" not in said(EXAMPLES / "neuron.toml")
-    assert "These events have a trigger: 1, 2." in said(EXAMPLES / "lockdown.toml")
+    assert "goes negative" not in said(EXAMPLES / "neuron.toml")
+    assert "when their condition turns true: 1, 2." in said(EXAMPLES / "lockdown.toml")
     assert "A[patch] -> B[patch] : k*A[patch] B[patch] -> A[patch] : 2*B[patch]" in said(MODELS["reversible"])
 
 

@@ -29,7 +29,7 @@ def test_past_the_limit_stability_is_not_claimed(monkeypatch):
         sweep(model, (0, 0.01), "pesn2", h=0.001, parameters={"r": [1, 2]})
     text = " ".join(str(derive(model, "pesn2")).split())
     assert "not guaranteed" in text
-    assert "stable just when" not in text
+    assert "locally stable in the scheme" not in text
 
 
 def test_an_event_that_sets_a_parameter_is_warned_of():

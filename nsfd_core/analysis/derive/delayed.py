@@ -1,4 +1,4 @@
-"""The scheme nsfd for a model with delays."""
+"""The report on the scheme nsfd for a model with delays: the ordinary report, with a section on the delays."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from nsfd_core.analysis.derive.result import Derivation
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import H
 from nsfd_core.lazy import lazy
-from nsfd_core.model.memory.declaration import refuse
+from nsfd_core.model.memory.declaration import lags_in, refuse
 from nsfd_core.model.memory.transits import find_arrivals
 from nsfd_core.model.model import Model
 
-_MOST_NAMED = 4  # flows
+_MOST_LISTED = 4  # Repeating flows beyond this number are only counted.
 
 
 class DelayedDerivation(Derivation):
@@ -31,24 +31,27 @@ class DelayedDerivation(Derivation):
     def _verdict(self) -> Verdict:
         return judge(self.model, self.method, self.denominator, findings)
 
-    def _further_parts(self, notation: type[Plain]) -> Iterator[str]:
+    def _further_sections(self, notation: type[Plain]) -> Iterator[str]:
         system = self.model.system
         write = notation(system)
         yield write.heading("Delays")
+        for lag in list(lags_in(system.rhs))[:1]:
+            value, delay = map(write.inline, lag.args)
+            yield write.paragraph(f"A delayed term such as {write.inline(lag)} is {value} a time {delay} earlier.")
         yield write.paragraph(
-            f"A delayed state is its value at an earlier step, if the delay is a multiple of {write.inline(H)}. "
-            "Otherwise it lies on the straight line between two steps, so that it is not negative either. Before "
-            "the start it is the history."
+            f"If a delay is a multiple of {write.inline(H)}, a delayed state is taken from an earlier step. Otherwise "
+            "it is interpolated linearly between two steps, which cannot make it negative. Before the initial time "
+            "it is taken from the model's history."
         )
         arrivals = find_arrivals(system)
-        for k, own in list(arrivals.items())[:_MOST_NAMED]:
-            earlier = listing(write.flow(system.flows[j]) for j, _ in own.earlier)
-            yield write.paragraph(f"The flow {write.flow(system.flows[k])} repeats {earlier}.")
-        if len(arrivals) > _MOST_NAMED:
-            yield write.paragraph(f"{len(arrivals) - _MOST_NAMED:,} more flows repeat earlier ones.")
+        for k, arrival in list(arrivals.items())[:_MOST_LISTED]:
+            earlier = listing(write.flow(system.flows[j]) for j, _ in arrival.earlier)
+            yield write.paragraph(f"The flow {write.flow(system.flows[k])} repeats {earlier} after a delay.")
+        if len(arrivals) > _MOST_LISTED:
+            yield write.paragraph(f"{len(arrivals) - _MOST_LISTED:,} more flows repeat earlier flows.")
         if arrivals:
             yield write.paragraph(
-                "The delayed rate of such a flow is not worked out afresh. It is the rate at which the scheme moved "
-                "the earlier flow, with its weight, so that what arrives is just what left. Where a step is longer "
-                "than the delay, that arrives in the next step."
+                "The scheme does not recompute the rate of a repeating flow from the delayed states. It uses the "
+                "amount that it actually moved along the earlier flow, so that what leaves a state matches what "
+                "entered it. If a step is longer than the delay, the amount is passed on in the next step."
             )

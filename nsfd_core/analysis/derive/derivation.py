@@ -1,209 +1,297 @@
-"""The scheme nsfd, told from the flows to the difference equations, in either notation."""
+"""The writer of the report on the scheme nsfd, and the sections that the reports on all schemes share.
+
+A `write` argument is the notation, `Plain` or `Latex`, so each sentence is written once for both.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Protocol
 
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import ZERO, Expr, H, building, exp, total, walk
+from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exp, total, walk
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.invariants.linear import weighted_sum
+from nsfd_core.model.invariants.linear import Weights, weighted_sum
 from nsfd_core.model.reading.keys import split_key
 from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import exact_totals
+from nsfd_core.schemes.patankar import Route
+from nsfd_core.schemes.step import next_state
 
-OWED = "What such a flow is still owed, it then takes from what has arrived meanwhile."
-TWO_WAYS = "A reversible flow is one flow in each direction."
+GUARANTEE = "Guaranteed for every step size"
+FLOW_LINES = "Each line gives a flow's source, its target and its rate. An inflow has no source, an outflow no target."
+POPULATION = "A population is a set of states that flows connect. Its states share one denominator."
+ALL_GIVEN = "All states have the denominator that was given."
+REACTIONS = (
+    "A reaction is a flow that drains several states, or that yields more than it takes. It is multiplied by one "
+    "weight, the smallest that any of its sources allows, so that it preserves the conserved totals."
+)
+CAPPED = (
+    "A flow that continues when its source is empty could drive the model itself negative. So it is multiplied by a "
+    "weight, which is below 1 only if the source cannot supply all such flows in full. They then share, pro rata, "
+    "what the source holds after reactions and inflows."
+)
 
 
-@building()
-def flow_scheme(system: System, write: Plain, given: Expr | None = None) -> list[str]:
-    """`given` is a denominator that replaces the scheme's own."""
-    told = _Derivation(system, write, given)
-    return [*told.flows(), *told.totals(), *told.scheme()]
+class SchemeWriter(Protocol):
+    """Writes the report on one scheme: the lines of its summary by their labels, and then the derivation."""
+
+    write: Plain
+
+    def summary(self) -> dict[str, str]: ...
+
+    def sections(self) -> Iterator[str]: ...
 
 
-class _Derivation:
-    """It follows `system.piecewise`, as `solve` does, and shows each switch as the user wrote it."""
+class ModelWriter:
+    """Writes a model's differential equations state by state. `IndexedModelWriter` writes them with indices."""
 
-    def __init__(self, system: System, write: Plain, given: Expr | None) -> None:
-        self.system, self.piece, self.write = system, system.piecewise, write
-        self.shown, self.given = system.shown, given
-        self.stages = stages = Stages(self.piece, given)
-        for k, phi in enumerate(stages.denominators, 1):
-            write.name_denominator(phi, str(k) if len(stages.denominators) > 1 else "")
-        for weight, (letter, index) in stages.weights.items():
-            write.name_weight(weight, letter, index)
+    def __init__(self, system: System, write: Plain) -> None:
+        self.system, self.write, self.next = system, write, next_state(system)
+        self.rows: Sequence[tuple[Expr, Expr]] = list(zip(system.y, system.rhs, strict=True))
+        write.name_stage(self.next, "next")
+
+    def equations(self) -> Iterator[str]:
+        yield self.write.heading("The model")
+        yield self.write.equations((self.write.rate_of(y), rhs) for y, rhs in self.rows)
+        yield from definitions(self.system, self.write, self.system.rhs)
+
+    def start_step(self) -> None:
+        self.write.start_step()
+
+    def euler_step(self) -> Iterator[str]:
+        self.start_step()
+        yield self.write.paragraph(step_notation(self.write, self.rows[0][0], self.next[0]))
+        yield self.write.define(((new - y) / PHI, rhs) for new, (y, rhs) in zip(self.next, self.rows, strict=True))
+
+
+class NsfdWriter:
+    """Writes the scheme nsfd state by state. `given` is a denominator that replaces the standard one.
+
+    The scheme is derived from `system.piecewise`, as in `solve`, but each switch is shown as the user wrote it.
+    """
+
+    def __init__(self, system: System, write: Plain, given: Expr | None, stages: Stages) -> None:
+        self.system, self.piece, self.write, self.given, self.stages = system, system.piecewise, write, given, stages
+        self.paired = self.piece.written_flows is None or self.piece.balanced_flows is not self.piece.flows
+        self.name_symbols()
+
+    def name_symbols(self) -> None:
+        self.write.name_denominators(self.stages.denominators)
+        for weight, (letter, index) in self.stages.weights.items():
+            self.write.name_weight(weight, letter, index)
         for stage in ("next", "fed", "mid"):
-            write.name_stage(getattr(stages, stage), stage)
+            self.write.name_stage(getattr(self.stages, stage), stage)
 
-    def shown_flow(self, flow: Flow) -> Flow:
-        return Flow(flow.sources, flow.targets, self.shown(flow.rate))
+    def summary(self) -> dict[str, str]:
+        guarantee = flow_guarantee(self.system, self.write, self.given, self.piece.conserved)
+        return {"Denominator": self.denominators(), GUARANTEE: guarantee}
 
-    def named(self, flows: Iterable[Flow]) -> str:
-        return listing(self.write.flow(self.shown_flow(flow)) for flow in flows)
+    def denominators(self) -> str:
+        values = dict(self.stages.denominators)
+        for invariant in exact_totals(self.piece) if self.given is None else ():  # as papers print h*exprel(rate*h)
+            values[self.stages.phi[min(invariant.weights)]] = (exp(invariant.rate * H) - 1) / invariant.rate
+        formulas = (self.write.equality(phi, self.system.shown(x)) for phi, x in values.items())
+        return f"{listing(formulas, 3)}, where {self.write.inline(H)} is the step size."
 
-    def define(self, values: dict[Expr, Expr]) -> str:
-        return self.write.equations((self.write.math(left), self.shown(right)) for left, right in values.items())
+    def sections(self) -> Iterator[str]:
+        yield from self.flows()
+        yield self.write.heading("Totals and denominators")
+        yield from self.totals()
+        yield from self.difference_equations()
+
+    def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
+        return self.write.define((left, self.system.shown(right)) for left, right in rows)
+
+    def shown(self, flow: Flow) -> Flow:
+        return Flow(flow.sources, flow.targets, self.system.shown(flow.rate))
+
+    def listed(self, flows: Iterable[Route]) -> str:
+        return self.write.flows(self.shown(own.flow) for own in flows)
+
+    def origin(self, two_ways: bool) -> str:
+        """Say where the scheme's flows come from. `two_ways` is whether a reversible flow has been split."""
+        if self.piece.written_flows is None:
+            return "The terms of the equations are paired into flows."
+        if self.paired:
+            return (
+                "The model's flows conserve a total only together, as births that equal deaths do. So the scheme "
+                "pairs their terms into new flows, which give the same equations and each conserve that total."
+            )
+        return "These are the model's flows." + " A reversible flow is split into one for each direction." * two_ways
 
     def flows(self) -> Iterator[str]:
-        write, piece = self.write, self.piece
-        flows = [self.shown_flow(flow) for flow in piece.balanced_flows]
-        paired = piece.written_flows is None or piece.balanced_flows is not piece.flows
+        write, flows = self.write, [self.shown(flow) for flow in self.piece.balanced_flows]
+        unpaired = dict.fromkeys(flow for flow in flows if self.paired and not (flow.sources and flow.targets))
         yield write.heading("Flows")
-        if piece.written_flows is None:
-            origin = "The terms of the equations pair into these flows."
-        elif paired:
-            origin = (
-                "The model conserves a total that its flows keep only together, as births that equal deaths do. "
-                "So the terms are paired afresh, into flows with the same equations."
-            )
-        else:
-            origin = "As the model gives them." + f" {TWO_WAYS}" * any(
-                flow.reversible and not flow.either_way for flow in piece.flows
-            )
-        alone = dict.fromkeys(flow for flow in flows if paired and not (flow.sources and flow.targets))
-        if len(alone) < len(flows):
-            yield write.paragraph(origin)
-            yield write.flows(flow for flow in flows if flow not in alone)
-        if alone:
-            yield write.paragraph("These terms pair with no other, and are inflows or outflows.")
-            yield write.flows(alone)
+        origin = self.origin(any(flow.reversible and not flow.either_way for flow in self.piece.flows))
+        yield write.paragraph(f"{origin} {FLOW_LINES}")
+        if len(unpaired) < len(flows):
+            yield write.flows(flow for flow in flows if flow not in unpaired)
+        if unpaired:
+            yield write.paragraph("These terms pair with no other term, so they are inflows or outflows.")
+            yield write.flows(unpaired)
         yield from definitions(self.system, write, [flow.rate for flow in flows])
-        for route in self.stages.capped:
-            sources = listing(write.inline(piece.y[i]) for i in route.flow.losses if i not in route.shares)
-            yield write.paragraph(
-                f"The flow {self.named([route.flow])} does not stop when {sources} is empty, so it can drive the "
-                "model itself negative. The scheme takes only what is there."
-            )
 
     def totals(self) -> Iterator[str]:
         write, piece, stages = self.write, self.piece, self.stages
-        laws, exact = {tuple(law.weights): law for law in piece.invariants}, set(exact_totals(piece))
-        yield write.heading("Totals and denominators")
+        invariants, exact = {tuple(own.weights): own for own in piece.invariants}, set(exact_totals(piece))
         if piece.conserved:
-            yield write.paragraph("The model conserves these totals, and so does the scheme.")
+            yield write.paragraph("The model conserves each total below, and so does the scheme.")
             yield write.equations((write.rate_of(weighted_sum(w, piece.y)), ZERO) for w in piece.conserved)
-        if self.given is not None:
-            yield write.paragraph("Every population has the denominator that was given.")
-            yield self.define(stages.denominators)
-            return
-        for states in piece.groups:
-            law, size, phi = laws.get(states), total(piece.y[i] for i in states), stages.phi[states[0]]
-            step = f"its denominator is the step itself, {write.inline(H)}."
-            if law is None or law.conserved:
-                has = "is constant" if law else "follows no linear law with constant coefficients"
-                yield write.paragraph(f"The population {write.inline(size)} {has}, so {step}")
+        yield write.paragraph(POPULATION if self.given is None else ALL_GIVEN)
+        for states in piece.groups if self.given is None else ():
+            invariant, size, phi = invariants.get(states), total(piece.y[i] for i in states), stages.phi[states[0]]
+            subject, plain = f"The total of the population {write.inline(size)}", "so its denominator is the step size."
+            if invariant is None or invariant.conserved:
+                behaviour = "is constant" if invariant else "obeys no linear equation with constant coefficients"
+                yield write.paragraph(f"{subject} {behaviour}, {plain}")
                 continue
-            rate = self.shown(law.rate)
-            rows = [(write.rate_of(size), self.shown(law.inflow) - rate * size)]
-            if law in exact:
+            rate = self.system.shown(invariant.rate)
+            rows = [(write.rate_of(size), self.system.shown(invariant.inflow) - rate * size)]
+            if invariant in exact:
                 yield write.paragraph(
-                    "This population follows a linear law. Its denominator makes the total exact for every step "
-                    f"{write.inline(H)}, and is {write.inline(H)} in the limit where {write.inline(rate)} is 0."
+                    f"{subject} obeys a linear equation, which the scheme solves exactly with the denominator below. "
+                    f"Where {write.inline(rate)} is 0, that denominator is its limit, {write.inline(H)}."
                 )
                 rows.append((write.math(phi), (exp(rate * H) - 1) / rate))
-            elif law.rate is ZERO:
-                yield write.paragraph(f"This population changes at a constant rate, so {step}")
+            elif invariant.rate is ZERO:
+                yield write.paragraph(f"{subject} changes at a constant rate, {plain}")
             else:
-                yield write.paragraph(
-                    "This population follows a linear law, but an inflow depends on the state. A denominator that "
-                    f"made the total exact would turn negative for large steps, so {step}"
-                )
+                signed = not self.system.signed.isdisjoint(states)
+                reason = "one of its states is signed" if signed else "an inflow depends on the states"
+                yield write.paragraph(f"{subject} obeys a linear equation, but {reason}, {plain}")
             yield write.equations(rows)
-        if plain := {phi: value for phi, value in stages.denominators.items() if value is H}:
-            yield self.define(plain)
+        if remaining := [(phi, x) for phi, x in stages.denominators.items() if self.given is not None or x is H]:
+            yield self.define(remaining)
 
-    def scheme(self) -> Iterator[str]:
+    def start_step(self) -> None:
+        self.write.start_step()
+
+    def quotients(self) -> Iterable[tuple[Expr, Expr]]:
+        """The two sides of each difference equation."""
+        stages = self.stages
+        rows = zip(stages.solved, stages.y, stages.phi, stages.differences, strict=True)
+        return (((new - y) / phi, rhs) for new, y, phi, rhs in rows)
+
+    def difference_equations(self) -> Iterator[str]:
         write, stages = self.write, self.stages
-        reactions, capped = (self.named(r.flow for r in chosen) for chosen in (stages.reactions, stages.capped))
-        write.start_step()
+        self.start_step()
         yield write.heading("Difference equations")
-        yield from weighting_rules(self.system, write, bool(reactions), bool(capped))
-        if reactions:
-            yield write.paragraph(f"In order, the reactions are: {reactions}.")
-        if capped:
-            yield write.paragraph(f"In order, the flows that do not stop are: {capped}.")
+        yield write.paragraph(step_notation(write, stages.y[0], stages.next[0]))
+        yield from weighting_rule(self.system, write)
+        if stages.reactions:
+            yield write.paragraph(f"{REACTIONS} The reactions, in the order in which their weights are numbered, are")
+            yield self.listed(stages.reactions)
+        if stages.capped:
+            held = next((amount for amount in stages.fed if amount in stages.before), stages.fed[0])
+            yield write.paragraph(
+                f"{CAPPED} That amount is written like {write.inline(held)}. The flows of this kind, in the "
+                "order in which their weights are numbered, are"
+            )
+            yield self.listed(stages.capped)
         if stages.before:
-            yield self.define(stages.before)
-            yield write.paragraph("With these weights,")
-        sides = zip(stages.solved, stages.y, stages.phi, stages.differences, strict=True)
-        yield write.equations((write.math((new - y) / phi), self.shown(side)) for new, y, phi, side in sides)
+            by_state = " A weight that is named after a state is the fraction that this state allows." * stages.indexed
+            yield write.paragraph(f"The weights are defined as follows.{by_state}")
+            yield self.define(stages.before.items())
+            middle = f"intermediate values such as {write.inline(stages.mid[0])}" if stages.after else "the new values"
+            yield write.paragraph(f"With these weights, {middle} solve the linear equations")
+        yield self.define(self.quotients())
         if stages.after:
-            yield write.paragraph(OWED)
-            yield self.define(stages.after)
-        yield write.paragraph(linear_note(self.system, self.given))
+            yield write.paragraph(
+                "Last, a flow that was cut short takes the remainder from what its source now holds. Its second "
+                "weight is the fraction of that remainder which the source can supply."
+            )
+            yield self.define(stages.after.items())
 
 
-def weighting_rules(system: System, write: Plain, reactions: bool, capped: bool) -> Iterator[str]:
+def step_notation(write: Plain, state: Expr, following: Expr) -> str:
+    return (
+        f"{write.inline(state)} is the value of that state at the start of a step, and {write.inline(following)} is "
+        "its value at the end. Every state is written in this way."
+    )
+
+
+def weighting_rule(system: System, write: Plain) -> Iterator[str]:
     yield write.paragraph(
-        "Rates are read at the start of the step. An inflow arrives in full, and a flow out of one state is "
-        "weighted by the ratio of that state's new value to its old one."
+        "Rates are evaluated at the start of the step. An inflow is added in full. A flow out of one state is "
+        "multiplied by the ratio of that state's new value to its old value, so the equations are linear in the "
+        "new values."
     )
     if system.signed:
         names = dict.fromkeys(split_key(system.states[i])[0] for i in sorted(system.signed))
         yield write.item(
-            f"A signed state may be negative, so no flow is weighted by it: it is stepped explicitly, and nothing "
-            f"keeps it positive or stable. Signed here: {listing(names)}."
-        )
-    if reactions:
-        yield write.paragraph(
-            "A reaction drains several states or multiplies what it takes. It has one weight, the least that "
-            "its reactants allow, which keeps every total."
-        )
-    if capped:
-        yield write.paragraph(
-            "A flow that does not stop takes at most what its source holds after reactions and inflows, shared "
-            "pro rata. Its weight is 1 if it asks for nothing."
+            "A signed state is one that may be negative. No flow is multiplied by its ratio, so it is stepped "
+            f"explicitly and can be unstable at a large step size. Signed in this model: {listing(names)}."
         )
 
 
-def linear_note(system: System, given: Expr | None) -> str:
-    positive = f" While no rate is negative, their solution is non-negative for every step{_but_signed(system)}."
-    order = "." if given is None else ", if the denominator is the step to first order."
-    positive *= len(system.signed) < len(system.y)
-    return f"The equations are linear in the new values.{positive} The scheme is of first order{order}"
+def positivity(system: System) -> str:
+    """The claim that a positive scheme makes, or nothing if every state is signed."""
+    unless = ", unless it is declared as signed" * bool(system.signed)
+    return f"no state goes negative{unless}" * (len(system.signed) < len(system.y))
 
 
-def _but_signed(system: System) -> str:
-    return ", signed states aside" * bool(system.signed)
+def flow_guarantee(system: System, write: Plain, given: Expr | None, totals: Sequence[Weights]) -> str:
+    """What holds by construction of a scheme that weights each flow. `totals` are those that it conserves."""
+    condition = "no rate is negative" + " and the denominator is positive" * (given is not None)
+    claims = [f"{positive}, provided that {condition}"] if (positive := positivity(system)) else []
+    noun = "total" + "s" * (len(totals) > 1)
+    if totals and (write.indexed or sum(map(len, totals)) > 12):  # They are too long to write out.
+        claims.append(f"each step preserves {len(totals):,} conserved {noun}")
+    elif totals:
+        sums = (write.inline(weighted_sum(weights, system.y)) for weights in totals)
+        claims.append(f"each step preserves the {noun} {listing(sums)}")
+    return "; ".join(claims) + "." * bool(claims)
+
+
+def invariant_guarantee(system: System) -> str:
+    """What holds by construction of a positive scheme that steps along the right-hand sides."""
+    stop = " The model has a flow that continues when its source is empty: a run stops with an error where that flow "
+    stop += "would make a state negative."
+    claims = filter(None, [positivity(system), "each step preserves every linear invariant."])
+    return "; ".join(claims) + stop * bool(system.overdrafts)
+
+
+def equilibria(system: System, write: Plain, claims: str) -> Iterator[str]:
+    """The section with a scheme's `claims` about equilibria, which need a model that does not change with time."""
+    yield write.heading("Equilibria")
+    if system.autonomous and not system.events:
+        yield write.paragraph(f"Each equilibrium of the model is a fixed point of the scheme. {claims}")
+    else:
+        yield write.paragraph("The model depends on time or has events, so nothing is claimed about equilibria.")
 
 
 def series_note(write: Plain, series: Collection[Expr]) -> Iterator[str]:
     if series:
-        yield write.paragraph(f"The model gives these as series in time: {listing(map(write.inline, series))}.")
-
-
-def model_equations(system: System, write: Plain) -> Iterator[str]:
-    yield write.heading("The model")
-    yield write.equations((write.rate_of(y), side) for y, side in zip(system.y, system.rhs, strict=True))
-    yield from definitions(system, write, system.rhs)
+        yield write.paragraph(f"The model gives these quantities as time series: {listing(map(write.inline, series))}.")
 
 
 def definitions(system: System, write: Plain, roots: Iterable[Expr]) -> Iterator[str]:
-    """Of the names that `roots` use. A series is data, and is only named."""
+    """Define each name of the model's [let] table that `roots` use. A time series is data, so it is only named."""
     series = dict.fromkeys(system.lets[own.name] for own in system.series)
     if used := [node for node in walk(roots, series) if node in system.names]:
-        yield write.paragraph("Here")
-        yield write.equations((write.math(node), node) for node in used)
+        yield write.paragraph("where")
+        yield write.define((node, node) for node in used)
     yield from series_note(write, series)
 
 
 def breakpoints(system: System, write: Plain) -> Iterator[str]:
+    """The section that says where a run shortens a step."""
     if system.switches or system.corners or system.events:
         yield write.heading("Switches and events")
     if system.switches or system.corners:
         yield write.paragraph(
-            "A step is cut where a condition on time changes or a rate has a corner in time. "
-            "Each such condition is read inside the step."
+            "A step is shortened to end wherever a rate jumps or has a corner as a function of time. So a condition "
+            "on time has one value throughout a step, and is evaluated inside the step."
         )
     if system.events:
         what = "states and parameters" if system.settable else "states"
-        yield write.paragraph(f"A step is cut at each event, which then sets the {what} as the model says.")
+        yield write.paragraph(f"A step is shortened to end at each event, which then sets the {what} that it names.")
     if numbers := sorted({system.number_of(k) + 1 for k, event in enumerate(system.events) if event.when}):
         yield write.paragraph(
-            f"These events have a trigger: {listing(map(str, numbers))}. Where its condition turns true within a step, "
-            "the scheme takes a shorter step that ends there."
+            f"The events with these numbers happen when their condition turns true: {listing(map(str, numbers))}. "
+            "The time of such an event is located within the step."
         )

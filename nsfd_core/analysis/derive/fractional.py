@@ -1,12 +1,13 @@
-"""The positive schemes for Caputo derivatives, written out in either notation."""
+"""The report on a positive scheme for a model with Caputo derivatives."""
 
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator
 
 from nsfd_core.analysis.audit.fractional import findings
-from nsfd_core.analysis.derive.derivation import breakpoints, definitions
+from nsfd_core.analysis.derive import derivation
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.properties import Verdict, judge
@@ -15,14 +16,15 @@ from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import ONE, Expr, H, minimum, symbol, total
 from nsfd_core.integrate.memory import check_method
 from nsfd_core.lazy import lazy
-from nsfd_core.model.invariants.linear import weighted_sum
 from nsfd_core.model.memory.declaration import kept_totals
 from nsfd_core.model.model import Model
+from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import Route, demands_on, net_rates, routes
 from nsfd_core.schemes.step import next_state
 
-_TITLES = {"nsfd": "The nonstandard L1 scheme", "grunwald-letnikov": "The nonstandard Grunwald-Letnikov scheme"}
-# As text and as LaTeX. The letters are filled in with ones that the model does not use.
+_NAMES = {"nsfd": "L1", "grunwald-letnikov": "Grunwald-Letnikov"}
+# Each formula is a pair: as text, and as LaTeX. The placeholders are filled with letters that the model does not use.
+_GAMMA = ("Gamma", r"\Gamma")
 _MEAN = (
     "{X}_mean = sum(({b}[k - 1] - {b}[k])*{X}[n + 1 - k] for k in 1..n) + {b}[n]*{X}[0]",
     r"\bar{{{X}}}^{{{n}}} &= \sum_{{{k}=1}}^{{{n}}} ({b}_{{{k}-1}} - {b}_{{{k}}})\,{X}^{{{n}+1-{k}}}"
@@ -49,22 +51,40 @@ class FractionalDerivation(Derivation):
     def _verdict(self) -> Verdict:
         return judge(self.model, self.method, self.denominator, findings)
 
-    def _told(self, notation: type[Plain]) -> str:
-        system = self.model.system
-        write = notation(system)
-        told = _Scheme(self.model, write, self.method, H if self._given is None else self._given)
-        parts = [*told.equations(), *told.memory(), *told.step(), *breakpoints(system, write)]
-        return "\n".join([write.title(self.model.name, _TITLES[self.method]), *parts, *self._verdict.parts(write)])
+    def _description(self, write: Plain) -> str:
+        scheme = f"the nonstandard {_NAMES[self.method]} scheme for Caputo derivatives"
+        return f"{scheme}. {self._order_claim(write)}, but lower near the initial time"
+
+    def _writer(self, notation: type[Plain]) -> derivation.SchemeWriter:
+        return _FractionalWriter(self.model.system, notation(self.model.system), self.method, self._given)
 
 
-class _Scheme:
-    def __init__(self, model: Model, write: Plain, method: str, length: Expr) -> None:
-        self.system, self.write, self.method, self.length = model.system, write, method, length
-        self.orders, self.latex = model.system.memory.orders or (), isinstance(write, Latex)
-        distinct = dict.fromkeys(self.orders)
-        self.phi = {order: symbol(f"step.phi{k}") for k, order in enumerate(distinct, 1)}
-        for k, phi in enumerate(self.phi.values(), 1):
-            write.name_denominator(phi, str(k) * (len(distinct) > 1))
+class _FractionalWriter:
+    """`given` is an expression that replaces h in the denominators, of which each order of derivative has one."""
+
+    def __init__(self, system: System, write: Plain, method: str, given: Expr | None) -> None:
+        self.system, self.write, self.method, self.given = system, write, method, given
+        self.orders, self.latex = system.memory.orders or (), isinstance(write, Latex)
+        self.phi = {order: symbol(f"step.phi{k}") for k, order in enumerate(dict.fromkeys(self.orders), 1)}
+        write.name_denominators(self.phi.values())
+
+    def denominators(self) -> Iterator[tuple[str, str]]:
+        write, gamma = self.write, r"\Gamma\left({}\right)\," if self.latex else "Gamma({})*"
+        for order, phi in self.phi.items():
+            factor = gamma.format(write.math(2 - order)) * (self.method == "nsfd" and order is not ONE)
+            yield write.math(phi), factor + write.math((self.given or H) ** order)
+
+    def summary(self) -> dict[str, str]:
+        write = self.write
+        formulas = listing((write.formula(" = ".join(row)) for row in self.denominators()), 3)
+        gamma = f" and {write.formula(_GAMMA[self.latex])} is the gamma function" * (self.method == "nsfd")
+        return {
+            "Denominator": f"{formulas}, where {write.inline(H)} is the step size{gamma}.",
+            derivation.GUARANTEE: derivation.flow_guarantee(self.system, write, self.given, kept_totals(self.system)),
+        }
+
+    def sections(self) -> Iterator[str]:
+        return itertools.chain(self.equations(), self.memory(), self.step())
 
     def equations(self) -> Iterator[str]:
         system, write = self.system, self.write
@@ -75,10 +95,13 @@ class _Scheme:
             return write.rate_of(y) if order is ONE else f"D^{power} {write.math(y)}"
 
         yield write.heading("The model")
-        yield write.paragraph("The fractional derivatives are Caputo's, and their memory begins at the start.")
+        yield write.paragraph(
+            f"{write.formula('D')} is the Caputo derivative, taken from the initial time. Its exponent is its order."
+        )
         yield write.equations(zip(map(derivative, system.y, self.orders), system.rhs, strict=True))
-        yield from definitions(system, write, system.rhs)
+        yield from derivation.definitions(system, write, system.rhs)
         yield write.heading("Flows")
+        yield write.paragraph(derivation.FLOW_LINES)
         yield write.flows(flow.at_rate(system.shown(flow.rate)) for flow in system.piecewise.balanced_flows)
 
     def memory(self) -> Iterator[str]:
@@ -87,17 +110,15 @@ class _Scheme:
         letters = {name: write.name_letter(node, *choices[name]) for name, node in nodes.items()}
         if isinstance(write, Latex):
             letters |= {"n": write.index, "k": write.name_letter(symbol("letter.k"), *"kjil")}
+        X, a, b, n = (write.formula(letters.get(name, name)) for name in "Xabn")
         yield write.heading("Memory and denominators")
         yield write.paragraph(
-            f"For a state {write.inline(nodes['X'])} of order {write.inline(nodes['a'])}, each step starts from a "
-            "mean of all its values so far. The weights are positive, and add up to 1. At order 1 the mean is the "
-            "latest value."
+            f"Let {X} be a state whose derivative has the order {a}, and let {n} steps have been taken. The next step "
+            f"starts from a weighted mean of all values of {X} so far. The weights, built from the coefficients {b}, "
+            f"are non-negative and add up to 1. If {a} is 1, the mean is the latest value."
         )
         rows = [form[self.latex].format(**letters) for form in (_MEAN, _WEIGHTS[self.method])]
-        for order, phi in self.phi.items():
-            gamma = r"\Gamma\left({}\right)\," if self.latex else "Gamma({})*"
-            factor = gamma.format(write.math(2 - order)) * (self.method == "nsfd" and order is not ONE)
-            rows.append(f"{write.math(phi)} {'&' * self.latex}= {factor}{write.math(self.length**order)}")
+        rows += [f"{phi} {'&' * self.latex}= {value}" for phi, value in self.denominators()]
         if self.latex:
             yield "\\begin{align*}\n  " + " \\\\\n  ".join(rows) + "\n\\end{align*}"
         else:
@@ -125,14 +146,11 @@ class _Scheme:
         for route in every:
             rates[route] = weights[route] * route.flow.rate if route in weights else route.weighted(following)
         yield write.heading("Difference equations")
-        yield write.paragraph(
-            "Rates are read at the latest values. An inflow arrives in full, and a flow out of one state is weighted "
-            "by the ratio of that state's new value to its latest."
-            + " No flow is weighted by a signed state."
-            * bool(system.signed)
-        )
+        notation = derivation.step_notation(write, system.y[0], following[0])
+        yield write.paragraph(f"{notation} {write.inline(means[0])} is the weighted mean defined above.")
+        yield from derivation.weighting_rule(system, write)
         if reactions:
-            yield write.paragraph("A flow that drains several states, or multiplies what it takes, has one weight:")
+            yield write.paragraph(f"{derivation.REACTIONS} In the order of the flows above, these weights are")
             allowed = {}
             for i, asked in demands_on({route: route.flow.rate for route in reactions}).items():
                 a = self.orders[i]
@@ -146,11 +164,7 @@ class _Scheme:
         yield write.equations((write.math((new - mean) / own), system.shown(side)) for new, mean, own, side in sides)
         if capped:
             yield write.paragraph(
-                f"Here {listing(write.inline(weights[route]) for route in capped)} is 1, unless the flow's source "
-                "would run empty. It is then the share that the source can supply."
+                f"Each weight {listing(write.inline(weights[route]) for route in capped)} belongs to a flow that "
+                "continues when its source is empty. The weight is 1 if the source can supply the flow in full, and "
+                "otherwise the fraction that it can supply."
             )
-        totals = listing(write.inline(weighted_sum(own, system.y)) for own in kept_totals(system))
-        yield write.paragraph(
-            "The equations are linear in the new values. While no rate is negative, their solution is non-negative "
-            f"for every step{', signed states aside' * bool(system.signed)}.{f' It keeps {totals}.' * bool(totals)}"
-        )

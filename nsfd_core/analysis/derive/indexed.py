@@ -1,34 +1,41 @@
-"""A scheme for a model with strata or cells, told once with its indices, in either notation."""
+"""The writers for a model with strata or cells, which give each equation once, with its indices."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from nsfd_core.analysis.derive import derivation
 from nsfd_core.analysis.derive.balances import domain
-from nsfd_core.analysis.derive.convex import Convex
-from nsfd_core.analysis.derive.derivation import OWED, TWO_WAYS, linear_note, series_note, weighting_rules
+from nsfd_core.analysis.derive.derivation import ModelWriter, NsfdWriter
 from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
 from nsfd_core.analysis.derive.indices import at_stage, name_of, read_at
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.transport import HARMONIC_MEAN
+from nsfd_core.analysis.derive.transport import HARMONIC_MEAN, MEANINGS
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import PHI, TIME, Expr, H, const, exprel, symbol, total, variation, walk
+from nsfd_core.expr.graph import TIME, Expr, H, const, exp, exprel, symbol, total, variation, walk
 from nsfd_core.expr.strata import Family
-from nsfd_core.model.model import Model
 from nsfd_core.model.reading.arrows import Arrow
+from nsfd_core.schemes.patankar import Route
 
 _ENDS = {
-    "closed": "The ends are closed: nothing passes them.",
-    "periodic": "The ends are periodic: the first cell follows the last.",
+    "closed": "Both ends of the interval are closed: nothing passes through them.",
+    "periodic": "The interval is periodic: the first cell follows the last.",
 }
+_OPEN_ENDS = "A fixed boundary value lies half a cell from the last centre. Only drift crosses an outflow boundary."
+_DENOMINATORS = (
+    f"{derivation.POPULATION} If the population's total obeys a linear equation with constant coefficients, and no "
+    "inflow depends on the states and no state is signed, then the denominator is chosen so that the scheme solves "
+    "that equation exactly. Otherwise the denominator is the step size."
+)
 
 
-class Indexed:
-    """What both kinds of scheme say of the model. It names the indices and the coefficients in `write`."""
+class IndexedModelWriter(ModelWriter):
+    """Writes the indices, the equations and the transport. It also gives `write` a name for each coefficient."""
 
     def __init__(self, balance: Balance, write: Plain) -> None:
-        self.balance, self.outline, self.write = balance, balance.outline, write
+        self.balance, self.outline, self.write, self.rows = balance, balance.outline, write, balance.sides
         self.system = system = self.outline.system
+        self.next = tuple(at_stage(y, "next") for y, _ in self.rows)
         write.indexed = True
         write.name_strata([*system.strata, *([system.space.cells] if system.space else [])])
         for stage in ("next", "fed", "mid"):
@@ -36,26 +43,21 @@ class Indexed:
         if transport := balance.transport:
             letters = [letter for letter, _ in transport.labels.values()]
             for name, (letter, state) in transport.labels.items():
-                write.name_weight(symbol(name), letter, self.head(state) if state and letters.count(letter) > 1 else "")
-
-    def head(self, state: Expr) -> str:
-        return self.write.math(symbol(name_of(state)))
-
-    def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
-        return self.write.equations((self.write.math(left), right) for left, right in rows)
+                subscript = write.math(symbol(name_of(state))) if state and letters.count(letter) > 1 else ""
+                write.name_weight(symbol(name), letter, subscript)
 
     def arrows(self, arrows: Iterable[Arrow]) -> str:
-        def sides(arrow: Arrow) -> Iterator[str]:
-            for side in (arrow.sources, arrow.targets):
-                yield self.write.math(total(count * state for state, count in side)) if side else ""
+        def ends(arrow: Arrow) -> Iterator[str]:
+            for members in (arrow.sources, arrow.targets):
+                yield self.write.math(total(count * state for state, count in members)) if members else ""
 
-        return self.write.arrows((*sides(arrow), arrow.rate, domain(arrow)) for arrow in arrows)
+        return self.write.arrows((*ends(arrow), arrow.rate, domain(arrow)) for arrow in arrows)
 
     def start_step(self) -> None:
-        outline, moves = self.outline, variation([TIME, *self.system.y])
-        meanings = {name: self.system.scope[name] for name in outline.heads.parameters if name in self.system.scope}
-        members = {name: own.members.flat if isinstance(own, Family) else [own] for name, own in meanings.items()}
-        self.write.start_step(symbol(name) for name, own in members.items() if any(map(moves, own)))
+        scope, varies = self.system.scope, variation([TIME, *self.system.y])
+        meanings = {name: scope[name] for name in self.outline.heads.parameters if name in scope}
+        members = {name: x.members.flat if isinstance(x, Family) else [x] for name, x in meanings.items()}
+        self.write.start_step(symbol(name) for name, values in members.items() if any(map(varies, values)))
 
     def indices(self) -> Iterator[str]:
         write, system = self.write, self.system
@@ -67,156 +69,136 @@ class Indexed:
             j, x = Expr("place", value=space.cells.index), self.outline.whole("x")
             yield write.paragraph(
                 f"{write.inline(j)} numbers the {len(space.cells):,} equal cells from {write.inline(const(space.left))}"
-                f" to {write.inline(const(space.right))}, and {write.inline(x)} is the centre of one. An "
-                "inequality on it counts by the share of the cell in which it holds."
+                f" to {write.inline(const(space.right))}, and {write.inline(x)} is the centre of a cell. A formula "
+                "that jumps at a position inside a cell stands for its mean over the cell."
             )
         yield write.paragraph(
-            "Each line holds for every value of its indices, and a later line overrides an earlier one. Labels "
-            "compare and count by their order. A flow whose source or target would fall off an end is left out, as "
-            "the conditions say."
+            "Each line holds for every value of its indices that meets its condition, if it has one. If two lines "
+            "define the same quantity, the later line applies."
+            + " Labels are compared in the order above, and adding 1 to a label gives the next."
+            * bool(system.strata)
         )
 
     def definitions(self) -> Iterator[str]:
         write, outline = self.write, self.outline
         if outline.lets:
-            yield write.paragraph("Here")
-            yield self.define(outline.lets)
+            yield write.paragraph("where")
+            yield write.define(outline.lets)
         if outline.listed:
             yield write.paragraph(f"The model lists the values of {listing(map(write.inline, outline.listed))}.")
-        yield from series_note(write, outline.series)
+        yield from derivation.series_note(write, outline.series)
+        yield from self.transport()
 
     def transport(self) -> Iterator[str]:
         write, transport = self.write, self.balance.transport
-        if transport and transport.arrows:
-            fixed = "A fixed end holds its value half a cell from the nearest centre, and only drift passes an outflow."
-            yield write.heading("Transport")
-            yield write.paragraph(
-                "Diffusion and drift are flows between neighbours, after Scharfetter and Gummel. On the face after a "
-                "cell, each coefficient is a mean of the two cells'. " + _ENDS.get(str(transport.ends), fixed)
+        if not (transport and transport.arrows):
+            return
+        yield write.heading("Transport")
+        yield write.paragraph(
+            "Diffusion and drift become flows between neighbouring cells, by the method of Scharfetter and Gummel. "
+            + _ENDS.get(str(transport.ends), _OPEN_ENDS)
+        )
+        yield self.arrows(transport.arrows)
+        legend = (f"{write.inline(symbol(name))} is {MEANINGS[kind]}" for name, (kind, _) in transport.labels.items())
+        formulas = [formula for _, formula in transport.rows]
+        harmonic = " The function hmean is the harmonic mean, which is 0 if either argument is 0."
+        harmonic *= any(node.op == HARMONIC_MEAN for node in walk(formulas))
+        yield write.paragraph(f"Here {'; '.join(legend)}.{harmonic}{self.exprel_note(formulas)}")
+        yield write.define(transport.rows)
+        for c, face, end in transport.averaged:
+            text = (
+                f"{write.inline(face)} is the harmonic mean of the formula for {write.inline(c)} from the centre "
+                "of the cell to the centre of the next."
             )
-            yield self.arrows(transport.arrows)
-            yield write.paragraph(f"Here{self._exprel(row.right for row in transport.rows)}")
-            yield self.define(transport.rows)
-            if any(node.op == HARMONIC_MEAN for node in walk(row.right for row in transport.rows)):
-                yield write.paragraph("The function hmean is the harmonic mean, which is 0 if either argument is.")
-            for c, face, end in transport.averaged:
-                text = (
-                    f"{write.inline(face)} is the harmonic mean of the formula for {write.inline(c)} from the centre "
-                    "of the cell to that of the next."
-                )
-                if self.outline.holds_a_state(c):
-                    text += " It is taken at the states of each of those two cells, and the two values are averaged."
-                if isinstance(transport.ends, dict):
-                    text += f" At an end, {write.inline(end)} is the harmonic mean over the outer half of the cell."
-                yield write.paragraph(text)
+            if self.outline.holds_a_state(c):
+                text += " It is evaluated with the states of each of those two cells, and the two values are averaged."
+            if isinstance(transport.ends, dict):
+                text += f" At a boundary, {write.inline(end)} is the harmonic mean over the outer half of the cell."
+            yield write.paragraph(text)
 
-    def _exprel(self, roots: Iterable[Expr]) -> str:
+    def exprel_note(self, roots: Iterable[Expr]) -> str:
+        """A sentence that defines the function exprel, if `roots` use it."""
         if not any(node.op == "exprel" for node in walk(roots)):
             return ""
-        z = symbol("step.z")
-        if z not in self.write.names:
-            self.write.name_weight(z, "z", "")
-        quotient = (Expr("exp", (z,)) - 1) / z
-        return f", with {self.write.inline(exprel(z))} for {self.write.inline(quotient)}, which is 1 at 0,"
+        z = self.write.new_symbol("z")
+        return f" The function {self.write.equality(exprel(z), (exp(z) - 1) / z)} has the value 1 at 0."
 
     def equations(self) -> Iterator[str]:
         yield from self.indices()
         yield self.write.heading("The model")
-        yield self.write.equations((self.write.rate_of(y), side) for y, side in self.balance.sides)
+        yield self.write.equations((self.write.rate_of(y), rhs) for y, rhs in self.rows)
         yield from self.definitions()
-        yield from self.transport()
 
-    def flow_scheme(self, stages: IndexedStages, given: Expr | None) -> Iterator[str]:
-        write, balance = self.write, self.balance
-        for k, phi in enumerate(stages.denominators, 1):
-            write.name_denominator(symbol(name_of(phi)), str(k) if len(stages.denominators) > 1 else "")
-        for weight, (letter, index) in stages.weights.items():
-            write.name_weight(weight, letter, index if index.isdigit() else write.math(symbol(index)))
-        yield from self.indices()
-        if self.outline.equations:
+
+class IndexedNsfdWriter(NsfdWriter):
+    stages: IndexedStages
+
+    def __init__(self, model: IndexedModelWriter, given: Expr | None, stages: IndexedStages) -> None:
+        self.model = model
+        super().__init__(model.system, model.write, given, stages)
+
+    def name_symbols(self) -> None:
+        self.write.name_denominators([symbol(name_of(phi)) for phi in self.stages.denominators])
+        for weight, (letter, index) in self.stages.weights.items():
+            self.write.name_weight(weight, letter, index if index.isdigit() else self.write.math(symbol(index)))
+
+    def denominators(self) -> str:
+        formulas = (self.write.equality(*row) for row in self.stages.denominators.items())
+        note = self.model.exprel_note(self.stages.denominators.values())
+        return f"{listing(formulas, 3)}, where {self.write.inline(H)} is the step size.{note}"
+
+    def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
+        return self.write.define(rows)
+
+    def listed(self, flows: Iterable[Route]) -> str:
+        return self.model.arrows(self.stages.arrows[flow] for flow in flows)
+
+    def flows(self) -> Iterator[str]:
+        write, balance = self.write, self.model.balance
+        origin = self.origin(len(balance.flows) > len(balance.outline.arrows))
+        yield from self.model.indices()
+        if balance.outline.equations:
             yield write.heading("The model")
-            more = " Transport adds to them." * bool(balance.moves)
-            yield write.paragraph(f"The terms of these equations pair into flows.{more}")
-            yield write.equations((write.rate_of(y), side) for y, side in balance.local)
+            yield write.paragraph(origin + " Diffusion and drift are added in the next section." * bool(balance.moves))
+            yield write.equations((write.rate_of(y), rhs) for y, rhs in balance.local)
         elif balance.flows:
             yield write.heading("Flows")
-            again = " They keep a total only together, so their terms are paired afresh." * stages.paired
-            two_ways = f" {TWO_WAYS}" * (len(balance.flows) > len(self.outline.arrows))
-            yield write.paragraph(f"As the model gives them.{two_ways}{again}")
-            yield self.arrows(balance.flows)
-        yield from self.definitions()
-        yield from self.transport()
-        yield from self._totals(stages, given)
-        yield from self._scheme(stages, given)
+            yield write.paragraph(f"{origin}{' The original flows are listed.' * self.paired} {derivation.FLOW_LINES}")
+            yield self.model.arrows(balance.flows)
+        yield from self.model.definitions()
 
-    def _totals(self, stages: IndexedStages, given: Expr | None) -> Iterator[str]:
-        write, conserved = self.write, self.system.piecewise.conserved
-        yield write.heading("Totals and denominators")
-        if conserved:
-            count = "one total" if len(conserved) == 1 else f"{len(conserved):,} totals"
-            yield write.paragraph(f"The model conserves {count}, and so does the scheme.")
-        if given is not None:
-            yield write.paragraph("Every population has the denominator that was given.")
-        else:
-            yield write.paragraph(
-                "A population whose total follows a linear law, with no inflow that depends on the state, has the "
-                f"denominator that makes that total exact. Any other has the step itself, {write.inline(H)}. "
-                f"So{self._exprel(stages.denominators.values())}"
-            )
-        yield self.define(stages.denominators.items())
+    def totals(self) -> Iterator[str]:
+        yield self.write.paragraph(_DENOMINATORS if self.given is None else derivation.ALL_GIVEN)
+        yield self.define(self.stages.denominators.items())
 
-    def _scheme(self, stages: IndexedStages, given: Expr | None) -> Iterator[str]:
+    def start_step(self) -> None:
+        self.model.start_step()
+
+    def quotients(self) -> Iterable[tuple[Expr, Expr]]:
+        steps = zip(self.stages.solved, self.stages.y, self.stages.phi, strict=True)
+        by_name = {name_of(y): ((new - y) / phi, y) for new, y, phi in steps}
+        return ((read_at(*by_name[name_of(left)], left), rhs) for left, rhs in self.stages.rows)
+
+
+class NsfdRulesWriter:
+    """Writes only the rules of nsfd, for a model whose scheme has no indexed form and too many equations to list."""
+
+    def __init__(self, model: IndexedModelWriter, given: Expr | None) -> None:
+        self.model, self.system, self.write, self.given = model, model.system, model.write, given
+
+    def summary(self) -> dict[str, str]:
+        guarantee = derivation.flow_guarantee(self.system, self.write, self.given, self.system.piecewise.conserved)
+        denominator = "one for each population, by the rule below." if self.given is None else "as given."
+        return {"Denominator": denominator, derivation.GUARANTEE: guarantee}
+
+    def sections(self) -> Iterator[str]:
         write = self.write
-        kinds = {"reactions": stages.reactions, "flows that do not stop": stages.capped}
-        yield write.heading("Difference equations")
-        yield from weighting_rules(self.system, write, bool(stages.reactions), bool(stages.capped))
-        for kind, routes in kinds.items():
-            if routes:
-                yield write.paragraph(f"In order, the {kind} are")
-                yield self.arrows(stages.arrows[route] for route in routes)
-        self.start_step()
-        if stages.before:
-            yield write.paragraph("A weight that bears the name of a state is the share that this source allows.")
-            yield self.define(stages.before.items())
-            yield write.paragraph("With these weights,")
-        steps = zip(stages.solved, stages.y, stages.phi, strict=True)
-        quotients = {name_of(y): ((new - y) / phi, y) for new, y, phi in steps}
-        yield self.define((read_at(*quotients[name_of(left)], left), side) for left, side in stages.rows)
-        if stages.after:
-            yield write.paragraph(OWED)
-            yield self.define(stages.after.items())
-        yield write.paragraph(linear_note(self.system, given))
-
-    def rules_only(self, given: Expr | None) -> Iterator[str]:
-        """Where the flows differ from label to label, and are too many to list."""
-        write = self.write
-        yield from self.equations()
+        yield from self.model.equations()
         yield write.heading("Difference equations")
         yield write.paragraph(
-            "The scheme differs from label to label, or its terms pair into flows that have no indexed form here, so "
-            "only its rules follow. The Python module has every equation. A model given as flows more often has one."
+            "The scheme cannot be written once for all labels, so only its rules follow. The Python form of this "
+            "report has every equation. Writing the model as flows, if it is not, often gives an indexed form."
         )
-        yield from weighting_rules(self.system, write, True, bool(self.system.overdrafts))
-        yield write.paragraph(linear_note(self.system, given))
-
-
-class IndexedConvex(Convex):
-    def __init__(self, model: Model, told: Indexed, order: int, q: float, given: Expr | None) -> None:
-        super().__init__(model, told.write, order, q, given and told.outline.with_picks(given, H))
-        self.told = told
-
-    def name_states(self) -> None:
-        """`Indexed` has."""
-
-    def equations(self) -> Iterator[str]:
-        return self.told.equations()
-
-    def slopes(self, slopes: dict[int, Expr]) -> Iterator[str]:
-        yield self.write.paragraph("The diagonal has an entry for each member of each state.")
-
-    def lasting_flows(self) -> list[str]:
-        return ["At least one flow"] * bool(self.system.overdrafts)
-
-    def euler_step(self) -> str:
-        self.told.start_step()
-        return self.told.define(((at_stage(y, "next") - y) / PHI, side) for y, side in self.told.balance.sides)
+        yield from derivation.weighting_rule(self.system, write)
+        rules = [derivation.REACTIONS, *[derivation.CAPPED] * bool(self.system.overdrafts)]
+        yield from map(write.paragraph, rules + [_DENOMINATORS] * (self.given is None))

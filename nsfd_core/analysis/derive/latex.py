@@ -222,8 +222,8 @@ class Latex(Plain):
     def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
         return to_latex(root, names)
 
-    def inline(self, root: Expr) -> str:
-        return f"${self.math(root)}$"
+    def formula(self, text: str) -> str:
+        return f"${text}$"
 
     def against_one(self, root: Expr, above: bool) -> str:
         return f"${self.math(root)} " + ("> 1$" if above else r"\le 1$")
@@ -269,8 +269,11 @@ class Latex(Plain):
             [r"\begin{enumerate}", *(wrapped(rf"\item {text}", "", "  ") for text in texts), r"\end{enumerate}"]
         )
 
+    def entry(self, text: str) -> str:
+        return wrapped(text, "") + r"\par"
+
     def item(self, text: str) -> str:
-        return wrapped(typeset(printable(text), escape, name_to_latex), "") + r"\par"
+        return self.entry(typeset(printable(text), escape, name_to_latex))
 
 
 def _raised(name: str, above: str) -> str:

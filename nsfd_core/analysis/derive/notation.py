@@ -6,7 +6,7 @@ import functools
 import itertools
 import re
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from nsfd_core.analysis.derive.indices import atoms
@@ -111,6 +111,17 @@ class Plain:
     def name_denominator(self, phi: Expr, number: str) -> None:
         self.names[phi] = f"step.phi{number}" if f"phi{number}" in self.taken else f"phi{number}"
 
+    def name_denominators(self, symbols: Collection[Expr]) -> None:
+        """Call a single denominator phi, and number several."""
+        for k, phi in enumerate(symbols, 1):
+            self.name_denominator(phi, str(k) * (len(symbols) > 1))
+
+    def new_symbol(self, letter: str, index: str = "") -> Expr:
+        """A symbol of the scheme that is written as that letter and subscript, marked if the model uses the name."""
+        if (node := symbol(f"step.{letter}.{index}")) not in self.names:
+            self.name_weight(node, letter, index)
+        return node
+
     def name_weight(self, weight: Expr, letter: str, index: str) -> None:
         self.names[weight] = unused(f"{letter}_{index}" if index else letter, self.taken)
 
@@ -143,8 +154,15 @@ class Plain:
         parts += [root] * (by_name or root.op in INDEXED)
         return self.render(root, {part: self.names[part] for part in parts if part in self.names})
 
+    def formula(self, text: str) -> str:
+        """Mathematics that is already written in this notation, for use within a sentence."""
+        return text
+
     def inline(self, root: Expr) -> str:
-        return self.math(root)
+        return self.formula(self.math(root))
+
+    def equality(self, left: Expr, right: Expr) -> str:
+        return self.formula(f"{self.math(left)} = {self.math(right)}")
 
     def against_one(self, root: Expr, above: bool) -> str:
         return f"{self.math(root)} {'>' if above else '<='} 1"
@@ -179,6 +197,9 @@ class Plain:
         """Each left side, as already written, equal to its expression; a named one is written out."""
         return "\n".join(wrapped(f"{left} = {self.written_out(left, right)}", "    ", "    ") for left, right in rows)
 
+    def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
+        return self.equations((self.math(left), right) for left, right in rows)
+
     def written_out(self, left: str, right: Expr) -> str:
         """`right`, but not by the name `left`."""
         return self.math(right, by_name=self.names.get(right) != left)
@@ -195,6 +216,10 @@ class Plain:
     def steps(self, texts: Iterable[str]) -> str:
         return "\n".join(wrapped(f"{k}. {text}", "    ", "   ") for k, text in enumerate(texts, 1))
 
+    def entry(self, text: str) -> str:
+        """One entry of a list, such as a line of the summary, from text that is already in this notation."""
+        return wrapped(text, hang="  ")
+
     def item(self, text: str) -> str:
-        """A paragraph of its own, whose text is not yet in this notation."""
-        return wrapped(printable(text), hang="  ")
+        """An `entry` from plain text, which may hold users' words and is converted to this notation."""
+        return self.entry(printable(text))

@@ -1,4 +1,4 @@
-"""Which properties of a derived scheme hold on its model, from which h the others fail, and what to use then."""
+"""The audit's checks of a derived scheme on its model, and the advice that follows from their failures."""
 
 from __future__ import annotations
 
@@ -14,43 +14,73 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.model.model import Model
 
-MOST_STATES = 30  # the checks of a larger model take long enough to be asked for
-_BY_CONSTRUCTION = ("consistency", "positivity")  # unless the denominator is replaced
-_ACCURATE = " The method locally-exact keeps stability too, and is far more accurate at a large h."
-_VERDICTS = {"proved": "proved", "no-counterexample": "no failure found", "not-applicable": "not judged"}
+MOST_STATES = 30  # The checks of a larger model are slow, so they are left to `nsfd audit`.
+_BY_CONSTRUCTION = ("consistency", "positivity")  # These need a check only if the user gives the denominator.
+_ACCURATE = " The method locally-exact also preserves stability, and is usually far more accurate at a large h."
+_COULD_NOT_RUN = "The check could not run:"
+# For each status: its label in the summary, and its word in the list of checks.
+_WORDS = {
+    "fails": ("Fails at the model's parameter values", "fails"),
+    "proved": ("Proved at the model's parameter values", "proved"),
+    "no-counterexample": ("Not proved, but a search found no failure", "no failure found"),
+    "not-applicable": ("Not judged", "not judged"),
+}
 
 
 class Property(NamedTuple):
-    """`status` is that of the audit. A failure begins at `h`, which is 0 for every step, or None if not known."""
+    """The result of one check, with the audit's `status` and `summary`.
+
+    `h` is the step size from which the property fails. It is 0 if the property fails at the smallest step size that
+    was tried, and None if the property does not fail or that step size is not known.
+    """
 
     status: str
     summary: str
     h: float | None = None
 
+    @property
+    def onset(self) -> str:
+        return "" if self.h is None else f" from h = {self.h:.6g}" if self.h else " from the smallest h tried"
+
 
 class Verdict(NamedTuple):
+    """The result of each check by its name, and advice if a check fails or the model was too large to check."""
+
     properties: dict[str, Property]
     advice: str | None
 
-    def parts(self, write: Plain) -> Iterator[str]:
-        yield write.heading("On this model, at its values")
-        for name, (status, summary, h) in self.properties.items():
-            onset = "" if h is None else f" from h = {h:.6g}" if h else " from the smallest h tried"
-            verdict = _VERDICTS.get(status, f"fails{onset}")
-            yield write.item(f"{name.replace('_', ' ').capitalize()}: {verdict}. {summary}")
+    def _is_vacuous(self, name: str) -> bool:
+        """Whether this is the check of conservation, on a model with no total to conserve."""
+        status, summary, _ = self.properties[name]
+        return (name, status) == ("conservation", "not-applicable") and not summary.startswith(_COULD_NOT_RUN)
+
+    def summary(self, write: Plain) -> Iterator[str]:
+        checks = [(name, found) for name, found in self.properties.items() if not self._is_vacuous(name)]
+        for status, (label, _) in _WORDS.items():
+            if names := [name.replace("_", " ") + found.onset for name, found in checks if found.status == status]:
+                yield write.item(f"{label}: {', '.join(names)}.")
         if self.advice:
-            yield write.item(self.advice)
+            yield write.item("Advice: " * bool(self.properties) + self.advice)
+
+    def details(self, write: Plain) -> Iterator[str]:
+        if self.properties:
+            yield write.heading("Checks at the model's parameter values")
+            yield write.item("The command nsfd audit adds each proof's assumptions and each failure's counterexample.")
+        for name, found in self.properties.items():
+            word = "does not apply" if self._is_vacuous(name) else _WORDS[found.status][1]
+            yield write.item(f"{name.replace('_', ' ').capitalize()}: {word}{found.onset}. {found.summary}")
 
 
 def judge(
     model: Model, method: str, denominator: str | None, findings: Callable[[StepMap], dict[str, Finding]] | None = None
 ) -> Verdict:
-    """A scheme with memory has `findings` of its own, in place of the checks of an ordinary one."""
+    """Check `method` on `model`. For a model with delays or Caputo derivatives, `findings` runs the checks."""
     if len(model.states) > MOST_STATES:
-        return Verdict({}, f"Not checked, since it has more than {MOST_STATES} states. Use nsfd audit for that.")
+        reason = f"because the model has more than {MOST_STATES} states"
+        return Verdict({}, f"Not checked: fixed points and stability, {reason}. Use nsfd audit to check them.")
     step = StepMap(model, method, denominator=denominator)
     if findings:
-        return Verdict({name: Property(own.status, own.summary) for name, own in findings(step).items()}, None)
+        return Verdict({name: Property(x.status, x.summary) for name, x in findings(step).items()}, None)
     names = [name for name in CHECKS if step.denominator is not None or name not in _BY_CONSTRUCTION]
     properties = {name: _property(step, name) for name in names}
     return Verdict(properties, _advice(step, {name: p for name, p in properties.items() if p.status == "fails"}))
@@ -59,8 +89,8 @@ def judge(
 def _property(step: StepMap, name: str) -> Property:
     try:
         finding = CHECKS[name](step, EVERYWHERE)
-    except InputError as error:  # the scheme can still be read
-        return Property("not-applicable", f"The check could not run: {error}")
+    except InputError as error:  # The derivation is still worth printing.
+        return Property("not-applicable", f"{_COULD_NOT_RUN} {error}")
     if finding.status != "fails" or name == "stability":
         return Property(finding.status, finding.summary, finding.details.get("h"))
     low = Space(step, EVERYWHERE).steps[0]
@@ -77,22 +107,22 @@ def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
     if failed:
         if all(onsets := [p.h or 0.0 for p in failed.values()]):
             sentences.append(f"Keep h below {min(onsets):.6g}.")
-        own = step.scheme.name != "nsfd"
+        is_pesn = step.scheme.name.startswith("pesn")
         if step.scheme.name == "locally-exact":
-            sentences.append("Use a smaller h, or the method pesn1, whose fixed points are just the equilibria.")
-        elif own and step.denominator is not None:
-            sentences.append("The scheme's own denominator keeps its bound: leave yours out.")
-        elif own:
-            sentences.append("The scheme's own bound does not suffice here: give a smaller denominator.")
+            sentences.append("Use a smaller h, or the method pesn1, whose only fixed points are the equilibria.")
+        elif is_pesn and step.denominator is not None:
+            sentences.append("Leave out your denominator: the standard one stays below the bound 1/Q.")
+        elif is_pesn:
+            sentences.append("The bound 1/Q is too large for this model: give a smaller denominator.")
         else:
             sentences.append(
-                f"For {listing(name.replace('_', ' ') for name in failed)} at every h, use the method pesn1, "
+                f"For correct {listing(name.replace('_', ' ') for name in failed)} at every h, use the method pesn1, "
                 "or pesn2 or pesn3 for a higher order." + _ACCURATE * ("stability" in failed)
             )
     if centre:
         sentences.append(
-            "The model has a centre, which neither nsfd nor a pesn scheme is built to keep: closed orbits can turn "
-            "into spirals at every h. Use auto, or a scheme written for this model."
+            "The model has a centre, which neither nsfd nor a pesn scheme is built to preserve: closed orbits can turn "
+            "into spirals at every h. Use the method auto, or a scheme written for this model."
         )
     return " ".join(sentences) or None
 

@@ -7,29 +7,39 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.analysis.derive.convex import Convex, bound_at_start
-from nsfd_core.analysis.derive.derivation import breakpoints, flow_scheme, model_equations
-from nsfd_core.analysis.derive.indexed import Indexed, IndexedConvex
+from nsfd_core.analysis.derive.derivation import ModelWriter, NsfdWriter, SchemeWriter, breakpoints
+from nsfd_core.analysis.derive.indexed import IndexedModelWriter, IndexedNsfdWriter, NsfdRulesWriter
 from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
 from nsfd_core.analysis.derive.indices import Uneven
 from nsfd_core.analysis.derive.latex import Latex
-from nsfd_core.analysis.derive.linearised import linearised_scheme
+from nsfd_core.analysis.derive.locally_exact import LocallyExactWriter
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.outline import Outline
+from nsfd_core.analysis.derive.pesn import PesnWriter
 from nsfd_core.analysis.derive.properties import MOST_STATES, Verdict, judge
+from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.analysis.derive.standalone import python_source
 from nsfd_core.errors import InputError, unknown
-from nsfd_core.expr.graph import building
+from nsfd_core.expr.graph import TIME, H, building
+from nsfd_core.expr.numeric import evaluate
+from nsfd_core.expr.routines import written_out
 from nsfd_core.lazy import lazy
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.model.reading.indexed_form import read_indexed_form
+from nsfd_core.schemes import pesn
 from nsfd_core.schemes.spectral_bound import spectral_bound
-from nsfd_core.schemes.step import given_denominator
+from nsfd_core.schemes.step import TUNED, given_denominator
 from nsfd_core.schemes.table import SCHEMES
 from nsfd_core.storage import PathLike
 
-METHODS = ("nsfd", "locally-exact", "pesn1", "pesn2", "pesn3")
+_DESCRIPTIONS = {
+    "nsfd": "a nonstandard finite difference scheme built from the model's flows",
+    "locally-exact": "the exponential Rosenbrock-Euler method, modified to stay positive",
+    "pesn1": "a positive and elementary stable nonstandard form of Euler's method",
+    "pesn2": "a positive and elementary stable nonstandard form of Heun's method",
+    "pesn3": "a positive and elementary stable nonstandard form of Shu and Osher's method",
+}
 
 
 class Derivation:
@@ -59,11 +69,11 @@ class Derivation:
         return judge(self.model, self.method, self.denominator)
 
     def __repr__(self) -> str:
-        return self._told(Plain)
+        return self._report(Plain)
 
     def latex(self) -> str:
         """A fragment for \\input, which needs amsmath."""
-        return self._told(Latex) + "\n"
+        return self._report(Latex) + "\n"
 
     def python(self) -> str:
         """A module that needs only the standard library."""
@@ -71,7 +81,7 @@ class Derivation:
 
     def as_dict(self) -> dict[str, Any]:
         properties, advice = self._verdict
-        bound = None if self._q is None else bound_at_start(self.model, self._q)
+        bound = None if self._q is None else self._initial_Q(self._q)
         return {
             "format": 1,
             "model": self.model.source or self.model.name or "the model",
@@ -86,27 +96,44 @@ class Derivation:
             "text": repr(self),
         }
 
-    def _told(self, notation: type[Plain]) -> str:
-        model, system, given, verdict = self.model, self.model.system, self._given, self._verdict
+    def _report(self, notation: type[Plain]) -> str:
+        verdict = self._verdict
         with building():
-            balance, stages = self._with_indices
-            write = notation(balance.outline.heads if balance else system)
-            told = balance and Indexed(balance, write)
-            if self._q is not None:
-                own = self._order, self._q, given
-                parts = (IndexedConvex(model, told, *own) if told else Convex(model, write, *own)).parts()
-            elif self.method == "locally-exact":
-                parts = [*(told.equations() if told else model_equations(system, write))]
-                parts += linearised_scheme(system, write)
-            elif told:
-                parts = list(told.flow_scheme(stages, given) if stages else told.rules_only(given))
-            else:
-                parts = flow_scheme(system, write, given)
-        title = write.title(model.name, "The derived scheme" if self.method == "nsfd" else f"The scheme {self.method}")
-        parts += self._further_parts(notation)
-        return "\n".join([title, *parts, *breakpoints(system, write), *verdict.parts(write)])
+            writer = self._writer(notation)
+            write = writer.write
+            summary = {"Scheme": f"{self.method}, {self._description(write)}.", **writer.summary()}
+            parts = [write.title(self.model.name, f"The scheme {self.method}"), write.heading("Summary")]
+            parts += [write.entry(f"{label}: {text}") for label, text in summary.items() if text]
+            parts += [*verdict.summary(write), *writer.sections(), *self._further_sections(notation)]
+        return "\n".join([*parts, *breakpoints(self.model.system, write), *verdict.details(write)])
 
-    def _further_parts(self, notation: type[Plain]) -> Iterable[str]:
+    def _description(self, write: Plain) -> str:
+        return f"{_DESCRIPTIONS[self.method]}. {self._order_claim(write)}"
+
+    def _order_claim(self, write: Plain) -> str:
+        close = write.formula(f"{write.math(H)} + O({write.math(H ** (self._order + 1))})")
+        return f"Its order is {self._order}" + f" if the given denominator is {close}" * (self._given is not None)
+
+    def _writer(self, notation: type[Plain]) -> SchemeWriter:
+        system, given, (balance, stages) = self.model.system, self._given, self._with_indices
+        indexed = IndexedModelWriter(balance, notation(balance.outline.heads)) if balance else None
+        if self.method == "nsfd" and indexed:
+            return IndexedNsfdWriter(indexed, given, stages) if stages else NsfdRulesWriter(indexed, given)
+        if self.method == "nsfd":
+            return NsfdWriter(system, notation(system), given, Stages(system.piecewise, given))
+        model = indexed or ModelWriter(system, notation(system))
+        if self._q is None:
+            return LocallyExactWriter(model)
+        given = balance.outline.with_picks(given, H) if balance and given else given
+        return PesnWriter(model, self._order, self._q, self._initial_Q(self._q), given)
+
+    def _initial_Q(self, q: float) -> float:
+        """The bound Q of a pesn scheme, at the model's initial values and t = 0."""
+        model = self.model
+        values = model.bindings | dict(zip(model.system.y, model.y0, strict=True)) | {TIME: 0.0, TUNED: q}
+        return float(evaluate(written_out([pesn.bounds(model.system)[1]]), values)[0])
+
+    def _further_sections(self, notation: type[Plain]) -> Iterable[str]:
         return ()
 
     @lazy
@@ -147,6 +174,6 @@ def derive(
 
         return DelayedDerivation(model, method, denominator)
     method = "nsfd" if method == "grunwald-letnikov" else method  # as it is at order 1
-    if method not in METHODS:
-        raise InputError(f"{unknown('derived method', method, METHODS)} To check any other scheme, use audit.")
+    if method not in _DESCRIPTIONS:
+        raise InputError(f"{unknown('derived method', method, _DESCRIPTIONS)} To check any other scheme, use audit.")
     return Derivation(model, method, denominator)

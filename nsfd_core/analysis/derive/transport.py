@@ -23,6 +23,18 @@ from nsfd_core.model.spatial.transport import (
 )
 
 HARMONIC_MEAN = "hmean"
+MEANINGS = {
+    "dx": "the width of a cell",
+    "c": "a diffusion coefficient",
+    "d": "a drift velocity",
+    "cf": "a diffusion coefficient on the face between a cell and the next",
+    "df": "a drift velocity on the face between a cell and the next",
+    "ce": "a diffusion coefficient at a boundary",
+    "r": "a per-capita rate of moving to a neighbouring cell",
+    "l": "a per-capita rate of moving to the cell on the left",
+    "re": "a per-capita rate of moving across a boundary",
+    "le": "a per-capita rate of moving across a boundary to the left",
+}
 
 
 class Transport:
