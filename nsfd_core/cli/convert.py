@@ -1,4 +1,4 @@
-"""`nsfd convert`."""
+"""`nsfd convert`: write an SBML file, a catalog model or a model file as one self-contained TOML model file."""
 
 from __future__ import annotations
 
@@ -12,8 +12,13 @@ from nsfd_core.model.saving import model_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.description = (
+        "Write MODEL as a TOML model file that you can read and edit. MODEL is usually an SBML file. The result "
+        "includes any values given by --set, and needs no other file. "
+        "Example: nsfd convert examples/influenza.xml --out influenza.toml"
+    )
     add_model(parser)
-    parser.add_argument("--out", metavar="F.toml", help="write the model file here instead of printing it")
+    parser.add_argument("--out", metavar="FILE.toml", help="the model file to write (default: print it)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -22,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
     model = chosen_model(args)
     check_outputs(args.out, None, files_of(model))
     if model.system.imported and model.system.imported.constraints:
-        message = "a model file does not check constraints. Those of this model stand in it as comments."
+        message = "a model file does not check constraints, so the SBML constraints are written only as comments."
         warnings.warn(message, NsfdWarning, stacklevel=1)
     if args.out is None:
         deliver([model_text(model)], None)

@@ -35,9 +35,26 @@ _PIECE = re.compile(
 
 
 def load_model(source: PathLike, infected: Iterable[str] | None = None) -> Model:
-    """The model with a catalog name, or the one in the model file or the SBML file at a path.
+    """Read a model from a TOML model file, an SBML file or the built-in catalog.
 
-    `infected` names the infected states, in place of any that the file names.
+    Args:
+        source: The path of a model file, the path of an SBML file (ending in .xml or .sbml), or a catalog name: "rsv",
+            "whooping-cough", "michaelis-menten", "mm-sir", "mseir" or "covid-sir". Data files that a model file names
+            are looked for relative to its folder. Reading SBML needs the package python-libsbml.
+        infected: The names of the infected states, which R0 and Rt need. They replace any that the file lists.
+
+    Returns:
+        The model. Use its `replace` method to change parameters or initial values.
+
+    Raises:
+        InputError: If the file cannot be read or the model is not valid. The message names the place of the fault.
+
+    Example:
+        >>> from nsfd_core import load_model
+        >>> load_model("rsv").states
+        ('S', 'I', 'R')
+        >>> load_model("examples/seir.toml").states
+        ('S', 'E', 'I', 'R')
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{quoted(source)} is not a model. Give a Model, a catalog name or a file's path.")
