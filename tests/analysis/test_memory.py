@@ -303,7 +303,7 @@ def test_r0_under_a_fixed_protection_says_if_the_start_cannot_reach_its_state(le
     own = model(flows, {"w": length}, {"S": 0.9, "I": 0.1, "V": 0}, infected=["I"], history={"S": before})
     result = analyse(own)
     assert result.r0 == pytest.approx(4.5 / (1 + 0.3 * length))
-    assert ("cannot come to rest" in " ".join(result.as_dict()["r0_notes"])) == bool(before)
+    assert ("cannot converge to" in " ".join(result.as_dict()["r0_notes"])) == bool(before)
 
 
 def test_a_theorem_for_all_parameters_leaves_out_orders_above_one():

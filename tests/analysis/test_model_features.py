@@ -109,7 +109,9 @@ def test_many_ages_are_reported_briefly():
     result = analyse(ages(contacts), sensitivity=True)
     assert result.r0 == pytest.approx(0.5 * max(abs(np.linalg.eigvals(contacts))))
     assert sum(result.r0_sensitivity.values()) == pytest.approx(2)
-    assert len(str(result).splitlines()) < 70 and "each S = 100, each I = 0, each R = 0" in str(result)
+    _, summary, details = str(result).split("\n\n", 2)
+    assert len(summary.splitlines()) < 10
+    assert len(details.splitlines()) < 70 and "each S = 100, each I = 0, each R = 0" in details
 
 
 def test_a_leak_in_one_of_many_totals_is_found(tmp_path):

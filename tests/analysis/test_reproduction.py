@@ -138,7 +138,7 @@ def test_published_values(examples):
 
 def test_without_births_the_start_gives_the_total():
     found = next_generation(load_model("whooping-cough").replace({"mu": 0}, {"S": 1.24}))
-    assert found.point == pytest.approx((2, 0, 0)) and "start's totals" in found.notes[0]
+    assert found.point == pytest.approx((2, 0, 0)) and "initial totals" in found.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,7 @@ def test_what_is_done_about_time_is_said(rate, expected, words):
         (epidemic([*SIR, "-> S : m*S"]), "grow or shrink"),
         (epidemic({"I": "b*I - g*I"}, start={"I": 1}), "new_infections"),
         (epidemic({"I": "0.3*I - 0.1*I - I^2"}, start={"I": 1}), "new_infections"),
-        (epidemic(["S -> I : b*S*sqrt(I)", "I -> R : g*I"]), "no finite slope"),
+        (epidemic(["S -> I : b*S*sqrt(I)", "I -> R : g*I"]), "no finite derivative"),
         (epidemic(["S -> I : (b - 1)*S*I", "I -> R : g*I"]), "negative"),
     ],
 )
@@ -209,8 +209,8 @@ def test_recovered_people_who_can_be_infected_again_are_said_to_keep_their_start
     flows = [*SIR, "R -> I : b/10*R*I"]
     found = next_generation(epidemic(flows, start={"S": 6, "I": 0, "R": 4}))
     assert found.r0 == pytest.approx(0.3 * 6.4 / 0.2)
-    assert any("start R at 0" in note for note in found.notes)
-    assert not any("at 0" in note for note in next_generation(epidemic(flows)).notes)
+    assert any("give R the initial value 0" in note for note in found.notes)
+    assert not any("initial value 0" in note for note in next_generation(epidemic(flows)).notes)
 
 
 def test_a_reason_for_no_r0_names_the_steady_model():
@@ -227,7 +227,7 @@ def test_a_control_that_is_a_state_lessens_the_new_infections(recovery):
 
 def test_release_that_is_part_of_a_reaction_is_named():
     found = next_generation(epidemic(["-> S : s", "S -> : m*S", "S -> I : b*S*V", "I -> 6 V : I", "V -> : V"], "I V"))
-    assert any("Counted in V" in note and "I -> 6 V" in note for note in found.notes)
+    assert any("Counted as transitions (in V)" in note and "I -> 6 V" in note for note in found.notes)
 
 
 def test_vaccination_empties_susceptibles_who_have_no_state():

@@ -56,7 +56,7 @@ def test_where_there_is_no_derivative_there_is_no_number():
     strains = epidemic(flows, {"S": 1, "A": 0, "B": 0}, "A B", a=2, b=2)
     assert analyse(strains).r0_sensitivity == {"a": None, "b": None}
     assert analyse(strains, parameters={"b": 3}).r0_sensitivity == {"a": 0, "b": 1}
-    assert "no sensitivity" in str(analyse("covid-sir", sensitivity=True))
+    assert "no elasticities" in str(analyse("covid-sir", sensitivity=True))
 
 
 @settings(max_examples=10)

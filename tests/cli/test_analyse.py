@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from nsfd_core import Model, analyse, load_model
+from nsfd_core import Model, analyse
 from nsfd_core.analysis.equilibria import elimination
 from nsfd_core.equilibria import search
 from nsfd_core.expr.graph import symbol
@@ -34,17 +34,19 @@ def text(nsfd):
 
 
 @pytest.mark.parametrize("source", SHIPPED, ids=lambda source: Path(source).stem)
-def test_the_printed_formula_gives_the_printed_number(source, report, text):
-    found, model = report(source), load_model(source)
+def test_the_printed_formula_gives_the_printed_number(source):
+    result = analyse(source)  # once for both forms, since a large model takes seconds
+    found, model = json.loads(json.dumps(result.as_dict(), allow_nan=False)), result.model
+    text = " ".join(str(result).split())
     assert all(list(point["state"]) == list(model.states) for point in found["equilibria"])
     if found["r0"] is None:
-        assert found["r0_notes"][0] in text(source)
+        assert found["r0_notes"][0] in text
     elif found["r0_formula"] is None:
-        assert f"R0 = {found['r0']:.12g}" in text(source) and "No short formula" in text(source)
+        assert f"R0 = {found['r0']:.12g}" in text and "No short formula" in text
     else:
         values = model.bindings | {symbol(name): x for name, x in found["next_generation"]["point"].items()}
         assert evaluate([parse(found["r0_formula"], model.system.scope)], values)[0] == pytest.approx(found["r0"])
-        assert f"R0 = {found['r0_formula']} = {found['r0']:.12g}" in text(source)
+        assert f"R0 = {found['r0_formula']} = {found['r0']:.12g}" in text
 
 
 def test_seair(report):
@@ -73,12 +75,13 @@ def test_a_seasonal_model_claims_no_stability(report, text):
     assert found["depends_on_time"] and found["r0"] == pytest.approx(60 / 36.041)
     verdicts = [(p["stable"], p["stable_in_steady_model"], p["at_all_times"]) for p in found["equilibria"]]
     assert verdicts == [(None, False, True), (None, True, False)]
-    assert "R0 of the model with cos(2*pi*(t + phase)) replaced by its mean" in text("rsv")
+    assert text("rsv").count("the model with cos(2*pi*(t + phase)) replaced by its mean") == 1
+    assert "This is the R0 of the simplified model" in text("rsv")
 
 
 def test_caveats_are_spoken(text):
     closed, covid = text(EXAMPLES / "school.toml"), text("covid-sir")
-    assert "continuum of dimension 1" in closed and "taken from the start's totals" in closed
+    assert "continuum of dimension 1" in closed and "the one with the initial totals" in closed
     assert "no disease-free state" in covid and '"S -> I : k" does not stop when S is empty' in covid
     assert "linearisation does not decide" in text(EXAMPLES / "robertson.toml")
 
@@ -117,7 +120,7 @@ def test_an_analysis_can_be_pickled():
 def test_vaccination_for_life(report, text):
     path = Path(__file__).parents[1] / "schemes" / "models" / "vaccination.toml"
     assert (report(path)["r0"], report(path)["r0_long_run"]) == (pytest.approx(3), 0)
-    assert "taken at the start" in text(path) and "In the long run the number is 0" in text(path)
+    assert "taken at the initial state" in text(path) and "the reproduction number is 0" in text(path)
 
 
 @pytest.mark.parametrize(
@@ -127,3 +130,55 @@ def test_vaccination_for_life(report, text):
 def test_bad_values(nsfd, setting, words):
     done = nsfd("analyse", EXAMPLES / "school.toml", "--set", setting)
     assert (done.status, done.out) == (2, "") and words in done.err
+
+
+def summary(source, **options):
+    title, lines, *_ = str(analyse(source, **options)).split("\n\n")
+    assert "\n" not in title and lines.startswith("Summary\n") and lines.count("\n") <= 12
+    return " ".join(lines.split())
+
+
+def test_the_report_opens_with_its_answers():
+    assert summary(EXAMPLES / "seair.toml") == (
+        "Summary R0 = 3.42657, which is above 1: near the disease-free state, an infection grows. "
+        "Equilibria: exactly 2 (non-negative). No. 1 (disease-free) is unstable. No. 2 (endemic) is locally stable. "
+        "Conserved totals: none. "
+        "Positivity: no flow can make a state negative, provided that no flow has a negative rate."
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "words"),
+    [
+        ("school", {"parameters": {"beta": 0.1}}, "below 1: near the disease-free state, an infection dies out"),
+        ("school", {"parameters": {"beta": 0.5, "gamma": 0.5}}, "R0 = 1, which is at or very near the threshold"),
+        ("school", {}, "exactly 1 continuum (non-negative, with the conserved totals at their initial values)"),
+        ("school", {}, "Conserved totals: S + I + R = 763."),
+        ("lockdown", {}, "the simplified model, which is the model without its events. R0: not computed"),
+        ("lockdown", {}, "= 1000000, between events."),
+        ("incubation", {}, "With delays, R0 alone may not decide"),
+        ("doses", {}, "Positivity: not guaranteed, as a flow continues when its source is empty (S)."),
+        ("neuron", {}, "Positivity: does not apply"),
+        ("robertson", {}, "No. 1 is of undecided stability."),
+        ("fisher", {}, "a search found 2 (non-negative), and may have missed some"),
+        ("mackey_glass", {}, "a search found tau = 4.7082 (Hopf point)."),
+        ("reinfection", {"sensitivity": True}, "elasticities are +1 for beta, -0.992 for r, -0.77 for mu."),
+        ("reinfection", {"vary": {"beta": (6, 10, 5)}}, "a fold at 7.50117, a backward transcritical point at 8.4672."),
+        ("reinfection", {"global_stability": True}, "Global stability: not proved, and no counterexample"),
+        ("reinfection", {"global_stability": True, "parameters": {"beta": 8}}, "Global stability: refuted"),
+        ("seir", {"global_stability": True}, "Global stability: proved"),
+    ],
+)
+def test_the_summary_keeps_the_caveats_of_the_details(source, options, words):
+    assert words in summary(EXAMPLES / f"{source}.toml", **options)
+
+
+@pytest.mark.parametrize("source", ["rsv", Path(__file__).parents[1] / "schemes" / "models" / "vaccination.toml"])
+def test_the_summary_draws_no_conclusion_from_an_r0_that_is_no_threshold(source):
+    assert "which is above 1. It may not decide whether an infection dies out" in summary(source)
+
+
+def test_the_summary_of_a_stratified_model_is_short():
+    flows = ["S[a] -> I[a] : S[a]*sum(I)/100", "I[a] -> R[a] : I[a]"]
+    model = Model(flows=flows, strata={"a": 60}, initial={"S[a]": 10, "I[a]": 1, "R[a]": 0}, infected=["I"])
+    assert "R0 = 6.6," in summary(model) and "Conserved totals: 60; see Totals." in summary(model)

@@ -178,6 +178,8 @@ def compare(
         notes += fractional_notes(rows)
     else:
         notes += _on_delays(model, sizes) if delayed else [_on_radius(model, rest)]
+    if any(row.rests_elsewhere for row in rows):
+        notes.append("Not a fixed point: a step from the model's equilibrium moves away from it, so it has no radius.")
     for step in (step for step in steps if rest is not None and step.has_costly_jacobian):
         notes.append(f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states.")
     equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))
@@ -199,28 +201,31 @@ def _distinct(title: str, given: Any) -> list[Any]:
 def _notes(span: Span, rows: Sequence[Row], on_reference: Iterable[str]) -> list[str]:
     over, order = ("steps, cells and states", " in dx") if rows[0].cells else ("steps and states", "")
     notes = [
-        f"The error is the largest over {over}, each {'state ' * bool(order)}as a share of its peak. The end error is "
-        f"the largest absolute one at t = {span[1]:g}. The order is that of the error{order}, from the row above."
+        f"The error is the largest over all {over}, with each state's error divided by that state's peak. The end "
+        f"error is the largest absolute error at t = {span[1]:g}. The order is the observed order of convergence"
+        f"{order}, from the errors in this row and the row above. The smallest is the lowest value of any state."
     ]
     if rows[0].plain:
-        notes.append("Each run is extrapolated with one at h/2. The plain errors and the radius are those without.")
+        notes.append(
+            "Each run is extrapolated with one at h/2. The plain errors and the radius are before extrapolation."
+        )
     steps = {row.h: (span[1] - span[0]) / row.h for row in rows}
     if uneven := [f"{h:g}" for h, count in steps.items() if not math.isclose(count, round(count))]:
         notes.append(
-            f"The span is no whole number of steps of h = {listing(uneven)}. The last step is shorter"
+            f"The span is not a whole number of steps of h = {listing(uneven)}. The last step is shorter"
             + (", and not halved for the extrapolation" if rows[0].plain else "")
             + ", which can distort the order."
         )
     notes += on_reference
     if any(row.drift is not None for row in rows):
-        notes.append("The drift is the largest relative change in a total that the model holds constant.")
+        notes.append("The drift is the largest relative change in a conserved total.")
     return notes
 
 
 def _on_delays(model: Model, sizes: Sequence[float]) -> Iterator[str]:
     delays = model.values_of(model.system.delays)
     if uneven := [f"{h:g}" for h in sizes if not all(math.isclose(d / h, round(d / h)) for d in delays)]:
-        yield f"A delay is no whole number of steps of h = {listing(uneven)}, which can lower the order."
+        yield f"A delay is not a whole number of steps of h = {listing(uneven)}, which can lower the order."
     yield "No spectral radius is given: with a delay, a step depends on earlier ones."
 
 
@@ -228,17 +233,23 @@ def _on_reference(rows: Sequence[Row], warning: str | None) -> Iterator[str]:
     if (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
         yield (
             "The reference cannot be trusted over this span, so errors are left out: two runs of auto at tight "
-            "tolerances come apart. Use a shorter span."
+            "tolerances diverge. Use a shorter span."
         )
     elif resolution:
-        yield f"The reference is auto at rtol = {RTOL:g}; by a second run it resolves {resolution:.0e}."
+        yield (
+            f"The reference is the method auto at rtol = {RTOL:g}. A run at a looser tolerance shows that errors "
+            f"above {resolution:.0e} can be measured."
+        )
     if warning:
         yield f"In the reference, {warning}"
 
 
 def _on_radius(model: Model, rest: Array | None) -> str:
     if rest is not None:
-        return f"The spectral radius is at {state_text(model.states, rest)}, where the model comes to rest."
+        return (
+            "The radius is the spectral radius of the Jacobian of one step, at the equilibrium to which the model "
+            f"converges: {state_text(model.states, rest)}. Below 1, the scheme is stable there."
+        )
     if len(model.states) > radius.MOST_STATES:
         return f"No spectral radius is given for more than {radius.MOST_STATES} states."
     return "No spectral radius is given: the model was not seen to settle on an isolated stable equilibrium."

@@ -139,7 +139,7 @@ class Refinement:
             return
         wrong = self._against_the_start(models[0])[1]
         if (wrong[1:] & wrong[:-1]).any():
-            yield "That solution does not begin at the model's start, so the errors are not those of the schemes."
+            yield "That solution does not begin at the initial values, so the errors are not those of the schemes."
         coarse, fine = (self._residual(model) for model in models)
         if not self.model.system.events and ((fine > _MISTAKEN) & (fine > 0.8 * coarse)).any():
             yield "That solution does not seem to solve the model's equations: check its formula."
@@ -156,7 +156,9 @@ class Refinement:
 
     def _explain(self, resolution: float) -> None:
         if max(grid.steps for grid in self.grids) > _MOST_TIMES:
-            self.notes.append(f"Of a run with more than {_MOST_TIMES} steps, that many are measured, evenly spaced.")
+            self.notes.append(
+                f"In a run of more than {_MOST_TIMES} steps, errors are taken at {_MOST_TIMES} evenly spaced steps."
+            )
         if self.exact is not None:
             self.notes.append("The reference is the exact solution that was given, at the centres of the cells.")
             self.notes += self._doubts()
@@ -167,7 +169,8 @@ class Refinement:
             )
         elif resolution:
             self.notes.append(
-                f"The reference is auto on {self.finest:,} cells; by a run on half it resolves {resolution:.0e}."
+                f"The reference is the method auto on {self.finest:,} cells. A run on half as many shows that errors "
+                f"above {resolution:.0e} can be measured."
             )
 
     def _exact_states(self, model: Model) -> list[Expr]:

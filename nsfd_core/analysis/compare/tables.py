@@ -27,7 +27,9 @@ def _end_error(row: Row) -> str:
 
 
 def _radius(row: Row) -> str:
-    return "rests elsewhere" if row.rests_elsewhere else _shown(row.radius, ".6f" if (row.radius or 0) < 1e4 else ".4e")
+    return (
+        "not a fixed point" if row.rests_elsewhere else _shown(row.radius, ".6f" if (row.radius or 0) < 1e4 else ".4e")
+    )
 
 
 _COLUMNS: dict[str, Callable[[Row], str]] = {

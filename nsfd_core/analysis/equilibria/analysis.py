@@ -8,15 +8,15 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from nsfd_core.analysis.derive.notation import printable
-from nsfd_core.analysis.equilibria import report, summary
+from nsfd_core.analysis.equilibria import headlines, json_parts, report
 from nsfd_core.analysis.equilibria.diagram import Diagram, Range, diagram
 from nsfd_core.analysis.equilibria.disease_free import NoR0
 from nsfd_core.analysis.equilibria.first_integrals import first_integrals
+from nsfd_core.analysis.equilibria.json_parts import Part
 from nsfd_core.analysis.equilibria.listing import Equilibria, equilibria
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration, next_generation
 from nsfd_core.analysis.equilibria.sensitivity import elasticities
 from nsfd_core.analysis.equilibria.stability_changes import stability_changes
-from nsfd_core.analysis.equilibria.summary import Part
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import building, walk
 from nsfd_core.expr.settling import INFINITY
@@ -108,7 +108,7 @@ class Analysis:
     @property
     def bifurcations(self) -> list[Part] | None:
         """None unless a parameter was varied."""
-        return summary.of_diagram(self.model, self._diagram)["bifurcations"]
+        return json_parts.of_diagram(self.model, self._diagram)["bifurcations"]
 
     @property
     def stability_changes(self) -> list[Part] | None:
@@ -134,11 +134,11 @@ class Analysis:
         kept = copy.deepcopy(self._equilibria | self._changes | self._reproduction | indices)
         model = self.model
         return (
-            summary.of_model(model)
-            | summary.of_totals(model)
+            json_parts.of_model(model)
+            | json_parts.of_totals(model)
             | kept
-            | summary.of_diagram(model, self._diagram)
-            | summary.of_positivity(model.system)
+            | json_parts.of_diagram(model, self._diagram)
+            | json_parts.of_positivity(model.system)
             | {"global_stability": self.global_stability}
         )
 
@@ -164,36 +164,57 @@ class Analysis:
         return (ax or figure) if path is None else save_figure(figure, path)
 
     def sections(self) -> Iterator[str]:
-        """The report, in the order in which its parts are ready."""
+        """The text report in pieces, each yielded as soon as it is computed: the summary by lines, then the details."""
         model = self.model
-        facts = summary.of_model(model) | summary.of_totals(model)
-        yield "\n".join([printable(model.name or model.source or "the model"), *report.totals(facts)])
-        yield "\n".join(report.reproduction(self._reproduction))
+        facts = json_parts.of_model(model) | json_parts.of_totals(model) | json_parts.of_positivity(model.system)
+        yield printable(model.name or model.source or "the model") + "\n\nSummary"
+        yield from (report.paragraph(line, hang="  ") for line in self._headlines(facts))
+        sections = [report.reproduction(facts | self._reproduction)]
         if self._sensitivity:
-            yield "\n".join(report.sensitivity(facts | self._elasticities))
-        yield "\n".join(report.equilibria(facts | self._equilibria))
+            sections.append(report.sensitivity(facts | self._elasticities))
+        sections.append(report.equilibria(facts | self._equilibria))
         if model.system.has_memory:
-            yield "\n".join(report.stability_changes(facts | self._changes))
+            sections.append(report.stability_changes(facts | self._changes))
+        yield from map("\n".join, sections)
         if self._scope:
             yield self._global.text()
         if self._varied:
-            yield "\n".join(report.bifurcations(summary.of_diagram(model, self._diagram)))
-        yield "\n".join(report.positivity(facts | summary.of_positivity(model.system)))
+            yield "\n".join(report.bifurcations(facts | json_parts.of_diagram(model, self._diagram)))
+        yield "\n".join([*report.totals(facts), *report.positivity(facts)])
+
+    def _headlines(self, facts: Part) -> Iterator[str]:
+        if how := facts["steady_model"]:
+            yield f"R0 and the equilibria are those of {report.SIMPLIFIED}, which is {how}."
+        yield headlines.r0(facts, self._next_generation, bool(self.model.system.infected))
+        if self._sensitivity:
+            yield headlines.sensitivity(facts | self._elasticities)
+        yield headlines.equilibria(facts | self._equilibria)
+        if self.model.system.has_memory:
+            yield headlines.stability_changes(facts | self._changes)
+        if self._scope:
+            yield headlines.global_stability(self._global.theorem.status)
+        if self._varied:
+            yield headlines.bifurcations(facts | json_parts.of_diagram(self.model, self._diagram))
+        yield headlines.totals(facts)
+        yield headlines.positivity(facts)
 
     def __repr__(self) -> str:
         return "\n".join(self.sections())
 
     @cached_property
     def _reproduction(self) -> Part:
-        return summary.of_r0(self.model, self._next_generation)
+        return json_parts.of_r0(self.model, self._next_generation)
 
     @cached_property
     def _elasticities(self) -> Part:
         found = self._next_generation
         if isinstance(found, str):
-            return {"r0_sensitivity": None, "r0_sensitivity_notes": ["There is no R0, and so no sensitivity of it."]}
+            return {
+                "r0_sensitivity": None,
+                "r0_sensitivity_notes": ["The model has no R0, so there are no elasticities."],
+            }
         values, notes = elasticities(self.model, found)
-        notes += [] if values else ["The model has no parameters. Name its numbers under [parameters]."]
+        notes += [] if values else ["The model has no parameters. Give its numbers names under [parameters]."]
         return {"r0_sensitivity": values, "r0_sensitivity_notes": notes}
 
     @cached_property
@@ -202,7 +223,7 @@ class Analysis:
 
     @cached_property
     def _equilibria(self) -> Part:
-        return summary.of_equilibria(self.model, self._listed)
+        return json_parts.of_equilibria(self.model, self._listed)
 
     @cached_property
     def _changes(self) -> Part:

@@ -45,7 +45,7 @@ class Range(NamedTuple):
     @staticmethod
     def of(model: Model, name: str, low: object, high: object, size: object) -> Range:
         if name in model.states:
-            raise InputError(f"{name} is a state. Vary a parameter; a start may be written in terms of one.")
+            raise InputError(f"{name} is a state. Vary a parameter; an initial value may be written in terms of one.")
         name = model.system.parameters[model.position(name, "parameter")]
         low, high, size = map(as_number, (low, high, size))
         if not high - low > 1e-9 * max(abs(low), abs(high)):
@@ -119,7 +119,7 @@ def changes_of_stability(
         side = next(("below" if p[-1] < change.point[-1] else "above" for p, stable in beside if stable), None)
         found.append((change, side))
     continua, tracer.continua = tracer.continua, []
-    return found, ["A continuum of equilibria is left out of that search."] * bool(continua) + tracer.notes()
+    return found, ["A continuum of equilibria was left out of the search."] * bool(continua) + tracer.notes()
 
 
 class _Tracer:
@@ -308,14 +308,16 @@ class _Tracer:
         if self.continua:
             notes.append(f"At {places(self.continua)} there is a continuum of equilibria, which is not followed.")
         if jumps := [value for curve in self.curves for value in curve.jumps if self._covers(value)]:
-            notes.append(f"Near {places(jumps, 3)} an eigenvalue jumps across the axis, as at a corner of a rate.")
+            notes.append(
+                f"Near {places(jumps, 3)} an eigenvalue jumps across the imaginary axis, as when a rate has a corner."
+            )
         if isinstance(self.family, FamilyWithMemory) and (missed := list(filter(self._covers, self.family.unresolved))):
             notes.append(
                 f"Between {self.name} = {min(missed):.3g} and {max(missed):.3g}, not all the characteristic roots were "
-                "found within the limit on work. A change of stability there may be missed."
+                "found within the limit on computation. A change of stability there may be missed."
             )
         if self.lost:
-            notes.append(f"A curve could not be followed beyond {places(self.lost)}.")
+            notes.append(f"A branch of equilibria could not be followed beyond {places(self.lost)}.")
         if len(self.curves) >= _MOST_CURVES:
-            notes.append(f"Only the first {_MOST_CURVES} curves were followed.")
+            notes.append(f"Only the first {_MOST_CURVES} branches of equilibria were followed.")
         return notes

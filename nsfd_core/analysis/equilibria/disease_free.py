@@ -168,7 +168,7 @@ class DiseaseFree:
         found = [point for point in equilibria(model, exact=False).points if point.stability.stable is not False]
         if not found:
             raise NoR0(
-                "without infection, no non-negative state was found in which the model stays: "
+                "without infection, no non-negative equilibrium was found that could be stable: "
                 "a population may grow or shrink for ever."
             )
         chosen = min(found, key=lambda e: (not any(e.state), np.abs(np.subtract(e.state, start)).sum()))
@@ -176,12 +176,14 @@ class DiseaseFree:
             balanced = not self._slopes_and_sides([*start, *p])[:, -1].any()
             if not balanced:
                 raise NoR0("the disease-free states form a continuum, and no conserved total singles one out.")
-            return Rest(np.array(start), ("The disease-free states form a continuum; this is the start's.",))
+            return Rest(np.array(start), ("The disease-free states form a continuum; R0 uses the initial one.",))
         notes = []
         if found[1:]:
-            notes.append("Several disease-free states can last; this is the inhabited one nearest to the start.")
+            notes.append(
+                "Several disease-free states may be stable; R0 uses the non-zero one nearest the initial state."
+            )
         if chosen.stability.stable is None:
-            notes.append("Linearisation does not show that this state attracts while there is no infection.")
+            notes.append("Linearisation does not show that the disease-free state is stable without infection.")
         return Rest(np.array(chosen.state), tuple(notes))
 
 

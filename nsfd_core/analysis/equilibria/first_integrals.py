@@ -92,7 +92,7 @@ def _stored(model: Model, weights: Weights, values: dict[Expr, float]) -> dict[E
             if len(levels) > 1:
                 raise InputError(
                     f"the change in {quoted(sum_text(weights, system.states))} is 0 at every constant state, and has "
-                    "a term that reads the states at two times. Which equilibria the start can reach is then not "
+                    "a term that reads the states at two times. Which equilibria the solution can reach is then not "
                     "known. The analysis of such a model with delays is not supported."
                 )
             now = dict(zip(old, system.y * len(delays), strict=True))
@@ -144,19 +144,20 @@ def memory_notes(model: Model) -> Iterator[str]:
     sums = (f"{to_text(own.at_rest(system.y))} = {x:.10g}" for own, x in zip(found, values, strict=True))
     if found and system.memory.orders:
         yield (
-            "A total of states with different orders is not conserved. If a solution converges, the part of the lowest "
-            f"order returns to its start, so the equilibria listed have {listing(sums, 4)}."
+            "A total of states with different orders is not conserved. If a solution converges, the part of the total "
+            f"with the lowest order returns to its initial value, so the equilibria listed have {listing(sums, 4)}."
         )
     elif found:
         yield (
-            "The model conserves sums of states and of integrals over the past, whose values come from the start and "
-            f"the history. So the equilibria listed have {listing(sums, 4)}."
+            "The model conserves sums of states and of integrals over the past, whose values are fixed by the initial "
+            f"values and the history. So the equilibria listed have {listing(sums, 4)}."
         )
     held = [{transit.state} for transit in transits(system)]
     for own, value in zip(found, values, strict=True):
         if own.stored and own.weights.keys() in held and abs(value) > 1e-12 * max(map(abs, model.y0)):
             name = system.states[min(own.weights)]
             yield (
-                f"{name} starts {abs(value):.6g} {'above' if value > 0 else 'below'} the integral of its past, and "
-                f"keeps that difference for ever. If that is not meant, change the start of {name} or the [history]."
+                f"{name} starts {abs(value):.6g} {'above' if value > 0 else 'below'} the amount that the history "
+                "implies, and that difference never decays. If this is not intended, change "
+                f"the initial value of {name} or the [history]."
             )

@@ -124,33 +124,34 @@ def equilibria(model: Model, exact: bool = True, share: float = 1.0) -> Equilibr
     (own, how), held = steady(model), at_rest(model)
     system, levels = held.system, InvariantManifold.of(held)
     sift = sieve(held, levels)
-    notes = [f"The model depends on time. These are the equilibria of {how}."] if how else []
+    notes = [f"The model depends on time or has events. These are the equilibria of {how}."] if how else []
     found, complete, finished = zeros(held, levels, exact * share, share)
-    notes += [] if finished else ["The search was cut short by its limit on work."]
+    notes += [] if finished else ["The search was cut short, because it reached its limit on computation."]
 
     if not sift.has_rates(np.zeros(len(system.y))) and not any(levels.values):
-        notes.append("A rate is undefined where every state is empty, so that point is not counted.")
+        notes.append("A rate is undefined where every state is 0, so that point is not counted.")
     if tallies := listing(system.states[i] for i in counters(system)):
         notes.append(
-            f"No rate depends on {tallies}, which must stand still at an equilibrium too. "
-            "Remove a state that only counts, to see where the others come to rest."
+            f"No rate depends on {tallies}, but an equilibrium needs every state to be constant. "
+            "If such a state is a cumulative count, remove it to see the equilibria of the other states."
         )
     notes += memory_notes(model) if model.system.has_memory else []
     if model.system.overdrafts:
         notes.append(
-            "The equations are taken as written. A run caps a flow that outlasts its source, and may rest there."
+            "These are equilibria of the equations as written. A flow continues when its source is empty; a positive "
+            "scheme limits such a flow, so a simulation may settle at a point that is not listed."
         )
     comparisons = [node for node in walk(system.rhs) if node.op in (*COMPARISONS, "mod") or is_stair(node)]
     if thresholds := listing(quoted(c) for c in comparisons if not symbols_in(c).isdisjoint(system.y)):
         notes.append(
-            f"A run may also rest where {thresholds} changes, if the rates push it back from both sides. "
-            "Such a point is not listed."
+            f"A solution may also stop at the threshold where {thresholds} switches, if the rates push it toward that "
+            "threshold from both sides. Such a point is not listed."
         )
     points = []
     for state, dimension, face in found:
         verdict = stability(own, state.tolist(), levels)
         if dimension and verdict.stable is not False:
-            reason = "a disturbance along the continuum does not die out, and linearisation does not decide more"
+            reason = "a disturbance along the continuum does not die out, and linearisation tells nothing further"
             verdict = Stability(None, reason, verdict.eigenvalues)
         constant = not how or _always_at_rest(model, state, sift.gains(state))
         points.append(

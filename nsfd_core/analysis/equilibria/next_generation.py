@@ -34,7 +34,8 @@ class NextGeneration:
     point: tuple[float, ...]
     notes: list[str]
     split: Split
-    long_run: float | None = None  # if R0 is taken at the start: the number where one-way flows lead
+    long_run: float | None  # if R0 is taken at the initial state: its value once the susceptible states have drained
+    is_threshold: bool  # whether R0 is known to decide the stability of `point` in the original model
 
 
 class Split:
@@ -73,7 +74,7 @@ class Split:
         size = len(self.F)
         F, V = both[:size], both[size:]
         if not np.isfinite(entries_of(both)).all():
-            raise NoR0("a rate is undefined at the disease-free state, or has no finite slope there.")
+            raise NoR0("a rate is undefined at the disease-free state, or has no finite derivative there.")
         if F.min() < 0 or (V > 0).sum() > (V.diagonal() > 0).sum():
             raise NoR0(
                 "at the disease-free state a new infection or a transition between infected states has a "
@@ -83,8 +84,10 @@ class Split:
         times = stay(np.ones(size))
         if not (times.min() > 0 and (abs(V) @ times).max() < 1e13):
             raise NoR0(
-                "even without new infections, the infected states do not empty, so V has no non-negative inverse. "
-                "Check that each has a way out, and list any other source of infection under new_infections."
+                "even without new infections, the infected states do not empty, so the transition matrix V has no "
+                "non-negative inverse. "
+                "Check that each infected state has a way out, and list any other source of "
+                "infection under new_infections."
             )
         if not float(F.max()) * float(times.sum()) < 1e300:
             raise NoR0("it is too large to compute. Check the sizes of the parameters.")
@@ -118,17 +121,17 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
         )
         if moved and not Expander()(*put_in([weighted_sum(own.weights, staged.system.rhs)], model.bindings)):
             raise NoR0(
-                f"even without infection, the memory moves {sum_text(own.weights, system.states)} away from its "
-                "start. R0 is not supported for such a model."
+                f"even without infection, the delays or fractional orders move {sum_text(own.weights, system.states)} "
+                "away from its initial value. R0 is not supported for such a model."
             )
     pairs = (evaluate([own.at_rest(system.y), own.value], at_point) for own in found if not own.is_linear)
     if any(abs(here - kept) > 1e-9 * np.abs(point).max() for here, kept in pairs):
         yield (
-            "Because of its memory, the model cannot come to rest at this disease-free state from its own start. "
-            "The equilibria that it can reach may have another threshold."
+            "Because of its delays or fractional orders, the model cannot converge to this disease-free state from its "
+            "initial values. The equilibria that it can reach may have a different threshold."
         )
     if transits(system):
-        yield "A state that is left after a fixed time counts by its mean stay, and by the share that survives it."
+        yield "For a state that is left after a fixed delay, R0 uses the mean stay and the fraction that survives."
     if system.lags:
         yield "With delays, R0 < 1 need not make the disease-free state stable. Read its stability under Equilibria."
 
@@ -152,10 +155,11 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     try:
         number, F, V, rest = split.evaluate(held)
     except NoR0 as reason:
-        raise NoR0(f"{reason} This is said of {how}." if how else str(reason)) from None
+        raise NoR0(f"{reason} This applies to {how}." if how else str(reason)) from None
     notes = [*rest.notes, *(_memory_notes(own, held, rest.state) if own.system.has_memory else ())]
+    is_threshold = not (rest.notes or rest.emptied or how or model.system.has_memory and notes)
     if how:
-        notes.append(f"This is the R0 of {how}. The threshold of the model itself can differ.")
+        notes.append(f"This is the R0 of {how}. The original model can have a different threshold.")
 
     free = split.disease_free
     levels = InvariantManifold.of(with_system(held, free.system, rest.state.tolist()))
@@ -169,32 +173,32 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
         if rest.in_the_end is not None:
             with contextlib.suppress(NoR0):
                 long_run = split.at(rest.in_the_end, held.p)[0]
-        pools = ("the pool that feeds " * (i in system.infected) + system.states[i] for i in rest.emptied)
+        pools = ("the susceptible pool of " * (i in system.infected) + system.states[i] for i in rest.emptied)
         notes.append(
-            f"Even without infection, one-way flows empty {listing(pools, 8)}. "
-            "So R0 is taken at the start, with all who are or were infected counted as susceptible."
-            + ("" if long_run is None else f" In the long run the number is {long_run:.10g}.")
+            f"Even without infection, one-way flows empty {listing(pools, 8)}. So R0 is taken at the initial state, "
+            "with everyone who is or was infected counted as susceptible."
+            + ("" if long_run is None else f" In the long run, the reproduction number is {long_run:.10g}.")
         )
     elif chosen:
         notes.append(
-            "The equations leave the disease-free state open, so it is taken from the start's totals, with all "
-            f"who are or were infected counted as susceptible: {listing(chosen, 8)}."
+            "The equations have many disease-free states. R0 uses the one with the initial totals, where everyone "
+            f"who is or was infected counts as susceptible: {listing(chosen, 8)}."
         )
     kept = listing(system.states[i] for i in free.reinfected if held.y0[i] and rest.state[i])
     if (chosen or rest.emptied) and kept:
         notes.append(
-            f"Those who start in {kept} can be infected, so they are not moved. If they are recovered people, "
-            f"start {kept} at 0 for the basic number."
+            f"People in {kept} can be infected, so the disease-free state keeps them there. If they are recovered "
+            f"people, give {kept} the initial value 0 to get the R0 of a fully susceptible population."
         )
     if free.tallies:
-        notes.append(f"Left out, as only counting: {listing(system.states[i] for i in free.tallies)}.")
+        notes.append(f"R0 ignores {listing(system.states[i] for i in free.tallies)}, on which no rate depends.")
     infected, used = {system.y[i] for i in system.infected}, symbols_in(*system.rhs)
     unlisted = {} if system.new_infections else unlisted_infections(system)
     if unlisted:
         terms = listing((quoted(to_text(term, system.names)) for term in unlisted.values()), 8)
         notes.append(
-            f"Counted as new infections, since they fall as the infected state fills, like a pool of susceptibles "
-            f"that has no state of its own: {terms}. To choose otherwise, list the terms under new_infections."
+            f"Counted as new infections: {terms}. Such a term falls as its infected state grows, as if it drew on "
+            "susceptibles who have no state in the model. To choose otherwise, list the terms under new_infections."
         )
     produced = [
         quoted(system.describe(flow))
@@ -205,7 +209,7 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
     ]
     if produced and not system.new_infections:
         notes.append(
-            f"Counted in V, since no uninfected state loses them: {listing(produced, 8)}. "
+            f"Counted as transitions (in V), since they take from no uninfected state: {listing(produced, 8)}. "
             "To count them as new infections, list all such terms under new_infections."
         )
-    return NextGeneration(number, F, V, tuple(rest.state.tolist()), notes, split, long_run)
+    return NextGeneration(number, F, V, tuple(rest.state.tolist()), notes, split, long_run, is_threshold)

@@ -1,4 +1,4 @@
-"""The sections of an analysis as text, each from the data that `--json` prints."""
+"""The detailed sections of the text report, each written from the data that `--json` prints."""
 
 from __future__ import annotations
 
@@ -14,12 +14,23 @@ from nsfd_core.analysis.abridging import abridged
 from nsfd_core.analysis.derive.notation import WIDTH, wrapped
 from nsfd_core.errors import listing, quoted
 
+SIMPLIFIED = "the simplified model"  # what the text calls a model once its events and its time dependence are removed
 _MOST_LISTED = 40  # states of a point, or entries of a matrix; --json has them all
 _MOST_LINES = 24
-_FEW = 6  # lines that stand for a list which is too long
-_VERDICTS = {True: "Stable", False: "Unstable", None: "Undecided"}
+_FEW = 6  # lines that are shown of a list that is too long
+_VERDICTS = {True: "Locally asymptotically stable", False: "Unstable", None: "Stability is undecided"}
 
 Report = Mapping[str, Any]
+
+
+def paragraph(text: str, indent: str = "  ", hang: str = "") -> str:
+    """Wrap `text`. A NUL in it marks a space at which the line must not break."""
+    return wrapped(text, indent, hang).replace("\0", " ")
+
+
+def _notes(report: Report, notes: list[str]) -> Iterator[str]:
+    """The summary defines the simplified model, so the notes below it use only that name."""
+    return (paragraph(note.replace(report["steady_model"] or SIMPLIFIED, SIMPLIFIED)) for note in notes)
 
 
 def _items(texts: list[str]) -> list[str]:
@@ -31,29 +42,31 @@ def _items(texts: list[str]) -> list[str]:
             room -= 1 + len(shown[-1]) // WIDTH
     if len(texts) > len(shown):
         shown.append(f"and {len(texts) - len(shown):,} more; --json has them.")
-    return [wrapped(text, "    ", "    ") for text in shown]
+    return [paragraph(text, "    ", "    ") for text in shown]
+
+
+def conserved(report: Report, entry: Report, verb: str = "") -> str:
+    """A conserved total with its value, then the `verb`, then the conditions under which it is conserved."""
+    when = "" if entry["for_all_parameters"] else " for these parameter values"
+    return f"{abridged(entry['total'])} = {entry['value']:.10g}{verb}{when}{', between events' * report['has_events']}"
 
 
 def totals(report: Report) -> Iterator[str]:
     yield "\nTotals"
-    said, fractional = [], min(report["orders"].values(), default=1) < 1
-    for entry in report["conserved"]:
+    fractional = min(report["orders"].values(), default=1) < 1
+    lines = [conserved(report, entry, " is conserved") + "." for entry in report["conserved"]]
+    lines = lines or ["No linear combination of the states is conserved."]
+    for entry in report["laws"]:
         when = "" if entry["for_all_parameters"] else " for these parameter values"
-        between = ", between events" if report["has_events"] else ""
-        said.append(f"{abridged(entry['total'])} = {entry['value']:.10g} is conserved{when}{between}.")
-    if not report["conserved"]:
-        said.append("No linear total is conserved.")
-    for law in report["laws"]:
-        when = "" if law["for_all_parameters"] else " for these parameter values"
-        limit = "" if law["limit"] is None or report["has_events"] else f", so it tends to {law['limit']:.10g}"
+        limit = "" if entry["limit"] is None or report["has_events"] else f", so it tends to {entry['limit']:.10g}"
         verb = "has the Caputo derivative" if fractional else "changes at the rate"
-        said.append(f"{abridged(law['total'])} {verb} {abridged(law['change'])}{when}{limit}.")
-    once = "if it starts there" if fractional else "once it is there"
-    said += [f"{abridged(entry['total'])} stays at {entry['level']} {once}." for entry in report["levels"]]
-    shown = said if len(said) <= _MOST_LINES else said[:_FEW]
-    yield from map(wrapped, shown)
-    if len(said) > len(shown):
-        yield wrapped(f"And {len(said) - len(shown):,} more; --json has them.")
+        lines.append(f"{abridged(entry['total'])} {verb} {abridged(entry['change'])}{when}{limit}.")
+    once = "if it starts at that value" if fractional else "if it ever has that value"
+    lines += [f"{abridged(entry['total'])} stays at {entry['level']} {once}." for entry in report["levels"]]
+    shown = lines if len(lines) <= _MOST_LINES else lines[:_FEW]
+    yield from map(paragraph, shown)
+    if len(lines) > len(shown):
+        yield paragraph(f"And {len(lines) - len(shown):,} more; --json has them.")
 
 
 def _families(values: Mapping[str, float]) -> dict[str, list[float]]:
@@ -80,90 +93,111 @@ def _family(name: str, values: list[float]) -> str:
     low, high = f"{min(values):.10g}", f"{max(values):.10g}"
     if low == high:
         return f"{'each ' * (len(values) > 1)}{name}\0=\0{low}"
-    return f"{name} from {min(values):.6g} to {max(values):.6g} (in all {sum(values):.10g})"
+    return f"{name} from {min(values):.6g} to {max(values):.6g} (sum {sum(values):.10g})"
 
 
-def _unbroken(text: str) -> str:
-    return text.replace("\0", " ")
+def scope(report: Report) -> str:
+    """Which equilibria are counted, in brackets; empty if all are."""
+    signed, limits = len(report["signed"]), []
+    if signed < len(report["initial"]):
+        limits.append("non-negative" + " except in the signed states" * bool(signed))
+    if report["conserved"]:
+        limits.append("with the conserved totals at their initial values")
+    return f" ({', '.join(limits)})" if limits else ""
 
 
 def equilibria(report: Report) -> Iterator[str]:
-    points, is_steady = report["equilibria"], report["steady_model"] is None
+    points = report["equilibria"]
     yield "\nEquilibria"
-    yield from map(wrapped, report["equilibria_notes"])
-    level = " with the start's totals" if report["conserved"] else ""
-    sign = "" if report["signed"] else "non-negative "
-    others = " in which only signed states are negative" * (0 < len(report["signed"]) < len(report["initial"]))
     if report["equilibria_complete"]:
-        found = f"These are all the {sign}equilibria" if points else f"There is no {sign}equilibrium"
-        yield wrapped(f"{found}{others}{level}, by exact algebra.")
+        yield paragraph(
+            f"Exact algebra shows that {'these are all the' if points else 'there are no'} equilibria{scope(report)}."
+        )
     else:
-        found = f"these {sign}equilibria" if points else f"no {sign}equilibrium"
-        yield wrapped(f"A search found {found}{others}{level}. It may have missed some.")
+        yield paragraph(
+            f"A numerical search found {'these' if points else 'no'} equilibria{scope(report)}, but may miss some."
+        )
+    yield from _notes(report, report["equilibria_notes"])
+    roots, meaning = _spectrum(report)
+    if any(point["eigenvalues"] for point in points):
+        yield paragraph(
+            meaning + " Disturbances that change a conserved total are left out." * bool(report["conserved"])
+        )
     for number, point in enumerate(points, 1):
         kind = {True: "Disease-free: ", False: "Endemic: ", None: ""}[point["disease_free"]]
-        yield _unbroken(wrapped(f"{number}. {kind}{_state(point['state'], {})}", "  ", "   "))
-        named = {name: text for name, text in point["formulas"].items() if re.search(r"(?<![\d.])[^\W\d]", text)}
-        if len(named) <= _MOST_LINES // 2:
-            yield from (wrapped(f"{name} = {text}", "       ", "    ") for name, text in named.items())
-        said = []
+        yield paragraph(f"{number}. {kind}{_state(point['state'], {})}", "  ", "   ")
+        sentences = []
         if point["dimension"]:
-            said.append(
+            sentences.append(
                 f"This is one point of a continuum of dimension {point['dimension']}; stability may change along it."
             )
-        where = "" if is_steady else " in that model"
-        said.append(f"{_VERDICTS[point['stable_in_steady_model']]}{where}: {point['reason']}.")
+        where = f" in {SIMPLIFIED}" * bool(report["steady_model"])
+        sentences.append(f"{_VERDICTS[point['stable_in_steady_model']]}{where}: {point['reason']}.")
         if point["eigenvalues"]:
             values = (f"{a:.6g}" + f"\0±\0{b:.6g}i" * bool(b) for a, b in point["eigenvalues"] if b >= 0)
-            said.append(f"{_spectrum(report)}{' within the totals' * bool(level)}: {listing(values, 6)}.")
-        if not is_steady:
-            rests = "It is" if point["at_all_times"] else "It is not shown to be"
-            said.append(f"{rests} at rest in the model itself.")
-        yield _unbroken(wrapped(" ".join(said), "     "))
+            sentences.append(f"{roots}: {listing(values, 6)}.")
+        if where:
+            verb = "is also" if point["at_all_times"] else "is not shown to be"
+            sentences.append(f"This point {verb} an equilibrium of the original model.")
+        yield paragraph(" ".join(sentences), "     ")
+        named = {name: text for name, text in point["formulas"].items() if re.search(r"(?<![\d.])[^\W\d]", text)}
+        if len(named) <= _MOST_LINES // 2:
+            yield from (paragraph(f"{name} = {text}", "       ", "    ") for name, text in named.items())
 
 
-def _spectrum(report: Report) -> str:
+def _spectrum(report: Report) -> tuple[str, str]:
+    """What to call the numbers that decide stability, and a sentence that defines them."""
     if any(report["delays"].values()):
-        return "Rightmost roots"
-    return "Roots" if len(set(report["orders"].values())) > 1 else "Eigenvalues"
+        return "Rightmost roots", "Stability is judged by the roots of the linearised model's characteristic equation."
+    if len(set(report["orders"].values())) > 1:
+        return "Roots", "Stability is judged by the roots s of det(diag(s^order) - J), where J is the Jacobian."
+    return "Eigenvalues", "Stability is judged by the eigenvalues of the Jacobian."
 
 
 def stability_changes(report: Report) -> Iterator[str]:
-    yield f"\nStability against the {'order' if report['orders'] else 'delay'}"
+    kind = "order" if report["orders"] else "delay"
+    yield f"\nChanges of stability with the {kind}"
     for found in report["stability_changes"]:
         label, (low, high) = found["label"], found["range"]
         for entry in found["changes"]:
-            side = f" It is stable just {entry['stable']} that value." if entry["stable"] else ""
-            yield _bifurcation(label if found["parameter"] else found["kind"], entry, side)
+            side = f" The equilibrium is stable just {entry['stable']} that value." if entry["stable"] else ""
+            yield _bifurcation(found["parameter"] or kind, entry, side)
         none = "no other" if found["changes"] else "no"
-        yield wrapped(f"A search along {label}, from {low:.3g} to {high:.3g}, found {none} change of stability.")
-    yield from map(wrapped, report["stability_changes_notes"])
+        yield paragraph(f"A search along {label}, from {low:.3g} to {high:.3g}, found {none} change of stability.")
+    yield from map(paragraph, report["stability_changes_notes"])
     if not (report["stability_changes"] or report["stability_changes_notes"]):
-        yield wrapped("No equation depends on it.")
+        yield paragraph(f"No equation has {'a fractional order' if report['orders'] else 'a delay'} to vary.")
+
+
+def bifurcation_kind(entry: Report) -> str:
+    kind = {"hopf": "Hopf point", "transcritical": "transcritical point"}.get(entry["kind"], entry["kind"])
+    return f"{entry['direction'] or ''} {kind}".lstrip()
 
 
 def _bifurcation(name: str, entry: Report, remark: str = "") -> str:
-    kind = {"hopf": "Hopf point", "transcritical": "transcritical point"}.get(entry["kind"], entry["kind"])
-    title = f"{entry['direction']} {kind}" if entry["direction"] else kind
     period = f" Small oscillations have the period {entry['period']:.6g}." if entry["period"] else ""
-    where = _state(entry["state"], {})
-    return _unbroken(wrapped(f"{name} = {entry['value']:.9g}: a {title}, at {where}.{remark}{period}", "  ", "   "))
+    what = f"a {bifurcation_kind(entry)}, at {_state(entry['state'], {})}"
+    return paragraph(f"{name} = {entry['value']:.9g}: {what}.{remark}{period}", "  ", "   ")
 
 
 def reproduction(report: Report) -> Iterator[str]:
-    yield "\nR0"
+    yield "\nR0, the basic reproduction number"
     if found := report["next_generation"]:
         steps = dict.fromkeys(filter(None, ["R0", report["r0_formula"], f"{report['r0']:.12g}"]))
-        yield wrapped(" = ".join(steps), "  ", "    ")
-    yield from map(wrapped, report["r0_notes"])
+        yield paragraph(" = ".join(steps), "  ", "    ")
+    yield from _notes(report, report["r0_notes"])
     if not found:
         return
-    yield wrapped("It is the spectral radius of F V^-1 at the disease-free state")
-    yield _unbroken(wrapped(_state(found["point"], found["point_formulas"]), "    "))
-    yield wrapped("with these new infections:")
+    yield paragraph("The disease-free state, at which R0 is taken, is")
+    yield paragraph(_state(found["point"], found["point_formulas"]), "    ")
+    yield paragraph("New infections enter these states, at these rates:")
     yield from _items([f"{name}: {term}" for name, term in found["new_infections"].items() if term != "0"])
+    yield paragraph(
+        "R0 is the spectral radius of the next-generation matrix F\0V^-1. F is the Jacobian of the new infections with "
+        "respect to the infected states, and V is the Jacobian of their net outflow by all other flows."
+    )
     if len(found["infected"]) > _MOST_LISTED:
-        yield wrapped(
+        yield paragraph(
             f"F and V have a row for each of the {len(found['infected']):,} infected states; --json has them."
         )
     else:
@@ -193,30 +227,39 @@ def _matrix(letter: str, names: list[str], numbers: list[list[float]], formulas:
 def positivity(report: Report) -> Iterator[str]:
     yield "\nPositivity"
     if report["unpaired"]:
-        yield wrapped("These terms pair with no other, and are inflows or outflows:")
+        yield paragraph(
+            "These terms have no opposite term in another equation, so they are read as inflows (-> state : rate) "
+            "or outflows (state -> : rate):"
+        )
         yield from _items(report["unpaired"])
     for entry in report["overdrafts"][:_MOST_LISTED]:
-        yield wrapped(
-            f"The flow {quoted(entry['flow'], 200)} does not stop when {entry['state']} is empty, so it drives the "
-            "model itself negative unless inflows cover it."
+        yield paragraph(
+            f"The flow {quoted(entry['flow'], 200)} does not stop when {entry['state']} is empty, so the exact "
+            "solution becomes negative unless inflows make up for it."
         )
     if report["signed"]:
-        yield wrapped(f"These states are signed, and may be negative: {listing(report['signed'], 12)}.")
+        yield paragraph(f"These states are signed, that is, allowed to be negative: {listing(report['signed'], 12)}.")
     if not report["overdrafts"] and len(report["signed"]) < len(report["initial"]):
-        which = "other state" if report["signed"] else "state"
-        yield wrapped(f"Every flow stops when its source is empty, so no {which} goes negative unless a rate does.")
+        yield paragraph(f"Every flow{' out of another state' * bool(report['signed'])} stops when its source is empty.")
+
+
+def ranked_elasticities(report: Report) -> list[tuple[str, str, float]]:
+    """Rows of name, value and elasticity, the largest first. An array also gets a row for all its entries at once."""
+    known = {name: x for name, x in (report["r0_sensitivity"] or {}).items() if x is not None}
+    rows = [(name, f"{report['parameters'][name]:.6g}", x) for name, x in known.items()]
+    if len(known) == len(report["parameters"]):
+        rows += [(name, f"all {len(x):,}", round(sum(x), 8)) for name, x in _families(known).items() if x[1:]]
+    return sorted(rows, key=lambda row: -abs(row[2]))
 
 
 def sensitivity(report: Report) -> Iterator[str]:
     yield "\nSensitivity of R0"
-    yield from map(wrapped, report["r0_sensitivity_notes"])
-    known = {name: x for name, x in (report["r0_sensitivity"] or {}).items() if x is not None}
-    if known:
-        yield wrapped("The elasticity (p/R0) dR0/dp: by how many percent R0 changes for 1% more of the parameter.")
-        rows = [(name, f"{report['parameters'][name]:.6g}", x) for name, x in known.items()]
-        if len(known) == len(report["parameters"]):  # 1% more of every entry of an array
-            rows += [(name, f"all {len(x):,}", round(sum(x), 8)) for name, x in _families(known).items() if x[1:]]
-        rows.sort(key=lambda row: -abs(row[2]))
+    yield from map(paragraph, report["r0_sensitivity_notes"])
+    if rows := ranked_elasticities(report):
+        yield paragraph(
+            "A parameter's elasticity is the percentage change in R0 per 1% increase in the parameter."
+            + ' In a row marked "all", every entry of the array increases.' * any("all" in row[1] for row in rows)
+        )
         shown = rows if len(rows) <= _MOST_LISTED else rows[: 2 * _FEW]
         cells = [[name, value, f"{x:+.6g}" if x else "0"] for name, value, x in shown]
         yield textwrap.indent(tabulate(cells, ["parameter", "value", "elasticity"], disable_numparse=True), "    ")
@@ -227,11 +270,11 @@ def sensitivity(report: Report) -> Iterator[str]:
 def bifurcations(report: Report) -> Iterator[str]:
     found = report["diagram"]
     name, values = found["parameter"], found["values"]
-    yield f"\nAs {name} goes from {values[0]:.10g} to {values[-1]:.10g}"
-    yield from map(wrapped, found["notes"])
+    yield f"\nBifurcations as {name} goes from {values[0]:.10g} to {values[-1]:.10g}"
+    yield from _notes(report, found["notes"])
     yield from (_bifurcation(name, entry) for entry in report["bifurcations"])
     if not report["bifurcations"]:
-        yield wrapped("No bifurcation was found.")
+        yield paragraph("No bifurcation was found.")
 
     def counts(pair: tuple[float, list[Report]]) -> list[int]:
         return [sum(point["stable"] is verdict for point in pair[1]) for verdict in _VERDICTS]
@@ -240,7 +283,7 @@ def bifurcations(report: Report) -> Iterator[str]:
     for numbers, run in itertools.groupby(zip(values, found["equilibria"], strict=True), counts):
         ends = [value for value, _ in run]
         rows.append([" to ".join(dict.fromkeys(f"{value:.6g}" for value in (ends[0], ends[-1]))), *numbers])
-    yield wrapped(f"The isolated equilibria at the {len(values)} values, found by following their curves:")
-    header = [name, *(verdict.lower() for verdict in _VERDICTS.values())]
+    yield paragraph(f"Numerical continuation found this many isolated equilibria at the {len(values)} values:")
+    header = [name, "stable", "unstable", "undecided"]
     yield textwrap.indent(tabulate(rows[:_MOST_LISTED], header, disable_numparse=True), "    ")
-    yield wrapped("This is a search: it can miss a curve that joins no other.")
+    yield paragraph("Continuation can miss a branch of equilibria that is not connected to those found.")

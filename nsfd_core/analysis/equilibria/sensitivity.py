@@ -32,7 +32,7 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
     if not found.r0:
         return nothing, ["R0 is 0, so it has no elasticities."]
     if (vectors := _eigenvectors(found)) is None:
-        return nothing, ["R0 is the larger of two numbers that are equal here, so it has no derivative."]
+        return nothing, ["R0 is a repeated eigenvalue of F V^-1 here, so its derivatives are not computed."]
     u, x = vectors
 
     weights: dict[Expr, float] = {}  # of each entry, in the relative change of R0
@@ -63,7 +63,7 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
         elif math.isfinite(sum(parts)) and p not in at_corners:
             result[name] = float(f"{sum(parts):.10g}") if abs(sum(parts)) > 1e-11 * (1 + abs(parts[0])) else 0.0
     without = listing(name for name, value in result.items() if value is None)
-    return result, [f"R0 has a corner or a jump at this value of {without}, and no derivative."] if without else []
+    return result, [f"R0 has no derivative in {without}: it has a corner or a jump there."] if without else []
 
 
 def _eigenvectors(found: NextGeneration) -> tuple[Array, Array] | None:

@@ -29,8 +29,8 @@ _IN_STATE, _IN_PARAMETERS, _IN_ENTRIES = 1e-8, 1e-13, 1e-14
 _TRIALS = 3
 _MOST_SLOPES = 2_000_000  # under delays or several orders, where the matrices are dense
 _TOO_LARGE = (
-    "not all the characteristic roots that matter were found within the limit on work, "
-    "which allows about 100 states that act on each other through their memory, and fewer if a delay is long"
+    "not all the characteristic roots that matter were found within the limit on computation, "
+    "which allows about 100 states that are coupled by delays or orders, and fewer if a delay is long"
 )
 
 
@@ -65,7 +65,7 @@ def stability(model: Model, state: Sequence[float], levels: InvariantManifold | 
     nearby = np.vstack([centre + shifts, centre - shifts])
     stack = [slopes(point) for point in (centre, *nearby)]
     if not all(np.isfinite(entries_of(matrix)).all() for matrix in stack):
-        return Stability(None, "a rate has no finite slope here, so linearisation does not decide")
+        return Stability(None, "a rate has no finite derivative here, so linearisation does not decide")
 
     inward = np.zeros_like(centre)
     inward[: len(state)] = np.equal(state, 0) * 1e-30 * (max(map(abs, state)) or 1)
@@ -113,7 +113,7 @@ def _functions(system: System) -> tuple[Callable[..., Matrix], Callable[..., lis
 def _verdict(stack: Array, order: float = 1.0) -> Stability:
     """From the Jacobian, followed by slightly wrong copies of it."""
     if not stack.size:
-        return Stability(True, "the conserved totals leave no other state")
+        return Stability(True, "the conserved totals allow no other state, so no disturbance is possible")
     # Block by block, so that fast rates in one part cannot drown slow ones in another.
     acts = np.asarray(stack.any(axis=0))
     signs, spectra = [], []
@@ -138,7 +138,7 @@ def _large_verdict(stack: Sequence[Matrix], levels: InvariantManifold, order: fl
     growth = turned(values, order).real
     sign = np.where(np.abs(growth) > doubts, np.sign(growth), 0).max(initial=-1)
     if sign < 0 and not bounded:
-        reason = f"over {MOST_DENSE:,} states act on each other, too many for all their eigenvalues to be found"
+        reason = f"over {MOST_DENSE:,} states are coupled, too many for all their eigenvalues to be found"
         return Stability(None, reason, np.sort(values)[::-1])
     return _by_sign(sign, values, order)
 
@@ -148,7 +148,7 @@ def _by_roots(found: Spectrum, delayed: bool) -> Stability:
         return Stability(None, _TOO_LARGE, found.roots)
     root = "characteristic root" if delayed else "root of det(diag(s^order) - J)"
     if not found.sign:
-        reason = f"a {root} lies on the imaginary axis to rounding, so linearisation does not decide"
+        reason = f"a {root} lies on the imaginary axis up to rounding error, so linearisation does not decide"
         return Stability(None, reason, found.roots)
     reason = f"a {root} has a positive real part" if found.sign > 0 else f"every {root} has a negative real part"
     return Stability(bool(found.sign < 0), reason, found.roots)
@@ -164,10 +164,12 @@ def _by_sign(sign: float, values: NDArray[np.complex128], order: float) -> Stabi
             bool(sign < 0), reason + f"order*pi/2 = {order / 2:.6g} pi (Matignon's condition)", eigenvalues
         )
     if not sign and order < 1:
-        reason = "an eigenvalue is 0, or has |arg| = order*pi/2, to rounding, so linearisation does not decide"
+        reason = "an eigenvalue is 0, or has |arg| = order*pi/2, up to rounding error, so linearisation does not decide"
         return Stability(None, reason, eigenvalues)
     if sign > 0:
         return Stability(False, "an eigenvalue has a positive real part", eigenvalues)
     if sign < 0:
         return Stability(True, "every eigenvalue has a negative real part", eigenvalues)
-    return Stability(None, "the largest real part is 0 to rounding, so linearisation does not decide", eigenvalues)
+    return Stability(
+        None, "the largest real part is 0 up to rounding error, so linearisation does not decide", eigenvalues
+    )

@@ -10,9 +10,9 @@ import numpy as np
 
 from nsfd_core.analysis.equilibria.diagram import changes_of_stability
 from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
+from nsfd_core.analysis.equilibria.json_parts import of_bifurcation
 from nsfd_core.analysis.equilibria.listing import Equilibria
 from nsfd_core.analysis.equilibria.stability import slopes_at
-from nsfd_core.analysis.equilibria.summary import of_bifurcation
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import ONE, Expr, call, fold, rebuild, symbol, symbols_in
 from nsfd_core.model.memory.without_memory import Separated

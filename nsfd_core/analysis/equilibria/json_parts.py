@@ -174,11 +174,13 @@ def of_r0(model: Model, found: NextGeneration | str) -> Part:
     system, formulas = found.split.system, r0_formulas(model, found)
     notes = list(found.notes)
     if formulas.r0 is None:
-        notes.append("No short formula was found for it.")
+        notes.append("No short formula was found for R0.")
     elif not symbols_in(formulas.r0).isdisjoint(system.y):
         notes.append("A state in the formula stands for its disease-free value.")
     if formulas.branched:
-        notes.append("Where a rate makes a choice, the formulas follow the branch that these values select.")
+        notes.append(
+            "A rate is piecewise (where, min or max). The formulas use the piece that applies at these values."
+        )
 
     def texts(matrix: list[list[Expr]] | None) -> list[list[str]] | None:
         return None if matrix is None else [[to_text(entry) for entry in row] for row in matrix]
