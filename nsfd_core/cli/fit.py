@@ -26,7 +26,7 @@ from nsfd_core.fitting.backtest import MAX_CUTS, Backtest, choose_cuts
 from nsfd_core.fitting.data import REPEATS
 from nsfd_core.fitting.fit import fit
 from nsfd_core.fitting.forecast import as_columns, forecast_times, span_of_rows
-from nsfd_core.fitting.losses import LEVEL, LOSSES
+from nsfd_core.fitting.losses import LEVEL
 from nsfd_core.fitting.quantiles import read_quantiles
 from nsfd_core.fitting.result import Fit, central, check_count
 from nsfd_core.fitting.space import Bounds
@@ -44,44 +44,61 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     parser._negative_number_matcher = re.compile(r"-\.?\d|-=")  # or argparse takes the code -999=4 for a flag
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV or TSV file or a workbook, with a column of times or a row of dates")
     repeated: dict[str, Any] = {"action": "append", "required": True}
     many: dict[str, Any] = {"action": "append", "default": []}
-    add("--observe", **repeated, metavar="COLUMN=EXPRESSION", help="such as cases='rho*flow(S, I)'; repeatable")
-    add("--free", **repeated, metavar="NAME[=LO:HI]", help="a parameter or initial value to estimate; repeatable")
-    add("--loss", **many, metavar="[COLUMN=]NAME", help=f"how the data scatter: {', '.join(LOSSES)} (default squares)")
-    add("--prior", **many, metavar="NAME=PRIOR", help="such as 'beta=lognormal(0.4, 0.5)'; repeatable")
-    add("--random-walk", action="append", metavar="NAME", help="a parameter that takes a step at each row; repeatable")
+    # fmt: off
+    add("data", metavar="DATA", help="a CSV file, TSV file or workbook, with a column of times or a row of dates")
+    add("--observe", **repeated, metavar="COLUMN=EXPRESSION", help="what a column of data measures, such as "
+        "in_bed=I, or 'cases=flow(S, I)' for all that passed from S to I since the previous row; repeatable")
+    add("--free", **repeated, metavar="NAME[=LO:HI]", help="a parameter or initial value to estimate, with "
+        "optional bounds (--set gives its first guess); repeatable")
+    add("--loss", **many, metavar="[COLUMN=]NAME", help="how the data scatter about the model, in all columns or "
+        "in one: squares (normal errors, the default), lognormal, poisson or negbin (negative binomial)")
+    add("--prior", **many, metavar="NAME=PRIOR", help="a free value's prior: lognormal(MEDIAN, SD), "
+        "normal(MEAN, SD), uniform(LOW, HIGH) or loguniform(LOW, HIGH); repeatable")
+    add("--random-walk", action="append", metavar="NAME", help="let this parameter vary in time, by a random "
+        "step in its logarithm after each row; repeatable")
     add("--json", action="store_true", help="print the result as JSON")
     add("--plot", metavar="F.png", help="draw the fit and its residuals, or the forecast (.png, .pdf or .svg)")
     add = parser.add_argument_group("the forecast").add_argument
-    add("--forecast", type=time, metavar="SPAN", help="95%% bands over the data and so much more time, or to a date")
-    add("--show", **many, metavar="NAME[=EXPRESSION]", help="one more band, such as Rt; repeatable")
-    add("--quantiles", metavar="Q,Q,...|hub", help="a long table of these quantiles, in place of the bands")
-    add("--backtest", type=int, metavar="N", help="fit again at N earlier cuts, and score their forecasts")
-    add("--out", metavar="F.csv", help="write the bands here (default standard output)")
+    add("--forecast", type=time, metavar="SPAN", help="give 95%% prediction bands at the times of the data, and "
+        "for this much more time or up to this date")
+    add("--show", **many, metavar="NAME[=EXPRESSION]", help="also give a band for this, such as Rt; repeatable")
+    add("--quantiles", metavar="Q,Q,...|hub", help="give the forecast as a table of these quantiles, such as "
+        "0.1,0.5,0.9, in place of the bands; hub means the 23 that FluSight collects")
+    add("--backtest", type=int, metavar="N", help="cut the data off at N earlier times, fit again at each, and "
+        "score those forecasts against the rows that followed")
+    add("--out", metavar="F.csv", help="write the bands or quantiles to this file (default standard output)")
     add = parser.add_argument_group("reading the data").add_argument
-    add("--where", **many, metavar="COLUMN=VALUE", help="only the rows with that value; repeatable")
-    add("--first", metavar="T", help="only the rows from this time or date")
-    add("--last", metavar="T", help="only the rows up to this time or date")
-    add("--cumulative", action="append", metavar="COLUMN", help="a running total: fit its increases; repeatable")
-    add("--batched", action="append", metavar="COLUMN", help="its zeros were not reported, and join the next count")
-    add("--censored", **many, metavar="CODE=LIMIT", help="a code for a value under that limit; repeatable")
-    add("--before-events", action=argparse.BooleanOptionalAction, help="a row at an event sees the state before it")
-    add("--sheet", metavar="NAME", help="the sheet of an .xlsx, .xls or .ods file")
-    add("--encoding", metavar="NAME", help="of a file that is not UTF-8, UTF-16 or Windows-1252, such as shift_jis")
-    add("--time", metavar="COLUMN", help="the column of times (default the first)")
-    add("--start", metavar="T0", help="when the initial values hold (default 0, or the first date)")
-    add("--unit", choices=UNITS, help="the model's unit of time, where the times are dates (default days)")
-    add("--dates", choices=FORMS, help="the order in dates like 03/04/2020; or yw for ISO weeks, mmwr for the CDC's")
-    add("--decimal", choices=MARKS, help="the decimal mark in numbers like 1,234")
-    add("--repeats", choices=REPEATS, help="whether rows of one time are separate measurements or parts of a sum")
+    add("--where", **many, metavar="COLUMN=VALUE", help="use only the rows with this value; repeatable")
+    add("--first", metavar="T", help="use only the rows from this time or date on")
+    add("--last", metavar="T", help="use only the rows up to this time or date")
+    add("--cumulative", action="append", metavar="COLUMN", help="this column is a running total, so fit its "
+        "increases; repeatable")
+    add("--batched", action="append", metavar="COLUMN", help="in this column 0 means not reported, so the next "
+        "count covers that period too; repeatable")
+    add("--censored", **many, metavar="CODE=LIMIT", help="a cell that holds CODE means a value below LIMIT, as "
+        "in -999=5; repeatable")
+    add("--before-events", action=argparse.BooleanOptionalAction, help="compare a row at the very time of an "
+        "event with the state before the event (by default, with the state after it)")
+    add("--sheet", metavar="NAME", help="the sheet to read from an .xlsx, .xls or .ods file")
+    add("--encoding", metavar="NAME", help="the file's encoding, such as shift_jis, if it is not UTF-8, UTF-16 "
+        "or Windows-1252")
+    add("--time", metavar="COLUMN", help="the column of times (default the first column)")
+    add("--start", metavar="T0", help="when the initial values hold (default 0, or the first date in the data)")
+    add("--unit", choices=UNITS, help="the model's unit of time, if the data have dates (default days)")
+    add("--dates", choices=FORMS, help="the order of day, month and year in dates like 03/04/2020; or, for a "
+        "year and a week, yw (ISO weeks) or mmwr (the CDC's weeks)")
+    add("--decimal", choices=MARKS, help="the decimal mark, for ambiguous numbers like 1,234")
+    add("--repeats", choices=REPEATS, help="keep rows with the same time as separate measurements, or sum them")
     add = parser.add_argument_group("the search").add_argument
-    add("--restarts", type=int, metavar="N", help="the searches beyond the first (default as many as seem needed)")
-    add("--seed", type=int, default=0, metavar="N", help="the seed of their starts, and of a forecast (default 0)")
-    add("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
-    add("--h", type=number, metavar="H", help="the size of fixed steps")
+    add("--restarts", type=int, metavar="N", help="the number of further searches, from random starting points "
+        "(default as many as seem needed)")
+    add("--seed", type=int, default=0, metavar="N", help="the random seed of restarts and forecasts (default 0)")
+    add("--method", default="auto", metavar="M", help="the method or scheme file to solve with (default auto)")
+    add("--h", type=number, metavar="H", help="solve with fixed steps of this size")
     add("--rtol", type=number, metavar="R", help="the solver's relative tolerance (default 1e-8 for auto)")
+    # fmt: on
 
 
 def run(args: argparse.Namespace) -> int:

@@ -23,11 +23,27 @@ _NAIVE_DRAWS = 20_000
 
 @dataclass(frozen=True, repr=False)
 class Backtest:
-    """`coverage` is the share of the later `observations` that the 95% bands held, over all the `cuts`.
+    """The result of `Fit.backtest`: how well forecasts from earlier cuts of the data matched what followed.
 
-    `score` is the mean quantile loss on log(1 + count) at 2.5, 25, 50, 75 and 97.5%, so less is better, and
-    `count_score` is the same on the counts themselves. The naive forecast carries the last value on, with the past
-    changes, of either sign, as its steps.
+    A score is the mean quantile (pinball) loss at 2.5, 25, 50, 75 and 97.5%, so lower is better. The naive forecast is
+    a baseline to beat: a random walk from the last value, whose steps are the data's past changes with a random sign.
+
+    Attributes:
+        coverage: The fraction of the later observations that lay inside the 95% bands.
+        score: The model's score on log(1 + count).
+        naive_score: The naive forecast's score on log(1 + count).
+        count_score: The model's score on the counts themselves.
+        naive_count_score: The naive forecast's score on the counts themselves.
+        observations: How many later observations were scored, over all the cuts.
+        span: The length of time that each forecast covers.
+        cuts: For each cut, the time of the last row that was fitted.
+
+    Example:
+        >>> from nsfd_core import fit
+        >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+        >>> backtest = f.backtest(2, 2)
+        >>> print(backtest.observations, backtest.coverage)
+        4 1.0
     """
 
     coverage: float
@@ -40,6 +56,17 @@ class Backtest:
     cuts: list[float]
 
     def as_dict(self) -> dict[str, Any]:
+        """Give the attributes as plain Python values.
+
+        Returns:
+            The dict that `nsfd fit --json` prints under the key `backtest`.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> f.backtest(1, 2).as_dict()["cuts"]
+            [12.0]
+        """
         return asdict(self)
 
     def __repr__(self) -> str:

@@ -70,27 +70,63 @@ def fit(
     seed: int = 0,
     progress: bool = True,
 ) -> Fit:
-    """Estimate the `free` parameters and initial values of `model` from `data`: a path, a mapping or a data frame.
+    """Estimate a model's parameters and initial values from data.
 
-    `observe` maps a column to an expression such as "I" or "rho*flow(S, I)", where flow(S, I) is all that passed
-    from S to I since the previous row, and flow(S, I, 7) all in the last 7 units of time. `free` lists names, or maps
-    them to (low, high); a name that only `observe` uses needs no place in the model. `loss` is "squares", "lognormal",
-    "poisson" or "negbin", or maps each column to one. `parameters` and `initial` replace the model's values, which
-    are the first guesses of the free ones.
+    It minimises the loss by the Levenberg-Marquardt method, from the first guesses and from further starting points.
+    The first guesses are the model's values, unless `parameters` or `initial` replace them. Anything doubtful about the
+    data or the fit raises an `NsfdWarning`, and is also kept in the result's `warnings`.
 
-    `priors` maps free names to "lognormal(MEDIAN, SD)", "normal(MEAN, SD)", "uniform(LOW, HIGH)",
-    "loguniform(LOW, HIGH)" or a frozen SciPy distribution. The logarithm of each parameter in `random_walk` takes a
-    normal step at each row, of an estimated size.
+    Args:
+        model: A `Model`, the path of a model file, or a name from the catalog.
+        data: The path of a CSV file, a TSV file or a workbook; a mapping from column names to lists; or a data frame.
+        observe: Maps each column of data to the expression that it measures, such as `"I"` or `"rho*flow(S, I)"`.
+            `flow(S, I)` is the amount that passed from S to I since the previous row, and `flow(S, I, 7)` is the amount
+            in the last 7 units of time. A name that is used only here, such as `rho`, need not be in the model.
+        free: The parameters to estimate, and the states whose initial values are to be estimated. Give a list of names,
+            or map each name to its bounds `(low, high)` or to None. Without a lower bound a value stays at 0 or more,
+            unless its first guess is negative.
+        loss: How the data scatter about the model: `"squares"` (normal errors), `"lognormal"`, `"poisson"` or
+            `"negbin"` (negative binomial). A mapping gives each column a loss.
+        priors: Maps free names to `"lognormal(MEDIAN, SD)"`, `"normal(MEAN, SD)"`, `"uniform(LOW, HIGH)"`,
+            `"loguniform(LOW, HIGH)"` or a frozen SciPy distribution.
+        random_walk: Parameters that vary in time. The logarithm of each takes a normally distributed step after each
+            row of data, and the standard deviation of the steps is estimated.
+        parameters: Values that replace the model's parameters. For a free parameter this is the first guess.
+        initial: Values that replace the model's initial values. For a free initial value this is the first guess.
+        time: The name of the column of times. The default is the first column.
+        start: The time or date at which the initial values hold. The default is 0, or the first date in the data.
+        unit: The model's unit of time, if the data have dates: `"hours"`, `"days"` (the default), `"weeks"` or
+            `"years"`.
+        dates: How to read ambiguous dates: in the order `"dmy"`, `"mdy"` or `"ymd"`, or as a year and a week, with
+            `"yw"` for ISO weeks and `"mmwr"` for the CDC's.
+        decimal: The decimal mark, `"point"` or `"comma"`, for ambiguous numbers such as 1,234.
+        repeats: What to do with rows that have the same time: `"sum"` adds them, and `"keep"` fits them as separate
+            measurements. By default such rows are refused.
+        where: Maps a column to a value or a list of values. Only the rows that match are used.
+        sheet: The name of the sheet to read from a workbook.
+        first: The earliest time or date to use.
+        last: The latest time or date to use.
+        cumulative: Observed columns that hold running totals. Their increases are fitted.
+        batched: Observed columns in which 0 means that nothing was reported, so the next count covers that period too.
+        censored: Maps a code in the data to a limit. With `{-999: 5}`, a cell of -999 means a value below 5.
+        encoding: The encoding of a text file that is not in UTF-8, UTF-16 or Windows-1252, such as `"shift_jis"`.
+        before_events: Whether a row at the very time of an event is compared with the state before the event. By
+            default it is compared with the state after, with a warning if that makes a difference.
+        method: The method or scheme file that solves the model, as in `solve`.
+        h: The size of fixed steps, as in `solve`.
+        rtol: The solver's relative tolerance. The default for `"auto"` is 1e-8.
+        restarts: The number of searches after the first. By default it depends on how hard the fit proves to be.
+        seed: The seed from which the restarts' starting points, and a random walk's sample, are drawn.
+        progress: Whether to show a progress bar on standard error when the work takes over two seconds.
 
-    The times are in the column `time`, or the first, and the initial values hold at `start`: by default 0, or the
-    first date. Dates count in `unit`, by default "days". `dates` ("dmy", "mdy", "ymd", "yw", "mmwr"), `decimal`
-    ("point", "comma"), `repeats` ("sum", "keep"), `sheet` and `encoding` settle what the data leave open. `where`
-    picks rows by their values, and `first` and `last` by their times. The `cumulative` columns are running totals. In
-    the `batched` columns a count of 0 was not reported, and joins the next. `censored` maps a code to the limit that
-    its values are under. With `before_events`, a row at the time of an event sees the state before it.
+    Returns:
+        A `Fit`, with the estimates and their intervals, and methods to sample, forecast and plot.
 
-    `method`, `h` and `rtol` are as in `solve`. `restarts` is the number of searches beyond the first, from points
-    drawn with `seed`. Long work shows its `progress` on standard error.
+    Example:
+        >>> from nsfd_core import fit
+        >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+        >>> print(f"{f.estimates['beta']:.2f} {f.estimates['gamma']:.2f} {f.r0:.1f}")
+        1.67 0.44 3.8
     """
     if not (isinstance(observe, Mapping) and observe and all(isinstance(text, str) for text in observe.values())):
         raise InputError('observe maps each column to an expression, such as {"cases": "flow(S, I)"}.')

@@ -312,9 +312,9 @@ class _Branch:
         self.stalls += not stop.settled
         # If the pull is holding the fit back, and not dragging it on, the profile has come over a hill.
         over = stop.height < math.inf and (stop.at - target) * (target - self.centre) > 1e-5 * self._reach(target) ** 2
-        if over and profiler.watchful and (valley := descend(profiler.problem, stop.x, stop.shape)):
-            if profiler.stop(self.quantity, valley).height < 1 < stop.height:
-                profiler.second_minimum = valley
+        valley = descend(profiler.problem, stop.x, stop.shape) if over and profiler.watchful else None
+        if valley and profiler.stop(self.quantity, valley).height < 1 < stop.height:
+            profiler.second_minimum = valley
         if stop.height < 1 and target != near.target:
             self.behind, self.inner, self.way = near, stop, (stop.x - near.x) / (target - near.target)
         return stop

@@ -41,9 +41,23 @@ def read_quantiles(given: Any) -> list[float]:
 
 
 class Forecast:
-    """A row for each `column`, time `t` and `quantile`, with its `value`; and its `date`, if the data have dates.
+    """The result of `Fit.forecast`: a long table with a row for each column of data, time and quantile.
 
-    Each of those is an array, and can be read by name too, as forecast["value"].
+    Each attribute is an array with an entry for each row. It can also be read by name, as in `forecast["value"]`.
+
+    Attributes:
+        t: The time, in the model's units.
+        date: The date, or None in place of the array if the data have no dates.
+        column: The name of the observed column or of the output.
+        quantile: The probability, between 0 and 1.
+        value: The forecast's quantile at that probability.
+
+    Example:
+        >>> from nsfd_core import fit
+        >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+        >>> forecast = f.forecast(2, quantiles=[0.1, 0.9])
+        >>> print(forecast.t, forecast["quantile"])
+        [15. 15. 16. 16.] [0.1 0.9 0.1 0.9]
     """
 
     def __init__(self, problem: Problem, times: Array, shares: list[float], bands: Mapping[str, Band]) -> None:
@@ -64,11 +78,37 @@ class Forecast:
         return self._table[name]
 
     def to_frame(self) -> Any:
-        """As a pandas frame."""
+        """Convert the table to a pandas data frame. This needs pandas to be installed.
+
+        Returns:
+            A frame with the columns `t`, `date` (if the data have dates), `column`, `quantile` and `value`.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> list(f.forecast(2).to_frame().columns)
+            ['t', 'column', 'quantile', 'value']
+        """
         return data_frame(self._table)
 
     def plot(self, figure: Figure | None = None, *, ax: Axes | None = None) -> Any:
-        """Draw the data and the quantiles in `figure` or a new pyplot figure, or one panel on `ax`, and return that."""
+        """Draw the data and a fan of the forecast's quantiles, with a panel for each column.
+
+        Args:
+            figure: The matplotlib figure to draw in. The default is a new pyplot figure.
+            ax: Matplotlib axes to draw on, in place of a figure. They take one panel, so there must be only one
+                observed column or only one output.
+
+        Returns:
+            The figure, or `ax` if that was given.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> from matplotlib.figure import Figure
+            >>> f.forecast(3).plot(Figure()).axes[0].get_ylabel()
+            'in_bed'
+        """
         from nsfd_core.fitting.plot import draw_quantiles
 
         return draw_quantiles(self._problem, self._times, self._shares, self._values, figure, ax)

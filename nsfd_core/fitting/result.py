@@ -61,11 +61,39 @@ def _leverage_of_priors(problem: Problem, best: Point) -> float:
 
 
 class Fit:
-    """The `estimates` by name, and the `loss` there: the sum of squares, or else the negative log-likelihood.
+    """The result of `fit`: the estimates and their uncertainty. Printing it gives a table of them.
 
-    `intervals` and `r0_interval` hold 95% profile-likelihood intervals, with ±inf for an open end. They take
-    more runs than the fit itself, so they are worked out when first asked for, and may add to `warnings`.
-    If they or a sample come upon a better fit, it replaces the estimates, with a warning.
+    The intervals take more runs of the model than the fit itself, so they are computed when first read or printed, and
+    may add to `warnings`. If computing an interval or a sample finds a better fit, that fit replaces the estimates,
+    with a warning. So read `intervals` before you copy `estimates`.
+
+    With a random walk, the estimates are posterior medians, and the intervals hold the central 95% of the posterior.
+
+    Attributes:
+        estimates: The estimate of each free value, by name.
+        intervals: The 95% profile-likelihood interval `(low, high)` of each free value. An open end is `inf` or `-inf`.
+        loss: The sum of squares at the estimates for the loss `"squares"`, and otherwise the negative log-likelihood.
+        sigma: The estimated standard deviation of normal errors (of the logarithm, for `"lognormal"`). It is a dict by
+            column if the columns have separate losses, and None if all the data are counts.
+        dispersion: The dispersion k of each negative binomial column, whose variance is mean + mean²/k; or None.
+        r0: The basic reproduction number at the estimates, or None if the model has none.
+        r0_interval: The 95% interval of `r0`, or None.
+        r0_notes: Sentences that say what `r0` assumes, or why the model has none.
+        random_walk: For each parameter with a random walk, a dict with the standard deviation `sd` of a step in its
+            logarithm, and the `interval` of that `sd`. None if there is no random walk.
+        converged: Whether the search ended at a minimum.
+        warnings: The text of each warning about the data and the current estimates.
+        model: The model with the estimates put in, ready for `solve`.
+        t: The time of each row of the data, in order, in the model's units.
+        fitted: For each observed column, the fitted model's values at the times `t`.
+        solves: How many times the model has been run for this fit.
+
+    Example:
+        >>> from nsfd_core import fit
+        >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+        >>> low, high = f.intervals["beta"]
+        >>> print(f"{low:.2f} to {high:.2f}, sigma = {f.sigma:.1f}")
+        1.62 to 1.72, sigma = 18.5
     """
 
     _creeping = False  # whether the estimate's last move gained next to nothing
@@ -271,10 +299,24 @@ class Fit:
             estimates, _, _ = self.estimates, self.intervals, self.r0_interval
 
     def sample(self, n: int, seed: int = 0) -> dict[str, Array]:
-        """`n` plausible values of each free name, drawn from their posterior. `sweep` takes them as `parameters`.
+        """Draw the free values from their posterior distribution, by sequential Monte Carlo.
 
-        A value with no prior of its own is uniform between two finite bounds and where its sign is open, and else
-        uniform in its logarithm.
+        A value that was given no prior has a uniform prior if it has two finite bounds or may take either sign.
+        Otherwise its prior is uniform in its logarithm.
+
+        Args:
+            n: The number of draws, from 1 to 100,000.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A dict that maps each free name to an array of `n` draws. `sweep` accepts it as `parameters`.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> draws = f.sample(500)
+            >>> print(draws["beta"].shape, f"{draws['beta'].mean():.1f}")
+            (500,) 1.7
         """
         check_count("n", n, 1, MAX_DRAWS)
         space = self._problem.space
@@ -290,11 +332,31 @@ class Fit:
         parameters: Any = None,
         seed: int = 0,
     ) -> dict[str, Array]:
-        """For each observed column, the low end of a band, the median and the high end × `times`.
+        """Give the median and a prediction band of each observed column at any times.
 
-        The band holds that `level` of new observations, or without `noise` of the curves behind them. `outputs` are
-        further expressions as in `solve`, such as ["Rt"]; they have no noise. A flow counts since the time before,
-        and the first since the last row of data before it. `parameters` is a scenario, as in `forecast`.
+        An observed flow is counted from each of the `times` to the next. At the first time it is counted from the last
+        row of data before that time.
+
+        Args:
+            times: The times or dates, in order, and none before the start.
+            level: The probability that the band holds, between 0 and 1.
+            noise: If true, the band is for new observations, so it includes their scatter. If false, it is for the
+                model's curve, and shows only the uncertainty of the fit.
+            outputs: Further expressions to predict, as in `solve`, such as `["Rt"]`. Their bands have no scatter.
+            parameters: A scenario: new values of parameters that hold from the last row of data on, such as `{"beta":
+                "0.7*beta"}`.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A dict that maps each column and output to an array with three rows: the low end, the median and the high
+            end. Each row has an entry for each time.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> low, median, high = f.predict([15, 16], noise=False)["in_bed"]
+            >>> print(median.round(-1))
+            [20. 10.]
         """
         bands = self._bands(times, central(level), outputs, parameters, seed)
         return {name: band.new if noise and band.new is not None else band.curve for name, band in bands.items()}
@@ -302,10 +364,28 @@ class Fit:
     def forecast(
         self, span: Any, quantiles: Any = None, *, outputs: Any = None, parameters: Any = None, seed: int = 0
     ) -> Forecast:
-        """The `quantiles` of the rows to come, for a `span` of time or up to a date, as a long table.
+        """Forecast the next rows of data, as a table of quantiles.
 
-        They are shares such as [0.1, 0.5, 0.9], or "hub" for FluSight's 23; by default 2.5, 25, 50, 75 and 97.5%.
-        `parameters` is a scenario: values that hold from the last row of data on, such as {"beta": "0.7*beta"}.
+        The forecast continues at the usual spacing of the data. It includes the scatter of new observations.
+
+        Args:
+            span: How far to forecast past the last row: a length of time, or a final date.
+            quantiles: Probabilities such as `[0.1, 0.5, 0.9]`, or `"hub"` for the 23 that FluSight collects. The
+                default is 0.025, 0.25, 0.5, 0.75 and 0.975.
+            outputs: Further expressions to forecast, as in `solve`, such as `["Rt"]`.
+            parameters: A scenario: new values of parameters that hold from the last row of data on, such as `{"beta":
+                "0.7*beta"}`.
+            seed: The seed of the random numbers. Scenarios with the same seed use the same draws.
+
+        Returns:
+            A `Forecast`, with a row for each column, time and quantile.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> forecast = f.forecast(2, quantiles=[0.5])
+            >>> print(forecast.t, forecast.value.round(-1))
+            [15. 16.] [20. 10.]
         """
         shares, times = read_quantiles(quantiles), later_rows(self._problem.data, span)
         if not len(times):
@@ -313,7 +393,26 @@ class Fit:
         return Forecast(self._problem, times, shares, self._bands(times, shares, outputs, parameters, seed))
 
     def backtest(self, n: int, span: Any, *, seed: int = 0) -> Backtest:
-        """Fit again at `n` earlier cuts, forecast a `span` of time from each, and compare that with what followed."""
+        """Score the forecasts that this model would have made at earlier times.
+
+        The data are cut off at `n` earlier rows. At each cut the model is fitted again, from the original first
+        guesses, and its forecast is compared with the rows that followed.
+
+        Args:
+            n: The number of cuts, from 1 to 1,000.
+            span: The length of time to forecast from each cut.
+            seed: The seed of the random numbers.
+
+        Returns:
+            A `Backtest`, with the coverage of the 95% bands, and the scores of this model and of a naive forecast.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> backtest = f.backtest(2, 2)
+            >>> print(backtest.cuts, backtest.score < backtest.naive_score)
+            [10.0, 12.0] True
+        """
         check_count("the number of cuts", n, 1, MAX_CUTS)
         check_count("seed", seed, 0, 2**63)
 
@@ -343,10 +442,28 @@ class Fit:
         seed: int = 0,
         ax: Axes | None = None,
     ) -> Any:
-        """Draw the data, the fit and the residuals: in `figure`, or in a new pyplot figure.
+        """Draw the data and the fitted curve above the residuals, or draw a forecast.
 
-        With `forecast`, a span of time or a last date, or with `outputs`, draw the bands of `predict` instead.
-        It returns the figure; or `ax`, which takes one panel: the one observed column, or the one output.
+        If `forecast`, `outputs` or `parameters` is given, the plot shows the 95% bands of `predict`, and no residuals.
+
+        Args:
+            figure: The matplotlib figure to draw in. The default is a new pyplot figure.
+            forecast: How far to draw past the last row: a length of time, or a final date.
+            outputs: Further expressions to draw, each in a panel, such as `["Rt"]`.
+            parameters: A scenario, as in `forecast`.
+            seed: The seed of the random numbers behind the bands.
+            ax: Matplotlib axes to draw on, in place of a figure. They take one panel without residuals, so there must
+                be only one observed column or only one output.
+
+        Returns:
+            The figure, or `ax` if that was given.
+
+        Example:
+            >>> from nsfd_core import fit
+            >>> f = fit("examples/school.toml", "examples/school.csv", observe={"in_bed": "I"}, free=["beta", "gamma"])
+            >>> from matplotlib.figure import Figure
+            >>> [ax.get_ylabel() for ax in f.plot(Figure()).axes]
+            ['in_bed', 'data − fit']
         """
         from nsfd_core.fitting.plot import draw, draw_forecast
 
