@@ -1,4 +1,7 @@
-"""The calendar, by which a date stands for a time; and dates that stand where there is none."""
+"""Dates in a model: converting them to times, and catching a date that would be misread as arithmetic.
+
+Without a calendar, the text 2020-03-01 is a valid subtraction. It is refused only where the model uses it as a time.
+"""
 
 from __future__ import annotations
 
@@ -18,28 +21,33 @@ from nsfd_core.model.reading.keys import texts_in
 from nsfd_core.tables.dates import UNITS, elapsed, is_date
 
 _ISO = re.compile(rf"(?<![\w.]){ISO_DATE}")
-_OTHER = re.compile(rf"(?<![\w.]){OTHER_DATE}")
+_NON_ISO = re.compile(rf"(?<![\w.]){OTHER_DATE}")
 _PADDED = re.compile(r"\d{4}-\d\d-\d\d.*")
-_IN_PLACE = ("add", "sub", "neg", "min", "max", "where", "floor", "ceil")  # a time is still a time after these
+_TIME_PRESERVING = ("add", "sub", "neg", "min", "max", "where", "floor", "ceil")  # applied to a time, these give a time
 
 
 @dataclass(frozen=True)
 class Calendar:
-    start: datetime  # of t = 0
+    """The date and time `start` at which t = 0, and the `unit` of t."""
+
+    start: datetime
     unit: str = "days"
 
     def time(self, moment: datetime) -> float:
         return elapsed(moment, self.start) / UNITS[self.unit]
 
     def time_in_text(self, text: str) -> Expr | None:
-        """For the parser."""
+        """The time of a date in an expression, or None if the text is not a date. The parser calls this."""
         moment = as_date(text)
         if moment is None and _PADDED.fullmatch(text):
             raise InputError(f"there is no date {quoted(text)}. Write year-month-day, or put spaces in a subtraction.")
         return None if moment is None else const(self.time(moment))
 
     def dates(self, t: Any) -> Any:
-        """In the start's time zone, to the second, or as days if they all are; NaT if six thousand years away."""
+        """The times `t` as NumPy dates: whole days if all are at midnight, and otherwise seconds.
+
+        A time more than about 6,000 years from the start gives NaT.
+        """
         origin = np.datetime64(self.start.replace(tzinfo=None), "s")
         seconds = np.rint(np.asarray(t, float) * UNITS[self.unit].total_seconds())
         moments = origin + np.where(abs(seconds) < 2e11, seconds, np.nan).astype("m8[s]")
@@ -47,8 +55,13 @@ class Calendar:
         return days if np.array_equal(days, moments) else moments
 
     def by_months(self, t: Any, length: float) -> Any:
-        """If the times lie whole months apart, those that follow at that distance for at least `length`; else None."""
-        days = self.dates(np.asarray(t) + timedelta(hours=1) / UNITS[self.unit]).astype("M8[D]")  # summer time
+        """Continue monthly times `t` for at least `length` more units of time. None if they are not whole months apart.
+
+        The times must fall on the same day of each month, or on its last day. Evenly spaced weeks do not count as
+        months.
+        """
+        summer_time = timedelta(hours=1) / UNITS[self.unit]  # a change of the clocks can move midnight back an hour
+        days = self.dates(np.asarray(t) + summer_time).astype("M8[D]")
         months = days.astype("M8[M]")
         gaps = np.sort(np.diff(months)).astype(int)
         if not len(gaps) or gaps[0] < 1 or len(set(np.diff(t))) == 1 and (days[1] - days[0]).astype(int) % 7 == 0:
@@ -57,7 +70,7 @@ class Calendar:
         def day_of(month: Any, day: int) -> Any:
             return np.minimum(month.astype("M8[D]") + day, (month + 1).astype("M8[D]") - 1)
 
-        for day in (30, int((days - months).astype(int).max())):  # the last of each month, or one day of it
+        for day in (30, int((days - months).astype(int).max())):  # try each month's last day, then a fixed day
             if (day_of(months, day) == days).all():
                 gap, day_length = gaps[(len(gaps) - 1) // 2], UNITS["days"] / UNITS[self.unit]
                 later = day_of(months[-1] + gap * np.arange(length / day_length // (28 * gap) + 2, dtype=int), day)
@@ -70,7 +83,7 @@ def read_calendar(table: object) -> Calendar | None:
     if table is None:
         return None
     if not isinstance(table, Mapping) or (start := as_date(table.get("start"))) is None:
-        raise InputError("it needs the date of t = 0, such as start = 2020-03-01.")
+        raise InputError("a calendar needs the date of t = 0, such as start = 2020-03-01.")
     check_keys(table, ("start", "unit"))
     if (unit := table.get("unit", "days")) not in tuple(UNITS):
         raise unknown("unit", unit, UNITS)
@@ -78,7 +91,10 @@ def read_calendar(table: object) -> Calendar | None:
 
 
 def as_date(value: object) -> datetime | None:
-    """A date of Python's, NumPy's or pandas's, or text that is a whole ISO date."""
+    """`value` as a datetime, if it is a date from Python, NumPy or pandas, or text that is an ISO date.
+
+    Otherwise None.
+    """
     if isinstance(value, np.datetime64):
         value = value.astype("M8[us]").item()
     if isinstance(value, date) and value == value:
@@ -92,7 +108,7 @@ def as_date(value: object) -> datetime | None:
 
 
 def as_time(value: object, calendar: Calendar | None) -> float:
-    """A number, or a date."""
+    """The time that a number or a date stands for."""
     if (moment := as_date(value)) is None:
         return as_number(value)
     if calendar is None:
@@ -101,7 +117,7 @@ def as_time(value: object, calendar: Calendar | None) -> float:
 
 
 def as_times(values: Any, calendar: Calendar | None) -> Any:
-    """`values` with its dates as times, if it holds any."""
+    """An array with each date in `values` converted to a time. If there is no date, `values` is returned unchanged."""
     if isinstance(values, range) or getattr(getattr(values, "dtype", None), "kind", "O") in "fiu":
         return values
     try:
@@ -121,20 +137,26 @@ def no_calendar(text: str) -> InputError:
 
 
 def unread_dates(value: object, calendar: Calendar | None) -> list[str]:
-    """The real dates that would be taken for arithmetic, in a text or in any table or list of texts."""
+    """The valid dates in a text, or in a table or list of texts, that the parser would read as arithmetic.
+
+    These are dates such as 23/03/2020, and also ISO dates if the model has no calendar.
+    """
     if not isinstance(value, str):
         return [text for item in texts_in(value) for text in unread_dates(item, calendar)]
     text = plain(value)
-    return [*filter(as_date, () if calendar else _ISO.findall(text)), *filter(is_date, _OTHER.findall(text))]
+    return [*filter(as_date, () if calendar else _ISO.findall(text)), *filter(is_date, _NON_ISO.findall(text))]
 
 
 def marking(calendar: Calendar | None) -> Callable[[str], Expr | None]:
-    """For the parser: each unread date as a symbol, to see whether it stands for a time."""
+    """A date reader for the parser that turns each of the `unread_dates` into a symbol, which `is_a_time` can then
+    test.
+    """
     read = calendar.time_in_text if calendar else lambda _: None
     return lambda text: symbol(text) if unread_dates(text, calendar) else read(text)
 
 
 def unread(text: str) -> InputError:
+    """The error for one of the `unread_dates` that the model uses as a time."""
     if as_date(text):
         return no_calendar(text)
     return InputError(
@@ -144,14 +166,18 @@ def unread(text: str) -> InputError:
 
 
 def is_a_time(name: Expr, roots: Iterable[Expr], moments: Iterable[Expr]) -> bool:
-    """Whether that symbol is one of the `moments`, or is compared with t or taken from it in the `roots`."""
-    met = False
+    """Whether the symbol `name` is used as a time.
+
+    It is if it sets one of the event times `moments`, or if an expression in `roots` compares it with t or subtracts
+    one from the other. Each node gets two bits: 1 if its value carries t, and 2 if its value carries `name`.
+    """
+    meets_t = False
 
     def rule(node: Expr, inner: list[int]) -> int:
-        nonlocal met
-        met |= node.op in (*COMPARISONS, "sub", "min", "max") and {1, 2} == {kind & 1 or kind for kind in inner}
-        return inner[0] | inner[-1] | inner[len(inner) // 2] if node.op in _IN_PLACE else 0
+        nonlocal meets_t
+        meets_t |= node.op in (*COMPARISONS, "sub", "min", "max") and {1, 2} == {kind & 1 or kind for kind in inner}
+        return inner[0] | inner[-1] | inner[len(inner) // 2] if node.op in _TIME_PRESERVING else 0
 
     kinds = {name: 2, TIME: 1}
     fold(roots, rule, kinds)
-    return any(kind & 2 for kind in fold(moments, rule, kinds)) or met
+    return any(kind & 2 for kind in fold(moments, rule, kinds)) or meets_t

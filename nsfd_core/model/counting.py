@@ -1,4 +1,4 @@
-"""A system with further states, which count what passes along its flows."""
+"""Counters: extra states that add up what passes along a model's flows, for outputs such as flow(S, I)."""
 
 from __future__ import annotations
 
@@ -17,14 +17,16 @@ from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.invariants.linear import LinearInvariant, Weights
 from nsfd_core.model.system import System
 
-Tally = tuple[tuple[int, Fraction], ...]  # (position of a flow in system.flows, how much one unit of it counts)
+Tally = tuple[tuple[int, Fraction], ...]  # a weighted sum of flows, as pairs (index in system.flows, weight)
 
 
 def tally(system: System, sources: Collection[int], targets: Collection[int]) -> Tally:
-    """What passes from any of the `sources` to any of the `targets`; none is the outside. A reversible flow is net."""
-    touching = system.remembered("touching", lambda: _touching(system))
+    """The flows from any of the `sources` to any of the `targets`. An empty collection stands for the outside.
+
+    A reversible flow is counted net: its reverse direction has a negative weight.
+    """
     found = []
-    for k in sorted({k for i in targets or sources for k in touching[i]}):
+    for k in sorted({k for i in targets or sources for k in system.stoichiometry[i]}):
         flow = system.flows[k]
         ways = [(sign, _passed(flow, sign, sources, targets)) for sign in (1, -1)[: 1 + flow.reversible]]
         if count := sum(sign * amount for sign, amount in ways):
@@ -32,18 +34,11 @@ def tally(system: System, sources: Collection[int], targets: Collection[int]) ->
     return tuple(found)
 
 
-def _touching(system: System) -> list[list[int]]:
-    found: list[list[int]] = [[] for _ in system.y]
-    for k, flow in enumerate(system.flows):
-        for i in flow.change:
-            found[i].append(k)
-    return found
-
-
 def _passed(flow: Flow, sign: int, sources: Collection[int], targets: Collection[int]) -> Fraction | int:
+    """How much one unit of the flow (reversed if `sign` is -1) moves from the `sources` to the `targets`."""
     taken, given = ({i: abs(n) for i, n in flow.change.items() if way * n.numerator > 0} for way in (-sign, sign))
-    for own, asked in ((taken, sources), (given, targets)):
-        if not any(i in asked for i in own) if asked else own:
+    for changed, asked in ((taken, sources), (given, targets)):
+        if not any(i in asked for i in changed) if asked else changed:
             return 0
     return sum(n for i, n in (given if targets else taken).items() if i in (targets or sources))
 
@@ -53,10 +48,10 @@ def rate_of(system: System, counted: Tally) -> Expr:
 
 
 class Windows:
-    """Counts over the last so many units of time, from counters that restart at each output.
+    """Amounts that flowed during a moving window, such as the last 7 days, from counters that restart at each output.
 
-    A run has its outputs on the `grid`: the `times`, which are at its `places`, and where each window begins.
-    Nothing flows before the `start`.
+    The run must give output on `grid`, which holds the requested `times` and the beginning of each window. `places` are
+    the indices of the `times` in `grid`. Nothing flows before the time `start`.
     """
 
     def __init__(self, times: Array, widths: Collection[float], start: float) -> None:
@@ -66,16 +61,22 @@ class Windows:
         self.places = self.grid.searchsorted(times)
 
     def since(self, counted: Array, begins: Array) -> Array:
-        """What passed from each of the `begins` to its time. The last axis of `counted` is the grid."""
+        """The amount that flowed from each of the `begins` to the matching one of `times`.
+
+        The last axis of `counted` runs over `grid`.
+        """
         return range_sums(counted, self.grid.searchsorted(begins, "right"), self.places)
 
     def over(self, counted: Array, width: float | None) -> Array:
-        """Without a width, since the time before."""
+        """The amount that flowed in the window that ends at each time. If `width` is None, since the previous time."""
         return self.since(counted, np.append(-np.inf, self.times)[:-1] if width is None else self.times - width)
 
 
 def range_sums(values: Array, firsts: NDArray[np.intp], lasts: NDArray[np.intp]) -> Array:
-    """Along the last axis, with both ends included. A difference of running sums would lose a small count's digits."""
+    """The sums of `values` along the last axis, from each of `firsts` to each of `lasts`, both included.
+
+    A difference of cumulative sums would be simpler, but would lose the digits of a small count.
+    """
     padded = np.concatenate([values, values[..., :1]], axis=-1)
     sums = np.add.reduceat(padded, np.column_stack([firsts, lasts + 1]).ravel(), axis=-1)[..., ::2]
     return np.where(firsts <= lasts, sums, 0 * sums)
@@ -83,7 +84,10 @@ def range_sums(values: Array, firsts: NDArray[np.intp], lasts: NDArray[np.intp])
 
 @dataclass(frozen=True, eq=False)
 class Counting(System):
-    """What a scheme makes of the other states is what it makes of them in the `base`."""
+    """The system `base` with counters as further states.
+
+    A scheme must give the other states the same values as in `base`.
+    """
 
     base: System = None  # type: ignore[assignment]
 
@@ -92,7 +96,8 @@ class Counting(System):
         return len(self.y) - len(self.base.y) + self.base.counters
 
     @property
-    def _own_base(self) -> System:
+    def _matching_base(self) -> System:
+        """`base`, or `base.piecewise` if this system is itself the `piecewise` form, with its extra parameters."""
         return self.base if len(self.parameters) == len(self.base.parameters) else self.base.piecewise
 
     def rewritten(self, change: Callable[[list[Expr]], list[Expr]]) -> System:
@@ -103,19 +108,19 @@ class Counting(System):
     def describe(self, flow: Flow) -> str:
         targets = tuple(target for target in flow.targets if target[0] < len(self.base.y))
         plain = dataclasses.replace(flow, targets=targets)
-        return super().describe(plain) if self._stands_for else self.base.describe(plain)
+        return super().describe(plain) if self._original else self.base.describe(plain)
 
     @lazy
     def conserved(self) -> list[Weights]:
-        return self._own_base.conserved
+        return self._matching_base.conserved
 
     @lazy
     def invariants(self) -> list[LinearInvariant]:
-        return [dataclasses.replace(invariant, y=self.y) for invariant in self._own_base.invariants]
+        return [dataclasses.replace(invariant, y=self.y) for invariant in self._matching_base.invariants]
 
     @lazy
     def balanced_flows(self) -> tuple[Flow, ...]:
-        base = self._own_base
+        base = self._matching_base
         if base.balanced_flows is base.flows:
             return self.flows
         counters = range(len(base.y), len(self.y))
@@ -124,11 +129,12 @@ class Counting(System):
 
 
 def with_counters(system: System, tallies: Sequence[Tally], fixed: bool) -> System:
-    """Each counter is one more target of its flows, so it gets what really passes when a source runs empty.
+    """The system with one counter for each of the `tallies`.
 
-    With `fixed` steps, an output between two steps leaves its counter below 0 until the step is taken.
+    A counter is one more target of its flows, so it receives what really passes when a solver limits a flow from an
+    empty source. With `fixed` steps the counters are signed: an output between two steps subtracts its share, which
+    leaves the counter below 0 until the step is complete.
     """
-
     system = system.in_fixed_steps if fixed else system
 
     def make() -> System:

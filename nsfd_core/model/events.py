@@ -1,4 +1,4 @@
-"""Events: at given times, or when a condition turns true."""
+"""Events, which change states or parameters at given times or when a condition becomes true."""
 
 from __future__ import annotations
 
@@ -27,10 +27,25 @@ _KEYS = ("at", "every", "until", "when", "set", "delay", "priority", "read_at", 
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """The states in `changes` and the parameters in `sets` take new values, all read from the old.
+    """One event. All its new values are computed from the values before the event.
 
-    That happens at the times at, at + every, ... up to until, and likewise from each of `also_at`; or else each time
-    that `when` turns true. The other fields are those of a model file.
+    Attributes:
+        at: The first time of the event, or None if it has a condition `when`.
+        every: The period at which the event repeats.
+        until: The time after which it no longer repeats.
+        changes: The new value of each state that it sets, by state index.
+        sets: Pairs (parameter index, new value).
+        also_at: Further first times, each of which repeats as `at` does.
+        when: The condition. The event is triggered each time that this becomes true.
+        delay: The time from the trigger to the effect.
+        priority: Among simultaneous events, the one with the highest priority takes effect first.
+        once: Whether it fires only once.
+        stop: Whether it ends the run.
+        at_start: Whether a condition that already holds at the start triggers it.
+        persistent: Whether it still takes effect if its condition becomes false while it waits.
+        read_at_trigger: Whether its new values are computed at the trigger, instead of at the effect.
+        random_ties: Whether simultaneous events of equal priority take effect in random order.
+        listed: Its position in the user's list of events. Strata can turn one listed event into several.
     """
 
     at: Expr | None
@@ -48,21 +63,21 @@ class Event:
     persistent: bool = True
     read_at_trigger: bool = False
     random_ties: bool = False
-    listed: int | None = None  # its number in the model, where strata make several events of one
+    listed: int | None = None
 
     @property
     def moments(self) -> list[Expr]:
-        """What its times depend on."""
+        """The expressions that give the event's times."""
         return [part for part in (self.at, *self.also_at, self.every, self.until) if part is not None]
 
     @property
     def formulas(self) -> list[Expr]:
-        """All else that it reads."""
-        own = [*self.changes.values(), *(value for _, value in self.sets), self.delay, self.priority]
-        return own + [self.when] * (self.when is not None)  # type: ignore[list-item]
+        """The event's other expressions: its new values, delay, priority and condition."""
+        parts = [*self.changes.values(), *(value for _, value in self.sets), self.delay, self.priority, self.when]
+        return [part for part in parts if part is not None]
 
     def rewritten(self, new: Mapping[Expr, Expr]) -> Event:
-        """With each of its `formulas` replaced."""
+        """A copy with each of the `formulas` replaced by its entry in `new`."""
         return dataclasses.replace(
             self, changes={i: new[value] for i, value in self.changes.items()}, when=self.when and new[self.when],
             sets=tuple((k, new[value]) for k, value in self.sets), delay=new[self.delay], priority=new[self.priority],
@@ -70,7 +85,7 @@ class Event:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is known before a run when it takes effect, and in which order."""
+        """Whether the event just happens at fixed times, with no condition, delay, priority, `once` or `stop`."""
         unusual = self.once or self.stop or self.random_ties
         return self.when is None and self.delay is self.priority is ZERO and not unusual
 
@@ -94,7 +109,7 @@ def read_events(entries: Sequence[Any], names: Names, calendar: Calendar | None)
 
 
 def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calendar | None) -> Iterator[Event]:
-    """One for each label, if its times or its condition hold a stratum."""
+    """The events for one entry of the user's list: one for each label, if the times or the condition use a stratum."""
     if not isinstance(entry, Mapping):
         raise InputError('an event is a table, with at = 5 and set = { S = "0.8*S" }.')
     given = {key: value for key, value in entry.items() if value is not None}
@@ -109,16 +124,16 @@ def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calend
         with located(key):
             listed = list(given[key]) if key == "at" and not is_single(given[key]) else [given[key]]
             if not 1 <= len(listed) <= _MOST_TIMES:
-                raise InputError(f"it lists {len(listed):,} times. Give 1 to {_MOST_TIMES:,}.")
+                raise InputError(f"the list has {len(listed):,} times. Give 1 to {_MOST_TIMES:,}.")
             scope = timing if key in ("at", "every", "until") else names.scope
             parts[key] = [condition_template(v, scope) if key == "when" else formula(v, scope) for v in listed]
-    outer = [i for i in free_indices(*(part for own in parts.values() for part in own)) if not i.stratum.cells]
+    outer = [i for i in free_indices(*(part for listed in parts.values() for part in listed)) if not i.stratum.cells]
     check_size(count := size_of(tuple(index.stratum for index in outer)), MAX_EVENTS, "events")
     check_size(count * len(parts.get("at", ())), 10 * _MOST_TIMES, "times")
-    each = {}
-    for key, own in parts.items():
+    by_label = {}
+    for key, listed in parts.items():
         with located(key):
-            each[key] = [for_each(part, outer, names.scope).ravel() for part in own]
+            by_label[key] = [for_each(part, outer, names.scope).ravel() for part in listed]
 
     effects: list[dict[str, dict[int, Expr]]] = [{"state": {}, "parameter": {}} for _ in range(count)]
     for key, text in table(given.get("set"), "set").items():
@@ -131,23 +146,22 @@ def _read(number: int, entry: Any, names: Names, timing: Scope, calendar: Calend
             else:
                 values = unchecked(formula(text, names.scope), over, names.scope)
             targets = np.broadcast_to(_aligned(places, indices, over), values.shape).reshape(count, -1).tolist()
-            for effect, row, own in zip(effects, targets, values.reshape(count, -1).tolist(), strict=True):
-                effect[kind].update(zip(row, own, strict=True))
+            for effect, row, new in zip(effects, targets, values.reshape(count, -1).tolist(), strict=True):
+                effect[kind].update(zip(row, new, strict=True))
     flags: dict[str, Any] = {key: bool(given.get(key, usual)) for key, usual in _FLAGS.items()}
     for k, effect in enumerate(effects):
-        with located("set"):  # only now, since a later key may override what has no meaning
-            effect = {kind: {i: meant(value) for i, value in own.items()} for kind, own in effect.items()}
-        fields: dict[str, Any] = {"at": None, "every": None, "until": None} | {
-            key: own[0][k] for key, own in each.items()
-        }
+        with located("set"):  # checked last, since a later key may override a member whose expression is invalid
+            effect = {kind: {i: meant(value) for i, value in new.items()} for kind, new in effect.items()}
+        fields: dict[str, Any] = dict.fromkeys(("at", "every", "until")) | {key: v[0][k] for key, v in by_label.items()}
         yield Event(
             changes=effect["state"], sets=tuple(effect["parameter"].items()), listed=number,
-            also_at=tuple(times[k] for times in each.get("at", [])[1:]),
+            also_at=tuple(times[k] for times in by_label.get("at", [])[1:]),
             read_at_trigger=given.get("read_at") == "trigger", **fields, **flags,
         )  # fmt: skip
 
 
 def _aligned(places: Any, indices: Sequence[Index], over: Sequence[Index]) -> Any:
+    """`places`, which has an axis for each of the `indices`, reshaped to broadcast against an array over `over`."""
     moved = places.transpose(sorted(range(len(indices)), key=lambda k: over.index(indices[k])))
     return moved.reshape([len(index.stratum) if index in indices else 1 for index in over])
 
@@ -155,7 +169,7 @@ def _aligned(places: Any, indices: Sequence[Index], over: Sequence[Index]) -> An
 def _check(entry: Mapping[str, Any], given: Mapping[str, Any]) -> None:
     check_keys(entry, _KEYS)
     if "at" in given and "when" in given:
-        raise InputError('an event has "at" or "when", and not both. A condition may hold t, as in "t >= 5 and I > 9".')
+        raise InputError('an event has "at" or "when", and not both. A condition may use t, as in "t >= 5 and I > 9".')
     if not ("when" in given or "at" in given and (given.get("set") or given.get("stop"))):
         raise InputError(
             'an event needs its time and its effect, such as at = 5 or when = "I > 9", and set = { S = "0.8*S" }.'

@@ -1,4 +1,4 @@
-"""Model files, the catalog, and TOML as people type and paste it."""
+"""Loading a model from a file or the catalog, and reading TOML that people have typed or pasted."""
 
 from __future__ import annotations
 
@@ -24,8 +24,8 @@ CATALOG = Path(__file__).parent.parent / "catalog"
 _TABLES = ("equations", "let", "parameters", "initial", "history", "events", "strata", "space", "series", "calendar")
 _KEYS = (*TOP_KEYS, *_TABLES)
 
-# Strings and comments come first, so that nothing inside them is touched.
-_PIECE = re.compile(
+# The tokens that `_as_valid_toml` repairs. Strings and comments are matched first, so their contents stay unchanged.
+_TOKEN = re.compile(
     r'"""(?:\\.|[^\\])*?"""' r"|'''.*?'''" r'|"(?:\\.|[^"\\\n])*+"' r"|'[^'\n]*+'|#[^\n]*"
     r'|[“„](?P<curly>[^“”"\n]*+)[”“]'
     r"|(?P<word>[\w\u0300-\u036f]++(?:\[[^\]\n\"\\]*+\](?=[^\S\n]*=))?)(?P<assigned>(?=[^\S\n]*=))?"
@@ -58,19 +58,19 @@ def load_model(source: PathLike, infected: Iterable[str] | None = None) -> Model
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{quoted(source)} is not a model. Give a Model, a catalog name or a file's path.")
-    ill = None if infected is None else tuple(map(str, items(infected, "infected")))
+    infected_names = None if infected is None else tuple(map(str, items(infected, "infected")))
     if isinstance(source, str) and source in catalog_names():
-        return _catalog_model(source, ill)
+        return _catalog_model(source, infected_names)
     if is_sbml(source):
         from nsfd_core.model.sbml.building import load_sbml
 
-        return load_sbml(str(source), ill or ())
+        return load_sbml(str(source), infected_names or ())
     if not os.path.lexists(source) and re.fullmatch(r"[\w -]*", str(source)):
         raise InputError(f"{unknown('model', source, catalog_names())} Or give the path of a model file.")
     text = read_text(source, MAX_BYTES)
     if text.lstrip().startswith("<"):
         raise InputError(f"{source}: this is XML, not a model file. If it is SBML, end its name in .xml or .sbml.")
-    return _model(text, str(source), _beside(text, str(source)) if "file" in text else (), ill)
+    return _model(text, str(source), _data_file_hashes(text, str(source)) if "file" in text else (), infected_names)
 
 
 def is_sbml(path: PathLike) -> bool:
@@ -92,33 +92,39 @@ def _catalog_model(name: str, infected: tuple[str, ...] | None) -> Model:
 
 
 @functools.lru_cache(maxsize=32)
-def _model(text: str, source: str, others: tuple[object, ...], infected: tuple[str, ...] | None) -> Model:
-    """The same object for as long as the file and the `others` say the same, so that its code is found again."""
+def _model(text: str, source: str, file_hashes: tuple[object, ...], infected: tuple[str, ...] | None) -> Model:
+    """Parse a model file. The result is cached, so that loading an unchanged file again reuses its compiled code.
+
+    `file_hashes` is only part of the cache's key: it makes a change in a data file count as a change of the model.
+    """
     with located(source):
         tables = parse_toml(text, _KEYS)
         if infected is not None:
             tables["infected"] = infected
         tables.setdefault("name", Path(source).stem)
-        for spec in _with_files(tables):
+        for spec in _file_specs(tables):
             spec["file"] = os.path.join(os.path.dirname(source), spec["file"])
         model = Model(**tables)
-    model.source, model.files = source, tuple(spec["file"] for spec in _with_files(tables))
+    model.source, model.files = source, tuple(spec["file"] for spec in _file_specs(tables))
     return model
 
 
-def _with_files(tables: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """The inner tables that name a file. Those at the top hold names, one of which may be "file"."""
+def _file_specs(tables: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The inline tables such as { file = "contacts.csv" }.
+
+    Top-level tables are skipped: a state may be named "file".
+    """
     outer = [item for item in tables.values() if isinstance(item, dict)]
-    for inner in (item for own in outer for item in own.values() if isinstance(item, dict)):
-        yield from [inner] if isinstance(inner.get("file"), str) else _with_files({"": inner})
+    for inner in (item for section in outer for item in section.values() if isinstance(item, dict)):
+        yield from [inner] if isinstance(inner.get("file"), str) else _file_specs({"": inner})
 
 
-def _beside(text: str, source: str) -> tuple[object, ...]:
-    """What the files that a model names hold."""
+def _data_file_hashes(text: str, source: str) -> tuple[object, ...]:
+    """The name and a hash of each data file that a model file refers to."""
     found: list[object] = []
     for name in _files_named(text, source):
         path = os.path.join(os.path.dirname(source), name)
-        with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:  # the model will say so, and where
+        with contextlib.suppress(OSError, ValueError), open(path, "rb") as file:  # Model() reports an unreadable file
             found += name, hashlib.sha256(file.read(min(os.path.getsize(path), table.MAX_BYTES + 1))).digest()
     return tuple(found)
 
@@ -126,15 +132,15 @@ def _beside(text: str, source: str) -> tuple[object, ...]:
 @functools.lru_cache(maxsize=32)
 def _files_named(text: str, source: str) -> list[str]:
     with located(source):
-        return sorted({spec["file"] for spec in _with_files(parse_toml(text, _KEYS))})
+        return sorted({spec["file"] for spec in _file_specs(parse_toml(text, _KEYS))})
 
 
 def parse_toml(text: str, keys: tuple[str, ...]) -> dict[str, Any]:
-    """A model or scheme file's tables, with its keys and its format checked."""
+    """The tables of a model file or a scheme file. Only the top-level `keys` and the known format are accepted."""
     try:
-        tables = tomllib.loads(_PIECE.sub(_standard, text))
+        tables = tomllib.loads(_TOKEN.sub(_as_valid_toml, text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(_explain(str(error), text)) from None
+        raise InputError(_toml_error(str(error), text)) from None
     except (RecursionError, ValueError):
         raise InputError("a value is too long or too deeply nested to read. Is it the right file?") from None
     version = tables.pop("format", FORMAT)
@@ -144,15 +150,17 @@ def parse_toml(text: str, keys: tuple[str, ...]) -> dict[str, Any]:
     return tables
 
 
-def _standard(piece: re.Match[str]) -> str:
-    if piece["curly"] is not None:
-        return f'"{piece["curly"]}"'
-    if piece["assigned"] is not None and (piece["word"].endswith("]") or not piece["word"].isascii()):
-        return f'"{piece["word"]}"'
-    return "-" if piece["minus"] else " " if piece["space"] else piece[0]
+def _as_valid_toml(token: re.Match[str]) -> str:
+    """Repair one token: straighten curly quotes, quote a key such as S[age] or β, and replace odd dashes and spaces."""
+    if token["curly"] is not None:
+        return f'"{token["curly"]}"'
+    if token["assigned"] is not None and (token["word"].endswith("]") or not token["word"].isascii()):
+        return f'"{token["word"]}"'
+    return "-" if token["minus"] else " " if token["space"] else token[0]
 
 
-def _explain(message: str, text: str) -> str:
+def _toml_error(message: str, text: str) -> str:
+    """tomllib's `message`, with the line at fault and a likely remedy."""
     problem, _, place = message.partition(" (at ")
     number = re.match(r"line (\d+)", place)
     lines = text.rstrip("\n").split("\n")

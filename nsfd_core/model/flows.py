@@ -1,4 +1,4 @@
-"""A flow: what leaves which states, what arrives where, and how fast."""
+"""`Flow`: a transfer from source states to target states at a given rate, and the equations that flows add up to."""
 
 from __future__ import annotations
 
@@ -11,14 +11,22 @@ from nsfd_core.expr.graph import ZERO, Expr, add, const, sub
 from nsfd_core.expr.printing import to_text
 from nsfd_core.lazy import lazy
 
-Side = tuple[tuple[int, Fraction], ...]  # (position of a state, its coefficient)
+Side = tuple[tuple[int, Fraction], ...]  # one side of a flow's arrow, as pairs (state index, coefficient)
 
-ONE_UNIT, _LESS_ONE = Fraction(1), Fraction(-1)  # the usual counts, which a large model must not work out each time
+ONE_UNIT, _MINUS_ONE = Fraction(1), Fraction(-1)  # compared by identity, since Fraction arithmetic slows large models
 
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """`signed` are those of its states that may be negative. A `reversible` one is all or half of a net rate."""
+    """A flow such as "2 A + B -> C : rate".
+
+    Attributes:
+        sources: The states left of the arrow, with their coefficients. An inflow has none.
+        targets: The states right of the arrow, with their coefficients. An outflow has none.
+        rate: The total rate, not the per-capita rate.
+        signed: The indices of the flow's states that may be negative.
+        reversible: Whether the flow was written with "<->". It may have the net rate, or be one of the two directions.
+    """
 
     sources: Side
     targets: Side
@@ -31,15 +39,15 @@ class Flow:
 
     @lazy
     def change(self) -> dict[int, Fraction]:
-        """What one unit of the flow does to each state; a catalyst does not appear."""
+        """The net change of each state for one unit of the flow. A catalyst, whose net change is 0, is left out."""
         net = dict(self.targets)
         for i, count in self.sources:
-            net[i] = net[i] - count if i in net else _LESS_ONE if count is ONE_UNIT else -count
+            net[i] = net[i] - count if i in net else _MINUS_ONE if count is ONE_UNIT else -count
         return {i: count for i, count in net.items() if count.numerator}
 
     @property
     def unit_transfer(self) -> tuple[int, int] | None:
-        """Its source and its target, if it moves units from one state to another and does nothing else."""
+        """The pair (source, target) if the flow is a plain "A -> B" between non-negative states, and otherwise None."""
         if len(self.sources) == len(self.targets) == 1 and not self.signed:
             (i, taken), (j, given) = self.sources[0], self.targets[0]
             if i != j and (taken is given is ONE_UNIT or taken == given == 1):
@@ -48,27 +56,28 @@ class Flow:
 
     @lazy
     def losses(self) -> dict[int, Fraction]:
-        """Of the states that can run empty."""
+        """The amount that one unit of the flow takes from each state that must stay non-negative."""
         taken = ((i, count) for i, count in self.change.items() if count.numerator < 0 and i not in self.signed)
-        return {i: ONE_UNIT if count is _LESS_ONE else -count for i, count in taken}
+        return {i: ONE_UNIT if count is _MINUS_ONE else -count for i, count in taken}
 
     @lazy
     def gains(self) -> dict[int, Fraction]:
-        """All other changes. Only that of a signed state can be negative."""
+        """The entries of `change` that are not `losses`. An entry is negative only for a signed state."""
         return {i: count for i, count in self.change.items() if count.numerator > 0 or i in self.signed}
 
     @lazy
     def taken(self) -> dict[int, Fraction]:
-        """What it uses up, of signed states too."""
+        """The amount that one unit of the flow takes from each state, including signed states."""
         return {i: -count for i, count in self.change.items() if count < 0} if self.signed else self.losses
 
     @lazy
     def given(self) -> dict[int, Fraction]:
+        """The amount that one unit of the flow adds to each state."""
         return {i: count for i, count in self.change.items() if count > 0} if self.signed else self.gains
 
     @property
     def either_way(self) -> bool:
-        """Whether it changes signed states alone, so that its rate may have any sign."""
+        """Whether the flow changes only signed states, so that its rate may have either sign."""
         return bool(self.signed) and self.signed.issuperset(self.change)
 
     def arrow(self, states: Sequence[str]) -> str:
@@ -83,16 +92,20 @@ class Flow:
 
 
 def right_hand_sides(flows: Iterable[Flow], size: int, besides: Sequence[Expr] | None = None) -> tuple[Expr, ...]:
-    sides = [ZERO] * size if besides is None else list(besides)
+    """The right-hand sides that the flows give to `size` states, added to the expressions `besides` if given."""
+    rhs = [ZERO] * size if besides is None else list(besides)
     for flow in flows:
         for i, count in flow.change.items():
-            rate = flow.rate if count is ONE_UNIT or count is _LESS_ONE else abs(count) * flow.rate
-            sides[i] = add(sides[i], rate) if count.numerator > 0 else sub(sides[i], rate)
-    return tuple(sides)
+            rate = flow.rate if count is ONE_UNIT or count is _MINUS_ONE else abs(count) * flow.rate
+            rhs[i] = add(rhs[i], rate) if count.numerator > 0 else sub(rhs[i], rate)
+    return tuple(rhs)
 
 
 def upstream_first(flows: Iterable[Flow]) -> list[list[Flow]] | None:
-    """The flows in stages, each after all that feed its sources; None if they form a cycle."""
+    """The flows sorted into stages, so that each flow comes after all that feed its sources.
+
+    None if they form a cycle.
+    """
     order = graphlib.TopologicalSorter[Flow | int]()
     for flow in flows:
         order.add(flow, *flow.losses)

@@ -1,4 +1,4 @@
-"""The equations of a model's infected states, split into new infections and the rest."""
+"""Splitting the equations of the infected states into new infections and all other terms, for R0 and Rt."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ _SUMS = ("add", "sub")
 
 
 def split_infections(system: System) -> tuple[list[Expr], list[Expr]]:
-    """For each infected state its new infections, and the rest of its equation."""
+    """Two lists over the infected states: the rate of new infections, and the remainder of each right-hand side."""
     if system.new_infections:
         return _listed(system)
-    new, rest = _from_flows(system)
+    new, remainder = _from_flows(system)
     unlisted, expand = unlisted_infections(system), Expander()
     for k, i in enumerate(system.infected):
         if i in unlisted:
             new[k] = new[k] + unlisted[i]
-            rest[k] = to_expr(combine([(1, expand(system.rhs[i])), (-1, expand(new[k]))]))
-    return new, rest
+            remainder[k] = to_expr(combine([(1, expand(system.rhs[i])), (-1, expand(new[k]))]))
+    return new, remainder
 
 
 def infects(system: System, flow: Flow) -> bool:
@@ -36,7 +36,10 @@ def infects(system: System, flow: Flow) -> bool:
 
 
 def unlisted_infections(system: System) -> dict[int, Expr]:
-    """By infected state, the infections of susceptibles who have no state, as 1 - x stands for them in Ross's model."""
+    """The rate of infection of susceptibles that have no state of their own, by the index of the infected state.
+
+    In Ross's model x' = a*y*(1 - x) - r*x, the susceptibles are 1 - x, so no flow leads from an uninfected state.
+    """
     return system.remembered("unlisted infections", lambda: _unlisted(system))
 
 
@@ -44,74 +47,76 @@ def _unlisted(system: System) -> dict[int, Expr]:
     entered = {i for flow in system.flows if infects(system, flow) for i in flow.given}
     infected, varies, expand = {system.y[i] for i in system.infected}, variation(system.y), Expander()
 
-    def is_room(factor: Expr, own: Expr) -> bool:
-        """Whether it is what a state leaves of a whole, as in N - I - R or 1 - I/N."""
+    def is_susceptible_part(factor: Expr, state: Expr) -> bool:
+        """Whether the factor is a whole minus the infected `state`, as in N - I - R or 1 - I/N."""
         signs = {(p.split(varies)[0], n > 0) for p, n in expand(factor).items()} if factor.op in _SUMS else set()
-        return (Product({own: 1}), False) in signs and any(s and infected.isdisjoint(p.factors) for p, s in signs)
+        return (Product({state: 1}), False) in signs and any(s and infected.isdisjoint(p.factors) for p, s in signs)
 
     found: dict[int, list[Expr]] = {}
     for i in (i for i in system.infected if i not in entered):
-        # Beside true flows of infection, r*B*(1 - B/K) is a pathogen's own growth.
+        # If the model has flows of infection too, r*B*(1 - B/K) is the growth of a pathogen B and not an infection.
         drivers = infected - {system.y[i]} if entered else infected
         for term in _gains(system.rhs[i]):
             factors = _factors(term)
-            others = [factor for factor in factors if not is_room(factor, system.y[i])]
+            others = [factor for factor in factors if not is_susceptible_part(factor, system.y[i])]
             if len(others) < len(factors) and not drivers.isdisjoint(symbols_in(*others)):
                 found.setdefault(i, []).append(term)
     if not found and entered:
         return {}
 
-    sides = {i: expand(system.rhs[i]) for i in system.infected}
+    rhs = {i: expand(system.rhs[i]) for i in system.infected}
     losers = collections.defaultdict(set)
-    for i, side in sides.items():
-        for product in (product for product, number in side.items() if number < 0):
+    for i, row in rhs.items():
+        for product in (product for product, number in row.items() if number < 0):
             losers[product].add(i)
 
     def is_transition(i: int, terms: Terms) -> bool:
+        """Whether one of the gains in `terms` is a loss of another infected state, and so is no new infection."""
         return any(number > 0 and losers[product] - {i} for product, number in terms.items())
 
     found = {i: [term for term in terms if not is_transition(i, expand(term))] for i, terms in found.items()}
-    for i, side in () if entered else sides.items():
-        if not found.get(i):  # the same multiplied out: a gain, and a loss that is that gain times the state
-            keys = {product: product.split(varies)[0] for product in side}
-            lost, own = {keys[p] for p, n in side.items() if n < 0}, Product({system.y[i]: 1})
-            gains = {p: n for p, n in side.items() if n > 0 and keys[p] * own in lost and not is_transition(i, {p: n})}
+    for i, row in () if entered else rhs.items():
+        if not found.get(i):  # look for the expanded form a*y - a*y*x: a gain, and that gain times the state as a loss
+            keys = {product: product.split(varies)[0] for product in row}
+            lost, state = {keys[p] for p, n in row.items() if n < 0}, Product({system.y[i]: 1})
+            gains = {p: n for p, n in row.items() if n > 0 and keys[p] * state in lost and not is_transition(i, {p: n})}
             gains = {p: n for p, n in gains.items() if not infected.isdisjoint(symbols_in(*keys[p].factors))}
-            crowded = {keys[p] * own for p in gains}
-            losses = {p: n for p, n in side.items() if n < 0 and keys[p] in crowded}
-            # With numbers for rates, b*I - g*I is one term by now, and b cannot be told from it.
-            if gains and not any(p == own for p in gains):
+            crowded = {keys[p] * state for p in gains}
+            losses = {p: n for p, n in row.items() if n < 0 and keys[p] in crowded}
+            # If b and g are numbers, b*I - g*I has merged into one term, from which b cannot be recovered.
+            if gains and not any(p == state for p in gains):
                 found[i] = [to_expr(gains | losses)]
     return {i: total(terms) for i, terms in found.items() if terms}
 
 
-def _gains(side: Expr) -> list[Expr]:
-    """The terms that are added in a sum as it is written."""
-    found, waiting = [], [(side, True)]
-    while waiting:
-        node, added = waiting.pop()
+def _gains(rhs: Expr) -> list[Expr]:
+    """The terms that have a plus sign in the sum `rhs`, as it is written."""
+    found, stack = [], [(rhs, True)]
+    while stack:
+        node, added = stack.pop()
         if node.op in _SUMS:
-            waiting += [(node.args[1], added == (node.op == "add")), (node.args[0], added)]
+            stack += [(node.args[1], added == (node.op == "add")), (node.args[0], added)]
         elif node.op == "neg":
-            waiting.append((node.args[0], not added))
+            stack.append((node.args[0], not added))
         elif added:
             found.append(node)
     return found
 
 
 def _factors(term: Expr) -> list[Expr]:
-    """Those above the bar."""
-    found, waiting = [], [term]
-    while waiting:
-        node = waiting.pop()
+    """The factors of the term's numerator."""
+    found, stack = [], [term]
+    while stack:
+        node = stack.pop()
         if node.op in ("mul", "div"):
-            waiting += node.args[: 1 + (node.op == "mul")]
+            stack += node.args[: 1 + (node.op == "mul")]
         else:
             found.append(node)
     return found
 
 
 def _from_flows(system: System) -> tuple[list[Expr], list[Expr]]:
+    """As `split_infections`, taking the flows from an uninfected state to an infected one as the new infections."""
     flows = list(with_averted(system))
     infections = [flow for flow in flows if infects(system, flow)]
     others = right_hand_sides([flow for flow in flows if not infects(system, flow)], len(system.y))
@@ -124,7 +129,11 @@ def _from_flows(system: System) -> tuple[list[Expr], list[Expr]]:
 
 
 def with_averted(system: System) -> Iterator[Flow]:
-    """Pairing makes u*S*I in (1 - u)*S*I a flow from I to S. It stops with S: it is infection averted, not recovery."""
+    """The system's flows, with averted infections written as negative infections.
+
+    Pairing can turn the part u*S*I of (1 - u)*S*I into a flow from I back to S. That flow vanishes when S is 0, so it
+    is a reduction of infection and not a recovery. It is given here as a flow from S to I at the rate -u*S*I.
+    """
     arrows = {(flow.sources, flow.targets) for flow in system.flows if infects(system, flow)}
     for flow in system.flows:
         if system.written_flows is not None or (flow.targets, flow.sources) not in arrows:
@@ -137,7 +146,11 @@ def with_averted(system: System) -> Iterator[Flow]:
 
 
 def _listed(system: System) -> tuple[list[Expr], list[Expr]]:
-    """Each term goes to the equations that have just it, or else to the only one that has it and more."""
+    """As `split_infections`, for a model that lists its `new_infections`.
+
+    A listed term goes to the targets of the flows that have it as their rate. Failing that, it goes to the equations
+    that contain exactly that term, or else to the only equation that contains a larger multiple of it.
+    """
     expand = Expander()
     left = [expand(system.rhs[i]) for i in system.infected]
     new = [ZERO] * len(left)
@@ -146,9 +159,9 @@ def _listed(system: System) -> tuple[list[Expr], list[Expr]]:
         flows = [flow for flow in system.flows if wanted and expand(flow.rate) == wanted]
         counts = [sum(flow.given.get(i, 0) for flow in flows) for i in system.infected]
         if not any(counts):
-            counts = [int(all(side.get(p) == c for p, c in wanted.items())) for side in left]
+            counts = [int(all(rhs.get(p) == c for p, c in wanted.items())) for rhs in left]
         if not any(counts):
-            counts = [int(_holds(side, wanted)) for side in left]
+            counts = [int(_contains(rhs, wanted)) for rhs in left]
             if sum(counts) != 1:
                 raise InputError(
                     f"new_infections: {quoted(to_text(term, system.names))} is not a gain of an infected state. "
@@ -159,5 +172,5 @@ def _listed(system: System) -> tuple[list[Expr], list[Expr]]:
     return new, [to_expr(terms) for terms in left]
 
 
-def _holds(side: Terms, part: Terms) -> bool:
-    return all(side.get(product, 0) / number >= 1 for product, number in part.items())
+def _contains(rhs: Terms, part: Terms) -> bool:
+    return all(rhs.get(product, 0) / number >= 1 for product, number in part.items())

@@ -1,4 +1,4 @@
-"""What is worked out from a run: any expression in the model's names, flow(source, target[, window]) and Rt."""
+"""Outputs that are computed from a run: expressions in the model's names, flow(source, target[, window]) and Rt."""
 
 from __future__ import annotations
 
@@ -24,12 +24,14 @@ from nsfd_core.model.system import System
 
 RT = symbol("output.Rt")
 _MOST_COUNTERS = 10_000
+_NO_RT = 'Rt needs to know which states are infected. Give --infected E,I, or infected = ["E", "I"] in the model.'
 
 
 class Formulas:
-    """Reads expressions, and gathers the `tallies` that they need. `extras` are further parameters.
+    """Parses output expressions, and collects the flows that a run must count for them.
 
-    `windows` has a symbol for each flow over a window, with its counter and the window's width.
+    Each flow(source, target) becomes the symbol of a counter. `windows` maps the symbol of each flow(source, target,
+    window) to its counter and the window's width. `extras` names further parameters that the expressions may use.
     """
 
     def __init__(self, system: System, extras: Iterable[str] = ()) -> None:
@@ -40,18 +42,23 @@ class Formulas:
 
     @property
     def tallies(self) -> tuple[Tally, ...]:
+        """For each counter, the flows that it counts."""
         return tuple(self._counters)
 
     @property
     def counters(self) -> tuple[Expr, ...]:
-        """The symbol for what each tally has counted since the output before."""
+        """The symbol of each counter. Its value is the amount that has flowed since the previous output time."""
         return tuple(self._counters.values())
 
     def read(self, text: object) -> Family:
-        """With an axis for each stratum that the text leaves open. A name alone is all its members."""
+        """Parse one output.
+
+        The result has an axis for each stratum that the text neither sums over nor fixes to a label.
+        """
         found = self._read(text)
         members = found.members.ravel().tolist()
-        return found if (own := from_rows(self.system, members)) == members else Family.of(found.name, found.axes, own)
+        stored = from_rows(self.system, members)
+        return found if stored == members else Family.of(found.name, found.axes, stored)
 
     def _read(self, text: object) -> Family:
         name, brackets = split_key(text)
@@ -70,33 +77,34 @@ class Formulas:
         return Family(text, tuple(index.stratum for index in indices), for_each(written, indices, self.scope))
 
     def _flow(self, args: list[Expr]) -> Expr:
+        """The parser's handler for flow(source, target[, window]), which registers a counter for each member."""
         width = _width(args[2]) if len(args) == 3 else None
         args = args[:2] if width else args
         indices = free_indices(*args)
-        open_ones = [index for index in indices if not index.name.endswith("'")]
-        sides, place = [], self.system.naming.place
+        free = [index for index in indices if not index.name.endswith("'")]
+        ends, place = [], self.system.naming.place
         for arg in args:
-            added = [index for index in free_indices(arg) if index not in open_ones]
-            members = for_each(arg, open_ones + added, self.scope)
-            sides.append(members.reshape(-1, np.prod(members.shape[len(open_ones) :], dtype=int)).tolist())
-        states = [state for side in sides for row in side for state in row]
+            added = [index for index in free_indices(arg) if index not in free]
+            members = for_each(arg, free + added, self.scope)
+            ends.append(members.reshape(-1, np.prod(members.shape[len(free) :], dtype=int)).tolist())
+        states = [state for end in ends for row in end for state in row]
         if len(args) != 2 or not all(s is ZERO or s in place for s in states) or len(set(states)) == 1:
             raise InputError(
                 "flow takes two states, as in flow(S, I), or a state and 0 for the outside, as in flow(I, 0). "
                 "A window may follow them, as in flow(S, I, 7)."
             )
-        check_size(len(sides[0]) + len(self._counters), _MOST_COUNTERS, "flows to count")
-        pairs = zip(*sides, strict=True)
+        check_size(len(ends[0]) + len(self._counters), _MOST_COUNTERS, "flows to count")
+        pairs = zip(*ends, strict=True)
         tallies = [tally(self.system, *({place[s] for s in row if s is not ZERO} for row in pair)) for pair in pairs]
         if not any(tallies):
             raise _nothing_flows(self.system, *(arg.value.name if arg.op == "pick" else arg for arg in args))
         counters = [self._counters.setdefault(t, symbol(f"flow.{len(self._counters)}")) if t else ZERO for t in tallies]
-        counters = [self._windowed(own, width) if width and own is not ZERO else own for own in counters]
-        if not open_ones:
+        counters = [self._windowed(one, width) if width and one is not ZERO else one for one in counters]
+        if not free:
             return counters[0]
-        name, axes = f"flow.{len(self.scope)}", tuple(index.stratum for index in open_ones)
+        name, axes = f"flow.{len(self.scope)}", tuple(index.stratum for index in free)
         self.scope[name] = Family.of(name, axes, counters)
-        return Expr("pick", value=Pick(name, axes, tuple(map(Item, open_ones))))
+        return Expr("pick", value=Pick(name, axes, tuple(map(Item, free))))
 
     def _windowed(self, counter: Expr, width: float) -> Expr:
         self.windows[name := symbol(f"{counter.value}.over.{width!r}")] = counter, width
@@ -110,9 +118,6 @@ def _width(window: Expr) -> float:
     return width
 
 
-_NO_RT = 'Rt needs to know which states are infected. Give --infected E,I, or infected = ["E", "I"] in the model.'
-
-
 def _nothing_flows(system: System, source: object, target: object) -> InputError:
     arrows = listing(dict.fromkeys(flow.arrow(system.states) for flow in system.flows[:200]))
     found = "" if system.written_flows else " These were found in its equations; write it as flows to choose them."
@@ -120,9 +125,9 @@ def _nothing_flows(system: System, source: object, target: object) -> InputError
 
 
 class Outputs:
-    """The `outputs` of `solve` and `sweep`, by name."""
+    """The parsed `outputs` argument of `solve` and `sweep`. `named` has the expressions of each output, by its name."""
 
-    windows: Mapping[Expr, tuple[Expr, float]] = {}  # as in `Formulas`. Results of earlier releases have none
+    windows: Mapping[Expr, tuple[Expr, float]] = {}  # see `Formulas`; the default serves pickles of earlier releases
 
     def __init__(self, system: System, texts: Any) -> None:
         if isinstance(texts, list | tuple | str):
@@ -135,7 +140,7 @@ class Outputs:
             with located(f"output {quoted(name if key == text else f'{key}={text}')}"):
                 found = formulas.read(text)
                 if key != text and not plain(name).isidentifier():
-                    raise InputError("that is not a name. Use letters, digits and _, beginning with a letter.")
+                    raise InputError(f"{quoted(name)} is not a name. Use a letter, then letters, digits or _.")
                 if key != text and (plain(name) in system.scope or name == "date" and system.calendar):
                     raise InputError("the model already has that name. Choose another.")
                 self.named[name] = Family(name, *_as_keyed(found, brackets))
@@ -145,20 +150,20 @@ class Outputs:
         return Windows(times, {width for _, width in self.windows.values()}, start)
 
     def summed(self, windows: Windows, rows: Array, states: int) -> Array:
-        """The `rows` of a run on the windows' grid, at their times, with a further row for each window.
+        """Reduce the `rows` of a run on `windows.grid` to the requested times, and append a row for each window.
 
-        The rows are the states, the counters, and the system's `further_rows`.
+        The rows are the states, the counters, and the system's `further_rows`. `states` is the number of states.
         """
         counted = {name: rows[..., k, :] for k, name in enumerate(self.counters, states)}
         sums = np.stack([windows.over(counted[name], width) for name, width in self.windows.values()], axis=-2)
         rows = np.concatenate([rows[..., windows.places], sums], axis=-2)
-        for k, own in enumerate(counted.values(), states):
-            rows[..., k, :] = windows.over(own, None)
+        for k, amounts in enumerate(counted.values(), states):
+            rows[..., k, :] = windows.over(amounts, None)
         return rows
 
 
 def _as_keyed(found: Family, brackets: str) -> tuple[tuple[Stratum, ...], Any]:
-    """In the order of the strata in the key, if it has any."""
+    """An output's axes and members, in the order of the strata in its key's `brackets`, such as [patch, age]."""
     wanted = [part.strip() for part in brackets[1:-1].split(",")] if brackets else []
     have = [plain(stratum.name) for stratum in found.axes]
     if wanted and sorted(wanted) not in (sorted(have), sorted(set(have) - {"x"})):
@@ -168,7 +173,10 @@ def _as_keyed(found: Family, brackets: str) -> tuple[tuple[Stratum, ...], Any]:
 
 
 def worked_out(system: System, roots: Sequence[Expr], values: Mapping[Expr, Any]) -> list[Any]:
-    """`values` has the time, the states, the parameters and the counters, as arrays that broadcast."""
+    """Evaluate output expressions.
+
+    `values` has t, the states, the parameters and the counters, as arrays that broadcast.
+    """
     constants = [name for name in values if name is not TIME and name.value in system.naming.members["parameter"]]
     roots = exact_zeros(from_rows(system, roots), constants)
     if RT in walk(roots):

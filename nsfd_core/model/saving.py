@@ -1,4 +1,8 @@
-"""A model as the text of a model file, also one that was traced from a function or read from SBML."""
+"""Writing a model as the text of a model file.
+
+A model that was given as tables is written from those tables. One that was traced from a Python function or read from
+SBML has none, so its tables are generated from its System.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +35,8 @@ from nsfd_core.storage import PathLike, check_writable, write_atomic
 _TOP = ("infected", "new_infections", "signed", "flows")
 _TABLES = ("calendar", "strata", "space", "equations", "let", "series", "parameters", "initial", "history")
 _WIDTH = 110
+_MAX_NODES, _MAX_DEPTH = 300, 30  # a larger expression is split up under [let], to stay within the parser's limits
+_MAX_CONDITION_NODES = 600
 
 
 def save(model: Model, path: PathLike) -> None:
@@ -45,13 +51,14 @@ def save(model: Model, path: PathLike) -> None:
 
 
 def model_tables(model: Model) -> dict[str, Any]:
-    """Those of a model file with these values."""
+    """The tables of a model file that reproduces the model, with its current values."""
     system, tables = model.system, model.tables
-    series = {own.name: _series(own) for own in system.series}
-    if tables is None or any(isinstance(side, Expr) for side in (tables["equations"] or {}).values()):
-        tables = written_out(system)
+    series = {one.name: _series(one) for one in system.series}
+    if tables is None or any(isinstance(rhs, Expr) for rhs in (tables["equations"] or {}).values()):
+        tables = _generated_tables(system)
         series |= tables["series"]
-    tables = tables | {"series": _declared(series, model), "parameters": _parameters(model), "initial": _initial(model)}
+    values = {"series": _series_table(series, model), "parameters": _parameters(model), "initial": _initial(model)}
+    tables = tables | values
     if system.calendar:
         tables["calendar"] = {"start": system.calendar.start, "unit": system.calendar.unit}
     return tables
@@ -59,17 +66,15 @@ def model_tables(model: Model) -> dict[str, Any]:
 
 def model_text(model: Model) -> str:
     tables = model_tables(model)
-    lines = [*(f"# {remark}" for remark in remarks(model.system)), f"format = {FORMAT}", f"name = {_value(model.name)}"]
-    lines += [
-        _line(title, tables[title])
-        for title in _TOP
-        if tables.get(title) or tables.get(title) == [] and title == "flows"
-    ]
-    lines += [_line("caputo", tables["caputo"])] if tables.get("caputo") is not None else []
+    lines = [f"# {remark}" for remark in _sbml_comments(model.system)]
+    lines += [f"format = {FORMAT}", f"name = {_toml_value(model.name)}"]
+    listed = [title for title in _TOP if tables.get(title) or title == "flows" and tables.get(title) == []]
+    lines += [_toml_line(title, tables[title]) for title in listed]
+    lines += [_toml_line("caputo", tables["caputo"])] if tables.get("caputo") is not None else []
     for title in (title for title in _TABLES if tables.get(title)):
-        lines += ["", f"[{title}]", *itertools.starmap(_line, tables[title].items())]
+        lines += ["", f"[{title}]", *itertools.starmap(_toml_line, tables[title].items())]
     for event in tables["events"]:
-        lines += ["", "[[events]]", *(_line(key, value) for key, value in event.items() if value is not None)]
+        lines += ["", "[[events]]", *(_toml_line(key, value) for key, value in event.items() if value is not None)]
     return "\n".join(lines) + "\n"
 
 
@@ -78,14 +83,17 @@ def _series(series: Any) -> dict[str, Any]:
 
 
 def _key(name: str, model: Model, labels: Any = None, cells: bool = True) -> str:
-    """For all members of a name, or for the one with those labels."""
+    """The key for all members of a name, such as S[age], or for the one member with the given `labels`."""
     axes = [stratum for stratum in model.system.arrays.get(name, ()) if cells or not stratum.cells]
     parts = [s.name for s in axes] if labels is None else [f'"{x}"' if "'" in x else f"'{x}'" for x in labels]
     return f"{name}[{', '.join(parts)}]" if parts else name
 
 
-def _declared(series: Mapping[str, Any], model: Model) -> dict[str, Any]:
-    """A family's first key names its strata."""
+def _series_table(series: Mapping[str, Any], model: Model) -> dict[str, Any]:
+    """The [series] table.
+
+    The first key of a stratified series names its strata, and later keys override single members.
+    """
     found: dict[str, Any] = {}
     for name, members in itertools.groupby(series.items(), lambda pair: pair[0].partition("[")[0]):
         every = itertools.product(*(stratum.labels for stratum in model.system.arrays.get(plain(name), ())))
@@ -95,6 +103,7 @@ def _declared(series: Mapping[str, Any], model: Model) -> dict[str, Any]:
 
 
 def _blocks(model: Model, kind: str) -> Iterator[tuple[str, Any]]:
+    """Each name of a "state" or a "parameter", with the array of its members' values."""
     names, values = (model.states, model.y0) if kind == "state" else (model.system.parameters, model.p)
     for name, first in model.system.naming.blocks[kind].items():
         axes = model.system.arrays.get(name, ())
@@ -102,71 +111,41 @@ def _blocks(model: Model, kind: str) -> Iterator[tuple[str, Any]]:
 
 
 def _parameters(model: Model) -> dict[str, Any]:
-    return {_key(name, model): own.flat[0] if np.ptp(own) == 0 else own for name, own in _blocks(model, "parameter")}
+    return {_key(name, model): x.flat[0] if np.ptp(x) == 0 else x for name, x in _blocks(model, "parameter")}
 
 
 def _initial(model: Model) -> dict[str, Any]:
-    """As it was given, so that what follows the parameters still does."""
+    """The [initial] table as the user gave it, so that an initial value such as "N - 10" still depends on the
+    parameters.
+    """
     given: dict[str, dict[str, Any]] = {}
     for key, value in model.given_starts.items():
         given.setdefault(plain(split_key(key)[0]), {})[key] = value
     found: dict[str, Any] = {}
     for name, values in _blocks(model, "state"):
         whole = _key(name, model, cells=len(given.get(plain(name), ())) > 1)
-        own = {whole: model.starts.get(model.system.naming.blocks["state"][plain(name)], values)}
-        own = own if plain(name) not in given else {whole: 0}
+        entries = {whole: model.starts.get(model.system.naming.blocks["state"][plain(name)], values)}
+        entries = entries if plain(name) not in given else {whole: 0}
         for key, value in given.get(plain(name), {}).items():
             every = model.system.naming.locate(key, "state").places.size == values.size
-            own = {whole: value} if every else own | {key: value}
-        found |= own
+            entries = {whole: value} if every else entries | {key: value}
+        found |= entries
     for key in (key for key, value in found.items() if isinstance(value, Expr)):
         try:
             parse(to_text(found[key]), model.system.scope)
         except InputError:
             raise InputError(
-                f"the start of {key} is too long or too deeply nested for a model file. Simplify it, or go on with "
-                "the model as it is."
+                f"the initial value of {key} is too long or too deeply nested for a model file. Simplify it, or use "
+                "the model without saving it."
             ) from None
     return found
 
 
-def _line(key: str, value: Any) -> str:
-    """A long list has one item to a line, or as many numbers as fit."""
-    line = f"{_name(key)} = {_value(value)}"
-    if len(line) <= _WIDTH or not line.endswith("]"):
-        return line
-    rows = [""]
-    for item in map(_value, value):
-        rows += [""] * (bool(rows[-1]) and (item[0] in '"[' or len(rows[-1] + item) > _WIDTH))
-        rows[-1] += f" {item},"
-    return "\n".join([f"{_name(key)} = [", *(" " + row for row in rows), "]"])
+def _generated_tables(system: System) -> dict[str, Any]:
+    """Every table but [parameters] and [initial], generated from the System.
 
-
-def _name(key: object) -> str:
-    return str(key) if re.fullmatch(r"[A-Za-z_]\w*", str(key), re.ASCII) else _value(str(key))
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, str | Expr):
-        text = to_text(value) if isinstance(value, Expr) else value
-        return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")
-    if moment := as_date(value):
-        return moment.isoformat().removesuffix("T00:00:00")
-    if isinstance(value, bool | np.bool_):
-        return str(bool(value)).lower()
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_name(key)} = {_value(item)}" for key, item in value.items()) + " }"
-    if hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0:
-        return f"[{', '.join(map(_value, value))}]"
-    return str(int(value)) if isinstance(value, numbers.Integral) else repr(float(value))
-
-
-_LONGEST, _DEEPEST = 300, 30  # nodes and levels in one line, well within what the parser takes
-_LONGEST_CONDITION = 600
-
-
-def written_out(system: System) -> dict[str, Any]:
-    """All but the values. Parts that are long, or long enough and shared, get names under [let]."""
+    A subexpression gets a name under [let] if it is very large, or if it is fairly large and used more than once.
+    """
     formulas = [formula for event in system.events for formula in event.formulas]
     flows = system.imported.flows if system.imported else system.written_flows
     roots = [*system.lets.values(), *([flow.rate for flow in flows] if flows else system.rhs), *formulas]
@@ -182,12 +161,11 @@ def written_out(system: System) -> dict[str, Any]:
 
     for node in nodes:
         inner = [sizes[argument] for argument in node.args]
-        size = 1 + sum(own for own, _ in inner)
-        depth = max(
-            (own + (k > 0 or node.args[0].op != node.op or len(inner) == 1) for k, (_, own) in enumerate(inner)),
-            default=0,
-        )
-        long = size > _LONGEST or depth > _DEEPEST or size > 20 and uses[node] > 1
+        size = 1 + sum(count for count, _ in inner)
+        # A chain such as a + b + c is printed without brackets, so its first argument adds no nesting.
+        nested = (d + (k > 0 or node.args[0].op != node.op or len(inner) == 1) for k, (_, d) in enumerate(inner))
+        depth = max(nested, default=0)
+        long = size > _MAX_NODES or depth > _MAX_DEPTH or size > 20 and uses[node] > 1
         if node in spelled:
             lets[names.setdefault(node, fresh("part"))] = spelled[node]
         elif node not in names and node.op == "blend":
@@ -196,8 +174,8 @@ def written_out(system: System) -> dict[str, Any]:
         elif node not in names and long and node.op not in CONDITIONS and not _in_a_series(node):
             names[node] = fresh("part")
             lets[names[node]] = node
-        elif node not in names and node.op in CONDITIONS and size > _LONGEST_CONDITION:  # a name holds only a number
-            lets[name := fresh("part")] = node
+        elif node not in names and node.op in CONDITIONS and size > _MAX_CONDITION_NODES:
+            lets[name := fresh("part")] = node  # written as 1 or 0, since a name cannot stand for a condition
             names[node] = f"({name} > 0)"
         sizes[node] = (1, 0) if node in names else (size, depth)
 
@@ -205,12 +183,12 @@ def written_out(system: System) -> dict[str, Any]:
         return to_text(root, names)
 
     def body(root: Expr) -> str:
-        own = to_text(root, {node: name for node, name in names.items() if node is not root})
-        return f"1 if {own} else 0" if root.op in CONDITIONS else own
+        written = to_text(root, {node: name for node, name in names.items() if node is not root})
+        return f"1 if {written} else 0" if root.op in CONDITIONS else written
 
     def line(flow: Flow) -> str:
-        own = flow.text(system.states, names)
-        return own.replace("->", "<->", 1) if flow.reversible and system.imported else own
+        written = flow.text(system.states, names)
+        return written.replace("->", "<->", 1) if flow.reversible and system.imported else written
 
     return {
         "flows": [*map(line, flows)] if flows else None,
@@ -220,25 +198,27 @@ def written_out(system: System) -> dict[str, Any]:
         "infected": [system.states[i] for i in system.infected],
         "new_infections": list(map(text, system.new_infections or ())),
         "signed": [name for name in (*system.states, *system.parameters) if type(name) is Signed],
-        "history": {system.states[i]: to_text(own) for i, own in system.memory.history.items()},
+        "history": {system.states[i]: to_text(past) for i, past in system.memory.history.items()},
         "caputo": system.memory.orders and dict(zip(system.states, map(to_text, system.memory.orders), strict=True)),
         "events": [_event(event, system, text) for event in system.events],
     }
 
 
-def remarks(system: System) -> list[str]:
-    """What an SBML file has that a model file has no place for."""
+def _sbml_comments(system: System) -> list[str]:
+    """Comments on what an SBML file has that a model file cannot hold: ids that were renamed, and constraints."""
     if not system.imported:
         return []
     found = [f"The id {old} of the SBML file is {new} here." for old, new in system.imported.renamed.items()]
-    return found + [f"A constraint, not checked: {to_text(own, system.names)}" for own in system.imported.constraints]
+    return found + [f"A constraint, not checked: {to_text(rule, system.names)}" for rule in system.imported.constraints]
 
 
 def _in_a_series(node: Expr) -> bool:
+    """Whether the node is a table lookup, or has one within two levels. Such a node must not get a name under [let]."""
     return any(type(part.op) is Tabled for part in (node, *node.args, *(b for a in node.args for b in a.args)))
 
 
 def _is_series(blend: Expr) -> bool:
+    """Whether an interpolation is in t over a table of numbers, so that it can be written under [series]."""
     return type(blend.args[1].op) is Tabled and blend.args[1].args[0].args == (TIME,)
 
 
@@ -259,3 +239,34 @@ def _event(event: Event, system: System, text: Any) -> dict[str, Any]:
     found |= {key: True for key in ("once", "stop", "random_ties") if getattr(event, key)}
     found |= {key: False for key in ("at_start", "persistent") if not getattr(event, key)}
     return found | ({"read_at": "trigger"} if event.read_at_trigger else {})
+
+
+def _toml_line(key: str, value: Any) -> str:
+    """The text key = value. A long list is wrapped, with one string or row to a line, or as many numbers as fit."""
+    line = f"{_toml_key(key)} = {_toml_value(value)}"
+    if len(line) <= _WIDTH or not line.endswith("]"):
+        return line
+    rows = [""]
+    for item in map(_toml_value, value):
+        rows += [""] * (bool(rows[-1]) and (item[0] in '"[' or len(rows[-1] + item) > _WIDTH))
+        rows[-1] += f" {item},"
+    return "\n".join([f"{_toml_key(key)} = [", *(" " + row for row in rows), "]"])
+
+
+def _toml_key(key: object) -> str:
+    return str(key) if re.fullmatch(r"[A-Za-z_]\w*", str(key), re.ASCII) else _toml_value(str(key))
+
+
+def _toml_value(value: Any) -> str:
+    if isinstance(value, str | Expr):
+        text = to_text(value) if isinstance(value, Expr) else value
+        return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")
+    if moment := as_date(value):
+        return moment.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, bool | np.bool_):
+        return str(bool(value)).lower()
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_toml_key(key)} = {_toml_value(item)}" for key, item in value.items()) + " }"
+    if hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0:
+        return f"[{', '.join(map(_toml_value, value))}]"
+    return str(int(value)) if isinstance(value, numbers.Integral) else repr(float(value))

@@ -1,4 +1,4 @@
-"""Functions of t that are given as values at some times."""
+"""Series: functions of t that are given as values at a list of times, in the model or in a data file."""
 
 from __future__ import annotations
 
@@ -24,7 +24,11 @@ _FORM = 'Write { file = "f.csv", column = "name" }, or { at = [0, 30], values = 
 
 
 class Series(NamedTuple):
-    """`at` and `values` hold floats, or expressions of the parameters."""
+    """One entry of [series].
+
+    `at` has the times and `values` the values, each a float or an expression in the parameters. Between the times the
+    function is `linear`, or else piecewise constant. `file` is the data file, if there is one.
+    """
 
     name: str
     at: tuple[Any, ...]
@@ -36,14 +40,18 @@ class Series(NamedTuple):
         return interpolated(TIME, self.at, self.values, self.linear)
 
     def check_order(self, parameters: Mapping[Expr, float]) -> None:
-        """Of times that depend on the parameters."""
+        """Refuse times that depend on the parameters and are not increasing at these parameter values."""
         if not self.file and Expr in map(type, self.at):
             times = evaluate(map(wrap, self.at), parameters)
             if (k := out_of_order(times)) is not None:
                 raise InputError(f"[series] {self.name}: at: {_disorder(f'{times[k - 1]:g}', f'{times[k]:g}')}")
 
     def overrun(self, t0: float, t1: float, margin: float | None = None) -> str | None:
-        """A warning if a run goes far past the times of its file, or else past that `margin`."""
+        """A warning if a run from t0 to t1 goes more than `margin` beyond the times in the data file, and otherwise
+        None.
+
+        The default margin is twice the mean spacing of the times or a tenth of their range, whichever is larger.
+        """
         if self.file is None or len(self.at) < 2:
             return None
         first, last = self.at[0], self.at[-1]
@@ -58,16 +66,16 @@ class Series(NamedTuple):
 
 
 def read_series(name: str, column: str, spec: Any, scope: Scope, calendar: Calendar | None) -> Series:
-    """`column` is the one to read from a file, unless `spec` names another."""
+    """Read one entry of [series]. From a data file it takes the given `column`, unless `spec` names another."""
     if not isinstance(spec, Mapping) or ("file" in spec) == ("at" in spec or "values" in spec):
-        raise InputError(f"a series has a file, or its times and values. {_FORM}")
+        raise InputError(f"a series needs either a file, or its times and values. {_FORM}")
     check_keys(spec, ("file", "column", "sheet", "time", "dates", "decimal", "between", "at", "values"))
     linear = option(spec, "between", ("step", "linear")) == "linear"
     if "file" in spec:
         with keys_for_flags():
             return Series(name, *_from_file(spec, column, calendar), linear, file_of(spec))
     if is_single(spec.get("at")) or is_single(spec.get("values")) or not len(spec["at"]):
-        raise InputError(f"at and values are lists. {_FORM}")
+        raise InputError(f"at and values are lists, with at least one item each. {_FORM}")
     if len(spec["at"]) != len(spec["values"]):
         raise InputError(f"at has {len(spec['at'])} times and values has {len(spec['values'])}. Give as many of each.")
     with located("at"):
@@ -82,6 +90,7 @@ def read_series(name: str, column: str, spec: Any, scope: Scope, calendar: Calen
 
 
 def out_of_order(times: Sequence[float]) -> int | None:
+    """The index of the first time that is not later than the time before it, or None."""
     return next((k for k in range(1, len(times)) if not times[k - 1] < times[k]), None)
 
 
@@ -120,6 +129,6 @@ def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) 
         for k in [k for k, value in enumerate(values) if math.isnan(value)][:1]:
             raise InputError(f"{table.observed[0].place(k)} holds no value. Fill it, or remove the row.")
     for note in table.notes:
-        if (own := as_keys(note)) != note:  # one that a key settles
-            warnings.warn(own, NsfdWarning, stacklevel=2)
+        if (reworded := as_keys(note)) != note:  # warn only of a doubt that the user can settle with a key
+            warnings.warn(reworded, NsfdWarning, stacklevel=2)
     return tuple(at), tuple(values)

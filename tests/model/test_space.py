@@ -78,7 +78,7 @@ def test_strata_and_signed_states_in_space():
         ({"cells": 1.5}, {}, "whole number from 2"),
         ({"ends": "open"}, {}, r'\[space\]: ends is "open"'),
         ({"diffusion": {"w": 1}}, {}, 'diffusion of w: unknown state "w"'),
-        ({"diffusion": {"u": -1}}, {}, "it is negative"),
+        ({"diffusion": {"u": -1}}, {}, "the coefficient is negative"),
         ({"ends": {"u": [1, 0]}}, {}, "does not move"),
         ({}, {"events": [{"when": "u > 1", "set": {"u": 0}}]}, r"event 1: when: u has a value in each cell"),
     ],

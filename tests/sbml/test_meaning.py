@@ -238,4 +238,4 @@ def test_convert_writes_no_file_that_would_not_open(w, tmp_path, capsys):
     table = "piecewise(" + "".join(f"{k}, k < {k}, " for k in range(60)) + "0)"
     path = w(w.parameter("y", 0, False), w.parameter("k", 4.5), w.initial("y", table), w.rule("rate", "y", "0"))
     assert main(["convert", str(path), "--out", str(tmp_path / "out.toml")]) == 2
-    assert "the start of y is too long" in capsys.readouterr().err and not (tmp_path / "out.toml").exists()
+    assert "the initial value of y is too long" in capsys.readouterr().err and not (tmp_path / "out.toml").exists()

@@ -1,1 +1,1 @@
-"""Equations as sums of terms, and the pairing of those terms into flows."""
+"""Multiplying equations out into sums of terms, and pairing those terms into flows."""

@@ -1,4 +1,8 @@
-"""Equations as papers print them, split into flows whose sum is the same equations."""
+"""Pairing the terms of differential equations into flows, whose sum gives the same equations.
+
+A loss -k*E in one equation and a gain k*E in another become the flow E -> I. Terms can pair only if they have the same
+*key*, which is the product of their factors that contain states. The other factors are the term's coefficient.
+"""
 
 from __future__ import annotations
 
@@ -10,26 +14,28 @@ from nsfd_core.expr.graph import ZERO, Expr, maximum, symbols_in, total
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.signs import nonnegative, per_head, vanishes
 from nsfd_core.model.algebra.shared_sums import expand_sides
-from nsfd_core.model.algebra.terms import UNIT, Expander, Product, Terms, all_nonnegative, combine, to_expr
+from nsfd_core.model.algebra.terms import UNIT, Expander, Product, Terms, all_nonnegative, collect, combine, to_expr
 from nsfd_core.model.flows import Flow, Side
 from nsfd_core.model.invariants.linear import Weights
 
 _ONE = Fraction(1)
-_MOST_SEARCHED = 6  # up to this many gains, every subset is tried against a loss
+_MOST_SEARCHED = 6  # with at most this many gains, every subset of them is tried against a loss
 
-Column = dict[int, Fraction]  # how much of one term each equation has
+Column = dict[int, Fraction]  # the multiple of one term in each equation, by state index
 
 
 def pair_terms(rhs: Sequence[Expr], y: Sequence[Expr], conserved: Sequence[Weights]) -> tuple[Flow, ...]:
-    """Terms pair where the gains cannot exceed the loss, or where a conserved total needs them to."""
-    sides, expand = expand_sides(rhs, y, keeps_signs=True)
+    """The flows of the equations y' = rhs.
+
+    A loss is paired with gains that evidently cannot exceed it, or with any gains if a `conserved` total requires that.
+    """
+    expanded, expand = expand_sides(rhs, y, keeps_signs=True)
     by_key: dict[Product, dict[int, Terms]] = {}
-    if rewritten := _saturations(sides, expand):
-        sides = [combine((n, rewritten.get(p, {p: _ONE})) for p, n in side.items()) for side in sides]
-    for i, side in enumerate(sides):
-        for product, number in side.items():
-            key, coefficient = product.split(expand.varies)
-            by_key.setdefault(key, {}).setdefault(i, {})[coefficient] = number
+    if rewritten := _saturations(expanded, expand):
+        expanded = [combine((n, rewritten.get(p, {p: _ONE})) for p, n in terms.items()) for terms in expanded]
+    for i, terms in enumerate(expanded):
+        for key, coefficients in collect(terms, expand.varies).items():
+            by_key.setdefault(key, {})[i] = coefficients
     pairing = _Pairing(y, conserved, {i for eqs in by_key.values() for i in eqs if min(eqs[i].values()) < 0})
     for key, equations in by_key.items():
         pairing.pair(key, equations)
@@ -37,26 +43,34 @@ def pair_terms(rhs: Sequence[Expr], y: Sequence[Expr], conserved: Sequence[Weigh
     return tuple(Flow(sources, targets, total(rates)) for (sources, targets, _), rates in pairing.rates.items())
 
 
-def _saturations(sides: list[Terms], expand: Expander) -> dict[Product, Terms]:
-    """Where a side has S - S*exp(-I), S*exp(-I) as S - S*(1 - exp(-I)). Else two large flows would nearly cancel."""
+def _saturations(equations: list[Terms], expand: Expander) -> dict[Product, Terms]:
+    """Rewrites that keep a saturating force of infection such as 1 - exp(-I) in one piece.
+
+    Where an equation has S - S*exp(-I), the product S*exp(-I) is mapped to S - S*(1 - exp(-I)). Otherwise the two terms
+    would become two large flows that nearly cancel.
+    """
     found: dict[Product, Terms] = {}
-    for terms in sides:
+    for terms in equations:
         for product, number in terms.items():
             for factor, n in product.factors.items():
                 if n != 1 or factor.op not in ("exp", "pow") or not expand.varies(factor):
                     continue
                 if factor.op == "pow" and factor.args[0].op not in ("add", "sub") and expand.varies(factor.args[0]):
-                    continue  # a power such as (N/K)^a is 0 with its state, not 1
-                rest = product * Product({factor: -1})
-                if terms.get(rest, 0) / number <= -1:
-                    small = evaluate([factor], dict.fromkeys(symbols_in(factor), 0.1))[0] < 1  # only picks the form
-                    whole = rest * Product({1 - factor if small else factor - 1: 1})
-                    found[product] = {rest: _ONE, whole: -_ONE if small else _ONE}
+                    continue  # (N/K)^a tends to 0 as N does, whereas a saturating factor tends to 1
+                cofactor = product * Product({factor: -1})
+                if terms.get(cofactor, 0) / number <= -1:
+                    small = evaluate([factor], dict.fromkeys(symbols_in(factor), 0.1))[0] < 1  # both forms are exact
+                    whole = cofactor * Product({1 - factor if small else factor - 1: 1})
+                    found[product] = {cofactor: _ONE, whole: -_ONE if small else _ONE}
     return found
 
 
 class _Pairing:
-    """Collects the flows. Terms can pair only if they share a `key`: their factors that hold states."""
+    """Collects the flows as terms are paired.
+
+    `rates` lists the rates along each arrow, by (sources, targets, whether the rate vanishes when a source is empty).
+    `draining` has the states whose equations contain a loss.
+    """
 
     def __init__(self, y: Sequence[Expr], conserved: Sequence[Weights], draining: set[int]) -> None:
         self.y, self.draining = y, draining
@@ -69,12 +83,19 @@ class _Pairing:
         self.join(sources, targets, rate)
 
     def join(self, sources: Side, targets: Side, rate: Expr) -> None:
-        """Rates along one arrow make one flow, but those that outlast their source are kept apart."""
+        """Add a rate along an arrow.
+
+        Rates that continue when a source is empty form a separate flow from those that stop.
+        """
         stops = all(vanishes(rate, self.y[i]) for i, _ in sources)
         self.rates.setdefault((sources, targets, stops), []).append(rate)
 
     def net_corrections(self) -> None:
-        """In (1 - u)*S*I from S to E, u*S*I is no flow back: it stops with S, not with E. It lessens the flow."""
+        """Subtract a reverse flow from the forward flow, if it is only a reduction of that flow.
+
+        (1 - u)*S*I from S to E expands into S*I forward and u*S*I back. But u*S*I vanishes with S and not with E, so it
+        is no flow out of E.
+        """
         for sources, targets, stops in list(self.rates):
             forward = self.rates.get((targets, sources, True))
             if forward and sources and targets and not stops:
@@ -86,11 +107,12 @@ class _Pairing:
                     del self.rates[sources, targets, stops]
 
     def pair(self, key: Product, equations: dict[int, Terms]) -> None:
+        """Turn all terms with one key into flows. `equations` has the key's coefficient in each equation."""
         columns: dict[Product, Column] = {}
         for i, terms in equations.items():
             mixed = min(terms.values()) < 0 < max(terms.values())
             if mixed and key != UNIT and not vanishes(key.expr(), self.y[i]):
-                terms = {Product({to_expr(terms): 1}): _ONE}  # g*I - p*g*I in R's equation is one gain
+                terms = {Product({to_expr(terms): 1}): _ONE}  # treat g*I - p*g*I in R's equation as one gain
             for coefficient, number in terms.items():
                 columns.setdefault(coefficient, {})[i] = number
         columns = dict(self.oriented(key, *item) for item in columns.items())
@@ -103,26 +125,29 @@ class _Pairing:
             if n < 0:
                 losses.setdefault(i, []).append(coefficient.expr(-n))
         for i, coefficients in losses.items():
-            rests = [self.pair_split(i, loss, gains, key) for loss in coefficients]
-            if len(rests) > 1 and (rest := self.pair_split(i, total(rests), gains, key)) is not total(rests):
-                rests = [rest]
-            own = [gain for gain in gains if gain[0] == i]
-            if own and not all(map(nonnegative, rests)):  # 1 - sin(t) is one inflow: sin(t) alone is no outflow
-                gains[gains.index(own[0])], rests = (i, own[0][1] - total(rests)), []
-            for rest in rests:
-                self.unpaired(i, _times(rest, key), gain=False)
+            excess = [self.pair_split(i, loss, gains, key) for loss in coefficients]
+            if len(excess) > 1 and (joint := self.pair_split(i, total(excess), gains, key)) is not total(excess):
+                excess = [joint]
+            same_state = [gain for gain in gains if gain[0] == i]
+            if same_state and not all(map(nonnegative, excess)):  # keep 1 - sin(t) as one inflow: sin(t) changes sign
+                gains[gains.index(same_state[0])], excess = (i, same_state[0][1] - total(excess)), []
+            for part in excess:
+                self.unpaired(i, _times(part, key), gain=False)
         for i, gain in gains:
             self.unpaired(i, _times(gain, key), gain=True)
 
     def oriented(self, key: Product, coefficient: Product, column: Column) -> tuple[Product, Column]:
-        """(p - 1)*k*E leaves E and enters A, whatever its written sign: it stops with E, not with A."""
+        """Flip the sign of a coefficient of unknown sign, if the term then leaves the state with which it vanishes.
+
+        With E' = (p - 1)*k*E and A' = -(p - 1)*k*E, the flow is from E to A at the rate (1 - p)*k*E.
+        """
         doubtful = min(column.values()) < 0 < max(column.values()) and not nonnegative(coefficient.expr())
         if doubtful and all((n > 0) == vanishes(key.expr(), self.y[i]) for i, n in column.items()):
             return Product({-coefficient.expr(): 1}), {i: -n for i, n in column.items()}
         return coefficient, column
 
     def pair_equal(self, term: Product, column: Column) -> None:
-        """Pair one term among the equations that have it, and take what was paired out of `column`."""
+        """Pair the losses and gains of one identical term, and remove from `column` what was paired."""
         losses = {i: -n for i, n in column.items() if n < 0}
         gains = {i: n for i, n in column.items() if n > 0}
         exceeds = sum(gains.values()) > sum(losses.values())
@@ -134,30 +159,34 @@ class _Pairing:
                 self.join(next(sides), next(sides), term.expr(unit))
                 column.clear()
                 return
-        # A state that nothing ever leaves may only be counting, so it is served last.
+        # A state without any loss may be a cumulative count of cases, so other states are paired with the loss first.
         for i, j in itertools.product(losses, sorted(gains, key=lambda j: j not in self.draining)):
             if 0 < column[j] <= -column[i]:
                 self.add(i, j, term.expr(column[j]))
                 column[i], column[j] = column[i] + column[j], Fraction(0)
 
     def pair_split(self, source: int, loss: Expr, gains: list[tuple[int, Expr]], key: Product) -> Expr:
-        """Pair `loss` with the most `gains` that it evidently covers, and return the rest of it."""
+        """Pair `loss` with as many of the `gains` as evidently sum to no more than it.
+
+        Returns what remains of the loss.
+        """
         for chosen in _subsets([gain for gain in gains if gain[0] != source]):
-            rest = combine([(1, self.expand(loss)), *((-1, self.expand(gain)) for _, gain in chosen)])
-            if all_nonnegative(rest):
+            remainder = combine([(1, self.expand(loss)), *((-1, self.expand(gain)) for _, gain in chosen)])
+            if all_nonnegative(remainder):
                 for target, gain in chosen:
                     self.add(source, target, _times(gain, key))
                     gains.remove((target, gain))
-                return to_expr(rest)
+                return to_expr(remainder)
         return loss
 
     def unpaired(self, i: int, rate: Expr, gain: bool) -> None:
+        """Add a term that pairs with no other as an inflow to state i, or as an outflow from it."""
         if rate is ZERO:
             return
         share = None if nonnegative(rate) else per_head(rate, self.y[i])
         if share is None:
             self.add(None if gain else i, i if gain else None, rate)
-        else:  # (b - d)*X is an inflow or an outflow, as the values have it
+        else:  # (b - d)*X is an inflow if b > d and an outflow otherwise, so both flows are added
             growth = share if gain else -share
             self.add(None, i, maximum(growth, 0) * self.y[i])
             self.add(i, None, maximum(-growth, 0) * self.y[i])
@@ -168,5 +197,6 @@ def _times(coefficient: Expr, key: Product) -> Expr:
 
 
 def _subsets(gains: list[tuple[int, Expr]]) -> Iterator[tuple[tuple[int, Expr], ...]]:
+    """The subsets of `gains` to try, largest first. If there are many gains, only the whole set and single gains."""
     sizes = range(len(gains), 0, -1) if len(gains) <= _MOST_SEARCHED else (len(gains), 1)
     return itertools.chain.from_iterable(itertools.combinations(gains, size) for size in sizes)

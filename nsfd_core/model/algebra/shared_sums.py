@@ -1,11 +1,12 @@
-"""Equations multiplied out, but for a long sum that many of them use, such as the mean over all patches.
+"""Two shortcuts that keep the algebra fast for models with many patches or cells.
 
-Multiplying that out would take the square of the model's size. It stays one factor only where that hides nothing:
-where the product has a term that no other can cancel, so that the totals and the laws come out the same.
+`expand_sides` multiplies equations out, except for a long sum that many of them share, such as the mean over all
+patches. Expanding that sum everywhere would take quadratic time. A product keeps the sum as one factor only if its
+expansion has a term that no other product can cancel, so the linear invariants come out the same.
 
-The exchange between cells or patches is left out too, where it can be. Where states give to each other in both
-directions, at rates in proportion to what they hold, a conserved total must weigh them all alike: a state's weight is
-a mean of its neighbours'. The exchange then cancels in every such total. On a grid it is most of the terms.
+`without_exchange` leaves out diffusion-like flows, which on a grid are most of the terms. If states exchange in both
+directions at constant per-capita rates, then in a conserved total each state's weight is a mean of its neighbours'
+weights. So all those weights are equal, and the exchange cancels in every conserved total.
 """
 
 from __future__ import annotations
@@ -21,24 +22,25 @@ from nsfd_core.model.algebra.terms import MAX_TERMS, Expander, Product, Terms, c
 from nsfd_core.model.flows import Flow, right_hand_sides
 
 
-def expand_sides(sides: Sequence[Expr], y: Sequence[Expr], keeps_signs: bool = False) -> tuple[list[Terms], Expander]:
-    """The terms of each side, and the Expander that gave them."""
+def expand_sides(rhs: Sequence[Expr], y: Sequence[Expr], keeps_signs: bool = False) -> tuple[list[Terms], Expander]:
+    """The terms of each right-hand side, and the Expander that gave them. For `keeps_signs`, see `Expander`."""
     varies = variation(y)
-    if candidates := _long_and_shared(sides, varies):
+    if candidates := _long_and_shared(rhs, varies):
         expand = Expander(y if keeps_signs else None)
         expanded = {node: expand(node) for node in candidates}
         sums = {node: terms for node, terms in expanded.items() if len(terms) > LONG and min(terms.values()) > 0}
         sums = {expand.keep_whole(node): terms for node, terms in sums.items()}
-        rows = [expand(side) for side in sides]
-        if (hiding := _hiding(rows, sums, varies)) is not None:
-            opened = {product: _opened(product, sums) for product in hiding}
-            return [combine((n, opened.get(p) or {p: Fraction(1)}) for p, n in row.items()) for row in rows], expand
+        rows = [expand(equation) for equation in rhs]
+        if (unsafe := _must_expand(rows, sums, varies)) is not None:
+            expansions = {product: _with_sum_expanded(product, sums) for product in unsafe}
+            return [combine((n, expansions.get(p) or {p: Fraction(1)}) for p, n in row.items()) for row in rows], expand
     expand = Expander(y if keeps_signs else None)
-    return [expand(side) for side in sides], expand
+    return [expand(equation) for equation in rhs], expand
 
 
-def _long_and_shared(sides: Sequence[Expr], varies: Callable[[Expr], bool]) -> list[Expr]:
-    if len(sides) <= LONG:
+def _long_and_shared(rhs: Sequence[Expr], varies: Callable[[Expr], bool]) -> list[Expr]:
+    """The subexpressions that depend on states, would expand into many terms, and are used in many places."""
+    if len(rhs) <= LONG:
         return []
     uses: collections.Counter[Expr] = collections.Counter()
     branches: list[Expr] = []
@@ -47,7 +49,7 @@ def _long_and_shared(sides: Sequence[Expr], varies: Callable[[Expr], bool]) -> l
         if inner and max(inner) > LONG:
             uses.update(arg for arg, size in zip(node.args, inner, strict=True) if size > LONG)
         if node.op == "where" and varies(node.args[0]):
-            branches.extend(node.args[1:])  # these become one factor with their condition, and cannot be opened again
+            branches.extend(node.args[1:])  # a sum inside a branch could not be expanded afterwards
         match node.op:
             case "add" | "sub":
                 return min(inner[0] + inner[1], MAX_TERMS)
@@ -56,17 +58,18 @@ def _long_and_shared(sides: Sequence[Expr], varies: Callable[[Expr], bool]) -> l
         return inner[0] if node.op in ("div", "neg") else 1
 
     lengths: dict[Expr, int] = {}
-    fold(sides, length, lengths)
+    fold(rhs, length, lengths)
     enclosed = set(walk(branches))
     return [
         n for n, count in uses.items() if count > LONG and lengths[n] < MAX_TERMS and varies(n) and n not in enclosed
     ]
 
 
-def _hiding(rows: Sequence[Terms], sums: dict[Expr, Terms], varies: Callable[[Expr], bool]) -> set[Product] | None:
-    """The products that must be multiplied out after all; None if that cannot be told cheaply.
+def _must_expand(rows: Sequence[Terms], sums: dict[Expr, Terms], varies: Callable[[Expr], bool]) -> set[Product] | None:
+    """The products whose shared sum must be expanded, because all its terms might cancel against other products.
 
-    Products are compared by their `keys`, the factors that hold states, so that the answer holds for any parameters.
+    The result is None if that cannot be decided cheaply. Products are compared only by their factors that contain
+    states (their keys), so that the answer holds for all parameter values.
     """
     keys = {product: product.split(varies)[0] for row in rows for product in row}
     members = {node: {term.split(varies)[0]: None for term in terms} for node, terms in sums.items()}
@@ -76,56 +79,60 @@ def _hiding(rows: Sequence[Terms], sums: dict[Expr, Terms], varies: Callable[[Ex
             for factor, n in term.factors.items():
                 holders.setdefault((factor, n > 0), []).append((node, term))
 
-    split: dict[Product, tuple[Expr, Product]] = {}  # each key that holds a sum, as that sum and the rest
+    split: dict[Product, tuple[Expr, Product]] = {}  # each key that contains a shared sum, as (sum, cofactor)
     for key in keys.values():
         if inside := [factor for factor, n in key.factors.items() if factor in sums and n > 0]:
-            rest = key / Product({inside[0]: 1})
-            if any((f in sums and n > 0) or (f, n < 0) in holders for f, n in rest.factors.items()):
+            cofactor = key / Product({inside[0]: 1})
+            if any((f in sums and n > 0) or (f, n < 0) in holders for f, n in cofactor.factors.items()):
                 return None
-            split[key] = inside[0], rest
+            split[key] = inside[0], cofactor
     present, pairs = set(keys.values()), set(split.values())
 
-    def is_own(node: Expr, rest: Product, term: Product) -> bool:
-        whole = rest * term
+    def is_unique(node: Expr, cofactor: Product, term: Product) -> bool:
+        """Whether cofactor*term, one term in the expansion of cofactor*node, can come from no other product."""
+        whole = cofactor * term
         others = [pair for f, n in whole.factors.items() for pair in holders.get((f, n > 0), ())]
         rivals = {(other, whole / part) for other, part in others} | {(other, whole) for other in sums}
-        return bool(term.factors) and whole not in present and rivals & pairs == {(node, rest)}
+        return bool(term.factors) and whole not in present and rivals & pairs == {(node, cofactor)}
 
     safe = {
-        key: bool(rest.factors) and any(is_own(node, rest, term) for term in members[node])
-        for key, (node, rest) in split.items()
+        key: bool(cofactor.factors) and any(is_unique(node, cofactor, term) for term in members[node])
+        for key, (node, cofactor) in split.items()
     }
-    # In S*(sum - I), the two parts must cancel before they are paired into flows.
+    # In S*(sum - I), where the sum includes I, the two terms S*I must cancel before terms are paired into flows.
     for row in rows:
         for product in (p for p in row if safe.get(keys[p])):
-            node, rest = split[keys[product]]
-            if any(n * row[product] < 0 and keys[p] / rest in members[node] for p, n in row.items()):
+            node, cofactor = split[keys[product]]
+            if any(n * row[product] < 0 and keys[p] / cofactor in members[node] for p, n in row.items()):
                 safe[keys[product]] = False
     return {product for product, key in keys.items() if not safe.get(key, True)}
 
 
-def _opened(product: Product, sums: dict[Expr, Terms]) -> Terms:
+def _with_sum_expanded(product: Product, sums: dict[Expr, Terms]) -> Terms:
     node = next(factor for factor, n in product.factors.items() if factor in sums and n > 0)
-    rest = product / Product({node: 1})
-    return {rest * term: number for term, number in sums[node].items()}
+    cofactor = product / Product({node: 1})
+    return {cofactor * term: number for term, number in sums[node].items()}
 
 
 def without_exchange(flows: Sequence[Flow], y: Sequence[Expr]) -> tuple[list[Terms], list[tuple[int, ...]]] | None:
-    """The terms of the other flows, and the classes of states that exchange joins; None if that might miss a total."""
+    """The right-hand sides multiplied out without the exchange flows, and the classes of states that those flows join.
+
+    The result is None if there is no exchange, or if leaving it out might miss a conserved total.
+    """
     varies, transfers = variation([*y, TIME]), dict[Flow, tuple[int, int]]()
     for flow in flows:
         if flow.rate.op == "mul" and (ends := flow.unit_transfer):
-            pace, source = flow.rate.args
-            if source is y[ends[0]] and not varies(pace):
+            per_capita, source = flow.rate.args
+            if source is y[ends[0]] and not varies(per_capita):
                 transfers[flow] = ends
     links = set(transfers.values())
     exchange = {flow: (i, j) for flow, (i, j) in transfers.items() if (j, i) in links}
-    paces = list(dict.fromkeys(flow.rate.args[0] for flow in exchange))
-    if not (paces and all(all_nonnegative(paces))):
+    rates = list(dict.fromkeys(flow.rate.args[0] for flow in exchange))
+    if not (rates and all(all_nonnegative(rates))):
         return None
     rows, expand = expand_sides(right_hand_sides((flow for flow in flows if flow not in exchange), len(y)), y)
-    coefficients = {product for pace in paces for product in expand(pace)}
+    coefficients = {product for per_capita in rates for product in expand(per_capita)}
     for key, coefficient in (product.split(varies) for product in {product for row in rows for product in row}):
-        if coefficient in coefficients and list(key.factors.values()) == [1]:  # it could cancel a term of the exchange
+        if coefficient in coefficients and list(key.factors.values()) == [1]:  # this term could cancel an exchange term
             return None
-    return (rows, components(exchange.values(), len(y))) if all(map(expand, paces)) else None
+    return (rows, components(exchange.values(), len(y))) if all(map(expand, rates)) else None

@@ -1,4 +1,4 @@
-"""Expressions as sums of terms, which is enough algebra to pair flows and find totals."""
+"""Expressions multiplied out into sums of products. That is enough algebra to pair flows and find linear invariants."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from typing import Any
 from nsfd_core.expr.graph import ONE, ZERO, Expr, const, variation, where
 from nsfd_core.expr.signs import nonnegative
 
-MAX_TERMS = 4000  # a product that would have more stays one factor
-_LONG_CHAIN = 11  # conditions. Past this a chain is no longer known for the same one written in another way
+MAX_TERMS = 4000  # a product that would expand into more terms is left as one factor
+_LONG_CHAIN = 11  # a longer chain of if-else is not fully expanded, so it matches only a chain that is written alike
 
 
 class Product:
-    """Factors with whole exponents. They keep the order they were written in, but compare in any order."""
+    """A product of factors with integer exponents. It prints in the order written, but equality ignores the order."""
 
     __slots__ = ("factors", "key")
 
@@ -35,7 +35,7 @@ class Product:
         return Product(self.factors | {f: self.factors.get(f, 0) - n for f, n in other.factors.items()})
 
     def split(self, chosen: Callable[[Expr], bool]) -> tuple[Product, Product]:
-        """The chosen factors, and the others."""
+        """Two products: the factors for which `chosen` is true, and the other factors."""
         picked = {f: n for f, n in self.factors.items() if chosen(f)}
         return Product(picked), Product({f: n for f, n in self.factors.items() if f not in picked})
 
@@ -48,18 +48,27 @@ class Product:
         return result
 
 
-Terms = dict[Product, Fraction]
+Terms = dict[Product, Fraction]  # a sum, as the numerical coefficient of each product
 UNIT = Product()
 
 
 def combine(parts: Iterable[tuple[Fraction | int, Terms]]) -> Terms:
-    """A weighted sum of sums."""
+    """The linear combination of sums, given as pairs (weight, sum)."""
     result: Terms = {}
     for weight, terms in parts:
         for product, number in terms.items():
             number = number if weight == 1 else weight * number
             result[product] = result[product] + number if product in result else number
     return {product: number for product, number in result.items() if number}
+
+
+def collect(terms: Terms, varies: Callable[[Expr], bool]) -> dict[Product, Terms]:
+    """Collect like terms: for each product of varying factors, the sum of constants that multiplies it."""
+    found: dict[Product, Terms] = {}
+    for product, number in terms.items():
+        varying, constant = product.split(varies)
+        found.setdefault(varying, {})[constant] = number
+    return found
 
 
 def to_expr(terms: Terms) -> Expr:
@@ -74,10 +83,10 @@ def all_nonnegative(terms: Terms) -> bool:
 
 
 class Expander:
-    """Multiplies expressions out. Only results of the same Expander can be compared.
+    """Multiplies expressions out into Terms. Only results from the same Expander can be compared.
 
-    Given `variables`, it keeps whole any sum without them whose sign is not evident, such as 1 - p:
-    its terms would have the wrong signs for flows. Without, it expands all it can, to test identities.
+    Without `variables`, it expands all that it can, which suits testing an identity. With `variables`, it leaves a
+    constant sum of unknown sign, such as 1 - p, as one factor: split up, its terms would give flows the wrong signs.
     """
 
     def __init__(self, variables: Collection[Expr] | None = None) -> None:
@@ -87,29 +96,30 @@ class Expander:
         self._factors: dict[Any, Expr] = {}
 
     def __call__(self, root: Expr) -> Terms:
-        done, waiting = self._done, [root]
-        while waiting:
-            node = waiting[-1]
+        done, stack = self._done, [root]
+        while stack:
+            node = stack[-1]
             if node in done:
-                waiting.pop()
+                stack.pop()
                 continue
             signs, parts = self._parts(node)
             if missing := [part for part in parts if part not in done]:
-                waiting += reversed(missing)
+                stack += reversed(missing)
             else:
                 inner = [done[part] for part in parts]
                 done[node] = _summed(signs, inner) if signs else self._rule(node, inner)
         return done[root]
 
     def keep_whole(self, node: Expr) -> Expr:
-        """From now on, take this sum as one factor, which is returned. Its terms must be positive."""
+        """Treat the sum `node` as one factor from now on, and return that factor. The sum's terms must be positive."""
         self._done[node] = self._factor(frozenset(self(node).items()), node)
         return next(iter(next(iter(self._done[node])).factors))
 
     def _parts(self, node: Expr) -> tuple[list[bool], Sequence[Expr]]:
-        """Whether each term of a sum is added, and those terms; or the arguments of anything else.
+        """For a sum, whether each term is added (not subtracted), and the terms. For any other node, [] and its
+        arguments.
 
-        A sum is taken at once, since keeping each partial sum would cost the square of its length.
+        A whole chain a + b + c + ... is taken in one step, since storing each partial sum would take quadratic time.
         """
         added, terms = [], []
         while node.op in ("add", "sub") and node not in self._done:
@@ -119,11 +129,11 @@ class Expander:
         return ([True, *added[::-1]], [node, *terms[::-1]]) if terms else ([], node.args)
 
     def _factor(self, key: Any, node: Expr) -> Terms:
-        """`node` as one factor. Equal keys give the same one, so S + I and I + S agree as divisors."""
+        """`node` as a single factor. Nodes with equal keys give the same factor, so 1/(S + I) and 1/(I + S) agree."""
         return {Product({self._factors.setdefault(key, node): 1}): Fraction(1)}
 
     def _whole(self, node: Expr, terms: Terms) -> Terms:
-        """A sum as one factor, the same one for 1 - p, p - 1 and -(1 - p)."""
+        """A sum as a single factor. 1 - p, p - 1 and -(1 - p) all use the same factor, with a sign in front."""
         if len(terms) <= 1:
             return terms
         opposite = combine([(-1, terms)])
@@ -132,6 +142,7 @@ class Expander:
         return self._factor(frozenset(terms.items()), node)
 
     def _operand(self, node: Expr, terms: Terms) -> Terms:
+        """The terms of a product's operand, or the operand as one factor if it is a constant sum of unknown sign."""
         if not self.keeps_signs or len(terms) <= 1 or self.varies(node):
             return terms
         evident = all_nonnegative(terms) or all_nonnegative(combine([(-1, terms)]))
@@ -155,7 +166,7 @@ class Expander:
                     return _times(inner[0], inner[0])
                 return _raised(self._whole(node.args[0], inner[0]), int(n))
             case "where" if min(map(_switched, inner[1:])) > (200 if self.keeps_signs else 2000):
-                pass  # choices between choices double their terms each time
+                pass  # left as one factor, since each level of nested conditions doubles the number of terms
             case "where" if not self.keeps_signs:
                 holds = self._factor(frozenset(inner[0]), where(node.args[0], ONE, ZERO))
                 if any(map(_ends_a_long_chain, inner[2])):
@@ -166,7 +177,11 @@ class Expander:
         return self._factor((node.op, node.value, *(frozenset(terms.items()) for terms in inner)), node)
 
     def _unless(self, holds: Terms, condition: Expr, terms: Terms) -> Terms:
-        """Each term with its conditions and the opposite of this one as one factor: 1 - holds would double them."""
+        """`terms` where the condition is false, and 0 elsewhere.
+
+        Each term's conditions are merged with this one into a single factor. Multiplying by 1 - `holds` would give the
+        same value with twice as many terms.
+        """
         parts: list[tuple[Fraction | int, Terms]] = []
         for product, number in terms.items():
             inside, outside = product.split(lambda factor: factor.op == "where")
@@ -175,7 +190,7 @@ class Expander:
         return combine(parts)
 
     def _branches(self, condition: Expr, then: Terms, otherwise: Terms) -> Terms:
-        """Each term under its own copy of the condition, unless both branches have it."""
+        """Expand "then if condition else otherwise" term by term. A term that both branches have needs no condition."""
         shared = {product: number for product, number in then.items() if otherwise.get(product) == number}
         parts: list[tuple[Fraction | int, Terms]] = [(1, shared)]
         for holds, terms in ((True, then), (False, otherwise)):
@@ -201,16 +216,21 @@ def _summed(added: Sequence[bool], parts: Sequence[Terms]) -> Terms:
 
 
 def _ends_a_long_chain(product: Product) -> bool:
+    """Whether the product has _LONG_CHAIN conditions or more, or a factor that `Expander._unless` has merged."""
     conditions = [factor for factor in product.factors if factor.op == "where"]
     return len(conditions) >= _LONG_CHAIN or any(factor.args[1] is ZERO for factor in conditions)
 
 
 def _switched(terms: Terms) -> int:
+    """The number of terms that contain a condition."""
     return sum(any(factor.op == "where" for factor in product.factors) for product in terms)
 
 
 def _outsized(terms: Terms) -> bool:
-    """Named parts that square each other double their digits each time."""
+    """Whether a coefficient or an exponent is too large to expand further.
+
+    Repeated squaring doubles its size each time.
+    """
     for p, number in terms.items():
         top, bottom = number.as_integer_ratio()
         if (abs(top) | bottom).bit_length() > 200 or max(map(abs, p.factors.values()), default=0) > 60:

@@ -1,1 +1,1 @@
-"""Linear invariants: the weighted totals of states that are conserved, or that obey an equation of their own."""
+"""Linear invariants: weighted totals N of the states that are conserved, or that obey N' = inflow - rate*N."""

@@ -1,35 +1,38 @@
-"""The exact linear dependences among sparse rows of fractions."""
+"""Exact linear dependences among sparse rows of fractions, by Gaussian elimination."""
 
 from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 from nsfd_core.expr.graph import LONG
 
-Row = dict[int, Any]  # fractions, or whole numbers modulo a prime; zeros are left out
+Row = dict[int, Any]  # the nonzero entries of a row, by column: fractions, or integers modulo a prime
 
 _PRIME = 2**127 - 1
 
 
 def dependences(rows: Sequence[Row]) -> list[Row]:
-    """For each row that depends on earlier ones, the weights that cancel it; its own is 1.
+    """For each row that depends on earlier rows, the weights of a combination of rows that is 0. That row has weight 1.
 
-    Along a line of cells the fractions grow with each row. So many rows are reduced modulo a prime first. That can
-    only add dependences, and so the answer stands if each one, read back as fractions, holds exactly.
+    Along a line of cells, exact elimination makes the fractions longer with each row. So a large matrix is first
+    reduced modulo a prime. That can add false dependences but cannot lose any, so the answer is accepted if each
+    dependence, converted back to fractions, holds exactly.
     """
     if len(rows) > LONG and all(n.denominator % _PRIME and n.numerator % _PRIME for row in rows for n in row.values()):
         residues = [{k: n.numerator * pow(n.denominator, -1, _PRIME) % _PRIME for k, n in row.items()} for row in rows]
         found = [{i: _fraction(w) for i, w in weights.items()} for weights in _eliminated(residues, _PRIME)]
-        if all(_cancels(weights, rows) for weights in found):
+        if not any(combination(weights, rows) for weights in found):
             return found
     return _eliminated([dict(row) for row in rows], None)
 
 
 def add_to(row: Row, other: Row, factor: Any = 1, prime: int | None = None) -> None:
+    """Add factor*other to `row` in place, modulo `prime` if one is given, and drop the entries that become 0."""
     for term, number in other.items():
         number = number if factor == 1 else factor * number
         number = row[term] + number if term in row else number
@@ -39,15 +42,27 @@ def add_to(row: Row, other: Row, factor: Any = 1, prime: int | None = None) -> N
             del row[term]
 
 
-def _cancels(weights: Row, rows: Sequence[Row]) -> bool:
-    left: Row = {}
-    for i, w in weights.items():
-        add_to(left, rows[i], w)
-    return not left
+def combination(weights: Row, rows: Sequence[Row] | Mapping[int, Row]) -> Row:
+    """The sum of weights[i]*rows[i]."""
+    result: Row = {}
+    for i, weight in weights.items():
+        add_to(result, rows[i], weight)
+    return result
+
+
+def transposed(rows: Iterable[Row]) -> dict[int, Row]:
+    """The columns of a sparse matrix, by index. Looking up a column of zeros gives an empty row."""
+    columns: dict[int, Row] = defaultdict(dict)
+    for i, row in enumerate(rows):
+        for j, entry in row.items():
+            columns[j][i] = entry
+    return columns
 
 
 def _fraction(residue: int) -> Fraction:
-    """The one with a short numerator and denominator, by Euclid's algorithm."""
+    """The fraction with a small numerator and denominator that equals `residue` modulo _PRIME (rational
+    reconstruction).
+    """
     (top, bottom), (last_top, last_bottom), bound = (residue, 1), (_PRIME, 0), math.isqrt(_PRIME // 2)
     while top > bound:
         times = last_top // top
@@ -56,40 +71,45 @@ def _fraction(residue: int) -> Fraction:
 
 
 def _eliminated(rows: Sequence[Row], prime: int | None) -> list[Row]:
-    """The rows are reduced in place."""
-    pivots: dict[int, int] = {}  # the row that eliminates each term
-    steps: list[Row] = []  # the multiples of earlier reduced rows that each row was given
-    last_use = {term: i for i, row in enumerate(rows) for term in row}  # the sooner for a pivot, the less it fills
+    """The dependences among the rows, by elimination modulo `prime`, or in fractions if it is None.
+
+    The rows are overwritten.
+    """
+    pivots: dict[int, int] = {}  # by column, the row that has its pivot there
+    steps: list[Row] = []  # for each row, the multiples of earlier reduced rows that were added to it
+    last_use = {term: i for i, row in enumerate(rows) for term in row}  # pivots that end early cause less fill-in
     found = []
     for i, row in enumerate(rows):
         steps.append({})
-        waiting = sorted((pivots[term], term) for term in row if term in pivots)
-        while waiting:
-            k, term = heapq.heappop(waiting)
+        heap = sorted((pivots[term], term) for term in row if term in pivots)
+        while heap:
+            k, term = heapq.heappop(heap)
             if term in row:
                 for new in rows[k]:
                     if new in pivots and new not in row:
-                        heapq.heappush(waiting, (pivots[new], new))
-                steps[i][k] = (
-                    -row[term] * pow(rows[k][term], -1, prime) % prime if prime else -row[term] / rows[k][term]
-                )
+                        heapq.heappush(heap, (pivots[new], new))
+                pivot = rows[k][term]
+                steps[i][k] = -row[term] * pow(pivot, -1, prime) % prime if prime else -row[term] / pivot
                 add_to(row, rows[k], steps[i][k], prime)
         if row:
             pivots[min(row, key=last_use.__getitem__)] = i
         else:
-            found.append(_in_first_rows(i, steps, prime))
+            found.append(_in_original_rows(i, steps, prime))
     return found
 
 
-def _in_first_rows(last: int, steps: Sequence[Row], prime: int | None) -> Row:
-    """A reduced row in the rows as they first were. Tracking that for every row would cost the square of the size."""
+def _in_original_rows(last: int, steps: Sequence[Row], prime: int | None) -> Row:
+    """The reduced row `last` as a combination of the original rows.
+
+    Tracking this for every row would take quadratic time.
+    """
     weights: Row = {last: 1 if prime else Fraction(1)}
-    waiting = [-last]
-    while waiting:
-        i = -heapq.heappop(waiting)
+    heap = [-last]
+    while heap:
+        i = -heapq.heappop(heap)
         weights[i] = weights[i] % prime if prime else weights[i]
         for k, factor in steps[i].items() if weights[i] else ():
             if k not in weights:
-                heapq.heappush(waiting, -k)
+                heapq.heappush(heap, -k)
             weights[k] = weights.get(k, 0) + weights[i] * factor
     return {i: w for i, w in weights.items() if w}

@@ -1,8 +1,7 @@
-"""The linear totals that a model's equations conserve, and those that obey a linear equation of their own."""
+"""`LinearInvariant`, and the search for the linear invariants that hold for all parameter values."""
 
 from __future__ import annotations
 
-import collections
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -14,19 +13,20 @@ from nsfd_core.expr.graph import LONG, TIME, ZERO, Expr, const, total, variation
 from nsfd_core.expr.numeric import Array
 from nsfd_core.graphs import reachable
 from nsfd_core.lazy import lazy
-from nsfd_core.model.algebra.terms import Product, Terms, combine, to_expr
+from nsfd_core.model.algebra.terms import Product, Terms, collect, combine, to_expr
 from nsfd_core.model.flows import Flow
-from nsfd_core.model.invariants.dependences import Row, add_to, dependences
+from nsfd_core.model.invariants.dependences import Row, combination, dependences, transposed
 from nsfd_core.model.invariants.plain_sums import Weights as Weights
 from nsfd_core.model.invariants.plain_sums import plainest
 
 
 @dataclass(frozen=True, eq=False)
 class LinearInvariant:
-    """A total N, the sum of the states `y` with those `weights`, that obeys N' = inflow - rate*N.
+    """A total N = sum of weights[i]*y[i] that obeys N' = inflow - rate*N.
 
-    It is conserved if both coefficients are 0. With a `level`, that is claimed only on the invariant manifold
-    N = level, such as N = K in a logistic population.
+    The total is conserved if `inflow` and `rate` are both 0. If `level` is given, the total is constant only on the
+    invariant manifold N = level, such as N = K in a logistic population. `for_all_parameters` is False for a total that
+    was found at particular parameter values.
     """
 
     weights: Weights
@@ -50,7 +50,7 @@ class LinearInvariant:
 
     @lazy
     def row(self) -> Array:
-        """The weight of every state."""
+        """The weights as a dense array, with one entry for each state."""
         return np.array(self._floats)
 
     @lazy
@@ -58,10 +58,14 @@ class LinearInvariant:
         return [float(self.weights.get(i, 0)) for i in range(len(self.y))]
 
     def at(self, state: Sequence[float]) -> float:
+        """The value of the total at a state."""
         return sum(map(mul, self._floats, state))
 
     def size(self, state: Sequence[float]) -> float:
-        """The sum of its terms' absolute values, against which rounding is measured."""
+        """The sum of the absolute values of the total's terms at a state.
+
+        Rounding errors are measured relative to this.
+        """
         return sum(map(abs, map(mul, self._floats, state)))
 
 
@@ -70,7 +74,7 @@ def weighted_sum(weights: Weights, y: Sequence[Expr]) -> Expr:
 
 
 def sum_text(weights: Weights, states: Sequence[str]) -> str:
-    """The text of `weighted_sum`, in time that does not grow with the square of its length."""
+    """The text of `weighted_sum`, built in linear time. Printing the expression would take quadratic time."""
     terms = (
         ("+ " if w > 0 else "- ") + (states[i] if abs(w) == 1 else f"{const(abs(w))}*{states[i]}")
         for i, w in sorted(weights.items())
@@ -80,50 +84,37 @@ def sum_text(weights: Weights, states: Sequence[str]) -> str:
 
 
 def conserved_totals(rhs: Sequence[Terms], alike: Iterable[Sequence[int]] | None = None) -> list[Weights]:
-    """A basis of the w with w·rhs = 0 identically, in its plainest form; among those that weigh each class `alike`."""
+    """The simplest basis of the weights w for which w·rhs is identically 0.
+
+    `alike` lists classes of states that are known to have equal weights. Only such weights are then considered.
+    """
     numbers: dict[Product, int] = {}
     rows = [{numbers.setdefault(product, len(numbers)): n for product, n in terms.items()} for terms in rhs]
-    classes = _alike(rows) if alike is None else sorted(alike, key=lambda members: members[-1])
-    merged: list[Row] = [{} for _ in classes]
-    for row, members in zip(merged, classes, strict=True):
-        for i in members:
-            add_to(row, rows[i])
+    classes = _equal_weight_classes(rows) if alike is None else sorted(alike, key=lambda members: members[-1])
+    merged = [combination(dict.fromkeys(members, 1), rows) for members in classes]
     basis = [{i: w for k, w in weights.items() for i in classes[k]} for weights in dependences(merged)]
     return plainest(basis)
 
 
 def each_keeps(flows: Iterable[Flow], totals: Sequence[Weights]) -> bool:
-    """Whether every flow keeps every total by itself."""
-    weights: dict[int, Row] = collections.defaultdict(dict)
-    for k, own in enumerate(totals):
-        for i, w in own.items():
-            weights[i][k] = w
-    for flow in flows:
-        if not ((ends := flow.unit_transfer) and weights[ends[0]] == weights[ends[1]]):
-            changed: Row = {}
-            for i, count in flow.change.items():
-                add_to(changed, weights[i], count)
-            if changed:
-                return False
-    return True
+    """Whether each flow, taken alone, conserves all the `totals`."""
+    weights = transposed(totals)
+    others = (flow for flow in flows if not ((ends := flow.unit_transfer) and weights[ends[0]] == weights[ends[1]]))
+    return not any(combination(flow.change, weights) for flow in others)
 
 
-def _alike(rows: Sequence[Row]) -> list[list[int]]:
-    """The states in classes that every total weighs alike, as far as the graph of the flows shows; by last member.
+def _equal_weight_classes(rows: Sequence[Row]) -> list[list[int]]:
+    """Classes of states that have equal weights in every conserved total, sorted by their last member.
 
-    A term that leaves one state and arrives in full in others makes the weight of the first a mean of theirs. Where
-    such terms lead from each state of a population to every other, the largest weight is shared by all. That settles
-    a grid of cells, on which elimination would fill the rows with ever longer fractions.
+    If a term leaves one state and arrives in full in other states, the first state's weight is a mean of theirs. If
+    such terms connect a population strongly, the maximum principle makes all its weights equal. This settles a grid of
+    cells, where elimination would fill the rows with ever longer fractions.
     """
     if len(rows) <= LONG:
         return [[i] for i in range(len(rows))]
-    columns: dict[int, Row] = {}
-    for i, row in enumerate(rows):
-        for term, number in row.items():
-            columns.setdefault(term, {})[i] = number
     onward: list[list[int]] = [[] for _ in rows]
     back: list[list[int]] = [[] for _ in rows]
-    for column in columns.values():
+    for column in transposed(rows).values():
         sources = [i for i, number in column.items() if number.numerator < 0]
         if len(sources) == 1 and not sum(column.values()):
             for j in column:
@@ -143,17 +134,14 @@ def _alike(rows: Sequence[Row]) -> list[list[int]]:
 def population_invariants(
     rhs: Sequence[Terms], y: Sequence[Expr], populations: Iterable[tuple[int, ...]]
 ) -> list[LinearInvariant]:
-    """The total of each population that obeys N' = inflow - rate*N, with both coefficients constant."""
-    moves = variation([*y, TIME])
+    """The plain total of each population that obeys N' = inflow - rate*N, with a constant inflow and rate."""
+    varies = variation([*y, TIME])
     found = []
     for states in populations:
-        by_key: dict[Product, Terms] = {}
-        for product, number in combine((1, rhs[i]) for i in states).items():
-            key, coefficient = product.split(moves)
-            by_key.setdefault(key, {})[coefficient] = number
+        by_key = collect(combine((1, rhs[i]) for i in states), varies)
         inflow = by_key.pop(Product(), {})
-        slopes = [by_key.pop(Product({y[i]: 1}), {}) for i in states]
-        if not by_key and all(slope == slopes[0] for slope in slopes):
-            rate = to_expr(combine([(-1, slopes[0])]))
+        coefficients = [by_key.pop(Product({y[i]: 1}), {}) for i in states]
+        if not by_key and all(coefficient == coefficients[0] for coefficient in coefficients):
+            rate = to_expr(combine([(-1, coefficients[0])]))
             found.append(LinearInvariant(dict.fromkeys(states, Fraction(1)), y, to_expr(inflow), rate))
     return found

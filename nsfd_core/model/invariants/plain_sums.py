@@ -1,65 +1,61 @@
-"""Of all the bases of a space of weighted sums, the one that a person would write."""
+"""Choosing the simplest basis of a space of conserved totals: the basis that a person would write down."""
 
 from __future__ import annotations
 
-import collections
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 
 from nsfd_core.graphs import components
+from nsfd_core.model.invariants.dependences import transposed
 
-Weights = dict[int, Fraction]  # by position of the state; zeros are left out
+Weights = dict[int, Fraction]  # the nonzero weights of a total, by state index
 
-_MOST_COMBINED = 8  # sums that share states; every subset of them is tried
-_MOST_RAYS = 200
+_MOST_COMBINED = 8  # if at most this many totals share states, the sum of every subset of them is a candidate
+_MOST_RAYS = 200  # Fourier-Motzkin elimination stops before a step that would create more candidates
 
 
 def plainest(basis: Sequence[Weights]) -> list[Weights]:
-    """Whole numbers, none negative where that can be had; small weights first, and then few states.
+    """A basis of the same space with integer weights, preferring no negative weights, then small weights, then few
+    states.
 
-    Each sum in `basis` must have a state that no other has, and weigh it by 1.
+    Each total in `basis` must give the weight 1 to some state that no other total contains.
     """
     found = []
     for linked in _linked(basis):
         given = [_in_whole_numbers(weights) for weights in linked]
         if len(linked) > 1 and any(w != 1 for weights in given for w in weights.values()):
-            trials = map(_in_whole_numbers, itertools.chain(_sums_of(linked), _extreme(linked)))
-            given = _independent(sorted([*given, *trials], key=_awkwardness), len(linked))
+            trials = map(_in_whole_numbers, itertools.chain(_subset_sums(linked), _extreme_rays(linked)))
+            given = _independent(sorted([*given, *trials], key=_complexity), len(linked))
         found += given
-    return sorted(found, key=lambda weights: (_awkwardness(weights)[:2] != (0, 1), max(weights)))
+    return sorted(found, key=lambda weights: (_complexity(weights)[:2] != (0, 1), max(weights)))
 
 
-def _awkwardness(weights: Weights) -> tuple[int, Fraction, Fraction, list[int]]:
+def _complexity(weights: Weights) -> tuple[int, Fraction, Fraction, list[int]]:
     sizes = [abs(w) for w in weights.values()]
-    return (
-        sum(w < 0 for w in weights.values()),
-        max(sizes) / min(*sizes, Fraction(1)),
-        sum(sizes, Fraction()),
-        list(weights),
-    )
+    negatives, largest = sum(w < 0 for w in weights.values()), max(sizes) / min(*sizes, Fraction(1))
+    return negatives, largest, sum(sizes, Fraction()), list(weights)
 
 
 def _linked(basis: Sequence[Weights]) -> Iterator[list[Weights]]:
-    """The sums, in groups that share no state."""
-    holders = collections.defaultdict(list)
-    for k, weights in enumerate(basis):
-        for i in weights:
-            holders[i].append(k)
-    return ([basis[k] for k in group] for group in components(holders.values(), len(basis)))
+    """The totals in groups, such that totals in different groups share no state."""
+    return ([basis[k] for k in group] for group in components(transposed(basis).values(), len(basis)))
 
 
-def _sums_of(basis: Sequence[Weights]) -> Iterator[Weights]:
-    """Every total whose weights are all 1 is among these, since it has 1 or 0 of each sum's own state."""
+def _subset_sums(basis: Sequence[Weights]) -> Iterator[Weights]:
+    """The sums of subsets of the basis, or only the sum of all if the basis is large.
+
+    Every total whose weights are all 1 is a subset sum, because each basis total has a state that no other contains.
+    """
     sums: list[Weights] = [{}]
     for weights in basis:
         sums = [*(sums if len(basis) <= _MOST_COMBINED else ()), *(_plus(old, Fraction(1), weights) for old in sums)]
     return filter(None, sums)
 
 
-def _extreme(basis: Sequence[Weights]) -> list[Weights]:
-    """The non-negative totals of which none holds another's states, by the elimination of Fourier and Motzkin."""
+def _extreme_rays(basis: Sequence[Weights]) -> list[Weights]:
+    """The non-negative totals of minimal support, by Fourier-Motzkin elimination."""
     rays = list(basis)
     unsettled = {i for weights in basis for i, w in weights.items() if w < 0}
     for i in sorted(unsettled):
@@ -77,15 +73,15 @@ def _extreme(basis: Sequence[Weights]) -> list[Weights]:
 
 
 def _independent(candidates: Iterable[Weights], count: int) -> list[Weights]:
-    """The first that many of which none is a combination of earlier ones."""
+    """The first `count` candidates that are linearly independent."""
     chosen: list[Weights] = []
     reduced: dict[int, Weights] = {}
     for weights in candidates:
-        rest = weights
+        remainder = weights
         for i, row in reduced.items():
-            rest = _plus(rest, -rest[i] / row[i], row) if i in rest else rest
-        if rest:
-            reduced[max(rest)] = rest
+            remainder = _plus(remainder, -remainder[i] / row[i], row) if i in remainder else remainder
+        if remainder:
+            reduced[max(remainder)] = remainder
             chosen.append(weights)
         if len(chosen) == count:
             break
@@ -98,9 +94,11 @@ def _plus(a: Weights, factor: Fraction, b: Weights) -> Weights:
 
 
 def _in_whole_numbers(weights: Weights) -> Weights:
-    scale = Fraction(
-        math.lcm(*(w.denominator for w in weights.values())),
-        math.gcd(*(w.numerator for w in weights.values())),
-    )
-    scale = scale if scale < 10**6 else 1 / max(map(abs, weights.values()))
+    """The weights scaled to coprime integers.
+
+    If that takes a factor of a million or more, the largest is scaled to 1 instead.
+    """
+    values = weights.values()
+    scale = Fraction(math.lcm(*(w.denominator for w in values)), math.gcd(*(w.numerator for w in values)))
+    scale = scale if scale < 10**6 else 1 / max(map(abs, values))
     return {i: w * scale for i, w in sorted(weights.items())}

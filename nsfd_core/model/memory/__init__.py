@@ -1,1 +1,1 @@
-"""Models that depend on their past: delays, and Caputo derivatives."""
+"""Models with memory, whose rates depend on the past: delays, and Caputo fractional derivatives."""

@@ -1,12 +1,13 @@
-"""Caputo derivatives as ordinary ones, by an exchange between each state and some hidden stores.
+"""Caputo derivatives approximated by ordinary differential equations, with auxiliary states that are called *stores*.
 
-With the kernel as a sum of exponentials, D^a y = m y' + sum of w (y - z), where each store z follows z' = r (y - z)
-and starts at the start of y. All weights are positive, so no store makes a state negative.
+If the Caputo kernel is approximated by a sum of exponentials w exp(-r t), then D^a y = m y' + sum of w (y - z). Each
+store z obeys z' = r (y - z) and starts at the initial value of y. All weights w are positive, so the stores cannot make
+a state negative.
 
 For an order a, the kernel t^-a / Gamma(1 - a) is sin(pi a)/pi times the integral of exp(a x - t e^x) over all x. The
-trapezoidal rule turns that into an endless sum of w exp(-r t), whose rates r form a geometric sequence. Each of its
-two tails is then replaced by a short Gauss-Radau rule. The slow tail has its fixed node at r = 0. The fast tail has
-it at r = infinity, where it acts as a multiple of the ordinary derivative.
+trapezoidal rule turns that integral into an infinite sum of w exp(-r t), whose rates r form a geometric sequence. Each
+of the sum's two tails is then replaced by a short Gauss-Radau rule. The slow tail has its fixed node at r = 0. The fast
+tail has its fixed node at r = infinity, which gives the term m y'.
 """
 
 from __future__ import annotations
@@ -28,12 +29,16 @@ from nsfd_core.model.invariants.linear import Weights
 from nsfd_core.model.memory.declaration import kept_totals
 from nsfd_core.model.system import System
 
-_MOST_STORES = 200_000  # each takes about half a millisecond to compile
-SHORTEST_STEP = symbol("kernel.shortest")  # steps shorter than this follow a change that the stores do not resolve
+SHORTEST_STEP = symbol("kernel.shortest")  # the stores do not resolve changes that need a shorter step than this
+_MOST_STORES = 200_000  # each store takes about half a millisecond to compile
+_SLOW = 3.0  # the slow tail has the rates below _SLOW / (the longest time)
+_FAST = 2.0  # the fast tail has the rates above _FAST * digits / (the shortest time)
 
 
 class Kernel(NamedTuple):
-    """The parameters that stand for the terms of one order. `speed` is 1/m."""
+    """The parameter symbols of the sum of exponentials for one Caputo order: 1/m (`speed`), the weights w and the rates
+    r.
+    """
 
     speed: Expr
     weights: tuple[Expr, ...]
@@ -42,10 +47,19 @@ class Kernel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WithStores(System):
-    """The stores follow the states of the `base`. The parameters of the `kernels` and SHORTEST_STEP follow its own.
+    """The ordinary system that approximates the fractional system `base`.
 
-    `stores` has those of each state that has any, the slowest first. They are signed, so that one which has
-    decayed to nothing rejects no step. `origins` gives the flow of the base that each flow is part of.
+    Its states are those of `base` and then the stores. Its parameters are those of `base`, those of the `kernels`, and
+    SHORTEST_STEP.
+
+    Attributes:
+        base: The system with Caputo derivatives.
+        orders: The Caputo order of each state of `base`.
+        kernels: The symbols of the sum of exponentials, by order.
+        stores: The stores of each fractional state, slowest first. They are signed, so that a store which has decayed
+            to about 0 does not cause a step to be rejected.
+        origins: For each flow, the flow of `base` that it comes from. The flows that return from the stores come last,
+            and have no entry.
     """
 
     base: System = None  # type: ignore[assignment]
@@ -63,15 +77,16 @@ class WithStores(System):
         sources: dict[Flow, list[int]] = {}
         for flow, i in self.base.overdrafts:
             sources.setdefault(flow, []).append(i)
-        return [(flow, i) for flow, own in zip(self.flows, self.origins, strict=False) for i in sources.get(own, ())]
+        pairs = zip(self.flows, self.origins, strict=False)
+        return [(flow, i) for flow, origin in pairs for i in sources.get(origin, ())]
 
     @lazy
     def unsure(self) -> list[Flow]:
         unsure = set(self.base.unsure)
-        return [flow for flow, own in zip(self.flows, self.origins, strict=False) if own in unsure]
+        return [flow for flow, origin in zip(self.flows, self.origins, strict=False) if origin in unsure]
 
     def returned(self, i: int) -> Expr:
-        """The one term through which the stores of that state enter any rate of the model."""
+        """The sum of w (z - y) for state i. Its stores enter the model's equations only through this term."""
         return _returned(self.kernels[self.orders[i]], self.stores[i], self.y[i])
 
     def describe(self, flow: Flow) -> str:
@@ -79,13 +94,16 @@ class WithStores(System):
 
 
 def with_stores(system: System, size: int) -> WithStores:
-    """With so many stores for each state. Counters become states like any other: they never restart."""
+    """The system with `size` stores for each fractional state.
+
+    Its counters become plain states, which never restart.
+    """
     return system.remembered(("stores", size), _with_stores, system, size)
 
 
 @building()
 def _with_stores(system: System, size: int) -> WithStores:
-    orders = _with_counters(system)
+    orders = _orders_with_counters(system)
     kernels = {order: _kernel(k, size) for k, order in enumerate(dict.fromkeys(orders)) if order is not ONE}
     if (count := sum(order is not ONE for order in orders)) * size > _MOST_STORES:
         raise InputError(
@@ -110,7 +128,7 @@ def _with_stores(system: System, size: int) -> WithStores:
             flows.append(Flow((), ((i, ONE_UNIT),), returned * kernel.speed, system.signed & {i}))
     added = [name for kernel in kernels.values() for name in (kernel.speed, *kernel.weights, *kernel.rates)]
     fields: dict[str, Any] = {field.name: getattr(system, field.name) for field in dataclasses.fields(System)} | {
-        "states": (*system.states, *(z.value for own in stores.values() for z in own)),
+        "states": (*system.states, *(z.value for row in stores.values() for z in row)),
         "parameters": (*system.parameters, *(name.value for name in added), SHORTEST_STEP.value),
         "rhs": tuple(rhs), "written_flows": tuple(flows), "transport": (),
         "memory": system.memory._replace(orders=None), "hidden": size * len(stores),
@@ -127,8 +145,11 @@ def _kernel(number: int, size: int) -> Kernel:
     return Kernel(symbol(f"kernel.{number}.speed"), weights, rates)
 
 
-def _with_counters(system: System) -> tuple[Expr, ...]:
-    """The orders. A counter has that of the states which its flows change, so that it holds what they have moved."""
+def _orders_with_counters(system: System) -> tuple[Expr, ...]:
+    """The order of each state and counter. A counter gets the order of the states that its flows change.
+
+    Only with that order does the counter equal the amount that the flows have moved.
+    """
     orders = system.memory.orders or ()
     counted: dict[int, Expr] = {}
     for flow in system.flows if system.counters else ():
@@ -137,17 +158,13 @@ def _with_counters(system: System) -> tuple[Expr, ...]:
                 if counted.setdefault(counter, order) is not order:
                     raise InputError(
                         f"flow(...) counts {quoted(system.describe(flow))} among states of different Caputo orders, "
-                        "where what leaves is not what arrives. Count with a state of the model, of the order you mean."
+                        "so the amount that leaves is not the amount that arrives. Add a state to count it instead."
                     )
     return (*orders, *(counted[i] for i in sorted(counted)))
 
 
-_SLOW = 3.0  # the slow tail begins at this rate, times the longest time
-_FAST = 2.0  # and the fast tail at this rate for each digit, times the shortest time
-
-
 class Quadrature(NamedTuple):
-    """A sum that has so many correct `digits` at times from the longest down by so many `decades`."""
+    """A sum of exponentials that matches the kernel to `digits` digits, for `decades` below the longest time."""
 
     digits: int
     decades: int
@@ -158,16 +175,19 @@ class Quadrature(NamedTuple):
 
     @property
     def _counts(self) -> tuple[int, int, int]:
-        """Of the free nodes in the slow tail, between the tails, and in the fast tail."""
+        """The numbers of free nodes in the slow tail, between the tails, and in the fast tail."""
         between = math.ceil(math.log(10.0**self.decades * _FAST * self.digits / _SLOW) / self._spacing) - 1
         return math.ceil(self.digits / 2.5) + 1, between, math.ceil(self.digits / 2.5)
 
     @property
     def size(self) -> int:
+        """The number of exponentials, and so of stores for each state."""
         return 1 + sum(self._counts)
 
     def terms(self, orders: Array, longest: float) -> tuple[Array, Array, Array]:
-        """For each order, the multiple of the ordinary derivative; and orders × `size` weights, and rising rates."""
+        """The coefficient m for each of the `orders`, and the weights and increasing rates as arrays of shape (orders,
+        size).
+        """
         a, spacing, (slow, between, fast) = orders[:, None], self._spacing, self._counts
         grid = _SLOW / longest * np.exp(spacing * np.arange(between + 2))
         scale = spacing * np.sin(np.pi * np.minimum(a, 1 - a)) / np.pi
@@ -182,23 +202,25 @@ class Quadrature(NamedTuple):
 
 
 def _radau(power: Array, scale: Array, spacing: float, count: int) -> tuple[Array, Array, Array]:
-    """The rule for the masses scale * x^power at x = 1, q, q^2, ...: its weight at 0, its other nodes, their weights.
+    """The Gauss-Radau rule for point masses scale * x^power at x = 1, q, q^2, ..., where q = exp(-spacing).
 
-    Those nodes are Gauss's for one power more, whose orthogonal polynomials are the little q-Jacobi polynomials with
-    a = q^power and b = 1. Golub and Welsch's method finds them from the recurrence.
+    Returns the weight of the fixed node 0, the `count` free nodes, and their weights. The free nodes are the Gauss
+    nodes for the exponent power + 1, whose orthogonal polynomials are the little q-Jacobi polynomials with a = q^power
+    and b = 1. The method of Golub and Welsch finds them from the three-term recurrence.
     """
 
-    def rest(exponent: Any) -> Array:
+    def gap(exponent: Any) -> Array:
+        """1 - q^exponent, without cancellation."""
         return -np.expm1(-spacing * exponent)
 
     n, matrix = np.arange(count), np.zeros((len(power), count, count))
-    up = np.exp(-spacing * n) * rest(power + n + 1) ** 2 / (rest(power + 2 * n + 1) * rest(power + 2 * n + 2))
+    up = np.exp(-spacing * n) * gap(power + n + 1) ** 2 / (gap(power + 2 * n + 1) * gap(power + 2 * n + 2))
     k = n[1:]
-    down = np.exp(-spacing * (power + k)) * rest(k) ** 2 / (rest(power + 2 * k) * rest(power + 2 * k + 1))
+    down = np.exp(-spacing * (power + k)) * gap(k) ** 2 / (gap(power + 2 * k) * gap(power + 2 * k + 1))
     matrix[:, n, n] = up
     matrix[:, k, k] += down
     matrix[:, k, k - 1] = np.sqrt(up[:, :-1] * down)
     nodes, vectors = np.linalg.eigh(matrix)
-    weights = scale * vectors[:, 0] ** 2 / (rest(power + 1) * nodes)
-    whole = np.divide(scale, rest(power), out=np.ones_like(scale), where=power > 0)
+    weights = scale * vectors[:, 0] ** 2 / (gap(power + 1) * nodes)
+    whole = np.divide(scale, gap(power), out=np.ones_like(scale), where=power > 0)
     return whole - sum(weights.T[:, :, None]), nodes, weights

@@ -1,21 +1,28 @@
-"""Flows that repeat earlier ones, and the states between them, which hold what is on its way."""
+"""Recognising fixed-duration stages in a delay model, such as a latent period of exactly tau days.
+
+Such a stage is a state whose outflow repeats its earlier inflow: E' = f(t) - exp(-m*tau)*f(t - tau) - m*E.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from nsfd_core.expr.graph import TIME, ZERO, Expr, exprel, substitute, symbols_in, total
+from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, exprel, substitute, symbol, symbols_in, total, variation
+from nsfd_core.model.algebra.terms import Expander, Terms, collect, to_expr
 from nsfd_core.model.counting import Tally, rate_of
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.memory.declaration import lags_in
-from nsfd_core.model.memory.delays import Matcher, start_of
+from nsfd_core.model.memory.delays import outermost_lags, start_of
 from nsfd_core.model.system import System
+
+_ANY_LAG = symbol("lag.any")  # replaces the lags in a rate, to show whether anything else in it varies
 
 
 class Transit(NamedTuple):
-    """A state that holds what came in at the rate `inflow` between `youngest` and `oldest` units of time ago.
+    """A state that holds what entered at the rate `inflow` between `youngest` and `oldest` units of time ago.
 
-    It loses the share `decay` in each unit of time. The flows that are `leaving` take `factor` times what came in.
+    `state` is its index, and `decay` is its per-capita loss rate. The delayed flows `leaving` together remove `factor`
+    times the earlier inflow, where `factor` is typically the probability of surviving the stage.
     """
 
     state: int
@@ -28,62 +35,98 @@ class Transit(NamedTuple):
 
 
 class Arrival(NamedTuple):
-    """A flow that runs at `factor` times the rate that the `earlier` flows had a `delay` ago."""
+    """A delayed flow whose rate is `factor` times the rate that the flows `earlier` had a time `delay` ago."""
 
     delay: Expr
     factor: Expr
     earlier: Tally
 
 
+class Matcher:
+    """Recognises a rate as a delayed copy of another, written as lag(b*S*I, tau) or as b*S(t - tau)*I(t - tau)."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.expand = system, Expander()
+        self.varies = variation([TIME, *system.y, *system.p_set_by_events])
+
+    def unlagged(self, rate: Expr) -> tuple[Expr, Expr] | None:
+        """The pair (delay, rate without the delay), if everything that varies in the rate has the same delay.
+
+        Otherwise None.
+        """
+        lags = outermost_lags([rate], {})
+        if len({lag.args[1] for lag in lags}) != 1 or self.varies(*substitute([rate], dict.fromkeys(lags, _ANY_LAG))):
+            return None
+        (plain,) = substitute([rate], {lag: lag.args[0] for lag in lags})
+        inner = self.unlagged(plain) if lags_in([plain]) else (ZERO, plain)
+        return inner and (lags[0].args[1] + inner[0], inner[1])
+
+    def ratio(self, top: Terms, bottom: Terms) -> Expr | None:
+        """The quotient top/bottom if it is constant in time, and otherwise None."""
+        parts = [collect(top, self.varies), collect(bottom, self.varies)]
+        if not top or parts[0].keys() != parts[1].keys():
+            return None
+        first, *others = parts[0]
+        a, b = to_expr(parts[0][first]), to_expr(parts[1][first])
+        for key in others:
+            if self.expand(to_expr(parts[0][key]) * b - to_expr(parts[1][key]) * a):
+                return None
+        return ONE if parts[0][first] == parts[1][first] else to_expr(self.expand(a / b))
+
+
 def find_transits(system: System) -> list[Transit]:
+    """The states that have the form of a Transit. A state that an event sets is excluded."""
+
     def find() -> list[Transit]:
-        touching: dict[int, list[Flow]] = {}
-        for flow in system.flows:
-            for i in flow.change:
-                touching.setdefault(i, []).append(flow)
         drained = {i for flow in system.flows if lags_in([flow.rate]) for i in flow.losses}
         drained -= {i for event in system.events for i in event.changes}
         matcher = Matcher(system)
-        return [found for i in sorted(drained) if (found := _transit(matcher, i, touching[i]))]
+        return [found for i in sorted(drained) if (found := _transit(matcher, i))]
 
     return system.remembered("transits", find)
 
 
-def _transit(matcher: Matcher, i: int, flows: list[Flow]) -> Transit | None:
+def _transit(matcher: Matcher, i: int) -> Transit | None:
     expand, decay, leaving = matcher.expand, ZERO, []
-    sides: dict[bool, list[tuple[Expr, Expr]]] = {True: [], False: []}  # the delay and the rate, of gains and of losses
-    for flow in flows:
-        count, lagged = flow.change[i], bool(lags_in([flow.rate]))
+    terms: dict[bool, list[tuple[Expr, Expr]]] = {True: [], False: []}  # (delay, rate) of gains (True) and losses
+    for k, count in matcher.system.stoichiometry[i].items():
+        flow = matcher.system.flows[k]
+        lagged = bool(lags_in([flow.rate]))
         if not lagged and count < 0 and (share := matcher.ratio(expand(flow.rate), expand(matcher.system.y[i]))):
             decay -= count * share
-        elif own := matcher.unlagged(flow.rate) if lagged else (ZERO, flow.rate):
-            sides[count > 0].append((own[0], abs(count) * own[1]))
+        elif undelayed := matcher.unlagged(flow.rate) if lagged else (ZERO, flow.rate):
+            terms[count > 0].append((undelayed[0], abs(count) * undelayed[1]))
             leaving += [flow] * (count < 0)
         else:
             return None
-    if not all(side and not any(expand(delay - side[0][0]) for delay, _ in side) for side in sides.values()):
+    if not all(listed and not any(expand(delay - listed[0][0]) for delay, _ in listed) for listed in terms.values()):
         return None
-    inflow, outflow = (total(rate for _, rate in side) for side in sides.values())
+    inflow, outflow = (total(rate for _, rate in listed) for listed in terms.values())
     factor = matcher.ratio(expand(outflow), expand(inflow))
-    return Transit(i, inflow, sides[True][0][0], sides[False][0][0], decay, factor, leaving) if factor else None
+    return Transit(i, inflow, terms[True][0][0], terms[False][0][0], decay, factor, leaving) if factor else None
 
 
 def inflow_before_start(system: System, transit: Transit) -> Expr:
-    """In t, the parameters and the start."""
-    return substitute([transit.inflow], {y: system.memory.history.get(i, start_of(i)) for i, y in enumerate(system.y)})[
-        0
-    ]
+    """The transit's inflow before the start time, as an expression in t, the parameters and the initial values."""
+    history = {y: system.memory.history.get(i, start_of(i)) for i, y in enumerate(system.y)}
+    return substitute([transit.inflow], history)[0]
 
 
 def held_at_start(system: System, transit: Transit) -> Expr | None:
-    """What the history has put into it, if that came in at a constant rate."""
+    """The initial value of the transit's state that agrees with the history.
+
+    None if the earlier inflow is not constant.
+    """
     inflow, width = inflow_before_start(system, transit), transit.oldest - transit.youngest
-    steady = symbols_in(inflow).isdisjoint([TIME, *(system.p[k] for k in system.settable)])
+    steady = symbols_in(inflow).isdisjoint([TIME, *system.p_set_by_events])
     return inflow * width * exprel(-transit.decay * width) if steady else None
 
 
 def find_arrivals(system: System) -> dict[int, Arrival]:
-    """By the place of the flow. What it repeats is one flow, or all that feed one state."""
+    """The flows that repeat an earlier rate, by index.
+
+    The earlier rate is that of one flow, or of all flows into one state.
+    """
     matcher, feeding = Matcher(system), dict[int, Tally]()
     plain = [k for k, flow in enumerate(system.flows) if not (flow.either_way or lags_in([flow.rate]))]
     for k in plain:
@@ -98,10 +141,10 @@ def find_arrivals(system: System) -> dict[int, Arrival]:
         candidates.setdefault(names_in(rate_of(system, tally)), []).append(tally)
     found = {}
     for k, flow in enumerate(system.flows):
-        if not flow.either_way and (own := matcher.unlagged(flow.rate)):
+        if not flow.either_way and (undelayed := matcher.unlagged(flow.rate)):
             into_source = [feeding[i] for i in flow.losses if i in feeding]
-            for tally in [*into_source, *candidates.get(names_in(own[1]), ())]:
-                if factor := matcher.ratio(matcher.expand(own[1]), matcher.expand(rate_of(system, tally))):
-                    found[k] = Arrival(own[0], factor, tally)
+            for tally in [*into_source, *candidates.get(names_in(undelayed[1]), ())]:
+                if factor := matcher.ratio(matcher.expand(undelayed[1]), matcher.expand(rate_of(system, tally))):
+                    found[k] = Arrival(undelayed[0], factor, tally)
                     break
     return found

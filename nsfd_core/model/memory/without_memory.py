@@ -1,4 +1,4 @@
-"""Ordinary equations that stand in for those of a model with memory, where they give the same answer."""
+"""Simpler systems that answer one question about a model with memory: its equilibria, their stability, or R0."""
 
 from __future__ import annotations
 
@@ -13,18 +13,17 @@ from nsfd_core.model.algebra.terms import Expander, to_expr
 from nsfd_core.model.flows import ONE_UNIT, Flow, Side, right_hand_sides
 from nsfd_core.model.infections import with_averted
 from nsfd_core.model.memory.declaration import Memory, lags_in
-from nsfd_core.model.memory.delays import Matcher
-from nsfd_core.model.memory.transits import Transit, find_transits
+from nsfd_core.model.memory.transits import Matcher, Transit, find_transits
 from nsfd_core.model.system import System
 
 
 def without_lags(roots: Iterable[Expr]) -> list[Expr]:
-    """As they are at an equilibrium."""
+    """`roots` with each lag(x, delay) replaced by x, which is its value at an equilibrium."""
     return fold(roots, lambda node, args: args[0] if node.op == "lag" else rebuild(node, args))
 
 
 def without_memory(system: System) -> System:
-    """The ordinary equations with the same right-hand sides at every constant state."""
+    """The ordinary system that has the same right-hand sides at every constant solution, and so the same equilibria."""
 
     def make() -> System:
         listed = system.new_infections and tuple(without_lags(system.new_infections))
@@ -34,10 +33,10 @@ def without_memory(system: System) -> System:
 
 
 def with_lagged_states(system: System) -> System:
-    """The system with lag(S*I, tau) written as lag(S, tau)*lag(I, tau), so that all spellings agree."""
+    """The system with lag(S*I, tau) written as lag(S, tau)*lag(I, tau), so that equal rates have equal expressions."""
     if not system.lags:
         return system
-    varying = {TIME, *system.y, *(system.p[k] for k in system.settable)}
+    varying = {TIME, *system.y, *system.p_set_by_events}
     expand, delays = Expander(), dict[object, Expr]()
 
     def lagged(name: Expr, delay: Expr) -> Expr:
@@ -55,11 +54,14 @@ def with_lagged_states(system: System) -> System:
 
 
 class Separated(NamedTuple):
-    """The right-hand `sides` of an autonomous system, with a symbol in `old` for each state at each of the `delays`."""
+    """The right-hand sides (`sides`) of an autonomous delay system, in which each delayed state is a plain symbol.
+
+    `old` has those symbols: all the states at the first of the `delays`, then all at the second, and so on.
+    """
 
     sides: list[Expr]
     delays: list[Expr]
-    old: list[Expr]  # all the states at the first delay, then all at the second, and so on
+    old: list[Expr]
 
     @staticmethod
     def of(system: System) -> Separated:
@@ -75,26 +77,27 @@ class Separated(NamedTuple):
 
 
 def by_generations(system: System, values: Mapping[Expr, float] | None = None) -> System:
-    """An ordinary system in which each case causes as many new ones, so that it has the same R0.
+    """An ordinary system in which each case causes the same number of new cases, so that it has the same R0.
 
-    That number depends on how likely each stage is reached and on its mean length, but not on the distribution of the
-    length. So a state that holds its inflow for a fixed time becomes one that is left at a constant rate, and other
-    delays are dropped. The parameters' `values` settle the choices that the formulas would otherwise hold.
+    That number depends on the probability of reaching each stage and on the stage's mean duration, but not on the
+    distribution of the duration. So a stage of fixed duration becomes a stage that is left at a constant per-capita
+    rate, and all other delays are dropped. If the parameters' `values` are given, special cases such as a decay rate of
+    0 are decided now, instead of appearing as conditions in the formulas.
     """
     if not system.lags:
         return without_memory(system)
     stays = [(transit, _mean_stay(transit, values)) for transit in transits(system)]
-    return system.remembered(
-        ("generations", *(stay for _, stay in stays)), lambda: _staged(with_lagged_states(system), stays)
-    )
+    key = ("generations", *(stay for _, stay in stays))
+    return system.remembered(key, _staged, with_lagged_states(system), stays)
 
 
 def transits(system: System) -> list[Transit]:
-    """The states that everyone leaves, sooner by decay or else at a fixed age."""
-    return [own for own in find_transits(with_lagged_states(system)) if own.decay is not ZERO or own.factor is ONE]
+    """The fixed-duration stages that everyone leaves, either by decay or at the end of the stage."""
+    return [one for one in find_transits(with_lagged_states(system)) if one.decay is not ZERO or one.factor is ONE]
 
 
 def _mean_stay(transit: Transit, values: Mapping[Expr, float] | None) -> Expr:
+    """The mean time spent in a fixed-duration stage, allowing for those who leave early by decay."""
     decay, factor, delay = transit.decay, transit.factor, to_expr(Expander()(transit.oldest - transit.youngest))
     if values is not None and not evaluate([delay], values)[0]:
         return ZERO
@@ -107,6 +110,9 @@ def _mean_stay(transit: Transit, values: Mapping[Expr, float] | None) -> Expr:
 
 
 def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
+    """The ordinary system in which each fixed-duration stage is left at constant rates, with the mean stay that is
+    given.
+    """
     match, infected = Matcher(system), list(system.infected)
     rates: dict[tuple[Side, Side], list[Flow]] = {}
     for flow in with_averted(system):
@@ -116,7 +122,7 @@ def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
         (plain,) = without_lags([inflow])
         if stay is ZERO and not _needs_infection(system, plain) or system.new_infections and i not in infected:
             continue
-        if stay is ZERO:  # those who pass through may be given any length of stay, if no other rate counts them
+        if stay is ZERO:  # a stage of length 0 gets a mean stay of 1, and is treated as empty in all other rates
             vacant[system.y[i]] = ZERO
         for arrow, flows in [(arrow, flows) for arrow, flows in rates.items() if i in flows[0].taken]:
             late = sum((flow.rate for flow in flows if lags_in([flow.rate])), ZERO)
@@ -125,12 +131,12 @@ def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
             rate = late if share is None else share * system.y[i] / (ONE if stay is ZERO else stay)
             rates[arrow] += [flows[0].at_rate(rate)] * (late is not ZERO)
             onward.setdefault(i, set()).update(flows[0].given if _needs_infection(system, plain) else ())
-        if stay is ZERO or stay.op == "where":  # where no decay takes it, the share that does not arrive must leave
+        if stay is ZERO or stay.op == "where":  # add an outflow for the non-survivors that decay does not remove
             lost, source = 1 - factor if stay is ZERO else (1 - factor) / stay - decay, ((i, ONE_UNIT),)
             rates.setdefault((source, ()), []).extend([Flow(source, (), lost * system.y[i])] * (lost is not ZERO))
-    for _ in onward:  # those who are on their way to an infected state are infected, listed or not
+    for _ in onward:  # a stage that leads to an infected state counts as infected, even if the user did not list it
         infected += [i for i, targets in onward.items() if i not in infected and targets.intersection(infected)]
-    flows = [own for flows in rates.values() for flow in flows for own in _with_source(system, flow, infected)]
+    flows = [part for flows in rates.values() for flow in flows for part in _with_source(system, flow, infected)]
     flows = list(map(Flow.at_rate, flows, without_lags(flow.rate for flow in flows)))
     ordinary = without_memory(system)
     listed = ordinary.new_infections and tuple(substitute(ordinary.new_infections, vacant))
@@ -144,11 +150,17 @@ def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
 
 
 def _needs_infection(system: System, rate: Expr) -> bool:
+    """Whether the rate is 0 when all infected states are 0."""
     return not Expander()(*substitute([rate], {system.y[i]: ZERO for i in system.infected}))
 
 
 def _with_source(system: System, flow: Flow, infected: list[int]) -> Iterator[Flow]:
-    """A delayed gain such as exp(-m*tau)*lag(beta*T*V, tau) is an infection of T, though no flow leads from there."""
+    """Give a delayed infection that is written as an inflow its susceptible source, so that it counts as a new
+    infection.
+
+    The gain exp(-m*tau)*lag(beta*T*V, tau) becomes a flow from T, with an equal inflow to T that leaves T's equation
+    unchanged.
+    """
     if flow.sources or not lags_in([flow.rate]) or flow.given.keys().isdisjoint(infected):
         yield flow
         return

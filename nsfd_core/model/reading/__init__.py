@@ -1,1 +1,7 @@
-"""From the tables of a model, or a Python function, to a System and its values."""
+"""Reading a model's tables, or a Python function, into a System and its values. `tables.read_system` is the entry
+point.
+
+A *key* is the left side of an entry, such as S or S[age]. A *member* is one element of a stratified name, such as
+S[child]. A *template* is a parsed expression that still has its indices, and is expanded into one expression for each
+member.
+"""

@@ -1,4 +1,4 @@
-"""The value of a key with strata: one for all, a list, values by label, or a file."""
+"""The value of a stratified key: one expression for all members, a list, a table by label, or a data file."""
 
 from __future__ import annotations
 
@@ -22,11 +22,15 @@ from nsfd_core.tables.table import MAX_BYTES
 
 
 def is_single(value: object) -> bool:
+    """Whether `value` is one number, date or text, and not a list, array or table."""
     return isinstance(value, str) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0
 
 
 def keyed(text: object, indices: Sequence[Index], scope: Scope) -> tuple[Expr, Sequence[Index]]:
-    """The template of a key's value, and what to expand it over. For C[age, age], a like matrix may stand bare."""
+    """The template of a key's value, and the indices over which to expand it.
+
+    For a key such as C[age, age], the value may use other matrices of that shape without brackets, as in "M/2".
+    """
     strata = [index.stratum for index in indices]
     if len(set(strata)) == len(strata):
         return template(text, scope), indices
@@ -36,16 +40,19 @@ def keyed(text: object, indices: Sequence[Index], scope: Scope) -> tuple[Expr, S
 
 
 def expanded(text: object, indices: Sequence[Index], scope: Scope) -> Exprs:
-    """The expression for each member of a key."""
+    """Parse a key's value, and give its expression for each member of the key."""
     return for_each(*keyed(text, indices, scope), scope)
 
 
 def for_each(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
+    """Expand a template into an array with an axis for each index. A member that is not valid raises InputError."""
     return np.asarray(np.frompyfunc(meant, 1, 1)(unchecked(written, indices, scope)), object)
 
 
 def unchecked(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
-    """With an InputError for a member that it has no meaning for, as a later key may override that."""
+    """As `for_each`, but an invalid member holds its InputError instead of raising it, since a later key may override
+    it.
+    """
     twice = [index.stratum for index in indices if index.name.endswith("'")]
     if twice and twice[0].index in free_indices(written):
         raise InputError(
@@ -56,7 +63,11 @@ def unchecked(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
 
 
 def as_array(value: Any, axes: Sequence[Stratum]) -> Any:
-    """An array in the shape of the `axes`: of floats, or of what a list held. The cells may be left out."""
+    """A list, a table by label or a data file, as an array in the shape of `axes`.
+
+    The array holds floats if all items are numbers, and otherwise the items as given. If the value has no axis for the
+    cells, it is repeated in every cell.
+    """
     if isinstance(value, Mapping) and "file" in value and not (axes and "file" in axes[0].places):
         array = _from_file(value, axes)
     else:
@@ -72,14 +83,15 @@ def as_array(value: Any, axes: Sequence[Stratum]) -> Any:
 
 
 def by_member(value: Any, axes: Sequence[Stratum]) -> Any:
-    """As `_labelled`, behind one more axis."""
+    """One value for each member of an ensemble, with the labels of each value matched to `axes`."""
     if hasattr(value, "iloc") and value.ndim == 2 and len(axes) == 1:
         return _in_order(value, 1, axes[0])
     plain_array = isinstance(value, np.ndarray) and value.dtype != object
-    return value if plain_array or not axes else [as_array(own, axes) for own in value]
+    return value if plain_array or not axes else [as_array(member, axes) for member in value]
 
 
 def _in_order(value: Any, axis: int, stratum: Stratum) -> Any:
+    """A pandas object with one axis sorted into the stratum's order. A default index 0, 1, 2, ... is left as it is."""
     labels = list(value.axes[axis])
     if labels == list(range(len(labels))) and "0" not in stratum.places:
         return value
@@ -87,7 +99,7 @@ def _in_order(value: Any, axis: int, stratum: Stratum) -> Any:
 
 
 def _labelled(value: Any, axes: Sequence[Stratum]) -> Any:
-    """Labels are matched: those of a mapping, or of a series or frame of pandas, unless they only count from 0."""
+    """`value` as an array. The labels of a dict, or of a pandas Series or DataFrame, are matched to those of `axes`."""
     if isinstance(value, Mapping) and axes:
         entries = list(value.values())
         value = [entries[k] for k in order_of(list(value), axes[0], "the table")]
@@ -105,7 +117,7 @@ def _labelled(value: Any, axes: Sequence[Stratum]) -> Any:
     if set(map(type, array.flat)) <= {float}:
         return array.astype(float)
     if not all(map(is_single, array.flat)):
-        raise InputError("its rows differ in length. Give each row as many values.")
+        raise InputError("its rows differ in length. Give each row the same number of values.")
     return array
 
 
@@ -125,18 +137,22 @@ def file_of(spec: Mapping[str, Any]) -> str:
 
 
 def option(spec: Mapping[str, Any], key: str, choices: Any = None) -> str | None:
+    """The text of an optional key in `spec`, or None. If `choices` are given, it must be one of them."""
     if choices and spec.get(key) not in (None, *choices):
         raise unknown(key, spec[key], choices)
     return None if spec.get(key) is None else str(spec[key])
 
 
 def as_keys(message: str) -> str:
-    """The readers of data name the flags of `nsfd fit`. In a model those are keys beside `file`."""
+    """Reword a message from the data readers, which name flags of `nsfd fit`, for a model file: --sheet becomes sheet =
+    "...".
+    """
     return re.sub(r"--(time|sheet)", r'\1 = "..."', re.sub(r"--(dates|decimal) (\w+)", r'\1 = "\2"', message))
 
 
 @contextmanager
 def keys_for_flags() -> Iterator[None]:
+    """Apply `as_keys` to the message of any InputError that is raised inside."""
     try:
         yield
     except InputError as error:

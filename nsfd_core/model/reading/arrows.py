@@ -1,4 +1,4 @@
-"""A flow as it is written, and the flows that it stands for."""
+"""Parsing the text of a flow, such as "S[age] -> I[age] : rate", and expanding it into one Flow for each label."""
 
 from __future__ import annotations
 
@@ -21,11 +21,14 @@ _MEMBER = re.compile(r"(?:([0-9]{1,9}(?:\.[0-9]{1,17})?)\s*\*?\s*)?(([^\W\d][^\s
 _BRACKETS = re.compile(BRACKETS)
 _FORM = 'Write "S -> I : beta*S*I", leaving one side empty for an inflow or an outflow.'
 
-Members = list[tuple[Expr, Fraction]]  # a state or a pick of states, and its coefficient
+Members = list[tuple[Expr, Fraction]]  # pairs (a state or an indexed state such as S[age], its coefficient)
 
 
 class Arrow(NamedTuple):
-    """Its parts are templates, and it holds for each combination of the `indices`."""
+    """A flow as it is written.
+
+    Its states and rate are templates, and it stands for one Flow for each value of the `indices`.
+    """
 
     sources: Members
     targets: Members
@@ -37,22 +40,22 @@ class Arrow(NamedTuple):
 def read_arrow(text: object, names: Names) -> Arrow:
     if not isinstance(text, str):
         raise InputError(f"a flow is text. {_FORM}")
-    sides, *rate = _split(plain(text), ":")
+    sides, *rate_parts = _split(plain(text), ":")
     reversible = len(_split(sides, "<->")) > 1
     parts = _split(sides, "<->" if reversible else "->")
-    if not rate or len(parts) != 2 or any(len(_split(part, sign)) > 1 for part in parts for sign in "<>"):
+    if not rate_parts or len(parts) != 2 or any(len(_split(part, sign)) > 1 for part in parts for sign in "<>"):
         raise InputError(f'a flow has one "->", then ":" and its rate; or "<->" and a net rate. {_FORM}')
-    pace, bound = rate_template(":".join(rate), names.scope)
+    rate, bound = rate_template(":".join(rate_parts), names.scope)
     sources, targets = (_read_side(part, names, bound) for part in parts)
     if not names.indexed:
-        return Arrow(sources, targets, pace, reversible, [])
-    indices = free_indices(*(state for state, _ in sources + targets), pace)
+        return Arrow(sources, targets, rate, reversible, [])
+    indices = free_indices(*(state for state, _ in sources + targets), rate)
     indices += [Index(*pair) for pair in bound.items() if pair not in indices]
-    return Arrow(sources, targets, pace, reversible, sorted(indices, key=lambda index: index.stratum.cells))
+    return Arrow(sources, targets, rate, reversible, sorted(indices, key=lambda index: index.stratum.cells))
 
 
 def _split(text: str, sign: str) -> list[str]:
-    """At each sign that is not within brackets."""
+    """Split the text at each `sign` that is outside square brackets."""
     if "[" not in text:
         return text.split(sign)
     parts, at = [], 0
@@ -70,7 +73,7 @@ def _read_side(text: str, names: Names, bound: dict[str, Stratum]) -> Members:
             raise InputError(f'{quoted(member.strip())} is not a state. Write each side like "2 A + B".')
         if match[3] not in names.blocks["state"]:
             raise InputError(
-                f"{unknown('state', match[3], names.blocks['state'])} A new state needs a start under [initial]."
+                f"{unknown('state', match[3], names.blocks['state'])} A new state needs a value under [initial]."
             )
         single = match[2] == match[3] and match[3] not in names.arrays
         members.append((names.scope[match[3]] if single else template(match[2], names.scope, bound=bound), count))
@@ -78,7 +81,11 @@ def _read_side(text: str, names: Names, bound: dict[str, Stratum]) -> Members:
 
 
 def flows_of(arrow: Arrow, names: Names) -> Iterator[Flow]:
-    """With their net rates. Where it has indices, those that fall off an end or change nothing are left out."""
+    """The flows that an arrow stands for. A reversible flow keeps its net rate.
+
+    If the arrow has indices, a flow is left out if it changes nothing, has the rate 0, or refers to a label beyond the
+    end of a stratum, as S[age + 1] does for the last age.
+    """
     parts = [*(state for state, _ in arrow.sources + arrow.targets), arrow.rate]
     counts, middle = [count for _, count in arrow.sources + arrow.targets], len(arrow.sources)
     columns = (expand(part, arrow.indices, names.scope).flat for part in parts)
@@ -98,6 +105,7 @@ def flows_of(arrow: Arrow, names: Names) -> Iterator[Flow]:
 
 
 def _side(members: list[tuple[int, Fraction]]) -> Side:
+    """One side of a flow, with repeated states merged: A + A becomes 2 A."""
     if len(members) <= 1:
         return tuple(members)
     counts: dict[int, Fraction] = {}
@@ -107,7 +115,11 @@ def _side(members: list[tuple[int, Fraction]]) -> Side:
 
 
 def one_way(flow: Flow) -> list[Flow]:
-    """A reversible flow as one for each direction: by the signs of its terms if they show, else by that of the rate."""
+    """Split a reversible flow into one flow for each direction.
+
+    If the sign of each term of the net rate is evident, the positive terms go forward and the negative terms go back.
+    Otherwise the two rates are max(rate, 0) and max(-rate, 0).
+    """
     if not flow.reversible or flow.either_way:
         return [flow]
     forward, back = by_sign(flow.rate) or (maximum(flow.rate, 0), maximum(-flow.rate, 0))

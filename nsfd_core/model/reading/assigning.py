@@ -1,6 +1,7 @@
-"""Values for a model's parameters and its start, as numbers, expressions, dates, arrays or files.
+"""Assigning values to parameters and initial values. A value may be a number, an expression, a date, an array or a
+file.
 
-A value given by an SBML id is converted to the name and the units that the model has for it.
+A value that is given for an SBML id is first converted to the name and the units under which the model stores it.
 """
 
 from __future__ import annotations
@@ -19,13 +20,14 @@ from nsfd_core.expr.parser import Scope, as_number, parse, parse_number
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.expr.templates import meant
 from nsfd_core.model.calendar import as_time, unread, unread_dates
-from nsfd_core.model.names import constants_only, followed
+from nsfd_core.model.names import constants_only, route_target
 from nsfd_core.model.reading.arrays import as_array, is_single, keyed, unchecked
 from nsfd_core.model.reading.keys import Key
 from nsfd_core.model.system import System
 
 
 def assign_parameters(system: System, given: Mapping[str, Any], p: list[float]) -> None:
+    """Write the `given` values into the list `p` of all parameter values."""
     names = system.naming
     for name, value in given.items():
         if type(value) is float and math.isfinite(value) and (k := names.members["parameter"].get(name)) is not None:
@@ -49,7 +51,10 @@ def assign_parameters(system: System, given: Mapping[str, Any], p: list[float]) 
 
 
 def assign_starts(system: System, given: Mapping[str, Any], y0: list[float], starts: dict[int, Expr]) -> dict[str, Any]:
-    """Those that are expressions go to `starts`. Returns what was given, with files read and labels matched."""
+    """Write the `given` initial values into `y0`, or into `starts` if they are expressions in the parameters.
+
+    Returns `given` with its files read and its labelled values put in order, as `Model.save` needs it.
+    """
     written: dict[int, Any] = {}
     resolved = {}
     for name, value in given.items():
@@ -59,7 +64,7 @@ def assign_starts(system: System, given: Mapping[str, Any], y0: list[float], sta
             for i, entry in _entries(system, key, resolved[name], _scope_of_starts):
                 starts.pop(i, None)
                 written.pop(i, None)
-                if isinstance(entry, InputError):  # unless a later key overrides it
+                if isinstance(entry, InputError):  # raised below, unless a later key overrides this member
                     entry = InputError(f"initial value of {name}: {entry}")
                 if isinstance(entry, Expr | InputError):
                     written[i] = entry
@@ -71,37 +76,42 @@ def assign_starts(system: System, given: Mapping[str, Any], y0: list[float], sta
 
 
 def _resolved(value: Any, key: Key) -> Any:
+    """A list, a table by label or a file as an array in the shape of the key. A single value is returned unchanged."""
     if is_single(value) or not (key.indices or isinstance(value, Mapping)):
         return value
     return np.array(as_array(value, [index.stratum for index in key.indices]))
 
 
 def _entries(system: System, key: Key, value: Any, make_scope: Any) -> Iterator[tuple[int, Any]]:
-    """Each place, with its float or its expression."""
+    """Pairs (index, value) for the members that a key names.
+
+    A value is a float, an expression or a deferred InputError.
+    """
 
     def entry(item: Any) -> Any:
         if isinstance(item, Expr):
             return item
         if isinstance(item, str):
-            return parse(item, system.remembered(make_scope, lambda: make_scope(system)))
+            return parse(item, system.remembered(make_scope, make_scope, system))
         return as_time(item, system.calendar) if isinstance(item, date | np.datetime64) else as_number(item)
 
     places = key.places.ravel().tolist()
     if not key.indices or not isinstance(value, str | np.ndarray) or getattr(value, "ndim", 1) == 0:
         return zip(places, [entry(value)] * len(places), strict=True)
     if isinstance(value, str):
-        scope = system.remembered(make_scope, lambda: make_scope(system))
+        scope = system.remembered(make_scope, make_scope, system)
         return zip(places, unchecked(*keyed(value, key.indices, scope), scope).flat, strict=True)
     ready = value.dtype == float and np.isfinite(value).all()
     return zip(places, value.ravel().tolist() if ready else map(entry, value.flat), strict=True)
 
 
 def _scope_of_starts(system: System) -> Scope:
+    """The names that an initial value may use: the parameters, and the names under [let] that are constant."""
     moving = fold(system.lets.values(), lambda _, inner: any(inner), dict.fromkeys((*system.y, TIME), True))
     families = [name.partition("[")[0] for name in system.lets]
     fixed = set(families) - {name for name, moves in zip(families, moving, strict=True) if moves}
     allowed = [*system.naming.blocks["parameter"], *fixed]
-    return constants_only(system.scope, allowed, "a start depends on parameters alone.")
+    return constants_only(system.scope, allowed, "an initial value depends on parameters alone.")
 
 
 def _scope_of_parameters(system: System) -> Scope:
@@ -110,7 +120,11 @@ def _scope_of_parameters(system: System) -> Scope:
 
 
 def routed(system: System, p: tuple[float, ...], parameters: Any, initial: Any) -> tuple[Any, Any]:
-    """An id may stand in either table. A value may be a list, with one for each member of a sweep."""
+    """The tables `parameters` and `initial`, with each SBML id replaced by the model's name for it, in the model's
+    units.
+
+    An id may be given in either table. A value may be a list, with one item for each member of an ensemble.
+    """
     given: list[Any] = [{} if table is None else table for table in (parameters, initial)]
     if not system.imported or not all(hasattr(table, "items") for table in given):
         return parameters, initial
@@ -119,29 +133,26 @@ def routed(system: System, p: tuple[float, ...], parameters: Any, initial: Any) 
     scaled = []
     for kind, table in zip(tables, given, strict=True):
         for name, value in table.items():
-            target = followed(name, routes)
-            own = (names.kind(target) or kind) if name in routes else kind
-            if target in tables[own]:
+            target = route_target(name, routes)
+            target_kind = (names.kind(target) or kind) if name in routes else kind
+            if target in tables[target_kind]:
                 raise InputError(f"{quoted(target)} is given twice, by way of {quoted(name)}. Keep one.")
-            tables[own][target] = value
+            tables[target_kind][target] = value
             if name in routes and routes[name].factor is not ONE:
-                scaled.append((name, own, target))
-    for name, kind, target in sorted(scaled, key=lambda own: own[1]):
+                scaled.append((name, target_kind, target))
+    for name, kind, target in sorted(scaled, key=lambda entry: entry[1]):  # parameters first: a factor may use them
         with located(f"initial value of {name}"):
             value, factor = _numbers(tables[kind][target]), routes[name].factor
             if kind == "state" and is_single(value):
-                tables[kind][target] = value * factor  # so that it follows the size
+                tables[kind][target] = value * factor  # kept symbolic, so it follows the compartment's size
             else:
-                sizes = _values(factor, tables["parameter"])
+                new = tables["parameter"]
+                sizes = {size: _numbers(new[size.value]) for size in symbols_in(factor) if size.value in new}
                 try:
                     tables[kind][target] = value * evaluate([factor], dict(zip(system.p, p, strict=True)) | sizes)[0]
                 except ValueError:
                     raise InputError("the lists differ in length. Give one value for each member.") from None
     return tables["parameter"], tables["state"]
-
-
-def _values(factor: Expr, parameters: Mapping[str, Any]) -> dict[Expr, Any]:
-    return {own: _numbers(parameters[own.value]) for own in symbols_in(factor) if own.value in parameters}
 
 
 def _numbers(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""A model as it is written: each flow, equation and name once, with its indices left in."""
+"""A model in indexed form: each flow, equation and name once, as it is written, before strata are expanded."""
 
 from __future__ import annotations
 
@@ -17,29 +17,43 @@ from nsfd_core.model.reading.arrows import Arrow, read_arrow
 
 
 class IndexedForm(NamedTuple):
-    """Templates by their keys. In them, a name under [let] or [series] that has no strata is a symbol in `meanings`."""
+    """The templates of a model's expressions, from which reports print one equation for a whole stratified state.
+
+    Attributes:
+        meanings: The expression of each name under [let] or [series] that has no strata, by its symbol. The templates
+            below contain those symbols.
+        arrows: The flows.
+        equations: The right-hand sides, by key.
+        lets: The entries of [let], by key. An entry is None if it is a list of values or an expression in whole
+            matrices.
+        coefficients: For "diffusion" and "drift", a template or a list of values, by key.
+        ends: The boundary conditions: one word for all states, or the left and the right condition by key.
+    """
 
     meanings: dict[Expr, Expr]
     arrows: list[Arrow]
     equations: dict[str, Expr]
-    lets: dict[str, Expr | None]  # None where the model lists the values, or gives a whole matrix
-    coefficients: dict[str, dict[str, Any]]  # of "diffusion" and "drift": a template, or the values as listed
+    lets: dict[str, Expr | None]
+    coefficients: dict[str, dict[str, Any]]
     ends: str | dict[str, list[Expr | str]]
 
     def put_in(self, root: Expr) -> Expr:
-        """With the `meanings` in place of their symbols."""
+        """`root` with the `meanings` substituted for their symbols."""
         used = {node: self.meanings[node] for node in walk([root]) if node in self.meanings} if self.meanings else {}
         return fold([root], _rebuilt, used)[0] if used else root
 
 
 def _rebuilt(node: Expr, args: list[Expr]) -> Expr:
-    """A remainder by a name that is 0 is refused, as the parser refuses one by the number."""
+    """Rebuild a node after substitution. This refuses a % b where the name b is 0, as the parser refuses a % 0."""
     return checked_call("mod", *args) if node.op == "mod" else rebuilt(node, args)
 
 
 def read_indexed_form(tables: Mapping[str, Any], names: Names) -> IndexedForm:
-    """[let] and [space] must have been checked. In a model without indices, every name is put in at once."""
-    meanings = {symbol(plain(name)): own for name, own in names.lets.items() if names.indexed and "[" not in name}
+    """Parse a model's tables into templates. [let] and [space] must already have been checked.
+
+    In a model without strata or space, `meanings` is empty, and every name is substituted as it is parsed.
+    """
+    meanings = {symbol(plain(name)): expr for name, expr in names.lets.items() if names.indexed and "[" not in name}
     named = copy.copy(names)
     scope = named.scope = names.scope | {node.value: node for node in meanings}
     arrows, equations, space = [], {}, tables["space"] or {}
@@ -48,7 +62,7 @@ def read_indexed_form(tables: Mapping[str, Any], names: Names) -> IndexedForm:
             arrows.append(read_arrow(text, named))
     for key, text in (tables["equations"] or {}).items():
         if names.kind(key) != "state":
-            raise InputError(f"{quoted(key)} has an equation but no start. Add {key} = ... under [initial].")
+            raise InputError(f"{quoted(key)} has an equation but no initial value. Add {key} = ... under [initial].")
         with located(f"equation of {key} ({quoted(text)})"):
             equations[key] = template(text, scope)
 
@@ -58,7 +72,7 @@ def read_indexed_form(tables: Mapping[str, Any], names: Names) -> IndexedForm:
     def let(value: Any) -> Expr | None:
         try:
             return template(value, scope) if is_single(value) else None
-        except InputError:  # it is in whole matrices, such as C/2, which have no indices
+        except InputError:  # an expression in whole matrices, such as C/2, has no template
             return None
 
     def end(value: Any) -> Expr | str:

@@ -1,4 +1,4 @@
-"""The strata, and the keys of a model's tables: S, S[age], S[adult] or C[age, age]."""
+"""The [strata] table, and the keys of a model's other tables, such as S, S[age], S[adult] or C[age, age]."""
 
 from __future__ import annotations
 
@@ -20,20 +20,23 @@ _KEY = re.compile(r"([^\[]*?)\s*(\[.*\])?", re.DOTALL)
 
 
 class Key(NamedTuple):
-    """The members that a key names: their `places` in the family, with an axis for each of the `indices`."""
+    """The members that a key names.
+
+    `places` is an array of their positions, with one axis for each of the `indices`.
+    """
 
     indices: list[Index]
     places: Any
 
 
 def split_key(key: object) -> tuple[str, str]:
-    """The name as it is written, and any brackets."""
+    """The name in a key, as it is written, and its brackets: ("S", "[age]") for S[age]."""
     match = _KEY.fullmatch(str(key))
     return (match[1], plain(match[2] or "")) if match else (str(key), "")
 
 
 def table(value: object, title: str) -> dict[str, Any]:
-    """A table whose keys are names, with or without brackets."""
+    """`value` as a dict, after checking that its keys are names, with or without brackets. None gives an empty dict."""
     if value is None:
         return {}
     if not isinstance(value, Mapping):
@@ -49,14 +52,15 @@ def table(value: object, title: str) -> dict[str, Any]:
 
 
 def items(value: object, title: str) -> list[Any]:
+    """`value` as a list, after checking that it is one. None gives an empty list."""
     if value is not None and (isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable)):
-        remedy = "Head each one [[events]]." if title == "events" else 'Write it as ["...", "..."].'
+        remedy = "Put the line [[events]] above each event." if title == "events" else 'Write it as ["...", "..."].'
         raise InputError(f"{title} must be a list. {remedy}")
     return [] if value is None else list(value)
 
 
 def texts_in(value: Any) -> list[str]:
-    """All that a text, or a table, list or array of anything, holds of text."""
+    """Every string in `value`, which may be a string, or nested tables, lists and arrays."""
     if isinstance(value, Mapping | list | tuple):
         return [text for item in (value.values() if isinstance(value, Mapping) else value) for text in texts_in(item)]
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "OU" and not isinstance(value, str):
@@ -80,9 +84,9 @@ def read_strata(given: object) -> dict[str, Stratum]:
 def _labels(given: Any) -> tuple[str, ...]:
     counted = isinstance(given, numbers.Integral) and not isinstance(given, bool)
     if not counted and (isinstance(given, str | Mapping) or not hasattr(given, "__len__")):
-        raise InputError('give its labels, such as ["child", "adult"], or how many there are.')
+        raise InputError('give its labels, such as ["child", "adult"], or the number of labels.')
     if not 1 <= (count := given if counted else len(given)) <= MAX_LABELS:
-        raise InputError(f"it has {count:,} labels. Give 1 to {MAX_LABELS:,}.")
+        raise InputError(f"the stratum has {count:,} labels. Give 1 to {MAX_LABELS:,}.")
     labels, seen = [], set()
     for label in range(1, count + 1) if counted else given:
         text = str(label).strip()
@@ -98,14 +102,15 @@ def _labels(given: Any) -> tuple[str, ...]:
 
 
 def declared(keys: Iterable[str], strata: Mapping[str, Stratum], title: str) -> dict[str, Axes]:
-    """The names that a table's keys give, in order, each with its strata."""
+    """The names that a table's keys declare, in order, each with its strata."""
     written: dict[str, list[str]] = {}
     for key in keys:
         written.setdefault(split_key(key)[0], []).append(key)
-    return {name: _axes(own, strata, title) if own != [name] else () for name, own in written.items()}
+    return {name: _axes(same_name, strata, title) if same_name != [name] else () for name, same_name in written.items()}
 
 
 def _axes(keys: list[str], strata: Mapping[str, Stratum], title: str) -> Axes:
+    """The strata of one name, inferred from all its keys. A bracket may hold a stratum's name or one of its labels."""
     bracketed = {key: brackets for key in keys if (brackets := split_key(key)[1])}
     whole = {brackets for brackets in bracketed.values() for s in strata.values() if brackets[1:-1] in s.places}
     rows = [[b[1:-1]] if b in whole else [text for text, _ in split_brackets(b)] for b in bracketed.values()]
@@ -131,7 +136,7 @@ def _axes(keys: list[str], strata: Mapping[str, Stratum], title: str) -> Axes:
                 raise InputError(f"{quoted(texts[0])} is neither a stratum nor a label. {known}")
             axes += fitting
         if any(stratum.cells for stratum in axes[:-1]):
-            raise InputError("x comes last in the brackets.")
+            raise InputError("x comes last in the brackets, as in u[age, x].")
     return tuple(axes)
 
 
@@ -140,7 +145,11 @@ def size_of(axes: Axes) -> int:
 
 
 def read_key(key: object, axes: Axes) -> Key:
-    """What is left out runs over all its labels. A stratum that stands twice gives two indices."""
+    """The members that a key names, in a family with the strata `axes`.
+
+    A stratum that the brackets leave out runs over all its labels. A stratum that occurs twice, as in C[age, age],
+    gives the two indices age and age'.
+    """
     name, brackets = split_key(key)
     if brackets and not axes:
         raise InputError(f"{quoted(name)} has no strata. Leave out the brackets.")
@@ -148,7 +157,7 @@ def read_key(key: object, axes: Axes) -> Key:
     indices, chosen = list[Index](), list[Any]()
     for k, stratum in enumerate(axes):
         if k < len(given) and given[k].of and given[k].shift:
-            raise InputError("a key takes a stratum or a label, with nothing added.")
+            raise InputError("a key takes a stratum or a label, with nothing added. Remove the offset, such as + 1.")
         chosen.append(given[k].shift if k < len(given) and not given[k].of else slice(None))
         if type(chosen[-1]) is slice:
             primes = "'" * sum(index.stratum is stratum for index in indices)

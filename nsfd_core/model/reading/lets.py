@@ -1,4 +1,4 @@
-"""Named expressions that may use each other, in any order."""
+"""The [let] table: named expressions, which may use each other and be listed in any order."""
 
 from __future__ import annotations
 
@@ -21,15 +21,15 @@ from nsfd_core.model.spatial.grid import Space
 
 
 def _in_order(texts: Mapping[str, Any]) -> Iterator[tuple[str, list[str]]]:
-    """Each name with its keys, after the names that it uses."""
+    """Each name with its keys, sorted so that a name comes after all the names that it uses."""
     keys: dict[str, list[str]] = {}
     for key in texts:
         keys.setdefault(split_key(key)[0], []).append(key)
     written = {plain(name): name for name in keys}
 
     def used(name: str) -> list[str]:
-        own = (text for key in keys[name] for text in texts_in(texts[key]))
-        return [written[word] for text in own for word in names_in(text) if word in written]
+        expressions = (text for key in keys[name] for text in texts_in(texts[key]))
+        return [written[word] for text in expressions for word in names_in(text) if word in written]
 
     try:
         order = list(graphlib.TopologicalSorter({name: used(name) for name in keys}).static_order())
@@ -40,7 +40,7 @@ def _in_order(texts: Mapping[str, Any]) -> Iterator[tuple[str, list[str]]]:
 
 
 def resolve_lets(texts: Mapping[str, Any], scope: dict[str, Any], read: Callable[[str, Any], Any]) -> None:
-    """Add names without strata to the scope, each after those that it uses, as `read` gives it for its text."""
+    """Add names without strata to `scope`, in order of dependence. `read(name, text)` gives the meaning of each."""
     scope |= {plain(name): symbol(name) for name in texts}
     for name, keys in _in_order(texts):
         with located(f"[let] {keys[0]} = {quoted(texts[keys[0]])}"):
@@ -50,11 +50,11 @@ def resolve_lets(texts: Mapping[str, Any], scope: dict[str, Any], read: Callable
 
 
 def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names, space: Space | None) -> None:
-    """Add them to `names`. One that depends on the cell has a member for each.
+    """Add the entries of a model's [let] to `names`. A name that depends on the cell gets a member for each cell.
 
-    What `texts` gives by label or by a file is replaced by its array.
+    An entry of `texts` that is given by label or by a file is replaced, in place, by its array.
     """
-    names.scope |= {plain(name): symbol(name) for name in axes_of}  # for a message to offer
+    names.scope |= {plain(name): symbol(name) for name in axes_of}  # so that "Did you mean" can suggest any of them
     cells = space and space.cells
     for name, keys in _in_order(texts):
         axes, written, over = axes_of[name], {}, {}
@@ -66,26 +66,30 @@ def define_lets(texts: dict[str, Any], axes_of: Mapping[str, Axes], names: Names
                 else:
                     given = texts[key] = as_array(given, [index.stratum for index in indices])
                 written[key] = np.asarray(np.frompyfunc(lambda text: template(text, names.scope), 1, 1)(given), object)
-        every = [one for own in written.values() for one in own.flat]
-        if cells and cells not in axes and cells.index in free_indices(*every):
+        all_templates = [one for templates in written.values() for one in templates.flat]
+        if cells and cells not in axes and cells.index in free_indices(*all_templates):
             axes = (*axes, cells)
         members = np.full(size_of(axes), None, object)
         for key, templates in written.items():
             with located(f"[let] {key} = {quoted(texts[key])}"):
                 indices, places = read_key(key, axes)
                 indices[: len(over.get(key, ()))] = over.get(key, ())
-                for at, own in np.ndenumerate(templates):
-                    members[places[at]] = unchecked(own, indices[len(at) :], names.scope)[()]
+                for at, entry in np.ndenumerate(templates):
+                    members[places[at]] = unchecked(entry, indices[len(at) :], names.scope)[()]
         check_whole(member_names(name, axes), (member is not None for member in members), "let")
         with located(f"[let] {name}"):
             names.define_array(name, axes, list(map(meant, members)))
-        if space and cells in axes and len(every) == 1 and len(set(axes)) == len(axes):
-            space.formulas[plain(name)] = every[0]
+        if space and cells in axes and len(all_templates) == 1 and len(set(axes)) == len(axes):
+            space.formulas[plain(name)] = all_templates[0]
     rank = {name: k for k, name in enumerate(axes_of)}
     names.lets = dict(sorted(names.lets.items(), key=lambda pair: rank.get(pair[0].partition("[")[0], -1)))
 
 
 def check_whole(names: Sequence[str], given: Iterable[object], title: str) -> None:
+    """Refuse a table that leaves some members of a stratified name without a value.
+
+    `given` has a flag for each member.
+    """
     if missing := [name for name, has in zip(names, given, strict=True) if not has]:
         raise InputError(
             f"[{title}] has nothing for {listing(missing, 8)}. Add a key for all labels, above the others."

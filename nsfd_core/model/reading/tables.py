@@ -1,4 +1,4 @@
-"""The tables of a model, as a user gives them, checked and turned into a System."""
+"""Checking the tables of a model, as a user gives them, and turning them into a System."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.errors import InputError, listing, located, quoted, unknown
+from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.graph import Expr, Signed, building, symbol
 from nsfd_core.expr.parser import DATES, template
 from nsfd_core.expr.spelling import plain
@@ -29,17 +29,17 @@ from nsfd_core.model.spatial.transport import transport
 from nsfd_core.model.system import System
 
 MAX_STATES, MAX_PARAMETERS, MAX_FLOWS = 10_000, 250_000, 250_000
-_NAMING = ("initial", "parameters", "series", "let")
+_NAMING = ("initial", "parameters", "series", "let")  # the tables whose keys declare names
 
 
 @building()
 def read_system(tables: Mapping[str, Any]) -> System:
-    """`tables` has every table of a model file, as a dict, a list or None."""
+    """The System of a model. `tables` has every table of a model file, each as a dict, a list or None."""
     with located("[calendar]"):
         calendar = read_calendar(tables["calendar"])
     system = _read(tables, calendar, calendar and calendar.time_in_text)
     texts = [tables[title] for title in ("flows", "equations", "let", "events", "space")]
-    if dates := unread_dates(texts, calendar):  # read as arithmetic so far, which they may be
+    if dates := unread_dates(texts, calendar):  # each is an error only if the model uses it as a time
         marked = _read(tables, calendar, marking(calendar))
         for text in (text for text in dates if marked.is_a_time(symbol(text))):
             place = next(_places_of(text, tables))
@@ -49,6 +49,7 @@ def read_system(tables: Mapping[str, Any]) -> System:
 
 
 def _places_of(date: str, tables: Mapping[str, Any]) -> Iterator[str]:
+    """The places where a date occurs in the tables, as an error message names them."""
     for title, word in (("let", "[let] "), ("equations", "equation of "), ("space", "[space] ")):
         yield from (word + key for key, value in (tables[title] or {}).items() if date in unread_dates(value, None))
     for title in ("events", "flows"):
@@ -62,7 +63,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
         space = read_space(tables["space"])
     cells = (space.cells,) if space else ()
     axes = {title: declared(tables[title], strata | {c.name: c for c in cells}, title) for title in _NAMING}
-    axes["initial"] = {name: own if cells == own[-1:] else own + cells for name, own in axes["initial"].items()}
+    axes["initial"] = {name: given if cells == given[-1:] else given + cells for name, given in axes["initial"].items()}
     _check_distinct({"space": ["x"] * len(cells), "strata": tables["strata"] or (), **axes})
     names = _names(axes, strata, tables["signed"])
     names.scope |= {DATES: time_in_text, TERMS: [0]}
@@ -81,17 +82,17 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
     flows = [*_flows(tables["flows"] or [], form, names), *moves]
     if tables["flows"] == [] and not (flows or tables["events"]):
         raise InputError('flows is empty. Add one, such as "S -> I : beta*S*I".')
-    own = None if tables["equations"] is None else _equations(tables["equations"], form, names)
+    equations = None if tables["equations"] is None else _equations(tables["equations"], form, names)
     with located("infected"):
-        ill = tuple(dict.fromkeys(i for key in tables["infected"] for i in _states(key, names)))
+        infected = [i for key in tables["infected"] for i in names.locate_state(key).places.ravel().tolist()]
     with located("new_infections"):
         written = [template(text, names.scope) for text in tables["new_infections"]]
-        terms = tuple(term for own in written for term in for_each(own, free_indices(own), names.scope).flat)
+        terms = tuple(term for one in written for term in for_each(one, free_indices(one), names.scope).flat)
     memory = read_memory(tables["history"], tables["caputo"], names)
     return System(
-        tuple(names.states), tuple(names.parameters), right_hand_sides(flows, len(names.y), own),
-        tuple(way for flow in flows for way in one_way(flow)) if own is None else None,
-        names.lets, read_events(tables["events"], names, calendar), ill, terms or None,
+        tuple(names.states), tuple(names.parameters), right_hand_sides(flows, len(names.y), equations),
+        tuple(way for flow in flows for way in one_way(flow)) if equations is None else None,
+        names.lets, read_events(tables["events"], names, calendar), tuple(dict.fromkeys(infected)), terms or None,
         names.arrays, tuple(strata.values()), space, calendar, series, transport=moves,
         memory=memory, indexed_form=form if names.arrays else None,
     )  # fmt: skip
@@ -111,12 +112,12 @@ def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
 
 
 def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum], signed: list[Any]) -> Names:
-    counts = {title: sum(map(size_of, own.values())) for title, own in axes.items()}
+    counts = {title: sum(map(size_of, table.values())) for title, table in axes.items()}
     if not 1 <= counts["initial"] <= MAX_STATES:
         made = "expands to" if any(axes["initial"].values()) else "lists"
         raise InputError(
             f"[initial] {made} {counts['initial']:,} states. "
-            f"List 1 to {MAX_STATES:,}, each with its start, such as S = 990."
+            f"List 1 to {MAX_STATES:,}, each with its initial value, such as S = 990."
         )
     for title in _NAMING[1:]:
         with located(f"[{title}]"):
@@ -124,22 +125,17 @@ def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum]
     states, parameters = ([m for pair in axes[title].items() for m in member_names(*pair)] for title in _NAMING[:2])
     if len({*map(plain, states + parameters)}) < len(states) + len(parameters):
         raise InputError("[strata]: commas in the labels give two members one name. Change those labels.")
-    arrays = {name: own for title in _NAMING[:2] for name, own in axes[title].items() if own}
+    arrays = {name: over for title in _NAMING[:2] for name, over in axes[title].items() if over}
     names = Names(states, parameters, arrays, strata.values())
     if not signed:
         return names
     with located("signed"):
         for key in signed:
-            own = parameters if isinstance(key, str) and names.kind(key) == "parameter" else states
-            for i in _states(key, names) if own is states else names.locate(key, "parameter").places.flat:
-                own[i] = Signed(own[i])
+            is_parameter = isinstance(key, str) and names.kind(key) == "parameter"
+            members = parameters if is_parameter else states
+            for i in (names.locate(key, "parameter") if is_parameter else names.locate_state(key)).places.flat:
+                members[i] = Signed(members[i])
     return Names(states, parameters, arrays, strata.values())
-
-
-def _states(key: object, names: Names) -> list[int]:
-    if not isinstance(key, str) or names.kind(key) != "state":
-        raise unknown("state", key, names.blocks["state"])
-    return names.locate(key, "state").places.ravel().tolist()
 
 
 def _define_series(
@@ -155,11 +151,11 @@ def _define_series(
             for k in places.ravel().tolist():
                 column = members[k][len(name) + 1 : -1] if indices else name
                 found[name][k] = read_series(members[k], column, spec, scope, calendar)
-    for name, own in found.items():
-        check_whole(member_names(name, axes_of[name]), own, "series")
+    for name, family in found.items():
+        check_whole(member_names(name, axes_of[name]), family, "series")
         with located(f"[series] {name}"):
-            names.define_array(name, axes_of[name], [series.function() for series in own])
-    return tuple(series for own in found.values() for series in own)
+            names.define_array(name, axes_of[name], [series.function() for series in family])
+    return tuple(series for family in found.values() for series in family)
 
 
 def _flows(texts: list[Any], form: IndexedForm, names: Names) -> list[Flow]:
@@ -172,16 +168,19 @@ def _flows(texts: list[Any], form: IndexedForm, names: Names) -> list[Flow]:
 
 
 def _equations(texts: Mapping[str, Any], form: IndexedForm, names: Names) -> list[Expr]:
-    """A later key overrides an earlier one, so only what is left of that need have a meaning."""
+    """The right-hand side of each state.
+
+    A later key overrides an earlier one, whose overridden members need not be valid.
+    """
     _check_distinct({"equations": texts})
-    sides: dict[int, Expr] = {}
+    rhs: dict[int, Expr] = {}
     for key, text in reversed([*texts.items()]):
         with located(f"equation of {key} ({quoted(text)})"):
             indices, places = names.locate(key, "state")
-            written = form.put_in(form.equations[key])  # to expand it is to go through each named part again
+            written = form.put_in(form.equations[key])  # expanded only with strata, since that walks every name again
             members = unchecked(written, indices, names.scope).flat if names.indexed else [written]
             found = zip(places.ravel().tolist(), members, strict=True)
-            sides.update({i: meant(side) for i, side in found if i not in sides})
-    if missing := [name for i, name in enumerate(names.states) if i not in sides]:
-        raise InputError(f'[equations] has none for {listing(missing)}. Add one; "0" keeps a state constant.')
-    return [sides[i] for i in range(len(sides))]
+            rhs.update({i: meant(member) for i, member in found if i not in rhs})
+    if missing := [name for i, name in enumerate(names.states) if i not in rhs]:
+        raise InputError(f'[equations] has no equation for {listing(missing)}. Add one; "0" keeps a state constant.')
+    return [rhs[i] for i in range(len(rhs))]

@@ -1,6 +1,7 @@
-"""The equations of a Python right-hand side, found by calling it on symbols.
+"""Finding the equations of a Python right-hand side by calling it on symbols, for `Model.from_function`.
 
-The names of its arguments say what it expects, and a clash with them is never ignored.
+The names of the function's arguments show which order of states and parameters it expects. If they contradict the
+model's names, that is an error.
 """
 
 from __future__ import annotations
@@ -28,7 +29,11 @@ from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import as_number, plain
 from nsfd_core.model.system import System
 
-MAX_PATHS = 256
+Caller = Callable[[Callable[..., Any], Any, Any, Sequence[Any]], Any]  # takes the function, t, y and the parameters
+
+MAX_PATHS = 256  # combinations of branches through the function's conditions
+_TIME_NAMES = ("t", "time")
+_POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _ADAPTED = "adapted for tracing"  # marks the globals of the copies that `_adapt` makes
 _IN_MATH = [name for name, operator in OPERATORS.items() if operator.in_math and operator.arity]
 _REMEDY = (
@@ -37,12 +42,130 @@ _REMEDY = (
 )
 
 
+def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: Sequence[float]) -> list[Expr]:
+    """The right-hand sides that `function` computes, with both branches of every `if`, checked on numbers."""
+    runs, invoke = 0, _caller(function, system)
+
+    def explore(forced: list[bool]) -> list[Expr]:
+        nonlocal runs
+        if (runs := runs + 1) > MAX_PATHS:
+            raise InputError(f"the function has over {MAX_PATHS} ways through its conditions. Use np.where, not if.")
+        path = _Path(forced)
+        y = np.array([_Traced(state, path) for state in system.y], dtype=object)
+        symbols = [_Traced(q, path) for q in system.p]
+        result = np.array(_call_exposing_type_errors(invoke, adapted, _Traced(TIME, path), y, symbols), dtype=object)
+        if result.size != len(y) or not all(isinstance(x, _Traced | numbers.Real) for x in result.flat):
+            raise InputError(f"the function must return {len(y)} numbers, one for each state in initial.")
+        rhs = [_number(x.expr) if isinstance(x, _Traced) else _constant(x) for x in result.flat]
+        conditions, answers = list(path.answers), list(path.answers.values())
+        for k in reversed(range(len(forced), len(conditions))):
+            others = explore([*answers[:k], False])
+            rhs = [where(conditions[k], a, b) for a, b in zip(rhs, others, strict=True)]
+        return rhs
+
+    try:
+        adapted = _adapt(function, {})
+        rhs = explore([])
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"the function cannot be called as f(t, y, *parameters) on symbols ({error}). {_REMEDY}"
+        ) from error
+    _verify(functools.partial(invoke, function), rhs, system, y0, p)
+    return rhs
+
+
+def _verify(
+    function: Callable[..., Any], rhs: list[Expr], system: System, y0: Sequence[float], p: Sequence[float]
+) -> None:
+    """Compare the traced `rhs` with the function at the initial state and at four random states and later times."""
+    random = np.random.default_rng(0)
+    for t in (0.0, 0.37, 4.1, 53.0, 610.0):
+        y = np.array(y0) + (t > 0) * random.uniform(0.01, 0.3, len(y0)) * (max(y0) or 1.0)
+        try:
+            with np.errstate(all="ignore"):
+                expected = np.ravel(np.array(function(t, y.copy(), p), dtype=float))
+        except (ArithmeticError, ValueError):
+            continue  # outside the function's domain
+        found = evaluate(rhs, {TIME: t} | dict(zip((*system.y, *system.p), (*y, *p), strict=True)))
+        scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
+        if not np.allclose(found, expected, rtol=1e-8, atol=1e-12 * scale, equal_nan=True):
+            raise InputError(
+                f"at t = {t:g} the function gives other values on numbers than on symbols. "
+                f"Does it draw random numbers, keep state or test types? {_REMEDY}"
+            )
+
+
+def _caller(function: Callable[..., Any], system: System) -> Caller:
+    """How to call the function: with (t, y) as for `solve_ivp` or (y, t) as for `odeint`, and parameters by name or in
+    order.
+    """
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        arguments = []
+    leading = [argument.name for argument in arguments[:2] if argument.kind in _POSITIONAL]
+    time_second, keywords = False, None
+    if len(leading) == 2:
+        time_second = leading[1] in _TIME_NAMES and leading[0] not in _TIME_NAMES
+        _check_unpacking(function, leading[0 if time_second else 1], system.states)
+        keywords = _by_name(arguments[2:], system.parameters)
+
+    def call(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
+        first = (y, t) if time_second else (t, y)
+        return f(*first, *p) if keywords is None else f(*first, **{name: p[k] for name, k in keywords.items()})
+
+    return call
+
+
+def _by_name(arguments: list[Parameter], parameters: Sequence[str]) -> dict[str, int] | None:
+    """The index of the parameter for each argument's name, or None if passing the parameters in order contradicts no
+    name.
+    """
+    places = {plain(name): k for k, name in enumerate(parameters)}
+    named = [a for a in arguments if a.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)]
+    matched = {a.name: places[plain(a.name)] for a in named if plain(a.name) in places}
+    in_order = {a.name: k for k, a in enumerate(arguments) if a.kind in _POSITIONAL}
+    fits = len(parameters) <= len(in_order) or any(a.kind is Parameter.VAR_POSITIONAL for a in arguments)
+    if not matched or (fits and matched.items() <= in_order.items()):
+        return None
+    spare = len(matched) < len(parameters)  # then an unmatched argument with a default may be a misspelt parameter
+    for argument in named:
+        if argument.name not in matched and (spare or argument.default is Parameter.empty):
+            raise InputError(
+                f"the function takes {listing(a.name for a in named)}, but parameters has {listing(parameters)}. "
+                f"Give a parameter named {quoted(argument.name)}."
+            )
+    return matched
+
+
+def _check_unpacking(function: Callable[..., Any], state: str, states: Sequence[str]) -> None:
+    """Refuse a function whose bytecode has `I, S = y` when the states are listed as S, I."""
+    code = getattr(getattr(function, "py_func", function), "__code__", None)
+    steps = list(dis.get_instructions(code)) if code else []
+    places = {plain(name): i for i, name in enumerate(states)}
+    for k, (load, unpack) in enumerate(itertools.pairwise(steps)):
+        if unpack.opname == "UNPACK_SEQUENCE" and load.opname.startswith("LOAD") and load.argval == state:
+            stores = itertools.takewhile(lambda step: step.opname.startswith("STORE"), steps[k + 2 :])
+            # From Python 3.13, one instruction can store two names.
+            names = [n for s in stores for n in (s.argval if isinstance(s.argval, tuple) else [s.argval])][: unpack.arg]
+            if any(places.get(plain(str(name)), i) != i for i, name in enumerate(names)):
+                raise InputError(
+                    f"the function reads its state as {listing(names)}, but initial lists {listing(states)}. "
+                    "Put initial in the function's order."
+                )
+
+
 def _in_numpy(name: str) -> str:
     return "arc" + name[1:] if name.startswith(("asin", "acos", "atan")) else name
 
 
 class _Path:
-    """One run through the function's `if`s: the `forced` answers first, then yes to every new question."""
+    """One path through the function's conditions.
+
+    The first ones get the `forced` answers, and all later ones get True.
+    """
 
     def __init__(self, forced: list[bool]) -> None:
         self.forced = forced
@@ -56,6 +179,8 @@ class _Path:
 
 
 def _operator(build: Callable[..., Expr]) -> Callable[..., Any]:
+    """Wrap `build`, a function of expressions, so that it takes traced values, numbers, and arrays of either."""
+
     def method(*operands: Any) -> Any:
         if any(isinstance(operand, np.ndarray | list | tuple) for operand in operands):
             boxed = [np.array(operand, dtype=object) for operand in operands]
@@ -90,7 +215,10 @@ def _logical(op: str) -> Callable[..., Any]:
 
 
 class _Traced:
-    """Stands in for a number, and records what is done to it."""
+    """A symbolic value that the user's function receives in place of a number.
+
+    Arithmetic on it builds an expression.
+    """
 
     __array_priority__ = 100
 
@@ -121,12 +249,12 @@ class _Traced:
     __invert__ = _logical("not")
 
 
-# NumPy calls these on objects, where the function reaches it by a route that `_adapt` cannot see.
+# np.exp(x) calls x.exp() on an object. That covers the uses of NumPy which `_adapt` does not replace.
 for _name in _IN_MATH:
     setattr(_Traced, _in_numpy(_name), _numeric(_name))
 
 
-def _extreme(op: str) -> Callable[..., Any]:
+def _extremum(op: str) -> Callable[..., Any]:
     def pick(*args: Any, **options: Any) -> Any:
         items = list(args[0]) if len(args) == 1 else args
         if options or not any(isinstance(item, _Traced) for item in items):
@@ -137,6 +265,8 @@ def _extreme(op: str) -> Callable[..., Any]:
 
 
 class _Float(float):
+    """A replacement for the built-in `float` that lets a traced value pass through."""
+
     def __new__(cls, value: Any = 0.0) -> Any:
         return value if isinstance(value, _Traced) else float(value)
 
@@ -171,7 +301,7 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, perio
 
 
 _SHARED = {name: _numeric(name) for name in _IN_MATH} | {"fabs": _numeric("abs")}
-_STAND_INS: dict[types.ModuleType, dict[str, Callable[..., Any]]] = {
+_REPLACEMENTS: dict[types.ModuleType, dict[str, Callable[..., Any]]] = {
     math: _SHARED | {"pow": _numeric("pow")},
     np: {_in_numpy(name): f for name, f in _SHARED.items() if hasattr(np, _in_numpy(name))} | {
         "mod": _numeric("mod"), "interp": _interp,
@@ -181,21 +311,27 @@ _STAND_INS: dict[types.ModuleType, dict[str, Callable[..., Any]]] = {
         "zeros": _filled(0.0), "empty": _filled(0.0), "ones": _filled(1.0),
     },
 }  # fmt: skip
-_BY_IDENTITY = {id(getattr(module, name)): f for module, table in _STAND_INS.items() for name, f in table.items()}
+_BY_IDENTITY = {id(getattr(module, name)): f for module, table in _REPLACEMENTS.items() for name, f in table.items()}
 
 
 class _Module:
+    """A replacement for the module `math` or `numpy`, whose functions accept traced values."""
+
     def __init__(self, module: types.ModuleType) -> None:
         self._module = module
 
     def __getattr__(self, name: str) -> Any:
-        return _STAND_INS[self._module].get(name) or getattr(self._module, name)
+        return _REPLACEMENTS[self._module].get(name) or getattr(self._module, name)
 
 
 def _adapt(value: Any, copies: dict[int, Any]) -> Any:
-    """A function as a copy that sees stand-ins for `math` and NumPy, which refuse symbols. Nothing is patched."""
+    """Copy a function so that it, and the functions that it calls, see symbolic versions of `math` and NumPy.
+
+    The real modules refuse traced values. Neither they nor the user's function are modified. `copies` has the functions
+    that are already copied, by id.
+    """
     if isinstance(value, types.ModuleType):
-        return _Module(value) if value in _STAND_INS else value
+        return _Module(value) if value in _REPLACEMENTS else value
     if id(value) in _BY_IDENTITY or id(value) in copies:
         return _BY_IDENTITY.get(id(value)) or copies[id(value)]
     if isinstance(value, functools.partial):
@@ -206,7 +342,7 @@ def _adapt(value: Any, copies: dict[int, Any]) -> Any:
         return _adapt(value.py_func, copies)
     if not isinstance(value, types.FunctionType) or str(value.__module__).startswith(("numpy", "scipy")):
         return value
-    names = {"min": _extreme("min"), "max": _extreme("max"), "float": _Float} | value.__globals__ | {_ADAPTED: True}
+    names = {"min": _extremum("min"), "max": _extremum("max"), "float": _Float} | value.__globals__ | {_ADAPTED: True}
     cells = tuple(types.CellType() for _ in value.__closure__ or ())
     copy = copies[id(value)] = types.FunctionType(value.__code__, names, None, value.__defaults__, cells)
     copy.__kwdefaults__ = value.__kwdefaults__
@@ -221,8 +357,12 @@ def _names_in(code: types.CodeType) -> set[str]:
     return set(code.co_names).union(*inner)
 
 
-def _hiding_nothing(function: Callable[..., Any], *args: Any) -> Any:
-    """Call it, and raise what an `except` in the user's code caught because it met a symbol in place of a number."""
+def _call_exposing_type_errors(function: Callable[..., Any], *args: Any) -> Any:
+    """Call the function, and raise any TypeError that occurs in it, even one that the user's code catches.
+
+    Such an error usually means that a symbol was used as a number. If an `except` clause hid it, the traced equations
+    would silently be those of the fallback.
+    """
     caught: list[BaseException] = []
 
     def watch(frame: types.FrameType, event: str, detail: Any) -> Any:
@@ -239,120 +379,3 @@ def _hiding_nothing(function: Callable[..., Any], *args: Any) -> Any:
     if caught:
         raise caught[0]
     return result
-
-
-def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: Sequence[float]) -> list[Expr]:
-    """The right-hand sides of `function`, with both branches of every `if`."""
-    runs, invoke = 0, caller(function, system)
-
-    def explore(forced: list[bool]) -> list[Expr]:
-        nonlocal runs
-        if (runs := runs + 1) > MAX_PATHS:
-            raise InputError(f"the function has over {MAX_PATHS} ways through its conditions. Use np.where.")
-        path = _Path(forced)
-        y = np.array([_Traced(state, path) for state in system.y], dtype=object)
-        symbols = [_Traced(q, path) for q in system.p]
-        result = np.array(_hiding_nothing(invoke, adapted, _Traced(TIME, path), y, symbols), dtype=object)
-        if result.size != len(y) or not all(isinstance(x, _Traced | numbers.Real) for x in result.flat):
-            raise InputError(f"the function must return {len(y)} numbers, one for each state in initial.")
-        sides = [_number(x.expr) if isinstance(x, _Traced) else _constant(x) for x in result.flat]
-        conditions, answers = list(path.answers), list(path.answers.values())
-        for k in reversed(range(len(forced), len(conditions))):
-            others = explore([*answers[:k], False])
-            sides = [where(conditions[k], a, b) for a, b in zip(sides, others, strict=True)]
-        return sides
-
-    try:
-        adapted = _adapt(function, {})
-        sides = explore([])
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"the function cannot be called as f(t, y, *parameters) on symbols ({error}). {_REMEDY}"
-        ) from error
-    _verify(functools.partial(invoke, function), sides, system, y0, p)
-    return sides
-
-
-def _verify(
-    function: Callable[..., Any], sides: list[Expr], system: System, y0: Sequence[float], p: Sequence[float]
-) -> None:
-    random = np.random.default_rng(0)
-    for t in (0.0, 0.37, 4.1, 53.0, 610.0):
-        y = np.array(y0) + (t > 0) * random.uniform(0.01, 0.3, len(y0)) * (max(y0) or 1.0)
-        try:
-            with np.errstate(all="ignore"):
-                expected = np.ravel(np.array(function(t, y.copy(), p), dtype=float))
-        except (ArithmeticError, ValueError):
-            continue  # outside the function's domain
-        found = evaluate(sides, {TIME: t} | dict(zip((*system.y, *system.p), (*y, *p), strict=True)))
-        scale = np.abs(expected[np.isfinite(expected)]).max(initial=0.0)
-        if not np.allclose(found, expected, rtol=1e-8, atol=1e-12 * scale, equal_nan=True):
-            raise InputError(
-                f"at t = {t:g} the function gives other values on numbers than on symbols. "
-                f"Does it draw random numbers, keep state or test types? {_REMEDY}"
-            )
-
-
-Caller = Callable[[Callable[..., Any], Any, Any, Sequence[Any]], Any]  # of the function, t, y and the parameters
-
-_TIME_NAMES = ("t", "time")
-_POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
-
-
-def caller(function: Callable[..., Any], system: System) -> Caller:
-    """Time and state go in the order of `solve_ivp` or of `odeint`, and parameters by name or else in order."""
-    try:
-        arguments = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        arguments = []
-    leading = [argument.name for argument in arguments[:2] if argument.kind in _POSITIONAL]
-    time_second = False
-    keywords = None
-    if len(leading) == 2:
-        time_second = leading[1] in _TIME_NAMES and leading[0] not in _TIME_NAMES
-        _check_unpacking(function, leading[0 if time_second else 1], system.states)
-        keywords = _by_name(arguments[2:], system.parameters)
-
-    def call(f: Callable[..., Any], t: Any, y: Any, p: Sequence[Any]) -> Any:
-        first = (y, t) if time_second else (t, y)
-        return f(*first, *p) if keywords is None else f(*first, **{name: p[k] for name, k in keywords.items()})
-
-    return call
-
-
-def _by_name(arguments: list[Parameter], parameters: Sequence[str]) -> dict[str, int] | None:
-    """Which parameter each argument takes; None if passing them in order contradicts no name."""
-    places = {plain(name): k for k, name in enumerate(parameters)}
-    named = [a for a in arguments if a.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)]
-    matched = {a.name: places[plain(a.name)] for a in named if plain(a.name) in places}
-    in_order = {a.name: k for k, a in enumerate(arguments) if a.kind in _POSITIONAL}
-    fits = len(parameters) <= len(in_order) or any(a.kind is Parameter.VAR_POSITIONAL for a in arguments)
-    if not matched or (fits and matched.items() <= in_order.items()):
-        return None
-    spare = len(matched) < len(parameters)  # for the starts or the events, unless it is a misspelt argument
-    for argument in named:
-        if argument.name not in matched and (spare or argument.default is Parameter.empty):
-            raise InputError(
-                f"the function takes {listing(a.name for a in named)}, but parameters has {listing(parameters)}. "
-                f"Give a parameter named {quoted(argument.name)}."
-            )
-    return matched
-
-
-def _check_unpacking(function: Callable[..., Any], state: str, states: Sequence[str]) -> None:
-    """Refuse `I, S = y` where the states are S and I."""
-    code = getattr(getattr(function, "py_func", function), "__code__", None)
-    steps = list(dis.get_instructions(code)) if code else []
-    places = {plain(name): i for i, name in enumerate(states)}
-    for k, (load, unpack) in enumerate(itertools.pairwise(steps)):
-        if unpack.opname == "UNPACK_SEQUENCE" and load.opname.startswith("LOAD") and load.argval == state:
-            stores = itertools.takewhile(lambda step: step.opname.startswith("STORE"), steps[k + 2 :])
-            # Later Pythons join two stores into one instruction.
-            names = [n for s in stores for n in (s.argval if isinstance(s.argval, tuple) else [s.argval])][: unpack.arg]
-            if any(places.get(plain(str(name)), i) != i for i, name in enumerate(names)):
-                raise InputError(
-                    f"the function reads its state as {listing(names)}, but initial lists {listing(states)}. "
-                    "Put initial in the function's order."
-                )

@@ -1,5 +1,6 @@
-"""SBML files as models.
+"""Reading an SBML file as a Model.
 
-`screening` looks at the XML before libsbml does, `document` reads and flattens it, `contents` and `mathml` copy it into
-expressions, `quantities` says what each id is, `reactions` makes the flows, and `building` puts the Model together.
+The modules, in the order of their use: `screening` checks the XML before libsbml sees it. `document` parses it and
+flattens submodels. `contents` and `mathml` copy its mathematics into expressions. `quantities` decides whether each id
+is a state, a parameter or a formula. `reactions` makes the flows, and `building` assembles the Model.
 """

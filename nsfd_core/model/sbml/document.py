@@ -1,4 +1,4 @@
-"""libsbml's document of a screened file, with any hierarchy flattened."""
+"""Parsing screened SBML files with libsbml, and flattening submodels (the comp package) into one model."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.model.sbml.screening import MAX_BYTES, File
 
 MAX_SUBMODELS, _DEEPEST = 2_000, 50
-# Faults in notes, annotations, metaids and SBO terms, by libsbml's numbers. None bears on the mathematics.
+# libsbml's error numbers for faults in notes, annotations, metaids and SBO terms, which do not affect the mathematics.
 _HARMLESS = {*range(10307, 10310), *range(10401, 10405), *range(10801, 10806)}
-_REASONS_FOLLOW = 1090104
+_REASONS_FOLLOW = 1090104  # libsbml's general notice that flattening failed; the errors after it give the reasons
 _RATE_OF = 'definitionURL="http://www.sbml.org/sbml/symbols/rateOf"'
-LOCAL_MARK = "__local__"  # ends the id of a local parameter that was renamed for the flattening
+LOCAL_MARK = "__local__"  # the suffix of a local parameter's id that was renamed before flattening
 
 
 def library() -> Any:
+    """The module libsbml, which is an optional dependency."""
     try:
         import libsbml
     except ImportError:
@@ -29,7 +30,10 @@ def library() -> Any:
 
 
 def flat_document(files: Sequence[File]) -> Any:
-    """Of the first of the files. It owns its parts, so it must outlive them."""
+    """The libsbml document of the first file, with its submodels flattened.
+
+    The document owns the memory of its elements, so keep a reference to it for as long as any element is in use.
+    """
     documents = {files[0].path: _read(files[0].text)}
     document = documents[files[0].path]
     if document.getModel() is None:
@@ -39,40 +43,43 @@ def flat_document(files: Sequence[File]) -> Any:
     for file in files[1:]:
         with located(os.path.basename(file.path)):
             documents[file.path] = _read(file.text)
-    _check_expansion(files, documents)
-    _prepare_submodels([model for own in documents.values() for model in _models(own)], document.getModel())
+    sources = {file.path: dict(file.sources) for file in files}
+    _check_expansion(files[0].path, sources, documents)
+    _prepare_submodels([model for parsed in documents.values() for model in _models(parsed)], document.getModel())
     if files[1:]:
-        _gather(files, documents)
+        _gather(files[0].path, sources, documents)
     _flatten(document)
     return document
 
 
-def _gather(files: Sequence[File], documents: dict[str, Any]) -> None:
-    """Copy each external model that is used into the first document, as a definition of its own.
+def _gather(first: str, sources: dict[str, dict[str, str]], documents: dict[str, Any]) -> None:
+    """Copy each external model that is used into the document of the file `first`, as a local model definition.
 
-    Left to itself, libsbml would look for a source in other places too, and on Windows cannot open every path.
+    If libsbml resolved external models itself, it would also search other folders, and on Windows it cannot open every
+    path.
     """
-    sources = {file.path: dict(file.sources) for file in files}
-    first = files[0].path
     plugin, names = documents[first].getPlugin("comp"), dict[tuple[str, str], str]()
     taken = {model.getId() for model in _models(documents[first])}
-    waiting = [(first, documents[first].getModel())]
-    for path, model in waiting:
+    queue = [(first, documents[first].getModel())]
+    for path, model in queue:
         for submodel in _submodels(model):
-            home, own = _resolved(sources, documents, path, submodel.getModelRef())
-            if (key := (home, own.getId())) not in names:
+            home, definition = _resolved(sources, documents, path, submodel.getModelRef())
+            if (key := (home, definition.getId())) not in names:
                 names[key] = next(name for k in itertools.count() if (name := f"definition{k}") not in taken)
                 taken.add(names[key])
-                copy = library().ModelDefinition(own)
+                copy = library().ModelDefinition(definition)
                 copy.setId(names[key])
                 plugin.getListOfModelDefinitions().appendAndOwn(copy)
-                waiting.append((home, plugin.getModelDefinition(names[key])))
+                queue.append((home, plugin.getModelDefinition(names[key])))
             submodel.setModelRef(names[key])
     plugin.getListOfExternalModelDefinitions().clear()
 
 
 def _resolved(sources: dict[str, dict[str, str]], documents: dict[str, Any], path: str, name: str) -> tuple[str, Any]:
-    """The model that a file means by that name, and the file that holds it."""
+    """The pair (file, model) that the model reference `name` in the file `path` points to.
+
+    An empty name is the main model.
+    """
     for _ in range(_DEEPEST):
         document = documents[path]
         model, plugin = document.getModel(), document.getPlugin("comp")
@@ -86,13 +93,13 @@ def _resolved(sources: dict[str, dict[str, str]], documents: dict[str, Any], pat
         if _edition(documents[path]) != _edition(document):
             raise InputError(
                 f"the externalModelDefinition {quoted(external.getSource())} is {_edition(documents[path])}, and "
-                f"cannot be flattened into {_edition(document)}. Convert it to that."
+                f"cannot be flattened into {_edition(document)}. Convert both files to the same level and version."
             )
     raise _too_deep(name)
 
 
 def _too_deep(name: str) -> InputError:
-    return InputError(f"the submodel {quoted(name)} holds itself, or lies over {_DEEPEST} deep. Mend that.")
+    return InputError(f"the submodel {quoted(name)} holds itself, or is nested over {_DEEPEST} deep. Correct the file.")
 
 
 def _read(text: str) -> Any:
@@ -108,7 +115,7 @@ def _check_log(document: Any, what: str) -> None:
         if (error.isError() or error.isFatal()) and not passed:
             detail = error.getMessage().strip().rpartition("\n")[2].strip()
             said = quoted(f"{error.getShortMessage()}. {detail}", 400)
-            raise InputError(f"line {error.getLine()}: {what}. libsbml says: {said} Mend that, or export it again.")
+            raise InputError(f"line {error.getLine()}: {what}. libsbml says: {said} Correct or re-export the file.")
 
 
 def _models(document: Any) -> list[Any]:
@@ -123,22 +130,26 @@ def _submodels(model: Any) -> list[Any]:
 
 
 def _prepare_submodels(models: Sequence[Any], main: Any) -> None:
-    """libsbml's flattening drops a submodel's conversionFactor, crashes on a kinetic law without math, and lets a
-    local parameter hide an outer id that it puts into the law."""
-    parts = [own for model in models for own in model.getListOfAllElements()]
-    outer = {own.getId() for model in models if _submodels(model) for own in model.getListOfAllElements()}
-    named = {own.getMetaIdRef() for own in parts if isinstance(own, library().SBaseRef)} - {""}
+    """Work around three faults in libsbml's flattening.
+
+    It drops a submodel's conversionFactor, and it crashes on a kinetic law without math. It also lets a local parameter
+    shadow an outer id that it substitutes into the kinetic law.
+    """
+    parts = [part for model in models for part in model.getListOfAllElements()]
+    outer = {part.getId() for model in models if _submodels(model) for part in model.getListOfAllElements()}
+    named = {part.getMetaIdRef() for part in parts if isinstance(part, library().SBaseRef)} - {""}
     for model in (model for model in models if model != main):
         for species in model.getListOfSpecies():
             if model.isSetConversionFactor() and not species.isSetConversionFactor():
                 species.setConversionFactor(model.getConversionFactor())
-        for reaction in (own for own in model.getListOfReactions() if own.isSetKineticLaw()):
+        for reaction in (part for part in model.getListOfReactions() if part.isSetKineticLaw()):
             law = reaction.getKineticLaw()
             if not law.isSetMath():
                 reaction.unsetKineticLaw()
                 continue
             for local in law.getListOfLocalParameters():
-                if local.getId() in outer and local.getMetaId() not in named:  # a deleted one uncovers a global one
+                # If comp deletes a local parameter, its id must come to mean the global one, so it is not renamed.
+                if local.getId() in outer and local.getMetaId() not in named:
                     law.getMath().renameSIdRefs(local.getId(), local.getId() + LOCAL_MARK)
                     local.setId(local.getId() + LOCAL_MARK)
 
@@ -147,9 +158,8 @@ def _edition(document: Any) -> str:
     return f"Level {document.getLevel()} Version {document.getVersion()}"
 
 
-def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
-    """Count what the submodels come to, since each may hold several more."""
-    sources = {file.path: dict(file.sources) for file in files}
+def _check_expansion(first: str, sources: dict[str, dict[str, str]], documents: dict[str, Any]) -> None:
+    """Refuse submodels that would flatten into too large a model. Nesting can make the size grow exponentially."""
     known: dict[tuple[str, str, bool], tuple[int, int]] = {}
 
     def size(path: str, name: str, depth: int, retimed: bool = False) -> tuple[int, int]:
@@ -159,7 +169,7 @@ def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
             return known[key]
         path, model = _resolved(sources, documents, path, name)
         text = model.toSBML()
-        if retimed and _RATE_OF in text:  # libsbml would leave it in the outer model's time
+        if retimed and _RATE_OF in text:  # libsbml would not convert rateOf to the submodel's time
             raise InputError(
                 f"rateOf is not supported in the submodel {quoted(model.getId())}, which has a timeConversionFactor. "
                 "Write the rate out as a formula."
@@ -171,7 +181,7 @@ def _check_expansion(files: Sequence[File], documents: dict[str, Any]) -> None:
         known[key] = sum(1 + n for n, _ in inner), len(text) + sum(length for _, length in inner)
         return known[key]
 
-    count, length = size(files[0].path, "", 0)
+    count, length = size(first, "", 0)
     if count > MAX_SUBMODELS or count and length > MAX_BYTES:
         raise InputError(
             f"its submodels expand to {count:,}, in {length:,} bytes. The limits are {MAX_SUBMODELS:,} and "
@@ -184,7 +194,7 @@ def _flatten(document: Any) -> None:
     options = libsbml.ConversionProperties()
     options.addOption("flatten comp", True)
     options.addOption("performValidation", False)
-    options.addOption("abortIfUnflattenable", "none")  # screening has let in only packages without mathematics
+    options.addOption("abortIfUnflattenable", "none")  # `screening` admits no other package that has mathematics
     document.getErrorLog().clearLog()
     status = document.convert(options)
     _check_log(document, "its submodels cannot be flattened")

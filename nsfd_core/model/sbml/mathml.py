@@ -1,4 +1,4 @@
-"""libsbml's formulas as expressions, in which each id is a symbol."""
+"""Translating libsbml's MathML trees into expressions, in which each id and each rateOf(id) is a symbol."""
 
 from __future__ import annotations
 
@@ -16,9 +16,9 @@ from nsfd_core.model.sbml.document import library
 
 MAX_TERMS, _DEEPEST = 1_000_000, 100
 TRUE, FALSE = ZERO < ONE, ONE < ZERO
-INFINITE, UNDEFINED = call("exp", 1000), call("sqrt", -1)  # in forms that a model file can hold
+INFINITE, UNDEFINED = call("exp", 1000), call("sqrt", -1)  # INF and NaN, as expressions that a model file can hold
 _NOT_FINITE = {INFINITE, -INFINITE, UNDEFINED}
-_AVOGADRO = 6.02214179e23  # as SBML Level 3 fixes it
+_AVOGADRO = 6.02214179e23  # the value that the SBML Level 3 specification prescribes
 _ID, _RATE = "id ", "rate of "
 
 Scope = Mapping[str, Expr]
@@ -33,7 +33,7 @@ def rate_of(name: str) -> Expr:
 
 
 def id_in(node: Expr) -> str:
-    """Of a symbol from `value_of` or `rate_of`."""
+    """The SBML id in a symbol that `value_of` or `rate_of` made."""
     return node.value.rpartition(" ")[2]
 
 
@@ -48,7 +48,10 @@ def number(value: float) -> Expr:
 
 
 def applied(op: str, *args: Expr) -> Expr:
-    """As `call`, but what is infinite or undefined is a value: it may stand in a branch that is never taken."""
+    """Apply an operator, as `call` does, but give INFINITE or UNDEFINED where `call` would raise an error.
+
+    Such a value is legal in SBML, for example in a branch that is never taken.
+    """
     if op == "where" and args[0] in (TRUE, FALSE):
         return args[1] if args[0] is TRUE else args[2]
     if op == "lag" and args[0].op == "const" and args[1].op == "const" and args[1].value >= 0:
@@ -67,7 +70,7 @@ def applied(op: str, *args: Expr) -> Expr:
 
 
 def reapplied(node: Expr, args: list[Expr]) -> Expr:
-    """The rule with which to `fold` a substitution."""
+    """Rebuild a node from new arguments with `applied`. Pass this to `fold` to substitute in an SBML formula."""
     return node if tuple(args) == node.args else applied(node.op, *args)
 
 
@@ -102,12 +105,16 @@ def _joined(join: Callable[..., Expr], empty: Expr) -> Callable[..., Expr]:
 
 
 def _chained(op: str, mirrored: bool = False) -> Callable[..., Expr]:
+    """A comparison of many operands, such as a < b < c. `mirrored` swaps each pair, which turns < into >."""
     step = -1 if mirrored else 1
     return lambda *args: functools.reduce(_and, (applied(op, *pair[::step]) for pair in itertools.pairwise(args)))
 
 
 def _xor(*args: Expr) -> Expr:
-    """By halves: each side stands twice, so one term after another would double the text with each."""
+    """Exclusive or, built by halving.
+
+    Each operand appears twice, so adding one at a time would give exponential size.
+    """
     if len(args) < 2:
         return args[0] if args else FALSE
     a, b = _xor(*args[: len(args) // 2]), _xor(*args[len(args) // 2 :])
@@ -115,17 +122,16 @@ def _xor(*args: Expr) -> Expr:
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:
-    """Rounded towards 0."""
+    """a/b, rounded towards 0."""
     x = _over(a, b)
     return applied("where", applied("lt", x, ZERO), applied("ceil", x), applied("floor", x))
 
 
 def _factorial(x: Expr) -> Expr:
-    """Of whole numbers only."""
+    """The factorial of x, which is UNDEFINED unless x is an integer."""
     whole = x if x.op in ("floor", "ceil") else applied("floor", x)
-    return applied(
-        "where", TRUE if whole is x else applied("eq", whole, x), applied("floor_factorial", whole), UNDEFINED
-    )
+    is_whole = TRUE if whole is x else applied("eq", whole, x)
+    return applied("where", is_whole, applied("floor_factorial", whole), UNDEFINED)
 
 
 def _root(*args: Expr) -> Expr:
@@ -155,8 +161,7 @@ def _of_reciprocal(op: str) -> Callable[[Expr], Expr]:
 
 _MANY = math.inf
 _UNARY: dict[str, Callable[..., Expr]] = {
-    **{name.upper(): _op(name) for name in ("abs", "exp", "floor")},
-    **{name.upper(): _op(name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name.upper(): _op(name) for name in ("abs", "exp", "floor", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"ARC{name.upper()}": _op(f"a{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"{name}{h.upper()}": _reciprocal(op + h) for name, op in (("SEC", "cos"), ("CSC", "sin"), ("COT", "tan"))
        for h in ("", "h")},
@@ -164,7 +169,7 @@ _UNARY: dict[str, Callable[..., Expr]] = {
        (("SEC", "cos"), ("CSC", "sin"), ("COT", "tan")) for h in ("", "h")},
     "CEILING": _op("ceil"), "LN": _op("log"), "FACTORIAL": _factorial,
 }  # fmt: skip
-# By libsbml's name: the fewest and the most arguments, what each is taken as, and the meaning.
+# By libsbml's node type: the fewest and most arguments, the conversion of each argument, and the expression's builder.
 _OPERATORS: dict[str, tuple[int, float, Callable[[Expr], Expr], Callable[..., Expr]]] = {
     **{f"FUNCTION_{name}": (1, 1, as_value, meaning) for name, meaning in _UNARY.items()},
     "PLUS": (0, _MANY, as_value, _joined(_op("add"), ZERO)),
@@ -213,18 +218,21 @@ def _kinds() -> dict[int, str]:
 
 
 class Translator:
-    """Of the formulas in one model, whose `functions` are libsbml's definitions by id."""
+    """Translates the formulas of one model.
+
+    `functions` has libsbml's function definitions by id, and calls are inlined.
+    """
 
     def __init__(self, functions: Mapping[str, Any]) -> None:
         self.functions, self.terms = functions, 0
         self.sizes: dict[str, int] = {}
-        self.depth = 0  # of the calls that are being expanded
+        self.depth = 0  # the nesting of the function calls that are being inlined
 
     def __call__(self, root: Any, scope: Scope) -> Expr:
-        """Without recursion, since libsbml nests a long sum."""
-        kinds, results, waiting = _kinds(), list[Expr](), [(root, "", -1)]
-        while waiting:
-            node, kind, count = waiting.pop()
+        """Translate one formula. This uses a stack, since libsbml nests a long sum too deeply for recursion."""
+        kinds, results, stack = _kinds(), list[Expr](), [(root, "", -1)]
+        while stack:
+            node, kind, count = stack.pop()
             if count >= 0:
                 args = [results.pop() for _ in range(count)][::-1]
                 results.append(self._operator(node, kind, args))
@@ -236,8 +244,8 @@ class Translator:
             elif kind in _LEAVES:
                 results.append(_LEAVES[kind](node))
             else:
-                waiting.append((node, kind, count := node.getNumChildren()))
-                waiting += [(node.getChild(k), "", -1) for k in range(count - 1, -1, -1)]
+                stack.append((node, kind, count := node.getNumChildren()))
+                stack += [(node.getChild(k), "", -1) for k in range(count - 1, -1, -1)]
         return results[0]
 
     def _operator(self, node: Any, kind: str, args: list[Expr]) -> Expr:
@@ -245,14 +253,14 @@ class Translator:
             return self._called(node.getName(), args)
         if kind == "FUNCTION_RATE_OF":
             if len(args) != 1 or args[0] is not value_of(id_in(args[0]) if is_id(args[0]) else ""):
-                raise InputError("rateOf takes one id. Give the formula an id by a rule.")
+                raise InputError("rateOf takes one id. Assign the formula to a parameter by a rule, and use that.")
             return rate_of(id_in(args[0]))
         name = kind.rpartition("_")[2].lower()
         if kind not in _OPERATORS:
             raise InputError(f"the MathML {quoted(node.getName() or name)} is not supported. Write it in other terms.")
         fewest, most, taken, meaning = _OPERATORS[kind]
         if not fewest <= len(args) <= most:
-            raise InputError(f"the MathML {quoted(name)} cannot take {len(args)} arguments. Mend the formula.")
+            raise InputError(f"the MathML {quoted(name)} cannot take {len(args)} arguments. Correct the formula.")
         return meaning(*map(taken, args))
 
     def _called(self, name: str, args: list[Expr]) -> Expr:
@@ -273,22 +281,22 @@ class Translator:
         return found
 
     def _size(self, name: str, callers: tuple[str, ...]) -> int:
-        """The terms that a call expands to, counted before it is expanded."""
+        """The number of nodes that a call of the function expands to, so that the limit is checked before expanding."""
         if name in self.sizes:
             return self.sizes[name]
         if name not in self.functions:
             raise unknown("functionDefinition", name, self.functions)
         if self.functions[name].getBody() is None:
-            raise InputError(f"the functionDefinition {quoted(name)} has no math. Give it some.")
+            raise InputError(f"the functionDefinition {quoted(name)} has no math. Add its formula.")
         if name in callers or len(callers) > _DEEPEST:
             raise _too_deep(name)
         nodes = [self.functions[name].getBody()]
         for node in nodes:
             nodes += map(node.getChild, range(node.getNumChildren()))
         called = [node.getName() for node in nodes if _kinds().get(node.getType()) == "FUNCTION"]
-        self.sizes[name] = len(nodes) + sum(self._size(own, (*callers, name)) for own in called)
+        self.sizes[name] = len(nodes) + sum(self._size(callee, (*callers, name)) for callee in called)
         return self.sizes[name]
 
 
 def _too_deep(name: str) -> InputError:
-    return InputError(f"the functionDefinition {quoted(name)} calls itself, or lies over {_DEEPEST} deep. Mend that.")
+    return InputError(f"the functionDefinition {quoted(name)} calls itself, or nests over {_DEEPEST} deep. Correct it.")

@@ -1,8 +1,9 @@
-"""What each id of an SBML model is here: a state, a parameter, or something worked out from those.
+"""Deciding what each id of an SBML model becomes: a state, a parameter, or a formula in those.
 
-A species is held as what its id means, unless its compartment changes size or a reaction links it to another
-compartment. Then the state is its amount, which is what the reactions conserve, and the id is worked out from that.
-A rate rule gives the concentration itself, so with one the amount is needed only where an event changes the size.
+A species is normally stored as what its id means in formulas, a concentration or an amount. But if its compartment
+changes size, or a reaction links it to another compartment, the state is its amount, which is what reactions conserve.
+The id then becomes the formula amount/size. A rate rule gives the concentration directly, so a species with a rate rule
+is stored as an amount only if an event changes the size.
 """
 
 from __future__ import annotations
@@ -13,30 +14,33 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.calculus import along, derivative
 from nsfd_core.expr.graph import ONE, TIME, ZERO, Expr, fold, minimum, symbol, total, walk, where
 from nsfd_core.graphs import reachable
-from nsfd_core.model.names import Route
+from nsfd_core.model.names import SbmlRoute
 from nsfd_core.model.sbml.contents import Contents, Variable
 from nsfd_core.model.sbml.mathml import UNDEFINED, id_in, is_id, rate_of, reapplied, value_of
 
 
 class Definitions:
-    """Puts for each id its definition, and so on, until none is left. Each is asked for when it is first needed."""
+    """Substitutes definitions for ids, repeatedly, until no id is left.
+
+    `define` is called once for each id that is needed.
+    """
 
     def __init__(self, define: Callable[[Expr], Expr], known: dict[Expr, Expr]) -> None:
         self.define, self.known = define, known
 
     def __call__(self, root: Expr) -> Expr:
         path: dict[Expr, Expr] = {}
-        waiting = self._unknown(root)
-        while waiting:
-            node = waiting[-1]
+        stack = self._unknown(root)
+        while stack:
+            node = stack[-1]
             if node in self.known:
-                waiting.pop()
+                stack.pop()
             elif node in path:
                 self.known[node] = fold([path.pop(node)], reapplied, self.known)[0]
             else:
                 path[node] = self.define(node)
-                waiting += (needed := self._unknown(path[node]))
-                for again in (own for own in needed if own in path):
+                stack += (needed := self._unknown(path[node]))
+                for again in (other for other in needed if other in path):
                     cycle = " needs ".join(map(id_in, [*[*path][[*path].index(again) :][:12], again]))
                     raise InputError(f"its rules form a cycle: {cycle}. Define one of them without the others.")
         return fold([root], reapplied, self.known)[0]
@@ -46,36 +50,50 @@ class Definitions:
 
 
 class Quantities:
-    """`now` gives a formula of the file in t, the states and the parameters; `at_start` in the parameters alone."""
+    """The states and parameters of an SBML model, and the translation of its formulas into them.
+
+    Attributes:
+        parameters: The value of each parameter.
+        starts: The initial value of each state, as an expression in the parameters.
+        routes: For an id, where a value goes that the user gives for it.
+        holders: For an id, the state or the parameter that stores it.
+        changes: For a species, the terms that the reactions add to the derivative of its amount.
+        amounts: The species whose id means a concentration, but which are stored as amounts.
+        history: The value before the start time of each state whose initial assignment depends on t, in a delay model.
+        now: Translates a formula of the file into t, the states and the parameters.
+    """
 
     def __init__(self, contents: Contents, renamed: dict[str, str]) -> None:
         self.contents, self.variables, self.renamed = contents, contents.variables, renamed
         self.parameters: dict[str, float] = {}
-        self.starts: dict[str, Expr] = {}  # of the states
-        self.routes: dict[str, Route] = {}
-        self.holders: dict[str, str] = {}  # by id, the state or the parameter that changes with it
+        self.starts: dict[str, Expr] = {}
+        self.routes: dict[str, SbmlRoute] = {}
+        self.holders: dict[str, str] = {}
         self.changes: dict[str, list[Expr]] = {}
         for reaction, changes in contents.reactions.items():
             for species, sign, count in changes:
                 self.changes.setdefault(species, []).append(sign * count * value_of(reaction))
         self.amounts = self._held_as_amounts()
-        self._given: dict[str, Expr] = {}  # the number in the file, or the parameter that stands for it
-        self._meanings: dict[str, Expr] = {}
-        self.history: dict[str, Expr] = {}  # of the states whose initial assignment depends on the time
+        self._given: dict[str, Expr] = {}  # by id: its initial assignment, its number, or a parameter for that number
+        self._meanings: dict[str, Expr] = {}  # by id without a rule: its formula in the states and parameters
+        self.history: dict[str, Expr] = {}
         self.now, self._up_to_start = Definitions(self._now, {}), Definitions(self._at_start, {})
         read = self._read_at_start()
-        free = {name: own for name, own in self.variables.items() if own.rule is None}
-        for name, own in free.items():
-            self._give(name, own, name in read)
-        for name, own in free.items():
-            if self._is_known(own):
-                self._place(name, own, name in read)
+        free = {name: var for name, var in self.variables.items() if var.rule is None}
+        for name, var in free.items():
+            self._record_given(name, var, name in read)
+        for name, var in free.items():
+            if self._is_known(var):
+                self._classify(name, var, name in read)
 
-    def name(self, own: str) -> str:
-        return self.renamed.get(own, own)
+    def name(self, sbml_id: str) -> str:
+        return self.renamed.get(sbml_id, sbml_id)
 
     def before(self, root: Expr) -> Expr:
-        """In t and the parameters, for times up to the start. Initial assignments hold at all of those."""
+        """A formula of the file at times up to the start, in t and the parameters.
+
+        Initial assignments hold at all such times.
+        """
 
         def rule(node: Expr, args: list[Expr]) -> Expr:
             return fold(args[:1], reapplied, {TIME: TIME - args[1]})[0] if node.op == "lag" else reapplied(node, args)
@@ -83,70 +101,73 @@ class Quantities:
         return fold([self._up_to_start(root)], rule)[0]
 
     def at_start(self, root: Expr) -> Expr:
+        """A formula of the file at t = 0, in the parameters alone."""
         return fold([self.before(root)], reapplied, {TIME: ZERO})[0]
 
     def size(self, name: str) -> Expr:
-        """By which the id is multiplied to give what holds it."""
+        """The factor from an id's value to the stored value: the compartment's size for one of the `amounts`, and
+        otherwise 1.
+        """
         return value_of(self.variables[name].compartment) if name in self.amounts else ONE
 
     def lets(self) -> dict[str, Expr]:
-        """The ids that are neither states nor parameters. One without a value is undefined, if nothing reads it."""
+        """The formula of each id that is neither a state nor a parameter. An unused id without a value is UNDEFINED."""
         found = {}
-        for name, own in self.variables.items():
+        for name, var in self.variables.items():
             if self.name(name) not in self.starts and self.name(name) not in self.parameters:
-                found[self.name(name)] = self.now(value_of(name)) if self._is_known(own) else UNDEFINED
+                found[self.name(name)] = self.now(value_of(name)) if self._is_known(var) else UNDEFINED
         return found
 
     def rate_rules(self) -> dict[str, Expr]:
-        """By state."""
+        """The derivative of each state that has a rate rule, by the state's name."""
         found = {}
-        for name, own in self.variables.items():
-            if own.rate is not None:
-                growth = value_of(name) * rate_of(own.compartment) if name in self.amounts else ZERO
-                found[self.holders[name]] = self.now(self.size(name) * own.rate + growth)
+        for name, var in self.variables.items():
+            if var.rate is not None:
+                growth = value_of(name) * rate_of(var.compartment) if name in self.amounts else ZERO
+                found[self.holders[name]] = self.now(self.size(name) * var.rate + growth)
         return found
 
-    def _is_known(self, own: Variable) -> bool:
-        """Or else must be, because it changes."""
-        return any(part is not None for part in (own.value, own.initial, own.rule)) or self._moves(own)
+    def _is_known(self, var: Variable) -> bool:
+        """Whether the variable has a value, or changes during a run and therefore must have one."""
+        return any(part is not None for part in (var.value, var.initial, var.rule)) or self._varies(var)
 
-    def _moves(self, own: Variable) -> bool:
-        reacts = own.kind == "species" and not (own.boundary or own.constant)
-        return reacts or own.assigned or own.rate is not None
+    def _varies(self, var: Variable) -> bool:
+        reacts = var.kind == "species" and not (var.boundary or var.constant)
+        return reacts or var.assigned or var.rate is not None
 
     def _moved_by_events(self) -> set[str]:
-        """The ids that an event sets, and those that follow from them."""
-        assigned = [name for name, own in self.variables.items() if own.assigned]
+        """The ids that an event sets, and the ids whose values depend on those."""
+        assigned = [name for name, var in self.variables.items() if var.assigned]
         readers: dict[str, list[str]] = {}
-        for name, own in self.variables.items() if assigned else ():
-            read = map(id_in, _ids(own.rule)) if own.rule is not None else [own.compartment] * own.per_size
+        for name, var in self.variables.items() if assigned else ():
+            read = map(id_in, _ids(var.rule)) if var.rule is not None else [var.compartment] * var.per_size
             for other in read:
                 readers.setdefault(other, []).append(name)
         return reachable(assigned, lambda name: readers.get(name, ()))
 
     def _held_as_amounts(self) -> set[str]:
         found, linked, jumping = set(), dict[str, list[list[str]]](), self._moved_by_events()
-        for name, own in self.variables.items():
-            if own.per_size and own.rule is None:
-                room = self.variables[own.compartment]
-                varies = room.rule is not None or room.rate is not None
-                if own.rate is None and varies or own.compartment in jumping:
+        for name, var in self.variables.items():
+            if var.per_size and var.rule is None:
+                compartment = self.variables[var.compartment]
+                varies = compartment.rule is not None or compartment.rate is not None
+                if var.rate is None and varies or var.compartment in jumping:
                     found.add(name)
         for changes in self.contents.reactions.values():
             members = [change.species for change in changes]
             for name in members:
                 linked.setdefault(name, []).append(members)
-            if len({own.per_size and own.compartment for own in map(self.variables.__getitem__, members)}) > 1:
+            if len({v.per_size and v.compartment for v in map(self.variables.__getitem__, members)}) > 1:
                 found.update(members)
         found = reachable(found, lambda name: (other for members in linked.get(name, ()) for other in members))
         return {name for name in found if self.variables[name].per_size}
 
     def _read_at_start(self) -> set[str]:
-        """The ids on whose starts another start, or a constant, depends."""
-        roots = [own.initial for own in self.variables.values() if own.initial is not None]
-        for name, own in self.variables.items():
-            if own.kind == "species" and own.rule is None:
-                roots += [self._factor(own), self.size(name)]
+        """The ids whose initial values are used to compute another initial value or a constant."""
+        roots = [var.initial for var in self.variables.values() if var.initial is not None]
+        for name, var in self.variables.items():
+            if var.kind == "species" and var.rule is None:
+                roots += [self._factor(var), self.size(name)]
         seen: set[Expr] = set()
         while new := [node for node in walk(roots) if is_id(node) and node not in seen]:
             seen.update(new)
@@ -154,43 +175,47 @@ class Quantities:
             roots = [part for part in parts if part is not None]
         return {id_in(node) for node in seen}
 
-    def _factor(self, own: Variable) -> Expr:
-        """What the id means, for each unit of the number in the file."""
-        if own.initial is not None or own.per_size == own.given_per_size:
+    def _factor(self, var: Variable) -> Expr:
+        """The factor from the number in the file (an amount or a concentration) to what the id means in formulas."""
+        if var.initial is not None or var.per_size == var.given_per_size:
             return ONE
-        return ONE / value_of(own.compartment) if own.per_size else value_of(own.compartment)
+        return ONE / value_of(var.compartment) if var.per_size else value_of(var.compartment)
 
-    def _give(self, name: str, own: Variable, read: bool) -> None:
-        """Make the number in the file a parameter, unless it is only the start of a state."""
-        given = own.initial or own.value
+    def _record_given(self, name: str, var: Variable, read: bool) -> None:
+        """Record an id's given value. A number becomes a parameter, unless it serves only as a state's initial value.
+
+        `read` says whether another initial value depends on this id.
+        """
+        given = var.initial or var.value
         if given is None:
             return
         self._given[name] = given
-        stays = own.rate is None and not (own.kind == "species" and self._moves(own))
-        fixed = own.kind == "stoichiometry" and given is ONE and not (self._moves(own) or own.initial)
+        stays = var.rate is None and not (var.kind == "species" and self._varies(var))
+        fixed = var.kind == "stoichiometry" and given is ONE and not (self._varies(var) or var.initial)
         if given.op != "const" or fixed or not (read or stays):
             return
-        if stays and self._factor(own) is ONE and name not in self.amounts and not (read and own.assigned):
+        if stays and self._factor(var) is ONE and name not in self.amounts and not (read and var.assigned):
             holder = self.name(name)
         else:
-            unit = "" if self._factor(own) is ONE else "_amount" if own.per_size else "_concentration"
+            unit = "" if self._factor(var) is ONE else "_amount" if var.per_size else "_concentration"
             holder = self.contents.fresh(f"{name}_start{unit}")
         self.parameters[holder], self._given[name] = float(given.value), symbol(holder)
 
-    def _place(self, name: str, own: Variable, read: bool) -> None:
-        given, size, factor = self._given.get(name), self.size(name), self._factor(own)
+    def _classify(self, name: str, var: Variable, read: bool) -> None:
+        """Make an id a parameter, a state or a constant formula, and record where a user's value for it goes."""
+        given, size, factor = self._given.get(name), self.size(name), self._factor(var)
         if given is None:
-            raise _no_value(name, own)
+            raise _no_value(name, var)
         parameter = given.value if given.op == "symbol" and not is_id(given) else None
         if parameter == self.name(name):
             self.holders[name], self._meanings[name] = parameter, given
-            if own.kind != "parameter" or name in self.renamed:
-                self.routes[name] = Route(parameter, ONE)
+            if var.kind != "parameter" or name in self.renamed:
+                self.routes[name] = SbmlRoute(parameter, ONE)
             return
         first = given if factor is ONE / size else value_of(name) * size
         start, before = self.at_start(first), self.before(first)
         timed = TIME in walk([before]) and self.contents.has_delay
-        if self._moves(own):
+        if self._varies(var):
             holder = self.holders[name] = self.contents.fresh(f"{name}_amount") if size is not ONE else self.name(name)
             self.starts[holder], start = start, symbol(holder)
             self.history |= {holder: before} if timed else {}
@@ -198,22 +223,28 @@ class Quantities:
             start = fold([before], reapplied, {TIME: minimum(TIME, 0)})[0]
         self._meanings[name] = start / size
         if parameter:
-            self.routes[name] = Route(parameter, self.at_start(factor.args[1] if factor.args else ONE / factor))
-        elif self._moves(own):
-            self.routes[name] = Route(None if read else self.holders[name], self.at_start(size))
+            self.routes[name] = SbmlRoute(parameter, self.at_start(factor.args[1] if factor.args else ONE / factor))
+        elif self._varies(var):
+            self.routes[name] = SbmlRoute(None if read else self.holders[name], self.at_start(size))
 
     def defer(self, names: Iterable[str]) -> tuple[str, dict[str, str]]:
-        """A new parameter as a flag, and one for each of the ids, which means that one while the flag is 1."""
-        flag, held = self.contents.fresh("just_set"), {name: self.contents.fresh(f"{name}_new") for name in names}
-        self.parameters |= dict.fromkeys([flag, *held.values()], 0.0)
-        for name, parameter in held.items():
+        """Add the parameters for an event that takes effect in two steps: a flag, and one parameter for each id in
+        `names`.
+
+        While the flag is 1, each of those ids means its new parameter. Returns the flag's name, and the parameters'
+        names by id.
+        """
+        flag, stored = self.contents.fresh("just_set"), {name: self.contents.fresh(f"{name}_new") for name in names}
+        self.parameters |= dict.fromkeys([flag, *stored.values()], 0.0)
+        for name, parameter in stored.items():
             self._meanings[name] = where(symbol(flag) > 0, symbol(parameter), self._meanings[name])
-        return flag, held
+        return flag, stored
 
     def _now(self, node: Expr) -> Expr:
         name = id_in(node)
         if node is rate_of(name) and self.contents.has_delay and self.variables[name].rule is None:
-            return where(TIME < 0, derivative(self.before(value_of(name)), TIME), self._rate(name))  # no rate acts yet
+            # Before the start, reactions and rate rules do not act, so only the history changes.
+            return where(TIME < 0, derivative(self.before(value_of(name)), TIME), self._rate(name))
         if node is rate_of(name):
             return self._rate(name)
         if (meaning := self.variables[name].rule or self._meanings.get(name)) is None:
@@ -222,23 +253,24 @@ class Quantities:
 
     def _at_start(self, node: Expr) -> Expr:
         name = id_in(node)
-        own = self.variables[name]
+        var = self.variables[name]
         if node is rate_of(name):
             return self._rate(name)
-        if own.rule is None and name not in self._given:
-            raise _no_value(name, own)
-        return own.rule or self._given[name] * self._factor(own)
+        if var.rule is None and name not in self._given:
+            raise _no_value(name, var)
+        return var.rule or self._given[name] * self._factor(var)
 
     def _rate(self, name: str) -> Expr:
-        own = self.variables[name]
-        if own.rule is not None:
-            return along([own.rule], {TIME: ONE} | {node: _rate_of(node) for node in _ids(own.rule)})[0]
-        if own.rate is not None:
-            return own.rate
-        change = own.conversion * total(self.changes.get(name, ()))
-        if not own.per_size:
+        """The formula for rateOf(name), in the file's ids."""
+        var = self.variables[name]
+        if var.rule is not None:
+            return along([var.rule], {TIME: ONE} | {node: _rate_of(node) for node in _ids(var.rule)})[0]
+        if var.rate is not None:
+            return var.rate
+        change = var.conversion * total(self.changes.get(name, ()))
+        if not var.per_size:
             return change
-        return (change - value_of(name) * rate_of(own.compartment)) / value_of(own.compartment)
+        return (change - value_of(name) * rate_of(var.compartment)) / value_of(var.compartment)
 
 
 def _ids(root: Expr) -> Iterable[Expr]:
@@ -251,6 +283,6 @@ def _rate_of(node: Expr) -> Expr:
     return rate_of(id_in(node))
 
 
-def _no_value(name: str, own: Variable) -> InputError:
-    what = {"compartment": "size", "species": "initial amount or concentration"}.get(own.kind, "value")
-    return InputError(f"the {own.kind} {quoted(name)} has no {what}, and the model needs it. Give it one.")
+def _no_value(name: str, var: Variable) -> InputError:
+    what = {"compartment": "size", "species": "initial amount or concentration"}.get(var.kind, "value")
+    return InputError(f"the {var.kind} {quoted(name)} has no {what}, and the model needs it. Give it one.")

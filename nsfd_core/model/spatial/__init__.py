@@ -1,1 +1,1 @@
-"""Space in one dimension, by the method of lines: the cells, and the flows between them."""
+"""One-dimensional space by the method of lines: a finite-volume grid of cells, and the flows between the cells."""

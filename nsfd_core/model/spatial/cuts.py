@@ -1,13 +1,16 @@
-"""Where the inequalities on x in an expression cut the cells, and its mean over the pieces of a cell.
+"""Cell averages of expressions that jump in space, such as "1 if x < 0.37 else 0".
 
-All of this works on templates. A place within a cell runs from -1/2 at its left face to 1/2 at its right.
+An inequality in x *cuts* a cell where it changes between true and false. The expression is evaluated at the middle of
+each piece between the cuts, and averaged by the pieces' widths. All of this works on templates, for all cells at once.
+A position within a cell runs from -1/2 at its left face to 1/2 at its right face.
 """
 
 from __future__ import annotations
 
 import itertools
+import sys
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,6 +27,7 @@ from nsfd_core.expr.graph import (
     maximum,
     minimum,
     symbol,
+    symbols_in,
     total,
     walk,
     where,
@@ -38,19 +42,26 @@ if TYPE_CHECKING:
 
 HALF = const(Fraction(1, 2))
 POSITION = symbol("space.x")
-_MOST_CUTS = 32  # of one cell. Past that it is cut into equal pieces.
-_HALVINGS, _MOST_BOXES = 24, 200_000
-_AT_A_FACE = 1e-9  # of a cell's width
+_MOST_CUTS = 32  # a cell with more cuts than this is divided into equal pieces instead
+_HALVINGS, _MOST_BOXES = 24, 200_000  # limits of the interval bisection that finds the cuts
+_AT_A_FACE = 1e-9  # a cut within this fraction of a cell's width from a face is ignored
 
 
 class Piece(NamedTuple):
+    """The part of a cell between the positions `low` and `high`, with an expression's `value` at the middle of that
+    part.
+    """
+
     low: Expr
     high: Expr
-    value: Expr  # read at its middle
+    value: Expr
 
 
 class Cutter:
-    """Rewrites templates. What it gives is to be expanded in its `scope`, to which it adds tables of cuts."""
+    """Rewrites templates as cell averages.
+
+    The results must be expanded in its `scope`, which gains arrays of cut positions.
+    """
 
     def __init__(self, space: Space, scope: Mapping[str, Any]) -> None:
         self.space, self.scope = space, ChainMap[str, Any]({}, scope)  # type: ignore[arg-type]
@@ -60,7 +71,7 @@ class Cutter:
         return Expr("pick", value=Pick("x", (self.space.cells,), (Item(index),)))
 
     def averaged(self, template: Expr) -> Expr:
-        """With each part that jumps inside a cell replaced by its mean over that cell."""
+        """The template with each subexpression that jumps inside a cell replaced by its mean over that cell."""
 
         def within_sums(node: Expr, args: list[Expr]) -> Expr:
             over_cells = node.op == "sum" and node.value.stratum.cells
@@ -72,63 +83,75 @@ class Cutter:
         return found
 
     def _averaged(self, template: Expr, index: Index) -> Expr:
-        """The mean is linear, so it is taken of coefficients alone. Terms that balance each other then still do."""
+        """Average over the cell `index`.
+
+        Only coefficients are averaged, so terms that cancel between equations still cancel.
+        """
         whole, x = self.space.written_out(template, index), self.position(index)
         if not (inequalities := self.inequalities(whole, index)):
             return template
-        jumps, placed = _holding(whole, inequalities), _holding(whole, [x])
-        cellwise = _holding(whole, (node for node in walk([whole]) if node is not x and _reads_cells(node)))
+        jumps, has_x = _contains(whole, inequalities), _contains(whole, [x])
+        cellwise = _contains(whole, (node for node in walk([whole]) if node is not x and _reads_cells(node)))
         means: dict[Expr, Expr] = {}
 
         def parts(node: Expr) -> list[Expr]:
-            """Those whose means give its mean; none if it is averaged whole."""
+            """The subexpressions whose means give the node's mean by linearity, or [] if the node must be averaged
+            whole.
+            """
             if node.op in ("add", "sub", "neg") and cellwise[node]:
                 return list(node.args)
-            moving = [factor for factor in factors(node) if placed[factor[0]]]
-            return [moving[0][0]] if len(moving) == 1 and moving[0][1] and moving[0][0] is not node else []
+            varying = [factor for factor in factors(node) if has_x[factor[0]]]
+            return [varying[0][0]] if len(varying) == 1 and varying[0][1] and varying[0][0] is not node else []
 
-        waiting, order = [whole], []
-        while waiting:
-            if jumps[node := waiting.pop()]:
+        stack, order = [whole], []
+        while stack:
+            if jumps[node := stack.pop()]:
                 order.append(node)
-                waiting += parts(node)
+                stack += parts(node)
         for node in reversed(order):
             if node in means:
                 continue
             if node.op in ("add", "sub", "neg") and parts(node):
                 means[node] = rebuilt(node, [means.get(arg, arg) for arg in node.args])
                 continue
-            moving = product([factor for factor in factors(node) if placed[factor[0]]])
-            mean = means[moving] if parts(node) else total(_weighed(*piece) for piece in self.pieces(moving, index))
-            means[node] = product([(mean, True), *(factor for factor in factors(node) if not placed[factor[0]])])
+            varying = product([factor for factor in factors(node) if has_x[factor[0]]])
+            mean = means[varying] if parts(node) else total(_weighed(*piece) for piece in self.pieces(varying, index))
+            means[node] = product([(mean, True), *(factor for factor in factors(node) if not has_x[factor[0]])])
         return means.get(whole, template)
 
     def inequalities(self, root: Expr, index: Index) -> list[Expr]:
-        """Those whose edges stand still. One that guards a neighbour, as in u[x - 1] if x > 1 else 0, is left out.
+        """The inequalities in x whose cuts do not move in time.
 
-        An edge that moves passes every centre in turn, and to follow it within the cells takes many times as long.
+        A moving cut is left out: following it inside the cells would make a run many times slower. So is an inequality
+        that guards a reference to a neighbour, as in "u[x - 1] if x > 1 else 0".
         """
         x, nodes = self.position(index), walk([root], {node: None for node in walk([root]) if node.op == "sum"})
         if not any(node.op in ("lt", "le") for node in nodes):
             return []
-        placed = _holding(root, [x])
-        others = _holding(root, (n for n in nodes if n is not x and (_reads_cells(n) or self._moves(n))))
-        shifted = _holding(root, (n for n in nodes if _reads_cells(n) and n.op == "pick" and _is_shifted(n.value)))
+        has_x = _contains(root, [x])
+        others = _contains(root, (n for n in nodes if n is not x and (_reads_cells(n) or self._moves(n))))
+        shifted = _contains(root, (n for n in nodes if _reads_cells(n) and n.op == "pick" and _is_shifted(n.value)))
         guards = set(walk(node.args[0] for node in nodes if node.op == "where" and shifted[node]))
-        return [n for n in nodes if n.op in ("lt", "le") and placed[n] and not others[n] and n not in guards]
+        return [n for n in nodes if n.op in ("lt", "le") and has_x[n] and not others[n] and n not in guards]
 
     def exact_inequalities(self, root: Expr, index: Index) -> list[Expr]:
-        """Those of `inequalities` whose every edge is found. A chord misses two edges that lie in one cell."""
+        """The `inequalities` for which every cut is found.
+
+        The others use `_by_chord`, which misses two cuts in one cell.
+        """
         x = self.position(index)
-        gaps = {own: own.args[0] - own.args[1] for own in self.inequalities(root, index)}
-        return [own for own, gap in gaps.items() if _in_x_alone(own, x) or _solved(gap, ZERO, x, _holding(gap, [x]))]
+        return [test for test in self.inequalities(root, index) if _in_x_alone(test, x) or _roots(test, x)]
 
     def _moves(self, node: Expr) -> bool:
+        """Whether the node is t or a state, or is an indexed name that depends on them."""
         leaves = walk(self.scope[node.value.name].members.flat) if node.op == "pick" else [node]
         return not self.space.variables.isdisjoint(leaves)
 
     def pieces(self, root: Expr, index: Index) -> list[Piece]:
-        """From left to right. In a cell that is not cut, one is the whole cell and the others are empty."""
+        """The pieces of a cell, from left to right.
+
+        In a cell without cuts, one piece is the whole cell and the others are empty.
+        """
         x, inequalities = self.position(index), self.inequalities(root, index)
         if (key := (frozenset(inequalities), x)) not in self._cuts:
             self._cuts[key] = self._places(inequalities, x)
@@ -140,13 +163,16 @@ class Cutter:
         ]
 
     def _places(self, inequalities: list[Expr], x: Expr) -> list[Expr]:
-        """In order. Those that depend on x alone are found as numbers, and the others as formulas."""
-        fixed = [own for own in inequalities if _in_x_alone(own, x)]
-        places = self._tables([replaced(own, {x: POSITION}) for own in fixed], x) if fixed else []
+        """The positions of the cuts in a cell, sorted.
+
+        They are numbers if an inequality has only x, and otherwise formulas.
+        """
+        fixed = [test for test in inequalities if _in_x_alone(test, x)]
+        places = self._tables([replaced(test, {x: POSITION}) for test in fixed], x) if fixed else []
         width = const(self.space.width)
-        for gap in (own.args[0] - own.args[1] for own in inequalities if own not in fixed):
-            roots = _solved(gap, ZERO, x, _holding(gap, [x]))
-            for place in [_by_chord(gap, x, width)] if roots is None else [(root - x) / width for root in roots]:
+        for test in (test for test in inequalities if test not in fixed):
+            roots = _roots(test, x)
+            for place in [_by_chord(test, x, width)] if roots is None else [(root - x) / width for root in roots]:
                 place = minimum(maximum(place, -HALF), HALF)
                 for k, other in enumerate(places):
                     places[k], place = minimum(other, place), maximum(other, place)
@@ -154,21 +180,39 @@ class Cutter:
         return places
 
     def _tables(self, inequalities: list[Expr], x: Expr) -> list[Expr]:
+        """Find the cuts numerically.
+
+        The k-th result is an indexed name that holds the k-th cut of every cell, or 1/2 if none.
+        """
         space, rows = self.space, [set[Fraction]() for _ in self.space.cells.labels]
         faces = np.linspace(float(space.left), float(space.right), len(rows) + 1)
-        for root in (root for own in inequalities for root in changes(own, faces).tolist()):
-            cell, rest = divmod((Fraction(f"{root:.15g}") - space.left) / space.width, 1)
-            if _AT_A_FACE < rest < 1 - _AT_A_FACE and 0 <= cell < len(rows):
-                rows[int(cell)].add(rest)
+        for root in (root for test in inequalities for root in changes(test, faces).tolist()):
+            cell, offset = divmod((Fraction(f"{root:.15g}") - space.left) / space.width, 1)
+            if _AT_A_FACE < offset < 1 - _AT_A_FACE and 0 <= cell < len(rows):
+                rows[int(cell)].add(offset)
         equal = [Fraction(k + 1, _MOST_CUTS + 1) for k in range(_MOST_CUTS)]
         cuts = [sorted(row) if len(row) <= _MOST_CUTS else equal for row in rows]
         picks = []
         for column in itertools.zip_longest(*cuts):
             name = f"cut.{len(self.scope.maps[0])}"
-            members = [HALF if rest is None else const(rest - HALF.value) for rest in column]
+            members = [HALF if offset is None else const(offset - HALF.value) for offset in column]
             self.scope[name] = Family.of(name, (space.cells,), members)
             picks.append(Expr("pick", value=x.value._replace(name=name)))
         return picks
+
+
+def in_series(pieces: Sequence[Piece], low: Expr, high: Expr) -> Expr:
+    """The harmonic mean of the pieces between `low` and `high`, which span half a cell.
+
+    It is 0 if a piece is 0, and negative if a piece is negative, so that the checks for a negative coefficient see it.
+    """
+    parts = [(minimum(piece.high, high) - maximum(piece.low, low), piece.value) for piece in pieces]
+    found = HALF / total(where(share > 0, share / value, 0) for share, value in parts if value is not ZERO)
+    for share, value in parts:
+        found = where(call("and", share > 0, call("or", value <= 0, share >= HALF)), value, found)
+        if symbols_in(share):  # min() changes no value, but stops the search for invariants from expanding this
+            found = minimum(found, sys.float_info.max)
+    return found
 
 
 def _in_x_alone(root: Expr, x: Expr) -> bool:
@@ -176,7 +220,7 @@ def _in_x_alone(root: Expr, x: Expr) -> bool:
 
 
 def _weighed(low: Expr, high: Expr, value: Expr) -> Expr:
-    """An empty piece adds nothing, even if it has no value."""
+    """A piece's width times its value. An empty piece gives 0, even if its value is undefined."""
     return where(low < high, maximum(high - low, 0) * value, 0)
 
 
@@ -188,15 +232,18 @@ def _is_shifted(pick: Pick) -> bool:
     return bool(pick.items[-1].of and pick.items[-1].shift)
 
 
-def _holding(root: Expr, parts: Iterable[Expr]) -> dict[Expr, bool]:
-    """For each node, whether it holds any of those parts outside a sum."""
+def _contains(root: Expr, parts: Iterable[Expr]) -> dict[Expr, bool]:
+    """For each node of `root`, whether it contains one of the `parts` outside any sum over a stratum."""
     chosen, found = set(parts), dict[Expr, bool]()
     fold([root], lambda node, inner: node in chosen or node.op != "sum" and any(inner), found)
     return found
 
 
 def changes(inequality: Expr, faces: Array) -> Array:
-    """The positions at which it turns true or false. Bounds over ever smaller boxes find a narrow band too."""
+    """The positions x at which the inequality changes between true and false.
+
+    Interval bounds on repeatedly halved cells also find a narrow band that sampling would miss.
+    """
     low, high = faces[:-1], faces[1:]
     for _ in range(_HALVINGS):
         ((least, most),) = bounds([inequality.args[0] - inequality.args[1]], {POSITION: (low, high)})
@@ -220,11 +267,12 @@ def changes(inequality: Expr, faces: Array) -> Array:
 
 
 def _over(a: Expr, b: Expr) -> Expr:
-    """A quotient that is some number where there is none: a needless cut does no harm."""
+    """a/b, or an arbitrary finite number if b is 0. That can only add a needless cut, which does no harm."""
     return a / b if b.op == "const" and b is not ZERO else a if b is ZERO else where(call("eq", b, 0), 0, a / b)
 
 
-# For f(a) = y, or for a ∘ b = y with x in a and then with x in b: the values that the part with x may have.
+# For each operator: the values of its operand that contains x, given the result y, the other operand, and whether
+# x is in the first operand.
 _INVERSES: dict[str, Callable[[Expr, Expr, bool], list[Expr]]] = {
     "add": lambda y, other, _: [y - other],
     "sub": lambda y, other, first: [y + other if first else other - y],
@@ -240,25 +288,36 @@ _INVERSES: dict[str, Callable[[Expr, Expr, bool], list[Expr]]] = {
 }
 
 
-def _solved(side: Expr, value: Expr, x: Expr, placed: Mapping[Expr, bool]) -> list[Expr] | None:
-    """Formulas among which is each x with `side` = `value`, if undoing one operation after another gives them."""
+def _roots(inequality: Expr, x: Expr) -> list[Expr] | None:
+    difference = inequality.args[0] - inequality.args[1]
+    return _solved(difference, ZERO, x, _contains(difference, [x]))
+
+
+def _solved(side: Expr, value: Expr, x: Expr, has_x: Mapping[Expr, bool]) -> list[Expr] | None:
+    """Formulas that include every solution x of `side` = `value`, found by inverting one operation at a time.
+
+    None if that fails.
+    """
     if side is x:
         return [value]
-    inner = [arg for arg in dict.fromkeys(side.args) if placed[arg]]
-    first = placed[side.args[0]]
+    inner = [arg for arg in dict.fromkeys(side.args) if has_x[arg]]
+    first = has_x[side.args[0]]
     if side.op == "pow" and side.args[1] is const(2) or side.op == "mul" and side.args[0] is side.args[1]:
         values = [sign * call("sqrt", maximum(value, 0)) for sign in (-ONE, ONE)]
     elif side.op == "mul" and value is ZERO:  # a product is 0 where a factor is
         values = [ZERO]
-    elif side.op in ("min", "max") or side.op in _INVERSES and sum(placed[arg] for arg in side.args) == 1:
+    elif side.op in ("min", "max") or side.op in _INVERSES and sum(has_x[arg] for arg in side.args) == 1:
         values = _INVERSES[side.op](value, side.args[-1 if first else 0], first)
     else:
         return None
-    found = [_solved(arg, own, x, placed) for arg in inner for own in values]
+    found = [_solved(arg, target, x, has_x) for arg in inner for target in values]
     return None if None in found else [root for roots in found for root in roots or ()]
 
 
-def _by_chord(gap: Expr, x: Expr, width: Expr) -> Expr:
-    """Where the straight line between its values at the two faces is 0; the right face if it keeps its sign."""
-    left, right = (replaced(gap, {x: x + side * width}) for side in (-HALF, HALF))
+def _by_chord(inequality: Expr, x: Expr, width: Expr) -> Expr:
+    """Estimate a cut by linear interpolation between the cell's two faces.
+
+    Without a sign change, give the right face.
+    """
+    left, right = (replaced(inequality.args[0] - inequality.args[1], {x: x + side * width}) for side in (-HALF, HALF))
     return where(left * right < 0, left / (left - right) - HALF, HALF)

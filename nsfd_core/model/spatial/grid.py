@@ -1,4 +1,4 @@
-"""Space in one dimension: equal cells, and what holds at its two ends."""
+"""The grid of a spatial model: equal cells on an interval, and the boundary conditions at its two ends."""
 
 from __future__ import annotations
 
@@ -25,7 +25,11 @@ _KEYS = ("x", "cells", "ends", "diffusion", "drift")
 
 
 class End(NamedTuple):
-    """Of one state. The coefficients are those beside it, and the drift is counted outward."""
+    """The boundary condition of one state at one end.
+
+    `diffusion` and `drift` are the coefficients in the cell at that end, with the drift positive outward. `value` is
+    the boundary value of a "fixed" (Dirichlet) end.
+    """
 
     kind: Literal["closed", "outflow", "fixed", "periodic"]
     diffusion: Expr = ZERO
@@ -34,7 +38,9 @@ class End(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """Of one state over all cells: its left and its right end, and each (diffusion, drift) that a face has."""
+    """The transport of one state: its left and right boundary conditions, and the distinct (diffusion, drift) at cell
+    faces.
+    """
 
     ends: tuple[End, End]
     faces: tuple[tuple[Expr, Expr], ...]
@@ -42,7 +48,11 @@ class Motion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """`variables`, `formulas` and `motions` are filled while the model is read. An older pickle lacks them."""
+    """The interval from `left` to `right`, divided into equal `cells`.
+
+    `variables`, `formulas` and `motions` start empty and are filled while the model is read. They are not fields,
+    because pickles of earlier releases lack them.
+    """
 
     left: Fraction
     right: Fraction
@@ -63,17 +73,17 @@ class Space:
 
     @lazy
     def variables(self) -> set[Expr]:
-        """The time and the states."""
+        """The symbols of t and of the states."""
         return {TIME}
 
     @lazy
     def formulas(self) -> dict[str, Expr]:
-        """The template of each name under [let] that has one for all cells."""
+        """The template of each name under [let] that is given by one expression for all cells."""
         return {}
 
     @lazy
     def motions(self) -> list[Motion]:
-        """In the order of the states."""
+        """The transport of each state, in the order of [initial], with one entry for all of a state's cells."""
         return []
 
     @property
@@ -81,33 +91,40 @@ class Space:
         return any(motion.ends[0].kind == "periodic" for motion in self.motions)
 
     def averaged(self, template: Expr, scope: Mapping[str, Any]) -> tuple[Expr, Mapping[str, Any]]:
+        """The template with jumps in x averaged over each cell, and the scope in which to expand it."""
         cutter = Cutter(self, scope)
         return cutter.averaged(template), cutter.scope
 
     def written_out(self, template: Expr, index: Index) -> Expr:
-        """With the `formulas` put in where it reads them in the cell `index`, so that their x can be seen."""
+        """The template with the `formulas` substituted where it reads them in the cell `index`, which exposes their use
+        of x.
+        """
         picks = [node for node in walk([template]) if node.op == "pick" and node.value.name in self.formulas]
         here = (node for node in picks if node.value.items[-1] == Item(index))
         meanings = {node: formula_at(self.formulas[node.value.name], node.value) for node in here}
-        return replaced(template, {node: self.written_out(own, index) for node, own in meanings.items() if own})
+        return replaced(template, {node: self.written_out(f, index) for node, f in meanings.items() if f})
 
 
 def formula_at(formula: Expr, pick: Pick) -> Expr | None:
-    """What a pick of the name with that formula stands for; None if renaming its indices does not give that."""
+    """The `formula` of a name, with its indices replaced by those of `pick`, such as k[x + 1].
+
+    The result is None if the formula sums over one of those indices or uses its label, since renaming is then not
+    enough.
+    """
     items = dict(zip((s.index for s in pick.axes), pick.items, strict=True))
     new: dict[Expr, Expr] = {}
     for node in walk([formula]) if any(item != Item(index) for index, item in items.items()) else ():
         if node.op == "pick":
-            own = (items[i.of]._replace(shift=items[i.of].shift + i.shift) if i.of in items else i
+            renamed = (items[i.of]._replace(shift=items[i.of].shift + i.shift) if i.of in items else i
                    for i in node.value.items)  # fmt: skip
-            new[node] = Expr("pick", value=node.value._replace(items=tuple(own)))
-        elif node.op in INDEXED and node.value in (*items, *pick.indices):  # a sum over it, or its label
+            new[node] = Expr("pick", value=node.value._replace(items=tuple(renamed)))
+        elif node.op in INDEXED and node.value in (*items, *pick.indices):
             return None
     return replaced(formula, new)
 
 
 def without_cell(first_member: str) -> str:
-    """S for S[1], and S[child] for S[child,1]."""
+    """A state's name without the cell, from the name of its first cell: S for S[1], and S[child] for S[child,1]."""
     return first_member[:-3] + "]" * first_member.endswith(",1]")
 
 
@@ -115,12 +132,12 @@ def read_space(given: object) -> Space | None:
     if given is None:
         return None
     if not isinstance(given, Mapping) or is_single(given.get("x")) or len(given["x"]) != 2 or "cells" not in given:
-        raise InputError("it needs its two ends and its number of cells, such as x = [0, 10] and cells = 100.")
+        raise InputError("a grid needs its two ends and its number of cells, such as x = [0, 10] and cells = 100.")
     check_keys(given, _KEYS)
     with located("x"):
         left, right = (const(parse_number(end, {})).value for end in given["x"])
         if not left < right:
-            raise InputError(f"it runs from {float(left):g} to {float(right):g}. Give the lower end first.")
+            raise InputError(f"the interval runs from {float(left):g} to {float(right):g}. Give the lower end first.")
     count = given["cells"]
     if not isinstance(count, numbers.Integral) or not 2 <= int(count) <= MAX_LABELS:
         raise InputError(f"cells is {quoted(count)}. Give a whole number from 2 to {MAX_LABELS:,}.")

@@ -1,4 +1,4 @@
-"""The same model on another number of cells."""
+"""Rebuilding a spatial model on a different number of cells, for grid refinement."""
 
 from __future__ import annotations
 
@@ -23,29 +23,31 @@ from nsfd_core.model.system import System
 
 
 def most_cells(system: System) -> int:
+    """The largest number of cells that keeps the model within the limits on states and labels."""
     assert system.space
     return min(MAX_LABELS, MAX_STATES // (len(system.y) // len(system.space.cells)))
 
 
 def templates_of(model: Model) -> Iterator[tuple[str, Expr]]:
-    """Each expression in its flows, equations, names, space and events, after the text that it was read from."""
+    """Pairs (text, template) for each expression in the model's flows, equations, [let], [space] and events."""
     tables, naming = model.tables or {}, model.system.naming
     for text in tables.get("flows") or ():
         arrow = read_arrow(text, naming)
         yield from ((text, part) for part in (arrow.rate, *(state for state, _ in arrow.sources + arrow.targets)))
     for text in texts_in([tables.get(title) for title in ("equations", "let", "space", "events")]):
         for read in (template, condition_template):
-            with contextlib.suppress(InputError):  # a word such as "closed" is neither
+            with contextlib.suppress(InputError):  # a text may be a value, a condition, or a word such as "closed"
                 yield text, read(text, naming.scope)
 
 
 def names_a_cell(system: System, key: str) -> bool:
+    """Whether a key picks one cell by its number, as u[3] does."""
     axes = system.arrays.get(plain(split_key(key)[0]), ())
     return bool(axes) and axes[-1].cells and axes[-1].index not in read_key(key, axes).indices
 
 
 def counts_cells(written: Expr, neighbours: bool = True) -> bool:
-    """Whether it adds over cells, picks one by its number or, with `neighbours`, reads a neighbour."""
+    """Whether a template sums over cells, picks a cell by its number or (if `neighbours`) reads a neighbouring cell."""
     for node in walk([written]):
         if node.op == "sum" and node.value.stratum.cells:
             return True
@@ -56,24 +58,26 @@ def counts_cells(written: Expr, neighbours: bool = True) -> bool:
 
 
 def tied_to_grid(model: Model) -> str | None:
-    """A piece of the model's text whose meaning would change with the number of cells."""
+    """A key or an expression of the model whose meaning would change with the number of cells, or None if there is
+    none.
+    """
 
     def find() -> str | None:
         tables = model.tables or {}
-        keyed = [
-            tables["equations"],
-            tables["let"],
-            *tables["space"].values(),
-            *(e.get("set") for e in tables["events"]),
-        ]
-        keys = (key for own in keyed if isinstance(own, Mapping) for key in own if names_a_cell(model.system, key))
-        return next(keys, None) or next((text for text, own in templates_of(model) if counts_cells(own)), None)
+        assignments = [event.get("set") for event in tables["events"]]
+        keyed = [tables["equations"], tables["let"], *tables["space"].values(), *assignments]
+        keys = (key for one in keyed if isinstance(one, Mapping) for key in one if names_a_cell(model.system, key))
+        return next(keys, None) or next((text for text, parsed in templates_of(model) if counts_cells(parsed)), None)
 
     return model.system.remembered("tied to its grid", find)
 
 
 def on_cells(model: Model, cells: int, split: bool = False) -> Model:
-    """With `split`, `cells` is a multiple of the model's, and a value given for one cell holds in each of its parts."""
+    """The same model on a grid of `cells` cells.
+
+    A value that is given cell by cell is an error, unless `split` is true. Then `cells` must be a multiple of the
+    model's number of cells, and each cell's value is repeated in its parts.
+    """
     system = model.system
     assert system.space
     if cells == len(system.space.cells):
@@ -102,7 +106,7 @@ def on_cells(model: Model, cells: int, split: bool = False) -> Model:
 
     tables = model_tables(model)
     given = {key: model.profiles.get(split_key(key)[0], value) for key, value in tables["parameters"].items()}
-    space = {key: each(own) if key in ("diffusion", "drift") and own else own for key, own in tables["space"].items()}
+    space = {key: each(v) if key in ("diffusion", "drift") and v else v for key, v in tables["space"].items()}
     tables |= {"parameters": each(given), "initial": each(dict(_starts(model, tables["initial"].items())))}
     tables |= {"let": each(tables["let"]), "space": space | {"cells": cells}}
     other = Model(name=model.name, **tables)
@@ -111,11 +115,14 @@ def on_cells(model: Model, cells: int, split: bool = False) -> Model:
 
 
 def _starts(model: Model, lines: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
-    """As they were given, but as numbers for a state of which some line names a cell."""
+    """The entries of [initial] as they were given.
+
+    A state with an entry that depends on the grid gets its numbers instead.
+    """
     system, lines = model.system, list(lines)
     for name, first in system.naming.blocks["state"].items():
-        own, axes = [line for line in lines if plain(split_key(line[0])[0]) == name], system.arrays[name]
-        written = [template(value, system.scope) for _, value in own if isinstance(value, str)]
-        if any(names_a_cell(system, key) for key, _ in own) or any(map(counts_cells, written)):
-            own = [(own[0][0], np.reshape(model.y0[first : first + size_of(axes)], shape_of(axes)))]
-        yield from own
+        entries, axes = [line for line in lines if plain(split_key(line[0])[0]) == name], system.arrays[name]
+        written = [template(value, system.scope) for _, value in entries if isinstance(value, str)]
+        if any(names_a_cell(system, key) for key, _ in entries) or any(map(counts_cells, written)):
+            entries = [(entries[0][0], np.reshape(model.y0[first : first + size_of(axes)], shape_of(axes)))]
+        yield from entries

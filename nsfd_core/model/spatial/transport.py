@@ -1,9 +1,8 @@
-"""Diffusion and drift, as flows between neighbouring cells."""
+"""Diffusion and drift, discretised as flows between neighbouring cells."""
 
 from __future__ import annotations
 
 import functools
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -11,20 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsfd_core.errors import InputError, located, quoted
-from nsfd_core.expr.graph import (
-    ZERO,
-    Expr,
-    call,
-    const,
-    exprel,
-    maximum,
-    minimum,
-    symbols_in,
-    total,
-    variation,
-    walk,
-    where,
-)
+from nsfd_core.expr.graph import ZERO, Expr, call, const, exprel, maximum, variation, walk, where
 from nsfd_core.expr.parser import Scope, parse, template
 from nsfd_core.expr.strata import Exprs, Family, Index
 from nsfd_core.expr.templates import SPACE, TERMS, replaced
@@ -32,12 +18,16 @@ from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.names import Names
 from nsfd_core.model.reading.arrays import as_array, expanded, for_each, is_single, keyed
 from nsfd_core.model.reading.keys import table
-from nsfd_core.model.spatial.cuts import HALF, Cutter, Piece
+from nsfd_core.model.spatial.cuts import HALF, Cutter, in_series
 from nsfd_core.model.spatial.grid import End, Motion, Space
 
 
 class Halves(NamedTuple):
-    """The diffusion in the two halves of a cell; and there again, but at the states of the neighbour on that side."""
+    """The diffusion coefficient in the left and the right half of a cell.
+
+    For a coefficient that depends on the states, `left_beside` and `right_beside` are the same two values, evaluated
+    with the states of the neighbouring cell on that side.
+    """
 
     left: Expr = ZERO
     right: Expr = ZERO
@@ -46,7 +36,10 @@ class Halves(NamedTuple):
 
 
 def transport(space: Space, given: Mapping[str, Any], names: Names) -> Iterator[Flow]:
-    """The flows of Scharfetter and Gummel."""
+    """The flows between cells and through the two ends, by the Scharfetter-Gummel scheme.
+
+    This also fills `space.motions`.
+    """
     n, ends = len(space.cells), given.get("ends", "closed")
     if not (isinstance(ends, Mapping) or ends in ("closed", "outflow", "periodic")):
         raise InputError(
@@ -56,7 +49,7 @@ def transport(space: Space, given: Mapping[str, Any], names: Names) -> Iterator[
     drift = coefficients(given.get("drift"), "drift", names)
     named = _named_ends(ends, space, names) if isinstance(ends, Mapping) else {}
     usual = End("closed" if isinstance(ends, Mapping) else ends)
-    paces, on_face = functools.cache(functools.partial(paces_across, space.width)), functools.cache(face_diffusion)
+    rates, on_face = functools.cache(functools.partial(paces_across, space.width)), functools.cache(face_diffusion)
     for first in range(0, len(names.y), n):
         y, sides = names.y[first : first + n], [((i, ONE_UNIT),) for i in range(first, first + n)]
         c = [diffusion.get(i, Halves()) for i in range(first, first + n)]
@@ -64,25 +57,25 @@ def transport(space: Space, given: Mapping[str, Any], names: Names) -> Iterator[
         pairs = [(a, (a + 1) % n) for a in range(n - (ends != "periodic"))]
         faces = [(on_face(c[a], c[b]), _mean(d[a], d[b])) for a, b in pairs]
         for (a, b), face in zip(pairs, faces, strict=True):
-            for i, j, pace in zip((a, b), (b, a), paces(*face, 1), strict=True):
-                if pace is not ZERO:
-                    yield Flow(sides[i], sides[j], pace * y[i], names.signed_among((first + i, first + j)))
+            for i, j, per_capita in zip((a, b), (b, a), rates(*face, 1), strict=True):
+                if per_capita is not ZERO:
+                    yield Flow(sides[i], sides[j], per_capita * y[i], names.signed_among((first + i, first + j)))
         left = named.get(first, usual)._replace(diffusion=c[0].left, drift=-d[0])
         right = named.get(first + n - 1, usual)._replace(diffusion=c[-1].right, drift=d[-1])
         space.motions.append(Motion((left, right), tuple(dict.fromkeys(faces))))
         for k, end in ((0, left), (n - 1, right)):
-            if end.kind == "fixed":  # half a cell from the centre
-                out, back = paces(c[0].left, d[0], 2)[::-1] if k == 0 else paces(c[k].right, d[k], 2)
+            if end.kind == "fixed":  # the boundary value lies half a cell from the cell's centre
+                out, back = rates(c[0].left, d[0], 2)[::-1] if k == 0 else rates(c[k].right, d[k], 2)
                 if out is back is ZERO:
                     raise InputError(f"ends: {names.states[first + k]} does not move. Give it diffusion or drift.")
                 back = back * end.value
-            elif end.kind == "outflow":  # without a gradient there is only the drift
-                out, back = paces(ZERO, end.drift, 1)
+            elif end.kind == "outflow":  # the gradient is 0 at this end, so only the drift carries anything across
+                out, back = rates(ZERO, end.drift, 1)
                 back = back * y[k]
             else:
                 continue
-            flows, own = ((sides[k], (), out * y[k]), ((), sides[k], back)), names.signed_among([first + k])
-            yield from (Flow(source, target, rate, own) for source, target, rate in flows if rate is not ZERO)
+            flows, signed = ((sides[k], (), out * y[k]), ((), sides[k], back)), names.signed_among([first + k])
+            yield from (Flow(source, target, rate, signed) for source, target, rate in flows if rate is not ZERO)
 
 
 def _mean(a: Expr, b: Expr) -> Expr:
@@ -96,12 +89,19 @@ def harmonic_mean(a: Expr, b: Expr) -> Expr:
 
 
 def face_diffusion(before: Halves, after: Halves) -> Expr:
-    """Resistances add, so the mean over x is harmonic. Over the two states that would be 0 beside an empty cell."""
+    """The diffusion coefficient at the face between two cells.
+
+    The two half cells act as resistances in series, so the mean over x is harmonic. The mean over the two cells' states
+    is arithmetic, since a harmonic mean would be 0 next to an empty cell and stop a front from advancing.
+    """
     return _mean(harmonic_mean(before.right, after.left_beside), harmonic_mean(before.right_beside, after.left))
 
 
 def paces_across(width: Fraction | Expr, c: Expr, d: Expr, nearness: int) -> tuple[Expr, Expr]:
-    """The share of itself that a cell gives in unit time to the right, and to the left."""
+    """The per-capita rates across a face, to the right and to the left, for the diffusion c and the drift d.
+
+    `nearness` is 1 between two cell centres, and 2 between a centre and a boundary, which is half as far.
+    """
     spread = c * (nearness / width**2)
     upwind = maximum(d, 0) / width, maximum(-d, 0) / width
     if d is ZERO or c is ZERO:
@@ -120,12 +120,16 @@ def _lines(given: Any, title: str) -> dict[str, Any]:
 
 
 def _listed(given: Any, key: str, indices: Sequence[Index], scope: Scope) -> Exprs:
+    """Parse a coefficient that is given as a list, by label or by a file.
+
+    The entry of `given` is replaced by its array.
+    """
     given[key] = as_array(given[key], [index.stratum for index in indices])
     return np.frompyfunc(lambda item: parse(item, scope), 1, 1)(given[key])
 
 
 def coefficients(given: Any, title: str, names: Names) -> dict[int, Expr]:
-    """Its mean in each cell, by the state."""
+    """The mean in each cell of the coefficient `title`, such as "drift", by state index."""
     found: dict[int, Expr] = {}
     for key, value in _lines(given, title).items():
         with located(f"{title} of {key}"):
@@ -137,6 +141,7 @@ def coefficients(given: Any, title: str, names: Names) -> dict[int, Expr]:
 
 
 def diffusion_of(given: Any, space: Space, names: Names) -> dict[int, Halves]:
+    """The diffusion coefficient in each half cell, by state index."""
     found: dict[int, Halves] = {}
     for key, value in _lines(given, "diffusion").items():
         with located(f"diffusion of {key}"):
@@ -146,43 +151,32 @@ def diffusion_of(given: Any, space: Space, names: Names) -> dict[int, Halves]:
             else:
                 parts = [_listed(given, key, indices, names.scope)] * 4
             if any(entry.op == "const" and entry.value < 0 for part in parts for entry in part.flat):
-                raise InputError("it is negative. Give a value of 0 or more.")
+                raise InputError("the coefficient is negative. Give a value of 0 or more.")
             found.update(zip(places.ravel().tolist(), map(Halves, *(part.flat for part in parts)), strict=True))
     return found
 
 
 def _halves(written: Expr, indices: Sequence[Index], space: Space, names: Names) -> list[Exprs]:
-    """The fields of Halves, each for all members."""
+    """The four fields of Halves for a diffusion template, each as an array over the key's members."""
     cutter, cell = Cutter(space, {**names.scope, SPACE: None, TERMS: None}), space.cells.index
     written = space.written_out(written, cell)
     pieces = cutter.pieces(written, cell)
-    halves = [_in_series(pieces, *half) if pieces[1:] else written for half in ((-HALF, ZERO), (ZERO, HALF))]
+    halves = [in_series(pieces, *half) if pieces[1:] else written for half in ((-HALF, ZERO), (ZERO, HALF))]
     moves = variation(names.y)
     picks = [node for node in walk([written]) if node.op == "pick" and node.value.items[-1].of == cell]
     picks = [node for node in picks if any(map(moves, names.scope[node.value.name].members.flat))]
     for half, shift in zip(halves[:2], (1, -1), strict=True):
         beside = {node: Expr("pick", value=node.value._replace(name=f"{node.value.name}.{shift}")) for node in picks}
         for node, moved in beside.items():
-            own = names.scope[node.value.name]
-            cutter.scope[moved.value.name] = Family(own.name, own.axes, np.roll(own.members, shift, -1))
+            family = names.scope[node.value.name]
+            cutter.scope[moved.value.name] = Family(family.name, family.axes, np.roll(family.members, shift, -1))
         halves.append(replaced(half, beside))
     members = {half: for_each(half, indices, cutter.scope) for half in dict.fromkeys(halves)}
     return [members[half] for half in halves]
 
 
-def _in_series(pieces: Sequence[Piece], low: Expr, high: Expr) -> Expr:
-    """The harmonic mean over half a cell. It is 0 if any piece is, and negative if any is, so that this is seen."""
-    parts = [(minimum(piece.high, high) - maximum(piece.low, low), piece.value) for piece in pieces]
-    found = HALF / total(where(share > 0, share / value, 0) for share, value in parts if value is not ZERO)
-    for share, value in parts:
-        found = where(call("and", share > 0, call("or", value <= 0, share >= HALF)), value, found)
-        if symbols_in(share):  # the search for totals would multiply these choices out, but keeps a minimum whole
-            found = minimum(found, sys.float_info.max)
-    return found
-
-
 def _named_ends(ends: Mapping[str, Any], space: Space, names: Names) -> dict[int, End]:
-    """By the state of the first or last cell."""
+    """The boundary conditions that `ends` gives for single states, by the state index of the first or the last cell."""
     found: dict[int, End] = {}
     words = ["closed", *(["outflow"] if "outflow" not in names.scope else [])]
     for key, pair in table(ends, "ends").items():
