@@ -85,7 +85,7 @@ class Event:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the event just happens at fixed times, with no condition, delay, priority, `once` or `stop`."""
+        """Whether the event has fixed times, and no condition, delay, priority, `once`, `stop` or `random_ties`."""
         unusual = self.once or self.stop or self.random_ties
         return self.when is None and self.delay is self.priority is ZERO and not unusual
 

@@ -174,6 +174,10 @@ def _toml_error(message: str, text: str) -> str:
         remedy = f"Write a decimal point, not a comma: {comma[1]}.{comma[2]}."
     elif "array" in problem:
         remedy = "Put a comma after each item of a list, and close it with ]."
+    elif "after a key" in problem or "declaration" in problem:
+        remedy = 'Write each line as [table] or as name = value. The equation for dS/dt is written S = "...".'
+    elif line.count('"') % 2:
+        remedy = 'A " on this line has no partner. Close the quotes.'
     else:
         remedy = 'Write a number as x = 0.5, and an expression in quotes, as x = "1/14".'
     return f"line {k} ({quoted(line)}): {problem[:1].lower()}{problem[1:100]}. {remedy}"

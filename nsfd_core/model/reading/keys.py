@@ -43,9 +43,8 @@ def table(value: object, title: str) -> dict[str, Any]:
         raise InputError(f"[{title}] must be a table of names and values, such as x = 1.")
     for name, entry in value.items():
         if not (isinstance(name, str) and (name.isidentifier() or plain(split_key(name)[0]).isidentifier())):
-            raise InputError(
-                f"[{title}]: {quoted(name)} is not a name. Use letters, digits and _, beginning with a letter."
-            )
+            hint = ' The equation for dS/dt is written S = "...".' * (title == "equations")
+            raise InputError(f"[{title}]: {quoted(name)} is not a name. Use a letter, then letters, digits or _.{hint}")
         if name in TOP_KEYS and isinstance(entry, list):
             raise InputError(f"{quoted(name)} stands under [{title}]. Move it above the first [table].")
     return dict(value)

@@ -113,12 +113,11 @@ def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
 
 def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum], signed: list[Any]) -> Names:
     counts = {title: sum(map(size_of, table.values())) for title, table in axes.items()}
-    if not 1 <= counts["initial"] <= MAX_STATES:
+    if not counts["initial"]:
+        raise InputError("the model has no states. List each under [initial] with its initial value, as in S = 990.")
+    if counts["initial"] > MAX_STATES:
         made = "expands to" if any(axes["initial"].values()) else "lists"
-        raise InputError(
-            f"[initial] {made} {counts['initial']:,} states. "
-            f"List 1 to {MAX_STATES:,}, each with its initial value, such as S = 990."
-        )
+        raise InputError(f"[initial] {made} {counts['initial']:,} states. List 1 to {MAX_STATES:,}.")
     for title in _NAMING[1:]:
         with located(f"[{title}]"):
             check_size(counts[title], MAX_STATES if title == "series" else MAX_PARAMETERS, "values")
