@@ -28,7 +28,7 @@ from nsfd_core.cli.common import (
     time,
 )
 from nsfd_core.ensemble.result import Sweep
-from nsfd_core.ensemble.sweep import check_room, sweep
+from nsfd_core.ensemble.sweep import check_output_size, sweep
 from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import Array
@@ -125,7 +125,7 @@ def _grid(model: Model, args: argparse.Namespace, times: int) -> dict[str, Array
             ranges[key] = _range(text, model.system.calendar, may_be_date)
     members = math.prod(count for _, _, count in ranges.values())
     check_memory(min(members, 1e300) * len(ranges), "Give fewer values with --vary.")
-    check_room(model.system, members, times)
+    check_output_size(model.system, members, times)
     axes = np.meshgrid(*(np.linspace(*numbers) for numbers in ranges.values()), indexing="ij")
     return {name: axis.ravel() for name, axis in zip(ranges, axes, strict=True)}
 

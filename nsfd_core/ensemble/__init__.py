@@ -1,1 +1,1 @@
-"""Many runs of one model: the members of a sweep, its chunks, and the threads or executors that run them."""
+"""Ensembles: many runs of one model, divided into chunks for threads or an executor."""

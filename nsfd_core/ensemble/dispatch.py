@@ -1,4 +1,4 @@
-"""A sweep cut into chunks, and handed to threads or to an executor."""
+"""Dividing a sweep into chunks of members, and running the chunks on threads or on an executor."""
 
 from __future__ import annotations
 
@@ -15,46 +15,49 @@ from typing import Any
 
 import numpy as np
 
-from nsfd_core.ensemble.job import Job, Report
+from nsfd_core.ensemble.job import ChunkReport, SweepJob
 from nsfd_core.ensemble.members import Members
 from nsfd_core.errors import NsfdWarning, quoted
 from nsfd_core.expr.numeric import Array
 
-_FEWEST, _FIRST, _MOST = 16, 64, 16_384  # members in a chunk
+_MIN_CHUNK, _FIRST_CHUNK, _MAX_CHUNK = 16, 64, 16_384  # the number of members in a chunk
 _CHUNK_SECONDS = 0.15
-_CHUNK_BYTES = 8_000_000  # of output, in a chunk that travels
+_CHUNK_BYTES = 8_000_000  # the most output that one chunk sends back from an executor
 _IN_FLIGHT = 32
-_PATIENCE = 0.1  # seconds between two signs of life, in which Ctrl-C is heard on every system
+_POLL_SECONDS = 0.1  # waits are this short, so that the progress bar moves and Ctrl-C is noticed on every system
 
-Finished = tuple[int, int, Report]  # a chunk's first member, its size and its report
-Progress = Generator[Finished | None, None, None]
+Finished = tuple[int, int, ChunkReport]  # a finished chunk's first member, its size and its report
+Chunks = Generator[Finished | None, None, None]
 
 
-def on_threads(job: Job, members: Members, out: Array, workers: int) -> Progress:
-    """Each chunk as it is finished, and None now and then meanwhile. Closing the iterator stops the threads."""
+def on_threads(job: SweepJob, members: Members, out: Array, workers: int) -> Chunks:
+    """Run the members on threads. Yield each chunk as it finishes, and None at intervals while waiting.
+
+    Closing the generator stops the threads. Chunks should be large, since only one thread at a time can run the Python
+    code between them. A small first chunk measures how many members take _CHUNK_SECONDS, unless the model's previous
+    sweep has already measured that for the same task.
+    """
     results: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
     stop, lock, taken = threading.Event(), threading.Lock(), 0
 
-    # Chunks are few, since Python runs between them, on one thread at a time. A small one shows how many members
-    # fit in _CHUNK_SECONDS, unless the last sweep of this model had the same task.
-    pace: dict[str, Any] = job.model.system.remembered("pace", dict)
+    last_sweep: dict[str, Any] = job.model.system.remembered("last sweep", dict)
     task = job.method, job.span, len(job.times)
 
     def work() -> None:
         nonlocal taken
         share = -(-members.count // workers)
-        wanted = pace["members"] if pace.get("task") == task else _FIRST
+        wanted = last_sweep["members"] if last_sweep.get("task") == task else _FIRST_CHUNK
         try:
             while not stop.is_set():
                 with lock:
-                    start, size = taken, min(wanted, _MOST, share if share > 0 else wanted, members.count - taken)
+                    start, size = taken, min(wanted, _MAX_CHUNK, share if share > 0 else wanted, members.count - taken)
                     taken, share = taken + size, share - size
                 if not size:
                     return
                 began = time.perf_counter()
                 report = job.run(members.part(start, start + size), out[start : start + size], stop)
-                wanted = max(_FEWEST, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
-                pace.update(task=task, members=wanted)
+                wanted = max(_MIN_CHUNK, int(size * _CHUNK_SECONDS / (time.perf_counter() - began + 1e-6)))
+                last_sweep.update(task=task, members=wanted)
                 results.put((start, size, report))
         except BaseException as error:
             results.put(error)
@@ -74,10 +77,14 @@ def on_threads(job: Job, members: Members, out: Array, workers: int) -> Progress
         stop.set()
 
 
-def on_executor(job: Job, members: Members, out: Array, executor: Executor, workers: int) -> Progress:
-    """As `on_threads`. Few chunks are out at once, so memory stays bounded; one that is lost is run here."""
+def on_executor(job: SweepJob, members: Members, out: Array, executor: Executor, workers: int) -> Chunks:
+    """Like `on_threads`, but on an executor.
+
+    Only a limited number of chunks are submitted at once, which bounds the memory. A chunk that the executor loses is
+    run in this process.
+    """
     window = max(_IN_FLIGHT, 2 * workers)
-    size = min(_MOST, max(1, _CHUNK_BYTES // out[0].nbytes), -(-members.count // window))
+    size = min(_MAX_CHUNK, max(1, _CHUNK_BYTES // out[0].nbytes), -(-members.count // window))
     starts, payload = iter(range(0, members.count, size)), pickle.dumps(job)
     results: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
     pending: dict[Future[Any], int] = {}
@@ -126,20 +133,20 @@ def _submit(executor: Executor, payload: bytes, members: Members) -> Future[Any]
         return failed
 
 
-def _run_elsewhere(payload: bytes, members: Members) -> tuple[Array, Report]:
+def _run_elsewhere(payload: bytes, members: Members) -> tuple[Array, ChunkReport]:
     job = _unpickled(payload)
     out = np.empty((members.count, job.rows, len(job.times)))
     return out, job.run(members, out)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpickled(payload: bytes) -> Job:
-    """Kept, so that a worker prepares the model once and not for each chunk."""
+def _unpickled(payload: bytes) -> SweepJob:
+    """Unpickle a job. The result is cached, so that a worker compiles the model once and not for each chunk."""
     return pickle.loads(payload)
 
 
 def _next(results: queue.SimpleQueue[Any]) -> Any:
     try:
-        return results.get(timeout=_PATIENCE)
+        return results.get(timeout=_POLL_SECONDS)
     except queue.Empty:
         return None

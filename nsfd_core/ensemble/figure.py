@@ -1,4 +1,4 @@
-"""The picture of a sweep."""
+"""Plotting a `Sweep`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _MOST_CURVES, _MOST_PANELS = 300, 12
 
 
 def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes | Figure | None) -> Axes:
-    """A panel for each name and a curve for each member, coloured by the first of the `varied` values that differ."""
+    """Draw a panel for each name and a curve for each member, coloured by the first `varied` value that differs."""
     members, panels = len(result.y), _panels(result, names)
     drawn = list(panels)[:_MOST_PANELS]
     if on is None:
@@ -30,7 +30,7 @@ def draw(result: Sweep, varied: dict[str, Array], names: Sequence[str], on: Axes
         on = pyplot.figure(layout="constrained")
     axes = _axes(on, drawn)
     shown = np.random.default_rng(0).choice(members, min(members, _MOST_CURVES), replace=False)
-    differing = ((name, own) for name, own in varied.items() if len(np.unique(own[np.isfinite(own)])) > 1)
+    differing = ((name, column) for name, column in varied.items() if len(np.unique(column[np.isfinite(column)])) > 1)
     label, values = next(differing, ("member", np.arange(members)))
     scale = Normalize(values[np.isfinite(values)].min(), values[np.isfinite(values)].max())
     for ax, name in zip(axes, drawn, strict=True):
@@ -64,7 +64,10 @@ def _axes(on: Axes | Figure, names: Sequence[str]) -> list[Axes]:
 
 
 def _panels(result: Sweep, names: Sequence[str]) -> dict[str, Array]:
-    """The names, or else the outputs, or else the states. Where the states are too many, their strata are added."""
+    """The values for each panel: the `names`, or else the outputs, or else the states.
+
+    If the states would need too many panels, each is summed over its strata.
+    """
     asked = names or list(result._outputs.named if result._outputs else ())
     families = {name: result._family(name) for name in asked or result._system.naming.blocks["state"]}
     crowded, panels = sum(family.members.size for family in families.values()) > _MOST_PANELS, {}

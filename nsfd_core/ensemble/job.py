@@ -1,4 +1,4 @@
-"""All that it takes to run any chunk of a sweep, here or on another machine."""
+"""`SweepJob`: all that is needed to run any chunk of a sweep, in this process or in another."""
 
 from __future__ import annotations
 
@@ -23,42 +23,43 @@ Failure = InputError | SolveError
 _DRIFTED = "a total that the model conserves drifts, because of rounding error in the model's fastest rates."
 
 
-class Report(NamedTuple):
-    """Why each failed member failed, and for each warning the first member that has it and how many do."""
+class ChunkReport(NamedTuple):
+    """The error of each failed member, and for each warning the first member that has it and how many do."""
 
     failures: dict[int, Failure]
     warnings: dict[str, tuple[int, int]]
 
     def fail(self, member: int, error: Failure) -> None:
-        self.failures[member] = type(error)(*error.args)  # without the frames that its traceback holds
+        self.failures[member] = type(error)(*error.args)  # a copy, so that the traceback's frames can be freed
 
     def warn(self, message: str, first: int, count: int = 1) -> None:
         earliest, others = self.warnings.get(message, (first, 0))
         self.warnings[message] = min(first, earliest), count + others
 
-    def absorb(self, other: Report, offset: int) -> None:
+    def absorb(self, other: ChunkReport, offset: int) -> None:
         self.failures.update({offset + member: error for member, error in other.failures.items()})
         for message, (first, count) in other.warnings.items():
             self.warn(message, offset + first, count)
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class SweepJob:
     model: Model
     span: tuple[float, float]
     times: Array
     method: Method
-    count: int  # of all the members
-    system: System  # the model's, with any counters
+    count: int  # the number of members in the whole sweep
+    system: System  # the model's system, with any counters added
 
     @property
     def rows(self) -> int:
         return len(self.system.y) + len(self.system.further_rows)
 
-    def run(self, members: Members, out: Array, halt: threading.Event | None = None) -> Report:
-        """Fill `out`. What a member gets depends on its own values alone."""
-        model, method, report = self.model, self.method, Report({}, {})
-        for member in () if members.valid else _suspects(model.system, self.span[0], *members.tables(model)).tolist():
+    def run(self, members: Members, out: Array, halt: threading.Event | None = None) -> ChunkReport:
+        """Run these members, and write their outputs into `out`. A member's result does not depend on the others."""
+        model, method, report = self.model, self.method, ChunkReport({}, {})
+        doubtful = [] if members.valid else _possibly_invalid(model.system, self.span[0], *members.tables(model))
+        for member in doubtful:
             try:
                 check_rates(members.one(model, member), self.span[0])
             except InputError as error:
@@ -75,12 +76,12 @@ class Job:
             report.fail(member, failure)
         for message, warned in batch.warnings.items():
             report.warn(message, int(warned[0]), warned.size)
-        if batch.suspect and (drifted := _drifted(model.system, members.tables(model)[1], out[:, :, -1])).size:
+        if batch.may_drift and (drifted := _drifted(model.system, members.tables(model)[1], out[:, :, -1])).size:
             report.warn(_DRIFTED, int(drifted[0]), drifted.size)
         return report
 
     def events(self, members: Members) -> list[list[tuple[float, int]]]:
-        """The events of each member. A sweep keeps only its outputs, so each member is run again."""
+        """The events of each member. A sweep stores only its outputs, so each member is run again."""
         integrator, found = Integrator.of(self.system, self.method), []
         for values in np.hstack([*members.tables(self.model), np.zeros((members.count, self.system.counters))]):
             try:
@@ -92,18 +93,17 @@ class Job:
 
 
 def _drifted(system: System, start: Array, end: Array) -> Indices:
-    """The members in which a conserved total has changed by more than 1e-9 of its terms."""
+    """The members in which a conserved total has changed by more than 1e-9 times the size of its terms."""
     drifted = np.zeros(len(start), bool)
     for weights in () if system.events else kept_totals(system):
         change = sum(float(weight) * (end[:, i] - start[:, i]) for i, weight in weights.items())
-        drifted |= np.abs(change) > 1e-9 * sum(
-            abs(float(w)) * (abs(start[:, i]) + abs(end[:, i])) for i, w in weights.items()
-        )
+        size = sum(abs(float(weight)) * (abs(start[:, i]) + abs(end[:, i])) for i, weight in weights.items())
+        drifted |= np.abs(change) > 1e-9 * size
     return np.flatnonzero(drifted)
 
 
-def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
-    """The members whose values `solve` might refuse, so that only those need its slow checks."""
+def _possibly_invalid(system: System, t0: float, p: Array, y0: Array) -> list[int]:
+    """The members whose values `solve` might reject. Only those need its slower checks."""
     p, y0 = p.T.copy(), y0.T.copy()
     y0[sorted(system.signed)] = abs(y0[sorted(system.signed)])
     bad = ~(np.isfinite(p).all(axis=0) & ((y0 >= 0) & (y0 < np.inf)).all(axis=0))
@@ -113,4 +113,4 @@ def _suspects(system: System, t0: float, p: Array, y0: Array) -> Indices:
         values = dict(zip((TIME, *system.p, *system.y), (t0, *p, *traces), strict=True))
         for rate in evaluate([flow.rate for flow in one_way_flows(system)], values):
             bad |= rate < 0
-    return np.flatnonzero(bad)
+    return np.flatnonzero(bad).tolist()

@@ -1,4 +1,4 @@
-"""The values that differ between the members of a sweep."""
+"""The members of a sweep: reading and holding the values that differ between them."""
 
 from __future__ import annotations
 
@@ -18,46 +18,53 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.reading.arrays import by_member, is_single
 from nsfd_core.model.reading.assigning import routed
 
-_TRIED = 64
+_TRIED = 64  # the most members that are tried in the search for a valid one
 
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """A column of `count` values for each parameter and each start that varies, by position in the model."""
+    """The values that differ between `count` members.
+
+    `p` maps the index of each varied parameter to its column of values, and `y0` does so for each varied initial value.
+    """
 
     count: int
     p: dict[int, Array]
     y0: dict[int, Array]
-    valid: bool = False  # whether it is known that `solve` would take the values of every member
+    valid: bool = False  # True if every member is known to pass the input checks of `solve`
 
     def part(self, start: int, end: int) -> Members:
         p, y0 = ({k: column[start:end] for k, column in columns.items()} for columns in (self.p, self.y0))
         return Members(end - start, p, y0, self.valid)
 
     def tables(self, model: Model) -> tuple[Array, Array]:
-        """Members × parameters, and members × starts."""
+        """All values, as an array of members × parameters and an array of members × initial values."""
         p, y0 = np.empty((self.count, len(model.p))), np.empty((self.count, len(model.y0)))
-        for table, shared, own in ((p, model.p, self.p), (y0, model.y0, self.y0)):
+        for table, shared, varied in ((p, model.p, self.p), (y0, model.y0, self.y0)):
             table[:] = shared
-            for k, column in own.items():
+            for k, column in varied.items():
                 table[:, k] = column
         return p, y0
 
     def varied(self, model: Model) -> tuple[Any, Array]:
-        """The places that vary, among the parameters and then the starts; and members × those."""
+        """The indices of the varied values among the parameters and initial values, and a table of members × those."""
         columns = self.p | {len(model.p) + i: column for i, column in self.y0.items()}
         table = np.empty((self.count, len(columns)))
         for k, column in enumerate(columns.values()):
             table[:, k] = column
         return np.array(list(columns), np.int64), table
 
+    def by_name(self, model: Model, suffix: str) -> dict[str, Array]:
+        """The columns that the user gave, by name. The name of each initial value is its state's name plus `suffix`."""
+        p = {model.system.parameters[k]: column for k, column in self.p.items()}
+        return p | {model.states[i] + suffix: column for i, column in self.y0.items() if i not in model.starts}
+
     def describe(self, model: Model, member: int) -> str:
-        values = [f"{model.system.parameters[k]} = {column[member]:.6g}" for k, column in self.p.items()]
-        values += [f"{model.states[i]} = {own[member]:.6g}" for i, own in self.y0.items() if i not in model.starts]
+        values = [f"{name} = {column[member]:.6g}" for name, column in self.by_name(model, "").items()]
         return f"member {member} ({listing(values, 6)})" if values else f"member {member}"
 
     def one(self, model: Model, member: int) -> Model:
-        """The model of one member; InputError where `solve` would refuse its values."""
+        """The model with one member's values. Raise InputError if those values are not valid."""
         parameters, initial = (
             {names[k]: float(column[member]) for k, column in columns.items()}
             for names, columns in ((model.system.parameters, self.p), (model.states, self.y0))
@@ -66,7 +73,7 @@ class Members:
 
 
 class Draws(dict[str, Array]):
-    """A fit's sample, which is given as `parameters` although some of its names may be those of states."""
+    """A sample from a fit. It is passed to `sweep` as `parameters`, although some of its names may be states."""
 
     def __or__(self, other: Any) -> Any:
         return Draws({**self, **other})
@@ -76,10 +83,10 @@ class Draws(dict[str, Array]):
 
 
 def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float, float]) -> tuple[Model, Members]:
-    """A model with the values that all members share, and the values that they do not."""
+    """Read the arguments of `sweep` into a model with the shared values, and the `Members` with the varied ones."""
     if isinstance(parameters, Draws) and (initial is None or isinstance(initial, Mapping)):
-        initial = {name: own for name, own in parameters.items() if name in model.states} | dict(initial or {})
-        parameters = {name: own for name, own in parameters.items() if name not in model.states}
+        initial = {name: draws for name, draws in parameters.items() if name in model.states} | dict(initial or {})
+        parameters = {name: draws for name, draws in parameters.items() if name not in model.states}
     parameters, initial = routed(model.system, model.p, parameters, initial)
     shared_p, p = _split(model, parameters, "parameter")
     shared_y0, y0 = _split(model, initial, "state")
@@ -91,24 +98,20 @@ def read_members(model: Model, parameters: Any, initial: Any, span: tuple[float,
         )
     count = max(lengths.values(), default=1)
     model = _first_valid(model, (shared_p, p), (shared_y0, y0), count, span)
-    members = Members(
-        count,
-        {model.position(name, "parameter"): column for name, column in p.items()},
-        {model.position(name, "state"): column for name, column in y0.items()},
-    )
+    p_columns = {model.position(name, "parameter"): column for name, column in p.items()}
+    members = Members(count, p_columns, {model.position(name, "state"): column for name, column in y0.items()})
     varied = {model.system.p[k]: column for k, column in members.p.items()}
     varies = variation(varied)
-    following = {i: start for i, start in model.starts.items() if varies(start)}
-    if following:
-        members.y0.update(zip(following, evaluate(following.values(), model.bindings | varied), strict=True))
-    ordinary = all(
-        column.min() >= 0 and column.max() < np.inf for column in (*members.p.values(), *members.y0.values())
-    )
+    dependent = {i: start for i, start in model.starts.items() if varies(start)}
+    if dependent:
+        members.y0.update(zip(dependent, evaluate(dependent.values(), model.bindings | varied), strict=True))
+    columns = *members.p.values(), *members.y0.values()
+    ordinary = all(column.min() >= 0 and column.max() < np.inf for column in columns)
     return model, replace(members, valid=ordinary and surely_forward(model, span[0]))
 
 
 def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
-    """Single values, left for the Model to judge, and columns."""
+    """Split the given values into those that all members share, which `Model` checks later, and columns by member."""
     if values is not None and not (isinstance(values, Mapping) or hasattr(values, "items")):
         raise InputError('parameters and initial map names to values, such as {"beta": [0.3, 0.4, 0.5]}.')
     shared, columns = dict[str, Any](), dict[str, Array]()
@@ -116,8 +119,8 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
     names = system.states if kind == "state" else system.parameters
     for name, value in () if values is None else values.items():
         indices, places = system.naming.locate(name, kind)
-        own = [names[k] for k in places.ravel().tolist()] if columns or not indices else []
-        for member in own:
+        replaced = [names[k] for k in places.ravel().tolist()] if columns or not indices else []
+        for member in replaced:
             columns.pop(member, None)
         spatial = bool(indices) and indices[-1].stratum.cells
         with located(f"{'parameter' if kind == 'parameter' else 'initial value of'} {name}"):
@@ -134,17 +137,17 @@ def _split(model: Model, values: Any, kind: str) -> tuple[dict[str, Any], dict[s
 
 
 def _has_members(value: Any, shape: tuple[int, ...], spatial: bool) -> bool:
-    """Whether it has one more axis than the strata."""
+    """Whether the value has an axis for the members, in addition to the axes of its strata, which have this `shape`."""
     if isinstance(value, list | tuple) and value and all(isinstance(row, Mapping) for row in value):
         return len(shape) == 1 or not is_single(next(iter(value[0].values()), 0))
     try:
-        own: tuple[int, ...] = () if isinstance(value, Mapping) else np.shape(value)
+        given: tuple[int, ...] = () if isinstance(value, Mapping) else np.shape(value)
     except ValueError:
         return False
-    if len(own) == 1 and own != shape and not (spatial and own == shape[:-1]):
+    if len(given) == 1 and given != shape and not (spatial and given == shape[:-1]):
         wanted = " × ".join(map(str, shape))
-        raise InputError(f"it has {own[0]} values. Give {wanted} for all members, or an array of members × {wanted}.")
-    return len(own) > len(shape)
+        raise InputError(f"it has {given[0]} values. Give {wanted} for all members, or an array of members × {wanted}.")
+    return len(given) > len(shape)
 
 
 def _column(value: Any, shape: tuple[int, ...]) -> Array:
@@ -166,7 +169,11 @@ def _column(value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def _first_valid(model: Model, parameters: Any, initial: Any, count: int, span: tuple[float, float]) -> Model:
-    """One bad member is a failed member. If those tried, from all over the sweep, are all bad, so is the input."""
+    """The model with the values of the first valid member, among a sample from the whole sweep.
+
+    An invalid member is normally just a failed member. But if every sampled member is invalid, the first error is
+    raised.
+    """
     errors = []
     for member in range(0, count, -(-count // _TRIED)):
         values = (

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nsfd_core.ensemble.job import Job
+from nsfd_core.ensemble.job import SweepJob
 from nsfd_core.ensemble.members import Members
 from nsfd_core.errors import InputError, SolveError
 from nsfd_core.expr.graph import Expr
@@ -62,7 +62,7 @@ class Sweep(Results):
     _members: Members
     _more: Array | None = None
     _outputs: Outputs | None = None
-    _job: Job | None = None
+    _job: SweepJob | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the job out of a pickle, since it holds the scheme. Find the events first: they need the job."""
@@ -101,14 +101,6 @@ class Sweep(Results):
     def _parameters(self) -> Mapping[Expr, Any]:
         return self._model.bindings | {self._system.p[k]: column[:, None] for k, column in self._members.p.items()}
 
-    def _varied(self) -> dict[str, Array]:
-        """The values that were given for each member, by column name. The initial value of I is named "I(0)"."""
-        model = self._model
-        varied = {model.system.parameters[k]: column for k, column in self._members.p.items()}
-        return varied | {
-            f"{model.states[i]}(0)": values for i, values in self._members.y0.items() if i not in model.starts
-        }
-
     def plot(self, *names: str, ax: Axes | None = None) -> Axes:
         """Plot the members against time, with a panel for each name and a curve for each member.
 
@@ -132,7 +124,7 @@ class Sweep(Results):
         """
         from nsfd_core.ensemble.figure import draw
 
-        return draw(self, self._varied(), names, ax)
+        return draw(self, self._members.by_name(self._model, "(0)"), names, ax)
 
     def to_frame(self) -> Any:
         """Convert the sweep to a table in long form. This needs pandas.
@@ -148,21 +140,17 @@ class Sweep(Results):
             ['member', 'gamma', 't', 'S', 'E', 'I', 'R']
         """
         shape = self.y[:, 0].shape
-        columns = {
-            name: values[:, None] for name, values in ({"member": np.arange(len(self.y))} | self._varied()).items()
-        }
-        return data_frame(
-            {n: np.broadcast_to(values, shape).ravel() for n, values in (columns | self._columns()).items()}
-        )
+        by_member = {"member": np.arange(len(self.y))} | self._members.by_name(self._model, "(0)")
+        columns = {name: column[:, None] for name, column in by_member.items()} | self._columns()
+        return data_frame({name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()})
 
     def __repr__(self) -> str:
         members, states, times = self.y.shape
         ending = f", {len(self.failures):,} failed" if self.failures else ""
         if stopped := int(np.isnan(self.y[:, 0, -1]).sum()) - len(self.failures):
             ending += f", {stopped:,} ended early by an event and left out below"
-        last = dataclasses.replace(
-            self, t=self.t[-1:], y=self.y[..., -1:], _more=None if self._more is None else self._more[..., -1:]
-        )
+        extra_rows = None if self._more is None else self._more[..., -1:]
+        last = dataclasses.replace(self, t=self.t[-1:], y=self.y[..., -1:], _more=extra_rows)
         table = last._summary([f"median at t = {self.t[-1]:g}", "least", "largest"], _spread)
         return f"<Sweep by {self.method}: {members:,} members, {states} states at {times} times{ending}>{table}"
 

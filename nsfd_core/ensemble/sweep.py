@@ -15,18 +15,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nsfd_core.ensemble.dispatch import Finished, on_executor, on_threads
-from nsfd_core.ensemble.job import Job, Report
+from nsfd_core.ensemble.job import ChunkReport, SweepJob
 from nsfd_core.ensemble.members import Members, read_members
+from nsfd_core.ensemble.output_buffer import new_output
 from nsfd_core.ensemble.result import Sweep
-from nsfd_core.ensemble.room import new_output
 from nsfd_core.errors import InputError, NsfdWarning, quoted
 from nsfd_core.expr.numeric import Array
-from nsfd_core.integrate.caveats import caveats
 from nsfd_core.integrate.choice import choose_method, counting
-from nsfd_core.integrate.drift import lost_total
+from nsfd_core.integrate.drift import drift_warning
 from nsfd_core.integrate.events.schedule import plan
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, output_times, time_span
+from nsfd_core.integrate.sbml_warnings import sbml_warnings
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model
 from nsfd_core.model.outputs import Outputs
@@ -38,7 +38,7 @@ from nsfd_core.storage import PathLike
 MOST_WORKERS = 1024
 _DEFAULT_TIMES = 101
 _QUIET_SECONDS = 0.5
-_CHECKED = 8  # members, whose totals and grid are checked
+_CHECKED = 8  # the number of members whose conserved totals and spatial grid are checked
 
 
 def sweep(
@@ -108,20 +108,20 @@ def sweep(
         raise InputError(f"executor is {quoted(executor)}. Give a concurrent.futures executor, or leave it out.")
     if hasattr(executor, "get_executor"):
         raise InputError("executor is a Dask client. Give client.get_executor().")
-    shown = None if outputs is None else Outputs(model.system, outputs)
-    system = counting(model.system, shown.tallies if shown else (), method, h)
+    requested = None if outputs is None else Outputs(model.system, outputs)
+    system = counting(model.system, requested.tallies if requested else (), method, h)
     chosen = choose_method(system, method, h, denominator, rtol, atol)
     times = None if t_eval is None else output_times(t_eval, *span, system.calendar)
     grid = Grid(*span, chosen.h) if chosen.step else None
     count = len(times) if times is not None else grid.steps + 1 if grid else _DEFAULT_TIMES
-    check_room(system, members.count, count)
+    check_output_size(system, members.count, count)
     if times is None:
         times = grid.times() if grid else np.linspace(*span, count if span[1] > span[0] else 1)
-    windows = shown.windows_at(times, span[0]) if shown and shown.windows else None
+    windows = requested.windows_at(times, span[0]) if requested and requested.windows else None
     if windows:
-        check_room(system, members.count, count + len(windows.grid))
+        check_output_size(system, members.count, count + len(windows.grid))
 
-    job = Job(model, span, windows.grid if windows else times, chosen, members.count, system)
+    job = SweepJob(model, span, windows.grid if windows else times, chosen, members.count, system)
     y = new_output(members.count, job.rows, len(job.times))
     chunks = (
         on_threads(job, members, y, threads) if executor is None else on_executor(job, members, y, executor, threads)
@@ -131,21 +131,21 @@ def sweep(
     notes = _notes(job, members, y[:, :n], report)
     if system.space:
         notes.append(_too_coarse(job, members, method, y[:, :n]))
-    y = shown.summed(windows, y, n) if shown and windows else y
-    y, more = (y, None) if job.rows == n else (y[:, :n], y[:, n:])
+    y = requested.summed(windows, y, n) if requested and windows else y
+    y, extra_rows = (y, None) if job.rows == n else (y[:, :n], y[:, n:])
     overruns = [series.overrun(*span) for series in system.series]
-    result = Sweep(times, y, dict(sorted(report.failures.items())), chosen.name, model, members, more, shown, job)
-    broken = caveats(model.system, times, y, result._worked_out)
-    for note in filter(None, [*notes, chosen.note, *overruns, *broken]):
+    failures = dict(sorted(report.failures.items()))
+    result = Sweep(times, y, failures, chosen.name, model, members, extra_rows, requested, job)
+    sbml = sbml_warnings(model.system, times, y, result._evaluate)
+    for note in filter(None, [*notes, chosen.note, *overruns, *sbml]):
         warnings.warn(note, NsfdWarning, stacklevel=2)
     return result
 
 
-def check_room(system: System, members: int, times: int) -> None:
-    check_memory(
-        float(members) * (len(system.y) + len(system.further_rows)) * times,
-        "Ask for fewer times, with t_eval or --every, or sweep the members in several parts.",
-    )
+def check_output_size(system: System, members: int, times: int) -> None:
+    """Raise InputError if the outputs of this many members and times would not fit in memory."""
+    remedy = "Ask for fewer times, with t_eval or --every, or sweep the members in several parts."
+    check_memory(float(members) * (len(system.y) + len(system.further_rows)) * times, remedy)
 
 
 def _threads(workers: object) -> int:
@@ -158,9 +158,9 @@ def _threads(workers: object) -> int:
     return int(workers)
 
 
-def _gather(chunks: Iterable[Finished | None], count: int, progress: bool) -> Report:
-    """The reports of all chunks as one, with a progress bar once the wait is long enough to want one."""
-    report = Report({}, {})
+def _gather(chunks: Iterable[Finished | None], count: int, progress: bool) -> ChunkReport:
+    """Merge the reports of all chunks, and show a progress bar if they take long enough."""
+    report = ChunkReport({}, {})
     with Progress(progress, _QUIET_SECONDS).stage("sweep", "members", count) as bar:
         for chunk in chunks:
             if chunk:
@@ -171,10 +171,11 @@ def _gather(chunks: Iterable[Finished | None], count: int, progress: bool) -> Re
     return report
 
 
-def _notes(job: Job, members: Members, y: Array, report: Report) -> list[str | None]:
+def _notes(job: SweepJob, members: Members, y: Array, report: ChunkReport) -> list[str | None]:
+    """The warnings about members' runs: their own warnings, their failures and any drift of a conserved total."""
     name = functools.partial(members.describe, job.model)
     notes: list[str | None] = [
-        f"for {count:,} of {members.count:,} members, first {name(first)}: {message}"
+        f"for {count:,} of {members.count:,} members, of which the first is {name(first)}: {message}"
         for message, (first, count) in sorted(report.warnings.items(), key=lambda item: item[1])
     ]
     if report.failures:
@@ -183,14 +184,18 @@ def _notes(job: Job, members: Members, y: Array, report: Report) -> list[str | N
             f"{len(report.failures):,} of {members.count:,} members failed, and their outputs are NaN. "
             f"The first is {name(first)}: {report.failures[first]}"
         )
-    return [*notes, None if job.method.name == "auto" else _lost_total(job, members, y, report)]
+    return [*notes, None if job.method.name == "auto" else _drift_warning(job, members, y, report)]
 
 
-def _too_coarse(job: Job, members: Members, method: PathLike, y: Array) -> str | None:
-    """Of a few members: first those with the least and the most of each value that varies."""
+def _too_coarse(job: SweepJob, members: Members, method: PathLike, y: Array) -> str | None:
+    """The warning for a spatial grid that is too coarse, or None.
+
+    Only a few members are checked, starting with those that have the least and the largest of each varied value.
+    """
     from nsfd_core.integrate.resolution import too_coarse
 
-    ends = (int(pick(own)) for own in (*members.p.values(), *members.y0.values()) for pick in (np.argmin, np.argmax))
+    columns = *members.p.values(), *members.y0.values()
+    ends = (int(pick(column)) for column in columns for pick in (np.argmin, np.argmax))
     for member in list(dict.fromkeys([*ends, 0, members.count // 2, members.count - 1]))[:_CHECKED]:
         reached = np.isfinite(y[member, 0])
         if reached.any():
@@ -200,16 +205,19 @@ def _too_coarse(job: Job, members: Members, method: PathLike, y: Array) -> str |
     return None
 
 
-def _lost_total(job: Job, members: Members, y: Array, report: Report) -> str | None:
-    """Whether a scheme keeps a total is a matter of its form, so a few members show it."""
+def _drift_warning(job: SweepJob, members: Members, y: Array, report: ChunkReport) -> str | None:
+    """The warning for a scheme that does not keep a conserved total, or None.
+
+    That depends on the form of the scheme, so checking a few members is enough.
+    """
     method, (t0, t1) = job.method, job.span
-    if not all(event.is_plain for event in job.system.events):  # their times are not kept
+    if not all(event.is_plain for event in job.system.events):  # a sweep does not record when triggered events occur
         return None
     steps = (t1 - t0) / method.h if method.step else 1e6
     for member in np.unique(np.linspace(0, members.count - 1, _CHECKED).astype(int)).tolist():
         if member not in report.failures:
             model = members.one(job.model, member)
-            events = plan(model.system, model.p, t0, t1).happenings
-            if lost := lost_total(model, method.name, events, job.times, y[member], steps, method.rtol):
+            events = plan(model.system, model.p, t0, t1).timed_events
+            if lost := drift_warning(model, method.name, events, job.times, y[member], steps, method.rtol):
                 return f"in {members.describe(job.model, member)}, {lost}"
     return None

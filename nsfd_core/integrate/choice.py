@@ -1,4 +1,4 @@
-"""The arguments that say how to step, checked against one another."""
+"""Turning the arguments `method`, `h`, `denominator`, `rtol` and `atol` into a checked `Method`."""
 
 from __future__ import annotations
 
@@ -18,25 +18,18 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Scheme, Step
 from nsfd_core.storage import PathLike
 
-_COUNTING = (
-    "nsfd",
-    "grunwald-letnikov",
-    "locally-exact",
-    "pesn1",
-    "pesn2",
-    "pesn3",
-    "euler",
-    "midpoint",
-    "heun",
-    "rk4",
-)
-RTOL, LEAST_RTOL, MOST_RTOL = 1e-6, 1e-13, 0.1
+_RUNGE_KUTTA = ("euler", "midpoint", "heun", "rk4")
+_COUNTING = (*ADAPTIVE, *_RUNGE_KUTTA, "nsfd", "grunwald-letnikov", "locally-exact", "pesn1", "pesn2", "pesn3")
+RTOL, MIN_RTOL, MAX_RTOL = 1e-6, 1e-13, 0.1
 _PLAIN = (float, np.float64, type(None))
 _FIXED = 'For fixed steps, give h and name a scheme, such as "nsfd".'
 
 
 class Method(NamedTuple):
-    """With a `step`, fixed steps of size `h`; else an adaptive method. It names no file, so it can be sent anywhere."""
+    """A method and its settings: fixed steps of size `h` if it has a `step`, and otherwise adaptive steps.
+
+    It refers to no file, so it can be sent to another process or machine.
+    """
 
     name: str
     step: Step | None = None
@@ -44,8 +37,8 @@ class Method(NamedTuple):
     rtol: float = 0.0
     atol: float = 0.0
     note: str | None = None  # a warning for the user
-    recipe: tuple[PathLike, str | None] | None = None  # with memory, the scheme and the denominator: see memory.py
-    stepper: type[Adaptive] | None = None  # in place of the one that the name stands for
+    recipe: tuple[PathLike, str | None] | None = None  # the scheme and denominator, for memory.py to rebuild `step`
+    stepper: type[Adaptive] | None = None  # replaces the class that ADAPTIVE lists under `name`
 
 
 def choose_method(
@@ -54,7 +47,8 @@ def choose_method(
     if h is None and isinstance(method, str) and method in ADAPTIVE:
         if denominator is not None:
             raise InputError(f"a denominator is for fixed steps, but {method} without h takes adaptive steps. {_FIXED}")
-        return _usual(method, rtol) if atol is None and type(rtol) in _PLAIN else _adaptive(method, rtol, atol)
+        hashable = atol is None and type(rtol) in _PLAIN
+        return _cached_adaptive(method, rtol) if hashable else _adaptive(method, rtol, atol)
     if method == "auto":
         raise InputError(f"auto chooses its own steps, so it takes no h. Leave h out, and set rtol. {_FIXED}")
     scheme = scheme_of(method)
@@ -74,11 +68,11 @@ def _adaptive(method: str, rtol: object, atol: object = None) -> Method:
     return Method(str(method), None, 0.0, *tolerances(rtol, atol))
 
 
-_usual = functools.lru_cache(maxsize=64)(_adaptive)
+_cached_adaptive = functools.lru_cache(maxsize=64)(_adaptive)
 
 
 def scheme_of(method: PathLike) -> Scheme:
-    from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
+    from nsfd_core.schemes.table import find_scheme  # imported late, since "auto" needs no scheme
 
     return find_scheme(method)
 
@@ -92,11 +86,12 @@ def step_of(scheme: Scheme, system: System, denominator: str | None) -> Step:
 
 
 def counts_flows(method: PathLike) -> bool:
-    """Whether a method takes a system with counters: it is for any model, and they change nothing else."""
-    return isinstance(method, str) and method in (*ADAPTIVE, *_COUNTING)
+    """Whether the method can count flows: it applies to any model, and counters do not change its other states."""
+    return isinstance(method, str) and method in _COUNTING
 
 
 def counting(system: System, tallies: Sequence[Tally], method: PathLike, h: float | None) -> System:
+    """The system with a counter for each of the `tallies`. Raise InputError if the method cannot count flows."""
     if tallies and not counts_flows(method):
         raise InputError(
             f"{scheme_of(method).name} gives the next state, but not how much passed along each flow. "
@@ -106,13 +101,13 @@ def counting(system: System, tallies: Sequence[Tally], method: PathLike, h: floa
 
 
 def tolerances(rtol: object, atol: object) -> tuple[float, float]:
-    """rtol and atol, checked, or their defaults."""
+    """Check rtol and atol, and replace None by the default."""
     with located("rtol"):
         relative = RTOL if rtol is None else as_number(rtol)
     with located("atol"):
         absolute = 0.0 if atol is None else as_number(atol)
-    if not LEAST_RTOL <= relative <= MOST_RTOL:
-        raise InputError(f"rtol is {relative:g}. Give a value from {LEAST_RTOL:g} to {MOST_RTOL:g}, such as {RTOL:g}.")
+    if not MIN_RTOL <= relative <= MAX_RTOL:
+        raise InputError(f"rtol is {relative:g}. Give a value from {MIN_RTOL:g} to {MAX_RTOL:g}, such as {RTOL:g}.")
     if absolute < 0:
         raise InputError(f"atol is {absolute:g}. Give a value of 0 or more, or leave it out.")
     return relative, absolute

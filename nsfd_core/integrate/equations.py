@@ -1,4 +1,4 @@
-"""A model's equations as the programs of an adaptive run."""
+"""Compiling a system's equations into the programs and records of an adaptive run."""
 
 from __future__ import annotations
 
@@ -11,39 +11,46 @@ import numpy as np
 from nsfd_core.compiler.programs import Program
 from nsfd_core.expr.graph import TIME, ZERO, Expr, H, call, fold, maximum, rebuild, where
 from nsfd_core.expr.signs import nonnegative, vanishes
+from nsfd_core.integrate.acceptance import NOISE, perturbed
 from nsfd_core.integrate.events.functions import EventFunctions
 from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.events.poles import divisor_records
 from nsfd_core.integrate.events.programs import MOST_TERMS, EventPrograms
 from nsfd_core.integrate.forcing import Forcing
 from nsfd_core.integrate.history import history_records
-from nsfd_core.integrate.judge import NOISE, jittered
-from nsfd_core.integrate.state import AdaptiveRun, NearZero, Progress, StepControl, TimeDependence
+from nsfd_core.integrate.state import AdaptiveRun, Monitor, NearZero, StepControl, TimeDependence
 from nsfd_core.integrate.transits import transit_records
 from nsfd_core.integrate.underflow import regrowing
-from nsfd_core.integrate.values import NOTHING, Values
+from nsfd_core.integrate.values import NOTHING, ValueLayout
 from nsfd_core.model.memory.delays import delayed, start_of
 from nsfd_core.model.memory.transits import find_transits
 from nsfd_core.model.system import System
 
-_MOST_JITTERED = 10_000  # operations. A larger model is spared a second program, unless a rate holds a difference
+_MOST_PERTURBED = 10_000  # a model with more operations gets a perturbed copy only if a rate could be negative
 
 
-class Equations:
-    """A method that steps along the flows gives `formulas_of`, and makes its program of the resulting `formulas`."""
+class AdaptiveEquations:
+    """The programs of an adaptive run of one system, with up to `most_modes` sliding modes in each group.
+
+    A Patankar method works on the flows, and not on the right-hand side. It passes `formulas_of`, and compiles the
+    resulting `formulas` itself. `work` estimates the number of operations in one attempt.
+
+    A delayed flow out of a transit state removes only what entered earlier, unless the history contradicts the initial
+    values. So the code without sliding modes does not treat such a state as a source that can run empty.
+    `may_need_modes` then says that a failed run should be repeated with sliding modes.
+    """
 
     def __init__(
         self, system: System, most_modes: int, formulas_of: Callable[[Modes], list[Expr]] | None = None
     ) -> None:
         written, system = system, delayed(system)
         transits = find_transits(written) if written.lags else []
-        # What leaves a transit is there, unless the history says otherwise. Only then does a run need code for that.
-        trusted = {own.state for own in transits if not most_modes}
-        self.may_overdraw = bool(trusted)
+        trusted = {transit.state for transit in transits if not most_modes}
+        self.may_need_modes = bool(trusted)
         sources = [i for _, i in system.piecewise.overdrafts if i not in trusted]
         self.system, functions = system, EventFunctions(system, sources)
         modes = self.modes = Modes(system.piecewise, functions, most_modes, formulas_of is not None)
-        values = self.values = Values(system, system.counters, system is not written)
+        values = self.values = ValueLayout(system, system.counters, system is not written)
         events = self.events = EventPrograms(system, values, functions, modes)
         self.formulas = formulas_of(modes) if formulas_of else []
         self.warnings, self.errors = events.warnings, list[str]()
@@ -60,45 +67,45 @@ class Equations:
         self.rates = Program(dict(enumerate(rhs)), values.inputs | known)
         steady = {node for node, (source, _) in values.inputs.items() if source == "values"}
         values.lay_out(self.rates, steady)
-        shaken = jittered(rhs, steady) if len(system.nodes) < _MOST_JITTERED or system.unsure else rhs
-        rounded_otherwise = self.rates if shaken == rhs and not known else values.program(shaken, seldom=True)
+        noisy = perturbed(rhs, steady) if len(system.nodes) < _MOST_PERTURBED or system.unsure else rhs
+        noisy_rates = self.rates if noisy == rhs and not known else values.program(noisy, seldom=True)
         self._poles = divisor_records(
             system.piecewise, values, lambda: values.program(rhs, seldom=True) if known else self.rates
         )
         self._history = history_records(system, values, (), MOST_TERMS)
         self._transits = transit_records(written, values, transits)
-        self._exposed = sorted(
-            {i for flow in system.unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])} - system.signed
-        )
+        fed = {i for flow in system.unsure for i in flow.gains if not vanishes(flow.rate, system.y[i])}
+        self._at_risk = sorted(fed - system.signed)
         self._forcing: dict[str, Any] = {
             "count": len(known), "at": forcing_at, "longest_at": longest_at, "pulses": len(hidden),
             "parts_of": values.program(forcing.parts) if known else NOTHING,
             "hidden": values.program(hidden) if hidden else NOTHING,
         }  # fmt: skip
-        self._fields: dict[str, Any] = dict.fromkeys(("slope", "new_slope", "x", "error", "noise"), n)
-        self._fields |= {"constants": constants, "rates": self.rates, "jittered": rounded_otherwise}
-        self.work = 300 + 200 * n + 16 * len(self.rates.nodes) + 2000 * len(events.searched)  # operations in an attempt
-        self.packable = events.packable
+        self._fields: dict[str, Any] = dict.fromkeys(("dydt", "dydt_new", "x", "error", "noise"), n)
+        self._fields |= {"constants": constants, "rates": self.rates, "perturbed": noisy_rates}
+        self.work = 300 + 200 * n + 16 * len(self.rates.nodes) + 2000 * len(events.searched)
+        self.vectorisable = events.vectorisable
 
     def new_run(self, lanes: int) -> AdaptiveRun:
-        n, exposed = len(self.system.y), np.array(self._exposed, np.int64)
-        near_zero = NearZero(lanes, exposed=exposed, exposed_count=len(exposed), floor=n, regrows=n)
+        n, at_risk = len(self.system.y), np.array(self._at_risk, np.int64)
+        near_zero = NearZero(lanes, at_risk=at_risk, at_risk_count=len(at_risk), floor=n, regrows=n)
         near_zero.regrows.T[..., :n] = self.system.remembered("regrowing", lambda: regrowing(self.system))
         return self.values.new_run(
-            AdaptiveRun, lanes, terms=(MOST_TERMS, n), control=StepControl(lanes), progress=Progress(lanes),
+            AdaptiveRun, lanes, terms=(MOST_TERMS, n), control=StepControl(lanes), monitor=Monitor(lanes),
             forcing=TimeDependence(lanes, **self._forcing), near_zero=near_zero, poles=self._poles(lanes),
             history=self._history(lanes), transits=self._transits(lanes), **self.events.new_records(), **self._fields,
         )  # fmt: skip
 
 
 def _beyond_zero(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
-    """With each root of a state 0 below 0, where a stage may stray however short the step. No result is kept there.
+    """The right-hand side, with each root or fractional power of a state extended by 0 to negative values.
 
-    A signed state may really be negative, so its root is 0 only as far below as rounding reaches.
+    A stage of a step can be negative however short the step is, although no accepted result is. A signed state can
+    truly be negative, so for such a state the extension covers only the range of rounding error.
     """
     states = set(y)
     starts = (call("abs", start_of(i)) for i in range(len(y)))
-    reach = ZERO if all(map(nonnegative, y)) else -NOISE * functools.reduce(maximum, starts)
+    lowest = ZERO if all(map(nonnegative, y)) else -NOISE * functools.reduce(maximum, starts)
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         rooted = node.op == "sqrt" or node.op == "pow" and getattr(args[1].value, "denominator", 0) != 1
@@ -106,8 +113,8 @@ def _beyond_zero(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
             return rebuild(node, args)
         if nonnegative(args[0]):
             return call(node.op, maximum(args[0], 0), *args[1:])
-        stray = call("and", args[0] < 0, args[0] >= reach)
-        if node.op == "pow":  # a whole power has a value there
+        stray = call("and", args[0] < 0, args[0] >= lowest)
+        if node.op == "pow":  # an integer power is already defined for negative values
             stray = call("and", stray, call("floor", args[1]) < args[1])
         return call(node.op, where(stray, 0, args[0]), *args[1:])
 

@@ -1,4 +1,4 @@
-"""Why a run stopped, in the user's words."""
+"""The messages that explain why a run failed."""
 
 from __future__ import annotations
 
@@ -12,27 +12,18 @@ from nsfd_core.expr.graph import TIME, Expr
 from nsfd_core.expr.printing import to_text
 from nsfd_core.expr.python import as_function
 from nsfd_core.integrate.events.poles import divisors_of
-from nsfd_core.integrate.events.queue import MOST_FIRED, MOST_WAITING
+from nsfd_core.integrate.events.queue import MOST_FIRED, MOST_PENDING
 from nsfd_core.integrate.events.records import EventQueue
-from nsfd_core.integrate.state import (
-    BAD_DELAY,
-    CROWDED,
-    NEGATIVE,
-    NOT_FINITE,
-    PARAMETERS,
-    SCHEME_ERROR,
-    UNRESOLVED,
-    AdaptiveRun,
-    Run,
-)
+from nsfd_core.integrate.state import PARAMETERS, AdaptiveRun, Run, Status
 from nsfd_core.model.system import System
 
 
 def bad_event(system: System, run: Run, k: int) -> str:
+    """The message for event k, which has made a state negative, or a state or parameter not finite."""
     event, number = system.events[k], system.number_of(k) + 1
-    for j, own in enumerate(system.settable):
+    for j, parameter in enumerate(system.settable):
         if not math.isfinite(value := run.new[run.set_at + j]):
-            return f"event {number} sets {system.parameters[own]} to {value:.6g}. A parameter must stay finite."
+            return f"event {number} sets {system.parameters[parameter]} to {value:.6g}. A parameter must stay finite."
     i = min(event.changes, key=lambda i: (math.isfinite(run.new[i]), run.new[i] >= 0 or i in system.signed))
     return (
         f"event {number} sets {system.states[i]} to {run.new[i]:.6g}. A state must stay finite and 0 or more: "
@@ -41,12 +32,13 @@ def bad_event(system: System, run: Run, k: int) -> str:
 
 
 def stuck_events(system: System, status: int, queue: EventQueue) -> str:
+    """The message for the statuses BAD_DELAY, QUEUE_FULL and EVENT_LOOP."""
     number = system.number_of(queue.culprit) + 1
-    if status == BAD_DELAY:
+    if status == Status.BAD_DELAY:
         return f"the delay of event {number} is {queue.details[queue.culprit]:.6g}. Give a time of 0 or more."
-    if status == CROWDED:
+    if status == Status.QUEUE_FULL:
         return (
-            f"event {number} cannot be queued: {MOST_WAITING:,} delayed events are already waiting, which is the "
+            f"event {number} cannot be queued: {MOST_PENDING:,} delayed events are already waiting, which is the "
             "limit. Shorten the events' delays."
         )
     if queue.fired == MOST_FIRED:
@@ -66,7 +58,8 @@ def stuck_events(system: System, status: int, queue: EventQueue) -> str:
     )
 
 
-def piled_up(system: System, run: Run, condition: Expr) -> str:
+def chattering(system: System, run: Run, condition: Expr) -> str:
+    """The message for roots that accumulate at one time, from an event or from a `condition` in a rate."""
     queue = run.queue
     if queue.fired > 10 and run.t - queue.log[2 * (queue.fired - 10)] <= 0.02 * (run.t - run.signs.start):
         return (
@@ -100,18 +93,18 @@ def too_long(method: str, attempts: float) -> str:
 
 
 def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
-    """`errors` are the scheme's own."""
+    """The message for an adaptive run that can take no further step. `errors` are the scheme's error messages."""
     status, y, new = run.status, run.y[: run.size], run.new[: run.size]
-    if status >= SCHEME_ERROR:
-        return errors[status - SCHEME_ERROR]
-    if status == UNRESOLVED:
+    if status >= Status.SCHEME_ERROR:
+        return errors[status - Status.SCHEME_ERROR]
+    if status == Status.UNRESOLVED:
         return (
             "no step from here is short enough to show whether a condition, min, max or abs changes within it. "
             "Check each of those for a division by 0, or for a comparison of two quantities that are always equal."
         )
     amounts = run.may_be_negative[: run.size] == 0
-    falling = amounts & (y == 0) & (run.slope[: run.size] < 0)
-    if status == NEGATIVE or status != NOT_FINITE and falling.any():
+    falling = amounts & (y == 0) & (run.dydt[: run.size] < 0)
+    if status == Status.NEGATIVE or status != Status.NOT_FINITE and falling.any():
         with np.errstate(all="ignore"):
             first = int(np.where(falling, -1, np.where((new < 0) & amounts, y / (y - new), np.inf)).argmin())
         if first >= len(y) - system.counters:
@@ -122,14 +115,13 @@ def stalled(system: System, run: AdaptiveRun, errors: Sequence[str]) -> str:
             "If this state may be negative, list it under signed in the model."
         )
     if abs(y).max() > 1e50 * run.near_zero.scale > 0:
-        return (
-            f"{system.states[int(abs(y).argmax())]} blows up: it grows past every finite number. End the span sooner."
-        )
-    if status == NOT_FINITE:
+        largest = system.states[int(abs(y).argmax())]
+        return f"{largest} blows up: it grows past every finite number. End the span sooner."
+    if status == Status.NOT_FINITE:
         p = run.values[PARAMETERS : run.starts].copy()
         p[list(system.settable)] = run.values[run.settable_at :][: run.settable]
         inputs = (TIME, *system.p, *system.y)
-        rates = run.slope[: run.size] if run.history else as_function(system.rhs, inputs)([run.t, *p, *y])
+        rates = run.dydt[: run.size] if run.history else as_function(system.rhs, inputs)([run.t, *p, *y])
         undefined = [name for name, rate in zip(system.states, rates, strict=True) if not math.isfinite(rate)]
         which = f"the rate of change of {undefined[0]} is" if undefined else "just after this, a rate is"
         return f"{which} not a finite number. Look for a division by 0, or the root or logarithm of a negative value."

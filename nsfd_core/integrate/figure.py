@@ -1,4 +1,4 @@
-"""The picture of one run: curves against time, and in space profiles and a map of x against t."""
+"""Plotting a `Solution`: curves against time, and for a spatial model also profiles and colour maps."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _MOST_LABELS, _MOST_FIELDS, _PROFILES, _MOST_TIMES = 18, 6, 6, 1000
 
 
 def draw(run: Solution, names: Sequence[str], ax: Axes | None, figure: Figure | None = None) -> Axes:
-    """On `ax`, or else on `figure`, or else in a new pyplot figure. Returns the first axes."""
+    """Draw on `ax`, or else on `figure`, or else in a new pyplot figure. Return the first axes."""
     curves, fields = _parts(run, names or list(run._outputs.named if run._outputs else ()))
     method = method_label(run.method)
     title = literal(f"{run.model.name} ({method})" if run.model.name else method)
@@ -52,7 +52,7 @@ def draw(run: Solution, names: Sequence[str], ax: Axes | None, figure: Figure | 
 
 
 def method_label(method: str) -> str:
-    """A scheme file's own name, or else that of the file, which may be gone by now."""
+    """The method's name for a title. A scheme file gives its declared name, or its file name if it no longer loads."""
     if not method.endswith(".toml"):
         return method
     from nsfd_core.schemes.files import load_scheme
@@ -64,7 +64,10 @@ def method_label(method: str) -> str:
 
 
 def _parts(run: Solution, names: Sequence[str]) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Those with one value at each time, and those with one in each cell. Too many strata to tell apart are added."""
+    """Split the names into curves, with one value at each time, and fields, with one value in each cell.
+
+    If there are too many states to tell apart, each state is summed over its strata.
+    """
     curves, fields, system = dict[str, Array](), dict[str, Array](), run.model.system
     crowded = not names and len(run.states) > _MOST_LABELS * (len(system.space.cells) / 3 if system.space else 1)
     for name in names or system.naming.blocks["state"]:
@@ -91,7 +94,7 @@ def _curves(run: Solution, ax: Axes, curves: dict[str, Array]) -> None:
 
 
 def _spread(t: Array, count: int) -> Any:
-    """The places of up to so many of the times, evenly over the span."""
+    """The indices of up to `count` of the times, spread evenly over the span."""
     return np.unique(t.searchsorted(np.linspace(t[0], t[-1], count)).clip(max=len(t) - 1)) if len(t) else []
 
 

@@ -1,7 +1,8 @@
-"""How the rates depend on t, and limits that keep a step from passing over a pulse, which no error would show.
+"""How the right-hand side depends on t, and limits on the step size that keep a step from passing over a pulse.
 
-Sums and products of what a step resolves are resolved too. So only the functions themselves are watched, each by
-the range of its argument, with the state and its past as they are at the start of the step.
+The error estimate cannot detect a pulse that falls between the stages of a step. If a step resolves two functions of t,
+it also resolves their sum and their product. So only the nonlinear functions are checked, each by the range of its
+argument over the step. The state and its past are taken as they are at the start of the step.
 """
 
 from __future__ import annotations
@@ -34,15 +35,18 @@ from nsfd_core.expr.intervals import enclose
 from nsfd_core.integrate.state import AdaptiveRun, Job
 
 _PLAIN = (*CONDITIONS, "add", "sub", "neg", "mul", "where", "min", "max", "abs", "blend", "floor", "ceil", "mod")
-_SMALL, _LARGE = 0.2, 5  # a step may not take a quantity from the one to the other, in comparison with 1
+_SMALL, _LARGE = 0.2, 5  # a quantity must not range from below _SMALL to above _LARGE within one step
 _HIGHEST_PLAIN_POWER = 8
 
 
 class Forcing:
-    """`parts` are the largest that depend on t alone and hold a function.
+    """The time dependence of some `rates`, whose states are listed in `moving`.
 
-    `longest` is half the shortest period among plain sines of t. `hidden` is 1 if a step from t by h is too long
-    for anything else, and is None if there is nothing else.
+    Attributes:
+        parts: The largest subexpressions that depend on t but not on the state, and that contain a costly function.
+        longest: Half the shortest period of the sines and cosines whose argument is linear in t.
+        hidden: An expression that is 1 if the step from t to t + h is too long for any other function of t. It is None
+            if there is no other such function.
     """
 
     def __init__(self, rates: Sequence[Expr], moving: Sequence[Expr]) -> None:
@@ -59,19 +63,19 @@ class Forcing:
         self.parts = [n for n in dict.fromkeys(used) if n in costly and n not in bound and n.op not in CONDITIONS]
 
         self._degrees: dict[Expr, float] = {}
-        self._timed, fastest, watched = timed, ZERO, list[tuple[str, Expr]]()
+        self._timed, fastest, checks = timed, ZERO, list[tuple[str, Expr]]()
         for node in (n for n in nodes if n in timed and n.args and n.op not in _PLAIN and type(n.op) is not Tabled):
             if node.op in ("sin", "cos") and node not in bound:
-                (pace,) = along(node.args, {TIME: ONE})
-                if TIME not in walk([pace]):
-                    fastest = maximum(fastest, call("abs", pace))
+                (frequency,) = along(node.args, {TIME: ONE})
+                if TIME not in walk([frequency]):
+                    fastest = maximum(fastest, call("abs", frequency))
                     continue
-            watched += self._watch(node)
+            checks += self._checks_for(node)
         self.longest = INF if fastest is ZERO else PI / maximum(fastest, 1e-300)
-        self.hidden = _any_hidden(list(dict.fromkeys(watched))) if watched else None
+        self.hidden = _any_hidden(list(dict.fromkeys(checks))) if checks else None
 
     def _degree(self, root: Expr) -> float:
-        """As a polynomial in t and its functions, but for plain products: powers of powers make narrow pulses too."""
+        """The product of the nested constant exponents in `root`, since a power of a power can make a narrow pulse."""
 
         def rule(node: Expr, inner: list[float]) -> float:
             if node.op == "pow" and node.args[1].op == "const":
@@ -80,8 +84,8 @@ class Forcing:
 
         return fold([root], rule, self._degrees)[0]
 
-    def _watch(self, node: Expr) -> Iterator[tuple[str, Expr]]:
-        """The quantities that show whether a step resolves this function, each with the rule for it."""
+    def _checks_for(self, node: Expr) -> Iterator[tuple[str, Expr]]:
+        """The quantities that show whether a step resolves this function, each with its rule in `_any_hidden`."""
         argument, exponent = node.args[node.op == "div"], node.args[-1]
         if node.op in ("sin", "cos", "tan"):
             yield "angle", argument
@@ -98,7 +102,7 @@ class Forcing:
         if node.op.startswith("exp"):
             yield "peak", argument
         sums = [argument]
-        for part in sums:  # a sum turns where one of its terms takes over from another
+        for part in sums:  # a sum changes its shape where one term overtakes another
             if part in self._timed and part.op in ("add", "mul", "pow"):
                 sums += part.args
                 if part.op == "add" and not node.op.startswith("exp"):
@@ -107,19 +111,20 @@ class Forcing:
                 break
 
 
-def _any_hidden(watched: Sequence[tuple[str, Expr]]) -> Expr:
-    starts = [quantity for _, quantity in watched]
+def _any_hidden(checks: Sequence[tuple[str, Expr]]) -> Expr:
+    """An expression that is 1 if the range of any quantity over the step breaks that quantity's rule."""
+    starts = [quantity for _, quantity in checks]
     past = [node for node in walk(starts) if node.op == "past"]
     ends = substitute(starts, {node: node for node in past} | {TIME: TIME + H})
     ranges = enclose(starts, {node: (node, node) for node in past} | {TIME: (TIME, TIME + H)})
     tests = []
-    for (rule, start), end, (low, high) in zip(watched, ends, ranges, strict=True):
+    for (rule, start), end, (low, high) in zip(checks, ends, ranges, strict=True):
         match rule:
             case "angle":
                 tests.append(high - low > PI)
             case "turn":
                 tests.append(call("and", low < _SMALL, high > _LARGE))
-            case "peak":  # twenty times the larger end, unless it all underflows
+            case "peak":  # exp of the quantity peaks at 20 times its larger end value, without underflow
                 tests.append(high > maximum(maximum(start, end), -745) + 3)
             case "trough":
                 tests.append(20 * low < minimum(start, end))
@@ -127,8 +132,8 @@ def _any_hidden(watched: Sequence[tuple[str, Expr]]) -> Expr:
 
 
 def resolved_step(run: AdaptiveRun, job: Job, h: Real) -> Real:
-    """h, or nearly the longest step that hides nothing."""
-    shortest = min(h, 1e-13 * max(abs(run.t), 1e-3 * (job.end - job.start)))  # a pole is never resolved
+    """Return h if a step of that size passes over no pulse, and otherwise nearly the longest step that does not."""
+    shortest = min(h, 1e-13 * max(abs(run.t), 1e-3 * (job.end - job.start)))  # no step is short enough at a pole
     low, high, trial = 0.0, h, h
     while high - low > 0.05 * high and high > shortest:
         run.forcing.hidden(run.noise, run.values, run.y, run.t, trial)

@@ -14,7 +14,7 @@ MAX_STEPS = 1e11
 
 
 class Grid:
-    """t0 + k h, and then t1. A time within `slack` of one of these misses it by rounding alone."""
+    """The times t0 + k*h, and then t1. A time within `slack` of a grid point differs from it only by rounding."""
 
     def __init__(self, t0: float, t1: float, h: float) -> None:
         self.t0, self.t1, self.h = t0, t1, h

@@ -1,4 +1,4 @@
-"""The arguments of a run, checked."""
+"""Checks on the arguments of a run: the span, the output times, the output's size and the initial rates."""
 
 from __future__ import annotations
 
@@ -23,11 +23,10 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
 _PLAIN, _FLOAT = (int, float), np.dtype(float)
-# The last output times that passed. Checking them again would take a tenth of the time of a short run.
-_checked: list[tuple[Any, Any]] = [(None, None)]
+_checked: list[tuple[Any, Any]] = [(None, None)]  # the latest output times that passed `output_times`
 _MOST_REMEMBERED = 10_000
-SMALL_OUTPUT = 1e6  # floats, for which there is surely room
-TRACE = 1e-30  # of the largest start; it stands in for an empty source, which would hide the sign of a rate
+SMALL_OUTPUT = 1e6  # an output of up to this many floats is assumed to fit in memory
+TRACE = 1e-30  # replaces an initial value of 0, relative to the largest, since 0 would hide a rate's sign
 
 
 def time_span(t_span: Any, calendar: Calendar | None = None) -> tuple[float, float]:
@@ -36,7 +35,7 @@ def time_span(t_span: Any, calendar: Calendar | None = None) -> tuple[float, flo
     except (TypeError, ValueError):
         raise InputError(f"the span {quoted(t_span)} is not a pair. Give (start, end), such as (0, 25).") from None
     if type(first) in _PLAIN and type(last) in _PLAIN and -1e300 < first <= last < 1e300:
-        return float(first), float(last)  # the checks below take a tenth of the time of a short run
+        return float(first), float(last)  # a fast path: the checks below take a tenth of a short run's time
     with located("the time span"):
         t0, t1 = as_time(first, calendar), as_time(last, calendar)
         as_number(t1 - t0)
@@ -56,7 +55,10 @@ def positive(name: str, value: object) -> float:
 
 
 def output_times(t_eval: Any, t0: float, t1: float, calendar: Calendar | None = None) -> Array:
-    """The times as a new array. One that misses the span by rounding alone is let through."""
+    """Check `t_eval`, and return it as a new array. A time may lie outside the span by rounding error.
+
+    The latest valid times are remembered, since checking them again would take a tenth of the time of a short run.
+    """
     if type(t_eval) is list and set(map(type, t_eval)) == {float}:
         t_eval = np.array(t_eval)
     if type(t_eval) is not np.ndarray or t_eval.dtype is not _FLOAT:
@@ -83,7 +85,7 @@ def output_times(t_eval: Any, t0: float, t1: float, calendar: Calendar | None = 
 
 
 def check_memory(numbers: float, remedy: str) -> None:
-    """Refuse an output of that many floats if it would fill over half of the memory."""
+    """Raise InputError if an output of `numbers` floats would fill more than half of the memory."""
     if numbers > SMALL_OUTPUT and 8 * numbers > (limit := _memory() / 2):
         raise InputError(
             f"the output would take {8 * numbers / 1e9:.3g} GB, and the limit here is {limit / 1e9:.3g} GB, "
@@ -106,7 +108,7 @@ def _memory() -> float:
 
 
 def surely_forward(model: Model, t0: float) -> bool:
-    """Whether the form of the written flows shows that no rate is negative."""
+    """Whether the signs of the parameters and the form of the rates prove that no flow has a negative rate."""
     system, p = model.system, model.p
     if p and (min(p) if len(p) < 100 else model.values[: len(p)].min()) < 0:
         return False
@@ -118,7 +120,10 @@ def _forward_by_form(system: System) -> bool:
 
 
 def one_way_flows(system: System) -> list[Flow]:
-    """The flows that may not start with a negative rate. The unpaired terms of equations may have either sign."""
+    """The flows whose rates must not be negative at the start.
+
+    In a model given as equations, a term that moves nothing between two states may have either sign.
+    """
     flows = [flow for flow in system.flows if system.written_flows or (flow.sources and flow.targets)]
     flows = [flow for flow in flows if not lags_in([flow.rate])] if system.lags else flows
     if not system.signed:
@@ -128,10 +133,10 @@ def one_way_flows(system: System) -> list[Flow]:
 
 
 def check_rates(model: Model, t0: float) -> None:
-    """Refuse values that make a flow run backwards from the start, as a negative rate constant does."""
+    """Raise InputError if a flow has a negative rate at the start, as it does with a negative rate constant."""
     if model.system.memory.history:
         check_history(model.system, model.p, t0)
-    if not surely_forward(model, t0):  # working out every rate can take as long as a compiled run
+    if not surely_forward(model, t0):  # evaluating every rate can take as long as a compiled run
         _check_each_rate(model, t0)
 
 

@@ -1,6 +1,7 @@
-"""Expressions in x that vary too quickly for the centres of the cells.
+"""Finding expressions in x that vary too quickly to be sampled at the centres of the cells.
 
-A source, a start or a barrier that the centres miss leaves no trace in a run, so it is sampled by itself.
+If the centres miss a narrow source, initial peak or barrier, the solution shows no sign of it. So these expressions are
+checked directly, by comparing their mean over the centres with their mean over a much finer grid.
 """
 
 from __future__ import annotations
@@ -23,31 +24,31 @@ from nsfd_core.model.spatial.cuts import POSITION, Cutter
 from nsfd_core.model.spatial.grid import Space
 from nsfd_core.model.spatial.regridding import templates_of
 
-_MISSED, _CAUGHT = 0.1, 0.02  # errors in a mean over x
-_SAMPLES = 40_000  # points whose mean is taken for the true one
+_MISSED, _CAUGHT = 0.1, 0.02  # a relative error in the mean above _MISSED is reported, and below _CAUGHT is fine
+_SAMPLES = 40_000  # the mean over this many points is taken as the true mean
 _CONSTANT, _PROFILE, _OTHER = range(3)
 
 
-class Missed(NamedTuple):
+class MissedProfile(NamedTuple):
     evidence: str
-    cells: float  # that would catch it
-    harmonic: bool  # a coefficient comes close to 0, which may well do no harm
+    cells: float  # the number of cells that would resolve the expression
+    harmonic: bool  # whether the evidence is only that a diffusion or drift dips near 0, which may be harmless
 
 
-def missed_profile(model: Model, space: Space, times: Array) -> Missed | None:
-    """The first expression whose mean over the centres is not its mean over x, at those times."""
+def missed_profile(model: Model, space: Space, times: Array) -> MissedProfile | None:
+    """The first expression whose mean over the cells' centres differs from its true mean over x, or None."""
     for profile, text, harmonic in _to_sample(model, space):
         values = model.bindings | {TIME: times[:, None]} if TIME in walk([profile]) else model.bindings
         mean = functools.partial(_mean, profile, values, space, -1.0 if harmonic else 1.0)
         right, cells = mean(_SAMPLES), len(space.cells)
         if not (right > 0 and abs((share := mean(cells) / right) - 1) > _MISSED):
             continue
-        if abs(mean(_SAMPLES // 4 + 7 if harmonic else _SAMPLES + 7919) / right - 1) < _CAUGHT:  # else it diverges
-            # Four grids are tried at a time, since one may hit it by luck.
+        if abs(mean(_SAMPLES // 4 + 7 if harmonic else _SAMPLES + 7919) / right - 1) < _CAUGHT:  # else no finite mean
+            # Require four consecutive grid sizes to agree, since a single grid may get the mean right by luck.
             while cells < _SAMPLES and max(abs(mean(cells + k) / right - 1) for k in range(4)) > _CAUGHT:
                 cells = math.ceil(1.1 * cells)
             evidence = f"sampled at the cells' centres, {quoted(text)} comes to {share:.0%} of its"
-            return Missed(f"{evidence} {'harmonic ' * harmonic}mean over x", 1.5 * cells, harmonic)
+            return MissedProfile(f"{evidence} {'harmonic ' * harmonic}mean over x", 1.5 * cells, harmonic)
     return None
 
 
@@ -57,9 +58,10 @@ def _mean(profile: Expr, values: Mapping[Expr, Any], space: Space, power: float,
 
 
 def _to_sample(model: Model, space: Space) -> Iterator[tuple[Expr, str, bool]]:
-    """Each with its text, and whether its harmonic mean is wanted: a narrow dip in a diffusion or a drift is a barrier.
+    """Each expression to check, with its source text and whether to take its harmonic mean.
 
-    An inequality on x is met exactly in all but a drift, whose mean over a cell is arithmetic.
+    The harmonic mean suits a diffusion or drift coefficient, where a narrow dip acts as a barrier. Inequalities on x
+    are left out because the grid treats them exactly, except in a drift, which is averaged arithmetically over a cell.
     """
     system, given = model.system, (model.tables or {})["space"]
     every = system.remembered("profiles", lambda: _profiles(model, space, templates_of(model), True))
@@ -72,19 +74,20 @@ def _to_sample(model: Model, space: Space) -> Iterator[tuple[Expr, str, bool]]:
     groups = (starts, False, True), (given.get("diffusion"), True, True), (given.get("drift"), True, False)
     for texts, harmonic, cut in groups:
         for text in (text for text in texts_in(texts) if "x" in text or space.formulas):
-            own = system.remembered(("profiles", text, cut), of_text, text, cut)
-            yield from ((profile, text, harmonic) for profile in own)
+            profiles = system.remembered(("profiles", text, cut), of_text, text, cut)
+            yield from ((profile, text, harmonic) for profile in profiles)
 
 
 def _profiles(model: Model, space: Space, texts: Iterable[tuple[str, Expr]], cut: bool) -> dict[Expr, str]:
-    """The largest parts that depend on x, t and parameters alone, each with its text.
+    """The largest subexpressions that depend only on x, t and parameters, each with its source text.
 
-    With `cut`, those are left out that count by their share of each cell.
+    With `cut`, the inequalities that the grid treats exactly, by the fraction of each cell in which they hold, are
+    omitted.
     """
     cutter, cell, states = Cutter(space, model.system.scope), space.cells.index, model.system.naming.place
     x, found = cutter.position(cell), dict[Expr, str]()
-    for text, own in texts:
-        whole = space.written_out(own, cell)
+    for text, expression in texts:
+        whole = space.written_out(expression, cell)
         shared, kinds = set(cutter.exact_inequalities(whole, cell) if cut else ()), {x: _PROFILE}
 
         def kind(node: Expr, inner: list[int], shared: Any = shared) -> int:

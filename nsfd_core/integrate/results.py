@@ -1,4 +1,4 @@
-"""What the results of one run and of a sweep share: reading them by name, and as a table."""
+"""What `Solution` and `Sweep` share: access to the results by name, and as a table."""
 
 from __future__ import annotations
 
@@ -20,17 +20,17 @@ _MOST_PRINTED = 12
 
 
 class UnknownName(InputError, KeyError):
-    """A name that a result does not have."""
+    """The error for indexing a result by a name that it does not have."""
 
     __str__ = InputError.__str__
 
 
 class Results:
-    """The last axis of `y` is the time, and the one before it the states."""
+    """The base class of `Solution` and `Sweep`. The last two axes of `y` are the states and the time."""
 
     t: Array
     y: Array
-    _more: Array | None  # like y: the counters of the outputs, the system's `further_rows`, and any windows
+    _more: Array | None  # further rows like those of y: the counters, `System.further_rows`, then any windows
     _outputs: Outputs | None
 
     @property
@@ -42,6 +42,7 @@ class Results:
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of the states."""
         return self._system.states
 
     @property
@@ -61,13 +62,13 @@ class Results:
         return iter([*self.states, *(self._outputs.named if self._outputs else ())])
 
     def __getitem__(self, name: str) -> Array:
-        """Any strata are the axes before the time."""
+        """The values of a name at every time. Each of its strata has an axis before the time axis."""
         if self._is_date(name):
             return self._system.calendar.dates(self.t)  # type: ignore[union-attr]
         members, place = self._family(name).members, self._system.naming.place
         rows = [place.get(member, -1) for member in members.flat]
         if min(rows) < 0:
-            found = self._worked_out(members.ravel().tolist())
+            found = self._evaluate(members.ravel().tolist())
         else:
             found = self.y[..., slice(rows[0], rows[-1] + 1) if rows == [*range(rows[0], rows[-1] + 1)] else rows, :]
         return found.reshape(*self.y.shape[:-2], *members.shape, len(self.t))
@@ -76,6 +77,7 @@ class Results:
         return name == "date" and self._system.calendar is not None and "date" not in self._system.scope
 
     def _family(self, key: object) -> Family:
+        """The expressions that a key stands for, one for each of its strata."""
         system, named = self._system, self._outputs.named if self._outputs else {}
         if system.imported:
             key = system.imported.renamed.get(str(key), key)
@@ -92,21 +94,22 @@ class Results:
                 return Formulas(system).read(key)
         except InputError as error:
             raise UnknownName(str(error)) from None
-        lets = (own.partition("[")[0] for own in system.lets)
+        lets = (let.partition("[")[0] for let in system.lets)
         raise UnknownName(str(unknown("name", key, dict.fromkeys([*system.naming.blocks["state"], *lets, *named]))))
 
-    def _worked_out(self, roots: list[Expr]) -> Array:
+    def _evaluate(self, roots: list[Expr]) -> Array:
+        """Evaluate expressions at every output. The result is NaN wherever the states are NaN."""
         system, shape = self._system, (*self.y.shape[:-2], len(self.t))
         values = {**self._parameters(), TIME: self.t} | dict(zip(system.y, np.moveaxis(self.y, -2, 0), strict=True))
         if self._more is not None:
             counters, windows = (self._outputs.counters, self._outputs.windows) if self._outputs else ((), ())
             more = [*counters, *system.further_rows, *windows]
             values |= dict(zip(more, np.moveaxis(self._more, -2, 0), strict=True))
-        found = np.stack([np.broadcast_to(own, shape) for own in worked_out(system, roots, values)], -2, dtype=float)
+        found = np.stack([np.broadcast_to(row, shape) for row in worked_out(system, roots, values)], -2, dtype=float)
         return np.where(np.isnan(self.y[..., :1, :]), np.nan, found)
 
     def _columns(self) -> dict[str, Array]:
-        """t, any date, the states and the outputs."""
+        """The columns of the result's table by name: t, the date if there is a calendar, the states and the outputs."""
         found = {"t": self.t} | ({"date": self["date"]} if self._is_date("date") else {})
         found |= dict(zip(self.states, np.moveaxis(self.y, -2, 0), strict=True))
         for name, family in self._outputs.named.items() if self._outputs else ():
@@ -115,12 +118,14 @@ class Results:
         return found
 
     def _summary(self, headings: Sequence[str], numbers: Callable[[Array], Iterable[float]]) -> str:
-        """Some `numbers` of each state and output, as lines of a table. Of many, the outputs and the first states."""
+        """A table with a row of `numbers` for each state and output. If there are too many, the later states are
+        omitted.
+        """
         from tabulate import tabulate  # imported late, since most runs are never printed
 
         if not len(self.t):
             return ""
-        columns = {name: own for name, own in self._columns().items() if name != "t" and own.dtype == float}
+        columns = {name: column for name, column in self._columns().items() if name != "t" and column.dtype == float}
         outputs = list(columns)[len(self.states) :][:_MOST_PRINTED]
         names = [*self.states[: _MOST_PRINTED - len(outputs)], *outputs]
         rows = [[name, *(f"{x:.6g}" for x in numbers(columns[name]))] for name in names]

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 
 from nsfd_core.errors import NsfdWarning, unknown
 from nsfd_core.expr.numeric import Array
-from nsfd_core.integrate.caveats import caveats
 from nsfd_core.integrate.choice import choose_method, counting
-from nsfd_core.integrate.drift import keeps_totals, lost_total
+from nsfd_core.integrate.drift import drift_warning, keeps_totals
 from nsfd_core.integrate.inputs import check_rates, output_times, time_span
 from nsfd_core.integrate.integrator import Integrator, Outcome, Span
+from nsfd_core.integrate.sbml_warnings import sbml_warnings
 from nsfd_core.integrate.solution import Solution
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
@@ -105,14 +105,14 @@ def solve(
         run = integrator.run(chosen, values, (t0, t1), times)
     y, extra_rows = (run.y, None) if len(run.y) == n else (run.y[:n], run.y[n:])
     messages = [run.warning, chosen.note]
-    if run.suspect or not keeps_totals(system, chosen.name, denominator):
-        messages.append(lost_total(model, chosen.name, run.events, run.t, y, run.steps, chosen.rtol))
+    if run.may_drift or not keeps_totals(system, chosen.name, denominator):
+        messages.append(drift_warning(model, chosen.name, run.events, run.t, y, run.steps, chosen.rtol))
     if system.series and len(run.t):
         messages += [series.overrun(t0, run.t[-1]) for series in system.series]
     events = tuple((t, system.number_of(k)) for t, k in run.events) if run.events else ()
     solution = Solution(run.t, y, model, chosen.name, run.failure, extra_rows, requested, events)
     if system.imported:
-        messages += caveats(system, run.t, y, solution._worked_out)
+        messages += sbml_warnings(system, run.t, y, solution._evaluate)
     if system.space and not run.failure:
         from nsfd_core.integrate.resolution import too_coarse
 

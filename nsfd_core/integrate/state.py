@@ -1,161 +1,176 @@
-"""All that a run holds, so that it can pause after any step and go on in another tier or with another method."""
+"""The records that hold the whole state of a run.
+
+Kernels keep nothing elsewhere. A run can therefore pause after any step, and continue with another method or in another
+tier of the compiler.
+"""
 
 from __future__ import annotations
 
 from typing import ClassVar
 
-from nsfd_core.compiler.language import (
-    Flag,
-    Floats,
-    Ints,
-    Known,
-    KnownInts,
-    Real,
-    Reals,
-    Rows,
-    Whole,
-    flat,
-    one_by_one,
-    packed,
-)
+from nsfd_core.compiler import language
+from nsfd_core.compiler.language import Flag, Floats, Ints, Known, KnownInts, Real, Reals, Rows, Whole
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import Record
 from nsfd_core.integrate.events.records import Divisors, EventQueue, LockedSigns
 
-# A run's status. From HAND_OVER on it needs Python, and a pack hands it back to be run alone. An error of the
-# scheme's own is SCHEME_ERROR plus its number.
-(
-    IDLE, RUNNING, VACANT, FINISHED, HAND_OVER, FULL, REVIEW, REPLAN, NO_MODE,
-    BAD_EVENT, BAD_DELAY, CROWDED, ENDLESS, INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, POLE,
-    SCHEME_ERROR,
-) = range(-1, 19)  # fmt: skip
 
-# The first of a run's `values`. The parameters and the start follow them.
-RTOL, FIRST_STOP, PARAMETERS = range(3)
-HANDED_BACK = -1  # the note on a member that a pack could not finish
+class Status:
+    """Why the driver has returned, or what a run needs next. These are plain integers, so that kernels can use them.
 
-UNDERFLOW = 1e-300  # smaller values count as 0
-RESOLUTION = 1e-290  # and the error in a value is held to no less than this
-FADED = 1e-280  # so a value below this may have lost its digits
+    The driver itself handles four:
+
+    - IDLE: no member is left to run.
+    - RUNNING: the run can take another step.
+    - VACANT: the lane is ready for the next member.
+    - FINISHED: the run has reached its end.
+
+    Every later status needs Python, so a SIMD batch gives such a member up, and it is run again by itself.
+    `Workspace.drive` handles these requests:
+
+    - SWITCH_METHOD: change from the explicit method to the stiff method, or back.
+    - OUTPUT_FULL: enlarge the output arrays of a run that stores every step.
+    - REVIEW: decide whether the run can still finish within its limit on attempts.
+    - REPLAN: compute the stops again, since an event has set a parameter on which they depend.
+    - NEEDS_MODES: start again with code that supports more sliding modes.
+
+    The rest are failures, which failures.py puts into words. INACCURATE, NOT_FINITE, NEGATIVE and POLE also serve as
+    the reason for rejecting one step. A scheme's check number k fails with the status SCHEME_ERROR + k.
+    """
+
+    IDLE, RUNNING, VACANT, FINISHED, SWITCH_METHOD, OUTPUT_FULL, REVIEW, REPLAN, NEEDS_MODES = range(-1, 8)
+    BAD_EVENT, BAD_DELAY, QUEUE_FULL, EVENT_LOOP = range(8, 12)
+    INACCURATE, NOT_FINITE, NEGATIVE, CHATTERING, UNRESOLVED, POLE, SCHEME_ERROR = range(12, 19)
+
+
+NOT_FINITE = Status.NOT_FINITE
+
+RTOL, FIRST_STOP, PARAMETERS = range(3)  # indices into `Run.values`. The initial values follow the parameters
+UNFINISHED = -1  # in `Job.codes`, marks a member that a SIMD batch gave up
+
+UNDERFLOW = 1e-300  # a state smaller than this is set to 0
+RESOLUTION = 1e-290  # the smallest absolute tolerance, which applies even when atol is 0
+TINY = 1e-280  # a state smaller than this is so near RESOLUTION that it may have lost its relative accuracy
 
 
 class Job(Record):
-    """What the members share, and where their results go."""
+    """The settings that all members share, the list of members to run, and the arrays that receive their results."""
 
     start: float
     end: float
     rtol: float
     atol: float
-    h: float  # of fixed steps
-    slack: float  # how far a time may miss a fixed step by rounding alone
-    review: int  # the attempts after which a run first asks whether to go on
-    allowance: int  # the attempts in one call of the kernel
-    budget: int  # those that are left
+    h: float  # the size of fixed steps
+    slack: float  # how far a time may miss a point of the fixed grid by rounding alone
+    review: int  # the number of attempts after which Python first checks whether a run can finish
+    attempts_per_call: int  # the kernel returns to Python after this many attempts, so that Ctrl-C is noticed
+    budget: int  # the attempts that are left in the current call of the kernel
 
-    stops: Floats  # see `Timeline.stops`
-    times: Floats
-    columns: int  # the number of times, or the room for them
-    every_step: int  # whether the times are to be filled in
-    out: Floats  # members × a run's rows × columns
+    stops: Floats  # the table of stops, in the layout of `Timeline.stops`
+    times: Floats  # the output times
+    columns: int  # the length of `times`
+    every_step: int  # 1 if the run stores every step, and so fills in `times` itself
+    out: Floats  # the outputs, as members × `Run.rows` × columns
 
-    members: Ints
-    count: int
-    seated: int
-    varied: Ints  # the places among a run's values in which members differ
+    members: Ints  # the indices of the members to run
+    count: int  # the length of `members`
+    started: int  # how many members have been started so far
+    varied: Ints  # the indices into `Run.values` at which the members differ
     varied_count: int
-    table: Floats  # members × varied
-    notes: Ints  # for each member: twice the number of its warning, and 1 more if a state faded
-    steps: int  # of the members that have finished
+    table: Floats  # the values at those indices, as members × varied
+    codes: Ints  # how each member ended: 2 × its warning's number, plus 1 if a state underflowed; or UNFINISHED
+    steps: int  # the total number of steps of the members that have finished
 
 
 class History(Record):
-    """The past of a run with delays: see history.py."""
+    """The past of a run with delays, as one polynomial for each step. history.py maintains it."""
 
-    at: Known  # where among the run's values the address of its buffer is. The first time follows, and then a 0
-    rings: Floats  # the buffers of all lanes
-    degree: Known
-    moving: Known  # how many states it keeps
-    held: Known  # how many values it keeps after them
-    flows: Known  # and how many amounts after those
-    places: KnownInts  # of those states and values
-    delays: Known
-    set_up: Program
-    given: Reals  # the delays, and then what the states and values were before the start
-    shortest: Real  # of the delays above 0
-    longest: Real
-    full: Flag
-    shown: Known  # how many delayed values an output holds
-    shown_sources: Ints
-    shown_delays: Ints
+    at: Known  # the index in `Run.values` of the buffer's address, which is followed by the start time and a 0
+    rings: Floats  # one ring buffer for each lane
+    degree: Known  # the degree of the polynomials
+    moving: Known  # the number of states whose past is stored
+    held: Known  # the number of stored values that are constant during a step, such as parameters that events set
+    flows: Known  # the number of flows for which the amount moved by each fixed step is stored
+    places: KnownInts  # the indices of the stored states in `Run.y`, then of the held values in `Run.values`
+    delays: Known  # the number of distinct delays
+    set_up: Program  # computes `given`
+    given: Reals  # the delays, then what the stored states and held values were before the start time
+    shortest: Real  # the shortest delay above 0
+    longest: Real  # the longest delay
+    full: Flag  # whether the buffer must be enlarged before the next step
+    shown: Known  # the number of delayed values that are stored with each output
+    shown_sources: Ints  # for each of those delayed values, the index of the quantity that is delayed
+    shown_delays: Ints  # for each of those delayed values, the index of its delay
 
-    # For adaptive steps.
-    followed: Known  # the highest derivative whose jumps are breakpoints
-    breakpoint: Real
-    jump: Real  # the lowest derivative that may jump there
-    slack: Real  # the rounding error of that time
-    reach: Real
-    passes: Real  # how often the step in hand has been tried, if it is longer than a delay
-    last: Reals  # the result of its last pass
-    change: Real  # from the one before, as a share of the tolerance
+    followed: Known  # adaptive steps end where a derivative of this order, or a lower one, may jump
+    breakpoint: Real  # the next time at which such a derivative may jump
+    jump: Real  # the order of the lowest derivative that may jump at the breakpoint
+    slack: Real  # the rounding error in the time of the breakpoint
+    max_step: Real  # the longest step that cannot pass over a narrow pulse in the past that it reads
+    passes: Real  # the number of fixed-point iterations so far of a step that is longer than a delay
+    last: Reals  # the new state according to the latest of those iterations
+    change: Real  # the difference between the last two iterations, divided by the tolerance
 
 
 class Transits(Record):
-    """The states that are integrals of the past: see transits.py."""
+    """The transit states of a run with delays, which equal an integral over the past. transits.py corrects them."""
 
     count: Known
-    states: KnownInts
-    firsts: KnownInts  # of each one's own among the `receivers`
-    receivers: KnownInts
-    facts_of: Program
-    facts: Reals  # of each: the least and the greatest age of what it holds, its decay, and its first surplus
-    shares: Known  # where the facts go on with how much each receiver gets of a unit that leaves
-    inflows_of: Program  # what came in at the age h, and is still there
-    inflows: Reals
-    sums: Reals
-    peak: Reals  # since it was last corrected
-    surplus: Reals  # what it holds besides the integral, once its first window has passed
-    edge: Real
+    states: KnownInts  # the index of each transit state
+    firsts: KnownInts  # where each transit state's entries in `receivers` begin
+    receivers: KnownInts  # the other states that are changed by the flows out of the transit states
+    facts_of: Program  # computes `facts`
+    facts: Reals  # for each transit state: the least and greatest age of its content, its decay rate and its surplus
+    shares: Known  # the index from which `facts` lists each receiver's gain per unit that leaves the transit state
+    inflows_of: Program  # computes `inflows`, with the age passed as h
+    inflows: Reals  # for each transit state, the part of its inflow at one age that has not yet decayed
+    sums: Reals  # the integral of each inflow over all ages
+    peak: Reals  # each transit state's largest value since it was last corrected
+    surplus: Reals  # each transit state's excess over its integral, one delay after the start. NaN if unknown
+    edge: Real  # the younger end of the interval of ages that is being integrated
 
 
 class Run(Record):
-    size: Known
-    starts: Known  # where the start is among the values; the switches follow it
-    switches: Known
-    events: Known
-    tallies: Known  # the last so many states restart from 0 after each output
-    settable: Known  # the parameters that events set. A run reads its own copies of them
-    settable_at: Known
-    origins: KnownInts  # of those copies
-    set_at: Known  # where in `new` an event leaves them
-    shown: Known  # the first so many states are in an output
-    rows: Known  # of an output: those states, any delayed values, and then the parameters that events set
-    signed: Known  # whether any state may be negative
-    constants: Program  # works out the values that depend on the parameters alone
-    copied: Known  # how many of those are needed in a second place
-    copies: Ints  # from where and to where
-    common_at: Known  # if the lanes share those places, where they begin
-    jump: Program  # the state after event number h
+    """The state of one run, or of one run in each lane, for any method."""
 
-    values: Reals
-    y: Reals
-    new: Reals
-    may_be_negative: Reals  # 1 for each signed state
+    size: Known  # the number of states, including counters and hidden states
+    starts: Known  # the index in `values` of the initial values, which are followed by the switches
+    switches: Known  # the number of switches
+    events: Known  # the number of events
+    counters: Known  # the number of counters. They are the last states, and restart from 0 after each output
+    settable: Known  # the number of parameters that events set. Programs read working copies of those parameters
+    settable_at: Known  # the index in `values` of the working copies
+    origins: KnownInts  # the indices in `values` of the parameters from which the working copies start
+    set_at: Known  # the index in `new` at which an event leaves the new values of the settable parameters
+    shown: Known  # the number of states that are stored with each output. The hidden states come after them
+    rows: Known  # the length of one output: the shown states, any delayed values, then the settable parameters
+    signed: Known  # nonzero if any state may be negative
+    constants: Program  # computes the entries of `values` that depend on neither t nor the state
+    copied: Known  # the number of entries of `values` that are copied into the order in which a loop reads them
+    copies: Ints  # the source index and the destination index of each copy
+    common_at: Known  # the index of the first copy if all lanes share the copies, and otherwise 0
+    jump: Program  # computes the state after an event, whose number is passed as h
+
+    values: Reals  # all that programs read besides t, h and the state. `ValueLayout` assigns the indices
+    y: Reals  # the current state
+    new: Reals  # the state after the attempted step, or after an event
+    may_be_negative: Reals  # 1 for each signed state, and 0 for the others
     t: Real
-    lag: Real  # time that has passed but is too short to change t
+    t_carry: Real  # elapsed time that was lost in rounding t, as in compensated summation
     status: Whole
-    member: Whole
-    restarted: Flag  # since the last step, by the start, a breakpoint or a root
+    member: Whole  # the index of the member that is being run
+    restarted: Flag  # whether the state or the right-hand side may have jumped since the last step
     steps: Whole
     attempts: Whole
-    evaluations: Whole
-    warning: Whole
-    faded: Flag  # whether a state that could grow back has left the range of floats
+    evaluations: Whole  # the number of evaluations of the right-hand side
+    warning: Whole  # the number of the run's warning, counted from 1, or 0 for none
+    underflowed: Flag  # whether a state that could grow again has fallen below TINY
 
-    row: Whole  # of the next stop
-    stop: Real
-    event: Real
-    done: Whole  # the outputs stored
-    next_output: Real  # inf if that has to wait for the stop
+    row: Whole  # the index in `Job.stops` of the next stop
+    stop: Real  # the time of the next stop
+    event: Real  # the number of the event at the next stop, or NO_EVENT or END
+    done: Whole  # the number of outputs stored so far
+    next_output: Real  # the next output time, or inf if that time is not before the next stop
 
     signs: LockedSigns
     queue: EventQueue
@@ -163,103 +178,113 @@ class Run(Record):
     history: History
 
 
-def work_out_constants(run: Run) -> None:
+def compute_constants(run: Run) -> None:
+    """Recompute the entries of `run.values` that are constant between two stops, and their copies."""
     run.constants(run.values, run.values, run.y, run.t, 0.0)
-    if packed() and run.common_at:
-        with one_by_one():
+    if language.packed() and run.common_at:
+        with language.one_by_one():
+            common = language.flat(run.values[run.common_at :])
             for k in range(run.copied):
-                flat(run.values[run.common_at :])[run.copies[2 * k + 1] - run.common_at] = run.values[run.copies[2 * k]]
+                common[run.copies[2 * k + 1] - run.common_at] = run.values[run.copies[2 * k]]
     else:
         for k in range(run.copied):
             run.values[run.copies[2 * k + 1]] = run.values[run.copies[2 * k]]
 
 
 def amount(run: Run, i: int, value: Real) -> Real:
-    """A value of that state as the rules on signs see it: its size, if it may be negative."""
+    """The value of state i for the purposes of a positivity test: a signed state gives its absolute value."""
     return (abs(value) if run.may_be_negative[i] > 0.0 else value) if run.signed else value
 
 
 class StepControl(Record):
-    """What sets the length of the next step."""
+    """The state of the step-size controller."""
 
-    step: Real  # the length to try
-    allowed: Real  # the length that the last error would have allowed
-    shrink: Real  # halves with each rejection in a row
-    landing: Real  # a time on which a step has to end
-    reach: Real  # the longest step for which the interpolant should be good enough
-    limit: Real  # on the next attempt alone
+    step: Real  # the step size to try next
+    allowed: Real  # the step size at which the last step's error would have equalled the tolerance
+    shrink: Real  # an upper bound on the factor for h after a rejection. It halves with each rejection in a row
+    forced_end: Real  # a time at which a step must end, because the interpolant was negative there
+    dense_step: Real  # the longest step whose interpolant is expected to meet the tolerance
+    limit: Real  # an upper bound on the step size that applies to the next attempt only
 
 
-class Progress(Record):
-    """What shows that a run should change its method, or give up."""
+class Monitor(Record):
+    """The counts that show when a run should switch between the explicit and stiff methods, or give up."""
 
-    stiffness: Real  # the evidence for the other method
-    changes: Real  # of method
-    review: Whole  # the number of attempts at which Python next judges whether the run can finish
-    idle: Whole  # attempts since the run last got anywhere
-    frozen: Whole  # rejections since a step last changed t
-    why: Whole  # the status that explains the last rejection
+    stiffness: Real  # rises with each step that favours the other method, and falls with each step that does not
+    changes: Real  # how often the run has switched its method
+    review: Whole  # the number of attempts at which Python next checks whether the run can finish
+    idle: Whole  # the number of attempts since t or the state last changed noticeably
+    frozen: Whole  # the number of rejections since a step last changed t
+    last_fault: Whole  # the `Status` that explains the latest rejection
 
 
 class TimeDependence(Record):
-    """See `Forcing`."""
+    """The compiled form of a `Forcing`, which describes how the right-hand side depends on t."""
 
-    count: Known  # of the parts of the rates that depend on t alone
-    at: Known  # where among the run's values those are
-    longest_at: Known
-    pulses: Known  # whether anything in t could hide between the stages of a step
-    parts_of: Program
-    hidden: Program  # whether a step from t by h could pass over a pulse
+    count: Known  # the number of subexpressions that depend on t but not on the state
+    at: Known  # the index in `Run.values` of those subexpressions
+    longest_at: Known  # the index in `Run.values` of the largest step size that periodic forcing allows
+    pulses: Known  # 1 if a pulse in the forcing could fall between the stages of a step
+    parts_of: Program  # computes the subexpressions that depend on t but not on the state
+    hidden: Program  # gives 1 if the step from t to t + h could pass over a pulse
 
 
 class NearZero(Record):
-    """What it takes to follow a state to or from 0."""
+    """What relative error control needs for states that fall to 0 or rise from 0."""
 
-    exposed: KnownInts  # the states that a flow which runs backwards could take below 0
-    exposed_count: Known
-    floor: Reals  # under the size that a state rising from 0 is taken to have
-    regrows: Reals  # 1 for a state that could grow back from a trace
-    scale: Real  # the largest start
-    least: Real  # the floor under an empty state
+    at_risk: KnownInts  # the states that an inflow with a negative rate could take below 0
+    at_risk_count: Known
+    floor: Reals  # for each state that is rising from 0, the least size to which rtol is applied. Otherwise 0
+    regrows: Reals  # 1 for each state that could grow again from any positive value
+    scale: Real  # the largest initial value in magnitude, or 1 if all are 0
+    least: Real  # the `floor` that a state gets when it is exactly 0
 
 
 class AdaptiveRun(Run):
-    rates: Program  # reads the forcing from the values
-    jittered: Program  # the rates, rounded otherwise
+    """The state of a run with adaptive steps."""
 
-    slope: Reals
-    new_slope: Reals
-    x: Reals  # a stage's state
-    error: Reals
-    noise: Reals
-    terms: Rows  # of the interpolant
-    stale: Flag  # whether the slope is yet to be worked out
+    rates: Program  # the right-hand side. It reads the subexpressions in t from `values`
+    perturbed: Program  # the right-hand side with deliberate rounding errors, for measuring its noise
+
+    dydt: Reals  # the right-hand side at `y`
+    dydt_new: Reals  # the right-hand side at `new`
+    x: Reals  # the state at one stage of the step
+    error: Reals  # the estimate of each state's local error
+    noise: Reals  # the estimate of each state's rounding error. It also serves as a work array
+    terms: Rows  # the coefficients of the step's interpolant, as `interpolate` reads them
+    stale: Flag  # whether `dydt` must be recomputed before the next step
 
     control: StepControl
-    progress: Progress
+    monitor: Monitor
     forcing: TimeDependence
     near_zero: NearZero
     transits: Transits
 
 
 class Stepper(Record):
-    """A way of taking steps, with what it needs for them."""
+    """The interface between the driver and a method. A subclass also holds the method's work arrays."""
 
-    FIRST: ClassVar[bool] = True  # whether runs start with it
+    FIRST: ClassVar[bool] = True  # False for a method that only takes over in the middle of a run
 
     def reset(self, run: Run) -> None:
-        """Make ready for a new member."""
+        """Prepare to run a new member."""
 
     def look_ahead(self, run: Run, job: Job) -> None:
-        """Bring the stop forward for the sake of the event functions, unless the steps find their roots themselves."""
+        """Move `run.stop` earlier if an event is triggered before it.
 
-    def set_off(self, run: Run, job: Job) -> None:
-        """Give `run.signs` the velocity with which the steps leave this point, unless that is the rates'."""
+        Only fixed steps need this. An adaptive method locates the roots within each step as it takes the step.
+        """
+
+    def find_departure(self, run: Run, job: Job) -> None:
+        """Set `run.signs.velocity` to the direction in which the method leaves the current point.
+
+        Only fixed steps need this. An adaptive method leaves in the direction of the right-hand side.
+        """
 
     def find_point(self, run: Run, h: float, share: float) -> None:
-        """Set the watched states of `run.signs.point` to their values at that share of a step."""
+        """Set `run.signs.point` to the state at t + share*h, at least for the states that event functions read."""
         raise NotImplementedError
 
     def advance(self, run: Run, job: Job) -> None:
-        """Try to get nearer the next stop, in the lanes that are running and short of it, and charge the budget."""
+        """Attempt one or more steps towards `run.stop` in each running lane, and subtract them from `job.budget`."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""Where a run keeps each number that its programs read, and the programs themselves."""
+"""The layout of `Run.values`, and the compilation of expressions into programs that read it."""
 
 from __future__ import annotations
 
@@ -21,20 +21,24 @@ R = TypeVar("R", bound=Run)
 
 TOLERANCE = symbol("step.rtol")
 NOTHING = Program({}, {})
-_FEWEST_COMMON = 2000  # values. From there on one run by itself is as fast as a pack that does not share them
+_FEWEST_COMMON = 2000  # with this many constants, a SIMD batch beats single runs only if its lanes share them
 
 
-class Values:
-    """The parameters, the start and the switches, and then whatever is given a place."""
+class ValueLayout:
+    """Assigns an index in `Run.values` to each number that programs read.
 
-    def __init__(self, system: System, tallies: int, with_past: bool = False) -> None:
+    The parameters, the initial values and the switches come first. `inputs` maps each expression that has been assigned
+    so far to its array and index. `given` is the part of `inputs` that no program has to compute.
+    """
+
+    def __init__(self, system: System, counters: int, with_past: bool = False) -> None:
         self.size, self._parameters = PARAMETERS, system.p
         self._copies: list[int] = []
         self.common: set[int] = set()
         self.inputs: dict[Expr, Input] = {TIME: ("t", 0), H: ("h", 0), TOLERANCE: ("values", RTOL)}
         self.inputs |= {state: ("x", i) for i, state in enumerate(system.y)}
-        own, n = len(system.p), len(system.y)
-        self.keep([*system.p, *map(start_of, range(n)), *system.piecewise.p[own:]])
+        count, n = len(system.p), len(system.y)
+        self.keep([*system.p, *map(start_of, range(n)), *system.piecewise.p[count:]])
         origins, settable_at = [PARAMETERS + k for k in system.settable], self.size
         self.keep([system.p[k] for k in system.settable])
         if with_past:
@@ -42,35 +46,40 @@ class Values:
         self.given, self.signed = self.inputs, sorted(system.signed)
         jump = self.program(after_event(system), seldom=True) if system.events else NOTHING
         self._fields: dict[str, Any] = {
-            "size": n, "starts": PARAMETERS + own, "switches": len(system.switches), "events": len(system.events),
-            "tallies": tallies, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
+            "size": n, "starts": PARAMETERS + count, "switches": len(system.switches), "events": len(system.events),
+            "counters": counters, "jump": jump, "y": n, "new": padded(n) + len(origins), "set_at": padded(n),
             "settable": len(origins), "settable_at": settable_at, "origins": np.array(origins, np.int64),
             "shown": n - system.hidden, "rows": n - system.hidden + len(system.further_rows),
             "signed": len(self.signed), "may_be_negative": n,
         }  # fmt: skip
 
     def reserve(self, count: int = 1) -> int:
+        """Reserve `count` entries, and return the index of the first."""
         self.size += count
         return self.size - count
 
     def keep(self, nodes: Sequence[Expr]) -> int:
-        """Give these places of their own, from which later programs read them. Returns the first."""
+        """Reserve an entry for each node, from which later programs read it. Return the index of the first."""
         first = self.reserve(len(nodes))
         self.inputs = self.inputs | {node: ("values", k) for k, node in enumerate(nodes, first)}
         return first
 
     def hoist(self, roots: Iterable[Expr], varying: Iterable[Expr], also: Mapping[int, Expr] | None = None) -> Program:
-        """A program that works out the parts of `roots` that hold none of the `varying`, for later ones to read."""
+        """Move the subexpressions of `roots` that depend on nothing in `varying` out of the later programs.
+
+        Return the program that computes those subexpressions, and `also` the given expressions at the given indices.
+        """
         inputs, moving = self.inputs, [PAST, *varying]
         parts = [node for node in steady_parts(list(roots), moving, inputs) if node.args and node not in inputs]
         outputs = dict(enumerate(exact_zeros(parts, self._parameters), self.keep(parts))) | dict(also or {})
         return Program(outputs, inputs) if outputs else NOTHING
 
     def lay_out(self, program: Program, steady: Container[Expr]) -> None:
-        """Have a run copy the `steady` values that the program's loops read into the order in which they read them.
+        """Arrange for the constants that the program's loops read to be copied into the order in which they are read.
 
-        The lanes of a pack would each need a large matrix, and it would not stay in the cache. So they share one,
-        if nothing in a run changes it. `common` then holds the places of the values that members must agree on.
+        `steady` holds those constants. If each lane of a SIMD batch had its own copy of a large matrix, the copies
+        would not fit in the processor's cache. The lanes therefore share one copy, provided that nothing in a run
+        changes it. `common` then holds the indices of the values on which all members must agree.
         """
         columns, self.size = program.scattered(steady), padded(self.size)
         if sum(map(len, columns)) >= _FEWEST_COMMON:
@@ -87,7 +96,7 @@ class Values:
         return Program(outputs if isinstance(outputs, Mapping) else dict(enumerate(outputs)), self.inputs, 0, seldom)
 
     def step_program(self, outputs: Mapping[int, Expr]) -> Program:
-        """As `program`, for outputs that may hold routines."""
+        """Like `program`, for outputs that may contain routines such as a linear solve."""
         whole = self.program(outputs)
         if not any(isinstance(node.op, Routine) for node in whole.nodes):
             return whole

@@ -1,4 +1,4 @@
-"""A method on a system: its kernels, the records that they work in, and what Python does between their calls."""
+"""The compiled kernels of a method, the records that they work on, and what Python does between kernel calls."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import dataclasses
 import math
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -17,36 +17,14 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate import failures
 from nsfd_core.integrate.choice import Method
 from nsfd_core.integrate.driver import drive
-from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.equations import AdaptiveEquations
 from nsfd_core.integrate.events.schedule import plan, same_time
 from nsfd_core.integrate.grid import Grid
-from nsfd_core.integrate.history import attach, make_room
+from nsfd_core.integrate.history import attach, grow_history
 from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.methods.scheme import FixedScheme
 from nsfd_core.integrate.methods.table import ADAPTIVE
-from nsfd_core.integrate.state import (
-    BAD_DELAY,
-    BAD_EVENT,
-    CHATTERING,
-    CROWDED,
-    ENDLESS,
-    FULL,
-    HAND_OVER,
-    IDLE,
-    INACCURATE,
-    NEGATIVE,
-    NO_MODE,
-    PARAMETERS,
-    POLE,
-    REPLAN,
-    REVIEW,
-    RUNNING,
-    VACANT,
-    AdaptiveRun,
-    Job,
-    Run,
-    Stepper,
-)
+from nsfd_core.integrate.state import PARAMETERS, AdaptiveRun, Job, Run, Status, Stepper
 from nsfd_core.lazy import lazy
 from nsfd_core.model.system import System
 
@@ -54,20 +32,24 @@ if TYPE_CHECKING:
     from nsfd_core.integrate.methods.rodas5p import Rodas5p
 
 MAX_ATTEMPTS = 1e9
-REVIEWED = 1_000_000  # the attempts between two looks at whether a run can finish
-_REVIEWED_SLIDING = 10_000  # the same for a run with sliding modes, which may stand still where they meet
-_STANDING_STILL = 1e13  # such a run is given up early only if its pace would need this many attempts
-_WORK = 3e7  # operations in one call of a kernel: some hundredths of a second at most, so that Ctrl-C is heard
+REVIEW_INTERVAL = 1_000_000  # the number of attempts between two checks on whether a run can finish
+_SLIDING_INTERVAL = 10_000  # a shorter interval for runs with sliding modes, which can stall where two meet
+_STANDING_STILL = 1e13  # an early review ends a run with sliding modes only if it needs this many attempts
+_WORK = 3e7  # the operations in one kernel call: a few hundredths of a second, so that Ctrl-C is noticed
 
 
 class NeedsModes(SolveError):
-    """The run has come upon a sliding mode that its code has no room for. It is run again with code that has."""
+    """The run needs more sliding modes than its compiled code supports. `Integrator` reruns it with more."""
 
 
-class Machinery:
-    """What all runs of one method on one system share."""
+class CompiledMethod:
+    """The programs and kernels that all runs of one method on one system share.
 
-    equations: Equations | FixedScheme
+    The driver is compiled three times: `alone` for a single run, `stiff` for a single run with Rodas5P, and `packed`
+    for a SIMD batch.
+    """
+
+    equations: AdaptiveEquations | FixedScheme
     new_stepper: Callable[[int], Stepper]
 
     def __init__(self, system: System, method: Method, most_modes: int) -> None:
@@ -77,9 +59,7 @@ class Machinery:
             self.equations, self.new_stepper = self.scheme, self.scheme.new_stepper
         else:
             self.equations, self.new_stepper = (method.stepper or ADAPTIVE[method.name]).prepare(system, most_modes)
-        own = self.equations
-        self.system = own.system
-        self.values, self.work, self.warnings, self.packable = own.values, own.work, own.warnings, own.packable
+        self.system = self.equations.system
         in_python = bool(self.scheme and self.scheme.iteration)
         self.alone, self.stiff, self.packed = Kernel(drive, in_python), Kernel(drive), Kernel(drive)
 
@@ -87,29 +67,33 @@ class Machinery:
     def new_stiff_stepper(self) -> Callable[[int], Rodas5p]:
         from nsfd_core.integrate.methods.rodas5p import Rodas5p
 
-        return Rodas5p.on(cast(Equations, self.equations))
+        return Rodas5p.on(cast(AdaptiveEquations, self.equations))
 
 
 class Workspace:
-    """The records of one thread. `stiff_attempts` counts those of the last job that took a Jacobian."""
+    """The records in which one thread runs its members, one at a time or in `lanes` lanes.
 
-    def __init__(self, machinery: Machinery, lanes: int) -> None:
-        self.machinery, self.lanes = machinery, lanes
-        self.run, self.stepper, self.job = machinery.equations.new_run(lanes), machinery.new_stepper(lanes), Job()
-        self.job.allowance = max(2, int(_WORK / machinery.work / (1 + (lanes > 1))))
+    `stiff_attempts` is the number of attempts in the latest job that used the stiff method.
+    """
+
+    def __init__(self, compiled: CompiledMethod, lanes: int) -> None:
+        self.compiled, self.lanes = compiled, lanes
+        self.run, self.stepper, self.job = compiled.equations.new_run(lanes), compiled.new_stepper(lanes), Job()
+        self.job.attempts_per_call = max(2, int(_WORK / compiled.equations.work / (1 + (lanes > 1))))
         self.stiff_attempts = 0
         if self.run.history:
             attach(self.run)
-        self._review = _REVIEWED_SLIDING if self.run.signs and self.run.signs.modes else REVIEWED
+        self._review = _SLIDING_INTERVAL if self.run.signs and self.run.signs.modes else REVIEW_INTERVAL
         self._values = self.run.values.T[..., PARAMETERS : self.run.starts + self.run.size]
         self._stops = np.zeros(0)
         self._settings: tuple[object, ...] = ()
         self._alone = np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(1, np.int64)
-        self.seat(*self._alone)
+        self.load_members(*self._alone)
 
     def set_up(
         self, method: Method, values: Array, span: tuple[float, float], times: Array, out: Array, stops: Array
     ) -> None:
+        """Set the job's shared inputs and its output arrays. `values` are the parameters and the initial values."""
         job = self.job
         self._values[...], job.times, job.out, job.columns = values, times, out, len(times)
         if stops is not self._stops:
@@ -119,47 +103,48 @@ class Workspace:
             job.slack = Grid(*span, method.h).slack if method.step else 0.0
             self.run.values.T[..., :PARAMETERS] = method.rtol, 0.0
 
-    def seat(self, members: Ints, places: Ints, table: Array, notes: Ints) -> None:
+    def load_members(self, members: Ints, places: Ints, table: Array, codes: Ints) -> None:
+        """Set the members to run. Row k of `table` holds member k's entries of `Run.values` at `places`."""
         job = self.job
-        job.members, job.varied = (np.asarray(own, np.int64) for own in (members, places))  # 32 bits on some platforms
-        job.table, job.notes = table, notes
+        job.members, job.varied = np.asarray(members, np.int64), np.asarray(places, np.int64)  # they may be int32
+        job.table, job.codes = table, codes
         job.count, job.varied_count, job.every_step = len(members), len(places), 0
 
     def cleared(self) -> Workspace:
-        """Ready for one member, and keeping no large array alive."""
+        """Reset the workspace for a single member, drop its references to large arrays, and return it."""
         arrays = self.job.__dict__
         arrays["out"] = arrays["times"] = None
         if arrays["members"] is not self._alone[0]:
-            self.seat(*self._alone)
-            self._settings = ()  # members may have had stops of their own
+            self.load_members(*self._alone)
+            self._settings = ()  # force a reset of FIRST_STOP, which the members may have changed
         return self
 
     @lazy
     def stiff(self) -> Rodas5p:
-        return self.machinery.new_stiff_stepper(1)
+        return self.compiled.new_stiff_stepper(1)
 
     def fired(self) -> list[tuple[float, int]]:
-        """The events that the queue has let happen to the last member."""
+        """The (time, number) of each event that the event queue applied in the latest member's run."""
         queue = self.run.queue
         return [(t, int(k)) for t, k in queue.log[: 2 * queue.fired].reshape(-1, 2).tolist()]
 
     def may_have_drifted(self) -> bool:
-        """Whether a stiff step of the last job could not keep a total. An explicit one cannot lose it."""
+        """Whether a stiff step of the latest job failed to keep a conserved total. Explicit steps always keep them."""
         if not (self.stiff_attempts and self.stiff.failed):
             return False
         self.stiff.failed = 0
         return True
 
     def drive(self, attempts: float, halt: threading.Event | None = None) -> dict[int, SolveError]:
-        """Run the job's members, each for at most so many attempts, and give the errors of those that fail."""
-        machinery, run, job = self.machinery, self.run, self.job
-        first = machinery.alone if self.lanes == 1 else machinery.packed
+        """Run the job's members, each for at most `attempts` attempts. Return the errors of those that fail."""
+        compiled, run, job = self.compiled, self.run, self.job
+        first = compiled.alone if self.lanes == 1 else compiled.packed
         kernel, stepper, failed = first, self.stepper, {}
-        job.seated = self.stiff_attempts = 0
+        job.started = self.stiff_attempts = 0
         job.review = self._review if attempts > self._review else int(attempts)
-        spent, status = first.spent, IDLE
+        spent, status = first.spent, Status.IDLE
         while not (halt and halt.is_set()):
-            if status == RUNNING and machinery.scheme and first.is_late_to_optimise(spent, self._share_done()):
+            if status == Status.RUNNING and compiled.scheme and first.is_late_to_optimise(spent, self._share_done()):
                 status = first.quickly(stepper, run, job)
             elif kernel is first:
                 status = kernel(stepper, run, job)
@@ -167,88 +152,93 @@ class Workspace:
                 self.stiff_attempts -= run.attempts
                 status = kernel(stepper, run, job)
                 self.stiff_attempts += run.attempts
-            if status == RUNNING and run.history:
-                make_room(run)
-            if status == IDLE:
+            if status == Status.RUNNING and run.history:
+                grow_history(run)
+            if status == Status.IDLE:
                 break
-            if status == HAND_OVER:
-                kernel, stepper = (machinery.stiff, self.stiff) if kernel is first else (first, self.stepper)
-                run.status = RUNNING
-            elif status == REPLAN and not (refusal := self._plan_again()):
-                run.status = RUNNING
-            elif status == REPLAN:
-                failed[run.member], run.status = refusal, VACANT
-            elif status == FULL:
-                self._make_room()
-            elif status == REVIEW and self._can_finish(cast(AdaptiveRun, run), attempts):
-                run.status = RUNNING
-            elif status != RUNNING:
-                if status != VACANT:
+            if status == Status.SWITCH_METHOD:
+                kernel, stepper = (compiled.stiff, self.stiff) if kernel is first else (first, self.stepper)
+                run.status = Status.RUNNING
+            elif status == Status.REPLAN:
+                run.status = Status.RUNNING
+                if error := self._plan_again():
+                    failed[run.member], run.status = error, Status.VACANT
+            elif status == Status.OUTPUT_FULL:
+                self._grow_output()
+            elif status == Status.REVIEW and self._can_finish(cast(AdaptiveRun, run), attempts):
+                run.status = Status.RUNNING
+            elif status != Status.RUNNING:
+                if status != Status.VACANT:
                     failed[run.member] = self._failure(status, attempts)
-                kernel, stepper, run.status = first, self.stepper, VACANT
+                kernel, stepper, run.status = first, self.stepper, Status.VACANT
         return failed
 
     def _share_done(self) -> float:
-        """Of a job with fixed steps, all of which cost the same."""
+        """The fraction of a fixed-step job that is done."""
         job = self.job
-        return (job.seated - 1 + (self.run.t - job.start) / (job.end - job.start or 1)) / job.count
+        return (job.started - 1 + (self.run.t - job.start) / (job.end - job.start or 1)) / job.count
 
-    def _plan_again(self) -> Any:
-        """Give the run the breakpoints that its parameters now have, after those that all members set out with."""
-        system, run, job = self.machinery.system, self.run, self.job
-        p = [run.values[self.machinery.values.given[name][1]] for name in system.p]
+    def _plan_again(self) -> SolveError | None:
+        """Recompute the run's remaining stops after an event has set a parameter. Return the error, if any.
+
+        The new stops are appended to the original table, which later members still need.
+        """
+        system, run, job = self.compiled.system, self.run, self.job
+        p = [run.values[self.compiled.equations.values.given[name][1]] for name in system.p]
         try:
             ahead = plan(system, p, float(run.t), float(job.end))
         except InputError as error:
-            return SolveError(
-                str(error), float(run.t), dict(zip(system.states[: run.shown], run.y.tolist(), strict=False))
-            )
-        done = (0, 1) if same_time(run.t, job.end) else (0,)  # the events at this time are already queued
-        ahead = dataclasses.replace(ahead, events={k: own for k, own in ahead.events.items() if k not in done})
+            return self._error(str(error), run.t)
+        done = (0, 1) if same_time(run.t, job.end) else (0,)  # the events at the current time are already in the queue
+        ahead = dataclasses.replace(ahead, events={k: numbers for k, numbers in ahead.events.items() if k not in done})
         job.stops, run.row = np.concatenate([self._stops, ahead.stops]), len(self._stops)
         return None
 
-    def _make_room(self) -> None:
+    def _grow_output(self) -> None:
         job, n = self.job, self.run.rows
         check_memory(3 * job.columns * (n + 1), "Ask for fewer times, with t_eval or --every.")
         job.times, job.out = np.tile(job.times, 2), np.tile(job.out.reshape(n, -1), 2)
-        job.columns, self.run.status = 2 * job.columns, RUNNING
+        job.columns, self.run.status = 2 * job.columns, Status.RUNNING
 
     def _can_finish(self, run: AdaptiveRun, attempts: float) -> bool:
-        """False at the limit on attempts, or as soon as a steady pace shows that the run would reach it."""
-        if run.progress.review == self.job.review:
-            self._reviewed = math.nan, math.inf  # the time and the pace at the last review
-        pace = (run.t - self._reviewed[0]) / self._review
+        """False if the run has used all its attempts, or if its steady progress shows that it would do so."""
+        if run.monitor.review == self.job.review:
+            self._reviewed = math.nan, math.inf  # t and the mean step size at the previous review
+        mean_step = (run.t - self._reviewed[0]) / self._review
         allowed = _STANDING_STILL if self._is_early(run) else attempts - run.attempts
-        hopeless = pace <= 1.1 * self._reviewed[1] and pace * allowed < self.job.end - run.t
-        self._reviewed, run.progress.review = (run.t, pace), int(min(attempts, run.attempts + self._review))
+        hopeless = mean_step <= 1.1 * self._reviewed[1] and mean_step * allowed < self.job.end - run.t
+        self._reviewed, run.monitor.review = (run.t, mean_step), int(min(attempts, run.attempts + self._review))
         return run.attempts < int(attempts) and not hopeless
 
     def _is_early(self, run: Run) -> bool:
-        return self._review == _REVIEWED_SLIDING and run.attempts < 3 * REVIEWED
+        """Whether this review is one of the extra, early reviews of a run with sliding modes."""
+        return self._review == _SLIDING_INTERVAL and run.attempts < 3 * REVIEW_INTERVAL
 
     def _failure(self, status: int, attempts: float) -> SolveError:
-        machinery, run, system = self.machinery, self.run, self.machinery.system
-        if status == NO_MODE or INACCURATE <= status <= NEGATIVE and machinery.equations.may_overdraw:
+        compiled, run, system = self.compiled, self.run, self.compiled.system
+        stalled = Status.INACCURATE <= status <= Status.NEGATIVE
+        if status == Status.NEEDS_MODES or stalled and compiled.equations.may_need_modes:
             return NeedsModes("a sliding mode begins here.", float(run.t), {})
-        if status == BAD_EVENT:
+        functions = compiled.equations.events.functions.all
+        if status == Status.BAD_EVENT:
             reason = failures.bad_event(system, run, run.queue.culprit if run.queue else int(run.event))
-        elif status in (BAD_DELAY, CROWDED, ENDLESS):
+        elif status in (Status.BAD_DELAY, Status.QUEUE_FULL, Status.EVENT_LOOP):
             reason = failures.stuck_events(system, status, run.queue)
-        elif status == CHATTERING:
-            reason = failures.piled_up(system, run, machinery.equations.events.functions.all[run.signs.culprit].written)
-        elif status == POLE:
+        elif status == Status.CHATTERING:
+            reason = failures.chattering(system, run, functions[run.signs.culprit].written)
+        elif status == Status.POLE:
             reason = failures.pole(system, run)
-        elif machinery.scheme:
-            reason = machinery.scheme.reason(status)
-        elif status == REVIEW and run.attempts < attempts and self._is_early(run):
+        elif compiled.scheme:
+            reason = compiled.scheme.reason(status)
+        elif status == Status.REVIEW and run.attempts < attempts and self._is_early(run):
             latest = int(run.signs.last_root[: run.signs.count].argmax())
-            reason = failures.piled_up(system, run, machinery.equations.events.functions.all[latest].written)
-        elif status == REVIEW:
-            reason = failures.too_long(machinery.name, attempts)
+            reason = failures.chattering(system, run, functions[latest].written)
+        elif status == Status.REVIEW:
+            reason = failures.too_long(compiled.name, attempts)
         else:
-            reason = failures.stalled(system, cast(AdaptiveRun, run), machinery.equations.errors)
-        time = run.stop if status == BAD_EVENT and not run.queue else run.t
-        return SolveError(
-            reason, float(time), dict(zip(system.states[: run.shown - run.tallies], run.y.tolist(), strict=False))
-        )
+            reason = failures.stalled(system, cast(AdaptiveRun, run), compiled.equations.errors)
+        return self._error(reason, run.stop if status == Status.BAD_EVENT and not run.queue else run.t)
+
+    def _error(self, reason: str, time: float) -> SolveError:
+        names = self.compiled.system.states[: self.run.shown - self.run.counters]
+        return SolveError(reason, float(time), dict(zip(names, self.run.y.tolist(), strict=False)))

@@ -130,7 +130,7 @@ def test_two_fixed_stages_in_a_row():
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "nsfd", "h": 0.5}])
-def test_a_history_that_owes_more_than_is_latent_gets_a_warning(options):
+def test_a_history_that_implies_more_latent_cases_than_there_are_gets_a_warning(options):
     model = Model(flows=SEIR, let={"infection": "0.5*S*I"}, initial=START)
     with pytest.warns(NsfdWarning, match=r'"E -> I : lag\(infection, 4\)" asks for more than its source holds'):
         s = solve(model, (0, 300), **options)
@@ -217,7 +217,7 @@ def test_the_tiers_agree_to_the_bit(models, options):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "nsfd", "h": 0.02}])
-def test_a_sweep_of_delays_runs_in_packs(models, options, monkeypatch):
+def test_a_sweep_of_delays_runs_in_simd_batches(models, options, monkeypatch):
     from nsfd_core.integrate.workspace import Workspace
 
     lanes, drive = set(), Workspace.drive
@@ -231,7 +231,7 @@ def test_a_sweep_of_delays_runs_in_packs(models, options, monkeypatch):
 
 
 @pytest.mark.parametrize("history", [{}, {"I": "0.1 + 1e-30*t^2"}])
-def test_a_start_that_is_slightly_short_does_not_stall(history):
+def test_an_initial_value_slightly_below_the_history_does_not_stall(history):
     model = Model(
         flows=SEIR, let={"infection": "0.5*S*I"}, initial={"S": 0.9, "E": 0.17999, "I": 0.1, "R": 0}, history=history
     )

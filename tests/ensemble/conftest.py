@@ -5,8 +5,8 @@ from nsfd_core.integrate import integrator
 
 
 @pytest.fixture
-def in_packs(monkeypatch):
-    """However few the members are."""
-    monkeypatch.setattr(integrator, "_FEWEST_PACKED", 1)
+def in_simd_batches(monkeypatch):
+    """Run every sweep in SIMD batches, however few members it has."""
+    monkeypatch.setattr(integrator, "_MIN_SIMD_MEMBERS", 1)
     with forced("optimised"):
         yield

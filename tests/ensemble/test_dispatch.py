@@ -33,7 +33,7 @@ def test_results_do_not_depend_on_threads_chunks_or_neighbours(method, monkeypat
     backwards = run({name: column[::-1] for name, column in VALUES.items()}, **method)[0]
     assert np.frombuffer(backwards).reshape(333, -1)[::-1].tobytes() == alone[0]
     for most in (1, 7):
-        monkeypatch.setattr(dispatch, "_MOST", most)
+        monkeypatch.setattr(dispatch, "_MAX_CHUNK", most)
         assert run(workers=2, **method) == alone
 
 

@@ -4,7 +4,7 @@ import pytest
 from nsfd_core import Model, NsfdWarning, load_model, solve, sweep
 from nsfd_core.compiler.tiers import forced
 
-pytestmark = pytest.mark.usefixtures("in_packs")
+pytestmark = pytest.mark.usefixtures("in_simd_batches")
 
 CAMPAIGN = Model(
     ["-> S : mu", "S -> I : beta*S*I", "I -> R : 0.2*I", "S -> : mu*S", "I -> : mu*I", "R -> : mu*R"],
@@ -34,7 +34,7 @@ def test_members_equal_solve_with_breakpoints_on_and_off_the_grid(method, t_eval
     np.testing.assert_allclose(result.y, one_by_one(CAMPAIGN, (0, 26), method, parameters, h=0.3, t_eval=t_eval), 1e-12)
 
 
-def test_an_event_that_overdraws_fails_its_member():
+def test_an_event_that_makes_a_state_negative_fails_its_member():
     with pytest.warns(NsfdWarning, match="1 of 3 members failed.*event 1 sets S"):
         result = sweep(CAMPAIGN, (0, 26), "nsfd", h=0.3, parameters={"share": [0.1, 1.5, 0.2]})
     assert result.failures[1].t == 5 and np.isfinite(result.y).all(axis=(1, 2)).tolist() == [True, False, True]

@@ -31,18 +31,18 @@ def test_each_member_follows_scipy_in_every_state(rtol):
     np.testing.assert_allclose(result.y, right, rtol=20 * rtol)
 
 
-def test_single_values_are_shared_and_starts_follow_parameters():
+def test_single_values_are_shared_and_initial_values_follow_parameters():
     result = sweep(SIR, (0, 180), parameters={"I0": [1, 5, 50], "beta": "1/2", "gamma": [0.2]}, t_eval=DAYS)
     assert result.initial["S"].tolist() == [999, 995, 950] and result.parameters["beta"].tolist() == [0.5] * 3
     np.testing.assert_allclose(result.y[2], by_scipy(0.5, 0.2, [950, 50, 0]), rtol=1e-4)
 
 
-def test_a_start_that_is_given_no_longer_follows():
+def test_a_given_initial_value_no_longer_follows_the_parameters():
     result = sweep(SIR, (0, 1), parameters={"I0": [1, 2]}, initial={"S": [10, 20], "R": "3*I0"})
     assert result.y[:, :, 0].tolist() == [[10, 1, 3], [20, 2, 6]]
 
 
-def test_a_default_that_the_members_replace_is_not_judged():
+def test_a_default_that_the_members_replace_is_not_checked():
     result = sweep(SIR, (0, 1), parameters={"N": 0.5, "I0": [0.125, 0.25]})
     assert result["S"][:, 0].tolist() == [0.375, 0.25]
 

@@ -120,7 +120,7 @@ def test_subdiffusion():
 
 
 @pytest.mark.parametrize("event", [{"at": 1}, {"when": f"y > {1 / math.gamma(1.4)!r}"}], ids=["timed", "triggered"])
-def test_the_memory_outlasts_an_event(event):
+def test_the_memory_persists_through_an_event(event):
     events = [event | {"set": {"k": 3}}]
     model = Model(equations={"y": "k"}, parameters={"k": 1}, initial={"y": 0}, events=events, caputo=0.4)
     run = solve(model, (0, 5), t_eval=[0.5, 1.01, 5], rtol=1e-8)

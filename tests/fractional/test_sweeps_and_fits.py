@@ -22,7 +22,7 @@ def hutchinson():
 
 
 @pytest.mark.parametrize("method, h", [("auto", None), ("grunwald-letnikov", 0.3)])
-def test_orders_are_swept_in_packs(sir, method, h, monkeypatch):
+def test_orders_are_swept_in_simd_batches(sir, method, h, monkeypatch):
     orders, widths, seat = np.linspace(0.1, 0.99, 24), set(), Workspace.set_up
     options = {"h": h, "t_eval": T, "outputs": {"ill": "flow(S, I)"}}
     monkeypatch.setattr(Workspace, "set_up", lambda self, *args: widths.add(self.lanes) or seat(self, *args))

@@ -54,7 +54,7 @@ def test_dop853_has_order_8_with_estimates_of_orders_5_and_3():
 
 
 @pytest.mark.parametrize("x", [0.1, 0.5, 0.83])
-def test_its_dense_output_has_order_7(x):
+def test_the_dense_output_of_dop853_has_order_7(x):
     a, unit = square(DOP853.a, 16), np.eye(16)
     terms = [a[12], unit[0] - a[12], 2 * a[12] - unit[0] - unit[12], *square(DOP853.dense, 16)]
     weights = sum(term * x ** (k // 2 + 1) * (1 - x) ** ((k + 1) // 2) for k, term in enumerate(terms))
@@ -89,7 +89,7 @@ def test_adaptive_mprk_follows_rtol(method):
 
 
 @pytest.mark.parametrize("method", ["mprk22", "mprk43"])
-def test_its_outputs_are_positive_conservative_and_accurate_from_an_empty_start(method):
+def test_adaptive_mprk_is_positive_conservative_and_accurate_from_states_at_zero(method):
     model = Model(["A -> B : A", "B -> C : 30*B", "C -> A : 0.1*C"], initial={"A": 1, "B": 0, "C": 0})
     matrix = np.array([[-1, 0, 0.1], [1, -30, 0], [0, 30, -0.1]])
     t = np.geomspace(1e-4, 20, 60)
@@ -98,7 +98,7 @@ def test_its_outputs_are_positive_conservative_and_accurate_from_an_empty_start(
     assert_allclose(y, np.array([expm(matrix * time)[:, 0] for time in t]).T, rtol=1e-3)
 
 
-def test_it_meets_switches_and_conditions(examples):
+def test_adaptive_mprk_handles_switches_and_conditions(examples):
     assert solve(examples / "pulse.toml", (0, 10), "mprk43")["n"][-1] == pytest.approx(0.00791844336, rel=1e-5)
     window = Model(equations={"x": "1", "y": "1 if 5 < x < 5.01 else 0"}, initial={"x": 0, "y": 0})
     assert solve(window, (0, 70), "mprk22")["y"][-1] == pytest.approx(0.01, rel=1e-6)

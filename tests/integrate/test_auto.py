@@ -46,7 +46,7 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("name", SAMPLES)
-def test_the_samples_by_default_and_tighter(examples, name):
+def test_the_sample_models_at_default_and_tight_tolerances(examples, name):
     end, right, digits = SAMPLES[name]
     for rtol, allowed in ((None, 1e-5), (1e-10, digits)):
         solution = solve(examples / f"{name}.toml", (0, end), rtol=rtol)
@@ -82,7 +82,7 @@ def test_daily_doses_with_saturating_elimination(rtol):
     assert_allclose(solution["C"], [*right, amount + 10], rtol=100 * rtol)
 
 
-def test_its_steps_include_each_event_with_the_state_after_it():
+def test_the_steps_include_each_event_with_the_state_after_it():
     model = Model(["x -> : x"], initial={"x": 1}, events=[{"at": 0.1, "every": 0.1, "set": {"x": "1"}}])
     solution = solve(model, (0, 40))
     assert len(solution.t) > 400 and (np.diff(solution.t) > 0).all()
@@ -122,7 +122,7 @@ FORCED = {
 
 
 @pytest.mark.parametrize("name", FORCED)
-def test_nothing_in_time_is_stepped_over(name):
+def test_no_feature_of_the_forcing_is_stepped_over(name):
     side, start, end, right = FORCED[name]
     assert final(equations({"y": side}, y=start), end) == pytest.approx([right], rel=1e-5)
 
@@ -209,10 +209,10 @@ def test_it_warns_if_an_infection_underflows_and_would_come_back(examples):
 def test_a_stiff_run_meets_the_tightest_tolerance(examples):
     solution = solve(examples / "robertson.toml", (0, 1e11), rtol=1e-12)
     assert_allclose(solution.y[:, -1], list(SAMPLES["robertson"][1].values()), rtol=1e-11)
-    assert len(solution.t) < 20_000  # staying explicit until the steps are unstable takes 33,000
+    assert len(solution.t) < 20_000  # the explicit method alone would take 33,000 steps
 
 
-def test_it_hands_over_to_the_stiff_method_and_back():
+def test_auto_switches_to_the_stiff_method_and_back():
     rates = {"a": "77.27*(b + a*(1 - 8.375e-6*a - b))", "b": "(c - (1 + a)*b)/77.27", "c": "0.161*(a - c)"}
 
     def slope(_, y):
@@ -237,7 +237,7 @@ def test_totals_hold_to_rounding_however_stiff(fast):
     assert_allclose([S[-1] * E[-1], 0.003 * P[-1]], [0.7 * C[-1], 0.01 * C[-1]], rtol=1e-4)
 
 
-def test_a_long_stiff_step_does_not_smother_a_growth_that_is_switched_on():
+def test_a_long_stiff_step_does_not_damp_a_growth_that_is_switched_on():
     model = flows("A -> B : 1e4*A", "B -> A : 1e4*B", "-> x : (1 if t > 1e9 else 0)*x*(1 - x)", A=1, B=0, x=1e-9)
     assert final(model, 2e9)[2] == pytest.approx(1, rel=1e-5)
 
@@ -254,10 +254,10 @@ def test_a_stiff_model_with_a_shared_total_keeps_a_sparse_jacobian():
         )
 
     def entries(count):
-        return len(Integrator.of(patches(count).system, Method("auto")).machinery.new_stiff_stepper(1).columns)
+        return len(Integrator.of(patches(count).system, Method("auto")).compiled.new_stiff_stepper(1).columns)
 
     small, large = entries(20), entries(200)
-    assert large < 15 * small  # a full matrix would take a hundred times the room
+    assert large < 15 * small  # a full matrix would have a hundred times as many entries
     run = counts(patches(20), 20)
     assert run.stiff_steps and run.steps < 200
     assert_allclose(run.y[:, -1], np.tile(final(patches(1), 20, rtol=1e-9), 20), rtol=1e-5)
@@ -299,7 +299,7 @@ def test_random_closed_networks_agree_with_scipy(network):
     assert_allclose(y, right, rtol=1e-3, atol=1e-16)
 
 
-def test_tallies_restart_at_each_output():
+def test_counters_restart_at_each_output():
     model = flows("A -> B : A", A=1, B=0)
     t = np.arange(1.0, 60)
     run = solve(model, (0, 59), t_eval=t, outputs={"passed": "flow(A, B)"})

@@ -43,7 +43,7 @@ def test_equations_that_go_negative_are_not_clipped():
 
 
 def test_a_hopeless_run_is_given_up_early(monkeypatch):
-    monkeypatch.setattr(workspace, "REVIEWED", 500)
+    monkeypatch.setattr(workspace, "REVIEW_INTERVAL", 500)
     model = Model(equations={"y": "y*cos(t)"}, initial={"y": 1})
     run = run_with_costs(model, (0.0, 1e12), np.array([1e12]))
     assert "would take over 1e+09" in run.failure.reason and run.steps < 5000

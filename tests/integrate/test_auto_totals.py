@@ -1,4 +1,4 @@
-"""The warning for a total that a method loses."""
+"""The warning for a conserved total that a method does not keep."""
 
 import math
 
@@ -16,13 +16,13 @@ def test_a_total_that_only_a_reaction_keeps(examples):
     assert S + C + P == pytest.approx(301, rel=1e-14) and E + C == pytest.approx(100, rel=1e-14)
 
 
-def test_a_population_that_starts_on_its_level():
+def test_a_population_that_starts_at_its_equilibrium_size():
     with pytest.warns(NsfdWarning, match=r"conserves S \+ I \+ R, but matrix-3 does not: it goes from 1 to 0.9"):
         solve("whooping-cough", (0, 50), "matrix-3", h=0.01)
     for method, h in (("nsfd", 0.01), ("auto", None), ("mprk43", None)):
         assert solve("whooping-cough", (0, 2), method, h=h).y.sum(axis=0) == pytest.approx(1, rel=1e-6)
 
 
-def test_a_population_off_its_level_has_nothing_to_keep():
+def test_a_population_away_from_its_equilibrium_size_is_not_checked():
     total = solve("whooping-cough", (0, 5), "rk4", h=0.001, initial={"R": 0.5}).y[:, -1].sum()
     assert total == pytest.approx(1 - 0.253 * math.exp(-0.04 * 5))

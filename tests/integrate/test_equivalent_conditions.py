@@ -21,7 +21,7 @@ AT = [
     "I == c", "(I - c)^2 == 0", "(I - c)*(I - c) <= 0", "I >= c and I <= c", "I >= c and I - c <= 0", "abs(I - c) <= 0",
     "sign(I - c) == 0", "not (I < c or I*I > c*c)", "log(I) == log(c)", "max(I, c) == min(I, c)", "S + R == 1000 - c",
 ]  # fmt: skip
-# The threshold is crossed and recrossed; held until the susceptibles run short; and held in some seasons.
+# Three cases: the threshold is crossed twice; the state slides on it until S runs low; it slides in some seasons.
 POLICIES = [
     {"c": 50, "low": 0.5, "fast": 0.2, "season": 0.8},
     {"c": 33.3, "low": 0.1, "fast": 0.3, "season": 0},
@@ -65,7 +65,7 @@ def test_the_run_does_not_depend_on_the_spelling(number, in_rates, triggers, for
 
 @pytest.mark.parametrize("number", range(len(POLICIES)))
 def test_the_plain_spelling_agrees_with_short_steps(number):
-    """They cross and recross a threshold that holds the state, and so come to the same mixture."""
+    """Short fixed steps cross the threshold back and forth, and so approximate the same sliding mode."""
     model = policy(number, ABOVE[0], ABOVE[0], "t < 0")
     fine = solve(model, (0, 100), "euler", h=1e-4, t_eval=[100])
     assert_allclose(plainly(number, ABOVE[0]).y[:3], fine.y[:3], rtol=1e-3)
@@ -73,7 +73,7 @@ def test_the_plain_spelling_agrees_with_short_steps(number):
 
 @settings(max_examples=25)
 @given(st.sampled_from(ABOVE), st.sampled_from(["nsfd", "rk4"]), st.sampled_from([0.5, 0.07]))
-def test_nor_does_a_run_with_fixed_steps(trigger, method, h):
+def test_a_run_with_fixed_steps_does_not_depend_on_the_spelling(trigger, method, h):
     right, run = (solve(policy(0, "I < 0", "I < 0", own), (0, 100), method, h=h) for own in (ABOVE[0], trigger))
     assert len(right.events) > 1 and [t for t, _ in run.events] == pytest.approx([t for t, _ in right.events])
     assert_allclose(run.y, right.y, rtol=1e-9)

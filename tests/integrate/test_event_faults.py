@@ -1,4 +1,4 @@
-"""Empty sources, poles and events that pile up, each with its right answer."""
+"""Empty sources, poles and events that accumulate at one time, against exact solutions."""
 
 import math
 import re
@@ -30,7 +30,7 @@ def test_doses_go_to_a_second_group_when_the_first_runs_out(how):
 
 
 @pytest.mark.parametrize("how", [{}, {"method": "nsfd", "h": 0.1}], ids=str)
-def test_and_then_to_a_third(how):
+def test_doses_go_to_a_third_group_when_the_second_runs_out(how):
     flows = ["S -> A : 0.1*S", "A -> V : first", "B -> V : second", "C -> V : 100 - first - second"]
     lets = {"first": "100 if A > 0 else 0", "second": "100 - first if B > 0 else 0"}
     run = solve(Model(flows, let=lets, initial={"S": 300, "A": 270, "B": 500, "C": 5000, "V": 0}), (0, 20), **how)
@@ -53,7 +53,7 @@ def test_a_long_cascade_of_empty_sources(method):
 
 
 def test_a_cycle_of_empty_sources():
-    """Their shares u and v balance where 1 + 2v = 6u and 5u = 4v."""
+    """The fractions u and v of the two flows that get through satisfy 1 + 2v = 6u and 5u = 4v."""
     flows = ["-> A : 1", "A -> B : 5", "A -> D : 1", "B -> A : 2", "B -> C : 2"]
     model = Model(flows, initial=dict.fromkeys("ABCD", 0))
     with pytest.warns(NsfdWarning, match="takes only what is there"):
@@ -90,7 +90,8 @@ def test_a_burst_of_events_in_a_long_span(end, method):
 def test_bounces_that_pile_up_end_the_run(sign, floor, how):
     bounce = {"when": f"h {sign} {floor}", "set": {"v": "-0.8*v"}}
     ball = Model(equations={"h": "v", "v": -9.81}, signed=["h", "v"], initial={"h": floor + 1, "v": 0}, events=[bounce])
-    warnings.filterwarnings("ignore", ".*to within the tolerance")  # as the last bounces are, on a high floor
+    # On a high floor, the last bounces are within the tolerance of it.
+    warnings.filterwarnings("ignore", ".*to within the tolerance")
     with pytest.raises(SolveError, match="event 1 fires ever faster") as caught:
         solve(ball, (0, 6), **how)
     assert caught.value.t == pytest.approx(9 * math.sqrt(2 / 9.81), abs=1e-3)
@@ -133,7 +134,7 @@ def test_a_quotient_that_stays_bounded_is_no_pole(rate, gain, how):
     assert run["y"][-1] - 1 == pytest.approx(gain, rel=0.05 if how else 1e-5)
 
 
-def test_members_of_a_pack_stop_at_their_own_poles():
+def test_members_of_a_simd_batch_stop_at_their_own_poles():
     model = Model(equations={"y": "0.1*y*tan(k*t)"}, initial={"y": 1}, parameters={"k": 1})
     k = np.linspace(0.3, 1, 16)
     with forced("optimised"), pytest.warns(NsfdWarning, match="pole"):
@@ -207,7 +208,7 @@ def test_an_event_that_leaves_the_state_heading_past_its_threshold_fires_once():
 
 
 @pytest.mark.parametrize(("condition", "start", "end"), [("x >= 1", 0.5, 5), ("x > 1", 1.5, 0.6)])
-def test_a_state_that_is_put_on_a_threshold_has_come_from_no_side(condition, start, end):
+def test_a_state_that_an_event_sets_to_a_threshold_has_not_crossed_it(condition, start, end):
     model = Model(
         equations={"x": f"1 if {condition} else -0.1"}, initial={"x": start}, events=[{"at": 1, "set": {"x": 1}}]
     )

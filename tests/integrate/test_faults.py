@@ -1,4 +1,4 @@
-"""Kinds of trouble that a solver can pass over in silence, each with its right answer."""
+"""Pulses, brief conditions and other features that a solver can silently miss, against exact solutions."""
 
 import math
 from pathlib import Path
@@ -127,7 +127,7 @@ def test_shares_that_add_up_to_one(written, method, h):
     assert not sweep(model, (0, 1), method, h=h, parameters={"p": [0.8, 0.9, 0.7], "q": [0.2, 0.1, 0.3]}).failures
 
 
-def test_a_guarded_root_runs_dry_and_stays_so():
+def test_a_guarded_square_root_decay_reaches_zero_and_stays_there():
     t = np.linspace(0, 20, 41)
     assert_allclose(
         solve(sample("guarded_root"), (0, 20), t_eval=t)["tank"], np.maximum(2 - t / 4, 0) ** 2, 1e-5, 1e-12
@@ -254,7 +254,7 @@ def test_a_long_chain_of_conditions_is_not_multiplied_out(clock):
     assert final(model, 40) == pytest.approx({"x": 40, "y": 820, "z": 41 * 40}, rel=1e-12)
 
 
-def test_the_corner_of_a_quotient_that_rests_at_zero():
+def test_the_corner_of_a_quotient_that_stays_at_zero():
     model = Model(equations={"x": "1", "y": "abs((sin(x) + abs(sin(x)))/2)"}, initial={"x": 0, "y": 0})
     assert run_with_costs(model, (0, 4 * math.pi)).steps < 100
     assert_allclose(final(model, 4 * math.pi)["y"], 4, rtol=1e-6)

@@ -31,7 +31,7 @@ def test_flows_add_up_and_change_nothing(method, h):
     assert np.array_equal(result["cases"][8], run["cases"]) and result.y.shape == (9, 3, 31)
 
 
-def test_rt_is_per_head_and_one_at_rest(examples):
+def test_rt_is_per_capita_and_one_at_equilibrium(examples):
     run = solve(SIR, (0, 3000), t_eval=[0, 10, 3000], outputs={"gap": "Rt - 1"})
     assert_allclose(run["Rt"], 3 * run["S"] / 1000)
     assert run["gap"][-1] == pytest.approx(0, abs=1e-6)
@@ -111,7 +111,7 @@ def test_plots(nsfd, examples, tmp_path, name):
 
 
 @pytest.mark.parametrize("leaving", ["0.5*I + I*I", "0.1*(S + I)*I", "min(I, 0.3) + 0.5*I", "I/(1 + I) + 0.2*I"])
-def test_rt_is_one_at_rest_however_the_infected_leave(leaving):
+def test_rt_is_one_at_equilibrium_however_the_infected_leave(leaving):
     model = Model(
         ["-> S : 1", "S -> I : S*I", "S -> : 0.1*S", f"I -> : {leaving}"], initial={"S": 1, "I": 1}, infected=["I"]
     )

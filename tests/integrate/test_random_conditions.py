@@ -36,5 +36,5 @@ def test_auto_agrees_with_a_fine_fixed_step(flows, t_eval):
     model = Model(flows, initial={"A": 1, "B": 0.9, "C": 0.6})
     ours = solve(model, (0, 20), t_eval=t_eval, rtol=1e-9).y[:, -1]
     fine = solve(model, (0, 20), "midpoint", h=4e-5, t_eval=np.arange(21)).y
-    moved = np.abs(np.diff(fine)).sum()  # the flows are slow, so one missed window is a good share of this
+    moved = np.abs(np.diff(fine)).sum()  # the flows are slow, so one missed window would exceed this bound
     assert np.abs(ours - fine[:, -1]).max() <= 2e-3 * moved + 1e-8

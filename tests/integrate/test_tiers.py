@@ -60,7 +60,7 @@ def test_the_stiff_cases_are_stiff():
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "mprk22", "rtol": 1e-3}, {"method": "rk4", "h": 0.3}], ids=str)
-def test_packs_give_the_bits_of_single_runs(options):
+def test_simd_batches_give_the_bits_of_single_runs(options):
     k, t = np.geomspace(0.01, 3 if "h" in options else 1e5, 37), np.linspace(0, 20, 50)
     with forced("optimised"):
         packed = sweep(PATCHES, (0, 20), parameters={"k": k}, t_eval=t, **options).y
@@ -72,7 +72,7 @@ def test_members_run_together_as_they_do_alone():
     p, t = np.array([[0.1, 1, 0], [2, 1, 0], [0.1, 1e6, 0], [0.1, 1, 0.11]] * 40), np.linspace(0, 20, 5)
     with pytest.warns(NsfdWarning) as caught:
         result = sweep(EVERYTHING, (0, 20), parameters=dict(zip(EVERYTHING.parameters, p.T, strict=True)), t_eval=t)
-    assert "for 40 of 160 members, first member 1" in str(caught[0].message)
+    assert "for 40 of 160 members, of which the first is member 1" in str(caught[0].message)
     assert list(result.failures) == list(range(3, 160, 4)) and np.isnan(result.y[3]).all()
     members = [EVERYTHING.replace(dict(zip(EVERYTHING.parameters, row, strict=True))) for row in p.tolist()]
     with ThreadPoolExecutor(4) as pool:
@@ -103,11 +103,11 @@ def test_a_run_needs_neither_numba_nor_sympy_nor_scipy():
 
 
 def test_wider_vectors_give_the_same_bits(monkeypatch):
-    """LLVM splits what the processor lacks, so both widths run anywhere."""
+    """LLVM splits vectors that are too wide for the processor, so both widths run anywhere."""
     here, results = machine.processor(), []
     for vector in (4, 8):
         monkeypatch.setattr(machine, "processor", lambda vector=vector: here._replace(vector=vector))
-        model = pickle.loads(pickle.dumps(PATCHES))  # without its compiled code
+        model = pickle.loads(pickle.dumps(PATCHES))  # a copy of the model, so that no compiled code is reused
         with forced("optimised"):
             swept = sweep(model, (0, 9), parameters={"k": np.geomspace(0.1, 1e5, 19)}, t_eval=np.linspace(0, 9, 40))
         results.append(swept.y.tobytes())

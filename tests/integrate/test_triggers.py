@@ -65,7 +65,7 @@ def test_a_lockdown_switches_on_and_off(examples, how):
         ([{"at": [1, 3], "set": {"k": "2*k", "y": "x"}}], [(1, 0), (3, 0)], 5),
     ],
 )
-def test_the_rules(events, times, y, how):
+def test_the_rules_for_triggers(events, times, y, how):
     for outputs in (None, [0, 3.3, 10]):
         run = solve(clock(*events), (0, 10), t_eval=outputs, **how)
         assert fired(run) == times and run["y"][-1] == pytest.approx(y, rel=1e-6) and run.t[-1] == 10
@@ -210,7 +210,7 @@ def test_an_event_ages_a_stratum_and_scales_a_matrix():
 
 
 WHOLE = [1, 2, 3]
-INSTANTS = {  # the values of x at which each turns true, between 0.3 and 3.8
+INSTANTS = {  # the values of x, between 0.3 and 3.8, at which each condition turns true
     "x % 1 == 0": WHOLE, "x == floor(x)": WHOLE, "x == ceil(x)": WHOLE, "(4 - x) % 1 <= 0": WHOLE, "x % 1 > 0": WHOLE,
     "x % 0.9 == 0": [0.9, 1.8, 2.7, 3.6], "x >= 3 and x <= 3": [3], "x != 3": [3],
     "sign(x - 3) == 0": [3], "abs(x - 3) <= 0": [3], "(x - 3)^2 == 0": [3],
@@ -227,12 +227,12 @@ def test_a_condition_that_differs_for_an_instant_only(condition, method):
         assert sorted(start + speed * t for t, _ in run.events) == pytest.approx(INSTANTS[condition], abs=1e-6)
 
 
-def test_a_large_state_is_whole_only_once_in_each_unit():
+def test_a_large_state_is_an_integer_only_once_in_each_unit():
     model = Model(equations={"x": "1"}, initial={"x": 1e7 + 0.25}, events=[{"when": "x % 1 == 0", "set": {"x": "x"}}])
     assert [t for t, _ in solve(model, (0, 2), method="rk4", h=0.1).events] == pytest.approx([0.75, 1.75], abs=1e-5)
 
 
-def test_sides_that_an_event_moves_past_each_other_have_not_met():
+def test_an_event_that_jumps_over_an_equality_does_not_trigger_it():
     events = [{"at": 1, "set": {"x": "x + 2"}}, {"when": "x == 1e7", "set": {"n": 1}}]
     model = Model(equations={"x": "0", "n": "0"}, initial={"x": 1e7 - 1, "n": 0}, events=events)
     assert solve(model, (0, 2)).y[:, -1].tolist() == [1e7 + 1, 0]
@@ -254,12 +254,12 @@ def test_an_equality_fires_once_beside_another_event(other, how):
 
 
 @pytest.mark.parametrize("condition", ["1/(x - 3) == 0", "1/(t - 3) == 0", "tan(x/4 + 0.1) == 0", "(x - 3)^-1 == 0"])
-def test_a_pole_is_no_meeting(condition):
+def test_a_pole_of_an_event_function_is_not_a_root(condition):
     assert solve(clock({"when": condition, "set": {"y": 1}}), (0, 10)).events == []
 
 
 @pytest.mark.parametrize("beyond", [0, -1])
-def test_a_state_that_rests_on_a_threshold_has_not_passed_it(beyond):
+def test_a_state_that_stays_on_a_threshold_has_not_passed_it(beyond):
     events = [{"when": "y > 1", "set": {"y": 0}}, {"when": "y >= 1", "set": {"y": "y"}}]
     run = solve(Model(equations={"y": f"0.3 if y < 1 else {beyond}"}, initial={"y": 0}, events=events), (0, 10))
     assert run.events == [(pytest.approx(1 / 0.3), 1)] and run["y"][-1] == pytest.approx(1)
@@ -293,7 +293,7 @@ AGAIN = {  # the rate of x from 0, the events, and when the first of them fires
 
 @pytest.mark.parametrize("method", [{}, {"method": "rk4", "h": 0.07}], ids=["auto", "rk4"])
 @pytest.mark.parametrize("name", AGAIN)
-def test_an_equality_fires_once_for_each_meeting(name, method):
+def test_an_equality_fires_once_for_each_root(name, method):
     rate, events, right = AGAIN[name]
     model = Model(equations={"x": rate, "n": "0"}, parameters={"k": 1}, initial={"x": 0, "n": 0}, events=events)
     assert times_of(model, 4.7, **method) == pytest.approx(right)
@@ -338,7 +338,7 @@ def test_a_threshold_stays_passed_for_all_events_though_one_turns_the_state_back
     assert solve(model, (0, 4)).events == [(pytest.approx(2 / 0.7), 0), (pytest.approx(2 / 0.7), 1)]
 
 
-def test_fixed_steps_go_on_while_a_state_creeps_back_to_where_it_met():
+def test_fixed_steps_go_on_while_a_state_creeps_back_to_its_threshold():
     empty = {"when": "V == 0", "set": {"v": 0}}
     stock = Model(["V -> : v", "V -> : 0.01*V"], initial={"V": 100}, parameters={"v": 30}, events=[empty])
     assert times_of(stock, 120, method="rk4", h=0.1) == [pytest.approx(100 * math.log(31 / 30))]

@@ -1,6 +1,11 @@
-"""Sliding modes: where the rates on both sides of a threshold push the state back to it, they are mixed (Filippov).
+"""Filippov's sliding modes.
 
-An empty source is such a threshold too. Its flows stop while it is empty, so they come to share what flows in.
+If the right-hand sides on both sides of a threshold push the state back towards it, the state slides along the
+threshold. It then follows the convex combination of the two that keeps the event function at 0. An empty source is such
+a threshold too: its outflows stop while it is empty, so in the sliding mode they share its inflow.
+
+Sliding modes make the compiled code many times longer, and most runs have none. So a run first supports no mode, and
+starts again with the next number in MODES_AT_ONCE whenever it needs more.
 """
 
 from __future__ import annotations
@@ -38,19 +43,22 @@ from nsfd_core.model.flows import Flow, right_hand_sides
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import blocks
 
-_MOST_NESTED = 3  # modes mixed into one term as a product, each of which triples it. The effects of more are added
-# Modes make the code many times longer, and most runs have none. So a run first has room for none in each group, and
-# starts again with the next of these numbers when it needs more.
-MODES_AT_ONCE = (0, 1, 2, 4)
+_MOST_NESTED = 3  # each mode nested in a term triples its size, so the effects of further modes are added linearly
+MODES_AT_ONCE = (0, 1, 2, 4)  # the number of sliding modes that each group supports, at each level
 
 
 def entry(table: str, k: int) -> Expr:
-    """What a run keeps of the modes: the `mode`, `above` and `below` of function k, or the `leader` of mode k."""
+    """The symbol for entry k of a table in `Run.values`, such as "mode", "above" or "below" by function, or "leader" by
+    mode.
+    """
     return symbol(Signed(f"{table}.{k}"))
 
 
-class Group(NamedTuple):
-    """Functions that share states, so that several may be one threshold. It can slide on `modes` of them at a time."""
+class SlidingGroup(NamedTuple):
+    """Event functions that share states, so that several may describe one threshold.
+
+    Up to `modes` sliding modes can be active in the group at once.
+    """
 
     members: list[EventFunction]
     states: list[int]
@@ -59,7 +67,12 @@ class Group(NamedTuple):
 
 @dataclass(eq=False)
 class _Term:
-    """A term of the rates: as it is locked, and with the modes so far. `shift` puts the state back on them."""
+    """A term of the right-hand side.
+
+    `locked` is its form with locked signs, and `mixed` also includes the sliding modes that have been added so far.
+    `signs` are the signs that it reads. `shift` is its part of the correction that projects the state back onto the
+    thresholds.
+    """
 
     locked: Expr
     mixed: Expr
@@ -68,43 +81,45 @@ class _Term:
     shift: Expr = ZERO
 
 
-Sum = list[tuple[int, _Term]]  # each term with 1 or -1
+Sum = list[tuple[int, _Term]]  # a sum of terms, each with the coefficient 1 or -1
 
 
 class Modes:
-    """A system's rates in terms of locked signs, with room for each sliding mode that a run may come upon.
+    """A system's right-hand side in terms of locked signs, with up to `most` sliding modes in each group.
 
-    A mode has a `leader`, the function that it holds at 0, and for each member the signs `above` and `below` it.
-    `pushes` are the speeds at which those two sides return to the threshold; the mode ends when one turns negative.
+    An active mode has a *leader*, the event function that it holds at 0. It also stores the sign of each of its
+    functions *above* and *below* the threshold. `inward` lists two speeds for each mode: how fast the right-hand side
+    above, and the one below, move the state back to the threshold. The mode ends when either turns negative. `alert` is
+    the number of the warning in `warnings` that applies, or 0.
     """
 
     def __init__(self, system: System, functions: EventFunctions, most: int, with_flows: bool = False) -> None:
         self.system, self.functions = system, functions
         self.sources = functions.sources
-        self.groups: list[Group] = []
-        self.short_of_room: list[EventFunction] = []  # those whose group could have more than `most` modes
-        self.pushes: list[Expr] = []
-        self.sliding: dict[int, Expr] = {}  # for a state, whether a mode is mixed into its rate just now
-        self.projected: dict[int, Expr] = {}  # the states, put back on the thresholds. h limits how far
+        self.groups: list[SlidingGroup] = []
+        self.need_more_modes: list[EventFunction] = []  # the functions whose group could exceed `most` modes
+        self.inward: list[Expr] = []
+        self.sliding: dict[int, Expr] = {}  # for each state, whether a sliding mode affects it at present
+        self.projected: dict[int, Expr] = {}  # the states projected onto the thresholds. h limits the move
         self.alert, self.warnings = ZERO, list[str]()
         self.rhs, self.flows = list(system.rhs), system.balanced_flows if with_flows else ()
         if not (self.sources or functions.switch(system.nodes)):
             return
         self._emptied: dict[Flow, list[int]] = defaultdict(list)
-        self._overdrafts = [(flow, i) for flow, i in system.overdrafts if i in self.sources]
-        for flow, i in self._overdrafts:
+        self._draining = [(flow, i) for flow, i in system.overdrafts if i in self.sources]
+        for flow, i in self._draining:
             self._emptied[flow].append(i)
         rows = self._locked_rhs() + self._locked_flows()
         self._place = {state: i for i, state in enumerate(system.y)}
         self._readers: dict[Expr, dict[_Term, None]] = defaultdict(dict)
-        self._sums, self._pushes = self._as_sums(rows), list[_Term]()
+        self._sums, self._inward = self._as_sums(rows), list[_Term]()
         self._active: dict[_Term, Expr] = {}
         for group in self._groups(functions.read_by(rows)):
-            self.short_of_room += group.members * (group.modes > most)
+            self.need_more_modes += group.members * (group.modes > most)
             self.groups.append(group := group._replace(modes=min(group.modes, most)))
             for _ in range(group.modes):
                 self._add_mode(group)
-        self.pushes = [term.mixed for term in self._pushes]
+        self.inward = [term.mixed for term in self._inward]
         self.rhs = [_added(terms, "mixed") for terms in self._sums[: len(system.y)]]
         self.flows = tuple(map(self._for_patankar, self.flows, self._sums[len(system.y) :]))
         for i, terms in enumerate(self._sums[: len(system.y)]):
@@ -113,18 +128,18 @@ class Modes:
                 self.projected[i] = where(call("abs", moved) < 1e-14 * call("abs", system.y[i]), 0, moved)
 
     def locked_system(self) -> System:
-        """The system with the `flows` as they are locked and mixed."""
+        """The system with its flows replaced by `flows`, which have locked signs and sliding modes."""
         system = self.system
-        changed = {
-            new.rate: old.rate for new, old in zip(self.flows, system.balanced_flows, strict=True) if new is not old
-        }
+        pairs = zip(self.flows, system.balanced_flows, strict=True)
+        changed = {new.rate: old.rate for new, old in pairs if new is not old}
         if not changed:
             return system
         other = system.stand_in(changed, rhs=right_hand_sides(self.flows, len(system.y)), written_flows=self.flows)
-        vars(other).update(balanced_flows=self.flows, overdrafts=[])  # both have been seen to already
+        vars(other).update(balanced_flows=self.flows, overdrafts=[])  # these flows are already balanced and limited
         return other
 
-    def _while_supplied(self, flow: Flow, rate: Expr) -> Expr:
+    def _while_nonempty(self, flow: Flow, rate: Expr) -> Expr:
+        """The rate of a flow that would continue when its source is empty, switched off while that source is empty."""
         for i in self._emptied.get(flow, ()):
             rate = where(self.sources[i] > 0, rate, ZERO if nonnegative(flow.rate) else minimum(rate, 0))
         return rate
@@ -134,8 +149,8 @@ class Modes:
         touched = {i for flow in self._emptied for i in flow.change}
         flows = [flow for flow in system.flows if not touched.isdisjoint(flow.change)] if touched else []
         asked = dict(zip(flows, lock(flow.rate for flow in flows), strict=True))
-        limited = right_hand_sides((f.at_rate(self._while_supplied(f, asked[f])) for f in flows), len(system.y))
-        for flow, i in self._overdrafts:  # one with a guard, such as `if S > 0`, asks for nothing when S is 0
+        limited = right_hand_sides((f.at_rate(self._while_nonempty(f, asked[f])) for f in flows), len(system.y))
+        for flow, i in self._draining:  # a flow with a guard, such as `if S > 0`, gets no warning when S is 0
             (net,) = substitute([limited[i]], {self.sources[i]: ONE})
             self.warnings.append(
                 f"the flow {quoted(system.describe(flow))} asks for more than its source holds, "
@@ -143,10 +158,10 @@ class Modes:
             )
             short = call("and", self.sources[i] <= 0, call("and", asked[flow] > 0, net < -1e-9 * asked[flow]))
             self.alert = where(call("and", short, self.alert <= 0), len(self.warnings), self.alert)
-        return [limited[i] if i in touched else lock([side])[0] for i, side in enumerate(system.rhs)]
+        return [limited[i] if i in touched else lock([rhs])[0] for i, rhs in enumerate(system.rhs)]
 
     def _locked_flows(self) -> list[Expr]:
-        """A Patankar scheme finds its way round a corner, so only the jumps are locked."""
+        """The flows' rates for a Patankar scheme. It handles corners unaided, so only the jumps are locked."""
         rates = [flow.rate for flow in self.flows]
         self.functions.lock(rates)
         jumps = {
@@ -154,20 +169,24 @@ class Modes:
             for node, locked in self.functions.locked.items()
             if (node.op in ("where", "mod") or is_stair(node)) and self.functions.varies(node.args[0])
         }
-        return list(map(self._while_supplied, self.flows, substitute(rates, jumps)))
+        return list(map(self._while_nonempty, self.flows, substitute(rates, jumps)))
 
     def _for_patankar(self, flow: Flow, terms: Sum) -> Flow:
+        """The flow with its mixed rate, adjusted for a Patankar scheme.
+
+        What passes through an empty source is present for part of the scheme's step. The flow that emptied the source
+        gets twice its rate, so that the scheme caps it and leaves exactly 0. Every other flow out of that source gets
+        the rate 0.
+        """
         rate = _added(terms, "mixed")
         if rate is not flow.rate and not nonnegative(rate):  # a locked branch may turn negative past its threshold
             rate = where(call("and", rate < 0, flow.rate >= 0), 0, rate)
-        # What passes through an empty source is there for part of the scheme's step. The flow that emptied it asks
-        # for twice its share, so that the scheme caps it and leaves exactly 0. No other flow takes any.
         for i in sorted(flow.losses.keys() & self.sources.keys()):
             rate = where(self.sources[i] > 0, rate, 2 * rate if i in self._emptied.get(flow, ()) else 0)
         return flow if rate is flow.rate else flow.at_rate(rate)
 
     def _as_sums(self, rows: Sequence[Expr]) -> list[Sum]:
-        """A flow is one term of several rows, and is mixed once for all of them."""
+        """Split each row into terms. A flow appears in several rows as one shared term, so it is mixed only once."""
         signs = {function.sign: frozenset([function.sign]) for function in self.functions.all}
         fold(rows, lambda _, inner: frozenset().union(*inner), signs)
         term = functools.cache(lambda node: self._new_term(node, node, signs[node]))
@@ -191,12 +210,13 @@ class Modes:
         term.signs |= signs
 
     def _signs_behind(self, states: Iterable[int]) -> frozenset[Expr]:
+        """The signs that the derivatives of these states read."""
         return frozenset().union(*(term.signs for i in states for _, term in self._sums[i]))
 
-    def _groups(self, read: Sequence[EventFunction]) -> list[Group]:
-        """The groups that can slide, because the rates of their states read their own signs.
+    def _groups(self, read: Sequence[EventFunction]) -> list[SlidingGroup]:
+        """The groups that can slide, because the derivatives of their states read the group's signs.
 
-        A group comes after every other whose signs those rates read.
+        Each group comes after all other groups whose signs those derivatives read.
         """
         jumping = [function for function in read if function.jumps]
         members = self.functions.read_by(function.sign for function in jumping)
@@ -207,11 +227,12 @@ class Modes:
             parts[first[states[function][0]]].append(function)
         groups = []
         for part in parts.values():
-            own, alone = sorted({i for f in part for i in states[f]}), [f for f in part if f.jumps]
-            count = min(len(own), len(alone))
-            groups += (
-                [Group(part, own, count)] if count <= MODES_AT_ONCE[-1] else [Group([f], states[f], 1) for f in alone]
-            )
+            shared, alone = sorted({i for f in part for i in states[f]}), [f for f in part if f.jumps]
+            count = min(len(shared), len(alone))
+            if count <= MODES_AT_ONCE[-1]:
+                groups.append(SlidingGroup(part, shared, count))
+            else:
+                groups += [SlidingGroup([f], states[f], 1) for f in alone]
         owner = {function.sign: k for k, group in enumerate(groups) for function in group.members}
         back = [sorted({owner[sign] for sign in self._signs_behind(g.states) if sign in owner}) for g in groups]
         onward: list[list[int]] = [[] for _ in groups]
@@ -220,47 +241,49 @@ class Modes:
                 onward[j].append(k)
         return [groups[k] for block in blocks(onward, back) for k in block if k in back[k]]
 
-    def _add_mode(self, group: Group) -> None:
-        number = len(self._pushes) // 2
+    def _add_mode(self, group: SlidingGroup) -> None:
+        """Add one sliding mode to every term that reads the group's signs. It has no effect while it has no leader."""
+        number = len(self._inward) // 2
         leader, members = entry("leader", number), group.members
         terms = list({term: None for function in members for term in self._readers[function.sign]})
         nest = all(term.nested < _MOST_NESTED for term in terms)
         bases = [term.mixed if nest else term.locked for term in terms]
 
         def of_leader(values: Sequence[Expr]) -> Expr:
-            return total(where(call("eq", leader, f.number), own, 0) for f, own in zip(members, values, strict=True))
+            return total(where(call("eq", leader, f.number), x, 0) for f, x in zip(members, values, strict=True))
 
         def on_side(table: str) -> tuple[dict[_Term, Expr], Expr]:
-            """The terms there, and the leader's rate of change."""
+            """The terms on one side of the threshold, and the leader's time derivative there."""
             inside = {f: call("eq", entry("mode", f.number), number) for f in members}
             signs = {f.sign: where(inside[f], entry(table, f.number), f.sign) for f in members}
             there = zip(terms, bases, substitute(bases, signs), strict=True)
-            found = {term: own if nest else term.mixed + (own - base) for term, base, own in there}
+            found = {term: new if nest else term.mixed + (new - base) for term, base, new in there}
             speeds = {self.system.y[i]: _added(self._sums[i], "mixed", found) for i in group.states}
             return found, of_leader(along(substitute([f.value for f in members], signs), speeds | {TIME: ONE}))
 
         (above, rise_above), (below, rise_below) = on_side("above"), on_side("below")
-        pull, read = rise_below - rise_above, self._signs_behind(group.states)
-        mixing = call("and", leader >= 0, call("not", call("eq", pull, 0)))
-        divisor, drift = where(mixing, pull, 1), of_leader([function.value for function in members])
+        gap, read = rise_below - rise_above, self._signs_behind(group.states)
+        mixing = call("and", leader >= 0, call("not", call("eq", gap, 0)))
+        divisor, drift = where(mixing, gap, 1), of_leader([function.value for function in members])
         share = rise_below / divisor
-        time_back = where(call("and", mixing, call("abs", drift) <= H * pull), drift / divisor, 0)
+        time_back = where(call("and", mixing, call("abs", drift) <= H * gap), drift / divisor, 0)
         for term in terms:
             term.mixed = where(mixing, share * above[term] + (1 - share) * below[term], term.mixed)
             term.shift += time_back * (above[term] - below[term])
             term.nested += 1
             self._active[term] = self._active.get(term, ZERO) + maximum(leader + 1, 0)
             self._note_signs(term, read)
-        for push in (-rise_above, rise_below):
-            guarded = where(leader >= 0, push, 1)
-            self._pushes.append(self._new_term(ONE, guarded, read - {f.sign for f in members}))
-        for i in group.states:  # a state that is held at a fixed value stays exactly there
+        for speed in (-rise_above, rise_below):
+            guarded = where(leader >= 0, speed, 1)
+            self._inward.append(self._new_term(ONE, guarded, read - {f.sign for f in members}))
+        for i in group.states:  # if the threshold is a constant value of one state, make its derivative exactly 0
             fixed = [f.number for f in members if symbols_in(f.value) & {TIME, *self._place} == {self.system.y[i]}]
             if fixed:
                 pinned = call("and", mixing, total(where(call("eq", leader, k), 1, 0) for k in fixed) > 0)
                 self._pin(i, pinned, maximum(leader + 1, 0))
 
     def _pin(self, i: int, pinned: Expr, active: Expr) -> None:
+        """Make the derivative of state i exactly 0 while the condition `pinned` is true."""
         terms = self._sums[i]
         mixed, nested = where(pinned, 0, _added(terms, "mixed")), max(term.nested for _, term in terms)
         whole = self._new_term(_added(terms, "locked"), mixed, self._signs_behind([i]), nested)
@@ -269,4 +292,5 @@ class Modes:
 
 
 def _added(terms: Sum, field: str, instead: Mapping[_Term, Expr] | None = None) -> Expr:
+    """The sum of one `field` of the terms, with the replacements in `instead`."""
     return total(way * (instead or {}).get(term, getattr(term, field)) for way, term in terms)

@@ -1,4 +1,4 @@
-"""The times at which a run must stop: events, and the changes of conditions on t."""
+"""Planning the stops that are known before a run: timed events, and the changes of conditions on t alone."""
 
 from __future__ import annotations
 
@@ -22,15 +22,19 @@ from nsfd_core.model.system import System
 MAX_BREAKPOINTS = 1_000_000
 _MOST_HELD = 50_000_000
 NO_EVENT, END = -1, -2
-ROUNDING = 16 * np.finfo(float).eps.item()  # times this close, relative to their size, are one time
+ROUNDING = 16 * np.finfo(float).eps.item()  # two times whose relative difference is less than this count as equal
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """A span cut at its breakpoints.
+    """A time span, divided at its breakpoints.
 
-    From edges[k] to edges[k + 1] the switches have the values `switches[k]`, and the last are those at the end.
-    The events numbered in `events[k]` happen at edges[k], the first and last included; an output there follows them.
+    Attributes:
+        edges: The start time, the breakpoints and the end time.
+        switches: `switches[k]` holds the switches' values from `edges[k]` to `edges[k + 1]`. The last entry holds their
+            values at the end time.
+        events: `events[k]` lists the events at `edges[k]`, which may be the start or the end. An output at that time
+            shows the state after those events.
     """
 
     edges: list[float]
@@ -38,12 +42,16 @@ class Timeline:
     events: dict[int, list[int]]
 
     @lazy
-    def happenings(self) -> list[tuple[float, int]]:
-        return [(self.edges[k], event) for k, own in self.events.items() for event in own]
+    def timed_events(self) -> list[tuple[float, int]]:
+        """The (time, index) of each event."""
+        return [(self.edges[k], event) for k, events in self.events.items() for event in events]
 
     @lazy
     def stops(self) -> Array:
-        """For the driver. Each stop is a time; an event's number, NO_EVENT or END; and the switches before it."""
+        """The flat table for the driver. Each row has a time, an event's index or NO_EVENT or END, and the switches.
+
+        The switches have the values that apply just before that time.
+        """
         last, rows = len(self.edges) - 1, []
         for k, edge in enumerate(self.edges):
             for event in self.events.get(k, [NO_EVENT] * (0 < k < last + bool(self.switches[0]))):
@@ -52,11 +60,12 @@ class Timeline:
 
 
 def timing(system: System) -> tuple[int, ...]:
-    """The positions of the parameters on which a breakpoint depends."""
+    """The indices of the parameters on which any breakpoint depends."""
     return system.remembered("planner", _new_planner, system)[0]
 
 
 def plan(system: System, p: Sequence[float] | Array, t0: float, t1: float) -> Timeline:
+    """The timeline from t0 to t1 for the parameter values p. The latest few timelines are cached."""
     places, planned = system.remembered("planner", _new_planner, system)
     return planned(t0, t1, *[float(p[k]) for k in places]) if places else planned(t0, t1)
 
@@ -98,7 +107,7 @@ def _plan(system: System, values: dict[Expr, float], t0: float, t1: float) -> Ti
             f"{len(system.switches):,} conditions on t, with {len(edges):,} breakpoints, are too many: the limit is "
             f"{_MOST_HELD:,} for the product. Shorten the span, or give the values as a series of numbers."
         )
-    middles = np.array(edges[:-1]) + 0.4859 * np.diff(edges)  # off centre, where a curve may just touch its level
+    middles = np.array(edges[:-1]) + 0.4859 * np.diff(edges)  # a curve may touch its threshold at the exact middle
     middles = np.append(middles, t1)
     held = np.array(evaluate(system.switches, values | {TIME: middles}), dtype=float).reshape(-1, len(middles))
     return Timeline(edges, held.T.tolist(), {e: sorted(ks) for e, ks in events.items()})
@@ -109,9 +118,9 @@ def same_time(a: float, b: float) -> bool:
 
 
 def _occurrences(k: int, first: Expr, event: Event, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
-    at, every, until = (
-        None if e is None else float(evaluate([e], values)[0]) for e in (first, event.every, event.until)
-    )
+    """The times within the span at which event k occurs, starting at `first` and repeating if it has `every`."""
+    given = first, event.every, event.until
+    at, every, until = (None if e is None else float(evaluate([e], values)[0]) for e in given)
     if at is None or not math.isfinite(at) or (until is not None and not (until >= at or same_time(at, until))):
         raise InputError(f"event {k + 1}: at is {at} and until is {until}. Give finite times, with at <= until.")
     last = t1 if until is None else min(t1, until)
@@ -129,19 +138,22 @@ def _occurrences(k: int, first: Expr, event: Event, values: dict[Expr, float], t
 
 
 def _as_written(t: float) -> float:
-    """0.3 for 0.1 + 2*0.1, so that a condition such as t <= 0.3 in an event is read as it is meant."""
+    """Round 0.1 + 2*0.1 to 0.3, so that a condition such as t <= 0.3 in an event has its intended value."""
     short = float(f"{t:.12g}")
     return short if abs(short - t) <= 2 * math.ulp(t) else t
 
 
 def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> list[float]:
-    """The times inside the span at which a comparison changes its answer, or a stair its number."""
-    gap = switch.args[0] if is_stair(switch) else switch.args[0] - switch.args[1]
-    slope = derivative(gap, TIME)
-    if TIME in walk([slope]) or any(n.op in (*CONDITIONS, "mod") or is_stair(n) for n in walk([gap])):
+    """The times inside the span at which a comparison, or a step function such as floor, changes its value.
+
+    They are computed directly if the argument is linear in t, and otherwise by bisection.
+    """
+    difference = switch.args[0] if is_stair(switch) else switch.args[0] - switch.args[1]
+    slope = derivative(difference, TIME)
+    if TIME in walk([slope]) or any(n.op in (*CONDITIONS, "mod") or is_stair(n) for n in walk([difference])):
         found = sorted(t for t in _bisect(switch, values, t0, t1).tolist() if t0 < t < t1)
-        return found if is_stair(switch) else _without_touches(found, gap, values)
-    offset, rise = evaluate([gap, slope], values | {TIME: 0.0})
+        return found if is_stair(switch) else _without_touches(found, difference, values)
+    offset, rise = evaluate([difference, slope], values | {TIME: 0.0})
     levels = getattr(switch.op, "numbers", np.zeros(1))
     if switch.op in ("floor", "ceil"):
         low, high = sorted([offset + rise * t0, offset + rise * t1])
@@ -156,7 +168,7 @@ def _changes(switch: Expr, values: dict[Expr, float], t0: float, t1: float) -> l
 
 
 def _without_touches(changes: list[float], difference: Expr, values: dict[Expr, float]) -> list[float]:
-    """Where two sides only touch, as in cos(t) < 1, rounding makes a pair of changes that are none."""
+    """Drop the pairs of changes that rounding creates where the two sides only touch, as in cos(t) < 1."""
     kept: list[float] = []
     for t in changes:
         if kept and t - kept[-1] < 1e-6 * abs(t):
@@ -177,6 +189,7 @@ def _too_often(switch: Expr, t0: float, t1: float) -> InputError:
 
 
 def _bisect(comparison: Expr, values: dict[Expr, float], t0: float, t1: float) -> Array:
+    """The times at which the comparison changes, found by bisection with interval arithmetic."""
     fixed = {symbol: (value, value) for symbol, value in values.items()}
     low, high = np.array([t0]), np.array([t1])
     brackets = []

@@ -1,4 +1,4 @@
-"""What happens at a stop: an event, a change of the switches, or the end."""
+"""What happens at a planned stop: an event, a change of the switches, or the end of the run."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import Expr, H, call, where
 from nsfd_core.expr.rounding import exact_zeros, magnitudes
 from nsfd_core.integrate.events.schedule import END
-from nsfd_core.integrate.output import find_next_output, store_rest
-from nsfd_core.integrate.state import BAD_EVENT, FINISHED, RUNNING, Job, Run, amount
+from nsfd_core.integrate.output import find_next_output, store_remaining
+from nsfd_core.integrate.state import Job, Run, Status, amount
 from nsfd_core.model.memory.delays import start_of
 from nsfd_core.model.system import System
 
 
 def after_event(system: System) -> dict[int, Expr]:
-    """The state after the event whose number is h; and past its padding, the parameters that events set.
+    """The expressions for `Run.new` after the event whose number is h, by index.
 
-    A value that is below 0 by no more than the rounding of its terms, and of earlier events on its start, is 0.
+    They give the states and, after the states' padding, the parameters that events set. A state that would be negative
+    only by rounding error, relative to its terms and its initial value, is set to 0.
     """
     place = {k: j for j, k in enumerate(system.settable, padded(len(system.y)))}
     new = dict(enumerate(system.y)) | {j: system.p[k] for k, j in place.items()}
@@ -32,30 +33,36 @@ def after_event(system: System) -> dict[int, Expr]:
 
 
 def read_stop(run: Run, job: Job) -> None:
-    """Head for the stop in `run.row`. One lane at a time."""
+    """Load the stop at `run.row` as the next stop, with the switches' values before it. Call this for one lane at a
+    time.
+    """
     run.stop, run.event = job.stops[run.row], job.stops[run.row + 1]
     for k in range(run.switches):
         run.values[run.starts + run.size + k] = job.stops[run.row + 2 + k]
     find_next_output(run, job)
 
 
-def pass_stop(run: Run, job: Job) -> None:
+def process_stop(run: Run, job: Job) -> None:
+    """Apply the stop's event, if any, and load the next stop. A run with an event queue uses `process_instant`."""
     if run.events and run.event >= 0.0:
         run.jump(run.new, run.values, run.y, run.stop, run.event)
-        take_effect(run, job)
+        apply_event(run, job)
     run.restarted = True
     with one_by_one():
         if run.event == END:
-            run.status = FINISHED
-            store_rest(run, job)
-        elif run.status == RUNNING:
+            run.status = Status.FINISHED
+            store_remaining(run, job)
+        elif run.status == Status.RUNNING:
             run.row += 2 + run.switches
             read_stop(run, job)
 
 
-def take_effect(run: Run, job: Job) -> None:
-    """Of an event that has left its results in `new`."""
-    finite, negative, was_negative = True, False, False  # a scheme that is not positive may have made it so
+def apply_event(run: Run, job: Job) -> None:
+    """Copy an event's results from `run.new` into the state and the parameters, or set the status BAD_EVENT.
+
+    A negative result is allowed if the state was already negative, as it can be under a scheme that is not positive.
+    """
+    finite, negative, was_negative = True, False, False
     for i in across(run.size):
         finite &= abs(run.new[i]) < math.inf
         negative |= amount(run, i, run.new[i]) < 0.0
@@ -63,7 +70,7 @@ def take_effect(run: Run, job: Job) -> None:
     for k in range(run.settable):
         finite &= abs(run.new[run.set_at + k]) < math.inf
     if not finite or negative and not was_negative:
-        run.status = BAD_EVENT
+        run.status = Status.BAD_EVENT
     else:
         for i in across(run.size):
             run.y[i] = run.new[i]

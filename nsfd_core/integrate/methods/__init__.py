@@ -1,1 +1,1 @@
-"""One file for each way of taking a step."""
+"""The steppers that the driver can call, and the linear algebra that they need."""

@@ -1,4 +1,4 @@
-"""The step of "auto" where the problem is not stiff."""
+"""DOP853, the method that "auto" uses where the problem is not stiff."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import ClassVar
 
 from nsfd_core.compiler.language import Flag, Real, Reals, Rows, across, fma
 from nsfd_core.compiler.programs import Program
+from nsfd_core.integrate.acceptance import tolerance
 from nsfd_core.integrate.adaptive import Adaptive, hermite
-from nsfd_core.integrate.equations import Equations
-from nsfd_core.integrate.judge import tolerance
+from nsfd_core.integrate.equations import AdaptiveEquations
 from nsfd_core.integrate.methods.tableaux import DOP853
 from nsfd_core.integrate.state import AdaptiveRun, Job
 from nsfd_core.integrate.values import NOTHING
@@ -28,14 +28,14 @@ class Dop853(Adaptive):
     EVALUATIONS: ClassVar[int] = 15
     TERMS: ClassVar[int] = 7
 
-    stage_forcing: Program  # for all stages at once, as one vector
+    stage_forcing: Program  # computes the subexpressions in t for all stages at once, as vectors
     times: Reals
     forcing: Reals
     k: Rows
-    last: Reals  # the state of the last stage before the result
+    last: Reals  # the state at the last stage before the result, for the stiffness test
 
     @classmethod
-    def on(cls, equations: Equations) -> Callable[[int], Dop853]:
+    def on(cls, equations: AdaptiveEquations) -> Callable[[int], Dop853]:
         n, parts = len(equations.system.y), equations.forcing.parts
         outputs = {_STAGES * j: part for j, part in enumerate(parts)}
         program = Program(outputs, equations.values.inputs, _STAGES) if parts else NOTHING
@@ -43,15 +43,16 @@ class Dop853(Adaptive):
             lanes, stage_forcing=program, times=_STAGES, forcing=_STAGES * len(parts), k=(_STAGES, n), last=n
         )
 
-    def slope(self, run: AdaptiveRun, s: int) -> Reals:
-        return run.slope if s == 0 else run.new_slope if s == _RESULT else self.k[s]
+    def stage_dydt(self, run: AdaptiveRun, s: int) -> Reals:
+        return run.dydt if s == 0 else run.dydt_new if s == _RESULT else self.k[s]
 
     def weighted(self, run: AdaptiveRun, weights: tuple[float, ...], i: int) -> Real:
-        """The newest slope comes last, so that the rest of the sum need not wait for it."""
+        """The weighted sum of the stages' derivatives for state i. The newest is added last, to shorten the latency."""
         total, started = 0.0, False
         for s, weight in enumerate(weights):
             if weight:
-                total = fma(self.slope(run, s)[i], weight, total) if started else self.slope(run, s)[i] * weight
+                dydt = self.stage_dydt(run, s)[i]
+                total = fma(dydt, weight, total) if started else dydt * weight
                 started = True
         return total
 
@@ -63,18 +64,18 @@ class Dop853(Adaptive):
         for s, row in tuple(enumerate(DOP853.a))[1:]:
             x = run.new if s == _RESULT else self.last if s == _RESULT - 1 else run.x
             for i in across(run.size):
-                if s == 1 or s == _RESULT:  # one rounding at the size of y, which keeps the totals best
+                if s == 1 or s == _RESULT:  # round only once at the size of y, which conserves totals best
                     x[i] = fma(h, self.weighted(run, row, i), run.y[i])
                 else:
                     earlier = fma(h, self.weighted(run, row[:-1], i), run.y[i])
-                    x[i] = fma(h * row[-1], self.slope(run, s - 1)[i], earlier)
+                    x[i] = fma(h * row[-1], self.stage_dydt(run, s - 1)[i], earlier)
             for j in range(run.forcing.count):
                 run.values[run.forcing.at + j] = self.forcing[_STAGES * j + s]
-            run.rates(self.slope(run, s), run.values, x, fma(h, DOP853.c[s], run.t), 0.0)
+            run.rates(self.stage_dydt(run, s), run.values, x, fma(h, DOP853.c[s], run.t), 0.0)
         for i in across(run.size):
             fifth, third = abs(self.weighted(run, DOP853.error5, i)), abs(self.weighted(run, DOP853.error3, i))
             highest = run.terms[6][i] = h * self.weighted(run, DOP853.dense[3], i)
-            of_dense = (1e-2 if run.history else 1e-3) * abs(highest)  # with delays its error enters the rates
+            of_dense = (1e-2 if run.history else 1e-3) * abs(highest)  # delays feed this error back
             run.error[i] = max(of_dense, h * fifth * (fifth / fma(third, 0.1, fifth + 1e-305)))
         return 0.0
 
@@ -84,18 +85,19 @@ class Dop853(Adaptive):
             for j in range(3):
                 run.terms[3 + j][i] = h * self.weighted(run, DOP853.dense[j], i)
 
-    def unsuited(self, run: AdaptiveRun, job: Job, h: Real, wanted: Real) -> Flag:
-        """The last stage and the result are both at t + h, so their difference shows the decay rate that limits h."""
+    def favours_switch(self, run: AdaptiveRun, job: Job, h: Real, wanted: Real) -> Flag:
+        """Hairer and Wanner's stiffness test: whether h times the dominant decay rate is near the stability limit.
+
+        The last stage and the result are both at t + h, so their difference gives an estimate of that rate.
+        """
         stiff = False
-        if (
-            job.end - run.t > min(max(run.size, 400), 4000) * h
-        ):  # the other method takes long to prepare for a large model
+        if job.end - run.t > min(max(run.size, 400), 4000) * h:  # else too few steps remain for a switch to pay
             decay, size = 0.0, 0.0
             for i in range(run.size):
                 weight = 1.0 / tolerance(run, job, i)
-                apart = (run.new[i] - self.last[i]) * weight
-                decay = fma((self.k[_RESULT - 1][i] - run.new_slope[i]) * weight, apart, decay)
-                size = fma(apart, apart, size)
+                difference = (run.new[i] - self.last[i]) * weight
+                decay = fma((self.k[_RESULT - 1][i] - run.dydt_new[i]) * weight, difference, decay)
+                size = fma(difference, difference, size)
             # At a tight tolerance a fast decay shortens the steps well before it makes them unstable.
             stiff = h * decay > (0.5 if job.end - run.t > 1e5 * h and job.rtol < 1e-9 else 3.0) * size
         return stiff

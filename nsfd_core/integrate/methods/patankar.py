@@ -1,4 +1,4 @@
-"""The step of adaptive "mprk22" and "mprk43", from the schemes' own definitions."""
+"""The adaptive forms of "mprk22" and "mprk43", built from the definitions in schemes/."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from nsfd_core.compiler.records import padded
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import Expr, call
 from nsfd_core.integrate.adaptive import Adaptive, rates_at
-from nsfd_core.integrate.equations import Equations
+from nsfd_core.integrate.equations import AdaptiveEquations
 from nsfd_core.integrate.events.modes import Modes
 from nsfd_core.integrate.state import AdaptiveRun, Job
 from nsfd_core.model.flows import upstream_first
@@ -21,7 +21,10 @@ from nsfd_core.schemes.step import first_that_applies
 
 
 class Patankar(Adaptive):
-    """A scheme with an embedded result. Its steps end on the outputs, which so keep all its guarantees."""
+    """A modified Patankar–Runge–Kutta scheme with an embedded error estimate.
+
+    It has no dense output. Its steps end at the output times, so that every output is positive and conservative.
+    """
 
     NAME: ClassVar[str]
     DENSE: ClassVar[bool] = False
@@ -29,12 +32,12 @@ class Patankar(Adaptive):
     FLOOR: ClassVar[float] = 1e-30
 
     scheme: Program
-    row: Known
-    results: Reals  # a row of the new state, a row of its errors, and the number of the check that fails
+    row: Known  # the length of a row of `results`
+    results: Reals  # a row with the new state, a row with its errors, then the number of any failed check
 
     @classmethod
-    def prepare(cls, system: System, most_modes: int) -> tuple[Equations, Callable[[int], Patankar]]:
-        from nsfd_core.schemes.table import find_scheme  # not before, since "auto" needs none of the schemes
+    def prepare(cls, system: System, most_modes: int) -> tuple[AdaptiveEquations, Callable[[int], Patankar]]:
+        from nsfd_core.schemes.table import find_scheme  # imported late, since "auto" needs no scheme
 
         refuse(system, f"{cls.NAME} with steps of its own", 'Give h, or use the method "auto".', orders=False)
         messages = list[str]()
@@ -51,20 +54,24 @@ class Patankar(Adaptive):
             errors = (call("abs", a - b) for a, b in zip(step.updates, step.embedded, strict=True))
             return step.in_h([*step.updates, *errors, first_that_applies(step.errors)])
 
-        equations, n = Equations(system, most_modes, formulas_of), len(system.y)
+        equations, n = AdaptiveEquations(system, most_modes, formulas_of), len(system.y)
         equations.errors, row = messages, padded(n)
-        scheme = equations.values.step_program({k // n * row + k % n: own for k, own in enumerate(equations.formulas)})
+        outputs = {k // n * row + k % n: node for k, node in enumerate(equations.formulas)}
+        scheme = equations.values.step_program(outputs)
         return equations, lambda lanes: cls(lanes, scheme=scheme, row=row, results=2 * row + 1)
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
         self.scheme(self.results, run.values, run.y, run.t, h)
         for i in across(run.size):
             run.new[i], run.error[i] = self.results[i], self.results[self.row + i]
-        rates_at(run, run.new_slope, run.new, run.t + h)
+        rates_at(run, run.dydt_new, run.new, run.t + h)
         return self.results[2 * self.row]
 
-    def spread(self, run: AdaptiveRun, h: Real) -> None:
-        """In a very stiff step this overstates the noise in the result, so it is kept for where there is no choice."""
+    def propagate_noise(self, run: AdaptiveRun, h: Real) -> None:
+        """Allow for noise only in a run with event functions, or in a step near the resolution of t.
+
+        Elsewhere the noise is set to 0, since h times the noise of the rates overstates it in a very stiff step.
+        """
         for i in across(run.size):
             run.noise[i] *= h if run.signs or h < 1e-9 * abs(run.t) else 0.0
 

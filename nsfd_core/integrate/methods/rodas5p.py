@@ -1,4 +1,4 @@
-"""The step of "auto" where the problem is stiff."""
+"""Rodas5P, the method that "auto" uses where the problem is stiff."""
 
 from __future__ import annotations
 
@@ -10,64 +10,65 @@ from nsfd_core.compiler.language import Flag, Known, Real, Reals, Rows, across, 
 from nsfd_core.compiler.programs import Program
 from nsfd_core.compiler.records import padded
 from nsfd_core.expr.graph import INF, ONE, ZERO, Expr, H, building, call, fold, where
+from nsfd_core.integrate.acceptance import tolerance
 from nsfd_core.integrate.adaptive import Adaptive, rates_at, reads_interpolant
-from nsfd_core.integrate.equations import Equations
-from nsfd_core.integrate.judge import tolerance
-from nsfd_core.integrate.methods.refinement import Refined, refine, refinement_fields, set_levels
-from nsfd_core.integrate.methods.sparse import Pattern
-from nsfd_core.integrate.methods.sparsity import linearised
+from nsfd_core.integrate.equations import AdaptiveEquations
+from nsfd_core.integrate.methods.jacobian import linearised
+from nsfd_core.integrate.methods.refinement import RefinedLU, record_totals, refine, refinement_fields
+from nsfd_core.integrate.methods.sparse import LUPattern
 from nsfd_core.integrate.methods.tableaux import RODAS5P
 from nsfd_core.integrate.output import interpolate
 from nsfd_core.integrate.state import AdaptiveRun, Job, amount
 
-_PROBES = 3  # the most points of a step at which the interpolant is tried
+_PROBES = 3  # the interpolant's error is estimated at up to this many points of a step
 _STAGES = tuple(zip(range(8), RODAS5P.c, RODAS5P.d, RODAS5P.a, RODAS5P.coupling, strict=True))
 
 
-class Rodas5p(Adaptive, Refined):
+class Rodas5p(Adaptive, RefinedLU):
     """Steinebach's L-stable Rosenbrock method of order 5, with its dense output of order 4.
 
-    A stiff state is right at the end of a step however long that is, so the usual estimate says nothing of the
-    outputs between. The interpolant's own error is found from how far it misses the equations.
+    A stiff component is accurate at the end of a step of any length, so the usual error estimate says nothing about
+    outputs inside the step. The interpolant's error is estimated separately, from its defect in the differential
+    equation.
     """
 
     ORDER: ClassVar[int] = 5
     EVALUATIONS: ClassVar[int] = 8
     TERMS: ClassVar[int] = 4
-    PROBED: ClassVar[bool] = True
+    CHECK_DENSE: ClassVar[bool] = True
     IMPLICIT: ClassVar[bool] = True
     FIRST: ClassVar[bool] = False
 
-    linearise: Program  # the matrix, h less the Jacobian; and after it the next two
-    diagonal: Known  # where the size of each state's own entry in the Jacobian is
-    in_time: Known  # where the rates' derivatives in time are, or 0
-    further: Known  # where in a right-hand side the unknowns beyond the states begin
+    linearise: Program  # fills `matrix` with shift*I - J, then |J[i, i]|, then df/dt. The shift is passed as h
+    diagonal: Known  # the index in `matrix` of the absolute values of the Jacobian's diagonal
+    in_time: Known  # the index in `matrix` of df/dt, or 0 if the system is autonomous
+    further: Known  # the index in `right` of the auxiliary unknowns, which follow the states
     probes: int
-    shift: Real
+    shift: Real  # 1/(gamma*h)
     k: Rows
 
     @classmethod
-    def linear_rows(cls, equations: Equations) -> tuple[int, list[dict[int, Expr]]]:
-        """How many of the states are unknowns of the linear system, and its rows as `linearised` gives them."""
+    def linear_rows(cls, equations: AdaptiveEquations) -> tuple[int, list[dict[int, Expr]]]:
+        """The number of states that are unknowns of the linear system, and the rows in the form of `linearised`."""
         return len(equations.system.y), linearised(equations.modes.rhs, equations.system.y)
 
     @classmethod
     @building()
-    def on(cls, equations: Equations, **more: Any) -> Callable[[int], Rodas5p]:
+    def on(cls, equations: AdaptiveEquations, **more: Any) -> Callable[[int], Rodas5p]:
         system = equations.system.piecewise
         n, rows = cls.linear_rows(equations)
         size, further = len(rows), padded(len(system.y))
         places = [*range(n), *range(further, further + size - n)]
-        pattern, length = Pattern([row.keys() - {size} for row in rows], places), places[-1] + 1
+        pattern, length = LUPattern([row.keys() - {size} for row in rows], places), places[-1] + 1
         diagonal = padded(len(pattern.entry))
         in_time = (diagonal + further) * any(size in row for row in rows)
         outputs, polynomial = dict[int, Expr](), dict.fromkeys(equations.values.inputs, True)
         for i, row in enumerate(rows):
-            slopes = {j: _finite(slope, polynomial) for j, slope in row.items()}
-            outputs |= {pattern.entry[i, j]: -slope for j, slope in slopes.items() if j < size}
-            outputs[pattern.entry[i, i]] = (H if i < n else ONE) - slopes.get(i, ZERO)
-            outputs |= {diagonal + i: call("abs", slopes[i])} if i in slopes and i < n else {}
-            outputs |= {in_time + places[i]: slopes[size]} if size in slopes else {}
+            entries = {j: _finite(entry, polynomial) for j, entry in row.items()}
+            outputs |= {pattern.entry[i, j]: -entry for j, entry in entries.items() if j < size}
+            outputs[pattern.entry[i, i]] = (H if i < n else ONE) - entries.get(i, ZERO)
+            outputs |= {diagonal + i: call("abs", entries[i])} if i in entries and i < n else {}
+            outputs |= {in_time + places[i]: entries[size]} if size in entries else {}
         fields = pattern.fields(8 + further + padded(length))
         fields |= refinement_fields(system.conserved, len(system.y), length)
         fields |= {"linearise": equations.values.program(outputs), "diagonal": diagonal, "in_time": in_time}
@@ -83,7 +84,7 @@ class Rodas5p(Adaptive, Refined):
         return 1.0 / h * (1 / RODAS5P.gamma)
 
     def attempt(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
-        pace = 1.0 / h
+        inverse_h = 1.0 / h
         self.shift = self.shift_for(h)
         self.linearise(self.matrix, run.values, run.y, run.t, self.shift)
         self.factorise()
@@ -91,9 +92,9 @@ class Rodas5p(Adaptive, Refined):
             if s:
                 for i in across(run.size):
                     run.x[i] = run.y[i] + self.weighted(row, i)
-                rates_at(run, run.new_slope, run.x, fma(h, c, run.t))
+                rates_at(run, run.dydt_new, run.x, fma(h, c, run.t))
             for i in across(run.size):
-                right = fma(pace, self.weighted(coupling, i), run.new_slope[i]) if s else run.slope[i]
+                right = fma(inverse_h, self.weighted(coupling, i), run.dydt_new[i]) if s else run.dydt[i]
                 self.right[i] = fma(d * h, self.matrix[self.in_time + i], right) if d and self.in_time else right
             for i in range(self.further, self.length):
                 self.right[i] = d * h * self.matrix[self.in_time + i] if d and self.in_time else 0.0
@@ -106,24 +107,28 @@ class Rodas5p(Adaptive, Refined):
                 self.work[self.pitch + i] = abs(run.y[i])
                 self.work[2 * self.pitch + i] = (self.shift + self.matrix[self.diagonal + i]) * size
             self.keep_totals(run, run.new, 1.0)
-        rates_at(run, run.new_slope, run.new, run.t + h)
+        rates_at(run, run.dydt_new, run.new, run.t + h)
         if reads_interpolant(run):
             self.interpolant(run, h)
             for k in range(self.probes):
-                self.find_defect(run, h, _spread(k))
+                self.find_defect(run, h, _probe_point(k))
                 for i in across(run.size):
                     run.error[i] = max(abs(self.correction[i]), run.error[i])
         return 0.0
 
-    def keep_totals(self, run: AdaptiveRun, values: Reals, level: float) -> None:
+    def keep_totals(self, run: AdaptiveRun, values: Reals, scale: float) -> None:
+        """Refine `values` so that each conserved total equals `scale` times its target.
+
+        `scale` is 1 for a state, and 0 for a coefficient of the interpolant.
+        """
         for i in across(run.size):
             self.work[i] = values[i]
-        refine(self, run.size, self.shift, level)
+        refine(self, run.size, self.shift, scale)
         for i in across(run.size):
             values[i] = self.work[i]
 
     def restart(self, run: AdaptiveRun) -> None:
-        set_levels(self, run.y)
+        record_totals(self, run.y)
 
     def interpolant(self, run: AdaptiveRun, h: Real) -> None:
         for i in across(run.size):
@@ -134,14 +139,18 @@ class Rodas5p(Adaptive, Refined):
             self.keep_totals(run, run.terms[k], 0.0)
 
     def find_defect(self, run: AdaptiveRun, h: Real, x: Real) -> None:
-        """Set `correction` to the interpolant's error: its slope less the rates there, through the step's matrix."""
+        """Set `correction` to the interpolant's estimated error at the fraction x of the step.
+
+        The estimate solves the step's linear system for the defect: the interpolant's derivative minus the right-hand
+        side.
+        """
         for i in across(run.size):
             run.x[i] = interpolate(run, self.TERMS, i, x)
         rates_at(run, run.noise, run.x, fma(h, x, run.t))
         run.evaluations += 1
         for i in across(run.size):
-            slope = fma(x * (2 - 3 * x), run.terms[2][i], fma(1 - 2 * x, run.terms[1][i], run.terms[0][i]))
-            run.noise[i] = fma(1.0 / h, fma(2 * x * (1 - x) * (1 - 2 * x), run.terms[3][i], slope), -run.noise[i])
+            dydx = fma(x * (2 - 3 * x), run.terms[2][i], fma(1 - 2 * x, run.terms[1][i], run.terms[0][i]))
+            run.noise[i] = fma(1.0 / h, fma(2 * x * (1 - x) * (1 - 2 * x), run.terms[3][i], dydx), -run.noise[i])
         self.solve_for_noise(run)
 
     def solve_for_noise(self, run: AdaptiveRun) -> None:
@@ -152,13 +161,16 @@ class Rodas5p(Adaptive, Refined):
         self.solve(self.correction)
 
     def interpolant_error(self, run: AdaptiveRun, job: Job, h: Real) -> Real:
-        """At the outputs themselves, if they are few. One other point would not do: the error may be 0 just there."""
+        """The largest scaled error at the outputs inside the step, or at _PROBES fixed points if there are that many.
+
+        A single fixed point would not do, since the error may happen to be 0 there.
+        """
         outputs = 1
         while outputs < _PROBES and run.done + outputs < job.columns and job.times[run.done + outputs] < run.t + h:
             outputs += 1
         worst = 0.0
         for k in range(outputs):
-            x = _spread(k) if outputs == _PROBES else (job.times[run.done + k] - run.t) / h
+            x = _probe_point(k) if outputs == _PROBES else (job.times[run.done + k] - run.t) / h
             worst = max(worst, self.error_at(run, job, h, x))
         return worst
 
@@ -170,13 +182,13 @@ class Rodas5p(Adaptive, Refined):
             finite &= abs(self.correction[i]) < math.inf
         return worst if finite else math.inf
 
-    def spread(self, run: AdaptiveRun, h: Real) -> None:
+    def propagate_noise(self, run: AdaptiveRun, h: Real) -> None:
         self.solve_for_noise(run)
         for i in across(run.size):
             run.noise[i] = 10.0 * self.correction[i]
 
-    def unsuited(self, run: AdaptiveRun, job: Job, h: Real, wanted: Real) -> Flag:
-        """Whether an explicit step would be stable, going by the rate that each pivot holds beside the shift."""
+    def favours_switch(self, run: AdaptiveRun, job: Job, h: Real, wanted: Real) -> Flag:
+        """Whether an explicit step would be stable, with each pivot minus the shift taken as a decay rate."""
         for r in range(self.unknowns):
             inverse = self.entries[self.pivots[r]]
             if self.places[r] < run.size and wanted * abs(1.0 - self.shift * inverse) > 1.5 * abs(inverse):
@@ -184,11 +196,13 @@ class Rodas5p(Adaptive, Refined):
         return True
 
 
-def _spread(k: int) -> float:
+def _probe_point(k: int) -> float:
     return 0.2 + 0.3 * k
 
 
-def _finite(slope: Expr, polynomial: dict[Expr, bool]) -> Expr:
-    """0 for a slope such as that of sqrt at 0. The error estimate still guards the step."""
-    (plain,) = fold([slope], lambda n, inner: all(inner) and n.op in ("const", "add", "sub", "neg", "mul"), polynomial)
-    return slope if plain else where(call("abs", slope) < INF, slope, 0)
+def _finite(entry: Expr, polynomial: dict[Expr, bool]) -> Expr:
+    """A Jacobian entry, replaced by 0 where it is not finite, as for sqrt at 0. The error estimate still guards the
+    step.
+    """
+    (plain,) = fold([entry], lambda n, inner: all(inner) and n.op in ("const", "add", "sub", "neg", "mul"), polynomial)
+    return entry if plain else where(call("abs", entry) < INF, entry, 0)

@@ -1,4 +1,8 @@
-"""The kernels of the routines that a step may hold, such as a matrix function and a linear solve."""
+"""The kernels for the routines that a scheme's step may contain, such as a matrix function or a linear solve.
+
+Each routine reads its arguments from a work array, and leaves its results there. Each function `_*_loops` lays out that
+array and lists the kernels to call on it.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,7 @@ from nsfd_core.schemes.weighted import LARGEST_RATIO, WeightedTransfers
 
 
 def in_stages(whole: Program, reserve: Callable[[int], int]) -> Staged:
+    """The program, split at each routine so that the routine's kernels run between the parts."""
     return Staged(whole, functools.cache(_loops_of), reserve)
 
 
@@ -43,20 +48,20 @@ def _loops_of(routine: Routine) -> Loops:
 
 def _subroutine_loops(routine: Subroutine) -> Loops:
     result = padded(len(routine.inputs))
-    room = result + routine.size
+    work = result + routine.size
 
     def reserve(count: int) -> int:
-        nonlocal room
-        room += count
-        return room - count
+        nonlocal work
+        work += count
+        return work - count
 
     inputs = {node: ("values", k) for k, node in enumerate(routine.inputs)}
     program = in_stages(Program(dict(enumerate(routine.results, result)), inputs), reserve)
-    return Loops([(_run, program)], room, range(len(routine.inputs)), result, program.operations)
+    return Loops([(_run, program)], work, range(len(routine.inputs)), result, program.operations)
 
 
-def _run(room: Reals, program: Program) -> None:
-    program(room, room, room, 0.0, 0.0)
+def _run(work: Reals, program: Program) -> None:
+    program(work, work, work, 0.0, 0.0)
 
 
 def _elementwise_loops(routine: Elementwise) -> Loops:
@@ -68,21 +73,23 @@ def _elementwise_loops(routine: Elementwise) -> Loops:
     return Loops([(_run_on_each, program, n)], result + n, range(result), result, n * len(program.nodes))
 
 
-def _run_on_each(room: Reals, program: Program, n: int) -> None:
+def _run_on_each(work: Reals, program: Program, n: int) -> None:
     for i in range(n):
-        program(room[i:], room, room[i:], 0.0, 0.0)
+        program(work[i:], work, work[i:], 0.0, 0.0)
 
 
-def _reduce(room: Reals, n: int, sign: int) -> None:
-    """The largest for a `sign` of 1, the least for -1, and else the sum. A NaN is passed on."""
-    found = room[0]
+def _reduce(work: Reals, n: int, sign: int) -> None:
+    """Reduce n terms to their maximum if `sign` is 1, their minimum if it is -1, or their sum if it is 0. NaN
+    propagates.
+    """
+    found = work[0]
     for i in range(1, n):
-        term = room[i]
+        term = work[i]
         if sign:
             found = found if sign * found > sign * term or found != found else term
         else:
             found += term
-    room[n] = found
+    work[n] = found
 
 
 def _phi1_loops(routine: Phi1) -> Loops:
@@ -93,27 +100,29 @@ def _phi1_loops(routine: Phi1) -> Loops:
     return Loops([(_phi1, *given)], 6 * size, places, 4 * size + n * column, 4 * n * n * column)
 
 
-def _phi1(room: Reals, n: int, column: int, small_norm: float, c: tuple[float, ...]) -> None:
-    """As in `schemes/exponential.py`. The room has six matrices like [A, b], stored by columns of that length.
+def _phi1(work: Reals, n: int, column: int, small_norm: float, c: tuple[float, ...]) -> None:
+    """Compute phi1(A) b by scaling and squaring, as `schemes/exponential.py` describes.
 
-    The series is a polynomial in the cube of the scaled matrix (Paterson and Stockmeyer), so 12 terms take 5 products.
+    `work` holds six matrices shaped like [A, b], stored by columns of the length `column`. The Taylor series, with the
+    coefficients c, is evaluated as a polynomial in the cube of the scaled matrix (Paterson and Stockmeyer). So 12 terms
+    take 5 matrix products.
     """
     size, rows = (n + 1) * column, n if packed() else column
-    first, second, third = room[size:], room[2 * size :], room[3 * size :]
-    found, product = room[4 * size :], room[5 * size :]
+    first, second, third = work[size:], work[2 * size :], work[3 * size :]
+    found, product = work[4 * size :], work[5 * size :]
     norm, moving = 0.0, False
     for i in across(rows):
         row_sum = 0.0
         for j in range(n):
-            row_sum += abs(room[j * column + i])
+            row_sum += abs(work[j * column + i])
         norm = max(norm, row_sum)
-        moving |= room[n * column + i] != 0.0
+        moving |= work[n * column + i] != 0.0
     if any_lane(moving):
         scale = 1.0
         while moving and norm * scale > small_norm:
             scale *= 0.5
         for i in across(size):
-            first[i] = scale * room[i]
+            first[i] = scale * work[i]
         _multiply(second, first, first, n, column)
         _multiply(third, first, second, n, column)
         for k in range(len(c) - 3, -1, -3):
@@ -132,7 +141,7 @@ def _phi1(room: Reals, n: int, column: int, small_norm: float, c: tuple[float, .
 
 
 def _multiply(out: Reals, left: Reals, right: Reals, n: int, column: int) -> None:
-    """The last column of `left` is left out."""
+    """Set `out` to the product of the first n columns of `left` with the n + 1 columns of `right`."""
     for i in across(n if packed() else column):
         for j in range(n + 1):
             value = 0.0
@@ -142,7 +151,7 @@ def _multiply(out: Reals, left: Reals, right: Reals, n: int, column: int) -> Non
 
 
 def _weighted_loops(routine: WeightedTransfers) -> Loops:
-    """The room is that of the linear solve, then the collected amounts, and then the other arguments."""
+    """The work array holds the linear solve's arrays, then the collected amounts, then the other arguments."""
     n, solve, collected = routine.size, _balance_loops(routine.balance), len(routine.collected)
     first = solve.room + collected
     places = [*range(n), *solve.arguments[2 * n :], *range(solve.room, first)]
@@ -157,48 +166,50 @@ def _weighted_loops(routine: WeightedTransfers) -> Loops:
 
 
 def _assemble(
-    room: Reals, n: int, first: int, stages: int, width: int, largest_ratio: float, count: int, places: Ints,
+    work: Reals, n: int, first: int, stages: int, width: int, largest_ratio: float, count: int, places: Ints,
     rate_of: Ints, sources: Ints,
 ) -> None:  # fmt: skip
-    """Each entry of the matrix is the sum over the stages of a rate per head, scaled by its source's weight."""
-    reference, scales = room[first:], room[first + n + stages * width :]
+    """Assemble the matrix. Each entry sums a per-capita rate over the stages, scaled by its source's weight."""
+    reference, scales = work[first:], work[first + n + stages * width :]
     for e in range(count):
-        room[places[e]] = 1.0 if e < n else 0.0
+        work[places[e]] = 1.0 if e < n else 0.0
     for k in range(stages):
-        stage = room[first + n + k * width :]
+        stage = work[first + n + k * width :]
         weight, state, rates = stage[0], stage[1:], stage[1 + n :]
         if any_lane(weight != 0.0):
             for i in range(n):
                 scales[i] = weight * (min(state[i] / reference[i], largest_ratio) if reference[i] > 0.0 else 1.0)
             for e in range(count):
-                room[places[e]] += rates[rate_of[e]] * scales[sources[e]]
+                work[places[e]] += rates[rate_of[e]] * scales[sources[e]]
 
 
-def _collect(room: Reals, result: int, amounts: int, count: int, sources: Ints, targets: Ints) -> None:
+def _collect(work: Reals, result: int, amounts: int, count: int, sources: Ints, targets: Ints) -> None:
     for e in range(count):
-        room[result + targets[e]] += room[amounts + e] * room[result + sources[e]]
+        work[result + targets[e]] += work[amounts + e] * work[result + sources[e]]
 
 
 def _balance_loops(routine: Balance) -> Loops:
-    """The unknowns are taken one block at a time, or the moves between the blocks would fill the rows.
+    """Plan the sparse elimination for a `Balance`, one strongly connected block of unknowns at a time.
 
-    In the order of elimination, a row holds the moves out of one unknown: to those before it in its block, to those
-    after it, and to later blocks. `sources` gives the argument that each entry starts from, or a 0 after those.
+    Without the blocks, the transfers between them would cause fill-in. Row r holds the transfers out of the r-th
+    unknown to be eliminated, in three parts: to earlier unknowns of its block, to later ones, and to later blocks.
+    `bounds` delimits those parts. `sources` gives the index of the argument that each entry starts from. For a fill-in
+    entry, it points to a 0 after the arguments.
     """
     n, count = routine.size, len(routine.pattern)
     out, into = ([dict[int, int]() for _ in range(n)] for _ in range(2))
     for k, (i, j) in enumerate(routine.pattern, 2 * n):
         out[i][j] = into[j][i] = k
     order, ends, bounds, columns, sources = list[int](), [0], [0], list[int](), list[int]()
-    eliminated = functools.cache(lambda pattern: elimination(pattern, True))  # each state of a grid has the same
+    eliminated = functools.cache(lambda pattern: elimination(pattern, True))  # a grid's blocks repeat
     operations = 0
     for block in blocks(out, into):
         inside = {i: k for k, i in enumerate(block)}
         pivots, rows = eliminated(tuple(frozenset(inside[j] for j in out[i] if j in inside) for i in block))
         members, later = [block[k] for k in pivots], list[int]()
         for r, (i, row) in enumerate(zip(members, rows, strict=True)):
-            own, diagonal = [members[k] for k in row], row.index(r)
-            for part in own[:diagonal], own[diagonal + 1 :], [j for j in out[i] if j not in inside]:
+            neighbours, diagonal = [members[k] for k in row], row.index(r)
+            for part in neighbours[:diagonal], neighbours[diagonal + 1 :], [j for j in out[i] if j not in inside]:
                 columns += part
                 sources += map(out[i].get, part, itertools.repeat(2 * n + count))
                 bounds.append(len(columns))
@@ -213,27 +224,25 @@ def _balance_loops(routine: Balance) -> Loops:
 
 
 def _balance(
-    room: Reals, n: int, at: int, count: int, ends: Ints, order: Ints, rank: Ints, bounds: Ints, columns: Ints,
+    work: Reals, n: int, at: int, count: int, ends: Ints, order: Ints, rank: Ints, bounds: Ints, columns: Ints,
     sources: Ints,
 ) -> None:  # fmt: skip
-    """The elimination of `schemes/linear.py`, by rows. `leaks` is the share of each pivot that leaves its block."""
-    x, pivots, leaks, row, entries = (
-        room[at:],
-        room[at + n :],
-        room[at + 2 * n :],
-        room[at + 3 * n :],
-        room[at + 4 * n :],
-    )
+    """The subtraction-free elimination of `schemes/linear.py`, by rows.
+
+    `leaks` holds the fraction of each pivot that leaves its block.
+    """
+    x, pivots, leaks = work[at:], work[at + n :], work[at + 2 * n :]
+    row, entries = work[at + 3 * n :], work[at + 4 * n :]
     for i in range(n):
-        x[i] = room[n + i]
+        x[i] = work[n + i]
     for block in range(count):
         for r in range(ends[block], ends[block + 1]):
             i, first, middle, last = order[r], bounds[3 * r], bounds[3 * r + 1], bounds[3 * r + 2]
-            leak, row[i] = room[i], 0.0
+            leak, row[i] = work[i], 0.0
             for e in range(first, last):
-                row[columns[e]] = room[sources[e]]
+                row[columns[e]] = work[sources[e]]
             for e in range(last, bounds[3 * r + 3]):
-                leak += room[sources[e]]
+                leak += work[sources[e]]
             for e in range(first, middle):
                 k = columns[e]
                 move = entries[e] = row[k]
@@ -252,4 +261,4 @@ def _balance(
             for e in range(bounds[3 * r], bounds[3 * r + 1]):
                 x[columns[e]] += entries[e] * value
             for e in range(bounds[3 * r + 2], bounds[3 * r + 3]):
-                x[columns[e]] += room[sources[e]] * value
+                x[columns[e]] += work[sources[e]] * value

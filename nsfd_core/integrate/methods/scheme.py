@@ -1,4 +1,4 @@
-"""A scheme on a system as the programs of a run with fixed steps."""
+"""Compiling a scheme's step on a system into the programs of a fixed-step run."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from nsfd_core.integrate.events.functions import EventFunctions
 from nsfd_core.integrate.events.poles import divisor_records
 from nsfd_core.integrate.events.programs import EventPrograms
 from nsfd_core.integrate.history import history_records
-from nsfd_core.integrate.methods.fixed import Fixed
-from nsfd_core.integrate.methods.implicit import Iteration
-from nsfd_core.integrate.state import NOT_FINITE, SCHEME_ERROR, Run
-from nsfd_core.integrate.values import NOTHING, Values
+from nsfd_core.integrate.methods.fixed import FixedStepper
+from nsfd_core.integrate.methods.implicit import ImplicitStep
+from nsfd_core.integrate.state import Run, Status
+from nsfd_core.integrate.values import NOTHING, ValueLayout
 from nsfd_core.lazy import lazy
 from nsfd_core.model.memory.delays import delayed
 from nsfd_core.model.system import System
@@ -30,95 +30,99 @@ from nsfd_core.schemes.pivots import LARGE
 from nsfd_core.schemes.reductions import reduced
 from nsfd_core.schemes.step import TUNED, Check, Step, first_that_applies
 
-CUBIC_PAST = ("rk4", "mprk43")  # whose order a straight line between the steps would lower
+CUBIC_PAST = ("rk4", "mprk43")  # a piecewise linear past would lower the order of these schemes
 
 
 class FixedScheme:
-    """`step` is one of `system.piecewise`. One whose equations must be iterated runs in Python."""
+    """The programs of a fixed-step run. `step` must have been built on `system.piecewise`.
 
-    may_overdraw = False  # see `Equations`
+    If the step has no formula for the next state, `iteration` solves its equations in Python. `past` lists the delayed
+    values that the step reads. `work` estimates the number of operations in one step.
+    """
 
-    def __init__(self, system: System, step: Step, tallies: int = 0, name: str = "") -> None:
-        written, system = system, delayed(system)
-        self.past = system.held(step.past)  # what it reads of that, in the order in which `once` takes it
-        self.system, n = system, len(system.y)
-        self.values = Values(system, tallies, bool(self.past or written.lags))
-        self.tuning, self.tuned = step.tuning, self.values.keep([TUNED] if step.tuning else [])  # and its place
-        self.events = EventPrograms(system, self.values, EventFunctions(system))
+    may_need_modes = False  # fixed steps never use sliding modes
+
+    def __init__(self, system: System, step: Step, counters: int = 0, name: str = "") -> None:
+        has_delays, system = bool(system.lags), delayed(system)
+        self.system, self.past, n = system, system.held(step.past), len(system.y)
+        values = self.values = ValueLayout(system, counters, bool(self.past) or has_delays)
+        self.tuning, self.tuned_at = step.tuning, values.keep([TUNED] if step.tuning else [])
+        self.events = EventPrograms(system, values, EventFunctions(system))
         rates = system.piecewise.rhs
-        self._poles = divisor_records(system.piecewise, self.values, lambda: self.values.program(rates, seldom=True))
-        checks = step.errors + tuple(
-            Check(phi <= 0, "the denominator is not above 0 at this h. Choose a denominator function that is positive.")
-            for phi, value in step.denominators.items()
-            if value is not H
-        )
-        checks += (on_past := _checks_on_delays(self.past, is_file=name not in (*POSITIVE, *CLASSICAL)))
+        self._poles = divisor_records(system.piecewise, values, lambda: values.program(rates, seldom=True))
+        on_delays = _checks_on_delays(self.past, is_file=name not in (*POSITIVE, *CLASSICAL))
+        checks = (*step.errors, *_checks_on_denominators(step), *on_delays)
         self._messages = [check.message for check in checks]
         self.warnings, self.caveat = [str(check.message) for check in step.warnings], step.caveat
-        refused = SCHEME_ERROR + len(step.errors)
-        self.iteration = None if step.updates else Iteration(system, step, self.past, NOT_FINITE, refused)
-        cubic = name in CUBIC_PAST and PAST in self.values.given
+        cubic = name in CUBIC_PAST and PAST in values.given
         self._history = history_records(
-            system,
-            self.values,
-            self.past,
-            3 if cubic else 1,
-            fixed=True,
-            flows=len(step.moved),
-            may_dip=name != "mprk43",
+            system, values, self.past, 3 if cubic else 1, fixed=True, flows=len(step.moved), may_dip=name != "mprk43"
         )
-        on_delays = first_that_applies(checks[len(checks) - len(on_past) :], SCHEME_ERROR + len(checks) - len(on_past))
-        self._past = self.values.program([*self.past, on_delays], seldom=True) if self.iteration else NOTHING
-        self._fields: dict[str, Any] = {"verdict": padded(n), "results": padded(n) + 2, "between": n}
-        self._fields |= {"warns": len(step.warnings), "prepare": NOTHING, "scheme": self._iterate}
-        self._fields |= {"rates": self.values.program(rates) if cubic else NOTHING, "slopes": (2 * cubic, n)}
-        self._constants, self.work = NOTHING, 20_000
-        if step.updates is not None:
-            roots = [*step.updates, first_that_applies(step.warnings), *(check.condition for check in checks)]
-            roots += step.moved
-            if n > LARGE and step.denominators == {PHI: H}:  # putting h in would build the whole graph again
-                self.values.inputs = self.values.inputs | {PHI: self.values.inputs[H]}
-            else:
-                roots = step.in_h(roots)
-            moved = roots[n + 1 + len(checks) :]
-            status, *further = _verdicts(list(map(Check, roots[n + 1 :], self._messages)), roots[:n])
-            self._fields |= {"further": len(further), "results": padded(n) + 2 + len(further) + len(moved)}
-            roots = [*roots[:n], status, roots[n], *further, *moved]
-            self._formulas = system.held(roots)
-            self._constants = self.values.hoist(self._formulas, [TIME, H, PHI, *system.y])
-            self._fields["prepare"] = self.values.hoist(self._formulas, [TIME, *system.y])
-            places = [*range(n), *range(padded(n), self._fields["results"])]
-            scheme = self._fields["scheme"] = self.values.step_program(dict(zip(places, self._formulas, strict=True)))
-            scheme.most_inlined = 200  # it has two callers, and a call takes the state through memory
-            self.work = 20 + getattr(scheme, "operations", len(scheme.nodes)) + 300 * len(self.events.searched)
-        self.packable = self.events.packable and not self.iteration
+        self._fields: dict[str, Any] = {
+            "status_at": padded(n), "results": padded(n) + 2, "between": n, "warns": len(step.warnings),
+            "rates": values.program(rates) if cubic else NOTHING, "dydt": (2 * cubic, n),
+        }  # fmt: skip
+        self.iteration = None if step.updates else ImplicitStep(system, step, self.past)
+        if self.iteration:
+            status = first_that_applies(on_delays, Status.SCHEME_ERROR + len(checks) - len(on_delays))
+            self._past = values.program([*self.past, status], seldom=True)
+            self._fields |= {"prepare": NOTHING, "scheme": self._iterate}
+            self._constants, self.work = NOTHING, 20_000
+        else:
+            self._compile_step(step, checks)
+        self.vectorisable = self.events.vectorisable and not self.iteration
+
+    def _compile_step(self, step: Step, checks: Sequence[Check]) -> None:
+        """Make the programs of a step that has a formula for the next state.
+
+        The step's results are the next state, a status, a warning's number, any extra statuses, and the amounts that
+        delayed flows moved. What does not depend on the state or on t is computed outside the step.
+        """
+        system, values, n = self.system, self.values, len(self.system.y)
+        conditions = (check.condition for check in checks)
+        roots = [*(step.updates or ()), first_that_applies(step.warnings), *conditions, *step.moved]
+        if n > LARGE and step.denominators == {PHI: H}:  # substituting h for PHI would rebuild the whole graph
+            values.inputs = values.inputs | {PHI: values.inputs[H]}
+        else:
+            roots = step.in_h(roots)
+        updates, warning, moved = roots[:n], roots[n], roots[n + 1 + len(checks) :]
+        status, *extra = _statuses(list(map(Check, roots[n + 1 :], self._messages)), updates)
+        end = padded(n) + 2 + len(extra) + len(moved)
+        self._formulas = system.held([*updates, status, warning, *extra, *moved])
+        self._constants = values.hoist(self._formulas, [TIME, H, PHI, *system.y])
+        prepare = values.hoist(self._formulas, [TIME, *system.y])
+        scheme = values.step_program(dict(zip([*range(n), *range(padded(n), end)], self._formulas, strict=True)))
+        scheme.most_inlined = 200  # the step has two callers, and a call would pass the state through memory
+        self._fields |= {"prepare": prepare, "scheme": scheme, "extra_statuses": len(extra), "results": end}
+        self.work = 20 + getattr(scheme, "operations", len(scheme.nodes)) + 300 * len(self.events.searched)
 
     def new_run(self, lanes: int) -> Run:
         parts = self.events.new_records() | {"history": self._history(lanes)}
         return self.values.new_run(Run, lanes, constants=self._constants, poles=self._poles(lanes), **parts)
 
-    def new_stepper(self, lanes: int) -> Fixed:
-        return Fixed(lanes, **self._fields)
+    def new_stepper(self, lanes: int) -> FixedStepper:
+        return FixedStepper(lanes, **self._fields)
 
     def once(self, y: Array, p: Sequence[float], t: float, h: float) -> tuple[Array, int]:
-        """One step in Python, with the parameters of `system.piecewise`, then any TUNED, then the `past`.
+        """Take one step in Python, and return the next state and a `Status`, which is 0 on success.
 
-        Gives the next state and a status.
+        `p` holds the parameters of `system.piecewise`, then the value of TUNED if the scheme has one, then the values
+        of `past`.
         """
         if self.iteration:
             return self.iteration.step(y, p, t, h)
         found, n = self._function([t, h, h, *y, *p]), len(self.system.y)
-        further = found[n + 2 :][: self._fields["further"]]
+        further = found[n + 2 :][: self._fields["extra_statuses"]]
         return np.array(found[:n]), int(next(filter(None, [found[n], *further]), 0))
 
     @lazy
     def _function(self) -> Any:
         tuned = [TUNED] if self.tuning else []
-        return as_function(
-            written_out(self._formulas), (TIME, H, PHI, *self.system.y, *self.system.piecewise.p, *tuned, *self.past)
-        )
+        inputs = TIME, H, PHI, *self.system.y, *self.system.piecewise.p, *tuned, *self.past
+        return as_function(written_out(self._formulas), inputs)
 
     def _iterate(self, out: Array, values: Array, x: Array, t: float, h: float) -> None:
+        """An implicit step, with the signature of a compiled program."""
         n = len(self.system.y)
         p = [values[self.values.given[name][1]] for name in self.system.piecewise.p]
         self._past(past := np.zeros(len(self.past) + 1), values, x, t, h)
@@ -126,17 +130,24 @@ class FixedScheme:
 
     @lazy
     def errors(self) -> list[str]:
+        """The messages of all the checks that can stop a run."""
         return list(map(str, self._messages))
 
     def reason(self, status: int) -> str:
-        if status >= SCHEME_ERROR:
-            return str(self._messages[status - SCHEME_ERROR])
+        """The message for a step that failed with this status."""
+        if status >= Status.SCHEME_ERROR:
+            return str(self._messages[status - Status.SCHEME_ERROR])
         if self.iteration:
             return "the scheme's equations have no solution that continues from this state. Try a smaller h."
         return (
             "the next step is not finite: the solution or the scheme blows up, or a rate is undefined there. "
             'Check the rates, or try a smaller h or the method "auto".'
         )
+
+
+def _checks_on_denominators(step: Step) -> list[Check]:
+    message = "the denominator is not above 0 at this h. Choose a denominator function that is positive."
+    return [Check(phi <= 0, message) for phi, value in step.denominators.items() if value is not H]
 
 
 def _checks_on_delays(past: Sequence[Expr], is_file: bool) -> tuple[Check, ...]:
@@ -152,9 +163,12 @@ def _checks_on_delays(past: Sequence[Expr], is_file: bool) -> tuple[Check, ...]:
     return tuple(itertools.starmap(Check, checks.items()))
 
 
-def _verdicts(checks: Sequence[Check], updates: Sequence[Expr]) -> list[Expr]:
-    """The first of these that is not 0 is the status. Those of a large system are short and alike, for a loop."""
-    finite = where(call("abs", reduced("add", updates)) < INF, 0, NOT_FINITE)  # one value that is not spoils the sum
+def _statuses(checks: Sequence[Check], updates: Sequence[Expr]) -> list[Expr]:
+    """Expressions of which the first that is not 0 is the step's status.
+
+    A large system gets many short expressions of the same shape, which the compiler can run as a loop.
+    """
+    finite = where(call("abs", reduced("add", updates)) < INF, 0, Status.NOT_FINITE)  # any inf or NaN spoils the sum
     if len(updates) <= LARGE:
-        return [first_that_applies(checks, SCHEME_ERROR, finite)]
-    return [*(first_that_applies(checks[k : k + 8], SCHEME_ERROR + k) for k in range(0, len(checks), 8)), finite]
+        return [first_that_applies(checks, Status.SCHEME_ERROR, finite)]
+    return [*(first_that_applies(checks[k : k + 8], Status.SCHEME_ERROR + k) for k in range(0, len(checks), 8)), finite]

@@ -1,4 +1,4 @@
-"""LU factors by rows, in a pattern that is worked out beforehand, with the pivots on the diagonal."""
+"""Sparse LU factorisation by rows, with diagonal pivots and a sparsity pattern that is computed beforehand."""
 
 from __future__ import annotations
 
@@ -16,36 +16,37 @@ from nsfd_core.expr.graph import ZERO, Expr, symbol
 from nsfd_core.integrate.values import NOTHING
 from nsfd_core.schemes.pivots import elimination
 
-_MOST_WRITTEN_OUT = 2500  # operations
+_MOST_WRITTEN_OUT = 2500  # a factorisation with up to this many operations is unrolled into a program
 _LOW = 2**32 - 1
-_SHORT_ROWS = 12  # entries, on average
+_SHORT_ROWS = 12  # rows with up to this many entries on average are solved from a flat list
 
 
-class Factors(Record):
-    """Rows and columns are numbered in the order of elimination. `places` says where each is in a right-hand side.
+class SparseLU(Record):
+    """A sparse matrix and its LU factors, with rows and columns numbered in the order of elimination.
 
-    A small system has the two loops below written out as programs, which run several times as fast.
+    There are three ways to solve. A small system has the loops unrolled into programs, which run several times as fast.
+    A system with short rows uses a flat list of its entries. Any other system loops over its rows.
     """
 
     unknowns: Known
-    length: Known  # of a right-hand side
-    written_out: Known
+    length: Known  # the length of a right-hand side
+    written_out: Known  # 1 if the loops are unrolled into the next two programs
     factors_of: Program
     solution_of: Program
-    places: Ints
-    starts: Ints  # of each row among the entries
-    pivots: Ints
-    columns: Ints
-    listed: Known  # where rows are short: the entries off the diagonal, those of L first
-    lower: Known
-    order: Ints  # the place of each among the entries
-    terms: Ints  # and those of its row and its column in a right-hand side, in the high and the low bits
-    in_order: Reals
+    places: Ints  # the index of each unknown in a right-hand side
+    starts: Ints  # the index of each row's first entry
+    pivots: Ints  # the index of each row's diagonal entry
+    columns: Ints  # the column of each entry
+    listed: Known  # the length of the flat list of off-diagonal entries, or 0 if that list is not used
+    lower: Known  # the number of listed entries that belong to L. They come first
+    order: Ints  # the index in `entries` of each listed entry
+    terms: Ints  # the `places` of each listed entry's row and column, in the high and the low 32 bits
+    in_order: Reals  # the values of the listed entries
     matrix: Reals
-    entries: Reals  # of its factors; each pivot is stored as its inverse
-    inverses: Reals  # of the pivots, by place
-    row: Reals
-    right: Reals
+    entries: Reals  # the entries of L and U. Each pivot is stored as its reciprocal
+    inverses: Reals  # the reciprocals of the pivots, in the order of a right-hand side
+    row: Reals  # a work array
+    right: Reals  # the right-hand side that `solve` reads
 
     def factorise(self) -> None:
         if self.written_out:
@@ -64,7 +65,7 @@ class Factors(Record):
             _substitute(self, out)
 
 
-def _factorise(lu: Factors) -> None:
+def _factorise(lu: SparseLU) -> None:
     for r in range(lu.unknowns):
         first, pivot, last = lu.starts[r], lu.pivots[r], lu.starts[r + 1]
         for e in range(first, last):
@@ -80,7 +81,7 @@ def _factorise(lu: Factors) -> None:
 
 
 @apart
-def _substitute(lu: Factors, out: Reals) -> None:
+def _substitute(lu: SparseLU, out: Reals) -> None:
     for r in range(lu.unknowns):
         value = lu.right[lu.places[r]]
         for e in range(lu.starts[r], lu.pivots[r]):
@@ -94,8 +95,8 @@ def _substitute(lu: Factors, out: Reals) -> None:
 
 
 @apart
-def _substitute_by_list(lu: Factors, out: Reals) -> None:
-    """The same, without a loop for each row: starting one takes longer than a short row does."""
+def _substitute_by_list(lu: SparseLU, out: Reals) -> None:
+    """Forward and back substitution from the flat list, since starting a loop takes longer than a short row does."""
     for i in across(lu.length):
         out[i] = lu.right[i]
     _subtract(lu, out, 0, lu.lower)
@@ -104,13 +105,13 @@ def _substitute_by_list(lu: Factors, out: Reals) -> None:
     _subtract(lu, out, lu.lower, lu.listed)
 
 
-def _subtract(lu: Factors, out: Reals, first: int, last: int) -> None:
+def _subtract(lu: SparseLU, out: Reals, first: int, last: int) -> None:
     for k in range(first, last):
         out[lu.terms[k] >> 32] -= lu.in_order[k] * out[lu.terms[k] & _LOW]
 
 
-def _list_entries(lu: Factors) -> None:
-    """Each row of U is divided by its pivot."""
+def _list_entries(lu: SparseLU) -> None:
+    """Copy the factors into the flat list, with each row of U divided by its pivot."""
     for r in range(lu.unknowns):
         lu.inverses[lu.places[r]] = lu.entries[lu.pivots[r]]
     for k in range(lu.lower):
@@ -119,8 +120,11 @@ def _list_entries(lu: Factors) -> None:
         lu.in_order[k] = lu.entries[lu.order[k]] * lu.inverses[lu.terms[k] >> 32]
 
 
-def _soonest_first(rows: Ints, columns: Ints) -> Ints:
-    """An order of the terms of a substitution in which each seldom waits for the one before. A row keeps its own."""
+def _pipelined_order(rows: Ints, columns: Ints) -> Ints:
+    """An order of a substitution's terms in which a term seldom depends on the one just before it.
+
+    The terms of each row keep their relative order, so the rounding does not change.
+    """
     ready: dict[int, int] = {}
     times = []
     for r, c in zip(rows.tolist(), columns.tolist(), strict=True):
@@ -129,8 +133,11 @@ def _soonest_first(rows: Ints, columns: Ints) -> Ints:
     return np.argsort(times, kind="stable")
 
 
-class Pattern:
-    """`entry` says where each row and column of the matrix is among the entries."""
+class LUPattern:
+    """The sparsity pattern of a matrix's LU factors. `entry` maps (row, column) to an index among the entries.
+
+    `factors` and `solution` run the kernels above on expressions, which unrolls their loops.
+    """
 
     def __init__(self, columns: Sequence[Set[int]], places: Sequence[int]) -> None:
         order, rows = elimination(columns)
@@ -161,7 +168,7 @@ class Pattern:
         return out
 
     def fields(self, spare: int) -> dict[str, Any]:
-        """Those of Factors, with that much more room after the matrix."""
+        """The fields of a `SparseLU` record, with `spare` more entries at the end of `matrix`."""
         places, size = self._tables["places"], len(self.entry)
         found: dict[str, Any] = {name: np.array(table, np.int64) for name, table in self._tables.items()}
         found |= {"unknowns": len(places), "row": len(places), "right": max(places) + 1, "entries": size}
@@ -177,7 +184,8 @@ class Pattern:
         elif size <= _SHORT_ROWS * len(places):
             rows = np.repeat(np.arange(len(places)), np.diff(found["starts"]))
             lower, upper = np.flatnonzero(found["columns"] < rows), np.flatnonzero(found["columns"] > rows)[::-1]
-            order = np.concatenate([own[_soonest_first(rows[own], found["columns"][own])] for own in (lower, upper)])
+            halves = [half[_pipelined_order(rows[half], found["columns"][half])] for half in (lower, upper)]
+            order = np.concatenate(halves)
             terms = found["places"][rows[order]] << 32 | found["places"][found["columns"][order]]
             found |= {"order": order, "terms": terms, "lower": len(lower), "listed": len(order), "in_order": len(order)}
         return found

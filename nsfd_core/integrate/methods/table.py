@@ -1,4 +1,4 @@
-"""The methods that choose their own steps, by name. Those with fixed steps are in schemes/table.py."""
+"""The adaptive methods, by name. The fixed-step schemes are listed in schemes/table.py."""
 
 from nsfd_core.integrate.adaptive import Adaptive
 from nsfd_core.integrate.methods.dop853 import Dop853

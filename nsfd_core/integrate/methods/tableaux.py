@@ -13,7 +13,7 @@ Row = tuple[float, ...]
 
 
 class RungeKutta(NamedTuple):
-    """Stage 12 is the result, and the stages after it serve only the `dense` output."""
+    """An explicit Runge–Kutta tableau. Stage 12 is the result, and later stages serve only the dense output."""
 
     c: Row
     a: tuple[Row, ...]
@@ -26,7 +26,7 @@ class Rosenbrock(NamedTuple):
     """(1/(gamma h) - J) k[s] = f(t + c[s] h, y + a[s]·k) + coupling[s]·k/h + d[s] h df/dt.
 
     The result is the last stage's argument plus the last k, which is also the error estimate. With K = dense·k, the
-    share x of the way is (1 - x) y + x (new + (1 - x)(K[0] + x (K[1] + x K[2]))).
+    state at the fraction x of the step is (1 - x) y + x (new + (1 - x)(K[0] + x (K[1] + x K[2]))).
     """
 
     gamma: float

@@ -1,4 +1,4 @@
-"""Whether a step is good enough: its error and its signs, and how much of either is only rounding."""
+"""The tests that an adaptive step must pass: its error and its positivity, each with an allowance for rounding."""
 
 from __future__ import annotations
 
@@ -10,29 +10,33 @@ from typing import TYPE_CHECKING
 from nsfd_core.compiler.language import Flag, Real, across, apart
 from nsfd_core.expr.graph import CONDITIONS, Expr, Tabled, const, fold, rebuild
 from nsfd_core.integrate.output import interpolate
-from nsfd_core.integrate.state import FADED, RESOLUTION, UNDERFLOW, AdaptiveRun, Job, amount
+from nsfd_core.integrate.state import RESOLUTION, TINY, UNDERFLOW, AdaptiveRun, Job, amount
 
 if TYPE_CHECKING:
     from nsfd_core.integrate.adaptive import Adaptive
 
-_JITTER = 4.5e-16  # two units in the last place
-NOISE = 1e-13  # of the largest state; more than this is no rounding, but a pole
-_FACTORS = [const(1 + k * _JITTER) for k in (1, -2, 3, -1, 2)]
+_TWO_ULPS = 4.5e-16
+NOISE = 1e-13  # the most rounding noise, relative to the largest state. Anything larger is a pole
+_FACTORS = [const(1 + k * _TWO_ULPS) for k in (1, -2, 3, -1, 2)]
 _PLAIN = ("add", "sub", "mul", "neg", "where", "min", "max", "abs", "floor", "ceil", "mod")
 
 
 def tolerance(run: AdaptiveRun, job: Job, i: int) -> Real:
+    """The local error that state i may have in the attempted step."""
     return job.rtol * max(amount(run, i, run.y[i]), abs(run.new[i]), run.near_zero.floor[i]) + (job.atol + RESOLUTION)
 
 
 def error_norm(run: AdaptiveRun, job: Job) -> tuple[Real, Flag]:
-    """The largest error as a share of its tolerance, or inf; and whether a state has come near 0 or below."""
+    """The maximum norm of error/tolerance, and whether a state has become tiny or negative.
+
+    The norm is inf if the step is not finite.
+    """
     worst, finite, low = 0.0, True, False
     for i in across(run.size):
         share = run.error[i] / tolerance(run, job, i)
         worst = max(worst, share)
-        finite &= abs(run.error[i] + run.new[i] + run.new_slope[i]) < math.inf
-        low |= (amount(run, i, run.new[i]) < FADED) & (max(run.y[i], abs(run.new[i]), -run.new_slope[i]) > 0.0)
+        finite &= abs(run.error[i] + run.new[i] + run.dydt_new[i]) < math.inf
+        low |= (amount(run, i, run.new[i]) < TINY) & (max(run.y[i], abs(run.new[i]), -run.dydt_new[i]) > 0.0)
     return worst if finite else math.inf, low
 
 
@@ -44,27 +48,27 @@ def goes_negative(run: AdaptiveRun) -> Flag:
 
 
 def falls_from_empty(run: AdaptiveRun) -> Flag:
-    """Then the equations themselves go negative, and no shorter step would help."""
+    """Whether a state at 0 has a negative derivative, so that no shorter step would keep it non-negative."""
     falls = False
     for i in across(run.size):
-        falls |= (run.y[i] == 0.0) & (run.slope[i] < 0.0) & (amount(run, i, run.new[i]) <= -UNDERFLOW)
+        falls |= (run.y[i] == 0.0) & (run.dydt[i] < 0.0) & (amount(run, i, run.new[i]) <= -UNDERFLOW)
     return falls
 
 
 def may_dip(run: AdaptiveRun, h: Real) -> Flag:
-    """Whether an exposed state falls steeply enough to reach 0, and has turned by the end of the step."""
+    """Whether a state could go below 0 inside the step: it starts falling steeply enough, and ends rising."""
     dips = False
-    for k in range(run.near_zero.exposed_count):
-        i = run.near_zero.exposed[k]
-        dips |= (run.y[i] + h * run.slope[i] < 0.0) & (run.new_slope[i] > 0.0)
+    for k in range(run.near_zero.at_risk_count):
+        i = run.near_zero.at_risk[k]
+        dips |= (run.y[i] + h * run.dydt[i] < 0.0) & (run.dydt_new[i] > 0.0)
     return dips
 
 
 def find_dip(run: AdaptiveRun, job: Job, terms: int, h: Real) -> Real:
-    """A time in the step at which one is below 0 by far more than its error, or inf."""
+    """The first sampled time in the step at which the interpolant is negative by 100 tolerances, or inf."""
     time = math.inf
-    for k in range(run.near_zero.exposed_count):
-        i = run.near_zero.exposed[k]
+    for k in range(run.near_zero.at_risk_count):
+        i = run.near_zero.at_risk[k]
         for point in range(1, 32):
             if interpolate(run, terms, i, point / 32) < -100.0 * tolerance(run, job, i):
                 time = min(time, run.t + point / 32 * h)
@@ -72,25 +76,22 @@ def find_dip(run: AdaptiveRun, job: Job, terms: int, h: Real) -> Real:
 
 
 def settle_near_zero(run: AdaptiveRun) -> Flag:
-    """Take what has underflowed as 0. Says whether a state has come to 0, so that the rates must be found afresh."""
-    faded, emptied = False, False
+    """Set the states that have underflowed to 0. Return whether `dydt` must then be recomputed."""
+    underflowed, emptied = False, False
     for i in across(run.size):
-        faded |= (
-            (run.near_zero.regrows[i] > run.near_zero.floor[i])
-            & (run.near_zero.floor[i] == 0.0)
-            & (run.new[i] > 0.0)
-            & (run.new[i] < FADED)
-        )
+        may_regrow = (run.near_zero.regrows[i] > 0.0) & (run.near_zero.floor[i] == 0.0)
+        underflowed |= may_regrow & (run.new[i] > 0.0) & (run.new[i] < TINY)
         run.new[i] = 0.0 if amount(run, i, run.new[i]) < UNDERFLOW else run.new[i]
-        emptied |= (run.new[i] == 0.0) & (max(run.y[i], -run.new_slope[i]) > 0.0)
-    run.faded |= faded
+        emptied |= (run.new[i] == 0.0) & (max(run.y[i], -run.dydt_new[i]) > 0.0)
+    run.underflowed |= underflowed
     return emptied
 
 
-def jittered(rates: Sequence[Expr], steady: Collection[Expr]) -> list[Expr]:
-    """`rates` with each function and quotient off by a few units in the last place, but for the `steady` parts.
+def perturbed(rates: Sequence[Expr], steady: Collection[Expr]) -> list[Expr]:
+    """The `rates`, with the result of each function and quotient changed by a few units in the last place.
 
-    Moving the states does not show the rounding in 1 - 1/(1 + x) while x is lost beside 1. This does.
+    The subexpressions in `steady` are left as they are. Perturbing the states alone would not reveal the rounding error
+    of 1 - 1/(1 + x) when x is too small to change 1 + x.
     """
     factors = itertools.cycle(_FACTORS)
 
@@ -98,15 +99,10 @@ def jittered(rates: Sequence[Expr], steady: Collection[Expr]) -> list[Expr]:
         if node.op in CONDITIONS or not args:
             return node
         scaled = node.op == "div" and (node.args[1] in steady or node.args[1].op == "const")
-        if (
-            node.op in _PLAIN
-            or scaled
-            or type(node.op) is Tabled
-            or node.op == "pow"
-            and node.args[1].value in (2, 3, 4)
-        ):
+        whole_power = node.op == "pow" and node.args[1].value in (2, 3, 4)
+        if node.op in _PLAIN or scaled or whole_power or type(node.op) is Tabled:
             return rebuild(node, args)
-        if node.op.startswith("log"):  # near 1, the rounding of its argument is all of it
+        if node.op.startswith("log"):  # log(x) near x = 1 gets all its error from the rounding of x
             return rebuild(node, [args[0] * next(factors)])
         return rebuild(node, args) * next(factors)
 
@@ -114,7 +110,7 @@ def jittered(rates: Sequence[Expr], steady: Collection[Expr]) -> list[Expr]:
 
 
 def may_be_rounding(run: AdaptiveRun, job: Job) -> Flag:
-    """Whether all that is wrong with a step is small enough to be rounding."""
+    """Whether the step's excess error and its negative values are all small enough to be rounding noise."""
     excess = 0.0
     for i in across(run.size):
         excess = max(excess, run.error[i] - tolerance(run, job, i), 0.0 if run.signs else -amount(run, i, run.new[i]))
@@ -130,23 +126,24 @@ def _largest(run: AdaptiveRun) -> Real:
 
 @apart
 def discount_rounding(method: Adaptive, run: AdaptiveRun, job: Job, h: Real) -> None:
-    """Forgive what rounding in the rates explains: no shorter step would cure it.
+    """Subtract the rounding noise of the right-hand side from the error, since a shorter step would not reduce it.
 
-    A rate that is a small difference of large terms, such as N - S - I, has no relative accuracy. Its noise is
-    measured by moving t and each state by a few units in the last place. A state that this swamps is then moved by
-    as much, since its noise passes on to those that it feeds.
+    A rate that is a small difference of large terms, such as N - S - I, has no relative accuracy. Its noise is measured
+    by moving t and each state by a few units in the last place. If the noise dominates a state, that state is moved by
+    the size of the noise and the measurement is repeated, because the noise passes on to the states that it feeds. A
+    new value that is negative by less than its noise is set to 0.
     """
     most, units = NOISE * _largest(run), 1.0
     for i in range(run.size):
-        run.x[i] = run.y[i] * (1.0 + math.copysign(_JITTER * units, run.slope[i]))
+        run.x[i] = run.y[i] * (1.0 + math.copysign(_TWO_ULPS * units, run.dydt[i]))
         units = units + 5.0 if units < 3.0 else units - 2.0
     spreading = True
     while spreading:
-        run.jittered(run.noise, run.values, run.x, run.t + _JITTER * abs(run.t), h)
+        run.perturbed(run.noise, run.values, run.x, run.t + _TWO_ULPS * abs(run.t), h)
         run.evaluations += 1
         for i in across(run.size):
-            run.noise[i] = 4.0 * (run.noise[i] - run.slope[i])
-        method.spread(run, h)
+            run.noise[i] = 4.0 * (run.noise[i] - run.dydt[i])
+        method.propagate_noise(run, h)
         more = False
         for i in across(run.size):
             noise = abs(run.noise[i]) if abs(run.noise[i]) < most else 0.0

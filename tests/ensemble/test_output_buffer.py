@@ -1,5 +1,5 @@
 from nsfd_core.compiler.records import address
-from nsfd_core.ensemble.room import new_output
+from nsfd_core.ensemble.output_buffer import new_output
 
 
 def test_memory_is_used_again_only_when_no_view_of_it_is_left():

@@ -1,4 +1,4 @@
-"""What an SBML file expects of a run, and the run may not keep to."""
+"""Warnings for a run of an SBML model that makes a species negative or violates one of the file's constraints."""
 
 from __future__ import annotations
 
@@ -14,17 +14,17 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.system import System
 
-_NOISE = 1e-6  # of a species' peak
+_NOISE = 1e-6  # a negative value within this fraction of a species' peak is ignored
 
 
-def caveats(system: System, t: Array, y: Array, worked_out: Callable[[list[Expr]], Array]) -> Iterator[str]:
-    """At the outputs `y`, of one run or of members."""
+def sbml_warnings(system: System, t: Array, y: Array, evaluate: Callable[[list[Expr]], Array]) -> Iterator[str]:
+    """The warnings for the outputs `y` of one run or of a sweep. `evaluate` computes expressions at those outputs."""
     if not system.imported or not y.size:
         return
     species, constraints = system.imported.signed_species, system.imported.constraints
     if species and not y.min() >= 0:
-        own = y.take(species, -2)
-        below = own < -_NOISE * np.fmax.reduce(own, -1, initial=0.0, keepdims=True)
+        amounts = y.take(species, -2)
+        below = amounts < -_NOISE * np.fmax.reduce(amounts, -1, initial=0.0, keepdims=True)
         rows = np.logical_or.reduce(below.reshape(-1, len(species), len(t)), (0, 2)).tolist()
         if any(rows):
             names = listing((system.states[i] for i in itertools.compress(species, rows)), 8)
@@ -33,7 +33,7 @@ def caveats(system: System, t: Array, y: Array, worked_out: Callable[[list[Expr]
                 f"by t = {_first(t, below):.6g}. The file's equations are followed as written: check its rates."
             )
     if constraints:
-        broken = worked_out([where(constraint, 0, 1) for constraint in constraints]) > 0
+        broken = evaluate([where(constraint, 0, 1) for constraint in constraints]) > 0
         for k, constraint in enumerate(constraints):
             if broken[..., k, :].any():
                 yield (

@@ -1,4 +1,4 @@
-"""Memory for a sweep's output."""
+"""Allocating a sweep's output, and reusing the memory of an earlier output that is no longer referenced."""
 
 from __future__ import annotations
 
@@ -9,20 +9,19 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 
-# The C library reuses smaller blocks by itself, and larger ones are too much to hold on to.
-_FEWEST, _MOST = 4_000_000, 16_000_000  # floats
+_FEWEST, _MOST = 4_000_000, 16_000_000  # floats. malloc already reuses smaller blocks, and larger are too big to hoard
 _spare: dict[int, Array] = {}
 
 
 class _Lease:
-    """What an output and all its views stand on, so that it goes when the last of them does."""
+    """The base object of an output and all its views, which is finalised only when the last of them is gone."""
 
     def __init__(self, block: Array) -> None:
         self.block, self.__array_interface__ = block, block.__array_interface__
 
 
 def new_output(*shape: int) -> Array:
-    """The memory of the last output that was dropped is used again: clearing new pages takes a fifth of a sweep."""
+    """An uninitialised array. Memory is reused if possible, since zeroing new pages takes a fifth of a sweep."""
     size = math.prod(shape)
     block = _spare.pop(size, None)
     _spare.clear()

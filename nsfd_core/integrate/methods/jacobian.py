@@ -12,13 +12,13 @@ _WIDEST = 16
 
 
 def linearised(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[dict[int, Expr]]:
-    """The derivatives of each rate by position: the states, any further unknowns, then t.
+    """The sparse rows of the Jacobian. The columns are the states, then any auxiliary unknowns, then t.
 
-    A part that depends on many states, such as a population's total, would fill every row that uses it. It
-    becomes a further unknown instead, with a row of its own after the rates'.
+    A subexpression that depends on many states, such as the total population, would fill every row that uses it. It
+    becomes an auxiliary unknown instead, and its row follows the rows of the states.
     """
     uses = Counter(argument for node in walk(rhs) for argument in node.args)
-    reach = {state: frozenset([state]) for state in y}
+    depends_on = {state: frozenset([state]) for state in y}
     parts: dict[Expr, Expr] = {}
     meanings: dict[Expr, Expr] = {}
 
@@ -26,12 +26,12 @@ def linearised(rhs: Sequence[Expr], y: Sequence[Expr]) -> list[dict[int, Expr]]:
         if node.op in CONDITIONS:
             return node
         built = rebuild(node, args)
-        inputs = frozenset[Expr]().union(*(reach.get(arg, ()) for arg in args))
+        inputs = frozenset[Expr]().union(*(depends_on.get(arg, ()) for arg in args))
         if len(inputs) <= (_WIDEST if uses[node] <= _WIDEST else 1):
-            reach.setdefault(built, inputs)
+            depends_on.setdefault(built, inputs)
             return built
         unknown = symbol(f"part.{len(parts)}")
-        parts[unknown], meanings[unknown], reach[unknown] = built, node, frozenset([unknown])
+        parts[unknown], meanings[unknown], depends_on[unknown] = built, node, frozenset([unknown])
         return unknown
 
     rows = jacobian([*fold(rhs, rule), *parts.values()], [*y, *parts, TIME])
