@@ -148,9 +148,7 @@ def unread_dates(value: object, calendar: Calendar | None) -> list[str]:
 
 
 def marking(calendar: Calendar | None) -> Callable[[str], Expr | None]:
-    """A date reader for the parser that turns each of the `unread_dates` into a symbol, which `is_a_time` can then
-    test.
-    """
+    """A date reader for the parser that turns each of the `unread_dates` into a symbol, for `is_a_time`."""
     read = calendar.time_in_text if calendar else lambda _: None
     return lambda text: symbol(text) if unread_dates(text, calendar) else read(text)
 

@@ -91,6 +91,7 @@ class Event:
 
 
 def read_events(entries: Sequence[Any], names: Names, calendar: Calendar | None) -> tuple[Event, ...]:
+    """The events of a model, from the entries of its [[events]] list."""
     reason = "the times of an event depend on parameters alone. For other times, use when."
     timing = constants_only(names.scope, names.blocks["parameter"], reason) if entries else {}
     events: list[Event] = []
@@ -167,6 +168,7 @@ def _aligned(places: Any, indices: Sequence[Index], over: Sequence[Index]) -> An
 
 
 def _check(entry: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    """Refuse an event whose keys are unknown, incomplete or contradictory."""
     check_keys(entry, _KEYS)
     if "at" in given and "when" in given:
         raise InputError('an event has "at" or "when", and not both. A condition may use t, as in "t >= 5 and I > 9".')

@@ -115,9 +115,7 @@ def _parameters(model: Model) -> dict[str, Any]:
 
 
 def _initial(model: Model) -> dict[str, Any]:
-    """The [initial] table as the user gave it, so that an initial value such as "N - 10" still depends on the
-    parameters.
-    """
+    """The [initial] table as the user gave it, so that a value such as "N - 10" still depends on the parameters."""
     given: dict[str, dict[str, Any]] = {}
     for key, value in model.given_starts.items():
         given.setdefault(plain(split_key(key)[0]), {})[key] = value
@@ -228,6 +226,7 @@ def _as_series(blend: Expr) -> dict[str, Any]:
 
 
 def _event(event: Event, system: System, text: Any) -> dict[str, Any]:
+    """One entry of [[events]], without the keys that have their default values. `text` prints an expression."""
     parts = {"every": event.every, "until": event.until, "when": event.when}
     parts |= {key: part for key, part in (("delay", event.delay), ("priority", event.priority)) if part is not ZERO}
     found: dict[str, Any] = {

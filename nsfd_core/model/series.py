@@ -47,8 +47,7 @@ class Series(NamedTuple):
                 raise InputError(f"[series] {self.name}: at: {_disorder(f'{times[k - 1]:g}', f'{times[k]:g}')}")
 
     def overrun(self, t0: float, t1: float, margin: float | None = None) -> str | None:
-        """A warning if a run from t0 to t1 goes more than `margin` beyond the times in the data file, and otherwise
-        None.
+        """A warning if a run from t0 to t1 goes more than `margin` beyond the data file's times, or else None.
 
         The default margin is twice the mean spacing of the times or a tenth of their range, whichever is larger.
         """
@@ -105,6 +104,7 @@ def _entry(value: object, scope: Scope) -> Any:
 
 
 def _from_file(spec: Mapping[str, Any], column: str, calendar: Calendar | None) -> tuple[Any, Any]:
+    """The times and the values of a series in a CSV file or a workbook."""
     sheet, form = option(spec, "sheet"), option(spec, "dates", FORMS)
     table = read_table(file_of(spec), [option(spec, "column") or column], option(spec, "time"), None, sheet, form)
     with located(table.source):

@@ -212,9 +212,7 @@ class System:
         return bool(self.lags or self.memory.orders)
 
     def rewritten(self, change: Callable[[list[Expr]], list[Expr]]) -> System:
-        """A copy (see `stand_in`) in which `change` has rewritten the right-hand sides, rates, names and event
-        formulas.
-        """
+        """A copy (see `stand_in`) in which `change` has rewritten the equations, rates, names and events."""
         flows = [*(self.written_flows or ()), *self.transport]
         roots = [*self.rhs, *(flow.rate for flow in flows), *self._other_formulas()]
         new = dict(zip(roots, change(roots), strict=True))
@@ -430,9 +428,7 @@ class System:
 
     @lazy
     def holding(self) -> dict[Expr, Expr]:
-        """For each subexpression that jumps at a breakpoint, the smooth expression that replaces it between
-        breakpoints.
-        """
+        """For each subexpression that jumps at a breakpoint, the expression that replaces it between them."""
         pairs = zip(self.switches, self._switch_symbols, strict=True)
         known = {switch: flag > 0 if switch.op in COMPARISONS else flag for switch, flag in pairs}
         for node in (node for node in self._time_only_parts if node.op == "mod"):

@@ -1,4 +1,4 @@
-"""The short cuts that keep work on a large model in proportion to its size must not change what is found."""
+"""The shortcuts that keep the work on a large model linear in its size must not change the results."""
 
 import numpy as np
 import pytest

@@ -30,7 +30,7 @@ def end(model):
     return solve(model, (0, 20), "nsfd", h=1).y[:, -1].tolist()
 
 
-def test_a_start_follows_its_parameters_until_it_is_set(load):
+def test_an_initial_value_follows_its_parameters_until_it_is_set(load):
     model = load(SIR)
     assert model.parameters == {"N": 100, "beta": 0.5, "gamma": 0.1}
     assert model.replace({"N": 50}).initial == {"S": 49, "I": 1, "R": 0}
@@ -74,6 +74,11 @@ def test_any_identifier_is_a_name(load, name):
         ("flows", "```toml\nflows", "line 1 .*Delete the lines"),
         ("flows", "format = 2\nflows", "reads format = 1"),
         ("flows", 'infected = ["i"]\nflows', 'infected: unknown state "i"'),
+        ("R = 0", "R = 0\n[equations]\nS' = 0", "line 11 .*The equation for dS/dt is written S ="),
+        ("R = 0", 'R = 0\n[equations]\n"dS/dt" = 0', "not a name.*The equation for dS/dt is written S ="),
+        ("[initial]", "[initial", r"line 6 .*as \[table\]"),
+        ('"1/10"', '"1/10', "line 5 .*Close the quotes"),
+        ('S = "N - 1"\nI = 1\nR = 0', "", "the model has no states"),
         ("I -> R :", "I -> R", 'one "->", then ":"'),
         ("I -> R", "I <- R", 'one "->"'),
         ("I -> R", "I -> I", "changes nothing"),

@@ -70,7 +70,7 @@ def test_the_flows_add_up_to_the_equations(x, y, z):
         assert np.allclose(evaluate([weighted_sum(weights, system.rhs)], values), 0)
 
 
-def test_totals_and_laws(examples):
+def test_conserved_totals_and_other_linear_invariants(examples):
     enzyme = load_model(examples / "enzyme.toml").system
     assert {repr(weighted_sum(w, enzyme.y)) for w in enzyme.conserved} == {"E + C", "S + C + P"}
     laws = load_model(examples / "vector_host.toml").system.invariants

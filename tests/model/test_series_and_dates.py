@@ -16,7 +16,7 @@ MODELS = Path(__file__).parents[1] / "integrate" / "models"
 CALENDAR = {"start": "2020-03-01"}
 
 
-def gathering(rate, **more):
+def integral_of(rate, **more):
     return Model(equations={"y": rate}, signed=["y"], initial={"y": 0}, **more)
 
 
@@ -39,7 +39,7 @@ def test_a_series_integrates_exactly(seed, linear, fitted, method):
         "values": [f"k*{v}" for v in values] if fitted else values,
         "between": "linear" if linear else "step",
     }
-    run = solve(gathering("f", series={"f": spec}, parameters={"k": 1}), (0, 10), method[0], h=method[1])
+    run = solve(integral_of("f", series={"f": spec}, parameters={"k": 1}), (0, 10), method[0], h=method[1])
     inner = np.diff(at) @ ((values[:-1] + values[1:]) / 2 if linear else values[:-1])
     assert run["y"][-1] == pytest.approx(values[0] * at[0] + inner + values[-1] * (10 - at[-1]), abs=1e-12)
     assert not linear or np.allclose(run["f"], np.interp(run.t, at, values))
@@ -52,7 +52,7 @@ def test_ten_years_of_daily_values():
 
 
 def test_values_and_times_can_be_fitted():
-    model = gathering("f", series={"f": {"at": [0, "change"], "values": ["a", 2]}}, parameters={"a": 3, "change": 3})
+    model = integral_of("f", series={"f": {"at": [0, "change"], "values": ["a", 2]}}, parameters={"a": 3, "change": 3})
     t = np.arange(1.0, 9)
     found = fit(model, {"t": t, "y": t + np.maximum(t - 4.4, 0)}, observe={"y": "y"}, free=["a", "change"])
     assert found.estimates == pytest.approx({"a": 1, "change": 4.4}, rel=1e-5)
@@ -83,7 +83,7 @@ def test_a_file_has_a_column_for_each_label(tmp_path):
 def test_bad_series_files(tmp_path, text, message):
     (tmp_path / "f.csv").write_text(text)
     with pytest.raises(InputError, match=rf"\[series\] f: .*f.csv: .*{message}"):
-        gathering("f", series={"f": {"file": tmp_path / "f.csv"}})
+        integral_of("f", series={"f": {"file": tmp_path / "f.csv"}})
 
 
 @pytest.mark.parametrize(
@@ -110,22 +110,22 @@ def test_bad_series_files(tmp_path, text, message):
 )
 def test_a_date_needs_a_calendar(rate, more, place):
     with pytest.raises(InputError, match=f"{place}: .* is a date, and the model has no calendar"):
-        gathering(rate, **more)
-    assert gathering(rate, calendar=CALENDAR, **more).states == ("y",)
+        integral_of(rate, **more)
+    assert integral_of(rate, calendar=CALENDAR, **more).states == ("y",)
 
 
-def test_elsewhere_it_is_a_subtraction():
+def test_a_date_that_is_not_used_as_a_time_is_a_subtraction():
     model = Model(["-> y : k*(1000-10-10)"], parameters={"k": "1000-10-10"}, initial={"y": "1000-10-10"})
     assert solve(model, (0, 1))["y"][-1] == pytest.approx(980 + 980**2)
     for arguments in ({"t_span": (0, "2020-03-23")}, {"t_span": (0, 1), "t_eval": ["2020-03-23"]}):
         with pytest.raises(InputError, match="no calendar"):
             solve(model, **arguments)
     with pytest.raises(InputError, match='no date "2020-02-30"'):
-        gathering("1 if t < 2020-02-30 else 0", calendar=CALENDAR)
+        integral_of("1 if t < 2020-02-30 else 0", calendar=CALENDAR)
 
 
 def test_dates_in_a_sweep_and_in_a_fit():
-    model = gathering(
+    model = integral_of(
         "k if t < day else 0", parameters={"day": "2020-03-15", "k": 1}, calendar=CALENDAR | {"unit": "weeks"}
     )
     days = pd.date_range("2020-03-08", periods=3, freq="7D")
@@ -145,7 +145,7 @@ def test_dates_in_a_sweep_and_in_a_fit():
     [("floor(CLOCK)", 10), ("ceil(CLOCK/2)", 9), ("CLOCK % 0.1", 0.25), ("round(CLOCK)", 12.5),
      ("floor(CLOCK^2/10)", 10 - math.sqrt(10) - math.sqrt(20)), ("1 if CLOCK % 2 < 0.01 else 0", 0.03)],
 )  # fmt: skip
-def test_no_jump_of_a_stair_is_missed(rate, gain, clock, method, h):
+def test_no_jump_of_a_step_function_is_missed(rate, gain, clock, method, h):
     model = Model(["-> x : 1", f"-> y : {rate.replace('CLOCK', clock)}"], initial={"x": 0, "y": 1})
     fixed_and_unplanned = h and clock == "x"
     assert solve(model, (0, 5), method, h=h)["y"][-1] - 1 == pytest.approx(
@@ -190,8 +190,8 @@ def test_a_series_from_a_workbook_follows_its_file(tmp_path):
     )
     for value in (1, 2):
         with pd.ExcelWriter(tmp_path / "k.xlsx") as book:
-            for sheet, own in (("a", 9), ("b", value)):
-                pd.DataFrame({"t": [0, 5], "k": own}).to_excel(book, sheet_name=sheet, index=False)
+            for sheet, column in (("a", 9), ("b", value)):
+                pd.DataFrame({"t": [0, 5], "k": column}).to_excel(book, sheet_name=sheet, index=False)
         assert solve(path, (0, 5))["A"][-1] == pytest.approx(5 * value)
 
 

@@ -51,7 +51,7 @@ def test_the_steady_profile_is_exact(d):
 
 
 @pytest.mark.filterwarnings("ignore:.*too coarse")
-def test_without_diffusion_the_drift_is_upwind_and_closed_ends_keep_all():
+def test_pure_drift_is_upwind_and_closed_ends_conserve_the_total():
     space = {"x": [0, 3], "cells": 3, "diffusion": {"u": "c"}, "drift": {"u": "d"}}
     model = Model([], space=space, parameters={"c": 0, "d": 1}, initial={"u": [0, 1, 0]})
     result = sweep(model, (0, 1), parameters={"d": [1, -1, 0]}, t_eval=[1])

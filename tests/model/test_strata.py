@@ -1,4 +1,4 @@
-"""Strata, against the same models written out by hand, and against SciPy."""
+"""Stratified models, against the same models written out state by state, and against SciPy."""
 
 import pickle
 import re
@@ -32,7 +32,7 @@ def mixing(C, **more):
     )
 
 
-def twin(C):
+def written_out(C):
     n = range(len(C))
     force = [" + ".join(f"{C[a][b]}*I{b}/{100 * (b + 1)}" for b in n) for a in n]
     flows = [f"S{a} -> I{a} : {0.5 / len(C)}*S{a}*({force[a]})" for a in n] + [f"I{a} -> R{a} : 0.2*I{a}" for a in n]
@@ -48,11 +48,11 @@ def test_the_examples_give_their_answers(examples):
 
 @pytest.mark.parametrize(("method", "h"), METHODS)
 @pytest.mark.parametrize("n", [3, 34])
-def test_a_model_agrees_with_its_twin(n, method, h):
+def test_a_model_agrees_with_the_same_model_written_out(n, method, h):
     if n > 3 and method not in ("auto", "nsfd"):
         n = 9
     C = np.random.default_rng(n).uniform(0, 2, (n, n)).round(3).tolist()
-    ours, theirs = (solve(make(C), (0, 30), method, h=h, t_eval=[7, 30]).y for make in (mixing, twin))
+    ours, theirs = (solve(make(C), (0, 30), method, h=h, t_eval=[7, 30]).y for make in (mixing, written_out))
     assert_allclose(ours, theirs, rtol=1e-11)
 
 
@@ -108,15 +108,15 @@ def test_a_sweep_takes_one_more_axis(examples):
         sweep(model, (0, 1), parameters={"N": [1, 2]})
 
 
-def test_packs_share_a_large_matrix_unless_it_varies():
+def test_simd_lanes_share_a_large_matrix_unless_it_varies():
     C = np.random.default_rng(0).uniform(0, 2, (70, 70))
     model, q = mixing(C), np.linspace(0.005, 0.01, 9)
     with forced("optimised"):
         shared = sweep(model, (0, 20), parameters={"q": q}, t_eval=[20], workers=1)
         assert Integrator.of(model.system, Method("auto"))._packs
-        own = sweep(model, (0, 20), parameters={"C[2,5]": 1e4 * q}, t_eval=[20], workers=1)
+        varied = sweep(model, (0, 20), parameters={"C[2,5]": 1e4 * q}, t_eval=[20], workers=1)
     assert np.array_equal(shared.y[4], solve(model, (0, 20), parameters={"q": q[4]}, t_eval=[20]).y)
-    assert np.array_equal(own.y[4], solve(model, (0, 20), parameters={"C[2,5]": 1e4 * q[4]}, t_eval=[20]).y)
+    assert np.array_equal(varied.y[4], solve(model, (0, 20), parameters={"C[2,5]": 1e4 * q[4]}, t_eval=[20]).y)
     N = 100 * np.arange(1, 71)
 
     def f(t, y):
@@ -146,12 +146,12 @@ def test_labels_are_any_text(labels, tmp_path):
         ["X[g] -> Y : X[g]", f"X[{first}] -> Y : X[{first}]"], strata={"g": labels}, initial={"X[g]": 1, "Y": 0}
     ).replace(initial={f"X[{labels[1]}]": 2})
     model.save(tmp_path / "m.toml")
-    for own in (model, load_model(tmp_path / "m.toml"), pickle.loads(pickle.dumps(model))):
-        run = solve(own, (0, 1), t_eval=[1])
+    for version in (model, load_model(tmp_path / "m.toml"), pickle.loads(pickle.dumps(model))):
+        run = solve(version, (0, 1), t_eval=[1])
         assert_allclose([run[f"X[{label}]"][0] for label in labels], [np.exp(-2), 2 * np.exp(-1)], rtol=1e-6)
 
 
-def test_a_declared_name_wins_over_a_new_word():
+def test_a_declared_name_hides_a_built_in_one():
     model = Model(
         ["-> date : sum*floor + for*in*1"], parameters={"sum": 2, "floor": 3, "for": 1, "in": 1}, initial={"date": 0}
     )
@@ -275,7 +275,7 @@ def test_a_changed_file_is_read_again_and_a_loaded_model_needs_none(examples, tm
     (tmp_path / "contacts.csv").write_text("1,1,1\n1,1,1\n1,1,1")
     after = load_model(tmp_path / "ages.toml")
     (tmp_path / "contacts.csv").unlink()
-    assert [own.replace({"q": 1}).parameters["C[child,child]"] for own in (before, after)] == [8, 1]
+    assert [version.replace({"q": 1}).parameters["C[child,child]"] for version in (before, after)] == [8, 1]
 
 
 def test_labels_are_matched_in_a_sweep_and_kept_when_saved(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 
 class Writer:
-    """`writer(...)` saves a Level 3 file and gives its path. Its other methods give the parts."""
+    """Calling a Writer saves a Level 3 file and returns its path. Its other methods build the elements to pass in."""
 
     def __init__(self, libsbml, folder):
         self.libsbml, self.folder, self.numbers = libsbml, folder, itertools.count()
@@ -39,10 +39,10 @@ class Writer:
         return "Species", self.tag("species", id=name, compartment=compartment, **usual | attributes)
 
     def reaction(self, name, reactants, products, law, local=None):
-        """A member is a species' id, or the attributes of its reference."""
+        """Each reactant or product is a species' id, or a dict of the attributes of its speciesReference."""
         inner = ""
         for title, members in (("Reactants", reactants), ("Products", products)):
-            given = ({"species": own} if isinstance(own, str) else own for own in members)
+            given = ({"species": member} if isinstance(member, str) else member for member in members)
             references = "".join(
                 self.tag("speciesReference", **{"stoichiometry": 1, "constant": True} | g) for g in given
             )
@@ -76,7 +76,7 @@ class Writer:
         )
 
     def __call__(self, *parts, root="", inside="", after="", file=None, name="test"):
-        lists = {title: "".join(text for own, text in parts if own == title) for title, _ in parts}
+        lists = {title: "".join(text for section, text in parts if section == title) for title, _ in parts}
         model = self.tag(
             "model", "".join(self.tag(f"listOf{k}", v) for k, v in lists.items()) + inside, id="m", name=name
         )

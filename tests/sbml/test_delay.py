@@ -1,4 +1,4 @@
-"""SBML's delay, where it is constant."""
+"""SBML's delay function, with constant delays."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""SBML's constructs against closed forms, each also by way of a model file."""
+"""SBML's constructs against closed-form solutions, both as loaded and after conversion to a model file."""
 
 import json
 import math
@@ -24,7 +24,7 @@ def close(found, expected):
     np.testing.assert_allclose(found, np.broadcast_to(expected, np.shape(found)), rtol=1e-6, atol=1e-12)
 
 
-def test_every_id_has_its_own_meaning(w, decay):
+def test_every_id_keeps_its_sbml_meaning(w, decay):
     found = run(w(*decay))
     for name, expected in {"A": 3 * np.exp(-T / 2), "R": 3 * np.exp(-T / 2), "V": 2, "k": 0.5}.items():
         close(found[name], expected)
@@ -80,7 +80,7 @@ def test_an_event_dilutes_by_way_of_a_rule_for_the_size(w):
     close(found["A"], np.where(T < 1.2, 1 + T, T - 0.1))
 
 
-def test_an_id_that_a_rate_of_change_needs_for_a_function(w):
+def test_an_id_that_clashes_with_a_function_in_a_derivative(w):
     values = w.parameter("cos", 2), w.parameter("Y", None, False), w.parameter("Z", None, False)
     rules = w.rule("assignment", "Y", "sin(time)"), w.rule("assignment", "Z", "cos*rateOf(Y)")
     close(run(w(*values, *rules))["Z"], 2 * np.cos(T))
@@ -99,7 +99,7 @@ def test_initial_assignments_follow_what_is_set(w, decay):
         solve(path, (0, 1), initial={"B": 1})
 
 
-def test_a_constant_reads_the_start_of_what_an_event_changes(w):
+def test_a_constant_uses_the_initial_value_of_what_an_event_changes(w):
     found = run(w(w.parameter("a", 1, False), w.parameter("b"), w.initial("b", "2*a"), w.event("time > 1", {"a": "5"})))
     close(found["a"], np.where(T > 1, 5, 1))
     close(found["b"], 2)
@@ -163,7 +163,7 @@ def test_a_broken_constraint_is_reported(w, decay, capsys):
     assert "# A constraint, not checked: 1 < A" in out and "does not check constraints" in err
 
 
-def test_ids_that_mean_something_else_here(w):
+def test_ids_that_are_reserved_in_a_model_file(w):
     path = w(w.parameter("t", 2), w.parameter("exp", 3), w.parameter("y", 0, False), w.rule("rate", "y", "t*exp(time)"))
     found = run(path, parameters={"t": 5})
     close(found["t"], 5)
@@ -184,7 +184,7 @@ def test_priorities_and_the_start(w):
 
 def test_equal_priorities_take_turns_at_random(w):
     alike = {"priority": "1", "initially": False, "persistent": False}
-    events = [w.event("time >= due", {"due": "due + 0.01", own: f"{own} + 1"}, **alike) for own in "ab"]
+    events = [w.event("time >= due", {"due": "due + 0.01", name: f"{name} + 1"}, **alike) for name in "ab"]
     found = run(w(*(w.parameter(name, 0, False) for name in ("a", "b", "due")), *events))
     a, b = found["a"][-1], found["b"][-1]
     assert 400 <= a + b <= 401 and abs(a - b) < 80  # four standard deviations
@@ -226,7 +226,7 @@ def test_convert_keeps_values_and_names_as_text(w, decay, tmp_path):
     assert (model.name, model.parameters["k"], model.system.infected) == (name, 2, (0, 1))
 
 
-def test_a_fit_frees_a_start_that_others_follow(w, decay, tmp_path):
+def test_a_fit_frees_an_initial_value_that_others_depend_on(w, decay, tmp_path):
     path = w(*decay, w.initial("B", "2*A"))
     rows = "".join(f"{t},{15 - 5 * math.exp(-t / 2)}\n" for t in T)
     (tmp_path / "data.csv").write_text("t,b\n" + rows)

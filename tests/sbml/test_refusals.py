@@ -1,4 +1,4 @@
-"""What is not followed is refused by name, and what is not a model is refused before libsbml reads it."""
+"""Unsupported SBML constructs are refused by name, and malformed files are refused before libsbml reads them."""
 
 import contextlib
 import re
@@ -136,13 +136,13 @@ def test_packages(w, decay, package, required):
         load_model(w(*decay, root=root, inside="<p:listOfObjectives/>" * (required == "false")))
 
 
-def test_drawings_and_notes_are_passed_over(w, decay):
+def test_layouts_and_notes_are_ignored(w, decay):
     root = f'xmlns:layout="{PACKAGES}/layout/version1" layout:required="false"'
     inside = "<layout:listOfLayouts><layout:odd/></layout:listOfLayouts><notes><p>é</p></notes><annotation/>"
     assert load_model(w(*decay, root=root, inside=inside)).states == ("A", "B")
 
 
-def test_without_the_extra(w, decay, monkeypatch):
+def test_without_libsbml_installed(w, decay, monkeypatch):
     path = w(*decay)
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(InputError, match="pip install python-libsbml"):
@@ -189,7 +189,7 @@ def test_submodels_under_any_prefix(w, decay, respell):
 
 
 @pytest.mark.parametrize("declared", [COMP.replace("comp/version1", "comp/version2").replace("true", "false"), ""])
-def test_submodels_that_libsbml_would_pass_over(w, decay, declared):
+def test_submodels_that_libsbml_would_ignore(w, decay, declared):
     inside = submodels("other", "one").replace(">", ">" if declared else f" {COMP.split()[0]}>", 1)
     with pytest.raises(InputError, match='package "comp" is read only as'):
         load_model(w(*decay, root=declared, inside=inside))
@@ -207,7 +207,7 @@ def test_a_function_with_two_arguments_of_one_name(w, decay):
         load_model(w(*decay, w.function("f", "lambda(a, a, a)"), w.initial("A", "f(1, 2)")))
 
 
-def test_submodels_without_end(w):
+def test_submodels_that_expand_without_limit(w):
     with pytest.raises(InputError, match="holds itself"):
         load_model(including(w, "self.xml", "self.xml"))
     levels = (w.tag("comp:modelDefinition", submodels(f"d{k + 1}", "a", "b") * (k < 30), id=f"d{k}") for k in range(31))

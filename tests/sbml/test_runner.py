@@ -4,7 +4,7 @@ import re
 from baselines.sbml.__main__ import main
 
 
-def test_the_tally_tells_right_from_wrong_from_refused(w, decay, tmp_path, capsys):
+def test_the_runner_counts_right_wrong_and_refused_cases(w, decay, tmp_path, capsys):
     settings = (
         "start: 0\nduration: 2\nsteps: 1\nvariables: A\nabsolute: 1e-7\nrelative: 1e-4\namount: A\nconcentration:"
     )

@@ -37,7 +37,7 @@ def test_the_temporary_folder_plays_no_part(w, decay, tmp_path, monkeypatch):
     assert rate_of_decay(around(w, w(*decay))) == pytest.approx(0.5)
 
 
-def test_its_conversion_factor(w, decay):
+def test_a_submodels_conversion_factor(w, decay):
     inner = edited(w(*decay, w.parameter("c", 4)), 'id="m"', 'id="m" conversionFactor="c"')
     assert rate_of_decay(around(w, inner)) == pytest.approx(2)
 
@@ -58,7 +58,7 @@ def test_a_deleted_local_parameter_uncovers_the_global_one(w, decay):
     assert rate_of_decay(around(w, inner, w.parameter("k", 7), deleted="local")) == pytest.approx(0.5)
 
 
-def test_rate_of_in_another_time(w, decay):
+def test_rate_of_with_a_time_conversion_factor(w, decay):
     inner = w(*decay, w.parameter("r", None, False), w.rule("assignment", "r", "rateOf(A)"))
     assert solve(around(w, inner), (0, 1))["s__r"][0] == -1.5
     with pytest.raises(InputError, match=r"rateOf is not supported .* timeConversionFactor"):

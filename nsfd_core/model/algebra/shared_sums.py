@@ -46,6 +46,7 @@ def _long_and_shared(rhs: Sequence[Expr], varies: Callable[[Expr], bool]) -> lis
     branches: list[Expr] = []
 
     def length(node: Expr, inner: list[int]) -> int:
+        """An upper bound on the number of terms that the node expands into. This also fills `uses`."""
         if inner and max(inner) > LONG:
             uses.update(arg for arg, size in zip(node.args, inner, strict=True) if size > LONG)
         if node.op == "where" and varies(node.args[0]):

@@ -116,8 +116,7 @@ class Expander:
         return next(iter(next(iter(self._done[node])).factors))
 
     def _parts(self, node: Expr) -> tuple[list[bool], Sequence[Expr]]:
-        """For a sum, whether each term is added (not subtracted), and the terms. For any other node, [] and its
-        arguments.
+        """For a sum, its terms and whether each is added or subtracted. For any other node, [] and its arguments.
 
         A whole chain a + b + c + ... is taken in one step, since storing each partial sum would take quadratic time.
         """
@@ -149,6 +148,7 @@ class Expander:
         return terms if evident else self._whole(node, terms)
 
     def _rule(self, node: Expr, inner: list[Terms]) -> Terms:
+        """Expand a node that is not a sum, given the expansions `inner` of its arguments."""
         match node.op:
             case "const":
                 return {UNIT: node.value} if node.value else {}
@@ -204,6 +204,7 @@ class Expander:
 
 
 def _summed(added: Sequence[bool], parts: Sequence[Terms]) -> Terms:
+    """The sum of `parts`, where each part is subtracted unless its entry in `added` is true."""
     result: Terms = {}
     for adds, terms in zip(added, parts, strict=True):
         for product, number in terms.items():

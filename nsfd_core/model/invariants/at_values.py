@@ -111,6 +111,7 @@ class Invariants:
         return found
 
     def _levels(self, population: Sequence[int], initial_total: Expr) -> list[Expr]:
+        """The levels at which the derivative of the population's total is identically 0."""
         system = self._system
         change, by_value = (total(rhs[i] for i in population) for rhs in (system.rhs, self.rhs))
         first, *others = (system.y[i] for i in population)

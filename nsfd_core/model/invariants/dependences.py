@@ -60,9 +60,7 @@ def transposed(rows: Iterable[Row]) -> dict[int, Row]:
 
 
 def _fraction(residue: int) -> Fraction:
-    """The fraction with a small numerator and denominator that equals `residue` modulo _PRIME (rational
-    reconstruction).
-    """
+    """Rational reconstruction: the fraction of small integers that equals `residue` modulo _PRIME."""
     (top, bottom), (last_top, last_bottom), bound = (residue, 1), (_PRIME, 0), math.isqrt(_PRIME // 2)
     while top > bound:
         times = last_top // top

@@ -17,10 +17,10 @@ _MOST_RAYS = 200  # Fourier-Motzkin elimination stops before a step that would c
 
 
 def plainest(basis: Sequence[Weights]) -> list[Weights]:
-    """A basis of the same space with integer weights, preferring no negative weights, then small weights, then few
-    states.
+    """The simplest basis of the same space, with integer weights.
 
-    Each total in `basis` must give the weight 1 to some state that no other total contains.
+    It prefers totals without negative weights, then small weights, then few states. Each total in `basis` must give the
+    weight 1 to some state that no other total contains.
     """
     found = []
     for linked in _linked(basis):

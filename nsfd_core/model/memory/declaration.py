@@ -45,6 +45,7 @@ def read_memory(history: Mapping[str, Any], caputo: Any, names: Names) -> Memory
 
 
 def _by_state(table: Mapping[str, Any], title: str, names: Names, scope: Mapping[str, Any]) -> dict[int, Expr]:
+    """The expressions in a table whose keys are states, such as [history], by state index."""
     found: dict[int, Expr] = {}
     for key, value in table.items():
         with located(f"[{title}] {key}" if title == "history" else title):
@@ -201,8 +202,7 @@ def check_constant(system: System, k: int) -> None:
 
 
 def refuse(system: System, what: str, remedy: str = "", delays: bool = True, orders: bool = True) -> None:
-    """Raise InputError, saying that the feature `what` is not supported, if the system has delays or Caputo
-    derivatives.
+    """Raise InputError if the system has delays or Caputo derivatives, which the feature `what` does not support.
 
     Pass `delays=False` or `orders=False` if the feature does support that kind of memory.
     """

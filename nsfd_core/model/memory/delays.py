@@ -1,6 +1,4 @@
-"""Delays in the form that a run evaluates: each lag(expression, delay) is rewritten in the stored past of single
-states.
-"""
+"""Delays as a run evaluates them: each lag(expression, delay) is rewritten in the stored past of single states."""
 
 from __future__ import annotations
 

@@ -36,9 +36,7 @@ _FAST = 2.0  # the fast tail has the rates above _FAST * digits / (the shortest 
 
 
 class Kernel(NamedTuple):
-    """The parameter symbols of the sum of exponentials for one Caputo order: 1/m (`speed`), the weights w and the rates
-    r.
-    """
+    """The symbols of the sum of exponentials for one Caputo order: 1/m (`speed`), the weights w and the rates r."""
 
     speed: Expr
     weights: tuple[Expr, ...]
@@ -185,9 +183,7 @@ class Quadrature(NamedTuple):
         return 1 + sum(self._counts)
 
     def terms(self, orders: Array, longest: float) -> tuple[Array, Array, Array]:
-        """The coefficient m for each of the `orders`, and the weights and increasing rates as arrays of shape (orders,
-        size).
-        """
+        """For each of the `orders`: the coefficient m, a row of `size` weights, and a row of increasing rates."""
         a, spacing, (slow, between, fast) = orders[:, None], self._spacing, self._counts
         grid = _SLOW / longest * np.exp(spacing * np.arange(between + 2))
         scale = spacing * np.sin(np.pi * np.minimum(a, 1 - a)) / np.pi

@@ -87,6 +87,7 @@ def find_transits(system: System) -> list[Transit]:
 
 
 def _transit(matcher: Matcher, i: int) -> Transit | None:
+    """State i as a Transit, or None if its flows do not have that form."""
     expand, decay, leaving = matcher.expand, ZERO, []
     terms: dict[bool, list[tuple[Expr, Expr]]] = {True: [], False: []}  # (delay, rate) of gains (True) and losses
     for k, count in matcher.system.stoichiometry[i].items():

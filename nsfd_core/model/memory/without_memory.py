@@ -110,9 +110,7 @@ def _mean_stay(transit: Transit, values: Mapping[Expr, float] | None) -> Expr:
 
 
 def _staged(system: System, stays: Iterable[tuple[Transit, Expr]]) -> System:
-    """The ordinary system in which each fixed-duration stage is left at constant rates, with the mean stay that is
-    given.
-    """
+    """The ordinary system in which each fixed-duration stage is left at constant rates, with the given mean stay."""
     match, infected = Matcher(system), list(system.infected)
     rates: dict[tuple[Side, Side], list[Flow]] = {}
     for flow in with_averted(system):
@@ -155,8 +153,7 @@ def _needs_infection(system: System, rate: Expr) -> bool:
 
 
 def _with_source(system: System, flow: Flow, infected: list[int]) -> Iterator[Flow]:
-    """Give a delayed infection that is written as an inflow its susceptible source, so that it counts as a new
-    infection.
+    """Give a susceptible source to a delayed infection that is written as an inflow, so that R0 counts it.
 
     The gain exp(-m*tau)*lag(beta*T*V, tau) becomes a flow from T, with an equal inflow to T that leaves T's equation
     unchanged.

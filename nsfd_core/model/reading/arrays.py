@@ -50,9 +50,7 @@ def for_each(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
 
 
 def unchecked(written: Expr, indices: Sequence[Index], scope: Scope) -> Exprs:
-    """As `for_each`, but an invalid member holds its InputError instead of raising it, since a later key may override
-    it.
-    """
+    """As `for_each`, but an invalid member holds its InputError, unraised, since a later key may override it."""
     twice = [index.stratum for index in indices if index.name.endswith("'")]
     if twice and twice[0].index in free_indices(written):
         raise InputError(
@@ -144,9 +142,7 @@ def option(spec: Mapping[str, Any], key: str, choices: Any = None) -> str | None
 
 
 def as_keys(message: str) -> str:
-    """Reword a message from the data readers, which name flags of `nsfd fit`, for a model file: --sheet becomes sheet =
-    "...".
-    """
+    """Reword a data reader's message for a model file: a flag of `nsfd fit` such as --sheet becomes sheet = "..."."""
     return re.sub(r"--(time|sheet)", r'\1 = "..."', re.sub(r"--(dates|decimal) (\w+)", r'\1 = "\2"', message))
 
 

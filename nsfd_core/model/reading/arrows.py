@@ -38,6 +38,7 @@ class Arrow(NamedTuple):
 
 
 def read_arrow(text: object, names: Names) -> Arrow:
+    """Parse the text of one flow."""
     if not isinstance(text, str):
         raise InputError(f"a flow is text. {_FORM}")
     sides, *rate_parts = _split(plain(text), ":")
@@ -66,6 +67,7 @@ def _split(text: str, sign: str) -> list[str]:
 
 
 def _read_side(text: str, names: Names, bound: dict[str, Stratum]) -> Members:
+    """Parse one side of an arrow, such as "2 A + B". An empty side, "0" or "∅" is the outside."""
     members = []
     for member in _split(text, "+") if text.strip() not in ("", "0", "∅") else ():
         match = _MEMBER.fullmatch(member.strip())

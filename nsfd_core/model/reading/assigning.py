@@ -1,5 +1,4 @@
-"""Assigning values to parameters and initial values. A value may be a number, an expression, a date, an array or a
-file.
+"""Assigning parameters and initial values from numbers, expressions, dates, arrays or files.
 
 A value that is given for an SBML id is first converted to the name and the units under which the model stores it.
 """
@@ -120,8 +119,7 @@ def _scope_of_parameters(system: System) -> Scope:
 
 
 def routed(system: System, p: tuple[float, ...], parameters: Any, initial: Any) -> tuple[Any, Any]:
-    """The tables `parameters` and `initial`, with each SBML id replaced by the model's name for it, in the model's
-    units.
+    """The tables `parameters` and `initial`, with values for SBML ids converted to the model's names and units.
 
     An id may be given in either table. A value may be a list, with one item for each member of an ensemble.
     """

@@ -58,6 +58,7 @@ def _places_of(date: str, tables: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: Any) -> System:
+    """Build the System. `time_in_text` tells the parser what a date in an expression means."""
     strata = read_strata(tables["strata"])
     with located("[space]"):
         space = read_space(tables["space"])
@@ -99,6 +100,7 @@ def _read(tables: Mapping[str, Any], calendar: Calendar | None, time_in_text: An
 
 
 def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
+    """Refuse a name that is declared twice, or that is reserved for the time t or the position x."""
     seen: dict[str, str] = {}
     for title, names in tables.items():
         for name in names:
@@ -112,6 +114,7 @@ def _check_distinct(tables: Mapping[str, Iterable[str]]) -> None:
 
 
 def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum], signed: list[Any]) -> Names:
+    """The Names of the states and parameters, after checking their numbers and marking the `signed` ones."""
     counts = {title: sum(map(size_of, table.values())) for title, table in axes.items()}
     if not counts["initial"]:
         raise InputError("the model has no states. List each under [initial] with its initial value, as in S = 990.")
@@ -140,6 +143,7 @@ def _names(axes: Mapping[str, Mapping[str, Axes]], strata: Mapping[str, Stratum]
 def _define_series(
     specs: Mapping[str, Any], axes_of: Mapping[str, Axes], names: Names, calendar: Calendar | None
 ) -> tuple[Series, ...]:
+    """Read [series], and add each series to `names` as a function of t."""
     scope = constants_only(names.scope, names.blocks["parameter"], "a series depends on parameters alone.")
     found = {name: np.full(size_of(axes), None, object) for name, axes in axes_of.items()}
     for key, spec in specs.items():

@@ -47,6 +47,7 @@ def trace(function: Callable[..., Any], system: System, y0: Sequence[float], p: 
     runs, invoke = 0, _caller(function, system)
 
     def explore(forced: list[bool]) -> list[Expr]:
+        """Trace the path that begins with the `forced` answers, then the other branch of each later condition."""
         nonlocal runs
         if (runs := runs + 1) > MAX_PATHS:
             raise InputError(f"the function has over {MAX_PATHS} ways through its conditions. Use np.where, not if.")
@@ -98,9 +99,7 @@ def _verify(
 
 
 def _caller(function: Callable[..., Any], system: System) -> Caller:
-    """How to call the function: with (t, y) as for `solve_ivp` or (y, t) as for `odeint`, and parameters by name or in
-    order.
-    """
+    """A wrapper that passes t, y and the parameters to the function in the way that its signature asks for."""
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -120,9 +119,7 @@ def _caller(function: Callable[..., Any], system: System) -> Caller:
 
 
 def _by_name(arguments: list[Parameter], parameters: Sequence[str]) -> dict[str, int] | None:
-    """The index of the parameter for each argument's name, or None if passing the parameters in order contradicts no
-    name.
-    """
+    """The parameter index for each argument's name, or None if passing the parameters in order contradicts no name."""
     places = {plain(name): k for k, name in enumerate(parameters)}
     named = [a for a in arguments if a.kind not in (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)]
     matched = {a.name: places[plain(a.name)] for a in named if plain(a.name) in places}
@@ -281,6 +278,7 @@ def _as_array(values: Any, dtype: Any = None, **options: Any) -> Any:
 
 
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
+    """A replacement for `np.interp` that accepts traced values."""
     if not any(isinstance(item, _Traced) for item in (*np.ravel(x), *xp, *fp)):
         return np.interp(x, xp, fp, left, right, period)
     if (

@@ -114,6 +114,7 @@ def _check_sizes(*counts: int) -> None:
 
 
 def _initial_values(quantities: Quantities) -> dict[str, float]:
+    """The numerical initial value of each state, which must be finite."""
     values = {symbol(name): value for name, value in quantities.parameters.items()}
     starts = evaluate(exact_zeros(quantities.starts.values(), values), values)
     for name, start in zip(quantities.starts, starts, strict=True):
@@ -134,9 +135,7 @@ def _infected(quantities: Quantities, ids: Sequence[str]) -> list[str]:
 
 
 def _infects_from_outside(flow: Flow, states: Sequence[str], infected: Sequence[str]) -> bool:
-    """Whether the flow is an infection written as an inflow, like "-> I : beta*S*I", with the loss of S in another
-    reaction.
-    """
+    """Whether the flow is an infection written as an inflow, like "-> I : beta*S*I", which takes nothing from S."""
     if flow.taken:
         return False
     read = {node.value for node in symbols_in(flow.rate)}

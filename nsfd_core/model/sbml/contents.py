@@ -120,6 +120,8 @@ def _by_id(items: Any) -> dict[str, Any]:
 
 
 class _Reader:
+    """Fills `contents` from a libsbml model, with one method for each kind of SBML element."""
+
     def __init__(self, model: Any) -> None:
         self.model, self.contents = model, Contents(model.getName() or model.getId())
         self.variables = self.contents.variables

@@ -163,6 +163,7 @@ def _check_expansion(first: str, sources: dict[str, dict[str, str]], documents: 
     known: dict[tuple[str, str, bool], tuple[int, int]] = {}
 
     def size(path: str, name: str, depth: int, retimed: bool = False) -> tuple[int, int]:
+        """The number of submodels in the model `name`, and its length in characters once they are expanded."""
         if depth > _DEEPEST:
             raise _too_deep(name)
         if (key := (path, name, retimed)) in known:

@@ -105,9 +105,7 @@ class Quantities:
         return fold([self.before(root)], reapplied, {TIME: ZERO})[0]
 
     def size(self, name: str) -> Expr:
-        """The factor from an id's value to the stored value: the compartment's size for one of the `amounts`, and
-        otherwise 1.
-        """
+        """The stored value divided by the id's value: the compartment's size for one of the `amounts`, or else 1."""
         return value_of(self.variables[name].compartment) if name in self.amounts else ONE
 
     def lets(self) -> dict[str, Expr]:
@@ -146,6 +144,7 @@ class Quantities:
         return reachable(assigned, lambda name: readers.get(name, ()))
 
     def _held_as_amounts(self) -> set[str]:
+        """The species that must be stored as amounts, by the rules in this module's docstring."""
         found, linked, jumping = set(), dict[str, list[list[str]]](), self._moved_by_events()
         for name, var in self.variables.items():
             if var.per_size and var.rule is None:
@@ -228,8 +227,7 @@ class Quantities:
             self.routes[name] = SbmlRoute(None if read else self.holders[name], self.at_start(size))
 
     def defer(self, names: Iterable[str]) -> tuple[str, dict[str, str]]:
-        """Add the parameters for an event that takes effect in two steps: a flag, and one parameter for each id in
-        `names`.
+        """Add parameters for an event that takes effect in two steps: a flag, and one for each id in `names`.
 
         While the flag is 1, each of those ids means its new parameter. Returns the flag's name, and the parameters'
         names by id.
@@ -241,6 +239,7 @@ class Quantities:
         return flag, stored
 
     def _now(self, node: Expr) -> Expr:
+        """The definition of one id, or of its rateOf, during a run."""
         name = id_in(node)
         if node is rate_of(name) and self.contents.has_delay and self.variables[name].rule is None:
             # Before the start, reactions and rate rules do not act, so only the history changes.
@@ -252,6 +251,7 @@ class Quantities:
         return meaning
 
     def _at_start(self, node: Expr) -> Expr:
+        """The definition of one id, or of its rateOf, at times up to the start."""
         name = id_in(node)
         var = self.variables[name]
         if node is rate_of(name):

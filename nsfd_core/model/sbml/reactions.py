@@ -148,9 +148,7 @@ class Signs:
         return ways, [i for half in halves for i in half.losses if not vanishes(half.rate, y[i])]
 
     def _mask(self, root: Expr) -> Expr:
-        """`root` with a non-negative symbol for each subexpression that is non-negative by its values, but not by its
-        form.
-        """
+        """`root` with a new symbol for each subexpression that is non-negative by its values but not by its form."""
 
         def rule(node: Expr, args: list[Expr]) -> Expr:
             self._is_fixed.setdefault(node, node.op != "symbol" and all(map(self._is_fixed.get, node.args)))

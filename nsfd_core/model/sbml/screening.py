@@ -138,9 +138,7 @@ def _rewritten(text: str, core: str) -> str:
     parser, pieces, line = expat.ParserCreate(namespace_separator=" "), list[str](), 1
 
     def spelled(name: str) -> str | None:
-        """The name with its standard prefix, or None for an attribute or an empty element of a package without
-        mathematics.
-        """
+        """The name with its standard prefix, or None if it belongs to a package without mathematics."""
         space, _, local = name.rpartition(" ")
         if space in ("", core, _MATHML):
             return local
@@ -256,6 +254,7 @@ class _Scan:
 
 
 def _check_root(space: str, name: str, attributes: dict[str, str]) -> None:
+    """Refuse a root element that is not SBML Level 2 or 3, or that requires an unsupported package."""
     level = _CORE.fullmatch(space)
     if name != "sbml" or not level:
         found = f"its first element is {quoted(name)}" if name != "sbml" else f"its namespace is {quoted(space)}"

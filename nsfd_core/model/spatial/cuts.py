@@ -48,9 +48,7 @@ _AT_A_FACE = 1e-9  # a cut within this fraction of a cell's width from a face is
 
 
 class Piece(NamedTuple):
-    """The part of a cell between the positions `low` and `high`, with an expression's `value` at the middle of that
-    part.
-    """
+    """The part of a cell between the positions `low` and `high`, with an expression's `value` at its middle."""
 
     low: Expr
     high: Expr
@@ -95,9 +93,7 @@ class Cutter:
         means: dict[Expr, Expr] = {}
 
         def parts(node: Expr) -> list[Expr]:
-            """The subexpressions whose means give the node's mean by linearity, or [] if the node must be averaged
-            whole.
-            """
+            """The subexpressions whose means give the node's mean by linearity, or [] if there are none."""
             if node.op in ("add", "sub", "neg") and cellwise[node]:
                 return list(node.args)
             varying = [factor for factor in factors(node) if has_x[factor[0]]]

@@ -38,9 +38,7 @@ class End(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """The transport of one state: its left and right boundary conditions, and the distinct (diffusion, drift) at cell
-    faces.
-    """
+    """The transport of one state: its two boundary conditions, and the distinct (diffusion, drift) at cell faces."""
 
     ends: tuple[End, End]
     faces: tuple[tuple[Expr, Expr], ...]
@@ -96,9 +94,7 @@ class Space:
         return cutter.averaged(template), cutter.scope
 
     def written_out(self, template: Expr, index: Index) -> Expr:
-        """The template with the `formulas` substituted where it reads them in the cell `index`, which exposes their use
-        of x.
-        """
+        """The template with the `formulas` substituted in the cell `index`, so that their use of x can be seen."""
         picks = [node for node in walk([template]) if node.op == "pick" and node.value.name in self.formulas]
         here = (node for node in picks if node.value.items[-1] == Item(index))
         meanings = {node: formula_at(self.formulas[node.value.name], node.value) for node in here}

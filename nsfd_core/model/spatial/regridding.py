@@ -58,9 +58,7 @@ def counts_cells(written: Expr, neighbours: bool = True) -> bool:
 
 
 def tied_to_grid(model: Model) -> str | None:
-    """A key or an expression of the model whose meaning would change with the number of cells, or None if there is
-    none.
-    """
+    """A key or an expression of the model whose meaning would change with the number of cells, or None."""
 
     def find() -> str | None:
         tables = model.tables or {}
