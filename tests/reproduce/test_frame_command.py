@@ -229,7 +229,7 @@ def test_a_users_text_among_the_results_is_kept(home, name, edit):
 def test_the_manuals_paper_is_one_file_and_prints_the_table_shown(home, tmp_path, monkeypatch):
     guide = (ROOT / "docs" / "reproduce.md").read_text(encoding="utf-8")
     (source,) = re.findall(r"```python\n# reproduce/example.py\n(.*?)```", guide, re.DOTALL)
-    (shown,) = re.findall(r"```text\n(.*?)```", guide, re.DOTALL)
+    (shown,) = re.findall(r"```markdown\n(.*?)```", guide, re.DOTALL)
     (home / "reproduce" / "example.py").write_text(source, encoding="utf-8")
     (tmp_path / "scratch").mkdir()
     monkeypatch.setenv("TMPDIR", str(tmp_path / "scratch"))
