@@ -1,4 +1,4 @@
-"""A bar on standard error, for work that has gone on for a while."""
+"""A progress bar on standard error, which appears only once the work has taken a while."""
 
 from __future__ import annotations
 
@@ -8,9 +8,13 @@ from typing import Any
 
 
 class Progress:
-    """Within `stage`, `done` counts its parts, and `beat` shows that the work goes on."""
+    """A progress bar for one stage of work at a time.
 
-    quiet_seconds = 2.0  # before the bar appears; a pickled fit may hold a Progress without its own
+    Use it as `with progress.stage(title, unit, total):`. Inside, add to `done` as parts of the work finish, and call
+    `beat` often. `note` is text to show after the bar. Nothing is drawn unless `shown`.
+    """
+
+    quiet_seconds = 2.0  # the wait before the bar appears; this default serves fits pickled without one
 
     def __init__(self, shown: bool, quiet_seconds: float = 2.0) -> None:
         self.shown, self._due, self.quiet_seconds = shown, float("inf"), quiet_seconds
@@ -33,9 +37,10 @@ class Progress:
         self._bar, self._due = None, float("inf")
 
     def beat(self, runs: int | None = None) -> None:
+        """Redraw the bar if that is due, with the number of model `runs` so far. Otherwise the call is very cheap."""
         if (now := time.monotonic()) < self._due:
             return
-        self._due = now + (0.1 if sys.stderr.isatty() else 2.0)  # a log keeps every redrawing
+        self._due = now + (0.1 if sys.stderr.isatty() else 2.0)  # redraw seldom in a log file, which keeps each one
         if self._bar is None:
             from tqdm import tqdm
 

@@ -1,4 +1,4 @@
-"""`nsfd fit`."""
+"""`nsfd fit`: estimate parameters and initial values from data, and forecast."""
 
 from __future__ import annotations
 
@@ -9,18 +9,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from nsfd_core.cli.common import (
-    add_model,
-    assignments,
-    check_outputs,
-    chosen_outputs,
-    deliver,
-    files_of,
-    listed,
-    named_model,
-    number,
-    time,
-)
+from nsfd_core.cli import common
+from nsfd_core.cli.common import assignments, number, time
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.fitting.backtest import MAX_CUTS, Backtest, choose_cuts
 from nsfd_core.fitting.data import REPEATS
@@ -41,8 +31,8 @@ _PASSED = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser)
-    parser._negative_number_matcher = re.compile(r"-\.?\d|-=")  # or argparse takes the code -999=4 for a flag
+    common.add_model(parser)
+    parser._negative_number_matcher = re.compile(r"-\.?\d|-=")  # so that -999=4 is not taken for a flag
     add = parser.add_argument
     repeated: dict[str, Any] = {"action": "append", "required": True}
     many: dict[str, Any] = {"action": "append", "default": []}
@@ -102,15 +92,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    model = named_model(args)
-    check_outputs(args.out, args.plot, [*files_of(model), args.data, args.method])
-    # `fit` checks these names, since one that only --observe uses need not be in the model.
-    values = {name: listed(text) for name, text in assignments("--set", args.set, "beta=0.5").items()}
+    model = common.named_model(args)
+    common.check_outputs(args.out, args.plot, [*common.files_of(model), args.data, args.method])
+    # The names are left for `fit` to check, since a name that only --observe uses need not be in the model.
+    values = {name: common.listed(text) for name, text in assignments("--set", args.set, "beta=0.5").items()}
     initial = {name: values.pop(name) for name in list(values) if model.system.naming.kind(name) == "state"}
-    observe, outputs = assignments("--observe", args.observe, "in_bed=I"), chosen_outputs(args)
+    observe, outputs = assignments("--observe", args.observe, "in_bed=I"), common.chosen_outputs(args)
     shares = None if args.quantiles is None else read_quantiles(args.quantiles)
     if shares and not args.forecast:
-        raise InputError("--quantiles is for the rows to come. Give their span too, as in --forecast 28.")
+        raise InputError("--quantiles is for a forecast. Say how far to forecast, as in --forecast 28.")
     if args.backtest is not None:
         check_count("--backtest", args.backtest, 1, MAX_CUTS)
     result = fit(
@@ -131,9 +121,9 @@ def run(args: argparse.Namespace) -> int:
     times = forecast_times(problem.data, args.forecast or 0) if banded else None
     span = args.forecast or span_of_rows(problem.data, 4)
     if args.backtest is not None:
-        choose_cuts(problem, args.backtest, span)  # to refuse too many before any sample is drawn
-    while True:  # a sample may come upon a better fit, which voids the intervals
-        result._work_out_intervals()
+        choose_cuts(problem, args.backtest, span)  # refuses too many cuts now, before the slow sampling
+    while True:  # sampling may find a better fit, and the intervals must then be computed again
+        result._compute_intervals()
         estimates, bands = result.estimates, {}
         if times is not None and (args.plot or not shares):
             bands = result._bands(times, central(LEVEL), outputs, None, args.seed)
@@ -148,7 +138,7 @@ def run(args: argparse.Namespace) -> int:
     print(_as_json(result, table, backtest) if args.json else f"{result}\n\n{backtest}" if backtest else result)
     if table and (args.out or not args.json):
         print(end="" if args.out else "\n")
-        deliver(csv_pieces(list(table), list(table.values())), args.out)
+        common.deliver(csv_pieces(list(table), list(table.values())), args.out)
     if args.plot:
         from nsfd_core.fitting.plot import draw_forecast
         from nsfd_core.plotting import new_figure, save_figure
@@ -159,10 +149,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _loss(words: Sequence[str], columns: Sequence[str]) -> str | dict[str, str]:
-    """A name alone is for the columns that have none of their own."""
+    """The `loss` argument of `fit`. A loss given without a column applies to the columns that are not named."""
     usual = ["squares", *(word for word in words if "=" not in word)][-1]
-    own = assignments("--loss", (word for word in words if "=" in word), "cases=negbin")
-    return dict.fromkeys(columns, usual) | own if own else usual
+    by_column = assignments("--loss", (word for word in words if "=" in word), "cases=negbin")
+    return dict.fromkeys(columns, usual) | by_column if by_column else usual
 
 
 def _where(words: Sequence[str]) -> dict[str, list[str]]:
@@ -218,7 +208,7 @@ def _as_json(result: Fit, table: dict[str, Any] | None, backtest: Backtest | Non
         report["backtest"] = backtest.as_dict()
     if table:
         report["forecast"] = {
-            name: own.astype(str).tolist() if own.dtype.kind in "MU" else list(map(finite, own.tolist()))
-            for name, own in table.items()
+            name: column.astype(str).tolist() if column.dtype.kind in "MU" else list(map(finite, column.tolist()))
+            for name, column in table.items()
         }
     return json.dumps(report, indent=2, ensure_ascii=False, allow_nan=False)

@@ -1,4 +1,4 @@
-"""How a model's forecasts would have done: refits at earlier cuts, scored against what followed."""
+"""Backtests: fit again to the data up to earlier times, and score each forecast against the rows that followed."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from nsfd_core.fitting.checks import COUNTS, fewest, measured
 from nsfd_core.fitting.forecast import Future, later_rows, quantiles, span_length, usual_gap, with_noise
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.quantiles import USUAL
-from nsfd_core.fitting.sampling import Sample
+from nsfd_core.fitting.sampling import PosteriorSample
 
 MAX_CUTS = 1000
 _NAIVE_DRAWS = 20_000
@@ -80,26 +80,26 @@ class Backtest:
 
 
 def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[float, float]], float]:
-    """The time of each cut's last row, with the end of its forecast; and the length of the span.
+    """For each cut, the time of its last fitted row and the end of its forecast; and the length of the span.
 
-    The latest cut leaves a whole span after it. The others lie a span apart, or closer if that would take them into
-    the first half of the rows.
+    The latest cut leaves a whole span after it. The others lie a span apart, or closer if that spacing would put some
+    in the first half of the rows.
     """
     data, length = problem.data, span_length(problem.data, span)
     if not length:
         raise InputError("a backtest needs a span above 0. Give one, as in --forecast 28.")
     known, times = data.t[np.nonzero(measured(data).T)[0]], data.t[problem.rows]
     reach, rows = float(later_rows(data, length)[-1] - data.t[-1]), np.unique(data.t)
-    slack = 0.2 * usual_gap(data)  # months differ in length, and a day at a change of the clocks
+    slack = 0.2 * usual_gap(data)  # months differ in length, and so do days when the clocks change
     ends = rows.searchsorted(rows + reach + slack, "right") - 1
-    # Each column needs a change for the naive forecast, and a random walk needs two steps.
+    # The naive forecast needs two values in each column, and a random walk needs two steps.
     seconds = [np.unique(times[(problem.columns == c) & ~problem.below])[:2] for c in range(len(data.columns))]
-    # Normal errors need observations to spare even where every value has a prior.
+    # A standard deviation needs more observations than free values, even if every value has a prior.
     space, counts = problem.fixed.space, set(problem.losses) <= set(COUNTS)
     first = known[min(fewest(data, problem.losses, space.unknowns if counts else len(space.axes)), len(known)) - 1]
     first = max(
         first,
-        *(own[-1] for own in seconds if len(own)),
+        *(pair[-1] for pair in seconds if len(pair)),
         *(rows[rows > data.start][2:3] if problem.changes.walks else ()),
     )
     followed = (rows + reach - slack <= rows[-1]) & (rows < known[-1]) & (rows[ends] > rows)
@@ -117,49 +117,59 @@ def choose_cuts(problem: Problem, count: int, span: Any) -> tuple[list[tuple[flo
 
 
 def run_backtest(
-    problem: Problem, count: int, span: Any, refit: Callable[[float], tuple[Problem, Sample, list[str]]], seed: int
+    problem: Problem,
+    count: int,
+    span: Any,
+    refit: Callable[[float], tuple[Problem, PosteriorSample, list[str]]],
+    seed: int,
 ) -> tuple[Backtest, list[str]]:
-    """The backtest and its warnings. `refit` gives the problem up to a time, its sample, and any doubts of that."""
+    """The backtest and its warnings.
+
+    `refit(time)` gives the problem with the rows up to that time, its posterior sample, and any reasons not to trust
+    it.
+    """
     (cuts, length), random = choose_cuts(problem, count, span), np.random.default_rng([seed, 5])
-    ours, naive, observed, doubted = list[Array](), list[Array](), list[float](), list[tuple[float, str]]()
+    ours, naive, observed, unreliable = list[Array](), list[Array](), list[float](), list[tuple[float, str]]()
     with problem.progress.stage("backtest", "cuts", count) as progress:
         for last, end in cuts:
             progress.beat(problem.solves)
             with located(f"--backtest, at the cut t = {last:g}"):
-                earlier, sample, doubts = refit(last)
+                earlier, sample, warnings = refit(last)
             data = problem.data.until(end)
             future = Future(earlier, np.unique(data.t[data.t > last]))
             later, observe = future.on(data), with_noise(earlier, sample, random)
             means, times = later.predict_many(future.points(sample, random)), data.t[later.rows]
             for c in range(len(data.columns)):
-                own = (later.columns == c) & ~later.below
-                if (new := own & (times > last)).any() and (own & ~new).any():
+                in_column = (later.columns == c) & ~later.below
+                if (new := in_column & (times > last)).any() and (in_column & ~new).any():
                     ours.append(quantiles(observe(c, means[:, new].T), USUAL))
-                    naive.append(_naive(later, own, last, random))
+                    naive.append(_naive(later, in_column, last, random))
                     observed += later.loss.y[new].tolist()
-            doubted += [(last, doubt) for doubt in doubts[:1]]
+            unreliable += [(last, reason) for reason in warnings[:1]]
             progress.done += 1
     if not observed:
         raise InputError("--backtest: no value follows these cuts within the span. Give a longer span, or more cuts.")
     y, bands, least = np.array(observed), np.hstack(ours), 0 if problem.loss.y.min() >= 0 else -np.inf
-    both = np.maximum([bands, np.hstack(naive)], least)  # no count is below 0, so none is forecast there
-    scores = [_quantile_loss(scale(own), scale(y)) for scale in (_logarithm, np.asarray) for own in both]
+    both = np.maximum([bands, np.hstack(naive)], least)  # if no datum is negative, no forecast is either
+    scores = [_quantile_loss(scale(band), scale(y)) for scale in (_logarithm, np.asarray) for band in both]
     coverage = float(((bands[0] <= y) & (y <= bands[-1])).mean())
     notes = [
-        f"in the backtest, the bands of {len(doubted)} of {count} cuts cannot be trusted. At t = {last:g}, {doubt}"
-        for last, doubt in doubted[:1]
+        f"in the backtest, the bands of {len(unreliable)} of {count} cuts cannot be trusted. At t = {last:g}, {reason}"
+        for last, reason in unreliable[:1]
     ]
     return Backtest(coverage, scores[0], scores[1], scores[2], scores[3], len(y), length, [t for t, _ in cuts]), notes
 
 
-def _naive(problem: Problem, own: NDArray[np.bool_], last: float, random: np.random.Generator) -> Array:
-    """The naive forecast's quantiles × those of the observations `own` that follow the `last` time.
+def _naive(problem: Problem, chosen: NDArray[np.bool_], last: float, random: np.random.Generator) -> Array:
+    """The naive forecast of the `chosen` observations after the time `last`, as quantiles × observations.
 
-    Repeated measurements count by their mean. A count that covers several rows is scaled to one row, and back.
+    Repeated measurements are replaced by their mean. A count that covers several rows is scaled to one row before the
+    forecast, and the forecast is scaled back.
     """
-    times, places = np.unique(problem.data.t[problem.rows[own]], return_inverse=True)
-    shares, known = problem.last_shares[own] if problem.data.since is not None else np.ones(len(places)), times <= last
-    past = (np.bincount(places, problem.loss.y[own] * shares) / np.bincount(places))[known]
+    times, places = np.unique(problem.data.t[problem.rows[chosen]], return_inverse=True)
+    shares = problem.last_shares[chosen] if problem.data.since is not None else np.ones(len(places))
+    known = times <= last
+    past = (np.bincount(places, problem.loss.y[chosen] * shares) / np.bincount(places))[known]
     changes = np.diff(past) if len(past) > 1 else np.zeros(1)
     paths = past[-1] + random.choice(np.append(changes, -changes), (int((~known).sum()), _NAIVE_DRAWS)).cumsum(axis=0)
     new = ~known[places]

@@ -1,7 +1,7 @@
-"""Parameters that change during a run: the steps of a random walk, and a scenario after the last row.
+"""Parameters that change during a run: the steps of a random walk, and a scenario after the last row of data.
 
-Both are events added to the model, so a run never has to be stopped and started again, and its own events,
-triggers and fixed steps work as they always do.
+Both are added to the model as events. So a run never has to be stopped and restarted, and the model's other events,
+triggers and fixed steps work as usual.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from nsfd_core.expr.graph import ONE, TIME, Expr, const, symbol, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.parser import plain
 from nsfd_core.fitting.observe import with_parameters
-from nsfd_core.fitting.runs import check_rates
+from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.calendar import as_date
 from nsfd_core.model.events import Event, read_events
 from nsfd_core.model.memory.declaration import check_constant
@@ -28,10 +28,16 @@ from nsfd_core.model.system import System
 
 
 class Changes(NamedTuple):
-    """The parameters at the places `walks` take a step at each of the `knots`.
+    """How a model's parameters change during a run.
 
-    The model's last parameters are their factors: for each walk, its value after each knot over its first value.
-    `times` gives new values to parameters on which the times of events depend, which no event may set.
+    The steps of the random walks are set by extra parameters at the end of the model's list, called factors. A factor
+    is the walking parameter's value after a knot, divided by its first value.
+
+    Attributes:
+        walks: The indices of the parameters that follow a random walk.
+        knots: The times at which they step.
+        times: A scenario's new values for parameters that set the times of events, with their indices. An event cannot
+            change such a parameter, so these values replace the run's inputs.
     """
 
     walks: tuple[int, ...] = ()
@@ -45,35 +51,38 @@ class Changes(NamedTuple):
         return inputs
 
     def undo_steps(self, system: System, inputs: Array, times: Array, outputs: Array) -> None:
-        """An output at a knot follows its step. A row is to see the value of the period that it ends."""
+        """Correct the walking parameters in `outputs` to their values before any step at the same time.
+
+        The solver reports the value after the step, but a row of data belongs to the period that ends at its time.
+        """
         _, at, knots = np.intersect1d(times, self.knots, assume_unique=True, return_indices=True)
         factors = inputs[:, len(system.p) - len(self.walks) * len(self.knots) : len(system.p)]
-        for k, own in zip(self.walks, np.split(factors, len(self.walks), axis=1), strict=True):
+        for k, path in zip(self.walks, np.split(factors, len(self.walks), axis=1), strict=True):
             row = system.settable.index(k) - len(system.settable)
-            outputs[:, row, at] *= np.where(knots > 0, own[:, knots - 1], 1) / own[:, knots]
+            outputs[:, row, at] *= np.where(knots > 0, path[:, knots - 1], 1) / path[:, knots]
 
 
 NO_CHANGES = Changes()
 
 
 def with_steps(model: Model, walks: Sequence[int], knots: Sequence[float]) -> Model:
-    """With a parameter for each factor, named as beta_factor_1 is, and an event at each knot."""
+    """The model with an event at each knot, and with factors as parameters named beta_factor_1 and so on."""
     system, names = model.system, list[list[str]]()
     for k in walks:
         stem = "".join(c if f"_{c}".isidentifier() else "_" for c in system.parameters[k]).rstrip("_") + "_factor_"
-        while any(str(name).startswith(plain(stem)) for name in (*system.scope, *(own[0] for own in names if own))):
+        while any(str(name).startswith(plain(stem)) for name in (*system.scope, *(row[0] for row in names if row))):
             stem += "_"
         names.append([f"{stem}{j + 1}" for j in range(len(knots))])
 
     def steps() -> list[Event]:
-        factors = [[ONE, *map(symbol, own)] for own in names]
+        factors = [[ONE, *map(symbol, row)] for row in names]
         sets = (
-            tuple((k, system.p[k] * own[j + 1] / own[j]) for k, own in zip(walks, factors, strict=True))
+            tuple((k, system.p[k] * row[j + 1] / row[j]) for k, row in zip(walks, factors, strict=True))
             for j in range(len(knots))
         )
-        return [Event(const(knot), None, None, {}, own) for knot, own in zip(knots, sets, strict=True)]
+        return [Event(const(knot), None, None, {}, row) for knot, row in zip(knots, sets, strict=True)]
 
-    wider = with_parameters(model, {name: 1.0 for own in names for name in own})
+    wider = with_parameters(model, {name: 1.0 for row in names for name in row})
     return _with_events(wider, wider.system.remembered(("steps", *walks, *knots), lambda: _extended(wider, steps())))
 
 
@@ -83,7 +92,7 @@ def _extended(model: Model, events: Sequence[Event]) -> System:
 
 def _with_events(model: Model, system: System) -> Model:
     changed = copy.copy(model)
-    changed.system, changed.tables = system, None  # so that it is saved from its system
+    changed.system, changed.tables = system, None  # without the file's tables, saving writes the changed system
     return changed
 
 
@@ -98,7 +107,7 @@ def acts_later(system: System, k: int, shown: frozenset[Expr]) -> bool:
 
 
 def parameter_places(system: System, name: str) -> list[int]:
-    """Of a parameter, or of all its members."""
+    """The index of the parameter `name`, or the indices of all its members if it has strata."""
     if system.naming.kind(name) == "state":
         raise InputError(f"{quoted(name)} is a state. Name a parameter.")
     if plain(split_key(name)[0]) not in system.scope or not system.naming.kind(name):
@@ -109,7 +118,7 @@ def parameter_places(system: System, name: str) -> list[int]:
 def with_scenario(
     model: Model, parameters: Any, start: float, time: float, shown: frozenset[Expr]
 ) -> tuple[Model, tuple[tuple[int, Expr], ...]]:
-    """The model in which the `parameters` change just after that time, and the `times` of its Changes."""
+    """The model in which the `parameters` change just after `time`, and the value for `Changes.times`."""
     if not isinstance(parameters, Mapping):
         raise InputError('parameters maps names to their values from the last row on, such as {"beta": "0.7*beta"}.')
     system, values, timing = model.system, dict[int, Expr](), timing_symbols(model.system)
@@ -119,14 +128,16 @@ def with_scenario(
             for k in places:
                 check_constant(system, k)
             if not any(system.p[k] in timing or acts_later(system, k, shown) for k in places):
-                raise InputError("nothing reads it after the start, so changing it would change no forecast.")
+                raise InputError(
+                    "no rate, event or output depends on it, so changing it would not change the forecast."
+                )
             if isinstance(value, str) and not as_date(value):
                 values |= _formulas(system, str(name), value)
             else:
                 check_rates(changed := model.replace({name: value}), start)
                 values |= {k: const(changed.p[k]) for k in places}
             if any(system.p[k] in timing and not symbols_in(values[k]) <= set(system.p) for k in places):
-                raise InputError("the time of an event depends on it, so its value can read parameters alone.")
+                raise InputError("the time of an event depends on it, so its new value may depend only on parameters.")
             if TIME in symbols_in(*(values[k] for k in places)):
                 raise InputError(
                     "it changes with t, and a scenario's value is read once, at the last row. Write the change into "
@@ -134,7 +145,7 @@ def with_scenario(
                 )
     times = tuple((k, value) for k, value in values.items() if system.p[k] in timing)
     if sets := tuple((k, value) for k, value in values.items() if system.p[k] not in timing):
-        after = time + 1e-9 * max(abs(time), time - start)  # the last row is to see the old values
+        after = time + 1e-9 * max(abs(time), time - start)  # the last row of data must see the old values
         model = _with_events(model, _extended(model, [Event(const(after), None, None, {}, sets)]))
     return model, times
 

@@ -1,4 +1,4 @@
-"""What is wrong with the data for a loss, and what a reader of a fit should know before trusting it."""
+"""Checks of the data before a fit, and the warnings that a reader should see before trusting its result."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from nsfd_core.expr.graph import symbol
 from nsfd_core.expr.numeric import Array
 from nsfd_core.expr.signs import nonnegative
 from nsfd_core.fitting.data import Data
-from nsfd_core.fitting.descent import Point, covariance, next_step
+from nsfd_core.fitting.descent import LocalFit, covariance, gauss_newton_step
 from nsfd_core.fitting.intervals import Profiler
 from nsfd_core.fitting.losses import TINY
 from nsfd_core.fitting.observe import Observed, influences
@@ -24,11 +24,11 @@ from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.space import Axis
 
 COUNTS = ("poisson", "negbin")
-_CODE = re.compile(r"-(?:(9)\1+|(8)\2+|(7)\3+)")  # as agencies mark a value that they withhold
+_CODE = re.compile(r"-(?:(9)\1+|(8)\2+|(7)\3+)")  # -99, -888 and the like, which agencies use for withheld values
 
 
 def check_data(data: Data, observed: Observed, losses: Sequence[str], unknowns: int) -> list[str]:
-    """Refuse values that the loss cannot take, and return the caveats. `losses` has one for all, or for each title."""
+    """Refuse data that the loss cannot take, and return the warnings. `losses` has one name, or one for each title."""
     notes, titles = list(data.notes), list(dict.fromkeys(data.titles or data.columns))
     for c, values in enumerate(data.values):
         loss = losses[titles.index(data.title(c)) % len(losses)]
@@ -43,18 +43,19 @@ def check_data(data: Data, observed: Observed, losses: Sequence[str], unknowns: 
 
 
 def measured(data: Data) -> NDArray[np.bool_]:
-    """Which values are known, and not only as a limit."""
+    """Which cells hold a measurement: not a blank, and not just an upper limit."""
     known = data.values == data.values
     return known if data.below is None else known & ~data.below
 
 
 def fewest(data: Data, losses: Sequence[str], unknowns: int) -> int:
-    """How many observations a fit needs."""
+    """The fewest observations that can determine the free values and the scatter."""
     titles = len(set(data.titles or data.columns))
     return 1 + unknowns + (sum(loss != "poisson" for loss in losses) if losses[1:] else ("negbin" in losses) * titles)
 
 
 def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
+    """Check column `c` for impossible or suspicious values. `unsigned` says that the model cannot be negative."""
     values, limits = data.values[c], np.zeros(len(data.t), bool) if data.below is None else data.below[c]
 
     def first(wrong: Array) -> str:
@@ -62,7 +63,9 @@ def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
         return f"{data.place(c, k)}: {values[k]:g}"
 
     if (impossible := limits & (values <= 0)).any() and (unsigned or loss != "squares"):
-        raise InputError(f"{first(impossible)} is the limit, and no value here can be under it. Give one above 0.")
+        raise InputError(
+            f"{first(impossible)} is given as an upper limit, but this column cannot be negative. Give a limit above 0."
+        )
     negative, fractional = (values < 0) & ~limits, (values % 1 > 0) & ~limits
     lowest = f"{values[negative].min(initial=0):.15g}"
     flag = f"If it is a code for a value under some limit, give --censored {lowest}=LIMIT."
@@ -87,9 +90,9 @@ def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
         )
 
 
-def convergence(problem: Problem, best: Point) -> str | None:
-    """Why `best` is no minimum, if one more Gauss-Newton step would still gain something that matters."""
-    step, gain = next_step(problem, best)
+def convergence(problem: Problem, best: LocalFit) -> str | None:
+    """A warning if `best` is not a minimum, because one more Gauss-Newton step would still gain noticeably."""
+    step, gain = gauss_newton_step(problem, best)
     if not best.at_edge and (gain <= 100 * problem.negligible(best.objective) or step < 1e-4):
         return None
     return (
@@ -98,8 +101,8 @@ def convergence(problem: Problem, best: Point) -> str | None:
     )
 
 
-def on_grid(problem: Problem, best: Point) -> list[str]:
-    """A warning if the cells are too wide, for the estimates would then make up for the grid's error."""
+def on_grid(problem: Problem, best: LocalFit) -> list[str]:
+    """A warning if a spatial model's grid is too coarse, since the estimates would then absorb the grid's error."""
     if not problem.model.system.space:
         return []
     from nsfd_core.integrate.resolution import too_coarse
@@ -108,7 +111,7 @@ def on_grid(problem: Problem, best: Point) -> list[str]:
     return [f"at the estimates, {note}"] if note else []
 
 
-def at_events(problem: Problem, best: Point) -> Iterator[str]:
+def at_events(problem: Problem, best: LocalFit) -> Iterator[str]:
     """A warning if a row is at the time of an event which changes what it observes."""
     if not problem.model.system.events:
         return
@@ -125,50 +128,43 @@ def at_events(problem: Problem, best: Point) -> Iterator[str]:
         )
 
 
-def caveats(problem: Problem, best: Point, *rivals: Point) -> Iterator[tuple[str, bool]]:
-    """Each with whether it also casts doubt on a sample of the free values."""
-    threshold, sizes = problem.threshold(best.objective), np.square(best.slopes).sum(axis=1).tolist()
+def caveats(problem: Problem, best: LocalFit, *other_minima: LocalFit) -> Iterator[tuple[str, bool]]:
+    """The warnings about the fit `best`. Each comes with whether it also makes a posterior sample unreliable."""
+    threshold, sizes = problem.threshold(best.objective), np.square(best.jacobian).sum(axis=1).tolist()
     inside = []
     for k, (axis, x) in enumerate(zip(problem.space.axes, best.x.tolist(), strict=True)):
         within = problem.space.lower[k] < x < problem.space.upper[k]
-        # A value without effect still moves the solver's steps, and so its error: its slope is small, but not 0.
-        # On a bound at 0 any slope in x is small, so there the model's form decides.
+        # A value with no effect still changes the solver's error, so its derivatives are small but not 0. On a bound
+        # at 0 every derivative by x is small, so there the model's equations decide whether the value has an effect.
         faint = sizes[k] <= max(1e-10 * max(sizes), 1e-8 * threshold)
         if faint if within else symbol(axis.name) not in influences(problem.model, problem.observed):
-            rivals = ()
-            yield (
-                f"the data say nothing about {axis.name}: near this fit it changes nothing observed. Hold it fixed.",
-                not axis.is_proper,
-            )
+            other_minima = ()
+            note = f"the data say nothing about {axis.name}: near this fit it changes nothing observed. Hold it fixed."
+            yield note, not axis.is_proper
         elif within:
             inside.append(k)
         elif axis.value(x) == 1 and symbol(axis.name) in (problem.model.system.memory.orders or ()):
             yield f"the order {axis.name} is 1, the most that it can be: the ordinary model fits best.", False
-        elif axis.value(x) in (axis.lower, axis.upper):
-            yield (
-                (
-                    f"{axis.name} sits on its {'lower' if axis.value(x) == axis.lower else 'upper'} bound, "
-                    f"{axis.value(x):g}. Widen the bounds if a value beyond makes sense."
-                ),
-                False,
-            )
+        elif (value := axis.value(x)) in (axis.lower, axis.upper):
+            bound = f"{'lower' if value == axis.lower else 'upper'} bound, {value:g}"
+            yield f"{axis.name} sits on its {bound}. Widen the bounds if a value beyond makes sense.", False
         else:
             yield f"{axis.name} grows without limit: the data set it no upper bound. Hold it fixed, or bound it.", True
     ridges = list(_ridges(problem, best, inside))
     yield from ridges
-    yield from ((note, False) for note in second_minimum(problem, best, () if ridges else rivals))
+    yield from ((note, False) for note in second_minimum(problem, best, () if ridges else other_minima))
     yield from ((note, False) for note in against_priors(problem, best.x))
     yield from ((note, True) for note in _misfit(problem, best))
 
 
-def second_minimum(problem: Problem, best: Point, rivals: Sequence[Point]) -> Iterator[str]:
+def second_minimum(problem: Problem, best: LocalFit, other_minima: Sequence[LocalFit]) -> Iterator[str]:
     """A warning if one of the `rivals`, which fit about as well as `best`, is a separate minimum.
 
     A minimum counts as separate if it lies far outside the intervals that the Jacobian at `best` would give.
     """
     threshold = problem.threshold(best.objective)
-    for rival in rivals:
-        if np.square((rival.x - best.x) @ best.slopes).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
+    for rival in other_minima:
+        if np.square((rival.x - best.x) @ best.jacobian).sum() > 9 * threshold and abs(rival.x - best.x).max() > 1e-3:
             yield (
                 f"the data cannot tell this fit from another, at {problem.space.describe(rival.x)}. "
                 "The intervals span both. Give bounds to choose one."
@@ -177,6 +173,7 @@ def second_minimum(problem: Problem, best: Point, rivals: Sequence[Point]) -> It
 
 
 def against_priors(problem: Problem, x: Array) -> Iterator[str]:
+    """A warning for each estimate that lies far out in a tail of its prior."""
     for axis, value in zip(problem.space.axes, problem.space.values(x), strict=True) if problem.scored else ():
         if axis.prior and not axis.prior.flat and abs(axis.prior.score(np.array(value))) > 3.3:
             yield (
@@ -185,11 +182,11 @@ def against_priors(problem: Problem, x: Array) -> Iterator[str]:
             )
 
 
-def _ridges(problem: Problem, best: Point, inside: Sequence[int]) -> Iterator[tuple[str, bool]]:
-    """The slopes suggest which values are confounded, and refits along their profiles decide."""
+def _ridges(problem: Problem, best: LocalFit, inside: Sequence[int]) -> Iterator[tuple[str, bool]]:
+    """Warnings about free values that are confounded. The Jacobian suggests them, and their profiles confirm it."""
     axes, profiler = problem.space.axes, None
-    for suspects in _confounded(best.slopes[inside], problem.threshold(best.objective)):
-        profiler = profiler or Profiler(problem, best, watchful=False)
+    for suspects in _confounded(best.jacobian[inside], problem.threshold(best.objective)):
+        profiler = profiler or Profiler(problem, best, raise_on_better=False)
         reached = {inside[j]: profiler.explore(inside[j], 1.05) for j in suspects}
         if not any(_fills_bounds(axes[k], *ends) for k, ends in reached.items() if ends):
             reached = {k: ends for k, ends in reached.items() if ends and _is_wide(axes[k], *ends)}
@@ -199,7 +196,7 @@ def _ridges(problem: Problem, best: Point, inside: Sequence[int]) -> Iterator[tu
                 f"for by the {'other' if len(names) == 2 else 'others'}, so their estimates mean little alone. "
                 "Hold one of them fixed, give it a prior, or observe something more."
             )
-            yield note, not any(axes[k].is_proper for k in reached)  # a ridge without an end has no posterior
+            yield note, not any(axes[k].is_proper for k in reached)  # an endless ridge makes the posterior improper
 
 
 def _is_wide(axis: Axis, low: float, high: float) -> bool:
@@ -212,11 +209,11 @@ def _fills_bounds(axis: Axis, low: float, high: float) -> bool:
     return axis.upper - axis.lower < 1.01 * (high - low)
 
 
-def _confounded(slopes: Array, threshold: float) -> Iterator[list[int]]:
-    """Groups in which freeing the others seems to widen a value's interval a great deal, and to make it wide."""
-    spread = covariance(slopes)
+def _confounded(jacobian: Array, threshold: float) -> Iterator[list[int]]:
+    """Groups of correlated free values that have large variance inflation factors and wide intervals."""
+    spread = covariance(jacobian)
     variances = spread.diagonal()
-    inflation = variances * np.square(slopes).sum(axis=1)
+    inflation = variances * np.square(jacobian).sum(axis=1)
     suspects = np.flatnonzero((inflation > 1e9) | (inflation > 100) & (variances * threshold > 1)).tolist()
     while suspects:
         first = suspects[0]
@@ -228,8 +225,8 @@ def _confounded(slopes: Array, threshold: float) -> Iterator[list[int]]:
             yield group
 
 
-def _worse_than_steady(problem: Problem, best: Point) -> bool:
-    """For a flow, level means a steady rate: its counts are then as uneven as their periods."""
+def _worse_than_steady(problem: Problem, best: LocalFit) -> bool:
+    """Whether the fit is worse than a constant. For a flow it is the rate that is constant, not the count per row."""
     columns, loss = problem.columns, problem.loss
     weights = np.where(np.array(problem.observed.per_row)[columns], problem.lengths, 1)
     steady = weights * np.bincount(columns, loss.y)[columns] / np.bincount(columns, weights)[columns]
@@ -237,7 +234,8 @@ def _worse_than_steady(problem: Problem, best: Point) -> bool:
     return bool(misfit > spread)
 
 
-def refuse_impossible(problem: Problem, best: Point) -> None:
+def refuse_impossible(problem: Problem, best: LocalFit) -> None:
+    """Refuse a best fit that has zero likelihood, such as a mean of 0 where a positive count was observed."""
     loss, y = problem.loss, problem.loss.y
     names = [loss.of(group).name for group in problem.groups]
     if set(names) == {"squares"}:
@@ -248,13 +246,13 @@ def refuse_impossible(problem: Problem, best: Point) -> None:
         k = int(impossible.argmax())
         raise InputError(
             f"{problem.data.place(problem.columns[k], problem.rows[k])}: the best fit found gives {best.mean[k]:g} "
-            f"where {y[k]:g} was observed, which the loss {quoted(names[problem.columns[k]])} calls impossible. "
+            f"where {y[k]:g} was observed, which the loss {quoted(names[problem.columns[k]])} makes impossible. "
             "Check the initial values and --start, or use --loss squares."
         )
 
 
 def refuse_interpolation(problem: Problem) -> None:
-    """Priors let a fit have more free values than observations, but normal errors still need some to spare."""
+    """Refuse a fit that leaves no degrees of freedom for a standard deviation, as can happen with priors."""
     normal = any(not problem.loss.of(group).counts for group in problem.groups)
     if normal and problem.loss.measured - problem.fitted_values < 0.5:
         raise InputError(
@@ -264,17 +262,18 @@ def refuse_interpolation(problem: Problem) -> None:
         )
 
 
-def _misfit(problem: Problem, best: Point) -> Iterator[str]:
+def _misfit(problem: Problem, best: LocalFit) -> Iterator[str]:
+    """A warning if the model fits worse than a constant, or if Poisson counts are overdispersed."""
     refuse_impossible(problem, best)
     names, y = [problem.loss.of(group).name for group in problem.groups], problem.loss.y
     if problem.unexplained(best.mean, best.shape) > 1 and _worse_than_steady(problem, best):
         yield (
-            "a level line fits the data better than the model does. Check what is observed, the initial values, "
+            "a horizontal line fits the data better than the model does. Check what is observed, the initial values, "
             "the start and the unit of time."
         )
     elif "poisson" in names:
-        own = best.residuals[: len(y)][np.array([name == "poisson" for name in names])[problem.columns]]
-        deviance, degrees = float(own @ own), max(len(own) - len(best.x), 1)
+        residuals = best.residuals[: len(y)][np.array([name == "poisson" for name in names])[problem.columns]]
+        deviance, degrees = float(residuals @ residuals), max(len(residuals) - len(best.x), 1)
         if deviance > 2 * degrees and special.chdtrc(degrees, deviance) < 1e-3:
             yield (
                 f"the data scatter more than Poisson counts do (deviance {deviance:.4g} on {degrees} degrees of "

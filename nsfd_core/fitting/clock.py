@@ -1,4 +1,4 @@
-"""The times of a table's rows on the model's clock, and the start at which the initial values hold."""
+"""Converting a table's times or dates to the model's time, and finding the start, when the initial values hold."""
 
 from __future__ import annotations
 
@@ -19,13 +19,16 @@ from nsfd_core.tables.zones import doubtful_zones, in_zone_of_title
 def on_calendar(
     table: Table, dates: str | None, start: Any, unit: str, limits: tuple[Any, Any], flows: bool
 ) -> tuple[list[float], tuple[float, float], Calendar]:
-    """The times of the rows, those of --first and --last, and the calendar by which they are counted."""
+    """For a table with dates: the model times of the rows, those of the `limits` --first and --last, and the calendar.
+
+    The default start is the first date that is used. If `flows` are observed it is the row before, where there is one.
+    """
     days, order = read_dates(table.time, dates)
     days = in_zone_of_title(days, table.time.name)
     table.notes += [f"{table.source}: {note}" for note in month_or_week(table.time, dates)]
     first, last = (
-        None if own is None else read_start(own, order, flag)
-        for own, flag in zip(limits, ("--first", "--last"), strict=True)
+        None if given is None else read_start(given, order, flag)
+        for given, flag in zip(limits, ("--first", "--last"), strict=True)
     )
     if start is None:
         ordered = sorted(days, key=lambda day: elapsed(day, days[0]))
@@ -35,7 +38,7 @@ def on_calendar(
         origin = read_start(start, order)
     table.notes += [f"{table.source}: {note}" for note in doubtful_zones([origin, *days])]
     calendar = Calendar(origin.replace(tzinfo=origin.tzinfo or days[0].tzinfo), unit)
-    if last and last.time() == datetime.min.time() and ":" not in str(limits[1]):  # all of that day
+    if last and last.time() == datetime.min.time() and ":" not in str(limits[1]):  # include all of that day
         last = last.replace(hour=23, minute=59, second=59)
     window = (calendar.time(first) if first else -math.inf, calendar.time(last) if last else math.inf)
     return list(map(calendar.time, days)), window, calendar
@@ -45,12 +48,14 @@ def numeric_times(table: Table, decimal: str | None) -> list[float]:
     try:
         if all(type(cell) is not str or "," not in cell and "." not in cell for cell in table.time.cells):
             return read_numbers([table.time], decimal, table.separator)[0]
-        return read_numbers([table.time, *table.observed], decimal, table.separator)[0]  # they may settle its mark
-    except InputError:  # a cell of theirs may be in a row that is left out
+        # They may show the decimal mark.
+        return read_numbers([table.time, *table.observed], decimal, table.separator)[0]
+    except InputError:  # the bad cell may be an observed value in a row that will be left out
         return read_numbers([table.time], decimal, table.separator)[0]
 
 
 def limit(flag: str, value: Any, calendar: Calendar | None, default: float) -> float:
+    """The model time of --first or --last, for a table whose times are numbers."""
     try:
         return default if value is None else as_time(value if as_date(value) else float(value), calendar)
     except (TypeError, ValueError):
@@ -58,17 +63,21 @@ def limit(flag: str, value: Any, calendar: Calendar | None, default: float) -> f
 
 
 def by_calendar(calendar: Calendar, start: Any, unit: str | None) -> tuple[datetime, str]:
+    """The start and the unit of a model that has a calendar. --start and --unit must not contradict them."""
     if unit not in (None, calendar.unit):
-        raise InputError(f"the model's calendar counts in {calendar.unit}, and --unit cannot move t. Leave it out.")
+        raise InputError(
+            f"the model's calendar counts in {calendar.unit}, and --unit cannot move t to another unit. Leave it out."
+        )
     if str(start) not in ("None", "0", "0.0") and not (is_date(start) and read_start(start, None) == calendar.start):
         raise InputError(
             f"the model's calendar puts t = 0 on {calendar.dates(0)}, when the initial values hold, and --start "
-            "cannot move t. Leave it out, or change the calendar."
+            "cannot move t = 0 to another date. Leave --start out, or change the calendar."
         )
     return calendar.start, calendar.unit
 
 
 def numeric_start(start: Any, t: Sequence[float], clock: Column) -> float:
+    """The start for a table whose times are numbers. Times that look like 202005, or lie far from 0, are queried."""
     first, last = min(t), max(t)
     joined = 190_000 < first < last < 210_000 and all(1 <= x % 100 <= 53 for x in t)
     if joined and (first // 100 < last // 100 or start is None):

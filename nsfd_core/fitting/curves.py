@@ -1,4 +1,4 @@
-"""Some expressions of a model, as a function of the points of a search."""
+"""Curves of a model's expressions over time, as functions of the search coordinates."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.fitting.changes import NO_CHANGES, Changes
 from nsfd_core.fitting.observe import Observed
 from nsfd_core.fitting.runs import Runs, choose_runs
-from nsfd_core.fitting.space import Space
+from nsfd_core.fitting.space import SearchSpace
 from nsfd_core.lazy import lazy
 from nsfd_core.model.counting import Windows
 from nsfd_core.model.model import Model
@@ -34,14 +34,14 @@ class Solving(NamedTuple):
 
 
 class Curves:
-    """A row of inputs holds the model's parameters, and then its initial values."""
+    """Turns points in search coordinates into runs of the model, and evaluates the `observed` expressions on them."""
 
     changes = NO_CHANGES
 
     def __init__(
         self,
         model: Model,
-        space: Space,
+        space: SearchSpace,
         observed: Observed,
         start: float,
         solving: Solving,
@@ -70,7 +70,7 @@ class Curves:
         self.solves = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        """The runs hold compiled code, so they are left out, and made again if a loaded fit needs them."""
+        """Leave out the runs, which hold compiled code. A loaded fit builds them again when it needs them."""
         return {name: value for name, value in vars(self).items() if name != "runs"}
 
     @lazy
@@ -89,6 +89,7 @@ class Curves:
         return self.runs.sharpen()
 
     def inputs(self, points: Array) -> Array:
+        """For each point, all the model's parameters and then its initial values, some of which may depend on them."""
         inputs = self._fixed.repeat(len(points), axis=0)
         inputs[:, self._free] = self.space.values(points)
         if self._starts:
@@ -99,17 +100,18 @@ class Curves:
         return self.changes.retimed(self.model.system, inputs) if self.changes.times else inputs
 
     def model_at(self, x: Array) -> Model:
-        own = self.model.system
+        system = self.model.system
         values = dict(zip(self.space.names, self.space.values(x).tolist(), strict=True))
         parameters, initial = (
-            {n: v for n, v in values.items() if n in names} for names in (own.parameters, own.states)
+            {n: v for n, v in values.items() if n in names} for names in (system.parameters, system.states)
         )
         return self.model.replace(parameters, initial)
 
     def curves(self, points: Array, times: Array, rough: bool = False, begins: Sequence[Array] = ()) -> Array:
-        """Points × expressions × times; NaN where the model cannot be run.
+        """An array of points × expressions × times, with NaN where the model cannot be run.
 
-        A flow counts since the time before, unless `begins` gives each expression its own times to count from.
+        A flow is counted from the previous entry of `times`, unless `begins` gives each expression the start of each
+        period.
         """
         inputs = self.inputs(points)
         if self._unsigned and not (possible := inputs[:, self._unsigned].min(axis=1) >= 0).all():
@@ -126,13 +128,14 @@ class Curves:
         return np.stack(self._evaluate(self._expressions, inputs, outputs, times, {}), 1)
 
     def _over_periods(self, inputs: Array, times: Array, rough: bool, begins: Sequence[Array]) -> Array:
+        """The curves when some flow is counted over a window, or from the times in `begins`."""
         windows = Windows(times, {width for _, _, width in self.observed.windows}, self.start)
         outputs = self._outputs_at(inputs, windows.grid, rough)
         counted = {s: outputs[:, k] for s, k in self._outputs if s in self.observed.counters}
         sums = {name: windows.over(counted[counter], width) for name, counter, width in self.observed.windows}
         outputs = outputs[..., windows.places]
         if not begins:
-            sums |= {counter: windows.over(own, None) for counter, own in counted.items()}
+            sums |= {counter: windows.over(counts, None) for counter, counts in counted.items()}
             return np.stack(self._evaluate(self._expressions, inputs, outputs, times, sums), 1)
         curves = []
         for expression, since in zip(self._expressions, begins, strict=True):
@@ -147,7 +150,7 @@ class Curves:
         values[TIME] = times
         if self._reads_rt:
             values[RT] = effective_number(self.model.system, values)
-        blank = 0 * outputs[:, 0]  # gives each curve its shape, and the NaN of a failure
+        blank = 0 * outputs[:, 0]  # adding this broadcasts a constant curve, and spreads a failed run's NaN
         return [curve + blank for curve in evaluate(expressions, values | sums)]
 
     def _outputs_at(self, inputs: Array, times: Array, rough: bool) -> Array:
@@ -159,7 +162,7 @@ class Curves:
         return outputs
 
     def _before_events(self, inputs: Array, times: Array, rough: bool) -> Array:
-        """The outputs a moment earlier: by more than the rounding within which a run takes two times for one."""
+        """The outputs just before each time. The offset exceeds the tolerance within which the solver merges times."""
         moment = 1e-13 * abs(times) + 1e-10 * (times[-1] - self.start)
         outputs = self.runs.outputs(inputs, np.maximum(times - moment, self.start), rough)
         system, first = self.model.system, times - moment <= self.start

@@ -1,4 +1,4 @@
-"""Observations on the model's clock: in order of time, with the start at which the initial values hold."""
+"""Reading a table into `Data`: the observations of a fit, sorted by the model's time."""
 
 from __future__ import annotations
 
@@ -20,42 +20,51 @@ from nsfd_core.fitting.clock import by_calendar, limit, numeric_start, numeric_t
 from nsfd_core.fitting.experiments import merged, rows_by_label
 from nsfd_core.fitting.repeats import absent_parts, dose_rows, has_weeks, repeated, timed_by_half, total_among_parts
 from nsfd_core.model.calendar import Calendar
-from nsfd_core.tables.cells import check_values
+from nsfd_core.tables.cells import check_values, read_codes, refuse_words, take_limits
 from nsfd_core.tables.columns import Column, Table, place, position, read_where
-from nsfd_core.tables.dates import (
-    FORMS,
-    UNITS,
-    WEEKS,
-    holds_dates,
-    is_time,
-)
+from nsfd_core.tables.dates import FORMS, UNITS, WEEKS, holds_dates, is_time
 from nsfd_core.tables.notes import drop_blank_rows, hidden_rows
 from nsfd_core.tables.numbers import MARKS, all_plain, read_numbers
 from nsfd_core.tables.table import may_need_encoding, read_table
-from nsfd_core.tables.withheld import read_codes, refuse_words, take_limits
 
 REPEATS = ("keep", "sum")
 
 
-class Wanted(NamedTuple):
-    """A column, and as much of what it observes as the reading of its rows depends on."""
+class ColumnRequest(NamedTuple):
+    """The name of an observed column, and the facts about its expression that affect how its rows are read."""
 
     name: str
-    per_row: bool = False  # whether it counts a flow since the row before
-    window: float = 0.0  # the longest over which it counts a flow
-    axes: Axes = ()  # the strata of which each row observes one label
+    per_row: bool = False  # whether it counts a flow since the previous row
+    window: float = 0.0  # the length of its longest trailing window, as in flow(S, I, 7)
+    axes: Axes = ()  # the strata that it leaves open, for which each row gives a label
 
 
 @dataclass
 class Data:
-    """`values` is columns × rows, NaN where blank. With dates, the model's t = 0 is at the start of the `calendar`.
+    """The observations of a fit, with the rows in order of time.
 
-    `since` is like `values`: the time from which an increase or a batch counts, and otherwise NaN. So is `below`,
-    which marks the values that are only limits. `earlier` has the times of rows before the first, from which a flow
-    or an increase counts.
+    A long table of several experiments is split into a column for each label, such as conc[low]. The name of the file's
+    column, conc, is then called that column's title.
 
-    In a long table of several experiments each label has a column, such as conc[low], with the title of the file's
-    column among the `titles`. `own` marks its rows, and its grid among the `grids` has their times and earlier ones.
+    Attributes:
+        source: The file's name, for messages.
+        columns: The name of each column.
+        rows: Each row's number in the file, for messages.
+        t: Each row's time, in the model's units.
+        values: An array of columns × rows, with NaN where a value is missing.
+        start: The time at which the initial values hold.
+        calendar: The link between dates and the model's time, if there is one.
+        time_label: The label of a plot's time axis.
+        notes: The warnings about the data.
+        across: Whether the file's dates run along a row.
+        since: For each value that is an increase or a batch, the start of the period that it covers; otherwise NaN.
+        earlier: The times of rows before --first from which a flow or an increase is counted.
+        below: For each value, whether it is only an upper limit (is censored).
+        titles: With several experiments, the title of each column.
+        own: With several experiments, an array of columns × rows that marks the rows of each column's experiment.
+        grids: With several experiments, the times of each column's rows, including those in `earlier`.
+        totals: The titles of the columns that were running totals.
+        left_out: The column index and value of each first count that was dropped because it began before the start.
     """
 
     source: str
@@ -74,17 +83,18 @@ class Data:
     titles: list[str] | None = None
     own: NDArray[np.bool_] | None = None
     grids: list[Array] | None = None
-    totals: tuple[str, ...] = ()  # the titles of the running totals
-    left_out: tuple[tuple[int, float], ...] = ()  # the column and value of each first count that is not fitted
+    totals: tuple[str, ...] = ()
+    left_out: tuple[tuple[int, float], ...] = ()
 
     def title(self, column: int) -> str:
         return (self.titles or self.columns)[column]
 
     def place(self, column: int, row: int) -> str:
+        """The file, row and column of a value, for a message."""
         return f"{self.source}: {place(self.rows[row], self.title(column), self.across)}"
 
     def keep(self, rows: Any) -> None:
-        """Those that a mask or a list of places picks."""
+        """Keep only the rows that a mask or a list of indices selects."""
         self.t, self.rows, self.values = self.t[rows], np.array(self.rows)[rows].tolist(), self.values[:, rows]
         for name in ("since", "below", "own"):
             if (table := getattr(self, name)) is not None:
@@ -96,8 +106,8 @@ class Data:
         return earlier
 
 
-class _Handling(NamedTuple):
-    """What is done with the rows of each series, once their times are known."""
+class _Options(NamedTuple):
+    """The options for turning rows into observations. `totals` and `batched` hold indices of observed columns."""
 
     decimal: str | None
     repeats: str | None
@@ -106,12 +116,12 @@ class _Handling(NamedTuple):
     batched: list[int]
     first: float
     dated: bool
-    start: Callable[[], float]  # called late: rows that repeat a time explain more than a start that is missing
+    start: Callable[[], float]  # called late, so that repeated times are reported before a missing --start
 
 
 def read_data(
     data: Any,
-    columns: Sequence[str | Wanted],
+    columns: Sequence[str | ColumnRequest],
     *,
     time: str | None = None,
     start: Any = None,
@@ -129,16 +139,17 @@ def read_data(
     encoding: str | None = None,
     calendar: Calendar | None = None,
 ) -> Data:
+    """Read the observed `columns` of a file, a mapping or a data frame. The options are those of `fit`."""
     choices = (("--unit", unit, UNITS), ("--dates", dates, FORMS), ("--decimal", decimal, MARKS))
     for flag, choice, known in (*choices, ("--repeats", repeats, REPEATS)):
         if choice is not None and choice not in tuple(known):
             raise unknown(flag, choice, known)
-    wanted = [Wanted(own) if isinstance(own, str) else own for own in columns]
-    names, codes = [own.name for own in wanted], read_codes(censored)
+    wanted = [ColumnRequest(column) if isinstance(column, str) else column for column in columns]
+    names, codes = [column.name for column in wanted], read_codes(censored)
     totals, batches = named_columns("cumulative", cumulative, names), named_columns("batched", batched, names)
     if calendar:
         start, unit = by_calendar(calendar, start, unit)
-    strata = list(dict.fromkeys(stratum.name for own in wanted for stratum in own.axes))
+    strata = list(dict.fromkeys(stratum.name for column in wanted for stratum in column.axes))
     try:
         table = read_table(data, names, time, read_where(where), sheet, dates, encoding, strata)
         with located(table.source):
@@ -146,15 +157,18 @@ def read_data(
             label, dated = table.time.name, dates in WEEKS or holds_dates(table.time)
             if dated and dates not in WEEKS and not any(map(is_time, table.time.cells[:20])) and has_weeks(table):
                 raise InputError(
-                    f"the column {quoted(table.time.name)} holds no times. For those of the year and the week, give "
-                    "--dates yw if they are ISO's weeks, or --dates mmwr if they are the CDC's."
+                    f"the column {quoted(table.time.name)} holds no times. To take them from the year and week "
+                    "columns, give --dates yw if they are ISO's weeks, or --dates mmwr if they are the CDC's."
                 )
             if dated:
-                flows = any(own.per_row or own.window for own in wanted)
+                flows = any(column.per_row or column.window for column in wanted)
                 t, window, calendar = on_calendar(table, dates, start, unit or "days", (first, last), flows)
                 label = f"{calendar.unit} since {calendar.start.isoformat(' ')[:19].removesuffix(' 00:00:00')}"
             elif unit is not None and not calendar:
-                raise InputError(f"--unit is for dates, and {quoted(label)} holds numbers: the model's own times.")
+                raise InputError(
+                    f"--unit is for dates, and {quoted(label)} holds numbers, which are used as the model's times. "
+                    "Leave --unit out."
+                )
             else:
                 t = numeric_times(table, decimal)
                 window = (limit("--first", first, calendar, -math.inf), limit("--last", last, calendar, math.inf))
@@ -171,9 +185,9 @@ def read_data(
         blank = Data(table.source, [], [], np.empty(0), np.empty(0), 0.0, calendar, label, table.notes)
         blank.across, blank.totals = table.time.across, tuple(table.observed[c].name for c in totals)
         begin = float if calendar else functools.partial(numeric_start, start, t, table.time)
-        handling = _Handling(decimal, repeats, codes, totals, batches, window[0], dated, begin)
+        handling = _Options(decimal, repeats, codes, totals, batches, window[0], dated, begin)
         found = _assemble(table, t, window[1], wanted, blank, handling)
-        filled = {found.title(c) for c, own in enumerate(found.values.tolist()) if not all(map(math.isnan, own))}
+        filled = {found.title(c) for c, row in enumerate(found.values.tolist()) if not all(map(math.isnan, row))}
         for name in (column.name for column in table.observed if column.name not in filled):
             raise InputError(f"the column {quoted(name)} holds no values. Fill it, or observe another.")
     found.notes += hidden_rows(table.source, found.rows if repeats != "sum" else table.time.rows, table.hidden)
@@ -181,38 +195,40 @@ def read_data(
 
 
 def named_columns(argument: str, given: Any, columns: Sequence[str]) -> list[int]:
-    """Where those that an argument of `fit` names stand among the observed columns."""
+    """The indices, among the observed `columns`, of the names in `fit`'s argument `cumulative` or `batched`."""
     if given is None:
         return []
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple | set):
         raise InputError(f'{argument} lists observed columns, such as ["cases"].')
-    with located(f"--{argument} names an observed column"):
+    with located(f"--{argument} must name an observed column"):
         return sorted({position(str(name), columns) for name in names})
 
 
-def _assemble(table: Table, t: list[float], last: float, wanted: list[Wanted], blank: Data, how: _Handling) -> Data:
-    """The rows up to the `last`, as one series or as one for each label."""
+def _assemble(
+    table: Table, t: list[float], last: float, wanted: list[ColumnRequest], blank: Data, how: _Options
+) -> Data:
+    """The rows up to the time `last`, as one series, or as a series for each label of the strata."""
     if last < math.inf:
         table.keep(kept := [k for k, time in enumerate(t) if time <= last])
         t = [t[k] for k in kept]
-    if not table.labels and not any(own.axes for own in wanted):
+    if not table.labels and not any(request.axes for request in wanted):
         return _series(table, t, dict(enumerate(wanted)), blank, how)
     parts = []
-    for axes in dict.fromkeys(own.axes for own in wanted):
-        chosen = {c: own for c, own in enumerate(wanted) if own.axes == axes}
+    for axes in dict.fromkeys(request.axes for request in wanted):
+        chosen = {c: request for c, request in enumerate(wanted) if request.axes == axes}
         groups = rows_by_label(table, wanted[min(chosen)].name, axes) if axes else [("", list(range(len(t))))]
         for brackets, rows in groups:
-            own = copy.copy(table)
-            own.keep(rows)
+            subset = copy.copy(table)
+            subset.keep(rows)
             if max(times := [t[k] for k in rows]) >= how.first:
-                parts.append(part := _series(own, times, chosen, blank, how))
+                parts.append(part := _series(subset, times, chosen, blank, how))
                 part.titles, part.columns = part.columns, [name + brackets for name in part.columns]
     return merged(parts, [column.name for column in table.observed])
 
 
-def _series(table: Table, t: list[float], wanted: dict[int, Wanted], blank: Data, how: _Handling) -> Data:
-    """The columns at the places `wanted`, from rows that are one series in time."""
+def _series(table: Table, t: list[float], wanted: dict[int, ColumnRequest], blank: Data, how: _Options) -> Data:
+    """Read rows that form one series in time. `wanted` maps the index of each observed column to its request."""
     table, before = Table(**vars(table)), max((time for time in t if time < how.first), default=-math.inf)
     table.observed, table.notes = [table.observed[c] for c in wanted], list(blank.notes)
     if before > -math.inf and not (how.totals or how.batched):
@@ -248,14 +264,14 @@ def _series(table: Table, t: list[float], wanted: dict[int, Wanted], blank: Data
             data.notes += periods.join_batches(data, c, how.first)
     if before > -math.inf:
         periods.drop_before(data, how.first, before)
-    for c, own in enumerate(wanted.values()):
-        data.notes += periods.check_periods(data, c) if own.per_row else ()
-        data.notes += periods.check_window(data, c, own.window) if own.window else ()
+    for c, request in enumerate(wanted.values()):
+        data.notes += periods.check_periods(data, c) if request.per_row else ()
+        data.notes += periods.check_window(data, c, request.window) if request.window else ()
     return data
 
 
-def _numbers(table: Table, how: _Handling) -> tuple[Array, NDArray[np.bool_] | None]:
-    """The values, and which of them are only limits."""
+def _numbers(table: Table, how: _Options) -> tuple[Array, NDArray[np.bool_] | None]:
+    """The values as an array of columns × rows, and a mask of those that are only upper limits, if any are."""
     limits = [take_limits(column, how.codes) for column in table.observed]
     table.notes += check_values(table)
     try:
@@ -268,20 +284,21 @@ def _numbers(table: Table, how: _Handling) -> tuple[Array, NDArray[np.bool_] | N
         refuse_words(table.observed)
         raise
     values = np.array(numbers[: len(limits)])
-    for c, own in enumerate(limits) if how.codes else ():
+    for c, censored in enumerate(limits) if how.codes else ():
         for k, value in enumerate(values[c].tolist()):
-            if value in how.codes and k not in own:
-                values[c, k], own[k] = how.codes[value], False
+            if value in how.codes and k not in censored:
+                values[c, k], censored[k] = how.codes[value], False
     if not any(limits):
         return values, None
     below = np.zeros(values.shape, bool)
-    for c, own in enumerate(limits):
-        for k, inclusive in own.items():
+    for c, censored in enumerate(limits):
+        for k, inclusive in censored.items():
             values[c, k], below[c, k] = np.nextafter(values[c, k], math.inf) if inclusive else values[c, k], True
     return values, below
 
 
 def _put_in_order(data: Data, clock: Column, repeats: str | None) -> None:
+    """Sort the rows by time, with a warning if they were shuffled, and add rows of one time for --repeats sum."""
     steps = np.diff(data.t)
     if steps.min() < 0 < steps.max() and repeats is None:
         k = int(np.argmax(steps < 0 if np.median(steps) > 0 else steps > 0)) + 1

@@ -1,13 +1,14 @@
-"""From one point to the nearest minimum, by MINPACK's Levenberg-Marquardt method.
+"""Local minimisation: from one starting point to the nearest minimum, by MINPACK's Levenberg-Marquardt method.
 
-It is called through `leastsq`, with the bounds forced on it. `least_squares` has bounds, but its methods for them are
-written in Python, and their own work in an iteration costs several times a small model's batch of runs. Its default
-also stays strictly inside the bounds, where a fit has to say that a value is on one.
+MINPACK is called through SciPy's `leastsq`, and this module adds the bounds. SciPy's `least_squares` supports bounds,
+but its bounded methods are written in Python, and an iteration of theirs costs several times a small model's batch of
+runs. Its default method also stays strictly inside the bounds, and a fit must be able to report a value on a bound.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,69 +17,94 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 from scipy.optimize import leastsq
 
+from nsfd_core.expr.graph import symbol, symbols_in
 from nsfd_core.expr.numeric import Array
-from nsfd_core.fitting.corners import free_times, way_down
+from nsfd_core.fitting.jacobian import FAILED, Differences, Linearisation
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.fitting.slopes import FAILED, Differences, Linear
 
-# Along a ridge, the error in the slopes would send the search anywhere. This share of each slope holds it back.
+# Each step is damped by this fraction of the Jacobian, or along a ridge its errors would send the search anywhere.
 DAMPING = 1e-4
-_FINEST = 1e-11
-_SETTLED = 3e-5  # a step in x: the share by which it changes a value
-_MANY, _COARSE = 6, 1e-3  # free values for which the first round takes coarse slopes; and its tolerance
+_FINEST = 1e-11  # the tightest relative tolerance on the sum of squares
+_SETTLED = 3e-5  # a value has converged when a step changes it by less than this fraction
+_MANY, _COARSE = 6, 1e-3  # from _MANY free values on, round 1 uses forward differences and this tolerance
+_KINK_STEPS = 2e-3 * 4.0 ** np.arange(-1, 6)  # in half-widths of a value's interval with the others fixed
 
-Quantity = Callable[[Array], Array]  # of each row of points, worked out without a run
+Quantity = Callable[[Array], Array]  # a function of each row of points that needs no run of the model
 
 
-class Point(NamedTuple):
-    """Where a search ended. `slopes` are those of the `residuals`, one row for each free value."""
+class LocalFit(NamedTuple):
+    """Where a local search ended. Pickles depend on the order of these fields.
+
+    Attributes:
+        x: The free values, in search coordinates.
+        objective: The quantity that is minimised: the loss's objective, plus the priors' penalty.
+        shape: The estimated scatter of each column, if the residuals depend on it.
+        mean: The model's prediction of each observation.
+        residuals: The residuals of the data, then those of the priors and of any soft constraint.
+        jacobian: The derivatives of the residuals, with a row for each free value.
+        at_edge: Whether the model fails to run right beside `x`, so that a row of the Jacobian is missing.
+        held: The indices of the free values that the search held fixed, at a kink of the loss or for a profile.
+        exhausted: Whether the search was still moving when it ran out of steps.
+    """
 
     x: Array
     objective: float
     shape: Array | None
     mean: Array
     residuals: Array
-    slopes: Array
-    at_edge: bool  # the model fails right beside it, so a slope is missing
-    cornered: tuple[int, ...] = ()  # the values from which the loss rises either way, whatever their slopes say
-    exhausted: bool = False  # the search was still moving when it ran out of steps
+    jacobian: Array
+    at_edge: bool
+    held: tuple[int, ...] = ()
+    exhausted: bool = False
 
 
-class Pull(NamedTuple):
-    """One more residual, weight*(quantity(x) - target), which holds a quantity near a target."""
+Point = LocalFit  # the name under which released versions pickled it
+
+
+class SoftConstraint(NamedTuple):
+    """An extra residual, weight*(quantity(x) - target), which keeps a quantity near a target."""
 
     quantity: Quantity
     target: float
     weight: float
 
 
-def covariance(slopes: Array, floor: float = 1e-6) -> Array:
-    """The inverse of J'J, with a direction that the data do not see given a huge variance and not an infinite one."""
-    sizes = np.maximum(np.hypot.reduce(slopes, axis=1), 1e-100)[:, None]
-    unit = slopes / sizes
+class _Goal(NamedTuple):
+    """The options of one local search: those of `descend`, and the indices of the free values to keep `held`."""
+
+    constraint: SoftConstraint | None = None
+    known: LocalFit | None = None
+    until: float = math.inf
+    held: tuple[int, ...] = ()
+
+
+def covariance(jacobian: Array, floor: float = 1e-6) -> Array:
+    """The inverse of J'J. A direction in which the data give no information gets a huge but finite variance."""
+    sizes = np.maximum(np.hypot.reduce(jacobian, axis=1), 1e-100)[:, None]
+    unit = jacobian / sizes
     products = unit.dot(unit.T)
     products.flat[:: len(unit) + 1] += floor**2
-    # LAPACK's own routine takes a fifth of the time of NumPy's wrapper on a small matrix, but refuses an empty one.
+    # Calling LAPACK directly is five times as fast as NumPy on a small matrix, but fails on an empty one.
     return dgesv(products, np.eye(len(unit)))[2] / (sizes * sizes.T) if len(unit) else products
 
 
-def gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Array]:
-    """The quantity at `x`, and its slopes."""
+def value_and_gradient(problem: Problem, quantity: Quantity, x: Array) -> tuple[float, Array]:
+    """The quantity at `x`, and its gradient by one-sided differences."""
     steps = np.where(x + 1e-6 < problem.space.upper, 1e-6, -1e-6)
     values = quantity(x + np.eye(len(x) + 1, len(x), -1) * steps)
-    slopes = (values[1:] - values[0]) / steps
-    return float(values[0]), np.where(np.isfinite(slopes), slopes, 0)
+    derivatives = (values[1:] - values[0]) / steps
+    return float(values[0]), np.where(np.isfinite(derivatives), derivatives, 0)
 
 
-def next_step(problem: Problem, point: Point) -> tuple[float, float]:
-    """The longest move in one more Gauss-Newton step, and what it would gain."""
-    slopes, uphill = point.slopes, point.slopes.dot(point.residuals)
-    if point.cornered or not problem.space.holds(point.x):
-        loose = ~problem.space.blocked(point.x, uphill)
-        loose[list(point.cornered)] = False
-        slopes, uphill = slopes[loose], uphill[loose]
-    step = covariance(slopes, DAMPING).dot(uphill)
-    return max(map(abs, step.tolist()), default=0.0), float(step.dot(uphill))
+def gauss_newton_step(problem: Problem, point: LocalFit) -> tuple[float, float]:
+    """The largest change of a coordinate in one more Gauss-Newton step, and the predicted fall of the objective."""
+    jacobian, gradient = point.jacobian, point.jacobian.dot(point.residuals)
+    if point.held or not problem.space.holds(point.x):
+        loose = ~problem.space.blocked(point.x, gradient)
+        loose[list(point.held)] = False
+        jacobian, gradient = jacobian[loose], gradient[loose]
+    step = covariance(jacobian, DAMPING).dot(gradient)
+    return max(map(abs, step.tolist()), default=0.0), float(step.dot(gradient))
 
 
 def descend(
@@ -87,49 +113,51 @@ def descend(
     shape: Array | None = None,
     *,
     tolerance: float = 1e-7,
-    pull: Pull | None = None,
-    known: Point | None = None,
+    constraint: SoftConstraint | None = None,
+    known: LocalFit | None = None,
     until: float = math.inf,
-) -> Point | None:
-    """The nearest minimum; `known` if the search leads there; None if the model cannot be run at `x`.
+) -> LocalFit | None:
+    """The minimum nearest to `x`, or None if the model cannot be run at `x`.
 
-    It gives up for `known` if it is still above that when the problem has had `until` runs.
+    `known` is a minimum that an earlier search found. It is returned as soon as this search is seen to lead there. It
+    is also returned if this search is still worse than `known` when the problem's count of runs passes `until`.
     """
-    point = _by_slopes(problem, x, shape, tolerance, pull, known, until)
+    point = _levenberg_marquardt(problem, x, shape, tolerance, _Goal(constraint, known, until))
     if not point or point is known or problem.is_plain or not _stalled(problem, point):
         return point
-    if known and point.objective > known.objective + next_step(problem, point)[1] + problem.threshold(known.objective):
+    gain = gauss_newton_step(problem, point)[1]
+    if known and point.objective > known.objective + gain + problem.threshold(known.objective):
         return point
-    return _from_a_corner(problem, point, tolerance, pull)
+    return _from_a_kink(problem, point, tolerance, constraint)
 
 
-def refit(problem: Problem, x: Array, shape: Array | None, k: int, tolerance: float) -> Point | None:
-    """The nearest minimum with the free value at the place `k` held where it is."""
-    point = _by_slopes(problem, x, shape, tolerance, None, held=(k,))
-    return point and point._replace(cornered=(k,))
+def refit(problem: Problem, x: Array, shape: Array | None, k: int, tolerance: float) -> LocalFit | None:
+    """The nearest minimum with the free value of index `k` held fixed."""
+    point = _levenberg_marquardt(problem, x, shape, tolerance, _Goal(held=(k,)))
+    return point and point._replace(held=(k,))
 
 
-def _stalled(problem: Problem, point: Point) -> bool:
-    return next_step(problem, point)[1] > 10 * problem.negligible(point.objective)
+def _stalled(problem: Problem, point: LocalFit) -> bool:
+    return gauss_newton_step(problem, point)[1] > 10 * problem.negligible(point.objective)
 
 
-def _from_a_corner(problem: Problem, point: Point, tolerance: float, pull: Pull | None) -> Point:
-    """Fit the rest with the free times held, and let each go again from which there is a way down."""
+def _from_a_kink(problem: Problem, point: LocalFit, tolerance: float, constraint: SoftConstraint | None) -> LocalFit:
+    """Continue a search that may have stalled at a kink of the loss.
 
-    def misfits(points: Array) -> Array:
-        squares = problem.misfits(points, point.shape)
-        return np.asarray(squares + (np.square(pull.weight * (pull.quantity(points) - pull.target)) if pull else 0))
+    The loss has a kink wherever the free time of a switch or an event crosses the time of an observation, and a minimum
+    often lies there. The derivative does not exist at a kink, so the free times are held fixed while the other values
+    are fitted. A time is released if moving it to either side lowers the loss.
+    """
 
-    held = times = free_times(problem)
+    held = times = _free_times(problem)
     x, least = point.x, problem.negligible(point.objective)
     for _ in range(2 + 2 * len(times) if times else 0):
-        point = _by_slopes(problem, x, point.shape, tolerance, pull, held=held) or point
-        widths = math.sqrt(problem.threshold(point.objective)) / np.maximum(np.hypot.reduce(point.slopes, 1), 1e-100)
-        lower = way_down(problem, point.x, np.minimum(widths, 1), held, misfits, least)
-        if lower is not None:
+        goal = _Goal(constraint, held=held)
+        point = _levenberg_marquardt(problem, x, point.shape, tolerance, goal) or point
+        if (lower := _lower_point(problem, point, goal, least)) is not None:
             x, held = lower, tuple(k for k in held if lower[k] == point.x[k])
-        elif not _stalled(problem, point._replace(cornered=held)):
-            return point._replace(cornered=held)
+        elif not _stalled(problem, point._replace(held=held)):
+            return point._replace(held=held)
         elif held == times:
             break
         else:
@@ -137,45 +165,78 @@ def _from_a_corner(problem: Problem, point: Point, tolerance: float, pull: Pull 
     return point
 
 
-def _by_slopes(
-    problem: Problem,
-    x: Array,
-    shape: Array | None,
-    tolerance: float,
-    pull: Pull | None,
-    known: Point | None = None,
-    until: float = math.inf,
-    held: tuple[int, ...] = (),
-) -> Point | None:
-    """MINPACK knows no bounds, so it sees a model that is constant beyond them, and begins again from the bound
-    if it ends there. It begins again too while the estimate of the scatter moves.
+def _free_times(problem: Problem) -> tuple[int, ...]:
+    """The indices of the free values that set the time of a switch or an event, or an event's delay."""
+    system = problem.model.system
+    delays = symbols_in(*(event.delay for event in system.events))
+    return tuple(
+        k
+        for k, name in enumerate(map(symbol, problem.space.names))
+        if name in delays or system.remembered(("is a time", name.value), functools.partial(system.is_a_time, name))
+    )
+
+
+def _lower_point(problem: Problem, point: LocalFit, goal: _Goal, least: float) -> Array | None:
+    """A point whose sum of squares is lower by at least `least`, or None.
+
+    It tries moving each held value alone, and then each pair together, such as a start time and a duration.
     """
-    last, ones = None, np.ones(len(x))  # MINPACK measures steps against the size of its start, so it starts at 1
-    linear = None
+    space, x, unit = problem.space, point.x, np.eye(len(point.x))
+    widths = math.sqrt(problem.threshold(point.objective)) / np.maximum(np.hypot.reduce(point.jacobian, 1), 1e-100)
+    widths = np.minimum(widths, 1)
+    rates = np.array([axis.scale for axis in space.axes]) * np.cosh(x)  # the derivative of each value by its x
+    singles = [widths[k] * unit[k] for k in goal.held]
+    pairs = [
+        min(widths[j] * rates[j], widths[k] * rates[k]) * (unit[j] + sign * unit[k]) / rates
+        for j, k in itertools.combinations(goal.held, 2)
+        for sign in (1, -1)
+    ]
+    for directions in filter(None, (singles, pairs)):
+        moves = [np.outer([*_KINK_STEPS, *-_KINK_STEPS], direction) for direction in directions]
+        points = space.clip(x + np.concatenate([[0 * x], *moves]))
+        squares = problem.misfits(points, point.shape)
+        if constraint := goal.constraint:
+            squares = squares + np.square(constraint.weight * (constraint.quantity(points) - constraint.target))
+        if (found := np.nan_to_num(squares, nan=np.inf)).min() < found[0] - least:
+            return np.array(points[found.argmin()])
+    return None
+
+
+def _levenberg_marquardt(
+    problem: Problem, x: Array, shape: Array | None, tolerance: float, goal: _Goal
+) -> LocalFit | None:
+    """Minimise within the bounds, in rounds that are each one call of MINPACK.
+
+    MINPACK does not support bounds, so it is shown a model that is constant beyond them. A new round starts from the
+    bound if a round ends beyond one. New rounds also follow as long as the estimate of the scatter changes.
+    """
+    last, ones = None, np.ones(len(x))  # MINPACK scales steps by its start, so x is shifted to start at 1
+    linear, (constraint, known, _, held) = None, goal
     for turn in range(problem.most_rounds):
-        coarse = turn == 0 and len(x) >= _MANY and not pull
-        round_ = _Round(problem, x, shape, pull, known, linear, until, coarse, held)
-        if last and round_.resumes and (again := round_.settled(last, tolerance)):
+        coarse = turn == 0 and len(x) >= _MANY and not constraint
+        call = _MinpackCall(problem, x, shape, goal, linear, coarse)
+        if last and call.resumes and (again := call.settled(last, tolerance)):
             return again
         u, _ = leastsq(
-            round_.residuals, ones, Dfun=round_.slopes, col_deriv=True,
+            call.residuals, ones, Dfun=call.jacobian, col_deriv=True,
             ftol=max(tolerance, _COARSE * coarse), xtol=1e-10, gtol=1e-14, factor=1.0, diag=ones, maxfev=10**6,
         )  # fmt: skip
-        if round_.arrived:
+        if call.arrived:
             return known
-        x, linear, beyond = round_.refined(u)
-        mean, residuals, slopes, at_edge = linear[:4]
+        x, linear, beyond = call.refined(u)
+        mean, residuals, jacobian, at_edge = linear[:4]
         if residuals[0] == FAILED:
             break
         objective, shape = problem.objective(x, mean)
         moving = shape is not None and (last is None or abs(last.objective - objective) > 1e3 * max(tolerance, 1e-10))
-        last = Point(x, objective, shape, mean, residuals, slopes, at_edge, exhausted=round_.left < 0)
-        if last.exhausted and (pull or held):  # a profile has other ways to go on
+        last = LocalFit(x, objective, shape, mean, residuals, jacobian, at_edge, exhausted=call.left < 0)
+        if last.exhausted and (constraint or held):  # a profile recovers by trying another start or a shorter step
             break
         if coarse:
             continue
-        # A loss that has settled can leave a weakly held value unsettled in its fourth digit.
-        if not pull and tolerance > _FINEST and round_.stride > _SETTLED and (not known or objective < known.objective):
+        # The loss can converge while a weakly determined value is still changing in its fourth digit.
+        unsettled = not constraint and tolerance > _FINEST and call.stride > _SETTLED
+        if unsettled and (not known or objective < known.objective):
             tolerance = _FINEST
         elif not (moving or (beyond is not None and beyond.any())):
             break
@@ -189,65 +250,60 @@ def _damping(size: int) -> Array:
 
 class _Trial(NamedTuple):
     x: Array
-    linear: Linear
-    beyond: Array | None  # on a bound: how far past it MINPACK asked to go
+    linear: Linearisation
+    beyond: Array | None  # how far past each bound MINPACK asked to go, or None if x is inside them all
 
 
-class _Round:
-    """MINPACK's two functions. One batch of runs gives both, since most steps are accepted."""
+class _MinpackCall:
+    """The residual and Jacobian functions for one call of MINPACK, whose variable is u = 1 + x - start.
+
+    One batch of runs gives both the residuals and the Jacobian at a trial point. That wastes little, since most trial
+    steps are accepted.
+    """
 
     def __init__(
-        self,
-        problem: Problem,
-        x: Array,
-        shape: Array | None,
-        pull: Pull | None,
-        known: Point | None,
-        earlier: Linear | None,
-        until: float,
-        coarse: bool,
-        held: tuple[int, ...],
+        self, problem: Problem, x: Array, shape: Array | None, goal: _Goal, earlier: Linearisation | None, coarse: bool
     ) -> None:
+        self.problem, self.start, (self.constraint, self.known, self.until, held) = problem, x, goal
         self.loose = np.isin(np.arange(len(x)), held, invert=True)[:, None] if held else None
-        self.problem, self.start, self.pull, self.known = problem, x, pull, known
         self.differences = Differences(problem, shape, coarse)
         self.widths = earlier.widths if earlier else self.differences.first_widths
         self.zeros, self.damping = np.zeros(len(x)), _damping(len(x))
         self.latest: dict[bytes, _Trial] = {}
         self.left = problem.most_steps or 100 + 20 * len(x)
         self.asked = b"", self.zeros
-        self.until, self.arrived, self.resumes = until, False, False
-        if earlier and len(earlier.stencil.means) > len(x) + 1 and not pull and problem.space.holds(x):
-            self.latest[np.ones(len(x)).tobytes()] = _Trial(x, self.differences.of(earlier.stencil), None)
+        self.arrived = self.resumes = False
+        if earlier and len(earlier.differenced.means) > len(x) + 1 and not self.constraint and problem.space.holds(x):
+            self.latest[np.ones(len(x)).tobytes()] = _Trial(x, self.differences.of(earlier.differenced), None)
             self.resumes = True
 
-    def settled(self, last: Point, tolerance: float) -> Point | None:
-        """The point where the round before ended, if it is the minimum for the new scatter too."""
+    def settled(self, last: LocalFit, tolerance: float) -> LocalFit | None:
+        """The end of the previous round, if it is also the minimum for the new estimate of the scatter."""
         linear = self.refined(np.ones(len(last.x))).linear
-        point = last._replace(residuals=linear.residuals, slopes=linear.slopes)
-        move, gain = next_step(self.problem, point)
+        point = last._replace(residuals=linear.residuals, jacobian=linear.jacobian)
+        move, gain = gauss_newton_step(self.problem, point)
         return point if move < 0.1 * _SETTLED and gain < tolerance * linear.residuals.dot(linear.residuals) else None
 
     def residuals(self, u: Array) -> Array:
         return np.concatenate([self.at(u).linear.residuals, self.zeros])
 
-    def slopes(self, u: Array) -> Array:
-        if (key := u.tobytes()) != self.asked[0]:  # SciPy asks for those at the start twice
-            self.asked = key, self._slopes(u)
+    def jacobian(self, u: Array) -> Array:
+        if (key := u.tobytes()) != self.asked[0]:  # SciPy asks twice for the Jacobian at the start
+            self.asked = key, self._jacobian(u)
         return self.asked[1]
 
-    def _slopes(self, u: Array) -> Array:
+    def _jacobian(self, u: Array) -> Array:
         x, linear, beyond = self.refined(u)
-        slopes = linear.slopes if self.loose is None else linear.slopes * self.loose
+        jacobian = linear.jacobian if self.loose is None else linear.jacobian * self.loose
         self.arrived = self.known is not None and self._is_near(x, linear.mean, self.known)
         if self.known and self.problem.solves > self.until and not self.arrived:
             self.arrived = self.problem.objective(x, linear.mean)[0] > self.known.objective
         if self.arrived or self.left < 0:
-            slopes = 0 * slopes  # which ends the search
+            jacobian = 0 * jacobian  # a zero Jacobian makes MINPACK stop
         elif beyond is not None:
-            held = (beyond != 0) | self.problem.space.blocked(x, slopes @ linear.residuals)
-            slopes = slopes * ~held[:, None]
-        return np.concatenate([slopes, self.damping * np.hypot.reduce(slopes, axis=1)], axis=1)
+            held = (beyond != 0) | self.problem.space.blocked(x, jacobian @ linear.residuals)
+            jacobian = jacobian * ~held[:, None]
+        return np.concatenate([jacobian, self.damping * np.hypot.reduce(jacobian, axis=1)], axis=1)
 
     @property
     def stride(self) -> float:
@@ -255,9 +311,9 @@ class _Round:
         *_, before, last = [*self.latest.values()] * 2
         return math.dist(before.x.tolist(), last.x.tolist())
 
-    def _is_near(self, x: Array, mean: Array, known: Point) -> bool:
-        """Whether the slopes at `known` still predict the residuals here, so that the next steps would lead there."""
-        linear = (x - known.x).dot(known.slopes)
+    def _is_near(self, x: Array, mean: Array, known: LocalFit) -> bool:
+        """Whether the Jacobian at `known` predicts the residuals at `x`, so that the next steps would lead to it."""
+        linear = (x - known.x).dot(known.jacobian)
         miss = self.problem.residuals(x, mean, known.shape) - known.residuals - linear
         return bool(miss.dot(miss) < 0.05 * linear.dot(linear))
 
@@ -275,7 +331,10 @@ class _Round:
         return self.latest[key]
 
     def refined(self, u: Array) -> _Trial:
-        """With slopes that are fit for use. A step that is rejected needs none."""
+        """The trial at `u`, with its Jacobian taken again if the difference widths were unsuitable.
+
+        This is done only for the steps that MINPACK accepts, since it needs no Jacobian for the others.
+        """
         trial = self.at(u)
         if trial.linear.crude:
             linear = trial.linear
@@ -287,12 +346,13 @@ class _Round:
         self.widths = trial.linear.widths
         return trial
 
-    def _linear(self, x: Array) -> Linear:
+    def _linear(self, x: Array) -> Linearisation:
         linear = self.differences.at(x, self.widths)
-        if not self.pull:
+        if not self.constraint:
             return linear
-        value, slopes = gradient(self.problem, self.pull.quantity, x)
-        residuals = np.append(linear.residuals, self.pull.weight * (value - self.pull.target))
+        value, gradient = value_and_gradient(self.problem, self.constraint.quantity, x)
+        residuals = np.append(linear.residuals, self.constraint.weight * (value - self.constraint.target))
         if not math.isfinite(value):
             residuals[:] = FAILED
-        return linear._replace(residuals=residuals, slopes=np.column_stack([linear.slopes, self.pull.weight * slopes]))
+        jacobian = np.column_stack([linear.jacobian, self.constraint.weight * gradient])
+        return linear._replace(residuals=residuals, jacobian=jacobian)

@@ -20,7 +20,7 @@ _MOST_CELLS = 20_000_000
 
 
 def rows_by_label(table: Table, column: str, axes: Axes) -> Iterator[tuple[str, list[int]]]:
-    """For each label that occurs, in the order of the strata: the label in brackets, and its rows."""
+    """For each combination of labels that occurs, in the strata's order: its text, such as "[low]", and its rows."""
     for stratum in axes:
         if stratum.name not in table.labels:
             raise InputError(
@@ -28,7 +28,7 @@ def rows_by_label(table: Table, column: str, axes: Axes) -> Iterator[tuple[str, 
                 f"{quoted(stratum.name)} to say which. Add one, pick a label in brackets, or add them with sum(...)."
             )
     groups: dict[tuple[int, ...], list[int]] = {}
-    for k, places in enumerate(zip(*(_places(table.labels[own.name], own) for own in axes), strict=True)):
+    for k, places in enumerate(zip(*(_places(table.labels[stratum.name], stratum) for stratum in axes), strict=True)):
         groups.setdefault(places, []).append(k)
     if len(groups) * len(table.time.cells) > _MOST_CELLS:
         raise InputError(
@@ -40,6 +40,7 @@ def rows_by_label(table: Table, column: str, axes: Axes) -> Iterator[tuple[str, 
 
 
 def _places(column: Column, stratum: Stratum) -> list[int]:
+    """For each cell of the column, the index of its label in the stratum."""
     texts, known = list(map(label, column.cells)), dict[str, int]()
     for text in dict.fromkeys(texts):
         if len(found := matching(stratum.labels, text)) != 1:
@@ -52,7 +53,7 @@ def _places(column: Column, stratum: Stratum) -> list[int]:
 
 
 def merged(parts: Sequence[Data], titles: Sequence[str]) -> Data:
-    """One table, in which each label has a column of its own that is blank in the rows of the others."""
+    """Join the experiments' data. Each label gets a column, which is blank in the rows of the other labels."""
     places = [(k, c) for k, part in enumerate(parts) for c in range(len(part.columns))]
     places.sort(key=lambda place: titles.index(parts[place[0]].title(place[1])))
     edges = np.cumsum([0, *(len(part.t) for part in parts)])

@@ -1,4 +1,4 @@
-"""`fit`: a model's parameters and initial values from data."""
+"""`fit`, which checks the user's arguments, builds the problem and runs the search."""
 
 from __future__ import annotations
 
@@ -11,19 +11,19 @@ import numpy as np
 from nsfd_core.errors import InputError, located, quoted, unknown
 from nsfd_core.expr.graph import symbol, symbols_in
 from nsfd_core.expr.parser import parse_number, plain
-from nsfd_core.fitting import checks, undeclared
+from nsfd_core.fitting import checks, reporting_checks
 from nsfd_core.fitting.curves import Solving
-from nsfd_core.fitting.data import Wanted, named_columns, read_data
+from nsfd_core.fitting.data import ColumnRequest, named_columns, read_data
 from nsfd_core.fitting.losses import LOSSES
 from nsfd_core.fitting.observe import read_columns, with_parameters
 from nsfd_core.fitting.priors import Prior, read_priors
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.result import Fit, check_count
-from nsfd_core.fitting.runs import check_rates
 from nsfd_core.fitting.search import find_minima
-from nsfd_core.fitting.space import MAX_FREE, Axis, Bounds, Space, axis_with_prior, make_axis, read_free
+from nsfd_core.fitting.space import MAX_FREE, Axis, Bounds, SearchSpace, axis_with_prior, make_axis, read_free
 from nsfd_core.fitting.walk_result import WalkFit
 from nsfd_core.fitting.walks import PathProblem, read_walks, without_walks
+from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.files import as_model
 from nsfd_core.model.model import Model, Values
 from nsfd_core.model.reading.keys import split_key
@@ -142,11 +142,11 @@ def fit(
         raise InputError(f"free stands for {len(bounds):,} values, and the limit is {MAX_FREE}. Free fewer.")
     model, extras = _with_values(model, parameters, initial, bounds)
     space = _space(model, extras, bounds, read_priors(priors, model.system.calendar))
-    own, model = model, with_parameters(model, {name: value or 0.0 for name, value in extras.items()})
+    given_model, model = model, with_parameters(model, {name: value or 0.0 for name, value in extras.items()})
     read = read_columns(model.system, list(zip(columns, observe.values(), strict=True)))
     for name in extras:
         if symbol(name) not in symbols_in(*read.every.expressions):
-            raise unknown("parameter or state", name, [*own.parameters, *own.states])
+            raise unknown("parameter or state", name, [*given_model.parameters, *given_model.states])
     _check_counted(read.wanted, cumulative, batched)
 
     table = read_data(
@@ -164,10 +164,10 @@ def fit(
         with problem.progress.stage("fit", "searches", 0):
             minima = (without_walks if walks else find_minima)(problem, restarts, seed)
             if cumulative is None or cumulative:
-                notes += undeclared.totals(problem, minima[0])
+                notes += reporting_checks.totals(problem, minima[0])
             if batched is None or batched:
-                notes += undeclared.batches(problem)
-            notes += undeclared.windows(problem, minima[0])
+                notes += reporting_checks.batches(problem)
+            notes += reporting_checks.windows(problem, minima[0])
             if before_events is None:
                 notes += checks.at_events(problem, minima[0])
         if walks:
@@ -175,25 +175,26 @@ def fit(
         return Fit(problem, minima, notes, (restarts, seed))
 
 
-def _check_counted(wanted: list[Wanted], cumulative: Any, batched: Any) -> None:
-    names = [own.name for own in wanted]
+def _check_counted(wanted: list[ColumnRequest], cumulative: Any, batched: Any) -> None:
+    """Refuse a cumulative or batched column that does not observe a flow since the previous row."""
+    names = [column.name for column in wanted]
     for argument, given, effect, otherwise in (
         ("cumulative", cumulative, "fits the increases", "To fit the totals themselves to a state"),
         ("batched", batched, "joins the periods", "To fit a state, empty the cells that were not reported and"),
     ):
-        for own in (wanted[c] for c in named_columns(argument, given, names)):
-            if own.window or not own.per_row:
+        for column in (wanted[c] for c in named_columns(argument, given, names)):
+            if column.window or not column.per_row:
                 raise InputError(
-                    f"--{argument} {effect} of {quoted(own.name)}, so it has to observe a flow with no window, such "
+                    f"--{argument} {effect} of {quoted(column.name)}, so it has to observe a flow with no window, such "
                     f"as flow(S, I). {otherwise}{',' * (argument == 'cumulative')} leave out --{argument}."
                 )
 
 
 def _losses(loss: Any, columns: list[str]) -> list[str]:
-    """One for all the columns, or one for each."""
+    """The name of one loss for all the columns, or of a loss for each."""
     names = [loss]
     if isinstance(loss, Mapping):
-        with located("--loss names an observed column"):
+        with located("--loss must name an observed column"):
             given = {position(str(column), columns): name for column, name in loss.items()}
         names = [given.get(c, "squares") for c in range(len(columns))]
     for name in names:
@@ -203,7 +204,7 @@ def _losses(loss: Any, columns: list[str]) -> list[str]:
 
 
 def _by_member(model: Model, given: dict[str, T]) -> dict[str, T]:
-    """A name with strata stands for each of its members. A later key gives one of them something else."""
+    """Expand each name with strata into its members. A later key overrides an earlier one for the same member."""
     found, names = dict[str, T](), model.system.naming
     for name, value in given.items():
         kind = names.kind(name)
@@ -218,7 +219,10 @@ def _by_member(model: Model, given: dict[str, T]) -> dict[str, T]:
 def _with_values(
     model: Model, parameters: Values | None, initial: Values | None, free: Iterable[str]
 ) -> tuple[Model, dict[str, float | None]]:
-    """The model with its own values put in, and the names that it lacks, each with its value if it has one."""
+    """The model with the user's values put in, and the extra names that are not in the model.
+
+    An extra name, such as a reporting rate, is used only in `observe`. It maps to its value, or to None if it has none.
+    """
     scope = model.system.scope
     extras: dict[str, float | None] = {name: None for name in free if plain(split_key(name)[0]) not in scope}
     if isinstance(parameters, Mapping):
@@ -234,9 +238,10 @@ def _with_values(
 
 def _space(
     model: Model, extras: Mapping[str, float | None], bounds: dict[str, Bounds], priors: dict[str, Prior]
-) -> Space:
+) -> SearchSpace:
     by_name = {plain(name): (name, prior) for name, prior in _by_member(model, priors).items()}
-    space = Space([_axis(model, extras, n, pair, by_name.pop(plain(n), (n, None))[1]) for n, pair in bounds.items()])
+    axes = [_axis(model, extras, n, pair, by_name.pop(plain(n), (n, None))[1]) for n, pair in bounds.items()]
+    space = SearchSpace(axes)
     if len(set(space.names)) < len(bounds):
         raise InputError("free gives one name in two spellings. Keep one.")
     for name, _ in by_name.values():
@@ -247,7 +252,10 @@ def _space(
 
 
 def _valid_bounds(model: Model, k: int, bounds: Bounds) -> Bounds:
-    """Those of a parameter that is itself an order or a delay. Where it is only part of one, a bad value fails."""
+    """Narrow the bounds of parameter `k` to the valid range, if it is a fractional order or a delay.
+
+    A parameter that is only part of such an expression is not narrowed, and a run with an invalid value simply fails.
+    """
     system, (low, high) = model.system, bounds
     if system.p[k] in (system.memory.orders or ()):
         low, high, valid = max(low or 0, _LEAST_ORDER), 1.0 if high is None else min(high, 1.0), "an order, in (0, 1]"

@@ -1,4 +1,4 @@
-"""Bands from a sample: for the curves, and for new observations of them."""
+"""Prediction bands from a posterior sample: for the model's curves, and for new observations of them."""
 
 from __future__ import annotations
 
@@ -15,20 +15,20 @@ from nsfd_core.fitting.changes import with_scenario
 from nsfd_core.fitting.curves import Curves
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.observe import Observed, read_shown
-from nsfd_core.fitting.problem import Problem, in_pieces
-from nsfd_core.fitting.runs import check_memory
-from nsfd_core.fitting.sampling import Sample
-from nsfd_core.fitting.space import Space
+from nsfd_core.fitting.problem import Problem, chunks
+from nsfd_core.fitting.sampling import PosteriorSample
+from nsfd_core.fitting.space import SearchSpace
 from nsfd_core.fitting.walks import MAX_STEPS, PathProblem, stepping
+from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.model.calendar import as_date, as_time, as_times
 from nsfd_core.model.model import Model
 
 MAX_TIMES = 20_000
-_OBSERVATIONS = 8000  # drawn at each time, from the curves in turn
+_OBSERVATIONS = 8000  # how many new observations are simulated at each time, shared among the sampled curves
 
 
 class Band(NamedTuple):
-    """Each is quantiles × times. What is not observed has no `new` observations."""
+    """Arrays of quantiles × times, for the `curve` and for `new` observations. `new` is None for an extra output."""
 
     curve: Array
     new: Array | None
@@ -46,13 +46,14 @@ def span_length(data: Data, span: Any) -> float:
 
 
 def usual_gap(data: Data) -> float:
+    """The median time between rows."""
     rows = np.unique(data.t)
     gaps = np.sort(np.diff(rows if len(rows) > 1 else np.append(data.start, rows)))
     return float(gaps[(len(gaps) - 1) // 2])
 
 
 def later_rows(data: Data, span: Any) -> Array:
-    """The times of rows to come, at their usual distance or by calendar months, for that span or up to that date."""
+    """The times of a forecast: at the data's usual spacing or by calendar months, for a span or up to a date."""
     length = span_length(data, span)
     gap = usual_gap(data) or length or 1.0
     if length / gap > MAX_TIMES:
@@ -62,23 +63,23 @@ def later_rows(data: Data, span: Any) -> Array:
         )
     if data.calendar and (monthly := data.calendar.by_months(np.unique(data.t), length)) is not None:
         return np.asarray(monthly)
-    # A last period that was cut short would show as a fall in a flow.
+    # The last period is kept whole, since a shorter one would look like a fall in an observed flow.
     return np.asarray(data.t[-1] + gap * np.arange(1, math.ceil(length / gap - 1e-9) + 1))
 
 
 def span_of_rows(data: Data, count: int) -> float:
-    """The time that so many more rows take, or 0 if the data have no usual distance."""
+    """The length of time that `count` more rows would cover."""
     later = later_rows(data, (count + 1) * usual_gap(data))
     return float(later[:count].max(initial=data.t[-1]) - data.t[-1])
 
 
 def forecast_times(data: Data, span: Any) -> Array:
-    """The times of the rows, and of those to come."""
+    """The times of the data, followed by those of the forecast."""
     return np.append(np.unique(data.t), later_rows(data, span))
 
 
 class Future:
-    """A fit's model run on through the `rows` to come: its walks go on stepping, and any scenario takes effect."""
+    """A fit's model extended to the future times `rows`. Its random walks go on, and any scenario takes effect."""
 
     def __init__(
         self, problem: Problem, rows: Array, parameters: Any = None, shown: frozenset[Expr] = frozenset()
@@ -86,7 +87,7 @@ class Future:
         base, last = problem.fixed, float(problem.data.t[-1])
         self.problem, self.changes, self.steps = problem, problem.changes, 0
         self.model: Model = base.model
-        self.space: Space = base.space
+        self.space: SearchSpace = base.space
         if parameters is not None:
             shown |= problem.observed.symbols
             self.model, times = with_scenario(self.model, parameters, problem.start, last, shown)
@@ -101,7 +102,8 @@ class Future:
             self.model, self.space = stepping(self.model, self.space, walks, knots)
             self.changes = self.changes._replace(knots=knots)
 
-    def points(self, sample: Sample, random: np.random.Generator) -> Array:
+    def points(self, sample: PosteriorSample, random: np.random.Generator) -> Array:
+        """The sampled points with the walks' future steps added. A scenario that would alter the past is refused."""
         problem, points = self.problem, sample.points
         if isinstance(problem, PathProblem):
             points = problem.continued(points, sample.sizes, self.steps, random)
@@ -116,12 +118,13 @@ class Future:
         return points
 
     def on(self, data: Data) -> Problem:
-        own = self.problem
-        return Problem(self.model, self.space, data, own.observed, own.losses, own.solving, False, self.changes)
+        """The extended model as a problem on `data`."""
+        past = self.problem
+        return Problem(self.model, self.space, data, past.observed, past.losses, past.solving, False, self.changes)
 
 
-def with_noise(problem: Problem, sample: Sample, random: np.random.Generator) -> Callable[[int, Array], Array]:
-    """A function that gives new observations of a column, from its means × draws."""
+def with_noise(problem: Problem, sample: PosteriorSample, random: np.random.Generator) -> Callable[[int, Array], Array]:
+    """A function that simulates new observations, given a column's index and its means as times × draws."""
     loss, turns = problem.loss, -(-_OBSERVATIONS // len(sample.points))
     unknown = [g for g in sorted(set(problem.groups)) if not loss.of(g).counts and np.isinf(sample.k[0, g])]
     means = problem.predict_many(sample.points) if unknown else np.empty(0)
@@ -137,19 +140,24 @@ def with_noise(problem: Problem, sample: Sample, random: np.random.Generator) ->
 
 def predict(
     problem: Problem,
-    sampled: Callable[[], Sample],
+    sampled: Callable[[], PosteriorSample],
     times: Any,
     shares: Sequence[float],
     outputs: Any,
     parameters: Any,
     seed: int,
 ) -> tuple[dict[str, Band], list[str]]:
-    """The quantiles at the `shares`, and the caveats. The arguments are checked before anything is sampled."""
+    """The bands at the probabilities `shares`, by name, and any warnings.
+
+    `sampled` gives the posterior sample. It is slow, so it is called only after the arguments have been checked.
+    """
     data, system = problem.data, problem.model.system
     times = _checked(times, data)
     names, shown = read_shown(problem.fixed.model.system, outputs) if outputs else ([], None)
     for name in set(names) & set(data.columns):
-        raise InputError(f"{quoted(name)} is observed already. Give what is shown another name, as in curve={name}.")
+        raise InputError(
+            f"{quoted(name)} is the name of an observed column. Give the extra output another name, as in curve={name}."
+        )
     check_memory(_OBSERVATIONS * len(times) * (3 + len(names) + len(data.columns)), "Ask for fewer times.")
     rows = later_rows(data, max(times[-1] - data.t[-1], 0)) if problem.changes.walks else np.empty(0)
     future = Future(problem, rows, parameters, shown.symbols if shown else frozenset())
@@ -158,10 +166,10 @@ def predict(
     notes = list(_past_the_series(problem, sample, times[-1]))
 
     def curves_of(observed: Observed) -> Array:
-        """Expressions × times × draws."""
+        """The sampled curves, as an array of expressions × times × draws."""
         source = Curves(future.model, future.space, observed, data.start, problem.solving, future.changes)
         found = np.empty((len(observed.expressions), len(times), len(points)))
-        for piece in in_pieces(len(points), len(grid) * len(system.y)):
+        for piece in chunks(len(points), len(grid) * len(system.y)):
             problem.progress.beat(source.solves)
             found[..., piece] = source.curves(points[piece], grid)[..., grid.searchsorted(times)].transpose(1, 2, 0)
         if (failed := np.isnan(found).all(axis=(0, 1))).all() and source.runs.failure:
@@ -184,13 +192,17 @@ def predict(
             bands[name] = Band(quantiles(curves, shares), quantiles(observe(c, curves), shares))
         if shown:
             bands |= {
-                name: Band(quantiles(own, shares), None) for name, own in zip(names, curves_of(shown), strict=True)
+                name: Band(quantiles(curves, shares), None)
+                for name, curves in zip(names, curves_of(shown), strict=True)
             }
     return bands, notes
 
 
 def quantiles(draws: Array, shares: Sequence[float]) -> Array:
-    """Shares × rows of draws. Each is one of the draws, so a band of counts ends on counts. NaN is left out."""
+    """The quantiles of each row of draws, as an array of probabilities × rows. NaN is ignored.
+
+    There is no interpolation, so the quantiles of counts are whole numbers.
+    """
     known = np.count_nonzero(draws == draws, axis=1)
     ranks = np.maximum(np.ceil(np.outer(shares, known)).astype(int) - 1, 0)
     return np.sort(draws, axis=1)[np.arange(len(draws)), ranks]
@@ -207,12 +219,14 @@ def _checked(times: Any, data: Data) -> Array:
         raise InputError("times must be a list of one or more finite times, or dates, such as range(15, 29).")
     if found[0] < data.start or (np.diff(found) < 0).any():
         raise InputError(
-            f"times must not go back, or begin before the start at {data.start:g}. Sort them, or cut them."
+            f"times must be in order, and none may be before the start at {data.start:g}. Sort them, or drop the "
+            "early ones."
         )
     return found
 
 
-def _past_the_series(problem: Problem, sample: Sample, end: float) -> Iterator[str]:
+def _past_the_series(problem: Problem, sample: PosteriorSample, end: float) -> Iterator[str]:
+    """A warning for each input series of the model that ends before the forecast does."""
     calendar = problem.data.calendar
     for series in problem.model.system.series if end > problem.data.t[-1] else ():
         values = dict(zip(problem.model.system.p, problem.inputs(sample.points).T, strict=False))
@@ -225,7 +239,7 @@ def _past_the_series(problem: Problem, sample: Sample, end: float) -> Iterator[s
 
 
 def as_columns(data: Data, times: Array, bands: Mapping[str, Band]) -> dict[str, Any]:
-    """The table of a forecast. An observed column has the band of its new observations."""
+    """The bands as columns of a table. For an observed column, the band is that of new observations."""
     table = {"t": times} | ({"date": data.calendar.dates(times)} if data.calendar else {})
     for name, band in bands.items():
         low, median, high = band.curve if band.new is None else band.new

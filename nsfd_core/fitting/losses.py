@@ -1,8 +1,9 @@
-"""The four losses and their mixtures, each as residuals whose sum of squares a least-squares method can minimise.
+"""The four losses (error models), each written as residuals so that a least-squares method can minimise it.
 
-An `objective` is the sum of squares for the two normal losses, and -2 log likelihood for the two of counts.
+An `objective` is the sum of squared residuals for the two normal losses, and -2 log likelihood for the others.
 
-The scatter of a column is its standard deviation, or its k. The methods that take one are for the parts of a mixture.
+A column's *scatter* is its standard deviation, or its negative binomial dispersion k. A `shape` is an array with the
+scatter of each column. The methods that take a single `scatter` serve the one-column parts of a `Mixed` loss.
 """
 
 from __future__ import annotations
@@ -21,18 +22,22 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.lazy import lazy
 
 LEVEL = 0.95
-TINY = 1e-290  # a mean of 0 is read as this, so that the search sees a very bad fit and not NaN
-_FINEST = 1e-7  # a scatter below this share of the observations is the solver's error
+TINY = 1e-290  # replaces a mean of 0, so that the search sees a very bad fit and not NaN
+_FINEST = 1e-7  # a scatter below this fraction of the observations is only the solver's error
 
 
 class Squares:
-    """Normal errors with one variance. `y` holds every observation, and `columns` the column of each."""
+    """Normal errors with one variance, and the base class of the other losses.
+
+    `y` holds every observation, and `columns` the index of each observation's column. `overlap` is the number of
+    trailing windows in which each case is counted: that many rows carry the information of one independent row.
+    """
 
     name = "squares"
     title = "sum of squares"
     residual_label = "data − fit"
     counts = False
-    overlap = 1.0  # in how many windows an event is counted: so many rows carry the information of one
+    overlap = 1.0
 
     def __init__(self, y: Array, columns: NDArray[np.intp]) -> None:
         self.y, self.columns = y, columns
@@ -43,7 +48,7 @@ class Squares:
 
     @property
     def measured(self) -> int:
-        """How many observations are values. An upper limit says little of the scatter, so it is not counted."""
+        """The number of observations that are not censored. An upper limit says little about the scatter."""
         return len(self.y)
 
     @property
@@ -52,36 +57,40 @@ class Squares:
         return self.measured / self.overlap
 
     def size(self, shape: Array | None) -> float:
-        """By how much the residuals change, for each share by which all the means do."""
+        """The norm of the change in the residuals per unit relative change in all the means."""
         return 1e3 * math.hypot(*self.residuals(1.001 * self.y, shape).tolist())
 
     def residuals(self, mean: Array, shape: Array | None = None) -> Array:
-        """For one row of means or many. `shape` is what `objective` estimated, where the residuals depend on it."""
+        """The residuals for one row of means or for many. `shape` is the scatter that `objective` estimated."""
         return self.y - mean
 
     def objective(self, mean: Array) -> tuple[float, Array | None]:
-        """The objective at the best shape for these means, and that shape."""
+        """The objective at the best scatter for these means; and that shape, if the residuals need it."""
         residuals = self.residuals(mean)
         return float(residuals @ residuals), None
 
     def threshold(self, objective: float, free: float) -> float:
-        """How far above its minimum the objective is at the end of an interval; exact for a linear model."""
+        """The rise of the objective at the end of a 95% interval, with `free` fitted values.
+
+        This is the F test's threshold, which is exact for a linear model.
+        """
         degrees = max(self.count - free, 1)
         return max(objective, self._least) * _critical(degrees) / degrees
 
     def value(self, objective: float) -> float:
-        """What is reported as the loss."""
+        """The loss as it is reported to the user."""
         return objective
 
     def sigma(self, objective: float, free: float) -> float | None:
+        """The estimated standard deviation, if the loss has a single one."""
         return math.sqrt(objective / (self.measured - free))
 
     def dispersions(self, shape: Array | None) -> dict[int, float]:
-        """The k of each column that has one."""
+        """The dispersion k by column index, for the negative binomial columns."""
         return {}
 
     def sampled(self) -> list[int]:
-        """The columns whose scatter `log_density` needs, since it cannot be integrated out."""
+        """The columns whose scatter must be sampled, because `log_density` cannot integrate it out."""
         return []
 
     def log_density(self, means: Array, k: Array) -> Array:
@@ -97,7 +106,7 @@ class Squares:
         return np.sqrt(squares / random.chisquare(self.count, len(means)))
 
     def observe(self, curves: Array, scatter: Array, random: np.random.Generator) -> Array:
-        """New observations of the curves."""
+        """Simulate new observations about the `curves`."""
         return random.normal(curves, scatter)
 
     def standardised(self, mean: Array, scatter: Array | None) -> Array:
@@ -109,11 +118,14 @@ class Squares:
         return -np.square(self.standardised(mean, scatter)) / 2 - np.log(math.sqrt(2 * math.pi) * scatter)
 
     def log_below(self, mean: Array, scatter: Any) -> Array:
-        """For each observation, the logarithm of the chance of one below it."""
+        """For each observation, the log probability of a value below it."""
         return np.asarray(special.log_ndtr(self.standardised(mean, scatter)))
 
     def best_scatter(self, mean: Array) -> tuple[float, float]:
-        """-2 log likelihood there, and the scatter. A column that is fitted exactly would outweigh all others."""
+        """The lowest -2 log likelihood over the scatter, and that scatter.
+
+        The scatter has a floor, because a column that is fitted exactly would otherwise outweigh all the others.
+        """
         sigma = max(math.sqrt(self.objective(mean)[0] / len(self.y)), _FINEST * self.usual)
         return -2 * float(self.log_terms(mean, sigma).sum()), sigma
 
@@ -123,7 +135,7 @@ class Squares:
 
     @lazy
     def usual(self) -> float:
-        """The size of one observation, in the units of the residuals."""
+        """The typical size of an observation, in the units of the residuals."""
         return self.plain_size / math.sqrt(len(self.y)) or 1.0
 
     @lazy
@@ -132,11 +144,8 @@ class Squares:
         return len(self.y) * (_FINEST * self.usual) ** 2
 
     def scatter_at(self, noise: Any) -> Any:
-        """From the noise: about the share of an observation by which it scatters, beyond Poisson's for a count."""
+        """The scatter for a given `noise`: roughly the coefficient of variation, beyond Poisson's for counts."""
         return noise * self.usual
-
-    def noise_at(self, scatter: float) -> float:
-        return scatter / self.usual
 
 
 class LogNormal(Squares):
@@ -161,9 +170,33 @@ class LogNormal(Squares):
         return super().log_terms(mean, scatter) - np.log(self.y)
 
 
-class Poisson(Squares):
-    name = "poisson"
+class _Likelihood(Squares):
+    """The base of the losses whose objective is -2 log likelihood."""
+
     title = "negative log-likelihood"
+
+    def threshold(self, objective: float, free: float) -> float:
+        """The chi-squared threshold for Poisson counts.
+
+        Where a scatter is estimated too, that would give too narrow intervals, so the threshold that is exact for
+        normal errors of unknown variance is used.
+        """
+        if self.name == Poisson.name:
+            return self.overlap * _critical(math.inf)
+        degrees = max(self.count - free, 1)
+        return self.measured * math.log1p(_critical(degrees) / degrees)
+
+    def value(self, objective: float) -> float:
+        return objective / 2
+
+    def sigma(self, objective: float, free: float) -> float | None:
+        return None
+
+
+class Poisson(_Likelihood):
+    """Poisson counts. The residuals are deviance residuals."""
+
+    name = "poisson"
     residual_label = "deviance residual"
     counts = True
 
@@ -178,21 +211,12 @@ class Poisson(Squares):
         saturated = special.gammaln(self.y + 1) + self.y - special.xlogy(self.y, self.y)
         return super().objective(mean)[0] + 2 * float(saturated.sum()), None
 
-    def threshold(self, objective: float, free: float) -> float:
-        return self.overlap * _critical(math.inf)
-
-    def value(self, objective: float) -> float:
-        return objective / 2
-
-    def sigma(self, objective: float, free: float) -> float | None:
-        return None
-
     def log_density(self, means: Array, k: Array) -> Array:
         means = np.maximum(means, TINY)
         return (np.log(means) * self.y - means).sum(axis=1)
 
     def observe(self, curves: Array, scatter: Array, random: np.random.Generator) -> Array:
-        small = curves < 1e15  # NumPy draws no larger counts, and their scatter would not show
+        small = curves < 1e15  # NumPy cannot draw larger counts, whose noise is negligible anyway
         return np.where(small, random.poisson(np.where(small, np.maximum(curves, 0), 0)), curves)
 
     def standardised(self, mean: Array, scatter: Array | None) -> Array:
@@ -204,14 +228,14 @@ class Poisson(Squares):
     def log_below(self, mean: Array, scatter: Any) -> Array:
         most, mean = np.ceil(self.y) - 1, np.maximum(mean, TINY)
         under, over = self._tails(most, mean, scatter)
-        # Far out the sum underflows, and is all but its last term.
+        # Far in the lower tail the probability underflows, and is then nearly the mass of the largest count.
         return np.where(over < 0.5, np.log1p(-over), np.maximum(np.log(under), self._log_mass(most, mean, scatter)))
 
     def _log_mass(self, y: Array, mean: Array, k: Any) -> Array:
         return np.asarray(y * np.log(mean) - mean - special.gammaln(y + 1))
 
     def _tails(self, y: Array, mean: Array, k: Any) -> tuple[Array, Array]:
-        """The chance of y or less, and of more."""
+        """The probability of a count of `y` or less, and that of a larger count."""
         return special.gammaincc(y + 1, mean), special.gammainc(y + 1, mean)
 
     def best_scatter(self, mean: Array) -> tuple[float, float]:
@@ -220,23 +244,16 @@ class Poisson(Squares):
 
 
 class NegativeBinomial(Poisson):
-    """The variance is mean + mean²/k. The shape holds the k of each column."""
+    """Overdispersed counts, with variance mean + mean²/k. The shape holds the dispersion k of each column."""
 
     name = "negbin"
-    _FIRST_K = 5.0
-
-    def threshold(self, objective: float, free: float) -> float:
-        """With the scatter estimated, chi-squared gives too narrow intervals. This is the normal case's exact level."""
-        return _with_scatter(self, free)
+    _FIRST_K = 5.0  # the dispersion that a search uses until it has estimated one
 
     def sampled(self) -> list[int]:
         return np.unique(self.columns).tolist()
 
     def scatter_at(self, noise: Any) -> Any:
         return noise**-2.0
-
-    def noise_at(self, scatter: float) -> float:
-        return float(scatter**-0.5)
 
     def _log_mass(self, y: Array, mean: Array, k: Any) -> Array:
         k = self._FIRST_K if k is None else k
@@ -261,22 +278,22 @@ class NegativeBinomial(Poisson):
     def _half_deviance(self, mean: Array, shape: Any) -> Array:
         k = self._FIRST_K if shape is None else shape if shape.shape[-1] == 1 else shape[self.columns]
         share = (self.y + k) / (mean + k)
-        return _divergence(self.y, mean * share) + _divergence(k, k * share)  # two terms that cannot cancel
+        return _divergence(self.y, mean * share) + _divergence(k, k * share)  # both are >= 0, so no digits cancel
 
     def objective(self, mean: Array) -> tuple[float, Array | None]:
         mean = np.maximum(mean, TINY)
-        best = [self._best_k(self.y[own], mean[own]) for own in (self.columns == c for c in np.unique(self.columns))]
+        best = [self._best_k(self.y[rows], mean[rows]) for rows in (self.columns == c for c in np.unique(self.columns))]
         return sum(value for value, _ in best), np.array([k for _, k in best])
 
     def _best_k(self, y: Array, mean: Array) -> tuple[float, float]:
-        most = 1e3 * (1 + y.max())  # as good as Poisson
+        most = 1e3 * (1 + y.max())  # a larger k cannot be told from Poisson
         return _best_between(lambda k: self._log_mass(y, mean, k), 1e-3, most)
 
 
 class Censored(Squares):
     """One column under the loss `whole`, in which the values marked `below` are only upper limits.
 
-    The likelihood of such a value is the chance of falling under it, as in Tobin's model.
+    The likelihood of such a value is the probability of falling below it, as in the Tobit model.
     """
 
     def __init__(self, whole: Squares, below: NDArray[np.bool_]) -> None:
@@ -313,24 +330,23 @@ class Censored(Squares):
         return self.log_terms(means, k).sum(axis=1)
 
 
-class Mixed(Squares):
-    """A loss for each column. The shape holds each column's scatter: no two share one.
+class Mixed(_Likelihood):
+    """A separate loss and a separate scatter for each column.
 
-    Its objective is -2 log likelihood whatever the losses, so a prior can be added to it.
+    Its objective is -2 log likelihood whatever the losses, so a prior's penalty can be added to it.
     """
 
     name = "a loss for each column"
-    title = "negative log-likelihood"
 
     def __init__(
         self, names: Sequence[str], y: Array, columns: NDArray[np.intp], below: NDArray[np.bool_] | None = None
     ) -> None:
         super().__init__(y, columns)
         self.places = [columns == c for c in range(len(names))]
-        self.parts = [LOSSES[name](y[own], 0 * columns[own]) for name, own in zip(names, self.places, strict=True)]
-        for c, own in enumerate(self.places):
-            if below is not None and below[own].any():
-                self.parts[c] = Censored(self.parts[c], below[own])
+        self.parts = [LOSSES[name](y[rows], 0 * columns[rows]) for name, rows in zip(names, self.places, strict=True)]
+        for c, rows in enumerate(self.places):
+            if below is not None and below[rows].any():
+                self.parts[c] = Censored(self.parts[c], below[rows])
         if len(set(names)) == 1:
             self.name = names[0]
 
@@ -346,29 +362,19 @@ class Mixed(Squares):
         return 1e3 * math.dist(*self.residuals(np.outer([1, 1.001], self.y), shape).tolist())
 
     def residuals(self, mean: Array, shape: Array | None = None) -> Array:
-        """There may be a shape for each row of means."""
+        """Standardised residuals. `shape` may be one shape, or a shape for each row of means."""
         found = [
-            part.standardised(mean[..., own], None if shape is None else shape[..., c : c + 1])
-            for c, (part, own) in enumerate(zip(self.parts, self.places, strict=True))
+            part.standardised(mean[..., rows], None if shape is None else shape[..., c : c + 1])
+            for c, (part, rows) in enumerate(zip(self.parts, self.places, strict=True))
         ]
         return np.concatenate(found, axis=-1)
 
     def objective(self, mean: Array) -> tuple[float, Array | None]:
-        best = [part.best_scatter(mean[own]) for part, own in zip(self.parts, self.places, strict=True)]
+        best = [part.best_scatter(mean[rows]) for part, rows in zip(self.parts, self.places, strict=True)]
         return sum(value for value, _ in best), np.array([scatter for _, scatter in best])
 
-    def threshold(self, objective: float, free: float) -> float:
-        if all(part.name == Poisson.name for part in self.parts):
-            return self.overlap * _critical(math.inf)
-        return _with_scatter(self, free)
-
-    def value(self, objective: float) -> float:
-        return objective / 2
-
-    def sigma(self, objective: float, free: float) -> float | None:
-        return None
-
     def sigmas(self, shape: Array, free: float) -> dict[int, float]:
+        """The standard deviation of each column with normal errors, corrected for the `free` fitted values."""
         normal = [c for c, part in enumerate(self.parts) if not part.counts]
         return {c: float(shape[c]) * math.sqrt(self.measured / (self.measured - free)) for c in normal}
 
@@ -382,9 +388,9 @@ class Mixed(Squares):
         return np.sum([p.log_density(means[:, self.places[c]], k[:, [c]]) for c, p in enumerate(self.parts)], axis=0)
 
     def log_likelihood(self, means: Array, shapes: Array) -> Array:
-        """With all its constants, for each row of means and of shapes."""
+        """The log likelihood with all its constants, for each row of `means` and of `shapes`."""
         terms = (part.log_terms(means[:, self.places[c]], shapes[:, [c]]) for c, part in enumerate(self.parts))
-        return np.sum([own.sum(axis=1) for own in terms], axis=0)
+        return np.sum([term.sum(axis=1) for term in terms], axis=0)
 
     def scatter(self, column: int, means: Array, random: np.random.Generator) -> Array:
         return self.parts[column].scatter(0, means[:, self.places[column]], random)
@@ -398,28 +404,24 @@ def make_loss(
     overlap: float = 1.0,
     mixed: bool = False,
 ) -> Squares:
-    """From a name for each column. It is Mixed if it has to be, or is asked to be."""
+    """The loss for a name per column. It is a `Mixed` if the columns need that, or if `mixed` is true."""
     simple = not mixed and below is None and (len(names) == 1 or set(names) in ({"poisson"}, {"negbin"}))
     loss = LOSSES[names[0]](y, columns) if simple else Mixed(names, y, columns, below)
-    for own in (loss, *getattr(loss, "parts", ())):
-        own.overlap = overlap
+    for part in (loss, *getattr(loss, "parts", ())):
+        part.overlap = overlap
     return loss
 
 
 def _best_between(log_terms: Callable[[float], Array], least: float, most: float) -> tuple[float, float]:
-    """The least -2 log likelihood, and the scatter that gives it."""
+    """The lowest -2 log likelihood for a scatter between `least` and `most`, and the scatter that gives it."""
     bounds = math.log(least), math.log(most)
     found = minimize_scalar(lambda x: -2 * log_terms(math.exp(x)).sum(), bounds=bounds, options={"xatol": 1e-4})
     return float(found.fun), math.exp(found.x)
 
 
-def _with_scatter(loss: Squares, free: float) -> float:
-    degrees = max(loss.count - free, 1)
-    return loss.measured * math.log1p(_critical(degrees) / degrees)
-
-
 @functools.cache
 def _critical(degrees: float) -> float:
+    """The 95% point of the F distribution with 1 and `degrees` degrees of freedom."""
     return float(special.stdtrit(degrees, (1 + LEVEL) / 2)) ** 2
 
 

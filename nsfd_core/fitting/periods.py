@@ -1,4 +1,4 @@
-"""The period that each count covers: since the row before, a window, or several rows that were reported as one."""
+"""The period that each count covers: the time since the previous row, a window, or several rows reported as one."""
 
 from __future__ import annotations
 
@@ -17,19 +17,23 @@ if TYPE_CHECKING:
 
 
 def _since(data: Data, what: str) -> Array:
-    """The table of the times from which the counts run, which is made when it is first needed."""
+    """`data.since`, created if it does not exist yet. Repeated times are refused, since they make periods ambiguous."""
     if (np.diff(data.t) == 0).any():
-        raise InputError(f"{what} has one value at each time. Pick rows with --where, or give --repeats sum.")
+        raise InputError(
+            f"{what} must have one value at each time, and some times are repeated. Pick rows with --where, or give "
+            "--repeats sum."
+        )
     if data.since is None:
         data.since = np.full(data.values.shape, math.nan)
     return data.since
 
 
 def take_increases(data: Data, c: int, first: float, batched: bool) -> Iterator[str]:
-    """Replace a running total by its increases. It is 0 at the start, unless a row says otherwise.
+    """Replace the running total in column `c` by its increases, and yield any warning.
 
-    A row joins its period to the next if it is blank, withheld or below an earlier one, and in a `batched` column if
-    it stands still.
+    The total is 0 at the start, unless a row at or before the start gives it. A row's period is joined to the next
+    row's if its value is blank, censored or below an earlier total; and, in a `batched` column, if the total has not
+    changed.
     """
     begins, peak, since, fallen = _since(data, "a running total")[c], 0.0, data.start, []
     if data.below is not None:
@@ -48,8 +52,8 @@ def take_increases(data: Data, c: int, first: float, batched: bool) -> Iterator[
         elif total < peak and time >= first:
             fallen.append(k)
     if fallen:
-        more = f" So it is in {len(fallen) - 1} more rows." * (len(fallen) > 1)
-        ending = " It has not recovered by the last row, so the last ones are left out."
+        more = f" The same is true in {len(fallen) - 1} more rows." * (len(fallen) > 1)
+        ending = " It has not recovered by the end of the data, so the final rows are left out."
         yield (
             f"{data.place(c, fallen[0])}: the running total is below an earlier one.{more} Such a period joins "
             f"the next ones, until the total has recovered.{ending * bool(data.t[fallen[-1]] > since)}"
@@ -57,7 +61,7 @@ def take_increases(data: Data, c: int, first: float, batched: bool) -> Iterator[
 
 
 def join_batches(data: Data, c: int, first: float) -> Iterator[str]:
-    """A count of 0, or an empty cell, was not reported: the next count holds its period."""
+    """Treat each 0 or empty cell of column `c` as not reported, and extend the next count's period to cover it."""
     values, begins = data.values[c], _since(data, "a batched count")[c]
     (reported,) = np.nonzero((values != 0) & ~np.isnan(values))
     if not reported.size:
@@ -68,13 +72,16 @@ def join_batches(data: Data, c: int, first: float) -> Iterator[str]:
             f"{data.place(c, empty[0])} is empty{f', as are {empty.size - 1} more' * (empty.size > 1)}. Under "
             "--batched the next count is taken to hold such a row's period. Write 0 to confirm that."
         )
-    # A row at the start itself covers a time before it.
+    # A count at the start time itself covers a period before the start, of unknown length.
     begins[reported] = np.append(data.start if data.t[0] > data.start else -math.inf, data.t[reported[:-1]])
     values[values == 0] = math.nan
 
 
 def drop_before(data: Data, first: float, before: float) -> None:
-    """Leave out the rows before the `first`, and keep the times from which the later ones count."""
+    """Leave out the rows before the time `first`, but keep the times from which later counts begin.
+
+    `before` is the time of the last row that is left out.
+    """
     kept = data.t >= first
     begins = np.empty(0) if data.since is None else data.since[:, kept]
     earlier = np.append(data.t[~kept & (data.t >= np.nanmin(begins, initial=math.inf))], before)
@@ -83,7 +90,7 @@ def drop_before(data: Data, first: float, before: float) -> None:
 
 
 def check_window(data: Data, c: int, window: float) -> Iterator[str]:
-    """Leave out the rows whose window begins before the start, when the model has no flows to count."""
+    """Leave out the rows whose window begins before the start, since the model is not run before then."""
     early = (data.t - data.start < window * (1 - 1e-9)) & ~np.isnan(data.values[c])
     if early.any():
         k, more = int(early.argmax()), int(early.sum()) - 1
@@ -114,7 +121,7 @@ def check_periods(data: Data, c: int) -> Iterator[str]:
             f"{data.place(c, k)} is left out: it counts a flow, and {cause}. "
             "To use it, give as --start the time when its count began."
         )
-    if since is not None:  # an increase is over its own period, however long
+    if since is not None:  # increases and batches have known periods, so an unusual length is no surprise
         return
     lengths = np.diff(data.t, prepend=before)
     usual = np.median(lengths[lengths > 0]) if lengths.any() else 0

@@ -1,4 +1,4 @@
-"""The data, the fit and the residuals, for each observed column; and the bands of a forecast."""
+"""Plots of a fit with its residuals, and of a forecast's bands or quantiles."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
-from nsfd_core.fitting.descent import Point
+from nsfd_core.fitting.descent import LocalFit
 from nsfd_core.fitting.forecast import Band
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.plotting import PALETTE, check_one_panel, literal, time_axis, without_offsets
@@ -23,7 +23,11 @@ _MOST_PANELS, _MOST_LABELS = 60, 12
 
 
 class _ShownOnce(Figure):
-    """A notebook shows each open pyplot figure after its cell. One that was shown as the cell's value is closed."""
+    """A pyplot figure that appears only once in a notebook.
+
+    A notebook shows a cell's value, and then every open pyplot figure. So this figure closes itself when it is shown as
+    a cell's value.
+    """
 
     @property
     def _ipython_display_(self) -> Callable[[], None]:
@@ -31,7 +35,7 @@ class _ShownOnce(Figure):
 
         def show() -> None:
             pyplot.close(self)
-            self._shown = True  # now IPython finds no such method, and shows it as it does any figure
+            self._shown = True  # this hides _ipython_display_, so IPython now shows the figure as usual
             sys.modules["IPython.display"].display(self)
 
         if get_backend().endswith("inline") and "IPython.display" in sys.modules and "_shown" not in vars(self):
@@ -54,7 +58,7 @@ def _check_one_panel(figure: Figure | None, panels: Collection[str]) -> None:
 
 
 def _times(ax: Axes, problem: Problem, t: Array) -> Any:
-    """Label the horizontal axis, and give the times as it takes them."""
+    """Label the horizontal axis, and return the times `t` in the form that it takes: numbers or dates."""
     found = time_axis(ax, t, problem.data.calendar)
     if found is t:
         ax.set_xlabel(literal(problem.data.time_label))
@@ -62,24 +66,25 @@ def _times(ax: Axes, problem: Problem, t: Array) -> Any:
 
 
 def _name(problem: Problem, name: str) -> str:
-    """What is drawn of a running total is its increase."""
+    """The axis label of a column or an output. A running total is drawn as its increases, and labelled so."""
     data = problem.data
     title = data.title(data.columns.index(name)) if name in data.columns else name
     return literal(f"increase of {name}" if title in data.totals else name)
 
 
 def _points(ax: Axes, problem: Problem, c: int, y: Array, colour: str = "black", label: str = "data") -> None:
-    """`y` has a value for every observation. One that is only a limit points down from it."""
-    t, own = _times(ax, problem, problem.data.t[problem.rows]), problem.columns == c
-    style: dict[str, Any] = {"color": colour, "markersize": 4.5 if own.sum() < 100 else 2.5}
-    ax.plot(t[own & ~problem.below], y[own & ~problem.below], "o", label=label, **style)
-    if (own := own & problem.below).any():
-        ax.plot(t[own], y[own], "v", markerfacecolor="none", label=label and "upper limit", **style)
+    """Draw column `c`'s part of `y`, which has an entry for every observation. An upper limit is a triangle."""
+    t, shown = _times(ax, problem, problem.data.t[problem.rows]), problem.columns == c
+    style: dict[str, Any] = {"color": colour, "markersize": 4.5 if shown.sum() < 100 else 2.5}
+    ax.plot(t[shown & ~problem.below], y[shown & ~problem.below], "o", label=label, **style)
+    if (shown := shown & problem.below).any():
+        ax.plot(t[shown], y[shown], "v", markerfacecolor="none", label=label and "upper limit", **style)
 
 
-def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: Axes | None) -> Any:
-    """On `ax`, without the residuals."""
-    data, titles = problem.data, problem.titles
+def draw(problem: Problem, best: LocalFit, figure: Figure | None, ax: Axes | None) -> Any:
+    """Draw the data and the fit above the residuals. On `ax` there are no residuals."""
+    data, titles, space = problem.data, problem.titles, problem.fixed.space
+    values = space.describe(best.x[: len(space.axes)])
     heading = literal(f"{problem.model.name or 'Fit'} ({problem.loss.name})\n{values}")
     fine = np.union1d(np.linspace(data.start, data.t[-1], 400), problem.times)
     with np.errstate(all="ignore"):
@@ -90,10 +95,12 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
         group = problem.groups[columns[0]]
         loss, y, labelled = problem.loss.of(group), problem.loss.y, columns[1:]
         for c, colour in zip(columns, itertools.cycle(PALETTE)):
-            own = problem.columns == c
+            chosen = problem.columns == c
             _points(top, problem, c, y, *((colour, "") if labelled else ()))
             # A flow since the previous row has a value only at the rows.
-            t, curve = (data.t[problem.rows[own]], best.mean[own]) if problem.observed.per_row[c] else (fine, smooth[c])
+            t, curve = (
+                (data.t[problem.rows[chosen]], best.mean[chosen]) if problem.observed.per_row[c] else (fine, smooth[c])
+            )
             label = literal(data.columns[c][len(title) + 1 : -1]) if labelled else "fit"
             top.plot(_times(top, problem, t), curve, color=colour, linewidth=2, label=label)
         top.set(ylabel=_name(problem, title), yscale="log" if loss.name == "lognormal" else "linear")
@@ -104,7 +111,7 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
             top.legend(frameon=False)
         if bottom is None:
             return
-        # A mixture divides normal errors by their standard deviation.
+        # A Mixed loss standardises normal residuals, so undo that to draw them in the data's units.
         scale = best.shape[group] if best.shape is not None and not loss.counts else 1.0
         residuals = np.where(problem.below, np.nan, problem.loss.residuals(best.mean, best.shape) * scale)
         bottom.axhline(0, color="grey" if labelled else PALETTE[0], linewidth=1)
@@ -133,7 +140,7 @@ def draw(problem: Problem, best: Point, values: str, figure: Figure | None, ax: 
 def draw_forecast(
     problem: Problem, times: Array, bands: Mapping[str, Band], figure: Figure | None, ax: Axes | None = None
 ) -> Any:
-    """The 95% bands of the curve and of new observations."""
+    """Draw the 95% bands of the curve and of new observations."""
 
     def fill(ax: Axes, t: Array, name: str) -> None:
         band = bands[name]
@@ -153,7 +160,7 @@ def draw_quantiles(
     figure: Figure | None,
     ax: Axes | None,
 ) -> Any:
-    """A fan, from the outermost pair of quantiles to the middle."""
+    """Draw a fan chart, with a band for each pair of quantiles from the outermost inward."""
     pairs = len(shares) // 2
 
     def fill(ax: Axes, t: Array, name: str) -> None:
@@ -179,13 +186,13 @@ def _panels(
     figure: Figure | None,
     ax: Axes | None,
 ) -> Any:
-    """One for each name, with its data. On `ax`, an output that was asked for comes before an observed column."""
+    """Draw a panel for each name, with its data. A single `ax` shows the extra output if there is one."""
     data, heading = problem.data, literal(f"{problem.model.name or 'Forecast'} ({problem.loss.name})")
 
     def panel(ax: Axes, name: str) -> None:
         fill(ax, _times(ax, problem, times), name)
         if name in data.columns:
-            # The bands are for single rows, so a count over several is drawn as the last one's share of it.
+            # The bands are for single rows, so a count that covers several is scaled down to the last of them.
             c, shares = data.columns.index(name), problem.last_shares
             shared = (shares[problem.columns == c] < 1).any()
             _points(ax, problem, c, problem.loss.y * shares, label="data, for one row" if shared else "data")
@@ -209,8 +216,8 @@ def _panels(
     figure.set_size_inches(3 + 5 * across, 1.2 + 3 * down)
     axes = [figure.add_subplot(down, across, 1)]
     axes += [figure.add_subplot(down, across, k + 1, sharex=axes[0]) for k in range(1, len(names))]
-    for own, name in zip(axes, names, strict=True):
-        panel(own, name)
+    for panel_ax, name in zip(axes, names, strict=True):
+        panel(panel_ax, name)
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
     figure.suptitle(heading, wrap=True)

@@ -1,4 +1,4 @@
-"""What is believed of a free value before the data are seen."""
+"""Prior distributions of the free values, from text such as "lognormal(0.4, 0.5)" or from SciPy."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _FARTHEST = 40.0  # a normal score beyond which SciPy's tails underflow
 
 
 class Prior:
-    """A `flat` one only bounds the search. Any other adds its `score` to the residuals."""
+    """A prior of one value. A `flat` prior only bounds the search. Any other adds its `score` to the residuals."""
 
     flat = False
 
@@ -34,16 +34,16 @@ class Prior:
         raise NotImplementedError
 
     def log_density(self, values: Array) -> Array:
-        """Up to a constant, within the support."""
+        """The log density up to a constant, for values within the support."""
         raise NotImplementedError
 
     def score(self, values: Array) -> Array:
-        """The standard normal variable with the same quantile."""
+        """The z-score: the value of a standard normal variable at the same quantile."""
         raise NotImplementedError
 
 
 class _Normal(Prior):
-    """In the value, or in its logarithm."""
+    """A normal prior, or a lognormal one if `logarithmic`."""
 
     def __init__(self, centre: float, sd: float, logarithmic: bool) -> None:
         self.centre, self.sd, self.logarithmic = centre, sd, logarithmic
@@ -60,7 +60,7 @@ class _Normal(Prior):
 
 
 class _Uniform(Prior):
-    """In the value, or in its logarithm."""
+    """A uniform prior, or a log-uniform one if `logarithmic`."""
 
     flat = True
 
@@ -77,7 +77,7 @@ class _Uniform(Prior):
 
 
 class _Frozen(Prior):
-    """A distribution of SciPy's."""
+    """A frozen SciPy distribution."""
 
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
@@ -123,7 +123,7 @@ def _from_text(text: str, calendar: Calendar | None) -> Prior:
         raise InputError(f"{str(error).partition(' There are none')[0]} Write {_FORMS[kind]}.") from None
     logarithmic, bell = kind.startswith("log"), kind.endswith("normal")
     if logarithmic and a <= 0 or b <= (0 if bell else a):
-        raise InputError(f"{a:g} and {b:g} make no distribution. Write {_FORMS[kind]}.")
+        raise InputError(f"{a:g} and {b:g} are not valid for this distribution. Write {_FORMS[kind]}.")
     return (_Normal if bell else _Uniform)(a, b, logarithmic)
 
 
@@ -131,7 +131,7 @@ def _from_scipy(distribution: Any) -> Prior:
     frozen = not callable(distribution) and all(hasattr(distribution, name) for name in ("logpdf", "cdf", "sf", "ppf"))
     if not frozen or np.shape(median := distribution.ppf(0.5)) or not np.isfinite(median):
         raise InputError(
-            'give text such as "lognormal(0.4, 0.5)", or a continuous distribution of SciPy\'s in one variable, with '
-            "valid parameters, such as scipy.stats.gamma(2, scale=0.1)."
+            'give text such as "lognormal(0.4, 0.5)", or a continuous distribution from SciPy, in one variable and '
+            "with valid parameters, such as scipy.stats.gamma(2, scale=0.1)."
         )
     return _Frozen(distribution)

@@ -1,4 +1,4 @@
-"""A model, its data and a loss, as one function from points of the search to predicted observations."""
+"""The least-squares problem of a fit: a model, its data and a loss, as functions of the search coordinates."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from nsfd_core.fitting.curves import Curves, Solving
 from nsfd_core.fitting.data import Data
 from nsfd_core.fitting.losses import Mixed, make_loss
 from nsfd_core.fitting.observe import Observed
-from nsfd_core.fitting.space import Space
+from nsfd_core.fitting.space import SearchSpace
 from nsfd_core.lazy import lazy
 from nsfd_core.model.counting import range_sums
 from nsfd_core.model.model import Model
@@ -24,27 +24,44 @@ from nsfd_core.progress import Progress
 _CELLS_AT_ONCE = 500_000
 
 
-def in_pieces(count: int, cells: int) -> Iterator[slice]:
-    """So that a batch of runs, with that many outputs each, stays small."""
+def chunks(count: int, cells: int) -> Iterator[slice]:
+    """Slices that split `count` runs of `cells` outputs each into batches that take little memory."""
     size = max(8, _CELLS_AT_ONCE // cells)
     return (slice(first, first + size) for first in range(0, count, size))
 
 
 class Problem(Curves):
-    """The observations are in one row, column after column. `losses` names one loss, or one for each title.
+    """Predicts the observations, and gives their residuals and the objective, at points in search coordinates.
 
-    The columns of one group share a loss and a scatter: all the labels of a title, and under one normal loss all.
+    The observations are held in one flat array, column after column, without the missing ones. `Data` explains the
+    difference between a column and its title.
+
+    Attributes:
+        columns: For each observation, the index of its column in the data.
+        rows: For each observation, the index of its row.
+        times: The distinct times at which the model's output is needed.
+        firsts: For each observation, the first cell of the flattened columns × times that it sums.
+        losses: One loss's name for all the columns, or a name for each title.
+        groups: For each column, the group whose loss and scatter it shares. The columns of one title form a group. If
+            the only loss is "squares" or "lognormal", all the columns do.
+        stated: The loss as the user gave it, which is the one reported.
+        loss: The loss that is minimised. With priors or a random walk it is `stated` as a full likelihood.
+        scored: The indices of the free values whose priors add a residual.
+        held_by_priors: The effective number of free values that are determined by the priors and not by the data.
+        most_rounds: The most calls of MINPACK in one local search.
+        most_steps: The most steps in each such call, or 0 for a limit that grows with the number of free values.
+        is_plain: Whether the model is autonomous with no events or delays. Others often have many minima, and kinks.
     """
 
-    scored: Sequence[int] = ()  # the free values whose priors add a residual
-    most_rounds, most_steps = 12, 0  # of a search, and in each round; 0 for a limit that grows with the free values
-    held_by_priors = 0.0  # how many free values, in effect, the priors determine and not the data
+    scored: Sequence[int] = ()
+    most_rounds, most_steps = 12, 0
+    held_by_priors = 0.0
     _begins: Sequence[Array] = ()
 
     def __init__(
         self,
         model: Model,
-        space: Space,
+        space: SearchSpace,
         data: Data,
         observed: Observed,
         losses: Sequence[str],
@@ -54,7 +71,7 @@ class Problem(Curves):
     ) -> None:
         super().__init__(model, space, observed, data.start, solving, changes)
         self.data, self.progress, self.losses = data, Progress(progress), losses
-        self._given_space = space  # a search may move `space` to its estimates, of which a backtest must know nothing
+        self._given_space = space  # for backtests: `space` may be rescaled with knowledge of all the data
         self.times = data.t if (data.t[1:] > data.t[:-1]).all() else np.unique(data.t)
         if len(data.earlier):
             self.times = np.union1d(data.earlier[data.earlier > data.start], self.times)
@@ -62,7 +79,7 @@ class Problem(Curves):
         self._cells = self.columns * len(self.times) + self.times.searchsorted(data.t[self.rows])
         self.firsts = self._cells
         self._periods: NDArray[np.intp] | None = None
-        if data.grids and any(observed.per_row):  # each label's flow counts since that label's row before
+        if data.grids and any(observed.per_row):  # count each experiment's flow from its own previous row
             self._begins = [np.append(-np.inf, grid)[grid.searchsorted(self.times)] for grid in data.grids]
             self._on_grid = np.concatenate([np.isin(self.times, grid) for grid in data.grids])
         if data.since is not None:  # an increase of a running total may span several rows
@@ -79,11 +96,10 @@ class Problem(Curves):
         self.stated = self.loss = make_loss(names, y, groups, below, self._overlap() if observed.windows else 1.0)
         if self.scored or changes.walks:
             self.loss = make_loss(names, y, groups, below, self.loss.overlap, mixed=True)
-        # Seasons, pulses and the cycles that a delay sets off bring many minima.
         self.is_plain = model.system.autonomous and not (model.system.events or model.system.lags)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A fit that release feeadcc pickled has a group for each column, and no prior."""
+        """Fill in what release feeadcc did not pickle. Its fits had a group for each column, and no priors."""
         loss = state["loss"]
         losses = [part.name for part in loss.parts] if isinstance(loss, Mixed) else [loss.name]
         groups = list(range(len(state["data"].columns)))
@@ -95,7 +111,7 @@ class Problem(Curves):
         return self
 
     def until(self, time: float) -> Problem:
-        """With the rows up to that time."""
+        """The same problem with only the rows up to `time`."""
         return Problem(self.model, self._given_space, self.data.until(time), self.observed, self.losses, self.solving)
 
     @lazy
@@ -108,7 +124,7 @@ class Problem(Curves):
         return np.zeros(len(self.rows), bool) if self.data.below is None else self.data.below[self.columns, self.rows]
 
     def _overlap(self) -> float:
-        """The whole length of a column's windows over the time that they cover, where that is largest."""
+        """In how many trailing windows a moment is counted, on average: the largest such number of any column."""
         found = [1.0]
         for c in range(len(self.data.columns)):
             t = np.unique(self.data.t[self.rows[self.columns == c]])
@@ -117,7 +133,7 @@ class Problem(Curves):
         return max(found)
 
     def sum_from(self, firsts: NDArray[np.intp]) -> None:
-        """Let each observation be the sum of the cells from one of the `firsts` to its own."""
+        """Make each observation the sum of the output cells from its entry in `firsts` to the cell at its time."""
         self.firsts = self._periods = firsts
 
     @property
@@ -130,17 +146,17 @@ class Problem(Curves):
 
     @property
     def last_shares(self) -> Array:
-        """For each observation of a flow, the share of its period that lies after the time before. Otherwise 1."""
+        """For each observed flow, the fraction of its period that follows the previous output time; otherwise 1."""
         last, whole = np.diff(self.times, prepend=self.start)[self._cells % len(self.times)], self.lengths
         counted = np.array(self.observed.per_row)[self.columns]
         return np.divide(last, whole, out=np.ones(len(last)), where=counted & (last < whole))
 
     def at_rows(self, points: Array, rough: bool = False) -> Array:
-        """Points × columns × `times`."""
+        """The observed expressions at all the `times`, as an array of points × columns × times."""
         return self.curves(points, self.times, rough, self._begins)
 
     def predict(self, points: Array, rough: bool = False) -> Array:
-        """Points × observations."""
+        """The predicted observations, as an array of points × observations. `rough` uses a loose tolerance."""
         self.progress.beat(self.solves)
         cells = self.curves(points, self.times, rough, self._begins).reshape(len(points), -1)
         if self._periods is None:
@@ -148,16 +164,17 @@ class Problem(Curves):
         return range_sums(cells * self._on_grid if self._begins else cells, self.firsts, self._cells)
 
     def predict_many(self, points: Array) -> Array:
-        pieces = in_pieces(len(points), len(self.times) * max(len(self.model.y0), len(self.data.columns)))
-        return np.concatenate([np.empty((0, len(self.rows))), *(self.predict(points[piece]) for piece in pieces)])
+        """The same as `predict`, in batches that limit the memory used."""
+        batches = chunks(len(points), len(self.times) * max(len(self.model.y0), len(self.data.columns)))
+        return np.concatenate([np.empty((0, len(self.rows))), *(self.predict(points[batch]) for batch in batches)])
 
     def residuals(self, points: Array, means: Array, shape: Array | None) -> Array:
-        """Those of the observations and then those of the priors, for one point or for each of many."""
+        """The residuals of the observations and then of the priors, for one point or for each of many."""
         found = self.loss.residuals(means, shape)
         return np.concatenate([found, self.penalties(points)], axis=-1) if self.scored else found
 
     def penalties(self, points: Array) -> Array:
-        """The priors' residuals. They are scaled up as the data's are by overlapping windows."""
+        """The priors' residuals. Overlapping windows overweight the data, so the priors are scaled up to match."""
         values, axes = self.space.values(points), self.space.axes
         scores = [prior.score(values[..., k]) for k in self.scored if (prior := axes[k].prior)]
         return np.stack(scores, axis=-1) * math.sqrt(self.loss.overlap)
@@ -167,18 +184,19 @@ class Problem(Curves):
         return np.square(self.residuals(points, self.predict(points, rough), shape)).sum(axis=1)
 
     def objective(self, x: Array, mean: Array) -> tuple[float, Array | None]:
-        """The loss and the priors' penalty, at the best shape for these means; and that shape."""
+        """The loss's objective plus the priors' penalty, with the scatter at its best value; and that scatter."""
         value, shape = self.loss.objective(mean)
         return value + float(np.square(self.penalties(x)).sum()) if self.scored else value, shape
 
     def solver_warning(self, x: Array) -> str | None:
-        """What the solver has to say of the run at `x`, if it had anything to say of any."""
+        """The solver's warning for the run at `x`. That run is repeated only if some earlier run gave a warning."""
         if self.runs.warning:
             self.runs.warning = None
             self.predict(x[None])
         return self.runs.warning
 
     def threshold(self, objective: float) -> float:
+        """How far above a minimum of `objective` the profile is at the end of a 95% interval."""
         return self.loss.threshold(objective, self.fitted_values)
 
     @property
@@ -191,7 +209,7 @@ class Problem(Curves):
         return 1e-4 * self.threshold(objective)
 
     def unexplained(self, mean: Array, shape: Array | None) -> float:
-        """The misfit, as a share of that of a level line through each column."""
+        """The sum of squared residuals, as a fraction of that for a constant at each column's mean."""
         misfit, spread = np.square(self.loss.residuals(np.array([mean, self._levels]), shape)).sum(axis=1).tolist()
         return misfit / spread if spread else 0.0
 

@@ -12,19 +12,19 @@ from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.forecast import Band
 from nsfd_core.fitting.problem import Problem
-from nsfd_core.fitting.runs import data_frame
+from nsfd_core.integrate.results import data_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 USUAL = (0.025, 0.25, 0.5, 0.75, 0.975)
-HUB = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)  # FluSight's
+HUB = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)  # the 23 that the CDC's FluSight hub collects
 _MOST_QUANTILES, _MOST_LINES = 1000, 30
 
 
 def read_quantiles(given: Any) -> list[float]:
-    """The sorted levels, from a list, from text with commas between them, or from "hub"."""
+    """The sorted probabilities, from a list, from text with commas between them, or from "hub"."""
     if given is None or isinstance(given, str) and given.strip().lower() == "hub":
         return list(USUAL if given is None else HUB)
     try:
@@ -34,7 +34,7 @@ def read_quantiles(given: Any) -> list[float]:
         shares = []
     if not 1 <= len(shares) <= _MOST_QUANTILES or not all(0 < share < 1 for share in shares):
         raise InputError(
-            f"--quantiles is {quoted(given)}. Give 1 to {_MOST_QUANTILES:,} shares between 0 and 1, such as "
+            f"--quantiles is {quoted(given)}. Give 1 to {_MOST_QUANTILES:,} probabilities between 0 and 1, such as "
             "0.1,0.5,0.9, or hub for FluSight's 23."
         )
     return shares
@@ -67,12 +67,12 @@ class Forecast:
         self.date = problem.data.calendar.dates(self.t) if problem.data.calendar else None
         self.column = np.repeat(list(bands), len(times) * len(shares))
         self.quantile = np.tile(shares, len(bands) * len(times))
-        self.value = np.concatenate([own.T.ravel() for own in self._values.values()])
+        self.value = np.concatenate([values.T.ravel() for values in self._values.values()])
 
     @property
     def _table(self) -> dict[str, Any]:
         names = ("t", "date", "column", "quantile", "value")
-        return {name: own for name in names if (own := getattr(self, name)) is not None}
+        return {name: values for name in names if (values := getattr(self, name)) is not None}
 
     def __getitem__(self, name: str) -> Any:
         return self._table[name]
@@ -114,15 +114,15 @@ class Forecast:
         return draw_quantiles(self._problem, self._times, self._shares, self._values, figure, ax)
 
     def __repr__(self) -> str:
-        """With a column for each quantile, or for those nearest to the usual five."""
+        """A table with a column for each quantile. If there are over seven, those nearest the usual five are shown."""
         from tabulate import tabulate
 
         shares, calendar = np.array(self._shares), self._problem.data.calendar
         shown = range(len(shares)) if len(shares) <= 7 else sorted({int(abs(shares - q).argmin()) for q in USUAL})
         times = calendar.dates(self._times).astype(str) if calendar else [f"{t:.10g}" for t in self._times]
         rows = [
-            [name, time, *(f"{value:.6g}" for value in own[shown, k])]
-            for name, own in self._values.items()
+            [name, time, *(f"{value:.6g}" for value in values[shown, k])]
+            for name, values in self._values.items()
             for k, time in enumerate(times)
         ]
         header = ["column", "date" if calendar else "t", *(f"{100 * shares[k]:.6g}%" for k in shown)]

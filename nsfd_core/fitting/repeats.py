@@ -1,4 +1,4 @@
-"""Rows that share a time, and what in the table tells them apart."""
+"""Rows that share a time: finding the columns that tell them apart, for errors and warnings that say what to do."""
 
 from __future__ import annotations
 
@@ -13,29 +13,30 @@ from nsfd_core.tables.dates import holds_dates, year_and_week_among
 from nsfd_core.tables.numbers import is_missing, readings
 from nsfd_core.tables.table import is_time_title
 
-_DOSES = ("evid", "mdv", "amt")  # the marks of a dose row in a drug study: the first two say so outright
+_DOSES = ("evid", "mdv", "amt")  # NONMEM's columns that mark a dose row; the first two are explicit flags
 
 
 def repeated(table: Table, t: Sequence[float]) -> InputError:
+    """The error for repeated times, with the remedy that the table's other columns suggest."""
     clock, seen = table.time, dict[float, int]()
     second = next(k for k, time in enumerate(t) if seen.setdefault(time, k) != k)
     first = seen[t[second]]
     what = f"rows {clock.rows[first]} and {clock.rows[second]}" if not clock.across else "several rows"
-    advice, parting = "Give", _parting(table, t)
+    advice, separating = "Give", _distinguishing_columns(table, t)
     if (timed_by_half(table) or has_weeks(table) and not is_time_title(clock.name)) and not holds_dates(clock):
         advice = "If the times are a year and a week, give --dates yw or --dates mmwr. Otherwise give"
-    elif dated := [c for c in table.others() if is_time_title(c.name) and _times_better(c, clock, parting)]:
+    elif dated := [c for c in table.others() if is_time_title(c.name) and _times_better(c, clock, separating)]:
         flag = where_flag(clock.name, label(clock.cells[0]))
         advice = f"If the times are in {quoted(dated[0].name)}, name it with --time, and pick rows as with {flag}."
         advice += " Otherwise give"
-    elif parting:
-        values = [list(dict.fromkeys(map(label, column.cells))) for column in parting]
-        flags = " ".join(where_flag(c.name, _example(c, own)) for c, own in zip(parting, values, strict=True))
-        told = " and ".join(
-            f"{quoted(c.name)} ({listing(map(quoted, own), 8)})" for c, own in zip(parting, values, strict=True)
+    elif separating:
+        values = [list(dict.fromkeys(map(label, column.cells))) for column in separating]
+        flags = " ".join(where_flag(c.name, _example(c, names)) for c, names in zip(separating, values, strict=True))
+        described = " and ".join(
+            f"{quoted(c.name)} ({listing(map(quoted, names), 8)})" for c, names in zip(separating, values, strict=True)
         )
-        advice = f"The rows are told apart by {told}: pick some, as with {flags}."
-        if (name := parting[0].name).isidentifier() and len(parting) == 1 and key(name) not in _DOSES:
+        advice = f"The rows are told apart by {described}: pick some, as with {flags}."
+        if (name := separating[0].name).isidentifier() and len(separating) == 1 and key(name) not in _DOSES:
             advice += f" If the model has a stratum {name}, observe each label, as in X[{name}]."
         advice += " To use them all as one series, give"
     return InputError(
@@ -45,29 +46,33 @@ def repeated(table: Table, t: Sequence[float]) -> InputError:
 
 
 def has_weeks(table: Table) -> bool:
-    """Whether a year and a week stand in columns that are not used."""
+    """Whether the unused columns include a year and a week."""
     return year_and_week_among([column.name for column in table.others()]) is not None
 
 
 def timed_by_half(table: Table) -> bool:
-    """Whether the times are a year whose week has another column, or the weeks of several years."""
+    """Whether the time column is only half of a year and a week: the year, or the week in data of several years."""
     columns = [table.time, *table.others()]
     year, week = year_and_week_among([column.name for column in columns]) or (-1, -1)
     return year == 0 or week == 0 and len(set(map(label, columns[year].cells))) > 1
 
 
-def _times_better(column: Column, clock: Column, parting: Sequence[Column]) -> bool:
-    """Whether the rows were timed by a code, such as a district's, and it is their real times that tell them apart."""
-    return column.name in (own.name for own in parting) and not (is_time_title(clock.name) or holds_dates(clock))
+def _times_better(column: Column, clock: Column, separating: Sequence[Column]) -> bool:
+    """Whether `column` is likely to hold the real times, and the `clock` column only a code such as a district's."""
+    return column.name in (other.name for other in separating) and not (is_time_title(clock.name) or holds_dates(clock))
 
 
 def _example(column: Column, values: list[str]) -> str:
+    """A value to suggest for --where. In a column that marks doses, it is one that selects the measurements."""
     plain = [value for value in values if not _is_set(value)] if key(column.name) in _DOSES else []
     return (plain or values)[0]
 
 
-def _parting(table: Table, t: Sequence[float]) -> list[Column]:
-    """The fewest columns that tell the rows of one time apart. A label takes few values, and a measurement many."""
+def _distinguishing_columns(table: Table, t: Sequence[float]) -> list[Column]:
+    """Up to three columns that tell apart the rows of one time, chosen greedily.
+
+    Only columns with few distinct values are considered, since the others are measurements and not labels.
+    """
     others = [(column, list(map(label, column.cells))) for column in table.others() if column.name]
     others = [(column, labels) for column, labels in others if len(set(labels)) <= max(2, len(t) // 2)]
     chosen: list[Column] = []
@@ -77,7 +82,7 @@ def _parting(table: Table, t: Sequence[float]) -> list[Column]:
         most = max(gains)
         if most == count:
             break
-        # Of those that do about as well, a name comes before a number.
+        # Among columns that separate the rows about equally well, prefer dose flags, and then names to numbers.
         best = min(
             (k for k, gain in enumerate(gains) if gain - count >= 0.9 * (most - count)),
             key=lambda k: (key(others[k][0].name) not in _DOSES[:2], _numeric(others[k][1]), -gains[k]),
@@ -93,12 +98,12 @@ def _numeric(labels: Sequence[str]) -> bool:
 
 
 def total_among_parts(table: Table, t: Sequence[float], values: Array) -> Iterator[str]:
-    """Before rows are summed: a warning if, at each time, one of them is the sum of the others already."""
+    """A warning for --repeats sum if, at each time, one row is already the total of the others."""
     _, group, sizes = np.unique(t, return_inverse=True, return_counts=True)
-    for column in _parting(table, t)[:1] if sizes.max() > 2 else ():
-        own, labels = np.nan_to_num(values[0]), np.array(list(map(label, column.cells)))
-        sums = np.bincount(group, own)[group]
-        halves = (abs(2 * own - sums) <= 0.02 * sums) & (sums > 0)
+    for column in _distinguishing_columns(table, t)[:1] if sizes.max() > 2 else ():
+        counts, labels = np.nan_to_num(values[0]), np.array(list(map(label, column.cells)))
+        sums = np.bincount(group, counts)[group]
+        halves = (abs(2 * counts - sums) <= 0.02 * sums) & (sums > 0)
         for name in dict.fromkeys(labels[halves].tolist()):
             if halves[(labels == name) & (sums > 0)].mean() > 0.8:
                 yield (
@@ -108,14 +113,14 @@ def total_among_parts(table: Table, t: Sequence[float], values: Array) -> Iterat
 
 
 def absent_parts(table: Table, t: Sequence[float]) -> Iterator[str]:
-    """Before rows are summed: a warning if a part that has begun to report has no row at some later time."""
+    """A warning for --repeats sum if a part, such as a region, begins to report and then lacks a row."""
     times, places = np.unique(t, return_inverse=True)
-    parting, seen = _parting(table, t), dict[tuple[str, ...], set[int]]()
-    for place, *labels in zip(places.tolist(), *(map(label, column.cells) for column in parting), strict=True):
+    separating, seen = _distinguishing_columns(table, t), dict[tuple[str, ...], set[int]]()
+    for place, *labels in zip(places.tolist(), *(map(label, column.cells) for column in separating), strict=True):
         seen.setdefault(tuple(labels), set()).add(place)
-    if gapped := [(part, own) for part, own in seen.items() if len(own) < len(times) - min(own)]:
-        part, own = gapped[0]
-        k = t.index(times[next(place for place in range(min(own), len(times)) if place not in own)])
+    if gapped := [(part, present) for part, present in seen.items() if len(present) < len(times) - min(present)]:
+        part, present = gapped[0]
+        k = t.index(times[next(place for place in range(min(present), len(times)) if place not in present)])
         more = f", and {len(gapped) - 1} more parts lack rows too" * (len(gapped) > 1)
         yield (
             f"{table.source}: {listing(map(quoted, part))} has no row at {quoted(table.time.cells[k])}{more}. "
@@ -128,7 +133,7 @@ def dose_rows(table: Table) -> Iterator[str]:
     marks = {key(column.name): column for column in table.others()}
     for column in [marks[name] for name in _DOSES if name in marks][:1]:
         doses = [k for k, cell in enumerate(column.cells) if _is_set(cell)]
-        valued = [k for k in doses if not all(is_missing(own.cells[k]) for own in table.observed)]
+        valued = [k for k in doses if not all(is_missing(observed.cells[k]) for observed in table.observed)]
         if valued and len(doses) < len(column.cells):
             flag = where_flag(column.name, _example(column, list(map(label, column.cells))))
             yield (

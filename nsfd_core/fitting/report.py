@@ -1,4 +1,4 @@
-"""A fit and its sample as text."""
+"""The printed form of a fit, and of a sample from it."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nsfd_core.ensemble.members import Draws
 from nsfd_core.errors import quoted
-from nsfd_core.fitting.runs import Draws
 
 if TYPE_CHECKING:
     from nsfd_core.fitting.result import Fit
@@ -16,26 +16,22 @@ if TYPE_CHECKING:
 _MOST_NAMES = 30
 
 
-def _table(title: str, rows: list[tuple[str, float, tuple[float, float]]]) -> Iterator[str]:
-    width = max(len(name) for name, _, _ in rows)
-    yield f"{'':{width}}  {title:12}  95% interval"
-    for name, value, (low, high) in rows:
-        yield f"{name:{width}}  {value:<12.6g}  {low:.5g} to {high:.5g}"
+def _table(title: str, rows: list[tuple[str, float, tuple[float, float]]]) -> str:
+    from tabulate import tabulate
+
+    cells = [(name, f"{value:.6g}", f"{low:.5g} to {high:.5g}") for name, value, (low, high) in rows]
+    return tabulate(cells, ["", f"{title:10}", "95% interval"], "plain", disable_numparse=True)
 
 
 def fit_lines(result: Fit) -> Iterator[str]:
-    result._work_out_intervals()
+    result._compute_intervals()
     problem, walks = result._problem, result.random_walk or {}
     rows = [(name, value, result.intervals[name]) for name, value in result.estimates.items()]
     if result.r0 is not None and result.r0_interval:
         rows.append(("R0", result.r0, result.r0_interval))
-    yield from _table("estimate", rows)
+    yield _table("estimate", rows)
     yield ""
-    yield (
-        f"negative log-likelihood, over all paths: {result.loss:.6g}"
-        if walks
-        else f"{problem.stated.title}: {result.loss:.6g}"
-    )
+    yield f"{'negative log-likelihood, over all paths' if walks else problem.stated.title}: {result.loss:.6g}"
     for c, column in enumerate(problem.titles):
         logarithm = problem.losses[c % len(problem.losses)] == "lognormal"
         if isinstance(result.sigma, dict) and column in result.sigma:
@@ -48,7 +44,7 @@ def fit_lines(result: Fit) -> Iterator[str]:
         low, high = walk["interval"]
         yield f"standard deviation of a step in the logarithm of {name}: {walk['sd']:.3g} ({low:.3g} to {high:.3g})"
     if walks:
-        yield "The estimates are posterior medians, and that of a walking parameter is its value at the start."
+        yield "The estimates are posterior medians. For a parameter with a random walk, it is the value at the start."
     if problem.loss.overlap > 1:
         yield f"The windows overlap, so {problem.loss.overlap:.3g} rows count as one in the intervals."
     if problem.data.calendar and len(problem.data.earlier):
@@ -57,16 +53,16 @@ def fit_lines(result: Fit) -> Iterator[str]:
 
 
 class FreeDraws(Draws):
-    """A sample of the free values, which prints as their medians and intervals."""
+    """A posterior sample by name, which prints as a table of medians and central 95% intervals."""
 
     def __repr__(self) -> str:
-        if not all(isinstance(own, np.ndarray) and own.ndim == 1 and own.size for own in self.values()) or not self:
+        if not self or not all(isinstance(v, np.ndarray) and v.ndim == 1 and v.size for v in self.values()):
             return super().__repr__()
-        quantiles = {name: np.quantile(own, [0.5, 0.025, 0.975]) for name, own in list(self.items())[:_MOST_NAMES]}
+        quantiles = {name: np.quantile(draws, [0.5, 0.025, 0.975]) for name, draws in list(self.items())[:_MOST_NAMES]}
         rows = [(name, median, (low, high)) for name, (median, low, high) in quantiles.items()]
         more = [f"and {len(self) - len(rows)} more"] * (len(self) > len(rows))
-        return "\n".join([f"{len(next(iter(self.values()))):,} draws", *_table("median", rows), *more])
+        return "\n".join([f"{len(next(iter(self.values()))):,} draws", _table("median", rows), *more])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """IPython would print it as the dict that it is."""
+        """Without this method IPython would print the sample as a plain dict."""
         printer.text(repr(self))

@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""`Fit`, the result of `fit`."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from nsfd_core.errors import InputError, NsfdWarning, listing, quoted
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting import checks
 from nsfd_core.fitting.backtest import MAX_CUTS, Backtest, run_backtest
-from nsfd_core.fitting.descent import Point, covariance, descend
+from nsfd_core.fitting.descent import LocalFit, covariance, descend
 from nsfd_core.fitting.forecast import Band, forecast_times, later_rows, predict
 from nsfd_core.fitting.intervals import BetterFit, Profiler
 from nsfd_core.fitting.losses import LEVEL, Mixed, Squares
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.fitting.quantiles import Forecast, read_quantiles
 from nsfd_core.fitting.report import FreeDraws, fit_lines
-from nsfd_core.fitting.sampling import Sample, draw_sample
+from nsfd_core.fitting.sampling import PosteriorSample, draw_sample
 from nsfd_core.fitting.search import find_minima, plausible, polish
 from nsfd_core.fitting.space import make_axis
 from nsfd_core.lazy import lazy
@@ -37,9 +37,9 @@ Interval = tuple[float, float]
 T = TypeVar("T")
 
 MAX_DRAWS = 100_000
-DRAWS = 2000  # behind the bands
-_MOST_MOVES = 10  # of the estimate, in one piece of work
-_DERIVED = ("model", "fitted", "intervals", "_reproduction", "r0_interval")
+DRAWS = 2000  # the usual size of the posterior sample from which prediction bands are computed
+_MOST_MOVES = 10  # how often a better fit may replace the estimate while intervals or a sample are computed
+_DERIVED = ("model", "fitted", "intervals", "_reproduction", "r0_interval")  # cached, until the estimate changes
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
@@ -48,16 +48,16 @@ def check_count(name: str, value: Any, least: int, most: int) -> None:
 
 
 def central(level: float) -> list[float]:
-    """The shares at the ends and the middle of a band."""
+    """The probabilities at the low end, the median and the high end of a central band of this `level`."""
     if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"level is {quoted(level)}. Give a share between 0 and 1, such as 0.95.")
+        raise InputError(f"level is {quoted(level)}. Give a probability between 0 and 1, such as 0.95.")
     return [(1 - level) / 2, 0.5, (1 + level) / 2]
 
 
-def _leverage_of_priors(problem: Problem, best: Point) -> float:
-    """Their share of the hat matrix's trace: 1 for a prior that alone decides a value, and 0 for a vague one."""
-    jacobian = best.slopes[:, len(problem.rows) :][:, : len(problem.scored)]
-    return float((jacobian * (covariance(best.slopes) @ jacobian)).sum())
+def _leverage_of_priors(problem: Problem, best: LocalFit) -> float:
+    """The priors' part of the hat matrix's trace: 1 for a prior that alone decides a value, and 0 for a vague one."""
+    jacobian = best.jacobian[:, len(problem.rows) :][:, : len(problem.scored)]
+    return float((jacobian * (covariance(best.jacobian) @ jacobian)).sum())
 
 
 class Fit:
@@ -96,29 +96,32 @@ class Fit:
         1.62 to 1.72, sigma = 18.5
     """
 
-    _creeping = False  # whether the estimate's last move gained next to nothing
+    _creeping = False  # whether the last better fit gained next to nothing, as happens along a flat ridge
 
-    _sampled: tuple[tuple[int, int], Sample] | None = None
+    _sampled: tuple[tuple[int, int], PosteriorSample] | None = None
     _search: tuple[int | None, int] = None, 0  # the restarts and the seed
     _silent = False
 
     def __init__(
         self,
         problem: Problem,
-        minima: list[Point],
+        minima: list[LocalFit],
         notes: list[str],
         search: tuple[int | None, int],
         silent: bool = False,
     ) -> None:
-        """A `silent` one keeps its warnings without raising them."""
+        """`notes` are the warnings about the data. A `silent` fit lists its warnings, but does not issue them."""
         self._problem, self.warnings, self._of_the_estimate = problem, list[str](), list[str]()
         self._search, self._silent = search, silent
         for note in notes:
             self._warn(note)
-        self._settle(minima)
+        self._adopt(minima)
 
-    def _settle(self, minima: list[Point]) -> None:
-        """Make the first of these the estimate."""
+    def _adopt(self, minima: list[LocalFit]) -> None:
+        """Make the first of the `minima` the estimate, check it, and replace the warnings about any earlier estimate.
+
+        `_doubts` keeps the warnings that also make a posterior sample unreliable.
+        """
         problem, axes = self._problem, self._problem.space.axes
         if stalled := checks.convergence(problem, minima[0]):
             minima[0] = polish(problem, minima[0])
@@ -148,8 +151,8 @@ class Fit:
             self.sigma = {titles[c]: sigma for c, sigma in sigmas.items()} if problem.losses[1:] else sigmas[0]
         self.dispersion = {titles[c]: k for c, k in loss.dispersions(shape).items()} or None
 
-    def _from_the_best(self, work: Callable[[bool], T]) -> T:
-        """The result of `work`, begun again from each better fit that it meets. It is told whether to watch for one."""
+    def _retry_on_better_fit(self, work: Callable[[bool], T]) -> T:
+        """Call `work(raise_on_better)`. Whenever it finds a better fit, adopt that fit and call it again."""
         problem, minima, endless = self._problem, self._minima, False
         with np.errstate(all="ignore"):
             try:
@@ -172,18 +175,18 @@ class Fit:
                 if self._minima is not minima:
                     self._replace(minima[0], endless)
 
-    def _replace(self, old: Point, endless: bool) -> None:
-        """Make the best fit that was met the estimate, and say so once."""
+    def _replace(self, old: LocalFit, endless: bool) -> None:
+        """Adopt the best fit found since `old`, with one warning. `endless` means that better fits kept coming."""
         problem = self._problem
         for name in _DERIVED:
             vars(self).pop(name, None)
-        self._settle(self._minima)
+        self._adopt(self._minima)
         best, gain = self._best, old.objective - self._best.objective
         if gain > 100 * problem.negligible(best.objective) or abs(best.x - old.x).max() > 1e-2:
             self._warn(
-                f"a better fit met on the way replaces the estimates: the loss is {self.loss:.7g} "
-                f"at {problem.space.describe(best.x)}.",
-                passing=True,
+                "a better fit was found while computing intervals or a sample, and it replaces the estimates: the "
+                f"loss is {self.loss:.7g} at {problem.space.describe(best.x)}.",
+                temporary=True,
             )
         if endless:
             self.converged = False
@@ -204,7 +207,7 @@ class Fit:
 
     @property
     def t(self) -> Array:
-        """The time of each row of the data, in order, on the model's clock."""
+        """The time of each row of the data, in order, in the model's units."""
         return self._problem.data.t
 
     @lazy
@@ -215,28 +218,38 @@ class Fit:
         if data.own is None:
             return dict(zip(data.columns, curves, strict=True))
         found = {title: np.full(len(data.t), math.nan) for title in problem.titles}
-        for c, own in enumerate(data.own):
-            found[data.title(c)][own] = curves[c, own]
+        for c, rows in enumerate(data.own):
+            found[data.title(c)][rows] = curves[c, rows]
         return found
+
+    def _profile(self, compute: Callable[[Profiler], T], *stage: Any) -> tuple[T, set[str]]:
+        """The result of `compute`, and the names whose intervals are unresolved. `stage` labels the progress bar."""
+        problem = self._problem
+
+        def work(raise_on_better: bool) -> tuple[Profiler, T]:
+            profiler = Profiler(problem, *self._minima, raise_on_better=raise_on_better, on_ridge=self._creeping)
+            with problem.progress.stage(*stage):
+                return profiler, compute(profiler)
+
+        profiler, found = self._retry_on_better_fit(work)
+        if profiler.second_minimum and not any("this fit from another" in note for note in self.warnings):
+            for note in checks.second_minimum(problem, self._best, [profiler.second_minimum]):
+                self._warn(note, temporary=True)
+        if names := listing(sorted(profiler.unresolved)):
+            self._warn(f"the interval is left open for {names}: no refit that converged found its end.", temporary=True)
+        return found, profiler.unresolved
 
     @lazy
     def intervals(self) -> dict[str, Interval]:
-        problem = self._problem
-
-        def work(watchful: bool) -> tuple[Profiler, dict[str, Interval]]:
-            profiler = Profiler(problem, *self._minima, watchful=watchful, creeping=self._creeping)
-            with problem.progress.stage("intervals", "values", len(problem.space.axes)):
-                return profiler, profiler.of_values()
-
-        profiler, found = self._from_the_best(work)
-        if unlimited := [n for n, ends in found.items() if any(map(math.isinf, ends)) and n not in profiler.unsure]:
-            self._warn(f"the data leave the interval open for {listing(unlimited)}.", passing=True)
-        self._report(profiler)
+        """The 95% profile-likelihood interval of each free value."""
+        found, unresolved = self._profile(Profiler.of_values, "intervals", "values", len(self.estimates))
+        if unlimited := [n for n, ends in found.items() if any(map(math.isinf, ends)) and n not in unresolved]:
+            self._warn(f"the data leave the interval open for {listing(unlimited)}.", temporary=True)
         return found
 
     @property
     def random_walk(self) -> dict[str, dict[str, Any]] | None:
-        """For each parameter that follows one, the standard deviation `sd` of its steps, and the `interval` of that."""
+        """For each parameter with a random walk, the standard deviation `sd` of a step and its `interval`; or None."""
         return None
 
     @property
@@ -263,37 +276,32 @@ class Fit:
         return found.r0, found.notes
 
     def _model_for_r0(self, x: Array) -> Model:
-        return self._problem.model_at(x)
+        """The model at `x` without any random walk, so that R0 is the one at the start."""
+        return self._problem.fixed.model_at(x[: len(self.estimates)])
 
     def _r0_at(self, x: Array) -> float:
         from nsfd_core.analysis.equilibria.next_generation import r0
 
         try:
             value = r0(self._model_for_r0(x), self._problem.data.start)
-        except InputError:  # a start that follows the parameters has turned negative
+        except InputError:  # an initial value that depends on the parameters is negative at x
             value = None
         return math.nan if value is None else value
 
     @lazy
     def r0_interval(self) -> Interval | None:
+        """The 95% profile-likelihood interval of `r0`, or None if the model has no R0."""
         if self.r0 is None:
             return None
-        problem, axis = self._problem, make_axis("R0", (None, None), self.r0, is_state=False)
+        axis = make_axis("R0", (None, None), self.r0, is_state=False)
 
-        def coordinate(x: Array) -> float:
-            return value if math.isnan(value := self._r0_at(x)) else axis.coordinate(value)
+        def coordinates(points: Array) -> Array:
+            return np.array([r0 if math.isnan(r0) else axis.coordinate(r0) for r0 in map(self._r0_at, points)])
 
-        def work(watchful: bool) -> tuple[Profiler, Interval]:
-            profiler = Profiler(problem, *self._minima, watchful=watchful, creeping=self._creeping)
-            with problem.progress.stage("R0's interval", "intervals", None):
-                return profiler, profiler.interval(axis, lambda points: np.array([coordinate(x) for x in points]))
+        return self._profile(lambda p: p.interval(axis, coordinates), "R0's interval", "intervals", None)[0]
 
-        profiler, found = self._from_the_best(work)
-        self._report(profiler)
-        return found
-
-    def _work_out_intervals(self) -> None:
-        """R0's may come upon a better fit, which voids the others."""
+    def _compute_intervals(self) -> None:
+        """Compute all the intervals. Profiling R0 may find a better fit, and the others are then computed again."""
         estimates = None
         while estimates is not self.estimates:
             estimates, _, _ = self.estimates, self.intervals, self.r0_interval
@@ -389,7 +397,9 @@ class Fit:
         """
         shares, times = read_quantiles(quantiles), later_rows(self._problem.data, span)
         if not len(times):
-            raise InputError("a table of quantiles is for the rows to come. Give --forecast a span above 0.")
+            raise InputError(
+                "a table of quantiles covers only the times after the data. Give --forecast a span above 0."
+            )
         return Forecast(self._problem, times, shares, self._bands(times, shares, outputs, parameters, seed))
 
     def backtest(self, n: int, span: Any, *, seed: int = 0) -> Backtest:
@@ -416,10 +426,10 @@ class Fit:
         check_count("the number of cuts", n, 1, MAX_CUTS)
         check_count("seed", seed, 0, 2**63)
 
-        def refit(last: float) -> tuple[Problem, Sample, list[str]]:
+        def refit(last: float) -> tuple[Problem, PosteriorSample, list[str]]:
             earlier = self._until(last)
             sample = earlier._sample(DRAWS, seed)
-            return earlier._problem, sample, [*earlier._doubts, *sample.doubts]
+            return earlier._problem, sample, [*earlier._doubts, *sample.warnings]
 
         with np.errstate(all="ignore"):
             found, notes = run_backtest(self._problem, n, span, refit, seed)
@@ -468,18 +478,14 @@ class Fit:
         from nsfd_core.fitting.plot import draw, draw_forecast
 
         if forecast is None and outputs is None and parameters is None:
-            return draw(self._problem, self._best, self._title, figure, ax)
+            return draw(self._problem, self._best, figure, ax)
         times = forecast_times(self._problem.data, forecast or 0)
         bands = self._bands(times, central(LEVEL), outputs, parameters, seed)
         return draw_forecast(self._problem, times, bands, figure, ax)
 
-    @property
-    def _title(self) -> str:
-        return listing((f"{name} = {value:.5g}" for name, value in self.estimates.items()), 12)
-
     def _bands(self, times: Any, shares: Sequence[float], outputs: Any, parameters: Any, seed: int) -> dict[str, Band]:
         tail = min(shares[0], 1 - shares[-1])
-        draws = min(max(DRAWS, round(20 / tail)), MAX_DRAWS)  # so that a score of them lies beyond each end
+        draws = min(max(DRAWS, round(20 / tail)), MAX_DRAWS)  # so that about 20 draws lie beyond each end
         check_count("seed", seed, 0, 2**63)
         sampled = functools.partial(self._sample, draws, seed)
         bands, notes = predict(self._problem, sampled, times, shares, outputs, parameters, seed)
@@ -487,31 +493,28 @@ class Fit:
             self._warn(note, again=True)
         return bands
 
-    def _sample(self, n: int, seed: int) -> Sample:
+    def _sample(self, n: int, seed: int) -> PosteriorSample:
         check_count("seed", seed, 0, 2**63)
         size = max(n, DRAWS)
         if self._sampled is None or self._sampled[0] != (size, seed):
             drawn = self._draw(size, seed)
             self._sampled = (size, seed), drawn
-        if doubts := [*self._doubts, *self._sampled[1].doubts]:
-            self._warn(f"the sample, and any band from it, cannot be trusted: {doubts[0]}", passing=True, again=True)
+        if doubts := [*self._doubts, *self._sampled[1].warnings]:
+            self._warn(f"the sample, and any band from it, cannot be trusted: {doubts[0]}", temporary=True, again=True)
         return self._sampled[1]
 
-    def _draw(self, size: int, seed: int) -> Sample:
-        return self._from_the_best(lambda watchful: draw_sample(self._problem, self._minima, size, seed, watchful))
+    def _draw(self, size: int, seed: int) -> PosteriorSample:
+        return self._retry_on_better_fit(lambda raises: draw_sample(self._problem, self._minima, size, seed, raises))
 
-    def _report(self, profiler: Profiler) -> None:
-        if profiler.second_minimum and not any("this fit from another" in note for note in self.warnings):
-            for note in checks.second_minimum(self._problem, self._best, [profiler.second_minimum]):
-                self._warn(note, passing=True)
-        if names := listing(sorted(profiler.unsure)):
-            self._warn(f"the interval is left open for {names}: no refit that converged found its end.", passing=True)
+    def _warn(self, note: str, temporary: bool = False, again: bool = False) -> None:
+        """Add a warning to `warnings`, and issue it at the user's line of code.
 
-    def _warn(self, note: str, passing: bool = False, again: bool = False) -> None:
-        """A `passing` note goes when the estimate does. One that is known is raised `again` only if asked."""
+        A `temporary` warning is removed if a better fit replaces the estimate. A warning that is already listed is
+        issued again only if `again` is true.
+        """
         if new := note not in self.warnings:
             self.warnings.append(note)
-            self._of_the_estimate += [note] * passing
+            self._of_the_estimate += [note] * temporary
         if (new or again) and not self._silent:
             frame, level = sys._getframe(), 1
             while frame.f_back and frame.f_globals["__name__"].startswith(("nsfd_core.fitting", "nsfd_core.lazy")):

@@ -1,7 +1,4 @@
-"""Many runs of one model, each giving the states at some times and what flowed since the time before.
-
-This is the only module of the package that imports from the solver, and it passes on the little else that is needed.
-"""
+"""The fit's link to the solver: batches of runs that give the states, and the amounts that flowed, at given times."""
 
 from __future__ import annotations
 
@@ -10,44 +7,42 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nsfd_core.ensemble.members import Draws
 from nsfd_core.errors import InputError, SolveError, quoted
 from nsfd_core.expr.graph import TIME, symbols_in
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.integrate.choice import Method, choose_method, counts_flows
 from nsfd_core.integrate.events.schedule import plan, timing
 from nsfd_core.integrate.grid import Grid
-from nsfd_core.integrate.inputs import check_memory, check_rates
+from nsfd_core.integrate.inputs import check_memory
 from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.integrate.repeating import RepeatedBatch
-from nsfd_core.integrate.results import data_frame
 from nsfd_core.model.counting import Tally, rate_of, with_counters
 from nsfd_core.model.memory.delays import from_rows
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.storage import PathLike
 
-__all__ = ["Draws", "Runs", "check_memory", "check_rates", "choose_runs", "data_frame"]
-
-_ROUGH = 1e-3
-_USUAL, _SHARP = 1e-8, 1e-11  # for auto, whose high order makes them cheap, but for Caputo derivatives
+_ROUGH = 1e-3  # the relative tolerance for ranking starting points
+_USUAL, _SHARP = 1e-8, 1e-11  # rtol of auto, before and after `sharpen`; its high order makes both cheap
 _MOST_ATTEMPTS = 1e6
-_LARGEST_UNPACKED, _LARGEST_REPEATED = 6, 50  # members
-_MOST_KEPT = 3  # batches
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
+_LARGEST_UNPACKED, _LARGEST_REPEATED = 6, 50  # the largest batch for a reusable RepeatedBatch, without and with SIMD
+_MOST_KEPT = 3  # how many RepeatedBatch objects a system caches
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)  # the nodes of the two-point Gauss rule on [0, 1]
 
 
 class Runs:
-    """`failure` and `warning` hold the latest that any run gave."""
+    """Runs one model at many values. `failure` and `warning` hold the latest error and warning from any run."""
 
     failure: SolveError | InputError | None = None
     warning: str | None = None
-    error = 1e-13  # the share by which two runs of nearly the same values may differ
+    error = 1e-13  # the relative difference that solver error may cause between two nearly equal runs
 
     def outputs(self, inputs: Array, times: Array, rough: bool) -> Array:
-        """Members × (states, tallies, then the parameters that events set) × times; NaN for a member that fails.
+        """An array of runs × outputs × times, with NaN for a run that fails.
 
-        A row of `inputs` holds the parameters and then the start. `rough` is enough for ranking.
+        A row of `inputs` holds one run's parameters and then its initial values. The outputs are the states, then the
+        amount of each tallied flow since the previous time, then the parameters that events set. If `rough`, a loose
+        tolerance is used, which is enough to rank starting points.
         """
         raise NotImplementedError
 
@@ -65,20 +60,27 @@ def choose_runs(
     rtol: float | None,
     free: Sequence[str] = (),
 ) -> Runs:
-    """With a `free` order the denominator is h at order 1 too, so that the fit does not jump there."""
+    """The `Runs` that suit the method.
+
+    If a fractional order is `free`, fixed steps use the denominator h even at order 1, so that the loss is continuous
+    there.
+    """
     orders = symbols_in(*model.system.memory.orders or ())
     denominator = "step.h" if h is not None and any(name.value in free for name in orders) else None
     counted = counts_flows(method)
     system = with_counters(model.system, tallies if counted else (), h is not None)
     usual = _USUAL if method == "auto" and h is None and not system.memory.orders else None
     chosen = choose_method(system, method, h, denominator, usual if rtol is None else rtol, None)
-    if chosen.note:  # a tolerance that has no effect would pass for the accuracy of the estimates
+    if chosen.note:  # an ignored rtol could be mistaken for the accuracy of the estimates
         raise InputError(f"{chosen.name} takes fixed steps here. Give their size h, above 0, and no rtol.")
     return CountedRuns(system, t0, chosen) if counted else IntegratedRuns(system, tallies, t0, chosen)
 
 
 class CountedRuns(Runs):
-    """The counters restart at each output, so a small count after a large total keeps all its digits."""
+    """Runs in which extra states count the flows.
+
+    The counters restart at each output time, so a small count after a large total keeps all its digits.
+    """
 
     def __init__(self, system: System, t0: float, method: Method) -> None:
         self.integrator = Integrator.of(system, method)
@@ -88,11 +90,11 @@ class CountedRuns(Runs):
         self.stops = any(event.stop for event in system.events)
         self.error = max(method.rtol, self.error)
         self.repeats = not (method.step or self.stops or timing(system) or system.has_memory)
-        self.members = 0  # so far: a fit that has needed many runs will need many more
-        self.longest = 0.0  # the steps of the longest run that a search needed
+        self.members = 0  # the number of runs so far, which predicts whether compiling SIMD code will pay
+        self.longest = 0.0  # the largest mean number of steps per run in any successful batch
 
     def outputs(self, inputs: Array, times: Array, rough: bool) -> Array:
-        # A wild trial point should fail soon, not crawl.
+        # Limit the step attempts, so that a wild trial point fails quickly.
         attempts = (1 if rough else 10) * (300 + 5 * self.longest) if self.longest else _MOST_ATTEMPTS
         lanes = self.integrator.ready_lanes()
         if self.repeats and 1 < len(inputs) <= (_LARGEST_REPEATED if lanes > 1 else _LARGEST_UNPACKED):
@@ -116,7 +118,7 @@ class CountedRuns(Runs):
         return out
 
     def _repeated(self, inputs: Array, times: Array, attempts: float, rough: bool, lanes: int) -> Array | None:
-        # The system keeps a few for the next fit. One is taken out while it runs, so that no two threads share it.
+        # Batches are cached for later fits. A running batch is taken out of the cache, so threads never share it.
         kept: dict[object, RepeatedBatch] = self.integrator.system.remembered("repeated", dict)
         method = self.rough if rough else self.method
         key = method, self.t0, inputs.shape, times.tobytes(), lanes
@@ -137,9 +139,10 @@ class CountedRuns(Runs):
 
 
 class IntegratedRuns(Runs):
-    """The scheme runs on the model as it is, since a published scheme would not take one with counters.
+    """Runs of a scheme that cannot take extra counter states, such as a published scheme or a scheme file.
 
-    A tally is its rate, integrated along the scheme's own output by Gauss's two-point rule in each step.
+    The amount that flowed is found by integrating its rate along the scheme's output, by the two-point Gauss rule in
+    each step.
     """
 
     def __init__(self, system: System, tallies: Sequence[Tally], t0: float, method: Method) -> None:

@@ -1,7 +1,7 @@
-"""The free values, and the coordinates in which they are searched.
+"""The free values, and the coordinates x in which they are searched.
 
-A value is scale*sinh(x). That is logarithmic in x over the decades that a rate may span, and yet reaches 0
-and negative values, so a bound at 0 is a bound like any other.
+A value is scale*sinh(x). So x is logarithmic over the decades that a rate may span, yet it also reaches 0 and negative
+values, and a bound at 0 needs no special treatment.
 """
 
 from __future__ import annotations
@@ -21,13 +21,15 @@ from nsfd_core.fitting.priors import Prior
 from nsfd_core.model.calendar import Calendar, as_time
 
 MAX_FREE = 100
-_LINEAR_BELOW = 1e-3  # of the first guess
-_FARTHEST = 1e15  # times the scale: the search needs some limit where the user gives none
+_LINEAR_BELOW = 1e-3  # x is linear in the value below this fraction of the first guess, and logarithmic above
+_FARTHEST = 1e15  # the search keeps a value with no bound within this many times its scale
 
 Bounds = tuple[float | None, float | None]
 
 
 class Axis(NamedTuple):
+    """One free value: its first guess, its bounds, the `scale` of its search coordinate, and any prior."""
+
     name: str
     guess: float
     lower: float
@@ -37,20 +39,20 @@ class Axis(NamedTuple):
 
     @property
     def is_proper(self) -> bool:
-        """Whether its prior has a finite mass, so that its posterior has one whatever the data."""
+        """Whether its prior can be normalised, which guarantees a proper posterior whatever the data."""
         return self.prior is not None or self.upper - self.lower < math.inf
 
     def coordinate(self, value: float) -> float:
         return math.asinh(max(-_FARTHEST, min(value / self.scale, _FARTHEST)))
 
     def value(self, x: float) -> float:
-        """The bounds come back exactly as they were given."""
+        """The value at the coordinate `x`. A bound is returned exactly as it was given, without rounding."""
         at_bound = (bound for bound in (self.lower, self.upper) if math.isfinite(bound) and x == self.coordinate(bound))
         return next(at_bound, self.scale * math.sinh(x))
 
 
 def read_free(free: Any, calendar: Calendar | None = None) -> dict[str, Bounds]:
-    """A name, a list of names, or a mapping from each name to its bounds or None."""
+    """The bounds by name, from `fit`'s argument `free`: a name, a list of names, or a mapping to bounds or None."""
     names = [free] if isinstance(free, str) else list(free) if isinstance(free, Iterable) else []
     if not 1 <= len(names) <= MAX_FREE or not all(isinstance(name, str) for name in names):
         raise InputError(f'free takes 1 to {MAX_FREE} names, as in ["beta", "gamma"] or {{"beta": (0, 5)}}.')
@@ -73,7 +75,7 @@ def _bound(value: Any, calendar: Calendar | None) -> float | None:
 
 
 def make_axis(name: str, bounds: Bounds, guess: float | None, is_state: bool) -> Axis:
-    """Without a lower bound a value stays at 0 or more, unless its guess or its upper bound says otherwise."""
+    """The default lower bound is 0, or none if the first guess is negative or the upper bound is 0 or less."""
     lower, upper = bounds[0], math.inf if bounds[1] is None else bounds[1]
     if lower is None:
         lower = -math.inf if (guess or 0) < 0 or (upper <= 0 and not is_state) else 0.0
@@ -84,13 +86,13 @@ def make_axis(name: str, bounds: Bounds, guess: float | None, is_state: bool) ->
     if guess is None or not lower <= guess <= upper:
         guess = lower + width / 2 if width < math.inf else min(max(1.0 if guess is None else guess, lower), upper)
     size = abs(guess) or min(width, 1.0)
-    if lower < 0 < upper:  # the sign is open, so there are no decades to span
+    if lower < 0 < upper:  # a value of either sign gets a nearly linear coordinate
         return Axis(name, guess, lower, upper, max(size, width / 4 if width < math.inf else 0))
     return Axis(name, guess, lower, upper, _LINEAR_BELOW * size)
 
 
 def axis_with_prior(name: str, bounds: Bounds, guess: float | None, is_state: bool, prior: Prior) -> Axis:
-    """The prior's support narrows the bounds, and its median replaces a first guess that it makes unlikely."""
+    """The prior's support narrows the bounds. Its median replaces a first guess outside its central 99.8%."""
     least, low, median, high, most = map(prior.quantile, (0, 1e-3, 0.5, 1 - 1e-3, 1))
     guess = guess if guess is not None and low <= guess <= high else median
     signed = not is_state and (least > -math.inf or min(guess, median) <= 0)
@@ -107,8 +109,10 @@ def axis_with_prior(name: str, bounds: Bounds, guess: float | None, is_state: bo
     return axis._replace(scale=min(axis.scale, max(low, 1e-6 * axis.scale)) if low > 0 else axis.scale, prior=prior)
 
 
-class Space:
-    _rounds = True  # whether a bound is one that sinh may miss, as it cannot miss 0
+class SearchSpace:
+    """All the free values. `guess`, `lower` and `upper` are arrays in search coordinates."""
+
+    _rounds = True  # whether sinh may round a value past its bound, which cannot happen with a bound at 0
 
     def __init__(self, axes: list[Axis]) -> None:
         self.axes = axes
@@ -130,43 +134,44 @@ class Space:
         return sum(not axis.prior or axis.prior.flat for axis in self.axes)
 
     def values(self, points: Array) -> Array:
-        """Rounding alone must not carry a share past 1."""
+        """The values at points in search coordinates. They are clipped so that rounding cannot pass a bound."""
         values = self._scales * np.sinh(points)
         return np.minimum(np.maximum(values, self._least), self._most) if self._rounds else values
 
-    def rescaled(self, x: Array, slopes: Array, threshold: float) -> Space | None:
-        """A space round `x`, if the data hold a value to a small part of the scale of its guess."""
-        small = [0 < abs(at) < 0.01 and at * at * (s @ s) > threshold for at, s in zip(x.tolist(), slopes, strict=True)]
-        if not any(small):
+    def rescaled(self, x: Array, jacobian: Array, threshold: float) -> SearchSpace | None:
+        """A space with finer scales, if a well-determined value at `x` is far below its scale; otherwise None.
+
+        That happens when a first guess was far too large, and x is then no longer logarithmic near the estimate.
+        """
+        axes = list(self.axes)
+        for k, (at, row) in enumerate(zip(x.tolist(), jacobian, strict=True)):
+            if 0 < abs(at) < 0.01 and at * at * (row @ row) > threshold:
+                axes[k] = axes[k]._replace(scale=_LINEAR_BELOW * abs(float(self.values(x)[k])))
+        if axes == self.axes:
             return None
-        return Space(
-            [
-                axis._replace(guess=value, scale=_LINEAR_BELOW * abs(value) if shrink else axis.scale)
-                for axis, value, shrink in zip(self.axes, self.values(x).tolist(), small, strict=True)
-            ]
-        )
+        return SearchSpace([axis._replace(guess=v) for axis, v in zip(axes, self.values(x).tolist(), strict=True)])
 
     def describe(self, x: Array) -> str:
         return listing((f"{name} = {value:.5g}" for name, value in zip(self.names, self.values(x), strict=True)), 12)
 
     def holds(self, x: Array) -> bool:
-        """Whether the point is on no bound, and beyond none."""
+        """Whether `x` is strictly inside the bounds."""
         at = x.tolist()
         return all(map(operator.lt, self._limits[0], at)) and all(map(operator.lt, at, self._limits[1]))
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
-    def blocked(self, x: Array, uphill: Array) -> NDArray[np.bool_]:
-        """Which values are on a bound that keeps them from going downhill."""
-        return (x <= self.lower) & (uphill > 0) | (x >= self.upper) & (uphill < 0)
+    def blocked(self, x: Array, gradient: Array) -> NDArray[np.bool_]:
+        """Which values are on a bound that stops them from moving against the objective's `gradient`."""
+        return (x <= self.lower) & (gradient > 0) | (x >= self.upper) & (gradient < 0)
 
-    def scatter(self, count: int, decades: float, seed: int) -> Array:
-        """A Latin hypercube: between the bounds where there are two, else that many decades round the guess."""
+    def starting_points(self, count: int, decades: float, seed: int) -> Array:
+        """Starting points from a Latin hypercube: between finite bounds, or else within `decades` of the guess."""
         shares = _hypercube(count, len(self.axes), seed).copy()
         for k, axis in enumerate(self.axes):
             column, low, high = shares[:, k], self.lower[k], self.upper[k]
-            if axis.upper - axis.lower < math.inf:  # even in the value for half of the points, and in x for the rest
+            if axis.upper - axis.lower < math.inf:  # half the points are uniform in the value, and half in x
                 column[::2] = np.arcsinh((axis.lower + column[::2] * (axis.upper - axis.lower)) / axis.scale)
                 column[1::2] = low + column[1::2] * (high - low)
             else:
@@ -174,6 +179,9 @@ class Space:
                 low, high = max(low, centre - decades * math.log(10)), min(high, centre + decades * math.log(10))
                 column[:] = low + column * (high - low)
         return shares
+
+
+Space = SearchSpace  # the name under which released versions pickled it
 
 
 @functools.lru_cache(maxsize=8)

@@ -1,4 +1,4 @@
-"""What a fit with a random walk returns."""
+"""`WalkFit`, the result of a fit with a random walk."""
 
 from __future__ import annotations
 
@@ -9,28 +9,27 @@ import numpy as np
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting import checks
-from nsfd_core.fitting.descent import Point
+from nsfd_core.fitting.descent import LocalFit
 from nsfd_core.fitting.losses import LEVEL
 from nsfd_core.fitting.result import Fit, Interval
-from nsfd_core.fitting.sampling import Sample
+from nsfd_core.fitting.sampling import PosteriorSample
 from nsfd_core.fitting.walk_sampling import WalkSampler
 from nsfd_core.fitting.walks import PathProblem, without_walks
 from nsfd_core.lazy import lazy
-from nsfd_core.model.model import Model
 
 
 class WalkFit(Fit):
-    """Its `estimates` are posterior medians, and its `intervals` hold the central 95% of the posterior.
+    """A `Fit` whose `estimates` are posterior medians, and whose `intervals` hold the central 95% of the posterior.
 
-    A walking parameter's estimate is its value up to the first row. `model` has the most likely path, as events that
-    read the parameters beta_factor_1, beta_factor_2 and so on, and `sample` draws those too. `loss` is the negative
-    log-likelihood over all paths.
+    The estimate of a parameter with a random walk is its value up to the first row. `model` follows the most likely
+    path, by events that use the extra parameters beta_factor_1, beta_factor_2 and so on, and `sample` draws those too.
+    `loss` is the negative log-likelihood with the path integrated out.
     """
 
     _problem: PathProblem
 
-    def _settle(self, minima: list[Point]) -> None:
-        """The `minima` are those of the fit without the walk."""
+    def _adopt(self, minima: list[LocalFit]) -> None:
+        """Sample the posterior, starting from the `minima` of the fit without the walk."""
         problem, fixed, seed = self._problem, self._problem.fixed, self._search[1]
         checks.refuse_impossible(fixed, minima[0])
         self._sampler = WalkSampler(problem, [fixed.space.guess, minima[0].x], seed)
@@ -39,10 +38,10 @@ class WalkFit(Fit):
         self.estimates = dict(
             zip(fixed.space.names, fixed.space.values(self._best.x[: problem.free]).tolist(), strict=True)
         )
-        self.loss, self.converged = -log_likelihood, not self._sampler.doubts
+        self.loss, self.converged = -log_likelihood, not self._sampler.warnings
         self._set_scatter(problem.loss, 0.0, self._best.shape, 0)
-        self._doubts = [*self._sampler.prior_doubts, *self._sampler.doubts]
-        notes = [f"the estimates and intervals cannot be trusted: {doubt}" for doubt in self._doubts]
+        self._doubts = [*self._sampler.prior_warnings, *self._sampler.warnings]
+        notes = [f"the estimates and intervals cannot be trusted: {reason}" for reason in self._doubts]
         notes += checks.against_priors(fixed, self._best.x[: problem.free])
         notes += _beyond_bounds(problem, self._best.x)
         for note in filter(None, [*notes, problem.solver_warning(self._best.x)]):
@@ -63,10 +62,7 @@ class WalkFit(Fit):
     def r0_interval(self) -> Interval | None:
         return None if self.r0 is None else _central(np.array(list(map(self._r0_at, self._draws))))
 
-    def _model_for_r0(self, x: Array) -> Model:
-        return self._problem.fixed.model_at(x[: self._problem.free])
-
-    def _draw(self, size: int, seed: int) -> Sample:
+    def _draw(self, size: int, seed: int) -> PosteriorSample:
         with np.errstate(all="ignore"):
             return self._sampler.sample(size, seed)
 
@@ -77,7 +73,7 @@ class WalkFit(Fit):
 
 
 def _beyond_bounds(problem: PathProblem, x: Array) -> Iterator[str]:
-    """A warning for each most likely path that leaves the bounds of its first value."""
+    """A warning for each most likely path that leaves the bounds, which constrain only its first value."""
     space, values = problem.fixed.space, problem.space.values(x)
     for name, factors in zip(problem.names, np.split(values[problem.free :], len(problem.names)), strict=True):
         if name in space.names:
@@ -85,7 +81,7 @@ def _beyond_bounds(problem: PathProblem, x: Array) -> Iterator[str]:
             if path.max() > axis.upper or path.min() < axis.lower:
                 yield (
                     f"{name} walks to {path.max() if path.max() > axis.upper else path.min():.3g}. Its bounds, "
-                    f"{axis.lower:g} and {axis.upper:g}, hold only for its value at the start. To keep a share "
+                    f"{axis.lower:g} and {axis.upper:g}, hold only for its value at the start. To keep a fraction "
                     "under 1, write it as odds/(1 + odds) and let the odds walk."
                 )
 

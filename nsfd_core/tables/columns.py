@@ -1,4 +1,4 @@
-"""Columns of cells, found by their names, and the rows that are picked from them."""
+"""The types that hold a table's cells, and the matching of column names and of --where values."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ _IGNORED = re.compile(r"[\s_.-]+")
 UNSAVED = "=…"  # stands for a formula that has no saved result
 ERROR = re.compile(rf"#N/A|#[A-Z][A-Z/0_]+[!?]|Err:\d+|{UNSAVED}")
 
-Row = tuple[int, list[str]]
-Block = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell and of its last, from 0
+Row = tuple[int, list[str]]  # a row's number in the file, from 1, and its cells
+Block = tuple[tuple[int, int], tuple[int, int]]  # merged cells: the (row, column) of the first and last, from 0
 
 
 class Sheet(NamedTuple):
@@ -33,7 +33,7 @@ class Typed(str):
 
 
 class Covered(Typed):
-    """A cell of a workbook over which a number is merged: that number if it is from above, and else empty."""
+    """A workbook cell hidden under a merged number. It repeats the number if that is above it, and is else empty."""
 
 
 class Failed(str):
@@ -42,9 +42,10 @@ class Failed(str):
 
 @dataclass
 class Column:
-    """Cells as text or as Python's numbers, each with the row in which its owner would look for it.
+    """A column's cells, as text or Python numbers, with the number of each cell's row in the file for messages.
 
-    If it lies `across` the file, it is a row there, and its `rows` are columns.
+    If `across` is true, the dates run along the file's rows. The Column is then a row of the file, and `rows` holds
+    column numbers.
     """
 
     name: str
@@ -61,9 +62,17 @@ class Column:
 
 @dataclass
 class Table:
-    """`others` gives the columns that were not asked for, which only messages need.
+    """The columns that were asked for, before their cells are interpreted.
 
-    `labels` has the column of each stratum that was asked for, and `hidden` the rows that a workbook does not show.
+    Attributes:
+        source: The file's name, for messages.
+        time: The column of times.
+        observed: The wanted columns, in the order in which they were asked for.
+        separator: The character between cells, which hints at the decimal mark.
+        notes: The warnings so far.
+        others: A function that gives the remaining columns, which only warnings and errors need.
+        labels: The column of labels for each stratum that was asked for.
+        hidden: The numbers of the rows that a workbook hides.
     """
 
     source: str
@@ -83,7 +92,7 @@ class Table:
 
 
 class Request(NamedTuple):
-    """What is asked of a table. `where` has the values that pick its rows."""
+    """What to read from a table. The fields are the arguments of `read_table`."""
 
     wanted: Sequence[str]
     time: str | None
@@ -98,11 +107,12 @@ def place(row: int, column: str, across: bool) -> str:
 
 @functools.lru_cache(maxsize=1024)
 def key(name: str) -> str:
-    """What "In Bed", "in_bed" and "IN-BED" have in common."""
+    """A name without case, spaces or punctuation, so that "In Bed", "in_bed" and "IN-BED" match."""
     return _IGNORED.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
 def position(name: str, header: Sequence[str]) -> int:
+    """The index of the column called `name`: by an exact match, or else by its `key`."""
     found = [k for k, title in enumerate(header) if title == name]
     found = found or [k for k, title in enumerate(header) if key(title) == key(str(name))]
     if len(found) > 1:
@@ -113,7 +123,7 @@ def position(name: str, header: Sequence[str]) -> int:
 
 
 def positions(names: Iterable[str], header: Sequence[str]) -> dict[str, int]:
-    """Of those that are there."""
+    """The index of each of the `names` that is in the header. The others are left out."""
     return {name: position(name, header) for name in names if key(name) in map(key, header)}
 
 
@@ -127,14 +137,15 @@ def read_where(where: Any) -> dict[str, list[Any]]:
 
 
 def label(cell: Any) -> str:
+    """A cell as stripped text, which is empty for None and for pandas' missing values."""
     text = "" if cell is None else str(cell).strip()
     return "" if text in ("nan", "<NA>") else text
 
 
 def matching(labels: Iterable[str], value: Any) -> set[str]:
-    """The label that is `value`; or else those that are that number, or that text but for its case and spaces."""
+    """The label that equals `value`; or else all that equal it as a number, or apart from case and spacing."""
     text, known = label(value), set(labels)
-    return {text} if text in known else {own for own in known if _loosely(own) == _loosely(text)}
+    return {text} if text in known else {other for other in known if _loosely(other) == _loosely(text)}
 
 
 def _loosely(text: str) -> object:
@@ -147,7 +158,11 @@ def _loosely(text: str) -> object:
 def picked(
     header: Sequence[str], cells: Callable[[int], Sequence[Any]], where: Mapping[str, Any], times: Sequence[Any] = ()
 ) -> list[int]:
-    """The rows that have, in each column of `where`, one of its values; or another spelling of it, at other `times`."""
+    """The indices of the rows that have, in each column of `where`, one of the values given for that column.
+
+    `cells(k)` gives column k. If the rows' `times` are given, another spelling of a value matches too, unless it has a
+    time in common with the exact spelling, which shows that it is a different label.
+    """
     kept: list[int] | None = None
     for name, values in where.items():
         labels = list(map(label, cells(position(name, header))))
@@ -155,13 +170,13 @@ def picked(
         there, chosen = dict.fromkeys(labels[k] for k in rows), set[str]()
         for value in values or [None]:
             if not (found := matching(there, value)):
-                among = "" if kept is None else " of those picked so far"
-                shown = [quoted(own)[1:-1] or '""' for own in there]
+                among = "" if kept is None else " among those that the earlier --where flags select"
+                shown = [quoted(text)[1:-1] or '""' for text in there]
                 raise InputError(
                     f"--where {quoted(f'{name}={label(value)}')} matches no row{among}: "
                     f"{unknown('value', label(value), shown)}"
                 )
-            if times and (alike := {own for own in there if _loosely(own) == _loosely(label(value))} - found):
+            if times and (alike := {text for text in there if _loosely(text) == _loosely(label(value))} - found):
                 taken = {str(times[k]) for k in rows if labels[k] in found}
                 found |= alike - {labels[k] for k in rows if str(times[k]) in taken}
             chosen |= found
@@ -170,6 +185,6 @@ def picked(
 
 
 def where_flag(name: str, value: str) -> str:
-    """As it is typed in a shell."""
+    """The flag --where NAME=VALUE, quoted as a shell needs it."""
     text = quoted(f"{name}={value}")
     return f"--where {text[1:-1] if re.fullmatch(r'[-+=./A-Za-z0-9_]+', text[1:-1]) else text}"

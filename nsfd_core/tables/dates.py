@@ -1,4 +1,4 @@
-"""A column of dates, all in one order of day, month and year."""
+"""Reading a column of dates or of numbered weeks. All its dates must have the same order of day, month and year."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _MONTH_TITLE = re.compile(r"(?i)mon|mois|mes")
 
 
 def holds_dates(column: Column) -> bool:
-    """Whether most cells are no numbers, or all are like 20200131."""
+    """Whether the column holds dates: most cells are not numbers, or all are like 20200131."""
     if all(_COMPACT.fullmatch(str(cell)) for cell in column.cells):
         return True
     return not all_plain(column.cells) and 2 * sum(not readings(cell) for cell in column.cells) > len(column.cells)
@@ -45,7 +45,10 @@ def holds_dates(column: Column) -> bool:
 def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str | None]:
     """The dates, and the order in which they are written if only one fits them all."""
     if order in WEEKS:
-        return [_first_day(column, k, order) for k in range(len(column.cells))], order
+        days = _dates(column.cells, order)
+        if None in days:
+            raise _no_week(column, days.index(None), order)
+        return list(filter(None, days)), order
     seasons = (_SEASON.fullmatch(plain(str(cell)).strip()) for cell in column.cells)
     if all(season and (int(season[2]) - int(season[1])) % 100 == 1 for season in seasons):
         raise InputError(
@@ -70,7 +73,7 @@ def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str |
             f"{column.place(k)}: {quoted(column.cells[k])} is not a date{like}, nor a number. Write dates in full, "
             "such as 2020-01-31, or name another column of times with --time."
         )
-    # 22/01/20, 23/01/20 could be a day of 2022 and one of 2023, but nobody means that.
+    # 22/01/20 and 23/01/20 could be a year apart in the order ymd, but the reading with the shorter span is meant.
     if "ymd" in fitting and any(_span(dates) < _span(fitting["ymd"]) for dates in fitting.values()):
         del fitting["ymd"]
     (name, chosen), *others = fitting.items()
@@ -84,7 +87,7 @@ def read_dates(column: Column, order: str | None) -> tuple[list[datetime], str |
 
 
 def _dates(cells: list[Any], order: str) -> list[datetime | None]:
-    """A long table has each date many times."""
+    """Each cell as a date, or None. Equal cells are parsed once, since a long table repeats each date many times."""
     known: dict[str, datetime | None] = {}
     return [known[text] if (text := str(c)) in known else known.setdefault(text, _date(c, order)) for c in cells]
 
@@ -95,33 +98,38 @@ def year_and_week(cell: Any) -> tuple[int, int] | None:
 
 
 def year_and_week_among(header: Sequence[str]) -> tuple[int, int] | None:
-    """Where they stand, if each has a column of its own. The plainest title wins."""
+    """The indices of a year column and a week column, if the header has both. The shortest such titles are chosen."""
     keys = sorted((len(key(title)), k, key(title)) for k, title in enumerate(header))
-    years, weeks = ([k for _, k, own in keys if form.fullmatch(own)] for form in (_YEAR_APART, _WEEK_APART))
+    years, weeks = ([k for _, k, title in keys if form.fullmatch(title)] for form in (_YEAR_APART, _WEEK_APART))
     return (years[0], weeks[0]) if years and weeks else None
 
 
 def with_years(weeks: Sequence[Any], years: Sequence[Any]) -> list[str]:
-    """Each week that is a bare number joined to its year."""
+    """Join each week number to its year, as in "2021-5". Other cells are left as they are."""
     pairs = ((label(year).removesuffix(".0"), label(week)) for year, week in zip(years, weeks, strict=True))
     return [f"{y}-{bare[1]}" if y and (bare := _BARE_WEEK.fullmatch(week)) else week or y for y, week in pairs]
 
 
 def _bare_weeks(column: Column) -> list[int]:
-    """The weeks, if each cell could be a year and a week, and is not one as ISO 8601 writes it."""
+    """The week numbers, if every cell could be a year and a week but is not in ISO's form 2021-W05; otherwise []."""
     if not year_and_week(column.cells[0]) or _ISO_WEEK.fullmatch(str(column.cells[0])):
         return []
     found = [year_and_week(cell) for cell in column.cells]
     return [pair[1] for pair in found if pair] if all(found) else []
 
 
-def month_or_week(column: Column, order: str | None) -> list[str]:
-    """Warnings about times such as 2021-05, which may be a month, a week of ISO 8601 or a week of the CDC."""
-    return [*_doubtful_weeks(column, order), *_doubtful_months(column, order)]
+def month_or_week(column: Column, order: str | None) -> Iterator[str]:
+    """A warning about times such as 2021-05, which may be a month, an ISO week or a week of the CDC's calendar.
 
-
-def _doubtful_weeks(column: Column, order: str | None) -> Iterator[str]:
-    """A warning if weeks that were read as ISO's show a sign of being the CDC's."""
+    Months are queried if neither the column's title nor a change of year confirms them. ISO weeks are queried if the
+    title or a missing week 53 suggests the CDC's.
+    """
+    unsure = order is None and _bare_weeks(column) and not _MONTH_TITLE.search(column.name)
+    if unsure and len({str(cell).strip()[:4] for cell in column.cells}) == 1:
+        yield (
+            f"times such as {quoted(column.cells[0])} are read as a year and a month. "
+            "If they are weeks, give --dates yw; --dates ymd confirms the months."
+        )
     if order != "yw" and (order in WEEKS or not _ISO_WEEK.fullmatch(str(column.cells[0]))):
         return
     weeks = set(filter(None, map(year_and_week, column.cells)))
@@ -138,18 +146,11 @@ def _doubtful_weeks(column: Column, order: str | None) -> Iterator[str]:
         )
 
 
-def _doubtful_months(column: Column, order: str | None) -> Iterator[str]:
-    """A warning if times that were read as months show nothing of being so: no such title, and no turn of the year."""
-    unsure = order is None and _bare_weeks(column) and not _MONTH_TITLE.search(column.name)
-    if unsure and len({str(cell).strip()[:4] for cell in column.cells}) == 1:
-        yield (
-            f"times such as {quoted(column.cells[0])} are read as a year and a month. "
-            "If they are weeks, give --dates yw; --dates ymd confirms the months."
-        )
-
-
 def _week(year: int, week: int, form: str) -> datetime | None:
-    """The first day. In both calendars week 1 holds 4 January; ISO's weeks begin on Monday, and the CDC's on Sunday."""
+    """The first day of a week, or None if the year has no such week.
+
+    In both calendars week 1 contains 4 January. ISO weeks begin on Monday, and the CDC's on Sunday.
+    """
     if not 1 < year < 9999:
         return None
     fourth = datetime(year, 1, 4)
@@ -157,19 +158,13 @@ def _week(year: int, week: int, form: str) -> datetime | None:
     return day if (day + timedelta(3)).year == year else None
 
 
-def _first_day(column: Column, k: int, form: str) -> datetime:
-    if date := _date(column.cells[k], form):
-        return date
-    raise _no_week(column, k, form)
-
-
 def _no_week(column: Column, k: int, form: str) -> InputError:
     cell = column.cells[k]
     cause, other = "is not a year and a week", "mmwr" if form == "yw" else "yw"
     if pair := year_and_week(cell):
-        cause = f"is no week of {WEEKS[form]}, by which {pair[0]} has 52"
+        cause = f"is no week of {WEEKS[form]}, by which {pair[0]} has 52 weeks"
     remedy = (
-        f"It is one of {WEEKS[other]}: for that, give --dates {other}."
+        f"It is a week of {WEEKS[other]}. For that calendar, give --dates {other}."
         if _date(cell, other)
         else "Write it like 2021-05 or 2021-W05, or name another column of times with --time, or write dates and "
         f"leave out --dates {form}."
@@ -182,12 +177,12 @@ def is_date(cell: Any) -> bool:
 
 
 def is_time(cell: Any) -> bool:
-    """Whether it could be one: a number, a date, or a year and a week."""
+    """Whether the cell could be a time: a number, a date, or a year and a week."""
     return any(map(str.isdigit, str(cell))) and bool(readings(cell) or is_date(cell) or year_and_week(cell))
 
 
 def read_start(start: Any, order: str | None, flag: str = "--start") -> datetime:
-    """The date that a flag gives, which may be written as the rows are."""
+    """The date given to a flag such as --start. It may be written in the same `order` as the table's dates."""
     found = {date for name in ([order] if order else ORDERS[:2]) if (date := _date(start, name))}
     if order in WEEKS and not found:
         return read_start(start, None, flag)
@@ -197,7 +192,7 @@ def read_start(start: Any, order: str | None, flag: str = "--start") -> datetime
 
 
 def elapsed(date: datetime, origin: datetime) -> timedelta:
-    """A date without a time zone is taken to be in the zone of the other."""
+    """The time from `origin` to `date`. If only one has a time zone, the other is taken to be in the same zone."""
     if date.utcoffset() is None or origin.utcoffset() is None:
         return date.replace(tzinfo=None) - origin.replace(tzinfo=None)
     return date - origin
@@ -208,10 +203,10 @@ def _span(dates: list[datetime]) -> timedelta:
 
 
 def _date(cell: Any, order: str) -> datetime | None:
-    """A cell that shows its own order, as 2020-01-31 and 31 Jan 2020 do, is read the same under each."""
+    """The cell as a date, or None. `order` is ignored if the cell shows its order, as 2020-01-31 and 31 Jan 2020 do."""
     if order in WEEKS:
         return _week(*pair, order) if (pair := year_and_week(cell)) else None
-    text = plain(str(getattr(cell, "start_time", cell))).strip()  # a period of pandas, such as a week
+    text = plain(str(getattr(cell, "start_time", cell))).strip()  # a pandas Period gives its start
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(text)
     text = _EAST_ASIAN.sub(lambda day: f"{day[1]}-{day[2]}-{day[3] or 1}", with_plain_offset(text))
@@ -229,7 +224,7 @@ def _date(cell: Any, order: str) -> datetime | None:
 
 
 def _full_year(digits: int) -> int:
-    """Data come from the past."""
+    """The year that two digits stand for. Data come from the past, so it is at most next year."""
     return 2000 + digits if 2000 + digits <= datetime.now().year + 1 else 1900 + digits
 
 

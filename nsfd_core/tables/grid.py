@@ -1,4 +1,4 @@
-"""A vector or a matrix from a file, with or without its labels."""
+"""Reading a model's vector or matrix, such as populations by age or a contact matrix, with or without labels."""
 
 from __future__ import annotations
 
@@ -16,13 +16,17 @@ from nsfd_core.tables.table import NO_ROW, Column, Row, position, split_rows
 
 
 def read_grid(text: str, axes: Sequence[Stratum], column: str | None, decimal: str | None) -> Array:
-    """A matrix, or one row, or a table with a column of labels for each axis and a `column` of values."""
+    """The array over the strata `axes` that the text of a file holds.
+
+    The file may be a matrix, a single row, or a long table with a column of labels for each axis and a `column` of
+    values.
+    """
     separator, rows = _cells(text.split("\n"), ";\t| ;" if decimal == "comma" else ";\t|, ,")
     shape, width = shape_of(axes), len(rows[-1][1])
     listed = len(axes) > 2 or len(axes) == 2 and min(shape) > 1 and math.prod(shape) <= len(rows) > shape[0] + 1
     if column is not None or listed and width > len(axes):
         places, cells = _listed(rows, axes, column)
-    elif len(axes) == 2 and axes[0] is not axes[1] and _is_title(rows[0][1][0], axes[1]):  # its rows are of the second
+    elif len(axes) == 2 and axes[0] is not axes[1] and _is_title(rows[0][1][0], axes[1]):  # the file is transposed
         return read_grid(text, axes[::-1], column, decimal).T
     elif len(axes) == 2:
         places, cells = _matrix(rows, *axes)
@@ -39,6 +43,7 @@ def read_grid(text: str, axes: Sequence[Stratum], column: str | None, decimal: s
 
 
 def _cells(lines: list[str], separators: str) -> tuple[str, list[Row]]:
+    """The first of the `separators` that splits most rows, and the rows without titles or empty outer columns."""
     lines = ["" if NO_ROW.match(line) or line.startswith("sep=") else line for line in lines]
     for separator in separators:
         rows = list(split_rows(lines, separator, strict=True))
@@ -53,7 +58,7 @@ def _cells(lines: list[str], separators: str) -> tuple[str, list[Row]]:
     width = len(rows[-1][1])
     number, names = rows[0][0], rows[0][1][: width - 1]
     if len(rows) > 1 and not any(rows[0][1][width - 1 :]) and not _all_numbers(names):
-        rows[0] = number, ["", *names]  # a header without its corner, as R writes it
+        rows[0] = number, ["", *names]  # R writes a header without the top left cell
     for number, cells in rows:
         if len(cells) != width:
             raise InputError(
@@ -63,6 +68,7 @@ def _cells(lines: list[str], separators: str) -> tuple[str, list[Row]]:
 
 
 def _is_title(text: str, stratum: Stratum) -> bool:
+    """Whether a column's title is the stratum's name, apart from case and a plural s."""
     return plain(text).casefold().removesuffix("s") == plain(stratum.name).casefold().removesuffix("s")
 
 
@@ -71,6 +77,7 @@ def _all_numbers(cells: Sequence[str]) -> bool:
 
 
 def _runs_across(rows: Sequence[Row], stratum: Stratum) -> bool:
+    """Whether a vector of one or two rows is written along a row, and not down a column."""
     first = rows[0][1]
     if len(rows) == 1 or len(first) > 2:
         return len(first) > 1
@@ -84,6 +91,7 @@ def _columns(rows: Sequence[Row], names: Sequence[str], first: int) -> list[Colu
 
 
 def _matrix(rows: Sequence[Row], down: Stratum | None, across: Stratum) -> tuple[list[int], list[Column]]:
+    """The flat index in the array of each value, and the columns of values. `down` is None for a single row."""
     n, m, width = len(down) if down else 1, len(across), len(rows[0][1])
     top, left = len(rows) - n, width - m
     headed = not all(map(readings, rows[0][1][1:] or rows[0][1]))
@@ -108,6 +116,7 @@ def _wrong_shape(n: int, m: int, down: Stratum | None, across: Stratum) -> Input
 
 
 def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) -> tuple[list[int], list[Column]]:
+    """For a long table with one value in each row: the flat index of each value, and the column of values."""
     header, count = rows[0][1], math.prod(shape_of(axes))
     numeric = [j for j, cell in enumerate(rows[-1][1]) if readings(cell)]
     k = position(column, header) if column is not None else (numeric or [len(header) - 1])[-1]
@@ -123,7 +132,9 @@ def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) ->
     if len(axes) == 1:
         places = _order(labels[0], axes[0], f"column {where[0] + 1}") if labels else list(range(count))
     else:
-        found = [[_place(label, stratum, "a row") for label in own] for own, stratum in zip(labels, axes, strict=True)]
+        found = [
+            [_place(text, stratum, "a row") for text in cells] for cells, stratum in zip(labels, axes, strict=True)
+        ]
         places = np.ravel_multi_index(found, shape_of(axes)).tolist()
         if len(set(places)) < count:
             twice = next(i for i, place in enumerate(places) if place in places[:i])
@@ -132,7 +143,10 @@ def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) ->
 
 
 def _label_columns(rows: Sequence[Row], titles: Sequence[str], values: int, axes: Sequence[Stratum]) -> list[int]:
-    """For each stratum, by its title or else by what the column holds. Numbers alone do not show a label."""
+    """The index of each stratum's column of labels, found by its title or else by its contents.
+
+    A column of numbers is not assumed to hold labels unless they are exactly the stratum's.
+    """
     others = {j: [plain(cells[j]) for _, cells in rows] for j in range(len(titles)) if j != values}
     found: dict[int, int] = {}
     for k, stratum in enumerate(axes):
@@ -157,7 +171,7 @@ def _label_columns(rows: Sequence[Row], titles: Sequence[str], values: int, axes
 
 def _place(label: str, stratum: Stratum, where: str) -> int:
     if plain(label) not in stratum.places:
-        alike = [k for own, k in stratum.places.items() if own.casefold() == plain(label).casefold()]
+        alike = [k for known, k in stratum.places.items() if known.casefold() == plain(label).casefold()]
         if len(alike) == 1:
             return alike[0]
         raise InputError(f"{where}: {unknown(f'label of {stratum.name}', label, stratum.labels)}")
@@ -165,6 +179,7 @@ def _place(label: str, stratum: Stratum, where: str) -> int:
 
 
 def _order(labels: Sequence[str], stratum: Stratum, where: str) -> list[int]:
+    """The index in the stratum of each of the `labels`, which must include all of the stratum's."""
     places = [_place(label, stratum, where) for label in labels]
     if missing := set(range(len(stratum))) - set(places):
         lacking = listing(quoted(stratum.labels[k]) for k in sorted(missing))
@@ -173,7 +188,7 @@ def _order(labels: Sequence[str], stratum: Stratum, where: str) -> list[int]:
 
 
 def order_of(labels: Sequence[object], stratum: Stratum, where: str) -> list[int]:
-    """For each label of the stratum, where it stands among these, which must be just its labels."""
+    """For each label of the stratum, its index in `labels`, which must hold each of them exactly once."""
     places = _order([str(label).strip() for label in labels], stratum, where)
     if len(places) > len(stratum):
         raise InputError(f"{where} repeats a label. Give each label of {stratum.name} once.")

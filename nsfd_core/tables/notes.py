@@ -1,4 +1,4 @@
-"""The rows of a table that hold no data, and those that a workbook hides."""
+"""Rows that hold no data, such as units, tags and footnotes; and the warning about rows that a workbook hides."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def is_tag_row(cells: Iterable[Any]) -> bool:
 
 
 def is_units_row(cells: Sequence[str]) -> bool:
-    """Its words may hold figures, as "per 100,000" and "m3" do."""
+    """Whether no cell is a number or a date. A unit may still contain digits, as "per 100,000" and "m3" do."""
     return not any(_FIGURE.match(cell) or any(map(str.isdigit, cell)) and is_date(cell) for cell in cells)
 
 
@@ -38,6 +38,7 @@ def hidden_rows(source: str, rows: Iterable[int], hidden: Container[int]) -> Ite
 
 
 def drop_blank_rows(table: Table) -> None:
+    """Remove footnotes and the rows with neither a time nor a value. A value without a time is refused."""
     refuse_failed(table.time)
     if table.time.cells and set(map(type, table.time.cells)) == {str} and all_plain(table.time.cells):
         return
@@ -59,7 +60,7 @@ def _footnotes(table: Table) -> Iterator[int]:
             return
         if is_missing(cell):
             continue
-        # A row parted by the wrong separator also leaves its values blank, but begins with a figure.
+        # A data row with the wrong separator also has blank values, but it begins with a digit.
         if str(cell)[0].isdigit() or readings(cell) or is_date(cell):
             return
         table.notes.append(

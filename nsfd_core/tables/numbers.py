@@ -19,7 +19,8 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "--",
 
 
 def _form(mark: str, other: str) -> re.Pattern[str]:
-    # Groups of two before the last are India's: 12,34,567.
+    """The pattern of a number with the decimal `mark`, in which `other`, a space or an apostrophe may group digits."""
+    # Groups of two digits before the last three are the Indian style, as in 12,34,567.
     whole = rf"\d+|[1-9]\d{{0,2}}([{other}'’ ])(?:(?:\d{{3}}\1)*|(?:\d\d\1)+)\d{{3}}"
     return re.compile(rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
 
@@ -32,7 +33,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def readings(cell: Any) -> dict[str, float]:
-    """What the cell means under each decimal mark that allows it: NaN if it is blank."""
+    """The cell's value under each decimal mark ("point", "comma") with which it is a number; NaN if it is blank."""
     if isinstance(cell, str) and cell.isdecimal() or isinstance(cell, Typed) and cell:
         return dict.fromkeys(MARKS, float(cell))
     if isinstance(cell, Real) and not isinstance(cell, bool | np.timedelta64):
@@ -48,18 +49,22 @@ def readings(cell: Any) -> dict[str, float]:
 
 
 def read_numbers(columns: Sequence[Column], decimal: str | None, separator: str) -> list[list[float]]:
-    """The values, NaN where blank. Without `decimal`, the cells that allow one mark only settle the others."""
+    """The values of each column, with NaN for a blank cell.
+
+    Without `decimal`, the mark is taken from cells that are numbers under only one mark: those of the same column, or
+    else those of the other columns.
+    """
     if all(all_plain(column.cells) for column in columns):
         return [list(map(float, column.cells)) for column in columns]
     options = [[readings(cell) for cell in column.cells] for column in columns]
     votes = [{next(iter(cell)): k for k, cell in enumerate(cells) if len(cell) == 1} for cells in options]
     everywhere = set().union(*votes)
     values = []
-    for column, cells, own in zip(columns, options, votes, strict=True):
-        if len(own) > 1 and not decimal:
-            both = " and ".join(f"{quoted(column.cells[k])} in row {column.rows[k]}" for k in sorted(own.values()))
+    for column, cells, marks in zip(columns, options, votes, strict=True):
+        if len(marks) > 1 and not decimal:
+            both = " and ".join(f"{quoted(column.cells[k])} in row {column.rows[k]}" for k in sorted(marks.values()))
             raise InputError(f"column {quoted(column.name)} mixes decimal points and commas: {both}. Use one kind.")
-        settled = own or everywhere
+        settled = marks or everywhere
         mark = decimal or (next(iter(settled)) if len(settled) == 1 else _unsettled(column, cells, separator))
         numbers = [cell.get(mark, math.inf) for cell in cells]
         for k, number in enumerate(numbers):
@@ -73,23 +78,17 @@ def read_numbers(columns: Sequence[Column], decimal: str | None, separator: str)
     return values
 
 
-def is_plain(cell: Any) -> bool:
-    """Whether `float` reads it as `readings` would, and finds it finite or blank."""
-    if type(cell) is str:
-        return cell.isdecimal() and len(cell) < 300
-    return type(cell) in (int, float) and not abs(cell) > 1e300
-
-
 def all_plain(cells: Sequence[Any]) -> bool:
-    if set(map(type, cells)) == {str}:  # in one pass, since most files hold nothing but counts
+    """Whether every cell is a string of digits or a Python number of ordinary size, so that `float` can read it."""
+    if set(map(type, cells)) == {str}:  # the fast path, since most files hold nothing but counts
         return all(map(str.isdecimal, cells)) and max(map(len, cells)) < 300
-    return all(map(is_plain, cells))
+    return all(all_plain([c]) if type(c) is str else type(c) in (int, float) and not abs(c) > 1e300 for c in cells)
 
 
 def _unsettled(column: Column, cells: Sequence[dict[str, float]], separator: str) -> str:
-    """A point, unless a cell would be a thousand times larger or smaller with the other mark."""
+    """The decimal mark when no cell shows it: a point. A cell such as 1,234 that could be read both ways is refused."""
     for k, cell in enumerate(cells):
-        # Where decimal commas are written, commas and spaces are not what parts the cells.
+        # Files with decimal commas do not separate cells by commas or spaces, so there 1.234 is not ambiguous.
         doubt = separator not in ", " or "," in str(column.cells[k])
         if doubt and len(cell) == 2 and abs(cell["point"] - cell["comma"]) > 0:
             raise InputError(

@@ -1,4 +1,4 @@
-"""What calamine does not tell of an .ods file: how far its sheets span, merged cells, errors and hidden rows."""
+"""What calamine does not report about an .ods file: its sheets' sizes, merged cells, errors and hidden rows."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _SPANNED = [re.compile(rb"""number-%s-spanned\s*=\s*["'](\d+)""" % way) for way 
 
 
 def _filled(content: bytes, only_hidden: bool = False) -> Iterator[tuple[int, range, range, re.Match[bytes]]]:
-    """Each tag of cells that hold anything, after its sheet and the rows and columns that it stands for."""
+    """For each XML tag of non-empty cells: its sheet's index, the rows and columns that it fills, and the tag."""
     sheet, rows, columns, wanted = -1, range(0), range(0), True
     for tag in _TAG.finditer(content):
         count = int(repeated[1]) if (repeated := _REPEATS.search(tag[2])) else 1
@@ -31,7 +31,7 @@ def _filled(content: bytes, only_hidden: bool = False) -> Iterator[tuple[int, ra
 
 
 def spans(content: bytes) -> Iterator[tuple[int, int]]:
-    """The last row and column that hold anything in each sheet, as far as it has been read."""
+    """For each non-empty cell, its row number and the greatest column number so far in its sheet."""
     widths: dict[int, int] = {}
     for sheet, rows, columns, _ in _filled(content):
         widths[sheet] = max(widths.get(sheet, 0), columns.stop)
@@ -39,7 +39,7 @@ def spans(content: bytes) -> Iterator[tuple[int, int]]:
 
 
 def merged(content: bytes) -> Iterator[tuple[int, Block]]:
-    """Each after the number of its sheet."""
+    """Each block of merged cells, as the index of its sheet and the block."""
     for sheet, rows, columns, tag in _filled(content) if b"-spanned" in content else ():
         down, across = (int(found[1]) - 1 if (found := way.search(tag[2])) else 0 for way in _SPANNED)
         if down > 0 or across > 0:
@@ -47,16 +47,16 @@ def merged(content: bytes) -> Iterator[tuple[int, Block]]:
 
 
 def hidden(content: bytes, sheet: int) -> set[int]:
-    """The numbers of those rows of a sheet, from 1."""
+    """The numbers of the hidden rows of the sheet with this index, counted from 1."""
     spans = {rows for k, rows, _, _ in _filled(content, True) if k == sheet} if _HIDDEN.search(content) else set()
     return {row + 1 for rows in spans for row in rows}
 
 
 def errors(content: bytes) -> Iterator[tuple[int, int, int, str]]:
-    """The sheet, row, column and text of each. The value of an error is empty, or even 0."""
+    """The sheet, row, column and text of each error cell. calamine would read it as empty, or even as 0."""
     for sheet, rows, columns, tag in _filled(content) if b":formula" in content else ():
         text = UNSAVED if tag[3] is None and b"value-type" not in tag[2] else (tag[3] or b"").decode(errors="replace")
-        if b'value-type="error"' in tag[2] and not ERROR.fullmatch(text):  # in another language, or behind a comment
+        if b'value-type="error"' in tag[2] and not ERROR.fullmatch(text):  # translated, or after a cell comment
             text = "#ERROR!"
         if ERROR.fullmatch(text):
             yield from ((sheet, row, column, text) for row, column in itertools.product(rows, columns))

@@ -1,4 +1,4 @@
-"""The cells of the wanted columns, from a file as people save it, a workbook, a mapping or a data frame."""
+"""Finding the header and the wanted columns in a text file, a workbook, a mapping or a data frame."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from nsfd_core.tables.notes import is_tag_row, is_units_row
 from nsfd_core.tables.wide import runs_across, turned
 
 MAX_BYTES = 20_000_000
-_TITLE_LINES = 200  # how far down the header may stand
+_TITLE_LINES = 200  # the header must be within this many lines of the top
 _SEPARATORS = ",;\t| "
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 _DIGIT = re.compile(r"\d")
@@ -75,7 +75,7 @@ def _decoded_lines(path: str, encoding: str) -> list[str]:
 
 
 def may_need_encoding(data: Any) -> bool:
-    """Whether it is a file that does not show itself to be Unicode, so that its encoding was a guess."""
+    """Whether `data` is a text file that is not valid UTF-8 or marked as UTF-16, so its encoding was guessed."""
     if not isinstance(data, str | os.PathLike) or os.fspath(data).lower().endswith(_WORKBOOKS):
         return False
     with contextlib.suppress(InputError):
@@ -90,7 +90,7 @@ def is_time_title(title: str) -> bool:
 
 
 def _choose(header: Sequence[str], present: Sequence[int], wanted: Sequence[str], time: str | None) -> list[int]:
-    """Where the time stands, and then each wanted column."""
+    """The index of the time column, and then of each wanted column. `present` lists the columns that may be used."""
     places = [position(name, header) for name in wanted]
     if len(set(places)) < len(places):
         raise InputError(f"one column is observed twice, among {listing(map(quoted, wanted))}. Keep one.")
@@ -117,15 +117,15 @@ def _which_time(cause: str, titles: Sequence[str]) -> InputError:
     return InputError(f"the first column {cause}. Name the column of times with --time: one of {choices}.")
 
 
-def _passed_over(header: Sequence[str], places: Sequence[int], times: Column) -> list[str]:
-    """A caveat if the times are numbers, under a title such as "No.", and another column is named for time."""
+def _time_column_warning(header: Sequence[str], places: Sequence[int], times: Column) -> list[str]:
+    """A warning if the times were taken from a first column such as "No.", though another is named like a time."""
     if is_time_title(times.name):
         return []
     rivals = [title for k, title in enumerate(header) if k not in places and is_time_title(title)]
     if not rivals or holds_dates(times):
         return []
     return [
-        f"the times are taken from {quoted(times.name)}, which is only the first column, "
+        f"the times are taken from {quoted(times.name)}, because it is the first column, "
         f"and not from {quoted(rivals[0])}. Name the column of times with --time."
     ]
 
@@ -133,47 +133,52 @@ def _passed_over(header: Sequence[str], places: Sequence[int], times: Column) ->
 def _assembled(
     source: str, header: list[str], present: Sequence[int], column: Callable[[int], Column], request: Request
 ) -> Table:
-    """The table of the chosen columns and rows."""
-    time, apart = request.time, year_and_week_among(header) if request.dates in WEEKS else None
-    if apart and time is not None and position(time, header) not in apart:
-        apart = None
+    """Choose the columns and apply --where. `column(k)` gives column k, whatever the source."""
+    time, year_week = request.time, year_and_week_among(header) if request.dates in WEEKS else None
+    if year_week and time is not None and position(time, header) not in year_week:
+        year_week = None
     filters = [position(name, header) for name in request.where]
     strata = positions(request.strata, header)
     present = [k for k in present if k not in filters and k not in strata.values()]
-    places = _choose(header, present, request.wanted, header[apart[1]] if apart else time)
-    if not (time or apart):
-        places[0] = _past_labels(places[0], [k for k in present if k not in places], header, column, request.where)
+    places = _choose(header, present, request.wanted, header[year_week[1]] if year_week else time)
+    if not (time or year_week):
+        places[0] = _default_time(places[0], [k for k in present if k not in places], header, column, request.where)
     times, *observed = map(column, places)
-    if apart:
-        times.cells = with_years(times.cells, column(apart[0]).cells)
+    if year_week:
+        times.cells = with_years(times.cells, column(year_week[0]).cells)
     table = Table(source, times, observed, others=lambda: [column(k) for k in present if k not in places])
     table.labels = {name: column(k) for name, k in strata.items()}
     if request.where:
         table.keep(kept := picked(header, lambda k: column(k).cells, request.where, times.cells))
         table.notes += [f"{source}: {note}" for k in filters for note in unlabelled(column(k), kept, 2)]
-    if not (time or apart):
-        table.notes += [f"{source}: {note}" for note in _passed_over(header, places, table.time)]
+    if not (time or year_week):
+        table.notes += [f"{source}: {note}" for note in _time_column_warning(header, places, table.time)]
     return table
 
 
-def _past_labels(
+def _default_time(
     first: int, others: Sequence[int], header: Sequence[str], column: Callable[[int], Column], where: Any
 ) -> int:
-    """The column of times. If the first holds names or one code, it is the only other that is named for time."""
+    """The index of the time column, when the user has not named it.
+
+    It is the `first` column, unless that holds names or a single code and exactly one other column is named like a
+    time.
+    """
     tests = (lambda title: key(title) == "date", lambda title: _DATED.search(key(title)), is_time_title)
     named = next(filter(None, ([k for k in others if test(header[k])] for test in tests)), [])
     if len(named) != 1 or is_time_title(header[first]):
         return first
-    own = column(first)
-    own = own.part(picked(header, lambda k: column(k).cells, where)) if where else own
-    labels = set(map(label, own.cells))
-    if 2 * len(labels) > len(own.cells):
+    candidate = column(first)
+    candidate = candidate.part(picked(header, lambda k: column(k).cells, where)) if where else candidate
+    labels = set(map(label, candidate.cells))
+    if 2 * len(labels) > len(candidate.cells):
         return first
     coded = len(labels) == 1 and not is_date(*labels) and holds_dates(column(named[0]))
     return named[0] if coded or not any(map(is_time, labels)) else first
 
 
 def _from_columns(data: Any, request: Request) -> Table:
+    """The table from a mapping, a structured array, or a pandas frame or series, whose index may hold the times."""
     if hasattr(data, "to_frame") and not hasattr(data, "columns"):  # a series
         data = data.to_frame()
     titles = getattr(getattr(data, "dtype", None), "names", None) or getattr(data, "columns", None)
@@ -213,7 +218,7 @@ def _from_columns(data: Any, request: Request) -> Table:
     others = table.others
 
     def usable() -> list[Column]:
-        with contextlib.suppress(InputError):  # what is not asked for may be anything, such as a title
+        with contextlib.suppress(InputError):  # an unused entry need not be a column at all
             return others()
         return []
 
@@ -228,8 +233,9 @@ def _as_text(cell: Any) -> str:
 def _from_workbook(source: str, sheet: str | None, request: Request) -> Table:
     from nsfd_core.tables.workbook import read_sheets
 
+    content = read_bytes(source, MAX_BYTES)
     with located(source):
-        sheets = read_sheets(source, sheet, MAX_BYTES)
+        sheets = read_sheets(content, sheet)
         headers = {name: _header_among(rows[:_TITLE_LINES], request) for name, (rows, _) in sheets.items()}
         fitting = [name for name, header in headers.items() if header] or list(sheets)
         if len(fitting) > 1:
@@ -242,28 +248,30 @@ def _from_workbook(source: str, sheet: str | None, request: Request) -> Table:
     with located(source):
         top, header = headers[fitting[0]] or max(rows[:_TITLE_LINES], key=lambda row: sum(map(bool, row[1])))
         body = [row for row in rows if row[0] > top and not row[1][0].startswith("# ")]
-        # Its text may have been typed with either decimal mark, as between semicolons.
+        # Numbers typed as text in a workbook may use either decimal mark, as in a file with semicolons.
         return _from_rows(source, header, body, request, ";", hidden)
 
 
 def split_rows(lines: Sequence[str], separator: str, strict: bool = False) -> Iterator[Row]:
-    """The rows that hold anything, each with the line on which it begins."""
+    """The rows that are not empty, each with the number of its first line. If `strict`, an open quote is an error."""
     text = [line.expandtabs().strip() for line in lines] if separator == " " else lines
     reader = csv.reader((line + "\n" for line in (*text, "")), delimiter=separator, skipinitialspace=True)
     number = 1
-    with contextlib.suppress(csv.Error):  # a cell too long to be one
+    with contextlib.suppress(csv.Error):  # raised for a cell over the csv module's size limit
         for cells in reader:
-            if reader.line_num > len(lines):  # only an open quote takes a row into the added line
+            if reader.line_num > len(lines):  # only an unclosed quote makes a row run into the empty line added above
                 break
             if any(cells := [cell.strip() for cell in cells]):
                 yield number, cells
             number = reader.line_num + 1
     if strict and number <= len(lines):
-        raise InputError(f"row {number} has a quote that is never closed, or a cell of no sensible length. Mend it.")
+        raise InputError(
+            f"row {number} has a quote that is never closed, or a cell that is far too long. Correct that row."
+        )
 
 
 def _header_among(rows: Iterable[Row], request: Request) -> Row | None:
-    """The last row with all the names before their numbers begin, or the first that is a row of dates."""
+    """The header: the last row above the numbers that has all the wanted names, or that is a row of dates."""
     keys, header = {key(str(name)) for name in [*request.wanted, *filter(None, [request.time])]}, None
     for number, cells in rows:
         figures = sum(bool(_DIGIT.search(cell)) for cell in cells)
@@ -275,7 +283,7 @@ def _header_among(rows: Iterable[Row], request: Request) -> Row | None:
 
 
 def _find_header(lines: Sequence[str], request: Request) -> tuple[str, Row]:
-    """With the separator."""
+    """The separator and the header row."""
     top = [line.removeprefix("#") for line in lines[:_TITLE_LINES]]
     if not any(line.strip(_SEPARATORS) for line in top):
         raise InputError('the file is empty. It needs a row of column names, such as "day,cases", and rows of data.')
@@ -287,7 +295,7 @@ def _find_header(lines: Sequence[str], request: Request) -> tuple[str, Row]:
 
 
 def _likely_header(lines: Sequence[str]) -> tuple[str, Row]:
-    """The widest row that stands just above numbers, so that a message can offer its names."""
+    """A guess at the header when no row has the wanted names, so that the error can list the names that exist."""
     options = []
     for separator in _SEPARATORS:
         rows = list(split_rows(lines, separator))
@@ -310,6 +318,7 @@ def _from_lines(source: str, lines: Sequence[str], request: Request) -> Table:
 def _from_rows(
     source: str, header: list[str], rows: list[Row], request: Request, separator: str, hidden: Container[int] = ()
 ) -> Table:
+    """The table from the rows of a text file or a sheet, after checking that their cells line up with the header."""
     rows[:2] = [row for row in rows[:2] if not is_tag_row(row[1])]
     if len(header) > 3 and runs_across(header) and not set(map(key, request.wanted)) <= set(map(key, header)):
         return turned(source, header, rows, request, separator, hidden)
@@ -322,7 +331,7 @@ def _from_rows(
     usual = max(len(header), min((len(cells) for _, cells in rows), default=0))
     for number, cells in rows:
         if len(cells) != named:
-            # Cells may have slipped into other columns.
+            # An unquoted comma in a number shifts the later cells, which shows as digits in surplus columns.
             spare = cells[max(named - (len(cells) > usual), last + 1) :]
             split = separator == "," and any(cell.isdigit() for cell in spare)
             if split or any(cells[len(header) :]) or separator == " ":

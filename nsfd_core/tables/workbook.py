@@ -16,21 +16,14 @@ from nsfd_core.tables.columns import ERROR, Covered, Failed, Row, Sheet, Typed, 
 
 _MOST_UNPACKED, _MOST_CELLS = 200_000_000, 20_000_000
 _ODS = "content.xml"
-_XLS = b"\xd0\xcf\x11\xe0"  # how such a file begins
+_XLS = b"\xd0\xcf\x11\xe0"  # the first bytes of an .xls file
 
 
-def read_sheets(path: str, sheet: str | None, limit: int) -> dict[str, tuple[list[Row], Container[int]]]:
-    """The rows, and which are hidden, of the sheet of that name, or else of all that hold anything."""
-    try:
-        with open(path, "rb") as file:
-            content = file.read(limit + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read it: {getattr(error, 'strerror', None) or error}. Check the path.") from None
-    if len(content) > limit:
-        raise InputError(f"it is larger than the limit of {limit:,} bytes. Is it the right file?")
+def read_sheets(content: bytes, sheet: str | None) -> dict[str, tuple[list[Row], Container[int]]]:
+    """The rows and the hidden rows' numbers, by sheet name: for `sheet`, or else for all non-empty sheets."""
     with _as_damage():
         sheets = (_from_xls if content.startswith(_XLS) else _from_archive)(content, sheet)
-        found = {name: (rows, own.hidden) for name, own in sheets if (rows := _rows(own))}
+        found = {name: (rows, cells.hidden) for name, cells in sheets if (rows := _rows(cells))}
     if not found:
         what = "the workbook" if sheet is None else f"the sheet {quoted(sheet)}"
         raise InputError(f"{what} is empty. It needs a row of column names, and rows of data.")
@@ -51,6 +44,7 @@ def _from_xls(content: bytes, sheet: str | None) -> Iterator[tuple[str, Sheet]]:
 
 
 def _from_archive(content: bytes, sheet: str | None) -> Iterator[tuple[str, Sheet]]:
+    """The sheets of an .xlsx or .ods file, both of which are zip archives."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     parts = _unpacked(content)
@@ -60,9 +54,9 @@ def _from_archive(content: bytes, sheet: str | None) -> Iterator[tuple[str, Shee
     must_be_told = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
     options = {"load_merged_cells": not is_ods} if must_be_told else {}
     errors, merged = list(ods.errors(parts.get(_ODS, b""))), list(ods.merged(parts.get(_ODS, b"")))
-    for name in _chosen([own.name for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet], sheet):
-        k, own = book.sheet_names.index(name), book.get_sheet_by_name(name, **options)
-        rows = own.to_python(skip_empty_area=False)
+    for name in _chosen([s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet], sheet):
+        k, worksheet = book.sheet_names.index(name), book.get_sheet_by_name(name, **options)
+        rows = worksheet.to_python(skip_empty_area=False)
         for row, column, text in (error[1:] for error in errors if error[0] == k):
             rows += [[] for _ in range(row + 1 - len(rows))]
             rows[row] += [""] * (column + 1 - len(rows[row]))
@@ -70,16 +64,17 @@ def _from_archive(content: bytes, sheet: str | None) -> Iterator[tuple[str, Shee
         if is_ods:
             yield name, Sheet(rows, [block for j, block in merged if j == k], ods.hidden(parts[_ODS], k))
         else:
-            yield name, Sheet(rows, own.merged_cell_ranges or [], xlsx.hidden(parts, k))
+            yield name, Sheet(rows, worksheet.merged_cell_ranges or [], xlsx.hidden(parts, k))
 
 
 @contextlib.contextmanager
 def _as_damage() -> Iterator[None]:
+    """Report any failure of a workbook reader as an InputError."""
     try:
         yield
     except (InputError, KeyboardInterrupt, MemoryError):
         raise
-    except BaseException as error:  # a panic in calamine is no Exception
+    except BaseException as error:  # a Rust panic in calamine does not derive from Exception
         raise InputError(
             f"it cannot be read as a workbook ({quoted(error)}). It may be damaged, locked by a password, or text "
             "under a workbook's name. Save it again from a spreadsheet, or as CSV."
@@ -87,7 +82,11 @@ def _as_damage() -> Iterator[None]:
 
 
 def _unpacked(content: bytes) -> dict[str, bytes]:
-    """The parts of an .xlsx or .ods file. calamine sets aside a sheet's rectangle, and ends the process if it can't."""
+    """The files inside an .xlsx or .ods archive, after checking their size.
+
+    calamine allocates each sheet's whole rectangle, and aborts the process if it cannot, so huge sheets are refused
+    here.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if sum(part.file_size for part in archive.infolist()) > _MOST_UNPACKED:
             raise InputError(f"it unpacks to over the limit of {_MOST_UNPACKED:,} bytes. Save the sheet as CSV.")
@@ -103,6 +102,7 @@ def _unpacked(content: bytes) -> dict[str, bytes]:
 
 
 def _with_errors_as_text(content: bytes, parts: Mapping[str, bytes]) -> bytes:
+    """The archive with each error cell of an .xlsx sheet rewritten as text, which calamine keeps."""
     shown = {name: xlsx.with_errors_as_text(part) if name.endswith(".xml") else part for name, part in parts.items()}
     if shown == parts:
         return content
@@ -113,8 +113,9 @@ def _with_errors_as_text(content: bytes, parts: Mapping[str, bytes]) -> bytes:
 
 
 def _rows(sheet: Sheet) -> list[Row]:
+    """The sheet's numbered rows as text, with merged cells filled in and empty rows left out."""
     width = max(map(len, sheet.rows), default=0)
-    rows = [[*map(_text, own), *[""] * (width - len(own))] if own.count("") < len(own) else [] for own in sheet.rows]
+    rows = [[*map(_text, row), *[""] * (width - len(row))] if row.count("") < len(row) else [] for row in sheet.rows]
     for (top, left), (bottom, right) in sheet.merged:
         if top < len(rows) and left < len(rows[top]):
             _fill(rows[top : bottom + 1], left, right)
@@ -122,7 +123,7 @@ def _rows(sheet: Sheet) -> list[Row]:
 
 
 def _fill(rows: Sequence[list[str]], left: int, right: int) -> None:
-    """What is merged down a column stands for each of its rows that holds anything else."""
+    """Copy a merged cell's value down to each non-empty row that it covers. Copies of a number are marked `Covered`."""
     first = rows[0][left]
     for k, cells in enumerate(filter(None, rows)):
         if isinstance(first, Typed):

@@ -12,7 +12,7 @@ _FORMULA = re.compile(r"[=@\t\r]|[-+](?!([\d.]+(e[-+]?\d+)?|inf)\Z)")
 
 
 def as_plain_text(text: str) -> str:
-    """With an apostrophe in front if it begins as a formula does. A signed number needs none."""
+    """The text, with an apostrophe in front if a spreadsheet would take it for a formula. A signed number is safe."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 
@@ -22,12 +22,12 @@ def _field(cell: object) -> str:
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:
-    """Numbers are written at full precision, and None as an empty cell."""
+    """The rows as CSV. Numbers are written at full precision, and None as an empty cell."""
     return "".join(",".join(map(_field, row)) + "\n" for row in rows)
 
 
 def csv_pieces(header: Sequence[str], columns: Sequence[Array]) -> Iterator[str]:
-    """The same for long columns, a piece at a time. A column of numbers needs no check for formulas."""
+    """CSV from long columns, yielded a piece at a time. Numeric columns skip the check for formulas."""
     yield csv_text([header])
     rows = max(1, _CELLS_AT_ONCE // len(columns))
     for first in range(0, len(columns[0]), rows):

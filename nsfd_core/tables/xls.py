@@ -11,7 +11,7 @@ from nsfd_core.tables.columns import Sheet
 
 
 def sheets(content: bytes) -> dict[str, Sheet]:
-    # Merged cells and hidden rows count as formatting. xlrd would print its remarks on standard output.
+    # formatting_info is needed for merged cells and hidden rows. The logfile keeps xlrd off standard output.
     # Programs other than Excel often write a directory that xlrd calls corrupt, and that reads well.
     book = xlrd.open_workbook(
         file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO(),

@@ -1,4 +1,4 @@
-"""What calamine does not tell of an .xlsx file: how far its sheets span, failed formulas and hidden rows."""
+"""What calamine does not report about an .xlsx file: its sheets' sizes, failed formulas and hidden rows."""
 
 from __future__ import annotations
 
@@ -23,27 +23,25 @@ _TYPE = re.compile(rb"""\st=["'](\w*)["']""")
 
 
 def spans(part: bytes) -> Iterator[tuple[int, int]]:
-    """The last row and column that hold anything."""
+    """The numbers of the last row and the last column that hold anything, in one sheet's XML."""
     letters, last = {b"A"}, 0
     for cell in _FILLED.finditer(part):
         letters.add(cell[1])
         last = max(last, int(cell[2]))
-    yield last, max(sum((c - 64) * 26**k for k, c in enumerate(own[::-1])) for own in letters)
+    yield last, max(sum((c - 64) * 26**k for k, c in enumerate(name[::-1])) for name in letters)
 
 
 def _part_of(parts: Mapping[str, bytes], sheet: int) -> bytes:
-    """The XML of the sheet at that place in the workbook. It is found as leniently as calamine finds it."""
-    by_name = {re.split(r"[/\\]", name)[-1].lower(): parts[name] for name in sorted(parts, key=_is_worksheet)}
+    """The XML of the sheet with this index. File names are matched as leniently as calamine matches them.
+
+    A chart sheet may have the same file name as a worksheet, so worksheets take precedence.
+    """
+    by_name = {re.split(r"[/\\]", n)[-1].lower(): parts[n] for n in sorted(parts, key=lambda n: "worksheets" in n)}
     links = _SHEET_LINK.findall(by_name.get("workbook.xml", b""))[sheet : sheet + 1]
     for tag in _RELATIONSHIP.findall(by_name.get("workbook.xml.rels", b"")):
         if _ID.findall(tag) == links and (target := _TARGET.search(tag)):
             return by_name.get(target[1].decode(errors="replace").lower(), b"")
     return b""
-
-
-def _is_worksheet(name: str) -> bool:
-    """A chart's sheet may have the same file name."""
-    return "worksheets" in name
 
 
 def hidden(parts: Mapping[str, bytes], sheet: int) -> set[int]:
@@ -58,10 +56,10 @@ def hidden(parts: Mapping[str, bytes], sheet: int) -> set[int]:
 
 
 def with_errors_as_text(part: bytes) -> bytes:
-    """calamine reads an error, or a formula that was never worked out, as an empty cell. Text it keeps."""
+    """Rewrite errors, and formulas with no saved result, as text cells. calamine would read them as empty."""
 
     def unsaved(cell: re.Match[bytes]) -> bytes:
-        if _TYPE.findall(cell[2]) == [b"str"]:  # its result is an empty text
+        if _TYPE.findall(cell[2]) == [b"str"]:  # the formula's saved result is an empty string
             return cell[0]
         prefix, attributes = cell[1], _TYPE.sub(b"", cell[2])
         return b'<%sc%s t="str"><%sv>%s</%sv></%sc>' % (prefix, attributes, prefix, UNSAVED.encode(), prefix, prefix)

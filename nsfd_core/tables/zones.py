@@ -20,12 +20,12 @@ _HOURS = {
     "NST": -3.5, "NDT": -2.5, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5,
     "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10,
 }  # fmt: skip
-# These also name zones in Asia. The other half of the year, in the same column, shows which is meant.
+# These abbreviations also name zones in Asia, unless the column has their other season's name too.
 _SETTLED_BY = {"CST": {"CDT"}, "AST": {"ADT"}, "BST": {"GMT", "UTC"}}
 
 
 class _Unknown(tzinfo):
-    """A zone with no offset, so that its times are read like those without a zone."""
+    """A zone whose offset is not known. Its times are treated like times without a zone."""
 
     def __init__(self, name: str = "") -> None:
         self.name = name
@@ -40,21 +40,21 @@ class _Unknown(tzinfo):
 
 
 def with_plain_offset(text: str) -> str:
-    """With its zone written as +02:00, if it gives an offset."""
+    """The text with an offset such as GMT+2 rewritten as +02:00, and any zone name after the offset removed."""
     text = _OFFSET.sub(lambda offset: f" {offset[1]}{offset[2]:0>2}:{offset[3] or '00'}", text)
     return _NAME_AFTER_OFFSET.sub(r"\1", text)
 
 
 def in_zone_of_title(moments: list[datetime], title: str) -> list[datetime]:
-    """Loggers give the zone once, in a title such as "Date Time, GMT+02:00"."""
+    """Apply a zone that is given only in the column's title, as data loggers do: "Date Time, GMT+02:00"."""
     if not (offset := _OFFSET.search(plain(title))) or int(offset[2]) > 14:
         return moments
-    own = timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
-    return [moment if moment.tzinfo else moment.replace(tzinfo=own) for moment in moments]
+    offset_zone = timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
+    return [moment if moment.tzinfo else moment.replace(tzinfo=offset_zone) for moment in moments]
 
 
 def zone(name: str | None, seconds: int | None) -> tzinfo | None:
-    """For dateutil, which knows no abbreviation but those of the machine's own zone."""
+    """The `tzinfos` callback for dateutil, which by itself knows only the abbreviations of the machine's zone."""
     if seconds is not None:
         return timezone(timedelta(seconds=seconds))
     if name in _HOURS:

@@ -218,7 +218,7 @@ def test_a_search_that_is_stopped_on_its_way_down_has_not_converged(fit_school):
     [
         ({"free": ["beta", "gamma", "R"]}, "the data say nothing about R"),
         ({"loss": "poisson"}, "scatter more than Poisson"),
-        ({"observe": "S"}, "a level line fits the data better"),
+        ({"observe": "S"}, "a horizontal line fits the data better"),
         ({"loss": "negbin", "data": {"day": DAYS, "in_bed": IN_BED + 0.5}}, "row 1.*not a whole number"),
         ({"data": {"day": DAYS, "in_bed": IN_BED - 3.5}}, "row 1.*negative.*noise"),
         ({"observe": "flow(S, I)", "start": 1}, "row 2.*left out"),

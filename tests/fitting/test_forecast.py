@@ -61,12 +61,12 @@ def test_a_better_fit_met_by_the_intervals_replaces_the_estimate():
 
 
 @pytest.mark.parametrize("start", [0, 1e-12, 1e-3])
-def test_slopes_are_exact_from_a_start_barely_above_zero(start):
+def test_derivatives_are_exact_from_a_start_barely_above_zero(start):
     model = Model(["A -> B : A", "B -> : 2*B"], initial={"A": 1, "B": 1})
     exact = np.exp(-T) + (start - 1) * np.exp(-2 * T)
     problem = fit(model, {"t": T, "b": exact + 1e-3 * np.sin(T)}, observe={"b": "B"}, free=["B"], restarts=0)._problem
     point = descend(problem, np.arcsinh([start / 1e-3]))
-    assert point.slopes[0] / (-1e-3 * np.cosh(point.x[0])) == pytest.approx(np.exp(-2 * T), abs=1e-5)
+    assert point.jacobian[0] / (-1e-3 * np.cosh(point.x[0])) == pytest.approx(np.exp(-2 * T), abs=1e-5)
 
 
 def test_the_table_of_a_forecast(nsfd, examples, tmp_path):

@@ -67,8 +67,8 @@ def test_values_are_said_to_be_confounded_just_when_their_intervals_are_wide(dig
         assert [name for name, (low, high) in found.intervals.items() if high > np.e * low] == free[: 2 * confounded]
 
 
-def test_a_narrow_interval_is_not_called_confounded_by_its_slopes():
-    """Two nearly equal rates: their slopes are parallel, but any real split bends the curve."""
+def test_a_narrow_interval_is_not_called_confounded_by_its_jacobian():
+    """Two nearly equal rates: their derivatives are parallel, but any real split bends the curve."""
     model = Model(["A -> : a*A", "B -> : b*B"], initial={"A": 50, "B": 50}, parameters={"a": 0.31, "b": 0.29})
     t = np.arange(1.0, 13)
     data = {"t": t, "y": 100 * np.exp(-0.3 * t - 1e-4 * t**2) + 0.05 * np.cos(3 * t)}
@@ -91,9 +91,9 @@ def test_runs_that_disagree_are_reported():
     def two_peaks(z):
         return np.logaddexp(-np.square((z[:, 0] - 2) / 1e-3), -np.square((z[:, 0] + 2) / 1e-3))
 
-    guess = smc.Mixture([smc.Student(np.zeros(1), np.eye(1))], np.ones(1))
-    doubts = [smc.draw(two_peaks, guess, ["a"], 200, seed, smc.Effort(0, 0), Progress(False))[1] for seed in range(5)]
-    assert all("two independent runs disagree on a" in own[0] for own in doubts)
+    guess = smc.Mixture([smc.MultivariateT(np.zeros(1), np.eye(1))], np.ones(1))
+    warned = [smc.draw(two_peaks, guess, ["a"], 200, seed, smc.Effort(0, 0), Progress(False))[1] for seed in range(5)]
+    assert all("two independent runs of the sampler disagree on a" in notes[0] for notes in warned)
     assert smc.draw(lambda z: -np.square(z[:, 0]), guess, ["a"], 2000, 0, smc.Effort(), Progress(False))[1] == []
 
 

@@ -212,7 +212,7 @@ def test_counts_of_uneven_periods_are_compared_with_a_steady_rate():
     with pytest.warns(NsfdWarning) as caught:
         fit(HERE / "town.toml", table, observe={"n": "flow(S, I)"}, free=["beta"], loss="poisson", start=0)
     said = " ".join(str(warning.message) for warning in caught)
-    assert "--loss negbin" in said and "level line" not in said
+    assert "--loss negbin" in said and "horizontal line" not in said
 
 
 @pytest.mark.parametrize("loss", ["poisson", "negbin"])

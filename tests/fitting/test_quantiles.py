@@ -74,7 +74,11 @@ def test_a_scenario_holds_from_the_last_row_on():
         forecast = found.forecast(3, [0.5], outputs=["X"], parameters=scenario)
         assert forecast.value[-1] == pytest.approx(ends, rel=1e-3)
     assert found.predict([12, 13], noise=False, parameters={"rho": 3})["n"][1] == pytest.approx([a, 3 * a], rel=1e-3)
-    for scenario, message in (({"X0": 5}, "nothing reads it"), ({"X": 5}, "is a state"), ({"a": -1}, "negative rate")):
+    for scenario, message in (
+        ({"X0": 5}, "no rate, event or output depends on it"),
+        ({"X": 5}, "is a state"),
+        ({"a": -1}, "negative rate"),
+    ):
         with pytest.raises(InputError, match=message):
             found.forecast(3, parameters=scenario)
     with pytest.raises(InputError, match="would move an event that lies within the data"):
@@ -105,8 +109,8 @@ def test_a_backtest_has_the_scores_of_the_exact_forecasts():
         ("--forecast 3 --backtest 10", "the data allow 9 cuts"),
         ("--forecast 30 --backtest 1", "Give a shorter span, or add data"),
         ("--backtest 0", "from 1 to"),
-        ("--quantiles hub", "Give their span too"),
-        ("--forecast 3 --quantiles 10,50,90", "shares between 0 and 1"),
+        ("--quantiles hub", "Say how far to forecast"),
+        ("--forecast 3 --quantiles 10,50,90", "probabilities between 0 and 1"),
         ("--forecast 3 --quantiles median", "or hub"),
         ("--prior beta", "is not a name and a value"),
         ("--prior beta=gamma(1,2)", "unknown distribution"),

@@ -108,7 +108,7 @@ def test_the_likelihood_of_an_outbreak_is_the_particle_filters(nsfd, examples):
         ({"random_walk": ["a"], "free": {"a": (-1, 20)}}, "may be negative, by its bounds"),
         ({"random_walk": ["X"]}, "is a state"),
         ({"random_walk": ["c"]}, 'unknown parameter "c"'),
-        ({"random_walk": ["X0"]}, "nothing reads X0 after the start"),
+        ({"random_walk": ["X0"]}, "no rate, event or observed column depends on X0"),
         ({"random_walk": ["when"]}, "the time of an event depends on when"),
         ({"random_walk": 3}, "lists parameters"),
         ({"random_walk": ["a"], "last": 2}, "would take 1 steps"),

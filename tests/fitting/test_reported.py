@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from nsfd_core import InputError, Model, NsfdWarning, fit
-from nsfd_core.fitting.data import Wanted, read_data
+from nsfd_core.fitting.data import ColumnRequest, read_data
 from nsfd_core.model.counting import Windows
 
 HERE = Path(__file__).with_name("reported")
@@ -73,7 +73,7 @@ def test_with_the_flags(run, words, right):
         (f"{TOWN} weekends.csv --observe cases=flow(S,I,gamma)", 2, "a number above 0"),
         (f"{TOWN} weekends.csv --observe cases=flow(S,I,99)", 2, "every window of 99 begins before the start"),
         (f"{TOWN} withheld.csv --observe beds=I --censored -999999=few", 2, "the limit is not a finite number"),
-        (f"{TOWN} withheld.csv --observe beds=I --censored -999999=0", 2, "Give one above 0"),
+        (f"{TOWN} withheld.csv --observe beds=I --censored -999999=0", 2, "Give a limit above 0"),
     ],
 )
 def test_without_them_or_with_wrong_ones(run, words, status, message):
@@ -187,7 +187,7 @@ def test_spellings_of_a_withheld_value(tmp_path, cell, censored, limit):
 def test_withheld_values_in_totals_sums_and_words():
     data = read_data({"day": [1, 2, 3], "n": ["9.999", "9999", "0.5"]}, ["n"], censored={9999: 0.1})
     assert data.values.tolist() == [[9.999, 0.1, 0.5]]
-    data = read_data({"day": [1, 2, 3], "n": ["<5", 6, 10]}, [Wanted("n", True)], cumulative=["n"])
+    data = read_data({"day": [1, 2, 3], "n": ["<5", 6, 10]}, [ColumnRequest("n", True)], cumulative=["n"])
     np.testing.assert_array_equal([data.values[0], data.since[0]], [[np.nan, 6, 4], [np.nan, 0, 2]])
     with pytest.raises(InputError, match='row 2, column "n" is known only to be under a limit'):
         read_data({"day": [1, 1, 2], "n": [3, "<5", 9]}, ["n"], repeats="sum")

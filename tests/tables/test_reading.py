@@ -277,7 +277,7 @@ def test_columns_in_python(data):
         ({"day": [1, 2], "cases": [3, math.inf]}, "row 2"),
         ({"day": np.array([1, 2], dtype="m8[D]"), "cases": [3, 4]}, "row 1"),
         (pd.DataFrame({"cases": [3, 8]}, index=[1, 2]), "rename_axis"),
-        ("cases.xlsx", "cases.xlsx: cannot read it"),
+        ("cases.xlsx", "cannot read cases.xlsx"),
     ],
 )
 def test_refusals_in_python(data, message):

@@ -1,8 +1,8 @@
-"""The slopes of the residuals, by differences of second order, from one batch of runs.
+"""The Jacobian of the residuals, by second-order finite differences, from one batch of runs.
 
-Two runs may take different steps however close their values are, and then they differ by the solver's error. So each
-value is moved until the fit changes by about the cube root of that error. What the error can do to a slope is then
-about its power 2/3, and so is what curvature does, whichever steps the solver takes.
+An adaptive solver may choose different steps in two runs however close their values are, and the runs then differ by
+the solver's error. So each difference is made wide enough to change the fit by about the cube root of that error. The
+noise in a derivative and its truncation error are then both about the solver's error to the power 2/3.
 """
 
 from __future__ import annotations
@@ -15,37 +15,57 @@ import numpy as np
 from nsfd_core.expr.numeric import Array
 from nsfd_core.fitting.problem import Problem
 
-FAILED = 1e140  # the residuals where the model cannot be run
+FAILED = 1e140  # the value given to every residual where the model cannot be run
 _NARROWEST = 1e-12
-_BEND = 0.01  # the most that a second difference should be of the first
+_BEND = 0.01  # the largest acceptable ratio of a second difference to the first difference
 
 
-class Stencil(NamedTuple):
-    """The predictions at a point, then a step ahead along each value, and then a step behind."""
+class DifferenceRuns(NamedTuple):
+    """The runs behind a Jacobian: at a point, then a step up in each free value, then a step down in each.
+
+    Attributes:
+        points: The search coordinates of each run.
+        means: The predicted observations of each run.
+        widths: The step that was used for each free value.
+        widest: The largest step allowed for each free value.
+        sided: The index and direction of each value that is so near a bound that both its steps go the same way.
+    """
 
     points: Array
     means: Array
     widths: list[float]
     widest: list[float]
-    sided: list[tuple[int, float]]  # the values whose two steps go one way, beside a bound; and which way
+    sided: list[tuple[int, float]]
 
 
-class Linear(NamedTuple):
-    """The residuals at a point, with one row of `slopes` for each free value."""
+class Linearisation(NamedTuple):
+    """The residuals at a point and their Jacobian.
+
+    Attributes:
+        mean: The predicted observations.
+        residuals: The residuals.
+        jacobian: Their derivatives, with a row for each free value.
+        at_edge: Whether the model fails to run right beside the point, so that a row of the Jacobian is missing.
+        widths: The difference widths that would suit this point best.
+        crude: Whether the widths that were used were far from `widths`.
+        differenced: The runs from which the Jacobian was taken.
+    """
 
     mean: Array
     residuals: Array
-    slopes: Array
-    at_edge: bool  # the model fails right beside the point, so a slope is missing
-    widths: list[float]  # that would suit the point
-    crude: bool  # those that were used were far from them
-    stencil: Stencil
+    jacobian: Array
+    at_edge: bool
+    widths: list[float]
+    crude: bool
+    differenced: DifferenceRuns
 
 
 class Differences:
-    """A width is a move in x. It is made along the value, which is not bent near 0 as x is.
+    """Takes Jacobians, and adapts the difference width of each free value.
 
-    `coarse` differences are of first order, which takes half the runs and is enough to get near a minimum.
+    A width is measured in the search coordinate x. The two steps are symmetric in the value itself, because x is a
+    strongly curved function of the value near 0. If `coarse`, forward differences are used, which take half the runs
+    and are accurate enough to get near a minimum.
     """
 
     def __init__(self, problem: Problem, shape: Array | None, coarse: bool = False) -> None:
@@ -57,7 +77,8 @@ class Differences:
         self.size = problem.loss.plain_size if shape is None else problem.loss.size(shape)
         self.moved = np.array([p + row * p + row % p for row in range(2 * p)])
 
-    def at(self, x: Array, widths: list[float]) -> Linear:
+    def at(self, x: Array, widths: list[float]) -> Linearisation:
+        """Run the model at `x` and beside it, and take the differences."""
         p, ahead, behind, used, widest, sided = len(x), [], [], [], [], []
         for k, (at, width, (low, high, usual)) in enumerate(
             zip(x.tolist(), widths, self.problem.space.ranges, strict=True)
@@ -77,16 +98,16 @@ class Differences:
         points = x[None].repeat(2 * p + 1, axis=0)
         points.put(self.moved, ahead + behind)
         points = points[: p + 1] if self.coarse else points
-        return self.of(Stencil(points, self.problem.predict(points), used, widest, sided))
+        return self.of(DifferenceRuns(points, self.problem.predict(points), used, widest, sided))
 
-    def of(self, stencil: Stencil) -> Linear:
-        """The runs do not depend on the shape, so those for one shape serve another."""
-        points, means, used, widest, sided = stencil
+    def of(self, differenced: DifferenceRuns) -> Linearisation:
+        """Take the differences of runs already made. The runs can be reused when the estimated scatter changes."""
+        points, means, used, widest, sided = differenced
         rows, p = self.problem.residuals(points, means, self.shape), len(used)
         if not (misfit := float(rows[0].dot(rows[0]))) < FAILED:
             failed = np.full(rows.shape[1], FAILED)
-            return Linear(means[0], failed, np.zeros((p, len(failed))), True, used, False, stencil)
-        # Twice the first differences, and then the second. No matrix product: BLAS would wake its threads for it.
+            return Linearisation(means[0], failed, np.zeros((p, len(failed))), True, used, False, differenced)
+        # `both` holds twice the first differences, then the second. A matrix product would wake BLAS's threads.
         changes = rows[1:] - rows[0]
         if self.coarse:
             both = np.concatenate([2 * changes, np.zeros_like(changes)])
@@ -109,5 +130,5 @@ class Differences:
             factor = 1e-3 if k in broken else min(factor, 1e3)
             better.append(min(max(width * factor, _NARROWEST), widest[k]))
             crude = crude or not 0.05 * width < better[k] < 100 * width
-        slopes = both[:p] / np.array([[2 * width] for width in used])
-        return Linear(means[0], rows[0], slopes, len(broken) > 0, better, crude, stencil)
+        jacobian = both[:p] / np.array([[2 * width] for width in used])
+        return Linearisation(means[0], rows[0], jacobian, len(broken) > 0, better, crude, differenced)

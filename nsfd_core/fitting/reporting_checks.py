@@ -1,4 +1,4 @@
-"""Signs that counts were not reported row by row: as a running total, in batches, or over a trailing window."""
+"""Warnings that counts look like running totals, batches or trailing windows, when the user has not said so."""
 
 from __future__ import annotations
 
@@ -14,20 +14,20 @@ import numpy as np
 from nsfd_core.errors import quoted
 from nsfd_core.expr.graph import substitute, symbol, symbols_in
 from nsfd_core.expr.numeric import Array
-from nsfd_core.fitting.descent import Point, descend
+from nsfd_core.fitting.descent import LocalFit, descend
 from nsfd_core.fitting.problem import Problem
 from nsfd_core.tables.dates import UNITS
 
 _CUMULATIVE = re.compile(r"(?i)[ck]um(?![a-z])|[ck]umul|cum[A-Z_]|to.?date")
-_TOTAL = re.compile(r"(?i)total|gesamt")  # which may be over time, or over ages and places
+_TOTAL = re.compile(r"(?i)total|gesamt")  # ambiguous: a total over time, or over ages and places
 _NEW = re.compile(r"(?i)(?<![a-z])(?:new|neu)|daily|weekly|monthly|incid")
 _WINDOWED = re.compile(
     r"(?i)avg|averag|smooth|rolling|moving|trailing|mittel|(?<![a-z])ma_?\d|(?<!\d)(?:7|14).?(?:d|tag)"
 )
 _FEWEST = 4
 _LARGE = 8  # a Poisson count of this mean is 0 once in 3,000 times
-_POISSON_ROUGHNESS = 20 * 0.455  # the median squared third difference of Poisson counts, over their mean
-_DECISIVE = 3.0  # times the rise of the loss at the end of an interval
+_POISSON_ROUGHNESS = 20 * 0.455  # for Poisson counts, the median squared third difference divided by the mean
+_DECISIVE = 3.0  # another reading of the data is clearly better if it gains this many interval thresholds
 
 
 def _flag(flag: str, title: str) -> str:
@@ -35,56 +35,54 @@ def _flag(flag: str, title: str) -> str:
 
 
 def _plain_columns(problem: Problem) -> Iterator[tuple[int, str, Array]]:
-    """Those whose rows are taken one by one, with their titles and values; of a title's labels, the longest."""
+    """The index, title and values of each column that is not declared a total, a batch or a window.
+
+    With several experiments, only the one with the most rows is given for each title.
+    """
     data, columns = problem.data, list(range(len(problem.data.columns)))
     if data.own is not None:
         sizes = data.own.sum(axis=1)
-        columns = [max((c for c in columns if data.title(c) == own), key=sizes.__getitem__) for own in problem.titles]
+        columns = [max((c for c in columns if data.title(c) == name), key=sizes.__getitem__) for name in problem.titles]
     for c, title in zip(columns, problem.titles, strict=True):
         if (data.since is None or np.isnan(data.since[c]).all()) and not problem.observed.window(c):
             yield c, title, problem.loss.y[problem.columns == c]
 
 
-def _lowest(problem: Problem, best: Point) -> float:
-    """The least objective of a problem that reads the same data in another way."""
+def _lowest(problem: Problem, best: LocalFit) -> float:
+    """The lowest objective of a problem that reads the data in another way, from `best` or from the first guess."""
     found = (descend(problem, x, best.shape, tolerance=1e-4) for x in (best.x, problem.space.guess))
     return min((point.objective for point in found if point), default=math.inf)
 
 
-def totals(problem: Problem, best: Point) -> Iterator[str]:
+def totals(problem: Problem, best: LocalFit) -> Iterator[str]:
     """A warning for each column that looks like a running total, and is not fitted by its increases."""
-    data = problem.data
     for c, title, y in _plain_columns(problem):
         if not _rises(y):
             continue
-        # A measured amount may rise as well, such as the product of a reaction, and its errors are its own.
+        # Only counts are suspect. A measured amount, such as a reaction's product, rises with independent errors.
         counts = problem.loss.of(problem.groups[c]).counts or problem.model.system.infected and not (y % 1).any()
         flag, named = _flag("--cumulative", title), _CUMULATIVE.search(title) or _TOTAL.search(title)
+        seen = f"{problem.data.source}: {quoted(title)} looks like a running total"
         if problem.observed.per_row[c]:
             if _CUMULATIVE.search(title) or _fits_as_total(problem, best, c, title):
-                yield (
-                    f"{data.source}: {quoted(title)} looks like a running total, and it is fitted as what is new in "
-                    f"each row. If it is one, give {flag}."
-                )
+                yield f"{seen}, and it is fitted as what is new in each row. If it is one, give {flag}."
         elif (counts or named) and _only_gains(problem, c):
             yield (
-                f"{data.source}: {quoted(title)} looks like a running total. Its rows share their errors, so the "
-                f"intervals are too narrow. To fit its increases, observe a flow and give {flag}."
+                f"{seen}. Its rows share their errors, so the intervals are too narrow. To fit its increases, "
+                f"observe a flow and give {flag}."
             )
-        elif counts and (data.across or named):
-            yield (
-                f"{data.source}: {quoted(title)} looks like a running total, and it is fitted to an amount that can "
-                f"fall. If it is one, observe a flow and give {flag}."
-            )
+        elif counts and (problem.data.across or named):
+            yield f"{seen}, and it is fitted to an amount that can fall. If it is one, observe a flow and give {flag}."
 
 
 def _rises(y: Array) -> bool:
-    """Totals are corrected now and then, so they may fall a little."""
+    """Whether the values rise throughout, apart from the few small falls that corrections to a total cause."""
     falls = [a - b for a, b in itertools.pairwise(y.tolist()) if b < a]
     return len(y) >= _FEWEST and len(falls) <= 0.2 * (len(y) - 1) and sum(falls) < 0.1 * (y[-1] - y[0])
 
 
 def _only_gains(problem: Problem, c: int) -> bool:
+    """Whether column `c` observes a state that no flow drains, or only states that no flow fills."""
     system, used = problem.model.system, symbols_in(problem.observed.expressions[c])
     drained = {system.y[i] for flow in system.flows for i in flow.losses}
     filled = {system.y[i] for flow in system.flows for i in flow.change if i not in flow.losses}
@@ -92,14 +90,15 @@ def _only_gains(problem: Problem, c: int) -> bool:
     return bool(states - drained or states and states.isdisjoint(filled))
 
 
-def _fits_as_total(problem: Problem, best: Point, c: int, title: str) -> bool:
-    """New counts rise too, early in an outbreak. So see whether the model's own running total suits them better.
+def _fits_as_total(problem: Problem, best: LocalFit, c: int, title: str) -> bool:
+    """Whether column `c` is fitted better as a running total of the flow than as new counts.
 
-    The `margin` by which it has to is in units of the rise of the loss at the end of a 95% interval. It is large if
-    the title or frequent falls suggest new counts, and negative if the title or the layout suggests a total.
+    Rising values are no proof, because new counts also rise early in an outbreak. The running total must win by a
+    `margin`, in units of the threshold of a 95% interval. The margin is large if the title or frequent falls suggest
+    new counts, and negative if the title or the table's layout suggests a total.
     """
-    own = problem.columns == c
-    reported = np.append([value for column, value in problem.data.left_out if column == c], problem.loss.y[own])
+    in_column = problem.columns == c
+    reported = np.append([value for column, value in problem.data.left_out if column == c], problem.loss.y[in_column])
     if _NEW.search(title):
         margin = _DECISIVE
     elif problem.data.across or _TOTAL.match(title):
@@ -110,13 +109,13 @@ def _fits_as_total(problem: Problem, best: Point, c: int, title: str) -> bool:
         margin = -1.0 if _TOTAL.search(title) else 0.25
     summing = copy.copy(problem)
     summing.runs = copy.copy(problem.runs)
-    summing.sum_from(np.where(own, c * len(problem.times), problem.firsts))
+    summing.sum_from(np.where(in_column, c * len(problem.times), problem.firsts))
     lowest = _lowest(summing, best)
     return lowest < best.objective - margin * problem.threshold(min(lowest, best.objective))
 
 
 def batches(problem: Problem) -> Iterator[str]:
-    """A warning if rows of 0 stand among large counts, or if the counts after empty rows make up for them."""
+    """A warning if rows of 0 lie among large counts, or if the counts after empty rows are unusually large."""
     data = problem.data
     for c in (c for c, counted in enumerate(problem.observed.per_row) if counted):
         if data.values[c].all() and len(data.t) == np.count_nonzero(problem.columns == c):
@@ -137,12 +136,12 @@ def batches(problem: Problem) -> Iterator[str]:
         if zeros or len(made_up) >= max(2, 0.7 * empty):
             yield (
                 f"{data.place(c, (zeros or made_up)[0])} {'has no new count' if zeros else 'is empty'}, between rows "
-                "that have many. If such rows were not reported, and the next count holds them, give "
+                "that have many. If such rows were not reported, and the next count includes them, give "
                 f"{_flag('--batched', data.title(c))}."
             )
 
 
-def windows(problem: Problem, best: Point) -> Iterator[str]:
+def windows(problem: Problem, best: LocalFit) -> Iterator[str]:
     """A warning if daily counts look like the sum or the mean of the last week's."""
     data = problem.data
     for c, title, y in _plain_columns(problem) if any(problem.observed.per_row) else ():
@@ -152,7 +151,7 @@ def windows(problem: Problem, best: Point) -> Iterator[str]:
         if (abs(problem.lengths[problem.columns == c] / day - 1) > 0.05).mean() > 0.5:
             continue
         fractions = (y % 1).any()
-        # Neighbouring counts differ by at least Poisson's scatter, unless they share most of their days.
+        # Daily counts have at least Poisson noise, so a smoother series suggests overlapping windows.
         smooth = (np.square(np.diff(y, 3)) < _POISSON_ROUGHNESS / 2 * np.maximum(y[2:-1], 1)).mean() > 0.5
         sevenths = fractions and len(set(y % 1)) > 3 and abs(7 * y - np.rint(7 * y)).max() < 0.04
         if _WINDOWED.search(title) or sevenths or (fractions or smooth) and _fits_as_week(problem, best, c, 7 * day):
@@ -163,8 +162,9 @@ def windows(problem: Problem, best: Point) -> Iterator[str]:
             )
 
 
-def _fits_as_week(problem: Problem, best: Point, c: int, week: float) -> bool:
-    if len(best.x) > 6:  # so many free values absorb a delay of some days, and two more fits would be slow
+def _fits_as_week(problem: Problem, best: LocalFit, c: int, week: float) -> bool:
+    """Whether column `c` is fitted clearly better as a 7-day mean or sum than as daily counts."""
+    if len(best.x) > 6:  # so many values can absorb a lag of a few days, and two more fits would be slow
         return False
     observed = problem.observed
     used = [counter for counter in observed.counters if counter in symbols_in(observed.expressions[c])]
