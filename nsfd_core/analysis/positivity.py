@@ -1,4 +1,4 @@
-"""The name under which the guide to adding a paper imports this check."""
+"""The public import path of the positivity check, which reproductions of papers use."""
 
 from nsfd_core.analysis.audit.positivity import positivity
 

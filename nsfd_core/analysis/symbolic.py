@@ -1,4 +1,4 @@
-"""Expressions to and from SymPy, node by node and never through text."""
+"""Convert expressions to and from SymPy, node by node. Nothing is parsed from text, so no user's text is run."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import Any
 import mpmath
 import sympy
 
-from nsfd_core.analysis.limits import within as within
 from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, Signed, call, const, fold, symbol, where
 from nsfd_core.expr.operators import OPERATORS, in_library
 from nsfd_core.expr.precise import OPERATIONS
@@ -18,7 +17,10 @@ from nsfd_core.expr.precise import evaluate_mp as evaluate_mp
 
 
 class _Special(sympy.Function):
-    """A function that stays whole, since its closed form, `rewrite(sympy.exp)`, has a hole or cancels."""
+    """A function that SymPy should not expand.
+
+    Its closed form, which `rewrite(sympy.exp)` gives, has a removable singularity or loses digits by cancellation.
+    """
 
     def _eval_evalf(self, prec: int) -> Any:
         if not all(arg.is_number for arg in self.args):
@@ -32,6 +34,8 @@ class _Special(sympy.Function):
 
 
 class exprel(_Special):
+    """(exp(x) - 1)/x, and 1 at x = 0."""
+
     @classmethod
     def eval(cls, x: Any) -> Any:
         return sympy.S.One if x.is_zero else None
@@ -47,6 +51,8 @@ class exprel(_Special):
 
 
 class exprel_slope(_Special):
+    """The derivative of exprel."""
+
     @classmethod
     def eval(cls, x: Any) -> Any:
         return sympy.S.Half if x.is_zero else None
@@ -63,6 +69,8 @@ class exprel_slope(_Special):
 
 
 class lambert_log(_Special):
+    """The solution z of z + x*(1 - exp(-z)) = s."""
+
     @classmethod
     def eval(cls, x: Any, s: Any) -> Any:
         return s if x.is_zero or s.is_zero else None
@@ -84,11 +92,11 @@ _FROM_SYMPY = {function: name for name, function in _TO_SYMPY.items()}
 
 
 def to_sympy(roots: Iterable[Expr], known: Mapping[Expr, Any] | None = None, **assumptions: bool) -> list[Any]:
-    """Each root in SymPy. `known` gives what stands for some parts; other symbols are real, with `assumptions`."""
+    """Each root in SymPy. `known` gives replacements for some parts. Other symbols are real, with `assumptions`."""
 
     def rule(node: Expr, args: list[Any]) -> Any:
         if node.op == "symbol":
-            # SymPy shares equal symbols, and would hand a signed name to a model that has the plain one.
+            # SymPy caches equal symbols. Unmarked, a signed name could reach a model whose state is not signed.
             marks = {"signed": True} if type(node.value) is Signed else {}
             return sympy.Symbol(node.value, **{"real": True, **assumptions, **marks})
         if node.op == "const":
@@ -106,7 +114,7 @@ def rational(number: float | Fraction) -> Any:
 
 
 def from_sympy(root: Any) -> Expr:
-    """The Expr of a SymPy expression, symbols going by name. ValueError if it holds what an Expr cannot."""
+    """A SymPy expression as an Expr, matching symbols by name. Raises ValueError for a function that Expr lacks."""
 
     @functools.cache
     def convert(node: Any) -> Expr:

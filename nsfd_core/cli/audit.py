@@ -1,4 +1,4 @@
-"""`nsfd audit`."""
+"""`nsfd audit`: check which properties of a model a scheme preserves."""
 
 from __future__ import annotations
 
@@ -11,26 +11,32 @@ from nsfd_core.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("--method", required=True, metavar="M", help="a fixed-step method or a scheme file")
-    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
-    add_scope(parser, "the scheme takes every positive start to one equilibrium, at every h", '"b1 <= 1" or "h < 0.5"')
     parser.add_argument(
-        "--plot", metavar="F.png", help="with --global, draw the long run against h (.png, .pdf or .svg)"
+        "--method", required=True, metavar="M", help="the name of a fixed-step method, or a scheme file"
+    )
+    parser.add_argument("--denominator", metavar="PHI", help="a formula in h that replaces the scheme's denominator")
+    add_scope(
+        parser,
+        "at every step size h, all runs from positive initial values tend to one equilibrium",
+        '"b1 <= 1" or "h < 0.5"',
+    )
+    parser.add_argument(
+        "--plot", metavar="F.png", help="with --global, plot where long runs end for each h (.png, .pdf or .svg)"
     )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def add_scope(parser: argparse.ArgumentParser, claim: str, examples: str) -> None:
-    """The flags that `analyse` has too."""
+    """Add --global, --for-all and --assume, which `analyse` has too. `claim` is what --global decides."""
     parser.add_argument("--global", dest="global_stability", action="store_true", help=f"prove or refute that {claim}")
-    parser.add_argument("--for-all", action="store_true", help="over all positive values of the parameters")
+    parser.add_argument("--for-all", action="store_true", help="check all positive values of the parameters")
     parser.add_argument(
         "--assume",
         action="extend",
         nargs="+",
         default=[],
         metavar="CONDITION",
-        help=f"only where this holds, such as {examples}; repeatable",
+        help=f"check only where this comparison holds, such as {examples}; may be repeated",
     )
 
 

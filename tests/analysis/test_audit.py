@@ -198,7 +198,7 @@ def test_a_tower_of_exponentials_does_not_hang(own):
 
 def test_steps_that_a_run_refuses_are_reported(own):
     assert "denominator is not above 0" in audit(*own(head='denominator = "h*(1 - h)"', **transfers())).notes[0]
-    with pytest.raises(InputError, match="takes no step"):
+    with pytest.raises(InputError, match="could not take a step"):
         audit(*own(head='denominator = "-h"', **transfers()))
 
 
@@ -228,8 +228,8 @@ def test_totals_with_weights_on_a_level_or_at_these_values_alone(equations, tota
 
 def test_what_is_false_is_never_proved_even_if_the_search_misses_it(monkeypatch, own, examples):
     searches = {
-        consistency: ["_wrong_slope"],
-        positivity: ["refute", "_without_value", "in_a_run"],
+        consistency: ["_failure_at"],
+        positivity: ["refute", "_without_value", "negative_run"],
         conservation: ["refute"],
         fixed_points: ["_failure"],
         elementary: ["_failure"],
@@ -265,3 +265,30 @@ def test_an_iterated_scheme_whose_denominator_rounds_to_zero_at_a_short_step(tmp
     model = Model(equations={"x": "1 - x*y", "y": "x*y - y"}, initial={"x": 2, "y": 1})
     finding = consistency.consistency(StepMap(model, path))
     assert (finding.status, finding.details["order"]) == (status, order)
+
+
+@pytest.mark.parametrize(("name", "tolerated"), [("incubation", True), ("fractional_sir", False)])
+def test_runs_with_memory_are_searched_with_their_own_tolerances(monkeypatch, examples, name, tolerated):
+    """The built-in scheme never fails, so each run is spoiled at its third step."""
+    run = StepMap.run
+
+    def spoiled_by(change):
+        def spoiled(step, start, span, h, times=None):
+            outcome = run(step, start, span, h, times)
+            if times is None and len(outcome.t) > 3:
+                change(outcome.y)
+            return outcome
+
+        monkeypatch.setattr(StepMap, "run", spoiled)
+        return audit(examples / f"{name}.toml", "nsfd").checks
+
+    def by_rounding(y):
+        y[:, 3] *= 1 + 3e-11
+
+    def slightly_negative(y):
+        y[0, 3] = -1e-10 * y[0, 2]
+
+    assert (spoiled_by(by_rounding)["conservation"].status == "proved") == tolerated
+    checks = spoiled_by(slightly_negative)
+    assert (checks["positivity"].status == "proved") == tolerated
+    assert checks["conservation"].witness.steps == 3 and checks["conservation"].summary.count("should be") == 1

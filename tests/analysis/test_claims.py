@@ -54,7 +54,8 @@ def test_a_theorem_that_holds_only_for_the_given_parameters():
     step = StepMap("mseir", "khalsaraei", denominator="h")
     assert positivity(step, Region(h=(0, 6.9))).status == "proved"
     assert positivity(step, Region(h=(0, 7.1))).status == "fails"
-    witness = positivity(step, Region(free={"epsilon": (0.01, 1)}, h=(0, 5))).witness
+    bounds = [step.names.epsilon >= 0.01, step.names.epsilon <= 1]
+    witness = positivity(step, Region(free=["epsilon"], given=bounds, h=(0, 5))).witness
     assert witness.h * witness.parameters["epsilon"] > 0.999 and "--set epsilon=" in witness.replay
     assert positivity(StepMap("mseir", "khalsaraei"), Region(free="all")).status == "proved"
 

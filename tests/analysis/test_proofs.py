@@ -5,7 +5,7 @@ import mpmath
 import pytest
 
 from nsfd_core.analysis.proof.polynomials import Budget
-from nsfd_core.analysis.proof.proofs import DEFINED, equal, prove, same_zeros
+from nsfd_core.analysis.proof.proofs import DEFINED, AlgebraicProof, equal, prove, same_zeros
 from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import (
     call,
@@ -74,8 +74,8 @@ def test_false_claims_are_not(claim, keywords):
 
 def test_a_proof_lists_what_it_assumes():
     proof = prove(c * x / (x + y) * (1 - a) >= 0, values={c: 2.5}, nonnegative=[x, y], given=[a <= 1])
-    assert proof.assumptions == ("c = 2.5", "a > 0", "x, y >= 0", "a <= 1", DEFINED)
-    assert prove(x / (1 + y) >= 0, nonnegative=[x, y]).assumptions == ("x, y >= 0",)
+    assert proof == AlgebraicProof(("c = 2.5",), ("a > 0", "x, y >= 0"), ("a <= 1", DEFINED))
+    assert prove(x / (1 + y) >= 0, nonnegative=[x, y]) == AlgebraicProof((), ("x, y >= 0",), ())
 
 
 def test_work_is_bounded_and_the_same_every_time():
@@ -127,7 +127,7 @@ def false_proofs(seeds):
                 if not all(rest[: len(given)]):
                     continue
                 if not all(map(mpmath.isfinite, rest)):
-                    wrong = DEFINED not in proof.assumptions and not mpmath.isfinite(finer) and not given
+                    wrong = DEFINED not in proof.conditions and not mpmath.isfinite(finer) and not given
                 else:
                     clear = abs(gap) > 1e-20 and abs(gap - finer) < 1e-25
                     wrong = clear and (gap < 0 or claim.op == "eq") or claim.op == "lt" and gap == finer == 0

@@ -5,11 +5,13 @@ import mpmath
 import pytest
 import sympy
 
-from nsfd_core.analysis.symbolic import evaluate_mp, from_sympy, to_sympy, within
+from nsfd_core.analysis.limits import within
+from nsfd_core.analysis.symbolic import from_sympy, to_sympy
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import PI, Signed, call, lambert_log, symbol, walk, where
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.operators import OPERATORS
+from nsfd_core.expr.precise import evaluate_mp
 
 x, y = symbol("lambda"), symbol("I")
 UNARY = ("neg", "exp", "log", "log10", "sqrt", "sin", "cos", "tanh", "abs", "exprel", "exprel_slope")

@@ -1,4 +1,4 @@
-"""What a user assumes in an audit, as a region to check and parameter values that lie in it."""
+"""Read the assumptions of an audit (--assume) into a region to check, and find parameter values that meet them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from nsfd_core.analysis.audit.counterexamples import DIGITS, between, suspects
 from nsfd_core.analysis.audit.region import Region
 from nsfd_core.analysis.proof.proofs import prove
-from nsfd_core.analysis.stepmap import StepMap, shape_of, stacked
+from nsfd_core.analysis.stepmap import Point, StepMap, shape_of, stacked
 from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import COMPARISONS, ONE, PHI, TIME, ZERO, Expr, H, call, substitute, symbols_in
@@ -25,44 +25,48 @@ from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.schemes.step import step_scope
 
 _FORM = 'Write a comparison, such as "b1 <= 1" or "h < 1/mu"; join several with "and".'
-_SPREADS = (10.0, 1e3, 1e12, 1e100)  # how far from the model's own values others are looked for, in turn
+_SPREADS = (10.0, 1e3, 1e12, 1e100)  # Values are sought within each factor of the model's, in turn.
 
 
 def as_texts(assume: str | Iterable[str]) -> tuple[str, ...]:
     if not isinstance(assume, Iterable):
-        raise InputError('assume is a list of comparisons, such as ["b1 <= 1"].')
+        raise InputError('assume must be a comparison as text or a list of them, such as ["b1 <= 1"].')
     return (assume,) if isinstance(assume, str) else tuple(assume)
 
 
 def assumed(
     step: StepMap, texts: Sequence[str], for_all: bool, facts: Sequence[Expr] | None = None
 ) -> tuple[StepMap, Region]:
-    """The region that the assumptions leave, and the step at parameter values within it.
+    """The step at parameter values that meet the assumptions, and the region that the assumptions describe.
 
-    An assumption on the parameters alone implies `for_all`: at fixed values it would say nothing.
+    The comparisons are read from `texts`, unless they are passed as `facts`. An assumption on the parameters alone
+    implies `for_all`, because at fixed parameter values it would be simply true or false.
     """
     system = step.model.system
     facts = [fact for text in texts for fact in facts_in(step, text)] if facts is None else facts
-    parameters = set(system.p)
+    parameters, current = set(system.p), step.model.bindings
     free = bool(parameters) and (for_all or any(symbols_in(fact) <= parameters for fact in facts))
-    tied = _ties([fact for fact in facts if fact.op == "eq"], system.p)
-    own = step.model.bindings
+    tied = _solve_equalities([fact for fact in facts if fact.op == "eq"], system.p)
     given = [fact for fact in facts if fact.op != "eq"]
     for name, value in tied.items():
-        if own[name] >= 0 and not prove(value >= 0, real=[p for p in system.p if own[p] < 0]):
+        if current[name] >= 0 and not prove(value >= 0, real=[p for p in system.p if current[p] < 0]):
             given.append(value > 0)
     if facts:
-        values = _meeting(step, given, tied, free)
+        values = _feasible_point(step, given, tied, free)
         if values is None:
-            raise _unmet(step, texts, substitute(given, tied), free)
-        if changed := {name.value: values[name] for name in system.p if values[name] != own[name]}:
-            with located(
-                f"at {listing(f'{name} = {x:g}' for name, x in changed.items())}, which meets the assumptions"
-            ):
-                step = StepMap(step.model, step.scheme, changed, None, step.denominator)
-                check_rates(step.model, 0.0)
-    steered = [fact for fact in given if symbols_in(fact) <= parameters]
-    return step, Region("all" if free else (), _steps(given), given, tied=tied, steered=steered)
+            raise _infeasible(step, texts, substitute(given, tied), free)
+        if changed := {name.value: values[name] for name in system.p if values[name] != current[name]}:
+            with located(f"at {listing(f'{p} = {x:g}' for p, x in changed.items())}, which meets the assumptions"):
+                step = at_parameters(step, changed)
+    conditions = [fact for fact in given if symbols_in(fact) <= parameters]
+    return step, Region("all" if free else (), _step_range(given), given, tied=tied, parameter_conditions=conditions)
+
+
+def at_parameters(step: StepMap, values: Mapping[str, float]) -> StepMap:
+    """The same step at other parameter values. Raises InputError if a rate or an initial value is then negative."""
+    step = StepMap(step.model, step.scheme, values, None, step.denominator)
+    check_rates(step.model, 0.0)
+    return step
 
 
 def facts_in(
@@ -73,7 +77,7 @@ def facts_in(
         if not isinstance(text, str):
             raise InputError(f"it is not text. {_FORM}")
         scope = step_scope(step.model.system) | dict(names or {})
-        later = "an assumption is about the start of a step, not the next state."
+        later = "an assumption is about the start of a step, so it cannot use a next state."
         scope |= {name: later for name, meaning in scope.items() if any(meaning is x for x in step.next)}
         r0 = None
         if "R0" in text and "R0" not in scope:
@@ -81,18 +85,18 @@ def facts_in(
 
             r0 = r0_in_parameters(step.model)
             scope["R0"] = r0 or "the model has no formula for R0. Write the condition in its parameters."
-        waiting = _conditions(text, scope, in_every_cell)
-        while waiting:
-            fact = waiting.pop()
+        stack = _conditions(text, scope, in_every_cell)
+        while stack:
+            fact = stack.pop()
             if fact.op == "and":
-                waiting += fact.args[::-1]
+                stack += fact.args[::-1]
             elif fact.op == "not" and fact.args[0].op in ("lt", "le"):
-                waiting.append(call("le" if fact.args[0].op == "lt" else "lt", *fact.args[0].args[::-1]))
+                stack.append(call("le" if fact.args[0].op == "lt" else "lt", *fact.args[0].args[::-1]))
             elif fact.op not in COMPARISONS:
                 raise InputError(f'"or" and "!=" cannot be assumed: audit each case by itself. {_FORM}')
             elif PHI in symbols_in(fact) and PHI not in step.denominators:
                 raise InputError(f"{step.scheme.name} has no single denominator phi. Write the assumption in h.")
-            elif r0 is not None and {*fact.args} == {r0, ONE}:  # a prover does better without a root
+            elif r0 is not None and {*fact.args} == {r0, ONE}:  # The prover does better without R0's square root.
                 yield call(fact.op, *(without_root(side) for side in fact.args))
             else:
                 yield fact
@@ -105,30 +109,30 @@ def _conditions(text: str, scope: Mapping[str, Any], in_every_cell: bool) -> lis
     return list(map(meant, expand(written, free_indices(written) if in_every_cell else (), scope).flat))[::-1]
 
 
-def _ties(equalities: Sequence[Expr], parameters: Sequence[Expr]) -> dict[Expr, Expr]:
-    """Each equality solved for one parameter, since no search would hit it by chance."""
+def _solve_equalities(equalities: Sequence[Expr], parameters: Sequence[Expr]) -> dict[Expr, Expr]:
+    """Solve each equality for one parameter, since a random search would never meet an equality by chance."""
     tied: dict[Expr, Expr] = {}
     for fact in equalities:
         left, right = substitute(fact.args, tied)
-        if (gap := left - right) is ZERO:
+        if (difference := left - right) is ZERO:
             continue
-        if gap.op == "const":
+        if difference.op == "const":
             raise InputError(f"nothing meets the assumptions: {quoted(fact)} contradicts them. Drop or weaken one.")
         names = [p for side in (left, right) for p in parameters if p in symbols_in(side)]
-        linear = [p for p in names if p not in symbols_in(slope := derivative(gap, p)) and slope is not ZERO]
-        if not (linear and symbols_in(gap) <= set(parameters)):
+        linear = [p for p in names if p not in symbols_in(d := derivative(difference, p)) and d is not ZERO]
+        if not (linear and symbols_in(difference) <= set(parameters)):
             raise InputError(
                 f"assumption {quoted(fact)}: an equality must be in the parameters alone, and linear in one of them. "
                 "Solve it for a parameter, or assume an inequality."
             )
         name = linear[0]
-        value = -substitute([gap], {name: ZERO})[0] / derivative(gap, name)
+        value = -substitute([difference], {name: ZERO})[0] / derivative(difference, name)
         tied = dict(zip(tied, substitute(tied.values(), {name: value}), strict=True)) | {name: value}
     return tied
 
 
-def _steps(given: Sequence[Expr]) -> tuple[float, float] | None:
-    """The range of h between the bounds that are plain numbers."""
+def _step_range(given: Sequence[Expr]) -> tuple[float, float] | None:
+    """The range of h that is left by the assumptions that compare h with a number, or None if there are none."""
     bounds = [fact.args for fact in given if symbols_in(fact) == {H}]
     lows = [float(evaluate([a], {})[0]) for a, b in bounds if b is H and not symbols_in(a)]
     highs = [float(evaluate([b], {})[0]) for a, b in bounds if a is H and not symbols_in(b)]
@@ -136,39 +140,39 @@ def _steps(given: Sequence[Expr]) -> tuple[float, float] | None:
     return (low, min(highs, default=max(1e6, 1e4 * low))) if low or highs else None
 
 
-def _meeting(step: StepMap, given: Sequence[Expr], tied: Mapping[Expr, Expr], free: bool) -> dict[Expr, float] | None:
-    """A point at which every assumption holds, with as many of the model's own values as can stay."""
+def _feasible_point(step: StepMap, given: Sequence[Expr], tied: Mapping[Expr, Expr], free: bool) -> Point | None:
+    """A point at which every assumption holds, and which keeps as many of the model's values as it can."""
     system = step.model.system
     facts = substitute(step.in_h(given), tied)
-    own = step.point(step.model.y0, 1.0)
+    current = step.point(step.model.y0, 1.0)
     used = symbols_in(*facts)
-    names = [name for name in own if name in used and (free or name not in system.p)]
+    names = [name for name in current if name in used and (free or name not in system.p)]
     signed = {system.y[i] for i in system.signed}
 
     def holds(point: Mapping[Expr, Any]) -> bool:
-        with mpmath.workdps(DIGITS):  # not by rounding alone
+        with mpmath.workdps(DIGITS):  # An assumption must not hold by rounding alone.
             return all(evaluate(facts, point)) and all(evaluate_mp(facts, {x: float(point[x]) for x in used}))
 
     def place(u: Array, spread: float) -> dict[Expr, Any]:
-        point = dict(own)
+        point = dict(current)
         for name, x in zip(names, u, strict=True):
             sign, x = (np.sign(2 * x - 1), np.abs(2 * x - 1)) if name in signed else (1, x)
-            point[name] = sign * (own[name] or 1.0) * between(x, 1 / spread, spread)
+            point[name] = sign * (current[name] or 1.0) * between(x, 1 / spread, spread)
         return point
 
     def shortfall(spread: float, u: Array) -> Array:
         point = place(u, spread)
         sides = stacked(evaluate([side for fact in facts for side in fact.args], point), shape_of(point))
         with np.errstate(all="ignore"):
-            gaps = np.nan_to_num((sides[::2] - sides[1::2]) / (np.abs(sides[::2]) + np.abs(sides[1::2])), nan=1)
-        return np.where(gaps.max(axis=0) < 0, gaps.max(axis=0), np.maximum(gaps, 0).sum(axis=0))[None]
+            excess = np.nan_to_num((sides[::2] - sides[1::2]) / (np.abs(sides[::2]) + np.abs(sides[1::2])), nan=1)
+        return np.where(excess.max(axis=0) < 0, excess.max(axis=0), np.maximum(excess, 0).sum(axis=0))[None]
 
     def trials() -> Iterator[dict[Expr, Any]]:
-        yield own
-        for fact in facts:  # on a bound itself: there may be no room beside it
+        yield current
+        for fact in facts:  # Try each bound itself, which may be the only value that is allowed.
             for name, bound in (fact.args, fact.args[::-1]):
-                if name in names and (value := evaluate([bound], own)[0]) * (own[name] or 1) > 0:
-                    yield own | {name: value}
+                if name in names and (value := evaluate([bound], current)[0]) * (current[name] or 1) > 0:
+                    yield current | {name: value}
         for spread in _SPREADS if names else ():
             for u in suspects(functools.partial(shortfall, spread), len(names), 20_000):
                 yield place(u, spread)
@@ -176,18 +180,19 @@ def _meeting(step: StepMap, given: Sequence[Expr], tied: Mapping[Expr, Expr], fr
     if (point := next(filter(holds, trials()), None)) is None:
         return None
     for name in names:
-        plain = [own[name], *(float(f"{point[name]:.{digits}g}") for digits in range(1, 12))]
+        plain = [current[name], *(float(f"{point[name]:.{digits}g}") for digits in range(1, 12))]
         point = next(filter(holds, (point | {name: value} for value in plain)), point)
     point |= dict(zip(tied, evaluate(tied.values(), point), strict=True))
     return {name: float(value) for name, value in point.items()} if all(map(math.isfinite, point.values())) else None
 
 
-def _unmet(step: StepMap, texts: Sequence[str], given: Sequence[Expr], free: bool) -> InputError:
-    system, own = step.model.system, step.model.bindings
+def _infeasible(step: StepMap, texts: Sequence[str], given: Sequence[Expr], free: bool) -> InputError:
+    """The error for assumptions that no point was found to meet. It says whether they provably contradict."""
+    system, current = step.model.system, step.model.bindings
     signs: dict[str, Any] = {
-        "values": None if free else own,
-        "nonnegative": [*step.y, *(p for p in system.p if not own[p])],
-        "real": [TIME, *(system.y[i] for i in system.signed), *(p for p in system.p if own[p] < 0)],
+        "values": None if free else current,
+        "nonnegative": [*step.y, *(p for p in system.p if not current[p])],
+        "real": [TIME, *(system.y[i] for i in system.signed), *(p for p in system.p if current[p] < 0)],
     }
     opposites = (call("le" if fact.op == "lt" else "lt", *fact.args[::-1]) for fact in given)
     impossible = any(prove(claim, given=[*given[:k], *given[k + 1 :]], **signs) for k, claim in enumerate(opposites))

@@ -1,4 +1,4 @@
-"""`audit`: the properties of a scheme on a model, proved or searched."""
+"""`audit`: choose the checks that suit a model, run them, and collect their findings and notes."""
 
 from __future__ import annotations
 
@@ -19,15 +19,15 @@ from nsfd_core.analysis.audit.pde.checks import NOT_JUDGED, along_relation
 from nsfd_core.analysis.audit.pde.relation import read_relation
 from nsfd_core.analysis.audit.positivity import positivity
 from nsfd_core.analysis.audit.region import Region, Space
-from nsfd_core.analysis.audit.report import Audit
-from nsfd_core.analysis.stepmap import StepMap
+from nsfd_core.analysis.audit.report import Audit, not_judged
+from nsfd_core.analysis.stepmap import StepMap, one_point
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.graph import TIME, H, building
 from nsfd_core.integrate.inputs import check_rates
 from nsfd_core.model.model import Model, Values, as_ordinary
 from nsfd_core.storage import PathLike
 
-_TRIED = 40
+_TRIED = 40  # random steps that are tried to see whether a run would stop with an error
 CHECKS: dict[str, Check] = {
     "consistency": consistency,
     "positivity": positivity,
@@ -49,29 +49,51 @@ def audit(
     assume: str | Iterable[str] = (),
     global_stability: bool = False,
 ) -> Audit:
-    """Check a named `method`, or the scheme file at that path, on `model`. The keywords are those of `solve`.
+    """Check which properties of a model a fixed-step scheme preserves.
 
-    The parameters are held fixed, while h, t and the state vary; `for_all` varies them too, over all positive values.
-    `assume` narrows that by comparisons such as "b1 <= 1". Each check is "proved", "fails" with a witness, has
-    "no-counterexample" after a search, or is "not-applicable". `global_stability` adds the check that one
-    equilibrium attracts every positive start, at every h. Print the result to read it.
-    On a model with space, an assumption such as "h == dx^2/2" has the scheme judged as h and dx tend to 0 together.
+    The checks are consistency, positivity, conservation of totals, fixed points and their stability. Each is proved in
+    exact arithmetic if possible, and otherwise searched for a counterexample. The checks cover every step size h, time
+    and state, with the parameters held at their values unless `for_all` is set.
+
+    Args:
+        model: A `Model`, the path of a model file, or a name from the catalog.
+        method: The name of a fixed-step method, or the path of a scheme file.
+        parameters: Parameter values that replace the model's.
+        initial: Initial values that replace the model's.
+        denominator: An expression in h, such as "h*exprel(mu*h)", that replaces the scheme's denominator function.
+        for_all: Whether to check all positive values of the parameters.
+        assume: Comparisons that narrow what is checked, such as "b1 <= 1" or "h < 0.5". A comparison of parameters
+            alone implies `for_all`. On a model with space, one such as "h == dx^2/2" has the scheme judged against
+            the partial differential equation, as h and the cell width dx tend to 0 together.
+        global_stability: Whether to check too that, at every h, all runs from positive initial values tend to one
+            equilibrium.
+
+    Returns:
+        An `Audit`. Print it to read the report.
+
+    Example:
+        >>> from nsfd_core import audit
+        >>> result = audit("michaelis-menten", "euler")
+        >>> result.checks["consistency"].status, result.checks["positivity"].status
+        ('proved', 'fails')
+        >>> audit("michaelis-menten", "euler", assume="a*h <= b").checks["positivity"].status
+        'proved'
     """
     texts = as_texts(assume)
-    own = StepMap(model, method, parameters, initial, denominator)
-    if not for_all and (ordinary := as_ordinary(own.model)) is not own.model:
-        own = StepMap(ordinary, own.scheme, None, None, denominator)
-    if own.model.system.memory.orders:
-        return fractional_audit(own, for_all, texts, global_stability)
-    if own.has_delays:
+    asked = StepMap(model, method, parameters, initial, denominator)
+    if not for_all and (ordinary := as_ordinary(asked.model)) is not asked.model:
+        asked = StepMap(ordinary, asked.scheme, None, None, denominator)
+    if asked.model.system.memory.orders:
+        return fractional_audit(asked, for_all, texts, global_stability)
+    if asked.has_delays:
         from nsfd_core.analysis.audit.delayed import delayed_audit
 
-        return delayed_audit(own, for_all, texts, global_stability)
-    check_rates(own.model, 0.0)
-    relation = read_relation(own, texts, for_all)
+        return delayed_audit(asked, for_all, texts, global_stability)
+    check_rates(asked.model, 0.0)
+    relation = read_relation(asked, texts, for_all)
     if relation and global_stability:
-        raise InputError("global stability is judged on the model's own grid. Leave out the relation between h and dx.")
-    step, region = assumed(own, texts, for_all, relation and relation.others)
+        raise InputError("global stability is judged on a fixed grid. Leave out the assumption that ties h to dx.")
+    step, region = assumed(asked, texts, for_all, relation and relation.others)
 
     if region.free and step.tuned:
         step = StepMap(step.model, step.scheme, None, None, denominator, any_tuning=True)
@@ -81,7 +103,7 @@ def audit(
             return NOT_JUDGED
         return for_all_parameters(check, step, region) if region.free else check(step, region)
 
-    notes, stops = ([], False) if relation else _gaps(step, region)
+    notes, stops = ([], False) if relation else _notes_on_refused_steps(step, region)
     checks = {name: decided(check) for name, check in CHECKS.items()}
     if relation:
         checks |= along_relation(relation, Space(step, region))
@@ -96,7 +118,7 @@ def audit(
 
         checks["global_stability"], portrait = of_scheme(Space(step, region))
     if region.free:
-        notes += on_parameters(step.model, own.model)
+        notes += on_parameters(step.model, asked.model)
     if step.model.system.events:
         notes.append("Only the steps between events are checked, not the events themselves.")
     if not region.free and (changing := listing(step.model.system.parameters[k] for k in step.model.system.settable)):
@@ -112,7 +134,7 @@ def audit(
         checks,
         decided(exact_total),
         tuple(notes),
-        (*_not_judged(checks), *(["the steps at which a run stops"] if stops else [])),
+        (*not_judged(checks), *(["the steps at which a run stops"] if stops else [])),
         bool(region.free),
         texts,
         portrait,
@@ -120,17 +142,9 @@ def audit(
     )
 
 
-def _not_judged(checks: dict[str, Finding]) -> Iterator[str]:
-    for name, finding in checks.items():
-        if finding.status == "not-applicable":
-            yield name.replace("_", " ")
-        elif places := finding.details.get("not_judged"):
-            yield f"{name} at {listing((f'({place})' for place in places), 3)}"
-
-
-def on_parameters(model: Model, own: Model) -> Iterator[str]:
-    """Notes on what "all parameters" stands for."""
-    if moved := listing(f"{name} = {x:.12g}" for name, x in model.parameters.items() if x != own.parameters[name]):
+def on_parameters(model: Model, original: Model) -> Iterator[str]:
+    """Notes on the values that --for-all covers. `model` is `original` at values that meet the assumptions."""
+    if moved := listing(f"{p} = {x:.12g}" for p, x in model.parameters.items() if x != original.parameters[p]):
         yield f"The model's parameter values do not meet the assumptions, so the searches begin at {moved}."
     if zero := listing(name for name, x in model.parameters.items() if x == 0):
         yield f"These parameters are 0 in the model, so the value 0 is checked too: {zero}."
@@ -141,26 +155,28 @@ def on_parameters(model: Model, own: Model) -> Iterator[str]:
         )
 
 
-def _gaps(step: StepMap, region: Region) -> tuple[list[str], bool]:
-    """Notes on the steps that a run would not take, where a search has shown nothing; and whether it stops at any."""
+def _notes_on_refused_steps(step: StepMap, region: Region) -> tuple[list[str], bool]:
+    """Notes on the steps that `solve` would refuse, and whether any of them would stop a run with an error.
+
+    The searches skip such steps, so the report must not seem to cover them.
+    """
     space = Space(step, Region(h=region.h))
-    sample = space.place(np.random.default_rng(0).random((space.dimensions, _TRIED)), "usual")
-    points = [{name: float(np.broadcast_to(x, _TRIED)[k]) for name, x in sample.items()} for k in range(_TRIED)]
-    missing = step.refuses(sample) | (np.isnan(step.advance(sample)).any(axis=0) if step.updates is None else False)
-    if not missing.all():  # a step that the assumptions rule out is no gap
-        missing &= Space(step, region).meets(sample)
+    sample = space.points(space.random(_TRIED), "typical")
+    points = [one_point(sample, k) for k in range(_TRIED)]
+    refused = step.refuses(sample) | (np.isnan(step.advance(sample)).any(axis=0) if step.updates is None else False)
+    if not refused.all():  # A step that the assumptions rule out needs no note.
+        refused &= Space(step, region).meets(sample)
     notes = []
-    if missing.any():
-        point = min(itertools.compress(points, missing), key=lambda point: point[H])
+    if refused.any():
+        point = min(itertools.compress(points, refused), key=lambda point: point[H])
         state = state_text(step.model.states, [point[y] for y in step.y], 3)
-        reason = step.stepper.reason(step.status(point))
-        example = f"with h = {point[H]:.3g} at t = {point[TIME]:.3g} from {state}, {reason}"
-        if missing.all():
-            raise InputError(f"{step.scheme.name} takes no step at any state tried: {example}")
+        example = f"with h = {point[H]:.3g} at t = {point[TIME]:.3g} from {state}, {step.failure_reason(point)}"
+        if refused.all():
+            raise InputError(f"{step.scheme.name} could not take a step from any state tried. For example, {example}")
         notes.append(
-            f"At {missing.mean():.0%} of the steps tried, a run would stop with an error, so those steps are not "
+            f"At {refused.mean():.0%} of the steps tried, a run would stop with an error, so those steps are not "
             f"judged. For example, {example}"
         )
     elif not all(map(space.can_start, points)):
         notes.append("The searches skip the states and times at which a flow has a negative rate.")
-    return notes, bool(missing.any())
+    return notes, bool(refused.any())

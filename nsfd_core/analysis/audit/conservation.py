@@ -1,4 +1,7 @@
-"""Whether a scheme keeps the totals that its model keeps, and follows exactly those that change by a law."""
+"""Whether a scheme conserves the totals that its model conserves, and is exact for N' = inflow - rate*N.
+
+A total is a weighted sum of states. A total may be conserved everywhere, or only on a level set such as N = K.
+"""
 
 from __future__ import annotations
 
@@ -6,145 +9,176 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish, refute, solved
+from nsfd_core.analysis.audit.claims import ROOT, Assumptions, all_proved, establish, first_proved, refute, solved
 from nsfd_core.analysis.audit.counterexamples import WORK
 from nsfd_core.analysis.audit.finding import Finding
-from nsfd_core.analysis.audit.invariants import changing_totals, kept_totals
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import listing
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import Expr, H, exp, exprel, fold, substitute, symbol, walk
+from nsfd_core.expr.graph import ZERO, Expr, H, exp, exprel, fold, substitute, symbol, walk
 from nsfd_core.model.algebra.terms import Expander
-from nsfd_core.model.invariants.linear import Weights, weighted_sum
+from nsfd_core.model.invariants.at_values import Invariants
+from nsfd_core.model.invariants.linear import LinearInvariant, Weights, weighted_sum
 
 NO_CONSERVED_TOTAL = "No conserved total (a weighted sum of states that stays constant) was found in the model."
-_FEW, _SEARCHED = 6, 300_000  # totals that each get a search; and beyond them, operations in all their steps
-_SMALL = 150  # operations in a step that is worth multiplying out before its differences are tried
+_FEW, _SEARCHED = 6, 300_000  # Beyond _FEW totals, searches are limited to _SEARCHED operations in all their steps.
+_SMALL = 150  # A step with fewer operations than this is cheap to multiply out.
 
 
-class _Aim(NamedTuple):
-    """After a step within `space`, the total with those `weights` should be `value`."""
+class _ExpectedTotal(NamedTuple):
+    """After any step within `space`, the total with these `weights` should equal `value`."""
 
     name: str
     space: Space
     weights: Weights
     value: Expr
 
+    @property
+    def claim(self) -> Expr:
+        return equal(weighted_sum(self.weights, self.space.step.next), self.value)
+
 
 def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
-    space, aims = Space(step, region), []
-    for invariant in kept_totals(space):
+    """Check that every step conserves each total that the model conserves."""
+    space, expected = Space(step, region), []
+    for invariant in constant_totals(space):
         weights, total, level = invariant.weights, invariant.total, invariant.level
         if level is None:
-            aims.append(_Aim(f"{total}", space, weights, total))
+            expected.append(_ExpectedTotal(f"{total}", space, weights, total))
         else:
-            aims.append(_Aim(f"{total} = {level}", space.on_level(weights, level), weights, total))
-    if not aims:
-        return Finding("not-applicable", NO_CONSERVED_TOTAL)
-    return _decided(aims, "conserves")
+            expected.append(_ExpectedTotal(f"{total} = {level}", space.on_level_set(weights, level), weights, total))
+    return _decided(expected, "conserves") if expected else Finding("not-applicable", NO_CONSERVED_TOTAL)
 
 
 def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
-    space, aims = Space(step, region), []
+    """Check that every step gives the exact solution for each total N that obeys N' = inflow - rate*N."""
+    space, expected = Space(step, region), []
     for invariant in changing_totals(space):
         total, inflow, rate = invariant.total, invariant.inflow, invariant.rate
         exact = total * exp(-rate * H) + inflow * H * exprel(-rate * H)
-        aims.append(_Aim(f"the exact course of {total}", space, invariant.weights, exact))
-    if not aims:
-        return Finding(
-            "not-applicable",
-            "No total N of the states was found that obeys N' = inflow - rate*N with a constant inflow and rate.",
-        )
-    return _decided(aims, "follows")
+        expected.append(_ExpectedTotal(f"the exact course of {total}", space, invariant.weights, exact))
+    if not expected:
+        return Finding("not-applicable", "No total N was found that obeys N' = a - b*N with constants a and b.")
+    return _decided(expected, "follows")
+
+
+def constant_totals(space: Space) -> list[LinearInvariant]:
+    """The totals that the model conserves, everywhere or on a level set.
+
+    A level set of a single state is left out, since that is an equilibrium value and not a total.
+    """
+    model, system = space.model, space.model.system
+    at_values, conserved = Invariants.of(system, model.p), system.conserved
+    if not space.free and len(at_values.conserved) > len(conserved):
+        conserved = [w for w in at_values.conserved if w in conserved or _has_derivative(space, w, ZERO)]
+    totals = [LinearInvariant(weights, system.y) for weights in conserved]
+    for total in changing_totals(space):
+        inflow, rate = model.values_of([total.inflow, total.rate])
+        if inflow * rate > 0:
+            totals.append(LinearInvariant(total.weights, system.y, level=_quotient(total.inflow, total.rate)))
+    totals += [m for m in at_values.manifolds(model.y0) if _has_derivative(space, m.weights, ZERO, m.level)]
+    return [total for total in totals if total.level is None or len(total.weights) > 1]
+
+
+def changing_totals(space: Space) -> list[LinearInvariant]:
+    """The totals N that obey N' = inflow - rate*N in the model, with an inflow or a rate that is not 0."""
+    model, system = space.model, space.model.system
+    totals = system.changing_totals if space.free else Invariants.of(system, model.p).changing
+    totals = [total for total in totals if any(model.values_of([total.inflow, total.rate]))]
+    return [t for t in totals if t.for_all_parameters or _has_derivative(space, t.weights, t.derivative)]
+
+
+def _has_derivative(space: Space, weights: Weights, value: Expr, level: Expr | None = None) -> bool:
+    """Whether the total's derivative in the model is provably `value`.
+
+    A scheme must not be blamed for changing a total that the model conserves only approximately.
+    """
+    claim = equal(weighted_sum(weights, space.model.system.rhs), value)
+    return establish(space.on_level_set(weights, level), [claim]) is not None
+
+
+def _quotient(a: Expr, b: Expr) -> Expr:
+    """a/b with common factors cancelled, so that mu*K/mu reads K."""
+    terms = Expander()(a / b)
+    return next(iter(terms)).expr(*terms.values()) if len(terms) == 1 else a / b
 
 
 def proved_totals(space: Space, totals: Sequence[Weights]) -> Assumptions | None:
-    """What a proof that every step keeps them assumes, or None if there is none."""
-    proofs = [_proof(_Aim("", space, weights, weighted_sum(weights, space.step.y))) for weights in totals]
-    return None if None in proofs else tuple(dict.fromkeys(own for proof in proofs for own in proof or ()))
+    """Try to prove that every step conserves the `totals`. Return what the proof assumes, or None."""
+    return all_proved(_proof(_ExpectedTotal("", space, w, weighted_sum(w, space.step.y))) for w in totals)
 
 
-def _decided(aims: Sequence[_Aim], verb: str) -> Finding:
-    details = {"totals": [aim.name for aim in aims]}
-    names = listing(details["totals"], 6)
-    groups = [[aim] for aim in aims]
-    if len(aims) > _FEW:  # those in one space are searched together
-        groups = [[aim for aim in aims if aim.space is space] for space in dict.fromkeys(aim.space for aim in aims)]
-    searched = groups[:: 1 + len(groups) // max(_FEW + 1, _SEARCHED // aims[0].space.step.size)]
-    proof = functools.cache(lambda k: _proof(aims[k]))
-
-    def proved() -> bool:
-        return all(proof(k) is not None for k in range(len(aims)))
-
+def _decided(totals: Sequence[_ExpectedTotal], verb: str) -> Finding:
+    """Search for a step that gives one of the totals a wrong value, and otherwise try to prove them all."""
+    names = [total.name for total in totals]
+    details = {"totals": names}
+    groups = [[total] for total in totals]
+    if len(totals) > _FEW:  # To save time, the totals that share a space also share a search.
+        groups = [[t for t in totals if t.space is space] for space in dict.fromkeys(t.space for t in totals)]
+    searched = groups[:: 1 + len(groups) // max(_FEW + 1, _SEARCHED // totals[0].space.step.size)]
+    proof = functools.cache(lambda: all_proved(map(_proof, totals)))
     for group in searched:
-        space = group[0].space
-        claims = [equal(weighted_sum(aim.weights, space.step.next), aim.value) for aim in group]
-        if failure := refute(space, claims, WORK // len(searched), proved):
-            aim = group[failure.number]
-            total = weighted_sum(aim.weights, aim.space.step.y)
+        space, claims = group[0].space, [total.claim for total in group]
+        if failure := refute(space, claims, WORK // len(searched), lambda: proof() is not None):
+            total = weighted_sum(group[failure.number].weights, space.step.y)
             digits = 6 if abs(failure.left - failure.right) > 1e-3 * abs(failure.right) else 15
             found = {"total": f"{total}", "value": failure.left, "expected": failure.right}
             sides = f"should be {failure.right:.{digits}g}, but is {failure.left:.{digits}g}"
-            summary = f"{total} {sides} after {failure.step_text}."
-            return Finding("fails", summary, (), failure.witness, details | found)
-    assumptions: dict[str, None] = {}
-    for k in range(len(aims)):
-        if (assumed := proof(k)) is None:
-            tried = [aim.name for group in searched for aim in group]
-            if len(tried) < len(aims):
-                details["not_judged"] = [name for name in details["totals"] if name not in tried]
-            return Finding(
-                "no-counterexample", f"Every step that was tried {verb} {listing(tried, 6)}.", details=details
-            )
-        assumptions |= dict.fromkeys(assumed)
-    return Finding("proved", f"Every step {verb} {names}.", tuple(assumptions), None, details)
+            return Finding("fails", f"{total} {sides} after {failure.step_text}.", (), failure.witness, details | found)
+    if (assumptions := proof()) is not None:
+        return Finding("proved", f"Every step {verb} {listing(names, 6)}.", assumptions, None, details)
+    tried = [total.name for group in searched for total in group]
+    if len(tried) < len(totals):
+        details["not_judged"] = [name for name in names if name not in tried]
+    return Finding("no-counterexample", f"Every step that was tried {verb} {listing(tried, 6)}.", details=details)
 
 
-def _proof(aim: _Aim) -> Assumptions | None:
-    step = aim.space.step
-    ways = [_by_updates, _by_differences] if step.size < _SMALL else [_by_differences, _by_updates]
-    for way in (_by_linear_part, *ways):
-        if (assumptions := way(aim)) is not None:
-            return assumptions
-    return None
+def _proof(total: _ExpectedTotal) -> Assumptions | None:
+    """Try three ways to prove the total's value, in the order that is likely to be cheapest."""
+    ways = [_by_updates, _by_differences] if total.space.step.size < _SMALL else [_by_differences, _by_updates]
+    return first_proved(way(total) for way in (_by_linear_part, *ways))
 
 
-def _by_linear_part(aim: _Aim) -> Assumptions | None:
-    """With each product of states left as one unknown. That suffices for any Runge–Kutta step."""
-    step = aim.space.step
+def _by_linear_part(total: _ExpectedTotal) -> Assumptions | None:
+    """Treat each product of states in the updates as one new unknown. That is enough for any Runge–Kutta step."""
+    step = total.space.step
     if step.updates is None or any(node.op == "div" and node.args[1].op != "const" for node in walk(step.updates)):
         return None
     varies = dict.fromkeys(step.y, True)
     fold(step.updates, lambda _, inner: any(inner), varies)
     products = [node for node in varies if node.op == "mul" and all(varies[arg] for arg in node.args)]
-    (claim,) = solved(step, [equal(weighted_sum(aim.weights, step.next), aim.value)])
+    claims = solved(step, [total.claim])
     unknowns = {node: symbol(f"product.{k}") for k, node in enumerate(products)}
-    return establish(aim.space, substitute([claim], unknowns)) if unknowns else None
+    return establish(total.space, substitute(claims, unknowns)) if unknowns else None
 
 
-def _by_updates(aim: _Aim) -> Assumptions | None:
-    step = aim.space.step
-    claim = equal(weighted_sum(aim.weights, step.next), aim.value)
-    return None if step.updates is None else establish(aim.space, solved(step, [claim]))
+def _by_updates(total: _ExpectedTotal) -> Assumptions | None:
+    """Multiply out the formulas of the next states."""
+    step = total.space.step
+    return None if step.updates is None else establish(total.space, solved(step, [total.claim]))
 
 
-def _by_differences(aim: _Aim) -> Assumptions | None:
-    """The summed equations, if they are N_next - N = phi*(slope - decay*(N_next - N)), give N_next unsolved."""
-    step = aim.space.step
+def _by_differences(total: _ExpectedTotal) -> Assumptions | None:
+    """Add up the scheme's difference equations, which avoids solving them for the next states.
+
+    If their sum has the form N_next - N = phi*(rate - decay*(N_next - N)), it determines N_next. In a large step, the
+    flows often cancel term by term, which needs no prover.
+    """
+    step = total.space.step
     if step.differences is None or len(step.denominators) != 1:
         return None
-    (phi,), k = step.denominators, min(aim.weights)
-    before, after, summed = (weighted_sum(aim.weights, x) for x in (step.y, step.next, step.differences))
-    if aim.value is before and step.size >= _SMALL and not Expander(step.next)(summed):  # the flows cancel
+    (phi,), k = step.denominators, min(total.weights)
+    before, after, summed = (weighted_sum(total.weights, x) for x in (step.y, step.next, step.differences))
+    if total.value is before and step.size >= _SMALL and not Expander(step.next)(summed):
         return (ROOT,)
-    (slope,) = substitute([summed], dict(zip(step.next, step.y, strict=True)))
-    decay = -derivative(summed, step.next[k]) / aim.weights[k]
+    (rate,) = step.at_fixed_point([summed])
+    decay = -derivative(summed, step.next[k]) / total.weights[k]
     claims = [
-        equal(summed, slope - decay * (after - before)),
-        equal(phi * slope, (aim.value - before) * (1 + phi * decay)),
+        equal(summed, rate - decay * (after - before)),
+        equal(phi * rate, (total.value - before) * (1 + phi * decay)),
         1 + phi * decay > 0,
     ]
-    assumptions = establish(aim.space, claims)
+    assumptions = establish(total.space, claims)
     return None if assumptions is None else (*assumptions, ROOT)

@@ -1,44 +1,42 @@
-"""The audit of a scheme with delays, whose step depends on earlier steps too.
+"""The audit of a model or a scheme with delays, whose step depends on earlier steps too.
 
-A proof takes each delayed value for one more number that is 0 or more. So it holds for any such history, and by
-induction for every step. Not every set of those numbers need occur in a run, so only runs can refute a claim.
+A proof treats each delayed value as one more parameter that is 0 or more. It therefore holds for any such history,
+and by induction for every step. Not every combination of those values occurs in a run, so a counterexample must be a
+whole run.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nsfd_core.analysis.audit.conservation import NO_CONSERVED_TOTAL, proved_totals
-from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, Witness, state_text
-from nsfd_core.analysis.audit.memory import as_audit, before_any_event, has_stops, no_order
-from nsfd_core.analysis.audit.positivity import a_state, all_signed, proved_positive, unsigned_states
+from nsfd_core.analysis.audit.conservation import proved_totals
+from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, failed_run
+from nsfd_core.analysis.audit.memory import RunChecks, as_audit, no_order
+from nsfd_core.analysis.audit.positivity import a_state, proved_positive
 from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.audit.report import Audit
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.errors import InputError, listing
+from nsfd_core.errors import InputError
 from nsfd_core.expr.graph import START, Expr, Signed, substitute, symbol, walk
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.signs import nonnegative
 from nsfd_core.integrate.choice import step_of
-from nsfd_core.integrate.drift import held_totals
-from nsfd_core.integrate.inputs import check_rates
-from nsfd_core.integrate.integrator import Outcome
 from nsfd_core.integrate.solve import run_with_costs
+from nsfd_core.model.invariants.linear import LinearInvariant
 from nsfd_core.model.memory.declaration import Memory
 from nsfd_core.model.memory.delays import delayed
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.step import Check, Scheme, Step
 
-_STEPS, _MOST_STEPS = 40, 2000  # a run takes so many beyond four of the longest delay, and at most so many
-_STARTS = 12  # random ones, at each step size
-_LARGEST_PROVED = 60  # states
-_DRIFT = 1e-10
-_PAST = "the history before the initial time is not negative"
+_STEPS, _MOST_STEPS = 40, 2000  # A run covers four times the longest delay and _STEPS more, up to _MOST_STEPS.
+_STARTS = 12  # sets of random initial values
+_LARGEST_PROVED = 60  # No proof is tried for a model with more states.
 
 
 def delayed_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_stability: bool) -> Audit:
@@ -56,10 +54,7 @@ def delayed_audit(step: StepMap, for_all: bool, assume: Sequence[str], global_st
 
 
 def findings(step: StepMap, for_all: bool = False) -> dict[str, Finding]:
-    check_rates(step.model, 0.0)
-    own = _Checks(step, for_all)
-    found = {"consistency": own.consistency(), "positivity": own.positivity(), "conservation": own.conservation()}
-    return found | {
+    return _DelayChecks(step, for_all).findings() | {
         "fixed_points": Finding(
             "not-applicable", "Fixed points are not judged with delays: a step depends on past states."
         ),
@@ -68,28 +63,30 @@ def findings(step: StepMap, for_all: bool = False) -> dict[str, Finding]:
 
 
 def _with_free_past(step: StepMap) -> tuple[StepMap, list[str]]:
-    """The scheme on a model without delays, which has a further parameter for each delayed value; and their names."""
+    """The step with each delayed value replaced by a new parameter, and the names of those parameters.
+
+    A new parameter is 0 or more only if its delayed value is sure to be. Between two steps a delayed value is read from
+    a stage, which only a positive scheme keeps at 0 or more; and rk4 interpolates by a cubic, which can dip below 0.
+    """
     model = step.model
     system = dataclasses.replace(model.system, memory=Memory(vanished=model.system.memory.vanished))
-    own, running = step_of(step.scheme, system, step.denominator), delayed(system)
-    written = {held: part for part, held in running.holding.items()}
+    original, running = step_of(step.scheme, system, step.denominator), delayed(system)
+    written = {flag: switch for switch, flag in running.holding.items()}
     rates = [*running.rhs, *(flow.rate for flow in running.written_flows or ())]
     names: dict[Expr, Expr] = {}
-    for node in dict.fromkeys([*substitute(own.past, written), *(n for n in walk(rates) if n.op == "past")]):
-        # Between two steps it reads a stage, which only a positive scheme is sure to keep at 0 or more.
+    for node in dict.fromkeys([*substitute(original.past, written), *(n for n in walk(rates) if n.op == "past")]):
         state = node.args[2] if node.op == "past" else node
         unsigned = nonnegative(state) if step.scheme.positive else not state.args and nonnegative(state)
-        unsigned &= node is not START and step.scheme.name != "rk4"  # whose cubic can dip between the steps
+        unsigned &= node is not START and step.scheme.name != "rk4"
         names[node] = symbol((str if unsigned else Signed)(f"past.{len(names)}"))
 
     def free(roots: Sequence[Expr] | None) -> tuple[Expr, ...]:
         return tuple(substitute(substitute(roots or (), written), names))
 
-    ordinary = Step(
-        free(own.updates) or None, dict(zip(own.denominators, free([*own.denominators.values()]), strict=True)),
-        free(own.differences) or None, errors=tuple(Check(free([c.condition])[0], c.message) for c in own.errors),
-        phi=own.phi,
-    )  # fmt: skip
+    phis = dict(zip(original.denominators, free([*original.denominators.values()]), strict=True))
+    errors = tuple(Check(free([error.condition])[0], error.message) for error in original.errors)
+    updates, differences = free(original.updates) or None, free(original.differences) or None
+    ordinary = Step(updates, phis, differences, errors=errors, phi=original.phi)
     further = {name.value: -1.0 if type(name.value) is Signed else 0.0 for name in names.values()}
     plain = dataclasses.replace(running, lets={}, events=()).rewritten(lambda roots: substitute(roots, names))
     plain = dataclasses.replace(plain, parameters=(*system.parameters, *further))
@@ -97,129 +94,90 @@ def _with_free_past(step: StepMap) -> tuple[StepMap, list[str]]:
     return StepMap(other, Scheme(step.scheme.name, lambda _: ordinary)), list(further)
 
 
-class _Checks:
+class _DelayChecks(RunChecks):
+    negative_tolerance = 1e-9
+
     def __init__(self, step: StepMap, for_all: bool) -> None:
-        self.step, self.model, self.system, self.for_all = step, step.model, step.model.system, for_all
+        super().__init__(step)
+        self.for_all = for_all
         delays = [*self.system.delays, *(node.args[-1] for node in step.past if node.args)]
-        self.delays = sorted({float(own) for own in evaluate(delays, self.model.bindings) if own > 0}) or [1.0]
+        self.longest_delay = max((float(x) for x in evaluate(delays, self.model.bindings) if x > 0), default=1.0)
+        self.scale = min([self.longest_delay, *(1 / rate for rate in self.initial_rates() if 0 < rate < math.inf)])
 
     @cached_property
     def space(self) -> Space | None:
+        """The space for the proofs, in which the delayed values are free parameters; None for a large model."""
         if len(self.system.y) > _LARGEST_PROVED:
             return None
         step, past = _with_free_past(self.step)
         return Space(step, Region("all" if self.for_all else past))
 
-    def _proved(self, summary: str, assumptions: Sequence[str], **details: object) -> Finding:
-        # Without --for-all only the delayed values vary, so a proof lists the values of the model's parameters.
+    def _reworded(self, assumptions: Sequence[str] | None) -> tuple[str, ...] | None:
+        """The assumptions of a proof in `space`, in terms of the model with its delays.
+
+        Without --for-all only the delayed values are free, so the prover lists the values of the model's parameters.
+        """
+        if assumptions is None:
+            return None
         values = tuple(f"{name} = " for name in self.system.parameters if not self.for_all)
         stated = (GIVEN_VALUES if text.startswith(values) else text for text in assumptions if "past." not in text)
-        return Finding("proved", summary, (_PAST, *stated), None, details)
+        return ("the history before the initial time is not negative", *stated)
 
-    @cached_property
-    def scale(self) -> float:
-        """The time in which the fastest state responds at the start, or the longest delay if that is less."""
-        point = self.step.point(self.model.y0, 0.0)
-        rates = [float(np.abs(evaluate(row.values(), point)).sum()) for row in self.system.jacobian]
-        return min([self.delays[-1], *(1 / rate for rate in rates if 0 < rate < math.inf)])
-
-    @cached_property
-    def runs(self) -> list[tuple[float, tuple[float, ...], Outcome]]:
-        """At many step sizes, from the model's start and then from others."""
-        random, own = np.random.default_rng(0), np.array(self.model.y0)
-        size = np.abs(own).max() or 1.0
-        shares = random.random((_STARTS, len(own))) * (random.random((_STARTS, len(own))) > 0.2)
-        others = shares * size * 10.0 ** random.integers(-1, 4, (_STARTS, 1))
+    def trials(self) -> Iterator[tuple[float, Sequence[float], int]]:
+        """Step sizes from a tenth of the model's time scale upward, from its initial values and from random ones."""
+        random, n, implicit = np.random.default_rng(0), len(self.model.y0), self.step.is_iterated
+        shares = random.random((_STARTS, n)) * (random.random((_STARTS, n)) > 0.2)
+        others = shares * (np.abs(self.model.y0).max() or 1.0) * 10.0 ** random.integers(-1, 4, (_STARTS, 1))
         starts = [self.model.y0, *(tuple(float(f"{x:.1g}") for x in row) for row in others)]
-        decades = 3 if has_stops(self.system) else 7
-        lowest = math.floor(math.log10(self.scale)) - 1
-        found = []
-        for start in starts[: 2 if self.step.is_iterated or len(own) > _LARGEST_PROVED else None]:
+        lowest, decades = math.floor(math.log10(self.scale)) - 1, 3 if self.has_breakpoints else 7
+        for start in starts[: 2 if implicit or n > _LARGEST_PROVED else None]:
             for h in (float(f"{d}e{k}") for k in range(lowest, lowest + decades) for d in (1, 2, 5)):
-                count = min(_STEPS + math.ceil(4 * self.delays[-1] / h), 100 if self.step.is_iterated else _MOST_STEPS)
-                found.append((h, start, self.step.run(start, (0.0, count * h), h)))
-        if all(len(run.t) < 2 for *_, run in found):
-            raise InputError(f"{self.step.scheme.name} takes no step from any start tried: {found[0][2].failure}")
-        return found
-
-    def _failure(self, what: str, h: float, start: Sequence[float], k: int, details: dict[str, object]) -> Finding:
-        origin = "the model's initial values" if start is self.model.y0 else state_text(self.model.states, start)
-        witness = Witness.at(self.step, self.step.point(start, h), k)
-        return Finding(
-            "fails", f"{what} after {k} step{'s' * (k != 1)} of h = {h:g} from {origin}.", (), witness, details
-        )
+                yield h, start, min(_STEPS + math.ceil(4 * self.longest_delay / h), 100 if implicit else _MOST_STEPS)
 
     def consistency(self) -> Finding:
-        """The steps divide the longest delay, and the runs outlast it, so that they read their own past."""
-        end, count = 2.5 * self.delays[-1], 40 * math.ceil(self.delays[-1] / self.scale)
+        """Compare runs at three step sizes with a reference solution.
+
+        The step sizes divide the longest delay. The runs last 2.5 times that delay if they can, so that they read
+        values that the scheme has computed, and not only the given history.
+        """
+        end, count = 2.5 * self.longest_delay, 40 * math.ceil(self.longest_delay / self.scale)
         end, count = (end, count) if count <= _MOST_STEPS else (_MOST_STEPS * self.scale / 16, _MOST_STEPS)
         times = end * np.arange(1, 11) / 10
         reference = run_with_costs(self.model, (0.0, end), times, rtol=1e-12)
-        if reference.warning:  # it has held a state at 0, where a scheme may follow the equations
-            return Finding(
-                "not-applicable", f"No order is measured, since {reference.warning}", details={"order": None}
-            )
+        if reference.warning:  # The reference has kept a state at 0, where a correct scheme may let it go negative.
+            summary = f"No order is measured, since {reference.warning}"
+            return Finding("not-applicable", summary, details={"order": None})
         right = reference.y[: len(self.model.y0)]
         runs = [self.step.run(self.model.y0, (0.0, end), end / (count * k), times).y for k in (1, 4, 16)]
-        if all(own.shape[1] == len(times) for own in (right, *runs)):
-            first, second, third = (_gap(own, right) for own in runs)
+        if all(y.shape[1] == len(times) for y in (right, *runs)):
+            first, second, third = (_distance(y, right) for y in runs)
             size = np.abs(right).max()
-            if third > 1e-6 * size and _gap(*runs[1:]) < min(0.05 * third, 0.6 * _gap(*runs[:2])):
+            if third > 1e-6 * size and _distance(*runs[1:]) < min(0.05 * third, 0.6 * _distance(*runs[:2])):
                 what = f"As h falls, the runs converge, but not to the model's solution. The error is {third:.3g}"
-                return self._failure(what, end / (16 * count), self.model.y0, 16 * count, {"order": 0})
+                return failed_run(self.step, what, end / (16 * count), self.model.y0, 16 * count, order=0)
             coarse, fine = (second, third) if third > 1e-10 * size else (first, second)
             if fine > 1e-10 * size and (order := math.log(coarse / fine, 4)) > 0.5:
-                summary = (
-                    f"The observed order up to t = {end:g} is {order:.2f}, with steps that divide the longest delay."
-                )
+                summary = f"With steps that divide the longest delay, the order up to t = {end:g} is {order:.2f}."
                 return Finding("no-counterexample", summary, details={"order": order})
         return no_order(end)
 
-    def positivity(self) -> Finding:
-        amounts = unsigned_states(self.system)
-        if not amounts:
-            return all_signed()
-        for h, start, run in self.runs:
-            y = run.y[amounts].T
-            for k, row in np.argwhere(y[1:] < -1e-9 * np.abs(y[:-1]))[:1].tolist():  # by more than rounding
-                name, value = self.system.states[amounts[row]], float(y[k + 1, row])
-                return self._failure(f"{name} becomes {value:.6g}", h, start, k + 1, {"state": name, "value": value})
+    def positivity_without_failure(self) -> Finding:
         which = a_state(self.system)
-        if self.space and (assumptions := proved_positive(self.space)) is not None:
-            return self._proved(f"No step makes {which} negative, for any delays above 0.", assumptions)
+        if self.space and (assumptions := self._reworded(proved_positive(self.space))):
+            return Finding("proved", f"No step makes {which} negative, for any delays above 0.", assumptions)
         steps = f"h from {self.runs[0][0]:g} to {self.runs[-1][0]:g}"
         return Finding("no-counterexample", f"No run was found that makes {which} negative, for {steps}.")
 
-    def conservation(self) -> Finding:
-        totals = held_totals(self.model, self.step.scheme.name)
-        if not totals:
-            return Finding("not-applicable", NO_CONSERVED_TOTAL)
-        names, everywhere = [self.system.sum_text(total.weights) for total in totals], self.system.conserved
-        for h, start, run in self.runs:
-            y = before_any_event(run, h)
-            for total in totals if start is self.model.y0 else totals[: len(everywhere)]:
-                with np.errstate(all="ignore"):  # a step that overflows on its way has lost its digits
-                    sums, sizes = total.row @ y, np.maximum.accumulate(abs(total.row) @ abs(y))
-                    astray = (abs(sums - total.at(start)) > _DRIFT * sizes) & (sizes < 1e3 * total.size(start))
-                for k in np.flatnonzero(astray & (h <= 1e3 * self.scale))[:1].tolist():
-                    what = f"{self.system.sum_text(total.weights)} is {sums[k]:.15g} instead of {total.at(start):.15g}"
-                    found = {
-                        "total": self.system.sum_text(total.weights),
-                        "value": float(sums[k]),
-                        "expected": total.at(start),
-                        "totals": names,
-                    }
-                    return self._failure(what, h, start, k, found)
-        if (
-            len(totals) == len(everywhere)
-            and self.space
-            and (kept := proved_totals(self.space, everywhere)) is not None
-        ):
-            return self._proved(f"Every step conserves {listing(names, 6)}.", kept, totals=names)
-        return Finding(
-            "no-counterexample", f"Every step that was tried conserves {listing(names, 6)}.", details={"totals": names}
-        )
+    def has_drifted(self, errors: Array, sizes: Array, initial_size: float, h: float) -> Any:
+        """A huge step, or a run whose states have once been huge, has lost too many digits to be judged."""
+        largest = np.maximum.accumulate(sizes)
+        return (errors > 1e-10 * largest) & (largest < 1e3 * initial_size) & (h <= 1e3 * self.scale)
+
+    def conservation_proof(self, totals: Sequence[LinearInvariant]) -> tuple[str, ...] | None:
+        if len(totals) != len(self.system.conserved) or not self.space:
+            return None
+        return self._reworded(proved_totals(self.space, self.system.conserved))
 
 
-def _gap(a: Array, b: Array) -> float:
+def _distance(a: Array, b: Array) -> float:
     return float(np.abs(a - b).max())

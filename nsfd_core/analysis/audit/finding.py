@@ -1,4 +1,4 @@
-"""What a check found, and the run that shows a failure."""
+"""The result of one check, and the counterexample that shows a failure."""
 
 from __future__ import annotations
 
@@ -23,7 +23,24 @@ GIVEN_VALUES = "the parameters have the values given"  # what a proof at fixed p
 
 @dataclass(frozen=True)
 class Witness:
-    """A failure shows within `steps` steps of size `h` from `state` at time `t`. `replay` is that run's command."""
+    """A counterexample: a run in which the failure of a check can be seen.
+
+    Attributes:
+        h: The step size.
+        t: The time at which the run starts.
+        state: The initial value of each state.
+        parameters: The value of each parameter.
+        steps: The number of steps within which the failure shows.
+        replay: The shell command that makes this run.
+
+    Example:
+        >>> from nsfd_core import audit
+        >>> witness = audit("michaelis-menten", "euler").checks["positivity"].witness
+        >>> witness.h, witness.state, witness.steps
+        (200.0, {'u': 10.0}, 1)
+        >>> witness.replay
+        'nsfd solve michaelis-menten --method euler --h 200 --until 200 --set u=10'
+    """
 
     h: float
     t: float
@@ -34,30 +51,50 @@ class Witness:
 
     @staticmethod
     def at(step: StepMap, point: Point, steps: int = 1) -> Witness:
+        """The run of `steps` steps from `point`."""
         model, h, t = step.model, float(point[H]), float(point[TIME])
         state, parameters = ({x.value: float(point[x]) for x in names} for names in (step.y, model.system.p))
-        words = ["--method", _path(step.scheme.name), "--h", _text(h)]
-        if step.denominator is not None:
-            words.append(f"--denominator={step.denominator}")
-        words += ["--start", _text(t)] if t else []
+        words = [*scheme_options(step, _text(h)), *(["--start", _text(t)] if t else [])]
         return Witness(h, t, state, parameters, steps, replay(model, words, t + steps * h, state | parameters))
 
 
+def scheme_options(step: StepMap, h: str) -> list[str]:
+    """The command-line options that select the step's scheme, with the step size `h`."""
+    denominator = [] if step.denominator is None else [f"--denominator={step.denominator}"]
+    return ["--method", _path(step.scheme.name), "--h", h, *denominator]
+
+
 def replay(model: Model, words: Sequence[str], until: float, values: dict[str, float]) -> str:
-    """The `nsfd solve` line with those words, which sets each value that the model's file does not have."""
+    """An `nsfd solve` command with the options in `words`, and a --set for each value that the model's file lacks."""
     stored: dict[str, float] = {}
     if model.source is not None:
-        with contextlib.suppress(InputError):  # the file may be gone
+        with contextlib.suppress(InputError):  # The file may have been deleted since the model was loaded.
             stored = load_model(model.source).parameters
     line = ["nsfd", "solve", _path(model.source or "MODEL"), *words, "--until", _text(until)]
     for name, value in values.items():
         line += ["--set", f"{name}={_text(value)}"] if stored.get(name) != value else []
-    return _as_command(line)
+    return subprocess.list2cmdline(line) if os.name == "nt" else shlex.join(line)
 
 
 @dataclass(frozen=True)
 class Finding:
-    """The result of one check. A proof lists its `assumptions`; a failure has a `witness`."""
+    """The result of one check of an audit.
+
+    Attributes:
+        status: "proved" (in exact arithmetic), "fails" (there is a counterexample), "no-counterexample" (a search
+            found none, but there is no proof) or "not-applicable" (the check was not judged).
+        summary: The result in words.
+        assumptions: What the proof assumes. It is empty unless the status is "proved".
+        witness: The counterexample, a `Witness`. It is None unless the status is "fails".
+        details: Results that belong to this check alone, such as "order" for consistency, "totals" for conservation,
+            and "h", the step size at which a failure begins, for stability.
+
+    Example:
+        >>> from nsfd_core import audit
+        >>> finding = audit("michaelis-menten", "euler").checks["stability"]
+        >>> finding.status, round(finding.details["h"], 3)
+        ('fails', 20.0)
+    """
 
     status: Status
     summary: str
@@ -66,12 +103,33 @@ class Finding:
     details: dict[str, Any] = field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the finding as plain data, as `nsfd audit --json` prints it.
+
+        Returns:
+            A dict with "status", "summary", "assumptions" and "witness", and with each key of `details`.
+        """
         witness = None if self.witness is None else dataclasses.asdict(self.witness)
         common = {"status": self.status, "summary": self.summary, "assumptions": list(self.assumptions)}
         return common | {"witness": witness} | self.details
 
 
+def failed_run(step: StepMap, what: str, h: float, start: Sequence[float], steps: int, **details: Any) -> Finding:
+    """The failure in which `what` happens after `steps` steps of size `h` from the initial values `start`."""
+    origin = "the model's initial values" if start is step.model.y0 else state_text(step.model.states, start)
+    summary = f"{what} after {steps} step{'s' * (steps != 1)} of h = {h:g} from {origin}."
+    return Finding("fails", summary, (), Witness.at(step, step.point(start, h), steps), details)
+
+
+def with_parameter_values(finding: Finding) -> Finding:
+    """`finding`, with a sentence that gives the parameter values of its counterexample, if it has one."""
+    if finding.witness is None:
+        return finding
+    values = state_text(list(finding.witness.parameters), finding.witness.parameters.values())
+    return dataclasses.replace(finding, summary=f"{finding.summary} The parameters there are {values}.")
+
+
 def state_text(names: Sequence[str], values: Iterable[float], digits: int = 6) -> str:
+    """Text such as "S = 990, I = 10", cut short after 12 names."""
     return listing((f"{name} = {value:.{digits}g}" for name, value in zip(names, values, strict=True)), 12)
 
 
@@ -80,9 +138,5 @@ def _text(number: float) -> str:
 
 
 def _path(name: str) -> str:
+    """`name`, written so that a command cannot mistake it for an option."""
     return os.path.join(os.curdir, name) if name.startswith("-") else name
-
-
-def _as_command(words: list[str]) -> str:
-    """Quoted for this system's shell."""
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)

@@ -1,4 +1,7 @@
-"""Whether the fixed points of a scheme are the equilibria of its model: none lost, none spurious."""
+"""Whether the fixed points of a scheme are exactly the equilibria of its model.
+
+An equilibrium that a step moves is *lost*. A fixed point that is not an equilibrium is *spurious*.
+"""
 
 from __future__ import annotations
 
@@ -24,18 +27,19 @@ from nsfd_core.expr.numeric import Array, evaluate, evaluator
 from nsfd_core.expr.precise import evaluate_mp
 
 _MOST_CONFIRMED, _MOST_CORRECTIONS = 12, 30
-_SPARE_DIGITS = 60  # of those that a fixed point is confirmed at, for what a step loses to rounding
-_STAYS = 10  # steps that show it
+_SPARE_DIGITS = 60  # how many of the DIGITS a step may lose to rounding while a fixed point is confirmed
+_REPLAYED_STEPS = 10  # how many steps the replay stays at a spurious fixed point that attracts
 
 
 def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
+    """Check that at every h no equilibrium is lost and no fixed point is spurious."""
     if reason := unsteady(step.model):
         return Finding("not-applicable", reason)
     space, details = Space(step, region), dict[str, Any](spurious=[], lost=[])
     reason = too_large(step)
-    rests = [] if reason else rest_points(space)
+    equilibria = [] if reason else rest_points(space)
     assumptions = _proof_by_differences(space)
-    if not reason and (failure := _failure(space, rests, searched=assumptions is None)):
+    if not reason and (failure := _failure(space, equilibria, searched=assumptions is None)):
         return failure
     if assumptions is not None or (assumptions := _proof_by_updates(space)) is not None:
         return Finding(
@@ -47,16 +51,19 @@ def fixed_points(step: StepMap, region: Region = EVERYWHERE) -> Finding:
         if not unsteady(variant.model) and (failure := _failure(variant, rest_points(variant, quickly=True))):
             return failure
     summary = "no spurious fixed point was found. No equilibrium of the model was found either"
-    if rests:
-        summary = f"no spurious fixed point was found, and no equilibrium ({len(rests)} tried) was seen to move"
+    if equilibria:
+        summary = f"no spurious fixed point was found, and no equilibrium ({len(equilibria)} tried) was seen to move"
     return Finding("no-counterexample", f"For {space.steps_text}, {summary}.", details=details)
 
 
-def _failure(space: Space, rests: Sequence[Rest], searched: bool = True) -> Finding | None:
-    """Equilibria are always tried: where the equations of a step have several roots, it may take another."""
+def _failure(space: Space, equilibria: Sequence[Rest], searched: bool = True) -> Finding | None:
+    """Look for a lost equilibrium and, if `searched`, for a spurious fixed point.
+
+    The equilibria are tried even after a proof, since an implicit step with several solutions may take another one.
+    """
     step, names, sizes = space.step, space.model.states, space.round_steps()
-    lost = [found for rest in rests if (found := _lost(space, rest.state, sizes))]
-    spurious = _spurious(space, sizes, rests) if searched else []
+    lost = [found for eq in equilibria if (found := _lost(space, eq.state, sizes))]
+    spurious = _spurious(space, sizes, equilibria) if searched else []
     if not (lost or spurious):
         return None
     details = {
@@ -69,30 +76,33 @@ def _failure(space: Space, rests: Sequence[Rest], searched: bool = True) -> Find
     ]
     sentences += [f"At h = {h:g} a step moves away from the equilibrium {state_text(names, y)}." for h, y in lost[:2]]
     h, state = (spurious or lost)[0]
-    witness = Witness.at(step, step.point(state, h), _STAYS if spurious and _attracts(step, h, state) else 1)
+    witness = Witness.at(step, step.point(state, h), _REPLAYED_STEPS if spurious and _attracts(step, h, state) else 1)
     return Finding("fails", " ".join(sentences), (), witness, details)
 
 
 def _proof_by_differences(space: Space) -> Assumptions | None:
+    """Prove that each difference, with X_next = X, is 0 exactly where the model's right-hand side is."""
     step = space.step
     if step.differences is None:
         return None
-    at_rest = substitute(step.differences, dict(zip(step.next, step.y, strict=True)))
-    assumptions = establish(space, list(map(same_zeros, at_rest, space.model.system.rhs)))
-    return assumptions if assumptions is None or at_rest == list(step.differences) else (*assumptions, ROOT)
+    rates = step.at_fixed_point(step.differences)
+    assumptions = establish(space, list(map(same_zeros, rates, space.model.system.rhs)))
+    return assumptions if assumptions is None or rates == list(step.differences) else (*assumptions, ROOT)
 
 
 def _proof_by_updates(space: Space) -> Assumptions | None:
+    """Prove that each X_next - X is 0 exactly where the model's right-hand side is."""
     step, rhs = space.step, space.model.system.rhs
     if step.updates is None:
         return None
-    # At a fixed point, each update that is used by a later one equals its own state.
+    # Where one update uses another state's next value, that value is the state itself at a fixed point.
     earlier = {update: y for update, y in zip(step.updates, step.y, strict=True) if update.args}
     alone = [substitute([u], {known: y for known, y in earlier.items() if known is not u})[0] for u in step.updates]
     return establish(space, [same_zeros(u - y, f) for u, y, f in zip(alone, step.y, rhs, strict=True)])
 
 
 def _lost(space: Space, state: Array, sizes: Array) -> tuple[float, Array] | None:
+    """A step size that moves the equilibrium `state`, in high precision too, and that state; or None."""
     moved = np.nan_to_num(displacement(space, state, sizes)) * space.meets(space.step.point(state, sizes))
     for h in sizes[(moved > 0) & (moved >= min(1e-3, moved.max() / 2))][:3].tolist():
         with mpmath.workdps(DIGITS):
@@ -102,37 +112,39 @@ def _lost(space: Space, state: Array, sizes: Array) -> tuple[float, Array] | Non
     return None
 
 
-def _spurious(space: Space, sizes: Array, rests: Sequence[Rest]) -> list[tuple[float, Array]]:
-    """The most telling one, if any: one that attracts, of a usual size, well away from rest, at a small h."""
+def _spurious(space: Space, sizes: Array, equilibria: Sequence[Rest]) -> list[tuple[float, Array]]:
+    """A list of at most one spurious fixed point, with its h.
+
+    The one that a user is most likely to meet is preferred: it attracts, has a typical size, is far from being an
+    equilibrium, and occurs at a small h.
+    """
     step = space.step
-    hs, states = _candidates(space, sizes, rests)
+    hs, states = _candidates(space, sizes, equilibria)
     point = step.point(states, hs)
-    slopes = stacked(evaluate(step.model.system.rhs, point), hs.shape)
+    rhs = stacked(evaluate(step.model.system.rhs, point), hs.shape)
     with np.errstate(all="ignore"):
         gross = np.einsum("mij,jm->im", np.abs(space.slopes(point)), np.abs(states) + 1e-3 * space.scales[:, None])
-        unrest = (np.abs(slopes) / (np.where(np.isfinite(gross), gross, 0) + np.abs(slopes) + 1e-300)).max(axis=0)
-    # Where the model itself would go negative, a positive scheme has to stand still.
-    chosen = np.flatnonzero(
-        (unrest > 1e-6) & ~((states == 0) & (slopes < 0))[space.unsigned].any(axis=0) & space.meets(point)
-    )
+        speed = (np.abs(rhs) / (np.where(np.isfinite(gross), gross, 0) + np.abs(rhs) + 1e-300)).max(axis=0)
+    # Where the model itself would go negative, a positive scheme has to stay at 0, which is not its fault.
+    blocked = ((states == 0) & (rhs < 0))[space.unsigned].any(axis=0)
+    chosen = np.flatnonzero((speed > 1e-6) & ~blocked & space.meets(point))
     if not chosen.size:
         return []
     repels = ~_attracts(step, hs[chosen], states[:, chosen])
     far = (np.abs(states[:, chosen]) > 2 * space.scales[:, None]).any(axis=0)
-    ranked = chosen[np.lexsort((hs[chosen], unrest[chosen] < 0.01, far, repels))]
-    confirmed = _confirmed(space, hs[ranked], states[:, ranked])
-    for h, y in confirmed:
+    ranked = chosen[np.lexsort((hs[chosen], speed[chosen] < 0.01, far, repels))]
+    for h, y in _confirmed(space, hs[ranked], states[:, ranked]):
         if space.admits(step.point(y.tolist(), h)) and _would_move(space, h, y) and step.is_run_from(y):
             return [(h, y)]
     return []
 
 
 def _would_move(space: Space, h: float, state: Array) -> bool:
-    """Whether the model moves the state in that time by far more than the error of a confirmed fixed point."""
+    """Whether the model moves the state in the time h by far more than the error of a confirmed fixed point."""
     with mpmath.workdps(DIGITS):
-        slopes = evaluate_mp(space.model.system.rhs, space.step.point(state.tolist(), h))
+        rhs = evaluate_mp(space.model.system.rhs, space.step.point(state.tolist(), h))
         least = mpmath.mpf(10) ** (2 * _SPARE_DIGITS - DIGITS) * float(np.abs(state).max())
-        return any(h * abs(slope) > least for slope in slopes)
+        return any(h * abs(f) > least for f in rhs)
 
 
 def _attracts(step: StepMap, h: Any, state: Array) -> Any:
@@ -145,25 +157,28 @@ def fixed_points_at(step: StepMap, h: float) -> list[Array]:
     return [state for _, state in _confirmed(space, *_candidates(space, np.array([float(h)]), rest_points(space)))]
 
 
-def _candidates(space: Space, sizes: Array, rests: Sequence[Rest]) -> tuple[Array, Array]:
-    """Distinct pairs of h and a state that seems fixed."""
+def _candidates(space: Space, sizes: Array, equilibria: Sequence[Rest]) -> tuple[Array, Array]:
+    """Search for fixed points at the step sizes `sizes`, from the initial values, the equilibria and random states.
+
+    Return the step sizes and, as columns, the states that seem fixed in floating point.
+    """
     step, n, scales = space.step, len(space.step.y), space.scales[:, None]
     if step.updates is None:
-        residuals = substitute(step.formulas, dict(zip(step.next, step.y, strict=True)))
+        residuals = step.at_fixed_point(step.formulas)
     else:
         residuals = [update - y for update, y in zip(step.formulas, step.y, strict=True)]
-    known = [rest.state for rest in rests[:8]]
+    known = [eq.state for eq in equilibria[:8]]
     afford = max(1, 30 * WORK // (_MOST_CORRECTIONS * n * (4 * step.size + 10 * n * n)))
     stride = min(len(sizes), 1 + 4 * len(sizes) // afford)
     sizes = sizes[stride // 2 :: stride]
     count = max(1, min(24, afford // len(sizes) - len(known) - 1))
-    u = np.random.default_rng(0).random((space.dimensions, count))
-    sampled = [space.place(u[:, k], "scaled" if k % 3 == 2 else "population") for k in range(count)]
+    u = space.random(count)
+    sampled = [space.points(u[:, k], "scaled" if k % 3 == 2 else "population") for k in range(count)]
     starts = np.array([step.model.y0, *known, *([point[y] for y in step.y] for point in sampled)], dtype=float).T
     starts = starts[:, : max(2, afford)]
     hs, x = np.repeat(sizes, starts.shape[1]), np.tile(starts, len(sizes))
 
-    if step.updates is not None:  # every other start first moves to where the scheme takes it
+    if step.updates is not None:  # Half of the guesses first follow the scheme, toward fixed points that attract.
         for _ in range(min(100, 50_000 // step.size)):
             moved = step(x[:, ::2], hs[::2])
             allowed = ((moved >= 0) | ~space.unsigned[:, None]) & (np.abs(moved) < 1e6 * scales)
@@ -172,7 +187,7 @@ def _candidates(space: Space, sizes: Array, rests: Sequence[Rest]) -> tuple[Arra
 
 
 def _roots(space: Space, residuals: Sequence[Expr], hs: Array, starts: Array) -> tuple[Array, Array]:
-    """The distinct pairs of h and state that seem to make the residuals 0, from one start for each h."""
+    """Run Newton's method from each column of `starts` at its h in `hs`. Return the distinct roots, with their h."""
     step, scales, least = space.step, space.scales, 1e-3 * space.scales
     tangent, lowest = Tangent(residuals, step.y), np.where(space.unsigned, 0, -np.inf)
     values = evaluator(residuals, list(step.point(step.y, 0)))
@@ -180,9 +195,9 @@ def _roots(space: Space, residuals: Sequence[Expr], hs: Array, starts: Array) ->
     def correction(x: Array, rows: Rows) -> Correction:
         point, size = step.point(x.T, hs[rows]), np.abs(x) + least
         residual = stacked(values(list(point.values())), rows.shape).T
-        slopes = tangent(point) * scales / scales[:, None]
-        largest = np.abs(slopes).max(axis=(1, 2), keepdims=True) + 1e-300
-        change = least_squares(slopes / largest, -residual / scales / largest[:, 0]) * scales
+        jacobian = tangent(point) * scales / scales[:, None]
+        largest = np.abs(jacobian).max(axis=(1, 2), keepdims=True) + 1e-300
+        change = least_squares(jacobian / largest, -residual / scales / largest[:, 0]) * scales
         error = np.where(np.isfinite(change), np.abs(residual) / size, np.nan).max(axis=1)
         return Correction(error, change, (np.abs(change) <= 1e-11 * size).all(axis=1))
 
@@ -196,6 +211,7 @@ def _roots(space: Space, residuals: Sequence[Expr], hs: Array, starts: Array) ->
 
 
 def _confirmed(space: Space, hs: Array, states: Array) -> Iterator[tuple[float, Array]]:
+    """Those of the first few candidates that are fixed points in high precision too."""
     most = min(_MOST_CONFIRMED, 1 + 50_000 // space.step.size)
     for h, state in zip(hs[:most].tolist(), states.T[:most], strict=True):
         if (root := fixed_point_near(space, state, h)) is not None:
@@ -203,17 +219,21 @@ def _confirmed(space: Space, hs: Array, states: Array) -> Iterator[tuple[float, 
 
 
 def fixed_point_near(space: Space, state: Array, h: float, period: int = 1) -> Array | None:
-    """Of that many steps, to nearly all the working digits: a step of 1e-85, where a rate is tiny, is still a step."""
+    """Refine `state` to a point that `period` steps return to, or return None if there is none nearby.
+
+    The point must be fixed to nearly all of the DIGITS. Where a rate is tiny, a step may move a state by only 1e-85,
+    and such a state is not a fixed point.
+    """
     step, widths = space.step, np.hypot(state, space.scales * ~space.unsigned)
 
     def residual(x: list[Any]) -> list[Any]:
         moved = functools.reduce(lambda y, _: step.precise(y, h), range(period), x)
         return [new - old for new, old in zip(moved, x, strict=True)]
 
-    slopes, there = np.eye(len(state)), state
+    jacobian, there = np.eye(len(state)), state
     for _ in range(period):
-        slopes, there = step.jacobian(there, h) @ slopes, step(there, h)
+        jacobian, there = step.jacobian(there, h) @ jacobian, step(there, h)
     with mpmath.workdps(DIGITS):
         tolerance = (widths.max() or 1.0) * mpmath.mpf(10) ** (_SPARE_DIGITS - DIGITS)
-        root = refined(residual, slopes - np.eye(len(state)), state, widths, tolerance)
+        root = refined(residual, jacobian - np.eye(len(state)), state, widths, tolerance)
     return None if root is None or step.refuses(step.point(state, h)) else np.array(root, dtype=float)

@@ -14,23 +14,25 @@ from nsfd_core.analysis.stepmap import Point, StepMap
 from nsfd_core.expr.numeric import Array
 
 DIGITS = 250
-SHORT = mpmath.ldexp(1, -70)  # so far below any model's time scale that only the leading error is left
+SHORT = mpmath.ldexp(1, -70)  # At a step this short, only the leading term of the error matters in any model.
 
 
 def observed_orders(hs: ArrayLike, errors: ArrayLike) -> Array:
+    """The slope of log(error) against log(h) between each two neighbouring step sizes."""
     with np.errstate(all="ignore"):
         return np.diff(np.log(errors)) / np.diff(np.log(hs))
 
 
 def least_order(orders: Iterable[float]) -> float | None:
-    """At a special state or parameter value the leading error vanishes, so the least of several is the order."""
+    """The least of the orders seen at several points. At a special point the order can be higher than in general."""
     return min((round(order, 2) for order in orders if not math.isnan(order)), default=None)
 
 
 def local_order(step: StepMap, state: Iterable[float], t: float = 0.0, values: Point | None = None) -> float:
-    """A consistent scheme's order at one state, and at other `values`: inf if it is exact there, NaN without a step.
+    """A consistent scheme's order at one state: inf if the scheme is exact there, and NaN if the step has no value.
 
-    One step and two of half the length differ by a multiple of the local error, so no reference is needed.
+    `values` replaces parameter values. One step and two steps of half its length differ by a multiple of the local
+    error, so no reference solution is needed.
     """
 
     def advanced(y: list[Any], h: Any, time: Any) -> list[Any]:

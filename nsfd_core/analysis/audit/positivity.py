@@ -1,4 +1,4 @@
-"""Whether a step from a state that is 0 or more always gives one that is."""
+"""Whether a scheme is positive: from states that are 0 or more, every step gives states that are 0 or more."""
 
 from __future__ import annotations
 
@@ -10,22 +10,23 @@ import numpy as np
 
 from nsfd_core.analysis.audit.claims import ROOT, Assumptions, establish, refute, solved
 from nsfd_core.analysis.audit.counterexamples import DIGITS, WORK
-from nsfd_core.analysis.audit.finding import Finding, Witness, state_text
+from nsfd_core.analysis.audit.finding import Finding, Witness, failed_run, state_text
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
-from nsfd_core.analysis.stepmap import StepMap, stacked
+from nsfd_core.analysis.stepmap import StepMap, one_point, stacked
 from nsfd_core.expr.graph import ZERO, H, substitute, walk
 from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.precise import evaluate_mp
 from nsfd_core.model.system import System
 
+ALL_SIGNED = Finding("not-applicable", "Every state is signed, so none has to stay at 0 or more.")
 _LONGEST_RUN = 200  # steps
 
 
 def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
-    space = Space(step, region)
-    amounts = unsigned_states(step.model.system)
+    """Check that no step makes an unsigned state negative, or has no real value where the model has one."""
+    space, amounts = Space(step, region), unsigned_states(step.model.system)
     if not amounts:
-        return all_signed()
+        return ALL_SIGNED
     claims = [step.next[i] >= 0 for i in amounts]
     proof = functools.cache(lambda: proved_positive(space))
     if failure := refute(space, claims, unless=lambda: proof() is not None):
@@ -47,38 +48,39 @@ def positivity(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     which = a_state(step.model.system)
     if (assumptions := proof()) is not None:
         return Finding("proved", f"No step makes {which} negative.", assumptions)
-    return in_a_run(space) or Finding(
+    return negative_run(space) or Finding(
         "no-counterexample", f"No step was found that makes {which} negative, for {space.steps_text}."
     )
 
 
 def unsigned_states(system: System) -> list[int]:
+    """The indices of the states that must not be negative."""
     return [i for i in range(len(system.y)) if i not in system.signed]
 
 
-def all_signed() -> Finding:
-    return Finding("not-applicable", "Every state is signed, so none has to stay at 0 or more.")
-
-
 def a_state(system: System) -> str:
-    """In words, any of the states that must not turn negative."""
+    """How a summary refers to a state that must not be negative."""
     return "a state that is not signed" if system.signed else "a state"
 
 
 def proved_positive(space: Space) -> Assumptions | None:
+    """Try to prove positivity throughout the space. Return what the proof assumes, or None."""
     step = space.step
     claims = [x >= 0 for x in itertools.compress(step.next, space.unsigned)]
     return _by_continuation(space) if step.updates is None else establish(space, solved(step, claims))
 
 
-def in_a_run(space: Space) -> Finding | None:
-    """A run may pass where none may start, such as where a rate has turned negative."""
+def negative_run(space: Space) -> Finding | None:
+    """Look for a negative state in runs from the model's initial values.
+
+    A run can reach points that the search of single steps skips, such as those at which a rate is negative.
+    """
     step, model = space.step, space.model
-    if space.level is not None or not set(space.region.given) <= set(space.region.steered):
+    if space.level_set_value is not None or not set(space.region.given) <= set(space.region.parameter_conditions):
         return None
     count = min(_LONGEST_RUN, WORK // (50 * step.cost))
     for h in space.round_steps().tolist() if count > 1 else ():
-        if space.unbroken(step.point(model.y0, h), count * h) is None:
+        if not space.is_unbroken(step.point(model.y0, h), count * h):
             break
         run = step.run(model.y0, (0.0, count * h), h)
         amounts = np.where(space.unsigned[:, None], run.y, 0)
@@ -87,16 +89,16 @@ def in_a_run(space: Space) -> Finding | None:
             with mpmath.workdps(DIGITS):
                 value = float(step.precise(run.y[:, k - 1].tolist(), h, float(run.t[k - 1]))[i])
             if abs(value - run.y[i, k]) < -value / 100:
-                name, witness = model.states[i], Witness.at(step, step.point(model.y0, h), k)
-                summary = f"{name} becomes {value:.6g} after {k} steps of h = {h:g} from the model's initial values."
-                return Finding("fails", summary, (), witness, {"state": name, "value": value})
+                name = model.states[i]
+                return failed_run(step, f"{name} becomes {value:.6g}", h, model.y0, k, state=name, value=value)
     return None
 
 
 def _by_continuation(space: Space) -> Assumptions | None:
-    """As phi grows, X_next = X + phi*difference cannot reach 0 if the difference is 0 or more when X_next is 0.
+    """Prove an implicit step positive, by following the solution of X_next = X + phi*difference as phi grows from 0.
 
-    The first state to do so would find the others 0 or more, so their signs are no assumption.
+    X_next cannot cross 0 if its difference is 0 or more whenever X_next is 0. When the first state reaches 0, the
+    others are still 0 or more, so the proof may use their signs without assuming them.
     """
     step = space.step
     pairs = itertools.compress(zip(step.differences or (), step.next, strict=True), space.unsigned)
@@ -106,20 +108,20 @@ def _by_continuation(space: Space) -> Assumptions | None:
 
 
 def _without_value(space: Space) -> Witness | None:
-    """A step of moderate length that divides by 0 or leaves the real numbers, as one from an empty state may."""
+    """Find a step of moderate length that divides by 0 or has no real value, as may happen where a state is 0."""
     step, count = space.step, max(8, min(1000, 1_000_000 // space.step.size))
-    u = np.random.default_rng(0).random((space.dimensions, count))
-    u[3 : 3 + len(step.y), ::2] -= 0.3  # more empty states
-    points = space.place(np.maximum(u, 0), "usual")
+    u = space.random(count)
+    u[3 : 3 + len(step.y), ::2] -= 0.3  # This makes more of the sampled states exactly 0.
+    points = space.points(np.maximum(u, 0), "typical")
     points[H] = np.minimum(points[H], max(float(f"{10 / space.rates[1]:.1g}"), space.steps[0]))
     defined = np.isfinite(stacked(evaluate(step.model.system.rhs, points), (count,))).all(axis=0)
     allowed = space.meets(points) & ~step.refuses(points)
-    # A step that is iterated begins from the state itself. If it has a value there, it has at worst no root.
+    # An implicit step is tested at the first guess of its iteration, which is the current state.
     first = points | {x: points[y] for x, y in zip(step.next, step.y, strict=True)}
     lacking = defined & allowed & ~np.isfinite(stacked(evaluate(step.formulas, first), (count,))).all(axis=0)
     for k in np.flatnonzero(lacking)[:5]:
-        point = {name: float(np.broadcast_to(value, count)[k]) for name, value in first.items()}
-        # What has overflowed has a value, and mpmath could take for ever to find it.
+        point = one_point(first, k)
+        # An overflow is not a missing value, and mpmath could take very long to evaluate it.
         growing = [node for node in walk(step.formulas) if node.op in ("exp", "exprel", "pow", "mul")]
         huge = any(1e100 < abs(value) < np.inf for value in evaluate(growing, point))
         huge |= any(value > 700 for value in evaluate([n.args[0] for n in growing if n.op[:3] == "exp"], point))

@@ -1,24 +1,67 @@
-"""The result of an audit, as data and as text."""
+"""The result of an audit, as data and as a text report.
+
+The report opens with a summary. Then come the checks, the assumptions of the proofs, notes, and the symbols used.
+"""
 
 from __future__ import annotations
 
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from nsfd_core.analysis.audit.finding import Finding
-from nsfd_core.analysis.audit.text import report_text
-from nsfd_core.errors import InputError
+from nsfd_core.analysis.abridging import abridged
+from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding
+from nsfd_core.analysis.derive.notation import printable, wrapped
+from nsfd_core.errors import InputError, listing
 from nsfd_core.storage import PathLike
 
 if TYPE_CHECKING:
     from nsfd_core.analysis.lyapunov.portrait import Portrait
 
+_LONGEST_REPLAY, _MOST_ASSUMPTIONS = 2000, 20
+_NAME = r"[^\W\d][\w.]*(?:\[[^\]]*\])?"
+_SIGNS = re.compile(rf"({_NAME}(?:, {_NAME})*) (>=? 0)")  # such as "I, R, S >= 0"
+_SYMBOLS = {  # each symbol, the pattern that finds it in the report, and its meaning
+    "h": (r"\bh\b", "the step size"),
+    "t": (r"\bt\b", "the time"),
+    "phi": (r"\bphi\d*\b", "a denominator function of the scheme, which replaces h in its difference quotients"),
+    "X_next": (r"_next\b", "the value of a state X after one step"),
+    "X'": (r"[\w\]]'(?!\w)", "the derivative of X with respect to time"),
+    "dx": (r"\bdx\b", "the width of a grid cell"),
+    "u_t, u_x, u_xx": (r"_t = ", "partial derivatives of a state u with respect to the time t and the position x"),
+    "exprel(z)": (r"\bexprel\(", "(exp(z) - 1)/z"),
+    "R0": (r"\bR0\b", "the basic reproduction number"),
+    "A signed state": (r"\bsigned\b", "a state that the model allows to be negative"),
+}
+
 
 @dataclass(frozen=True, repr=False)
 class Audit:
-    """`checks` holds a Finding for consistency, positivity, conservation, fixed_points and stability.
+    """What `audit` found out about a scheme on a model. Print it to read the report.
 
-    It has one for global_stability if that was asked for.
+    Attributes:
+        passed: Whether no check fails. A check that was only searched, or not judged, does not count as a failure.
+        order: The observed order of accuracy. It is 0 for an inconsistent scheme, and None if the scheme is exact or
+            the order could not be measured.
+        checks: A `Finding` for each of "consistency", "positivity", "conservation", "fixed_points" and "stability",
+            and for "global_stability" if that was asked for.
+        exact_total: A `Finding` on whether the scheme is exact for each total N that obeys N' = inflow - rate*N. Few
+            schemes aim at this, so it does not affect `passed`.
+        not_judged: The checks, and the parts of checks, that were not judged.
+        notes: Caveats on what the checks cover.
+        model: The model's file or name.
+        method: The scheme's name or file.
+        parameters: The parameter values. With `for_all`, they are only where the searches begin.
+        for_all: Whether the checks are over all positive values of the parameters.
+        assume: The assumptions that were given.
+
+    Example:
+        >>> from nsfd_core import audit
+        >>> result = audit("michaelis-menten", "euler")
+        >>> result.passed, result.order, result.not_judged
+        (False, 1.0, ('conservation',))
     """
 
     model: str
@@ -27,15 +70,15 @@ class Audit:
     checks: dict[str, Finding]
     exact_total: Finding
     notes: tuple[str, ...] = ()
-    not_judged: tuple[str, ...] = ()  # whole checks, and the parts of others
-    for_all: bool = False  # `parameters` are then only where the search begins
+    not_judged: tuple[str, ...] = ()
+    for_all: bool = False
     assume: tuple[str, ...] = ()
     _portrait: Portrait | None = field(default=None, compare=False)
-    _title: str = field(default="", compare=False)  # in names, where `method` and `model` may be paths
+    _title: str = field(default="", compare=False)  # It uses names, where `method` and `model` may be paths.
 
     @property
     def passed(self) -> bool:
-        """Whether no check fails. `exact_total` is no check: few schemes aim at it."""
+        """Whether no check fails."""
         return all(finding.status != "fails" for finding in self.checks.values())
 
     @property
@@ -44,9 +87,15 @@ class Audit:
         return self.checks["consistency"].details["order"]
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Draw the long run against h, and the paths from several starts.
+        """Draw where long runs end for each step size, and the trajectories from several initial values.
 
-        With `path` it writes a .png, .pdf or .svg file. Otherwise it returns the figure.
+        The audit must have been made with `global_stability=True`.
+
+        Args:
+            path: A .png, .pdf or .svg file to write.
+
+        Returns:
+            The matplotlib figure if no `path` is given, and otherwise None.
         """
         from nsfd_core.plotting import check_figure_path, save_figure
 
@@ -58,6 +107,11 @@ class Audit:
         return figure if path is None else save_figure(figure, path)
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the audit as plain data, as `nsfd audit --json` prints it.
+
+        Returns:
+            A dict with a key for each attribute, and "format", the version of this layout.
+        """
         return {
             "format": 1,
             "model": self.model,
@@ -74,4 +128,140 @@ class Audit:
         }
 
     def __repr__(self) -> str:
-        return report_text(self, self._title or f"{self.method} on {self.model}")
+        return _text(self)
+
+
+def not_judged(checks: dict[str, Finding]) -> Iterator[str]:
+    """The name of each check that does not apply, and the places at which any other check was left open."""
+    for name, finding in checks.items():
+        if finding.status == "not-applicable":
+            yield name.replace("_", " ")
+        elif places := finding.details.get("not_judged"):
+            yield f"{name} at {listing((f'({place})' for place in places), 3)}"
+
+
+def _text(audit: Audit) -> str:
+    findings = {name.replace("_", " "): finding for name, finding in audit.checks.items()}
+    lines = ["", _verdict(audit, findings), *(_wrapped(line, hang="  ") for line in _summary(audit, findings))]
+    for name, finding in [*findings.items(), ("exact total (for information)", audit.exact_total)]:
+        lines += ["", f"{name}: {finding.status}", _wrapped(finding.summary)]
+        lines += finding.details.get("outline", "").splitlines()
+        if finding.witness:
+            replay = finding.witness.replay  # It is not wrapped, so that it can be pasted into a shell.
+            short = len(replay) <= _LONGEST_REPLAY
+            lines.append(f"  Replay: {replay}" if short else "  The replay command is long; --json has it.")
+    lines += _section("Assumptions of the proofs", _assumptions(audit, findings | {"exact total": audit.exact_total}))
+    lines += _section("Notes", audit.notes)
+    prose = " ".join(line for line in lines if not line.startswith("  Replay: "))
+    return "\n".join(
+        [
+            printable(audit._title or f"{audit.method} on {audit.model}"),
+            *lines,
+            *_section("Symbols", _symbols(audit, prose)),
+        ]
+    )
+
+
+def _verdict(audit: Audit, findings: dict[str, Finding]) -> str:
+    statuses = {finding.status for finding in findings.values()}
+    if failed := _with_status(findings, "fails"):
+        return f"The scheme fails {len(failed)} check{'s' * (len(failed) > 1)}: {listing(failed)}."
+    if statuses == {"not-applicable"}:
+        return "No check could be judged."
+    if audit.not_judged or "not-applicable" in statuses:
+        return "The scheme passes the checks that were judged."
+    return f"The scheme passes every check{', but not all are proved' * ('no-counterexample' in statuses)}."
+
+
+def _summary(audit: Audit, findings: dict[str, Finding]) -> Iterator[str]:
+    yield from (_failure(name, findings[name]) for name in _with_status(findings, "fails"))
+    consistency = findings["consistency"]
+    if consistency.details.get("exact"):
+        yield "Observed order: none, because the scheme is exact at the states tried."
+    elif audit.order is None:
+        yield "Observed order: not measured."
+    else:
+        yield f"Observed order: {round(audit.order, 2):g}{' in dx' * ('in dx' in consistency.summary)}."
+    for label, names in (
+        ("Proved, under the assumptions below", listing(_with_status(findings, "proved"))),
+        ("Not proved, but a search found no counterexample", listing(_with_status(findings, "no-counterexample"))),
+        ("Not judged, for the reasons below", "; ".join(audit.not_judged or not_judged(audit.checks))),
+    ):
+        if names:
+            yield f"{label}: {names}."
+    if audit.for_all and audit.parameters:
+        yield f"Parameters: all positive values of {listing(audit.parameters)}."
+    elif audit.parameters:
+        yield f"Parameters: {listing(f'{name} = {x:.12g}' for name, x in audit.parameters.items())}."
+    if audit.assume:
+        yield f"Assumed throughout: {'; '.join(audit.assume)}."
+
+
+def _with_status(findings: dict[str, Finding], status: str) -> list[str]:
+    return [name for name, finding in findings.items() if finding.status == status]
+
+
+def _failure(name: str, finding: Finding) -> str:
+    """Say at which step sizes a check fails. Only the stability check looks for the smallest one."""
+    fails = f"The {name.replace('fixed points', 'fixed-point')} check fails"
+    if name == "consistency":
+        return f"{fails}: the scheme does not tend to the model as the step size tends to 0."
+    if name == "stability" and (first := finding.details.get("h")) is not None:
+        if first == 0:
+            return f"{fails} even at the smallest step size judged."
+        return f"{fails}. The failure that was found begins at the step size h = {first:.6g}."
+    if finding.witness is None:
+        return f"{fails}."
+    return f"{fails} at the step size h = {finding.witness.h:.6g}, and may fail at smaller steps too."
+
+
+def _assumptions(audit: Audit, findings: dict[str, Finding]) -> Iterator[str]:
+    """State each assumption once, with the proofs that need it.
+
+    Conditions on signs are pooled for all the proofs, which can only understate a proof. Consistency alone needs the
+    states to be above 0, and that condition is listed apart so that it does not weaken the other proofs.
+    """
+    proved = _with_status(findings, "proved")
+    in_summary = {text.replace(" ", "") for text in (GIVEN_VALUES, *audit.assume)}
+    signs: dict[tuple[str, bool], dict[str, None]] = defaultdict(dict)
+    needed_by: dict[str, dict[str, None]] = defaultdict(dict)
+    for check in proved:
+        for text in findings[check].assumptions:
+            if text.replace(" ", "") in in_summary:
+                continue
+            if not (match := _SIGNS.fullmatch(text)):
+                needed_by[text][check] = None
+                continue
+            for name in re.findall(_NAME, match[1]):
+                apart = check == "consistency" and match[2] == "> 0" and name not in audit.parameters
+                signs[match[2], apart][name] = None
+    groups: dict[tuple[str, ...], list[str]] = defaultdict(list, {tuple(proved): []})
+    for (bound, apart), names in signs.items():
+        groups[("consistency",) if apart else tuple(proved)].append(f"{listing(names)} {bound}")
+    for text, checks in needed_by.items():
+        groups[tuple(checks)].append(text)
+    for group, texts in groups.items():
+        if len(texts) > _MOST_ASSUMPTIONS:
+            texts[6:] = [f"and {len(texts) - 6} more, which --json lists"]
+        if texts:
+            yield f"For {'every proof' if len(group) == len(proved) > 1 else listing(group)}: {'; '.join(texts)}."
+
+
+def _symbols(audit: Audit, prose: str) -> Iterator[str]:
+    witnesses = (finding.witness for finding in audit.checks.values() if finding.witness)
+    model_names = {*audit.parameters, *(name for witness in witnesses for name in witness.state)}
+    for symbol, (pattern, meaning) in _SYMBOLS.items():
+        if re.search(pattern, prose):
+            clash = f", except where it names the model's own {symbol}" * (symbol in model_names)
+            yield f"{symbol}: {meaning}{clash}."
+
+
+def _section(heading: str, paragraphs: Iterable[str]) -> list[str]:
+    lines = [_wrapped(paragraph, hang="  ") for paragraph in paragraphs]
+    return ["", heading, *lines] if lines else []
+
+
+def _wrapped(text: str, hang: str = "") -> str:
+    """Indent and wrap a paragraph, without breaking a line beside an operator."""
+    joined = re.sub(r" ([<>]?=|[<>+-]) ", "\0\\1\0", abridged(printable(text)))
+    return wrapped(joined, "  ", hang).replace("\0", " ")

@@ -1,4 +1,4 @@
-"""Proofs that eigenvalues lie inside the unit circle, or that one does not, by the criterion of Routh and Hurwitz."""
+"""Proofs that a step's eigenvalues lie inside the unit circle, or that one does not, by Routh–Hurwitz."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from fractions import Fraction
 import mpmath
 from numpy.polynomial.polynomial import polymul, polypow
 
-from nsfd_core.analysis.audit.claims import Assumptions, establish
+from nsfd_core.analysis.audit.claims import Assumptions, all_proved, establish, first_proved
 from nsfd_core.analysis.audit.counterexamples import DIGITS
 from nsfd_core.analysis.audit.finding import state_text
-from nsfd_core.analysis.audit.model_equilibria import Rest, precisely_at_rest
+from nsfd_core.analysis.audit.model_equilibria import Rest, refined_equilibrium
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.errors import InputError
@@ -34,10 +34,10 @@ def characteristic(rows: Matrix) -> list[Expr]:
 
 
 def on_half_plane(rows: Matrix) -> list[Expr]:
-    """The characteristic polynomial in w, for z = (1 + w)/(1 - w): inside the unit circle, w has a negative real part.
+    """The coefficients, highest power first, of the characteristic polynomial in w, where z = (1 + w)/(1 - w).
 
-    An eigenvalue of 1 makes the last coefficient 0. They add up to more than 0, so one below 0 shows an
-    eigenvalue outside the circle.
+    An eigenvalue z is inside the unit circle if and only if w has a negative real part. An eigenvalue of 1 makes the
+    last coefficient 0. The coefficients have a positive sum, so a negative one shows an eigenvalue outside the circle.
     """
     n, coefficients = len(rows), characteristic(rows)
     parts = [polymul(polypow([1, 1], n - k), polypow([1, -1], k)) for k in range(n + 1)]
@@ -58,43 +58,42 @@ def routh_conditions(coefficients: Sequence[Expr]) -> list[Expr]:
 
 
 def schur_conditions(rows: Matrix) -> list[Expr]:
-    """Claims that all hold just when every eigenvalue is inside the unit circle."""
+    """Claims that all hold if and only if every eigenvalue is inside the unit circle."""
     return routh_conditions(on_half_plane(rows))
 
 
-def stability_proof(space: Space, rests: Sequence[Rest]) -> Assumptions | None:
-    """For a small step with no corner, and isolated equilibria that are fractions."""
+def stability_proof(space: Space, points: Sequence[Rest]) -> Assumptions | None:
+    """Try to prove that each equilibrium has the model's stability at every h. Return the assumptions, or None.
+
+    The step must be explicit and smooth, with few states. The equilibria must be isolated, with rational coordinates.
+    """
     step = space.step
-    if step.updates is None or len(step.y) > _MOST_STATES or step.has_corners or not all(r.isolated for r in rests):
+    if step.updates is None or len(step.y) > _MOST_STATES or step.has_corners or not all(p.isolated for p in points):
         return None
     if not symbols_in(*step.denominators.values()).isdisjoint(step.y):
         return None
-    assumptions: dict[str, None] = {}
-    for rest in rests:
-        if (assumed := _proof_at(space, rest)) is None:
-            return None
-        assumptions |= dict.fromkeys(assumed)
-    places = (f"({state_text(step.model.states, r.state)}), which is {r.kind}" for r in rests)
+    if (assumptions := all_proved(_proof_at(space, point) for point in points)) is None:
+        return None
+    places = (f"({state_text(step.model.states, p.state)}), which is {p.kind}" for p in points)
     return (*assumptions, "the model's equilibria are " + ", and ".join(places))
 
 
-def _proof_at(space: Space, rest: Rest) -> Assumptions | None:
+def _proof_at(space: Space, point: Rest) -> Assumptions | None:
     step = space.step
     with mpmath.workdps(DIGITS):
-        if (root := precisely_at_rest(space, rest.state, 300)) is None:
+        if (root := refined_equilibrium(space, point.state, 300)) is None:
             return None
-        # A guess at the exact point, which the first claims then verify.
+        # These fractions are a guess at the exact equilibrium. The claims in `fixed` verify it.
         exact = {y: const(Fraction(str(x)).limit_denominator(10**120)) for y, x in zip(step.y, root, strict=True)}
-    fixed = [*(equal(side, 0) for side in step.model.system.rhs), *map(equal, step.updates or (), step.y)]
+    fixed = [*(equal(f, 0) for f in step.model.system.rhs), *map(equal, step.updates or (), step.y)]
     try:
         claims = substitute(fixed, exact)
         coefficients = on_half_plane([substitute(row, exact) for row in step.slopes])
-    except InputError:  # a division by zero
+    except InputError:  # A formula divides by 0 at the equilibrium.
         return None
-    kept = coefficients[: len(coefficients) - rest.neutral]
-    claims += [equal(c, ZERO) for c in coefficients[len(kept) :]]
-    options = [routh_conditions(kept)] if rest.stable else [[c < 0] for c in kept[::-1][:2]]
-    if rest.centre:  # a w^2 + c, whose roots are imaginary
-        options = [[kept[0] > 0, equal(kept[1], ZERO), kept[2] > 0]] if len(kept) == 3 else []
-    proofs = (establish(space, claims + option) for option in options)
-    return next((proof for proof in proofs if proof is not None), None)
+    reduced = coefficients[: len(coefficients) - point.neutral]
+    claims += [equal(c, ZERO) for c in coefficients[len(reduced) :]]
+    options = [routh_conditions(reduced)] if point.stable else [[c < 0] for c in reduced[::-1][:2]]
+    if point.centre:  # The polynomial must be a*w^2 + c with a, c > 0, whose roots are imaginary.
+        options = [[reduced[0] > 0, equal(reduced[1], ZERO), reduced[2] > 0]] if len(reduced) == 3 else []
+    return first_proved(establish(space, claims + option) for option in options)

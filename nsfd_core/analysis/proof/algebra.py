@@ -1,8 +1,8 @@
 """Expressions as exact quotients of polynomials, and their signs, under some assumptions.
 
-Whatever is not arithmetic, or too large to multiply out, becomes a new variable, with what is true of it
-as facts. That can lose a proof but never makes a false one. All that is found holds wherever the
-expression has a value.
+A part that is not arithmetic, or is too large to multiply out, becomes a new variable, and the bounds that it is
+known to obey become assumptions. That can lose a proof, but never makes a false one. Every result holds wherever
+the expression has a value.
 """
 
 from __future__ import annotations
@@ -27,24 +27,27 @@ from nsfd_core.analysis.proof.polynomials import Budget, Quotient, TooLarge, con
 from nsfd_core.expr.graph import COMPARISONS, CONDITIONS, Expr, fold
 from nsfd_core.expr.operators import OPERATORS
 
-HOLDS = {"lt": POSITIVE, "le": NONNEGATIVE, "eq": NULL}  # the signs of its gap for which a comparison is true
+HOLDS = {"lt": POSITIVE, "le": NONNEGATIVE, "eq": NULL}  # the signs of `gap` that make each comparison true
 _ARITHMETIC = ("add", "sub", "mul", "div", "neg", "pow")
 _ONE = constant(1)
 _UNBOUNDED = (-math.inf, math.inf)
 
 
 def gap(node: Expr) -> Expr:
-    """What decides a comparison, a min, a max or an abs: the second argument less the first."""
+    """The quantity whose sign decides a comparison, min or max: the second argument minus the first. For abs(x), x."""
     return node.args[0] if node.op == "abs" else node.args[1] - node.args[0]
 
 
 class Algebra:
-    """Symbols have the exact `values` given, or else the signs in `domains`, or else are positive."""
+    """Find the signs of expressions, and their forms as quotients of polynomials.
+
+    A symbol has its exact value in `values`, or else its signs in `domains`, or else is positive.
+    """
 
     def __init__(self, values: Mapping[Expr, Fraction], domains: Mapping[Expr, Signs], budget: Budget) -> None:
         self.values, self.domains = values, domains
         self.ring = signs.OrderedRing(budget)
-        self.partial: set[Expr] = set()  # the operations met that may have no value
+        self.partial: set[Expr] = set()  # the operations met so far that may have no value, such as a division
         self._assumed: dict[Expr, Signs] = {}
         self._signs: dict[Expr, Signs] = {}
         self._quotients: dict[Expr, Quotient | None] = {}
@@ -52,6 +55,7 @@ class Algebra:
         self._squares: dict[int, Quotient] = {}
 
     def assume(self, facts: Iterable[tuple[Expr, Signs]]) -> None:
+        """Take each expression to have one of the signs that it is paired with."""
         for node, allowed in facts:
             value = self.quotient(node)
             self._assumed[node] = self._assumed.get(node, ANY) & allowed
@@ -76,7 +80,7 @@ class Algebra:
         return ANY
 
     def quotient(self, node: Expr) -> Quotient | None:
-        """None for what has no value anywhere."""
+        """`node` as a quotient of polynomials, or None if it has no value anywhere."""
         return fold([node], self._quotient, self._quotients)[0]
 
     def vanish_together(self, a: Expr, b: Expr) -> bool:
@@ -91,7 +95,7 @@ class Algebra:
         return False
 
     def chosen(self, node: Expr) -> Expr | None:
-        """The branch that a where, min, max or abs is known to take."""
+        """The branch that a where, min, max or abs is known to take, or None if that is not known."""
         if node.op == "where":
             holds = self.sign(node.args[0])
             return node.args[1] if holds == POSITIVE else node.args[2] if holds == NULL else None
@@ -117,6 +121,7 @@ class Algebra:
         return found & self.exact_sign(node) if signs.unsettled(found) and node.op in _ARITHMETIC else found
 
     def _by_form(self, node: Expr, inner: list[Signs]) -> Signs:
+        """The signs that `node` can have, from its operator and the signs, `inner`, of its arguments."""
         if not inner:
             number = node.value if node.op == "const" else self.values.get(node)
             return self.domains.get(node, POSITIVE) if number is None else signs.sign_of(number)
@@ -133,29 +138,29 @@ class Algebra:
             case "mul":
                 return signs.raised(a, 2) if node.args[0] is node.args[1] else signs.product(a, b)
             case "div":
-                self._needs(node, 0 not in b)
+                self._require(node, 0 not in b)
                 return signs.product(a, b - NULL)
-            case "pow" if (n := self._whole(self.quotient(node.args[1]))) is not None:
-                self._needs(node, n >= 0 or 0 not in a)
+            case "pow" if (n := self._integer(self.quotient(node.args[1]))) is not None:
+                self._require(node, n >= 0 or 0 not in a)
                 return signs.raised(a, n)
             case "pow":
-                self._needs(node, a == POSITIVE or (a <= NONNEGATIVE and b <= NONNEGATIVE))
+                self._require(node, a == POSITIVE or (a <= NONNEGATIVE and b <= NONNEGATIVE))
                 return ANY if -1 in a else a if b == POSITIVE else a | POSITIVE
             case "sqrt":
-                self._needs(node, -1 not in a)
+                self._require(node, -1 not in a)
                 return a - NEGATIVE
             case "log" | "log10":
-                self._needs(node, a == POSITIVE)
+                self._require(node, a == POSITIVE)
                 return self.sign(node.args[0] - 1) if 1 in a else UNDEFINED
             case "lambert_log":
-                self._needs(node, a | b <= NONNEGATIVE)
+                self._require(node, a | b <= NONNEGATIVE)
                 return b - NEGATIVE
             case "abs":
                 return signs.raised(a, 2)
             case "floor" | "ceil":
                 return a | NULL
             case "mod":
-                self._needs(node, 0 not in b)
+                self._require(node, 0 not in b)
                 return b | NULL
             case "blend":
                 return ANY if signs.unsettled(inner[1] | b) else inner[1] | b
@@ -169,19 +174,20 @@ class Algebra:
                 return frozenset(int(x in HOLDS[op]) for x in self.sign(gap(node)) or ANY)
         operator = OPERATORS[node.op]
         if operator.start is not None:
-            self._needs(node, self.sign(node.args[0] - operator.start) == POSITIVE)
+            self._require(node, self.sign(node.args[0] - operator.start) == POSITIVE)
         if operator.end is not None:
-            self._needs(node, self.sign(operator.end - node.args[0]) == POSITIVE)
+            self._require(node, self.sign(operator.end - node.args[0]) == POSITIVE)
         return {"positive": POSITIVE, "nonnegative": NONNEGATIVE, "same": a}.get(operator.sign, ANY)
 
-    def _needs(self, node: Expr, in_domain: bool) -> None:
+    def _require(self, node: Expr, in_domain: bool) -> None:
+        """Record that `node` may have no value, unless its arguments are known to be in its domain."""
         if not in_domain:
             self.partial.add(node)
 
     def _quotient(self, node: Expr, inner: list[Quotient | None]) -> Quotient | None:
         self.ring.budget.spend(5)
         if node.op in CONDITIONS:
-            return _ONE  # never used as a number
+            return _ONE  # A condition is never used as a number, so any value will do.
         if node.op == "const" or node in self.values:
             return constant(node.value if node.op == "const" else self.values[node])
         if node.op == "where":
@@ -196,6 +202,7 @@ class Algebra:
             return self._opaque(node)
 
     def _applied(self, node: Expr, args: list[Quotient]) -> Quotient | None:
+        """The operator of `node` applied to quotients. Equal arguments of a function give the same new variable."""
         ring, a, b = self.ring, args[0], args[-1]
         if not b.number and (at_zero := OPERATORS[node.op].at_zero) is not None:
             return constant(at_zero)
@@ -208,7 +215,7 @@ class Algebra:
                 return ring.times(a, b)
             case "div":
                 return ring.times(a, ring.power(b, -1)) if b.number else None
-            case "pow" if (n := self._whole(b)) is not None:
+            case "pow" if (n := self._integer(b)) is not None:
                 return ring.power(a, n) if a.number or n >= 0 else None
             case "exp" | "exprel":
                 return self._exponential(node.op, a)
@@ -228,13 +235,13 @@ class Algebra:
         """A new variable for a function's value, with the bounds that the function obeys."""
         ring = self.ring
         if op in ("sin", "cos"):
-            raised = ring.unknown(NONNEGATIVE)  # the value plus 1, so that 1 + 0.2 cos has no negative term
+            raised = ring.unknown(NONNEGATIVE)  # This is the value plus 1, so 1 + 0.2*cos has no negative term.
             ring.assume(ring.plus(constant(2), -raised), NONNEGATIVE)
             return ring.plus(raised, -_ONE)
         value = ring.unknown(possible)
         if op in ("sqrt", "abs"):
             self._squares[ring.size - 1] = a if op == "sqrt" else ring.power(a, 2)
-        low, high = (  # pi/2 is rounded outward
+        low, high = (  # An asymptote such as pi/2 is rounded outward.
             [constant(Fraction(math.nextafter(x, side) if x % 1 else x))] if math.isfinite(x) else []
             for x, side in zip(OPERATORS[op].asymptotes or _UNBOUNDED, _UNBOUNDED, strict=True)
         )
@@ -246,7 +253,10 @@ class Algebra:
         return value
 
     def _exponential(self, op: str, x: Quotient) -> Quotient:
-        """With E = exprel(x): exp(x) = 1 + x E, exp(-x) = 1/(1 + x E), exprel(-x) = E/(1 + x E). So x may be 0."""
+        """Write exp or exprel of x or -x in the one new variable E = exprel(x), which is positive even at x = 0.
+
+        exp(x) = 1 + x E, exp(-x) = 1/(1 + x E), and exprel(-x) = E/(1 + x E).
+        """
         ring = self.ring
         possible = ring.sign(x)
         falling = x.number < 0 if signs.unsettled(possible) else possible <= NONPOSITIVE
@@ -262,13 +272,14 @@ class Algebra:
         return grown if op == "exp" else E
 
     def _opaque(self, node: Expr) -> Quotient:
+        """A new variable for `node`, of which only the possible signs are known."""
         if node not in self._unknowns:
             possible = self._by_form(node, [self.sign(arg) for arg in node.args])
             self._unknowns[node] = self.ring.unknown(possible or ANY)
         return self._unknowns[node]
 
     def _without_squares(self, value: Quotient) -> Quotient:
-        """`value` with the square of each root written out, in its numerator."""
+        """`value` with sqrt(a)^2 replaced by a, and abs(a)^2 by a^2, in its numerator."""
         for k, square in reversed(self._squares.items()):
             result = constant(value.number)
             for factor, n in value.factors.items():
@@ -278,5 +289,5 @@ class Algebra:
         return value
 
     @staticmethod
-    def _whole(value: Quotient | None) -> int | None:
+    def _integer(value: Quotient | None) -> int | None:
         return int(value.number) if value is not None and not value.factors and value.number.denominator == 1 else None

@@ -1,4 +1,4 @@
-"""Irrational numbers, held in intervals whose ends are rounded outward, so that their signs are certain."""
+"""Interval arithmetic for irrational numbers. The ends are rounded outward, so the signs found are certain."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from nsfd_core.expr.calculus import jacobian
 from nsfd_core.expr.graph import Expr, fold
 from nsfd_core.expr.precise import evaluate_mp
 
-Box = dict[Expr, Any]  # an interval for each symbol, or other part of an expression
+Box = dict[Expr, Any]  # an interval for each symbol, or for any other part of an expression
 
 _DIGITS = 80
 _iv = MPIntervalContext()
@@ -30,6 +30,8 @@ _RULES: dict[str, Any] = {name: getattr(operator, name) for name in ("add", "sub
 
 
 def _bounds(roots: Sequence[Expr], box: Box) -> list[Any] | None:
+    """An interval for each root on the box, or None if some root has no finite one or uses an unknown function."""
+
     def rule(node: Expr, args: list[Any]) -> Any:
         if node.op == "const":
             return _iv.mpf(node.value.numerator) / node.value.denominator
@@ -63,30 +65,32 @@ def sign_on(interval: Any) -> Signs:
 def unique_root(
     equations: Sequence[Expr], guesses: Mapping[Expr, float], box: Box
 ) -> dict[Expr, tuple[Any, Fraction]] | None:
-    """An enclosure of each unknown at the one root near the `guesses`, none of which is 0; or None.
+    """Prove that the equations have exactly one root near the `guesses`, none of which may be 0.
 
-    This is Krawczyk's test: x - C f(x) maps a small box into itself and contracts it, for a C that is any matrix.
+    Return an interval around each unknown, with its middle, or None if there is no proof. This is Krawczyk's test:
+    x - C f(x) must map a small box into itself and contract it. C is a floating-point inverse of the Jacobian, whose
+    rounding errors do no harm because the test is valid for any matrix.
     """
     names, start = list(guesses), np.array(list(guesses.values()))
     rows, known = jacobian(equations, names), {name: _middle(interval) for name, interval in box.items()}
     places = [(i, j) for i, row in enumerate(rows) for j in row]
-    entries = [slope for row in rows for slope in row.values()]
+    entries = [entry for row in rows for entry in row.values()]
     if len(equations) != len(names) or not start.all():
         return None
     with mpmath.workdps(_DIGITS):
-        slopes = np.zeros((len(names), len(names)))
+        matrix = np.zeros((len(names), len(names)))
         for place, value in zip(places, evaluate_mp(entries, known | dict(guesses)), strict=True):
-            slopes[place] = float(value)
-        sizes = np.abs(slopes) @ np.abs(start)
+            matrix[place] = float(value)
+        sizes = np.abs(matrix) @ np.abs(start)
 
         def residual(x: list[Any]) -> list[Any]:
             return evaluate_mp(equations, known | dict(zip(names, x, strict=True)))
 
-        root = refined(residual, slopes, start, np.abs(start), 1e-70 * sizes)
+        root = refined(residual, matrix, start, np.abs(start), 1e-70 * sizes)
     if root is None or not sizes.all():
         return None
     try:
-        inverse = np.linalg.inv(slopes * np.abs(start) / sizes[:, None]) / sizes
+        inverse = np.linalg.inv(matrix * np.abs(start) / sizes[:, None]) / sizes
     except np.linalg.LinAlgError:
         return None
     centre, widths = [_iv.mpf(x) for x in root], np.abs(start).tolist()
@@ -95,15 +99,15 @@ def unique_root(
         return None
     C = [[_iv.mpf(x) for x in row] for row in inverse.tolist()]
     shifts = [abs(sum(map(operator.mul, row, values), _iv.zero)).b for row in C]
-    radius = (4 * max(shifts) + _iv.mpf(1e-70)).b  # as a share of each width; the shifts are at most a quarter of it
+    radius = (4 * max(shifts) + _iv.mpf(1e-70)).b  # relative to each width, and at least 4 times any shift
     around = [x + _iv.mpf([-1, 1]) * radius * width for x, width in zip(centre, widths, strict=True)]
     ranges = _bounds(entries, box | dict(zip(names, around, strict=True)))
     if ranges is None:
         return None
     for k, row in enumerate(C):
         product = [_iv.mpf(-(j == k)) for j in range(len(names))]
-        for (i, j), slope in zip(places, ranges, strict=True):
-            product[j] += row[i] * slope * widths[j]
+        for (i, j), entry in zip(places, ranges, strict=True):
+            product[j] += row[i] * entry * widths[j]
         if not sum(map(abs, product), _iv.zero).b < 0.5:
             return None
     return {name: (interval, _middle(interval)) for name, interval in zip(names, around, strict=True)}

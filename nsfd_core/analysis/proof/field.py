@@ -1,4 +1,4 @@
-"""Exact arithmetic on constants that are quotients of polynomials in some symbols, and what is known of their signs."""
+"""The field of rational functions in some symbols, such as a model's parameters: exact arithmetic, signs, formulas."""
 
 from __future__ import annotations
 
@@ -20,12 +20,13 @@ from nsfd_core.expr.numeric import evaluate
 
 Number: TypeAlias = "Scalar | Fraction | int"
 
-_MOST_KNOWN, _SHORT = 300, 4  # sums that are tried as factors of a formula; and the terms in each
-_MOST_GROUPED = 80  # terms
+_MOST_KNOWN, _SHORT = 300, 4  # how many sums are tried as factors of a formula, and the most terms in each
+_MOST_GROUPED = 80  # A sum with more terms is written without grouping them.
+_ARITHMETIC = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")} | {"div": operator.truediv}
 
 
 class Scalar:
-    """An element of a Field. It is false just when it is identically 0."""
+    """An element of a `Field`, held as the quotient `q`. As a truth value it is false only if it is identically 0."""
 
     __slots__ = ("field", "q")
 
@@ -43,7 +44,7 @@ class Scalar:
         if a.factors == b.factors:
             number = a.number + b.number
             return Scalar(self.field, Quotient(number, a.factors if number else {}))
-        return Scalar(self.field, self.field.noted(self.field.ring.plus(a, b)))
+        return Scalar(self.field, self.field._remember_sums(self.field.ring.plus(a, b)))
 
     def __sub__(self, other: Number) -> Scalar:
         return self + -other
@@ -68,29 +69,31 @@ class Scalar:
 
     @property
     def sign(self) -> Signs:
-        """The signs that it can have. They include 0 unless it is also sure to have a value."""
+        """The signs that the scalar can have. Every sign is possible if a divisor in it may be 0."""
         return self.field.sign(self.q)
 
     @property
     def has_value(self) -> bool:
+        """Whether no divisor in the scalar can be 0."""
         divisors = Quotient(Fraction(1), {factor: 1 for factor, n in self.q.factors.items() if n < 0})
         return 0 not in self.field.sign(divisors)
 
     @property
     def expr(self) -> Expr:
-        return self.plain if self.field.facts else self.field.expr(self.q)  # nobody reads a formula in defined numbers
+        """The scalar as a tidy formula. One with symbols from `Field.define` is never shown, so it is not tidied."""
+        return self.plain if self.field.facts else self.field.expr(self.q)
 
     @property
     def plain(self) -> Expr:
-        """The same, without the work of tidying it."""
+        """The scalar as a formula, without the work of tidying it."""
         result = _exactly(self.q.number)
         for factor, n in self.q.factors.items():
-            own = self.field.sum(dict(factor)) ** abs(n)
-            result = result * own if n > 0 else result / own
+            power = self.field.sum(dict(factor)) ** abs(n)
+            result = result * power if n > 0 else result / power
         return result
 
     def __float__(self) -> float:
-        """At the field's sample point; 0 if the terms of a factor cancel there."""
+        """The value at the field's sample point; 0 if the terms of a factor cancel there."""
         return float(self.q.number) * math.prod(self.field.sampled(factor) ** n for factor, n in self.q.factors.items())
 
 
@@ -99,10 +102,16 @@ def _quotient(number: Number) -> Quotient:
 
 
 class Field:
-    """Each symbol is positive, unless `domains` says otherwise; what is not arithmetic counts as one more symbol.
+    """The rational functions in some symbols. A part that is not arithmetic, such as exp(a), counts as one more symbol.
 
-    `sample` has a value for each symbol, good to that `accuracy`. It guides searches, and decides nothing. Signs
-    come from the `given` comparisons, or from a box of intervals, where the symbols stand for definite numbers.
+    Each symbol is positive, unless `domains` says otherwise. Signs follow from that and from the `given` comparisons,
+    or from interval arithmetic where the symbols stand for definite numbers.
+
+    Attributes:
+        sample: A value for each symbol, good to the relative `accuracy`. It guides searches, and proves nothing.
+        definite: Whether every symbol stands for one definite number, and not for a range of values.
+        box: An interval around each symbol that stands for a definite number.
+        facts: The equations that define the symbols from `define`, each as an expression that is 0.
     """
 
     def __init__(
@@ -115,14 +124,14 @@ class Field:
     ) -> None:
         self.ring, self.domains, self.given = OrderedRing(budget), dict(domains or {}), list(given)
         self.sample, self._accuracy = {name: const(x).value for name, x in sample.items()}, Fraction(accuracy)
-        self.definite = not sample  # whether every symbol is to stand for one number
+        self.definite = not sample
         self.symbols: list[Expr] = []
         self.box: Box = {}
-        self.facts: list[Expr] = []  # each is 0
+        self.facts: list[Expr] = []
         self._scalars: dict[Expr, Scalar] = {}
         self._sampled: dict[Factor, float] = {}
         self._signs: dict[Factor, Signs] = {}
-        self._known: dict[Factor, None] = {}
+        self._known_sums: dict[Factor, None] = {}
         self.zero, self.one = self.number(0), self.number(1)
         for fact in self.given:
             self.ring.assume(self.of(gap(fact)).q, HOLDS[fact.op])
@@ -131,14 +140,13 @@ class Field:
         return Scalar(self, constant(value))
 
     def of(self, root: Expr) -> Scalar:
-        """Raises ZeroDivisionError for what has no value."""
+        """The expression as an element of the field. Raises ZeroDivisionError if it has no value."""
         if root not in self._scalars:
-            arithmetic = ("add", "sub", "mul", "div", "neg")
-            if root.op in arithmetic or root.op == "pow" and root.args[1].value in range(-20, 21):
-                waiting = [root]
-                while waiting:  # what is not arithmetic is taken whole
-                    for arg in (arg for arg in waiting.pop().args if arg not in self._scalars):
-                        waiting.append(arg) if arg.op in arithmetic else self.of(arg)
+            if root.op in _ARITHMETIC or root.op == "pow" and root.args[1].value in range(-20, 21):
+                stack = [root]
+                while stack:  # Convert the other parts first, so that `fold` does not descend into them.
+                    for arg in (arg for arg in stack.pop().args if arg not in self._scalars):
+                        stack.append(arg) if arg.op in _ARITHMETIC else self.of(arg)
                 fold([root], _applied, self._scalars)
             else:
                 self._scalars[root] = self.number(root.value) if root.op == "const" else self._symbol(root)
@@ -161,7 +169,7 @@ class Field:
         return Scalar(self, self.ring.unknown(possible))
 
     def define(self, guesses: Mapping[Expr, float], equations: list[Expr]) -> bool:
-        """Let the new symbols stand for the one root of as many equations near the guesses, if there is such a root."""
+        """Let new symbols stand for the root of `equations` near the `guesses`. Return whether one root is proved."""
         found = unique_root(equations, guesses, self.box)
         for name, (bounds, middle) in (found or {}).items():
             self.box[name], self.sample[name], self.domains[name] = bounds, middle, sign_on(bounds)
@@ -186,11 +194,12 @@ class Field:
         return found
 
     def sampled(self, factor: Factor) -> float:
+        """The value of a factor at the sample point; 0 if its terms cancel to within the accuracy."""
         if factor not in self._sampled:
             self.ring.budget.spend(8 * len(factor))
             values = {k: self.sample[self.symbols[k]] for k in _variables([factor])}
-            for own in ({k: float(x) for k, x in values.items()}, values):  # exactly, only where the terms cancel
-                terms = [c * math.prod(own[k] ** n for k, n in exponents(m)) for m, c in factor]
+            for point in ({k: float(x) for k, x in values.items()}, values):  # Use fractions only if floats cancel.
+                terms = [c * math.prod(point[k] ** n for k, n in exponents(m)) for m, c in factor]
                 value, size = sum(terms), sum(map(abs, terms))
                 if abs(value) > 1e-5 * size:
                     break
@@ -198,10 +207,10 @@ class Field:
             self._sampled[factor] = float(value) if abs(value) > self._accuracy * size else 0.0
         return self._sampled[factor]
 
-    def noted(self, q: Quotient) -> Quotient:
-        """`q`, whose short sums may turn up as factors later."""
-        if len(self._known) < _MOST_KNOWN:
-            self._known.update((factor, None) for factor in q.factors if 1 < len(factor) <= _SHORT)
+    def _remember_sums(self, q: Quotient) -> Quotient:
+        """Remember the short sums among the factors of `q`, to try them as factors of later formulas. Return `q`."""
+        if len(self._known_sums) < _MOST_KNOWN:
+            self._known_sums.update((factor, None) for factor in q.factors if 1 < len(factor) <= _SHORT)
         return q
 
     def by_power(self, factor: Factor, name: Expr) -> list[Scalar]:
@@ -211,22 +220,26 @@ class Field:
         for monomial, c in factor:
             n = dict(exponents(monomial)).get(k, 0)
             parts.setdefault(n, {})[monomial - (n << k * BITS)] = c
-        return [Scalar(self, self.noted(self.ring.factored(parts.get(n, {})))) for n in range(max(parts) + 1)]
+        return [Scalar(self, self._remember_sums(self.ring.factored(parts.get(n, {})))) for n in range(max(parts) + 1)]
 
     def symbols_in(self, factors: Iterable[Factor]) -> set[Expr]:
         return {self.symbols[k] for k in _variables(factors)}
 
     def substituted(self, scalar: Scalar, name: Expr, value: Scalar) -> Scalar:
+        """`scalar` with the symbol `name` replaced by `value`."""
         result = self.number(scalar.q.number)
         for factor, n in scalar.q.factors.items():
-            own, *lower = self.by_power(factor, name)[::-1]
+            horner, *lower = self.by_power(factor, name)[::-1]
             for coefficient in lower:
-                own = own * value + coefficient
-            result = result * own**n
+                horner = horner * value + coefficient
+            result = result * horner**n
         return result
 
     def deciding_ratio(self, scalar: Scalar) -> Expr | None:
-        """For a factor of unknown sign: what is above 1 just where that factor has the sign it has at the sample."""
+        """A threshold ratio, like R0, for the first factor of `scalar` whose sign is not known; or None.
+
+        The ratio is above 1 exactly where that factor has the same sign as at the sample point.
+        """
         for factor in sorted(self.split(scalar.q).factors, key=len):
             sign = 1 if self.sampled(factor) > 0 else -1
             gains, losses = ({m: s * c for m, c in factor if s * c > 0} for s in (sign, -sign))
@@ -235,7 +248,7 @@ class Field:
         return None
 
     def expr(self, q: Quotient) -> Expr:
-        """As a person would write it: in factors that are positive at the sample, each as gains less losses."""
+        """`q` as a person would write it: in factors that are positive at the sample, with negative terms last."""
         number, sides = q.number, ([ONE], [ONE])
         for factor, n in sorted(self.split(q).factors.items(), key=lambda item: (len(item[0]), sorted(item[0]))):
             sign = -1 if len(factor) > 1 and self.sampled(factor) < 0 else 1
@@ -249,42 +262,47 @@ class Field:
         return -result if number < 0 else result
 
     def split(self, q: Quotient) -> Quotient:
-        """`q` with each known sum taken out of the factors that it divides."""
+        """`q` with its factors split further, wherever one of the remembered sums divides them."""
         for factor, n in q.factors.items():
-            for known in self._known if len(factor) > 3 else ():
-                if len(known) < len(factor) and (rest := self.ring.divide(dict(factor), dict(known))):
+            for known in self._known_sums if len(factor) > 3 else ():
+                if len(known) < len(factor) and (cofactor := self.ring.divide(dict(factor), dict(known))):
                     swapped = self.ring.times(q, Quotient(Fraction(1), {factor: -n, known: n}))
-                    return self.split(self.ring.times(swapped, self.ring.power(self.ring.factored(rest), n)))
+                    return self.split(self.ring.times(swapped, self.ring.power(self.ring.factored(cofactor), n)))
         return q
 
     def _grouped(self, p: Polynomial) -> Expr:
-        """With the known sum, or else the symbol, taken out that saves the most; and so on with what is left."""
+        """`p` as a short formula: repeatedly factor out the remembered sum or the symbol that saves the most terms."""
         parts = []
         while 1 < len(p) <= _MOST_GROUPED:
             symbols = ({monomial: 1} for monomial in sorted({1 << k * BITS for m in p for k, _ in exponents(m)}))
-            options = [self._taken_out(p, divisor) for divisor in (*map(dict, self._known), *symbols)]
-            part, rest = min(options, key=lambda option: (len(option[1]), -option[0][1]), default=((None, 0), p))
-            if part[0] is None or len(rest) > len(p) - 2:
+            options = [self._taken_out(p, divisor) for divisor in (*map(dict, self._known_sums), *symbols)]
+            part, remainder = min(options, key=lambda option: (len(option[1]), -option[0][1]), default=((None, 0), p))
+            if part[0] is None or len(remainder) > len(p) - 2:
                 break
             parts.append(self.expr(part[0]))
-            p = rest
+            p = remainder
         parts += [self.sum({m: c}) for m, c in sorted(p.items())]
         return summed(sorted(parts, key=lambda part: part.op == "neg" or part.op == "const" and part.value < 0))
 
     def _taken_out(self, p: Polynomial, divisor: Polynomial) -> tuple[tuple[Quotient | None, int], Polynomial]:
-        """The terms of one sign that are a multiple of the divisor, as a product with its number of terms; the rest."""
-        rest, times, lead = dict(p), Polynomial(), max(divisor)
+        """Split `p` into a multiple of `divisor`, whose cofactor has terms of one sign, and a remainder.
+
+        Return ((that multiple, the divisor's number of terms), the remainder). A useless multiple is None.
+        """
+        remainder, times, lead = dict(p), Polynomial(), max(divisor)
         for monomial in (m - lead for m in sorted(p) if self.ring.divides(lead, m)):
-            ratios = [Fraction(rest.get(monomial + m, 0), c) for m, c in divisor.items()]
+            ratios = [Fraction(remainder.get(monomial + m, 0), c) for m, c in divisor.items()]
             ratio, sign = min(ratios, key=abs), next(iter(times.values()), ratios[0])
             if ratio.denominator == 1 and all(r * sign > 0 for r in ratios):
-                self.ring.accumulate(rest, divisor, -int(ratio), monomial)
+                self.ring.accumulate(remainder, divisor, -int(ratio), monomial)
                 times[monomial] = int(ratio)
-        if len(times) * len(divisor) < 2 or not rest and times.keys() == {0}:
+        if len(times) * len(divisor) < 2 or not remainder and times.keys() == {0}:
             return (None, 0), p
-        return (self.ring.times(self.ring.factored(divisor), self.ring.factored(times)), len(divisor)), rest
+        return (self.ring.times(self.ring.factored(divisor), self.ring.factored(times)), len(divisor)), remainder
 
     def sum(self, p: Polynomial) -> Expr:
+        """The polynomial as an expression, with its positive terms first."""
+
         def term(monomial: int, c: int) -> Expr:
             product = _exactly(Fraction(abs(c)))
             for k, n in sorted(exponents(monomial)):
@@ -295,7 +313,7 @@ class Field:
 
 
 def _exactly(number: Fraction) -> Expr:
-    """`const` rounds a fraction of thousands of digits, and refuses one beyond the range of floats."""
+    """`number` as a constant. Raises OverflowError where `const` would round a very long fraction, or refuse it."""
     try:
         if (node := const(number)).value == number:
             return node
@@ -309,16 +327,4 @@ def _variables(factors: Iterable[Factor]) -> set[int]:
 
 
 def _applied(node: Expr, args: list[Scalar]) -> Any:
-    a, b = args[0], args[-1]
-    match node.op:
-        case "add":
-            return a + b
-        case "sub":
-            return a - b
-        case "mul":
-            return a * b
-        case "div":
-            return a / b
-        case "neg":
-            return -a
-    return a ** int(b.q.number)
+    return args[0] ** int(args[1].q.number) if node.op == "pow" else _ARITHMETIC[node.op](*args)

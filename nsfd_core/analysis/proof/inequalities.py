@@ -9,7 +9,7 @@ from fractions import Fraction
 
 from nsfd_core.analysis.proof.polynomials import Budget, Factor, Polynomial, Quotient, Ring, exponents
 
-# What is known of a sign is the set of those that are possible. It is empty for what has no value.
+# The signs (-1, 0, 1) that a quantity may have. The set is empty for a quantity that has no value.
 Signs = frozenset[int]
 UNDEFINED: Signs = frozenset()
 NEGATIVE, NULL, POSITIVE = frozenset([-1]), frozenset([0]), frozenset([1])
@@ -21,6 +21,7 @@ def sign_of(number: Fraction | int) -> Signs:
 
 
 def unsettled(signs: Signs) -> bool:
+    """Whether a quantity may be positive and may be negative."""
     return -1 in signs and 1 in signs
 
 
@@ -41,38 +42,41 @@ def raised(a: Signs, n: int) -> Signs:
 
 
 def extreme(choose: Callable[[int, int], int], a: Signs, b: Signs) -> Signs:
+    """The signs of the min or the max, as `choose` says, of two quantities."""
     return frozenset(choose(x, y) for x in a for y in b)
 
 
 class OrderedRing(Ring):
-    """A Ring whose variables have signs, and which can be told further inequalities."""
+    """A Ring whose variables have signs, and in which further inequalities can be assumed."""
 
     def __init__(self, budget: Budget) -> None:
         super().__init__(budget)
         self.variables: list[Signs] = []
-        self._facts: dict[Factor, bool] = {}  # each is >= 0, and whether strictly
+        self._facts: dict[Factor, bool] = {}  # polynomials that are assumed >= 0, each with whether it is > 0
         self._nonzero: set[Factor] = set()
 
     def unknown(self, signs: Signs) -> Quotient:
+        """A new variable that has one of the `signs`."""
         self.variables.append(signs)
         return self.new_variable()
 
     def assume(self, value: Quotient, signs: Signs) -> None:
+        """Assume that `value` has one of the `signs`. Its factors of known sign are divided out first."""
         if 0 not in signs:
             self._nonzero.update(value.factors)
         if not value.number:
             return
-        outer, kept = sign_of(value.number), []
+        outer, undecided = sign_of(value.number), []
         for factor, n in value.factors.items():
-            own = raised(self._by_terms(dict(factor)) - (NULL if factor in self._nonzero else UNDEFINED), n)
-            if own in (POSITIVE, NEGATIVE):
-                outer = product(outer, own)
+            known = raised(self._by_terms(dict(factor)) - (NULL if factor in self._nonzero else UNDEFINED), n)
+            if known in (POSITIVE, NEGATIVE):
+                outer = product(outer, known)
             else:
-                kept.append((factor, abs(n)))
-        inner, rest = product(outer, signs), self.expand(kept)
+                undecided.append((factor, abs(n)))
+        inner, expanded = product(outer, signs), self.expand(undecided)
         for direction in (1, -1):
-            if kept and -direction not in inner:
-                fact = frozenset((m, direction * c) for m, c in rest.items())
+            if undecided and -direction not in inner:
+                fact = frozenset((m, direction * c) for m, c in expanded.items())
                 self._facts[fact] = self._facts.get(fact, False) or 0 not in inner
 
     def sign(self, value: Quotient) -> Signs:
@@ -81,7 +85,7 @@ class OrderedRing(Ring):
             value = self.reduced(value)
             result = self._by_factors(value)
             doubtful = {f: n for f, n in value.factors.items() if unsettled(raised(self._of_factor(f), n))}
-            if self._facts and len(doubtful) > 1:  # a fact may be about their product
+            if self._facts and len(doubtful) > 1:  # An assumption may give the sign of their product.
                 others = Quotient(value.number, {f: n for f, n in value.factors.items() if f not in doubtful})
                 together = self._of_polynomial(self.expand((f, 1) for f in doubtful))
                 result &= product(self._by_factors(others), together)
@@ -116,7 +120,7 @@ class OrderedRing(Ring):
         return signs
 
     def _by_facts(self, p: Polynomial) -> Signs:
-        """Take multiples of the facts away from `p`, greedily, until no term is left that could be negative."""
+        """Try to show `p` >= 0: greedily subtract multiples of the assumptions, until no term could be negative."""
 
         def doubtful(q: Polynomial) -> list[int]:
             return [m for m, c in q.items() if -1 in self._of_term(m, c)]
@@ -130,9 +134,11 @@ class OrderedRing(Ring):
                     if number * p[target] > 0 and self.divides(monomial, target):
                         weight = self._of_term(target - monomial, 1)
                         if -1 not in weight:
-                            rest = {m: c * abs(number) for m, c in p.items()}
-                            self.accumulate(rest, dict(fact), -abs(p[target]), target - monomial)
-                            moves.append((doubtful(rest), rest, product(weight, POSITIVE if strict else NONNEGATIVE)))
+                            remainder = {m: c * abs(number) for m, c in p.items()}
+                            self.accumulate(remainder, dict(fact), -abs(p[target]), target - monomial)
+                            moves.append(
+                                (doubtful(remainder), remainder, product(weight, POSITIVE if strict else NONNEGATIVE))
+                            )
             if not moves:
                 break
             left, p, part = min(moves, key=lambda move: len(move[0]))

@@ -1,4 +1,4 @@
-"""Expressions with exact numbers put in, and nothing rounded."""
+"""Substitute exact numbers into expressions, without rounding."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _JOINED: dict[str, Callable[..., Any]] = {"and": operator.and_, "or": operator.o
 
 
 def with_numbers(roots: Iterable[Expr], values: Mapping[Expr, Expr]) -> list[Expr]:
-    """`roots` with those values, and each part worked out whose value is then a fraction. exp(1) stays as it is."""
+    """`roots` with `values` substituted, and each part evaluated that is then rational. exp(1) stays as it is."""
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         numbers = all(arg.op == "const" for arg in args)

@@ -13,7 +13,7 @@ from nsfd_core.errors import listing
 from nsfd_core.expr.graph import COMPARISONS, Expr, Operand, call, const, symbols_in
 from nsfd_core.expr.printing import to_text
 
-WORK = 2_000_000  # about a second
+WORK = 2_000_000  # the budget of one proof, which takes about a second to spend
 DEFINED = "the formulas have a value: no divisor is 0, and no function is outside its domain"
 _MOST_SPLITS = 10
 _SAME_ZEROS = "same_zeros"
@@ -22,16 +22,12 @@ Facts = tuple[tuple[Expr, Signs], ...]
 
 
 @dataclass(frozen=True)
-class Proof:
-    """What was assumed: the `values` of some symbols, the `ranges` of the others, and further `conditions`."""
+class AlgebraicProof:
+    """What a proof assumed, as text: the `values` of some symbols, the signs (`ranges`) of others, and `conditions`."""
 
     values: tuple[str, ...]
     ranges: tuple[str, ...]
     conditions: tuple[str, ...]
-
-    @property
-    def assumptions(self) -> tuple[str, ...]:
-        return self.values + self.ranges + self.conditions
 
 
 def equal(a: Operand, b: Operand) -> Expr:
@@ -39,8 +35,13 @@ def equal(a: Operand, b: Operand) -> Expr:
 
 
 def same_zeros(a: Expr, b: Expr) -> Expr:
-    """The claim that a = 0 just where b = 0. It can be proved, but not searched."""
+    """The claim that a = 0 if and only if b = 0. It can be proved, but not searched for a counterexample."""
     return Expr(_SAME_ZEROS, (a, b))
+
+
+def as_assumed(fact: Expr) -> str:
+    """A comparison as a user would write it in an assumption, with h for step.h."""
+    return to_text(fact).replace("step.", "")
 
 
 def as_claims(claims: Expr | Iterable[Expr]) -> list[Expr]:
@@ -59,7 +60,7 @@ def prove(
     given: Iterable[Expr] = (),
     budget: Budget | None = None,
     unlisted: Collection[Expr] = (),
-) -> Proof | None:
+) -> AlgebraicProof | None:
     """A proof of all the `claims`, or None, which says nothing about their truth.
 
     Every symbol is positive, unless it is among `nonnegative` or `real`, or has one of the `values`.
@@ -79,24 +80,23 @@ def prove(
     ranges: dict[str, list[str]] = {}
     for name in used:
         if name not in exact and name not in unlisted and domains.get(name) != ANY:
-            ranges.setdefault(" >= 0" if name in domains else " > 0", []).append(name.value)
-    return Proof(
+            ranges.setdefault(" >= 0" if name in domains else " > 0", []).append(name.value.replace("step.", ""))
+    return AlgebraicProof(
         tuple(f"{name.value} = {float(exact[name]):.12g}" for name in used if name in exact),
-        tuple(
-            (listing(names, 30 if len(names) <= 30 else 6) + bound).replace("step.", "")
-            for bound, names in ranges.items()
-        ),
-        (*(to_text(fact).replace("step.", "") for fact in given), *([] if prover.total else [DEFINED])),
+        tuple(listing(names, 30 if len(names) <= 30 else 6) + bound for bound, names in ranges.items()),
+        (*map(as_assumed, given), *([] if prover.always_defined else [DEFINED])),
     )
 
 
 class _Prover:
+    """`always_defined` stays true while every formula in the proved claims is known to have a value."""
+
     def __init__(self, values: dict[Expr, Fraction], domains: dict[Expr, Signs], given: Facts, budget: Budget) -> None:
         self.values, self.domains, self.given, self.budget = values, domains, given, budget
-        self.total = True
+        self.always_defined = True
 
     def holds(self, claims: Sequence[Expr], case: Facts) -> bool:
-        """Whether the claims hold in that case, which is split further where a choice stands in the way."""
+        """Whether the claims hold given the facts in `case`. An undecided branch splits the case in two."""
         algebra = Algebra(self.values, self.domains, self.budget)
         algebra.assume(self.given)
         for fact in case:
@@ -107,21 +107,22 @@ class _Prover:
                 settled.append(claim)
                 continue
             splits = claim.op != _SAME_ZEROS and len(case) < _MOST_SPLITS
-            parts = _choice(algebra, gap(claim), claim.op == "le") if splits else ()
+            parts = _split(algebra, gap(claim), claim.op == "le") if splits else ()
             if not (parts and all(self.holds([claim], (*case, part)) for part in parts)):
                 return False
-        algebra.ring.budget = Budget(WORK // 20)  # dropping an assumption is not worth losing the proof
+        algebra.ring.budget = Budget(WORK // 20)  # Running out of work below must not lose the proof.
         try:
-            self.total = self.total and all(algebra.has_value(side) for claim in settled for side in claim.args)
+            self.always_defined = self.always_defined and all(algebra.has_value(x) for c in settled for x in c.args)
         except OutOfWork:
-            self.total = False
+            self.always_defined = False
         return True
 
 
 def _evident(algebra: Algebra, claim: Expr) -> bool:
+    """Whether the claim follows without splitting into cases."""
     if claim.op == _SAME_ZEROS:
         return algebra.vanish_together(*claim.args)
-    # The sides are looked at too: where the gap is a - a, the graph has dropped an a that may have no value.
+    # The sides are checked too, because a - a is simplified to 0 even where a has no value.
     if claim.op == "eq":
         return algebra.exact_sign(gap(claim)) == NULL and algebra.quotient(claim.args[0]) is not None
     found = algebra.sign(gap(claim))
@@ -130,7 +131,7 @@ def _evident(algebra: Algebra, claim: Expr) -> bool:
     return bool(found and found <= HOLDS[claim.op] and all(map(algebra.sign, claim.args)))
 
 
-def _choice(algebra: Algebra, root: Expr, signs_suffice: bool) -> Facts:
+def _split(algebra: Algebra, root: Expr, signs_suffice: bool) -> Facts:
     """The two cases of the outermost undecided comparison, min, max or abs that `root` depends on."""
     for skip_settled in (True, False) if signs_suffice else (False,):
         stack, seen, corners = [root], set(), []
@@ -156,6 +157,6 @@ def _choice(algebra: Algebra, root: Expr, signs_suffice: bool) -> Facts:
             else:
                 corners.append(gap(node))
                 stack += reversed(node.args)
-        if corners:  # only after the comparisons, whose cases do not overlap and may settle these too
+        if corners:  # Comparisons are split first: their cases are disjoint, and may decide a min or max too.
             return (corners[0], NONNEGATIVE), (corners[0], NONPOSITIVE)
     return ()

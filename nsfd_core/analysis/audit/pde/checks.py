@@ -1,16 +1,16 @@
-"""The checks of an audit whose assumptions tie h to dx."""
+"""Run the checks of an audit whose assumptions tie h to the cell width dx."""
 
 from __future__ import annotations
 
 import dataclasses
 
-from nsfd_core.analysis.audit.finding import Finding, Witness, replay
+from nsfd_core.analysis.audit.finding import Finding, Witness, replay, scheme_options
 from nsfd_core.analysis.audit.pde.consistency import consistency
 from nsfd_core.analysis.audit.pde.interfaces import across_jumps
-from nsfd_core.analysis.audit.pde.positivity import largest_step, positivity
+from nsfd_core.analysis.audit.pde.positivity import cell_count, largest_step, positivity
 from nsfd_core.analysis.audit.pde.relation import Relation
 from nsfd_core.analysis.audit.pde.series import NoSeries
-from nsfd_core.analysis.audit.pde.stencil import NoStencil, Stencil
+from nsfd_core.analysis.audit.pde.stencil import NoStencil, SchemeStencil
 from nsfd_core.analysis.audit.region import Space
 from nsfd_core.errors import listing, quoted
 from nsfd_core.expr.printing import to_text
@@ -21,10 +21,10 @@ NOT_JUDGED = Finding(
 
 
 def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
-    """Consistency with the model's partial differential equations, and positivity."""
+    """Check consistency with the model's partial differential equations, and positivity on every grid."""
     stencil = None
     try:
-        stencil = Stencil(space.step)
+        stencil = SchemeStencil(space.step)
         limit = consistency(stencil, relation, space)
         if limit.status != "fails":
             limit = across_jumps(limit, stencil, relation)
@@ -44,11 +44,10 @@ def along_relation(relation: Relation, space: Space) -> dict[str, Finding]:
 
 
 def _refinement(relation: Relation, space: Space) -> Witness:
-    """The comparison in which the error does not shrink with the cells."""
+    """A counterexample to consistency: the `nsfd compare` command whose error does not fall as the grid is refined."""
     step, model = space.step, space.model
-    cells, h = len(model.system.space.cells), largest_step(step, relation) or 0.0  # type: ignore[union-attr]
+    cells, h = cell_count(step), largest_step(step, relation) or 0.0
     counts = dict.fromkeys(str(max(2, min(cells, 128) // k)) for k in (4, 2, 1))
-    words = ["--method", step.scheme.name, "--cells", *counts, "--h", to_text(relation.bound)]
-    words += [] if step.denominator is None else [f"--denominator={step.denominator}"]
+    words = [*scheme_options(step, to_text(relation.bound)), "--cells", *counts]
     line = replay(model, words, 16 * h or 1.0, model.parameters).replace("nsfd solve", "nsfd compare", 1)
     return Witness(h, 0.0, model.initial, model.parameters, 16, line)

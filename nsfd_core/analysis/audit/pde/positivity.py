@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import mpmath
@@ -10,13 +11,20 @@ import numpy as np
 
 from nsfd_core.analysis.audit import positivity as on_one_grid
 from nsfd_core.analysis.audit.counterexamples import DIGITS
-from nsfd_core.analysis.audit.finding import GIVEN_VALUES, Finding, Witness, replay, state_text
+from nsfd_core.analysis.audit.finding import (
+    GIVEN_VALUES,
+    Finding,
+    Witness,
+    replay,
+    scheme_options,
+    with_parameter_values,
+)
 from nsfd_core.analysis.audit.model_equilibria import variants
-from nsfd_core.analysis.audit.pde.relation import DX, Relation, as_assumed
-from nsfd_core.analysis.audit.pde.stencil import Stencil, X
-from nsfd_core.analysis.audit.region import Space
+from nsfd_core.analysis.audit.pde.relation import DX, Relation
+from nsfd_core.analysis.audit.pde.stencil import SchemeStencil, X
+from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.compare.refinement import check_regridding
-from nsfd_core.analysis.proof.proofs import prove
+from nsfd_core.analysis.proof.proofs import as_assumed, prove
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing
 from nsfd_core.expr.calculus import jacobian
@@ -40,42 +48,43 @@ from nsfd_core.graphs import has_cycle
 from nsfd_core.model.spatial.regridding import on_cells
 from nsfd_core.schemes.neighbours import ghost
 
-_FINER, _MOST_STATES = (4, 16), 2000  # the last grid that is tried is the finest with at most so many states
+_FINER, _MOST_STATES = (4, 16), 2000  # the factors by which the grid is refined, and the most states that it may have
 
 
-def positivity(stencil: Stencil | None, relation: Relation, space: Space) -> Finding:
+def positivity(stencil: SchemeStencil | None, relation: Relation, space: Space) -> Finding:
+    """Try a proof for every grid, and otherwise search for a negative state on the model's grid and finer ones."""
     if not space.unsigned.any():
-        return on_one_grid.all_signed()
+        return on_one_grid.ALL_SIGNED
     if stencil and (finding := _proved(stencil, relation, space)):
         return finding
-    tried, own = [], None
+    tried, on_model_grid = [], None
     for grid in _grids(space):
-        cells = len(grid.model.system.space.cells)  # type: ignore[union-attr]
-        for step in _at_several_values(grid, space):
+        cells = cell_count(grid)
+        for step in itertools.chain([grid], (other.step for other in variants(space)) if grid is space.step else ()):
             if (h := largest_step(step, relation)) is None:
                 continue
             tried.append(f"{cells:,}")
             if finding := _from_a_spike(step, h, space):
-                values = state_text(step.model.system.parameters, step.model.p)
-                summary = f"On {cells:,} cells, {finding.summary}"
-                summary += f" The parameters there are {values}." * bool(space.free)
+                summary = f"On {cells:,} cells, {(with_parameter_values(finding) if space.free else finding).summary}"
                 summary += f" Before the replay, set cells = {cells} under [space]." * (grid is not space.step)
                 return dataclasses.replace(finding, summary=summary)
             if step is space.step:
                 given = [*space.region.given, *substitute(relation.facts, {DX: _width(step)})]
-                region = dataclasses.replace(space.region, free=(), tied={}, steered=(), given=given)
-                own = on_one_grid.positivity(step, dataclasses.replace(region, h=(h * relation.exact, h)))
-                if own.status == "fails":
-                    return own
+                on_model_grid = on_one_grid.positivity(step, Region(h=(h * relation.exact, h), given=given))
+                if on_model_grid.status == "fails":
+                    return on_model_grid
     if not tried:
-        return Finding(
-            "not-applicable", "Neither the model's grid nor a finer one that was tried meets the assumptions."
-        )
+        return Finding("not-applicable", "Neither the model's grid nor any finer one tried meets the assumptions.")
     grids = listing(dict.fromkeys(tried))
     summary = f"No step was found that makes a state negative, with {relation} on {grids} cells."
-    if own and own.status == "proved":
+    if on_model_grid and on_model_grid.status == "proved":
         summary += f" Positivity is proved on the model's grid{' at its parameter values' * bool(space.free)}."
     return Finding("no-counterexample", summary)
+
+
+def cell_count(step: StepMap) -> int:
+    assert step.model.system.space
+    return len(step.model.system.space.cells)
 
 
 def _width(step: StepMap) -> Expr:
@@ -84,12 +93,15 @@ def _width(step: StepMap) -> Expr:
 
 
 def largest_step(step: StepMap, relation: Relation) -> float | None:
-    """On that step's grid, and a little less where the bound itself is ruled out or rounds up."""
+    """The largest h that the relation allows on the step's grid, or None if it allows none.
+
+    That is the bound, or slightly less where the inequality is strict or the bound has been rounded up.
+    """
     bound, *facts = substitute([relation.bound, *relation.facts], {DX: _width(step)})
     (h,) = step.model.values_of([bound])
-    for own in (float(h), *([] if relation.exact else [float(h) * (1 - 1e-9)])):
-        if 0 < own < np.inf and all(evaluate(facts, step.model.bindings | {H: own})):
-            return own
+    for size in (float(h), *([] if relation.exact else [float(h) * (1 - 1e-9)])):
+        if 0 < size < np.inf and all(evaluate(facts, step.model.bindings | {H: size})):
+            return size
     return None
 
 
@@ -97,32 +109,24 @@ def _grids(space: Space) -> Iterator[StepMap]:
     """The step on the model's grid, and on finer ones unless an assumption names the states of that grid."""
     step, model = space.step, space.model
     yield step
-    assert model.system.space
     if not symbols_in(*space.region.given).isdisjoint(step.y):
         return
     most = _MOST_STATES // len(model.y0)
     for factor in sorted({min(factor, most) for factor in (*_FINER, most)} - {0, 1}):
         try:
             check_regridding(model, step.scheme)
-            finer = on_cells(model, factor * len(model.system.space.cells), split=True)
+            finer = on_cells(model, factor * cell_count(step), split=True)
             found = StepMap(finer, step.scheme, denominator=step.denominator)
-        except InputError:  # it counts cells, or the method does not take so many states
+        except InputError:  # The model refers to cells by number, or the method cannot take so many states.
             return
         yield found
 
 
-def _at_several_values(step: StepMap, space: Space) -> Iterator[StepMap]:
-    """At the model's own parameter values, and on its own grid at others too if they are free."""
-    yield step
-    if step is space.step:
-        yield from (variant.step for variant in variants(space))
-
-
 def _from_a_spike(step: StepMap, h: float, space: Space) -> Finding | None:
-    """A step that is too long shows first beside a cell that is full among empty ones, or empty among full ones."""
-    model, cells = step.model, len(step.model.system.space.cells)  # type: ignore[union-attr]
-    given = [fact for fact in space.region.given if fact not in space.region.steered]
-    region = Space(step, dataclasses.replace(space.region, free=(), tied={}, steered=(), given=given))
+    """Try the steps from 1 in one cell and 0 in all others, and the reverse. Too large an h fails there first."""
+    model, cells = step.model, cell_count(step)
+    given = [fact for fact in space.region.given if fact not in space.region.parameter_conditions]
+    region = Space(step, Region(h=space.region.h, given=given))
     for cell in (cells // 2, 0, cells - 1):
         spike = (np.arange(len(model.y0)) % cells == cell) * 1.0
         for state in (spike, 1 - spike):
@@ -137,101 +141,101 @@ def _from_a_spike(step: StepMap, h: float, space: Space) -> Finding | None:
                         f"{model.states[i]} becomes {value:.6g} in one step of h = {h:.6g}, when the states are "
                         f"{inside} in cell {cell + 1} and {outside} in every other cell."
                     )
-                    return Finding(
-                        "fails", summary, (), _witness(step, point, cell), {"state": model.states[i], "value": value}
-                    )
+                    details = {"state": model.states[i], "value": value}
+                    return Finding("fails", summary, (), _witness(step, point, cell), details)
     return None
 
 
 def _witness(step: StepMap, point: dict[Expr, float], cell: int) -> Witness:
-    """Its replay sets each state as a whole, and then the one cell."""
-    witness, system = Witness.at(step, point), step.model.system
-    cells = len(system.space.cells)  # type: ignore[union-attr]
+    """The counterexample, with a short replay command that sets each state in all cells and then the one cell."""
+    witness, system, cells = Witness.at(step, point), step.model.system, cell_count(step)
     values = dict.fromkeys(system.naming.blocks["state"], witness.state[system.states[cell - 1]])
     values |= {name: witness.state[name] for name in system.states[cell::cells]}
-    words = ["--method", step.scheme.name, "--h", repr(witness.h)]
-    words += [] if step.denominator is None else [f"--denominator={step.denominator}"]
+    words = scheme_options(step, repr(witness.h))
     return dataclasses.replace(witness, replay=replay(step.model, words, witness.h, values | witness.parameters))
 
 
-def _proved(stencil: Stencil, relation: Relation, space: Space) -> Finding | None:
-    """For every grid, or else for the model's and each finer one."""
+def _proved(stencil: SchemeStencil, relation: Relation, space: Space) -> Finding | None:
+    """Try to prove positivity on every grid, or failing that on the model's grid and every finer one."""
     claims = None if stencil.single_cells else _claims(stencil)
     if claims is None:
         return None
-    region, own = space.region, space.model.bindings
-    facts = [*relation.facts, *(fact for fact in region.given if symbols_in(fact) <= {H, *own})]
+    region, values = space.region, space.model.bindings
+    facts = [*relation.facts, *(fact for fact in region.given if symbols_in(fact) <= {H, *values})]
     assumed = [*facts, *(call("eq", *pair) for pair in region.tied.items())]
     assumed += (bounds := stencil.in_every_cell(region.given))
-    for shift in sorted({sample.shift for sample in stencil.samples.values()}):
-        facts += substitute(bounds, {stencil.jet(field): stencil.sample(field, shift) for field in stencil.fields})
+    for shift in sorted({sample.shift for sample in stencil.grid_values.values()}):
+        facts += substitute(bounds, {stencil.partial(field): stencil.value(field, shift) for field in stencil.fields})
     if X in symbols_in(*claims):
         facts += [X >= const(stencil.space.left) + DX / 2, X <= const(stencil.space.right) - DX / 2]
     tied = {H: substitute([relation.bound], region.tied)[0]} if relation.exact else {}
-    if relation.equality:  # such as a denominator, which is simpler to replace whole than through its h
+    if relation.equality:  # Replacing its whole side, such as phi, gives simpler formulas than replacing h.
         sides = sorted(substitute(relation.equality.args, region.tied), key=lambda side: H not in symbols_in(side))
         tied |= {sides[0]: sides[1]} if H not in symbols_in(sides[1]) else {}
     width = const(stencil.space.width)
     for narrow in ([], [DX <= width]):
         wanted, given = (substitute(roots, tied | dict(region.tied)) for roots in (claims, [*facts, *narrow]))
-        # The prover cannot use the sign of a sine's square, which many a denominator in space is.
+        # Many denominators in space are squares of sines. Each becomes a positive symbol for the prover.
         squares = [n for n in walk(wanted) if n.op == "pow" and n.args[0].op == "sin" and n.args[1] is const(2)]
         stand_ins = {node: symbol(f"square.{k}") for k, node in enumerate(squares) if DX in symbols_in(node)}
         wanted, given = substitute(wanted, stand_ins), substitute(given, stand_ins)
         names = symbols_in(*wanted, *given)
-        real = {name for name in names if type(name.value) is not str} | {TIME} | {p for p in space.free if own[p] < 0}
-        at_least_0 = (names - {H, DX, *own, *stand_ins.values()} | {p for p in space.free if own[p] == 0}) - real
+        real = {name for name in names if type(name.value) is not str} | {TIME, *space.negative}
+        at_least_0 = (names - {H, DX, *values, *stand_ins.values()} | set(space.zero)) - real
         if proof := prove(wanted, values=space.fixed, nonnegative=at_least_0, real=real, given=given, unlisted=names):
             grids = f"on any grid with dx <= {to_text(width)}, the model's cell width" if narrow else "on any grid"
             grids += " that meets the assumptions" * any(H not in symbols_in(fact) for fact in relation.facts)
             stated = ["every state is 0 or more unless it is signed", *map(as_assumed, assumed)]
             stated += [*(f"{node} > 0" for node in stand_ins), *proof.conditions[len(given) :]]
-            stated += [GIVEN_VALUES] * bool(own and not space.free)
+            stated += [GIVEN_VALUES] * bool(values and not space.free)
             return Finding("proved", f"With {relation}, no step makes a state negative, {grids}.", tuple(stated))
     return None
 
 
-def _claims(stencil: Stencil) -> list[Expr] | None:
-    """Enough for positivity, state after state, given that the next values of the earlier ones are 0 or more.
+def _claims(stencil: SchemeStencil) -> list[Expr] | None:
+    """Claims that together imply positivity, or None if the scheme has no such form.
 
-    An update must be 0 or more. A difference must be linear in its state's next values, and give an M-matrix by rows
-    with a right side that is 0 or more.
+    The states are taken in turn, so each may rely on the next values of earlier states being 0 or more. An update must
+    be 0 or more. A difference must be linear in its own state's next values, and the linear system must have a row
+    diagonally dominant M-matrix and a right-hand side that is 0 or more.
     """
     claims, needs = [], dict[str, set[str]]()
     for k, field in enumerate(stencil.fields):
         for line, phi in _in_each_place(stencil, k):
-            later = [node for node in symbols_in(line) if node in stencil.samples and stencil.samples[node].later]
-            needs.setdefault(field, set()).update({stencil.samples[node].field for node in later} - {field})
-            unknowns = sorted((node for node in later if stencil.samples[node].field == field), key=str)
+            later = [
+                node for node in symbols_in(line) if node in stencil.grid_values and stencil.grid_values[node].later
+            ]
+            needs.setdefault(field, set()).update({stencil.grid_values[node].field for node in later} - {field})
+            unknowns = sorted((node for node in later if stencil.grid_values[node].field == field), key=str)
             if field in stencil.signed:
                 continue
-            if stencil.is_update:  # the lines are in the order of their use, and so are the cells
+            if stencil.is_update:  # An update reads only next values that have already been computed.
                 claims.append(line >= 0)
                 continue
-            (slopes,) = jacobian([line], unknowns)
+            (row,) = jacobian([line], unknowns)
             conditions = [node for node in walk([line]) if node.op in CONDITIONS]
-            if not symbols_in(*slopes.values(), *conditions).isdisjoint(unknowns):
+            if not symbols_in(*row.values(), *conditions).isdisjoint(unknowns):
                 return None
-            right = stencil.sample(field) + phi * substitute([line], dict.fromkeys(unknowns, ZERO))[0]
-            claims += [phi >= 0, right >= 0, phi * total(slopes.values()) < 1]
-            claims += [slope >= 0 for j, slope in slopes.items() if stencil.samples[unknowns[j]].shift]
+            right = stencil.value(field) + phi * substitute([line], dict.fromkeys(unknowns, ZERO))[0]
+            claims += [phi >= 0, right >= 0, phi * total(row.values()) < 1]
+            claims += [entry >= 0 for j, entry in row.items() if stencil.grid_values[unknowns[j]].shift]
     if not stencil.is_update and has_cycle(needs):
         return None
     return list(dict.fromkeys(claims))
 
 
-def _in_each_place(stencil: Stencil, k: int) -> Iterator[list[Expr]]:
-    """A state's line and denominator inside the grid, and in each cell from which they reach beyond an end."""
-    own = [stencil.lines[k], stencil.phis[k]]
-    yield own
-    samples = {node: stencil.samples[node] for node in symbols_in(*own) if node in stencil.samples}
+def _in_each_place(stencil: SchemeStencil, k: int) -> Iterator[list[Expr]]:
+    """The k-th state's formula and denominator: in the interior, and in each cell that reads beyond a boundary."""
+    formulas = [stencil.lines[k], stencil.phis[k]]
+    yield formulas
+    samples = {node: stencil.grid_values[node] for node in symbols_in(*formulas) if node in stencil.grid_values}
     reach = 0 if stencil.space.periodic else max((abs(sample.shift) for sample in samples.values()), default=0)
     for side, outward in enumerate((-1, 1)):
-        for inside in range(reach):  # the cells between this one and the end
+        for inside in range(reach):  # the number of cells between this one and the boundary
             ghosts = {}
             for node, (field, shift, later) in samples.items():
                 if (depth := outward * shift - inside - 1) >= 0 and field in stencil.fields:
                     end = stencil.space.motions[stencil.fields.index(field)].ends[side]
-                    image = stencil.sample(field, outward * (inside - depth), later)
+                    image = stencil.value(field, outward * (inside - depth), later)
                     ghosts[node] = ghost(end, image, (depth + 0.5) * DX, later)
-            yield substitute(own, ghosts)
+            yield substitute(formulas, ghosts)

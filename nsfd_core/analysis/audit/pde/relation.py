@@ -1,15 +1,17 @@
-"""The assumption that ties h to dx."""
+"""Read the relation: the assumption, such as h == dx^2/2 or h <= dx, that ties h to the cell width dx."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from functools import partial
 from typing import Any, NamedTuple
 
 import mpmath
 
 from nsfd_core.analysis.audit.assumptions import facts_in
 from nsfd_core.analysis.limits import within
+from nsfd_core.analysis.proof.proofs import as_assumed
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, listing, quoted
 from nsfd_core.expr.graph import PHI, Expr, H, substitute, symbol, symbols_in
@@ -20,20 +22,28 @@ from nsfd_core.expr.printing import to_text
 from nsfd_core.schemes.files import has_own_dx, scheme_scope
 
 DX = symbol("dx")
-_FORM = 'Write it like "h == dx^2/2" or "h <= dx", with an h that tends to 0 as a power of dx does.'
+_FORM = 'Write it like "h == dx^2/2" or "h <= dx", so that h tends to 0 like a power of dx.'
 
 
 class Relation(NamedTuple):
-    """h is `bound` if it is `exact`, and else at most that. For small dx the bound goes as dx to the `power`."""
+    """The assumption h == `bound`, or h <= `bound`, where the bound is a formula in dx and the parameters.
+
+    Attributes:
+        power: For small dx, the bound is proportional to dx to this power.
+        equality: The equality as the user wrote it, or None if the relation is an inequality.
+        facts: The assumed inequalities that contain dx.
+        others: The assumptions that do not contain dx.
+    """
 
     bound: Expr
     power: Fraction
-    equality: Expr | None  # as it was written
-    facts: tuple[Expr, ...]  # the inequalities that hold dx
-    others: tuple[Expr, ...]  # the assumptions that do not
+    equality: Expr | None
+    facts: tuple[Expr, ...]
+    others: tuple[Expr, ...]
 
     @property
     def exact(self) -> bool:
+        """Whether h equals the bound, and is not just at most the bound."""
         return self.equality is not None
 
     def __str__(self) -> str:
@@ -41,7 +51,7 @@ class Relation(NamedTuple):
 
 
 def read_relation(step: StepMap, texts: Sequence[str], for_all: bool) -> Relation | None:
-    """None if no assumption holds both the step and the width of a cell."""
+    """The relation among the assumptions in `texts`, or None if no assumption contains both dx and the step size."""
     system = step.model.system
     if not system.space or has_own_dx(system, step.scheme) or not any("dx" in names_in(text) for text in texts):
         return None
@@ -53,37 +63,31 @@ def read_relation(step: StepMap, texts: Sequence[str], for_all: bool) -> Relatio
         return None
     written = listing(quoted(as_assumed(fact)) for fact in ties)
     if not symbols_in(*with_dx) <= {H, DX, *system.p}:
-        raise InputError(f"assumption {written}: a relation may hold h, dx and the parameters alone. {_FORM}")
+        raise InputError(f"assumption {written}: a relation may contain only h, dx and the parameters. {_FORM}")
     equalities = [fact for fact in with_dx if fact.op == "eq"]
     if len(equalities) > 1 or equalities and equalities[0] not in ties:
         raise InputError(f"the assumptions leave dx no way to tend to 0. Keep one equality. {_FORM}")
-    found = [own for fact in equalities or ties if (own := within(10, lambda fact=fact: _solved(step, fact)))]  # type: ignore[misc]
+    found = [pair for fact in equalities or ties if (pair := within(10, partial(_solved, step, fact)))]
     if not found:
         raise InputError(f"assumption {written}: this does not make h shrink with dx. {_FORM}")
-    bound, power = min(found, key=lambda own: evaluate([own[0]], step.model.bindings | {DX: 1e-9})[0])
+    bound, power = min(found, key=lambda pair: evaluate([pair[0]], step.model.bindings | {DX: 1e-9})[0])
     fine = step.model.bindings | {DX: 1e-30}
     fine[H] = float(_precise_value(bound, fine)) * (1 if equalities else 1 - 1e-9)
-    held = {H, DX} if for_all or any(symbols_in(fact) <= set(system.p) for fact in facts) else fine.keys()
-    for fact in (fact for fact in facts if fact.op != "eq" and symbols_in(fact) <= held):
+    known = {H, DX} if for_all or any(symbols_in(fact) <= set(system.p) for fact in facts) else fine.keys()
+    for fact in (fact for fact in facts if fact.op != "eq" and symbols_in(fact) <= known):
         if not _precise_value(fact, fine):
             raise InputError(f"assumption {as_assumed(fact)} keeps h and dx from tending to 0. Leave it out. {_FORM}")
-    inequalities = tuple(fact for fact in with_dx if fact.op != "eq")
-    return Relation(
-        bound, power, next(iter(equalities), None), inequalities, tuple(f for f in facts if f not in with_dx)
-    )
-
-
-def as_assumed(fact: Expr) -> str:
-    return to_text(fact).replace("step.", "")
+    inequalities, others = tuple(f for f in with_dx if f.op != "eq"), tuple(f for f in facts if f not in with_dx)
+    return Relation(bound, power, next(iter(equalities), None), inequalities, others)
 
 
 def _precise_value(root: Expr, point: Mapping[Expr, float]) -> Any:
-    with mpmath.workdps(400):  # a bound such as 1 - cos(dx) loses every digit of a float
+    with mpmath.workdps(400):  # In floating point, a bound such as 1 - cos(dx) would lose every digit.
         return evaluate_mp([root], point)[0]
 
 
 def _in_h(step: StepMap, fact: Expr) -> Expr:
-    """With phi written out. The step's own has the width of the model's cells in place of dx."""
+    """`fact` with phi written out in h and dx. The step's formula will not do, since it has a number for dx."""
     tables = step.scheme.tables
     given = step.denominator or (tables or {}).get("denominator")
     if given is None or isinstance(given, dict):
@@ -93,7 +97,10 @@ def _in_h(step: StepMap, fact: Expr) -> Expr:
 
 
 def _solved(step: StepMap, fact: Expr) -> tuple[Expr, Fraction] | None:
-    """The h at which its two sides meet, if that tends to 0 with dx, and the fact holds at or below it."""
+    """Solve `fact` for h, and return that bound with its power of dx.
+
+    Return None unless the bound tends to 0 with dx, and the fact holds at or below the bound.
+    """
     import sympy
 
     from nsfd_core.analysis.symbolic import from_sympy, to_sympy
@@ -102,9 +109,9 @@ def _solved(step: StepMap, fact: Expr) -> tuple[Expr, Fraction] | None:
     if H in fact.args and H not in symbols_in(other := right if left is H else left):
         bounds = [other]
     else:
-        gap, h = to_sympy([left - right, H], {H: sympy.Symbol(H.value, positive=True)})
+        difference, h = to_sympy([left - right, H], {H: sympy.Symbol(H.value, positive=True)})
         try:
-            bounds = [from_sympy(root) for root in sympy.solve(gap, h)]
+            bounds = [from_sympy(root) for root in sympy.solve(difference, h)]
         except (NotImplementedError, ValueError):
             return None
     for bound in bounds:
@@ -116,6 +123,7 @@ def _solved(step: StepMap, fact: Expr) -> tuple[Expr, Fraction] | None:
 
 
 def _power(bound: Expr, step: StepMap) -> Fraction | None:
+    """The power of dx to which the bound is proportional for small dx, if that is a simple positive fraction."""
     large, small = (_precise_value(bound, step.model.bindings | {DX: dx}) for dx in (1e-30, 1e-31))
     if not large > small > 0:
         return None

@@ -1,9 +1,9 @@
-"""Laurent series in one small quantity, cut off after so many terms, whose coefficients are expressions."""
+"""Truncated Laurent series in one small quantity, with expressions as coefficients."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from nsfd_core.expr.calculus import derivative
@@ -14,11 +14,11 @@ _ARGUMENT = symbol("series.argument")
 
 
 class NoSeries(Exception):
-    """The argument says which part has none."""
+    """An expression has no Laurent series. The exception's argument is the text of the part that has none."""
 
 
-class Series(NamedTuple):
-    """The sum of terms[k] times the power `first` + k. Nothing is known of the powers from `end` on."""
+class LaurentSeries(NamedTuple):
+    """The sum of terms[k]*e^(first + k), for a small quantity e. The terms from the power `end` on are unknown."""
 
     first: int
     terms: tuple[Expr, ...]
@@ -32,24 +32,28 @@ class Series(NamedTuple):
 
 
 class Expansion:
-    """`is_zero` says whether a coefficient vanishes identically, which its form need not show."""
+    """Expand expressions into series of `length` terms.
+
+    `is_zero` decides whether a coefficient is identically 0, which its form does not always show.
+    """
 
     def __init__(self, length: int, is_zero: Callable[[Expr], bool]) -> None:
         self.length, self.is_zero = length, is_zero
 
-    def power(self, first: int, coefficient: Expr = ONE) -> Series:
-        return Series(first, (coefficient, *[ZERO] * (self.length - 1)))
+    def power(self, first: int, coefficient: Expr = ONE) -> LaurentSeries:
+        """The series with the single term coefficient*e^first."""
+        return LaurentSeries(first, (coefficient, *[ZERO] * (self.length - 1)))
 
-    def of(self, roots: Iterable[Expr], known: Mapping[Expr, Series]) -> list[Series]:
-        """Every symbol that is not `known` is a constant."""
+    def of(self, roots: Iterable[Expr], known: Mapping[Expr, LaurentSeries]) -> list[LaurentSeries]:
+        """The series of each root, given those of the `known` symbols. Every other symbol is a constant."""
         return fold(roots, self._rule, dict(known))
 
-    def leading(self, a: Series) -> Series:
-        """From its first term that is not 0."""
+    def leading(self, a: LaurentSeries) -> LaurentSeries:
+        """The series without its leading zeros."""
         k = next((k for k, term in enumerate(a.terms) if term is not ZERO and not self.is_zero(term)), len(a.terms))
-        return Series(a.first + k, a.terms[k:])
+        return LaurentSeries(a.first + k, a.terms[k:])
 
-    def _rule(self, node: Expr, args: list[Series]) -> Series:
+    def _rule(self, node: Expr, args: list[LaurentSeries]) -> LaurentSeries:
         if not args:
             return self.power(0, node)
         if all(a.first == 0 and len(a.terms) == self.length and set(a.terms[1:]) == {ZERO} for a in args):
@@ -83,11 +87,11 @@ class Expansion:
             raise NoSeries(to_text(node))
         return self._function(node.op, a, node, *(other.terms[0] for other in args[1:]))
 
-    def _sign(self, a: Series) -> Expr:
-        """What has the sign of the series in the limit."""
+    def _sign(self, a: LaurentSeries) -> Expr:
+        """The first coefficient that is not 0, whose sign the series has as e tends to 0."""
         return (*self.leading(a).terms, ZERO)[0]
 
-    def _raised(self, a: Series, exponent: Expr, node: Expr) -> Series:
+    def _raised(self, a: LaurentSeries, exponent: Expr, node: Expr) -> LaurentSeries:
         if exponent.op == "const" and exponent.value.denominator == 1 and 0 < exponent.value <= 8:
             return a if exponent is ONE else _product(a, self._raised(a, exponent - 1, node))
         a = self.leading(a)
@@ -97,29 +101,29 @@ class Expansion:
         for n in range(1, len(a.terms)):  # J. C. P. Miller's recurrence
             parts = (((exponent + 1) * k - n) * a.terms[k] * terms[n - k] for k in range(1, n + 1))
             terms.append(total(parts) / (n * a.terms[0]))
-        return Series(int(a.first * exponent.value) if a.first else 0, tuple(terms))
+        return LaurentSeries(int(a.first * exponent.value) if a.first else 0, tuple(terms))
 
-    def _function(self, op: str, a: Series, node: Expr, *others: Expr) -> Series:
-        """By Taylor's formula."""
+    def _function(self, op: str, a: LaurentSeries, node: Expr, *others: Expr) -> LaurentSeries:
+        """The series of the function `op` of `a`, by Taylor's formula. `others` are its further, constant arguments."""
         a = self.leading(a) if a.first < 0 else a
         if a.first < 0 or a.end < 1:
             raise NoSeries(to_text(node))
-        rest = Series(1, tuple(a.at(k) for k in range(1, a.end)))
-        slope, power, parts = call(op, _ARGUMENT, *others), Series(0, (ONE, *[ZERO] * (a.end - 1))), []
+        increment = LaurentSeries(1, tuple(a.at(k) for k in range(1, a.end)))
+        nth_derivative, power, parts = call(op, _ARGUMENT, *others), LaurentSeries(0, (ONE, *[ZERO] * (a.end - 1))), []
         for k in range(a.end):
             if set(power.terms[: a.end - power.first]) <= {ZERO}:
                 break
-            parts.append((substitute([slope], {_ARGUMENT: a.at(0)})[0] / math.factorial(k), power))
-            slope, power = derivative(slope, _ARGUMENT), _product(power, rest)
-        return Series(0, tuple(total(factor * own.at(k) for factor, own in parts) for k in range(a.end)))
+            parts.append((substitute([nth_derivative], {_ARGUMENT: a.at(0)})[0] / math.factorial(k), power))
+            nth_derivative, power = derivative(nth_derivative, _ARGUMENT), _product(power, increment)
+        return LaurentSeries(0, tuple(total(factor * series.at(k) for factor, series in parts) for k in range(a.end)))
 
 
-def _termwise(operation: Callable[..., Expr], *args: Series) -> Series:
+def _termwise(operation: Callable[..., Expr], *args: LaurentSeries) -> LaurentSeries:
     first, end = min(a.first for a in args), min(a.end for a in args)
-    return Series(min(first, end), tuple(operation(*(a.at(k) for a in args)) for k in range(first, end)))
+    return LaurentSeries(min(first, end), tuple(operation(*(a.at(k) for a in args)) for k in range(first, end)))
 
 
-def _product(a: Series, b: Series) -> Series:
+def _product(a: LaurentSeries, b: LaurentSeries) -> LaurentSeries:
     count = min(len(a.terms), len(b.terms))
-    terms: Sequence[Expr] = [total(a.terms[k] * b.terms[n - k] for k in range(n + 1)) for n in range(count)]
-    return Series(a.first + b.first, tuple(terms))
+    terms = (total(a.terms[k] * b.terms[n - k] for k in range(n + 1)) for n in range(count))
+    return LaurentSeries(a.first + b.first, tuple(terms))

@@ -1,4 +1,4 @@
-"""A scheme file at one point of any grid, and the partial differential equations of its model."""
+"""A scheme file's formulas at a general cell of a general grid, and the model's partial differential equations."""
 
 from __future__ import annotations
 
@@ -28,30 +28,37 @@ X = symbol(Signed("x"))
 
 
 class NoStencil(Exception):
-    """The argument says why, as the rest of a sentence."""
+    """The scheme has no formula for a general cell. The argument is the reason, worded to follow "since"."""
 
 
-class Sample(NamedTuple):
-    """The value of a field so many cells away, at the start of the step or `later`, at its end."""
+class GridValue(NamedTuple):
+    """The value of a field `shift` cells away: at the start of the step or, if `later`, at its end."""
 
     field: str
     shift: int = 0
     later: bool = False
 
 
-class Jet(NamedTuple):
-    """A field, differentiated so many times by t and by x."""
+class PartialDerivative(NamedTuple):
+    """A partial derivative of a field: `t` times with respect to time, and `x` times with respect to position."""
 
     field: str
     t: int = 0
     x: int = 0
 
 
-class Stencil:
-    """A field is a state, or a parameter with a value in each cell. `fields` lists the states, in the model's order.
+class SchemeStencil:
+    """The scheme and the model at a general cell. A *field* is a state, or a parameter with a value in each cell.
 
-    For each state, `lines` has its difference, or else its update, in the symbols of `samples`. `rates` has the right
-    side of its equation, in those of `jets`, and `fluxes` the part of that whose derivative by x is taken.
+    Attributes:
+        fields: The names of the states, in the model's order.
+        grid_values: The symbols that stand for a field's value in a nearby cell.
+        partials: The symbols that stand for a field or one of its partial derivatives.
+        lines: For each state, the scheme's formula in `grid_values`: X_next if `is_update`, else (X_next - X)/phi.
+        phis: For each state, its denominator function.
+        rates: For each state, the right-hand side of its partial differential equation, in `partials`.
+        fluxes: For each state, the part of its right-hand side that is differentiated with respect to x.
+        single_cells: The keys of the scheme's formulas that are for one cell only.
     """
 
     def __init__(self, step: StepMap) -> None:
@@ -65,8 +72,8 @@ class Stencil:
         self.space, self.count = space, len(space.cells)
         scope, formulas = scheme_scope(tables, step.scheme.parameters, self.system, DX)
         self._scope, self._formulas = scope | {SPACE: None, TERMS: None}, space.formulas | formulas
-        self.samples: dict[Expr, Sample] = {}
-        self.jets: dict[Expr, Jet] = {}
+        self.grid_values: dict[Expr, GridValue] = {}
+        self.partials: dict[Expr, PartialDerivative] = {}
         self.signed = {without_cell(name) for name in self.system.states[:: self.count] if type(name) is Signed}
         self.fields = [without_cell(name) for name in self.system.states[:: self.count]]
 
@@ -75,7 +82,8 @@ class Stencil:
         given = tables.get("denominator", "step.h") if step.denominator is None else step.denominator
         keys = [*written, *(given if isinstance(given, dict) else ())]
         self.single_cells = list(dict.fromkeys(key for key in keys if names_a_cell(self.system, key)))
-        phis = self._by_field(given if isinstance(given, dict) else dict.fromkeys(self._states, given), scope)
+        by_state = given if isinstance(given, dict) else dict.fromkeys(self.system.naming.blocks["state"], given)
+        phis = self._by_field(by_state, scope)
         self.phis = [phis.get(k, H) for k in range(len(self.fields))]
         lines = self._by_field(written, scope)
         if len(lines) < len(self.fields):
@@ -83,51 +91,53 @@ class Stencil:
         self.lines = [substitute([lines[k]], {PHI: phi})[0] for k, phi in enumerate(self.phis)]
         self.rates, self.fluxes = self._equations()
 
-    @property
-    def _states(self) -> Mapping[str, int]:
-        return self.system.naming.blocks["state"]
-
-    def sample(self, field: str, shift: int = 0, later: bool = False) -> Expr:
+    def value(self, field: str, shift: int = 0, later: bool = False) -> Expr:
+        """The symbol for a value of a field, which is recorded in `grid_values`."""
         name = f"{field}{'_next' * later}[x{f'{shift:+}' * bool(shift)}]"
-        self.samples[found := symbol(Signed(name) if field in self.signed else name)] = Sample(field, shift, later)
+        self.grid_values[found := symbol(Signed(name) if field in self.signed else name)] = GridValue(
+            field, shift, later
+        )
         return found
 
-    def jet(self, field: str, t: int = 0, x: int = 0) -> Expr:
+    def partial(self, field: str, t: int = 0, x: int = 0) -> Expr:
+        """The symbol for a derivative of a field, which is recorded in `partials`. A parameter is constant in t."""
         if t and field not in self.fields:
             return ZERO
         name = f"{field}.{'t' * t}{'x' * x}".rstrip(".")
-        self.jets[found := symbol(Signed(name) if t or x or field in self.signed else name)] = Jet(field, t, x)
+        self.partials[found := symbol(Signed(name) if t or x or field in self.signed else name)] = PartialDerivative(
+            field, t, x
+        )
         return found
 
     def derivative(self, root: Expr, t: int = 0, x: int = 0) -> Expr:
-        """The total derivative by one of the two."""
-        jets = {node: self.jets[node] for node in symbols_in(root) if node in self.jets}
-        rates = {node: self.jet(jet.field, jet.t + t, jet.x + x) for node, jet in jets.items()}
+        """The total derivative of `root` with respect to t, for t=1, or to x, for x=1."""
+        partials = {node: self.partials[node] for node in symbols_in(root) if node in self.partials}
+        rates = {node: self.partial(partial.field, partial.t + t, partial.x + x) for node, partial in partials.items()}
         return along([root], rates | {TIME if t else X: ONE})[0]
 
     def edges(self, roots: Sequence[Expr]) -> list[float]:
-        """The positions at which an inequality on x in them changes, from left to right."""
+        """The positions at which an inequality on x in `roots` changes its truth, from left to right."""
         values = {name: const(value) for name, value in self.model.bindings.items()}
         faces, found = np.linspace(float(self.space.left), float(self.space.right), self.count + 1), set()
         for node in walk(roots):
             if node.op in ("lt", "le") and symbols_in(node) - {DX, *values} == {X}:
-                with contextlib.suppress(InputError):  # it divides by a parameter that is 0
+                with contextlib.suppress(InputError):  # The inequality may divide by a parameter that is 0.
                     found.update(changes(substitute([node], values | {X: POSITION, DX: ZERO})[0], faces).tolist())
         margin = 1e-9 * (faces[1] - faces[0])
         return sorted(x for x in found if faces[0] + margin < x < faces[-1] - margin)
 
     def in_every_cell(self, facts: Sequence[Expr]) -> list[Expr]:
-        """Those that are assumed alike of the states in each cell, written in `jets`."""
+        """The assumptions, such as u <= 1, that are made of the states in every cell alike, written in `partials`."""
         places, cells = {y: divmod(i, self.count) for i, y in enumerate(self.system.y)}, dict[Expr, set[int]]()
         for fact in facts:
             states = symbols_in(fact) & places.keys()
-            if len(own := {places[y][1] for y in states}) == 1:
-                (general,) = substitute([fact], {y: self.jet(self.fields[places[y][0]]) for y in states})
-                cells.setdefault(general, set()).update(own)
-        return [fact for fact, own in cells.items() if len(own) == self.count and H not in symbols_in(fact)]
+            if len(used := {places[y][1] for y in states}) == 1:
+                (general,) = substitute([fact], {y: self.partial(self.fields[places[y][0]]) for y in states})
+                cells.setdefault(general, set()).update(used)
+        return [fact for fact, used in cells.items() if len(used) == self.count and H not in symbols_in(fact)]
 
     def _by_field(self, texts: Mapping[str, Any], scope: Mapping[str, Any]) -> dict[int, Expr]:
-        """What a table with states for keys gives for all cells alike."""
+        """From a table with states as keys, each state's formula for a general cell, by its index in `fields`."""
         found: dict[int, Any] = {}
         for key, text in texts.items():
             if not is_single(text):
@@ -139,6 +149,7 @@ class Stencil:
         return {k: meant(member) for k, member in found.items()}
 
     def _members(self, written: Expr, indices: Sequence[Index]) -> Iterator[Any]:
+        """The formula at a general cell, for each combination of labels of the other strata."""
         return iter(expand(self._at_a_point(written), indices, self._scope).flat)
 
     def _at_a_point(self, written: Expr) -> Expr:
@@ -146,6 +157,7 @@ class Stencil:
         return replaced(written, {node: self._read(node.value) for node in picks})
 
     def _read(self, pick: Pick) -> Expr:
+        """What an indexed name such as u[x + 1] stands for at a general cell."""
         index, shift = pick.items[-1]
         if index != self.space.cells.index:
             raise NoStencil(f"the scheme reads {pick.name} by a cell's number, or sums it over the cells")
@@ -157,10 +169,10 @@ class Stencil:
         name = pick.name.removesuffix("_next") if later else pick.name
         if self.system.naming.kind(name) is None:
             raise NoStencil(f"{name} has no single formula for all cells")
-        own = [member.value for member in self.system.scope[name].members[..., 0].flat]
+        names = [member.value for member in self.system.scope[name].members[..., 0].flat]
         negative = {p.partition("[")[0] for p, value in self.model.parameters.items() if value < 0}
-        self.signed.update(without_cell(member) for member in own if type(member) is Signed or name in negative)
-        members = [self.sample(without_cell(member), shift, later) for member in own]
+        self.signed.update(without_cell(member) for member in names if type(member) is Signed or name in negative)
+        members = [self.value(without_cell(member), shift, later) for member in names]
         if len(pick.axes) == 1:
             return members[0]
         key = f"{pick.name}.{shift}"
@@ -168,6 +180,7 @@ class Stencil:
         return Expr("pick", value=Pick(key, pick.axes[:-1], tuple(Item(*item) for item in pick.items[:-1])))
 
     def _equations(self) -> tuple[list[Expr], list[Expr]]:
+        """`rates` and `fluxes`, from the model's equations, flows, diffusion and drift."""
         tables, scope = self.model.tables or {}, self.system.scope
         local = self._by_field(tables["equations"] or {}, scope)
         place = {field: k for k, field in enumerate(self.fields)}
@@ -177,19 +190,21 @@ class Stencil:
             counts = [-count for _, count in arrow.sources] + [count for _, count in arrow.targets]
             parts = [arrow.rate, *(state for state, _ in arrow.sources + arrow.targets)]
             for rate, *states in zip(*(self._members(part, indices) for part in parts), strict=True):
-                if not all(type(state) is Expr for state in states):  # it falls off the end of a stratum
+                if not all(
+                    type(state) is Expr for state in states
+                ):  # The flow refers to a label beyond a stratum's end.
                     continue
                 changes = dict.fromkeys(states, Fraction(0))
                 for state, count in zip(states, counts, strict=True):
                     changes[state] += count
                 for state in filter(changes.get, changes):
-                    k = place[self.samples[state].field]
+                    k = place[self.grid_values[state].field]
                     local[k] = local.get(k, ZERO) + changes[state] * meant(rate)
         c, d = (self._by_field(tables["space"].get(title) or {}, scope) for title in ("diffusion", "drift"))
-        jets = {node: self.jet(sample.field) for node, sample in self.samples.items()}
+        partials = {node: self.partial(sample.field) for node, sample in self.grid_values.items()}
         rates, fluxes = [], []
         for k, field in enumerate(self.fields):
-            reaction, diffusion, drift = substitute([own.get(k, ZERO) for own in (local, c, d)], jets)
-            fluxes.append(diffusion * self.jet(field, x=1) - drift * self.jet(field))
+            reaction, diffusion, drift = substitute([table.get(k, ZERO) for table in (local, c, d)], partials)
+            fluxes.append(diffusion * self.partial(field, x=1) - drift * self.partial(field))
             rates.append(self.derivative(fluxes[-1], x=1) + reaction)
         return rates, fluxes
