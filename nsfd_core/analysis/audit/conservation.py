@@ -43,7 +43,7 @@ class _ExpectedTotal(NamedTuple):
 def conservation(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     """Check that every step conserves each total that the model conserves."""
     space, expected = Space(step, region), []
-    for invariant in constant_totals(space):
+    for invariant in conserved_invariants(space):
         weights, total, level = invariant.weights, invariant.total, invariant.level
         if level is None:
             expected.append(_ExpectedTotal(f"{total}", space, weights, total))
@@ -64,7 +64,7 @@ def exact_total(step: StepMap, region: Region = EVERYWHERE) -> Finding:
     return _decided(expected, "follows")
 
 
-def constant_totals(space: Space) -> list[LinearInvariant]:
+def conserved_invariants(space: Space) -> list[LinearInvariant]:
     """The totals that the model conserves, everywhere or on a level set.
 
     A level set of a single state is left out, since that is an equilibrium value and not a total.

@@ -10,7 +10,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable
 
-from nsfd_core.analysis.audit.conservation import changing_totals, conservation, constant_totals, exact_total
+from nsfd_core.analysis.audit.conservation import changing_totals, conservation, conserved_invariants, exact_total
 from nsfd_core.analysis.audit.elementary import stability
 from nsfd_core.analysis.audit.finding import Finding, Witness, with_parameter_values
 from nsfd_core.analysis.audit.fixed_points import fixed_points
@@ -74,7 +74,7 @@ def _with_totals_by_value(check: Check, general: Finding, space: Space) -> Findi
 
     Such a total is found only at fixed parameter values, so the `general` finding does not cover it and is no proof.
     """
-    listed = constant_totals if check is conservation else changing_totals
+    listed = conserved_invariants if check is conservation else changing_totals
     count, names = len(listed(space)), list(general.details.get("totals", ()))
     for fixed in filter(None, [at_values(space, {}), *itertools.islice(variants(space), _BY_VALUE - 1)]):
         if len(listed(fixed)) > count:
