@@ -22,7 +22,8 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import LARGE
 
-_SAMPLES, _MOST_STATES = 50, 50
+_SAMPLES = 50  # the check samples about this many of a run's output times
+_MOST_STATES = 50  # `totals_by_value` does not search a model with more states
 _DRIFT = 1e-9  # a relative drift larger than rounding can accumulate in any feasible run
 
 
@@ -44,7 +45,7 @@ def drift_warning(
     """A warning if a total that should stay constant has drifted by more than rounding and `rtol` explain.
 
     A total should stay constant if it is conserved between events, or if it starts at the value where its inflow equals
-    its outflow. Such a total is drawn back to that value after it strays, so times throughout the run are sampled.
+    its outflow. The second kind returns to that value after it strays, so times throughout the run are sampled.
     """
     system = model.system
     totals = system.remembered("totals", lambda: _as_invariants(system, kept_totals(system)))

@@ -33,7 +33,7 @@ _POINTS = (0.5 - _OUTER, 0.5 - _INNER, 0.5, 0.5 + _INNER, 0.5 + _OUTER)
 _WEIGHTS = tuple((322 + k * 13 * math.sqrt(70)) / 1800 if k else 64 / 225 for k in (-1, 1, 0, 1, -1))
 
 _SURPLUS, _SHORTFALL = 2.0, 100.0  # a measured surplus or shortfall within these multiples of rtol is solver error
-_MOST_SURPLUS = 2e-6  # but a relative surplus above this is always real, however loose rtol is
+_MOST_SURPLUS = 2e-6  # a relative surplus above this is always real, however loose rtol is
 _MOST_MOVES = 10.0  # a negative state that needs more corrections than this is taken to be truly negative
 _YOUNGEST, _OLDEST, _DECAY, _FIRST_SURPLUS, _ROWS = range(5)  # the entries of `Transits.facts` for one state
 _UNKNOWN = call("sqrt", -1)

@@ -54,7 +54,7 @@ def cut_at_root(method: Adaptive, run: AdaptiveRun, job: Job, h: float, wanted: 
         control.limit = control.step = -0.9 * share * h + UNDERFLOW
         run.monitor.last_fault = Status.UNRESOLVED
         return 0.0
-    if run.warning == 0 and h > 1e-11 * abs(run.t):  # skip the warning on empty sources in a step of rounding size
+    if run.warning == 0 and h > 1e-11 * abs(run.t):  # in a step of rounding size, a source is empty only by rounding
         run.warning = int(max(locked.before[2 * locked.listed], locked.after[2 * locked.listed]))
     if share > 1.0:
         return 1.0 if _has_drifted(run) else share

@@ -163,7 +163,7 @@ def settle(run: Run, reading: int) -> bool:
             run.values[locked.velocity_at + k] = locked.direction[k] if unmoved else 0.0
             run.values[locked.velocity_at + speed_size] = locked.direction[speed_size]
     any_at_zero = False
-    for _ in range(2 * locked.count + 1):  # each pass settles one more level of functions within functions
+    for _ in range(2 * locked.count + 1):  # event functions can read other signs, so repeat until no sign changes
         locked.values_of(values, run.values, run.y, run.t, 0.0)
         if reading != AT_POINT:
             locked.dgdt_of(locked.dgdt, run.values, run.y, run.t, 1.0)

@@ -52,7 +52,7 @@ def refinement_fields(totals: Sequence[Weights], n: int, length: int) -> dict[st
     sums = [total(w * value[i] for i, w in weights.items()) for weights in totals]
     drifts = [found - H * target for found, target in zip(sums, targets, strict=True)]
     sizes = [total(abs(w) * state[i] for i, w in weights.items()) for weights in totals]
-    allowed = _DRIFT * (10 - 9 * H)  # 10 times more for the interpolant (h = 0), whose drift does not accumulate
+    allowed = _DRIFT * (10 - 9 * H)  # the interpolant (h = 0) may drift more, since that does not accumulate
     excess = [call("abs", drift) - allowed * size for drift, size in zip(drifts, sizes, strict=True)]
     return {
         "totals": len(totals), "targets": len(totals), "excess": len(totals),
@@ -85,7 +85,7 @@ def _least_change(totals: Sequence[Weights], terms: Sequence[Expr], drifts: Sequ
 
 def record_totals(lu: RefinedLU, y: Reals) -> None:
     """Take the totals of the state y as the targets."""
-    lu.totals_of(lu.excess, lu.row, y, 0.0, 0.0)  # via `excess`, since a program would overwrite every lane's targets
+    lu.totals_of(lu.excess, lu.row, y, 0.0, 0.0)  # a program writes all lanes, so it must not write `targets`
     for j in across(lu.totals):
         lu.targets[j] = lu.excess[j]
 
