@@ -37,7 +37,7 @@ def check_data(data: Data, observed: Observed, losses: Sequence[str], unknowns: 
     if (count := np.count_nonzero(measured(data))) < fewest(data, losses, unknowns):
         raise InputError(
             f"{data.source}: {count} observations are too few to estimate {unknowns} free values and the scatter. "
-            "Free fewer, or add data."
+            "Free fewer values, or add data."
         )
     return notes
 

@@ -139,7 +139,7 @@ def fit(
     model = with_own_parameters(as_model(model), method)
     bounds = _by_member(model, read_free(free, model.system.calendar))
     if len(bounds) > MAX_FREE:
-        raise InputError(f"free stands for {len(bounds):,} values, and the limit is {MAX_FREE}. Free fewer.")
+        raise InputError(f"free stands for {len(bounds):,} values, and the limit is {MAX_FREE}. Free fewer values.")
     model, extras = _with_values(model, parameters, initial, bounds)
     space = _space(model, extras, bounds, read_priors(priors, model.system.calendar))
     given_model, model = model, with_parameters(model, {name: value or 0.0 for name, value in extras.items()})

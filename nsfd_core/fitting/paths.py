@@ -61,7 +61,7 @@ class Paths:
         residuals = loss.residuals(nearby_means, self.shapes[rows, None]) / math.sqrt(loss.overlap)
         jacobian = np.nan_to_num((residuals[:, 1:] - residuals[:, :1]) / WIDTH).clip(-1e7, 1e7)
         curvature = jacobian @ jacobian.transpose(0, 2, 1) + differences.T @ differences / self.sizes[rows, None] ** 2
-        curvature[:, range(count), range(count)] *= 1 + 1e-12  # rounding must not make it singular
+        curvature[:, range(count), range(count)] *= 1 + 1e-12  # so that rounding cannot make J'J singular
         self.jacobian[rows], self.inverse[rows] = jacobian, np.linalg.inv(curvature)
         self.log_determinant[rows] = np.linalg.slogdet(curvature)[1]
 

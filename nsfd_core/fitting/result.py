@@ -72,7 +72,8 @@ class Fit:
     Attributes:
         estimates: The estimate of each free value, by name.
         intervals: The 95% profile-likelihood interval `(low, high)` of each free value. An open end is `inf` or `-inf`.
-        loss: The sum of squares at the estimates for the loss `"squares"`, and otherwise the negative log-likelihood.
+        loss: The negative log-likelihood at the estimates; or the sum of squares, if the only loss is `"squares"` and
+            there is no censored value or random walk.
         sigma: The estimated standard deviation of normal errors (of the logarithm, for `"lognormal"`). It is a dict by
             column if the columns have separate losses, and None if all the data are counts.
         dispersion: The dispersion k of each negative binomial column, whose variance is mean + mean²/k; or None.
@@ -99,7 +100,7 @@ class Fit:
     _creeping = False  # whether the last better fit gained next to nothing, as happens along a flat ridge
 
     _sampled: tuple[tuple[int, int], PosteriorSample] | None = None
-    _search: tuple[int | None, int] = None, 0  # the restarts and the seed
+    _search: tuple[int | None, int] = None, 0  # the arguments `restarts` and `seed` of `fit`, for backtests
     _silent = False
 
     def __init__(
@@ -222,8 +223,8 @@ class Fit:
             found[data.title(c)][rows] = curves[c, rows]
         return found
 
-    def _profile(self, compute: Callable[[Profiler], T], *stage: Any) -> tuple[T, set[str]]:
-        """The result of `compute`, and the names whose intervals are unresolved. `stage` labels the progress bar."""
+    def _profile(self, compute: Callable[[Profiler], T], *stage: Any) -> tuple[Profiler, T]:
+        """A profiler at the best fit, and the result of `compute` on it. `stage` labels the progress bar."""
         problem = self._problem
 
         def work(raise_on_better: bool) -> tuple[Profiler, T]:
@@ -231,20 +232,22 @@ class Fit:
             with problem.progress.stage(*stage):
                 return profiler, compute(profiler)
 
-        profiler, found = self._retry_on_better_fit(work)
+        return self._retry_on_better_fit(work)
+
+    def _warn_of_profiles(self, profiler: Profiler) -> None:
         if profiler.second_minimum and not any("this fit from another" in note for note in self.warnings):
-            for note in checks.second_minimum(problem, self._best, [profiler.second_minimum]):
+            for note in checks.second_minimum(self._problem, self._best, [profiler.second_minimum]):
                 self._warn(note, temporary=True)
         if names := listing(sorted(profiler.unresolved)):
             self._warn(f"the interval is left open for {names}: no refit that converged found its end.", temporary=True)
-        return found, profiler.unresolved
 
     @lazy
     def intervals(self) -> dict[str, Interval]:
         """The 95% profile-likelihood interval of each free value."""
-        found, unresolved = self._profile(Profiler.of_values, "intervals", "values", len(self.estimates))
-        if unlimited := [n for n, ends in found.items() if any(map(math.isinf, ends)) and n not in unresolved]:
-            self._warn(f"the data leave the interval open for {listing(unlimited)}.", temporary=True)
+        profiler, found = self._profile(Profiler.of_values, "intervals", "values", len(self.estimates))
+        if names := [n for n, ends in found.items() if any(map(math.isinf, ends)) and n not in profiler.unresolved]:
+            self._warn(f"the data leave the interval open for {listing(names)}.", temporary=True)
+        self._warn_of_profiles(profiler)
         return found
 
     @property
@@ -298,7 +301,9 @@ class Fit:
         def coordinates(points: Array) -> Array:
             return np.array([r0 if math.isnan(r0) else axis.coordinate(r0) for r0 in map(self._r0_at, points)])
 
-        return self._profile(lambda p: p.interval(axis, coordinates), "R0's interval", "intervals", None)[0]
+        profiler, found = self._profile(lambda p: p.interval(axis, coordinates), "R0's interval", "intervals", None)
+        self._warn_of_profiles(profiler)
+        return found
 
     def _compute_intervals(self) -> None:
         """Compute all the intervals. Profiling R0 may find a better fit, and the others are then computed again."""
@@ -494,13 +499,14 @@ class Fit:
         return bands
 
     def _sample(self, n: int, seed: int) -> PosteriorSample:
+        """A cached posterior sample of at least `n` draws, with a warning if it cannot be trusted."""
         check_count("seed", seed, 0, 2**63)
         size = max(n, DRAWS)
         if self._sampled is None or self._sampled[0] != (size, seed):
             drawn = self._draw(size, seed)
             self._sampled = (size, seed), drawn
-        if doubts := [*self._doubts, *self._sampled[1].warnings]:
-            self._warn(f"the sample, and any band from it, cannot be trusted: {doubts[0]}", temporary=True, again=True)
+        if reasons := [*self._doubts, *self._sampled[1].warnings]:
+            self._warn(f"the sample, and any band from it, cannot be trusted: {reasons[0]}", temporary=True, again=True)
         return self._sampled[1]
 
     def _draw(self, size: int, seed: int) -> PosteriorSample:

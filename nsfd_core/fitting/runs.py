@@ -111,7 +111,10 @@ class CountedRuns(Runs):
         if not (rough or batch.failures):
             self.longest = max(self.longest, batch.steps / len(inputs))
         if self.stops and np.isnan(out[:, 0, -1]).any():
-            self.failure = InputError("an event with stop = true ends the run before the last row of data. Remove one.")
+            self.failure = InputError(
+                "an event with stop = true ends the run before the last row of data. Remove the event, or the later "
+                "rows."
+            )
         if batch.failures or batch.warnings:
             self.failure = next(reversed(batch.failures.values()), self.failure)
             self.warning = next(iter(batch.warnings), self.warning)
@@ -132,7 +135,7 @@ class CountedRuns(Runs):
         return found
 
     def sharpen(self) -> bool:
-        possible = self.method.name == "auto" and self.method.rtol > _SHARP  # a low order would take too long
+        possible = self.method.name == "auto" and self.method.rtol > _SHARP  # a low-order method would be too slow
         if possible:
             self.method, self.error = self.method._replace(rtol=_SHARP), _SHARP
         return possible

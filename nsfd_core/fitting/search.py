@@ -17,7 +17,7 @@ from nsfd_core.fitting.problem import Problem
 _ON_BOUND = 1e-2  # a coordinate this near a bound is also tried on the bound
 _NEIGHBOURS = 7
 _SCREENED = 24  # how many random points are evaluated roughly for each restart
-_PATIENCE = 6  # restarts stop after this many times the first search's runs bring no better fit
+_PATIENCE = 6  # give up when this many times the runs of the first search have brought no better fit
 _CHEAP = 500_000  # restarts may always compute this many predicted observations, however short the first search
 _MOST_RESTARTS = 32
 

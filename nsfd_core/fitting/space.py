@@ -122,7 +122,7 @@ class SearchSpace:
         ).T.copy()
         self._rounds = any(0 < abs(bound) < math.inf for axis in axes for bound in (axis.lower, axis.upper))
         self._limits = self.lower.tolist(), self.upper.tolist()
-        # In units of each scale: the limits of the search, and the size of the first guess.
+        # For each value, divided by its scale: the lowest and highest allowed, and its typical size.
         self.ranges = [
             (math.sinh(low), math.sinh(high), 1.0 if axis.lower < 0 < axis.upper else 1 / _LINEAR_BELOW)
             for axis, low, high in zip(axes, *self._limits, strict=True)

@@ -33,8 +33,8 @@ from nsfd_core.fitting.paths import CONVERGED, WIDTH, Paths, Rows
 from nsfd_core.fitting.sampling import NOISE, WIDEST, FreePrior, PosteriorSample, along_profiles
 from nsfd_core.fitting.walks import ORIGIN, PathProblem
 
-SIZES = (1e-4, 2.0)  # the range of a step's standard deviation
-_RATE = math.log(100)  # the rate of that deviation's exponential prior, which puts 1% above 1
+SIZES = (1e-4, 2.0)  # the prior range of a step's size: its standard deviation
+_RATE = math.log(100)  # the rate of the exponential prior on a step's size, which puts 1% above 1
 _FIRST_SIZE, _FIRST_NOISE = 0.1, 0.3
 _HOPELESS = 20.0  # a path this far below the highest log likelihood is not refined further
 _MOST_JACOBIANS = 6  # the most Jacobians that the search for one path may take

@@ -24,7 +24,7 @@ from nsfd_core.model.model import Model
 
 MAX_STEPS = 500
 _SCALE = 1e-6  # the scale of a factor's axis, so small that x is the factor's logarithm plus a constant
-ORIGIN = math.asinh(1 / _SCALE)  # x at a factor of 1
+ORIGIN = math.asinh(1 / _SCALE)  # the coordinate x of a factor of 1, where every path begins
 _RTOL = 1e-6  # the default solver tolerance, since a path is far less certain than this
 
 

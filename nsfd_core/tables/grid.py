@@ -52,7 +52,7 @@ def _cells(lines: list[str], separators: str) -> tuple[str, list[Row]]:
     if not rows:
         raise InputError("the file is empty. It needs a number for each label.")
     while len(rows[-1][1]) > 1 < len(rows) and not any(rows[0][1][1:]) and not readings(rows[0][1][0]):
-        del rows[0]  # a title
+        del rows[0]  # a title above the table
     used = [k for k in range(max(len(cells) for _, cells in rows)) if any(any(c[k : k + 1]) for _, c in rows)]
     rows = [(number, cells[used[0] : used[-1] + 1]) for number, cells in rows]
     width = len(rows[-1][1])

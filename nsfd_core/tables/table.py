@@ -179,7 +179,7 @@ def _default_time(
 
 def _from_columns(data: Any, request: Request) -> Table:
     """The table from a mapping, a structured array, or a pandas frame or series, whose index may hold the times."""
-    if hasattr(data, "to_frame") and not hasattr(data, "columns"):  # a series
+    if hasattr(data, "to_frame") and not hasattr(data, "columns"):  # a pandas Series
         data = data.to_frame()
     titles = getattr(getattr(data, "dtype", None), "names", None) or getattr(data, "columns", None)
     if titles is None and not hasattr(data, "keys"):

@@ -12,7 +12,7 @@ from nsfd_core.tables.columns import Sheet
 
 def sheets(content: bytes) -> dict[str, Sheet]:
     # formatting_info is needed for merged cells and hidden rows. The logfile keeps xlrd off standard output.
-    # Programs other than Excel often write a directory that xlrd calls corrupt, and that reads well.
+    # Programs other than Excel often write files that xlrd calls corrupt but reads correctly.
     book = xlrd.open_workbook(
         file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO(),
         ignore_workbook_corruption=True,

@@ -45,7 +45,7 @@ def _part_of(parts: Mapping[str, bytes], sheet: int) -> bytes:
 
 
 def hidden(parts: Mapping[str, bytes], sheet: int) -> set[int]:
-    """The numbers of the hidden rows of that sheet, from 1."""
+    """The numbers of the hidden rows of the sheet with this index, counted from 1."""
     part = _part_of(parts, sheet)
     found, number = set(), 0
     for row in _ROW.finditer(part) if b"hidden=" in part else ():

@@ -11,7 +11,7 @@ from nsfd_core.expr.parser import plain
 
 # dateutil reads GMT+2 as POSIX does, as two hours behind. In data it means two hours ahead.
 _OFFSET = re.compile(r"(?i)\(?(?<![a-z/])(?:GMT|UTC?) ?([-+]) ?(\d\d?):?([0-5]\d)?(?![\d.])\)?")
-_NAME_AFTER_OFFSET = re.compile(r"([-+]\d\d:?\d\d) ?(?:\([^()]*\)|[A-Z]{3,5})$")  # as JavaScript and Go write it
+_NAME_AFTER_OFFSET = re.compile(r"([-+]\d\d:?\d\d) ?(?:\([^()]*\)|[A-Z]{3,5})$")  # as in +0200 (CEST) or +0200 CEST
 
 _HOURS = {
     "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "MSK": 3,

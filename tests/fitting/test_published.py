@@ -215,10 +215,10 @@ def test_counts_of_uneven_periods_are_compared_with_a_steady_rate():
     assert "--loss negbin" in said and "horizontal line" not in said
 
 
-@pytest.mark.parametrize("loss", ["poisson", "negbin"])
-def test_a_ridge_of_counts_is_open_towards_0_too_and_its_estimate_moves_once(loss):
+@pytest.mark.parametrize(("loss", "restarts"), [("poisson", None), ("negbin", 0)])
+def test_a_ridge_of_counts_is_open_towards_0_too_and_its_estimate_moves_once(loss, restarts):
     """I0*gamma is what the data hold, so I0 has no lower end where gamma has no upper one."""
-    options = {"free": ["gamma", "N", "beta", "I0"], "parameters": {"beta": 3, "gamma": 2.5}, "progress": False}
+    options = {"free": ["gamma", "N", "beta", "I0"], "parameters": {"beta": 3, "gamma": 2.5}, "restarts": restarts}
     with pytest.warns(NsfdWarning) as caught:
         f = fit(HERE / "town.toml", HERE / "ridge.csv", observe={"deaths": "flow(I, R)"}, loss=loss, **options)
         assert f.intervals["I0"][0] == 0 and f.intervals["gamma"][1] == np.inf
