@@ -26,7 +26,7 @@ _ARITHMETIC = {name: getattr(operator, name) for name in ("add", "sub", "mul", "
 
 
 class Scalar:
-    """An element of a `Field`, held as the quotient `q`. As a truth value it is false only if it is identically 0."""
+    """An element of a `Field`, as the quotient `q`. It counts as false only if it is identically 0."""
 
     __slots__ = ("field", "q")
 
@@ -80,7 +80,7 @@ class Scalar:
 
     @property
     def expr(self) -> Expr:
-        """The scalar as a tidy formula. One with symbols from `Field.define` is never shown, so it is not tidied."""
+        """The scalar as a tidy formula. One with symbols from `define` is never shown, so it is not tidied."""
         return self.plain if self.field.facts else self.field.expr(self.q)
 
     @property
