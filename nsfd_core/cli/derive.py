@@ -1,4 +1,4 @@
-"""`nsfd derive`."""
+"""The command `nsfd derive`, which writes out a scheme for a model and says what it preserves."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="scheme",
         default="nsfd",
         metavar="M",
-        help="nsfd (the default), locally-exact, pesn1 to pesn3, or grunwald-letnikov",
+        help="the scheme to write out: nsfd (the default), locally-exact, pesn1, pesn2, pesn3, or, for a model with "
+        "Caputo derivatives, grunwald-letnikov",
     )
-    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
+    replaced = 'replace the denominator of the scheme by an expression in h and the parameters, such as "1 - exp(-h)"'
+    parser.add_argument("--denominator", metavar="PHI", help=replaced)
     form = parser.add_mutually_exclusive_group()
-    form.add_argument("--latex", action="store_true", help="as LaTeX for a paper")
-    form.add_argument("--python", action="store_true", help="as a Python function that needs only the standard library")
-    form.add_argument("--json", action="store_true", help="print the result as JSON")
+    form.add_argument("--latex", action="store_true", help="print the report as a LaTeX fragment, which needs amsmath")
+    form.add_argument("--python", action="store_true", help="print the scheme as a standalone Python module")
+    form.add_argument("--json", action="store_true", help="print the report and the results of its checks as JSON")
 
 
 def run(args: argparse.Namespace) -> int:

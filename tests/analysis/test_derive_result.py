@@ -1,6 +1,7 @@
 """What `derive` says of a scheme on its model, and the pesn schemes as it writes them."""
 
 import json
+import pickle
 import re
 from pathlib import Path
 
@@ -148,6 +149,15 @@ def test_the_command_prints_what_the_function_gives(nsfd):
         ["derive", "mm-sir", "--method", "pesn2", "--set", "a=0.2"],
     )
     assert nsfd(*line).out == f"{result}\n" and json.loads(nsfd(*line, "--json").out) == result.as_dict()
+
+
+@pytest.mark.parametrize("name", ["fractional_sir", "incubation"])
+def test_a_pickled_derivation_remembers_delays_and_caputo_derivatives(name, examples):
+    result = derive(examples / f"{name}.toml")
+    loaded = pickle.loads(pickle.dumps(result))
+    assert loaded.as_dict() == result.as_dict()
+    with pytest.raises(InputError, match="--python is not supported"):
+        loaded.python()
 
 
 def test_bad_input(nsfd):

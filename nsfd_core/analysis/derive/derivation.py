@@ -14,12 +14,15 @@ from nsfd_core.errors import listing
 from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exp, total, walk
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.invariants.linear import Weights, weighted_sum
+from nsfd_core.model.memory.declaration import lags_in
+from nsfd_core.model.memory.transits import find_arrivals
 from nsfd_core.model.reading.keys import split_key
 from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import exact_totals
 from nsfd_core.schemes.patankar import Route
 from nsfd_core.schemes.step import next_state
 
+_MOST_LISTED = 4  # Flows that repeat earlier flows are only counted beyond this number.
 GUARANTEE = "Guaranteed for every step size"
 FLOW_LINES = "Each line gives a flow's source, its target and its rate. An inflow has no source, an outflow no target."
 POPULATION = "A population is a set of states that flows connect. Its states share one denominator."
@@ -276,6 +279,31 @@ def definitions(system: System, write: Plain, roots: Iterable[Expr]) -> Iterator
         yield write.paragraph("where")
         yield write.define((node, node) for node in used)
     yield from series_note(write, series)
+
+
+def delays(system: System, write: Plain) -> Iterator[str]:
+    """The section that says how nsfd evaluates delayed terms."""
+    yield write.heading("Delays")
+    for lag in lags_in(system.rhs)[:1]:
+        value, delay = map(write.inline, lag.args)
+        yield write.paragraph(f"A delayed term such as {write.inline(lag)} is {value} a time {delay} earlier.")
+    yield write.paragraph(
+        f"If a delay is a multiple of {write.inline(H)}, a delayed state is taken from an earlier step. Otherwise "
+        "it is interpolated linearly between two steps, which cannot make it negative. Before the initial time "
+        "it is taken from the model's history."
+    )
+    arrivals = find_arrivals(system)
+    for k, arrival in list(arrivals.items())[:_MOST_LISTED]:
+        earlier = listing(write.flow(system.flows[j]) for j, _ in arrival.earlier)
+        yield write.paragraph(f"The flow {write.flow(system.flows[k])} repeats {earlier} after a delay.")
+    if len(arrivals) > _MOST_LISTED:
+        yield write.paragraph(f"{len(arrivals) - _MOST_LISTED:,} more flows repeat earlier flows.")
+    if arrivals:
+        yield write.paragraph(
+            "The scheme does not recompute the rate of a repeating flow from the delayed states. It uses the "
+            "amount that it actually moved along the earlier flow, so that what leaves a state matches what "
+            "entered it. If a step is longer than the delay, the amount is passed on in the next step."
+        )
 
 
 def breakpoints(system: System, write: Plain) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The report on a positive scheme for a model with Caputo derivatives."""
+"""The writer of the report on a positive scheme for a model with Caputo derivatives."""
 
 from __future__ import annotations
 
@@ -6,23 +6,16 @@ import functools
 import itertools
 from collections.abc import Iterator
 
-from nsfd_core.analysis.audit.fractional import findings
 from nsfd_core.analysis.derive import derivation
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.properties import Verdict, judge
-from nsfd_core.analysis.derive.result import Derivation
-from nsfd_core.errors import InputError, listing
+from nsfd_core.errors import listing
 from nsfd_core.expr.graph import ONE, Expr, H, minimum, symbol, total
-from nsfd_core.integrate.memory import check_method
-from nsfd_core.lazy import lazy
 from nsfd_core.model.memory.declaration import kept_totals
-from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.schemes.patankar import Route, demands_on, net_rates, routes
 from nsfd_core.schemes.step import next_state
 
-_NAMES = {"nsfd": "L1", "grunwald-letnikov": "Grunwald-Letnikov"}
 # Each formula is a pair: as text, and as LaTeX. The placeholders are filled with letters that the model does not use.
 _GAMMA = ("Gamma", r"\Gamma")
 _MEAN = (
@@ -39,27 +32,7 @@ _WEIGHTS = {
 }
 
 
-class FractionalDerivation(Derivation):
-    def __init__(self, model: Model, method: str, denominator: str | None) -> None:
-        check_method(model.system, method, True)
-        super().__init__(model, method, denominator)
-
-    def python(self) -> str:
-        raise InputError("derive --python is not supported for a model with Caputo derivatives. Use --latex, or text.")
-
-    @lazy
-    def _verdict(self) -> Verdict:
-        return judge(self.model, self.method, self.denominator, findings)
-
-    def _description(self, write: Plain) -> str:
-        scheme = f"the nonstandard {_NAMES[self.method]} scheme for Caputo derivatives"
-        return f"{scheme}. {self._order_claim(write)}, but lower near the initial time"
-
-    def _writer(self, notation: type[Plain]) -> derivation.SchemeWriter:
-        return _FractionalWriter(self.model.system, notation(self.model.system), self.method, self._given)
-
-
-class _FractionalWriter:
+class FractionalWriter:
     """`given` is an expression that replaces h in the denominators, of which each order of derivative has one."""
 
     def __init__(self, system: System, write: Plain, method: str, given: Expr | None) -> None:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from nsfd_core.analysis.audit.checks import CHECKS
-from nsfd_core.analysis.audit.finding import Finding
 from nsfd_core.analysis.audit.model_equilibria import rest_points, unsteady
 from nsfd_core.analysis.audit.region import EVERYWHERE, Region, Space
 from nsfd_core.analysis.derive.notation import Plain
@@ -71,16 +70,17 @@ class Verdict(NamedTuple):
             yield write.item(f"{name.replace('_', ' ').capitalize()}: {word}{found.onset}. {found.summary}")
 
 
-def judge(
-    model: Model, method: str, denominator: str | None, findings: Callable[[StepMap], dict[str, Finding]] | None = None
-) -> Verdict:
-    """Check `method` on `model`. For a model with delays or Caputo derivatives, `findings` runs the checks."""
+def judge(model: Model, method: str, denominator: str | None) -> Verdict:
+    """Check `method` on `model`, at the model's parameter values."""
     if len(model.states) > MOST_STATES:
         reason = f"because the model has more than {MOST_STATES} states"
         return Verdict({}, f"Not checked: fixed points and stability, {reason}. Use nsfd audit to check them.")
     step = StepMap(model, method, denominator=denominator)
-    if findings:
-        return Verdict({name: Property(x.status, x.summary) for name, x in findings(step).items()}, None)
+    if model.system.memory.orders or model.system.lags:
+        from nsfd_core.analysis.audit import delayed, fractional
+
+        findings = (fractional if model.system.memory.orders else delayed).findings(step)
+        return Verdict({name: Property(found.status, found.summary) for name, found in findings.items()}, None)
     names = [name for name in CHECKS if step.denominator is not None or name not in _BY_CONSTRUCTION]
     properties = {name: _property(step, name) for name in names}
     return Verdict(properties, _advice(step, {name: p for name, p in properties.items() if p.status == "fails"}))
