@@ -1,1 +1,4 @@
-"""Schemes: each turns a model's structure into a Step, which the rest of the library runs or studies."""
+"""The fixed-step schemes. Each builds a `Step`, the formulas of one time step, from a model's structure.
+
+The rest of the library runs or analyses that `Step`. `table.py` lists every built-in scheme by name.
+"""

@@ -1,7 +1,7 @@
 """Chapwanya, Lubuma and Mickens's schemes for u_t + d u_x = -a u/(1 + b u), their eq. (33).
 
-With dx = d h a characteristic runs from each grid point to the next, so each scheme is one for
-the kinetics alone, read at the upwind neighbour.
+With dx = d h, a characteristic runs from each grid point to the next in one step. So each scheme is a scheme for the
+kinetics alone, applied to the value at the upwind neighbour.
 """
 
 from __future__ import annotations
@@ -17,25 +17,26 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.model.model import Model
 from nsfd_core.schemes.table import SCHEMES
 
-# From the paper's number for an advection scheme to the scheme that it applies along the characteristics.
+# For each advection scheme, by its equation number, the scheme that it applies along the characteristics.
 KINETICS = {35: "chapwanya-28", 36: "chapwanya-30", 37: "chapwanya-23"}
 
 
 def advect(
     equation: int, model: Model, start: Callable[[Array], Array], cells: range, *, d: float, h: float, steps: int
 ) -> tuple[Array, Array]:
-    """The points x = m d h for m in `cells`, and u as times × points, from u(0, x) = `start(x)` on the whole line.
+    """Run the scheme with that `equation` number from u(0, x) = `start(x)` on the whole line.
 
-    `model` is "michaelis-menten" with the values of a and b. (37) is exact, (35) and (36) are of first order,
-    and all keep u between 0 and its largest initial value for every h.
+    Returns the points x = m d h for m in `cells`, and u with a row for each time and a column for each point. `model`
+    is "michaelis-menten" with the values of a and b. Scheme (37) is exact, and (35) and (36) are of first order. All
+    keep u between 0 and its largest initial value, for every h.
     """
     if equation not in KINETICS:
-        raise InputError(f"({equation}) is no advection scheme. Choose one of {', '.join(map(str, KINETICS))}.")
+        raise InputError(f"({equation}) is not an advection scheme. Choose one of {', '.join(map(str, KINETICS))}.")
     if not (0 < d < math.inf and 0 < h < math.inf and steps >= 0 and cells and cells.step == 1):
         raise InputError("advection needs d and h finite and above 0, steps 0 or more, and a range of adjacent cells.")
     step = SCHEMES[KINETICS[equation]].step(model.system)
     update = step.in_h(step.updates or ())
-    # Starting `steps` cells upwind covers all that flows in, so no boundary value has to be made up.
+    # The grid is extended `steps` cells upwind, so that no boundary condition is needed.
     x: Array = np.arange(cells.start - steps, cells.stop, dtype=np.float64) * (d * h)
     rows = [np.asarray(start(x), dtype=np.float64)]
     if not np.all((rows[0] >= 0) & (rows[0] < math.inf)):

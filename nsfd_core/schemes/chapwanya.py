@@ -1,6 +1,7 @@
-"""The schemes of Chapwanya, Lubuma and Mickens: linear decay, Michaelis–Menten kinetics and SIR.
+"""The schemes of Chapwanya, Lubuma and Mickens for linear decay, Michaelis–Menten kinetics and an SIR model.
 
-Their advection schemes (35), (36) and (37) are (28), (30) and (23), applied along each characteristic.
+Equation numbers are the paper's, u+ is the value after a step, and W is Lambert's function. The paper's advection
+schemes are in `advection.py`.
 """
 
 from __future__ import annotations
@@ -14,40 +15,43 @@ from nsfd_core.schemes.step import Step
 
 
 def phi_1(p: Parameters, h: Expr) -> Expr:
-    """(exp(a h) - 1)/a."""
+    """The denominator (exp(a h) - 1)/a."""
     return h * exprel(p.a * h)
 
 
 def phi_2(p: Parameters, h: Expr) -> Expr:
-    """(1 - exp(-a h))/a."""
+    """The denominator (1 - exp(-a h))/a."""
     return h * exprel(-p.a * h)
 
 
 def phi_sir(p: Parameters, h: Expr) -> Expr:
-    """(1 - exp(-mu h))/mu, as printed with (40)."""
+    """The denominator (1 - exp(-mu h))/mu, as printed with eq. (40)."""
     return h * exprel(-p.mu * h)
 
 
 def chapwanya_22(system: System) -> Step:
-    """Eq. (22), exact for u' = -a u: u+ = exp(-a h) u."""
+    """Eq. (22): u+ = exp(-a h) u. Exact for u' = -a u, and so positive for every h."""
     u, p = _decay(system)
     return Step((exp(-p.a * H) * u,), {})
 
 
 def chapwanya_24(system: System) -> Step:
-    """Eq. (24), exact for u' = -a u: (u+ - u)/phi_1 = -a u+."""
+    """Eq. (24): (u+ - u)/phi_1 = -a u+. Exact for u' = -a u, and so positive for every h."""
     u, p = _decay(system)
     return Step((u / (1 + p.a * PHI),), {PHI: phi_1(p, H)})
 
 
 def chapwanya_25(system: System) -> Step:
-    """Eq. (25), exact for u' = -a u: (u+ - u)/phi_2 = -a u."""
+    """Eq. (25): (u+ - u)/phi_2 = -a u. Exact for u' = -a u, and so positive for every h."""
     u, p = _decay(system)
     return Step((u * (1 - p.a * PHI),), {PHI: phi_2(p, H)})
 
 
 def chapwanya_23(y: State, p: Parameters, h: Expr) -> tuple[Expr, ...]:
-    """Eq. (23), exact: u+ = W(b u exp(b u - a h))/b, in a form that neither overflows nor divides by b."""
+    """Eq. (23): u+ = W(b u exp(b u - a h))/b. Exact for u' = -a u/(1 + b u), and so positive for every h.
+
+    The form used here neither overflows nor divides by b.
+    """
     return (y.u * exp(-lambert_log(p.b * y.u, p.a * h)),)
 
 
@@ -58,7 +62,7 @@ def chapwanya_28(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
 
 def chapwanya_29(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
     """Eq. (29): (u+ - u)/phi_1 = -a u+/(1 + b u+). First order; positive for every h."""
-    growth = 1 + p.a * phi  # dividing by it keeps the squares finite
+    growth = 1 + p.a * phi  # Dividing the quadratic by this keeps its discriminant from overflowing.
     return (_positive_root(p.b / growth, 1 - p.b * y.u / growth, y.u / growth),)
 
 
@@ -68,7 +72,10 @@ def chapwanya_30(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
 
 
 def chapwanya_42(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
-    """Eq. (42), implicit in S through a quadratic. First order; positive for every h; keeps N = K."""
+    """Eq. (42) for the SIR model: S+ solves a quadratic equation, and I+ and R+ follow from it in turn.
+
+    First order, and positive for every h. If the total S + I + R starts at K, it stays there.
+    """
     D = 1 + p.b * y.I + p.b * y.R
     supply, survival = y.S + p.mu * p.K * phi, 1 + p.mu * phi
     S = _positive_root(p.b * survival, D * survival - p.b * supply + p.a * phi * y.I, D * supply)
@@ -78,10 +85,11 @@ def chapwanya_42(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
 
 
 def chapwanya_51(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
-    """Eq. (51): infection by the exact scheme (23). First order; positive for every h; keeps N = K.
+    """Eq. (51) for the SIR model, which takes the infections in a step from the exact scheme (23).
 
-    With x = bS/D, the paper's (D/b) W is S exp(-v) and its (D/b)(x - W) is S v exprel(-v).
-    Its fixed points depend on h, and are not the model's.
+    First order, and positive for every h. If the total S + I + R starts at K, it stays there. The scheme's fixed points
+    depend on h, and differ from the model's equilibria. With x = bS/D, the paper's term (D/b) W is computed as S
+    exp(-v), and its term (D/b)(x - W) as S v exprel(-v).
     """
     D = 1 + p.b * y.I + p.b * y.R
     v = lambert_log(p.b * y.S / D, p.a * y.I / D * H)
@@ -92,17 +100,18 @@ def chapwanya_51(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
 
 
 def phi_k(p: Parameters, h: Expr) -> Expr:
-    """(1 - exp(-c h))/c with c = aI/(1 + bI + bR): the denominator of (51) changes with the state."""
+    """The denominator of eq. (51), which depends on the state: (1 - exp(-c h))/c with c = aI/(1 + bI + bR)."""
     return h * exprel(-p.a * p.I / (1 + p.b * p.I + p.b * p.R) * h)
 
 
 def _positive_root(A: Expr, B: Expr, C: Expr) -> Expr:
-    """The root x >= 0 of A x^2 + B x = C, by whichever form does not cancel."""
+    """The root x >= 0 of A x^2 + B x = C, by the form of the quadratic formula that avoids cancellation."""
     radical = sqrt(B * B + 4 * A * C)
     return where(B > 0, 2 * C / (B + radical), (radical - B) / (2 * A))
 
 
 def _decay(system: System) -> tuple[Expr, Parameters]:
+    """The state u and the rate a of the model u' = -a u. Any other model is refused."""
     u = system.y[0]
     a = per_head(-system.rhs[0], u) if len(system.y) == 1 else None
     if a is None or not symbols_in(a).isdisjoint((u, TIME)):

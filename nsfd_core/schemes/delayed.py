@@ -1,8 +1,9 @@
 """Fixed-step schemes for a model with delays.
 
-A scheme reads a lag from its own earlier steps. Where a flow repeats an earlier one, as E -> I repeats S -> E, a
-positive scheme delivers the very amounts that it moved then. A rate worked out afresh would differ from those by the
-scheme's error, and the state between the two flows would gather the difference for ever.
+A scheme takes a delayed value from its earlier steps. A flow may repeat an earlier flow after a delay, as E -> I
+repeats S -> E when the latent period is fixed. A positive scheme then passes on the amounts that it actually moved
+along the earlier flow. A rate recomputed from delayed states would differ from those amounts by the scheme's error, and
+the difference would accumulate in the state between the two flows.
 """
 
 from __future__ import annotations
@@ -43,13 +44,12 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.step import Check, Scheme, Step
 
 POSITIVE, CLASSICAL = ("nsfd", "mprk22", "mprk43"), ("euler", "midpoint", "heun", "rk4")
-# Slightly less arrives than left, or rounding could empty the state between. It would then pass on whatever enters.
 _NEARLY_ALL = const(1 - 2e-14)
-_SAMPLES = 16  # of a history that depends on t
+_SAMPLES = 16  # The number of points at which a history that depends on t is integrated.
 
 
 def delayed_step(scheme: Scheme, system: System, denominator: str | None = None) -> Step:
-    """A step of `delayed(system).piecewise`."""
+    """The step of `scheme` for a system with delays, in the symbols of `delayed(system).piecewise`."""
 
     def make() -> Step:
         if scheme.tables is not None:
@@ -65,11 +65,12 @@ def delayed_step(scheme: Scheme, system: System, denominator: str | None = None)
 
 
 def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arrivals: dict[int, Arrival]) -> Step:
+    """A step that records what the earlier flows move, and uses those records as the rates of the repeating flows."""
     running, n = delayed(system), len(system.y)
-    tallies = list(dict.fromkeys(own.earlier for own in arrivals.values()))
+    tallies = list(dict.fromkeys(found.earlier for found in arrivals.values()))
     rates = running.held(distributed(system, (flow.rate for flow in system.flows)))
-    for k, own in arrivals.items():
-        rates[k] = _arriving(system, own, tallies.index(own.earlier))
+    for k, found in arrivals.items():
+        rates[k] = _arriving(system, found, tallies.index(found.earlier))
     flows = tuple(flow.at_rate(rate) for flow, rate in zip(system.flows, rates, strict=True))
     shown = {new.rate: old.rate for new, old in zip(flows, system.flows, strict=True) if new.rate.args}
     rewritten = running.piecewise.stand_in(shown, rhs=right_hand_sides(flows, n), written_flows=flows)
@@ -78,7 +79,10 @@ def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arri
     assert step.updates is not None
 
     def amount(tally: Tally, counter: Expr) -> Expr:
-        """Rescaled to the denominator h, which keeps the equilibria if the two flows have different denominators."""
+        """What a step moved along the flows in `tally`, rescaled from their denominator to h.
+
+        The rescaling preserves the equilibria when the earlier and the repeating flow have different denominators.
+        """
         return counter * (H / (step.phi[min(flows[tally[0][0]].change)] if step.phi else PHI))
 
     def from_zero(roots: Iterable[Expr]) -> list[Expr]:
@@ -88,14 +92,14 @@ def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arri
         return tuple(map(Check, from_zero(check.condition for check in given), (check.message for check in given)))
 
     updates = from_zero(step.updates)
-    short = {
-        quoted(system.describe(flow)): _starts_short(system, own)
-        for own in find_transits(system)
-        for flow in own.leaving
+    short_of = {
+        quoted(system.describe(flow)): _may_run_empty(system, found)
+        for found in find_transits(system)
+        for flow in found.leaving
     }
     warnings = []
-    for check in step.warnings:  # such a state can also run empty by rounding, or by the scheme's error
-        cause = [condition for flow, condition in short.items() if flow in str(check.message)]
+    for check in step.warnings:  # Warn only if the model can empty the state, not for rounding or truncation error.
+        cause = [condition for flow, condition in short_of.items() if flow in str(check.message)]
         warnings.append(Check(call("and", check.condition, cause[0]), check.message) if cause else check)
     return dataclasses.replace(
         step, updates=tuple(updates[:n]), differences=step.differences and step.differences[:n], embedded=None,
@@ -105,7 +109,11 @@ def _with_arrivals(scheme: Scheme, system: System, denominator: str | None, arri
 
 
 def _arriving(system: System, arrival: Arrival, number: int) -> Expr:
-    """The mean rate of what falls due in a step: from earlier steps, and from before the start."""
+    """The mean rate of a repeating flow over a step, from the recorded amounts and from the model's history.
+
+    Slightly less is passed on than was recorded. Otherwise rounding could empty the state between the two flows, and an
+    empty state would pass on its new arrivals at once.
+    """
     sources = Sources(system)
     stepped, early = (
         Expr("past_mean", (PAST, const(k), H, arrival.delay))
@@ -116,11 +124,11 @@ def _arriving(system: System, arrival: Arrival, number: int) -> Expr:
     return arrival.factor * (_NEARLY_ALL * stepped + where(early > 0, early * history, 0))
 
 
-def _starts_short(system: System, transit: Transit) -> Expr:
-    """Whether the equations may take more from the state than its start and its inflow give it."""
+def _may_run_empty(system: System, transit: Transit) -> Expr:
+    """The condition that the model itself may take more from a transit state than it starts with and receives."""
     width, inflow = transit.oldest - transit.youngest, inflow_before_start(system, transit)
-    if held := held_at_start(system, transit):
-        least = (1 - 1e-9) * held
+    if needed := held_at_start(system, transit):
+        least = (1 - 1e-9) * needed
     else:
         ages = [width * ((k + 0.5) / _SAMPLES) for k in range(_SAMPLES)]
         rates = [substitute([inflow], {TIME: START - transit.youngest - age})[0] for age in ages]

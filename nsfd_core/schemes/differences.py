@@ -1,4 +1,4 @@
-"""Difference equations, solved for the next state wherever that takes linear algebra alone."""
+"""Builds a step from difference equations, and solves them for the next state wherever they are linear in it."""
 
 from __future__ import annotations
 
@@ -14,12 +14,13 @@ from nsfd_core.schemes.step import Step, denominator_symbols, next_state
 
 
 def from_differences(system: System, differences: Sequence[Expr], denominators: Sequence[Expr]) -> Step:
-    """The step (X_next - X)/phi = differences, with a denominator for each state, which PHI in its line stands for.
+    """The step (X_next - X)/phi = differences. PHI in each equation stands for that state's denominator.
 
-    It is solved if the equations are linear in the next state, or become so in some order as others are solved.
+    The step has explicit updates if the equations are linear in the next state, or if they can be solved in blocks that
+    are each linear once the earlier blocks are known. Otherwise a run solves them by Newton's method.
     """
     following, (phi, meanings) = next_state(system), denominator_symbols(denominators)
-    differences = tuple(substitute([side], {PHI: own})[0] for side, own in zip(differences, phi, strict=True))
+    differences = tuple(substitute([rhs], {PHI: name})[0] for rhs, name in zip(differences, phi, strict=True))
     if len(meanings) == 1 and (updates := _solved(system, range(len(phi)), differences, phi)):
         return Step(tuple(updates), meanings, differences)
     known: dict[Expr, Expr] = {}
@@ -27,44 +28,47 @@ def from_differences(system: System, differences: Sequence[Expr], denominators: 
         if not (updates := _solved(system, block, differences, phi)):
             if len(meanings) == 1:
                 return Step(None, meanings, differences)
-            # Newton's method follows the root along one denominator, so each of the others is a share of that.
-            scaled = tuple(own / PHI * side for own, side in zip(phi, differences, strict=True))
+            # Newton's method continues the root in a single denominator, so the others become multiples of PHI = h.
+            scaled = tuple(name / PHI * rhs for name, rhs in zip(phi, differences, strict=True))
             return Step(None, {PHI: H} | meanings, scaled)
         known.update(zip([following[i] for i in block], substitute(updates, known), strict=True))
     return Step(tuple(known[x] for x in following), meanings, differences, phi=tuple(phi))
 
 
 def _blocks(differences: Sequence[Expr], following: Sequence[Expr]) -> list[list[int]]:
-    """The least sets of equations that must be solved together, each after those that it uses."""
+    """The smallest sets of equations that must be solved together, each listed after the sets that it uses."""
     place = {x: i for i, x in enumerate(following)}
-    uses = [{place[x] for x in symbols_in(side) if x in place} for side in differences]
+    uses = [{place[x] for x in symbols_in(rhs) if x in place} for rhs in differences]
     blocks: dict[frozenset[int], list[int]] = {}
     for i in range(len(uses)):
         blocks.setdefault(frozenset(reachable([i], uses.__getitem__)), []).append(i)
     return [blocks[needed] for needed in sorted(blocks, key=len)]
 
 
-def _solved(system: System, block: Sequence[int], every: Sequence[Expr], phis: Sequence[Expr]) -> list[Expr] | None:
-    """The next states of `block`, in terms of the other next states; None if its equations are not linear in them."""
+def _solved(system: System, block: Sequence[int], rows: Sequence[Expr], phis: Sequence[Expr]) -> list[Expr] | None:
+    """The next states in `block`, in terms of the other next states, or None if the equations are nonlinear in them.
+
+    If the implicit terms only move or remove material, the elimination that never subtracts is used.
+    """
     following = system.remembered("next state", lambda: next_state(system))
-    y, unknowns, differences, phi = ([items[i] for i in block] for items in (system.y, following, every, phis))
-    slopes = jacobian(differences, unknowns)
+    y, unknowns, differences, phi = ([items[i] for i in block] for items in (system.y, following, rows, phis))
+    matrix = jacobian(differences, unknowns)
     conditions = [node for node in walk(differences) if node.op in CONDITIONS]
-    if not symbols_in(*conditions, *(s for row in slopes for s in row.values())).isdisjoint(unknowns):
+    if not symbols_in(*conditions, *(s for row in matrix for s in row.values())).isdisjoint(unknowns):
         return None
 
     explicit = substitute(differences, dict.fromkeys(unknowns, ZERO))
     right = [old + length * part for old, length, part in zip(y, phi, explicit, strict=True)]
-    moves = {(i, j): slope for j, row in enumerate(slopes) for i, slope in row.items() if i != j}
+    moves = {(i, j): entry for j, row in enumerate(matrix) for i, entry in row.items() if i != j}
     expand = Expander(system.y)
     columns: list[list[Expr]] = [[] for _ in block]
-    for row in slopes:
-        for i, slope in row.items():
-            columns[i].append(slope)
-    leaving = [combine((-1, expand(slope)) for slope in column) for column in columns]
+    for row in matrix:
+        for i, entry in row.items():
+            columns[i].append(entry)
+    leaving = [combine((-1, expand(entry)) for entry in column) for column in columns]
     signs = (n > 0 for terms in (*leaving, *map(expand, moves.values())) for n in terms.values())
-    if transfers := len(set(phi)) == 1 and all(signs):
+    if only_transfers := len(set(phi)) == 1 and all(signs):
         main = [1 + phi[0] * to_expr(terms) for terms in leaving]
     else:
-        main = [1 - phi[j] * row.get(j, ZERO) for j, row in enumerate(slopes)]
-    return solve_linear(main, {(i, j): phi[j] * slope for (i, j), slope in moves.items()}, right, transfers)
+        main = [1 - phi[j] * row.get(j, ZERO) for j, row in enumerate(matrix)]
+    return solve_linear(main, {(i, j): phi[j] * entry for (i, j), entry in moves.items()}, right, only_transfers)

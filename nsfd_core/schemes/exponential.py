@@ -1,7 +1,7 @@
-"""The matrix function phi1(A) b, where phi1(z) = (exp(z) - 1)/z, as a routine of a step.
+"""The matrix function phi1(A) b, where phi1(z) = (exp(z) - 1)/z, as a routine that a step can call.
 
-It is computed by scaling and squaring, on exp(A) - I and not on exp(A): a slow rate beside a fast one would be lost
-in the sum with I. `integrate/methods/routines.py` has the same method as a kernel.
+It is computed by scaling and squaring. The squaring works on exp(A) - I, because adding I would round away a slow rate
+beside a fast one. `integrate/methods/routines.py` has the same method as compiled code.
 """
 
 from __future__ import annotations
@@ -16,16 +16,16 @@ from nsfd_core.expr.graph import ZERO, Expr
 from nsfd_core.expr.operators import Operator
 from nsfd_core.expr.routines import Routine
 
-SMALL_NORM, TERMS = 0.3, 12  # up to that norm, so many terms of the series give phi1 to rounding
+SMALL_NORM, TERMS = 0.3, 12  # For a matrix up to this norm, this many terms of the series give phi1 to rounding.
 
 
 def phi1(matrix: Mapping[tuple[int, int], Expr], vector: Sequence[Expr]) -> list[Expr]:
-    """`matrix` holds the entries that are not 0, by row and column."""
+    """The vector phi1(A) b. `matrix` holds the nonzero entries of A by row and column, and `vector` is b."""
     return Phi1.of(len(vector), tuple(matrix))([*matrix.values(), *vector]) if matrix else list(vector)
 
 
 class Phi1(Routine):
-    """Its arguments are the entries of A at the places in `pattern`, and then b."""
+    """The routine for phi1(A) b. Its arguments are the entries of A at the places in `pattern`, followed by b."""
 
     pattern: tuple[tuple[int, int], ...]
 
@@ -42,7 +42,7 @@ class Phi1(Routine):
         return Operator(self, arity, self._value, text.form, text, self._derivative, mpmath=self._precise_value)
 
     def _augmented(self, arguments: Sequence[Any], kind: type) -> Any:
-        """A stack of matrices, each with b as a last column."""
+        """The matrix [A, b], or a stack of them if the arguments are arrays."""
         n, shape = self.size, np.broadcast_shapes(*map(np.shape, arguments))
         both: Any = np.zeros((*shape, n, n + 1), kind)
         for (i, j), value in zip([*self.pattern, *((i, n) for i in range(n))], arguments, strict=True):
@@ -53,17 +53,18 @@ class Phi1(Routine):
     def _value(self, *arguments: Any) -> Any:
         both = self._augmented(arguments, float)
         stack = both.reshape(-1, *both.shape[-2:])
-        moving = stack[:, :, -1].any(axis=1)
-        norms = np.abs(stack[moving, :, :-1]).sum(axis=2).max(axis=1)
+        nonzero = stack[:, :, -1].any(axis=1)
+        norms = np.abs(stack[nonzero, :, :-1]).sum(axis=2).max(axis=1)
         halvings = np.maximum(np.frexp(norms / SMALL_NORM)[1], 0)
-        found = _series(np.ldexp(stack[moving], -halvings[:, None, None]), TERMS)
+        found = _series(np.ldexp(stack[nonzero], -halvings[:, None, None]), TERMS)
         for k in range(halvings.max(initial=0)):
             part = found[halvings > k]
             found[halvings > k] = 2 * part + part[..., :-1] @ part
-        stack[moving] = found
+        stack[nonzero] = found
         return np.moveaxis(stack[..., -1].reshape(both.shape[:-1]), -1, 0)
 
     def _precise_value(self, mpmath: Any, *arguments: Any) -> list[Any]:
+        """The same function in mpmath's current precision."""
         both = self._augmented(arguments, object)
         if not any(both[:, -1]):
             return [mpmath.mpf(0)] * self.size
@@ -80,7 +81,10 @@ class Phi1(Routine):
         return [+value for value in found[:, -1]]
 
     def _derivative(self, _: Expr, *both: Expr) -> Expr:
-        """The first half of the same function of [[A, dA], [0, A]] and (db, b) (Mathias, 1996)."""
+        """The directional derivative: the first half of phi1([[A, dA], [0, A]]) (db, b) (Mathias, 1996).
+
+        `both` holds the arguments followed by their derivatives.
+        """
         n, count = self.size, len(self.pattern)
         (A, b), (dA, db) = ((half[:count], half[count:]) for half in (both[: count + n], both[count + n :]))
         matrix = {
@@ -93,7 +97,7 @@ class Phi1(Routine):
 
 
 def _series(both: Any, terms: int) -> Any:
-    """phi1(A) [A, b], which is [exp(A) - I, phi1(A) b], by Horner's rule."""
+    """Sum the series of phi1(A) [A, b], which equals [exp(A) - I, phi1(A) b], by Horner's rule."""
     found = both
     for k in range(terms, 1, -1):
         found = both + both[..., :-1] @ found / k

@@ -1,4 +1,4 @@
-"""Scheme files: a user's own scheme, as differences or as updates."""
+"""Reads a scheme file, in which a user states a scheme as difference equations or as explicit updates."""
 
 from __future__ import annotations
 
@@ -34,20 +34,20 @@ def load_scheme(path: PathLike) -> Scheme:
 
 @functools.lru_cache(maxsize=32)
 def _scheme(text: str, name: str) -> Scheme:
-    """Remembered by the file's text, as models are."""
+    """Parse a scheme file. The cache is keyed by the file's text, so an edited file is parsed again."""
     with located(name):
         tables = parse_toml(text, _KEYS)
         if ("differences" in tables) == ("updates" in tables):
             raise InputError("a scheme file has either [differences] or [updates], and not both. Give one.")
         written = table(tables.get("parameters"), "parameters")
-        own = {key: _value(key, value, map(plain, written)) for key, value in written.items()}
-    return Scheme(name, functools.partial(_step, tables, own), parameters=own, tables=tables)
+        parameters = {key: _parameter_value(key, value, map(plain, written)) for key, value in written.items()}
+    return Scheme(name, functools.partial(_step, tables, parameters), parameters=parameters, tables=tables)
 
 
-def _value(name: str, value: object, others: Iterable[str]) -> float:
+def _parameter_value(name: str, value: object, others: Iterable[str]) -> float:
     with located(f"[parameters] {name}"):
         if not plain(name).isidentifier():
-            raise InputError("a scheme's own parameter is one number. Leave out the brackets.")
+            raise InputError("a parameter of a scheme is a single number. Leave out the brackets.")
         if plain(name) in ("t", "h", "phi") or plain(name).endswith("_next"):
             raise InputError("that name already has a meaning in a scheme. Choose another.")
         if not isinstance(value, str):
@@ -57,17 +57,20 @@ def _value(name: str, value: object, others: Iterable[str]) -> float:
 
 
 def has_own_dx(system: System, scheme: Scheme) -> bool:
-    """Whether the model or the scheme gives that name another meaning than the width of a cell."""
+    """Whether the model or the scheme defines the name dx, which then does not mean the width of a cell."""
     return "dx" in (*system.scope, *map(plain, (*scheme.parameters, *(scheme.tables or {}).get("let", ()))))
 
 
 def scheme_scope(
-    tables: dict[str, Any], own: dict[str, float], system: System, dx: Expr | None = None
+    tables: dict[str, Any], parameters: dict[str, float], system: System, dx: Expr | None = None
 ) -> tuple[dict[str, Any], dict[str, Expr]]:
-    """What names mean in a scheme file; and the formulas of those under its [let] that depend on the cell."""
+    """The meaning of each name in a scheme file, and the formulas of the [let] names that vary from cell to cell.
+
+    `parameters` are the scheme's, and `dx` replaces the width of a cell if it is given.
+    """
     scope, space, formulas = step_scope(system), system.space, dict[str, Expr]()
     width = scope.pop("dx") if space and "dx" not in system.scope else None
-    scope = {plain(name): const(value) for name, value in own.items()} | scope
+    scope = {plain(name): const(value) for name, value in parameters.items()} | scope
     texts = table(tables.get("let"), "let")
     for name in texts:
         if plain(name) in scope and name not in system.lets:
@@ -86,23 +89,24 @@ def scheme_scope(
     return scope, formulas
 
 
-def _step(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:
-    step = _build(tables, own, system)
+def _step(tables: dict[str, Any], parameters: dict[str, float], system: System) -> Step:
+    """The step of a scheme file, marked if it reads earlier steps."""
+    step = _build(tables, parameters, system)
     parts = symbols_in(*(step.updates or step.differences or ()), *step.denominators.values())
     return dataclasses.replace(step, reads_past=PAST in parts)
 
 
-def _build(tables: dict[str, Any], own: dict[str, float], system: System) -> Step:
-    scope = scheme_scope(tables, own, system)[0]
+def _build(tables: dict[str, Any], parameters: dict[str, float], system: System) -> Step:
+    scope = scheme_scope(tables, parameters, system)[0]
     following = next_state(system)
-    denominators = _in_past(system, _denominators(tables.get("denominator", "step.h"), system, scope))
+    denominators = _with_lags_resolved(system, _denominators(tables.get("denominator", "step.h"), system, scope))
 
     if "differences" in tables:
-        differences = _sides(tables, "differences", system, scope)
+        differences = _complete_lines(tables, "differences", system, scope)
         return from_differences(system, [differences[i] for i in range(len(following))], denominators)
     phi, meanings = denominator_symbols(denominators)
     known: dict[Expr, Expr] = {}
-    for i, update in _sides(tables, "updates", system, scope).items():
+    for i, update in _complete_lines(tables, "updates", system, scope).items():
         used = symbols_in(update)
         if early := [name for name, x in zip(system.states, following, strict=True) if x in used and x not in known]:
             raise InputError(
@@ -116,7 +120,7 @@ def _build(tables: dict[str, Any], own: dict[str, float], system: System) -> Ste
 
 
 def _denominators(written: object, system: System, scope: Scope) -> list[Expr]:
-    """One for all states, or a table by state, in which a state that is left out gets h."""
+    """Each state's denominator, from one expression for all or from a table in which a missing state gets h."""
     if isinstance(written, dict):
         lines = _lines(written, "denominator", system, scope)
         found = [lines.get(i, H) for i in range(len(system.y))]
@@ -133,15 +137,20 @@ def _denominators(written: object, system: System, scope: Scope) -> list[Expr]:
     return found
 
 
-def _sides(tables: dict[str, Any], title: str, system: System, scope: Scope) -> dict[int, Expr]:
-    sides = _lines(tables[title], title, system, scope)
-    if missing := [name for i, name in enumerate(system.states) if i not in sides]:
+def _complete_lines(tables: dict[str, Any], title: str, system: System, scope: Scope) -> dict[int, Expr]:
+    """The expression for each state in the table `title`, which must cover every state."""
+    lines = _lines(tables[title], title, system, scope)
+    if missing := [name for i, name in enumerate(system.states) if i not in lines]:
         raise InputError(f"[{title}] has no line for {listing(missing)}. Give one for each state of the model.")
-    return dict(zip(sides, _in_past(system, list(sides.values())), strict=True))
+    return dict(zip(lines, _with_lags_resolved(system, list(lines.values())), strict=True))
 
 
-def _in_past(system: System, roots: list[Expr]) -> list[Expr]:
-    """As written, since a condition on t that a run holds fixed has another value under a lag."""
+def _with_lags_resolved(system: System, roots: list[Expr]) -> list[Expr]:
+    """`roots` with each lag turned into a look-up of earlier steps.
+
+    Conditions on t are first restored to their written form. A run holds such a condition fixed during a step, but
+    under a lag it must be evaluated at the earlier time.
+    """
     if not (lags := lags_in(roots)):
         return roots
     check_delays(system, lags)
@@ -149,7 +158,10 @@ def _in_past(system: System, roots: list[Expr]) -> list[Expr]:
 
 
 def _lines(written: object, title: str, system: System, scope: Scope) -> dict[int, Expr]:
-    """By state, in the order written. A key with strata stands for all its members, unless a later one is given."""
+    """The lines of a table by the number of their state, in the order written.
+
+    A key with strata stands for all its members, except those that a later key overrides.
+    """
     lines: dict[int, Any] = {}
     for key, text in table(written, title).items():
         with located(f"[{title}] {key} = {quoted(text)}"):
@@ -159,7 +171,7 @@ def _lines(written: object, title: str, system: System, scope: Scope) -> dict[in
             members = unchecked(*keyed(text, indices, scope), scope)
         for i, member in zip(places.ravel().tolist(), members.flat, strict=True):
             lines[i] = key, text, member
-    for i, (key, text, member) in lines.items():  # only now, since a later key may override what has no meaning
+    for i, (key, text, member) in lines.items():  # Errors wait until here, since a later key may override a bad line.
         with located(f"[{title}] {key} = {quoted(text)}") if type(member) is not Expr else contextlib.nullcontext():
             lines[i] = meant(member)
     return lines

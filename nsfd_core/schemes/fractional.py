@@ -1,33 +1,36 @@
-"""The two positive schemes for Caputo derivatives.
+"""The two positive schemes for Caputo derivatives: nsfd, in its L1 form, and grunwald-letnikov.
 
-Both write the derivative as (X_next - X_mean)/phi, where X_mean is a weighted mean of all earlier values, and then
-take the Patankar step of `nsfd` from X_mean. The stores carry that mean along, so every step costs the same.
+Both approximate a derivative of order a by (X_next - X_mean)/phi, where X_mean is a weighted mean of all earlier
+values. They then take the Patankar step of nsfd from X_mean. The denominator is Gamma(2 - a) h^a for the L1 scheme, and
+h^a for Grünwald–Letnikov.
+
+The mean is carried by stores: extra states that each relax toward X at a fixed rate. So every step costs the same. A
+`Rule` takes x, a store's rate times h, and returns three fractions. The store first moves by the first fraction toward
+the state before the step, and then by the second toward the state after it. The third is 1 minus the second, computed
+without cancellation.
 """
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from nsfd_core.expr.graph import ONE, PHI, ZERO, Expr, H, building, call, exprel, maximum, minimum, total, where
 from nsfd_core.model.memory.stores import WithStores
 from nsfd_core.schemes.guards import SharedGuards
-from nsfd_core.schemes.patankar import Route, demands_on, explicit_transport, negative_rates
+from nsfd_core.schemes.patankar import FlowTerm, demands_on, explicit_transport, least_allowed
 from nsfd_core.schemes.step import Step, given_denominator
 
-# For a store whose rate times h is x: the share of the way that it moves to the state before the step; the share of
-# the rest that it moves to the state after the step; and 1 less that share, which must keep its digits too.
 Rule = Callable[[Expr], tuple[Expr, Expr, Expr]]
 
 
 def _l1(x: Expr) -> tuple[Expr, Expr, Expr]:
-    """The store's exact change, if the state moves along a straight line."""
+    """The exact change of a store while the state moves along a straight line."""
     early = x * call("exprel_slope", -x)
     return minimum(early / exprel(-x), 1), -call("expm1", -x) - early, exprel(-x)
 
 
 def _grunwald_letnikov(x: Expr) -> tuple[Expr, Expr, Expr]:
-    """Euler's backward step, whose convolution weights are those of (1 - z)^a (Lubich)."""
+    """A backward Euler step of the store, which yields the convolution weights of (1 - z)^a (Lubich)."""
     return ZERO, x / (1 + x), 1 / (1 + x)
 
 
@@ -35,63 +38,68 @@ RULES: dict[str, Rule] = {"nsfd": _l1, "grunwald-letnikov": _grunwald_letnikov}
 
 
 def fractional_step(system: WithStores, name: str, denominator: str | None) -> Step:
-    """First order at a fixed time. Positive for every h, and keeps every total among states of one order."""
+    """The step of the scheme with that `name`.
+
+    It is of first order at a fixed time after the initial time. It is positive for every h, and preserves every
+    conserved total of states whose derivatives have the same order.
+    """
     return system.remembered(("step", name, denominator), _step, system, RULES[name], denominator)
 
 
 @building()
 def _step(system: WithStores, rule: Rule, denominator: str | None) -> Step:
     base, orders = system.base.piecewise, system.orders
-    phi, shares, moves = {ONE: PHI}, {}, {}
+    phi, mean_weights, rules = {ONE: PHI}, {}, {}
     for order, kernel in system.kernels.items():
-        moves[order] = [rule(r * H) for r in kernel.rates]
-        weights = [w * rest for w, (_, _, rest) in zip(kernel.weights, moves[order], strict=True)]
-        whole = 1 / (kernel.speed * H) + total(weights)
-        phi[order], shares[order] = (PHI / H) ** order / whole, [w / whole for w in weights]
+        rules[order] = [rule(r * H) for r in kernel.rates]
+        weights = [w * kept for w, (_, _, kept) in zip(kernel.weights, rules[order], strict=True)]
+        norm = 1 / (kernel.speed * H) + total(weights)
+        phi[order], mean_weights[order] = (PHI / H) ** order / norm, [w / norm for w in weights]
     means, stores = list(base.y), {}
-    for i, own in system.stores.items():
-        y = base.y[i]  # each mean is written as a change, so that rounding in the weights cannot move a total
-        stores[i] = [z + early * (y - z) for z, (early, _, _) in zip(own, moves[orders[i]], strict=True)]
-        means[i] = y + total(share * (z - y) for share, z in zip(shares[orders[i]], stores[i], strict=True))
+    for i, old in system.stores.items():
+        y = base.y[i]  # A mean is written as y plus a change, so rounded weights cannot move a total.
+        stores[i] = [z + early * (y - z) for z, (early, _, _) in zip(old, rules[orders[i]], strict=True)]
+        means[i] = y + total(share * (z - y) for share, z in zip(mean_weights[orders[i]], stores[i], strict=True))
 
-    # In units of its own phi, every state takes a flow at the same rate, as `advance` needs.
-    first, guards = phi[orders[0]], SharedGuards(base)
-    units = [ONE if order is orders[0] else phi[order] / first for order in orders]
-    paces = _paces(guards.routes, means, [phi[order] for order in orders], orders, units)
-    result = guards.advance([mean / unit for mean, unit in zip(means, units, strict=True)], paces, [first] * len(units))
+    # `advance` needs one denominator for all states, so each state is rescaled by its phi over the first state's.
+    conditions, each_phi = SharedGuards(base), [phi[order] for order in orders]
+    units = [ONE if order is orders[0] else phi[order] / each_phi[0] for order in orders]
+    coefficients = _weighted_reactions(conditions.terms, means, each_phi, orders)
+    coefficients |= {t: t.coefficient * units[min(t.per_capita)] for t in conditions.terms if t.kind == "transfer"}
+    scaled = [mean / unit for mean, unit in zip(means, units, strict=True)]
+    result = conditions.advance(scaled, coefficients, [each_phi[0]] * len(units))
     updates = [y * unit for y, unit in zip(result.state, units, strict=True)]
     for i, moved in stores.items():
-        updates += [z + late * (updates[i] - z) for z, (_, late, _) in zip(moved, moves[orders[i]], strict=True)]
+        updates += [z + late * (updates[i] - z) for z, (_, late, _) in zip(moved, rules[orders[i]], strict=True)]
 
-    rates = [
-        (r.flow, pace) for r in guards.routes for pace in (r.shares.values() if r.kind == "reaction" else [r.pace])
-    ]
-    overdrawn = result._replace(unmet={route: owed for route, owed in result.unmet.items() if route in guards.routes})
+    capped_only = result._replace(unmet={term: owed for term, owed in result.unmet.items() if term in conditions.terms})
     return Step(
         tuple(updates),
         {PHI: H if denominator is None else given_denominator(system.base, denominator)},
-        errors=negative_rates(guards.system, guards.on_both_sides(rates)),
-        warnings=(*overdrawn.warnings(guards.system), *explicit_transport(base, [phi[order] for order in orders])),
+        errors=conditions.rate_checks(),
+        warnings=(*capped_only.warnings(conditions.system), *explicit_transport(base, each_phi)),
     )
 
 
-def _paces(
-    routes: Sequence[Route], means: Sequence[Expr], phi: Sequence[Expr], orders: Sequence[Expr], units: Sequence[Expr]
-) -> Mapping[Route, Expr]:
-    """A reaction gets its weight here, and then takes its amount as a capped flow does, which it never overdraws."""
-    asked = demands_on({route: route.flow.rate for route in routes if route.kind == "reaction"})
-    allowed = {i: reaction_weight(means[i], phi[i] * total(own.values()), orders[i]) for i, own in asked.items()}
-    paces = {}
-    for route in routes:
-        if route.kind == "reaction":
-            weight = functools.reduce(minimum, (allowed[i] for i in route.flow.losses))
-            paces[Route(route.flow, "capped", route.shares)] = weight * route.flow.rate
+def _weighted_reactions(
+    terms: Sequence[FlowTerm], means: Sequence[Expr], phi: Sequence[Expr], orders: Sequence[Expr]
+) -> dict[FlowTerm, Expr]:
+    """The coefficient of each term. A reaction is weighted here, and becomes a capped flow that is never cut short."""
+    asked = demands_on({term: term.flow.rate for term in terms if term.kind == "reaction"})
+    allowed = {i: reaction_weight(means[i], phi[i] * total(parts.values()), orders[i]) for i, parts in asked.items()}
+    coefficients = {}
+    for term in terms:
+        if term.kind == "reaction":
+            coefficients[FlowTerm(term.flow, "capped", term.per_capita)] = least_allowed(allowed, term) * term.flow.rate
         else:
-            paces[route] = route.pace * units[min(route.shares)] if route.kind == "transfer" else route.pace
-    return paces
+            coefficients[term] = term.coefficient
+    return coefficients
 
 
-def reaction_weight(held: Expr, asked: Expr, order: Expr) -> Expr:
-    """held/(held^(1/a) + asked^(1/a))^a, which is 1 - O(h) although `asked` is O(h^a)."""
-    larger = maximum(held, asked)
-    return where(asked > 0, held / larger / (1 + (minimum(held, asked) / larger) ** (1 / order)) ** order, 1)
+def reaction_weight(available: Expr, asked: Expr, order: Expr) -> Expr:
+    """The weight available/(available^(1/a) + asked^(1/a))^a, where a is the `order` of the derivative.
+
+    The exponents make the weight 1 - O(h), although `asked` is O(h^a).
+    """
+    larger = maximum(available, asked)
+    return where(asked > 0, available / larger / (1 + (minimum(available, asked) / larger) ** (1 / order)) ** order, 1)

@@ -1,7 +1,8 @@
-"""A condition such as `A > 0` that stops a flow out of A, and that other flows read too.
+"""Handles a condition such as `A > 0` that stops a flow out of A and also appears in the rates of other flows.
 
-In a step in which A runs empty, the flow out of it runs for only a share of the time. Every rate that reads the
-condition is mixed by that same share, so that a total which holds on both sides of the condition still holds.
+In a step in which A runs empty, the flow out of A runs for only a fraction of the step. Every rate that tests A is
+replaced by a mean of its values with A non-empty and with A empty, weighted by that fraction. So a total that the model
+conserves whether or not the condition holds is conserved by the step too.
 """
 
 from __future__ import annotations
@@ -25,78 +26,93 @@ from nsfd_core.expr.graph import (
 )
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
-from nsfd_core.schemes.patankar import Advance, Route, advance, routes
+from nsfd_core.schemes.patankar import Advance, FlowTerm, advance, flow_terms, negative_rates
 from nsfd_core.schemes.pivots import blocks
+from nsfd_core.schemes.step import Check
 
-_FEWEST_PASSES = 3  # for shares that bear on one another in a cycle, or through other states
+_FEWEST_PASSES = 3  # This allows for fractions that depend on one another in a cycle, or through other states.
 
 
 class SharedGuards:
-    """The `routes` of a system's flows, whose rates hold a symbol for each such share. `system` can describe them."""
+    """A system's flows as `terms`, in whose rates a symbol stands for the fraction of a step that a source lasts.
+
+    `fractions` has that symbol for each such source, by its number. `system` is a copy of the system that shows the
+    original rates in messages.
+    """
 
     def __init__(self, system: System) -> None:
-        flows, self.shares = system.balanced_flows, dict[int, Expr]()
-        readers = _readers(system) if system.overdrafts else {}
-        mixed = {flow: flow.rate for flow in flows}
+        flows, self.fractions = system.balanced_flows, dict[int, Expr]()
+        tested_by = _flows_that_test(system) if system.overdrafts else {}
+        rates = {flow: flow.rate for flow in flows}
         for i in dict.fromkeys(i for _, i in system.overdrafts):
-            state, own = system.y[i], readers.get(system.y[i], {})
-            if len({i in flow.losses for flow in own}) == 2:
-                share = self.shares[i] = symbol(f"share.{i}")
-                trace = 1e-12 * total(call("abs", system.y[j]) for j in sorted({j for f in own for j in f.change}))
+            state, tests = system.y[i], tested_by.get(system.y[i], {})
+            if len({i in flow.losses for flow in tests}) == 2:
+                fraction = self.fractions[i] = symbol(f"share.{i}")
+                tiny = 1e-12 * total(call("abs", system.y[j]) for j in sorted({j for f in tests for j in f.change}))
                 supply = total(flow.rate for flow in flows if i in flow.gains)
-                filled = where(supply > 0, maximum(state, trace + 1e-100), state)
-                for flow in own:
-                    full, empty = (_at(mixed[flow], state, level) for level in (filled, ZERO))
-                    mixed[flow] = share * full + (1 - share) * empty
-        changed = {rate: flow.rate for flow, rate in mixed.items() if rate is not flow.rate}
-        self.system = system.stand_in(changed) if changed else system
-        self.routes = routes(system, [flow.at_rate(rate) if rate in changed else flow for flow, rate in mixed.items()])
+                filled = where(supply > 0, maximum(state, tiny + 1e-100), state)
+                for flow in tests:
+                    full, empty = (_with_tests_at(rates[flow], state, value) for value in (filled, ZERO))
+                    rates[flow] = fraction * full + (1 - fraction) * empty
+        replaced = {rate: flow.rate for flow, rate in rates.items() if rate is not flow.rate}
+        self.system = system.stand_in(replaced) if replaced else system
+        self.terms = flow_terms(system, [f.at_rate(rate) if rate in replaced else f for f, rate in rates.items()])
+        self.routes = self.terms
 
-    def on_both_sides(self, paces: Sequence[tuple[Flow, Expr]]) -> list[tuple[Flow, Expr]]:
-        """Those paces with every source full, and again with every source empty."""
-        flows, roots = [flow for flow, _ in paces], [pace for _, pace in paces]
-        sides = (substitute(roots, dict.fromkeys(self.shares.values(), side)) for side in (ONE, ZERO))
-        return [pair for own in sides for pair in zip(flows, own, strict=True)] if self.shares else list(paces)
+    def rate_checks(self, rates: Sequence[tuple[Flow, Expr]] | None = None) -> tuple[Check, ...]:
+        """The errors for a negative rate, tested with every such source non-empty and again with every one empty.
 
-    def advance(self, start: Sequence[Expr], paces: Mapping[Route, Expr], phi: Sequence[Expr]) -> Advance:
-        """As `patankar.advance`, with each share found from what its source could supply in a trial step."""
-        found = dict.fromkeys(self.shares.values(), ONE)
+        `rates` pairs each flow with a rate to test. By default these are the terms' coefficients and per-capita rates.
+        """
+        if rates is None:
+            by_term = ((t.flow, t.per_capita.values() if t.kind == "reaction" else [t.coefficient]) for t in self.terms)
+            rates = [(flow, rate) for flow, several in by_term for rate in several]
+        if self.fractions:
+            flows, roots = [flow for flow, _ in rates], [rate for _, rate in rates]
+            cases = (substitute(roots, dict.fromkeys(self.fractions.values(), fraction)) for fraction in (ONE, ZERO))
+            rates = [pair for case in cases for pair in zip(flows, case, strict=True)]
+        return negative_rates(self.system, rates)
 
-        def at(route: Route, side: Expr) -> Expr:
-            own = {self.shares[i]: side for i in route.flow.losses if i in self.shares and route.kind == "capped"}
-            return substitute([paces[route]], found | own)[0]
+    def advance(self, start: Sequence[Expr], coefficients: Mapping[FlowTerm, Expr], phi: Sequence[Expr]) -> Advance:
+        """Like `patankar.advance`, after finding each fraction from what its source could supply in a trial step."""
+        found = dict.fromkeys(self.fractions.values(), ONE)
+
+        def at(term: FlowTerm, value: Expr) -> Expr:
+            sources = term.flow.losses if term.kind == "capped" else ()
+            forced = {self.fractions[i]: value for i in sources if i in self.fractions}
+            return substitute([coefficients[term]], found | forced)[0]
 
         for _ in range(self._passes()):
-            full = {route: at(route, ONE) for route in paces}
-            unmet, asked, spared = advance(start, full, phi).unmet, dict[int, Expr](), dict[int, Expr]()
-            for route, amount in unmet.items():
-                for i in route.flow.losses.keys() & self.shares.keys():
-                    asked[i] = asked.get(i, ZERO) + route.flow.losses[i] * phi[i] * (full[route] - at(route, ZERO))
-                    spared[i] = spared.get(i, ZERO) + route.flow.losses[i] * amount
+            full = {term: at(term, ONE) for term in coefficients}
+            unmet, asked, unsupplied = advance(start, full, phi).unmet, dict[int, Expr](), dict[int, Expr]()
+            for term, amount in unmet.items():
+                for i in term.flow.losses.keys() & self.fractions.keys():
+                    asked[i] = asked.get(i, ZERO) + term.flow.losses[i] * phi[i] * (full[term] - at(term, ZERO))
+                    unsupplied[i] = unsupplied.get(i, ZERO) + term.flow.losses[i] * amount
             found |= {
-                self.shares[i]: where(asked[i] > 0, 1 - minimum(spared[i] / asked[i], 1), ONE)
+                self.fractions[i]: where(asked[i] > 0, 1 - minimum(unsupplied[i] / asked[i], 1), ONE)
                 for i in asked
                 if asked[i] is not ZERO
             }
-        return advance(start, dict(zip(paces, substitute(paces.values(), found), strict=True)), phi)
+        return advance(start, dict(zip(coefficients, substitute(coefficients.values(), found), strict=True)), phi)
 
     def _passes(self) -> int:
-        """The length of the longest order of priority among the sources, since each pass settles one more of them."""
-        place = {share: k for k, share in enumerate(self.shares.values())}
+        """The number of trial steps: the longest chain of fractions that depend on each other. Each trial fixes one."""
+        place = {fraction: k for k, fraction in enumerate(self.fractions.values())}
         onward, back = ([set[int]() for _ in place] for _ in range(2))
-        for flow in dict.fromkeys(route.flow for route in self.routes) if place else ():
+        for flow in dict.fromkeys(term.flow for term in self.terms) if place else ():
             for read in symbols_in(flow.rate) & place.keys():
-                for changed in (self.shares[i] for i in flow.change if i in self.shares):
-                    onward[place[read]].add(place[changed])
-                    back[place[changed]].add(place[read])
+                for replaced in (self.fractions[i] for i in flow.change if i in self.fractions):
+                    onward[place[read]].add(place[replaced])
+                    back[place[replaced]].add(place[read])
         depth: dict[int, int] = {}
         for block in blocks(onward, back):
             depth |= dict.fromkeys(block, 1 + max((depth.get(j, 0) for k in block for j in back[k]), default=0))
         return max([min(len(place), _FEWEST_PASSES), *depth.values()])
 
 
-def _readers(system: System) -> dict[Expr, dict[Flow, None]]:
-    """For each name, the flows in whose rates a comparison reads it."""
+def _flows_that_test(system: System) -> dict[Expr, dict[Flow, None]]:
+    """For each symbol, the flows whose rates use it in a comparison."""
     found: dict[Expr, dict[Flow, None]] = {}
     for flow in system.balanced_flows if any(node.op in COMPARISONS for node in system.nodes) else ():
         for name in symbols_in(*(node for node in walk([flow.rate]) if node.op in COMPARISONS)):
@@ -104,8 +120,8 @@ def _readers(system: System) -> dict[Expr, dict[Flow, None]]:
     return found
 
 
-def _at(rate: Expr, state: Expr, level: Expr) -> Expr:
-    """The rate with its comparisons read at that level of the state."""
+def _with_tests_at(rate: Expr, state: Expr, value: Expr) -> Expr:
+    """The rate with `value` in place of `state` inside its comparisons, but nowhere else."""
     compared = [node for node in walk([rate]) if node.op in COMPARISONS]
-    there = substitute(compared, {state: level})
+    there = substitute(compared, {state: value})
     return substitute([rate], dict(zip(compared, there, strict=True)))[0]

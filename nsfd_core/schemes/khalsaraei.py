@@ -7,15 +7,16 @@ from nsfd_core.schemes.published import Parameters, State
 
 
 def phi(p: Parameters, h: Expr) -> Expr:
-    """(1 - exp(-Q h))/Q, with Q the fastest rate of the linear terms."""
+    """The denominator (1 - exp(-Q h))/Q, where Q is the largest rate among the model's linear terms."""
     Q = maximum(p.delta, maximum(p.epsilon, p.gamma) + (p.d + p.q))
     return h * exprel(-Q * h)
 
 
 def khalsaraei(y: State, p: Parameters, phi: Expr) -> tuple[Expr, ...]:
-    """First order; keeps the total. Positive while phi <= 1/max(delta/2, epsilon + d + q, gamma + d + q).
+    """The paper's updates of m, s, e, i and r, in that order. First order; preserves the total population.
 
-    Its own phi stays within that bound.
+    The scheme is positive while phi <= 1/max(delta/2, epsilon + d + q, gamma + d + q). The denominator `phi` above
+    meets that bound for every h.
     """
     birth = p.d + p.q
     m = (birth * (y.e + y.i + y.r) * phi + y.m * (1 - p.delta * phi / 2)) / (1 + p.delta * phi / 2)

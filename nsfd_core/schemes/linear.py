@@ -1,4 +1,4 @@
-"""The linear systems of a step. A small one is eliminated on expressions, and a large one by a routine's loops."""
+"""Solves the linear systems of a step: a small one as unrolled formulas, and a large one by a routine with loops."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from nsfd_core.schemes.pivots import LARGE, blocks, elimination
 def solve_linear(
     main: Sequence[Expr], moves: Mapping[tuple[int, int], Expr], right: Sequence[Expr], column_sums: bool
 ) -> list[Expr]:
-    """The x with d[j] x[j] - sum over i of moves[i, j] x[i] = right[j].
+    """Solve d[j] x[j] - sum over i of moves[i, j] x[i] = right[j] for x.
 
-    `main` is the diagonal d, or with `column_sums` each d[i] less all the moves out of i. The latter
-    is the elimination of Grassmann, Taksar and Heyman: it never subtracts, so non-negative data give
-    a non-negative result in floating point too, however large the moves are.
+    `main` is the diagonal d. With `column_sums`, `main[i]` is instead d[i] minus all the moves out of i, and the
+    elimination is that of Grassmann, Taksar and Heyman. That method never subtracts, so non-negative data give a
+    non-negative result in floating point too, however large the moves are.
     """
     if column_sums and len(main) > LARGE and moves:
         return Balance.of(len(main), tuple(moves))([*main, *right, *moves.values()])
@@ -24,13 +24,16 @@ def solve_linear(
 
 
 class Balance(Routine):
-    """`solve_linear` with `column_sums`. Its arguments are `main`, `right`, and the moves that `pattern` lists."""
+    """`solve_linear` with `column_sums`, as a routine.
+
+    Its arguments are `main`, `right`, and the moves at the places that `pattern` lists.
+    """
 
     pattern: tuple[tuple[int, int], ...]
 
     @staticmethod
     def of(size: int, pattern: tuple[tuple[int, int], ...]) -> Balance:
-        op = Balance(Routine.name_for("balance", size, pattern))
+        op = Balance(Routine.name_for("positive_solve", size, pattern))
         op.size, op.pattern = size, pattern
         return op
 
@@ -49,18 +52,19 @@ def _written_out(
     for (i, j), amount in moves.items():
         out[i][j] = into[j][i] = amount
     x: dict[int, Expr] = {}
-    for block in blocks(out, into):  # one at a time, or the moves between them would fill the rows
+    for block in blocks(out, into):  # Solving block by block avoids fill-in from the entries between blocks.
         place = {i: k for k, i in enumerate(block)}
         inner = {(k, place[j]): amount for i, k in place.items() for j, amount in out[i].items() if j in place}
-        own = [total([main[i], *(a for j, a in out[i].items() if column_sums and j not in place)]) for i in block]
+        diagonal = [total([main[i], *(a for j, a in out[i].items() if column_sums and j not in place)]) for i in block]
         given = [total([right[j], *(a * x[i] for i, a in into[j].items() if i not in place)]) for j in block]
-        x.update(zip(block, _eliminate(own, inner, given, column_sums, True), strict=True))
+        x.update(zip(block, _eliminate(diagonal, inner, given, column_sums, True), strict=True))
     return [x[i] for i in range(len(main))]
 
 
 def _eliminate(
     main: Sequence[Expr], moves: Mapping[tuple[int, int], Expr], right: Sequence[Expr], column_sums: bool, large: bool
 ) -> list[Expr]:
+    """Sparse Gaussian elimination on expressions. `large` says that this system is a block of a large one."""
     main, right = list(main), list(right)
     out: list[dict[int, Expr]] = [{} for _ in main]
     into: list[dict[int, None]] = [{} for _ in main]

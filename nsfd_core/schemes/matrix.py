@@ -1,7 +1,8 @@
 """The matrix schemes of González-Parra, Villanueva and Arenas, for z' = diag(z)Az + Bz + c.
 
-All are first order, take the coefficients at the start of the step, and use phi = h. None is positive
-for every h; only the first two keep linear totals.
+Equation numbers are the paper's, and z+ is the state after a step. All four are of first order, evaluate the
+coefficients at the start of the step, and use phi = h. None is positive for every h, and only the first two preserve
+linear invariants.
 """
 
 from __future__ import annotations
@@ -37,17 +38,19 @@ def matrix_4(system: System) -> Step:
     return _step(system, implicit_A=True, implicit_B=True)
 
 
-class _Row(NamedTuple):
+class _Coefficients(NamedTuple):
+    """One row of the matrices A and B, by column, and the entry of c in that row."""
+
     A: dict[int, Terms]
     B: dict[int, Terms]
     c: Terms
 
 
-def _rows(system: System, expand: Expander) -> list[_Row]:
+def _rows(system: System, expand: Expander) -> list[_Coefficients]:
     place = {Product({z: 1}): j for j, z in enumerate(system.y)}
-    rows = [_Row({}, {}, {}) for _ in system.y]
-    for name, z, side, (A, B, c) in zip(system.states, system.y, system.rhs, rows, strict=True):
-        for product, number in expand(side).items():
+    rows = [_Coefficients({}, {}, {}) for _ in system.y]
+    for name, z, rhs, (A, B, c) in zip(system.states, system.y, system.rhs, rows, strict=True):
+        for product, number in expand(rhs).items():
             key, coefficient = product.split(expand.varies)
             if key == UNIT:
                 c[coefficient] = number
@@ -64,9 +67,10 @@ def _rows(system: System, expand: Expander) -> list[_Row]:
 
 
 def _step(system: System, implicit_A: bool, implicit_B: bool) -> Step:
-    """Each step of a run waits for the one before, so its longest chain of operations sets the speed.
+    """The step in which the new state multiplies A if `implicit_A`, and B if `implicit_B`.
 
-    That is why phi joins the coefficients before any state does: their product is made ahead of the loop.
+    Each step of a run waits for the previous one, so the longest chain of dependent operations sets the speed. For that
+    reason phi multiplies the coefficients before any state does: their product can be computed outside the loop.
     """
     z, expand = system.y, Expander(system.y)
     rows = _rows(system, expand)
@@ -95,9 +99,10 @@ def _step(system: System, implicit_A: bool, implicit_B: bool) -> Step:
 
 
 def _divided_late(roots: list[Expr], varies: Callable[[Expr], bool]) -> list[Expr]:
-    """The same values, with little left to do after each division.
+    """Rearrange `roots` so that few operations wait for the result of a division, which is slow.
 
-    The inverse of a pivot that holds no state joins the coefficients. That of any other is the last factor.
+    The reciprocal of a pivot that does not depend on the states is folded into the coefficients. The reciprocal of any
+    other pivot becomes the last factor.
     """
 
     def scaled(node: Expr, factor: Expr, depth: int) -> Expr:
@@ -118,8 +123,11 @@ def _divided_late(roots: list[Expr], varies: Callable[[Expr], bool]) -> list[Exp
     return fold(roots, rule)
 
 
-def _losses(rows: list[_Row]) -> list[Terms] | None:
-    """Minus the column sums of B, if B only moves and removes: then I - phi B is solved without cancellation."""
+def _losses(rows: list[_Coefficients]) -> list[Terms] | None:
+    """Minus the column sums of B, or None unless B only moves and removes material.
+
+    With those sums, a system with the matrix I - phi B can be solved without subtracting.
+    """
     columns: list[list[Terms]] = [[] for _ in rows]
     gains = []
     for i, row in enumerate(rows):

@@ -12,9 +12,10 @@ def phi(p: Parameters, h: Expr) -> Expr:
 
 
 def mickens_washington(y: State, new: State, p: Parameters) -> tuple[Expr, ...]:
-    """Eq. (9). First order; positive for every h; the total follows its law exactly.
+    """Eq. (9): the right-hand sides of (X+ - X)/phi for S, I and R, where `new` holds the values X+.
 
-    It is solved by elimination, since the closed form (11)–(12) overflows for mu h > 236.
+    First order, and positive for every h. The total N follows N' = mu - mu N exactly. The equations are solved by
+    elimination, since the paper's closed form (11)–(12) overflows for mu h > 236.
     """
     return (
         p.mu - p.mu * new.S - p.beta * new.S * y.I + p.gamma * new.R,

@@ -1,4 +1,4 @@
-"""What a scheme file reads beyond an end of the grid, as in u[x - 1] at the first cell: ghost cells."""
+"""Ghost cells: the values that a scheme file reads beyond an end of the grid, such as u[x - 1] at the first cell."""
 
 from __future__ import annotations
 
@@ -16,15 +16,16 @@ from nsfd_core.model.spatial.grid import End, Space, formula_at
 from nsfd_core.model.system import System
 
 
-def ghost(end: End, inside: Expr, distance: Expr, later: bool) -> Expr:
-    """The value at that distance beyond an end, given the value as far inside it; `later` at the end of the step.
+def ghost(end: End, inside: Expr, distance: Expr, at_end: bool) -> Expr:
+    """The value at `distance` beyond an end, given the value `inside` at the same distance within the grid.
 
-    Without drift it is the mirror image, about the value of a fixed end. With drift it follows the steady profile,
-    which has no flux at a closed end, and which without diffusion carries a fixed value in unchanged.
+    Without drift this is the mirror image, reflected about the boundary value if the end is fixed. With drift it
+    follows the steady profile: that has no flux through a closed end, and without diffusion it carries a fixed boundary
+    value inward unchanged. With `at_end`, the boundary value is taken at the end of the step.
     """
     if end.kind == "outflow":
         return inside
-    (value,) = substitute([end.value], {TIME: TIME + H} if later else {})
+    (value,) = substitute([end.value], {TIME: TIME + H} if at_end else {})
     fixed = end.kind == "fixed"
 
     def scaled(factor: Expr | int) -> Expr:
@@ -36,12 +37,13 @@ def ghost(end: End, inside: Expr, distance: Expr, later: bool) -> Expr:
     if end.diffusion is ZERO:
         return undiffused
     peclet = call("abs", end.drift) * distance * (1 if fixed else 2) / end.diffusion
-    growth = 1 + peclet + peclet * peclet / 2  # the exponential to second order, which cannot overflow
+    growth = 1 + peclet + peclet * peclet / 2  # exp(peclet) to second order, since exp itself could overflow.
     diffused = _chosen(end.drift < 0, scaled(1 / growth), scaled(growth))
     return _chosen(call("eq", end.diffusion, 0), undiffused, diffused)
 
 
 def _chosen(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """Like `where`, but decided at once if the condition compares two constants."""
     a, b = condition.args
     if a.op == b.op == "const":
         return then if (a.value < b.value if condition.op == "lt" else a is b) else otherwise
@@ -49,7 +51,7 @@ def _chosen(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
 
 
 def add_ghosts(scope: dict[str, Any], system: System) -> None:
-    """Let each name in the scope that has a value in each cell go on beyond the ends."""
+    """Extend each name in `scope` that has a value in each cell, so that it can be read beyond the ends."""
     space = system.space
     if not (space and space.motions):
         return
@@ -73,7 +75,7 @@ def add_ghosts(scope: dict[str, Any], system: System) -> None:
 
 
 def in_each_cell(name: str, formula: Expr, space: Space, scope: dict[str, Any]) -> Family:
-    """A scheme's own name whose `formula` depends on the cell."""
+    """The values of a name under a scheme file's [let] whose `formula` depends on the cell."""
     family = Family(name, (space.cells,), unchecked(formula, [space.cells.index], scope))
     return dataclasses.replace(family, beyond=functools.partial(_by_formula, family, formula, scope))
 
@@ -87,7 +89,7 @@ def _wrapped(family: Family, shift: int) -> Exprs:
 
 
 def _images(count: int, shift: int) -> Any:
-    """For each cell, the one that is `shift` further on, or its mirror image in the end that it lies beyond."""
+    """For each cell, the number of the cell `shift` places on, or of its mirror image if that lies beyond an end."""
     if abs(shift) > count:
         raise InputError(f"it reads {abs(shift):,} cells away, and there are only {count:,}. Use more cells.")
     places = np.arange(count) + shift
@@ -95,22 +97,24 @@ def _images(count: int, shift: int) -> Any:
 
 
 def _mirrored(family: Family, system: System, shift: int) -> Exprs | None:
-    """A table of numbers is mirrored. Nothing says what a table of formulas in the states is beyond an end."""
-    moves = any(map(variation(system.y), family.members.flat))
-    return None if moves else family.members[..., _images(len(family.axes[-1]), shift)]
+    """Extend a list of values by mirroring it. A list that depends on the states cannot be extended, and gives None."""
+    has_states = any(map(variation(system.y), family.members.flat))
+    return None if has_states else family.members[..., _images(len(family.axes[-1]), shift)]
 
 
-def _of_state(family: Family, space: Space, first: int, later: bool, shift: int) -> Exprs:
+def _of_state(family: Family, space: Space, first: int, at_end: bool, shift: int) -> Exprs:
+    """A state shifted by `shift` cells, with ghost values from its boundary conditions. `first` is its first number."""
     count = len(space.cells)
     rows = family.members[..., _images(count, shift)].reshape(-1, count)
     for row, motion in zip(rows, space.motions[first // count :], strict=False):
         for depth in range(abs(shift)):
             k = -shift - 1 - depth if shift < 0 else count - shift + depth
-            row[k] = ghost(motion.ends[shift > 0], row[k], const((2 * depth + 1) * space.width / 2), later)
+            row[k] = ghost(motion.ends[shift > 0], row[k], const((2 * depth + 1) * space.width / 2), at_end)
     return rows.reshape(family.members.shape)
 
 
 def _by_formula(family: Family, formula: Expr, scope: dict[str, Any], shift: int) -> Exprs | None:
+    """Extend a name by evaluating its formula `shift` cells away."""
     indices = [stratum.index for stratum in family.axes]
     items = (*map(Item, indices[:-1]), Item(indices[-1], shift))
     there = formula_at(formula, Pick(family.name, family.axes, items))

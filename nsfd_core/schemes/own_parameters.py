@@ -1,4 +1,4 @@
-"""A scheme file's own parameters join the model's, so that whatever sets, sweeps or varies those takes them too."""
+"""Adds a scheme file's parameters to the model's, so that they can be set, swept and fitted in the same way."""
 
 from __future__ import annotations
 
@@ -14,10 +14,13 @@ from nsfd_core.storage import PathLike
 
 
 def with_own_parameters(model: Model, method: PathLike | Scheme, only: Collection[str] | None = None) -> Model:
-    """`model` with the parameters of the scheme after its own, or `only` those named. Any that it has stay as set."""
+    """`model` with the scheme's parameters appended to its parameters, or `only` the named ones.
+
+    A parameter that an earlier call has already added keeps its value.
+    """
     if isinstance(method, str) and method == "auto":
         return model
-    from nsfd_core.schemes.table import SCHEMES, find_scheme  # not before, since "auto" needs none of the schemes
+    from nsfd_core.schemes.table import SCHEMES, find_scheme  # Imported late, so that "auto" loads no scheme.
 
     if isinstance(method, str) and method in SCHEMES:
         return model

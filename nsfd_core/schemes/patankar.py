@@ -1,7 +1,7 @@
-"""One positive step along a model's flows: the stage that `nsfd` and the Patankar–Runge–Kutta schemes share.
+"""One positive step along a model's flows, as nsfd and each stage of the Patankar–Runge–Kutta schemes take it.
 
-Every amount that leaves a state is the amount that arrives, so the totals that each flow keeps are
-kept. No result is a difference that rounding could make negative.
+The amount that leaves a source is the amount that reaches its target, so the step preserves every total that each flow
+conserves. No result is computed as a difference that rounding could make negative.
 """
 
 from __future__ import annotations
@@ -17,62 +17,69 @@ from nsfd_core.expr.signs import per_head
 from nsfd_core.model.flows import Flow, right_hand_sides, upstream_first
 from nsfd_core.model.system import System
 from nsfd_core.schemes.linear import solve_linear
-from nsfd_core.schemes.step import Check, Later
+from nsfd_core.schemes.step import Check, LazyMessage
 
 Kind = Literal["inflow", "transfer", "reaction", "capped"]
 
 
 @dataclass(frozen=True, eq=False)
-class Route:
-    """A flow, and how a positive step treats it.
+class FlowTerm:
+    """A flow as a term of the difference equations. Its `kind` decides how a positive step weights it:
 
-    inflow    has no source that can run empty, and arrives in full.
-    transfer  is weighted by next/current of its one source.
-    reaction  drains several states or multiplies what it takes; it gets one weight for them all.
-    capped    does not stop when a source is empty; it takes its full amount, or what there is.
+        inflow    has no source that can run empty, and is added in full.
+        transfer  has one source, and is multiplied by that source's new value over its old value.
+        reaction  drains several states or yields more than it takes, and has one weight for all its sources.
+        capped    continues when a source is empty, so it takes its full amount or else all that the source holds.
+
+    `per_capita` has the flow's rate divided by each source, by the source's number, where that division is exact.
     """
 
     flow: Flow
     kind: Kind
-    shares: dict[int, Expr]  # the rate per head of each source
+    per_capita: dict[int, Expr]
 
     @property
-    def pace(self) -> Expr:
-        """What `advance` needs to know of a flow that is not a reaction: per head for a transfer."""
-        return next(iter(self.shares.values())) if self.kind == "transfer" else self.flow.rate
+    def coefficient(self) -> Expr:
+        """The factor in front of the term's weight: the per-capita rate of a transfer, or the rate of any
+        other flow.
+        """
+        return next(iter(self.per_capita.values())) if self.kind == "transfer" else self.flow.rate
 
     def weighted(self, following: Sequence[Expr]) -> Expr:
-        """The rate of an inflow or a transfer in the difference equations, given the new states."""
-        return self.pace * following[min(self.shares)] if self.kind == "transfer" else self.pace
+        """The rate of an inflow or a transfer in the difference equations, where `following` holds the new states."""
+        return self.coefficient * following[min(self.per_capita)] if self.kind == "transfer" else self.coefficient
 
 
-def routes(system: System, flows: Sequence[Flow]) -> list[Route]:
+def flow_terms(system: System, flows: Sequence[Flow]) -> list[FlowTerm]:
+    """Classify each of the `flows` by its kind."""
     drained = {i for flow in flows for i in flow.losses}
     found, holds_a_state = [], variation(system.y)
 
-    def share_of(rate: Expr, source: Expr) -> Expr | None:
-        plain = rate.op == "mul" and rate.args[1] is source and not holds_a_state(rate.args[0])  # as most are
+    def per_source(rate: Expr, source: Expr) -> Expr | None:
+        plain = rate.op == "mul" and rate.args[1] is source and not holds_a_state(rate.args[0])  # A shortcut.
         return rate.args[0] if plain else per_head(rate, source)
 
     for flow in flows:
-        cancelled = {i: share_of(flow.rate, system.y[i]) for i in flow.losses}
-        shares = {i: share for i, share in cancelled.items() if share is not None}
+        rates = {i: rate for i in flow.losses if (rate := per_source(flow.rate, system.y[i])) is not None}
         kind: Kind = "transfer"
         if not flow.losses:
             kind = "inflow"
-        elif len(shares) < len(cancelled):
+        elif len(rates) < len(flow.losses):
             kind = "capped"
-        elif len(shares) > 1 or (flow.gains and not flow.unit_transfer and _multiplies(flow, drained)):
+        elif len(rates) > 1 or (flow.gains and not flow.unit_transfer and _multiplies(flow, drained)):
             kind = "reaction"
-        found.append(Route(flow, kind, shares))
+        found.append(FlowTerm(flow, kind, rates))
     return found
 
 
 def _multiplies(flow: Flow, drained: set[int]) -> bool:
+    """Whether a flow gives more than it takes, counting only gains of the `drained` states, which have outflows."""
     return sum(count for j, count in flow.gains.items() if j in drained) > sum(flow.losses.values())
 
 
-def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[Check, ...]:
+def negative_rates(system: System, coefficients: Iterable[tuple[Flow, Expr]]) -> tuple[Check, ...]:
+    """An error for each rate that must not be negative. `coefficients` pairs each such rate with its flow."""
+
     def message(flow: Flow) -> str:
         return (
             f"the rate of the flow {quoted(system.describe(flow))} is negative, and this method needs rates "
@@ -80,128 +87,137 @@ def negative_rates(system: System, paces: Iterable[tuple[Flow, Expr]]) -> tuple[
         )
 
     checks: dict[Expr, Check] = {}
-    for flow, pace in paces:
-        if not (flow.either_way or pace in checks):
-            checks[pace] = Check(pace < 0, Later(functools.partial(message, flow)))
+    for flow, coefficient in coefficients:
+        if not (flow.either_way or coefficient in checks):
+            checks[coefficient] = Check(coefficient < 0, LazyMessage(functools.partial(message, flow)))
     return tuple(checks.values())
 
 
 def explicit_transport(system: System, phi: Sequence[Expr] | None = None) -> tuple[Check, ...]:
-    """A warning for a step in which a cell would give away more of a signed state than it holds."""
-    paces: dict[int, Expr] = {}
+    """A warning for a step in which diffusion and drift would move more of a signed state than a cell holds."""
+    coefficients: dict[int, Expr] = {}
     for flow in system.transport:
         for i in (i for i, count in flow.change.items() if count < 0 and i in system.signed):
-            paces[i] = paces.get(i, ZERO) + (per_head(flow.rate, system.y[i]) or ZERO)
+            coefficients[i] = coefficients.get(i, ZERO) + (per_head(flow.rate, system.y[i]) or ZERO)
     message = (
         "{} is signed, so its diffusion and drift are stepped explicitly, and may be unstable at this h. "
         'Use a smaller h, or the method "auto".'
     )
-    distinct = {(phi[i] if phi else H) * pace: system.states[i] for i, pace in reversed(paces.items())}
-    return tuple(Check(share > 1, message.format(name)) for share, name in reversed(distinct.items()))
+    distinct = {(phi[i] if phi else H) * rate: system.states[i] for i, rate in reversed(coefficients.items())}
+    return tuple(Check(fraction > 1, message.format(name)) for fraction, name in reversed(distinct.items()))
 
 
 class Advance(NamedTuple):
-    """The `state` a step later; that state as the transfers weighed it; and how far each capped flow fell short."""
+    """The result of `advance`.
+
+    `state` is the new state. `after_transfers` is the state that weighted the transfers, before capped flows took their
+    remainders. For each capped flow, `asked` is its full amount and `unmet` is the part that it could not take.
+    """
 
     state: list[Expr]
-    weighed: list[Expr]
-    unmet: dict[Route, Expr]
-    asked: dict[Route, Expr]
+    after_transfers: list[Expr]
+    unmet: dict[FlowTerm, Expr]
+    asked: dict[FlowTerm, Expr]
 
     def warnings(self, system: System) -> list[Check]:
         return [
             Check(
-                amount > 1e-9 * self.asked[route],
-                f"the flow {quoted(system.describe(route.flow))} asks for more than its source holds, "
+                amount > 1e-9 * self.asked[term],
+                f"the flow {quoted(system.describe(term.flow))} asks for more than its source holds, "
                 "so it takes only what is there. The equations as written would go negative.",
             )
-            for route, amount in self.unmet.items()
+            for term, amount in self.unmet.items()
         ]
 
 
 def advance(
     start: Sequence[Expr],
-    paces: Mapping[Route, Expr],
+    coefficients: Mapping[FlowTerm, Expr],
     phi: Sequence[Expr],
     transfer: Callable[[Sequence[Expr]], list[Expr]] | None = None,
 ) -> Advance:
-    """`phi` is each state's denominator; states joined by a flow have the same one.
+    """Take one step from `start`, with the given coefficient for each term.
 
-    If `transfer` is given, it takes a state through all the transfers, and `paces` are those of the other routes.
+    The order is: reactions, inflows, capped flows, transfers, and the remainders of the capped flows. `phi` has each
+    state's denominator, and states that a flow connects must have the same one. If `transfer` is given, it applies all
+    the transfers to a state, and `coefficients` holds only the other terms.
     """
-    amounts: dict[Kind, dict[Route, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
-    for route, pace in paces.items():
-        amounts[route.kind][route] = phi[min(route.flow.change)] * pace
+    amounts: dict[Kind, dict[FlowTerm, Expr]] = {"inflow": {}, "transfer": {}, "reaction": {}, "capped": {}}
+    for term, coefficient in coefficients.items():
+        amounts[term.kind][term] = phi[min(term.flow.change)] * coefficient
     y = _react(start, amounts["reaction"], phi)
     y = _deliver(y, amounts["inflow"])
-    y, owed = _withdraw(y, amounts["capped"])
-    y = weighed = (transfer or Transfers.of(amounts["transfer"], [ONE] * len(y)).solved)(y)
-    unmet, by_flow = dict[Route, Expr](), {route.flow: route for route in owed}
-    for stage in upstream_first(by_flow) or [list(by_flow)]:  # from what has come in meanwhile
-        y, still_owed = _withdraw(y, {by_flow[flow]: owed[by_flow[flow]] for flow in stage})
-        unmet |= still_owed
-    return Advance(y, weighed, {route: unmet[route] for route in owed if route in unmet}, amounts["capped"])
+    y, remainders = _withdraw(y, amounts["capped"])
+    y = after_transfers = (transfer or Transfers.of(amounts["transfer"], [ONE] * len(y)).solved)(y)
+    unmet, by_flow = dict[FlowTerm, Expr](), {term.flow: term for term in remainders}
+    for stage in upstream_first(by_flow) or [list(by_flow)]:  # Capped flows take the remainder from new arrivals.
+        y, still_unmet = _withdraw(y, {by_flow[flow]: remainders[by_flow[flow]] for flow in stage})
+        unmet |= still_unmet
+    return Advance(y, after_transfers, {term: unmet[term] for term in remainders if term in unmet}, amounts["capped"])
 
 
-def _deliver(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> list[Expr]:
+def _deliver(y: Sequence[Expr], amounts: Mapping[FlowTerm, Expr]) -> list[Expr]:
+    """Add each term's amount to its targets."""
     result = list(y)
-    for route, amount in amounts.items():
-        for j, count in route.flow.gains.items():
+    for term, amount in amounts.items():
+        for j, count in term.flow.gains.items():
             result[j] = result[j] + count * amount
     return result
 
 
-def net_rates(rates: Mapping[Route, Expr], size: int) -> tuple[Expr, ...]:
-    """How fast each state changes while the routes run at those rates."""
+def net_rates(rates: Mapping[FlowTerm, Expr], size: int) -> tuple[Expr, ...]:
+    """The rate of change of each of the `size` states, if each term has the given rate."""
     return right_hand_sides((r.flow.at_rate(rate) for r, rate in rates.items()), size)
 
 
-def demands_on(amounts: Mapping[Route, Expr]) -> dict[int, dict[Route, Expr]]:
-    """For each source, what each route asks of it."""
-    demands: dict[int, dict[Route, Expr]] = {}
-    for route, amount in amounts.items():
-        for i, count in route.flow.losses.items():
-            demands.setdefault(i, {})[route] = count * amount
+def demands_on(amounts: Mapping[FlowTerm, Expr]) -> dict[int, dict[FlowTerm, Expr]]:
+    """For each source, the amount that each term would take from it."""
+    demands: dict[int, dict[FlowTerm, Expr]] = {}
+    for term, amount in amounts.items():
+        for i, count in term.flow.losses.items():
+            demands.setdefault(i, {})[term] = count * amount
     return demands
 
 
-def least_allowed(allowed: Mapping[int, Expr], route: Route) -> Expr:
-    """A route's weight: the least share that its sources allow. One of which nothing is asked allows all."""
-    return functools.reduce(minimum, (allowed.get(i, ONE) for i in route.flow.losses))
+def least_allowed(allowed: Mapping[int, Expr], term: FlowTerm) -> Expr:
+    """A term's weight: the smallest fraction that its sources allow. A source that is not in `allowed` allows 1."""
+    return functools.reduce(minimum, (allowed.get(i, ONE) for i in term.flow.losses))
 
 
-def _react(y: Sequence[Expr], amounts: Mapping[Route, Expr], phi: Sequence[Expr]) -> list[Expr]:
-    """Each reaction runs at the least of y/(y + phi * loss rate of y) over its reactants."""
+def _react(y: Sequence[Expr], amounts: Mapping[FlowTerm, Expr], phi: Sequence[Expr]) -> list[Expr]:
+    """Apply the reactions. Each has the weight min(1/(1 + phi r)), over its reactants' per-capita loss rates r."""
     per_unit = {
-        i: {route: route.flow.losses[i] * phi[i] * route.shares[i] for route in wanted}
+        i: {term: term.flow.losses[i] * phi[i] * term.per_capita[i] for term in wanted}
         for i, wanted in demands_on(amounts).items()
     }
     allowed = {i: 1 / (1 + total(wanted.values())) for i, wanted in per_unit.items()}
-    weights = {route: least_allowed(allowed, route) for route in amounts}
+    weights = {term: least_allowed(allowed, term) for term in amounts}
     result = list(y)
     for i, wanted in per_unit.items():
         result[i] = y[i] * total([allowed[i], *(part * (allowed[i] - weights[r]) for r, part in wanted.items())])
-    return _deliver(result, {route: amount * weights[route] for route, amount in amounts.items()})
+    return _deliver(result, {term: amount * weights[term] for term, amount in amounts.items()})
 
 
-def _withdraw(y: Sequence[Expr], amounts: Mapping[Route, Expr]) -> tuple[list[Expr], dict[Route, Expr]]:
-    """The state after each amount is taken, pro rata where there is too little; and what is still owed."""
+def _withdraw(y: Sequence[Expr], amounts: Mapping[FlowTerm, Expr]) -> tuple[list[Expr], dict[FlowTerm, Expr]]:
+    """Move each amount, pro rata where a source holds too little. Returns the state and each amount's remainder."""
     demands = demands_on(amounts)
     asked = {i: total(wanted.values()) for i, wanted in demands.items()}
     allowed = {i: where(asked[i] > y[i], y[i] / asked[i], ONE) for i in asked if asked[i] is not ZERO}
-    weights = {route: least_allowed(allowed, route) for route, amount in amounts.items() if amount is not ZERO}
+    weights = {term: least_allowed(allowed, term) for term, amount in amounts.items() if amount is not ZERO}
     result = list(y)
     for i in allowed:
-        spared = (part * (allowed[i] - weights[r]) for r, part in demands[i].items() if r in weights)
-        result[i] = total([maximum(y[i], asked[i]) - asked[i], *spared])
-    taken = {route: amounts[route] * weight for route, weight in weights.items()}
-    return _deliver(result, taken), {route: amounts[route] * (1 - weight) for route, weight in weights.items()}
+        returned = (part * (allowed[i] - weights[r]) for r, part in demands[i].items() if r in weights)
+        result[i] = total([maximum(y[i], asked[i]) - asked[i], *returned])
+    taken = {term: amounts[term] * weight for term, weight in weights.items()}
+    return _deliver(result, taken), {term: amounts[term] * (1 - weight) for term, weight in weights.items()}
 
 
 class Transfers(NamedTuple):
-    """A linear system, in amounts per head of their source at the end of the step.
+    """The linear system for the transfers of a step. Each entry is an amount per unit of its source's new value.
 
-    They are `leaving` the system, or are `moves` between its unknowns, or are `collected` once it is solved.
+    `leaving` has each state's diagonal entry plus what leaves the system from it. `moves` has the amounts between two
+    unknowns, by source and target. `collected` lists (source, target, amount) for targets that have no outflow, which
+    are updated after the system is solved.
     """
 
     leaving: list[Expr]
@@ -209,20 +225,20 @@ class Transfers(NamedTuple):
     collected: list[tuple[int, int, Expr]]
 
     @staticmethod
-    def of(amounts: Mapping[Route, Expr], diagonal: Sequence[Expr]) -> Transfers:
-        """What leaves each state is added to its entry in `diagonal`."""
-        drained = {i for route in amounts for i in route.flow.losses}
+    def of(amounts: Mapping[FlowTerm, Expr], diagonal: Sequence[Expr]) -> Transfers:
+        """Assemble the system from each transfer's per-capita amount, starting from `diagonal`."""
+        drained = {i for term in amounts for i in term.flow.losses}
         leaving, moves, collected = found = Transfers(list(diagonal), {}, [])
-        for route, amount in amounts.items():
-            if (ends := route.flow.unit_transfer) and ends[1] in drained:  # as below, without arithmetic on fractions
+        for term, amount in amounts.items():
+            if (ends := term.flow.unit_transfer) and ends[1] in drained:  # A faster form of the case below.
                 moves[ends] = moves.get(ends, ZERO) + amount
                 continue
-            ((i, lost),) = route.flow.losses.items()
-            for j, count in route.flow.gains.items():
+            ((i, lost),) = term.flow.losses.items()
+            for j, count in term.flow.gains.items():
                 if j in drained:
                     moves[i, j] = moves.get((i, j), ZERO) + count * amount
                     lost -= count
-                else:  # nothing comes back from j, so it may receive any multiple
+                else:  # Nothing flows out of j, so it stays outside the system and may receive any multiple.
                     collected.append((i, j, count * amount))
             leaving[i] = leaving[i] + lost * amount
         return found

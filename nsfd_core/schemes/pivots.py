@@ -1,57 +1,61 @@
-"""The order in which to eliminate a sparse linear system."""
+"""Chooses the order in which to eliminate the unknowns of a sparse linear system."""
 
 from __future__ import annotations
 
 import heapq
 from collections.abc import Collection, Sequence, Set
 
-LARGE = 200  # unknowns. Up to here, code without loops is short enough to optimise, and takes fewer operations
+LARGE = 200  # Up to this many unknowns, unrolled code is faster than loops and still short enough to optimise.
 
 
 def elimination(pattern: Sequence[Set[int]], in_large: bool = False) -> tuple[list[int], list[list[int]]]:
-    """An order of pivots on the diagonal that fills little, and each row of the factors, by place in that order.
+    """An order of diagonal pivots with little fill-in, and the columns in each row of the LU factors in that order.
 
-    `pattern` gives the columns of each row's entries. The next pivot is the one of least Markowitz count. In a
-    large system, or a part of one, a tie goes to the one that waits for the fewest others: every second cell of a
-    row, then every second of the rest. Such a round has no order of its own, and so runs as one loop.
+    `pattern` gives the columns of each row's entries. The next pivot is the one with the lowest Markowitz count. In a
+    large system, or `in_large` a block of one, a tie goes to the pivot that depends on the shortest chain of earlier
+    pivots. On a line of cells that picks every second cell, then every second cell of the rest, as cyclic reduction
+    does. The pivots of one such round are independent, so they can run as one loop.
     """
-    across = [set(row) - {i} for i, row in enumerate(pattern)]
-    down: list[set[int]] = [set() for _ in pattern]
-    for i, row in enumerate(across):
+    in_row = [set(row) - {i} for i, row in enumerate(pattern)]
+    in_column: list[set[int]] = [set() for _ in pattern]
+    for i, row in enumerate(in_row):
         for j in row:
-            down[j].add(i)
+            in_column[j].add(i)
     filled = [{i} for i in range(len(pattern))]
 
     large, rounds = in_large or len(pattern) > LARGE, [0] * len(pattern)
 
     def fill(k: int) -> tuple[int, int]:
-        count = len(across[k]) * len(down[k])
+        count = len(in_row[k]) * len(in_column[k])
         return (max(count, 4), rounds[k]) if large else (count, 0)
 
-    waiting = [(fill(k), k) for k in range(len(pattern))]
-    heapq.heapify(waiting)
+    queue = [(fill(k), k) for k in range(len(pattern))]
+    heapq.heapify(queue)
     place: dict[int, int] = {}
-    while waiting:
-        cost, k = heapq.heappop(waiting)
+    while queue:
+        cost, k = heapq.heappop(queue)
         if k in place or cost != fill(k):
             continue
         place[k] = len(place)
-        filled[k] |= across[k]
-        for i in down[k]:
+        filled[k] |= in_row[k]
+        for i in in_column[k]:
             filled[i].add(k)
-            across[i] |= across[k]
-            across[i] -= {i, k}
-        for j in across[k]:
-            down[j] |= down[k]
-            down[j] -= {j, k}
-        for neighbour in down[k] | across[k]:
+            in_row[i] |= in_row[k]
+            in_row[i] -= {i, k}
+        for j in in_row[k]:
+            in_column[j] |= in_column[k]
+            in_column[j] -= {j, k}
+        for neighbour in in_column[k] | in_row[k]:
             rounds[neighbour] = max(rounds[neighbour], rounds[k] + 1)
-            heapq.heappush(waiting, (fill(neighbour), neighbour))
+            heapq.heappush(queue, (fill(neighbour), neighbour))
     return list(place), [sorted(place[j] for j in filled[k]) for k in place]
 
 
 def blocks(onward: Sequence[Collection[int]], back: Sequence[Collection[int]]) -> list[list[int]]:
-    """The groups in which each leads to every other, each after all that lead to it (Kosaraju's two searches)."""
+    """The strongly connected components of a graph, each listed after all that lead to it (Kosaraju's algorithm).
+
+    `onward` has the successors of each node, and `back` has its predecessors.
+    """
     finished, seen = [], set[int]()
     stack = [(k, False) for k in reversed(range(len(onward)))]
     while stack:

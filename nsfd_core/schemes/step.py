@@ -1,4 +1,4 @@
-"""What a scheme is, and what it yields for a model."""
+"""`Scheme`, a recipe for a time step, and `Step`, the formulas that the recipe gives for one model."""
 
 from __future__ import annotations
 
@@ -36,15 +36,13 @@ from nsfd_core.model.reading.keys import size_of
 from nsfd_core.model.system import System
 from nsfd_core.schemes.pivots import LARGE
 
-# exp(mu*h) overflows long after a step has reached its limit for large phi. At this size the
-# limit is reached to rounding, and products with rates are still finite.
-LARGEST_PHI = 1e200
+LARGEST_PHI = 1e200  # A cap against overflow. A step with this phi equals its limit for large phi, to rounding.
 _AS_TEXT = 'the denominator is an expression in h, as text, such as "h*exprel(mu*h)".'
-TUNED = symbol("step.q")  # a number that no formula gives: see `Step.tuning`
+TUNED = symbol("step.q")  # The number that `Step.tuning` computes before a run: q in a pesn scheme.
 
 
-class Later:
-    """A message that is written when it is first read. A grid has thousands, of which a run needs at most one."""
+class LazyMessage:
+    """A message that is formatted only when it is read. A grid has thousands of checks, and at most one is reported."""
 
     def __init__(self, write: Callable[[], str]) -> None:
         self.write = write
@@ -58,14 +56,14 @@ class Later:
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """A condition on one step, and what to tell the user when it holds."""
+    """A condition on one step, and the error or warning to show if it holds."""
 
     condition: Expr
-    message: str | Later
+    message: str | LazyMessage
 
 
 def first_that_applies(checks: Sequence[Check], first: int = 1, otherwise: Expr = ZERO) -> Expr:
-    """Its number, counting from `first`."""
+    """An expression for the number of the first check that holds, counting from `first`, or else `otherwise`."""
     for number, check in reversed(list(enumerate(checks, first))):
         otherwise = where(check.condition, number, otherwise)
     return otherwise
@@ -73,29 +71,38 @@ def first_that_applies(checks: Sequence[Check], first: int = 1, otherwise: Expr 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The next state, from t, h, the state, the parameters and the symbols that `denominators` defines.
+    """The formulas of one time step, in terms of t, h, the state, the parameters and the denominators' symbols.
 
-    `differences`, where the scheme is stated so, are the right sides of (X_next - X)/phi = ..., in the
-    symbols of `next_state`. If they are not linear in those, `updates` is None and the step is iterated.
-    A denominator may use those before it. `tuning` gives the value of TUNED for the model's own system and each row
-    of a table of parameters and then starts; it is called before a run.
+    Attributes:
+        updates: The next state, or None if `differences` are nonlinear in it and must be solved by iteration.
+        denominators: The formula for each denominator's symbol. A formula may use the symbols before it.
+        differences: The right-hand sides of (X_next - X)/phi, in the symbols of `next_state`, if there are such.
+        embedded: A next state of one order lower, from which the error can be estimated.
+        errors: Conditions under which a run stops.
+        warnings: Conditions under which a run warns.
+        tuning: Computes the value of TUNED before a run, from the model's system and a table whose rows hold the
+            parameters followed by the initial values.
+        caveat: A warning for every run that has no other warning.
+        phi: The symbol of each state's denominator, if the states can have different ones.
+        moved: Amounts to record for later steps, which pass them on after a delay.
+        reads_past: Whether the formulas use earlier steps.
     """
 
     updates: tuple[Expr, ...] | None
     denominators: dict[Expr, Expr] = field(default_factory=lambda: {PHI: H})
     differences: tuple[Expr, ...] | None = None
-    embedded: tuple[Expr, ...] | None = None  # a result of one order less, to estimate the error
+    embedded: tuple[Expr, ...] | None = None
     errors: tuple[Check, ...] = ()
     warnings: tuple[Check, ...] = ()
     tuning: Callable[[System, Array], Array] | None = None
-    caveat: str | None = None  # the warning of a run that has no other
-    phi: tuple[Expr, ...] | None = None  # of each of the `differences`, where there are several denominators
-    moved: tuple[Expr, ...] = ()  # amounts that later steps read, as what arrives after a delay
+    caveat: str | None = None
+    phi: tuple[Expr, ...] | None = None
+    moved: tuple[Expr, ...] = ()
     reads_past: bool = False
 
     @property
     def past(self) -> list[Expr]:
-        """The parts that only a run with delays can work out."""
+        """The subexpressions that read earlier steps or the initial time, which only a run with delays can evaluate."""
         if not self.reads_past:
             return []
         checks = [check.condition for check in (*self.errors, *self.warnings)]
@@ -103,7 +110,11 @@ class Step:
         return [node for node in walk(roots) if node.op in ("past", "past_mean") or node is START]
 
     def in_h(self, roots: Iterable[Expr], bounded: bool = True) -> list[Expr]:
-        """`roots` with each denominator written out; `bounded` for floating point, not for proofs."""
+        """`roots` with each denominator's symbol replaced by its formula.
+
+        With `bounded`, the formulas are protected against overflow and rounding, which a run needs and a proof does
+        not.
+        """
         written: dict[Expr, Expr] = {}
         for phi, value in self.denominators.items():
             (value,) = substitute([value], written)
@@ -112,38 +123,52 @@ class Step:
 
 
 def _bounded(phi: Expr) -> Expr:
-    """`phi` kept finite; and h exprel(-a h) kept from rounding past its limit 1/a, which would make 1 - a phi < 0."""
+    """Cap `phi` so that it is finite. Also keep h exprel(-a h) from rounding above its limit 1/a, or 1 - a phi < 0."""
     if phi is H:
         return phi
     if phi.op == "mul" and phi.args[0] is H and phi.args[1].op == "exprel":
-        slope = per_head(phi.args[1].args[0], H)
-        if slope is not None and slope.op == "neg" and H not in symbols_in(slope):
-            return minimum(phi, where(-slope > 0, 1 / -slope, LARGEST_PHI))
+        factor = per_head(phi.args[1].args[0], H)
+        if factor is not None and factor.op == "neg" and H not in symbols_in(factor):
+            return minimum(phi, where(-factor > 0, 1 / -factor, LARGEST_PHI))
     return minimum(phi, LARGEST_PHI)
 
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """A recipe for a Step, with what it declares of itself; the tests try each declaration."""
+    """A recipe for a `Step`, and the properties that it claims. The tests verify each claim of a built-in scheme.
+
+    Attributes:
+        name: The method's name, or the path of its scheme file.
+        build: Gives the step for a system.
+        order: The order of accuracy, if it is known.
+        positive: Whether no state goes negative, for every h.
+        conservative: Whether it preserves the totals that transfers between states conserve.
+        exact: Whether it solves its model without error.
+        model: The catalog model for which it was published, if it takes no other.
+        parameters: The parameters of a scheme file, with their default values.
+        tables: The contents of its scheme file.
+    """
 
     name: str
     build: Callable[[System], Step]
     order: int | None = None
-    positive: bool = False  # for every h
-    conservative: bool = False  # keeps the totals that transfers keep
+    positive: bool = False
+    conservative: bool = False
     exact: bool = False
-    model: str | None = None  # the catalog model that it was published for
-    parameters: dict[str, float] = field(default_factory=dict)  # its own, with their values unless the model sets them
-    tables: dict[str, Any] | None = None  # of its scheme file
+    model: str | None = None
+    parameters: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, Any] | None = None
 
     @property
     def label(self) -> str:
-        """What a table or a legend calls it. The `name` of a scheme file is its path."""
-        own = (self.tables or {}).get("name")
-        return isinstance(own, str) and own.strip() or (PurePath(self.name).stem if self.tables else self.name)
+        """The name to show in a table or a legend: for a scheme file, its `name` key or else the file's stem."""
+        title = (self.tables or {}).get("name")
+        return isinstance(title, str) and title.strip() or (PurePath(self.name).stem if self.tables else self.name)
 
     def step(self, system: System, denominator: str | None = None) -> Step:
-        """The scheme applied to `system`, with its own denominator or the one given."""
+        """The step for `system`. If `denominator` is given, that expression replaces each of the scheme's
+        denominators.
+        """
 
         def make() -> Step:
             if denominator is None:
@@ -161,6 +186,7 @@ class Scheme:
 
 
 def given_denominator(system: System, text: str) -> Expr:
+    """Parse a user's denominator, which may use only h, dx and the parameters."""
     if not isinstance(text, str):
         raise InputError(_AS_TEXT)
     with located(f"denominator {quoted(text)}"):
@@ -171,27 +197,34 @@ def given_denominator(system: System, text: str) -> Expr:
 
 
 def at_stages(system: System, roots: Sequence[Expr]) -> Callable[[Sequence[Expr], Operand], list[Expr]]:
-    """A function that gives `roots` at a state and a share of the step. On a large system it calls a subroutine."""
+    """A function of a state and a fraction c that evaluates `roots` at that state and the time t + c h.
+
+    On a large system it calls a subroutine, so that the stages share one copy of the formulas.
+    """
     variables = (*system.y, TIME)
     if len(system.y) > LARGE:
         call = as_subroutine(roots, variables)
-        return lambda state, share: call([*state, TIME + share * H])
-    return lambda state, share: substitute(roots, dict(zip(variables, (*state, TIME + share * H), strict=True)))
+        return lambda state, c: call([*state, TIME + c * H])
+    return lambda state, c: substitute(roots, dict(zip(variables, (*state, TIME + c * H), strict=True)))
 
 
 def next_state(system: System) -> tuple[Expr, ...]:
+    """A symbol for each state's value at the end of a step."""
     return tuple(symbol(f"{name}.next") for name in system.states)
 
 
 def denominator_symbols(values: Sequence[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
-    """A symbol for each of those denominators, shared by equal ones, and what each symbol stands for."""
+    """A symbol for each denominator in `values`, shared between equal ones, and the formula of each symbol."""
     distinct = list(dict.fromkeys(values))
     symbols = {value: symbol(f"step.phi{k}") if distinct[1:] else PHI for k, value in enumerate(distinct, 1)}
     return [symbols[value] for value in values], {phi: value for value, phi in symbols.items()}
 
 
 def step_scope(system: System, with_phi: bool = True) -> dict[str, Any]:
-    """The model's names, with h and phi; where the model has its own of those, the bare name is refused."""
+    """The names that a scheme may use: the model's, h and dx, and `with_phi` also phi and X_next for each state X.
+
+    If the model defines one of these names too, the name maps to the text of an error, which using it raises.
+    """
     scope: dict[str, Any] = dict(system.scope)
     for name, meaning in (("h", H), ("phi", PHI))[: 1 + with_phi]:
         scope[f"step.{name}"] = meaning
@@ -205,6 +238,6 @@ def step_scope(system: System, with_phi: bool = True) -> dict[str, Any]:
         following = next_state(system)
         for name, first in system.naming.blocks["state"].items():
             key, axes = f"{name}_next", system.naming.arrays.get(name, ())
-            own = Family.of(key, axes, following[first : first + size_of(axes)]) if axes else following[first]
-            scope[key] = own if key not in scope else f"the model has its own {quoted(key)}. Rename that."
+            value = Family.of(key, axes, following[first : first + size_of(axes)]) if axes else following[first]
+            scope[key] = value if key not in scope else f"the model has its own {quoted(key)}. Rename that."
     return scope

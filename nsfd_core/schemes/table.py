@@ -1,4 +1,7 @@
-"""From a method's name to its scheme."""
+"""The table of built-in schemes by name, and the look-up of a method by its name or its scheme file.
+
+On an ordinary model grunwald-letnikov is the same as nsfd. They differ for Caputo derivatives (`fractional.py`).
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ SCHEMES = {
     scheme.name: scheme
     for scheme in [
         Scheme("nsfd", derived.nsfd, order=1, positive=True, conservative=True),
-        Scheme("grunwald-letnikov", derived.nsfd, order=1, positive=True, conservative=True),  # see fractional.py
+        Scheme("grunwald-letnikov", derived.nsfd, order=1, positive=True, conservative=True),
         *(
             Scheme(f"pesn{order}", functools.partial(pesn.pesn, order), order, positive=True, conservative=True)
             for order in pesn.STAGES
@@ -63,7 +66,9 @@ class _ReadFile(str):
 
 
 def pinned(method: PathLike) -> PathLike:
-    """`method` in a form that keeps its meaning, and pickles, whatever then becomes of a scheme file."""
+    """`method` in a form that can be pickled, and that keeps its scheme even if the scheme file changes or is
+    deleted.
+    """
     if isinstance(method, str) and method in SCHEMES:
         return method
     path = _ReadFile(method)
@@ -80,7 +85,7 @@ def find_scheme(method: PathLike) -> Scheme:
     if isinstance(method, str) and method in SCHEMES:
         return SCHEMES[method]
     if method == "auto":
-        raise InputError('"auto" chooses its own steps, so it is no fixed scheme. Name one, such as "nsfd".')
+        raise InputError('"auto" chooses its own steps, so it is not a fixed-step scheme. Name one, such as "nsfd".')
     if os.path.lexists(method) or str(method).endswith(".toml") or os.sep in str(method):
         return load_scheme(method)
     raise InputError(f"{unknown('method', method, ['auto', *SCHEMES])} Or give the path of a scheme file.")

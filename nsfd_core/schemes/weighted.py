@@ -1,7 +1,7 @@
-"""The transfers in a stage of a Patankar–Runge–Kutta scheme on a large model, as one routine.
+"""The transfers in one stage of a Patankar–Runge–Kutta scheme on a large model, as a single routine.
 
-Its matrix is a weighted sum of the stages' matrices. A kernel forms that sum and solves the system, so the graph of a
-step need not hold an expression for each entry at each stage.
+The stage's matrix is a weighted sum of the earlier stages' matrices. The routine forms that sum and solves the system,
+so a step needs no separate expression for each entry at each stage.
 """
 
 from __future__ import annotations
@@ -13,19 +13,21 @@ from nsfd_core.expr.routines import Routine, written_out
 from nsfd_core.schemes.linear import Balance
 from nsfd_core.schemes.patankar import Transfers
 
-LARGEST_RATIO = 1e100  # any weight keeps the signs and the totals; this one cannot overflow
+LARGEST_RATIO = 1e100  # A cap against overflow. Positivity and conservation hold for any Patankar weight.
 
 
 def ratio(value: Expr, reference: Expr) -> Expr:
-    """value/reference; 1 for an empty compartment, whose flows are then simply implicit."""
+    """value/reference, capped against overflow. It is 1 if the reference is 0, so that state's outflows are
+    implicit.
+    """
     return ONE if value is reference else where(reference > 0, minimum(value / reference, LARGEST_RATIO), ONE)
 
 
 class WeightedTransfers(Routine):
-    """Its arguments are the start and the reference state, and for each stage a weight, a state and the rates there.
+    """The routine. Its arguments are the start state, the reference state, and each stage's weight, state and rates.
 
-    The entries of the matrix are those of `Transfers`, in their order. Equal entries share a rate: `rates` is the
-    number of different ones, and `rate_of` says which of them each entry takes. A stage of weight 0 is skipped.
+    The entries of the matrix are those of `Transfers`, in the same order. Equal entries share a rate: `rates` is the
+    number of distinct rates, and `rate_of` gives the rate of each entry. A stage of weight 0 is skipped.
     """
 
     balance: Balance
@@ -36,7 +38,7 @@ class WeightedTransfers(Routine):
 
     @staticmethod
     def of(transfers: Transfers, stages: int) -> tuple[WeightedTransfers, list[Expr]]:
-        """The routine for up to so many stages, and the rates that it needs at each."""
+        """The routine for at most that many `stages`, and the rates that must be evaluated at each stage."""
         numbers: dict[Expr, int] = {}
         entries = *transfers.leaving, *transfers.moves.values(), *(amount for _, _, amount in transfers.collected)
         rate_of = tuple(numbers.setdefault(entry, len(numbers)) for entry in entries)
@@ -49,7 +51,7 @@ class WeightedTransfers(Routine):
 
     @property
     def sources(self) -> list[int]:
-        """The state that each entry drains."""
+        """The number of the source state of each entry."""
         return [*range(self.size), *(i for i, _ in (*self.balance.pattern, *self.collected))]
 
     def step(self, reference: Sequence[Expr], stages: Sequence[Sequence[Expr]], start: Sequence[Expr]) -> list[Expr]:

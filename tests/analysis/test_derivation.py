@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from nsfd_core import Model, derive, load_model, solve
-from nsfd_core.analysis.derive.derivation import NsfdWriter, breakpoints
+from nsfd_core.analysis.derive.derivation import ModelWriter, NsfdWriter, breakpoints
 from nsfd_core.analysis.derive.latex import Latex, name_to_latex, to_latex
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.stages import Stages
@@ -32,7 +32,8 @@ AWKWARD = Model(
 def sections(model):
     """The derivation of nsfd on one line, without the audit's checks, which are slow."""
     system, write = model.system, Plain(model.system)
-    parts = [*NsfdWriter(system, write, None, Stages(system.piecewise)).sections(), *breakpoints(system, write)]
+    writer = NsfdWriter(ModelWriter(system, write), None, Stages(system.piecewise))
+    parts = [*writer.sections(), *breakpoints(system, write)]
     return " ".join(" ".join(parts).split())
 
 

@@ -2,8 +2,7 @@
 
 import pytest
 
-from nsfd_core.analysis.derive.latex import escape, name_to_latex
-from nsfd_core.analysis.derive.prose import typeset
+from nsfd_core.analysis.derive.latex import escape, name_to_latex, typeset
 
 
 @pytest.mark.parametrize(

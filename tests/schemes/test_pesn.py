@@ -15,7 +15,7 @@ from nsfd_core.analysis.audit.order import local_order
 from nsfd_core.analysis.equilibria.listing import equilibria
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.model.files import catalog_names
-from nsfd_core.schemes.spectral_bound import needed_by, spectral_bound
+from nsfd_core.schemes.spectral_bound import q_for_eigenvalues, spectral_bound
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*the clock of pesn")
 
@@ -87,7 +87,7 @@ def test_it_settles_where_the_model_does(name, rest, order, h):
 @given(angle=st.floats(-8, 0), sign=st.sampled_from([-1, 1]), share=st.floats(0.01, 1))
 def test_the_bound_keeps_an_eigenvalue_on_its_side(order, angle, sign, share):
     value = 7 * complex(sign * 10**angle, np.sqrt(1 - 100**angle))
-    z = share * value / (needed_by(value, order) or 1e-3)
+    z = share * value / (q_for_eigenvalues(value, order) or 1e-3)
     assert np.sign(abs(sum([1, z, z**2 / 2, z**3 / 6][: order + 1])) - 1) == sign
 
 

@@ -8,10 +8,11 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Protocol
 
+from nsfd_core.analysis.derive.indices import at_stage, name_of
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exp, total, walk
+from nsfd_core.expr.graph import PHI, ZERO, Expr, H, exp, symbol, total, walk
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.invariants.linear import Weights, weighted_sum
 from nsfd_core.model.memory.declaration import lags_in
@@ -19,8 +20,7 @@ from nsfd_core.model.memory.transits import find_arrivals
 from nsfd_core.model.reading.keys import split_key
 from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import exact_totals
-from nsfd_core.schemes.patankar import Route
-from nsfd_core.schemes.step import next_state
+from nsfd_core.schemes.patankar import FlowTerm
 
 _MOST_LISTED = 4  # Flows that repeat earlier flows are only counted beyond this number.
 GUARANTEE = "Guaranteed for every step size"
@@ -49,12 +49,15 @@ class SchemeWriter(Protocol):
 
 
 class ModelWriter:
-    """Writes a model's differential equations state by state. `IndexedModelWriter` writes them with indices."""
+    """Writes what is common to the reports on all schemes: the model's equations, and the notation for a step.
 
-    def __init__(self, system: System, write: Plain) -> None:
-        self.system, self.write, self.next = system, write, next_state(system)
-        self.rows: Sequence[tuple[Expr, Expr]] = list(zip(system.y, system.rhs, strict=True))
-        write.name_stage(self.next, "next")
+    `rows` pairs each state with its right-hand side. `IndexedModelWriter` writes these with indices.
+    """
+
+    def __init__(self, system: System, write: Plain, rows: Sequence[tuple[Expr, Expr]] | None = None) -> None:
+        self.system, self.write, self.rows = system, write, rows or list(zip(system.y, system.rhs, strict=True))
+        for stage in ("next", "fed", "mid"):
+            write.name_stage([symbol(f"{name}.{stage}") for name in write.system.states], stage)
 
     def equations(self) -> Iterator[str]:
         yield self.write.heading("The model")
@@ -65,9 +68,10 @@ class ModelWriter:
         self.write.start_step()
 
     def euler_step(self) -> Iterator[str]:
+        """The difference equations (X_next - X)/phi = right-hand side."""
         self.start_step()
-        yield self.write.paragraph(step_notation(self.write, self.rows[0][0], self.next[0]))
-        yield self.write.define(((new - y) / PHI, rhs) for new, (y, rhs) in zip(self.next, self.rows, strict=True))
+        yield self.write.paragraph(step_notation(self.write, self.rows[0][0]))
+        yield self.write.define(((at_stage(y, "next") - y) / PHI, rhs) for y, rhs in self.rows)
 
 
 class NsfdWriter:
@@ -76,23 +80,19 @@ class NsfdWriter:
     The scheme is derived from `system.piecewise`, as in `solve`, but each switch is shown as the user wrote it.
     """
 
-    def __init__(self, system: System, write: Plain, given: Expr | None, stages: Stages) -> None:
-        self.system, self.piece, self.write, self.given, self.stages = system, system.piecewise, write, given, stages
-        self.paired = self.piece.written_flows is None or self.piece.balanced_flows is not self.piece.flows
-        self.name_symbols()
-
-    def name_symbols(self) -> None:
-        self.write.name_denominators(self.stages.denominators)
-        for weight, (letter, index) in self.stages.weights.items():
-            self.write.name_weight(weight, letter, index)
-        for stage in ("next", "fed", "mid"):
-            self.write.name_stage(getattr(self.stages, stage), stage)
+    def __init__(self, common: ModelWriter, given: Expr | None, stages: Stages) -> None:
+        self.common, self.system, self.write, self.piece = common, common.system, common.write, common.system.piecewise
+        self.given, self.stages = given, stages
+        self.write.name_denominators([symbol(name_of(phi)) for phi in stages.denominators])
+        for weight, (letter, index) in stages.weights.items():
+            self.write.name_weight(weight, letter, index if index.isdigit() else self.write.math(symbol(index)))
 
     def summary(self) -> dict[str, str]:
         guarantee = flow_guarantee(self.system, self.write, self.given, self.piece.conserved)
         return {"Denominator": self.denominators(), GUARANTEE: guarantee}
 
     def denominators(self) -> str:
+        """The summary's sentence on the denominators."""
         values = dict(self.stages.denominators)
         for invariant in exact_totals(self.piece) if self.given is None else ():  # as papers print h*exprel(rate*h)
             values[self.stages.phi[min(invariant.weights)]] = (exp(invariant.rate * H) - 1) / invariant.rate
@@ -109,16 +109,17 @@ class NsfdWriter:
         return self.write.define((left, self.system.shown(right)) for left, right in rows)
 
     def shown(self, flow: Flow) -> Flow:
+        """The flow with its rate as the user wrote it."""
         return Flow(flow.sources, flow.targets, self.system.shown(flow.rate))
 
-    def listed(self, flows: Iterable[Route]) -> str:
-        return self.write.flows(self.shown(own.flow) for own in flows)
+    def listed(self, terms: Iterable[FlowTerm]) -> str:
+        return self.write.flows(self.shown(term.flow) for term in terms)
 
     def origin(self, two_ways: bool) -> str:
         """Say where the scheme's flows come from. `two_ways` is whether a reversible flow has been split."""
         if self.piece.written_flows is None:
             return "The terms of the equations are paired into flows."
-        if self.paired:
+        if self.stages.paired:
             return (
                 "The model's flows conserve a total only together, as births that equal deaths do. So the scheme "
                 "pairs their terms into new flows, which give the same equations and each conserve that total."
@@ -127,7 +128,7 @@ class NsfdWriter:
 
     def flows(self) -> Iterator[str]:
         write, flows = self.write, [self.shown(flow) for flow in self.piece.balanced_flows]
-        unpaired = dict.fromkeys(flow for flow in flows if self.paired and not (flow.sources and flow.targets))
+        unpaired = dict.fromkeys(flow for flow in flows if self.stages.paired and not (flow.sources and flow.targets))
         yield write.heading("Flows")
         origin = self.origin(any(flow.reversible and not flow.either_way for flow in self.piece.flows))
         yield write.paragraph(f"{origin} {FLOW_LINES}")
@@ -139,8 +140,9 @@ class NsfdWriter:
         yield from definitions(self.system, write, [flow.rate for flow in flows])
 
     def totals(self) -> Iterator[str]:
+        """The conserved totals, and each population's denominator with the reason for it."""
         write, piece, stages = self.write, self.piece, self.stages
-        invariants, exact = {tuple(own.weights): own for own in piece.invariants}, set(exact_totals(piece))
+        invariants, exact = {tuple(x.weights): x for x in piece.invariants}, set(exact_totals(piece))
         if piece.conserved:
             yield write.paragraph("The model conserves each total below, and so does the scheme.")
             yield write.equations((write.rate_of(weighted_sum(w, piece.y)), ZERO) for w in piece.conserved)
@@ -170,9 +172,6 @@ class NsfdWriter:
         if remaining := [(phi, x) for phi, x in stages.denominators.items() if self.given is not None or x is H]:
             yield self.define(remaining)
 
-    def start_step(self) -> None:
-        self.write.start_step()
-
     def quotients(self) -> Iterable[tuple[Expr, Expr]]:
         """The two sides of each difference equation."""
         stages = self.stages
@@ -181,9 +180,9 @@ class NsfdWriter:
 
     def difference_equations(self) -> Iterator[str]:
         write, stages = self.write, self.stages
-        self.start_step()
+        self.common.start_step()
         yield write.heading("Difference equations")
-        yield write.paragraph(step_notation(write, stages.y[0], stages.next[0]))
+        yield write.paragraph(step_notation(write, stages.y[0]))
         yield from weighting_rule(self.system, write)
         if stages.reactions:
             yield write.paragraph(f"{REACTIONS} The reactions, in the order in which their weights are numbered, are")
@@ -210,14 +209,14 @@ class NsfdWriter:
             yield self.define(stages.after.items())
 
 
-def step_notation(write: Plain, state: Expr, following: Expr) -> str:
-    return (
-        f"{write.inline(state)} is the value of that state at the start of a step, and {write.inline(following)} is "
-        "its value at the end. Every state is written in this way."
-    )
+def step_notation(write: Plain, state: Expr) -> str:
+    """The sentence that defines the notation for old and new values, with one state as its example."""
+    old, new = write.inline(state), write.inline(at_stage(state, "next"))
+    return f"{old} is a state at the start of a step and {new} is that state at the end, and likewise for every state."
 
 
 def weighting_rule(system: System, write: Plain) -> Iterator[str]:
+    """The paragraphs that say how nsfd weights inflows and flows out of one state."""
     yield write.paragraph(
         "Rates are evaluated at the start of the step. An inflow is added in full. A flow out of one state is "
         "multiplied by the ratio of that state's new value to its old value, so the equations are linear in the "
@@ -232,7 +231,7 @@ def weighting_rule(system: System, write: Plain) -> Iterator[str]:
 
 
 def positivity(system: System) -> str:
-    """The claim that a positive scheme makes, or nothing if every state is signed."""
+    """The claim that a positive scheme makes, or an empty string if every state is signed."""
     unless = ", unless it is declared as signed" * bool(system.signed)
     return f"no state goes negative{unless}" * (len(system.signed) < len(system.y))
 
@@ -274,7 +273,7 @@ def series_note(write: Plain, series: Collection[Expr]) -> Iterator[str]:
 
 def definitions(system: System, write: Plain, roots: Iterable[Expr]) -> Iterator[str]:
     """Define each name of the model's [let] table that `roots` use. A time series is data, so it is only named."""
-    series = dict.fromkeys(system.lets[own.name] for own in system.series)
+    series = dict.fromkeys(system.lets[entry.name] for entry in system.series)
     if used := [node for node in walk(roots, series) if node in system.names]:
         yield write.paragraph("where")
         yield write.define((node, node) for node in used)

@@ -2,38 +2,39 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Iterator
 
 from nsfd_core.analysis.derive import derivation
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.errors import listing
-from nsfd_core.expr.graph import ONE, Expr, H, minimum, symbol, total
+from nsfd_core.expr.graph import ONE, Expr, H, symbol, total
 from nsfd_core.model.memory.declaration import kept_totals
 from nsfd_core.model.system import System
-from nsfd_core.schemes.patankar import Route, demands_on, net_rates, routes
+from nsfd_core.schemes.patankar import demands_on, flow_terms, least_allowed, net_rates
 from nsfd_core.schemes.step import next_state
 
 # Each formula is a pair: as text, and as LaTeX. The placeholders are filled with letters that the model does not use.
 _GAMMA = ("Gamma", r"\Gamma")
 _MEAN = (
     "{X}_mean = sum(({b}[k - 1] - {b}[k])*{X}[n + 1 - k] for k in 1..n) + {b}[n]*{X}[0]",
-    r"\bar{{{X}}}^{{{n}}} &= \sum_{{{k}=1}}^{{{n}}} ({b}_{{{k}-1}} - {b}_{{{k}}})\,{X}^{{{n}+1-{k}}}"
+    r"\bar{{{X}}}^{{{n}}} = \sum_{{{k}=1}}^{{{n}}} ({b}_{{{k}-1}} - {b}_{{{k}}})\,{X}^{{{n}+1-{k}}}"
     r" + {b}_{{{n}}}\,{X}^{{0}}",
 )
 _WEIGHTS = {
-    "nsfd": ("{b}[k] = (k + 1)^(1 - {a}) - k^(1 - {a})", r"{b}_{{{k}}} &= ({k}+1)^{{1-{a}}} - {k}^{{1-{a}}}"),
+    "nsfd": ("{b}[k] = (k + 1)^(1 - {a}) - k^(1 - {a})", r"{b}_{{{k}}} = ({k}+1)^{{1-{a}}} - {k}^{{1-{a}}}"),
     "grunwald-letnikov": (
         "{b}[k] = (1 - {a}/k)*{b}[k - 1], with {b}[0] = 1",
-        r"{b}_{{{k}}} &= (1 - {a}/{k})\,{b}_{{{k}-1}}, \qquad {b}_{{0}} = 1",
+        r"{b}_{{{k}}} = (1 - {a}/{k})\,{b}_{{{k}-1}}, \qquad {b}_{{0}} = 1",
     ),
 }
 
 
 class FractionalWriter:
-    """`given` is an expression that replaces h in the denominators, of which each order of derivative has one."""
+    """Writes the model, the weighted mean of its past, and the difference equations.
+
+    Each order of derivative has one denominator. `given` is an expression that replaces h in all of them.
+    """
 
     def __init__(self, system: System, write: Plain, method: str, given: Expr | None) -> None:
         self.system, self.write, self.method, self.given = system, write, method, given
@@ -57,9 +58,6 @@ class FractionalWriter:
         }
 
     def sections(self) -> Iterator[str]:
-        return itertools.chain(self.equations(), self.memory(), self.step())
-
-    def equations(self) -> Iterator[str]:
         system, write = self.system, self.write
 
         def derivative(y: Expr, order: Expr) -> str:
@@ -76,6 +74,8 @@ class FractionalWriter:
         yield write.heading("Flows")
         yield write.paragraph(derivation.FLOW_LINES)
         yield write.flows(flow.at_rate(system.shown(flow.rate)) for flow in system.piecewise.balanced_flows)
+        yield from self.memory()
+        yield from self.step()
 
     def memory(self) -> Iterator[str]:
         write, nodes = self.write, {name: symbol(f"letter.{name}") for name in "Xab"}
@@ -90,54 +90,37 @@ class FractionalWriter:
             f"starts from a weighted mean of all values of {X} so far. The weights, built from the coefficients {b}, "
             f"are non-negative and add up to 1. If {a} is 1, the mean is the latest value."
         )
-        rows = [form[self.latex].format(**letters) for form in (_MEAN, _WEIGHTS[self.method])]
-        rows += [f"{phi} {'&' * self.latex}= {value}" for phi, value in self.denominators()]
-        if self.latex:
-            yield "\\begin{align*}\n  " + " \\\\\n  ".join(rows) + "\n\\end{align*}"
-        else:
-            yield from (f"    {row}" for row in rows)
+        rows = [form[self.latex].format(**letters).partition(" = ")[::2] for form in (_MEAN, _WEIGHTS[self.method])]
+        yield write.display([*rows, *self.denominators()])
 
     def step(self) -> Iterator[str]:
         system, write, following = self.system, self.write, next_state(self.system)
         means, phi = [symbol(f"{name}.mean") for name in system.states], [self.phi[order] for order in self.orders]
         write.name_stage(following, "next")
-        if isinstance(write, Latex):
-            write.names |= {
-                mean: rf"\overline{{{write.math(y)}}}^{{{write.index}}}"
-                for mean, y in zip(means, system.y, strict=True)
-            }
-        else:
-            write.name_stage(means, "mean")
+        write.name_stage(means, "mean")
         write.start_step()
-        every, rates = routes(system.piecewise, system.piecewise.balanced_flows), dict[Route, Expr]()
-        reactions, capped = ([route for route in every if route.kind == kind] for kind in ("reaction", "capped"))
-        weights = {}
-        for letter, chosen in (("w", reactions), ("u", capped)):
-            for number, route in enumerate(chosen, 1):
-                weights[route] = symbol(f"{letter}.{number}")
-                write.name_weight(weights[route], letter, str(number))
-        for route in every:
-            rates[route] = weights[route] * route.flow.rate if route in weights else route.weighted(following)
+        terms = flow_terms(system.piecewise, system.piecewise.balanced_flows)
+        reactions, capped = ([term for term in terms if term.kind == kind] for kind in ("reaction", "capped"))
+        weights = {term: write.new_symbol("w", str(k)) for k, term in enumerate(reactions, 1)}
+        weights |= {term: write.new_symbol("u", str(k)) for k, term in enumerate(capped, 1)}
+        rates = {t: weights[t] * t.flow.rate if t in weights else t.weighted(following) for t in terms}
         yield write.heading("Difference equations")
-        notation = derivation.step_notation(write, system.y[0], following[0])
+        notation = derivation.step_notation(write, system.y[0])
         yield write.paragraph(f"{notation} {write.inline(means[0])} is the weighted mean defined above.")
         yield from derivation.weighting_rule(system, write)
         if reactions:
             yield write.paragraph(f"{derivation.REACTIONS} In the order of the flows above, these weights are")
             allowed = {}
-            for i, asked in demands_on({route: route.flow.rate for route in reactions}).items():
+            for i, asked in demands_on({term: term.flow.rate for term in reactions}).items():
                 a = self.orders[i]
                 allowed[i] = means[i] / (means[i] ** (1 / a) + (phi[i] * total(asked.values())) ** (1 / a)) ** a
-            least = (functools.reduce(minimum, map(allowed.__getitem__, route.flow.losses)) for route in reactions)
-            yield write.equations(
-                (write.math(weights[r]), system.shown(w)) for r, w in zip(reactions, least, strict=True)
-            )
+            yield write.define((weights[term], system.shown(least_allowed(allowed, term))) for term in reactions)
             yield write.paragraph("With these weights,")
-        sides = zip(following, means, phi, net_rates(rates, len(means)), strict=True)
-        yield write.equations((write.math((new - mean) / own), system.shown(side)) for new, mean, own, side in sides)
+        rows = zip(following, means, phi, net_rates(rates, len(means)), strict=True)
+        yield write.define(((new - mean) / length, system.shown(rhs)) for new, mean, length, rhs in rows)
         if capped:
             yield write.paragraph(
-                f"Each weight {listing(write.inline(weights[route]) for route in capped)} belongs to a flow that "
+                f"Each weight {listing(write.inline(weights[term]) for term in capped)} belongs to a flow that "
                 "continues when its source is empty. The weight is 1 if the source can supply the flow in full, and "
                 "otherwise the fraction that it can supply."
             )

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from nsfd_core.analysis.derive import derivation
-from nsfd_core.analysis.derive.balances import domain
 from nsfd_core.analysis.derive.derivation import ModelWriter, NsfdWriter
-from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
-from nsfd_core.analysis.derive.indices import at_stage, name_of, read_at
+from nsfd_core.analysis.derive.indexed_stages import IndexedFlows, IndexedStages, domain
+from nsfd_core.analysis.derive.indices import name_of, read_at
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.transport import HARMONIC_MEAN, MEANINGS
 from nsfd_core.errors import listing
 from nsfd_core.expr.graph import TIME, Expr, H, const, exp, exprel, symbol, total, variation, walk
 from nsfd_core.expr.strata import Family
 from nsfd_core.model.reading.arrows import Arrow
-from nsfd_core.schemes.patankar import Route
+from nsfd_core.schemes.patankar import FlowTerm
 
 _ENDS = {
     "closed": "Both ends of the interval are closed: nothing passes through them.",
@@ -32,15 +31,12 @@ _DENOMINATORS = (
 class IndexedModelWriter(ModelWriter):
     """Writes the indices, the equations and the transport. It also gives `write` a name for each coefficient."""
 
-    def __init__(self, balance: Balance, write: Plain) -> None:
-        self.balance, self.outline, self.write, self.rows = balance, balance.outline, write, balance.sides
-        self.system = system = self.outline.system
-        self.next = tuple(at_stage(y, "next") for y, _ in self.rows)
+    def __init__(self, flows: IndexedFlows, write: Plain) -> None:
+        self.flows, self.model, system = flows, flows.model, flows.model.system
         write.indexed = True
         write.name_strata([*system.strata, *([system.space.cells] if system.space else [])])
-        for stage in ("next", "fed", "mid"):
-            write.name_stage([symbol(f"{name}.{stage}") for name in self.outline.heads.states], stage)
-        if transport := balance.transport:
+        super().__init__(system, write, flows.rhs)
+        if transport := flows.transport:
             letters = [letter for letter, _ in transport.labels.values()]
             for name, (letter, state) in transport.labels.items():
                 subscript = write.math(symbol(name_of(state))) if state and letters.count(letter) > 1 else ""
@@ -54,8 +50,9 @@ class IndexedModelWriter(ModelWriter):
         return self.write.arrows((*ends(arrow), arrow.rate, domain(arrow)) for arrow in arrows)
 
     def start_step(self) -> None:
+        """Tell the notation which names change during a run, so that LaTeX can mark them with the step's number."""
         scope, varies = self.system.scope, variation([TIME, *self.system.y])
-        meanings = {name: scope[name] for name in self.outline.heads.parameters if name in scope}
+        meanings = {name: scope[name] for name in self.model.heads.parameters if name in scope}
         members = {name: x.members.flat if isinstance(x, Family) else [x] for name, x in meanings.items()}
         self.write.start_step(symbol(name) for name, values in members.items() if any(map(varies, values)))
 
@@ -66,7 +63,7 @@ class IndexedModelWriter(ModelWriter):
             labels = stratum.labels if len(stratum) <= 4 else (*stratum.labels[:2], "...", stratum.labels[-1])
             yield write.item(f"{stratum.name} runs over {len(stratum):,} labels: {', '.join(labels)}.")
         if space := system.space:
-            j, x = Expr("place", value=space.cells.index), self.outline.whole("x")
+            j, x = Expr("place", value=space.cells.index), self.model.named("x")
             yield write.paragraph(
                 f"{write.inline(j)} numbers the {len(space.cells):,} equal cells from {write.inline(const(space.left))}"
                 f" to {write.inline(const(space.right))}, and {write.inline(x)} is the centre of a cell. A formula "
@@ -80,17 +77,18 @@ class IndexedModelWriter(ModelWriter):
         )
 
     def definitions(self) -> Iterator[str]:
-        write, outline = self.write, self.outline
-        if outline.lets:
+        """Define the names that the equations use, and then write the section on transport."""
+        write, model = self.write, self.model
+        if model.lets:
             yield write.paragraph("where")
-            yield write.define(outline.lets)
-        if outline.listed:
-            yield write.paragraph(f"The model lists the values of {listing(map(write.inline, outline.listed))}.")
-        yield from derivation.series_note(write, outline.series)
+            yield write.define(model.lets)
+        if model.listed:
+            yield write.paragraph(f"The model lists the values of {listing(map(write.inline, model.listed))}.")
+        yield from derivation.series_note(write, model.series)
         yield from self.transport()
 
     def transport(self) -> Iterator[str]:
-        write, transport = self.write, self.balance.transport
+        write, transport = self.write, self.flows.transport
         if not (transport and transport.arrows):
             return
         yield write.heading("Transport")
@@ -110,7 +108,7 @@ class IndexedModelWriter(ModelWriter):
                 f"{write.inline(face)} is the harmonic mean of the formula for {write.inline(c)} from the centre "
                 "of the cell to the centre of the next."
             )
-            if self.outline.holds_a_state(c):
+            if self.model.depends_on_states(c):
                 text += " It is evaluated with the states of each of those two cells, and the two values are averaged."
             if isinstance(transport.ends, dict):
                 text += f" At a boundary, {write.inline(end)} is the harmonic mean over the outer half of the cell."
@@ -131,48 +129,41 @@ class IndexedModelWriter(ModelWriter):
 
 
 class IndexedNsfdWriter(NsfdWriter):
+    """Writes the scheme nsfd with one equation for each state name, in place of one for each member."""
+
+    common: IndexedModelWriter
     stages: IndexedStages
-
-    def __init__(self, model: IndexedModelWriter, given: Expr | None, stages: IndexedStages) -> None:
-        self.model = model
-        super().__init__(model.system, model.write, given, stages)
-
-    def name_symbols(self) -> None:
-        self.write.name_denominators([symbol(name_of(phi)) for phi in self.stages.denominators])
-        for weight, (letter, index) in self.stages.weights.items():
-            self.write.name_weight(weight, letter, index if index.isdigit() else self.write.math(symbol(index)))
 
     def denominators(self) -> str:
         formulas = (self.write.equality(*row) for row in self.stages.denominators.items())
-        note = self.model.exprel_note(self.stages.denominators.values())
+        note = self.common.exprel_note(self.stages.denominators.values())
         return f"{listing(formulas, 3)}, where {self.write.inline(H)} is the step size.{note}"
 
     def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
         return self.write.define(rows)
 
-    def listed(self, flows: Iterable[Route]) -> str:
-        return self.model.arrows(self.stages.arrows[flow] for flow in flows)
+    def listed(self, terms: Iterable[FlowTerm]) -> str:
+        return self.common.arrows(self.stages.arrows[term] for term in terms)
 
     def flows(self) -> Iterator[str]:
-        write, balance = self.write, self.model.balance
-        origin = self.origin(len(balance.flows) > len(balance.outline.arrows))
-        yield from self.model.indices()
-        if balance.outline.equations:
+        write, flows = self.write, self.common.flows
+        origin = self.origin(len(flows.local_flows) > len(flows.model.arrows))
+        yield from self.common.indices()
+        if flows.model.equations:
             yield write.heading("The model")
-            yield write.paragraph(origin + " Diffusion and drift are added in the next section." * bool(balance.moves))
-            yield write.equations((write.rate_of(y), rhs) for y, rhs in balance.local)
-        elif balance.flows:
+            yield write.paragraph(origin + " The next section adds diffusion and drift." * bool(flows.transport_flows))
+            yield write.equations((write.rate_of(y), rhs) for y, rhs in flows.local_rhs)
+        elif flows.local_flows:
             yield write.heading("Flows")
-            yield write.paragraph(f"{origin}{' The original flows are listed.' * self.paired} {derivation.FLOW_LINES}")
-            yield self.model.arrows(balance.flows)
-        yield from self.model.definitions()
+            yield write.paragraph(
+                f"{origin}{' The original flows are listed.' * self.stages.paired} {derivation.FLOW_LINES}"
+            )
+            yield self.common.arrows(flows.local_flows)
+        yield from self.common.definitions()
 
     def totals(self) -> Iterator[str]:
         yield self.write.paragraph(_DENOMINATORS if self.given is None else derivation.ALL_GIVEN)
         yield self.define(self.stages.denominators.items())
-
-    def start_step(self) -> None:
-        self.model.start_step()
 
     def quotients(self) -> Iterable[tuple[Expr, Expr]]:
         steps = zip(self.stages.solved, self.stages.y, self.stages.phi, strict=True)
@@ -183,8 +174,8 @@ class IndexedNsfdWriter(NsfdWriter):
 class NsfdRulesWriter:
     """Writes only the rules of nsfd, for a model whose scheme has no indexed form and too many equations to list."""
 
-    def __init__(self, model: IndexedModelWriter, given: Expr | None) -> None:
-        self.model, self.system, self.write, self.given = model, model.system, model.write, given
+    def __init__(self, common: IndexedModelWriter, given: Expr | None) -> None:
+        self.common, self.system, self.write, self.given = common, common.system, common.write, given
 
     def summary(self) -> dict[str, str]:
         guarantee = derivation.flow_guarantee(self.system, self.write, self.given, self.system.piecewise.conserved)
@@ -193,7 +184,7 @@ class NsfdRulesWriter:
 
     def sections(self) -> Iterator[str]:
         write = self.write
-        yield from self.model.equations()
+        yield from self.common.equations()
         yield write.heading("Difference equations")
         yield write.paragraph(
             "The scheme cannot be written once for all labels, so only its rules follow. The Python form of this "

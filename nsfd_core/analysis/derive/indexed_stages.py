@@ -1,163 +1,285 @@
-"""The equations of `Stages`, each once for all labels. They are checked against the expanded ones before use."""
+"""The equations of the scheme nsfd for a model with strata or cells, each written once for all labels.
+
+An arrow is a flow that still has its indices. The equations are derived from the arrows, and are then compared at
+random points with those of the expanded model, which are the ones that run.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 
-from nsfd_core.analysis.derive.balances import change, directions, domain, gathered, net_rate
-from nsfd_core.analysis.derive.indices import Uneven, at_stage, guarded, name_of, read_at
-from nsfd_core.analysis.derive.outline import Outline, Row
+from nsfd_core.analysis.derive.indices import (
+    NoIndexedForm,
+    at_stage,
+    items_of,
+    name_of,
+    only_if,
+    place,
+    read_at,
+    renamed,
+    summed,
+    unused_index,
+    within,
+)
+from nsfd_core.analysis.derive.outline import Equation, IndexedModel
 from nsfd_core.analysis.derive.paired_terms import PairedTerms
 from nsfd_core.analysis.derive.stages import Stages
 from nsfd_core.analysis.derive.transport import Transport
-from nsfd_core.expr.graph import ONE, ZERO, Expr, H, exprel, fold, minimum, rebuild, substitute, symbol
-from nsfd_core.expr.strata import Family
+from nsfd_core.expr.graph import (
+    ONE,
+    ZERO,
+    Expr,
+    H,
+    call,
+    exprel,
+    fold,
+    maximum,
+    minimum,
+    rebuild,
+    substitute,
+    symbol,
+    total,
+)
+from nsfd_core.expr.strata import Family, Index, Item
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.reading.arrows import Arrow
 from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import exact_totals
-from nsfd_core.schemes.patankar import Route, routes
+from nsfd_core.schemes.patankar import FlowTerm, flow_terms
 
 
-class Balance:
-    """The model's flows in their directions, its transport, and the right-hand `sides` that all of them give."""
-
-    def __init__(self, outline: Outline) -> None:
-        self.outline, space = outline, outline.system.space
-        self.transport = Transport(outline, space) if space else None
-        self.moves = self.transport.arrows if self.transport else []
-        self.flows = [way for arrow in outline.arrows for way in directions(arrow, outline)]
-        written = [(arrow, arrow.rate) for arrow in outline.arrows]
-        self.local = outline.equations or [Row(state, net_rate(state, written)) for state in outline.states]
-        moving = [(arrow, arrow.rate) for arrow in self.moves]
-        self.sides = self.added(self.local, [net_rate(state, moving) for state in outline.states])
-        outline.check(self.sides, outline.system.rhs)
-
-    def added(self, rows: Sequence[Row], rates: Sequence[Expr]) -> list[Row]:
-        """The rows, each with the one of the `rates` that is for its state."""
-        more = {name_of(state): (rate, state) for state, rate in zip(self.outline.states, rates, strict=True)}
-        return [Row(left, _joined(right, read_at(*more[name_of(left)], left))) for left, right in rows]
+def change(arrow: Arrow) -> dict[Expr, Fraction]:
+    """The net change in each state when the arrow moves one unit. A state whose net change is 0 is left out."""
+    net: dict[Expr, Fraction] = {}
+    for sign, members in ((-1, arrow.sources), (1, arrow.targets)):
+        for state, count in members:
+            net[state] = net.get(state, 0) + sign * count
+    return {state: count for state, count in net.items() if count}
 
 
-def _joined(a: Expr, b: Expr) -> Expr:
-    """Their sum, with no brackets round the second."""
+def directions(arrow: Arrow, model: IndexedModel) -> list[Arrow]:
+    """Split a reversible arrow into a forward and a backward arrow, as the expanded model does with its flows."""
+    if not arrow.reversible or all(map(model.is_signed, change(arrow))):
+        return [arrow]
+    forward, back = model.by_sign(arrow.rate) or (maximum(arrow.rate, 0), maximum(-arrow.rate, 0))
+    ways = arrow._replace(rate=forward), arrow._replace(sources=arrow.targets, targets=arrow.sources, rate=back)
+    return [way for way in ways if way.rate is not ZERO]
+
+
+def _ranges(arrow: Arrow) -> dict[Index, tuple[int, int]]:
+    """For each index, the first and last place at which every source and target of the arrow exists."""
+    items = [item for state, _ in arrow.sources + arrow.targets for item in items_of(state)]
+    shifts = {index: [0, *(item.shift for item in items if item.of == index)] for index in arrow.indices}
+    return {index: (-min(by), len(index.stratum) - 1 - max(by)) for index, by in shifts.items()}
+
+
+def _distinct(arrow: Arrow) -> list[Expr]:
+    """For an arrow between members of one name, such as A[a] -> A[b], the condition that the two members differ."""
+    states = [state for state, _ in arrow.sources + arrow.targets]
+    if [n for _, n in arrow.sources] != [n for _, n in arrow.targets] or len(states) != 2:
+        return []
+    if name_of(states[0]) != name_of(states[1]):
+        return []
+    pairs = [(a, b) for a, b in zip(*map(items_of, states), strict=True) if a != b]
+    if not pairs or any(a.of == b.of for a, b in pairs):
+        return []
+    return [call("not", functools.reduce(functools.partial(call, "and"), (_same(a, b) for a, b in pairs)))]
+
+
+def _same(a: Item, b: Item) -> Expr:
+    return call("eq", place(a), place(b))
+
+
+def domain(arrow: Arrow) -> list[Expr]:
+    """The conditions on the arrow's indices under which it is a flow of the model."""
+    return [c for index, span in _ranges(arrow).items() for c in within(index, *span)] + _distinct(arrow)
+
+
+def summed_into(state: Expr, arrow: Arrow, member: Expr, amount: Expr) -> Expr:
+    """The sum of `amount` over those flows of `arrow` whose source or target `member` is equal to `state`."""
+    ranges, new, conditions = _ranges(arrow), dict[Index, Item](), list[Expr]()
+    if any(low > high for low, high in ranges.values()):
+        return ZERO
+    indices = [item.of for item in items_of(state) if item.of]
+    for at, (index, shift) in zip(indices, items_of(member), strict=True):
+        if index is None:
+            conditions += within(at, shift, shift)
+        elif index in new:
+            conditions.append(_same(Item(at, -shift), new[index]))
+        else:
+            new[index] = Item(at, -shift)
+            conditions += within(at, ranges[index][0] + shift, ranges[index][1] + shift)
+    added, inner = list[Index](), list[Expr]()
+    for index in (index for index in arrow.indices if index not in new):
+        added.append(unused_index(index, indices + added))
+        new[index] = Item(added[-1])
+        inner += within(added[-1], *ranges[index])
+    inner += [renamed(condition, new) for condition in _distinct(arrow)]
+    term = renamed(amount, new)
+    return only_if(summed(only_if(term, inner), added), conditions) if added else only_if(term, conditions + inner)
+
+
+def net_rate(state: Expr, rates: Iterable[tuple[Arrow, Expr]]) -> Expr:
+    """The rate of change of `state`, if each arrow has the rate that it is paired with."""
+    parts = ((arrow, y, n, rate) for arrow, rate in rates for y, n in change(arrow).items())
+    terms = ((n, summed_into(state, arrow, y, abs(n) * r)) for arrow, y, n, r in parts if name_of(y) == name_of(state))
+    return total(term if n > 0 else -term for n, term in terms)
+
+
+class IndexedFlows:
+    """The model's arrows and the right-hand sides that they give.
+
+    `local_flows` are the written arrows, with each reversible one split in two, and `transport_flows` are diffusion and
+    drift. `local_rhs` are the equations without transport, and `rhs` are the complete equations.
+    """
+
+    def __init__(self, model: IndexedModel) -> None:
+        self.model, space = model, model.system.space
+        self.transport = Transport(model, space) if space else None
+        self.transport_flows = self.transport.arrows if self.transport else []
+        self.local_flows = [way for arrow in model.arrows for way in directions(arrow, model)]
+        written = [(arrow, arrow.rate) for arrow in model.arrows]
+        self.local_rhs = model.equations or [Equation(state, net_rate(state, written)) for state in model.states]
+        moving = [(arrow, arrow.rate) for arrow in self.transport_flows]
+        self.rhs = self.added(self.local_rhs, [net_rate(state, moving) for state in model.states])
+        model.check(self.rhs, model.system.rhs)
+
+    def added(self, rows: Sequence[Equation], rates: Sequence[Expr]) -> list[Equation]:
+        """Add to each equation the entry of `rates` for its state. `rates` has one entry for each state name."""
+        more = {name_of(state): (rate, state) for state, rate in zip(self.model.states, rates, strict=True)}
+        return [Equation(left, _flat_sum(right, read_at(*more[name_of(left)], left))) for left, right in rows]
+
+
+def _flat_sum(a: Expr, b: Expr) -> Expr:
+    """a + b, built so that it prints without brackets around b."""
     if b.op in ("add", "sub"):
-        return _joined(a, b.args[0]) + (b.args[1] if b.op == "add" else -b.args[1])
+        return _flat_sum(a, b.args[0]) + (b.args[1] if b.op == "add" else -b.args[1])
     return a + b
 
 
 class IndexedStages(Stages):
-    """`rows` are the `differences`, by the keys of the model's equations if its terms are `paired` into flows.
+    """`Stages` with a pick for each state name and an arrow for each flow.
 
-    The index of a weight is its number, or the name of the state that allows it.
+    `rows` are the right-hand sides of the difference equations. If the model's terms are `paired` into flows, there is
+    a row for each of the model's equations. The subscript of a weight is the number of its flow, or the name of the
+    state that limits it.
     """
 
     indexed = True
 
-    def __init__(self, balance: Balance, given: Expr | None) -> None:
-        self.outline = outline = balance.outline
-        system, piece, self.y = outline.system, outline.system.piecewise, tuple(outline.states)
+    def __init__(self, flows: IndexedFlows, given: Expr | None) -> None:
+        self.model = model = flows.model
+        system, piece, self.y = model.system, model.system.piecewise, tuple(model.states)
         expanded = Stages(piece, given)
-        self.next, self.fed, self.mid = (tuple(at_stage(y, stage) for y in self.y) for stage in ("next", "fed", "mid"))
-        for y, new, mid in zip(self.y, self.next, self.mid, strict=True):
-            self._put(new, [expanded.next[i] for i in outline.places(y)])
-            self._put(mid, [expanded.mid[i] for i in outline.places(y)])
-        self.denominators, law_rates = {}, {i: law.rate for law in exact_totals(piece) for i in law.weights}
-        self.phi = [self._denominator(y, given, law_rates) for y in self.y]
+        for y, stage in itertools.product(self.y, ("next", "mid")):
+            self._declare_values(at_stage(y, stage), [getattr(expanded, stage)[i] for i in model.places(y)])
+        self.denominators, decay = {}, {i: x.rate for x in exact_totals(piece) for i in x.weights}
+        self.phi = [self._denominator(y, given, decay) for y in self.y]
 
-        self.paired = system.written_flows is None or piece.balanced_flows is not piece.flows
+        self.paired = expanded.paired
         if self.paired and (expanded.reactions or expanded.capped):
-            raise Uneven
+            raise NoIndexedForm
         drained = frozenset(i for flow in system.flows for i in flow.losses)
-        arrows = balance.moves if self.paired else [*balance.flows, *balance.moves]
-        self.arrows = {self._route(arrow, drained): arrow for arrow in arrows}
+        arrows = flows.transport_flows if self.paired else [*flows.local_flows, *flows.transport_flows]
+        self.arrows = {self._classify(arrow, drained): arrow for arrow in arrows}
         self._derive([*self.arrows])
-        local = PairedTerms(outline).rows(balance.local) if self.paired else [Row(y, ZERO) for y in self.y]
-        self.rows = balance.added(local, self.differences)
+        local = PairedTerms(model).rows(flows.local_rhs) if self.paired else [Equation(y, ZERO) for y in self.y]
+        self.rows = flows.added(local, self.differences)
         self._check(expanded)
 
     def _check(self, expanded: Stages) -> None:
-        """An arrow has one kind here, and in the scheme that runs its kind may differ from label to label."""
+        """Raise NoIndexedForm unless these equations agree with those of the `expanded` model.
+
+        They can differ because an arrow has a single kind here, while its flows can be of different kinds.
+        """
         known = dict(expanded.denominators)
         for left, right in (expanded.before | expanded.after).items():
             known[left] = fold([right], rebuild, known)[0] if left not in expanded.next else left
-        pairs = [(self.rows, expanded.differences), (list(map(Row, self.y, self.phi)), expanded.phi)]
+        pairs = [(self.rows, expanded.differences), (list(map(Equation, self.y, self.phi)), expanded.phi)]
         if expanded.after:
-            ends = [Row(y, self.after.get(new, ZERO)) for y, new in zip(self.y, self.next, strict=True)]
+            ends = [Equation(y, self.after.get(new, ZERO)) for y, new in zip(self.y, self.next, strict=True)]
             pairs.append((ends, [expanded.after[new] for new in expanded.next]))
-        for rows, sides in pairs:
-            self.outline.check(rows, [self.outline.system.shown(side) for side in fold(sides, rebuild, known)])
+        for rows, expected in pairs:
+            self.model.check(rows, [self.model.system.shown(rhs) for rhs in fold(expected, rebuild, known)])
 
-    def _put(self, left: Expr, members: Sequence[Expr]) -> None:
+    def _declare_values(self, left: Expr, members: Sequence[Expr]) -> None:
+        """Record the expanded model's expression for each member of the symbol or pick `left`."""
         if left.op == "pick":
-            self.outline.scope[name_of(left)] = Family.of(name_of(left), left.value.axes, members)
+            self.model.scope[name_of(left)] = Family.of(name_of(left), left.value.axes, members)
         else:
-            self.outline.meanings[left] = members[0]
+            self.model.meanings[left] = members[0]
 
-    def _denominator(self, state: Expr, given: Expr | None, law_rates: Mapping[int, Expr]) -> Expr:
-        outline = self.outline
-        rates = [law_rates.get(i, ZERO) for i in outline.places(state)]
-        value = outline.system.shown(given or H * exprel(rates[0] * H))
+    def _denominator(self, state: Expr, given: Expr | None, decay: Mapping[int, Expr]) -> Expr:
+        """The symbol or pick of the denominator of `state`. `decay` has the rate in each exact total's equation."""
+        model = self.model
+        rates = [decay.get(i, ZERO) for i in model.places(state)]
+        value = model.system.shown(given or H * exprel(rates[0] * H))
         alike = given is not None or len(set(rates)) == 1
-        value = outline.with_picks(value, ZERO if alike else state)
+        value = model.with_indices(value, ZERO if alike else state)
         if value not in self.denominators.values():
-            self.denominators[outline.define("step.phi", value).left] = value
-        return next(phi for phi, own in self.denominators.items() if own is value)
+            self.denominators[model.define("step.phi", value).left] = value
+        return next(phi for phi, known in self.denominators.items() if known is value)
 
-    def _route(self, arrow: Arrow, drained: frozenset[int]) -> Route:
-        """As `routes` has it in a model whose states are the arrow's own members, in the order of its `change`."""
-        outline, net = self.outline, change(arrow)
-        signed = frozenset(k for k, y in enumerate(net) if outline.is_signed(y))
+    def _classify(self, arrow: Arrow, drained: frozenset[int]) -> FlowTerm:
+        """Classify an arrow with `flow_terms`, in a stand-in model whose states are the keys of `change(arrow)`.
+
+        `drained` has the numbers of the expanded model's states that have an outflow.
+        """
+        model, net = self.model, change(arrow)
+        signed = frozenset(k for k, y in enumerate(net) if model.is_signed(y))
         flow = Flow((), tuple(enumerate(net.values())), arrow.rate, signed)
-        outflows = [Flow(((k, ONE_UNIT),), (), ZERO) for k, y in enumerate(net) if drained & {*outline.places(y)}]
-        for rate in (arrow.rate, outline.inlined(arrow.rate)):
-            (masked, *states), back = outline.hidden(rate, *net)
-            found = routes(System(tuple(y.value for y in states), (), ()), [flow.at_rate(masked), *outflows])[0]
+        outflows = [Flow(((k, ONE_UNIT),), (), ZERO) for k, y in enumerate(net) if drained & {*model.places(y)}]
+        for rate in (arrow.rate, model.inlined(arrow.rate)):
+            (masked, *states), back = model.masked_atoms(rate, *net)
+            found = flow_terms(System(tuple(y.value for y in states), (), ()), [flow.at_rate(masked), *outflows])[0]
             if found.kind != "capped":
                 break
-        return Route(flow, found.kind, {k: substitute([share], back)[0] for k, share in found.shares.items()})
+        return FlowTerm(flow, found.kind, {k: substitute([share], back)[0] for k, share in found.per_capita.items()})
 
-    def _member(self, route: Route, k: int) -> tuple[int, Expr]:
-        """The position of its name among the states, and the member itself."""
-        member = [*change(self.arrows[route])][k]
+    def _member(self, term: FlowTerm, k: int) -> tuple[int, Expr]:
+        """For the k-th state that `term` changes: the position of its name among the state names, and its pick."""
+        member = [*change(self.arrows[term])][k]
         return [*map(name_of, self.y)].index(name_of(member)), member
 
-    def _net(self, rates: Mapping[Route, Expr]) -> Sequence[Expr]:
-        return [net_rate(y, ((self.arrows[route], rate) for route, rate in rates.items())) for y in self.y]
+    def _net(self, rates: Mapping[FlowTerm, Expr]) -> Sequence[Expr]:
+        return [net_rate(y, ((self.arrows[term], rate) for term, rate in rates.items())) for y in self.y]
 
-    def _weighted(self, transfer: Route) -> Expr:
+    def _weighted(self, transfer: FlowTerm) -> Expr:
         return transfer.weighted([at_stage(y, "mid" if self.capped else "next") for y in change(self.arrows[transfer])])
 
-    def _drawn(self, rates: Mapping[Route, Mapping[int, Expr]]) -> dict[int, Expr]:
+    def _losses(self, rates: Mapping[FlowTerm, Mapping[int, Expr]]) -> dict[int, Expr]:
         drawn = [ZERO] * len(self.y)
-        for route, by_source in rates.items():
+        for term, by_source in rates.items():
             for k, rate in by_source.items():
-                i, member = self._member(route, k)
-                drawn[i] += gathered(self.y[i], self.arrows[route], member, route.flow.losses[k] * rate)
+                i, member = self._member(term, k)
+                drawn[i] += summed_into(self.y[i], self.arrows[term], member, term.flow.losses[k] * rate)
         return {i: rate for i, rate in enumerate(drawn) if rate is not ZERO}
 
-    def _cover(self, held: Sequence[Expr], rates: Mapping[Route, Expr]) -> dict[int, Expr]:
-        for y, own in zip(self.y, held, strict=True):
-            if own in self.before:
-                self._put(own, self.outline.members(self.before[own], y))
-        return super()._cover(held, rates)
+    def _supplied_fraction(self, held: Sequence[Expr], rates: Mapping[FlowTerm, Expr]) -> dict[int, Expr]:
+        for y, amount in zip(self.y, held, strict=True):
+            if amount in self.before:
+                self._declare_values(amount, self.model.members(self.before[amount], y))
+        return super()._supplied_fraction(held, rates)
 
     def _weigh(
-        self, letter: str, chosen: Sequence[Route], allowed: Mapping[int, Expr], definitions: dict[Expr, Expr]
-    ) -> dict[Route, Expr]:
-        """A name for the share that each source allows, and for each route the least of its sources' shares."""
+        self, letter: str, chosen: Sequence[FlowTerm], allowed: Mapping[int, Expr], definitions: dict[Expr, Expr]
+    ) -> dict[FlowTerm, Expr]:
+        """Name the fraction that each source allows, and give each term the smallest fraction among its sources."""
 
         def named(value: Expr, index: str) -> Expr:
-            left = self.outline.define(f"step.{letter}", value).left
+            left = self.model.define(f"step.{letter}", value).left
             definitions[left], self.weights[symbol(name_of(left))] = value, (letter, index)
             return left
 
         shares, weights = {i: named(value, name_of(self.y[i])) for i, value in allowed.items()}, {}
-        for number, route in enumerate(chosen, 1):
-            sources = (self._member(route, k) for k in route.flow.losses)
-            least = functools.reduce(minimum, (read_at(shares.get(i, ONE), self.y[i], own) for i, own in sources))
-            weights[route] = (
-                named(guarded(least, domain(self.arrows[route]), ONE), str(number)) if least.args else least
-            )
+        for number, term in enumerate(chosen, 1):
+            sources = (self._member(term, k) for k in term.flow.losses)
+            least = functools.reduce(minimum, (read_at(shares.get(i, ONE), self.y[i], y) for i, y in sources))
+            weights[term] = named(only_if(least, domain(self.arrows[term]), ONE), str(number)) if least.args else least
         return weights
+
+
+Balance = IndexedFlows  # Pickles of release feeadcc use this name.

@@ -1,4 +1,8 @@
-"""Algebra on expressions whose indices are left in."""
+"""Algebra on expressions that still contain their indices, such as S[age]*sum(I[b] for b in age).
+
+A pick is a name with brackets, such as S[age + 1]. Each entry in the brackets is an item: an index with a shift, or a
+fixed label. A place is the position of a label in its stratum, counted from 0.
+"""
 
 from __future__ import annotations
 
@@ -6,24 +10,23 @@ import functools
 from collections.abc import Callable, Collection, Iterable, Mapping
 
 from nsfd_core.expr.graph import ZERO, Expr, call, const, substitute, symbol, walk, where
-from nsfd_core.expr.strata import Axes, Index, Item, Pick, read_items
+from nsfd_core.expr.strata import Axes, Index, Item, Pick
 from nsfd_core.expr.templates import INDEXED, free_indices
-from nsfd_core.model.reading.keys import read_key, split_key
 
 
-class Uneven(Exception):
-    """The labels need different formulas."""
+class NoIndexedForm(Exception):
+    """Raised when one formula cannot cover all labels, so that the report must list members or give only rules."""
 
 
 def atoms(root: Expr, whole: Collection[str] = ("sum",)) -> list[Expr]:
-    """Its symbols, picks and indices, and the nodes of the kinds that are kept `whole`, without looking into those."""
+    """The symbols, picks and indices in `root`. A node whose operator is in `whole` counts as one atom too."""
     closed = {node: None for node in walk([root]) if node.op in whole}
     nodes = [root, *(arg for node in walk([root], closed) for arg in node.args)]
     return [node for node in dict.fromkeys(nodes) if node.op in ("symbol", *INDEXED, *whole)]
 
 
 def mapped(root: Expr, change: Callable[[Expr], Expr]) -> Expr:
-    """With `change` applied to each symbol, pick and index, within sums too."""
+    """`root` with `change` applied to each symbol, pick and index, also inside sums."""
 
     def new(atom: Expr) -> Expr:
         return summed(mapped(atom.args[0], change), [atom.value]) if atom.op == "sum" else change(atom)
@@ -32,6 +35,7 @@ def mapped(root: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 
 def summed(term: Expr, indices: Iterable[Index]) -> Expr:
+    """The sum of `term` over each of the `indices`."""
     for index in indices if term is not ZERO else ():
         term = Expr("sum", (term,), index)
     return term
@@ -39,14 +43,6 @@ def summed(term: Expr, indices: Iterable[Index]) -> Expr:
 
 def pick(name: str, axes: Axes, items: Iterable[Item]) -> Expr:
     return Expr("pick", value=Pick(name, axes, tuple(items)))
-
-
-def key_pick(key: str, axes: Axes) -> Expr:
-    """What a key of a table stands for."""
-    name, brackets = split_key(key)
-    given, indices = read_items(name, axes, brackets, {}) if brackets else [], iter(read_key(key, axes).indices)
-    labels = {k: item for k, item in enumerate(given) if not item.of}
-    return pick(name, axes, (labels.get(k) or Item(next(indices)) for k in range(len(axes))))
 
 
 def items_of(node: Expr) -> tuple[Item, ...]:
@@ -58,29 +54,32 @@ def name_of(node: Expr) -> str:
 
 
 def at_stage(state: Expr, stage: str) -> Expr:
+    """The same member of `state` at a `stage` of the step: "next", "fed" or "mid"."""
     name = f"{name_of(state)}.{stage}"
     return pick(name, state.value.axes, items_of(state)) if state.op == "pick" else symbol(name)
 
 
 def place(item: Item) -> Expr:
+    """An expression for the position of an item in its stratum."""
     return Expr("place", value=item.of) + item.shift if item.of else const(item.shift)
 
 
-def fresh(index: Index, taken: Collection[Index | None]) -> Index:
+def unused_index(index: Index, taken: Collection[Index | None]) -> Index:
+    """`index`, with primes added until it is not among the `taken` indices."""
     while index in taken:
         index = Index(index.name + "'", index.stratum)
     return index
 
 
 def renamed(root: Expr, new: Mapping[Index, Item]) -> Expr:
-    """With those items in place of its free indices."""
+    """`root` with each free index in `new` replaced by its item. Summation indices are renamed to avoid a clash."""
 
     def moved(item: Item, size: int) -> Item:
         if item.of is None or item.of not in new:
             return item
         found = Item(new[item.of].of, new[item.of].shift + item.shift)
         if not found.of and not 0 <= found.shift < size:
-            raise Uneven
+            raise NoIndexedForm
         return found
 
     def change(atom: Expr) -> Expr:
@@ -89,7 +88,7 @@ def renamed(root: Expr, new: Mapping[Index, Item]) -> Expr:
             return pick(name, axes, (moved(item, len(axis)) for item, axis in zip(items, axes, strict=True)))
         if atom.op == "sum":
             inner = {index: new.get(index, Item(index)) for index in free_indices(atom)}
-            bound = fresh(atom.value, [item.of for item in inner.values()])
+            bound = unused_index(atom.value, [item.of for item in inner.values()])
             return summed(renamed(atom.args[0], inner | {atom.value: Item(bound)}), [bound])
         if atom.op == "symbol" or atom.value not in new:
             return atom
@@ -99,20 +98,20 @@ def renamed(root: Expr, new: Mapping[Index, Item]) -> Expr:
         numbers = [float(label) for label in atom.value.stratum.labels]
         if not item.of:
             return const(numbers[item.shift])
-        offset = const(numbers[1 % len(numbers)] - numbers[0]) * abs(item.shift)  # right for evenly spaced labels
+        offset = const(numbers[1 % len(numbers)] - numbers[0]) * abs(item.shift)  # This assumes evenly spaced labels.
         return call("sub" if item.shift < 0 else "add", Expr("index", value=item.of), offset)
 
     return substitute([root], {atom: change(atom) for atom in atoms(root)})[0]
 
 
 def read_at(formula: Expr, left: Expr, there: Expr) -> Expr:
-    """The `formula` of `left`, which has an index for each stratum, at the items of `there`."""
+    """Given that `left` = `formula` for all values of its indices, the formula for the member `there`."""
     pairs = zip(items_of(left), items_of(there), strict=True)
-    return renamed(formula, {own.of: item for own, item in pairs if own.of})
+    return renamed(formula, {old.of: item for old, item in pairs if old.of})
 
 
 def unlabelled(root: Expr, labels: Mapping[Index, int]) -> Expr:
-    """With each of those indices in place of the label that it is known to be at."""
+    """`root` with fixed labels turned into indices. `labels` gives the place that each index is known to have."""
     known = {(index.stratum, Item(None, k)): Item(index) for index, k in labels.items()}
 
     def change(atom: Expr) -> Expr:
@@ -125,13 +124,25 @@ def unlabelled(root: Expr, labels: Mapping[Index, int]) -> Expr:
 
 
 def within(index: Index, low: int, high: int) -> list[Expr]:
-    """The conditions under which an index is at one of those places."""
+    """The conditions under which `index` lies between the places `low` and `high`, inclusive."""
     at, last = place(Item(index)), len(index.stratum) - 1
     if low == high and last:
         return [call("eq", at, low)]
     return [at > low - 1] * (low > 0) + [at < high + 1] * (high < last)
 
 
-def guarded(value: Expr, conditions: Iterable[Expr], otherwise: Expr = ZERO) -> Expr:
+def only_if(value: Expr, conditions: Iterable[Expr], otherwise: Expr = ZERO) -> Expr:
+    """`value` if all the `conditions` hold, and else `otherwise`."""
     every = list(dict.fromkeys(conditions))
     return where(functools.reduce(functools.partial(call, "and"), every), value, otherwise) if every else value
+
+
+def merged(equations: Iterable[tuple[Expr, Expr]], full: Expr) -> Expr:
+    """One conditional formula for `full`, from `equations` for some of its members. The last that applies wins."""
+    value = ZERO
+    for left, right in equations:
+        pairs = zip(items_of(full), items_of(left), strict=True)
+        labels = {index.of: item.shift for index, item in pairs if index.of and not item.of}
+        chosen = [test for index, k in labels.items() for test in within(index, k, k)]
+        value = only_if(unlabelled(read_at(right, left, full), labels), chosen, value)
+    return value

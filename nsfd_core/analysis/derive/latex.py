@@ -1,15 +1,14 @@
-"""Expressions and derivations as LaTeX that needs only amsmath."""
+"""The LaTeX notation of reports. Its output needs only the package amsmath."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 from nsfd_core.analysis.derive.notation import Plain, printable, unused, wrapped
-from nsfd_core.analysis.derive.prose import typeset, with_power_of_ten
 from nsfd_core.expr.graph import CONDITIONS, TIME, Expr, H, fold, variation
 from nsfd_core.expr.operators import OPERATORS
 from nsfd_core.expr.parser import plain
@@ -33,13 +32,32 @@ _ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]"
 _COEFFICIENTS = {
     "dx": r"\Delta x", "cf": r"\bar{c}", "df": r"\bar{d}", "ce": r"\hat{c}", "re": r"\hat{r}", "le": r"\hat{l}",
 }  # fmt: skip
-_LOGIC, _SUM, _PRODUCT, _RAISED, _ATOM = range(5)  # how tightly each form binds
-_LINE = 80  # characters on the right of an equation, a command or an index counting as one
-_LONGEST = 200_000
+_LOGIC, _SUM, _PRODUCT, _RAISED, _ATOM = range(5)  # Levels of precedence, from the loosest to the tightest.
+_LINE = 80  # The most characters on a line of a right-hand side. A command or a subscript counts as one.
+_LONGEST = 200_000  # A subexpression with more characters is replaced by dots.
+
+# The mathematics that `typeset` recognises within a plain sentence.
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_SYMBOL = r"[^\W\d]\w*(?:\[[^\]]*\])?"
+_END = r"(?![\w(\[*/^]|\.\d)"
+_TERM = rf"(?:{_NUMBER}\*)?{_SYMBOL}{_END}"
+_FACTOR = rf"\(*(?:{_NUMBER}|{_SYMBOL})\)*(?:\^\d)?"
+_FORMULA = rf" = {_FACTOR}(?:(?:[*/]| [-+] ){_FACTOR})+{_END}"
+_VALUES = rf" = {_NUMBER}(?:, {_NUMBER}(?![\w.]*\s*=))*"
+_FORMS = (
+    rf"{_TERM}(?: [-+] {_TERM})+(?:{_FORMULA}|{_VALUES}| = {_TERM})?",  # 52*S + 52*E = b/mu
+    rf"{_SYMBOL}(?:{_FORMULA}|{_VALUES})",  # h = 0.1, 0.2
+    r"\d+(?:\.\d+)?e[-+]\d+\b",  # 1e+09
+    r"h \+ O\(h\^2\)",
+    r"(?:h/2|h|dx)(?![\w'])",
+)
+_MATH = re.compile(rf"(?<![\w.*/^'])(?:{'|'.join(_FORMS)})")
+_TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>[^\W\d]\w*)(?P<labels>\[[^\]]*\])?|(?P<times>\*(?=\d))|\*|, ")
+_SPECIAL = {"rtol": r"\mathrm{rtol}", "dx": r"\Delta x", "*": r"\,", ", ": "$, $"}
 
 
 def _greek(word: str) -> str | None:
-    """The command for a Greek letter, given by name or as itself."""
+    """The command for a Greek letter that is given by its name or as a character, or None for any other word."""
     if len(word) == 1 and (found := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(word, ""))):
         word = found[2].replace("LAMDA", "LAMBDA")
         word = word.lower() if found[1] == "SMALL" else word.title()
@@ -47,11 +65,12 @@ def _greek(word: str) -> str | None:
 
 
 def escape(text: str) -> str:
+    """A user's text as LaTeX, in which no character can act as a command."""
     return "".join(f"${g}$" if (g := _greek(c)) else _ESCAPES.get(c) or _character(c) for c in printable(text))
 
 
 def _character(c: str) -> str:
-    """One that pdfLaTeX may lack is itself under a Unicode engine, and else its code."""
+    """A character that pdfLaTeX may lack is printed as itself by a Unicode engine, and as its code point otherwise."""
     if c.isascii() or c in "ßæøœłÆØŒŁ" or c < "\u017f" and _ACCENTED.fullmatch(unicodedata.normalize("NFD", c)):
         return c
     return rf"\ifdefined\Umathcode{{}}{c}\else[U+{ord(c):04X}]\fi{{}}"
@@ -64,10 +83,41 @@ def _word(word: str) -> str:
 
 
 def name_to_latex(name: str) -> str:
-    """beta, b0, muh, kB and N_host as a paper has them."""
+    """Set a name as a paper would: beta as a Greek letter, and b0, muh, kB and N_host with subscripts."""
     found = _NAME.fullmatch(plain(name))
     head, *below = filter(None, found.groups()) if found else [name]
     return _word(head) + "".join(f"_{{{_word(part)}}}" for part in below)
+
+
+def typeset(text: str, escape: Callable[[str], str], symbol: Callable[[str], str]) -> str:
+    """A plain sentence as LaTeX, with the formulas in it set as mathematics.
+
+    `escape` gives the LaTeX for a word, and `symbol` gives the LaTeX for a name within a formula.
+    """
+
+    def words(part: str) -> str:
+        return " ".join(map(escape, part.split(" ")))
+
+    def token(found: re.Match[str]) -> str:
+        if found["times"]:
+            return r" \cdot "
+        if found[0] in _SPECIAL:
+            return _SPECIAL[found[0]]
+        if found["number"]:
+            return with_power_of_ten(found[0])
+        return symbol(found["name"]) + (rf"\mbox{{{escape(found['labels'])}}}" if found["labels"] else "")
+
+    parts, at = [], 0
+    for found in _MATH.finditer(text):
+        parts += [words(text[at : found.start()]), f"${_TOKEN.sub(token, found[0])}$"]
+        at = found.end()
+    return "".join([*parts, words(text[at:])])
+
+
+def with_power_of_ten(number: str) -> str:
+    """Rewrite a number such as 2.5e+03 with a power of ten."""
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\cdot 10^{\1\2}", re.sub(r"e\+00\b", "", number))
+    return re.sub(r"(?<![\d.])1 \\cdot ", "", text)
 
 
 def _number(value: Fraction) -> tuple[str, int]:
@@ -78,7 +128,7 @@ def _number(value: Fraction) -> tuple[str, int]:
 
 
 def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
-    """`root`, with `names` giving every symbol."""
+    """`root` as LaTeX. `names` must give the LaTeX of every symbol in it."""
 
     def rule(node: Expr, parts: list[tuple[str, int]]) -> tuple[str, int]:
         texts = [text if len(text) <= _LONGEST else r"\ldots" for text, _ in parts]
@@ -119,7 +169,7 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
             case "where":
                 cases = rf"{texts[1]} & \text{{if }} {texts[0]} \\ {texts[2]} & \text{{otherwise}}"
                 return rf"\left\{{\begin{{array}}{{ll}} {cases} \end{{array}}\right\}}", _ATOM
-        if node.op not in OPERATORS and type(node.op) is str:  # a function that the text defines
+        if node.op not in OPERATORS and type(node.op) is str:  # A function that the report defines in words.
             return rf"{node.op}\left({', '.join(texts)}\right)", _RAISED
         function = OPERATORS[node.op].latex or rf"\operatorname{{{escape(node.op)}}}"
         if not parts:
@@ -133,7 +183,7 @@ def to_latex(root: Expr, names: Mapping[Expr, str]) -> str:
 
 
 def _broken(text: str) -> str:
-    """A long sum over several lines, broken only between its own terms."""
+    """Break a long sum into lines, only between its outermost terms."""
     lines, depth = [""], 0
     for piece in re.split(r"(?= [-+] )", text):
         width = len(re.sub(r"\\[a-z]+|[_^]\{[^{}]*\}", "x", lines[-1] + piece))
@@ -145,11 +195,13 @@ def _broken(text: str) -> str:
 
 
 class Latex(Plain):
+    """Writes formulas and the parts of a report as LaTeX. `letters` has each name's form without a step number."""
+
     def __init__(self, system: System) -> None:
         self.system, self.taken = system, {"t"}
         self.names = {TIME: "t"}
         named = [(node, node.value) for node in (*system.y, *system.p)] + list(system.names.items())
-        for node, name in sorted(named, key=lambda item: len(item[1])):  # b0 and b_0 must not look alike
+        for node, name in sorted(named, key=lambda item: len(item[1])):  # b0 and b_0 would look alike otherwise.
             self.names[node] = self._first_free(name_to_latex(name), rf"\textit{{{escape(name)}}}")
         self.letters = dict(self.names)
         self.names[H] = self._first_free("h", r"\Delta t")
@@ -163,7 +215,7 @@ class Latex(Plain):
                 self.indices[stratum.index] = self._first_free("j", "i", "m")
 
     def index_text(self, index: Index) -> str:
-        name = self.index_name(index)
+        name = super().index_text(index)
         return name if index == index.stratum.index and index.stratum.cells else name_to_latex(name)
 
     def label(self, text: str) -> str:
@@ -171,7 +223,7 @@ class Latex(Plain):
 
     def member(self, head: str, items: Sequence[str]) -> str:
         if "_" in head and head.startswith((r"\bar", r"\hat", r"\tilde")):
-            head += "{}"  # TeX drops the braces round a lone accent, and would then find two subscripts
+            head += "{}"  # TeX drops the braces around a lone accent, and would then report a double subscript.
         return (f"{{{head}}}" if "_" in head else head) + f"_{{{', '.join(items)}}}"
 
     def sum_over(self, index: Index, term: str) -> str:
@@ -197,9 +249,11 @@ class Latex(Plain):
         self.names |= {node: _raised(self.letters[y], "*") for node, y in zip(symbols, self.system.y, strict=True)}
 
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
-        above = {"next": f"{self.index}+1", "fed": "*", "mid": "**"}[stage]
+        above = {"next": f"{self.index}+1", "fed": "*", "mid": "**", "mean": self.index}[stage]
         for node, y in zip(symbols, self.system.y, strict=True):
-            self.names[node] = _raised(self.letters[y], above)
+            self.names[node] = _raised(
+                rf"\overline{{{self.letters[y]}}}" if stage == "mean" else self.letters[y], above
+            )
 
     def start_step(self, moving: Iterable[Expr] = ()) -> None:
         moves, self._outside_step = variation([TIME, *self.system.y, *moving]), self.letters
@@ -208,7 +262,7 @@ class Latex(Plain):
                 self.names[node] = _raised(name, self.index)
 
     def math(self, root: Expr, by_name: bool = True) -> str:
-        """In a step, a lag is its value so many steps ago."""
+        """As in `Plain`. After `start_step`, a delayed value has the superscript n - delay/h."""
         if outside := self._outside_step:
             for lag in (lag for lag in lags_in([root]) if lag not in self.letters):
                 inside, self.names, self._outside_step = self.names, self.names | outside, {}
@@ -239,8 +293,7 @@ class Latex(Plain):
         return rf"${self._side(flow.sources)} \to {self._side(flow.targets)}$ at the rate {self.inline(flow.rate)}"
 
     def flows(self, flows: Iterable[Flow]) -> str:
-        rows = (rf"{self._side(f.sources)} &\to {self._side(f.targets)} && {self.math(f.rate)}" for f in flows)
-        return _aligned("alignat*", "{2}", (row.replace("&&", r"&\qquad&", 1) for row in rows))
+        return self.arrows((self._side(flow.sources), self._side(flow.targets), flow.rate, ()) for flow in flows)
 
     def arrows(self, rows: Iterable[tuple[Any, ...]]) -> str:
         empty = r"\emptyset"
@@ -251,10 +304,10 @@ class Latex(Plain):
         )
         return _aligned("alignat*", "{2}", lines)
 
-    def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
-        return _aligned("align*", "", (f"{left} &= {_broken(self.written_out(left, right))}" for left, right in rows))
+    def display(self, rows: Iterable[tuple[str, str]]) -> str:
+        return _aligned("align*", "", (f"{left} &= {_broken(right)}" for left, right in rows))
 
-    def title(self, name: str, scheme: str = "The derived scheme") -> str:
+    def title(self, name: str, scheme: str) -> str:
         heading = scheme + (f": {escape(name)}" if printable(name) else "")
         return f"% Needs \\usepackage{{amsmath}}.\n\\subsection*{{{heading}}}"
 

@@ -9,8 +9,10 @@ from nsfd_core.expr.graph import PHI, TIME, H, exp
 
 
 class LocallyExactWriter:
-    def __init__(self, model: ModelWriter) -> None:
-        self.model, self.system, self.write = model, model.system, model.write
+    """Writes the model, its Jacobian, and the step whose denominator is a function of that matrix."""
+
+    def __init__(self, common: ModelWriter) -> None:
+        self.common, self.system, self.write = common, common.system, common.write
         self.write.name_denominators([PHI])
         self.J = self.write.new_symbol("J")
         self.phi = (exp(H * self.J) - 1) / self.J
@@ -25,7 +27,7 @@ class LocallyExactWriter:
     def sections(self) -> Iterator[str]:
         write, inline, system, J = self.write, self.write.inline, self.system, self.J
         f, before, after = write.new_symbol("f"), write.new_symbol("y", "0"), write.new_symbol("y", "1")
-        yield from self.model.equations()
+        yield from self.common.equations()
         yield write.heading("The Jacobian")
         meaning = f"{inline(J)} holds the derivative of each right-hand side (a row) with respect to each state."
         if write.indexed or not any(system.jacobian):

@@ -1,4 +1,4 @@
-"""A derivation written out as plain text. `latex.Latex` overrides how each piece looks."""
+"""The plain-text notation of reports. `latex.Latex` overrides its methods to write the same report as LaTeX."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from nsfd_core.analysis.derive.indices import atoms
 from nsfd_core.expr.graph import COMPARISONS, Expr, H, call, substitute, symbol, walk
 from nsfd_core.expr.parser import plain
 from nsfd_core.expr.printing import to_text
-from nsfd_core.expr.strata import Index, Item, Pick, Stratum
+from nsfd_core.expr.strata import Index, Item, Stratum
 from nsfd_core.expr.templates import INDEXED
 from nsfd_core.model.flows import Flow
 from nsfd_core.model.system import System
@@ -22,7 +22,7 @@ WIDTH = 100
 
 
 def wrapped(text: str, indent: str = "  ", hang: str = "") -> str:
-    """Lines of at most WIDTH, broken only at spaces."""
+    """Wrap `text` at spaces into lines of at most WIDTH. Lines after the first are indented further by `hang`."""
     return textwrap.fill(
         text, WIDTH, initial_indent=indent, subsequent_indent=indent + hang, break_long_words=False,
         break_on_hyphens=False,
@@ -30,12 +30,12 @@ def wrapped(text: str, indent: str = "  ", hang: str = "") -> str:
 
 
 def printable(text: str) -> str:
-    """Users' text on one line, without control characters."""
+    """A user's text on one line, without control characters."""
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
 def unused(name: str, taken: set[str], mark: str = "_") -> str:
-    """`name`, marked until it is not in `taken`, which then holds it."""
+    """Append `mark` to `name` until it is not in `taken`. The result is added to `taken`."""
     while name in taken:
         name += mark
     taken.add(name)
@@ -43,9 +43,13 @@ def unused(name: str, taken: set[str], mark: str = "_") -> str:
 
 
 class Plain:
-    """`names` holds how each symbol and each named part is written."""
+    """Writes formulas and the parts of a report as text.
 
-    indexed = False  # whether formulas may hold indices. To look for them is to go through each named part again
+    `names` has the text of each symbol and of each subexpression that the model names. `taken` has the names in use, so
+    that a symbol of the scheme never looks like one of the model's.
+    """
+
+    indexed = False  # Whether formulas may contain indices. Searching for them is slow, so it is done only if so.
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -60,17 +64,16 @@ class Plain:
             if stratum.cells:
                 self.indices[stratum.index] = unused("j", self.taken)
 
-    def index_name(self, index: Index) -> str:
-        """One that the model leaves unnamed, as in sum(I), is numbered after its stratum."""
+    def index_text(self, index: Index) -> str:
+        """The name of an index. One that the model leaves unnamed, as in sum(I), gets its stratum's name and
+        a number.
+        """
         if index not in self.indices:
             name = index.name.rstrip("'")
             stem = self.indices[index.stratum.index] if index.stratum.cells and name == "x" else name
             spare = (f"{stem}{k}" for k in itertools.count(2) if f"{stem}{k}" not in self.taken)
             self.indices[index] = unused(next(spare), self.taken) if name != index.name else name
         return self.indices[index]
-
-    def index_text(self, index: Index) -> str:
-        return self.index_name(index)
 
     def label(self, text: str) -> str:
         return text if re.fullmatch(r"[^\W\d]\w*|[\d.]+", text) else repr(text)
@@ -92,11 +95,11 @@ class Plain:
             return self.sum_over(node.value, self.math(node.args[0]))
         if node.op != "pick":
             return self.index_text(node.value)
-        own: Pick = node.value
-        return self.member(self.math(symbol(own.name)), list(map(self.item_text, own.items, own.axes)))
+        name, axes, items = node.value
+        return self.member(self.math(symbol(name)), list(map(self.item_text, items, axes)))
 
     def _with_indices(self, root: Expr) -> Expr:
-        """Each part that holds an index gets its text, and a place that is compared with an index its label."""
+        """Give each indexed subexpression its text in `names`, and show a number compared with an index as a label."""
         kept = {atom: atom for atom in atoms(root) if atom.op in INDEXED}
         self.names |= {atom: self._indexed(atom) for atom in kept}
         for node in walk([root], kept) if kept else ():
@@ -126,29 +129,29 @@ class Plain:
         self.names[weight] = unused(f"{letter}_{index}" if index else letter, self.taken)
 
     def name_letter(self, node: Expr, *choices: str) -> str:
-        """The first of those that the model does not use."""
+        """Name `node` by the first of the `choices` that is not in use."""
         self.names[node] = unused(next((c for c in choices if c not in self.taken), choices[-1]), self.taken)
         return self.names[node]
 
     def name_stars(self, symbols: Sequence[Expr]) -> None:
-        """The states at an equilibrium."""
+        """Name the symbols for the states' values at an equilibrium."""
         for node, state in zip(symbols, self.system.states, strict=True):
             head, bracket, labels = state.partition("[")
             self.names[node] = unused(f"{head}_eq{bracket}{labels}", self.taken)
 
     def name_stage(self, symbols: Sequence[Expr], stage: str) -> None:
-        """The states at the stage "next", "fed" or "mid" of a step."""
+        """Name the symbols for the states' values at a `stage` of a step: "next", "fed", "mid" or "mean"."""
         for node, state in zip(symbols, self.system.states, strict=True):
             self.names[node] = unused(f"{plain(state)}_{stage}", self.taken)
 
     def start_step(self, moving: Iterable[Expr] = ()) -> None:
-        """From here on a state, and each name that is `moving`, stands for its value at the start of a step."""
+        """From now on, a state or a `moving` name means its value at the start of a step. Only LaTeX marks that."""
 
     def render(self, root: Expr, names: Mapping[Expr, str]) -> str:
         return to_text(root, names)
 
     def math(self, root: Expr, by_name: bool = True) -> str:
-        """Without `by_name`, a named expression is written out."""
+        """The text of `root`. If `root` itself has a name, that name is used only with `by_name`."""
         root = self._with_indices(root) if self.indexed else root
         parts = [arg for node in (root, *walk(root.args, self.names)) for arg in node.args]
         parts += [root] * (by_name or root.op in INDEXED)
@@ -165,25 +168,24 @@ class Plain:
         return self.formula(f"{self.math(left)} = {self.math(right)}")
 
     def against_one(self, root: Expr, above: bool) -> str:
+        """The inequality root > 1 if `above`, and otherwise root <= 1."""
         return f"{self.math(root)} {'>' if above else '<='} 1"
 
     def is_named(self, root: Expr) -> bool:
         return root in self.names or not root.args
 
     def rate_of(self, root: Expr) -> str:
+        """The derivative of `root` with respect to time."""
         return f"{self.math(root)}'" if self.is_named(root) else f"({self.math(root)})'"
 
-    def _flow(self, flow: Flow) -> str:
-        return f"{flow.arrow(self.system.states)} : {self.math(flow.rate)}"
-
     def flow(self, flow: Flow) -> str:
-        return f'"{self._flow(flow)}"'
+        return f'"{flow.arrow(self.system.states)} : {self.math(flow.rate)}"'
 
     def flows(self, flows: Iterable[Flow]) -> str:
-        return "\n".join(wrapped(self._flow(flow), "    ", "    ") for flow in flows)
+        return "\n".join(wrapped(self.flow(flow)[1:-1], "    ", "    ") for flow in flows)  # without the quotes
 
     def arrows(self, rows: Iterable[tuple[Any, ...]]) -> str:
-        """Flows with indices: the two sides as already written, the rate, and the conditions on the indices."""
+        """List flows with indices. A row has the text of the sources and of the targets, the rate, and conditions."""
         lines = (
             f"{sources} -> {targets}".strip() + f" : {self.math(rate)}" + f", where {self._all(tests)}" * bool(tests)
             for sources, targets, rate, tests in rows
@@ -194,17 +196,17 @@ class Plain:
         return self.math(functools.reduce(functools.partial(call, "and"), conditions)) if conditions else ""
 
     def equations(self, rows: Iterable[tuple[str, Expr]]) -> str:
-        """Each left side, as already written, equal to its expression; a named one is written out."""
-        return "\n".join(wrapped(f"{left} = {self.written_out(left, right)}", "    ", "    ") for left, right in rows)
+        """Display the text of each left side equal to its expression, which is written out if that text is its name."""
+        return self.display((left, self.math(right, by_name=self.names.get(right) != left)) for left, right in rows)
+
+    def display(self, rows: Iterable[tuple[str, str]]) -> str:
+        """Display equations whose two sides are already written in this notation."""
+        return "\n".join(wrapped(f"{left} = {right}", "    ", "    ") for left, right in rows)
 
     def define(self, rows: Iterable[tuple[Expr, Expr]]) -> str:
         return self.equations((self.math(left), right) for left, right in rows)
 
-    def written_out(self, left: str, right: Expr) -> str:
-        """`right`, but not by the name `left`."""
-        return self.math(right, by_name=self.names.get(right) != left)
-
-    def title(self, name: str, scheme: str = "The derived scheme") -> str:
+    def title(self, name: str, scheme: str) -> str:
         return f"{scheme} for: {printable(name)}" if printable(name) else scheme
 
     def heading(self, text: str) -> str:

@@ -7,18 +7,21 @@ from collections.abc import Iterator
 from nsfd_core.analysis.derive.derivation import GUARANTEE, ModelWriter, equilibria, invariant_guarantee
 from nsfd_core.expr.graph import PHI, TIME, Expr, H, maximum, symbol
 from nsfd_core.schemes import pesn
-from nsfd_core.schemes.spectral_bound import is_searched, shortfall
+from nsfd_core.schemes.spectral_bound import q_is_computed, stability_caveat
 
 
 class PesnWriter:
-    """`q` and `initial_Q` are the values of q and Q at the start of a run. `given` replaces the denominator."""
+    """Writes the model, the bound Q on the denominator, and the stages of the scheme of that `order`.
 
-    def __init__(self, model: ModelWriter, order: int, q: float, initial_Q: float, given: Expr | None) -> None:
-        self.model, self.system, self.write = model, model.system, model.write
+    `q` and `initial_Q` are the values of q and Q at the start of a run. `given` replaces the standard denominator.
+    """
+
+    def __init__(self, common: ModelWriter, order: int, q: float, initial_Q: float, given: Expr | None) -> None:
+        self.common, self.system, self.write = common, common.system, common.write
         self.order, self.q, self.initial_Q, self.given = order, q, initial_Q, given
         self.write.name_denominators([PHI])
         self.Q = self.write.new_symbol("Q")
-        self.phi = given or pesn.on_paper(order, self.Q)
+        self.phi = given or pesn.denominator_formula(order, self.Q)
 
     def summary(self) -> dict[str, str]:
         write, (h, Q, Qh) = self.write, map(self.write.inline, (H, self.Q, self.Q * H))
@@ -29,25 +32,25 @@ class PesnWriter:
             "Denominator": f"{formula} and {Q} is a rate that each step computes from the states. At the initial "
             f"values, {Q} is {self.initial_Q:.6g}.",
             GUARANTEE: invariant_guarantee(self.system),
-            "Stability": "not guaranteed, as the section on equilibria explains." * bool(shortfall(self.system)),
+            "Stability": "not guaranteed, as the section on equilibria explains." * bool(stability_caveat(self.system)),
             "Accuracy": f"a step advances the solution by the time {write.inline(PHI)}, which is at most {h}. So a "
             f"run lags behind the model unless {Qh} is well below 1.",
         }
 
     def sections(self) -> Iterator[str]:
-        yield from self.model.equations()
+        yield from self.common.equations()
         yield from self.denominator()
         yield self.write.heading("Difference equations")
-        yield from self.model.euler_step() if self.order == 1 else self.stages()
+        yield from self.common.euler_step() if self.order == 1 else self.stages()
         claims = "The scheme has no other fixed point." if self.order == 1 else "Other fixed points are not ruled out."
-        if is_searched(self.system):
+        if q_is_computed(self.system):
             claims += (
                 f" While {self.write.inline(PHI)} is below {self.write.inline(1 / self.Q)}, an equilibrium with no "
                 "eigenvalue on the imaginary axis is locally stable in the scheme exactly when it is in the model. "
                 "The closed orbits around a centre are not preserved."
             )
         yield from equilibria(self.system, self.write, claims)
-        if reason := shortfall(self.system):
+        if reason := stability_caveat(self.system):
             yield self.write.item(f"Note that {reason}")
 
     def denominator(self) -> Iterator[str]:
@@ -64,11 +67,11 @@ class PesnWriter:
             f"{inline(q)} preserves the stability of the equilibria. It is computed before each run from the "
             f"Jacobian's eigenvalues at the equilibria that a short search finds, and is {self.q:.6g} for these "
             "parameters and initial values."
-            if is_searched(self.system)
+            if q_is_computed(self.system)
             else f"{inline(q)} would preserve the stability of the equilibria, but is set to 0 for so large a model."
         )
         diagonal = pesn.diagonal(self.system)
-        capped = f", but at most {pesn.WIDEST} times the largest of them" * (len(diagonal) > pesn.WIDEST)
+        capped = f", but at most {pesn.DIAGONAL_CAP} times the largest of them" * (len(diagonal) > pesn.DIAGONAL_CAP)
         listed = bool(diagonal) and not write.indexed
         yield write.paragraph(
             f"{inline(D)} keeps a step from overshooting an equilibrium. It is the sum of the absolute values of the "

@@ -54,6 +54,7 @@ class Verdict(NamedTuple):
         return (name, status) == ("conservation", "not-applicable") and not summary.startswith(_COULD_NOT_RUN)
 
     def summary(self, write: Plain) -> Iterator[str]:
+        """The summary's lines: the checks grouped by their status, failures first, and then the advice."""
         checks = [(name, found) for name, found in self.properties.items() if not self._is_vacuous(name)]
         for status, (label, _) in _WORDS.items():
             if names := [name.replace("_", " ") + found.onset for name, found in checks if found.status == status]:
@@ -62,6 +63,7 @@ class Verdict(NamedTuple):
             yield write.item("Advice: " * bool(self.properties) + self.advice)
 
     def details(self, write: Plain) -> Iterator[str]:
+        """The report's last section, with the result of each check."""
         if self.properties:
             yield write.heading("Checks at the model's parameter values")
             yield write.item("The command nsfd audit adds each proof's assumptions and each failure's counterexample.")
@@ -87,6 +89,7 @@ def judge(model: Model, method: str, denominator: str | None) -> Verdict:
 
 
 def _property(step: StepMap, name: str) -> Property:
+    """Run one check, and find the step size from which it fails where that is possible."""
     try:
         finding = CHECKS[name](step, EVERYWHERE)
     except InputError as error:  # The derivation is still worth printing.
@@ -99,6 +102,7 @@ def _property(step: StepMap, name: str) -> Property:
 
 
 def _advice(step: StepMap, failed: dict[str, Property]) -> str | None:
+    """What to do about the `failed` checks, or None if there is nothing to advise."""
     if centre := step.scheme.name != "locally-exact" and _has_centre(step):
         failed.pop("stability", None)
     sentences = []

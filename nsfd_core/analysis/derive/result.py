@@ -9,12 +9,12 @@ import numpy as np
 from nsfd_core.analysis.derive.derivation import ModelWriter, NsfdWriter, SchemeWriter, breakpoints, delays
 from nsfd_core.analysis.derive.fractional import FractionalWriter
 from nsfd_core.analysis.derive.indexed import IndexedModelWriter, IndexedNsfdWriter, NsfdRulesWriter
-from nsfd_core.analysis.derive.indexed_stages import Balance, IndexedStages
-from nsfd_core.analysis.derive.indices import Uneven
+from nsfd_core.analysis.derive.indexed_stages import IndexedFlows, IndexedStages
+from nsfd_core.analysis.derive.indices import NoIndexedForm
 from nsfd_core.analysis.derive.latex import Latex
 from nsfd_core.analysis.derive.locally_exact import LocallyExactWriter
 from nsfd_core.analysis.derive.notation import Plain
-from nsfd_core.analysis.derive.outline import Outline
+from nsfd_core.analysis.derive.outline import IndexedModel
 from nsfd_core.analysis.derive.pesn import PesnWriter
 from nsfd_core.analysis.derive.properties import MOST_STATES, Verdict, judge
 from nsfd_core.analysis.derive.stages import Stages
@@ -181,17 +181,17 @@ class Derivation:
         system, given = self.model.system, self._given
         if system.memory.orders:
             return FractionalWriter(system, notation(system), self.method, given)
-        balance, stages = self._with_indices
-        indexed = IndexedModelWriter(balance, notation(balance.outline.heads)) if balance else None
+        flows, stages = self._with_indices
+        indexed = IndexedModelWriter(flows, notation(flows.model.heads)) if flows else None
         if self.method == "nsfd" and indexed:
             return IndexedNsfdWriter(indexed, given, stages) if stages else NsfdRulesWriter(indexed, given)
+        common = indexed or ModelWriter(system, notation(system))
         if self.method == "nsfd":
-            return NsfdWriter(system, notation(system), given, Stages(system.piecewise, given))
-        model = indexed or ModelWriter(system, notation(system))
+            return NsfdWriter(common, given, Stages(system.piecewise, given))
         if self._q is None:
-            return LocallyExactWriter(model)
-        given = balance.outline.with_picks(given, H) if balance and given else given
-        return PesnWriter(model, self._order, self._q, self._initial_Q(self._q), given)
+            return LocallyExactWriter(common)
+        given = flows.model.with_indices(given, H) if flows and given else given
+        return PesnWriter(common, self._order, self._q, self._initial_Q(self._q), given)
 
     def _initial_Q(self, q: float) -> float:
         """The bound Q of a pesn scheme, at the model's initial values and t = 0."""
@@ -200,22 +200,22 @@ class Derivation:
         return float(evaluate(written_out([pesn.bounds(model.system)[1]]), values)[0])
 
     @lazy
-    def _with_indices(self) -> tuple[Balance | None, IndexedStages | None]:
+    def _with_indices(self) -> tuple[IndexedFlows | None, IndexedStages | None]:
         """The model's flows and the equations of nsfd with their indices, each None if it has no indexed form.
 
         A small model whose scheme has no indexed form gets neither, so that its report lists every member instead.
         """
-        system, balance = self.model.system, None
+        system, flows = self.model.system, None
         form, tables = system.indexed_form, self.model.tables
         if form is None and system.arrays and tables:  # A model that release feeadcc pickled has no indexed form.
             form = read_indexed_form(tables, system.naming)
         if form is None:
             return None, None
         try:
-            balance = Balance(Outline(system, form))
-            return balance, IndexedStages(balance, self._given) if self.method == "nsfd" else None
-        except Uneven:
-            return balance if len(system.y) > MOST_STATES else None, None
+            flows = IndexedFlows(IndexedModel(system, form))
+            return flows, IndexedStages(flows, self._given) if self.method == "nsfd" else None
+        except NoIndexedForm:
+            return flows if len(system.y) > MOST_STATES else None, None
 
 
 def derive(

@@ -1,6 +1,7 @@
-"""A derived scheme as a Python module to read, change and run, with nothing but the standard library.
+"""Writes a scheme as a Python module that a user can read, change and run with the standard library alone.
 
-Users' names enter it only as checked identifiers, and their other text only through `repr`.
+A user's names enter the module only as checked identifiers, and any other text only through `repr`, so a model cannot
+inject code.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ from nsfd_core.expr.routines import written_out
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 from nsfd_core.schemes.exponential import SMALL_NORM, TERMS, Phi1
-from nsfd_core.schemes.patankar import routes
+from nsfd_core.schemes.patankar import flow_terms
 from nsfd_core.schemes.step import TUNED, Step
 from nsfd_core.schemes.table import SCHEMES
 
@@ -51,11 +52,11 @@ _IN_MATH = {name for name, operator in OPERATORS.items() if operator.in_math} - 
 _FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERATORS.items() if operator.asymptotes}
 _NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
 _GUARANTEES = {
-    "nsfd": "First order, and never negative. A negative rate raises ValueError.",
-    "locally-exact": "Of order 2, never negative, and stable where the model is. It warns when it shortens a step.",
+    "nsfd": "The scheme is of order 1, and no state goes negative. A negative rate raises ValueError.",
+    "locally-exact": "Order 2, positive, and stable where the model is. A step that had to be shortened warns.",
 }
-_OF_PESN = "Of order {}, never negative, and stable where the model is. At a large h its clock runs slow, and it warns."
-_LONG = 45  # a part longer than this gets a line of its own
+_OF_PESN = "Order {}, positive, and stable where the model is. At a large h it lags behind the model, and warns."
+_LONG = 45  # A subexpression with more characters is assigned to a variable.
 _PHI1 = f'''def phi1(size, places, *numbers):
     """(exp(A) - I) A^-1 b, by scaling and squaring. `numbers` are the entries of A at those places, and then b."""
     given = dict(zip([*places, *((i, size) for i in range(size))], numbers))
@@ -84,13 +85,16 @@ _HELPERS = {
     "exp": "def exp(x):\n    return math.inf if x > 709.782712893384 else math.exp(x)\n\n\n",
     "ratio": "def ratio(a, b):\n    return a / b if b else a * math.inf\n\n\n",
     "net_sum": "def net_sum(value, size):\n"
-    '    """A sum of terms of that size; 0 if it is within their rounding, as 1 - 0.8 - 0.2 is."""\n'
+    '    """A sum of terms of that size, or 0 if it is only their rounding error, as in 1 - 0.8 - 0.2."""\n'
     f"    return 0.0 if abs(value) < {float(ROUNDING.value)!r} * size < math.inf else value\n\n\n",
 } | {name: inspect.getsource(function) + "\n\n" for name, function in vars(special).items() if name in OPERATORS}
 
 
 class _Body:
-    """The lines of one function. A part gets a variable if it has a name, is used twice, or is long."""
+    """Collects the lines of one function. A subexpression gets a variable if it is named, reused or long.
+
+    `symbols` has the identifier of each input. `wanted` has the preferred variable name of some subexpressions.
+    """
 
     def __init__(
         self, symbols: Mapping[Expr, str], wanted: Mapping[Expr, str], roots: Sequence[Expr], rates: Iterable[Expr]
@@ -100,19 +104,19 @@ class _Body:
         self.lines: list[str] = []
         nodes = walk(roots)
         self.uses = collections.Counter([*roots, *(arg for node in nodes for arg in node.args)])
-        # A part of a branch that is not taken may be undefined, so it must not be worked out beforehand.
+        # A branch that is not taken may be undefined, so only nodes outside branches are evaluated in advance.
         self.eager = set(roots)
         for node in reversed(nodes):
             if node in self.eager:
                 self.eager.update(node.args[:1] if node.op in ("where", "and", "or") else node.args)
-        # In K/S below a line or in an exponent, S = 0 often gives a finite rate, and so it does in `solve`.
+        # A rate like 1/(1 + K/S) is finite at S = 0, as in `solve`, so such a division must give inf and not raise.
         outer = [node for node in walk(rates) if node.op in _FINITE_AT_INFINITY]
         self.limits = set(walk(arg for node in outer for arg in node.args[node.op == "div" :]))
         self.forms: dict[Expr, Expr] = {node: symbol(name) for node, name in symbols.items()}
         self.count = 0
 
     def text(self, root: Expr) -> str:
-        """`root` as Python, once the lines that this adds have run."""
+        """`root` as a Python expression. The assignments that it needs are appended to `lines`."""
         return to_text(fold([root], self._rule, self.forms)[0], power="**")
 
     def _rule(self, node: Expr, args: list[Expr]) -> Expr:
@@ -138,14 +142,15 @@ class _Body:
 
 @building()
 def python_source(model: Model, method: str = "nsfd", denominator: str | None = None) -> str:
+    """The source of the module, with a function `step` and one function for each event."""
     system, step = model.system, SCHEMES[method].step(model.system.piecewise, denominator)
     _check_writable(system)
     taken = _RESERVED | {plain(name) for name in system.scope}
     names = {TIME: "t", H: "h"}
     for node in (*system.y, *system.p):
-        own = plain(node.value)
-        names[node] = own if own.isidentifier() and own not in _RESERVED else unused(_identifier(own), taken)
-    renamed = [f"{own} is called {names[n]}" for n in (*system.y, *system.p) if (own := plain(n.value)) in _RESERVED]
+        word = plain(node.value)
+        names[node] = word if word.isidentifier() and word not in _RESERVED else unused(_identifier(word), taken)
+    renamed = [f"{word} is called {names[n]}" for n in (*system.y, *system.p) if (word := plain(n.value)) in _RESERVED]
     keywords = [f"{names[node]}={value!r}" for node, value in model.bindings.items()]
     unpack = f"{_tuple(names[y] for y in system.y)} = y"
 
@@ -158,15 +163,15 @@ def python_source(model: Model, method: str = "nsfd", denominator: str | None = 
         names[TUNED] = unused("q", taken)
         tuned = [f"{names[TUNED]}={float(step.tuning(system, np.array([model.p + model.y0]))[0])!r}"]
         about.append(
-            f"The default of {names[TUNED]} keeps the stability of the equilibria for these parameters and the totals "
+            f"The default of {names[TUNED]} preserves the equilibria's stability for these parameters and the totals "
             "of START. For others, give the q that nsfd derive prints for them."
         )
     if denominator is not None:
-        about.append("The scheme's own denominator is replaced, which may cost it these properties.")
+        about.append("The standard denominator has been replaced, so these properties may not hold.")
     if renamed:
         about.append(f"Here {', '.join(renamed)}.")
     if system.arrays:
-        about.append("Each member of a name with strata has a name of its own. STATES gives the order of y.")
+        about.append("Each member of a name with strata is a separate variable. STATES gives the order of y.")
     if system.signed:
         about.append("A signed state may be negative.")
     if system.switches or system.corners:
@@ -217,11 +222,12 @@ def _check_writable(system: System) -> None:
 
 
 def _identifier(name: str) -> str:
-    """S[child,north] as S_child_north. A label may be any text."""
+    """A name as an identifier, such as S_child_north for S[child,north]. A label may contain any character."""
     return "_".join("".join(c if f"_{c}".isidentifier() else " " for c in plain(name)).split())
 
 
 def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
+    """The body of the function `step`: its checks, its updates and its warnings."""
     system, piece = model.system, model.system.piecewise
     middle = substitute(system.switches, {TIME: TIME + H / 2})
     flags = zip(piece.p[len(system.p) :], middle, strict=True)
@@ -232,12 +238,12 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
 
     labels = {phi: phi.value.removeprefix("step.") for phi, value in step.denominators.items() if value is not H}
     labels |= {node: _identifier(name) for node, name in piece.names.items()}
-    by_flows = bool(step.phi)  # the other schemes step along the right-hand sides
-    for route in routes(piece, piece.balanced_flows) if by_flows else ():
-        sources, targets = ("_".join(names[piece.y[i]] for i in side) for side in (route.flow.losses, route.flow.gains))
+    by_flows = bool(step.phi)  # Only nsfd is built from flows. The other schemes use the right-hand sides.
+    for term in flow_terms(piece, piece.balanced_flows) if by_flows else ():
+        sources, targets = ("_".join(names[piece.y[i]] for i in side) for side in (term.flow.losses, term.flow.gains))
         label = f"{sources}_to_{targets}" if sources and targets else f"into_{targets}" if targets else f"{sources}_out"
-        if route.pace.args:
-            labels.setdefault(route.pace, label + "_per_head" * (route.kind == "transfer"))
+        if term.coefficient.args:
+            labels.setdefault(term.coefficient, label + "_per_capita" * (term.kind == "transfer"))
     updates = final(step.updates or ())
     wanted = {node: f"{names[y]}_next" for y, node in zip(system.y, updates, strict=True) if node.args}
     wanted |= dict(zip(final(labels), labels.values(), strict=True))
@@ -246,7 +252,7 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
     warnings = step.warnings
     conditions = final(check.condition for check in (*errors, *warnings))
     rates = [flow.rate for flow in piece.balanced_flows]
-    if not by_flows:  # these hold slopes
+    if not by_flows:  # These formulas contain derivatives of the rates, which may also divide by an empty state.
         rates += [*(step.denominators or step.updates or ()), *(check.condition for check in errors)]
     body = _Body(names, wanted, [*updates, *conditions], final(rates))
 
@@ -270,6 +276,8 @@ def _step(model: Model, step: Step, names: Mapping[Expr, str]) -> list[str]:
 
 
 def _with_net_sums(roots: Sequence[Expr], model: Model) -> list[Expr]:
+    """Wrap each sum of parameters that may cancel, such as 1 - p - q, in a call of `net_sum`."""
+
     def rule(node: Expr, args: list[Expr]) -> Expr:
         built = Expr(node.op, tuple(args), node.value)
         parts = guarded_sum(built)

@@ -1,4 +1,7 @@
-"""Diffusion and drift as flows between the cells j and j + 1, with a name for each coefficient."""
+"""Diffusion and drift as indexed flows between the cells j and j + 1, with a name for each coefficient.
+
+The rates come from the formulas of `model/spatial/transport.py`, which builds the same flows cell by cell.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from nsfd_core.analysis.derive.indices import atoms, mapped, name_of, place, read_at, renamed
-from nsfd_core.analysis.derive.outline import Outline, Row
+from nsfd_core.analysis.derive.outline import Equation, IndexedModel
 from nsfd_core.expr.graph import ZERO, Expr, const, where
 from nsfd_core.expr.strata import Item
 from nsfd_core.expr.templates import free_indices, replaced
@@ -38,26 +41,28 @@ MEANINGS = {
 
 
 class Transport:
-    """`rows` define the coefficients of the `arrows`. `labels` has the letter of each, and the state that it is of.
+    """The `arrows` of transport, and the equations `rows` that define their coefficients.
 
-    `averaged` has each diffusion whose means have no short formula, with its names on a face and at an end.
+    `labels` has each coefficient's key in MEANINGS and the state that it belongs to. `averaged` lists each diffusion
+    coefficient whose means have no short formula, with the names of its means on a face and at a boundary.
     """
 
-    def __init__(self, outline: Outline, space: Space) -> None:
-        self.outline, self.space, self.ends = outline, space, outline.form.ends
+    def __init__(self, model: IndexedModel, space: Space) -> None:
+        self.model, self.space, self.ends = model, space, model.form.ends
         self.cell, self.last = space.cells.index, len(space.cells) - 1
         self.averaged: list[tuple[Expr, Expr, Expr]] = []
-        self.rows: list[Row] = []
+        self.rows: list[Equation] = []
         self.labels: dict[str, tuple[str, Expr | None]] = {}
         self._names: dict[Expr, Expr] = {}
-        self._means: dict[Expr, Expr] = {}  # how each harmonic mean is printed
+        self._means: dict[Expr, Expr] = {}  # The call of hmean that is printed for each harmonic mean.
         self.width = self._named("dx", None, const(space.width))
-        self.arrows = [arrow for state in outline.states for arrow in self._arrows(state) if arrow.rate is not ZERO]
-        self.rows = [Row(left, replaced(right, self._means)) for left, right in self.rows]
+        self.arrows = [arrow for state in model.states for arrow in self._arrows(state) if arrow.rate is not ZERO]
+        self.rows = [Equation(left, replaced(right, self._means)) for left, right in self.rows]
 
     def _named(self, letter: str, state: Expr | None, value: Expr) -> Expr:
+        """A name for `value`. Equal values share one name, and 0 stays 0."""
         if value is not ZERO and value not in self._names:
-            self.rows.append(self.outline.define(f"space.{letter}", value))
+            self.rows.append(self.model.define(f"space.{letter}", value))
             self._names[value] = self.rows[-1].left
             self.labels[name_of(self.rows[-1].left)] = letter, state
         return self._names.get(value, ZERO)
@@ -65,75 +70,76 @@ class Transport:
     def _at(self, root: Expr, cell: int) -> Expr:
         return renamed(root, {self.cell: Item(None, cell)})
 
-    def _onward(self, root: Expr) -> Expr:
-        return renamed(root, {self.cell: Item(self.cell, 1)})
-
     def _lines(self, title: str, state: Expr) -> dict[str, Any]:
-        table = self.outline.form.coefficients[title]
-        return {key: value for key, value in table.items() if name_of(self.outline.whole(key)) == name_of(state)}
+        """The entries for `state` in the model's table `title`, which is diffusion or drift."""
+        table = self.model.form.coefficients[title]
+        return {key: value for key, value in table.items() if name_of(self.model.named(key)) == name_of(state)}
 
     def _put_in(self, lines: dict[str, Any]) -> dict[str, Any]:
-        return {key: self.outline.form.put_in(own) if isinstance(own, Expr) else own for key, own in lines.items()}
+        return {key: self.model.form.put_in(x) if isinstance(x, Expr) else x for key, x in lines.items()}
 
     def _declared(self, letter: str, state: Expr, members: list[Expr]) -> Expr:
-        name = self.outline.declare(f"space.{letter}", state, members)
+        """A name for a coefficient that has no single formula, but a value for each member of `state`."""
+        name = self.model.declare(f"space.{letter}", state, members)
         self.labels[name_of(name)] = letter, state
         return name
 
     def _formula(self, lines: dict[str, Any], state: Expr) -> Expr | None:
-        """The one that holds for all members of the state, if there is one and it does not jump inside a cell."""
+        """The formula that holds for every member of `state`, or None if there is none or it jumps inside a cell."""
         key, value = [*lines.items()][-1]
-        is_one = self.outline.whole(key) is state and isinstance(value, Expr)
-        return value if is_one and not self.outline.jumps(value) else None
+        is_one = self.model.named(key) is state and isinstance(value, Expr)
+        return value if is_one and not self.model.jumps(value) else None
 
     def _coefficient(self, title: str, letter: str, state: Expr) -> Expr:
-        """A formula that varies from cell to cell gets a name, since the faces and the ends repeat it."""
-        outline, lines = self.outline, self._lines(title, state)
+        """The diffusion or drift of `state`. One that varies between cells gets a name, as several rates use it."""
+        model, lines = self.model, self._lines(title, state)
         if not lines:
             return ZERO
         if value := self._formula(lines, state):
             return self._named(letter, state, value) if value.args and self.cell in free_indices(value) else value
-        found = coefficients(self._put_in(lines), title, outline.system.naming)
-        name = self._declared(letter, state, [found.get(i, ZERO) for i in outline.places(state)])
-        self.rows += [Row(name, ZERO)] * (len(found) < len(outline.places(state)))
+        found = coefficients(self._put_in(lines), title, model.system.naming)
+        name = self._declared(letter, state, [found.get(i, ZERO) for i in model.places(state)])
+        self.rows += [Equation(name, ZERO)] * (len(found) < len(model.places(state)))
         for key, value in lines.items():
-            left = read_at(name, state, outline.whole(key))
+            left = read_at(name, state, model.named(key))
             if isinstance(value, Expr):
-                self.rows.append(Row(left, value))
+                self.rows.append(Equation(left, value))
             else:
-                outline.listed.append(left)
+                model.listed.append(left)
         return name
 
     def _on_face(self, letter: str, state: Expr, value: Expr, mean: Callable[[Item], Expr]) -> Expr:
-        """`mean` gives it between the cell j and another."""
+        """A coefficient on the face after cell j. `mean` gives its value between cell j and another cell."""
         if self.cell not in free_indices(value):
             return value
         beyond = mean(Item(None, 0)) if self.ends == "periodic" else value
         return self._named(letter, state, where(place(Item(self.cell)) < self.last, mean(Item(self.cell, 1)), beyond))
 
     def _diffusion(self, state: Expr) -> tuple[Expr, Expr]:
-        """On the face after a cell, and in the outer half of a cell at an end."""
-        outline, lines = self.outline, self._lines("diffusion", state)
+        """The diffusion coefficient on the face after a cell, and in the outer half of a cell at a boundary."""
+        model, lines = self.model, self._lines("diffusion", state)
         c = self._coefficient("diffusion", "c", state)
-        formulas = [own for own in lines.values() if isinstance(own, Expr)]
-        reads = [atom for own in formulas for atom in atoms(self.space.written_out(own, self.cell))]
-        kinds = {outline.holds_a_state(atom) for atom in reads if self.cell in free_indices(atom)}
-        by_cell = len(formulas) < len(lines) or any(self.cell not in free_indices(outline.whole(key)) for key in lines)
-        mixed = True in kinds and (by_cell or False in kinds)  # it varies with both the state and x
-        if any(map(outline.jumps, formulas)) or mixed and not self._formula(lines, state):
-            found, n = diffusion_of(self._put_in(lines), self.space, outline.system.naming), self.last + 1
-            cells = [found.get(i, Halves()) for i in outline.places(state)]
-            faces = [face_diffusion(own, cells[k - k % n + (k + 1) % n]) for k, own in enumerate(cells)]
-            outer = [own.right if k % n else own.left for k, own in enumerate(cells)]
+        formulas = [x for x in lines.values() if isinstance(x, Expr)]
+        reads = [atom for x in formulas for atom in atoms(self.space.written_out(x, self.cell))]
+        kinds = {model.depends_on_states(atom) for atom in reads if self.cell in free_indices(atom)}
+        by_cell = len(formulas) < len(lines) or any(self.cell not in free_indices(model.named(key)) for key in lines)
+        mixed = True in kinds and (by_cell or False in kinds)  # The diffusion depends on both the states and x.
+        if any(map(model.jumps, formulas)) or mixed and not self._formula(lines, state):
+            found, n = diffusion_of(self._put_in(lines), self.space, model.system.naming), self.last + 1
+            cells = [found.get(i, Halves()) for i in model.places(state)]
+            faces = [face_diffusion(x, cells[k - k % n + (k + 1) % n]) for k, x in enumerate(cells)]
+            outer = [x.right if k % n else x.left for k, x in enumerate(cells)]
             self.averaged.append((c, self._declared("cf", state, faces), self._declared("ce", state, outer)))
             return self.averaged[-1][1:]
 
         def beside(other: Item, states: bool) -> Expr:
-            """The diffusion with either the `states` or the position of another cell."""
+            """The diffusion with the states of the `other` cell if `states`, and otherwise with that cell's
+            position.
+            """
             if not mixed:
                 return renamed(c, {self.cell: other}) if states == (True in kinds) else c
             written = self.space.written_out(formulas[-1], self.cell)
-            moved = (atom for atom in atoms(written) if outline.holds_a_state(atom) == states)
+            moved = (atom for atom in atoms(written) if model.depends_on_states(atom) == states)
             return replaced(written, {atom: renamed(atom, {self.cell: other}) for atom in moved})
 
         def mean(other: Item) -> Expr:
@@ -149,39 +155,32 @@ class Transport:
     def _arrows(self, state: Expr) -> Iterator[Arrow]:
         (face, c), d = self._diffusion(state), self._coefficient("drift", "d", state)
         drift = self._on_face("df", state, d, lambda other: (d + renamed(d, {self.cell: other})) / 2)
-        paces = paces_across(self.width, face, drift, 1)
-        right, left = self._named("r", state, paces[0]), self._named("l", state, paces[1])
-        onward, first, last = self._onward(state), self._at(state, 0), self._at(state, self.last)
+        right, left = map(self._named, "rl", (state, state), paces_across(self.width, face, drift, 1))
+        onward = renamed(state, {self.cell: Item(self.cell, 1)})
         yield _arrow(state, onward, right * state)
         yield _arrow(onward, state, left * onward)
         if self.ends == "periodic":
+            first, last = self._at(state, 0), self._at(state, self.last)
             yield _arrow(last, first, self._at(right, self.last) * last)
             yield _arrow(first, last, self._at(left, self.last) * first)
-        for side in (0, 1) if self.ends == "outflow" else ():
-            yield from self._outflow(state, state, side, d)
-        for key, pair in self.ends.items() if isinstance(self.ends, dict) else ():
-            if name_of(chosen := self.outline.whole(key)) == name_of(state):
-                for side, value in enumerate(pair):
-                    if value == "outflow":
-                        yield from self._outflow(state, chosen, side, d)
-                    elif isinstance(value, Expr):
-                        yield from self._fixed_end(state, chosen, side, value, c, d)
+        ends: list[tuple[Expr, Any]] = [(state, ("outflow", "outflow"))] * (self.ends == "outflow")
+        if isinstance(self.ends, dict):
+            ends = [(self.model.named(key), pair) for key, pair in self.ends.items()]
+        for members, pair in ends:
+            for side, value in enumerate(pair if name_of(members) == name_of(state) else ()):
+                if value == "outflow" or isinstance(value, Expr):
+                    yield from self._boundary(state, self._at(members, side * self.last), side, value, c, d)
 
-    def _outflow(self, state: Expr, chosen: Expr, side: int, d: Expr) -> Iterator[Arrow]:
-        end = self._at(chosen, side * self.last)
-        both = paces_across(self.width, ZERO, read_at(d, state, end), 1)
-        yield _arrow(end, None, both[1 - side] * end)
-        yield _arrow(None, end, both[side] * end)
-
-    def _fixed_end(self, state: Expr, chosen: Expr, side: int, given: Expr, c: Expr, d: Expr) -> Iterator[Arrow]:
-        x = const((self.space.left, self.space.right)[side])
-        written = self.space.written_out(given, self.cell)
-        value = mapped(written, lambda atom: x if atom.op == "pick" and name_of(atom) == "x" else atom)
-        end = self._at(chosen, side * self.last)
-        paces = paces_across(self.width, read_at(c, state, end), read_at(d, state, end), 2)
-        both = [self._named(letter, state, pace) for letter, pace in zip(("re", "le"), paces, strict=True)]
-        yield _arrow(end, None, both[1 - side] * end)
-        yield _arrow(None, end, both[side] * read_at(value, state, end))
+    def _boundary(self, state: Expr, end: Expr, side: int, value: Expr | str, c: Expr, d: Expr) -> list[Arrow]:
+        """The flows out of and into the cell `end`, on the left (`side` 0) or right, for a fixed value or outflow."""
+        if isinstance(value, str):  # Only drift crosses an outflow boundary, and it brings in the cell's own value.
+            beyond, rates = end, [*paces_across(self.width, ZERO, read_at(d, state, end), 1)]
+        else:
+            x, written = const((self.space.left, self.space.right)[side]), self.space.written_out(value, self.cell)
+            beyond = read_at(mapped(written, lambda a: x if a.op == "pick" and name_of(a) == "x" else a), state, end)
+            rates = [*paces_across(self.width, read_at(c, state, end), read_at(d, state, end), 2)]
+            rates = [self._named(letter, state, rate) for letter, rate in zip(("re", "le"), rates, strict=True)]
+        return [_arrow(end, None, rates[1 - side] * end), _arrow(None, end, rates[side] * beyond)]
 
 
 def _arrow(source: Expr | None, target: Expr | None, rate: Expr) -> Arrow:
