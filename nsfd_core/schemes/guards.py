@@ -30,7 +30,7 @@ from nsfd_core.schemes.patankar import Advance, FlowTerm, advance, flow_terms, n
 from nsfd_core.schemes.pivots import blocks
 from nsfd_core.schemes.step import Check
 
-_FEWEST_PASSES = 3  # This allows for fractions that depend on one another in a cycle, or through other states.
+_FEWEST_PASSES = 3  # Extra trial steps help where fractions depend on each other in a cycle, or through other states.
 
 
 class SharedGuards:
@@ -60,7 +60,7 @@ class SharedGuards:
         self.routes = self.terms
 
     def rate_checks(self, rates: Sequence[tuple[Flow, Expr]] | None = None) -> tuple[Check, ...]:
-        """The errors for a negative rate, tested with every such source non-empty and again with every one empty.
+        """The errors for a negative rate, tested with every fraction set to 1 and again with every fraction set to 0.
 
         `rates` pairs each flow with a rate to test. By default these are the terms' coefficients and per-capita rates.
         """
@@ -102,9 +102,9 @@ class SharedGuards:
         onward, back = ([set[int]() for _ in place] for _ in range(2))
         for flow in dict.fromkeys(term.flow for term in self.terms) if place else ():
             for read in symbols_in(flow.rate) & place.keys():
-                for replaced in (self.fractions[i] for i in flow.change if i in self.fractions):
-                    onward[place[read]].add(place[replaced])
-                    back[place[replaced]].add(place[read])
+                for changed in (self.fractions[i] for i in flow.change if i in self.fractions):
+                    onward[place[read]].add(place[changed])
+                    back[place[changed]].add(place[read])
         depth: dict[int, int] = {}
         for block in blocks(onward, back):
             depth |= dict.fromkeys(block, 1 + max((depth.get(j, 0) for k in block for j in back[k]), default=0))

@@ -93,7 +93,7 @@ def _far_from_linear(model: _LinearisedModel, result: Sequence[Expr], fraction: 
     shortened = Check(
         call("and", fraction < SHORTENED, total(map(_abs, model.f[:size])) > 0),
         f"{reason}locally-exact shortened that step to keep it positive and bounded. The run may lag behind the "
-        f"model, and its peaks may be wrong{'. A counted solution may be negative' * bool(counters)}{remedy}",
+        f"model, and its peaks may be wrong{'. A counted flow may be negative' * bool(counters)}{remedy}",
     )
     if not counters:
         return (shortened,)

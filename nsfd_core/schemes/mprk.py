@@ -72,7 +72,7 @@ class _StepBuilder:
     def __init__(self, system: System, count: int) -> None:
         self.system, self.conditions = system, SharedGuards(system)
         self.terms = [x for t in self.conditions.terms for x in (_as_transfers(t) if t.kind == "reaction" else [t])]
-        self.checked: dict[Expr, Flow] = {}  # Each coefficient that must not be negative, with a flow to name.
+        self.checked: dict[Expr, Flow] = {}  # Each coefficient that must not be negative, and the flow its error names.
         for term in (term for term in self.terms if not term.flow.either_way):
             self.checked.setdefault(term.coefficient, term.flow)
         self.stage_rates: list[tuple[Flow, Expr]] = []

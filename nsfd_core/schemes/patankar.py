@@ -56,7 +56,8 @@ def flow_terms(system: System, flows: Sequence[Flow]) -> list[FlowTerm]:
     found, holds_a_state = [], variation(system.y)
 
     def per_source(rate: Expr, source: Expr) -> Expr | None:
-        plain = rate.op == "mul" and rate.args[1] is source and not holds_a_state(rate.args[0])  # A shortcut.
+        """`rate` divided by `source`, or None. The common form constant*source is recognised without any algebra."""
+        plain = rate.op == "mul" and rate.args[1] is source and not holds_a_state(rate.args[0])
         return rate.args[0] if plain else per_head(rate, source)
 
     for flow in flows:
@@ -150,7 +151,7 @@ def advance(
     y, remainders = _withdraw(y, amounts["capped"])
     y = after_transfers = (transfer or Transfers.of(amounts["transfer"], [ONE] * len(y)).solved)(y)
     unmet, by_flow = dict[FlowTerm, Expr](), {term.flow: term for term in remainders}
-    for stage in upstream_first(by_flow) or [list(by_flow)]:  # Capped flows take the remainder from new arrivals.
+    for stage in upstream_first(by_flow) or [list(by_flow)]:  # Capped flows now draw on what has just arrived.
         y, still_unmet = _withdraw(y, {by_flow[flow]: remainders[by_flow[flow]] for flow in stage})
         unmet |= still_unmet
     return Advance(y, after_transfers, {term: unmet[term] for term in remainders if term in unmet}, amounts["capped"])
@@ -230,7 +231,7 @@ class Transfers(NamedTuple):
         drained = {i for term in amounts for i in term.flow.losses}
         leaving, moves, collected = found = Transfers(list(diagonal), {}, [])
         for term, amount in amounts.items():
-            if (ends := term.flow.unit_transfer) and ends[1] in drained:  # A faster form of the case below.
+            if (ends := term.flow.unit_transfer) and ends[1] in drained:  # A plain X -> Y needs no slow fractions.
                 moves[ends] = moves.get(ends, ZERO) + amount
                 continue
             ((i, lost),) = term.flow.losses.items()

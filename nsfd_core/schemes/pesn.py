@@ -182,5 +182,5 @@ def _when_empty(flow: Flow, i: int, state: Expr) -> Expr:
         return flow.rate
     try:
         return substitute([flow.rate], {state: ZERO})[0]
-    except InputError:  # The rate divides by the state.
+    except InputError:  # The rate has the state as a divisor, so it has no value at 0.
         return flow.rate

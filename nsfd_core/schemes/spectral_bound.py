@@ -137,7 +137,8 @@ class _BoundFinder:
         """The q that each equilibrium in `states` needs, and whether the bound from the diagonal there already covers
         it.
 
-        An entry of the Jacobian that is not finite, such as the derivative of a square root at 0, counts as 0.
+        An entry of the Jacobian that is not finite, such as the derivative of a square root at 0, counts as 0. The
+        fastest rate is estimated as the largest sqrt|J_ij J_ji|, which does not depend on the units of the states.
         """
         count, n = states.shape
         entries = np.zeros((n * n, count))
@@ -146,7 +147,7 @@ class _BoundFinder:
             entries[place] = value
         matrices = np.where(np.isfinite(entries), entries, 0).T.reshape(count, n, n)
         with np.errstate(all="ignore"):
-            fastest = np.sqrt(np.abs(matrices * matrices.swapaxes(1, 2)).max(axis=(1, 2)))  # It is free of units.
+            fastest = np.sqrt(np.abs(matrices * matrices.swapaxes(1, 2)).max(axis=(1, 2)))
             values, zero = eigenvalues(matrices), _CENTRE * fastest[:, None]
             needed = q_for_eigenvalues(values, order, zero)
         # With a real eigenvalue above 0, an equilibrium is unstable under any denominator.

@@ -112,7 +112,7 @@ def test_the_printed_pesn1_is_the_one_that_runs(tmp_path):
 
 
 def test_the_bound_on_phi():
-    """At (4, 1) the eigenvalues have the real part -1/12 and the square 5/6 in size."""
+    """At (4, 1) the eigenvalues have the real part -1/12 and the squared modulus 5/6."""
     found = derive(MODELS / "beddington.toml", "pesn1").as_dict()
     assert (found["q"], found["phi_bound"], found["order"]) == pytest.approx((10, 0.1, 1))
     assert "the bound on phi is 0.1." in words(found["text"]) and "lags behind" in words(found["text"])

@@ -138,7 +138,7 @@ MODELS = {
 
 
 class Reader:
-    """Labels are their places, from 1. Each name is a number, or a dict by those places."""
+    """Evaluates a printed report. A label stands for its position from 1, and an indexed name is a dict by those."""
 
     def __init__(self, model, text, phi=None):
         system = model.system
@@ -209,7 +209,7 @@ class Reader:
 
 @pytest.fixture(autouse=True)
 def unjudged(monkeypatch):
-    """The audit's checks have tests of their own."""
+    """Skip the audit's checks, which are slow and are tested elsewhere."""
     monkeypatch.setattr("nsfd_core.analysis.derive.properties.MOST_STATES", 0)
 
 
@@ -226,7 +226,7 @@ def test_the_printed_scheme_is_the_one_that_runs(name):
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if "doses" not in name])
-def test_so_is_pesn1(name):
+def test_the_printed_pesn1_is_the_one_that_runs(name):
     result = derive(MODELS[name], "pesn1")
     bound = result.as_dict()["phi_bound"]
     stepped = Reader(MODELS[name], str(result), -math.expm1(-H / bound) * bound).step()

@@ -21,8 +21,8 @@ FILES = [
     path for path in (Path(__file__).parents[2] / "examples").glob("*.toml") if "[initial]" in path.read_text("utf-8")
 ]
 REFUSED = ("lockdown", "mobility", "fractional_sir", "incubation", "mackey_glass")
-APART = (*REFUSED, "spread")  # test_indexed.py has smaller grids
-SHIPPED = [*catalog_names(), *sorted(path for path in FILES if path.stem not in APART)]
+SKIPPED = (*REFUSED, "spread")  # spread is large, and test_indexed.py covers smaller grids.
+SHIPPED = [*catalog_names(), *sorted(path for path in FILES if path.stem not in SKIPPED)]
 
 
 def module(model):

@@ -1,4 +1,4 @@
-"""Delays in fixed-step schemes and scheme files, and in the commands that judge those."""
+"""Delays in fixed-step schemes and scheme files, and in the commands that analyse them."""
 
 import math
 import pickle
@@ -89,7 +89,7 @@ def test_a_huge_delay_reads_the_history():
     assert solve(model, (0, 50), "nsfd", h=0.5)["x"][-1] == pytest.approx(1.5)
 
 
-def test_a_model_that_goes_negative_is_no_fault_of_consistency():
+def test_a_model_that_goes_negative_does_not_fail_the_consistency_check():
     assert (
         audit(Model(equations={"x": "1 - 3*x(t - 1)"}, initial={"x": 1}), "euler").checks["consistency"].status
         != "fails"
@@ -131,8 +131,8 @@ def test_the_audit_judges_totals(models, scheme):
 
 
 def test_derive_explains_the_delays(models):
-    told = derive(models["incubation"])
-    assert 'repeats "S -> E : infection"' in " ".join(repr(told).split())
+    derivation = derive(models["incubation"])
+    assert 'repeats "S -> E : infection"' in " ".join(repr(derivation).split())
     assert r"\left(\beta\,T\,V\right)^{n - \tau/h}" in derive(models["virus"]).latex()
 
 
@@ -196,7 +196,7 @@ def test_a_bad_delay_or_history_is_refused(changes, message):
         (lambda m: audit(m, "nsfd", assume="h < 1"), "--assume is not supported"),
     ],
 )
-def test_what_is_not_built_is_refused_by_name(models, call, message):
+def test_what_is_not_supported_is_refused_by_name(models, call, message):
     with pytest.raises(InputError, match=message):
         call(models["incubation"])
 

@@ -14,11 +14,11 @@ either_scheme = pytest.mark.parametrize("method", ["nsfd", "grunwald-letnikov"])
 
 def mean_and_phi(method, a, h, past):
     n = len(past) - 1
-    if method == "nsfd":  # the sum of b[k]*(y[n + 1 - k] - y[n - k]) is phi times the rate
+    if method == "nsfd":  # The sum of b[k]*(y[n + 1 - k] - y[n - k]) is phi times the rate.
         k = np.arange(1.0, n + 1)
         b = k ** (1 - a) * np.expm1((1 - a) * np.log1p(1 / k))
         return past[-1] - b @ np.diff(past)[::-1], math.gamma(2 - a) * h**a
-    g = np.cumprod(1 - (1 + a) / np.arange(1, n + 2))  # the sum of g[k]*(y[n + 1 - k] - y[0]) is
+    g = np.cumprod(1 - (1 + a) / np.arange(1, n + 2))  # The sum of g[k]*(y[n + 1 - k] - y[0]) is phi times the rate.
     return past[0] - g @ (past[::-1] - past[0]), h**a
 
 
@@ -62,7 +62,7 @@ def test_any_step_is_positive_and_keeps_the_total(sir, method, order, power, bet
 
 @either_scheme
 @given(power=st.floats(-6, 12))
-def test_so_is_a_reaction(binding, method, power):
+def test_a_reaction_is_positive_and_keeps_its_totals(binding, method, power):
     run = solve(binding, (0, 60 * 10**power), method, h=10**power)
     assert run.y.min() >= 0 and run["A"] + run["C"] + run["D"] == pytest.approx(1, abs=1e-13)
 

@@ -18,7 +18,7 @@ from nsfd_core.schemes.table import SCHEMES
 pytestmark = pytest.mark.filterwarnings("ignore:the model conserves", "ignore:the clock of pesn", "ignore:.*shortened")
 
 DECAY = Model(["u -> : a*u"], parameters={"a": 0.7}, initial={"u": 2})
-# Values of one size, so that every term of a scheme shows in its error.
+# These values are of similar size, so that every term of a scheme contributes to its error.
 VALUES = {
     "rsv": ({"b0": 2, "b1": 0.5, "mu": 0.3, "nu": 0.7, "gamma": 0.4}, {"S": 0.6, "I": 0.3, "R": 0.1}),
     "michaelis-menten": ({"a": 0.9, "b": 0.6}, {"u": 2}),
@@ -45,11 +45,11 @@ def reference(model, end):
     return solve_ivp(lambda t, y: rhs((t, *y, *model.p)), (0, end), model.y0, "DOP853", rtol=1e-13, atol=1e-15).y[:, -1]
 
 
-def those(chosen):
+def schemes_with(chosen):
     return pytest.mark.parametrize("scheme", [s for s in SCHEMES.values() if chosen(s)], ids=lambda scheme: scheme.name)
 
 
-@those(lambda scheme: not scheme.exact)
+@schemes_with(lambda scheme: not scheme.exact)
 def test_stated_order(scheme):
     model = model_for(scheme)
     exact = reference(model, 0.8)
@@ -57,13 +57,13 @@ def test_stated_order(scheme):
     assert np.log2(coarse / fine) == pytest.approx(scheme.order, abs=0.15)
 
 
-@those(lambda scheme: scheme.exact)
+@schemes_with(lambda scheme: scheme.exact)
 def test_exact(scheme):
     model = model_for(scheme)
     assert solve(model, (0, 5), scheme.name, h=2).y[:, -1] == pytest.approx(reference(model, 5), rel=1e-11)
 
 
-@those(lambda scheme: scheme.positive)
+@schemes_with(lambda scheme: scheme.positive)
 @given(power=st.floats(-6, 6), start=st.lists(st.sampled_from([0, 1e-200, 1e-9, 0.4, 7, 1e6]), min_size=5, max_size=5))
 def test_positive(scheme, power, start):
     model, h = model_for(scheme), 10**power
@@ -71,14 +71,14 @@ def test_positive(scheme, power, start):
     assert run.y.min() >= 0
 
 
-@those(lambda scheme: scheme.conservative)
+@schemes_with(lambda scheme: scheme.conservative)
 def test_conservative(scheme):
     closed = {} if scheme.model else {"mu": 0}
     totals = solve(model_for(scheme), (0, 2), scheme.name, h=0.5, parameters=closed).y.sum(axis=0)
     assert totals == pytest.approx(1, abs=1e-14)
 
 
-@those(lambda scheme: scheme.step(model_for(scheme).system).differences)
+@schemes_with(lambda scheme: scheme.step(model_for(scheme).system).differences)
 def test_the_update_solves_the_stated_differences(scheme):
     model = model_for(scheme)
     system, step = model.system, scheme.step(model.system)
@@ -89,7 +89,7 @@ def test_the_update_solves_the_stated_differences(scheme):
     assert (new - model.y0) / phi == pytest.approx(differences, rel=1e-12)
 
 
-@those(lambda scheme: True)
+@schemes_with(lambda scheme: True)
 def test_compiled_agrees_with_python(scheme):
     def run():
         return solve(model_for(scheme), (0, 2.1), scheme.name, h=0.25, t_eval=[0, 0.3, 1, 2.1]).y

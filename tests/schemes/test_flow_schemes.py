@@ -27,7 +27,7 @@ def transfers(draw):
 
 @st.composite
 def reactions(draw):
-    """Closed: as many molecules come out as go in, when the last species counts double."""
+    """Random reactions that conserve the number of molecules, where the last species counts as two."""
     sources = draw(st.lists(st.sampled_from(NAMES), min_size=1, max_size=3))
     mass = len(sources) + sources.count("E")
     pairs = draw(st.integers(0, mass // 2))
@@ -90,7 +90,7 @@ def test_a_method_that_loses_a_total_says_so(examples):
 
 
 @pytest.mark.parametrize("h", [0.3, 7, 1e5])
-def test_each_population_follows_its_own_law(examples, h):
+def test_each_population_follows_its_linear_equation_exactly(examples, h):
     run = solve(examples / "vector_host.toml", (0, 8.5 * h), "nsfd", h=h)
     for states, level, mu in ((run.y[:4], 1e7, 0.00277), (run.y[4:], 1e8, 1 / 7)):
         np.testing.assert_allclose(
@@ -98,19 +98,19 @@ def test_each_population_follows_its_own_law(examples, h):
         )
 
 
-def test_a_law_is_followed_through_reactions_too():
+def test_a_total_is_exact_with_reactions_too():
     flows = ["A + B -> 2 C : 3*A*B", "-> A : 2", "A -> : A/2", "B -> : B/2", "C -> : C/2"]
     run = solve(Model(flows, initial={"A": 1, "B": 1, "C": 0}), (0, 9), "nsfd", h=3)
     np.testing.assert_allclose(run.y.sum(0), 4 - 2 * np.exp(-run.t / 2), rtol=1e-14)
 
 
 @POSITIVE
-def test_a_total_held_by_births_and_deaths_is_kept(method):
+def test_a_total_that_births_and_deaths_balance_is_conserved(method):
     model = Model(["-> S : I/2", "I -> : I/2", "S -> I : S*I"], initial={"S": 0.9, "I": 0.1})
     np.testing.assert_allclose(solve(model, (0, 50), method, h=5).y.sum(0), 1, rtol=1e-14)
 
 
-def test_nsfd_arrives_at_mickens_and_washington():
+def test_nsfd_is_the_scheme_of_mickens_and_washington():
     np.testing.assert_allclose(*(solve("rsv", (0, 5), m, h=0.05).y for m in ("nsfd", "mickens-washington")), rtol=1e-12)
 
 

@@ -34,7 +34,7 @@ def test_nsfd_on_linear_transfers_is_implicit_euler(seed):
 
 @pytest.mark.filterwarnings("ignore::nsfd_core.NsfdWarning")
 @pytest.mark.parametrize("method", ["nsfd", "mprk43", "pesn2"])
-def test_every_tier_takes_the_step_that_the_analysis_writes_out(method):
+def test_every_backend_takes_the_step_that_the_analysis_writes_out(method):
     model = Model(
         ["S -> I : (2 + sin(t))*S*I", "I -> S : I*(2 if t < 0.25 else 1)", "I -> : k*I"],
         space={"x": [0, 10], "cells": SIZE // 2, "diffusion": {"S": "k", "I": "2*k"}},
@@ -57,7 +57,7 @@ def test_every_tier_takes_the_step_that_the_analysis_writes_out(method):
 @pytest.mark.parametrize("method", ["mprk22", "mprk43", "pesn1", "pesn3"])
 @pytest.mark.parametrize("harvest", ["R[k] -> : 0.01*R[k]", "S[k] -> R[k] : 0.01"])
 def test_each_of_many_separate_patches_takes_the_steps_of_one_alone(method, harvest):
-    """A small model's step holds no routine. The flows are of each kind, and D only collects."""
+    """One patch alone is small, so its step has no loops. There is a flow of each kind, and D has no outflow."""
     flows = [
         "-> S[k] : (1 + sin(t))/(9 + I[k])", "S[k] + I[k] -> 2 I[k] : b*S[k]*I[k]", "I[k] -> R[k] : I[k]/5", harvest,
         "I[k] + R[k] -> S[k] : I[k]*R[k]", "R[k] -> 3 D[k] : R[k]*(0.1 if t < 1 else 0.3)", "V[k] -> : V[k] + I[k]",
@@ -80,7 +80,7 @@ def test_each_of_many_separate_patches_takes_the_steps_of_one_alone(method, harv
         (["A[k + 1] -> : m*A[k + 1]", "-> A[k + 1] : m*A[k + 1]"], ["sum(A)", "sum(B)"], [("0", "0")] * 2),
     ],
 )
-def test_totals_and_laws_beside_an_exchange_between_patches(flows, totals, laws):
+def test_conserved_and_changing_totals_beside_an_exchange_between_patches(flows, totals, laws):
     exchange = [f"{X}[{a}] -> {X}[{b}] : m*{X}[{a}]" for X in "AB" for a, b in (("k", "k + 1"), ("k + 1", "k"))]
     values = {"parameters": {"m": 1, "r": 2}, "initial": {"A[k]": 1, "B[k]": 1}}
     system = Model(flows + exchange, strata={"k": SIZE // 2}, **values).system

@@ -33,7 +33,7 @@ ENZYME, ROBERTSON = (load_model(EXAMPLES / f"{name}.toml") for name in ("enzyme"
 
 
 def error(model, end, method, h):
-    """The largest, by each state's peak."""
+    """The largest error, relative to each state's peak."""
     run = solve(model, (0, end), method, h=h)
     right = reference(model, run.t)
     return (abs(run.y - right).max(axis=1) / right.max(axis=1)).max()
@@ -125,20 +125,20 @@ def test_a_run_warns_of_a_negative_count_and_counting_does_not_change_it():
 
 
 @pytest.mark.parametrize("h", [0.01, 1, 1e4, 1e12])
-def test_a_population_stays_on_its_level(h):
+def test_a_population_stays_on_its_invariant_manifold(h):
     assert solve("whooping-cough", (0, 50 * h), METHOD, h=h).y.sum(axis=0) == pytest.approx(1, abs=2e-14)
 
 
 @pytest.mark.parametrize("h", [0.1, 7, 1e3, 1e9])
 @pytest.mark.parametrize("beta", [0.19, 0.21])
-def test_the_disease_free_point_is_stable_just_when_r0_is_below_one(beta, h):
+def test_the_disease_free_point_is_stable_exactly_when_r0_is_below_one(beta, h):
     run = solve(SEIRS, (0, 1000 * h), METHOD, h=h, parameters={"beta": beta}, initial={"I": 1e-9})
     infected = run["E"] + run["I"]
     assert infected[-1] < 0.9e-9 and infected.max() <= 1.1e-9 if beta < 0.2 else infected.max() > 1.2e-9
 
 
 @pytest.mark.parametrize("h", [0.3, 2 * np.pi, 6.5, 44, 1e4])
-def test_mixing_keeps_a_weak_focus_stable(h):
+def test_blending_keeps_a_weak_focus_stable(h):
     """z is fed by a square, so that the exact step takes it below 0 however near the equilibrium it starts."""
     equations = {"u": "(v - 1) - (u - 1)/1000", "v": "-(u - 1) - (v - 1)/1000", "z": "(u - 1)^2 - 3*z"}
     run = solve(Model(equations=equations, initial={"u": 1.01, "v": 1, "z": 0}), (0, 2000 * h), METHOD, h=h)
@@ -147,7 +147,7 @@ def test_mixing_keeps_a_weak_focus_stable(h):
 
 
 @pytest.mark.parametrize("h", [0.1, 3, 100])
-def test_the_slopes_at_a_centre_are_those_of_the_flow(h):
+def test_the_jacobian_at_a_centre_is_that_of_the_exact_solution(h):
     model = Model(["-> x : x", "x -> y : x*y", "y -> : 2*y"], initial={"x": 1, "y": 1})
     assert StepMap(model, METHOD).jacobian([2, 1], h) == pytest.approx(expm(h * np.array([[0, -2], [1, 0]])), abs=1e-11)
 
@@ -185,7 +185,7 @@ def test_an_absent_strain_stays_absent_and_a_trace_is_not_lost():
 
 
 @pytest.mark.parametrize("rate", ["sqrt(U)", "U^0.3", "U/(1 + sqrt(U))", "sqrt(U*A)"])
-def test_an_infinite_slope_beside_a_finite_one_moves_no_total_and_no_bystander(rate):
+def test_an_infinite_derivative_beside_a_finite_one_moves_no_total_and_no_bystander(rate):
     flows = ["A -> U : A", f"U -> V : {rate}", "U -> W : 5*U", "X -> A : 1e-12*X"]
     model = Model(flows, initial={"A": 1, "U": 0, "V": 0, "W": 0, "X": 100})
     for h in (0.1, 1, 10):
@@ -194,12 +194,12 @@ def test_an_infinite_slope_beside_a_finite_one_moves_no_total_and_no_bystander(r
         assert run["X"][-1] == pytest.approx(100, rel=1e-10)
 
 
-def test_an_infinite_slope_and_a_signed_state():
+def test_an_infinite_derivative_and_a_signed_state():
     model = Model(equations={"u": "1 - sqrt(u)", "v": "-2 - v"}, initial={"u": 0, "v": 1}, signed=["v"])
     assert solve(model, (0, 60), METHOD, h=0.5).y[:, -1] == pytest.approx([1, -2], rel=1e-9)
 
 
-def test_a_flow_that_does_not_stop_is_named():
+def test_a_flow_that_continues_from_an_empty_source_is_named():
     with pytest.raises(SolveError, match='S would go negative by the flow "S -> V : 1"'):
         solve(Model(["S -> V : 1"], initial={"S": 2.5, "V": 0}), (0, 5), METHOD, h=1)
 
@@ -216,7 +216,7 @@ def test_a_large_model_is_refused_at_once():
             call()
 
 
-def test_a_member_of_a_pack_has_the_bits_of_a_run_alone():
+def test_a_lane_of_a_simd_batch_equals_a_single_run_bit_for_bit():
     betas = [0, 0.1, 0.3, 0.5, 1, 3, 10, 100, 1e4]
     alone = [solve(SEIRS, (0, 60), METHOD, h=4, t_eval=[7, 60], parameters={"beta": beta}).y for beta in betas]
     with forced("optimised"):

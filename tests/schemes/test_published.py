@@ -43,7 +43,7 @@ def test_known_values(model, method, end, h, expected):
     assert last(model, end, method, h) == pytest.approx(expected, rel=1e-9)
 
 
-def test_chapwanya_42_follows_its_own_law_for_the_total():
+def test_chapwanya_42_follows_its_recurrence_for_the_total():
     total = last("mm-sir", 2, "chapwanya-42", 2, parameters=BELOW_THRESHOLD, initial={"I": 100, "R": 100}).sum()
     assert total == pytest.approx(623.969663896, rel=1e-11)
 

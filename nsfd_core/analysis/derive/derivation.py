@@ -22,7 +22,7 @@ from nsfd_core.model.system import System
 from nsfd_core.schemes.derived import exact_totals
 from nsfd_core.schemes.patankar import FlowTerm
 
-_MOST_LISTED = 4  # Flows that repeat earlier flows are only counted beyond this number.
+_MOST_LISTED = 4  # The section on delays names at most this many repeating flows, and counts the others.
 GUARANTEE = "Guaranteed for every step size"
 FLOW_LINES = "Each line gives a flow's source, its target and its rate. An inflow has no source, an outflow no target."
 POPULATION = "A population is a set of states that flows connect. Its states share one denominator."
@@ -92,9 +92,9 @@ class NsfdWriter:
         return {"Denominator": self.denominators(), GUARANTEE: guarantee}
 
     def denominators(self) -> str:
-        """The summary's sentence on the denominators."""
+        """The summary's sentence on the denominators, with h*exprel(r*h) written as papers do: (exp(r*h) - 1)/r."""
         values = dict(self.stages.denominators)
-        for invariant in exact_totals(self.piece) if self.given is None else ():  # as papers print h*exprel(rate*h)
+        for invariant in exact_totals(self.piece) if self.given is None else ():
             values[self.stages.phi[min(invariant.weights)]] = (exp(invariant.rate * H) - 1) / invariant.rate
         formulas = (self.write.equality(phi, self.system.shown(x)) for phi, x in values.items())
         return f"{listing(formulas, 3)}, where {self.write.inline(H)} is the step size."
@@ -241,7 +241,7 @@ def flow_guarantee(system: System, write: Plain, given: Expr | None, totals: Seq
     condition = "no rate is negative" + " and the denominator is positive" * (given is not None)
     claims = [f"{positive}, provided that {condition}"] if (positive := positivity(system)) else []
     noun = "total" + "s" * (len(totals) > 1)
-    if totals and (write.indexed or sum(map(len, totals)) > 12):  # They are too long to write out.
+    if totals and (write.indexed or sum(map(len, totals)) > 12):  # Long sums would swamp the summary.
         claims.append(f"each step preserves {len(totals):,} conserved {noun}")
     elif totals:
         sums = (write.inline(weighted_sum(weights, system.y)) for weights in totals)

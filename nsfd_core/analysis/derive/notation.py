@@ -49,7 +49,7 @@ class Plain:
     that a symbol of the scheme never looks like one of the model's.
     """
 
-    indexed = False  # Whether formulas may contain indices. Searching for them is slow, so it is done only if so.
+    indexed = False  # Whether formulas may contain indices. If not, a slow search for them is skipped.
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -179,10 +179,12 @@ class Plain:
         return f"{self.math(root)}'" if self.is_named(root) else f"({self.math(root)})'"
 
     def flow(self, flow: Flow) -> str:
+        """A flow in quotation marks, for use within a sentence."""
         return f'"{flow.arrow(self.system.states)} : {self.math(flow.rate)}"'
 
     def flows(self, flows: Iterable[Flow]) -> str:
-        return "\n".join(wrapped(self.flow(flow)[1:-1], "    ", "    ") for flow in flows)  # without the quotes
+        """List flows, one on each line and without quotation marks."""
+        return "\n".join(wrapped(self.flow(flow)[1:-1], "    ", "    ") for flow in flows)
 
     def arrows(self, rows: Iterable[tuple[Any, ...]]) -> str:
         """List flows with indices. A row has the text of the sources and of the targets, the rate, and conditions."""

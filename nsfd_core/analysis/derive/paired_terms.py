@@ -68,7 +68,7 @@ class PairedTerms:
         """Weight a right-hand side. [let] names are expanded only if that fails with the names left in."""
         for form in dict.fromkeys([rhs, self.model.inlined(rhs)]):
             with contextlib.suppress(NoIndexedForm):
-                self._weighted(form, place)  # A first pass records sources for terms that cancel: -I[age] + sum(I).
+                self._weighted(form, place)  # A first pass finds the source of -I[age] in -I[age] + sum(I).
                 return self._weighted(form, place)
         raise NoIndexedForm
 
@@ -125,7 +125,8 @@ class PairedTerms:
     def _source(self, term: Expr, possible: list[Expr], place: _Position) -> Expr | None:
         """Find the term's source among the `possible` ones, or None if no single source fits all its members.
 
-        The expanded equations are read one by one until a single candidate remains.
+        The expanded equations are read one by one until a single candidate remains. At least two are read, because in
+        one equation a part of the term may cancel by chance.
         """
         model, states = self.model, [y for y in possible if y is not _SPLIT]
         size = len(model.places(place.left))
@@ -143,7 +144,7 @@ class PairedTerms:
                         found.add(i)
                     split |= not (holders or known_sign)
                     seen.append((i, member, member_of))
-            if not possible or alike and len(possible) == 1 < len(found):  # Two, as one may cancel by chance.
+            if not possible or alike and len(possible) == 1 < len(found):
                 break
         if not possible:
             return None

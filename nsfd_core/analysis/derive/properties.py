@@ -14,7 +14,7 @@ from nsfd_core.errors import InputError, listing
 from nsfd_core.model.model import Model
 
 MOST_STATES = 30  # The checks of a larger model are slow, so they are left to `nsfd audit`.
-_BY_CONSTRUCTION = ("consistency", "positivity")  # These need a check only if the user gives the denominator.
+_BY_CONSTRUCTION = ("consistency", "positivity")  # These are checked only if the user gives a denominator.
 _ACCURATE = " The method locally-exact also preserves stability, and is usually far more accurate at a large h."
 _COULD_NOT_RUN = "The check could not run:"
 # For each status: its label in the summary, and its word in the list of checks.
@@ -92,7 +92,7 @@ def _property(step: StepMap, name: str) -> Property:
     """Run one check, and find the step size from which it fails where that is possible."""
     try:
         finding = CHECKS[name](step, EVERYWHERE)
-    except InputError as error:  # The derivation is still worth printing.
+    except InputError as error:  # A check that cannot run must not prevent the rest of the report.
         return Property("not-applicable", f"{_COULD_NOT_RUN} {error}")
     if finding.status != "fails" or name == "stability":
         return Property(finding.status, finding.summary, finding.details.get("h"))

@@ -265,7 +265,7 @@ def derive(
         return Derivation(model, method, denominator)
     if method != "nsfd":
         refuse(system, asked, 'Use "nsfd".')
-    method = "nsfd" if method == "grunwald-letnikov" else method  # The two coincide for ordinary derivatives.
+    method = "nsfd" if method == "grunwald-letnikov" else method  # They differ only for Caputo derivatives.
     if method not in _DESCRIPTIONS:
         raise InputError(f"{unknown('derived method', method, _DESCRIPTIONS)} To check any other scheme, use audit.")
     return Derivation(model, method, denominator)

@@ -84,9 +84,12 @@ class Stages:
         return self._losses({term: dict.fromkeys(term.flow.losses, rate) for term, rate in rates.items()})
 
     def _supplied_fraction(self, held: Sequence[Expr], rates: Mapping[FlowTerm, Expr]) -> dict[int, Expr]:
-        """The fraction of the demand on each source that it can supply from the amount that it has `held`."""
+        """The fraction of the demand on each source that it can supply from the amount that it has `held`.
+
+        The short form min(1, held/demand) is used only where the demand cannot be negative or absent for some label.
+        """
         asked = {i: self.phi[i] * rate for i, rate in self._asked(rates).items() if rate is not ZERO}
-        if self.indexed or not all(map(nonnegative, symbols_in(*asked.values()))):  # An amount may be negative.
+        if self.indexed or not all(map(nonnegative, symbols_in(*asked.values()))):
             return {i: where(amount > held[i], held[i] / amount, 1) for i, amount in asked.items()}
         return {i: minimum(1, held[i] / amount) for i, amount in asked.items()}
 

@@ -53,7 +53,7 @@ _FINITE_AT_INFINITY = {"div", "min", "max"} | {name for name, operator in OPERAT
 _NEVER_RAISE = ("symbol", "const", "add", "sub", "mul", "neg", "abs", "min", "max", "lt", "le", "eq", "exp", "ratio")
 _GUARANTEES = {
     "nsfd": "The scheme is of order 1, and no state goes negative. A negative rate raises ValueError.",
-    "locally-exact": "Order 2, positive, and stable where the model is. A step that had to be shortened warns.",
+    "locally-exact": "Order 2, positive, and stable where the model is. Warns if a step has to be shortened.",
 }
 _OF_PESN = "Order {}, positive, and stable where the model is. At a large h it lags behind the model, and warns."
 _LONG = 45  # A subexpression with more characters is assigned to a variable.
