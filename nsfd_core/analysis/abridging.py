@@ -1,4 +1,4 @@
-"""Text about a large model, cut to what a person will read."""
+"""Shortens the long sums in the reports of large models."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ _LONG_SUM = re.compile(r"(?<!\S)(?:\S+ \+ ){24,}")
 
 
 def abridged(text: str) -> str:
-    """`text` without the middle of each long sum."""
+    """`text` with the middle of each long sum replaced by a count of its terms."""
 
     def shortened(match: re.Match[str]) -> str:
         terms = match[0].split(" + ")[:-1]

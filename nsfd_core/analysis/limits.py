@@ -1,4 +1,4 @@
-"""A limit on the time that a piece of work may take."""
+"""A limit on the processor time that a computation may take."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ T = TypeVar("T")
 
 
 def within(seconds: float, job: Callable[[], T]) -> T | None:
-    """What `job` returns, or None if it needs more processor time than that, or too deep a recursion.
+    """The result of `job`, or None if it needs more than `seconds` of processor time or recurses too deeply.
 
-    SymPy cannot be asked to stop, and signals reach only the main thread, so a watcher raises into this one.
+    SymPy cannot be asked to stop, and signals reach only the main thread. So a second thread watches the clock and
+    raises an exception in the calling thread.
     """
 
     class OutOfTime(BaseException):
-        """No `except Exception` catches it, and each call has its own, so limits can be nested."""
+        """`except Exception` does not catch it. Each call has its own class, so that limits can be nested."""
 
     worker, deadline = ctypes.c_ulong(threading.get_ident()), time.process_time() + seconds
     interrupt = ctypes.pythonapi.PyThreadState_SetAsyncExc

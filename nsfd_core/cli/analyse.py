@@ -1,4 +1,4 @@
-"""`nsfd analyse`."""
+"""The command `nsfd analyse`."""
 
 from __future__ import annotations
 
@@ -17,34 +17,32 @@ _EXAMPLE = "beta=0.2:0.6:100"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("--sensitivity", action="store_true", help="add each parameter's elasticity of R0")
+    parser.add_argument("--sensitivity", action="store_true", help="add the elasticity of R0 to each parameter")
     parser.add_argument(
         "--vary",
         action="append",
         default=[],
         metavar="NAME=LO:HI:N",
-        help="add the equilibria at N evenly spaced values of a parameter, and the bifurcations between",
+        help="add the equilibria at N evenly spaced values of a parameter from LO to HI, and the bifurcations",
     )
-    add_scope(parser, "one equilibrium attracts every positive start", '"p < 1" or "R0 > 1"')
+    add_scope(parser, "one equilibrium attracts every positive initial state", '"p < 1" or "R0 > 1"')
     parser.add_argument(
-        "--plot", metavar="F.png", help="draw the diagram of --vary, or else the paths of --global (.png, .pdf or .svg)"
+        "--plot", metavar="F.png", help="draw the diagram of --vary, or the solutions of --global (.png, .pdf, .svg)"
     )
     form = parser.add_mutually_exclusive_group()
-    form.add_argument(
-        "--latex", action="store_true", help="print R0, the equilibria and the proof of --global as LaTeX"
-    )
+    form.add_argument("--latex", action="store_true", help="print R0, the equilibria and global stability as LaTeX")
     form.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
 def run(args: argparse.Namespace) -> int:
     model = chosen_model(args)
-    varied, wanted = _range(model, args.vary), args.global_stability or args.for_all or args.assume or args.latex
-    if args.plot is not None and varied is None and not wanted:
-        raise InputError(f"--plot draws a bifurcation diagram. Add the parameter, like --vary {_EXAMPLE}; or --global.")
+    varied, is_global = _range(model, args.vary), args.global_stability or args.for_all or args.assume or args.latex
+    if args.plot is not None and varied is None and not is_global:
+        raise InputError(f"--plot draws a bifurcation diagram. Add a range, like --vary {_EXAMPLE}, or --global.")
     if args.latex and (varied or args.sensitivity):
-        raise InputError("--latex has R0, the equilibria and global stability. Ask for --vary and --sensitivity apart.")
+        raise InputError("--latex does not cover --vary or --sensitivity. Ask for those in a separate command.")
     check_outputs(None, args.plot, [args.model])
-    result = Analysis(model, args.sensitivity, varied, (args.for_all, tuple(args.assume)) if wanted else None)
+    result = Analysis(model, args.sensitivity, varied, (args.for_all, tuple(args.assume)) if is_global else None)
     if args.latex:
         deliver([result.latex()], None)
     else:

@@ -1,4 +1,4 @@
-"""`nsfd compare`."""
+"""The command `nsfd compare`."""
 
 from __future__ import annotations
 
@@ -13,19 +13,19 @@ from nsfd_core.errors import InputError, located
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
-    parser.add_argument("--until", type=time, required=True, metavar="T", help="the end time, or date")
+    parser.add_argument("--until", type=time, required=True, metavar="T", help="the end time, or the end date")
     parser.add_argument("--start", type=time, default=0.0, metavar="T0", help="the start time (default 0)")
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "required": True}
-    parser.add_argument("--method", dest="methods", metavar="M", help="fixed-step methods or scheme files", **several)
-    parser.add_argument("--h", type=_step, metavar="H", help="the step sizes, or one expression in dx", **several)
+    parser.add_argument("--method", dest="methods", metavar="M", help="fixed-step methods, or scheme files", **several)
+    parser.add_argument("--h", type=_step, metavar="H", help="step sizes, or one expression in dx", **several)
     several["required"] = False
-    parser.add_argument("--cells", type=int, metavar="N", help="the grids, for a model with [space]", **several)
-    parser.add_argument("--exact", metavar="U=EXPRESSION", help="the exact solution, in x and t", **several)
-    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces each scheme's own")
-    parser.add_argument("--richardson", action="store_true", help="extrapolate each run with one at h/2")
-    parser.add_argument("--plot", metavar="F.png", help="draw errors, radii and solutions (.png, .pdf or .svg)")
-    parser.add_argument("--phase", metavar="X,Y", help="in the plot, the state Y against X in place of the solutions")
-    parser.add_argument("--out", metavar="F.csv", help="also write the rows here, at full precision")
+    parser.add_argument("--cells", type=int, metavar="N", help="each grid's number of cells, for [space]", **several)
+    parser.add_argument("--exact", metavar="U=EXPRESSION", help="a state's exact solution, in x and t", **several)
+    parser.add_argument("--denominator", metavar="PHI", help="a denominator function in h, for every scheme")
+    parser.add_argument("--richardson", action="store_true", help="apply Richardson's extrapolation, from h and h/2")
+    parser.add_argument("--plot", metavar="F.png", help="draw errors, spectral radii and solutions (.png, .pdf, .svg)")
+    parser.add_argument("--phase", metavar="X,Y", help="with --plot, draw a phase portrait of the states X and Y")
+    parser.add_argument("--out", metavar="F.csv", help="also write the rows to this CSV file, at full precision")
     form = parser.add_mutually_exclusive_group()
     form.add_argument("--latex", action="store_true", help="print the table as LaTeX")
     form.add_argument("--json", action="store_true", help="print the result as JSON")

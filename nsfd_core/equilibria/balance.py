@@ -1,7 +1,8 @@
-"""Equations at rest as gains against losses, and Newton's method for them on a face of the orthant.
+"""The equilibrium equations written as gains = losses, and Newton's method for them on a face of the orthant.
 
-It solves log(gains) = log(losses) in the logarithms of the states that are not empty. So no state goes negative,
-and one of 1e-20 is found as well as one of 1e20. A signed state is never empty, and has asinh in place of log.
+Newton's method solves log(gains) = log(losses) for the logarithms of the non-zero states. So no state becomes negative,
+and a state of 1e-20 is found as accurately as one of 1e20. A signed state uses asinh in place of log. These are the
+*log coordinates* in which the search and the continuation measure their steps.
 """
 
 from __future__ import annotations
@@ -22,22 +23,23 @@ from nsfd_core.expr.python import as_function
 from nsfd_core.expr.signs import nonnegative
 from nsfd_core.lazy import lazy
 
-Face = NDArray[np.bool_]  # which states are not empty
-Sides = tuple[Expr, Expr]
+Face = NDArray[np.bool_]  # a mask of the states that are not 0
+Parts = tuple[Expr, Expr]  # gains and losses
 
-_BALANCED = 1e-11  # gains and losses that agree to this share are equal
-_LONGEST = 5  # step, in the logarithms
-_MOST_NUMBERS = 2_000_000  # held at once
+_BALANCED = 1e-11  # gains and losses count as equal if they agree to this relative error
+_LONGEST = 5  # the longest Newton step, in log coordinates
+_MOST_NUMBERS = 2_000_000  # the most floats in memory for one batch of points
 
 
-def gains_and_losses(roots: Iterable[Expr], signed: Mapping[Expr, float]) -> list[Sides]:
-    """Each root as a difference of two expressions that are not negative.
+def gains_and_losses(roots: Iterable[Expr], signed: Mapping[Expr, float]) -> list[Parts]:
+    """Write each expression in `roots` as the difference of two non-negative expressions.
 
-    A `signed` symbol has its usual size added to both, so that they stay smooth and above 0 as it passes 0.
+    `signed` maps each symbol that may be negative to its typical size. That size is added to both parts of the symbol,
+    so that they stay positive as the symbol passes through 0.
     """
     any_sign = variation(signed)
 
-    def rule(node: Expr, inner: list[Sides]) -> Sides:
+    def rule(node: Expr, inner: list[Parts]) -> Parts:
         if node.op == "const":
             return maximum(node, 0), maximum(-node, 0)
         if node in signed:
@@ -60,164 +62,169 @@ def gains_and_losses(roots: Iterable[Expr], signed: Mapping[Expr, float]) -> lis
                 return where(a, inner[1][0], c), where(a, inner[1][1], d)
         if OPERATORS[node.op].sign in ("positive", "nonnegative") or (not any_sign(node) and nonnegative(node)):
             return node, ZERO
-        return maximum(node, 0) + 1, maximum(-node, 0) + 1  # neither side is 0, which would have no logarithm
+        return maximum(node, 0) + 1, maximum(-node, 0) + 1  # adding 1 keeps both logarithms finite
 
     return fold(roots, rule)
 
 
 class Balance:
-    """The `equations` in the unknowns `y`, of which the `signed` have those usual sizes.
+    """The `equations` in the unknowns `y`, split into gains and losses.
 
-    A point holds the unknowns, and then the values of the `constants`, which are 0 or more.
+    `signed` maps each unknown that may be negative to its typical size. A *point* is an array of the unknowns followed
+    by the values of the `constants`, which must be non-negative.
     """
 
     def __init__(
         self, equations: Sequence[Expr], y: Sequence[Expr], signed: Mapping[Expr, float], constants: Sequence[Expr] = ()
     ) -> None:
         self.y, self._inputs = y, (*y, *constants)
-        self.usual = np.array([signed.get(name, 0.0) for name in y])
-        self.signed, self.large = self.usual > 0, len(y) > LARGE
+        self.typical_sizes = np.array([signed.get(name, 0.0) for name in y])
+        self.signed, self.large = self.typical_sizes > 0, len(y) > LARGE
         self._signed = np.flatnonzero(self.signed)
-        self._sides = [side for both in zip(*gains_and_losses(equations, signed), strict=True) for side in both]
+        self._parts = [part for both in zip(*gains_and_losses(equations, signed), strict=True) for part in both]
 
     @lazy
     def _rows(self) -> list[dict[int, Expr]]:
-        return slopes_of(self._sides, self.y)
+        return slopes_of(self._parts, self.y)
 
     @lazy
     def _roots(self) -> list[Expr]:
-        return [*self._sides, *(entry for row in self._rows for entry in row.values())]
+        return [*self._parts, *(entry for row in self._rows for entry in row.values())]
 
     @lazy
     def size(self) -> int:
-        """The operations in the equations and their Jacobian."""
+        """The number of operations needed to evaluate the equations and their Jacobian."""
         return len(walk(self._roots))
 
     @lazy
     def _values(self) -> Callable[..., list[Any]]:
-        return as_function(self._sides, self._inputs)
+        return as_function(self._parts, self._inputs)
 
     @lazy
-    def _slopes(self) -> Callable[..., Matrix]:
+    def _jacobian(self) -> Callable[..., Matrix]:
         return matrix_function(self._rows, len(self.y), self._inputs, sparse=self.large)
 
     def __call__(self, point: Array) -> Array:
-        """The gains, and below them the losses."""
+        """An array of two rows: the gains and the losses of each equation."""
         return np.array(self._values(point.tolist()), dtype=float).reshape(2, -1)
 
-    def slopes(self, point: Array) -> Matrix:
-        """Of the gains, and below them of the losses."""
-        return self._slopes(point.tolist())
+    def jacobian(self, point: Array) -> Matrix:
+        """The Jacobian of the gains, stacked above the Jacobian of the losses."""
+        return self._jacobian(point.tolist())
 
     def holds(self, point: Array) -> bool:
-        gains, losses = sides = self(point)
-        return bool(np.isfinite(sides).all() and (np.abs(gains - losses) <= 10 * _BALANCED * gains).all())
+        gains, losses = parts = self(point)
+        return bool(np.isfinite(parts).all() and (np.abs(gains - losses) <= 10 * _BALANCED * gains).all())
 
     def widths(self, points: Array) -> Array:
-        """How far each unknown moves for a unit of its coordinate."""
-        return np.hypot(points[..., : len(self.y)], self.usual)
+        """The derivative of each unknown with respect to its log coordinate."""
+        return np.hypot(points[..., : len(self.y)], self.typical_sizes)
 
     def moved(self, points: Array, step: Array) -> Array:
+        """The `points` after a `step` in log coordinates."""
         result = points.copy()
         result[..., : len(self.y)] *= np.exp(step)
         if (k := self._signed).size:
             x, by = points[..., k], step[..., k]
-            result[..., k] = x * np.cosh(by) + np.hypot(x, self.usual[k]) * np.sinh(by)
+            result[..., k] = x * np.cosh(by) + np.hypot(x, self.typical_sizes[k]) * np.sinh(by)
         return result
 
     def between(self, start: Array, end: Array) -> Array:
-        """The step that leads from one point of a face to another."""
+        """The step in log coordinates from `start` to `end`, which lie on the same face."""
         start, end = start[..., : len(self.y)], end[..., : len(self.y)]
         step = np.log(np.divide(end, start, out=np.ones_like(end), where=(start > 0) & (end > 0)))
         if (k := self._signed).size:
-            step[..., k] = np.arcsinh(end[..., k] / self.usual[k]) - np.arcsinh(start[..., k] / self.usual[k])
+            step[..., k] = np.arcsinh(end[..., k] / self.typical_sizes[k]) - np.arcsinh(
+                start[..., k] / self.typical_sizes[k]
+            )
         return step
 
-    def linearised(self, point: Array, face: Face, sides: Array | None = None) -> LeastSquares:
-        slopes, sizes = self.slopes(point), (self(point) if sides is None else sides).ravel()
+    def linearised(self, point: Array, face: Face, parts: Array | None = None) -> LeastSquares:
+        """The Jacobian of log(gains/losses) in the log coordinates of `face`. `parts` is `self(point)`, if known."""
+        matrix, sizes = self.jacobian(point), (self(point) if parts is None else parts).ravel()
         if self.large:
-            slopes.data *= self.widths(point)[slopes.indices] / np.repeat(sizes, np.diff(slopes.indptr))
-            slopes.data[~np.isfinite(slopes.data)] = 0
+            matrix.data *= self.widths(point)[matrix.indices] / np.repeat(sizes, np.diff(matrix.indptr))
+            matrix.data[~np.isfinite(matrix.data)] = 0
         else:
-            slopes *= self.widths(point) / sizes[:, None]
-            slopes[~np.isfinite(slopes)] = 0
-        return LeastSquares((slopes[: len(sizes) // 2] - slopes[len(sizes) // 2 :])[:, np.flatnonzero(face)])
+            matrix *= self.widths(point) / sizes[:, None]
+            matrix[~np.isfinite(matrix)] = 0
+        return LeastSquares((matrix[: len(sizes) // 2] - matrix[len(sizes) // 2 :])[:, np.flatnonzero(face)])
 
     @lazy
     def _stacked(self) -> tuple[Callable[..., list[Any]], Rows, Rows]:
-        """The sides and their slopes as a function of arrays, with each slope's row and column."""
+        """A vectorised function for the gains, losses and their derivatives, and each derivative's row and column."""
         places = np.array([(i, j) for i, row in enumerate(self._rows) for j in row], dtype=np.intp).reshape(-1, 2)
         return evaluator(self._roots, self._inputs), places[:, 0], places[:, 1]
 
     def all_linearised(self, points: Array, faces: Face) -> tuple[Array, Array]:
-        """For a stack of points of a small model: the sides, and the matrices of `linearised` with every column."""
+        """The gains and losses and the dense `linearised` matrix at each point; columns off its face are 0."""
         function, rows, columns = self._stacked
         table = np.empty((len(self._roots), len(points)))
         for k, value in enumerate(function(list(np.ascontiguousarray(points.T)))):
             table[k] = value
-        sides, entries = table[: len(self._sides)].T, table[len(self._sides) :].T
-        entries = entries * (self.widths(points) * faces)[:, columns] / sides[:, rows]
-        slopes = np.zeros((len(points), 2, len(self._sides) // 2, len(self.y)))
-        slopes.reshape(len(points), -1)[:, rows * len(self.y) + columns] = np.where(np.isfinite(entries), entries, 0)
-        return sides.reshape(slopes.shape[:3]), slopes[:, 0] - slopes[:, 1]
+        parts, entries = table[: len(self._parts)].T, table[len(self._parts) :].T
+        entries = entries * (self.widths(points) * faces)[:, columns] / parts[:, rows]
+        matrices = np.zeros((len(points), 2, len(self._parts) // 2, len(self.y)))
+        matrices.reshape(len(points), -1)[:, rows * len(self.y) + columns] = np.where(np.isfinite(entries), entries, 0)
+        return parts.reshape(matrices.shape[:3]), matrices[:, 0] - matrices[:, 1]
 
     def _correction(self, faces: Face, stacked: bool, tolerance: float, points: Array, rows: Rows) -> Correction:
         faces = faces[rows]
         if stacked:
-            sides, slopes = self.all_linearised(points, faces)
-            residuals = _residuals(sides)
-            steps = least_squares(slopes, -residuals) * faces
+            parts, matrices = self.all_linearised(points, faces)
+            residuals = _residuals(parts)
+            steps = least_squares(matrices, -residuals) * faces
         else:
-            sides, steps = np.array([self(point) for point in points]), np.zeros(faces.shape)
-            residuals = _residuals(sides)
+            parts, steps = np.array([self(point) for point in points]), np.zeros(faces.shape)
+            residuals = _residuals(parts)
             for k in np.flatnonzero(np.isfinite(residuals).all(axis=1) & residuals.any(axis=1)):
-                steps[k, faces[k]] = self.linearised(points[k], faces[k], sides[k]).solve(-residuals[k])
+                steps[k, faces[k]] = self.linearised(points[k], faces[k], parts[k]).solve(-residuals[k])
         error, longest = np.sqrt((residuals * residuals).sum(axis=1)), np.abs(steps).max(axis=1)
         error[(faces & (self.widths(points) == 0)).any(axis=1)] = np.nan  # a state has underflowed
         last = (longest < tolerance) & (error < np.inf)
         return Correction(error, steps * (_LONGEST / np.maximum(longest, _LONGEST))[:, None], last)
 
     def solve(self, point: Array, face: Face, most: int = 80) -> Array | None:
-        """A zero near `point`, reached by moving the unknowns of `face` alone."""
+        """A root near `point`, found by changing only the unknowns of `face`; None if Newton's method fails."""
         (found,), (balanced,) = self.solve_all(point[None], face[None], most, stacked=False)
         return found if balanced else None
 
     def solve_all(
         self, points: Array, faces: Face, most: int, *, roughly: bool = False, stacked: bool = True
     ) -> tuple[Array, NDArray[np.bool_]]:
-        """Where that many corrections lead from each of a stack of points, and whether that is a zero.
+        """Make up to `most` corrections from each point. Returns the end points, and which of them are roots.
 
-        `roughly` stops sooner, and lets the error grow, so that a point is not caught where a root has just vanished.
+        `roughly` uses a loose tolerance and lets the error grow, so that a path does not stall where a root has just
+        vanished in a fold. `stacked` evaluates all the points in one vectorised call.
         """
         ends, balanced = points.copy(), np.zeros(len(points), dtype=bool)
         tolerance, contraction = (0.05, np.inf) if roughly else (_BALANCED, 0.999)
-        for part in self._parts(len(points)):
-            correction = functools.partial(self._correction, faces[part], stacked and not self.large, tolerance)
-            roots = newton(correction, points[part], most, contraction=contraction, retreats=3, moved=self.moved)
-            # With a long step to go, a point is still moving towards the edge of its face, or to infinity.
-            balanced[part] = (roots.error < 10 * _BALANCED) & (np.abs(roots.step).max(axis=1) <= 1e-2)
-            ends[part] = roots.x
+        for batch in self._batches(len(points)):
+            correction = functools.partial(self._correction, faces[batch], stacked and not self.large, tolerance)
+            roots = newton(correction, points[batch], most, contraction=contraction, retreats=3, moved=self.moved)
+            # A small error with a long step means that the point is heading for the edge of its face, or infinity.
+            balanced[batch] = (roots.error < 10 * _BALANCED) & (np.abs(roots.step).max(axis=1) <= 1e-2)
+            ends[batch] = roots.x
         states = ends[:, : len(self.y)]
-        states[np.abs(states) < 1e-14 * self.usual] = 0
+        states[np.abs(states) < 1e-14 * self.typical_sizes] = 0
         return ends, balanced
 
-    def ranks_short(self, points: Array, faces: Face) -> Rows:
-        """For each of a stack of points, in how many directions within its face the equations have no slope."""
+    def nullities(self, points: Array, faces: Face) -> Rows:
+        """The dimension of the Jacobian's null space at each point, within that point's face."""
         if self.large:
-            return np.array(
-                [len(self.linearised(*pair).flat_directions()) for pair in zip(points, faces, strict=True)], int
-            )
+            return np.array([len(self.linearised(*pair).null_space()) for pair in zip(points, faces, strict=True)], int)
         ranks = np.zeros(len(points), np.intp)
-        for part in self._parts(len(points)):
-            sizes = np.linalg.svd(self.all_linearised(points[part], faces[part])[1], compute_uv=False)
-            ranks[part] = (sizes >= FLAT).sum(axis=1)
+        for batch in self._batches(len(points)):
+            sizes = np.linalg.svd(self.all_linearised(points[batch], faces[batch])[1], compute_uv=False)
+            ranks[batch] = (sizes >= FLAT).sum(axis=1)
         return faces.sum(axis=1) - ranks
 
-    def _parts(self, count: int) -> list[slice]:
+    def _batches(self, count: int) -> list[slice]:
+        """Split `count` points into batches that fit the memory limit."""
         at_once = 1 + _MOST_NUMBERS // (self.size + 8 * len(self.y) ** 2)
         return [slice(first, first + at_once) for first in range(0, count, at_once)]
 
 
-def _residuals(sides: Array) -> Array:
-    gains, losses = sides[:, 0], sides[:, 1]
+def _residuals(parts: Array) -> Array:
+    gains, losses = parts[:, 0], parts[:, 1]
     return np.ascontiguousarray(np.where(gains == losses, 0 * gains, np.log(gains / losses)))

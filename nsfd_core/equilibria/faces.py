@@ -1,4 +1,7 @@
-"""The faces of the orthant on which an equilibrium can lie: where each equation has gains and losses, or neither."""
+"""Finds the faces of the orthant that can hold an equilibrium.
+
+On such a face every equation has both gains and losses, or neither. Only their signs are tested.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +14,14 @@ from nsfd_core.equilibria.balance import Balance, Face
 from nsfd_core.equilibria.matrices import Matrix, dense
 from nsfd_core.expr.numeric import Array
 
-_MOST_ROUNDS = 120  # each fills or empties at least one state, and in a large model all that follow from it
+_MOST_ROUNDS = 120  # each round adds or removes at least one state; in a large model, a whole chain of states
 
 
 def possible_faces(balance: Balance, sample: Array, likely: Iterable[Face], most: int) -> tuple[Face, bool]:
-    """A row for each that is found, judged at the point `sample`; and whether `most` seeds were enough."""
+    """The faces reached from up to `most` seed faces, one per row, and whether every seed was tried.
+
+    The `likely` seeds come first. Gains and losses are evaluated at `sample`, with the states off the face set to 0.
+    """
     random, faces = np.random.default_rng(0), dict[bytes, Face]()
     seeds = itertools.chain(likely, _seeds(len(balance.y), random))
     for seed in itertools.islice(seeds, most):
@@ -25,6 +31,7 @@ def possible_faces(balance: Balance, sample: Array, likely: Iterable[Face], most
 
 
 def _seeds(size: int, random: np.random.Generator) -> Iterator[Face]:
+    """Faces to start from: all of them for a small model, and a random selection otherwise."""
     yield from (np.ones(size, dtype=bool), np.zeros(size, dtype=bool))
     if size <= 6:
         yield from ((k >> np.arange(size)) % 2 == 1 for k in range(2**size))
@@ -36,26 +43,30 @@ def _seeds(size: int, random: np.random.Generator) -> Iterator[Face]:
 
 
 def _face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Generator) -> Face | None:
-    """`seed` with all that it fills, less what must be empty. None if there is none."""
+    """A possible face near `seed`, or None.
+
+    First every state that has a gain is added. Then, while an equation has only gains or only losses, a state that
+    causes them is removed.
+    """
     face, size = seed | balance.signed, len(seed)
 
     def on(chosen: Face) -> Array:
         return np.append(sample[:size] * chosen, sample[size:])
 
     for _ in range(_MOST_ROUNDS):
-        if not (filled := _fed(balance, on(face)) & ~face).any():
+        if not (added := _fed(balance, on(face)) & ~face).any():
             break
-        face |= filled
+        face |= added
         if balance.large:
-            face |= _downstream(balance.slopes(on(face)), filled)
+            face |= _downstream(balance.jacobian(on(face)), added)
     for _ in range(_MOST_ROUNDS):
         present = balance(on(face)) > 0
-        lopsided = np.flatnonzero(present & ~present[::-1])
-        if not lopsided.size:
+        unbalanced = np.flatnonzero(present & ~present[::-1])
+        if not unbalanced.size:
             return face
-        slopes = (balance.slopes(on(face)) > 0) * (face & ~balance.signed)
-        slopes = slopes.tocsr() if balance.large else slopes
-        causes = slopes[lopsided]
+        depends = (balance.jacobian(on(face)) > 0) * (face & ~balance.signed)
+        depends = depends.tocsr() if balance.large else depends
+        causes = depends[unbalanced]
         counts = causes.sum(axis=1)
         if not counts.all():
             return None
@@ -66,37 +77,41 @@ def _face_near(balance: Balance, seed: Face, sample: Array, random: np.random.Ge
                 if face[options := np.flatnonzero(dense(causes[k : k + 1]))].all():
                     face[random.choice(options)] = False
         if balance.large:
-            _starve(face, slopes, balance(on(np.zeros_like(face)))[0] > 0)
+            _remove_unfed(face, depends, balance(on(np.zeros_like(face)))[0] > 0)
     return None
 
 
 def _fed(balance: Balance, point: Array) -> Face:
-    """Which states have a gain. One written as a difference, such as 1 - exp(-I), is none where its sides agree."""
+    """Which states have a gain. Terms that cancel at the point, such as 1 - exp(-I) at I = 0, are not a gain."""
     gains, losses = balance(point)[:, : len(balance.y)]
     return (gains > 0) & ~(np.abs(gains - losses) <= 1e-15 * gains)
 
 
-def _downstream(slopes: Matrix, sources: Face) -> Face:
-    """All that the sources feed, at once: one evaluation for each link would cost the square of a chain's length."""
+def _downstream(jacobian: Matrix, sources: Face) -> Face:
+    """Every state that the `sources` feed, directly or not. One graph search replaces an evaluation for each link."""
     from scipy.sparse.csgraph import dijkstra
 
-    size, half = len(sources), slopes.shape[0] // 2
-    feeds = (slopes[:size] - slopes[half : half + size]) > 0
+    size, half = len(sources), jacobian.shape[0] // 2
+    feeds = (jacobian[:size] - jacobian[half : half + size]) > 0
     return np.isfinite(dijkstra(feeds.T, indices=np.flatnonzero(sources), unweighted=True, min_only=True))
 
 
-def _starve(face: Face, causes: Matrix, supplied: Face) -> None:
-    """Likewise empty, in turn, each state whose gains have lost all their causes, if it alone causes its losses."""
+def _remove_unfed(face: Face, causes: Matrix, supplied: Face) -> None:
+    """Remove from `face`, in place, every state that is left without a gain and whose losses depend on itself alone.
+
+    `causes` shows which states each gain and loss depends on, and `supplied` marks the states with a constant inflow.
+    One pass handles a whole chain of states.
+    """
     causes.eliminate_zeros()
     size, half = len(face), causes.shape[0] // 2
     gains, losses = causes[:size].tocsc(), causes[half : half + size]
     drains = ((losses.sum(axis=1) == 1) & losses.diagonal().astype(bool) & ~supplied[:size]).tolist()
-    left, ends, fed = gains.sum(axis=1).tolist(), gains.indptr.tolist(), gains.indices.tolist()
-    waiting = np.flatnonzero(~face).tolist()
-    while waiting:
-        j = waiting.pop()
+    remaining, ends, fed = gains.sum(axis=1).tolist(), gains.indptr.tolist(), gains.indices.tolist()
+    removed = np.flatnonzero(~face).tolist()
+    while removed:
+        j = removed.pop()
         for i in fed[ends[j] : ends[j + 1]]:
-            left[i] -= 1
-            if not left[i] and drains[i] and face[i]:
+            remaining[i] -= 1
+            if not remaining[i] and drains[i] and face[i]:
                 face[i] = False
-                waiting.append(i)
+                removed.append(i)

@@ -17,18 +17,21 @@ from nsfd_core.expr.rounding import exact_zeros
 
 Matrix: TypeAlias = Any  # an array, or one of SciPy's sparse arrays
 
-LARGE = 100  # states
-FLAT = 1e-10  # a singular value that counts as 0
-_DAMPING = 1e-8  # its square is lost in rounding, and it is not
+LARGE = 100  # a model with more states than this gets sparse matrices
+FLAT = 1e-10  # a singular value below this counts as 0
+_DAMPING = 1e-8  # regularises least squares: large enough to survive rounding, while its square is negligible
 
 
 def slopes_of(roots: Iterable[Expr], variables: Sequence[Expr]) -> list[dict[int, Expr]]:
-    """As `jacobian`, in time that does not grow with the square of a long sum."""
-    return jacobian(_in_halves(roots) if len(variables) > LARGE else roots, variables)
+    """The same as `jacobian`, but long sums are balanced first, so that their cost is not quadratic in their length."""
+    return jacobian(_with_balanced_sums(roots) if len(variables) > LARGE else roots, variables)
 
 
-def _in_halves(roots: Iterable[Expr]) -> list[Expr]:
-    """`roots` with each sum as a balanced tree. A sum so far is kept as parts whose lengths are powers of 2."""
+def _with_balanced_sums(roots: Iterable[Expr]) -> list[Expr]:
+    """Rewrite each sum in `roots` as a balanced tree.
+
+    A partial sum is a list of (number of terms, subtree), where the numbers are powers of 2, as in a binary counter.
+    """
 
     def whole(parts: list[tuple[int, Expr]]) -> Expr:
         return total(part for _, part in parts) if parts[1:] else parts[0][1]
@@ -47,7 +50,7 @@ def _in_halves(roots: Iterable[Expr]) -> list[Expr]:
 def matrix_function(
     rows: Sequence[Mapping[int, Expr]], width: int, y: Sequence[Expr], p: Sequence[Expr] = (), sparse: bool = False
 ) -> Callable[..., Matrix]:
-    """From the values of the states `y` and then of the parameters `p`, to the matrix with those entries."""
+    """Compile the matrix whose non-zero entries are `rows`, as a function of one list: the values of `y`, then `p`."""
     roots = [entry for row in rows for entry in row.values()]
     entries = as_function(exact_zeros(roots, p) if p else roots, (*y, *p))
     columns = np.array([j for row in rows for j in row], dtype=np.int32)
@@ -71,12 +74,12 @@ def dense(matrix: Matrix) -> Array:
 
 
 def entries_of(matrix: Matrix) -> Array:
-    """Those that are stored."""
+    """The stored entries of a dense or sparse matrix, as an array that can be changed in place."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.data
 
 
 def solver(matrix: Matrix) -> Callable[[Array], Array] | None:
-    """From b to the x with `matrix` @ x = b, or None if the matrix is singular."""
+    """A function that solves `matrix` @ x = b for x, or None if the matrix is singular."""
     if isinstance(matrix, np.ndarray):
         try:
             return np.linalg.inv(matrix).dot
@@ -85,7 +88,7 @@ def solver(matrix: Matrix) -> Callable[[Array], Array] | None:
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import splu
 
-    # A full row, such as a total's, would fill the factors if it became a pivot early. Scaled down, it comes last.
+    # A dense row, such as a conserved total's, causes fill-in as an early pivot. Scaled down, it is chosen last.
     matrix = matrix.tocsr()
     shrink = diags_array(np.where(np.diff(matrix.indptr) > max(LARGE, matrix.shape[1] // 5), 2.0**-60, 1.0))
     try:
@@ -96,38 +99,37 @@ def solver(matrix: Matrix) -> Callable[[Array], Array] | None:
 
 
 class LeastSquares:
-    """A matrix whose entries are of order 1, and whose rank may be short."""
+    """Least-squares problems for one matrix, which may be rank-deficient and must be scaled to entries of order 1."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.rows, self.columns = matrix.shape
         self._is_dense = isinstance(matrix, np.ndarray) or self.columns <= LARGE
         self._matrix: Matrix = dense(matrix) if self._is_dense else matrix
 
-    def solve(self, right: Array, flat: float = 1e-14) -> Array:
-        """The shortest x that comes nearest to `matrix` @ x = `right`."""
+    def solve(self, right: Array, rcond: float = 1e-14) -> Array:
+        """The minimum-norm solution of `matrix` @ x = `right`. `rcond` is NumPy's, and applies to a dense matrix."""
         if self._is_dense:
-            return np.asarray(np.linalg.lstsq(self._matrix, right, rcond=flat)[0])
+            return np.asarray(np.linalg.lstsq(self._matrix, right, rcond=rcond)[0])
         return self._damped(np.concatenate([right, np.zeros(self.columns)]))[self.rows :]
 
-    def flat_directions(self) -> Array:
-        """Orthonormal rows that span what the matrix sends to 0."""
+    def null_space(self) -> Array:
+        """An orthonormal basis of the null space, as rows."""
         if self._is_dense:
             return _null_rows(self._matrix)
         random, count = np.random.default_rng(0), 4
         while True:
             basis = random.normal(size=(self.columns, min(count, self.columns)))
             for _ in range(3):  # inverse iteration
-                basis = np.linalg.qr(
-                    self._damped(np.vstack([np.zeros((self.rows, basis.shape[1])), basis]))[self.rows :]
-                )[0]
-            flat = _null_rows(self._matrix @ basis)
-            if len(flat) < count:
-                return flat @ basis.T
+                right = np.vstack([np.zeros((self.rows, basis.shape[1])), basis])
+                basis = np.linalg.qr(self._damped(right)[self.rows :])[0]
+            null = _null_rows(self._matrix @ basis)
+            if len(null) < count:
+                return null @ basis.T
             count *= 4
 
     @cached_property
     def _damped(self) -> Callable[[Array], Array]:
-        """Solves for the residual and x together, which does not square the condition as the normal equations do."""
+        """Solves the augmented system for the residual and x. Normal equations would square the condition number."""
         from scipy.sparse import block_array, eye_array
 
         upper, lower = _DAMPING * eye_array(self.rows), -_DAMPING * eye_array(self.columns)
@@ -135,14 +137,14 @@ class LeastSquares:
 
 
 def least_squares(matrices: Array, right: Array) -> Array:
-    """`LeastSquares.solve` for a stack of dense matrices, damped as a sparse one is: a stack of SVDs is far slower."""
+    """`LeastSquares.solve` for a stack of dense matrices, by the damped augmented system; SVDs are far slower."""
     count, rows, columns = matrices.shape
-    both = np.zeros((count, rows + columns, rows + columns))
-    both[:, :rows, rows:], both[:, rows:, :rows] = matrices, matrices.swapaxes(1, 2)
-    both.reshape(count, -1)[:, :: rows + columns + 1] = np.repeat([FLAT, -FLAT], [rows, columns])
+    augmented = np.zeros((count, rows + columns, rows + columns))
+    augmented[:, :rows, rows:], augmented[:, rows:, :rows] = matrices, matrices.swapaxes(1, 2)
+    augmented.reshape(count, -1)[:, :: rows + columns + 1] = np.repeat([FLAT, -FLAT], [rows, columns])
     padded = np.zeros((count, rows + columns, 1))
     padded[:, :rows, 0] = right
-    return solved(both, padded)[:, rows:, 0]
+    return solved(augmented, padded)[:, rows:, 0]
 
 
 def _null_rows(matrix: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Newton's method, from many starts at once. Its caller supplies the equations and the linear algebra."""
+"""Damped Newton iteration from many starting points at once. The caller supplies the equations and linear algebra."""
 
 from __future__ import annotations
 
@@ -12,23 +12,25 @@ Rows = NDArray[np.intp]
 
 
 class Correction(NamedTuple):
-    """Newton's step at each of some points, which are the rows of an array."""
+    """Newton's step at each of several points; each field has one row per point."""
 
     error: Any  # any measure of the distance from a root; NaN where the equations have no value
     step: Any
-    last: Any  # whether the step is so short that it ends the iteration
+    last: Any  # whether the step is small enough to end the iteration
 
 
 def one_correction(error: Any, step: Any, last: Any) -> Correction:
-    """For a single start."""
+    """A `Correction` for a single point, in floats or in mpmath's numbers according to the type of `error`."""
     kind = float if isinstance(error, float) else object
     return Correction(np.array([error], kind), np.array([step], kind), np.array([last], bool))
 
 
 class Roots(NamedTuple):
+    """Where the iteration ended for each starting point. `error` and `step` belong to the last accepted correction."""
+
     x: Any
     converged: Any
-    error: Any  # this and `step` are those of the last correction that was accepted
+    error: Any
     step: Any
 
 
@@ -41,11 +43,12 @@ def newton(
     retreats: int = 0,
     moved: Callable[[Any, Any], Any] = np.add,
 ) -> Roots:
-    """At most that many corrections from each row of `starts`, which may hold floats or mpmath's numbers.
+    """Make up to `most` corrections from each row of `starts`, which may hold floats or mpmath's numbers.
 
-    `correction(x, rows)` is given the points that are still moving, and their positions in `starts`. A step is
-    accepted if it takes the error below `contraction` times what it was. Otherwise it is shortened, at most
-    `retreats` times in a row. The result for one start does not depend on the others.
+    `correction(x, rows)` receives the points that have not yet converged, and their row numbers in `starts`. A step is
+    accepted if it brings the error below `contraction` times the previous error. Otherwise the step is shortened, at
+    most `retreats` times in a row. `moved(x, step)` applies a step. The result for one starting point does not depend
+    on the others.
     """
     x, rows = np.array(starts), np.arange(len(starts))
     with np.errstate(all="ignore"):
@@ -56,11 +59,11 @@ def newton(
             if not rows.size:
                 break
             trial = moved(x[rows], step[rows] * 0.3 ** failures[rows, None])
-            there = correction(trial, rows)
-            better = there.last & (there.error < np.inf) | (there.error < contraction * error[rows])
+            at_trial = correction(trial, rows)
+            better = at_trial.last & (at_trial.error < np.inf) | (at_trial.error < contraction * error[rows])
             accepted = rows[better]
-            x[accepted], error[accepted] = trial[better], there.error[better]
-            step[accepted], last[accepted] = there.step[better], there.last[better]
+            x[accepted], error[accepted] = trial[better], at_trial.error[better]
+            step[accepted], last[accepted] = at_trial.step[better], at_trial.last[better]
             failures[rows] = np.where(better, 0, failures[rows] + 1)
             rows = rows[~last[rows] & (failures[rows] <= retreats)]
         x[last] = moved(x[last], step[last])

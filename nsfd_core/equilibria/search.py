@@ -1,7 +1,8 @@
-"""The search for equilibria, for any rates and any size, and for many sets of values at once.
+"""The numerical search for equilibria, for any rates and any model size, and for many parameter sets at once.
 
-What it finds are candidates, which count only once `verification` has passed them. The work is counted, not timed,
-and the result for one set of values does not depend on the others.
+The search yields candidates, which count as equilibria only once `verification` has passed them. Its limit is a count
+of operations, not a time, so every machine finds the same roots. The result for one parameter set does not depend on
+the others.
 """
 
 from __future__ import annotations
@@ -23,34 +24,34 @@ from nsfd_core.expr.settling import put_in
 from nsfd_core.model.invariants.linear import Weights, weighted_sum
 from nsfd_core.model.system import System
 
-WORK = 3_000_000  # operations in one correction from every start of a thorough search
-_PULL = symbol("search.pull")
+WORK = 3_000_000  # the budget of a thorough search: operations for one Newton step from all its starting points
+_HOMOTOPY_WEIGHT = symbol("search.pull")
 _MOST_ROUNDS = 4
 
 
 def counters(system: System) -> list[int]:
-    """The states that only keep a tally: they change, but no rate depends on them and no total holds them."""
-    used, bound = symbols_in(*system.rhs), {i for weights in system.conserved for i in weights}
-    return [i for i, y in enumerate(system.y) if y not in used and i not in bound and system.rhs[i] is not ZERO]
+    """The states that only accumulate: they change, but no rate depends on them and they are in no conserved total."""
+    used, conserved = symbols_in(*system.rhs), {i for weights in system.conserved for i in weights}
+    return [i for i, y in enumerate(system.y) if y not in used and i not in conserved and system.rhs[i] is not ZERO]
 
 
 class Search:
-    """For the zeros of `rhs` at t = 0, at which the `totals` are as at the start.
+    """Searches for the roots of `rhs` at t = 0 at which the conserved `totals` have their initial values.
 
-    A table has a row for each member, which holds the parameters and then the start.
+    A *table* has one row for each ensemble member: its parameters, then its initial values. `values` is one such row.
     """
 
     def __init__(self, system: System, rhs: Sequence[Expr], totals: Sequence[Weights]) -> None:
         self.y, self._groups, n = system.y, [list(group) for group in system.groups], len(system.y)
         self.signed = np.isin(np.arange(n), list(system.signed))
-        starts = [symbol(f"search.start{i}") for i in range(n)]
-        levels = [weighted_sum(w, self.y) - weighted_sum(w, starts) for w in totals]
-        given = (*system.p, *starts)
-        equations = exact_zeros([*(rhs if system.autonomous else put_in(rhs, {TIME: 0})), *levels], given)
+        initial = [symbol(f"search.start{i}") for i in range(n)]
+        constraints = [weighted_sum(w, self.y) - weighted_sum(w, initial) for w in totals]
+        given = (*system.p, *initial)
+        equations = exact_zeros([*(rhs if system.autonomous else put_in(rhs, {TIME: 0})), *constraints], given)
         self.verifier = Verifier(equations, self.y, given)
         self._equations, self._constants = equations, _constant_parts(equations, self.y)
         self._values = evaluator(self._constants, given)
-        self._sums = [list(w) for w in totals if min(w.values()) > 0 and system.signed.isdisjoint(w)]
+        self._positive_totals = [list(w) for w in totals if min(w.values()) > 0 and system.signed.isdisjoint(w)]
         self._balances: dict[bytes, Balance] = {}
         self._faces: dict[Balance, Face] = {}
 
@@ -60,44 +61,45 @@ class Search:
         return system.remembered(key, lambda: Search(system, system.rhs, totals))
 
     def scales(self, table: Array) -> Array:
-        """For each state, the size of its population at the start."""
-        starts = np.abs(table[:, -len(self.y) :])
-        scales = np.empty_like(starts)
+        """For each member and state, the initial size of the population that the state belongs to."""
+        initial = np.abs(table[:, -len(self.y) :])
+        scales = np.empty_like(initial)
         for group in self._groups:
-            scales[:, group] = np.ascontiguousarray(starts[:, group]).sum(axis=1, keepdims=True)
+            scales[:, group] = np.ascontiguousarray(initial[:, group]).sum(axis=1, keepdims=True)
         largest = scales.max(axis=1, keepdims=True)
         return np.where(scales > 0, scales, np.where(largest > 0, largest, 1.0))
 
     def widths(self, states: Array, table: Array) -> Array:
-        """The size against which each state is measured: its own, but a signed one is never taken for empty."""
+        """The size against which each state is measured: its magnitude, and for a signed state at least its scale."""
         return np.hypot(states, self.scales(table) * self.signed)
 
     def enclosed(self, states: Array, table: Array) -> NDArray[np.bool_]:
-        """Which states pass Krawczyk's test, each with the values in its row of `table`."""
+        """Which rows of `states` pass Krawczyk's test, each with the values in its row of `table`."""
         return self.verifier.enclosed(np.hstack([states, table]), self.widths(states, table))
 
     def root_near(self, state: Array, values: Array) -> Array | None:
-        """The equilibrium that `state` leads to in high precision, or None."""
+        """The equilibrium to which `state` converges in high precision; None if there is none or it is negative."""
         root = self.verifier.root_near(np.append(state, values), self.widths(state[None], values[None])[0])
         return root if root is not None and (root[~self.signed] >= 0).all() else None
 
     def quick(self, table: Array) -> Candidates:
-        """From so few starts that it can come before each run. It aims at the equilibria that can be stable."""
+        """A search that is cheap enough to precede every run. It aims at the equilibria that can be stable."""
         parts, n = [], len(self.y)
         with np.errstate(all="ignore"):
             for members, starts in self._by_signs(table):
-                if starts.balance not in self._faces:  # as they are for any values with these signs
-                    sample = np.random.default_rng(0).uniform(0.5, 1.5, starts.points(starts.whole[:1], [0]).size)
-                    sample[n] = 0  # the pull
+                if starts.balance not in self._faces:  # the faces depend only on the signs, so any sample will do
+                    size = starts.points(starts.largest_face[:1], [0]).size
+                    sample = np.random.default_rng(0).uniform(0.5, 1.5, size)
+                    sample[n] = 0  # the homotopy weight
                     self._faces[starts.balance] = possible_faces(starts.balance, sample, [], 70 * (n <= 20))[0][:12]
                 found = starts.candidates(self._faces[starts.balance], 2, int(np.clip(2000 // n**2, 1, 10)), 1)
                 parts.append(found._replace(member=members[found.member]))
         return Candidates.joined(parts)
 
     def thorough(self, values: Array, likely: Sequence[Face], share: float = 1.0) -> tuple[Candidates, bool]:
-        """For one set of values, on every face that the work allows; and whether it allowed all that was planned.
+        """Search one parameter set on as many faces as the budget allows, starting with the `likely` ones.
 
-        The `likely` faces come first. `share` scales the work.
+        Returns the candidates, and whether the budget covered every face. `share` scales the budget.
         """
         with np.errstate(all="ignore"):
             starts = self.starts(values)
@@ -114,50 +116,50 @@ class Search:
         return self._by_signs(values[None])[0][1]
 
     def _by_signs(self, table: Array) -> list[tuple[Rows, Starts]]:
-        """The members in groups whose constants have the same signs, and so the same gains and losses."""
+        """Group the members by the signs of their constants, which decide whether a term is a gain or a loss."""
         constants = np.zeros((len(table), len(self._constants)))
         for k, value in enumerate(self._values(list(np.ascontiguousarray(table.T)))):
             constants[:, k] = value
         signs = np.where(constants < 0, -1, constants != 0).astype(np.int8)
-        whole = np.ones((len(table), len(self.y)), dtype=bool)
-        for states in self._sums:
-            whole[:, states] &= table[:, -len(self.y) :][:, states].any(axis=1, keepdims=True)
+        faces = np.ones((len(table), len(self.y)), dtype=bool)
+        for states in self._positive_totals:
+            faces[:, states] &= table[:, -len(self.y) :][:, states].any(axis=1, keepdims=True)
         groups: dict[bytes, list[int]] = {}
         for member, row in enumerate(signs):
             groups.setdefault(row.tobytes(), []).append(member)
         sizes, scales = np.abs(constants), self.scales(table)
         return [
-            (np.array(own), Starts(self._balance(signs[own[0]]), self._groups, sizes[own], scales[own], whole[own]))
-            for own in groups.values()
+            (np.array(k), Starts(self._balance(signs[k[0]]), self._groups, sizes[k], scales[k], faces[k]))
+            for k in groups.values()
         ]
 
     def _balance(self, signs: NDArray[np.int8]) -> Balance:
-        """With the pull of a path, and each signed state in units of its scale."""
+        """The equations for constants with these `signs`, with the homotopy term and with signed states rescaled."""
         if (key := signs.tobytes()) not in self._balances:
             sizes = [symbol(f"search.constant{k}") for k in range(len(signs))]
             anchors = [symbol((Signed if s else str)(f"search.anchor{i}")) for i, s in enumerate(self.signed)]
             units = [symbol(f"search.unit{i}") for i in range(len(self.y))]
-            changes = {
-                c: -size if sign < 0 else size for c, size, sign in zip(self._constants, sizes, signs, strict=True)
-            }
+            changes = {c: -x if sign < 0 else x for c, x, sign in zip(self._constants, sizes, signs, strict=True)}
             changes |= {y: y * unit for y, unit, signed in zip(self.y, units, self.signed, strict=True) if signed}
             equations = substitute(self._equations, changes)
             if not signs.all():
                 equations = put_in(equations, {size: 0 for size, sign in zip(sizes, signs, strict=True) if not sign})
             for i, (y, anchor, unit) in enumerate(zip(self.y, anchors, units, strict=True)):
-                equations[i] = (equations[i] / unit if self.signed[i] else equations[i]) + _PULL * (anchor - y)
+                equations[i] = (equations[i] / unit if self.signed[i] else equations[i]) + _HOMOTOPY_WEIGHT * (
+                    anchor - y
+                )
             signed = {x: 1.0 for i in np.flatnonzero(self.signed) for x in (self.y[i], anchors[i])}
-            self._balances[key] = Balance(equations, self.y, signed, (_PULL, *anchors, *units, *sizes))
+            self._balances[key] = Balance(equations, self.y, signed, (_HOMOTOPY_WEIGHT, *anchors, *units, *sizes))
         return self._balances[key]
 
 
 def _constant_parts(roots: Sequence[Expr], y: Sequence[Expr]) -> list[Expr]:
-    """The largest parts that hold no state, but for plain numbers and conditions."""
+    """The largest subexpressions that contain no state, except plain numbers and conditions."""
     varies = dict.fromkeys(y, True)
     fold(roots, lambda _, inner: any(inner), varies)
     parts = [*roots, *(arg for node in walk(roots) if varies[node] for arg in node.args)]
     found: dict[Expr, None] = {}
-    for part in parts:  # which grows
+    for part in parts:  # the loop appends to the list
         if not varies[part] and part.op in CONDITIONS:
             parts += part.args
         elif not varies[part] and part.op != "const":

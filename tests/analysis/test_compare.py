@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import math
+import pickle
 import shutil
 import subprocess
 from pathlib import Path
@@ -267,3 +268,12 @@ def test_an_end_error_that_the_reference_does_not_resolve_prints_as_a_bound():
 def test_a_step_that_does_not_divide_the_span_is_named():
     assert "steps of h = 3, 0.3. The last step" in " ".join(compare(LOGISTIC, (0, 1), "nsfd", [3, 0.3, 0.1]).notes)
     assert "last step" not in " ".join(compare(LOGISTIC, (0, 0.3), "nsfd", [0.1, 0.05]).notes)
+
+
+def test_a_comparison_can_be_pickled():
+    result = compare("mm-sir", (0, 5), ["nsfd", "euler"], [1, 0.5], richardson=True)
+    loaded = pickle.loads(pickle.dumps(result))
+    assert (loaded.as_dict(), str(loaded), loaded.latex()) == (result.as_dict(), str(result), result.latex())
+    with pytest.raises(InputError, match="Run compare again"):
+        loaded.plot()
+    assert result.plot().axes

@@ -12,7 +12,7 @@ from scipy.integrate import simpson
 from scipy.special import lambertw
 
 from nsfd_core import InputError, Model, analyse, solve
-from nsfd_core.analysis.equilibria.characteristic import Delayed, Fractional
+from nsfd_core.analysis.equilibria.characteristic import DelayRoots, FractionalRoots
 from nsfd_core.analysis.lyapunov.dynamics import NoProof
 from nsfd_core.analysis.lyapunov.problems import proof_at_values, with_memory
 
@@ -50,7 +50,7 @@ def roots(point):
 def test_the_rightmost_roots_are_those_of_lambert_w(a, size, sign, power):
     b, tau = sign * size, 10**power
     exact = a + lambertw(b * tau * math.exp(-a * tau), np.arange(-60, 61)) / tau
-    found = Delayed(np.array([0, tau]), np.array([[[a]], [[b]]])).roots()
+    found = DelayRoots(np.array([0, tau]), np.array([[[a]], [[b]]])).roots()
     exact = exact[exact.real > found.bound]
     assert found.counted and len(found.values) == len(exact)
     assert all(np.abs(found.values - root).min() < 1e-7 * (1 + abs(root)) for root in exact)
@@ -61,7 +61,7 @@ def test_with_one_order_the_count_is_that_of_the_eigenvalues_in_the_sector(seed)
     random = np.random.default_rng(seed)
     order, jacobian = random.uniform(0.2, 1), random.normal(size=(4, 4)) * 10 ** random.uniform(-3, 3)
     growing = np.count_nonzero(np.abs(np.angle(np.linalg.eigvals(jacobian))) < order * np.pi / 2)
-    assert Fractional(np.full(4, order), jacobian, {}).count(np.pi / 2) == growing
+    assert FractionalRoots(np.full(4, order), jacobian, {}).count(np.pi / 2) == growing
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -73,7 +73,7 @@ def test_rational_orders_agree_with_the_roots_of_a_polynomial(seed):
     companion[ends - 1] = 0
     companion[np.ix_(ends - 1, ends - tenths)] = jacobian
     exact = 10 * np.log(np.linalg.eigvals(companion).astype(complex))
-    found = Fractional(tenths / 10, jacobian, {}).roots()
+    found = FractionalRoots(tenths / 10, jacobian, {}).roots()
     assert found.counted
     growing = (own[np.abs(own.imag) < np.pi / 2] for own in (found.values, exact))
     np.testing.assert_allclose(*(np.sort_complex(own.round(9)) for own in growing), atol=1e-7)
@@ -170,7 +170,7 @@ def test_strata_repeat_the_roots():
 
 def test_a_cooperative_model_of_any_size_has_its_real_root():
     size = 120
-    found = Delayed(np.array([0, 2.0]), np.array([-np.eye(size), np.full((size, size), 0.5 / size)])).roots()
+    found = DelayRoots(np.array([0, 2.0]), np.array([-np.eye(size), np.full((size, size), 0.5 / size)])).roots()
     assert found.counted and found.values == pytest.approx([lambertw(math.e**2) / 2 - 1])
 
 

@@ -1,1 +1,1 @@
-"""`compare`: the errors, orders and spectral radii of schemes on a model, as tables and a figure."""
+"""`nsfd compare`: the errors, orders and spectral radii of fixed-step schemes, measured against a reference."""

@@ -1,24 +1,20 @@
-"""`compare`, and its result."""
+"""The function `compare`, and its result."""
 
 from __future__ import annotations
 
-import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
-from nsfd_core.analysis.audit.finding import state_text
-from nsfd_core.analysis.compare import latex, radius, tables
-from nsfd_core.analysis.compare.fractional import fractional_notes
-from nsfd_core.analysis.compare.reference import RTOL, checked_auto
+from nsfd_core.analysis.compare import latex, notes, radius, tables
+from nsfd_core.analysis.compare.reference import checked_auto
 from nsfd_core.analysis.compare.refinement import Refinement
-from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial
+from nsfd_core.analysis.compare.rows import Row, Trial
 from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.errors import InputError, listing, located, quoted
-from nsfd_core.expr.numeric import Array
+from nsfd_core.errors import InputError, located, quoted
 from nsfd_core.expr.parser import names_in
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import check_memory, check_rates, positive, time_span
@@ -36,18 +32,34 @@ _KEYS = ("method", "h", "status", "error", "end_error", "order", "smallest", "dr
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """`rows` has one for each method and h, with the keys of `as_dict()["rows"]` as its attributes."""
+    """The result of `compare`. Print it to read the table.
+
+    It can be pickled. A copy that is loaded again has everything but `plot`.
+
+    Attributes:
+        model: The model that was run, with any replaced values.
+        span: The start time and the end time.
+        rows: One row for each method and step size, in the order given, with attributes such as `error` and `order`.
+        equilibrium: The state at which the spectral radii were taken, or None if none were.
+        notes: The sentences below the table, which define its columns and give any caveats.
+
+    Example:
+        >>> from nsfd_core import compare
+        >>> result = compare("examples/school.toml", (0, 10), "nsfd", [0.1, 0.05])
+        >>> [row.h for row in result.rows]
+        [0.1, 0.05]
+    """
 
     model: Model
     span: Span
     rows: list[Row]
     equilibrium: dict[str, float] | None
     notes: list[str]
+    _labels: dict[str, str]
     _trials: Mapping[str, Trial]  # on the coarsest grid, if there are several
 
-    @property
-    def _name(self) -> str:
-        return self.model.source or self.model.name or "the model"
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_trials": {}}  # they hold compiled functions, which cannot be pickled
 
     @property
     def _title(self) -> str:
@@ -55,19 +67,23 @@ class Comparison:
         return f"{self.model.name or 'The model'} from t = {self.span[0]:g} to {self.span[1]:g}{extrapolated}"
 
     @property
-    def _labels(self) -> dict[str, str]:
-        """For each method, the name that a reader sees: a scheme file's own, or else that of the file."""
-        own = {method: printable(trial.step.scheme.label) for method, trial in self._trials.items()}
-        names = list(own.values())
-        return {method: name if names.count(name) == 1 else _told_apart(method, own) for method, name in own.items()}
-
-    @property
     def _shown(self) -> list[Row]:
-        labels = self._labels
-        notes = (row.note and row.note.replace(row.method, labels[row.method]) for row in self.rows)
-        return [replace(row, method=labels[row.method], note=note) for row, note in zip(self.rows, notes, strict=True)]
+        """The rows with each method under its label."""
+        rows = ((row, self._labels[row.method]) for row in self.rows)
+        return [replace(row, method=name, note=row.note and row.note.replace(row.method, name)) for row, name in rows]
 
     def as_dict(self) -> dict[str, Any]:
+        """Give the comparison as plain data.
+
+        Returns:
+            The dictionary that `nsfd compare --json` prints.
+
+        Example:
+            >>> from nsfd_core import compare
+            >>> result = compare("examples/school.toml", (0, 10), "nsfd", [0.1, 0.05])
+            >>> result.as_dict()["rows"][0]["status"]
+            'ok'
+        """
         rows = [{key: getattr(row, key) for key in _KEYS} for row in self.rows]
         for record, row in zip(rows, self.rows, strict=True):
             if row.cells:
@@ -76,7 +92,7 @@ class Comparison:
                 record |= {f"plain_{key}": getattr(row.plain, key) for key in ("error", "end_error", "order")}
         return {
             "format": 1,
-            "model": self._name,
+            "model": self.model.source or self.model.name or "the model",
             "parameters": self.model.parameters,
             "t_span": list(self.span),
             "richardson": self.rows[0].plain is not None,
@@ -90,25 +106,65 @@ class Comparison:
         return tables.as_text(self._title, self._shown, self.notes)
 
     def csv(self) -> str:
+        """Write the rows as CSV, at full precision.
+
+        Returns:
+            The text of the file, with a header line.
+
+        Example:
+            >>> from nsfd_core import compare
+            >>> result = compare("examples/school.toml", (0, 10), "nsfd", [0.1, 0.05])
+            >>> result.csv().split(",")[:4]
+            ['method', 'h', 'status', 'error']
+        """
         return tables.as_csv(self.as_dict()["rows"])
 
     def latex(self) -> str:
-        """A table for \\input, which needs no package."""
+        """Write the table as LaTeX, without the timings.
+
+        Returns:
+            One or more `table` environments to include in a paper. They need no package.
+
+        Example:
+            >>> from nsfd_core import compare
+            >>> result = compare("examples/school.toml", (0, 10), "nsfd", [0.1, 0.05])
+            >>> "tabular" in result.latex()
+            True
+        """
         return latex.as_latex(self._title, self._shown, self.notes)
 
     def plot(self, phase: Sequence[str] | None = None) -> Figure:
-        """Error and radius against h; then the solutions, or with `phase` one state against another."""
+        """Draw the error and the spectral radius against h, and the solutions at the largest h.
+
+        Args:
+            phase: Two states, such as `["S", "I"]`, to draw against each other in place of the solutions over time.
+
+        Returns:
+            A matplotlib figure. Call its `savefig` to write a file.
+
+        Example:
+            >>> from nsfd_core import compare
+            >>> result = compare("examples/school.toml", (0, 10), "nsfd", [0.1, 0.05])
+            >>> len(result.plot(["S", "I"]).axes)
+            2
+        """
         from nsfd_core.analysis.compare.figure import draw
 
+        if not self._trials:
+            raise InputError("a pickled comparison has only its table. Run compare again to plot it.")
         trials = dict(zip(self._labels.values(), self._trials.values(), strict=True))
         return draw(self._title, trials, self._shown, None if phase is None else phase_axes(self.model, phase))
 
 
-def _told_apart(method: str, labels: Mapping[str, str]) -> str:
-    """One of several with the same name, by its file's name or else by its number among them."""
-    alike = [other for other, name in labels.items() if name == labels[method]]
-    stems = [PurePath(other).stem for other in alike]
-    return f"{labels[method]} ({PurePath(method).stem if len(set(stems)) == len(stems) else alike.index(method) + 1})"
+def _labels(trials: Mapping[str, Trial]) -> dict[str, str]:
+    """The name that a reader sees for each method. Schemes that share a name get their file's name, or a number."""
+    names = {method: printable(trial.step.scheme.label) for method, trial in trials.items()}
+    labels = {}
+    for method, name in names.items():
+        stems = {other: PurePath(other).stem for other in names if names[other] == name}
+        mark = stems[method] if len(set(stems.values())) == len(stems) else list(stems).index(method) + 1
+        labels[method] = name if len(stems) == 1 else f"{name} ({mark})"
+    return labels
 
 
 def phase_axes(model: Model, names: Sequence[str]) -> list[int]:
@@ -130,12 +186,33 @@ def compare(
     cells: int | Iterable[int] | None = None,
     exact: Mapping[str, str] | None = None,
 ) -> Comparison:
-    """Run each of the fixed-step `methods`, named or in scheme files, at each step size `h`, against a reference.
+    """Run fixed-step methods at several step sizes, and measure each run against a reference solution.
 
-    With `richardson`, each run is extrapolated with one at h/2. The other keywords are those of `solve`.
-    With `cells`, a model with space is run on each of those grids, and `h` is one expression in dx. `exact` then
-    gives each state as an expression in x and t; without it the reference is a much finer grid.
-    Print the result to read it.
+    The reference is the method "auto" at a very tight tolerance. To test a scheme against a partial differential
+    equation, give `cells` and write `h` in terms of `dx`, so that the grid and the step shrink together. Print the
+    result to read the table.
+
+    Args:
+        model: A `Model`, the path of a model file, or the name of a model in the catalog.
+        t_span: The start time and the end time.
+        methods: One or more fixed-step methods, each a name or the path of a scheme file.
+        h: One or more step sizes. With `cells` or `exact`, one expression in the cell width, such as `"dx^2/2"`.
+        parameters: Parameter values that replace those of the model.
+        initial: Initial values that replace those of the model.
+        denominator: An expression in `h` that replaces the denominator function of each scheme.
+        richardson: Whether to combine each run with one at h/2 by Richardson's extrapolation.
+        cells: For a model with space, the number of cells of each grid.
+        exact: For a model with space, each state's exact solution as an expression in `x` and `t`. Without it, the
+            reference is computed on a much finer grid.
+
+    Returns:
+        A `Comparison`, with one row for each method and step size.
+
+    Example:
+        >>> from nsfd_core import compare
+        >>> result = compare("examples/school.toml", (0, 10), ["nsfd", "rk4"], [0.1, 0.05])
+        >>> [(row.method, round(row.order)) for row in result.rows if row.order]
+        [('nsfd', 1), ('rk4', 4)]
     """
     names = _distinct("methods", methods)
     given = _distinct("h", h)
@@ -158,35 +235,24 @@ def compare(
         counts = None if cells is None else _distinct("cells", cells)
         study = Refinement(model, span, names, given, counts, exact)
         rows, trials = study.rows(denominator, richardson)
-        return Comparison(model, span, rows, None, _notes(span, rows, study.notes), trials)
+        remarks = list(notes.on_columns(span, rows, study.notes(rows)))
+        return Comparison(model, span, rows, None, remarks, _labels(trials), trials)
     numbers = sum(Grid(*span, size / (1 + richardson)).steps for size in sizes) * (len(model.states) + 1)
     check_memory(6 * numbers, "Every step is compared: use a larger h or a shorter span.")
     steps = [StepMap(model, method, denominator=denominator) for method in names]
 
-    delayed = any(step.has_delays for step in steps)
-    small = len(model.states) <= radius.MOST_STATES and not (model.system.has_memory or delayed)
-    rest, reference = radius.limit(model, span[1] - span[0]) if small else None, checked_auto(model, span)
-    trials = {step.scheme.name: Trial(step, span, reference, rest) for step in steps}
+    has_memory = model.system.has_memory or any(step.has_delays for step in steps)
+    limit, reference = None if has_memory else radius.limit(model, span[1] - span[0]), checked_auto(model, span)
+    trials = {step.scheme.name: Trial(step, span, reference, limit) for step in steps}
     rows = [row for trial in trials.values() for row in trial.rows(sizes, richardson)]
-    notes = _notes(span, rows, _on_reference(rows, reference(Grid(*span, max(sizes)).times()).warning))
-    if model.system.space:
-        notes.append(
-            "The reference is on the model's own grid, so the grid's error is not measured. To compare with the "
-            "partial differential equation, give cells, and h as an expression in dx."
-        )
-    if model.system.memory.orders:
-        notes += fractional_notes(rows)
-    else:
-        notes += _on_delays(model, sizes) if delayed else [_on_radius(model, rest)]
-    if any(row.rests_elsewhere for row in rows):
-        notes.append("Not a fixed point: a step from the model's equilibrium moves away from it, so it has no radius.")
-    for step in (step for step in steps if rest is not None and step.has_costly_jacobian):
-        notes.append(f"No radius is given for {step.scheme.name}, whose Jacobian is too costly on so many states.")
-    equilibrium = None if rest is None else dict(zip(model.states, rest.tolist(), strict=True))
-    return Comparison(model, span, rows, equilibrium, notes, trials)
+    on_reference = notes.on_reference(model, rows, reference(Grid(*span, max(sizes)).times()).warning)
+    remarks = [*notes.on_columns(span, rows, on_reference), *notes.on_radius(model, steps, rows, limit)]
+    equilibrium = None if limit is None else dict(zip(model.states, limit.tolist(), strict=True))
+    return Comparison(model, span, rows, equilibrium, remarks, _labels(trials), trials)
 
 
 def _distinct(title: str, given: Any) -> list[Any]:
+    """`given`, which is one item or several, as a list. An empty list or a repeated item is refused."""
     one = isinstance(given, str | os.PathLike) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0
     items = [given] if one else list(given)
     with located(title):
@@ -196,60 +262,3 @@ def _distinct(title: str, given: Any) -> list[Any]:
         for text in (text for k, text in enumerate(texts) if text in texts[:k]):
             raise InputError(f"{quoted(text)} is given twice. Keep one.")
     return items
-
-
-def _notes(span: Span, rows: Sequence[Row], on_reference: Iterable[str]) -> list[str]:
-    over, order = ("steps, cells and states", " in dx") if rows[0].cells else ("steps and states", "")
-    notes = [
-        f"The error is the largest over all {over}, with each state's error divided by that state's peak. The end "
-        f"error is the largest absolute error at t = {span[1]:g}. The order is the observed order of convergence"
-        f"{order}, from the errors in this row and the row above. The smallest is the lowest value of any state."
-    ]
-    if rows[0].plain:
-        notes.append(
-            "Each run is extrapolated with one at h/2. The plain errors and the radius are before extrapolation."
-        )
-    steps = {row.h: (span[1] - span[0]) / row.h for row in rows}
-    if uneven := [f"{h:g}" for h, count in steps.items() if not math.isclose(count, round(count))]:
-        notes.append(
-            f"The span is not a whole number of steps of h = {listing(uneven)}. The last step is shorter"
-            + (", and not halved for the extrapolation" if rows[0].plain else "")
-            + ", which can distort the order."
-        )
-    notes += on_reference
-    if any(row.drift is not None for row in rows):
-        notes.append("The drift is the largest relative change in a conserved total.")
-    return notes
-
-
-def _on_delays(model: Model, sizes: Sequence[float]) -> Iterator[str]:
-    delays = model.values_of(model.system.delays)
-    if uneven := [f"{h:g}" for h in sizes if not all(math.isclose(d / h, round(d / h)) for d in delays)]:
-        yield f"A delay is not a whole number of steps of h = {listing(uneven)}, which can lower the order."
-    yield "No spectral radius is given: with a delay, a step depends on earlier ones."
-
-
-def _on_reference(rows: Sequence[Row], warning: str | None) -> Iterator[str]:
-    if (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
-        yield (
-            "The reference cannot be trusted over this span, so errors are left out: two runs of auto at tight "
-            "tolerances diverge. Use a shorter span."
-        )
-    elif resolution:
-        yield (
-            f"The reference is the method auto at rtol = {RTOL:g}. A run at a looser tolerance shows that errors "
-            f"above {resolution:.0e} can be measured."
-        )
-    if warning:
-        yield f"In the reference, {warning}"
-
-
-def _on_radius(model: Model, rest: Array | None) -> str:
-    if rest is not None:
-        return (
-            "The radius is the spectral radius of the Jacobian of one step, at the equilibrium to which the model "
-            f"converges: {state_text(model.states, rest)}. Below 1, the scheme is stable there."
-        )
-    if len(model.states) > radius.MOST_STATES:
-        return f"No spectral radius is given for more than {radius.MOST_STATES} states."
-    return "No spectral radius is given: the model was not seen to settle on an isolated stable equilibrium."

@@ -1,27 +1,25 @@
-"""A comparison drawn: error against h, radius against h, and the solutions or a phase portrait."""
+"""The figure of a comparison: error against h, spectral radius against h, and the solutions or a phase portrait."""
 
 from __future__ import annotations
 
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from nsfd_core.analysis.compare.rows import Row, Trial
 from nsfd_core.analysis.derive.latex import name_to_latex
 from nsfd_core.expr.numeric import Array
 from nsfd_core.model.spatial.grid import without_cell
-from nsfd_core.plotting import COLOURS, PALETTE, literal, new_figure, without_offsets
+from nsfd_core.plotting import COLOURS, PALETTE, literal, new_figure, panel_grid, without_offsets
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_MOST_PANELS, _ACROSS = 4, 3  # of states; and of panels in a line
-_LEGEND_WIDTH = 46  # characters below one panel
+_MOST_PANELS = 4  # the most states that get a panel
+_LEGEND_WIDTH = 46  # the characters of legend that fit below one panel
 _MOST_POINTS, _MOST_MARKED = 4000, 60
 _MARKERS, _DASHES = "os^Dv<>", ("-", "--", "-.", ":")
 
@@ -29,19 +27,19 @@ Curves = Mapping[str, tuple[Array, Array]]  # times, and states × times
 
 
 def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Sequence[int] | None) -> Figure:
-    """The solutions are those at the largest h, or on the coarsest grid, where schemes differ most."""
+    """The whole figure. The solutions shown are those at the largest h or coarsest grid, where schemes differ most."""
     first, worst = next(iter(trials.values())), min(rows, key=lambda row: row.cells or -row.h)
     states, space, h = first.step.model.states, first.step.model.system.space, worst.h
     across_name, where = "time $t$", f"$h = {h:g}$" + ", not extrapolated" * bool(worst.plain)
     if space and worst.cells and not phase:
         states = tuple(map(without_cell, states[:: worst.cells]))
         across_name, where = "$x$", f"$t = {first.span[1]:g}$, {worst.cells:,} cells"
-        times, (right, runs) = space.x, _last_profiles(trials, space.x, h)
+        times, (exact, runs) = space.x, _last_profiles(trials, space.x, h)
     else:
         times = np.linspace(*first.span, _MOST_POINTS)
-        right = first.reference(times).y
+        exact = first.reference(times).y
         runs = {name: _thinned(*trial.run(h)[0][:2]) for name, trial in trials.items()}
-    looks: dict[str, dict[str, Any]] = {
+    styles: dict[str, dict[str, Any]] = {
         name: {"color": colour, "marker": _MARKERS[k % len(_MARKERS)], "markersize": 4.5,
                "linestyle": _DASHES[k % len(_DASHES)], "markerfacecolor": "none", "linewidth": 1.3}
         for k, (name, colour) in enumerate(_colours(list(trials)).items())
@@ -50,30 +48,29 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Se
     pairs = [(phase[0], phase[1])] if phase else [(None, i) for i in shown]
     with_radii = any(row.radius is not None for row in rows)
     count = 1 + with_radii + len(pairs)
-    across = 2 if count == 4 else min(count, _ACROSS)
-    down = -(-count // across)
+    down, across = panel_grid(count)
     figure = new_figure(3.9 * across, 3.1 * down + 0.8)
     panels = iter([figure.add_subplot(down, across, k + 1) for k in range(count)])
 
     errors = next(panels)
     length = float(space.right - space.left) if space and worst.cells else None
-    _against_step(errors, rows, looks, lambda row: row.error if row.resolved and row.status == "ok" else None, length)
+    _against_step(errors, rows, styles, lambda row: row.error if row.resolved and row.status == "ok" else None, length)
     if not any(row.resolved and row.status == "ok" for row in rows):  # a logarithmic axis needs a range
         errors.set_ylim(1e-16, 1)
         errors.text(0.5, 0.5, "no error could be measured", ha="center", transform=errors.transAxes)
     errors.set(ylabel="error, as a share of the peak", yscale="log")
     if with_radii:
         radii = next(panels)
-        _against_step(radii, rows, looks, lambda row: row.radius)
-        radii.axhline(1, color="#888888", linewidth=0.8)
+        _against_step(radii, rows, styles, lambda row: row.radius)
+        radii.axhline(1, color=COLOURS["guide"], linewidth=0.8)
         radii.set(ylabel="spectral radius")
         if radii.get_ylim()[1] > 10:
             radii.set_yscale("log")
     for (x, y), axes in zip(pairs, panels, strict=True):
-        _solutions(axes, (times, right), runs, looks, x, y)
+        _solutions(axes, (times, exact), runs, styles, x, y)
         axes.set(xlabel=across_name if x is None else _as_symbol(states[x]), ylabel=_as_symbol(states[y]))
         axes.set_title(where, fontsize="medium")
-    handles = [Line2D([], [], color="black", linewidth=2.4), *(Line2D([], [], **look) for look in looks.values())]
+    handles = [Line2D([], [], color="black", linewidth=2.4), *(Line2D([], [], **style) for style in styles.values())]
     labels = ["reference", *map(literal, trials)]
     columns = max(1, _LEGEND_WIDTH * across // (max(map(len, labels)) + 8))
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
@@ -82,18 +79,15 @@ def draw(title: str, trials: Mapping[str, Trial], rows: Sequence[Row], phase: Se
 
 
 def _as_symbol(name: str) -> str:
-    """As a paper sets it, where matplotlib can."""
+    """The name of a state typeset as mathematics, if matplotlib can do so."""
     head, bracket, labels = name.partition("[")
     typeset = name_to_latex(head).replace(r"\textit", r"\mathit")
-    return (
-        f"${typeset}${literal(bracket + labels)}"
-        if re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)?", head)
-        else literal(name)
-    )
+    is_simple = re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)?", head)
+    return f"${typeset}${literal(bracket + labels)}" if is_simple else literal(name)
 
 
 def _last_profiles(trials: Mapping[str, Trial], x: Array, h: float) -> tuple[Array, Curves]:
-    """Those of the reference, and of each run that reaches the end."""
+    """The profiles in space at the end time: the reference's, and those of the runs that got there."""
     first = next(iter(trials.values()))
     assert first.times is not None
     runs = {name: trial.run(h, first.times)[0] for name, trial in trials.items()}
@@ -102,30 +96,30 @@ def _last_profiles(trials: Mapping[str, Trial], x: Array, h: float) -> tuple[Arr
 
 
 def _colours(names: Sequence[str]) -> dict[str, str]:
-    """Each scheme's usual one, unless an earlier scheme has it."""
+    """Each scheme's usual colour, or a free one if it has none or an earlier scheme has taken it."""
     usual = {COLOURS[name]: name for name in reversed(names) if name in COLOURS}
     free = itertools.cycle([colour for colour in PALETTE if colour not in usual] or PALETTE)
     return {name: COLOURS[name] if name in usual.values() else next(free) for name in names}
 
 
 def _thinned(t: Array, y: Array) -> tuple[Array, Array]:
-    """By an odd stride, which keeps a zigzag."""
+    """Every nth point of a long run. n is odd, so that an oscillation from step to step stays visible."""
     stride = len(t) // _MOST_POINTS | 1
     return t[::stride], y[:, ::stride]
 
 
 def _against_step(
-    axes: Axes, rows: Sequence[Row], looks: Mapping[str, Any], value: Callable[[Row], Any], length: float | None = None
+    axes: Axes, rows: Sequence[Row], styles: Mapping[str, Any], value: Callable[[Row], Any], length: float | None = None
 ) -> None:
-    """Against h, or against dx if the `length` of space is given."""
+    """Plot each row's `value` against h, or against dx if the `length` of the domain is given."""
 
     def size(row: Row) -> float:
         return length / row.cells if length and row.cells else row.h
 
     sizes = sorted(set(map(size, rows)))
-    for name, look in looks.items():
-        own = sorted((row for row in rows if row.method == name), key=size)
-        axes.plot(list(map(size, own)), np.array(list(map(value, own)), dtype=float), **look)
+    for name, style in styles.items():
+        series = sorted((row for row in rows if row.method == name), key=size)
+        axes.plot(list(map(size, series)), np.array(list(map(value, series)), dtype=float), **style)
     axes.set(xscale="log", xlabel=r"cell width $\Delta x$" if length else "step $h$")
     axes.set(xlim=(sizes[0] / 1.3, sizes[-1] * 1.3))
     ticks = sizes[:: 1 + len(sizes) // 7]
@@ -134,21 +128,21 @@ def _against_step(
 
 
 def _solutions(
-    axes: Axes, reference: tuple[Array, Array], runs: Curves, looks: Mapping[str, Any], x: int | None, y: int
+    axes: Axes, reference: tuple[Array, Array], runs: Curves, styles: Mapping[str, Any], x: int | None, y: int
 ) -> None:
-    """The axes reach at most one range beyond the reference, so that a run that blows up leaves the others visible."""
+    """Plot state `y` against state `x`, or time. The limits stay near the reference, even if a run blows up."""
 
     def points(t: Array, states: Array) -> Array:
         return np.array([t if x is None else states[x], states[y]])
 
-    right = points(*reference)
-    low, high = right.min(axis=1, keepdims=True), right.max(axis=1, keepdims=True)
+    exact = points(*reference)
+    low, high = exact.min(axis=1, keepdims=True), exact.max(axis=1, keepdims=True)
     reach = np.where(high > low, high - low, np.abs(high) + 1)
-    axes.plot(*right, color="black", linewidth=2.4)
+    axes.plot(*exact, color="black", linewidth=2.4)
     for name, run in runs.items():
         values = points(*run)
         drawable = np.abs(values) < 1e100  # matplotlib's own arithmetic would overflow
         marks = {} if values.shape[1] <= _MOST_MARKED else {"marker": ""}
-        axes.plot(*np.where(drawable, values, np.nan), **looks[name] | marks)
+        axes.plot(*np.where(drawable, values, np.nan), **styles[name] | marks)
     seen = np.clip(axes.dataLim.get_points().T, low - reach, high + reach) + 0.04 * reach * [-1, 1]
     axes.set(xlim=seen[0], ylim=seen[1])

@@ -13,10 +13,10 @@ from nsfd_core.analysis.derive.latex import escape, name_to_latex
 from nsfd_core.analysis.derive.notation import printable, wrapped
 from nsfd_core.analysis.derive.prose import typeset, with_power_of_ten
 
-_LONGEST_CAPTION = 66  # characters that fit one line of an article, after "Table 1:"
-_MOST_LINES = 28  # of one table, which leaves room on its page for the notes
-_LONGEST_NAME = 24  # a longer one stands above its rows, and not beside them
-_MOST_COLUMNS = 6  # beside which there is room for the names
+_LONGEST_CAPTION = 66  # the characters that fit on one line of an article after "Table 1:"
+_MOST_LINES = 28  # the most lines in one table, which leaves room on its page for the notes
+_LONGEST_NAME = 24  # a longer method name goes above its rows, and not beside them
+_MOST_COLUMNS = 6  # with more columns than this, method names also go above their rows
 # The table is set in each of these in turn, until it is no wider than the text.
 _SIZES = (
     r"\small\tabcolsep=5pt",
@@ -27,7 +27,7 @@ _SIZES = (
 
 
 def as_latex(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
-    """Without the seconds, which are not the same twice."""
+    """The comparison as one or more tables. The timings are left out, since they differ from run to run."""
     (header, *body), notes = cells_of(rows, omit=["seconds"])
     caption, _, extrapolated = printable(title).partition(", with Richardson")
     remarks = [*([f"{printable(title)}."] if len(caption) > _LONGEST_CAPTION else []), *remarks, *notes]
@@ -47,7 +47,7 @@ def _pages(body: list[list[str]], beside: bool) -> Iterator[list[list[str]]]:
     page: list[list[str]] = []
     for line in body:
         page.append(line)
-        if len(page) + (not beside) * len({own[0] for own in page}) >= _MOST_LINES:
+        if len(page) + (not beside) * len({row[0] for row in page}) >= _MOST_LINES:
             yield page
             page = []
     yield from [page] if page else []
@@ -56,19 +56,19 @@ def _pages(body: list[list[str]], beside: bool) -> Iterator[list[list[str]]]:
 def _table(caption: str, header: list[str], body: list[list[str]], beside: bool, notes: Sequence[str]) -> str:
     titles = [r"$h$" if title == "h" else title for title in header[not beside :]]
     lines = [" & ".join(titles) + r" \\"]
-    for name, own in itertools.groupby(body, lambda line: line[0]):
+    for name, group in itertools.groupby(body, lambda line: line[0]):
         lines.append(r"\hline")
         if not beside:
             shown = escape(textwrap.shorten(name, _LONGEST_CAPTION, placeholder=" ...") if " " in name else name)
             lines.append(rf"\multicolumn{{{len(titles)}}}{{l}}{{\textit{{{shown}}}}} \\")
-        for k, (_, *cells) in enumerate(own):
+        for k, (_, *cells) in enumerate(group):
             first = [f"{{{escape(name)}}}" * (k == 0)] * beside
             lines.append(" & ".join([*first, *map(_cell, cells)]) + r" \\")
     columns = "l" * beside + "r" * (len(header) - 1)
     below = [r"\par\smallskip", r"\parbox{\linewidth}{\footnotesize", wrapped(_prose(" ".join(notes)), "") + "}"]
     return "\n".join([
         r"\begin{table}", r"\centering", rf"\caption{{{_prose(caption)}.}}".replace("....", "..."),
-        r"\renewcommand{\arraystretch}{1.2}",  # or the exponents would touch the rules
+        r"\renewcommand{\arraystretch}{1.2}",  # without this, exponents touch the rules
         rf"\def\nsfdrows{{\begin{{tabular}}{{{columns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}}",
         rf"\sbox0{{{_SIZES[0]}\nsfdrows}}",
         *(rf"\ifdim\wd0>\linewidth \sbox0{{{size}\nsfdrows}}\fi" for size in _SIZES[1:]),

@@ -1,4 +1,4 @@
-"""The equilibrium that a model tends to, and the spectral radius of a scheme there."""
+"""The equilibrium to which a model converges, and the spectral radius of one step of a scheme there."""
 
 from __future__ import annotations
 
@@ -19,19 +19,19 @@ from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator
 from nsfd_core.model.model import Model
 
-MOST_STATES = 500  # the eigenvalues of a larger step take longer than its runs
-_LEGS, _ATTEMPTS = 14, 1e5  # each leg is ten times as long as the one before
-_SETTLED, _EMPTY = 1e-10, 1e-20  # shares of the largest value that a state has had
+MOST_STATES = 500  # with more states, the eigenvalues take longer than the runs
+_LEGS, _ATTEMPTS = 14, 1e5  # the most runs, each ten times as long as the last; and the most steps in each
+_SETTLED, _EMPTY = 1e-10, 1e-20  # a settled state's relative change; and what counts as 0, relative to a state's peak
 
 
 def limit(model: Model, length: float) -> Array | None:
-    """The asymptotically stable equilibrium at which a run comes to rest, if any. `length` is a first span to try."""
-    if unsteady(model):
+    """The asymptotically stable equilibrium to which the model converges, or None. `length` is the first span tried."""
+    if len(model.states) > MOST_STATES or unsteady(model):
         return None
     method = choose_method(model.system, "auto", None, None, 1e-12, None)
     integrator, state = Integrator.of(model.system, method), np.array(model.y0)
-    held = steady(model).model
-    peaks, sift = np.abs(state), sieve(held, InvariantManifold.of(held))
+    autonomous = steady(model).model
+    peaks, solver = np.abs(state), sieve(autonomous, InvariantManifold.of(autonomous))
     for end in length * 10.0 ** np.arange(_LEGS):
         run = integrator.run(method, np.append(model.p, state), (0.0, end), np.linspace(end / 8, end, 8), _ATTEMPTS)
         if run.failure:
@@ -40,14 +40,14 @@ def limit(model: Model, length: float) -> Array | None:
         point = np.where(np.abs(state) > _EMPTY * peaks, state, 0.0)
         if (np.abs(run.y[:, 0] - state) <= _SETTLED * np.where(point, np.abs(point), _EMPTY * peaks)).all():
             # A run may also linger beside an unstable equilibrium, or where one has just vanished.
-            for root in sift.settled(point[None], (point != 0) | sift.search.signed):
+            for root in solver.settled(point[None], (point != 0) | solver.search.signed):
                 if (np.abs(root - point) <= 1e-6 * peaks).all() and stability(model, root.tolist()).stable:
                     return root
     return None
 
 
 def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
-    """Whether the point is a fixed point of the step, as far as its own error lets one tell."""
+    """Whether `point` is a fixed point of the step, allowing for the rounding error in `point` itself."""
     size = np.abs(point)
     with np.errstate(all="ignore"):
         magnified = np.nan_to_num(np.abs(step.jacobian(point, h)) @ size, posinf=0)
@@ -56,8 +56,8 @@ def rests_at(step: StepMap, point: ArrayLike, h: float) -> bool:
 
 
 def radius(step: StepMap, point: ArrayLike, h: ArrayLike) -> Any:
-    """The spectral radius of a step of each size h, without the eigenvalue 1 of each total that the model keeps."""
-    # A Patankar step treats an empty state apart, and what counts is the slope just inside.
+    """The spectral radius of the step's Jacobian for each `h`, without the eigenvalue 1 of each conserved total."""
+    # A Patankar step has a special case for a state that is 0, so take the Jacobian just inside the orthant.
     inside = np.where(np.equal(point, 0), 1e-40 * (np.abs(point).max() or 1), point)
     values = eigenvalues(step.jacobian(inside, h))
     chosen = moving(values, 1, len(InvariantManifold.of(step.model).totals))

@@ -14,14 +14,20 @@ from nsfd_core.integrate.solve import run_with_costs
 from nsfd_core.model.model import Model
 
 RTOL, CHECK_RTOL = 1e-13, 1e-12
-_SAFETY = 10  # an error is resolved if it is this many times the gap between the two runs
+_SAFETY = 10  # an error is measurable if it is this many times the difference between the two runs
 
 
 class Truth(NamedTuple):
-    y: Array  # states × times
-    resolution: float  # a smaller `peak_error` may be the reference's own
+    """The reference solution `y`, as states × times.
+
+    A `peak_error` below `resolution` may be the reference's own error. On a grid, each `cells` consecutive states are
+    one compartment, and are scaled by one peak.
+    """
+
+    y: Array
+    resolution: float
     warning: str | None = None
-    cells: int = 1  # so many states in a row share one peak
+    cells: int = 1
 
     def error(self, y: Array) -> float:
         count = len(y) // self.cells
@@ -31,24 +37,32 @@ class Truth(NamedTuple):
 Reference = Callable[[Array], Truth]
 
 
-def peak_error(y: Array, right: Array) -> float:
+def peak_error(y: Array, exact: Array) -> float:
     """The largest error over states and times, each state scaled by its peak."""
-    peaks = np.abs(right).max(axis=-1, keepdims=True)
-    return float((np.abs(y - right) / np.where(peaks > 0, peaks, 1.0)).max())
+    peaks = np.abs(exact).max(axis=-1, keepdims=True)
+    return float((np.abs(y - exact) / np.where(peaks > 0, peaks, 1.0)).max())
+
+
+def cached(reference: Reference) -> Reference:
+    """`reference`, computed only once for each array of times."""
+    known: dict[bytes, Truth] = {}
+    return lambda times: known.get(times.tobytes()) or known.setdefault(times.tobytes(), reference(times))
+
+
+def by_auto(model: Model, span: Span, times: Array, rtol: float) -> Truth:
+    """The solution by the method "auto", with no estimate of its resolution. Raises SolveError if the run fails."""
+    run = run_with_costs(model, span, times, rtol=rtol)
+    if failure := run.failure:
+        reason = f"there is no reference to compare with after this time, since {failure.reason}"
+        raise SolveError(reason, failure.t, failure.state)
+    return Truth(run.y[: len(model.y0)], 0.0, run.warning)  # further rows hold the parameters that events set
 
 
 def checked_auto(model: Model, span: Span) -> Reference:
-    """The method "auto" at its tightest tolerance, checked at the same times by a run with other steps."""
-    known: dict[bytes, Truth] = {}
+    """The method "auto" at its tightest tolerance, with the resolution estimated from a run at a looser one."""
 
     def solution(times: Array) -> Truth:
-        if (key := times.tobytes()) not in known:
-            tight, loose = runs = [run_with_costs(model, span, times, rtol=rtol) for rtol in (RTOL, CHECK_RTOL)]
-            for failure in (run.failure for run in runs if run.failure):
-                reason = f"there is no reference to compare with from here, since {failure.reason}"
-                raise SolveError(reason, failure.t, failure.state)
-            right, other = (run.y[: len(model.y0)] for run in runs)  # the parameters that events set follow
-            known[key] = Truth(right, _SAFETY * max(peak_error(other, right), RTOL), tight.warning)
-        return known[key]
+        tight, loose = (by_auto(model, span, times, rtol) for rtol in (RTOL, CHECK_RTOL))
+        return tight._replace(resolution=_SAFETY * max(tight.error(loose.y), RTOL))
 
-    return solution
+    return cached(solution)

@@ -1,18 +1,18 @@
-"""Schemes for a model with space, compared as the cells and the step shrink together."""
+"""Compares schemes for a model with space, as the cell width and the time step shrink together."""
 
 from __future__ import annotations
 
-import dataclasses
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from nsfd_core.analysis.compare.reference import Truth
+from nsfd_core.analysis.compare.reference import Reference, Truth, by_auto, cached
 from nsfd_core.analysis.compare.rows import UNTRUSTED, Row, Trial, with_orders
 from nsfd_core.analysis.stepmap import StepMap
-from nsfd_core.errors import InputError, SolveError, listing, located, quoted
+from nsfd_core.errors import InputError, listing, located, quoted
 from nsfd_core.expr.calculus import along
 from nsfd_core.expr.graph import CONDITIONS, ONE, TIME, Expr, const, walk
 from nsfd_core.expr.numeric import Array, evaluate
@@ -21,7 +21,6 @@ from nsfd_core.expr.templates import SPACE
 from nsfd_core.integrate.grid import Grid
 from nsfd_core.integrate.inputs import positive
 from nsfd_core.integrate.integrator import Span
-from nsfd_core.integrate.solve import run_with_costs
 from nsfd_core.model.model import Model
 from nsfd_core.model.names import constants_only
 from nsfd_core.model.reading.arrays import for_each
@@ -32,15 +31,15 @@ from nsfd_core.schemes.step import Scheme
 from nsfd_core.schemes.table import find_scheme
 from nsfd_core.storage import PathLike
 
-_MOST_TIMES = 200  # at which the error of one run is taken
-_FINER, _FEWEST_FINE, _RTOL = 8, 1000, 1e-9  # the reference's grid against the finest, and its least cells
-_SAFETY = 3  # at order 1 or more, the finer of two grids is no further from the truth than from the other
+_MOST_TIMES = 200  # the most times at which the error of one run is measured
+_FINER, _FEWEST_FINE, _RTOL = 8, 1000, 1e-9  # the reference's cells per finest cell, fewest cells, and tolerance
+_SAFETY = 3  # at order 1 or more, the finer grid's error is at most its difference from the coarser grid
 _ROUNDING = 1e-14
-_CHECKED_CELLS, _MISTAKEN = 200, 1e-3  # the grid on which an exact solution is checked; and a share of its peak
+_CHECKED_CELLS, _MISMATCH = 200, 1e-3  # the cells on which a given exact solution is checked, and the tolerance
 
 
 class Refinement:
-    """The arguments are those of `compare`. All that can be refused is refused before any run."""
+    """A study on several grids. The arguments are those of `compare`, and are all checked before any run."""
 
     def __init__(
         self,
@@ -84,7 +83,6 @@ class Refinement:
                 f"the reference needs four times the {max(self.counts):,} cells of the finest grid, and this model may "
                 f"have {most:,}. Use at most {most // 4:,} cells, or give the exact solution."
             )
-        self.notes: list[str] = []
         self._fine: list[Model] = []
 
     def _step_size(self, text: str, width: Any) -> float:
@@ -95,7 +93,7 @@ class Refinement:
             return positive(f"at dx = {float(width):g} it", float(size))
 
     def rows(self, denominator: str | None, richardson: bool) -> tuple[list[Row], dict[str, Trial]]:
-        """And the trials on the coarsest grid."""
+        """The rows of the comparison, and each scheme's trial on the coarsest grid."""
         if richardson:
             raise InputError("Richardson's extrapolation halves h alone, so it cannot be used where dx shrinks too.")
         found: dict[str, list[Row]] = {scheme.name: [] for scheme in self.schemes}
@@ -104,71 +102,70 @@ class Refinement:
             model = self._on_cells(count)
             chosen = np.unique(np.linspace(0, grid.steps, _MOST_TIMES + 1).round())
             times = np.append(grid.t0 + grid.h * chosen[:-1], grid.t1)
-            reference = _remembering(self._by_formula(model) if self.exact is not None else self._by_finer(model))
+            reference = cached(self._by_formula(model) if self.exact is not None else self._by_finer(model))
             for scheme in self.schemes:
                 trial = Trial(StepMap(model, scheme, denominator=denominator), self.span, reference, None, times)
-                found[scheme.name].append(dataclasses.replace(trial.rows([grid.h])[0], cells=count))
+                found[scheme.name].append(replace(trial.rows([grid.h])[0], cells=count))
                 if count == min(self.counts):
                     coarsest[scheme.name] = trial
-        rows = [row for own in found.values() for row in with_orders(own)]
-        self._explain(max(row.resolution for row in rows))
-        return rows, coarsest
+        return [row for group in found.values() for row in with_orders(group)], coarsest
 
     def _on_cells(self, count: int) -> Model:
-        """A jump in the start counts by its share of a cell. A jump in the exact solution does not, so the run then
-        starts from that solution, or even an exact scheme would seem wrong in that cell.
+        """The model on `count` cells.
+
+        A cell that contains a jump in the initial profile holds the average across the jump, whereas the exact solution
+        is read at the cell's centre. Such a cell is given the exact value, or even an exact scheme would seem wrong.
         """
         model = on_cells(self.model, count)
         if self.exact is None or not any(node.op in CONDITIONS for node in walk(self._exact_states(model))):
             return model
-        start, wrong = self._against_the_start(model)
+        start, wrong = self._initial_mismatch(model)
         if not wrong.any() or (wrong[1:] & wrong[:-1]).any():
             return model
         return model.replace(initial={model.states[i]: float(start[i]) for i in np.flatnonzero(wrong)})
 
-    def _against_the_start(self, model: Model) -> tuple[Array, Any]:
-        """The exact solution at the first time, and where that is not the model's start."""
+    def _initial_mismatch(self, model: Model) -> tuple[Array, Any]:
+        """The exact solution at the start time, and a mask of where it differs from the model's initial values."""
         start = self._by_formula(model)(np.array([self.span[0]])).y[:, 0]
-        return start, np.abs(start - model.y0) > _MISTAKEN * np.abs(np.append(start, model.y0)).max()
+        return start, np.abs(start - model.y0) > _MISMATCH * np.abs(np.append(start, model.y0)).max()
 
-    def _doubts(self) -> Iterator[str]:
-        """A slip in the exact solution would be laid to the schemes."""
+    def _exact_warnings(self) -> Iterator[str]:
+        """Warn if the given exact solution seems wrong, since its error would be blamed on the schemes."""
         try:
             models = [on_cells(self.model, k * _CHECKED_CELLS) for k in (1, 2)]
         except InputError:
             return
-        wrong = self._against_the_start(models[0])[1]
+        wrong = self._initial_mismatch(models[0])[1]
         if (wrong[1:] & wrong[:-1]).any():
             yield "That solution does not begin at the initial values, so the errors are not those of the schemes."
         coarse, fine = (self._residual(model) for model in models)
-        if not self.model.system.events and ((fine > _MISTAKEN) & (fine > 0.8 * coarse)).any():
+        if not self.model.system.events and ((fine > _MISMATCH) & (fine > 0.8 * coarse)).any():
             yield "That solution does not seem to solve the model's equations: check its formula."
 
     def _residual(self, model: Model) -> Array:
-        """For each state, the residual of the exact solution at one time, times the span, as a share of the peak."""
+        """For each compartment, the exact solution's residual at one time, times the span, relative to the peak."""
         t0, t1 = self.span
         states, values = self._exact_states(model), model.bindings | {TIME: t0 + 0.37 * (t1 - t0)}
-        y, slopes = np.array(evaluate(states, values)), np.array(evaluate(along(states, {TIME: ONE}), values))
+        y, derivatives = np.array(evaluate(states, values)), np.array(evaluate(along(states, {TIME: ONE}), values))
         rates = evaluate(model.system.rhs, values | dict(zip(model.system.y, y, strict=True)))
         with np.errstate(all="ignore"):
-            left = np.abs(slopes - rates).reshape(-1, len(_centres(model))) * (t1 - t0) / np.abs(y).max()
-            return np.quantile(left, 0.95, axis=1)  # which leaves out the cells at an end, a kink or a jump
+            residual = np.abs(derivatives - rates).reshape(-1, len(_centres(model))) * (t1 - t0) / np.abs(y).max()
+            return np.quantile(residual, 0.95, axis=1)  # ignores the few cells at an end, a kink or a jump
 
-    def _explain(self, resolution: float) -> None:
+    def notes(self, rows: Sequence[Row]) -> Iterator[str]:
+        """The notes on the reference, for the foot of the table."""
         if max(grid.steps for grid in self.grids) > _MOST_TIMES:
-            self.notes.append(
-                f"In a run of more than {_MOST_TIMES} steps, errors are taken at {_MOST_TIMES} evenly spaced steps."
-            )
+            yield f"In a run of more than {_MOST_TIMES} steps, errors are taken at {_MOST_TIMES} evenly spaced steps."
         if self.exact is not None:
-            self.notes.append("The reference is the exact solution that was given, at the centres of the cells.")
-            self.notes += self._doubts()
-        elif resolution > UNTRUSTED:
-            self.notes.append(
+            yield "The reference is the exact solution that was given, at the centres of the cells."
+            yield from self._exact_warnings()
+        elif (resolution := max(row.resolution for row in rows)) > UNTRUSTED:
+            yield (
                 f"The reference cannot be trusted, so errors are left out: auto gives different solutions on "
                 f"{self.finest // 2:,} and on {self.finest:,} cells. Give the exact solution, or a smoother problem."
             )
         elif resolution:
-            self.notes.append(
+            yield (
                 f"The reference is the method auto on {self.finest:,} cells. A run on half as many shows that errors "
                 f"above {resolution:.0e} can be measured."
             )
@@ -191,13 +188,11 @@ class Refinement:
             raise InputError(f"exact has nothing for {listing(missing)}. Give every state.")
         return [found[i] for i in range(len(found))]
 
-    def _by_formula(self, model: Model) -> Callable[[Array], Truth]:
+    def _by_formula(self, model: Model) -> Reference:
         states = self._exact_states(model)
 
         def truth(times: Array) -> Truth:
-            y = np.array(
-                [np.broadcast_to(own, times.shape) for own in evaluate(states, model.bindings | {TIME: times})]
-            )
+            y = np.array([np.broadcast_to(u, times.shape) for u in evaluate(states, model.bindings | {TIME: times})])
             for i, k in np.argwhere(~np.isfinite(y))[:1].tolist():
                 raise InputError(
                     f"exact: {model.states[i]} has no finite value at t = {times[k]:g}. Check its formula."
@@ -206,15 +201,15 @@ class Refinement:
 
         return truth
 
-    def _by_finer(self, model: Model) -> Callable[[Array], Truth]:
+    def _by_finer(self, model: Model) -> Reference:
         self._fine = self._fine or [on_cells(self.model, count) for count in (self.finest, self.finest // 2)]
 
         def truth(times: Array) -> Truth:
-            right, other = (_read_at(fine, self.span, times, _centres(model)) for fine in self._fine)
-            # The start is known on every grid, and a jump in it could not be interpolated.
-            right[:, times == self.span[0]] = other[:, times == self.span[0]] = np.array(model.y0)[:, None]
-            found = Truth(right, 0.0, None, len(_centres(model)))
-            return found._replace(resolution=max(_SAFETY * found.error(other), 10 * _RTOL))
+            fine_y, coarse_y = (_interpolated(fine, self.span, times, _centres(model)) for fine in self._fine)
+            # The initial values are known on every grid, and a jump in them cannot be interpolated.
+            fine_y[:, times == self.span[0]] = coarse_y[:, times == self.span[0]] = np.array(model.y0)[:, None]
+            found = Truth(fine_y, 0.0, None, len(_centres(model)))
+            return found._replace(resolution=max(_SAFETY * found.error(coarse_y), 10 * _RTOL))
 
         return truth
 
@@ -241,20 +236,9 @@ def _centres(model: Model) -> Array:
     return model.system.space.x
 
 
-def _read_at(fine: Model, span: Span, times: Array, x: Array) -> Array:
-    """The solution on the fine grid, interpolated to those positions."""
+def _interpolated(fine: Model, span: Span, times: Array, x: Array) -> Array:
+    """The solution of the `fine` model, interpolated to the positions `x`."""
     from scipy.interpolate import CubicSpline
 
-    run = run_with_costs(fine, span, times, rtol=_RTOL)
-    if failure := run.failure:
-        raise SolveError(
-            f"there is no reference to compare with from here, since {failure.reason}", failure.t, failure.state
-        )
-    centres = _centres(fine)
-    fields = run.y[: len(fine.y0)].reshape(-1, len(centres), len(times))
-    return CubicSpline(centres, fields, axis=1)(x).reshape(-1, len(times))
-
-
-def _remembering(reference: Callable[[Array], Truth]) -> Callable[[Array], Truth]:
-    known: dict[bytes, Truth] = {}
-    return lambda times: known.get(times.tobytes()) or known.setdefault(times.tobytes(), reference(times))
+    fields = by_auto(fine, span, times, _RTOL).y.reshape(-1, len(_centres(fine)), len(times))
+    return CubicSpline(_centres(fine), fields, axis=1)(x).reshape(-1, len(times))

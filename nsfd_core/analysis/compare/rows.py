@@ -1,4 +1,4 @@
-"""What is measured of one scheme at one step size."""
+"""The measurements of one scheme at one step size."""
 
 from __future__ import annotations
 
@@ -18,14 +18,41 @@ from nsfd_core.expr.numeric import Array
 from nsfd_core.integrate.drift import held_totals
 from nsfd_core.integrate.integrator import Outcome, Span
 
-BLOWN_UP = 1e3  # an error of this many times a state's peak
-UNTRUSTED = 1e-2  # a resolution at which the reference tells nothing
-_RETIMED = 0.2  # seconds; a shorter run is repeated, since most of its first time went on compiling
+BLOWN_UP = 1e3  # a run has blown up if its error is this many times a state's peak
+UNTRUSTED = 1e-2  # a reference with a coarser resolution than this is not used
+_RETIMED = 0.2  # seconds; a shorter run is timed again, since compiling may have taken most of that time
 
 
 @dataclass(frozen=True)
 class Row:
-    """A figure is None where there is none. `status` is "ok", "blows up" or "stops"; `note` says more."""
+    """One line of a `Comparison`: one method at one step size. A figure that does not exist is None.
+
+    Attributes:
+        method: The name of the method, or the path of its scheme file.
+        h: The step size.
+        status: "ok"; "blows up", if the run is not finite or grows to 1,000 times the reference; or "stops", if the
+            scheme refuses a step.
+        error: The largest error over all steps and states, with each state's error divided by that state's peak.
+        end_error: The largest absolute error at the end time.
+        order: The observed order of convergence, from `error` in this row and in the method's previous row.
+        smallest: The lowest value of any state at any step.
+        drift: The largest relative change in a conserved total.
+        radius: The spectral radius of one step's Jacobian at the equilibrium to which the model converges.
+        seconds: The time that the run took.
+        note: Why the run stopped, or its warning.
+        resolution: The smallest `error` that the reference is accurate enough to measure.
+        end_resolution: The smallest `end_error` that the reference is accurate enough to measure.
+        resolved: Whether `error` is above `resolution`.
+        rests_elsewhere: Whether the model's equilibrium fails to be a fixed point of the scheme at this step size.
+        plain: With Richardson's extrapolation, the row of the run before extrapolation.
+        cells: The number of cells, if the grid is refined.
+
+    Example:
+        >>> from nsfd_core import compare
+        >>> row = compare("examples/school.toml", (0, 10), "euler", [0.1, 0.05]).rows[1]
+        >>> row.method, row.h, row.status, round(row.order, 1)
+        ('euler', 0.05, 'ok', 1.0)
+    """
 
     method: str
     h: float
@@ -39,33 +66,34 @@ class Row:
     seconds: float = 0.0
     note: str | None = None
     resolution: float = 0.0
-    end_resolution: float = 0.0  # the same for `end_error`, which is absolute
-    rests_elsewhere: bool = False  # the model's equilibrium is no fixed point of the step
-    plain: Row | None = field(default=None, repr=False)  # the row before extrapolation
-    cells: int | None = None  # where the grid is refined
+    end_resolution: float = 0.0
+    rests_elsewhere: bool = False
+    plain: Row | None = field(default=None, repr=False)
+    cells: int | None = None
 
     @property
     def resolved(self) -> bool:
+        """Whether the error is large enough for the reference to measure it."""
         return self.error is not None and self.error > self.resolution
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A scheme over a span. Errors are taken at `times`, or at every step, and radii at the equilibrium `rest`."""
+    """One scheme over one span. Errors are measured at `times`, or at every step; radii at the `equilibrium`."""
 
     step: StepMap
     span: Span
     reference: Reference
-    rest: Array | None = None
+    equilibrium: Array | None = None
     times: Array | None = None
 
     def rows(self, sizes: Sequence[float], richardson: bool = False) -> list[Row]:
-        """Each with the order between it and the row before."""
+        """A row for each step size, with the order observed between that row and the previous one."""
         plain, extrapolated = [], []
         weight = self._richardson_weight() if richardson else 0.0
         for h in sizes:
             run, seconds = self.run(h, self.times)
-            plain.append(row := self._at_rest(self._row(h, run, seconds)))
+            plain.append(row := self._with_radius(self._row(h, run, seconds)))
             if richardson and run.failure:
                 extrapolated.append(row)
             elif richardson:
@@ -77,7 +105,7 @@ class Trial:
         return [replace(a, plain=b) for a, b in zip(with_orders(extrapolated), plain, strict=False)] or plain
 
     def run(self, h: float, times: Array | None = None) -> tuple[Outcome, float]:
-        """And its seconds."""
+        """The run at step `h`, and its time in seconds."""
         seconds = math.inf
         for _ in range(2):
             began = time.perf_counter()
@@ -88,7 +116,7 @@ class Trial:
         return run, seconds
 
     def _richardson_weight(self) -> float:
-        """1/(2^p - 1). The order p is measured unless it is declared: another denominator can lower it."""
+        """1/(2^p - 1), where p is the declared order. With a given denominator, which can lower it, p is measured."""
         step = self.step
         order: float | None = step.scheme.order if step.denominator is None else None
         if order is None and step.has_delays:
@@ -122,23 +150,24 @@ class Trial:
             row = replace(row, end_resolution=truth.resolution * float(np.abs(truth.y[:, -1]).max()))
         if truth.resolution > UNTRUSTED:
             return row
-        # On a coarse grid the reference may miss a state's peak, so a scheme must outgrow the whole model too.
+        # With large steps the reference may miss a state's peak, so the run must also exceed every reference value.
         blown = error > BLOWN_UP and np.abs(run.y).max() > BLOWN_UP * np.abs(truth.y).max()
         return replace(row, status="blows up" if blown else "ok", error=finite(error), end_error=finite(end_error))
 
     def _drift(self, y: Array) -> float | None:
-        """The largest change in a total that the model holds, as a share of its terms at the start."""
+        """The largest change in a conserved total, relative to the initial size of its terms."""
         model = self.step.model
         totals = [] if model.system.events else held_totals(model, self.step.scheme.name)
         shares = [np.abs(total.row @ y - total.at(model.y0)).max() / (total.size(model.y0) or 1) for total in totals]
         return finite(max(shares)) if shares else None
 
-    def _at_rest(self, row: Row) -> Row:
-        if self.rest is None or self.step.has_costly_jacobian or not np.isfinite(self.step(self.rest, row.h)).all():
+    def _with_radius(self, row: Row) -> Row:
+        step, point = self.step, self.equilibrium
+        if point is None or step.has_costly_jacobian or not np.isfinite(step(point, row.h)).all():
             return row
-        if not rests_at(self.step, self.rest, row.h):
+        if not rests_at(step, point, row.h):
             return replace(row, rests_elsewhere=True)
-        return replace(row, radius=finite(radius(self.step, self.rest, row.h)))
+        return replace(row, radius=finite(radius(step, point, row.h)))
 
 
 def finite(value: float) -> float | None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from tabulate import tabulate
+
 from nsfd_core.analysis.compare.rows import Row
 from nsfd_core.analysis.derive.notation import printable, wrapped
 from nsfd_core.tables.writing import csv_text
@@ -27,9 +29,8 @@ def _end_error(row: Row) -> str:
 
 
 def _radius(row: Row) -> str:
-    return (
-        "not a fixed point" if row.rests_elsewhere else _shown(row.radius, ".6f" if (row.radius or 0) < 1e4 else ".4e")
-    )
+    form = ".6f" if (row.radius or 0) < 1e4 else ".4e"
+    return "not a fixed point" if row.rests_elsewhere else _shown(row.radius, form)
 
 
 _COLUMNS: dict[str, Callable[[Row], str]] = {
@@ -48,7 +49,7 @@ _COLUMNS: dict[str, Callable[[Row], str]] = {
 
 
 def cells_of(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[str]], list[str]]:
-    """The header and the body, without the columns that are empty; and the notes that the last column numbers."""
+    """The table as text, header first and without its empty columns; and the numbered notes that it refers to."""
     notes = list(dict.fromkeys(row.note for row in rows if row.note))
     columns = {"method": [printable(row.method) for row in rows]}
     columns |= {title: list(map(cell, rows)) for title, cell in _COLUMNS.items() if title not in omit}
@@ -59,8 +60,8 @@ def cells_of(rows: Sequence[Row], omit: Sequence[str] = ()) -> tuple[list[list[s
 
 def as_text(title: str, rows: Sequence[Row], remarks: Sequence[str]) -> str:
     table, notes = cells_of(rows)
-    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in table]
+    align = ["left", *["right"] * (len(table[0]) - 1)]
+    lines = tabulate(table, tablefmt="plain", colalign=align, disable_numparse=True).splitlines()
     below = (wrapped(printable(text), "", "  ") for text in (*remarks, *notes))
     return "\n".join([printable(title), "", *lines, "", *below])
 

@@ -1,4 +1,4 @@
-"""`analyse`: a model's totals, R0, equilibria and bifurcations."""
+"""The function `analyse`, and its result."""
 
 from __future__ import annotations
 
@@ -46,11 +46,32 @@ def analyse(
     for_all: bool = False,
     assume: str | Iterable[str] = (),
 ) -> Analysis:
-    """The totals, R0 and equilibria of `model`. Print the result to read it.
+    """Find a model's R0, its equilibria and their stability, and its conserved totals.
 
-    `sensitivity` adds the elasticities of R0. `vary={"beta": (low, high, count)}` adds the equilibria at that many
-    values of one parameter, and the bifurcations between. `global_stability` proves or refutes that one equilibrium
-    attracts every positive start; `for_all` does so for all positive parameters, and `assume` narrows those.
+    Print the result for a report that opens with a summary. A model with events or time-dependent rates is analysed
+    without its events, and with its rates averaged over time or frozen at t = 0; the report says which.
+
+    Args:
+        model: A `Model`, the path of a model file, or the name of a model in the catalog.
+        parameters: Parameter values that replace those of the model.
+        initial: Initial values that replace those of the model. They fix the values of the conserved totals.
+        sensitivity: Whether the report and `as_dict()` include the elasticity of R0 to each parameter.
+        vary: One parameter with its range, as in `{"beta": (low, high, count)}`. It adds the equilibria at `count`
+            evenly spaced values, and the bifurcations in the range.
+        global_stability: Whether to try to prove or refute that one equilibrium attracts every positive initial state.
+        for_all: Whether to decide global stability for all positive parameter values, and not only the given ones.
+        assume: Conditions on the parameters under which global stability is decided, such as `"R0 > 1"`.
+
+    Returns:
+        An `Analysis`.
+
+    Example:
+        >>> from nsfd_core import analyse
+        >>> result = analyse("examples/seair.toml")
+        >>> round(result.r0, 4)
+        3.4266
+        >>> [(round(point["state"]["I"], 2), point["stable"]) for point in result.equilibria]
+        [(0.0, False), (59.43, True)]
     """
     model, scope = as_model(model).replace(parameters, initial), None
     if global_stability or for_all or assume:
@@ -65,19 +86,45 @@ def _range(model: Model, vary: Mapping[str, Sequence[float]]) -> Range:
         ((name, (low, high, size)),) = vary.items()
     except (AttributeError, TypeError, ValueError):
         raise InputError(
-            'vary gives one parameter its low end, its high end and a count: {"beta": (1, 9, 100)}.'
+            'vary takes one parameter with its lowest value, highest value and count: {"beta": (1, 9, 100)}.'
         ) from None
     with located(f"vary {quoted(name)}"):
         return Range.of(model, name, low, high, size)
 
 
 class Analysis:
-    """Each part is worked out when it is first read, so that `r0` does not wait for the equilibria."""
+    """The result of `analyse`. Print it to read the report.
+
+    Each part is computed when it is first read, so reading `r0` does not wait for the equilibria.
+
+    Attributes:
+        model: The model that was analysed, with any replaced values.
+        r0: The basic reproduction number, or None if the model has none; the report then gives the reason.
+        r0_sensitivity: For each parameter p, the elasticity (p/R0) dR0/dp, or None where R0 has no derivative.
+            The whole attribute is None if there is no R0.
+        equilibria: A dictionary for each equilibrium. Its keys include `state`, `stable` (True, False, or None if
+            undecided), `reason`, `eigenvalues` (pairs of real and imaginary parts), `formulas`, `disease_free` and
+            `dimension` (0 unless the point is one of a continuum).
+        bifurcations: A dictionary for each bifurcation, with the keys `kind`, `value`, `state`, `direction` and
+            `period`. None unless `vary` was given.
+        stability_changes: For each delay or fractional order, the values at which an equilibrium gains or loses
+            stability. None for a model without delays or fractional orders.
+        global_stability: A dictionary whose `status` is "proved", "fails", "no-counterexample" or "not-applicable",
+            with the Lyapunov function or the counterexample. None unless it was asked for.
+
+    Example:
+        >>> from nsfd_core import analyse
+        >>> result = analyse("examples/reinfection.toml", vary={"beta": (6, 10, 20)})
+        >>> [(point["kind"], round(point["value"], 3)) for point in result.bifurcations]
+        [('fold', 7.501), ('transcritical', 8.467)]
+        >>> round(result.r0_sensitivity["k"], 3)
+        0.762
+    """
 
     def __init__(
         self, model: Model, sensitivity: bool, varied: Range | None, scope: tuple[bool, tuple[str, ...]] | None = None
     ) -> None:
-        """`scope` asks for global stability: whether for all parameters, and under which assumptions."""
+        """`scope` asks for global stability. It holds `for_all` and the assumptions."""
         self.model, self._sensitivity, self._varied, self._scope = model, sensitivity, varied, scope
         with building():
             check_rates(model, 0.0)
@@ -94,59 +141,81 @@ class Analysis:
 
     @property
     def r0(self) -> float | None:
+        """The basic reproduction number, or None if the model has none."""
         return None if isinstance(self._next_generation, str) else self._next_generation.r0
 
     @property
     def r0_sensitivity(self) -> dict[str, float | None] | None:
-        """Each parameter's elasticity; None if there is no R0."""
+        """The elasticity of R0 to each parameter, or None if there is no R0."""
         return copy.copy(self._elasticities["r0_sensitivity"])
 
     @property
     def equilibria(self) -> list[Part]:
+        """A dictionary for each equilibrium, with its state and its stability."""
         return copy.deepcopy(self._equilibria["equilibria"])
 
     @property
     def bifurcations(self) -> list[Part] | None:
-        """None unless a parameter was varied."""
-        return json_parts.of_diagram(self.model, self._diagram)["bifurcations"]
+        """A dictionary for each bifurcation, or None unless `vary` was given."""
+        return self._bifurcations["bifurcations"]
 
     @property
     def stability_changes(self) -> list[Part] | None:
-        """Along each delay or order; None for a model without memory."""
+        """Where stability changes along each delay or fractional order, or None if the model has neither."""
         return copy.deepcopy(self._changes["stability_changes"])
 
     @property
     def global_stability(self) -> Part | None:
-        """None unless it was asked for."""
+        """The verdict on global stability with its evidence, or None unless it was asked for."""
         return self._global.as_dict() if self._scope else None
 
     def latex(self) -> str:
-        """R0, the equilibria and global stability with its proof: a fragment for \\input, which needs amsmath."""
+        """Write R0, the equilibria, and global stability with its proof as LaTeX.
+
+        Returns:
+            A fragment to include in a paper. It needs the package amsmath.
+
+        Example:
+            >>> from nsfd_core import analyse
+            >>> "equilibrium" in analyse("examples/seir.toml").latex()
+            True
+        """
         from nsfd_core.analysis.lyapunov.paper import as_latex
 
-        return as_latex(
-            self.model, self._next_generation, self._listed, self._global.theorem, self.stability_changes or ()
-        )
+        changes = self.stability_changes or ()
+        return as_latex(self.model, self._next_generation, self._listed, self._global.theorem, changes)
 
     def as_dict(self) -> Part:
-        """What `nsfd analyse --json` prints."""
+        """Give the whole analysis as plain data.
+
+        Returns:
+            The dictionary that `nsfd analyse --json` prints. What is unknown or was not asked for is None.
+
+        Example:
+            >>> from nsfd_core import analyse
+            >>> analyse("examples/school.toml").as_dict()["conserved"][0]["total"]
+            'S + I + R'
+        """
         indices = self._elasticities if self._sensitivity else {"r0_sensitivity": None, "r0_sensitivity_notes": []}
-        kept = copy.deepcopy(self._equilibria | self._changes | self._reproduction | indices)
-        model = self.model
-        return (
-            json_parts.of_model(model)
-            | json_parts.of_totals(model)
-            | kept
-            | json_parts.of_diagram(model, self._diagram)
-            | json_parts.of_positivity(model.system)
-            | {"global_stability": self.global_stability}
-        )
+        parts = self._equilibria | self._changes | self._reproduction | indices | self._bifurcations
+        return copy.deepcopy(self._facts | parts) | {"global_stability": self.global_stability}
 
     def plot(self, path: PathLike | None = None, *, ax: Axes | None = None) -> Any:
-        """Draw the bifurcation diagram, or else the paths from several starts.
+        """Draw the bifurcation diagram of `vary`, or else the solutions that illustrate `global_stability`.
 
-        With `path` it writes a .png, .pdf or .svg file. Otherwise it returns the figure, or `ax`. On `ax` the
-        diagram is that of the last infected state, or else of the first state.
+        Args:
+            path: A .png, .pdf or .svg file to write.
+            ax: Matplotlib axes to draw on, in place of a new figure. A bifurcation diagram then shows one state: the
+                last infected state, or the first state if none is marked infected.
+
+        Returns:
+            None if `path` is given; otherwise `ax`, or the new figure.
+
+        Example:
+            >>> from nsfd_core import analyse
+            >>> figure = analyse("examples/reinfection.toml", vary={"beta": (6, 10, 20)}).plot()
+            >>> [panel.get_ylabel() for panel in figure.axes]
+            ['S', 'E', 'I', 'T']
         """
         from nsfd_core.analysis.equilibria.figure import draw
         from nsfd_core.plotting import check_figure_path, save_figure
@@ -154,7 +223,7 @@ class Analysis:
         if path is not None:
             check_figure_path(path)
             if ax is not None:
-                raise InputError("a plot goes to a file or on ax. Give one of them.")
+                raise InputError("a plot goes either to a file or on ax. Give only one of them.")
         if self._diagram is not None:
             figure = draw(self._diagram, self.model.states, self.model.system.infected, printable(self.model.name), ax)
         elif self._scope:
@@ -164,27 +233,31 @@ class Analysis:
         return (ax or figure) if path is None else save_figure(figure, path)
 
     def sections(self) -> Iterator[str]:
-        """The text report in pieces, each yielded as soon as it is computed: the summary by lines, then the details."""
-        model = self.model
-        facts = json_parts.of_model(model) | json_parts.of_totals(model) | json_parts.of_positivity(model.system)
-        yield printable(model.name or model.source or "the model") + "\n\nSummary"
-        yield from (report.paragraph(line, hang="  ") for line in self._headlines(facts))
-        sections = [report.reproduction(facts | self._reproduction)]
-        if self._sensitivity:
-            sections.append(report.sensitivity(facts | self._elasticities))
-        sections.append(report.equilibria(facts | self._equilibria))
-        if model.system.has_memory:
-            sections.append(report.stability_changes(facts | self._changes))
-        yield from map("\n".join, sections)
-        if self._scope:
-            yield self._global.text()
-        if self._varied:
-            yield "\n".join(report.bifurcations(facts | json_parts.of_diagram(model, self._diagram)))
-        yield "\n".join([*report.totals(facts), *report.positivity(facts)])
+        """Yield the text report in pieces, each as soon as it is computed.
 
-    def _headlines(self, facts: Part) -> Iterator[str]:
-        if how := facts["steady_model"]:
-            yield f"R0 and the equilibria are those of {report.SIMPLIFIED}, which is {how}."
+        Returns:
+            An iterator over the lines of the summary, and then over the paragraphs of the details.
+
+        Example:
+            >>> from nsfd_core import analyse
+            >>> title, r0, *others = analyse("examples/school.toml").sections()
+            >>> r0.strip()
+            'R0 = 2, which is above 1: near the disease-free state, an infection grows.'
+        """
+        yield printable(self.model.name or self.model.source or "the model") + "\n\nSummary"
+        yield from (report.paragraph(line, hang="  ") for line in self._headlines())
+        data = self._facts | self._reproduction | self._equilibria | self._changes | self._bifurcations
+        yield from report.reproduction(data)
+        yield from report.sensitivity(data | self._elasticities) if self._sensitivity else ()
+        yield from report.equilibria(data)
+        yield from report.stability_changes(data) if self.model.system.has_memory else ()
+        yield from [self._global.text()] if self._scope else ()
+        yield from report.bifurcations(data) if self._varied else ()
+        yield from (*report.totals(data), *report.positivity(data))
+
+    def _headlines(self) -> Iterator[str]:
+        if simplified := (facts := self._facts)["steady_model"]:
+            yield f"R0 and the equilibria are those of {report.SIMPLIFIED}, which is {simplified}."
         yield headlines.r0(facts, self._next_generation, bool(self.model.system.infected))
         if self._sensitivity:
             yield headlines.sensitivity(facts | self._elasticities)
@@ -192,14 +265,21 @@ class Analysis:
         if self.model.system.has_memory:
             yield headlines.stability_changes(facts | self._changes)
         if self._scope:
-            yield headlines.global_stability(self._global.theorem.status)
+            yield f"Global stability: {headlines.GLOBAL[self._global.theorem.status]}"
         if self._varied:
-            yield headlines.bifurcations(facts | json_parts.of_diagram(self.model, self._diagram))
-        yield headlines.totals(facts)
-        yield headlines.positivity(facts)
+            yield headlines.bifurcations(facts | self._bifurcations)
+        yield from (headlines.totals(facts), headlines.positivity(facts))
 
     def __repr__(self) -> str:
         return "\n".join(self.sections())
+
+    @cached_property
+    def _facts(self) -> Part:
+        return json_parts.of_model(self.model) | json_parts.of_totals(self.model) | json_parts.of_positivity(self.model)
+
+    @property
+    def _bifurcations(self) -> Part:
+        return json_parts.of_diagram(self.model, self._diagram)
 
     @cached_property
     def _reproduction(self) -> Part:
@@ -211,7 +291,7 @@ class Analysis:
         if isinstance(found, str):
             return {
                 "r0_sensitivity": None,
-                "r0_sensitivity_notes": ["The model has no R0, so there are no elasticities."],
+                "r0_sensitivity_notes": ["Without an R0, there are no elasticities."],
             }
         values, notes = elasticities(self.model, found)
         notes += [] if values else ["The model has no parameters. Give its numbers names under [parameters]."]
@@ -254,14 +334,14 @@ def _check_memory(model: Model) -> None:
     if system.lags and system.memory.orders:
         raise InputError("analyse is not supported for a model with both delays and Caputo derivatives.")
     check_history(system, model.p, 0.0)
-    first_integrals(model)  # it may refuse, which must come before anything is printed
+    first_integrals(model)  # may raise InputError, which must happen before anything is printed
 
 
 def _check_defined(model: Model) -> None:
-    """Refuse values that leave a rate undefined in every state, and a start too large to add up."""
+    """Refuse parameters that make a rate undefined in every state, and initial values too large to add up."""
     if sum(map(abs, model.y0)) > _LARGEST:
         raise InputError(f"the initial values add up to more than {_LARGEST:g}. Use larger units.")
-    sides = Invariants.of(model.system, model.p).rhs
-    if INFINITY in walk(sides):
-        name = next(name for name, side in zip(model.states, sides, strict=True) if INFINITY in walk([side]))
+    rhs = Invariants.of(model.system, model.p).rhs
+    if INFINITY in walk(rhs):
+        name = next(name for name, f in zip(model.states, rhs, strict=True) if INFINITY in walk([f]))
         raise InputError(f"the equation of {name} divides by zero with these parameters. Change the divisor.")

@@ -1,4 +1,7 @@
-"""An equilibrium in terms of the parameters, by elimination. Its numbers tell which factor, or root, is its own."""
+"""Formulas for an equilibrium in terms of the parameters, by elimination.
+
+The numerical equilibrium shows which factor of an equation, or which root of a quadratic, to take.
+"""
 
 from __future__ import annotations
 
@@ -15,31 +18,32 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.model.invariants.linear import weighted_sum
 from nsfd_core.model.model import Model
 
-WORK = 1_000_000  # about half a second
-LONGEST = 250  # symbols and operations in a formula that anyone would read
+WORK = 1_000_000  # the budget in estimated operations, which takes about half a second
+LONGEST = 250  # the most symbols and operations in a formula that is worth printing
 _MOST_STATES = 40
 
 
 def length(root: Expr) -> int:
-    """As it is written out."""
+    """The number of symbols and operations in `root` when it is written out in full."""
     return fold([root], lambda _, inner: 1 + sum(inner))[0]
 
 
 def closed_forms(model: Model, state: Sequence[float], tied: Mapping[Expr, Expr] | None = None) -> dict[int, Expr]:
-    """For an isolated equilibrium of a steady model, each state that has a formula which gives its number.
+    """Formulas for the states of an isolated equilibrium of an autonomous model, by the position of the state.
 
-    A conserved total has the value that it starts with. The `tied` parameters are written in terms of the others.
+    A state is included only if its formula reproduces its value in `state`. Conserved totals take their initial values.
+    `tied` gives parameters that are to be written in terms of the others.
     """
-    numbers = any(own.frozen for own in first_integrals(model).values()) if model.system.has_memory else False
+    numeric = model.system.has_memory and any(i.inlined for i in first_integrals(model).values())
     model = at_rest(model) if model.system.has_memory else model
     system = model.system
     formulas = {i: ZERO for i, x in enumerate(state) if not x}
     unknowns = {y: x for y, x in zip(system.y, state, strict=True) if x}
-    levels = [weighted_sum(w, system.y) - weighted_sum(w, start_of(model)) for w in system.conserved]
+    totals = [weighted_sum(w, system.y) - weighted_sum(w, start_of(model)) for w in system.conserved]
     try:
-        equations = with_numbers([*system.rhs, *levels], {system.y[i]: ZERO for i in formulas} | dict(tied or {}))
+        equations = with_numbers([*system.rhs, *totals], {system.y[i]: ZERO for i in formulas} | dict(tied or {}))
         field = Field(model.bindings | unknowns, Budget(WORK), accuracy=1e-10)
-        found = _solved(field, equations, list(unknowns)) if len(unknowns) <= _MOST_STATES and not numbers else {}
+        found = _solved(field, equations, list(unknowns)) if len(unknowns) <= _MOST_STATES and not numeric else {}
     except (InputError, OutOfWork, TooLarge, ArithmeticError):
         return formulas
     for y, formula in found.items():
@@ -50,34 +54,30 @@ def closed_forms(model: Model, state: Sequence[float], tied: Mapping[Expr, Expr]
 
 
 def _solved(field: Field, equations: list[Expr], unknowns: list[Expr]) -> dict[Expr, Expr]:
-    rest, left, solved = [field.of(side) for side in equations], list(unknowns), list[tuple[Expr, Scalar]]()
-    hidden = symbols_in(*(node for node in field.symbols if node.args))  # within a function, such as exp
+    """Eliminate one unknown at a time from an equation that is linear in it. The last may solve a quadratic."""
+    remaining, todo, solved = [field.of(f) for f in equations], list(unknowns), list[tuple[Expr, Scalar]]()
+    hidden = symbols_in(*(node for node in field.symbols if node.args))  # symbols inside a function such as exp
     roots: dict[Expr, Expr] = {}
-    while factors := {_own_factor(field, equation): equation for equation in rest if equation}:
-        if not all(field.symbols_in([factor]) & set(left) for factor in factors if not hidden.intersection(left)):
-            return {}  # an equation holds only by the chance of these values
-        options = [(field.by_power(factor, x), factor, x) for factor in factors for x in left if x not in hidden]
+    while factors := {_vanishing_factor(field, equation): equation for equation in remaining if equation}:
+        if not all(field.symbols_in([factor]) & set(todo) for factor in factors if not hidden.intersection(todo)):
+            return {}  # an equation holds only for these particular parameter values
+        options = [(field.by_power(factor, x), factor, x) for factor in factors for x in todo if x not in hidden]
         linear = [(c, factor, x) for c, factor, x in options if len(c) == 2 and float(c[1])]
         if not linear:
-            if len(options) == len(left) == 1 and len(options[0][0]) == 3:
-                roots[left[0]] = _quadratic_root(options[0][0], float(field.sample[left[0]]))
+            if len(options) == len(todo) == 1 and len(options[0][0]) == 3:
+                roots[todo[0]] = _quadratic_root(options[0][0], float(field.sample[todo[0]]))
             break
 
         def cost(option: tuple[list[Scalar], Factor, Expr]) -> tuple[int, ...]:
             (b, a), factor, _ = option
-            return (
-                len(field.symbols_in(a.q.factors) & set(left)),
-                len(field.symbols_in(b.q.factors) & set(left)),
-                len(factor),
-            )
+            return *(len(field.symbols_in(c.q.factors) & set(todo)) for c in (a, b)), len(factor)
 
         (b, a), chosen, x = min(linear, key=cost)
-        left.remove(x)
+        todo.remove(x)
         solved = [*((name, field.substituted(value, x, -b / a)) for name, value in solved), (x, -b / a)]
-        rest = [field.substituted(equation, x, -b / a) for factor, equation in factors.items() if factor != chosen]
-    return roots | dict(
-        zip((x for x, _ in solved), substitute((value.expr for _, value in solved), roots), strict=True)
-    )
+        remaining = [field.substituted(equation, x, -b / a) for factor, equation in factors.items() if factor != chosen]
+    formulas = substitute((value.expr for _, value in solved), roots)
+    return roots | {x: formula for (x, _), formula in zip(solved, formulas, strict=True)}
 
 
 def _quadratic_root(coefficients: list[Scalar], value: float) -> Expr:
@@ -86,8 +86,8 @@ def _quadratic_root(coefficients: list[Scalar], value: float) -> Expr:
     return ((-b).expr + (radical if value > float(-b / a) / 2 else -radical)) / (a * 2).expr
 
 
-def _own_factor(field: Field, equation: Scalar) -> Factor:
-    """The one that is 0 at the equilibrium."""
+def _vanishing_factor(field: Field, equation: Scalar) -> Factor:
+    """The shortest factor of `equation` that is 0 at the numerical equilibrium."""
     factors = [factor for factor, n in field.split(equation.q).factors.items() if n > 0 and not field.sampled(factor)]
     if not factors:
         raise ArithmeticError

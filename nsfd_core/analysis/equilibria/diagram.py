@@ -1,4 +1,4 @@
-"""The bifurcation diagram in one parameter: every curve of equilibria that is found, and what happens along each."""
+"""The bifurcation diagram in one parameter: every curve of equilibria that is found, and its bifurcations."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.bifurcations import Bifurcation, Judged
-from nsfd_core.analysis.equilibria.continuation import Family, FamilyWithMemory
+from nsfd_core.analysis.equilibria.bifurcations import AnalysedCurve, Bifurcation
+from nsfd_core.analysis.equilibria.continuation import Continuation, ContinuationWithMemory
 from nsfd_core.analysis.equilibria.first_integrals import at_rest
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.listing import Equilibria, zeros
@@ -25,18 +25,18 @@ from nsfd_core.model.model import Model
 
 MOST_STATES, MOST_VALUES = 300, 10_000
 _LEAST_STOPS = 50
-_BEYOND = 1e-3  # of the range: curves are followed that far past each end, to see a bifurcation that lies on it
-_LOCATED = 1e-8  # how well the value of a bifurcation is known, as a share of itself or of the range
-_ANCHORS = (0.5, 0.0, 1.0, 0.17, 0.34, 0.67, 0.84)  # where in the range the equilibria are sought afresh
-_SHARE = 0.15  # of the work of a plain analysis, at each
-_CHEAP = (
-    0.002  # the same for exact algebra, once it has given every curve at one value; so little costs less than a search
-)
+_BEYOND = 1e-3  # curves go this fraction of the range past each end, to find a bifurcation at the end itself
+_LOCATED = 1e-8  # the accuracy of a bifurcation's parameter value, relative to that value or to the range
+_SEARCHED = (0.5, 0.0, 1.0, 0.17, 0.34, 0.67, 0.84)  # fractions of the range at which new curves are sought
+_SHARE = 0.15  # the budget of each such search, as a fraction of that of a plain analysis
+_CHEAP = 0.002  # the budget of exact algebra once it has found every curve at one value; cheaper than a search
 _MOST_CURVES = 100
-_MORE_ROOTS = 10  # that are watched under memory, beyond one for each state
+_MORE_ROOTS = 10  # with delays or orders, the roots that are watched in addition to one per state
 
 
 class Range(NamedTuple):
+    """`size` evenly spaced values of the parameter `name`, from `low` to `high`."""
+
     name: str
     low: float
     high: float
@@ -67,14 +67,14 @@ class Range(NamedTuple):
 
 
 class Branch(NamedTuple):
-    points: Array  # a row for each: the states, and last the parameter
+    points: Array  # each row holds the states, then the parameter
     stable: list[bool | None]
 
 
 class Diagram(NamedTuple):
     name: str
     values: list[float]
-    equilibria: list[list[tuple[Array, bool | None]]]  # at each of the values, with their stability
+    equilibria: list[list[tuple[Array, bool | None]]]  # for each of the values: the states and their stability
     branches: list[Branch]
     bifurcations: list[Bifurcation]
     notes: list[str]
@@ -82,7 +82,7 @@ class Diagram(NamedTuple):
 
 @building()
 def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Diagram:
-    """`plain` gives the equilibria at the model's own values."""
+    """The diagram over the range `varied`. `plain()` gives the equilibria at the model's own parameter value."""
     name, low, high, size = varied
     values = np.linspace(low, high, size)
     values[np.abs(values) < 1e-15 * (high - low)] = 0
@@ -90,17 +90,17 @@ def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Dia
     stops = np.append(np.linspace(values[:-1], values[1:], parts, endpoint=False).T, high).tolist()
     stops = sorted({*stops, 0.0}) if low < 0 < high else stops
     middle = stops[len(stops) // 2]
-    held, how = steady(model.replace({name: middle or stops[len(stops) // 2 + 1]}))
+    autonomous, simplified = steady(model.replace({name: middle or stops[len(stops) // 2 + 1]}))
     known = {}
-    if low <= (own := model.parameters[name]) <= high and own:
-        own = next((stop for stop in stops if math.isclose(stop, own, rel_tol=1e-14)), own)
-        stops, known = sorted({*stops, own}), {own: plain()}
+    if low <= (current := model.parameters[name]) <= high and current:
+        current = next((stop for stop in stops if math.isclose(stop, current, rel_tol=1e-14)), current)
+        stops, known = sorted({*stops, current}), {current: plain()}
     with np.errstate(all="ignore"):
-        tracer = _Tracer(held, name, stops)
+        tracer = _Tracer(autonomous, name, stops)
         tracer.run(known)
-    notes = [f"These are the equilibria of {how}."] if how else []
-    found = tracer.listed()
-    return Diagram(name, values.tolist(), tracer.at(values, found), tracer.branches(), found, notes + tracer.notes())
+    notes = [f"These are the equilibria of {simplified}."] * bool(simplified) + list(tracer.notes())
+    found = tracer.bifurcations()
+    return Diagram(name, values.tolist(), tracer.at(values, found), tracer.branches(), found, notes)
 
 
 @building()
@@ -108,46 +108,57 @@ def diagram(model: Model, varied: Range, plain: Callable[[], Equilibria]) -> Dia
 def changes_of_stability(
     model: Model, name: str, stops: list[float]
 ) -> tuple[list[tuple[Bifurcation, str | None]], list[str]]:
-    """For a steady model with memory: each with the side on which its curve is stable; and notes."""
+    """Where stability changes along a parameter of an autonomous model with memory, and notes for the report.
+
+    Each change comes with the side, "below" or "above", on which its curve is stable, or None.
+    """
     tracer = _Tracer(model, name, stops, 1)
     tracer.run({})
-    found = []
-    for change in tracer.listed():
-        curve = next(c for c in tracer.curves if any(tracer.family.same(b.point, change.point) for b in c.bifurcations))
-        k = int(np.argmin([np.abs(tracer.family.balance.between(change.point, p)).max() for p in curve.points]))
+    found, same = [], tracer.continuation.same
+    for change in tracer.bifurcations():
+        curve = next(c for c in tracer.curves if any(same(b.point, change.point) for b in c.bifurcations))
+        k = int(np.argmin([np.abs(tracer.balance.between(change.point, p)).max() for p in curve.points]))
         beside = zip(curve.points[max(k - 1, 0) : k + 2], curve.stable[max(k - 1, 0) :], strict=False)
         side = next(("below" if p[-1] < change.point[-1] else "above" for p, stable in beside if stable), None)
         found.append((change, side))
     continua, tracer.continua = tracer.continua, []
-    return found, ["A continuum of equilibria was left out of the search."] * bool(continua) + tracer.notes()
+    return found, ["A continuum of equilibria was left out of the search."] * bool(continua) + list(tracer.notes())
 
 
 class _Tracer:
+    """Finds curves of equilibria by searching at a few parameter values and by switching at branch points.
+
+    `edges` holds each end of a curve that approaches a face, with the point before it. `isolated` holds equilibria that
+    lie on no curve. The rest are parameter values: `lost` where a curve could not be followed, `continua` where there
+    is a continuum, and `singular` where extra totals are conserved, so that the curves leave the manifold.
+    """
+
     def __init__(self, model: Model, name: str, stops: list[float], width: int | None = None) -> None:
-        """With memory, `width` is how many of the rightmost roots are watched."""
+        """For a model with memory, `width` is how many of the rightmost roots are watched."""
         self.model, self.name, self.stops = model, name, stops
         low, high = stops[0], stops[-1]
         below, above = (_BEYOND * min(high - low, 10 * abs(end) or math.inf) for end in (low, high))
         given = model, model.position(name, "parameter"), [low - below, *stops, high + above]
         width = width or len(model.y0) + _MORE_ROOTS
-        self.family = FamilyWithMemory(*given, width) if model.system.has_memory else Family(*given)
-        self.curves: list[Judged] = []
-        self.edges: list[tuple[Array, Array]] = []  # each end of a curve that nears a face, and the point before it
-        self.apart: list[Array] = []  # isolated at their own value, but on no curve
+        self.continuation = ContinuationWithMemory(*given, width) if model.system.has_memory else Continuation(*given)
+        self.balance, self.span = self.continuation.balance, self.continuation.span
+        self.curves: list[AnalysedCurve] = []
+        self.edges: list[tuple[Array, Array]] = []
+        self.isolated: list[Array] = []
         self.lost: list[float] = []
         self.continua: list[float] = []
-        self.singular: set[float] = set()  # where more is conserved, so that the curves lead off the level set
-        self._anchored: set[float] = set()
+        self.singular: set[float] = set()
+        self._searched: set[float] = set()
         self._exact = _SHARE
 
     def run(self, known: dict[float, Equilibria]) -> None:
         stops = self.stops
         for value, listed in known.items():
-            self._anchor(value, listed)
-        for share in _ANCHORS[1:] if self._exact == _CHEAP else _ANCHORS:
-            self._anchor(stops[round(share * (len(stops) - 1))])
+            self._search_at(value, listed)
+        for share in _SEARCHED[1:] if self._exact == _CHEAP else _SEARCHED:
+            self._search_at(stops[round(share * (len(stops) - 1))])
         if 0 in stops:
-            self._anchor(0.0)
+            self._search_at(0.0)
         done = edges = 0
         while (done < len(self.curves) or edges < len(self.edges)) and len(self.curves) < _MOST_CURVES:
             if edges < len(self.edges):
@@ -158,37 +169,39 @@ class _Tracer:
                 self._branch_off(found)
             done += 1
 
-    def _anchor(self, value: float, listed: Equilibria | None = None) -> None:
-        if value in self._anchored:
+    def _search_at(self, value: float, listed: Equilibria | None = None) -> None:
+        """Find the equilibria at one parameter value, unless they are `listed`, and follow the curve through each."""
+        if value in self._searched:
             return
-        self._anchored.add(value)
+        self._searched.add(value)
         try:
             model = at_rest(self.model.replace({self.name: value}))
-        except InputError:  # a start that follows the parameter is negative there
+        except InputError:  # an initial value that depends on the parameter is negative here
             return
-        levels = InvariantManifold.of(model)
-        found = listed or zeros(model, levels, self._exact, _SHARE)
+        manifold = InvariantManifold.of(model)
+        found = listed or zeros(model, manifold, self._exact, _SHARE)
         points = [np.append(point.state, value) for point in found.points if not point.dimension]
         self.continua += [value] * (len(points) < len(found.points))
-        if len(levels.totals) > len(self.family.levels.totals):  # as where a rate is 0
+        if len(manifold.totals) > len(self.continuation.manifold.totals):  # for example, a rate is 0 here
             self.singular.add(value)
-            left = points
+            unplaced = points
         else:
-            left = [point for point in points if not (self.family.is_known(point) or self._trace(point))]
-        self.apart += left
-        usual = not left and value not in self.continua
-        self._exact = 0 if not found.complete else _CHEAP if usual else self._exact
+            unplaced = [point for point in points if not (self.continuation.is_known(point) or self._trace(point))]
+        self.isolated += unplaced
+        regular = not unplaced and value not in self.continua
+        self._exact = 0 if not found.complete else _CHEAP if regular else self._exact
 
     def _trace(self, point: Array) -> bool:
-        curve = self.family.curve_through(point) if len(self.curves) < _MOST_CURVES else None
+        """Follow and record the curve through `point`. Returns False if no curve passes through it."""
+        curve = self.continuation.curve_through(point) if len(self.curves) < _MOST_CURVES else None
         if curve is not None and curve.endings == ("joined", "joined") and point[-1] not in self.stops:
             return True
-        if curve is None or np.ptp([p[-1] for p in curve.points]) <= 1e-9 * self.family.span:
+        if curve is None or np.ptp([p[-1] for p in curve.points]) <= 1e-9 * self.span:
             return False
-        self.curves.append(Judged(self.family, curve.points))
+        self.curves.append(AnalysedCurve(self.continuation, curve.points))
         for ending, (end, before, *_) in zip(curve.endings, (curve.points, curve.points[::-1]), strict=True):
             self.edges += [(end, before)] if ending == "edge" else []
-            at_the_end = min(end[-1] - self.stops[0], self.stops[-1] - end[-1]) < 1e-5 * self.family.span
+            at_the_end = min(end[-1] - self.stops[0], self.stops[-1] - end[-1]) < 1e-5 * self.span
             self.lost += [end[-1]] if ending == "lost" and not at_the_end else []
         return True
 
@@ -196,43 +209,44 @@ class _Tracer:
         return sorted(self.stops, key=lambda stop: abs(stop - value))[:2]
 
     def _onto_face(self, end: Array, before: Array) -> None:
-        """Follow the curve on the face that this one runs into."""
-        step = self.family.balance.between(before, end)
-        guess = np.where((step < -0.2 * np.abs(step).max()) & ~self.family.balance.signed, 0, end)
+        """A curve ends at `end` by running into a face. Follow the curve that lies in that face."""
+        step = self.balance.between(before, end)
+        guess = np.where((step < -0.2 * np.abs(step).max()) & ~self.balance.signed, 0, end)
         for stop in self._nearest_stops(end[-1]) if (guess != end).any() else ():
-            point = self.family.corrected(np.append(guess[:-1], stop), -1)
-            if point is not None and (self.family.is_known(point) or self._trace(point)):
+            point = self.continuation.corrected(np.append(guess[:-1], stop), -1)
+            if point is not None and (self.continuation.is_known(point) or self._trace(point)):
                 return
 
     def _branch_off(self, found: Bifurcation) -> None:
-        if found.invasion is not None:
-            if not any(self._meets(end, found) for end, _ in self.edges):
-                filled = np.where(self.family.face(found.point)[:-1], 0, found.invasion)
-                point = self.family.corrected(found.point + np.append(found.invasion / 10, 0), int(filled.argmax()))
-                if point is None or not self.family.spans(point) or not self._trace(point):
-                    self.continua += [found.point[-1]] if found.direction is None else []
-        elif found.aside is not None:
+        """Follow the other curve that passes through a transcritical or pitchfork point."""
+        face = self.continuation.face(found.point)
+        if found.invasion is not None and not any(self._meets(end, found) for end, _ in self.edges):
+            fastest = int(np.where(face[:-1], 0, found.invasion).argmax())
+            point = self.continuation.corrected(found.point + np.append(found.invasion / 10, 0), fastest)
+            if point is None or not self.continuation.spans(point) or not self._trace(point):
+                self.continua += [found.point[-1]] if found.direction is None else []
+        elif found.branch_direction is not None:
             for stop in self._nearest_stops(found.point[-1]):
-                self._anchor(stop)
-            balance = self.family.balance
-            point = balance.solve(balance.moved(found.point, 1e-2 * found.aside), self.family.face(found.point))
-            if point is not None and self.family.spans(point):
+                self._search_at(stop)
+            point = self.balance.solve(self.balance.moved(found.point, 1e-2 * found.branch_direction), face)
+            if point is not None and self.continuation.spans(point):
                 self._trace(point)
 
     def _meets(self, end: Array, found: Bifurcation) -> bool:
-        """Whether a curve ends where that one leaves a face."""
-        if found.invasion is None or abs(end[-1] - found.point[-1]) > 1e-4 * self.family.span:
+        """Whether `end`, the end of a curve, is where the branch of the bifurcation `found` leaves its face."""
+        if found.invasion is None or abs(end[-1] - found.point[-1]) > 1e-4 * self.span:
             return False
-        same_face = (self.family.face(end) == self.family.face(found.point + np.append(found.invasion, 0))).all()
+        face = self.continuation.face
+        same_face = (face(end) == face(found.point + np.append(found.invasion, 0))).all()
         return bool(same_face and np.abs(end - found.point)[:-1].max() < 100 * np.abs(found.invasion).max())
 
     def _covers(self, value: float) -> bool:
         return bool(self.stops[0] <= value <= self.stops[-1])
 
-    def _within_range(self, curve: Judged) -> Iterator[Bifurcation]:
-        """Its bifurcations. One that cannot be told from an end of the range, or from 0, is put there."""
+    def _within_range(self, curve: AnalysedCurve) -> Iterator[Bifurcation]:
+        """The curve's bifurcations in the range. Any within rounding error of an end, or of 0, is moved there."""
         marks = 0.0, self.stops[0], self.stops[-1]
-        # Where a rate of 0 leaves a continuum at rest, an eigenvalue changes its sign only because the rate does.
+        # Where a rate of 0 creates a continuum, an eigenvalue changes sign only because the rate does; skip it.
         idle = self.singular | set(self.continua).intersection(marks)
         for found in curve.bifurcations:
             value = next((mark for mark in (*marks, *idle) if self._is_at(found, mark)), found.point[-1])
@@ -240,84 +254,80 @@ class _Tracer:
                 yield found._replace(point=np.append(found.point[:-1], value))
 
     def _is_at(self, found: Bifurcation, value: float) -> bool:
-        span, rounding = self.family.span, 1e-14 * (self.stops[0] <= 0 <= self.stops[-1])
+        span, rounding = self.span, 1e-14 * (self.stops[0] <= 0 <= self.stops[-1])
         return bool(abs(found.point[-1] - value) <= max(_LOCATED * min(abs(value), span), rounding * span))
 
-    def listed(self) -> list[Bifurcation]:
+    def bifurcations(self) -> list[Bifurcation]:
+        """The distinct bifurcations of all the curves, by increasing parameter."""
         distinct: list[Bifurcation] = []
         for found in (found for curve in self.curves for found in self._within_range(curve)):
-            size = np.append(np.full(len(found.point) - 1, np.abs(found.point[:-1]).max() or self.family.scale), 0)
-            size += self.family.balance.widths(found.point)
+            size = np.append(np.full(len(found.point) - 1, self.continuation.size(found.point)), 0)
+            size += self.balance.widths(found.point)
             alike = (other for other in distinct if (other.kind == "hopf") == (found.kind == "hopf"))
             if not any((np.abs(found.point - other.point) <= 1e-6 * size).all() for other in alike):
                 distinct.append(found)
         # Beside a pitchfork the new curve is so flat that rounding can make an eigenvalue on it change sign.
         for fork in [found for found in distinct if found.kind == "pitchfork"]:
-            beside = (
-                b for b in distinct if b is not fork and abs(b.point[-1] - fork.point[-1]) < 1e-11 * self.family.span
-            )
-            echoes = [id(b) for b in beside if b.kind in ("fold", "transcritical") and self._stands_for(fork, b.point)]
-            distinct = [found for found in distinct if id(found) not in echoes]
+            beside = (b for b in distinct if abs(b.point[-1] - fork.point[-1]) < 1e-11 * self.span)
+            same = [id(b) for b in beside if b.kind in ("fold", "transcritical") and self._is_point_of(fork, b.point)]
+            distinct = [found for found in distinct if id(found) not in same]
         return sorted(distinct, key=lambda found: found.point[-1])
 
     def branches(self) -> list[Branch]:
         pairs = (zip(curve.points, curve.stable, strict=True) for curve in self.curves)
         runs = (itertools.groupby(curve, lambda pair: self._covers(pair[0][-1])) for curve in pairs)
-        kept = (list(run) for within, run in itertools.chain.from_iterable(runs) if within)
-        return [Branch(np.array([point for point, _ in run]), [stable for _, stable in run]) for run in kept]
+        inside = (list(run) for within, run in itertools.chain.from_iterable(runs) if within)
+        return [Branch(np.array([point for point, _ in run]), [stable for _, stable in run]) for run in inside]
 
     def at(self, values: Array, bifurcations: list[Bifurcation]) -> list[list[tuple[Array, bool | None]]]:
+        """For each of the `values`, the equilibria with their stability."""
         rows: dict[float, list[tuple[Array, bool | None]]] = {value: [] for value in values.tolist()}
         points = list(self._every_point())
         for found in bifurcations:
             value = values[np.abs(values - found.point[-1]).argmin()]
             if self._is_at(found, value):
-                points = [p for p in points if p[0][-1] != value or not self._stands_for(found, p[0])]
-                points.append(self._judged(np.append(found.point[:-1], value)))
+                points = [p for p in points if p[0][-1] != value or not self._is_point_of(found, p[0])]
+                points.append(self._with_stability(np.append(found.point[:-1], value)))
         for point, stable in sorted(points, key=lambda p: (np.count_nonzero(p[0][:-1]), tuple(-p[0]))):
             row = rows.get(point[-1])
             if row is not None and not any(self._coincide(point, *other) for other in row):
                 row.append((point, stable))
         return [[(point[:-1], stable) for point, stable in row] for row in rows.values()]
 
-    def _stands_for(self, found: Bifurcation, point: Array) -> bool:
-        """Whether a point at the same value is that one. A double root has half its digits, a triple one a third."""
-        share, size = 1e-3 if found.kind == "pitchfork" else 1e-5, np.abs(found.point[:-1]).max() or self.family.scale
-        widths = self.family.balance.widths(found.point)
+    def _is_point_of(self, found: Bifurcation, point: Array) -> bool:
+        """Whether `point` is the bifurcation `found`. A double root has half its digits, and a triple root a third."""
+        share, size = 1e-3 if found.kind == "pitchfork" else 1e-5, self.continuation.size(found.point)
+        widths = self.balance.widths(found.point)
         return bool((np.abs(point - found.point) <= share * np.where(widths > 0, widths, size / 10))[:-1].all())
 
     def _coincide(self, point: Array, other: Array, stable: bool | None) -> bool:
-        """Where curves meet, a point is found to half the digits, and an empty state may be left with a trace."""
-        size = np.abs(other[:-1]).max() or self.family.scale
-        return self.family.same(point, other) or (stable is None and np.abs(point - other).max() < 1e-6 * size)
+        """Whether two points are the same. Where curves meet, a state that should be 0 may be slightly positive."""
+        size = self.continuation.size(other)
+        return self.continuation.same(point, other) or (stable is None and np.abs(point - other).max() < 1e-6 * size)
 
     def _every_point(self) -> Iterator[tuple[Array, bool | None]]:
         for curve in self.curves:
             pairs = zip(curve.points, curve.stable, strict=True)
             yield from ((point, stable) for point, stable in pairs if point[-1] not in self.singular)
-        yield from map(self._judged, self.apart)
+        yield from map(self._with_stability, self.isolated)
 
-    def _judged(self, point: Array) -> tuple[Array, bool | None]:
+    def _with_stability(self, point: Array) -> tuple[Array, bool | None]:
         return point, stability(self.model.replace({self.name: float(point[-1])}), point[:-1].tolist()).stable
 
-    def notes(self) -> list[str]:
+    def notes(self) -> Iterator[str]:
         def places(values: list[float], digits: int = 6) -> str:
             return f"{self.name} = " + listing(dict.fromkeys(f"{value:.{digits}g}" for value in sorted(values)), 6)
 
-        notes = []
         if self.continua:
-            notes.append(f"At {places(self.continua)} there is a continuum of equilibria, which is not followed.")
+            yield f"At {places(self.continua)} there is a continuum of equilibria, which is not followed."
         if jumps := [value for curve in self.curves for value in curve.jumps if self._covers(value)]:
-            notes.append(
-                f"Near {places(jumps, 3)} an eigenvalue jumps across the imaginary axis, as when a rate has a corner."
-            )
-        if isinstance(self.family, FamilyWithMemory) and (missed := list(filter(self._covers, self.family.unresolved))):
-            notes.append(
+            yield f"Near {places(jumps, 3)} an eigenvalue jumps across the imaginary axis, as when a rate has a corner."
+        if missed := list(filter(self._covers, self.continuation.unresolved)):
+            yield (
                 f"Between {self.name} = {min(missed):.3g} and {max(missed):.3g}, not all the characteristic roots were "
                 "found within the limit on computation. A change of stability there may be missed."
             )
         if self.lost:
-            notes.append(f"A branch of equilibria could not be followed beyond {places(self.lost)}.")
+            yield f"A branch of equilibria could not be followed beyond {places(self.lost)}."
         if len(self.curves) >= _MOST_CURVES:
-            notes.append(f"Only the first {_MOST_CURVES} branches of equilibria were followed.")
-        return notes
+            yield f"Only the first {_MOST_CURVES} branches of equilibria were followed."

@@ -1,4 +1,4 @@
-"""All the solutions of rational equations, by exact elimination on each face of the orthants allowed."""
+"""Solves rational equations exactly, by elimination on each face of each orthant that the states may lie in."""
 
 from __future__ import annotations
 
@@ -13,28 +13,30 @@ import numpy as np
 import sympy
 from sympy.polys.groebnertools import spoly
 
-from nsfd_core.analysis.equilibria.sifting import Point
+from nsfd_core.analysis.equilibria.listing import Root
 from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork
 from nsfd_core.expr.graph import Expr, fold
 
 Polynomial: TypeAlias = Any  # an element of a SymPy ring over the rationals
-Solved = tuple[tuple[int, Polynomial, Polynomial], ...]  # (k, a, b): the state k is -b/a
+Solved = tuple[tuple[int, Polynomial, Polynomial], ...]  # each entry (k, a, b) says that state k equals -b/a
+Cases = Iterator[tuple[list[Polynomial], Solved]]  # for each case, its univariate polynomials and its solved states
 
-WORK = 8_000_000  # a few seconds
+WORK = 8_000_000  # the budget in estimated operations, which takes a few seconds
 _DIGITS = 100
 _OPERATIONS = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")} | {"div": operator.truediv}
 
 
 class _Unsolved(Exception):
-    pass
+    """The equations are not rational, or elimination cannot show that it has found every solution."""
 
 
 def all_solutions(
-    equations: Sequence[Expr], y: Sequence[Expr], start: Sequence[float], signed: Collection[int], share: float
-) -> list[Point] | None:
-    """Every isolated zero and a point of every continuum, or None. Zeros of a denominator may be among them.
+    equations: Sequence[Expr], y: Sequence[Expr], initial: Sequence[float], signed: Collection[int], share: float
+) -> list[Root] | None:
+    """Every isolated root and one point of every continuum; None if the algebra fails or exceeds `share` of `WORK`.
 
-    SymPy cannot be stopped part of the way, so each call to it is paid for beforehand, by the size of its input.
+    Roots of a denominator may be among the results. SymPy cannot be interrupted, so each call to it is charged to the
+    budget beforehand, by the size of its input.
     """
     field, *variables = sympy.field([f"y{k}" for k in range(len(y))], sympy.QQ)
     budget = Budget(int(share * WORK))
@@ -62,10 +64,10 @@ def all_solutions(
             ratios = fold(equations, rule, {name: sign * x for name, sign, x in zip(y, signs, variables, strict=True)})
             with mpmath.workdps(_DIGITS):
                 found += [
-                    Point(point.state * signs + 0.0, point.dimension)
-                    for face, above in _faces([r.numer for r in ratios], [r.denom for r in ratios], (), budget)
-                    for rest, solved in _eliminate(above, (), budget)
-                    for point in _points(rest, solved, face, np.abs(start).tolist(), budget)
+                    Root(point.state * signs + 0.0, point.dimension)
+                    for face, numerators in _faces([r.numer for r in ratios], [r.denom for r in ratios], (), budget)
+                    for remaining, solved in _eliminate(numerators, (), budget)
+                    for point in _points(remaining, solved, face, np.abs(initial).tolist(), budget)
                 ]
     except (_Unsolved, ZeroDivisionError, OutOfWork, RecursionError):
         return None
@@ -73,7 +75,7 @@ def all_solutions(
 
 
 def _size(p: Polynomial) -> int:
-    """Its terms, a long coefficient counting as several."""
+    """The number of terms in `p`, where a long coefficient counts as several."""
     return sum(1 + (c.numerator.bit_length() + c.denominator.bit_length()) // 200 for c in p.values())
 
 
@@ -83,7 +85,7 @@ def _times(a: Polynomial, b: Polynomial, budget: Budget) -> Polynomial:
 
 
 def _factors(p: Polynomial, budget: Budget) -> list[Polynomial]:
-    """Those that can be 0 where the variables are positive."""
+    """The irreducible factors of `p` that can vanish where all variables are positive."""
     budget.spend(20 + len(p) * p.ring.ngens // 2)
     common = [min(powers) for powers in zip(*p, strict=True)]
     p = p.ring.from_dict({tuple(map(operator.sub, powers, common)): c for powers, c in p.items()})
@@ -98,7 +100,7 @@ def _factors(p: Polynomial, budget: Budget) -> list[Polynomial]:
 
 
 def _groebner(polynomials: list[Polynomial], budget: Budget) -> list[Polynomial]:
-    """The reduced basis, by Buchberger's algorithm. SymPy's own cannot count its work."""
+    """The reduced Gröbner basis, by Buchberger's algorithm. SymPy's version cannot be given a budget."""
     ring = polynomials[0].ring
 
     def remainder(p: Polynomial, divisors: list[Polynomial]) -> Polynomial:
@@ -119,10 +121,10 @@ def _groebner(polynomials: list[Polynomial], budget: Budget) -> list[Polynomial]
     while pairs:
         budget.spend(len(pairs) + 10 * len(basis))
         i, j = min(pairs, key=pairs.__getitem__)
-        both = pairs.pop((i, j))
+        lcm = pairs.pop((i, j))
         done = (k for k in range(len(basis)) if all(k != m and (min(k, m), max(k, m)) not in pairs for m in (i, j)))
-        coprime = ring.monomial_mul(basis[i].LM, basis[j].LM) == both
-        if coprime or any(ring.monomial_div(both, basis[k].LM) is not None for k in done):
+        coprime = ring.monomial_mul(basis[i].LM, basis[j].LM) == lcm
+        if coprime or any(ring.monomial_div(lcm, basis[k].LM) is not None for k in done):
             continue
         if new := remainder(spoly(basis[i], basis[j], ring), sorted(basis, key=lambda g: g.LM)):
             pairs |= {(k, len(basis)): ring.monomial_lcm(g.LM, new.LM) for k, g in enumerate(basis)}
@@ -135,7 +137,7 @@ def _groebner(polynomials: list[Polynomial], budget: Budget) -> list[Polynomial]
 
 
 def _one_sign(p: Polynomial) -> bool:
-    """Then `p` has no zero where its variables are positive."""
+    """Whether all coefficients have the same sign, so that `p` has no root where its variables are positive."""
     return len({c > 0 for c in p.values()}) == 1
 
 
@@ -144,7 +146,7 @@ def _variables(p: Polynomial) -> list[int]:
 
 
 def _by_power(p: Polynomial, k: int) -> list[Polynomial]:
-    """The coefficients of `p` in its variable k, from the constant up."""
+    """The coefficients of `p` as a polynomial in variable k, starting with the constant term."""
     parts: list[dict[tuple[int, ...], Any]] = [{} for _ in range(max(p.degree(k), 0) + 1)]
     for powers, c in p.items():
         parts[powers[k]][(*powers[:k], 0, *powers[k + 1 :])] = c
@@ -152,52 +154,53 @@ def _by_power(p: Polynomial, k: int) -> list[Polynomial]:
 
 
 def _faces(
-    above: list[Polynomial], below: list[Polynomial], face: tuple[bool, ...], budget: Budget
+    numerators: list[Polynomial], denominators: list[Polynomial], face: tuple[bool, ...], budget: Budget
 ) -> Iterator[tuple[tuple[bool, ...], list[Polynomial]]]:
-    """Each choice of the states that are not empty, given the first ones, unless signs alone rule it out."""
+    """Each face that begins with the choices in `face`, with the numerators restricted to it.
+
+    A face is skipped if a denominator vanishes on it, or if the signs of a numerator's terms rule out a root.
+    """
     k = len(face)
-    budget.spend(sum(15 + 4 * len(p) for p in above + below))
-    if not all(below) or any(_one_sign(p) and any(not any(powers[k:]) for powers in p) for p in above):
+    budget.spend(sum(15 + 4 * len(p) for p in numerators + denominators))
+    if not all(denominators) or any(_one_sign(p) and any(not any(powers[k:]) for powers in p) for p in numerators):
         return
-    if k == above[0].ring.ngens:
-        yield face, above
+    if k == numerators[0].ring.ngens:
+        yield face, numerators
         return
-    yield from _faces([_by_power(p, k)[0] for p in above], [_by_power(p, k)[0] for p in below], (*face, False), budget)
-    yield from _faces(above, below, (*face, True), budget)
+    tops, bottoms = ([_by_power(p, k)[0] for p in polynomials] for polynomials in (numerators, denominators))
+    yield from _faces(tops, bottoms, (*face, False), budget)
+    yield from _faces(numerators, denominators, (*face, True), budget)
 
 
-def _eliminate(
-    polynomials: list[Polynomial], solved: Solved, budget: Budget, reduced: bool = False
-) -> Iterator[tuple[list[Polynomial], Solved]]:
-    """Cases that cover the positive zeros: polynomials in one variable each, and the other states in terms of those."""
+def _eliminate(polynomials: list[Polynomial], solved: Solved, budget: Budget, reduced: bool = False) -> Cases:
+    """Split the positive roots into cases, each with univariate polynomials and formulas for the other states."""
     factored = [_factors(p, budget) for p in polynomials if p]
     for choice in itertools.product(*factored):
         yield from _irreducible(list(dict.fromkeys(choice)), solved, budget, reduced)
 
 
-def _irreducible(
-    rest: list[Polynomial], solved: Solved, budget: Budget, reduced: bool
-) -> Iterator[tuple[list[Polynomial], Solved]]:
-    budget.spend(sum((20 + 4 * len(p)) * len(_variables(p)) for p in rest))
-    linear: list[Any] = [(k, p, *_by_power(p, k)) for p in rest for k in _variables(p) if p.degree(k) == 1]
+def _irreducible(remaining: list[Polynomial], solved: Solved, budget: Budget, reduced: bool) -> Cases:
+    """`_eliminate` for irreducible polynomials: solve one that is linear in a state, or else use a Gröbner basis."""
+    budget.spend(sum((20 + 4 * len(p)) * len(_variables(p)) for p in remaining))
+    linear: list[Any] = [(k, p, *_by_power(p, k)) for p in remaining for k in _variables(p) if p.degree(k) == 1]
     if linear:
         k, chosen, b, a = min(linear, key=lambda c: (not _one_sign(c[3]), len(c[3]) * len(c[2]), max(c[1].degrees())))
-        others = [p for p in rest if p is not chosen]
+        others = [p for p in remaining if p is not chosen]
         if not _one_sign(a):
             yield from _eliminate([a, b, *others], solved, budget)
         yield from _eliminate([_substituted(p, k, a, b, budget) for p in others], ((k, a, b), *solved), budget)
         return
-    used = [k for p in rest for k in _variables(p)]
-    if len(used) == len(set(used)) == len(rest):
-        yield rest, solved
+    used = [k for p in remaining for k in _variables(p)]
+    if len(used) == len(set(used)) == len(remaining):
+        yield remaining, solved
     elif reduced:
         raise _Unsolved
     else:
-        yield from _eliminate(_groebner(rest, budget), solved, budget, reduced=True)
+        yield from _eliminate(_groebner(remaining, budget), solved, budget, reduced=True)
 
 
 def _substituted(p: Polynomial, k: int, a: Polynomial, b: Polynomial, budget: Budget) -> Polynomial:
-    """The numerator of `p` with -b/a for its variable k."""
+    """The numerator of `p` after variable k is replaced by -b/a."""
     result, *lower = _by_power(p, k)[::-1]
     power = p.ring.one
     for part in lower:
@@ -207,9 +210,10 @@ def _substituted(p: Polynomial, k: int, a: Polynomial, b: Polynomial, budget: Bu
 
 
 def _points(
-    rest: list[Polynomial], solved: Solved, face: Sequence[bool], start: Sequence[float], budget: Budget
-) -> Iterator[Point]:
-    roots = {_variables(p)[0]: _positive_roots(p, budget) for p in rest}
+    remaining: list[Polynomial], solved: Solved, face: Sequence[bool], initial: Sequence[float], budget: Budget
+) -> Iterator[Root]:
+    """The positive solutions of one case. States that remain free are sampled until the solved ones are positive."""
+    roots = {_variables(p)[0]: _positive_roots(p, budget) for p in remaining}
     fixed = {*roots, *(k for k, _, _ in solved)}
     free = [k for k, present in enumerate(face) if present and k not in fixed]
     for chosen in itertools.product(*roots.values()):
@@ -220,26 +224,26 @@ def _points(
                 state[k] = root
             for k in free:
                 spread = 10 ** (min(attempt / 20, 6) * random.uniform(-1, 1))
-                state[k] = mpmath.mpf((start[k] or (max(start) or 1) / 100) * spread)
+                state[k] = mpmath.mpf((initial[k] or (max(initial) or 1) / 100) * spread)
             for k, a, b in solved:
                 budget.spend(30 + 15 * (len(a) + len(b)))
-                slope, offset = _value(a, state), _value(b, state)
-                if not slope * offset < 0:
+                coefficient, offset = _value(a, state), _value(b, state)
+                if not coefficient * offset < 0:
                     break
-                state[k] = -offset / slope
+                state[k] = -offset / coefficient
             else:
-                yield Point(np.array(state, dtype=float), len(free))
+                yield Root(np.array(state, dtype=float), len(free))
                 break
         else:
-            # A state that is plainly negative rules the case out. Otherwise there may be a continuum that was missed.
+            # No sample was positive. Unless some state is provably negative, a continuum may have been missed.
             if free and not any(_negative(solved[: n + 1], budget) for n in range(len(solved))):
                 raise _Unsolved
 
 
 def _negative(solved: Solved, budget: Budget) -> bool:
-    """Whether the last of these states is 0 or less, whatever the positive values of the free ones."""
-    *earlier, (_, slope, offset) = solved
-    sign = _times(slope, offset, budget)
+    """Whether the last state in `solved` is provably 0 or negative, for all positive values of the free states."""
+    *earlier, (_, coefficient, offset) = solved
+    sign = _times(coefficient, offset, budget)
     for k, a, b in reversed(earlier):
         sign = _times(_substituted(sign, k, a, b, budget), a ** (max(sign.degree(k), 0) % 2), budget)
     return all(c > 0 for c in sign.values())
@@ -249,28 +253,28 @@ def _positive_roots(p: Polynomial, budget: Budget) -> list[Any]:
     (k,) = _variables(p)
     coefficients = [part.LC for part in _by_power(p, k)[::-1]]
     budget.spend(500 + 5 * _size(p) * len(coefficients) ** 2)
-    single = sympy.Poly(coefficients, sympy.Dummy(), domain=sympy.QQ).clear_denoms(convert=True)[1]
-    whole, roots = [int(c) for c in single.all_coeffs()], []
+    univariate = sympy.Poly(coefficients, sympy.Dummy(), domain=sympy.QQ).clear_denoms(convert=True)[1]
+    integers, roots = [int(c) for c in univariate.all_coeffs()], []
 
-    def is_positive(top: int, bottom: int) -> bool:
-        budget.spend(3 * len(whole))
+    def is_positive(numerator: int, denominator: int) -> bool:
+        budget.spend(3 * len(integers))
         value, power = 0, 1
-        for c in whole:
-            value, power = value * top + c * power, power * bottom
+        for c in integers:
+            value, power = value * numerator + c * power, power * denominator
         return value > 0
 
-    for (left, right), _ in single.intervals(inf=0, fast=True):
-        low, high, bottom = left.p * right.q, right.p * left.q, left.q * right.q
-        rising = is_positive(high, bottom)
-        while (high - low) * 10**_DIGITS > low:  # irreducible, so each root is simple and no end is one
-            middle, bottom = low + high, 2 * bottom
-            low, high = (2 * low, middle) if is_positive(middle, bottom) == rising else (middle, 2 * high)
-        roots.append(mpmath.mpf(low) / bottom)
+    for (left, right), _ in univariate.intervals(inf=0, fast=True):
+        low, high, denominator = left.p * right.q, right.p * left.q, left.q * right.q
+        rising = is_positive(high, denominator)
+        while (high - low) * 10**_DIGITS > low:  # p is irreducible: each root is simple and not an endpoint
+            middle, denominator = low + high, 2 * denominator
+            low, high = (2 * low, middle) if is_positive(middle, denominator) == rising else (middle, 2 * high)
+        roots.append(mpmath.mpf(low) / denominator)
     return roots
 
 
 def _value(p: Polynomial, state: Sequence[Any]) -> Any:
-    """0 if the terms cancel as far as the digits of a root can show."""
+    """The value of `p` at `state`; exactly 0 if its terms cancel to within the precision of the roots."""
     terms = [
         mpmath.fprod(x**n for x, n in zip(state, powers, strict=True) if n) * int(c.numerator) / int(c.denominator)
         for powers, c in p.items()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nsfd_core.analysis.equilibria.diagram import Diagram
-from nsfd_core.plotting import PALETTE, legend_on, literal, new_figure, without_offsets
+from nsfd_core.plotting import PALETTE, legend_entries, legend_on, literal, new_figure, panel_grid, without_offsets
 
 _MOST_PANELS = 6
 _LINES: dict[bool | None, dict[str, Any]] = {
@@ -24,21 +23,18 @@ _MARKED: dict[str, Any] = {"color": "black", "markerfacecolor": "white", "zorder
 
 
 def draw(found: Diagram, states: Sequence[str], infected: Sequence[int], name: str, ax: Axes | None = None) -> Any:
-    """A panel for each state against the parameter; of many states, the infected come first."""
+    """One panel per state against the parameter. If there are too many states, the infected ones are preferred."""
     shown = sorted(list(dict.fromkeys([*infected, *range(len(states))]))[:_MOST_PANELS])
     if ax is not None:
         i = infected[-1] if infected else 0
         ax.set(xlabel=literal(found.name), ylabel=literal(states[i]))
         _panel(ax, found, i)
         return legend_on(ax)
-    columns = len(shown) if len(shown) < 4 else 2 if len(shown) == 4 else 3
-    rows = math.ceil(len(shown) / columns)
+    rows, columns = panel_grid(len(shown))
     figure = new_figure(max(6.5, 0.8 + 3.5 * columns), 1.3 + 2.7 * rows)
     for k, i in enumerate(shown, 1):
         _panel(figure.add_subplot(rows, columns, k, xlabel=literal(found.name), ylabel=literal(states[i])), found, i)
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    order = [*(line["label"] for line in _LINES.values()), *labels]
-    if entries := {label: handles[labels.index(label)] for label in order if label in labels}:
+    if entries := legend_entries(figure.axes[0], first=[line["label"] for line in _LINES.values()]):
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False)
     title = f"Equilibria of {name}" if name else "Equilibria"
     title += f" ({len(shown)} of {len(states)} states)" if len(shown) < len(states) else ""
@@ -57,7 +53,7 @@ def _panel(ax: Axes, found: Diagram, i: int) -> None:
         label = "Hopf" if name == "hopf" else name
         ax.plot(point[-1], point[i], _MARKERS[name], label=label, **_MARKED)
     ax.set_xlim(found.values[0], found.values[-1])
-    # A curve that leaves for infinity between two values must not flatten the others.
+    # A curve that runs off to infinity between two values must not set the scale of the axis.
     heights = [state[i] for row in found.equilibria for state, _ in row] + [b.point[i] for b in found.bifurcations]
     if heights and 0 < 3 * np.ptp(heights) < np.ptp(ax.get_ylim()):
         ax.set_ylim(min(heights) - 0.05 * np.ptp(heights), max(heights) + 0.05 * np.ptp(heights))

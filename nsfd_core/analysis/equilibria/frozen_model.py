@@ -1,4 +1,4 @@
-"""A model with something held fixed: its parameters, some states, or the time."""
+"""The autonomous model that the analysis studies in place of one with events or time-dependent rates."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from nsfd_core.model.system import System
 
 
 def with_system(model: Model, system: System, y0: Iterable[float] | None = None) -> Model:
-    """`model`'s values on other equations in the same states."""
+    """A copy of `model` with other equations in the same states, and optionally other initial values."""
     changed = copy.copy(model)
     changed.system = system
     if y0 is not None:
@@ -25,32 +25,38 @@ def with_system(model: Model, system: System, y0: Iterable[float] | None = None)
     return changed
 
 
-class Steady(NamedTuple):
+class Autonomous(NamedTuple):
+    """`note` names the simplified model, as in "the model without its events". It is None if nothing was changed."""
+
     model: Model
-    note: str | None  # what was done, as the end of a sentence; None if the model was steady already
+    note: str | None
 
 
-def steady(model: Model, t0: float = 0.0) -> Steady:
-    """The model without events or time: averaged over its seasons where that is exact, else as it is at `t0`."""
+def steady(model: Model, t0: float = 0.0) -> Autonomous:
+    """`model` without events or time dependence.
+
+    A sine or cosine of time is replaced by its mean if the equations are linear in it. Any other function of time is
+    frozen at `t0`.
+    """
     system = model.system
     if system.autonomous and not system.events:
-        return Steady(model, None)
+        return Autonomous(model, None)
     waves = system.remembered("waves", lambda: _waves(system))
-    turning = tuple(w for w, speed in zip(waves, model.values_of(waves.values()), strict=True) if speed)
-    held, note = system.remembered(("steady", turning, t0), lambda: _hold(system, turning, t0))
-    return Steady(with_system(model, held), note)
+    oscillating = tuple(w for w, frequency in zip(waves, model.values_of(waves.values()), strict=True) if frequency)
+    frozen, note = system.remembered(("steady", oscillating, t0), lambda: _frozen(system, oscillating, t0))
+    return Autonomous(with_system(model, frozen), note)
 
 
 def _waves(system: System) -> dict[Expr, Expr]:
-    """Each sine or cosine of time with its frequency, if the equations are linear in them all."""
+    """Each sine or cosine of time with its angular frequency; empty unless the equations are linear in all of them."""
     found = {n: derivative(n.args[0], TIME) for n in system.of_time_alone(system.rhs) if n.op in ("sin", "cos")}
-    found = {wave: speed for wave, speed in found.items() if TIME not in symbols_in(speed)}
-    slopes = [slope for row in jacobian(system.rhs, list(found)) for slope in row.values()]
+    found = {wave: frequency for wave, frequency in found.items() if TIME not in symbols_in(frequency)}
+    derivatives = [entry for row in jacobian(system.rhs, list(found)) for entry in row.values()]
     conditions = [node for node in walk(system.rhs) if node.op in CONDITIONS]
-    return found if found.keys().isdisjoint(walk(slopes + conditions)) else {}
+    return found if found.keys().isdisjoint(walk(derivatives + conditions)) else {}
 
 
-def _hold(system: System, waves: Sequence[Expr], t0: float) -> tuple[System, str]:
+def _frozen(system: System, waves: Sequence[Expr], t0: float) -> tuple[System, str]:
     means = dict.fromkeys(waves, 0.0)
     done = [f"with {listing(map(repr, waves), 4)} replaced by its mean over time, 0"] if waves else []
     if TIME in symbols_in(*put_in(system.rhs, means)):
@@ -58,20 +64,20 @@ def _hold(system: System, waves: Sequence[Expr], t0: float) -> tuple[System, str
     if system.events:
         done.append("without its events")
 
-    def hold(roots: Iterable[Expr]) -> tuple[Expr, ...]:
+    def freeze(roots: Iterable[Expr]) -> tuple[Expr, ...]:
         return tuple(put_in(roots, means | {TIME: t0}))
 
     flows = system.written_flows
     if flows is not None:
-        rates = hold(flow.rate for flow in flows)
+        rates = freeze(flow.rate for flow in flows)
         flows = tuple(Flow(f.sources, f.targets, rate) for f, rate in zip(flows, rates, strict=True))
-    held = dataclasses.replace(
+    frozen = dataclasses.replace(
         system,
         transport=(),
-        rhs=hold(system.rhs),
+        rhs=freeze(system.rhs),
         written_flows=flows,
         lets={name: body for name, body in system.lets.items() if TIME not in symbols_in(body)},
         events=(),
-        new_infections=system.new_infections and hold(system.new_infections),
+        new_infections=system.new_infections and freeze(system.new_infections),
     )
-    return held, "the model " + " and ".join(done)
+    return frozen, "the model " + " and ".join(done)

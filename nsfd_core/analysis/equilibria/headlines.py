@@ -6,9 +6,9 @@ from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.analysis.equilibria.report import Report, bifurcation_kind, conserved, ranked_elasticities, scope
 from nsfd_core.errors import listing
 
-_FEW = 3  # items that one line lists
+_FEW = 3  # the most items that one line lists
 _VERDICTS = {True: "locally stable", False: "unstable", None: "of undecided stability"}
-_GLOBAL = {
+GLOBAL = {
     "proved": "proved, for the initial values and parameters that are stated below.",
     "fails": "refuted by a counterexample, which is given below.",
     "no-counterexample": "not proved, and no counterexample was found.",
@@ -18,9 +18,8 @@ _GLOBAL = {
 
 def r0(report: Report, found: NextGeneration | str, has_infected: bool) -> str:
     if isinstance(found, str):
-        return "R0: not computed" + (
-            "; the reason is given below." if has_infected else ", as no state is marked infected."
-        )
+        why = "; the reason is given below" if has_infected else ", as no state is marked infected"
+        return f"R0: not computed{why}."
     if (number := f"{found.r0:.6g}") == "1":
         return f"R0 = {found.r0:.12g}, which is at or very near the threshold 1."
     side = f"R0 = {number}, which is {'above' if found.r0 > 1 else 'below'} 1"
@@ -45,11 +44,8 @@ def equilibria(report: Report) -> str:
     counts = [f"{len(points) - continua} isolated"] * (0 < continua < len(points))
     counts += [f"{continua} {'continua' if continua > 1 else 'continuum'}" if continua else str(len(points) or "none")]
     count = " and ".join(counts) + scope(report)
-    sentences = [
-        f"Equilibria: {'exactly ' * bool(points)}{count}."
-        if report["equilibria_complete"]
-        else f"Equilibria: a search found {count}, and may have missed some."
-    ]
+    exact, searched = "exactly " * bool(points) + count, f"a search found {count}, and may have missed some"
+    sentences = [f"Equilibria: {exact if report['equilibria_complete'] else searched}."]
     groups: dict[tuple[bool, bool | None, bool | None], list[str]] = {}
     for number, point in enumerate(points, 1):
         key = bool(point["dimension"]), point["disease_free"], point["stable_in_steady_model"]
@@ -66,26 +62,17 @@ def equilibria(report: Report) -> str:
 
 def stability_changes(report: Report) -> str:
     searches, kind = report["stability_changes"], "order" if report["orders"] else "delay"
-    changes = [
-        f"{found['parameter'] or kind}\0=\0{entry['value']:.6g} ({bifurcation_kind(entry)})"
-        for found in searches
-        for entry in found["changes"]
-    ]
+    pairs = ((found["parameter"] or kind, entry) for found in searches for entry in found["changes"])
+    changes = (f"{name}\0=\0{entry['value']:.6g} ({bifurcation_kind(entry)})" for name, entry in pairs)
     result = f"a search found {listing(changes, _FEW) or 'none'}." if searches else "no search was made."
     return f"Changes of stability with the {kind}: {result}" + _see_below(report["stability_changes_notes"])
-
-
-def global_stability(status: str) -> str:
-    return f"Global stability: {_GLOBAL[status]}"
 
 
 def bifurcations(report: Report) -> str:
     name, values, notes = (report["diagram"][key] for key in ("parameter", "values", "notes"))
     found = listing((f"a {bifurcation_kind(b)} at {b['value']:.6g}" for b in report["bifurcations"]), _FEW)
-    caveat = _see_below(notes[bool(report["steady_model"]) :])
-    return (
-        f"Bifurcations for {name} from {values[0]:.6g} to {values[-1]:.6g}: a search found {found or 'none'}.{caveat}"
-    )
+    result = f"a search found {found or 'none'}." + _see_below(notes[bool(report["steady_model"]) :])
+    return f"Bifurcations for {name} from {values[0]:.6g} to {values[-1]:.6g}: {result}"
 
 
 def _see_below(notes: list[str]) -> str:

@@ -1,11 +1,13 @@
-"""The parts of what `nsfd analyse` reports, as data that strict JSON can hold."""
+"""The parts of `nsfd analyse --json`, as data that strict JSON can hold. The text report is written from them."""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from nsfd_core.analysis.equilibria.bifurcations import Bifurcation
 from nsfd_core.analysis.equilibria.closed_forms import LONGEST, closed_forms, length
+from nsfd_core.analysis.equilibria.diagram import Diagram
 from nsfd_core.analysis.equilibria.formulas import r0_formulas
 from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.listing import Equilibria, Equilibrium
@@ -15,21 +17,16 @@ from nsfd_core.equilibria.matrices import Matrix, dense
 from nsfd_core.expr.graph import Expr, symbols_in
 from nsfd_core.expr.printing import to_text
 from nsfd_core.model.algebra.terms import Expander, combine
-from nsfd_core.model.flows import Flow
 from nsfd_core.model.invariants.at_values import Invariants
 from nsfd_core.model.invariants.linear import Weights, sum_text
 from nsfd_core.model.memory.without_memory import with_lagged_states
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
-if TYPE_CHECKING:
-    from nsfd_core.analysis.equilibria.bifurcations import Bifurcation
-    from nsfd_core.analysis.equilibria.diagram import Diagram
-
 Part = dict[str, Any]
 
-_MOST_SOLVED = 8  # equilibria for which formulas are looked for
-_MOST_DENSE = 500  # infected states for which F and V are written out in full
+_MOST_SOLVED = 8  # the most equilibria for which formulas are sought
+_MOST_DENSE = 500  # the most infected states for which F and V are written out in full
 
 
 def of_model(model: Model) -> Part:
@@ -50,7 +47,7 @@ def of_model(model: Model) -> Part:
 
 
 def of_totals(model: Model) -> Part:
-    system, levels, kept = model.system, InvariantManifold.of(model), Invariants.of(model.system, model.p)
+    system, manifold, invariants = model.system, InvariantManifold.of(model), Invariants.of(model.system, model.p)
 
     def named(weights: Weights) -> Part:
         return {
@@ -61,40 +58,42 @@ def of_totals(model: Model) -> Part:
     return {
         "conserved": [
             named(weights) | {"value": float(value), "for_all_parameters": _always_conserved(system, weights)}
-            for weights, value in zip(levels.totals, levels.values, strict=True)
+            for weights, value in zip(manifold.totals, manifold.values, strict=True)
         ],
         "laws": [
-            named(law.weights)
+            named(total.weights)
             | {
-                "states": [system.states[i] for i in law.weights],
-                "inflow": to_text(law.inflow, system.names),
-                "rate": to_text(law.rate, system.names),
-                "change": to_text(law.derivative, system.names),
-                "limit": _limit(model, law.inflow, law.rate),
-                "for_all_parameters": law.for_all_parameters or not system.p,
+                "states": [system.states[i] for i in total.weights],
+                "inflow": to_text(total.inflow, system.names),
+                "rate": to_text(total.rate, system.names),
+                "change": to_text(total.derivative, system.names),
+                "limit": _limit(model, total.inflow, total.rate),
+                "for_all_parameters": total.for_all_parameters or not system.p,
             }
-            for law in kept.changing
+            for total in invariants.changing
         ],
         "levels": [
             named(found.weights) | {"level": to_text(found.level), "value": float(model.values_of([found.level])[0])}
-            for found in kept.manifolds(model.y0)
-            if found.level is not None and len(found.weights) > 1  # that of a single state is an equilibrium
+            for found in invariants.manifolds(model.y0)
+            if found.level is not None and len(found.weights) > 1  # for a single state, this would be an equilibrium
         ],
     }
 
 
 def of_equilibria(model: Model, found: Equilibria) -> Part:
-    is_steady = steady(model).note is None
     return {
-        "equilibria": [_equilibrium(model, point, is_steady, k < _MOST_SOLVED) for k, point in enumerate(found.points)],
+        "equilibria": [_equilibrium(model, point, k < _MOST_SOLVED) for k, point in enumerate(found.points)],
         "equilibria_complete": found.complete,
         "equilibria_notes": found.notes,
     }
 
 
-def of_positivity(system: System) -> Part:
+def of_positivity(model: Model) -> Part:
+    """In a model given as equations, a term with no opposite in another equation is `unpaired`."""
+    system = model.system
+    alone = [] if system.written_flows else [flow for flow in system.flows if not (flow.sources and flow.targets)]
     return {
-        "unpaired": [system.describe(flow) for flow in unpaired(system)],
+        "unpaired": [system.describe(flow) for flow in alone if not system.signed.issuperset(flow.change)],
         "overdrafts": [{"flow": system.describe(f), "state": system.states[i]} for f, i in system.overdrafts],
     }
 
@@ -102,18 +101,10 @@ def of_positivity(system: System) -> Part:
 def of_diagram(model: Model, found: Diagram | None) -> Part:
     if found is None:
         return {"bifurcations": None, "diagram": None}
-
-    def named(state: Any) -> dict[str, float]:
-        return dict(zip(model.states, state.tolist(), strict=False))
-
+    rows = [[{"state": _named(model, y), "stable": stable} for y, stable in row] for row in found.equilibria]
     return {
         "bifurcations": [of_bifurcation(model, b) for b in found.bifurcations],
-        "diagram": {
-            "parameter": found.name,
-            "values": found.values,
-            "equilibria": [[{"state": named(y), "stable": stable} for y, stable in row] for row in found.equilibria],
-            "notes": found.notes,
-        },
+        "diagram": {"parameter": found.name, "values": found.values, "equilibria": rows, "notes": found.notes},
     }
 
 
@@ -121,19 +112,18 @@ def of_bifurcation(model: Model, found: Bifurcation) -> Part:
     return {
         "kind": found.kind,
         "value": float(found.point[-1]),
-        "state": dict(zip(model.states, found.point.tolist(), strict=False)),
+        "state": _named(model, found.point),
         "direction": found.direction,
         "period": found.frequency and 2 * math.pi / found.frequency,
     }
 
 
-def unpaired(system: System) -> list[Flow]:
-    """The terms of a model given as equations that stand alone, as inflows and outflows."""
-    alone = [] if system.written_flows else [flow for flow in system.flows if not (flow.sources and flow.targets)]
-    return [flow for flow in alone if not system.signed.issuperset(flow.change)]
+def _named(model: Model, point: Any) -> dict[str, float]:
+    return dict(zip(model.states, point.tolist(), strict=False))
 
 
 def _always_conserved(system: System, weights: Weights) -> bool:
+    """Whether the total is conserved for all values of the parameters, and not only for the present ones."""
     if system.memory.orders and len({system.memory.orders[i] for i in weights}) > 1:
         return False
     system = with_lagged_states(system)
@@ -148,15 +138,13 @@ def _limit(model: Model, inflow: Expr, rate: Expr) -> float | None:
     return float(gain / loss) if loss > 0 and math.isfinite(gain / loss) else None
 
 
-def _equilibrium(model: Model, point: Equilibrium, is_steady: bool, solved: bool) -> dict[str, Any]:
+def _equilibrium(model: Model, point: Equilibrium, solved: bool) -> dict[str, Any]:
     verdict, infected = point.stability, model.system.infected
     formulas = closed_forms(steady(model).model, point.state) if solved and not point.dimension else {}
     return {
         "state": dict(zip(model.states, point.state, strict=True)),
-        "formulas": {
-            model.states[i]: to_text(formula) for i, formula in formulas.items() if length(formula) <= LONGEST
-        },
-        "stable": verdict.stable if is_steady else None,
+        "formulas": {model.states[i]: to_text(f) for i, f in formulas.items() if length(f) <= LONGEST},
+        "stable": verdict.stable if steady(model).note is None else None,
         "stable_in_steady_model": verdict.stable,
         "reason": verdict.reason,
         "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in verdict.eigenvalues.tolist()],
@@ -167,7 +155,7 @@ def _equilibrium(model: Model, point: Equilibrium, is_steady: bool, solved: bool
 
 
 def of_r0(model: Model, found: NextGeneration | str) -> Part:
-    """From what was found, or the reason why there is nothing."""
+    """R0 and what it was computed from. If `found` is a string, it is the reason why there is no R0."""
     if isinstance(found, str):
         none = dict.fromkeys(["r0", "r0_long_run", "r0_formula", "next_generation"])
         return none | {"r0_notes": [f"There is no R0: {found}"]}
@@ -178,9 +166,7 @@ def of_r0(model: Model, found: NextGeneration | str) -> Part:
     elif not symbols_in(formulas.r0).isdisjoint(system.y):
         notes.append("A state in the formula stands for its disease-free value.")
     if formulas.branched:
-        notes.append(
-            "A rate is piecewise (where, min or max). The formulas use the piece that applies at these values."
-        )
+        notes.append("A rate is piecewise. The formulas use the piece that applies at the disease-free state.")
 
     def texts(matrix: list[list[Expr]] | None) -> list[list[str]] | None:
         return None if matrix is None else [[to_text(entry) for entry in row] for row in matrix]

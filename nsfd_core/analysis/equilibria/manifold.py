@@ -1,4 +1,4 @@
-"""The level set on which a model moves: each conserved total keeps the value that it starts with."""
+"""The invariant manifold of a model: the states at which each conserved total has its initial value."""
 
 from __future__ import annotations
 
@@ -19,38 +19,49 @@ from nsfd_core.model.model import Model
 
 @dataclass(frozen=True, eq=False)
 class InvariantManifold:
-    rhs: list[Expr]  # with the parameters' values put in
-    totals: list[Weights]  # at those values: births may happen to equal deaths
+    """The manifold on which each of the conserved `totals` has its entry in `values`.
+
+    `rhs` has the parameters' values substituted, and `totals` are conserved at those values: births may happen to equal
+    deaths. `signed` lists the states that may be negative.
+    """
+
+    rhs: list[Expr]
+    totals: list[Weights]
     values: list[Fraction]
     signed: Collection[int] = ()
 
     @staticmethod
     def of(model: Model) -> InvariantManifold:
-        kept = Invariants.of(model.system, model.p)
-        rhs, totals = kept.rhs, kept.conserved
+        invariants = Invariants.of(model.system, model.p)
+        return InvariantManifold.through(model, invariants.rhs, invariants.conserved)
+
+    @staticmethod
+    def through(model: Model, rhs: list[Expr], totals: list[Weights]) -> InvariantManifold:
+        """The manifold of these `totals` that passes through the model's initial state."""
         values = [sum((w * const(model.y0[i]).value for i, w in weights.items()), Fraction()) for weights in totals]
         return InvariantManifold(rhs, totals, values, model.system.signed)
 
     def equations(self, y: Sequence[Expr]) -> list[Expr]:
-        """What is zero at an equilibrium on this level set: the right-hand sides, then one for each total."""
+        """The expressions that vanish at an equilibrium on the manifold: the right-hand sides, then one per total."""
         return self.rhs + [weighted_sum(w, y) - value for w, value in zip(self.totals, self.values, strict=True)]
 
     @cached_property
     def constraints(self) -> tuple[list[int], list[Weights]]:
-        """The states that stay empty because a total of theirs is 0, and the totals that have any other."""
+        """The states that stay 0 because they belong to a total of 0, and the totals over the remaining states."""
         empty = {
             i: None
             for weights, value in zip(self.totals, self.values, strict=True)
             if not value and min(weights.values()) > 0 and weights.keys().isdisjoint(self.signed)
             for i in weights
         }
-        rests = ({i: w for i, w in weights.items() if i not in empty} for weights in self.totals)
-        return list(empty), [weights for weights in rests if weights]
+        remaining = ({i: w for i, w in weights.items() if i not in empty} for weights in self.totals)
+        return list(empty), [weights for weights in remaining if weights]
 
     def basis(self, size: int, state: Sequence[float] | Array | None = None) -> tuple[NDArray[np.bool_], Array]:
-        """Which states are free within the level set, and as columns, how all the states move with each of those.
+        """A mask of the states that serve as coordinates on the manifold, and a matrix with a column for each.
 
-        Each total is solved for its largest member in `state`, which leaves the rows of empty states as they are.
+        A column gives the change in all the states per unit of that coordinate. Each total is solved for its largest
+        member in `state`, so that states which are 0 remain coordinates.
         """
         empty, others = self.constraints
         preference = np.ones(size) if state is None else np.abs(state) + 1e-300
@@ -66,6 +77,6 @@ class InvariantManifold:
         return free, basis[:, free]
 
     def restrict(self, matrix: Array, state: Sequence[float] | None = None) -> Array:
-        """A Jacobian that keeps the totals, or a stack of them, acting within the level set."""
+        """Restrict a Jacobian that conserves the totals, or a stack of such Jacobians, to the manifold."""
         free, basis = self.basis(matrix.shape[-1], state)
         return matrix[..., free, :] @ basis

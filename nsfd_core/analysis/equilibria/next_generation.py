@@ -1,4 +1,4 @@
-"""R0 as the spectral radius of F V^-1, after van den Driessche and Watmough (2002). SymPy is not needed here."""
+"""R0 as the spectral radius of F V^-1, after van den Driessche and Watmough (2002). It does not load SymPy."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, NoR0, Rest
+from nsfd_core.analysis.equilibria.disease_free import DiseaseFree, DiseaseFreeState, NoR0
 from nsfd_core.analysis.equilibria.first_integrals import first_integrals
 from nsfd_core.analysis.equilibria.frozen_model import steady, with_system
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
@@ -28,8 +28,10 @@ from nsfd_core.model.system import System
 
 @dataclass(frozen=True, eq=False)
 class NextGeneration:
+    """R0 with the matrices F and V, the disease-free `point` at which they were taken, and `notes` for the report."""
+
     r0: float
-    F: Matrix  # rows and columns in the order of `infected`
+    F: Matrix  # rows and columns are in the order of the system's `infected`
     V: Matrix
     point: tuple[float, ...]
     notes: list[str]
@@ -39,7 +41,10 @@ class NextGeneration:
 
 
 class Split:
-    """The equations of a steady system's infected states, as new infections less transitions."""
+    """The equations of an autonomous system's infected states, split into new infections and other transitions.
+
+    `F` and `V` are the symbolic Jacobians of the two parts, and `entered` lists the rows that receive new infections.
+    """
 
     def __init__(self, system: System) -> None:
         if not system.infected:
@@ -48,9 +53,9 @@ class Split:
                 'Give --infected E,I, or infected = ["E", "I"] in the model.'
             )
         self.system, self.disease_free = system, DiseaseFree(system)
-        self.new, rest = split_infections(system)
+        self.new, transitions = split_infections(system)
         infected = [system.y[i] for i in system.infected]
-        self.F, self.V = slopes_of(self.new, infected), slopes_of([-side for side in rest], infected)
+        self.F, self.V = slopes_of(self.new, infected), slopes_of([-f for f in transitions], infected)
         self._matrices = matrix_function([*self.F, *self.V], len(infected), system.y, system.p, len(infected) > LARGE)
         self.entered = [k for k, row in enumerate(self.F) if row]
 
@@ -58,9 +63,9 @@ class Split:
     def of(system: System) -> Split:
         return system.remembered("next generation", lambda: Split(system))
 
-    def evaluate(self, model: Model) -> tuple[float, Matrix, Matrix, Rest]:
-        rest = self.disease_free.rest(model)
-        return (*self.at(rest.state, model.p), rest)
+    def evaluate(self, model: Model) -> tuple[float, Matrix, Matrix, DiseaseFreeState]:
+        found = self.disease_free.state_of(model)
+        return (*self.at(found.state, model.p), found)
 
     def at(self, state: Array, p: Sequence[float]) -> tuple[float, Matrix, Matrix]:
         """The spectral radius, F and V at a disease-free state."""
@@ -80,52 +85,50 @@ class Split:
                 "at the disease-free state a new infection or a transition between infected states has a "
                 "negative rate. Check the signs of the parameters, and new_infections."
             )
-        stay = solver(V) or np.zeros_like
-        times = stay(np.ones(size))
-        if not (times.min() > 0 and (abs(V) @ times).max() < 1e13):
+        solve_V = solver(V) or np.zeros_like
+        residence = solve_V(np.ones(size))
+        if not (residence.min() > 0 and (abs(V) @ residence).max() < 1e13):
             raise NoR0(
                 "even without new infections, the infected states do not empty, so the transition matrix V has no "
-                "non-negative inverse. "
-                "Check that each infected state has a way out, and list any other source of "
+                "non-negative inverse. Check that each infected state has a way out, and list any other source of "
                 "infection under new_infections."
             )
-        if not float(F.max()) * float(times.sum()) < 1e300:
-            raise NoR0("it is too large to compute. Check the sizes of the parameters.")
-        return float(np.abs(np.linalg.eigvals(self.generations(F, stay)[0])).max(initial=0)), F, V
+        if not float(F.max()) * float(residence.sum()) < 1e300:
+            raise NoR0("R0 is too large to compute. Check the sizes of the parameters.")
+        return float(np.abs(np.linalg.eigvals(self.generations(F, solve_V)[0])).max(initial=0)), F, V
 
-    def generations(self, F: Matrix, stay: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """F V^-1 among the states that new infections enter, and the columns of V^-1 for those."""
+    def generations(self, F: Matrix, solve_V: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """F V^-1 restricted to the states that new infections enter, and the columns of V^-1 for those states."""
         entering = np.zeros((len(self.F), len(self.entered)))
         entering[self.entered, range(len(self.entered))] = 1
-        times = stay(entering)
-        return F[self.entered] @ times, times
+        residence = solve_V(entering)
+        return F[self.entered] @ residence, residence
 
 
 def by_stages(model: Model) -> Model:
-    """A model without memory that has the same R0."""
+    """An ODE model that has the same R0 as `model`, which may have delays or fractional orders."""
     return with_system(model, by_generations(model.system, model.bindings)) if model.system.has_memory else model
 
 
 def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
-    """Raises NoR0 where the disease-free state of the `staged` model need not be that of the model itself."""
+    """Caveats for a model with memory. Raises NoR0 if the `staged` model may have a different disease-free state."""
     system, at_point = model.system, model.bindings | dict(zip(model.system.y, point.tolist(), strict=True))
     if system.lags and system.memory.orders:
-        raise NoR0("it is not supported for a model with both delays and Caputo derivatives.")
+        raise NoR0("R0 is not supported for a model with both delays and Caputo derivatives.")
     try:
-        found = first_integrals(model).values()
+        integrals = first_integrals(model).values()
     except InputError as error:
         raise NoR0(str(error)) from None
-    for own in found:
-        moved = len({i in own.lasting for i in own.weights if point[i]}) > 1 or any(
-            evaluate([delay * rate for delay, rate in own.stored.items()], at_point)
-        )
-        if moved and not Expander()(*put_in([weighted_sum(own.weights, staged.system.rhs)], model.bindings)):
+    for integral in integrals:
+        mixed = len({i in integral.lowest_order for i in integral.weights if point[i]}) > 1
+        moved = mixed or any(evaluate([delay * rate for delay, rate in integral.integrands.items()], at_point))
+        if moved and not Expander()(*put_in([weighted_sum(integral.weights, staged.system.rhs)], model.bindings)):
             raise NoR0(
-                f"even without infection, the delays or fractional orders move {sum_text(own.weights, system.states)} "
-                "away from its initial value. R0 is not supported for such a model."
+                f"even without infection, {sum_text(integral.weights, system.states)} moves away from its initial "
+                "value, because of the delays or fractional orders. R0 is not supported for such a model."
             )
-    pairs = (evaluate([own.at_rest(system.y), own.value], at_point) for own in found if not own.is_linear)
-    if any(abs(here - kept) > 1e-9 * np.abs(point).max() for here, kept in pairs):
+    pairs = (evaluate([i.at_equilibrium(system.y), i.value], at_point) for i in integrals if not i.is_linear)
+    if any(abs(here - conserved) > 1e-9 * np.abs(point).max() for here, conserved in pairs):
         yield (
             "Because of its delays or fractional orders, the model cannot converge to this disease-free state from its "
             "initial values. The equilibria that it can reach may have a different threshold."
@@ -137,43 +140,41 @@ def _memory_notes(model: Model, staged: Model, point: Array) -> Iterator[str]:
 
 
 def r0(model: Model, t0: float = 0.0) -> float | None:
-    """The number alone, or None. All that does not depend on the model's values is worked out once."""
-    held = by_stages(steady(model, t0).model)
+    """R0 as a number, or None. The symbolic work is cached with the system, so repeated calls are fast."""
+    staged = by_stages(steady(model, t0).model)
     try:
-        if model.system.has_memory:
-            return next_generation(model, t0).r0
-        return Split.of(held.system).evaluate(held)[0]
+        return next_generation(model, t0).r0 if model.system.has_memory else Split.of(staged.system).evaluate(staged)[0]
     except NoR0:
         return None
 
 
 def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
-    """R0 with what it was computed from, and all that its reader must be told. Raises NoR0."""
-    own, how = steady(model, t0)
-    held = by_stages(own)
-    system, split = held.system, Split.of(held.system)
+    """R0 with what it was computed from, and its caveats. Raises NoR0 if there is none."""
+    autonomous, simplified = steady(model, t0)
+    staged = by_stages(autonomous)
+    system, split = staged.system, Split.of(staged.system)
     try:
-        number, F, V, rest = split.evaluate(held)
+        number, F, V, found = split.evaluate(staged)
     except NoR0 as reason:
-        raise NoR0(f"{reason} This applies to {how}." if how else str(reason)) from None
-    notes = [*rest.notes, *(_memory_notes(own, held, rest.state) if own.system.has_memory else ())]
-    is_threshold = not (rest.notes or rest.emptied or how or model.system.has_memory and notes)
-    if how:
-        notes.append(f"This is the R0 of {how}. The original model can have a different threshold.")
+        raise NoR0(f"{reason} This applies to {simplified}." if simplified else str(reason)) from None
+    notes = [*found.notes, *(_memory_notes(autonomous, staged, found.state) if autonomous.system.has_memory else ())]
+    is_threshold = not (found.notes or found.emptied or simplified or model.system.has_memory and notes)
+    if simplified:
+        notes.append(f"This is the R0 of {simplified}. The original model can have a different threshold.")
 
     free = split.disease_free
-    levels = InvariantManifold.of(with_system(held, free.system, rest.state.tolist()))
+    manifold = InvariantManifold.of(with_system(staged, free.system, found.state.tolist()))
     chosen = [
         f"{sum_text(weights, system.states)} = {float(value):.10g}"
-        for weights, value in zip(levels.totals, levels.values, strict=True)
-        if value and weights.keys().isdisjoint(free.tallies)
+        for weights, value in zip(manifold.totals, manifold.values, strict=True)
+        if value and weights.keys().isdisjoint(free.cumulative)
     ]
     long_run = None
-    if rest.emptied:
-        if rest.in_the_end is not None:
+    if found.emptied:
+        if found.in_the_end is not None:
             with contextlib.suppress(NoR0):
-                long_run = split.at(rest.in_the_end, held.p)[0]
-        pools = ("the susceptible pool of " * (i in system.infected) + system.states[i] for i in rest.emptied)
+                long_run = split.at(found.in_the_end, staged.p)[0]
+        pools = ("the susceptible pool of " * (i in system.infected) + system.states[i] for i in found.emptied)
         notes.append(
             f"Even without infection, one-way flows empty {listing(pools, 8)}. So R0 is taken at the initial state, "
             "with everyone who is or was infected counted as susceptible."
@@ -184,14 +185,14 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
             "The equations have many disease-free states. R0 uses the one with the initial totals, where everyone "
             f"who is or was infected counts as susceptible: {listing(chosen, 8)}."
         )
-    kept = listing(system.states[i] for i in free.reinfected if held.y0[i] and rest.state[i])
-    if (chosen or rest.emptied) and kept:
+    immune = listing(system.states[i] for i in free.reinfected if staged.y0[i] and found.state[i])
+    if (chosen or found.emptied) and immune:
         notes.append(
-            f"People in {kept} can be infected, so the disease-free state keeps them there. If they are recovered "
-            f"people, give {kept} the initial value 0 to get the R0 of a fully susceptible population."
+            f"People in {immune} can be infected, so the disease-free state keeps them there. If they are recovered "
+            f"people, give {immune} the initial value 0 to get the R0 of a fully susceptible population."
         )
-    if free.tallies:
-        notes.append(f"R0 ignores {listing(system.states[i] for i in free.tallies)}, on which no rate depends.")
+    if free.cumulative:
+        notes.append(f"R0 ignores {listing(system.states[i] for i in free.cumulative)}, on which no rate depends.")
     infected, used = {system.y[i] for i in system.infected}, symbols_in(*system.rhs)
     unlisted = {} if system.new_infections else unlisted_infections(system)
     if unlisted:
@@ -212,4 +213,4 @@ def next_generation(model: Model, t0: float = 0.0) -> NextGeneration:
             f"Counted as transitions (in V), since they take from no uninfected state: {listing(produced, 8)}. "
             "To count them as new infections, list all such terms under new_infections."
         )
-    return NextGeneration(number, F, V, tuple(rest.state.tolist()), notes, split, long_run, is_threshold)
+    return NextGeneration(number, F, V, tuple(found.state.tolist()), notes, split, long_run, is_threshold)

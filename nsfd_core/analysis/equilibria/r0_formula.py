@@ -1,4 +1,4 @@
-"""R0, F and V as formulas, where SymPy finds them in time. Each is checked against the number."""
+"""Formulas for R0, F and V by SymPy, within a time limit. Each formula is checked against the numerical value."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from nsfd_core.model.model import Model
 
 T = TypeVar("T")
 
-_SECONDS = 2.0  # for each task
-_LONGEST = 600  # operations in a formula that anyone would read
+_SECONDS = 2.0  # the time limit for each call to SymPy
+_LONGEST = 600  # the most operations in a formula that is worth printing
 
 
 def _attempt(job: Callable[[], T]) -> T | None:
-    """The number stands without a formula, so what SymPy cannot do, or not in time, is only left out."""
+    """The result of `job`, or None if SymPy fails or runs out of time. The numerical R0 does not need a formula."""
     try:
         return within(_SECONDS, job)
     except (NotImplementedError, TypeError, ValueError, BasePolynomialError):
@@ -33,15 +33,15 @@ def _attempt(job: Callable[[], T]) -> T | None:
 
 
 class Formulas:
-    """With the attributes of `formulas.R0Formulas`. `r0` is looked for only if it may be `short`."""
+    """Computes the fields of `formulas.R0Formulas`. A formula for R0 is sought only if `short` is true."""
 
     def __init__(self, model: Model, found: NextGeneration, short: bool = True) -> None:
         self._found, self._system = found, found.split.system
         self._values = model.bindings | dict(zip(self._system.y, found.point, strict=True))
-        # A chance of surviving a delay stays as the model writes it, so that a proof knows it again in R0.
+        # Keep each survival probability, exp(-mu*tau), in one piece, so that a stability proof can recognise it in R0.
         survivals = [n for n in model.system.nodes if n.op == "exp" and symbols_in(n) <= model.bindings.keys()]
-        self._whole = {symbol(f"exp.{k}"): node for k, node in enumerate(survivals) if model.system.lags}
-        self._values |= dict(zip(self._whole, model.values_of(self._whole.values()), strict=True))
+        self._survivals = {symbol(f"exp.{k}"): node for k, node in enumerate(survivals) if model.system.lags}
+        self._values |= dict(zip(self._survivals, model.values_of(self._survivals.values()), strict=True))
         self._symbols = {
             node: to_sympy([node], None, **{"positive" if value > 0 else "real": True})[0]
             for node, value in self._values.items()
@@ -50,17 +50,17 @@ class Formulas:
         self.point: dict[int, Expr] = {}
         self.F = self.V = self.r0 = None
         known = _attempt(self._solve_point) or {}
-        self.point = {i: self._read(known[y]) for i, y in enumerate(self._system.y) if y in known}
+        self.point = {i: self._from_sympy(known[y]) for i, y in enumerate(self._system.y) if y in known}
         matrices = _attempt(lambda: self._matrices(known))
         if matrices:
-            self.F, self.V = ([[self._read(entry) for entry in row] for row in m.tolist()] for m in matrices)
+            self.F, self.V = ([[self._from_sympy(entry) for entry in row] for row in m.tolist()] for m in matrices)
             numbers = {self._symbols[node]: sympy.Float(value) for node, value in self._values.items()}
             radius = _attempt(lambda: _spectral_radius(matrices[0], matrices[1], numbers)) if short else None
             if radius is not None and sympy.count_ops(radius) <= _LONGEST and self._agrees(radius, found.r0):
-                self.r0 = self._read(radius)
+                self.r0 = self._from_sympy(radius)
 
-    def _read(self, formula: Any) -> Expr:
-        return substitute([from_sympy(formula)], self._whole)[0]
+    def _from_sympy(self, formula: Any) -> Expr:
+        return substitute([from_sympy(formula)], self._survivals)[0]
 
     def _agrees(self, formula: Any, number: float) -> bool:
         try:
@@ -70,7 +70,7 @@ class Formulas:
             return False
 
     def _converted(self, roots: Iterable[Expr], known: dict[Expr, Any]) -> list[Any]:
-        """`roots` without infection, each choice in them made as at the disease-free state."""
+        """`roots` in SymPy, without infection, and with each piecewise function replaced by the piece that applies."""
 
         def rule(node: Expr, args: list[Expr]) -> Expr:
             if node.op not in ("where", "min", "max"):
@@ -80,17 +80,18 @@ class Formulas:
                 return args[1] if values[node.args[0]] else args[2]
             return args[0] if values[node] == values[node.args[0]] else args[1]
 
-        roots = substitute(roots, {node: name for name, node in self._whole.items()})
+        roots = substitute(roots, {node: name for name, node in self._survivals.items()})
         roots = put_in(roots, {self._system.y[i]: 0 for i in self._system.infected})
         nodes = walk(roots)
         values = dict(zip(nodes, evaluate(nodes, self._values), strict=True))
         return to_sympy(fold(roots, rule), self._symbols | known)
 
     def _solve_point(self) -> dict[Expr, Any]:
+        """SymPy formulas for the disease-free states, chosen to agree with the numerical values."""
         free = self._found.split.disease_free
-        empty = {y for i, y in enumerate(free.system.y) if i in free.homes and not self._values[y]}
-        moving = {y: side for y, side in zip(free.system.y, free.system.rhs, strict=True) if side is not ZERO}
-        unknowns = sorted(moving, key=self._values.__getitem__)  # so that the large ones are left free
+        empty = {y for i, y in enumerate(free.system.y) if i in free.origins and not self._values[y]}
+        moving = {y: f for y, f in zip(free.system.y, free.system.rhs, strict=True) if f is not ZERO}
+        unknowns = sorted(moving, key=self._values.__getitem__)  # so that the largest states stay as symbols
         equations = [sympy.together(e).as_numer_denom()[0] for e in self._converted(moving.values(), {})]
         for solution in sympy.solve(equations, [self._symbols[y] for y in unknowns], dict=True, check=False):
             known = {y: sympy.factor(solution[self._symbols[y]]) for y in unknowns if self._symbols[y] in solution}
@@ -111,24 +112,24 @@ class Formulas:
 
 
 def _spectral_radius(F: Any, V: Any, numbers: dict[Any, Any]) -> Any:
-    """That of F V^-1, if each irreducible block has rank 1 or 2, or is one cycle; else None."""
+    """The spectral radius of F V^-1 if each irreducible block has rank 1 or 2, or is one cycle; otherwise None."""
     entered = [i for i in range(F.rows) if any(F.row(i))]
     if not entered:
         return sympy.S.Zero
-    # Whole entries stand as letters meanwhile, which keeps the algebra small and the factors as they were written.
+    # Each factor of an entry becomes one symbol for now, which keeps the algebra small and the factors as written.
     letters: dict[Any, Any] = {}
 
     def letter(entry: Any) -> Any:
         number, rest = entry.as_coeff_Mul()
         factors = [f.as_base_exp() if f.is_Pow and f.exp.is_Integer else (f, 1) for f in sympy.Mul.make_args(rest)]
         for base, n in factors:
-            sign = -1 if base.xreplace(numbers).is_negative else 1  # 1 - p, where SymPy has -(p - 1)
+            sign = -1 if base.xreplace(numbers).is_negative else 1  # write 1 - p where SymPy has -(p - 1)
             number *= 1 if base == 1 else (sign * letters.setdefault(sign * base, sympy.Dummy(positive=True))) ** n
         return number
 
     F, V = F.applyfunc(letter), V.applyfunc(letter)
     K = (F[entered, :] * V.LUsolve(sympy.eye(V.rows)[:, entered])).applyfunc(sympy.factor)
-    radii = []  # each as a power of the radius, and which power
+    radii = []  # pairs (r, n), where r is the nth power of a block's spectral radius
     for block in K.strongly_connected_components():
         _, *c = K[block, block].charpoly(sympy.Dummy(), simplify=sympy.factor).all_coeffs()
         while c and c[-1] == 0:

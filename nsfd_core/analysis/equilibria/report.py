@@ -15,9 +15,9 @@ from nsfd_core.analysis.derive.notation import WIDTH, wrapped
 from nsfd_core.errors import listing, quoted
 
 SIMPLIFIED = "the simplified model"  # what the text calls a model once its events and its time dependence are removed
-_MOST_LISTED = 40  # states of a point, or entries of a matrix; --json has them all
+_MOST_LISTED = 40  # the most states of a point, or entries of a matrix, that are printed
 _MOST_LINES = 24
-_FEW = 6  # lines that are shown of a list that is too long
+_FEW = 6  # how many lines are printed of a list that is too long
 _VERDICTS = {True: "Locally asymptotically stable", False: "Unstable", None: "Stability is undecided"}
 
 Report = Mapping[str, Any]
@@ -70,7 +70,7 @@ def totals(report: Report) -> Iterator[str]:
 
 
 def _families(values: Mapping[str, float]) -> dict[str, list[float]]:
-    """The values of S[1], S[2], ... under the one name S."""
+    """Group the values of S[1], S[2], ... under the name S."""
     families: dict[str, list[float]] = {}
     for name, value in values.items():
         families.setdefault(name.partition("[")[0], []).append(value)
@@ -85,8 +85,8 @@ def _state(state: Mapping[str, float], formulas: Mapping[str, str]) -> str:
         number = f"{value:.10g}"
         if value or len(state) <= 12:
             shown.append("\0=\0".join(dict.fromkeys([name, formulas.get(name, number), number])))
-    rest = "" if len(shown) == len(state) else "; the others are 0" if shown else "every state is 0"
-    return listing(shown, _MOST_LISTED) + rest
+    others = "" if len(shown) == len(state) else "; the others are 0" if shown else "every state is 0"
+    return listing(shown, _MOST_LISTED) + others
 
 
 def _family(name: str, values: list[float]) -> str:
@@ -110,27 +110,21 @@ def equilibria(report: Report) -> Iterator[str]:
     points = report["equilibria"]
     yield "\nEquilibria"
     if report["equilibria_complete"]:
-        yield paragraph(
-            f"Exact algebra shows that {'these are all the' if points else 'there are no'} equilibria{scope(report)}."
-        )
+        found = f"Exact algebra shows that {'these are all the' if points else 'there are no'} equilibria"
+        yield paragraph(f"{found}{scope(report)}.")
     else:
-        yield paragraph(
-            f"A numerical search found {'these' if points else 'no'} equilibria{scope(report)}, but may miss some."
-        )
+        yield paragraph(f"A search found {'these' if points else 'no'} equilibria{scope(report)}, but may miss some.")
     yield from _notes(report, report["equilibria_notes"])
     roots, meaning = _spectrum(report)
     if any(point["eigenvalues"] for point in points):
-        yield paragraph(
-            meaning + " Disturbances that change a conserved total are left out." * bool(report["conserved"])
-        )
+        left_out = " Disturbances that change a conserved total are left out." * bool(report["conserved"])
+        yield paragraph(f"Stability is judged by the {meaning}.{left_out}")
     for number, point in enumerate(points, 1):
         kind = {True: "Disease-free: ", False: "Endemic: ", None: ""}[point["disease_free"]]
         yield paragraph(f"{number}. {kind}{_state(point['state'], {})}", "  ", "   ")
         sentences = []
-        if point["dimension"]:
-            sentences.append(
-                f"This is one point of a continuum of dimension {point['dimension']}; stability may change along it."
-            )
+        if size := point["dimension"]:
+            sentences.append(f"This is one point of a continuum of dimension {size}; stability may change along it.")
         where = f" in {SIMPLIFIED}" * bool(report["steady_model"])
         sentences.append(f"{_VERDICTS[point['stable_in_steady_model']]}{where}: {point['reason']}.")
         if point["eigenvalues"]:
@@ -146,12 +140,12 @@ def equilibria(report: Report) -> Iterator[str]:
 
 
 def _spectrum(report: Report) -> tuple[str, str]:
-    """What to call the numbers that decide stability, and a sentence that defines them."""
+    """What to call the numbers that decide stability, and their definition."""
     if any(report["delays"].values()):
-        return "Rightmost roots", "Stability is judged by the roots of the linearised model's characteristic equation."
+        return "Rightmost roots", "roots of the linearised model's characteristic equation"
     if len(set(report["orders"].values())) > 1:
-        return "Roots", "Stability is judged by the roots s of det(diag(s^order) - J), where J is the Jacobian."
-    return "Eigenvalues", "Stability is judged by the eigenvalues of the Jacobian."
+        return "Roots", "roots s of det(diag(s^order) - J), where J is the Jacobian"
+    return "Eigenvalues", "eigenvalues of the Jacobian"
 
 
 def stability_changes(report: Report) -> Iterator[str]:
@@ -196,32 +190,24 @@ def reproduction(report: Report) -> Iterator[str]:
         "R0 is the spectral radius of the next-generation matrix F\0V^-1. F is the Jacobian of the new infections with "
         "respect to the infected states, and V is the Jacobian of their net outflow by all other flows."
     )
-    if len(found["infected"]) > _MOST_LISTED:
-        yield paragraph(
-            f"F and V have a row for each of the {len(found['infected']):,} infected states; --json has them."
-        )
+    if (size := len(found["infected"])) > _MOST_LISTED:
+        yield paragraph(f"F and V have a row for each of the {size:,} infected states; --json has them.")
     else:
         yield from (_matrix(letter, found["infected"], found[letter], found[f"{letter}_formulas"]) for letter in "FV")
 
 
 def _matrix(letter: str, names: list[str], numbers: list[list[float]], formulas: list[list[str]] | None) -> str:
-    """As a table if that fits the page, else entry by entry."""
-    cells = [
-        [" = ".join(dict.fromkeys([formulas[i][j] if formulas else f"{x:.6g}", f"{x:.6g}"])) for j, x in enumerate(row)]
-        for i, row in enumerate(numbers)
-    ]
+    """The matrix as a table if that fits the page, and otherwise as a list of its non-zero entries."""
+    cells = [[f"{x:.6g}" for x in row] for row in numbers]
+    for row, texts in zip(cells, formulas or (), strict=False):
+        row[:] = (number if text == number else f"{text} = {number}" for text, number in zip(texts, row, strict=True))
     if len(names) <= 20:
         rows = [[name, *row] for name, row in zip(names, cells, strict=True)]
         table = tabulate(rows, [letter, *names], disable_numparse=True).splitlines()
         if max(map(len, table)) <= WIDTH - 4:
             return "\n" + "\n".join("    " + line for line in table)
-    entries = [
-        f"{letter}[{names[i]}, {names[j]}] = {cell}"
-        for i, row in enumerate(cells)
-        for j, cell in enumerate(row)
-        if cell != "0"
-    ]
-    return "\n".join(["", *_items(entries)])
+    places = zip(itertools.product(names, names), itertools.chain(*cells), strict=True)
+    return "\n".join(["", *_items([f"{letter}[{a}, {b}] = {cell}" for (a, b), cell in places if cell != "0"])])
 
 
 def positivity(report: Report) -> Iterator[str]:

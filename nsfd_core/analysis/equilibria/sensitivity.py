@@ -1,7 +1,7 @@
 """The elasticities of R0, (p/R0) dR0/dp: the normalised sensitivity indices of Chitnis, Hyman and Cushing (2008).
 
-With F x = R0 V x and u F = R0 u V, the change of R0 is u (dF - R0 dV) x / (u V x). That costs one eigenproblem however
-many parameters there are. Only the movement of the disease-free state is found by differences.
+With F x = R0 V x and u F = R0 u V, the change in R0 is u (dF - R0 dV) x / (u V x). That costs one eigenproblem however
+many parameters there are. Only the movement of the disease-free state is found by finite differences.
 """
 
 from __future__ import annotations
@@ -20,14 +20,14 @@ from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.expr.rounding import exact_zeros
 from nsfd_core.model.model import Model
 
-_STEP = 1e-4  # relative
+_STEP = 1e-4  # the relative step of the finite differences
 
 
 @building()
 def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float | None], list[str]]:
-    """By parameter, None where there is no derivative; and notes that say why."""
-    held, split = by_stages(steady(model).model), found.split
-    system = held.system
+    """The elasticity of each parameter, or None where R0 has no derivative; and notes that explain each None."""
+    staged, split = by_stages(steady(model).model), found.split
+    system = staged.system
     nothing: dict[str, float | None] = dict.fromkeys(system.parameters)
     if not found.r0:
         return nothing, ["R0 is 0, so it has no elasticities."]
@@ -35,7 +35,7 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
         return nothing, ["R0 is a repeated eigenvalue of F V^-1 here, so its derivatives are not computed."]
     u, x = vectors
 
-    weights: dict[Expr, float] = {}  # of each entry, in the relative change of R0
+    weights: dict[Expr, float] = {}  # the relative change in R0 per unit change in each entry of F or V
     for rows, factor in ((split.F, 1 / found.r0), (split.V, -1.0)):
         for i, row in enumerate(rows):
             for j, entry in row.items():
@@ -43,21 +43,21 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
     infected = set(system.infected)
     moving = [i for i in range(len(system.y)) if i not in infected]
     variables = [*system.p, *(system.y[i] for i in moving)]
-    point = held.bindings | dict(zip(system.y, found.point, strict=True))
-    slopes = slopes_of(weights, variables)
-    values = iter(evaluate(exact_zeros((slope for row in slopes for slope in row.values()), system.p), point))
+    point = staged.bindings | dict(zip(system.y, found.point, strict=True))
+    derivatives = slopes_of(weights, variables)
+    values = iter(evaluate(exact_zeros((d for row in derivatives for d in row.values()), system.p), point))
     gradient = np.zeros(len(variables))
-    for weight, row in zip(weights.values(), slopes, strict=True):
+    for weight, row in zip(weights.values(), derivatives, strict=True):
         for k, value in zip(row, values, strict=False):
             gradient[k] += weight * value if weight else 0
 
     by_state = np.zeros(len(system.y))
     by_state[moving] = gradient[len(system.p) :]
-    moves_the_state = symbols_in(*split.disease_free.system.rhs, *held.starts.values()) if by_state.any() else set()
+    moves_the_state = symbols_in(*split.disease_free.system.rhs, *staged.starts.values()) if by_state.any() else set()
     at_corners = _at_corners([*weights, *split.disease_free.system.rhs], point)
     result = dict(nothing)
-    for name, p, value, direct in zip(system.parameters, system.p, held.p, gradient.tolist(), strict=False):
-        parts = [value * direct, _through_state(held, found, name, by_state) if p in moves_the_state else 0.0]
+    for name, p, value, direct in zip(system.parameters, system.p, staged.p, gradient.tolist(), strict=False):
+        parts = [value * direct, _through_state(staged, found, name, by_state) if p in moves_the_state else 0.0]
         if not value:
             result[name] = 0.0
         elif math.isfinite(sum(parts)) and p not in at_corners:
@@ -67,44 +67,43 @@ def elasticities(model: Model, found: NextGeneration) -> tuple[dict[str, float |
 
 
 def _eigenvectors(found: NextGeneration) -> tuple[Array, Array] | None:
-    """u and x with u V x = 1, or None if R0 is not a simple eigenvalue."""
-    split, stay = found.split, solver(found.V)
-    assert stay is not None
-    matrix, times = split.generations(found.F, stay)
-    values, vectors = np.linalg.eig(matrix)
-    if np.count_nonzero(np.abs(values - found.r0) < 1e-7 * found.r0) != 1:
+    """The left and right eigenvectors u and x, scaled so that u V x = 1; None if R0 is not a simple eigenvalue."""
+    split, solve_V = found.split, solver(found.V)
+    assert solve_V is not None
+    matrix, residence = split.generations(found.F, solve_V)
+    pairs = [(np.abs(values - found.r0), vectors) for values, vectors in map(np.linalg.eig, (matrix, matrix.T))]
+    if np.count_nonzero(pairs[0][0] < 1e-7 * found.r0) != 1:
         return None
-    right = vectors[:, np.abs(values - found.r0).argmin()].real
-    values, vectors = np.linalg.eig(matrix.T)
     left = np.zeros(len(split.F))
-    left[split.entered] = vectors[:, np.abs(values - found.r0).argmin()].real
-    back = solver(found.V.T)
-    assert back is not None
-    u, x = back(left @ found.F), times @ right
+    right, left[split.entered] = (vectors[:, distances.argmin()].real for distances, vectors in pairs)
+    solve_transposed = solver(found.V.T)
+    assert solve_transposed is not None
+    u, x = solve_transposed(left @ found.F), residence @ right
     return u / (u @ (found.V @ x)), x
 
 
 def _at_corners(roots: list[Expr], point: dict[Expr, float]) -> set[Expr]:
-    """The symbols of each choice whose two sides are equal at the point, and stay so only by chance."""
+    """The symbols in which a comparison, min, max, floor or ceil in `roots` is at its switching point."""
     choices = [node for node in walk(roots) if node.op in (*COMPARISONS, "min", "max")]
-    sides = evaluate([side for node in choices for side in node.args], point)
-    tied = [node.args[0] - node.args[1] for node, a, b in zip(choices, sides[::2], sides[1::2], strict=True) if a == b]
-    stairs = [node.args[0] for node in walk(roots) if node.op in ("floor", "ceil")]
-    tied += [inner for inner, value in zip(stairs, evaluate(stairs, point), strict=True) if not value % 1]
+    operands = evaluate([arg for node in choices for arg in node.args], point)
+    pairs = zip(choices, operands[::2], operands[1::2], strict=True)
+    tied = [node.args[0] - node.args[1] for node, a, b in pairs if a == b]
+    steps = [node.args[0] for node in walk(roots) if node.op in ("floor", "ceil")]
+    tied += [inner for inner, value in zip(steps, evaluate(steps, point), strict=True) if not value % 1]
     names = list(symbols_in(*tied))
     rows = slopes_of(tied, names)
-    return {names[k] for row in rows for k, slope in row.items() if evaluate([slope], point)[0] and point[names[k]]}
+    return {names[k] for row in rows for k, d in row.items() if evaluate([d], point)[0] and point[names[k]]}
 
 
 def _through_state(model: Model, found: NextGeneration, name: str, by_state: Array) -> float:
-    """The part of the elasticity that is due to the disease-free state; NaN where that is not smooth."""
+    """The part of an elasticity that comes from the movement of the disease-free state; NaN if that is not smooth."""
     value, free, here = model.parameters[name], found.split.disease_free, np.array(found.point)
     if not value:
         return 0.0
 
     def change(steps: int) -> float:
         try:
-            moved = free.rest(model.replace({name: value * (1 + steps * _STEP)})).state - here
+            moved = free.state_of(model.replace({name: value * (1 + steps * _STEP)})).state - here
         except (NoR0, InputError):
             return math.nan
         return float(by_state[moved != 0] @ moved[moved != 0]) / _STEP
