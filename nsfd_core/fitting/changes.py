@@ -128,9 +128,7 @@ def with_scenario(
             for k in places:
                 check_constant(system, k)
             if not any(system.p[k] in timing or acts_later(system, k, shown) for k in places):
-                raise InputError(
-                    "no rate, event or output depends on it, so changing it would not change the forecast."
-                )
+                raise InputError("no rate, event or output depends on it, so the forecast would not change.")
             if isinstance(value, str) and not as_date(value):
                 values |= _formulas(system, str(name), value)
             else:

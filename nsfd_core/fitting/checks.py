@@ -63,9 +63,7 @@ def _values(data: Data, c: int, loss: str, unsigned: bool) -> Iterator[str]:
         return f"{data.place(c, k)}: {values[k]:g}"
 
     if (impossible := limits & (values <= 0)).any() and (unsigned or loss != "squares"):
-        raise InputError(
-            f"{first(impossible)} is given as an upper limit, but this column cannot be negative. Give a limit above 0."
-        )
+        raise InputError(f"{first(impossible)} is an upper limit that no value can be under. Give a limit above 0.")
     negative, fractional = (values < 0) & ~limits, (values % 1 > 0) & ~limits
     lowest = f"{values[negative].min(initial=0):.15g}"
     flag = f"If it is a code for a value under some limit, give --censored {lowest}=LIMIT."

@@ -95,12 +95,10 @@ def draw(problem: Problem, best: LocalFit, figure: Figure | None, ax: Axes | Non
         group = problem.groups[columns[0]]
         loss, y, labelled = problem.loss.of(group), problem.loss.y, columns[1:]
         for c, colour in zip(columns, itertools.cycle(PALETTE)):
-            chosen = problem.columns == c
+            chosen, per_row = problem.columns == c, problem.observed.per_row[c]
             _points(top, problem, c, y, *((colour, "") if labelled else ()))
             # A flow since the previous row has a value only at the rows.
-            t, curve = (
-                (data.t[problem.rows[chosen]], best.mean[chosen]) if problem.observed.per_row[c] else (fine, smooth[c])
-            )
+            t, curve = (data.t[problem.rows[chosen]], best.mean[chosen]) if per_row else (fine, smooth[c])
             label = literal(data.columns[c][len(title) + 1 : -1]) if labelled else "fit"
             top.plot(_times(top, problem, t), curve, color=colour, linewidth=2, label=label)
         top.set(ylabel=_name(problem, title), yscale="log" if loss.name == "lognormal" else "linear")

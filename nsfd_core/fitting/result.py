@@ -402,9 +402,7 @@ class Fit:
         """
         shares, times = read_quantiles(quantiles), later_rows(self._problem.data, span)
         if not len(times):
-            raise InputError(
-                "a table of quantiles covers only the times after the data. Give --forecast a span above 0."
-            )
+            raise InputError("quantiles are only for times after the data. Give --forecast a span above 0.")
         return Forecast(self._problem, times, shares, self._bands(times, shares, outputs, parameters, seed))
 
     def backtest(self, n: int, span: Any, *, seed: int = 0) -> Backtest:

@@ -111,10 +111,7 @@ class CountedRuns(Runs):
         if not (rough or batch.failures):
             self.longest = max(self.longest, batch.steps / len(inputs))
         if self.stops and np.isnan(out[:, 0, -1]).any():
-            self.failure = InputError(
-                "an event with stop = true ends the run before the last row of data. Remove the event, or the later "
-                "rows."
-            )
+            self.failure = InputError("an event with stop = true ends the run before the data end. Remove it.")
         if batch.failures or batch.warnings:
             self.failure = next(reversed(batch.failures.values()), self.failure)
             self.warning = next(iter(batch.warnings), self.warning)

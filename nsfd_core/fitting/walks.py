@@ -50,7 +50,7 @@ def read_walks(given: Any, problem: Problem) -> tuple[int, ...]:
                     raise InputError(f"the time of an event depends on {member}, so it cannot change during a run.")
                 if not acts_later(system, k, problem.observed.symbols):
                     raise InputError(
-                        f"no rate, event or observed column depends on {member}, so its steps would change nothing."
+                        f"no rate, event or observed column depends on {member}, so it cannot be estimated."
                     )
                 places.add(k)
     if places and not 2 <= (steps := len(places) * len(knots_of(problem))) <= MAX_STEPS:

@@ -132,9 +132,7 @@ def _listed(rows: Sequence[Row], axes: Sequence[Stratum], column: str | None) ->
     if len(axes) == 1:
         places = _order(labels[0], axes[0], f"column {where[0] + 1}") if labels else list(range(count))
     else:
-        found = [
-            [_place(text, stratum, "a row") for text in cells] for cells, stratum in zip(labels, axes, strict=True)
-        ]
+        found = [[_place(text, stratum, "a row") for text in labels[i]] for i, stratum in enumerate(axes)]
         places = np.ravel_multi_index(found, shape_of(axes)).tolist()
         if len(set(places)) < count:
             twice = next(i for i, place in enumerate(places) if place in places[:i])

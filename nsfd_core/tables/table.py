@@ -265,9 +265,7 @@ def split_rows(lines: Sequence[str], separator: str, strict: bool = False) -> It
                 yield number, cells
             number = reader.line_num + 1
     if strict and number <= len(lines):
-        raise InputError(
-            f"row {number} has a quote that is never closed, or a cell that is far too long. Correct that row."
-        )
+        raise InputError(f"row {number} has a quote that is never closed, or a cell that is far too long. Correct it.")
 
 
 def _header_among(rows: Iterable[Row], request: Request) -> Row | None:
