@@ -61,7 +61,7 @@ def locally_exact(system: System) -> Step:
             f"the model has {size:,} states, and this method takes up to {MOST_STATES}: the work in a step grows with "
             'the cube of that number. Use "mprk22", "mprk43" or "nsfd", whose steps are sparse, or "auto".'
         )
-    model = _LinearisedModel(system)
+    model = _LocalLinearModel(system)
     y, f = system.y, model.f
     exact = model.solution(H, long=True)
     trusted = where(total(_abs(x) for x in exact) < _HUGE, model.trusted_fraction(exact), 0)
@@ -82,7 +82,7 @@ def locally_exact(system: System) -> Step:
     return Step(tuple(result), {}, errors=errors, warnings=_far_from_linear(model, result, fraction))
 
 
-def _far_from_linear(model: _LinearisedModel, result: Sequence[Expr], fraction: Expr) -> tuple[Check, ...]:
+def _far_from_linear(model: _LocalLinearModel, result: Sequence[Expr], fraction: Expr) -> tuple[Check, ...]:
     """The warnings for a shortened step, and for a counted flow that is negative in a step.
 
     A counter records what the step really moves, and a linearised flow can run backwards while all states are positive.
@@ -101,7 +101,7 @@ def _far_from_linear(model: _LinearisedModel, result: Sequence[Expr], fraction: 
     return shortened, Check(backwards, f"{reason}under locally-exact a counted flow is negative in that step{remedy}")
 
 
-class _LinearisedModel:
+class _LocalLinearModel:
     """The right-hand sides `f` and their Jacobian `J` at the current state and at t + h/2, which gives order 2."""
 
     def __init__(self, system: System) -> None:
