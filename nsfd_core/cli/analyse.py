@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot is not None and varied is None and not is_global:
         raise InputError(f"--plot draws a bifurcation diagram. Add a range, like --vary {_EXAMPLE}, or --global.")
     if args.latex and (varied or args.sensitivity):
-        raise InputError("--latex does not cover --vary or --sensitivity. Ask for those in a separate command.")
+        raise InputError("--latex does not cover --vary or --sensitivity. Ask for those apart, in a second command.")
     check_outputs(None, args.plot, [args.model])
     result = Analysis(model, args.sensitivity, varied, (args.for_all, tuple(args.assume)) if is_global else None)
     if args.latex:

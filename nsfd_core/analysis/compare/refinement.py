@@ -137,7 +137,7 @@ class Refinement:
             return
         wrong = self._initial_mismatch(models[0])[1]
         if (wrong[1:] & wrong[:-1]).any():
-            yield "That solution does not begin at the initial values, so the errors are not those of the schemes."
+            yield "That solution does not begin at the initial values, so the errors do not measure the schemes."
         coarse, fine = (self._residual(model) for model in models)
         if not self.model.system.events and ((fine > _MISMATCH) & (fine > 0.8 * coarse)).any():
             yield "That solution does not seem to solve the model's equations: check its formula."

@@ -1,8 +1,8 @@
 """Numerical continuation: curves of equilibria as one parameter varies, followed by predictor and corrector.
 
 Each step fixes the unknown that moves fastest (Rheinboldt's local parametrisation), so a curve is followed around a
-fold. The unknowns are the log coordinates of `Balance`, so a curve can approach a face of the orthant but never jumps
-onto it. A *point* is an array of the states followed by the parameter.
+fold. The unknowns are in the log coordinates of `equilibria.balance`, so a curve can approach a face of the orthant but
+never jumps onto it. A *point* is an array of the states followed by the parameter.
 """
 
 from __future__ import annotations
