@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 
 from nsfd_core.analysis.derive import derivation
 from nsfd_core.analysis.derive.derivation import ModelWriter, NsfdWriter
-from nsfd_core.analysis.derive.indexed_stages import IndexedFlows, IndexedStages, domain
-from nsfd_core.analysis.derive.indices import name_of, read_at
+from nsfd_core.analysis.derive.indexed_stages import IndexedFlows, IndexedStages
+from nsfd_core.analysis.derive.indices import domain, name_of, read_at
 from nsfd_core.analysis.derive.notation import Plain
 from nsfd_core.analysis.derive.transport import HARMONIC_MEAN, MEANINGS
 from nsfd_core.errors import listing

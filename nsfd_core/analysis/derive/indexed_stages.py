@@ -11,19 +11,7 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 
-from nsfd_core.analysis.derive.indices import (
-    NoIndexedForm,
-    at_stage,
-    items_of,
-    name_of,
-    only_if,
-    place,
-    read_at,
-    renamed,
-    summed,
-    unused_index,
-    within,
-)
+from nsfd_core.analysis.derive.indices import NoIndexedForm, at_stage, domain, name_of, only_if, read_at, summed_into
 from nsfd_core.analysis.derive.outline import Equation, IndexedModel
 from nsfd_core.analysis.derive.paired_terms import PairedTerms
 from nsfd_core.analysis.derive.stages import Stages
@@ -33,7 +21,6 @@ from nsfd_core.expr.graph import (
     ZERO,
     Expr,
     H,
-    call,
     exprel,
     fold,
     maximum,
@@ -43,7 +30,7 @@ from nsfd_core.expr.graph import (
     symbol,
     total,
 )
-from nsfd_core.expr.strata import Family, Index, Item
+from nsfd_core.expr.strata import Family
 from nsfd_core.model.flows import ONE_UNIT, Flow
 from nsfd_core.model.reading.arrows import Arrow
 from nsfd_core.model.system import System
@@ -67,59 +54,6 @@ def directions(arrow: Arrow, model: IndexedModel) -> list[Arrow]:
     forward, back = model.by_sign(arrow.rate) or (maximum(arrow.rate, 0), maximum(-arrow.rate, 0))
     ways = arrow._replace(rate=forward), arrow._replace(sources=arrow.targets, targets=arrow.sources, rate=back)
     return [way for way in ways if way.rate is not ZERO]
-
-
-def _ranges(arrow: Arrow) -> dict[Index, tuple[int, int]]:
-    """For each index, the first and last place at which every source and target of the arrow exists."""
-    items = [item for state, _ in arrow.sources + arrow.targets for item in items_of(state)]
-    shifts = {index: [0, *(item.shift for item in items if item.of == index)] for index in arrow.indices}
-    return {index: (-min(by), len(index.stratum) - 1 - max(by)) for index, by in shifts.items()}
-
-
-def _distinct(arrow: Arrow) -> list[Expr]:
-    """For an arrow between members of one name, such as A[a] -> A[b], the condition that the two members differ."""
-    states = [state for state, _ in arrow.sources + arrow.targets]
-    if [n for _, n in arrow.sources] != [n for _, n in arrow.targets] or len(states) != 2:
-        return []
-    if name_of(states[0]) != name_of(states[1]):
-        return []
-    pairs = [(a, b) for a, b in zip(*map(items_of, states), strict=True) if a != b]
-    if not pairs or any(a.of == b.of for a, b in pairs):
-        return []
-    return [call("not", functools.reduce(functools.partial(call, "and"), (_same(a, b) for a, b in pairs)))]
-
-
-def _same(a: Item, b: Item) -> Expr:
-    return call("eq", place(a), place(b))
-
-
-def domain(arrow: Arrow) -> list[Expr]:
-    """The conditions on the arrow's indices under which it is a flow of the model."""
-    return [c for index, span in _ranges(arrow).items() for c in within(index, *span)] + _distinct(arrow)
-
-
-def summed_into(state: Expr, arrow: Arrow, member: Expr, amount: Expr) -> Expr:
-    """The sum of `amount` over those flows of `arrow` whose source or target `member` is equal to `state`."""
-    ranges, new, conditions = _ranges(arrow), dict[Index, Item](), list[Expr]()
-    if any(low > high for low, high in ranges.values()):
-        return ZERO
-    indices = [item.of for item in items_of(state) if item.of]
-    for at, (index, shift) in zip(indices, items_of(member), strict=True):
-        if index is None:
-            conditions += within(at, shift, shift)
-        elif index in new:
-            conditions.append(_same(Item(at, -shift), new[index]))
-        else:
-            new[index] = Item(at, -shift)
-            conditions += within(at, ranges[index][0] + shift, ranges[index][1] + shift)
-    added, inner = list[Index](), list[Expr]()
-    for index in (index for index in arrow.indices if index not in new):
-        added.append(unused_index(index, indices + added))
-        new[index] = Item(added[-1])
-        inner += within(added[-1], *ranges[index])
-    inner += [renamed(condition, new) for condition in _distinct(arrow)]
-    term = renamed(amount, new)
-    return only_if(summed(only_if(term, inner), added), conditions) if added else only_if(term, conditions + inner)
 
 
 def net_rate(state: Expr, rates: Iterable[tuple[Arrow, Expr]]) -> Expr:

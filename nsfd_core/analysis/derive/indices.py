@@ -1,7 +1,8 @@
 """Algebra on expressions that still contain their indices, such as S[age]*sum(I[b] for b in age).
 
 A pick is a name with brackets, such as S[age + 1]. Each entry in the brackets is an item: an index with a shift, or a
-fixed label. A place is the position of a label in its stratum, counted from 0.
+fixed label. A place is the position of a label in its stratum, counted from 0. An arrow is a flow that
+still has its indices.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from nsfd_core.expr.graph import ZERO, Expr, call, const, substitute, symbol, walk, where
 from nsfd_core.expr.strata import Axes, Index, Item, Pick
 from nsfd_core.expr.templates import INDEXED, free_indices
+from nsfd_core.model.reading.arrows import Arrow
 
 
 class NoIndexedForm(Exception):
@@ -146,3 +148,56 @@ def merged(equations: Iterable[tuple[Expr, Expr]], full: Expr) -> Expr:
         chosen = [test for index, k in labels.items() for test in within(index, k, k)]
         value = only_if(unlabelled(read_at(right, left, full), labels), chosen, value)
     return value
+
+
+def _ranges(arrow: Arrow) -> dict[Index, tuple[int, int]]:
+    """For each index, the first and last place at which every source and target of the arrow exists."""
+    items = [item for state, _ in arrow.sources + arrow.targets for item in items_of(state)]
+    shifts = {index: [0, *(item.shift for item in items if item.of == index)] for index in arrow.indices}
+    return {index: (-min(by), len(index.stratum) - 1 - max(by)) for index, by in shifts.items()}
+
+
+def _distinct(arrow: Arrow) -> list[Expr]:
+    """For an arrow between members of one name, such as A[a] -> A[b], the condition that the two members differ."""
+    states = [state for state, _ in arrow.sources + arrow.targets]
+    if [n for _, n in arrow.sources] != [n for _, n in arrow.targets] or len(states) != 2:
+        return []
+    if name_of(states[0]) != name_of(states[1]):
+        return []
+    pairs = [(a, b) for a, b in zip(*map(items_of, states), strict=True) if a != b]
+    if not pairs or any(a.of == b.of for a, b in pairs):
+        return []
+    return [call("not", functools.reduce(functools.partial(call, "and"), (_same(a, b) for a, b in pairs)))]
+
+
+def _same(a: Item, b: Item) -> Expr:
+    return call("eq", place(a), place(b))
+
+
+def domain(arrow: Arrow) -> list[Expr]:
+    """The conditions on the arrow's indices under which it is a flow of the model."""
+    return [c for index, span in _ranges(arrow).items() for c in within(index, *span)] + _distinct(arrow)
+
+
+def summed_into(state: Expr, arrow: Arrow, member: Expr, amount: Expr) -> Expr:
+    """The sum of `amount` over those flows of `arrow` whose source or target `member` is equal to `state`."""
+    ranges, new, conditions = _ranges(arrow), dict[Index, Item](), list[Expr]()
+    if any(low > high for low, high in ranges.values()):
+        return ZERO
+    indices = [item.of for item in items_of(state) if item.of]
+    for at, (index, shift) in zip(indices, items_of(member), strict=True):
+        if index is None:
+            conditions += within(at, shift, shift)
+        elif index in new:
+            conditions.append(_same(Item(at, -shift), new[index]))
+        else:
+            new[index] = Item(at, -shift)
+            conditions += within(at, ranges[index][0] + shift, ranges[index][1] + shift)
+    added, inner = list[Index](), list[Expr]()
+    for index in (index for index in arrow.indices if index not in new):
+        added.append(unused_index(index, indices + added))
+        new[index] = Item(added[-1])
+        inner += within(added[-1], *ranges[index])
+    inner += [renamed(condition, new) for condition in _distinct(arrow)]
+    term = renamed(amount, new)
+    return only_if(summed(only_if(term, inner), added), conditions) if added else only_if(term, conditions + inner)
