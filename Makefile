@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: reproduce check test lint bench
+.PHONY: reproduce check test quick lint docs pages pictures bench
 
 reproduce: $(VENV)/.base
 	$(BIN)/python -m reproduce all
@@ -14,10 +14,22 @@ check: $(VENV)/.base
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
+quick: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 @tests/quick.txt
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m mkdocs build
+
+pages: $(VENV)/.base
+	$(BIN)/python -m docs.tools.reference
+
+pictures: $(VENV)/.dev
+	REDRAW_PICTURES=1 $(BIN)/python -m pytest -n auto tests/test_docs.py
 
 bench: $(VENV)/.peers
 	$(BIN)/python -m pytest tests/benchmarks
@@ -30,6 +42,10 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.base
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@
 
 # heyoka does not build from source without its C++ library.

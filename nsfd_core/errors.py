@@ -8,11 +8,34 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Bad input. The message says what is wrong, where, and what to do."""
+    """Bad input. The message says what is wrong, where, and what to do.
+
+    Example:
+        >>> from nsfd_core import InputError, solve
+        >>> try:
+        ...     solve("examples/school.toml", (0, 14), parameters={"gama": 0.4})
+        ... except InputError as error:
+        ...     print('Did you mean "gamma"?' in str(error))
+        True
+    """
 
 
 class SolveError(RuntimeError):
-    """A run that could not go on from the time `t` and the `state`."""
+    """A run that could not be continued, as when its solution blows up.
+
+    Attributes:
+        reason: Why the run stopped.
+        t: The time that it had reached.
+        state: The value of each state at that time, by name.
+
+    Example:
+        >>> from nsfd_core import Model, SolveError, solve
+        >>> try:
+        ...     solve(Model(["-> X : X^2"], initial={"X": 1}), (0, 2))
+        ... except SolveError as error:
+        ...     print(round(error.t, 3))
+        1.0
+    """
 
     def __init__(self, reason: str, t: float, state: Mapping[str, float]) -> None:
         super().__init__(reason, t, dict(state))
@@ -24,7 +47,16 @@ class SolveError(RuntimeError):
 
 
 class NsfdWarning(UserWarning):
-    """The result stands, with a caveat that its reader should know."""
+    """A result was computed, but with a caveat that its reader should know.
+
+    Example:
+        >>> import warnings
+        >>> from nsfd_core import NsfdWarning, solve
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     run = solve("examples/seir.toml", (0, 30), "euler", h=10)  # a state goes negative
+        >>> caught[0].category is NsfdWarning
+        True
+    """
 
 
 @contextmanager

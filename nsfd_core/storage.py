@@ -27,7 +27,7 @@ _MARKS = [
 def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
-            data = file.read(_USUAL_SIZE)  # a read allocates all that it asks for
+            data = file.read(_USUAL_SIZE)  # read(n) allocates n bytes, so ask for the full limit only if needed
             if len(data) == _USUAL_SIZE:
                 data += file.read(limit + 1)
     except (OSError, ValueError) as error:
@@ -62,7 +62,7 @@ def check_writable(path: PathLike) -> None:
 
 
 def _check_not_protected(path: PathLike) -> None:
-    """Replacing a file needs only its folder's permission, and root needs none. Its owner's wish still holds."""
+    """Refuse a read-only file, although renaming a new file over it would succeed in a writable folder."""
     if (
         os.path.isfile(path)
         and not _is_stream(path)
@@ -105,7 +105,7 @@ def _is_stream(path: PathLike) -> bool:
 
 
 def _descriptor(path: PathLike) -> int | None:
-    """The number behind a name such as /dev/stdout. Opening that anew would empty the file that it leads to."""
+    """The file descriptor that a name such as /dev/stdout stands for. Opening it by name would empty its file."""
     name = os.path.abspath(path)
     for _ in range(40):
         if found := re.fullmatch(r"/(?:dev|proc/(?:self|thread-self|\d+))/fd/(\d+)", name):

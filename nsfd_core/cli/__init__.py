@@ -14,12 +14,12 @@ from nsfd_core.expr.graph import building
 
 COMMANDS = {
     "solve": "run a model, and print or save the result",
-    "analyse": "conserved totals, equilibria and their stability, R0",
-    "derive": "the positive scheme for a model, as text, LaTeX or Python",
+    "analyse": "find a model's R0, its equilibria and their stability, and its conserved totals",
+    "derive": "write out the positive scheme for a model, as text, LaTeX or Python",
     "audit": "check a scheme on a model: order, positivity, conservation, fixed points, stability",
-    "compare": "errors, orders and spectral radii of schemes on a model, as tables and plots",
-    "sweep": "run a model for many parameter values or starts",
-    "fit": "estimate parameters from data",
+    "compare": "measure the errors, orders and spectral radii of schemes on a model",
+    "sweep": "run a model for many parameter values or initial values",
+    "fit": "estimate parameters from data, and forecast",
     "convert": "write an SBML file as a model file",
 }
 
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return guarded("nsfd", lambda: _run(sys.argv[1:]))
     finally:
-        gc.freeze()  # the process is about to end, so it need not search for cycles again
+        gc.freeze()  # the process is about to end, so it can skip a last garbage collection
 
 
 def _run(words: list[str]) -> int:

@@ -21,28 +21,28 @@ if TYPE_CHECKING:
     from nsfd_core.expr.numeric import Array
     from nsfd_core.model.model import Model
 
-_NAMED = re.compile(r"\s*[^\W\d]\w*\s*(\[.*?\])?\s*=(?!=)")
-_MEMBER = re.compile(r"[^,\s](?:\[[^\]]*\]|[^,])*")
-_KEYED = re.compile(r"([^=\[]*\[.*?\]\s*)=(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(r"\s*[^\W\d]\w*\s*(\[.*?\])?\s*=(?!=)")
+_LISTED_NAME = re.compile(r"[^,\s](?:\[[^\]]*\]|[^,])*")
+_INDEXED_ASSIGNMENT = re.compile(r"([^=\[]*\[.*?\]\s*)=(.*)", re.DOTALL)
 
 
-class _Lenient:
-    """Standard output whose reader may leave when it has enough, as `head` does. The exit status stays the job's."""
+class _PipeSafeOutput:
+    """Standard output that ignores a closed pipe, as in `nsfd solve ... | head`, so that the exit status is kept."""
 
     def __init__(self, stream: Any) -> None:
-        self.stream, self.left = stream, stream is None
+        self.stream, self.reader_gone = stream, stream is None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.stream, name)
 
     def _try(self, action: str, *text: str) -> None:
         try:
-            if not self.left:
+            if not self.reader_gone:
                 getattr(self.stream, action)(*text)
         except OSError as error:
             if not reader_left(error):
                 raise
-            self.left = True
+            self.reader_gone = True
             os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())
 
     def write(self, text: str) -> int:
@@ -50,7 +50,7 @@ class _Lenient:
         return len(text)
 
     def writelines(self, pieces: Iterable[str]) -> None:
-        for piece in itertools.takewhile(lambda _: not self.left, pieces):
+        for piece in itertools.takewhile(lambda _: not self.reader_gone, pieces):
             self.write(piece)
 
     def flush(self) -> None:
@@ -66,7 +66,7 @@ def guarded(program: str, job: Callable[[], int]) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors=stream.errors)
-    with warnings.catch_warnings(), contextlib.redirect_stdout(_Lenient(sys.stdout)):
+    with warnings.catch_warnings(), contextlib.redirect_stdout(_PipeSafeOutput(sys.stdout)):
         warnings.simplefilter("default", NsfdWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
@@ -100,17 +100,21 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a parameter or an initial value; repeatable",
+        help="change a parameter or an initial value; may be repeated",
     )
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:
-    """The span, and how it is stepped through."""
-    parser.add_argument("--until", type=time, required=True, metavar="T", help="the end time, or date")
-    parser.add_argument("--start", type=time, default=0.0, metavar="T0", help="the start time (default 0)")
-    parser.add_argument("--method", default="auto", metavar="M", help="a method or a scheme file (default auto)")
-    parser.add_argument("--h", type=number, metavar="H", help="the size of fixed steps")
-    parser.add_argument("--denominator", metavar="PHI", help="an expression in h that replaces the scheme's own")
+    """Add the options for the time span, the method and the outputs of a run."""
+    parser.add_argument("--until", type=time, required=True, metavar="T", help="the end time, as a number or a date")
+    parser.add_argument("--start", type=time, default=0.0, metavar="T0", help="the start time or date (default 0)")
+    parser.add_argument(
+        "--method", default="auto", metavar="M", help="a method, such as nsfd, or a scheme file (default auto)"
+    )
+    parser.add_argument("--h", type=number, metavar="H", help="the step size, for a method with fixed steps")
+    parser.add_argument(
+        "--denominator", metavar="PHI", help="a denominator function of h, in place of the scheme's own"
+    )
     parser.add_argument("--rtol", type=number, metavar="R", help="the relative tolerance (default 1e-6)")
     parser.add_argument("--atol", type=number, metavar="A", help="an absolute tolerance (default none)")
     parser.add_argument(
@@ -118,7 +122,7 @@ def add_run(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME[=EXPRESSION]",
-        help="one more column, such as Rt or cases='flow(S, I)'; repeatable",
+        help='add a column to the output, such as Rt or "cases=flow(S, I)"; may be repeated',
     )
 
 
@@ -129,23 +133,23 @@ def chosen_span(args: argparse.Namespace, model: Model) -> tuple[float, float]:
 
 
 def chosen_outputs(args: argparse.Namespace) -> dict[str, str] | None:
-    named = assignments("--show", (word for word in args.show if _NAMED.match(word)), "cases='flow(S, I)'")
-    pairs = (word.partition("=") if _NAMED.match(word) else (word, "", word) for word in args.show)
+    named = assignments("--show", (word for word in args.show if _ASSIGNMENT.match(word)), '"cases=flow(S, I)"')
+    pairs = (word.partition("=") if _ASSIGNMENT.match(word) else (word, "", word) for word in args.show)
     return {name.strip(): named.get(name.strip(), text.strip()) for name, _, text in pairs} or None
 
 
 def named_model(args: argparse.Namespace) -> Model:
-    """The model of `add_model`'s arguments, before `--set`."""
+    """The model that the command line names, before `--set` is applied."""
     from nsfd_core.model.files import load_model
 
-    names = [name.strip() for word in args.infected or () for name in _MEMBER.findall(word)]
+    names = [name.strip() for word in args.infected or () for name in _LISTED_NAME.findall(word)]
     if args.infected and not names:
         raise InputError("--infected names no state. Write it like --infected E,I.")
     return load_model(args.model, names or None)
 
 
 def chosen_model(args: argparse.Namespace) -> Model:
-    """The model of `add_model`'s arguments."""
+    """The model that the command line names, with the values of `--set`."""
     from nsfd_core.schemes.own_parameters import with_own_parameters
 
     model, settings = named_model(args), assignments("--set", args.set, "beta=0.5")
@@ -160,7 +164,7 @@ def chosen_model(args: argparse.Namespace) -> Model:
 
 
 def listed(text: str) -> Any:
-    """ "[1, 2, 3]" as a list, for a name with strata; any other text as it is."""
+    """Text such as [1, 2, 3] as a list of values for a name with strata. Other text is returned as it is."""
     if not text.startswith("["):
         return text
     from nsfd_core.model.files import parse_toml
@@ -182,10 +186,10 @@ def kind_of(model: Model, name: str) -> str:
 
 
 def assignments(flag: str, words: Iterable[str], example: str) -> dict[str, str]:
-    """The repeated `flag name=value`."""
+    """The values by name, from the uses of a flag that is written `flag name=value`."""
     pairs: dict[str, str] = {}
     for word in words:
-        keyed = _KEYED.fullmatch(word)  # a label may hold a "="
+        keyed = _INDEXED_ASSIGNMENT.fullmatch(word)  # the label of a stratum, as in S[age>=65], may contain "="
         name, value = (part.strip() for part in (keyed.groups() if keyed else word.partition("=")[::2]))
         if not (name and value):
             raise InputError(f"{flag} {quoted(word)} is not a name and a value. Write it like {flag} {example}.")
@@ -232,12 +236,12 @@ def spaced_times(start: float, until: float, every: float) -> Array:
 
 
 def files_of(model: Model) -> list[str]:
-    """Those that it was read from."""
+    """The files that the model was read from."""
     return [*filter(None, [model.source]), *model.files]
 
 
 def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ()) -> None:
-    """Refuse, before any work, a file that cannot be written or would replace another of this command."""
+    """Refuse, before any work, a file that cannot be written or that the command also reads or writes otherwise."""
     taken = {os.path.realpath(path) for path in inputs if os.path.isfile(path)}
     for path in (path for path in (out, plot) if path is not None):
         if os.path.realpath(path) in taken:
@@ -251,7 +255,7 @@ def check_outputs(out: str | None, plot: str | None, inputs: Iterable[str] = ())
 
 
 def deliver(pieces: Iterable[str], out: str | None) -> None:
-    """To the file `out`, whole or not at all, or else to standard output."""
+    """Write to the file `out` atomically, or to standard output if no file is named."""
     if out is None:
         sys.stdout.writelines(pieces)
     else:

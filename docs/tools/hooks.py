@@ -1,0 +1,38 @@
+"""MkDocs hooks that add the README, results/ and examples/ to the site.
+
+Pages link to each other by their places in the repository, so that they read as Markdown too. On the site the contents
+of docs/ stand at the top, beside results/ and examples/, and each link is adjusted for that.
+"""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from pathlib import Path
+from typing import Any
+
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parent.parent.parent
+_BESIDE_DOCS = ("README.md", "results", "examples")
+_RELATIVE_LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
+
+
+def on_files(files: Files, config: Any) -> Files:
+    paths = [ROOT / "README.md", *(path for name in _BESIDE_DOCS for path in sorted((ROOT / name).rglob("*")))]
+    for path in filter(Path.is_file, paths):
+        files.append(File(path.relative_to(ROOT).as_posix(), str(ROOT), config.site_dir, config.use_directory_urls))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    folder = posixpath.dirname(page.file.src_uri)
+    in_repository = folder if page.file.src_uri.split("/")[0] in _BESIDE_DOCS else posixpath.join("docs", folder)
+
+    def on_site(link: re.Match[str]) -> str:
+        target = posixpath.normpath(posixpath.join(in_repository, link[0])).removeprefix("docs/")
+        return posixpath.relpath(target, folder or ".")
+
+    pieces = re.split(r"(^```.*?^```|`[^`\n]*`)", markdown, flags=re.DOTALL | re.MULTILINE)
+    pieces[::2] = [_RELATIVE_LINK.sub(on_site, prose) for prose in pieces[::2]]
+    return "".join(pieces)
