@@ -1,4 +1,4 @@
-"""LLVM's instructions as text, on numbers and packs of them. Python's own numbers stand for constants."""
+"""Writes LLVM instructions as text, for scalars and SIMD vectors (packs). Python's numbers stand for constants."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Unsupported(Exception):
 
 
 class Value:
-    """A float, an int, a bool or a pointer, by its first letter; a pack of them if `width` is over 1."""
+    """An LLVM value. Its `kind` is "f", "i", "b" or "p": float, int, bool or pointer. A `width` over 1 is a vector."""
 
     __slots__ = ("kind", "text", "width")
 
@@ -38,7 +38,7 @@ class Value:
 
 
 class _Offset(Value):
-    """A pointer whose instruction is written where it is used."""
+    """A pointer at a constant distance from another. Its instruction is emitted only when the pointer is used."""
 
     __slots__ = ("base", "builder", "distance")
 
@@ -51,7 +51,7 @@ class _Offset(Value):
 
 
 class Array(NamedTuple):
-    """Elements of one kind, each of which is a pack if there are several `lanes`."""
+    """A pointer to elements of one kind. With several `lanes`, each element is a vector with a value for each."""
 
     start: Value
     kind: str
@@ -61,7 +61,7 @@ class Array(NamedTuple):
 
 @dataclass
 class Module:
-    """`lanes` is the width of its packs of members, and `vector` the floats in a register."""
+    """An LLVM module being written. Its code advances `lanes` runs at once, and a register holds `vector` floats."""
 
     lanes: int
     vector: int
@@ -95,7 +95,7 @@ def is_number(x: Any) -> bool:
 
 
 def kind_of(*items: Any) -> str:
-    """The kind that they all fit in."""
+    """The narrowest of the kinds bool, int and float that can hold all the items."""
     found = "b"
     for x in items:
         if not is_number(x):
@@ -116,7 +116,7 @@ def width_of(*items: Any) -> int:
 
 
 class Builder:
-    """The body of one function."""
+    """Collects the instructions of one LLVM function."""
 
     def __init__(self, module: Module) -> None:
         self.module = module
@@ -126,7 +126,7 @@ class Builder:
         self._addresses: dict[str, str] = {}
 
     def finish(self, name: str, arguments: Sequence[Value], result: Value | None, traits: str) -> None:
-        """Add it to the module. `traits` are LLVM's attributes; "export" lets it be called from outside."""
+        """Add the function to the module. `traits` are its LLVM attributes; "export" makes it callable from outside."""
         listed = ", ".join(f"ptr noalias nocapture {a.text}" if a.kind == "p" else a.typed for a in arguments)
         returned = type_of(result.kind, result.width) if result else "void"
         head = f"define {'' if 'export' in traits else 'internal '}{returned} @{name}({listed}) nounwind"
@@ -152,13 +152,13 @@ class Builder:
         self.place(following or self.fresh())
 
     def branch(self, test: Any, yes: str, no: str) -> None:
-        """Go on at `yes`."""
+        """Emit a conditional jump, and continue writing in the block labelled `yes`."""
         self.lines.append(f"br i1 {self.cast(test, 'b', 1).text}, label {yes}, label {no}")
         self.place(yes)
 
     @contextmanager
     def counting(self, start: Any, stop: Any, stride: int) -> Iterator[tuple[Value, str, str]]:
-        """A loop: its index, and the labels of its next turn and of its end."""
+        """Emit a counted loop. Yields its index, the label that `continue` jumps to, and the label for `break`."""
         counter = self.variable("i", 1)
         self.write(counter, self.cast(start, "i", 1))
         top, again, end = self.fresh(), self.fresh(), self.fresh()
@@ -176,7 +176,7 @@ class Builder:
         return Value(name, "p")
 
     def offset(self, pointer: Value, slots: Any) -> Value:
-        """A constant distance is only noted, so that a chain of them takes one instruction."""
+        """The pointer `slots` floats further on. A chain of constant offsets is added up, to take one instruction."""
         base, distance = (pointer.base, pointer.distance) if type(pointer) is _Offset else (pointer, 0)
         if type(slots) is int:
             return _Offset(self, base, distance + slots) if distance + slots else base
@@ -187,7 +187,7 @@ class Builder:
         text = f"getelementptr inbounds double, ptr {base.text}, i64 {distance}"
         if not (self.module.optimised and base.text[1] != "v"):
             return self.op(text, "p").text
-        if text not in self._addresses:  # from an argument, so one instruction at the entry serves all its uses
+        if text not in self._addresses:  # the base is an argument, so the address can be computed once, on entry
             self._addresses[text] = self.fresh()
             self.entry.append(f"{self._addresses[text]} = {text}")
         return self._addresses[text]
@@ -216,7 +216,7 @@ class Builder:
         return self.op(spread, kind, width)
 
     def binary(self, name: str, a: Any, b: Any) -> Any:
-        """`name` is that of the `operator` module."""
+        """Apply the operation that has this `name` in Python's `operator` module."""
         if type(a) is not Value and type(b) is not Value:
             return getattr(operator, name)(a, b)
         kind, width = "f" if name == "truediv" else kind_of(a, b), width_of(a, b)
@@ -259,7 +259,10 @@ class Builder:
         return self.op(text, kind, width) if kind else self.lines.append(text)
 
     def external(self, name: str, arguments: Sequence[Value], kind: str | None, width: int = 1) -> Any:
-        """Call one of LLVM's functions or the C library's, which it may not replace by others that round otherwise."""
+        """Call an LLVM intrinsic or a function of the C library.
+
+        The C function gets a prefix, so that LLVM cannot recognise it and substitute code that rounds differently.
+        """
         types = ", ".join(type_of(a.kind, a.width) for a in arguments)
         traits = ""
         if not name.startswith("llvm."):
@@ -277,7 +280,7 @@ class Builder:
         return self.op(f"bitcast {x.typed} to {type_of(kind, x.width)}", kind, x.width)
 
     def bits(self, flags: Any) -> Value:
-        """A pack of bools as the bits of an int."""
+        """A vector of bools as an int, with one bit for each lane."""
         flags = self.cast(flags, "b", width_of(flags))
         if flags.width == 1:
             return self.cast(flags, "i", 1)

@@ -47,7 +47,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, code: bytes) -> None:
-    """Store it, and drop what has gone unused the longest if the cache is over its size."""
+    """Store the code. If the cache is then over its size limit, delete the least recently used entries."""
     folder = cache_folder()
     with contextlib.suppress(OSError, ValueError, InputError):
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -56,8 +56,8 @@ def write(key: str, code: bytes) -> None:
         write_atomic(path, _checksum(key, code) + code)
         entries = [(entry.stat(), entry.path) for entry in os.scandir(folder) if entry.name.endswith(_SUFFIX)]
         total = 0
-        for facts, name in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-            total += facts.st_size
+        for status, name in sorted(entries, key=lambda entry: -entry[0].st_mtime):
+            total += status.st_size
             if total > MOST_BYTES:
                 os.unlink(name)
 

@@ -1,4 +1,4 @@
-"""Python's expressions, compiled."""
+"""Compiles the expressions of a kernel."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from nsfd_core.compiler import language
 from nsfd_core.compiler.builder import Array, Module, Unsupported, Value, is_number, kind_of, width_of
-from nsfd_core.compiler.memory import Memory, Place, Reference, Wide
+from nsfd_core.compiler.memory import MemoryAccess, Place, Reference, Wide
 
 OPERATORS = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.FloorDiv: "floordiv", ast.Mod: "mod",
@@ -27,7 +27,7 @@ _ON_CONSTANTS = (len, tuple, zip, enumerate, reversed, range)
 
 
 class Slot(NamedTuple):
-    """A name that a branch or a loop sets. `mask` holds the lanes that were at work before that began."""
+    """The stack slot of a variable that a branch or a loop assigns. `mask` gives the lanes active on entering it."""
 
     pointer: Value
     kind: str
@@ -35,8 +35,8 @@ class Slot(NamedTuple):
     mask: Value | None
 
 
-class Expressions(Memory):
-    """`names` are those of the function being compiled, and `scope` its module's."""
+class Expressions(MemoryAccess):
+    """`names` holds the local variables of the function being compiled, and `scope` the globals of its module."""
 
     def __init__(self, module: Module) -> None:
         super().__init__(module)
@@ -52,7 +52,7 @@ class Expressions(Memory):
         return self.load(found) if type(found) is Place else found
 
     def target(self, node: ast.expr) -> Any:
-        """As `value`, but a number in memory is given as its Place."""
+        """Like `value`, but a number in memory is returned as its Place, so that it can be assigned to."""
         if type(node) not in _RULES:
             raise Unsupported(f"the expression `{ast.unparse(node)}`")
         return _RULES[type(node)](self, node)
@@ -73,7 +73,7 @@ class Expressions(Memory):
             return self.scope[node.id]
         if hasattr(builtins, node.id):
             return getattr(builtins, node.id)
-        raise Unsupported(f"the name `{node.id}`, which is not set on every way here")
+        raise Unsupported(f"the name `{node.id}`, which is not assigned on every path to this line")
 
     def _Attribute(self, node: ast.Attribute) -> Any:
         owner = self.value(node.value)
@@ -115,24 +115,26 @@ class Expressions(Memory):
     def _Compare(self, node: ast.Compare) -> Any:
         if any(type(op) not in OPERATORS for op in node.ops):
             raise Unsupported(f"the comparison `{ast.unparse(node)}`")
-        sides = [self.value(side) for side in (node.left, *node.comparators)]
-        tests = [self.compare(OPERATORS[type(op)], a, b) for op, a, b in zip(node.ops, sides, sides[1:], strict=False)]
+        operands = [self.value(operand) for operand in (node.left, *node.comparators)]
+        tests = [
+            self.compare(OPERATORS[type(op)], a, b) for op, a, b in zip(node.ops, operands, operands[1:], strict=False)
+        ]
         return functools.reduce(functools.partial(self.binary, "and_"), tests)
 
     def _BoolOp(self, node: ast.BoolOp) -> Any:
         decisive = isinstance(node.op, ast.Or)
         result: Any = not decisive
-        for side in node.values:
+        for operand in node.values:
             if type(result) is not Value:
                 if result is decisive:
                     break
-                result = self.truth(self.value(side))
+                result = self.truth(self.value(operand))
                 continue
-            if self._must_branch(result, [side]):
-                ways: list[Any] = [lambda side=side: self.truth(self.value(side)), lambda: decisive]
+            if self._must_branch(result, [operand]):
+                ways: list[Any] = [lambda operand=operand: self.truth(self.value(operand)), lambda: decisive]
                 result = self._either(result, *(ways[::-1] if decisive else ways))
                 continue
-            more = self.truth(self.value(side))
+            more = self.truth(self.value(operand))
             result = more if more is decisive else self.binary("or_" if decisive else "and_", result, more)
         return result
 
@@ -144,9 +146,12 @@ class Expressions(Memory):
             return self._either(test, lambda: self.value(node.body), lambda: self.value(node.orelse))
         return self.select(test, self.value(node.body), self.value(node.orelse))
 
-    def _must_branch(self, test: Value, sides: Sequence[ast.expr]) -> bool:
-        """Whether a side may only be safe, or worth its time, after the test. In packs both always run."""
-        return test.width == 1 and any(map(_reads_or_calls, sides))
+    def _must_branch(self, test: Value, operands: Sequence[ast.expr]) -> bool:
+        """Whether to short-circuit: an operand that reads an array or calls a function may be unsafe or slow.
+
+        With a vector for its test, the code always evaluates both operands.
+        """
+        return test.width == 1 and any(map(_reads_or_calls, operands))
 
     def _either(self, test: Value, yes: Callable[[], Any], no: Callable[[], Any]) -> Value:
         second, first_ends, end = self.fresh(), self.fresh(), self.fresh()
@@ -188,19 +193,19 @@ class Expressions(Memory):
         if getattr(function, "__module__", "") == "math":
             return self.by_lane(lambda *x: self.external(function.__name__, x, "f"), given)
         if getattr(function, "__module__", "") == language.__name__ and function is not language.packed:
-            return self._word(function, *given)
+            return self._built_in(function, *given)
         return self.invoke(function, given)
 
     def by_lane(self, function: Callable[..., Value], given: Sequence[Any]) -> Value:
-        """A function of single floats, on packs too."""
+        """Apply a function of scalars to vectors, one lane at a time."""
         lanes = range(width_of(*given))
         return self.pack([function(*(self.cast(self.lane(x, k), "f", 1) for x in given)) for k in lanes])
 
-    def _word(self, word: Any, x: Any = None, index: Any = None) -> Any:
+    def _built_in(self, function: Any, x: Any = None, index: Any = None) -> Any:
         span = self.module.vector if self.module.lanes == 1 else 8
-        match word:
+        match function:
             case language.to_bits | language.from_bits:
-                return self.reinterpret(x, "i" if word is language.to_bits else "f")
+                return self.reinterpret(x, "i" if function is language.to_bits else "f")
             case language.wide:
                 return Wide(x, span)
             case language.flat:
@@ -219,14 +224,14 @@ class Expressions(Memory):
                 return self.module.lanes
             case language.any_lane if is_number(x):
                 return self.any(self.binary("and_", self.mask, self.truth(x)) if self.mask else x)
-        raise Unsupported(f"{word.__name__}() in this place")
+        raise Unsupported(f"{function.__name__}() in this place")
 
 
 _RULES = {kind: rule for kind in ast.expr.__subclasses__() if (rule := vars(Expressions).get("_" + kind.__name__))}
 
 
 class Outer(NamedTuple):
-    """A pack, as a block that runs its lanes one by one sees it."""
+    """A vector variable inside a `one_by_one` block, where reading it gives the value of the current lane."""
 
     pack: Value
 

@@ -1,11 +1,14 @@
-"""The words that kernels are written in. Each means here what the compiler makes of it, for one lane.
+"""The types and built-in functions of kernels, the Python functions that the compiler translates.
+
+Each is defined here in plain Python for a single run, so that a kernel can also be interpreted.
 
 A kernel is an ordinary function of Records. It may use numbers, constant tuples, arrays, `if`, `while`, `for` over
-`range`, `across` or a tuple, and calls of other such functions. A name that is first set inside a branch or a loop
-ends with it. What is constant is worked out while compiling, and no arithmetic is fused or reordered.
+`range`, `across` or a tuple, and calls of other such functions. A name that is first set inside a branch or a loop is
+local to it. Constants are folded while compiling, but no arithmetic is fused or reordered.
 
-The same kernel compiles for packs: each `Real`, `Whole` and `Flag` then has one value in each lane, and a branch on
-one runs for the lanes that take it. Such a branch cannot hold `return`, `break` or `continue`.
+The same kernel can be compiled for a pack: several runs that advance together, one in each lane of a SIMD register.
+Each `Real`, `Whole` and `Flag` then has a value for each lane. A branch on such a value is masked, so that it affects
+only the lanes that take it, and it cannot contain `return`, `break` or `continue`.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from numpy.typing import NDArray
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The fields of a Record. A plain float or int is shared by all lanes.
+# The types of a Record's fields. The first three have a value in each lane; all lanes share a plain float or int.
 Real: TypeAlias = float
 Whole: TypeAlias = int
 Flag: TypeAlias = bool
@@ -29,7 +32,7 @@ Reals: TypeAlias = NDArray[np.float64]  # an array of Real inside the record
 Rows: TypeAlias = NDArray[np.float64]  # several such arrays
 Floats: TypeAlias = NDArray[np.float64]  # a flat array that the record only points to
 Ints: TypeAlias = NDArray[np.int64]
-Known: TypeAlias = int  # never changes, so optimised code has it as a constant
+Known: TypeAlias = int  # set once, so that optimised code can treat it as a constant
 KnownInts: TypeAlias = NDArray[np.int64]
 
 
@@ -40,34 +43,36 @@ def apart(function: F) -> F:
 
 
 def across(size: int) -> range:
-    """The indices of `Reals`, several at a time and on into their padding: for work on each element alone.
+    """The indices of a `Reals` array, for a vectorised loop whose iterations are independent.
 
-    An outer name may gather a result, by `max`, `min`, `|=` or `&=`, which do not depend on the order.
+    Compiled code takes several indices at a time, and may run on into the array's padding. A variable from outside the
+    loop may accumulate a result by `max`, `min`, `|=` or `&=`, since those do not depend on the order.
     """
     return range(size)
 
 
 def wide(index: int) -> int:
-    """An index that reads or writes `width()` elements from there on."""
+    """An index with which an array is read or written `width()` elements at a time."""
     return index
 
 
 def flat(array: Reals) -> Floats:
-    """Its memory as plain numbers, which all lanes share: element k of `array` is lanes() of them."""
+    """The array's memory as plain floats that all lanes share. Each element of `array` is `lanes()` of them."""
     return array
 
 
 def at_address(address: float) -> Floats:
-    """The floats that are there. An address fits in a float exactly, so a program can take one as an input."""
+    """The array of floats at a memory address. An address fits in a float exactly, so it can be a program's input."""
     return np.frombuffer(memoryview((ctypes.c_char * 2**43).from_address(int(address))))
 
 
 def width() -> int:
+    """How many elements a `wide` index covers."""
     return 1
 
 
 def prefetch(array: Floats, index: int) -> None:
-    """Say that this element will soon be written. It need not exist."""
+    """Tell the processor that this element will soon be written. The index may be past the array's end."""
 
 
 def count(flags: bool) -> int:
@@ -76,6 +81,7 @@ def count(flags: bool) -> int:
 
 
 def lanes() -> int:
+    """How many runs the kernel is compiled for."""
     return 1
 
 
@@ -88,7 +94,7 @@ def any_lane(flag: bool) -> bool:
 
 
 def one_by_one() -> contextlib.AbstractContextManager[None]:
-    """Run a block for each lane in turn. Only there can a `Whole` be an index."""
+    """Run a block for each active lane in turn. Only in such a block can a per-lane integer be an array index."""
     return contextlib.nullcontext()
 
 

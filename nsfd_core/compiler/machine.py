@@ -1,4 +1,4 @@
-"""LLVM itself: from text to object code, and from that to addresses in this process."""
+"""The calls of LLVM: compiling its text to object code, and loading that into this process."""
 
 from __future__ import annotations
 
@@ -14,24 +14,24 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 _lock = threading.RLock()
-_unused: list[Any] = []  # engines whose code nothing can reach any more, with the bytes that they point to
-_SHORT = 2000  # lines
-C_PREFIX = "nsfd_c_"  # of the C library's functions in our code, so that binding them does not affect numba's
+_unused: list[Any] = []  # execution engines to be freed, each with the object code that it points to
+_SHORT = 2000  # lines of LLVM text, up to which a kernel is fully optimised
+C_PREFIX = "nsfd_c_"  # our code calls C functions under this prefix, so that binding them does not affect numba
 
-if hasattr(os, "register_at_fork"):  # a child must not inherit LLVM half-way through something
+if hasattr(os, "register_at_fork"):  # a child must not be forked while another thread is inside LLVM
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 class Processor(NamedTuple):
     name: str
     features: str
-    vector: int  # floats in a register, taking two as one where they are short
+    vector: int  # floats in a SIMD register; two 128-bit registers count as one of 256 bits
     compiler: str
 
 
 @contextlib.contextmanager
 def exclusive() -> Iterator[None]:
-    """One thread at a time. Ctrl-C waits for the end: inside llvmlite it could leave a lock held."""
+    """Let one thread at a time use LLVM. Ctrl-C is put off until the end, since it could leave llvmlite's lock held."""
     heard: list[Any] = []
     handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
     if callable(handler):
@@ -74,9 +74,10 @@ def processor() -> Processor:
 
 
 def _new_machine(optimising: bool) -> Any:
-    """Addresses are handled as numba handles them, which is in daily use on every platform.
+    """An LLVM target machine, with the relocation and code models that numba uses on every platform.
 
-    Level 1 gives code as fast as level 2 does, and leaves out a pass that takes a tenth of the time on AMD's chips.
+    Optimisation level 1 gives code as fast as level 2 does here, and skips a pass that takes a tenth of the compile
+    time on AMD processors.
     """
     name, features, vector, _ = processor()
     features += ",-prefer-256-bit" * (vector == 8)
@@ -90,9 +91,10 @@ _machine = functools.cache(_new_machine)
 
 @contextlib.contextmanager
 def _following_every_use() -> Iterator[None]:
-    """Past 100 uses of a record, LLVM would take each output for a possible write to it, and load its fields again.
+    """Raise the limit of LLVM's alias analysis, which otherwise gives up on a pointer after 100 uses.
 
-    The option holds for the whole process, so it is put back for other users of LLVM.
+    It would then assume that writing an output may change a record, and reload the record's fields each time. The
+    option is global to the process, so it is restored for other users of LLVM.
     """
     _llvm().set_option("nsfd", "-capture-tracking-max-uses-to-explore=2000")
     try:
@@ -102,7 +104,7 @@ def _following_every_use() -> Iterator[None]:
 
 
 def assemble(text: str, optimise: bool) -> bytes:
-    """Object code. Nothing in the text allows LLVM to fuse or reorder arithmetic, so both ways round alike."""
+    """Compile LLVM text to object code. The text forbids fusing and reordering, so optimising changes no result."""
     with exclusive(), _following_every_use():
         llvm, machine = _llvm(), _machine(optimise)
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
@@ -113,9 +115,10 @@ def assemble(text: str, optimise: bool) -> bytes:
 
 
 def _optimise(module: Any, machine: Any, thoroughly: bool) -> None:
-    """Kernels come with their vectors and short loops written out, so a few passes do nearly all that can be done.
+    """Run LLVM's optimiser: all of it if `thoroughly`, else only inlining and two clean-up passes.
 
-    LLVM's usual pipeline takes three times as long. It is kept for short kernels, whose loops it moves to registers.
+    Kernels are already vectorised and unrolled, so those passes gain nearly as much in a third of the time. Short
+    kernels get the whole pipeline, which keeps the variables of their loops in registers.
     """
     llvm = _llvm()
     with llvm.create_pipeline_tuning_options(speed_level=2) as options:
@@ -137,9 +140,10 @@ def _layout() -> str:
 
 
 class Code:
-    """Object code in memory, for as long as this lives.
+    """Object code loaded into memory, where it stays as long as this object lives.
 
-    MCJIT loads it, as it does numba's. llvmlite calls its other loader, ORC, experimental and does not test it.
+    LLVM's MCJIT loads it, as it does for numba. llvmlite calls its other loader, ORC, experimental and does not test
+    it.
     """
 
     def __init__(self, compiled: bytes, names: list[str]) -> None:
@@ -150,12 +154,13 @@ class Code:
             llvm, machine = _llvm(), _new_machine(False)  # an engine owns its machine
             empty = llvm.parse_assembly("", _context())
             empty.triple = machine.triple
-            # ARM needs an object in one piece of memory. llvmlite would ask the system, which is slow on Windows.
+            # On ARM, code must be loaded into contiguous memory. We say so ourselves, since llvmlite would find out
+            # the processor through `platform`, which is slow on Windows.
             engine = llvm.create_mcjit_compiler(empty, machine, machine.triple.startswith(("aarch64", "arm64")))
             engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
             engine.finalize_object()
             self.addresses = [engine.get_function_address(name) for name in names]
-            # The collector may run in any thread at any time, so it must not call LLVM itself.
+            # The garbage collector may run in any thread at any time, so it must not call LLVM itself.
             weakref.finalize(self, _unused.append, (engine, compiled)).atexit = False
 
 

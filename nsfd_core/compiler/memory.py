@@ -1,4 +1,4 @@
-"""Reading and writing the fields of records and the elements of arrays, in the lanes that are at work."""
+"""Compiles reads and writes of the fields of records and the elements of arrays, masked to the active lanes."""
 
 from __future__ import annotations
 
@@ -9,30 +9,37 @@ from nsfd_core.compiler.records import INSIDE, PART, PER_LANE, POINTED, SHARED, 
 
 
 class Reference(NamedTuple):
-    """A record in compiled code. Only optimised code may depend on more of the `example` than its classes."""
+    """A pointer to a record, in compiled code.
+
+    `example` is a record of that kind. Quick code depends only on its class, but optimised code on its sizes too.
+    """
 
     start: Value
     example: Record
 
 
-class Table(NamedTuple):
+class RowArray(NamedTuple):
     first: Array
-    length: Any  # of a row, in slots
+    length: Any  # of a row, in floats
 
 
 class Wide(NamedTuple):
+    """An index that covers `width` consecutive elements."""
+
     index: Any
     width: int
 
 
 class Place(NamedTuple):
+    """The address of a number or a vector in memory."""
+
     pointer: Value
     kind: str
     width: int
 
 
-class Memory(Builder):
-    """`mask` holds the lanes at work, if not all are; `current` is the one lane that is being run alone."""
+class MemoryAccess(Builder):
+    """`mask` gives the active lanes, or is None if all are. Inside `one_by_one`, `current` is the lane being run."""
 
     def __init__(self, module: Module) -> None:
         super().__init__(module)
@@ -40,7 +47,7 @@ class Memory(Builder):
         self.current: Value | None = None
 
     def member(self, record: Reference, name: str) -> Any:
-        """A Place for a number, or else what the field holds."""
+        """A field of a record: its Place if it is a number, else the array, record or program that it holds."""
         example, optimised = record.example, self.module.optimised
         kind, slot = example.fields[name]
         if optimised and kind in ("Known", "Program"):
@@ -54,7 +61,9 @@ class Memory(Builder):
             start, length = example.layout[name] if optimised else (self._slot(record, slot, "i"), None)
             first = Array(self.offset(record.start, start), "f", example.lanes)
             return (
-                first if kind == "Reals" else Table(first, length if optimised else self._slot(record, slot + 1, "i"))
+                first
+                if kind == "Reals"
+                else RowArray(first, length if optimised else self._slot(record, slot + 1, "i"))
             )
         if kind in PER_LANE:
             return self._in_lanes(self.offset(record.start, slot), PER_LANE[kind], example.lanes)
@@ -75,7 +84,7 @@ class Memory(Builder):
 
     def element(self, holder: Any, index: Any) -> Any:
         """A Place in an array, a row of a table, or a constant."""
-        if isinstance(holder, Table):
+        if isinstance(holder, RowArray):
             return holder.first._replace(
                 start=self.offset(holder.first.start, self.binary("mul", index, holder.length))
             )
@@ -97,7 +106,7 @@ class Memory(Builder):
     def load(self, place: Any) -> Any:
         if not isinstance(place, Place):
             return place
-        if place.kind == "b":  # a flag is kept as 0 or -1, which is how vectors hold it
+        if place.kind == "b":  # a flag is stored as 0 or -1, as vector comparisons give it
             return self.compare("lt", self.read(place.pointer, "i", place.width), 0)
         return self.read(*place)
 

@@ -1,8 +1,8 @@
-"""Reading a run's past, from compiled code: what the operators `past`, `past_slope` and their like mean.
+"""The functions by which compiled code reads the past of a run with delays: `past`, `past_slope` and others.
 
-The past is a ring buffer of segments, one for each step. A segment holds a polynomial for each source, which is a
-quantity that some lag reads. The oldest stands for all time before the start, and the newest for the step that is
-being tried. Each function takes the address of the buffer. `integrate/history.py` writes it.
+The past is a ring buffer of segments, one for each step. A segment holds an interpolating polynomial for each source,
+which is a quantity that some `lag` reads. The oldest segment stands for all time before the start, and the newest for
+the step that is being attempted. Each function takes the address of the buffer, which `integrate/history.py` writes.
 """
 
 from __future__ import annotations
@@ -12,22 +12,22 @@ import sys
 
 from nsfd_core.compiler.language import Floats, apart, at_address
 
-# The buffer begins with these numbers.
+# The indices of the numbers in the buffer's header.
 (
-    PRESENT,  # the time at which the step in hand begins
-    OVERLAP,  # that step's length, if it is longer than a delay; else 0; or FIXED
-    ORIGIN,  # the size of the run's first time
+    PRESENT,  # the time at which the current step begins
+    OVERLAP,  # the current step's length if that exceeds a delay, else 0; FIXED in a run with fixed steps
+    ORIGIN,  # the absolute value of the start time, which sets the rounding error of times
     OLDEST, NEWEST, LAST_READ,  # segments, counted from the start of the run
     CAPACITY,  # in segments; a power of two
     FIRST, STRIDE,  # where the segments begin, and the length of each
     DEGREE,  # of the polynomials
     SCRATCH,
 ) = range(11)  # fmt: skip
-SOURCES = SCRATCH + 8  # then for each source: where in a segment its coefficients are, and its kind
-AMOUNT, SIGNED, NO_STATE = 0.0, 1.0, 2.0
+SOURCES = SCRATCH + 8  # from here, for each source: the offset of its coefficients in a segment, and its kind
+AMOUNT, SIGNED, NO_STATE = 0.0, 1.0, 2.0  # the kinds: a non-negative state, a signed one, or no state at all
 FIXED = -1.0
 
-# A segment begins with its first time and 1 over its length. Two more numbers are for the control of steps.
+# The indices within a segment: its first time, 1 over its length, two numbers for step control, and the polynomials.
 BEGINS, PACE, SMOOTHNESS, LONGEST_STEP, COEFFICIENTS = range(5)
 LONG_AGO = -1e300
 
@@ -36,7 +36,7 @@ _ROUNDING = 16 * sys.float_info.epsilon
 
 
 def place(ring: Floats, k: int) -> int:
-    """Where segment k is."""
+    """The index in the buffer at which segment k begins."""
     return int(ring[FIRST]) + (k & (int(ring[CAPACITY]) - 1)) * int(ring[STRIDE])
 
 
@@ -47,7 +47,7 @@ def slack(ring: Floats, time: float, delay: float) -> float:
 
 @apart
 def find(ring: Floats, time: float) -> int:
-    """The number of the segment that holds this time. It is nearly always the last one read, or the next."""
+    """The number of the segment that contains this time. It is nearly always the last one read, or the next."""
     low, high = int(ring[OLDEST]), int(ring[NEWEST])
     k = min(max(int(ring[LAST_READ]), low), high)
     if time >= ring[place(ring, k)]:
@@ -55,7 +55,7 @@ def find(ring: Floats, time: float) -> int:
     else:
         high = k - 1
         k -= 2
-    while low < high:  # the neighbour first, and then by halves
+    while low < high:  # try the neighbouring segment first, and then bisect
         k = k + 1 if low <= k < high else (low + high + 1) >> 1
         if time >= ring[place(ring, k)]:
             low = k
@@ -67,7 +67,10 @@ def find(ring: Floats, time: float) -> int:
 
 
 def _segment(ring: Floats, time: float, delay: float) -> int:
-    """The past may jump. A step reads what follows the jump at its start, and what precedes the jump at its end."""
+    """The segment that contains `time` - `delay`.
+
+    If the past has a jump just there, the start of a step reads the value after the jump, and its end the value before.
+    """
     nudge = slack(ring, time, delay)
     return find(ring, time - delay + (2.0 * nudge if time <= ring[PRESENT] + 3.0 * nudge else -nudge))
 
@@ -85,7 +88,10 @@ def _kind(ring: Floats, source: float) -> float:
 
 
 def _value(ring: Floats, k: int, source: float, time: float) -> float:
-    """An interpolant can dip below 0, by its error, between values that are not. That is read as 0."""
+    """The value of a source at a time, from segment k.
+
+    For a state that cannot be negative, an interpolant may still dip below 0 by its error. Such a dip is read as 0.
+    """
     at = place(ring, k)
     x, first, degree = _share_of_segment(ring, at, time), at + _column(ring, source), int(ring[DEGREE])
     value = ring[first + degree]
@@ -103,10 +109,11 @@ def _slope(ring: Floats, k: int, source: float, time: float) -> float:
 
 
 def past_share(address: float, source: float, time: float, delay: float) -> float:
-    """The derivative of `past` by the state. It is 0 unless the step is longer than the delay.
+    """The derivative of `past` with respect to the present state. It is 0 unless the step is longer than the delay.
 
-    An adaptive step then takes the state less the change over the delay. So a stiff method has the short delay in its
-    Jacobian, and the step needs to be repeated only for that small change. A fixed step interpolates to its stage.
+    In that case an adaptive step writes the delayed value as the present state minus its change over the delay. An
+    implicit method then has the short delay in its Jacobian, and the step is iterated only for that small change. A
+    fixed step interpolates linearly between its start and the stage being evaluated.
     """
     ring = at_address(address)
     elapsed = time - ring[PRESENT]
@@ -118,7 +125,7 @@ def past_share(address: float, source: float, time: float, delay: float) -> floa
 
 
 def past(address: float, source: float, state: float, time: float, delay: float) -> float:
-    """The source at `time` - `delay`, where `state` is what the caller takes it to be at `time`."""
+    """The source at `time` - `delay`. `state` is the caller's present estimate of the source at `time`."""
     ring = at_address(address)
     value, share = _value(ring, _segment(ring, time, delay), source, time - delay), 0.0
     if ring[OVERLAP] != 0.0 or delay == 0.0:
@@ -129,7 +136,10 @@ def past(address: float, source: float, state: float, time: float, delay: float)
 
 
 def past_slope(address: float, source: float, time: float, delay: float) -> float:
-    """The derivative of `past` by the time. At the start of a step, the step before is the surer guide."""
+    """The derivative of `past` with respect to time.
+
+    At the start of a step, the source's present rate comes from the previous step's polynomial, which is already final.
+    """
     ring = at_address(address)
     slope = _slope(ring, _segment(ring, time, delay), source, time - delay)
     now = _slope(ring, int(ring[NEWEST]) - int(time <= ring[PRESENT]), source, time)
@@ -137,7 +147,7 @@ def past_slope(address: float, source: float, time: float, delay: float) -> floa
 
 
 def past_for_output(address: float, source: float, state: float, time: float, delay: float) -> float:
-    """As `past`, for an output. At a jump it shows what follows."""
+    """`past` for an output. At a jump in the past it gives the value after the jump."""
     ring = at_address(address)
     if ring[OVERLAP] == FIXED and past_share(address, source, time, delay) > 0.0:
         return past(address, source, state, time, delay)
@@ -145,7 +155,7 @@ def past_for_output(address: float, source: float, state: float, time: float, de
 
 
 def past_bound(address: float, source: float, low: float, high: float, delay: float, which: float) -> float:
-    """A bound on the source, or on its slope, while the time goes from `low` to `high`."""
+    """A bound on the delayed source, or on its derivative, for times from `low` to `high`. `which` says which."""
     ring, side = at_address(address), 1.0 if int(which) & 1 else -1.0
     best, first = -math.inf, _segment(ring, low, delay)
     for k in range(first, max(_segment(ring, high, delay), first) + 1):
@@ -167,7 +177,7 @@ def past_bound(address: float, source: float, low: float, high: float, delay: fl
 
 
 def _expand_about(ring: Floats, first: int, x: float) -> None:
-    """Leave in the scratch the coefficients of a polynomial in powers of the distance from x."""
+    """Write the Taylor coefficients about x of a segment's polynomial to the buffer's scratch space."""
     degree = int(ring[DEGREE])
     for power in range(degree + 1):
         ring[SCRATCH + power] = ring[first + power]
@@ -177,10 +187,10 @@ def _expand_about(ring: Floats, first: int, x: float) -> None:
 
 
 def past_mean(address: float, source: float, h: float, delay: float) -> float:
-    """The mean rate at which what earlier fixed steps moved falls due in the next step, of length h.
+    """The mean rate, over the next fixed step of length h, of a flow that repeats an earlier one after a delay.
 
-    Each segment holds its whole amount, but the oldest holds a rate. A step cannot deliver what it takes itself, so
-    with a delay shorter than h that waits for the step after.
+    Each segment holds the amount that the earlier flow moved in its step; the oldest holds the rate before the start.
+    If the delay is shorter than h, what the earlier flow moves in this very step is delivered in the next one.
     """
     ring = at_address(address)
     now, nudge, amount = ring[PRESENT], slack(ring, ring[PRESENT], delay + h), 0.0

@@ -1,4 +1,4 @@
-"""Expressions as functions that a kernel can call."""
+"""Compiles expression graphs, such as a model's right-hand sides, into functions that a kernel can call."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import numpy as np
 from nsfd_core.compiler import functions
 from nsfd_core.compiler.builder import Array, Module, Value
 from nsfd_core.compiler.language import Real, Reals
-from nsfd_core.compiler.loops import FEWEST, Group, find_loops
+from nsfd_core.compiler.loops import FEWEST, Loop, find_loops
 from nsfd_core.compiler.memory import Wide
 from nsfd_core.compiler.statements import Statements
 from nsfd_core.expr.graph import Expr, Tabled, walk
@@ -23,18 +23,19 @@ from nsfd_core.lazy import lazy
 
 Input = tuple[str, int]  # an element of "values" or "x"; or "t" or "h", with 0
 
-_OPTIMISED = 20_000  # past this the optimiser takes too long to repay
+_OPTIMISED = 20_000  # operations; optimising a longer program takes more time than it saves
 _MOST_WRITTEN_OUT = 4000
 _OPERANDS = "abcuvw"
-_ON_STACK = 4096  # floats
+_ON_STACK = 4096  # floats of scratch space; more than that comes from the heap
 _BLOCK = 300  # operations. LLVM's time for a block without branches can grow with the square of its length
 
 
 class Program:
-    """`program(out, values, x, t, h)` sets out[k] to each of the `outputs`, in every lane, at work or not.
+    """`program(out, values, x, t, h)` sets out[k] to `outputs[k]` for each k. It does so in inactive lanes too.
 
-    `inputs` says where each symbol is, or any part that is already worked out. With `repeats`, the program runs that
-    many times, the r-th with x[r] for t and out[k + r] for out[k]. One that is `seldom` run is never optimised.
+    `inputs` says where to read each symbol, or any subexpression that is already computed. With `repeats`, the program
+    runs that many times, the r-th with x[r] for t and out[k + r] for out[k]. A program that is marked as `seldom` run
+    is never optimised.
     """
 
     def __init__(
@@ -42,21 +43,22 @@ class Program:
     ) -> None:
         self.outputs, self.inputs, self.repeats, self.seldom = outputs, inputs, repeats, seldom
         self.nodes = walk(outputs.values(), inputs)
-        self.laid_out: dict[tuple[Expr, ...], int] = {}  # for some columns of its loops, where in "values" a copy is
-        self.common_at = 0  # if the lanes of a pack share those copies, where they begin
+        self.laid_out: dict[tuple[Expr, ...], int] = {}  # where "values" holds a contiguous copy of a scattered column
+        self.common_at = 0  # where those copies begin, if all lanes share one set of them
         self.most_inlined = 64  # the length up to which it is copied into each of its callers
-        self.address = 0  # of its quickly compiled code
+        self.address = 0  # of its code in the quick tier
         self.code: object = None
 
     @lazy
-    def groups(self) -> list[Group]:
+    def groups(self) -> list[Loop]:
         return [] if self.repeats else find_loops(self.outputs, self.inputs, self.nodes)
 
     @lazy
     def is_irregular(self) -> bool:
-        """Whether its loops would fetch so many operands one by one that it runs faster written out.
+        """Whether its loops would gather so many scattered operands that it runs faster written out.
 
-        So it is with a network of reactions, unless that is large enough for its code to take long to optimise.
+        That is typical of a reaction network. A very large one keeps its loops, since it would take too long to
+        optimise.
         """
         if max(len(self.nodes), 4 * len(self.outputs)) > _MOST_WRITTEN_OUT or self.seldom:
             return False
@@ -64,14 +66,16 @@ class Program:
         fetched = work = 0
         for group in (group for group in self.groups if len(group.parts) >= FEWEST):
             work += len(group.parts) * len(group.shape)
-            for leaves in (own for own in group.columns if own[0].op != "const" and own not in self.laid_out):
+            for leaves in (
+                column for column in group.columns if column[0].op != "const" and column not in self.laid_out
+            ):
                 places = [self.inputs[leaf][1] if leaf in self.inputs else order.get(leaf, 0) for leaf in leaves]
                 fetched += len(leaves) * (len(set(leaves)) > 1 and places != [*range(places[0], places[-1] + 1)])
         return fetched > 0.2 * work
 
     @lazy
     def length(self) -> int:
-        """The operations in its code."""
+        """Roughly how many operations its compiled code has."""
         lengths = (len(g.shape) * (len(g.parts) if len(g.parts) < FEWEST else 2) for g in self.groups)
         return sum(lengths) or len(self.nodes) + len(self.outputs)
 
@@ -81,14 +85,25 @@ class Program:
         steps = [node.op if node.args else str(node.value) + node.op for node in self.nodes]
         operands = [number[argument] for node in self.nodes for argument in node.args]
         results = [*self.outputs, *map(number.get, self.outputs.values())]
-        facts = " ".join(steps), operands, results, self.repeats, self.seldom, self.common_at, [*self.laid_out.values()]
-        return hashlib.sha256(repr(facts).encode()).hexdigest()
+        contents = (
+            " ".join(steps),
+            operands,
+            results,
+            self.repeats,
+            self.seldom,
+            self.common_at,
+            [*self.laid_out.values()],
+        )
+        return hashlib.sha256(repr(contents).encode()).hexdigest()
 
     def scattered(self, among: Container[Expr]) -> list[tuple[Expr, ...]]:
-        """The columns of its loops that read those inputs, but not in one run: a matrix across its rows, say."""
+        """The columns of its loops that read only inputs `among` those given, but not consecutive ones.
+
+        A column of a matrix that is stored by rows is an example. The caller can keep a contiguous copy of each.
+        """
         found: dict[tuple[Expr, ...], None] = {}
         for group in (group for group in self.groups if len(group.parts) >= FEWEST):
-            for leaves in (own for own in group.columns if own[0] in among and own[0] is not own[-1]):
+            for leaves in (column for column in group.columns if column[0] in among and column[0] is not column[-1]):
                 if all(leaf in among for leaf in leaves):
                     places = [self.inputs[leaf][1] for leaf in leaves]
                     found |= {leaves: None} if places != [*range(places[0], places[0] + len(places))] else {}
@@ -110,7 +125,7 @@ class Program:
         return {node: self.inputs[node] for node in used if node in self.inputs}
 
     def compile_into(self, module: Module, export: str = "") -> str:
-        """The name of its function, once that is in the module."""
+        """Add the program's function to the module, unless it is there already, and return its name."""
         if self not in module.functions:
             name = export or f"program.{len(module.functions)}"
             module.functions[self] = f"@{name}"
@@ -129,7 +144,7 @@ def _interpreted(node: Expr) -> Callable[..., Any]:
 
 @functools.cache
 def _operation(code: str) -> tuple[ast.expr, Callable[..., Any], dict[str, Any]]:
-    """An operator's code as a tree, and as a Python function; and what its names mean."""
+    """An operator's `code` as a syntax tree, as a Python function, and the meanings of the names in it."""
     text = code.format(*_OPERANDS)
     tree = ast.parse(text, mode="eval").body
     names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
@@ -145,7 +160,7 @@ class _Writer(Statements):
         self.arrays = {name: Array(Value(f"%{name}", "p"), "f", lanes) for name in ("out", "values", "x")}
         self.numbers: dict[str, Any] = {name: Value(f"%{name}", "f", lanes) for name in ("t", "h")}
         self.found: dict[Expr, Any] = {}
-        self.kept: dict[Expr, int] = {}  # where in the array "parts" a loop has left, or will find, a part
+        self.stored: dict[Expr, int] = {}  # the index of each intermediate result in the scratch array "parts"
         self.span, self.operations = module.vector if lanes == 1 else 1, itertools.count(1)
 
     def write_function(self, name: str, traits: str) -> None:
@@ -161,7 +176,7 @@ class _Writer(Statements):
         self.finish(name, arguments, None, traits)
 
     def _run(self, array: Array, first: Any) -> Any:
-        """The elements that one turn of a loop handles."""
+        """The consecutive elements, from `first` on, that one iteration of a vectorised loop handles."""
         return self.element(array, Wide(first, self.span) if self.span > 1 else first)
 
     def _operate(self, node: Expr, operands: Sequence[Any]) -> Any:
@@ -172,7 +187,7 @@ class _Writer(Statements):
             look_up = getattr(functions, node.op.kind)
             return self.by_lane(lambda x: self.inline(look_up, [*table, x]), operands)
         tree, _, self.scope = _operation(code_of(node))
-        # As values, so that Python does not work out 1/0 for LLVM.
+        # Constants become LLVM values here, since folding 1/0 in Python would raise an error.
         values = (self.cast(x, "f", 1) if type(x) is float else x for x in operands)
         self.names = dict(zip(_OPERANDS, values, strict=False))
         return self.value(tree)
@@ -183,21 +198,21 @@ class _Writer(Statements):
         if node in self.program.inputs:
             name, index = self.program.inputs[node]
             return self.numbers.get(name) or self.load(self.element(self.arrays[name], index))
-        if node in self.kept:
-            return self.load(self.element(self.arrays["parts"], self.kept[node]))
+        if node in self.stored:
+            return self.load(self.element(self.arrays["parts"], self.stored[node]))
         return float(node.value) if node.op == "const" else self._operate(node, ())
 
     def _in_line(self, place: Callable[[int], Any]) -> None:
-        waiting: dict[Expr, list[int]] = {}
+        unstored: dict[Expr, list[int]] = {}
         for k, node in self.program.outputs.items():
-            waiting.setdefault(node, []).append(k)
+            unstored.setdefault(node, []).append(k)
         for node in self.program.nodes:
             self.found[node] = (
                 self._operate(node, [self._leaf(a) for a in node.args]) if node.args else self._leaf(node)
             )
-            for k in waiting.pop(node, ()):
+            for k in unstored.pop(node, ()):
                 self.store(place(k), self.found[node])
-        for node, indices in waiting.items():
+        for node, indices in unstored.items():
             for k in indices:
                 self.store(place(k), self._leaf(node))
 
@@ -211,14 +226,14 @@ class _Writer(Statements):
                 stack[-len(node.args) :] = [self._operate(node, stack[-len(node.args) :])]
         return stack[0]
 
-    def _in_groups(self, groups: Sequence[Group]) -> None:
+    def _in_groups(self, groups: Sequence[Loop]) -> None:
         looped = [part for group in groups if len(group.parts) >= FEWEST for part in group.parts]
         needed = {part.root for part in looped if part.output is None} | {
             leaf for part in looped for leaf in part.leaves
         }
-        kept = [part.root for group in groups for part in group.parts if part.output is None and part.root in needed]
-        self.kept = {node: k for k, node in enumerate(kept)}
-        size = max(1, len(kept) * self.module.lanes)
+        stored = [part.root for group in groups for part in group.parts if part.output is None and part.root in needed]
+        self.stored = {node: k for k, node in enumerate(stored)}
+        size = max(1, len(stored) * self.module.lanes)
         room = (
             self.variable("f", 1, size)
             if size <= _ON_STACK
@@ -235,17 +250,17 @@ class _Writer(Statements):
                     self.store(self.element(self.arrays["out"], index), value)
                     continue
                 self.found[root] = value
-                if root in self.kept:
-                    self.store(self.element(self.arrays["parts"], self.kept[root]), value)
+                if root in self.stored:
+                    self.store(self.element(self.arrays["parts"], self.stored[root]), value)
         if size > _ON_STACK:
             self.external("free", [room], None)
 
-    def _loop(self, group: Group) -> None:
+    def _loop(self, group: Loop) -> None:
         parts, inputs = group.parts, self.program.inputs
         columns = group.columns
-        with self.counting(0, len(parts), self.span) as (turn, _, _):
-            # The last turn goes back over some parts rather than past the end.
-            first = self.apply(min, [turn, len(parts) - self.span]) if len(parts) % self.span else turn
+        with self.counting(0, len(parts), self.span) as (iteration, _, _):
+            # The last iteration repeats some parts, so that its vector does not run past the end.
+            first = self.apply(min, [iteration, len(parts) - self.span]) if len(parts) % self.span else iteration
 
             @functools.cache
             def column(leaves: tuple[Expr, ...]) -> Any:
@@ -259,18 +274,18 @@ class _Writer(Statements):
                         values = Array(self.tail(values, self.program.common_at).start, "f")
                         start -= self.program.common_at
                     return self.load(self._run(values, self.binary("add", first, start)))
-                spots = [inputs.get(leaf) or ("parts", self.kept[leaf]) for leaf in leaves]
+                spots = [inputs.get(leaf) or ("parts", self.stored[leaf]) for leaf in leaves]
                 places = self._places(self.arrays[spots[0][0]], [index for _, index in spots], first)
                 return self.pack([self.load(place) for place in places])
 
             value = self._tree(group.shape, lambda k: column(columns[k]))
-            indices = [self.kept[part.root] if part.output is None else part.output for part in parts]
+            indices = [self.stored[part.root] if part.output is None else part.output for part in parts]
             places = self._places(self.arrays["parts" if parts[0].output is None else "out"], indices, first)
             for k, place in enumerate(places):
                 self.store(place, value if len(places) == 1 else self.lane(value, k))
 
     def _places(self, array: Array, indices: Sequence[int], first: Value) -> list[Any]:
-        """Where this turn's parts are in the array: in one run, or each in its own place."""
+        """The places in the array for this iteration's parts: one vector if they are consecutive, else one for each."""
         strides = {b - a for a, b in zip(indices, indices[1:], strict=False)}
         if strides == {1}:
             return [self._run(array, self.binary("add", first, indices[0]))]

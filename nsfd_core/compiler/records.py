@@ -21,8 +21,11 @@ KNOWN = ("Known", "KnownInts", "Program")
 _from_buffer = ctypes.c_char.from_buffer
 
 
-class Field(NamedTuple):
-    """`slot` counts in 8 bytes. For an array inside, it holds where that starts, and the next the length of a row."""
+class FieldLayout(NamedTuple):
+    """The type of a field, and its offset `slot` in the record, in units of 8 bytes.
+
+    For an array inside the record, that slot holds the array's offset, and the next slot the length of a row.
+    """
 
     type: str
     slot: int
@@ -34,20 +37,20 @@ def padded(size: int) -> int:
 
 def address(array: Any) -> int:
     try:
-        return ctypes.addressof(_from_buffer(array))  # a third of the time of the other way
-    except (TypeError, ValueError):  # it is empty, read-only or scattered
+        return ctypes.addressof(_from_buffer(array))  # three times as fast as array.ctypes.data
+    except (TypeError, ValueError):  # the array is empty, read-only or not contiguous
         if not array.flags.c_contiguous:
             raise TypeError("a record can only point to a contiguous array") from None
         return array.ctypes.data
 
 
 @functools.cache
-def fields(classes: tuple[type, ...], lanes: int) -> tuple[dict[str, Field], int]:
-    """The fields of a class of records, given with its bases, and the first slot after them."""
+def fields(classes: tuple[type, ...], lanes: int) -> tuple[dict[str, FieldLayout], int]:
+    """The layout of the fields of a record class, given as its MRO, and the first free slot after them."""
     types = {name: text for base in reversed(classes[:-2]) for name, text in _declared(base).items()}
     found, slot = {}, 0
     for name, text in sorted(types.items(), key=lambda item: item[1] not in PER_LANE):
-        found[name] = Field(text, slot)
+        found[name] = FieldLayout(text, slot)
         slot += lanes if text in PER_LANE else 2 if text in INSIDE else 1
     return found, padded(slot)
 
@@ -65,9 +68,9 @@ def _declared(kind: type) -> dict[str, str]:
 
 
 class Record:
-    """A subclass declares its fields by the annotations of `language`, and may have constants and methods.
+    """A C-like struct. A subclass declares its fields with the types of `language.py`, and may have methods.
 
-    It is made with the length of each `Reals`, the shape of each `Rows`, and the value of any other field.
+    The constructor takes the length of each `Reals`, the shape of each `Rows`, and the value of any other field.
     Numbers start at 0. With several lanes the arrays gain a last axis, and Python sees the first lane of a number.
 
     A field may be another record, which is then moved into this one's memory. If it is not given it is None, and a
@@ -152,7 +155,7 @@ def _number(name: str, text: str) -> property:
 
 
 class _Pointer:
-    """Reading finds the array flat, in the record's own dictionary, which also keeps it alive."""
+    """The descriptor of a field that points to an array. The record keeps the array alive, and gives it back flat."""
 
     def __init__(self, name: str, kind: str) -> None:
         self.name, self.dtype = name, np.dtype(np.float64 if kind == "f" else np.int64)

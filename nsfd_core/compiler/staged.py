@@ -1,4 +1,7 @@
-"""A program in stages: straight-line programs, with kernels between them that loop over part of "values"."""
+"""Compiles a program that contains routines, such as a large linear solve.
+
+The program is cut into stages. Each computes the arguments of one routine, and then calls the routine's kernels.
+"""
 
 from __future__ import annotations
 
@@ -19,22 +22,22 @@ _SHORTEST_RUN = 32  # of numbers that are copied as a block
 
 
 class Loops(NamedTuple):
-    """How a routine runs: each of its `calls` in turn, as `kernel(room, *given)`.
+    """How a routine is computed: by each of its `calls` in turn, as `kernel(scratch, *given)`.
 
-    A call is a kernel and what it is given: constants, programs, and lists that become tables. The kernels find the
-    `arguments` at those places in the room, and leave the result from the place `result` on. They do not change the
-    arguments, and the room starts as zeros.
+    A call is a kernel followed by what it is given: constants, programs, and lists that become tables. The kernels read
+    the routine's arguments at the indices `arguments` of a scratch array, and write its result from the index `result`
+    on. The scratch array starts as zeros, and the kernels do not change the arguments.
     """
 
     calls: Sequence[tuple[Any, ...]]
-    room: int
+    room: int  # the length of the scratch array
     arguments: Sequence[int]
     result: int
-    operations: int  # in a typical run of them
+    operations: int  # roughly how many the calls take
 
 
 class Copy(NamedTuple):
-    """`size` numbers, from the place `start` in the `array` "values" or "x", to the place `to` in "values"."""
+    """A copy of `size` numbers, from index `start` of the `array` "values" or "x" to index `to` of "values"."""
 
     array: str
     start: int
@@ -42,8 +45,8 @@ class Copy(NamedTuple):
     size: int
 
 
-class Stage(NamedTuple):
-    """The `program` and the `copies` give the arguments of a routine, whose room begins `at` that place."""
+class _Stage(NamedTuple):
+    """The `program` and the `copies` write the arguments of a routine, whose scratch array begins `at` that index."""
 
     program: Program
     copies: list[Copy]
@@ -52,7 +55,7 @@ class Stage(NamedTuple):
 
 
 class Staged(Program):
-    """The `whole` program, cut at its routines. `reserve(count)` gives the first of so many new places in "values"."""
+    """The `whole` program, cut at its routines. `reserve(count)` allocates so many floats in "values", by index."""
 
     def __init__(self, whole: Program, loops_of: Callable[[Routine], Loops], reserve: Callable[[int], int]) -> None:
         vars(self).update(vars(whole))
@@ -62,19 +65,19 @@ class Staged(Program):
             if isinstance(node.op, Element):
                 elements[node.args[0]][node] = node.op.place
 
-        known, stages = dict(self.inputs), list[Stage]()
+        known, stages = dict(self.inputs), list[_Stage]()
         for vector, shared in zip(vectors, self._shared(vectors, elements), strict=True):
             assert isinstance(vector.op, Routine)
             loops = loops_of(vector.op)
             reserve(padded(end := reserve(0)) - end)
             at = reserve(loops.room)
             fed = {at + k: node for k, node in zip(loops.arguments, vector.args, strict=True) if node is not ZERO}
-            passed = {node: k for k, node in fed.items()}  # these are read again from the room
+            passed = {node: k for k, node in fed.items()}  # these are read again from the scratch
             others = [node for node in shared if node not in passed]
-            kept = dict(enumerate(others, reserve(len(others))))
+            stored = dict(enumerate(others, reserve(len(others))))
             copies = _take_copies(fed, known)
-            stages.append(Stage(Program(fed | kept, known), copies, loops, at))
-            passed |= {node: k for k, node in kept.items()}
+            stages.append(_Stage(Program(fed | stored, known), copies, loops, at))
+            passed |= {node: k for k, node in stored.items()}
             known = known | {node: ("values", passed[node]) for node in shared}
             known |= {node: ("values", at + loops.result + k) for node, k in elements[vector].items()}
         self.stages, self.last = stages, Program(self.outputs, known)
@@ -90,23 +93,23 @@ class Staged(Program):
             for node in (*roots, *(argument for user in nodes for argument in user.args)):
                 if node in owner:
                     shared[owner[node]][node] = None
-            if k < len(vectors):  # a condition is no float, so a later stage works it out again
+            if k < len(vectors):  # only floats are stored, so a later stage computes a condition again
                 owner |= {node: k for node in nodes if node.args and node.op not in CONDITIONS}
                 done |= owner | dict(elements[vectors[k]])
-        return [list(own) for own in shared]
+        return list(map(list, shared))
 
     @lazy
     def length(self) -> int:
-        given = (own for stage in self.stages for call in stage.loops.calls for own in call)
+        given = (item for stage in self.stages for call in stage.loops.calls for item in call)
         programs = {self.last, *(stage.program for stage in self.stages), *(x for x in given if isinstance(x, Program))}
         return sum(program.length for program in programs) + 200 * len(self.stages)
 
     @lazy
     def digest(self) -> str:
         routines = {id(stage.loops): stage.loops for stage in self.stages}
-        facts: list[Any] = [[list(map(_fact, call)) for call in loops.calls] for loops in routines.values()]
-        facts += [(own.digest, copies, [*routines].index(id(loops)), at) for own, copies, loops, at in self.stages]
-        return hashlib.sha256(repr([facts, self.last.digest]).encode()).hexdigest()
+        contents: list[Any] = [[list(map(_identity, call)) for call in loops.calls] for loops in routines.values()]
+        contents += [(code.digest, copies, [*routines].index(id(loops)), at) for code, copies, loops, at in self.stages]
+        return hashlib.sha256(repr([contents, self.last.digest]).encode()).hexdigest()
 
     def __call__(self, out: Reals, values: Reals, x: Reals, t: Real, h: Real) -> None:
         for program, copies, loops, at in self.stages:
@@ -122,8 +125,8 @@ class Staged(Program):
             name = export or f"program.{len(module.functions)}"
             module.functions[self] = f"@{name}"
             body = Statements(module)
-            out, values, x = (Array(Value(f"%{own}", "p"), "f", module.lanes) for own in ("out", "values", "x"))
-            t, h = (Value(f"%{own}", "f", module.lanes) for own in ("t", "h"))
+            out, values, x = (Array(Value(f"%{name}", "p"), "f", module.lanes) for name in ("out", "values", "x"))
+            t, h = (Value(f"%{name}", "f", module.lanes) for name in ("t", "h"))
             for program, copies, loops, at in self.stages:
                 body.invoke(program, [values, values, x, t, h])
                 for array, start, to, size in copies:
@@ -135,7 +138,7 @@ class Staged(Program):
 
 
 def _take_copies(outputs: dict[int, Expr], inputs: Mapping[Expr, Input]) -> list[Copy]:
-    """Take from `outputs` each long run of them that is also a run of `inputs`."""
+    """Remove from `outputs` each long stretch that repeats consecutive inputs, and return it as a block copy."""
     runs: list[list[Any]] = []
     following = None
     for to, node in outputs.items():
@@ -158,19 +161,21 @@ def _copy(to: Reals, source: Reals, size: int) -> None:
         to[i] = source[i]
 
 
-def _fact(item: Any) -> Any:
-    """What the code of a call depends on, of its kernel or of something given."""
+def _identity(item: Any) -> Any:
+    """What stands for a kernel, or for one of its arguments, in the key of the code cache."""
     return item.digest if isinstance(item, Program) else getattr(item, "__qualname__", item)
 
 
 def _compiled(module: Module, loops: Loops) -> str:
-    """The name of a function of the room alone. Stages that run the same routine share it."""
+    """The name of the compiled function that runs a routine on a scratch array. Its stages share that function."""
     key = Loops, id(loops)
     if key not in module.functions:
         name = f"routine.{len(module.functions)}"
         module.functions[key] = f"@{name}"
-        body, room = Statements(module), Array(Value("%room", "p"), "f", module.lanes)
+        body, scratch = Statements(module), Array(Value("%scratch", "p"), "f", module.lanes)
         for kernel, *given in loops.calls:
-            body.invoke(kernel, [room, *(module.table(own, "i") if isinstance(own, list) else own for own in given)])
-        body.finish(name, [room.start], None, "noinline")
+            body.invoke(
+                kernel, [scratch, *(module.table(item, "i") if isinstance(item, list) else item for item in given)]
+            )
+        body.finish(name, [scratch.start], None, "noinline")
     return module.functions[key]

@@ -1,4 +1,4 @@
-"""Python's statements and functions, compiled."""
+"""Compiles the statements and function calls of a kernel."""
 
 from __future__ import annotations
 
@@ -15,15 +15,15 @@ from nsfd_core.compiler.builder import Array, Module, Unsupported, Value, is_num
 from nsfd_core.compiler.expressions import OPERATORS, Expressions, Outer, Slot
 from nsfd_core.compiler.memory import Reference, Wide
 
-UNROLLED = 6  # the most turns of a loop with constant bounds that are written out
+UNROLLED = 6  # a loop with constant bounds is unrolled if it has at most this many iterations
 
 
 class CompileError(Exception):
-    """A kernel steps outside the subset of Python that compiles."""
+    """A kernel uses a part of Python that the compiler does not support."""
 
 
 class _Widen(Exception):
-    """A name that held one number is given a pack, so its branch or loop must be compiled again."""
+    """Raised when a scalar variable is assigned a vector, so that its branch or loop is compiled again for vectors."""
 
 
 @dataclass
@@ -34,7 +34,7 @@ class _Call:
     depth: int = 0
     result: Any = None
     exit: str | None = None
-    loops: list[tuple[str, str, Value | None]] = field(default_factory=list)  # next turn, end, and the mask there
+    loops: list[tuple[str, str, Value | None]] = field(default_factory=list)  # continue, break, mask
 
 
 class Statements(Expressions):
@@ -43,6 +43,7 @@ class Statements(Expressions):
         self.frame = _Call(None)
 
     def invoke(self, function: Any, arguments: list[Any]) -> Any:
+        """Compile a call: of a Program, of a function that is compiled separately, or else by inlining."""
         if type(function) is Value or hasattr(function, "compile_into"):
             return self._run_program(function, *arguments)
         if not isinstance(function, types.FunctionType):
@@ -62,10 +63,11 @@ class Statements(Expressions):
         self.call(name, [out.start, values.start, x.start, self.cast(t, "f", lanes), self.cast(h, "f", lanes)], None)
 
     def _outlined(self, function: types.FunctionType, arguments: list[Any]) -> Any:
+        """Call `function` without inlining it. It is compiled once for each combination of argument types."""
         passed, inner, formal, key = [], [], [], list[Any]([function])
         for k, x in enumerate(arguments):
             if not (is_number(x) or isinstance(x, Array | Reference)):
-                raise Unsupported(f"a {type(x).__name__} as the argument of a function that is compiled apart")
+                raise Unsupported(f"a {type(x).__name__} as the argument of a function that is not inlined")
             value = self.cast(x, kind_of(x), width_of(x)) if is_number(x) else x.start
             passed.append(value)
             formal.append(Value(f"%a{k}", value.kind, value.width))
@@ -99,7 +101,7 @@ class Statements(Expressions):
         return frame.result and self.read(*frame.result[:3])
 
     def block(self, body: Iterable[ast.stmt]) -> bool:
-        """Whether it surely leaves, so that nothing after it runs."""
+        """Compile the statements. Returns whether they always end in `return`, `break` or `continue`."""
         for node in body:
             try:
                 rule = getattr(self, "_" + type(node).__name__, None)
@@ -168,13 +170,17 @@ class Statements(Expressions):
 
     _Continue = _Break
 
-    def _at_run_time(self, node: ast.stmt, build: Callable[[], None], gathered: bool = False) -> None:
-        """Compile a branch or a loop. The names that it sets live in memory meanwhile."""
+    def _at_run_time(self, node: ast.stmt, build: Callable[[], None], reduces: bool = False) -> None:
+        """Compile, by calling `build`, a branch or a loop whose course is known only at run time.
+
+        The variables that it assigns are kept on the stack meanwhile. With `reduces`, they are the accumulators of an
+        `across` loop, and are reduced to scalars at the end.
+        """
         before, mask, current, frame = self.names, self.mask, self.current, self.frame
-        changed = [name for name in _facts(node).sets if name in before]
+        changed = [name for name in _effects(node).sets if name in before]
         if not all(is_number(before[name]) or type(before[name]) is Slot for name in changed):
             raise Unsupported("a branch or a loop that changes a name which is not a number of its own lane")
-        first = {name: self.value(ast.Name(name)) for name in changed if gathered or type(before[name]) is not Slot}
+        first = {name: self.value(ast.Name(name)) for name in changed if reduces or type(before[name]) is not Slot}
         widths = {name: width_of(value) for name, value in first.items()}
         start, depth, loops = len(self.lines), frame.depth, len(frame.loops)
         while True:
@@ -197,7 +203,7 @@ class Statements(Expressions):
         self.names, frame.depth = before, depth
         for name, slot in slots.items():
             value = self.read(*slot[:3])
-            self.assign(ast.Name(name), self._gather(node, name, value) if gathered and slot.width > 1 else value)
+            self.assign(ast.Name(name), self._reduce(node, name, value) if reduces and slot.width > 1 else value)
 
     def _scoped(self, body: Iterable[ast.stmt], mask: Value | None = None) -> None:
         outer = self.names, self.mask
@@ -205,7 +211,7 @@ class Statements(Expressions):
         self.block(body)
         self.names, self.mask = outer
 
-    def _within(self, test: Value) -> Value:
+    def _masked(self, test: Value) -> Value:
         return self.binary("and_", self.mask, test) if self.mask else test
 
     def _If(self, node: ast.If) -> bool:
@@ -213,7 +219,7 @@ class Statements(Expressions):
         if type(test) is not Value:
             return self.block(node.body if test else node.orelse)
 
-        def one_way() -> None:
+        def scalar_branch() -> None:
             otherwise, end = self.fresh(), self.fresh()
             self.branch(test, self.fresh(), otherwise)
             self._scoped(node.body)
@@ -221,15 +227,15 @@ class Statements(Expressions):
             self._scoped(node.orelse)
             self.jump(end, end)
 
-        def both_ways() -> None:
+        def masked_branch() -> None:
             for body in filter(None, (node.body, node.orelse)):
-                mask, end = self._within(test if body is node.body else self.negation(test)), self.fresh()
-                if any(_facts(part).long for part in body):  # for a few assignments, the test would cost more
+                mask, end = self._masked(test if body is node.body else self.negation(test)), self.fresh()
+                if any(_effects(part).long for part in body):  # skipping a few assignments would save nothing
                     self.branch(self.any(mask), self.fresh(), end)
                 self._scoped(body, mask)
                 self.jump(end, end)
 
-        self._at_run_time(node, one_way if test.width == 1 else both_ways)
+        self._at_run_time(node, scalar_branch if test.width == 1 else masked_branch)
         return False
 
     def _While(self, node: ast.While) -> None:
@@ -237,7 +243,7 @@ class Statements(Expressions):
             top, end = self.fresh(), self.fresh()
             self.jump(top, top)
             test = self.truth(self.value(node.test))
-            mask = self._within(test) if width_of(test) > 1 else None
+            mask = self._masked(test) if width_of(test) > 1 else None
             self.branch(self.any(mask) if mask else test, self.fresh(), end)
             self.frame.loops.append((top, end, self.mask))
             self._scoped(node.body, mask)
@@ -262,7 +268,9 @@ class Statements(Expressions):
         start, stop, stride = (0, given[0], 1) if len(given) == 1 else (*given, 1)[:3]
         if type(stride) is not int:
             raise Unsupported("a range whose step is not constant")
-        if type(start) is type(stop) is int and len(range(start, stop, stride)) <= UNROLLED * (not _facts(node).leaves):
+        if type(start) is type(stop) is int and len(range(start, stop, stride)) <= UNROLLED * (
+            not _effects(node).leaves
+        ):
             return self._unrolled(node, range(start, stop, stride))
         vector = function is language.across and self.module.lanes == 1
 
@@ -290,8 +298,8 @@ class Statements(Expressions):
         finally:
             self.frame.loops = loops
 
-    def _gather(self, loop: ast.stmt, name: str, pack: Value) -> Any:
-        """What a name has gathered in an `across` loop, from what each element of the vector has."""
+    def _reduce(self, loop: ast.stmt, name: str, pack: Value) -> Any:
+        """Reduce the vector in which an `across` loop has accumulated the variable `name` to one value."""
         ways: set[Any] = set()
         for node in ast.walk(loop):
             if isinstance(node, ast.AugAssign) and getattr(node.target, "id", "") == name:
@@ -310,8 +318,8 @@ class Statements(Expressions):
         lanes, mask = self.module.lanes, self.mask
         if lanes == 1 or self.current:
             return self.block(node.body)
-        if any(name in self.names for name in _facts(node).sets) or _facts(node).leaves:
-            raise Unsupported("one_by_one() round a block that leaves early, or sets an outer name")
+        if any(name in self.names for name in _effects(node).sets) or _effects(node).leaves:
+            raise Unsupported("one_by_one() around a block that leaves early, or sets an outer name")
         left, top, end, names = self.variable("i", 1), self.fresh(), self.fresh(), self.names
         seen = {name: self.read(*x[:3]) if type(x) is Slot else x for name, x in names.items()}
         self.write(left, self.bits(mask) if mask else self.cast(2**lanes - 1, "i", 1))
@@ -327,30 +335,33 @@ class Statements(Expressions):
         return False
 
 
-class _Facts(NamedTuple):
-    sets: list[str]
-    breaks: bool  # or continues: itself, if it is a loop, and else the loop round it
+class _Effects(NamedTuple):
+    """What the compiler must know of a statement, with all that is nested in it, before compiling it."""
+
+    sets: list[str]  # the variables that it assigns
+    breaks: bool  # it has a `break` or `continue` that does not belong to a nested loop
     returns: bool
-    long: bool  # it holds a loop or a bare call
+    long: bool  # it contains a loop, or a call that stands as a statement
 
     @property
     def leaves(self) -> bool:
         return self.breaks or self.returns
 
 
-def _facts(node: ast.stmt) -> _Facts:
-    if "facts" not in vars(node):
-        inner = {part: _facts(part) for name in ("body", "orelse") for part in getattr(node, name, ())}
+def _effects(node: ast.stmt) -> _Effects:
+    if "effects" not in vars(node):
+        inner = {part: _effects(part) for name in ("body", "orelse") for part in getattr(node, name, ())}
         targets = getattr(node, "targets", None) or [getattr(node, "target", None)]
-        own = [x.id for target in targets for x in getattr(target, "elts", [target]) if isinstance(x, ast.Name)]
-        vars(node)["facts"] = _Facts(
-            list(dict.fromkeys([*own, *(name for facts in inner.values() for name in facts.sets)])),
+        assigned = [x.id for target in targets for x in getattr(target, "elts", [target]) if isinstance(x, ast.Name)]
+        vars(node)["effects"] = _Effects(
+            list(dict.fromkeys([*assigned, *(name for effects in inner.values() for name in effects.sets)])),
             isinstance(node, ast.Break | ast.Continue)
-            or any(facts.breaks for part, facts in inner.items() if not isinstance(part, ast.For | ast.While)),
-            isinstance(node, ast.Return) or any(facts.returns for facts in inner.values()),
-            isinstance(node, ast.For | ast.While | ast.With | ast.Expr) or any(facts.long for facts in inner.values()),
+            or any(effects.breaks for part, effects in inner.items() if not isinstance(part, ast.For | ast.While)),
+            isinstance(node, ast.Return) or any(effects.returns for effects in inner.values()),
+            isinstance(node, ast.For | ast.While | ast.With | ast.Expr)
+            or any(effects.long for effects in inner.values()),
         )
-    return vars(node)["facts"]
+    return vars(node)["effects"]
 
 
 @functools.cache
@@ -364,10 +375,10 @@ def _definition(code: types.CodeType) -> ast.FunctionDef:
 @functools.cache
 def _definitions(path: str) -> dict[int, ast.FunctionDef]:
     """The functions of a file, by their first lines."""
-    found, waiting = {}, list(ast.parse("".join(linecache.getlines(path))).body)
-    for node in waiting:
+    found, nodes = {}, list(ast.parse("".join(linecache.getlines(path))).body)
+    for node in nodes:
         if isinstance(node, ast.FunctionDef):
             found[(node.decorator_list[0] if node.decorator_list else node).lineno] = node
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
-            waiting += node.body
+            nodes += node.body
     return found

@@ -1,7 +1,7 @@
-"""Running a kernel: at once on quickly compiled code, and on optimised code when the time spent has earned it.
+"""Tiered compilation: a kernel starts on code that compiles quickly, and moves to optimised code if it runs long.
 
-The quick tier compiles a kernel once for records of any size, and only the programs for each. The optimised tier
-compiles it for one layout, with its known fields and its programs inside. Both give the interpreter's bits.
+The quick tier compiles a kernel once for all models, and only the programs for each model. The optimised tier compiles
+it for one model, with that model's sizes and programs built in. Both give the same bits as the interpreter.
 """
 
 from __future__ import annotations
@@ -29,8 +29,8 @@ from nsfd_core.expr.graph import building
 
 Tier = Literal["interpreted", "quick", "optimised"]
 
-# Seconds in the quick tier. They only pick the faster way, never the result.
-_BEFORE_LOOKING = 0.004  # for optimised code in the cache
+# Seconds that a kernel spends in the quick tier before each move. They affect only speed, never a result.
+_BEFORE_LOOKING = 0.004  # before looking for optimised code in the cache
 _BEFORE_OPTIMISING, _PER_OPERATION = 0.1, 3e-5  # about a third of what optimising takes
 
 _forced: list[Tier] = []
@@ -39,7 +39,7 @@ _ADDRESS = operator.attrgetter("address")
 
 @contextlib.contextmanager
 def forced(tier: Tier) -> Iterator[None]:
-    """Take the choice away from every Kernel, for tests."""
+    """Make every Kernel run in the given tier, for tests and debugging."""
     _forced.append(tier)
     try:
         yield
@@ -52,18 +52,21 @@ def forced_tier() -> Tier | None:
 
 
 def pack_width() -> int:
-    """One register. With two, converting the masks costs as much as the second one gains."""
+    """How many runs advance together: one register's worth. Using two costs as much in mask conversions as it gains."""
     return machine.processor().vector
 
 
 class Kernel:
-    """A function of records that gives an int. All its calls must have records of the same sizes and known fields."""
+    """A function of records that returns an int, run in whichever tier is best so far.
+
+    All its calls must have records of the same sizes, with the same `Known` fields and programs.
+    """
 
     def __init__(self, function: Callable[..., int], interpreted: bool = False) -> None:
         self.function, self.interpreted = function, interpreted
         self.optimised: Any = None
         self._quick: Any = None
-        self.spent, self._looked, self._length = 0.0, False, 0
+        self.spent, self._cache_checked, self._length = 0.0, False, 0
 
     def __call__(self, *records: Record) -> int:
         if self.optimised and not _forced:
@@ -85,22 +88,26 @@ class Kernel:
         return result
 
     def is_late_to_optimise(self, spent_before: float, share_done: float) -> bool:
-        """Whether the rest of a job would take less time in the quick tier than optimising would."""
+        """Whether the rest of a job, of which `share_done` is done, would end sooner than optimising would."""
         quick = self._quick and not (self.optimised or _forced)
         rest = (self.spent - spent_before) * (1 - share_done)
         return bool(quick and rest < 3 * (_BEFORE_OPTIMISING + _PER_OPERATION * self._length) * share_done)
 
     def prepare(self, records: Sequence[Record], expected: float) -> bool:
-        """Optimise, if that is worth it for a job of `expected` more seconds in the quick tier. Says whether it is."""
-        stake, tier = self.spent + expected, forced_tier()
+        """Optimise if that pays for a job of `expected` more seconds in the quick tier. Returns whether it is
+        optimised.
+        """
+        seconds, tier = self.spent + expected, forced_tier()
         if tier in ("interpreted", "quick"):
             return False
-        if self.optimised or (stake < _BEFORE_LOOKING and not tier):
+        if self.optimised or (seconds < _BEFORE_LOOKING and not tier):
             return bool(self.optimised)
-        self._length = length = self._length or sum(own.length for own in _programs(records) if not own.seldom)
-        worth = tier == "optimised" or stake > _BEFORE_OPTIMISING + _PER_OPERATION * length
-        if worth or not self._looked:
-            self._looked, key = True, _key(self.function, records, True)
+        self._length = length = self._length or sum(
+            program.length for program in _programs(records) if not program.seldom
+        )
+        worth = tier == "optimised" or seconds > _BEFORE_OPTIMISING + _PER_OPERATION * length
+        if worth or not self._cache_checked:
+            self._cache_checked, key = True, _key(self.function, records, True)
             if worth or key in _loaded or cache.read(key):
                 self.optimised = _compiled(self.function, records, key, True)
         return bool(self.optimised)
@@ -136,17 +143,23 @@ def _compiled(function: Callable[..., int], records: Sequence[Record], key: str,
 
 @building()
 def _key(function: Callable[..., int], records: Sequence[Record], optimised: bool) -> str:
-    """All that the code depends on. A kernel may use what is in its own folder, the compiler's and the operators'."""
+    """The cache key: a digest of everything that the compiled code depends on.
+
+    That includes the source files of the kernel's own folder, of the compiler and of the operators.
+    """
     here = Path(__file__).parent
     folders = (here, here.with_name("expr"), Path(function.__code__.co_filename).parent)
-    facts: list[Any] = [*map(cache.sources, folders), machine.processor(), sys.platform, optimised]
-    facts += [function.__module__, function.__qualname__]
+    contents: list[Any] = [*map(cache.sources, folders), machine.processor(), sys.platform, optimised]
+    contents += [function.__module__, function.__qualname__]
     for record in _with_parts(records):
-        facts += [type(record).__module__, type(record).__qualname__, record.lanes, *record.parts]
+        contents += [type(record).__module__, type(record).__qualname__, record.lanes, *record.parts]
         if optimised:
             known = record.known().values()
-            facts += [record.layout, *(x.digest if isinstance(x, Program) else np.asarray(x).tolist() for x in known)]
-    return hashlib.sha256(repr(facts).encode()).hexdigest()[:40]
+            contents += [
+                record.layout,
+                *(x.digest if isinstance(x, Program) else np.asarray(x).tolist() for x in known),
+            ]
+    return hashlib.sha256(repr(contents).encode()).hexdigest()[:40]
 
 
 def _with_parts(records: Sequence[Record]) -> list[Record]:
@@ -159,7 +172,7 @@ def _programs(records: Sequence[Record]) -> list[Program]:
 
 
 def _link(records: Sequence[Record]) -> None:
-    """Give the records the addresses of their programs."""
+    """Compile the records' programs for the quick tier, and write their addresses into the records."""
     if all(record.linked for record in records):
         return
     with machine.exclusive(), building():

@@ -9,10 +9,10 @@ from nsfd_core.expr.operators import OPERATORS
 
 
 def jacobian(roots: Iterable[Expr], variables: Sequence[Expr], finite: bool = False) -> list[dict[int, Expr]]:
-    """For each root, its derivatives that are not zero, by the variable's position.
+    """The sparse Jacobian: for each root, its non-zero derivatives, keyed by the variable's position.
 
-    With `finite`, a function whose slope is not finite, such as a square root at 0, counts as constant there. The other
-    terms keep their slopes, so the derivatives of roots that add up to 0 still add up to 0.
+    With `finite`, a function whose derivative is not finite, such as a square root at 0, counts as constant there. The
+    other terms keep their derivatives, so the derivatives of roots that add up to 0 still add up to 0.
     """
 
     def rule(node: Expr, inner: list[dict[int, Expr]]) -> dict[int, Expr]:
@@ -20,20 +20,20 @@ def jacobian(roots: Iterable[Expr], variables: Sequence[Expr], finite: bool = Fa
             return {}
         if node.op in ("add", "sub"):  # these two cases are most of a large model, and need no general rule
             join, first = add if node.op == "add" else sub, inner[0]
-            slopes = first | {k: join(first.get(k, ZERO), slope) for k, slope in inner[1].items()}
+            derivatives = first | {k: join(first.get(k, ZERO), partial) for k, partial in inner[1].items()}
         elif node.op == "mul" and not inner[0]:
-            slopes = {k: mul(node.args[0], slope) for k, slope in inner[1].items()}
+            derivatives = {k: mul(node.args[0], partial) for k, partial in inner[1].items()}
         else:
-            slopes = {k: _chain(node, [d.get(k, ZERO) for d in inner]) for k in set().union(*inner)}
+            derivatives = {k: _chain(node, [d.get(k, ZERO) for d in inner]) for k in set().union(*inner)}
             if finite and node.op not in ("mul", "neg", "where"):
-                slopes = {k: where(call("abs", slope) < INF, slope, 0) for k, slope in slopes.items()}
-        return {k: slope for k in sorted(slopes) if (slope := slopes[k]) is not ZERO}
+                derivatives = {k: where(call("abs", partial) < INF, partial, 0) for k, partial in derivatives.items()}
+        return {k: partial for k in sorted(derivatives) if (partial := derivatives[k]) is not ZERO}
 
     return fold(roots, rule, {variable: {k: ONE} for k, variable in enumerate(variables)})
 
 
 def along(roots: Iterable[Expr], rates: Mapping[Expr, Expr]) -> list[Expr]:
-    """How fast each root changes while each key of `rates` changes at its rate, and every other symbol stands."""
+    """The rate of change of each root while each key of `rates` changes at its rate. Other symbols are constant."""
     return fold(roots, _chain, dict(rates))
 
 
@@ -41,9 +41,9 @@ def derivative(root: Expr, variable: Expr) -> Expr:
     return along([root], {variable: ONE})[0]
 
 
-def _chain(node: Expr, slopes: list[Expr]) -> Expr:
+def _chain(node: Expr, derivatives: list[Expr]) -> Expr:
     """The derivative of `node`, given those of its arguments."""
-    if all(slope is ZERO for slope in slopes):
+    if all(partial is ZERO for partial in derivatives):
         return ZERO
     rule = OPERATORS[node.op].derivative
-    return ZERO if rule is None else rule(node, *node.args, *slopes)
+    return ZERO if rule is None else rule(node, *node.args, *derivatives)

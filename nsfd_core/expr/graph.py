@@ -1,7 +1,8 @@
 """Expressions as one shared graph, so that solving a model never has to import a computer algebra system.
 
-Equal expressions are the same object. Constants are exact fractions. Operators build the
-expression as written, dropping only zeros and ones: its form decides how it rounds.
+Equal expressions are the same object (hash-consing), and constants are exact fractions. Operators build an expression
+as it is written, dropping only zeros and ones, because its form decides how it rounds. Throughout the package, `roots`
+are the expressions that a function works on: the top nodes of their graphs.
 """
 
 from __future__ import annotations
@@ -26,12 +27,12 @@ Operand: TypeAlias = "Expr | int | float | Fraction"
 
 COMPARISONS = ("lt", "le", "eq")
 CONDITIONS = (*COMPARISONS, "and", "or", "not")
-LONG = 32  # terms in a sum, beyond which it must not be gone through again for each of its uses
+LONG = 32  # a sum of more terms counts as long: it is analysed once, and not again wherever it is used
 _EXACT_BITS = 4096
 
 
 class _Entry(weakref.ref["Expr"]):
-    """Of the table of nodes. A WeakValueDictionary would double the time that it takes to make one."""
+    """A weak entry in the table of all nodes. A WeakValueDictionary would double the time to make a node."""
 
     __slots__ = ("key",)
     key: tuple[Any, ...]
@@ -44,7 +45,7 @@ def _forget(entry: _Entry) -> None:
 
 
 _known: dict[tuple[Any, ...], _Entry] = {}
-atexit.register(_known.clear)  # at once, and not node by node
+atexit.register(_known.clear)  # faster than removing the nodes one by one as Python shuts down
 _lock = threading.RLock()
 
 if hasattr(os, "register_at_fork"):
@@ -56,9 +57,9 @@ class Signed(str):
 
 
 class Tabled(str):
-    """The name of an operator that carries its own `numbers`.
+    """The name of an operator that looks its argument up in a table of `numbers`.
 
-    A "rank" counts those that are at most its argument, and an "entry" is the one at that place, from 0.
+    The kind "rank" counts the numbers that are at most the argument, and "entry" gives the number at that index.
     """
 
     kind: str
@@ -72,14 +73,14 @@ class Tabled(str):
 
 
 class SelfDefined(str):
-    """The name of an operator that gives its own record, in place of one in `OPERATORS`. See `routines.py`."""
+    """The name of an operator that supplies its own `Operator`, such as a linear solve. See `routines.py`."""
 
     def record(self) -> Any:
         raise KeyError(self)
 
 
 def is_stair(node: Expr) -> bool:
-    """Whether it is a whole number that changes by jumps."""
+    """Whether the node is a staircase function: floor, ceil, or the position of a value in a table."""
     return node.op in ("floor", "ceil") or type(node.op) is Tabled and node.op.kind == "rank"
 
 
@@ -170,7 +171,7 @@ def _unflatten(rows: list[tuple[str, list[int], Any]]) -> Expr:
 
 @contextlib.contextmanager
 def building() -> Iterator[None]:
-    """Pause Python's search for cycles. Expressions have none, and searching a growing graph adds a third."""
+    """Pause the garbage collector while a large graph is built. Graphs have no cycles, and it would add a third."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -205,7 +206,7 @@ ZERO, ONE, PI, INF = const(0), const(1), Expr("pi"), Expr("inf")
 _MINUS_ONE = const(-1)
 TIME, H, PHI = symbol("t"), symbol("step.h"), symbol("step.phi")
 PAST = symbol("run.past")  # the address at which a run with delays keeps its past
-START = symbol(Signed("run.start"))  # its first time
+START = symbol(Signed("run.start"))  # the time at which the run starts
 
 
 def add(a: Expr, b: Expr) -> Expr:
@@ -276,7 +277,7 @@ def call(op: str, *operands: Operand) -> Expr:
         return _ARITHMETIC[op](*map(wrap, operands))
     args = tuple(map(wrap, operands))
     if args == (ZERO,):
-        from nsfd_core.expr.operators import OPERATORS  # whose records are themselves written in expressions
+        from nsfd_core.expr.operators import OPERATORS  # imported late, since that module imports this one
 
         if (value := OPERATORS[op].at_zero) is not None:
             return const(value)
@@ -303,9 +304,10 @@ def exprel(x: Operand) -> Expr:
 
 
 def lambert_log(x: Operand, s: Operand) -> Expr:
-    """The v with v + x(1 - exp(-v)) = s, for x, s >= 0.
+    """The solution v of v + x(1 - exp(-v)) = s, for x, s >= 0.
 
-    Lambert's W(x exp(x - s)) is x exp(-v), and x - W is x v exprel(-v): neither overflows or cancels.
+    It gives Lambert's function in forms that neither overflow nor cancel: W = W(x exp(x - s)) is x exp(-v), and x - W
+    is x v exprel(-v).
     """
     return call("lambert_log", x, s)
 
@@ -335,25 +337,28 @@ def walk(roots: Iterable[Expr], done: Mapping[Expr, Any] | None = None) -> list[
     seen: set[Expr] = set()
     skip = done if done is not None else {}
     path: list[Expr] = []
-    waiting = [iter(list(roots))]  # the arguments still to visit, of the roots and of each node on the path
-    while waiting:
-        for node in waiting[-1]:
+    stack = [iter(list(roots))]  # the arguments still to visit, of the roots and of each node on the path
+    while stack:
+        for node in stack[-1]:
             if node not in seen and node not in skip:
                 seen.add(node)
                 if node.args:
                     path.append(node)
-                    waiting.append(iter(node.args))
+                    stack.append(iter(node.args))
                     break
                 order.append(node)
         else:
-            waiting.pop()
+            stack.pop()
             if path:
                 order.append(path.pop())
     return order
 
 
 def fold(roots: Iterable[Expr], rule: Callable[[Expr, list[T]], T], done: dict[Expr, T] | None = None) -> list[T]:
-    """`rule(node, results of its arguments)` from the leaves up. `done` holds known results, and grows."""
+    """Evaluate `rule(node, results of its arguments)` from the leaves up, and return the result for each root.
+
+    `done` holds results that are known already, and the new ones are added to it.
+    """
     wanted = list(roots)
     results = done if done is not None else {}
     for node in walk(wanted, results):
@@ -369,7 +374,7 @@ def symbols_in(*roots: Expr) -> set[Expr]:
 
 
 def variation(variables: Iterable[Expr]) -> Callable[[Expr], bool]:
-    """A test of whether an expression holds any of the `variables`, which goes through each part only once."""
+    """A function that tells whether an expression depends on any of the `variables`. It caches what it has visited."""
     known = dict.fromkeys(variables, True)
     return lambda node: known[node] if node in known else fold([node], lambda _, inner: any(inner), known)[0]
 
@@ -379,5 +384,5 @@ def rebuild(node: Expr, args: list[Expr]) -> Expr:
 
 
 def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
-    """All replacements at once; what is put in is not searched again."""
+    """Make all the replacements at once. The expressions that are put in are not searched again."""
     return fold(roots, rebuild, dict(replacements)) if replacements else list(roots)

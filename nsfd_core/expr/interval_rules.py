@@ -16,7 +16,7 @@ Rule = Callable[..., Box]  # takes the node, then a Box for each argument
 
 
 def rising(node: Expr, *args: Box) -> Box:
-    """For what never falls as any argument rises."""
+    """The rule for an operator that is non-decreasing in every argument."""
     return call(node.op, *(low for low, _ in args)), call(node.op, *(high for _, high in args))
 
 
@@ -42,7 +42,7 @@ def quotient(_: Expr, a: Box, b: Box) -> Box:
         return _ordered(a[0] / b[0], a[1] / b[0], sign)
     if b[0] is b[1]:
         return _hull(Expr("div", (x, b[0])) for x in a)
-    # 0/0 and inf/inf are 0 times an infinite end.
+    # A corner 0/0 or inf/inf counts as 0, as 0 times an infinite end does in a product.
     corners = (
         _unless_nan(Expr("div", (x, y)), minimum(minimum(call("abs", x), call("abs", y)), 0))
         for x in a
@@ -75,12 +75,16 @@ def absolute(_: Expr, x: Box) -> Box:
     return maximum(maximum(x[0], -x[1]), 0), maximum(-x[0], x[1])
 
 
-def wave(slope: Callable[[Expr], Expr]) -> Rule:
-    """For a sine or cosine. Less than a period holds one turn if the slopes at its ends differ, else none or two."""
+def wave(derivative: Callable[[Expr], Expr]) -> Rule:
+    """The rule for a sine or a cosine, given its derivative.
+
+    An interval shorter than a period contains one extremum if the derivative's signs at its ends differ, else none or
+    two.
+    """
 
     def rule(node: Expr, x: Box) -> Box:
         least, most = _hull(call(node.op, end) for end in x)
-        first, last, width = slope(x[0]), slope(x[1]), x[1] - x[0]
+        first, last, width = derivative(x[0]), derivative(x[1]), x[1] - x[0]
         top, bottom = call("and", first > 0, last < 0), call("and", first < 0, last > 0)
 
         def reaches(turn: Expr, other: Expr) -> Expr:
@@ -92,7 +96,7 @@ def wave(slope: Callable[[Expr], Expr]) -> Rule:
 
 
 def even(node: Expr, x: Box) -> Box:
-    """For what rises with the size of its argument."""
+    """The rule for an even function that increases with the absolute value of its argument, such as cosh."""
     return rising(node, absolute(node, x))
 
 
@@ -146,7 +150,7 @@ def choice(_: Expr, condition: Box, then: Box, otherwise: Box) -> Box:
 
 
 def from_start(x: Box, start: Operand) -> Box:
-    """The part of `x` at or above `start`. If there is none, both ends stay below, where a function gives NaN."""
+    """The part of the interval at or above `start`. If there is none, it stays below, where the function gives NaN."""
     return x if x[0] is x[1] else (minimum(maximum(x[0], start), x[1]), x[1])
 
 
@@ -175,7 +179,7 @@ def _hull(values: Iterable[Expr]) -> Box:
 
 
 def _raised(base: Expr, exponent: Expr) -> Expr:
-    """The graph's own `power` refuses constants whose power is not finite, but an end may well be infinite."""
+    """A power, built without the check of `graph.power`, since the end of an interval may well be infinite."""
     return Expr("pow", (base, exponent))
 
 
@@ -192,7 +196,7 @@ def _holds_zero(x: Box) -> Expr:
 
 
 def _from_inside(x: Box) -> Box:
-    """`x` with an end at 0 signed like the numbers beside it, so that a pole there is one-sided."""
+    """The interval with an end at 0 given the sign of its interior, so that 1/x at that end has the right sign."""
     low, high = (Expr("abs", (end,)) for end in x)  # not folded, since a constant 0 has no sign
     return where(x[0] < 0, x[0], low), where(x[1] > 0, x[1], -high)
 

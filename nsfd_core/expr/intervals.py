@@ -1,4 +1,4 @@
-"""Bounds of expressions over boxes, so that no short pulse and no brief condition can be missed."""
+"""Interval bounds of expressions, by which a run makes sure that it misses no short pulse or brief condition."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ Interval = tuple[Any, Any]  # a Box of numbers or arrays
 
 
 def enclose(roots: Iterable[Expr], boxes: Mapping[Expr, Box]) -> list[Box]:
-    """Expressions for each root's low and high, to rounding, while each key of `boxes` stays within its own.
+    """Expressions for a lower and an upper bound of each root, while each key of `boxes` stays within its interval.
 
-    Any other symbol is a point, and so is all that is made of points. A condition gives (surely, possibly).
-    A function is bounded over the part of its box where it is defined. NaN is an unknown bound.
+    The bounds hold up to rounding. Other symbols have single values. For a condition the two bounds say whether it
+    surely holds, and whether it possibly holds. A function is bounded over the part of its interval where it is
+    defined. NaN is an unknown bound.
     """
 
     def rule(node: Expr, inner: list[Box]) -> Box:

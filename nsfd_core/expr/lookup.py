@@ -15,7 +15,7 @@ MOST_POINTS, MOST_WRITTEN_OUT = 100_000, 1000
 
 
 def interpolated(x: Expr, at: Sequence[Expr | float], values: Sequence[Expr | float], linear: bool) -> Expr:
-    """The function with those `values` `at` those rising points, and with its end values beyond them."""
+    """The function of x that has the `values` `at` the given increasing points, and is constant beyond the ends."""
     numeric = all(not isinstance(entry, Expr) or entry.op == "const" for entry in (*at, *values))
     if len(at) > (limit := MOST_POINTS if numeric else MOST_WRITTEN_OUT):
         kind = "numbers" if numeric else "expressions"
@@ -42,7 +42,7 @@ def interpolated(x: Expr, at: Sequence[Expr | float], values: Sequence[Expr | fl
 
 
 def in_plain_terms(blend: Expr) -> Expr:
-    """The straight lines of `interpolated`, in the operators that a model file has."""
+    """A linear interpolation from `interpolated`, rewritten with only the operators that a model file has."""
     share, left, right = blend.args
     if type(left.op) is not Tabled:
         return left + share * (right - left)
@@ -53,6 +53,7 @@ def in_plain_terms(blend: Expr) -> Expr:
 
 
 def _chosen(x: Expr, borders: Sequence[Expr], pieces: Sequence[Expr]) -> Expr:
+    """The piece for the interval between the `borders` that x lies in, as a binary search of conditions."""
     if not borders:
         return pieces[0]
     k = len(borders) // 2

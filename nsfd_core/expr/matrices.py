@@ -11,13 +11,13 @@ from nsfd_core.expr.numeric import Array
 
 
 def eigenvalues(matrices: Array) -> Any:
-    """Those of each matrix in a stack; NaN for one that is not finite."""
+    """The eigenvalues of each matrix in a stack; NaN for a matrix that is not finite."""
     finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
     return np.where(np.squeeze(finite, -1), np.linalg.eigvals(np.where(finite, matrices, 0)), np.nan)
 
 
 def solved(matrices: Array, right: Array) -> Array:
-    """Each system of a stack solved; NaN for one that is singular or not finite."""
+    """The solution of each linear system in a stack; NaN for a system that is singular or not finite."""
     with np.errstate(all="ignore"):
         with contextlib.suppress(np.linalg.LinAlgError):
             if np.isfinite(matrices).all():

@@ -19,13 +19,13 @@ from nsfd_core.expr import interval_rules as rules
 from nsfd_core.expr import special
 from nsfd_core.expr.graph import ONE, PI, ZERO, Expr, SelfDefined, Tabled, call, exp, sqrt, where
 
-# How tightly each form of text binds.
+# The levels of precedence in printed expressions, from the loosest to the tightest.
 CHOICE, OR, AND, NOT, COMPARE, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
 
-# "same" is the sign of the only argument; "all" and "any" are not negative if all, or any, of the arguments are not;
-# "branches" is like "all", but for the first argument.
+# The sign of an operator's value. With "same" it has the sign of its argument. With "all" or "any" it is non-negative
+# if all, or any, of its arguments are. "branches" is like "all", but ignores the first argument.
 Sign = Literal["positive", "nonnegative", "same", "all", "any", "branches", "unknown"]
-# A name in that library, or a function that takes the library's module and then the arguments.
+# An operator in mpmath or SymPy: its name there, or a function of the library's module and the arguments.
 InLibrary = str | Callable[..., Any]
 
 
@@ -46,10 +46,10 @@ class Operator(NamedTuple):
     derivative: Callable[..., Expr] | None = None  # from the node, its arguments, then their derivatives
     bounds: rules.Rule = rules.rising
     sign: Sign = "unknown"
-    start: int | None = None  # it has no value below this argument
-    end: int | None = None  # nor above this one
+    start: int | None = None  # the lower end of its domain
+    end: int | None = None  # the upper end of its domain
     at_zero: Fraction | int | None = None  # its value where the last argument is 0
-    asymptotes: tuple[float, float] | None = None  # of a rising function, at -inf and inf, if either is finite
+    asymptotes: tuple[float, float] | None = None  # its limits at -inf and inf, if either is finite
     for_users: bool = False  # a model may call it by name
     in_math: bool = False  # `math` and NumPy have it by this name, so that a Python function may use it
     latex: str | None = None  # the command of a function, or the sign between two arguments
@@ -64,7 +64,7 @@ def _called(name: str, arity: int, value: Callable[..., Any], derivative: Any, *
 
 
 def _function(name: str, derivative: Callable[[Expr, Expr, Expr], Expr], **fields: Any) -> Operator:
-    """A function of one argument that goes by the same name everywhere. It rises, unless `bounds` says otherwise."""
+    """A function of one argument with the same name in every library. It is increasing, unless `bounds` is given."""
     usual = {"for_users": True, "in_math": True, "mpmath": name, "sympy": name}
     value = fields.pop("value", None) or getattr(np, name)
     return _called(name, 1, value, derivative, **(usual | fields))
@@ -90,7 +90,7 @@ def _infix(name: str, written: str, binds: int, value: Callable[..., Any], **fie
 
 
 def _arithmetic(function: Callable[..., Any]) -> dict[str, Any]:
-    """For what Python's own operator does in every library."""
+    """The `mpmath` and `sympy` entries for an operator that both libraries overload as Python does."""
     return dict.fromkeys(("mpmath", "sympy"), lambda _, *args: function(*args))
 
 
@@ -123,7 +123,8 @@ def _in_a_run(name: str, arity: int, derivative: Any = None, **fields: Any) -> O
     return _called(name, arity, lambda *_: math.nan, derivative, **fields)
 
 
-# A run never sees a lag: model/delays.py turns it into the others. Elsewhere it has its value at an equilibrium.
+# Before a run, model/memory/delays.py rewrites each "lag" with the "past" operators. Outside a run, lag(x, tau)
+# evaluates to x, which is right at an equilibrium.
 _OF_THE_PAST = {
     operator.name: operator
     for operator in (
@@ -139,7 +140,7 @@ _OF_THE_PAST = {
 
 class _Records(dict[str, Operator]):
     def __missing__(self, op: str) -> Operator:
-        """A table's own record. It is not kept, since tables come and go."""
+        """The operator of a table, a routine or a delay. None is stored here, so that tables can be freed."""
         if isinstance(op, SelfDefined):
             return op.record()
         if type(op) is not Tabled:
@@ -217,7 +218,7 @@ OPERATORS = _Records({operator.name: operator for operator in (
              latex=r"\bmod", mpmath=lambda mpmath, a, b: a - b * mpmath.floor(a / b), sympy="Mod"),
     _special(special.floor_factorial, lambda f, x, d: ZERO, sign="positive", start=0, at_zero=1, for_users=True,
              **dict.fromkeys(("mpmath", "sympy"), lambda library, x: library.factorial(library.floor(x)))),
-    # From a at s = 0 to b at s = 1. Only rounding takes s outside those.
+    # Linear interpolation from a at s = 0 to b at s = 1. Only rounding can take s outside [0, 1].
     _special(special.blend, lambda f, s, a, b, ds, da, db: (b - a) * ds + call("blend", s, da, db), value=_blend,
              bounds=rules.blend, sign="branches", **_arithmetic(lambda s, a, b: (1 - s) * a + s * b)),
 

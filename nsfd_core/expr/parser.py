@@ -23,16 +23,16 @@ from nsfd_core.expr.templates import expand, free_indices, meant
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
 
-# A name stands for an expression, a Family or a Stratum, or for the reason why it may not be used here. Under DATES
-# there may be a function from the text of a date to its time, or to None if it is no date.
+# A scope maps each name to an expression, a Family or a Stratum, or to an error message if the name may not be used.
+# Under the key DATES it may have a function that gives the time for the text of a date, or None for other text.
 Scope = Mapping[str, Any]
 DATES = "calendar."
-CONSTANTS = "constants."  # in a scope in which u(t - tau) is a lag: the names for which it is not
+CONSTANTS = "constants."  # the key, in a scope that allows u(t - tau), of the names that are constant in time
 _LINEAR = ("symbol", "add", "sub", "neg", "mul", "div")
 Functions = Mapping[str, Callable[[list[Expr]], Expr]]
 
 ISO_DATE = r"[0-9]{4}-[0-9][0-9]?-[0-9][0-9]?(?:[T ][0-9][0-9]:[0-9][0-9](?::[0-9][0-9])?)?(?![\w.])"
-OTHER_DATE = r"(?:(?:19|20)\d\d/\d\d?/\d\d?|\d\d?(?:/\d\d?/|-\d\d?-)(?:19|20)\d\d)(?![\w.])"  # only to be refused
+OTHER_DATE = r"(?:(?:19|20)\d\d/\d\d?/\d\d?|\d\d?(?:/\d\d?/|-\d\d?-)(?:19|20)\d\d)(?![\w.])"  # read only to refuse it
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>step\.(?:h|phi)\b|[^\W\d][\w\u0300-\u036f]*)"
@@ -63,7 +63,7 @@ FUNCTIONS = (
 
 
 def parse(source: object, scope: Scope, functions: Functions | None = None) -> Expr:
-    """A number, or an expression over the names in `scope`, whose keys are `plain`."""
+    """A number, or the text of an expression in the names of `scope`, as an Expr. The keys of `scope` are `plain`."""
     if not isinstance(source, str):
         return template(source, scope)
     parser = _Parser(source, scope, functions or {}, {})
@@ -78,9 +78,9 @@ def template(
     bound: Mapping[str, Stratum] | None = None,
     alike: Sequence[Index] = (),
 ) -> Expr:
-    """As `parse`, but with the indices left in. `bound` are those that a `for` elsewhere has named.
+    """Like `parse`, but indices such as `age` are not expanded. `bound` are those that an outer `for` has named.
 
-    A family over the same strata as the indices `alike` takes those if it stands without brackets.
+    A stratified name without brackets takes the indices `alike`, if it has just their strata.
     """
     if not isinstance(source, str):
         return source if isinstance(source, Expr) else const(as_number(source))
@@ -97,12 +97,12 @@ def condition_template(source: object, scope: Scope) -> Expr:
 
 
 def rate_template(source: str, scope: Scope) -> tuple[Expr, dict[str, Stratum]]:
-    """One that may end in "for a in patch for b in patch", and those indices."""
+    """Parse a rate that may end in clauses such as "for a in patch". Returns it, and the indices of those clauses."""
     parser = _Parser(source, scope, {}, {})
     with parser.binding() as indices:
         found = parser.repeated()
     if parser.tokens[parser.at][0] != "end":
-        parser.refuse()
+        parser.syntax_error()
     return found, {index.name: index.stratum for index in indices}
 
 
@@ -144,7 +144,7 @@ class _Parser:
         self.at = self.depth = 0
         self.indexed = False
         self.alike: Sequence[Index] = ()
-        self.whole_names: tuple[int, list[Index]] | None = None  # inside sum(I): its depth, and what it adds over
+        self.implicit_sum: tuple[int, list[Index]] | None = None  # inside sum(I): its depth and its indices
 
     def read_tokens(self) -> Iterator[tuple[str | None, str, int]]:
         at = 0
@@ -159,7 +159,7 @@ class _Parser:
     def whole(self) -> Expr:
         result = self.choice()
         if self.tokens[self.at][0] != "end":
-            self.refuse()
+            self.syntax_error()
         return result
 
     def take(self, *texts: str) -> str | None:
@@ -178,21 +178,21 @@ class _Parser:
         return result
 
     def choice(self) -> Expr:
-        result = self.either()
+        result = self.disjunction()
         if not self.take("if"):
             return result
-        condition = _condition(self.either())
+        condition = _condition(self.disjunction())
         if not self.take("else"):
             raise InputError('"if" has no "else". Write "a if t < 5 else b".')
         return call("where", condition, _value(result), _value(self.nested(self.choice)))
 
-    def either(self) -> Expr:
-        result = self.both()
+    def disjunction(self) -> Expr:
+        result = self.conjunction()
         while self.take("or"):
-            result = call("or", _condition(result), _condition(self.both()))
+            result = call("or", _condition(result), _condition(self.conjunction()))
         return result
 
-    def both(self) -> Expr:
+    def conjunction(self) -> Expr:
         result = self.comparison()
         while self.take("and"):
             result = call("and", _condition(result), _condition(self.comparison()))
@@ -232,7 +232,7 @@ class _Parser:
         if self.take("("):
             return self.closed(self.nested(self.choice))
         if kind not in ("number", "date", "name"):
-            self.refuse()
+            self.syntax_error()
         self.at += 1
         if kind != "name":
             return self.dates[text] if kind == "date" else const(as_number(float(text)))
@@ -240,18 +240,18 @@ class _Parser:
         if not may_lag or text in self.functions or text == "t":
             return self.function(text) if self.take("(") else self.name(text)
         named = self.name(text)
-        return self.earlier(text, named) if self.take("(") else named
+        return self.delayed(text, named) if self.take("(") else named
 
-    def earlier(self, text: str, named: Expr) -> Expr:
-        """u(t - tau), after its opening bracket."""
+    def delayed(self, text: str, named: Expr) -> Expr:
+        """Read the rest of u(t - tau), after its opening bracket."""
         time = _value(self.nested(self.choice))
         parts = walk([named])
-        constant = all(own.args or own.op == "const" or own.op == "symbol" and self.is_constant(own) for own in parts)
+        constant = all(n.args or n.op == "const" or n.op == "symbol" and self.is_constant(n) for n in parts)
         if constant or TIME not in walk([time]) or self.tokens[self.at][1] == ",":
             raise _not_a_function(text)
         self.closed(time)
         timed = filter(variation([TIME]), walk([time]))
-        if derivative(time, TIME) is not ONE or any(own.op not in _LINEAR for own in timed):
+        if derivative(time, TIME) is not ONE or any(node.op not in _LINEAR for node in timed):
             raise InputError(f"only a constant delay is supported. Write {text}(t - tau), with tau in the parameters.")
         return call("lag", named, -substitute([time], {TIME: ZERO})[0])
 
@@ -260,7 +260,7 @@ class _Parser:
 
     def closed(self, result: Expr) -> Expr:
         if not self.take(")"):
-            self.refuse()
+            self.syntax_error()
         return result
 
     def name(self, text: str) -> Expr:
@@ -297,13 +297,13 @@ class _Parser:
     def pick(self, text: str, family: Family, brackets: str) -> Expr:
         axes, self.indexed = family.axes, True
         items = read_items(text, axes, brackets, self.bound) if brackets else []
-        if not (brackets or self.whole_names) and axes == tuple(index.stratum for index in self.alike):
+        if not (brackets or self.implicit_sum) and axes == tuple(index.stratum for index in self.alike):
             items = list(map(Item, self.alike))
         for k, stratum in list(enumerate(axes))[len(items) :]:
             index = stratum.index
-            if self.whole_names:
-                index = Index(index.name + "'" * (self.whole_names[0] + axes[:k].count(stratum)), stratum)
-                self.whole_names[1].append(index)
+            if self.implicit_sum:
+                index = Index(index.name + "'" * (self.implicit_sum[0] + axes[:k].count(stratum)), stratum)
+                self.implicit_sum[1].append(index)
             elif not stratum.cells:
                 raise InputError(f"{quoted(text)} has strata. Write {usual_form(text, axes)}, or sum({text}) for all.")
             items.append(Item(index))
@@ -315,7 +315,7 @@ class _Parser:
 
     @contextmanager
     def binding(self) -> Iterator[list[Index]]:
-        """Look ahead for each "for a in age" before the closing bracket, and know those indices meanwhile."""
+        """Look ahead for each "for a in age" before the closing bracket, and bind those indices within the block."""
         indices, outer, depth = list[Index](), self.bound, 0
         for at in range(self.at, len(self.tokens)):
             if (depth := depth + (self.tokens[at][1] == "(") - (self.tokens[at][1] == ")")) < 0:
@@ -345,15 +345,15 @@ class _Parser:
         while self.at_for(self.at):
             self.at += 4
             if self.take("if"):
-                result = where(_condition(self.either()), result, 0)
+                result = where(_condition(self.disjunction()), result, 0)
         return result
 
-    def added(self) -> Expr:
-        outer, self.indexed = self.whole_names, True
+    def summation(self) -> Expr:
+        outer, self.indexed = self.implicit_sum, True
         with self.binding() as indices:
-            self.whole_names = outer if indices else (2 * self.depth + 1, indices)
+            self.implicit_sum = outer if indices else (2 * self.depth + 1, indices)
             result = self.closed(self.nested(self.repeated))
-        self.whole_names = outer
+        self.implicit_sum = outer
         if not indices and (free := free_indices(result)):
             raise InputError(f"this sum adds over nothing. Write sum(I), or sum(I[b] for b in {free[0].stratum.name}).")
         _refuse_matrix_product(result, indices)
@@ -369,21 +369,21 @@ class _Parser:
         if text not in FUNCTIONS and text not in self.functions:
             raise unknown("function", text, [*FUNCTIONS, *self.functions])
         if text == "sum":
-            return self.added()
-        outer = self.whole_names
-        if text in self.functions:  # flow(E, I) is of all of E and I
-            self.whole_names = 2 * self.depth + 1, []
+            return self.summation()
+        outer = self.implicit_sum
+        if text in self.functions:  # in flow(E, I), a name without brackets stands for all its strata
+            self.implicit_sum = 2 * self.depth + 1, []
         args, doubtful = [_value(self.nested(self.choice))], []
         while self.tokens[self.at][1] == ",":
             doubtful += [self.at] * self.at_decimal_comma()
             self.at += 1
             args.append(_value(self.nested(self.choice)))
-        # In "min(0,5*S, 1)" the first comma could be either kind. In "max(0,1-x)" it can only part the arguments.
+        # In "min(0,5*S, 1)" the first comma might be a decimal comma. In "max(0,1-x)" it must separate arguments.
         if doubtful and (len(args) > 2 or text not in ("min", "max", "pow", "mod", "lag", *self.functions)):
             self.at = doubtful[0]
-            self.refuse()
+            self.syntax_error()
         self.closed(args[0])
-        self.whole_names = outer
+        self.implicit_sum = outer
         if text in self.functions:
             return self.functions[text](args)
         if text in ("min", "max"):
@@ -404,7 +404,7 @@ class _Parser:
         whole = before[1].isdigit() and after[0] == "number" and "." not in after[1]
         return whole and before[2] + len(before[1]) == comma[2] == after[2] - 1
 
-    def refuse(self) -> NoReturn:
+    def syntax_error(self) -> NoReturn:
         kind, text, start = self.tokens[self.at]
         before = self.tokens[self.at - 1][1] if self.at else ""
         if kind == "end":
@@ -415,7 +415,7 @@ class _Parser:
             after = self.tokens[self.at + 1][1]
             raise InputError(
                 f"{quoted(f'{before},{after}')} looks like a decimal comma. Write {quoted(f'{before}.{after}')}, "
-                "or put a space after a comma that parts two arguments."
+                "or put a space after a comma that separates two arguments."
             )
         if self.at_for(self.at):
             raise InputError('"for" stands at the end of a sum or of a flow, as in sum(I[b] for b in age).')
@@ -438,7 +438,7 @@ def _value(node: Expr) -> Expr:
     if node.op in CONDITIONS:
         raise InputError('a comparison is not a number. Write "(1 if t < 5 else 0)".')
     if node.op == "label":
-        raise InputError(f"{quoted(node.value)} is a label. It stands in brackets, or is compared with an index.")
+        raise InputError(f"{quoted(node.value)} is a label, not a number. Put it in [ ], or compare an index with it.")
     if node.op == "place":
         raise InputError(
             f"the labels of {node.value.stratum.name} are not numbers, so {quoted(node.value.name)} can only be "
@@ -448,7 +448,7 @@ def _value(node: Expr) -> Expr:
 
 
 def _comparable(a: Expr, b: Expr) -> list[Expr]:
-    """Labels compare by their order."""
+    """The two sides of a comparison as numbers. The labels of a stratum compare by their order in it."""
     strata = {side.value.stratum for side in (a, b) if side.op == "place"}
     if len(strata) != 1 or not all(side.op in ("place", "label") for side in (a, b)):
         return [_value(a), _value(b)]
@@ -460,12 +460,12 @@ def _comparable(a: Expr, b: Expr) -> list[Expr]:
 
 
 def _refuse_matrix_product(body: Expr, indices: Sequence[Index]) -> None:
-    """In sum(C*I) nothing says whether I goes with the rows or the columns, and neither gives a value for each row."""
+    """Refuse sum(C*I) for a matrix C: it does not say whether I goes with the rows of C or with its columns."""
     if len({index.stratum for index in indices}) == len(set(indices)):
         return
     bare = [node.value for node in walk([body]) if node.op == "pick" and set(node.value.indices) & set(indices)]
     for matrix, other in itertools.permutations(bare, 2):
-        for name in (own.name for own in other.axes if other.axes.count(own) < matrix.axes.count(own)):
+        for name in (axis.name for axis in other.axes if other.axes.count(axis) < matrix.axes.count(axis)):
             if any(index.name.startswith(f"{name}'") for index in set(other.indices) & set(indices)):
                 raise InputError(
                     f"{matrix.name} has two indices of {name}, and {other.name} has one. Write them out, as in "
@@ -474,6 +474,7 @@ def _refuse_matrix_product(body: Expr, indices: Sequence[Index]) -> None:
 
 
 def checked_call(op: str, a: Expr, b: Expr) -> Expr:
+    """`call`, which also refuses a remainder modulo 0 as a division by zero."""
     return call("div" if op == "mod" and b is ZERO else op, a, b)
 
 

@@ -23,7 +23,7 @@ def _exprel_slope(x: Any) -> Any:
 def _lambert_log(x: Any, s: Any) -> Any:
     if not (x > -1 and s >= 0):
         return mpmath.nan
-    # The two terms cancel to about s/(1 + x), so the bits that are lost are added first.
+    # The two terms cancel to about s/(1 + x), so the precision is first raised by the bits that will be lost.
     with mpmath.extraprec(30 + 2 * max(0, mpmath.mag(1 + abs(x))) + (max(0, -mpmath.mag(s)) if s else 0)):
         v = s - x + mpmath.lambertw(x * mpmath.exp(x - s)).real if s else mpmath.mpf(0)
     return +v
@@ -33,19 +33,19 @@ OPERATIONS: dict[str, Any] = {name: in_library(mpmath, op.mpmath) for name, op i
     "exprel": _exprel, "exprel_slope": _exprel_slope, "lambert_log": _lambert_log,
 }  # fmt: skip
 
-# The work for these grows with the size of the argument, or of the exponent.
+# mpmath's time for these operators grows with the size of the argument, so a huge one gets the limit instead.
 _NO_LIMIT = ("sin", "cos", "tan", "sinh", "cosh", "lambert_log", "pow")
 _GROWING = {"exprel", "exprel_slope", *_NO_LIMIT} | {name for name, op in OPERATORS.items() if op.asymptotes}
 _HUGE = mpmath.mpf(2) ** 2000
 
 
 def _operation(op: str) -> Any:
-    """A table's own operator is made as it is needed."""
+    """The mpmath function for an operator. That of a table or a routine is made when it is needed."""
     return OPERATIONS.get(op) or in_library(mpmath, OPERATORS[op].mpmath or op)
 
 
 def _beyond(op: str, args: list[Any]) -> Any:
-    """The limit of one of those for a huge argument, or NaN."""
+    """The limit of a `_GROWING` operator for a huge argument, or NaN if it has none."""
     x = args[-1]
     if op == "pow" and args[0] >= 0:
         op, x = "exp", x * mpmath.log(args[0])

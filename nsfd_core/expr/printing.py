@@ -8,7 +8,7 @@ from fractions import Fraction
 from nsfd_core.expr.graph import Expr, SelfDefined, Tabled, fold, walk
 from nsfd_core.expr.operators import ATOM, CHOICE, OPERATORS, PRODUCT, SIGN
 
-_LONGEST = 200_000  # shared parts are written out each time, which can grow without bound
+_LONGEST = 200_000  # characters; a shared subexpression is printed at each use, so text can grow exponentially
 
 
 def to_text(root: Expr, names: Mapping[Expr, str] | None = None, power: str = "^") -> str:
@@ -24,7 +24,9 @@ def to_text(root: Expr, names: Mapping[Expr, str] | None = None, power: str = "^
             return _number(node.value)
         if node.op == "symbol":
             return node.value, ATOM
-        if node.op not in OPERATORS and not isinstance(node.op, Tabled | SelfDefined):  # in printed code
+        if node.op not in OPERATORS and not isinstance(
+            node.op, Tabled | SelfDefined
+        ):  # a call that exists only in generated code
             return node.op + f"({', '.join(part(k, CHOICE) for k in range(len(parts)))})" * bool(parts), ATOM
         form, binds, needs = OPERATORS[node.op].text
         text = form.format(*[part(k, least) for k, least in enumerate(needs)], power=power)

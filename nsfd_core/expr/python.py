@@ -1,4 +1,4 @@
-"""Expressions as plain Python. No name of the user's enters it."""
+"""Expressions as plain Python functions. The generated source contains no text or name of the user's."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from nsfd_core.expr import special
 from nsfd_core.expr.graph import Expr, SelfDefined, Tabled, walk
 from nsfd_core.expr.operators import OPERATORS
 
-# `math` raises where compiled code gives inf or NaN. NumPy's functions, on NumPy's floats, go on as it does.
+# `math` is fast, but raises an error where compiled code gives inf or NaN. NumPy's functions are then used instead.
 _PLAIN = vars(math) | vars(special)
 _IEEE = vars(special) | {name: op.value if op.arity else np.float64(op.value()) for name, op in OPERATORS.items()}
 

@@ -10,24 +10,27 @@ from nsfd_core.expr.operators import OPERATORS
 
 ROUNDING = const(4 * sys.float_info.epsilon)
 _LARGEST = const(sys.float_info.max)
-_STEEP = ("sqrt", "tan", "asin", "acos", "acosh", "atanh")  # at a pole or an end, where a slope says nothing
+_STEEP = ("sqrt", "tan", "asin", "acos", "acosh", "atanh")  # their derivatives can be infinite, so give no estimate
 _SUMS = ("add", "sub", "neg")
 _PLUS, _MINUS, _BOTH = frozenset([1]), frozenset([-1]), frozenset([1, -1])
 
 
 def magnitudes(roots: Iterable[Expr], known: Mapping[Expr, Expr] | None = None) -> list[Expr]:
-    """The size of the terms in each root, to which its rounding error is proportional. `known` has that of symbols."""
+    """For each root, the size of its terms, to which its rounding error is proportional.
+
+    `known` gives that size for symbols that carry a rounding error of their own.
+    """
 
     given = dict(known or {})
 
     def rule(node: Expr, inner: list[Expr]) -> Expr:
         if node.op == "mul" and not given.keys().isdisjoint(node.args):
             return _of_product(node, inner)
-        size, slope = _magnitude(node, inner), OPERATORS[node.op].derivative if node.args else None
+        size, derivative = _magnitude(node, inner), OPERATORS[node.op].derivative if node.args else None
         powered = node.op == "pow" and node.args[1].op == "const" and node.args[1].value > 1
-        if not (slope and (powered or len(inner) == 1 and node.op not in ("neg", *_STEEP))):
+        if not (derivative and (powered or len(inner) == 1 and node.op not in ("neg", *_STEEP))):
             return size
-        return call("max", size, call("abs", slope(node, *node.args, inner[0], *[ZERO] * powered)))
+        return call("max", size, call("abs", derivative(node, *node.args, inner[0], *[ZERO] * powered)))
 
     return fold(roots, rule, dict(given))
 
@@ -52,7 +55,7 @@ def _magnitude(node: Expr, inner: list[Expr]) -> Expr:
 
 
 def _of_product(node: Expr, inner: list[Expr]) -> Expr:
-    """The error of each factor, times the other's value."""
+    """The error of a product: that of one factor times the value of the other, whichever is larger."""
     a, b = (call("abs", arg) for arg in node.args)
     return call("max", a * inner[1], inner[0] * b)
 
@@ -63,11 +66,11 @@ def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr
     So 1 - p - q is 0 for 0.8 and 0.2, as it is on paper. Any other value is unchanged to the bit. A sum is left
     alone if its terms have one sign, with the constants taken as positive, or if it is a plain a - b, which is exact.
     """
-    signs = dict.fromkeys(constants, _PLUS)  # of the terms in each constant part
+    signs = dict.fromkeys(constants, _PLUS)  # for each constant subexpression, the signs that its terms have
     inexact: set[Expr] = set()
     sizes: dict[Expr, Expr] = {}
 
-    def settled(old: Expr, new: Expr) -> Expr:
+    def zeroed(old: Expr, new: Expr) -> Expr:
         if old not in inexact:
             return new
         size = total(fold(new.args, _uncertain_size, sizes))
@@ -83,14 +86,14 @@ def exact_zeros(roots: Iterable[Expr], constants: Collection[Expr]) -> list[Expr
                 if cancels or node.args[0] in inexact:
                     inexact.add(node)
                 return rebuild(node, args)
-        return node if guarded_sum(node) else rebuild(node, list(map(settled, node.args, args)))
+        return node if guarded_sum(node) else rebuild(node, list(map(zeroed, node.args, args)))
 
     wanted = list(roots)
-    return list(map(settled, wanted, fold(wanted, rule, {node: node for node in signs})))
+    return list(map(zeroed, wanted, fold(wanted, rule, {node: node for node in signs})))
 
 
 def _uncertain_size(node: Expr, inner: list[Expr]) -> Expr:
-    """Like `_magnitude`, but a part that is exactly 0 hides nothing: a - b + c is c when a is b, however small c is."""
+    """Like `_magnitude`, but a difference that is exactly 0 adds no error: a - b + c is exactly c when a equals b."""
     size = _magnitude(node, inner)
     return where(call("eq", node, 0), 0, size) if node.op in ("add", "sub") else size
 
@@ -120,7 +123,7 @@ def _is_plain(node: Expr) -> bool:
 
 
 def guarded_sum(node: Expr) -> tuple[Expr, Expr] | None:
-    """The sum and the size of its terms, if `node` is one that `exact_zeros` wrote."""
+    """If `exact_zeros` wrote this node, the sum inside it and the size of that sum's terms; else None."""
     if node.op != "where" or node.args[1] is not ZERO or node.args[0].op != "lt":
         return None
     limit = node.args[0].args[1]

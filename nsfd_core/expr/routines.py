@@ -17,7 +17,7 @@ from nsfd_core.expr.operators import ATOM, CHOICE, Operator, Text
 
 
 class Routine(SelfDefined):
-    """Its name must tell it from every other routine. `size` is the length of its result."""
+    """An operator whose result is a vector of `size` numbers. Its name must differ from that of any other routine."""
 
     size: int
 
@@ -38,7 +38,7 @@ class Routine(SelfDefined):
 
 
 class Subroutine(Routine):
-    """Its `results` are expressions in its `inputs`. They are compiled once, however often it is called."""
+    """A routine whose `results` are expressions in its `inputs`. They are compiled once, however often it is called."""
 
     inputs: tuple[Expr, ...]
     results: tuple[Expr, ...]
@@ -55,7 +55,7 @@ def as_subroutine(roots: Sequence[Expr], variables: Sequence[Expr]) -> Callable[
     """
     steady = dict.fromkeys(part for part in steady_parts(roots, variables) if part.op != "const")
     numbers = list(roots)
-    for node in numbers:  # a condition is no float, so its sides are returned
+    for node in numbers:  # a routine returns only floats, so for a condition it returns the two sides
         numbers += node.args if node.op in CONDITIONS else ()
     same = {node: node for node in numbers if node in steady or node.op == "const"}
     routine = Subroutine(f"subroutine_{uuid.uuid4().hex}")
@@ -67,7 +67,10 @@ def as_subroutine(roots: Sequence[Expr], variables: Sequence[Expr]) -> Callable[
 def steady_parts(
     roots: Sequence[Expr], varying: Iterable[Expr], done: Mapping[Expr, object] | None = None
 ) -> list[Expr]:
-    """The largest parts of `roots` that are floats and hold none of the `varying`, without entering those `done`."""
+    """The largest subexpressions of `roots` that do not depend on the `varying` symbols and are not conditions.
+
+    The search does not enter the nodes in `done`.
+    """
     moving, reading = set(varying), list(roots)
     for node in walk(roots, done):
         if not moving.isdisjoint(node.args) or isinstance(node.op, Routine):
@@ -82,13 +85,15 @@ def steady_parts(
 
 
 class Element(SelfDefined):
+    """The operator that picks the element at index `place` from the result of a routine."""
+
     place: int
 
     def record(self) -> Operator:
         k = self.place
         return Operator(
             self, 1, operator.itemgetter(k), f"{{0}}[{k}]", Text(f"{{0}}[{k}]", ATOM, (ATOM,)),
-            lambda f, vector, slopes: Expr(self, (slopes,)), mpmath=lambda _, vector: vector[k],
+            lambda f, vector, derivatives: Expr(self, (derivatives,)), mpmath=lambda _, vector: vector[k],
         )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""Expressions with numbers put in for some of their symbols."""
+"""Constant folding: expressions with numbers put in for some of their symbols."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ INFINITY = Expr("pow", (ZERO, const(-1)))  # 1/0, in a form that generated code 
 
 
 def put_in(roots: Iterable[Expr], values: Mapping[Expr, float]) -> list[Expr]:
-    """`roots` with those values, each part that they settle worked out. What is undefined stays, and gives NaN."""
+    """`roots` with the values substituted and every constant part evaluated. An undefined part stays, and gives NaN."""
     known = {node: const(value) for node, value in values.items()}
     settled = set(known.values())
 

@@ -15,7 +15,7 @@ def nonnegative(root: Expr) -> bool:
 
 
 def all_nonnegative(roots: Iterable[Expr]) -> list[bool]:
-    """The same for each of many, in one pass."""
+    """`nonnegative` for each of many expressions, in one pass over their graph."""
     return fold(roots, _nonnegative)
 
 
@@ -45,7 +45,7 @@ def _nonnegative(node: Expr, inner: list[bool]) -> bool:
 
 
 def by_sign(root: Expr) -> tuple[Expr, Expr] | None:
-    """Two expressions that cannot be negative and whose difference it is, if its form shows any."""
+    """Non-negative expressions a and b with `root` = a - b, or None if its form shows no such pair."""
 
     def rule(node: Expr, inner: list[tuple[Expr, Expr] | None]) -> tuple[Expr, Expr] | None:
         if signs[node] or node.op == "const":
@@ -71,29 +71,29 @@ def by_sign(root: Expr) -> tuple[Expr, Expr] | None:
 
 
 def _long_sums(root: Expr) -> list[Expr]:
-    """The outermost ones in `root`. A population's total may stand in every rate, too often to go through each time."""
-    found, seen, waiting = [], {root}, [root]
-    while waiting:
-        node = first = waiting.pop()
+    """The outermost long sums in `root`. They are analysed once, since a population's total may be in every rate."""
+    found, seen, stack = [], {root}, [root]
+    while stack:
+        node = first = stack.pop()
         terms = 1
         while first.op == "add" and terms <= LONG:
             first, terms = first.args[0], terms + 1
         if terms > LONG:
             found.append(node)
         else:
-            waiting += [arg for arg in node.args if arg.args and arg not in seen]
+            stack += [arg for arg in node.args if arg.args and arg not in seen]
             seen.update(node.args)
     return found
 
 
-def _sums_outlasting(root: Expr, variable: Expr) -> list[Expr]:
-    """The long sums in `root` of which one of the last two terms shows that they do not vanish with `variable`."""
+def _nonvanishing_sums(root: Expr, variable: Expr) -> list[Expr]:
+    """The long sums in `root` that do not vanish with `variable`, judged quickly by their last two terms."""
     sums = _long_sums(root)
     return [s for s in sums if any(variable not in symbols_in(part.args[1]) for part in (s, s.args[0]))]
 
 
 def _is_factor(variable: Expr, root: Expr) -> bool:
-    """Whether it plainly is, as in nearly every rate, and of no divisor."""
+    """A quick test, enough for most rates, that `variable` is a factor of `root` and of none of its divisors."""
     while root.op in ("mul", "div"):
         if root.op == "mul" and root.args[1] is variable:
             return True
@@ -121,11 +121,11 @@ def vanishes(root: Expr, variable: Expr) -> bool:
             return ZERO
         return rebuild(node, args)
 
-    return fold([root], rule, {s: s for s in _sums_outlasting(root, variable)} | {variable: ZERO})[0] is ZERO
+    return fold([root], rule, {s: s for s in _nonvanishing_sums(root, variable)} | {variable: ZERO})[0] is ZERO
 
 
 def per_head(rate: Expr, source: Expr) -> Expr | None:
-    """`rate`/`source` in a form that an empty source can evaluate; None if the rate does not vanish with it."""
+    """The per-capita rate `rate`/`source`, in a form that is defined at source = 0; None unless the rate is 0 there."""
 
     def rule(node: Expr, inner: list[Expr | None]) -> Expr | None:
         if node is ZERO:
@@ -148,7 +148,7 @@ def per_head(rate: Expr, source: Expr) -> Expr | None:
                 return where(node.args[0], inner[1], last)
         return None
 
-    known: dict[Expr, Expr | None] = {**dict.fromkeys(_sums_outlasting(rate, source)), source: ONE}
+    known: dict[Expr, Expr | None] = {**dict.fromkeys(_nonvanishing_sums(rate, source)), source: ONE}
     cancelled = fold([rate], rule, known)[0]
     if cancelled is None and vanishes(rate, source):
         return where(source > 0, rate / source, 0)

@@ -13,7 +13,7 @@ _RAISED = re.compile("⁻?[⁰¹²³⁴-⁹]+")
 
 
 def plain(text: str) -> str:
-    """Pasted mathematics in plain signs, with look-alike letters (µ and μ) made one."""
+    """The text with typographic signs such as − and × in ASCII, and with look-alike letters (µ and μ) unified."""
     if text.isascii():
         return text
     text = _RAISED.sub(lambda raised: f"^({raised[0]})", text)

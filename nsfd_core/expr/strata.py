@@ -1,4 +1,4 @@
-"""Strata, and the names that have a member for each of their labels, as S has S[child] and S[adult]."""
+"""Strata such as age, and the stratified names that have a member for each label, such as S[child] and S[adult]."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"-?[0-9]{1,15}(?:\.[0-9]{1,15})?")
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """The `cells` of space are one too. They come last, and their index need not be written."""
+    """A named list of labels. The `cells` of space are a stratum too: the last one, whose index need not be written."""
 
     name: str
     labels: tuple[str, ...]
@@ -57,14 +57,17 @@ class Index(NamedTuple):
 
 
 class Item(NamedTuple):
-    """One place in brackets: the label `shift` after that `of` an index; without an index, label number `shift`."""
+    """One of the entries between square brackets.
+
+    With an index `of`, it is that index plus `shift`, as in S[age + 1]. Without, it is the label number `shift`.
+    """
 
     of: Index | None
     shift: int = 0
 
 
 class Pick(NamedTuple):
-    """What a template's "pick" node holds."""
+    """A stratified name with its brackets, such as C[age, b], before the indices are expanded."""
 
     name: str
     axes: Axes
@@ -84,7 +87,10 @@ class Pick(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Where it goes on beyond the ends of space, `beyond` gives the members that are so many cells further on."""
+    """A stratified name, with the array of its members.
+
+    For a state in space, `beyond(k)` gives the members k cells further on, by the boundary conditions at the ends.
+    """
 
     name: str
     axes: Axes
@@ -126,7 +132,7 @@ def split_brackets(brackets: str) -> list[tuple[str, bool]]:
 
 
 def read_items(name: str, axes: Axes, brackets: str, bound: Mapping[str, Stratum]) -> list[Item]:
-    """The items for those `axes`, but for the cells where they are left out. `bound` are the indices of `for`."""
+    """Parse the brackets after a name with those `axes`. `bound` are the indices that a `for` has named."""
     texts = split_brackets(brackets)
     if len(texts) > len(axes) == 1 and brackets[1:-1].strip() in axes[0].places:
         texts = [(brackets[1:-1].strip(), True)]
@@ -136,7 +142,9 @@ def read_items(name: str, axes: Axes, brackets: str, bound: Mapping[str, Stratum
             "Give a stratum, an index or a label for each."
         )
     for (text, literal), axis in zip(texts, axes, strict=False):
-        if not (literal or text in bound or text in axis.places) and text in {own.name for own in axes} - {axis.name}:
+        if not (literal or text in bound or text in axis.places) and text in {other.name for other in axes} - {
+            axis.name
+        }:
             raise InputError(f"{quoted(name + brackets)} has {text} out of place. Write {usual_form(name, axes)}.")
     return [_item(name, text, literal, axis, bound) for (text, literal), axis in zip(texts, axes, strict=False)]
 

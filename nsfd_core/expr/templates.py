@@ -1,8 +1,8 @@
-"""Expressions with indices, and their expansion into one for each combination of labels.
+"""Templates: expressions with indices, and their expansion into one expression for each combination of labels.
 
-A template has three more kinds of node. A "pick" holds a Pick; an "index" holds an Index, and is the number that
-its label reads as; and a "sum" adds its argument over the Index that it holds. A "place" is the position of a label,
-by which labels compare.
+A template has four more kinds of node. A "pick" is a stratified name with its brackets. An "index" is the current label
+of an index, read as a number. A "place" is that label's position in its stratum, by which labels are compared. A "sum"
+adds its argument over an index.
 """
 
 from __future__ import annotations
@@ -21,14 +21,14 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.expr.strata import Exprs, Family, Index, Item, Pick
 
 MAX_TERMS = 1_000_000
-TERMS = "terms."  # in a scope: a list that holds how many have been made in it so far
-SPACE = "space."  # in a scope: what gives, for a template and the scope, the two that stand for its mean in each cell
+TERMS = "terms."  # the key, in a scope, of a one-element list that counts the terms expanded so far
+SPACE = "space."  # the key, in a scope, of a function that rewrites a template and its scope as a mean over each cell
 _MOST_INDICES = 16
 INDEXED = ("pick", "index", "place", "sum")
 
 
 def free_indices(*templates: Expr) -> list[Index]:
-    """Those that no sum binds, as they first appear."""
+    """The indices that no sum binds, in the order of their first appearance."""
     return list({index: None for found in fold(templates, _free) for index in found})
 
 
@@ -40,7 +40,7 @@ def _free(node: Expr, inner: list[tuple[Index, ...]]) -> tuple[Index, ...]:
 
 
 def terms_in(template: Expr) -> int:
-    """About how many operations it expands to."""
+    """Roughly how many operations the template expands to."""
     free: dict[Expr, tuple[Index, ...]] = {}
     fold([_factored(template)], _free, free)
     spans = (
@@ -57,15 +57,19 @@ def check_size(count: int, limit: int, what: str) -> None:
 
 
 def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> Exprs:
-    """An array with an axis for each of the indices `over`. Where it has no meaning, it holds an InputError."""
+    """An array of expressions with an axis for each of the indices `over`.
+
+    An entry that is undefined, such as S[age + 1] at the last age, holds an InputError, which `meant` raises if it is
+    used.
+    """
     if not over and not any(node.op in INDEXED for node in walk([template])):
         return np.array(template, object)
     for index in free_indices(template):
         if index not in over:
             raise InputError(_unbound(index, template))
-    spent = scope.get(TERMS) or [0]
-    spent[0] += terms_in(template)
-    check_size(spent[0], MAX_TERMS, "terms")
+    made = scope.get(TERMS) or [0]
+    made[0] += terms_in(template)
+    check_size(made[0], MAX_TERMS, "terms")
     if scope.get(SPACE):
         template, scope = scope[SPACE](template, scope)
     template = _factored(template)
@@ -84,7 +88,7 @@ def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> E
         if node.op == "sum":
             axis = order.index(node.value)
             terms = np.broadcast_arrays(args[0], along(node.value))[0]
-            # A row of a matrix is added in four parts, none of which waits for another.
+            # A long row of a matrix is added in four partial sums, which the processor can compute in parallel.
             blocks = np.array_split(terms, 4 if terms.size > terms.shape[axis] > LONG else 1, axis)
             return functools.reduce(_each("add", 2), [_each("add", 2).reduce(b, axis, keepdims=True) for b in blocks])
         return _each(node.op, len(args))(*args) if args else np.full([1] * len(order), node, object)
@@ -95,7 +99,7 @@ def expand(template: Expr, over: Sequence[Index], scope: Mapping[str, Any]) -> E
 
 
 def meant(entry: Any) -> Expr:
-    """An entry of an expansion, which must have a meaning."""
+    """An entry of an expansion as an expression. Raises the entry's error if it is undefined."""
     if isinstance(entry, InputError):
         raise InputError(*entry.args)
     return entry if type(entry) is Expr else call("lt" if entry else "le", -ONE if entry else ONE + ONE, ONE)
@@ -140,7 +144,7 @@ def _picked(pick: Pick, family: Family, along: Any, dimensions: int) -> Exprs:
     if not np.all(inside):
         found[~inside] = InputError(
             f"{pick} falls off the end of its stratum. Only a flow's source or target may. "
-            "Give the end its own line, or guard the term with a condition on the index."
+            "Give the end its once line, or guard the term with a condition on the index."
         )
     return found
 
@@ -150,7 +154,7 @@ def _each(op: str, arity: int) -> np.ufunc:
     def apply(*args: Any) -> Any:
         for arg in args:
             if type(arg) is not Expr:
-                return _settled(op, args)
+                return _with_decided(op, args)
         if op in COMPARISONS and args[0].op == args[1].op == "const":
             return bool(evaluate([Expr(op, args)], {})[0])
         try:
@@ -161,8 +165,11 @@ def _each(op: str, arity: int) -> np.ufunc:
     return np.frompyfunc(apply, arity, 1)
 
 
-def _settled(op: str, args: Sequence[Any]) -> Any:
-    """Where an argument is an error, or a condition on the indices alone. A branch not taken may be an error."""
+def _with_decided(op: str, args: Sequence[Any]) -> Any:
+    """Apply an operator of which an argument is an error, or a condition that the indices alone have decided.
+
+    An error in a branch that is not taken is dropped.
+    """
     if op == "where" and type(args[0]) is bool:
         return args[1] if args[0] else args[2]
     if op in ("and", "or") and any(arg is (op == "or") for arg in args):
@@ -174,24 +181,27 @@ def _settled(op: str, args: Sequence[Any]) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _factored(template: Expr) -> Expr:
-    """In each sum, a product with what the rows share worked out once: C[a, b]*I[b]/N[b] as C[a, b]*(I[b]/N[b])."""
+    """Regroup the product in each sum, so that what all rows share is computed once.
+
+    For example, C[a, b]*I[b]/N[b] becomes C[a, b]*(I[b]/N[b]).
+    """
 
     def rule(node: Expr, args: list[Expr]) -> Expr:
         if node.op != "sum":
             return rebuild(node, args)
-        outside, own, shared = parts = [list[tuple[Expr, bool]]() for _ in range(3)]
+        outside, of_all_rows, of_this_row = parts = [list[tuple[Expr, bool]]() for _ in range(3)]
         rows = [index for index in free_indices(args[0]) if index != node.value and not index.stratum.cells]
         for factor in factors(args[0]):
             indices = free_indices(factor[0])
             parts[(node.value in indices) * (1 + any(index in rows for index in indices))].append(factor)
-        body = product(shared) * product(own) if rows else args[0]
+        body = product(of_this_row) * product(of_all_rows) if rows else args[0]
         return product([(Expr("sum", (body,), node.value), True), *(outside if rows else ())])
 
     return fold([template], rule)[0]
 
 
 def factors(node: Expr) -> Iterator[tuple[Expr, bool]]:
-    """Each factor, and whether it multiplies."""
+    """Each factor of a product, with True if it multiplies and False if it divides."""
     later = []
     while node.op in ("mul", "div"):
         later.append((node.args[1], node.op == "mul"))
