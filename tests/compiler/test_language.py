@@ -128,7 +128,7 @@ def misspelling(state):
     [
         (with_a_list, 1, 1, r"the expression `\[1.0, 2.0\]`"),
         (with_try, 1, 1, "the statement `try:`"),
-        (set_in_a_branch, 1, 3, "`y`, which is not set on every way"),
+        (set_in_a_branch, 1, 3, "`y`, which is not assigned on every path"),
         (leaving_in_some_lanes, 8, 2, "only some lanes"),
         (sharing_a_number, 8, 1, "a number that all share"),
         (indexing_by_a_pack, 8, 1, "a pack where one number is needed"),
