@@ -11,17 +11,12 @@ validation:
 not_in_nav: results/*/timing.md
 
 theme:
-  name: material
-  font: false  # the site fetches nothing
-  features: [navigation.sections, navigation.footer, content.code.copy]
-  palette: {primary: blue grey}
-plugins: [search]
+  name: readthedocs
+  highlightjs: false  # it would be fetched from the internet, so Pygments colours the code instead
+extra_css: [manual.css]
 markdown_extensions:
-  - pymdownx.highlight
-  - pymdownx.superfences
-  - toc:
-      permalink: true
-      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # the anchors that GitHub gives
+  - codehilite: {noclasses: true, guess_lang: false}
+  - toc: {permalink: true}
 
 nav:
   - Home: README.md

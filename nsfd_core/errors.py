@@ -51,9 +51,9 @@ class NsfdWarning(UserWarning):
 
     Example:
         >>> import warnings
-        >>> from nsfd_core import NsfdWarning, solve
+        >>> from nsfd_core import Model, NsfdWarning, solve
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
-        ...     run = solve("examples/seir.toml", (0, 30), "euler", h=10)  # a state goes negative
+        ...     run = solve(Model(["A -> B : 1"], initial={"A": 1, "B": 0}), (0, 2))  # A runs out at t = 1
         >>> caught[0].category is NsfdWarning
         True
     """

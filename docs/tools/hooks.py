@@ -1,7 +1,7 @@
-"""MkDocs hooks that add the README, results/ and examples/ to the site.
+"""MkDocs hooks that add the README, the results and the example models to the site.
 
 Pages link to each other by their places in the repository, so that they read as Markdown too. On the site the contents
-of docs/ stand at the top, beside results/ and examples/, and each link is adjusted for that.
+of docs/ stand at the top, beside those folders, and each link is adjusted for that.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Any
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent.parent
-_BESIDE_DOCS = ("README.md", "results", "examples")
+_BESIDE_DOCS = ("README.md", "results", "examples", "nsfd_core/catalog")
 _RELATIVE_LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
 
 
@@ -27,7 +27,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     folder = posixpath.dirname(page.file.src_uri)
-    in_repository = folder if page.file.src_uri.split("/")[0] in _BESIDE_DOCS else posixpath.join("docs", folder)
+    in_repository = folder if page.file.src_dir == str(ROOT) else posixpath.join("docs", folder)
 
     def on_site(link: re.Match[str]) -> str:
         target = posixpath.normpath(posixpath.join(in_repository, link[0])).removeprefix("docs/")
