@@ -15,7 +15,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent.parent
 _BESIDE_DOCS = ("README.md", "results", "examples", "nsfd_core/catalog")
-_RELATIVE_LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
+_RELATIVE_LINK = re.compile(r"\[([^][]*)\]\((?!https?:)([^)#\s]+)([^)]*)\)")
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -30,9 +30,12 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     in_repository = folder if page.file.src_dir == str(ROOT) else posixpath.join("docs", folder)
 
     def on_site(link: re.Match[str]) -> str:
-        target = posixpath.normpath(posixpath.join(in_repository, link[0])).removeprefix("docs/")
-        return posixpath.relpath(target, folder or ".")
+        text, path, anchor = link.groups()
+        target = posixpath.normpath(posixpath.join(in_repository, path))
+        if (ROOT / target).is_dir():  # a site has no page for a folder
+            return text
+        return f"[{text}]({posixpath.relpath(target.removeprefix('docs/'), folder or '.')}{anchor})"
 
-    pieces = re.split(r"(^```.*?^```|`[^`\n]*`)", markdown, flags=re.DOTALL | re.MULTILINE)
+    pieces = re.split(r"(^```.*?^```)", markdown, flags=re.DOTALL | re.MULTILINE)
     pieces[::2] = [_RELATIVE_LINK.sub(on_site, prose) for prose in pieces[::2]]
     return "".join(pieces)
