@@ -39,9 +39,9 @@ def anchors(page):
 def same_word(shown, printed):
     """The last digits of a number, and an error at the level of rounding, differ between processors."""
     try:
-        return math.isclose(float(shown), float(printed), rel_tol=2e-3, abs_tol=1e-13)
+        return shown == printed or math.isclose(float(shown), float(printed), rel_tol=2e-3, abs_tol=1e-13)
     except ValueError:
-        return shown == printed
+        return False
 
 
 def missing_from(output, shown):

@@ -27,7 +27,8 @@ API = """
     Model load_model solve Solution sweep ensemble.result:Sweep
     analyse analysis.equilibria.analysis:Analysis derive analysis.derive.result:Derivation
     audit analysis.audit.report:Audit analysis.audit.finding:Finding analysis.audit.finding:Witness
-    compare analysis.compare.comparison:Comparison fit fitting.result:Fit
+    compare analysis.compare.comparison:Comparison analysis.compare.rows:Row
+    fit fitting.result:Fit fitting.quantiles:Forecast fitting.backtest:Backtest
     InputError SolveError NsfdWarning
 """.split()  # noqa: SIM905
 
