@@ -2,11 +2,13 @@
 
 `theorem` decides the claim, and calls the other modules in this order:
 
-1. `cases` splits the parameters at R0 = 1, and `difference_form` reads a scheme as difference equations.
-2. `problems` makes the equilibrium exact, and `dynamics` writes the equations as sums of `monomials` round it.
-3. `columns`, `search` and `weights` guess V. No proof rests on them.
-4. `certificate` checks that V falls, `limit_sets` that solutions stay bounded, and `lasalle` that they converge.
-5. With no proof, `refutation` looks for a start that ends elsewhere, by `long_runs`.
+1. `cases` splits the parameter space at R0 = 1, and `difference_form` reads a scheme as difference equations.
+2. `problems` makes the equilibrium exact, and `dynamics` writes the equations as sums of `monomials` about it.
+3. `candidates`, `search` and `weights` propose a Lyapunov function V. A mistake there can only lose a proof, because
+   the next step checks the proposal.
+4. `certificate` checks that V does not increase, `limit_sets` that solutions stay positive and bounded, and `lasalle`
+   that they converge to the equilibrium.
+5. If there is no proof, `refutation` looks for a counterexample, with the simulations of `long_runs`.
 
-`report`, `paper`, `writing` and `symbols` put the result into words, and `portrait` draws it.
+`report`, `theorem_text`, `proof_text` and `notation` put the result into words, and `portrait` draws it.
 """

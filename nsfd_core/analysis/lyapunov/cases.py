@@ -1,4 +1,4 @@
-"""A theorem for all values of the parameters, split into cases at R0 = 1 and at the model's other thresholds."""
+"""Splits the parameter space into cases, at R0 = 1 and at other thresholds, and seeks a proof for each case."""
 
 from __future__ import annotations
 
@@ -31,21 +31,30 @@ _MOST_SPLITS, _MOST_STATES, _DRAWS, _SAMPLES = 3, 20, 4000, 6
 
 
 class Threshold(NamedTuple):
-    """A case lies where `value` is above 1, or where it is not. `name` stands for it in text."""
+    """An expression in the parameters that separates the cases `value` > 1 and `value` <= 1. It prints as `name`."""
 
     value: Expr
     name: Expr
 
 
 class Case(NamedTuple):
-    """A part of the parameters' values, with its `proof`, or the `reason` why it has none."""
+    """A region of the parameter space, with its `proof`, or the `reason` why it is not proved.
 
-    sides: tuple[tuple[Threshold, bool], ...]  # and whether it is above 1
-    sample: Model | None = None  # values that lie in it
-    state: tuple[float, ...] | None = None  # the equilibrium at those
+    Attributes:
+        thresholds: The thresholds that bound the region, each with whether it is above 1 there.
+        sample: The model at some parameter values in the region.
+        state: The equilibrium of `sample` that the claim is about.
+        formulas: The closed forms that were found for the states of that equilibrium, by index.
+        exists: Whether the equilibrium is proved to exist throughout the region. If not, `proof` shows only that it
+            attracts every positive solution wherever it does exist.
+    """
+
+    sides: tuple[tuple[Threshold, bool], ...]
+    sample: Model | None = None
+    state: tuple[float, ...] | None = None
     formulas: dict[int, Expr] = {}
     proof: Proof | None = None
-    exists: bool = True  # if not, the proof is of such an equilibrium wherever there is one
+    exists: bool = True
     reason: str | None = None
 
     @property
@@ -58,7 +67,11 @@ class Case(NamedTuple):
 
 
 def attractor(model: Model) -> Equilibrium | None:
-    """The only equilibrium that may attract every start, if the list leaves just one."""
+    """The equilibrium to attempt a proof for: of the stable ones, the one with the most non-zero states.
+
+    If none is known to be stable, those of undecided stability are considered. Returns None if all are unstable, or if
+    one of those considered lies on a continuum.
+    """
     points = equilibria(model).points
     left = [point for point in points if point.stability.stable is not False]
     left = [point for point in left if point.stability.stable] or left
@@ -74,7 +87,7 @@ def _is_multistable(model: Model) -> bool:
 
 
 def at_values(model: Model, scheme: Equations | None) -> Case:
-    """At the model's own values."""
+    """The single case of a proof at the model's given parameter values."""
     if (point := attractor(model)) is None:
         return Case((), model, reason="no isolated equilibrium was found that may be stable")
     try:
@@ -84,7 +97,7 @@ def at_values(model: Model, scheme: Equations | None) -> Case:
 
 
 class Splitter:
-    """The `cases` cover every value of the parameters in the space: one is left out only if it is proved empty."""
+    """Finds `cases` that cover all the allowed parameter values. A case is omitted only if it is proved empty."""
 
     def __init__(self, space: Space, scheme: Equations | None) -> None:
         self.space, self.model, self.scheme = space, space.model, scheme
@@ -105,7 +118,7 @@ class Splitter:
             self.cases = list(self._covered(Case(())))
 
     def _can_split(self, value: Expr, facts: Sequence[Expr]) -> bool:
-        """Whether it is a plain quotient that has a value wherever the facts hold, so that two cases cover them."""
+        """Whether `value` is free of min and max, and is defined wherever the facts hold, so two cases cover them."""
         if any(node.op in ("min", "max") for node in walk([value])):
             return False
         try:
@@ -118,6 +131,7 @@ class Splitter:
         return prove(claim, nonnegative=zero, real=real, given=given) is not None
 
     def _split(self, case: Case, threshold: Threshold) -> Iterator[Case]:
+        """The cases on both sides of a threshold, except for a side that the assumptions rule out."""
         for above in (False, True):
             part = Case((*case.sides, (threshold, above)))
             own = part.conditions[-1]
@@ -126,13 +140,19 @@ class Splitter:
                 yield from self._covered(part)
 
     def _covered(self, case: Case) -> Iterator[Case]:
+        """The case with its proof or, if that fails and a further threshold helps, the cases that it splits into.
+
+        A case is not split if its proof stopped at an unknown sign, since only the user can say which sign is meant. An
+        unproved case gets a sample with several stable equilibria if one is found, for the search for a counterexample.
+        Values close to the threshold are tried too, because that is where a backward bifurcation shows.
+        """
         facts = [*self.given, *case.conditions]
         samples = list(itertools.islice(self._samples(case), _SAMPLES))
         if not samples:
             yield self._on_threshold(case) or case._replace(reason="no parameter values were found for one case")
             return
         case = self._attempt(case, samples[0], facts)
-        settled = "assumption" in (case.reason or "")  # only the user can say which sign is meant
+        settled = "assumption" in (case.reason or "")
         if (
             not case.proved
             and self.budget.left > 0
@@ -144,13 +164,17 @@ class Splitter:
             if any(part.proved for part in parts):
                 yield from parts
                 return
-        if case.proof is None:  # a backward bifurcation shows just beside the threshold
+        if case.proof is None:
             others = itertools.chain(samples, itertools.islice(self._samples(case, by_threshold=True), _SAMPLES))
             case = case._replace(sample=next(filter(_is_multistable, others), case.sample))
         yield case
 
     def _on_threshold(self, case: Case) -> Case | None:
-        """Under R0 >= 1 the case R0 <= 1 is too thin to sample. A proof without that assumption covers it."""
+        """Prove a case that the assumptions confine to its threshold, where random samples never land.
+
+        For example, under the assumption R0 >= 1 the case R0 <= 1 is just R0 = 1. A proof without that assumption
+        covers it.
+        """
         given = [fact for fact in self.given if call("le", *fact.args[::-1]) not in case.conditions]
         sample = next(self._samples(case, given=given), None)
         wider = None if sample is None else self._attempt(case, sample, [*given, *case.conditions])
@@ -171,7 +195,10 @@ class Splitter:
         return case._replace(proof=proof, exists=exists, reason=reason)
 
     def _threshold(self, samples: Sequence[Model], facts: Sequence[Expr]) -> Expr | None:
-        """The gains over the losses of a factor whose sign decides whether some equilibrium exists."""
+        """A new threshold: the ratio of the positive to the negative terms in a factor of an equilibrium's formula.
+
+        The factor is one whose sign decides whether that equilibrium is positive.
+        """
         for sample in samples:
             for point in (point for point in equilibria(sample).points if not point.dimension):
                 try:
@@ -186,9 +213,9 @@ class Splitter:
         return None
 
     def _samples(self, case: Case, by_threshold: bool = False, given: Sequence[Expr] | None = None) -> Iterator[Model]:
-        """Random values that lie in the case and meet the assumptions, or else what is `given` in their place.
+        """The model at random parameter values that lie in the case and meet the assumptions, or `given` instead.
 
-        The first are near the model's own values or, `by_threshold`, near the case's last threshold.
+        The first samples are close to the model's given values or, with `by_threshold`, to the case's last threshold.
         """
         model, random = self.model, np.random.default_rng(0)
         spreads = np.append(np.geomspace(0.05, 3, _DRAWS), 0)
@@ -214,6 +241,6 @@ class Splitter:
                     {name.value: float(np.broadcast_to(x, len(spreads))[k]) for name, x in drawn.items()}
                 )
                 check_rates(sample, 0.0)
-            except InputError:  # a start that follows the parameters, or a rate, is negative
+            except InputError:  # these values make a rate or an initial value negative
                 continue
             yield sample

@@ -1,15 +1,17 @@
-"""What a proof of global stability consists of, and the check of its identity.
+"""The certificate that a Lyapunov function V does not increase, and its check in exact arithmetic.
 
 A certificate claims that, along every solution,
 
     V' + (sum of the `decay` terms) = 0,
 
-where V is the sum of the `function` terms, each term is 0 or more by its form, and each weight is 0 or more. For a
-scheme, V' stands for the gradient of V at the new state times the right-hand sides. Since V is convex, that bounds
-the change in V/phi over one step; and the change in each `Memory` term is added to it. For the same reason it bounds
-Caputo's derivative of V. With delays, V holds the integral of each `Memory` term, and V' is exact.
+where V is the sum of the `function` terms, each term is non-negative by its form, and each weight is non-negative.
+Throughout, g(z) = z - 1 - ln z is the Volterra function, which is positive except at z = 1.
 
-The check differentiates V as it is printed, and multiplies everything out afresh, in exact arithmetic.
+For a scheme, V' stands for the gradient of V at the new state times the right-hand sides, plus the change in each
+`MemoryTerm`. Since V is convex, the gradient term bounds the change in V/phi over one step. For the same reason it
+bounds the Caputo derivative of V. With delays, V contains the integral of each `MemoryTerm`, and V' is exact.
+
+The check differentiates V as it is printed and expands everything again, without using the search's polynomials.
 """
 
 from __future__ import annotations
@@ -42,37 +44,38 @@ from nsfd_core.expr.precise import evaluate_mp
 
 @dataclass(frozen=True)
 class Volterra:
-    """y* g(y/y*), where g(z) = z - 1 - ln z, for a state that is present. It grows without bound as y falls to 0."""
+    """The term y* g(y/y*) of V, for a state with y* > 0. It grows without bound as y tends to 0."""
 
     state: int
 
 
 @dataclass(frozen=True)
 class Entropy:
-    """y ln(y/y*) - y + y*, for a state that is present: Horn and Jackson's function for reaction networks."""
+    """The term y ln(y/y*) - y + y* of V, for a state with y* > 0: Horn and Jackson's function for reactions."""
 
     state: int
 
 
 @dataclass(frozen=True)
 class Amount:
-    """y itself, for a state that is absent."""
+    """The term y of V, for a state with y* = 0."""
 
     state: int
 
 
 @dataclass(frozen=True, eq=False)
 class Square:
-    """The square of a form; half of it in V."""
+    """The square of a linear form, as a term of -V'; or half of that square, as a term of V."""
 
     form: Form
 
 
 @dataclass(frozen=True)
 class Memory:
-    """g(m) of a monomial in the states that is 1 at the equilibrium, or m itself if it is 0 there.
+    """A term of V that cancels the old states in V': g(m) if the monomial m is 1 at the equilibrium, and else m.
 
-    It pays for what a scheme reads from the step before. Its integral over the delay of that `level` does the same.
+    In a scheme's V the term appears as it is. In a model with delays, V contains its integral over the delay of the
+    time level `level`. Either way it adds to V' its present value minus its old value.
     """
 
     monomial: Monomial
@@ -81,9 +84,10 @@ class Memory:
 
 @dataclass(frozen=True)
 class FallTerm:
-    """A term of the fall of V: a `factor` that is not negative, times g(`ratio`) if there is a ratio.
+    """A term of -V': the non-negative monomial `factor`, times g(`ratio`) if there is a ratio.
 
-    The ratio is 1 at the equilibrium. Without one, the factor is 0 there.
+    The ratio is a monomial that is 1 at the equilibrium. Without a ratio, the factor is 0 there. When the logarithms in
+    a sum of such terms cancel, the sum is non-negative by the inequality of arithmetic and geometric means (AM-GM).
     """
 
     factor: Monomial
@@ -95,7 +99,7 @@ Decay = FallTerm | Square
 
 
 class Multiple(NamedTuple):
-    """`times` the sum at that place in `Dynamics.zeros`. It is 0 along every solution."""
+    """The polynomial `multiplier` times `Dynamics.identities[identity]`. The product is 0 along every solution."""
 
     times: Sum
     zero: int
@@ -103,7 +107,14 @@ class Multiple(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """The identity holds once each equation has lost its `corrections`, and the `remainder` is added."""
+    """A Lyapunov function, with all that is needed to verify the identity for its derivative.
+
+    Attributes:
+        function: The weight of each term of V.
+        decay: The weight of each term of -V'.
+        corrections: For each right-hand side, the multiples of identities to subtract before V' is formed.
+        remainder: The multiples of identities to add to V' and the `decay` terms, so that the sum is identically 0.
+    """
 
     function: dict[Part, Scalar]
     decay: dict[Decay, Scalar]
@@ -112,22 +123,23 @@ class Certificate:
 
     @property
     def strict(self) -> tuple[list[Part], list[Decay]]:
-        """The terms whose weights are sure to be above 0."""
+        """The terms of V, and the terms of -V', whose weights are proved to be strictly positive."""
         parts = [part for part, weight in self.function.items() if weight.sign == POSITIVE]
         return parts, [term for term, weight in self.decay.items() if weight.sign == POSITIVE]
 
 
 def states_of(part: Part) -> list[int]:
-    """Those whose equations enter its derivative."""
+    """The states whose equations enter the derivative of a term of V."""
     return [] if isinstance(part, Memory) else list(part.form) if isinstance(part, Square) else [part.state]
 
 
 def g_of(d: Dynamics, m: Monomial) -> Sum:
+    """g(m) = m - 1 - ln m as a polynomial, with ln m expanded into the logarithms of its variables."""
     return {m: d.field.one, UNIT: -d.field.one} | {logarithm(v): d.field.number(-n) for v, n in m}
 
 
 def part_expr(d: Dynamics, part: Part, stars: Sequence[Expr]) -> Expr:
-    """In the states, and in `stars` for those of the equilibrium."""
+    """A term of V as an expression in the states, with `y_stars` standing for the equilibrium."""
     if isinstance(part, Square):
         return form_expr(d, part.form, stars) ** 2 / 2
     if isinstance(part, Memory):
@@ -145,12 +157,13 @@ def form_expr(d: Dynamics, form: Form, stars: Sequence[Expr]) -> Expr:
 
 
 def _g(d: Dynamics, m: Monomial, stars: Sequence[Expr]) -> Expr:
+    """The expression g(m) if the monomial is 1 at the equilibrium, and otherwise the monomial itself."""
     own = d.monomial(m, stars)
     return own - 1 - total(n * call("log", d.variable(v, stars)) for v, n in m) if d.survives(m) else own
 
 
 def check(d: Dynamics, certificate: Certificate) -> None:
-    """Raises NoProof unless every term has the sign that it claims, and the identity holds."""
+    """Raise NoProof unless every term and weight is non-negative, and the identity for V' holds."""
     multiples = [*certificate.remainder, *(each for own in certificate.corrections for each in own)]
     forms = [term.form for term in (*certificate.function, *certificate.decay) if isinstance(term, Square)]
     sums: list[Sum | Form] = [*d.written, *d.divisors.values(), *forms, *(each.times for each in multiples)]
@@ -165,7 +178,7 @@ def check(d: Dynamics, certificate: Certificate) -> None:
 
 
 def corrected(d: Dynamics, certificate: Certificate) -> list[Sum]:
-    """The right-hand sides that the identity is in."""
+    """The right-hand sides after the certificate's corrections have been subtracted."""
     pairs = zip(d.sides, certificate.corrections, strict=True)
     return [
         combined([(1, side), *((-1, times(each.times, d.zeros[each.zero])) for each in own)]) for side, own in pairs
@@ -173,7 +186,7 @@ def corrected(d: Dynamics, certificate: Certificate) -> list[Sum]:
 
 
 def change(d: Dynamics, part: Part, sides: Sequence[Sum]) -> Sum:
-    """What a term of V adds to V'."""
+    """What a term of V adds to V', found by differentiating the term's expression."""
     if isinstance(part, Memory):
         now, before = (g_of(d, m) if d.survives(m) else {m: d.field.one} for m in (part.monomial, _before(d, part)))
         return combined([(1, now), (-1, before)])
@@ -189,6 +202,7 @@ def _before(d: Dynamics, part: Memory) -> Monomial:
 
 
 def _left_over(d: Dynamics, certificate: Certificate) -> Sum:
+    """V' plus the `decay` terms and the `remainder`. This polynomial is 0 if the certificate is valid."""
     sides, one = corrected(d, certificate), d.field.one
     terms = [(weight, change(d, part, sides)) for part, weight in certificate.function.items()]
     for term, weight in certificate.decay.items():
@@ -200,7 +214,10 @@ def _left_over(d: Dynamics, certificate: Certificate) -> Sum:
 
 
 def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
-    """Once more, by other code: the reading of the equations and the identity, at one point, to 50 digits."""
+    """A second check, on expressions instead of polynomials, at one arbitrary point and to 50 digits.
+
+    It confirms both that the polynomials equal the original right-hand sides, and that the identity for V' holds.
+    """
     stars, states = d.star_exprs, d.variables
 
     def zeros(own: Sequence[Multiple]) -> list[Expr]:
@@ -232,6 +249,7 @@ def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
 
 
 def _is_nonnegative(d: Dynamics, term: Part | Decay) -> bool:
+    """Whether a term is well formed for this equilibrium, and so non-negative wherever the states are positive."""
     match term:
         case Volterra(i) | Entropy(i):
             return d.present[i]

@@ -1,7 +1,10 @@
-"""The terms from which a certificate may be made, each as the sum that it adds to the identity.
+"""The candidate terms of a certificate, which are the columns of the linear programme in `search`.
 
-With g(m) = m - 1 - ln m, V' is a sum of monomials whose coefficients are linear in the weights of V, and so is any
-sum of terms k g(m). To make them cancel is a linear program, whose columns these are.
+Let g(m) = m - 1 - ln m. The derivative V' is a sum of monomials and logarithms whose coefficients are linear in the
+weights of V, and a weighted sum of non-negative terms such as k g(m) has the same form. So the weights under which the
+two sums cancel are the solutions of a linear programme.
+
+The polynomials here are computed independently of those in `certificate`, which checks the result.
 """
 
 from __future__ import annotations
@@ -43,11 +46,15 @@ from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.lazy import lazy
 
 _MOST_PAIRS, _MOST_PAIRED_FORMS = 6000, 12
-_MOST_UNEVEN = 3000  # the ratio of the sizes of two terms in a form
+_MOST_UNEVEN = 3000  # the largest ratio allowed between the sizes of two terms in a linear form
 
 
 class Column(NamedTuple):
-    """One of `part`, `decay` and `multiple` is given. The weight of a multiple may have either sign."""
+    """One column of the linear programme: `terms` is the polynomial that it adds to the certificate's identity.
+
+    Exactly one of the other fields is set: `part` for a term of V, `decay` for a term of -V', or `multiple` for a
+    multiple of an identity. Only the weight of a multiple may be negative.
+    """
 
     terms: Sum
     part: Part | None = None
@@ -56,12 +63,19 @@ class Column(NamedTuple):
 
 
 def rewritten(d: Dynamics) -> tuple[list[Sum], list[list[Multiple]]]:
-    """The equations in a form that is identically 0 at the equilibrium, and what was taken from each to get it.
+    """Rewrite the right-hand sides so that they vanish identically at the equilibrium.
 
-    This is the first step of a proof on paper: one term of each equation is replaced by what balances it.
+    This is the usual first step of a proof by hand: the equilibrium relations eliminate one coefficient from each
+    equation, as when Lambda is replaced by beta S* I* + mu S*. Before that, conserved totals shorten the equations, as
+    when the births mu (S + I + R) become the constant mu N. A monomial's coefficient is rescaled by the same factor in
+    every equation, so that a flow still cancels between its source and its target. Constant terms are rescaled
+    separately.
+
+    Returns:
+        The new right-hand sides, and for each of them the multiples of identities that were subtracted from it.
     """
     sides, corrections = list(d.sides), [list[Multiple]() for _ in d.sides]
-    for i, k in itertools.product(range(d.n), d.of_totals):  # as births mu (S + I + R) are mu N
+    for i, k in itertools.product(range(d.n), d.of_totals):
         for m in d.zeros[k].keys() & sides[i].keys() - {UNIT}:
             if m in sides[i]:
                 share = sides[i][m] / d.zeros[k][m]
@@ -78,7 +92,7 @@ def rewritten(d: Dynamics) -> tuple[list[Sum], list[list[Multiple]]]:
         uses = {m: sum(m in side for side in sides) for m in terms}
         return min(terms, key=lambda m: (signs.count(terms[m] > 0) > 1, len(m), uses[m], m), default=None)
 
-    # A monomial is rescaled in every equation alike, which keeps the flows; but each constant term by itself.
+    # The key logarithm(i) is borrowed to tell the constant term of equation i from those of the other equations.
     rows: list[dict[Any, Scalar]] = [
         {m or logarithm(i): c for m, c in side.items() if d.survives(m)} | {i: d.field.one}
         for i, side in enumerate(sides)
@@ -95,7 +109,7 @@ def rewritten(d: Dynamics) -> tuple[list[Sum], list[list[Multiple]]]:
 
 
 class Columns:
-    """`sides` are the equations as `rewritten` gives them."""
+    """Builds sets of candidates of increasing size, for the right-hand sides that `about_equilibrium` returns."""
 
     def __init__(self, d: Dynamics, sides: Sequence[Sum]) -> None:
         self.d, self.sides = d, sides
@@ -103,9 +117,10 @@ class Columns:
 
     @lazy
     def _sizes(self) -> list[float]:
-        """Of each state: its value at the equilibrium, or else what makes the terms of each equation most alike.
+        """A typical size for each state, which scales with the state's unit.
 
-        Unlike 1, these follow a change of units.
+        A present state has its value at the equilibrium. The other sizes are fitted by least squares, so that the terms
+        of each equation are as nearly equal in size as possible.
         """
         d, rows, logs = self.d, [], []
         for i, side in enumerate(self.sides):
@@ -119,7 +134,7 @@ class Columns:
         return [abs(float(x)) if present else size for x, present, size in zip(d.star, d.present, sizes, strict=False)]
 
     def widths(self, form: Form) -> list[float]:
-        """The usual size of each of its terms."""
+        """The typical size of each term of a linear form."""
         return [abs(float(c)) * self._sizes[i] for i, c in form.items()]
 
     def of_part(self, part: Part) -> Column:
@@ -147,14 +162,21 @@ class Columns:
         return Column(shifted(g_of(d, term.ratio) if term.ratio else {UNIT: d.field.one}, term.factor), decay=term)
 
     def plain(self) -> list[Column]:
-        """Volterra's terms, which settle most epidemics; and in their fall the square that crowding gives."""
+        """The smallest set, which suffices for most epidemic models.
+
+        V has Volterra terms, linear terms and memory terms. -V' has AM-GM terms, and the squares (y - y*)^2 that
+        logistic growth gives.
+        """
         columns = list(map(self.of_part, self._single_parts()))
         columns += self._multiples(columns, further=False)
         squares = [self.of_decay(Square({i: self.d.field.one})) for i in range(self.d.n) if self.d.present[i]]
         return columns + self._fall_terms(columns) + squares
 
     def quadratic(self, populations: Iterable[Iterable[int]]) -> list[Column]:
-        """With squares in V, and in its fall in place of g, as where immunity wanes."""
+        """A set with squares of linear forms in both V and -V', as models with waning immunity need.
+
+        -V' has no g here. `populations` are groups of states whose sums are among the linear forms.
+        """
         d, one = self.d, self.d.field.one
         sums = filter(self._is_even, (dict.fromkeys(states, one) for states in populations))
         forms = [*({i: one} for i in range(d.n)), *sums, *d.decaying, *self.linear_forms()]
@@ -169,17 +191,18 @@ class Columns:
         return columns + [self.of_decay(Square(form)) for form in forms]
 
     def _is_even(self, form: Form) -> bool:
-        """A sum of states in very different units is of no use, and would spoil the linear program's arithmetic."""
+        """Whether the terms of a linear form are of comparable size. Others make the programme ill-conditioned."""
         widths = self.widths(form)
         return max(widths, default=0) <= _MOST_UNEVEN * min(widths, default=0)
 
     def _paired(self, a: Form, b: Form, sign: int) -> Form:
+        """The linear form a + b or a - b, with b rescaled if the two differ greatly in size."""
         ratio = max(self.widths(a)) / max(self.widths(b))
         weight = 1 if 1 / _MOST_UNEVEN <= ratio <= _MOST_UNEVEN else Fraction(f"{ratio:.2g}")
         return combined([(1, a), (sign * weight, b)])
 
     def rich(self, quadratic: Sequence[Column]) -> list[Column]:
-        """All of the above, entropy, and the inequality of the means round any term."""
+        """The largest set: the `quadratic` candidates, entropy terms, and AM-GM terms for pairs of monomials."""
         d = self.d
         columns = [column for column in quadratic if column.part]
         columns += [self.of_part(Entropy(i)) for i in range(d.n) if d.present[i] and not d.limiting]
@@ -188,7 +211,7 @@ class Columns:
         return columns + [column for column in quadratic if isinstance(column.decay, Square)]
 
     def linear_forms(self) -> list[Form]:
-        """A basis of the forms whose rates of change are linear, as that of S + I is."""
+        """A basis of the linear forms whose derivatives are linear too, such as S + I, in which incidence cancels."""
         d = self.d
         rows: list[dict[Any, Scalar]] = [
             {m: c for m, c in side.items() if not _is_linear(d, m)} | {i: d.field.one}
@@ -203,6 +226,7 @@ class Columns:
         ]
 
     def _single_parts(self) -> Iterator[Part]:
+        """A Volterra or linear term for each unsigned state, and a memory term for each product of old states."""
         d = self.d
         yield from (Volterra(i) if d.present[i] else Amount(i) for i in range(d.n) if i not in d.signed)
         for level in range(1, d.depth):
@@ -212,11 +236,15 @@ class Columns:
             yield from (part for part in parts if d.is_nonnegative(part.monomial))
 
     def _pool(self, columns: Iterable[Column]) -> list[Monomial]:
+        """The distinct monomials in these candidates, with their logarithms removed."""
         monomials = (tuple(item for item in m if item[0] >= 0) for column in columns for m in column.terms)
         return list(dict.fromkeys([UNIT, *monomials]))
 
     def _multiples(self, columns: Sequence[Column], further: bool) -> list[Column]:
-        """Of the conserved totals, and of what each divisor stands for."""
+        """Multiples of the identities of conserved totals and of divisors that might cancel terms of `columns`.
+
+        With `further`, more monomials are tried as multipliers.
+        """
         d, pool, wanted = self.d, self._pool(columns), dict[tuple[Monomial, int], None]()
         for k in d.of_totals:
             members = {v for m in d.zeros[k] for v, _ in m}
@@ -233,6 +261,7 @@ class Columns:
         return [Column(shifted(d.zeros[k], m), multiple=Multiple({m: d.field.one}, k)) for m, k in wanted]
 
     def _fall_terms(self, columns: Sequence[Column]) -> list[Column]:
+        """For each monomial m in `columns`, the term g(m) if m is 1 at the equilibrium, and otherwise m itself."""
         d, pool = self.d, [m for m in self._pool(columns) if m]
         terms = [
             FallTerm(UNIT, m) if d.survives(m) else FallTerm(m, None)
@@ -242,7 +271,10 @@ class Columns:
         return list(map(self.of_decay, terms))
 
     def _means(self, columns: Sequence[Column]) -> list[Column]:
-        """k g(m/k) for two monomials. A positive term k can so be paid for by those of which it is a geometric mean."""
+        """The terms k g(m/k) for pairs of monomials k and m.
+
+        A weighted sum of these is the AM-GM inequality, which bounds k by monomials whose geometric mean it is.
+        """
         d, pool, own = self.d, self._pool(columns), {UNIT, *self._monomials}
         alike: dict[Monomial, list[Monomial]] = {}
         for m in filter(d.is_nonnegative, pool):
@@ -258,6 +290,7 @@ def _is_linear(d: Dynamics, m: Monomial) -> bool:
 
 
 def _distinct(d: Dynamics, forms: Iterable[Form]) -> list[Form]:
+    """The linear forms, without multiples of earlier ones and without those that mix a scheme's denominators."""
     found: dict[object, Form] = {}
     for form in (form for form in forms if form and d.shares_phi(form)):
         first = float(form[min(form)])

@@ -1,4 +1,7 @@
-"""A scheme as (new - old)/phi = right-hand sides, with a constant phi for each state: the form that a proof needs."""
+"""Writes a scheme in Mickens's form, (new - old)/phi = right-hand side, which a proof of global stability needs.
+
+Each state has a denominator function phi, which may depend on h and the parameters but not on the states.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +21,17 @@ from nsfd_core.schemes.step import TUNED
 
 
 def lasting_assumptions(space: Space) -> list[Expr]:
-    """Those on h and the parameters. One on the state, or on t, may hold at the start of a run and not later."""
+    """The assumptions that involve only h and the parameters, and so hold throughout a run.
+
+    An assumption on the states or on t may hold at the first step and fail later, so a proof cannot use it.
+    """
     changing = {*space.step.y, TIME}
     pairs = zip(space.region.given, space.step.in_h(space.region.given), strict=True)
     return [fact for fact, written in pairs if symbols_in(written).isdisjoint(changing)]
 
 
 def difference_form(space: Space) -> Equations:
-    """Raises NoProof. A denominator is written out, in h and the parameters."""
+    """The scheme's difference equations, with each phi written out in h and the parameters. Raises NoProof."""
     step = space.step
     if step.model.system.signed:
         raise NoProof("a proof for a scheme needs every state to be 0 or more")
@@ -46,7 +52,11 @@ def difference_form(space: Space) -> Equations:
 
 
 def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
-    """An update (y + phi A)/(1 + phi B) is (new - y)/phi = A - B new. An earlier update in it is its new state."""
+    """The right-hand sides and the denominators of a scheme that is given by explicit updates.
+
+    The update new = (y + phi A)/(1 + phi B) is the equation (new - y)/phi = A - B new. Each update is proved to have
+    that form.
+    """
     step, sides, own = space.step, [], []
     for y, new, update in zip(step.y, step.next, _alone(step), strict=False):
         (phi, *others) = symbols_in(update) & {H, *step.denominators} or [H]
@@ -67,14 +77,14 @@ def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
 
 
 def _seems_false(space: Space, claim: Expr) -> bool:
-    """At one general point. That spares the prover a long search for the proof of what is not so."""
+    """Whether an equality fails numerically at one arbitrary point, which saves a long and futile proof search."""
     point = {name: 1.3 + math.sin(k) / 2 for k, name in enumerate(sorted(symbols_in(claim), key=repr))}
     left, right = evaluate(claim.args, point | space.model.bindings)
     return bool(abs(left - right) > 1e-6 * (abs(left) + abs(right)))
 
 
 def _alone(step: StepMap) -> list[Expr]:
-    """Each update, with the others that it contains written as their new states."""
+    """The updates, with each other update that occurs inside one replaced by the symbol of its new state."""
     earlier = {update: new for update, new in zip(step.updates or (), step.next, strict=False) if update.args}
     return [
         substitute([u], {known: new for known, new in earlier.items() if known is not u})[0] for u in step.updates or ()
@@ -82,7 +92,7 @@ def _alone(step: StepMap) -> list[Expr]:
 
 
 def _as_quotient(root: Expr, phi: Expr) -> tuple[Expr, Expr]:
-    """Its numerator and its denominator, with no division by what holds phi left in either."""
+    """The numerator and the denominator of an expression, with every division by a function of phi cleared."""
     varies = variation([phi])
 
     def rule(node: Expr, parts: list[tuple[Expr, Expr]]) -> tuple[Expr, Expr]:

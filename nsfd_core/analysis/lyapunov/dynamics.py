@@ -1,8 +1,13 @@
-"""A model, or a scheme, as sums of monomials round one equilibrium.
+"""The equations of a model or a scheme, written as Laurent polynomials about one equilibrium y*.
 
-A state that is present there is measured by z = y/y*. One that is absent is its own variable, and a signed one is
-measured by y - y*; both of those are 0 at the equilibrium. Each divisor D that is a sum becomes one more variable,
-D/D*. So every term is its value at the equilibrium, or its coefficient, times a monomial.
+Each state y is replaced by a scaled variable:
+
+- A *present* state, one with y* > 0, becomes y/y*, which is 1 at the equilibrium.
+- An *absent* state, one with y* = 0, stays as it is. A *signed* state, which may be negative, becomes y - y*. Both are
+0 at the equilibrium.
+
+Each *divisor* D, a sum by which a rate is divided (such as 1 + a I), becomes one more variable, D/D*. So every monomial
+is either 1 or 0 at the equilibrium.
 """
 
 from __future__ import annotations
@@ -32,17 +37,23 @@ from nsfd_core.model.invariants.linear import Weights
 
 _HIGHEST_POWER = 8
 
-Form = dict[int, Scalar]  # the sum of each coefficient times y - y* of its state
+Form = dict[int, Scalar]  # by state i, the coefficient of y[i] - y*[i]
 
 
 class NoProof(Exception):
-    """The message says where the method stops. It says nothing of whether the claim is true."""
+    """The method cannot go on, for the reason in the message. The claim may still be true."""
 
 
 class Equations(NamedTuple):
-    """y' = sides; or for a scheme, (y - old)/phi = sides, where `y` is the new state and each phi is a constant.
+    """The equations of a model, y' = rhs, or of a scheme, (y - old)/phi = rhs.
 
-    With `delays`, `old` holds all the states at each in turn. With an `order`, y' is Caputo's derivative.
+    Attributes:
+        y: The symbols of the states; for a scheme, those of the states after the step.
+        rhs: The right-hand side for each state.
+        old: For a scheme, the states before the step. With delays, all the states at each delay in turn.
+        phi: For a scheme, the denominator function of each state, which does not depend on the states.
+        delays: The lengths of the delays.
+        order: The order of the derivative y', if it is a Caputo derivative.
     """
 
     y: Sequence[Expr]
@@ -54,11 +65,29 @@ class Equations(NamedTuple):
 
 
 class Dynamics:
-    """The variables are numbered: the n states, then the n old states of a scheme or of each delay, then the divisors.
+    """The equations in scaled variables, with the identities that hold along every solution.
 
-    The caller vouches that the equations are 0 at `star`, and that the `totals` have their values there. Those, and
-    the `laws`, are kept if they prove to be what they are said to be. With `limits`, a divisor that the laws take to
-    1 is 1 in the `sides`. V is then simpler, but sure to fall only once the laws' totals are at their limits.
+    The variables are numbered: first the n states (time level 0), then the n old states of a scheme or of each delay
+    (time levels 1, 2, ...), then the divisors.
+
+    The caller guarantees that the right-hand sides are 0 at `equilibrium`, and that the conserved totals have the same
+    values there as on the solutions. `totals` and `changing_totals` are only suggestions: each is used only if the
+    equations confirm it. With `use_limits`, a divisor that tends to 1 is replaced by 1 in `rhs`. That gives a simpler
+    V, which is sure to decrease only once the converging totals have reached their limits.
+
+    Attributes:
+        present: For each state, whether it is positive at the equilibrium and not signed.
+        divisors: For each divisor's variable, the polynomial that it stands for, which is 1 at the equilibrium.
+        totals: The linear forms that are conserved.
+        converging: The linear forms N that obey N' = -rate (N - N*) with a positive rate.
+        constant: The divisors that the conserved totals hold at 1.
+        limiting: The other divisors that are replaced by 1, which tend to 1 as the totals converge.
+        full_rhs: The right-hand sides, with every divisor.
+        rhs: The right-hand sides, with the `constant` and `limiting` divisors replaced by 1.
+        identities: Polynomials that are 0 along every solution. The first n are the values of the right-hand sides at
+            the equilibrium, which need not simplify to 0 when the equilibrium is given by symbols.
+        total_identities: The indices of the identities that state the conserved totals.
+        divisor_identities: For each divisor left in `rhs`, the index of the identity that defines it.
     """
 
     def __init__(
@@ -74,11 +103,11 @@ class Dynamics:
         self.field, self.equations, self.star, self.signed = field, equations, star, frozenset(signed)
         self.n, self.discrete, self.fractional = len(star), bool(equations.phi), equations.order is not None
         self.variables = (*equations.y, *equations.old)
-        self.depth = len(self.variables) // self.n  # how many times the equations read
+        self.depth = len(self.variables) // self.n
         self.present = [bool(x) and i not in self.signed for i, x in enumerate(star)]
         self.scales = [x if present else field.one for x, present in zip(star, self.present, strict=True)]
         self.star_exprs = [x.plain for x in star]
-        self.divisors: dict[int, Sum] = {}  # what each stands for; it is 1 at the equilibrium
+        self.divisors: dict[int, Sum] = {}
         self._states = {
             y: combined(
                 [(1, {variable(v): self.scales[v % self.n]}), (v % self.n in self.signed, {UNIT: star[v % self.n]})]
@@ -87,21 +116,20 @@ class Dynamics:
         }
         self._varies = variation(self._states)
         self.written = self.sums(equations.sides)
-        # The arguments for bounds and signs take it that a state only multiplies, and that a divisor only divides.
+        # The proofs of boundedness and positivity need states to have positive exponents, and divisors negative ones.
         if any(v < 0 or (n < 0) != (v in self.divisors) for side in self.written for m in side for v, n in m):
             raise NoProof("a rate divides by a state, or takes its logarithm")
 
         conserved, others = ([{i: field.number(w) for i, w in own.items()} for own in each] for each in (totals, laws))
         self.totals = [form for form in conserved if self.shares_phi(form) and not self.change(form, self.written)]
-        self.decaying = [form for form in others if self.rate_of(form)]  # each has N' = -rate (N - N*)
-        self.constant = self._settled(self.totals)  # the divisors that are 1 throughout
+        self.decaying = [form for form in others if self.rate_of(form)]
+        self.constant = self._settled(self.totals)
         self.limiting = self._settled([*self.totals, *(self.decaying if limits else ())]) - self.constant
         self.sides = [self.without(side, self.constant | self.limiting) for side in self.written]
 
-        # What is 0 along every solution. First, each equation at the equilibrium.
         self.zeros: list[Sum] = [combined([(1, {UNIT: self.at_equilibrium(side)})]) for side in self.sides]
         uses = collections.Counter(i for form in self.totals for i in form)
-        reduced = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))[0]  # whatever basis was given
+        reduced = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))[0]  # a canonical basis
         for level in range(self.depth):
             self.zeros += [self.linear(form, level) for form in reduced.values()]
         self.of_totals = range(self.n, len(self.zeros))
@@ -111,18 +139,21 @@ class Dynamics:
             self.zeros.append(combined([(1, {variable(u): field.one}), (-1, self.divisors[u])]))
 
     def define(self, guesses: dict[Expr, float], equations: Sequence[Scalar]) -> list[int] | None:
-        """New constants, as the root of as many equations; and where those equations then stand in `zeros`."""
+        """Define new constants as the root of `equations` near `guesses`, and add those equations to `identities`.
+
+        Returns the indices of the new identities, or None if the root could not be verified.
+        """
         if not self.field.define(guesses, [equation.plain for equation in equations]):
             return None
         self.zeros += [{UNIT: equation} for equation in equations]
         return list(range(len(self.zeros) - len(equations), len(self.zeros)))
 
     def is_one(self, v: int) -> bool:
-        """Whether a variable is 1 at the equilibrium. If not, it is 0."""
+        """Whether a variable is 1 at the equilibrium. Every other variable is 0 there."""
         return v in self.divisors or self.present[v % self.n]
 
     def survives(self, m: Monomial) -> bool:
-        """Whether a monomial is 1 at the equilibrium. If not, it is 0."""
+        """Whether a monomial is 1 at the equilibrium. Every other monomial is 0 there."""
         return all(self.is_one(v) for v, _ in m)
 
     def is_nonnegative(self, m: Monomial) -> bool:
@@ -132,22 +163,24 @@ class Dynamics:
         return sum((c for m, c in p.items() if self.survives(m)), self.field.zero)
 
     def linear(self, form: Form, level: int = 0) -> Sum:
-        """A form as a sum, in the states or, at level 1, in the old states."""
+        """A linear form as a polynomial in the scaled variables of one time level."""
         terms = {variable(i + level * self.n): c * self.scales[i] for i, c in form.items()}
         return combined([(1, terms), (-1, {UNIT: self.at_equilibrium(terms)})])
 
     def change(self, form: Form, sides: Sequence[Sum] | None = None) -> Sum:
+        """The time derivative of a linear form, according to the given right-hand sides or else to `self.rhs`."""
         return combined((c, (sides or self.sides)[i]) for i, c in form.items())
 
     def shares_phi(self, states: Iterable[int]) -> bool:
-        """Whether their equations can be added: in a scheme that takes one denominator for them all."""
+        """Whether the equations of these states can be added. In a scheme, they must have the same denominator."""
         return not self.discrete or len({self.equations.phi[i] for i in states}) == 1
 
     def without(self, p: Sum, ones: Collection[int]) -> Sum:
+        """The polynomial `p` with the variables `ones` set to 1."""
         return combined((1, {tuple(item for item in m if item[0] not in ones): c}) for m, c in p.items()) if ones else p
 
     def at_level(self, m: Monomial, level: int) -> Monomial | None:
-        """A monomial with each variable as it is at the new step, or at the old; None if it has both already."""
+        """The monomial with every variable moved to the given time level, or None if it mixes several levels."""
         twins = []
         for v, n in m:
             own = {self.at_level(key, level): c for key, c in self.divisors.get(v, {}).items()}
@@ -155,12 +188,15 @@ class Dynamics:
         return tuple(sorted(twins)) if len(self.levels(m)) <= 1 else None
 
     def levels(self, m: Monomial) -> set[int]:
-        """The time levels that it reads: 0 for the present or the new step, and from 1 on for the old states."""
+        """The time levels of a monomial's states: 0 for the present time or the new step, 1 and up for old states."""
         inner = (self.levels(key) for v, _ in m for key in self.divisors.get(v, ()))
         return {v // self.n for v, _ in m if v not in self.divisors}.union(*inner)
 
     def expr(self, p: Sum, stars: Sequence[Expr] | None = None) -> Expr:
-        """In the states. With `stars` for the equilibrium's own, it is written for a reader."""
+        """A polynomial as an expression in the unscaled states.
+
+        If `y_stars` is given, those symbols stand for the equilibrium, and the coefficients take their readable form.
+        """
         terms = [(c.plain if stars is None else c.expr) * self.monomial(m, stars) for m, c in p.items()]
         return total(terms)
 
@@ -179,10 +215,10 @@ class Dynamics:
         return state / star if self.present[i] else state - star if self.star[i] else state
 
     def sums(self, roots: Sequence[Expr]) -> list[Sum]:
-        """Expressions in the states. Raises NoProof for one that is not such a sum."""
+        """Convert expressions in the states to Laurent polynomials. Raises NoProof if one is not rational."""
         field, varies, known = self.field, self._varies, {y: self._states[y] for y in walk(roots) if y in self._states}
         for part in (*roots, *(arg for node in walk(roots) if varies(node) for arg in node.args)):
-            if not varies(part):  # a condition is refused with the choice that it makes
+            if not varies(part):  # `rule` refuses the if() that uses a condition
                 known[part] = {} if part.op in CONDITIONS else combined([(1, {UNIT: field.of(part)})])
 
         def rule(node: Expr, args: list[Sum]) -> Sum:
@@ -204,7 +240,7 @@ class Dynamics:
         return fold(roots, rule, known)
 
     def _inverse(self, p: Sum, node: Expr) -> Sum:
-        """1/p, where p is a monomial times a sum of positive terms. That sum becomes a divisor."""
+        """1/p, where p must be a monomial times a sum of positive terms. That sum becomes a divisor."""
         variables = {v for m in p for v, _ in m}
         common = product(UNIT, tuple((v, min(dict(m).get(v, 0) for m in p)) for v in variables))
         p = shifted(p, common, -1)
@@ -216,16 +252,17 @@ class Dynamics:
             raise NoProof(f"the divisor in {quoted(node)} is not a sum of positive terms".replace(".next", "_next"))
         if len(own) > 1:
             u = self._divisor(own)
-            for level in range(self.depth if self.equations.old else 0):  # so that it has a number at every level
+            for level in range(self.depth if self.equations.old else 0):  # number the divisor at every level
                 self.at_level(variable(u), level)
             common = product(common, variable(u))
         result = {tuple((v, -n) for v, n in common if n > 0 or v not in self.divisors): value**-1}
-        for v, n in common:  # the divisor of a divisor, as in x/(K/(1 + y)), is multiplied out
+        for v, n in common:  # a nested divisor, such as 1 + y in x/(K/(1 + y)), moves to the numerator
             for _ in range(-n if v in self.divisors else 0):
                 result = times(result, self.divisors[v])
         return result
 
     def _divisor(self, p: Sum) -> int:
+        """The number of the variable that stands for the divisor `p`. A new divisor is given the next number."""
         alike = (u for u, known in self.divisors.items() if known.keys() == p.keys())
         u = next(
             (u for u in alike if not combined([(1, p), (-1, self.divisors[u])])),
@@ -235,14 +272,17 @@ class Dynamics:
         return u
 
     def rate_of(self, form: Form) -> Scalar:
-        """The r above 0 with N' = -r (N - N*) for that total N, or 0 if there is none."""
+        """The rate r > 0 with which the linear form N obeys N' = -r (N - N*), or 0 if there is no such rate.
+
+        A constant term in N' + r (N - N*) is ignored. It must be 0, because the whole sum is 0 at the equilibrium.
+        """
         change, own, key = self.change(form, self.written), self.linear(form), variable(min(form))
         rate = -change.get(key, self.field.zero) / own[key]
-        follows = combined([(1, change), (rate, own)]).keys() <= {UNIT}  # a constant is 0, as at the equilibrium
+        follows = combined([(1, change), (rate, own)]).keys() <= {UNIT}
         return rate if follows and self.shares_phi(form) and rate.sign == POSITIVE else self.field.zero
 
     def _settled(self, forms: Sequence[Form]) -> set[int]:
-        """The divisors that are 1 wherever those forms are 0."""
+        """The divisors that equal 1 wherever all the given linear forms are 0."""
         rows = (self.linear(form, level) for form in forms for level in range(self.depth))
         reduced = echelon(rows, lambda row: next((m for m, c in row.items() if m and 0 not in c.sign), None))[0]
         gaps = {u: combined([(1, p), (-1, {UNIT: self.field.one})]) for u, p in self.divisors.items()}

@@ -1,12 +1,13 @@
-"""LaSalle's principle, carried out: the limit set of each solution is the equilibrium alone.
+"""LaSalle's invariance principle, carried out to show that each solution's limit set is the equilibrium alone.
 
-V is bounded below and does not grow, so each term of its fall is 0 on the limit set. That set is made of whole
-solutions, so the rate of change of whatever is constant on it is 0 too. Each such equation holds at the equilibrium.
-One by one they show that a variable is 0, or a monomial in the others, until every state has its value.
+V is bounded below and does not increase, so each term of -V' is 0 on the limit set. The limit set is invariant, so any
+quantity that is constant on it has the derivative 0 there, which gives further equations. All these equations also hold
+at the equilibrium. One by one they show that a variable is 0, or equals a monomial in the other variables, until every
+state has its equilibrium value.
 
-With delays, each such equation holds at every time, and so at each delay too. With a Caputo derivative V need not
-fall. The limit set then consists of bounded solutions of the equations whose memory reaches back for ever, and the
-argument is made on the past of a point at which V is largest (see `writing`). The chain rule is not used there.
+With delays, each such equation holds at every time, and so for the delayed states too. With a Caputo derivative, V need
+not decrease. The limit set then consists of bounded solutions of the equations with infinite memory, and the argument
+is made on the past of a point at which V is largest (see `proof_text`). It must not use the chain rule.
 """
 
 from __future__ import annotations
@@ -41,12 +42,23 @@ from nsfd_core.analysis.proof.inequalities import NONNEGATIVE, NONPOSITIVE
 
 _MOST_CLEARED, _MOST_COMBINED = 3, 80  # divisors in one equation; equations
 
-# Why an equation holds on the limit set. "rate": the `subject` is constant there. "shift": it holds at every step.
 Origin = Literal["decay", "total", "convexity", "rate", "shift", "combination", "linear"]
 
 
 class Known(NamedTuple):
-    """A sum that is 0 on the limit set."""
+    """A polynomial `equation` that is 0 on the limit set.
+
+    `origin` says why:
+
+    - "decay": it comes from a term of -V'.
+    - "total": it states the value, or the limit, of a total.
+    - "convexity": a strictly convex term of a scheme's V would decrease by more than its gradient shows, unless its
+    state is the same before and after the step.
+    - "rate": it is the derivative of `subject`, which is constant on the limit set.
+    - "shift": it is an earlier conclusion, moved to another time level.
+    - "combination": it is a linear combination of other such equations.
+    - "linear": the equation is empty, and the conclusion comes from a stable linear subsystem.
+    """
 
     equation: Sum
     origin: Origin
@@ -54,20 +66,25 @@ class Known(NamedTuple):
 
 
 class Deduction(NamedTuple):
-    """With all that came before put in, `known` shows that each variable is its monomial, or 0 for None."""
+    """One step of the argument: given the earlier steps, the equation `known` implies the `values`.
+
+    Each variable in `values` equals its monomial, or is 0 if its entry is None.
+    """
 
     known: Known
     values: dict[int, Monomial | None]
 
 
 class Argument(NamedTuple):
+    """Why solutions are bounded, why the present states persist, and the steps that identify the limit set."""
+
     bounded: list[Reason]
     persistent: list[Reason]
     deductions: list[Deduction]
 
 
 def argument(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> Argument:
-    """From the terms of V and of its fall whose weights are above 0. Raises Unsettled."""
+    """Carry out LaSalle's argument from the terms of V and of -V' with positive weights. Raises Inconclusive."""
     bounded = bounded_states(d, parts)
     check_limit(d, parts, decays)
     persistent = persistent_states(d, parts)
@@ -75,6 +92,11 @@ def argument(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> Arg
 
 
 class _LimitSet:
+    """Makes `deductions` until every state is known on the limit set, or raises Inconclusive.
+
+    `values` holds the conclusions so far, and `pending` the equations that may still give more.
+    """
+
     def __init__(self, d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> None:
         self.d, self.one = d, d.field.one
         self.values: dict[int, Monomial | None] = {}
@@ -87,14 +109,13 @@ class _LimitSet:
                 if len(term.form) > 1 and d.shares_phi(term.form):
                     rates.append(Known(d.change(term.form), "rate", d.linear(term.form)))
             elif term.ratio is None:
-                # One that divides by an absent state is not continuous there, and so is left out.
+                # A term that divides by a state with y* = 0 is not continuous there, so it is not used.
                 if all(n > 0 or d.is_one(v) for v, n in term.factor):
                     self.waiting.append(Known({term.factor: self.one}, "decay"))
             elif d.survives(term.factor):
                 self.waiting.append(Known(self._equal(term.ratio, UNIT), "decay"))
         self.waiting.sort(key=lambda known: sum(map(len, known.equation)))
         self.waiting += rates
-        # A strictly convex term falls by more than its gradient shows, unless its state stands still.
         for i in (part.state for part in parts if d.discrete and isinstance(part, Volterra | Entropy)):
             self.waiting.append(Known(self._equal(variable(d.n + i), variable(i)), "convexity"))
             self.waiting.append(Known(d.sides[i], "rate", {variable(i): self.one}))
@@ -108,6 +129,7 @@ class _LimitSet:
         return combined([(1, {a: self.one}), (-1, {b: self.one})])
 
     def _put_in(self, p: Sum) -> Sum:
+        """The polynomial with the values found so far substituted into it."""
         terms = []
         for m, c in p.items():
             if not any(v in self.values and self.values[v] is None for v, _ in m):
@@ -118,12 +140,15 @@ class _LimitSet:
         return combined(terms)
 
     def _cleared(self, p: Sum) -> Sum | None:
-        """With what is known put in, and multiplied by the divisors, which are positive."""
+        """The equation p = 0 with known values substituted and its divisors, which are positive, multiplied out.
+
+        Returns None if it has too many divisors.
+        """
         d, p = self.d, self._put_in(p)
         divisors = {u: self._put_in(d.divisors[u]) for m in p for u, _ in m if u in d.divisors}
         if sum(len(own) > 1 for own in divisors.values()) > _MOST_CLEARED:
             return None
-        if value := d.at_equilibrium(p):  # it is 0, though not identically; the signs show better without it
+        if value := d.at_equilibrium(p):  # this value is 0, though not identically; subtracting it shows the signs
             base = min((m for m in p if d.survives(m)), key=len)
             p = combined([(1, p), (-value, {base: self.one})])
         for u, own in divisors.items():
@@ -137,7 +162,7 @@ class _LimitSet:
         return p
 
     def _by_signs(self) -> bool:
-        """Whether any of the waiting equations, taken by itself, gives a further value."""
+        """Try each pending equation by itself, and return whether any of them gave a new value."""
         count, waiting, self.waiting = len(self.deductions), self.waiting, []
         for known in waiting:
             p = self._cleared(known.equation)
@@ -147,9 +172,15 @@ class _LimitSet:
         return len(self.deductions) > count
 
     def _concluded(self, known: Known) -> bool:
+        """Record a value that this one equation implies, and return whether there was one.
+
+        If all its terms vanish at the equilibrium and have the same sign, then each term is 0. If no term vanishes
+        there, the equation may force a monomial to be 1. That is solved for its highest-numbered variable, so that old
+        states are expressed by new ones.
+        """
         d, p = self.d, known.equation
         lasting = [m for m in p if d.survives(m)]
-        if not lasting:  # terms of one sign are each 0
+        if not lasting:
             if len(p) == 1 or _one_sign(list(p.values())) and all(map(d.is_nonnegative, p)):
                 absent = ([v for v, _ in m if not d.is_one(v)] for m, c in p.items() if 0 not in c.sign)
                 if empty := [own[0] for own in absent if len(own) == 1]:
@@ -157,14 +188,16 @@ class _LimitSet:
                     return True
         elif len(lasting) == len(p):
             for ratio in self._monotone(p):
-                # An old state is put in terms of new ones, where there is a choice.
                 if (v := max((v for v, n in ratio if abs(n) == 1), default=None)) is not None:
                     self._record(known, {v: product(variable(v), ratio, -dict(ratio)[v])})
                     return True
         return False
 
     def _monotone(self, p: Sum) -> Iterator[Monomial]:
-        """A monomial r, if `p` over one of its terms is a strictly monotone function of r. Its root is then r = 1."""
+        """The monomials r such that `p`, divided by one of its terms, is a strictly monotone function of r alone.
+
+        Since p is 0 at the equilibrium, where r = 1, the equation p = 0 then implies r = 1.
+        """
         for base in p if 1 < len(p) <= 6 else ():
             others = {m: c for m, c in shifted(p, base, -1).items() if m}
             first = next(iter(others))
@@ -176,7 +209,7 @@ class _LimitSet:
                 yield ratio
 
     def _record(self, known: Known, values: dict[int, Monomial | None]) -> None:
-        """Put the values into the earlier ones, and queue what follows because the limit set is invariant."""
+        """Substitute new values into the earlier ones, and queue the equations that follow by invariance."""
         d = self.d
         self.deductions.append(Deduction(known, values))
         before = self.values
@@ -197,7 +230,10 @@ class _LimitSet:
                 self.waiting.append(Known(combined(rates), "rate", {ratio: self.one}))
 
     def _by_decay(self, unknown: Sequence[int]) -> bool:
-        """A stable linear system has only one solution that is bounded for all times, past and future."""
+        """Look for unknown states that obey a stable linear system, and return whether there are any.
+
+        The equilibrium is the only solution of such a system that is bounded for all times, past and future.
+        """
         d, ones = self.d, {u for u in self.d.of_divisors if self._put_in(self.d.divisors[u]).keys() == {UNIT}}
 
         def row_of(i: int) -> dict[int, Scalar] | None:
@@ -212,7 +248,7 @@ class _LimitSet:
         return bool(block)
 
     def _by_combining(self) -> bool:
-        """Whether a linear combination of the waiting equations gives a further value."""
+        """Try linear combinations of the pending equations, and return whether one of them gave a new value."""
         cleared = (self._cleared(known.equation) for known in self.waiting)
         rows = sorted(filter(None, cleared), key=lambda p: max(sum(abs(n) for _, n in m) for m in p))[:_MOST_COMBINED]
 

@@ -1,6 +1,6 @@
-"""Why each solution stays positive and bounded, and which states are above 0 on its limit set.
+"""The hypotheses of LaSalle's principle: positivity, boundedness, and persistence of the states with y* > 0.
 
-LaSalle's principle needs these. They come from the terms of V, from totals, and from the form of the equations.
+Each is deduced from the terms of V, from conserved or converging totals, and from the form of the equations.
 """
 
 from __future__ import annotations
@@ -15,20 +15,20 @@ from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.proof.inequalities import NEGATIVE, NONNEGATIVE, NONPOSITIVE, POSITIVE, unsettled
 from nsfd_core.errors import quoted
 
-_MOST_SIPHONS = 20_000  # sets of states that are tried
+_MOST_SIPHONS = 20_000  # the most sets of states to examine in the search for siphons
 
 Source = Literal["total", "function", "linear", "inflow", "siphon"]
 
 
 class Reason(NamedTuple):
-    """Those states have a property by that source."""
+    """One step in a proof of boundedness or persistence: the kind of argument, and the states that it covers."""
 
     source: Source
     states: list[int]
 
 
 class Unsettled(NoProof):
-    """The argument stops short at those states."""
+    """The argument cannot be completed for the given `states`. A V with more terms in those states may succeed."""
 
     def __init__(self, message: str, states: Iterable[int]) -> None:
         super().__init__(message)
@@ -36,9 +36,11 @@ class Unsettled(NoProof):
 
 
 def check_positive(d: Dynamics) -> None:
-    """Each loss of a state is that state, as it is at the new step, times what is bounded where the states are.
+    """Raise NoProof unless the form of the equations keeps positive states positive.
 
-    Then no state reaches 0 while all are bounded. In a scheme that holds of the root which continues from the state.
+    Every loss from a state must be that state times a factor that is bounded wherever the states are. Then no state
+    reaches 0 while all are bounded. In a scheme the loss must be proportional to the state's new value, and the claim
+    is about the solution of the implicit equations that tends to the old state as phi tends to 0.
     """
     names = [y.value for y in (d.equations.old if d.discrete else d.equations.y)]
     for i, side in enumerate(d.written):
@@ -56,7 +58,11 @@ def check_positive(d: Dynamics) -> None:
 
 
 def _above(d: Dynamics, m: Monomial, bounded: Collection[int]) -> Monomial | None:
-    """A monomial in the states, of which a multiple is at least `m`: a divisor is at least any one of its terms."""
+    """A monomial in the states alone, some constant multiple of which is at least `m`; or None.
+
+    A divisor is at least as large as any one of its terms, so it is replaced by a term that cancels against the
+    numerator. The term chosen leaves the fewest states that are not yet known to be `bounded`.
+    """
     rest = tuple((v, n) for v, n in m if v not in d.divisors)
     for u, n in m:
         for _ in range(-n if u in d.of_divisors else 0):
@@ -69,7 +75,11 @@ def _above(d: Dynamics, m: Monomial, bounded: Collection[int]) -> Monomial | Non
 
 
 def bounded_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
-    """V does not grow, so each of its terms is bounded. Where a divisor only tends to 1, V is no help with that."""
+    """The reasons, in order, why every state is bounded. Raises Inconclusive.
+
+    A state is bounded by a total, by a term of V (since V does not increase), or by comparison with a stable linear
+    system. V is not used if a divisor was replaced by its limit, because V may then increase for a while.
+    """
     reasons, bounded = list[Reason](), set[int]()
     forms: list[tuple[Source, Form]] = [("total", form) for form in (*d.totals, *d.decaying)]
     for part in () if d.limiting else parts:
@@ -77,7 +87,7 @@ def bounded_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
             forms.append(("function", part.form if isinstance(part, Square) else {part.state: d.field.one}))
 
     def majorant(i: int) -> dict[int, Scalar] | None:
-        """A linear form which, with a constant added, is at least the rate of change of that state."""
+        """A linear form that, with a constant added, is an upper bound on the derivative of state i; or None."""
         row: list[tuple[int, dict[int, Scalar]]] = []
         for m, c in d.written[i].items():
             above, sign = _above(d, m, bounded), c.sign
@@ -112,9 +122,10 @@ def bounded_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
 def decaying_block(
     d: Dynamics, states: Sequence[int], row_of: Callable[[int], dict[int, Scalar] | None]
 ) -> list[int] | None:
-    """Some of the states, whose rows use no others, and form a stable matrix with nothing negative off its diagonal.
+    """A subset of the states whose rows involve no other states and form a stable Metzler matrix; or None.
 
-    Such a matrix is stable just when elimination meets only negative pivots.
+    A Metzler matrix has no negative entry off its diagonal. It is stable if and only if Gaussian elimination meets only
+    negative pivots.
     """
     rows = {i: row for i in states if (row := row_of(i)) is not None}
     tried = []
@@ -138,10 +149,11 @@ def decaying_block(
 
 
 def check_limit(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> None:
-    """A divisor that tends to 1 exponentially adds to V' at most its distance from 1, times a bounded sum and ratios.
+    """Raise Inconclusive unless it was harmless to replace the `limiting` divisors by their limit, 1.
 
-    If each such ratio r has a term g(r) in the fall of V, then r <= 2 g(r) + 2 leaves an addition whose integral is
-    finite. So V stays bounded, and the integral of its fall is finite too.
+    Such a divisor tends to 1 exponentially. The error in V' is at most its distance from 1, times a sum of bounded
+    terms and of ratios r. If -V' has the term g(r) for each such ratio, then r <= 2 g(r) + 2 shows that the error has a
+    finite integral. So V stays bounded, and the terms of -V' have finite integrals too.
     """
     ratios = [UNIT, *(term.ratio for term in decays if isinstance(term, FallTerm) and term.ratio and not term.factor)]
     for part in parts:
@@ -156,7 +168,13 @@ def check_limit(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> 
 
 
 def persistent_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
-    """Why each state that is present at the equilibrium is above 0 throughout the limit set."""
+    """The reasons why each state with y* > 0 is positive throughout the limit set. Raises Inconclusive.
+
+    A state persists if V has a Volterra term for it, or if it has an inflow from states that persist. For the other
+    states, the argument is by siphons. The states that are 0 at a point of the limit set receive no inflow there, so
+    they form a siphon. That is impossible if every siphon that contains the state also contains all the states of a
+    non-zero total.
+    """
     kept = {part.state for part in parts if isinstance(part, Volterra)}
     reasons = [Reason("function", sorted(kept))] * bool(kept)
     gains = [_sure_gains(d, i, side) for i, side in enumerate(d.sides)]
@@ -171,7 +189,6 @@ def persistent_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
                 "a divisor is not shown to stay away from 0", (v % d.n for m in d.divisors[u] for v, _ in m)
             )
 
-    # The states that are empty at a point of the limit set get no inflow there: they form a siphon.
     forms = (*d.totals, *d.decaying)
     positive = (set(form) for form in forms if all(c.sign == POSITIVE for c in form.values()))
     filled = [states for states in positive if d.signed.isdisjoint(states) and any(d.present[i] for i in states)]
@@ -192,7 +209,7 @@ def persistent_states(d: Dynamics, parts: Sequence[Part]) -> list[Reason]:
 
 
 def _holds_a_total(d: Dynamics, forms: Sequence[Form], states: Collection[int]) -> bool:
-    """Whether some combination of the totals is in those states alone, and is not 0, so that not all can be empty."""
+    """Whether a combination of the totals involves only these states and is not 0, so that they cannot all be 0."""
     empty = set(map(variable, states))
     rows = ({m: c for m, c in d.linear(form).items() if m not in empty} for form in forms)
     _, others = echelon(rows, lambda row: next((m for m, c in row.items() if m and 0 not in c.sign), None))
@@ -200,6 +217,6 @@ def _holds_a_total(d: Dynamics, forms: Sequence[Form], states: Collection[int]) 
 
 
 def _sure_gains(d: Dynamics, i: int, side: Sum) -> list[set[int]]:
-    """For each term that is above 0 wherever its states are, those states."""
+    """For each inflow to state i with a positive coefficient, the states that must be positive for it to flow."""
     states = ({v % d.n for v, _ in m if v not in d.divisors} for m, c in side.items() if c.sign == POSITIVE)
     return [own for own in states if i not in own and d.signed.isdisjoint(own)]

@@ -1,7 +1,7 @@
-"""Where a run ends up: at an equilibrium, on a cycle, at infinity, or with a state used up.
+"""Classifies where a simulation ends up: at an equilibrium, on a cycle, at infinity, or with a state exhausted.
 
-A slow approach looks like each of these for a while, so each must be confirmed before it counts. Anything
-else is left open.
+Slow convergence can resemble each of these for a while, so each is confirmed by a further test before it counts. A run
+that passes none of the tests is left undecided.
 """
 
 from __future__ import annotations
@@ -33,44 +33,58 @@ from nsfd_core.integrate.choice import choose_method
 from nsfd_core.integrate.integrator import Integrator, Outcome
 from nsfd_core.model.memory.declaration import Memory
 
-WORK = 4e9  # operations in all the steps of a scheme; about ten seconds
-_FORGOTTEN = 50  # time constants of the slowest stable equilibrium, after which a run that still moves is suspect
+WORK = 4e9  # the most arithmetic operations for all the runs of a scheme; about ten seconds
+_FORGOTTEN = 50  # a run may be a cycle if it still moves after this many time constants of the stable equilibria
 _LEGS, _LONGER, _ATTEMPTS = 14, 5, 2e5  # of the model's run, each so many times the last, with at most so many steps
-_STEPS = (400, 4000, 40_000, 400_000, 2_000_000)  # of a scheme's run
-_SMALL_ORBIT = 0.2  # as a share of the states' usual sizes
+_STEPS = (400, 4000, 40_000, 400_000, 2_000_000)  # the lengths of successive runs of a scheme
+_SMALL_ORBIT = 0.2  # an orbit is small if it spans less than this fraction of each state's typical size
 _SAMPLES, _LONGEST_PERIOD, _ITERATED_COST = 1500, 16, 300_000
 
 
 class Fate(NamedTuple):
-    """What a run shows by the time `end`. `y` has a column for the limit, or for each of many points on the cycle."""
+    """The long-run behaviour of one simulation.
+
+    Attributes:
+        kind: "escape" is growth without bound. "empty" means that the run holds a state at 0 which the equations would
+            make negative.
+        end: The time by which the behaviour shows.
+        y: The limit as one column, or many points on the cycle as one column each.
+        period: The period of a cycle, if it has one: a time for a model, and a number of steps for a scheme.
+    """
 
     kind: Literal["rest", "cycle", "escape", "empty", "open"]
     end: float = 0.0
     y: Array = np.empty((0, 0))
-    period: float | None = None  # in time; in steps for a scheme
+    period: float | None = None
 
 
 def step_cost(step: StepMap) -> int:
-    """In operations of compiled code. An iterated step runs in Python."""
+    """The cost of one step in compiled operations. An implicit step is iterated in Python, and costs far more."""
     return step.size + 50 if step.updates is not None else _ITERATED_COST
 
 
 class LongRuns:
-    """Of the model in `space`, whose equilibria are `rests`, and of its scheme."""
+    """Long simulations of the model in `space`, whose `equilibria` are given, and of its scheme.
+
+    Attributes:
+        can_run: False for a model with memory that conserves a quantity which is not linear in the states. Every run
+            has a constant history, which could change that quantity, so a different limit would refute nothing.
+        sizes: The typical size of each state.
+        work: The number of operations that remain for runs of the scheme.
+    """
 
     def __init__(self, space: Space, rests: list[Rest]) -> None:
         self.space, self.model, self.rests, self.work = space, space.model, rests, WORK
         self._steady, self._attempts = at_rest(self.model), _ATTEMPTS
         self._levels, self._system = InvariantManifold.of(self._steady), steady(self.model).model.system
         self._remembers = self._system.has_memory
-        # Under memory the starts have constant histories. One with another value of an invariant would show nothing.
         self.can_run = not self._remembers or all(own.is_linear for own in first_integrals(self.model).values())
         if (own := self._system).memory.history:
             self._system = own.remembered("constant past", lambda: dataclasses.replace(own, memory=Memory()))
-        self._attracting: dict[tuple[int, float], bool] = {}  # for each of the `rests` that is a fixed point at an h
+        self._attracting: dict[tuple[int, float], bool] = {}  # by the index of a fixed point in `equilibria`, and h
         self._undecided = any(rest.isolated and rest.stable is None for rest in rests)
         largest = np.max([0 * space.scales, *(np.abs(rest.state) for rest in rests)], axis=0)
-        self.sizes = np.where(largest > 0, largest, space.scales / len(largest))  # that the states usually have
+        self.sizes = np.where(largest > 0, largest, space.scales / len(largest))
 
     def is_positive(self, state: Array) -> bool:
         return bool((state[self.space.unsigned] > 0).all())
@@ -83,7 +97,7 @@ class LongRuns:
         return bool((np.abs(a - b) > 1e-4 * (np.abs(a) + np.abs(b)) + 1e-7 * self.space.scales).any())
 
     def with_totals(self, guess: Array) -> Array | None:
-        """A start near the guess with the model's totals, and with every state positive unless it is signed."""
+        """Initial values near `guess` that have the model's conserved totals and are positive unless signed."""
         if not self._levels.totals:
             return np.array([float(f"{x:.3g}") for x in guess]) if self.is_positive(guess) else None
         return self._totals.solve(guess, np.ones(len(guess), dtype=bool))
@@ -95,7 +109,10 @@ class LongRuns:
         return Balance(self._levels.equations(y)[len(y) :], y, signed)
 
     def starts(self, count: int) -> list[Array]:
-        """The model's own, with its empty states filled; then others from near its size to 100 times away."""
+        """Up to `count` initial values: the model's, with zeros made slightly positive, and then random ones.
+
+        The random values lie within a factor of 100 of the typical sizes, before they are adjusted to the totals.
+        """
         space, random, own = self.space, np.random.default_rng(0), np.array(self.model.y0)
         sizes = self.sizes
         guesses = [np.where(own != 0, own, 1e-3 * sizes * space.unsigned)]
@@ -108,12 +125,12 @@ class LongRuns:
         return [start for start in found if start is not None]
 
     def beside(self, state: Array, start: Array) -> Array:
-        """A positive start a little way from a state, toward another start."""
+        """Initial values close to `state`, displaced toward the positive point `start`."""
         return state + 1e-3 * (start - state) / max(1, np.abs((start - state) / self.space.scales).max())
 
     @np.errstate(all="ignore")  # a run may grow without bound
     def run(self, start: Array, times: Array, rtol: float = 1e-10, attempts: float = _ATTEMPTS) -> Outcome:
-        """Of the model, from t = 0."""
+        """Integrate the model from `start` at t = 0, with output at `times`."""
         system = self._system
         method = choose_method(system, "auto", None, None, rtol, None)
         return Integrator.of(system, method).run(
@@ -121,14 +138,14 @@ class LongRuns:
         )
 
     def _onward(self, start: Array, state: Array, elapsed: float) -> Callable[..., Outcome]:
-        """Goes on from the `state` that a run has reached. With memory that takes the whole run again."""
+        """A function that continues a run from `state`. A model with memory has to be rerun from `start`."""
         if self._remembers:
             return lambda times, *args, **options: self.run(start, elapsed + times, *args, **options)
         return functools.partial(self.run, state)
 
     @functools.cached_property
     def _slowest(self) -> float:
-        """The time constant of the slowest stable equilibrium; 0 if there is none."""
+        """The time constant of the stable equilibrium that attracts most slowly, or 0 if none is stable."""
         spectra = (
             stability(self.model, rest.state.tolist()).eigenvalues
             for rest in self.rests
@@ -137,11 +154,12 @@ class LongRuns:
         return max((-1 / values.real.max() for values in spectra if len(values)), default=0.0)
 
     def of_model(self, start: Array) -> Fate:
+        """Integrate the model over ever longer intervals, until its behaviour is confirmed or the limits are met."""
         state, elapsed, before = start, 0.0, None
         for length in 20 / self.space.rates[1] * float(_LONGER) ** np.arange(_LEGS):
             run = self._onward(start, state, elapsed)(length * _late_shares(), attempts=self._attempts)
             if run.failure:
-                self._attempts = max(self._attempts / 2, _ATTEMPTS / 10)  # the next start is likely to do the same
+                self._attempts = max(self._attempts / 2, _ATTEMPTS / 10)  # later runs will probably fail too
                 if self._remembers:
                     break
                 last = np.array(list(run.failure.state.values()))
@@ -155,7 +173,7 @@ class LongRuns:
             if self._is_still(run.y) and self._is_overdrawn(state):
                 return Fate("empty", elapsed, state[:, None])
             suspect = self._recurs(before, run.y) and elapsed > _FORGOTTEN * self._slowest
-            suspect &= not self._system.memory.orders  # with those no solution is periodic
+            suspect &= not self._system.memory.orders  # a Caputo equation has no periodic solution
             onward = self._onward(start, state, elapsed)
             if suspect and (period := self._period(onward, length * min(1, 2000 / run.steps))):
                 return Fate("cycle", elapsed, run.y, period)
@@ -163,9 +181,10 @@ class LongRuns:
         return Fate("open")
 
     def _has_escaped(self, state: list[Any], changes: list[Any]) -> bool:
-        """Whether a huge state will go on growing. `changes` are the present rates times the length of the run.
+        """Whether some state is huge and will keep growing. `changes` are the rates times the length of the run.
 
-        Growth that is only exponential may turn back, as long as a state that is not huge still moves.
+        Growth that is merely exponential could still reverse, so it counts only if all the other states have stopped
+        moving.
         """
         huge, moving = list[Any](), list[Any]()
         for x, change, scale in zip(state, changes, self.space.scales.tolist(), strict=True):
@@ -183,11 +202,14 @@ class LongRuns:
         return bool((np.ptp(y, axis=1) <= 1e-6 * np.abs(y[:, -1]) + 1e-9 * self.space.scales).all())
 
     def _emptied(self, state: Array) -> list[Array]:
-        """With its tiny states at 0, and as it is."""
+        """Two guesses for an equilibrium: the state with its tiny components set to 0, and the state unchanged."""
         return [np.where(np.abs(state) < 1e-8 * self.space.scales, 0, state), state]
 
     def _limit(self, state: Array) -> Array | None:
-        """The equilibrium beside the state, if it attracts what is near; along a continuum, a neighbour does."""
+        """The equilibrium close to `state` if it is stable, or else None.
+
+        A point on a continuum of equilibria counts if nearby solutions tend to the continuum.
+        """
         for rest in self.rests:
             if rest.isolated and not self.differ(rest.state, state):
                 return rest.state if rest.stable else None
@@ -205,10 +227,13 @@ class LongRuns:
         return max((rest.neutral for rest in self.rests), default=len(self._levels.totals))
 
     def _recurs(self, before: Array | None, y: Array) -> bool:
-        """Whether the states go up and down as widely as they did in a run a fraction as long."""
+        """Whether the samples `y` oscillate as widely as the samples `before`, from a much shorter run, did.
+
+        A small orbit never counts if linearisation leaves the stability of an equilibrium undecided. A spiral that only
+        nonlinear terms damp would look closed over any affordable run.
+        """
         if before is None:
             return False
-        # Near an equilibrium that attracts only by its higher terms, a spiral looks closed for as long as any run.
         if self._undecided and (np.ptp(y, axis=1) < _SMALL_ORBIT * self.sizes).all():
             return False
         spreads = [np.abs(x - x.mean(axis=1, keepdims=True)).mean(axis=1) for x in (before, y)]
@@ -218,7 +243,11 @@ class LongRuns:
         return bool(wide and turns >= 12 and abs(spreads[1][k] - spreads[0][k]) < 0.1 * spreads[1][k])
 
     def _period(self, onward: Callable[..., Outcome], length: float) -> float | None:
-        """That of a solution which returns to where it was, to 7 or 9 digits of its swing, after several turns."""
+        """The period of the continued run, or None if it is not periodic.
+
+        The run must cross a Poincare section four times at the same point, to 7 digits of its amplitude (9 digits if
+        the stability of an equilibrium is undecided).
+        """
         from scipy.interpolate import CubicSpline
 
         run = onward(np.linspace(0, length, 40_000)[1:], 1e-12)
@@ -237,10 +266,11 @@ class LongRuns:
         return float(same[-1] - same[-2]) if len(same) >= 4 else None
 
     def of_scheme(self, start: Array, h: float) -> Fate:
+        """Run the scheme for ever more steps of size h, until its behaviour is confirmed or the limits are met."""
         step, before, recurred = self.space.step, None, 0
         cost = step_cost(step)
         for count in _STEPS:
-            # Only a run that seems to cycle is worth the longest legs.
+            # The longest runs are made only if they are cheap, or if the last run seemed to cycle.
             if count * cost > self.work or count > _STEPS[2] and not recurred and count * cost > self.work / 100:
                 break
             self.work -= count * cost
@@ -254,12 +284,12 @@ class LongRuns:
                     return Fate("rest", count * h, limit[:, None])
             recurred = recurred + 1 if self._recurs(before, run.y) else 0
             if recurred and (cycle := self._cycle(before, run.y, h, count, recurred)):
-                return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # it showed by then
+                return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # when it first showed
             before = run.y
         return Fate("open")
 
     def _fixed_point(self, state: Array, h: float) -> Array | None:
-        """The one beside the state, if it attracts what is near."""
+        """The scheme's fixed point close to `state` if it is stable, or else None."""
         for k, rest in enumerate(self.rests):
             if rest.isolated and not self.differ(rest.state, state):
                 if (k, h) not in self._attracting and rests_at(self.space.step, rest.state, h):
@@ -272,6 +302,11 @@ class LongRuns:
         return None
 
     def _attracts(self, root: Array, h: float) -> bool:
+        """Whether a fixed point is linearly stable, apart from its neutral directions such as conserved totals.
+
+        The Jacobian is taken just inside the positive orthant, because a Patankar step has a special case for a state
+        that is exactly 0.
+        """
         step = self.space.step
         gaps = np.sort(np.abs(np.abs(eigenvalues(step.jacobian(self._inside(root), h))) - 1))
         return bool((gaps[self._neutral :] > 1e-9).all() and radius(step, root, h) < 1 + 1e-9)
@@ -281,7 +316,11 @@ class LongRuns:
         return np.where(state != 0, state, 1e-40 * self.space.scales)
 
     def _cycle(self, before: Any, y: Array, h: float, count: int, recurred: int) -> Fate | None:
-        """A short cycle must be found in high precision. Any other must outlast all that stable equilibria explain."""
+        """Confirm that a scheme's oscillation is permanent, or return None.
+
+        A cycle with a short period must be found again in high precision. Any other oscillation must last much longer
+        than convergence to a stable equilibrium would take, and must not be due to rounding.
+        """
         step, swings = self.space.step, np.ptp(y, axis=1) + 1e-9 * self.space.scales
         for period in range(2, _LONGEST_PERIOD + 1):
             if (np.abs(y[:, -1] - y[:, -1 - period]) < 1e-4 * swings).all():
@@ -295,13 +334,13 @@ class LongRuns:
             return None
         if self._undecided and (np.ptp(y, axis=1) < (1 - 1e-3) * np.ptp(before, axis=1)).all():  # it may die out
             return None
-        with mpmath.workdps(60):  # the motion is not rounding
+        with mpmath.workdps(60):
             exact = np.array(step.precise(y[:, -1].tolist(), h), dtype=float)
         real = np.abs((exact - step(y[:, -1], h)) / swings).max() < 1e-6 * np.abs((exact - y[:, -1]) / swings).max()
         return Fate("cycle", count * h, y) if real else None
 
     def _escape(self, start: Array, h: float, count: int) -> Fate:
-        """Whether the run also grows without bound in high precision, where nothing overflows."""
+        """Repeat a failed run in high precision, where nothing overflows, to see whether it grows without bound."""
         step = self.space.step
         if step.updates is None or count * step.size > 200_000:
             return Fate("open")
@@ -318,5 +357,5 @@ class LongRuns:
 
 @functools.cache
 def _late_shares() -> Array:
-    """Of a span, in its second half. They are uneven, so that no period can hide between them."""
+    """Sampling times in the second half of a run, as fractions of its length. They are random to avoid aliasing."""
     return np.append(np.sort(np.random.default_rng(0).uniform(0.5, 1, _SAMPLES)), 1.0)

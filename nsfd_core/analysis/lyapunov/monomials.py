@@ -1,4 +1,8 @@
-"""Sums of monomials in numbered variables, with whole exponents of either sign and exact coefficients."""
+"""Laurent polynomials (sums of monomials whose exponents may be negative) with exact coefficients.
+
+Variables are numbered. A `Monomial` is a sorted tuple of pairs (variable, non-zero exponent), and a `Laurent`
+polynomial maps each monomial to its coefficient. Zero coefficients are dropped, so the zero polynomial is empty.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from nsfd_core.analysis.proof.field import Number, Scalar
 
 K = TypeVar("K", bound=Hashable)
 
-Monomial = tuple[tuple[int, int], ...]  # variables in order, each with an exponent that is not 0
+Monomial = tuple[tuple[int, int], ...]
 Sum = dict[Monomial, Scalar]
 
 UNIT: Monomial = ()
@@ -20,12 +24,12 @@ def variable(v: int, n: int = 1) -> Monomial:
 
 
 def logarithm(v: int) -> Monomial:
-    """That of a variable counts as one more, whose number is below 0."""
+    """The logarithm of variable `v`, which is treated as a further variable with the negative number ~v."""
     return variable(~v)
 
 
 def product(a: Monomial, b: Monomial, power: int = 1) -> Monomial:
-    """a times that power of b."""
+    """The monomial a * b**power."""
     exponents = dict(a)
     for v, n in b:
         exponents[v] = exponents.get(v, 0) + power * n
@@ -33,7 +37,7 @@ def product(a: Monomial, b: Monomial, power: int = 1) -> Monomial:
 
 
 def combined(parts: Iterable[tuple[Number, Mapping[K, Scalar]]]) -> dict[K, Scalar]:
-    """A weighted sum of sums."""
+    """The linear combination of sparse vectors, such as polynomials, given as pairs (weight, vector)."""
     result: dict[K, Scalar] = {}
     for weight, terms in parts:
         for key, c in terms.items():
@@ -43,6 +47,7 @@ def combined(parts: Iterable[tuple[Number, Mapping[K, Scalar]]]) -> dict[K, Scal
 
 
 def shifted(p: Sum, by: Monomial, power: int = 1) -> Sum:
+    """The polynomial `p` multiplied by the monomial by**power."""
     return {product(m, by, power): c for m, c in p.items()}
 
 
@@ -53,7 +58,12 @@ def times(a: Sum, b: Sum) -> Sum:
 def echelon(
     rows: Iterable[dict[K, Scalar]], pivot_of: Callable[[dict[K, Scalar]], K | None]
 ) -> tuple[dict[K, dict[K, Scalar]], list[dict[K, Scalar]]]:
-    """By Gauss and Jordan: the row of each pivot, which is 1 there and 0 in the others; and the rows without one."""
+    """Reduce sparse rows by Gauss-Jordan elimination, with the pivots that `pivot_of` chooses.
+
+    Returns:
+        The reduced row of each pivot, which has 1 at that pivot and 0 at the other pivots; and the remaining rows, for
+            which `pivot_of` found no pivot.
+    """
     reduced: dict[K, dict[K, Scalar]] = {}
     others = []
     for row in rows:
@@ -67,5 +77,6 @@ def echelon(
 
 
 def remainder(row: dict[K, Scalar], reduced: Mapping[K, dict[K, Scalar]]) -> dict[K, Scalar]:
+    """What is left of `row` after each pivot of the `reduced` rows has been eliminated from it."""
     parts = [(-c, reduced[key]) for key, c in row.items() if key in reduced]
     return combined([(1, row), *parts]) if parts else row

@@ -1,4 +1,7 @@
-"""The theorem on global stability, with the model, R0 and the equilibria, as a paper states them."""
+"""The statement of the theorem on global stability, and the LaTeX fragment that `analyse --latex` writes.
+
+The fragment gives the model, R0, the equilibria, the theorem and its proof, in the order that a paper would.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +26,13 @@ from nsfd_core.model.invariants.linear import weighted_sum
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
-_MOST_STATES = 60  # that are written out
+_MOST_STATES = 60  # a model with more states gets only a summary
 _STABILITY = {True: "locally stable", False: "unstable", None: "not decided by linearisation"}
 
 
 class Statements:
+    """Writes the claim of each case, and its proof in full or in outline, with the plain or LaTeX printer `write`."""
+
     def __init__(self, theorem: Theorem, write: Plain) -> None:
         self.theorem, self.write, self.model = theorem, write, theorem.model
         self.stars = star_symbols(self.model)
@@ -44,7 +49,7 @@ class Statements:
         return joined(self.write.against_one(t.name, above) for t, above in case.sides)
 
     def equilibrium(self, case: Case) -> str:
-        """As formulas, or else as numbers."""
+        """The equilibrium of a case: formulas in a theorem for all parameters, and numbers otherwise."""
         free, state = self.theorem.space.free, case.state or ()
         known = case.formulas if free else dict(enumerate(map(number, state)))
         return self.write.equations((self.write.math(self.stars[i]), value) for i, value in known.items())
@@ -78,6 +83,7 @@ class Statements:
         return self._writer(case).parts()
 
     def outline(self) -> Iterator[str]:
+        """For each case: its claim, V and the derivative of V. Then the definitions of the symbols in them."""
         write, g, memory = self.write, "", []
         for case in self.theorem.cases:
             if case.proof is None:
@@ -129,6 +135,7 @@ def _model(model: Model, write: Latex) -> Iterator[str]:
 
 
 def _with_value(write: Latex, name: str, formula: Expr | None, value: float) -> list[tuple[str, Expr]]:
+    """The rows of the display "name = formula = value". A formula that is missing or too long is left out."""
     if formula is None or not symbols_in(formula) or length(formula) > LONGEST:
         return [(name, number(value))]
     return (
@@ -172,6 +179,7 @@ def _equilibria(model: Model, listed: Equilibria, statements: Statements) -> Ite
 
 
 def _changes(searches: Sequence[Any], write: Latex) -> Iterator[str]:
+    """A sentence for each search for changes of stability along a delay or a Caputo order."""
     for search in searches:
         name = write.inline(symbol(search["parameter"])) if search["parameter"] else search["label"]
         low, high = search["range"]
@@ -185,7 +193,7 @@ def _changes(searches: Sequence[Any], write: Latex) -> Iterator[str]:
 
 
 def memory_limits(system: System, inline: Callable[[Expr], str]) -> list[str]:
-    """What "all parameters" leaves out, because the model has no meaning there."""
+    """The restrictions on delays and Caputo orders that a theorem for all parameters takes for granted."""
     orders = (order for order in dict.fromkeys(system.memory.orders or ()) if symbols_in(order))
     delays = (delay for delay in system.delays if symbols_in(delay) and delay not in system.p)
     return [

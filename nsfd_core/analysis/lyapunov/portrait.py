@@ -1,4 +1,4 @@
-"""The picture of long runs: where a scheme ends up at each h, and the paths from several starts."""
+"""The figure of `--global --plot`: solutions from several initial values, and a scheme's long-run values against h."""
 
 from __future__ import annotations
 
@@ -23,11 +23,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIZES, _SHOWN, _PATHS, _PER_SIZE = 120, 120, 7, 3  # step sizes; late steps of a run; starts; and starts at each size
-_WORK = 2e9  # operations in all the steps of a panel
+_WORK = 2e9  # the most arithmetic operations to spend on the runs of one panel
 
 
 class Portrait(NamedTuple):
-    """What it takes to draw one, in a form that pickles. `start` and `h` are the witness's."""
+    """The data needed to draw the figure, in a form that can be pickled.
+
+    `steps` is the range of step sizes. `start` and `h` are the counterexample's initial values and step size, if any.
+    """
 
     model: Model
     scheme: Scheme | None
@@ -54,7 +57,7 @@ class Portrait(NamedTuple):
             raise InputError(f"there are no long runs to draw: {refuter.why_no_runs}.")
         if not refuter.starts:
             raise InputError("there are no long runs to draw: the model is too large, or has no positive start.")
-        # The search goes far out, but a picture of those starts would hide what happens near the equilibria.
+        # Distant initial values go last, since they would hide what happens near the equilibria.
         own, *others = refuter.starts
         others.sort(key=lambda start: bool((np.abs(start) > 2 * refuter.runs.sizes + np.abs(own)).any()))
         others = [start for start in (own, *others) if self.start is None or (start != self.start).any()]
@@ -77,6 +80,7 @@ class Portrait(NamedTuple):
         return without_offsets(figure)
 
     def _against_h(self, ax: Axes, refuter: Refuter, starts: list[Array], k: int) -> None:
+        """Draw a bifurcation diagram: the values of state k late in each run, against the step size."""
         from nsfd_core.plotting import BLUE, VERMILION, literal
 
         space, tried, lost = refuter.space, refuter.step_sizes(), []
@@ -98,12 +102,12 @@ class Portrait(NamedTuple):
         if self.h:
             ax.axvline(self.h, color=VERMILION, linewidth=1, linestyle=":")
         (bottom, top), least = ax.get_ylim(), 0.1 * refuter.runs.sizes[k]
-        if top - bottom < 2 * least:  # or rounding would fill the panel
+        if top - bottom < 2 * least:  # otherwise the axis would magnify rounding errors
             ax.set_ylim((top + bottom) / 2 - least, (top + bottom) / 2 + least)
         ax.set(xscale="log", xlabel="step h", ylabel=literal(self.model.states[k]), title=f"After {count:,} steps")
 
     def _paths(self, ax: Axes, refuter: Refuter, starts: list[Array], states: list[int]) -> None:
-        """One state against another; or against time, if there is only one."""
+        """Draw a phase portrait of two states, or a model's only state against time."""
         from nsfd_core.plotting import BLUE, VERMILION, literal
 
         space, plane = refuter.space, len(states) > 1
@@ -140,5 +144,5 @@ class Portrait(NamedTuple):
 
 
 def _affordable(step: StepMap, runs: int, most: int) -> int:
-    """Steps in each of that many runs."""
+    """How many steps each of `runs` runs can take within the limit on work: a round number from 30 to `most`."""
     return int(float(f"{np.clip(_WORK / runs / step_cost(step), 30, most):.1g}"))

@@ -1,4 +1,4 @@
-"""From a model, or a scheme, and one of its equilibria, to the exact problem that a certificate is sought for."""
+"""Sets up the exact problem for the certificate search: the equations in exact numbers, and an exact equilibrium."""
 
 from __future__ import annotations
 
@@ -25,17 +25,24 @@ from nsfd_core.model.memory.without_memory import Separated, transits, with_lagg
 from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
-WORK = 12_000_000  # for one proof; several seconds
+WORK = 12_000_000  # the budget of exact arithmetic for one proof, which lasts several seconds
 MOST_STATES = 600
 
 
 class Scope(NamedTuple):
-    """The values of the parameters that a proof for all of them covers."""
+    """The parameter values that a proof for all parameters covers.
 
-    domains: Mapping[Expr, Signs]  # of those that are not just positive
+    Attributes:
+        domains: The possible signs of each parameter that is not simply positive.
+        given: The inequalities that are assumed.
+        tied: The parameters that an assumed equality fixes, each with its expression.
+        budget: The limit on exact arithmetic, which all the cases share.
+    """
+
+    domains: Mapping[Expr, Signs]
     given: Sequence[Expr]
     tied: Mapping[Expr, Expr]
-    budget: Budget  # for all its cases
+    budget: Budget
 
 
 def star_symbols(model: Model) -> list[Expr]:
@@ -44,6 +51,7 @@ def star_symbols(model: Model) -> list[Expr]:
 
 @contextlib.contextmanager
 def _within_limits(model: Model) -> Iterator[None]:
+    """Raise NoProof if the model is too large, or if the exact arithmetic in the block fails."""
     if len(model.states) > MOST_STATES:
         raise NoProof(f"a proof is sought for up to {MOST_STATES} states")
     try:
@@ -55,13 +63,17 @@ def _within_limits(model: Model) -> Iterator[None]:
 
 
 def _as_meant(value: float) -> Expr:
-    """The short fraction that rounds to it, such as 1/7, if there is one; otherwise the decimal that it prints as."""
+    """The simple fraction that rounds to `value`, such as 1/7, or else the decimal that `value` prints as."""
     fraction = Fraction(value).limit_denominator(10**6)
     return const(fraction if float(fraction) == value else value)
 
 
 def proof_at_values(model: Model, state: Sequence[float], scheme: Equations | None, limits: bool = True) -> Proof:
-    """For the equilibrium near `state`, at the model's own values. Raises NoProof."""
+    """Prove that the equilibrium near `state` is globally stable at the model's given values. Raises NoProof.
+
+    `scheme` holds the equations of a scheme or of a model with memory; None means the model's differential equations.
+    `use_limits` is explained in `Dynamics`.
+    """
     with _within_limits(model):
         values, kept = {name: _as_meant(x) for name, x in model.bindings.items()}, Invariants.of(model.system, model.p)
         problem = _Problem(model, values, Field({}, Budget(WORK)), kept.conserved, kept.changing)
@@ -72,9 +84,13 @@ def proof_at_values(model: Model, state: Sequence[float], scheme: Equations | No
 def proof_for_all(
     model: Model, state: Sequence[float], formulas: Mapping[int, Expr], scheme: Equations | None, scope: Scope
 ) -> tuple[Proof, bool]:
-    """For every value in the scope, of which the model has a sample; and whether the equilibrium is shown to exist.
+    """A proof for all parameter values in `scope`, and whether the equilibrium is shown to exist. Raises NoProof.
 
-    That takes `formulas` for its states. Without them the proof is of any equilibrium whose empty states are those.
+    `model` has sample values from the scope, and `state` is its equilibrium. Existence needs `formulas` for all the
+    states. Without them, the proof covers any equilibrium that has the same zero states as `state`.
+
+    Symbols such as S* for the equilibrium are tried first, because they give the proof that a paper would print. The
+    explicit formulas are tried next, because they determine more signs.
     """
     system, stars, lagged = model.system, star_symbols(model), with_lagged_states(model.system)
 
@@ -89,7 +105,6 @@ def proof_for_all(
         if len(formulas) == len(state):
             point = [explicit.field.of(formulas[i]) for i in range(len(state))]
             point = point if explicit.is_equilibrium(point) else None
-        # With symbols for the states that are present, the proof reads as on paper. The formulas can settle more.
         if not system.signed and (point is None or any(state[i] for i in system.infected or range(len(state)))):
             with contextlib.suppress(*([NoProof, OutOfWork, TooLarge] if point else [])):
                 general = fresh(WORK // (12 if point else 2))
@@ -101,7 +116,10 @@ def proof_for_all(
 
 
 def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> Equations | None:
-    """The equations of a model with memory; at its own values, or for all that are so `tied`. Raises NoProof."""
+    """The equations of a model with delays or Caputo derivatives, or None for any other model. Raises NoProof.
+
+    `tied` is None for a proof at the model's given values. Otherwise it is as in `Scope`.
+    """
     system = model.system
     if not system.has_memory:
         return None
@@ -116,11 +134,17 @@ def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> Equations | N
 
 
 def any_sign(system: System) -> frozenset[int]:
-    """The signed states, and those that hold their inflow for a fixed time. A start can make those negative."""
+    """The states that a proof must allow to be negative.
+
+    These are the signed states, and those that are left after a fixed delay, which become negative if their initial
+    value does not match the history.
+    """
     return system.signed | {transit.state for transit in transits(system)} if system.lags else system.signed
 
 
 class _Problem:
+    """A model whose parameters are replaced by the exact `values`, with arithmetic in `field`."""
+
     def __init__(
         self,
         model: Model,
@@ -131,7 +155,7 @@ class _Problem:
     ) -> None:
         self.model, self.values, self.field, self.totals, self.laws = model, values, field, totals, laws
         self.y, self.signed = model.system.y, any_sign(model.system)
-        self.limits = not model.system.memory.orders  # with those, a total nears its limit too slowly
+        self.limits = not model.system.memory.orders  # Caputo totals converge too slowly
         self.rhs = self._read(without_memory(model.system).rhs)
         self.starts = self._read(start_of(model))
         self.levels = [weighted_sum(w, self.y) - weighted_sum(w, self.starts) for w in totals]
@@ -151,9 +175,10 @@ class _Problem:
         return Dynamics(self.field, equations, point, self.signed, self.totals, laws, self.limits)
 
     def is_equilibrium(self, point: Sequence[Scalar], solved: Sequence[int] = (), sums: Sequence[Weights] = ()) -> bool:
-        """Whether it is one on the level set, with each state of one sign, given that the `solved` equations hold.
+        """Whether `point` is an equilibrium with the model's conserved totals, and no negative unsigned state.
 
-        The others hold identically, or follow from those `sums` of the equations that are identically 0.
+        The equations numbered in `solved` are taken to hold. Each other equation must hold identically, or follow from
+        those of the weighted `sums` of equations that are identically 0.
         """
         if not all(x.has_value and (not x or i in self.signed or x.sign == POSITIVE) for i, x in enumerate(point)):
             return False
@@ -166,13 +191,16 @@ class _Problem:
         return len(echelon(rows, min)[0]) == len(open_)
 
     def exact_point(self, state: Sequence[float]) -> list[Scalar]:
-        """As fractions, or else as constants that the field holds in intervals."""
+        """The exact equilibrium near `state`: fractions if possible, or else roots enclosed in verified intervals.
+
+        Each conserved or converging total gives one state in terms of the others. The equation of that state then
+        follows from the other equations, and is left out of the system that is solved.
+        """
         field, stars = self.field, star_symbols(self.model)
         field.sample |= {star: Fraction(x) for star, x in zip(stars, state, strict=True)}
         near = [field.number(Fraction(x).limit_denominator(10**6) or const(x).value) for x in state]
         if self.is_equilibrium(near):
             return near
-        # A total, or a law, gives one state in terms of the others. That state's equation then follows from theirs.
         known = [(w, weighted_sum(w, self.starts)) for w in self.totals]
         decaying = [law for law in self.laws if float(field.of(*self._read([law.rate])))]
         known += [(law.weights, self._read([law.inflow / law.rate])[0]) for law in decaying]
@@ -204,6 +232,7 @@ class _Problem:
         return own
 
     def proved(self, point: Sequence[Scalar], scheme: Equations | None, most: int | None = None) -> Proof:
+        """Find a proof for the equilibrium `point`, after checking that a scheme has it as a fixed point."""
         d = model = self._dynamics(point)
         if any(not x and model.zeros[i] for i, x in enumerate(point)):
             raise NoProof("a state that is empty at the equilibrium has an inflow there")

@@ -1,4 +1,4 @@
-"""The search for a start that does not go where the others do."""
+"""The search for a counterexample to global stability: positive initial values that do not lead to the equilibrium."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ _MOST_STATES = 600
 
 
 class Refutation(NamedTuple):
-    """The run from `start`, which shows it by the time `end`, does not tend to the equilibrium `elsewhere`."""
+    """A counterexample: the run from `start`, with the step size `h` for a scheme, does not tend to `target`.
+
+    The failure shows by the time `end`. `target` is None if no equilibrium could be the global attractor.
+    """
 
     summary: str
     start: Array
@@ -34,6 +37,7 @@ class Refutation(NamedTuple):
 
 
 def _with_memory(model: Model, quickly: bool) -> list[Rest]:
+    """The equilibria of a model with delays or Caputo derivatives, with their stability."""
     points, totals = (
         (equilibria(model, False, 0.2) if quickly else equilibria(model)).points,
         len(first_integrals(model)),
@@ -42,7 +46,15 @@ def _with_memory(model: Model, quickly: bool) -> list[Rest]:
 
 
 class Refuter:
-    """For the model in `space`, and for its scheme. `tried` and `reached` count the runs, and those that settled."""
+    """Searches for a counterexample for the model in `space`, or for its scheme.
+
+    Attributes:
+        starts: The initial values to try.
+        limits: The equilibria that are certainly the limit of some positive solution, with the stable ones first. A
+            stable equilibrium attracts its neighbours, and a positive one is itself such a solution.
+        tried: The number of runs made so far.
+        reached: How many of those runs converged to an equilibrium.
+    """
 
     def __init__(self, space: Space, quickly: bool = False) -> None:
         self.space, self.tried, self.reached = space, 0, 0
@@ -51,7 +63,6 @@ class Refuter:
         )
         self.runs, self._quickly, n = LongRuns(space, self.rests), quickly, len(space.model.states)
         self.starts = self.runs.starts(max(2, min(_MODEL_STARTS, 600 // n))) if n <= _MOST_STATES else []
-        # Each of these is the limit of some positive start: a stable one of those nearby, and any other of itself.
         limits = [rest for rest in self.rests if rest.stable or self.runs.is_positive(rest.state)]
         self.limits: list[Rest] = []
         for rest in sorted(limits, key=lambda rest: not rest.stable):
@@ -59,10 +70,11 @@ class Refuter:
 
     @property
     def is_false(self) -> bool:
-        """Whether the equilibria alone show that no one of them attracts every positive start.
+        """Whether the equilibria alone show that none of them attracts every positive solution.
 
-        The starts that tend to an equilibrium with an eigenvalue in the right half-plane have measure 0. But where a
-        rate such as x*y/(x + y) has no value, there may be a limit that is in no list.
+        The initial values that lead to an equilibrium with an eigenvalue in the right half-plane have measure 0. But
+        "every equilibrium is unstable" counts only if the list is complete and the rates are defined at the origin.
+        Where a rate such as x*y/(x + y) is undefined, solutions may tend to a point that is not listed.
         """
         if len(self.limits) > 1 or any(rest.stable is False for rest in self.limits):
             return bool(self.starts)
@@ -78,6 +90,7 @@ class Refuter:
         return self.runs.beside(rest.state, self.starts[-1])
 
     def _with_neighbours(self, count: int) -> list[Array]:
+        """The first `count` initial values, and a point close to each of the first few `limits`."""
         return [*self.starts[:count], *map(self._beside, self.limits[:6])] if self.starts else []
 
     @property
@@ -92,7 +105,10 @@ class Refuter:
         return found or (self._by_equilibria(None) if self.is_false else None)
 
     def step_sizes(self) -> list[float]:
-        """Those that are tried: 1, 2, 5, 10, ... from a hundredth of the fastest time scale. Long ones are fewer."""
+        """The step sizes to try: 1, 2 and 5 times the powers of 10, from a hundredth of the fastest time scale.
+
+        Beyond 100 times the slowest time scale, only every third size is kept.
+        """
         space = self.space
         slopes = (np.abs(space.slopes(space.step.point(rest.state, 0.0)).diagonal()) for rest in self.limits[:1])
         fastest = max([space.rates[1], *(own[np.isfinite(own)].max(initial=0) for own in slopes)])
@@ -103,7 +119,7 @@ class Refuter:
         space, step, sizes = self.space, self.space.step, self.step_sizes()
         if too_large(step) or not (starts := self._with_neighbours(_SCHEME_STARTS)):
             return None
-        # An iterated step is so dear that every h is tried from one start before any is tried from all.
+        # An implicit step is expensive, so every h is tried from one initial value before the others are used.
         for some, h in itertools.product([starts[:1], starts] if step.updates is None else [starts], sizes):
             if found := self._among([start for start in some if space.admits(step.point(start.tolist(), h))], h):
                 return found
@@ -114,7 +130,7 @@ class Refuter:
         return self._unstable()
 
     def _among(self, starts: Sequence[Array], h: float | None) -> Refutation | None:
-        """By runs of the scheme at that step size, or of the model."""
+        """Look for a counterexample among runs from `starts`: of the scheme at step h, or of the model if h is None."""
         first, target = None, self.limits[0].state if self.limits else None
         for start in starts:
             fate = self.runs.of_model(start) if h is None else self.runs.of_scheme(start, h)
@@ -133,6 +149,7 @@ class Refuter:
         return None
 
     def _ending(self, fate: Fate, unit: str) -> str | None:
+        """The words for a run that does not converge, or None if its behaviour is undecided."""
         if fate.kind == "cycle":
             k = int(np.argmax(np.ptp(fate.y, axis=1) / (np.abs(fate.y).max(axis=1) + 1e-3 * self.space.scales)))
             what = "never settles" if fate.period is None else f"ends on a cycle of period {fate.period:.6g}{unit}"
@@ -144,7 +161,7 @@ class Refuter:
         return "grows without bound" if fate.kind == "escape" else None
 
     def _by_equilibria(self, h: float | None) -> Refutation:
-        """Where no run was seen to end elsewhere."""
+        """A counterexample that rests on the equilibria and their stability, for when no run has shown one."""
         end = float(f"{100 / self.space.rates[0]:.1g}") if h is None else 10 * h
         if not self.limits:
             text = "Every equilibrium is unstable, so almost no start tends to one."
@@ -166,7 +183,7 @@ class Refuter:
         return Refutation(text, others[0].state, end, first.state, h)
 
     def _unstable(self) -> Refutation | None:
-        """A step size at which the only candidate repels, though no run was seen to end elsewhere."""
+        """A step size at which the model's only stable equilibrium is an unstable fixed point of the scheme."""
         if len(self.limits) != 1 or not (rest := self.limits[0]).stable:
             return None
         if (witness := stability(self.space.step, self.space.region).witness) is None:

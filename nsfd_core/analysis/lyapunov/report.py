@@ -26,20 +26,20 @@ from nsfd_core.model.memory.declaration import at_values, refuse
 from nsfd_core.model.memory.without_memory import Separated, without_memory
 from nsfd_core.model.model import Model
 
-_MOST_OUTLINED = 12  # states; in a larger model V is left to --json
+_MOST_OUTLINED = 12  # for a model with more states, V is given only in the JSON
 _LONGEST_LINE = 2000
 
 
 class OfModel:
-    """Global stability of a model. Its assumptions are read at once, and the rest is worked out on demand."""
+    """The report of `analyse --global`. The assumptions in `texts` are checked at once; the proof waits until needed."""
 
     def __init__(self, model: Model, for_all: bool, texts: Sequence[str]) -> None:
         if model.system.has_memory and not (model.p and (for_all or texts)):
             model = with_system(model, at_values(model.system, model.p))
-        if model.system.lags and not Separated.of(model.system).delays:  # only an output has one
+        if model.system.lags and not Separated.of(model.system).delays:  # only an output uses a delay
             model = with_system(model, without_memory(model.system))
         self.model, self.texts = model, texts
-        self._space = Space(*assumed(StepMap(model, FORGETFUL), texts, for_all))  # the audit's reading of assumptions
+        self._space = Space(*assumed(StepMap(model, FORGETFUL), texts, for_all))
         for fact in self._space.region.given:
             if not symbols_in(fact) <= model.bindings.keys():
                 raise InputError(
@@ -94,6 +94,7 @@ class OfModel:
 
 
 def of_scheme(space: Space) -> tuple[Finding, Portrait]:
+    """The finding of `audit --global` for the scheme in `space`, and the data for its figure."""
     refuse(space.model.system, "audit --global", "For the model itself, use analyse --global.")
     theorem, witness, assumptions = Theorem(space, of_scheme=True), None, list[str]()
     if (found := theorem.refutation) is not None and theorem.refuter is not None and found.h is not None:
@@ -123,6 +124,7 @@ def _details(theorem: Theorem) -> dict[str, Any]:
 
 
 def _functional(theorem: Theorem, case: Case | None) -> dict[str, Any]:
+    """The JSON entry for a Lyapunov functional, which only a model with delays has."""
     if not theorem.model.system.lags:
         return {}
     if not (case and case.proof and not case.proof.dynamics.limiting and (parts := functional_of(case))):
@@ -146,7 +148,7 @@ def _case(theorem: Theorem, case: Case) -> dict[str, Any]:
 
 
 def _outline(theorem: Theorem) -> str:
-    """Each case with its V and the fall of that."""
+    """The short form of the proof for the text report: V and its derivative, for each case."""
     if theorem.refutation is not None or not any(case.proof for case in theorem.cases):
         return ""
     if len(theorem.model.states) > _MOST_OUTLINED:

@@ -1,8 +1,9 @@
-"""The search for a certificate, by linear programs in floating point. Whatever it returns has passed the checks.
+"""The search for a certificate, by linear programmes in floating point. Each result is checked exactly.
 
-The weights under which the columns cancel form a cone. One program finds every column that any point of it uses;
-if LaSalle's argument fails even with all of those, richer columns are tried. Otherwise edges of the cone are added
-until it succeeds: on an edge the weights are unique, so they can be found exactly, also as formulas.
+The weights under which the candidate terms cancel form a convex cone. One programme finds every candidate that has a
+positive weight somewhere in the cone. If LaSalle's argument fails even with all of those terms, a larger set of
+candidates is tried. Otherwise extreme rays of the cone are added together until the argument succeeds. On an extreme
+ray the weights are unique up to scale, so they can be solved for exactly, even as formulas in the parameters.
 """
 
 from __future__ import annotations
@@ -53,12 +54,18 @@ class Proof(NamedTuple):
 
 
 class _Edge(NamedTuple):
-    weights: dict[int, Scalar]  # by column
+    """An extreme ray of the cone: the exact weight of each column, and the multiples that `exact_weights` added."""
+
+    weights: dict[int, Scalar]
     multiples: list[Multiple]
 
 
 def find_proof(d: Dynamics, populations: Iterable[Iterable[int]], most: int | None = None) -> Proof:
-    """By at most that many sets of columns. `populations` are sets of states whose sums are tried. Raises NoProof."""
+    """Find a certificate, check it, and complete LaSalle's argument. Raises NoProof on failure.
+
+    `populations` are groups of states whose sums may be squared in V. At most `max_programs` sets of candidates are
+    tried.
+    """
     check_positive(d)
     sides, corrections = rewritten(d)
     maker, reason = Columns(d, sides), NoProof(_NONE_FOUND)
@@ -78,13 +85,17 @@ def find_proof(d: Dynamics, populations: Iterable[Iterable[int]], most: int | No
 
 
 def _programs(maker: Columns, populations: Iterable[Iterable[int]]) -> Iterator[_Program]:
+    """Linear programmes over ever larger sets of candidates.
+
+    The last stage adds squares with numerical coefficients. It is skipped in a proof for all parameters, because
+    coefficients that suit the sample values would not suit the others.
+    """
     d = maker.d
     yield _Program(d, maker.plain())
     if d.n > _MOST_RICH:
         return
     yield _Program(d, quadratic := maker.quadratic(populations))
     yield (program := _Program(d, maker.rich(quadratic)))
-    # A number that suits the sample would not serve for all parameters.
     for _ in range(_ROUNDS if d.n <= _MOST_PRICED and d.field.definite else 0):
         if not (squares := list(_better_squares(maker, program.prices))):
             break
@@ -94,7 +105,11 @@ def _programs(maker: Columns, populations: Iterable[Iterable[int]]) -> Iterator[
 
 
 def _better_squares(maker: Columns, prices: dict[Monomial, float]) -> Iterator[Column]:
-    """Those that the dual of the last program asks for. In this way it comes near to a semidefinite program."""
+    """Column generation: the squares of linear forms that violate the last programme's dual solution.
+
+    They come from the eigenvectors of the dual's quadratic form, so repeated rounds approximate a semidefinite
+    programme.
+    """
     d = maker.d
 
     def price(p: Sum) -> float:
@@ -115,6 +130,16 @@ def _better_squares(maker: Columns, prices: dict[Monomial, float]) -> Iterator[C
 
 
 class _Program:
+    """The linear programme that finds which candidates can take part in a certificate.
+
+    It maximises the number of columns whose weight is at least 1. To make that objective linear, each non-negative
+    weight is split into a share of at most 1, which is counted, and a remainder, which is not.
+
+    Attributes:
+        usable: The columns with a positive weight somewhere in the cone; empty if none of them is a term of V.
+        duals: The dual value of each monomial's row.
+    """
+
     def __init__(self, d: Dynamics, columns: list[Column]) -> None:
         from scipy.sparse import csc_array, hstack
 
@@ -129,7 +154,6 @@ class _Program:
         self._matrix = csc_array((values * by_row[i] * self._scales[j], (i, j)), (len(rows) or 1, len(columns)))
         self._free = np.array([column.multiple is not None for column in columns], dtype=bool)
 
-        # The most columns with a weight of 1 or more: each is split into a part up to 1, which counts, and the rest.
         (signed,) = np.nonzero(~self._free)
         bounds = [(0, 1)] * len(signed) + [(None if free else 0, None) for free in self._free]
         costs = np.append(-np.ones(len(signed)), np.zeros(len(columns)))
@@ -140,10 +164,12 @@ class _Program:
             self.usable = []
 
     def terms(self, chosen: Iterable[int]) -> tuple[list[Part], list[Decay]]:
+        """The terms of V and the terms of -V' among the chosen columns."""
         columns = [self.columns[k] for k in sorted(chosen)]
         return [c.part for c in columns if c.part is not None], [c.decay for c in columns if c.decay is not None]
 
     def _gap(self, edges: Sequence[_Edge]) -> Unsettled | None:
+        """Why LaSalle's argument fails with the terms of these rays, or None if it succeeds."""
         strict = {k for edge in edges for k, weight in edge.weights.items() if weight.sign == POSITIVE}
         try:
             argument(self.d, *self.terms(strict))
@@ -152,7 +178,7 @@ class _Program:
         return None
 
     def edges(self) -> list[_Edge]:
-        """Enough of them for the argument, and none that it can do without. Raises Unsettled."""
+        """A set of extreme rays that suffices for LaSalle's argument, with none to spare. Raises Inconclusive."""
         d, edges, left = self.d, list[_Edge](), set(self.usable)
         gap: Unsettled | None = Unsettled("the weights were not confirmed in exact arithmetic", range(d.n))
         for _ in range(d.n + _SPARE_EDGES):
@@ -171,7 +197,10 @@ class _Program:
         return edges
 
     def _rank(self, wanted: set[int], k: int) -> tuple[bool, int, int, int]:
-        """First a term of V in the states that are not settled, then a term of its fall; the plainest first."""
+        """The sort key for the column to try next: simple terms first, and terms of V before terms of -V'.
+
+        Above all, a column is preferred if it involves one of the `wanted` states, at which the argument has stopped.
+        """
         term = self.columns[k].part or self.columns[k].decay
         if isinstance(term, FallTerm | Memory):
             monomials = (term.factor, term.ratio or UNIT) if isinstance(term, FallTerm) else (term.monomial,)
@@ -182,6 +211,11 @@ class _Program:
         return wanted.isdisjoint(states), _cost(self.columns[k]) + 2 * (self.columns[k].part is None), len(states), k
 
     def _edge(self, unit: int) -> _Edge | None:
+        """An extreme ray on which the column `unit` has the weight 1, with terms as simple as possible; or None.
+
+        A weight that is positive at the sample values may be negative at other values of the parameters. The column of
+        such a weight is then barred, and the programme is solved again with randomly perturbed costs.
+        """
         from scipy.sparse import hstack
 
         (free,) = np.nonzero(self._free)
@@ -205,7 +239,6 @@ class _Program:
             if edge is None and attempt:
                 return None
             if edge is not None:
-                # A weight that is positive at the sample may not be for all parameters. Then do without its column.
                 doubtful = [
                     k for k, weight in edge.weights.items() if not (self._free[k] or weight.sign <= NONNEGATIVE)
                 ]
@@ -215,6 +248,7 @@ class _Program:
         return None
 
     def _exact(self, x: Array, unit: int) -> _Edge | None:
+        """The exact ray that uses the same columns as the floating-point solution `x`, or None."""
         for support in dict.fromkeys(tuple(np.flatnonzero(np.abs(x) > least).tolist()) for least in (1e-10, 0)):
             guesses = {k: float(x[k] * self._scales[k]) for k in support}
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -245,7 +279,7 @@ def _cost(column: Column) -> int:
 
 
 def _balancing(i: NDArray[np.int32], j: NDArray[np.int32], logs: Array, rows: int, columns: int) -> tuple[Array, Array]:
-    """Factors for the rows and the columns that bring the entries near 1, so that units do not matter."""
+    """Scale factors for the rows and the columns that bring the entries near 1, so that units do not matter."""
     by_row, by_column = np.zeros(rows), np.zeros(columns)
     for _ in range(30):
         by_row = -np.bincount(i, logs + by_column[j], rows) / np.maximum(np.bincount(i, None, rows), 1)
@@ -254,6 +288,7 @@ def _balancing(i: NDArray[np.int32], j: NDArray[np.int32], logs: Array, rows: in
 
 
 def _solved(costs: Array, matrix: Any, bounds: Sequence[tuple[int | None, int | None]]) -> Any:
+    """Minimise costs . x subject to matrix x = 0. The dual simplex method gives a vertex, or None if it fails."""
     from scipy.optimize import linprog
 
     zeros = np.zeros(matrix.shape[0])

@@ -1,4 +1,7 @@
-"""The terms of a proof as expressions for a reader: with the equilibrium's states by name, and g left standing."""
+"""The notation of a written proof: polynomials and terms of V as expressions that a reader can follow.
+
+The equilibrium's states appear by name, and the Volterra function g(z) = z - 1 - ln z is not expanded.
+"""
 
 from __future__ import annotations
 
@@ -15,17 +18,24 @@ from nsfd_core.expr.graph import ONE, ZERO, Expr, call, const, substitute, symbo
 
 
 def number(value: float | Fraction) -> Expr:
-    """Exactly if that is short, and else to 7 digits."""
+    """A constant for display: a fraction if its denominator is small, and otherwise a decimal of 7 digits."""
     return const(value if isinstance(value, Fraction) and value.denominator < 1000 else float(f"{float(value):.7g}"))
 
 
 class Symbols:
-    """`write` has names for the `stars`, and is given one for each further letter. `rounded` tells if a number was."""
+    """Builds the expressions of one proof, and registers each new letter with the printer `write`.
+
+    Attributes:
+        y_stars: The symbols of the equilibrium's states, for which `write` already has names.
+        equilibrium: The same symbols, but with 0 for each state that is 0 at the equilibrium.
+        divisors: The letters of the divisors that have appeared so far, which the proof must define.
+        rounded: Whether any number has been rounded for display.
+    """
 
     def __init__(self, d: Dynamics, write: Plain, stars: Sequence[Expr]) -> None:
         self.d, self.write, self.stars, self.y, self.rounded = d, write, stars, write.system.y, False
         self.at_rest = [star if x else ZERO for star, x in zip(stars, d.star, strict=True)]
-        self.divisors: dict[int, Expr] = {}  # those that have been used
+        self.divisors: dict[int, Expr] = {}
         self.phi = {own: symbol(f"proof.phi{k}") for k, own in enumerate(dict.fromkeys(d.equations.phi), 1)}
         for k, phi in enumerate(self.phi.values(), 1):
             write.name_denominator(phi, str(k) if len(self.phi) > 1 else "")
@@ -33,6 +43,7 @@ class Symbols:
             write.names[old] = write.math(call("lag", self.y[v % d.n], d.equations.delays[v // d.n]))
 
     def letter(self, *choices: str) -> Expr:
+        """A symbol that is printed as the first of `choices` that is not yet in use."""
         node = symbol(f"proof.{choices[0]}")
         if node not in self.write.names:
             self.write.name_letter(node, *choices)
@@ -42,7 +53,7 @@ class Symbols:
         return Expr(self.write.names[self.letter("g", "G", "psi")], (ratio,))
 
     def integral(self, root: Expr, delay: Expr) -> Expr:
-        """Over the last `delay`."""
+        """The integral of `root` over time, from t - delay to t."""
         return Expr(self.write.names[self.letter("P", "Q", "integral")], (root, delay))
 
     def constant(self, c: Scalar) -> Expr:
@@ -57,7 +68,7 @@ class Symbols:
         return -own if float(c) < 0 else own
 
     def monomial(self, m: Monomial, in_states: bool = False) -> Expr:
-        """`in_states` writes it in the model's own states, at no particular step, with its divisors written out."""
+        """A monomial as a quotient of states. With `in_states`, time levels are dropped and divisors written out."""
         d, sides, logs = self.d, [ONE, ONE], ONE
         for v, n in m:
             if v < 0:
@@ -80,7 +91,7 @@ class Symbols:
         return self.divisors.setdefault(u, self.letter(f"u{k}", f"w{k}", f"divisor{k}"))
 
     def sum(self, p: Sum, in_states: bool = False) -> Expr:
-        """The gains first."""
+        """A polynomial as an expression, with its positive terms first."""
         terms = sorted(p.items(), key=lambda term: (float(term[1]) < 0, len(term[0])))
         return summed(self.scaled(c, self.monomial(m, in_states)) for m, c in terms)
 
@@ -93,12 +104,12 @@ class Symbols:
         return self.total({i: c * sign for i, c in form.items()}, gaps) ** 2
 
     def phi_of(self, part: Part) -> Expr:
-        """What the term is divided by in the V of a scheme."""
+        """The denominator function that divides this term in the V of a scheme; 1 if there is none."""
         states = states_of(part)
         return self.phi[self.d.equations.phi[states[0]]] if states and self.d.discrete else ONE
 
     def part(self, part: Part, weight: Scalar) -> Expr:
-        """In the model's own states."""
+        """A weighted term of V, written in the model's states."""
         d = self.d
         if isinstance(part, Volterra):
             star = self.stars[part.state]
@@ -115,6 +126,7 @@ class Symbols:
         return self.constant(weight) * own
 
     def decay(self, term: Decay, weight: Scalar) -> Expr:
+        """A weighted term of -V'."""
         if isinstance(term, Square):
             return self.constant(weight) * self._square(term.form, self.d.equations.y)
         own = self.scaled(weight, self.monomial(term.factor))

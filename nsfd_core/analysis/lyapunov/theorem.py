@@ -1,4 +1,4 @@
-"""Whether one equilibrium attracts every positive start: a proof, a witness, or neither."""
+"""Decides whether one equilibrium attracts every positive solution: by a proof, by a counterexample, or not at all."""
 
 from __future__ import annotations
 
@@ -30,24 +30,31 @@ from nsfd_core.model.memory.without_memory import with_lagged_states, without_me
 from nsfd_core.schemes.classical import euler
 from nsfd_core.schemes.step import Scheme
 
-_MOST_LISTED = 9  # conditions on the start
-# A Space needs a scheme. Where the claim is about the model itself, no step of it is taken.
+_MOST_LISTED = 9  # the most conditions on the initial values that a summary lists
+# The audit's classes need a scheme even when the claim is about the model. This one is never stepped.
 FORGETFUL = Scheme("euler", lambda system: euler(without_memory(system)))
 
 
 class Theorem:
-    """Of the model in `space` or, if `of_scheme`, of its scheme at every step size that the space allows."""
+    """The verdict on the model in `space` or, with `of_scheme`, on its scheme at every allowed step size.
+
+    Attributes:
+        cases: The regions of the parameter space for which a proof was attempted.
+        refutation: The counterexample, if one was found.
+        refuter: The search that found the counterexample, or else the search at the model's given values.
+        reason: Why there is no proof, or why the question does not apply. None if the claim is proved or refuted.
+    """
 
     def __init__(self, space: Space, of_scheme: bool) -> None:
         self.space, self.model, self.of_scheme = space, space.model, of_scheme
         self.cases: list[Case] = []
         self.refutation: Refutation | None = None
-        self.refuter: Refuter | None = None  # that found it, or else that of the model's own values
+        self.refuter: Refuter | None = None
         self.status: Status = "not-applicable"
         self.reason = unsteady(self.model) or self._reads_time() or self._decide()
 
     def _reads_time(self) -> str | None:
-        """For a model that is autonomous at its own values: what depends on t all the same."""
+        """Why the question does not apply, if the scheme, or the model at other parameter values, depends on t."""
         space = self.space
         values = {name: const(x) for name, x in space.fixed.items()} | dict(space.region.tied)
         if space.free and TIME in symbols_in(*with_numbers(self.model.system.rhs, values)):
@@ -61,12 +68,17 @@ class Theorem:
 
     @lazy
     def _scheme(self) -> Equations | None:
+        """The equations of the scheme or of a model with memory; None for ordinary differential equations."""
         if self.of_scheme:
             return difference_form(self.space)
         return with_memory(self.model, self.space.region.tied if self.space.free else None)
 
     def _decide(self) -> str | None:
-        """And why there is no proof, or why the question does not arise."""
+        """Seek a proof and then a counterexample. Set `status`, and return the value for `reason`.
+
+        Counterexamples are sought first at parameter values where the equilibria already refute the claim, then at the
+        model's given values, and then at a sample from each case that has no proof.
+        """
         space = self.space
         own = self.refuter = Refuter(_at(space, self.model))
         if not own.rests:
@@ -90,7 +102,6 @@ class Theorem:
         if self.cases and all(case.proved for case in self.cases):
             self.status = "proved"
             return None
-        # Runs are made where the equilibria promise a failure, at the model's values, and where a case has no proof.
         samples = (case.sample for case in self.cases if space.free and case.sample and not case.proof)
         elsewhere = (Refuter(_at(space, sample), quickly=True) for sample in samples)
         for refuter in itertools.chain(dict.fromkeys([false or own, own]), elsewhere):
@@ -102,13 +113,13 @@ class Theorem:
 
     @lazy
     def own_case(self) -> Case | None:
-        """The one in which the model's values lie, with the equilibrium at those."""
+        """The case that contains the model's given parameter values."""
         holding = (case for case in self.cases if all(evaluate(case.conditions, self.model.bindings)))
         return next(holding, None)
 
     @lazy
     def equilibrium(self) -> dict[str, float] | None:
-        """The one that attracts, or that would; for a failure, one that the witness does not tend to."""
+        """The equilibrium that the claim is about. If the claim fails, one that the counterexample does not reach."""
         state: Any = None
         if self.refutation is not None:
             state = self.refutation.elsewhere
@@ -125,7 +136,7 @@ class Theorem:
 
     @property
     def region(self) -> str:
-        """The starts that the claim is about."""
+        """The initial values that the claim covers, in words."""
         system, levels = self.model.system, InvariantManifold.of(self.model)
         conditions = []
         if len(system.signed) < len(system.y):
@@ -144,17 +155,21 @@ class Theorem:
 
     @property
     def steps(self) -> str:
-        """The step sizes that the claim is about."""
+        """The step sizes that the claim covers, in words."""
         limited = any(not symbols_in(fact) <= self.model.bindings.keys() for fact in lasting_assumptions(self.space))
         return "every h that meets the assumptions" if limited else "every h"
 
     @lazy
     def function(self) -> Expr | None:
-        """A V that does not grow along any solution in the region, at the model's own values."""
+        """A Lyapunov function that never increases along a solution in the region, at the model's given values.
+
+        If the proof replaced a divisor by its limit, its V may increase at first, so another V is sought without that
+        replacement.
+        """
         case = self.own_case
         if self.status != "proved" or case is None or case.proof is None:
             return None
-        if case.proof.dynamics.limiting:  # that V is sure to fall only once a total is at its limit
+        if case.proof.dynamics.limiting:
             try:
                 state = list((self.equilibrium or {}).values())
                 case = Case((), self.model, tuple(state), proof=proof_at_values(self.model, state, self._scheme, False))
@@ -191,7 +206,7 @@ class Theorem:
 
 
 def _at(space: Space, model: Any) -> Space:
-    """With the parameters fixed, and what is assumed of the rest."""
+    """The space with its parameters fixed at the values in `model`, keeping the assumptions on h and the states."""
     if not space.free:
         return space
     step, region = space.step, space.region
@@ -200,13 +215,16 @@ def _at(space: Space, model: Any) -> Space:
 
 
 def function_of(case: Case) -> Expr | None:
-    """In states, parameters and numbers; for a scheme in h too. None if it holds an integral, or has no formula."""
+    """V in the states and parameters, and in h for a scheme. None if V contains an integral or has no formula."""
     parts = functional_of(case)
     return parts[ZERO] if parts and len(parts) == 1 else None
 
 
 def functional_of(case: Case) -> dict[Expr, Expr] | None:
-    """By delay, what is integrated over it; and under 0, the rest. None if the equilibrium has no formula."""
+    """V as a map from each delay to the integrand over that delay, with the other terms under the key 0.
+
+    Returns None if the equilibrium has no formula.
+    """
     assert case.proof is not None and case.sample is not None
     d, system = case.proof.dynamics, case.sample.system
     numeric = d.field.definite

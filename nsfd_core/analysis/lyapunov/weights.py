@@ -1,4 +1,8 @@
-"""Exact weights for the columns that a linear program has picked in floating point."""
+"""Exact weights for the columns that a linear programme has chosen in floating point.
+
+The weights are found by sparse Gaussian elimination in exact arithmetic. There is one row for each monomial, which says
+that the monomial's coefficients cancel.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,8 @@ from nsfd_core.analysis.lyapunov.monomials import Monomial, Sum, combined
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.expr.graph import symbol
 
-_MOST_EXPLICIT = 3  # unknowns that are solved for when every pivot is a sum; beyond that the formulas explode
-_LONG = 30  # entries in a row
+_MOST_EXPLICIT = 3  # the most unknowns to eliminate by pivots that are sums, which make the formulas grow fast
+_LONG = 30  # a row with more entries is queued by its length alone, since finding its best pivot is slow
 
 Row = dict[int, Scalar]
 
@@ -24,24 +28,30 @@ Row = dict[int, Scalar]
 def exact_weights(
     d: Dynamics, columns: Mapping[int, Sum], guesses: Mapping[int, float], unit: int
 ) -> tuple[Row, list[Multiple]] | None:
-    """Weights under which the columns cancel, with 1 for the column `unit`; or None.
+    """Exact weights under which the columns cancel, with 1 for the column `unit`; or None if none are found.
 
-    They may cancel only with the multiples that are returned too, of equations that define some of the weights.
+    `guesses` are the floating-point weights. If elimination would give huge formulas, the last weights are instead
+    defined as the root of their equations. The columns then cancel only after multiples of those equations are added,
+    so these multiples are returned with the weights.
     """
     rows: dict[Monomial, Row] = {}
     for k, terms in columns.items():
         for m, c in terms.items():
             rows.setdefault(m, {})[k] = c
-    uses = {k: set(terms) for k, terms in columns.items()}  # the rows of each column that is not yet solved for
+    uses = {k: set(terms) for k, terms in columns.items()}  # for each unsolved column, the rows that contain it
 
     harmless = {factor for p in d.divisors.values() for c in p.values() for factor in c.q.factors}
     harmless |= {factor for side in d.sides for c in side.values() for factor, n in c.q.factors.items() if n < 0}
 
     def size(c: Scalar) -> int:
-        """The terms of its sums, but for the values of divisors. To divide by a sum makes the other entries grow."""
+        """The number of terms in a pivot's polynomial factors, which measures how much it makes other entries grow.
+
+        The factors that are already denominators in the equations, or occur in divisors, are not counted.
+        """
         return sum(len(factor) for factor in c.q.factors if len(factor) > 1 and factor not in harmless)
 
     def pivot_of(m: Monomial) -> tuple[tuple[int, int], int | None]:
+        """The cost of eliminating with the row of `m`, and the best pivot column in that row."""
         options = sorted(
             rows[m].keys() - {unit}, key=lambda k: (size(rows[m][k]) > 0, len(uses[k]), size(rows[m][k]), k)
         )
@@ -74,7 +84,6 @@ def exact_weights(
                 uses[j].add(other)
                 if not own[j]:
                     del own[j]
-            # A long row, such as the constant's, is looked at only once it has become short or its turn has come.
             heapq.heappush(waiting, (pivot_of(other)[0] if len(own) <= _LONG else (False, len(own)), other))
 
     rows = {m: row for m, row in rows.items() if row}
@@ -93,7 +102,11 @@ def exact_weights(
 def _defined(
     d: Dynamics, rows: dict[Monomial, Row], unknowns: list[int], unit: int, guesses: Mapping[int, float]
 ) -> tuple[Row, list[Multiple]] | None:
-    """The unknowns as new constants that solve some of the rows, of which the others are plain combinations."""
+    """Define the unknown weights as the root of an independent subset of the rows; or return None.
+
+    Every other row must be a rational combination of that subset. Returns the weights, and the multiples of the new
+    identities that cancel all the rows.
+    """
     from scipy.linalg import qr
 
     field, keys = d.field, list(rows)

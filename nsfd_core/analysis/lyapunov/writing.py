@@ -1,4 +1,4 @@
-"""A proof, written out so that a person can check it line by line, as text or as LaTeX."""
+"""Writes out a proof as text or as LaTeX, so that a person can check it line by line."""
 
 from __future__ import annotations
 
@@ -47,12 +47,13 @@ _FRACTIONAL_END = (
 
 
 def joined(items: Iterable[str]) -> str:
+    """The items as an English list, "a, b and c"."""
     *others, last = items
     return f"{', '.join(others)} and {last}" if others else last
 
 
 class Writer:
-    """`stars` are the symbols of the equilibrium's states, which `write` has names for."""
+    """Writes one proof with the printer `write`, which must already have names for the symbols `y_stars`."""
 
     def __init__(self, proof: Proof, write: Plain, stars: Sequence[Expr]) -> None:
         self.d, self.certificate, self.argument = proof
@@ -73,6 +74,7 @@ class Writer:
         return self._is(self.symbols.g(z), z - 1 - call("log", z))
 
     def define_memory(self) -> Iterator[str]:
+        """Sentences that define the notation for delays or for the Caputo derivative, if the model has either."""
         write, d, z = self.write, self.d, self.symbols.letter("z", "r", "zeta")
         if d.equations.delays:
             delay = self.symbols.letter("d", "theta", "delay")
@@ -93,6 +95,10 @@ class Writer:
         return self.write.equations([(self.write.math(self._function), summed(groups))])
 
     def fall(self) -> str:
+        """The display of V', or of its upper bound for a Caputo derivative or for one step of a scheme.
+
+        The proof for a scheme is never written as LaTeX.
+        """
         write, V = self.write, self.write.math(self._function)
         own = summed(-self.symbols.decay(term, weight) for term, weight in self.certificate.decay.items())
         if self.d.fractional:
@@ -100,17 +106,17 @@ class Writer:
             return text.replace("&=", r"&\le", 1) if "&=" in text else text.replace(" = ", " <= ", 1)
         if not self.d.discrete:
             return write.equations([(write.rate_of(self._function), own)])
-        return write.equations([(f"{V}_next - {V}", own)]).replace(" = ", " <= ", 1)  # which is only ever plain text
+        return write.equations([(f"{V}_next - {V}", own)]).replace(" = ", " <= ", 1)
 
     def definitions(self) -> list[str]:
-        """Of the letters that have been used so far."""
+        """The display that defines each phi, and each divisor's letter that has been used so far."""
         write, symbols = self.write, self.symbols
         rows = [(write.math(name), symbols.sum(self.d.divisors[u])) for u, name in sorted(symbols.divisors.items())]
         rows += [(write.math(phi), own) for own, phi in symbols.phi.items()]
         return [write.equations(rows)] if rows else []
 
     def parts(self) -> list[str]:
-        """The paragraphs and the displays, in order."""
+        """The paragraphs and displays of the whole proof. The opening is built last, to define the letters used."""
         body = [*self._identity(), "", *self._bounds(), "", *self._limit_set()]
         opening = list(self._setting())
         rounded = "Numbers are shown to 7 digits. The check was made with their exact values."
@@ -149,10 +155,10 @@ class Writer:
         return self.write.math((d.equations.y[i] - y) / self.symbols.phi[d.equations.phi[i]])
 
     def _identity(self) -> Iterator[str]:
+        """The computation of V'. The equilibrium relations are shown only in symbols; in numbers they are obvious."""
         write, d, certificate, symbols = self.write, self.d, self.certificate, self.symbols
         sides = corrected(d, certificate)
         totals = " and the totals are constant" * bool(d.totals)
-        # In numbers each balance is plain arithmetic. In symbols, the reader needs them for the next step.
         if not d.field.definite and (balances := [write.system.rhs[i] for i in range(d.n) if d.zeros[i]]):
             balances = without_lags(balances)
             stars = dict(zip(symbols.y, symbols.at_rest, strict=True))
