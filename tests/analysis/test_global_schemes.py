@@ -1,4 +1,4 @@
-"""`audit` with global_stability=True. What it proves is tried on runs at step sizes from tiny to huge."""
+"""`audit` with global_stability=True. Its proofs are checked against runs at step sizes from 0.01 to 1000."""
 
 import pickle
 import runpy
@@ -73,7 +73,7 @@ def test_a_scheme_file_is_proved(text, tmp_path):
     assert_proved(book.sir(), scheme(tmp_path, text))
 
 
-def test_a_scheme_that_is_iterated_is_proved(tmp_path):
+def test_an_implicit_scheme_is_proved(tmp_path):
     step = StepMap(book.sir(), scheme(tmp_path, DIFFERENCES.replace("*I -", "*I_next -")))
     assert step.updates is None and of_scheme(Space(step, Region()))[0].status == "proved"
 
@@ -97,7 +97,7 @@ def test_one_wrong_term_fails(text, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:the clock of pesn")
-def test_a_spurious_cycle_has_a_witness_that_replays():
+def test_a_spurious_cycle_has_a_counterexample_that_replays():
     found = finding(MODELS / "holling_cycle.toml", "pesn1")
     witness = found.witness
     assert found.status == "fails" and found.details["equilibrium"]["x"] == pytest.approx(0.115115, abs=1e-6)
@@ -128,12 +128,13 @@ def test_a_proof_states_what_it_assumes_of_h_and_assumes_nothing_of_the_state(tm
 
 def test_a_spiral_that_only_higher_terms_damp_is_not_taken_for_a_cycle(tmp_path):
     model = book.equations(signed=["x", "y"], x="y", y="-x - 0.01*y^3")
-    text = '[differences]\nx = "(y + y_next)/2"\ny = "-(x + x_next)/2 - 0.005*y^2*(y + y_next)"'  # x^2 + y^2 falls
+    # Each step of this scheme decreases x^2 + y^2.
+    text = '[differences]\nx = "(y + y_next)/2"\ny = "-(x + x_next)/2 - 0.005*y^2*(y + y_next)"'
     step = StepMap(model, scheme(tmp_path, text))
     assert of_scheme(Space(step, Region(h=(0.5, 1))))[0].status == "no-counterexample"
 
 
-def test_a_scheme_that_reads_the_time_is_not_judged(tmp_path):
+def test_a_scheme_that_depends_on_time_is_not_judged(tmp_path):
     path = scheme(tmp_path, '[differences]\nu = "(1 - u_next)*exp(-t)"')
     assert of_scheme(Space(StepMap(book.equations(u="1 - u"), path), Region()))[0].status == "not-applicable"
 

@@ -1,4 +1,4 @@
-"""`analyse` with global_stability=True. What it proves is tried on SciPy's solutions."""
+"""`analyse` with global_stability=True. Its proofs are checked against solutions computed by SciPy."""
 
 import dataclasses
 import pickle
@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from nsfd_core import InputError, Model, analyse, load_model
-from nsfd_core.analysis.lyapunov.cases import at_values
-from nsfd_core.analysis.lyapunov.certificate import Amount, check
+from nsfd_core.analysis.lyapunov.cases import case_at_values
+from nsfd_core.analysis.lyapunov.certificate import LinearTerm, check
 from nsfd_core.analysis.lyapunov.dynamics import NoProof
 from nsfd_core.analysis.lyapunov.lasalle import argument
 from nsfd_core.analysis.lyapunov.problems import proof_at_values
@@ -34,11 +34,11 @@ def verdict(model, **scope):
 
 
 @pytest.mark.parametrize("name", book.STABLE)
-def test_a_textbook_theorem_is_proved_and_its_function_falls(name):
-    sides = book.STABLE[name]
-    report = analyse(book.equations(**sides), global_stability=True).as_dict()
+def test_a_textbook_theorem_is_proved_and_its_lyapunov_function_decreases(name):
+    rhs = book.STABLE[name]
+    report = analyse(book.equations(**rhs), global_stability=True).as_dict()
     assert report["global_stability"]["status"] == "proved" and report["global_stability"]["function"]
-    oracle.try_on_solutions(report, [oracle.in_sympy(side, sides) for side in sides.values()], 0)
+    oracle.try_on_solutions(report, [oracle.in_sympy(f, rhs) for f in rhs.values()], 0)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_a_textbook_theorem_is_proved_and_its_function_falls(name):
             initial={"u": "1/(1 + x)"},
         ),
     ],
-    ids=["standard incidence", "a total that settles", "four ages", "signed", "diffusion"],
+    ids=["standard incidence", "a total that converges", "four ages", "signed", "diffusion"],
 )
 def test_richer_models_are_proved(model):
     result = analyse(model, global_stability=True)
@@ -68,16 +68,16 @@ def test_a_false_claim_fails_and_no_equilibrium_of_it_has_a_proof(name):
     model = book.equations(**book.NOT_STABLE[name])
     result = analyse(model, global_stability=True)
     assert result.global_stability["status"] == "fails" and result.global_stability["function"] is None
-    for point in result.equilibria:  # the proof must refuse by itself, without the help of the search
+    for point in result.equilibria:  # the prover must fail even when no counterexample search precedes it
         with pytest.raises(NoProof):
             proof_at_values(model, list(point["state"].values()), None)
 
 
 @pytest.mark.parametrize("name", ["past a Hopf point", "two stable states", "founder control"])
-def test_a_witness_ends_elsewhere(name):
-    sides = book.NOT_STABLE[name]
-    found = verdict(book.equations(**sides))
-    f = sympy.lambdify(sympy.symbols(list(sides)), [oracle.in_sympy(side, sides) for side in sides.values()])
+def test_the_counterexample_does_not_tend_to_the_equilibrium(name):
+    rhs = book.NOT_STABLE[name]
+    found = verdict(book.equations(**rhs))
+    f = sympy.lambdify(sympy.symbols(list(rhs)), [oracle.in_sympy(f, rhs) for f in rhs.values()])
     start, end = list(found["witness"]["state"].values()), found["witness"]["until"]
     late = solve_ivp(lambda t, y: f(*y), (0, end), start, "LSODA", [0.9 * end, end], rtol=1e-9, atol=1e-60).y
     assert np.abs(late.T - list(found["equilibrium"].values())).max(axis=1).min() > 0.01
@@ -95,17 +95,17 @@ def test_a_slow_spiral_is_not_taken_for_a_cycle():
 
 @pytest.mark.parametrize("damping", ["0.01*y^3", "y^5"])
 def test_a_spiral_that_only_higher_terms_damp_is_not_taken_for_a_cycle(damping):
-    model = book.equations(signed=["x", "y"], x="y", y=f"-x - {damping}*(2 + sin(x))")  # x^2 + y^2 falls
+    model = book.equations(signed=["x", "y"], x="y", y=f"-x - {damping}*(2 + sin(x))")  # x^2 + y^2 decreases
     assert verdict(model)["status"] == "no-counterexample"
 
 
-def test_a_limit_where_a_rate_has_no_value_is_not_overlooked():
-    model = book.equations(x="x*(1 - x) - 3*x*y/(x + y)", y="y*(0.5*x/(x + y) - 0.1)")  # both die out
+def test_a_limit_where_a_rate_is_undefined_is_not_overlooked():
+    model = book.equations(x="x*(1 - x) - 3*x*y/(x + y)", y="y*(0.5*x/(x + y) - 0.1)")  # both species tend to 0
     assert [point["stable"] for point in analyse(model).equilibria] == [False]
     assert verdict(model)["status"] == "no-counterexample"
 
 
-def test_growth_that_turns_back_after_an_overflow_is_no_escape():
+def test_growth_that_turns_back_after_an_overflow_is_not_called_unbounded():
     assert verdict(book.equations(x="-0.01*x", y="y*(x - 1)"))["status"] == "no-counterexample"
     assert "without bound" in verdict(book.equations(x="1 - x", y="y*(2*x - 1)"))["summary"]
 
@@ -139,19 +139,19 @@ def test_the_question_does_not_arise_with_seasons_or_events(examples):
     st.randoms(use_true_random=False),
     st.integers(-6, 6),
 )
-def test_names_order_and_units_do_not_matter(name, random, pace):
-    sides = book.STABLE[name]
-    units = {state: random.choice([1e-6, 0.02, 1, 300, 1e7]) for state in sides}
-    names = dict(zip(random.sample(list(sides), len(sides)), ["g", "V", "z", "mu"], strict=False))
+def test_names_order_and_units_do_not_matter(name, random, time_scale):
+    rhs = book.STABLE[name]
+    units = {state: random.choice([1e-6, 0.02, 1, 300, 1e7]) for state in rhs}
+    names = dict(zip(random.sample(list(rhs), len(rhs)), ["g", "V", "z", "mu"], strict=False))
 
     def respelled(state):
-        side = re.sub(r"[A-Za-z]", lambda old: f"({names[old[0]]}/{units[old[0]]})", sides[state])
-        return f"1e{pace}*{units[state]}*({side})"
+        f = re.sub(r"[A-Za-z]", lambda old: f"({names[old[0]]}/{units[old[0]]})", rhs[state])
+        return f"1e{time_scale}*{units[state]}*({f})"
 
     model = Model(equations={names[x]: respelled(x) for x in names}, initial={names[x]: units[x] for x in names})
-    found, plain = verdict(model), verdict(book.equations(**sides))
+    found, plain = verdict(model), verdict(book.equations(**rhs))
     assert found["status"] == "proved"
-    assert {x: found["equilibrium"][names[x]] / units[x] for x in sides} == pytest.approx(plain["equilibrium"])
+    assert {x: found["equilibrium"][names[x]] / units[x] for x in rhs} == pytest.approx(plain["equilibrium"])
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 5, 7])
@@ -165,10 +165,10 @@ def test_for_all_parameters_the_theorem_splits_at_r0(model):
     assert found["status"] == "proved" and [case["proved"] for case in found["cases"]] == [True, True]
     names = [*model.states, *model.parameters]
     symbols, random = sympy.symbols(names), np.random.default_rng(0)
-    sides = [oracle.in_sympy(str(side), names) for side in model.system.rhs]
+    rhs = [oracle.in_sympy(str(f), names) for f in model.system.rhs]
     for case in found["cases"]:
         V, (condition,) = oracle.in_sympy(case["function"], names), case["conditions"]
-        rate = sum(V.diff(state) * side for state, side in zip(symbols, sides, strict=False))
+        rate = sum(V.diff(state) * f for state, f in zip(symbols, rhs, strict=False))
         points = 10 ** random.uniform(-1.5, 1.5, (len(names), 2000))
         inside = points[:, sympy.lambdify(symbols, oracle.in_sympy(condition, names))(*points)]
         assert inside.shape[1] > 100 and sympy.lambdify(symbols, rate)(*inside).max() < 0
@@ -179,7 +179,7 @@ def test_for_all_parameters_a_backward_bifurcation_is_found():
     found = verdict(model, assume="c == 1.3")
     assert verdict(model)["status"] != "fails" and found["status"] == "fails"
     b, c = found["witness"]["parameters"].values()
-    assert 4 * c / (1 + c) ** 2 < b < 1  # the fold, and R0 = 1
+    assert 4 * c / (1 + c) ** 2 < b < 1  # between the fold bifurcation and R0 = 1
 
 
 def test_an_assumption_narrows_the_theorem(examples):
@@ -192,32 +192,32 @@ def test_an_assumption_narrows_the_theorem(examples):
 
 
 def test_the_check_refuses_a_certificate_that_has_been_changed():
-    d, certificate, _ = at_values(book.equations(**book.STABLE["SEIR"]), None).proof
-    check(d, certificate)
+    dynamics, certificate, _ = case_at_values(book.equations(**book.STABLE["SEIR"]), None).proof
+    check(dynamics, certificate)
     for field in ("function", "decay"):
         terms = getattr(certificate, field)
         for term, weight in terms.items():
             changed = terms | {term: weight + weight / 10**30}
             with pytest.raises(NoProof, match="identity"):
-                check(d, dataclasses.replace(certificate, **{field: changed}))
+                check(dynamics, dataclasses.replace(certificate, **{field: changed}))
     opposite = {field: {k: -w for k, w in getattr(certificate, field).items()} for field in ("function", "decay")}
-    for false in (opposite, {"function": {Amount(0): d.field.one}}):
+    for false in (opposite, {"function": {LinearTerm(0): dynamics.field.one}}):
         with pytest.raises(NoProof, match="may be negative"):
-            check(d, dataclasses.replace(certificate, **false))
+            check(dynamics, dataclasses.replace(certificate, **false))
 
 
-def test_lasalle_needs_a_fall_and_a_bound():
-    d, certificate, _ = at_values(book.equations(**book.STABLE["logistic prey"]), None).proof
+def test_lasalles_argument_needs_both_decay_terms_and_boundedness():
+    dynamics, certificate, _ = case_at_values(book.equations(**book.STABLE["logistic prey"]), None).proof
     parts, decays = certificate.strict
     for lacking, reason in (((parts, []), "single out"), (([], decays), "bounded")):
         with pytest.raises(NoProof, match=reason):
-            argument(d, *lacking)
+            argument(dynamics, *lacking)
 
 
 def test_a_state_that_grows_for_ever_beside_a_stable_part_is_not_proved():
-    sides = book.STABLE["SIS"]
-    for rest in ("I", "I + Z", "I - Z/(1 + Z)", "Z*(Z - 5) + I"):
-        assert verdict(book.equations(**sides, Z=rest))["status"] != "proved"
+    rhs = book.STABLE["SIS"]
+    for growth in ("I", "I + Z", "I - Z/(1 + Z)", "Z*(Z - 5) + I"):
+        assert verdict(book.equations(**rhs, Z=growth))["status"] != "proved"
 
 
 def test_the_result_pickles():

@@ -6,19 +6,19 @@ import shlex
 import pytest
 
 
-def test_analyse_prints_the_function_and_its_fall(nsfd, examples):
+def test_analyse_prints_the_lyapunov_function_and_its_derivative(nsfd, examples):
     done = nsfd("analyse", examples / "seir.toml", "--global")
     assert done.status == 0 and "Global stability: proved" in done.out and "V' = -" in done.out
 
 
-def test_the_keys(nsfd, examples):
+def test_the_json_keys(nsfd, examples):
     assert json.loads(nsfd("analyse", examples / "seir.toml", "--json").out)["global_stability"] is None
     found = json.loads(nsfd("analyse", examples / "seir.toml", "--global", "--json").out)["global_stability"]
     assert found.keys() >= {"status", "equilibrium", "function", "region", "witness"}
     assert found["equilibrium"]["S"] == pytest.approx(264) and found["witness"] is None
 
 
-def test_the_witness_of_a_model_replays(nsfd, examples, tmp_path):
+def test_the_counterexample_of_a_model_replays(nsfd, examples, tmp_path):
     words = examples / "reinfection.toml", "--set", "beta=8", "--global", "--json", "--plot", tmp_path / "paths.png"
     found = json.loads(nsfd("analyse", *words).out)["global_stability"]
     replay = shlex.split(found["witness"]["replay"])[3:]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,9 @@ from nsfd_core.analysis.audit.region import Space
 from nsfd_core.analysis.equilibria.closed_forms import closed_forms
 from nsfd_core.analysis.equilibria.formulas import r0_in_parameters, without_root
 from nsfd_core.analysis.equilibria.listing import Equilibrium, equilibria
-from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
+from nsfd_core.analysis.lyapunov.dynamics import EvolutionEquations, NoProof
 from nsfd_core.analysis.lyapunov.problems import Scope, proof_at_values, proof_for_all
-from nsfd_core.analysis.lyapunov.search import Proof
+from nsfd_core.analysis.lyapunov.search import LyapunovProof
 from nsfd_core.analysis.proof.field import Field
 from nsfd_core.analysis.proof.inequalities import ANY, NONNEGATIVE, POSITIVE
 from nsfd_core.analysis.proof.polynomials import Budget, OutOfWork, TooLarge
@@ -49,11 +49,11 @@ class Case(NamedTuple):
             attracts every positive solution wherever it does exist.
     """
 
-    sides: tuple[tuple[Threshold, bool], ...]
+    thresholds: tuple[tuple[Threshold, bool], ...]
     sample: Model | None = None
     state: tuple[float, ...] | None = None
     formulas: dict[int, Expr] = {}
-    proof: Proof | None = None
+    proof: LyapunovProof | None = None
     exists: bool = True
     reason: str | None = None
 
@@ -63,10 +63,10 @@ class Case(NamedTuple):
 
     @property
     def conditions(self) -> list[Expr]:
-        return [t.value > 1 if above else t.value <= 1 for t, above in self.sides]
+        return [t.value > 1 if above else t.value <= 1 for t, above in self.thresholds]
 
 
-def attractor(model: Model) -> Equilibrium | None:
+def likely_attractor(model: Model) -> Equilibrium | None:
     """The equilibrium to attempt a proof for: of the stable ones, the one with the most non-zero states.
 
     If none is known to be stable, those of undecided stability are considered. Returns None if all are unstable, or if
@@ -75,20 +75,18 @@ def attractor(model: Model) -> Equilibrium | None:
     points = equilibria(model).points
     left = [point for point in points if point.stability.stable is not False]
     left = [point for point in left if point.stability.stable] or left
-    return (
-        max(left, key=lambda point: np.count_nonzero(point.state))
-        if left and not any(p.dimension for p in left)
-        else None
-    )
+    if not left or any(point.dimension for point in left):
+        return None
+    return max(left, key=lambda point: np.count_nonzero(point.state))
 
 
 def _is_multistable(model: Model) -> bool:
     return sum(bool(point.stability.stable) for point in equilibria(model, False, 0.2).points) > 1
 
 
-def at_values(model: Model, scheme: Equations | None) -> Case:
+def case_at_values(model: Model, scheme: EvolutionEquations | None) -> Case:
     """The single case of a proof at the model's given parameter values."""
-    if (point := attractor(model)) is None:
+    if (point := likely_attractor(model)) is None:
         return Case((), model, reason="no isolated equilibrium was found that may be stable")
     try:
         return Case((), model, point.state, proof=proof_at_values(model, point.state, scheme))
@@ -96,21 +94,20 @@ def at_values(model: Model, scheme: Equations | None) -> Case:
         return Case((), model, point.state, reason=str(reason))
 
 
-class Splitter:
+class CaseSplitter:
     """Finds `cases` that cover all the allowed parameter values. A case is omitted only if it is proved empty."""
 
-    def __init__(self, space: Space, scheme: Equations | None) -> None:
+    def __init__(self, space: Space, scheme: EvolutionEquations | None) -> None:
         self.space, self.model, self.scheme = space, space.model, scheme
-        own, tied = self.model.bindings, space.region.tied
-        self.domains = {name: NONNEGATIVE if x == 0 else ANY for name, x in own.items() if x <= 0}
-        self.given = substitute((fact for fact in space.region.given if symbols_in(fact) <= own.keys()), tied)
+        bindings, tied = self.model.bindings, space.region.tied
+        self.domains = {name: NONNEGATIVE if x == 0 else ANY for name, x in bindings.items() if x <= 0}
+        self.given = substitute((fact for fact in space.region.given if symbols_in(fact) <= bindings.keys()), tied)
         self.budget = Budget(_WORK)
         if len(self.model.states) > _MOST_STATES:
-            self.cases = [Case((), reason=f"a proof for all parameters is sought for up to {_MOST_STATES} states")]
+            self.cases = [Case((), reason=f"a proof for all parameters is limited to {_MOST_STATES} states")]
             return
-        r0 = next(
-            filter(None, map(r0_in_parameters, [self.model, *itertools.islice(self._samples(Case(())), 1)])), None
-        )
+        models = [self.model, *itertools.islice(self._samples(Case(())), 1)]
+        r0 = next(filter(None, map(r0_in_parameters, models)), None)
         value = None if r0 is None else substitute([without_root(r0)], tied)[0]
         if value is not None and self._can_split(value, self.given):
             self.cases = list(self._split(Case(()), Threshold(value, R0)))
@@ -127,15 +124,16 @@ class Splitter:
             return False
 
     def _holds(self, claim: Expr, given: Sequence[Expr]) -> bool:
-        real, zero = ([name for name, signs in self.domains.items() if signs == own] for own in (ANY, NONNEGATIVE))
+        real = [name for name, signs in self.domains.items() if signs == ANY]
+        zero = [name for name, signs in self.domains.items() if signs == NONNEGATIVE]
         return prove(claim, nonnegative=zero, real=real, given=given) is not None
 
     def _split(self, case: Case, threshold: Threshold) -> Iterator[Case]:
         """The cases on both sides of a threshold, except for a side that the assumptions rule out."""
         for above in (False, True):
-            part = Case((*case.sides, (threshold, above)))
-            own = part.conditions[-1]
-            opposite = call("le" if own.op == "lt" else "lt", *own.args[::-1])
+            part = Case((*case.thresholds, (threshold, above)))
+            condition = part.conditions[-1]
+            opposite = call("le" if condition.op == "lt" else "lt", *condition.args[::-1])
             if not self._holds(opposite, [*self.given, *case.conditions]):
                 yield from self._covered(part)
 
@@ -149,17 +147,14 @@ class Splitter:
         facts = [*self.given, *case.conditions]
         samples = list(itertools.islice(self._samples(case), _SAMPLES))
         if not samples:
-            yield self._on_threshold(case) or case._replace(reason="no parameter values were found for one case")
+            yield self._on_threshold(case) or case._replace(
+                reason="no parameter values were found that lie in one of the cases"
+            )
             return
         case = self._attempt(case, samples[0], facts)
-        settled = "assumption" in (case.reason or "")
-        if (
-            not case.proved
-            and self.budget.left > 0
-            and not settled
-            and len(case.sides) < _MOST_SPLITS
-            and (value := self._threshold(samples, facts))
-        ):
+        needs_assumption = "assumption" in (case.reason or "")
+        may_split = self.budget.left > 0 and not needs_assumption and len(case.thresholds) < _MOST_SPLITS
+        if not case.proved and may_split and (value := self._threshold(samples, facts)):
             parts = list(self._split(case, Threshold(value, value)))
             if any(part.proved for part in parts):
                 yield from parts
@@ -182,16 +177,15 @@ class Splitter:
 
     def _attempt(self, case: Case, sample: Model, facts: Sequence[Expr]) -> Case:
         case, tied = case._replace(sample=sample), self.space.region.tied
-        if (point := attractor(sample)) is None:
-            return case._replace(reason="at some values no isolated equilibrium was found that may be stable")
+        if (point := likely_attractor(sample)) is None:
+            return case._replace(reason="for some parameters, no isolated equilibrium was found that may be stable")
         case = case._replace(state=point.state, formulas=closed_forms(sample, point.state, tied))
         try:
-            proof, exists = proof_for_all(
-                sample, point.state, case.formulas, self.scheme, Scope(self.domains, facts, tied, self.budget)
-            )
+            scope = Scope(self.domains, facts, tied, self.budget)
+            proof, exists = proof_for_all(sample, point.state, case.formulas, self.scheme, scope)
         except NoProof as error:
             return case._replace(reason=str(error))
-        reason = None if exists else "it is proved wherever such an equilibrium exists, but not that one does"
+        reason = None if exists else "the equilibrium is globally stable if it exists, but it is not shown to exist"
         return case._replace(proof=proof, exists=exists, reason=reason)
 
     def _threshold(self, samples: Sequence[Model], facts: Sequence[Expr]) -> Expr | None:
@@ -219,27 +213,22 @@ class Splitter:
         """
         model, random = self.model, np.random.default_rng(0)
         spreads = np.append(np.geomspace(0.05, 3, _DRAWS), 0)
-        drawn = {
-            name: (x or 0.1) * 10 ** (spreads * random.uniform(-1, 1, len(spreads)))
-            for name, x in model.bindings.items()
-        }
-        drawn = {
-            name: np.array([float(f"{x:.4g}") for x in own[:-1]] + [model.bindings[name]])
-            for name, own in drawn.items()
-        }
+        drawn: dict[Expr, Any] = {}
+        for name, x in model.bindings.items():
+            values = (x or 0.1) * 10 ** (spreads * random.uniform(-1, 1, len(spreads)))
+            drawn[name] = np.array([float(f"{value:.4g}") for value in values[:-1]] + [x])
         drawn = self.space.tie(drawn)
         inside = np.ones(len(spreads), dtype=bool)
         for holds in evaluate([*(self.given if given is None else given), *case.conditions], drawn):
             inside &= holds
         (found,) = np.nonzero(inside)
-        if by_threshold and case.sides:
-            (value,) = evaluate([case.sides[-1][0].value], drawn)
+        if by_threshold and case.thresholds:
+            (value,) = evaluate([case.thresholds[-1][0].value], drawn)
             found = found[np.argsort(np.abs(np.broadcast_to(value, len(spreads))[found] - 1))[: 2 * _SAMPLES - 1]]
         for k in found[:: 1 + len(found) // (2 * _SAMPLES)].tolist():
             try:
-                sample = model.replace(
-                    {name.value: float(np.broadcast_to(x, len(spreads))[k]) for name, x in drawn.items()}
-                )
+                parameters = {name.value: float(np.broadcast_to(x, len(spreads))[k]) for name, x in drawn.items()}
+                sample = model.replace(parameters)
                 check_rates(sample, 0.0)
             except InputError:  # these values make a rate or an initial value negative
                 continue

@@ -11,7 +11,7 @@ For a scheme, V' stands for the gradient of V at the new state times the right-h
 `MemoryTerm`. Since V is convex, the gradient term bounds the change in V/phi over one step. For the same reason it
 bounds the Caputo derivative of V. With delays, V contains the integral of each `MemoryTerm`, and V' is exact.
 
-The check differentiates V as it is printed and expands everything again, without using the search's polynomials.
+The check differentiates V as it is printed, and expands the whole identity again in exact arithmetic.
 """
 
 from __future__ import annotations
@@ -23,18 +23,9 @@ from typing import NamedTuple
 
 import mpmath
 
-from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Form, NoProof
-from nsfd_core.analysis.lyapunov.monomials import (
-    UNIT,
-    Monomial,
-    Sum,
-    combined,
-    logarithm,
-    product,
-    shifted,
-    times,
-    variable,
-)
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics, LinearForm, NoProof
+from nsfd_core.analysis.lyapunov.monomials import UNIT, Laurent, Monomial, product, shifted, times, variable
+from nsfd_core.analysis.lyapunov.sparse import combined
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.proof.inequalities import NONNEGATIVE, POSITIVE
 from nsfd_core.expr.calculus import along, jacobian
@@ -57,7 +48,7 @@ class Entropy:
 
 
 @dataclass(frozen=True)
-class Amount:
+class LinearTerm:
     """The term y of V, for a state with y* = 0."""
 
     state: int
@@ -67,11 +58,11 @@ class Amount:
 class Square:
     """The square of a linear form, as a term of -V'; or half of that square, as a term of V."""
 
-    form: Form
+    form: LinearForm
 
 
 @dataclass(frozen=True)
-class Memory:
+class MemoryTerm:
     """A term of V that cancels the old states in V': g(m) if the monomial m is 1 at the equilibrium, and else m.
 
     In a scheme's V the term appears as it is. In a model with delays, V contains its integral over the delay of the
@@ -83,7 +74,7 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class FallTerm:
+class AmGmTerm:
     """A term of -V': the non-negative monomial `factor`, times g(`ratio`) if there is a ratio.
 
     The ratio is a monomial that is 1 at the equilibrium. Without a ratio, the factor is 0 there. When the logarithms in
@@ -94,15 +85,15 @@ class FallTerm:
     ratio: Monomial | None
 
 
-Part = Volterra | Entropy | Amount | Square | Memory
-Decay = FallTerm | Square
+LyapunovTerm = Volterra | Entropy | LinearTerm | Square | MemoryTerm
+DecayTerm = AmGmTerm | Square
 
 
 class Multiple(NamedTuple):
     """The polynomial `multiplier` times `Dynamics.identities[identity]`. The product is 0 along every solution."""
 
-    times: Sum
-    zero: int
+    multiplier: Laurent
+    identity: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,150 +107,148 @@ class Certificate:
         remainder: The multiples of identities to add to V' and the `decay` terms, so that the sum is identically 0.
     """
 
-    function: dict[Part, Scalar]
-    decay: dict[Decay, Scalar]
+    function: dict[LyapunovTerm, Scalar]
+    decay: dict[DecayTerm, Scalar]
     corrections: Sequence[Sequence[Multiple]]
     remainder: Sequence[Multiple]
 
     @property
-    def strict(self) -> tuple[list[Part], list[Decay]]:
+    def strict(self) -> tuple[list[LyapunovTerm], list[DecayTerm]]:
         """The terms of V, and the terms of -V', whose weights are proved to be strictly positive."""
         parts = [part for part, weight in self.function.items() if weight.sign == POSITIVE]
         return parts, [term for term, weight in self.decay.items() if weight.sign == POSITIVE]
 
 
-def states_of(part: Part) -> list[int]:
+def states_of(part: LyapunovTerm) -> list[int]:
     """The states whose equations enter the derivative of a term of V."""
-    return [] if isinstance(part, Memory) else list(part.form) if isinstance(part, Square) else [part.state]
+    return [] if isinstance(part, MemoryTerm) else list(part.form) if isinstance(part, Square) else [part.state]
 
 
-def g_of(d: Dynamics, m: Monomial) -> Sum:
-    """g(m) = m - 1 - ln m as a polynomial, with ln m expanded into the logarithms of its variables."""
-    return {m: d.field.one, UNIT: -d.field.one} | {logarithm(v): d.field.number(-n) for v, n in m}
-
-
-def part_expr(d: Dynamics, part: Part, stars: Sequence[Expr]) -> Expr:
+def part_expr(dyn: Dynamics, part: LyapunovTerm, y_stars: Sequence[Expr]) -> Expr:
     """A term of V as an expression in the states, with `y_stars` standing for the equilibrium."""
     if isinstance(part, Square):
-        return form_expr(d, part.form, stars) ** 2 / 2
-    if isinstance(part, Memory):
-        return _g(d, part.monomial, stars)
-    y, star = d.equations.y[part.state], stars[part.state]
-    if isinstance(part, Amount):
+        return form_expr(dyn, part.form, y_stars) ** 2 / 2
+    if isinstance(part, MemoryTerm):
+        return _g(dyn, part.monomial, y_stars)
+    y, y_star = dyn.equations.y[part.state], y_stars[part.state]
+    if isinstance(part, LinearTerm):
         return y
-    ratio = call("log", y / star)
-    return y - star - star * ratio if isinstance(part, Volterra) else y * ratio - y + star
+    ratio = call("log", y / y_star)
+    return y - y_star - y_star * ratio if isinstance(part, Volterra) else y * ratio - y + y_star
 
 
-def form_expr(d: Dynamics, form: Form, stars: Sequence[Expr]) -> Expr:
-    gaps = {i: d.equations.y[i] - (stars[i] if d.star[i] else ZERO) for i in sorted(form)}
+def form_expr(dyn: Dynamics, form: LinearForm, y_stars: Sequence[Expr]) -> Expr:
+    gaps = {i: dyn.equations.y[i] - (y_stars[i] if dyn.equilibrium[i] else ZERO) for i in sorted(form)}
     return total(-((-form[i]).expr * gap) if float(form[i]) < 0 else form[i].expr * gap for i, gap in gaps.items())
 
 
-def _g(d: Dynamics, m: Monomial, stars: Sequence[Expr]) -> Expr:
+def _g(dyn: Dynamics, m: Monomial, y_stars: Sequence[Expr]) -> Expr:
     """The expression g(m) if the monomial is 1 at the equilibrium, and otherwise the monomial itself."""
-    own = d.monomial(m, stars)
-    return own - 1 - total(n * call("log", d.variable(v, stars)) for v, n in m) if d.survives(m) else own
+    monomial = dyn.monomial(m, y_stars)
+    if not dyn.is_nonzero(m):
+        return monomial
+    return monomial - 1 - total(n * call("log", dyn.variable(v, y_stars)) for v, n in m)
 
 
-def check(d: Dynamics, certificate: Certificate) -> None:
+def check(dyn: Dynamics, certificate: Certificate) -> None:
     """Raise NoProof unless every term and weight is non-negative, and the identity for V' holds."""
-    multiples = [*certificate.remainder, *(each for own in certificate.corrections for each in own)]
+    multipliers = [p for multiples in (certificate.remainder, *certificate.corrections) for p, _ in multiples]
     forms = [term.form for term in (*certificate.function, *certificate.decay) if isinstance(term, Square)]
-    sums: list[Sum | Form] = [*d.written, *d.divisors.values(), *forms, *(each.times for each in multiples)]
+    sums: list[Laurent | LinearForm] = [*dyn.full_rhs, *dyn.divisors.values(), *forms, *multipliers]
     if not all(c.has_value for p in sums for c in p.values()):
-        raise NoProof("a coefficient may divide by 0")
+        raise NoProof("a coefficient in the proof has a denominator that may be 0")
     for term, weight in (*certificate.function.items(), *certificate.decay.items()):
-        if not (weight.sign <= NONNEGATIVE and _is_nonnegative(d, term)):
-            raise NoProof("a term of V, or of its fall, may be negative")
+        if not (weight.sign <= NONNEGATIVE and _is_nonnegative(dyn, term)):
+            raise NoProof("a term of the Lyapunov function V, or of -V', may be negative")
 
-    if _left_over(d, certificate) or not _holds_as_printed(d, certificate):
-        raise NoProof("the identity for the fall of V was not confirmed")
-
-
-def corrected(d: Dynamics, certificate: Certificate) -> list[Sum]:
-    """The right-hand sides after the certificate's corrections have been subtracted."""
-    pairs = zip(d.sides, certificate.corrections, strict=True)
-    return [
-        combined([(1, side), *((-1, times(each.times, d.zeros[each.zero])) for each in own)]) for side, own in pairs
-    ]
+    if _residual(dyn, certificate) or not _holds_as_printed(dyn, certificate):
+        raise NoProof("the identity for the derivative of the Lyapunov function was not confirmed")
 
 
-def change(d: Dynamics, part: Part, sides: Sequence[Sum]) -> Sum:
+def corrected(dyn: Dynamics, f: Laurent, multiples: Sequence[Multiple]) -> Laurent:
+    """The right-hand side `f` minus the given multiples of identities, which does not change its value."""
+    return combined([(1, f), *((-1, times(p, dyn.identities[k])) for p, k in multiples)])
+
+
+def change(dyn: Dynamics, part: LyapunovTerm, rhs: Sequence[Laurent]) -> Laurent:
     """What a term of V adds to V', found by differentiating the term's expression."""
-    if isinstance(part, Memory):
-        now, before = (g_of(d, m) if d.survives(m) else {m: d.field.one} for m in (part.monomial, _before(d, part)))
+    if isinstance(part, MemoryTerm):
+        now, before = (
+            dyn.g(m) if dyn.is_nonzero(m) else {m: dyn.field.one} for m in (part.monomial, _before(dyn, part))
+        )
         return combined([(1, now), (-1, before)])
-    own = states_of(part)
-    (slopes,) = jacobian([part_expr(d, part, d.star_exprs)], [d.equations.y[i] for i in own])
-    return combined(
-        (1, times(slope, sides[own[k]])) for k, slope in zip(slopes, d.sums(list(slopes.values())), strict=True)
-    )
+    states = states_of(part)
+    (gradient,) = jacobian([part_expr(dyn, part, dyn.equilibrium_exprs)], [dyn.equations.y[i] for i in states])
+    partials = zip(gradient, dyn.sums(list(gradient.values())), strict=True)
+    return combined((1, times(partial, rhs[states[k]])) for k, partial in partials)
 
 
-def _before(d: Dynamics, part: Memory) -> Monomial:
-    return d.at_level(part.monomial, part.level) or UNIT
+def decay_polynomial(dyn: Dynamics, term: DecayTerm) -> Laurent:
+    """A term of -V' as a polynomial."""
+    if isinstance(term, Square):
+        return times(dyn.linear(term.form), dyn.linear(term.form))
+    return shifted(dyn.g(term.ratio) if term.ratio else {UNIT: dyn.field.one}, term.factor)
 
 
-def _left_over(d: Dynamics, certificate: Certificate) -> Sum:
+def _before(dyn: Dynamics, part: MemoryTerm) -> Monomial:
+    return dyn.at_level(part.monomial, part.level) or UNIT
+
+
+def _residual(dyn: Dynamics, certificate: Certificate) -> Laurent:
     """V' plus the `decay` terms and the `remainder`. This polynomial is 0 if the certificate is valid."""
-    sides, one = corrected(d, certificate), d.field.one
-    terms = [(weight, change(d, part, sides)) for part, weight in certificate.function.items()]
-    for term, weight in certificate.decay.items():
-        if isinstance(term, Square):
-            terms.append((weight, times(d.linear(term.form), d.linear(term.form))))
-        else:
-            terms.append((weight, shifted(g_of(d, term.ratio) if term.ratio else {UNIT: one}, term.factor)))
-    return combined([*terms, *((one, times(each.times, d.zeros[each.zero])) for each in certificate.remainder)])
+    rhs = [corrected(dyn, f, taken) for f, taken in zip(dyn.rhs, certificate.corrections, strict=True)]
+    terms = [(weight, change(dyn, part, rhs)) for part, weight in certificate.function.items()]
+    terms += [(weight, decay_polynomial(dyn, term)) for term, weight in certificate.decay.items()]
+    return combined([*terms, *((1, times(p, dyn.identities[k])) for p, k in certificate.remainder)])
 
 
-def _holds_as_printed(d: Dynamics, certificate: Certificate) -> bool:
+def _holds_as_printed(dyn: Dynamics, certificate: Certificate) -> bool:
     """A second check, on expressions instead of polynomials, at one arbitrary point and to 50 digits.
 
     It confirms both that the polynomials equal the original right-hand sides, and that the identity for V' holds.
     """
-    stars, states = d.star_exprs, d.variables
+    y_stars, states = dyn.equilibrium_exprs, dyn.variables
 
-    def zeros(own: Sequence[Multiple]) -> list[Expr]:
-        return [d.expr(each.times) * d.expr(d.zeros[each.zero]) for each in own]
+    def expanded(multiples: Sequence[Multiple]) -> list[Expr]:
+        return [dyn.expr(p) * dyn.expr(dyn.identities[k]) for p, k in multiples]
 
-    sides = zip(d.equations.y, d.sides, certificate.corrections, strict=True)
-    rates, terms = {y: d.expr(side) - total(zeros(own)) for y, side, own in sides}, zeros(certificate.remainder)
+    triples = zip(dyn.equations.y, dyn.rhs, certificate.corrections, strict=True)
+    rates = {y: dyn.expr(f) - total(expanded(taken)) for y, f, taken in triples}
+    terms = expanded(certificate.remainder)
     for part, weight in certificate.function.items():
-        own = weight.expr * part_expr(d, part, stars)
-        if isinstance(part, Memory):
-            terms += [own, -weight.plain * _g(d, _before(d, part), stars)]
+        weighted = weight.expr * part_expr(dyn, part, y_stars)
+        if isinstance(part, MemoryTerm):
+            terms += [weighted, -weight.plain * _g(dyn, _before(dyn, part), y_stars)]
         else:
-            terms += along([own], rates)
+            terms += along([weighted], rates)
     for term, weight in certificate.decay.items():
         if isinstance(term, Square):
-            terms.append(weight.plain * form_expr(d, term.form, stars) ** 2)
+            terms.append(weight.plain * form_expr(dyn, term.form, y_stars) ** 2)
         else:
-            terms.append(weight.plain * d.monomial(term.factor) * (_g(d, term.ratio, stars) if term.ratio else 1))
-    point = {x: (float(d.scales[v % d.n]) or 1) * (1.3 + math.sin(v) / 2) for v, x in enumerate(states)}
-    point |= {name: x for name, x in d.field.sample.items() if not name.args}
+            terms.append(weight.plain * dyn.monomial(term.factor) * (_g(dyn, term.ratio, y_stars) if term.ratio else 1))
+    point = {x: (float(dyn.scales[v % dyn.n]) or 1) * (1.3 + math.sin(v) / 2) for v, x in enumerate(states)}
+    point |= {name: x for name, x in dyn.field.sample.items() if not name.args}
     readings = (
-        [own, *(-d.expr({m: c}) for m, c in p.items())] for own, p in zip(d.equations.sides, d.written, strict=True)
+        [f, *(-dyn.expr({m: c}) for m, c in p.items())] for f, p in zip(dyn.equations.rhs, dyn.full_rhs, strict=True)
     )
     groups = [*readings, terms]
     with mpmath.workdps(120):
         values = iter(evaluate_mp([term for group in groups for term in group], point))
         sums = ([next(values) for _ in group] for group in groups)
-        return all(abs(mpmath.fsum(own)) <= 1e-50 * mpmath.fsum(own, absolute=True) + 1e-100 for own in sums)
+        return all(abs(mpmath.fsum(row)) <= 1e-50 * mpmath.fsum(row, absolute=True) + 1e-100 for row in sums)
 
 
-def _is_nonnegative(d: Dynamics, term: Part | Decay) -> bool:
+def _is_nonnegative(dyn: Dynamics, term: LyapunovTerm | DecayTerm) -> bool:
     """Whether a term is well formed for this equilibrium, and so non-negative wherever the states are positive."""
     match term:
         case Volterra(i) | Entropy(i):
-            return d.present[i]
-        case Amount(i):
-            return not d.is_one(i) and d.is_nonnegative(variable(i))
-        case Memory(m, level):
-            return 0 < level < d.depth and d.levels(m) == {0} and d.is_nonnegative(m)
+            return dyn.present[i]
+        case LinearTerm(i):
+            return not dyn.is_one(i) and dyn.is_nonnegative(variable(i))
+        case MemoryTerm(m, level):
+            return 0 < level < dyn.n_levels and dyn.levels(m) == {0} and dyn.is_nonnegative(m)
         case Square(form):
-            return d.shares_phi(form)
-        case FallTerm(factor, ratio):
+            return dyn.shares_phi(form)
+        case AmGmTerm(factor, ratio):
             logs = any(v < 0 for v, _ in product(factor, ratio or UNIT))
-            return not logs and d.is_nonnegative(factor) and d.survives(ratio or UNIT)
-    return True
+            return not logs and dyn.is_nonnegative(factor) and dyn.is_nonzero(ratio or UNIT)

@@ -10,7 +10,7 @@ import math
 
 from nsfd_core.analysis.audit.claims import establish
 from nsfd_core.analysis.audit.region import Space
-from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
+from nsfd_core.analysis.lyapunov.dynamics import EvolutionEquations, NoProof
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
@@ -30,25 +30,26 @@ def lasting_assumptions(space: Space) -> list[Expr]:
     return [fact for fact, written in pairs if symbols_in(written).isdisjoint(changing)]
 
 
-def difference_form(space: Space) -> Equations:
+def difference_form(space: Space) -> EvolutionEquations:
     """The scheme's difference equations, with each phi written out in h and the parameters. Raises NoProof."""
     step = space.step
     if step.model.system.signed:
         raise NoProof("a proof for a scheme needs every state to be 0 or more")
     if step.differences is not None and (step.phi or len(step.denominators) == 1):
-        sides, own = list(step.differences), step.phi or [*step.denominators] * len(step.y)
+        rhs, denominators = list(step.differences), step.phi or [*step.denominators] * len(step.y)
     else:
-        sides, own = _from_updates(space)
-    phi = step.in_h(own)
+        rhs, denominators = _from_updates(space)
+    phi = step.in_h(denominators)
     if not symbols_in(*phi).isdisjoint((*step.y, TIME, TUNED)):
-        raise NoProof("the denominator depends on the state")
-    if not symbols_in(*sides).isdisjoint((H, *step.denominators)):
-        raise NoProof("the right-hand sides depend on the step size")
-    never = [call("le", *error.args[::-1]) if error.op == "lt" else ONE < ZERO for error in step.errors]
+        raise NoProof("the scheme's denominator function depends on the state")
+    if not symbols_in(*rhs).isdisjoint((H, *step.denominators)):
+        raise NoProof("the scheme's right-hand sides depend on the step size")
+    no_errors = [call("le", *error.args[::-1]) if error.op == "lt" else ONE < ZERO for error in step.errors]
     everywhere = Space(step, dataclasses.replace(space.region, given=lasting_assumptions(space)))
-    if establish(everywhere, [*(own > 0 for own in dict.fromkeys(phi)), *never], (), unconditionally=True) is None:
-        raise NoProof("it is not shown that the denominator is above 0, and that no rate is negative")
-    return Equations(step.next, sides, step.y, phi)
+    claims = [*(each > 0 for each in dict.fromkeys(phi)), *no_errors]
+    if establish(everywhere, claims, (), unconditionally=True) is None:
+        raise NoProof("it is not shown that the denominator function is positive and that no rate is negative")
+    return EvolutionEquations(step.next, rhs, step.y, phi)
 
 
 def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
@@ -57,23 +58,23 @@ def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
     The update new = (y + phi A)/(1 + phi B) is the equation (new - y)/phi = A - B new. Each update is proved to have
     that form.
     """
-    step, sides, own = space.step, [], []
-    for y, new, update in zip(step.y, step.next, _alone(step), strict=False):
+    step, rhs, denominators = space.step, [], []
+    for y, new, update in zip(step.y, step.next, _with_new_states(step), strict=False):
         (phi, *others) = symbols_in(update) & {H, *step.denominators} or [H]
         try:
             top, bottom = _as_quotient(update, phi)
             gain, loss, scale = substitute([derivative(top, phi), derivative(bottom, phi), bottom], {phi: ZERO})
-            side = (gain - loss * new) / scale
+            f = (gain - loss * new) / scale
             claim = equal(update * (scale + phi * loss), y * scale + phi * gain)
         except InputError:  # a division by zero
             break
         if others or _seems_false(space, claim) or establish(space, [claim], ()) is None:
             break
-        sides.append(side)
-        own.append(phi)
-    if len(sides) < len(step.y):
+        rhs.append(f)
+        denominators.append(phi)
+    if len(rhs) < len(step.y):
         raise NoProof("the scheme is not of the form (new - old)/phi = gains - losses")
-    return sides, own
+    return rhs, denominators
 
 
 def _seems_false(space: Space, claim: Expr) -> bool:
@@ -83,12 +84,10 @@ def _seems_false(space: Space, claim: Expr) -> bool:
     return bool(abs(left - right) > 1e-6 * (abs(left) + abs(right)))
 
 
-def _alone(step: StepMap) -> list[Expr]:
+def _with_new_states(step: StepMap) -> list[Expr]:
     """The updates, with each other update that occurs inside one replaced by the symbol of its new state."""
     earlier = {update: new for update, new in zip(step.updates or (), step.next, strict=False) if update.args}
-    return [
-        substitute([u], {known: new for known, new in earlier.items() if known is not u})[0] for u in step.updates or ()
-    ]
+    return [substitute([u], {old: new for old, new in earlier.items() if old is not u})[0] for u in step.updates or ()]
 
 
 def _as_quotient(root: Expr, phi: Expr) -> tuple[Expr, Expr]:

@@ -16,27 +16,18 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from nsfd_core.analysis.lyapunov.certificate import Decay, Entropy, Part, Square, Volterra
+from nsfd_core.analysis.lyapunov.certificate import DecayTerm, Entropy, LyapunovTerm, Square, Volterra
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics
 from nsfd_core.analysis.lyapunov.limit_sets import (
+    Inconclusive,
     Reason,
-    Unsettled,
     bounded_states,
     check_limit,
     decaying_block,
     persistent_states,
 )
-from nsfd_core.analysis.lyapunov.monomials import (
-    UNIT,
-    Monomial,
-    Sum,
-    combined,
-    echelon,
-    product,
-    shifted,
-    times,
-    variable,
-)
+from nsfd_core.analysis.lyapunov.monomials import UNIT, Laurent, Monomial, product, shifted, times, variable
+from nsfd_core.analysis.lyapunov.sparse import combined, echelon
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.proof.inequalities import NONNEGATIVE, NONPOSITIVE
 
@@ -45,7 +36,7 @@ _MOST_CLEARED, _MOST_COMBINED = 3, 80  # divisors in one equation; equations
 Origin = Literal["decay", "total", "convexity", "rate", "shift", "combination", "linear"]
 
 
-class Known(NamedTuple):
+class LimitEquation(NamedTuple):
     """A polynomial `equation` that is 0 on the limit set.
 
     `origin` says why:
@@ -60,9 +51,9 @@ class Known(NamedTuple):
     - "linear": the equation is empty, and the conclusion comes from a stable linear subsystem.
     """
 
-    equation: Sum
+    equation: Laurent
     origin: Origin
-    subject: Sum | None = None
+    subject: Laurent | None = None
 
 
 class Deduction(NamedTuple):
@@ -71,7 +62,7 @@ class Deduction(NamedTuple):
     Each variable in `values` equals its monomial, or is 0 if its entry is None.
     """
 
-    known: Known
+    known: LimitEquation
     values: dict[int, Monomial | None]
 
 
@@ -83,12 +74,12 @@ class Argument(NamedTuple):
     deductions: list[Deduction]
 
 
-def argument(d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> Argument:
+def argument(dyn: Dynamics, parts: Sequence[LyapunovTerm], decays: Sequence[DecayTerm]) -> Argument:
     """Carry out LaSalle's argument from the terms of V and of -V' with positive weights. Raises Inconclusive."""
-    bounded = bounded_states(d, parts)
-    check_limit(d, parts, decays)
-    persistent = persistent_states(d, parts)
-    return Argument(bounded, persistent, _LimitSet(d, parts, decays).deductions)
+    bounded = bounded_states(dyn, parts)
+    check_limit(dyn, parts, decays)
+    persistent = persistent_states(dyn, parts)
+    return Argument(bounded, persistent, _LimitSet(dyn, parts, decays).deductions)
 
 
 class _LimitSet:
@@ -97,38 +88,38 @@ class _LimitSet:
     `values` holds the conclusions so far, and `pending` the equations that may still give more.
     """
 
-    def __init__(self, d: Dynamics, parts: Sequence[Part], decays: Sequence[Decay]) -> None:
-        self.d, self.one = d, d.field.one
+    def __init__(self, dyn: Dynamics, parts: Sequence[LyapunovTerm], decays: Sequence[DecayTerm]) -> None:
+        self.dyn, self.one = dyn, dyn.field.one
         self.values: dict[int, Monomial | None] = {}
         self.deductions: list[Deduction] = []
-        self.waiting: list[Known] = []
+        self.pending: list[LimitEquation] = []
         rates = []
         for term in decays:
             if isinstance(term, Square):
-                self.waiting.append(Known(d.linear(term.form), "decay"))
-                if len(term.form) > 1 and d.shares_phi(term.form):
-                    rates.append(Known(d.change(term.form), "rate", d.linear(term.form)))
+                self.pending.append(LimitEquation(dyn.linear(term.form), "decay"))
+                if len(term.form) > 1 and dyn.shares_phi(term.form):
+                    rates.append(LimitEquation(dyn.change(term.form), "rate", dyn.linear(term.form)))
             elif term.ratio is None:
                 # A term that divides by a state with y* = 0 is not continuous there, so it is not used.
-                if all(n > 0 or d.is_one(v) for v, n in term.factor):
-                    self.waiting.append(Known({term.factor: self.one}, "decay"))
-            elif d.survives(term.factor):
-                self.waiting.append(Known(self._equal(term.ratio, UNIT), "decay"))
-        self.waiting.sort(key=lambda known: sum(map(len, known.equation)))
-        self.waiting += rates
-        for i in (part.state for part in parts if d.discrete and isinstance(part, Volterra | Entropy)):
-            self.waiting.append(Known(self._equal(variable(d.n + i), variable(i)), "convexity"))
-            self.waiting.append(Known(d.sides[i], "rate", {variable(i): self.one}))
-        for form in (*d.totals, *d.decaying):
-            self.waiting += [Known(d.linear(form, level), "total") for level in range(d.depth)]
-        while unknown := [i for i in range(d.n) if self.values.get(i, variable(i))]:
+                if all(n > 0 or dyn.is_one(v) for v, n in term.factor):
+                    self.pending.append(LimitEquation({term.factor: self.one}, "decay"))
+            elif dyn.is_nonzero(term.factor):
+                self.pending.append(LimitEquation(self._equal(term.ratio, UNIT), "decay"))
+        self.pending.sort(key=lambda known: sum(map(len, known.equation)))
+        self.pending += rates
+        for i in (part.state for part in parts if dyn.discrete and isinstance(part, Volterra | Entropy)):
+            self.pending.append(LimitEquation(self._equal(variable(dyn.n + i), variable(i)), "convexity"))
+            self.pending.append(LimitEquation(dyn.rhs[i], "rate", {variable(i): self.one}))
+        for form in (*dyn.totals, *dyn.converging):
+            self.pending += [LimitEquation(dyn.linear(form, level), "total") for level in range(dyn.n_levels)]
+        while unknown := [i for i in range(dyn.n) if self.values.get(i, variable(i))]:
             if not (self._by_signs() or self._by_decay(unknown) or self._by_combining()):
-                raise Unsettled("LaSalle's argument does not single out the equilibrium", unknown)
+                raise Inconclusive("LaSalle's argument does not single out the equilibrium", unknown)
 
-    def _equal(self, a: Monomial, b: Monomial) -> Sum:
+    def _equal(self, a: Monomial, b: Monomial) -> Laurent:
         return combined([(1, {a: self.one}), (-1, {b: self.one})])
 
-    def _put_in(self, p: Sum) -> Sum:
+    def _substituted(self, p: Laurent) -> Laurent:
         """The polynomial with the values found so far substituted into it."""
         terms = []
         for m, c in p.items():
@@ -139,61 +130,61 @@ class _LimitSet:
                 terms.append((1, {new: c}))
         return combined(terms)
 
-    def _cleared(self, p: Sum) -> Sum | None:
+    def _cleared(self, p: Laurent) -> Laurent | None:
         """The equation p = 0 with known values substituted and its divisors, which are positive, multiplied out.
 
         Returns None if it has too many divisors.
         """
-        d, p = self.d, self._put_in(p)
-        divisors = {u: self._put_in(d.divisors[u]) for m in p for u, _ in m if u in d.divisors}
-        if sum(len(own) > 1 for own in divisors.values()) > _MOST_CLEARED:
+        dyn, p = self.dyn, self._substituted(p)
+        divisors = {u: self._substituted(dyn.divisors[u]) for m in p for u, _ in m if u in dyn.divisors}
+        if sum(len(divisor) > 1 for divisor in divisors.values()) > _MOST_CLEARED:
             return None
-        if value := d.at_equilibrium(p):  # this value is 0, though not identically; subtracting it shows the signs
-            base = min((m for m in p if d.survives(m)), key=len)
+        if value := dyn.at_equilibrium(p):  # it is 0, but not identically, and would obscure the signs
+            base = min((m for m in p if dyn.is_nonzero(m)), key=len)
             p = combined([(1, p), (-value, {base: self.one})])
-        for u, own in divisors.items():
+        for u, divisor in divisors.items():
             lowest, terms = min((dict(m).get(u, 0) for m in p), default=0), []
             for m, c in p.items():
                 term = {product(m, variable(u), -dict(m).get(u, 0)): c}
                 for _ in range(dict(m).get(u, 0) - lowest):
-                    term = times(term, own)
+                    term = times(term, divisor)
                 terms.append((1, term))
             p = combined(terms)
         return p
 
     def _by_signs(self) -> bool:
         """Try each pending equation by itself, and return whether any of them gave a new value."""
-        count, waiting, self.waiting = len(self.deductions), self.waiting, []
-        for known in waiting:
+        dyn, count, pending, self.pending = self.dyn, len(self.deductions), self.pending, []
+        for known in pending:
             p = self._cleared(known.equation)
-            used = p and self._concluded(known._replace(equation=p)) and all(map(self.d.survives, self._put_in(p)))
+            used = p and self._concluded(known._replace(equation=p)) and all(map(dyn.is_nonzero, self._substituted(p)))
             if p is None or p and not used:
-                self.waiting.append(known)
+                self.pending.append(known)
         return len(self.deductions) > count
 
-    def _concluded(self, known: Known) -> bool:
+    def _concluded(self, known: LimitEquation) -> bool:
         """Record a value that this one equation implies, and return whether there was one.
 
         If all its terms vanish at the equilibrium and have the same sign, then each term is 0. If no term vanishes
         there, the equation may force a monomial to be 1. That is solved for its highest-numbered variable, so that old
         states are expressed by new ones.
         """
-        d, p = self.d, known.equation
-        lasting = [m for m in p if d.survives(m)]
-        if not lasting:
-            if len(p) == 1 or _one_sign(list(p.values())) and all(map(d.is_nonnegative, p)):
-                absent = ([v for v, _ in m if not d.is_one(v)] for m, c in p.items() if 0 not in c.sign)
-                if empty := [own[0] for own in absent if len(own) == 1]:
+        dyn, p = self.dyn, known.equation
+        nonzero = [m for m in p if dyn.is_nonzero(m)]
+        if not nonzero:
+            if len(p) == 1 or _one_sign(list(p.values())) and all(map(dyn.is_nonnegative, p)):
+                absent = ([v for v, _ in m if not dyn.is_one(v)] for m, c in p.items() if 0 not in c.sign)
+                if empty := [variables[0] for variables in absent if len(variables) == 1]:
                     self._record(known, dict.fromkeys(empty))
                     return True
-        elif len(lasting) == len(p):
+        elif len(nonzero) == len(p):
             for ratio in self._monotone(p):
                 if (v := max((v for v, n in ratio if abs(n) == 1), default=None)) is not None:
                     self._record(known, {v: product(variable(v), ratio, -dict(ratio)[v])})
                     return True
         return False
 
-    def _monotone(self, p: Sum) -> Iterator[Monomial]:
+    def _monotone(self, p: Laurent) -> Iterator[Monomial]:
         """The monomials r such that `p`, divided by one of its terms, is a strictly monotone function of r alone.
 
         Since p is 0 at the equilibrium, where r = 1, the equation p = 0 then implies r = 1.
@@ -203,61 +194,63 @@ class _LimitSet:
             first = next(iter(others))
             ratio = tuple((v, n // math.gcd(*dict(first).values())) for v, n in first)
             powers = {m: dict(m).get(ratio[0][0], 0) // ratio[0][1] for m in others}
-            slopes = [c * powers[m] for m, c in others.items()]
-            strict = _one_sign(slopes) and any(0 not in slope.sign for slope in slopes)
+            derivatives = [c * powers[m] for m, c in others.items()]
+            strict = _one_sign(derivatives) and any(0 not in derivative.sign for derivative in derivatives)
             if strict and all(product(UNIT, ratio, n) == m for m, n in powers.items()):
                 yield ratio
 
-    def _record(self, known: Known, values: dict[int, Monomial | None]) -> None:
+    def _record(self, known: LimitEquation, values: dict[int, Monomial | None]) -> None:
         """Substitute new values into the earlier ones, and queue the equations that follow by invariance."""
-        d = self.d
+        dyn = self.dyn
         self.deductions.append(Deduction(known, values))
         before = self.values
         self.values = values
-        self.values = {v: m and next(iter(self._put_in({m: self.one}))) for v, m in before.items()} | values
+        self.values = {v: m and next(iter(self._substituted({m: self.one}))) for v, m in before.items()} | values
         for v, m in self.values.items():
             if v in before and before[v] == m:
                 continue
             equation = {variable(v): self.one} if m is None else self._equal(variable(v), m)
-            levels = d.levels(product(variable(v), m or UNIT, -1))
-            for other in sorted(set(range(d.depth)) - levels) if len(levels) == 1 else ():
-                self.waiting.append(Known({d.at_level(k, other) or UNIT: c for k, c in equation.items()}, "shift"))
+            levels = dyn.levels(product(variable(v), m or UNIT, -1))
+            for other in sorted(set(range(dyn.n_levels)) - levels) if len(levels) == 1 else ():
+                moved = {dyn.at_level(k, other) or UNIT: c for k, c in equation.items()}
+                self.pending.append(LimitEquation(moved, "shift"))
             if not m:
-                self.waiting.append(Known(d.sides[v % d.n], "rate", {variable(v % d.n): self.one}))
-            elif not (d.discrete or d.fractional) and v in values and levels == {0}:
+                self.pending.append(LimitEquation(dyn.rhs[v % dyn.n], "rate", {variable(v % dyn.n): self.one}))
+            elif not (dyn.discrete or dyn.fractional) and v in values and levels == {0}:
                 ratio = product(variable(v), m, -1)
-                rates = ((d.scales[i] ** -1 * n, shifted(d.sides[i], variable(i), -1)) for i, n in ratio)
-                self.waiting.append(Known(combined(rates), "rate", {ratio: self.one}))
+                rates = ((dyn.scales[i] ** -1 * n, shifted(dyn.rhs[i], variable(i), -1)) for i, n in ratio)
+                self.pending.append(LimitEquation(combined(rates), "rate", {ratio: self.one}))
 
     def _by_decay(self, unknown: Sequence[int]) -> bool:
         """Look for unknown states that obey a stable linear system, and return whether there are any.
 
         The equilibrium is the only solution of such a system that is bounded for all times, past and future.
         """
-        d, ones = self.d, {u for u in self.d.of_divisors if self._put_in(self.d.divisors[u]).keys() == {UNIT}}
+        dyn = self.dyn
+        ones = {u for u in dyn.divisor_identities if self._substituted(dyn.divisors[u]).keys() == {UNIT}}
 
         def row_of(i: int) -> dict[int, Scalar] | None:
-            terms = {m: c for m, c in d.without(self._put_in(d.sides[i]), ones).items() if m}
-            linear = all(len(m) == 1 and m[0][1] == 1 and m[0][0] not in d.divisors for m in terms)
+            terms = {m: c for m, c in dyn.without(self._substituted(dyn.rhs[i]), ones).items() if m}
+            linear = all(map(dyn.is_linear, terms))
             if not linear or not all(c.sign <= NONNEGATIVE for m, c in terms.items() if m[0][0] != i):
                 return None
-            return combined((1, {m[0][0] % d.n: c}) for m, c in terms.items())
+            return combined((1, {m[0][0] % dyn.n: c}) for m, c in terms.items())
 
-        if block := decaying_block(d, [i for i in unknown if i not in self.values], row_of):
-            self._record(Known({}, "linear"), {i: UNIT if d.present[i] else None for i in block})
+        if block := decaying_block(dyn, [i for i in unknown if i not in self.values], row_of):
+            self._record(LimitEquation({}, "linear"), {i: UNIT if dyn.present[i] else None for i in block})
         return bool(block)
 
     def _by_combining(self) -> bool:
         """Try linear combinations of the pending equations, and return whether one of them gave a new value."""
-        cleared = (self._cleared(known.equation) for known in self.waiting)
+        cleared = (self._cleared(known.equation) for known in self.pending)
         rows = sorted(filter(None, cleared), key=lambda p: max(sum(abs(n) for _, n in m) for m in p))[:_MOST_COMBINED]
 
-        def pivot_of(row: Sum) -> Monomial | None:
+        def pivot_of(row: Laurent) -> Monomial | None:
             return max((m for m, c in row.items() if m and 0 not in c.sign), key=len, default=None)
 
         reduced, others = echelon(rows, pivot_of)
-        return any(row and self._concluded(Known(row, "combination")) for row in (*reduced.values(), *others))
+        return any(row and self._concluded(LimitEquation(row, "combination")) for row in (*reduced.values(), *others))
 
 
 def _one_sign(numbers: Sequence[Scalar]) -> bool:
-    return any(all(c.sign <= side for c in numbers) for side in (NONNEGATIVE, NONPOSITIVE))
+    return any(all(c.sign <= signs for c in numbers) for signs in (NONNEGATIVE, NONPOSITIVE))

@@ -34,8 +34,9 @@ from nsfd_core.integrate.integrator import Integrator, Outcome
 from nsfd_core.model.memory.declaration import Memory
 
 WORK = 4e9  # the most arithmetic operations for all the runs of a scheme; about ten seconds
-_FORGOTTEN = 50  # a run may be a cycle if it still moves after this many time constants of the stable equilibria
-_LEGS, _LONGER, _ATTEMPTS = 14, 5, 2e5  # of the model's run, each so many times the last, with at most so many steps
+_TIME_CONSTANTS = 50  # a run may be a cycle if it still moves after this many time constants of the stable equilibria
+_LEGS, _LONGER = 14, 5  # a model is run over at most this many intervals, each this many times longer than the last
+_ATTEMPTS = 2e5  # the most steps that the integrator may attempt in one interval
 _STEPS = (400, 4000, 40_000, 400_000, 2_000_000)  # the lengths of successive runs of a scheme
 _SMALL_ORBIT = 0.2  # an orbit is small if it spans less than this fraction of each state's typical size
 _SAMPLES, _LONGEST_PERIOD, _ITERATED_COST = 1500, 16, 300_000
@@ -52,7 +53,7 @@ class Fate(NamedTuple):
         period: The period of a cycle, if it has one: a time for a model, and a number of steps for a scheme.
     """
 
-    kind: Literal["rest", "cycle", "escape", "empty", "open"]
+    kind: Literal["equilibrium", "cycle", "escape", "empty", "open"]
     end: float = 0.0
     y: Array = np.empty((0, 0))
     period: float | None = None
@@ -73,24 +74,25 @@ class LongRuns:
         work: The number of operations that remain for runs of the scheme.
     """
 
-    def __init__(self, space: Space, rests: list[Rest]) -> None:
-        self.space, self.model, self.rests, self.work = space, space.model, rests, WORK
+    def __init__(self, space: Space, equilibria: list[Rest]) -> None:
+        self.space, self.model, self.equilibria, self.work = space, space.model, equilibria, WORK
         self._steady, self._attempts = at_rest(self.model), _ATTEMPTS
-        self._levels, self._system = InvariantManifold.of(self._steady), steady(self.model).model.system
-        self._remembers = self._system.has_memory
-        self.can_run = not self._remembers or all(own.is_linear for own in first_integrals(self.model).values())
-        if (own := self._system).memory.history:
-            self._system = own.remembered("constant past", lambda: dataclasses.replace(own, memory=Memory()))
+        self._manifold, self._system = InvariantManifold.of(self._steady), steady(self.model).model.system
+        self._has_memory = self._system.has_memory
+        self.can_run = not self._has_memory or all(each.is_linear for each in first_integrals(self.model).values())
+        if (system := self._system).memory.history:
+            self._system = system.remembered("constant past", lambda: dataclasses.replace(system, memory=Memory()))
         self._attracting: dict[tuple[int, float], bool] = {}  # by the index of a fixed point in `equilibria`, and h
-        self._undecided = any(rest.isolated and rest.stable is None for rest in rests)
-        largest = np.max([0 * space.scales, *(np.abs(rest.state) for rest in rests)], axis=0)
+        self._undecided = any(point.isolated and point.stable is None for point in equilibria)
+        self._neutral = max((point.neutral for point in equilibria), default=len(self._manifold.totals))
+        largest = np.max([0 * space.scales, *(np.abs(point.state) for point in equilibria)], axis=0)
         self.sizes = np.where(largest > 0, largest, space.scales / len(largest))
 
     def is_positive(self, state: Array) -> bool:
         return bool((state[self.space.unsigned] > 0).all())
 
     def has_rates(self, state: Array) -> bool:
-        return sieve(self._steady, self._levels).has_rates(state)
+        return sieve(self._steady, self._manifold).has_rates(state)
 
     def differ(self, a: Array, b: Array) -> bool:
         """Whether two states differ by more than a run's error could explain."""
@@ -98,7 +100,7 @@ class LongRuns:
 
     def with_totals(self, guess: Array) -> Array | None:
         """Initial values near `guess` that have the model's conserved totals and are positive unless signed."""
-        if not self._levels.totals:
+        if not self._manifold.totals:
             return np.array([float(f"{x:.3g}") for x in guess]) if self.is_positive(guess) else None
         return self._totals.solve(guess, np.ones(len(guess), dtype=bool))
 
@@ -106,23 +108,20 @@ class LongRuns:
     def _totals(self) -> Balance:
         y, space = self.model.system.y, self.space
         signed = {y[i]: float(space.scales[i]) for i in self.model.system.signed}
-        return Balance(self._levels.equations(y)[len(y) :], y, signed)
+        return Balance(self._manifold.equations(y)[len(y) :], y, signed)
 
     def starts(self, count: int) -> list[Array]:
         """Up to `count` initial values: the model's, with zeros made slightly positive, and then random ones.
 
         The random values lie within a factor of 100 of the typical sizes, before they are adjusted to the totals.
         """
-        space, random, own = self.space, np.random.default_rng(0), np.array(self.model.y0)
-        sizes = self.sizes
-        guesses = [np.where(own != 0, own, 1e-3 * sizes * space.unsigned)]
+        space, random, initial = self.space, np.random.default_rng(0), np.array(self.model.y0)
+        guesses = [np.where(initial != 0, initial, 1e-3 * self.sizes * space.unsigned)]
         for spread in np.resize([0.5, 1, 2], count - 1):
-            signs = np.where(space.unsigned, 1, random.choice([-1, 1], len(own)))
-            guesses.append(signs * sizes * 10 ** (spread * random.uniform(-1, 1, len(own))))
-        found = [
-            own if k == 0 and self.is_positive(own) else self.with_totals(guess) for k, guess in enumerate(guesses)
-        ]
-        return [start for start in found if start is not None]
+            signs = np.where(space.unsigned, 1, random.choice([-1, 1], len(initial)))
+            guesses.append(signs * self.sizes * 10 ** (spread * random.uniform(-1, 1, len(initial))))
+        first = initial if self.is_positive(initial) else self.with_totals(guesses[0])
+        return [start for start in (first, *map(self.with_totals, guesses[1:])) if start is not None]
 
     def beside(self, state: Array, start: Array) -> Array:
         """Initial values close to `state`, displaced toward the positive point `start`."""
@@ -133,49 +132,45 @@ class LongRuns:
         """Integrate the model from `start` at t = 0, with output at `times`."""
         system = self._system
         method = choose_method(system, "auto", None, None, rtol, None)
-        return Integrator.of(system, method).run(
-            method, np.append(self.model.p, start), (0.0, times[-1]), times, attempts
-        )
+        inputs = np.append(self.model.p, start)
+        return Integrator.of(system, method).run(method, inputs, (0.0, times[-1]), times, attempts)
 
-    def _onward(self, start: Array, state: Array, elapsed: float) -> Callable[..., Outcome]:
+    def _continuation(self, start: Array, state: Array, elapsed: float) -> Callable[..., Outcome]:
         """A function that continues a run from `state`. A model with memory has to be rerun from `start`."""
-        if self._remembers:
+        if self._has_memory:
             return lambda times, *args, **options: self.run(start, elapsed + times, *args, **options)
         return functools.partial(self.run, state)
 
     @functools.cached_property
     def _slowest(self) -> float:
         """The time constant of the stable equilibrium that attracts most slowly, or 0 if none is stable."""
-        spectra = (
-            stability(self.model, rest.state.tolist()).eigenvalues
-            for rest in self.rests
-            if rest.stable and rest.isolated
-        )
+        stable = (point.state.tolist() for point in self.equilibria if point.stable and point.isolated)
+        spectra = (stability(self.model, state).eigenvalues for state in stable)
         return max((-1 / values.real.max() for values in spectra if len(values)), default=0.0)
 
     def of_model(self, start: Array) -> Fate:
         """Integrate the model over ever longer intervals, until its behaviour is confirmed or the limits are met."""
         state, elapsed, before = start, 0.0, None
         for length in 20 / self.space.rates[1] * float(_LONGER) ** np.arange(_LEGS):
-            run = self._onward(start, state, elapsed)(length * _late_shares(), attempts=self._attempts)
+            run = self._continuation(start, state, elapsed)(length * _late_fractions(), attempts=self._attempts)
             if run.failure:
                 self._attempts = max(self._attempts / 2, _ATTEMPTS / 10)  # later runs will probably fail too
-                if self._remembers:
+                if self._has_memory:
                     break
                 last = np.array(list(run.failure.state.values()))
                 end = float(elapsed + run.failure.t)
-                rates = evaluate_mp(self._levels.rhs, dict(zip(self.model.system.y, last.tolist(), strict=True)))
+                rates = evaluate_mp(self._manifold.rhs, dict(zip(self.model.system.y, last.tolist(), strict=True)))
                 escaped = self._has_escaped(last.tolist(), [rate * end for rate in rates])
                 return Fate("escape", end, last[:, None]) if escaped else Fate("open")
             state, elapsed = run.y[:, -1], float(f"{elapsed + length:.2g}")
-            if self._is_still(run.y) and (limit := self._limit(state)) is not None:
-                return Fate("rest", elapsed, limit[:, None])
-            if self._is_still(run.y) and self._is_overdrawn(state):
+            if self._is_stationary(run.y) and (limit := self._limit(state)) is not None:
+                return Fate("equilibrium", elapsed, limit[:, None])
+            if self._is_stationary(run.y) and self._drains_empty_state(state):
                 return Fate("empty", elapsed, state[:, None])
-            suspect = self._recurs(before, run.y) and elapsed > _FORGOTTEN * self._slowest
+            suspect = self._recurs(before, run.y) and elapsed > _TIME_CONSTANTS * self._slowest
             suspect &= not self._system.memory.orders  # a Caputo equation has no periodic solution
-            onward = self._onward(start, state, elapsed)
-            if suspect and (period := self._period(onward, length * min(1, 2000 / run.steps))):
+            continuation = self._continuation(start, state, elapsed)
+            if suspect and (period := self._period(continuation, length * min(1, 2000 / run.steps))):
                 return Fate("cycle", elapsed, run.y, period)
             before = run.y
         return Fate("open")
@@ -191,17 +186,16 @@ class LongRuns:
             (moving if abs(x) < 1e30 * scale else huge).append(abs(change) / (abs(x) + scale))
         return bool(huge) and (any(share > 1e6 for share in huge) or all(share < 1e-6 for share in moving))
 
-    def _is_overdrawn(self, state: Array) -> bool:
+    def _drains_empty_state(self, state: Array) -> bool:
         """Whether a run holds a state at 0 that the equations would take below it."""
-        rates = np.array(evaluate(self._levels.rhs, dict(zip(self.model.system.y, state, strict=True))))
-        return bool(
-            ((state == 0) & (rates < -1e-6 * self.space.rates[0] * self.space.scales))[self.space.unsigned].any()
-        )
+        rates = np.array(evaluate(self._manifold.rhs, dict(zip(self.model.system.y, state, strict=True))))
+        draining = (state == 0) & (rates < -1e-6 * self.space.rates[0] * self.space.scales)
+        return bool(draining[self.space.unsigned].any())
 
-    def _is_still(self, y: Array) -> bool:
+    def _is_stationary(self, y: Array) -> bool:
         return bool((np.ptp(y, axis=1) <= 1e-6 * np.abs(y[:, -1]) + 1e-9 * self.space.scales).all())
 
-    def _emptied(self, state: Array) -> list[Array]:
+    def _guesses_from(self, state: Array) -> list[Array]:
         """Two guesses for an equilibrium: the state with its tiny components set to 0, and the state unchanged."""
         return [np.where(np.abs(state) < 1e-8 * self.space.scales, 0, state), state]
 
@@ -210,21 +204,17 @@ class LongRuns:
 
         A point on a continuum of equilibria counts if nearby solutions tend to the continuum.
         """
-        for rest in self.rests:
-            if rest.isolated and not self.differ(rest.state, state):
-                return rest.state if rest.stable else None
-        sift = sieve(self._steady, self._levels)
-        for guess in () if self._remembers else self._emptied(state):
+        for point in self.equilibria:
+            if point.isolated and not self.differ(point.state, state):
+                return point.state if point.stable else None
+        sift = sieve(self._steady, self._manifold)
+        for guess in () if self._has_memory else self._guesses_from(state):
             for root in sift.settled(guess[None], (guess != 0) | ~self.space.unsigned):
                 if not self.differ(root, state):
-                    totals, flat = len(self._levels.totals), max(self._neutral - len(self._levels.totals), 0)
+                    totals, flat = len(self._manifold.totals), max(self._neutral - len(self._manifold.totals), 0)
                     stable = None if flat else stability(self.model, root.tolist()).stable
                     return root if judged(self.space, root, totals, flat, stable).stable else None
         return None
-
-    @property
-    def _neutral(self) -> int:
-        return max((rest.neutral for rest in self.rests), default=len(self._levels.totals))
 
     def _recurs(self, before: Array | None, y: Array) -> bool:
         """Whether the samples `y` oscillate as widely as the samples `before`, from a much shorter run, did.
@@ -242,7 +232,7 @@ class LongRuns:
         wide = spreads[1][k] > 1e-5 * (np.abs(y[k]).mean() + 1e-3 * self.space.scales[k])
         return bool(wide and turns >= 12 and abs(spreads[1][k] - spreads[0][k]) < 0.1 * spreads[1][k])
 
-    def _period(self, onward: Callable[..., Outcome], length: float) -> float | None:
+    def _period(self, continuation: Callable[..., Outcome], length: float) -> float | None:
         """The period of the continued run, or None if it is not periodic.
 
         The run must cross a Poincare section four times at the same point, to 7 digits of its amplitude (9 digits if
@@ -250,7 +240,7 @@ class LongRuns:
         """
         from scipy.interpolate import CubicSpline
 
-        run = onward(np.linspace(0, length, 40_000)[1:], 1e-12)
+        run = continuation(np.linspace(0, length, 40_000)[1:], 1e-12)
         if run.failure:
             return None
         swings = np.ptp(run.y, axis=1) + 1e-6 * np.abs(run.y).max(axis=1) + 1e-9 * self.space.scales
@@ -274,14 +264,14 @@ class LongRuns:
             if count * cost > self.work or count > _STEPS[2] and not recurred and count * cost > self.work / 100:
                 break
             self.work -= count * cost
-            marks = np.union1d(np.round(count * _late_shares()), count - np.arange(2 * _LONGEST_PERIOD + 1))
+            marks = np.union1d(np.round(count * _late_fractions()), count - np.arange(2 * _LONGEST_PERIOD + 1))
             run = step.run(start.tolist(), (0.0, count * h), h, marks * h)
             if run.failure:
                 return self._escape(start, h, round(run.failure.t / h))
-            if self._is_still(run.y):
+            if self._is_stationary(run.y):
                 limit = self._fixed_point(run.y[:, -1], h)
                 if limit is not None:
-                    return Fate("rest", count * h, limit[:, None])
+                    return Fate("equilibrium", count * h, limit[:, None])
             recurred = recurred + 1 if self._recurs(before, run.y) else 0
             if recurred and (cycle := self._cycle(before, run.y, h, count, recurred)):
                 return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # when it first showed
@@ -290,13 +280,13 @@ class LongRuns:
 
     def _fixed_point(self, state: Array, h: float) -> Array | None:
         """The scheme's fixed point close to `state` if it is stable, or else None."""
-        for k, rest in enumerate(self.rests):
-            if rest.isolated and not self.differ(rest.state, state):
-                if (k, h) not in self._attracting and rests_at(self.space.step, rest.state, h):
-                    self._attracting[k, h] = self._attracts(rest.state, h)
+        for k, point in enumerate(self.equilibria):
+            if point.isolated and not self.differ(point.state, state):
+                if (k, h) not in self._attracting and rests_at(self.space.step, point.state, h):
+                    self._attracting[k, h] = self._attracts(point.state, h)
                 if (k, h) in self._attracting:
-                    return rest.state if self._attracting[k, h] else None
-        for guess in self._emptied(state):
+                    return point.state if self._attracting[k, h] else None
+        for guess in self._guesses_from(state):
             if (root := fixed_point_near(self.space, guess, h)) is not None:
                 return root if self._attracts(root, h) else None
         return None
@@ -307,13 +297,9 @@ class LongRuns:
         The Jacobian is taken just inside the positive orthant, because a Patankar step has a special case for a state
         that is exactly 0.
         """
-        step = self.space.step
-        gaps = np.sort(np.abs(np.abs(eigenvalues(step.jacobian(self._inside(root), h))) - 1))
+        step, inside = self.space.step, np.where(root != 0, root, 1e-40 * self.space.scales)
+        gaps = np.sort(np.abs(np.abs(eigenvalues(step.jacobian(inside, h))) - 1))
         return bool((gaps[self._neutral :] > 1e-9).all() and radius(step, root, h) < 1 + 1e-9)
-
-    def _inside(self, state: Array) -> Array:
-        """A Patankar step treats an empty state apart, and what counts is the slope just inside."""
-        return np.where(state != 0, state, 1e-40 * self.space.scales)
 
     def _cycle(self, before: Any, y: Array, h: float, count: int, recurred: int) -> Fate | None:
         """Confirm that a scheme's oscillation is permanent, or return None.
@@ -324,13 +310,13 @@ class LongRuns:
         step, swings = self.space.step, np.ptp(y, axis=1) + 1e-9 * self.space.scales
         for period in range(2, _LONGEST_PERIOD + 1):
             if (np.abs(y[:, -1] - y[:, -1 - period]) < 1e-4 * swings).all():
-                root = fixed_point_near(self.space, self._emptied(y[:, -1])[0], h, period)
+                root = fixed_point_near(self.space, self._guesses_from(y[:, -1])[0], h, period)
                 moves = root is not None and self.differ(root, step(root, h))
                 return Fate("cycle", count * h, y[:, -period:], period) if moves else None
-        stable = [r.state for r in self.rests if r.stable and r.isolated and rests_at(step, r.state, h)]
+        stable = [r.state for r in self.equilibria if r.stable and r.isolated and rests_at(step, r.state, h)]
         with np.errstate(all="ignore"):
-            forgotten = all(count * abs(np.log(radius(step, state, h))) > _FORGOTTEN for state in stable)
-        if not (forgotten and (recurred >= 3 or recurred and count == _STEPS[-1])):
+            past_transients = all(count * abs(np.log(radius(step, state, h))) > _TIME_CONSTANTS for state in stable)
+        if not (past_transients and (recurred >= 3 or recurred and count == _STEPS[-1])):
             return None
         if self._undecided and (np.ptp(y, axis=1) < (1 - 1e-3) * np.ptp(before, axis=1)).all():  # it may die out
             return None
@@ -356,6 +342,6 @@ class LongRuns:
 
 
 @functools.cache
-def _late_shares() -> Array:
+def _late_fractions() -> Array:
     """Sampling times in the second half of a run, as fractions of its length. They are random to avoid aliasing."""
     return np.append(np.sort(np.random.default_rng(0).uniform(0.5, 1, _SAMPLES)), 1.0)

@@ -17,10 +17,9 @@ from nsfd_core.analysis.equilibria.frozen_model import steady
 from nsfd_core.analysis.equilibria.listing import Equilibria
 from nsfd_core.analysis.equilibria.next_generation import NextGeneration
 from nsfd_core.analysis.lyapunov.cases import R0, Case
-from nsfd_core.analysis.lyapunov.problems import star_symbols
-from nsfd_core.analysis.lyapunov.symbols import number
+from nsfd_core.analysis.lyapunov.problems import equilibrium_symbols
+from nsfd_core.analysis.lyapunov.proof_text import ProofWriter, joined, number
 from nsfd_core.analysis.lyapunov.theorem import Theorem
-from nsfd_core.analysis.lyapunov.writing import Writer, joined
 from nsfd_core.expr.graph import ONE, Expr, call, symbol, symbols_in
 from nsfd_core.model.invariants.linear import weighted_sum
 from nsfd_core.model.model import Model
@@ -30,57 +29,51 @@ _MOST_STATES = 60  # a model with more states gets only a summary
 _STABILITY = {True: "locally stable", False: "unstable", None: "not decided by linearisation"}
 
 
-class Statements:
+class TheoremWriter:
     """Writes the claim of each case, and its proof in full or in outline, with the plain or LaTeX printer `write`."""
 
     def __init__(self, theorem: Theorem, write: Plain) -> None:
         self.theorem, self.write, self.model = theorem, write, theorem.model
-        self.stars = star_symbols(self.model)
-        write.name_stars(self.stars)
+        self.y_stars = equilibrium_symbols(self.model)
+        write.name_stars(self.y_stars)
         write.name_letter(R0, "R0", "Rzero")
         if theorem.of_scheme:
             write.name_stage(theorem.space.step.next, "next")
 
-    def _writer(self, case: Case) -> Writer:
+    def writer(self, case: Case) -> ProofWriter:
         assert case.proof is not None
-        return Writer(case.proof, self.write, self.stars)
+        return ProofWriter(case.proof, self.write, self.y_stars)
 
     def condition(self, case: Case) -> str:
-        return joined(self.write.against_one(t.name, above) for t, above in case.sides)
+        return joined(self.write.against_one(t.name, above) for t, above in case.thresholds)
 
     def equilibrium(self, case: Case) -> str:
         """The equilibrium of a case: formulas in a theorem for all parameters, and numbers otherwise."""
         free, state = self.theorem.space.free, case.state or ()
         known = case.formulas if free else dict(enumerate(map(number, state)))
-        return self.write.equations((self.write.math(self.stars[i]), value) for i, value in known.items())
+        return self.write.equations((self.write.math(self.y_stars[i]), value) for i, value in known.items())
 
     def claim(self, case: Case) -> Iterator[str]:
         write, system = self.write, self.model.system
         subject = f"every run, at {self.theorem.steps}," if self.theorem.of_scheme else "every solution"
         signed = joined(write.inline(system.y[i]) for i in sorted(system.signed)) if system.signed else ""
-        start = (
-            ""
-            if len(system.signed) == len(system.y)
-            else " that starts with all states positive" + f" but for {signed}" * bool(signed)
-        )
+        start = " that starts with all states positive" + f" except {signed}" * bool(signed)
+        start = "" if len(system.signed) == len(system.y) else start
         forms = case.proof.dynamics.totals if case.proof else []
         sums = (weighted_sum({i: c.q.number for i, c in form.items()}, system.y) for form in forms)
-        start += ", and from a continuous history of the same kind," * bool(system.lags and start)
-        level = f", with {joined(map(write.inline, sums))} as at the equilibrium," if forms else ""
+        start += ", and has a continuous history with the same signs," * bool(system.lags and start)
+        level = f", with {joined(map(write.inline, sums))} at the same value as at the equilibrium," if forms else ""
         start = start.removesuffix(",") if level else start
-        opening = f"If {self.condition(case)}, then {subject}" if case.sides else subject.capitalize()
+        opening = f"If {self.condition(case)}, then {subject}" if case.thresholds else subject.capitalize()
         if case.exists:
             yield write.paragraph(f"{opening}{start}{level} tends to the equilibrium")
             yield self.equilibrium(case)
         else:
             present = joined(write.inline(y) for y, x in zip(system.y, case.state or (), strict=True) if x)
             yield write.paragraph(
-                f"{opening}{start}{level} tends to any equilibrium at which just {present} are above 0. "
-                "That there is one is not proved."
+                f"{opening}{start}{level} tends to any equilibrium at which only {present} are positive. "
+                "It is not proved that such an equilibrium exists."
             )
-
-    def proof(self, case: Case) -> list[str]:
-        return self._writer(case).parts()
 
     def outline(self) -> Iterator[str]:
         """For each case: its claim, V and the derivative of V. Then the definitions of the symbols in them."""
@@ -89,12 +82,12 @@ class Statements:
             if case.proof is None:
                 yield write.item(f"If {self.condition(case)}, no proof was found: {case.reason}.")
                 continue
-            writer = self._writer(case)
+            writer = self.writer(case)
             if self.theorem.space.free:
                 yield from self.claim(case)
-            limit = ", which falls once the totals are at their limits" * bool(case.proof.dynamics.limiting)
+            limit = ", which decreases once the totals have converged" * bool(case.proof.dynamics.limiting)
             yield write.paragraph(f"The Lyapunov function{'al' * bool(self.model.system.lags)}{limit}:")
-            yield from (writer.function(), writer.fall())
+            yield from (writer.function(), writer.derivative_display())
             yield from writer.definitions()
             g, memory = writer.define_g(), list(writer.define_memory())
         yield write.paragraph(f"Here {g}, and a name that ends in _eq is that state at the equilibrium.")
@@ -104,18 +97,18 @@ class Statements:
 def as_latex(
     model: Model, generation: NextGeneration | str, listed: Equilibria, theorem: Theorem, changes: Sequence[Any] = ()
 ) -> str:
-    held, how = steady(model)
+    autonomous, how = steady(model)
     write = Latex(model.system)
-    statements = Statements(theorem, write)
+    statements = TheoremWriter(theorem, write)
     parts = [write.title(model.name, "Equilibria and global stability")]
     if len(model.states) > _MOST_STATES:
-        said = f"The model has {len(model.states):,} states, too many to write out. {theorem.summary}"
-        return "\n".join([*parts, write.item(said), ""])
+        summary = f"The model has {len(model.states):,} states, too many to write out. {theorem.summary}"
+        return "\n".join([*parts, write.item(summary), ""])
     parts += _model(model, write)
     if how:
-        parts.append(write.item(f"The model depends on time. What follows is said of {how}."))
-    parts += _r0(held, generation, write)
-    parts += _equilibria(held, listed, statements)
+        parts.append(write.item(f"The model depends on time. What follows is about {how}."))
+    parts += _r0(autonomous, generation, write)
+    parts += _equilibria(autonomous, listed, write)
     parts += _changes(changes, write)
     return "\n".join([*parts, *_theorems(statements), ""])
 
@@ -138,44 +131,37 @@ def _with_value(write: Latex, name: str, formula: Expr | None, value: float) -> 
     """The rows of the display "name = formula = value". A formula that is missing or too long is left out."""
     if formula is None or not symbols_in(formula) or length(formula) > LONGEST:
         return [(name, number(value))]
-    return (
-        [(name, formula), ("", number(value))] if length(formula) > 40 else [(name, call("eq", formula, number(value)))]
-    )
+    if length(formula) > 40:
+        return [(name, formula), ("", number(value))]
+    return [(name, call("eq", formula, number(value)))]
 
 
 def _r0(model: Model, found: NextGeneration | str, write: Latex) -> Iterator[str]:
     if isinstance(found, str):
         if model.system.infected:
-            yield from (write.heading("The basic reproduction number"), write.item(f"There is none: {found}"))
+            yield from (write.heading("The basic reproduction number"), write.item(f"There is no R0: {found}"))
         return
     formula = r0_in_parameters(model) or r0_formulas(model, found).r0
     yield write.heading("The basic reproduction number")
     yield write.paragraph("It is the spectral radius of the next-generation matrix at the disease-free state:")
     yield write.equations(_with_value(write, write.math(R0), formula, found.r0))
     if formula is not None and not symbols_in(formula).isdisjoint(model.system.y):
-        yield write.paragraph("A state in it stands for its disease-free value.")
+        yield write.paragraph("A state in the formula stands for its disease-free value.")
 
 
-def _equilibria(model: Model, listed: Equilibria, statements: Statements) -> Iterator[str]:
-    write = statements.write
-    assert isinstance(write, Latex)
+def _equilibria(model: Model, listed: Equilibria, write: Latex) -> Iterator[str]:
     yield write.heading("The equilibria")
-    level = ", with the totals of the start" * bool(model.system.conserved)
-    how = (
-        "exact algebra shows that these are all"
-        if listed.complete
-        else "a search found these, and may have missed some"
-    )
-    yield write.paragraph(f"At these values{level}, {how}." if listed.points else "None was found.")
+    level = ", with the conserved totals at their initial values" * bool(model.system.conserved)
+    how = "exact algebra shows that the list below is complete"
+    how = how if listed.complete else "a search found the equilibria below, and may have missed others"
+    yield write.paragraph(f"At the values above{level}, {how}." if listed.points else "No equilibrium was found.")
     for k, point in enumerate(listed.points, 1):
         formulas = {} if point.dimension else closed_forms(model, point.state)
         what = "one point of a continuum, and " * bool(point.dimension) + _STABILITY[point.stability.stable]
         yield write.paragraph(f"Equilibrium {k} is {what}:")
-        rows = (
-            _with_value(write, write.math(y), formulas.get(i), x)
-            for i, (y, x) in enumerate(zip(model.system.y, point.state, strict=True))
-        )
-        yield write.equations(row for own in rows for row in own)
+        pairs = enumerate(zip(model.system.y, point.state, strict=True))
+        rows = (_with_value(write, write.math(y), formulas.get(i), x) for i, (y, x) in pairs)
+        yield write.equations(row for group in rows for row in group)
 
 
 def _changes(searches: Sequence[Any], write: Latex) -> Iterator[str]:
@@ -183,12 +169,12 @@ def _changes(searches: Sequence[Any], write: Latex) -> Iterator[str]:
     for search in searches:
         name = write.inline(symbol(search["parameter"])) if search["parameter"] else search["label"]
         low, high = search["range"]
-        said = [
-            f"at {own['value']:.7g}"
-            + (f", where oscillations of period {own['period']:.7g} set in" if own["period"] else "")
-            for own in search["changes"]
+        phrases = [
+            f"at {change['value']:.7g}"
+            + (f", where oscillations of period {change['period']:.7g} set in" if change["period"] else "")
+            for change in search["changes"]
         ]
-        found = f"that stability changes {'; and '.join(said)}" if said else "no change of stability"
+        found = f"that stability changes {'; and '.join(phrases)}" if phrases else "no change of stability"
         yield write.paragraph(f"A search along {name}, from {low:.3g} to {high:.3g}, found {found}.")
 
 
@@ -202,29 +188,27 @@ def memory_limits(system: System, inline: Callable[[Expr], str]) -> list[str]:
     ]
 
 
-def _theorems(statements: Statements) -> Iterator[str]:
+def _theorems(statements: TheoremWriter) -> Iterator[str]:
     theorem, write = statements.theorem, statements.write
     space, proved = theorem.space, [case for case in theorem.cases if case.proof and theorem.refutation is None]
     yield write.heading("Global stability")
     if theorem.status != "proved":
-        opening = {"fails": "No equilibrium attracts every positive start. ", "not-applicable": "It is not judged. "}
+        opening = {"fails": "No equilibrium is globally stable. ", "not-applicable": "The question does not apply. "}
         yield write.item(opening.get(theorem.status, "") + theorem.summary)
     elif not space.free:
-        yield write.paragraph("What follows holds at the values above.")
+        yield write.paragraph("What follows holds at the parameter values above.")
     if space.free and proved:
-        own = space.model.bindings
+        bindings = space.model.bindings
         facts = [write.inline(fact) for fact in space.region.given]
         facts += [write.inline(call("eq", name, value)) for name, value in space.region.tied.items()]
-        facts += [
-            f"{write.inline(name)} may be 0" for name, x in own.items() if x == 0 and name not in space.region.tied
-        ]
-        facts += [f"{write.inline(name)} may have either sign" for name, x in own.items() if x < 0]
+        zero = (name for name, x in bindings.items() if x == 0 and name not in space.region.tied)
+        facts += [f"{write.inline(name)} may be 0" for name in zero]
+        facts += [f"{write.inline(name)} may have either sign" for name, x in bindings.items() if x < 0]
         facts += memory_limits(space.model.system, write.inline)
-        yield write.paragraph(
-            "Let the parameters be any positive numbers" + (f", where {joined(facts)}." if facts else ".")
-        )
+        provisos = f", where {joined(facts)}" if facts else ""
+        yield write.paragraph(f"Let the parameters be any positive numbers{provisos}.")
     for k, case in enumerate(proved, 1):
         yield write.heading(f"Theorem {k}" if proved[1:] else "Theorem")
         yield from statements.claim(case)
         yield write.heading("Proof")
-        yield from statements.proof(case)
+        yield from statements.writer(case).parts()

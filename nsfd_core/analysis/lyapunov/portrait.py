@@ -11,7 +11,7 @@ from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.derive.notation import printable
 from nsfd_core.analysis.lyapunov.long_runs import step_cost
 from nsfd_core.analysis.lyapunov.refutation import Refuter
-from nsfd_core.analysis.lyapunov.theorem import FORGETFUL, Theorem
+from nsfd_core.analysis.lyapunov.theorem import PLACEHOLDER_SCHEME, Theorem
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError
 from nsfd_core.expr.numeric import Array
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SIZES, _SHOWN, _PATHS, _PER_SIZE = 120, 120, 7, 3  # step sizes; late steps of a run; starts; and starts at each size
+_SIZES, _SHOWN = 120, 120  # the bifurcation diagram's number of step sizes, and of late steps drawn from each run
+_PATHS, _PER_SIZE = 7, 3  # the number of runs in the phase portrait, and at each step size of the diagram
 _WORK = 2e9  # the most arithmetic operations to spend on the runs of one panel
 
 
@@ -51,18 +52,20 @@ class Portrait(NamedTuple):
 
         if reason := unsteady(self.model):
             raise InputError(f"there are no long runs to draw. {reason}")
-        step = StepMap(self.model, self.scheme or FORGETFUL, None, None, self.denominator)
+        step = StepMap(self.model, self.scheme or PLACEHOLDER_SCHEME, None, None, self.denominator)
         refuter = Refuter(Space(step, Region(h=self.steps)))
         if not refuter.runs.can_run:
             raise InputError(f"there are no long runs to draw: {refuter.why_no_runs}.")
         if not refuter.starts:
-            raise InputError("there are no long runs to draw: the model is too large, or has no positive start.")
+            raise InputError(
+                "there are no long runs to draw: the model is too large, or no initial values are positive."
+            )
         # Distant initial values go last, since they would hide what happens near the equilibria.
-        own, *others = refuter.starts
-        others.sort(key=lambda start: bool((np.abs(start) > 2 * refuter.runs.sizes + np.abs(own)).any()))
-        others = [start for start in (own, *others) if self.start is None or (start != self.start).any()]
+        initial, *others = refuter.starts
+        others.sort(key=lambda start: bool((np.abs(start) > 2 * refuter.runs.sizes + np.abs(initial)).any()))
+        others = [start for start in (initial, *others) if self.start is None or (start != self.start).any()]
         starts = [*([] if self.start is None else [self.start]), *others][:_PATHS]
-        states = list(dict.fromkeys([0, *self.model.system.infected[-1:], *range(len(own))]))[:2]
+        states = list(dict.fromkeys([0, *self.model.system.infected[-1:], *range(len(initial))]))[:2]
 
         if ax is not None:
             self._paths(ax, refuter, starts, states)
@@ -94,8 +97,8 @@ class Portrait(NamedTuple):
             values = values[np.abs(values) < 1e6 * space.scales[k]]
             ax.plot([h] * len(values), values, ".", color=BLUE, markersize=2, label="late steps", rasterized=True)
             lost += [h] * any(run.failure for run in runs)
-        for rest in (rest for rest in refuter.rests if rest.stable):
-            ax.axhline(rest.state[k], color="black", linewidth=1, zorder=1)
+        for point in (point for point in refuter.equilibria if point.stable):
+            ax.axhline(point.state[k], color="black", linewidth=1, zorder=1)
         if lost:
             look: dict[str, Any] = {"color": VERMILION, "markersize": 4, "transform": ax.get_xaxis_transform()}
             ax.plot(lost, [0.98] * len(lost), "x", label="a run blows up or stops", **look)
@@ -117,29 +120,26 @@ class Portrait(NamedTuple):
                 count = _affordable(space.step, _PATHS, 20_000 if plane else 60)
                 run = space.step.run(start.tolist(), (0.0, count * h), h)
             else:
-                end = min(
-                    refuter.runs.of_model(start).end or np.inf,
-                    (300 if plane else 50 if self.model.system.lags else 10) / space.rates[0],
-                )
+                longest = (300 if plane else 50 if self.model.system.lags else 10) / space.rates[0]
+                end = min(refuter.runs.of_model(start).end or np.inf, longest)
                 run = refuter.runs.run(start, end * np.linspace(0, 1, 20_000) ** 2, 1e-8)
             points = np.clip(run.y[states] if plane else np.vstack([run.t, run.y[states]]), -1e100, 1e100)
             failing, late = k == 0 and self.start is not None, points[:, points.shape[1] // 2 :]
             look: dict[str, Any] = {"color": VERMILION if failing else BLUE, "zorder": 2 + 4 * failing}
             ax.plot(*points[:, : 3 if run.failure else None], linewidth=0.7, alpha=0.6, **look)
             ax.plot(*late[:, : 0 if run.failure else None], ".", markersize=1.5, rasterized=True, **look)
-            label = "the witness" if failing else "starts" if self.start is None else "other starts"
+            label = "counterexample" if failing else "other " * (self.start is not None) + "initial values"
             ax.plot(*points[:, :1], "s", markersize=4, label=label, **look)
-        for rest in refuter.rests:
-            label = "stable equilibrium" if rest.stable else "other equilibrium"
+        for point in refuter.equilibria:
+            label = "stable equilibrium" if point.stable else "other equilibrium"
             if plane:
-                face = "black" if rest.stable else "white"
-                ax.plot(*rest.state[states], "o", color="black", markerfacecolor=face, label=label, zorder=5)
+                face = "black" if point.stable else "white"
+                ax.plot(*point.state[states], "o", color="black", markerfacecolor=face, label=label, zorder=5)
             else:
-                ax.axhline(
-                    rest.state[0], color="black", linewidth=1, linestyle="-" if rest.stable else "--", label=label
-                )
+                dashes = "-" if point.stable else "--"
+                ax.axhline(point.state[0], color="black", linewidth=1, linestyle=dashes, label=label)
         names = [literal(self.model.states[k]) for k in states]
-        title = f"Paths at h = {h:g}" if self.scheme else "Paths from several starts"
+        title = f"Runs at h = {h:g}" if self.scheme else "Solutions from several initial values"
         ax.set(xlabel=names[0] if plane else "time t", ylabel=names[-1], title=title)
 
 

@@ -8,9 +8,9 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from nsfd_core.analysis.equilibria.first_integrals import first_integrals, start_of
-from nsfd_core.analysis.lyapunov.dynamics import Dynamics, Equations, NoProof
-from nsfd_core.analysis.lyapunov.monomials import combined, echelon
-from nsfd_core.analysis.lyapunov.search import Proof, find_proof
+from nsfd_core.analysis.lyapunov.dynamics import Dynamics, EvolutionEquations, NoProof
+from nsfd_core.analysis.lyapunov.search import LyapunovProof, find_proof
+from nsfd_core.analysis.lyapunov.sparse import combined, echelon
 from nsfd_core.analysis.proof.enclosures import unique_root
 from nsfd_core.analysis.proof.field import Field, Scalar
 from nsfd_core.analysis.proof.inequalities import ANY, POSITIVE, Signs
@@ -26,7 +26,7 @@ from nsfd_core.model.model import Model
 from nsfd_core.model.system import System
 
 WORK = 12_000_000  # the budget of exact arithmetic for one proof, which lasts several seconds
-MOST_STATES = 600
+_MOST_STATES = 600
 
 
 class Scope(NamedTuple):
@@ -45,45 +45,48 @@ class Scope(NamedTuple):
     budget: Budget
 
 
-def star_symbols(model: Model) -> list[Expr]:
+def equilibrium_symbols(model: Model) -> list[Expr]:
     return [symbol(f"{name}*") for name in model.states]
 
 
 @contextlib.contextmanager
 def _within_limits(model: Model) -> Iterator[None]:
     """Raise NoProof if the model is too large, or if the exact arithmetic in the block fails."""
-    if len(model.states) > MOST_STATES:
-        raise NoProof(f"a proof is sought for up to {MOST_STATES} states")
+    if len(model.states) > _MOST_STATES:
+        raise NoProof(f"a proof is attempted only for models with up to {_MOST_STATES} states")
     try:
         yield
     except (OutOfWork, TooLarge, OverflowError, RecursionError):
-        raise NoProof("the exact arithmetic passed its limit on work") from None
+        raise NoProof("the exact arithmetic exceeded its limit on work") from None
     except (ZeroDivisionError, InputError):
-        raise NoProof("a rate has no value at the equilibrium") from None
+        raise NoProof("a rate is undefined at the equilibrium") from None
 
 
-def _as_meant(value: float) -> Expr:
+def _exact_value(value: float) -> Expr:
     """The simple fraction that rounds to `value`, such as 1/7, or else the decimal that `value` prints as."""
     fraction = Fraction(value).limit_denominator(10**6)
     return const(fraction if float(fraction) == value else value)
 
 
-def proof_at_values(model: Model, state: Sequence[float], scheme: Equations | None, limits: bool = True) -> Proof:
+def proof_at_values(
+    model: Model, state: Sequence[float], scheme: EvolutionEquations | None, use_limits: bool = True
+) -> LyapunovProof:
     """Prove that the equilibrium near `state` is globally stable at the model's given values. Raises NoProof.
 
     `scheme` holds the equations of a scheme or of a model with memory; None means the model's differential equations.
     `use_limits` is explained in `Dynamics`.
     """
     with _within_limits(model):
-        values, kept = {name: _as_meant(x) for name, x in model.bindings.items()}, Invariants.of(model.system, model.p)
-        problem = _Problem(model, values, Field({}, Budget(WORK)), kept.conserved, kept.changing)
-        problem.limits &= limits
+        values = {name: _exact_value(x) for name, x in model.bindings.items()}
+        invariants = Invariants.of(model.system, model.p)
+        problem = _Problem(model, values, Field({}, Budget(WORK)), invariants.conserved, invariants.changing)
+        problem.use_limits &= use_limits
         return problem.proved(problem.exact_point(state), scheme)
 
 
 def proof_for_all(
-    model: Model, state: Sequence[float], formulas: Mapping[int, Expr], scheme: Equations | None, scope: Scope
-) -> tuple[Proof, bool]:
+    model: Model, state: Sequence[float], formulas: Mapping[int, Expr], scheme: EvolutionEquations | None, scope: Scope
+) -> tuple[LyapunovProof, bool]:
     """A proof for all parameter values in `scope`, and whether the equilibrium is shown to exist. Raises NoProof.
 
     `model` has sample values from the scope, and `state` is its equilibrium. Existence needs `formulas` for all the
@@ -92,11 +95,11 @@ def proof_for_all(
     Symbols such as S* for the equilibrium are tried first, because they give the proof that a paper would print. The
     explicit formulas are tried next, because they determine more signs.
     """
-    system, stars, lagged = model.system, star_symbols(model), with_lagged_states(model.system)
+    system, y_stars, lagged = model.system, equilibrium_symbols(model), with_lagged_states(model.system)
 
     def fresh(work: int) -> _Problem:
-        sample = model.bindings | {star: x for star, x in zip(stars, state, strict=True) if x}
-        domains = {**scope.domains, **{stars[i]: ANY for i in any_sign(system) - system.signed}}
+        sample = model.bindings | {y_star: x for y_star, x in zip(y_stars, state, strict=True) if x}
+        domains = {**scope.domains, **{y_stars[i]: ANY for i in any_sign(system) - system.signed}}
         field = Field(sample, Budget(work, scope.budget), domains, scope.given, accuracy=1e-12)
         return _Problem(model, scope.tied, field, lagged.conserved, lagged.changing_totals)
 
@@ -108,14 +111,14 @@ def proof_for_all(
         if not system.signed and (point is None or any(state[i] for i in system.infected or range(len(state)))):
             with contextlib.suppress(*([NoProof, OutOfWork, TooLarge] if point else [])):
                 general = fresh(WORK // (12 if point else 2))
-                own = [general.field.of(star if x else ZERO) for star, x in zip(stars, state, strict=True)]
-                return general.proved(own, scheme, 2 if point else None), point is not None
+                symbolic = [general.field.of(y_star if x else ZERO) for y_star, x in zip(y_stars, state, strict=True)]
+                return general.proved(symbolic, scheme, 2 if point else None), point is not None
         if point is None:
             raise NoProof("no formula was found for the equilibrium")
         return explicit.proved(point, scheme), True
 
 
-def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> Equations | None:
+def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> EvolutionEquations | None:
     """The equations of a model with delays or Caputo derivatives, or None for any other model. Raises NoProof.
 
     `tied` is None for a proof at the model's given values. Otherwise it is as in `Scope`.
@@ -126,11 +129,11 @@ def with_memory(model: Model, tied: Mapping[Expr, Expr] | None) -> Equations | N
     if orders := system.memory.orders:
         if len(set(model.values_of(orders) if tied is None else substitute(orders, tied))) > 1:
             raise NoProof("a proof for Caputo derivatives of different orders is not supported")
-        return Equations(system.y, system.rhs, order=orders[0])
-    if not all(own.is_linear for own in first_integrals(model).values()):
-        raise NoProof("a proof is not supported where what the model conserves holds an integral of the past")
-    sides, delays, old = Separated.of(system)
-    return Equations(system.y, sides, old, delays=delays)
+        return EvolutionEquations(system.y, system.rhs, order=orders[0])
+    if not all(each.is_linear for each in first_integrals(model).values()):
+        raise NoProof("a proof is not supported for a model that conserves an integral of its past")
+    rhs, delays, old = Separated.of(system)
+    return EvolutionEquations(system.y, rhs, old, delays=delays)
 
 
 def any_sign(system: System) -> frozenset[int]:
@@ -151,11 +154,12 @@ class _Problem:
         values: Mapping[Expr, Expr],
         field: Field,
         totals: list[Weights],
-        laws: list[LinearInvariant],
+        changing_totals: list[LinearInvariant],
     ) -> None:
-        self.model, self.values, self.field, self.totals, self.laws = model, values, field, totals, laws
+        self.model, self.values, self.field = model, values, field
+        self.totals, self.changing_totals = totals, changing_totals
         self.y, self.signed = model.system.y, any_sign(model.system)
-        self.limits = not model.system.memory.orders  # Caputo totals converge too slowly
+        self.use_limits = not model.system.memory.orders  # Caputo totals converge too slowly
         self.rhs = self._read(without_memory(model.system).rhs)
         self.starts = self._read(start_of(model))
         self.levels = [weighted_sum(w, self.y) - weighted_sum(w, self.starts) for w in totals]
@@ -169,10 +173,10 @@ class _Problem:
     def _at(self, roots: Sequence[Expr], point: Sequence[Expr]) -> list[Expr]:
         return with_numbers(roots, dict(zip(self.y, point, strict=True)))
 
-    def _dynamics(self, point: Sequence[Scalar], equations: Equations | None = None) -> Dynamics:
-        laws = [law.weights for law in self.laws]
-        equations = equations or Equations(self.y, self.rhs)
-        return Dynamics(self.field, equations, point, self.signed, self.totals, laws, self.limits)
+    def _dynamics(self, point: Sequence[Scalar], equations: EvolutionEquations | None = None) -> Dynamics:
+        changing_totals = [invariant.weights for invariant in self.changing_totals]
+        equations = equations or EvolutionEquations(self.y, self.rhs)
+        return Dynamics(self.field, equations, point, self.signed, self.totals, changing_totals, self.use_limits)
 
     def is_equilibrium(self, point: Sequence[Scalar], solved: Sequence[int] = (), sums: Sequence[Weights] = ()) -> bool:
         """Whether `point` is an equilibrium with the model's conserved totals, and no negative unsigned state.
@@ -184,10 +188,10 @@ class _Problem:
             return False
         if any(map(self.field.of, self._at(self.levels, [x.plain for x in point]))):
             return False
-        zeros = self._dynamics(point).zeros
+        zeros = self._dynamics(point).identities
         open_ = {i for i in range(len(point)) if zeros[i] and i not in solved}
-        identities = (own for own in sums if not combined((w, zeros[i]) for i, w in own.items()))
-        rows = ({i: self.field.number(w) for i, w in own.items() if i in open_} for own in identities)
+        relations = (weights for weights in sums if not combined((w, zeros[i]) for i, w in weights.items()))
+        rows = ({i: self.field.number(w) for i, w in weights.items() if i in open_} for weights in relations)
         return len(echelon(rows, min)[0]) == len(open_)
 
     def exact_point(self, state: Sequence[float]) -> list[Scalar]:
@@ -196,48 +200,49 @@ class _Problem:
         Each conserved or converging total gives one state in terms of the others. The equation of that state then
         follows from the other equations, and is left out of the system that is solved.
         """
-        field, stars = self.field, star_symbols(self.model)
-        field.sample |= {star: Fraction(x) for star, x in zip(stars, state, strict=True)}
+        field, y_stars = self.field, equilibrium_symbols(self.model)
+        field.sample |= {y_star: Fraction(x) for y_star, x in zip(y_stars, state, strict=True)}
         near = [field.number(Fraction(x).limit_denominator(10**6) or const(x).value) for x in state]
         if self.is_equilibrium(near):
             return near
         known = [(w, weighted_sum(w, self.starts)) for w in self.totals]
-        decaying = [law for law in self.laws if float(field.of(*self._read([law.rate])))]
-        known += [(law.weights, self._read([law.inflow / law.rate])[0]) for law in decaying]
-        rows = [
-            {i: field.number(w) for i, w in own.items() if state[i]} | {-1: -field.of(level)} for own, level in known
-        ]
+        converging = [invariant for invariant in self.changing_totals if float(field.of(*self._read([invariant.rate])))]
+        known += [(invariant.weights, self._read([invariant.inflow / invariant.rate])[0]) for invariant in converging]
+        rows = [{i: field.number(w) for i, w in ws.items() if state[i]} | {-1: -field.of(value)} for ws, value in known]
         rows = [combined([(1, row)]) for row in rows]
-        used = symbols_in(*(slope for row in jacobian(self.rhs, self.y) for slope in row.values()))
+        used = symbols_in(*(entry for row in jacobian(self.rhs, self.y) for entry in row.values()))
 
         def pivot_of(row: dict[int, Scalar]) -> int | None:
             return max((i for i in row if i >= 0), key=lambda i: (self.y[i] not in used, i), default=None)
 
         reduced = echelon(rows, pivot_of)[0]
         free = [i for i, x in enumerate(state) if x and i not in reduced]
-        point = [stars[i] if i in free else ZERO for i in range(len(state))]
+        point = [y_stars[i] if i in free else ZERO for i in range(len(state))]
         for k, row in reduced.items():
-            point[k] = -total(c.plain * (stars[i] if i >= 0 else 1) for i, c in row.items() if i != k)
-        equations, guesses = self._at([self.rhs[i] for i in free], point), {stars[i]: float(state[i]) for i in free}
+            point[k] = -total(c.plain * (y_stars[i] if i >= 0 else 1) for i, c in row.items() if i != k)
+        equations, guesses = self._at([self.rhs[i] for i in free], point), {y_stars[i]: float(state[i]) for i in free}
         root = unique_root(equations, guesses, {}) if free else {}
         if root is not None:
             fractions = {name: const(middle.limit_denominator(10**32)) for name, (_, middle) in root.items()}
-            if self.is_equilibrium(own := [field.of(x) for x in substitute(point, fractions)]):
-                return own
+            if self.is_equilibrium(exact := [field.of(x) for x in substitute(point, fractions)]):
+                return exact
         if not (free and field.define(guesses, equations)):
             raise NoProof("the equilibrium is not a simple root, and its states are not fractions")
-        own = [field.of(x) for x in point]
-        if not self.is_equilibrium(own, free, [weights for weights, _ in known]):
+        exact = [field.of(x) for x in point]
+        if not self.is_equilibrium(exact, free, [weights for weights, _ in known]):
             raise NoProof("the equilibrium was not confirmed in exact arithmetic")
-        return own
+        return exact
 
-    def proved(self, point: Sequence[Scalar], scheme: Equations | None, most: int | None = None) -> Proof:
+    def proved(
+        self, point: Sequence[Scalar], scheme: EvolutionEquations | None, max_programs: int | None = None
+    ) -> LyapunovProof:
         """Find a proof for the equilibrium `point`, after checking that a scheme has it as a fixed point."""
-        d = model = self._dynamics(point)
-        if any(not x and model.zeros[i] for i, x in enumerate(point)):
-            raise NoProof("a state that is empty at the equilibrium has an inflow there")
+        dyn = model = self._dynamics(point)
+        if any(not x and model.identities[i] for i, x in enumerate(point)):
+            raise NoProof("a state that is 0 at the equilibrium has an inflow there")
         if scheme is not None:
-            d = self._dynamics(point, scheme._replace(sides=self._read(scheme.sides)))
-            if any(d.at_equilibrium(a) - model.at_equilibrium(b) for a, b in zip(d.sides, model.sides, strict=True)):
-                raise NoProof("the equilibrium is not shown to be a fixed point")
-        return find_proof(d, self.model.system.groups, most)
+            dyn = self._dynamics(point, scheme._replace(rhs=self._read(scheme.rhs)))
+            pairs = zip(dyn.rhs, model.rhs, strict=True)
+            if any(dyn.at_equilibrium(a) - model.at_equilibrium(b) for a, b in pairs):
+                raise NoProof("the equilibrium is not shown to be a fixed point of the scheme")
+        return find_proof(dyn, self.model.system.groups, max_programs)

@@ -14,9 +14,9 @@ from nsfd_core.analysis.derive.notation import Plain, printable, wrapped
 from nsfd_core.analysis.equilibria.frozen_model import with_system
 from nsfd_core.analysis.lyapunov.cases import Case
 from nsfd_core.analysis.lyapunov.difference_form import lasting_assumptions
-from nsfd_core.analysis.lyapunov.paper import Statements, memory_limits
+from nsfd_core.analysis.lyapunov.paper import TheoremWriter, memory_limits
 from nsfd_core.analysis.lyapunov.portrait import Portrait
-from nsfd_core.analysis.lyapunov.theorem import FORGETFUL, Theorem, function_of, functional_of
+from nsfd_core.analysis.lyapunov.theorem import PLACEHOLDER_SCHEME, Theorem, function_of, functional_of
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.errors import InputError, quoted
 from nsfd_core.expr.graph import ZERO, Expr, H, building, symbols_in
@@ -31,7 +31,7 @@ _LONGEST_LINE = 2000
 
 
 class OfModel:
-    """The report of `analyse --global`. The assumptions in `texts` are checked at once; the proof waits until needed."""
+    """The report of `analyse --global`. The assumptions `texts` are checked at once; the proof is made on demand."""
 
     def __init__(self, model: Model, for_all: bool, texts: Sequence[str]) -> None:
         if model.system.has_memory and not (model.p and (for_all or texts)):
@@ -39,12 +39,12 @@ class OfModel:
         if model.system.lags and not Separated.of(model.system).delays:  # only an output uses a delay
             model = with_system(model, without_memory(model.system))
         self.model, self.texts = model, texts
-        self._space = Space(*assumed(StepMap(model, FORGETFUL), texts, for_all))
+        self._space = Space(*assumed(StepMap(model, PLACEHOLDER_SCHEME), texts, for_all))
         for fact in self._space.region.given:
             if not symbols_in(fact) <= model.bindings.keys():
                 raise InputError(
-                    f"assumption {quoted(to_text(fact).replace('step.', ''))}: global stability is about every start "
-                    "and all times, so an assumption is on the parameters alone. Leave out the states, t and h."
+                    f"assumption {quoted(to_text(fact).replace('step.', ''))}: global stability covers all initial "
+                    "values and times, so an assumption must be on the parameters alone. Leave out the states, t and h."
                 )
 
     @lazy
@@ -71,9 +71,8 @@ class OfModel:
     def as_dict(self) -> dict[str, Any]:
         theorem = self.theorem
         scope = {"for_all": bool(self._space.free), "assume": list(self.texts), "notes": self._notes()}
-        return (
-            {"status": theorem.status, "summary": theorem.summary, "witness": self._witness} | _details(theorem) | scope
-        )
+        verdict = {"status": theorem.status, "summary": theorem.summary, "witness": self._witness}
+        return verdict | _details(theorem) | scope
 
     def text(self) -> str:
         theorem = self.theorem
@@ -81,10 +80,14 @@ class OfModel:
         lines += [wrapped(printable("Assuming " + "; ".join(self.texts) + "."))] * bool(self.texts)
         lines += [*map(wrapped, self._notes()), *_outline(theorem).splitlines()]
         if (witness := self._witness) and self.model.system.memory.history:
-            lines.append("  The witness has a constant history. To replay it, remove [history] from the model.")
+            lines.append("  The counterexample has a constant history. To replay it, remove [history] from the model.")
         if witness:
             short = len(witness["replay"]) <= _LONGEST_LINE
-            lines.append(f"  Replay: {witness['replay']}" if short else "  --json has the line that replays it.")
+            lines.append(
+                f"  Replay: {witness['replay']}"
+                if short
+                else "  --json has the command that replays the counterexample."
+            )
         if any(case.proof for case in theorem.cases) and not witness:
             lines.append("  --latex writes out the proof.")
         return "\n".join(lines)
@@ -117,7 +120,7 @@ def _details(theorem: Theorem) -> dict[str, Any]:
     return {
         "equilibrium": theorem.equilibrium,
         "function": _text(theorem, theorem.function),
-        **_functional(theorem, theorem.own_case if theorem.status == "proved" else None),
+        **_functional(theorem, theorem.given_case if theorem.status == "proved" else None),
         "region": None if theorem.status == "not-applicable" else theorem.region,
         "cases": [_case(theorem, case) for case in theorem.cases] if theorem.refutation is None else [],
     }
@@ -130,20 +133,21 @@ def _functional(theorem: Theorem, case: Case | None) -> dict[str, Any]:
     if not (case and case.proof and not case.proof.dynamics.limiting and (parts := functional_of(case))):
         return {"functional": None}
     present = to_text(parts.pop(ZERO))
-    integrals = [{"delay": to_text(delay), "integrand": to_text(own)} for delay, own in parts.items()]
+    integrals = [{"delay": to_text(delay), "integrand": to_text(integrand)} for delay, integrand in parts.items()]
     return {"functional": {"present": present, "integrals": integrals}}
 
 
 def _case(theorem: Theorem, case: Case) -> dict[str, Any]:
-    falls = case.proof is not None and not case.proof.dynamics.limiting
+    proof = TheoremWriter(theorem, Plain(theorem.model.system)).writer(case).parts() if case.proof else None
+    decreases = case.proof is not None and not case.proof.dynamics.limiting
     return {
-        "conditions": [f"{to_text(t.value)} {'>' if above else '<='} 1" for t, above in case.sides],
+        "conditions": [f"{to_text(t.value)} {'>' if above else '<='} 1" for t, above in case.thresholds],
         "proved": case.proved,
         "reason": case.reason,
         "formulas": {theorem.model.states[i]: to_text(formula) for i, formula in case.formulas.items()},
-        "function": _text(theorem, function_of(case)) if falls else None,
+        "function": _text(theorem, function_of(case)) if decreases else None,
         **_functional(theorem, case),
-        "proof": "\n".join(Statements(theorem, Plain(theorem.model.system)).proof(case)) if case.proof else None,
+        "proof": None if proof is None else "\n".join(proof),
     }
 
 
@@ -153,4 +157,4 @@ def _outline(theorem: Theorem) -> str:
         return ""
     if len(theorem.model.states) > _MOST_OUTLINED:
         return "  --json has the Lyapunov function."
-    return "\n".join(Statements(theorem, Plain(theorem.model.system)).outline())
+    return "\n".join(TheoremWriter(theorem, Plain(theorem.model.system)).outline())

@@ -9,13 +9,13 @@ from nsfd_core.analysis.audit.finding import Status, state_text
 from nsfd_core.analysis.audit.model_equilibria import unsteady, variants
 from nsfd_core.analysis.audit.region import Region, Space
 from nsfd_core.analysis.equilibria.manifold import InvariantManifold
-from nsfd_core.analysis.lyapunov.cases import Case, Splitter, at_values
-from nsfd_core.analysis.lyapunov.certificate import Memory, part_expr, states_of
+from nsfd_core.analysis.lyapunov.cases import Case, CaseSplitter, case_at_values
+from nsfd_core.analysis.lyapunov.certificate import MemoryTerm, part_expr, states_of
 from nsfd_core.analysis.lyapunov.difference_form import difference_form, lasting_assumptions
-from nsfd_core.analysis.lyapunov.dynamics import Equations, NoProof
-from nsfd_core.analysis.lyapunov.problems import proof_at_values, star_symbols, with_memory
+from nsfd_core.analysis.lyapunov.dynamics import EvolutionEquations, NoProof
+from nsfd_core.analysis.lyapunov.problems import equilibrium_symbols, proof_at_values, with_memory
+from nsfd_core.analysis.lyapunov.proof_text import joined
 from nsfd_core.analysis.lyapunov.refutation import Refutation, Refuter
-from nsfd_core.analysis.lyapunov.writing import joined
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.proof.numbers import with_numbers
 from nsfd_core.analysis.stepmap import StepMap
@@ -32,7 +32,7 @@ from nsfd_core.schemes.step import Scheme
 
 _MOST_LISTED = 9  # the most conditions on the initial values that a summary lists
 # The audit's classes need a scheme even when the claim is about the model. This one is never stepped.
-FORGETFUL = Scheme("euler", lambda system: euler(without_memory(system)))
+PLACEHOLDER_SCHEME = Scheme("euler", lambda system: euler(without_memory(system)))
 
 
 class Theorem:
@@ -60,14 +60,14 @@ class Theorem:
         if space.free and TIME in symbols_in(*with_numbers(self.model.system.rhs, values)):
             return (
                 "At other values of the parameters the model depends on time. "
-                'Rule those out with an assumption, such as "b1 == 0".'
+                'Rule those values out with an assumption, such as "b1 == 0".'
             )
         if self.of_scheme and TIME in symbols_in(*with_numbers(space.step.formulas, values)):
-            return "The scheme is written in terms of t, so it need not take the same step twice."
+            return "The scheme is written in terms of t, so its update may change from one step to the next."
         return None
 
     @lazy
-    def _scheme(self) -> Equations | None:
+    def _scheme(self) -> EvolutionEquations | None:
         """The equations of the scheme or of a model with memory; None for ordinary differential equations."""
         if self.of_scheme:
             return difference_form(self.space)
@@ -80,22 +80,23 @@ class Theorem:
         model's given values, and then at a sample from each case that has no proof.
         """
         space = self.space
-        own = self.refuter = Refuter(_at(space, self.model))
-        if not own.rests:
+        at_given = self.refuter = Refuter(_at(space, self.model))
+        if not at_given.equilibria:
             return "No equilibrium was found."
-        if not own.starts and InvariantManifold.of(self.model).constraints[0]:
-            return "A conserved total is 0 at the start, so no start with that total has all its states positive."
+        if not at_given.starts and InvariantManifold.of(self.model).constraints[0]:
+            return "A conserved total is initially 0, so no solution with that total has all its states positive."
         reason = (
-            "at some values " * bool(space.free)
-            + "the model has more than one equilibrium that a positive start can tend to, or an unstable one"
+            "at some parameter values " * bool(space.free)
+            + "the model has more than one equilibrium that a positive solution can tend to, or an unstable one"
         )
         others = (Refuter(variant, quickly=True) for variant in variants(space) if not unsteady(variant.model))
-        false = next((refuter for refuter in itertools.chain([own], others) if refuter.is_false), None)
+        refuting = next((refuter for refuter in itertools.chain([at_given], others) if refuter.equilibria_refute), None)
         try:
-            if false is None:
-                self.cases = (
-                    Splitter(space, self._scheme).cases if space.free else [at_values(self.model, self._scheme)]
-                )
+            if refuting is None:
+                if space.free:
+                    self.cases = CaseSplitter(space, self._scheme).cases
+                else:
+                    self.cases = [case_at_values(self.model, self._scheme)]
                 reason = next((case.reason or "" for case in self.cases if not case.proved), "")
         except NoProof as error:
             reason = str(error)
@@ -104,7 +105,7 @@ class Theorem:
             return None
         samples = (case.sample for case in self.cases if space.free and case.sample and not case.proof)
         elsewhere = (Refuter(_at(space, sample), quickly=True) for sample in samples)
-        for refuter in itertools.chain(dict.fromkeys([false or own, own]), elsewhere):
+        for refuter in itertools.chain(dict.fromkeys([refuting or at_given, at_given]), elsewhere):
             if found := refuter.of_scheme() if self.of_scheme else refuter.of_model():
                 self.status, self.refutation, self.refuter = "fails", found, refuter
                 return None
@@ -112,7 +113,7 @@ class Theorem:
         return reason
 
     @lazy
-    def own_case(self) -> Case | None:
+    def given_case(self) -> Case | None:
         """The case that contains the model's given parameter values."""
         holding = (case for case in self.cases if all(evaluate(case.conditions, self.model.bindings)))
         return next(holding, None)
@@ -122,14 +123,12 @@ class Theorem:
         """The equilibrium that the claim is about. If the claim fails, one that the counterexample does not reach."""
         state: Any = None
         if self.refutation is not None:
-            state = self.refutation.elsewhere
-        elif (case := self.own_case) and not self.space.free:
+            state = self.refutation.target
+        elif (case := self.given_case) and not self.space.free:
             state = case.state
         elif case and len(case.formulas) == len(self.model.states):
-            state = [
-                max(0.0, x) if i not in self.model.system.signed else x
-                for i, x in enumerate(self.model.values_of(case.formulas.values()))
-            ]
+            values = enumerate(self.model.values_of(case.formulas.values()))
+            state = [x if i in self.model.system.signed else max(0.0, x) for i, x in values]
         elif self.refuter and self.refuter.limits:
             state = self.refuter.limits[0].state
         return None if state is None else dict(zip(self.model.states, map(float, state), strict=True))
@@ -137,16 +136,16 @@ class Theorem:
     @property
     def region(self) -> str:
         """The initial values that the claim covers, in words."""
-        system, levels = self.model.system, InvariantManifold.of(self.model)
+        system, manifold = self.model.system, InvariantManifold.of(self.model)
         conditions = []
         if len(system.signed) < len(system.y):
             signed = listing(system.states[i] for i in sorted(system.signed))
             conditions.append(f"all states but {signed} positive" if signed else "all states positive")
         if self.space.free:
-            kept = kept_totals(with_lagged_states(system))
-            conditions += [f"{sum_text(w, system.states)} as at the model's start" for w in kept]
+            conserved = kept_totals(with_lagged_states(system))
+            conditions += [f"{sum_text(w, system.states)} at its initial value in the model" for w in conserved]
         else:
-            totals = zip(levels.totals, levels.values, strict=True)
+            totals = zip(manifold.totals, manifold.values, strict=True)
             conditions += [f"{sum_text(w, system.states)} = {float(x):.10g}" for w, x in totals]
         if len(conditions) > _MOST_LISTED:
             conditions[_MOST_LISTED - 1 :] = [f"{len(conditions) - _MOST_LISTED + 1} more totals"]
@@ -166,7 +165,7 @@ class Theorem:
         If the proof replaced a divisor by its limit, its V may increase at first, so another V is sought without that
         replacement.
         """
-        case = self.own_case
+        case = self.given_case
         if self.status != "proved" or case is None or case.proof is None:
             return None
         if case.proof.dynamics.limiting:
@@ -182,7 +181,7 @@ class Theorem:
         if self.refutation is not None and self.refuter is not None:
             there = self.refuter.space.model
             values = f" The parameters there are {state_text(list(there.parameters), there.p)}." * bool(self.space.free)
-            itself = " The model itself is not globally stable." * (self.of_scheme and self.refuter.is_false)
+            itself = " The model itself is not globally stable." * (self.of_scheme and self.refuter.equilibria_refute)
             return self.refutation.summary + values + itself
         if self.status == "not-applicable" or self.refuter is None:
             return self.reason or ""
@@ -193,15 +192,15 @@ class Theorem:
         if self.status == "proved" and self.equilibrium:
             place = state_text(self.model.states, self.equilibrium.values())
             return f"{subject.capitalize()} from {self.region} tends to {place}."
-        own = self.refuter
-        runs = f"{own.tried} runs"
-        if self.of_scheme and own.tried:
-            steps = own.step_sizes()
+        refuter = self.refuter
+        runs = f"{refuter.tried} trial runs"
+        if self.of_scheme and refuter.tried:
+            steps = refuter.step_sizes()
             runs += f" with h from {steps[0]:g} to {steps[-1]:g}"
-        seen = f"Of {runs}, {own.reached} settled on one equilibrium, and none was seen to end elsewhere."
-        seen = seen if own.tried else f"No run was made: {own.why_no_runs}."
+        seen = f"Of {runs}, {refuter.reached} converged to an equilibrium, and none gave a counterexample."
+        seen = seen if refuter.tried else f"No run was made: {refuter.why_no_runs}."
         if tallies := listing(self.model.states[i] for i in counters(self.model.system)):
-            seen += f" No rate depends on {tallies}. Remove a state that only counts, to see where the others go."
+            seen += f" No rate depends on {tallies}. Remove such cumulative counts to study the other states."
         return f"Not proved: {self.reason}. {seen}"
 
 
@@ -226,29 +225,26 @@ def functional_of(case: Case) -> dict[Expr, Expr] | None:
     Returns None if the equilibrium has no formula.
     """
     assert case.proof is not None and case.sample is not None
-    d, system = case.proof.dynamics, case.sample.system
-    numeric = d.field.definite
+    dyn, system = case.proof.dynamics, case.sample.system
+    numeric = dyn.field.definite
 
     def constant(c: Scalar) -> Expr:
         return const(c.q.number if c.is_number and c.q.number.denominator < 10**9 else float(c)) if numeric else c.expr
 
-    stars, phis, terms = star_symbols(case.sample), set(d.equations.phi), list[Expr]()
+    y_stars, phis, terms = equilibrium_symbols(case.sample), set(dyn.equations.phi), list[Expr]()
     parts = {ZERO: terms}
-    values = (
-        {star: constant(x) for star, x in zip(stars, d.star, strict=True)}
-        if numeric
-        else {stars[i]: x for i, x in case.formulas.items()}
-    )
-    if len(values) < len(stars):
+    formulas = dict(enumerate(map(constant, dyn.equilibrium))) if numeric else case.formulas
+    values = {y_stars[i]: x for i, x in formulas.items()}
+    if len(values) < len(y_stars):
         return None
     for part, weight in case.proof.certificate.function.items():
-        own = constant(weight) * part_expr(d, part, stars)
-        if isinstance(part, Memory) and not d.discrete:
-            parts.setdefault(d.equations.delays[part.level - 1], []).append(own)
-        elif isinstance(part, Memory):
-            terms.append(own * (next(iter(phis)) if len(phis) == 1 else ONE))
+        term = constant(weight) * part_expr(dyn, part, y_stars)
+        if isinstance(part, MemoryTerm) and not dyn.discrete:
+            parts.setdefault(dyn.equations.delays[part.level - 1], []).append(term)
+        elif isinstance(part, MemoryTerm):
+            terms.append(term * (next(iter(phis)) if len(phis) == 1 else ONE))
         else:
-            terms.append(own / d.equations.phi[states_of(part)[0]] if len(phis) > 1 else own)
-    known = {name: const(float(d.field.sample[name])) for name in d.field.box if numeric and not name.args}
-    known |= values | dict(zip(d.equations.y, system.y, strict=True))
+            terms.append(term / dyn.equations.phi[states_of(part)[0]] if len(phis) > 1 else term)
+    known = {name: const(float(dyn.field.sample[name])) for name in dyn.field.box if numeric and not name.args}
+    known |= values | dict(zip(dyn.equations.y, system.y, strict=True))
     return dict(zip(parts, substitute(map(total, parts.values()), known), strict=True))

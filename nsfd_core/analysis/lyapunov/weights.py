@@ -15,7 +15,8 @@ import numpy as np
 
 from nsfd_core.analysis.lyapunov.certificate import Multiple
 from nsfd_core.analysis.lyapunov.dynamics import Dynamics
-from nsfd_core.analysis.lyapunov.monomials import Monomial, Sum, combined
+from nsfd_core.analysis.lyapunov.monomials import Laurent, Monomial
+from nsfd_core.analysis.lyapunov.sparse import combined
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.expr.graph import symbol
 
@@ -26,7 +27,7 @@ Row = dict[int, Scalar]
 
 
 def exact_weights(
-    d: Dynamics, columns: Mapping[int, Sum], guesses: Mapping[int, float], unit: int
+    dyn: Dynamics, columns: Mapping[int, Laurent], guesses: Mapping[int, float], unit: int
 ) -> tuple[Row, list[Multiple]] | None:
     """Exact weights under which the columns cancel, with 1 for the column `unit`; or None if none are found.
 
@@ -35,13 +36,13 @@ def exact_weights(
     so these multiples are returned with the weights.
     """
     rows: dict[Monomial, Row] = {}
-    for k, terms in columns.items():
+    for j, terms in columns.items():
         for m, c in terms.items():
-            rows.setdefault(m, {})[k] = c
+            rows.setdefault(m, {})[j] = c
     uses = {k: set(terms) for k, terms in columns.items()}  # for each unsolved column, the rows that contain it
 
-    harmless = {factor for p in d.divisors.values() for c in p.values() for factor in c.q.factors}
-    harmless |= {factor for side in d.sides for c in side.values() for factor, n in c.q.factors.items() if n < 0}
+    harmless = {factor for p in dyn.divisors.values() for c in p.values() for factor in c.q.factors}
+    harmless |= {factor for f in dyn.rhs for c in f.values() for factor, n in c.q.factors.items() if n < 0}
 
     def size(c: Scalar) -> int:
         """The number of terms in a pivot's polynomial factors, which measures how much it makes other entries grow.
@@ -58,49 +59,48 @@ def exact_weights(
         k = next((k for k in options if float(rows[m][k])), None)
         return (k is None or size(rows[m][k]) > 0, len(rows[m])), k
 
-    waiting, solved = sorted((pivot_of(m)[0], m) for m in rows), list[tuple[int, Row]]()
-    while waiting:
-        cost, m = heapq.heappop(waiting)
+    pending, solved = sorted((pivot_of(m)[0], m) for m in rows), list[tuple[int, Row]]()
+    while pending:
+        cost, m = heapq.heappop(pending)
         if m not in rows or not rows[m]:
             continue
-        now, pivot = pivot_of(m)
+        now, k = pivot_of(m)
         if now > cost and now[1] == cost[1]:
-            heapq.heappush(waiting, (now, m))
-        if now != cost or pivot is None:
+            heapq.heappush(pending, (now, m))
+        if now != cost or k is None:
             continue
-        k = pivot
-        if cost[0] and d.field.definite and len(uses) - 1 > _MOST_EXPLICIT:
+        if cost[0] and dyn.field.definite and len(uses) - 1 > _MOST_EXPLICIT:
             break
         row = rows.pop(m)
         solved.append((k, combined([(-(row[k] ** -1), {j: c for j, c in row.items() if j != k})])))
         for j in row:
             uses[j].discard(m)
         for other in uses.pop(k):
-            own = rows.get(other, {})
-            if (factor := own.pop(k, None)) is None:
+            other_row = rows.get(other, {})
+            if (factor := other_row.pop(k, None)) is None:
                 continue
             for j, c in solved[-1][1].items():
-                own[j] = own[j] + c * factor if j in own else c * factor
+                other_row[j] = other_row[j] + c * factor if j in other_row else c * factor
                 uses[j].add(other)
-                if not own[j]:
-                    del own[j]
-            heapq.heappush(waiting, (pivot_of(other)[0] if len(own) <= _LONG else (False, len(own)), other))
+                if not other_row[j]:
+                    del other_row[j]
+            heapq.heappush(pending, (pivot_of(other)[0] if len(other_row) <= _LONG else (False, len(other_row)), other))
 
     rows = {m: row for m, row in rows.items() if row}
     bound = sorted({k for row in rows.values() for k in row} - {unit})
-    weights = {k: d.field.number(Fraction(f"{guesses[k] / guesses[unit]:.9g}")) for k in uses if k not in bound}
+    weights = {k: dyn.field.number(Fraction(f"{guesses[k] / guesses[unit]:.9g}")) for k in uses if k not in bound}
     multiples: list[Multiple] = []
     if rows:
-        if not (bound and d.field.definite) or (found := _defined(d, rows, bound, unit, guesses)) is None:
+        if not (bound and dyn.field.definite) or (found := _defined(dyn, rows, bound, unit, guesses)) is None:
             return None
         weights, multiples = weights | found[0], found[1]
     for k, row in reversed(solved):
-        weights[k] = sum((c * weights[j] for j, c in row.items()), d.field.zero)
+        weights[k] = sum((c * weights[j] for j, c in row.items()), dyn.field.zero)
     return weights, multiples
 
 
 def _defined(
-    d: Dynamics, rows: dict[Monomial, Row], unknowns: list[int], unit: int, guesses: Mapping[int, float]
+    dyn: Dynamics, rows: dict[Monomial, Row], unknowns: list[int], unit: int, guesses: Mapping[int, float]
 ) -> tuple[Row, list[Multiple]] | None:
     """Define the unknown weights as the root of an independent subset of the rows; or return None.
 
@@ -109,7 +109,7 @@ def _defined(
     """
     from scipy.linalg import qr
 
-    field, keys = d.field, list(rows)
+    field, keys = dyn.field, list(rows)
     matrix = np.array([[float(row[k]) * guesses[k] if k in row else 0.0 for k in unknowns] for row in rows.values()])
     chosen = qr(matrix.T / np.abs(matrix).max(axis=1, initial=1e-300), pivoting=True)[2][: len(unknowns)].tolist()
     names = dict(zip(unknowns, (symbol(f"weight.{k}") for k in itertools.count(len(field.symbols))), strict=False))
@@ -117,11 +117,11 @@ def _defined(
     field.sample |= {name: Fraction(value) for name, value in values.items()}
     weights = {k: field.of(name) for k, name in names.items()}
     sums = [sum((c * weights.get(k, field.one) for k, c in row.items()), field.zero) for row in rows.values()]
-    shares = [[Fraction(x).limit_denominator(1000) for x in own] for own in np.linalg.solve(matrix[chosen].T, matrix.T)]
-    for k, own in enumerate(sums):
-        if own - sum((sums[i] * each[k] for i, each in zip(chosen, shares, strict=True) if each[k]), field.zero):
+    shares = [[Fraction(x).limit_denominator(1000) for x in xs] for xs in np.linalg.solve(matrix[chosen].T, matrix.T)]
+    for k, row_sum in enumerate(sums):
+        if row_sum - sum((sums[i] * each[k] for i, each in zip(chosen, shares, strict=True) if each[k]), field.zero):
             return None
-    if (places := d.define(values, [sums[i] for i in chosen])) is None:
+    if (places := dyn.define(values, [sums[i] for i in chosen])) is None:
         return None
-    multiples = ({m: field.number(-x) for m, x in zip(keys, own, strict=True) if x} for own in shares)
+    multiples = ({m: field.number(-x) for m, x in zip(keys, xs, strict=True) if x} for xs in shares)
     return weights, list(map(Multiple, multiples, places))
