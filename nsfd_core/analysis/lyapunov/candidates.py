@@ -35,7 +35,7 @@ from nsfd_core.analysis.lyapunov.sparse import combined, echelon
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.lazy import lazy
 
-_MOST_PAIRS, _MOST_PAIRED_FORMS = 6000, 12
+_MOST_PAIRS, _MOST_PAIRED_FORMS = 6000, 12  # the most AM-GM pairs to offer, and linear forms to combine in pairs
 _MOST_UNEVEN = 3000  # the largest ratio allowed between the sizes of two terms in a linear form
 
 

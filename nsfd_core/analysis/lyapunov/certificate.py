@@ -138,8 +138,8 @@ def part_expr(dyn: Dynamics, part: LyapunovTerm, y_stars: Sequence[Expr]) -> Exp
 
 
 def form_expr(dyn: Dynamics, form: LinearForm, y_stars: Sequence[Expr]) -> Expr:
-    gaps = {i: dyn.equations.y[i] - (y_stars[i] if dyn.equilibrium[i] else ZERO) for i in sorted(form)}
-    return total(-((-form[i]).expr * gap) if float(form[i]) < 0 else form[i].expr * gap for i, gap in gaps.items())
+    deviations = {i: dyn.equations.y[i] - (y_stars[i] if dyn.equilibrium[i] else ZERO) for i in sorted(form)}
+    return total(-((-form[i]).expr * x) if float(form[i]) < 0 else form[i].expr * x for i, x in deviations.items())
 
 
 def _g(dyn: Dynamics, m: Monomial, y_stars: Sequence[Expr]) -> Expr:

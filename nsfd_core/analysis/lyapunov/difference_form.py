@@ -66,7 +66,7 @@ def _from_updates(space: Space) -> tuple[list[Expr], list[Expr]]:
             gain, loss, scale = substitute([derivative(top, phi), derivative(bottom, phi), bottom], {phi: ZERO})
             f = (gain - loss * new) / scale
             claim = equal(update * (scale + phi * loss), y * scale + phi * gain)
-        except InputError:  # a division by zero
+        except InputError:  # putting phi = 0 divides by zero, so the update has another form
             break
         if others or _seems_false(space, claim) or establish(space, [claim], ()) is None:
             break

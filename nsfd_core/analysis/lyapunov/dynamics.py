@@ -115,7 +115,9 @@ class Dynamics:
 
         self.identities: list[Laurent] = [combined([(1, {UNIT: self.at_equilibrium(f)})]) for f in self.rhs]
         uses = collections.Counter(i for form in self.totals for i in form)
-        reduced = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))[0]  # a canonical basis
+        reduced = echelon(self.totals, lambda form: min(form, key=uses.__getitem__))[
+            0
+        ]  # so the given basis is irrelevant
         for level in range(self.n_levels):
             self.identities += [self.linear(form, level) for form in reduced.values()]
         self.total_identities = range(self.n, len(self.identities))
@@ -217,7 +219,7 @@ class Dynamics:
         """Convert expressions in the states to Laurent polynomials. Raises NoProof if one is not rational."""
         field, varies, known = self.field, self._varies, {y: self._states[y] for y in walk(roots) if y in self._states}
         for part in (*roots, *(arg for node in walk(roots) if varies(node) for arg in node.args)):
-            if not varies(part):  # `rule` refuses the if() that uses a condition
+            if not varies(part):  # a constant; a condition gets a dummy value, since `rule` refuses its if()
                 known[part] = {} if part.op in CONDITIONS else combined([(1, {UNIT: field.of(part)})])
 
         def rule(node: Expr, args: list[Laurent]) -> Laurent:

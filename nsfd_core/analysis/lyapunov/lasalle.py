@@ -31,7 +31,7 @@ from nsfd_core.analysis.lyapunov.sparse import combined, echelon
 from nsfd_core.analysis.proof.field import Scalar
 from nsfd_core.analysis.proof.inequalities import NONNEGATIVE, NONPOSITIVE
 
-_MOST_CLEARED, _MOST_COMBINED = 3, 80  # divisors in one equation; equations
+_MOST_CLEARED, _MOST_COMBINED = 3, 80  # the most divisors to clear from one equation, and equations to combine
 
 Origin = Literal["decay", "total", "convexity", "rate", "shift", "combination", "linear"]
 
@@ -139,7 +139,8 @@ class _LimitSet:
         divisors = {u: self._substituted(dyn.divisors[u]) for m in p for u, _ in m if u in dyn.divisors}
         if sum(len(divisor) > 1 for divisor in divisors.values()) > _MOST_CLEARED:
             return None
-        if value := dyn.at_equilibrium(p):  # it is 0, but not identically, and would obscure the signs
+        # The value of p at the equilibrium is 0, though perhaps not identically. Subtracting it makes signs visible.
+        if value := dyn.at_equilibrium(p):
             base = min((m for m in p if dyn.is_nonzero(m)), key=len)
             p = combined([(1, p), (-value, {base: self.one})])
         for u, divisor in divisors.items():

@@ -82,7 +82,7 @@ class LongRuns:
         self.can_run = not self._has_memory or all(each.is_linear for each in first_integrals(self.model).values())
         if (system := self._system).memory.history:
             self._system = system.remembered("constant past", lambda: dataclasses.replace(system, memory=Memory()))
-        self._attracting: dict[tuple[int, float], bool] = {}  # by the index of a fixed point in `equilibria`, and h
+        self._attracting: dict[tuple[int, float], bool] = {}  # whether equilibrium k is a stable fixed point at step h
         self._undecided = any(point.isolated and point.stable is None for point in equilibria)
         self._neutral = max((point.neutral for point in equilibria), default=len(self._manifold.totals))
         largest = np.max([0 * space.scales, *(np.abs(point.state) for point in equilibria)], axis=0)
@@ -274,7 +274,7 @@ class LongRuns:
                     return Fate("equilibrium", count * h, limit[:, None])
             recurred = recurred + 1 if self._recurs(before, run.y) else 0
             if recurred and (cycle := self._cycle(before, run.y, h, count, recurred)):
-                return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # when it first showed
+                return cycle._replace(end=_STEPS[_STEPS.index(count) - recurred] * h)  # when the cycle first showed
             before = run.y
         return Fate("open")
 
@@ -318,7 +318,8 @@ class LongRuns:
             past_transients = all(count * abs(np.log(radius(step, state, h))) > _TIME_CONSTANTS for state in stable)
         if not (past_transients and (recurred >= 3 or recurred and count == _STEPS[-1])):
             return None
-        if self._undecided and (np.ptp(y, axis=1) < (1 - 1e-3) * np.ptp(before, axis=1)).all():  # it may die out
+        # An oscillation that is still shrinking may be a spiral into an equilibrium of undecided stability.
+        if self._undecided and (np.ptp(y, axis=1) < (1 - 1e-3) * np.ptp(before, axis=1)).all():
             return None
         with mpmath.workdps(60):
             exact = np.array(step.precise(y[:, -1].tolist(), h), dtype=float)

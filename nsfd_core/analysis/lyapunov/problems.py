@@ -159,7 +159,8 @@ class _Problem:
         self.model, self.values, self.field = model, values, field
         self.totals, self.changing_totals = totals, changing_totals
         self.y, self.signed = model.system.y, any_sign(model.system)
-        self.use_limits = not model.system.memory.orders  # Caputo totals converge too slowly
+        # `check_limit` needs totals that converge exponentially, which they do not under a Caputo derivative.
+        self.use_limits = not model.system.memory.orders
         self.rhs = self._read(without_memory(model.system).rhs)
         self.starts = self._read(start_of(model))
         self.levels = [weighted_sum(w, self.y) - weighted_sum(w, self.starts) for w in totals]

@@ -44,7 +44,7 @@ from nsfd_core.expr.numeric import Array
 _MOST_RICH, _MOST_GENERATED = 30, 10  # the most states for the larger sets of candidates, and for column generation
 _ROUNDS, _SPARE_RAYS = 25, 12  # rounds of column generation; rays to try in addition to one for each state
 _ATTEMPTS, _PER_PROGRAM = 8, 20_000  # tries at a ray through one column; the budget that each try uses
-_MOST_ITERATIONS = 20_000  # of the simplex method
+_MOST_ITERATIONS = 20_000  # the limit on simplex iterations for one linear programme
 _NONE_FOUND = "no Lyapunov function was found"
 
 
