@@ -70,7 +70,8 @@ def run_examples(page, folder):
         program, _, rest = re.sub(r"\s+# .*", "", line).partition(" ")
         if program:
             done = subprocess.run(f"{programs[program]} {rest}", capture_output=True, encoding="utf-8", **settings)
-            assert done.returncode == 0, done.stderr
+            a_check_failed = rest.startswith("audit ") and done.returncode == 1 and not done.stderr
+            assert done.returncode == 0 or a_check_failed, done.stderr
             output += done.stdout + done.stderr
     return output
 
