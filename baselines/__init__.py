@@ -1,1 +1,1 @@
-"""What the library is compared with. Nothing here shares stepping code with it."""
+"""Independent solvers against which the library is tested and timed. None shares its time-stepping code."""

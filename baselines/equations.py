@@ -61,7 +61,7 @@ def covid_sir(d0: float, mu: float, b: float, beta: float, k: float, alpha: floa
     return rates
 
 
-# By catalog name. Each takes the parameters by name, and gives f(t, y) as SciPy wants it.
+# For each catalog model, a function that takes its parameters as keywords and returns f(t, y) for SciPy.
 EQUATIONS: dict[str, Callable[..., Rates]] = {
     "rsv": rsv,
     "whooping-cough": whooping_cough,

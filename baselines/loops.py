@@ -1,8 +1,8 @@
-"""González-Parra's schemes as loops written by hand: in NumPy's matrices, and in scalars for numba.
+"""González-Parra's schemes as plain loops: one with NumPy's matrices, and one with scalars for numba.
 
-They are what the library is timed and tested against, so they share no code with it. Both take the
-parameters of "whooping-cough" or of "rsv" by name, start at t = 0, use phi = h, and return the times and
-the states (states × times) after every `every` steps.
+The library is timed and tested against these loops, so they share no code with it. Both take the parameters of
+"whooping-cough" or "rsv" by name, start at t = 0 and use φ = h. They return the times and the states (states × times)
+after every `every` steps.
 """
 
 from __future__ import annotations
@@ -70,10 +70,13 @@ def numpy_loop(
 def numba_loop(
     scheme: str, p: Mapping[str, float], start: Sequence[float], h: float, steps: int, every: int = 1
 ) -> tuple[Array, Array]:
-    """The same schemes with their matrices multiplied out and inverted on paper. It checks nothing as it runs."""
+    """The same schemes as `numpy_loop`, with the matrix algebra worked out in scalars.
+
+    No value is checked in the loop.
+    """
     contact = (p["beta"], 0, 0) if "beta" in p else (p["b0"], p["b1"], p["phase"])
     rates = *contact, p["mu"], p["nu"], p.get("gamma", 0)
-    # Arrays from NumPy, as the library's are: it asks for large pages, which numba's allocator does not.
+    # NumPy allocates the arrays, as it does for the library: it asks the system for huge pages, and numba does not.
     t, y = np.empty(steps // every + 1), np.empty((3, steps // every + 1))
     _compiled(scheme, "beta" not in p)(t, y, *map(float, (*start, *rates, h)), every)
     return t, y
@@ -81,7 +84,7 @@ def numba_loop(
 
 @functools.cache
 def _compiled(scheme: str, rsv: bool) -> Callable[..., None]:
-    """`which` and `rsv` are constants to the compiler, so each loop holds its own scheme and model alone."""
+    """The loop compiled by numba. `which` and `rsv` are compile-time constants, so the other branches cost nothing."""
     import numba
 
     which = SCHEMES.index(scheme)

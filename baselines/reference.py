@@ -1,6 +1,7 @@
-"""Reference solutions: SciPy's LSODA, accepted only where its RK45 agrees.
+"""Reference solutions from SciPy's LSODA, each accepted only if SciPy's RK45 agrees with it.
 
-A catalog model's equations are those of `equations.py`, written apart from the library. Any other model's are its own.
+A catalog model is solved from the equations in equations.py, which are independent of the library. Any other model is
+solved from its own expressions.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from nsfd_core.model.system import System
 
 LSODA_RTOL, RK45_RTOL = 1e-13, 1e-10
 ATOL = 1e-30  # an epidemic's troughs decide when its next wave comes, so they need relative accuracy
-AGREEMENT = 1e-7  # of each state's peak
+AGREEMENT = 1e-7  # the two solvers may differ by this fraction of each state's peak
 
 
 class UntrustedReference(RuntimeError):
@@ -37,16 +38,19 @@ class _Problem(NamedTuple):
 
 
 def reference(model: Model, times: ArrayLike) -> Array:
-    """The solution from the model's start at t = 0, as states × `times`."""
+    """The solution from the model's initial values at t = 0, as an array of states × `times`."""
     times = np.array(times, dtype=float, ndmin=1)
-    gap = disagreement(model, float(times[-1]))
-    if not gap <= AGREEMENT:
-        raise UntrustedReference(f"on {_problem(model).name}, RK45 and LSODA differ by {gap:.2g} of a state's peak.")
-    return _lsoda(_problem(model), times)
+    error = disagreement(model, float(times[-1]))
+    if not error <= AGREEMENT:
+        raise UntrustedReference(f"on {_problem(model).name}, RK45 and LSODA differ by {error:.2g} of a state's peak.")
+    return _reference(_problem(model), times.tobytes()).copy(order="K")
 
 
 def disagreement(model: Model, until: float) -> float:
-    """The `peak_error` between the two solvers over RK45's steps. Solver noise: compare it, never store it."""
+    """The `peak_error` between LSODA and RK45.
+
+    It depends on the machine, so test it against a bound and never store it.
+    """
     return _disagreement(_problem(model), until)
 
 
@@ -67,14 +71,19 @@ def _problem(model: Model) -> _Problem:
 
 def _rates(problem: _Problem) -> Rates:
     rates = EQUATIONS[problem.name](**dict(problem.parameters)) if problem.name in EQUATIONS else _interpreted(problem)
-    return lambda t, y: rates(t, y.tolist())  # type: ignore[attr-defined]  # Python's floats are the faster here
+    return lambda t, y: rates(t, y.tolist())  # type: ignore[attr-defined]  # floats are faster than NumPy's scalars
 
 
 def _interpreted(problem: _Problem) -> Rates:
-    """The model's own expressions, one operation at a time, so that no generated code of the library takes part."""
+    """The model's right-hand side, evaluated by the interpreter so that the library's compiler takes no part."""
     system, p = problem.system, [value for _, value in problem.parameters]
     rates = evaluator(system.rhs, (TIME, *system.y, *system.p))
     return lambda t, y: rates([t, *y, *p])
+
+
+@functools.lru_cache(maxsize=8)  # a table of errors asks for the same times once for each method
+def _reference(problem: _Problem, times: bytes) -> Array:
+    return _lsoda(problem, np.frombuffer(times))
 
 
 @functools.cache
@@ -88,7 +97,7 @@ def _disagreement(problem: _Problem, until: float) -> float:
 
 
 def _lsoda(problem: _Problem, times: Array) -> Array:
-    # A fixed first step makes the steps the same whichever times are asked for, so one check covers them all.
+    # With h0 fixed, LSODA's steps do not depend on the output times, so one check against RK45 serves any times.
     y, info = odeint(
         _rates(problem),
         problem.start,

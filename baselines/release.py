@@ -1,4 +1,4 @@
-"""The library as released at 74db6c2, taken from git, for today's to be compared with."""
+"""Extracts release 74db6c2 of the library from git, so that the current version can be compared with it."""
 
 from __future__ import annotations
 

@@ -6,7 +6,6 @@ from reproduce.chapwanya_parts import (
     advection,
     efficiency,
     enzyme,
-    equations,
     kinetics,
     sir,
     sir_model,
@@ -16,7 +15,7 @@ from reproduce.chapwanya_parts import (
 )
 from reproduce.frame.command import run_alone
 from reproduce.frame.global_stability import Problem, global_stability
-from reproduce.frame.points import resting_points
+from reproduce.frame.points import sorted_equilibria
 from reproduce.frame.report import Report
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 
@@ -33,15 +32,15 @@ def build(report: Report) -> None:
         summary="Theorems 1 to 4, Table 1 and all but three numbers of Table 2 are reproduced, but Theorem 5 fails "
         "for one of the two SIR schemes, the one built on Lambert's W, which has spurious fixed points.",
     )
-    equations.show(report)
+    _equations(report)
     report.assume("The figures follow the captions and the text. Their time spans and layouts are ours.")
     report.assume(
-        "The start of the SIR runs is not stated. We use (S, I, R) = (300, 500, 200), found from one cell of Table 2 "
-        "and borne out by the others. That cell and the first row are inputs, and count as no evidence."
+        "The initial values of the SIR runs are not stated. We use (S, I, R) = (300, 500, 200), found from one cell "
+        "of Table 2 and confirmed by the others. That cell and the first row are inputs, so they are not evidence."
     )
     report.assume(
-        "Where a theorem speaks of the long run, what is proved symbolically is the identity or inequality in its "
-        "note. The note gives the standard argument from there."
+        "Where a theorem concerns the limit of large t, we prove symbolically only the identity or inequality in the "
+        "claim's note. The note gives the standard argument that leads from there to the theorem."
     )
 
     report.section("The enzyme system", "The paper gives no values for (1)–(4), so all values here are ours.")
@@ -102,7 +101,7 @@ def build(report: Report) -> None:
         [
             Problem("the kinetics", kinetics.KINETICS, [kinetics.EXACT, *kinetics.NONSTANDARD]),
             Problem("SIR with R0 > 1", sir.ENDEMIC, list(sir.SCHEMES), for_all=True),
-            Problem("SIR with R0 < 1", sir.FADING),
+            Problem("SIR with R0 < 1", sir.SUBCRITICAL),
         ],
         "For R0 > 1 the paper claims only local stability. Its schemes for R0 ≤ 1 are judged under Theorem 5.",
     )
@@ -111,11 +110,11 @@ def build(report: Report) -> None:
     problems = {
         "kinetics": ("the kinetics from u = 10", kinetics.KINETICS, [kinetics.EXACT, *kinetics.NONSTANDARD]),
         "endemic": ("SIR with R0 > 1", sir.ENDEMIC, list(sir.SCHEMES)),
-        "fading": ("SIR with R0 < 1", sir.FADING, list(sir.SCHEMES)),
+        "fading": ("SIR with R0 < 1", sir.SUBCRITICAL, list(sir.SCHEMES)),
     }
     for name, (problem, model, methods) in problems.items():
-        rest, shown = resting_points(model)[-1], [*methods, "euler", *LIBRARY_SCHEMES]
-        accuracy(report, model, 200, shown, steps, problem=problem, name=f"accuracy-{name}", rest=rest)
+        equilibrium, shown = sorted_equilibria(model)[-1], [*methods, "euler", *LIBRARY_SCHEMES]
+        accuracy(report, model, 200, shown, steps, problem=problem, name=f"accuracy-{name}", rest=equilibrium)
     same_cost(report, sir.ENDEMIC, 200, "chapwanya-42", h=2, problem="SIR with R0 > 1")
     _findings(report)
     _retired(report)
@@ -142,8 +141,42 @@ def _abstract(report: Report) -> None:
     )
 
 
+def _equations(report: Report) -> None:
+    report.equations(
+        "The kinetics (12), and its schemes",
+        r"u' &= -\frac{au}{1+bu}",
+        r"\phi_1 &= \frac{e^{a\Delta t}-1}{a}, \qquad \phi_2 = \frac{1-e^{-a\Delta t}}{a}",
+        r"u^{k+1} &= \tfrac1b W\big(bu^k e^{bu^k - a\Delta t}\big) && (23)",
+        r"(u^{k+1}-u^k)/\phi_1 &= -au^{k+1}/(1+bu^k) && (28)",
+        r"(u^{k+1}-u^k)/\phi_1 &= -au^{k+1}/(1+bu^{k+1}) && (29)",
+        r"(u^{k+1}-u^k)/\phi_2 &= -au^k/(1+bu^k) && (30)",
+    )
+    report.equations(
+        "The SIR model (38)",
+        r"S' &= \mu K - F - \mu S, \qquad I' = F - (\mu+\gamma)I, \qquad R' = \gamma I - \mu R",
+        r"F &= aSI/(D + bS), \qquad D = 1 + bI + bR",
+    )
+    report.equations(
+        "Its schemes (41) and (50), which (42) and (51) solve",
+        r"(S_{k+1}-S_k)/\phi &= \mu K - F_k - \mu S_{k+1}",
+        r"(I_{k+1}-I_k)/\phi &= F_k - (\mu+\gamma)I_{k+1}",
+        r"(R_{k+1}-R_k)/\phi &= \gamma I_{k+1} - \mu R_{k+1}",
+        r"F_k &= \frac{aS_{k+1}I_k}{D_k + bS_{k+1}}, \qquad \phi = \frac{1-e^{-\mu\Delta t}}{\mu} && (41)",
+        r"F_k &= \frac{D_k}{b\phi}\Big(x - W\big(xe^{x-c\Delta t}\big)\Big), \qquad \phi = \frac{1-e^{-c\Delta t}}{c},"
+        r" \qquad x = \frac{bS_k}{D_k}, \qquad c = \frac{aI_k}{D_k} && (50)",
+    )
+    report.equations(
+        "The system (52) for u = (S, I, R), with f from (38); and our reading of its recipe for c = 0, with G one step "
+        "of (42) or (51)",
+        r"u_t + d\,u_x &= f(u) + c\,u_{xx} && (52)",
+        r"u_m^{k+1} &= G(u_{m-1}^k), \qquad \Delta x = d\,\Delta t",
+    )
+    for equation in (22, 23, 28, 29, 30, 42, 51):
+        report.scheme(f"chapwanya-{equation}", f"scheme ({equation})")
+
+
 def _findings(report: Report) -> None:
-    def of(*sources: str, holding: bool = True) -> list[str]:
+    def claims_in(*sources: str, holding: bool = True) -> list[str]:
         return [id for id, c in report.claims.items() if c.source in sources and c.holds == holding]
 
     report.finding(
@@ -152,10 +185,10 @@ def _findings(report: Report) -> None:
         "abstract-consistent-42",
         kind="theorem",
     )
-    cells, missed = of("Table 2"), of("Table 2", holding=False)
+    cells, missed = claims_in("Table 2"), claims_in("Table 2", holding=False)
     report.finding(
         f"Table 1 is reproduced, and so are {len(cells)} of the {len(cells) + len(missed)} numbers of Table 2.",
-        *of("Table 1"),
+        *claims_in("Table 1"),
         *cells,
         kind="number",
     )
@@ -227,7 +260,11 @@ def _retired(report: Report) -> None:
     report.retire("figure7-endemic-51", "It repeated part (3.2) of Theorem 5.", "theorem5-3.2-scheme-51")
     report.retire("section3-large-step", "The paper says this in passing, and claims nothing.", "section3-large-step")
     for state in "sir":
-        report.retire(f"section4-endemic-{state}", "One slip is one claim.", "section4-endemic-point")
+        report.retire(
+            f"section4-endemic-{state}",
+            "The three states now make one claim.",
+            "section4-endemic-point",
+        )
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from reproduce.conte_parts import equations, experiments, model, positivity, stability
+from reproduce.conte_parts import experiments, model, positivity, stability
 from reproduce.frame.command import run_alone
 from reproduce.frame.global_stability import Problem, global_stability
 from reproduce.frame.points import endemic_point, in_brackets
@@ -21,12 +21,12 @@ def build(report: Report) -> None:
         "unstable at steps larger than those runs use, and it is no more accurate than the nonstandard scheme that it "
         "is said to beat.",
     )
-    equations.show(report)
+    _equations(report)
     report.assume("The figures follow the captions and the text. They run to t = 2000, the time of Table 3.")
     report.assume("Table 3 names no norm. We tried four, and say which gives each column.")
     report.assume("Scheme (16) is given no denominator of its own. We use (11).")
-    report.assume("Figures 6 and 7 start close to E\\*. We draw a start 1% above it, and try a spread within 10%.")
-    report.assume("The paper gives one start, (164.7, 0.0078, 0.0003). For Pakistan we try it and a spread.")
+    report.assume("Figures 6 and 7 start close to E\\*. Ours start 1% above it; we also test other starts within 10%.")
+    report.assume("The paper's only initial value is (164.7, 0.0078, 0.0003). For Pakistan we also try five others.")
 
     report.section("The model")
     model.table_1(report)
@@ -56,11 +56,13 @@ def build(report: Report) -> None:
 
     report.section("Experiments", "With the values for Bangladesh, unless said otherwise.")
     experiments.figure_1(report)
-    experiments.figure_2(report)
+    experiments.explosion(report, 2, "euler", "the numerical solution and the global error explode")
     experiments.figure_3(report)
-    experiments.figure_4(report)
+    quote = "the RK4 method provides an inaccurate and divergent solution setting h = 4"
+    experiments.explosion(report, 4, "rk4", quote)
     experiments.figure_5(report)
-    experiments.figure_6(report)
+    quote = "the numerical solution explodes rather than tends to the equilibrium point"
+    experiments.explosion(report, 6, "rk4", quote, near=True)
     experiments.figure_7(report)
     experiments.table_3(report)
     experiments.large_steps(report)
@@ -91,6 +93,24 @@ def build(report: Report) -> None:
         "The paper offers E0 as an approximation, not as an exact equilibrium. That is judged for each country.",
         "equation8-bangladesh",
     )
+
+
+def _equations(report: Report) -> None:
+    report.equations(
+        "The model (6)",
+        r"S' &= b - F - \mu S, \qquad I' = F - (d_0+\gamma+\mu)I, \qquad R' = \gamma I - \mu R",
+        r"F &= k(1-\alpha SI) + \alpha k\beta SI",
+    )
+    report.equations(
+        "Schemes (10) and (16), with the denominator (11)",
+        r"(S_{n+1}-S_n)/\phi &= b - F_n - \mu S_{n+1}, \qquad \phi = (1-e^{-\alpha kh})/(\alpha k)",
+        r"(I_{n+1}-I_n)/\phi &= F_n - (d_0+\gamma+\mu)I_{n+1}",
+        r"(R_{n+1}-R_n)/\phi &= \gamma I_{n+1} - \mu R_{n+1}",
+        r"F_n &= k - k\alpha S_nI_n + \alpha k\beta S_{n+1}I_n && (10)",
+        r"F_n &= k - k\alpha S_{n+1}I_n + \alpha k\beta S_{n+1}I_n && (16)",
+    )
+    for equation in (10, 16):
+        report.scheme(f"conte-{equation}", f"scheme ({equation})")
 
 
 def _findings(report: Report) -> None:

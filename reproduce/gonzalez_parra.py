@@ -10,10 +10,10 @@ from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, sam
 from reproduce.gonzalez_parra_parts import cost, fitting, models, other_models, properties, rsv, stiff, whooping_cough
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE,
-    COUGH,
+    COUGH_SETTINGS,
     HORIZON,
     MATRIX_SCHEMES,
-    NAMED,
+    NAMED_STARTS,
     NAMES,
     RAISED_B0,
     RSV,
@@ -104,17 +104,8 @@ def build(report: Report) -> None:
     )
 
     methods, steps = [*MATRIX_SCHEMES, "rk4", *LIBRARY_SCHEMES], [0.004, 0.002, 0.001, 0.0005, 0.00025, 0.000125]
-    accuracy(
-        report,
-        WHOOPING_COUGH,
-        HORIZON,
-        methods,
-        steps,
-        problem=_COUGH,
-        name="accuracy-whooping-cough",
-        h=0.005,
-        rest=models.endemic_point(),
-    )
+    name, endemic = "accuracy-whooping-cough", models.endemic_point()
+    accuracy(report, WHOOPING_COUGH, HORIZON, methods, steps, problem=_COUGH, name=name, h=0.005, rest=endemic)
     accuracy(report, RSV, HORIZON, methods, steps, problem=_GAMBIA, name="accuracy-rsv", h=0.001)
     same_cost(report, WHOOPING_COUGH, HORIZON, "matrix-4", h=0.005, problem=_COUGH, name="same-cost-whooping-cough")
     same_cost(report, RSV, HORIZON, "matrix-2", h=0.001, problem=_GAMBIA, name="same-cost-rsv")
@@ -123,11 +114,11 @@ def build(report: Report) -> None:
 
 
 def _assumptions(report: Report) -> None:
-    A, B, C = map(in_brackets, NAMED.values())
+    A, B, C = map(in_brackets, NAMED_STARTS.values())
     report.assume(
-        f"The paper gives no start (S, I, R), so we try {len(COUGH)} for each model. Start A is {A}. Start B, for "
-        f"whooping cough, is {B}, and start C, for RSV, is {C}. Sixteen more are a seeded spread with I from 0.0001 "
-        "to 0.09, and the rest are a grid with I from 0.1 to 0.4."
+        f"The paper gives no initial values, so we try {len(COUGH_SETTINGS)} starts (S, I, R) for each model. Start A "
+        f"is {A}. Start B, for whooping cough, is {B}, and start C, for RSV, is {C}. Sixteen more are drawn at random "
+        "with I from 0.0001 to 0.09, and the rest are a grid with I from 0.1 to 0.4."
     )
     report.assume(
         'Section 4.2 says that "different values were taken" for the contact rate of RSV, and names neither them nor '

@@ -108,7 +108,7 @@ def the_scheme(report: Report, step: StepMap) -> None:
     p, (m, s, e, i, r) = step.names, step.y
     report.section("The model and the scheme")
     b = p.d + p.q
-    equation_1 = [  # at N = 1
+    equation_1 = [  # with the population N set to 1
         b * (1 - s) - (p.delta + p.d) * m,
         b * s + p.delta * m - p.beta * s * i - p.d * s,
         p.beta * s * i - (p.epsilon + p.d) * e,
@@ -127,13 +127,13 @@ def the_scheme(report: Report, step: StepMap) -> None:
         quote="This reduces to the following equivalent system for the MSEIR",
     )
     Q = maximum(p.delta, maximum(p.epsilon, p.gamma) + b)
-    gaps = [(h - phi_at(step, h)) / h**2 for h in (1e-3, 1e-4)]
+    remainders = [(h - phi_at(step, h)) / h**2 for h in (1e-3, 1e-4)]
     half_q = float(evaluate([Q / 2], step.model.bindings)[0])
     report.holds(
         "eq6-denominator",
         "Equation 6",
         "The denominator of Section 4 is h + O(h²).",
-        np.allclose(gaps, half_q, rtol=1e-3),
+        np.allclose(remainders, half_q, rtol=1e-3),
         note=f"(h − φ)/h² tends to Q/2 = {half_q:.4g}. At the paper's step, φ({STEP:g}) = {phi_at(step, STEP):.7g}.",
         computed=phi_at(step, STEP),
         quote="complex analytic function of Δt in the denominator with the condition that",
@@ -158,13 +158,16 @@ def the_scheme(report: Report, step: StepMap) -> None:
 
 
 def conditions(step: StepMap, phi: Expr) -> tuple[Expr, ...]:
-    """Those in the proof of Theorem 1. The theorem keeps only the first."""
+    """The three conditions on φ in the proof of Theorem 1. The theorem itself states only the first."""
     p = step.names
     return phi * (p.gamma + p.d + p.q) <= 1, phi * (p.epsilon + p.d + p.q) <= 1, phi * p.delta <= 2
 
 
 def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
-    """The claim as stated, and the audit's status for the corrected one."""
+    """Add the claims on Theorem 1.
+
+    Returns the claim as the paper states it, and the status of the corrected theorem.
+    """
     p = step.names
     any_phi = StepMap(step.model, METHOD, denominator="h")  # the theorem is about any φ, so let h stand for it
     printed = conditions(step, H)[0]
@@ -197,7 +200,6 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
         "Theorem 1",
         "The conditions in the proof suffice: φ ≤ 1/max(δ/2, ε + d + q, γ + d + q).",
         sufficient,
-        note="",
         quote="for positivity of scheme it is enough to show that",
     )
     return general, sufficient
@@ -205,20 +207,19 @@ def theorem_1(report: Report, step: StepMap) -> tuple[Claim, str]:
 
 def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
     positive = weakest([sufficient, decide(step, conditions(step, PHI), ALL_PARAMETERS)])
-    kept = audited(conservation, step, ALL_PARAMETERS)
+    conserved = audited(conservation, step, ALL_PARAMETERS)
     report.theorem(
         "proposition1",
         "Proposition 1",
         "The scheme keeps m + s + e + i + r at every step.",
-        kept,
-        note="",
+        conserved,
         quote="The new scheme preserves the conservation law",
     )
     report.theorem(
         "proposition2",
         "Proposition 2",
         "The scheme is bounded: each share stays between 0 and 1.",
-        weakest([positive, kept]),
+        weakest([positive, conserved]),
         assuming="the denominator of Section 4, since the proposition names none",
         note="The shares are then non-negative and add up to 1. The proof rests on positivity, which a larger φ loses.",
         quote="The scheme (8) is boundedness",
@@ -245,7 +246,7 @@ def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
 
 
 def panel(name: str, runs: list[Solution], until: float = DAYS) -> Panel:
-    """One compartment, or the "total", beside the reference."""
+    """A panel with the runs and the reference solution, for the compartment `name` or for "total"."""
     model = runs[0].model
 
     def part(y: np.ndarray) -> np.ndarray:
@@ -276,7 +277,7 @@ def figures_1_to_3(report: Report, run: Solution) -> None:
 
 
 def first_negative(run: Solution) -> tuple[float | None, str]:
-    """The value, and the same in words."""
+    """The run's first negative value, or None, and a sentence that reports it."""
     steps, states = np.nonzero(run.y.T < 0)
     if not steps.size:
         return None, "No value is negative."

@@ -16,7 +16,7 @@ from nsfd_core.analysis.audit.region import Region
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.calculus import derivative
-from nsfd_core.expr.graph import ONE, PHI, TIME, ZERO, Expr, H, exp, substitute, symbols_in, total, wrap
+from nsfd_core.expr.graph import ONE, PHI, TIME, Expr, H, exp, substitute, symbols_in, total, wrap
 from nsfd_core.expr.numeric import evaluate
 from reproduce.frame.claims import Claim
 from reproduce.frame.command import run_alone
@@ -25,11 +25,11 @@ from reproduce.frame.global_stability import Problem, global_stability
 from reproduce.frame.report import Report, weakest
 from reproduce.frame.shared import LIBRARY_SCHEMES, TRANSCRIPTION, accuracy, same_cost
 from reproduce.frame.status import General, in_words
-from reproduce.frame.theorems import audited, decide
+from reproduce.frame.theorems import audited, decide, quasi_positivity
 
 METHOD = "mickens-washington"
 YEARS = 25.0
-PART_FILLED = {"S": 0.3, "I": 0.01, "R": 0.09}  # from a total of 1, any conservative scheme would pass for exact
+PART_FILLED = {"S": 0.3, "I": 0.01, "R": 0.09}  # a total of 1 would stay 1 for any φ, and so would test nothing
 PROBLEM = "seasonal RSV in Gambia"
 
 
@@ -72,14 +72,8 @@ def build(report: Report) -> None:
         [Problem("RSV in Gambia without seasons", step.model.replace({"b1": 0}), [METHOD])],
         "The paper makes no claim about it. With seasons the question does not arise, so we set b1 = 0.",
     )
-    order = accuracy(
-        report,
-        step.model,
-        YEARS,
-        [METHOD, "euler", *LIBRARY_SCHEMES],
-        [0.01, 0.005, 0.0025, 0.00125, 0.000625, 0.0003125],
-        problem=PROBLEM,
-    )[METHOD].order
+    methods, steps = [METHOD, "euler", *LIBRARY_SCHEMES], [0.01, 0.005, 0.0025, 0.00125, 0.000625, 0.0003125]
+    order = accuracy(report, step.model, YEARS, methods, steps, problem=PROBLEM)[METHOD].order
     report.theorem(
         "eq9-consistent",
         "Equation 9",
@@ -134,25 +128,24 @@ def the_abstract(report: Report) -> list[Claim]:
 
 
 def everywhere(step: StepMap, *given: Expr) -> Region:
-    """All parameters that (2b) allows, every step, every non-negative state."""
+    """The region of all parameters that (2b) allows, every step size and every non-negative state."""
     return Region(free="all", given=(step.names.b1 <= 1, *given))
 
 
-def law(step: StepMap, start: Expr, time: Expr) -> Expr:
-    """Eq. (5)."""
+def exact_total_after(step: StepMap, start: Expr, time: Expr) -> Expr:
+    """The total population after this `time`, from the initial total `start`: eq. (5)."""
     return 1 + (start - 1) * exp(-step.names.mu * time)
 
 
 def the_model(report: Report, step: StepMap) -> None:
     n, rhs, P = step.names, step.model.system.rhs, total(step.y)
-    inflows = [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(step.y, rhs, strict=True)]
-    solution = law(step, P, TIME)
+    solution = exact_total_after(step, P, TIME)
     report.section("The model")
     report.theorem(
         "eq3-positive",
         "Equation 3",
         "Solutions of (1) that start non-negative stay so.",
-        decide(step, inflows, everywhere(step)),
+        decide(step, quasi_positivity(step), everywhere(step)),
         note="No compartment has a negative rate of change while it is empty.",
         quote="We call this the “positivity condition.”",
     )
@@ -176,7 +169,7 @@ def the_model(report: Report, step: StepMap) -> None:
         "eq6-bounded",
         "Equation 6",
         "If P₀ ≤ 1, then S, I and R stay at most 1.",
-        decide(step, [law(step, P, H) <= 1], everywhere(step, P <= 1)),
+        decide(step, [exact_total_after(step, P, H) <= 1], everywhere(step, P <= 1)),
         note="P(t) ≤ 1 by (5), and each compartment is at most P by (3).",
         quote="we not only have positivity, but also boundedness of the solutions",
     )
@@ -184,7 +177,7 @@ def the_model(report: Report, step: StepMap) -> None:
 
 def the_total(report: Report, step: StepMap) -> Claim:
     mu, P = step.names.mu, total(step.y)
-    after = law(step, P, H)
+    after = exact_total_after(step, P, H)
     report.section("The total")
     report.theorem(
         "eq7-exact",
@@ -195,16 +188,16 @@ def the_total(report: Report, step: StepMap) -> Claim:
         quote="Equation (4a) has the following exact finite difference scheme",
     )
     model, h = step.model.replace(initial=PART_FILLED), 5.0
-    own, plain = (solve(model, (0, 100), METHOD, h=h, denominator=phi) for phi in (None, "h"))
-    right = evaluate([law(step, wrap(sum(model.y0)), TIME)], model.bindings | {TIME: own.t})[0]
-    miss = float(np.abs(plain.y.sum(axis=0) - right).max())
+    exact_phi, plain_h = (solve(model, (0, 100), METHOD, h=h, denominator=phi) for phi in (None, "h"))
+    right = evaluate([exact_total_after(step, wrap(sum(model.y0)), TIME)], model.bindings | {TIME: exact_phi.t})[0]
+    error = float(np.abs(plain_h.y.sum(axis=0) - right).max())
     (phi,) = step.in_h([PHI])
     report.theorem(
         "eq8-necessary",
         "Equation 8",
         "No other denominator makes the total exact.",
         decide(step, [equal((after - P) / (mu * (1 - after)), phi)], everywhere(step, P < 1)),
-        note=f"Solving (7) for φ gives (8). With φ = h = {h:g} the total in the figure is off by up to {miss:.3g}.",
+        note=f"Solving (7) for φ gives (8). With φ = h = {h:g} the total in the figure is off by up to {error:.3g}.",
         quote="this denominator function must be used … otherwise, the exact NSFD scheme … will not hold",
     )
     exact = report.theorem(
@@ -216,9 +209,9 @@ def the_total(report: Report, step: StepMap) -> Claim:
         quote="which is the exact finite scheme for the conservation law",
     )
     curves = [
-        Curve(own.t, right, "exact, from (5)", "reference"),
-        Curve(own.t, own.y.sum(axis=0), "scheme (9), φ from (8)", METHOD, "o"),
-        Curve(plain.t, plain.y.sum(axis=0), "scheme (9), φ = h", "guide", "s"),
+        Curve(exact_phi.t, right, "exact, from (5)", "reference"),
+        Curve(exact_phi.t, exact_phi.y.sum(axis=0), "scheme (9), φ from (8)", METHOD, "o"),
+        Curve(plain_h.t, plain_h.y.sum(axis=0), "scheme (9), φ = h", "guide", "s"),
     ]
     caption = f"The total from (0.3, 0.01, 0.09), in steps of {h:g} years."
     report.figure("total", caption, Panel("time (years)", "S + I + R", curves))
@@ -226,7 +219,7 @@ def the_total(report: Report, step: StepMap) -> Claim:
 
 
 def equation_12(step: StepMap) -> tuple[Expr, Expr, Expr, Expr]:
-    """A, B, C and D as printed."""
+    """The terms A, B, C and D of the closed form (11), as (12) prints them."""
     S, I, R = step.y
     mu, nu, gamma, beta, phi = step.names.mu, step.names.nu, step.names.gamma, step.names.beta, PHI
     one, growth = 1 + mu * phi, exp(mu * H)
@@ -262,7 +255,7 @@ def printed_at(step: StepMap, state: Sequence[float], h: float) -> list[float]:
 def the_closed_form(report: Report, step: StepMap) -> tuple[Claim, Claim]:
     A, B, C, D = equation_12(step)
     report.section("The closed form")
-    # With its exponential written in φ, the identity is a rational one, and small enough to prove.
+    # With exp(μh) written as 1 + μφ, the identity is between rational functions, which the prover can handle.
     growth, in_phi = exp(step.names.mu * H), 1 + step.names.mu * PHI
     (rational,) = substitute([A], {growth: in_phi})
     quotients = [equal(new, top / rational) for new, top in zip(step.next, (B, C, D), strict=True)]

@@ -1,4 +1,7 @@
-"""From a new model to each of its answers, in a fresh process with empty caches."""
+"""Times a solver from a model that it has never seen to its 1st, 2nd, ... solution, with empty caches.
+
+These times include any compiling, which the warm timings of race.py leave out.
+"""
 
 from __future__ import annotations
 
@@ -16,17 +19,17 @@ from baselines.peers.workloads import WORKLOADS
 from baselines.release import ROOT
 
 COUNTS = tuple(10**k for k in range(6))
-TIERED_SECONDS, OTHER_SECONDS = 2 * SETTLED, 0.2  # of runs, after which the rest are taken to be warm
+TIERED_SECONDS, OTHER_SECONDS = 2 * SETTLED, 0.2  # how long runs are timed; later runs are extrapolated
 
 
 def new_model(work: Workload, solver: str, setting: str, tolerance: float, plain: bool = False) -> tuple[Series, Array]:
-    """The times of one of the solver's entries, and its last answer."""
+    """In a new process, the time of each repeated run of the solver with this setting, and the last solution."""
     return in_fresh_process(_answers, work.key, solver, setting, tolerance, plain)
 
 
 def new_model_in(library: Path, key: str) -> tuple[Series, Array]:
-    """The same for the nsfd in that folder, at its default tolerance."""
-    also = () if library == ROOT else ("numba",)  # the release imports it when it first compiles
+    """Like `new_model`, for the version of nsfd in the folder `library`, at its default tolerance."""
+    also = () if library == ROOT else ("numba",)  # the old release needs numba, whose import is not timed
     return in_fresh_process(_answers, key, "nsfd", "auto", 1e-6, False, also, library=library)
 
 
@@ -39,14 +42,14 @@ def _answers(
     for package in also:
         importlib.import_module(package)
     if name != "nsfd":
-        _ = work.y0, work.p, work.sbml  # a peer's user would have these written down
+        _ = work.y0, work.p, work.sbml  # computed before timing, since a peer's user would have typed them in
     entries = solver.plain if plain and solver.plain else solver.entries
 
     def make() -> tuple[Entry, Job]:
         entry = next(entry for entry in entries(work) if entry.setting == setting)
         return entry, entry.prepare(tolerance)
 
-    (entry, job), making = timed(make)
+    (entry, job), build_seconds = timed(make)
     seconds = settle(job, TIERED_SECONDS if solver.tiered else OTHER_SECONDS)
     y = entry.arrange(job())
-    return Series(seconds, making, len(work.p) / len(y)), y
+    return Series(seconds, build_seconds, len(work.p) / len(y)), y

@@ -26,11 +26,11 @@ class Reaction:
 
 
 def cascade() -> tuple[dict[str, float], list[Reaction]]:
-    """The start and the reactions of a branching cascade of phosphorylation cycles.
+    """The initial values and the reactions of a branching cascade of phosphorylation cycles.
 
-    The signal K activates X0, each active substrate Y is the kinase of later ones, and the last switches K off.
-    The cycles share their phosphatases P. Enzymes bind and let go far faster than they act, which makes it stiff.
-    The total of the signal, of each substrate and of each phosphatase is conserved.
+    The signal K activates X0. Each active substrate Y is the kinase of later substrates, and the last one switches K
+    off. The cycles share their phosphatases P. Enzymes bind and unbind far faster than they catalyse, which makes the
+    system stiff. The totals of the signal, of each substrate and of each phosphatase are conserved.
     """
     random = np.random.default_rng(0)
 
@@ -57,13 +57,13 @@ def cascade() -> tuple[dict[str, float], list[Reaction]]:
 def written_out(species: Sequence[str], reactions: Sequence[Reaction]) -> tuple[Any, Any]:
     """f(dy, t, y, p) and jacobian(t, y, p), as straight-line code: a loop over a table would slow the peers."""
     index = {name: k for k, name in enumerate(species)}
-    rates, slopes, entries = [], defaultdict(list), defaultdict(list)
+    rates, derivatives, entries = [], defaultdict(list), defaultdict(list)
     for r, reaction in enumerate(reactions):
         factors = [f"y[{index[name]}]" for name in reaction.reactants]
         rates.append(f"r{r} = {'*'.join([f'p[{r}]', *factors])}")
         for name, count in reaction.change.items():
             signed = ("+ " if count > 0 else "- ") + f"{abs(count)}*" * (abs(count) > 1)
-            slopes[f"dy[{index[name]}]"].append(f"{signed}r{r}")
+            derivatives[f"dy[{index[name]}]"].append(f"{signed}r{r}")
             for k, reactant in enumerate(reaction.reactants):
                 others = "*".join([f"p[{r}]", *factors[:k], *factors[k + 1 :]])
                 entries[f"J[{index[name]}, {index[reactant]}]"].append(signed + others)
@@ -75,11 +75,11 @@ def written_out(species: Sequence[str], reactions: Sequence[Reaction]) -> tuple[
         return names["f"]
 
     zeros = f"J = np.zeros(({len(species)}, {len(species)}))"
-    return function("dy, t, y, p", rates, slopes, []), function("t, y, p", [zeros], entries, ["return J"])
+    return function("dy, t, y, p", rates, derivatives, []), function("t, y, p", [zeros], entries, ["return J"])
 
 
 def on_arrays(species: Sequence[str], reactions: Sequence[Reaction]) -> Callable[[Any, Any, Any], Any]:
-    """The same slopes as the stoichiometric matrix times the rates, for NumPy and JAX."""
+    """The same right-hand side as `written_out`, as the stoichiometric matrix times the rates, for NumPy and JAX."""
     stoichiometry = np.array([[reaction.change.get(name, 0) for reaction in reactions] for name in species], float)
     first, last = (np.array([species.index(reaction.reactants[k]) for reaction in reactions]) for k in (0, -1))
     binary = np.array([len(reaction.reactants) == 2 for reaction in reactions])

@@ -15,7 +15,7 @@ from tabulate import tabulate
 
 from baselines.peers import figures
 from baselines.peers.answers import COUNTS, OTHER_SECONDS, TIERED_SECONDS
-from baselines.peers.race import TARGETS, Results, Standing, lead
+from baselines.peers.race import TARGETS, Results, SolverResult, lead
 from baselines.peers.solvers.entry import SAMPLE
 from baselines.peers.timing import SETTLED
 from baselines.peers.workload import Workload
@@ -23,7 +23,7 @@ from nsfd_core.plotting import save_figure
 from nsfd_core.storage import write_atomic
 from nsfd_core.tables.writing import csv_text
 
-# The widest first, by LLVM's names for them.
+# The SIMD instruction sets and their widths in bits, keyed by LLVM's feature names, with the widest first.
 _VECTORS = {"avx512f": ("AVX-512", 512), "avx2": ("AVX2", 256), "neon": ("NEON", 128), "sse2": ("SSE2", 128)}
 
 _PAGE = """\
@@ -51,7 +51,7 @@ error of 1e-6. On (b), an answer is the whole sweep.
 {answers}
 
 The least of each column is in **bold**. Figures in *italics* are extrapolated, and the others measured. ‡ is with a
-right-hand side in plain Python, where that gets there sooner than compiling one.
+right-hand side in plain Python, where that takes less time in all than compiling one.
 
 ## Workloads
 
@@ -105,7 +105,7 @@ def write(results: Results, folder: Path) -> None:
     save_figure(figures.work_precision(results), folder / "work_precision.png")
     save_figure(figures.time_to_answers(results), folder / "time_to_answers.png")
     write_atomic(folder / "trials.csv", _csv(results))
-    verdicts = "\n".join(_verdict(work, standings) for work, standings in results.items())
+    verdicts = "\n".join(_verdict(work, by_solver) for work, by_solver in results.items())
     page = _PAGE.format(
         verdicts=verdicts, table=work_precision(results), answers=time_to_answers(results), machine=_machine(),
         versions=_versions(), sample=SAMPLE, settled=SETTLED, tiered=TIERED_SECONDS, other=OTHER_SECONDS,
@@ -115,42 +115,42 @@ def write(results: Results, folder: Path) -> None:
 
 def work_precision(results: Results) -> str:
     rows = []
-    for work, standings in results.items():
-        (ours,) = (standing for standing in standings if standing.solver == "nsfd")
-        for standing in standings:
-            row = [f"({work.key})" if standing is standings[0] else "", standing.solver]
-            if standing.absent:
-                rows.append([*row, standing.absent])
+    for work, by_solver in results.items():
+        (ours,) = (result for result in by_solver if result.solver == "nsfd")
+        for result in by_solver:
+            row = [f"({work.key})" if result is by_solver[0] else "", result.solver]
+            if result.absent:
+                rows.append([*row, result.absent])
                 continue
-            best = [next(iter(standing.meeting(target)), None) for target in TARGETS]
+            best = [next(iter(result.meeting(target)), None) for target in TARGETS]
             for target, trial in zip(TARGETS, best, strict=True):
-                ratio = standing.seconds(target) / ours.seconds(target)
+                ratio = result.seconds(target) / ours.seconds(target)
                 row += (
                     [_digits(1e3 * trial.seconds) + " †" * (trial.scale > 1), _digits(ratio)]
                     if trial
                     else ["not reached", ""]
                 )
             smallest = min((trial.smallest for trial in best if trial), default=math.nan)
-            rows.append([*row, f"{smallest:.2g}", f"{standing.setup:.2f}"])
+            rows.append([*row, f"{smallest:.2g}", f"{result.setup:.2f}"])
     times = [text for target in TARGETS for text in (f"ms at {_power(target)}", "Against nsfd")]
     return _table(rows, [*times, "Smallest value", "Set-up, s"])
 
 
 def time_to_answers(results: Results) -> str:
-    def cell(standing: Standing, rivals: list[Standing], count: int) -> str:
-        series = standing.soonest(count)
+    def cell(result: SolverResult, rivals: list[SolverResult], count: int) -> str:
+        series = result.soonest(count)
         assert series
         least = min(way.total(count) for rival in rivals if (way := rival.soonest(count)))
         emphasis = "*" * (not series.measured(count)) + "**" * (series.total(count) == least)
-        marks = " †" * (series.scale > 1) + " ‡" * (series is standing.plain)
+        marks = " †" * (series.scale > 1) + " ‡" * (series is result.plain)
         return emphasis + _digits(series.total(count)) + emphasis + marks
 
     rows = []
-    for work, standings in results.items():
-        ran = [standing for standing in standings if standing.fresh]
-        for standing in ran:
-            cells = (cell(standing, ran, count) for count in COUNTS)
-            rows.append([f"({work.key})" if standing is ran[0] else "", standing.solver, *cells])
+    for work, by_solver in results.items():
+        ran = [result for result in by_solver if result.fresh]
+        for result in ran:
+            cells = (cell(result, ran, count) for count in COUNTS)
+            rows.append([f"({work.key})" if result is ran[0] else "", result.solver, *cells])
     return _table(rows, [f"{count:,}" for count in COUNTS])
 
 
@@ -162,28 +162,28 @@ def _table(rows: list[list[str]], columns: list[str]) -> str:
     )
 
 
-def _verdict(work: Workload, standings: list[Standing]) -> str:
+def _verdict(work: Workload, by_solver: list[SolverResult]) -> str:
     parts = []
     for target in TARGETS:
-        ratio, peer = lead(standings, target)
+        ratio, peer = lead(by_solver, target)
         outcome = (
             f"{_digits(ratio)} times as fast as" if ratio >= 1 else f"**slower**, at {_digits(ratio)} of the speed of"
         )
         parts.append(f"{outcome} {peer} at an error of {_power(target)}")
-    setup = {standing.solver: standing.setup for standing in standings}
+    setup = {result.solver: result.setup for result in by_solver}
     cost = f" Its set-up takes {setup['nsfd']:.2f} s, and that of {peer} {setup[peer]:.2f} s."
-    missing = [standing.solver for standing in standings if standing.absent == "not installed"]
+    missing = [result.solver for result in by_solver if result.absent == "not installed"]
     caveat = f" Not installed, so not compared: {', '.join(missing)}." if missing else ""
     return f"- ({work.key}) {work.title}: against the fastest peer, nsfd is {', and '.join(parts)}.{cost}{caveat}"
 
 
 def _csv(results: Results) -> str:
     rows = [["workload", "solver", "setting", "tolerance", "error", "seconds", "smallest"]]
-    for work, standings in results.items():
-        for standing in standings:
-            for trial in sorted(standing.trials, key=lambda trial: (trial.setting, -trial.tolerance)):
+    for work, by_solver in results.items():
+        for result in by_solver:
+            for trial in sorted(result.trials, key=lambda trial: (trial.setting, -trial.tolerance)):
                 numbers = (f"{x:.3g}" for x in (trial.tolerance, trial.error, trial.seconds, trial.smallest))
-                rows.append([work.key, standing.solver, trial.setting, *numbers])
+                rows.append([work.key, result.solver, trial.setting, *numbers])
     return csv_text(rows)
 
 

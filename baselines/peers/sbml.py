@@ -1,4 +1,4 @@
-"""A workload's separate equations as an SBML network, found by calling them on symbols."""
+"""Writes a workload's equations as an SBML document for libRoadRunner, by evaluating them on symbolic values."""
 
 from __future__ import annotations
 
@@ -54,14 +54,14 @@ class _Sum:
 
 
 def document(equations: Callable[[Any], Callable[..., None]], y0: Sequence[float], p: Sequence[float]) -> str:
-    """Each distinct term is a reaction, since libRoadRunner takes its Jacobian's pattern from the reactions."""
+    """The SBML text. Each distinct term is a reaction, since libRoadRunner takes the Jacobian's sparsity from those."""
     states, values = ([_Sum({f"<ci>{x}{k}</ci>": 1.0}) for k in range(n)] for x, n in (("y", len(y0)), ("p", len(p))))
     dy = [_Sum({})] * len(y0)
     functions = SimpleNamespace(cos=lambda x: _Sum({_apply("cos", x.text): 1.0}))
     equations(functions)(dy, _Sum({_TIME: 1.0}), states, values)
     changes: defaultdict[str, dict[str, float]] = defaultdict(dict)
-    for k, slope in enumerate(dy):
-        for rate, c in slope.terms.items():
+    for k, rhs in enumerate(dy):
+        for rate, c in rhs.terms.items():
             changes[rate][f"y{k}"] = c
     amount = 'compartment="whole" hasOnlySubstanceUnits="true" boundaryCondition="false" constant="false"'
     return _DOCUMENT.format(

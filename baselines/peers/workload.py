@@ -15,30 +15,49 @@ from baselines.loops import Array
 from baselines.peers import sbml
 from nsfd_core import Model
 
-# f(dy, t, y, p) fills dy. It runs on numbers, rows of members, pointers, and the peers' symbols.
+# f(dy, t, y, p) writes the right-hand side into dy. It must accept floats, arrays, C pointers and symbolic values.
 Equations = Callable[[Any, Any, Any, Any], None]
 
 
 @dataclass(frozen=True, eq=False)
 class Workload:
+    """One problem of the benchmark.
+
+    Attributes:
+        key: the letter that names the workload.
+        build: makes the Model. It is a function because making the model counts towards nsfd's time to a first
+            solution.
+        times: the output times.
+        equations: returns the peers' right-hand side, given the module that supplies `cos`.
+        varied: for an ensemble, each member's value of each parameter that varies.
+        atol_ratios: the ratios atol/rtol from which each peer may choose.
+        jacobian: the peers' Jacobian. It is given only if the problem is stiff.
+        tridiagonal: whether `jacobian` returns the upper, main and lower diagonals, in LAPACK's banded storage.
+        on_arrays: the right-hand side as a function of (y, p, numpy) on whole arrays, if that is faster in JAX and
+            NumPy.
+    """
+
     key: str
     title: str
-    build: Callable[[], Model]  # not yet called, because making the model counts towards nsfd's first answer
+    build: Callable[[], Model]
     times: Array
-    equations: Callable[[Any], Equations]  # given the module that supplies `cos`
+    equations: Callable[[Any], Equations]
     varied: dict[str, Array] = dataclasses.field(default_factory=dict)
-    floors: tuple[float, ...] = (1e-3, 1e-6)  # the ratios atol/rtol that each peer may choose from
-    jacobian: Callable[[float, Array, Array], Array] | None = None  # given if the problem is stiff
-    tridiagonal: bool = False  # then `jacobian` gives the upper, main and lower diagonals, as LAPACK packs them
-    on_arrays: Callable[[Any, Any, Any], Any] | None = None  # (y, p, numpy) to dy, where that suits JAX and NumPy
+    atol_ratios: tuple[float, ...] = (1e-3, 1e-6)
+    jacobian: Callable[[float, Array, Array], Array] | None = None
+    tridiagonal: bool = False
+    on_arrays: Callable[[Any, Any, Any], Any] | None = None
 
     @property
     def span(self) -> tuple[float, float]:
         return 0.0, float(self.times[-1])
 
     @property
-    def most_steps(self) -> int:
-        """Many times what a member needs. At loose tolerances some solvers diverge, and would crawl on."""
+    def max_steps(self) -> int:
+        """A generous limit on the steps of one run.
+
+        At loose tolerances some solvers diverge, and would run for very long.
+        """
         return 500 if self.varied else 20_000
 
     @property
@@ -56,7 +75,7 @@ class Workload:
 
     @cached_property
     def p(self) -> Array:
-        """Members × parameters."""
+        """The parameter values, as an array of members × parameters."""
         columns = np.broadcast_arrays(*(self.model.parameters | self.varied).values())
         return np.column_stack(columns).astype(float)
 
@@ -64,7 +83,7 @@ class Workload:
     def sbml(self) -> str:
         return sbml.document(self.equations, self.y0.tolist(), self.p[0].tolist())
 
-    def slope(self) -> Callable[[float, Array, Array], Array]:
+    def rhs(self) -> Callable[[float, Array, Array], Array]:
         """One member's right-hand side in plain Python, on whole arrays or on floats, whichever is faster."""
         equations, on_arrays = self.equations(math), self.on_arrays
 
@@ -76,8 +95,8 @@ class Workload:
         return (lambda t, y, p: on_arrays(y, p, np)) if on_arrays else on_floats
 
     def stacked(self) -> Callable[[float, Array], Array]:
-        """All members as one system for SciPy, state by state."""
-        equations, slope, p = self.equations(math), self.slope(), self.p.T.copy()
+        """The right-hand side of all ensemble members as one system for SciPy, ordered by state and then by member."""
+        equations, rhs, p = self.equations(math), self.rhs(), self.p.T.copy()
 
         def on_rows(t: float, y: Array) -> Array:
             rows = y.reshape(len(self.y0), -1)
@@ -85,11 +104,11 @@ class Workload:
             equations(dy, t, rows, p)
             return dy.ravel()
 
-        return on_rows if self.varied else lambda t, y: slope(t, y, self.p[0])
+        return on_rows if self.varied else lambda t, y: rhs(t, y, self.p[0])
 
     @cached_property
     def reference(self) -> Array:
-        """Members × states × times, by SciPy at a tolerance far below the errors compared."""
+        """The solution as members × states × times, from SciPy at a tolerance far below the errors compared."""
         from scipy.integrate import solve_ivp
 
         options: dict[str, Any] = {"method": "DOP853", "rtol": 1e-13}
@@ -106,6 +125,6 @@ class Workload:
     def error(self, y: Array) -> float:
         """The largest error of the first len(y) members, each state of each member scaled by its own peak."""
         with np.errstate(all="ignore"):
-            gaps = y - self.reference[: len(y)]
-            error = (np.abs(gaps, out=gaps).max(axis=2) / self._peaks[: len(y)]).max()
+            differences = y - self.reference[: len(y)]
+            error = (np.abs(differences, out=differences).max(axis=2) / self._peaks[: len(y)]).max()
         return float(error) if np.isfinite(error) else math.inf

@@ -66,11 +66,14 @@ def robertson() -> Workload:
         parameters={"k1": 0.04, "k2": 1e4, "k3": 3e7},
     )
     times = np.logspace(-5, 11, 100)
-    return Workload("c", "Robertson to 1e11", model, times, lambda _: f, floors=(1e-5, 1e-8), jacobian=jacobian)
+    return Workload("c", "Robertson to 1e11", model, times, lambda _: f, atol_ratios=(1e-5, 1e-8), jacobian=jacobian)
 
 
 def seir_by_age() -> Workload:
-    """An invented contact matrix: most contacts are with one's own age, and some a generation away."""
+    """SEIR in 16 age groups.
+
+    In its invented contact matrix, most contacts are of the same age or a generation apart.
+    """
     n = 16
     apart = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
     contacts = 0.2 + 3 * np.exp(-apart / 1.5) + np.exp(-((apart - 6.0) ** 2) / 2)
@@ -105,7 +108,9 @@ def seir_by_age() -> Workload:
         let={f"force{i}": " + ".join(f"{c!r}*I{j}" for j, c in enumerate(mixing[i].tolist())) for i in range(n)},
     )
     times = np.arange(366.0)
-    return Workload("d", "SEIR in 16 age groups", model, times, lambda _: f, floors=(1e1, 1e-3), on_arrays=on_arrays)
+    return Workload(
+        "d", "SEIR in 16 age groups", model, times, lambda _: f, atol_ratios=(1e1, 1e-3), on_arrays=on_arrays
+    )
 
 
 def reaction_network() -> Workload:
@@ -118,7 +123,7 @@ def reaction_network() -> Workload:
     model = partial(Model, flows, initial=start, parameters={f"k{k}": r.constant for k, r in enumerate(reactions)})
     return Workload(
         "e", f"stiff network of {len(start)} species", model, np.linspace(0, 150, 301), lambda _: f,
-        floors=(1e-1, 1e-3), jacobian=jacobian, on_arrays=network.on_arrays(list(start), reactions),
+        atol_ratios=(1e-1, 1e-3), jacobian=jacobian, on_arrays=network.on_arrays(list(start), reactions),
     )  # fmt: skip
 
 
@@ -150,7 +155,7 @@ def fisher_wave(n: int = 2000) -> Workload:
     model = partial(Model, flows, initial=start, parameters={"hop": 0.005 * n**2, "growth": 1})
     return Workload(
         "f", f"stiff diffusion on {n:,} cells", model, np.linspace(0, 10, 101), lambda _: f,
-        floors=(1e-1, 1e-3), jacobian=jacobian, tridiagonal=True, on_arrays=on_arrays,
+        atol_ratios=(1e-1, 1e-3), jacobian=jacobian, tridiagonal=True, on_arrays=on_arrays,
     )  # fmt: skip
 
 

@@ -1,1 +1,1 @@
-"""SBML files by nsfd and by libRoadRunner: the cases of the SBML Test Suite, or any folder of models."""
+"""Runs SBML files with nsfd and with libRoadRunner: the cases of the SBML Test Suite, or any folder of models."""

@@ -1,4 +1,7 @@
-"""python -m baselines.sbml FOLDER: a tally of its cases of the SBML Test Suite, or else of its models."""
+"""Run the SBML Test Suite's cases in FOLDER, and count the outcomes.
+
+If FOLDER has no such cases, compare nsfd with libRoadRunner on each SBML file in it.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ import collections
 import contextlib
 import importlib.util
 import math
+import re
 import statistics
 import sys
 from collections.abc import Mapping, Sequence
@@ -14,32 +18,49 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from baselines.sbml.cases import case_files
-from baselines.sbml.features import FEATURES, features_of
+from baselines.sbml.cases import case_files, judge_case
 from baselines.sbml.isolation import Worker
-from baselines.sbml.jobs import judge_case, judge_model
+from baselines.sbml.models import judge_model
 from nsfd_core import InputError
 from nsfd_core.cli.common import guarded
 from nsfd_core.model.files import is_sbml
 
-Outcomes = Mapping[str, Mapping[Path, str]]  # by solver
+Outcomes = Mapping[str, Mapping[Path, str]]  # for each solver, the outcome on each file
+_FEATURES = {  # the constructs of SBML by which the outcomes are counted, each with the pattern that finds it
+    "reactions": r"<reaction\b",
+    "assignment rules": r"<assignmentRule\b",
+    "rate rules": r"<rateRule\b",
+    "initial assignments": r"<initialAssignment\b",
+    "function definitions": r"<functionDefinition\b",
+    "changing compartments": r'<compartment\b[^>]*constant="false"',
+    "conversion factors": r"conversionFactor=",
+    "stoichiometries by id or math": r"<stoichiometryMath\b|<speciesReference\b[^>]*\sid=",
+    "events": r"<event\b",
+    "event delays": r"<delay\b",
+    "event priorities": r"<priority\b",
+    "rateOf": r"symbols/rateOf",
+    "submodels": r":submodel\b",
+    "algebraic rules": r"<algebraicRule\b",
+    "delay()": r"symbols/delay",
+    "fast reactions": r'fast="true"',
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m baselines.sbml", description=__doc__)
     add = parser.add_argument
     add("folder", type=Path, metavar="FOLDER")
-    add("--only", nargs="+", default=[""], metavar="TEXT", help="the files whose names hold one of these")
-    add("--level", default="", metavar="l2v4", help="of the cases (default the newest of each)")
-    add("--converted", action="store_true", help="also run each case by way of a model file")
+    add("--only", nargs="+", default=[""], metavar="TEXT", help="run only files whose names contain one of these")
+    add("--level", default="", metavar="l2v4", help="the cases' SBML level (default: the newest of each)")
+    add("--converted", action="store_true", help="also run each case after converting it to a TOML file")
     add("--alone", action="store_true", help="run the cases without libRoadRunner")
     add("--race", action="store_true", help="also time the models warm, at equal error")
-    add("--seconds", type=float, default=120, help="the limit for one file (default 120)")
+    add("--seconds", type=float, default=120, help="the time limit for one file (default 120)")
     args = parser.parse_args(argv)
     cases = case_files(args.folder, args.level)
     files = [p for p in cases or sorted(filter(is_sbml, args.folder.glob("*"))) if any(s in p.name for s in args.only)]
     if not files:
-        raise InputError(f"{args.folder} holds no such cases or SBML files. Give the folder that does.")
+        raise InputError(f"{args.folder} has no test case or SBML file to run. Check FOLDER, --only and --level.")
     peer = importlib.util.find_spec("roadrunner") is not None
     if not (cases or peer):
         raise InputError("models are compared with libRoadRunner. Install it, with: pip install libroadrunner")
@@ -47,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         solvers = ["nsfd", *["converted"] * args.converted, *["libRoadRunner"] * (peer and not args.alone)]
         outcomes = _cases(worker, files, solvers) if cases else _models(worker, files, args.race)
     _tally(files, outcomes, "passed" if cases else "agrees")
-    return int(any(own in ("wrong", "differs") for own in outcomes["nsfd"].values()))
+    return int(any(outcome in ("wrong", "differs") for outcome in outcomes["nsfd"].values()))
 
 
 def _cases(worker: Worker, files: Sequence[Path], solvers: Sequence[str]) -> Outcomes:
@@ -61,18 +82,18 @@ def _cases(worker: Worker, files: Sequence[Path], solvers: Sequence[str]) -> Out
 
 
 def _models(worker: Worker, files: Sequence[Path], race: bool) -> Outcomes:
-    outcomes, waits, speeds = {}, {}, {}
+    outcomes, first_answers, speeds = {}, {}, {}
     for path in files:
         outcomes[path], details = worker(judge_model, path, race)
         if not isinstance(details, str):
             error, first, warm = details
-            waits[path.name] = first[0] / first[1]
+            first_answers[path.name] = first[0] / first[1]
             details = f"error {error:.1e}; first answer {first[0]:.3f} s against {first[1]:.3f}"
             if warm and math.isfinite(warm[0]):
                 speeds[path.name] = warm[1] / warm[0]
                 details += f"; warm {1e3 * warm[0]:.3f} ms against {1e3 * warm[1]:.3f}"
         print(path.name, f"{outcomes[path]}:", details, flush=True)
-    for title, ratios in (("time to the first answer", waits), ("warm speed at equal error", speeds)):
+    for title, ratios in (("time to the first answer", first_answers), ("warm speed at equal error", speeds)):
         if ratios:
             least, most = (pick(ratios, key=ratios.__getitem__) for pick in (min, max))
             print(
@@ -84,17 +105,22 @@ def _models(worker: Worker, files: Sequence[Path], race: bool) -> Outcomes:
 
 
 def _tally(files: Sequence[Path], outcomes: Outcomes, good: str) -> None:
-    counts = [collections.Counter(own.values()) for own in outcomes.values()]
-    kinds = sorted({kind for own in counts for kind in own}, key=lambda kind: (kind != good, kind))
-    print("\n" + tabulate([[kind, *(own[kind] for own in counts)] for kind in kinds], ["outcome", *outcomes]))
-    used = {path: features_of(path) for path in files}
-    groups = {name: [path for path in files if name in used[path]] for name in FEATURES} | {"all": files}
+    counts = [collections.Counter(each.values()) for each in outcomes.values()]
+    kinds = sorted({kind for each in counts for kind in each}, key=lambda kind: (kind != good, kind))
+    print("\n" + tabulate([[kind, *(each[kind] for each in counts)] for kind in kinds], ["outcome", *outcomes]))
+    used = {path: _features_of(path) for path in files}
+    groups = {name: [path for path in files if name in used[path]] for name in _FEATURES} | {"all": files}
     rows = [
-        [name, len(group), *(sum(own[path] == good for path in group) for own in outcomes.values())]
+        [name, len(group), *(sum(each[path] == good for path in group) for each in outcomes.values())]
         for name, group in groups.items()
         if group
     ]
     print("\n" + tabulate(rows, [f"{good}, by feature", "files", *outcomes]))
+
+
+def _features_of(path: Path) -> list[str]:
+    text = path.read_text(encoding="utf-8", errors="replace")
+    return [name for name, pattern in _FEATURES.items() if re.search(pattern, text)]
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A case of the SBML Test Suite, judged by its own results and tolerances."""
+"""Reads and runs a case of the SBML Test Suite, which gives the expected results and their tolerances."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ class Case(NamedTuple):
 
 
 def case_files(folder: Path, level: str = "") -> list[Path]:
-    """Of each case that is a time course, its file of that level, such as "l2v4", or else of the newest."""
+    """One SBML file for each time-course case: the file of this `level`, such as "l2v4", or else the newest."""
     settings = [path for path in sorted(folder.glob("**/*-settings.txt")) if _settings(path).get("duration")]
     found = (sorted(path.parent.glob(f"*-sbml-{level or 'l?v?'}.xml")) for path in settings)
-    return [own[-1] for own in found if own]
+    return [versions[-1] for versions in found if versions]
 
 
 def _settings(path: Path) -> dict[str, str]:
@@ -53,7 +53,10 @@ def read_case(path: Path) -> Case:
 
 
 def by_nsfd(case: Case, converted: bool = False) -> Array:
-    """At default settings; if `converted`, by way of a model file."""
+    """nsfd's values of the case's variables, at default settings.
+
+    If `converted`, the model is saved as TOML and reloaded.
+    """
     model = load_model(case.path)
     renamed = model.system.imported.renamed if converted and model.system.imported else {}
     if converted:
@@ -65,11 +68,11 @@ def by_nsfd(case: Case, converted: bool = False) -> Array:
     variables = read_contents(document.getModel()).variables
 
     def column(name: str) -> Array:
-        own, values = variables[name], run[renamed.get(name, name)]
-        if own.kind != "species" or own.per_size == (name in case.concentrations):
+        variable, values = variables[name], run[renamed.get(name, name)]
+        if variable.kind != "species" or variable.per_size == (name in case.concentrations):
             return values
-        size = run[renamed.get(own.compartment, own.compartment)]
-        return values * size if own.per_size else values / size
+        size = run[renamed.get(variable.compartment, variable.compartment)]
+        return values * size if variable.per_size else values / size
 
     return np.array([column(name) for name in case.variables])
 
@@ -83,3 +86,11 @@ def by_roadrunner(case: Case) -> Array:
     if case.times[0] > 0:
         runner.simulate(0, case.times[0], 2)
     return np.array(runner.simulate(case.times[0], case.times[-1], len(case.times))).T
+
+
+def judge_case(path: Path, solver: str) -> tuple[str, str]:
+    """Run one case. Returns "passed", or "wrong" with the variables that miss the tolerance."""
+    case = read_case(path)
+    found = by_roadrunner(case) if solver == "libRoadRunner" else by_nsfd(case, solver == "converted")
+    wrong = [name for k, name in enumerate(case.variables) if not case.passes(found[k], k)]
+    return ("wrong", f"in {', '.join(wrong)}") if wrong else ("passed", "")

@@ -1,4 +1,4 @@
-"""Jobs in a process of their own, one at a time, so that one that hangs or crashes is only a line in the tally."""
+"""Runs jobs one at a time in another process, so that a job that hangs or crashes does not end the whole run."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ class Worker:
         self.process: Any = None
 
     def __call__(self, job: Callable[..., tuple[str, Any]], *arguments: Any) -> tuple[str, Any]:
-        """An outcome and its details: the job's own, or "refused", "failed" or "too slow"."""
+        """Return the job's (outcome, details).
+
+        If it raises, dies or times out, the outcome says so: "refused", "failed" or "too slow".
+        """
         if self.process is None:
             context = multiprocessing.get_context("spawn")
             self.pipe, other = context.Pipe()
@@ -44,7 +47,7 @@ class Worker:
 
 def _serve(pipe: Any) -> None:
     warnings.simplefilter("ignore")
-    for stream in (1, 2):  # CVODE writes to them itself
+    for stream in (1, 2):  # CVODE prints to stdout and stderr directly, bypassing Python
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
     with contextlib.suppress(EOFError):
         while True:

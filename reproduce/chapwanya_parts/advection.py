@@ -9,7 +9,7 @@ from scipy.special import lambertw
 
 from nsfd_core.expr.numeric import Array
 from nsfd_core.schemes import advection
-from reproduce.chapwanya_parts.kinetics import KINETICS, STEP, shrinks
+from reproduce.chapwanya_parts.kinetics import KINETICS, STEP, step_bounds_status
 from reproduce.frame.figures import Curve, Field, Panel
 from reproduce.frame.report import Report
 from reproduce.frame.spread import spread
@@ -51,7 +51,7 @@ def figure_4(report: Report) -> None:
         Curve(_TIMES, error.max(axis=1), f"scheme ({equation})", advection.KINETICS[equation], ".-")
         for equation, error in errors.items()
     ]
-    # The far tails differ by rounding alone, which is no error of the scheme.
+    # In the far tails the difference is rounding noise, which would make the figure depend on the machine.
     field = Field(x, _TIMES, errors[35].round(12), "error of (35)")
     report.figure(
         4,
@@ -78,7 +78,7 @@ def theorem_3(report: Report) -> None:
             f"theorem3-scheme-{equation}",
             "Theorem 3",
             f"Scheme ({equation}) keeps 0 ≤ u ≤ M, and the supremum of u falls to 0.",
-            shrinks(method) if all(runs_as_printed(equation, **values) for values in _TRIALS) else "fails",
+            step_bounds_status(method) if all(runs_as_printed(equation, **values) for values in _TRIALS) else "fails",
             quote="All these NSFD schemes preserve the positivity and boundedness properties",
             note=f"Each new value is one step of ({method[-2:]}) from the upwind neighbour. Such a step is continuous "
             "and maps every u > 0 into (0, u), so it maps [0, M] into intervals that shrink to 0. "
@@ -88,7 +88,10 @@ def theorem_3(report: Report) -> None:
 
 
 def runs_as_printed(equation: int, a: float, b: float, d: float, h: float, M: float) -> bool:
-    """Whether a run solves that equation, (37) with −bu outside W, and does what Theorem 3 says."""
+    """Whether a run from a jagged profile satisfies the paper's `equation`, stays in [0, M] and has a falling peak.
+
+    Equation (37) is taken with its misprint corrected, so that −bu stands outside W.
+    """
 
     def rough(x: Array) -> Array:
         cell = np.rint(x / (d * h))

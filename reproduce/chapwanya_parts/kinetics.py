@@ -82,36 +82,36 @@ def figure_2(report: Report) -> None:
     caption = "The nonstandard schemes beside the exact one, from u = 10 with Δt = 2. We add Euler, the paper's rival."
     report.figure(2, f"{caption} Not every step is marked.", *panels)
 
-    def gap(method: str, start: float, b: float) -> float:
+    def error(method: str, start: float, b: float) -> float:
         model = KINETICS.replace({"b": b}, {"u": start})
         exact, found = (solve(model, (0, 200), each, h=STEP)["u"] for each in (EXACT, method))
         return float(np.abs(found - exact).max() / start)
 
     starts = [10.0, *(values["u"] for values in spread({"u": (0.5, 10)}, 8))]
     quote = "the NSFD schemes (28), (29) and (30) perform as excellently as (23) or (27)"
-    gaps = {start: max(gap(method, start, 1) for method in NONSTANDARD) for start in starts}
-    leads = [gap(method, 10, 1) / gap("euler", 10, 1) for method in NONSTANDARD]
+    errors = {start: max(error(method, start, 1) for method in NONSTANDARD) for start in starts}
+    ratios = [error(method, 10, 1) / error("euler", 10, 1) for method in NONSTANDARD]
     report.depends(
         "figure2-close",
         "Figure 2",
         "For b = 1, schemes (28), (29) and (30) follow the exact scheme.",
-        {f"u0 = {start:g}": size < 0.1 for start, size in gaps.items()},
+        {f"u0 = {start:g}": size < 0.1 for start, size in errors.items()},
         quote=quote,
         threshold="within 10% of the start",
-        rival=("Euler", all(gap("euler", start, 1) < 0.1 for start in starts)),
-        any_threshold=f"from u = 10 Euler is {min(leads):.0f} to {max(leads):.0f} times closer to the exact scheme"
-        * int(min(leads) > 1),
-        computed=gaps[10],
-        note=f"The starts span those of Table 1, and the largest difference is {max(gaps.values()):.1%}.",
+        rival=("Euler", all(error("euler", start, 1) < 0.1 for start in starts)),
+        any_threshold=f"from u = 10 Euler is {min(ratios):.0f} to {max(ratios):.0f} times closer to the exact scheme"
+        * int(min(ratios) > 1),
+        computed=errors[10],
+        note=f"The starts span those of Table 1, and the largest difference is {max(errors.values()):.1%}.",
     )
     report.depends(
         "figure2-exact-for-decay",
         "Figure 2",
         "For b = 0, the three schemes equal the exact one.",
-        {f"u0 = {start:g}": all(gap(method, start, 0) < 1e-12 for method in NONSTANDARD) for start in starts},
+        {f"u0 = {start:g}": all(error(method, start, 0) < 1e-12 for method in NONSTANDARD) for start in starts},
         quote=quote,
         threshold="equal but for rounding",
-        rival=(f"Euler, which is off by {gap('euler', 10, 0):.1%} of the start", gap("euler", 10, 0) < 1e-12),
+        rival=(f"Euler, which is off by {error('euler', 10, 0):.1%} of the start", error("euler", 10, 0) < 1e-12),
     )
 
 
@@ -142,7 +142,7 @@ def misprints(report: Report) -> None:
     (a, b), (u,) = KINETICS.p, KINETICS.y0
     right = StepMap(KINETICS, EXACT)([u], STEP)[0]
     printed = u + lambertw(b * u * np.exp(b * u - a * STEP) - b * u).real / b
-    mended = u + (lambertw(b * u * np.exp(b * u - a * STEP)).real - b * u) / b
+    corrected = u + (lambertw(b * u * np.exp(b * u - a * STEP)).real - b * u) / b
     for equation, what, quote in (
         (27, "the exact scheme (23)", "the equivalent form … is useful for the exact scheme (23)"),
         (37, "the exact scheme (23) along a characteristic", "the exact scheme-related method (37)"),
@@ -155,7 +155,7 @@ def misprints(report: Report) -> None:
             computed=printed,
             quote=quote,
             note=f"In our copy the bracket of W closes after −bu. One step from u = {u:g} then gives {printed:.6g}, "
-            f"where (23) gives {right:.6g}. With −bu outside W, as (44) has it, the step gives {mended:.6g}.",
+            f"where (23) gives {right:.6g}. With −bu outside W, as (44) has it, the step gives {corrected:.6g}.",
         )
 
     step = StepMap(KINETICS, "chapwanya-29")
@@ -167,7 +167,6 @@ def misprints(report: Report) -> None:
         "Equation 31",
         "For b > 0, (31) solves (29).",
         decide(step, [equal(_before_29(step, root), y.u)], ALL_PARAMETERS),
-        note="",
         quote="with a unique nonnegative root given by",
     )
     printed, right = u * np.exp(a * STEP), StepMap(KINETICS, "chapwanya-29", parameters={"b": 0})([u], STEP)[0]
@@ -187,7 +186,7 @@ def theorem_1(report: Report) -> None:
         "theorem1",
         "Theorem 1",
         "The solution stays between the decay solution and u0, tends to the former as b → 0, and falls to 0.",
-        shrinks(EXACT),
+        step_bounds_status(EXACT),
         note="For all a, b, u > 0 the rate lies in [−au, 0), and at b = 0 it is −au. "
         "The rest follows by comparison, and by continuity in b.",
         quote="decreases monotonically to the hyperbolic fixed-point 0",
@@ -200,7 +199,7 @@ def theorem_2(report: Report) -> None:
             f"theorem2-scheme-{method[-2:]}",
             "Theorem 2",
             f"Scheme ({method[-2:]}) has the three properties of Theorem 1, for every Δt.",
-            shrinks(method),
+            step_bounds_status(method),
             note="For all a, b, u, Δt > 0 a step lies in [u·exp(−aΔt), u), and at b = 0 it is u·exp(−aΔt). "
             "The rest follows by induction and continuity, since a decreasing sequence can end only at a fixed point.",
             quote="are dynamically consistent with all the properties stated in Theorem 1",
@@ -233,8 +232,11 @@ def standard_scheme(report: Report) -> None:
 
 
 @functools.cache
-def shrinks(method: str) -> str:
-    """The status of: a step from u > 0 lies in [u exp(-a Δt), u), and at the lower end if b = 0."""
+def step_bounds_status(method: str) -> str:
+    """The status of this claim: a step from u > 0 lies in [u·exp(−aΔt), u), and equals u·exp(−aΔt) if b = 0.
+
+    Theorems 1 to 3 follow from it. For the exact scheme, the same bounds are proved for the model's right-hand side.
+    """
     step = StepMap(KINETICS, method)
     p, (following,) = step.names, step.updates or ()
 
@@ -245,7 +247,7 @@ def shrinks(method: str) -> str:
         rates = decide(step, squeezed(-p.a * p.u, KINETICS.system.rhs[0], ZERO), Region(free="all", given=[p.u > 0]))
         return weakest([_solves_the_equation(), rates])
     before, after, claims = p.u, following, []
-    if method == "chapwanya-29":  # read backwards, with u as the new value, the step has no square root
+    if method == "chapwanya-29":  # solved for the old value, with u as the new one, (29) has no square root
         before, after = _before_29(step, p.u), p.u
         claims = [following > 0, equal(_before_29(step, following), p.u)]
     return decide(
@@ -255,6 +257,7 @@ def shrinks(method: str) -> str:
 
 @functools.cache
 def _solves_the_equation() -> str:
+    """The status of the claim that a step of (23), as a function of Δt, starts at u and solves the model."""
     step = StepMap(KINETICS, EXACT)
     (u,), (flow,) = step.y, step.updates or ()
     (rate,), (start,) = substitute(KINETICS.system.rhs, {u: flow}), substitute([flow], {H: ZERO})

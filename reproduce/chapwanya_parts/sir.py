@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import time
-import timeit
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,7 +12,8 @@ from baselines.reference import reference
 from nsfd_core import Model, load_model, solve
 from nsfd_core.expr.numeric import Array
 from reproduce.frame.figures import Curve, Panel
-from reproduce.frame.numbers import read_printed
+from reproduce.frame.machine import best_seconds
+from reproduce.frame.numbers import rounds_to
 from reproduce.frame.points import endemic_point, in_brackets
 from reproduce.frame.report import Report
 from reproduce.frame.spread import spread
@@ -22,13 +21,13 @@ from reproduce.frame.tables import Table
 
 STEP, UNTIL = 2.0, 200.0
 ENDEMIC = load_model("mm-sir")
-FADING = ENDEMIC.replace({"mu": 0.2, "gamma": 0.1})
-SETS = {"R0 > 1": ENDEMIC, "R0 < 1": FADING}
+SUBCRITICAL = ENDEMIC.replace({"mu": 0.2, "gamma": 0.1})
+SETS = {"R0 > 1": ENDEMIC, "R0 < 1": SUBCRITICAL}
 SCHEMES = {"chapwanya-42": "scheme (42)", "chapwanya-51": "scheme (51)"}
 START = "the start (300, 500, 200)"
 
 _ILLUSTRATE = "Figures 5, 6, 7 and 8 illustrate Theorem 5"
-_TIMES = np.arange(0, UNTIL + 1, 20)
+_TIMES, _GRID = np.arange(0, UNTIL + 1, 20), np.arange(0, UNTIL + 1, STEP)  # the rows of Table 2, and every step
 _COLUMNS = [(label, scheme) for label in SETS for scheme in SCHEMES]
 _TABLE_2 = [
     ["500", "500", "500", "500"],
@@ -43,23 +42,28 @@ _TABLE_2 = [
     ["169.4146", "189.4034", "0.0000", "0.0000"],
     ["170.1108", "190.1506", "0.0000", "0.0000"],
 ]
-_INPUTS = {(0, 0), (0, 1), (0, 2), (0, 3), (1, 0)}  # the start, and the cell that S0 is found from
+_INPUTS = {(0, 0), (0, 1), (0, 2), (0, 3), (1, 0)}  # the row of t = 0, and the cell from which we infer S0
 
 
 def start(report: Report) -> None:
-    """The table's first row gives I0. If the population starts at K, one more cell fixes S0."""
+    """Add the table that shows how we found the initial values of Table 2, which the paper does not give.
+
+    The table's first row gives I0. If the population starts at K, one more cell determines S0.
+    """
     I0, cell = float(_TABLE_2[0][0]), float(_TABLE_2[1][0])
     others = ENDEMIC.parameters["K"] - I0
 
     def initial(S0: float) -> dict[str, float]:
         return {"S": S0, "I": I0, "R": others - S0}
 
-    def miss(S0: float) -> float:
+    def residual(S0: float) -> float:
         return solve(ENDEMIC, (0, _TIMES[1]), "chapwanya-42", h=STEP, initial=initial(S0))["I"][-1] - cell
 
-    fitted = brentq(miss, 0, others)
+    fitted = brentq(residual, 0, others)
     nearest = round(fitted)
-    rows = [[S0, miss(S0) + cell, _matches(_infected(initial(S0)))] for S0 in (nearest - 1, nearest, nearest + 1)]
+    rows = [
+        [S0, residual(S0) + cell, _reproduced(_infected(initial(S0)))] for S0 in (nearest - 1, nearest, nearest + 1)
+    ]
     report.table(
         "start",
         f"How we found the start. Table 2 gives I0 = {I0:g}, and we take S0 + I0 + R0 = K. Its first computed cell, "
@@ -72,11 +76,12 @@ def start(report: Report) -> None:
 
 def table_2(report: Report) -> None:
     computed = _infected()
-    literal, overflow = _as_typed(FADING)
+    literal, overflow = _with_overflow(SUBCRITICAL)
 
     def cause(i: int, j: int) -> dict[str, str]:
         printed = _TABLE_2[i][j]
-        if _COLUMNS[j] == ("R0 < 1", "chapwanya-51") and _meets(literal[i], printed) > _meets(computed[i, j], printed):
+        only_with_overflow = rounds_to(literal[i], printed) and not rounds_to(computed[i, j], printed)
+        if _COLUMNS[j] == ("R0 < 1", "chapwanya-51") and only_with_overflow:
             return {
                 "note": f"The printed values are reproduced if x·exp(x) overflows, as it does from t = {overflow:g}, "
                 "and the infection term is then dropped. Both are guesses of ours."
@@ -115,7 +120,7 @@ def table_2(report: Report) -> None:
         "The model's own I beside the schemes of Table 2. At Δt = 2 both lag well behind it.",
         ["t", *(f"{what}, {label}" for label in SETS for what in ("reference", "(42)", "(51)"))],
         np.column_stack(
-            [_TIMES, reference(ENDEMIC, _TIMES)[1], computed[:, :2], reference(FADING, _TIMES)[1], computed[:, 2:]]
+            [_TIMES, reference(ENDEMIC, _TIMES)[1], computed[:, :2], reference(SUBCRITICAL, _TIMES)[1], computed[:, 2:]]
         ).tolist(),
         digits=7,
     )
@@ -123,35 +128,34 @@ def table_2(report: Report) -> None:
 
 def figures_5_and_6(report: Report) -> None:
     report.figure(
-        5, "S and I by both schemes for R0 < 1, until they level off.", *(_panel(FADING, state) for state in "SI")
+        5, "S and I by both schemes for R0 < 1, until they level off.", *(_panel(SUBCRITICAL, state) for state in "SI")
     )
-    report.figure(6, "R by both schemes for R0 < 1.", _panel(FADING, "R"))
-    K = FADING.parameters["K"]
-    left = {
+    report.figure(6, "R by both schemes for R0 < 1.", _panel(SUBCRITICAL, "R"))
+    K = SUBCRITICAL.parameters["K"]
+    distances = {
         name: max(np.abs(_run(model, scheme)[:, -1] - (K, 0, 0)).max() for scheme in SCHEMES)
-        for name, model in _starts(FADING).items()
+        for name, model in _starts(SUBCRITICAL).items()
     }
     report.depends(
         "figure5-disease-free",
         "Figure 5",
         "For R0 < 1 both schemes tend to the disease-free point (Figures 5 and 6).",
-        {name: distance < 1e-6 * K for name, distance in left.items()},
+        {name: distance < 1e-6 * K for name, distance in distances.items()},
         quote=_ILLUSTRATE,
-        note=f"At t = {UNTIL:g} no state is further from it than {max(left.values()):.2g}.",
+        note=f"At t = {UNTIL:g} no state is further from it than {max(distances.values()):.2g}.",
     )
-    right = reference(FADING, _grid())[1]
-    first, second = (np.abs(_run(FADING, scheme)[1] - right).max() for scheme in SCHEMES)
+    (error_42, error_51), (endemic_42, endemic_51) = _errors_in_I(SUBCRITICAL), _errors_in_I(ENDEMIC)
     report.holds(
         "section4-51-fading",
         "Section 4",
         "Scheme (51) performs especially well for R0 < 1.",
-        _nearer(FADING),
+        error_51 < error_42,
         quote="The performance of the exact related scheme (51) seems to be excellent when",
         assuming=START,
         confirmed_by=[claim for claim in report.claims.values() if claim.source == "Table 2"],
         threshold="it is nearer to the model than (42)",
-        rival=("(51) for R0 > 1, which the paper does not praise", _nearer(ENDEMIC)),
-        note=f"Its largest error in I is {second:.3g}, against {first:.3g}. "
+        rival=("(51) for R0 > 1, which the paper does not praise", endemic_51 < endemic_42),
+        note=f"Its largest error in I is {error_51:.3g}, against {error_42:.3g}. "
         "Table 2 overstates the lead from t = 60 on.",
     )
 
@@ -161,16 +165,16 @@ def figures_7_and_8(report: Report) -> None:
     caption = "by both schemes for R0 > 1, with the endemic point in grey."
     report.figure(7, f"S and I {caption}", *(_panel(ENDEMIC, state, point[state]) for state in "SI"))
     report.figure(8, f"R {caption}", _panel(ENDEMIC, "R", point["R"]))
-    scheme, rest = "chapwanya-42", endemic_point(ENDEMIC)  # for (51), see part (3.2) of Theorem 5
-    end = settled(ENDEMIC, scheme)
+    scheme, endemic = "chapwanya-42", endemic_point(ENDEMIC)  # scheme (51) is judged under Theorem 5 (3.2)
+    end = final_state(ENDEMIC, scheme)
     report.depends(
         "figure7-endemic-42",
         "Figure 7",
         f"For R0 > 1 {SCHEMES[scheme]} tends to the endemic point (Figures 7 and 8).",
-        {name: np.allclose(settled(model, scheme), rest, rtol=1e-6) for name, model in _starts(ENDEMIC).items()},
+        {name: np.allclose(final_state(model, scheme), endemic, rtol=1e-6) for name, model in _starts(ENDEMIC).items()},
         quote=f"{_ILLUSTRATE} when the schemes (41) and (50) are used",
         computed=end[1],
-        note=f"From {in_brackets(ENDEMIC.y0)} it settles on {in_brackets(end)}; the point is {in_brackets(rest)}.",
+        note=f"From {in_brackets(ENDEMIC.y0)} it settles on {in_brackets(end)}; the point is {in_brackets(endemic)}.",
     )
 
 
@@ -184,34 +188,28 @@ def run_time(report: Report) -> None:
     )
 
     def seconds(scheme: str) -> float:
-        run = functools.partial(solve, ENDEMIC, (0, UNTIL), scheme, h=STEP)
-        return min(timeit.repeat(run, timer=time.process_time, repeat=3, number=1))
+        return best_seconds(functools.partial(solve, ENDEMIC, (0, UNTIL), scheme, h=STEP), 3)
 
     caption = "CPU seconds for one run of Table 2 through `solve`, the best of three."
     header = ["scheme", "published", "ours"]
     report.timing(lambda: Table("run", caption, header, [[name, "< 2", seconds(s)] for s, name in SCHEMES.items()], 2))
 
 
-def settled(model: Model, scheme: str, h: float = STEP, until: float = 1000) -> Array:
-    """Where the scheme is after whole steps of h, at about the time `until`."""
+def final_state(model: Model, scheme: str, h: float = STEP, until: float = 1000) -> Array:
+    """The scheme's state after the whole number of steps that comes nearest to the time `until`."""
     end = h * round(until / h)
     return solve(model, (0, end), scheme, h=h, t_eval=[end]).y[:, -1]
 
 
 def _starts(model: Model) -> dict[str, Model]:
-    """That of Table 2, and a spread within the feasible set."""
+    """The model with the initial values of Table 2, and with eight others in the feasible set, keyed by name."""
     others = spread({"S": (10, 500), "I": (1, 300), "R": (1, 200)}, 8)
     return {f"the start {in_brackets(m.y0)}": m for m in (model, *(model.replace(initial=start) for start in others))}
 
 
-def _nearer(model: Model) -> bool:
-    """Whether (51) is nearer to the model's I than (42)."""
-    first, second = (np.abs(_run(model, scheme)[1] - reference(model, _grid())[1]).max() for scheme in SCHEMES)
-    return bool(second < first)
-
-
-def _grid() -> Array:
-    return np.arange(0, UNTIL + 1, STEP)
+def _errors_in_I(model: Model) -> list[float]:
+    """The largest errors in I of the schemes (42) and (51)."""
+    return [np.abs(_run(model, scheme)[1] - reference(model, _GRID)[1]).max() for scheme in SCHEMES]
 
 
 @functools.cache
@@ -220,7 +218,7 @@ def _run(model: Model, scheme: str) -> Array:
 
 
 def _panel(model: Model, state: str, level: float | None = None) -> Panel:
-    i, t = model.states.index(state), _grid()
+    i, t = model.states.index(state), _GRID
     fine = np.linspace(0, UNTIL, 801)
     curves = [Curve(fine, reference(model, fine)[i], "reference")]
     curves += [
@@ -233,29 +231,25 @@ def _panel(model: Model, state: str, level: float | None = None) -> Panel:
 
 
 def _infected(initial: dict[str, float] | None = None) -> Array:
-    """Our Table 2."""
+    """Our values for the cells of Table 2."""
     runs = [solve(SETS[s], (0, UNTIL), scheme, h=STEP, t_eval=_TIMES, initial=initial) for s, scheme in _COLUMNS]
     return np.column_stack([run["I"] for run in runs])
 
 
-def _meets(value: float, printed: str) -> bool:
-    published, tolerance = read_printed(printed)
-    return bool(abs(value - published) <= tolerance)
+def _reproduced(table: Array) -> int:
+    return sum(rounds_to(table.item(i, j), _TABLE_2[i][j]) for i, j in np.ndindex(table.shape) if (i, j) not in _INPUTS)
 
 
-def _matches(table: Array) -> int:
-    return sum(_meets(table.item(i, j), _TABLE_2[i][j]) for i, j in np.ndindex(table.shape) if (i, j) not in _INPUTS)
+def _with_overflow(model: Model) -> tuple[Array, float]:
+    """I at the times of Table 2 by a naive coding of scheme (51), and the time at which that coding first overflows.
 
-
-def _as_typed(model: Model) -> tuple[Array, float]:
-    """I at the table's times from (51) with W taken of (46) itself, and the time of the first overflow.
-
-    This is no second copy of the scheme but a model of a fault: an overflow counts as no infection.
+    It imitates the fault that we guess lies behind the table's last column: the argument (46) of Lambert's W is
+    computed as printed, and a step in which it overflows infects nobody.
     """
     a, b, K, mu, gamma = (model.parameters[name] for name in ("a", "b", "K", "mu", "gamma"))
     S, I, R = model.y0
     infected, overflows = [I], []
-    for t in _grid()[:-1]:
+    for t in _GRID[:-1]:
         D = 1 + b * I + b * R
         x, c = b * S / D, a * I / D
         phi = -np.expm1(-c * STEP) / c
@@ -268,4 +262,4 @@ def _as_typed(model: Model) -> tuple[Array, float]:
         I = (I + D / b * (x - W)) / (1 + (mu + gamma) * phi)
         R = (R + gamma * phi * I) / (1 + mu * phi)
         infected.append(I)
-    return np.interp(_TIMES, _grid(), infected), min(overflows)
+    return np.interp(_TIMES, _GRID, infected), min(overflows)

@@ -14,11 +14,11 @@ from nsfd_core.expr.calculus import derivative
 from nsfd_core.expr.graph import ZERO, Expr, substitute, total
 from nsfd_core.schemes.published import Parameters
 from reproduce.chapwanya_parts.sir import ENDEMIC, SETS
-from reproduce.frame.numbers import read_printed
-from reproduce.frame.points import endemic_point, in_brackets, resting_points
+from reproduce.frame.numbers import rounds_to
+from reproduce.frame.points import endemic_point, in_brackets, sorted_equilibria
 from reproduce.frame.report import Report, slug
 from reproduce.frame.tables import Cell
-from reproduce.frame.theorems import decide
+from reproduce.frame.theorems import decide, quasi_positivity
 
 _DATA = "together with the following set of data"
 _THEOREM_4 = {
@@ -31,7 +31,7 @@ _R0 = {"R0 < 1": "0.333", "R0 > 1": "1.427"}
 _DISEASE_FREE, _ENDEMIC = (1000, 0, 0), ("700.77", "170.97", "128.33")
 
 
-def threshold(p: Parameters) -> Expr:
+def r0_formula(p: Parameters) -> Expr:
     """R0 as Theorem 4 gives it."""
     return p.a * p.K / ((1 + p.b * p.K) * (p.mu + p.gamma))
 
@@ -45,16 +45,10 @@ def endemic_formula(p: Parameters, R0: Expr | float) -> tuple[Expr, Expr, Expr]:
 def equilibria_table(report: Report) -> None:
     rows: list[list[Cell]] = []
     for label, printed in _R0.items():
-        model, points = SETS[label], resting_points(SETS[label])
+        model, points = SETS[label], sorted_equilibria(SETS[label])
         R0 = next_generation(model).r0
-        report.number(
-            slug(f"section4 {label}"),
-            "Section 4",
-            f"The set with {label} has R0 = {printed}.",
-            printed,
-            R0,
-            quote=_DATA,
-        )
+        statement = f"The set with {label} has R0 = {printed}."
+        report.number(slug(f"section4 {label}"), "Section 4", statement, printed, R0, quote=_DATA)
         report.holds(
             slug(f"section4 equilibria {label}"),
             "Section 4",
@@ -65,12 +59,8 @@ def equilibria_table(report: Report) -> None:
         )
         endemic = in_brackets(points[1], 9) if points[1:] else "none"
         rows.append([model.parameters["mu"], model.parameters["gamma"], R0, in_brackets(points[0]), endemic])
-    report.table(
-        "equilibria",
-        "R0 and the equilibria of both sets, as computed.",
-        ["μ", "γ", "R0", "disease-free", "endemic"],
-        rows,
-    )
+    header = ["μ", "γ", "R0", "disease-free", "endemic"]
+    report.table("equilibria", "R0 and the equilibria of both sets, as computed.", header, rows)
 
     rounded = endemic_formula(Parameters(**ENDEMIC.parameters), float(_R0["R0 > 1"]))
     point, printed_point = endemic_point(ENDEMIC), np.array(_ENDEMIC, dtype=float)
@@ -78,9 +68,7 @@ def equilibria_table(report: Report) -> None:
         "section4-endemic-point",
         "Section 4",
         f"The endemic point is ({', '.join(_ENDEMIC)}).",
-        all(
-            abs(value - exact) <= half for (value, half), exact in zip(map(read_printed, _ENDEMIC), point, strict=True)
-        ),
+        all(map(rounds_to, point, _ENDEMIC)),
         note=f"The right point is {in_brackets(point)}. With R0 rounded to {_R0['R0 > 1']}, Theorem 4 gives "
         f"{in_brackets(np.array(rounded, dtype=float), 5)}, which accounts for the printed S and I. The printed states "
         f"add up to {printed_point.sum():.2f}.",
@@ -89,31 +77,31 @@ def equilibria_table(report: Report) -> None:
     )
 
 
-def fades(p: Parameters) -> list[Expr]:
-    """Claims, for I > 0 and S <= K, that together give I′ < (μ + γ)(R0 - 1)I."""
+def extinction_claims(p: Parameters) -> list[Expr]:
+    """Claims, for I > 0 and S ≤ K, that together give I′ < (μ + γ)(R0 − 1)I, so that I dies out if R0 ≤ 1."""
     margin = p.a * p.b * p.K * p.I / ((1 + p.b * p.K) * (1 + p.b * p.N))
-    return [margin > 0, ENDEMIC.system.rhs[1] <= ((p.mu + p.gamma) * (threshold(p) - 1) - margin) * p.I]
+    return [margin > 0, ENDEMIC.system.rhs[1] <= ((p.mu + p.gamma) * (r0_formula(p) - 1) - margin) * p.I]
 
 
-def at(point: Sequence[Expr], *roots: Expr) -> list[Expr]:
-    return substitute(roots, dict(zip(ENDEMIC.system.y, point, strict=True)))
+def at(point: Sequence[Expr], *expressions: Expr) -> list[Expr]:
+    """The expressions with (S, I, R) replaced by the `point`."""
+    return substitute(expressions, dict(zip(ENDEMIC.system.y, point, strict=True)))
 
 
 def theorem_4(report: Report) -> None:
-    carrier = StepMap(ENDEMIC, "euler")  # the claims below are on the equations: no step enters them
-    p, y, rhs = carrier.names, carrier.y, ENDEMIC.system.rhs
-    R0, N = threshold(p), total(y)
+    euler_step = StepMap(ENDEMIC, "euler")  # supplies the symbols; these claims concern the model, not a scheme
+    p, y, rhs = euler_step.names, euler_step.y, ENDEMIC.system.rhs
+    R0, N = r0_formula(p), total(y)
 
     def theorem(part: str, statement: str, claims: list[Expr], note: str, *given: Expr) -> None:
-        status = decide(carrier, claims, Region(free="all", given=given))
+        status = decide(euler_step, claims, Region(free="all", given=given))
         report.theorem(f"theorem4-{part}", "Theorem 4", statement, status, note=note, quote=_THEOREM_4[part])
 
     theorem(
         "1",
         "(1) Solutions stay in the set where S, I, R ≥ 0 and S + I + R ≤ K.",
-        [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(y, rhs, strict=True)]
-        + [equal(total(rhs), p.mu * (p.K - N))],
-        "No empty compartment falls, and N′ = μ(K − N), which is (39).",
+        [*quasi_positivity(euler_step), equal(total(rhs), p.mu * (p.K - N))],
+        "No compartment decreases while it is empty, and N′ = μ(K − N), which is (39).",
     )
     free, growth = (p.K, ZERO, ZERO), derivative(rhs[1], p.I)
     theorem(
@@ -125,13 +113,13 @@ def theorem_4(report: Report) -> None:
     theorem(
         "3",
         "(3) If R0 ≤ 1, the disease-free equilibrium is globally asymptotically stable.",
-        fades(p),
+        extinction_claims(p),
         "For I > 0 and S ≤ K, I′ < (μ + γ)(R0 − 1)I. So I falls to 0, and then R → 0 and S → K.",
         p.I > 0,
         p.S <= p.K,
     )
     endemic = endemic_formula(p, R0)
-    # Every solution tends to the plane N = K, so stability is decided in it.
+    # Every solution tends to the plane N = K, so the Jacobian of (S, I) within that plane decides stability.
     plane = substitute(rhs[:2], {p.R: p.K - p.S - p.I})
     A, B, C, D = at(endemic, *(derivative(rate, state) for rate in plane for state in y[:2]))
     theorem(

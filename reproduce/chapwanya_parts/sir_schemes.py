@@ -1,4 +1,8 @@
-"""The equations that lead to the two SIR schemes."""
+"""Section 4: the equations (40) to (51), which lead to the two SIR schemes.
+
+The paper gives each scheme twice: as implicit differences, (41) and (50), which we call its stated form, and solved for
+the new values, (42) and (51), which we call its working form.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +16,15 @@ from nsfd_core.analysis.audit.conservation import exact_total
 from nsfd_core.analysis.proof.proofs import equal
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import PHI, Expr, H, div, exp, lambert_log
-from reproduce.chapwanya_parts.sir import ENDEMIC, FADING, SCHEMES, STEP
+from reproduce.chapwanya_parts.sir import ENDEMIC, SCHEMES, STEP, SUBCRITICAL
 from reproduce.frame.points import in_brackets
 from reproduce.frame.report import Report
 from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
 
 
 def equation_40(report: Report) -> None:
-    half = FADING.replace(initial={"S": 500, "I": 0, "R": 0})
-    printed, mended = (StepMap(half, "chapwanya-42", denominator=phi) for phi in (None, "h*exprel(mu*h)"))
+    half = SUBCRITICAL.replace(initial={"S": 500, "I": 0, "R": 0})
+    printed, corrected = (StepMap(half, "chapwanya-42", denominator=phi) for phi in (None, "h*exprel(mu*h)"))
     got, right = printed(half.y0, STEP).sum(), reference(half, [STEP]).sum()
     report.theorem(
         "equation40-exact",
@@ -29,7 +33,7 @@ def equation_40(report: Report) -> None:
         audited(exact_total, printed, ALL_PARAMETERS),
         computed=got,
         note=f"With μ = 0.2, Δt = 2 and K = 1000 it takes N = 500 to {got:.9g}, where the law gives {right:.9g}. "
-        f"With φ = (exp(μΔt) − 1)/μ it gives {mended(half.y0, STEP).sum():.9g}. "
+        f"With φ = (exp(μΔt) − 1)/μ it gives {corrected(half.y0, STEP).sum():.9g}. "
         "Table 2 is reproduced with the φ printed, so this is no slip of our copy.",
         quote="we obtain the conservation law … which has the exact scheme",
     )
@@ -42,7 +46,6 @@ def working_forms(report: Report) -> None:
             f"Equation {scheme[-2:]}",
             f"The working form ({scheme[-2:]}) solves the scheme ({stated}).",
             solves_stated_form(scheme),
-            note="",
             quote="the implementation of (41) is done via the Gauss-Seidel structure"
             if stated == 41
             else "we use its equivalent formulation",
@@ -62,7 +65,7 @@ def equation_49(report: Report) -> None:
 
 
 def stated_form(step: StepMap, scheme: str) -> list[Expr]:
-    """The right sides of (41) or (50)."""
+    """The right-hand sides of (41) or (50), which are the schemes (42) and (51) written as differences."""
     p, (S, I, R) = step.names, step.next
     infection = div(*_infection(step, scheme))
     return [p.mu * p.K - infection - p.mu * S, infection - (p.mu + p.gamma) * I, p.gamma * I - p.mu * R]
@@ -70,11 +73,12 @@ def stated_form(step: StepMap, scheme: str) -> list[Expr]:
 
 @functools.cache
 def solves_stated_form(scheme: str) -> str:
+    """The status of the claim that (42) solves (41), or that (51) solves (50)."""
     step = StepMap(ENDEMIC, scheme)
-    p, sides, (gained, divisor) = step.names, stated_form(step, scheme), _infection(step, scheme)
-    # The first equation is cleared of its divisor, which keeps the square root of (42) in a numerator.
+    p, stated_rhs, (gained, divisor) = step.names, stated_form(step, scheme), _infection(step, scheme)
+    # The first equation is multiplied by its divisor, so that the prover meets no square root in a denominator.
     claims = [equal(step.next[0] * (1 + p.mu * PHI) * divisor + PHI * gained, (p.S + PHI * p.mu * p.K) * divisor)]
-    claims += [equal(step.next[i], step.y[i] + PHI * sides[i]) for i in (1, 2)]
+    claims += [equal(step.next[i], step.y[i] + PHI * stated_rhs[i]) for i in (1, 2)]
     return decide(step, claims, ALL_PARAMETERS)
 
 

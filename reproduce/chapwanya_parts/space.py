@@ -1,4 +1,4 @@
-"""The closing system (52): the paper's recipe for c = 0, and the derived scheme for c > 0."""
+"""Equation (52), the SIR model with drift and diffusion: the paper's scheme for c = 0, and our `nsfd` for c > 0."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ _K = ENDEMIC.parameters["K"]
 
 
 def recipe(method: str, model: Model, start: Array, h: float, steps: int) -> Array:
-    """Times × states × points of a ring with Δx = dΔt: each point takes a step of `method` from its upwind one."""
+    """Run the scheme that the paper outlines for c = 0, and return the states as times × states × grid points.
+
+    The grid is periodic, with Δx = dΔt. Each point's new value is one step of `method` from its upwind neighbour.
+    """
     step = METHODS[method].step(model.system)
     updates, rows = step.in_h(step.updates or ()), [start]
     for _ in range(steps):
@@ -34,7 +37,7 @@ def recipe(method: str, model: Model, start: Array, h: float, steps: int) -> Arr
 
 
 def on_cells(cells: int) -> Model:
-    """(52) on a ring."""
+    """Equation (52) as a model on a periodic grid with this many cells."""
     flows = ["-> S : mu*K", "S -> I : a*S*I/(1 + b*(S + I + R))", "I -> R : gamma*I"]
     space = {"x": [-LENGTH / 2, LENGTH / 2], "cells": cells, "ends": "periodic"}
     return Model(
@@ -46,18 +49,21 @@ def on_cells(cells: int) -> Model:
 
 
 def fourier(x: Array, c: float, modes: int = 256) -> Array:
-    """S, I and R at the points x and the last time, by Fourier's method in the frame that moves with the drift."""
+    """The reference solution: S, I and R at the points x and the time UNTIL.
+
+    It uses a Fourier spectral method, in coordinates that move with the drift.
+    """
     a, b, mu, gamma = (ENDEMIC.parameters[name] for name in ("a", "b", "mu", "gamma"))
     k = 2 * np.pi * np.fft.fftfreq(modes, LENGTH / modes)
 
-    def slopes(_: float, flat: Array) -> Array:
+    def rhs(_: float, flat: Array) -> Array:
         S, I, R = y = flat.reshape(3, modes)
         F = a * S * I / (1 + b * (S + I + R))
         local = np.array([mu * _K - F - mu * S, F - (mu + gamma) * I, gamma * I - mu * R])
         return (local - c * np.fft.ifft(k**2 * np.fft.fft(y)).real).ravel()
 
     start = _outbreak(LENGTH * (np.arange(modes) / modes - 0.5)).ravel()
-    end = solve_ivp(slopes, (0, UNTIL), start, "DOP853", rtol=1e-10, atol=1e-10).y[:, -1].reshape(3, modes)
+    end = solve_ivp(rhs, (0, UNTIL), start, "DOP853", rtol=1e-10, atol=1e-10).y[:, -1].reshape(3, modes)
     return (np.fft.fft(end) @ np.exp(1j * np.outer(k, x - SPEED * UNTIL + LENGTH / 2))).real / modes
 
 
@@ -67,14 +73,17 @@ def _outbreak(x: Array) -> Array:
 
 
 def _rough(points: int) -> Array:
-    """Empty states, empty points and points at the bound K, side by side."""
+    """Jagged initial values that test the bounds: some states are 0, and the total runs from 0 to K."""
     j = np.arange(points)
     shares = np.array([j * 7 % 5, j * 3 % 4, j % 3 + (j % 5 == 0)])
     return _K * (j * 5 % 7) / 6 * shares / shares.sum(axis=0)
 
 
 def _bounded(y: Array) -> bool:
-    """The states are on the last axis but one."""
+    """Whether no state is negative and S + I + R ≤ K, to rounding.
+
+    The second axis from the end runs over the states.
+    """
     return bool(y.min() >= 0 and y.sum(axis=-2).max() <= _K * (1 + _ROUNDING))
 
 
@@ -102,7 +111,7 @@ def without_diffusion(report: Report) -> None:
         [[h, SPEED * h, *row] for h, *row in zip(_STEPS, *errors.values(), strict=True)],
         digits=3,
     )
-    orders = [float(np.log2(own[-2] / own[-1])) for own in errors.values()]
+    orders = [float(np.log2(each[-2] / each[-1])) for each in errors.values()]
     report.holds(
         "equation52-recipe",
         "Equation 52",
@@ -115,18 +124,20 @@ def without_diffusion(report: Report) -> None:
         note="The paper writes no scheme out. Both of ours converge to the solution of (52): the last halving of Δt "
         f"shows the orders {orders[0]:.2f} and {orders[1]:.2f}.",
     )
-    kept = [
-        _bounded(recipe(method, ENDEMIC.replace({k: v for k, v in own.items() if k != "h"}), _rough(60), own["h"], 20))
+    bounded = [
+        _bounded(
+            recipe(method, ENDEMIC.replace({k: v for k, v in each.items() if k != "h"}), _rough(60), each["h"], 20)
+        )
         for method in SCHEMES
-        for own in _TRIALS
+        for each in _TRIALS
     ]
     report.comparison(
         "equation52-recipe-bounds",
         "Equation 52",
         "The paper states no theorem for (52). In our reading each new value is one step of (42) or (51), so part (2) "
         "of Theorem 5 carries over to every point: no state is negative, and S + I + R ≤ K. From a rough profile of "
-        f"ours, with a spread of a, b, μ, γ and Δt, that holds in {sum(kept)} of {len(kept)} runs of 20 steps, the "
-        f"bound to {_ROUNDING:g} of K.",
+        f"ours, with a spread of a, b, μ, γ and Δt, that holds in {sum(bounded)} of {len(bounded)} runs of 20 steps, "
+        f"the bound to {_ROUNDING:g} of K.",
     )
 
 
@@ -156,7 +167,7 @@ def with_diffusion(report: Report) -> None:
     )
     rough = model.replace(initial=dict(zip("SIR", _rough(cells), strict=True)))
     runs = (solve(rough, (0, 20 * h), "nsfd", h=h) for h in _LARGE_STEPS)
-    kept = [_bounded(np.stack([run[state] for state in "SIR"], axis=1)) for run in runs]
+    bounded = [_bounded(np.stack([run[state] for state in "SIR"], axis=1)) for run in runs]
     steps = ", ".join(f"{h:g}" for h in _LARGE_STEPS)
     report.comparison(
         "equation52-derived",
@@ -164,5 +175,5 @@ def with_diffusion(report: Report) -> None:
         "For c > 0 the paper gives no scheme. Ours is the one that this library derives, nsfd, with the fluxes of "
         "Scharfetter and Gummel between cells, for any Δx and Δt. The last halving of Δx, with a quarter of Δt, "
         f"divides its error by {rows[-2][-1] / rows[-1][-1]:.1f}. From the rough profile, at Δt = {steps}, no state is "
-        f"negative and S + I + R ≤ K in every cell in {sum(kept)} of {len(kept)} runs of 20 steps.",
+        f"negative and S + I + R ≤ K in every cell in {sum(bounded)} of {len(bounded)} runs of 20 steps.",
     )

@@ -40,10 +40,10 @@ _TABLE_3 = {
     "0.5": ["2.5600e-5", "1.4895e-5"],
     "0.25": ["1.2764e-5", "7.4267e-6"],
 }
-# Each is the norm of the error, then the norm of the reference that divides it.
+# The relative errors that we try for Table 3, each as (norm of the error, norm of the reference solution).
 _NORMS = {"‖e‖∞/‖y‖∞": (np.inf, np.inf), "‖e‖∞/‖y‖₁": (np.inf, 1), "‖e‖₁/‖y‖₁": (1, 1), "‖e‖₂/‖y‖₂": (2, 2)}
 _NEAR = r"a start 1% above E\* in each state"
-_RELAXED = 24  # days, by which I has reached its equilibrium
+_I_SETTLED = 24  # the day by which I has reached its equilibrium value
 
 
 def table_2(report: Report) -> None:
@@ -82,7 +82,7 @@ def table_2(report: Report) -> None:
 def table_3(report: Report) -> None:
     steps, methods = [float(h) for h in _TABLE_3], ("conte-16", "conte-10")
     errors = {method: [_end_errors(method, h) for h in steps] for method in methods}
-    own = dict(zip(methods, _NORMS, strict=False))
+    norm_of = dict(zip(methods, _NORMS, strict=False))
     cells = report.printed_table(
         3,
         f"The error at t = {UNTIL:g}, which halves with h. The paper names no norm. The table is reproduced only if "
@@ -91,9 +91,9 @@ def table_3(report: Report) -> None:
         list(_TABLE_3),
         [f"Error of {NAMES[method]}" for method in methods],
         list(_TABLE_3.values()),
-        [[errors[method][k][own[method]] for method in methods] for k in range(len(steps))],
+        [[errors[method][k][norm_of[method]] for method in methods] for k in range(len(steps))],
         digits=6,
-        options=lambda _, j: {"assuming": f"the norm {own[methods[j]]}"},
+        options=lambda _, j: {"assuming": f"the norm {norm_of[methods[j]]}"},
         quote="Global error at t = 2000 by the nonstandard method (16) and our NSFD method (10)",
     )
     report.feature(
@@ -122,7 +122,7 @@ def table_3(report: Report) -> None:
         f"of (16). So no norm that grows with each of them gives it a lead; in our four the ratio is "
         f"{min(ratios):.4f} to {max(ratios):.4f}. The lead in Table 3 comes from its two norms.",
     )
-    order = observed_orders(steps, [error[own["conte-10"]] for error in errors["conte-10"]])[-1]
+    order = observed_orders(steps, [error[norm_of["conte-10"]] for error in errors["conte-10"]])[-1]
     report.holds(
         "section5-first-order",
         "Section 5",
@@ -137,9 +137,9 @@ def table_3(report: Report) -> None:
     report.table(
         "denominator",
         "The error of (10) under the paper's denominator, and under the one that suits the conservation law (7).",
-        ["denominator", f"{own['conte-16']} at h = 2"],
+        ["denominator", f"{norm_of['conte-16']} at h = 2"],
         [
-            [name, _end_errors("conte-10", 2, phi)[own["conte-16"]]]
+            [name, _end_errors("conte-10", 2, phi)[norm_of["conte-16"]]]
             for name, phi in (("(1 − exp(−αkh))/(αk)", None), ("(exp(μh) − 1)/μ", "h*exprel(mu*h)"))
         ],
         digits=3,
@@ -153,10 +153,6 @@ def figure_1(report: Report) -> None:
     report.figure(1, "The reference solution.", *panels)
 
 
-def figure_2(report: Report) -> None:
-    _explosion(report, 2, "euler", "the numerical solution and the global error explode")
-
-
 def figure_3(report: Report) -> None:
     runs = [solve(BANGLADESH, (0, UNTIL), method, h=2) for method in ("euler", "conte-10")]
     right = reference(BANGLADESH, runs[0].t)[1]
@@ -166,7 +162,7 @@ def figure_3(report: Report) -> None:
         Panel(
             "time t (days)",
             "I (millions)",
-            [Curve(t, y, "reference"), Curve(run.t[run.t <= t[-1]], run["I"][run.t <= t[-1]], *_look(run))],
+            [Curve(t, y, "reference"), Curve(run.t[run.t <= t[-1]], run["I"][run.t <= t[-1]], *_label_and_style(run))],
             ylim=limits,
         )
         for t, y in ((runs[0].t, right), (fine, reference(BANGLADESH, np.append(fine, UNTIL))[1, :-1]))
@@ -174,14 +170,14 @@ def figure_3(report: Report) -> None:
     ]
     report.figure(3, "I at h = 2, by Euler and by scheme (10). The lower panels show the first 100 days.", *panels)
     euler, nonstandard = (np.abs(run["I"] - right).max() / np.ptp(right) for run in runs)
-    line = "half the range of the exact I, which is what a plot of I shows"
+    criterion = "half the range of the exact I, which is what a plot of I shows"
     report.holds(
         "figure3-euler",
         "Figure 3",
         "At h = 2 Euler's I is far from the exact one.",
         euler > 0.5,
         quote="continues to be totally different from the exact one",
-        threshold=f"an error above {line}",
+        threshold=f"an error above {criterion}",
         computed=euler,
         digits=4,
         note=f"The error reaches {euler:.0%} of that range, in a zigzag that dies out. "
@@ -193,7 +189,7 @@ def figure_3(report: Report) -> None:
         "At h = 2 scheme (10) is accurate.",
         nonstandard <= 0.5,
         quote="our NSFD method provides in the same case an accurate solution",
-        threshold=f"an error below {line}",
+        threshold=f"an error below {criterion}",
         rival=("Euler", euler <= 0.5),
         computed=nonstandard,
         digits=4,
@@ -201,19 +197,15 @@ def figure_3(report: Report) -> None:
     )
 
 
-def figure_4(report: Report) -> None:
-    _explosion(report, 4, "rk4", "the RK4 method provides an inaccurate and divergent solution setting h = 4")
-
-
 def figure_5(report: Report) -> None:
     run = solve(BANGLADESH, (0, UNTIL), "conte-10", h=4)
     right = reference(BANGLADESH, run.t)
-    gaps = np.abs(run.y - right).max(axis=0)
-    growth = Panel("time t (days)", "largest error (millions)", [Curve(run.t, gaps, *_look(run))])
-    report.figure(5, "Scheme (10) at h = 4.", *_beside(run), growth)
+    errors = np.abs(run.y - right).max(axis=0)
+    growth = Panel("time t (days)", "largest error (millions)", [Curve(run.t, errors, *_label_and_style(run))])
+    report.figure(5, "Scheme (10) at h = 4.", *_state_panels(run), growth)
 
     def error(other: Solution) -> float:
-        """The largest in any state, as a share of that state's range, as for Figure 3."""
+        """The largest error in any state, as a fraction of that state's range. Figure 3 uses the same measure."""
         if other.failure:
             return np.inf
         exact = reference(BANGLADESH, other.t)
@@ -237,21 +229,17 @@ def figure_5(report: Report) -> None:
     )
 
 
-def figure_6(report: Report) -> None:
-    _explosion(report, 6, "rk4", "the numerical solution explodes rather than tends to the equilibrium point", True)
-
-
 def figure_7(report: Report) -> None:
     model, point = _near_endemic(), endemic_point(BANGLADESH)
     run = solve(model, (0, UNTIL), "conte-10", h=4)
-    distance = Curve(run.t, np.abs(run.y.T / point - 1).max(axis=1), *_look(run))
+    distance = Curve(run.t, np.abs(run.y.T / point - 1).max(axis=1), *_label_and_style(run))
     decay = Panel("time t (days)", "largest relative distance from E*", [distance], yscale="log")
-    S, _, R = _beside(run, point)
-    early = Solution(run.t[run.t <= _RELAXED], run.y[:, run.t <= _RELAXED], model, run.method)
-    I = _beside(early, point)[1]
-    caption = f"Scheme (10) at h = 4, from {_NEAR}. I settles much sooner, so its panel shows only {_RELAXED} days."
+    S, _, R = _state_panels(run, point)
+    early = Solution(run.t[run.t <= _I_SETTLED], run.y[:, run.t <= _I_SETTLED], model, run.method)
+    I = _state_panels(early, point)[1]
+    caption = f"Scheme (10) at h = 4, from {_NEAR}. I settles much sooner, so its panel shows only {_I_SETTLED} days."
     report.figure(7, caption, S, I, R, decay)
-    left = {
+    distances = {
         name: np.abs(solve(near, (0, 2 * UNTIL), "conte-10", h=4).y[:, -1] / point - 1).max()
         for name, near in _starts_near_endemic().items()
     }
@@ -259,7 +247,7 @@ def figure_7(report: Report) -> None:
         "figure7-converges",
         "Figure 7",
         "From near E*, scheme (10) at h = 4 tends to E*.",
-        {name: gap < 1e-6 for name, gap in left.items()},
+        {name: final < 1e-6 for name, final in distances.items()},
         quote="by doing the same thing with our NSFD method, the numerical solution tends exactly to E*",
         threshold=f"by t = {2 * UNTIL:g} each state is within 1e-6 of its value at E*",
     )
@@ -309,12 +297,12 @@ def abstract(report: Report, errors: Mapping[str, Accuracy]) -> None:
         note="The lower error is the only advantage over (16) that the paper names, and it grants that (16) is as "
         "stable and as positive.",
     )
-    leads = np.divide(errors["conte-10"].errors, errors["rk4"].errors)
+    ratios = np.divide(errors["conte-10"].errors, errors["rk4"].errors)
     report.comparison(
         "abstract-accuracy",
         "Abstract",
-        f"The lead over RK4 is in stability, and not in accuracy. At {sum(leads > 1)} of the {len(leads)} steps in "
-        f"the table above, RK4 has the smaller error; at the largest, h = 2, that of scheme (10) is {leads[0]:.2g} "
+        f"The lead over RK4 is in stability, and not in accuracy. At {sum(ratios > 1)} of the {len(ratios)} steps in "
+        f"the table above, RK4 has the smaller error; at the largest, h = 2, that of scheme (10) is {ratios[0]:.2g} "
         "times as large.",
     )
 
@@ -355,7 +343,8 @@ def _starts_near_endemic() -> dict[str, Model]:
     return {f"E* times {in_brackets(each)}": _near_endemic(each) for each in factors}
 
 
-def _explosion(report: Report, figure: int, method: str, quote: str, near: bool = False) -> None:
+def explosion(report: Report, figure: int, method: str, quote: str, near: bool = False) -> None:
+    """Add Figure 2, 4 or 6, and its claim that `method` blows up at h = 4. With `near`, the run starts near E*."""
     model = _near_endemic() if near else BANGLADESH
     run = solve(model, (0, UNTIL), method, h=4, on_failure="keep")
     far = np.abs(run.y).max(axis=0) > 2 * sum(model.y0)
@@ -364,9 +353,9 @@ def _explosion(report: Report, figure: int, method: str, quote: str, near: bool 
     origin = f", from {_NEAR}" if near else ""
     caption = f"{NAMES[method]} at h = 4{origin}, until a state is twice the size of the whole population."
     right = reference(model, shown.t)
-    error = Curve(shown.t, np.abs(shown.y - right).max(axis=0), *_look(shown))
+    error = Curve(shown.t, np.abs(shown.y - right).max(axis=0), *_label_and_style(shown))
     growth = Panel("time t (days)", "largest error (millions)", [error])
-    report.figure(figure, caption, *_beside(shown), growth)
+    report.figure(figure, caption, *_state_panels(shown), growth)
     negative = run.t[(run.y < 0).any(axis=0)]
     about = (
         f"figure{figure}-explodes",
@@ -382,19 +371,19 @@ def _explosion(report: Report, figure: int, method: str, quote: str, near: bool 
         report.holds(*about, run.failure is not None, quote=quote, note=note)
 
 
-def _beside(run: Solution, point: Array | None = None) -> list[Panel]:
-    """A panel for each state, with the reference and perhaps the equilibrium."""
-    t = np.union1d(run.t, np.linspace(0, min(run.t[-1], _RELAXED), 97))
+def _state_panels(run: Solution, point: Array | None = None) -> list[Panel]:
+    """A panel for each state of the run, with the reference solution and, if it is given, the equilibrium `point`."""
+    t = np.union1d(run.t, np.linspace(0, min(run.t[-1], _I_SETTLED), 97))
     right, panels = reference(run.model, t), []
     for i, state in enumerate(run.states):
-        curves = [Curve(t, right[i], "reference"), Curve(run.t, run.y[i], *_look(run))]
+        curves = [Curve(t, right[i], "reference"), Curve(run.t, run.y[i], *_label_and_style(run))]
         if point is not None:
             curves.append(Curve(run.t[[0, -1]], point[[i, i]], "E*", "guide", ":"))
         panels.append(_panel(state, curves))
     return panels
 
 
-def _look(run: Solution) -> tuple[str, str, str]:
+def _label_and_style(run: Solution) -> tuple[str, str, str]:
     return NAMES[run.method], run.method, "o--" if len(run.t) < 100 else "--"
 
 

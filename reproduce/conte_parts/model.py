@@ -14,10 +14,10 @@ from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import ZERO, substitute, total
 from nsfd_core.expr.numeric import Array, evaluate
 from nsfd_core.schemes.published import Parameters
-from reproduce.frame.points import endemic_point, in_brackets, resting_points
+from reproduce.frame.points import endemic_point, in_brackets, sorted_equilibria
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
-from reproduce.frame.theorems import ALL_PARAMETERS, decide
+from reproduce.frame.theorems import ALL_PARAMETERS, decide, quasi_positivity
 
 BANGLADESH = load_model("covid-sir")
 PAKISTAN = BANGLADESH.replace({"d0": 0.02, "mu": 0.0062, "b": 10.7, "gamma": 0.0003})
@@ -35,7 +35,7 @@ def disease_free(model: Model) -> Array:
     return np.array([model.parameters["b"] / model.parameters["mu"], 0, 0])
 
 
-def threshold(p: Parameters) -> float:
+def r0_formula(p: Parameters) -> float:
     """R0 by the paper's formula."""
     return p.k * p.alpha * (1 - p.beta) * p.b / p.mu**2
 
@@ -48,28 +48,23 @@ def table_1(report: Report) -> None:
 
 
 def properties(report: Report) -> None:
-    carrier = StepMap(BANGLADESH, "euler")  # the claims below are on the equations: no step enters them
-    p, y, rhs = carrier.names, carrier.y, BANGLADESH.system.rhs
+    euler_step = StepMap(BANGLADESH, "euler")  # supplies the symbols; these claims concern the model, not a scheme
+    p, y, rhs = euler_step.names, euler_step.y, BANGLADESH.system.rhs
 
     report.theorem(
         "equation7-law",
         "Equation 7",
         "The total obeys N′ = b − μN − d0·I.",
-        decide(carrier, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)], ALL_PARAMETERS),
-        note="",
+        decide(euler_step, [equal(total(rhs), p.b - p.mu * total(y) - p.d0 * p.I)], ALL_PARAMETERS),
         quote="adding the equations (6a), (6b) and (6c) gives the conservation law",
     )
     report.theorem(
         "section3-positive",
         "Section 3",
         "The model's solutions stay non-negative.",
-        decide(
-            carrier,
-            [substitute([rate], {state: ZERO})[0] >= 0 for state, rate in zip(y, rhs, strict=True)],
-            Region(free="all", given=[p.b >= p.k]),
-        ),
+        decide(euler_step, quasi_positivity(euler_step), Region(free="all", given=[p.b >= p.k])),
         assuming="b ≥ k, as in both sets",
-        note="No empty compartment falls. At S = 0, S′ = b − k.",
+        note="No compartment decreases while it is empty. At S = 0, S′ = b − k.",
         quote="is positive over the interval … starting from non-negative initial conditions",
     )
     S = (p.b - (p.mu + p.d0 + p.gamma) * p.I) / p.mu
@@ -78,7 +73,7 @@ def properties(report: Report) -> None:
         "equation9-s-and-r",
         "Equation 9",
         "(9a) and (9c) give S* and R* from I*.",
-        decide(carrier, [equal(rate, ZERO) for rate in at_9a_and_9c], ALL_PARAMETERS),
+        decide(euler_step, [equal(rate, ZERO) for rate in at_9a_and_9c], ALL_PARAMETERS),
         note="They make (S + I)′ and R′ vanish.",
         quote="Endemic Equilibrium (EE), denoted with",
     )
@@ -86,15 +81,8 @@ def properties(report: Report) -> None:
 
 def equilibria(report: Report) -> None:
     for state, printed, value in zip("SIR", _ENDEMIC, endemic_point(BANGLADESH), strict=True):
-        statement = f"For Bangladesh, E* has {state} = {printed}."
-        report.number(
-            f"section5-endemic-{state.lower()}",
-            "Section 5",
-            statement,
-            printed,
-            value,
-            quote="with respect to the equilibrium point",
-        )
+        id, statement = f"section5-endemic-{state.lower()}", f"For Bangladesh, E* has {state} = {printed}."
+        report.number(id, "Section 5", statement, printed, value, quote="with respect to the equilibrium point")
     _equation_8(report)
     _equation_9b(report)
     for country, model in SETS.items():
@@ -113,7 +101,7 @@ def equilibria(report: Report) -> None:
 
 def reproduction_number(report: Report) -> None:
     for country, model in SETS.items():
-        R0 = threshold(values(model))
+        R0 = r0_formula(values(model))
         report.holds(
             f"section3-r0-{country.lower()}",
             "Section 3",
@@ -128,7 +116,7 @@ def reproduction_number(report: Report) -> None:
 def _equation_8(report: Report) -> None:
     quote = "the ones used there, good approximations of the equilibrium points are the following: Disease-Free"
     for country, model in SETS.items():
-        E0, (point,) = disease_free(model), resting_points(model)
+        E0, (point,) = disease_free(model), sorted_equilibria(model)
         distance = abs(E0 - point).max()
         off = distance / point.sum()
         doubts = (
@@ -157,7 +145,10 @@ def _equation_8(report: Report) -> None:
 
 
 def radicand(p: Parameters) -> Any:
-    """That of c0 in the proof of Theorem 4.3. It is the discriminant of (9b), as a quadratic in I*."""
+    """The expression under the square root c0 in the proof of Theorem 4.3.
+
+    It is the discriminant of (9b), taken as a quadratic equation for I*.
+    """
     loss = p.d0 + p.gamma + p.mu
     return p.mu * (4 * p.alpha * (-1 + p.beta) * p.k**2 * (p.b - loss) + p.mu * loss**2)
 
@@ -167,11 +158,11 @@ def _equation_9b(report: Report) -> None:
     for country, model in SETS.items():
         p, I = values(model), endemic_point(model)[1]
         loss, contact = p.mu + p.d0 + p.gamma, p.k * p.alpha * (1 - p.beta)
-        mended = p.k * p.mu / (contact * (p.b - loss * I) + p.mu * loss)
+        corrected = p.k * p.mu / (contact * (p.b - loss * I) + p.mu * loss)
         found = f"has no real solution, as its discriminant is {radicand(p):.4g}"
         if radicand(p) >= 0:
             found = f"gives {2 * p.k * p.mu / (p.mu * loss + np.sqrt(radicand(p))):.6g}"
-        notes.append(f"For {country}, I* = {I:.6g}; (9b) {found}, and mended it gives {mended:.6g}.")
+        notes.append(f"For {country}, I* = {I:.6g}; (9b) {found}, and corrected it gives {corrected:.6g}.")
     least = min(radicand(values(model)) for model in SETS.values())
     report.holds(
         "equation9b-endemic",
@@ -182,6 +173,6 @@ def _equation_9b(report: Report) -> None:
         "points are the following",
         any_threshold="without a real solution there is nothing to compare",
         computed=least,
-        note=f"{' '.join(notes)} To mend it, put b − (μ + d0 + γ)I* for (μ + d0 + γ − b)I*. The c0 in the proof of "
+        note=f"{' '.join(notes)} To correct it, put b − (μ + d0 + γ)I* for (μ + d0 + γ − b)I*. The c0 in the proof of "
         "Theorem 4.3 is that of (9b) as printed, so this is no slip of our copy.",
     )

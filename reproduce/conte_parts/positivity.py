@@ -21,7 +21,7 @@ from reproduce.frame.report import Report
 from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide
 
 _BOUNDS = {"Pakistan": "261.06", "Bangladesh": "119977.90"}
-_WITNESSES = {"Pakistan": (100, None), "Bangladesh": (1000, {"I": 10})}  # a step within the bound, and a start
+_COUNTEREXAMPLES = {"Pakistan": (100, None), "Bangladesh": (1000, {"I": 10})}  # a step h, and initial values
 
 
 def equations_11_and_12(report: Report) -> None:
@@ -32,18 +32,16 @@ def equations_11_and_12(report: Report) -> None:
         "Equation 11",
         "φ is positive and below 1/(αk).",
         decide(step, [PHI > 0, p.alpha * p.k * PHI < 1], ALL_PARAMETERS),
-        note="",
         quote="it is non-negative",
     )
     exchange = p.k - p.k * p.alpha * p.S * p.I + p.alpha * p.k * p.beta * S * p.I
-    sides = (p.b - exchange - p.mu * S, exchange - (p.d0 + p.gamma + p.mu) * I, p.gamma * I - p.mu * R)
-    claims = [equal(new, old + PHI * side) for new, old, side in zip(step.next, step.y, sides, strict=True)]
+    rhs = (p.b - exchange - p.mu * S, exchange - (p.d0 + p.gamma + p.mu) * I, p.gamma * I - p.mu * R)
+    claims = [equal(new, old + PHI * rate) for new, old, rate in zip(step.next, step.y, rhs, strict=True)]
     report.theorem(
         "equation12-solves-10",
         "Equation 12",
         "The explicit form (12) solves the scheme (10).",
         decide(step, claims, ALL_PARAMETERS),
-        note="",
         quote="the method (10) can be formulated as",
     )
 
@@ -69,7 +67,6 @@ def theorem_4_2(report: Report) -> None:
         "Theorem 4.2",
         "Scheme (10) is positive for every h if b ≥ k and β ≥ 1 + μ/(αk).",
         audited(positivity, step, Region(free="all", given=[p.b >= p.k, p.beta >= 1 + p.mu / (p.alpha * p.k)])),
-        note="",
         quote="The NSFD scheme (10) preserves the positivity of the model (6) for each h > 0, if",
     )
     sets = [values(model) for model in SETS.values()]
@@ -101,10 +98,10 @@ def remark_1(report: Report) -> None:
         )
     _criterion(report)
     for country, model in SETS.items():
-        step, (h, start) = StepMap(model, "conte-10"), _WITNESSES[country]
+        step, (h, start) = StepMap(model, "conte-10"), _COUNTEREXAMPLES[country]
         run = solve(model, (0, 5 * h), "conte-10", h=h, initial=start)
         k, rate = int(np.argmax(run["I"] < 0)), model.parameters["alpha"] * model.parameters["k"]
-        own = solve(model, (0, 100 * h), "conte-10", h=h, on_failure="keep").y.min() >= 0
+        paper_start_stays_positive = solve(model, (0, 100 * h), "conte-10", h=h, on_failure="keep").y.min() >= 0
         report.theorem(
             f"remark1-positive-{country.lower()}",
             "Remark 1",
@@ -112,16 +109,19 @@ def remark_1(report: Report) -> None:
             positivity(step, Region(given=[float(_BOUNDS[country]) >= PHI])).status,
             computed=run["I"][k],
             note=f"With h = {h}, from {in_brackets(run.y[:, 0])}, step {k} gives I = {run['I'][k]:.9g}."
-            + " From the paper's own start it stays positive." * int(own)
+            + " From the paper's own start it stays positive." * int(paper_start_stays_positive)
             + f" Here φ = {-np.expm1(-rate * h) / rate:.5g}, and Definition 2.2 speaks of every non-negative start.",
             quote="being sure that the nonstandard method (10) still preserves the positivity, "
             "for both pairs of parameters in Table 1",
         )
 
 
-def _coefficients(v: Parameters, phi: Any, fourth: Any) -> tuple[Any, Any, Any]:
-    """c0, c1 and c2, on polynomials in φ or on symbols. `fourth` is the factor that the text shows as a second β."""
-    contact, cubic = v.alpha * v.beta * v.k, v.alpha * fourth * v.beta * v.k * phi**2
+def _coefficients(v: Parameters, phi: Any, doubtful: Any) -> tuple[Any, Any, Any]:
+    """The coefficients c0, c1 and c2 of the polynomial p(S) in Remark 1. `phi` is a NumPy polynomial or a symbol.
+
+    Our copy has the product αββk where αbβk seems to be meant. `doubtful` is the value to use for that first β.
+    """
+    contact, cubic = v.alpha * v.beta * v.k, v.alpha * doubtful * v.beta * v.k * phi**2
     c0 = 1 + phi * (
         v.mu**2 * phi
         + 2 * v.mu * (1 + contact * (-3 * v.b + 2 * v.k) * phi**2)
@@ -131,9 +131,9 @@ def _coefficients(v: Parameters, phi: Any, fourth: Any) -> tuple[Any, Any, Any]:
     return c0, c1, (v.alpha * v.k * phi * (1 - v.beta + v.mu * phi)) ** 2
 
 
-def _bound(model: Model, fourth: float) -> float:
-    """The least φ > 0 at which a coefficient changes its sign. c2 is a square."""
-    c0, c1, _ = _coefficients(values(model), Polynomial([0, 1]), fourth)
+def _bound(model: Model, doubtful: float) -> float:
+    """The least φ > 0 at which c0 or c1 changes sign. c2 is a square, so it never does."""
+    c0, c1, _ = _coefficients(values(model), Polynomial([0, 1]), doubtful)
     roots = np.concatenate([c0.roots(), c1.roots()])
     return float(roots[(roots.imag == 0) & (roots.real > 1e-6)].real.min())
 
@@ -149,7 +149,7 @@ def _criterion(report: Report) -> None:
     # Up to a positive factor I₊ is r + A/r - B, whose least value over r > 0 is 2 sqrt(A) - B.
     r = survival + contact * p.beta * p.I
     scaled = step.next[1] * contact * p.beta * (1 + PHI * (p.d0 + p.gamma + p.mu))
-    cause = decide(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)], ALL_PARAMETERS) == "proved"
+    sign_error = decide(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)], ALL_PARAMETERS)
     report.theorem(
         "remark1-criterion",
         "Remark 1",
@@ -158,7 +158,7 @@ def _criterion(report: Report) -> None:
         note="We read αββk in our copy as αbβk, with which both printed bounds on φ are reproduced. The least value of "
         "the next I has the sign of 2√A − B, with A the radicand of (13), so for B > 0 it needs 4A − B² ≥ 0. "
         "So read, p is identically 4A + B², which is never negative where that least value exists."
-        if cause
+        if sign_error == "proved"
         else "",
         quote="This quantity is always non-negative if the polynomial",
     )

@@ -15,13 +15,13 @@ from nsfd_core.analysis.proof.proofs import equal, prove
 from nsfd_core.analysis.stepmap import StepMap
 from nsfd_core.expr.graph import PHI, ZERO, substitute, symbol
 from nsfd_core.expr.numeric import Array
-from reproduce.conte_parts.model import BANGLADESH, SETS, disease_free, radicand, threshold
+from reproduce.conte_parts.model import BANGLADESH, SETS, disease_free, r0_formula, radicand
 from reproduce.frame.figures import Curve, Panel
 from reproduce.frame.points import endemic_point
 from reproduce.frame.report import Report, weakest
 from reproduce.frame.theorems import ALL_PARAMETERS, audited, decide, for_positive_symbols
 
-_STEPS = (1e-3, 1e6)  # beyond the last, φ has reached its limit 1/(αk) to rounding
+_STEPS = (1e-3, 1e6)  # the range of h to search; for larger h, φ equals its limit 1/(αk) to rounding
 
 
 def criterion(report: Report) -> None:
@@ -81,7 +81,7 @@ def proof_of_4_3(report: Report) -> None:
     j22 = (1 + contact * (-p.S + p.beta * (j12 * p.I + step.next[0]))) / loss
     recovery = PHI * p.gamma / survival
     printed = [[j11, j12, ZERO], [j21, j22, ZERO], [recovery * j21, recovery * j22, 1 / survival]]
-    second = ((1 - PHI * p.mu * threshold(p)) * survival - p.alpha * p.beta * p.k**2 * PHI**2) / (loss * survival)
+    second = ((1 - PHI * p.mu * r0_formula(p)) * survival - p.alpha * p.beta * p.k**2 * PHI**2) / (loss * survival)
     (at_E0,) = substitute([J[1][1]], {p.S: p.b / p.mu, p.I: ZERO, p.R: ZERO})
     entries = [equal(J[i][j], printed[i][j]) for i in range(3) for j in range(3)]
     report.theorem(
@@ -106,7 +106,7 @@ def proof_of_4_3(report: Report) -> None:
             quote="for the two pairs of parameters in Table 1 … it is easily shown that it is also true that",
         )
     matrix = step.jacobian(endemic_point(BANGLADESH), 4.0)
-    determinant = -matrix[0, 1] * matrix[1, 0] * (matrix[2, 2] - matrix[1, 1])  # of J − a5*·I, without cancellation
+    determinant = -matrix[0, 1] * matrix[1, 0] * (matrix[2, 2] - matrix[1, 1])  # det(J − a5*·I), factored
     report.holds(
         "theorem4.3-third-eigenvalue",
         "Theorem 4.3",
@@ -136,10 +136,10 @@ def jacobian_at_endemic(report: Report) -> None:
     )
     a7 = 2 * p.alpha * p.gamma * p.k**2 * p.mu * PHI**2 * (p.beta - survival) / (c1 * survival * (1 + loss * PHI))
     printed = [a1, a2, ZERO, a4, a5, ZERO, a7, PHI * p.gamma / survival * a5, 1 / survival]
-    ours = substitute([slope for row in step.slopes for slope in row], {p.I: I})
-    # What (9b) leaves over at that I is a multiple of c0² less its radicand.
-    left = I * (p.k * p.alpha * (1 - p.beta) * (loss - p.b) * I + p.mu * loss) - p.k * p.mu
-    solves = equal(left * (p.mu * loss + c0) ** 2, p.k * p.mu * (radicand(p) - c0**2))
+    ours = substitute([entry for row in step.slopes for entry in row], {p.I: I})
+    # At that I the residual of (9b) is a multiple of radicand − c0², which is 0 by the definition of c0.
+    residual = I * (p.k * p.alpha * (1 - p.beta) * (loss - p.b) * I + p.mu * loss) - p.k * p.mu
+    solves = equal(residual * (p.mu * loss + c0) ** 2, p.k * p.mu * (radicand(p) - c0**2))
     claims = [solves, *map(equal, ours, printed)]
     report.theorem(
         "theorem4.3-jacobian-endemic",
@@ -171,10 +171,12 @@ def scheme_16(report: Report) -> None:
 
 
 def _stable_at(step: StepMap, point: Array) -> tuple[str, str]:
-    """The status of: that equilibrium is stable for every h. And the reason, if it is proved here."""
+    """The status of the claim that the equilibrium `point` is stable for every h, and a sentence on any proof made
+    here.
+    """
     status = stability(step).status
     if status == "no-counterexample":
-        # The third eigenvalue is 1/(1 + μφ). A box around E* spares the proof its square roots.
+        # The third eigenvalue is 1/(1 + μφ) < 1. The proof covers a box that holds E*, to avoid E*'s square roots.
         p, S, I = step.names, math.ceil(point[0]), math.ceil(100 * point[1]) / 100
         inside = schur_conditions([row[:2] for row in step.slopes[:2]])
         if prove(inside, values=step.model.bindings, given=[p.S <= S, p.I <= I, p.alpha * p.k * PHI <= 1]):

@@ -1,4 +1,4 @@
-"""The claims on a paper's page. What several of them have in common is printed once."""
+"""The tables of claims at the end of a paper's page. A quotation or note that claims share is printed once."""
 
 from __future__ import annotations
 
@@ -12,23 +12,26 @@ from reproduce.frame.markdown import escaped, markdown_table, verdict_word
 from reproduce.frame.numbers import shown
 from reproduce.frame.status import LABELS
 
-_SHORT_QUOTE = 8  # words; a longer quotation stands in full only once on a page
+_SHORT_QUOTE = 8  # a quotation of more words than this is printed in full only once on a page
 
 
 class ClaimTables:
-    """The tables for all the `claims` of one page, to be taken from top to bottom."""
+    """Formats all the `claims` of one page as tables.
+
+    Call `table` in the order of the page, since shared notes are numbered as they first appear. A long quotation that
+    several claims share is printed in full beside the first of them that fails, where a reader most needs it.
+    """
 
     def __init__(self, claims: Sequence[Claim]) -> None:
         self._claims = claims
         self._notes: dict[str, int] = {}
-        self._owners: dict[str, set[str]] = {}
+        self._claims_with: dict[str, set[str]] = {}
         for claim in claims:
             for sentence in _sentences(claim):
-                self._owners.setdefault(sentence, set()).add(claim.id)
-        # Words that several claims quote stand beside the first that fails, where a reader most needs them.
-        self._quoted: dict[str, Claim] = {}
+                self._claims_with.setdefault(sentence, set()).add(claim.id)
+        self._quoted_beside: dict[str, Claim] = {}
         for claim in sorted(claims, key=lambda claim: claim.holds):
-            self._quoted.setdefault(claim.quote, claim)
+            self._quoted_beside.setdefault(claim.quote, claim)
 
     def legend(self) -> str:
         """The meaning of each label in the column of verdicts."""
@@ -39,21 +42,21 @@ class ClaimTables:
         return "\n".join(lines)
 
     def table(self, claims: Sequence[Claim]) -> list[str]:
-        """The table, and under it the notes that no earlier table needed."""
+        """A Markdown table of these claims, and a list of the shared notes that no earlier table has printed."""
         earlier = len(self._notes)
         rows = [
-            [self._words(claim, above), escaped(claim.statement), _verdict(claim), self._evidence(claim)]
+            [self._quotation(claim, above), escaped(claim.statement), _verdict(claim), self._evidence(claim)]
             for claim, above in zip(claims, [None, *claims], strict=False)
         ]
         notes = [f"- Note {number}: {escaped(text)}" for text, number in self._notes.items() if number > earlier]
         header = ["the paper's words", "what we tested", "verdict", "evidence"]
         return [markdown_table(header, rows), "\n".join(notes)] if rows else []
 
-    def _words(self, claim: Claim, above: Claim | None) -> str:
+    def _quotation(self, claim: Claim, above: Claim | None) -> str:
         words = claim.quote.split()
         if not words:
             return claim.source
-        if self._quoted[claim.quote] is not claim:
+        if self._quoted_beside[claim.quote] is not claim:
             if above and above.quote == claim.quote:
                 return f"{claim.source}: the same words"
             if len(words) > _SHORT_QUOTE:
@@ -61,17 +64,17 @@ class ClaimTables:
         return f"{claim.source}: “{escaped(' '.join(words))}”"
 
     def _evidence(self, claim: Claim) -> str:
-        own, notes = [], []
+        parts, notes = [], []
         if claim.published is not None and claim.computed is not None:
-            own.append(f"Printed {shown(claim.published, 15)}, ours {shown(claim.computed, min(claim.digits, 9))}.")
-        for owners, run in itertools.groupby(_sentences(claim), self._owners.get):
-            if owners == {claim.id}:
-                own.append(escaped(" ".join(run)))
+            parts.append(f"Printed {shown(claim.published, 15)}, ours {shown(claim.computed, min(claim.digits, 9))}.")
+        for ids, run in itertools.groupby(_sentences(claim), self._claims_with.get):
+            if ids == {claim.id}:
+                parts.append(escaped(" ".join(run)))
             else:
                 notes.append(self._notes.setdefault(" ".join(run), len(self._notes) + 1))
         if notes:
-            own.append(f"(note{'s' * (len(notes) > 1)} {', '.join(map(str, sorted(notes)))})")
-        return " ".join(own)
+            parts.append(f"(note{'s' * (len(notes) > 1)} {', '.join(map(str, sorted(notes)))})")
+        return " ".join(parts)
 
 
 def _verdict(claim: Claim) -> str:
@@ -81,5 +84,5 @@ def _verdict(claim: Claim) -> str:
 
 
 def _sentences(claim: Claim) -> list[str]:
-    """Those of its note that no label stands for."""
+    """The sentences of the claim's note, except those that the column of verdicts shows as a short label."""
     return [each for each in split_sentences(claim.note) if each not in LABELS and not re.fullmatch(SHARE, each)]

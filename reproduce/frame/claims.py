@@ -23,7 +23,7 @@ _SOURCE = re.compile(rf"Abstract|({'|'.join(_PLACES)}) ([A-Z]\.?)?\d+(\.\d+)*[a-
 
 
 class Rival(NamedTuple):
-    """What the paper calls inaccurate, and whether it too passes our test of "accurate"."""
+    """A method that the paper calls inaccurate, and whether it passes the test that we set the paper's scheme."""
 
     name: str
     passes: bool
@@ -31,26 +31,50 @@ class Rival(NamedTuple):
 
 @dataclass(frozen=True)
 class Claim:
+    """One statement or printed number of a paper, with our evidence.
+
+    Attributes:
+        id: the key of the claim in claims.json.
+        source: where the paper makes the claim, such as "Table 2".
+        statement: what we tested.
+        outcomes: whether the statement holds, in each setting that we tried. A claim about speed has no outcomes.
+        assumed: whether we supplied the settings, because the paper omits them.
+        published: the number that the paper prints.
+        computed: our value, which is stored to `digits` significant digits.
+        tolerance: how far `computed` may be from `published`.
+        note: the evidence, in words.
+        quote: a few of the paper's own words.
+        assuming: the setting or interpretation that we supplied, in words.
+        confirmed: whether the paper's other numbers show that the authors used the setting that we supplied.
+        threshold: the numerical limit by which we test a vague word, such as "accurate".
+        any_threshold: why the verdict would be the same with any such limit.
+        rival: the result of the same test on a method that the paper calls inaccurate.
+        damaged: why our copy of the paper cannot be trusted at this place.
+        settings: the name of the setting of each outcome.
+        experiment: the name of the `Experiment` that the claim belongs to.
+        common: whether all the statements of that experiment hold together in some setting.
+    """
+
     id: str
     source: str
     statement: str
-    outcomes: tuple[bool, ...]  # whether it holds, in each setting tried; none for a timing
-    assumed: bool = False  # whether the settings are ours
+    outcomes: tuple[bool, ...]
+    assumed: bool = False
     published: float | None = None
     computed: float | None = None
     tolerance: float | None = None
     note: str = ""
     digits: int = DIGITS
-    quote: str = ""  # a few of the paper's own words
+    quote: str = ""
     assuming: str = ""
-    confirmed: bool = False  # whether the paper's other numbers show our setting to be its own
-    threshold: str = ""  # the line that we drew for a word of degree
-    any_threshold: str = ""  # why it fails wherever that line is drawn
+    confirmed: bool = False
+    threshold: str = ""
+    any_threshold: str = ""
     rival: Rival | None = None
-    damaged: str = ""  # why our copy cannot be trusted here
-    settings: tuple[str, ...] = ()  # the name of each outcome's setting
-    experiment: str = ""  # the experiment whose other statements it was tried with
-    common: bool = False  # whether one setting bears out all the statements of that experiment
+    damaged: str = ""
+    settings: tuple[str, ...] = ()
+    experiment: str = ""
+    common: bool = False
 
     def __post_init__(self) -> None:
         check_label(self.id, self.source)
@@ -63,17 +87,18 @@ class Claim:
 
     @property
     def verdict(self) -> str:
+        """A key of VERDICTS. A failure that may be due to a choice of ours, or to our copy, refutes nothing."""
         if not self.outcomes:
             return "measured"
         if self.holds:
             if self.rival and self.rival.passes:
                 return "undetermined"
             return "inferred" if self.assumed or self.threshold else "reproduced"
-        ours = self.threshold or self.damaged or (self.assumed and not self.confirmed)
-        return "undetermined" if ours or any(self.outcomes) else "refuted"
+        may_be_our_fault = self.threshold or self.damaged or (self.assumed and not self.confirmed)
+        return "undetermined" if may_be_our_fault or any(self.outcomes) else "refuted"
 
     def record(self) -> dict[str, Any]:
-        """Its entry in claims.json."""
+        """The claim's entry in claims.json."""
         return {
             "id": self.id,
             "source": self.source,
@@ -88,6 +113,7 @@ class Claim:
 
 
 def check_label(id: str, source: str) -> None:
+    """Raise InputError unless the id and the source of a claim or remark are well formed."""
     if not (isinstance(id, str) and re.fullmatch(r"[a-z0-9][a-z0-9.-]*", id)):
         raise InputError(f"claim id {quoted(id)}: use lower-case letters, digits, points and hyphens.")
     if not (isinstance(source, str) and _SOURCE.fullmatch(source)):

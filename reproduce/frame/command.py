@@ -1,4 +1,7 @@
-"""`python -m reproduce`. Only the workers import the numerical libraries, so bad input is refused at once."""
+"""The command `python -m reproduce`.
+
+Only the worker processes import the numerical libraries, so that bad arguments are refused without a delay.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ from reproduce.frame.scoreboard import Scoreboard
 from reproduce.frame.stored import PAGE, PAGE_MARK, VECTOR_FORMATS, read_text
 from reproduce.frame.workers import Result, in_workers, uninterrupted
 
-_MOST_SHOWN = 20  # differences, and breaches of the rules, for each paper
+_MOST_SHOWN = 20  # the most differences, and the most breaches of the rules, that are printed for one paper
 _LONGEST_TEXT = 5_000_000  # bytes
 
 
@@ -46,9 +49,9 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
         allow_abbrev=False,
     )
     if paper is None:
-        offer = f"all, or one of {', '.join(known)}; or check, to recompute and compare with the stored results"
-        parser.add_argument("what", metavar="all|PAPER|check", help=offer)
-        parser.add_argument("papers", nargs="*", default=[], metavar="PAPER", help="with check: these papers alone")
+        choices = f"all, or one of {', '.join(known)}; or check, to recompute and compare with the stored results"
+        parser.add_argument("what", metavar="all|PAPER|check", help=choices)
+        parser.add_argument("papers", nargs="*", default=[], metavar="PAPER", help="with check: only these papers")
         parser.add_argument("--texts", metavar="DIR", help="with check: look up each quotation in DIR/PAPER.txt")
     else:
         parser.set_defaults(papers=[], texts=None)
@@ -69,8 +72,8 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
         raise InputError("only check takes further papers or --texts. Build one paper at a time, or all.")
     if what == "check" and args.figures:
         raise InputError(f"check writes no figures. Run: python -m reproduce all --figures {args.figures[0]}")
-    if strangers := [name for name in args.papers if name not in ("all", *known)]:
-        raise unknown("paper", strangers[0], known)
+    if misspelt := [name for name in args.papers if name not in ("all", *known)]:
+        raise unknown("paper", misspelt[0], known)
     if not args.out:
         raise InputError("--out is empty. Give a folder, such as --out results.")
     out = Path(args.out).expanduser()
@@ -80,7 +83,7 @@ def _run(argv: Sequence[str] | None, paper: str | None) -> int:
             return _check(chosen or known, out, args.texts)
         return _build(known if what == "all" else [what], out, args.figures)
     except BrokenExecutor:
-        _say("reproduce: error: a worker process died, perhaps for lack of memory. Earlier results are whole.")
+        _say("reproduce: error: a worker process died, perhaps for lack of memory. Stored results are intact.")
         return 1
 
 
@@ -88,7 +91,7 @@ def _build(chosen: Sequence[str], out: Path, formats: Sequence[str]) -> int:
     _prepare(chosen, out)
     with closing(_progress("building", functools.partial(_changes, out, formats), chosen)) as finished:
         for paper, (files, breaches) in finished:
-            for line in _first(f"reproduce: warning: {paper}: ", breaches):
+            for line in _truncated(f"reproduce: warning: {paper}: ", breaches):
                 _say(line)
             with uninterrupted():  # a paper's files and the scoreboard change together
                 (out / paper).mkdir(exist_ok=True)
@@ -113,8 +116,8 @@ def _check(chosen: Sequence[str], out: Path, folder_of_texts: str | None) -> int
     if folder_of_texts is not None:
         texts = {name: read_input(Path(folder_of_texts).expanduser() / f"{name}.txt", _LONGEST_TEXT) for name in chosen}
     found = dict(_progress("checking", functools.partial(_faults, out, texts), chosen))
-    differences = [line for paper in chosen for line in _first(f"{out / paper}{os.sep}", found[paper][0])]
-    breaches = [line for paper in chosen for line in _first(f"{paper}: ", found[paper][1])]
+    differences = [line for paper in chosen for line in _truncated(f"{out / paper}{os.sep}", found[paper][0])]
+    breaches = [line for paper in chosen for line in _truncated(f"{paper}: ", found[paper][1])]
     if Scoreboard(out).page() != read_text(out / PAGE):
         differences.append(f"{out / PAGE} is missing, or is not the scoreboard of the stored claims")
     if differences:
@@ -128,16 +131,17 @@ def _check(chosen: Sequence[str], out: Path, folder_of_texts: str | None) -> int
     return 0
 
 
-def _first(prefix: str, faults: Sequence[str]) -> list[str]:
+def _truncated(prefix: str, faults: Sequence[str]) -> list[str]:
+    """The first _MOST_SHOWN faults, each after the prefix, and a line that counts the others."""
     rest = [f"... and {len(faults) - _MOST_SHOWN} more"] if len(faults) > _MOST_SHOWN else []
     return [prefix + fault for fault in (*faults[:_MOST_SHOWN], *rest)]
 
 
 def _prepare(chosen: Sequence[str], out: Path) -> None:
-    """Refuse, before any work, a place that cannot be written or holds a page of someone else's."""
+    """Create the output folder. Raise InputError, before any computing, if it is unwritable or has a user's README."""
     if not is_scoreboard(out / PAGE):
         raise InputError(
-            f"{out / PAGE} is not a scoreboard, and would be lost (an edited one counts as yours). "
+            f"{out / PAGE} is not a scoreboard, and would be lost: this program did not write it, or it was edited. "
             "Move it, or choose another folder with --out."
         )
     for folder in [out, *(out / paper for paper in chosen if os.path.lexists(out / paper))]:
@@ -149,13 +153,14 @@ def _prepare(chosen: Sequence[str], out: Path) -> None:
             raise InputError(f"cannot write in {folder}: {cause}. Choose another folder with --out.") from None
         check_writable(folder / PAGE)
     for paper in chosen:
-        if PAGE_MARK not in (read_text(out / paper / PAGE) or ""):  # other files can be judged only after the work
+        if PAGE_MARK not in (read_text(out / paper / PAGE) or ""):  # the other files' names are not known yet
             refuse_foreign(out / paper, {PAGE: PAGE_MARK.encode()})
 
 
 def _progress(
     verb: str, job: Callable[[str], Result], chosen: Sequence[str]
 ) -> Generator[tuple[str, Result], None, None]:
+    """Yield each paper with the result of `job(paper)` as the workers finish, and print the progress."""
     _say(f"{verb} {', '.join(chosen)}")
     start = time.monotonic()
     with in_workers(job, papers.longest_first(chosen)) as finished:
@@ -169,15 +174,17 @@ def _say(message: str) -> None:
 
 
 def _changes(out: Path, formats: Sequence[str], paper: str) -> tuple[dict[str, bytes | None], list[str]]:
+    """Compute a paper in a worker, and return the files to write and its breaches of the rules."""
     from reproduce.frame.folder import changes
     from reproduce.frame.rules import breaches
 
     report = papers.compute(paper)
-    with papers.blamed(paper, unless=InputError):  # its figures are drawn, and its timings run, only now
+    with papers.blamed(paper, unless=InputError):  # drawing and timing run the paper's code too
         return changes(report, out / paper, formats), breaches(report)
 
 
 def _faults(out: Path, texts: dict[str, str], paper: str) -> tuple[list[str], list[str]]:
+    """Compute a paper in a worker, and return its differences from the stored results and its breaches of the rules."""
     from reproduce.frame.folder import differences
     from reproduce.frame.rules import breaches
 

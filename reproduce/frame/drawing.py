@@ -1,4 +1,8 @@
-"""Figures drawn. Each image carries a digest of what it shows, so it is redrawn only when that changes."""
+"""Draws a `Figure` with matplotlib, and compares a `Figure` with a stored PNG file.
+
+Pixels differ between versions of matplotlib. So each PNG file stores a digest of its labels and data, and is redrawn
+only when that digest changes.
+"""
 
 from __future__ import annotations
 
@@ -22,21 +26,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure as Canvas
 
 
-_UNSEEN = 1e-5  # of a curve's size: a far smaller change than one pixel
-_LEFT, _RIGHT, _BOTTOM, _TOP = 0.95, 0.22, 0.55, 0.35  # inches around each panel
-_PRINT_DPI = 300  # of a heat map, which stays an image in a vector file
-_FARTHEST = 1e100  # matplotlib's own arithmetic overflows on a run that blows up
+_DATA_TOLERANCE = 1e-5  # relative to a curve's largest value; a change of this size is far less than a pixel
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.95, 0.22, 0.55, 0.35  # the margins of each panel, in inches
+_PRINT_DPI = 300  # the resolution of a heat map, which is a raster image even in a PDF or SVG file
+_LARGEST_DRAWN = 1e100  # matplotlib overflows on the larger values of a run that blows up
 
 
 def draw(figure: Figure, kind: str = "png") -> bytes:
-    """The file: "png", "pdf" or "svg"."""
+    """The content of the figure's file, in the format `kind`: "png", "pdf" or "svg"."""
     canvas, out = _canvas(figure), io.BytesIO()
     if kind == "png":
         notes = PngInfo()
         notes.add_text(FIGURE_KEY, json.dumps(digest(figure)), zip=True)
         Image.open(io.BytesIO(render(canvas))).convert("RGB").save(out, "png", pnginfo=notes)
         return out.getvalue()
-    # Journals refuse Type 3 fonts. Without a date or random ids, equal figures are equal files.
+    # Journals refuse Type 3 fonts. The date and random ids are left out, so that the file is reproducible.
     metadata = {"Title": figure.title, "Creator": BLANK_SEAL, "CreationDate" if kind == "pdf" else "Date": None}
     with rc_context({"pdf.fonttype": 42, "svg.hashsalt": figure.name}):
         canvas.savefig(out, format=kind, dpi=_PRINT_DPI, metadata=metadata)
@@ -48,14 +52,14 @@ def _canvas(figure: Figure) -> Canvas:
     rows = -(-len(figure.panels) // columns)
     width, height = {1: (7.0, 4.0), 2: (4.9, 3.4)}.get(columns, (3.9, 3.1))
     labels = _shared_labels(figure)
-    letters, room = [len(label) + 8 for label in labels], int(11 * width * columns)  # with the sample line
-    across = max(1, len(labels) if sum(letters) <= room else room // max(letters))
-    band = 0.24 * -(-len(labels) // across) + 0.1
-    canvas = new_figure(width * columns, height * rows + band)
+    lengths, room = [len(label) + 8 for label in labels], int(11 * width * columns)  # in characters; 8 for the marker
+    ncols = max(1, len(labels) if sum(lengths) <= room else room // max(lengths))
+    legend_height = 0.24 * -(-len(labels) // ncols) + 0.1
+    canvas = new_figure(width * columns, height * rows + legend_height)
     canvas.set_layout_engine(None)  # fixed margins halve the time of drawing
     handles: dict[str, Any] = {}
     for place, panel in enumerate(figure.panels):
-        x, y = place % columns * width, (rows - 1 - place // columns) * height + band
+        x, y = place % columns * width, (rows - 1 - place // columns) * height + legend_height
         right = _RIGHT + (0.35 if panel.field else 0)
         box = np.array([x + _LEFT, y + _BOTTOM, width - _LEFT - right, height - _BOTTOM - _TOP])
         axes = canvas.add_axes(tuple(box / np.tile(canvas.get_size_inches(), 2)))
@@ -64,27 +68,27 @@ def _canvas(figure: Figure) -> Canvas:
         if not labels and any(curve.label for curve in panel.curves):
             axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
     if labels:
-        canvas.legend([handles[label] for label in labels], labels, loc="lower center", ncols=across, frameon=False)
+        canvas.legend([handles[label] for label in labels], labels, loc="lower center", ncols=ncols, frameon=False)
     return canvas
 
 
 def fault(figure: Figure, stored: bytes) -> str | None:
-    """Why the `stored` file is not this figure, if it is not."""
+    """How the `stored` PNG file differs from the figure, as the end of a sentence, or None if they agree."""
     try:
         image = Image.open(io.BytesIO(stored), formats=["png"])
         words, numbers = json.loads(image.info[FIGURE_KEY])
         image.verify()
     except (OSError, SyntaxError, ValueError, KeyError, TypeError):  # Pillow raises SyntaxError on a bad checksum
-        return "is damaged, or is no figure of this suite"
+        return "is damaged, or was not drawn by this program"
     fresh_words, fresh_numbers = digest(figure)
     if words != fresh_words or np.shape(numbers) != np.shape(fresh_numbers):
         return "has other panels, labels or curves"
     sizes = np.abs(fresh_numbers).max(axis=1, keepdims=True)
-    return "shows other data" if (np.abs(np.subtract(numbers, fresh_numbers)) > _UNSEEN * sizes).any() else None
+    return "shows other data" if (np.abs(np.subtract(numbers, fresh_numbers)) > _DATA_TOLERANCE * sizes).any() else None
 
 
 def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
-    """What must be equal in two drawings of a figure, and what must be close."""
+    """The figure's labels and styles, which are compared exactly, and statistics of its data, which may be rounded."""
     words: list[Any] = [figure.columns]
     numbers = []
     for panel in figure.panels:
@@ -101,8 +105,10 @@ def digest(figure: Figure) -> tuple[list[Any], list[list[float]]]:
 
 
 def _summary(values: ArrayLike, scale: str = "linear", limits: tuple[float, float] | None = None) -> list[float]:
-    """The extremes and three weighted means of the values as they are seen: on their scale, within their limits."""
-    low, high = sorted(limits or (-_FARTHEST, _FARTHEST))
+    """The minimum, the maximum and three weighted means of the values, as an axis with this scale and limits shows
+    them.
+    """
+    low, high = sorted(limits or (-_LARGEST_DRAWN, _LARGEST_DRAWN))
     seen = np.clip(np.ravel(values).astype(float), low, high)
     seen = np.log(seen[seen > 0]) if scale == "log" else seen[~np.isnan(seen)]
     if not seen.size:
@@ -113,7 +119,10 @@ def _summary(values: ArrayLike, scale: str = "linear", limits: tuple[float, floa
 
 
 def _shared_labels(figure: Figure) -> list[str]:
-    """The labels, if one legend can serve every panel: each label has one look, and each look one label."""
+    """The labels of a legend that serves all the panels, or [] if each panel needs a legend of its own.
+
+    Panels can share a legend if each label always has the same colour and style, and no two labels look alike.
+    """
     pairs = {
         (curve.label, (colour, style)): None
         for panel in figure.panels
@@ -138,8 +147,8 @@ def _fill(axes: Axes, panel: Panel) -> None:
     if panel.zero:
         axes.axhline(0, color="#444444", linewidth=0.8)
     for curve, colour, style in zip(panel.curves, panel.colours(), panel.styles(), strict=True):
-        x, y = (np.clip(np.asarray(values, float), -_FARTHEST, _FARTHEST) for values in (curve.x, curve.y))
-        # A wide reference, and hollow markers, stay in sight under a curve that agrees with them.
+        x, y = (np.clip(np.asarray(values, float), -_LARGEST_DRAWN, _LARGEST_DRAWN) for values in (curve.x, curve.y))
+        # The black reference curve is wide, and markers are hollow, so that curves which coincide all stay visible.
         look: dict[str, Any] = {"linewidth": 2.8 if colour == "black" and len(panel.curves) > 1 else 1.4}
         look |= {"markersize": 3 if style[0] == "." else 5.5, "fillstyle": "full" if style[0] == "." else "none"}
         if curve.pale:
@@ -161,6 +170,6 @@ def _set_ticks(axis: Axis) -> None:
 
     axis.set_minor_locator(ticker.NullLocator())
     low, high = sorted(axis.get_view_interval())
-    if axis.get_scale() == "log" and high < 150 * low:  # powers of ten would be too few
+    if axis.get_scale() == "log" and high < 150 * low:  # too few powers of ten lie in so short a range
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")

@@ -1,4 +1,4 @@
-"""Claims made from evidence, with a note that says all that was ours to choose."""
+"""Makes a `Claim` from the outcomes of a test. The claim's note states every setting and threshold that we chose."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ Outcome = bool | np.bool_
 # Patterns of the sentences that a page prints in a shorter form.
 SHARE = r"Holds in (\d+) of the (\d+) settings tried\."
 OUR_VALUE = r" ?(The right value is|We get) \S+\."
-_MOST_NAMED = 6  # settings in a note
-_FEWEST_CONFIRMING = 3  # printed numbers
+_MOST_NAMED = 6  # a note names every setting if there are at most this many
+_FEWEST_CONFIRMING = 3  # this many printed numbers must be reproduced under a setting of ours to confirm it
 
 
 def tested(
@@ -37,17 +37,25 @@ def tested(
     computed: float | None = None,
     **more: Any,
 ) -> Claim:
+    """A claim whose statement was tested in one setting for each of the `outcomes`.
+
+    `confirmed_by` holds the claims on printed numbers that were computed with the setting named in `assuming`. They
+    confirm that setting if at least _FEWEST_CONFIRMING of the non-zero numbers, and most of them, are reproduced. The
+    other arguments are attributes of `Claim`.
+    """
     if not all(isinstance(outcome, Outcome) for outcome in outcomes):
         raise TypeError(f"claim {id}: an outcome is True or False, not {outcomes}.")
     others = [c.holds for c in confirmed_by if c and c.assumed and c.tolerance is not None and c.published]
     confirmed = sum(others) >= max(_FEWEST_CONFIRMING, (len(others) + 1) / 2)
     support = f", under which {sum(others)} non-zero printed numbers are reproduced"
-    control = None if rival is None else Rival(rival[0], bool(rival[1]))
+    tested_rival = None if rival is None else Rival(rival[0], bool(rival[1]))
     words = sentences(
         assuming and f"Assuming {assuming}{support if confirmed and not all(outcomes) else ''}.",
         threshold and f"Our threshold: {threshold}.",
         note,
-        f"The same test {'also accepts' if control.passes else 'rejects'} {control.name}." if control else "",
+        f"The same test {'also accepts' if tested_rival.passes else 'rejects'} {tested_rival.name}."
+        if tested_rival
+        else "",
         any_threshold and f"No other threshold would change this: {any_threshold}.",
         damaged and f"Our copy looks damaged: {damaged}.",
     )
@@ -63,7 +71,7 @@ def tested(
         confirmed=confirmed,
         threshold=threshold,
         any_threshold=any_threshold,
-        rival=control,
+        rival=tested_rival,
         damaged=damaged,
         **more,
     )
@@ -72,7 +80,7 @@ def tested(
 def compared(
     id: str, source: str, statement: str, published: str, computed: float, tolerance: float | None = None, **more: Any
 ) -> Claim:
-    """A printed number against ours."""
+    """A claim that the `published` number equals the `computed` one, by default to half a unit of its last digit."""
     try:
         value, half_unit = read_printed(published)
     except (ArithmeticError, AttributeError, ValueError):
@@ -81,7 +89,7 @@ def compared(
         tolerance = half_unit
     elif not more.get("note"):
         raise InputError(f"claim {id}: a tolerance other than the printed digits' needs a note that argues it.")
-    # The margin lets a value that lies exactly half way, such as 0.125 printed as 0.13, pass on every machine.
+    # The factor lets a value that lies exactly half way, such as 0.125 printed as 0.13, pass on every machine.
     holds = bool(abs(computed - value) <= tolerance * (1 + 1e-9))
     more |= {"published": value, "computed": computed, "tolerance": tolerance}
     if not holds:
@@ -92,14 +100,17 @@ def compared(
 
 
 def share(outcomes: Mapping[str, Outcome], examples: bool = True) -> str:
-    """In how many of the settings a claim holds, with `examples`: all of them if they are few."""
-    sides = {
+    """Sentences that say in which settings a claim holds.
+
+    With `examples`, they name every setting if there are few, and otherwise one that holds and one that fails.
+    """
+    groups = {
         "Holds": [setting for setting, holds in outcomes.items() if holds],
         "Fails": [setting for setting, holds in outcomes.items() if not holds],
     }
     if examples and len(outcomes) <= _MOST_NAMED:
-        return " ".join(f"{side} for: {'; '.join(settings)}." for side, settings in sides.items() if settings)
-    held, failed = sides.values()
+        return " ".join(f"{word} for: {'; '.join(settings)}." for word, settings in groups.items() if settings)
+    held, failed = groups.values()
     example = f" It holds for {held[0]}, and fails for {failed[0]}." if examples and held and failed else ""
     return f"Holds in {len(held)} of the {len(outcomes)} settings tried.{example}"
 

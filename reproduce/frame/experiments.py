@@ -1,4 +1,4 @@
-"""Several statements about one experiment, and the search for one setting in which they all hold (rule 6)."""
+"""Searches for one setting in which all of a paper's statements about an experiment hold (rule 6)."""
 
 from __future__ import annotations
 
@@ -13,10 +13,18 @@ Setting = Mapping[str, Any]
 
 
 class Experiment:
-    """Each of the `tests`, which are keyed by their claims' ids, tried in each of the `settings`.
+    """Several statements about one experiment of a paper, each tested in every setting that we try.
 
-    `name` is its place in the paper, such as "Figures 7 to 11". `varied` names what the paper says it varied.
-    `margin` says how clearly a setting passes. Of those that bear out every statement, the clearest comes first.
+    Args:
+        name: the experiment's place in the paper, such as "Figures 7 to 11".
+        settings: the values to try for whatever the paper leaves open, such as the initial values.
+        tests: for the id of each claim, a function that says whether the claim holds in a setting.
+        varied: the keys of a setting that the paper says it varied.
+        margin: a function that says how clearly a setting passes the tests.
+
+    Attributes:
+        common: the names of the settings in which every statement holds, from the largest margin to the smallest.
+        unvaried: the keys in `varied` that have the same value in all the settings, which breaks rule 6.
     """
 
     def __init__(
@@ -41,7 +49,9 @@ class Experiment:
 
     @property
     def best(self) -> Setting:
-        """The setting to draw: the clearest in which all statements hold, or else the first in which most do."""
+        """The setting at which to draw the figures: the first of `common`, or else one in which the most statements
+        hold.
+        """
         if self.common:
             return self.settings[self.common[0]]
         held = {key: sum(bool(outcomes[key]) for outcomes in self._outcomes.values()) for key in self.settings}

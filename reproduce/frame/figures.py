@@ -1,4 +1,4 @@
-"""A figure as data: what is plotted, not how. It can be tested, and compared with a stored one, without drawing."""
+"""Describes a figure by its curves and labels, so that it can be tested and compared without being drawn."""
 
 from __future__ import annotations
 
@@ -28,24 +28,31 @@ MARKERS = {
     }.items()
     for scheme in schemes.split()
 }
-ANY_MARKER = "?"  # in a curve's style: the scheme's own marker, or else one that is free in its panel
+ANY_MARKER = "?"  # in a curve's style, asks for the scheme's marker, or else for a marker that the panel does not use
 _LINE = re.compile(r"--|-\.|-|:")
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`colour` is a key of COLOURS or a place in the palette; by default the label's, or the next free one.
+    """One curve of a panel.
 
-    If `colour` names a scheme, a marker in `style` is replaced by that scheme's. The style "." stays plain dots.
+    Attributes:
+        colour: a key of COLOURS, such as a scheme's name, or an index into the palette. The default is the colour of
+            the label if that is a key of COLOURS, and otherwise the next unused colour.
+        style: a marker and a line as in matplotlib, such as "--", "o" or "s-". If `colour` names a scheme, the marker
+            is replaced by that scheme's marker, except in the style ".".
+        noisy: whether the data show rounding errors or chaos. Such data differ between machines, and are not compared
+            with the stored figure.
+        pale: whether to draw a broad, pale band, for a curve that a later curve would hide.
     """
 
     x: ArrayLike
     y: ArrayLike
     label: str = ""
     colour: str | int | None = None
-    style: str = "-"  # as in matplotlib: "--", ":", "o", "s-"
-    noisy: bool = False  # rounding errors or chaos, which differ between machines
-    pale: bool = False  # a broad band, for a curve that a later one would hide
+    style: str = "-"
+    noisy: bool = False
+    pale: bool = False
 
     @property
     def marker(self) -> str:
@@ -65,6 +72,8 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
+    """One set of axes, with curves or a heat map."""
+
     xlabel: str
     ylabel: str
     curves: Sequence[Curve] = ()
@@ -74,7 +83,7 @@ class Panel:
     xlim: tuple[float, float] | None = None
     ylim: tuple[float, float] | None = None
     field: Field | None = None
-    zero: bool = False  # a line at y = 0, where the sign is the point
+    zero: bool = False  # whether to draw a line at y = 0, so that negative values stand out
 
     def colours(self) -> list[str]:
         keys = [curve.label if curve.colour is None else curve.colour for curve in self.curves]

@@ -1,4 +1,4 @@
-"""What a report says beside its claims: findings, our own remarks, its main tables and its retired claims."""
+"""The parts of a report other than claims: findings, remarks, featured tables and retired claim ids."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from reproduce.frame.claims import Claim
 
-KINDS = ("theorem", "number", "figure", "misprint")  # the weightiest first
+KINDS = ("theorem", "number", "figure", "misprint")  # the kinds of finding, from the most important to the least
 STANDINGS = {
     "holds": "What holds",
     "fails": "What does not hold",
@@ -18,7 +18,7 @@ STANDINGS = {
 
 
 class Finding(NamedTuple):
-    """One cause, with the claims that it decides."""
+    """One conclusion about a paper, such as an error in a proof, with all the claims whose verdicts it explains."""
 
     text: str
     claims: tuple[Claim, ...]
@@ -26,7 +26,7 @@ class Finding(NamedTuple):
 
     @property
     def standing(self) -> str:
-        """A key of STANDINGS. Like a verdict, it cannot be set."""
+        """The heading under which the finding is listed, as a key of STANDINGS. The claims' verdicts decide it."""
         verdicts = {claim.verdict for claim in self.claims}
         if "refuted" in verdicts:
             return "misprint" if self.kind == "misprint" else "fails"
@@ -34,7 +34,7 @@ class Finding(NamedTuple):
 
     @property
     def evidence(self) -> str:
-        """Where its claims stand in the paper, with their verdicts."""
+        """The sources and verdicts of the finding's claims, such as "Table 2, Figure 1: reproduced"."""
         sources: dict[str, dict[str, None]] = {}
         for claim in self.claims:
             sources.setdefault(claim.verdict, {})[claim.source] = None
@@ -51,7 +51,10 @@ class Finding(NamedTuple):
 
 
 class Remark(NamedTuple):
-    """A "note" on the text, or a "comparison" that we added."""
+    """A paragraph without a verdict.
+
+    Its `kind` is "note", on the paper's text, or "comparison", for a test that we add.
+    """
 
     id: str
     kind: str
@@ -68,7 +71,7 @@ class Feature(NamedTuple):
 
 
 class Retired(NamedTuple):
-    """An id that a release had. Its successor is a claim or a remark of today, if there is one."""
+    """The id of a claim that an earlier release made, with the id of the claim or remark that replaces it, if any."""
 
     id: str
     successor: str | None
@@ -76,5 +79,5 @@ class Retired(NamedTuple):
 
 
 def by_weight(findings: Iterable[Finding]) -> list[Finding]:
-    """What holds comes first. Findings of one standing and kind keep their order."""
+    """The findings in the order of the page: by STANDINGS, then by KINDS, then in the order given."""
     return sorted(findings, key=lambda f: (list(STANDINGS).index(f.standing), (*KINDS, None).index(f.kind)))

@@ -1,4 +1,4 @@
-"""A paper's folder of results: how it differs from a fresh report, and what to write so that it does not."""
+"""Compares a paper's folder of stored results with a newly computed report, and says which files to rewrite."""
 
 from __future__ import annotations
 
@@ -31,11 +31,11 @@ from reproduce.frame.stored import (
 )
 from reproduce.frame.tables import Cell, Table
 
-_OWN_FILE = re.compile(r"[\w-]+(\.[\w-]+)*\.(csv|png|pdf|svg)")
+_RESULT_FILE = re.compile(r"[\w-]+(\.[\w-]+)*\.(csv|png|pdf|svg)")
 
 
 def differences(report: Report, folder: Path) -> list[str]:
-    """Each way in which the stored results part from the report by more than rounding."""
+    """A line for each difference between the stored results and the report that rounding cannot explain."""
     found = [*_text_differences(report, folder), *_figure_faults(report, folder).values()]
     if report.timings:
         linked = re.findall(r"\]\((timing_[^)]+)\)", read_text(folder / TIMINGS) or "")
@@ -45,10 +45,11 @@ def differences(report: Report, folder: Path) -> list[str]:
 
 
 def changes(report: Report, folder: Path, formats: Collection[str] = ()) -> dict[str, bytes | None]:
-    """The files to write, and as None those to remove. What differs by rounding alone is left as it is.
+    """The new content of each file that must be written, and None for each file that must be removed.
 
-    Each figure is also drawn in the vector `formats`. A vector file of an earlier run is kept in step with its PNG.
-    It is an error if a file would take the place of a file that this program did not write.
+    A file that differs from the report only by rounding is left as it is. Each figure is also drawn in the vector
+    `formats`, and an existing PDF or SVG file is redrawn whenever its PNG file is. Raises InputError if a file that
+    this program did not write would be replaced.
     """
     texts: dict[str, str] = {}
     if any(_text_differences(report, folder)):
@@ -68,7 +69,7 @@ def changes(report: Report, folder: Path, formats: Collection[str] = ()) -> dict
         if kind in formats or (name in stale and is_own(folder, f"{name}.{kind}"))
     ]
     files = {
-        **{name: None for name in dropped if _OWN_FILE.fullmatch(name) and is_own(folder, name)},
+        **{name: None for name in dropped if _RESULT_FILE.fullmatch(name) and is_own(folder, name)},
         **{f"{name}.{kind}": drawing.draw(report.figures[name], kind) for name, kind in drawn},
         **{name: text.encode() for name, text in texts.items()},
     }
@@ -163,11 +164,11 @@ def _in_table(table: Table, text: str) -> Iterator[str]:
         return
     for line, (row, cells, texts) in enumerate(zip(rows, table.rows, fields, strict=True), 2):
         for column, theirs, cell, ours, digits in zip(header, row, cells, texts, table.column_digits, strict=True):
-            if theirs != ours and not _rounds_to(cell, theirs, digits):
+            if theirs != ours and not _same_cell(cell, theirs, digits):
                 yield f"has {theirs!r} in line {line}, column {column!r}; the code gives {ours!r}"
 
 
-def _rounds_to(cell: Cell, stored: str, digits: int) -> bool:
+def _same_cell(cell: Cell, stored: str, digits: int) -> bool:
     try:
         return isinstance(cell, float) and same_number(float(stored), cell, digits)
     except ValueError:
@@ -175,7 +176,10 @@ def _rounds_to(cell: Cell, stored: str, digits: int) -> bool:
 
 
 def _with_stored_cells(report: Report, folder: Path) -> Report:
-    """The report with each table rounded as it was stored, so that the page is held to its own CSV files."""
+    """The report, with the numbers of the stored CSV files in its tables wherever the two agree to rounding.
+
+    The page made from it can then be compared with the stored page, even on a machine that rounds differently.
+    """
 
     def as_stored(table: Table) -> Table:
         text = read_text(folder / f"{table.name}.csv") or ""

@@ -1,4 +1,4 @@
-"""A model or a scheme written in a paper's own file."""
+"""Lets a paper's Python file hold the text of a model file or a scheme file."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from nsfd_core.errors import InputError, quoted
 
 
 def toml_file(name: str, text: str) -> Path:
-    """A temporary model file or scheme file with that text, for wherever the library takes a path."""
+    """Write the text to a temporary file `<name>.toml`, and return its path for use as a model or a scheme."""
     if not (isinstance(name, str) and re.fullmatch(r"[\w-]+", name)):
         raise InputError(f'{quoted(name)} cannot name a file. Give a word, then the text: toml_file("scheme", text).')
     content = textwrap.dedent(text).lstrip("\n").encode()
@@ -24,7 +24,7 @@ def toml_file(name: str, text: str) -> Path:
 
 
 def without_folder(message: str) -> str:
-    """An error names such a file by its name alone, since the folder is gone when the error is read."""
+    """The error message without the folder of `toml_file`, which is deleted before the user reads the message."""
     return re.sub(re.escape(_folder().name) + r"[\\/]\w+[\\/]", "", message)
 
 

@@ -1,10 +1,16 @@
-"""The machine on which timings are taken. The module `platform` is avoided, since it is slow on Windows."""
+"""Takes timings, and names the machine that took them.
+
+The module `platform` is avoided, since it is slow on Windows.
+"""
 
 from __future__ import annotations
 
 import os
 import re
 import sys
+import time
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 
 from nsfd_core.compiler.machine import processor
@@ -13,8 +19,13 @@ from reproduce.frame.stored import read_text
 _SYSTEMS = {"linux": "Linux", "win32": "Windows", "darwin": "macOS"}
 
 
+def best_seconds(job: Callable[[], object], repeats: int) -> float:
+    """The least processor time that the job takes in this many calls."""
+    return min(timeit.repeat(job, timer=time.process_time, repeat=repeats, number=1))
+
+
 def machine() -> str:
-    """The processor, the system and the version of Python. A Mac's processor goes by LLVM's name for it."""
+    """The names of the processor, the operating system and the Python version. On a Mac, LLVM names the processor."""
     listed = re.search(r"^model name\s*: (.+)", read_text(Path("/proc/cpuinfo")) or "", re.MULTILINE)
     name = os.environ.get("PROCESSOR_IDENTIFIER") or (listed[1] if listed else processor().name)
     system, version = _SYSTEMS.get(sys.platform, sys.platform), ".".join(map(str, sys.version_info[:2]))

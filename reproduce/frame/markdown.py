@@ -1,4 +1,4 @@
-"""The little Markdown that the pages need."""
+"""Helpers that write Markdown."""
 
 from __future__ import annotations
 
@@ -7,19 +7,19 @@ from collections.abc import Iterable, Sequence
 
 
 def escaped(text: str) -> str:
-    """Plain text that stays so: "E* and I*" would otherwise turn to italics."""
+    """The text with Markdown's special characters escaped. Unescaped, "E* and I*" would be shown in italics."""
     return re.sub(r"[\\*`$~]|<(?=[A-Za-z/!?])|(?<!\w)_|\](?=\()", r"\\\g<0>", text)
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Unpadded, so that one changed cell changes one line."""
+    """A Markdown table. Its columns are not padded, so that a changed cell changes only one line in git."""
     lines = [header, ["---"] * len(header), *rows]
     cells = [[str(cell).replace("|", r"\|").replace("\n", " ") for cell in line] for line in lines]
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
 def fenced(language: str, text: str) -> str:
-    """A block that nothing in the text can close."""
+    """A code block, whose fence is longer than any run of backticks in the text."""
     fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
     return f"{fence}{language}\n{text.strip()}\n{fence}"
 

@@ -7,19 +7,28 @@ import re
 from decimal import Decimal
 
 DIGITS = 10
-NOISE = 1e-8  # relative: far above what rounding adds over a million steps, far below any printed digit
+NOISE = 1e-8  # a relative tolerance, far above the rounding error of a million steps and far below any printed digit
 
 _DECIMAL = re.compile(r"(\d+\.\d+(?:e[-+]?\d+)?)")
 
 
 class Rough(float):
-    """A table cell from an adaptive run. Rounding can change its steps, so it is held only to a factor of 2."""
+    """A table cell that depends on the steps of an adaptive run.
+
+    Another machine's rounding can change those steps, so the stored value need only agree within a factor of 2.
+    """
 
 
 def read_printed(text: str) -> tuple[float, float]:
-    """A number as a paper prints it, and half a unit of its last digit."""
+    """The value of a number as a paper prints it, and half a unit of its last digit: "8.20" gives (8.2, 0.005)."""
     printed = Decimal(text.replace("−", "-"))
     return float(printed), float(Decimal(5).scaleb(int(printed.as_tuple().exponent) - 1))
+
+
+def rounds_to(value: float, printed: str) -> bool:
+    """Whether the value is within half a unit of the last digit of the `printed` number."""
+    published, half_unit = read_printed(printed)
+    return bool(abs(value - published) <= half_unit)
 
 
 def shown(value: float, digits: int) -> str:
@@ -27,7 +36,7 @@ def shown(value: float, digits: int) -> str:
 
 
 def same_number(stored: float, value: float, digits: int) -> bool:
-    """Whether another machine could have stored that, for a `value` rounded to `digits`."""
+    """Whether `stored` could be `value` as computed on another machine and rounded to `digits` significant digits."""
     if value == 0 or not math.isfinite(value):
         return shown(stored, digits) == shown(value, digits)
     if isinstance(value, Rough):
@@ -37,7 +46,7 @@ def same_number(stored: float, value: float, digits: int) -> bool:
 
 
 def same_text(stored: str, fresh: str) -> bool:
-    """Equal, but that a decimal of three or more digits may have been rounded the other way."""
+    """Whether the texts are equal, except that a decimal of three or more digits may differ by 1 in its last digit."""
     ours, theirs = _DECIMAL.split(fresh), _DECIMAL.split(stored)
     return ours[::2] == theirs[::2] and all(map(_neighbours, theirs[1::2], ours[1::2]))
 

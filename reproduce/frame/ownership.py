@@ -1,7 +1,8 @@
-"""Which files in a folder of results this program wrote, and so may replace. An edited file is its editor's.
+"""Tells the files that this program wrote, and may replace, from files that a user wrote or edited.
 
-A paper's claims.json has the digests of its page and tables, a PNG file carries a mark, and a vector figure and
-the scoreboard hold their own digests. Timings, and results from before there were digests, are known by their content.
+A paper's claims.json lists the digests of its page and tables. A PNG file has a text chunk named FIGURE_KEY. A PDF or
+SVG file, and the scoreboard, each contain their own digest, which is called a seal. Timing files, and the results of
+release 74db6c2, have no digests and are recognised by their layout.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ from reproduce.frame.stored import (
 )
 
 FIGURE_KEY = "Plotted"
-BLANK_SEAL = f"reproduce-digest-{'0' * 16}"  # in a vector figure's metadata; a PDF file needs its length kept
+BLANK_SEAL = f"reproduce-digest-{'0' * 16}"  # as long as the real seal, since a PDF file records byte offsets
 _SEAL = "\n<!-- digest: {} -->\n"
 _UNSEALED_START = "# Scoreboard\n\nPapers on nonstandard finite difference schemes, rebuilt from their printed"
 _UNSEALED_ENDS = ("our timings stand beside the paper's.\n", "sets the library's solvers beside others.\n")
@@ -41,19 +42,20 @@ def digest(text: str) -> str:
 
 
 def sealed(page: str) -> str:
+    """The page with its digest appended as an HTML comment."""
     return page + _SEAL.format(digest(page))
 
 
 def sealed_figure(content: bytes) -> bytes:
-    """A vector figure with its digest in place of the blank, or of an earlier digest."""
+    """A PDF or SVG file with its digest in place of BLANK_SEAL, or in place of an earlier digest."""
     blank = re.sub(rb"reproduce-digest-[0-9a-f]{16}", BLANK_SEAL.encode(), content)
-    own = digest(blank.decode("latin-1").replace("\r\n", "\n"))
-    return blank.replace(BLANK_SEAL.encode(), f"reproduce-digest-{own}".encode())
+    seal = digest(blank.decode("latin-1").replace("\r\n", "\n"))
+    return blank.replace(BLANK_SEAL.encode(), f"reproduce-digest-{seal}".encode())
 
 
 def is_scoreboard(path: Path) -> bool:
-    """Whether writing a scoreboard there would lose nothing."""
-    if _vacant(path):
+    """Whether the file may be replaced by a new scoreboard: it is absent, empty, or a scoreboard that nobody edited."""
+    if _absent_or_empty(path):
         return True
     text = read_text(path) or ""
     unsealed = text.startswith(_UNSEALED_START) and text.endswith(_UNSEALED_ENDS)
@@ -61,16 +63,17 @@ def is_scoreboard(path: Path) -> bool:
 
 
 def refuse_foreign(folder: Path, files: Mapping[str, bytes | None]) -> None:
-    """An error if writing the `files` would lose anything."""
+    """Raise InputError if writing the `files` would replace a file that a user wrote or edited."""
     changed = [name for name, content in files.items() if content is not None and content != read_bytes(folder / name)]
-    if foreign := [name for name in changed if not (_vacant(folder / name) or is_own(folder, name))]:
+    if foreign := [name for name in changed if not (_absent_or_empty(folder / name) or is_own(folder, name))]:
         raise InputError(
             f"{folder} holds {listing(foreign)}, which this program did not write, or which changed since. "
-            "Nothing there was touched. Move or delete what is named, or choose another folder with --out."
+            "Nothing there was touched. Move or delete those files, or choose another folder with --out."
         )
 
 
 def is_own(folder: Path, name: str) -> bool:
+    """Whether this program wrote the file, and nobody has edited it since."""
     if name.endswith(".png"):
         return f"zTXt{FIGURE_KEY}\0".encode() in (read_bytes(folder / name) or b"")
     if name.endswith(VECTOR_FORMATS):
@@ -91,7 +94,7 @@ def is_own(folder: Path, name: str) -> bool:
     return name in record["files"] and _shown_in(read_text(folder / PAGE) or "", name, text)
 
 
-def _vacant(path: Path) -> bool:
+def _absent_or_empty(path: Path) -> bool:
     return not os.path.lexists(path) or (os.path.isfile(path) and read_bytes(path) == b"")
 
 
@@ -102,6 +105,6 @@ def _shown_in(page: str, name: str, text: str) -> bool:
     except (csv.Error, ValueError):
         return False
     table = page.partition(f"]({name}))\n\n")[2].partition("\n\n")[0].strip()
-    if header[1:] == _PRINTED_COLUMNS:  # the page has it in the paper's layout
+    if header[1:] == _PRINTED_COLUMNS:  # the page lays out a paper's table differently from its CSV file
         return table.startswith(f"| {escaped(header[0])} |")
     return table.startswith(markdown_table([*map(escaped, header)], [])) and table.count("\n") == len(rows) + 1

@@ -22,7 +22,10 @@ CARD = "card"  # the name of the table that sets a paper's schemes side by side
 
 
 def page(report: Report) -> str:
-    """The answer, the paper's tables and the findings; then the equations and the runs; and last the claims."""
+    """The paper's README.md.
+
+    It gives the summary, tables and findings first, then the equations and runs, then the claims.
+    """
     findings, tables = by_weight(report.findings), _tables_of_results(report)
     card = [report.tables[CARD]] if CARD in report.tables else []
     parts = [
@@ -58,18 +61,19 @@ def timing_file(table: Table) -> str:
 
 
 def _headed(title: str, parts: Iterable[str], level: int = 2) -> list[str]:
+    """The non-empty parts under a heading. If there are no such parts, the heading is left out too."""
     content = list(filter(None, parts))
     return [f"{'#' * level} {title}", *content] if content and title else content
 
 
 def _source(table: Table) -> str:
-    """Its name in the paper, if it is the paper's."""
+    """The table's name in the paper, such as "Table 2", or "" for a table of ours."""
     number = re.fullmatch(r"table(\d+)", table.name)
     return f"Table {number[1]}" if number else ""
 
 
 def _tables_of_results(report: Report) -> dict[str, Table | PrintedTable]:
-    """The paper's tables that have claims, by source. Those on the scoreboard come first."""
+    """The paper's tables that have claims, keyed by names such as "Table 2". Those on the scoreboard come first."""
     blocks = [block for block in report.blocks if isinstance(block, Table | PrintedTable)]
     tables = {_source(block if isinstance(block, Table) else block.table): block for block in blocks}
     claimed = {claim.source for claim in report.claims.values()}
@@ -105,6 +109,7 @@ def _sections(report: Report) -> list[tuple[Section, list[object]]]:
 
 
 def _body(section: Section, blocks: Sequence[object], above: dict[str, Table | PrintedTable]) -> list[str]:
+    """A section of the page, without the tables that were already printed `above` it."""
     parts = [part for block in blocks if block not in above.values() for part in _block(block)]
     return _headed(section.title, [section.text, *parts])
 
@@ -125,7 +130,10 @@ def _table(table: Table, file: str) -> tuple[str, str]:
 
 
 def _all_claims(report: Report, findings: Sequence[Finding], tables: dict[str, Table | PrintedTable]) -> Iterator[str]:
-    """Under their findings, and the others by section. A number of a table is left to that table."""
+    """The tables of claims: one for each finding, then one for the remaining claims of each section.
+
+    A claim on a cell of a paper's table is not listed again; a link leads to that table.
+    """
     cells = {claim.id for block in tables.values() if isinstance(block, PrintedTable) for claim in block.cells}
     cells |= {id for id, c in report.claims.items() if c.source in tables and not c.outcomes and c.published}
     groups = {f"Finding {number}": list(finding.claims) for number, finding in enumerate(findings, 1)}
@@ -144,7 +152,7 @@ def _all_claims(report: Report, findings: Sequence[Finding], tables: dict[str, T
 
 
 def _printed(block: PrintedTable) -> Iterator[str]:
-    """The paper's layout with our number beside each of its own, then each note once."""
+    """A table in the paper's layout, with our number beside each printed one, followed by the verdicts and notes."""
     yield f"{block.table.caption} ([CSV]({block.table.name}.csv))"
     rows = [
         [escaped(row), *map(_cell, texts, claims)]

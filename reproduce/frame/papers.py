@@ -1,4 +1,7 @@
-"""The papers: every plain module of `reproduce`, so that adding one is adding a file."""
+"""Finds the papers and runs them.
+
+Every plain module of `reproduce` is a paper, so a new paper needs no registration.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ def names() -> list[str]:
 
 
 def longest_first(papers: Iterable[str]) -> list[str]:
-    """The order that keeps the workers evenly busy. The size of a paper's source stands in for its time."""
+    """The papers with the slowest first, which keeps the workers evenly busy. Source size estimates the time."""
     home = Path(reproduce.__path__[0])
 
     def size(paper: str) -> int:
@@ -34,7 +37,7 @@ def longest_first(papers: Iterable[str]) -> list[str]:
 
 
 def compute(paper: str) -> Report:
-    """Its claims, tables and figures. Nothing is drawn, timed or written."""
+    """Run the paper's `build`, and return its report. Nothing is drawn, timed or written."""
     from reproduce.frame.report import Report
 
     report = Report(paper)
@@ -42,7 +45,7 @@ def compute(paper: str) -> Report:
         build = getattr(importlib.import_module(f"reproduce.{paper}"), "build", None)
         if not callable(build):
             raise InputError(
-                "it has no function build(report). Add one, or start the file's name with _ if it is no paper."
+                "it has no function build(report). Add one, or start the file's name with _ if it is not a paper."
             )
         build(report)
         if not (report.authors and report.title):
@@ -52,7 +55,10 @@ def compute(paper: str) -> Report:
 
 @contextlib.contextmanager
 def blamed(paper: str, unless: type[Exception] = SolveError) -> Iterator[None]:
-    """A fault in a paper's source as bad input: one line, with its place."""
+    """Turn an exception in a paper's code into a one-line InputError that names the file and line.
+
+    SolveError, MemoryError and exceptions of the type `unless` pass through unchanged.
+    """
     try:
         yield
     except (unless, SolveError, MemoryError):
@@ -77,5 +83,5 @@ def _fault(paper: str, error: Exception) -> str:
     if isinstance(error, InputError):
         return str(error)
     words = error.msg if isinstance(error, SyntaxError) else str(error)
-    remedy = f'Mend it there; reproduce.frame.papers.compute("{paper}") runs the paper in your own Python.'
+    remedy = f'For the full traceback, call reproduce.frame.papers.compute("{paper}") in Python.'
     return f"{type(error).__name__}: {words.rstrip('.')}. {remedy}"

@@ -1,4 +1,4 @@
-"""Points of a model's state space, as the papers use and print them."""
+"""Finds a model's equilibria, and prints points of its state space."""
 
 from __future__ import annotations
 
@@ -13,15 +13,18 @@ from nsfd_core.expr.numeric import Array
 
 
 @functools.cache
-def resting_points(model: Model) -> list[Array]:
+def sorted_equilibria(model: Model) -> list[Array]:
     """The non-negative equilibria, from the fewest infected to the most."""
     points = [np.array(point.state) for point in equilibria(model).points]
     return sorted(points, key=lambda point: point[list(model.system.infected)].sum())
 
 
+resting_points = sorted_equilibria  # a paper written for an earlier release may import this name
+
+
 def endemic_point(model: Model) -> Array:
-    """The model's one equilibrium with anybody infected."""
-    (point,) = (point for point in resting_points(model) if point[list(model.system.infected)].any())
+    """The equilibrium at which somebody is infected. The model must have exactly one."""
+    (point,) = (point for point in sorted_equilibria(model) if point[list(model.system.infected)].any())
     return point
 
 

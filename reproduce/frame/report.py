@@ -1,4 +1,4 @@
-"""All that is computed for one paper, in the order of its page."""
+"""The `Report`, in which a paper's `build` function records its claims, tables, figures and findings."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ __all__ = ["PrintedTable", "Report", "Section", "slug", "weakest"]
 
 _STANDARD = {"euler": "Euler", "rk4": "RK4", "heun": "Heun"}
 _WEAKEST_FIRST = ("refuted", "undetermined", "measured", "inferred", "reproduced")
-_LONGEST_FILE = 20_000  # bytes of a model or scheme file that a page shows
+_LONGEST_FILE = 20_000  # in bytes, the largest model or scheme file that a page may show
 
 
 class Section(NamedTuple):
@@ -38,7 +38,7 @@ class Section(NamedTuple):
 
 
 class PrintedTable(NamedTuple):
-    """A paper's table: a claim for each printed number, None for a cell that is empty or an input."""
+    """A table that the paper prints. `claims` has a claim for each number, and None for an empty cell or an input."""
 
     table: Table
     corner: str
@@ -54,7 +54,12 @@ class PrintedTable(NamedTuple):
 
 @dataclass
 class Report:
-    """Every method that makes a claim takes `quote`, and the keywords of `evidence.tested`."""
+    """All that is computed for one paper. `blocks` holds the parts of its page, in order.
+
+    The methods that make a claim return the `Claim`. Each takes an `id`, a `source` such as "Table 2", the `statement`
+    that was tested, and a `quote` of the paper's words. Except for `follows` and `measured`, they also take the
+    keywords of `evidence.tested`. docs/reproduce.md has an example.
+    """
 
     paper: str
     authors: str = ""
@@ -80,41 +85,55 @@ class Report:
     def about(
         self, authors: str, title: str, subject: str, *, citation: str = "", read: str = "", summary: str = ""
     ) -> None:
-        """`read` completes "We read ...". `summary` says in one sentence what holds and what does not."""
+        """Say which paper this is.
+
+        `read` describes our copy, and completes the sentence "We read ...". `summary` says in one sentence what holds
+        and what does not.
+        """
         self.authors, self.title, self.subject = authors, title, subject
         self.citation, self.read, self.summary = citation, read, summary
 
     def equations(self, title: str, *lines: str | Path) -> None:
-        """For the page's section of equations: lines of TeX, aligned at &, or a model or scheme file as it is."""
+        """Add to the page's section of equations.
+
+        A string is a line of TeX, aligned at &, and a Path is a TOML file.
+        """
         tex = " \\\\\n".join(line for line in lines if isinstance(line, str))
         files = [fenced("toml", read_text(line, _LONGEST_FILE)) for line in lines if isinstance(line, Path)]
         aligned = [fenced("math", f"\\begin{{aligned}}\n{tex}\n\\end{{aligned}}")] if tex else []
         self.formulas += [f"**{escaped(title)}**", *aligned, *files]
 
     def scheme(self, method: PathLike, name: str, *lines: str) -> None:
-        """The paper's name for a method, for tables and legends; and its equations, which a scheme file has itself."""
+        """Give a method the name that tables and legends use for it.
+
+        The `lines` of TeX are added to the page's equations. Without any, a scheme file is shown as it is.
+        """
         self.names[str(method)] = name
         if written := lines or ([Path(method)] if _is_file(str(method)) else []):
             self.equations(name[:1].upper() + name[1:], *written)
 
     def label(self, method: PathLike) -> str:
-        """The paper's name for a method; else its own, and for a scheme file without its folder."""
+        """The name that `scheme` gave to a method. Failing that, the method's usual name or the stem of its file."""
         return (_STANDARD | self.names).get(str(method)) or (
             Path(method).stem if _is_file(str(method)) else str(method)
         )
 
     def section(self, title: str, text: str = "") -> None:
+        """Start a section of the page, with an optional first paragraph in Markdown."""
         self.blocks.append(Section(title, text.strip()))
 
     def text(self, markdown: str) -> None:
         self.blocks.append(markdown.strip())
 
     def assume(self, text: str) -> None:
-        """A setting that the paper omits, and what stands in for it."""
+        """List on the page a setting that the paper omits, and what we use in its place."""
         self.assumptions.append(text)
 
     def finding(self, text: str, *claims: Claim | str, kind: str | None = None) -> None:
-        """One cause, in plain words, with the claims that it decides or their ids. Without any it is our comparison."""
+        """Record a conclusion, with the claims (or their ids) whose verdicts it explains.
+
+        `kind` is one of KINDS. A finding without claims is listed as a comparison of ours.
+        """
         if kind not in (None, *KINDS):
             raise unknown("kind of finding", kind, KINDS)
         self.findings.append(Finding(text, self._found(claims), kind))
@@ -127,7 +146,10 @@ class Report:
         self.features.append(Feature(number, title, remark))
 
     def retire(self, id: str, reason: str, successor: str | None = None) -> None:
-        """An id that a release had, and why it is gone. A claim that became a remark may be its own successor."""
+        """Record why a claim of an earlier release is no longer made.
+
+        `successor` is the id of the claim or remark that replaces it. A remark may have the retired id itself.
+        """
         if id in self.claims:
             raise InputError(f"claim {id} is still made, so it cannot be retired. Remove one of the two.")
         if successor is not None and successor not in self.claims | self.remarks:
@@ -135,27 +157,34 @@ class Report:
         _register(self.retired, id, Retired(id, successor, reason))
 
     def note(self, id: str, source: str, text: str) -> None:
-        """What a reader should know of a place in the paper, where the paper makes no claim."""
+        """Add a remark on a passage in which the paper makes no claim. A note has no verdict."""
         self._remark(Remark(id, "note", source, text))
 
     def comparison(self, id: str, source: str, text: str) -> None:
-        """An experiment or a proof that we add. It has no verdict."""
+        """Add an experiment or a proof of ours. A comparison has no verdict."""
         self._remark(Remark(id, "comparison", source, text))
 
     def number(self, id: str, source: str, statement: str, published: str, computed: float, **more: Any) -> Claim:
-        """A printed number, given as printed. It also takes `tolerance` and `digits`."""
+        """Claim that a number, given as a string exactly as printed, equals ours.
+
+        Also takes `tolerance` and `digits`.
+        """
         return self._add(compared(id, source, statement, published, computed, **more))
 
     def holds(self, id: str, source: str, statement: str, holds: Outcome, *, note: str, **more: Any) -> Claim:
-        """A statement that was tested as the `note` says. It also takes `computed`, `published` and `digits`."""
+        """Claim a statement that was tested once, as `note` describes.
+
+        Also takes `computed`, `published` and `digits`.
+        """
         return self._add(tested(id, source, statement, [holds], note=note, **more))
 
     def depends(
         self, id: str, source: str, statement: str, outcomes: Mapping[str, Outcome] | Experiment, **more: Any
     ) -> Claim:
-        """A statement that needs a setting which the paper omits: whether it holds in each one tried.
+        """Claim a statement whose truth depends on a setting that the paper omits.
 
-        Given an experiment, it holds if one setting bears it out together with that experiment's other statements.
+        `outcomes` maps the name of each setting that we tried to whether the statement holds there. If it is an
+        `Experiment`, the claim holds when some setting supports all of that experiment's statements.
         """
         together = ""
         if isinstance(outcomes, Experiment):
@@ -171,7 +200,7 @@ class Report:
         return self._add(tested(id, source, statement, list(outcomes.values()), **more))
 
     def follows(self, id: str, source: str, statement: str, *claims: Claim | str, quote: str, note: str = "") -> Claim:
-        """A statement that sums up other claims, as an abstract does. It takes the weakest of their verdicts."""
+        """Claim a statement that sums up other claims, as an abstract does. It takes the weakest of their verdicts."""
         parts = self._found(claims)
         if not parts:
             raise InputError(f"claim {id}: name the claims that it follows from.")
@@ -183,14 +212,17 @@ class Report:
         words: dict[str, Any] = {"id": id, "source": source, "statement": statement, "quote": quote, "note": note}
         return self._add(replace(deciding, **words, published=None, computed=None, tolerance=None, settings=()))
 
-    def theorem(self, id: str, source: str, statement: str, status: str, *, note: str, **more: Any) -> Claim:
-        """A theorem, with the audit's `status` for it: "proved", "no-counterexample" or "fails"."""
+    def theorem(self, id: str, source: str, statement: str, status: str, *, note: str = "", **more: Any) -> Claim:
+        """Claim a theorem, given the audit's `status` for it: "proved", "no-counterexample" or "fails"."""
         return self.holds(id, source, statement, status != "fails", note=sentences(in_words(status), note), **more)
 
     def measured(
         self, id: str, source: str, statement: str, *, published: str | None = None, note: str = "", quote: str = ""
     ) -> Claim:
-        """A claim about speed. Our side of it is in the timing files, so that this record never changes."""
+        """Record a claim about speed.
+
+        Our times go only into the timing files, so claims.json is the same on every machine.
+        """
         value = None if published is None else read_printed(published)[0]
         note = sentences(note, "Our timings are in timing.md.")
         return self._add(tested(id, source, statement, [], published=value, note=note, quote=quote))
@@ -209,9 +241,19 @@ class Report:
         inputs: Collection[tuple[int, int]] = (),
         **more: Any,
     ) -> list[list[Claim | None]]:
-        """A table of the paper. The keywords of `number` apply to every cell, or by `options` to one.
+        """Add a table of the paper, with a claim for each printed number, and return those claims by row and column.
 
-        The cells in `inputs`, as (row, column), went into our run, so they are no evidence and make no claim.
+        Args:
+            number: the table's number in the paper.
+            caption: our caption, in Markdown.
+            corner: the heading of the column of row labels.
+            rows: the row labels.
+            columns: the column labels.
+            published: the cells as printed, with None for an empty cell.
+            computed: our values, in the same layout.
+            options: a function of (row, column) that gives keywords of `Report.number` for that cell alone.
+            inputs: the (row, column) of each cell that was used to set up our run. Such a cell makes no claim.
+            **more: keywords of `Report.number` for every cell.
         """
         name, source, values = f"table{number}", f"Table {number}", np.asarray(computed, float)
         shape = len(rows), len(columns)
@@ -248,7 +290,7 @@ class Report:
         rows: Sequence[Sequence[Cell]],
         digits: int | Sequence[int] = DIGITS,
     ) -> Table:
-        """A table without claims: the paper's, by its number, or one of ours, by a name."""
+        """Add a table without claims. `name` is its number if it is the paper's, and a word if it is ours."""
         stem, title = _names("Table", name)
         table = Table(stem, _titled(title, caption), header, rows, digits)
         _register(self.tables, stem, table)
@@ -256,7 +298,7 @@ class Report:
         return table
 
     def figure(self, name: int | str, caption: str, *panels: Panel, columns: int | None = None) -> Figure:
-        """The paper's figure, by its number, or one of ours, by a name."""
+        """Add a figure. `name` is its number if it is the paper's, and a word if it is ours."""
         stem, title = _names("Figure", name)
         panels = tuple(replace(panel, curves=[*map(self._named, panel.curves)]) for panel in panels)
         columns = columns or (2 if len(panels) == 4 else min(len(panels), 3))
@@ -266,11 +308,11 @@ class Report:
         return figure
 
     def timing(self, measure: Callable[[], Table]) -> None:
-        """A table that depends on the machine. It is measured only when results are written."""
+        """Add a function that returns a table of timings. It is called only when the results are written."""
         self.timings.append(measure)
 
     def _named(self, curve: Curve) -> Curve:
-        """A curve that is labelled with a method keeps that method's colour and marker."""
+        """The curve, with a method's id in its label replaced by the paper's name, and with that method's colour."""
         colour = curve.label if curve.colour is None and curve.label in COLOURS else curve.colour
         return replace(curve, label=self.label(curve.label), colour=colour)
 
@@ -295,7 +337,7 @@ class Report:
 
 
 def slug(text: str) -> str:
-    """Words as a claim's id."""
+    """The text as a valid claim id: "Section4 R0 < 1" gives "section4-r0-lt-1"."""
     spelled = text.lower().replace("<", " lt ").replace(">", " gt ")
     return "-".join(re.findall(r"[a-z0-9]+(?:\.[0-9]+)?", spelled))
 
@@ -305,7 +347,7 @@ def _is_file(method: str) -> bool:
 
 
 def _names(kind: str, name: int | str) -> tuple[str, str]:
-    """The file's stem and the title."""
+    """The file stem and the title of a table or figure, such as ("table2", "Table 2")."""
     if isinstance(name, int):
         return f"{kind.lower()}{name}", f"{kind} {name}"
     if not re.fullmatch(r"[\w-]+(\.[\w-]+)*", name):

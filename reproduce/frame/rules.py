@@ -1,6 +1,7 @@
-"""The seven rules of a fair verdict, as far as a program can hold a paper's report to them.
+"""Checks a report against the seven rules of a fair verdict, which docs/reproduce.md lists.
 
-A Claim itself sees to it that nothing of our choosing refutes. What is left is what a report fails to declare.
+`Claim.verdict` already ensures that a setting or threshold of ours refutes nothing. This module looks for what a
+paper's code should have declared and did not, such as a quotation or a threshold.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from reproduce.frame.experiments import common_settings
 from reproduce.frame.findings import KINDS
 from reproduce.frame.report import Report
 
-MOST_WORDS = 30  # in a quotation
+MOST_WORDS = 30  # the longest quotation allowed
 _ACCURATE = re.compile(r"\b(accurate|accurately|excellent|excellently|very well)\b", re.IGNORECASE)
 _DEGREE = re.compile(
     r"\b(fails?|inaccurate|very|similar|good|poor|totally|greatly|nicely|efficient|competitive)\b", re.IGNORECASE
@@ -23,13 +24,16 @@ _SETTING = re.compile(r"\b(start|initial|horizon|region)", re.IGNORECASE)
 
 
 def breaches(report: Report, text: str | None = None) -> list[str]:
-    """Each with its rule and its remedy. Given the paper's `text`, every quotation is looked up in it."""
+    """A message for each breach, with its rule and remedy.
+
+    Given the paper's `text`, each quotation is looked up in it.
+    """
     letters = None if text is None else _letters(text)
     found = [f"claim {id} {breach}" for id, claim in report.claims.items() for breach in _of_claim(claim, letters)]
     if not report.read:
         found.append("does not say what was read (rule 4). Pass read= to report.about.")
     found += _of_findings(report)
-    if report.summary:  # a paper without one was written for the first five rules, and still passes as it did
+    if report.summary:  # a paper without a summary was written before rules 6 and 7, and is exempt from them
         found += _of_experiments(report)
         if not any(claim.source == "Abstract" and claim.outcomes for claim in report.claims.values()):
             found.append('gives its abstract no verdict (rule 7). Add a claim with the source "Abstract".')
@@ -48,7 +52,7 @@ def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
         yield "rests on one setting of ours (rule 2). Try a spread of them, with report.depends."
     word = _DEGREE.search(claim.quote) or _ACCURATE.search(claim.quote)
     if word and claim.verdict == "refuted" and not claim.any_threshold:
-        yield f'refutes the word "{word[0]}" (rule 3). State your threshold=, or say by any_threshold= why none enters.'
+        yield f'refutes the word "{word[0]}" (rule 3). State your threshold=, or explain by any_threshold=.'
     if claim.rival and claim.rival.passes and claim.holds and not claim.any_threshold:
         yield (
             f"has a test that {claim.rival.name} passes too (rule 3). That shows nothing (rule 7): tighten it, "
@@ -59,10 +63,10 @@ def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
 
 
 def _of_findings(report: Report) -> Iterator[str]:
-    homes = Counter(claim.id for finding in report.findings for claim in finding.claims)
+    finding_counts = Counter(claim.id for finding in report.findings for claim in finding.claims)
     for id, claim in report.claims.items():
-        if claim.verdict in ("refuted", "undetermined") and homes[id] != 1:
-            yield f"claim {id} is {claim.verdict}, and under {homes[id]} findings (rule 5). Put it under one."
+        if claim.verdict in ("refuted", "undetermined") and finding_counts[id] != 1:
+            yield f"claim {id} is {claim.verdict}, and under {finding_counts[id]} findings (rule 5). Put it under one."
     for finding in report.findings:
         name, verdicts = f'the finding "{finding.text[:40]}…"', {claim.verdict for claim in finding.claims}
         if finding.claims and finding.kind is None:
@@ -78,11 +82,11 @@ def _of_experiments(report: Report) -> Iterator[str]:
         for id in experiment.ids:
             if id not in report.claims:
                 yield f"tests {id} in {name}, but makes no such claim (rule 6). Give it to report.depends, or drop it."
-    alike: dict[tuple[str, ...], list[Claim]] = {}
+    by_settings: dict[tuple[str, ...], list[Claim]] = {}
     for claim in report.claims.values():
         if claim.settings and not claim.experiment and claim.source.startswith(("Figure", "Table")):
-            alike.setdefault(claim.settings, []).append(claim)
-    for settings, claims in alike.items():
+            by_settings.setdefault(claim.settings, []).append(claim)
+    for settings, claims in by_settings.items():
         common = common_settings([dict(zip(settings, claim.outcomes, strict=True)) for claim in claims])
         if claims[1:] and common and not all(claim.holds for claim in claims):
             ids = ", ".join(claim.id for claim in claims)
@@ -90,10 +94,12 @@ def _of_experiments(report: Report) -> Iterator[str]:
 
 
 def _occurs(quote: str, letters: str) -> bool:
-    """Whether its pieces, which … divides, follow one another closely in the text."""
+    """Whether the quotation is in the text. Each … in it may stand for up to 400 letters."""
     return bool(re.search(".{0,400}?".join(map(_letters, quote.split("…"))), letters))
 
 
 def _letters(text: str) -> str:
-    """Without spacing, marks and TeX's commands, in which copies of one paper differ."""
+    """Only the letters and digits of the text, since copies of one paper differ in spacing, punctuation and TeX
+    commands.
+    """
     return re.sub(r"\\[a-zA-Z]+|[^a-zA-Z0-9]", "", text).lower()

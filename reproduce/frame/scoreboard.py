@@ -1,4 +1,7 @@
-"""The scoreboard. It is made from the stored claims of all papers, so that a run of one leaves it whole."""
+"""The scoreboard, results/README.md, which sums up all the papers.
+
+It is made from each paper's stored claims.json, so that running one paper leaves the others' entries in place.
+"""
 
 from __future__ import annotations
 
@@ -20,17 +23,17 @@ from reproduce.frame.stored import PAGE, TIMINGS, read_claims
 TITLE = "# Scoreboard: what holds in each paper"
 _COLUMNS = {"holds": "hold", "fails": "do not hold", "open": "left open", "misprint": "misprints"}
 _RULES = (
-    "A claim carries the paper's words, and its test is of what they say. What we add has no verdict.",
+    "A claim quotes the paper's words, and we test what those words say. An experiment that we add has no verdict.",
     "A setting that we supply cannot refute a claim. We try many, and say in how many of them the claim holds.",
     'A threshold that we choose cannot refute a word such as "fails" or "accurate".',
     'A slip of one symbol is listed as a misprint "in our copy", since we cannot tell where it arose. '
     "Where the copy looks damaged and the paper's other formulas do not show what was meant, the claim is "
     "undetermined.",
-    "One cause is one finding, however many claims it decides.",
+    "Claims that fail for the same reason count as one finding, however many they are.",
     "We vary all that the paper says it varied. Where several statements concern one experiment, we look for one "
     "setting in which they all hold. If there is one, their verdict is inferred, however rare that setting is.",
-    "Kindness is no fairer than harshness. A test that the paper's rival also passes shows nothing, and a claim in "
-    "the abstract gets a verdict.",
+    "We are not lenient either. A test shows nothing if a method that the paper calls inaccurate also passes it, and "
+    "a claim in the abstract gets a verdict too.",
 )
 Record = dict[str, Any]
 
@@ -58,8 +61,8 @@ class Scoreboard:
             "`python -m reproduce all`. **The authors have not been asked.** The findings concern our copies, which "
             "may differ from the published versions." + (f" We read {'; or '.join(readings)}." if readings else ""),
             "## Findings",
-            "A finding is one cause, with all the claims that it decides. The counts are no score, since one finding "
-            "may cover several theorems and another a rounded digit.",
+            "A finding is one conclusion, with all the claims that it decides. The counts do not rank the papers: one "
+            "finding may cover several theorems and another a rounded digit.",
             markdown_table(["findings", *_COLUMNS.values()], self._counts(links)),
             *(part for paper, record in self.records.items() for part in _findings(paper, record)),
             "## Verdicts",
@@ -98,7 +101,7 @@ def _standings(record: Record) -> Counter[str]:
 
 
 def _summary(record: Record) -> str:
-    """A paper that gives none is summed up by the verdicts that it has."""
+    """The paper's summary. If it has none, a sentence that lists the verdicts of its claims."""
     if record.get("summary"):
         return record["summary"]
     found = [verdict for verdict in VERDICTS if any(claim["verdict"] == verdict for claim in record["claims"])]
@@ -122,7 +125,7 @@ def _table_rows(paper: str, record: Record) -> Iterator[list[str]]:
 
 
 def _lists(record: Record) -> dict[str, list[tuple[str, int | None]]]:
-    """The findings under their headings, each with its number if the paper's page has evidence for it."""
+    """The findings under each heading. A finding with claims comes with its number, for a link to the paper's page."""
     if "groups" not in record:
         return {"Stored by an earlier release, and not counted": [(text, None) for text in record["findings"]]}
     lists: dict[str, list[tuple[str, int | None]]] = {}

@@ -1,4 +1,4 @@
-"""The sections that every paper's page has."""
+"""The standard sections of a paper's page: errors and observed orders, and other methods at the same cost."""
 
 from __future__ import annotations
 
@@ -27,17 +27,17 @@ from reproduce.frame.report import Report, Section
 from reproduce.frame.tables import Cell, Table
 
 TRANSCRIPTION = "a machine transcription of the text, without the figures"
-LIBRARY_SCHEMES = ("locally-exact",)  # what each of the five pages sets beside the paper's schemes
-RESOLVED = 1e-8  # the reference is good to about 1e-12, and would show in the third digit of a smaller error
-_RESOLVES_ORDER = 1e-9  # down to this error, the reference's own moves an order by less than 0.003
+LIBRARY_SCHEMES = ("locally-exact",)  # the library's schemes that every page compares with the paper's
+RESOLVED = 1e-8  # the least error printed; the reference's error of about 1e-12 would show in a smaller one
+_RESOLVES_ORDER = 1e-9  # for errors above this, the reference's error changes an observed order by less than 0.003
 OTHER_FIXED_POINT = "has a different fixed point"
 _MOST_OUTPUTS = 1000
-# The evaluations in a step; other schemes take one.
+# How often one step evaluates the right-hand side. A scheme that is not listed does so once.
 _STAGES = {"midpoint": 2, "heun": 2, "mprk22": 2, "pesn2": 2, "mprk43": 3, "pesn3": 3, "rk4": 4}
 _TOLERANCES = (1e-2, 1e-3, 1e-6)
 _ABOUT_OURS = (
     " The scheme locally-exact is this library's, not the paper's. It is positive at every step size, and locally "
-    "stable just where the model is. Each of its steps takes a Jacobian and a matrix exponential, and so costs more."
+    "stable exactly where the model is. Each step takes a Jacobian and a matrix exponential, and so costs more."
 )
 _ACCURACY = Section(
     "Error and observed order",
@@ -54,7 +54,7 @@ _SAME_COST = Section(
 
 class Accuracy(NamedTuple):
     errors: list[float]  # one for each step size; infinite where the run failed
-    order: float | None  # between the two smallest steps whose errors are resolved
+    order: float | None  # observed between the two smallest steps whose errors exceed _RESOLVES_ORDER
 
 
 def accuracy(
@@ -69,10 +69,13 @@ def accuracy(
     h: float | None = None,
     rest: ArrayLike | None = None,
 ) -> dict[str, Accuracy]:
-    """Each method's error against the reference at the `steps`, largest first, and its observed order.
+    """Add a table and a figure of each method's error at the `steps`, and return the errors and observed orders.
 
-    Each method also gets a row of the page's first comparison: at the paper's step `h`, by default the largest,
-    and with its spectral radius at the equilibrium `rest`.
+    The runs go from t = 0 to `until`, and `steps` must be in decreasing order. `problem` names the model in captions,
+    and `name` is the stem of the files.
+
+    Each method also gets a row in the table "The schemes side by side". That row is for the step `h`, by default the
+    largest, and gives the spectral radius at the equilibrium `rest`, if there is one.
     """
     times = _outputs(until, steps[0])
     found: dict[str, Accuracy] = {}
@@ -111,9 +114,10 @@ def same_cost(
     name: str = "same-cost",
     stages: int | None = None,
 ) -> dict[str, float]:
-    """The error of `method` at the step `h`, of `mprk43` at the same cost, and of `auto` at the nearest one.
+    """Add a table that compares `method` at the step `h` with `mprk43` and `auto` at about the same cost.
 
-    `stages` is how often a step evaluates the rates, for a scheme file that does so more than once.
+    The cost is the number of evaluations of the right-hand side. Give `stages` for a scheme file that evaluates it more
+    than once in a step. Returns the error of each of the three methods.
     """
     method = str(method)
     times = _outputs(until, h)
@@ -125,7 +129,7 @@ def same_cost(
     for scheme, size, evaluations in [(method, h, budget), ("mprk43", times[-1] / steps, steps * _STAGES["mprk43"])]:
         errors[scheme] = _error(*trial(model, scheme, times[-1], times=times).rows([size]))
         rows.append([report.label(scheme), f"h = {size:.4g}", evaluations / budget, _error_cell(errors[scheme])])
-    # Every tolerance is shown: which one just fits the budget could change with the machine's rounding.
+    # All tolerances are shown, since rounding could change which of them comes nearest to the scheme's cost.
     runs = [_auto(model, rtol, times, right) for rtol in _TOLERANCES]
     for rtol, (evaluations, error) in zip(_TOLERANCES, runs, strict=True):
         rows.append(["auto", f"rtol = {rtol:g}", Rough(evaluations / budget), Rough(error)])
@@ -143,7 +147,7 @@ def same_cost(
 
 
 def operations(model: Model, method: PathLike) -> int:
-    """The arithmetic operations of one step, leaving out what is the same in every step."""
+    """The number of arithmetic operations in one step, not counting those that do not depend on the state."""
     step = StepMap(model, method)
     return sum(bool(node.args) and not symbols_in(node).isdisjoint(step.y) for node in walk(step.updates or ()))
 
@@ -151,7 +155,7 @@ def operations(model: Model, method: PathLike) -> int:
 def trial(
     model: Model, method: PathLike, until: float, rest: ArrayLike | None = None, times: Array | None = None
 ) -> Trial:
-    """What `nsfd compare` measures, with SciPy's solution as the reference."""
+    """The object with which `nsfd compare` measures a method, but with SciPy's solution as the reference."""
     point = None if rest is None else np.array(rest, dtype=float)
     return Trial(StepMap(model, method), (0.0, until), lambda t: Truth(reference(model, t), RESOLVED), point, times)
 
@@ -162,17 +166,18 @@ def _add_to_card(
     until: float,
     found: dict[str, Accuracy],
     h: float,
-    rest: ArrayLike | None,
+    equilibrium: ArrayLike | None,
     problem: str,
 ) -> None:
+    """Add a row for each method to the table "The schemes side by side"."""
     times = _outputs(until, h)
     rows = list(report.tables[CARD].rows) if CARD in report.tables else []
     for k, (method, (_, order)) in enumerate(found.items()):
-        runs = trial(model, method, times[-1], rest, times)
+        runs = trial(model, method, times[-1], equilibrium, times)
         (row,), negative = runs.rows([h]), runs.run(h)[0].y.min() < 0
-        error, at_rest = _error_cell(_error(row)), OTHER_FIXED_POINT if row.rests_elsewhere else row.radius
+        error, radius = _error_cell(_error(row)), OTHER_FIXED_POINT if row.rests_elsewhere else row.radius
         where = "" if k else f"{problem}, h = {h:g}"
-        rows.append([where, report.label(method), error, order, "yes" if negative else "no", at_rest])
+        rows.append([where, report.label(method), error, order, "yes" if negative else "no", radius])
     header = ["problem", "method", "error", "order", "goes negative", "spectral radius"]
     caption = (
         "These runs are ours. The error is the largest difference from a reference solution over all states and output "
@@ -188,7 +193,7 @@ def _add_to_card(
 
 
 def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, float]:
-    """Its evaluations of the rates, and its error."""
+    """The number of evaluations of the right-hand side that `auto` takes at this tolerance, and its error."""
     run = run_with_costs(model, (0.0, times[-1]), times, rtol=rtol)
     if run.failure:
         raise run.failure
@@ -196,13 +201,13 @@ def _auto(model: Model, rtol: float, times: Array, right: Array) -> tuple[int, f
 
 
 def _open(report: Report, section: Section) -> None:
-    """A paper with two problems has both under one heading."""
+    """Start the section unless the page has it already, so that a paper's problems share one heading."""
     if section not in report.blocks:
         report.section(*section)
 
 
 def _outputs(until: float, h: float) -> Array:
-    """Points of the grid of `h`, so that no output is interpolated."""
+    """About _MOST_OUTPUTS output times at most. All are multiples of `h`, so that no output is interpolated."""
     count = math.floor(until / h * (1 + 1e-12))
     return h * np.append(np.arange(0.0, count, math.ceil(count / _MOST_OUTPUTS)), count)
 

@@ -1,4 +1,4 @@
-"""Stored results read back. They may be missing or damaged."""
+"""Reads stored results. Each function returns None if the file is missing, and `read_claims` also if it is damaged."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def read_bytes(path: Path) -> bytes | None:
 
 
 def read_text(path: Path) -> str | None:
-    """With the line ends that git may have changed on Windows put back."""
+    """The file's text, with any Windows line ends (which git may have put in) turned into newlines."""
     data = read_bytes(path)
     return None if data is None else data.decode("utf-8-sig", "replace").replace("\r\n", "\n")
 

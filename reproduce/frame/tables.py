@@ -16,7 +16,7 @@ _PAGE_DIGITS = 6
 
 @dataclass(frozen=True)
 class Table:
-    """Floats are stored to `digits` significant digits: one count for all columns, or one for each."""
+    """A table of results. Floats are stored to `digits` significant digits: one number, or one for each column."""
 
     name: str
     caption: str
@@ -37,7 +37,9 @@ class Table:
         return [list(map(_text, row, digits)) for row in self.rows]
 
     def fields(self) -> list[list[str]]:
-        """The header and the rows of the CSV file. A spreadsheet reads none of them as a formula."""
+        """The header and the rows as the CSV file has them, with any text that looks like a spreadsheet formula
+        escaped.
+        """
         lines = (self.header, *self.texts())
         return [list(map(as_plain_text, line)) for line in lines]
 

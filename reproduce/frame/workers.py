@@ -1,4 +1,4 @@
-"""Papers computed in worker processes, which Ctrl-C can end at once, even in the middle of compiling."""
+"""Computes papers in worker processes, so that Ctrl-C can end a run at once, even while LLVM is compiling."""
 
 from __future__ import annotations
 
@@ -16,42 +16,42 @@ from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
-MOST_WORKERS = 2  # each holds LLVM, SciPy and matplotlib; two stay well under 1 GB
+MOST_WORKERS = 2  # each worker loads LLVM, SciPy and matplotlib; two of them stay well under 1 GB of memory
 
 
 @contextlib.contextmanager
 def in_workers(job: Callable[[str], Result], papers: Sequence[str]) -> Iterator[Iterator[tuple[str, Result]]]:
-    """Each paper with its `job(paper)`, as they finish. No worker outlives the block.
+    """Give an iterator over the pairs (paper, job(paper)), in the order in which they finish.
 
-    Each worker has a pipe and a thread of its own. ProcessPoolExecutor, which waits on several pipes at once, can hang
-    under Wine.
+    The workers are killed when the `with` block ends. Each has its own pipe and thread, because ProcessPoolExecutor
+    waits on several pipes at once, which can hang under Wine.
     """
-    context, waiting, finished = multiprocessing.get_context("spawn"), iter(papers), queue.SimpleQueue[Any]()
+    context, pending, finished = multiprocessing.get_context("spawn"), iter(papers), queue.SimpleQueue[Any]()
     workers = []
     scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)  # a killed worker cannot remove its own files
     if os.name == "posix":
-        resource_tracker.ensure_running()  # starting it later would let Ctrl-C through to a worker
+        resource_tracker.ensure_running()  # starting the tracker unblocks SIGINT, so do it before SIGINT is blocked
     try:
         with uninterrupted():
             for _ in range(min(MOST_WORKERS, len(papers), os.cpu_count() or 1)):
-                ours, theirs = context.Pipe()
-                (worker := context.Process(target=_work, args=(job, theirs, scratch.name))).start()
+                parent_end, worker_end = context.Pipe()
+                (worker := context.Process(target=_work, args=(job, worker_end, scratch.name))).start()
                 workers.append(worker)
-                theirs.close()
-                threading.Thread(target=_supply, args=(ours, waiting, finished), daemon=True).start()
+                worker_end.close()
+                threading.Thread(target=_supply, args=(parent_end, pending, finished), daemon=True).start()
         yield (_next_result(finished) for _ in papers)
     finally:
-        # Workers write no results, so nothing is lost; and an orderly exit takes each a second.
+        # Killing loses nothing, since only the parent writes results. An orderly exit would take a second.
         for worker in workers:
             worker.kill()
             worker.join()
         scratch.cleanup()
 
 
-def _supply(pipe: Any, waiting: Iterator[str], finished: queue.SimpleQueue[Any]) -> None:
+def _supply(pipe: Any, pending: Iterator[str], finished: queue.SimpleQueue[Any]) -> None:
     """Give one worker its papers in turn, and pass on each result or error."""
     try:
-        for paper in waiting:
+        for paper in pending:
             pipe.send(paper)
             finished.put((paper, *pipe.recv()))
     except Exception:
@@ -61,7 +61,7 @@ def _supply(pipe: Any, waiting: Iterator[str], finished: queue.SimpleQueue[Any])
 def _next_result(finished: queue.SimpleQueue[Any]) -> tuple[str, Any]:
     while True:
         with contextlib.suppress(queue.Empty):
-            paper, result, error = finished.get(timeout=0.1)  # on Windows, Ctrl-C does not end a wait
+            paper, result, error = finished.get(timeout=0.1)  # on Windows, Ctrl-C cannot interrupt an endless wait
             break
     if error is not None:
         raise error
@@ -89,9 +89,9 @@ def uninterrupted() -> Iterator[None]:
 def _work(job: Callable[[str], Any], pipe: Any, scratch: str) -> None:
     tempfile.tempdir = scratch
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle threads spin
-    threading.Thread(target=_follow_parent, daemon=True).start()
-    with contextlib.suppress(EOFError, BrokenPipeError):  # no paper is left, or no parent
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and idle BLAS threads waste CPU time
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    with contextlib.suppress(EOFError, BrokenPipeError):  # the parent has closed the pipe, or has died
         while True:
             paper = pipe.recv()
             try:
@@ -101,7 +101,7 @@ def _work(job: Callable[[str], Any], pipe: Any, scratch: str) -> None:
                 pipe.send((None, error))
 
 
-def _follow_parent() -> None:
+def _exit_with_parent() -> None:
     """End the worker at once if its parent is killed."""
     if parent := multiprocessing.parent_process():
         parent.join()

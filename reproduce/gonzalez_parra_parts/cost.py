@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-import math
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +14,12 @@ from baselines.loops import SCHEMES, numpy_loop
 from baselines.reference import peak_error, reference
 from nsfd_core import Model, solve
 from nsfd_core.compiler.tiers import forced
+from reproduce.frame.machine import best_seconds
 from reproduce.frame.report import Report, slug
 from reproduce.frame.shared import operations
 from reproduce.frame.tables import Cell, Table
 from reproduce.gonzalez_parra_parts.runs import (
-    COUGH,
+    COUGH_SETTINGS,
     HORIZON,
     MATRIX_SCHEMES,
     NAMES,
@@ -41,25 +40,25 @@ _METHOD = (
     f'{_SAMPLED_STEPS:,} steps and scaled to the span (`make bench` runs them in full). The column "compiled" is this '
     f"library's `solve`, after its first call. RK45 and LSODA are SciPy's `solve_ivp`, with rtol = {_RTOL:g} and "
     f"atol = {_ATOL:g}. The error is the largest over all states and 1,001 times, relative to each state's peak; below "
-    "about 1e-10 it is the reference's own."
+    "about 1e-10 it is the error of the reference solution."
 )
 
 
-class Workload(NamedTuple):
+class TimedProblem(NamedTuple):
     model: Model
     problem: str
     h: float
-    printed: Mapping[int, Sequence[str]]  # seconds for each of SCHEMES, by the end of the span
+    printed: Mapping[int, Sequence[str]]  # for each final time, the paper's seconds for each of SCHEMES
 
 
-WORKLOADS = {
-    3: Workload(
+TIMED_PROBLEMS = {
+    3: TimedProblem(
         WHOOPING_COUGH,
         "whooping cough",
         0.0005,
         {25: ("16.87", "16.84", "16.12", "16.26", "54.32"), 50: ("73.9", "74.0", "77.2", "74.7", "240.3")},
     ),
-    4: Workload(
+    4: TimedProblem(
         RSV,
         "RSV",
         0.0001,
@@ -69,33 +68,28 @@ WORKLOADS = {
 
 
 def timing_table(report: Report, number: int) -> None:
-    workload, source = WORKLOADS[number], f"Table {number}"
-    rows: list[list[Cell]] = [[f"the paper's seconds over [0, {end}]", *row] for end, row in workload.printed.items()]
-    rows.append(["our count of operations in one step", *(operations(workload.model, scheme) for scheme in SCHEMES)])
+    timed, source = TIMED_PROBLEMS[number], f"Table {number}"
+    rows: list[list[Cell]] = [[f"the paper's seconds over [0, {end}]", *row] for end, row in timed.printed.items()]
+    rows.append(["our count of operations in one step", *(operations(timed.model, scheme) for scheme in SCHEMES)])
     report.table(
         number,
-        f"The cost of solving {workload.problem} at h = {workload.h:g}. Our own seconds for {source} depend on the "
+        f"The cost of solving {timed.problem} at h = {timed.h:g}. Our own seconds for {source} depend on the "
         f"machine, and [stand beside the paper's in timing.md](timing.md#table-{number}).",
         ["cost", *(NAMES[scheme] for scheme in SCHEMES)],
         rows,
     )
-    for end, row in workload.printed.items():
+    for end, row in timed.printed.items():
         for scheme, seconds in zip(SCHEMES, row, strict=True):
+            id = slug(f"table{number} {scheme} {end}")
             statement = f"Over [0, {end}], {NAMES[scheme]} takes {seconds} s."
-            report.measured(
-                slug(f"table{number} {scheme} {end}"),
-                source,
-                statement,
-                published=seconds,
-                quote="Comparison of the computation time",
-            )
-    (short, long), printed = workload.printed, np.array([*workload.printed.values()], dtype=float)
-    dearer, growth = printed[:, -1:] / printed[:, :-1], printed[1] / printed[0]
+            report.measured(id, source, statement, published=seconds, quote="Comparison of the computation time")
+    (short, long), printed = timed.printed, np.array([*timed.printed.values()], dtype=float)
+    rk4_ratios, growth = printed[:, -1:] / printed[:, :-1], printed[1] / printed[0]
     report.measured(
         f"table{number}-rk4-dearer",
         "Section 4",
-        f"On {workload.problem}, at the same step, Euler and the matrix schemes take less time than RK4.",
-        note=f"In {source} RK4 takes {dearer.min():.1f} to {dearer.max():.1f} times as long as the others. "
+        f"On {timed.problem}, at the same step, Euler and the matrix schemes take less time than RK4.",
+        note=f"In {source} RK4 takes {rk4_ratios.min():.1f} to {rk4_ratios.max():.1f} times as long as the others. "
         f"Its longer span has {long / short:.2g} times the steps, and takes {growth.min():.1f} to {growth.max():.1f} "
         "times as long.",
         quote="the matrix NSFD schemes and Euler are less expensive in computational time "
@@ -118,7 +112,7 @@ def less_effort(report: Report) -> None:
         computed=min(ratios),
     )
     rival, runs = Run("rk4", 0.004), [Run(method, 0.001) for method in MATRIX_SCHEMES]
-    models = [*map(model_of, COUGH), *RSV_NAMED.values()]
+    models = [*map(model_of, COUGH_SETTINGS), *RSV_NAMED.values()]
     wins = sum(any(run.error(model) < rival.error(model) for run in runs) for model in models)
     report.comparison(
         "effort-at-equal-cost",
@@ -129,17 +123,8 @@ def less_effort(report: Report) -> None:
     )
 
 
-def best_seconds(job: Callable[[], object], repeats: int) -> float:
-    best = math.inf
-    for _ in range(repeats):
-        start = time.process_time()
-        job()
-        best = min(best, time.process_time() - start)
-    return best
-
-
 def _measure(number: int) -> Table:
-    model, problem, h, printed = WORKLOADS[number]
+    model, problem, h, printed = TIMED_PROBLEMS[number]
     parameters = dict(model.parameters)
     per_step = {
         scheme: best_seconds(functools.partial(numpy_loop, scheme, parameters, model.y0, h, _SAMPLED_STEPS), 2)
@@ -163,7 +148,7 @@ def _measure(number: int) -> Table:
             rows.append([span, method, None, None, None, None, best_seconds(scipy, 1), error])
     return Table(
         f"table{number}",
-        f"Seconds of processor time on {problem}, at h = {h:g}.{_METHOD * (number == min(WORKLOADS))}",
+        f"Seconds of processor time on {problem}, at h = {h:g}.{_METHOD * (number == min(TIMED_PROBLEMS))}",
         ["span", "method", "paper", "NumPy loop, scaled", "compiled", "loop / compiled", "SciPy", "error"],
         rows,
         digits=3,

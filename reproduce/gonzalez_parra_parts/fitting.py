@@ -11,17 +11,17 @@ from nsfd_core.fitting.fit import fit
 from nsfd_core.fitting.result import Fit
 from nsfd_core.integrate.solve import run_with_costs
 from reproduce.frame.figures import Curve, Panel
+from reproduce.frame.machine import best_seconds
 from reproduce.frame.numbers import Rough
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell, Table
-from reproduce.gonzalez_parra_parts.cost import best_seconds
 from reproduce.gonzalez_parra_parts.runs import MATRIX_SCHEMES, NAMES, RSV, grid
 
 YEARS = 5
 TIMES = grid(0.1, YEARS)[1:]
 GUESS = {"b0": 55, "b1": 0.2, "phase": 0.1}
 BOUNDS = {"b0": (30, 120), "b1": (0.01, 1), "phase": (-0.5, 0.5)}
-_UNRESOLVED = 1e-4  # a smaller bias depends on where the search stops
+_UNRESOLVED = 1e-4  # a smaller bias depends on where the optimiser stops
 
 
 class Method(NamedTuple):
@@ -36,7 +36,10 @@ class Method(NamedTuple):
         return fit(RSV, _data(), observe={"I": "I"}, free=BOUNDS, parameters=GUESS, **options)
 
     def evaluations(self) -> int:
-        """Of the rates, in one run at the true parameters. Unlike seconds, every machine counts the same."""
+        """How often one run at the true parameters evaluates the right-hand side.
+
+        This cost is the same on any machine.
+        """
         if self.h:
             return round(YEARS / self.h) * (4 if self.name == "rk4" else 1)
         return run_with_costs(RSV, (0.0, float(YEARS)), TIMES, self.name).evaluations
@@ -47,7 +50,7 @@ RIVALS = [Method("rk4", 0.05), Method("rk4", 0.025), Method("auto")]
 
 
 def bias_against_cost(report: Report) -> float:
-    """The least bias of the four schemes at their largest step."""
+    """Add the table and figure of each method's bias and cost. Returns the least bias of schemes 1 to 4 at h = 0.01."""
     fits = {method: method.fit() for method in (*MATRIX, *RIVALS)}
     if stalled := [str(method) for method, result in fits.items() if not result.converged]:
         raise RuntimeError(f"the fit of RSV did not converge with: {'; '.join(stalled)}.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,19 +18,23 @@ from reproduce.frame.experiments import Experiment
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 from reproduce.frame.theorems import for_positive_symbols
-from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, STARTS, TRUE, WHOOPING_COUGH, grid, model_of
+from reproduce.gonzalez_parra_parts.runs import (
+    PAPER_REFERENCE,
+    REGIONS,
+    RSV,
+    RSV_NAMED,
+    STARTS,
+    WHOOPING_COUGH,
+    grid,
+    model_of,
+)
 
 _REFERENCE_ERROR = 1e-6
 
 
 def tables_1_and_2(report: Report) -> None:
-    values = WHOOPING_COUGH.parameters
-    report.table(
-        1,
-        "The rates for whooping cough, per year.",
-        ["Nβ", "μ", "ν"],
-        [[values[name] for name in ("beta", "mu", "nu")]],
-    )
+    rates = [WHOOPING_COUGH.parameters[name] for name in ("beta", "mu", "nu")]
+    report.table(1, "The rates for whooping cough, per year.", ["Nβ", "μ", "ν"], [rates])
     names = ("b0", "b1", "phase", "mu", "nu", "gamma")
     rows: list[list[Cell]] = [
         [region, *(model.parameters[name] for name in names)] for region, model in REGIONS.items()
@@ -47,12 +51,13 @@ def matrix_form(report: Report) -> None:
         A = [[0, -v.beta, 0], [v.beta, 0, 0], [0, 0, 0]]
         B = [[-v.mu, 0, gamma], [0, -v.mu - v.nu, 0], [0, v.nu, -v.mu - gamma]]
         c = [v.mu, 0, 0]
-        sides = [total((z[i] * A[i][j] + B[i][j]) * z[j] for j in range(3)) + c[i] for i in range(3)]
+        rhs = [total((z[i] * A[i][j] + B[i][j]) * z[j] for j in range(3)) + c[i] for i in range(3)]
         quote = (
             "can be written in the following general matrix form" if number == 7 else "in the general matrix form (3)"
         )
         statement = f"With the matrices printed, diag(z)Az + Bz + c is the {name} model."
-        _identity(report, f"equation{number}", f"Equation {number}", statement, sides, list(model.system.rhs), quote)
+        status = _all_equal(rhs, model.system.rhs)
+        report.theorem(f"equation{number}", f"Equation {number}", statement, status, quote=quote)
 
 
 def equation_5(report: Report) -> None:
@@ -61,15 +66,9 @@ def equation_5(report: Report) -> None:
         for model in (WHOOPING_COUGH, RSV)
         for v in [_names(model)]
     ]
-    _identity(
-        report,
-        "equation5",
-        "Equation 5",
-        "In both models S + I + R stays at 1.",
-        changes,
-        [ZERO, ZERO],
-        "the population is assumed constant and have been normalized to unit",
-    )
+    quote = "the population is assumed constant and have been normalized to unit"
+    status = _all_equal(changes, [ZERO, ZERO])
+    report.theorem("equation5", "Equation 5", "In both models S + I + R stays at 1.", status, quote=quote)
 
 
 def steady_states(report: Report) -> None:
@@ -82,16 +81,9 @@ def steady_states(report: Report) -> None:
     ]
     statement = "The equilibria of whooping cough include (1, 0, 0) and the printed endemic point."
     note = f"With Table 1 the endemic point is ({', '.join(f'{x:.10f}' for x in endemic_point())})."
-    _identity(
-        report,
-        "steady-states",
-        "Section 2",
-        statement,
-        rates,
-        [ZERO] * len(rates),
-        "the steady state of (4) is given by the following points",
-        note,
-    )
+    quote = "the steady state of (4) is given by the following points"
+    status = _all_equal(rates, [ZERO] * len(rates))
+    report.theorem("steady-states", "Section 2", statement, status, quote=quote, note=note)
     printed, found = float(evaluate([ratio], WHOOPING_COUGH.bindings)[0]), r0(WHOOPING_COUGH)
     report.holds(
         "r0",
@@ -127,7 +119,7 @@ def the_reference(report: Report, experiments: Iterable[Experiment]) -> None:
         "Section 4",
         "RK4 at h = 0.0001 can stand for the true solution.",
         {
-            name: peak_error(TRUE.solve(m, times).y, reference(m, times)) < _REFERENCE_ERROR
+            name: peak_error(PAPER_REFERENCE.solve(m, times).y, reference(m, times)) < _REFERENCE_ERROR
             for name, m in models.items()
         },
         quote="as the true solution the computational expensive 4-th order Runge-Kutta scheme",
@@ -151,15 +143,6 @@ def _names(model: Model) -> SimpleNamespace:
     return SimpleNamespace(**model.system.scope)
 
 
-def _identity(
-    report: Report,
-    id: str,
-    source: str,
-    statement: str,
-    left: list[Expr],
-    right: list[Expr],
-    quote: str,
-    note: str = "",
-) -> None:
-    status = for_positive_symbols([equal(a, b) for a, b in zip(left, right, strict=True)])
-    report.theorem(id, source, statement, status, quote=quote, note=note)
+def _all_equal(left: Sequence[Expr], right: Sequence[Expr]) -> str:
+    """The status of the claim that `left` equals `right`, term by term, for all positive values of the symbols."""
+    return for_positive_symbols([equal(a, b) for a, b in zip(left, right, strict=True)])

@@ -16,13 +16,21 @@ from nsfd_core.analysis.stepmap import StepMap
 from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import COUGH, MATRIX_SCHEMES, NAMES, STARTS, WHOOPING_COUGH, Run, model_of
+from reproduce.gonzalez_parra_parts.runs import (
+    COUGH_SETTINGS,
+    MATRIX_SCHEMES,
+    NAMES,
+    STARTS,
+    WHOOPING_COUGH,
+    Run,
+    model_of,
+)
 
 LARGE, USUAL = 0.01, 0.005  # the paper's large step, and that of its Figures 4 to 6
-_USED = Region(h=(0, LARGE), level=1)  # eq. (5)
-_ALLOWED = Region(h=(0, 1), level=1)  # condition (b) of its Section 3
-_EXTREME = (0.01, 0.99, 0)  # one step from it turns S negative in all four schemes
-_SHIFT = 0.01  # of the period
+_USED = Region(h=(0, LARGE), level=1)  # the steps that the paper uses, with S + I + R = 1 as in eq. (5)
+_ALLOWED = Region(h=(0, 1), level=1)  # the values of φ that condition (b) of the paper's Section 3 allows
+_EXTREME = (0.01, 0.99, 0)  # an (S, I, R) from which one step makes S negative in all four schemes
+_SHIFT = 0.01  # a relative change in the period of the waves above this counts as a shift
 _ANSWERS = {"proved": "yes, proved", "no-counterexample": "no counterexample found", "fails": "no"}
 
 
@@ -36,20 +44,19 @@ def equilibria(report: Report) -> None:
             fixed_points(_step(method), _USED).status,
             quote="preserve essential properties of the continuous epidemic models",
             assuming="that the equilibria, which Section 4.1 asks a solution to reach, are among the properties meant",
-            note="",
         )
 
 
 def unclaimed(report: Report) -> None:
-    """Positivity, the total and stability at every step. The paper claims none of them for its schemes."""
+    """Compare the schemes on positivity, conservation and stability at every step. The paper claims none of these."""
     rows: list[list[Cell]] = []
     for method in MATRIX_SCHEMES:
-        runs = [Run(method, USUAL).on(model_of(setting)) for setting in COUGH]
+        runs = [Run(method, USUAL).on(model_of(setting)) for setting in COUGH_SETTINGS]
         positive = sum(not run.failure and run.y.min() >= 0 for run in runs)
         lowest = Run(method, USUAL).on(STARTS["start A"]).y.sum(axis=0).min()
-        kept, stable = conservation(_step(method), _USED).status, stability(_step(method), _ALLOWED).status
+        conserved, stable = conservation(_step(method), _USED).status, stability(_step(method), _ALLOWED).status
         after = _step(method)(_EXTREME, USUAL)[0]
-        rows.append([NAMES[method], f"{positive} of {len(runs)}", after, _ANSWERS[kept], lowest, _ANSWERS[stable]])
+        rows.append([NAMES[method], f"{positive} of {len(runs)}", after, _ANSWERS[conserved], lowest, _ANSWERS[stable]])
     header = ["scheme", "starts that stay positive", f"S one step from {_EXTREME}", "keeps S + I + R = 1"]
     header += ["least total from start A", "elementary stable for φ < 1"]
     report.table("properties", f"Whooping cough with Table 1's rates. The runs have h = {USUAL:g}.", header, rows, 3)
@@ -63,7 +70,7 @@ def unclaimed(report: Report) -> None:
         "total",
         "Equation 5",
         "The paper states S + I + R = 1 of the model, and not of the schemes. The fourth column audits it from every "
-        f"such state, at steps up to h = {LARGE:g}. A total that is lost returns only through births.",
+        f"such state, at steps up to h = {LARGE:g}. Any population that a step loses is restored only by births.",
     )
     report.comparison(
         "stability",
@@ -101,12 +108,12 @@ def frequency(report: Report) -> None:
     point = endemic_point().tolist()
     right = 2 * math.pi / abs(stability_of_model(WHOOPING_COUGH, point).eigenvalues.imag).max()
     rows: list[list[Cell]] = []
-    gaps = []
+    period_errors = []
     for method in (*MATRIX_SCHEMES, "rk4"):
         step = _step(method)
         period = 2 * math.pi * LARGE / abs(np.angle(np.linalg.eigvals(step.jacobian(point, LARGE)))).max()
         changes = stability_changes(step, point, h=(1e-6, 1))
-        gaps.append(period / right - 1)
+        period_errors.append(period / right - 1)
         rows.append([NAMES[method], period, step.spectral_radius(point, LARGE), changes[0] if changes else "none"])
     report.table(
         "endemic-point",
@@ -115,7 +122,7 @@ def frequency(report: Report) -> None:
         rows,
         digits=6,
     )
-    *shifts, of_rk4 = gaps
+    *shifts, of_rk4 = period_errors
     report.holds(
         "frequency",
         "Section 5",
@@ -126,7 +133,7 @@ def frequency(report: Report) -> None:
         threshold=f"a shift of more than {_SHIFT:.0%}",
         rival=("RK4 at that step", abs(of_rk4) > _SHIFT),
         note="Near the endemic point the periods of schemes 1 to 4 are off by "
-        f"{', '.join(f'{gap:+.2%}' for gap in shifts)}.",
+        f"{', '.join(f'{shift:+.2%}' for shift in shifts)}.",
     )
 
 

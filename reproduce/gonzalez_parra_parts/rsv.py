@@ -9,10 +9,10 @@ from reproduce.frame.figures import Panel
 from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.runs import (
     INFECTED_AXIS,
-    LINE,
     MATRIX_SCHEMES,
-    SEASONAL,
+    RSV_SETTINGS,
     SHORT_HORIZON,
+    THRESHOLD_TEXT,
     TIME_AXIS,
     UNBOUNDED,
     Run,
@@ -40,7 +40,7 @@ _CAPTIONS = {
     11: "Euler, and scheme 1 with λ = 100, at h = 0.005. Euler blows up in the first wave, and scheme 1 does not.",
 }
 _EULER, _SECOND = RUNS[9]
-_LARGER_STEPS = (0.002, 0.005, 0.01)  # all that the paper runs beyond the h = 0.001 of Figure 8
+_LARGER_STEPS = (0.002, 0.005, 0.01)  # the paper's step sizes above the h = 0.001 of Figure 8
 _PAIRS = [(_SECOND._replace(h=h), _EULER._replace(h=h)) for h in _LARGER_STEPS]
 _FIRST_WAVE, _SEASONS = (0, 0.05), (0.25, SHORT_HORIZON)  # years
 
@@ -56,7 +56,7 @@ def experiment() -> Experiment:
         "figure10-fail": fail(*RUNS[10]),
         "figure11-improves": beats(RUNS[11][1], RUNS[11][0]),
     }
-    return Experiment("Figures 7 to 11", in_each_measure(SEASONAL), tests, varied=["b0"], margin=_margin)
+    return Experiment("Figures 7 to 11", in_each_measure(RSV_SETTINGS), tests, varied=["b0"], margin=_margin)
 
 
 def thresholds(setting: Setting) -> tuple[float, float]:
@@ -71,7 +71,7 @@ def _margin(setting: Setting) -> float:
 
 
 def _second_is_better(setting: Setting) -> bool:
-    """A step at which both blow up tells nothing of which is the better."""
+    """Whether scheme 2 beats Euler at each of _LARGER_STEPS. A step at which both blow up is not counted."""
     errors = [[run.error_at(setting) for run in pair] for pair in _PAIRS]
     wins = [second < euler for second, euler in errors if min(second, euler) < UNBOUNDED]
     return bool(wins) and all(wins)
@@ -97,7 +97,7 @@ def claims(report: Report) -> None:
         "At h = 0.0001 all the schemes give similar solutions.",
         experiment(),
         quote="these results show that they are similar for a time step size h = 0.0001",
-        threshold=LINE,
+        threshold=THRESHOLD_TEXT,
         rival=rival,
         note=error_note(at, *RUNS[7]),
     )
@@ -107,7 +107,7 @@ def claims(report: Report) -> None:
         "At h = 0.001 Euler and scheme 2 agree closely with the solution.",
         experiment(),
         quote="an excellent agreement exists between the solution, the Euler scheme and the NSFD scheme 2",
-        threshold=LINE,
+        threshold=THRESHOLD_TEXT,
         rival=rival,
         note=error_note(at, *RUNS[8]),
     )
@@ -119,7 +119,7 @@ def claims(report: Report) -> None:
             experiment(),
             quote="these schemes fails when the time step size is increased to h = 0.002 for the Euler scheme and "
             "h = 0.01",
-            threshold=LINE,
+            threshold=THRESHOLD_TEXT,
             note=error_note(at, run),
         )
     report.depends(
@@ -136,7 +136,7 @@ def claims(report: Report) -> None:
         "Already at h = 0.001 schemes 3 and 4 do not follow the solution.",
         experiment(),
         quote="these schemes fail with smaller time step sizes as it can be seen in Fig. 10",
-        threshold=LINE,
+        threshold=THRESHOLD_TEXT,
         note=f'The text says "schemes 2 and 3", and we follow the caption. {error_note(at, *RUNS[10])}',
     )
     report.depends(
@@ -145,6 +145,6 @@ def claims(report: Report) -> None:
         "The denominator (9) with λ = 100 makes Euler more accurate.",
         experiment(),
         quote="the nonstandard Euler scheme (12) improves … the accuracy of the traditional Euler scheme",
-        note=f"{error_note(at, *RUNS[11])} The denominator multiplies every rate by φ/h = {RUNS[11][1].clock:.3f}, "
-        "which offsets Euler's overshoot in a steep wave.",
+        note=f"{error_note(at, *RUNS[11])} The denominator multiplies every rate by "
+        f"φ/h = {RUNS[11][1].phi_over_h:.3f}, which offsets Euler's overshoot in a steep wave.",
     )

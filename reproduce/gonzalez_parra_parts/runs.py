@@ -1,4 +1,8 @@
-"""The paper's two problems in each setting that we try, and its schemes run on them."""
+"""The paper's two problems in each setting that we try, and its schemes run on them.
+
+The paper gives no initial values, time spans or measure of error. A setting is a dictionary of our choices for them,
+with the keys "start", "years" and "error", and for RSV also "region" and "b0".
+"""
 
 from __future__ import annotations
 
@@ -29,26 +33,28 @@ NAMES = {"euler": "Euler", "rk4": "RK4"} | {method: f"scheme {k}" for k, method 
 
 HORIZON, SHORT_HORIZON = 25, 3  # years: the shorter spans of Tables 3 and 4
 MEASURES: dict[str, Callable[[Array], float]] = {"maximum": np.max, "mean": np.mean}
-CLOSE = 0.1  # where we draw the line between "similar" and "fails"
+CLOSE = 0.1  # our threshold: with a larger relative error a run "fails", and otherwise it is "similar"
 UNBOUNDED = 1e3  # an error or a state beyond which a run counts as blown up
-LINE = f"a relative error in I of {CLOSE:g}"
+THRESHOLD_TEXT = f"a relative error in I of {CLOSE:g}"
 TIME_AXIS, INFECTED_AXIS = "t (years)", "infected share I"
-_COMPARED = 5e-4  # the least spacing of outputs: each step that we take divides it or is a multiple of it
+_OUTPUT_SPACING = 5e-4  # in years; every step size that we run divides this or is a multiple of it
 _POINTS_DRAWN = 5000
-_AGREEMENT = 1e-5  # of the peak, between RK4 at two steps
+_AGREEMENT = 1e-5  # RK4 at two step sizes must agree to this fraction of the peak to serve as the reference
 
 RAISED_B0 = (200, 400, 600)  # Figure 13 has b0 "increased to 700", so the earlier figures have less
-NAMED = {"start A": (0.24, 0.007, 0.753), "start B": (0.9, 0.1, 0.0), "start C": (0.9987, 0.0012, 0.0001)}
+NAMED_STARTS = {"start A": (0.24, 0.007, 0.753), "start B": (0.9, 0.1, 0.0), "start C": (0.9987, 0.0012, 0.0001)}
 _FEW_INFECTED = [(v["S"], v["I"]) for v in spread({"S": (0.05, 0.9), "I": (1e-4, 0.09)}, 16)]
 _MANY_INFECTED = [(S, I) for S in (0.1, 0.3, 0.5, 0.7) for I in (0.1, 0.2, 0.4) if S + I < 1]
 _OTHERS = [(S, I, round(1 - S - I, 10)) for S, I in (*_FEW_INFECTED, *_MANY_INFECTED)]
 
-COUGH: list[Setting] = [{"start": y0, "years": HORIZON} for y0 in (NAMED["start A"], NAMED["start B"], *_OTHERS)]
-SEASONAL: list[Setting] = [
+COUGH_SETTINGS: list[Setting] = [
+    {"start": y0, "years": HORIZON} for y0 in (NAMED_STARTS["start A"], NAMED_STARTS["start B"], *_OTHERS)
+]
+RSV_SETTINGS: list[Setting] = [
     {"region": region, "b0": b0, "start": y0, "years": SHORT_HORIZON}
     for region, model in REGIONS.items()
     for b0 in (model.parameters["b0"], *RAISED_B0)
-    for y0 in (NAMED["start A"], NAMED["start C"], *_OTHERS)  # (6) asks for R(0) > 0, which rules out start B
+    for y0 in (NAMED_STARTS["start A"], NAMED_STARTS["start C"], *_OTHERS)  # not B, as the model (6) needs R(0) > 0
 ]
 
 
@@ -66,17 +72,17 @@ def _model(start: Start, region: str | None = None, b0: float | None = None) -> 
     return model.replace({"b0": b0} if b0 else None, dict(zip("SIR", start, strict=True)))
 
 
-STARTS = {name: _model(NAMED[name]) for name in ("start A", "start B")}
-RSV_NAMED = {f"{r} from {name}": _model(NAMED[name], r) for r in REGIONS for name in ("start A", "start C")}
+STARTS = {name: _model(NAMED_STARTS[name]) for name in ("start A", "start B")}
+RSV_NAMED = {f"{r} from {name}": _model(NAMED_STARTS[name], r) for r in REGIONS for name in ("start A", "start C")}
 
 
 def quietly() -> warnings.catch_warnings[None]:
-    """Schemes 3 and 4 lose the total in every run. The page says so once."""
+    """Silence the library's warning that schemes 3 and 4 do not conserve the total. The page reports that once."""
     return warnings.catch_warnings(action="ignore", category=NsfdWarning)
 
 
 class Run(NamedTuple):
-    """A scheme, its step, and the lambda of eq. (9); without one, phi = h."""
+    """A scheme with its step size `h`. `rate` is the λ of the denominator (9), or None for φ = h."""
 
     method: str
     h: float
@@ -87,6 +93,7 @@ class Run(NamedTuple):
 
     @property
     def plain(self) -> Run:
+        """The same run with φ = h."""
         return self._replace(rate=None)
 
     @property
@@ -94,8 +101,8 @@ class Run(NamedTuple):
         return f"h*exprel(-{self.rate}*h)" if self.rate else None
 
     @property
-    def clock(self) -> float:
-        """phi/h: the share of each step by which the state moves on."""
+    def phi_over_h(self) -> float:
+        """The factor φ/h by which the denominator (9) slows the solution down."""
         return -math.expm1(-self.rate * self.h) / (self.rate * self.h) if self.rate else 1.0
 
     def solve(self, model: Model, times: Array) -> Solution:
@@ -106,7 +113,7 @@ class Run(NamedTuple):
             )
 
     def on(self, model: Model, until: float = HORIZON) -> Solution:
-        return self.solve(model, grid(max(self.h, _COMPARED), until))
+        return self.solve(model, grid(max(self.h, _OUTPUT_SPACING), until))
 
     def error(self, model: Model, until: float = HORIZON, measure: str = "maximum") -> float:
         return _errors(self, model, until)[measure]
@@ -115,28 +122,31 @@ class Run(NamedTuple):
         return self.error(model_of(setting), setting["years"], setting["error"])
 
 
-TRUE = Run("rk4", 0.0001)  # what the paper takes for the true solution
+PAPER_REFERENCE = Run("rk4", 0.0001)  # what the paper takes for the true solution
 
 
 def close(*runs: Run) -> Test:
+    """A test of a setting: whether every one of the runs has an error of at most CLOSE there."""
     return lambda setting: all(run.error_at(setting) <= CLOSE for run in runs)
 
 
 def fail(*runs: Run) -> Test:
+    """A test of a setting: whether every one of the runs has an error above CLOSE there."""
     return lambda setting: all(run.error_at(setting) > CLOSE for run in runs)
 
 
 def beats(run: Run, *others: Run) -> Test:
+    """A test of a setting: whether `run` has a smaller error there than each of the `others`."""
     return lambda setting: all(run.error_at(setting) < other.error_at(setting) for other in others)
 
 
 def curves(setting: Setting, runs: Sequence[Run], span: Span) -> list[Curve]:
-    """I within the span, by the reference and by two runs."""
-    model, t = model_of(setting), grid(_COMPARED, setting["years"])
+    """The curves of I over the time `span`: the reference solution, then each of the two `runs`."""
+    model, t = model_of(setting), grid(_OUTPUT_SPACING, setting["years"])
     found = [Curve(t[_drawn(t, span)], _infected(model, setting["years"])[_drawn(t, span)], "reference", "reference")]
     for run, style in zip(runs, ("--", "-."), strict=True):
         solution = run.on(model, setting["years"])
-        # Far outside any axis, a run that blows up magnifies each machine's rounding.
+        # A run is cut off once it blows up, since its later values depend on the machine's rounding.
         seen = np.where(np.cumsum(abs(solution["I"]) > UNBOUNDED) == 0, solution["I"], math.nan)
         drawn = _drawn(solution.t, span)
         found.append(Curve(solution.t[drawn], seen[drawn], str(run), run.method, style))
@@ -148,9 +158,9 @@ def grid(spacing: float, until: float = HORIZON) -> Array:
 
 
 def infected_error(solution: Solution, right: Array, stride: int, measure: str = "maximum") -> float:
-    """The maximum or the mean of the error in I, relative to that of I. It is infinite if the run blows up.
+    """The maximum or mean of the error in I, divided by the maximum or mean of I. It is infinite if the run fails.
 
-    `right` is on a grid `stride` times as fine as the solution's, which could miss the peak.
+    The reference values `right` are on a grid `stride` times as fine as the solution's, which could miss the peak of I.
     """
     if solution.failure:
         return math.inf
@@ -167,20 +177,23 @@ def error_note(setting: Setting, *runs: Run) -> str:
 
 
 def _drawn(t: Array, span: Span) -> slice:
-    first, end = t.searchsorted([span[0] - _COMPARED / 2, span[1] + _COMPARED / 2]).tolist()
+    first, end = t.searchsorted([span[0] - _OUTPUT_SPACING / 2, span[1] + _OUTPUT_SPACING / 2]).tolist()
     return slice(first, end, max(1, (end - first) // _POINTS_DRAWN))
 
 
 @functools.cache
 def _errors(run: Run, model: Model, until: float) -> dict[str, float]:
-    solution, stride = run.on(model, until), max(1, round(run.h / _COMPARED))
+    solution, stride = run.on(model, until), max(1, round(run.h / _OUTPUT_SPACING))
     return {measure: infected_error(solution, _infected(model, until), stride, measure) for measure in MEASURES}
 
 
 @functools.cache
 def _infected(model: Model, until: float) -> Array:
-    """By the paper's own reference, which is fast enough for a search. It must agree with a longer step."""
-    fine, coarse = (run.on(model, until) for run in (TRUE, TRUE._replace(h=_COMPARED / 2)))
+    """The reference values of I, by RK4 at h = 0.0001 as in the paper, which is fast enough for a search.
+
+    They are accepted only if RK4 with a longer step agrees.
+    """
+    fine, coarse = (run.on(model, until) for run in (PAPER_REFERENCE, PAPER_REFERENCE._replace(h=_OUTPUT_SPACING / 2)))
     if fine.failure or coarse.failure or not peak_error(coarse["I"], fine["I"]) < _AGREEMENT:
-        raise UntrustedReference(f"from {in_brackets(model.y0)}, RK4 at two steps does not agree with itself.")
+        raise UntrustedReference(f"from {in_brackets(model.y0)}, RK4 gives different solutions at two step sizes.")
     return fine["I"].copy()

@@ -18,12 +18,12 @@ from reproduce.frame.spread import described
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE,
     INFECTED_AXIS,
-    LINE,
+    PAPER_REFERENCE,
     RSV_NAMED,
-    SEASONAL,
+    RSV_SETTINGS,
     SHORT_HORIZON,
+    THRESHOLD_TEXT,
     TIME_AXIS,
-    TRUE,
     UNBOUNDED,
     Run,
     error_text,
@@ -40,12 +40,21 @@ _DRAWN = np.union1d(np.geomspace(1e-6, 0.01, 200), grid(0.0002, 1))  # the first
 _READING = "read as β = b0 + b1·cos"
 
 
+@functools.cache
 def as_printed(model: Model, number: int) -> Model:
+    """The model with the parameter values of Figure `number`.
+
+    It is cached because `infected` and `_error` are slow, and their caches tell models apart by identity.
+    """
     return model.replace(VALUES[number])
 
 
+@functools.cache
 def additive(model: Model, number: int) -> Model:
-    """Our reading: β = b0 + b1·cos, so that b1 is an amplitude and not a share of b0."""
+    """The model with β read as b0 + b1·cos, so that the figure's b1 is an amplitude.
+
+    The paper prints b0(1 + b1·cos).
+    """
     printed = as_printed(model, number)
     return printed.replace({"b1": printed.parameters["b1"] / printed.parameters["b0"]})
 
@@ -56,10 +65,10 @@ def figure_12(report: Report) -> None:
         "figure12-plain-fails": lambda setting: not finite(PLAIN, as_printed(model_of(setting), 12)),
         "figure12-gives-solution": lambda setting: _error(run, as_printed(model_of(setting), 12)) <= CLOSE,
     }
-    experiment = Experiment("Figure 12", SEASONAL, tests, varied=["b0"])
+    experiment = Experiment("Figure 12", RSV_SETTINGS, tests, varied=["b0"])
     model = model_of(experiment.best)
     printed = as_printed(model, 12)
-    errors = [_error(run, as_printed(model_of(setting), 12)) for setting in SEASONAL]
+    errors = [_error(run, as_printed(model_of(setting), 12)) for setting in RSV_SETTINGS]
     report.figure(
         12,
         f"Scheme 2 at h = 0.01 with b1 = 1000, for {experiment.best['region']} from {experiment.best['start']}. With "
@@ -82,7 +91,7 @@ def figure_12(report: Report) -> None:
         f"With b1 = 1000, scheme 2 with λ = {run.rate:g} approximates the solution.",
         experiment,
         quote="this same NSFD scheme with nontraditional derivative at least gives an approximate solution",
-        threshold=LINE,
+        threshold=THRESHOLD_TEXT,
         note=f"The run stays bounded in {sum(error < UNBOUNDED for error in errors)} of the settings, which may be all "
         f"that the paper means. Its error in I is never below {min(errors):.2g} of the peak.",
     )
@@ -115,11 +124,14 @@ def finite(run: Run, model: Model) -> bool:
 
 @functools.cache
 def infected(model: Model, method: str = "LSODA", drawn: bool = False) -> Array:
-    """I at TIMES, or at the times `drawn`, by way of log I: between waves I falls below exp(-4000)."""
+    """The reference values of I at TIMES, or at the times of the figures if `drawn`.
+
+    The equations are solved for log I, because between waves I falls below exp(-4000).
+    """
     b0, b1, phase, mu, nu, gamma = (model.parameters[name] for name in ("b0", "b1", "phase", "mu", "nu", "gamma"))
 
     def rates(t: float, y: Array) -> list[float]:
-        S, I = y[0], math.exp(min(y[1], 10))  # a trial step may overshoot; the solution has log I < 0
+        S, I = float(y[0]), math.exp(min(y[1], 10))  # a trial step may overshoot; the solution has log I < 0
         beta = b0 * (1 + b1 * math.cos(2 * math.pi * (t + phase)))
         return [mu - mu * S - beta * S * I + gamma * (1 - S - I), beta * S - nu - mu]
 
@@ -146,10 +158,11 @@ def _remarks(report: Report, number: int) -> None:
         source,
         f"We also read β as b0 + b1·cos, which is not what the paper prints, with {values}. Then the run with "
         f"λ = {run.rate:g} stays finite in {_finite_share(run, additive, number)} settings, and that with φ = h in "
-        f"{_finite_share(PLAIN, additive, number)}. The denominator multiplies every rate by φ/h = {run.clock:.3g}, so "
-        f"from starts A and C the largest error in I is still {min(errors):.2g} to {max(errors):.2g} of the peak.",
+        f"{_finite_share(PLAIN, additive, number)}. The denominator multiplies every rate by "
+        f"φ/h = {run.phi_over_h:.3g}, so from starts A and C the largest error in I is still "
+        f"{min(errors):.2g} to {max(errors):.2g} of the peak.",
     )
-    missed = {name: _error(TRUE, model) for name, model in models.items()}
+    missed = {name: _error(PAPER_REFERENCE, model) for name, model in models.items()}
     report.depends(
         f"figure{number}-reference",
         source,
@@ -164,28 +177,31 @@ def _remarks(report: Report, number: int) -> None:
 
 
 def _finite_share(run: Run, reading: Callable[[Model, int], Model], number: int) -> str:
-    """Over the settings that remain distinct once the figure's own values are put in."""
-    models = (reading(model_of(setting), number) for setting in SEASONAL)
+    """The text "m of n": in how many distinct settings the run stays finite, with the values of Figure `number`."""
+    models = (reading(model_of(setting), number) for setting in RSV_SETTINGS)
     distinct = {(model.p, model.y0): model for model in models}
     return f"{sum(finite(run, model) for model in distinct.values())} of {len(distinct)}"
 
 
 @functools.cache
 def _error(run: Run, model: Model) -> float:
-    """The reference is slow, so a run that overflows is not compared with it."""
+    """The run's relative error in I. A run that overflows gets infinity, without the slow reference being computed."""
     every = max(1, round(run.h / TIMES[1]))
     solution = run.solve(model, TIMES[::every])
     return math.inf if solution.failure else infected_error(solution, infected(model), every)
 
 
 def _panel(model: Model, runs: list[Run], style: str, until: float, title: str) -> Panel:
-    """A run is drawn up to the first step that leaves the panel; that with λ in the `style`."""
-    # The steep waves magnify the reference's own error, and a run that jumps about magnifies rounding.
+    """A panel of I with the reference and the runs. The run with the denominator (9) is drawn in the given `style`.
+
+    Each run is drawn up to its first step outside the panel. Curves that magnify rounding errors are marked as noisy:
+    the reference in its steep waves, and a long run that jumps about.
+    """
     right = infected(model, drawn=True)[_DRAWN <= until]
     curves = [Curve(_DRAWN[_DRAWN <= until], right, "reference", "reference", noisy=True)]
     for run in runs:
         solution = run.solve(model, grid(run.h, until))
-        kept = slice(np.append(np.flatnonzero(abs(solution["I"] - 0.5) > 1), len(solution.t))[0] + 1)
+        visible = slice(np.append(np.flatnonzero(abs(solution["I"] - 0.5) > 1), len(solution.t))[0] + 1)
         look = (run.method, style) if run.rate else ("guide", ".--")
-        curves.append(Curve(solution.t[kept], solution["I"][kept], str(run), *look, noisy=until > 0.1))
+        curves.append(Curve(solution.t[visible], solution["I"][visible], str(run), *look, noisy=until > 0.1))
     return Panel(TIME_AXIS, INFECTED_AXIS, curves, title, ylim=(-0.2, 1.2), zero=True)

@@ -15,13 +15,13 @@ from reproduce.frame.report import Report
 from reproduce.gonzalez_parra_parts.models import endemic_point
 from reproduce.gonzalez_parra_parts.runs import (
     CLOSE,
-    COUGH,
+    COUGH_SETTINGS,
     HORIZON,
     INFECTED_AXIS,
-    LINE,
     MATRIX_SCHEMES,
     MEASURES,
     NAMES,
+    THRESHOLD_TEXT,
     TIME_AXIS,
     Run,
     Test,
@@ -42,8 +42,8 @@ CAPTIONED = {
     5: Run("matrix-3", 0.005, 10),
     6: Run("matrix-4", 0.005, 1),
 }
-_ALIKE = (3, 4, 6)  # the figures whose two sides "do not differ greatly"
-_LATE, _NEAR = 500, 1e-6  # a lost total returns only at the rate of births, 0.04 a year
+_ALIKE = (3, 4, 6)  # the figures in which the paper says that the two denominators "do not differ greatly"
+_LATE, _NEAR = 500, 1e-6  # 500 years, since births restore a population that a scheme has lost at only 0.04 a year
 _SETTLES = f"to converge is to be within {_NEAR:g} of the endemic point at t = {_LATE}"
 _PANELS = {"the first wave": (0, 0.3), "the later waves": (1, 12)}  # years
 
@@ -60,7 +60,7 @@ def experiment() -> Experiment:
         "figure5-improves": beats(CAPTIONED[5], CAPTIONED[5].plain),
         "figure6-best": beats(fourth, *others),
     }
-    return Experiment("Figures 1 to 6", in_each_measure(COUGH), tests)
+    return Experiment("Figures 1 to 6", in_each_measure(COUGH_SETTINGS), tests)
 
 
 def figure_1(report: Report) -> None:
@@ -72,7 +72,7 @@ def figure_1(report: Report) -> None:
         "At h = 0.0005 all the schemes give similar solutions.",
         experiment(),
         quote="these results show that they are similar for a time step size h = 0.0005",
-        threshold=LINE,
+        threshold=THRESHOLD_TEXT,
         rival=(f"Euler at h = {EULER.h:g}", close(EULER)(at)),
         note=error_note(at, *SMALL),
     )
@@ -87,10 +87,10 @@ def figure_2(report: Report) -> None:
         "At h = 0.01 Euler does not follow the solution.",
         experiment(),
         quote="the Euler classical scheme solution fails to represent the infected I(t) population",
-        threshold=LINE,
+        threshold=THRESHOLD_TEXT,
         note=error_note(at, EULER),
     )
-    models = {f"the start {setting['start']}": model_of(setting) for setting in COUGH}
+    models = {f"the start {setting['start']}": model_of(setting) for setting in COUGH_SETTINGS}
     euler = sum(converges(EULER, model) for model in models.values())
     report.depends(
         "figure2-scheme-4-converges",
@@ -140,7 +140,7 @@ def figures_3_to_6(report: Report) -> None:
                 quote="obtained using nontraditional derivative do not differ greatly from the ones of the left hand "
                 "side",
                 threshold=f"a relative difference in I of {CLOSE:g}",
-                note=f"Here φ/h = {run.clock:.4f}, and the difference is {_difference(run, at):.2g}.",
+                note=f"Here φ/h = {run.phi_over_h:.4f}, and the difference is {_difference(run, at):.2g}.",
             )
     report.depends(
         "figure5-improves",
@@ -175,7 +175,7 @@ def _alike(run: Run, setting: Setting) -> bool:
 
 
 def _difference(run: Run, setting: Setting) -> float:
-    """Between the two denominators, in the setting's measure."""
+    """The relative difference in I between the run with the denominator (9) and the same run with φ = h."""
     first, second = (each.on(model_of(setting), HORIZON) for each in (run, run.plain))
     measure = MEASURES[setting["error"]]
     return (

@@ -1,1 +1,1 @@
-"""The parts of `reproduce.khalsaraei`."""
+"""The sections of reproduce/khalsaraei.py that go beyond the paper's claims."""

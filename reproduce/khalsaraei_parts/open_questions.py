@@ -21,12 +21,12 @@ from reproduce.frame.theorems import ALL_PARAMETERS, decide
 DISEASE_FREE = (0.0, 1.0, 0.0, 0.0, 0.0)
 _RANGES = {"R0": (1.1, 30), "d": (2e-5, 1e-2), "delta": (2e-3, 0.5), "epsilon": (0.02, 1), "gamma": (0.02, 1)}
 _SETS = 100
-_SHOWN = (0.999, 1.003)  # the slowest rate is d, so the radius stays close to 1
-_SHARES = (0.25, 0.5, 0.75, 1.0)  # of 1/Q, which the paper's φ tends to as h grows
+_RADIUS_AXIS = (0.999, 1.003)  # the slowest rate is d, so the radius stays close to 1
+_FRACTIONS_OF_BOUND = (0.25, 0.5, 0.75, 1.0)  # the bound is 1/Q, which the paper's φ tends to as h grows
 
 
 def necessity(report: Report, model: Model) -> str:
-    """The answer in a few words."""
+    """Add our answer to whether the bound on φ is necessary for positivity. Returns a clause for the findings."""
     step = _any_phi(model)
     p, births = step.names, step.names.d + step.names.q
     expected = {
@@ -49,21 +49,21 @@ def necessity(report: Report, model: Model) -> str:
         f"(2 − δφ)/(2 + δφ), 1 − (ε + d + q)φ or 1 − (γ + d + q)φ, which is negative just past its part of the bound. "
         f"{_support('these three formulas', status)} One start can allow more: from the paper's, 200 steps stay "
         f"positive for φ up to {first - sizes[0]:.3g}, in steps of {sizes[0]:g}, where the bound is "
-        f"{1 / _fastest(model):.4g}.",
+        f"{1 / _fastest_rate(model):.4g}.",
     )
     return answer
 
 
 def stability(report: Report, model: Model) -> str:
-    """The answer in a few words."""
+    """Add our answer to when the scheme's equilibria are stable. Returns a clause for the findings."""
     step = _any_phi(model)
     p = step.names
     latent, infectious = p.epsilon + p.d + p.q, p.gamma + p.d + p.q
-    J = [[_at_corner(step, 1, slope) for slope in step.in_h(row)] for row in step.slopes]
-    # In the order e, i, r, m, s the Jacobian is block triangular, and s has the eigenvalue 1 of the total.
+    J = [[_at_corner(step, 1, entry) for entry in step.in_h(row)] for row in step.slopes]
+    # In the order e, i, r, m, s the Jacobian is block triangular, and s has the conserved total's eigenvalue 1.
     triangular = [J[i][j] for i, later in ((2, (4, 0, 1)), (3, (4, 0, 1)), (4, (0, 1)), (0, (1,))) for j in later]
     claims = [*(equal(entry, ZERO) for entry in triangular), *schur_conditions([row[2:4] for row in J[2:4]])]
-    claims += [side for k in (0, 4) for side in (J[k][k] < 1, J[k][k] > -1)]
+    claims += [bound for k in (0, 4) for bound in (J[k][k] < 1, J[k][k] > -1)]
     given = [p.beta * p.epsilon < latent * infectious, latent * H <= 1, infectious * H <= 1]
     status = decide(step, claims, Region(free="all", given=given))
     limit = stability_limit(model)
@@ -76,7 +76,7 @@ def stability(report: Report, model: Model) -> str:
         f"up to φ = {limit:.4g}.",
     )
     cases = [_endemic(model, values) for values in spread(_RANGES, _SETS)]
-    unstable = [m for m, point in cases if max(_radii(m, point, np.divide(_SHARES, _fastest(m)))) >= 1]
+    unstable = [m for m, point in cases if max(_radii(m, point, np.divide(_FRACTIONS_OF_BOUND, _fastest_rate(m)))) >= 1]
     example = (
         f" It is not for {described({k: float(f'{v:.3g}') for k, v in unstable[0].parameters.items()})}."
         if unstable
@@ -91,18 +91,21 @@ def stability(report: Report, model: Model) -> str:
     sizes = np.linspace(0.1, 1.05 * limit, 200)
     curves = [
         Curve(sizes, _radii(model, DISEASE_FREE, sizes), "khalsaraei"),
-        Curve([1 / _fastest(model)] * 2, _SHOWN, "1/Q, the bound of the paper's φ", "guide", "--"),
+        Curve([1 / _fastest_rate(model)] * 2, _RADIUS_AXIS, "1/Q, the bound of the paper's φ", "guide", "--"),
         Curve(sizes[[0, -1]], [1, 1], "limit of stability", "guide", ":"),
     ]
-    caption = "The spectral radius at the disease-free point, without the eigenvalue 1 of the total."
-    report.figure("radius", caption, Panel("φ (days)", "spectral radius", curves, ylim=_SHOWN))
+    caption = "The spectral radius at the disease-free point, without the eigenvalue 1 that the conserved total adds."
+    report.figure("radius", caption, Panel("φ (days)", "spectral radius", curves, ylim=_RADIUS_AXIS))
     return "within that bound the disease-free point is " + (
         "not always stable" if status == "fails" else "stable if R0 < 1"
     )
 
 
 def stability_limit(model: Model) -> float:
-    """The φ at which the block of e and i, which is Euler's, has the eigenvalue −1."""
+    """The φ at which the disease-free point turns unstable.
+
+    The scheme steps e and i as Euler's method does, and at this φ their block of the Jacobian has the eigenvalue −1.
+    """
     p = model.parameters
     latent, infectious = (p[name] + p["d"] + p["q"] for name in ("epsilon", "gamma"))
     return 4 / (latent + infectious + np.sqrt((latent - infectious) ** 2 + 4 * p["beta"] * p["epsilon"]))
@@ -113,16 +116,17 @@ def _support(what: str, status: str) -> str:
 
 
 def _any_phi(model: Model) -> StepMap:
-    """h stands for φ."""
+    """The scheme with φ = h, so that a statement about every h is a statement about every value of φ."""
     return StepMap(model, "khalsaraei", denominator="h")
 
 
-def _at_corner(step: StepMap, k: int, root: Expr) -> Expr:
-    """With everybody in that state."""
-    return substitute([root], {state: ONE if i == k else ZERO for i, state in enumerate(step.y)})[0]
+def _at_corner(step: StepMap, k: int, expression: Expr) -> Expr:
+    """The expression at the point where the whole population is in the k-th compartment."""
+    return substitute([expression], {state: ONE if i == k else ZERO for i, state in enumerate(step.y)})[0]
 
 
-def _fastest(model: Model) -> float:
+def _fastest_rate(model: Model) -> float:
+    """The paper's Q: the largest rate at which a compartment empties."""
     p = model.parameters
     return max(p["delta"], max(p["epsilon"], p["gamma"]) + p["d"] + p["q"])
 
@@ -140,9 +144,10 @@ def _radii(model: Model, point: ArrayLike, sizes: Array) -> Array:
 
 
 def _endemic(model: Model, values: dict[str, float]) -> tuple[Model, Array]:
+    """The model with these parameter values and this R0, and its endemic equilibrium."""
     R0, d, delta, epsilon, gamma = (values[name] for name in _RANGES)
     beta = R0 * (epsilon + d) * (gamma + d) / epsilon
-    e, r = (gamma + d) / epsilon, gamma / d  # for each infective
+    e, r = (gamma + d) / epsilon, gamma / d  # the ratios e/i and r/i at equilibrium
     others = np.array([d * (e + 1 + r) / delta, 0, e, 1, r])
     point = others * (1 - 1 / R0) / others.sum() + np.array(DISEASE_FREE) / R0
     return model.replace({"d": d, "q": 0, "beta": beta, "delta": delta, "epsilon": epsilon, "gamma": gamma}), point

@@ -20,7 +20,7 @@ from nsfd_core.expr.numeric import evaluate
 SMALL = WORKLOADS | {"f": lambda: fisher_wave(40)}
 
 
-def sbml_slopes(text, values):
+def sbml_rhs(text, values):
     """Each species' rate of change, read from the document."""
 
     def value(node):
@@ -31,13 +31,13 @@ def sbml_slopes(text, values):
         return operator([value(operand) for operand in node[1:]])
 
     model = ElementTree.fromstring(text)
-    slopes = {species.get("id"): 0.0 for species in model.iterfind(".//{*}species")}
+    derivatives = {species.get("id"): 0.0 for species in model.iterfind(".//{*}species")}
     for reaction in model.iterfind(".//{*}reaction"):
         rate = value(reaction.find(".//{*}math")[0])
         for side, sign in (("Reactants", -1), ("Products", 1)):
             for part in reaction.iterfind(f"{{*}}listOf{side}/*"):
-                slopes[part.get("species")] += sign * float(part.get("stoichiometry")) * rate
-    return list(slopes.values())
+                derivatives[part.get("species")] += sign * float(part.get("stoichiometry")) * rate
+    return list(derivatives.values())
 
 
 @pytest.mark.parametrize("key", SMALL)
@@ -48,8 +48,8 @@ def test_the_peers_get_the_equations_of_the_model(key):
     dy = np.empty_like(y)
     work.equations(math)(dy, 0.3, y, p)
     values = {"t": 0.3} | {f"{letter}{k}": x for letter, xs in (("y", y), ("p", p)) for k, x in enumerate(xs)}
-    for slopes in (dy, work.slope()(0.3, y, p), sbml_slopes(work.sbml, values)):
-        np.testing.assert_allclose(slopes, right, rtol=1e-11)
+    for derivatives in (dy, work.rhs()(0.3, y, p), sbml_rhs(work.sbml, values)):
+        np.testing.assert_allclose(derivatives, right, rtol=1e-11)
     if work.jacobian:
         f, matrix = work.stacked(), work.jacobian(0, y, p)
         if work.tridiagonal:
@@ -77,12 +77,12 @@ def test_the_references_agree_with_other_sources():
 
 
 def test_a_later_compile_is_a_wait_but_slow_runs_and_jitter_are_not():
-    series = Series([0.05, *[0.01] * 20, 0.4, *[0.001] * 10, 0.004, *[0.001] * 68], making=0.02)
-    assert series.waits == {0: 0.05, 21: 0.4} and series.warm == 0.001
+    series = Series([0.05, *[0.01] * 20, 0.4, *[0.001] * 10, 0.004, *[0.001] * 68], build_seconds=0.02)
+    assert series.compiling_calls == {0: 0.05, 21: 0.4} and series.warm == 0.001
     assert series.setup == pytest.approx(0.02 + 0.049 + 0.399)
     assert [series.total(count) for count in (1, 10, 1000)] == pytest.approx([0.07, 0.16, 0.67 + 0.003 + 0.978])
     assert series.measured(100) and not series.measured(1000)
-    assert Series([0.1, 5, 3, *[0.001] * 5]).waiting == 8.1
+    assert Series([0.1, 5, 3, *[0.001] * 5]).compile_seconds == 8.1
     sampled = Series([1.1, 0.1, 0.1, 0.1, 0.1], scale=200)
     assert sampled.total(1) == pytest.approx(21) and not sampled.measured(1)
 
@@ -132,9 +132,9 @@ def test_the_report_shows_a_loss_and_a_missing_peer(monkeypatch, tmp_path):
     monkeypatch.setitem(solvers.SOLVERS, "nsfd", solver(4e-6))
     monkeypatch.setitem(solvers.SOLVERS, "CyRK", solver(1e-6))
     monkeypatch.setitem(sys.modules, "heyoka", None)
-    standings = race.race(work, ["nsfd", "CyRK", "heyoka"], rounds=1)
-    assert standings[0].seconds(1e-3) == pytest.approx(4e-3)
-    report.write({work: pickle.loads(pickle.dumps(standings))}, tmp_path)
+    by_solver = race.race(work, ["nsfd", "CyRK", "heyoka"], rounds=1)
+    assert by_solver[0].seconds(1e-3) == pytest.approx(4e-3)
+    report.write({work: pickle.loads(pickle.dumps(by_solver))}, tmp_path)
     page = (tmp_path / "README.md").read_text()
     assert "**slower**, at 0.25 of the speed of CyRK at an error of 1e-6" in page and "not compared: heyoka" in page
     assert "b,CyRK,only,0.001,0.00099,0.001," in (tmp_path / "trials.csv").read_text()

@@ -1,10 +1,19 @@
-"""Speed is judged by ratios within one run, each side at the best of its interleaved repeats."""
+"""Speed is judged by ratios of times within one run.
 
+The functions compared take turns, and each one's best time counts.
+"""
+
+import functools
 import math
 import time
+import tracemalloc
 
+import numpy as np
 import pytest
 from tabulate import tabulate
+
+from nsfd_core import solve, sweep
+from nsfd_core.compiler.tiers import forced
 
 _RATIOS = pytest.StashKey[list]()
 
@@ -15,10 +24,11 @@ class Race:
         self.seconds, self.results = {}, {}
 
     def run(self, entrants, repeats=7, clock=time.process_time, warm_up=True):
-        """The best seconds of each named function, called in turn. A test can do this once.
+        """Call the named functions in turn, and return the best time of each in seconds. A test can call this only
+        once.
 
-        `repeats` may map names to counts, so that a slow entrant runs less often. pytest-benchmark's own
-        table shows the first entrant; the others run between its rounds.
+        `repeats` may map names to counts, so that a slow function runs less often. pytest-benchmark's table shows only
+        the first function; the others run between its rounds.
         """
         counts = repeats if isinstance(repeats, dict) else dict.fromkeys(entrants, repeats)
         first, *others = entrants
@@ -42,6 +52,30 @@ class Race:
         self.benchmark.pedantic(lambda: lap(first), setup=between, rounds=rounds)
         self.benchmark.extra_info["best seconds"] = self.seconds
         return self.seconds
+
+    def ten_times_the_span(self, model, method, h, end):
+        """Check that a run ten times as long takes at most 12 times the time, and about the same memory."""
+        runs = {t: functools.partial(solve, model, (0, t), method, h=h, t_eval=[t]) for t in (end, 10 * end)}
+        with forced("optimised"):
+            seconds, peaks = self.run(runs), []
+            for run in runs.values():
+                tracemalloc.start()
+                run()
+                peaks.append(tracemalloc.get_traced_memory()[1])
+                tracemalloc.stop()
+        self.ratio("time", seconds[10 * end] / seconds[end], at_most=12)
+        self.ratio("memory", peaks[1] / peaks[0], at_most=1.5)
+
+    def sweep_against_loop(self, model, end, name, values):
+        """Check that a sweep over the values of one parameter is at least 1.5 times as fast as a loop of `solve`."""
+        span, times = (0, end), np.linspace(0, end, 11)
+        entrants = {
+            "sweep": lambda: sweep(model, span, t_eval=times, parameters={name: values}, workers=1, progress=False),
+            "loop": lambda: [solve(model, span, t_eval=times, parameters={name: value}) for value in values],
+        }
+        with forced("optimised"):
+            seconds = self.run(entrants, repeats=3)
+        self.ratio("a loop of solve / sweep", seconds["loop"] / seconds["sweep"], at_least=1.5)
 
     def ratio(self, what, value, at_least=None, at_most=None):
         """Record a figure for the summary. The test fails at its end if the figure misses its target."""

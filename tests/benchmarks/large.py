@@ -1,4 +1,4 @@
-"""Two large models, each as nsfd has it and as a SciPy script would."""
+"""Two large models, each written both for nsfd and as a SciPy script."""
 
 from pathlib import Path
 

@@ -12,7 +12,7 @@ from nsfd_core.integrate.integrator import Integrator
 
 
 def peak():
-    """Linux's `ru_maxrss` starts from that of the parent process."""
+    """The peak memory of this process. On Linux `ru_maxrss` is no use, since it starts from the parent's peak."""
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     with open("/proc/self/status", encoding="ascii") as status:

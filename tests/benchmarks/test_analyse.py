@@ -45,7 +45,7 @@ def analysed(shape, size):
 
 
 def peak_memory(shape, size):
-    """Of a fresh process. Its rusage would count the peak of this one too."""
+    """The peak memory of a new process, as it reports it. Its rusage would include the test process's peak."""
     job = f"import runpy; m = runpy.run_path({__file__!r}); m['analysed'](m[{shape.__name__!r}], {size})\n"
     job += f"print(open({str(STATUS)!r}).read().split('VmHWM:')[1].split()[0])"
     return int(subprocess.run([sys.executable, "-c", job], check=True, capture_output=True).stdout)

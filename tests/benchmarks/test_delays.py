@@ -5,15 +5,13 @@ import os
 import subprocess
 import sys
 import time
-import tracemalloc
 import warnings
 
 import numpy as np
 import pytest
 
 from baselines.peers.timing import settle
-from nsfd_core import load_model, solve, sweep
-from nsfd_core.compiler.tiers import forced
+from nsfd_core import load_model, solve
 
 END = 300.0
 JITCDDE = """
@@ -40,18 +38,23 @@ def by_nsfd(model, times, rtol):
 
 
 def by_ddeint(times, refinement):
-    """It has no tolerance to set. Its past is a line between the outputs, so more of those make it more accurate."""
+    """ddeint has no tolerance.
+
+    It interpolates the history linearly between outputs, so a finer grid is more accurate.
+    """
     from ddeint import ddeint
 
     def rate(past, t):
         return 0.2 * past(t - 17) / (1 + past(t - 17) ** 10) - 0.1 * past(t)
 
     fine = np.linspace(0, END, refinement * 300 + 1)
-    return np.ravel([np.ravel(own)[0] for own in ddeint(rate, lambda t: 1.2, fine)])[fine.searchsorted(times - 1e-9)]
+    return np.ravel([np.ravel(value)[0] for value in ddeint(rate, lambda t: 1.2, fine)])[
+        fine.searchsorted(times - 1e-9)
+    ]
 
 
 def cheapest(run, settings, right, target):
-    """The first that meets the target, which is on the largest error as a share of the peak."""
+    """The call with the first of the `settings` whose largest error, relative to the peak, is within the target."""
     calls = (functools.partial(run, setting) for setting in settings)
     return next((call for call in calls if abs(call() - right).max() <= target * right.max()), None)
 
@@ -63,7 +66,7 @@ def test_beside_jitcdde(blood, target, outputs, race):
     exec(JITCDDE, peer := {})
     times = END * np.arange(1, outputs + 1) / outputs
     right, tolerances = by_nsfd(blood, times, 1e-13), np.geomspace(0.1, 1e-12, 45)
-    with warnings.catch_warnings(action="ignore"):  # of outputs that lie within its last step
+    with warnings.catch_warnings(action="ignore"):  # jitcdde warns of an output time inside its last step
         ours = cheapest(functools.partial(by_nsfd, blood, times), tolerances, right, target)
         theirs = cheapest(functools.partial(peer["run"], times), tolerances, right, target)
         settle(ours)
@@ -84,7 +87,7 @@ def test_beside_ddeint(blood, race):
 
 
 def test_the_first_answer(examples, race, tmp_path_factory):
-    """Each in a new process, and nsfd with an empty cache."""
+    """Each solver runs in a new process, and nsfd has an empty cache."""
     pytest.importorskip("jitcdde")
 
     def run(source):
@@ -100,24 +103,8 @@ def test_the_first_answer(examples, race, tmp_path_factory):
 
 @pytest.mark.parametrize("method, h", [("auto", None), ("nsfd", 0.1)])
 def test_ten_times_the_span(blood, method, h, race):
-    runs = {end: functools.partial(solve, blood, (0, end), method, h=h, t_eval=[end]) for end in (3000, 30_000)}
-    with forced("optimised"):
-        seconds, peaks = race.run(runs), []
-        for run in runs.values():
-            tracemalloc.start()
-            run()
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-    race.ratio("time", seconds[30_000] / seconds[3000], at_most=12)
-    race.ratio("memory", peaks[1] / peaks[0], at_most=1.5)
+    race.ten_times_the_span(blood, method, h, 3000)
 
 
 def test_a_sweep_of_delays(blood, race):
-    delays, times = np.linspace(5, 30, 1024), np.linspace(0, END, 11)
-    entrants = {
-        "sweep": lambda: sweep(blood, (0, END), t_eval=times, parameters={"tau": delays}, workers=1, progress=False),
-        "loop": lambda: [solve(blood, (0, END), t_eval=times, parameters={"tau": tau}) for tau in delays],
-    }
-    with forced("optimised"):
-        seconds = race.run(entrants, repeats=3)
-    race.ratio("a loop of solve / sweep", seconds["loop"] / seconds["sweep"], at_least=1.5)
+    race.sweep_against_loop(blood, END, "tau", np.linspace(5, 30, 1024))

@@ -13,7 +13,7 @@ from nsfd_core.schemes.table import SCHEMES
 
 
 def patches(size):
-    """SEIR in size/4 patches, each in touch with the mean of all."""
+    """SEIR in size/4 patches, each coupled to the mean of all."""
     count = size // 4
     steps = (("S{0}", "E{0}", "0.3*S{0}*(I{0} + 0.1*mean)"), ("E{0}", "I{0}", "k*E{0}"), ("I{0}", "R{0}", "0.1*I{0}"))
     flows = [[part.format(i) for part in step] for i in range(count) for step in steps]
@@ -54,7 +54,7 @@ DERIVE = {
 
 def seconds_until(jobs, given):
     """The time from a model's text to the end of each job, done in turn."""
-    gc.collect()  # the model before, whose expressions this one would find ready
+    gc.collect()  # free the previous model, or this model would reuse its expressions
     start = time.process_time()
     model, found = Model(**given), {}
     for name, job in jobs.items():
@@ -66,7 +66,7 @@ def seconds_until(jobs, given):
 @pytest.mark.parametrize("form", ["flows", "equations"])
 @pytest.mark.parametrize("shape", [patches, chain, diffusion])
 def test_ten_times_the_states(race, shape, form):
-    """A small model is timed as a mean of three, since one short run may fall in a lull that no long run can."""
+    """A small model's time is a mean of three runs, since one short run could be luckier than any long run."""
     best = collections.defaultdict(lambda: math.inf)
 
     def run(size, count):

@@ -18,7 +18,7 @@ MODEL = Model(
 
 
 def covered(loss, seed):
-    """For one outbreak with values of its own, whether each interval holds the true value."""
+    """For one outbreak with random parameter values, whether each interval holds the true value."""
     generator = np.random.default_rng(seed)
     truth = {"beta": generator.uniform(0.3, 0.5), "I0": generator.uniform(5, 20), "rho": generator.uniform(0.2, 0.6)}
 

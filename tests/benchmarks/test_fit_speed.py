@@ -44,7 +44,7 @@ def with_scipy(path, method, rtol):
 
 
 def loosest(path, method):
-    """SciPy is given the largest power of ten as rtol that reaches the digits."""
+    """SciPy's rtol is the largest power of ten with which its fit reaches the required digits."""
     right = pytest.approx(RIGHT, rel=DIGITS)
     return next(rtol for rtol in 10.0 ** -np.arange(3, 9) if with_scipy(path, method, rtol) == right)
 
@@ -73,7 +73,7 @@ def test_warm(race, examples):
         assert race.results[name] == pytest.approx(RIGHT, rel=DIGITS)
         race.ratio(f"SciPy (RK45) / {name}", best["RK45"] / best[name], at_least=25 if name == "fit" else None)
     race.ratio("SciPy (LSODA) / fit", best["LSODA"] / best["fit"])
-    # A single fit follows SciPy's here, and finds the processor's caches cold.
+    # Here each of our fits runs just after one of SciPy's, so it finds the processor's caches cold.
     for peer in peers:
         race.ratio(f"SciPy ({peer}) / one of 20 fits in a row", 20 * best[peer] / best["20 fits in a row"])
 

@@ -1,4 +1,4 @@
-"""What a new value costs when it shapes a rate in t, as at each step of a fit."""
+"""The cost of changing a parameter of a time-dependent rate, as each iteration of a fit does."""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""Bands beside emcee's, their coverage, and a fit of 22 values beside SciPy's."""
+"""Prediction bands compared with emcee's, their coverage, and a fit of 22 parameters compared with SciPy's."""
 
 import warnings
 
@@ -63,7 +63,7 @@ def test_coverage_four_weeks_ahead(race, loss):
 
 
 def fortnights(x):
-    """SEIR onsets for 294 days, from the logarithms of 21 contact rates and of the start."""
+    """SEIR onsets for 294 days, from the logarithms of 21 contact rates and of the initial value."""
 
     def seir(y, _, beta):
         new = beta * y[0] * y[2] / 83e6
@@ -91,7 +91,7 @@ def race_fortnights(race, counts):
         data, observe = {"day": range(1, 295), "n": counts}, {"n": "0.3*flow(E, I)"}
         return fit(model, data, observe=observe, free=[*names, "I0"], loss="negbin", restarts=restarts, progress=False)
 
-    k = ours(0).dispersion["n"]  # which SciPy is given for nothing
+    k = ours(0).dispersion["n"]  # SciPy is given the dispersion, and need not estimate it
 
     def residuals(x):
         mean = fortnights(x)

@@ -6,14 +6,12 @@ import os
 import subprocess
 import sys
 import time
-import tracemalloc
 
 import numpy as np
 import pytest
 
 from baselines.peers.timing import settle
-from nsfd_core import load_model, solve, sweep
-from nsfd_core.compiler.tiers import forced
+from nsfd_core import load_model, solve
 
 END, ORDER = 100.0, 0.8
 _MOST_STEPS = 5000
@@ -43,9 +41,9 @@ def by_pycaputo(method, graded, steps):
         control = make_graded_controller(0.0, END, nsteps=steps, alpha=ORDER)
     else:
         control = make_fixed_controller(END / steps, 0.0, END)
-    own = {"corrector_iterations": 1} if method == "PECE" else {"source_jac": jacobian}
+    options = {"corrector_iterations": 1} if method == "PECE" else {"source_jac": jacobian}
     start, orders = np.array([0.99, 0.01, 0.0]), (CaputoDerivative(ORDER),) * 3
-    stepper = getattr(caputo, method)(ds=orders, control=control, source=rates, y0=(start,), **own)
+    stepper = getattr(caputo, method)(ds=orders, control=control, source=rates, y0=(start,), **options)
     *_, last = evolve(stepper, dtinit=control.dtinit)
     assert last.t == pytest.approx(END)
     return last.y
@@ -57,7 +55,7 @@ def by_nsfd(model, rtol):
 
 @pytest.mark.parametrize("target", [1e-3, 1e-4, 1e-5])
 def test_beside_pycaputo(sir, target, race):
-    """Each side gets its cheapest setting that meets the target, which is on the largest relative error at the end."""
+    """Each solver gets its cheapest setting whose largest relative error at the final time is within the target."""
     pytest.importorskip("pycaputo")
     right = by_nsfd(sir, 1e-12)
 
@@ -68,7 +66,7 @@ def test_beside_pycaputo(sir, target, race):
     ours, peers = next(call for call in calls if miss(call) <= 1), {}
     for method, graded in itertools.product(("PECE", "Trapezoidal"), (False, True)):
         steps = 100
-        while steps <= _MOST_STEPS:  # its order is 2 at best, so these jumps pass no cheaper setting by more than 5%
+        while steps <= _MOST_STEPS:  # pycaputo's order is at most 2, so this search overshoots by at most 5%
             if (excess := miss(call := functools.partial(by_pycaputo, method, graded, steps))) <= 1:
                 peers[f"{method}, {steps} {'graded' if graded else 'equal'} steps"] = call
                 break
@@ -82,27 +80,11 @@ def test_beside_pycaputo(sir, target, race):
 
 @pytest.mark.parametrize("method, h", [("auto", None), ("nsfd", 0.01), ("grunwald-letnikov", 0.01)])
 def test_ten_times_the_span(sir, method, h, race):
-    runs = {end: functools.partial(solve, sir, (0, end), method, h=h, t_eval=[end]) for end in (200, 2000)}
-    with forced("optimised"):
-        seconds, peaks = race.run(runs), []
-        for run in runs.values():
-            tracemalloc.start()
-            run()
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-    race.ratio("time", seconds[2000] / seconds[200], at_most=12)
-    race.ratio("memory", peaks[1] / peaks[0], at_most=1.5)
+    race.ten_times_the_span(sir, method, h, 200)
 
 
 def test_a_sweep_of_orders(sir, race):
-    orders, times = np.linspace(0.3, 0.99, 256), np.linspace(0, END, 11)
-    entrants = {
-        "sweep": lambda: sweep(sir, (0, END), t_eval=times, parameters={"alpha": orders}, workers=1, progress=False),
-        "loop": lambda: [solve(sir, (0, END), t_eval=times, parameters={"alpha": order}) for order in orders],
-    }
-    with forced("optimised"):
-        seconds = race.run(entrants, repeats=3)
-    race.ratio("a loop of solve / sweep", seconds["loop"] / seconds["sweep"], at_least=1.5)
+    race.sweep_against_loop(sir, END, "alpha", np.linspace(0.3, 0.99, 256))
 
 
 def test_the_first_answer(examples, race, tmp_path):

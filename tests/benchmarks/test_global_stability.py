@@ -1,4 +1,4 @@
-"""What a proof costs, against the plain command; and proofs and the search on 300 random models each."""
+"""The time that `--global` adds to a command, and tests of its proofs and its search on 300 random models each."""
 
 import collections
 import json

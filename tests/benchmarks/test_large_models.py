@@ -1,4 +1,4 @@
-"""Strata and space, beside the SciPy scripts that people write for them."""
+"""Stratified and spatial models, compared with typical SciPy scripts for them."""
 
 import functools
 import os
@@ -22,7 +22,7 @@ DAYS = np.arange(366.0)
 
 
 def time_of_children():
-    """Their CPU time, which Windows does not report."""
+    """The CPU time of the child processes. Windows does not report it."""
     return time.perf_counter() if sys.platform == "win32" else sum(os.times()[2:4])
 
 
@@ -94,7 +94,7 @@ def test_first_answer_of_a_scheme(race, tmp_path, which, size, method):
 @pytest.mark.skipif(sys.platform == "win32", reason="Python does not report peak memory there")
 @pytest.mark.parametrize("method", ["nsfd", "mprk43", "pesn2", "rk4"])
 def test_ten_times_the_cells(race, tmp_path, method):
-    """Without the check of the grid in `solve`, which solves the coarse one again and would flatter the ratio."""
+    """The grid check of `solve` is left out, since it would solve the coarse model twice and lower the ratio."""
     entrants, memory = {}, {}
     for cells in (1000, 100):
         model = load_model(path := large["write_spread"](tmp_path, cells))

@@ -35,7 +35,7 @@ def test_error_at_the_papers_step(race, name, end, h, theirs):
 
 @pytest.mark.parametrize("h", [0.1, 10])
 def test_cost_of_a_step(race, h):
-    """With an endemic disease, since a state that dies out ends in numbers on which any arithmetic is slow."""
+    """The disease is endemic, since a state that dies out reaches subnormal numbers, on which arithmetic is slow."""
     model, end = load_model("mseir").replace({"beta": 0.5}), 50_000 * h
     entrants = {m: functools.partial(solve, model, (0, end), m, h=h, t_eval=[end]) for m in ("locally-exact", "rk4")}
     entrants["rk4"] = functools.partial(solve, model, (0, 5000), "rk4", h=0.1, t_eval=[5000])

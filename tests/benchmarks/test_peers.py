@@ -22,14 +22,14 @@ def results():
 
 @pytest.mark.parametrize("key", WORKLOADS)
 def test_against_peers(key, race, results):
-    race.run({"all": lambda: peers.race_apart(key)}, repeats=1, clock=time.perf_counter, warm_up=False)
-    standings = results[WORKLOADS[key]()] = race.results["all"]
-    by_name = {standing.solver: standing for standing in standings}
+    race.run({"all": lambda: peers.race_in_new_process(key)}, repeats=1, clock=time.perf_counter, warm_up=False)
+    by_solver = results[WORKLOADS[key]()] = race.results["all"]
+    by_name = {result.solver: result for result in by_solver}
     ours = by_name["nsfd"]
     assert not any(trial.smallest < 0 for trial in ours.trials)
     race.ratio("nsfd's set-up (s)", ours.setup)
     for target in peers.TARGETS:
-        ratio, peer = peers.lead(standings, target)
+        ratio, peer = peers.lead(by_solver, target)
         race.ratio(f"fastest peer ({peer}) / nsfd at {target:g}", ratio, at_least=LEADS[key])
         if key == "a":
             for name in ("SciPy RK45", "SciPy LSODA"):

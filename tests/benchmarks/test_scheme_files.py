@@ -1,4 +1,4 @@
-"""A scheme file's differences, solved in order, against the same map written out."""
+"""The speed of a scheme file given as implicit differences, against the same scheme given as explicit updates."""
 
 from pathlib import Path
 

@@ -15,7 +15,7 @@ smooth_and_stiff = pytest.mark.parametrize("onset", [0.3, 1e5], ids=["smooth", "
 
 
 def patches(size, onset):
-    """SEIR in size/4 patches, each in touch with the mean of all. Every 50 patches repeat the first 50."""
+    """SEIR in size/4 patches, each coupled to the mean of all. Every 50 patches repeat the first 50."""
     count = size // 4
     steps = ("S{0} -> E{0} : 0.3*S{0}*(I{0} + 0.1*mean)", "E{0} -> I{0} : onset*E{0}", "I{0} -> R{0} : 0.1*I{0}")
     return Model(

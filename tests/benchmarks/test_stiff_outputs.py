@@ -1,4 +1,4 @@
-"""Outputs must not dictate the steps of a stiff model."""
+"""Asking for many output times must not slow down the solution of a stiff model."""
 
 import dataclasses
 

@@ -17,7 +17,7 @@ from nsfd_core import load_model, solve, sweep
     ("members", "rtol", "outputs"), [(100_000, 1e-6, 3), (10_000, 1e-3, 180), (10_000, 1e-6, 180), (100_000, 1e-3, 180)]
 )
 def test_two_threads(race, members, rtol, outputs):
-    work, times = sir_ensemble(members), np.linspace(0, 180, outputs + 1)[1:]  # its error is just under rtol
+    work, times = sir_ensemble(members), np.linspace(0, 180, outputs + 1)[1:]  # this model's error is just under rtol
 
     def run(workers):
         return lambda: sweep(work.model, work.span, parameters=work.varied, t_eval=times, rtol=rtol, workers=workers)
@@ -53,7 +53,7 @@ def test_vector_kernel_with_a_cosine(race):
     entrants = {
         "vector": lambda: sweep(model, (0, 25), parameters={"b0": b0}, t_eval=times, workers=1, progress=False).y,
         "scalar": lambda: one_by_one(times),
-        "calls": lambda: one_by_one(1e-9 * times),  # too short a span to cost more than the calls themselves
+        "calls": lambda: one_by_one(1e-9 * times),  # so short a span measures only the overhead of a call
     }
     settle(entrants["vector"]), settle(entrants["scalar"])
     best = race.run(entrants)

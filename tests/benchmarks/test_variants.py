@@ -1,4 +1,4 @@
-"""A modeller's hour: ten edits of `rsv`'s equations, each solved ten times, beside `solve_ivp` on plain Python."""
+"""Ten variants of `rsv`'s equations, each solved ten times, compared with `solve_ivp` on plain Python."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ SOLVES, SPAN, TIMES = 10, (0, 25), np.linspace(0, 25, 1001)
 PARAMETERS = {"b0": 60, "b1": 0.16, "phase": 0.15, "mu": 0.041, "nu": 36, "gamma": 1.8}
 START = {"S": 0.9988, "I": 0.0012, "R": 0}
 
-# The rates of rsv, and what each variant puts in their place. All read alike in a model and in Python.
+# The rates of rsv, and what each variant puts in their place. Each is valid both in a model and in Python.
 RATES = {
     "beta": "b0*(1 + b1*cos(2*pi*(t + phase)))",
     "infection": "beta*S*I",
@@ -66,7 +66,7 @@ def solve_all(solver, settings):
 
 
 def fastest_setting(variant, ours):
-    """SciPy's method and tolerances that are soonest as close to the solution as `ours` is."""
+    """SciPy's fastest method and tolerances that are as accurate as the solutions in `ours`."""
     right = with_scipy(variant, "DOP853", 1e-13, 1e-9, solves=1)
 
     def error(y):

@@ -1,4 +1,4 @@
-"""All waiting for the compiler, over any number of solves of one model, beside that of the release."""
+"""The total time spent compiling over many solves of one model, compared with release 74db6c2."""
 
 import time
 from functools import partial
@@ -25,9 +25,9 @@ def test_waiting(race, released, key):
     def entrant(name, library):
         series, y = new_model_in(library, key)
         assert work.error(y) < 1e-5
-        found[name].append(series.waiting)
+        found[name].append(series.compile_seconds)
 
     entrants = {name: partial(entrant, name, own) for name, own in zip(found, (release.ROOT, released), strict=True)}
     race.run(entrants, repeats=3, clock=time.perf_counter, warm_up=False)
-    waiting = {name: race.ratio(f"{name}: seconds", min(seconds)) for name, seconds in found.items()}
-    race.ratio(f"today / {release.COMMIT}", waiting["today"] / waiting[release.COMMIT], at_most=0.1)
+    compile_seconds = {name: race.ratio(f"{name}: seconds", min(seconds)) for name, seconds in found.items()}
+    race.ratio(f"today / {release.COMMIT}", compile_seconds["today"] / compile_seconds[release.COMMIT], at_most=0.1)

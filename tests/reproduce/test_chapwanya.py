@@ -14,8 +14,8 @@ from nsfd_core.expr.numeric import evaluate
 from nsfd_core.schemes import advection as advection_code
 from reproduce.chapwanya_parts import advection, enzyme, space
 from reproduce.chapwanya_parts.sir import ENDEMIC
-from reproduce.chapwanya_parts.sir_model import threshold
-from reproduce.chapwanya_parts.theorem_5 import slopes_in_plane
+from reproduce.chapwanya_parts.sir_model import r0_formula
+from reproduce.chapwanya_parts.theorem_5 import jacobian_in_plane
 from reproduce.frame.report import Report
 
 OVERFLOWED = {"60": (0.0627, 0.07525016078), "80": (0.0006, 0.004269189489), "100": (0.0, 0.0002401543892)}
@@ -152,14 +152,14 @@ def test_each_theorem_that_holds_is_proved(report):
 def test_a_search_on_the_step_itself_agrees_with_the_argument_for_part_3_1(scheme, falls):
     step = StepMap("mm-sir", scheme)
     p = step.names
-    space = Space(step, Region(free="all", given=[threshold(p) <= 1, p.N <= p.K]))
+    space = Space(step, Region(free="all", given=[r0_formula(p) <= 1, p.N <= p.K]))
     assert (refute(space, [step.next[1] <= p.I]) is None) == falls
 
 
 def test_the_jacobian_in_the_proof_of_part_3_2_is_that_of_the_step():
     step, point = StepMap("mm-sir", "chapwanya-42"), [700.7, 171.028571429, 128.271428571]
     values = step.model.bindings | dict(zip(step.y, point, strict=True)) | {H: 2.0}
-    in_plane = [evaluate(step.in_h(row), values) for row in slopes_in_plane(step, "chapwanya-42")]
+    in_plane = [evaluate(step.in_h(row), values) for row in jacobian_in_plane(step, "chapwanya-42")]
     whole = step.jacobian(point, 2.0)
     assert in_plane == approx(whole[:2, :2] - whole[:2, 2:], rel=1e-8)
 
@@ -192,7 +192,7 @@ def test_theorem_3_fails_with_the_advection_code(monkeypatch, fault):
 
 @pytest.mark.parametrize("ratio", [enzyme.LITTLE, enzyme.MUCH])
 def test_the_enzyme_system_and_its_reduction(ratio):
-    model = enzyme.at_ratio(ratio)
+    model = enzyme.with_enzyme_ratio(ratio)
     t, whole, reduced = enzyme.substrate(model)
     assert whole == approx(reference(model, t)[0], abs=1e-7)
     exact = [float(mpmath.lambertw(10 * mpmath.exp(10 - 0.5 * 10 * ratio * time)).real) for time in t[::50]]
@@ -201,7 +201,7 @@ def test_the_enzyme_system_and_its_reduction(ratio):
 
 def test_with_little_enzyme_the_gap_is_the_substrate_that_the_complex_holds():
     """At first, [ES] = [E]0·[S]0/([S]0 + Km)."""
-    assert enzyme.gap(enzyme.at_ratio(1e-3)) == approx(1e-3 * 10 / 11, rel=0.05)
+    assert enzyme.reduction_error(enzyme.with_enzyme_ratio(1e-3)) == approx(1e-3 * 10 / 11, rel=0.05)
 
 
 def test_eulers_permissible_step_is_two_over_the_fastest_rate(report):

@@ -17,7 +17,7 @@ from reproduce.frame.stored import read_claims
 from reproduce.frame.workers import uninterrupted
 
 ROOT = Path(__file__).parents[2]
-# The example of each release's manual, and what that release wrote for it. That of 74db6c2 is at the top.
+# Each release's example paper, and the results that it wrote: 74db6c2's in this folder, and feeadcc's in a subfolder.
 RELEASED = Path(__file__).with_name("released")
 TOY = """
 import os, sys, time

@@ -125,7 +125,7 @@ SETTINGS = [{"b": b, "region": "north"} for b in (1, 2, 3)]
 
 
 def tried_together(report, *holding, varied=()):
-    """One statement for each collection of the values of b at which it holds."""
+    """Makes one statement for each argument, which lists the values of b at which that statement holds."""
     tests = {f"c{k}": (lambda at, values=values: at["b"] in values) for k, values in enumerate(holding)}
     experiment = Experiment("Figures 1 and 2", SETTINGS, tests, varied)
     return experiment, [report.depends(id, "Figure 1", "So.", experiment, **WORDS).verdict for id in tests]

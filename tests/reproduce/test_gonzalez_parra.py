@@ -9,7 +9,7 @@ from baselines.reference import reference
 from nsfd_core import solve
 from reproduce.gonzalez_parra_parts import fitting, rsv, stiff, whooping_cough
 from reproduce.gonzalez_parra_parts.models import endemic_point
-from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, SEASONAL, STARTS, Run, model_of
+from reproduce.gonzalez_parra_parts.runs import REGIONS, RSV, RSV_NAMED, RSV_SETTINGS, STARTS, Run, model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::nsfd_core.errors.NsfdWarning")
 
@@ -50,8 +50,8 @@ def test_every_figure_has_the_reference_and_both_runs(report):
 
 
 def looped_error(run, model, until, times):
-    """By the paper's matrix formulas against SciPy, so that nothing of the search takes part."""
-    h, phi = run.h, run.h * run.clock
+    """Computed from the paper's matrix formulas and SciPy, independently of the code that searched for the setting."""
+    h, phi = run.h, run.h * run.phi_over_h
     rates = {name: value * phi / h for name, value in model.parameters.items() if name not in ("b1", "phase")}
     method = "euler" if run.method == "matrix-1" else run.method
     with np.errstate(all="ignore"):
@@ -131,7 +131,7 @@ def test_the_additive_reading_keeps_the_runs_with_lambda_finite(report):
 
 
 def test_every_start_of_rsv_is_one_that_the_paper_allows():
-    starts = np.array([setting["start"] for setting in SEASONAL])
+    starts = np.array([setting["start"] for setting in RSV_SETTINGS])
     assert starts.min() > 0 and starts.sum(axis=1) == pytest.approx(1)
 
 
@@ -146,7 +146,7 @@ def test_from_start_A_in_valencia_figure_9_is_as_the_paper_says():
 
 @pytest.mark.parametrize(("number", "reading"), [(12, stiff.as_printed), (12, stiff.additive), (13, stiff.additive)])
 def test_which_stiff_runs_stay_finite_does_not_hang_on_rounding(number, reading):
-    models = [reading(model_of(setting), number) for setting in SEASONAL]
+    models = [reading(model_of(setting), number) for setting in RSV_SETTINGS]
     for run in (stiff.PLAIN, stiff.RUNS[number]):
         nudged = ([m.replace({"b1": m.parameters["b1"] * (1 + nudge)}) for m in models] for nudge in (0, -1e-14, 1e-12))
         assert len({tuple(stiff.finite(run, model) for model in each) for each in nudged}) == 1
@@ -218,7 +218,7 @@ def test_the_papers_own_formula_goes_negative_at_its_own_step(report, number, fo
 
 
 def test_scheme_1_turns_unstable_where_its_jacobian_says(report):
-    """Euler's limit for a complex pair is minus the trace over the determinant."""
+    """With a complex pair of eigenvalues, Euler's method is stable up to h = -trace/determinant of the Jacobian."""
     mu, nu, R0 = 0.04, 24, 370 / 24.04
     limits = [row[3] for row in report.tables["endemic-point"].rows[:4]]
     assert limits == [pytest.approx(R0 / ((mu + nu) * (R0 - 1)), rel=1e-6), "none", "none", "none"]
@@ -248,8 +248,8 @@ def test_errors_on_rsv(run, printed):
 @pytest.mark.parametrize(("h", "rate", "share"), [(0.005, 100, 0.787), (0.01, 4500, 0.0222), (0.01, 250, 0.367)])
 def test_the_denominator_slows_the_clock(h, rate, share):
     run, model = Run("matrix-2", h, rate), STARTS["start A"]
-    assert run.clock == pytest.approx(share, rel=2e-3)
-    slowed = solve(model, (0, 10 * h * run.clock), "matrix-2", h=h * run.clock)
+    assert run.phi_over_h == pytest.approx(share, rel=2e-3)
+    slowed = solve(model, (0, 10 * h * run.phi_over_h), "matrix-2", h=h * run.phi_over_h)
     np.testing.assert_allclose(run.solve(model, np.array([10 * h])).y[:, 0], slowed.y[:, -1], rtol=1e-12)
 
 

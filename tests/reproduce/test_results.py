@@ -1,4 +1,4 @@
-"""The committed results, as a reader meets them. `python -m reproduce check` holds them to the code."""
+"""The layout, links and ids of the committed results. `python -m reproduce check` compares their values."""
 
 import re
 import tomllib

@@ -1,4 +1,4 @@
-"""Each solver on its fastest path. Where that depends on the problem, it enters with several settings."""
+"""The solvers of the benchmark, each used in its fastest way. Where that depends on the problem, several are tried."""
 
 from __future__ import annotations
 

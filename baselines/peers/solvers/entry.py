@@ -1,4 +1,4 @@
-"""How a solver enters the benchmark."""
+"""The interface through which the benchmark runs a solver."""
 
 from __future__ import annotations
 
@@ -13,12 +13,16 @@ from baselines.loops import Array
 from baselines.peers.timing import Job
 from baselines.peers.workload import Workload
 
-SAMPLE = 50  # the members run by a solver that needs a Python call for each
+SAMPLE = 50  # a solver that needs a Python call for each ensemble member runs only this many members
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """`prepare(tolerance)` gives the job to time; `arrange` makes its result members × states × times, untimed."""
+    """One setting of a solver, such as its choice of method.
+
+    `prepare(tolerance)` returns the job to time. `arrange` turns the job's result into an array of members × states ×
+    times, and is not timed.
+    """
 
     setting: str
     prepare: Callable[[float], Job]
@@ -27,10 +31,13 @@ class Entry:
 
 @dataclass(frozen=True)
 class Solver:
-    """One with no method for a stiff problem has no `entries` there.
+    """A solver of the benchmark.
 
-    `plain` gives the same settings on a right-hand side in plain Python: slower runs, but nothing to compile.
-    A `tiered` solver gets faster as it is used.
+    Attributes:
+        packages: the modules to import before any timing.
+        entries: gives the settings to try on a workload. An explicit solver gives none for a stiff workload.
+        plain: gives the same settings with a right-hand side in plain Python, which is slower but needs no compiling.
+        tiered: whether the solver optimises its compiled code after some use, as nsfd does.
     """
 
     packages: tuple[str, ...]
@@ -43,5 +50,5 @@ class Solver:
             importlib.import_module(package)
 
 
-def atol_text(floor: float) -> str:
-    return f"atol = {floor:g} rtol"
+def atol_text(ratio: float) -> str:
+    return f"atol = {ratio:g} rtol"

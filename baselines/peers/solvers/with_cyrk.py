@@ -21,7 +21,7 @@ def cyrk(work: Workload, plain: bool = False) -> Iterator[Entry]:
 
 def _methods(work: Workload) -> tuple[str, ...]:
     if work.tridiagonal:
-        return ("LSODA",)  # the others would factorise a dense matrix
+        return ("LSODA",)  # BDF and Radau would factorise a dense matrix
     return ("LSODA", "BDF", "RADAU") if work.jacobian else ("RK45", "TSIT5", "DOP853", "VERN7", "VERN8")
 
 
@@ -30,7 +30,7 @@ def _from_numba(work: Workload) -> Iterator[Entry]:
     import numba
     from CyRK.nb.numba_solver import cyjit_sig, nbsolve2_ivp
 
-    most = work.most_steps
+    most = work.max_steps
     callback: Any = numba.cfunc(cyjit_sig, fastmath=True, error_model="numpy")(work.equations(math))
 
     @numba.njit
@@ -42,7 +42,7 @@ def _from_numba(work: Workload) -> Iterator[Entry]:
                 expected_size=len(times) + 1, max_num_steps=most, force_retain_solver=False,
             )  # fmt: skip
             if result.success:
-                source, target = np.ascontiguousarray(result.y.T).ravel(), out[m].ravel()  # neither copies
+                source, target = np.ascontiguousarray(result.y.T).ravel(), out[m].ravel()  # both are views, not copies
                 for k in range(len(target)):  # numba's slice assignment is several times as slow
                     target[k] = source[k]
             else:
@@ -50,31 +50,31 @@ def _from_numba(work: Workload) -> Iterator[Entry]:
             result.free()
         return out
 
-    def prepare(method: str, floor: float, rtol: float) -> Job:
-        return functools.partial(run, callback.address, method, work.y0, work.p, work.times, rtol, floor * rtol)
+    def prepare(method: str, ratio: float, rtol: float) -> Job:
+        return functools.partial(run, callback.address, method, work.y0, work.p, work.times, rtol, ratio * rtol)
 
     for method in _methods(work):
-        for floor in work.floors:
-            setting = f"{method}, {atol_text(floor)}"
-            yield Entry(setting, functools.partial(prepare, method, floor), lambda y: y.transpose(0, 2, 1))
+        for ratio in work.atol_ratios:
+            setting = f"{method}, {atol_text(ratio)}"
+            yield Entry(setting, functools.partial(prepare, method, ratio), lambda y: y.transpose(0, 2, 1))
 
 
 def _from_python(work: Workload, plain: bool) -> Iterator[Entry]:
-    """`pysolve_ivp`, which takes plain Python, and alone takes a band."""
+    """CyRK's `pysolve_ivp`, the only one of its calls that takes a plain Python function or a banded Jacobian."""
     import numba
     from CyRK import pysolve_ivp
 
-    slope = work.slope() if plain else numba.njit(work.equations(math), fastmath=True, error_model="numpy")
-    options = {"pass_dy_as_arg": not plain, "max_num_steps": work.most_steps, "expected_size": len(work.times) + 1}
+    rhs = work.rhs() if plain else numba.njit(work.equations(math), fastmath=True, error_model="numpy")
+    options = {"pass_dy_as_arg": not plain, "max_num_steps": work.max_steps, "expected_size": len(work.times) + 1}
     options |= work.band
 
-    def prepare(method: str, floor: float, rtol: float) -> Job:
-        run = functools.partial(pysolve_ivp, slope, work.span, work.y0, method, work.times, **options)
-        return lambda: [run(args=(p,), rtol=rtol, atol=floor * rtol) for p in work.p[:SAMPLE]]
+    def prepare(method: str, ratio: float, rtol: float) -> Job:
+        run = functools.partial(pysolve_ivp, rhs, work.span, work.y0, method, work.times, **options)
+        return lambda: [run(args=(p,), rtol=rtol, atol=ratio * rtol) for p in work.p[:SAMPLE]]
 
     def arrange(runs: list[Any]) -> Array:
         return np.array([run.y for run in runs])
 
     for method in _methods(work):
-        for floor in work.floors:
-            yield Entry(f"{method}, {atol_text(floor)}", functools.partial(prepare, method, floor), arrange)
+        for ratio in work.atol_ratios:
+            yield Entry(f"{method}, {atol_text(ratio)}", functools.partial(prepare, method, ratio), arrange)

@@ -11,9 +11,9 @@ from baselines.peers.solvers.entry import Entry, atol_text
 from baselines.peers.timing import Job
 from baselines.peers.workload import Workload
 
-# Both are read when the packages are imported.
+# JAX and Equinox read these variables when they are imported.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1")
-os.environ.setdefault("EQX_ON_ERROR", "nan")  # its checks at run time cost a callback
+os.environ.setdefault("EQX_ON_ERROR", "nan")  # by default, each of Equinox's run-time checks costs a callback to Python
 
 
 def diffrax(work: Workload) -> Iterator[Entry]:
@@ -23,7 +23,7 @@ def diffrax(work: Workload) -> Iterator[Entry]:
     jax.config.update("jax_enable_x64", True)
     fill, members = work.equations(jax.numpy), jax.numpy.asarray(work.p)
 
-    def slope(t: Any, y: Any, p: Any) -> Any:
+    def rhs(t: Any, y: Any, p: Any) -> Any:
         if work.on_arrays:
             return work.on_arrays(y, p, jax.numpy)
         dy: list[Any] = [None] * len(y)
@@ -35,23 +35,23 @@ def diffrax(work: Workload) -> Iterator[Entry]:
     def compiled(solver: Any) -> Any:
         def one(p: Any, rtol: float, atol: float) -> Any:
             return dx.diffeqsolve(
-                dx.ODETerm(slope), solver, *work.span, None, work.y0, p, saveat=outputs,
-                stepsize_controller=dx.PIDController(rtol, atol), max_steps=work.most_steps, throw=False,
+                dx.ODETerm(rhs), solver, *work.span, None, work.y0, p, saveat=outputs,
+                stepsize_controller=dx.PIDController(rtol, atol), max_steps=work.max_steps, throw=False,
                 adjoint=dx.ForwardMode(),
             ).ys.T  # fmt: skip
 
         if not work.varied:
             return jax.jit(lambda p, *tolerances: one(p[0], *tolerances)[None])
-        # In batches that stay in the cache; each batch waits only for its own slowest member.
+        # A batch of 100 members fits in the processor's cache, and waits only for the slowest of those 100.
         return jax.jit(lambda p, *tolerances: jax.lax.map(lambda row: one(row, *tolerances), p, batch_size=100))
 
-    def prepare(run: Any, floor: float, rtol: float) -> Job:
-        return lambda: run(members, rtol, floor * rtol).block_until_ready()
+    def prepare(run: Any, ratio: float, rtol: float) -> Job:
+        return lambda: run(members, rtol, ratio * rtol).block_until_ready()
 
     for solver in [_implicit(work)] if work.jacobian else [dx.Tsit5(), dx.Dopri8()]:
         run = compiled(solver)
-        for floor in work.floors:
-            yield Entry(f"{type(solver).__name__}, {atol_text(floor)}", functools.partial(prepare, run, floor))
+        for ratio in work.atol_ratios:
+            yield Entry(f"{type(solver).__name__}, {atol_text(ratio)}", functools.partial(prepare, run, ratio))
 
 
 def _implicit(work: Workload) -> Any:

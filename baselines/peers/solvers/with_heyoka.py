@@ -21,7 +21,7 @@ def heyoka(work: Workload) -> Iterator[Entry]:
     if work.jacobian:
         return
     hy.set_nthreads(1)
-    hy.llvm_state.set_diskcache_enabled(False)  # or the set-up time would be that of an earlier run
+    hy.llvm_state.set_diskcache_enabled(False)  # cached code would hide the time that compiling takes
     y = hy.make_vars(*work.model.states)
     dy: list[Any] = [None] * len(y)
     work.equations(hy)(dy, hy.time, y, hy.par)
@@ -33,7 +33,7 @@ def heyoka(work: Workload) -> Iterator[Entry]:
 
         def job() -> list[Array]:
             integrator.time, integrator.state[:] = 0.0, work.y0
-            return [integrator.propagate_grid(times, max_steps=work.most_steps)[-1][..., None]]
+            return [integrator.propagate_grid(times, max_steps=work.max_steps)[-1][..., None]]
 
         return job
 
@@ -48,7 +48,7 @@ def heyoka(work: Workload) -> Iterator[Entry]:
             for p in batches:
                 integrator.set_time(0.0)
                 state[:], pars[:] = start, p
-                results.append(integrator.propagate_grid(grid, max_steps=work.most_steps)[-1])
+                results.append(integrator.propagate_grid(grid, max_steps=work.max_steps)[-1])
             return results
 
         return job

@@ -13,7 +13,7 @@ from baselines.peers.solvers.entry import SAMPLE, Entry, atol_text
 from baselines.peers.timing import Job
 from baselines.peers.workload import Workload
 
-# Each is CVODE's `stiff`, `jacobian` and `linear_solver`.
+# The values of CVODE's options `stiff`, `jacobian` and `linear_solver` for each method.
 _METHODS = {
     "Adams": (False, "difference_quotient", "dense"),
     "BDF, dense": (True, "sparse_difference_quotient", "dense"),
@@ -24,8 +24,8 @@ _METHODS = {
 def roadrunner(work: Workload) -> Iterator[Entry]:
     import roadrunner as rr
 
-    rr.Logger.disableLogging()  # at the loosest tolerances CVODE complains, and the error shows it
-    # Conveniences that cost time at every load or run.
+    rr.Logger.disableLogging()  # CVODE warns at loose tolerances, where the measured error rules it out
+    # These features are turned off because they cost time at every load or run.
     rr.Config.setValue(rr.Config.ROADRUNNER_DISABLE_PYTHON_DYNAMIC_PROPERTIES, True)
     rr.Config.setValue(rr.Config.PYTHON_ENABLE_NAMED_MATRIX, False)
     rr.Config.setValue(rr.Config.LOADSBMLOPTIONS_MUTABLE_INITIAL_CONDITIONS, False)
@@ -37,12 +37,12 @@ def roadrunner(work: Workload) -> Iterator[Entry]:
     model = runner.model
     runner.timeCourseSelections = model.getFloatingSpeciesIds()
 
-    @functools.lru_cache(maxsize=1)  # the jobs share the loaded model, and a repeat finds its settings in place
-    def configure(method: str, floor: float, rtol: float) -> None:
+    @functools.lru_cache(maxsize=1)  # all jobs share one runner, which is reconfigured only when the job changes
+    def configure(method: str, ratio: float, rtol: float) -> None:
         settings: dict[str, Any] = dict(zip(("stiff", "jacobian", "linear_solver"), _METHODS[method], strict=True))
-        # A single absolute tolerance would be scaled by each start, which the other solvers' is not.
-        settings |= {"relative_tolerance": rtol, "absolute_tolerance": [floor * rtol] * len(work.y0)}
-        for name, value in (settings | {"maximum_num_steps": work.most_steps}).items():
+        # libRoadRunner scales a scalar atol by each initial value. A list is used as given, as in the other solvers.
+        settings |= {"relative_tolerance": rtol, "absolute_tolerance": [ratio * rtol] * len(work.y0)}
+        for name, value in (settings | {"maximum_num_steps": work.max_steps}).items():
             runner.integrator.setValue(name, value)
 
     def run(p: Array) -> Array:
@@ -50,9 +50,9 @@ def roadrunner(work: Workload) -> Iterator[Entry]:
         model.setFloatingSpeciesAmounts(work.y0)
         return runner.simulate(**outputs)
 
-    def prepare(method: str, floor: float, rtol: float) -> Job:
+    def prepare(method: str, ratio: float, rtol: float) -> Job:
         def job() -> list[Array]:
-            configure(method, floor, rtol)
+            configure(method, ratio, rtol)
             return [run(p) for p in work.p[:SAMPLE]]
 
         return job
@@ -62,5 +62,5 @@ def roadrunner(work: Workload) -> Iterator[Entry]:
 
     methods = ["BDF, KLU"] if work.tridiagonal else ["BDF, KLU" if work.jacobian else "Adams", "BDF, dense"]
     for method in methods:
-        for floor in work.floors:
-            yield Entry(f"{method}, {atol_text(floor)}", functools.partial(prepare, method, floor), arrange)
+        for ratio in work.atol_ratios:
+            yield Entry(f"{method}, {atol_text(ratio)}", functools.partial(prepare, method, ratio), arrange)
