@@ -202,8 +202,8 @@ def _findings(report: Report) -> None:
         kind="number",
     )
     report.finding(
-        "Part (3) of Theorem 5 fails for scheme (51). It has a fixed point that is no equilibrium of the model, and "
-        "it can keep a disease alive with R0 < 1.",
+        "Part (3) of Theorem 5 fails for scheme (51). It has a fixed point that is not an equilibrium of the model, "
+        "and it can keep a disease alive with R0 < 1.",
         *(f"theorem5-{part}-scheme-51" for part in ("3", "3.1", "3.2")),
         "abstract-consistent-51",
         kind="theorem",

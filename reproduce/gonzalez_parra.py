@@ -118,7 +118,7 @@ def _assumptions(report: Report) -> None:
     report.assume(
         f"The paper gives no initial values, so we try {len(COUGH_SETTINGS)} starts (S, I, R) for each model. Start A "
         f"is {A}. Start B, for whooping cough, is {B}, and start C, for RSV, is {C}. Sixteen more are drawn at random "
-        "with I from 0.0001 to 0.09, and the rest are a grid with I from 0.1 to 0.4."
+        "(with a fixed seed) with I from 0.0001 to 0.09, and the rest are a grid with I from 0.1 to 0.4."
     )
     report.assume(
         'Section 4.2 says that "different values were taken" for the contact rate of RSV, and names neither them nor '
@@ -126,8 +126,8 @@ def _assumptions(report: Report) -> None:
         '700, to which b0 is "increased" for Figure 13.'
     )
     report.assume(
-        f"The text gives no horizon for the figures. We take the shorter spans of Tables 3 and 4: {HORIZON} years for "
-        f"whooping cough, and {SHORT_HORIZON} for RSV."
+        f"The text gives no final time for the figures. We take the shorter spans of Tables 3 and 4: {HORIZON} years "
+        f"for whooping cough, and {SHORT_HORIZON} for RSV."
     )
     report.assume(
         "The paper judges runs by eye. We try two measures: the maximum error in I relative to the maximum of I, and "
@@ -176,14 +176,14 @@ def _findings(report: Report, bias: float) -> None:
     cough, seasonal = whooping_cough.experiment(), rsv.experiment()
     report.finding(
         "What the paper says of each whooping cough run, in Figures 1 to 6, holds from the start "
-        f"{cough.best['start']}, though from few others. The paper gives no start.",
+        f"{cough.best['start']}, though from few others. The paper gives no initial values.",
         *together(cough.name),
         kind="figure",
     )
     report.finding(
-        f"What it says of the RSV runs, in Figures 7 to 11, holds for {seasonal.best['region']} from the start "
-        f"{seasonal.best['start']} if the contact rate b0 is raised to {seasonal.best['b0']:g}. We found no such "
-        "setting with the b0 of its Table 2. The paper says that it varied that rate, and gives no values.",
+        f"What the paper says of the RSV runs, in Figures 7 to 11, holds for {seasonal.best['region']} from the "
+        f"start {seasonal.best['start']} if the contact rate b0 is raised to {seasonal.best['b0']:g}. We found no "
+        "such setting with the b0 of its Table 2. The paper says that it varied that rate, and gives no values.",
         *together(seasonal.name),
         kind="figure",
     )
@@ -211,8 +211,8 @@ def _findings(report: Report, bias: float) -> None:
         kind="figure",
     )
     report.finding(
-        "No scheme is positive from every start, and schemes 3 and 4 do not keep S + I + R = 1. The paper claims "
-        "neither property."
+        "No scheme is positive from every start, and schemes 3 and 4 do not conserve S + I + R = 1. The paper "
+        "claims neither property."
     )
     report.finding(
         "At equal cost RK4 is more accurate than all four schemes. In one fit of RSV at h = 0.01, each of them leaves "

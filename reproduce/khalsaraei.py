@@ -39,8 +39,8 @@ def build(report: Report) -> None:
         citation="M. Mehdizadeh Khalsaraei, L. Davari Algoo and R. Shokri Jahandizi. "
         "Our copy names no journal or year.",
         read=TRANSCRIPTION,
-        summary="With the paper's denominator the scheme is positive and bounded and keeps the total, but the bound "
-        "in Theorem 1 is not sufficient for all parameters.",
+        summary="With the paper's denominator the scheme is positive and bounded and conserves the total, but the "
+        "bound in Theorem 1 is not sufficient for all parameters.",
     )
     report.scheme(
         METHOD,
@@ -54,7 +54,7 @@ def build(report: Report) -> None:
     )
     report.scheme("midpoint", "RK2 (midpoint)")
     report.scheme("heun", "RK2 (Heun)")
-    report.assume(f"The text gives no horizon. We run to t = {DAYS:g} days.")
+    report.assume(f"The text gives no final time. We run to t = {DAYS:g} days.")
     report.assume('"RK2" is not specified. We run both the midpoint method and Heun\'s.')
     report.assume("Figures 1–3 have one caption. We show m and s, then e and i, then r and the total.")
     model = load_model("mseir")
@@ -75,7 +75,7 @@ def build(report: Report) -> None:
     accuracy(report, model, DAYS, [*runs, *LIBRARY_SCHEMES], steps, problem=PROBLEM, rest=open_questions.DISEASE_FREE)
     same_cost(report, model, DAYS, METHOD, STEP, problem=PROBLEM)
     report.finding(
-        "With its own denominator the scheme is positive and bounded, and keeps the total, for all parameters.",
+        "With its own denominator the scheme is positive and bounded, and conserves the total, for all parameters.",
         sound,
         "proposition1",
         "proposition2",
@@ -83,17 +83,14 @@ def build(report: Report) -> None:
         kind="theorem",
     )
     report.finding(
-        "At h = 10 it stays positive where Euler and RK2 go negative.",
-        "figure1",
-        *negative,
-        kind="figure",
+        "At h = 10 the scheme stays positive where Euler and RK2 go negative.", "figure1", *negative, kind="figure"
     )
     report.finding(
         "Theorem 1 holds for the paper's parameters, but not for all: its bound on φ leaves out two rates.",
         general,
         kind="theorem",
     )
-    report.finding("Whether it is more accurate than Euler and RK2 at h = 10 depends on the measure of error.")
+    report.finding("Whether the scheme is more accurate than Euler and RK2 at h = 10 depends on the measure of error.")
     report.finding(f"The paper leaves two questions open. We find that {needed}, and that {stable}.")
     for number in (2, 3):
         report.retire(f"figure{number}", "Figures 1 to 3 show one run, which is one claim.", "figure1")
@@ -211,7 +208,7 @@ def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
     report.theorem(
         "proposition1",
         "Proposition 1",
-        "The scheme keeps m + s + e + i + r at every step.",
+        "The scheme conserves m + s + e + i + r at every step.",
         conserved,
         quote="The new scheme preserves the conservation law",
     )
@@ -235,7 +232,7 @@ def propositions(report: Report, step: StepMap, sufficient: str) -> Claim:
     report.follows(
         "abstract",
         "Abstract",
-        "The scheme is positive, keeps the total and is bounded.",
+        "The scheme is positive, conserves the total and is bounded.",
         sound,
         "proposition1",
         "proposition2",

@@ -356,7 +356,7 @@ def positive_figure(report: Report, step: StepMap) -> None:
             Curve(t[t <= 5], right[t <= 5], "reference"),
             *(Curve(r.t, r["I"], r.method, style=s) for r, s in zip(runs, ("-", "--"), strict=True)),
         ]
-        if h == 0.1:  # Euler's first peak is two steps of nearly one height, which would look cut off
+        if h == 0.1:  # mark Euler's steps, since its first peak is two nearly equal values and would look clipped
             curves.append(Curve(runs[1].t, runs[1]["I"], colour="euler", style="x"))
         panels.append(Panel("time (years)", "infected share I", curves, f"h = {h:g}", ylim=(-0.015, 0.1), zero=True))
     report.figure(

@@ -22,12 +22,15 @@ from nsfd_core.model.sbml.screening import screened
 
 TIMES = np.linspace(0, 100, 101)
 AGREEMENT, TIMED_AT_ERROR = 1e-3, 1e-5  # both are errors relative to each variable's peak
-_NEGLIGIBLE = 1e-12  # libRoadRunner has no correct digits below this, or below this fraction of a peak under 1
+_NEGLIGIBLE = 1e-12  # the least scale for an error, times the largest peak if that is below 1
 _TOLERANCES = [10.0**-k for k in range(3, 11)]
 
 
 def relative_error(found: Array, reference: Array) -> float:
-    """The largest error relative to each variable's peak. A negligible peak is replaced by a small floor."""
+    """The largest error relative to each variable's peak.
+
+    A negligible peak is replaced by a small floor, since libRoadRunner gives such a variable no correct digits.
+    """
     peaks = abs(reference).max(1, keepdims=True)
     scale = np.maximum(peaks, _NEGLIGIBLE * min(1.0, peaks.max() or 1.0))
     return float(np.nan_to_num(abs(found - reference) / scale, nan=math.inf).max())

@@ -102,7 +102,8 @@ def table_2(report: Report) -> None:
         inputs=_INPUTS,
         quote="Table of Ik solution for large k",
     )
-    report.feature(2, "the values of I_k", "We had to infer the start. An overflow would explain the other three.")
+    remark = "We had to infer the initial values. An overflow would explain the other three numbers."
+    report.feature(2, "the values of I_k", remark)
     report.table(
         "overflow",
         "The last column of Table 2 again. Scheme (51) takes W(x·exp(x)) with x = bS/(1 + bI + bR), and x nears 1000 "

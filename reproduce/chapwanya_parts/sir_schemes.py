@@ -34,7 +34,7 @@ def equation_40(report: Report) -> None:
         computed=got,
         note=f"With μ = 0.2, Δt = 2 and K = 1000 it takes N = 500 to {got:.9g}, where the law gives {right:.9g}. "
         f"With φ = (exp(μΔt) − 1)/μ it gives {corrected(half.y0, STEP).sum():.9g}. "
-        "Table 2 is reproduced with the φ printed, so this is no slip of our copy.",
+        "Table 2 is reproduced with the φ printed, so our copy is not at fault.",
         quote="we obtain the conservation law … which has the exact scheme",
     )
 

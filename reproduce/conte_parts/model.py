@@ -174,5 +174,5 @@ def _equation_9b(report: Report) -> None:
         any_threshold="without a real solution there is nothing to compare",
         computed=least,
         note=f"{' '.join(notes)} To correct it, put b − (μ + d0 + γ)I* for (μ + d0 + γ − b)I*. The c0 in the proof of "
-        "Theorem 4.3 is that of (9b) as printed, so this is no slip of our copy.",
+        "Theorem 4.3 is that of (9b) as printed, so our copy is not at fault.",
     )

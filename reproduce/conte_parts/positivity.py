@@ -60,7 +60,7 @@ def proposition_4_1(report: Report) -> None:
 
 
 def theorem_4_2(report: Report) -> None:
-    step = StepMap(BANGLADESH, "conte-10", parameters={"beta": 100})  # the search starts within the hypotheses
+    step = StepMap(BANGLADESH, "conte-10", parameters={"beta": 100})  # a β that meets the theorem's hypothesis
     p = step.names
     report.theorem(
         "theorem4.2",
@@ -146,7 +146,7 @@ def _criterion(report: Report) -> None:
     B = survival - contact * (p.b * p.beta * PHI + (p.beta - survival) * p.S)
     c0, c1, c2 = _coefficients(p, PHI, p.b)
     polynomial = c0 + c1 * p.S + c2 * p.S**2
-    # Up to a positive factor I₊ is r + A/r - B, whose least value over r > 0 is 2 sqrt(A) - B.
+    # The next I is a positive multiple of r + A/r − B, whose least value over r > 0 is 2√A − B.
     r = survival + contact * p.beta * p.I
     scaled = step.next[1] * contact * p.beta * (1 + PHI * (p.d0 + p.gamma + p.mu))
     sign_error = decide(step, [equal(scaled, r + A / r - B), equal(polynomial, B**2 + 4 * A)], ALL_PARAMETERS)

@@ -106,7 +106,7 @@ def proof_of_4_3(report: Report) -> None:
             quote="for the two pairs of parameters in Table 1 … it is easily shown that it is also true that",
         )
     matrix = step.jacobian(endemic_point(BANGLADESH), 4.0)
-    determinant = -matrix[0, 1] * matrix[1, 0] * (matrix[2, 2] - matrix[1, 1])  # det(J − a5*·I), factored
+    determinant = -matrix[0, 1] * matrix[1, 0] * (matrix[2, 2] - matrix[1, 1])  # det(J − a5*·I), without cancellation
     report.holds(
         "theorem4.3-third-eigenvalue",
         "Theorem 4.3",

@@ -15,7 +15,7 @@ from reproduce.frame.report import Report
 from reproduce.frame.tables import Cell, Table
 
 _ABOUT = (
-    "This is our comparison, and no verdict on the paper. We ask whether one equilibrium attracts every solution whose "
+    "This is our comparison, not a verdict on the paper. We ask whether one equilibrium attracts every solution whose "
     "initial values are all positive; for a scheme we ask it at every step size. `nsfd analyse --global` answers "
     "for a model, and `nsfd audit --global` for a scheme. A proof is by a Lyapunov function, checked in exact "
     "arithmetic. Where the question is left open, we found neither such a function nor a run that ends elsewhere."

@@ -49,10 +49,10 @@ def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
         yield "quotes words that the paper's text does not have (rule 1). Copy them as they stand."
     single = claim.assumed and len(claim.outcomes) == 1 and not claim.confirmed
     if single and (not claim.assuming or _SETTING.search(claim.assuming)):
-        yield "rests on one setting of ours (rule 2). Try a spread of them, with report.depends."
+        yield "rests on one setting of ours (rule 2). Try several settings, with report.depends."
     word = _DEGREE.search(claim.quote) or _ACCURATE.search(claim.quote)
     if word and claim.verdict == "refuted" and not claim.any_threshold:
-        yield f'refutes the word "{word[0]}" (rule 3). State your threshold=, or explain by any_threshold=.'
+        yield f'refutes the vague word "{word[0]}" (rule 3). Pass threshold=, or any_threshold= if none matters.'
     if claim.rival and claim.rival.passes and claim.holds and not claim.any_threshold:
         yield (
             f"has a test that {claim.rival.name} passes too (rule 3). That shows nothing (rule 7): tighten it, "

@@ -73,7 +73,7 @@ def uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C until the block is done. A process started inside never receives it."""
     pressed: list[int] = []
     handler = signal.signal(signal.SIGINT, lambda number, _: pressed.append(number))
-    mask = getattr(signal, "pthread_sigmask", None)  # Windows has none
+    mask = getattr(signal, "pthread_sigmask", None)  # Windows has no signal masks
     if mask:
         mask(signal.SIG_BLOCK, [signal.SIGINT])
     try:

@@ -36,7 +36,7 @@ TIMES = grid(0.001, SHORT_HORIZON)
 PLAIN = Run("matrix-2", 0.01)
 RUNS = {12: PLAIN._replace(rate=4500), 13: PLAIN._replace(rate=250)}
 VALUES: dict[int, Mapping[str, float]] = {12: {"b1": 1000}, 13: {"b0": 700, "b1": 100}}
-_DRAWN = np.union1d(np.geomspace(1e-6, 0.01, 200), grid(0.0002, 1))  # the first wave rises within hours
+_DRAWN = np.union1d(np.geomspace(1e-6, 0.01, 200), grid(0.0002, 1))  # log-spaced through the steep first wave
 _READING = "read as β = b0 + b1·cos"
 
 

@@ -109,7 +109,7 @@ def figure_2(report: Report) -> None:
         {name: converges(FOURTH, model) and not converges(EULER, model) for name, model in models.items()},
         quote="Thus, a first advantage of the NSFD is obtained",
         note="Scheme 1 with φ = h is Euler, and the paper's Figure 3 has it converge at this step. So no one start "
-        "bears out both figures. Judged by the error instead, scheme 4 is the nearer to the solution in "
+        "supports both figures. Judged by the error instead, scheme 4 is the nearer to the solution in "
         f"{sum(nearer)} of {len(nearer)} settings. At the setting of our figures its error is "
         f"{FOURTH.error_at(at):.3g}, and Euler's is {EULER.error_at(at):.3g}.",
     )
