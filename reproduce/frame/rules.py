@@ -52,7 +52,7 @@ def _of_claim(claim: Claim, letters: str | None) -> Iterator[str]:
         yield "rests on one setting of ours (rule 2). Try several settings, with report.depends."
     word = _DEGREE.search(claim.quote) or _ACCURATE.search(claim.quote)
     if word and claim.verdict == "refuted" and not claim.any_threshold:
-        yield f'refutes the vague word "{word[0]}" (rule 3). Pass threshold=, or any_threshold= if none matters.'
+        yield f'refutes the word "{word[0]}" (rule 3). Pass threshold=, or any_threshold= if none matters.'
     if claim.rival and claim.rival.passes and claim.holds and not claim.any_threshold:
         yield (
             f"has a test that {claim.rival.name} passes too (rule 3). That shows nothing (rule 7): tighten it, "

@@ -118,7 +118,7 @@ def test_the_causes_that_the_notes_name(report):
     assert "identically 4A + B²" in report.claims["remark1-criterion"].note
     assert "αββk in our copy as αbβk" in report.claims["remark1-criterion"].note
     note = report.claims["equation9b-endemic"].note
-    assert "mended it gives 0.0529866" in note and "mended it gives 0.00826697" in note
+    assert "corrected it gives 0.0529866" in note and "corrected it gives 0.00826697" in note
 
 
 def test_the_figures(report):
