@@ -18,45 +18,45 @@ markdown_extensions:
   - codehilite: {noclasses: true, guess_lang: false}
   - toc: {permalink: true}
 
-nav:
+nav:  # a page that has no label here is listed under its own title
   - Home: README.md
   - Tutorials:
-      - For modellers: tutorial.md
-      - For numerical analysts: tutorial-analyst.md
+      - tutorial.md
+      - tutorial-analyst.md
   - Guides:
-      - What an NSFD scheme is: nsfd.md
-      - Write a model:
-          - Flows and equations: models.md
-          - Ages, patches and space: strata.md
-          - Dates, series and events: events.md
-          - Delays: delays.md
-          - Fractional order: fractional.md
-          - SBML files: sbml.md
+      - nsfd.md
+      - Build a model:
+          - models.md
+          - strata.md
+          - events.md
+          - delays.md
+          - fractional.md
+          - sbml.md
       - Run it:
-          - Solve: solving.md
-          - Accuracy: accuracy.md
-          - Sweep parameters: sweeps.md
+          - solving.md
+          - accuracy.md
+          - sweeps.md
       - Fit and forecast:
-          - Fit to data: fitting.md
-          - Data files: data.md
-          - Forecast: forecasts.md
+          - fitting.md
+          - data.md
+          - forecasts.md
       - Analyse it:
-          - R0, equilibria, bifurcations: analyse.md
-          - Global stability: global-stability.md
+          - analyse.md
+          - global-stability.md
       - Work with schemes:
-          - Derive: derive.md
-          - Audit: audit.md
-          - Compare: compare.md
-          - Schemes for PDEs: pdes.md
-      - Reproduce the papers: reproduce.md
-      - Change the project: development.md
+          - derive.md
+          - audit.md
+          - compare.md
+          - pdes.md
+      - reproduce.md
+      - development.md
   - Reference:
-      - File formats: reference/formats.md
-      - Commands: reference/commands.md
-      - JSON keys: reference/json.md
-      - Python API: reference/python.md
-      - Limits: reference/limits.md
-      - Glossary: reference/glossary.md
+      - reference/formats.md
+      - reference/commands.md
+      - reference/json.md
+      - reference/python.md
+      - reference/limits.md
+      - reference/glossary.md
   - Results:
       - The five papers:
           - Scoreboard: results/README.md
